@@ -1,0 +1,56 @@
+"""Dataclasses whose tensors share a first axis, and the few things done to them as a whole."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+
+@dataclasses.dataclass(kw_only=True)
+class Batch:
+    """Every field is a tensor [B, ...], another Batch, or None."""
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def _map(self, change: Callable[..., Tensor], *others: Self) -> Self:
+        def apply(name: str, value: Any) -> Any:
+            rest = [getattr(other, name) for other in others]
+            if isinstance(value, Batch):
+                return value._map(change, *rest)
+            return None if value is None else change(value, *rest)
+
+        return type(self)(**{name: apply(name, value) for name, value in vars(self).items()})
+
+    def to(self, device: str | torch.device) -> Self:
+        """A copy on another device."""
+        return self._map(lambda tensor: tensor.to(device))
+
+
+T = TypeVar("T", bound=Batch)
+
+
+def take(batch: T, rows: Tensor | slice) -> T:
+    if isinstance(rows, slice):
+        return batch._map(lambda tensor: tensor[rows])
+    return batch._map(lambda tensor: tensor.index_select(0, rows))
+
+
+def put(batch: T, rows: Tensor, part: T) -> T:
+    """A copy of `batch` with `rows` replaced by `part`."""
+    return batch._map(lambda whole, new: whole.index_copy(0, rows, new), part)
+
+
+def choose(mask: Tensor, chosen: T, otherwise: T) -> T:
+    return chosen._map(lambda a, b: torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), otherwise)
+
+
+def join(parts: Sequence[T]) -> T:
+    return parts[0]._map(lambda *tensors: torch.cat(tensors), *parts[1:])
+
+
+def rows_where(mask: Tensor) -> Tensor:
+    """The indices of the true entries. This makes the host wait for the device."""
+    return mask.nonzero()[:, 0]

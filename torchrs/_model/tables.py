@@ -1,0 +1,59 @@
+"""Devices and precision: constant tables that follow `.to(device)`, and full-precision matrix products."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from torchrs._errors import InputError, one_line
+
+_NO_MPS = "Apple's MPS has no float64, which carrier phases need. Use the device 'cpu'."
+
+
+def check_device(name: str | torch.device) -> torch.device:
+    """The device, if it is there and has float64."""
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError):
+        raise InputError(f"device {name!r} is not a device's name. Use cpu, cuda or cuda:1.") from None
+    if device.type == "mps":
+        raise InputError(_NO_MPS)
+    try:
+        torch.empty(1, dtype=torch.float64, device=device)
+    except Exception as error:  # each backend has an exception of its own
+        raise InputError(f"device '{name}' is not available ({one_line(error)}). Use 'cpu'.") from None
+    return device
+
+
+class Tables(nn.Module):
+    """A module of constants. They move between devices, but `.half()` or `.float()` never rounds them."""
+
+    def keep(self, **tables: Tensor) -> None:
+        for name, table in tables.items():
+            self.register_buffer(name, table, persistent=False)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def move(tensor: Tensor) -> Tensor:
+            device = fn(tensor.new_empty(0, dtype=torch.uint8)).device
+            if device.type == "mps":
+                raise InputError(_NO_MPS)
+            return tensor.to(device)
+
+        return super()._apply(move, recurse)
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Turn off autocast and TF32 or bfloat16 matrix products, whose three digits would spoil the phases."""
+    backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    reduced = [(b, b.fp32_precision) for b in backends if b.fp32_precision not in ("none", "ieee")]
+    for backend, _ in reduced:
+        backend.fp32_precision = "ieee"
+    try:
+        with torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False):
+            yield
+    finally:
+        for backend, precision in reduced:
+            backend.fp32_precision = precision
