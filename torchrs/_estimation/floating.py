@@ -1,0 +1,82 @@
+"""From first guesses to the float solution: the best fit that ignores the carrier's phase."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrs._batch import Batch, rows_where, take
+from torchrs._estimation import priors
+from torchrs._estimation.band import Band, Frame, Observation
+from torchrs._estimation.fit import Phase, parameters, project
+from torchrs._estimation.solver import Solution, Solver
+from torchrs._estimation.start import Start
+from torchrs._model.geometry import CLOCK, POSITION
+from torchrs._model.responses import energy
+from torchrs._scene import SPEED_OF_LIGHT
+
+_LEAST_PROBABILITY = 0.02
+_MARGIN = 6.0  # a start is refined if its cost is within this,
+_MARGIN_SHARE = 0.03  # plus this share of the signal, of the best start's
+
+
+@dataclass(kw_only=True)
+class Floating(Batch):
+    frame: Frame
+    shares: Tensor  # [B, N, L]: the paths' expected shares of the energy
+    noise: Tensor  # [B]: the level that `solution` was weighed by
+    solution: Solution
+    rival: Tensor  # [B]: the odds of the best solution found elsewhere in the room
+
+
+def frame_at(band: Band, observation: Observation, x: Tensor) -> Frame:
+    """The frame whose dense multipath sets in behind x's lines of sight."""
+    return band.frame(observation, band.model.geometry.ranges(x[:, POSITION]) + x[:, CLOCK, None])
+
+
+def float_solution(band: Band, observation: Observation, start: Start) -> Floating:
+    model, solver = band.model, Solver(band, Phase.FREE)
+    paths = model.geometry.fixed_paths
+    count, guesses = start.clock_offset.shape
+    position = torch.where(start.position.isfinite(), start.position, model.ue_region.mean(0)).clamp(*model.ue_region)
+    x = parameters(position, start.clock_offset.double().nan_to_num(0, 0, 0) * SPEED_OF_LIGHT).flatten(0, 1)
+    tried = torch.arange(len(x), device=x.device)
+    if start.probability is not None:
+        worthy = start.probability >= _LEAST_PROBABILITY
+        worthy[:, 0] = True
+        tried = rows_where(worthy.flatten())
+
+    def by_snapshot(values: Tensor) -> Tensor:
+        return values.new_full((count * guesses,), torch.inf).index_copy(0, tried, values).view(count, guesses)
+
+    x = x[tried]
+    frame = frame_at(band, take(observation, tried // guesses), x)
+    shares = priors.expected_shares(band, x[:, POSITION])
+    # Until a fit tells the noise level, take the energy outside the frame and a modest model error.
+    noise = priors.noise_level(band, frame, 0.01 * frame.inside.sum(-1), paths)
+    noise = by_snapshot(noise).amin(1)[tried // guesses]
+    problem = priors.pose(band, frame, x, noise, shares)
+    if guesses > 1:
+        explained = energy(project(band, problem, x).coordinates, 3).nan_to_num(0)
+        cost = (frame.inside.sum(-1) + frame.outside - explained) / noise
+        best = by_snapshot(cost).amin(1)[tried // guesses]
+        rows = rows_where(~(cost > best + _MARGIN + _MARGIN_SHARE * explained / noise))
+        tried, x, problem = tried[rows], x[rows], take(problem, rows)
+    rough = solver.solve(problem, x, iterations=8, tolerance=0.5)
+
+    noise = priors.noise_level(band, problem.frame, rough.fit.residual, paths)
+    noise = by_snapshot(noise).amin(1)[tried // guesses]
+    frame = frame_at(band, take(observation, tried // guesses), rough.x)
+    shares = priors.expected_shares(band, rough.x[:, POSITION])
+    fine = solver.solve(priors.pose(band, frame, rough.x, noise, shares), rough.x, iterations=8, tolerance=0.05)
+
+    evidence = (fine.cost + fine.fit.volume + frame.outside / noise).nan_to_num(1e30, 1e30)
+    lowest, winner = by_snapshot(evidence).min(1)
+    rows = torch.searchsorted(tried, torch.arange(count, device=x.device) * guesses + winner)
+    solution = take(fine, rows)
+    # Starts that ran into the same basin are no rivals: the ambiguity search covers that basin.
+    apart = fine.x - solution.x[tried // guesses]
+    distance = (apart[:, None] @ solution.fit.hessian[tried // guesses] @ apart[..., None]).flatten()
+    elsewhere = (distance > 8) & (apart[:, POSITION].norm(dim=-1) > model.scene.wavelength / 4)
+    rival = (lowest - by_snapshot(evidence.masked_fill(~elsewhere, torch.inf)).amin(1)).exp()
+    return Floating(frame=take(frame, rows), shares=shares[rows], noise=noise[rows], solution=solution, rival=rival)

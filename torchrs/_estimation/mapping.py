@@ -1,0 +1,85 @@
+"""The null-space search for scatterers: where would one more path explain the most?"""
+
+import math
+
+import scipy.special
+import torch
+from torch import Tensor
+
+from torchrs._estimation import extents
+from torchrs._estimation.band import Band
+from torchrs._estimation.beams import BeamGrid, beam_size, cell_centres
+from torchrs._estimation.fit import Problem, Projection, project
+from torchrs._estimation.slicing import slices
+from torchrs._model.geometry import CLOCK, POSITION
+from torchrs._model.responses import power
+from torchrs._model.signal import SignalModel
+from torchrs._model.tables import Tables
+
+_FALSE_ALARMS = 0.01  # per snapshot
+_LOOKUPS = 2**17  # per snapshot, at a fineness of 1
+
+
+class ScattererSearch(Tables):
+    """A grid over the region. `fineness` divides its steps."""
+
+    bins: Tensor  # [D] m behind the line of sight
+    cells: Tensor  # [N, G]: where each point's beam starts in a stripe's map
+    ranges: Tensor  # [N, G], in bins
+
+    def __init__(self, model: SignalModel, fineness: int = 1) -> None:
+        super().__init__()
+        scene, stripes = model.scene, len(model.scene.stripes)
+        resolution, diagonal = extents.resolution(scene), extents.diagonal(scene)
+        step = min(beam_size(model) / 2.5, resolution / 5)
+        steps = [side / fineness for side in (step, step, min(3 * step, resolution / 4))]
+        points, _ = cell_centres(model.region, steps, _LOOKUPS * fineness**3 // stripes)
+        self.grid = BeamGrid(model, points, 4 * fineness**2)
+        self.separation = beam_size(model) / 2
+        self.bin_width = max(min(resolution / 4, diagonal / 2) / fineness**2, diagonal / 256)
+        bins = torch.arange(math.ceil(2 * diagonal / self.bin_width) + 1, dtype=torch.float64) * self.bin_width
+        self.keep(
+            bins=bins,
+            cells=(self.grid.beam_numbers.T * len(bins)).contiguous(),
+            ranges=(self.grid.ranges.T / self.bin_width).float().contiguous(),
+        )
+        # Noise gives a path at a fixed place a Gamma(N) fall in cost; the search has many places to try.
+        places = 4 * (1 + 2 / extents.beamwidth(scene)) ** 2 * (1 + diagonal / resolution) ** 2
+        self.threshold = float(scipy.special.gammainccinv(stripes, _FALSE_ALARMS / places))
+
+    def dips(self, band: Band, problem: Problem, x: Tensor, count: int, ridge: Tensor) -> tuple[Tensor, Tensor]:
+        """The `count` best places [B, count, 3] for a path with a `ridge` [B, N], and the falls in cost."""
+        fit = project(band, problem, x)
+        residual = fit.residual(problem.frame.data, fit.gains())
+        mixing = problem.frame.mixing
+        spectra = band.spectra(self.bins, mixing)
+        shift = ((x[:, CLOCK, None] - problem.frame.reference) / self.bin_width).float()
+        ue = (x[:, POSITION] - band.model.region[0]).float()
+        stripes, paths = fit.steering.shape[1:3]
+        beams = len(self.grid.beams)
+        cells = 2 * stripes * max(len(self.grid.points), beams * max(len(self.bins), paths**2))
+        places, falls = [], []
+        for rows in slices(len(x), cells, x.device):
+            part = Projection(fit.steering[rows], fit.spectra[rows], fit.unmix[rows], fit.coordinates[rows])
+            maps = self._maps(part, residual[rows], spectra if mixing is None else spectra[rows], ridge[rows])
+            hop = torch.cdist(ue[rows], self.grid.local, compute_mode="donot_use_mm_for_euclid_dist")
+            bins = (hop / self.bin_width + 0.5)[:, None] + self.ranges + shift[rows, :, None]
+            index = bins.clamp_(0, len(self.bins) - 1).long() + self.cells
+            score = maps.flatten(2).gather(2, index).sum(1).nan_to_num(0)
+            best = self.grid.peaks(score, count, self.separation, axes=2)
+            places.append(self.grid.points[best])
+            falls.append(score.gather(1, best))
+        return torch.cat(places), torch.cat(falls) / problem.noise[:, None]
+
+    def _maps(self, fit: Projection, residual: Tensor, spectra: Tensor, ridge: Tensor) -> Tensor:
+        """The energy [B, N, U, D] that each beam and delay would explain."""
+        beams = self.grid.beams.to(residual.dtype)
+        found = power((residual @ spectra.mH).mT @ beams.mH).mT
+        # The part of each trial response that the fitted paths span, as one real product.
+        by_beam, by_delay = fit.steering @ beams.mH, fit.spectra @ spectra.mH
+        inverse = (fit.unmix.mH @ fit.unmix)[..., None]
+        left = (by_beam[:, :, :, None] * by_beam[:, :, None].conj()).flatten(2, 3).mT.contiguous()
+        right = (inverse.conj() * by_delay[:, :, :, None].conj() * by_delay[:, :, None]).flatten(2, 3).mT.contiguous()
+        spanned = torch.view_as_real(left).flatten(3) @ torch.view_as_real(right).flatten(3).mT
+        whole = (power(spectra).sum(-1) * beams.shape[1])[..., None, :]
+        return found / (torch.maximum(whole - spanned, 2e-3 * whole) + ridge[..., None, None])

@@ -1,0 +1,64 @@
+"""How much of the signal a fit leaves unexplained, measured against a noise floor that needs no model."""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrs._batch import rows_where, take
+from torchrs._estimation.band import Band, Frame, Observation
+
+_SURE = 4.0  # standard deviations by which the residual must stand above the noise
+
+
+def unexplained(band: Band, frame: Frame, residual: Tensor, floor: Tensor | None = None) -> Tensor:
+    """The share [B] of the signal that is surely left in `residual` or outside the frame.
+
+    The energy outside the frame is one measure of the noise. `floor` [B] may give a lower one.
+    """
+    stripes, antennas, subcarriers = band.model.scene.shape
+    samples = stripes * antennas * subcarriers
+    spare = stripes * antennas * (subcarriers - band.size)
+    left, total = residual + frame.outside, frame.inside.sum(-1) + frame.outside
+    ceiling = torch.full_like(left, torch.inf)
+    if spare:
+        ceiling = frame.outside / spare * (1 + _SURE * (1 / spare - 1 / samples) ** 0.5)
+    if floor is not None:
+        ceiling = torch.minimum(ceiling, floor)
+    noise = ceiling * samples
+    return ((left - noise).clamp_min(0) / (total - noise).clamp_min(1e-30)).nan_to_num(0).clamp_max(1)
+
+
+def unexplained_if_over(band: Band, observation: Observation, frame: Frame, residual: Tensor, least: float) -> Tensor:
+    """`unexplained`, with the dearer noise floor wherever the share could be above `least`.
+
+    Unknown cable delays or shuffled subcarriers put signal outside the frame, where it would pass for noise.
+    """
+    rows = rows_where(residual + frame.outside > least * (frame.inside.sum(-1) + frame.outside))
+    floor = torch.full_like(residual, torch.inf)
+    if len(rows):
+        floor[rows] = _rank_floor(band.whiten(take(observation, rows), frame.reference[rows]))
+    return unexplained(band, frame, residual, floor)
+
+
+def _rank_floor(white: Tensor) -> Tensor:
+    """An upper bound [B] on the noise level from each stripe's smaller singular values. Paths have low rank."""
+    white = white if white.shape[-2] <= white.shape[-1] else white.mT
+    stripes, short, long = white.shape[1:]
+    if short < 2:
+        return torch.full_like(white[:, 0, 0, 0].real, torch.inf, dtype=torch.float64)
+    mean, deviation = _noise_alone(short, long)
+    smaller = torch.linalg.eigvalsh(white @ white.mH)[..., : short // 2].clamp_min(0).sum(-1).mean(-1)
+    return smaller.double() / mean * (1 + _SURE * deviation / stripes**0.5)
+
+
+@functools.cache
+def _noise_alone(short: int, long: int) -> tuple[float, float]:
+    """The mean and relative deviation of that sum for unit noise, from a Wishart matrix's bidiagonal form."""
+    generator, draws = np.random.default_rng(0), max(8, 4096 // short)
+    factor, steps = np.zeros((draws, short, short)), np.arange(short)
+    factor[:, steps, steps] = np.sqrt(generator.gamma(long - steps, size=(draws, short)))
+    factor[:, steps[1:], steps[:-1]] = np.sqrt(generator.gamma(short - steps[1:], size=(draws, short - 1)))
+    sums = np.linalg.eigvalsh(factor @ factor.mT)[:, : short // 2].sum(-1)
+    return float(sums.mean()), float(sums.std() / sums.mean())

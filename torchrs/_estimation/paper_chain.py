@@ -1,0 +1,45 @@
+"""The paper's stages after its grid search: no priors on the gains, and one start."""
+
+import torch
+from torch import Tensor
+
+from torchrs._estimation import priors
+from torchrs._estimation.band import Band, Observation
+from torchrs._estimation.fit import Phase, Problem, project, scatterers_of
+from torchrs._estimation.floating import frame_at
+from torchrs._estimation.mapping import ScattererSearch
+from torchrs._estimation.solver import Solution, Solver
+from torchrs._model.responses import energy
+
+FINENESS = 2  # of the scatterer grid: its dips are a result in their own right
+_ITERATIONS, _TOLERANCE = 30, 1e-3
+
+
+def _problem(band: Band, observation: Observation, x: Tensor) -> Problem:
+    """Plain least squares. The noise level only scales the cost."""
+    frame = frame_at(band, observation, x)
+    paths = band.model.geometry.fixed_paths + scatterers_of(x).shape[1]
+    problem = Problem(frame=frame, noise=frame.outside, ridge=priors.least_ridge(band, frame, paths))
+    free = project(band, problem, x)
+    problem.noise = priors.noise_level(band, frame, energy(free.residual(frame.data, free.gains()), 3), paths)
+    return problem
+
+
+def refine(band: Band, observation: Observation, x: Tensor, phase: Phase, nonnegative: bool) -> Solution:
+    return Solver(band, phase, nonnegative).solve(_problem(band, observation, x), x, _ITERATIONS, _TOLERANCE)
+
+
+def dips(band: Band, search: ScattererSearch, observation: Observation, x: Tensor, count: int) -> Tensor:
+    """The `count` deepest dips [B, count, 3] of the relaxed null-space cost."""
+    if not count:
+        return x.new_zeros(len(x), 0, 3)
+    problem = _problem(band, observation, x)
+    return search.dips(band, problem, x, count, problem.ridge[..., 0])[0]
+
+
+def run(band: Band, search: ScattererSearch | None, observation: Observation, x: Tensor, count: int, nonnegative: bool) -> Solution:
+    """RML refinement, the search for `count` scatterers, then JML refinement."""
+    x = refine(band, observation, x, Phase.CLOSED_FORM, nonnegative).x
+    if search is not None:
+        x = torch.cat([x, dips(band, search, observation, x, count).flatten(1)], 1)
+    return refine(band, observation, x, Phase.COHERENT, nonnegative)

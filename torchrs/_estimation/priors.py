@@ -1,0 +1,60 @@
+"""The noise level, and Gaussian priors on the gains of walls and scatterers.
+
+Reflections that overlap the line of sight would, with free gains, soak up much of what it says about
+its phase. A prior of the right size lets them take only what a wall can plausibly give.
+"""
+
+import torch
+from torch import Tensor
+
+from torchrs._estimation.band import Band, Frame
+from torchrs._estimation.fit import Problem, scatterers_of
+from torchrs._model.geometry import POSITION
+from torchrs._model.responses import power
+
+_WALL_SLACK = 1.5  # times the power that Friis and Fresnel give: antennas have patterns
+_LEAST_REFLECTION = 0.02  # of the power: real walls have no perfect Brewster angle
+_SCATTERER_SHARE = 0.05  # of a stripe's energy
+
+
+def noise_level(band: Band, frame: Frame, residual: Tensor, paths: int) -> Tensor:
+    """The variance [B] of what a fit leaves. Unmodelled paths inside the frame count as noise."""
+    _, antennas, subcarriers = band.model.scene.shape
+    live = (frame.inside > 0).sum(-1).clamp_min(1)
+    overall = (residual + frame.outside) / (live * max(antennas * subcarriers - paths, 1))
+    inside = residual / (live * max(antennas * band.size - paths, 1))
+    least = frame.inside.sum(-1) * (1e-9 if band.dtype == torch.complex64 else 1e-13) + 1e-30
+    return torch.fmax(torch.maximum(overall, inside), least)
+
+
+def least_ridge(band: Band, frame: Frame, paths: int) -> Tensor:
+    """Just enough to factorise a Gram matrix of coinciding or absent paths, [B, N, P]."""
+    share = 4e-6 if band.dtype == torch.complex64 else 1e-11
+    ridge = (share * band.response_energy(frame.mixing)).expand(*frame.inside.shape, paths).clone()
+    ridge[..., 0] *= 1e-3
+    return ridge
+
+
+def expected_shares(band: Band, position: Tensor) -> Tensor:
+    """The power of each line of sight and reflection [B, N, L], as shares of the snapshot's."""
+    model = band.model
+    rays = model.geometry.rays(position)
+    shares = (power(model.gains.reflection(position, rays)) + _LEAST_REFLECTION) / rays.length.clamp_min(0.3).square()
+    return shares / (shares * model.geometry.present).sum((1, 2), keepdim=True)
+
+
+def pose(band: Band, frame: Frame, x: Tensor, noise: Tensor, shares: Tensor | None = None) -> Problem:
+    """The problem with priors for a UE near x."""
+    if shares is None:
+        shares = expected_shares(band, x[:, POSITION])
+    level = noise[:, None]
+    signal = frame.inside - level * frame.data[0, 0].numel()
+    expected = shares.sum(-1)
+    total = torch.maximum(signal.sum(-1, keepdim=True), level * signal.shape[1])
+    # A stripe that is louder than the geometry says may simply have more gain.
+    stripe = torch.maximum(total * expected, signal)[..., None]
+    walls = _WALL_SLACK * stripe * shares / expected[..., None]
+    prior = torch.cat([walls, (_SCATTERER_SHARE * stripe).expand(-1, -1, scatterers_of(x).shape[1])], -1)
+    ridge = (level[..., None] / prior).to(band.nodes.dtype) * band.response_energy(frame.mixing)
+    ridge[..., 0] = 0
+    return Problem(frame=frame, noise=noise, ridge=ridge + least_ridge(band, frame, ridge.shape[-1]))

@@ -1,0 +1,84 @@
+"""What the estimator returns."""
+
+import enum
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrs._batch import Batch, join
+
+
+class Status(enum.IntEnum):
+    """The values of `Estimate.status`."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    MODEL_MISFIT = 2
+    INVALID_INPUT = 3
+
+
+@dataclass(kw_only=True)
+class Estimate(Batch):
+    """The estimate file's arrays, as tensors. Real values are float64, and NaN for invalid input.
+
+    Attributes:
+        position: [B, 3] m.
+        clock_offset: [B] s, within half of `scene.clock_period` of zero.
+        phase_offset: [B] rad, within ±π; the first stripe's where the stripes share no phase.
+        scatterers: [B, J, 3] m, padded with NaN where a snapshot has fewer.
+        position_covariance: [B, 3, 3] m², given that the carrier-phase ambiguity is resolved correctly.
+        confidence: [B], the probability that the position is within λ/4 of the truth.
+        status: Integer [B], a `Status`.
+        stripe_phase_offsets: [B, N] rad, the phase offset that each stripe alone sees at `position`.
+        unexplained: [B], the share of the signal above the noise that the walls and the strongest
+            scatterer surely leave unexplained.
+        fallback: Boolean [B], true where a learned start fitted poorly and the grid search was run.
+    """
+
+    position: Tensor
+    clock_offset: Tensor
+    phase_offset: Tensor
+    scatterers: Tensor
+    position_covariance: Tensor
+    confidence: Tensor
+    status: Tensor
+    stripe_phase_offsets: Tensor
+    unexplained: Tensor
+    fallback: Tensor
+
+    @property
+    def scatterer_count(self) -> Tensor:
+        """How many scatterers each snapshot has, integer [B]."""
+        return self.scatterers[..., 0].isfinite().sum(-1)
+
+
+def invalid_estimate(count: int, stripes: int, scatterers: int, device: torch.device) -> Estimate:
+    def blank(*shape: int) -> Tensor:
+        return torch.full((count, *shape), math.nan, dtype=torch.float64, device=device)
+
+    return Estimate(
+        position=blank(3),
+        clock_offset=blank(),
+        phase_offset=blank(),
+        scatterers=blank(scatterers, 3),
+        position_covariance=blank(3, 3),
+        confidence=blank(),
+        status=torch.full((count,), int(Status.INVALID_INPUT), device=device),
+        stripe_phase_offsets=blank(stripes),
+        unexplained=blank(),
+        fallback=torch.zeros(count, dtype=torch.bool, device=device),
+    )
+
+
+def join_estimates(parts: list[Estimate], rows: list[Tensor] | None = None) -> Estimate:
+    """One estimate, with the scatterers padded to the most. `rows` says where each part's snapshots go."""
+    most = max(part.scatterers.shape[1] for part in parts)
+    for part in parts:
+        part.scatterers = torch.nn.functional.pad(part.scatterers, (0, 0, 0, most - part.scatterers.shape[1]), value=math.nan)
+    whole = join(parts)
+    if rows is None:
+        return whole
+    order = torch.cat(rows).argsort()
+    return whole._map(lambda tensor: tensor[order])

@@ -1,0 +1,14 @@
+"""Splitting a batch so that a search's work arrays stay small."""
+
+from collections.abc import Iterator
+
+import torch
+
+_CPU_CELLS = 2**21  # fits the last-level cache
+_ACCELERATOR_CELLS = 2**26  # enough work to hide a kernel launch
+
+
+def slices(count: int, cells: int, device: torch.device) -> Iterator[slice]:
+    """Slices of a batch of `count` items, each of which needs `cells` numbers."""
+    size = max(1, (_CPU_CELLS if device.type == "cpu" else _ACCELERATOR_CELLS) // cells)
+    return (slice(start, start + size) for start in range(0, count, size))
