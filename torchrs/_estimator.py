@@ -1,6 +1,5 @@
 """The estimator: checks its input, splits it into chunks and runs the stages on each."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -32,7 +31,7 @@ from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 from torchrs._scene.differences import differences
 
 _POOR_FIT = 0.08  # the unexplained share at which a learned start falls back to the grid
-_MISFIT = 0.3  # and at which the model does not fit
+_MISFIT = 0.25  # and at which the model does not fit; between the two, the confidence fades to zero
 _CPU_MEMORY = 2**28
 _CPU_CHUNK = 2048
 
@@ -187,7 +186,8 @@ class Estimator(Tables):
         estimate = join_estimates(parts, [rows for rows, _, _ in groups])
         unexplained = misfit.unexplained_if_over(band, observation, state.frame, residual, _MISFIT)
         status = estimate.status.masked_fill(unexplained > _MISFIT, int(Status.MODEL_MISFIT))
-        confidence = estimate.confidence.masked_fill(status == int(Status.MODEL_MISFIT), 0)
+        trust = ((_MISFIT - unexplained) / (_MISFIT - _POOR_FIT)).clamp(0, 1)
+        confidence = (estimate.confidence * trust).masked_fill(status == int(Status.MODEL_MISFIT), 0)
         return replace(estimate, status=status, confidence=confidence, unexplained=unexplained, fallback=fallback)
 
     def _float(self, band: Band, pilots: Tensor, observation: Observation, start: Start) -> tuple[Floating, Tensor]:
@@ -195,7 +195,7 @@ class Estimator(Tables):
         state = float_solution(band, observation, start)
         if self._fallback is None:
             return state, torch.zeros_like(state.noise, dtype=torch.bool)
-        poor = misfit.unexplained_if_over(band, observation, state.frame, state.solution.fit.residual, math.inf) > _POOR_FIT
+        poor = misfit.unexplained(band, state.frame, state.solution.fit.residual) > _POOR_FIT
         if len(rows := rows_where(poor)):
             again, first = take(observation, rows), take(state, rows)
             second = float_solution(band, again, self._fallback.search(again.y, pilots))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrs._batch import Batch, join, take
+from torchrs._batch import Batch, join, put, rows_where, take
 from torchrs._estimation.band import Band
 from torchrs._estimation.fit import Fit, band_wavenumber
 from torchrs._estimation.slicing import slices
@@ -19,7 +19,7 @@ from torchrs._estimation.solver import covariance
 from torchrs._model.geometry import PHASE, POSITION
 from torchrs._model.responses import phasor, power, wrap
 
-_REACH = 4.0  # standard deviations searched on each side
+_REACH, _FAR_REACH = 4.0, 10.0  # standard deviations searched on each side
 _TIERS = (9, 27, 81, 243, 729, 2187)  # snapshots with about as many candidates are scored together
 _TURN = 2 * math.pi
 
@@ -51,20 +51,29 @@ class _PhaseModel(Batch):
     pick: Tensor  # [B, V, N]: the pivots, as differences from the reference stripe
     reference: Tensor  # [B, 1]
     root: Tensor  # [B, V, V]: the Cholesky factor of the pivots' covariance
-    half: Tensor  # [B, V]: whole turns tried on each side
 
 
 def candidates(band: Band, fit: Fit, x: Tensor, keep: int) -> Candidates:
     """The `keep` best phase-consistent points around the float solution x, one small step from `fit`."""
     model = _phase_model(band, fit, x)
-    counts = (2 * model.half + 1).prod(-1)
+    found = _search(model, band_wavenumber(band), _REACH, keep)
+    # Paths that the scene does not model can push the float solution further off than its covariance says.
+    rows = rows_where(found.cost[:, 0] > model.phase.shape[1] + 2)
+    if len(rows):
+        found = put(found, rows, _search(take(model, rows), band_wavenumber(band), _FAR_REACH, keep))
+    return found
+
+
+def _search(model: _PhaseModel, wavenumber: float, reach: float, keep: int) -> Candidates:
+    half = _half_widths(reach * model.root.diagonal(dim1=1, dim2=2) / _TURN)
+    counts = (2 * half + 1).prod(-1)
     tier = sum((counts > size for size in _TIERS[:-1]), torch.zeros_like(counts))
     order = tier.argsort(stable=True)
-    sizes = (tier[:, None] == torch.arange(len(_TIERS), device=x.device)).sum(0).tolist()
+    sizes = (tier[:, None] == torch.arange(len(_TIERS), device=tier.device)).sum(0).tolist()
     parts = [
-        _best(take(model, rows[part]), band_wavenumber(band), size, keep)
+        _best(take(model, rows[part]), half[rows[part]], wavenumber, size, keep)
         for size, rows in zip(_TIERS, order.split(sizes), strict=True)
-        for part in slices(len(rows), 4 * size * model.phase.shape[1], x.device)
+        for part in slices(len(rows), 4 * size * model.phase.shape[1], tier.device)
     ]
     return take(join(parts), order.argsort())
 
@@ -114,7 +123,6 @@ def _phase_model(band: Band, fit: Fit, x: Tensor) -> _PhaseModel:
         pick=eye[pivots] - eye[reference],
         reference=reference,
         root=root,
-        half=_half_widths(root.diagonal(dim1=1, dim2=2) / _TURN),
     )
 
 
@@ -131,7 +139,8 @@ def _pivots(predicted: Tensor, noise: Tensor, count: int) -> tuple[Tensor, Tenso
 
 
 def _half_widths(turns: Tensor) -> Tensor:
-    half = (_REACH * turns.nan_to_num(0) - 0.5).ceil().clamp(1, 500)
+    """Whole turns [B, V] to try on each side, so as to reach `turns` within the largest tier."""
+    half = (turns.nan_to_num(0) - 0.5).ceil().clamp(1, 500)
     for left in range(turns.shape[1], 0, -1):
         # Shrink a box that is too large. An axis already at its least cannot, so go round again.
         excess = ((2 * half + 1).prod(-1, keepdim=True) / _TIERS[-1]).clamp_min(1) ** (1 / left)
@@ -139,14 +148,14 @@ def _half_widths(turns: Tensor) -> Tensor:
     return half.long()
 
 
-def _best(model: _PhaseModel, wavenumber: float, size: int, keep: int) -> Candidates:
+def _best(model: _PhaseModel, halves: Tensor, wavenumber: float, size: int, keep: int) -> Candidates:
     phase = model.phase[..., None]
     seen = model.pick @ phase
     number = torch.arange(size, device=phase.device, dtype=phase.dtype).expand(len(phase), -1)
     # Each pivot's turns are centred on what the earlier ones predict.
     surprise, turns = phase.new_zeros(2, len(phase), seen.shape[1], size)
     for i in range(seen.shape[1]):
-        half = model.half[:, i, None]
+        half = halves[:, i, None]
         above = ((number + 0.5) / (2 * half + 1)).floor()
         expected = seen[:, i] + (model.root[:, i, None] @ surprise)[:, 0]
         turns[:, i] = (expected / _TURN).round() + (number - above * (2 * half + 1) - half)
@@ -185,10 +194,10 @@ def _best(model: _PhaseModel, wavenumber: float, size: int, keep: int) -> Candid
     cost = cost.nan_to_num(1e30, 1e30).masked_fill(unused, torch.inf)
 
     best, index = cost.topk(keep, largest=False)
-    move, misfit, own = (v.gather(2, index[:, None].expand(-1, v.shape[1], -1)) for v in (move, misfit, own))
+    move, misfit = (v.gather(2, index[:, None].expand(-1, v.shape[1], -1)) for v in (move, misfit))
     x = model.x[..., None] + (model.follow @ move + model.absorb @ misfit).nan_to_num(0, 0, 0)
     x[:, PHASE] = (phasor(misfit) / variance).sum(1).angle().nan_to_num(0)
-    width = (model.half + 0.5) * _TURN / model.root.diagonal(dim1=1, dim2=2)
+    width = (halves + 0.5) * _TURN / model.root.diagonal(dim1=1, dim2=2)
     return Candidates(
         x=x.mT,
         cost=best,

@@ -59,7 +59,7 @@ class Projection:
     @classmethod
     def of(cls, problem: Problem, steering: Tensor, spectra: Tensor) -> "Projection":
         unmix = orthonormaliser(steering, spectra, problem.ridge)
-        return cls(steering, spectra, unmix, unmix @ _correlate(problem.frame.data, steering, spectra))
+        return cls(steering, spectra, unmix, unmix @ correlate(problem.frame.data, steering, spectra))
 
     def gains(self) -> Tensor:
         return self.unmix.mH @ self.coordinates
@@ -80,7 +80,7 @@ def _gram(steering: Tensor, spectra: Tensor, other_steering: Tensor, other_spect
     return ((other_steering @ steering.mH) * (other_spectra @ spectra.mH)).mT
 
 
-def _correlate(data: Tensor, steering: Tensor, spectra: Tensor) -> Tensor:
+def correlate(data: Tensor, steering: Tensor, spectra: Tensor) -> Tensor:
     """aᴴ Y b* for each response, [..., P, 1]."""
     return ((data @ spectra.mH).mT * steering.conj()).sum(-1, keepdim=True)
 
@@ -141,7 +141,7 @@ def linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative
     curvature = _gram(moved, delayed, moved, delayed) - absorbed.mH @ absorbed
     leak = direct.mH @ absorbed
     slopes = slopes.flatten(2, 3)
-    rows = torch.cat([curvature.real, _correlate(residual, moved, delayed).real.mT, leak.real, leak.imag], -2) @ slopes
+    rows = torch.cat([curvature.real, correlate(residual, moved, delayed).real.mT, leak.real, leak.imag], -2) @ slopes
     hessian = (slopes.flatten(1, 2).mT @ rows[:, :, :-3].flatten(1, 2)).double() / noise[:, None, None]
     pull = rows[:, :, -3].sum(1) / noise[:, None]
     gain_slope = torch.complex(rows[:, :, -2], rows[:, :, -1]) * -carrier[..., None]

@@ -16,7 +16,7 @@ from torchrs._model.geometry import CLOCK, PHASE, POSITION
 from torchrs._model.responses import power
 
 _POLISHED = 4  # candidates at most,
-_CONTENDER = 8.0  # each within this cost of the best
+_CONTENDER = 6.0  # each with a cost below this plus twice the best one's
 _TEMPERATURE = 1.15  # scatterers too weak to be found bias the phases a little
 _ITERATIONS, _TOLERANCE = 15, 0.02
 _PHASE_ERROR = 0.02  # rad²: the mean squared phase misfit that unmodelled paths may cause
@@ -28,7 +28,7 @@ def fix(band: Band, state: Floating, nonnegative: bool, answer: Solution | None 
     model, floating = band.model, state.solution
     noise = noise_left(band, state)
     listed = candidates(band, floating.fit, floating.x, _POLISHED)
-    tried = rows_where(~(listed.cost > listed.cost[:, :1] + _CONTENDER).flatten())
+    tried = rows_where(~(listed.cost > 2 * listed.cost[:, :1] + _CONTENDER).flatten())
     problem = take(problem_at(band, state, floating.x, noise), tried // _POLISHED)
     polished = Solver(band, Phase.COHERENT, nonnegative).solve(problem, listed.x.flatten(0, 1)[tried], _ITERATIONS, _TOLERANCE)
 

@@ -1,12 +1,13 @@
 """From first guesses to the float solution: the best fit that ignores the carrier's phase."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchrs._batch import Batch, rows_where, take
-from torchrs._estimation import priors
+from torchrs._estimation import extents, priors
 from torchrs._estimation.band import Band, Frame, Observation
 from torchrs._estimation.fit import Phase, parameters, project
 from torchrs._estimation.solver import Solution, Solver
@@ -16,8 +17,9 @@ from torchrs._model.responses import energy
 from torchrs._scene import SPEED_OF_LIGHT
 
 _LEAST_PROBABILITY = 0.02
+_HEIGHTS = 8  # tried per resolved length
 _MARGIN = 6.0  # a start is refined if its cost is within this,
-_MARGIN_SHARE = 0.03  # plus this share of the signal, of the best start's
+_MARGIN_SHARE = 0.06  # plus this share of the signal, of the best start's
 
 
 @dataclass(kw_only=True)
@@ -35,6 +37,26 @@ def frame_at(band: Band, observation: Observation, x: Tensor) -> Frame:
 
 
 def float_solution(band: Band, observation: Observation, start: Start) -> Floating:
+    state = _best_of(band, observation, start)
+    if band.model.dimensions == 2:
+        return state
+    # Line arrays say little about the height, and the floor's and ceiling's echoes give it several minima.
+    swept = _best_of(band, observation, _heights(band, state.solution.x))
+    return replace(swept, rival=torch.maximum(swept.rival, state.rival))
+
+
+def _heights(band: Band, x: Tensor) -> Start:
+    """x, then points above and below it at the same mean pseudo-range."""
+    model = band.model
+    low, high = model.scene.region.z
+    count = min(max(math.ceil(_HEIGHTS * (high - low) / extents.resolution(model.scene)), 6), 24)
+    position = x[:, None, POSITION].repeat(1, count + 1, 1)
+    position[:, 1:, 2] = low + (torch.arange(count, dtype=x.dtype, device=x.device) + 0.5) * ((high - low) / count)
+    ranges = model.geometry.ranges(position).mean(-1)
+    return Start(position=position, clock_offset=(x[:, CLOCK, None] + ranges[:, :1] - ranges) / SPEED_OF_LIGHT)
+
+
+def _best_of(band: Band, observation: Observation, start: Start) -> Floating:
     model, solver = band.model, Solver(band, Phase.FREE)
     paths = model.geometry.fixed_paths
     count, guesses = start.clock_offset.shape

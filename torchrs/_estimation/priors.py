@@ -4,17 +4,19 @@ Reflections that overlap the line of sight would, with free gains, soak up much 
 its phase. A prior of the right size lets them take only what a wall can plausibly give.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchrs._estimation.band import Band, Frame
 from torchrs._estimation.fit import Problem, scatterers_of
-from torchrs._model.geometry import POSITION
+from torchrs._model.geometry import POSITION, SCATTERERS
 from torchrs._model.responses import power
 
-_WALL_SLACK = 1.5  # times the power that Friis and Fresnel give: antennas have patterns
 _LEAST_REFLECTION = 0.02  # of the power: real walls have no perfect Brewster angle
-_SCATTERER_SHARE = 0.05  # of a stripe's energy
+_CROSS_SECTION = 0.1  # m², of a typical scatterer
+_NEAREST = 0.4  # m: the laws for distant sources end here
 
 
 def noise_level(band: Band, frame: Frame, residual: Tensor, paths: int) -> Tensor:
@@ -39,8 +41,17 @@ def expected_shares(band: Band, position: Tensor) -> Tensor:
     """The power of each line of sight and reflection [B, N, L], as shares of the snapshot's."""
     model = band.model
     rays = model.geometry.rays(position)
-    shares = (power(model.gains.reflection(position, rays)) + _LEAST_REFLECTION) / rays.length.clamp_min(0.3).square()
+    shares = (power(model.gains.reflection(position, rays)) + _LEAST_REFLECTION) / rays.length.clamp_min(_NEAREST).square()
     return shares / (shares * model.geometry.present).sum((1, 2), keepdim=True)
+
+
+def _scattered(band: Band, x: Tensor) -> Tensor:
+    """Each scatterer's power [B, N, J] relative to the line of sight's, by the radar equation."""
+    geometry, points = band.model.geometry, scatterers_of(x)
+    first_hop = (points - x[:, None, POSITION]).norm(dim=-1).clamp_min(_NEAREST)[:, None]
+    last_hop = geometry.ranges(points).clamp_min(_NEAREST).mT
+    direct = geometry.ranges(x[:, POSITION]).clamp_min(_NEAREST)[..., None]
+    return _CROSS_SECTION / (4 * math.pi) * (direct / (first_hop * last_hop)).square()
 
 
 def pose(band: Band, frame: Frame, x: Tensor, noise: Tensor, shares: Tensor | None = None) -> Problem:
@@ -53,8 +64,10 @@ def pose(band: Band, frame: Frame, x: Tensor, noise: Tensor, shares: Tensor | No
     total = torch.maximum(signal.sum(-1, keepdim=True), level * signal.shape[1])
     # A stripe that is louder than the geometry says may simply have more gain.
     stripe = torch.maximum(total * expected, signal)[..., None]
-    walls = _WALL_SLACK * stripe * shares / expected[..., None]
-    prior = torch.cat([walls, (_SCATTERER_SHARE * stripe).expand(-1, -1, scatterers_of(x).shape[1])], -1)
+    walls = stripe * shares / expected[..., None]
+    prior = walls
+    if x.shape[1] > SCATTERERS.start:
+        prior = torch.cat([walls, walls[..., :1] * _scattered(band, x)], -1)
     ridge = (level[..., None] / prior).to(band.nodes.dtype) * band.response_energy(frame.mixing)
     ridge[..., 0] = 0
     return Problem(frame=frame, noise=noise, ridge=ridge + least_ridge(band, frame, ridge.shape[-1]))
