@@ -22,7 +22,7 @@ from torchrs._estimation.floating import Floating, float_solution
 from torchrs._estimation.grid import GridInitializer
 from torchrs._estimation.mapping import ScattererSearch
 from torchrs._estimation.result import Estimate, Status, invalid_estimate, join_estimates
-from torchrs._estimation.start import Initializer, Start, observe
+from torchrs._estimation.start import Initializer, Start, check_start, observe
 from torchrs._learned.initializer import LearnedInitializer
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables, full_precision
@@ -122,6 +122,7 @@ class Estimator(Tables):
         covariance: Values | None = None,
         pilots: Values | None = None,
         *,
+        start: Start | None = None,
         progress: Callable[[int], None] | None = None,
     ) -> Estimate:
         """Estimate from snapshots, which may lie on any device. The result is on the estimator's.
@@ -131,12 +132,15 @@ class Estimator(Tables):
             covariance: The K × K factor of each stripe's disturbance covariance, [N, K, K] or
                 [B, N, K, K], in any scale. By default the scene's, placed by the estimated delays.
             pilots: Complex [K]. Constant by default.
+            start: Guesses to refine in place of the initializer's, such as a tracker's.
             progress: Called after each chunk with the number of snapshots in it.
         """
         device = self._model.device
         y = arguments.snapshots(self.scene, y)
         if covariance is not None:
             covariance = arguments.covariances(self.scene, covariance, len(y)).expand(len(y), -1, -1, -1)
+        if start is not None:
+            check_start(start, len(y))
         size = self._chunk_size(covariance is not None)
         parts = [self._invalid(0)]
         with torch.inference_mode(), full_precision(device):
@@ -146,7 +150,8 @@ class Estimator(Tables):
                 rows = slice(first, first + size)
                 given = None if covariance is None else covariance[rows]
                 observation, valid = observe(y[rows].to(device), given, self._dtype, self._buffers["_correction"])
-                parts.append(self._chunk(band, pilots, observation, valid))
+                guesses = None if start is None else take(start, rows).to(device)
+                parts.append(self._chunk(band, observation, valid, guesses))
                 if progress:
                     progress(len(valid))
         return join_estimates(parts)
@@ -164,17 +169,20 @@ class Estimator(Tables):
     def _invalid(self, count: int) -> Estimate:
         return invalid_estimate(count, len(self.scene.stripes), 0 if self._auto else self._most, self._model.device)
 
-    def _chunk(self, band: Band, pilots: Tensor, observation: Observation, valid: Tensor) -> Estimate:
+    def _chunk(self, band: Band, observation: Observation, valid: Tensor, start: Start | None) -> Estimate:
         good = rows_where(valid)
         if len(good) == len(valid):
-            return self._refine(band, pilots, observation, self.initializer.search(observation.y, pilots))
+            return self._refine(band, observation, start)
         if not len(good):
             return self._invalid(len(valid))
-        estimate = self._chunk(band, pilots, take(observation, good), valid[good])
+        estimate = self._refine(band, take(observation, good), None if start is None else take(start, good))
         return join_estimates([estimate, self._invalid(len(valid) - len(good))], [good, rows_where(~valid)])
 
-    def _refine(self, band: Band, pilots: Tensor, observation: Observation, start: Start) -> Estimate:
-        state, fallback = self._float(band, pilots, observation, start)
+    def _refine(self, band: Band, observation: Observation, start: Start | None) -> Estimate:
+        if start is None:
+            start = self.initializer.search(observation.y, band.pilots)
+            check_start(start, len(observation))
+        state, fallback = self._float(band, observation, start)
         residual = state.solution.fit.residual.clone()
         groups = [(torch.arange(len(state), device=residual.device), state, residual.clone())]
         if self._search is not None:
@@ -190,7 +198,7 @@ class Estimator(Tables):
         confidence = (estimate.confidence * trust).masked_fill(status == int(Status.MODEL_MISFIT), 0)
         return replace(estimate, status=status, confidence=confidence, unexplained=unexplained, fallback=fallback)
 
-    def _float(self, band: Band, pilots: Tensor, observation: Observation, start: Start) -> tuple[Floating, Tensor]:
+    def _float(self, band: Band, observation: Observation, start: Start) -> tuple[Floating, Tensor]:
         """The float solution, and where it had to fall back to the grid."""
         state = float_solution(band, observation, start)
         if self._fallback is None:
@@ -198,7 +206,7 @@ class Estimator(Tables):
         poor = misfit.unexplained(band, state.frame, state.solution.fit.residual) > _POOR_FIT
         if len(rows := rows_where(poor)):
             again, first = take(observation, rows), take(state, rows)
-            second = float_solution(band, again, self._fallback.search(again.y, pilots))
+            second = float_solution(band, again, self._fallback.search(again.y, band.pilots))
             left = [part.solution.fit.residual + part.frame.outside for part in (first, second)]
             state = put(state, rows, choose(left[0] < left[1], first, second))
         return state, poor

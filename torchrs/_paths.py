@@ -1,6 +1,7 @@
 """Checks on paths before long work, and writing a file whole or not at all."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from pathlib import Path
 from torchrs._errors import InputError, one_line
 
 PathLike = str | os.PathLike[str]
+PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
 def check_input(path: PathLike) -> Path:
@@ -39,6 +41,11 @@ def check_output(
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"{path}: the folder {path.parent} is not writable.")
     return path
+
+
+def check_space(path: Path, size: int) -> None:
+    if size > (free := shutil.disk_usage(path.parent).free):
+        raise InputError(f"{path} would take {size / 2**30:,.1f} GiB, and its disk has {free / 2**30:,.1f} GiB free.")
 
 
 def make_folder(path: PathLike) -> Path:

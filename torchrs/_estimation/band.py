@@ -72,7 +72,7 @@ class Band:
     """A subspace, for given pilots and a working precision."""
 
     def __init__(self, model: SignalModel, subspace: Subspace, pilots: Tensor, dtype: torch.dtype) -> None:
-        self.model, self.dtype = model, dtype
+        self.model, self.pilots, self.dtype = model, pilots, dtype
         self.nodes = subspace.nodes.to(dtype.to_real())
         self.size = len(self.nodes)
         self._sent = pilots[:, None] * subspace.interpolation * math.sqrt(len(pilots))

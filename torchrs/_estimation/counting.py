@@ -29,7 +29,7 @@ def noise_left(band: Band, state: Floating) -> Tensor:
 
 
 def problem_at(band: Band, state: Floating, x: Tensor, noise: Tensor) -> Problem:
-    return priors.pose(band, state.frame, x, noise, state.shares)
+    return priors.pose(band, state.frame, x, noise, state.shares, state.leash)
 
 
 def add_scatterers(

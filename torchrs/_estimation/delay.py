@@ -40,7 +40,7 @@ class DelayProfile(Tables):
             comb = channel[rows]
             if not self.in_order:
                 comb = comb.new_zeros(*comb.shape[:2], self.span).index_copy_(2, self.slots, comb)
-            profile = torch.view_as_real(torch.fft.ifft(comb, self.size)).square_().sum(1).sum(-1)
+            profile = torch.view_as_real(torch.fft.ifft(comb, self.size, norm="forward")).square_().sum(1).sum(-1)
             parts.append(torch.fft.rfft(profile)[:, : self.span])
         return torch.cat(parts)
 

@@ -31,6 +31,7 @@ class Problem(Batch):
     frame: Frame
     noise: Tensor  # [B]: the variance of a whitened sample
     ridge: Tensor  # [B, N, P]: the noise level over each gain's prior variance
+    prior: Tensor | None = None  # [B, 2, X]: a Gaussian on x, as its centre and 1 / (2 variance)
 
 
 @dataclass(kw_only=True)
@@ -147,14 +148,12 @@ def linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative
     gain_slope = torch.complex(rows[:, :, -2], rows[:, :, -1]) * -carrier[..., None]
     weight = weight / noise[:, None]
 
-    if x.shape[1] > SCATTERERS.start:
-        # A wide Gaussian over the region holds the coordinates that the data says nothing about.
-        count = scatterers_of(x).shape[1]
-        firmness = (2 / (model.region[1] - model.region[0]).square()).repeat(count)
-        offset = x[:, SCATTERERS] - model.region.mean(0).repeat(count)
-        cost = cost + offset.square() @ firmness
-        pull[:, SCATTERERS] -= firmness * offset
-        hessian.diagonal(dim1=1, dim2=2)[:, SCATTERERS] += firmness
+    if problem.prior is not None:
+        centre, firmness = problem.prior.unbind(1)
+        tension = firmness * (x - centre)
+        cost = cost + (tension * (x - centre)).sum(-1)
+        pull = pull - tension
+        hessian.diagonal(dim1=1, dim2=2).add_(firmness)
     scale = hessian.diagonal(dim1=1, dim2=2).abs()
 
     if phase is not Phase.FREE:

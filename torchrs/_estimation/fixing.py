@@ -20,7 +20,6 @@ _CONTENDER = 6.0  # each with a cost below this plus twice the best one's
 _TEMPERATURE = 1.15  # scatterers too weak to be found bias the phases a little
 _ITERATIONS, _TOLERANCE = 15, 0.02
 _PHASE_ERROR = 0.02  # rad²: the mean squared phase misfit that unmodelled paths may cause
-_UNCONVERGED = 0.5  # the fall in cost still promised: one standard deviation
 
 
 def fix(band: Band, state: Floating, nonnegative: bool, answer: Solution | None = None) -> Estimate:
@@ -76,7 +75,7 @@ def _report(band: Band, solution: Solution, phase: Tensor | None, chance: Tensor
         scatterers=scatterers_of(x),
         position_covariance=spread,
         confidence=(chance * _within(spread, model.scene.wavelength / 4)).nan_to_num(0).clamp(0, 1),
-        status=((solution.gain > _UNCONVERGED) | fit.cost.isinf()).long() * int(Status.NOT_CONVERGED),
+        status=(~solution.converged).long() * int(Status.NOT_CONVERGED),
         stripe_phase_offsets=phases[:, 1:],
         unexplained=torch.zeros_like(chance),
         fallback=torch.zeros_like(chance, dtype=torch.bool),

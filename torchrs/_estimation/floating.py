@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchrs._batch import Batch, rows_where, take
+from torchrs._batch import Batch, join, rows_where, take
 from torchrs._estimation import extents, priors
 from torchrs._estimation.band import Band, Frame, Observation
 from torchrs._estimation.fit import Phase, parameters, project
+from torchrs._estimation.slicing import slices
 from torchrs._estimation.solver import Solution, Solver
 from torchrs._estimation.start import Start
 from torchrs._model.geometry import CLOCK, POSITION
@@ -26,22 +27,25 @@ _MARGIN_SHARE = 0.06  # plus this share of the signal, of the best start's
 class Floating(Batch):
     frame: Frame
     shares: Tensor  # [B, N, L]: the paths' expected shares of the energy
+    leash: Tensor  # [B, 2, 5]
     noise: Tensor  # [B]: the level that `solution` was weighed by
     solution: Solution
     rival: Tensor  # [B]: the odds of the best solution found elsewhere in the room
 
 
-def frame_at(band: Band, observation: Observation, x: Tensor) -> Frame:
-    """The frame whose dense multipath sets in behind x's lines of sight."""
-    return band.frame(observation, band.model.geometry.ranges(x[:, POSITION]) + x[:, CLOCK, None])
+def frame_at(band: Band, observation: Observation, x: Tensor, owners: Tensor | None = None) -> Frame:
+    """The frames whose dense multipath sets in behind x's lines of sight. Row i is snapshot `owners[i]`."""
+    reference = band.model.geometry.ranges(x[:, POSITION]) + x[:, CLOCK, None]
+    parts = slices(len(x), 4 * observation.y[0].numel(), x.device)
+    return join([band.frame(take(observation, r if owners is None else owners[r]), reference[r]) for r in parts])
 
 
 def float_solution(band: Band, observation: Observation, start: Start) -> Floating:
-    state = _best_of(band, observation, start)
+    state = _best_of(band, observation, start, priors.leash(band, start))
     if band.model.dimensions == 2:
         return state
     # Line arrays say little about the height, and the floor's and ceiling's echoes give it several minima.
-    swept = _best_of(band, observation, _heights(band, state.solution.x))
+    swept = _best_of(band, observation, _heights(band, state.solution.x), state.leash)
     return replace(swept, rival=torch.maximum(swept.rival, state.rival))
 
 
@@ -56,7 +60,7 @@ def _heights(band: Band, x: Tensor) -> Start:
     return Start(position=position, clock_offset=(x[:, CLOCK, None] + ranges[:, :1] - ranges) / SPEED_OF_LIGHT)
 
 
-def _best_of(band: Band, observation: Observation, start: Start) -> Floating:
+def _best_of(band: Band, observation: Observation, start: Start, leash: Tensor) -> Floating:
     model, solver = band.model, Solver(band, Phase.FREE)
     paths = model.geometry.fixed_paths
     count, guesses = start.clock_offset.shape
@@ -72,12 +76,12 @@ def _best_of(band: Band, observation: Observation, start: Start) -> Floating:
         return values.new_full((count * guesses,), torch.inf).index_copy(0, tried, values).view(count, guesses)
 
     x = x[tried]
-    frame = frame_at(band, take(observation, tried // guesses), x)
+    frame = frame_at(band, observation, x, tried // guesses)
     shares = priors.expected_shares(band, x[:, POSITION])
     # Until a fit tells the noise level, take the energy outside the frame and a modest model error.
     noise = priors.noise_level(band, frame, 0.01 * frame.inside.sum(-1), paths)
     noise = by_snapshot(noise).amin(1)[tried // guesses]
-    problem = priors.pose(band, frame, x, noise, shares)
+    problem = priors.pose(band, frame, x, noise, shares, leash[tried // guesses])
     if guesses > 1:
         explained = energy(project(band, problem, x).coordinates, 3).nan_to_num(0)
         cost = (frame.inside.sum(-1) + frame.outside - explained) / noise
@@ -88,9 +92,9 @@ def _best_of(band: Band, observation: Observation, start: Start) -> Floating:
 
     noise = priors.noise_level(band, problem.frame, rough.fit.residual, paths)
     noise = by_snapshot(noise).amin(1)[tried // guesses]
-    frame = frame_at(band, take(observation, tried // guesses), rough.x)
+    frame = frame_at(band, observation, rough.x, tried // guesses)
     shares = priors.expected_shares(band, rough.x[:, POSITION])
-    fine = solver.solve(priors.pose(band, frame, rough.x, noise, shares), rough.x, iterations=8, tolerance=0.05)
+    fine = solver.solve(priors.pose(band, frame, rough.x, noise, shares, leash[tried // guesses]), rough.x, iterations=8, tolerance=0.05)
 
     evidence = (fine.cost + fine.fit.volume + frame.outside / noise).nan_to_num(1e30, 1e30)
     lowest, winner = by_snapshot(evidence).min(1)
@@ -101,4 +105,4 @@ def _best_of(band: Band, observation: Observation, start: Start) -> Floating:
     distance = (apart[:, None] @ solution.fit.hessian[tried // guesses] @ apart[..., None]).flatten()
     elsewhere = (distance > 8) & (apart[:, POSITION].norm(dim=-1) > model.scene.wavelength / 4)
     rival = (lowest - by_snapshot(evidence.masked_fill(~elsewhere, torch.inf)).amin(1)).exp()
-    return Floating(frame=take(frame, rows), shares=shares[rows], noise=noise[rows], solution=solution, rival=rival)
+    return Floating(frame=take(frame, rows), shares=shares[rows], leash=leash, noise=noise[rows], solution=solution, rival=rival)

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from torchrs._estimation.band import Band, Frame
 from torchrs._estimation.fit import Problem, scatterers_of
+from torchrs._estimation.start import Start
 from torchrs._model.geometry import POSITION, SCATTERERS
 from torchrs._model.responses import power
 
 _LEAST_REFLECTION = 0.02  # of the power: real walls have no perfect Brewster angle
 _CROSS_SECTION = 0.1  # m², of a typical scatterer
+_SLACK = 0.4  # m, added to a guess's own error: the guess and the fit use the same snapshot
 _NEAREST = 0.4  # m: the laws for distant sources end here
 
 
@@ -54,20 +56,39 @@ def _scattered(band: Band, x: Tensor) -> Tensor:
     return _CROSS_SECTION / (4 * math.pi) * (direct / (first_hop * last_hop)).square()
 
 
-def pose(band: Band, frame: Frame, x: Tensor, noise: Tensor, shares: Tensor | None = None) -> Problem:
-    """The problem with priors for a UE near x."""
-    if shares is None:
-        shares = expected_shares(band, x[:, POSITION])
+def leash(band: Band, start: Start) -> Tensor:
+    """A loose Gaussian prior [B, 2, 5] around guesses that know their own error; none around others.
+
+    It matters only where the snapshot says almost nothing, and a free fit would wander off.
+    """
+    prior = start.position.new_zeros(len(start), 2, SCATTERERS.start, dtype=torch.float64)
+    if start.position_std is not None:
+        weight = torch.ones_like(start.clock_offset) if start.probability is None else start.probability
+        weight = (weight / weight.sum(1, keepdim=True))[..., None]
+        centre = (weight * start.position).sum(1, keepdim=True)
+        variance = (weight * (start.position_std.square() + (start.position - centre).square())).sum(1)
+        prior[:, 0, POSITION] = centre[:, 0]
+        prior[:, 1, POSITION] = 0.5 / (variance + _SLACK**2)
+        prior[:, 1, band.model.dimensions :] = 0
+    return prior.nan_to_num(0, 0, 0)
+
+
+def pose(band: Band, frame: Frame, x: Tensor, noise: Tensor, shares: Tensor, prior: Tensor | None = None) -> Problem:
+    """The problem for a UE near x, with the paths' `expected_shares` and a `leash`."""
     level = noise[:, None]
     signal = frame.inside - level * frame.data[0, 0].numel()
     expected = shares.sum(-1)
     total = torch.maximum(signal.sum(-1, keepdim=True), level * signal.shape[1])
     # A stripe that is louder than the geometry says may simply have more gain.
     stripe = torch.maximum(total * expected, signal)[..., None]
-    walls = stripe * shares / expected[..., None]
-    prior = walls
-    if x.shape[1] > SCATTERERS.start:
-        prior = torch.cat([walls, walls[..., :1] * _scattered(band, x)], -1)
-    ridge = (level[..., None] / prior).to(band.nodes.dtype) * band.response_energy(frame.mixing)
+    variance = stripe * shares / expected[..., None]
+    if count := scatterers_of(x).shape[1]:
+        variance = torch.cat([variance, variance[..., :1] * _scattered(band, x)], -1)
+    if count and prior is not None:
+        # A wide Gaussian over the region holds the coordinates that the data says nothing about.
+        low, high = band.model.region
+        anywhere = torch.stack([(low + high) / 2, 2 / (high - low).square()])
+        prior = torch.cat([prior, anywhere.repeat(len(x), 1, count)], -1)
+    ridge = (level[..., None] / variance).to(band.nodes.dtype) * band.response_energy(frame.mixing)
     ridge[..., 0] = 0
-    return Problem(frame=frame, noise=noise, ridge=ridge + least_ridge(band, frame, ridge.shape[-1]))
+    return Problem(frame=frame, noise=noise, ridge=ridge + least_ridge(band, frame, ridge.shape[-1]), prior=prior)

@@ -24,6 +24,11 @@ class Solution(Batch):
     def cost(self) -> Tensor:
         return self.fit.cost - self.gain.clamp(0, 1)
 
+    @property
+    def converged(self) -> Tensor:
+        """The minimum is less than a standard deviation away."""
+        return (self.gain <= 0.5) & self.fit.cost.isfinite()
+
 
 def drops_finished(device: torch.device) -> bool:
     """On a CPU, looking at the values is free. An accelerator runs every iteration and never waits."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchrs import _arguments as arguments
 from torchrs._arguments import Values
 from torchrs._batch import Batch, choose
+from torchrs._errors import InputError
 from torchrs._estimation.band import Observation
 from torchrs._model.disturbance import invert_lower
 from torchrs._model.signal import SignalModel
@@ -32,6 +33,15 @@ class Start(Batch):
     probability: Tensor | None = None
     position_std: Tensor | None = None
     clock_std: Tensor | None = None
+
+
+def check_start(start: Start, count: int) -> None:
+    shapes = {name: list(value.shape) for name, value in vars(start).items() if value is not None}
+    guesses = [count, max(1, shapes["clock_offset"][-1]) if shapes["clock_offset"] else 1]
+    for name, shape in shapes.items():
+        wanted = [*guesses, 3] if name.startswith("position") else guesses
+        if shape != wanted:
+            raise InputError(f"start.{name} has shape {shape}, but {wanted} is expected (snapshot, guess).")
 
 
 class Initializer(Tables):

@@ -1,0 +1,1 @@
+"""The learned initializer: features, network and checkpoints. Training lives in `torchrs.train`."""

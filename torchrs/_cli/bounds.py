@@ -1,0 +1,69 @@
+"""torchrs bounds"""
+
+import json
+import math
+from argparse import Namespace
+from typing import Any
+
+import torch
+
+from torchrs import _limits
+from torchrs._bounds import bandwidth_regimes, bounds
+from torchrs._cli.printing import note, print_pairs, scaled
+from torchrs._errors import InputError
+from torchrs._paths import PICTURES, check_output
+from torchrs._progress import progress_bar
+from torchrs._scene import SPEED_OF_LIGHT, Scene
+from torchrs._studies.maps import bound_map
+
+
+def run(options: Namespace) -> None:
+    scene = Scene.load(options.scene)
+    if options.position is None and not options.map:
+        raise InputError("Give --position X Y Z, --map FILE, or both.")
+    if options.map:
+        check_output(options.map, PICTURES, [options.scene])
+        _limits.check_count("--map-size", options.map_size, 2, _limits.MAP_SIDE)
+    scatterers = torch.tensor(options.scatterer, dtype=torch.float64).view(-1, 4)
+    case = {
+        "sdnr_db": options.sdnr_db,
+        "scatterers": scatterers[:, :3],
+        "scatterer_radii": scatterers[:, 3],
+        "coherent": not options.noncoherent,
+        "known_height": False if options.unknown_height else None,
+        "walls": not options.no_walls,
+        "known_wall_phases": options.known_wall_phases,
+    }
+    if options.position is not None:
+        _print(scene, options.position, case, options.json)
+    if options.map:
+        from torchrs._plots.results import draw_bound_map
+
+        height = options.position[2] if options.position else scene.ue_height_m
+        height = sum(scene.region.z) / 2 if height is None else height
+        with progress_bar("Bounds", options.map_size**2) as advance:
+            grid = bound_map(scene, options.map_size, height, advance, **case)
+        title = f"{'Noncoherent' if options.noncoherent else 'Coherent'}, {options.sdnr_db:g} dB SDNR, height {height:g} m"
+        draw_bound_map(options.map, scene, grid, scatterers[:, :3], title)
+        note(f"wrote {options.map}")
+
+
+def _print(scene: Scene, position: list[float], case: dict[str, Any], as_json: bool) -> None:
+    found = bounds(scene, position, **case)
+    values = {name: getattr(found, name)[0].tolist() for name in ("position", "clock_offset", "phase_offset", "scatterers")}
+    if as_json:
+        # JSON has no infinity, but a number too large for a double reads as one.
+        print(json.dumps(values).replace("Infinity", "1e999"))
+        return
+    low, high = (float(value) for value in bandwidth_regimes(scene, position))
+    clock, phase = values["clock_offset"], values["phase_offset"]
+    print_pairs(
+        {
+            "position": scaled(values["position"], "m"),
+            "clock offset": scaled(clock, "s") + (f" ({scaled(clock * SPEED_OF_LIGHT, 'm')})" if clock < math.inf else ""),
+            "phase offset": f"{phase:.3g} rad" if phase < math.inf else "unobservable",
+            **{f"scatterer {j}": scaled(value, "m") for j, value in enumerate(values["scatterers"])},
+            "B_low": f"{low / 1e6:.4g} MHz",
+            "B_high": f"{high / 1e6:.4g} MHz",
+        }
+    )

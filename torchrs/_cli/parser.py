@@ -1,0 +1,145 @@
+"""Every command's arguments."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from torchrs import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"^-\.?\d")  # -1e3 too, as from Python 3.14
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See `{self.prog} --help`.\n")
+
+
+def _scatterers(text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give 'auto' or a count, not '{text}'")
+    return text if text == "auto" else int(text)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchrs", description="Positioning, synchronisation and mapping with radio stripes.")
+    parser.add_argument("--version", action="version", version=f"torchrs {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, scene: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        if scene:
+            sub.add_argument("scene", metavar="SCENE", help="a scene file, or a preset: paper, paper_bounds, wideband")
+        return sub
+
+    sub = command("demo", "Simulate, estimate, and draw the result.", scene=False)
+    _folder(sub, "demo")
+
+    sub = command("scene", "Summarise a scene, warn of likely mistakes, and draw it.")
+    sub.add_argument("--plot", metavar="FILE", help="draw the floor plan")
+    sub.add_argument("-o", "--output", metavar="FILE", help="write the scene as a commented file to start from")
+
+    sub = command("simulate", "Simulate snapshots of random UEs.")
+    _output(sub, ".npz, .h5, .mat, or .npy for y alone; .h5 and .npy are written in pieces")
+    sub.add_argument("--count", type=int, default=1024, metavar="B", help="snapshots (default 1024)")
+    _sdnr(sub)
+    sub.add_argument("--scatterers", type=int, default=1, metavar="J", help="in each snapshot (default 1)")
+    _seed(sub)
+    _noncoherent(sub)
+
+    sub = command("estimate", "Estimate positions, clocks and scatterers from a file of snapshots.")
+    _snapshots(sub)
+    _output(sub, ".npz, .csv or .mat")
+    sub.add_argument("--init", choices=["grid", "rml", "learned"], default="grid", help="rml is the paper's algorithm")
+    _estimation(sub)
+    sub.add_argument("--max-scatterers", type=int, default=4, metavar="J", help="the most that auto finds (default 4)")
+    _noncoherent(sub)
+    sub.add_argument("--precision", choices=["single", "double"], default="single", help="default single")
+    sub.add_argument("--memory-mb", type=int, metavar="MB", help="the budget for a chunk's work arrays")
+    sub.add_argument("--ignore-truth", action="store_true", help="do not read the file's truth")
+    sub.add_argument("--plot", metavar="FILE", help="draw the estimates on the floor plan")
+
+    sub = command("bounds", "Cramer-Rao bounds at a position, or as a map.")
+    sub.add_argument("--position", type=float, nargs=3, metavar=("X", "Y", "Z"), help="the UE, in metres")
+    _sdnr(sub)
+    sub.add_argument("--scatterer", type=float, nargs=4, action="append", default=[], metavar=("X", "Y", "Z", "RADIUS"), help="in metres; may be repeated")
+    _noncoherent(sub)
+    sub.add_argument("--known-wall-phases", action="store_true", help="the phase that each reflection adds is known")
+    sub.add_argument("--unknown-height", action="store_true", help="even if the scene gives ue_height_m")
+    sub.add_argument("--no-walls", action="store_true", help="leave the reflections out")
+    sub.add_argument("--json", action="store_true", help="print one JSON object, in SI units")
+    sub.add_argument("--map", metavar="FILE", help="draw the position bound over the floor plan")
+    sub.add_argument("--map-size", type=int, default=200, metavar="N", help="points on each side (default 200)")
+
+    sub = command("calibrate", "Learn antenna phases and cable delays from snapshots at known positions.")
+    _snapshots(sub)
+    _output(sub, "JSON, or .npz")
+    sub.add_argument("--position", type=float, nargs=3, metavar=("X", "Y", "Z"), help="the UE in all snapshots, for a file without 'position'")
+    sub.add_argument("--ignore-truth", action="store_true", help="use --position alone")
+
+    sub = command("train", "Train a learned initializer for a scene. Run it again to resume.")
+    _output(sub, "the checkpoint, as safetensors")
+    sub.add_argument("--config", metavar="FILE", help="training settings, as YAML")
+    sub.add_argument("--steps", type=int, help="overrides the settings")
+    sub.add_argument("--max-minutes", type=float, metavar="X", help="overrides the settings")
+    sub.add_argument("--seed", type=int, metavar="S", help="overrides the settings")
+    _device(sub)
+    sub.add_argument("--devices", type=int, default=1, metavar="N", help="GPUs or CPU processes, through DDP")
+    sub.add_argument("--restart", action="store_true", help="discard an interrupted run")
+
+    sub = command("compare", "Compare the learned, grid and RML initializers on the same snapshots.")
+    _snapshots(sub, optional=True)
+    _folder(sub, "compare")
+    sub.add_argument("--init", nargs="+", choices=["learned", "grid", "rml"], help="default: all that can run")
+    sub.add_argument("--count", type=int, default=512, metavar="B", help="snapshots at each SDNR (default 512)")
+    sub.add_argument("--sdnr-db", type=float, nargs="+", default=[-10, -5, 0, 5, 10, 15, 20, 25, 30], metavar="X", help="default -10 to 30 in steps of 5")
+    _seed(sub)
+    _estimation(sub)
+
+    sub = command("reproduce", "Draw the paper's result figures, with their data and a report.", scene=False)
+    sub.add_argument("figures", nargs="*", metavar="FIGURE", help="scenario, bandwidth, overlap, heatmaps, rmse, costs, ecdf, or 1 to 7 (default all)")
+    _folder(sub, "reproduce")
+    sub.add_argument("--quick", action="store_true", help="fewer trials and coarser maps")
+    _seed(sub)
+    return parser
+
+
+def _output(sub: argparse.ArgumentParser, text: str) -> None:
+    sub.add_argument("-o", "--output", required=True, metavar="FILE", help=text)
+
+
+def _folder(sub: argparse.ArgumentParser, name: str) -> None:
+    sub.add_argument("--out", default=f"torchrs-{name}", metavar="DIR", help="where to write (default %(default)s)")
+
+
+def _sdnr(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--sdnr-db", type=float, default=20.0, metavar="X", help="default 20")
+
+
+def _seed(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--seed", type=int, default=0, metavar="S", help="default 0")
+
+
+def _noncoherent(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--noncoherent", action="store_true", help="the stripes share a clock but no phase")
+
+
+def _device(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--device", default="cpu", metavar="D", help="cpu (default), cuda or cuda:1")
+
+
+def _snapshots(sub: argparse.ArgumentParser, optional: bool = False) -> None:
+    text = "snapshots with truth, in place of a simulated sweep" if optional else ".npz, .npy, .pt, .mat or HDF5"
+    sub.add_argument("file", nargs="?" if optional else None, metavar="FILE", help=text)
+    sub.add_argument("--key", metavar="NAME", help="the snapshots' array in the file")
+    sub.add_argument("--axes", metavar="ORDER", help="the file's order (default snapshot,stripe,antenna,subcarrier)")
+    sub.add_argument("--conjugate", action="store_true", help="the data has the opposite sign convention")
+
+
+def _estimation(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--checkpoint", metavar="FILE", help="weights for the learned initializer")
+    sub.add_argument("--scatterers", type=_scatterers, default="auto", metavar="auto|J", help="how many to fit")
+    sub.add_argument("--calibration", metavar="FILE", help="from `torchrs calibrate`")
+    sub.add_argument("--grid-step", type=float, default=0.01, metavar="M", help="of the rml grid (default 0.01 m)")
+    _device(sub)

@@ -1,0 +1,40 @@
+"""torchrs simulate"""
+
+import math
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Iterator
+
+from torchrs import _limits
+from torchrs._cli.printing import note
+from torchrs._errors import InputError
+from torchrs._files.snapshots import STREAMED, SUFFIXES, write_pieces
+from torchrs._paths import check_output, check_space
+from torchrs._progress import progress_bar
+from torchrs._scene import Scene
+from torchrs._simulation import simulate_pieces
+from torchrs._snapshots import Snapshots
+
+
+def run(options: Namespace) -> None:
+    scene = Scene.load(options.scene)
+    output = check_output(options.output, SUFFIXES, [options.scene])
+    count = options.count
+    pieces = simulate_pieces(scene, count, options.sdnr_db, options.seed, options.scatterers, not options.noncoherent)
+    size = 8 * count * math.prod(scene.shape)
+    if output.suffix.lower() not in STREAMED and size > _limits.MEMORY_BYTES // 4:
+        raise InputError(
+            f"--count {count:,} makes {size / 2**30:.1f} GiB, over the {_limits.MEMORY_BYTES // 2**32} GiB limit "
+            f"for {output.suffix}. Write a .h5 file, which is made in pieces."
+        )
+    check_space(output, size)
+    with progress_bar("Simulating", count) as advance:
+        write_pieces(output, _counted(pieces, advance), count)
+    if output.suffix.lower() == ".npy":
+        note("A .npy file holds y alone. Write .npz or .h5 to keep the truth.")
+    print(f"wrote {count} snapshots of shape {list(scene.shape)} at {options.sdnr_db:g} dB to {output}")
+
+
+def _counted(pieces: Iterable[Snapshots], advance: Callable[[int], None]) -> Iterator[Snapshots]:
+    for piece in pieces:
+        yield piece
+        advance(len(piece))

@@ -1,0 +1,45 @@
+"""What `estimate` and `demo` say about a result."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torchrs._cli.printing import scaled
+from torchrs._estimation.result import Estimate, Status
+from torchrs._scene import Scene
+from torchrs._studies import metrics
+
+_STATUS = ["ok", "not converged", "model does not fit", "invalid input"]
+
+
+def summarise(scene: Scene, estimate: Estimate, truth: Mapping[str, Tensor], seconds: float) -> dict[str, str]:
+    counts = torch.bincount(estimate.status, minlength=len(_STATUS)).tolist()
+    lines = {
+        "snapshots": f"{len(estimate)} in {scaled(seconds, 's')}",
+        "status": ", ".join(f"{count} {name}" for count, name in zip(counts, _STATUS, strict=True) if count),
+    }
+    valid = estimate.status != int(Status.INVALID_INPUT)
+    if not valid.any():
+        return lines
+    lines["mean confidence"] = f"{estimate.confidence[valid].mean():.3f}"
+    lines["scatterers"] = f"{estimate.scatterer_count[valid].double().mean():.2f} per snapshot"
+    if estimate.fallback.any():
+        lines["fell back to grid"] = f"{int(estimate.fallback.sum())} snapshots"
+    if "position" in truth and len(errors := _known((estimate.position - truth["position"]).norm(dim=-1))):
+        rate, low, high = metrics.fix_rate(scene, errors)
+        lines["fix rate"] = f"{rate:.3f} (95% interval {low:.3f} to {high:.3f}), within {scaled(scene.wavelength / 4, 'm')}"
+        lines["position error"] = _spread(errors, "m")
+    if "clock_offset" in truth and len(errors := _known(metrics.clock_error(scene, estimate.clock_offset, truth["clock_offset"]))):
+        lines["clock error"] = _spread(errors, "s")
+    if "phase_offset" in truth and len(errors := _known(metrics.phase_error(estimate.phase_offset, truth["phase_offset"]))):
+        lines["phase error"] = f"median {metrics.median(errors):.3g} rad"
+    return lines
+
+
+def _known(errors: Tensor) -> Tensor:
+    return errors[errors.isfinite()]
+
+
+def _spread(errors: Tensor, unit: str) -> str:
+    return f"median {scaled(metrics.median(errors), unit)}, RMSE {scaled(metrics.rmse(errors), unit)}"

@@ -1,0 +1,83 @@
+"""A scene in words: its summary, its warnings, and a commented file to start from."""
+
+import itertools
+import json
+import math
+
+from torchrs._scene.schema import SPEED_OF_LIGHT, Scene, reflecting_walls
+
+_COMMENTS = {
+    "carrier_hz": "The frequency of subcarrier index 0. Units are metres and hertz unless a name says otherwise.",
+    "subcarriers": "Column k lies at carrier + (first_index + k) * spacing. In place of count and first_index,\n"
+    "# indices: [...] lists each column's index, in any order.",
+    "array": "Every stripe's line array. Give spacing_m or spacing_wavelengths. wavefront: spherical for real\n"
+    "# arrays, planar, or azimuth (the paper's). phase_reference: centre or first.",
+    "stripes": "In the data's order. Antenna numbers rise along (cos azimuth, sin azimuth, 0).",
+    "walls": "Optional. Infinite planes, floor and ceiling included. conductivity is in S/m.",
+    "region": "Where UEs and scatterers may be: [low, high] on each axis.",
+    "ue_height_m": "Optional: the UE's known height. Without it the height is estimated.",
+    "dense_multipath": "Optional. Without it the disturbance is white.",
+}
+_EXAMPLES = {"ue_height_m": "1.0", "dense_multipath": "{dnr_db: 0, decay_m: 5, onset_m: 0}", "walls": "[]"}
+
+
+def commented(scene: Scene) -> str:
+    values, blocks = scene.to_dict(), []
+    for key, comment in _COMMENTS.items():
+        value = values.get(key)
+        if value is None or value == []:
+            body = f"# {key}: {_EXAMPLES[key]}"
+        elif isinstance(value, list):
+            body = "\n".join([f"{key}:", *(f"  - {json.dumps(item)}" for item in value)])
+        else:
+            body = f"{key}: {json.dumps(value)}"
+        blocks.append(f"# {comment}\n" + body.replace('"', "") + "\n")
+    return "\n".join(blocks)
+
+
+def summary(scene: Scene) -> dict[str, str]:
+    n, m, k = scene.shape
+    region, seen, dense = scene.region, list(map(len, reflecting_walls(scene))), scene.dense_multipath
+    return {
+        "snapshot": f"{n} stripes x {m} antennas x {k} subcarriers",
+        "carrier": f"{scene.carrier_hz / 1e9:g} GHz, wavelength {scene.wavelength * 1e3:.1f} mm",
+        "band": f"{scene.bandwidth / 1e6:g} MHz, resolving {SPEED_OF_LIGHT / scene.bandwidth:.3g} m",
+        "clock range": f"+/- {scene.clock_period * 5e8:.4g} ns",
+        "array": f"{scene.antenna_spacing * 1e3:.1f} mm apart, {scene.array.wavefront} wavefront",
+        "walls": f"{len(scene.walls)}; reflections per stripe: {', '.join(map(str, seen))}",
+        "region": ", ".join(f"{a} {lo:g} to {hi:g} m" for a, lo, hi in zip("xyz", region.low, region.high, strict=True)),
+        "UE height": "estimated" if scene.ue_height_m is None else f"{scene.ue_height_m:g} m",
+        "disturbance": f"dense multipath at {dense.dnr_db:g} dB, decay {dense.decay_m:g} m" if dense else "white",
+    }
+
+
+def concerns(scene: Scene) -> list[str]:
+    """What is valid, but is probably a mistake or will cost accuracy."""
+    found = []
+    region, stripes = scene.region, [stripe.position for stripe in scene.stripes]
+    middle = tuple((low + high) / 2 for low, high in zip(region.low, region.high, strict=True))
+    diagonal, needed = math.dist(region.low, region.high), 4 if scene.ue_height_m is not None else 5
+    if len(stripes) < needed:
+        found.append(f"With fewer than {needed} stripes, no spare phase checks the carrier-phase ambiguity.")
+    if scene.array.wavefront == "azimuth":
+        found.append("The 'azimuth' wavefront ignores elevation. Use 'spherical' for measured or ray-traced data.")
+    if (spacing := scene.antenna_spacing / scene.wavelength) > 0.6:
+        found.append(f"The antennas are {spacing:.2f} wavelengths apart: grating lobes make angles ambiguous.")
+    if (repeat := SPEED_OF_LIGHT * scene.clock_period) < 2 * diagonal:
+        found.append(f"Delays repeat every {repeat:.3g} m, less than the room's paths span. Lower the subcarrier spacing.")
+    if scene.ue_height_m is None and max(p[2] for p in stripes) - min(p[2] for p in stripes) < 0.2:
+        found.append("All stripes hang at one height, so the UE's is weakly observed. Give 'ue_height_m' if known.")
+    for (i, a), (j, b) in itertools.combinations(enumerate(stripes), 2):
+        if math.dist(a, b) < 1e-3:
+            found.append(f"stripes[{i}] and stripes[{j}] have the same position.")
+    for i, position in enumerate(stripes):
+        if math.dist(position, middle) > 3 * diagonal:
+            found.append(f"stripes[{i}] is {math.dist(position, middle):.0f} m from the region. Are its units metres?")
+    corners = list(itertools.product(region.x, region.y, region.z))
+    for i, wall in enumerate(scene.walls):
+        depths = [math.copysign(1, wall.distance(middle)) * wall.distance(point) for point in corners + stripes]
+        if min(depths[:8]) < -0.1:
+            found.append(f"walls[{i}] cuts through the region. Walls are infinite planes that reflect and never block.")
+        elif min(depths[8:]) < -0.1:
+            found.append(f"A stripe is behind walls[{i}], as seen from the region.")
+    return found

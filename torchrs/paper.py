@@ -1,0 +1,187 @@
+"""The algorithm of Fascista et al., one stage at a time. `Estimator(init="rml")` runs them all.
+
+    coarse = grid_search(scene, y)
+    rml = refine_rml(scene, y, coarse.position, coarse.clock_offset)
+    dips = find_scatterers(scene, y, rml.position, rml.clock_offset, count=1)
+    jml = refine_jml(scene, y, rml.position, rml.clock_offset, rml.phase_offset, dips)
+
+Every stage takes complex snapshots `y` [B, N, M, K] and works on their device. `covariance`, `pilots`
+and `nonnegative` are as for `torchrs.jml_loss`. As in the paper, a LoS amplitude may by default take
+either sign, so a phase offset can come out π off.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrs import _arguments, _limits
+from torchrs._arguments import Values
+from torchrs._batch import Batch
+from torchrs._errors import InputError
+from torchrs._estimation import paper_chain
+from torchrs._estimation.band import Band, Observation, Subspace
+from torchrs._estimation.delay import DelayProfile
+from torchrs._estimation.fine_grid import RMLInitializer
+from torchrs._estimation.fit import Phase, parameters, scatterers_of
+from torchrs._estimation.mapping import ScattererSearch
+from torchrs._estimation.solver import Solution
+from torchrs._estimation.start import observe
+from torchrs._estimation.units import to_centre_phase, to_offsets
+from torchrs._losses import closed_form_phase_offset
+from torchrs._model.geometry import CLOCK, PHASE, POSITION
+from torchrs._model.signal import SignalModel
+from torchrs._model.tables import full_precision
+from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
+
+__all__ = [
+    "Stage",
+    "closed_form_phase_offset",
+    "coarse_clock_offset",
+    "find_scatterers",
+    "grid_search",
+    "pseudo_delays",
+    "refine_jml",
+    "refine_rml",
+]
+
+
+@dataclass(kw_only=True)
+class Stage(Batch):
+    """A stage's result.
+
+    Attributes:
+        position: [B, 3] m.
+        clock_offset: [B] s.
+        phase_offset: [B] rad.
+        scatterers: [B, J, 3] m. J is 0 before `refine_jml`.
+        converged: Boolean [B].
+    """
+
+    position: Tensor
+    clock_offset: Tensor
+    phase_offset: Tensor
+    scatterers: Tensor
+    converged: Tensor
+
+
+def pseudo_delays(scene: SceneLike, y: Values, pilots: Values | None = None) -> Tensor:
+    """Each stripe's delay plus the clock offset, [B, N] s: the peak of a zero-padded IFFT."""
+    with _prepared(scene, y, None, pilots) as (band, observation):
+        profile = DelayProfile(SignalModel(band.model.scene)).to(band.model.device)
+        return profile.per_stripe(observation.y, band.pilots) / SPEED_OF_LIGHT
+
+
+def coarse_clock_offset(scene: SceneLike, y: Values, position: Values, pilots: Values | None = None) -> Tensor:
+    """The clock offset [B] s for UEs at `position` [B, 3] m: the mean of pseudo-delay less delay."""
+    delays = pseudo_delays(scene, y, pilots)
+    delays, position = _arguments.same_batch(y=delays, position=_arguments.per_item("position", position, (3,), delays.device))
+    return (delays - SignalModel(Scene.load(scene)).to(delays.device).geometry.ranges(position) / SPEED_OF_LIGHT).mean(-1)
+
+
+def grid_search(
+    scene: SceneLike, y: Values, step: float = 0.01, pilots: Values | None = None, nonnegative: bool = False
+) -> Stage:
+    """The best point of a grid with `step` metres, by `rml_loss` at the coarse clock: the paper's "RML"."""
+    with _prepared(scene, y, None, pilots) as (band, observation):
+        scene = band.model.scene
+        start = RMLInitializer(scene, step, nonnegative).to(band.model.device).search(observation.y, band.pilots)
+        position, clock_offset = start.position[:, 0], start.clock_offset[:, 0]
+        return Stage(
+            position=position,
+            clock_offset=clock_offset,
+            phase_offset=closed_form_phase_offset(scene, observation.y, position, clock_offset, None, pilots),
+            scatterers=position.new_zeros(len(position), 0, 3),
+            converged=torch.ones_like(clock_offset, dtype=torch.bool),
+        )
+
+
+def refine_rml(
+    scene: SceneLike,
+    y: Values,
+    position: Values,
+    clock_offset: Values,
+    covariance: Values | None = None,
+    pilots: Values | None = None,
+    nonnegative: bool = False,
+) -> Stage:
+    """Minimise `rml_loss` locally, from `position` [B, 3] m and `clock_offset` [B] s."""
+    with _prepared(scene, y, covariance, pilots) as (band, observation):
+        x = _start(band, observation, position, clock_offset)
+        return _stage(band, paper_chain.refine(band, observation, x, Phase.CLOSED_FORM, nonnegative))
+
+
+def find_scatterers(
+    scene: SceneLike,
+    y: Values,
+    position: Values,
+    clock_offset: Values,
+    count: int = 1,
+    covariance: Values | None = None,
+    pilots: Values | None = None,
+) -> Tensor:
+    """The `count` deepest dips [B, count, 3] m of the null-space cost, for UEs at [B, 3] m and clocks [B] s."""
+    count = _limits.check_count("count", count, 0, _limits.SCATTERERS)
+    with _prepared(scene, y, covariance, pilots) as (band, observation):
+        search = ScattererSearch(SignalModel(band.model.scene), paper_chain.FINENESS).to(band.model.device)
+        return paper_chain.dips(band, search, observation, _start(band, observation, position, clock_offset), count)
+
+
+def refine_jml(
+    scene: SceneLike,
+    y: Values,
+    position: Values,
+    clock_offset: Values,
+    phase_offset: Values,
+    scatterers: Values | None = None,
+    covariance: Values | None = None,
+    pilots: Values | None = None,
+    nonnegative: bool = False,
+) -> Stage:
+    """Minimise `jml_loss` locally, from positions [B, 3] m, clocks [B] s, phases [B] rad and scatterers [B, J, 3] m."""
+    with _prepared(scene, y, covariance, pilots) as (band, observation):
+        x = _start(band, observation, position, clock_offset)
+        phase, points = _arguments.same_batch(
+            len(x),
+            phase_offset=_arguments.per_item("phase_offset", phase_offset, (), x.device),
+            scatterers=_arguments.finite("scatterers", _arguments.scatterer_points(scatterers, x.device)),
+        )
+        x[:, PHASE] = to_centre_phase(band.model, x[:, CLOCK], phase)
+        x = torch.cat([x, points.flatten(1)], 1)
+        return _stage(band, paper_chain.refine(band, observation, x, Phase.COHERENT, nonnegative))
+
+
+@contextmanager
+def _prepared(scene: SceneLike, y: Values, covariance: Values, pilots: Values) -> Iterator[tuple[Band, Observation]]:
+    scene, device = Scene.load(scene), _arguments.device_of(y)
+    y, model = _arguments.snapshots(scene, y), SignalModel(scene)
+    if covariance is not None:
+        covariance = _arguments.covariances(scene, covariance, len(y))
+    subspace = Subspace.behind_line_of_sight(model).to(device)
+    with torch.no_grad(), full_precision(device):
+        observation, valid = observe(y, covariance, torch.complex128)
+        if not len(y) or not valid.all():
+            raise InputError("y is empty, or has a snapshot with NaN, infinity or only zeros. Estimator skips those.")
+        yield Band(model.to(device), subspace, _arguments.unit_pilots(scene, pilots, device), torch.complex128), observation
+
+
+def _start(band: Band, observation: Observation, position: Values, clock_offset: Values) -> Tensor:
+    position, clock_offset = _arguments.same_batch(
+        len(observation),
+        position=_arguments.per_item("position", position, (3,), band.model.device),
+        clock_offset=_arguments.per_item("clock_offset", clock_offset, (), band.model.device),
+    )
+    return _arguments.finite("position and clock_offset", parameters(position, clock_offset * SPEED_OF_LIGHT))
+
+
+def _stage(band: Band, solution: Solution) -> Stage:
+    clock_offset, phase_offset = to_offsets(band.model, solution.x[:, CLOCK], solution.x[:, PHASE])
+    return Stage(
+        position=solution.x[:, POSITION],
+        clock_offset=clock_offset,
+        phase_offset=phase_offset,
+        scatterers=scatterers_of(solution.x),
+        converged=solution.converged,
+    )

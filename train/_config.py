@@ -1,0 +1,52 @@
+"""The training file's keys. configs/training/default.yaml explains each."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, field_validator
+
+from torchrs import _limits
+from torchrs._paths import PathLike
+from torchrs._settings import Settings, read_settings, validate
+
+_Decibels = Annotated[float, Field(ge=-100, le=100)]
+_Count = Annotated[int, Field(ge=0, le=_limits.SCATTERERS)]
+_Radius = Annotated[float, Field(ge=0, le=100)]
+
+
+class TrainingConfig(Settings):
+    """How to train. Pairs are [low, high]; docs/training.md lists the keys."""
+
+    seed: int = Field(0, ge=0, le=_limits.SEED)
+    steps: int = Field(14_000, ge=1, le=10**9)
+    max_minutes: float = Field(8.0, gt=0)
+    steps_per_epoch: int = Field(250, ge=1, le=10**9)
+    batch_size: int = Field(256, ge=1, le=2**16)
+    learning_rate: float = Field(3e-3, gt=0, le=1)
+    weight_decay: float = Field(0.01, ge=0)
+    width: int = Field(256, ge=8, le=2048)
+    depth: int = Field(3, ge=0, le=16)
+    hypotheses: int = Field(1, ge=1, le=16)
+    sdnr_db: tuple[_Decibels, _Decibels] = (-12.0, 35.0)
+    scatterers: tuple[_Count, _Count] = (0, 3)
+    scatterer_radius_m: tuple[_Radius, _Radius] = (0.1, 0.25)
+    margin_m: float = Field(0.25, ge=0)
+    imperfect_share: float = Field(0.3, ge=0, le=1)
+    validation_size: int = Field(2048, ge=1, le=2**20)
+    workers: int = Field(0, ge=0, le=256)
+
+    @field_validator("sdnr_db", "scatterers", "scatterer_radius_m")
+    @classmethod
+    def _ordered(cls, pair: tuple[float, float]) -> tuple[float, float]:
+        if pair[0] > pair[1]:
+            raise ValueError("write [low, high]")
+        return pair
+
+    @classmethod
+    def load(cls, path: PathLike) -> "TrainingConfig":
+        """Read a YAML or JSON file. Keys that it leaves out keep their defaults."""
+        return read_settings(cls, Path(path))
+
+    def replace(self, **changes: Any) -> "TrainingConfig":
+        """A validated copy with some keys replaced."""
+        return validate(TrainingConfig, self.model_dump() | changes, "training configuration")

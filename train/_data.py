@@ -1,0 +1,99 @@
+"""Fresh simulated batches, made on the training device."""
+
+import math
+from collections.abc import Iterator
+
+import lightning
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset, get_worker_info
+
+from torchrs import _arguments as arguments
+from torchrs._model.geometry import Rays
+from torchrs._model.signal import shared_model
+from torchrs._model.tables import full_precision
+from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
+from torchrs._simulation import Sampler
+
+from ._config import TrainingConfig
+
+Batch = dict[str, Tensor]
+_TRAINING, _VALIDATION = 0, 1
+
+
+class SimulatedData(lightning.LightningDataModule):
+    """Batches of `y` [B, N, M, K], `position` [B, 3] m and `clock_offset` [B] s.
+
+    Each rank, worker and epoch has a random stream of its own. The validation set never changes.
+    """
+
+    def __init__(self, scene: SceneLike, config: TrainingConfig) -> None:
+        super().__init__()
+        self.scene, self.config = Scene.load(scene), config
+
+    def batches(self, epoch: int, rank: int = 0, device: str | torch.device = "cpu") -> DataLoader[Batch]:
+        """One epoch of one rank."""
+        device, config = torch.device(device), self.config
+        sizes = [config.batch_size] * config.steps_per_epoch
+        stream = _Stream(self.scene, config, device, (_TRAINING, rank, epoch), sizes)
+        return _loader(stream, config.workers if device.type == "cpu" else 0)
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        if (trainer := self.trainer) is None:
+            return self.batches(0)
+        # On resuming, the loader is built before the epoch counter moves on; the step counter is right.
+        epoch = trainer.global_step // self.config.steps_per_epoch
+        return self.batches(epoch, trainer.global_rank, trainer.strategy.root_device)
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+        total, size = self.config.validation_size, self.config.batch_size
+        sizes = [min(size, total - first) for first in range(0, total, size)]
+        return _loader(_Stream(self.scene, self.config, device, (_VALIDATION,), sizes), 0)
+
+
+def _loader(stream: "_Stream", workers: int) -> DataLoader[Batch]:
+    return DataLoader(stream, batch_size=None, num_workers=workers, generator=torch.Generator())
+
+
+class _Stream(IterableDataset[Batch]):
+    def __init__(
+        self, scene: Scene, config: TrainingConfig, device: torch.device, key: tuple[int, ...], sizes: list[int]
+    ) -> None:
+        self.scene, self.config, self.device, self.key, self.sizes = scene, config, device, key, sizes
+
+    def __iter__(self) -> Iterator[Batch]:
+        info = get_worker_info()
+        worker, workers = (info.id, info.num_workers) if info else (0, 1)
+        seeds = np.random.SeedSequence(self.config.seed, spawn_key=(*self.key, worker))
+        sampler = Sampler(shared_model(self.scene, self.device), int(seeds.generate_state(1, np.uint64)[0]) >> 1)
+        for size in self.sizes[worker::workers]:
+            with full_precision(self.device):
+                batch = _draw(sampler, self.config, size)
+            yield batch
+
+
+def _draw(sampler: Sampler, config: TrainingConfig, count: int) -> Batch:
+    model, (fewest, most) = sampler.model, config.scatterers
+    pilots = arguments.unit_pilots(model.scene, None, model.device)
+    position = sampler.points(model.ue_region, config.margin_m, count)
+    present = torch.arange(1, most + 1, device=model.device) <= sampler.uniform(fewest, most + 1, count, 1)
+    radii = sampler.uniform(*config.scatterer_radius_m, count, most) * present
+    rays = model.geometry.rays(position, sampler.points(model.region, config.margin_m, count, most))
+    gains = model.gains.at_unit_power(position, rays, radii) * _imperfections(sampler, rays, config.imperfect_share)
+    gains = gains * model.transmit_power(gains, sampler.uniform(*config.sdnr_db, count), pilots).sqrt()[:, None, None]
+    clock_offset = sampler.clocks(count)
+    clock = clock_offset * SPEED_OF_LIGHT
+    y = model.signal(rays, sampler.path_phases(gains), clock, sampler.angles(count, 1), pilots, torch.complex64)
+    y += sampler.disturbance(rays.length[..., 0] + clock[:, None], pilots, torch.complex64)
+    return {"y": y, "position": position, "clock_offset": clock_offset}
+
+
+def _imperfections(sampler: Sampler, rays: Rays, share: float) -> Tensor:
+    """Factors [B, N, P] on the gains, so that the network does not lean on amplitudes that real sites lack."""
+    count, stripes, paths = rays.sine.shape
+    pattern = sampler.uniform(0, 1.2, count, 1, 1) * rays.sine.clamp(-1, 1).asin().square()
+    uneven = 0.2 * sampler.normal(count, stripes, 1) + 0.25 * sampler.normal(count, stripes, paths)
+    dead = (sampler.uniform(0, 1, count, stripes, 1) < 0.1 / stripes) * math.log(1e3)
+    return ((uneven - pattern - dead) * (sampler.uniform(0, 1, count, 1, 1) < share)).exp()

@@ -1,0 +1,146 @@
+"""One training run: its folder, its progress bar, and resuming it."""
+
+import logging
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+import yaml
+from lightning.pytorch.callbacks import Callback
+from lightning.pytorch.loggers import CSVLogger
+
+from torchrs import _limits
+from torchrs._errors import InputError, one_line
+from torchrs._model.tables import check_device
+from torchrs._paths import PathLike, check_output, make_folder, whole_file, write_text
+from torchrs._progress import progress_bar
+from torchrs._scene import Scene, SceneLike
+
+from ._config import TrainingConfig
+from ._data import SimulatedData
+from ._module import InitializerModule
+
+_STATE = "resume.ckpt"
+
+
+def train(
+    scene: SceneLike,
+    output: PathLike,
+    config: TrainingConfig | None = None,
+    *,
+    device: str = "cpu",
+    devices: int = 1,
+    restart: bool = False,
+    command: str = "torchrs.train.train",
+) -> dict[str, float]:
+    """Train an initializer and write its checkpoint. An interrupted run goes on where it stopped.
+
+    The folder `output` + ".run" gets the full configuration, the CSV log and the state to resume from.
+
+    Args:
+        scene: A Scene, a preset's name or a path.
+        output: The safetensors file.
+        config: By default `TrainingConfig()`.
+        device: "cpu", "cuda" or "cuda:1".
+        devices: How many GPUs or CPU processes. More than one starts the calling script again for each.
+        restart: Discard an interrupted run.
+        command: What made the checkpoint, to be stored in it.
+
+    Returns:
+        The last validation metrics, in metres. Empty on all ranks but the first.
+    """
+    scene, config, output = Scene.load(scene), config or TrainingConfig(), check_output(output)
+    target = check_device(device)
+    first = target.index or 0
+    _limits.check_count("devices", devices, 1, torch.cuda.device_count() - first if target.type == "cuda" else 256)
+    if 8 * config.batch_size * math.prod(scene.shape) > _limits.MEMORY_BYTES // 8:
+        raise InputError(f"A batch of {config.batch_size} snapshots of this scene is too large. Lower 'batch_size'.")
+    module = InitializerModule(scene, config)
+    folder = make_folder(output.with_name(output.name + ".run"))
+    record = {"scene": scene.to_dict(), "training": config.model_dump(mode="json")}
+    state = None if restart else _interrupted(folder, record)
+    with _quiet_lightning(), progress_bar("Training", 1000) as advance:
+        trainer = lightning.Trainer(
+            accelerator=target.type,
+            devices=list(range(first, first + devices)) if target.type == "cuda" else devices,
+            strategy="ddp" if devices > 1 else "auto",
+            max_epochs=-1,
+            limit_train_batches=config.steps_per_epoch,
+            reload_dataloaders_every_n_epochs=1,
+            gradient_clip_val=1.0,
+            num_sanity_val_steps=0,
+            logger=CSVLogger(folder, name="log", flush_logs_every_n_steps=1),
+            callbacks=[_Bookkeeping(folder, advance)],
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+        if trainer.is_global_zero and state is None:
+            (folder / _STATE).unlink(missing_ok=True)
+            write_text(folder / "config.yaml", yaml.safe_dump(record | {"command": command}, sort_keys=False))
+        trainer.fit(module, SimulatedData(scene, config), ckpt_path=state, weights_only=True)
+    if not trainer.is_global_zero:
+        return {}
+    if not all(bool(weight.isfinite().all()) for weight in module.parameters()):
+        raise InputError("Training diverged. Lower 'learning_rate' and run again with --restart.")
+    module.export(output, command)
+    (folder / _STATE).unlink(missing_ok=True)
+    return {name: float(value) for name, value in trainer.callback_metrics.items()}
+
+
+def _interrupted(folder: Path, record: dict[str, Any]) -> Path | None:
+    state = folder / _STATE
+    if not state.exists():
+        return None
+    try:
+        saved = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))
+        same = all(saved[key] == value for key, value in record.items())
+        torch.load(state, map_location="cpu", weights_only=True)
+    except Exception as error:  # whatever the damage, the mend is the same
+        raise InputError(f"{folder} holds a damaged run ({one_line(error)}). Pass --restart.") from None
+    if not same:
+        raise InputError(
+            f"{folder} holds an interrupted run with another scene or configuration. "
+            "Repeat that run's command to finish it, or pass --restart to discard it."
+        )
+    return state
+
+
+class _Bookkeeping(Callback):
+    def __init__(self, folder: Path, advance: Any) -> None:
+        self.folder, self.advance, self.shown = folder, advance, 0
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
+        done = int(1000 * module.progress)
+        self.advance(done - self.shown)
+        self.shown = done
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        if module.progress >= 1:
+            return
+        if not trainer.is_global_zero:
+            trainer.save_checkpoint(self.folder / _STATE, weights_only=False)  # only waits for the first rank
+            return
+        with whole_file(self.folder / _STATE) as scratch:
+            trainer.save_checkpoint(scratch, weights_only=False)
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Lightning's tips and its advice on workers and logging do not apply to simulated data."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
