@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from torchrs._bounds import Bounds, bandwidth_regimes, bounds
     from torchrs._calibration import Calibration, calibrate
     from torchrs._errors import InputError
-    from torchrs._estimation.grid import GridInitializer
     from torchrs._estimation.fine_grid import RMLInitializer
+    from torchrs._estimation.grid import GridInitializer
     from torchrs._estimation.result import Estimate, Status
     from torchrs._estimation.start import Initializer, Start
     from torchrs._estimator import Estimator
@@ -46,7 +46,35 @@ _HOMES = {
     "_snapshots": ["Snapshots"],
 }
 
-__all__ = ['Bounds', 'Calibration', 'Estimate', 'Estimator', 'GridInitializer', 'Initializer', 'InputError', 'LearnedInitializer', 'RMLInitializer', 'Scene', 'Snapshots', 'Start', 'Status', 'bandwidth_regimes', 'bounds', 'calibrate', 'disturbance_covariance', 'from_sionna', 'jml_loss', 'load_estimate', 'load_snapshots', 'ncp_loss', 'rml_loss', 'save_estimate', 'save_snapshots', 'simulate', 'transmit_power']
+__all__ = [
+    "Bounds",
+    "Calibration",
+    "Estimate",
+    "Estimator",
+    "GridInitializer",
+    "Initializer",
+    "InputError",
+    "LearnedInitializer",
+    "RMLInitializer",
+    "Scene",
+    "Snapshots",
+    "Start",
+    "Status",
+    "bandwidth_regimes",
+    "bounds",
+    "calibrate",
+    "disturbance_covariance",
+    "from_sionna",
+    "jml_loss",
+    "load_estimate",
+    "load_snapshots",
+    "ncp_loss",
+    "rml_loss",
+    "save_estimate",
+    "save_snapshots",
+    "simulate",
+    "transmit_power",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -130,7 +130,7 @@ class _Case:
         model, wide = self.model, torch.complex128
         geometry, responses = model.geometry, model.responses
         rays, slopes = geometry.rays_and_slopes(position, scatterers, torch.float64)
-        count, stripes, _, paths, _ = slopes.shape
+        _, stripes, _, paths, _ = slopes.shape
         gains = model.gains.at_unit_power(position, rays, radii)
         gains = gains * model.transmit_power(gains, sdnr_db, self.pilots).sqrt()[:, None, None]
         excess = rays.length - rays.length[..., :1]
@@ -148,7 +148,9 @@ class _Case:
 
         phases = 1 if self.coherent else stripes
         blank = slopes.new_zeros(*slopes.shape[:-1], phases)
-        slopes = torch.cat([slopes[..., : self.dimensions], slopes[..., CLOCK, None], blank, slopes[..., SCATTERERS]], -1)
+        slopes = torch.cat(
+            [slopes[..., : self.dimensions], slopes[..., CLOCK, None], blank, slopes[..., SCATTERERS]], -1
+        )
         arrival = -responses.carrier * slopes[:, :, 0]
         arrival[..., self.dimensions] = 0
         shear = arrival[:, :phases, 0]

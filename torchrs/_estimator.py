@@ -31,7 +31,8 @@ from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 from torchrs._scene.differences import differences
 
 _POOR_FIT = 0.08  # the unexplained share at which a learned start falls back to the grid
-_MISFIT = 0.25  # and at which the model does not fit; between the two, the confidence fades to zero
+_DOUBT = 0.12  # at which the confidence starts to fade
+_MISFIT = 0.25  # and at which it is gone, and the model does not fit
 _CPU_MEMORY = 2**28
 _CPU_CHUNK = 2048
 
@@ -61,6 +62,8 @@ class Estimator(Tables):
         scene: The Scene.
         initializer: The Initializer. Call it to see the guesses before refinement.
     """
+
+    _correction: Tensor | None
 
     def __init__(
         self,
@@ -97,7 +100,8 @@ class Estimator(Tables):
         self._dtype = torch.complex64 if precision == "single" and not self._paper else torch.complex128
         if calibration is not None and not isinstance(calibration, Calibration):
             calibration = Calibration.load(calibration, self.scene)
-        self.register_buffer("_correction", calibration and calibration.correction(self.scene), persistent=False)
+        correction = None if calibration is None else calibration.correction(self.scene)
+        self.register_buffer("_correction", correction, persistent=False)
 
         self._model = SignalModel(self.scene)
         self.initializer = self._initializer(init, checkpoint, grid_step)
@@ -149,7 +153,7 @@ class Estimator(Tables):
             for first in range(0, len(y), size):
                 rows = slice(first, first + size)
                 given = None if covariance is None else covariance[rows]
-                observation, valid = observe(y[rows].to(device), given, self._dtype, self._buffers["_correction"])
+                observation, valid = observe(y[rows].to(device), given, self._dtype, self._correction)
                 guesses = None if start is None else take(start, rows).to(device)
                 parts.append(self._chunk(band, observation, valid, guesses))
                 if progress:
@@ -159,7 +163,10 @@ class Estimator(Tables):
     def _chunk_size(self, own_covariance: bool = False) -> int:
         device = self._model.device
         stripes, antennas, subcarriers = self.scene.shape
-        atoms, compressed = 3 * (self._model.geometry.fixed_paths + self._most // 2), len(self._subspace.nodes)
+        atoms, compressed = (
+            3 * (self._model.geometry.fixed_paths + self._most // 2),
+            len(self._subspace.nodes),
+        )
         numbers = 16 * antennas * subcarriers + 8 * atoms * (atoms + antennas + compressed)
         numbers += own_covariance * 12 * subcarriers**2
         memory = self._memory or (torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_MEMORY)
@@ -194,7 +201,7 @@ class Estimator(Tables):
         estimate = join_estimates(parts, [rows for rows, _, _ in groups])
         unexplained = misfit.unexplained_if_over(band, observation, state.frame, residual, _MISFIT)
         status = estimate.status.masked_fill(unexplained > _MISFIT, int(Status.MODEL_MISFIT))
-        trust = ((_MISFIT - unexplained) / (_MISFIT - _POOR_FIT)).clamp(0, 1)
+        trust = ((_MISFIT - unexplained) / (_MISFIT - _DOUBT)).clamp(0, 1)
         confidence = (estimate.confidence * trust).masked_fill(status == int(Status.MODEL_MISFIT), 0)
         return replace(estimate, status=status, confidence=confidence, unexplained=unexplained, fallback=fallback)
 
@@ -219,4 +226,9 @@ class Estimator(Tables):
         # The paper takes the number of scatterers as known and gives no confidence: both come from our stages.
         x = parameters(start.position[rows, 0].double(), start.clock_offset[rows, 0].double() * SPEED_OF_LIGHT)
         count = scatterers_of(state.solution.x).shape[1]
-        return fix(band, state, True, paper_chain.run(band, self._dips, take(observation, rows), x, count, self._nonnegative))
+        return fix(
+            band,
+            state,
+            True,
+            paper_chain.run(band, self._dips, take(observation, rows), x, count, self._nonnegative),
+        )

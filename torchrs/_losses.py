@@ -33,7 +33,13 @@ class _Projection:
 
 
 def _project(
-    scene: Scene, y: Values, position: Values, clock: Values, scatterers: Values, covariance: Values, pilots: Values
+    scene: Scene,
+    y: Values,
+    position: Values,
+    clock: Values,
+    scatterers: Values,
+    covariance: Values,
+    pilots: Values,
 ) -> _Projection:
     """Fit a free complex gain to every path. Always in float64, because paths can nearly coincide."""
     device = arguments.device_of(y, position)

@@ -24,9 +24,7 @@ def check_input(path: PathLike) -> Path:
     return path
 
 
-def check_output(
-    path: PathLike, suffixes: Collection[str] = (), inputs: Iterable[PathLike | None] = ()
-) -> Path:
+def check_output(path: PathLike, suffixes: Collection[str] = (), inputs: Iterable[PathLike | None] = ()) -> Path:
     """Refuse an output that cannot be written, or that would replace one of `inputs`."""
     path = Path(path)
     for other in map(Path, filter(None, inputs)):

@@ -216,7 +216,8 @@ def transmit_power(scene: SceneLike, position: Values, sdnr_db: Values, *, pilot
     scene, device = Scene.load(scene), arguments.device_of(position)
     model = shared_model(scene, device)
     position, sdnr = arguments.same_batch(
-        position=arguments.per_item("position", position, (3,), device), sdnr_db=arguments.decibels(sdnr_db, device)
+        position=arguments.per_item("position", position, (3,), device),
+        sdnr_db=arguments.decibels(sdnr_db, device),
     )
     gains = model.gains.at_unit_power(position, model.geometry.rays(position), position[:, :0])
     return model.transmit_power(gains, sdnr, arguments.unit_pilots(scene, pilots, device))

@@ -77,8 +77,12 @@ def pseudo_delays(scene: SceneLike, y: Values, pilots: Values | None = None) -> 
 def coarse_clock_offset(scene: SceneLike, y: Values, position: Values, pilots: Values | None = None) -> Tensor:
     """The clock offset [B] s for UEs at `position` [B, 3] m: the mean of pseudo-delay less delay."""
     delays = pseudo_delays(scene, y, pilots)
-    delays, position = _arguments.same_batch(y=delays, position=_arguments.per_item("position", position, (3,), delays.device))
-    return (delays - SignalModel(Scene.load(scene)).to(delays.device).geometry.ranges(position) / SPEED_OF_LIGHT).mean(-1)
+    delays, position = _arguments.same_batch(
+        y=delays, position=_arguments.per_item("position", position, (3,), delays.device)
+    )
+    return (delays - SignalModel(Scene.load(scene)).to(delays.device).geometry.ranges(position) / SPEED_OF_LIGHT).mean(
+        -1
+    )
 
 
 def grid_search(
@@ -164,7 +168,10 @@ def _prepared(scene: SceneLike, y: Values, covariance: Values, pilots: Values) -
         observation, valid = observe(y, covariance, torch.complex128)
         if not len(y) or not valid.all():
             raise InputError("y is empty, or has a snapshot with NaN, infinity or only zeros. Estimator skips those.")
-        yield Band(model.to(device), subspace, _arguments.unit_pilots(scene, pilots, device), torch.complex128), observation
+        yield (
+            Band(model.to(device), subspace, _arguments.unit_pilots(scene, pilots, device), torch.complex128),
+            observation,
+        )
 
 
 def _start(band: Band, observation: Observation, position: Values, clock_offset: Values) -> Tensor:

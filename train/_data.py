@@ -59,7 +59,12 @@ def _loader(stream: "_Stream", workers: int) -> DataLoader[Batch]:
 
 class _Stream(IterableDataset[Batch]):
     def __init__(
-        self, scene: Scene, config: TrainingConfig, device: torch.device, key: tuple[int, ...], sizes: list[int]
+        self,
+        scene: Scene,
+        config: TrainingConfig,
+        device: torch.device,
+        key: tuple[int, ...],
+        sizes: list[int],
     ) -> None:
         self.scene, self.config, self.device, self.key, self.sizes = scene, config, device, key, sizes
 

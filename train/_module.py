@@ -79,7 +79,9 @@ class InitializerModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         config = self.config
-        return torch.optim.AdamW(self.parameters(), config.learning_rate, (0.9, 0.98), weight_decay=config.weight_decay, fused=True)
+        return torch.optim.AdamW(
+            self.parameters(), config.learning_rate, (0.9, 0.98), weight_decay=config.weight_decay, fused=True
+        )
 
     def on_train_start(self) -> None:
         self._last_tick = time.monotonic()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrs._errors import InputError, one_line
-from torchrs._files.containers import open_container
+from torchrs._files.containers import open_container, write_arrays
 from torchrs._model.responses import Responses, phasor
 from torchrs._paths import PathLike, check_input, whole_file
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
@@ -23,7 +23,7 @@ _MEND = "Make one with `torchrs calibrate SCENE FILE -o FILE`."
 
 @dataclass(kw_only=True)
 class Calibration:
-    """What the hardware adds: antenna (n, m) multiplies column k by exp(j (phase − 2π f_k delay)).
+    """What the hardware adds: antenna (n, m) multiplies column k by gain · exp(j (phase − 2π f_k delay)).
 
     It holds for any scene with the same carrier, subcarriers, array and stripes.
 
@@ -31,6 +31,7 @@ class Calibration:
         scene: The scene that it was made for.
         phases: [N, M] rad, at the carrier.
         delays: [N, M] s.
+        gains: [N, M], each antenna's amplitude relative to its stripe's. None stands for ones.
         snapshots: How many snapshots it was learned from.
         unexplained: The share of their signal above the noise that the calibrated model leaves.
         phase_residual: The root-mean-square misfit of their lines of sight's phases, in rad.
@@ -39,6 +40,7 @@ class Calibration:
     scene: Scene
     phases: Tensor
     delays: Tensor
+    gains: Tensor | None = None
     snapshots: int = 0
     unexplained: float = 0.0
     phase_residual: float = 0.0
@@ -48,7 +50,8 @@ class Calibration:
         if scene is not None:
             self._check(Scene.load(scene), "The calibration")
         wavenumbers = Responses(self.scene).wavenumbers.to(self.phases.device)
-        return phasor(SPEED_OF_LIGHT * self.delays[..., None] * wavenumbers - self.phases[..., None])
+        turn = phasor(SPEED_OF_LIGHT * self.delays[..., None] * wavenumbers - self.phases[..., None])
+        return turn if self.gains is None else turn / self.gains[..., None]
 
     def _check(self, scene: Scene, name: str) -> None:
         if changed := differences(scene, self.scene, HARDWARE):
@@ -57,10 +60,16 @@ class Calibration:
     def save(self, path: PathLike) -> None:
         """Write it as JSON, or as arrays if the name ends in .npz."""
         content = {"format": _FORMAT, "format_version": _VERSION} | vars(self)
-        content |= {"scene": self.scene.to_dict(), "phases": self.phases.tolist(), "delays": self.delays.tolist()}
+        content |= {
+            "scene": self.scene.to_dict(),
+            "phases": self.phases.tolist(),
+            "delays": self.delays.tolist(),
+        }
+        content["gains"] = (torch.ones_like(self.phases) if self.gains is None else self.gains).tolist()
         with whole_file(path) as scratch:
             if scratch.suffix == ".npz":
-                np.savez(scratch, **content | {"scene": json.dumps(content["scene"])})
+                content["scene"] = json.dumps(content["scene"])
+                write_arrays(scratch, {name: np.array(value) for name, value in content.items()})
             else:
                 scratch.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
 
@@ -89,13 +98,14 @@ class Calibration:
             )
         values = content["scene"]
         scene = validate(Scene, json.loads(values) if isinstance(values, str) else values, f"{path}, its scene")
-        phases, delays = (torch.tensor(content[name], dtype=torch.float64) for name in ("phases", "delays"))
-        if not all(v.shape == scene.shape[:2] and bool(v.isfinite().all()) for v in (phases, delays)):
-            raise ValueError(f"phases and delays must be finite, of shape {list(scene.shape[:2])}")
+        tables = {name: torch.tensor(content[name], dtype=torch.float64) for name in ("phases", "delays", "gains")}
+        if not all(
+            v.shape == scene.shape[:2] and v.isfinite().all() for v in [*tables.values(), tables["gains"].log()]
+        ):
+            raise ValueError(f"phases, delays and positive gains must be finite, of shape {list(scene.shape[:2])}")
         return cls(
             scene=scene,
-            phases=phases,
-            delays=delays,
+            **tables,
             snapshots=int(content["snapshots"]),
             unexplained=float(content["unexplained"]),
             phase_residual=float(content["phase_residual"]),

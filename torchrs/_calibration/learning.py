@@ -22,6 +22,8 @@ from torchrs._model.tables import full_precision
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 
 _MOST_SAMPLES = 2**21  # more snapshots than hold this many add time and nothing else
+_GAIN_SPREAD = 0.3
+_MOST_GAIN = 2.5  # a dead antenna's noise must not be amplified without end
 _CABLE_SPREAD = 1.0  # m: how much a stripe's cables are expected to differ, where the data does not say
 
 
@@ -34,7 +36,7 @@ def calibrate(
     clock_offset: Values | None = None,
     phase_offset: Values | None = None,
 ) -> Calibration:
-    """Learn each antenna's phase and cable delay by maximum likelihood, with the scene's walls.
+    """Learn each antenna's phase, cable delay and gain by maximum likelihood, with the scene's walls.
 
     Each snapshot has a clock and a phase offset of its own. Invalid snapshots are left out, and of
     very many an evenly spaced subset is used.
@@ -65,15 +67,19 @@ def calibrate(
         band = Band(model, Subspace.behind_line_of_sight(model), pilots, torch.complex128)
         observation, position = take(observation, valid.nonzero()[:, 0]), position[valid]
         unknowns = _first_guess(band, observation.y, position, pilots)
-        for _ in range(2):  # the second round has the noise level of a calibrated fit
-            fit = _Fit(band, observation.y, position, unknowns)
-            fit.optimise()
+        fit = _Fit(band, observation.y, position, unknowns)
+        fit.optimise()
+        gains = fit.antenna_gains()
+        # The second round has level antennas, and the noise level of a calibrated fit.
+        fit = _Fit(band, observation.y / gains[..., None], position, unknowns)
+        fit.optimise()
         unexplained, phase_residual = fit.quality()
     phases, delays = unknowns.hardware(model, clock_offset[valid] * SPEED_OF_LIGHT, phase_offset[valid])
     return Calibration(
         scene=scene,
         phases=phases,
         delays=delays / SPEED_OF_LIGHT,
+        gains=gains,
         snapshots=len(position),
         unexplained=unexplained,
         phase_residual=phase_residual,
@@ -116,7 +122,9 @@ def _first_guess(band: Band, y: Tensor, position: Tensor, pilots: Tensor) -> _Un
     clocks = (middle + wrap(clocks - middle[:, None]).median(1).values) / turn
 
     def aligned(delays: Tensor) -> Tensor:
-        return matched(y, pilots) * delay_response(-(ranges + clocks[:, None])[..., None] - delays, wavenumbers, y.dtype)
+        return matched(y, pilots) * delay_response(
+            -(ranges + clocks[:, None])[..., None] - delays, wavenumbers, y.dtype
+        )
 
     shared = (cables / turn)[:, None].repeat(1, y.shape[2])
     each = aligned(shared).flatten(1, 2).transpose(0, 1)[:, None]
@@ -170,7 +178,9 @@ class _Fit:
         length = min(extents.resolution(self.band.model.scene) / 2, 100.0)
         scales = [unit * math.sqrt(value.numel() / weight) for unit, value in zip((1, length) * 2, start, strict=True)]
         steps = [torch.zeros_like(value, requires_grad=True) for value in start]
-        optimiser = torch.optim.LBFGS(steps, max_iter=150, history_size=30, tolerance_change=1e-3, line_search_fn="strong_wolfe")
+        optimiser = torch.optim.LBFGS(
+            steps, max_iter=150, history_size=30, tolerance_change=1e-3, line_search_fn="strong_wolfe"
+        )
 
         def moved() -> _Unknowns:
             return _Unknowns(*(value + scale * step for value, scale, step in zip(start, scales, steps, strict=True)))
@@ -188,7 +198,20 @@ class _Fit:
         with torch.no_grad():
             vars(self.unknowns).update(vars(moved()))
 
+    def antenna_gains(self) -> Tensor:
+        """Amplitudes [N, M] relative to the fitted signal, shrunk towards 1 as far as noise leaves doubt."""
+        frame, paths = self._frame(self.unknowns), self.paths
+        gains = paths.unmix.mH @ paths.unmix @ correlate(frame.data, paths.steering, paths.spectra)
+        residual = paths.residual(frame.data, gains)
+        fitted = frame.data - residual
+        weight = 2 / self.noise[:, None, None]
+        information = (weight * energy(fitted, 1)).sum(0) + _GAIN_SPREAD**-2
+        excess = (weight * (fitted.conj() * residual).real.sum(-1)).sum(0) / information
+        return (1 + excess).clamp(1 / _MOST_GAIN, _MOST_GAIN)
+
     def quality(self) -> tuple[float, float]:
         frame, left, gain = self._terms(self.unknowns)
         unexplained = misfit.unexplained_if_over(self.band, self._observation(self.unknowns), frame, left, 0)
-        return float(unexplained.mean()), float(((power(gain) * gain.angle().square()).sum() / power(gain).sum()).sqrt())
+        return float(unexplained.mean()), float(
+            ((power(gain) * gain.angle().square()).sum() / power(gain).sum()).sqrt()
+        )

@@ -43,14 +43,18 @@ def run(options: Namespace) -> None:
         height = sum(scene.region.z) / 2 if height is None else height
         with progress_bar("Bounds", options.map_size**2) as advance:
             grid = bound_map(scene, options.map_size, height, advance, **case)
-        title = f"{'Noncoherent' if options.noncoherent else 'Coherent'}, {options.sdnr_db:g} dB SDNR, height {height:g} m"
+        title = (
+            f"{'Noncoherent' if options.noncoherent else 'Coherent'}, {options.sdnr_db:g} dB SDNR, height {height:g} m"
+        )
         draw_bound_map(options.map, scene, grid, scatterers[:, :3], title)
         note(f"wrote {options.map}")
 
 
 def _print(scene: Scene, position: list[float], case: dict[str, Any], as_json: bool) -> None:
     found = bounds(scene, position, **case)
-    values = {name: getattr(found, name)[0].tolist() for name in ("position", "clock_offset", "phase_offset", "scatterers")}
+    values = {
+        name: getattr(found, name)[0].tolist() for name in ("position", "clock_offset", "phase_offset", "scatterers")
+    }
     if as_json:
         # JSON has no infinity, but a number too large for a double reads as one.
         print(json.dumps(values).replace("Infinity", "1e999"))
@@ -60,7 +64,8 @@ def _print(scene: Scene, position: list[float], case: dict[str, Any], as_json: b
     print_pairs(
         {
             "position": scaled(values["position"], "m"),
-            "clock offset": scaled(clock, "s") + (f" ({scaled(clock * SPEED_OF_LIGHT, 'm')})" if clock < math.inf else ""),
+            "clock offset": scaled(clock, "s")
+            + (f" ({scaled(clock * SPEED_OF_LIGHT, 'm')})" if clock < math.inf else ""),
             "phase offset": f"{phase:.3g} rad" if phase < math.inf else "unobservable",
             **{f"scatterer {j}": scaled(value, "m") for j, value in enumerate(values["scatterers"])},
             "B_low": f"{low / 1e6:.4g} MHz",

@@ -14,12 +14,26 @@ def run(options: Namespace) -> None:
     scene = Scene.load(options.scene)
     check_output(options.output, inputs=[options.scene, options.file])
     data = load_snapshots(
-        options.file, scene, key=options.key, axes=options.axes, conjugate=options.conjugate, truth=not options.ignore_truth
+        options.file,
+        scene,
+        key=options.key,
+        axes=options.axes,
+        conjugate=options.conjugate,
+        truth=not options.ignore_truth,
     )
     position = options.position or data.position
     if position is None:
-        raise InputError(f"{options.file} has no 'position'. Add the UEs' known positions [B, 3], or pass --position X Y Z.")
-    result = calibrate(scene, data.y, position, pilots=data.pilots, clock_offset=data.clock_offset, phase_offset=data.phase_offset)
+        raise InputError(
+            f"{options.file} has no 'position'. Add the UEs' known positions [B, 3], or pass --position X Y Z."
+        )
+    result = calibrate(
+        scene,
+        data.y,
+        position,
+        pilots=data.pilots,
+        clock_offset=data.clock_offset,
+        phase_offset=data.phase_offset,
+    )
     result.save(options.output)
     print_pairs(
         {
@@ -31,6 +45,12 @@ def run(options: Namespace) -> None:
         }
     )
     if result.unexplained > 0.25 or result.phase_residual > 0.4:
-        note("warning: the fit is poor. Check the positions, the axis order (--axes), the sign convention (--conjugate) and the scene.")
+        note(
+            "warning: the fit is poor. Check the positions, the axis order (--axes), the sign convention "
+            "(--conjugate) and the scene."
+        )
     elif result.snapshots == 1:
-        note("One snapshot fits by construction, and its multipath is absorbed too. Use several positions to cover a room.")
+        note(
+            "One snapshot fits by construction, and its multipath is absorbed too. Use several positions to "
+            "cover a room."
+        )

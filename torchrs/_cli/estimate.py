@@ -28,8 +28,13 @@ def run(options: Namespace) -> None:
         check_output(options.output, estimates.SUFFIXES, inputs)
         if options.plot:
             check_output(options.plot, PICTURES, inputs)
-    memory = None if options.memory_mb is None else _limits.check_count("--memory-mb", options.memory_mb, 1, 2**30) * 2**20
-    with team.connected(), open_snapshots(options.file, scene, options.key, options.axes, options.conjugate) as reader:
+    memory = (
+        None if options.memory_mb is None else _limits.check_count("--memory-mb", options.memory_mb, 1, 2**30) * 2**20
+    )
+    with (
+        team.connected(),
+        open_snapshots(options.file, scene, options.key, options.axes, options.conjugate) as reader,
+    ):
         truth = {} if options.ignore_truth or team.rank else reader.truth()
         estimator = Estimator(
             scene,
@@ -70,11 +75,17 @@ def _explain_misfit(options: Namespace, reader: SnapshotReader, estimate: Estima
     bad = (estimate.status == int(Status.MODEL_MISFIT)).nonzero()[:, 0].tolist()
     if not bad:
         return
-    note(f"warning: the model does not fit {len(bad)} of {len(estimate)} snapshots (status 2). Do not trust their positions.")
+    note(
+        f"warning: the model does not fit {len(bad)} of {len(estimate)} snapshots (status 2). Do not trust their "
+        "positions."
+    )
     if len(bad) <= 0.02 * len(estimate):
         note("So few are usually UEs in corners or beside large objects, where unmodelled echoes are strong.")
         return
-    note("Likely causes: missing calibration (`torchrs calibrate`), the axis order (--axes), the sign convention (--conjugate), or the scene's geometry (`torchrs scene --plot`).")
+    note(
+        "Likely causes: missing calibration (`torchrs calibrate`), the axis order (--axes), the sign convention "
+        "(--conjugate), or the scene's geometry (`torchrs scene --plot`)."
+    )
     y = torch.cat([reader.read(slice(row, row + 1)) for row in bad[:_TRIAL]])
     trial = Estimator(reader.scene, scatterers=0, coherent=not options.noncoherent, calibration=options.calibration)
     pilots = reader.pilots
@@ -83,9 +94,14 @@ def _explain_misfit(options: Namespace, reader: SnapshotReader, estimate: Estima
         f"with{'out' if options.conjugate else ''} --conjugate": conjugated,
         "with each stripe's antennas in reverse order: add 180 to every azimuth_deg": trial(y.flip(2), pilots=pilots),
     }
-    scores = {mend: float(result.confidence.mean()) - float(result.unexplained.mean()) for mend, result in mends.items()}
+    scores = {
+        mend: float(result.confidence.mean()) - float(result.unexplained.mean()) for mend, result in mends.items()
+    }
     mend = max(scores, key=scores.__getitem__)
     if (mends[mend].status == int(Status.OK)).double().mean() >= 0.9 and mends[mend].unexplained.mean() < 0.05:
         note(f"A trial on {len(y)} of them fits {mend}.")
     elif estimate.unexplained[bad].median() < 0.05:
-        note("Each stripe fits alone, but their phases disagree: calibrate, check the stripes' positions, or pass --noncoherent.")
+        note(
+            "Each stripe fits alone, but their phases disagree: calibrate, check the stripes' positions, or pass "
+            "--noncoherent."
+        )

@@ -63,7 +63,15 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("bounds", "Cramer-Rao bounds at a position, or as a map.")
     sub.add_argument("--position", type=float, nargs=3, metavar=("X", "Y", "Z"), help="the UE, in metres")
     _sdnr(sub)
-    sub.add_argument("--scatterer", type=float, nargs=4, action="append", default=[], metavar=("X", "Y", "Z", "RADIUS"), help="in metres; may be repeated")
+    sub.add_argument(
+        "--scatterer",
+        type=float,
+        nargs=4,
+        action="append",
+        default=[],
+        metavar=("X", "Y", "Z", "RADIUS"),
+        help="in metres; may be repeated",
+    )
     _noncoherent(sub)
     sub.add_argument("--known-wall-phases", action="store_true", help="the phase that each reflection adds is known")
     sub.add_argument("--unknown-height", action="store_true", help="even if the scene gives ue_height_m")
@@ -75,7 +83,13 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("calibrate", "Learn antenna phases and cable delays from snapshots at known positions.")
     _snapshots(sub)
     _output(sub, "JSON, or .npz")
-    sub.add_argument("--position", type=float, nargs=3, metavar=("X", "Y", "Z"), help="the UE in all snapshots, for a file without 'position'")
+    sub.add_argument(
+        "--position",
+        type=float,
+        nargs=3,
+        metavar=("X", "Y", "Z"),
+        help="the UE in all snapshots, for a file without 'position'",
+    )
     sub.add_argument("--ignore-truth", action="store_true", help="use --position alone")
 
     sub = command("train", "Train a learned initializer for a scene. Run it again to resume.")
@@ -93,12 +107,24 @@ def build_parser() -> argparse.ArgumentParser:
     _folder(sub, "compare")
     sub.add_argument("--init", nargs="+", choices=["learned", "grid", "rml"], help="default: all that can run")
     sub.add_argument("--count", type=int, default=512, metavar="B", help="snapshots at each SDNR (default 512)")
-    sub.add_argument("--sdnr-db", type=float, nargs="+", default=[-10, -5, 0, 5, 10, 15, 20, 25, 30], metavar="X", help="default -10 to 30 in steps of 5")
+    sub.add_argument(
+        "--sdnr-db",
+        type=float,
+        nargs="+",
+        default=[-10, -5, 0, 5, 10, 15, 20, 25, 30],
+        metavar="X",
+        help="default -10 to 30 in steps of 5",
+    )
     _seed(sub)
     _estimation(sub)
 
     sub = command("reproduce", "Draw the paper's result figures, with their data and a report.", scene=False)
-    sub.add_argument("figures", nargs="*", metavar="FIGURE", help="scenario, bandwidth, overlap, heatmaps, rmse, costs, ecdf, or 1 to 7 (default all)")
+    sub.add_argument(
+        "figures",
+        nargs="*",
+        metavar="FIGURE",
+        help="scenario, bandwidth, overlap, heatmaps, rmse, costs, ecdf, or 1 to 7 (default all)",
+    )
     _folder(sub, "reproduce")
     sub.add_argument("--quick", action="store_true", help="fewer trials and coarser maps")
     _seed(sub)

@@ -28,11 +28,17 @@ def summarise(scene: Scene, estimate: Estimate, truth: Mapping[str, Tensor], sec
         lines["fell back to grid"] = f"{int(estimate.fallback.sum())} snapshots"
     if "position" in truth and len(errors := _known((estimate.position - truth["position"]).norm(dim=-1))):
         rate, low, high = metrics.fix_rate(scene, errors)
-        lines["fix rate"] = f"{rate:.3f} (95% interval {low:.3f} to {high:.3f}), within {scaled(scene.wavelength / 4, 'm')}"
+        lines["fix rate"] = (
+            f"{rate:.3f} (95% interval {low:.3f} to {high:.3f}), within {scaled(scene.wavelength / 4, 'm')}"
+        )
         lines["position error"] = _spread(errors, "m")
-    if "clock_offset" in truth and len(errors := _known(metrics.clock_error(scene, estimate.clock_offset, truth["clock_offset"]))):
+    if "clock_offset" in truth and len(
+        errors := _known(metrics.clock_error(scene, estimate.clock_offset, truth["clock_offset"]))
+    ):
         lines["clock error"] = _spread(errors, "s")
-    if "phase_offset" in truth and len(errors := _known(metrics.phase_error(estimate.phase_offset, truth["phase_offset"]))):
+    if "phase_offset" in truth and len(
+        errors := _known(metrics.phase_error(estimate.phase_offset, truth["phase_offset"]))
+    ):
         lines["phase error"] = f"median {metrics.median(errors):.3g} rad"
     return lines
 

@@ -13,7 +13,9 @@ def run(options: Namespace) -> None:
     scene = Scene.load(options.scene)
     check_output(options.output, inputs=[options.scene, options.config])
     config = TrainingConfig.load(options.config) if options.config else TrainingConfig()
-    overrides = {name: value for name in ("steps", "max_minutes", "seed") if (value := getattr(options, name)) is not None}
+    overrides = {
+        name: value for name in ("steps", "max_minutes", "seed") if (value := getattr(options, name)) is not None
+    }
     metrics = train(
         scene,
         options.output,

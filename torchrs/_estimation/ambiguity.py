@@ -16,6 +16,7 @@ from torchrs._estimation.band import Band
 from torchrs._estimation.fit import Fit, band_wavenumber
 from torchrs._estimation.slicing import slices
 from torchrs._estimation.solver import covariance
+from torchrs._model.disturbance import invert_lower
 from torchrs._model.geometry import PHASE, POSITION
 from torchrs._model.responses import phasor, power, wrap
 
@@ -169,7 +170,8 @@ def _best(model: _PhaseModel, halves: Tensor, wavenumber: float, size: int, keep
         reach = torch.add(distance.square() + move.square().sum(1, keepdim=True), along, alpha=2).clamp_min_(0).sqrt_()
         return reach.sub_(torch.addcdiv(distance, along, distance)).mul_(wavenumber)
 
-    steer = torch.cholesky_solve(model.pick @ model.slope @ model.spread, model.root).mT
+    inverse = invert_lower(model.root)
+    steer = (inverse @ model.pick @ model.slope @ model.spread).mT @ inverse
     move = straight = steer @ (_TURN * turns - seen)
     for _ in range(2):
         move = straight - (steer @ model.pick) @ bend(move)

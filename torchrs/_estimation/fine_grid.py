@@ -70,7 +70,10 @@ class RMLInitializer(Initializer):
                 best = torch.where(cost < lowest, numbers[part][where], best)
                 lowest = torch.fmin(cost, lowest)
         position = self._points(best)[:, None]
-        return Start(position=position, clock_offset=(delay - model.geometry.ranges(position).mean(-1)) / SPEED_OF_LIGHT)
+        return Start(
+            position=position,
+            clock_offset=(delay - model.geometry.ranges(position).mean(-1)) / SPEED_OF_LIGHT,
+        )
 
     def _dictionary(self, band: Band, points: Tensor) -> tuple[Tensor, Tensor]:
         """Orthonormal responses [N, G, P, 2 M Q], and what turns the last coordinate into the LoS gain."""

@@ -29,7 +29,9 @@ def fix(band: Band, state: Floating, nonnegative: bool, answer: Solution | None 
     listed = candidates(band, floating.fit, floating.x, _POLISHED)
     tried = rows_where(~(listed.cost > 2 * listed.cost[:, :1] + _CONTENDER).flatten())
     problem = take(problem_at(band, state, floating.x, noise), tried // _POLISHED)
-    polished = Solver(band, Phase.COHERENT, nonnegative).solve(problem, listed.x.flatten(0, 1)[tried], _ITERATIONS, _TOLERANCE)
+    polished = Solver(band, Phase.COHERENT, nonnegative).solve(
+        problem, listed.x.flatten(0, 1)[tried], _ITERATIONS, _TOLERANCE
+    )
 
     def by_snapshot(values: Tensor, otherwise: Tensor) -> Tensor:
         return otherwise.flatten(0, 1).index_copy(0, tried, values).view_as(otherwise)
@@ -57,7 +59,9 @@ def fix(band: Band, state: Floating, nonnegative: bool, answer: Solution | None 
 def leave_floating(band: Band, state: Floating) -> Estimate:
     """The estimate for stripes that share no phase."""
     x = state.solution.x
-    solution = Solver(band, Phase.FREE).solve(problem_at(band, state, x, noise_left(band, state)), x, _ITERATIONS, _TOLERANCE)
+    solution = Solver(band, Phase.FREE).solve(
+        problem_at(band, state, x, noise_left(band, state)), x, _ITERATIONS, _TOLERANCE
+    )
     return _report(band, solution, None, 1 / (1 + state.rival))
 
 
@@ -66,7 +70,9 @@ def _report(band: Band, solution: Solution, phase: Tensor | None, chance: Tensor
     travel = model.geometry.ranges(x[:, POSITION]) - model.geometry.ranges(fit.x[:, POSITION])
     gain = fit.gain + (fit.gain_slope * (x - fit.x)[:, None]).sum(-1)
     stripes = gain.angle() + band_wavenumber(band) * travel
-    clock_offset, phases = to_offsets(model, x[:, CLOCK], torch.cat([stripes[:, :1] if phase is None else phase[:, None], stripes], 1))
+    clock_offset, phases = to_offsets(
+        model, x[:, CLOCK], torch.cat([stripes[:, :1] if phase is None else phase[:, None], stripes], 1)
+    )
     spread = covariance(model, fit)[:, POSITION, POSITION]
     return Estimate(
         position=x[:, POSITION],

@@ -94,7 +94,12 @@ def _best_of(band: Band, observation: Observation, start: Start, leash: Tensor) 
     noise = by_snapshot(noise).amin(1)[tried // guesses]
     frame = frame_at(band, observation, rough.x, tried // guesses)
     shares = priors.expected_shares(band, rough.x[:, POSITION])
-    fine = solver.solve(priors.pose(band, frame, rough.x, noise, shares, leash[tried // guesses]), rough.x, iterations=8, tolerance=0.05)
+    fine = solver.solve(
+        priors.pose(band, frame, rough.x, noise, shares, leash[tried // guesses]),
+        rough.x,
+        iterations=8,
+        tolerance=0.05,
+    )
 
     evidence = (fine.cost + fine.fit.volume + frame.outside / noise).nan_to_num(1e30, 1e30)
     lowest, winner = by_snapshot(evidence).min(1)
@@ -105,4 +110,11 @@ def _best_of(band: Band, observation: Observation, start: Start, leash: Tensor) 
     distance = (apart[:, None] @ solution.fit.hessian[tried // guesses] @ apart[..., None]).flatten()
     elsewhere = (distance > 8) & (apart[:, POSITION].norm(dim=-1) > model.scene.wavelength / 4)
     rival = (lowest - by_snapshot(evidence.masked_fill(~elsewhere, torch.inf)).amin(1)).exp()
-    return Floating(frame=take(frame, rows), shares=shares[rows], leash=leash, noise=noise[rows], solution=solution, rival=rival)
+    return Floating(
+        frame=take(frame, rows),
+        shares=shares[rows],
+        leash=leash,
+        noise=noise[rows],
+        solution=solution,
+        rival=rival,
+    )

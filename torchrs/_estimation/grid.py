@@ -80,4 +80,7 @@ class GridInitializer(Initializer):
         score = torch.nn.functional.embedding_bag(self._cells, maps, mode="sum").view(*self._clocks.shape, count)
         best = grid.peaks(score.amax(1).T.contiguous(), self._starts, self._radius)
         clock = score[best, :, torch.arange(count, device=y.device)[:, None]].argmax(-1)
-        return Start(position=grid.points[best], clock_offset=(anchor[:, None] + self._clocks[best, clock]) / SPEED_OF_LIGHT)
+        return Start(
+            position=grid.points[best],
+            clock_offset=(anchor[:, None] + self._clocks[best, clock]) / SPEED_OF_LIGHT,
+        )

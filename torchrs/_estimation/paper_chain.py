@@ -37,7 +37,14 @@ def dips(band: Band, search: ScattererSearch, observation: Observation, x: Tenso
     return search.dips(band, problem, x, count, problem.ridge[..., 0])[0]
 
 
-def run(band: Band, search: ScattererSearch | None, observation: Observation, x: Tensor, count: int, nonnegative: bool) -> Solution:
+def run(
+    band: Band,
+    search: ScattererSearch | None,
+    observation: Observation,
+    x: Tensor,
+    count: int,
+    nonnegative: bool,
+) -> Solution:
     """RML refinement, the search for `count` scatterers, then JML refinement."""
     x = refine(band, observation, x, Phase.CLOSED_FORM, nonnegative).x
     if search is not None:

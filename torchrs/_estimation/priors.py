@@ -43,7 +43,9 @@ def expected_shares(band: Band, position: Tensor) -> Tensor:
     """The power of each line of sight and reflection [B, N, L], as shares of the snapshot's."""
     model = band.model
     rays = model.geometry.rays(position)
-    shares = (power(model.gains.reflection(position, rays)) + _LEAST_REFLECTION) / rays.length.clamp_min(_NEAREST).square()
+    shares = (power(model.gains.reflection(position, rays)) + _LEAST_REFLECTION) / rays.length.clamp_min(
+        _NEAREST
+    ).square()
     return shares / (shares * model.geometry.present).sum((1, 2), keepdim=True)
 
 

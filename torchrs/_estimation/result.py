@@ -76,7 +76,9 @@ def join_estimates(parts: list[Estimate], rows: list[Tensor] | None = None) -> E
     """One estimate, with the scatterers padded to the most. `rows` says where each part's snapshots go."""
     most = max(part.scatterers.shape[1] for part in parts)
     for part in parts:
-        part.scatterers = torch.nn.functional.pad(part.scatterers, (0, 0, 0, most - part.scatterers.shape[1]), value=math.nan)
+        part.scatterers = torch.nn.functional.pad(
+            part.scatterers, (0, 0, 0, most - part.scatterers.shape[1]), value=math.nan
+        )
     whole = join(parts)
     if rows is None:
         return whole

@@ -9,6 +9,7 @@ from torchrs._batch import Batch, choose, join, rows_where, take
 from torchrs._estimation import extents
 from torchrs._estimation.band import Band
 from torchrs._estimation.fit import Fit, Phase, Problem, linearise
+from torchrs._model.disturbance import invert_lower
 from torchrs._model.geometry import CLOCK, PHASE, SCATTERERS
 from torchrs._model.signal import SignalModel
 
@@ -105,7 +106,8 @@ def covariance(model: SignalModel, fit: Fit) -> Tensor:
     root, failed = torch.linalg.cholesky_ex(information)
     # Rounding can leave a hopeless fit's Hessian indefinite: say that little is known.
     vague = torch.diag_embed((2 * diagonal.nan_to_num(1.0, 1.0)).sqrt())
-    result = torch.cholesky_inverse(torch.where((failed > 0)[:, None, None], vague, root))
+    inverse = invert_lower(torch.where((failed > 0)[:, None, None], vague, root))
+    result = inverse.mT @ inverse
     if model.dimensions == 2:
         result[:, 2], result[:, :, 2] = 0, 0
     return result

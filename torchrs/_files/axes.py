@@ -80,7 +80,9 @@ def _match(shape: tuple[int, ...], expected: tuple[int, int, int], order: tuple[
                 spelt.remove("stripe")
             names.remove("stripe")
             sizes["antenna"] *= known["stripe"]
-        if len(names) == len(found) and all(sizes.get(n, size) == size for n, (_, size) in zip(names, found, strict=True)):
+        if len(names) == len(found) and all(
+            sizes.get(n, size) == size for n, (_, size) in zip(names, found, strict=True)
+        ):
             axis, count = found[names.index("snapshot")] if batched else (None, 1)
             return Reading(order, tuple(known.get(name, count) for name in order), axis, ",".join(spelt))
     return None

@@ -46,7 +46,12 @@ class Container:
         """An array, or its `rows` along one axis."""
         stored = self.arrays[name]
         index = tuple(rows if i == axis else slice(None) for i in range(len(stored.shape)))
-        _check_size(self.path, name, [len(range(n)[s]) for n, s in zip(stored.shape, index, strict=True)], stored.dtype)
+        _check_size(
+            self.path,
+            name,
+            [len(range(n)[s]) for n, s in zip(stored.shape, index, strict=True)],
+            stored.dtype,
+        )
         with _reading(self.path):
             return stored.fetch(index)
 

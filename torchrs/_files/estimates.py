@@ -50,7 +50,9 @@ def from_table(table: Tensor, stripes: int) -> Estimate:
     shapes = {name: [len(axis) for axis in axes] for name, axes in labels.items()}
     parts = table.split([math.prod(shape) for shape in shapes.values()], 1)
     fields = zip(shapes.items(), parts, strict=True)
-    return Estimate(**{n: part.reshape(len(table), *shape).to(_TYPES.get(n, torch.float64)) for (n, shape), part in fields})
+    return Estimate(
+        **{n: part.reshape(len(table), *shape).to(_TYPES.get(n, torch.float64)) for (n, shape), part in fields}
+    )
 
 
 def save_estimate(path: PathLike, estimate: Estimate) -> None:

@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchrs import _arguments as arguments

@@ -27,7 +27,12 @@ class SnapshotReader:
     """Reads any range of a file's snapshots; from .npy and HDF5 files, without loading the rest."""
 
     def __init__(
-        self, file: Container, scene: Scene, key: str | None, axes: str | Sequence[str] | None, conjugate: bool
+        self,
+        file: Container,
+        scene: Scene,
+        key: str | None,
+        axes: str | Sequence[str] | None,
+        conjugate: bool,
     ) -> None:
         file.check_version()
         self.file, self.scene, self.conjugate = file, scene, conjugate
@@ -186,7 +191,9 @@ def _write_hdf5(path: Path, pieces: Iterable[Snapshots], count: int) -> None:
             for name, tensor in arrays_of(piece).items():
                 array = tensor.numpy(force=True)
                 if name != "pilots":
-                    file.require_dataset(name, (count, *array.shape[1:]), array.dtype)[first : first + len(array)] = array
+                    file.require_dataset(name, (count, *array.shape[1:]), array.dtype)[first : first + len(array)] = (
+                        array
+                    )
                 elif name not in file:
                     file[name] = array
             first += len(piece)

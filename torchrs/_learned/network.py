@@ -39,7 +39,8 @@ class Architecture(Settings):
         delays = min(2 * math.ceil(reach / (resolution / 2)) + 1, _MOST_FEATURES // beams)
         encoder = 128
         while encoder > 8 and (
-            stripes * encoder * (beams * delays + encoder) > _ENCODER_WEIGHTS or stripes * encoder * width > _JOINT_WEIGHTS
+            stripes * encoder * (beams * delays + encoder) > _ENCODER_WEIGHTS
+            or stripes * encoder * width > _JOINT_WEIGHTS
         ):
             encoder -= 8
         return cls(

@@ -117,8 +117,10 @@ class Geometry(Tables):
         curvature = 1 / distance if self.wavefront == "spherical" else None
         length = torch.cat([distance[:, :fixed], distance[:, fixed:] + hop_length], 1) if count else distance
         rays = Rays(
-            *(value.permute(2, 0, 1) for value in (length, distance, sine)),
-            None if curvature is None else curvature.permute(2, 0, 1),
+            length=length.permute(2, 0, 1),
+            distance=distance.permute(2, 0, 1),
+            sine=sine.permute(2, 0, 1),
+            curvature=None if curvature is None else curvature.permute(2, 0, 1),
         )
         if dtype is None:
             return rays, None
@@ -127,7 +129,9 @@ class Geometry(Tables):
         by_source = [direction, torch.addcmul(axis, flat, sine / across, value=-1) / across]
         if curvature is not None:
             by_source.append(direction * -curvature.square())
-        slopes = offset.new_zeros(offset.shape[1], len(by_source), fixed + count, 5 + 3 * count, len(position), dtype=dtype)
+        slopes = offset.new_zeros(
+            offset.shape[1], len(by_source), fixed + count, 5 + 3 * count, len(position), dtype=dtype
+        )
         slopes[:, 0, :, CLOCK] = 1
         own = slopes[:, :, fixed:, SCATTERERS].unflatten(3, (count, 3)).diagonal(dim1=2, dim2=3)
         own = own.permute(1, 2, 0, 4, 3)  # a view [T, 3, N, J, B]: each scatterer's path by its own coordinates

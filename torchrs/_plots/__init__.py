@@ -1,0 +1,1 @@
+"""Pictures. Only commands that draw import this package, and Matplotlib with it."""

@@ -45,7 +45,9 @@ def summary(scene: Scene) -> dict[str, str]:
         "clock range": f"+/- {scene.clock_period * 5e8:.4g} ns",
         "array": f"{scene.antenna_spacing * 1e3:.1f} mm apart, {scene.array.wavefront} wavefront",
         "walls": f"{len(scene.walls)}; reflections per stripe: {', '.join(map(str, seen))}",
-        "region": ", ".join(f"{a} {lo:g} to {hi:g} m" for a, lo, hi in zip("xyz", region.low, region.high, strict=True)),
+        "region": ", ".join(
+            f"{a} {lo:g} to {hi:g} m" for a, lo, hi in zip("xyz", region.low, region.high, strict=True)
+        ),
         "UE height": "estimated" if scene.ue_height_m is None else f"{scene.ue_height_m:g} m",
         "disturbance": f"dense multipath at {dense.dnr_db:g} dB, decay {dense.decay_m:g} m" if dense else "white",
     }
@@ -64,7 +66,9 @@ def concerns(scene: Scene) -> list[str]:
     if (spacing := scene.antenna_spacing / scene.wavelength) > 0.6:
         found.append(f"The antennas are {spacing:.2f} wavelengths apart: grating lobes make angles ambiguous.")
     if (repeat := SPEED_OF_LIGHT * scene.clock_period) < 2 * diagonal:
-        found.append(f"Delays repeat every {repeat:.3g} m, less than the room's paths span. Lower the subcarrier spacing.")
+        found.append(
+            f"Delays repeat every {repeat:.3g} m, less than the room's paths span. Lower the subcarrier spacing."
+        )
     if scene.ue_height_m is None and max(p[2] for p in stripes) - min(p[2] for p in stripes) < 0.2:
         found.append("All stripes hang at one height, so the UE's is weakly observed. Give 'ue_height_m' if known.")
     for (i, a), (j, b) in itertools.combinations(enumerate(stripes), 2):

@@ -6,7 +6,15 @@ from typing import Any
 
 from torchrs._scene.schema import Scene
 
-HARDWARE = ("carrier_hz", "subcarriers", "array.antennas", "array.spacing", "array.wavefront", "array.phase_reference", "stripes")
+HARDWARE = (
+    "carrier_hz",
+    "subcarriers",
+    "array.antennas",
+    "array.spacing",
+    "array.wavefront",
+    "array.phase_reference",
+    "stripes",
+)
 
 
 def differences(scene: Scene, other: Scene, keys: Collection[str] | None = None) -> list[str]:

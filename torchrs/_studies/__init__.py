@@ -1,0 +1,1 @@
+"""Experiments built on the estimator and the bounds."""

@@ -1,0 +1,66 @@
+"""The paper's result figures, each as a picture, its data, and a section of one report."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from torchrs import _limits
+from torchrs._errors import check_choice
+from torchrs._paths import PathLike, make_folder, write_text
+from torchrs._studies.reproduce import accuracy, costs, limits, scenario
+from torchrs._studies.reproduce.common import FULL, QUICK, Effort, Run, Section
+from torchrs._studies.tables import write_csv
+
+__all__ = ["FIGURES", "FULL", "QUICK", "Effort", "reproduce"]
+
+FIGURES: dict[str, Callable[[Run, Path], Section]] = {
+    "scenario": scenario.scenario,
+    "bandwidth": limits.bandwidth,
+    "overlap": limits.overlap,
+    "heatmaps": limits.heatmaps,
+    "rmse": accuracy.rmse,
+    "costs": costs.costs,
+    "ecdf": accuracy.ecdfs,
+}
+
+_INTRODUCTION = """\
+# The paper's figures, reproduced
+
+The paper: Fascista et al., *Joint Localization, Synchronization and Mapping via Phase-Coherent Distributed Arrays*.
+Whatever is marked **paper** is published there. Everything else was computed by this run: seed {seed},
+{effort.trials} trials at each SDNR, a {effort.grid_step:g} m grid, and maps of {effort.map_side} points a side.
+
+## Inferred values
+
+The paper does not state the room's size, the stripes' positions, the dense multipath's decay and onset, or the
+scatterer's radius in the estimator experiment. The presets `paper` and `paper_bounds` infer them:
+
+- The 5 × 5 m room and the stripes' positions were chosen to agree with the published B_low, B_high and position error
+  at high SDNR.
+- The decay of 5 m was chosen to come near the published clock bound. The onset is at the line of sight.
+- The scatterer has the radius of Table I's first one, 19.56 cm.
+
+Agreement on those four figures is therefore calibration, not proof.
+"""
+
+
+def reproduce(figures: Sequence[str], folder: PathLike, effort: Effort, seed: int = 0) -> list[Path]:
+    """Write the named or numbered figures, or all, and return the files' paths."""
+    numbers = {str(number): name for number, name in enumerate(FIGURES, 1)}
+    chosen = [numbers.get(figure, figure) for figure in figures or FIGURES]
+    for name in chosen:
+        check_choice("FIGURE", name, FIGURES)
+    run = Run(effort, _limits.check_count("--seed", seed, 0, _limits.SEED // 2))
+    folder = make_folder(folder)
+    report, paths = [_INTRODUCTION.format(seed=seed, effort=effort)], []
+    for number, name in numbers.items():
+        if name in chosen:
+            picture, table = folder / f"{name}.png", folder / f"{name}.csv"
+            section = FIGURES[name](run, picture)
+            write_csv(table, section.rows)
+            report.append(
+                f"## {number}. {section.title}\n\n![{section.title}]({picture.name})\n\nData: "
+                f"[{table.name}]({table.name})\n\n{section.text}\n"
+            )
+            paths += [picture, table]
+    write_text(folder / "report.md", "\n".join(report))
+    return [*paths, folder / "report.md"]

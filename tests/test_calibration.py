@@ -1,0 +1,83 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, angle_between, errors, fix_rate, sample
+
+import torchrs
+
+MEASURED = Path(os.environ.get("TORCHRS_MEASURED", ROOT.parent / "shared" / "data" / "measured_kuleuven"))
+
+
+def hardware(scene, per_antenna=False):
+    """Random phases and up to 20 ns of cable, as a factor on y."""
+    random, (n, m, _) = np.random.default_rng(1), scene.shape
+    phases, delays = (
+        random.uniform(0, 2 * np.pi, (n, m, 1)),
+        random.uniform(0, 20e-9, (n, m if per_antenna else 1, 1)),
+    )
+    frequencies = np.array(scene.subcarrier_indices) * scene.subcarriers.spacing_hz
+    return torch.tensor(np.exp(1j * (phases - 2 * np.pi * frequencies * delays)))
+
+
+@pytest.mark.parametrize("per_antenna", [False, True])
+def test_the_raytraced_office(per_antenna):
+    scene, data = sample("raytraced_office")
+    y = data.y * hardware(scene, per_antenna)
+    calibration = torchrs.calibrate(scene, y[:16], data.position[:16])
+    assert calibration.unexplained < 0.05 and calibration.phase_residual < 0.1
+    estimate = torchrs.Estimator(scene, calibration=calibration)(y[16:])
+    assert fix_rate(scene, estimate, torchrs.Snapshots(y=y[16:], position=data.position[16:])) >= 0.95
+
+
+def test_known_offsets_fix_what_all_antennas_share(paper):
+    data = torchrs.simulate(paper, 24, 30, seed=0, scatterers=0)
+    factor = hardware(paper) * torch.tensor([1.2, 0.8] * 4)[:, None]
+    y = data.y * factor
+    y[0] = torch.nan
+    with torch.no_grad():
+        calibration = torchrs.calibrate(
+            paper, y, data.position, clock_offset=data.clock_offset, phase_offset=data.phase_offset
+        )
+    assert calibration.snapshots == 23 and (calibration.correction() * factor - 1).abs().max() < 0.08
+    estimate = torchrs.Estimator(paper, calibration=calibration)(y[1:])
+    assert (estimate.clock_offset - data.clock_offset[1:]).abs().median() < 0.2e-9
+    assert angle_between(estimate.phase_offset, data.phase_offset[1:]).median() < 0.02
+
+
+def test_wrong_positions_show_in_the_report():
+    scene, data = sample("raytraced_office")
+    assert torchrs.calibrate(scene, data.y[:16], data.position[16:]).unexplained > 0.5
+
+
+def test_the_file_is_tied_to_its_scene_and_version(paper, tmp_path):
+    path, zeros = tmp_path / "calibration.json", torch.zeros(4, 8, dtype=torch.float64)
+    torchrs.Calibration(scene=paper, phases=zeros + 1, delays=zeros).save(path)
+    assert torch.equal(torchrs.Calibration.load(path, paper.replace(walls=[])).phases, zeros + 1)
+    with pytest.raises(torchrs.InputError, match=r"another scene.*carrier_hz"):
+        torchrs.Estimator(paper.replace(carrier_hz=3.6e9), calibration=path)
+    content = json.loads(path.read_text())
+    for text, message in [
+        (json.dumps(content | {"format_version": 2}), "version 2"),
+        (json.dumps(content | {"phases": [1]}), "damaged"),
+        (json.dumps(content)[:-40], "damaged"),
+        ("{}", "not a torchrs calibration"),
+    ]:
+        path.write_text(text)
+        with pytest.raises(torchrs.InputError, match=message):
+            torchrs.Calibration.load(path)
+
+
+@pytest.mark.skipif(
+    not MEASURED.is_dir(), reason="the KU Leuven channels are not in the repository; set TORCHRS_MEASURED"
+)
+def test_measured_channels():
+    scene = torchrs.Scene.load(MEASURED / "scene.yaml")
+    reference, data = (torchrs.load_snapshots(MEASURED / name, scene) for name in ("reference.npz", "snapshots.npz"))
+    raw = torchrs.Estimator(scene)(data.y)
+    assert (raw.status == 2).all() and (raw.confidence < 0.1).all()
+    estimate = torchrs.Estimator(scene, calibration=torchrs.calibrate(scene, reference.y, reference.position))(data.y)
+    assert errors(estimate, data).max() < 2e-3 and (estimate.status == 0).all()

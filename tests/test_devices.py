@@ -1,0 +1,88 @@
+"""What can be shown about accelerators without one, and a comparison where there is one."""
+
+import pytest
+import torch
+from host_waits import count_waits
+
+import torchrs
+from torchrs._estimation import priors, solver
+from torchrs._estimation.band import Band, Observation
+from torchrs._estimation.fit import Phase
+from torchrs._estimation.floating import frame_at
+from torchrs._model.tables import check_device
+from torchrs.train import SimulatedData, TrainingConfig
+
+pytestmark = pytest.mark.parametrize("name", ["paper", "wideband"])
+
+
+def test_the_model_runs_on_meta(name):
+    data = torchrs.simulate(name, 3, seed=0, device="meta")
+    at = name, data.y, data.position.requires_grad_(), data.clock_offset
+    known = torchrs.disturbance_covariance(name, data.position, data.clock_offset)
+    loss = (
+        torchrs.jml_loss(*at, data.phase_offset, data.scatterers, known) + torchrs.rml_loss(*at) + torchrs.ncp_loss(*at)
+    )
+    loss.sum().backward()
+    found = torchrs.bounds(name, data.position.detach(), scatterers=data.scatterers, coherent=False)
+    batch = next(iter(SimulatedData(name, TrainingConfig()).batches(0, device="meta")))
+    assert loss.shape == (3,) and all(v.is_meta for v in (loss, data.position.grad, found.position, batch["y"]))
+
+
+@pytest.mark.parametrize("phase", Phase)
+def test_initializers_and_the_solver_run_on_meta(name, phase):
+    estimator = torchrs.Estimator(name, "learned").to("meta")
+    data = torchrs.simulate(name, 3, seed=0, device="meta")
+    for initializer in (
+        estimator.initializer,
+        estimator._fallback,
+        torchrs.RMLInitializer(name, 0.5).to("meta"),
+    ):
+        assert initializer(data.y).position.is_meta
+    band = Band(estimator._model, estimator._subspace, data.pilots, torch.complex64)
+    x = torch.cat([data.position, data.position[:, :2], data.scatterers[:, 0]], 1)
+    frame = frame_at(band, Observation(y=data.y, whitening=None), x)
+    problem = priors.pose(band, frame, x, frame.outside, priors.expected_shares(band, data.position))
+    assert solver.Solver(band, phase).solve(problem, x, 1, 0.1).x.is_meta
+    assert estimator._search.dips(band, problem, x, 2, problem.ridge[..., 0])[0].is_meta
+
+
+def test_every_table_moves_and_keeps_its_precision(name):
+    estimator = torchrs.Estimator(name, "learned")
+    types = [table.dtype for table in estimator.buffers()]
+    estimator.half().to("meta", torch.float32)
+    assert [table.dtype for table in estimator.buffers()] == types
+    loose = [v for module in estimator.modules() for v in vars(module).values() if isinstance(v, torch.Tensor)]
+    assert not loose and all(v.is_meta for v in [*estimator.buffers(), *estimator.parameters()])
+    with pytest.raises(torchrs.InputError, match="float64"):
+        check_device("mps")
+
+
+def test_an_accelerators_path_waits_rarely_and_agrees(name, monkeypatch):
+    y = torchrs.simulate(name, 24, 25, seed=0).y
+    plain, mapping = torchrs.Estimator(name, scatterers=0), torchrs.Estimator(name, max_scatterers=2)
+    expected = mapping(y)
+    monkeypatch.setattr(solver, "drops_finished", lambda device: False)
+    assert count_waits(lambda: plain(y)) <= 9 and count_waits(lambda: mapping(y)) <= 20
+    torch.testing.assert_close(mapping(y).position, expected.position, atol=1e-5, rtol=0)
+
+
+def test_autocast_and_fast_products_change_nothing(name):
+    y, estimator = torchrs.simulate(name, 8, 25, seed=0).y, torchrs.Estimator(name, "learned")
+    expected = estimator(y).position
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast("cpu"):
+            assert torch.equal(estimator(y).position, expected)
+            assert torch.equal(torchrs.simulate(name, 8, 25, seed=0).y, y)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+@pytest.mark.parametrize("init", ["grid", "learned", "rml"])
+def test_cuda_agrees_with_the_cpu(name, init):
+    y, estimator = torchrs.simulate(name, 128, 25, seed=0).y, torchrs.Estimator(name, init, grid_step=0.1)
+    expected = estimator(y).position
+    found = estimator.to("cuda")(y).position
+    assert found.is_cuda and (found.cpu() - expected).norm(dim=-1).quantile(0.95) < 1e-5

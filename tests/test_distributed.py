@@ -1,0 +1,47 @@
+"""`torchrs estimate` under torchrun, with two ranks on loopback."""
+
+import h5py
+import pytest
+import torch
+from helpers import free_port, python
+
+import torchrs
+
+
+def torchrun(folder, *words):
+    launch = (
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node",
+        2,
+        "--master-addr",
+        "127.0.0.1",
+        "--master-port",
+        free_port(),
+    )
+    return python(*launch, "-m", "torchrs", "estimate", "paper", *words, cwd=folder)
+
+
+@pytest.mark.parametrize(("count", "name"), [(11, "in.h5"), (1, "in.npy")])
+def test_two_ranks_equal_one(paper, tmp_path, count, name):
+    data = torchrs.simulate(paper, count, 30, seed=0, scatterers=2)
+    data.y[1:6] = torchrs.simulate(paper, 5, 30, seed=1, scatterers=0).y[: count - 1]
+    data.y[8:9] = 0
+    torchrs.save_snapshots(tmp_path / name, data)
+    result = torchrun(tmp_path, name, "-o", "out.npz")
+    assert result.returncode == 0 and result.stdout.count("wrote") == 1, result.stderr
+    found, expected = torchrs.load_estimate(tmp_path / "out.npz"), torchrs.Estimator(paper)(data.y)
+    torch.testing.assert_close(found.position, expected.position, atol=1e-7, rtol=0, equal_nan=True)
+    torch.testing.assert_close(vars(found), vars(expected), atol=1e-3, rtol=0, equal_nan=True)
+
+
+def test_a_failed_rank_fails_the_run(paper, tmp_path):
+    with h5py.File(tmp_path / "in.h5", "w") as file:
+        y = file.create_dataset("y", data=torchrs.simulate(paper, 4, seed=0).y, chunks=(1, 4, 8, 20), fletcher32=True)
+        last = y.id.get_chunk_info(3).byte_offset
+    with (tmp_path / "in.h5").open("r+b") as file:  # only the second rank reads this snapshot
+        file.seek(last)
+        file.write(b"damage")
+    result = torchrun(tmp_path, "in.h5", "-o", "out.npz")
+    assert result.returncode != 0 and "damaged" in result.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["in.h5"]

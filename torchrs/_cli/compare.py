@@ -1,0 +1,107 @@
+"""torchrs compare"""
+
+from argparse import Namespace
+from collections.abc import Iterable
+
+import torch
+
+from torchrs import _arguments, _limits
+from torchrs._calibration import Calibration
+from torchrs._cli.printing import note, print_table, scaled
+from torchrs._errors import InputError
+from torchrs._estimation.start import normalise
+from torchrs._estimator import Estimator
+from torchrs._files.snapshots import load_snapshots
+from torchrs._model.tables import check_device
+from torchrs._paths import make_folder
+from torchrs._plots.comparison import draw_comparison
+from torchrs._progress import progress_bar
+from torchrs._scene import Scene
+from torchrs._simulation import simulate
+from torchrs._snapshots import Snapshots
+from torchrs._studies.comparison import compare
+from torchrs._studies.tables import write_csv
+
+_HEADER = [
+    "SDNR",
+    "init",
+    "start\nmedian",
+    "start\nRMSE",
+    "median",
+    "RMSE",
+    "fix rate (95%)",
+    "fallback",
+    "init\nper UE",
+    "all\nper UE",
+]
+
+
+def run(options: Namespace) -> None:
+    scene, device = Scene.load(options.scene), check_device(options.device)
+    estimators = {name: estimator.to(device) for name, estimator in _estimators(scene, options).items()}
+    levels = sorted(set(options.sdnr_db))
+    sets: Iterable[tuple[float | None, Snapshots]]
+    if options.file:
+        sets = [(None, _from_file(scene, options))]
+    elif options.calibration:
+        raise InputError("--calibration applies to a FILE of snapshots; simulated ones need none.")
+    else:
+        _limits.check_count("--count", options.count, 1, 10**6)
+        _limits.check_count("--seed", options.seed, 0, _limits.SEED)
+        _arguments.decibels(levels, torch.device("cpu"))
+        sets = ((level, simulate(scene, options.count, level, options.seed)) for level in levels)
+    folder = make_folder(options.out)
+    with progress_bar("Comparing", len(estimators) * (1 if options.file else len(levels))) as advance:
+        outcomes = [outcome for level, data in sets for outcome in compare(estimators, data, level, advance)]
+    rows = [outcome.row() for outcome in outcomes]
+    write_csv(folder / "compare.csv", rows)
+    pictures = draw_comparison(folder, scene, outcomes)
+    cells = [
+        [
+            "file" if row["sdnr_db"] is None else f"{row['sdnr_db']:g} dB",
+            row["init"],
+            *(scaled(row[name], "m") for name in ("initial_median_m", "initial_rmse_m", "median_m", "rmse_m")),
+            "{fix_rate:.3f} ({fix_rate_low:.3f}-{fix_rate_high:.3f})".format(**row),
+            f"{row['fallback_share']:.1%}",
+            *(scaled(row[name], "s") for name in ("initializer_s_per_ue", "total_s_per_ue")),
+        ]
+        for row in rows
+    ]
+    print_table(_HEADER, cells)
+    print(f"wrote compare.csv, {', '.join(path.name for path in pictures)} in {folder}")
+
+
+def _estimators(scene: Scene, options: Namespace) -> dict[str, Estimator]:
+    estimators = {}
+    for name in options.init or ["learned", "grid", "rml"]:
+        checkpoint = options.checkpoint if name == "learned" else None
+        try:
+            estimators[name] = Estimator(
+                scene,
+                name,
+                options.scatterers,
+                checkpoint=checkpoint,
+                refinement="default",
+                grid_step=options.grid_step,
+            )
+        except InputError as error:
+            # A 1 cm grid in three dimensions is out of reach; that need not stop the other two.
+            if name != "rml" or options.init or not options.grid_step > 0:
+                raise
+            note(f"warning: rml is left out. {error}")
+    return estimators
+
+
+def _from_file(scene: Scene, options: Namespace) -> Snapshots:
+    data = load_snapshots(options.file, scene, key=options.key, axes=options.axes, conjugate=options.conjugate)
+    if data.position is None:
+        raise InputError(f"{options.file} has no 'position'. A comparison needs the true positions [B, 3].")
+    y, valid = normalise(data.y, torch.complex64)
+    valid &= data.position.isfinite().all(-1)
+    if not valid.any():
+        raise InputError(f"{options.file} has no valid snapshot with a finite position.")
+    if not valid.all():
+        note(f"warning: {int((~valid).sum())} invalid snapshots are left out.")
+    if options.calibration:
+        y = y * Calibration.load(options.calibration, scene).correction().to(y.dtype)
+    return Snapshots(y=y[valid], pilots=data.pilots, position=data.position[valid])

@@ -1,0 +1,61 @@
+"""One style for every picture: Okabe and Ito's colour-blind-safe palette, with shapes to match."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchrs._paths import PathLike, whole_file
+
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#555555",
+)
+COLOUR_MAP = "viridis"
+_SETTINGS: Any = {
+    "font.size": 10,
+    "axes.titlesize": 10.5,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.alpha": 0.25,
+    "legend.fontsize": 9,
+    "legend.frameon": False,
+    "lines.linewidth": 1.6,
+    "lines.markersize": 5,
+    "savefig.dpi": 130,
+}
+
+
+@contextmanager
+def picture(
+    path: PathLike, size: tuple[float, float], rows: int = 1, columns: int = 1, legend: int = 4, **shared: Any
+) -> Iterator[list[Axes]]:
+    """Yield the panels, then save them whole above one legend with that many columns."""
+    with matplotlib.rc_context(_SETTINGS):
+        figure = Figure(size, layout="constrained")
+        panels = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+        yield panels
+        entries = {
+            label: handle for panel in panels for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+        }
+        if entries:
+            figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=legend)
+        with whole_file(path) as scratch:
+            figure.savefig(scratch)
+
+
+def ecdf(panel: Axes, errors: Tensor, **style: Any) -> None:
+    """The share of errors up to each value, on a logarithmic axis."""
+    values = errors[errors.isfinite()].clamp_min(1e-12).numpy()
+    if len(values):
+        panel.ecdf(values, **style)
+    panel.set(xscale="log", ylim=(0, 1.02), ylabel="Share of snapshots")

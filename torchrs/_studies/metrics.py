@@ -1,0 +1,49 @@
+"""Error statistics."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrs._model.responses import wrap
+from torchrs._scene import Scene
+
+
+def median(errors: Tensor) -> float:
+    return float(np.median(errors.numpy()))
+
+
+def rmse(errors: Tensor) -> float:
+    return float(errors.square().mean().sqrt())
+
+
+def trimmed_rmse(errors: Tensor) -> float:
+    """The paper's rule: errors over 1.5 inter-quartile ranges outside the quartiles are left out."""
+    low, high = np.quantile(errors.numpy(), [0.25, 0.75])
+    return rmse(errors[(errors >= low - 1.5 * (high - low)) & (errors <= high + 1.5 * (high - low))])
+
+
+def fix_rate(scene: Scene, errors: Tensor) -> tuple[float, float, float]:
+    """The share of errors within λ/4, and the ends of Wilson's 95% interval."""
+    count, z = len(errors), 1.959964
+    rate = float((errors < scene.wavelength / 4).double().mean())
+    middle = (rate + z**2 / (2 * count)) / (1 + z**2 / count)
+    reach = z * math.sqrt(rate * (1 - rate) / count + z**2 / (4 * count**2)) / (1 + z**2 / count)
+    return rate, max(middle - reach, 0.0), min(middle + reach, 1.0)
+
+
+def clock_error(scene: Scene, estimate: Tensor, truth: Tensor) -> Tensor:
+    """In seconds, to the truth's nearest repeat."""
+    turn = 2 * math.pi / scene.clock_period
+    return wrap((estimate - truth) * turn).abs() / turn
+
+
+def phase_error(estimate: Tensor, truth: Tensor) -> Tensor:
+    return wrap(estimate - truth).abs()
+
+
+def scatterer_error(estimate: Tensor, truth: Tensor, axes: int = 3) -> Tensor:
+    """From each true scatterer [B, J] to the nearest estimated one, in metres; infinite if there is none."""
+    apart = (truth[:, :, None, :axes] - estimate[:, None, :, :axes]).norm(dim=-1).nan_to_num(torch.inf, torch.inf)
+    return torch.nn.functional.pad(apart, (0, 1), value=torch.inf).amin(-1)
