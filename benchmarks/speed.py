@@ -42,7 +42,7 @@ STAGES = {
     "float solution": (_estimator, "float_solution"),
     "scatterers": (_estimator, "add_scatterers"),
     "ambiguity and JML": (_estimator.Estimator, "_finish"),
-    "fit check": (misfit, "unexplained_if_over"),
+    "fit check": (misfit, "unexplained"),
 }
 
 

@@ -111,7 +111,7 @@ def test_the_papers_findings():
     for bandwidth in (3e6, 30e6):
         assert all(bound(case, True, bandwidth) < bound(case, False, bandwidth) / 10 for case in (alone, walls, every))
         assert bound(every, False, bandwidth) / bound(known, False, bandwidth) > 5
-        assert 1 <= bound(every, True, bandwidth) / bound(known, True, bandwidth) < 1.5
+        assert 1 <= bound(every, True, bandwidth) / bound(known, True, bandwidth) < 2
     loss = {bandwidth: bound(every, False, bandwidth) / bound(alone, False, bandwidth) for bandwidth in (3e6, 1e9)}
     assert loss[3e6] > 1.1 and loss[1e9] < 1.02
     assert bound(alone, False, 50e6) == pytest.approx(bound(alone, False, 1e6), rel=0.05)

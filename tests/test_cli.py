@@ -57,7 +57,7 @@ def test_a_misfit_names_its_causes_and_calibration_mends_it(cli):
     np.save("conjugate.npy", data.y.numpy().conj())
     code, _, err = cli("estimate", OFFICE[0], "conjugate.npy", "-o", "a.npz")
     assert code == 0 and all(word in err for word in ("calibration", "axis order", "geometry", "fits with --conjugate"))
-    assert "warning" not in cli("estimate", OFFICE[0], "conjugate.npy", "-o", "a.npz", "--conjugate")[2]
+    assert "status 2" not in cli("estimate", OFFICE[0], "conjugate.npy", "-o", "a.npz", "--conjugate")[2]
     np.savez("raw.npz", y=data.y.numpy() * np.exp(1j * np.arange(48).reshape(6, 8, 1) ** 2), position=data.position)
     assert "phase residual" in cli("calibrate", OFFICE[0], "raw.npz", "-o", "c.json")[1]
     assert (

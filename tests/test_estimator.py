@@ -157,10 +157,11 @@ def test_uncalibrated_antennas_are_reported():
     assert scene == OFFICE and (estimate.status == 2).all() and (estimate.confidence == 0).all()
 
 
-@pytest.mark.parametrize("sdnr_db", [-30, -10, 0])
-def test_noise_alone_is_no_misfit(paper, sdnr_db):
-    estimate = torchrs.Estimator(paper)(torchrs.simulate(paper, 300, sdnr_db, seed=0).y)
-    assert (estimate.status == 2).double().mean() <= 0.01 and estimate.confidence.mean() < 0.7
+@pytest.mark.parametrize("name", ["paper", "wideband"])
+@pytest.mark.parametrize("sdnr_db", [-30, -10, -5])
+def test_noise_alone_is_no_misfit(name, sdnr_db):
+    estimate = torchrs.Estimator(name)(torchrs.simulate(name, 150, sdnr_db, seed=0).y)
+    assert (estimate.status == 2).double().mean() <= 0.01 and estimate.confidence.mean() < 0.5
 
 
 @pytest.mark.parametrize("stripe", range(6))

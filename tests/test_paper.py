@@ -11,6 +11,7 @@ import torchrs
 from torchrs import paper as stages
 from torchrs._estimation import priors
 from torchrs._estimation.band import Band, Observation, Subspace
+from torchrs._estimation.delay import DelayProfile
 from torchrs._estimation.fit import Phase, linearise
 from torchrs._estimation.floating import frame_at
 from torchrs._model.signal import SignalModel
@@ -71,10 +72,11 @@ def test_refinements_reach_scipys_minima(paper, data):
 def test_the_stages_chain_to_the_estimator(paper, data):
     scene = paper.replace(region={"x": [2, 4], "y": [2, 4], "z": [0, 3]})
     coarse = stages.grid_search(scene, data.y)
-    rml = stages.refine_rml(scene, data.y, coarse.position, coarse.clock_offset)
+    rml = stages.refine_rml(scene, data.y, coarse.dips.position, coarse.dips.clock_offset)
     dips = stages.find_scatterers(scene, data.y, rml.position, rml.clock_offset)
     jml = stages.refine_jml(scene, data.y, rml.position, rml.clock_offset, rml.phase_offset, dips)
-    assert errors(coarse, data).median() < 0.005 and errors(jml, data).median() < 2e-4
+    assert (coarse.dips.position - data.position[:, None]).norm(dim=-1).amin(1).max() < 0.005
+    assert errors(jml, data).median() < 2e-4
     assert (dips - data.scatterers)[..., :2].norm(dim=-1).median() < 0.25
     estimate = torchrs.Estimator(scene, "rml", 1)(data.y)
     torch.testing.assert_close(estimate.position, jml.position, atol=1e-6, rtol=0)
@@ -130,3 +132,9 @@ def test_the_benchmarks_baselines_solve_the_same_problem(paper):
         float(data.phase_offset),
     )
     np.testing.assert_allclose(baseline.refine(y, *start), stages.refine_jml(paper, y, *start).position[0], atol=2e-5)
+
+
+def test_both_ways_to_the_autocorrelation_agree():
+    profile = DelayProfile(SignalModel(random_scene(0)))
+    channel = torchrs.simulate(random_scene(0), 3, seed=0, dtype=torch.complex128).y.flatten(1, 2)
+    torch.testing.assert_close(profile._by_products(channel), profile._by_fft(channel))

@@ -33,7 +33,7 @@ from torchrs._scene.differences import differences
 _POOR_FIT = 0.08  # the unexplained share at which a learned start falls back to the grid
 _DOUBT = 0.12  # at which the confidence starts to fade
 _MISFIT = 0.25  # and at which it is gone, and the model does not fit
-_CPU_MEMORY = 2**28
+_CPU_MEMORY = 2**29
 _CPU_CHUNK = 2048
 
 
@@ -55,7 +55,7 @@ class Estimator(Tables):
         nonnegative: Keep the LoS amplitudes at or above zero. By default true, but for "paper".
         grid_step: The step of the "rml" grid, in metres.
         precision: "single" works in complex64 with float64 geometry and phases; "double" in complex128.
-        memory_bytes: The budget for a chunk's work arrays. By default 256 MiB on a CPU and a quarter of
+        memory_bytes: The budget for a chunk's work arrays. By default 512 MiB on a CPU and a quarter of
             the free memory on a GPU.
 
     Attributes:
@@ -117,7 +117,11 @@ class Estimator(Tables):
             return init
         check_choice("init", init, ["grid", "rml", "learned"])
         if init == "rml":
-            return RMLInitializer(self.scene, step, self._nonnegative and self._paper)
+            return (
+                RMLInitializer(self.scene, step, self._nonnegative)
+                if self._paper
+                else RMLInitializer(self.scene, step, starts=1)
+            )
         return GridInitializer(self.scene) if init == "grid" else LearnedInitializer(self.scene, checkpoint)
 
     def forward(
@@ -169,6 +173,7 @@ class Estimator(Tables):
         )
         numbers = 16 * antennas * subcarriers + 8 * atoms * (atoms + antennas + compressed)
         numbers += own_covariance * 12 * subcarriers**2
+        numbers *= 3 if self._paper or self._model.dimensions == 3 else 1  # these refine many starts at once
         memory = self._memory or (torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_MEMORY)
         size = max(1, memory // (stripes * numbers * self._dtype.itemsize))
         return min(size, _CPU_CHUNK) if device.type == "cpu" else size
@@ -199,7 +204,7 @@ class Estimator(Tables):
             residual[rows] = left
             parts.append(self._finish(band, group, observation, start, rows))
         estimate = join_estimates(parts, [rows for rows, _, _ in groups])
-        unexplained = misfit.unexplained_if_over(band, observation, state.frame, residual, _MISFIT)
+        unexplained = misfit.unexplained(band, observation, state.frame, residual, _MISFIT)
         status = estimate.status.masked_fill(unexplained > _MISFIT, int(Status.MODEL_MISFIT))
         trust = ((_MISFIT - unexplained) / (_MISFIT - _DOUBT)).clamp(0, 1)
         confidence = (estimate.confidence * trust).masked_fill(status == int(Status.MODEL_MISFIT), 0)
@@ -207,10 +212,12 @@ class Estimator(Tables):
 
     def _float(self, band: Band, observation: Observation, start: Start) -> tuple[Floating, Tensor]:
         """The float solution, and where it had to fall back to the grid."""
+        if self._paper:  # its other guesses are carrier cycles of the same float solution
+            start = start._map(lambda guesses: guesses[:, :1])
         state = float_solution(band, observation, start)
         if self._fallback is None:
             return state, torch.zeros_like(state.noise, dtype=torch.bool)
-        poor = misfit.unexplained(band, state.frame, state.solution.fit.residual) > _POOR_FIT
+        poor = misfit.unexplained(band, observation, state.frame, state.solution.fit.residual, 0.5) > _POOR_FIT
         if len(rows := rows_where(poor)):
             again, first = take(observation, rows), take(state, rows)
             second = float_solution(band, again, self._fallback.search(again.y, band.pilots))
@@ -224,7 +231,7 @@ class Estimator(Tables):
         if not self._paper:
             return fix(band, state, self._nonnegative)
         # The paper takes the number of scatterers as known and gives no confidence: both come from our stages.
-        x = parameters(start.position[rows, 0].double(), start.clock_offset[rows, 0].double() * SPEED_OF_LIGHT)
+        x = parameters(start.position[rows].double(), start.clock_offset[rows].double() * SPEED_OF_LIGHT)
         count = scatterers_of(state.solution.x).shape[1]
         return fix(
             band,

@@ -1,7 +1,7 @@
 """The algorithm of Fascista et al., one stage at a time. `Estimator(init="rml")` runs them all.
 
     coarse = grid_search(scene, y)
-    rml = refine_rml(scene, y, coarse.position, coarse.clock_offset)
+    rml = refine_rml(scene, y, coarse.dips.position, coarse.dips.clock_offset)
     dips = find_scatterers(scene, y, rml.position, rml.clock_offset, count=1)
     jml = refine_jml(scene, y, rml.position, rml.clock_offset, rml.phase_offset, dips)
 
@@ -25,10 +25,10 @@ from torchrs._estimation import paper_chain
 from torchrs._estimation.band import Band, Observation, Subspace
 from torchrs._estimation.delay import DelayProfile
 from torchrs._estimation.fine_grid import RMLInitializer
-from torchrs._estimation.fit import Phase, parameters, scatterers_of
+from torchrs._estimation.fit import parameters, scatterers_of
 from torchrs._estimation.mapping import ScattererSearch
 from torchrs._estimation.solver import Solution
-from torchrs._estimation.start import observe
+from torchrs._estimation.start import Start, check_start, observe
 from torchrs._estimation.units import to_centre_phase, to_offsets
 from torchrs._losses import closed_form_phase_offset
 from torchrs._model.geometry import CLOCK, PHASE, POSITION
@@ -58,6 +58,7 @@ class Stage(Batch):
         phase_offset: [B] rad.
         scatterers: [B, J, 3] m. J is 0 before `refine_jml`.
         converged: Boolean [B].
+        dips: After `grid_search`, the grid's S deepest dips. The first is `position`.
     """
 
     position: Tensor
@@ -65,6 +66,7 @@ class Stage(Batch):
     phase_offset: Tensor
     scatterers: Tensor
     converged: Tensor
+    dips: Start | None = None
 
 
 def pseudo_delays(scene: SceneLike, y: Values, pilots: Values | None = None) -> Tensor:
@@ -99,6 +101,7 @@ def grid_search(
             phase_offset=closed_form_phase_offset(scene, observation.y, position, clock_offset, None, pilots),
             scatterers=position.new_zeros(len(position), 0, 3),
             converged=torch.ones_like(clock_offset, dtype=torch.bool),
+            dips=start,
         )
 
 
@@ -111,10 +114,19 @@ def refine_rml(
     pilots: Values | None = None,
     nonnegative: bool = False,
 ) -> Stage:
-    """Minimise `rml_loss` locally, from `position` [B, 3] m and `clock_offset` [B] s."""
+    """Minimise `rml_loss` locally, from `position` [B, 3] m and `clock_offset` [B] s.
+
+    Given S starts, as [B, S, 3] and [B, S], it returns the lowest minimum.
+    """
     with _prepared(scene, y, covariance, pilots) as (band, observation):
-        x = _start(band, observation, position, clock_offset)
-        return _stage(band, paper_chain.refine(band, observation, x, Phase.CLOSED_FORM, nonnegative))
+        position = _arguments.as_tensor("position", position)
+        if position.ndim == 3:
+            start = Start(position=position, clock_offset=_arguments.as_tensor("clock_offset", clock_offset))
+            check_start(start, len(observation))
+            x = parameters(position.double(), start.clock_offset.double() * SPEED_OF_LIGHT).to(band.model.device)
+        else:
+            x = _start(band, observation, position, clock_offset)[:, None]
+        return _stage(band, paper_chain.refine_rml(band, observation, x, nonnegative))
 
 
 def find_scatterers(
@@ -154,7 +166,7 @@ def refine_jml(
         )
         x[:, PHASE] = to_centre_phase(band.model, x[:, CLOCK], phase)
         x = torch.cat([x, points.flatten(1)], 1)
-        return _stage(band, paper_chain.refine(band, observation, x, Phase.COHERENT, nonnegative))
+        return _stage(band, paper_chain.refine_jml(band, observation, x, nonnegative))
 
 
 @contextmanager

@@ -67,12 +67,11 @@ def calibrate(
         band = Band(model, Subspace.behind_line_of_sight(model), pilots, torch.complex128)
         observation, position = take(observation, valid.nonzero()[:, 0]), position[valid]
         unknowns = _first_guess(band, observation.y, position, pilots)
-        fit = _Fit(band, observation.y, position, unknowns)
-        fit.optimise()
-        gains = fit.antenna_gains()
-        # The second round has level antennas, and the noise level of a calibrated fit.
-        fit = _Fit(band, observation.y / gains[..., None], position, unknowns)
-        fit.optimise()
+        gains = torch.ones_like(unknowns.phases)
+        for last in (False, False, False, False, True):  # each round has a better noise level, too
+            fit = _Fit(band, observation.y / gains[..., None], position, unknowns)
+            fit.optimise()
+            gains = gains if last else fit.antenna_gains(gains)
         unexplained, phase_residual = fit.quality()
     phases, delays = unknowns.hardware(model, clock_offset[valid] * SPEED_OF_LIGHT, phase_offset[valid])
     return Calibration(
@@ -198,20 +197,20 @@ class _Fit:
         with torch.no_grad():
             vars(self.unknowns).update(vars(moved()))
 
-    def antenna_gains(self) -> Tensor:
-        """Amplitudes [N, M] relative to the fitted signal, shrunk towards 1 as far as noise leaves doubt."""
+    def antenna_gains(self, applied: Tensor) -> Tensor:
+        """One step on from the amplitudes [N, M] already taken out, held near 1 as far as noise leaves doubt."""
         frame, paths = self._frame(self.unknowns), self.paths
         gains = paths.unmix.mH @ paths.unmix @ correlate(frame.data, paths.steering, paths.spectra)
         residual = paths.residual(frame.data, gains)
         fitted = frame.data - residual
         weight = 2 / self.noise[:, None, None]
         information = (weight * energy(fitted, 1)).sum(0) + _GAIN_SPREAD**-2
-        excess = (weight * (fitted.conj() * residual).real.sum(-1)).sum(0) / information
-        return (1 + excess).clamp(1 / _MOST_GAIN, _MOST_GAIN)
+        pull = (weight * (fitted.conj() * residual).real.sum(-1)).sum(0) - applied.log() / _GAIN_SPREAD**2
+        return (applied * (1 + pull / information)).clamp(1 / _MOST_GAIN, _MOST_GAIN)
 
     def quality(self) -> tuple[float, float]:
         frame, left, gain = self._terms(self.unknowns)
-        unexplained = misfit.unexplained_if_over(self.band, self._observation(self.unknowns), frame, left, 0)
+        unexplained = misfit.unexplained(self.band, self._observation(self.unknowns), frame, left, 0)
         return float(unexplained.mean()), float(
             ((power(gain) * gain.angle().square()).sum() / power(gain).sum()).sqrt()
         )

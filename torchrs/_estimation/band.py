@@ -17,7 +17,6 @@ from torchrs._model.responses import delay_response, energy
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 
-_TOLERANCE = 5e-5  # of a response's amplitude
 
 
 @dataclass(kw_only=True)
@@ -38,12 +37,15 @@ class Frame(Batch):
 
 
 class Subspace(Tables):
-    """The Q subcarriers from which responses at delays `low` to `high` metres can be interpolated."""
+    """The Q subcarriers from which responses at delays `low` to `high` metres can be interpolated.
+
+    `tolerance` is the error allowed, as a share of a response's amplitude.
+    """
 
     nodes: Tensor  # [Q] rad/m
     interpolation: Tensor  # [K, Q]
 
-    def __init__(self, model: SignalModel, low: float, high: float) -> None:
+    def __init__(self, model: SignalModel, low: float, high: float, tolerance: float = 5e-5) -> None:
         super().__init__()
         wavenumbers = model.responses.centred
         cells = (high - low) / extents.resolution(model.scene)
@@ -52,7 +54,7 @@ class Subspace(Tables):
             delays = torch.linspace(low, high, int(4 * cells) + 48, dtype=torch.float64)
             responses = delay_response(delays, wavenumbers, torch.complex128)
             upper, order = scipy.linalg.qr(responses.numpy(), mode="r", pivoting=True)
-            rank = int((abs(upper.diagonal()) > _TOLERANCE * abs(upper[0, 0])).sum())
+            rank = int((abs(upper.diagonal()) > tolerance * abs(upper[0, 0])).sum())
             chosen = torch.from_numpy(order[:rank]).long()
             nodes = wavenumbers[chosen]
             interpolation = torch.linalg.lstsq(responses[:, chosen], responses, driver="gels").solution.T

@@ -11,6 +11,8 @@ from torchrs._model.responses import delay_response, phasor, wrap
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 
+_FEW_SUBCARRIERS = 48  # up to here a K × K product is faster than an FFT
+
 
 class DelayProfile(Tables):
     """The profile is a trigonometric polynomial, held as its coefficients: the autocorrelation."""
@@ -27,7 +29,6 @@ class DelayProfile(Tables):
         indices = torch.tensor(scene.subcarrier_indices)
         slots = (indices - indices.min()) // round(1 / (scene.clock_period * scene.subcarriers.spacing_hz))
         self.span = int(slots.max()) + 1
-        self.in_order = torch.equal(slots, torch.arange(self.span))
         self.size = 2 ** math.ceil(math.log2(2 * self.span))
         lags = torch.arange(self.span, dtype=torch.float64)
         blur = min(extents.diagonal(scene) / 4 / self.period, 1 / 8)
@@ -35,14 +36,23 @@ class DelayProfile(Tables):
 
     def autocorrelation(self, channel: Tensor) -> Tensor:
         """[B, span] from channels [B, A, K], summed over A."""
-        parts = []
-        for rows in slices(len(channel), 2 * channel.shape[1] * self.size, channel.device):
-            comb = channel[rows]
-            if not self.in_order:
-                comb = comb.new_zeros(*comb.shape[:2], self.span).index_copy_(2, self.slots, comb)
-            profile = torch.view_as_real(torch.fft.ifft(comb, self.size, norm="forward")).square_().sum(1).sum(-1)
-            parts.append(torch.fft.rfft(profile)[:, : self.span])
-        return torch.cat(parts)
+        _, antennas, count = channel.shape
+        if count <= _FEW_SUBCARRIERS:
+            method, cells = self._by_products, 2 * count**2
+        else:
+            method, cells = self._by_fft, 2 * antennas * self.size
+        return torch.cat([method(channel[rows]) for rows in slices(len(channel), cells, channel.device)])
+
+    def _by_products(self, channel: Tensor) -> Tensor:
+        lags = (self.slots - self.slots[:, None]).flatten()
+        products = (channel.mH @ channel).flatten(1).T
+        sums = products.new_zeros(2 * self.span, len(channel)).index_add_(0, lags + self.span, products.contiguous())
+        return sums[self.span :].T * self.size
+
+    def _by_fft(self, channel: Tensor) -> Tensor:
+        comb = channel.new_zeros(*channel.shape[:2], self.size).index_copy_(2, self.slots, channel)
+        profile = torch.view_as_real(torch.fft.ifft(comb, norm="forward")).square_().sum(1).sum(-1)
+        return torch.fft.rfft(profile)[:, : self.span]
 
     def _peak(self, coefficients: Tensor, oversampling: int) -> Tensor:
         """The highest bin, as an angle: 2π is one period."""

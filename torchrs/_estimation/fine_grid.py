@@ -16,6 +16,9 @@ from torchrs._estimation.start import Initializer, Start
 from torchrs._model.responses import phasor
 from torchrs._scene import SPEED_OF_LIGHT, SceneLike
 
+_POINTS_PER_DIP = 12
+_TOLERANCE = 4e-3  # of a response: far less than a grid step changes it
+
 
 class RMLInitializer(Initializer):
     """Minimises `rml_loss` over a grid, with the paper's IFFT clock estimate at each point.
@@ -28,13 +31,16 @@ class RMLInitializer(Initializer):
         scene: A Scene, a preset's name or a path.
         step: The grid's step in metres.
         nonnegative: Keep the LoS amplitudes at or above zero, which the paper does not.
+        starts: How many dips to return, the deepest first. The paper takes one. But missing a dip's floor by
+            half a step can cost more than being in the wrong dip, so the deepest is often not the true one.
     """
 
-    def __init__(self, scene: SceneLike, step: float = 0.01, nonnegative: bool = False) -> None:
+    def __init__(self, scene: SceneLike, step: float = 0.01, nonnegative: bool = False, starts: int = 8) -> None:
         super().__init__(scene)
         if not 1e-6 <= step < math.inf:
             raise InputError(f"The grid step must be a length of at least 1e-6 m, not {step}.")
         scene, region = self.scene, self._model.ue_region
+        self._starts = _limits.check_count("starts", starts, 1, 64)
         self._step, self._nonnegative = step, nonnegative
         self._shape = [math.floor(side / step + 1e-6) + 1 for side in (region[1] - region[0]).tolist()]
         if math.prod(self._shape) > _limits.FINE_GRID_POINTS:
@@ -44,7 +50,7 @@ class RMLInitializer(Initializer):
             )
         spread = extents.stripe_spread(scene)
         self._profile = DelayProfile(self._model)
-        self._subspace = Subspace(self._model, -spread, spread + extents.wall_excess(scene))
+        self._subspace = Subspace(self._model, -spread, spread + extents.wall_excess(scene), _TOLERANCE)
 
     def _points(self, numbers: Tensor) -> Tensor:
         _, rows, layers = self._shape
@@ -59,21 +65,30 @@ class RMLInitializer(Initializer):
         # Real products with these columns give the real parts of all correlations, then the imaginary ones.
         data = torch.view_as_real(torch.cat([data, -1j * data], 1)).flatten(2).mT.contiguous()
 
-        lowest = torch.full((count,), torch.inf, device=y.device)
-        best = torch.zeros(count, dtype=torch.long, device=y.device)
+        kept = 1 if self._starts == 1 else _POINTS_PER_DIP * self._starts
+        lowest = torch.full((count, kept), torch.inf, device=y.device)
+        best = torch.zeros(count, kept, dtype=torch.long, device=y.device)
         total, responses = math.prod(self._shape), len(data) * model.geometry.fixed_paths
-        for tile in slices(total, responses * data.shape[1], y.device):
+        for tile in slices(total, max(responses * data.shape[1], count), y.device):
             numbers = torch.arange(tile.start, min(tile.stop, total), device=y.device)
             dictionary, spread = self._dictionary(band, self._points(numbers))
-            for part in slices(len(numbers), responses * 2 * count, y.device):
-                cost, where = self._cost(dictionary[:, part], spread[:, part], data).min(0)
-                best = torch.where(cost < lowest, numbers[part][where], best)
-                lowest = torch.fmin(cost, lowest)
-        position = self._points(best)[:, None]
+            parts = slices(len(numbers), responses * 2 * count, y.device)
+            costs = [self._cost(dictionary[:, part], spread[:, part], data).T for part in parts]
+            lowest, where = torch.cat([lowest, *costs], 1).topk(kept, largest=False, sorted=False)
+            best = torch.where(where < kept, best.gather(1, where.clamp_max(kept - 1)), where + (tile.start - kept))
+        position = self._dips(self._points(best), lowest)
         return Start(
             position=position,
             clock_offset=(delay - model.geometry.ranges(position).mean(-1)) / SPEED_OF_LIGHT,
         )
+
+    def _dips(self, points: Tensor, costs: Tensor) -> Tensor:
+        """Of the best points [B, T, 3], the lowest of each dip, [B, S, 3]."""
+        dips = []
+        for _ in range(self._starts):
+            dips.append(points.take_along_dim(costs.argmin(1)[:, None, None], 1))
+            costs = costs.masked_fill((points - dips[-1]).norm(dim=-1) < self.scene.wavelength / 4, torch.inf)
+        return torch.cat(dips, 1)
 
     def _dictionary(self, band: Band, points: Tensor) -> tuple[Tensor, Tensor]:
         """Orthonormal responses [N, G, P, 2 M Q], and what turns the last coordinate into the LoS gain."""

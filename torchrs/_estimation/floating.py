@@ -84,9 +84,11 @@ def _best_of(band: Band, observation: Observation, start: Start, leash: Tensor) 
     problem = priors.pose(band, frame, x, noise, shares, leash[tried // guesses])
     if guesses > 1:
         explained = energy(project(band, problem, x).coordinates, 3).nan_to_num(0)
-        cost = (frame.inside.sum(-1) + frame.outside - explained) / noise
-        best = by_snapshot(cost).amin(1)[tried // guesses]
-        rows = rows_where(~(cost > best + _MARGIN + _MARGIN_SHARE * explained / noise))
+        # Shares, not costs: a guess that is slightly late has its line of sight whitened less than the others.
+        total = frame.inside.sum(-1) + frame.outside
+        left = 1 - explained / total
+        best = by_snapshot(left).amin(1)[tried // guesses]
+        rows = rows_where(~(left > best + (_MARGIN * noise + _MARGIN_SHARE * explained) / total))
         tried, x, problem = tried[rows], x[rows], take(problem, rows)
     rough = solver.solve(problem, x, iterations=8, tolerance=0.5)
 

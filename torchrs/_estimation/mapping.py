@@ -35,6 +35,7 @@ class ScattererSearch(Tables):
         steps = [side / fineness for side in (step, step, min(3 * step, resolution / 4))]
         points, _ = cell_centres(model.region, steps, _LOOKUPS * fineness**3 // stripes)
         self.grid = BeamGrid(model, points, 4 * fineness**2)
+        self.shape = [len(axis.unique()) for axis in points.T]
         self.separation = beam_size(model) / 2
         self.bin_width = max(min(resolution / 4, diagonal / 2) / fineness**2, diagonal / 256)
         bins = torch.arange(math.ceil(2 * diagonal / self.bin_width) + 1, dtype=torch.float64) * self.bin_width
@@ -66,10 +67,16 @@ class ScattererSearch(Tables):
             bins = (hop / self.bin_width + 0.5)[:, None] + self.ranges + shift[rows, :, None]
             index = bins.clamp_(0, len(self.bins) - 1).long() + self.cells
             score = maps.flatten(2).gather(2, index).sum(1).nan_to_num(0)
-            best = self.grid.peaks(score, count, self.separation, axes=2)
+            best = self.grid.peaks(score if count == 1 else self._summits(score), count, self.separation, axes=2)
             places.append(self.grid.points[best])
             falls.append(score.gather(1, best))
         return torch.cat(places), torch.cat(falls) / problem.noise[:, None]
+
+    def _summits(self, score: Tensor) -> Tensor:
+        """Scores [B, G] lowered wherever a neighbour on the floor plan is higher: a flank is no second dip."""
+        plan = score.view(len(score), *self.shape).amax(-1)
+        flank = plan < torch.nn.functional.max_pool2d(plan, 5, stride=1, padding=2)
+        return score - flank[..., None].expand(-1, *self.shape).flatten(1) * score.amax(1, keepdim=True)
 
     def _maps(self, fit: Projection, residual: Tensor, spectra: Tensor, ridge: Tensor) -> Tensor:
         """The energy [B, N, U, D] that each beam and delay would explain."""

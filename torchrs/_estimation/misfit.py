@@ -10,36 +10,26 @@ from torchrs._batch import rows_where, take
 from torchrs._estimation.band import Band, Frame, Observation
 
 _SURE = 4.0  # standard deviations by which the residual must stand above the noise
+_ESCAPED = 0.7  # of the dense multipath's power
 
 
-def unexplained(band: Band, frame: Frame, residual: Tensor, floor: Tensor | None = None) -> Tensor:
+def unexplained(band: Band, observation: Observation, frame: Frame, residual: Tensor, suspect: float) -> Tensor:
     """The share [B] of the signal that is surely left in `residual` or outside the frame.
 
-    The energy outside the frame is one measure of the noise. `floor` [B] may give a lower one.
+    The energy outside the frame measures the noise, unless unknown cables or shuffled subcarriers put
+    signal there. So where over the share `suspect` of all energy is left, a dearer measure is taken too.
     """
     stripes, antennas, subcarriers = band.model.scene.shape
-    samples = stripes * antennas * subcarriers
-    spare = stripes * antennas * (subcarriers - band.size)
+    samples, spare = stripes * antennas * subcarriers, stripes * antennas * (subcarriers - band.size)
     left, total = residual + frame.outside, frame.inside.sum(-1) + frame.outside
-    ceiling = torch.full_like(left, torch.inf)
+    level = torch.full_like(left, torch.inf)
     if spare:
-        ceiling = frame.outside / spare * (1 + _SURE * (1 / spare - 1 / samples) ** 0.5)
-    if floor is not None:
-        ceiling = torch.minimum(ceiling, floor)
-    noise = ceiling * samples
+        level = frame.outside / spare * (1 + _SURE * (1 / spare - 1 / samples) ** 0.5)
+    if len(rows := rows_where(left > suspect * total)):
+        level[rows] = level[rows].minimum(_rank_floor(band.whiten(take(observation, rows), frame.reference[rows])))
+    # At low SDNR the estimated delays are poor, and dense multipath escapes a whitening placed by them.
+    noise = level * samples * (1 + _ESCAPED * band.model.disturbance.strength * (observation.whitening is None))
     return ((left - noise).clamp_min(0) / (total - noise).clamp_min(1e-30)).nan_to_num(0).clamp_max(1)
-
-
-def unexplained_if_over(band: Band, observation: Observation, frame: Frame, residual: Tensor, least: float) -> Tensor:
-    """`unexplained`, with the dearer noise floor wherever the share could be above `least`.
-
-    Unknown cable delays or shuffled subcarriers put signal outside the frame, where it would pass for noise.
-    """
-    rows = rows_where(residual + frame.outside > least * (frame.inside.sum(-1) + frame.outside))
-    floor = torch.full_like(residual, torch.inf)
-    if len(rows):
-        floor[rows] = _rank_floor(band.whiten(take(observation, rows), frame.reference[rows]))
-    return unexplained(band, frame, residual, floor)
 
 
 def _rank_floor(white: Tensor) -> Tensor:

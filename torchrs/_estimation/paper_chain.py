@@ -1,8 +1,9 @@
-"""The paper's stages after its grid search: no priors on the gains, and one start."""
+"""The paper's stages after its grid search: plain least squares, with no priors."""
 
 import torch
 from torch import Tensor
 
+from torchrs._batch import take
 from torchrs._estimation import priors
 from torchrs._estimation.band import Band, Observation
 from torchrs._estimation.fit import Phase, Problem, project, scatterers_of
@@ -15,9 +16,9 @@ FINENESS = 2  # of the scatterer grid: its dips are a result in their own right
 _ITERATIONS, _TOLERANCE = 30, 1e-3
 
 
-def _problem(band: Band, observation: Observation, x: Tensor) -> Problem:
+def _problem(band: Band, observation: Observation, x: Tensor, owners: Tensor | None = None) -> Problem:
     """Plain least squares. The noise level only scales the cost."""
-    frame = frame_at(band, observation, x)
+    frame = frame_at(band, observation, x, owners)
     paths = band.model.geometry.fixed_paths + scatterers_of(x).shape[1]
     problem = Problem(frame=frame, noise=frame.outside, ridge=priors.least_ridge(band, frame, paths))
     free = project(band, problem, x)
@@ -25,8 +26,18 @@ def _problem(band: Band, observation: Observation, x: Tensor) -> Problem:
     return problem
 
 
-def refine(band: Band, observation: Observation, x: Tensor, phase: Phase, nonnegative: bool) -> Solution:
-    return Solver(band, phase, nonnegative).solve(_problem(band, observation, x), x, _ITERATIONS, _TOLERANCE)
+def refine_rml(band: Band, observation: Observation, starts: Tensor, nonnegative: bool) -> Solution:
+    """The lowest minimum of the RML cost that is reached from `starts` [B, S, 5]."""
+    count, guesses = starts.shape[:2]
+    x = starts.flatten(0, 1)
+    problem = _problem(band, observation, x, torch.arange(len(x), device=x.device) // guesses)
+    solution = Solver(band, Phase.CLOSED_FORM, nonnegative).solve(problem, x, _ITERATIONS, _TOLERANCE)
+    best = (solution.cost * problem.noise + problem.frame.outside).view(count, guesses).argmin(1)
+    return take(solution, best + guesses * torch.arange(count, device=x.device))
+
+
+def refine_jml(band: Band, observation: Observation, x: Tensor, nonnegative: bool) -> Solution:
+    return Solver(band, Phase.COHERENT, nonnegative).solve(_problem(band, observation, x), x, _ITERATIONS, _TOLERANCE)
 
 
 def dips(band: Band, search: ScattererSearch, observation: Observation, x: Tensor, count: int) -> Tensor:
@@ -41,12 +52,12 @@ def run(
     band: Band,
     search: ScattererSearch | None,
     observation: Observation,
-    x: Tensor,
+    starts: Tensor,
     count: int,
     nonnegative: bool,
 ) -> Solution:
     """RML refinement, the search for `count` scatterers, then JML refinement."""
-    x = refine(band, observation, x, Phase.CLOSED_FORM, nonnegative).x
+    x = refine_rml(band, observation, starts, nonnegative).x
     if search is not None:
         x = torch.cat([x, dips(band, search, observation, x, count).flatten(1)], 1)
-    return refine(band, observation, x, Phase.COHERENT, nonnegative)
+    return refine_jml(band, observation, x, nonnegative)

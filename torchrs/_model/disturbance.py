@@ -30,6 +30,7 @@ class Disturbance(Tables):
             scale = SPEED_OF_LIGHT / (count * scene.subcarriers.spacing_hz)
             spectrum = 10 ** (dense.dnr_db / 10) / (scale * (1 / dense.decay_m + 1j * lag))
             spectrum = spectrum * torch.exp(-1j * lag * dense.onset_m)
+        self.strength = 0.0 if self.white else float(spectrum[0, 0].real)  # its power over the noise's
         self.keep(spectrum=spectrum)
 
     def at_zero_delay(self, pilots: Tensor) -> Tensor:

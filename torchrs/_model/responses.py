@@ -22,7 +22,7 @@ def power(values: Tensor) -> Tensor:
 
 def energy(values: Tensor, axes: int) -> Tensor:
     """The squared magnitude, summed over the last `axes` axes."""
-    return torch.view_as_real(values.resolve_conj()).flatten(-axes - 1).square().sum(-1)
+    return torch.linalg.vector_norm(torch.view_as_real(values.resolve_conj()).flatten(-axes - 1), dim=-1).square()
 
 
 def wrap(angle: Tensor) -> Tensor:

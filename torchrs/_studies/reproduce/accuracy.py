@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrs import paper
 from torchrs._bounds import bounds
 from torchrs._estimator import Estimator
-from torchrs._plots.style import BLUE, GREEN, GREY, ORANGE, ecdf, picture
+from torchrs._plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, ecdf, picture
 from torchrs._progress import progress_bar
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._simulation import disturbance_covariance, simulate
@@ -19,12 +19,13 @@ from torchrs._studies.reproduce.common import EXPERIMENT, Run, Section
 from torchrs._studies.tables import markdown
 
 _LABELS = {
-    "RML": "RML, our run",
+    "RML": "RML grid point, our run",
+    "refined RML": "Refined RML, our run (known covariance)",
     "JML": "JML, our run (known covariance)",
     "default": "Our default estimator",
 }
-_COLOURS = {"RML": BLUE, "JML": ORANGE, "default": GREEN}
-_MARKERS = {"RML": "o", "JML": "s", "default": "^"}
+_COLOURS = {"RML": BLUE, "refined RML": PURPLE, "JML": ORANGE, "default": GREEN}
+_MARKERS = {"RML": "o", "refined RML": "d", "JML": "s", "default": "^"}
 
 
 def _trials(run: Run, levels: Sequence[int]) -> dict[int, dict[str, dict[str, Tensor]]]:
@@ -37,11 +38,14 @@ def _trials(run: Run, levels: Sequence[int]) -> dict[int, dict[str, dict[str, Te
             assert data.position is not None and data.clock_offset is not None and data.scatterers is not None
             y = data.y
             coarse = paper.grid_search(scene, y, run.effort.grid_step)
-            coarse.scatterers = paper.find_scatterers(scene, y, coarse.position, coarse.clock_offset, 1, covariance)
-            rml = paper.refine_rml(scene, y, coarse.position, coarse.clock_offset, covariance)
-            dips = paper.find_scatterers(scene, y, rml.position, rml.clock_offset, 1, covariance)
-            jml = paper.refine_jml(scene, y, rml.position, rml.clock_offset, rml.phase_offset, dips, covariance)
-            results: dict[str, Any] = {"RML": coarse, "JML": jml, "default": Estimator(scene)(y)}
+            assert coarse.dips is not None
+            rml = paper.refine_rml(scene, y, coarse.dips.position, coarse.dips.clock_offset, covariance)
+            for stage in (coarse, rml):
+                stage.scatterers = paper.find_scatterers(scene, y, stage.position, stage.clock_offset, 1, covariance)
+            jml = paper.refine_jml(
+                scene, y, rml.position, rml.clock_offset, rml.phase_offset, rml.scatterers, covariance
+            )
+            results: dict[str, Any] = {"RML": coarse, "refined RML": rml, "JML": jml, "default": Estimator(scene)(y)}
             run.trials[level] = {
                 method: {
                     "position": (result.position - data.position).norm(dim=-1),
@@ -135,9 +139,10 @@ def rmse(run: Run, path: Path) -> Section:
 
 
 _DIFFERENCES = """\
-RML is the grid's best point with the IFFT clock estimate, as in the paper. JML follows RML refinement and the
-null-space search for one scatterer, with free-sign amplitudes and the true covariance: the paper's known-
-covariance case. The grid search itself and our default estimator get only the snapshot and the scene.
+RML is the grid's best point with the IFFT clock estimate, as in the paper. Refined RML is the lowest minimum of
+the same cost, reached from the grid's eight deepest dips. JML follows it and the null-space search for one
+scatterer. These two have free-sign amplitudes and the true covariance: the paper's known-covariance case. The
+grid search and our default estimator get only the snapshot and the scene.
 
 Where they differ, and why:
 
@@ -146,8 +151,10 @@ Where they differ, and why:
 - **The threshold.** The outlier rule drops wrong carrier cycles only once they are under a quarter of the
   trials, so each curve falls abruptly there. Where that happens depends on the stripes' positions, which are
   inferred. In this room the paper's UE has a close rival cycle, and a free sign adds more.
-- **RML's floors.** The position's comes from the grid's step. The clock's comes from the IFFT peak, which
-  reflections pull late. They depend on the step and the IFFT's length, and the paper states neither.
+- **RML's floors.** The 1 cm grid misses the true dip's floor by 3.5 mm. In the inferred room, a dip 54 mm away has
+  its floor nearer to a grid point, and wins on the grid even without noise. The paper's floor of 3 mm suggests
+  that its room has no such rival. That is why we refine several dips. The clock's floor comes from the IFFT peak,
+  which reflections pull late.
 - **The bounds.** Ours differ from the paper's by a constant factor, because the dense multipath's decay is
   inferred.
 - **Below the bound.** Removing outliers also trims the tail of a Gaussian error, by a few percent."""
@@ -156,7 +163,7 @@ Where they differ, and why:
 def ecdfs(run: Run, path: Path) -> Section:
     trials = _trials(run, (0, 20))
     rows, summary = [], []
-    with picture(path, (12, 4.6), 1, 3, legend=2, sharey=True) as panels:
+    with picture(path, (12, 5), 1, 3, legend=2, sharey=True) as panels:
         for panel, quantity in zip(panels, ("position", "clock", "scatterer"), strict=True):
             for level, dashes in ((0, "--"), (20, "-")):
                 summary.append(

@@ -45,7 +45,9 @@ def costs(run: Run, path: Path) -> Section:
     with picture(path, (14, 4.6), 1, 3, legend=5, width_ratios=[1, 1, 1.25]) as (left, middle, cut):
         extent = (ue[0] - _REACH, ue[0] + _REACH, ue[1] - _REACH, ue[1] + _REACH)
         for panel, name in ((left, "noncoherent"), (middle, "coherent")):
-            image = panel.imshow(values["surface"][name].view(side, side).T, COLOUR_MAP, origin="lower", extent=extent)
+            image = panel.imshow(
+                values["surface"][name].view(side, side).T.numpy(), COLOUR_MAP, origin="lower", extent=extent
+            )
             panel.figure.colorbar(image, ax=panel, label="Cost (noise units)", shrink=0.85)
             panel.axhline(ue[1], color="white", linestyle="--", linewidth=0.8)
             panel.plot(*ue[:2], "+", color=RED, markersize=10, markeredgewidth=2, label="True position")
