@@ -181,3 +181,20 @@ def test_a_blocked_line_of_sight():
         data.y[b, b % 6] -= power[b] * OFFICE.wavelength / (4 * np.pi * length) * phase * torch.tensor(response)
     estimate = ESTIMATOR(data.y)
     assert fix_rate(OFFICE, estimate, data) >= 0.9 and errors(estimate, data).median() < 1e-3
+
+
+def test_a_scene_too_large_to_search_is_refused():
+    vast = {"region": {"x": [0, 900], "y": [0, 900], "z": [0, 3]}, "subcarriers": {"count": 16000, "spacing_hz": 1e5}}
+    with pytest.raises(torchrs.InputError, match="over the limit"):
+        torchrs.Estimator(OFFICE.replace(**vast))
+
+
+def test_torchs_default_type_does_not_matter(paper):
+    y = torchrs.simulate(paper, 4, 30, seed=0).y
+    expected = torchrs.Estimator(paper)(y).position
+    torch.set_default_dtype(torch.float64)
+    try:
+        for init in ("grid", "learned"):
+            torch.testing.assert_close(torchrs.Estimator(paper, init)(y).position, expected, atol=1e-4, rtol=0)
+    finally:
+        torch.set_default_dtype(torch.float32)

@@ -40,7 +40,7 @@ def test_it_learns_and_keeps_its_records(paper, tmp_path):
     data = torchrs.simulate(paper, 200, 20, seed=0)
     start = torchrs.LearnedInitializer(paper, tmp_path / "net.safetensors")(data.y)
     assert (start.position[:, 0] - data.position).norm(dim=-1).median() < 0.35 > metrics["val_position_median_m"]
-    assert start.position.shape == (200, 2, 3) and (start.probability[:, 0] >= 0.5).all()
+    assert start.position.shape == (200, 2, 3) and (start.weight[:, 0] >= 0.5).all()
     folder = tmp_path / "net.safetensors.run"
     assert TrainingConfig(**yaml.safe_load((folder / "config.yaml").read_text())["training"]) == config
     with (folder / "log" / "version_0" / "metrics.csv").open() as file:

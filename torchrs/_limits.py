@@ -1,5 +1,6 @@
 """Sizes past which a request is refused before anything is allocated. docs/files.md lists them."""
 
+import math
 import numbers
 
 from torchrs._errors import InputError
@@ -28,3 +29,12 @@ def check_count(name: str, value: object, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}.")
     return int(value)
+
+
+def check_table(what: str, *sizes: int) -> None:
+    """Refuse a search table with these sides, if it is too large."""
+    if math.prod(sizes) > SEARCH_CELLS:
+        raise InputError(
+            f"The scene needs a table of {' × '.join(f'{size:,}' for size in sizes)} ({what}), over the limit of "
+            f"{SEARCH_CELLS:,} cells. Shrink 'region', the bandwidth or the array."
+        )

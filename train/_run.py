@@ -120,6 +120,9 @@ class _Bookkeeping(Callback):
         self.advance(done - self.shown)
         self.shown = done
 
+    def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        self.on_train_batch_end(trainer, module)
+
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if module.progress >= 1:
             return

@@ -11,12 +11,12 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from torchrs import _limits
 from torchrs._batch import Batch
 from torchrs._estimation import extents
 from torchrs._model.responses import delay_response, energy
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
-
 
 
 @dataclass(kw_only=True)
@@ -49,6 +49,7 @@ class Subspace(Tables):
         super().__init__()
         wavenumbers = model.responses.centred
         cells = (high - low) / extents.resolution(model.scene)
+        _limits.check_table("delays, subcarriers", 4 * min(int(cells), len(wavenumbers)), len(wavenumbers))
         nodes, interpolation = wavenumbers, None
         if cells < len(wavenumbers):
             delays = torch.linspace(low, high, int(4 * cells) + 48, dtype=torch.float64)

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchrs import _limits
 from torchrs._estimation import extents
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
@@ -43,15 +44,17 @@ class BeamGrid(Tables):
     def __init__(self, model: SignalModel, points: Tensor, oversampling: int) -> None:
         super().__init__()
         responses = model.responses
-        traced = [model.geometry.rays(part) for part in points.split(4096)]
-        ranges = torch.cat([rays.length[..., 0] for rays in traced])
+        parts = points.split(max(1, 2**18 // model.geometry.present.numel()))
+        direct = [torch.stack([rays.length[..., 0], rays.sine[..., 0]]) for rays in map(model.geometry.rays, parts)]
+        ranges, sines = torch.cat(direct, 1)
         sine_step = extents.beamwidth(model.scene) / oversampling
-        sines = (torch.cat([rays.sine[..., 0] for rays in traced]) / sine_step).round()
+        sines = (sines / sine_step).round()
         reach = max(float(responses.antennas.abs().max()), 1e-3)
         curvature_step = 10 / (oversampling * responses.carrier * reach**2)
         spherical = model.geometry.wavefront == "spherical"
         curvatures = (spherical / ranges.clamp_min(max(0.5, reach)) / curvature_step).round()
         keys, numbers = (sines * 2**20 + curvatures).unique(return_inverse=True)
+        _limits.check_table("beams, antennas", len(keys), len(responses.antennas))
         sine = ((keys / 2**20).floor() * sine_step).clamp(-1, 1)
         curvature = keys % 2**20 * curvature_step if spherical else None
         self.keep(

@@ -17,7 +17,7 @@ from torchrs._model.geometry import CLOCK, POSITION
 from torchrs._model.responses import energy
 from torchrs._scene import SPEED_OF_LIGHT
 
-_LEAST_PROBABILITY = 0.02
+_LEAST_WEIGHT = 0.02
 _HEIGHTS = 8  # tried per resolved length
 _MARGIN = 6.0  # a start is refined if its cost is within this,
 _MARGIN_SHARE = 0.06  # plus this share of the signal, of the best start's
@@ -67,8 +67,8 @@ def _best_of(band: Band, observation: Observation, start: Start, leash: Tensor) 
     position = torch.where(start.position.isfinite(), start.position, model.ue_region.mean(0)).clamp(*model.ue_region)
     x = parameters(position, start.clock_offset.double().nan_to_num(0, 0, 0) * SPEED_OF_LIGHT).flatten(0, 1)
     tried = torch.arange(len(x), device=x.device)
-    if start.probability is not None:
-        worthy = start.probability >= _LEAST_PROBABILITY
+    if start.weight is not None:
+        worthy = start.weight >= _LEAST_WEIGHT * start.weight[:, :1]
         worthy[:, 0] = True
         tried = rows_where(worthy.flatten())
 

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchrs import _limits
 from torchrs._batch import join
-from torchrs._errors import InputError
 from torchrs._estimation import extents
 from torchrs._estimation.beams import BeamGrid, beam_size, cell_centres
 from torchrs._estimation.delay import DelayProfile
@@ -16,6 +15,7 @@ from torchrs._estimation.start import Initializer, Start
 from torchrs._model.responses import power
 from torchrs._scene import SPEED_OF_LIGHT, SceneLike
 
+_SHARPNESS = 16  # a peak under 0.78 of the highest is not worth refining
 _LOOKUPS = 2**23  # per snapshot; a grid that would need more is made coarser
 
 
@@ -52,14 +52,12 @@ class GridInitializer(Initializer):
         ranges = self._grid.ranges
         first = ranges.amin(1, keepdim=True) - lead
         clocks = math.ceil((float((ranges - first).max()) + lag) / bin_width) + 1
+        _limits.check_table("points, stripes, clock offsets", *ranges.shape, clocks)
         bins = ((ranges - first) / bin_width).round().long()[:, None] - torch.arange(clocks)[:, None]
         count = int(bins.max() - bins.min()) + 1
         self._map_size = stripes * len(self._grid.beams) * count
-        if max(self._map_size, count * scene.shape[2]) > _limits.SEARCH_CELLS:
-            raise InputError(
-                f"The coarse search needs {len(self._grid.beams):,} beams × {count:,} delays × {stripes} stripes, "
-                f"over the limit of {_limits.SEARCH_CELLS:,} cells. Shrink 'region' or the bandwidth."
-            )
+        _limits.check_table("stripes, beams, delays", stripes, len(self._grid.beams), count)
+        _limits.check_table("delays, subcarriers", count, scene.shape[2])
         beams = torch.arange(stripes) * len(self._grid.beams) + self._grid.beam_numbers
         self.keep(
             _bins=(bins.min() + torch.arange(count, dtype=torch.float64)) * bin_width,
@@ -79,8 +77,10 @@ class GridInitializer(Initializer):
         maps = power(grid.beams.conj().to(y.dtype) @ delays).reshape(-1, count).contiguous()
         score = torch.nn.functional.embedding_bag(self._cells, maps, mode="sum").view(*self._clocks.shape, count)
         best = grid.peaks(score.amax(1).T.contiguous(), self._starts, self._radius)
-        clock = score[best, :, torch.arange(count, device=y.device)[:, None]].argmax(-1)
+        height, clock = score[best, :, torch.arange(count, device=y.device)[:, None]].max(-1)
+        weight = (height / height[:, :1].clamp_min(1e-30)) ** _SHARPNESS
         return Start(
             position=grid.points[best],
+            weight=weight.double(),
             clock_offset=(anchor[:, None] + self._clocks[best, clock]) / SPEED_OF_LIGHT,
         )

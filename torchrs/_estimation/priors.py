@@ -65,7 +65,7 @@ def leash(band: Band, start: Start) -> Tensor:
     """
     prior = start.position.new_zeros(len(start), 2, SCATTERERS.start, dtype=torch.float64)
     if start.position_std is not None:
-        weight = torch.ones_like(start.clock_offset) if start.probability is None else start.probability
+        weight = torch.ones_like(start.clock_offset) if start.weight is None else start.weight
         weight = (weight / weight.sum(1, keepdim=True))[..., None]
         centre = (weight * start.position).sum(1, keepdim=True)
         variance = (weight * (start.position_std.square() + (start.position - centre).square())).sum(1)

@@ -23,14 +23,14 @@ class Start(Batch):
     Attributes:
         position: [B, S, 3] m.
         clock_offset: [B, S] s.
-        probability: [B, S], if the initializer knows it. Guesses below 0.02 are not refined.
+        weight: [B, S], each guess's merit. One under 0.02 of the first's is not refined.
         position_std: [B, S, 3] m, if the initializer knows its own error.
         clock_std: [B, S] s, likewise.
     """
 
     position: Tensor
     clock_offset: Tensor
-    probability: Tensor | None = None
+    weight: Tensor | None = None
     position_std: Tensor | None = None
     clock_std: Tensor | None = None
 

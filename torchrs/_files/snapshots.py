@@ -48,7 +48,7 @@ class SnapshotReader:
             raise InputError(f"{what} is empty: it has shape {list(shape)}.")
         self.reading, rivals = choose_reading(what, shape, scene.shape, axes)
         self.count = self.reading.count
-        if rivals and axes is None and (self.key, file.path.suffix) != ("y", ".npz"):
+        if rivals and axes is None and not (self.key == "y" and file.path.suffix in (".npz", ".h5", ".hdf5")):
             warnings.warn(
                 f"{what} has axes of equal length. It is read as {self.reading.spelling}, but "
                 f"{' or '.join(rivals[:3])} would fit too. Say which with --axes.",

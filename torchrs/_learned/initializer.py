@@ -11,7 +11,7 @@ from torchrs._scene import SPEED_OF_LIGHT, SceneLike
 
 
 class LearnedInitializer(Initializer):
-    """Guesses with a network that `torchrs train` made for the scene. Its Start includes the spreads.
+    """Guesses with a network trained for the scene. Its Start has spreads, and probabilities as weights.
 
     The guesses do not depend on the scale of `y` or on the phase offset, and follow the clock offset.
 
@@ -42,7 +42,7 @@ class LearnedInitializer(Initializer):
         return Start(
             position=position,
             clock_offset=clock / SPEED_OF_LIGHT,
-            probability=log_probability.exp(),
+            weight=log_probability.exp(),
             position_std=position_std,
             clock_std=spread[..., -1] / SPEED_OF_LIGHT,
         )

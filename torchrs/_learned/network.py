@@ -92,6 +92,7 @@ class Network(nn.Module):
             self.joint = nn.Linear(stripes * a.encoder, a.width)
             self.layers = nn.ModuleList(nn.Linear(a.width, a.width) for _ in range(a.depth))
             self.head = nn.Linear(a.width, a.hypotheses * (2 * model.dimensions + 3))
+        self.float()  # whatever torch's default type is
 
     def forward(self, y: Tensor, pilots: Tensor) -> Hypotheses:
         """From snapshots [B, N, M, K] and unit-norm pilots [K]."""

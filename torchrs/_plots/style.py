@@ -55,7 +55,7 @@ def picture(
 
 def ecdf(panel: Axes, errors: Tensor, **style: Any) -> None:
     """The share of errors up to each value, on a logarithmic axis."""
-    values = errors[errors.isfinite()].clamp_min(1e-12).numpy()
-    if len(values):
-        panel.ecdf(values, **style)
+    values = errors[errors.isfinite()].clamp_min(1e-12).sort().values.tolist()
+    if values:  # infinite errors count, so the curve then ends below 1
+        panel.step(values[:1] + values, [n / len(errors) for n in range(len(values) + 1)], where="post", **style)
     panel.set(xscale="log", ylim=(0, 1.02), ylabel="Share of snapshots")

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchrs import paper
+from torchrs._batch import take
 from torchrs._bounds import bounds
 from torchrs._estimator import Estimator
 from torchrs._plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, ecdf, picture
@@ -18,6 +20,7 @@ from torchrs._studies.reproduce import published
 from torchrs._studies.reproduce.common import EXPERIMENT, Run, Section
 from torchrs._studies.tables import markdown
 
+_GRID_BATCH = 500  # snapshots that share one pass over the grid's dictionary
 _LABELS = {
     "RML": "RML grid point, our run",
     "refined RML": "Refined RML, our run (known covariance)",
@@ -32,12 +35,19 @@ def _trials(run: Run, levels: Sequence[int]) -> dict[int, dict[str, dict[str, Te
     """Errors in metres, by SDNR, method and quantity."""
     scene, missing = Scene.load("paper"), [level for level in levels if level not in run.trials]
     covariance = disturbance_covariance(scene, EXPERIMENT["position"], EXPERIMENT["clock_offset"])
-    with progress_bar("Monte Carlo trials", max(len(missing), 1)) as advance:
-        for level in missing:
-            data = simulate(scene, run.effort.trials, level, run.seed + 1000 * (level + 100), **EXPERIMENT)
+    if not missing:
+        return {level: run.trials[level] for level in levels}
+    count = run.effort.trials
+    sets = [simulate(scene, count, level, run.seed + 1000 * (level + 100), **EXPERIMENT) for level in missing]
+    together = max(1, _GRID_BATCH // count)
+    with progress_bar("Monte Carlo trials", len(missing)) as advance:
+        for number, (level, data) in enumerate(zip(missing, sets, strict=True)):
             assert data.position is not None and data.clock_offset is not None and data.scatterers is not None
-            y = data.y
-            coarse = paper.grid_search(scene, y, run.effort.grid_step)
+            y, first = data.y, number % together * count
+            if not first:
+                batch = torch.cat([part.y for part in sets[number : number + together]])
+                searched = paper.grid_search(scene, batch, run.effort.grid_step)
+            coarse = take(searched, slice(first, first + count))
             assert coarse.dips is not None
             rml = paper.refine_rml(scene, y, coarse.dips.position, coarse.dips.clock_offset, covariance)
             for stage in (coarse, rml):

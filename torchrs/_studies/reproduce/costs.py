@@ -86,7 +86,7 @@ def costs(run: Run, path: Path) -> Section:
                 claim,
                 int(((v[1:-1] < v[:-2]) & (v[1:-1] < v[2:])).sum()),
                 float(v.min()),
-                1e3 * abs(float(fine[v.argmin()])),
+                round(1e3 * abs(float(fine[v.argmin()]))),
             ]
             for label, claim, v in zip(labels, claims, values["cut"].values(), strict=True)
         ],

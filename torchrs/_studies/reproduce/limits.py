@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from torchrs._bounds import bandwidth_regimes, bounds
 from torchrs._model.responses import delay_response
@@ -76,8 +77,8 @@ def bandwidth(run: Run, path: Path) -> Section:
             _mark(panel, "high", high)
             panel.set(xlabel="Bandwidth (MHz)", ylabel="Position bound (mm)")
             panel.yaxis.set_major_formatter("{x:g}")
-            if coherent:
-                panel.yaxis.set_minor_formatter("{x:g}")
+            panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            panel.yaxis.set_minor_formatter("")
             panel.set_title(f"{'Coherent' if coherent else 'Noncoherent'}, M = {antennas}")
             panel.label_outer()
             advance(1)
@@ -116,7 +117,9 @@ def bandwidth(run: Run, path: Path) -> Section:
     text = (
         "The paper gives these curves as pictures, so only its thresholds and its statements can be compared. It does "
         "not say whether the height is known here; we take it as known, which gives its units of cm and mm. The "
-        "transmit power is set for 0 dB at every point, so M changes the resolution and not the array gain."
+        "transmit power is set for 0 dB at every point, so M changes the resolution and not the array gain. "
+        "With few antennas and a narrow band, known wall phases help the coherent case more than marginally: in the "
+        "inferred room, one scatterer lies almost on the first stripe's line of sight and spoils its phase."
     )
     return Section("Position bound against bandwidth", rows, f"{table}\n\n{text}")
 
