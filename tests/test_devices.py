@@ -66,6 +66,17 @@ def test_an_accelerators_path_waits_rarely_and_agrees(name, monkeypatch):
     torch.testing.assert_close(mapping(y).position, expected.position, atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize("init", ["grid", "learned", "rml"])
+def test_no_tensor_is_made_on_the_default_device(name, init):
+    """A whole estimate has to look at values. So it stays on the CPU, and the default device is meta."""
+    data, estimator = torchrs.simulate(name, 12, 25, seed=0, scatterers=2), torchrs.Estimator(name, init, grid_step=0.3)
+    known = torchrs.disturbance_covariance(name, data.position, data.clock_offset)
+    y = torch.cat([data.y[:9], data.y[9:11].conj(), 0 * data.y[11:]])
+    with torch.device("meta"):
+        statuses = [estimator(y, covariance).status for covariance in (None, known)]
+    assert all(status[-1] == 3 and status[:9].median() == 0 for status in statuses)
+
+
 def test_autocast_and_fast_products_change_nothing(name):
     y, estimator = torchrs.simulate(name, 8, 25, seed=0).y, torchrs.Estimator(name, "learned")
     expected = estimator(y).position

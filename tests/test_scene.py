@@ -65,6 +65,7 @@ def test_files_as_people_type_them(tmp_path, paper, content):
         ("x: [0, 5]", "x: [5, 0]", "region.x"),
         ("x: [0, 5]", "x: [0, 5e6]", "limit"),
         ("ue_height_m: 1.0", "ue_height_m: 9", "ue_height_m"),
+        ("ue_height_m: 1.0", "ue_height_m:", "line 17.*ue_height_m.*no value"),
         ("wavefront: azimuth", "wavefront: round", "spherical"),
         ("region: {x: [0, 5], y: [0, 5], z: [0, 3]}", "", "'region' is missing"),
         ("stripes:", "stripes: [", "line .*not valid YAML"),

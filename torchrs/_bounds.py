@@ -143,8 +143,9 @@ class _Case:
         steering, *steering_slopes = model.steering_and_slopes(rays, wide)
         # The responses, then their derivatives by delay, sine and curvature.
         left = torch.cat([steering, steering, *steering_slopes], -2)
-        right = torch.cat([spectra, *[spectra[..., :paths, :]] * len(steering_slopes)], -2)
-        gram = (left.conj() @ left.mT) * (right.conj() @ right.mT)
+        rows = torch.arange(left.shape[-2], device=left.device)
+        rows = torch.where(rows < 2 * paths, rows, rows % paths)
+        gram = (left @ left.mH).mul_((spectra @ spectra.mH)[..., rows[:, None], rows]).mT
 
         phases = 1 if self.coherent else stripes
         blank = slopes.new_zeros(*slopes.shape[:-1], phases)

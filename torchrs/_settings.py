@@ -104,7 +104,8 @@ class _Reader:
             return [self.value(item, (*location, i), depth + 1) for i, item in enumerate(node.value)]
         if isinstance(node, yaml.MappingNode):
             return self.mapping(node, location, depth + 1)
-        return None if node.value in ("", "~", "null", "Null", "NULL") else node.value.strip()
+        # An empty value stays text, and so is an error: it is more often forgotten than meant as null.
+        return None if node.value in ("~", "null", "Null", "NULL") else node.value.strip()
 
     def mapping(self, node: yaml.MappingNode, location: Location, depth: int) -> dict[str, Any]:
         merged: dict[str, Any] = {}
@@ -142,7 +143,9 @@ def _explain(kind: type[Settings], error: Any) -> str:
         return f"'{name or 'the top level'}' must be a section with keys from: {keys}."
     message = error["msg"].removeprefix("Value error, ").replace("Tuple", "List").replace("tuple", "list")
     message = message.replace(" after validation", "").replace(", unable to parse string as a number", "")
-    if not isinstance(given, dict | list | tuple):
+    if given is None or (isinstance(given, str) and not given):
+        message += ", but has no value"
+    elif not isinstance(given, dict | list | tuple):
         message += f" (found {str(given)[:40]!r})"
     too_many_numbers = error["type"] == "too_long" and error["ctx"]["max_length"] <= 3
     comma = too_many_numbers or (isinstance(given, str) and re.search(r"\d,\d", given))

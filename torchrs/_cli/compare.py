@@ -9,6 +9,7 @@ from torchrs import _arguments, _limits
 from torchrs._calibration import Calibration
 from torchrs._cli.printing import note, print_table, scaled
 from torchrs._errors import InputError
+from torchrs._estimation.fine_grid import RMLInitializer
 from torchrs._estimation.start import normalise
 from torchrs._estimator import Estimator
 from torchrs._files.snapshots import load_snapshots
@@ -22,6 +23,8 @@ from torchrs._snapshots import Snapshots
 from torchrs._studies.comparison import compare
 from torchrs._studies.tables import write_csv
 
+_COUNT, _FEWEST = 512, 48
+_RML_PRODUCTS = 10**11  # for each SDNR: about ten seconds on two cores
 _HEADER = [
     "SDNR",
     "init",
@@ -46,10 +49,10 @@ def run(options: Namespace) -> None:
     elif options.calibration:
         raise InputError("--calibration applies to a FILE of snapshots; simulated ones need none.")
     else:
-        _limits.check_count("--count", options.count, 1, 10**6)
+        count = _count(options.count, estimators)
         _limits.check_count("--seed", options.seed, 0, _limits.SEED)
         _arguments.decibels(levels, torch.device("cpu"))
-        sets = ((level, simulate(scene, options.count, level, options.seed)) for level in levels)
+        sets = ((level, simulate(scene, count, level, options.seed)) for level in levels)
     folder = make_folder(options.out)
     with progress_bar("Comparing", len(estimators) * (1 if options.file else len(levels))) as advance:
         outcomes = [outcome for level, data in sets for outcome in compare(estimators, data, level, advance)]
@@ -90,6 +93,16 @@ def _estimators(scene: Scene, options: Namespace) -> dict[str, Estimator]:
                 raise
             note(f"warning: rml is left out. {error}")
     return estimators
+
+
+def _count(given: int | None, estimators: dict[str, Estimator]) -> int:
+    if given is not None:
+        return _limits.check_count("--count", given, 1, 10**6)
+    grids = [e.initializer for e in estimators.values() if isinstance(e.initializer, RMLInitializer)]
+    count = min([_COUNT, *(max(_RML_PRODUCTS // grid._products, _FEWEST) for grid in grids)])
+    if count < _COUNT:
+        note(f"The rml grid is slow in this scene, so each SDNR gets {count} snapshots. See --count and --init.")
+    return count
 
 
 def _from_file(scene: Scene, options: Namespace) -> Snapshots:

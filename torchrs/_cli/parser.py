@@ -106,7 +106,9 @@ def build_parser() -> argparse.ArgumentParser:
     _snapshots(sub, optional=True)
     _folder(sub, "compare")
     sub.add_argument("--init", nargs="+", choices=["learned", "grid", "rml"], help="default: all that can run")
-    sub.add_argument("--count", type=int, default=512, metavar="B", help="snapshots at each SDNR (default 512)")
+    sub.add_argument(
+        "--count", type=int, metavar="B", help="snapshots at each SDNR (default 512; fewer if rml is slow)"
+    )
     sub.add_argument(
         "--sdnr-db",
         type=float,

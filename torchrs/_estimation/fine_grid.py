@@ -51,6 +51,8 @@ class RMLInitializer(Initializer):
         spread = extents.stripe_spread(scene)
         self._profile = DelayProfile(self._model)
         self._subspace = Subspace(self._model, -spread, spread + extents.wall_excess(scene), _TOLERANCE)
+        paths = self._model.geometry.present.numel()
+        self._products = math.prod(self._shape) * paths * scene.shape[1] * len(self._subspace.nodes)  # per snapshot
 
     def _points(self, numbers: Tensor) -> Tensor:
         _, rows, layers = self._shape

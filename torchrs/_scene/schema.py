@@ -129,7 +129,7 @@ class Scene(Settings):
     @field_validator("walls", mode="before")
     @classmethod
     def _no_walls(cls, walls: Any) -> Any:
-        return () if walls is None else walls
+        return () if walls is None or (isinstance(walls, str) and not walls) else walls
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
