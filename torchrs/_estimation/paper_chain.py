@@ -37,7 +37,9 @@ def refine_rml(band: Band, observation: Observation, starts: Tensor, nonnegative
 
 
 def refine_jml(band: Band, observation: Observation, x: Tensor, nonnegative: bool) -> Solution:
-    return Solver(band, Phase.COHERENT, nonnegative).solve(_problem(band, observation, x), x, _ITERATIONS, _TOLERANCE)
+    return Solver(band, Phase.COHERENT, nonnegative, drag=0).solve(
+        _problem(band, observation, x), x, _ITERATIONS, _TOLERANCE
+    )
 
 
 def dips(band: Band, search: ScattererSearch, observation: Observation, x: Tensor, count: int) -> Tensor:

@@ -37,10 +37,14 @@ def drops_finished(device: torch.device) -> bool:
 
 
 class Solver:
-    """Minimises one kind of cost within the scene's region."""
+    """Minimises one kind of cost within the scene's region.
 
-    def __init__(self, band: Band, phase: Phase, nonnegative: bool = True) -> None:
-        self.band, self.phase, self.nonnegative = band, phase, nonnegative
+    `drag`, in 1/m², slows the scatterers. Along a weakly observed direction Gauss-Newton steps overshoot,
+    and the zigzag would blow rounding errors up. It moves no minimum.
+    """
+
+    def __init__(self, band: Band, phase: Phase, nonnegative: bool = True, drag: float = 10.0) -> None:
+        self.band, self.phase, self.nonnegative, self.drag = band, phase, nonnegative, drag
 
     def solve(self, problem: Problem, x: Tensor, iterations: int, tolerance: float) -> Solution:
         """Iterate until a step promises less than `tolerance` in cost."""
@@ -79,6 +83,7 @@ class Solver:
         low, high = box
         held = ((fit.x <= low) & (fit.pull <= 0)) | ((fit.x >= high) & (fit.pull >= 0))
         diagonal = torch.addcmul(_floor(self.band.model), damping[:, None], fit.scale) + 1e30 * held
+        diagonal[:, SCATTERERS] += self.drag
         step = torch.linalg.solve_ex(fit.hessian + torch.diag_embed(diagonal), fit.pull[..., None])[0][..., 0]
         step = step.nan_to_num(0, 0, 0) / (1 + damping[:, None])
         gain = (step * (2 * fit.pull - (fit.hessian @ step[..., None])[..., 0])).sum(-1)
