@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import json
 import signal
@@ -142,6 +143,15 @@ def test_a_stopped_run_leaves_nothing(tmp_path):
             time.sleep(0.02)
         process.send_signal(signal.SIGTERM)
     assert process.returncode == 130 and not list(tmp_path.iterdir())
+
+
+def test_a_swallowed_interrupt_still_stops(cli, tmp_path, monkeypatch):
+    def swallow(*_):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr("torchrs._cli.simulate.check_space", swallow)
+    assert cli("simulate", "paper", "-o", "a.h5", "--count", 4)[0] == 130 and not list(tmp_path.iterdir())
 
 
 def test_imports_are_light():

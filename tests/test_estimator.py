@@ -16,10 +16,11 @@ few = settings(max_examples=6)
 OFFICE = sample("raytraced_office")[0]
 DATA = torchrs.simulate(OFFICE, 8, 25, seed=3)
 ESTIMATOR = torchrs.Estimator(OFFICE)
-BASE = ESTIMATOR(DATA.y)
+EXACT = torchrs.Estimator(OFFICE, precision="double")  # rounding then hides no broken symmetry
+BASE = EXACT(DATA.y)
 
 
-def assert_same_place(estimate, position=BASE.position, tolerance=1e-6):
+def assert_same_place(estimate, position=BASE.position, tolerance=1e-8):
     torch.testing.assert_close(estimate.position, position, atol=tolerance, rtol=0)
     assert torch.equal(estimate.status, BASE.status) and torch.equal(estimate.scatterer_count, BASE.scatterer_count)
 
@@ -27,7 +28,7 @@ def assert_same_place(estimate, position=BASE.position, tolerance=1e-6):
 @few
 @given(st.floats(-250, 250), st.floats(-math.pi, math.pi))
 def test_scale_and_phase(exponent, phase):
-    estimate = ESTIMATOR(DATA.y.to(torch.complex128) * (10**exponent * np.exp(1j * phase)))
+    estimate = EXACT(DATA.y.to(torch.complex128) * (10**exponent * np.exp(1j * phase)))
     assert_same_place(estimate)
     assert angle_between(estimate.phase_offset, BASE.phase_offset + phase).max() < 1e-3
 
@@ -36,7 +37,7 @@ def test_scale_and_phase(exponent, phase):
 @given(st.floats(-2e-6, 2e-6))
 def test_clock_shift(shift):
     turn = np.exp(-2j * np.pi * np.array(OFFICE.subcarrier_indices) * 3e6 * shift)
-    estimate = ESTIMATOR(DATA.y * torch.tensor(turn))
+    estimate = EXACT(DATA.y * torch.tensor(turn))
     assert_same_place(estimate)
     rate = 2 * np.pi / OFFICE.clock_period
     assert angle_between(rate * estimate.clock_offset, rate * (BASE.clock_offset + shift)).max() < 1e-4
@@ -48,7 +49,7 @@ def test_clock_shift(shift):
 @given(st.permutations(range(6)))
 def test_stripe_order(order):
     scene = OFFICE.replace(stripes=[OFFICE.to_dict()["stripes"][n] for n in order])
-    assert_same_place(torchrs.Estimator(scene)(DATA.y[:, order]))
+    assert_same_place(torchrs.Estimator(scene, precision="double")(DATA.y[:, order]))
 
 
 @few
@@ -71,10 +72,18 @@ def test_moving_and_turning_the_room(shift, degrees):
 
 def test_a_result_does_not_depend_on_its_batch():
     seen = []
-    assert_same_place(torchrs.Estimator(OFFICE, memory_bytes=1)(DATA.y, progress=seen.append))
+    assert_same_place(torchrs.Estimator(OFFICE, precision="double", memory_bytes=1)(DATA.y, progress=seen.append))
     assert seen == [1] * 8
-    torch.testing.assert_close(ESTIMATOR(DATA.y[5]).position, BASE.position[5:6], atol=1e-6, rtol=0)
+    torch.testing.assert_close(EXACT(DATA.y[5]).position, BASE.position[5:6], atol=1e-8, rtol=0)
     assert ESTIMATOR(DATA.y[:0]).position.shape == (0, 3)
+
+
+def test_single_precision_rounding_stays_far_below_the_error():
+    y = torchrs.simulate(OFFICE, 200, 25, seed=3).y
+    first, second = ESTIMATOR(y), torchrs.Estimator(OFFICE, memory_bytes=2**24)(3.7e-5 * y)
+    moved = (first.position - second.position).norm(dim=-1)
+    spread = first.position_covariance.diagonal(dim1=1, dim2=2).sum(-1).sqrt()
+    assert moved.median() < 2e-8 and moved.quantile(0.95) < 1e-6 and (moved < 0.1 * spread).all()
 
 
 @pytest.mark.parametrize("init", ["grid", "learned", "rml"])

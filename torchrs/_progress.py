@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 
+from torchrs._stopping import raise_if_stopped
+
 
 @contextmanager
 def progress_bar(description: str, total: int) -> Iterator[Callable[[int], None]]:
@@ -20,6 +22,7 @@ def progress_bar(description: str, total: int) -> Iterator[Callable[[int], None]
 
     def advance(count: int) -> None:
         nonlocal done
+        raise_if_stopped()
         before, done = done, done + count
         bar.advance(task, count)
         # A log file cannot be redrawn, so it gets a line for each fifth.

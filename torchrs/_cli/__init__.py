@@ -1,15 +1,14 @@
 """The command line. A command's module, and torch with it, loads only when that command runs."""
 
 import importlib
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from torchrs._cli.parser import build_parser
 from torchrs._errors import InputError
+from torchrs._stopping import stoppable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,11 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     options = parser.parse_args(argv)
     options.argv = argv
-    # A request to stop must unwind like Ctrl-C does, so that scratch files are removed.
-    in_main = threading.current_thread() is threading.main_thread()
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main else None
     try:
-        with warnings.catch_warnings():
+        with stoppable(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             importlib.import_module(f"torchrs._cli.{options.command}").run(options)
     except InputError as error:
@@ -34,9 +30,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
-    finally:
-        if in_main:
-            signal.signal(signal.SIGTERM, previous)
     return 0
 
 
