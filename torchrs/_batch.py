@@ -47,10 +47,17 @@ def choose(mask: Tensor, chosen: T, otherwise: T) -> T:
     return chosen._map(lambda a, b: torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), otherwise)
 
 
-def join(parts: Sequence[T]) -> T:
-    return parts[0]._map(lambda *tensors: torch.cat(tensors), *parts[1:])
+def join(parts: Sequence[T], rows: Sequence[Tensor] | None = None) -> T:
+    """The parts as one batch. `rows` says where each part's items go; by default, one part after another."""
+    whole = parts[0]._map(lambda *tensors: torch.cat(tensors), *parts[1:])
+    return whole if rows is None else take(whole, torch.cat(list(rows)).argsort())
 
 
 def rows_where(mask: Tensor) -> Tensor:
     """The indices of the true entries. This makes the host wait for the device."""
     return mask.nonzero()[:, 0]
+
+
+def rows_except(rows: Tensor, count: int) -> Tensor:
+    """The indices below `count` that are not among `rows`. Their number is known, so the host does not wait."""
+    return rows.new_zeros(count).index_fill(0, rows, 1).argsort(stable=True)[: count - len(rows)]

@@ -32,7 +32,7 @@ from torchrs._estimation.start import Start, check_start, observe
 from torchrs._estimation.units import to_centre_phase, to_offsets
 from torchrs._losses import closed_form_phase_offset
 from torchrs._model.geometry import CLOCK, PHASE, POSITION
-from torchrs._model.signal import SignalModel
+from torchrs._model.signal import SignalModel, shared_model
 from torchrs._model.tables import full_precision
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 
@@ -82,9 +82,8 @@ def coarse_clock_offset(scene: SceneLike, y: Values, position: Values, pilots: V
     delays, position = _arguments.same_batch(
         y=delays, position=_arguments.per_item("position", position, (3,), delays.device)
     )
-    return (delays - SignalModel(Scene.load(scene)).to(delays.device).geometry.ranges(position) / SPEED_OF_LIGHT).mean(
-        -1
-    )
+    ranges = shared_model(Scene.load(scene), delays.device).geometry.ranges(position)
+    return (delays - ranges / SPEED_OF_LIGHT).mean(-1)
 
 
 def grid_search(

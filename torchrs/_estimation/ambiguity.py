@@ -76,7 +76,7 @@ def _search(model: _PhaseModel, wavenumber: float, reach: float, keep: int) -> C
         for size, rows in zip(_TIERS, order.split(sizes), strict=True)
         for part in slices(len(rows), 4 * size * model.phase.shape[1], tier.device)
     ]
-    return take(join(parts), order.argsort())
+    return join(parts, [order])
 
 
 def _phase_model(band: Band, fit: Fit, x: Tensor) -> _PhaseModel:

@@ -50,7 +50,6 @@ class Subspace(Tables):
         wavenumbers = model.responses.centred
         cells = (high - low) / extents.resolution(model.scene)
         _limits.check_table("delays, subcarriers", 4 * min(int(cells), len(wavenumbers)), len(wavenumbers))
-        nodes, interpolation = wavenumbers, None
         if cells < len(wavenumbers):
             delays = torch.linspace(low, high, int(4 * cells) + 48, dtype=torch.float64)
             responses = delay_response(delays, wavenumbers, torch.complex128)
@@ -59,8 +58,8 @@ class Subspace(Tables):
             chosen = torch.from_numpy(order[:rank]).long()
             nodes = wavenumbers[chosen]
             interpolation = torch.linalg.lstsq(responses[:, chosen], responses, driver="gels").solution.T
-        if interpolation is None:
-            interpolation = torch.eye(len(nodes), dtype=torch.complex128)
+        else:
+            nodes, interpolation = wavenumbers, torch.eye(len(wavenumbers), dtype=torch.complex128)
         self.keep(nodes=nodes, interpolation=interpolation)
 
     @classmethod

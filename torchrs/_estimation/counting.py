@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchrs._batch import choose, put, rows_where, take
+from torchrs._batch import choose, put, rows_except, rows_where, take
 from torchrs._estimation import priors
 from torchrs._estimation.band import Band
 from torchrs._estimation.fit import Phase, Problem, correlate, project, scatterers_of
@@ -59,7 +59,7 @@ def add_scatterers(
                 break
             kept, grown = kept[sure], take(grown, sure)
         if len(kept) < len(rows):
-            done = torch.zeros_like(rows).index_fill(0, kept, 1).argsort(stable=True)[: len(rows) - len(kept)]
+            done = rows_except(kept, len(rows))
             yield rows[done], take(state, done), residual[done]
         rows, state = rows[kept], grown
         residual = residual[kept] if count else state.solution.fit.residual

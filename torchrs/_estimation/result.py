@@ -79,8 +79,4 @@ def join_estimates(parts: list[Estimate], rows: list[Tensor] | None = None) -> E
         part.scatterers = torch.nn.functional.pad(
             part.scatterers, (0, 0, 0, most - part.scatterers.shape[1]), value=math.nan
         )
-    whole = join(parts)
-    if rows is None:
-        return whole
-    order = torch.cat(rows).argsort()
-    return whole._map(lambda tensor: tensor[order])
+    return join(parts, rows)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrs._batch import Batch, choose, join, rows_where, take
+from torchrs._batch import Batch, choose, join, rows_except, rows_where, take
 from torchrs._estimation import extents
 from torchrs._estimation.band import Band
 from torchrs._estimation.fit import Fit, Phase, Problem, linearise
@@ -60,15 +60,15 @@ class Solver:
                 if not len(active):
                     break
                 if len(active) < len(going):
-                    done = (~going).argsort(descending=True, stable=True)[: len(going) - len(active)]
+                    done = rows_except(active, len(going))
                     finished.append((rows[done], take(state, done)))
                     rows, state, problem = rows[active], take(state, active), take(problem, active)
                 state = self.iterate(problem, state, box)
             else:
                 state = choose(going, self.iterate(problem, state, box), state)
         if finished:
-            order = torch.cat([*(done for done, _ in finished), rows]).argsort()
-            state = take(join([*(part for _, part in finished), state]), order)
+            places, parts = zip(*finished, (rows, state), strict=True)
+            state = join(parts, places)
         # A large step that was never tried is not taken.
         state.x = torch.where((state.gain <= max(tolerance, 1))[:, None], state.x, state.fit.x)
         return state

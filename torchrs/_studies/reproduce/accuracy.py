@@ -33,10 +33,15 @@ _MARKERS = {"RML": "o", "refined RML": "d", "JML": "s", "default": "^"}
 
 def _trials(run: Run, levels: Sequence[int]) -> dict[int, dict[str, dict[str, Tensor]]]:
     """Errors in metres, by SDNR, method and quantity."""
-    scene, missing = Scene.load("paper"), [level for level in levels if level not in run.trials]
+    if missing := [level for level in levels if level not in run.trials]:
+        _add_trials(run, missing)
+    return {level: run.trials[level] for level in levels}
+
+
+def _add_trials(run: Run, missing: Sequence[int]) -> None:
+    scene = Scene.load("paper")
     covariance = disturbance_covariance(scene, EXPERIMENT["position"], EXPERIMENT["clock_offset"])
-    if not missing:
-        return {level: run.trials[level] for level in levels}
+    default = Estimator(scene)
     count = run.effort.trials
     sets = [simulate(scene, count, level, run.seed + 1000 * (level + 100), **EXPERIMENT) for level in missing]
     together = max(1, _GRID_BATCH // count)
@@ -55,7 +60,7 @@ def _trials(run: Run, levels: Sequence[int]) -> dict[int, dict[str, dict[str, Te
             jml = paper.refine_jml(
                 scene, y, rml.position, rml.clock_offset, rml.phase_offset, rml.scatterers, covariance
             )
-            results: dict[str, Any] = {"RML": coarse, "refined RML": rml, "JML": jml, "default": Estimator(scene)(y)}
+            results: dict[str, Any] = {"RML": coarse, "refined RML": rml, "JML": jml, "default": default(y)}
             run.trials[level] = {
                 method: {
                     "position": (result.position - data.position).norm(dim=-1),
@@ -65,7 +70,6 @@ def _trials(run: Run, levels: Sequence[int]) -> dict[int, dict[str, dict[str, Te
                 for method, result in results.items()
             }
             advance(1)
-    return {level: run.trials[level] for level in levels}
 
 
 def rmse(run: Run, path: Path) -> Section:
@@ -198,9 +202,8 @@ def ecdfs(run: Run, path: Path) -> Section:
         "smooth curves for the clock, and scatterers within a metre at high SDNR.\n\n"
         f"{table}\n\n"
         "The steps in the position curves are wrong carrier cycles. Scatterer errors are in three dimensions, "
-        "and mostly "
-        "in height: the paper's wavefront has no elevation, and 10 MHz resolves little. The default estimator "
-        "reports a "
-        "scatterer only where it is significant, so at 0 dB it has none, and that error counts as infinite."
+        "and mostly in height: the paper's wavefront has no elevation, and 10 MHz resolves little. The default "
+        "estimator reports a scatterer only where it is significant, so at 0 dB it has none, and that error "
+        "counts as infinite."
     )
     return Section("Error distributions", rows, text)
