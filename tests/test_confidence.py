@@ -11,6 +11,8 @@ from helpers import DATA, drawn, errors, fix_rate, sample, sure_and_wrong
 import torchrs
 from torchrs._estimation import ambiguity, blockage
 from torchrs._estimation.confidence import within
+from torchrs._frontend import Frontend
+from torchrs._scene.extents import band_wavenumber
 
 OFFICE, TRACED = sample("raytraced_office")
 
@@ -92,12 +94,11 @@ def test_one_stripes_covariance_does_not_trust_the_carrier():
 
 
 def test_the_best_candidate_is_the_minimum_of_a_dense_grid(paper):
-    estimator = torchrs.Estimator(paper, scatterers=0)
-    band, observation, _ = estimator._receiver(torchrs.simulate(paper, 12, 10, seed=0, scatterers=0).y)
-    evidence = estimator._pipeline.examine(band, observation, None)[1][0].weighed.evidence
-    best = ambiguity.candidates(evidence, band.wavenumber, 1).x[:, 0, :2] - evidence.position[:, :2]
+    evidence = Frontend(paper, scatterers=0).read(torchrs.simulate(paper, 12, 10, seed=0, scatterers=0).y)[0].evidence
+    wavenumber = band_wavenumber(paper)
+    best = ambiguity.candidates(evidence, wavenumber, 1).move[:, 0]
     moves = torch.cartesian_prod(*[torch.arange(-0.15, 0.15, 0.001, dtype=torch.float64)] * 2).T.expand(12, -1, -1)
-    phases = evidence.phases_at(moves, band.wavenumber)
+    phases = evidence.phases_at(moves, wavenumber)
     misfit = torch.exp(1j * (phases - phases[:, :1])).angle()[:, 1:]
     differences = (torch.eye(4)[1:] - torch.eye(4)[0]).double()
     information = (differences @ evidence.phase_covariance @ differences.T).inverse()

@@ -78,7 +78,7 @@ def test_batched_factorisations_stay_within_cudas_limits(monkeypatch):
     estimator = torchrs.Estimator(PAPER, scatterers=0)
     with pretend_gpu() as rules:
         estimator.to("cuda")(noise)
-        chunks = estimator._chunk_size() / len(noise)
+        chunks = estimator._frontend.chunk_size() / len(noise)
     assert rules.batches.pop("linalg_eigvalsh") == 64 and max(rules.batches.values()) * chunks <= 524_280
 
 

@@ -25,9 +25,9 @@ if TYPE_CHECKING:
     from torchrs._model.snapshots import Snapshots
     from torchrs._model.walks import simulate_walks
     from torchrs._scene import Scene
-    from torchrs._site.calibrate import calibrate
-    from torchrs._site.check import check
-    from torchrs._site.survey import Site, survey
+    from torchrs._site.calibration.calibrate import calibrate
+    from torchrs._site.check.check import check
+    from torchrs._site.survey.survey import Site, survey
     from torchrs._tracking.tracker import Tracker
 
 __version__ = "0.2.0"
@@ -35,7 +35,7 @@ __version__ = "0.2.0"
 _HOMES = {
     "_model.bounds": ["Bounds", "bandwidth_regimes", "bounds"],
     "_files.calibration": ["Calibration"],
-    "_site.calibrate": ["calibrate"],
+    "_site.calibration.calibrate": ["calibrate"],
     "_base.errors": ["InputError"],
     "_initializers.grid": ["GridInitializer"],
     "_initializers.rml": ["RMLInitializer"],
@@ -50,8 +50,8 @@ _HOMES = {
     "_scene": ["Scene"],
     "_tracking.tracker": ["Tracker"],
     "_model.walks": ["simulate_walks"],
-    "_site.check": ["check"],
-    "_site.survey": ["Site", "survey"],
+    "_site.check.check": ["check"],
+    "_site.survey.survey": ["Site", "survey"],
     "_model.simulation": ["disturbance_covariance", "simulate", "transmit_power"],
     "_model.snapshots": ["Snapshots"],
 }

@@ -15,7 +15,7 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import on_cpu
 from torchrs._scene import SPEED_OF_LIGHT, Scene
-from torchrs._site.calibrate import check_units
+from torchrs._site.calibration.calibrate import check_units
 from torchrs._solver.receiver import Receiver
 
 _ADDED_NOISE_DB = (-20.0, 10.0)  # over a snapshot's own mean power

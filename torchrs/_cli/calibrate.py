@@ -9,7 +9,7 @@ from torchrs._cli.printing import note, print_pairs
 from torchrs._initializers.coherent import needs_coherent_search
 from torchrs._model.snapshots import Snapshots
 from torchrs._scene import Scene
-from torchrs._site.calibrate import calibrate
+from torchrs._site.calibration.calibrate import calibrate
 
 
 def run(options: Namespace) -> None:

@@ -20,7 +20,7 @@ from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import check_device
 from torchrs._plots.comparison import draw_comparison
 from torchrs._scene import Scene, extents
-from torchrs._site.calibrate import check_units
+from torchrs._site.calibration.calibrate import check_units
 from torchrs._solver.observation import screen
 from torchrs._studies.comparison import compare
 from torchrs._studies.tables import write_csv

@@ -66,7 +66,7 @@ def conclude(
 
 
 def _stream(estimator: Estimator, reader: SnapshotReader, rows: range) -> Estimate:
-    size = estimator._chunk_size()
+    size = estimator._frontend.chunk_size()
     parts = [estimator(torch.zeros(0, *reader.scene.shape, dtype=torch.complex64)).to("cpu")]
     with progress_bar("Estimating", len(rows)) as advance:
         for first in rows[::size]:

@@ -12,8 +12,8 @@ from torchrs._files.positions import load_positions
 from torchrs._files.reader import SnapshotReader, open_snapshots
 from torchrs._model import arguments
 from torchrs._scene import Scene
-from torchrs._site.check import Report, examine, sample_rows
-from torchrs._site.findings import Finding
+from torchrs._site.check.check import Report, examine, sample_rows
+from torchrs._site.check.findings import Finding
 
 
 def paths(options: Namespace) -> list[str | None]:

@@ -12,7 +12,7 @@ from torchrs._cli.printing import print_pairs, print_table, scaled
 from torchrs._files.estimates import save_estimate
 from torchrs._plots.site import draw_survey
 from torchrs._scene import Scene
-from torchrs._site.survey import STEPS, Site, survey
+from torchrs._site.survey.survey import STEPS, Site, survey
 
 _FILES = ("scene.yaml", "calibration.json", "walk.npz", "plan.png")
 

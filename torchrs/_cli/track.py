@@ -24,7 +24,7 @@ def run(options: Namespace) -> None:
         tracker = Tracker(scene, options.acceleration, **inputs.estimator_options(options)).to(device)
         started = time.perf_counter()
         with progress_bar("Tracking", reader.count) as advance:
-            estimate = tracker._track(reader.read, times, ues, reader.pilots, options.causal, advance).to("cpu")
+            estimate = tracker._track(reader, times, ues, reader.pilots, options.causal, advance).to("cpu")
         conclude(options, reader, estimate, truth, time.perf_counter() - started, device)
     if options.plot:
         from torchrs._plots.site import draw_tracks

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, join, put, take
 from torchrs._base.slicing import slices
-from torchrs._estimation.evidence import Evidence, Likelihood
+from torchrs._estimation.evidence import Evidence
+from torchrs._estimation.likelihood import Likelihood
 from torchrs._model.disturbance import invert_lower
-from torchrs._model.geometry import PHASE
 from torchrs._model.responses import phasor
 
 _REACH, _FAR_REACH = 4.0, 10.0  # standard deviations searched on each side
@@ -25,7 +25,9 @@ _TURN = 2 * math.pi
 
 @dataclass(kw_only=True)
 class Candidates(Batch):
-    x: Tensor  # [B, T, X], the best first
+    move: Tensor  # [B, T, D] m from the float solution, the best first
+    shared_phase: Tensor  # [B, T] rad: φ
+    weighted_misfit: Tensor  # [B, T, N]: W e
     log_likelihood: Tensor  # [B, T]
     log_rest: Tensor  # [B]: of all other candidates together
     float_square: Tensor  # [B, T]: `Likelihood.squares`
@@ -113,11 +115,10 @@ def _rank(evidence: Evidence, pivots: Pivots, half: Tensor, wavenumber: float, s
 
     best, index = cost.topk(keep, largest=False)
     move, misfit = (v.gather(2, index[:, None].expand(-1, v.shape[1], -1)) for v in (move, misfit))
-    change = evidence.x_by_move @ move - evidence.x_phase_covariance @ likelihood.phase_information @ misfit
-    x = evidence.x[..., None] + change.nan_to_num(0, 0, 0)
-    x[:, PHASE] = (phasor(misfit) / evidence.variance[..., None]).sum(1).angle().nan_to_num(0)
     return Candidates(
-        x=x.mT,
+        move=move.mT.nan_to_num(0, 0, 0),
+        shared_phase=(phasor(misfit) / evidence.variance[..., None]).sum(1).angle().nan_to_num(0),
+        weighted_misfit=(likelihood.phase_information @ misfit).mT,
         log_likelihood=likelihood.constant[:, None] - best,
         log_rest=(likelihood.constant + (-cost.scatter(1, index, torch.inf)).logsumexp(-1)).clamp_min(-1e30),
         float_square=squares[0].gather(1, index),

@@ -4,11 +4,13 @@ import torch
 from torch import Tensor
 
 from torchrs._estimation.confidence import within
+from torchrs._estimation.evidence import Evidence, Modes
 from torchrs._estimation.result import Estimate, Status
+from torchrs._estimation.source import Reading, Request, Source
+from torchrs._estimation.weighing import LIGHT_TAILS
 from torchrs._initializers.coherent import CoherentSearch, Peaks
 from torchrs._initializers.field import Samples
 from torchrs._initializers.start import Start
-from torchrs._model.tables import Tables
 from torchrs._solver.band import Band
 from torchrs._solver.observation import Observation
 from torchrs._solver.units import to_offsets
@@ -17,7 +19,7 @@ _LEAST_EXPLAINED = 0.4  # by the lines of sight, where no calibration says what 
 _OF_USUAL = 0.25  # of the share that they usually explain, where one does
 
 
-class CoherentPipeline(Tables):
+class CoherentPipeline(Source):
     """samples → coherent grid → Newton's method on its peaks
 
     It maps no scatterers. `usual` is the share that a calibration found unexplained.
@@ -28,13 +30,17 @@ class CoherentPipeline(Tables):
         self.search = search
         self.most_unexplained = 1 - (_LEAST_EXPLAINED if usual is None else _OF_USUAL * (1 - usual))
 
-    def forward(self, band: Band, observation: Observation, start: Start | None) -> Estimate:
-        samples = self.samples(band, observation)
+    def forward(self, band: Band, observation: Observation, request: Request, resolve: bool, sight: bool) -> Reading:
+        """It always searches the whole region and resolves the cycle. Single antennas have no sightings."""
+        samples = self.search.field.samples(*band.for_search(observation), observation.weight)
         peaks = self.search(samples)
-        return self.report(samples, peaks if start is None else self._nearest(samples, peaks, start))
+        estimate = self.report(
+            samples, peaks if request.start is None else self._nearest(samples, peaks, request.start)
+        )
+        return Reading(estimate=estimate, evidence=_evidence(band, peaks))
 
-    def samples(self, band: Band, observation: Observation) -> Samples:
-        return self.search.field.samples(*band.for_search(observation), observation.weight)
+    def shares_left(self, band: Band, observation: Observation) -> Tensor:
+        return self(band, observation, Request(), True, False).estimate.unexplained[:, None]
 
     def _nearest(self, samples: Samples, peaks: Peaks, start: Start) -> Peaks:
         """The best peak near a guess. Its probability is still its share of the whole region's."""
@@ -90,3 +96,28 @@ class CoherentPipeline(Tables):
             # A single antenna's line of sight drowns in its multipath, so only the outline speaks.
             line_of_sight=((gains != 0) & model.geometry.visible(position)[..., 0]).double(),
         )
+
+
+def _evidence(band: Band, peaks: Peaks) -> Evidence:
+    """The peaks already hold the phases, so none are left."""
+    position, covariance, axes = peaks.position[:, 0], peaks.covariance[:, 0], band.unknowns.axes
+    one, none = torch.ones_like(position[:, 0]), position[:, :0]
+    return Evidence(
+        position=position,
+        covariance=covariance,
+        information=torch.linalg.inv_ex(covariance)[0],
+        modes=Modes(place=peaks.position[..., :axes], covariance=peaks.covariance, probability=peaks.probability),
+        phase=none,
+        variance=none,
+        thermal_variance=none,
+        phase_covariance=torch.diag_embed(none),
+        line_of_sight=none,
+        tails=LIGHT_TAILS * one,
+        slope=none[..., None].expand(-1, -1, axes),
+        ray=none[..., None].expand(-1, -1, 3),
+        distance=none,
+        reach=(band.unknowns.ue_box - position[:, None])[..., :axes],
+        clock=position.new_zeros(len(one), 1 + axes),
+        snr=one,
+        detected=one > 0,
+    )

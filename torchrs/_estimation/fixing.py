@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import take
-from torchrs._base.contest import Contest
+from torchrs._base.hypotheses import Hypotheses
+from torchrs._estimation.ambiguity import Candidates
 from torchrs._estimation.confidence import candidate_mass, within
 from torchrs._estimation.posterior import INCOHERENT, Posterior, posterior
 from torchrs._estimation.result import Estimate, Status
@@ -29,10 +30,11 @@ _TOLERANCE, _WITH_SCATTERERS = 0.1, 0.4
 
 def fix(band: Band, weighed: Weighed, found: Posterior, nonnegative: bool, answer: Solution | None = None) -> Estimate:
     """Choose among the candidates `found`. Given another method's `answer`, report that, with its confidence."""
-    contest, polished = _polish(band, weighed, found, nonnegative)
-    mass = candidate_mass(found, contest.table(polished.cost.clamp_max(1e30)), weighed.evidence.tails)
-    answer = answer or take(polished, contest.winners(-mass.flatten()[contest.tried]))
-    places = contest.table(polished.x[:, POSITION], found.candidates.x[..., POSITION])
+    starts = _parameters(weighed, found.candidates)
+    hypotheses, polished = _polish(band, weighed, found, starts, nonnegative)
+    mass = candidate_mass(found, hypotheses.table(polished.cost.clamp_max(1e30)), weighed.evidence.tails)
+    answer = answer or take(polished, hypotheses.best(-mass.flatten()[hypotheses.tried]))
+    places = hypotheses.table(polished.x[:, POSITION], starts[..., POSITION])
     agrees = (places - answer.x[:, None, POSITION]).norm(dim=-1) < band.model.scene.wavelength / 4
     chance = (mass * agrees).sum(-1) + (found.support * agrees).amax(-1)
     estimate = _report(band, weighed, answer, answer.x[:, PHASE], chance * found.candidates.coverage)
@@ -41,18 +43,28 @@ def fix(band: Band, weighed: Weighed, found: Posterior, nonnegative: bool, answe
     return replace(estimate, status=status, line_of_sight=found.line_of_sight)
 
 
-def _polish(band: Band, weighed: Weighed, found: Posterior, nonnegative: bool) -> tuple[Contest, Solution]:
+def _parameters(weighed: Weighed, listed: Candidates) -> Tensor:
+    """The solver's parameters [B, T, X] at each candidate: x + (∂x/∂d) d − cov(x, ϑ) W e."""
+    change = listed.move @ weighed.x_by_move.mT - listed.weighted_misfit @ weighed.x_phase_covariance.mT
+    x = weighed.solution.x[:, None] + change.nan_to_num(0, 0, 0)
+    x[..., PHASE] = listed.shared_phase
+    return x
+
+
+def _polish(
+    band: Band, weighed: Weighed, found: Posterior, starts: Tensor, nonnegative: bool
+) -> tuple[Hypotheses, Solution]:
     """Refine the contenders on the coherent cost, with each phase tied only as firmly as the evidence knows it."""
     listed, evidence = found.candidates, weighed.evidence
     cost = (listed.float_square + listed.phase_square) / 2
     contenders = (cost <= 2 * cost[:, :1] + _CONTENDER) & (found.mass > 0)
     contenders[:, 0] = True
-    contest, _ = Contest.of_all(len(cost), cost.shape[1], cost.device).keeping(contenders.flatten())
-    coherence = (evidence.fitted_variance / evidence.variance).clamp_max(1) * found.clear
-    problem = take(replace(weighed.problem, coherence=coherence), contest.owners)
-    tolerance = _WITH_SCATTERERS if listed.x.shape[-1] > band.unknowns.first_scatterer else _TOLERANCE
-    x = listed.x.flatten(0, 1)[contest.tried]
-    return contest, Solver(band, Phase.COHERENT, nonnegative).solve(problem, x, _ITERATIONS, tolerance)
+    hypotheses, _ = Hypotheses.of_all(len(cost), cost.shape[1], cost.device).keeping(contenders.flatten())
+    coherence = (weighed.fitted_variance / evidence.variance).clamp_max(1) * found.clear
+    problem = take(replace(weighed.problem, coherence=coherence), hypotheses.owners)
+    tolerance = _WITH_SCATTERERS if starts.shape[-1] > band.unknowns.first_scatterer else _TOLERANCE
+    x = starts.flatten(0, 1)[hypotheses.tried]
+    return hypotheses, Solver(band, Phase.COHERENT, nonnegative).solve(problem, x, _ITERATIONS, tolerance)
 
 
 def leave_floating(band: Band, weighed: Weighed) -> Estimate:
@@ -79,7 +91,7 @@ def _report(band: Band, weighed: Weighed, solution: Solution, phase: Tensor | No
         scatterers=band.unknowns.scatterers(x),
         position_covariance=spread,
         confidence=confidence.nan_to_num(0).clamp(0, 1),
-        status=(~(solution.converged & weighed.detected)).long() * int(Status.NOT_CONVERGED),
+        status=(~(solution.converged & weighed.evidence.detected)).long() * int(Status.NOT_CONVERGED),
         stripe_phase_offsets=phases[:, 1:],
         unexplained=torch.zeros_like(chance),
         fallback=torch.zeros_like(chance, dtype=torch.bool),
@@ -89,7 +101,8 @@ def _report(band: Band, weighed: Weighed, solution: Solution, phase: Tensor | No
 
 def without_multipath(band: Band, weighed: Weighed, multipath: MultipathMap) -> Weighed:
     """Take out of each phase what the map predicts at the likeliest cycle. Far from its points that is nothing."""
-    position = posterior(weighed.evidence, band.wavenumber).candidates.x[:, 0, POSITION].nan_to_num(0, 0, 0)
+    move = posterior(weighed.evidence, band.wavenumber).candidates.move[:, 0]
+    position = (weighed.evidence.position + torch.nn.functional.pad(move, (0, 3 - move.shape[1]))).nan_to_num(0, 0, 0)
     carrier = phasor(band.wavenumber * band.model.geometry.ranges(position))
     bias = (1 + multipath(position)[0] * carrier).angle()
     evidence = replace(weighed.evidence, phase=wrap(weighed.evidence.phase - bias))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch, choose, put, rows_where, take
-from torchrs._base.contest import Contest
+from torchrs._base.hypotheses import Hypotheses
 from torchrs._initializers.aiming import clock_towards, with_own_delays
 from torchrs._initializers.start import Start
 from torchrs._model.geometry import CLOCK, POSITION
@@ -55,13 +55,13 @@ def _residual(solution: Solution, noise: Tensor) -> Tensor:
 
 
 def float_solution(band: Band, observation: Observation, start: Start) -> Floating:
-    prior, (contest, x) = _start_prior(band, start), _worthy_guesses(band, _with_mirror_images(band, start))
+    prior, (hypotheses, x) = _start_prior(band, start), _worthy_guesses(band, _with_mirror_images(band, start))
     if extents.has_own_delays(band.model.scene):
-        x = with_own_delays(band, take(observation, contest.owners), x)
-    if start.position_std is not None and contest.entries == 1:  # a network's guess is as good as a rough fit
+        x = with_own_delays(band, take(observation, hypotheses.owners), x)
+    if start.position_std is not None and hypotheses.entries == 1:  # a network's guess is as good as a rough fit
         state = _settled(band, observation, x, prior, _ITERATIONS)
     else:
-        state = _best_of(band, observation, contest, x, prior)
+        state = _best_of(band, observation, hypotheses, x, prior)
     if band.model.dimensions == 2:
         return state
     if start.position_std is None:
@@ -71,8 +71,10 @@ def float_solution(band: Band, observation: Observation, start: Start) -> Floati
     return state
 
 
-def float_solution_at(band: Band, observation: Observation, prior: Tensor) -> Floating:
-    """At the centre of a `prior` [B, 2, 3] that is good enough to need no search."""
+def float_solution_at(band: Band, observation: Observation, near: Tensor) -> Floating:
+    """At a place that is good enough to need no search, held by its standard deviations: `near` [B, 2, 3] m."""
+    prior = torch.stack([near[:, 0], 0.5 / near[:, 1].square()], 1)
+    prior[:, 1, band.model.dimensions :] = 0  # a height that the scene gives has the scene's prior
     position = prior[:, 0].clamp(*band.unknowns.ue_box)
     if extents.has_own_delays(band.model.scene):
         x = with_own_delays(band, observation, band.unknowns.vector(position, position[:, 0]))
@@ -109,26 +111,26 @@ def _with_mirror_images(band: Band, start: Start) -> Start:
     return replace(start, weight=weight)._map(lambda own, more: torch.cat([own, more], 1), images)
 
 
-def _worthy_guesses(band: Band, start: Start) -> tuple[Contest, Tensor]:
+def _worthy_guesses(band: Band, start: Start) -> tuple[Hypotheses, Tensor]:
     """The guesses whose weight is not negligible, as parameter vectors."""
     box = band.unknowns.ue_box
     position = torch.where(start.position.isfinite(), start.position, box.mean(0)).clamp(*box)
     x = band.unknowns.vector(position, start.clock_offset.double().nan_to_num(0, 0, 0) * SPEED_OF_LIGHT).flatten(0, 1)
-    contest = Contest.of_all(len(start), start.clock_offset.shape[1], x.device)
-    if start.weight is not None and contest.entries > 1:
+    hypotheses = Hypotheses.of_all(len(start), start.clock_offset.shape[1], x.device)
+    if start.weight is not None and hypotheses.entries > 1:
         worthy = start.weight >= _LEAST_WEIGHT * start.weight[:, :1]
         worthy[:, 0] = True
-        contest, _ = contest.keeping(worthy.flatten())
-    return contest, x[contest.tried]
+        hypotheses, _ = hypotheses.keeping(worthy.flatten())
+    return hypotheses, x[hypotheses.tried]
 
 
 def _first_problem(
-    band: Band, frame: Frame, x: Tensor, prior: Tensor, contest: Contest | None = None
+    band: Band, frame: Frame, x: Tensor, prior: Tensor, hypotheses: Hypotheses | None = None
 ) -> tuple[Problem, Tensor]:
     """And the paths' expected shares."""
     noise = priors.noise_level(band, frame, _MODEL_ERROR * frame.inside.sum(-1), band.model.geometry.fixed_paths)
     shares = priors.expected_shares(band, x[:, POSITION])
-    return priors.pose(band, frame, x, noise if contest is None else contest.least(noise), shares, prior), shares
+    return priors.pose(band, frame, x, noise if hypotheses is None else hypotheses.least(noise), shares, prior), shares
 
 
 def _rough_tolerance(problem: Problem) -> Tensor:
@@ -145,62 +147,62 @@ def _settled(band: Band, observation: Observation, x: Tensor, prior: Tensor, ite
     return Floating(frame=problem.frame, shares=shares, prior=prior, noise=noise, solution=solution, rival=0 * noise)
 
 
-def _without_hopeless(band: Band, contest: Contest, problem: Problem, x: Tensor) -> tuple[Contest, Problem, Tensor]:
+def _screened(band: Band, hypotheses: Hypotheses, problem: Problem, x: Tensor) -> tuple[Hypotheses, Problem, Tensor]:
     """The guesses that promise before any refinement. One that has no rival needs no test."""
-    _, rows = contest.keeping(contest.table(torch.ones_like(problem.noise), 0).sum(1)[contest.owners] > 1)
+    _, rows = hypotheses.keeping(hypotheses.table(torch.ones_like(problem.noise), 0).sum(1)[hypotheses.owners] > 1)
     explained = torch.zeros_like(problem.noise)
     explained[rows] = energy(project(band, take(problem, rows), x[rows]).coordinates, 3).nan_to_num(0).double()
-    contest, kept = contest.keeping(_promising(contest, problem, explained, _UNREFINED), wait=True)
-    return contest, take(problem, kept), x[kept]
+    hypotheses, kept = hypotheses.keeping(_promising(hypotheses, problem, explained, _UNREFINED), wait=True)
+    return hypotheses, take(problem, kept), x[kept]
 
 
 def _roughly_refined(
-    band: Band, contest: Contest, problem: Problem, x: Tensor
-) -> tuple[Contest, Tensor, Tensor, Tensor]:
+    band: Band, hypotheses: Hypotheses, problem: Problem, x: Tensor
+) -> tuple[Hypotheses, Tensor, Tensor, Tensor]:
     """The guesses that still promise, one for each basin: their x, the noise level, and the most they may leave."""
     rough = Solver(band, Phase.FREE).solve(problem, x, _ITERATIONS // 2, _rough_tolerance(problem))
     x, residual = rough.x, _residual(rough, problem.noise)
-    noise = contest.least(priors.noise_level(band, problem.frame, residual, band.model.geometry.fixed_paths))
+    noise = hypotheses.least(priors.noise_level(band, problem.frame, residual, band.model.geometry.fixed_paths))
     left = residual + problem.frame.outside
-    least = contest.least(left)
+    least = hypotheses.least(left)
     ceiling = torch.where(left > least, least + _MARGIN * noise, torch.inf)
-    if len(x) == contest.count:
-        return contest, x, noise, ceiling
+    if len(x) == hypotheses.count:
+        return hypotheses, x, noise, ceiling
     explained = (problem.frame.inside.sum(-1) - residual).nan_to_num(0)
-    leader = contest.winners(-explained)[contest.owners]
+    leader = hypotheses.best(-explained)[hypotheses.owners]
     distinct = _elsewhere(band, take(rough, leader), x) | (leader == torch.arange(len(x), device=x.device))
-    contest, kept = contest.keeping(_promising(contest, problem, explained, _REFINED) & distinct)
-    return contest, x[kept], noise[kept], ceiling[kept]
+    hypotheses, kept = hypotheses.keeping(_promising(hypotheses, problem, explained, _REFINED) & distinct)
+    return hypotheses, x[kept], noise[kept], ceiling[kept]
 
 
-def _best_of(band: Band, observation: Observation, contest: Contest, x: Tensor, prior: Tensor) -> Floating:
+def _best_of(band: Band, observation: Observation, hypotheses: Hypotheses, x: Tensor, prior: Tensor) -> Floating:
     """Refine the promising guesses twice, the second time with a fitted noise level, and keep the likeliest."""
-    frame = frame_at(band, observation, x, contest.owners)
-    problem, _ = _first_problem(band, frame, x, prior[contest.owners], contest)
-    if len(x) > contest.count:
-        contest, problem, x = _without_hopeless(band, contest, problem, x)
-    contest, x, noise, ceiling = _roughly_refined(band, contest, problem, x)
-    frame, shares = frame_at(band, observation, x, contest.owners), priors.expected_shares(band, x[:, POSITION])
-    problem = priors.pose(band, frame, x, noise, shares, prior[contest.owners])
+    frame = frame_at(band, observation, x, hypotheses.owners)
+    problem, _ = _first_problem(band, frame, x, prior[hypotheses.owners], hypotheses)
+    if len(x) > hypotheses.count:
+        hypotheses, problem, x = _screened(band, hypotheses, problem, x)
+    hypotheses, x, noise, ceiling = _roughly_refined(band, hypotheses, problem, x)
+    frame, shares = frame_at(band, observation, x, hypotheses.owners), priors.expected_shares(band, x[:, POSITION])
+    problem = priors.pose(band, frame, x, noise, shares, prior[hypotheses.owners])
     fine = Solver(band, Phase.FREE).solve(problem, x, _ITERATIONS, _FINE, ceiling - frame.outside)
     state = Floating(
-        frame=frame, shares=shares, prior=prior[contest.owners], noise=noise, solution=fine, rival=0 * noise
+        frame=frame, shares=shares, prior=prior[hypotheses.owners], noise=noise, solution=fine, rival=0 * noise
     )
-    if len(x) == contest.count:
+    if len(x) == hypotheses.count:
         return state
     cost = _marginal_cost(state)
-    rows = contest.winners(cost)
+    rows = hypotheses.best(cost)
     best = take(state, rows)
-    elsewhere = _elsewhere(band, take(best.solution, contest.owners), fine.x)
-    return replace(best, rival=(cost[rows] - contest.table(cost.masked_fill(~elsewhere, torch.inf)).amin(1)).exp())
+    elsewhere = _elsewhere(band, take(best.solution, hypotheses.owners), fine.x)
+    return replace(best, rival=(cost[rows] - hypotheses.table(cost.masked_fill(~elsewhere, torch.inf)).amin(1)).exp())
 
 
-def _promising(contest: Contest, problem: Problem, explained: Tensor, share: float) -> Tensor:
+def _promising(hypotheses: Hypotheses, problem: Problem, explained: Tensor, share: float) -> Tensor:
     """Which rows explain nearly as much as their snapshot's best."""
     # Shares, not costs: a guess that is slightly late has its line of sight whitened less than the others.
     total = problem.frame.inside.sum(-1) + problem.frame.outside
     left = 1 - explained / total
-    return ~(left > contest.least(left) + (_MARGIN * problem.noise + share * explained) / total)
+    return ~(left > hypotheses.least(left) + (_MARGIN * problem.noise + share * explained) / total)
 
 
 def _marginal_cost(state: Floating) -> Tensor:
@@ -232,7 +234,7 @@ def _best_height(band: Band, observation: Observation, state: Floating) -> Float
     tried = rows_where(dips.flatten())
     if not len(tried):
         return state
-    contest, owners = Contest(tried, count, heights), tried // heights
+    hypotheses, owners = Hypotheses(tried, count, heights), tried // heights
     x, noise, prior = x.flatten(0, 1)[tried], state.noise[owners], state.prior[owners]
     frame, shares = take(state.frame, owners), priors.expected_shares(band, x[:, POSITION])
     solution = Solver(band, Phase.FREE).solve(
@@ -245,7 +247,7 @@ def _best_height(band: Band, observation: Observation, state: Floating) -> Float
     others = Floating(
         frame=frame, shares=shares, prior=prior, noise=noise, solution=solution, rival=state.rival[owners]
     )
-    costs = contest.table(_marginal_cost(others))
+    costs = hypotheses.table(_marginal_cost(others))
     lowest, entry = costs.min(1)
     rows = torch.searchsorted(tried, torch.arange(count, device=x.device) * heights + entry).clamp_max(len(tried) - 1)
     other, cost = take(others, rows), _marginal_cost(state)

@@ -1,29 +1,32 @@
 """The default estimator, from top to bottom."""
 
-import functools
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import T, choose, join, put, rows_where, take
+from torchrs._base.batch import choose, join, put, rows_where, take
 from torchrs._estimation import misfit
 from torchrs._estimation.confidence import detection_thresholds
+from torchrs._estimation.evidence import Evidence
 from torchrs._estimation.fixing import fix, leave_floating, without_multipath
 from torchrs._estimation.floating import Floating, float_solution, float_solution_at
 from torchrs._estimation.mapping import ScattererSearch
-from torchrs._estimation.posterior import posteriors
+from torchrs._estimation.posterior import posterior
 from torchrs._estimation.result import Estimate, Status, join_estimates
 from torchrs._estimation.scatterers import add_scatterers
+from torchrs._estimation.source import Reading, Request, Sightings, Source
 from torchrs._estimation.weighing import Weighed, weigh
 from torchrs._initializers.grid import GridInitializer
 from torchrs._initializers.learned import LearnedInitializer
 from torchrs._initializers.start import Initializer, Start, check_start
+from torchrs._model.geometry import CLOCK, POSITION
 from torchrs._model.multipath import MultipathMap
 from torchrs._model.signal import SignalModel
-from torchrs._model.tables import Tables
 from torchrs._solver.band import Band, Frame
+from torchrs._solver.fit import direct_path_step
 from torchrs._solver.observation import Observation
 
 _POOR_FIT = 0.08  # the unexplained share at which a learned start falls back to the grid
@@ -48,12 +51,7 @@ class Group:
     weighed: Weighed
 
 
-def digest(groups: list[Group], keep: Callable[[Weighed], T]) -> T:
-    """What `keep` takes from each group, in the snapshots' order."""
-    return join([keep(group.weighed) for group in groups], [group.rows for group in groups])
-
-
-class Pipeline(Tables):
+class Pipeline(Source):
     """first guesses → float solution → scatterers → evidence → carrier cycle → polish → fit check"""
 
     def __init__(self, model: SignalModel, initializer: Initializer, options: Options) -> None:
@@ -69,31 +67,31 @@ class Pipeline(Tables):
         check_start(start, len(observation))
         return start
 
-    def forward(self, band: Band, observation: Observation, start: Start | None) -> Estimate:
-        return self.examine(band, observation, start)[0]
-
-    def examine(
-        self, band: Band, observation: Observation, start: Start | None, resolve: bool = True
-    ) -> tuple[Estimate, list[Group]]:
-        """The estimate, and the evidence that it rests on. Without `resolve` it ends at the float solution."""
-        start = self.guesses(band, observation) if start is None else start
-        state, fell_back = self.float_solution(band, observation, start)
+    def forward(self, band: Band, observation: Observation, request: Request, resolve: bool, sight: bool) -> Reading:
+        start = request.start
+        if request.near is None:
+            start = self.guesses(band, observation) if start is None else start
+            state, fell_back = self.float_solution(band, observation, start)
+        else:
+            state = float_solution_at(band, observation, request.near)
+            fell_back = torch.zeros_like(state.noise, dtype=torch.bool)
         groups, residual = [], state.solution.fit.stripe_residual
-        for rows, group, left in self.scatterers(band, state):
+        for rows, group, left in self.scatterers(band, state, request.near is None):
             part = take(observation, rows) if len(rows) < len(observation) else observation
             groups.append(Group(rows, part, self._weigh(band, part, group)))
             residual = residual.index_copy(0, rows, left)
-        parts = self.finish(band, groups, start) if resolve else _floating(band, groups)
-        estimate = join_estimates(parts, [group.rows for group in groups])
-        return replace(self._judged(band, observation, state.frame, residual, estimate), fallback=fell_back), groups
-
-    def at(self, band: Band, observation: Observation, prior: Tensor) -> tuple[Weighed, Callable[[Estimate], Estimate]]:
-        """The evidence near a `prior` [B, 2, 3] on the position, with no search and no scatterer; and its fit check."""
-        state = float_solution_at(band, observation, prior)
-        weighed = self._weigh(band, observation, state)
-        return weighed, functools.partial(
-            self._judged, band, observation, state.frame, weighed.solution.fit.stripe_residual
+        places, evidence = [group.rows for group in groups], join([group.weighed.evidence for group in groups])
+        parts = self.finish(band, groups, evidence, start) if resolve and start is not None else _floating(band, groups)
+        estimate = self._judged(band, observation, state.frame, residual, join_estimates(parts, places))
+        return Reading(
+            estimate=replace(estimate, fallback=fell_back),
+            evidence=take(evidence, torch.cat(places).argsort()),
+            sightings=join([_sightings(band, group.weighed) for group in groups], places) if sight else None,
         )
+
+    def shares_left(self, band: Band, observation: Observation) -> Tensor:
+        state = self.float_solution(band, observation, self.guesses(band, observation))[0]
+        return state.frame.share(state.solution.fit.stripe_residual)
 
     def _weigh(self, band: Band, observation: Observation, state: Floating) -> Weighed:
         weighed = weigh(band, observation, state, self.thresholds)
@@ -122,23 +120,40 @@ class Pipeline(Tables):
             state = put(state, rows, choose(left[0] < left[1], first, second))
         return state, poor
 
-    def scatterers(self, band: Band, state: Floating) -> Iterator[tuple[Tensor, Floating, Tensor]]:
-        if self.search is None:
+    def scatterers(self, band: Band, state: Floating, wanted: bool) -> Iterator[tuple[Tensor, Floating, Tensor]]:
+        if self.search is None or not wanted:
             yield torch.arange(len(state), device=state.noise.device), state, state.solution.fit.stripe_residual
         else:
             yield from add_scatterers(band, self.search, state, self.options.most, not self.options.counted)
 
-    def finish(self, band: Band, groups: list[Group], start: Start) -> list[Estimate]:
-        found = posteriors([group.weighed.evidence for group in groups], band.wavenumber)
+    def finish(self, band: Band, groups: list[Group], evidence: Evidence, start: Start) -> list[Estimate]:
+        """`evidence` is the groups', one after another, so that one search serves all."""
+        whole, ends = posterior(evidence, band.wavenumber), itertools.accumulate(len(group.rows) for group in groups)
+        found = [take(whole, slice(*rows)) for rows in itertools.pairwise([0, *ends])]
         return [fix(band, g.weighed, part, self.options.nonnegative) for g, part in zip(groups, found, strict=True)]
 
 
 class NoncoherentPipeline(Pipeline):
     """For stripes that share no phase: it ends at the float solution."""
 
-    def finish(self, band: Band, groups: list[Group], start: Start) -> list[Estimate]:
+    def finish(self, band: Band, groups: list[Group], evidence: Evidence, start: Start) -> list[Estimate]:
         return _floating(band, groups)
 
 
 def _floating(band: Band, groups: list[Group]) -> list[Estimate]:
     return [leave_floating(band, group.weighed) for group in groups]
+
+
+def _sightings(band: Band, weighed: Weighed) -> Sightings:
+    x, evidence = weighed.solution.x, weighed.evidence
+    rays = band.model.geometry.rays(x[:, POSITION])
+    residual, variance = direct_path_step(band, weighed.problem, x)
+    residual[..., : band.unknowns.width] += band.unknowns.offsets(x)
+    return Sightings(
+        value=torch.cat([rays.length[..., :1] + x[:, None, CLOCK, None], rays.cosines[:, :, 0]], -1) + residual,
+        variance=variance,
+        residual=residual,
+        phase=evidence.phase - band.wavenumber * evidence.distance,
+        phase_variance=(evidence.variance - band.unknowns.phase_variance()).clamp_min(1e-8),
+        left=weighed.problem.frame.share(weighed.solution.fit.stripe_residual),
+    )

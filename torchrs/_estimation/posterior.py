@@ -4,20 +4,17 @@ Each set S of clear stripes has its own ambiguity search. The mass of a candidat
 relative to uniform phases. So a set that was not searched has the expected mass P(S) · 1.
 """
 
-import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import Batch, first_rows, join, put, take
-from torchrs._base.contest import Contest
+from torchrs._base.batch import Batch, first_rows, put, take
+from torchrs._base.hypotheses import Hypotheses
 from torchrs._estimation import blockage
 from torchrs._estimation.ambiguity import Candidates, candidates
 from torchrs._estimation.evidence import Evidence
-from torchrs._model.geometry import POSITION
 
 KEPT = 4  # candidates of each set
 INCOHERENT = 1e-3  # the prior chance that the stripes' phases agree nowhere, whatever the cause
@@ -39,20 +36,14 @@ class Posterior(Batch):
     line_of_sight: Tensor  # [B, N]
     log_evidence: Tensor  # [B]: the log of the whole, without `INCOHERENT`
 
-
-def posteriors(groups: Sequence[Evidence], wavenumber: float) -> list[Posterior]:
-    """For groups whose parameter vectors differ in length, in one search."""
-    sizes = [group.x.shape[1] for group in groups]
-    whole = posterior(join([group.padded(max(sizes)) for group in groups]), wavenumber)
-    ends = itertools.pairwise([0, *itertools.accumulate(map(len, groups))])
-    parts = [take(whole, slice(*rows)) for rows in ends]
-    for part, size in zip(parts, sizes, strict=True):
-        part.candidates.x = part.candidates.x[..., :size]
-    return parts
+    @property
+    def log_odds(self) -> Tensor:
+        """[B]: the log-likelihood of the phases, against uniform ones."""
+        return self.log_evidence.clamp_min(math.log(INCOHERENT))
 
 
 def posterior(evidence: Evidence, wavenumber: float) -> Posterior:
-    prior, fewest = evidence.line_of_sight, evidence.slope.shape[-1] + 1
+    prior, fewest = evidence.line_of_sight, evidence.axes + 1
     clear = blockage.likeliest(prior, fewest)
     found = candidates(evidence.given(clear), wavenumber, KEPT)
     result = _combine(prior, clear[:, None], found._map(lambda values: values[:, None]), wavenumber)
@@ -68,18 +59,18 @@ def posterior(evidence: Evidence, wavenumber: float) -> Posterior:
     if not count:
         return result
     rows = first_rows(some, count)
-    contest = Contest(first_rows(wanted[rows, :most].flatten(), total), count, most)
+    hypotheses = Hypotheses(first_rows(wanted[rows, :most].flatten(), total), count, most)
     sets = torch.cat([clear[rows, None], sets[rows, :most]], 1)
-    return put(result, rows, _with_other_sets(take(evidence, rows), sets, take(found, rows), contest, wavenumber))
+    return put(result, rows, _with_other_sets(take(evidence, rows), sets, take(found, rows), hypotheses, wavenumber))
 
 
 def _with_other_sets(
-    evidence: Evidence, sets: Tensor, found: Candidates, contest: Contest, wavenumber: float
+    evidence: Evidence, sets: Tensor, found: Candidates, hypotheses: Hypotheses, wavenumber: float
 ) -> Posterior:
-    """The first of the `sets` [B, 1 + H, N] gave `found`. The contest says which of the others to search."""
-    clear = sets[:, 1:].flatten(0, 1)[contest.tried]
-    others = candidates(take(evidence, contest.owners).given(clear), wavenumber, KEPT)
-    table = found._map(lambda own, more: torch.cat([own[:, None], contest.table(more, -torch.inf)], 1), others)
+    """The first of the `sets` [B, 1 + H, N] gave `found`. The hypotheses say which of the others to search."""
+    clear = sets[:, 1:].flatten(0, 1)[hypotheses.tried]
+    others = candidates(take(evidence, hypotheses.owners).given(clear), wavenumber, KEPT)
+    table = found._map(lambda own, more: torch.cat([own[:, None], hypotheses.table(more, -torch.inf)], 1), others)
     return _combine(evidence.line_of_sight, sets, table, wavenumber)
 
 
@@ -94,8 +85,7 @@ def _combine(prior: Tensor, clear: Tensor, found: Candidates, wavenumber: float)
     whole = torch.logaddexp(log_evidence, torch.full_like(log_evidence, math.log(INCOHERENT)))
     mass = (listed - whole[:, None, None]).exp()
 
-    position = found.x[..., POSITION].nan_to_num(0, 0, 0).flatten(1, 2)
-    position = position - position[:, :1]
+    position = found.move.nan_to_num(neginf=1e3).flatten(1, 2)
     near = (torch.cdist(position, position) < math.pi / 2 / wavenumber).double()
     pooled = (near @ mass.flatten(1)[..., None]).view_as(mass)
     # The answer is the heaviest candidate of the heaviest place.

@@ -2,7 +2,7 @@
 
 import enum
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -123,8 +123,10 @@ def invalid_estimate(count: int, stripes: int, scatterers: int, device: torch.de
 def join_estimates(parts: list[Estimate], rows: list[Tensor] | None = None) -> Estimate:
     """One estimate, with the scatterers padded to the most. `rows` says where each part's snapshots go."""
     most = max(part.scatterers.shape[1] for part in parts)
-    for part in parts:
-        part.scatterers = torch.nn.functional.pad(
-            part.scatterers, (0, 0, 0, most - part.scatterers.shape[1]), value=math.nan
-        )
-    return join(parts, rows)
+    return join([with_scatterers(part, most) for part in parts], rows)
+
+
+def with_scatterers(estimate: Estimate, count: int) -> Estimate:
+    """Padded with NaN, or cut, to that many."""
+    more = count - estimate.scatterers.shape[1]
+    return replace(estimate, scatterers=torch.nn.functional.pad(estimate.scatterers, (0, 0, 0, more), value=math.nan))

@@ -2,23 +2,28 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._estimation.blockage import prior_line_of_sight
-from torchrs._estimation.evidence import Evidence, evidence_of
+from torchrs._estimation.evidence import UNKNOWN, Evidence, Modes
 from torchrs._estimation.floating import Floating
-from torchrs._estimation.interference import interference
+from torchrs._estimation.interference import Interference, interference
 from torchrs._estimation.scatterers import noise_left, problem_at
-from torchrs._model.geometry import POSITION
-from torchrs._model.responses import power
+from torchrs._model.geometry import CLOCK, POSITION
+from torchrs._model.responses import power, wrap
 from torchrs._solver.band import Band
-from torchrs._solver.levenberg import Solution, Solver
+from torchrs._solver.levenberg import Solution, Solver, covariance
 from torchrs._solver.observation import Observation
 from torchrs._solver.problem import Phase, Problem
 
 _BLOCKED_WEIGHT = 0.05  # what comes round an edge arrives from nearly the right angle, and nearly on time
 _ITERATIONS, _TOLERANCE = 4, 0.5
+# Echoes that overlap a line of sight are absorbed into its gain, and so are not seen in the residual. Their power
+# goes with the clutter that is seen. In rad² for each unit of its share, from five traced rooms' clear stripes.
+_HIDDEN_CLUTTER = 0.03
+LIGHT_TAILS, _HEAVY_TAILS = 10.0, 3.0  # Student's degrees of freedom, for noise alone and for clutter alone
 
 
 @dataclass(kw_only=True)
@@ -27,8 +32,9 @@ class Weighed(Batch):
     solution: Solution
     evidence: Evidence
     rival: Tensor  # [B]: the odds that the UE is in another basin, or that there is only noise
-    snr: Tensor  # [B]: of the lines of sight together, over the thermal noise
-    detected: Tensor  # [B]: that stands above what a search finds in noise
+    fitted_variance: Tensor  # [B, N] rad²: the part of each phase's variance that the solver's cost knows
+    x_by_move: Tensor  # [B, X, D]: how the solution's parameters follow a move of the UE
+    x_phase_covariance: Tensor  # [B, X, N]: how they vary with the phases, given that move
 
 
 def weigh(band: Band, observation: Observation, state: Floating, thresholds: tuple[float, float]) -> Weighed:
@@ -42,11 +48,75 @@ def weigh(band: Band, observation: Observation, state: Floating, thresholds: tup
     problem = replace(problem_at(band, state, x, pooled), stripe_noise=levels)
     solution = Solver(band, Phase.FREE).solve(problem, x, _ITERATIONS, _TOLERANCE)
     snr = (sharpness * power(fit.gain) / noise.thermal).nan_to_num(0, 0, 0).sum(-1)
-    return Weighed(
-        problem=problem,
-        solution=solution,
-        evidence=evidence_of(band, solution, noise, clear, levels),
-        rival=state.rival + (thresholds[0] - snr).clamp_max(50).exp(),
+    rival = state.rival + (thresholds[0] - snr).clamp_max(50).exp()
+
+    # The parameters' joint Gaussian, split into the position's and the others' given the position.
+    x, axes, geometry = solution.x, band.unknowns.axes, band.model.geometry
+    joint = covariance(band.unknowns, solution.fit)
+    information = torch.linalg.inv_ex(joint[:, :axes, :axes])[0]
+    x_by_move = joint[:, :, :axes] @ information
+    ray, distance = x[:, None, POSITION] - geometry.centres, geometry.ranges(x[:, POSITION]).clamp_min(1e-6)
+    phase, fitted, drift = _phases(band, solution, distance)
+    x_phase_covariance = (joint - x_by_move @ joint[:, :axes]) @ drift.mT
+    thermal, variance, tails = _phase_errors(band, fitted / levels, noise, clear)
+    evidence = Evidence(
+        position=x[:, POSITION],
+        covariance=joint[:, :axes, :axes],
+        information=information,
+        modes=_mode(x[:, :axes], information, state.prior[..., :axes], 1 / (1 + rival)),
+        phase=phase,
+        variance=variance,
+        thermal_variance=thermal,
+        phase_covariance=torch.diag_embed(variance) + drift @ x_phase_covariance,
+        line_of_sight=clear,
+        tails=tails,
+        slope=drift @ x_by_move + band.wavenumber * ray[..., :axes] / distance[..., None],
+        ray=ray,
+        distance=distance,
+        reach=(band.unknowns.ue_box - x[:, None, POSITION])[..., :axes],
+        clock=torch.cat([x[:, CLOCK, None], x_by_move[:, CLOCK]], -1),
         snr=snr,
         detected=snr > thresholds[1],
     )
+    return Weighed(
+        problem=problem,
+        solution=solution,
+        evidence=evidence,
+        rival=rival,
+        fitted_variance=fitted,
+        x_by_move=x_by_move,
+        x_phase_covariance=x_phase_covariance,
+    )
+
+
+def _phase_errors(band: Band, unit: Tensor, noise: Interference, clear: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From each phase's variance at a noise level of 1: its thermal and whole variance [B, N], and the tails [B]."""
+    thermal, own = ((unit * level).clamp_max(UNKNOWN) for level in (noise.thermal, noise.level))
+    declared = band.unknowns.phase_variance()
+    variance = own + _HIDDEN_CLUTTER * noise.clutter[:, None] + declared
+    # The more of the doubt is clutter, whose power is only guessed, the heavier the tails.
+    cluttered = (clear * (1 - (thermal + declared) / variance)).sum(-1) / clear.sum(-1).clamp_min(1)
+    return thermal, variance, 1 / (1 / LIGHT_TAILS + cluttered.square() / _HEAVY_TAILS)
+
+
+def _mode(position: Tensor, information: Tensor, prior: Tensor, probability: Tensor) -> Modes:
+    """The float solution without the fit's `prior` N(m, Λ⁻¹): Σ′ = (Σ⁻¹ − Λ)⁻¹, at p + Σ′ Λ (p − m)."""
+    held = 2 * prior[:, 1]
+    spread = torch.linalg.inv_ex(information - torch.diag_embed(held * (1 - 1e-6)))[0]
+    place = position + (spread @ (held * (position - prior[:, 0]))[..., None])[..., 0]
+    sound = place.isfinite().all(-1) & (spread.diagonal(dim1=1, dim2=2) > 0).all(-1)
+    return Modes(
+        place=place.nan_to_num(0, 0, 0), covariance=spread, probability=(probability * sound).nan_to_num(0)
+    )._map(lambda values: values[:, None])
+
+
+def _phases(band: Band, solution: Solution, distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each LoS gain's phase at x [B, N], its variance 1 / (2 SNR), and its slope [B, N, X] without the carrier's."""
+    fit = solution.fit
+    snr = (fit.weight * power(fit.gain)).nan_to_num(0, 0, 0)
+    # Below an SNR of 1/2 a gain's phase is noise, and so is that phase's slope.
+    drift = (fit.gain_slope * fit.gain.conj()[..., None]).imag * (fit.weight / snr.clamp_min(0.5))[..., None]
+    drift = drift.nan_to_num(0, 0, 0)
+    phase = fit.gain.angle() + (drift @ (solution.x - fit.x)[..., None])[..., 0]
+    phase = phase + band.wavenumber * (distance - band.model.geometry.ranges(fit.x[:, POSITION]))
+    return wrap(phase.nan_to_num(0)), 1 / (2 * snr).clamp(1 / UNKNOWN, 1e10), drift

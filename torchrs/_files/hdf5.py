@@ -99,7 +99,7 @@ class Hdf5Reader:
         return Stored(item.shape, dtype, lambda index: as_complex(item[index]))
 
 
-class _Patient(io.FileIO):
+class _DeferredErrors(io.FileIO):
     """Keeps a failed write to itself. HDF5 cannot close a file after one, and takes the process down."""
 
     failure: OSError | None = None
@@ -129,7 +129,7 @@ class _Patient(io.FileIO):
 @contextmanager
 def new_hdf5(path: Path) -> Iterator[tuple[Any, Callable[[], None]]]:
     """Yield the open file, and a function that raises the OSError of any write that has failed."""
-    with _Patient(path, "w+") as raw:
+    with _DeferredErrors(path, "w+") as raw:
         with h5py.File(raw, "w") as file:
             yield file, raw.check
         raw.check()

@@ -226,6 +226,11 @@ class SnapshotReader:
             parts.append(self._file(owner).read(slice(first, first + len(run))))
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
+    __getitem__ = read
+
+    def __len__(self) -> int:
+        return self.count
+
     def truth(self, positions: bool = True) -> dict[str, Tensor]:
         """Whichever of the truth's arrays the files hold. Positions are NaN for a file without them."""
         each = [file.truth(positions) for file in self._files()]

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchrs._estimation.evidence import Evidence
 from torchrs._estimation.fixing import fix
 from torchrs._estimation.floating import Floating
 from torchrs._estimation.mapping import ScattererSearch
@@ -30,7 +31,7 @@ class PaperPipeline(Pipeline):
         # The RML grid's other guesses are carrier cycles of the same float solution.
         return super().float_solution(band, observation, start._map(lambda guesses: guesses[:, :1]))
 
-    def finish(self, band: Band, groups: list[Group], start: Start) -> list[Estimate]:
+    def finish(self, band: Band, groups: list[Group], evidence: Evidence, start: Start) -> list[Estimate]:
         starts = band.unknowns.vector(start.position.double(), start.clock_offset.double() * SPEED_OF_LIGHT)
         return [self._refined(band, group, starts[group.rows]) for group in groups]
 

@@ -41,6 +41,10 @@ class Frame(Batch):
     def outside(self) -> Tensor:
         return self.stripe_outside.sum(-1)
 
+    def share(self, residual: Tensor) -> Tensor:
+        """What a fit leaves of each stripe's energy [B, N], from its `residual` [B, N] inside the frame."""
+        return (residual + self.stripe_outside) / (self.inside + self.stripe_outside)
+
 
 class Subspace(Tables):
     """The Q subcarriers from which responses at delays `low` to `high` metres can be interpolated.

@@ -16,7 +16,7 @@ from torchrs._solver.fit import Fit, linearise
 from torchrs._solver.problem import Phase, Problem
 from torchrs._solver.unknowns import Unknowns
 
-_HOPE = 5.0  # times what its next step promises: the most that a row is expected to gain in all
+_ATTAINABLE = 5.0  # times what its next step promises: the most that a row is expected to gain in all
 
 
 @dataclass(kw_only=True)
@@ -57,7 +57,7 @@ class Solver:
     ) -> Solution:
         """Iterate until a step promises less than `tolerance` in cost, a number or [B]. That step is taken untried.
 
-        A row gives up once it has no hope of a residual below its `ceiling`.
+        A row gives up once it cannot attain a residual below its `ceiling`.
         """
         box = self.band.unknowns.box(x.shape[1])
         fit = linearise(self.band, problem, x.clamp(*box), self.phase, self.nonnegative)
@@ -66,8 +66,8 @@ class Solver:
         rows = torch.arange(len(x), device=x.device)
         finished: list[tuple[Tensor, Solution]] = []
         for _ in range(iterations):
-            hope = state.fit.residual - _HOPE * state.decrease * problem.noise
-            going = (state.decrease > limit[rows]) & ~(hope > ceiling[rows])
+            least = state.fit.residual - _ATTAINABLE * state.decrease * problem.noise
+            going = (state.decrease > limit[rows]) & ~(least > ceiling[rows])
             if batch.drops_finished(x.device):
                 active = rows_where(going)
                 if not len(active):

@@ -73,7 +73,7 @@ def compare(
             estimator(data.y[:64], pilots=data.pilots)
         started = time.perf_counter()
         # Moving a result to the CPU waits for the device.
-        start = join([estimator._guess(y, data.pilots).to("cpu") for y in data.y.split(2048)])
+        start = join([estimator._frontend.guess(y, data.pilots).to("cpu") for y in data.y.split(2048)])
         initialised = time.perf_counter()
         estimate = estimator(data.y, pilots=data.pilots, start=start).to("cpu")
         seconds = initialised - started, time.perf_counter() - started

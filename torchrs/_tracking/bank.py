@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
-from torchrs._estimation.evidence import student
+from torchrs._estimation.likelihood import student
 from torchrs._model.responses import wrap
 from torchrs._tracking.measurement import Measurement
 from torchrs._tracking.mixture import NEVER, Mixture

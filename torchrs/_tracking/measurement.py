@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
-from torchrs._estimation.weighing import Weighed
-from torchrs._initializers.coherent import Peaks
-from torchrs._model.geometry import CLOCK
+from torchrs._estimation.evidence import Evidence
 from torchrs._model.responses import phasor, wrap
-from torchrs._solver.band import Band
 
 _OUTLIERS = 0.02  # the chance that a float solution has nothing to do with the UE
+_MISFIT_CHANCE = 0.1  # that a snapshot which the model does not fit still shows where the UE is
 _LEAST_REPEAT = 0.15  # of an error's variance repeats at a spot, even where no clutter shows above the noise
 _FLOAT_MEMORY = 4.0  # clutter bends angles alike over a stretch of the walk, so this many float solutions count as one
 
@@ -59,57 +57,28 @@ class Measurement(Batch):
         return self.phase - wavenumber * self.distance if self.phase.shape[1] else self.place[:, 0]
 
 
-def from_evidence(band: Band, weighed: Weighed, held_at: Tensor | None = None) -> Measurement:
-    """`held_at` [B, 2, 3] is the fit's prior on the position, as centre and 1 / (2 variance). It is removed."""
-    evidence, axes = weighed.evidence, band.unknowns.axes
-    origin, covariance = evidence.position[:, :axes], evidence.covariance
-    place, chance = origin, (1 - _OUTLIERS) / (1 + weighed.rival)
-    if held_at is not None:
-        held = 2 * held_at[:, 1, :axes]
-        covariance = torch.linalg.inv_ex(evidence.information - torch.diag_embed(held * (1 - 1e-6)))[0]
-        place = origin + (covariance @ (held * (origin - held_at[:, 0, :axes]))[..., None])[..., 0]
-        chance = torch.full_like(chance, 1 - _OUTLIERS)
+def from_evidence(evidence: Evidence, wavenumber: float, misfit: Tensor) -> Measurement:
+    """`misfit` [B] marks the snapshots that the model does not fit."""
+    axes, modes = evidence.axes, evidence.modes
     clear, variance = evidence.line_of_sight, evidence.phase_covariance.diagonal(dim1=1, dim2=2)
     repeat = (clear * (1 - evidence.thermal_variance / evidence.variance)).sum(-1) / clear.sum(-1).clamp_min(1)
+    repeat = repeat if clear.shape[1] else 0.95 + repeat  # a coherent search's errors are nearly all multipath
+    memory = 1 + (_FLOAT_MEMORY - 1) * repeat * bool(clear.shape[1])
     # A weak gain's power is overrated by the noise in it, and so is all that follows from it.
     overrated = 1 + (clear * evidence.thermal_variance.clamp_max(1)).sum(-1) / clear.sum(-1).clamp_min(1) * 4
     return Measurement(
-        place=place[:, None].nan_to_num(0, 0, 0),
-        covariance=(covariance * (overrated * (1 + (_FLOAT_MEMORY - 1) * repeat))[:, None, None])[:, None],
-        chance=(chance * (place.isfinite().all(-1) & (covariance.diagonal(dim1=1, dim2=2) > 0).all(-1)))[
-            :, None
-        ].nan_to_num(0),
+        place=modes.place,
+        covariance=modes.covariance * (overrated * memory)[:, None, None, None],
+        chance=modes.probability * torch.where(misfit, _MISFIT_CHANCE, 1 - _OUTLIERS)[:, None],
         tails=evidence.tails.clamp_max(10),
-        origin=origin,
-        offset=evidence.offset,
+        origin=evidence.position[:, :axes],
+        offset=evidence.ray[..., :axes],
         distance=evidence.distance,
         phase=evidence.phase,
-        drift=evidence.slope - band.wavenumber * evidence.offset / evidence.distance[..., None],
+        drift=evidence.slope - wavenumber * evidence.ray[..., :axes] / evidence.distance[..., None],
         variance=variance * (1 + 2 * evidence.thermal_variance.clamp_max(1)),
         thermal_variance=evidence.thermal_variance,
         line_of_sight=clear,
         repeat=repeat.clamp(_LEAST_REPEAT, 1),
-        clock=torch.cat([evidence.x[:, CLOCK, None], evidence.x_by_move[:, CLOCK]], -1),
-    )
-
-
-def from_peaks(peaks: Peaks) -> Measurement:
-    """A coherent search's peaks already hold the phases. Their errors are nearly all multipath."""
-    axes, one = peaks.covariance.shape[-1], torch.ones_like(peaks.probability[:, 0])
-    none, no_slopes = one.new_zeros(len(one), 0), one.new_zeros(len(one), 0, axes)
-    return Measurement(
-        place=peaks.position[..., :axes],
-        covariance=peaks.covariance,
-        chance=(1 - _OUTLIERS) * peaks.probability,
-        tails=10 * one,
-        origin=peaks.position[:, 0, :axes],
-        offset=no_slopes,
-        distance=none,
-        phase=none,
-        drift=no_slopes,
-        variance=none,
-        thermal_variance=none,
-        line_of_sight=none,
-        repeat=0.95 * one,
-        clock=one.new_zeros(len(one), 1 + axes),
+        clock=evidence.clock,
     )

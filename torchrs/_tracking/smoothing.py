@@ -47,8 +47,8 @@ def summarise(belief: Mixture, radius: float, log_rest: Tensor | None = None) ->
     )
 
 
-def smooth(bank: Bank, seen: Measurement, schedule: Schedule, radius: float, tick: Callable[[int], None]) -> Tracked:
-    """For each row of `seen`. `tick` hears of each step's snapshots."""
+def smooth(bank: Bank, seen: Measurement, schedule: Schedule, radius: float, tick: Callable[[], None]) -> Tracked:
+    """For each row of `seen`. `tick` hears of each step."""
     stored = min(_STORED, bank.size)
     forward, backward = (_blank(bank, len(seen), stored) for _ in range(2))
     repeats = seen.tails.new_zeros(2, len(seen))
@@ -62,7 +62,7 @@ def smooth(bank: Bank, seen: Measurement, schedule: Schedule, radius: float, tic
         _store(forward, ahead, take(tracks.belief, slice(0, None, 2)).shortened(stored))
         _store(backward, behind, take(predicted, slice(1, None, 2)).shortened(stored + BIRTHS))
         repeats[0, ahead], repeats[1, behind] = tracks.repeats[0::2], before * (tracks.repeats[1::2] > 1)
-        tick(len(ahead))
+        tick()
     # Where the UE stands still, both directions have seen the same thing.
     news = (worth(repeats.sum(0), seen.repeat) / worth(repeats, seen.repeat).sum(0))[:, None]
     parts = []

@@ -12,22 +12,21 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrs._base.batch import Batch, choose, join, put, rows_except, rows_where, take
+from torchrs._base.batch import Batch, join, put, rows_where, take
 from torchrs._base.errors import InputError
-from torchrs._estimation.pipeline import Pipeline
-from torchrs._estimation.result import Estimate, join_estimates
-from torchrs._estimator import Estimator
+from torchrs._estimation.result import Estimate, Status, with_scatterers
+from torchrs._estimation.source import Reading, Request
+from torchrs._frontend import Frontend, Rows
 from torchrs._initializers.beams import beam_size
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.tables import Tables, full_precision, on_default_device
 from torchrs._scene import Scene, SceneLike
-from torchrs._solver.band import Band
-from torchrs._solver.observation import Observation
-from torchrs._tracking import frontend
 from torchrs._tracking.bank import BIRTHS, Bank, Tracks
-from torchrs._tracking.frontend import Look
+from torchrs._tracking.measurement import Measurement, from_evidence
 from torchrs._tracking.mixture import Mixture
+from torchrs._tracking.report import report
+from torchrs._tracking.roster import Roster
 from torchrs._tracking.schedule import Schedule, labels
 from torchrs._tracking.smoothing import Tracked, smooth, summarise
 
@@ -35,22 +34,16 @@ _FILTERS, _FLOAT_FILTERS = 32, 4  # for each UE, with and without the phases
 _FOLLOWABLE = 0.25  # of a beam's width: a fit starts from a prediction that is this sure
 _FADED = 0.5  # of a UE's usual SNR: below this at its prediction, it is looked for elsewhere too
 _BETTER = 10.0  # in SNR, by which a search must beat the prediction: it picks the best of many noise peaks
+_USUAL_TIME = 0.1  # s over which a UE's usual SNR is averaged: about a wavelength of walking
+_LEAST_HOLD = 0.03  # m: however sure a prediction is, the fit may move this far from it
 _FORGOTTEN = 60.0  # s: a live UE that has been silent this long is dropped
+_Found = list[tuple[Estimate, Tensor]]  # estimates of valid snapshots, each with its rows
 
 
 @dataclass(kw_only=True)
 class _Live(Batch):
     tracks: Tracks
     snr: Tensor  # [U]: a running mean
-
-
-@dataclass
-class _Roster:
-    """The UEs that `step` knows."""
-
-    ues: NDArray
-    times: NDArray
-    state: _Live
 
 
 class Tracker(Tables):
@@ -69,9 +62,9 @@ class Tracker(Tables):
     """
 
     scene: Scene
+    _frontend: Frontend
     _acceleration: float
     _causal: bool
-    _coherent: bool
     _beam: float
     _radius: float
 
@@ -80,11 +73,10 @@ class Tracker(Tables):
         super().__init__()
         if not isinstance(acceleration, numbers.Real) or not 0 < acceleration < math.inf:
             raise InputError(f"acceleration must be a positive number of m/s², not {acceleration!r}.")
-        self._estimator: Estimator = Estimator(scene, **{"refinement": "default"} | options)
-        self.scene, self._acceleration, self._causal = self._estimator.scene, float(acceleration), causal
-        self._coherent = options.get("coherent", True) and self.scene.sync == "phase"
-        self._beam, self._radius = beam_size(self._estimator._model), self.scene.wavelength / 4
-        self._roster: _Roster | None = None
+        self._frontend = Frontend(scene, **{"refinement": "default"} | options)
+        self.scene, self._acceleration, self._causal = self._frontend.scene, float(acceleration), causal
+        self._beam, self._radius = beam_size(self._frontend.model), self.scene.wavelength / 4
+        self._roster: Roster[_Live] | None = None
 
     def forward(
         self,
@@ -111,7 +103,7 @@ class Tracker(Tables):
             progress: Called with counts that add up to B.
         """
         y = arguments.snapshots(self.scene, y)
-        return self._track(y.__getitem__, *labels(len(y), time, ue, interval), pilots, causal, progress)
+        return self._track(y, *labels(len(y), time, ue, interval), pilots, causal, progress)
 
     def step(self, y: Values, time: Values, ue: Values | None = None, *, pilots: Values | None = None) -> Estimate:
         """Take the next snapshot of some UEs, live. UEs may join, leave and skip steps.
@@ -131,10 +123,11 @@ class Tracker(Tables):
         if len(np.unique(ues)) < len(ues):
             raise InputError("ue lists a UE twice. Give `step` one snapshot of each, or call the tracker on them all.")
         with self._working():
-            estimate, self._roster = self._step(
-                self._roster, y, arguments.any_pilots(self.scene, pilots, len(y)), times, ues
+            pilots = arguments.any_pilots(self.scene, pilots, len(y))
+            found, self._roster = self._step(
+                self._roster, y, pilots, times, ues, times.min(initial=np.inf) - _FORGOTTEN
             )
-        return self._finished([estimate])
+        return self._finished(found, len(y))
 
     def reset(self) -> None:
         """Forget all UEs that `step` has seen."""
@@ -142,205 +135,175 @@ class Tracker(Tables):
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        with torch.inference_mode(), full_precision(self._estimator._model.device):
+        with torch.inference_mode(), full_precision(self._frontend.model.device):
             yield
 
     def _track(
         self,
-        read: Callable[[Any], Tensor],
+        y: Rows,
         times: NDArray,
         ues: NDArray,
         pilots: Values | None,
         causal: bool | None,
         progress: Callable[[int], None] | None,
     ) -> Estimate:
-        """`read` gives the snapshots of a slice or of row numbers, so that a file need not be held whole."""
-        pilots, tick = arguments.any_pilots(self.scene, pilots, len(times)), progress or (lambda _: None)
-        if not len(times):
-            return self._finished([])
+        pilots = arguments.any_pilots(self.scene, pilots, len(y))
         with self._working():
             run = self._filtered if (self._causal if causal is None else causal) else self._smoothed
-            parts, rows = run(read, times, ues, pilots, tick)
-        return self._finished(parts, rows)
+            found = run(y, pilots, times, ues, progress or (lambda _: None)) if len(y) else []
+        return self._finished(found, len(y))
 
-    def _finished(self, parts: list[Estimate], rows: list[Tensor] | None = None) -> Estimate:
-        estimate = join_estimates(parts or [self._invalid(0)], rows)
-        found = int(estimate.scatterer_count.max()) if len(estimate) else 0
-        return replace(estimate, scatterers=estimate.scatterers[:, : found if self._estimator._auto else None])
+    def _finished(self, found: _Found, count: int) -> Estimate:
+        estimate = self._frontend.completed([part for part, _ in found], [rows for _, rows in found], count)
+        if self._frontend.counts_scatterers:
+            estimate = with_scatterers(estimate, int(estimate.scatterer_count.max()) if count else 0)
+        return estimate if found else replace(estimate, velocity=estimate.position.clone())
 
-    def _invalid(self, count: int) -> Estimate:
-        blank = self._estimator._invalid(count)
-        return replace(blank, velocity=blank.position.clone())
+    def _bank(self, phases: bool = True) -> Bank:
+        frontend, coherent = self._frontend, phases and self._frontend.coherent
+        box, size = frontend.unknowns.ue_box[:, : frontend.unknowns.axes], _FILTERS if coherent else _FLOAT_FILTERS
+        return Bank(box, frontend.wavenumber, self._acceleration, size, coherent and frontend.stripe_phases > 0)
 
-    def _bank(self, band: Band, phases: bool = True) -> Bank:
-        coherent = phases and self._coherent and isinstance(self._estimator._pipeline, Pipeline)
-        size = _FILTERS if phases and self._coherent else _FLOAT_FILTERS
-        return Bank(band.unknowns.ue_box[:, : band.unknowns.axes], band.wavenumber, self._acceleration, size, coherent)
+    def _seen(self, reading: Reading) -> Measurement:
+        return from_evidence(
+            reading.evidence, self._frontend.wavenumber, reading.estimate.status == int(Status.MODEL_MISFIT)
+        )
 
-    def _search(self, band: Band, observation: Observation, resolve: bool = True) -> Look:
-        return frontend.search(self._estimator._pipeline, band, observation, self._estimator._most, resolve)
+    def _read(self, y: Rows, pilots: Tensor | None, rows: Tensor, **options: Any) -> list[tuple[Reading, Tensor]]:
+        """`Frontend.chunks`, with room for the most scatterers, so that any two readings can be joined."""
+        most, chunks = self._frontend.most_scatterers, self._frontend.chunks(y, pilots, rows, **options)
+        return [(replace(part, estimate=with_scatterers(part.estimate, most)), valid) for part, valid in chunks]
 
-    def _follow(self, band: Band, observation: Observation, position: Tensor, spread: Tensor) -> Look:
-        pipeline = self._estimator._pipeline
-        assert isinstance(pipeline, Pipeline)
-        return frontend.follow(pipeline, band, observation, position, spread, self._estimator._most)
+    def _near(self, position: Tensor, spread: Tensor) -> Tensor:
+        """`Request.near` for predictions [B, D]."""
+        near = self._frontend.model.ue_region[0].repeat(len(position), 2, 1)
+        near[..., : position.shape[1]] = torch.stack([position, (spread.square() + _LEAST_HOLD**2).sqrt()], 1)
+        return near
 
     def _followable(self, spread: Tensor) -> Tensor:
-        return (spread.amax(-1) < _FOLLOWABLE * self._beam) & isinstance(self._estimator._pipeline, Pipeline)
+        return (spread.amax(-1) < _FOLLOWABLE * self._beam) & (self._frontend.stripe_phases > 0)
 
     def _alone(self, gap: Tensor) -> Tensor:
         """Whether [B] a UE can stray by two wavelengths in `gap` seconds, so that a neighbour cannot tell its cycle."""
         return self._acceleration * gap.square() / 2 > 2 * self.scene.wavelength
 
     def _smoothed(
-        self,
-        read: Callable[[Any], Tensor],
-        times: NDArray,
-        ues: NDArray,
-        pilots: Tensor | None,
-        tick: Callable[[int], None],
-    ) -> tuple[list[Estimate], list[Tensor]]:
-        """Search every snapshot, smooth the float solutions, look again where that helps, then use the phases."""
-        receiver, size = self._estimator._receiver, self._estimator._chunk_size()
-        look, rows, band = self._searched(read, times, ues, pilots, tick)
-        invalid = rows_except(rows, len(times))
-        if look is None:
-            tick(len(times) - len(times) // 2)
-            return [self._invalid(len(times))], [invalid]
-        kept = rows.numpy(force=True)
-        schedule = Schedule(times[kept], ues[kept], rows.device)
-        if isinstance(self._estimator._pipeline, Pipeline):
-            rough = smooth(self._bank(band, phases=False), look.seen, schedule, self._beam, lambda _: tick(0))
-            for part in self._astray(look, rough).split(size):
-                if len(part):
-                    band, observation, _ = receiver(read(rows[part].cpu()), arguments.pilots_of(pilots, rows[part]))
-                    again = self._follow(band, observation, rough.state[part, : band.unknowns.axes], rough.spread[part])
-                    look = put(look, part, again)
-        tracked = smooth(self._bank(band), look.seen, schedule, self._radius, lambda _: tick(0))
-        tick(len(times) - len(times) // 2)
-        estimate = frontend.report(band, look, tracked, self._alone(schedule.gaps()))
-        return [estimate, self._invalid(len(invalid))], [rows, invalid]
+        self, y: Rows, pilots: Tensor | None, times: NDArray, ues: NDArray, tick: Callable[[int], None]
+    ) -> _Found:
+        """Search every snapshot, smooth the float solutions, read again where that helps, then use the phases."""
+        device, searched = self._frontend.model.device, 0
 
-    def _searched(
-        self,
-        read: Callable[[Any], Tensor],
-        times: NDArray,
-        ues: NDArray,
-        pilots: Tensor | None,
-        tick: Callable[[int], None],
-    ) -> tuple[Look | None, Tensor, Band]:
-        """The valid snapshots' looks and rows. Only one that is alone in time has to resolve its own cycle."""
-        size, looks, valid = self._estimator._chunk_size(), [], []
-        alone = self._alone(Schedule(times, ues, self._estimator._model.device).gaps())
-        for first in range(0, len(times), size):
-            part = slice(first, min(first + size, len(times)))
-            band, observation, rows = self._estimator._receiver(read(part), arguments.pilots_of(pilots, part))
-            for resolve in (False, True):
-                if len(some := rows_where(alone[rows + first] == resolve)):
-                    looks.append(self._search(band, take(observation, some), resolve))
-                    valid.append(rows[some] + first)
-            tick(part.stop // 2 - first // 2)
-        return (join(looks), torch.cat(valid), band) if looks else (None, rows, band)
+        def half(count: int) -> None:
+            nonlocal searched
+            tick((searched + count) // 2 - searched // 2)
+            searched += count
 
-    def _astray(self, look: Look, rough: Tracked) -> Tensor:
-        """The rows whose float solution lies so far from the smoothed one that its phases do not hold there."""
-        apart = (look.seen.origin - rough.state[:, : look.seen.origin.shape[1]]).norm(dim=-1)
-        return rows_where((apart > _FOLLOWABLE / 2 * self._beam) & self._followable(rough.spread))
+        # Only a snapshot that is alone in time has to resolve its own cycle.
+        alone, parts = self._alone(Schedule(times, ues, device).gaps()), []
+        for resolve in (False, True):
+            parts += self._read(y, pilots, rows_where(alone == resolve), resolve=resolve, progress=half)
+        found = []
+        if parts:
+            reading, rows = _in_order(parts)
+            kept = rows.numpy(force=True)
+            schedule = Schedule(times[kept], ues[kept], device)
+            if self._frontend.stripe_phases:
+                rough = smooth(self._bank(phases=False), self._seen(reading), schedule, self._beam, lambda: tick(0))
+                reading = self._read_again(y, pilots, reading, rows, rough)
+            tracked = smooth(self._bank(), self._seen(reading), schedule, self._radius, lambda: tick(0))
+            found = [(report(self._frontend, reading.estimate, self._seen(reading), tracked, alone[rows]), rows)]
+        tick(len(y) - len(y) // 2)
+        return found
+
+    def _read_again(self, y: Rows, pilots: Tensor | None, reading: Reading, rows: Tensor, rough: Tracked) -> Reading:
+        """Where a float solution lies so far from the smoothed one that its phases do not hold there."""
+        place = rough.state[:, : reading.evidence.axes]
+        apart = reading.evidence.move_to(place[:, None]).norm(dim=(1, 2))
+        astray = rows_where((apart > _FOLLOWABLE / 2 * self._beam) & self._followable(rough.spread))
+        near = place.new_zeros(len(y), 2, 3).index_copy(0, rows, self._near(place, rough.spread))
+        parts = self._read(y, pilots, rows[astray], request=Request(near=near))
+        return put(reading, astray, _in_order(parts)[0]) if parts else reading
 
     def _filtered(
-        self,
-        read: Callable[[Any], Tensor],
-        times: NDArray,
-        ues: NDArray,
-        pilots: Tensor | None,
-        tick: Callable[[int], None],
-    ) -> tuple[list[Estimate], list[Tensor]]:
-        device, roster, parts, places = self._estimator._model.device, None, [], []
-        for rows in Schedule(times, ues, device).steps():
+        self, y: Rows, pilots: Tensor | None, times: NDArray, ues: NDArray, tick: Callable[[int], None]
+    ) -> _Found:
+        roster, found = None, []
+        for rows in Schedule(times, ues, self._frontend.model.device).steps():
             index = torch.from_numpy(rows)
-            estimate, roster = self._step(
-                roster, read(index), arguments.pilots_of(pilots, index), times[rows], ues[rows], forget=False
+            step, roster = self._step(
+                roster, y[index], arguments.pilots_of(pilots, index), times[rows], ues[rows], -np.inf
             )
-            parts.append(estimate)
-            places.append(index.to(device))
+            found += [(estimate, index.to(valid.device)[valid]) for estimate, valid in step]
             tick(len(rows))
-        return parts, places
+        return found
 
     def _step(
-        self,
-        roster: _Roster | None,
-        y: Tensor,
-        pilots: Tensor | None,
-        times: NDArray,
-        ues: NDArray,
-        forget: bool = True,
-    ) -> tuple[Estimate, _Roster | None]:
+        self, roster: Roster[_Live] | None, y: Tensor, pilots: Tensor | None, times: NDArray, ues: NDArray, since: float
+    ) -> tuple[_Found, Roster[_Live] | None]:
+        """UEs that have been silent `since` then are forgotten."""
         if not len(y):
-            return self._invalid(0), roster
-        band, observation, rows = self._estimator._receiver(y, pilots)
-        if not len(rows):
-            return self._invalid(len(y)), roster
-        if len(rows) < len(y):
-            times, ues = times[rows.numpy(force=True)], ues[rows.numpy(force=True)]
-        bank = self._bank(band)
-        roster, places = self._enrolled(roster, bank, times, ues, forget)
-        index = torch.from_numpy(places).to(rows.device)
-        live, gap = take(roster.state, index), torch.from_numpy(times - roster.times[places]).to(rows.device)
-        predicted = bank.predict(live.tracks, gap)
-        look = self._look(band, observation, predicted, live.snr)
-        tracks = bank.update(live.tracks, predicted, look.seen)
-        snr = torch.where(live.snr > 0, 0.8 * live.snr + 0.2 * look.snr, look.snr)
-        roster.state, roster.times[places] = put(roster.state, index, _Live(tracks=tracks, snr=snr)), times
-        tracked = summarise(tracks.belief, self._radius, tracks.pruned.log())
-        estimate = frontend.report(band, look, tracked, self._alone(gap))
-        if len(rows) < len(y):
-            estimate = join_estimates([estimate, self._invalid(len(y) - len(rows))], [rows, rows_except(rows, len(y))])
-        return estimate, roster
-
-    def _enrolled(
-        self, roster: _Roster | None, bank: Bank, times: NDArray, ues: NDArray, forget: bool
-    ) -> tuple[_Roster, NDArray]:
-        """The roster with new UEs added and long-silent ones dropped, and these UEs' places in it."""
+            return [], roster
+        bank, device = self._bank(), self._frontend.model.device
 
         def new(count: int) -> _Live:
-            phases = isinstance(self._estimator._pipeline, Pipeline)
             return _Live(
-                tracks=bank.new(count, self.scene.shape[0] if phases else bank.axes), snr=bank.box.new_zeros(count)
+                tracks=bank.new(count, self._frontend.stripe_phases or bank.axes), snr=bank.box.new_zeros(count)
             )
 
-        roster = roster or _Roster(ues[:0], times[:0], new(0))
-        kept = np.flatnonzero((roster.times > times.min() - _FORGOTTEN) | (not forget))
-        joining = np.setdiff1d(ues, roster.ues[kept])
-        if len(joining) or len(kept) < len(roster.ues):
-            state = join(
-                [take(roster.state.to(bank.box.device), torch.from_numpy(kept).to(bank.box.device)), new(len(joining))]
-            )
-            roster = _Roster(
-                np.append(roster.ues[kept], joining),
-                np.append(roster.times[kept], np.full(len(joining), -np.inf)),
-                state,
-            )
-        order = roster.ues.argsort()
-        places = order[np.searchsorted(roster.ues, ues, sorter=order)]
-        for i in np.flatnonzero(times <= roster.times[places])[:1]:
-            raise InputError(
-                f"UE {ues[i]} has the time {times[i]:.15g} s, and its last was {roster.times[places[i]]:.15g} s. "
-                "Times must rise from step to step: drop the snapshot, or call reset() to start anew."
-            )
-        return roster, places
+        known = (roster or Roster(ues[:0], times[:0], new(0))).with_ues(ues, since, new, device)
+        places = known.places(ues)
+        live, gap = (
+            take(known.state, torch.from_numpy(places).to(device)),
+            torch.from_numpy(times - known.times[places]).to(device),
+        )
+        predicted = bank.predict(live.tracks, gap)
+        if (looked := self._follow(y, pilots, predicted, live.snr)) is None:
+            return [], roster
+        reading, rows, searched = looked
+        valid = rows.numpy(force=True)
+        places, times, live, gap = places[valid], times[valid], take(live, rows), gap[rows]
+        known.intervals(places, times)
+        tracks = bank.update(live.tracks, take(predicted, rows), self._seen(reading))
+        snr = torch.lerp(reading.evidence.snr, live.snr, (-gap / _USUAL_TIME).exp())
+        known.state, known.times[places] = (
+            put(known.state, torch.from_numpy(places).to(device), _Live(tracks=tracks, snr=snr)),
+            times,
+        )
+        tracked = summarise(tracks.belief, self._radius, tracks.pruned.log())
+        return [
+            (report(self._frontend, reading.estimate, self._seen(reading), tracked, self._alone(gap) & searched), rows)
+        ], known
 
-    def _look(self, band: Band, observation: Observation, predicted: Mixture, usual: Tensor) -> Look:
-        """Follow the UEs that are well predicted. Search for the others, and for any that is not where it should be."""
-        axes = band.unknowns.axes
-        expected = predicted.components(slice(BIRTHS, BIRTHS + 8)).collapsed()
+    def _follow(
+        self, y: Tensor, pilots: Tensor | None, predicted: Mixture, usual: Tensor
+    ) -> tuple[Reading, Tensor, Tensor] | None:
+        """Read the UEs that are well predicted there. Search for the others, and for any that has faded.
+
+        Returns the valid snapshots' reading and rows, and which of them were searched for.
+        """
+        axes, expected = self._frontend.unknowns.axes, predicted.components(slice(BIRTHS, BIRTHS + 8)).collapsed()
         spread = expected.variance[:, 0, :axes].sqrt()
-        followable = self._followable(spread)
-        rows = rows_where(followable)
-        if not len(rows):
-            return self._search(band, observation)
-        look = self._follow(band, observation, expected.mean[:, 0, :axes], spread.clamp_max(self._beam))
-        rows = rows_where(~followable | (look.snr < _FADED * usual))
-        if not len(rows):
-            return look
-        found, followed = self._search(band, take(observation, rows)), take(look, rows)
-        return put(look, rows, choose(~followable[rows] | (found.snr > followed.snr + _BETTER), found, followed))
+        near = Request(near=self._near(expected.mean[:, 0, :axes], spread))
+        followed, snr = (
+            self._read(y, pilots, rows_where(self._followable(spread)), request=near),
+            torch.full_like(usual, -math.inf),
+        )
+        for part, rows in followed:
+            snr[rows] = part.evidence.snr
+        parts, searched = (
+            self._read(y, pilots, rows_where(snr < _FADED * usual)),
+            torch.zeros_like(snr, dtype=torch.bool),
+        )
+        for part, rows in parts:
+            searched[rows] = part.evidence.snr > snr[rows] + _BETTER
+        if not followed + parts:
+            return None
+        reading, rows = join([part for part, _ in followed + parts]), torch.cat([rows for _, rows in followed + parts])
+        is_search = torch.arange(len(rows), device=rows.device) >= sum(len(part) for part, _ in followed)
+        kept = rows_where(searched[rows] == is_search)
+        return take(reading, kept), rows[kept], is_search[kept]
+
+
+def _in_order(parts: list[tuple[Reading, Tensor]]) -> tuple[Reading, Tensor]:
+    rows = [valid for _, valid in parts]
+    return join([part for part, _ in parts], rows), torch.cat(rows).sort().values

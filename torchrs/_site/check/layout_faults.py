@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrs._estimation.coherent import CoherentPipeline
-from torchrs._estimator import Estimator
-from torchrs._model.tables import full_precision
+from torchrs._frontend import Frontend
 from torchrs._scene import Scene, extents
-from torchrs._site.findings import Finding, finding
+from torchrs._site.check.findings import Finding, finding
+from torchrs._site.check.signal_faults import copied_stripes
 
 _SCREENING, _TRIAL = 8, 40  # snapshots that every mend is tried on, and that a promising one is
 _SUSPECTS = 6  # stripes, the worst fitting, whose reversal and swaps are tried
@@ -27,33 +26,26 @@ class Mend:
     finding: Finding
 
 
-def shares_left(estimator: Estimator, y: Tensor, pilots: Tensor) -> Tensor:
-    """The share [B, N] of each stripe's energy that the float solution leaves; NaN for a missing one."""
-    pipeline, parts = estimator._pipeline, []
-    with torch.inference_mode(), full_precision(estimator._model.device):
-        for chunk in y.split(estimator._chunk_size()):
-            band, observation, rows = estimator._receiver(chunk, pilots)
-            left = torch.full(chunk.shape[:2], torch.nan, dtype=torch.float64, device=rows.device)
-            if len(rows) and isinstance(pipeline, CoherentPipeline):
-                left[rows] = pipeline(band, observation, None).unexplained[:, None]
-            elif len(rows) and not isinstance(pipeline, CoherentPipeline):
-                state = pipeline.float_solution(band, observation, pipeline.guesses(band, observation))[0]
-                frame = state.frame
-                left[rows] = (state.solution.fit.stripe_residual + frame.stripe_outside) / (
-                    frame.inside + frame.stripe_outside
-                )
-            parts.append(left.cpu())
-    return torch.cat(parts)
+def copies(frontend: Frontend, y: Tensor) -> list[Finding]:
+    """Of two stripes with the same samples, the copy is the one without which the rest fit better. It is zeroed."""
+    found = []
+    for pair in copied_stripes(y):
+        left = [frontend.shares_left(y[: 2 * _SCREENING].index_fill(1, torch.tensor(n), 0)).nanmean() for n in pair]
+        copy, source = pair if left[0] < left[1] else pair[::-1]
+        message = f"Stripe {copy} holds a copy of stripe {source}'s samples. Check the buffers; until then zero it."
+        found.append(finding("duplicate_stripe", message, stripe=copy))
+        y[:, copy] = 0
+    return found
 
 
-def best_mend(estimator: Estimator, y: Tensor, pilots: Tensor) -> Mend | None:
+def best_mend(frontend: Frontend, y: Tensor) -> Mend | None:
     """The rearrangement that surely lowers the share left, by the most."""
     y = y[torch.linspace(0, len(y) - 1, min(len(y), _TRIAL)).round().long()]
-    before = shares_left(estimator, y, pilots)
-    mends = list(_mends(estimator.scene, before.nanmean(0).nan_to_num(0).argsort(descending=True)[:_SUSPECTS].tolist()))
+    before = frontend.shares_left(y)
+    mends = list(_mends(frontend.scene, before.nanmean(0).nan_to_num(0).argsort(descending=True)[:_SUSPECTS].tolist()))
 
     def gains(rows: slice) -> Tensor:
-        after = shares_left(estimator, torch.cat([mend.apply(y[rows]) for mend in mends]), pilots)
+        after = frontend.shares_left(torch.cat([mend.apply(y[rows]) for mend in mends]))
         return (before[rows].nanmean(-1) - after.nanmean(-1).view(len(mends), -1)).nan_to_num(0)
 
     screened = gains(slice(None, None, max(1, len(y) // _SCREENING))).mean(1)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from torchrs._scene.moving import rotation
-from torchrs._site.adjustment import SHIFT, TURN, Adjustment, Array, Stage, State
+from torchrs._site.least_squares import Array
+from torchrs._site.survey.adjustment import SHIFT, TURN, Adjustment, Stage, State
 
-_BLOCKS = 8
+_BLOCKS = 8  # stretches of a walk round a room: each is metres long, and so has multipath of its own
 
 
 def aligned(state: State, centres: Array, target: Array, level: bool) -> State:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrs._model.responses import power
 from torchrs._scene import Scene
-from torchrs._site.findings import Finding, finding
+from torchrs._site.check.findings import Finding, finding
 
 _SURE = 6.0  # standard deviations
 _MOSTLY = 0.5  # of the snapshots: an antenna that is missing less often than this just drops packets

@@ -5,13 +5,14 @@ import math
 import numpy as np
 from torch import Tensor
 
+from torchrs._estimation.result import Estimate
+from torchrs._estimation.source import Reading, Sightings
 from torchrs._scene import SPEED_OF_LIGHT, Scene, extents
 from torchrs._scene.sections import Tolerance
-from torchrs._site.adjustment import SHIFT, TURN, Adjustment, Stage
-from torchrs._site.deviations import site_draws
-from torchrs._site.findings import Finding, finding
-from torchrs._site.phase_faults import height_finding, misplaced_finding
-from torchrs._site.sightings import Sightings
+from torchrs._site.check.findings import Finding, finding
+from torchrs._site.check.phase_faults import FEWEST_PLACES, height_finding, misplaced_finding
+from torchrs._site.survey.adjustment import SHIFT, TURN, Adjustment, Stage
+from torchrs._site.survey.deviations import site_draws
 
 _SURE = 5.0  # standard errors
 _MATERIAL_DELAY = 0.08  # of the resolution, which costs 2% of a path's energy. Echoes bias delays by less.
@@ -19,19 +20,28 @@ _MATERIAL_SHIFT, _MATERIAL_TURN = 0.03, math.radians(1.5)  # m and rad; the phas
 _LOOSE = Tolerance(stripe_position_m=0.15, stripe_azimuth_deg=10)
 
 
-def delay_residuals(scene: Scene, seen: Sightings) -> Tensor:
+def sightings(seen: Reading) -> Sightings:
+    assert seen.sightings is not None
+    return seen.sightings
+
+
+def delay_residuals(scene: Scene, seen: Reading) -> Tensor:
     """Each clear stripe's delay [B, N] m against the snapshot's median one; NaN for the others."""
     period = extents.period(scene)
-    late = seen.residual[..., 0].masked_fill((seen.evidence.line_of_sight < 0.5) | ~seen.detected[:, None], math.nan)
+    late = (
+        sightings(seen)
+        .residual[..., 0]
+        .masked_fill((seen.evidence.line_of_sight < 0.5) | ~seen.evidence.detected[:, None], math.nan)
+    )
     late = late - late.nanquantile(0.5, 1, keepdim=True)
     return late - period * (late / period).round()
 
 
-def delays_in_doubt(scene: Scene, seen: Sightings) -> bool:
+def delays_in_doubt(scene: Scene, seen: Reading) -> bool:
     """Whether a look with a free delay for each stripe is worth its time."""
     late = delay_residuals(scene, seen)
     off = (late.nanmedian(0).values.abs() > _material_delay(scene) / 3).any()
-    return bool(off or (late.square() / seen.variance[..., 0]).nanmedian() > 3 or not late.isfinite().any())
+    return bool(off or (late.square() / sightings(seen).variance[..., 0]).nanmedian() > 3 or not late.isfinite().any())
 
 
 def _material_delay(scene: Scene) -> float:
@@ -39,7 +49,7 @@ def _material_delay(scene: Scene) -> float:
     return _MATERIAL_DELAY * min(extents.resolution(scene), extents.diagonal(scene)) + 4 * declared
 
 
-def delay_faults(scene: Scene, seen: Sightings) -> tuple[list[Finding], Tensor]:
+def delay_faults(scene: Scene, seen: Reading) -> tuple[list[Finding], Tensor]:
     """The findings, and each stripe's delay [N] m."""
     late, material = delay_residuals(scene, seen), _material_delay(scene)
     cables = late.nanmedian(0).values.nan_to_num(0)
@@ -54,7 +64,7 @@ def delay_faults(scene: Scene, seen: Sightings) -> tuple[list[Finding], Tensor]:
         )
         return [finding("normalised_delays", message)], cables
     scatter = 1.5 * (late - cables).abs().nanmedian(0).values
-    if scatter.nanmedian() > max(3 * material, 4 * float(seen.variance[..., 0].nanmedian().sqrt())):
+    if scatter.nanmedian() > max(3 * material, 4 * float(sightings(seen).variance[..., 0].nanmedian().sqrt())):
         message = "The stripes' delays differ anew in every snapshot. Give them one clock, or give 'sync: none'."
         return [finding("stripe_delay", message)], 0 * cables
     error = 1.25 * scatter / late.isfinite().sum(0).sqrt()
@@ -71,9 +81,9 @@ def delay_faults(scene: Scene, seen: Sightings) -> tuple[list[Finding], Tensor]:
     ], cables
 
 
-def placement_faults(scene: Scene, seen: Sightings) -> list[Finding]:
+def placement_faults(scene: Scene, seen: Reading) -> list[Finding]:
     """Adjust the stripes to the angles and delays, and report those that move surely and far."""
-    count, stripes = seen.phase.shape
+    count, stripes = seen.evidence.phase.shape
     if count < 24 or stripes < 4 or not extents.gives_angles(scene):
         return []
     adjustment = Adjustment(scene, seen, _LOOSE, np.zeros((stripes, 6)), np.full((count, 3), math.nan))
@@ -103,3 +113,16 @@ def placement_faults(scene: Scene, seen: Sightings) -> list[Finding]:
             )
             found.append(finding("misplaced_stripe", message, stripe=n))
     return found
+
+
+def offset_from_truth(scene: Scene, estimate: Estimate, position: Tensor) -> list[Finding]:
+    """median(truth − estimate) over the confident estimates. Past λ/4, the scene is off as a whole."""
+    miss = (position - estimate.position)[(estimate.confidence > 0.9) & position.isfinite().all(-1)]
+    if len(miss) < FEWEST_PLACES:
+        return []
+    shift, declared = miss.median(0).values, scene.tolerance or Tolerance()
+    limit = scene.wavelength / 4 + 3 * max(declared.stripe_position_m, declared.ue_height_m)
+    if scene.ue_height_m is not None and shift[2].abs() > limit:
+        return [height_finding(scene, float(position[:, 2].nanmedian()))]
+    message = f"The estimates lie {100 * shift.norm():.2g} cm from the file's positions, all one way. "
+    return [finding("misplaced_stripe", message + "Check the origin of both.")] if shift.norm() > limit else []

@@ -2,18 +2,25 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchrs._files.calibration import Calibration, hardware
 from torchrs._initializers.field import Field, Samples
 from torchrs._model.responses import phasor, power
+from torchrs._model.signal import SignalModel
+from torchrs._scene import Scene
+from torchrs._site.least_squares import Array, Factor, jacobian, minimise, prior
+from torchrs._solver.receiver import Receiver
 
-_ROUNDS = 10
+_ITERATIONS, _CONVERGED = 10, 1e-4  # rad
 _PRIOR_SNAPSHOTS = 3.0  # an antenna's gain and residual start from the site's, with the weight of this many snapshots
 
 
 @dataclass
 class AntennaFit:
+    position: Tensor  # [B, 3] m
     gain: Tensor  # [A], complex; NaN for an antenna that never reported
     variance: Tensor  # [A]: of e / (gain · α), over v
     residual: Tensor  # [B, A]: e / (gain · α · √v), zero where missing
@@ -23,7 +30,7 @@ class AntennaFit:
 
 
 def fit_antennas(field: Field, samples: Samples, position: Tensor) -> AntennaFit:
-    """Weighted least squares, in turn for the antennas' gains and the snapshots' phases."""
+    """Weighted least squares for the antennas' gains and the snapshots' phases, with each antenna's variance."""
     direct, law = field.direct(position)
     live = samples.weight > 0
     count = live.sum(0)
@@ -31,20 +38,38 @@ def fit_antennas(field: Field, samples: Samples, position: Tensor) -> AntennaFit
     z = samples.value / law.sqrt()
     h = live * direct / law.sqrt()
     z = z * (power(h).sum(-1) / power(z).sum(-1)).sqrt()[:, None]
-    common = torch.linalg.svd((z * h.conj()).sgn(), full_matrices=False)[0][:, 0].sgn()
-    for _ in range(_ROUNDS):
+    snapshots, antennas = z.shape
+
+    def gains(common: Tensor) -> tuple[Tensor, Tensor]:
         model = common[:, None] * h
         gain = (z * model.conj()).sum(0) / power(model).sum(0).clamp_min(1e-30)
         left = power(z - gain * model).sum(0)
         overall = left.sum() / (count - 1).clamp_min(0).sum().clamp_min(1) + 1e-6 * power(z).mean()
-        variance = (left + _PRIOR_SNAPSHOTS * overall) / ((count - 1).clamp_min(0) + _PRIOR_SNAPSHOTS)
-        common = phasor((z * (gain * h).conj() / variance).sum(-1).angle())
+        return gain, (left + _PRIOR_SNAPSHOTS * overall) / ((count - 1).clamp_min(0) + _PRIOR_SNAPSHOTS)
+
+    def factors(common: Tensor, _: int) -> list[Factor]:
+        (gain, variance), model, size = gains(common), common[:, None] * h, snapshots + 2 * antennas
+        own, slot = np.arange(snapshots)[:, None, None], snapshots + 2 * np.arange(antennas)[:, None]
+        miss, *slopes = (
+            torch.view_as_real(v).numpy() for v in (z - gain * model, 1j * gain * model, model, 1j * model)
+        )
+        precision = np.broadcast_to(2 / variance.numpy()[:, None], miss.shape)
+        fit = Factor(miss, jacobian(size, *zip((own, slot, slot + 1), slopes, strict=True)), precision)
+        return [fit, prior(np.zeros(size), np.full(size, np.pi))]  # a turn of all gains is a turn of all snapshots
+
+    def advance(common: Tensor, _: int, turns: Array, __: Array) -> tuple[Tensor, bool]:
+        return common * phasor(torch.from_numpy(turns)), abs(turns).max() < _CONVERGED
+
+    common = torch.linalg.svd((z * h.conj()).sgn(), full_matrices=False)[0][:, 0].sgn()
+    common = minimise(common, factors, advance, snapshots, _ITERATIONS)
+    gain, variance = gains(common)
     fitted = common[:, None] * gain * h
     # Noise can all but cancel a gain. Its size is then only known to its own standard error.
     size = torch.maximum(gain.abs(), (variance / power(h).sum(0).clamp_min(1e-30)).sqrt())
     gain = torch.where(count > 0, size * phasor(gain.angle()), torch.nan)
     weight = power(fitted) / variance
     return AntennaFit(
+        position=position,
         gain=gain,
         variance=variance / size.square(),
         residual=((z - fitted) / (gain * common[:, None])).nan_to_num(0, 0, 0),
@@ -52,6 +77,19 @@ def fit_antennas(field: Field, samples: Samples, position: Tensor) -> AntennaFit
         unexplained=float((power(z - fitted) / variance).sum() / (power(z) / variance).sum()),
         phase_residual=float(((weight * (z * fitted.conj()).angle().square()).sum() / weight.sum()).sqrt()),
     )
+
+
+def refit_antennas(
+    scene: Scene, calibration: Calibration | None, y: Tensor, pilots: Tensor | None, position: Tensor
+) -> AntennaFit:
+    """What a calibration leaves in the valid ones of the snapshots at `position` [B, 3]. It runs on the CPU."""
+    receiver = Receiver(SignalModel(scene), torch.complex128, *hardware(calibration, scene, True))
+    band, observation, rows = receiver(y.cpu(), pilots)
+    field = Field(band.unknowns)
+    y, pilots = band.for_search(observation)
+    samples = field.samples(y, pilots, observation.weight)
+    samples.value = torch.where(samples.weight > 0, samples.value / samples.weight, 0)
+    return fit_antennas(field, samples, position[rows])
 
 
 def cable_delays(field: Field, samples: Samples, position: Tensor) -> tuple[Tensor, Tensor]:

@@ -19,7 +19,7 @@ from torchrs._model.responses import delay_response, energy, phasor, power, wrap
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import full_precision, on_cpu
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike, extents
-from torchrs._site.single_antennas import cable_delays, fit_antennas
+from torchrs._site.calibration.single_antennas import cable_delays, fit_antennas
 from torchrs._solver import priors
 from torchrs._solver.band import Band, Frame
 from torchrs._solver.observation import Observation

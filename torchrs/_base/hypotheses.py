@@ -1,4 +1,4 @@
-"""Several entries for each snapshot, of which only some are worked on, and one wins."""
+"""Several hypotheses for each snapshot, of which only some are worked on, and the best is kept."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from torchrs._base.batch import rows_where
 
 
 @dataclass
-class Contest:
+class Hypotheses:
     """Row i of the work is entry `tried[i]` of a table of `count` snapshots by `entries`, in rising order."""
 
     tried: Tensor
@@ -19,7 +19,7 @@ class Contest:
     idle: Tensor | None = None  # the rows that are out, and are only carried along
 
     @classmethod
-    def of_all(cls, count: int, entries: int, device: torch.device) -> "Contest":
+    def of_all(cls, count: int, entries: int, device: torch.device) -> "Hypotheses":
         return cls(torch.arange(count * entries, device=device), count, entries)
 
     @property
@@ -27,13 +27,13 @@ class Contest:
         """Each row's snapshot."""
         return self.tried // self.entries
 
-    def keeping(self, mask: Tensor, wait: bool = False) -> tuple["Contest", Tensor | slice]:
-        """The contest among `mask`'s rows, and the rows it holds. An accelerator drops none unless told to `wait`."""
+    def keeping(self, mask: Tensor, wait: bool = False) -> tuple["Hypotheses", Tensor | slice]:
+        """Those among `mask`'s rows, and the rows they hold. An accelerator drops none unless told to `wait`."""
         mask = mask if self.idle is None else mask & ~self.idle
         if not (wait or batch.drops_finished(mask.device)):
-            return Contest(self.tried, self.count, self.entries, ~mask), slice(None)
+            return Hypotheses(self.tried, self.count, self.entries, ~mask), slice(None)
         rows = rows_where(mask)
-        return Contest(self.tried[rows], self.count, self.entries), rows
+        return Hypotheses(self.tried[rows], self.count, self.entries), rows
 
     def table(self, values: Tensor, otherwise: Tensor | float = torch.inf) -> Tensor:
         """The rows' values as [count, entries, ...]."""
@@ -48,7 +48,7 @@ class Contest:
         """For each row, the least value among its snapshot's."""
         return self.table(values).amin(1)[self.owners]
 
-    def winners(self, cost: Tensor) -> Tensor:
+    def best(self, cost: Tensor) -> Tensor:
         """For each snapshot, its row of the least finite cost."""
         first = torch.arange(self.count, device=cost.device) * self.entries
         return torch.searchsorted(self.tried, first + self.table(cost).argmin(1))

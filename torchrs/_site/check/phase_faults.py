@@ -9,22 +9,27 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrs._estimation import blockage
 from torchrs._estimation.ambiguity import candidates
-from torchrs._estimation.evidence import Evidence, Likelihood
-from torchrs._estimation.posterior import INCOHERENT, posterior
-from torchrs._model.geometry import PHASE, POSITION
+from torchrs._estimation.evidence import Evidence
+from torchrs._estimation.posterior import posterior
+from torchrs._estimation.result import Estimate
+from torchrs._files.calibration import Calibration
 from torchrs._model.responses import phasor, wrap
 from torchrs._scene import Scene, extents, layout
-from torchrs._site.findings import Finding, finding
+from torchrs._site.calibration.single_antennas import refit_antennas
+from torchrs._site.check.findings import Finding, finding
+from torchrs._site.least_squares import Array, Factor, jacobian, minimise, prior
 
 _MATERIAL = 0.2  # rad, root mean square: a smaller error costs a millimetre or so, and multipath mimics it
 _ANNEALING = (0.6, 0.4, 0.25, 0.15, 0.0, 0.0)  # rad of extra noise while a model is fitted
 _PER_PARAMETER, _PER_SNAPSHOT = 6.0, 0.15  # the log-evidence that a model must gain
-_FEWEST_PLACES = 8  # at fewer, a fault cannot be told from a spot's multipath
+FEWEST_PLACES = 8  # at fewer, a fault cannot be told from a spot's multipath
+_TAILS = 3.0  # as for clutter: a wrong cycle leaves any misfit
 _JITTERS = (0.12, 0.2, 0.35, 0.6, 1.0, 3.0)  # rad
 _REACH = 1.25  # wavelengths searched for a stripe's place, on each side; angles find larger errors
 
@@ -49,15 +54,16 @@ class PhaseTest:
         self.material = _MATERIAL + 3 * math.sqrt(declared)
         self.count, self.stripes, self.axes = evidence.slope.shape
         self.clear = blockage.likeliest(evidence.line_of_sight, self.axes + 1)
-        rays = evidence.position[:, None] - torch.tensor(layout.centres(scene))
-        self.slopes = self.wavenumber * rays / rays.norm(dim=-1, keepdim=True)
+        self.slopes = self.wavenumber * evidence.ray / evidence.distance[..., None]
         self.places = len((evidence.position / (3 * scene.wavelength)).round().unique(dim=0))
 
     def misfits(self, evidence: Evidence) -> Tensor:
         """The phases [B, N] at the likeliest cycle, less their shared part."""
-        x = candidates(evidence, self.wavenumber, 1).x[:, 0]
-        move = (x[:, POSITION] - evidence.position)[:, : self.axes, None]
-        return wrap(evidence.phases_at(move, self.wavenumber)[..., 0] - x[:, PHASE, None])
+        return self._at_likeliest(evidence)[1]
+
+    def _at_likeliest(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
+        best = candidates(evidence, self.wavenumber, 1)
+        return best.move[:, 0], wrap(evidence.phases_at(best.move.mT, self.wavenumber)[..., 0] - best.shared_phase)
 
     def residuals(self) -> Tensor:
         """For the picture: NaN where a stripe is taken to be blocked by its amplitude."""
@@ -68,10 +74,10 @@ class PhaseTest:
         return replace(self.evidence, phase=wrap(self.evidence.phase - effect))
 
     def _score(self, evidence: Evidence) -> float:
-        return float(posterior(evidence, self.wavenumber).log_evidence.clamp_min(math.log(INCOHERENT)).sum())
+        return float(posterior(evidence, self.wavenumber).log_odds.sum())
 
     def findings(self) -> list[Finding]:
-        if self.places < _FEWEST_PLACES or self.stripes < self.axes + 2:
+        if self.places < FEWEST_PLACES or self.stripes < self.axes + 2:
             return []
         base, scored = self._score(self.evidence), []
         for model in map(self._fitted, self._models()):
@@ -136,30 +142,35 @@ class PhaseTest:
         return (model for gain, model in sorted(best, key=lambda entry: -entry[0])[:4] if gain > 0.01 * self.count)
 
     def _fitted(self, model: _Model) -> _Model:
-        """Gauss-Newton on Σ eᵀ W e with each UE's position eliminated, and with Student's weights."""
-        for extra in _ANNEALING[3 if model.theta.any() else 0 :]:
+        """θ together with each snapshot's move d and phase φ, whose cycle is searched anew in each iteration."""
+        extras, own = _ANNEALING[3 if model.theta.any() else 0 :], self.axes + 1
+        first, local = own * np.arange(self.count)[:, None], own * self.count
+        size, root = local + len(model.theta), torch.linalg.cholesky_ex(self.evidence.information)[0].mT.nan_to_num(0)
+
+        def slopes(start: Array | int, by: Tensor) -> list[tuple[Array | int, Array]]:
+            return [(start + i, part.numpy()) for i, part in enumerate(by.nan_to_num(0).unbind(-1))]
+
+        by_move = jacobian(size, *slopes(first, root))
+        by_phase = jacobian(
+            size, *slopes(first, -self.evidence.slope), (first + self.axes, 1.0), *slopes(local, model.design)
+        )
+
+        def factors(model: _Model, iteration: int) -> Iterator[Factor]:
             evidence = self._shifted(model.effect).given(self.clear)
-            evidence = evidence.with_noise(torch.full_like(evidence.variance, extra**2))
-            likelihood, misfit = Likelihood.of(evidence), self.misfits(evidence)[..., None]
-            information = likelihood.phase_information
-            weight = 1 / (
-                1 + misfit.mT @ information @ misfit / (3 * likelihood.redundancy.clamp_min(1))[:, None, None]
+            evidence = evidence.with_noise(torch.full_like(evidence.variance, extras[iteration] ** 2))
+            move, misfit = self._at_likeliest(evidence)
+            variance = evidence.phase_covariance.diagonal(dim1=1, dim2=2)
+            yield Factor(misfit.numpy(), by_phase, (1 / variance).nan_to_num(0).numpy(), _TAILS)
+            yield Factor(-(root @ move[..., None]).numpy(), by_move, np.ones(move.shape), _TAILS)
+            yield prior(
+                np.r_[np.zeros(local), -model.theta], np.r_[np.full(local, 1e3), [model.deviation] * len(model.theta)]
             )
-            absorbed = information @ evidence.slope
-            hessian = (
-                weight
-                * model.design.mT
-                @ (information - absorbed @ likelihood.fixed_covariance @ absorbed.mT)
-                @ model.design
-            ).nansum(0)
-            gradient = (weight * model.design.mT @ information @ misfit).nansum(0)[
-                :, 0
-            ] - model.theta / model.deviation**2
-            step = torch.linalg.solve(hessian + torch.eye(len(gradient)) / model.deviation**2, gradient)
-            model = replace(model, theta=model.theta + step)
-            if extra == _ANNEALING[1] and self._sizes(model).max() < self.material / 4:
-                break
-        return model
+
+        def advance(model: _Model, iteration: int, _: Array, step: Array) -> tuple[_Model, bool]:
+            model = replace(model, theta=model.theta + torch.from_numpy(step))
+            return model, extras[iteration] == _ANNEALING[1] and bool(self._sizes(model).max() < self.material / 4)
+
+        return minimise(model, factors, advance, local, len(extras))
 
     def _jitter(self, base: float) -> list[tuple[float, list[Finding]]]:
         """Phases that wander from snapshot to snapshot by far more than noise and clutter explain."""
@@ -216,3 +227,22 @@ def height_finding(scene: Scene, height: float) -> Finding:
         "Mend 'ue_height_m', or declare 'tolerance: {ue_height_m: ...}'."
     )
     return finding("ue_height", message)
+
+
+def antenna_phases(scene: Scene, calibration: Calibration | None, y: Tensor, estimate: Estimate) -> list[Finding]:
+    """For single antennas: calibrate anew at the confident estimates, and report those whose phase would change."""
+    sure = estimate.confidence > 0.5
+    position = estimate.position[sure]
+    if len((position / (scene.wavelength / 2)).round().unique(dim=0)) < 3 * FEWEST_PLACES:
+        return []
+    fit = refit_antennas(scene, calibration, y[sure], None, position)
+    turn = wrap(fit.gain.angle() - fit.gain.nan_to_num(0).sum().angle())
+    antennas = torch.tensor(np.concatenate([mount.antennas for mount in layout.mounts(scene)]))
+    error = (fit.variance * (antennas - position.mean(0)).norm(dim=-1) / (2 * len(position))).sqrt()  # 1 / √(2 SNR)
+    places = [(n, m) for n, count in enumerate(scene.antenna_counts) for m in range(count)]
+    message = "Antenna {} of stripe {} has a phase {:+.1f} rad from the others'. Run `torchrs calibrate`."
+    return [
+        finding("stripe_phase", message.format(m, n, angle), stripe=n, antenna=m)
+        for (n, m), angle, deviation in zip(places, turn.tolist(), error.tolist(), strict=True)
+        if abs(angle) > max(4 * _MATERIAL, 5 * deviation)
+    ]

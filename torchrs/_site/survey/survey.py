@@ -22,9 +22,9 @@ from torchrs._model.arguments import Values
 from torchrs._model.tables import check_device, on_cpu
 from torchrs._scene import Scene, SceneLike
 from torchrs._scene.sections import Tolerance
-from torchrs._site import learn_map
-from torchrs._site.calibrate import calibrate, check_units
-from torchrs._site.geometry import Geometry, Walk, adjust_geometry, prior_tolerance, without_slopes
+from torchrs._site.calibration.calibrate import calibrate, check_units
+from torchrs._site.survey import learn_map
+from torchrs._site.survey.geometry import Geometry, Walk, adjust_geometry, prior_tolerance, without_slopes
 from torchrs._tracking.schedule import labels
 from torchrs._tracking.tracker import Tracker
 
@@ -161,7 +161,8 @@ def _single_antennas(
 
     trial, held = Estimator(scene, calibration=learned(known & ~walk.held_out)).to(device), known & walk.held_out
     tick(STEPS // 2)
-    errors = np.linalg.norm(walk.estimate(trial, held).position.numpy() - walk.known[held], axis=1)
+    y, pilots = walk.part(held)
+    errors = np.linalg.norm(trial(y, pilots=pilots).position.cpu().numpy() - walk.known[held], axis=1)
     tolerance, zeros = scene.tolerance or Tolerance(), np.zeros((len(scene.stripes), 4))
     prior = [tolerance.stripe_position_m] * 3 + [math.radians(tolerance.stripe_azimuth_deg)]
     tick(STEPS - STEPS // 2 - 1)

@@ -11,10 +11,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrs._estimation.posterior import INCOHERENT, posterior
-from torchrs._estimation.result import Estimate
-from torchrs._estimator import Estimator
+from torchrs._estimation.posterior import posterior
+from torchrs._estimation.source import Request
 from torchrs._files.calibration import Calibration
+from torchrs._frontend import Frontend
 from torchrs._model import arguments
 from torchrs._model.responses import Responses, wrap
 from torchrs._model.sampler import Sampler
@@ -23,9 +23,9 @@ from torchrs._model.simulation import MARGIN
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._scene.moving import moved
 from torchrs._scene.sections import Tolerance
-from torchrs._site.adjustment import CABLE, SHIFT, THETA, TURN, Adjustment, Array, Stage, State
-from torchrs._site.deviations import aligned, site_draws
-from torchrs._site.sightings import sight
+from torchrs._site.least_squares import Array
+from torchrs._site.survey.adjustment import CABLE, SHIFT, THETA, TURN, Adjustment, Stage, State
+from torchrs._site.survey.deviations import aligned, site_draws
 
 _TAPE = {"stripe_position_m": 0.05, "stripe_azimuth_deg": 2.0}
 _CABLES = 20e-9  # s: how far the stripes' delays may differ, where the scene does not say
@@ -55,10 +55,6 @@ class Walk:
         """The snapshots and pilots of some rows, by number or mask."""
         index = torch.from_numpy(np.arange(len(self.y))[rows])
         return self.y[index], arguments.pilots_of(self.pilots, index)
-
-    def estimate(self, estimator: Estimator, rows: NDArray) -> Estimate:
-        y, pilots = self.part(rows)
-        return estimator(y, pilots=pilots).to("cpu")
 
 
 @dataclass
@@ -124,18 +120,16 @@ class _Surveyor:
 
     def look(self, position: Array | None, tolerance: dict[str, float] | None) -> tuple[Adjustment, State]:
         """Sight the snapshots near `position` [rows, 3], or else by a search, in a scene with that tolerance."""
-        estimator = Estimator(
+        frontend = Frontend(
             self.scene.replace(tolerance=tolerance), scatterers=0, coherent=False, calibration=self.hardware
         )
-        held = (
-            None if position is None else torch.tensor(np.stack([position, np.full_like(position, 0.5 / _HOLD**2)], 1))
-        )
-        seen, _, valid = sight(estimator.to(self.device), *self.walk.part(self.rows), held)
+        near = None if position is None else torch.tensor(np.stack([position, np.full_like(position, _HOLD)], 1))
+        seen, valid = frontend.to(self.device).read(*self.walk.part(self.rows), request=Request(near=near), sight=True)
         self.rows, walk = self.rows[valid.numpy()], self.walk
         times, ues = (None if values is None else values[self.rows] for values in (walk.times, walk.ues))
         adjustment = Adjustment(self.scene, seen, self.tolerance, -self.total, walk.known[self.rows], times, ues)
         position = seen.evidence.position.numpy() if position is None else position[valid.numpy()]
-        if held is None and times is not None and ues is not None:
+        if near is None and times is not None and ues is not None:
             position = np.concatenate(
                 [scipy.ndimage.median_filter(position[ues == ue], (5, 1), mode="nearest") for ue in np.unique(ues)]
             )
@@ -149,16 +143,15 @@ class _Surveyor:
         adjustment.use = np.ones(len(held))
         scene, calibration = self.with_state(fitted)
         rows = np.flatnonzero(held)[:: max(1, math.ceil(held.sum() / _MOST_HELD_OUT))]
-        estimator = Estimator(scene, scatterers=0, calibration=calibration).to(self.device)
-        seen, estimate, valid = sight(estimator, *self.walk.part(self.rows[rows]))
-        assert estimate is not None
+        frontend = Frontend(scene, scatterers=0, calibration=calibration).to(self.device)
+        seen, valid = frontend.read(*self.walk.part(self.rows[rows]))
         # The trial's frame may differ a little from the whole walk's.
         miss = (
-            estimate.position.numpy()
+            seen.estimate.position.numpy()
             - state.walk[rows[valid.numpy()], :3]
             - np.median(fitted.walk[:, :3] - state.walk[:, :3], 0)
         )
-        score = posterior(seen.evidence, adjustment.wavenumber).log_evidence.clamp_min(math.log(INCOHERENT)).mean()
+        score = posterior(seen.evidence, adjustment.wavenumber).log_odds.mean()
         return float(score), np.linalg.norm(miss, axis=1)
 
 

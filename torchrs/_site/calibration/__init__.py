@@ -1,0 +1,1 @@
+"""Learning the antennas' phases, delays and gains from snapshots at known positions."""

@@ -1,0 +1,219 @@
+"""Finding what is wrong with a file. Many faults are invisible in one snapshot and plain over a hundred."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from torchrs._base.batch import rows_where, take
+from torchrs._base.errors import InputError
+from torchrs._base.paths import PathLike
+from torchrs._estimation.result import Estimate, Status
+from torchrs._estimation.source import Reading
+from torchrs._files.calibration import Calibration
+from torchrs._frontend import Frontend
+from torchrs._initializers.coherent import needs_coherent_search
+from torchrs._model import arguments
+from torchrs._model.arguments import Values
+from torchrs._model.responses import delay_response, wrap
+from torchrs._model.tables import check_device, on_cpu
+from torchrs._scene import Scene, SceneLike, extents
+from torchrs._site.calibration.calibrate import check_units
+from torchrs._site.check import layout_faults, path_faults, signal_faults
+from torchrs._site.check.findings import Finding, finding
+from torchrs._site.check.phase_faults import PhaseTest, antenna_phases
+from torchrs._solver.observation import observe
+
+SAMPLE = 128  # snapshots
+_MOST_SAMPLES = 2**23  # fewer snapshots of a very large scene
+_FAR_OFF = 0.6  # m: the most by which a stripe is taken to be misplaced
+_MENDS = 3  # rearrangements, one on top of another
+_POOR_FIT, _NO_FIT = 0.1, 0.25  # the median unexplained share that furniture leaves, and that status 2 starts at
+_MOSTLY_MISFIT = 0.4  # of the snapshots. With four stripes, up to half of uncalibrated ones fit somewhere by chance.
+_FALSE_DETECTIONS = 0.03  # of the snapshots: pure noise gives under 0.02
+_NO_SIGNAL = "The snapshots hold only noise. Check that the UE sends, the array's name (--key), and the pilots."
+_CALIBRATE = (
+    "The likeliest cause is missing calibration of the antennas: run `torchrs calibrate` at known positions and pass "
+    "--calibration. Else check the axis order (--axes) and the scene's geometry."
+)
+
+
+@dataclass
+class Report:
+    findings: list[Finding] = field(default_factory=list)
+    residuals: dict[str, Tensor] = field(default_factory=dict)  # each [B, N], under its axis label
+
+
+@on_cpu
+def check(
+    scene: SceneLike,
+    y: Values,
+    *,
+    pilots: Values | None = None,
+    position: Values | None = None,
+    calibration: Calibration | PathLike | None = None,
+    coherent: bool = True,
+    device: str | torch.device = "cpu",
+) -> list[Finding]:
+    """Say what is wrong with snapshots or their scene, where, and how to mend it. It looks at up to 128 of them.
+
+    Errors within the scene's `tolerance` are no finding. docs/checking.md lists the kinds.
+
+    Args:
+        scene: A Scene, a preset's name or a path.
+        y: Complex [B, N, M, K].
+        pilots: Complex [K] or [B, K]. Constant by default.
+        position: True positions [B, 3] m, if known. They are only compared with the estimates.
+        calibration: A Calibration or its file.
+        coherent: False for stripes that share no phase.
+        device: Where the snapshots are fitted.
+
+    Returns:
+        The findings, the likeliest first. Each is a dict with `kind` and `message`, and with `stripe`,
+        `antenna` or `column` where it is about one.
+    """
+    scene = Scene.load(scene)
+    y = arguments.snapshots(scene, y)
+    rows, pilots = sample_rows(scene, len(y)), arguments.any_pilots(scene, pilots, len(y))
+    if position is not None:
+        position = arguments.same_batch(len(y), position=arguments.per_item("position", position, (3,), rows.device))[
+            0
+        ][rows]
+    return examine(scene, y[rows], arguments.pilots_of(pilots, rows), position, calibration, coherent, device).findings
+
+
+def sample_rows(scene: Scene, count: int) -> Tensor:
+    """Rising row numbers from all over a file. They are random, so that UEs that take turns are all seen."""
+    if not count:
+        raise InputError("y holds no snapshot.")
+    size = min(count, SAMPLE, max(8, _MOST_SAMPLES // math.prod(scene.shape)))
+    edges = torch.arange(size + 1) * count // size
+    return (
+        edges[:-1]
+        + (torch.rand(size, generator=torch.Generator().manual_seed(0), dtype=torch.float64) * edges.diff()).long()
+    )
+
+
+def examine(
+    scene: Scene,
+    y: Tensor,
+    pilots: Tensor | None,
+    position: Tensor | None,
+    calibration: Calibration | PathLike | None,
+    coherent: bool,
+    device: str | torch.device,
+) -> Report:
+    """`check` on a sample, with each stripe's residuals."""
+    if calibration is not None and not isinstance(calibration, Calibration):
+        calibration = Calibration.load(calibration, scene)
+    if position is not None:
+        check_units(scene, position)
+    frontend = Frontend(scene, scatterers=0, coherent=coherent, calibration=calibration).to(check_device(device))
+    with torch.no_grad():
+        y, valid = _channels(frontend, y, pilots)
+        if not len(y):
+            return Report(
+                [finding("no_signal", "No snapshot is valid: each has a stray NaN, an infinity, or only zeros.")]
+            )
+        found = signal_faults.bad_columns(scene, y)
+        if signal_faults.holds_signal(y) is False:
+            return Report([*found, finding("no_signal", _NO_SIGNAL)])
+        y, wiring = _wiring_faults(frontend, y)
+        test = _single_antennas if needs_coherent_search(scene) else _arrays
+        report = test(frontend, calibration, y, None if position is None else position[valid])
+    return replace(report, findings=found + wiring + report.findings)
+
+
+def _channels(frontend: Frontend, y: Tensor, pilots: Tensor | None) -> tuple[Tensor, Tensor]:
+    """H = y / s for the valid snapshots, on the CPU, with zeros for what is missing; and which are valid."""
+    observation, valid = observe(frontend.model, y, pilots, torch.complex64)
+    assert observation.pilots is not None
+    inverse = torch.where(observation.pilots != 0, 1 / observation.pilots, 0).to(torch.complex64)
+    return (observation.y * inverse[:, None, None])[valid].cpu(), valid.cpu()
+
+
+def _wiring_faults(frontend: Frontend, y: Tensor) -> tuple[Tensor, list[Finding]]:
+    """Dead, copied and misordered channels. Each is mended in the sample before the next is looked for."""
+    weights, fitted = frontend.receiver.weights, frontend.model.responses.fitted
+    found = signal_faults.dead_receivers(y, (fitted if weights is None else fitted & (weights > 0)).cpu())
+    found += layout_faults.copies(frontend, y)
+    for _ in range(_MENDS):
+        if (mend := layout_faults.best_mend(frontend, y)) is None:
+            break
+        y, found = mend.apply(y), [*found, mend.finding]
+    return y, found + signal_faults.turned_column(frontend.scene, y)
+
+
+def _arrays(frontend: Frontend, calibration: Calibration | None, y: Tensor, position: Tensor | None) -> Report:
+    """From coarse to fine: the delays, the antennas' calibration, then the angles and the phases."""
+    scene, (seen, rows) = frontend.scene, frontend.read(y, sight=True)
+    residuals, (late, cables) = _residuals(frontend, seen), _delay_faults(frontend, calibration, y, seen)
+    if late:
+        if not cables.any() or late[0]["kind"] == "normalised_delays":
+            return Report(late, residuals)
+        y = y * delay_response(-cables, frontend.model.responses.wavenumbers.cpu(), y.dtype)[:, None]  # H e^(jkℓ)
+        seen, rows = frontend.read(y, sight=True)
+    only_phases = frontend.coherent and seen.estimate.unexplained.median() < _NO_FIT
+    if not only_phases and (found := _uncalibrated(seen.estimate, calibration)):
+        return Report(late + found, residuals)
+    if seen.evidence.detected.double().mean() < _FALSE_DETECTIONS:
+        return Report([*late, finding("no_signal", _NO_SIGNAL)], residuals)
+    found = _geometry_faults(frontend, take(seen, rows_where(seen.evidence.detected)))
+    if not found and position is not None:
+        found = path_faults.offset_from_truth(scene, seen.estimate, position[rows])
+    # A misplaced stripe is also early or late, by as much as it is off. That is no second fault.
+    misplaced = {entry.get("stripe") for entry in found if entry["kind"] == "misplaced_stripe"}
+    late = [entry for entry in late if entry["stripe"] not in misplaced or abs(cables[entry["stripe"]]) >= _FAR_OFF]
+    return Report(late + found, residuals)
+
+
+def _delay_faults(
+    frontend: Frontend, calibration: Calibration | None, y: Tensor, seen: Reading
+) -> tuple[list[Finding], Tensor]:
+    """Each stripe's cable [N] m, as median(delay − range − clock) at positions that the angles alone give."""
+    scene, poor = frontend.scene, seen.estimate.unexplained.median() > _POOR_FIT
+    if scene.sync == "none" or scene.shape[2] == 1 or not (poor or path_faults.delays_in_doubt(scene, seen)):
+        return [], torch.zeros(0)
+    if extents.gives_angles(scene):
+        loose = Frontend(scene.replace(sync="none", tolerance=None), scatterers=0, calibration=calibration)
+        seen, _ = loose.to(frontend.model.device).read(y, sight=True)
+    if seen.estimate.unexplained.median() > _NO_FIT:  # then it is not the delays, or not they alone
+        return [], torch.zeros(0)
+    return path_faults.delay_faults(scene, seen)
+
+
+def _uncalibrated(estimate: Estimate, calibration: Calibration | None) -> list[Finding]:
+    if (estimate.status == int(Status.MODEL_MISFIT)).double().mean() <= _MOSTLY_MISFIT:
+        return []
+    mend = _CALIBRATE if calibration is None else "The calibration does not hold for these snapshots: make it again."
+    return [finding("uncalibrated", f"The model leaves {estimate.unexplained.nanmedian():.0%} of the signal. {mend}")]
+
+
+def _geometry_faults(frontend: Frontend, seen: Reading) -> list[Finding]:
+    """Angles find the large errors, which the phases would alias. The phases find the small ones."""
+    declared = frontend.unknowns.phase_variance()
+    by_phase = PhaseTest(frontend.scene, seen.evidence, declared).findings() if frontend.coherent else []
+    by_angle = path_faults.placement_faults(frontend.scene, seen)
+    if by_angle and by_phase and by_angle[0]["kind"] == by_phase[0]["kind"] == "ue_height":
+        return by_phase
+    return by_angle or by_phase
+
+
+def _residuals(frontend: Frontend, seen: Reading) -> dict[str, Tensor]:
+    lines, blocked = path_faults.sightings(seen), seen.evidence.line_of_sight <= 0.5
+    phases = {"Phase (rad)": PhaseTest(frontend.scene, seen.evidence, 0).residuals()} if frontend.coherent else {}
+    return phases | {
+        "Angle (degrees)": lines.residual[..., 1].rad2deg().masked_fill(blocked, math.nan),
+        "Delay (m)": path_faults.delay_residuals(frontend.scene, seen),
+        "Share of the energy left": lines.left,
+    }
+
+
+def _single_antennas(frontend: Frontend, calibration: Calibration | None, y: Tensor, position: Tensor | None) -> Report:
+    seen, rows = frontend.read(y)
+    scene, estimate = frontend.scene, seen.estimate
+    found = _uncalibrated(estimate, calibration) or antenna_phases(scene, calibration, y[rows], estimate)
+    if not found and position is not None:
+        found = path_faults.offset_from_truth(scene, estimate, position[rows])
+    return Report(found, {"Phase (rad)": wrap(estimate.stripe_phase_offsets - estimate.phase_offset[:, None])})

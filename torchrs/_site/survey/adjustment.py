@@ -1,0 +1,210 @@
+"""Bundle adjustment: the stripes' places, turns, delays and phases, together with every position of the UE.
+
+With r the range and u the direction from stripe n to the UE of snapshot b, the measurements are
+
+    delay = r + clock_b + cable_n,    cosine = u · axis(turn_n),    phase = φ_b + θ_n − k r  (mod 2π)
+
+Differences of phases between near snapshots of a walk need no whole turns, and θ drops out of them. Each
+measurement has Student's error.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sparse
+from numpy.typing import NDArray
+
+from torchrs._estimation.source import Reading
+from torchrs._scene import Scene, extents, layout
+from torchrs._scene.moving import rotation
+from torchrs._scene.sections import Tolerance
+from torchrs._site.least_squares import Array, Factor, jacobian, minimise, prior, reduced_equations
+
+SHIFT, TURN, CABLE, THETA = slice(0, 3), 3, 4, 5  # a stripe's unknowns
+_CLOCK, _PHI, _OWN = 3, 4, 5  # a snapshot's, after its position
+_TAILS = 2.25  # the weight halves at 1.5 standard deviations. At 2.5, paths through furniture dragged stripes off.
+_SURELY_CLEAR = 0.89  # the chance of a line of sight at which a measurement's weight halves: a blocked one lies
+_CONVERGED, _LONGEST_STEP = 1e-4, 0.3  # m: far below a survey's errors; and as far as a ray stays straight
+_BESIDE_PHASES = 0.3  # multipath bends angles and delays alike over several steps, and phases anew in each
+_SOFTENING = 0.25  # rad on each phase while a stage starts: what a position 3 mm off leaves
+_FREE = 30.0  # m or rad: the deviation of what has no prior
+_EXACT = 1e-4  # m: of a known position or height
+_VERTICAL = 0.3  # of the level acceleration
+
+
+def wrapped(angle: Array) -> Array:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+@dataclass
+class State:
+    walk: Array  # [B, 5]: position, clock (m) and φ
+    site: Array  # [N, 6]: shift, turn, cable (m) and θ, from the scene that the sightings were taken in
+
+
+@dataclass
+class Stage:
+    """Which phases are used."""
+
+    lags: tuple[int, ...] = ()  # differences over so many snapshots
+    absolute: bool = False
+
+
+@dataclass
+class Adjustment:
+    """Snapshots come in order of UE, then of time."""
+
+    scene: Scene
+    reading: Reading
+    tolerance: Tolerance
+    origin: Array  # [N, 6]: the centre of the stripes' prior
+    known: Array  # [B, 3] m, NaN where unknown
+    times: Array | None = None
+    ues: NDArray[np.int64] | None = None
+    acceleration: float = 2.0  # m/s²
+    use: Array = field(init=False)  # [B]: 0 for a snapshot that is held out
+
+    def __post_init__(self) -> None:
+        scene, seen, evidence = self.scene, self.reading.sightings, self.reading.evidence
+        assert seen is not None
+        self.count, self.stripes = seen.phase.shape
+        self.use, self.local, self.size = np.ones(self.count), _OWN * self.count, _OWN * self.count + 6 * self.stripes
+        self.centres, self.axes = layout.centres(scene), np.array([mount.axes for mount in layout.mounts(scene)])
+        self.wavenumber = extents.band_wavenumber(scene)
+        self.value, self.phase = seen.value.numpy(), seen.phase.numpy()
+        self.clear = (
+            evidence.line_of_sight.numpy() ** np.emath.logn(_SURELY_CLEAR, 0.5) * evidence.detected.numpy()[:, None]
+        )
+        self.precision = np.nan_to_num(self.clear[..., None] / seen.variance.numpy(), posinf=0)
+        self.precision[..., 0] *= scene.sync != "none"
+        self.phase_variance = seen.phase_variance.numpy() + self.tolerance.stripe_phase_rad**2
+
+    def start(self, position: Array) -> State:
+        late = self.value[..., 0] - np.linalg.norm(position[:, None] - self.centres, axis=-1)
+        clock = np.average(late, 1, self.precision[..., 0] + 1e-12)
+        return State(np.c_[position, clock, 0 * clock], np.zeros((self.stripes, 6)))
+
+    def solve(self, state: State, stage: Stage, iterations: int, warm_up: int = 0) -> State:
+        """A new stage needs some iterations to `warm_up`, with fresh φ and θ and loose phases."""
+
+        def factors(state: State, iteration: int) -> Iterator[Factor]:
+            return self._factors(state, stage, _SOFTENING * max(1 - iteration / warm_up, 0) if warm_up else 0.0)
+
+        def advance(state: State, iteration: int, walk: Array, site: Array) -> tuple[State, bool]:
+            walk, site = walk.reshape(-1, _OWN), site.reshape(-1, 6)
+            length = np.linalg.norm(walk[:, :3], axis=1, keepdims=True)
+            state = State(state.walk + walk / np.maximum(length / _LONGEST_STEP, 1), state.site + site)
+            done = iteration >= warm_up and max(np.median(length), abs(site[:, SHIFT]).max()) < _CONVERGED
+            return self.with_phases(state, stage) if iteration + 1 < warm_up else state, done
+
+        return minimise(self.with_phases(state, stage) if warm_up else state, factors, advance, self.local, iterations)
+
+    def site_covariance(self, state: State, stage: Stage) -> Array:
+        """[6 N, 6 N], if all errors were independent."""
+        return np.linalg.inv(reduced_equations(self._factors(state, stage, 0.0), self.local)[0])
+
+    def turned_back(self, state: State) -> Array:
+        """phase + k r, [B, N]: φ + θ but for noise."""
+        return self.phase + self.wavenumber * np.linalg.norm(self._rays(state), axis=-1)
+
+    def _rays(self, state: State) -> Array:
+        return state.walk[:, None, :3] - self.centres - state.site[:, SHIFT]
+
+    def _pairs(self, lag: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The snapshots in use that are `lag` apart in one UE's walk, with no long pause between them."""
+        rows = np.flatnonzero(self.use)
+        if self.times is None or self.ues is None or len(rows) <= lag:
+            return rows[:0], rows[:0]
+        gaps = np.diff(self.times[rows])
+        breaks = np.r_[0, np.cumsum((np.diff(self.ues[rows]) != 0) | (gaps > 4 * np.median(abs(gaps))))]
+        together = breaks[lag:] == breaks[:-lag]
+        return rows[:-lag][together], rows[lag:][together]
+
+    def with_phases(self, state: State, stage: Stage) -> State:
+        """φ and θ as the weighted means that the positions imply."""
+        terms = self.clear / (self.phase_variance + 0.05) * np.exp(1j * self.turned_back(state))
+        walk, site = state.walk.copy(), state.site.copy()
+        if stage.absolute:
+            used = terms * self.use[:, None]
+            theta = np.angle(np.linalg.eigh(used.T @ used.conj() - np.diag((abs(used) ** 2).sum(0)))[1][:, -1])
+            for _ in range(3):
+                walk[:, _PHI] = np.angle(terms @ np.exp(-1j * theta))
+                theta = np.angle(np.exp(-1j * walk[:, _PHI]) @ used)
+            site[:, THETA] = theta
+        elif stage.lags:
+            earlier, later = self._pairs(1)
+            walk[:, _PHI] = 0
+            walk[later, _PHI] = np.angle((terms[later] * terms[earlier].conj()).sum(1))
+            walk[:, _PHI] = walk[:, _PHI].cumsum()
+        return State(walk, site)
+
+    def _jacobian(
+        self, by_ray: Array, own: int | None, stripe: int, by_stripe: Array | float = 1.0
+    ) -> sparse.csr_array:
+        """Of a quantity [B, N] that depends on the ray, on one unknown of the snapshot, and on one of the stripe."""
+        walk, site = _OWN * np.arange(self.count)[:, None], self.local + 6 * np.arange(self.stripes)
+        entries = [(first + i, sign * by_ray[..., i]) for first, sign in ((walk, 1), (site, -1)) for i in range(3)]
+        return jacobian(self.size, *entries, (site + stripe, by_stripe), *([] if own is None else [(walk + own, 1.0)]))
+
+    def _factors(self, state: State, stage: Stage, softening: float) -> Iterator[Factor]:
+        rays = self._rays(state)
+        distance = np.maximum(np.linalg.norm(rays, axis=-1), 1e-3)
+        direction, precision = rays / distance[..., None], self.use[:, None, None] * self.precision
+        share = _BESIDE_PHASES if self.times is not None and (stage.lags or stage.absolute) else 1
+        yield self._priors(state)
+        late = self.value[..., 0] - distance - state.walk[:, _CLOCK, None] - state.site[:, CABLE]
+        yield Factor(late, self._jacobian(direction, _CLOCK, CABLE), precision[..., 0], _TAILS, share)
+        for a in range(1, self.value.shape[-1]):
+            cosine, slopes = self._cosines(state, rays, a - 1)
+            yield Factor(self.value[..., a] - cosine, slopes, precision[..., a], _TAILS, share)
+        yield from self._phases(state, stage, direction, self.phase_variance + softening**2)
+        yield from self._accelerations(state)
+
+    def _cosines(self, state: State, rays: Array, number: int) -> tuple[Array, sparse.csr_array]:
+        """u · axis [B, N] for one of the arrays' axes, and its Jacobian."""
+        level = rays * [1, 1, self.scene.array.wavefront != "azimuth"]
+        across = np.maximum(np.linalg.norm(level, axis=-1, keepdims=True), 1e-3)
+        axis = np.einsum("nij,nj->ni", [rotation(turn) for turn in state.site[:, TURN]], self.axes[:, number])
+        cosine = (level / across * axis).sum(-1)
+        by_turn = (level[..., 1] * axis[:, 0] - level[..., 0] * axis[:, 1]) / across[..., 0]
+        return cosine, self._jacobian((axis - cosine[..., None] * level / across) / across, None, TURN, by_turn)
+
+    def _phases(self, state: State, stage: Stage, direction: Array, variance: Array) -> Iterator[Factor]:
+        miss = self.turned_back(state) - state.walk[:, _PHI, None]
+        slopes = self._jacobian(-self.wavenumber * direction, _PHI, THETA)
+        if stage.absolute:
+            yield Factor(
+                wrapped(miss - state.site[:, THETA]), slopes, self.use[:, None] * self.clear / variance, _TAILS
+            )
+        for earlier, later in map(self._pairs, stage.lags):
+            first, second = (
+                (rows[:, None] * self.stripes + np.arange(self.stripes)).ravel() for rows in (earlier, later)
+            )
+            precision = (
+                self.clear[earlier] * self.clear[later] / (variance[earlier] + variance[later]) / len(stage.lags)
+            )
+            yield Factor(wrapped(miss[later] - miss[earlier]), slopes[second] - slopes[first], precision, _TAILS)
+
+    def _accelerations(self, state: State) -> Iterator[Factor]:
+        """The acceleration through each three neighbours, held-out ones too, is of the usual size."""
+        if self.times is None or self.ues is None:
+            return
+        middle = np.flatnonzero(self.ues[:-2] == self.ues[2:])[:, None] + 1
+        before, after = self.times[middle] - self.times[middle - 1], self.times[middle + 1] - self.times[middle]
+        weights = np.stack([1 / before, -1 / before - 1 / after, 1 / after]) * 2 / (before + after)
+        slopes = jacobian(self.size, *((_OWN * (middle + i - 1) + np.arange(3), weights[i]) for i in range(3)))
+        precision = np.tile((self.acceleration * np.array([1, 1, _VERTICAL])) ** -2.0, len(middle))
+        yield Factor(-slopes[:, : self.local] @ state.walk.ravel(), slopes, precision, _TAILS)
+
+    def _priors(self, state: State) -> Factor:
+        tolerance, known = self.tolerance, np.isfinite(self.known)
+        deviation, towards = np.full_like(state.walk, _FREE), np.zeros_like(state.walk)
+        if self.scene.ue_height_m is not None:
+            deviation[:, 2], towards[:, 2] = _EXACT, self.scene.ue_height_m - state.walk[:, 2]
+        deviation[:, :3][known], towards[:, :3][known] = _EXACT, (self.known - state.walk[:, :3])[known]
+        stripe = [tolerance.stripe_position_m] * 3 + [np.radians(tolerance.stripe_azimuth_deg), _FREE, _FREE]
+        back = self.origin - state.site
+        back[:, THETA] = 0
+        deviations = np.r_[deviation.ravel(), np.tile(np.maximum(stripe, 1e-6), self.stripes)]
+        return prior(np.r_[towards.ravel(), back.ravel()], deviations)

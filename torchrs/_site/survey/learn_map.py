@@ -1,0 +1,55 @@
+"""Learning a calibration's multipath map from snapshots at surveyed positions."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrs._estimation.source import Request
+from torchrs._files.calibration import Calibration
+from torchrs._frontend import Frontend
+from torchrs._initializers.coherent import needs_coherent_search
+from torchrs._model.multipath import MOST_POINTS, likeliest_nugget
+from torchrs._model.responses import phasor, power
+from torchrs._site.calibration.single_antennas import refit_antennas
+from torchrs._site.least_squares import Array
+from torchrs._site.survey.geometry import Walk
+
+_APART = 1 / 8  # wavelengths: points nearer than this say the same
+_HOLD = 1e-3  # m: about as well as a survey knows its walk
+
+
+def with_map(calibration: Calibration, walk: Walk, position: Array, device: torch.device) -> Calibration:
+    """The calibration with a map of the snapshots whose `position` [B, 3] is not NaN."""
+    scene = calibration.scene.replace(tolerance=None)
+    rows = np.flatnonzero(np.isfinite(position).all(1))
+    rows = np.sort(
+        rows[np.unique((position[rows] / (_APART * scene.wavelength)).round(), axis=0, return_index=True)[1]]
+    )
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_POINTS)).round().astype(int)]
+    if scene.sync != "phase" or len(rows) < 2:
+        return calibration
+    (y, pilots), points = walk.part(rows), torch.tensor(position[rows])
+    if needs_coherent_search(scene):
+        fit = refit_antennas(scene, calibration, y, pilots, points)
+        points, residuals = fit.position, fit.residual
+    else:
+        points, residuals = _at_stripes(
+            Frontend(scene, scatterers=0, calibration=calibration).to(device), y, pilots, points
+        )
+    nugget = likeliest_nugget(points, residuals, scene.wavelength)
+    return replace(calibration, map_points=points, map_residuals=residuals, map_nugget=nugget)
+
+
+def _at_stripes(frontend: Frontend, y: Tensor, pilots: Tensor | None, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Each clear stripe's phase error e, as the field e^(je) − 1 that it adds to a line of sight of unit gain."""
+    near = torch.stack([points, torch.full_like(points, _HOLD)], 1)
+    reading, rows = frontend.read(y, pilots, request=Request(near=near), sight=True)
+    points, seen = points[rows], reading.sightings
+    assert seen is not None
+    carrier = phasor(frontend.wavenumber * torch.cdist(points, frontend.model.geometry.centres.cpu()))
+    turned, clear = phasor(seen.phase) * carrier, reading.evidence.line_of_sight
+    shared = (clear / (seen.phase_variance + 0.05) * turned).sum(-1, keepdim=True).sgn()
+    error = turned * shared.conj() - 1
+    return points, error * (clear > 0.5) * (power(error) < 1) * carrier.conj()
