@@ -66,6 +66,7 @@ class Frontend(Tables):
         super().__init__()
         self.scene = Scene.load(scene)
         check_locatable(self.scene)
+        self.steady_phases = coherent and self.scene.sync in ("phase", "frequency")  # from one snapshot to the next
         coherent = coherent and self.scene.sync == "phase"
         is_rml = init == "rml" or isinstance(init, RMLInitializer)
         refinement = refinement or ("paper" if is_rml and coherent else "default")
@@ -197,7 +198,7 @@ class Frontend(Tables):
 
 def check_locatable(scene: Scene) -> None:
     """Refuse a `sync` that leaves nothing to locate by. Warn where only a coarse search is affordable."""
-    has_delays = scene.sync == "clock" and scene.shape[2] > 1
+    has_delays = scene.sync != "none" and scene.shape[2] > 1
     if scene.sync != "phase" and not has_delays and max(scene.antenna_counts) == 1:
         raise InputError(
             f"Single antennas with 'sync: {scene.sync}' give no angle, no shared delay and no shared phase here, "

@@ -36,10 +36,12 @@ class Evidence(Batch):
     position: Tensor  # [B, 3] m: the float solution
     covariance: Tensor  # [B, D, D] m²
     information: Tensor  # [B, D, D]: its inverse
+    site_covariance: Tensor  # [B, D, D] m²: the part of `covariance` that comes from the scene's tolerance
     modes: Modes
     phase: Tensor  # [B, N] rad: each LoS gain's, turned back by its path to `position`
     variance: Tensor  # [B, N] rad²: of that phase, given the clock and the scatterers
-    thermal_variance: Tensor  # [B, N] rad²: the part that is new in every snapshot
+    thermal_variance: Tensor  # [B, N] rad²: what it would be without clutter and tolerance
+    multipath_variance: Tensor  # [B, N] rad²: the part that stays while the UE does
     phase_covariance: Tensor  # [B, N, N] rad²: of the phases, given only the position
     line_of_sight: Tensor  # [B, N]: its probability, before the phases are looked at; 0 for a missing stripe
     tails: Tensor  # [B]: the degrees of freedom of both t
@@ -64,6 +66,22 @@ class Evidence(Batch):
         """If only the stripes `clear` [B, N] have a line of sight."""
         return self.with_noise(UNKNOWN * (~clear).double())
 
+    def around(self, place: Tensor, covariance: Tensor, wavenumber: float) -> "Evidence":
+        """The same phases, with another float solution [B, D]."""
+        move = self.move_to(place[:, None])
+        shift = torch.nn.functional.pad(move[..., 0], (0, 3 - self.axes))
+        return replace(
+            self,
+            position=self.position + shift,
+            covariance=covariance,
+            information=torch.linalg.inv_ex(covariance)[0],
+            phase=self.phases_at(move, wavenumber)[..., 0],
+            slope=self.slopes_at(move, wavenumber)[..., 0],
+            ray=self.ray + shift[:, None],
+            distance=(self.ray + shift[:, None]).norm(dim=-1),
+            reach=self.reach - move.mT,
+        )
+
     def move_to(self, position: Tensor) -> Tensor:
         """The moves [B, D, C] to positions [B, C, D or 3]."""
         return (position[..., : self.axes] - self.position[:, None, : self.axes]).mT
@@ -71,6 +89,13 @@ class Evidence(Batch):
     def phases_at(self, move: Tensor, wavenumber: float) -> Tensor:
         """The left side of the second equation, [B, N, C], for moves [B, D, C]."""
         return self.phase[..., None] + self.slope @ move + self.curvature(move, wavenumber)
+
+    def slopes_at(self, move: Tensor, wavenumber: float) -> Tensor:
+        """Its derivative, [B, N, D, C]."""
+        ray, distance = self.ray[..., : self.axes, None], self.distance[..., None, None]
+        moved = ray + move[:, None]
+        length = (distance.square() + (move[:, None] * (ray + moved)).sum(2, keepdim=True)).clamp_min(1e-12).sqrt()
+        return self.slope[..., None] + wavenumber * (moved / length - ray / distance)
 
     def curvature(self, move: Tensor, wavenumber: float) -> Tensor:
         """k (‖ray + d‖ − its linear part), [B, N, C], for moves [B, D, C]."""

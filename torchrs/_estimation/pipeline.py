@@ -83,6 +83,8 @@ class Pipeline(Source):
         places, evidence = [group.rows for group in groups], join([group.weighed.evidence for group in groups])
         parts = self.finish(band, groups, evidence, start) if resolve and start is not None else _floating(band, groups)
         estimate = self._judged(band, observation, state.frame, residual, join_estimates(parts, places))
+        if request.near is not None:  # without a search, noise has no peak to offer
+            evidence = replace(evidence, modes=replace(evidence.modes, probability=evidence.modes.probability.sign()))
         return Reading(
             estimate=replace(estimate, fallback=fell_back),
             evidence=take(evidence, torch.cat(places).argsort()),

@@ -14,6 +14,7 @@ from torchrs._estimation.scatterers import noise_left, problem_at
 from torchrs._model.geometry import CLOCK, POSITION
 from torchrs._model.responses import power, wrap
 from torchrs._solver.band import Band
+from torchrs._solver.fit import echo_share
 from torchrs._solver.levenberg import Solution, Solver, covariance
 from torchrs._solver.observation import Observation
 from torchrs._solver.problem import Phase, Problem
@@ -59,14 +60,18 @@ def weigh(band: Band, observation: Observation, state: Floating, thresholds: tup
     phase, fitted, drift = _phases(band, solution, distance)
     x_phase_covariance = (joint - x_by_move @ joint[:, :axes]) @ drift.mT
     thermal, variance, tails = _phase_errors(band, fitted / levels, noise, clear)
+    declared, site = band.unknowns.phase_variance(), 2 * band.unknowns.prior(x, None)[:, 1, None]
+    site[..., band.unknowns.first_scatterer :] = 0
     evidence = Evidence(
         position=x[:, POSITION],
         covariance=joint[:, :axes, :axes],
         information=information,
+        site_covariance=(joint[:, :axes] * site) @ joint[:, :, :axes],
         modes=_mode(x[:, :axes], information, state.prior[..., :axes], 1 / (1 + rival)),
         phase=phase,
         variance=variance,
         thermal_variance=thermal,
+        multipath_variance=variance - declared - thermal * (1 - echo_share(band, problem, x)),
         phase_covariance=torch.diag_embed(variance) + drift @ x_phase_covariance,
         line_of_sight=clear,
         tails=tails,

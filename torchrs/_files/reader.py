@@ -64,7 +64,9 @@ class _File:
                 self._symbol_pilots,
             )
             part = symbols.combine(
-                each, self.scene.sync != "phase", sent if sent is None or sent.shape[1] == 1 else sent[:, rows]
+                each,
+                self.scene.sync in ("clock", "none"),
+                sent if sent is None or sent.shape[1] == 1 else sent[:, rows],
             )
         y = torch.from_numpy(np.array(part, np.complex64 if part.itemsize == 8 else np.complex128, order="C"))
         return y if y.shape[1:] == self.scene.shape else arguments.padded(self.scene, y[:, 0])

@@ -43,6 +43,13 @@ class Disturbance(Tables):
         turn = delay_response(delay, self.responses.wavenumbers, torch.complex128)
         return turn[..., :, None] * self.at_zero_delay(pilots) * turn[..., None, :].conj()
 
+    def dense_share(self) -> float:
+        """The dense multipath's share of a line of sight's variance: 1 − sᴴ R⁻¹ s / K, for constant pilots s."""
+        if self.white:
+            return 0.0
+        pilots = torch.full_like(self.spectrum[0], len(self.spectrum) ** -0.5)
+        return 1 - float((pilots @ torch.linalg.solve(self.at_zero_delay(pilots), pilots)).real) / len(pilots)
+
     def colouring(self, pilots: Tensor) -> Tensor | None:
         """A lower-triangular root of K times `at_zero_delay`; None in place of the identity."""
         if self.white:

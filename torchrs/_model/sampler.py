@@ -66,6 +66,15 @@ class Sampler:
         spread = min(_CLOCK_SPREAD, 0.4 * self.model.scene.clock_period)
         return self.uniform(-spread, spread, *shape)
 
+    def random_walk(self, time: Tensor, count: int) -> Tensor:
+        """`count` walks [B, count] at rising times [B] s, which start from 0 at time 0 and spread by 1 in a second."""
+        return (time.diff(prepend=time.new_zeros(1)).sqrt()[:, None] * self.normal(len(time), count)).cumsum(0)
+
+    def sway(self, time: Tensor, ue: Tensor) -> Tensor:
+        """A smooth wobble [B] of unit variance for each UE: tones from a slow change of grip to the pace of walking."""
+        hertz = torch.logspace(-1.5, 0, 4, dtype=time.dtype, device=time.device)
+        return (2 * math.pi * hertz * time[:, None] + self.angles(int(ue.max()) + 1, 4)[ue]).sin().sum(-1) / 2**0.5
+
     def path_phases(self, gains: Tensor) -> Tensor:
         """The gains [B, N, P] with a uniform phase on every path but the line of sight."""
         angles = self.angles(*gains.shape)

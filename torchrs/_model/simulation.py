@@ -12,13 +12,14 @@ from torchrs._base import limits
 from torchrs._base.errors import InputError, check_choice
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
-from torchrs._model.responses import phasor
+from torchrs._model.responses import phasor, wrap
 from torchrs._model.sampler import Sampler
 from torchrs._model.signal import shared_model
 from torchrs._model.snapshots import Snapshots, join_snapshots
 from torchrs._model.tables import check_device, full_precision
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 from torchrs._scene.moving import moved
+from torchrs._scene.sections import DRIFT_TIME
 
 SCATTERER_RADIUS = 0.1956  # m: the first scatterer of the paper's Table I
 MARGIN = 0.5  # m: random UEs and scatterers keep this far inside the region
@@ -38,13 +39,16 @@ class _Setup:
     blocked: float = 0.0
     hardware: Tensor | None = None  # [N, 1, K]: the stripes' own phases and cables
     height_deviation: float = 0.0
+    held_phases: Tensor | None = None  # [N] rad: the stripes' own, with `sync: frequency`
 
     def __post_init__(self) -> None:
         if not isinstance(self.blocked, numbers.Real) or not 0 <= self.blocked <= 1:
             raise InputError(f"blocked must be a probability from 0 to 1, not {self.blocked!r}.")
+        if self.sampler.model.scene.sync == "frequency":
+            self.held_phases = self.sampler.angles(self.sampler.model.shape[0])
 
-    def draw_tolerance(self) -> None:
-        """Get the site wrong once, in the ways that the scene allows."""
+    def draw_tolerance(self, given: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Get the site wrong once, in the ways that the scene allows. Returns `given` with what changes over time."""
         sampler, scene = self.sampler, self.sampler.model.scene
         if (tolerance := scene.tolerance) is None:
             raise InputError("The scene has no 'tolerance' to draw. Add one.")
@@ -56,7 +60,15 @@ class _Setup:
         self.hardware = phasor(errors[:, 4, None] * tolerance.stripe_phase_rad - cables * model.responses.wavenumbers)[
             :, None
         ]
-        self.height_deviation = tolerance.ue_height_m
+        self.height_deviation, count = tolerance.ue_height_m, len(given["sdnr_db"])
+        if tolerance.ue_height_m and "time" in given:
+            position = given["position"].clone()
+            position[:, 2] += tolerance.ue_height_m * sampler.sway(given["time"], given["ue"])
+            given = given | {"position": position.clamp(*model.region)}
+        if tolerance.stripe_phase_drift_rad:
+            time = given.get("time", errors.new_full((count,), DRIFT_TIME))
+            given = given | {"drift": tolerance.stripe_phase_drift_rad * sampler.random_walk(time, len(errors))}
+        return given
 
 
 def simulate(
@@ -94,6 +106,7 @@ def simulate(
         clock_offset: A number or [B] s. Drawn within ±100 ns, or ±0.4 of `scene.clock_period` if less.
             [B, N] gives each stripe its own, and `sync: none` draws that.
         phase_offset: A number or [B] rad, or [B, N] for stripes that share no phase. Drawn uniformly.
+            With `sync: frequency`, a number or [B] is added to phases that the stripes draw once.
         coherent: False draws a phase offset for each stripe, as the scene's `sync` can.
         path_phases: "random" draws every phase but the line of sight's. "physical" gives a wall path
             its Fresnel coefficient's and a scatterer none. By default physical if `position` is given.
@@ -103,6 +116,7 @@ def simulate(
         device: Where to simulate. A seed gives different draws on different kinds of device.
         blocked: The probability that furniture blocks a line of sight. It then loses 6 to 25 dB, and its phase.
         draw_tolerance: Draw the scene's `tolerance`: the stripes' errors once, and each drawn UE's height.
+            On a walk the height sways and the phases drift.
     """
     if dtype not in (torch.complex64, torch.complex128):
         raise InputError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}.")
@@ -159,7 +173,7 @@ def simulate_pieces(
 
 def _draw_pieces(setup: _Setup, given: dict[str, Tensor], draw_tolerance: bool) -> Iterator[Snapshots]:
     if draw_tolerance:
-        setup.draw_tolerance()
+        given = setup.draw_tolerance(given)
     pieces = _pieces(setup.sampler.model.scene, len(given["sdnr_db"]))
     return (_draw(setup, {name: value[rows] for name, value in given.items()}) for rows in pieces)
 
@@ -191,7 +205,12 @@ def _draw(setup: _Setup, given: dict[str, Tensor]) -> Snapshots:
         position[:, 2] = (position[:, 2] + setup.height_deviation * sampler.normal(count)).clamp(*model.region[:, 2])
     position = given.get("position", position)
     clock_offset = given.get("clock_offset", sampler.clocks(count, stripes if sync == "none" else 1))
-    phase = given.get("phase_offset", sampler.angles(count, 1 if setup.coherent and sync == "phase" else stripes))
+    shared = setup.coherent and sync in ("phase", "frequency")
+    phase = given.get("phase_offset", sampler.angles(count, 1 if shared else stripes))
+    if setup.held_phases is not None and phase.shape[1] == 1:
+        phase = wrap(phase + setup.held_phases)
+    if "drift" in given:
+        phase = wrap(phase + given["drift"])
     scatterers = given.get("scatterers", sampler.points(model.region, MARGIN, *radii.shape))
     with full_precision(model.device):
         rays, visible = model.geometry.rays(position, scatterers), model.geometry.visible(position, scatterers)

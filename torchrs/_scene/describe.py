@@ -22,9 +22,16 @@ _COMMENTS = {
     "region": "Where UEs and scatterers may be: [low, high] on each axis. By default the room's box.",
     "ue_height_m": "Optional: the UE's known height. Without it the height is estimated.",
     "dense_multipath": "Optional. Without it the disturbance is white.",
-    "sync": "Optional. What the stripes share: phase (the default), clock or none.",
+    "sync": "Optional. What the stripes share: phase (the default), clock or none, or frequency for\n"
+    "# stripes whose phases are unknown but hold, as after a restart.",
     "tolerance": "Optional. One standard deviation of what this file gets wrong. Also: stripe_phase_rad,\n"
-    "# stripe_delay_s and ue_height_m.",
+    "# stripe_phase_drift_rad (in a second), stripe_delay_s and ue_height_m (for a UE that is carried).",
+}
+_SHARED = {
+    "phase": "a clock and a phase",
+    "frequency": "a clock and a frequency",
+    "clock": "a clock",
+    "none": "nothing",
 }
 _EXAMPLES = {
     "walls": "[]",
@@ -64,7 +71,7 @@ def summary(scene: Scene) -> dict[str, str]:
         "array": f"{' or '.join(spacings)} mm apart, {scene.array.wavefront} wavefront"
         if spacings
         else "single antennas",
-        "stripes share": {"phase": "a clock and a phase", "clock": "a clock", "none": "nothing"}[scene.sync],
+        "stripes share": _SHARED[scene.sync],
         "search": "angles and delays, then phases" if extents.gives_float_solution(scene) else "coherent, whole region",
         "walls": f"{len(surfaces(scene))}; reflections per stripe: {', '.join(map(str, seen))}",
         "region": ", ".join(

@@ -42,7 +42,7 @@ def _meaning(scene: Scene) -> dict[str, Any]:
         "stripes": [mount.antennas.tolist() for mount in arrays],
         "walls": sorted(map(_plane, scene.walls), key=_rounded),
         "room": sorted(([*_plane(s.wall), *sum(s.edge or (), ())] for s in surfaces(scene) if s.of_room), key=_rounded),
-        "sync": scene.sync,
+        "sync": "clock" if scene.sync == "frequency" else scene.sync,  # one snapshot cannot tell them apart
         "region": [*scene.region.low, *scene.region.high],
         "ue_height_m": scene.ue_height_m,
         "dense_multipath": [dense.dnr_db, dense.decay_m, dense.onset_m] if dense else [],

@@ -35,7 +35,7 @@ class Scene(Settings):
     region: Region
     ue_height_m: float | None = None
     dense_multipath: DenseMultipath | None = None
-    sync: Literal["phase", "clock", "none"] = "phase"
+    sync: Literal["phase", "frequency", "clock", "none"] = "phase"
     tolerance: Tolerance | None = None
 
     @model_validator(mode="before")
@@ -81,6 +81,11 @@ class Scene(Settings):
             raise ValueError("'region' lies outside 'room'")
         if self.tolerance and self.tolerance.ue_height_m and self.ue_height_m is None:
             raise ValueError("'tolerance.ue_height_m' needs a 'ue_height_m' to be the tolerance of")
+        if self.tolerance and self.tolerance.stripe_phase_drift_rad and self.sync in ("clock", "none"):
+            raise ValueError(
+                f"'tolerance.stripe_phase_drift_rad' needs phases that last, and with 'sync: {self.sync}' they are "
+                "new in every snapshot; give 'sync: frequency', or remove the key"
+            )
         if self.carrier_hz + min(self.subcarrier_indices) * self.subcarriers.spacing_hz <= 0:
             raise ValueError("'subcarriers' reach below 0 Hz; check 'carrier_hz' and 'spacing_hz'")
         if math.prod(self.shape) > limits.SAMPLES:
@@ -120,7 +125,10 @@ class Scene(Settings):
     def to_dict(self) -> dict[str, Any]:
         """The scene file's keys, as plain dicts, lists and numbers."""
         implied = {"sync": self.sync == "phase", "region": self.room is not None and self.region == self.room.box}
-        return self.model_dump(mode="json", exclude_none=True, exclude={key for key, drop in implied.items() if drop})
+        values = self.model_dump(mode="json", exclude_none=True, exclude={key for key, drop in implied.items() if drop})
+        if self.tolerance and not self.tolerance.stripe_phase_drift_rad:
+            del values["tolerance"]["stripe_phase_drift_rad"]
+        return values
 
     def replace(self, **changes: Any) -> "Scene":
         """A validated copy with top-level keys replaced, such as `replace(ue_height_m=None)`."""

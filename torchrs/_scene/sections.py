@@ -180,6 +180,9 @@ class Room(Material, _Plan):
         return Region(x=(min(x), max(x)), y=(min(y), max(y)), z=(0, self.height_m))
 
 
+DRIFT_TIME = 60.0  # s since drifting phases were right, where nothing tells: a short run after its calibration
+
+
 class Tolerance(Settings):
     """One standard deviation of what the scene gets wrong."""
 
@@ -188,6 +191,7 @@ class Tolerance(Settings):
     stripe_phase_rad: float = Field(default=0.0, ge=0, le=10)
     stripe_delay_s: float = Field(default=0.0, ge=0, le=1e-5)
     ue_height_m: float = Field(default=0.0, ge=0, le=10)
+    stripe_phase_drift_rad: float = Field(default=0.0, ge=0, le=10)  # in one second, as a random walk
 
 
 class Region(Settings):

@@ -98,6 +98,14 @@ def direct_path_step(band: Band, problem: Problem, x: Tensor) -> tuple[Tensor, T
     return torch.where(variance < 1e4, -gradient / curvature, 0), variance
 
 
+def echo_share(band: Band, problem: Problem, x: Tensor) -> Tensor:
+    """The share [B, N] of each LoS gain's variance that leaks in from the other paths: Σ ridge |G⁻¹ₚ₀|² / G⁻¹₀₀."""
+    rays = band.model.geometry.rays(x[:, POSITION], band.unknowns.scatterers(x))
+    free = _free_fit(band, problem, x, relative_rays(band, problem, x, rays))
+    column = inner(free.unmix, free.unmix[:, :1])
+    return _by_snapshot((free.ridge * column.power()).sum(0) / column.re[0], x).double().nan_to_num(0).clamp(0, 1)
+
+
 def _with_offset_columns(slopes: Tensor, width: int) -> Tensor:
     """Slopes [B, N, T, P, ·] with W more columns: a stripe's offset adds to one quantity of all its paths."""
     if not width:

@@ -15,7 +15,7 @@ from torchrs._model.geometry import CLOCK, PHASE, POSITION, SCATTERERS
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._scene import SPEED_OF_LIGHT, extents
-from torchrs._scene.sections import Tolerance
+from torchrs._scene.sections import DRIFT_TIME, Tolerance
 
 _HEIGHT_REACH = 5.0  # standard deviations of an uncertain height
 
@@ -104,6 +104,7 @@ class Unknowns(Tables):
         tolerance, responses = self.tolerance, self.model.responses
         return (
             tolerance.stripe_phase_rad**2
+            + tolerance.stripe_phase_drift_rad**2 * DRIFT_TIME
             + (responses.carrier * tolerance.stripe_position_m) ** 2
             + (responses.centre * SPEED_OF_LIGHT * tolerance.stripe_delay_s) ** 2
         )

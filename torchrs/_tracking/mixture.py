@@ -1,14 +1,17 @@
 """Sums of Gaussians over a UE's position and velocity, and the ways to keep them short."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
+from torchrs._model.responses import wrap
 
 NEVER = -1e4  # the log-weight of an unused component
 _ALIKE = 0.5  # of the summed variances: two components nearer than this on each axis, and of one size, are one
+_SURE_PHASES = 0.01  # rad²: phases that are known better than this are equally sure
+_ALIKE_PHASES = 0.97  # if their phases correlate by this as well, which allows a quarter of a radian
 
 
 @dataclass(kw_only=True)
@@ -33,6 +36,14 @@ class Mixture(Batch):
     def beside(self, *others: "Mixture") -> "Mixture":
         return self._map(lambda *values: torch.cat(values, 1), *others)
 
+    def marginal(self, columns: slice) -> "Mixture":
+        return replace(self, mean=self.mean[..., columns], covariance=self.covariance[..., columns, columns])
+
+    def padded(self, size: int) -> "Mixture":
+        """With zeros for further states, up to `size`."""
+        more, pad = (0, size - self.mean.shape[-1]), torch.nn.functional.pad
+        return replace(self, mean=pad(self.mean, more), covariance=pad(self.covariance, more * 2))
+
     def collapsed(self) -> "Mixture":
         """One component with the same mass, mean and covariance."""
         return self.pooled(torch.ones_like(self.log_weight[:, None], dtype=torch.bool))
@@ -51,17 +62,26 @@ class Mixture(Batch):
             mean=mean + self.mean[:, :1], covariance=covariance, log_weight=(total[..., 0].log() + top).clamp_min(NEVER)
         )
 
-    def merged(self) -> "Mixture":
-        """With components that are alike pooled into the heaviest of them, and the heaviest first. They come sorted."""
-        mean, variance = (self.mean - self.mean[:, :1]).float().mT.contiguous(), self.variance.float().mT.contiguous()
-        mine, theirs = variance[..., None], variance[:, :, None]
-        excess = (mean[..., None] - mean[:, :, None]).square_() - _ALIKE * (mine + theirs)
-        size = variance.log().mean(1)
+    def merged(self, columns: slice, phases: slice) -> "Mixture":
+        """Heaviest first, with components pooled that are alike in `columns` and `phases`."""
+        own, angle = self.marginal(columns), self.mean[..., phases].float()
+        mean, variance = (own.mean - own.mean[:, :1]).float().mT.contiguous(), own.variance.float().mT.contiguous()
+        excess = (mean[..., None] - mean[:, :, None]).square_() - _ALIKE * (variance[..., None] + variance[:, :, None])
+        size, turned = variance.log().mean(1), torch.complex(angle.cos(), angle.sin())
         alike = (excess.amax(1) < 0) & ((size[..., None] - size[:, None]).abs() < 1)
-        leader = alike.byte().argmax(-1)
-        leader = leader.gather(1, leader)
-        pooled = self.pooled(leader[:, None] == torch.arange(leader.shape[1], device=leader.device)[:, None])
-        return pooled.components(pooled.log_weight.argsort(descending=True))
+        alike &= (turned @ turned.mH).abs() >= _ALIKE_PHASES * angle.shape[-1]
+        block = self.covariance[..., phases, phases]
+        doubt = (block.diagonal(dim1=2, dim2=3).mean(-1) - block.mean((2, 3))).nan_to_num(0).add(_SURE_PHASES).log()
+        alike &= (doubt[..., None] - doubt[:, None]).abs() < 1
+        alike.diagonal(dim1=1, dim2=2).fill_(True)
+        leader = torch.where(alike, self.log_weight[:, None], -torch.inf).argmax(-1)
+        leader, numbers = leader.gather(1, leader), torch.arange(leader.shape[1], device=leader.device)
+        # Whole turns, and a phase that all stripes share, are no difference.
+        mean, led = self.mean.clone(), self.mean[..., phases].take_along_dim(leader[..., None], 1)
+        apart = mean[..., phases] - led
+        mean[..., phases] = led + wrap(apart - apart[..., :1])
+        pooled = replace(self, mean=mean).pooled(leader[:, None] == numbers[:, None])
+        return pooled.components(pooled.log_weight.argsort(descending=True, stable=True))
 
     def shortened(self, count: int) -> "Mixture":
         """The first `count` − 1 components, and all others as one."""

@@ -72,7 +72,7 @@ class Schedule:
         last = None
         for pair in zip(self.steps(), self.steps(backwards=True), strict=True):
             rows = np.stack(pair, 1).ravel()
-            interval = self.times[rows] - self.times[rows if last is None else last[: len(rows)]]
+            interval = self.times[rows] - (-np.inf if last is None else self.times[last[: len(rows)]])
             yield torch.from_numpy(rows).to(self.device), torch.from_numpy(interval).to(self.device)
             last = rows
 

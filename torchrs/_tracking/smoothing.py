@@ -9,13 +9,31 @@ from torch import Tensor
 from torchrs._base.batch import Batch, join, take
 from torchrs._base.slicing import slices
 from torchrs._estimation.confidence import within
-from torchrs._tracking.bank import BIRTHS, Bank, worth
-from torchrs._tracking.measurement import Measurement
+from torchrs._estimation.evidence import Evidence
+from torchrs._tracking.bank import Bank, Tracks
+from torchrs._tracking.integrity import PRIOR
+from torchrs._tracking.lasting import INDEPENDENT_LENGTH
 from torchrs._tracking.mixture import NEVER, Mixture, product
+from torchrs._tracking.motion import BIRTHS
 from torchrs._tracking.schedule import Schedule
+from torchrs._tracking.state import Phases, State
 
 _STORED = 12  # components of each direction at each snapshot
 _TERMS = 8  # of their product
+# A lasting error's size is only guessed. As (probability, variance): mostly as guessed, at times far larger.
+_SIZES = ((0.7, 1.0), (0.3, 8.0))
+
+
+@dataclass(kw_only=True)
+class Side(Batch):
+    """What the snapshots on one side in time say of a UE."""
+
+    belief: Mixture  # over the position and the velocity
+    lasting: Tensor  # [B]: the share of the position's variance that comes from errors which last
+    guessed: Tensor  # [B]: the share of those whose size is only guessed
+    travelled: Tensor  # [B] m
+    faults: Tensor  # [B, 3]: the chances of `integrity`'s states
+    phases: Phases | None
 
 
 @dataclass(kw_only=True)
@@ -23,68 +41,83 @@ class Tracked(Batch):
     state: Tensor  # [B, 2 D]: the position and the velocity
     covariance: Tensor  # [B, D, D]: of the position, given the carrier cycle
     spread: Tensor  # [B, D]: the position's standard deviations over all cycles
-    confidence: Tensor  # [B]
+    confidence: Tensor  # [B], if the scene is right
+    faults: Tensor  # [B, 3]
 
 
-def summarise(belief: Mixture, radius: float, log_rest: Tensor | None = None) -> Tracked:
-    """The place that has the most mass within `radius`. `log_rest` [U] is mass that the mixture leaves out."""
-    axes = belief.mean.shape[-1] // 2
-    total = belief.log_weight.logsumexp(1)
-    share = (belief.log_weight - (total if log_rest is None else torch.logaddexp(total, log_rest))[:, None]).exp()
-    position = belief.mean[..., :axes] - belief.mean[:, :1, :axes]
-    sharp = share * within(belief.covariance[..., :axes, :axes], radius).nan_to_num(0)
-    near = torch.cdist(position, position) < radius / 2
-    rows, best = (
-        torch.arange(len(share), device=share.device),
-        ((near * sharp[:, None]).sum(-1) + 1e-3 * sharp).argmax(1),
+def side(state: State, tracks: Tracks, belief: Mixture) -> Side:
+    """The lasting share is tr(P_pb P_bb⁻¹ P_bp) / tr(P_pp), in the likeliest filter."""
+    covariance, p, b = tracks.belief.covariance[:, 0], state.position, state.lasting
+    explained = covariance[:, p, b] @ torch.linalg.solve_ex(covariance[:, b, b], covariance[:, b, p])[0]
+    share = explained.diagonal(dim1=1, dim2=2).sum(-1) / tracks.belief.variance[:, 0, p].sum(-1)
+    return Side(
+        belief=belief.marginal(state.motion),
+        lasting=share.nan_to_num(1).clamp(0, 1),
+        guessed=tracks.guessed,
+        travelled=tracks.travelled,
+        faults=tracks.faults,
+        phases=state.learned(tracks.belief),
     )
+
+
+def summarise(known: Side, radius: float, log_rest: Tensor) -> Tracked:
+    """The place that has the most mass within `radius`. `log_rest` [U] is mass that the mixture leaves out."""
+    belief, axes = known.belief, known.belief.mean.shape[-1] // 2
+    share = (belief.log_weight - torch.logaddexp(belief.log_weight.logsumexp(1), log_rest)[:, None]).exp()
+    position, covariance = belief.mean[..., :axes] - belief.mean[:, :1, :axes], belief.covariance[..., :axes, :axes]
+    lasting = (known.lasting * known.guessed)[:, None, None, None]
+    chances = [chance * within(covariance * (1 + (size - 1) * lasting), radius) for chance, size in _SIZES]
+    sharp = share * torch.stack(chances).sum(0).nan_to_num(0)
+    near = torch.cdist(position, position) < radius / 2
+    rows = torch.arange(len(share), device=share.device)
+    best = ((near * sharp[:, None]).sum(-1) + 1e-3 * sharp).argmax(1)
     chosen = replace(belief, log_weight=sharp.log().clamp_min(NEVER)).pooled(near[rows, best][:, None])
     return Tracked(
         state=chosen.mean[:, 0],
         covariance=chosen.covariance[:, 0, :axes, :axes],
         spread=belief.collapsed().variance[:, 0, :axes].sqrt(),
         confidence=(near[rows, best] * sharp).sum(-1).clamp(0, 1),
+        faults=known.faults,
     )
 
 
-def smooth(bank: Bank, seen: Measurement, schedule: Schedule, radius: float, tick: Callable[[], None]) -> Tracked:
-    """For each row of `seen`. `tick` hears of each step."""
-    stored = min(_STORED, bank.size)
-    forward, backward = (_blank(bank, len(seen), stored) for _ in range(2))
-    repeats = seen.tails.new_zeros(2, len(seen))
+def smooth(
+    bank: Bank, evidence: Evidence, schedule: Schedule, radius: float, tick: Callable[[], None]
+) -> tuple[Tracked, list[Side]]:
+    """For each row of `evidence`, with what each side said. `tick` hears of each step."""
+    state, stored, count = bank.state, min(_STORED, bank.size), len(evidence)
     # Tracks 2 i and 2 i + 1 are one UE's, forwards and backwards. The UEs with the most snapshots come first.
-    tracks = bank.new(2 * schedule.ues, seen.signature(bank.wavenumber).shape[1])
+    tracks, tables = bank.new(2 * schedule.ues), list[Side]()
     for rows, interval in schedule.both_ways():
         tracks = take(tracks, slice(len(rows)))
         predicted = bank.predict(tracks, interval)
-        before, tracks = tracks.repeats[1::2], bank.update(tracks, predicted, take(seen, rows))
-        ahead, behind = rows[0::2], rows[1::2]
-        _store(forward, ahead, take(tracks.belief, slice(0, None, 2)).shortened(stored))
-        _store(backward, behind, take(predicted, slice(1, None, 2)).shortened(stored + BIRTHS))
-        repeats[0, ahead], repeats[1, behind] = tracks.repeats[0::2], before * (tracks.repeats[1::2] > 1)
+        tracks = bank.update(tracks, predicted, take(evidence, rows), interval)
+        # The row's own snapshot counts once: forwards.
+        for way, (belief, size) in enumerate([(tracks.belief, stored), (predicted, stored + BIRTHS)]):
+            half = slice(way, None, 2)
+            known = side(state, take(tracks, half), take(belief, half))
+            known.belief = known.belief.shortened(size)
+            if len(tables) == way:
+                tables.append(known._map(lambda values: values.new_empty(count, *values.shape[1:])))
+            tables[way]._map(lambda table, values, at=rows[half]: table.index_copy_(0, at, values), known)
         tick()
-    # Where the UE stands still, both directions have seen the same thing.
-    news = (worth(repeats.sum(0), seen.repeat) / worth(repeats, seen.repeat).sum(0))[:, None]
-    parts = []
-    for part in slices(len(seen), 8 * bank.axes * stored**2, news.device):
-        first, second = (
-            replace(m, log_weight=m.log_weight * news[part]) for m in (take(forward, part), take(backward, part))
-        )
-        terms, log_rest = product(first, second, _TERMS)
-        parts.append(summarise(terms, radius, log_rest))
-    return join(parts)
+    parts = slices(count, 8 * state.axes * stored**2, state.box.device)
+    return join([_combined(take(tables[0], part), take(tables[1], part), radius) for part in parts]), tables
 
 
-def _blank(bank: Bank, count: int, size: int) -> Mixture:
-    empty, states = bank.box.new_empty, 2 * bank.axes
-    size += BIRTHS
-    blank = Mixture(
-        mean=empty(count, size, states), covariance=empty(count, size, states, states), log_weight=empty(count, size)
-    )
-    blank.mean[:], blank.covariance[:], blank.log_weight[:] = 0, bank.anywhere, NEVER
-    return blank
+def _combined(before: Side, after: Side, radius: float) -> Tracked:
+    """Both sides have seen the errors that last, so their product is too sure of the cycle and of the place.
 
-
-def _store(table: Mixture, rows: Tensor, belief: Mixture) -> None:
-    for name, values in vars(belief).items():
-        getattr(table, name)[rows, : values.shape[1]] = values
+    A track of length s holds 1 + s / L independent draws of them, and its two sides count 2 + s / L.
+    """
+    draws = 1 + (before.travelled + after.travelled)[:, None] / INDEPENDENT_LENGTH
+    first, second = (replace(s.belief, log_weight=s.belief.log_weight * draws / (draws + 1)) for s in (before, after))
+    terms, log_rest = product(first, second, _TERMS)
+    # Errors of the variances a and b that correlate by ρ leave 1 + 4 ρ a b / (a + b)² times what the product claims.
+    axes, shared = terms.mean.shape[-1] // 2, (before.lasting * after.lasting).sqrt()
+    left = terms.variance[:, :, :axes].sum(-1).gather(1, terms.log_weight.argmax(1, keepdim=True))[:, 0]
+    part = (left / first.variance[:, 0, :axes].sum(-1)).clamp(0, 1)  # b / (a + b)
+    terms.covariance *= (1 + 4 * shared * part * (1 - part))[:, None, None, None]
+    faults = before.faults * after.faults / before.faults.new_tensor(PRIOR)
+    both = replace(before, belief=terms, lasting=shared, faults=faults / faults.sum(-1, keepdim=True))
+    return summarise(both, radius, log_rest)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, join, put, rows_where, take
 from torchrs._base.errors import InputError
+from torchrs._estimation.evidence import Evidence
 from torchrs._estimation.result import Estimate, Status, with_scatterers
 from torchrs._estimation.source import Reading, Request
 from torchrs._frontend import Frontend, Rows
@@ -22,15 +23,18 @@ from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.tables import Tables, full_precision, on_default_device
 from torchrs._scene import Scene, SceneLike
-from torchrs._tracking.bank import BIRTHS, Bank, Tracks
-from torchrs._tracking.measurement import Measurement, from_evidence
+from torchrs._tracking.bank import Bank, Tracks
 from torchrs._tracking.mixture import Mixture
-from torchrs._tracking.report import report
+from torchrs._tracking.motion import BIRTHS
+from torchrs._tracking.report import report, warn_of_faults
 from torchrs._tracking.roster import Roster
 from torchrs._tracking.schedule import Schedule, labels
-from torchrs._tracking.smoothing import Tracked, smooth, summarise
+from torchrs._tracking.sharing import Reports, with_others
+from torchrs._tracking.smoothing import Tracked, side, smooth, summarise
+from torchrs._tracking.state import Phases, State
+from torchrs._tracking.updates import OUTLIERS
 
-_FILTERS, _FLOAT_FILTERS = 32, 4  # for each UE, with and without the phases
+_MISFIT_CHANCE = 0.1  # that a snapshot which the model does not fit still shows where the UE is
 _FOLLOWABLE = 0.25  # of a beam's width: a fit starts from a prediction that is this sure
 _FADED = 0.5  # of a UE's usual SNR: below this at its prediction, it is looked for elsewhere too
 _BETTER = 10.0  # in SNR, by which a search must beat the prediction: it picks the best of many noise peaks
@@ -44,6 +48,17 @@ _Found = list[tuple[Estimate, Tensor]]  # estimates of valid snapshots, each wit
 class _Live(Batch):
     tracks: Tracks
     snr: Tensor  # [U]: a running mean
+
+
+@dataclass(kw_only=True)
+class _Rows(Batch):
+    """Valid snapshots, tracked."""
+
+    rows: Tensor
+    reading: Reading
+    tracked: Tracked
+    alone: Tensor  # true where a neighbour in time cannot tell the cycle
+    phases: Phases | None = None  # as each row's own filter knew them
 
 
 class Tracker(Tables):
@@ -124,9 +139,11 @@ class Tracker(Tables):
             raise InputError("ue lists a UE twice. Give `step` one snapshot of each, or call the tracker on them all.")
         with self._working():
             pilots = arguments.any_pilots(self.scene, pilots, len(y))
-            found, self._roster = self._step(
-                self._roster, y, pilots, times, ues, times.min(initial=np.inf) - _FORGOTTEN
-            )
+            step, self._roster = self._step(self._roster, y, pilots, times, ues, times.min(initial=np.inf) - _FORGOTTEN)
+            found = []
+            if step is not None and (roster := self._roster) is not None:
+                phases = step.phases and State(self._frontend, True).learned(roster.state.tracks.belief)
+                found = self._reported(step, [Reports(phases, roster.times, roster.ues)] if phases else [], times, ues)
         return self._finished(found, len(y))
 
     def reset(self) -> None:
@@ -160,14 +177,13 @@ class Tracker(Tables):
         return estimate if found else replace(estimate, velocity=estimate.position.clone())
 
     def _bank(self, phases: bool = True) -> Bank:
-        frontend, coherent = self._frontend, phases and self._frontend.coherent
-        box, size = frontend.unknowns.ue_box[:, : frontend.unknowns.axes], _FILTERS if coherent else _FLOAT_FILTERS
-        return Bank(box, frontend.wavenumber, self._acceleration, size, coherent and frontend.stripe_phases > 0)
+        return Bank(self._frontend, self._acceleration, phases and self._frontend.steady_phases)
 
-    def _seen(self, reading: Reading) -> Measurement:
-        return from_evidence(
-            reading.evidence, self._frontend.wavenumber, reading.estimate.status == int(Status.MODEL_MISFIT)
-        )
+    def _seen(self, reading: Reading) -> Evidence:
+        """The evidence, with the doubt that it has anything to do with the UE."""
+        modes, misfit = reading.evidence.modes, reading.estimate.status == int(Status.MODEL_MISFIT)
+        chance = torch.where(misfit, _MISFIT_CHANCE, 1 - OUTLIERS)[:, None]
+        return replace(reading.evidence, modes=replace(modes, probability=modes.probability * chance))
 
     def _read(self, y: Rows, pilots: Tensor | None, rows: Tensor, **options: Any) -> list[tuple[Reading, Tensor]]:
         """`Frontend.chunks`, with room for the most scatterers, so that any two readings can be joined."""
@@ -208,10 +224,13 @@ class Tracker(Tables):
             kept = rows.numpy(force=True)
             schedule = Schedule(times[kept], ues[kept], device)
             if self._frontend.stripe_phases:
-                rough = smooth(self._bank(phases=False), self._seen(reading), schedule, self._beam, lambda: tick(0))
+                rough = smooth(self._bank(phases=False), self._seen(reading), schedule, self._beam, lambda: tick(0))[0]
                 reading = self._read_again(y, pilots, reading, rows, rough)
-            tracked = smooth(self._bank(), self._seen(reading), schedule, self._radius, lambda: tick(0))
-            found = [(report(self._frontend, reading.estimate, self._seen(reading), tracked, alone[rows]), rows)]
+            tracked, sides = smooth(self._bank(), self._seen(reading), schedule, self._radius, lambda: tick(0))
+            reports = [Reports(s.phases, times[kept], ues[kept], way > 0) for way, s in enumerate(sides) if s.phases]
+            found = self._reported(
+                _Rows(rows=rows, reading=reading, tracked=tracked, alone=alone[rows]), reports, times, ues
+            )
         tick(len(y) - len(y) // 2)
         return found
 
@@ -227,28 +246,42 @@ class Tracker(Tables):
     def _filtered(
         self, y: Rows, pilots: Tensor | None, times: NDArray, ues: NDArray, tick: Callable[[int], None]
     ) -> _Found:
-        roster, found = None, []
+        roster, steps = None, []
         for rows in Schedule(times, ues, self._frontend.model.device).steps():
             index = torch.from_numpy(rows)
             step, roster = self._step(
                 roster, y[index], arguments.pilots_of(pilots, index), times[rows], ues[rows], -np.inf
             )
-            found += [(estimate, index.to(valid.device)[valid]) for estimate, valid in step]
+            if step is not None:
+                steps.append(replace(step, rows=index.to(step.rows.device)[step.rows]))
             tick(len(rows))
-        return found
+        if not steps:
+            return []
+        whole = join(steps)
+        kept = whole.rows.numpy(force=True)
+        return self._reported(
+            whole, [Reports(whole.phases, times[kept], ues[kept])] if whole.phases else [], times, ues
+        )
+
+    def _reported(self, part: _Rows, reports: list[Reports], times: NDArray, ues: NDArray) -> _Found:
+        """With the phases that other UEs have learned. `part.rows` count in `times` and `ues`."""
+        tracked, seen = part.tracked, part.reading.evidence
+        if reports:
+            rows = part.rows.numpy(force=True)
+            tracked = with_others(State(self._frontend, True), tracked, seen, reports, times[rows], ues[rows])
+        warn_of_faults(tracked)
+        return [(report(self._frontend, part.reading.estimate, seen, tracked, part.alone), part.rows)]
 
     def _step(
         self, roster: Roster[_Live] | None, y: Tensor, pilots: Tensor | None, times: NDArray, ues: NDArray, since: float
-    ) -> tuple[_Found, Roster[_Live] | None]:
+    ) -> tuple[_Rows | None, Roster[_Live] | None]:
         """UEs that have been silent `since` then are forgotten."""
         if not len(y):
-            return [], roster
+            return None, roster
         bank, device = self._bank(), self._frontend.model.device
 
         def new(count: int) -> _Live:
-            return _Live(
-                tracks=bank.new(count, self._frontend.stripe_phases or bank.axes), snr=bank.box.new_zeros(count)
-            )
+            return _Live(tracks=bank.new(count), snr=bank.state.box.new_zeros(count))
 
         known = (roster or Roster(ues[:0], times[:0], new(0))).with_ues(ues, since, new, device)
         places = known.places(ues)
@@ -258,21 +291,20 @@ class Tracker(Tables):
         )
         predicted = bank.predict(live.tracks, gap)
         if (looked := self._follow(y, pilots, predicted, live.snr)) is None:
-            return [], roster
+            return None, roster
         reading, rows, searched = looked
         valid = rows.numpy(force=True)
         places, times, live, gap = places[valid], times[valid], take(live, rows), gap[rows]
         known.intervals(places, times)
-        tracks = bank.update(live.tracks, take(predicted, rows), self._seen(reading))
+        tracks = bank.update(live.tracks, take(predicted, rows), self._seen(reading), gap)
         snr = torch.lerp(reading.evidence.snr, live.snr, (-gap / _USUAL_TIME).exp())
         known.state, known.times[places] = (
             put(known.state, torch.from_numpy(places).to(device), _Live(tracks=tracks, snr=snr)),
             times,
         )
-        tracked = summarise(tracks.belief, self._radius, tracks.pruned.log())
-        return [
-            (report(self._frontend, reading.estimate, self._seen(reading), tracked, self._alone(gap) & searched), rows)
-        ], known
+        own, alone = side(bank.state, tracks, tracks.belief), self._alone(gap) & searched
+        tracked = summarise(own, self._radius, tracks.pruned.log())
+        return _Rows(rows=rows, reading=reading, tracked=tracked, alone=alone, phases=own.phases), known
 
     def _follow(
         self, y: Tensor, pilots: Tensor | None, predicted: Mixture, usual: Tensor

@@ -1,0 +1,85 @@
+"""How a UE moves between snapshots: white acceleration, and the rare events that each give birth to a filter."""
+
+import torch
+from torch import Tensor
+
+from torchrs._tracking.mixture import Mixture
+from torchrs._tracking.state import State
+
+BIRTHS, RESTARTS = 4, 2  # filters that a prediction puts at its front, and how many of them start afresh
+_SPEED = 1.5  # m/s on each axis: of a UE that is new, and of the change in a sharp turn
+_STEADY = 0.1  # s: for about this long a walker's acceleration keeps its direction
+_LONGEST = 1e3  # s: after this a UE is anywhere, so a longer gap changes nothing
+# Events a second. A walker turns every few seconds. The others are as rare as still lets a few snapshots reveal them.
+_JUMPS, _SLIPS, _TURNS, RELOCKS = 0.05, 0.005, 0.3, 0.02
+_MOST_RELOCKS = 0.05  # the chance in a pause, however long
+
+
+class Motion:
+    def __init__(self, state: State, acceleration: float) -> None:
+        self.state, box = state, state.box
+        agility = torch.ones_like(box[0])  # a hand bobs as briskly as a walker swerves
+        self.noise_density = (acceleration**2 * _STEADY * agility).diag()  # q, m²/s³
+        self.turn = self._diagonal(state.velocity, _SPEED**2 * agility)
+        self.slip = self._diagonal(state.position, state.wavelength**2)
+        self.relock = self._diagonal(state.phases, state.free)
+        self.region = self._diagonal(state.position, (box[1] - box[0]).square() / 6)
+        self.site = self._diagonal(state.phases, state.phase_variance)
+
+    def _diagonal(self, columns: slice, variance: Tensor | float) -> Tensor:
+        diagonal = self.state.box.new_zeros(self.state.size)
+        diagonal[columns] = variance
+        return diagonal.diag()
+
+    def anywhere(self, count: int) -> Mixture:
+        """One filter for each of `count` UEs that knows only the scene."""
+        box = self.state.box
+        return Mixture(
+            mean=torch.nn.functional.pad(box.mean(0), (0, self.state.size - self.state.axes)).repeat(count, 1, 1),
+            covariance=(self.region + self.turn + self.site).repeat(count, 1, 1, 1),
+            log_weight=box.new_zeros(count, 1),
+        )
+
+    def predict(self, belief: Mixture, interval: Tensor, pruned: Tensor, news: Tensor) -> Mixture:
+        """The belief after `interval` [U] s, led by the births. The mass `pruned` [U] returns as a slipped cycle.
+
+        A snapshot that is only partly `news` [U] cannot show a slip either.
+        """
+        state, seconds = self.state, interval[:, None].abs()
+        best = belief.components(slice(1))
+
+        def born(parent: Mixture, added: Tensor, chance: Tensor) -> Mixture:
+            return Mixture(
+                mean=parent.mean, covariance=parent.covariance + added, log_weight=chance.clamp(1e-9, 0.5).log()
+            )
+
+        whole = belief.marginal(state.motion).collapsed().padded(state.size)
+        relock = (RELOCKS * seconds).clamp_max(_MOST_RELOCKS * state.learns_phases)
+        moving = born(whole, self.slip + self.site, _SLIPS * seconds * news[:, None] + pruned[:, None]).beside(
+            born(best, self.turn, _TURNS * seconds),
+            born(best, self.relock, relock),
+            belief,
+        )
+        moved, anywhere = self._advance(moving, interval), self.anywhere(len(belief))
+        # After a long gap the UE is anywhere, but no further than that.
+        lost = moved.variance[..., state.position].sum(-1) > self.region.trace()
+        moved.mean = torch.where(lost[..., None], anywhere.mean, moved.mean)
+        moved.covariance = torch.where(lost[..., None, None], anywhere.covariance, moved.covariance)
+        return born(anywhere, 0 * self.slip, _JUMPS * seconds).beside(moved)
+
+    def _advance(self, belief: Mixture, interval: Tensor) -> Mixture:
+        """x ← F x and P ← F P Fᵀ + Q, with F = [[1, t], [0, 1]] and Q = q [[|t|³/3, t|t|/2], [t|t|/2, |t|]].
+
+        Each stripe's phase takes a step of its random walk. It overwrites `belief`.
+        """
+        state, t = self.state, interval.clamp(-_LONGEST, _LONGEST)[:, None, None]
+        belief = state.as_arriving(belief, -1) if state.learns_phases else belief
+        p, v, mean, covariance = state.position, state.velocity, belief.mean, belief.covariance
+        mean[..., p] += t * mean[..., v]
+        covariance[..., p, :] += t[..., None] * covariance[..., v, :]
+        covariance[..., p] += t[..., None] * covariance[..., v]
+        q = self.noise_density * t.abs()
+        noise = torch.cat([torch.cat([q * t.square() / 3, q * t / 2], -1), torch.cat([q * t / 2, q], -1)], -2)
+        covariance[..., state.motion, state.motion] += noise[:, None]
+        belief.variance[..., state.phases] += state.tolerance.stripe_phase_drift_rad**2 * t.abs()
+        return state.as_arriving(belief) if state.learns_phases else belief

@@ -1,0 +1,74 @@
+"""The columns of a filter's state, and what the scene says of them beforehand.
+
+    x = [position (D), velocity (D), the float solution's lasting error (D), each phase's (N), the stripes' phases (N)]
+
+A stripe's phase θ includes the UE's own offset, which is new in every snapshot and the same for all stripes.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrs._base.batch import Batch
+from torchrs._frontend import Frontend
+from torchrs._scene import extents
+from torchrs._tracking.mixture import Mixture
+
+_LEAST_DOUBT = 0.01  # rad²: the multipath that a stretch of a walk leaves in a learned phase
+
+
+@dataclass(kw_only=True)
+class Phases(Batch):
+    """The stripes' phases θ, but for one that they share."""
+
+    mean: Tensor  # [B, N] rad
+    variance: Tensor  # [B, N] rad²
+
+
+class State:
+    """For the site that `frontend` reads. Without `phases`, N is 0."""
+
+    def __init__(self, frontend: Frontend, phases: bool) -> None:
+        unknowns, self.geometry = frontend.unknowns, frontend.model.geometry
+        axes, stripes = self.axes, self.stripes = unknowns.axes, frontend.stripe_phases * phases
+        self.position, self.velocity, self.motion = slice(axes), slice(axes, 2 * axes), slice(2 * axes)
+        self.float_error, self.phase_error = slice(2 * axes, 3 * axes), slice(3 * axes, 3 * axes + stripes)
+        self.lasting, self.phases = slice(2 * axes, 3 * axes + stripes), slice(3 * axes + stripes, None)
+        self.size = 3 * axes + 2 * stripes
+        self.box, self.height = unknowns.ue_box[:, :axes], unknowns.ue_box[0, 2]
+        self.wavenumber, self.wavelength = frontend.wavenumber, frontend.scene.wavelength
+        # rad²: a phase this uncertain is free, as it is far above what any doubt of the position gives.
+        self.free = 100 * (self.wavenumber * extents.diagonal(frontend.scene)) ** 2
+        self.tolerance, self.site_variance = unknowns.tolerance, unknowns.phase_variance()
+        self.dense_share = frontend.model.disturbance.dense_share()
+        self.learns_phases = phases and frontend.scene.sync == "frequency"
+        # A misplaced stripe's phase error turns with the ray. The rest of the site's stays.
+        self.placement_variance = (self.wavenumber * self.tolerance.stripe_position_m) ** 2
+        self.phase_variance = self.free if self.learns_phases else max(self.site_variance - self.placement_variance, 0)
+
+    def as_arriving(self, belief: Mixture, sign: int = 1) -> Mixture:
+        """With ψ = θ − k r(p), the phases as they arrive, in place of θ. A `sign` of −1 goes back.
+
+        Unknown phases are updated as ψ, in which the measurement is linear. As θ, each new linearisation would look
+        like a new geometry, and a UE that stands still would seem to reveal its place.
+        """
+        position = belief.mean[..., self.position]
+        ray = torch.cat([position, self.height.expand(*position.shape[:2], 3 - self.axes)], -1)[:, :, None]
+        ray = ray - self.geometry.centres
+        distance = ray.norm(dim=-1).clamp_min(1e-6)
+        slope = -sign * self.wavenumber * ray[..., : self.axes] / distance[..., None]
+        mean, covariance = belief.mean.clone(), belief.covariance.clone()
+        mean[..., self.phases] -= sign * self.wavenumber * distance
+        covariance[..., self.phases, :] += slope @ covariance[..., self.position, :]
+        covariance[..., self.phases] += covariance[..., self.position] @ slope.mT
+        return replace(belief, mean=mean, covariance=covariance)
+
+    def learned(self, belief: Mixture) -> Phases | None:
+        """What the likeliest filter knows of unknown phases, each against a typical other stripe's."""
+        if not self.learns_phases:
+            return None
+        best = self.as_arriving(belief.components(slice(1)), -1).marginal(self.phases)
+        own = best.variance[:, 0]
+        apart = (own[:, None] + own[..., None] - 2 * best.covariance[:, 0]).clamp_min(0)  # of each pair's difference
+        return Phases(mean=best.mean[:, 0], variance=apart.quantile(0.5, -1) + _LEAST_DOUBT)
