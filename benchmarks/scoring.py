@@ -7,13 +7,14 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import scipy.stats
 import torch
 from torch import Tensor
 
 import torchrs
 
 SURE = 0.99
-HEADER = ["fix rate", "median (mm)", "mean confidence", "sure", "sure and wrong", "status 2"]
+HEADER = ["fix rate", "median (mm)", "mean confidence", "sure", "sure and wrong", "covered", "status 2"]
 
 
 def load(folder: Path, name: str = "snapshots.npz") -> tuple[torchrs.Scene, torchrs.Snapshots]:
@@ -25,11 +26,19 @@ def errors(estimate: torchrs.Estimate, truth: Tensor) -> Tensor:
     return (estimate.position - truth).norm(dim=-1)
 
 
+def inside(estimate: torchrs.Estimate, truth: Tensor) -> Tensor:
+    """Whether [B] the truth lies in the 99% ellipsoid of `position_covariance`. A known height is left out."""
+    axes = 3 if estimate.position_covariance[:, 2, 2].nansum() > 0 else 2
+    miss, covariance = (estimate.position - truth)[:, :axes, None], estimate.position_covariance[:, :axes, :axes]
+    return (miss.mT @ torch.linalg.solve_ex(covariance, miss)[0]).flatten() < scipy.stats.chi2.ppf(0.99, axes)
+
+
 def scores(scene: torchrs.Scene, estimate: torchrs.Estimate, truth: Tensor) -> list[str]:
     """The columns of `HEADER`."""
     distance = errors(estimate, truth)
     fixed, sure = distance < scene.wavelength / 4, estimate.confidence > SURE
-    shares = [fixed, estimate.confidence, sure, sure & ~fixed, estimate.status == torchrs.Status.MODEL_MISFIT]
+    misfit = estimate.status == torchrs.Status.MODEL_MISFIT
+    shares = [fixed, estimate.confidence, sure, sure & ~fixed, inside(estimate, truth)[fixed], misfit]
     rate, *others = (f"{share.double().mean():.{3 + (len(truth) > 2000)}f}" for share in shares)
     return [rate, f"{1e3 * distance.median():.3g}", *others]
 

@@ -1,6 +1,9 @@
-"""Trace furnished rooms with Sionna RT, for accuracy.py. Each gets a scene.yaml, snapshots.npz and walk.npz.
+"""Trace furnished rooms with Sionna RT, for accuracy.py. Each gets a scene.yaml and the files named by --files.
 
-python benchmarks/trace_rooms.py FOLDER [ROOM]... [--seed S] [--count B] [--steps T]
+python benchmarks/trace_rooms.py FOLDER [ROOM]... [--seed S] [--count B] [--steps T] [--files NAME...]
+
+snapshots.npz has random UEs and walk.npz a small loop, at a known height. In carried.npz a UE is carried round the
+room, and in later.npz round the small loop.
 
 It needs the `sionna` extra (docs/sionna.md), and no torchrs. The scenes leave the furniture out, as a user's would.
 """
@@ -14,6 +17,7 @@ import numpy as np
 import sionna.rt as rt
 import yaml
 from matplotlib.path import Path as Polygon
+from scipy.interpolate import CubicSpline
 
 SNR_DB = 10  # per sample
 INTERVAL = 0.05  # s, between a walk's steps
@@ -34,6 +38,17 @@ ROOMS: dict[str, dict[str, Any]] = {
             *[(4.0, 5.6, 5.6, 6.3, 0.7, 0.75, "wood"), (4.4, 5.2, 0.9, 1.4, 0, 1.8, "metal")],
         ],
         "loop": (4.6, 3.55, 2.2, 1.7),
+        "tour": [
+            (1.2, 1.2),
+            (4.6, 2.0),
+            (6.4, 1.4),
+            (6.6, 3.3),
+            (8.0, 4.2),
+            (7.4, 6.0),
+            (5, 5.1),
+            (2.9, 5.6),
+            (2.6, 4.0),
+        ],
     },
     "corner": {
         "carrier_hz": 2.6e9,
@@ -48,6 +63,48 @@ ROOMS: dict[str, dict[str, Any]] = {
             *[(6.0, 7.2, 7.0, 7.5, 0, 2.0, "metal"), (3.6, 4.4, 6.8, 8.4, 0.7, 0.75, "wood")],
         ],
         "loop": (5.3, 3.6, 1.7, 2.5),
+        "tour": [
+            (2.6, 1.1),
+            (6.8, 1.1),
+            (7.0, 5.8),
+            (5.3, 6.6),
+            (5.1, 7.9),
+            (4.8, 6.2),
+            (3.8, 4.2),
+            (1.2, 3.7),
+            (2.7, 2.7),
+        ],
+    },
+    "studio": {
+        "carrier_hz": 5.2e9,
+        "spacing_hz": 4.4e6,
+        "outline": [[0, 0], [7.5, 0], [7.5, 6], [2, 6], [0, 4]],
+        "stripes": [
+            *[(0.02, 2.0, 2.2, -90), (2.2, 0.02, 2.5, 0), (5.6, 0.02, 1.9, 0), (7.48, 1.6, 2.6, 90)],
+            *[(7.48, 4.5, 2.0, 90), (4.6, 5.98, 2.4, 180), (1.014, 4.986, 2.1, 225)],
+        ],
+        "furniture": [
+            *[(3.6, 4.0, 2.8, 3.2, 0, 3, "concrete"), (5.8, 7.0, 5.4, 5.9, 0, 1.9, "metal")],
+            *[(3.2, 4.6, 0.1, 0.5, 0, 1.8, "wood"), (4.4, 5.2, 2.2, 3.6, 0.7, 0.75, "wood")],
+        ],
+        "loop": (3.9, 3.0, 1.8, 1.4),
+        "tour": [(1.1, 1.2), (3.8, 1.2), (6.5, 1.1), (6.5, 4.5), (4.4, 5.0), (2.4, 4.9), (1.1, 3.4)],
+    },
+    "library": {
+        "carrier_hz": 3.3e9,
+        "spacing_hz": 2.5e6,
+        "outline": [[0, 0], [11, 0], [11, 5], [8, 5], [8, 8], [0, 8]],
+        "stripes": [
+            *[(0.02, 2.2, 2.5, -90), (0.02, 6.0, 2.1, -90), (3.4, 0.02, 2.0, 0), (8.2, 0.02, 2.6, 0)],
+            *[(10.98, 2.6, 2.2, 90), (7.98, 6.6, 2.4, 90), (5.6, 7.98, 2.0, 180), (2.2, 7.98, 2.7, 180)],
+        ],
+        "furniture": [
+            *[(3.0, 3.4, 3.0, 5.0, 0, 2.1, "wood"), (4.8, 5.2, 3.0, 5.0, 0, 2.1, "metal")],
+            *[(7.4, 7.9, 2.2, 2.7, 0, 3, "concrete"), (9.4, 10.8, 4.3, 4.8, 0, 1.8, "metal")],
+            *[(0.3, 1.1, 3.2, 4.8, 0.7, 0.75, "wood"), (5.2, 6.6, 0.2, 0.7, 0, 1.9, "wood")],
+        ],
+        "loop": (4.1, 4.0, 2.3, 2.2),
+        "tour": [(1.4, 1.3), (5.6, 1.5), (9.6, 1.3), (9.2, 3.5), (6.8, 4.4), (6.6, 6.8), (1.5, 6.8), (1.9, 4.0)],
     },
 }
 
@@ -113,6 +170,21 @@ def loop(room: dict[str, Any], steps: int) -> np.ndarray:
     return np.c_[x + wide * size * np.cos(angle), y + deep * size * np.sin(angle), np.full(steps, UE_HEIGHT)]
 
 
+def tour(room: dict[str, Any], steps: int) -> np.ndarray:
+    """Once along a smooth closed curve through the room's `tour`, at an even speed."""
+    points = np.array([*room["tour"], room["tour"][0]])
+    along = np.r_[0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum()]
+    plan = CubicSpline(along, points, bc_type="periodic")(np.linspace(0, along[-1], steps))
+    return np.c_[plan, np.full(steps, UE_HEIGHT)]
+
+
+def carried(walk: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """The hand bobs by 2 cm with each pace, and wanders by 5 cm."""
+    time = INTERVAL * np.arange(len(walk))[:, None]
+    sway = np.sin(2 * np.pi * time * [1.8, 0.23, 0.07] + random.uniform(0, 7, 3)) @ [0.02, 0.03, 0.05]
+    return walk + sway[:, None] * [0, 0, 1]
+
+
 def trace(site: Any, room: dict[str, Any], ues: np.ndarray, random: np.random.Generator) -> dict[str, np.ndarray]:
     frequencies, channels, solver = rt.subcarrier_frequencies(32, room["spacing_hz"]), [], rt.PathSolver()
     for part in np.array_split(ues, -(-len(ues) // 20)):
@@ -149,13 +221,19 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--files", nargs="+", default=["snapshots", "walk", "carried", "later"])
     options = parser.parse_args()
     for name in options.rooms:
         room, random, folder = ROOMS[name], np.random.default_rng(options.seed), options.folder / name
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "scene.yaml").write_text(yaml.safe_dump(scene(room), sort_keys=False, default_flow_style=None))
         site = build(room)
-        np.savez(folder / "snapshots.npz", **trace(site, room, random_ues(room, options.count, random), random))
-        walk = trace(site, room, loop(room, options.steps), random)
-        np.savez(folder / "walk.npz", time=INTERVAL * np.arange(options.steps), **walk)
+        for file in options.files:
+            if file == "snapshots":
+                arrays = trace(site, room, random_ues(room, options.count, random), random)
+            else:
+                walk = tour(room, options.steps) if file == "carried" else loop(room, options.steps)
+                walk = walk if file == "walk" else carried(walk[: len(walk) // (1 + (file == "later"))], random)
+                arrays = trace(site, room, walk, random) | {"time": INTERVAL * np.arange(len(walk))}
+            np.savez(folder / f"{file}.npz", **arrays)
         print(f"wrote {folder}", flush=True)

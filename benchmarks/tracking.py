@@ -1,21 +1,38 @@
 """The tracker's accuracy and cost. Prints Markdown.
 
-python benchmarks/tracking.py [--seed S] [--no-cost] [FOLDER]...
+python benchmarks/tracking.py [--seed S] [--no-cost] [--rooms-only] [FOLDER]...
 
-Each FOLDER holds a scene.yaml and a walk.npz with `y`, `time` and `position`.
+Each FOLDER holds a scene.yaml, and a walk.npz or, for a carried UE, a later.npz, with `y`, `time` and `position`.
 """
 
 import argparse
 import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import torch
 from scoring import HEADER, load, peak_megabytes, scores, seconds
 
 import torchrs
+from torchrs._estimation.result import join_estimates
 from torchrs._studies.tables import markdown
 
 WALKS, STEPS = 32, 300
+DRIFT = {"stripe_phase_drift_rad": 0.1}
+LASTING: dict[str, tuple[dict, dict]] = {  # changes to the scene, and to the walk
+    "stripes 1 cm off": ({"tolerance": {"stripe_position_m": 0.01}}, {}),
+    "stripes 2 degrees off": ({"tolerance": {"stripe_azimuth_deg": 2}}, {}),
+    "phases 0.3 rad off": ({"tolerance": {"stripe_phase_rad": 0.3}}, {}),
+    "delays 1 ns off": ({"tolerance": {"stripe_delay_s": 1e-9}}, {}),
+    "height 5 cm off": ({"tolerance": {"ue_height_m": 0.05}}, {}),
+    "phases that drift": ({"tolerance": DRIFT}, {}),
+    "standing still": ({}, {"speed": 0}),
+    "sync: clock, 20 dB": ({"sync": "clock"}, {"sdnr_db": 20}),
+    "10 a second": ({}, {"interval": 0.1}),
+    "200 a second": ({}, {"interval": 0.005}),
+}
 
 
 def row(name: str, scene: torchrs.Scene, walk: torchrs.Snapshots, causal: bool = False) -> list[str]:
@@ -35,15 +52,49 @@ def with_jump(walk: torchrs.Snapshots) -> torchrs.Snapshots:
     return jumping
 
 
-def accuracy(seed: int, folders: list[Path]) -> str:
-    scene, rows = torchrs.Scene.load("paper"), []
+def restarted(walk: torchrs.Snapshots, seed: int, drift: float = 0.0, relock: bool = False) -> torchrs.Snapshots:
+    """With unknown phases, which `drift` by so many rad in a second, or `relock` by quarter turns halfway."""
+    random, shape = np.random.default_rng(seed), walk.y.shape[:2]
+    steps = random.normal(0, drift, shape) * np.sqrt(np.diff(walk.time, prepend=walk.time[0]))[:, None]
+    steps[0] = random.uniform(-np.pi, np.pi, shape[1])
+    steps[shape[0] // 2] += relock * random.integers(4, size=shape[1]) * np.pi / 2
+    return replace(walk, y=walk.y * torch.tensor(np.exp(1j * steps.cumsum(0))[..., None, None], dtype=walk.y.dtype))
+
+
+def in_paper(seed: int) -> Iterator[list[str]]:
+    scene = torchrs.Scene.load("paper")
     for level, causal in [(0, False), (-5, False), (-10, False), (0, True)]:
-        rows.append(row(f"paper, {level} dB", scene, torchrs.simulate_walks(scene, WALKS, STEPS, level, seed), causal))
-    for folder in folders:
-        scene, walk = load(folder, "walk.npz")
-        rows += [row(folder.name, scene, walk, causal) for causal in (False, True)]
-        rows.append(row(f"{folder.name}, with jumps", scene, with_jump(walk)))
-    return markdown(["case", "single snapshots", *HEADER], rows)
+        yield row(f"paper, {level} dB", scene, torchrs.simulate_walks(scene, WALKS, STEPS, level, seed), causal)
+
+
+def with_lasting_errors(seed: int) -> Iterator[list[str]]:
+    """In `paper` at 10 dB. Each of 16 walks has a site of its own."""
+    paper = torchrs.Scene.load("paper")
+    for name, (changes, options) in LASTING.items():
+        scene, results = paper.replace(**changes), []
+        for number in range(16):
+            settings = {"steps": 100, "sdnr_db": 10, "draw_tolerance": "tolerance" in changes} | options
+            walk = torchrs.simulate_walks(scene, seed=seed + number, **settings)
+            results.append((torchrs.Estimator(scene)(walk.y), torchrs.Tracker(scene)(walk.y, walk.time), walk.position))
+        single, track, truth = map(list, zip(*results, strict=True))
+        single, track = (scores(scene, join_estimates(part), torch.cat(truth)) for part in (single, track))
+        yield [name, single[0], *track]
+
+
+def in_room(folder: Path, seed: int) -> Iterator[list[str]]:
+    if (folder / "later.npz").exists():
+        scene, walk = load(folder, "later.npz")
+        yield row(f"{folder.name}, carried", scene.replace(tolerance={"ue_height_m": 0.05}), walk)
+        yield row(f"{folder.name}, carried, no height", scene.replace(ue_height_m=None), walk)
+        yield row(f"{folder.name}, carried, an untrue height", scene, walk)
+        return
+    scene, walk = load(folder, "walk.npz")
+    yield from (row(folder.name, scene, walk, causal) for causal in (False, True))
+    yield row(f"{folder.name}, with jumps", scene, with_jump(walk))
+    scene, walk = scene.replace(sync="frequency"), walk[:200]
+    yield row(f"{folder.name}, restarted", scene, restarted(walk, seed))
+    yield row(f"{folder.name}, drifting", scene.replace(tolerance=DRIFT), restarted(walk, seed, drift=0.1))
+    yield row(f"{folder.name}, relocked", scene, restarted(walk, seed, relock=True))
 
 
 def cost(seed: int) -> str:
@@ -64,7 +115,10 @@ if __name__ == "__main__":
     parser.add_argument("folders", nargs="*", type=Path)
     parser.add_argument("--seed", type=int, default=7000)
     parser.add_argument("--no-cost", action="store_true")
+    parser.add_argument("--rooms-only", action="store_true")
     options = parser.parse_args()
-    print(accuracy(options.seed, options.folders), end="\n\n", flush=True)
+    rows = [] if options.rooms_only else [*in_paper(options.seed), *with_lasting_errors(options.seed)]
+    rows += [entry for folder in options.folders for entry in in_room(folder, options.seed)]
+    print(markdown(["case", "single snapshots", *HEADER], rows), end="\n\n", flush=True)
     if not options.no_cost:
         print(cost(options.seed))

@@ -97,3 +97,11 @@ def test_the_map_is_a_gaussian_process_that_fades():
     np.testing.assert_allclose(mean, weights @ values, atol=1e-6)
     np.testing.assert_allclose(share, 1 - (weights * kernel(probes, points)).sum(1), atol=1e-6)
     assert mean[-1].abs().max() < 1e-12 and share[-1] == 1
+
+
+def test_what_a_survey_cannot_resolve_stays_declared():
+    jitter = torch.tensor(np.exp(0.25j * np.random.default_rng(0).standard_normal((120, 6, 1, 1))))
+    declared = {"ue_height_m": 0.02, "stripe_phase_rad": 0.25, "stripe_phase_drift_rad": 0.01}
+    with warnings.catch_warnings(action="ignore"):
+        site = torchrs.survey(TAPED.replace(tolerance=declared), WALK.y[::2] * jitter, interval=0.1)
+    assert all(getattr(site.scene.tolerance, key) >= value for key, value in declared.items())

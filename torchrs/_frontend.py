@@ -66,7 +66,7 @@ class Frontend(Tables):
         super().__init__()
         self.scene = Scene.load(scene)
         check_locatable(self.scene)
-        self.steady_phases = coherent and self.scene.sync in ("phase", "frequency")  # from one snapshot to the next
+        self.steady_phases = coherent and extents.has_steady_phases(self.scene)
         coherent = coherent and self.scene.sync == "phase"
         is_rml = init == "rml" or isinstance(init, RMLInitializer)
         refinement = refinement or ("paper" if is_rml and coherent else "default")

@@ -24,7 +24,9 @@ _ITERATIONS, _TOLERANCE = 4, 0.5
 # Echoes that overlap a line of sight are absorbed into its gain, and so are not seen in the residual. Their power
 # goes with the clutter that is seen. In rad² for each unit of its share, from five traced rooms' clear stripes.
 _HIDDEN_CLUTTER = 0.03
-LIGHT_TAILS, _HEAVY_TAILS = 10.0, 3.0  # Student's degrees of freedom, for noise alone and for clutter alone
+# Student's degrees of freedom, for noise alone and for clutter alone. With these the mean confidence follows the fix
+# rate in benchmarks/accuracy.py.
+LIGHT_TAILS, _HEAVY_TAILS = 17.0, 2.7
 
 
 @dataclass(kw_only=True)

@@ -17,7 +17,7 @@ from torchrs._model.sampler import Sampler
 from torchrs._model.signal import shared_model
 from torchrs._model.snapshots import Snapshots, join_snapshots
 from torchrs._model.tables import check_device, full_precision
-from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
+from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike, extents
 from torchrs._scene.moving import moved
 from torchrs._scene.sections import DRIFT_TIME
 
@@ -205,7 +205,7 @@ def _draw(setup: _Setup, given: dict[str, Tensor]) -> Snapshots:
         position[:, 2] = (position[:, 2] + setup.height_deviation * sampler.normal(count)).clamp(*model.region[:, 2])
     position = given.get("position", position)
     clock_offset = given.get("clock_offset", sampler.clocks(count, stripes if sync == "none" else 1))
-    shared = setup.coherent and sync in ("phase", "frequency")
+    shared = setup.coherent and extents.has_steady_phases(model.scene)
     phase = given.get("phase_offset", sampler.angles(count, 1 if shared else stripes))
     if setup.held_phases is not None and phase.shape[1] == 1:
         phase = wrap(phase + setup.held_phases)

@@ -73,6 +73,11 @@ def has_own_delays(scene: Scene) -> bool:
     return scene.sync == "none" or 2 * doubt > resolution(scene) / 4
 
 
+def has_steady_phases(scene: Scene) -> bool:
+    """The stripes' phases hold from one snapshot to the next, whether or not they are known."""
+    return scene.sync in ("phase", "frequency")
+
+
 def band_wavenumber(scene: Scene) -> float:
     """In rad/m at the band's centre."""
     indices = scene.subcarrier_indices

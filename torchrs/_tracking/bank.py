@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._estimation.evidence import Evidence, Modes
-from torchrs._estimation.weighing import LIGHT_TAILS
 from torchrs._frontend import Frontend
 from torchrs._tracking import integrity, lasting
 from torchrs._tracking.mixture import NEVER, Mixture
@@ -15,6 +14,7 @@ from torchrs._tracking.motion import Motion
 from torchrs._tracking.state import State
 from torchrs._tracking.updates import with_phases, with_position
 
+_LIGHTEST_TAILS = 10.0  # Student's: a track meets the rare errors that one snapshot can neglect
 _FILTERS, _FLOAT_FILTERS = 32, 4  # for each UE, with and without carrier cycles to tell apart
 
 
@@ -68,8 +68,8 @@ class Bank:
         errors, renewing = lasting.budget(state, evidence), moved + unseen.clamp_min(0)
         level, noise = lasting.age(state, predicted, errors, tracks.level, renewing, interval)
         modes = _ranked_anew(evidence.modes, (2 * renewing / state.wavelength).clamp(1e-3, 1))
-        tails = evidence.tails.clamp_max(LIGHT_TAILS)
-        children = with_position(state, predicted, modes, noise[:, :axes, :axes], tails, self.size)
+        evidence = replace(evidence, tails=evidence.tails.clamp_max(_LIGHTEST_TAILS))
+        children = with_position(state, predicted, modes, noise[:, :axes, :axes], evidence.tails, self.size)
         # The states hold what lasts of an error's Gaussian part. That a stripe is blocked, or far off, lasts as well:
         # of n snapshots whose errors correlate by ρ, each is worth 1 / (1 + (n − 1) ρ²).
         dwell = tracks.dwell * (-renewing / lasting.CLUTTER_LENGTH).exp() + 1

@@ -31,6 +31,7 @@ _PER_PARAMETER, _PER_SNAPSHOT = 6.0, 0.15  # the log-evidence that a model must 
 FEWEST_PLACES = 8  # at fewer, a fault cannot be told from a spot's multipath
 _TAILS = 3.0  # as for clutter: a wrong cycle leaves any misfit
 _JITTERS = (0.12, 0.2, 0.35, 0.6, 1.0, 3.0)  # rad
+_SWAYS = (0.02, 0.05, 0.12)  # m: the deviations of a carried UE's height
 _REACH = 1.25  # wavelengths searched for a stripe's place, on each side; angles find larger errors
 
 
@@ -84,7 +85,7 @@ class PhaseTest:
             if self._sizes(model).max() > self.material:
                 score = self._score(self._shifted(model.effect)) - _PER_PARAMETER * len(model.theta)
                 scored.append((score, self._describe(model)))
-        scored += self._jitter(base)
+        scored += self._jitter(base) + self._sway(base)
         score, found = max(scored, key=lambda entry: entry[0], default=(base, []))
         return found if score > base + _PER_SNAPSHOT * self.count + 10 else []
 
@@ -187,6 +188,21 @@ class PhaseTest:
             f"If they drift, lock their oscillators or {mend}. If they hold still, run `torchrs survey`."
         )
         return [(score, [finding("stripe_phase", message)])] if jitter else []
+
+    def _sway(self, base: float) -> list[tuple[float, list[Finding]]]:
+        """A height that is new in each snapshot, by σ, adds σ² s sᵀ to the phases' covariance, with s = k u_z."""
+        if self.axes == 3:
+            return []
+        slope, scored = self.slopes[..., 2:], []
+        for sway in _SWAYS:
+            covariance = self.evidence.phase_covariance + sway**2 * slope * slope.mT
+            scored.append((self._score(replace(self.evidence, phase_covariance=covariance)), sway))
+        score, sway = max(scored)
+        message = (
+            f"The UE's height moves by about {100 * sway:g} cm around the scene's {self.scene.ue_height_m:g} m. "
+            f"For a UE that is carried, declare 'tolerance: {{ue_height_m: {sway:g}}}'."
+        )
+        return [(score, [finding("ue_height", message)])] if score > base + _PER_SNAPSHOT * self.count else []
 
     def _describe(self, model: _Model) -> list[Finding]:
         if model.kind == "ue_height":

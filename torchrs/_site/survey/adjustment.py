@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sparse
+import scipy.stats
 from numpy.typing import NDArray
 
 from torchrs._estimation.source import Reading
@@ -108,6 +109,14 @@ class Adjustment:
         """phase + k r, [B, N]: φ + θ but for noise."""
         return self.phase + self.wavenumber * np.linalg.norm(self._rays(state), axis=-1)
 
+    def phase_jitter(self, state: State) -> float:
+        """The deviation in rad by which the phases miss, beyond their noise and clutter, once φ and θ are fitted."""
+        state, clear = self.with_phases(state, Stage(absolute=True)), self.clear > 0.5
+        miss = wrapped(self.turned_back(state) - state.walk[:, _PHI, None] - state.site[:, THETA])[clear]
+        spare = max(1 - 3 / clear.sum(1).mean(), 0.1)  # a snapshot's own unknowns absorb the rest
+        square = np.median(miss**2) / scipy.stats.chi2.median(1) / spare
+        return float(np.sqrt(max(square - np.median(self.phase_variance[clear]), 0)))
+
     def _rays(self, state: State) -> Array:
         return state.walk[:, None, :3] - self.centres - state.site[:, SHIFT]
 
@@ -201,7 +210,10 @@ class Adjustment:
         tolerance, known = self.tolerance, np.isfinite(self.known)
         deviation, towards = np.full_like(state.walk, _FREE), np.zeros_like(state.walk)
         if self.scene.ue_height_m is not None:
-            deviation[:, 2], towards[:, 2] = _EXACT, self.scene.ue_height_m - state.walk[:, 2]
+            deviation[:, 2], towards[:, 2] = (
+                max(tolerance.ue_height_m, _EXACT),
+                self.scene.ue_height_m - state.walk[:, 2],
+            )
         deviation[:, :3][known], towards[:, :3][known] = _EXACT, (self.known - state.walk[:, :3])[known]
         stripe = [tolerance.stripe_position_m] * 3 + [np.radians(tolerance.stripe_azimuth_deg), _FREE, _FREE]
         back = self.origin - state.site

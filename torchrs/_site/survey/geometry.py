@@ -20,7 +20,7 @@ from torchrs._model.responses import Responses, wrap
 from torchrs._model.sampler import Sampler
 from torchrs._model.signal import SignalModel
 from torchrs._model.simulation import MARGIN
-from torchrs._scene import SPEED_OF_LIGHT, Scene
+from torchrs._scene import SPEED_OF_LIGHT, Scene, extents
 from torchrs._scene.moving import moved
 from torchrs._scene.sections import Tolerance
 from torchrs._site.least_squares import Array
@@ -28,6 +28,7 @@ from torchrs._site.survey.adjustment import CABLE, SHIFT, THETA, TURN, Adjustmen
 from torchrs._site.survey.deviations import aligned, site_draws
 
 _TAPE = {"stripe_position_m": 0.05, "stripe_azimuth_deg": 2.0}
+_UNRESOLVED = ("ue_height_m", "stripe_phase_drift_rad")
 _CABLES = 20e-9  # s: how far the stripes' delays may differ, where the scene does not say
 _HOLD = 0.05  # m: a snapshot is fitted again this near its adjusted position
 _MOST_HELD_OUT = 150
@@ -98,7 +99,9 @@ class _Surveyor:
         if calibration is not None:
             calibration.correction(scene)
         self.hardware = replace(calibration or Calibration(scene=scene, phases=zeros, delays=zeros), map_points=None)
-        self.scene, self.total = scene.replace(tolerance=None), np.zeros((len(scene.stripes), 6))
+        # What changes from one snapshot to the next is no error of the site's, and no survey removes it.
+        self.lasting = {key: value for key in _UNRESOLVED if (value := getattr(self.tolerance, key))}
+        self.scene, self.total = scene.replace(tolerance=self.lasting or None), np.zeros((len(scene.stripes), 6))
         self.rows = (
             np.flatnonzero(walk.is_known)
             if walk.times is None or walk.ues is None
@@ -118,11 +121,10 @@ class _Surveyor:
         self.scene, self.hardware = self.with_state(state)
         self.total += state.site
 
-    def look(self, position: Array | None, tolerance: dict[str, float] | None) -> tuple[Adjustment, State]:
+    def look(self, position: Array | None, tolerance: dict[str, float]) -> tuple[Adjustment, State]:
         """Sight the snapshots near `position` [rows, 3], or else by a search, in a scene with that tolerance."""
-        frontend = Frontend(
-            self.scene.replace(tolerance=tolerance), scatterers=0, coherent=False, calibration=self.hardware
-        )
+        scene = self.scene.replace(tolerance=self.lasting | tolerance or None)
+        frontend = Frontend(scene, scatterers=0, coherent=False, calibration=self.hardware)
         near = None if position is None else torch.tensor(np.stack([position, np.full_like(position, _HOLD)], 1))
         seen, valid = frontend.to(self.device).read(*self.walk.part(self.rows), request=Request(near=near), sight=True)
         self.rows, walk = self.rows[valid.numpy()], self.walk
@@ -143,6 +145,7 @@ class _Surveyor:
         adjustment.use = np.ones(len(held))
         scene, calibration = self.with_state(fitted)
         rows = np.flatnonzero(held)[:: max(1, math.ceil(held.sum() / _MOST_HELD_OUT))]
+        scene = scene.replace(sync="phase") if scene.sync == "frequency" else scene  # θ holds within this walk
         frontend = Frontend(scene, scatterers=0, calibration=calibration).to(self.device)
         seen, valid = frontend.read(*self.walk.part(self.rows[rows]))
         # The trial's frame may differ a little from the whole walk's.
@@ -170,21 +173,18 @@ def adjust_geometry(
 ) -> Geometry:
     """`check_shape` sees the first rough positions, and which of them are known. `tick` hears of 9 steps."""
     surveyor = _Surveyor(scene, walk, calibration, device)
-    rough = surveyor.tolerance.model_dump() | {
-        "stripe_delay_s": max(surveyor.tolerance.stripe_delay_s, _CABLES),
-        "ue_height_m": 0.0,
-    }
+    rough = surveyor.tolerance.model_dump() | {"stripe_delay_s": max(surveyor.tolerance.stripe_delay_s, _CABLES)}
     known = walk.known[surveyor.rows]
     adjustment, state = surveyor.look(known if np.isfinite(known).all() else None, rough)
     tick(2)
     state = adjustment.solve(state, _ANGLES, iterations=25)
     check_shape(state.walk[:, :3], np.isfinite(adjustment.known).all(1))
     stages = [_ANGLES]
-    if scene.sync == "phase":
+    if extents.has_steady_phases(scene):
         stages = [*(_CHANGES if walk.times is not None else stages), _PHASES]
     for stage in stages[:1] * 2:  # the walls' echoes and the blockage are judged better in a better scene
         surveyor.apply(state)
-        adjustment, state = surveyor.look(state.walk[:, :3], None)
+        adjustment, state = surveyor.look(state.walk[:, :3], {})
         state = adjustment.solve(state, stage, iterations=20, warm_up=6)
         tick(1)
     results = []
@@ -198,7 +198,7 @@ def adjust_geometry(
     if not np.isfinite(adjustment.known).any():
         state = aligned(state, adjustment.centres, -surveyor.total[:, SHIFT], scene.ue_height_m is not None)
     draws = site_draws(adjustment, state, stage)
-    state = _with_offsets(adjustment, state, stage) if scene.sync == "phase" else state
+    state = _with_offsets(adjustment, state, stage) if extents.has_steady_phases(scene) else state
     tick(2)
     return _result(surveyor, adjustment, state, draws, errors)
 
@@ -210,7 +210,8 @@ def _result(surveyor: _Surveyor, adjustment: Adjustment, state: State, draws: Ar
         "stripe_position_m": _range_error(adjustment, state, draws),
         "stripe_azimuth_deg": math.degrees(math.sqrt((deviations[:, TURN] ** 2).mean())),
     }
-    scene = scene.replace(tolerance={key: float(f"{value:.2g}") for key, value in remaining.items()})
+    remaining |= _unresolved(surveyor.given, adjustment, state)
+    scene = scene.replace(tolerance={key: float(f"{value:.2g}") for key, value in remaining.items()} | surveyor.lasting)
     position = np.full((len(surveyor.walk.y), 3), math.nan)
     position[surveyor.rows] = state.walk[:, :3]
     weak = np.flatnonzero(
@@ -224,6 +225,16 @@ def _result(surveyor: _Surveyor, adjustment: Adjustment, state: State, draws: Ar
         )
     corrections = (surveyor.total + state.site)[:, : TURN + 1]
     return Geometry(scene, replace(calibration, scene=scene), position, corrections, deviations, errors, concerns)
+
+
+def _unresolved(given: Scene, adjustment: Adjustment, state: State) -> dict[str, float]:
+    """What remains of the declared phase and delay tolerances. Steady offsets go into the calibration; jitter stays."""
+    declared = given.tolerance or Tolerance()
+    jitter = adjustment.phase_jitter(state) if extents.has_steady_phases(given) else math.inf
+    return {
+        "stripe_phase_rad": declared.stripe_phase_rad if jitter > declared.stripe_phase_rad / 2 else jitter,
+        "stripe_delay_s": declared.stripe_delay_s * (given.sync == "none"),
+    }
 
 
 def _range_error(adjustment: Adjustment, state: State, draws: Array) -> float:

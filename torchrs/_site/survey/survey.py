@@ -181,7 +181,7 @@ def _arrays(
         )
     if known.sum() >= _ENOUGH_KNOWN and calibration is None:
         # The stripes' places are still in doubt, so only phases within a stripe can be trusted.
-        loose = scene if scene.sync == "none" else scene.replace(sync="clock")
+        loose = scene if scene.sync == "none" else scene.replace(sync="clock", tolerance=None)
         calibration = calibrate(loose, walk.y, walk.known, pilots=walk.pilots)
         calibration = without_slopes(calibration)
     geometry = adjust_geometry(scene, walk, calibration, device, tick, _check_shape)
@@ -216,8 +216,8 @@ def _finished(given: Scene, walk: Walk, geometry: Geometry, device: torch.device
             "and run `torchrs check`."
         )
     if concerns and not needs_coherent_search(scene):
-        doubt = prior_tolerance(given).model_dump() | {"stripe_phase_rad": 1.0}
-        scene = scene.replace(tolerance=doubt)
+        doubt = prior_tolerance(given)
+        scene = scene.replace(tolerance=doubt.model_dump() | {"stripe_phase_rad": max(doubt.stripe_phase_rad, 1.0)})
     return Site(
         scene=scene,
         calibration=replace(geometry.calibration, scene=scene),
