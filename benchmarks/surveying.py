@@ -1,33 +1,33 @@
 """The survey's accuracy and cost, from a taped scene and a walk with no known position. Prints Markdown.
 
-python benchmarks/surveying.py [--seed S] [--no-cost] [--compare] [FOLDER]...
+python benchmarks/surveying.py [--seed S] [--init I] [--no-cost] [--no-room] [--carried] [FOLDER]...
 
-Each FOLDER holds the true scene.yaml, a walk.npz and a snapshots.npz. Without a taped.yaml, the stripes are moved by
-5 cm on each axis and 2°. Each stripe gets an unknown phase and up to 10 ns of cable. Errors are after one rigid
-alignment of the walk to the truth. --compare also trains a network for each site, with and without the walk.
+Each FOLDER holds the true scene.yaml, a walk.npz and a snapshots.npz of other UEs. Without a taped.yaml, the stripes
+are moved by 5 cm on each axis and 2°. Each stripe gets an unknown phase and up to 10 ns of cable. Errors are after one
+rigid alignment of the walk to the truth. --no-room takes the walls out of the taped scene. --carried declares a
+height tolerance of 5 cm, surveys from carried.npz if there is one, and tracks later.npz.
 """
 
 import argparse
-import subprocess
-import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
-from scipy.spatial.transform import Rotation
-from scoring import load, peak_megabytes, scores, seconds
+from scoring import clock, load, peak_megabytes, scores, seconds
 from torch import Tensor
 
 import torchrs
 from torchrs._scene.layout import centres
-from torchrs._scene.moving import moved
+from torchrs._scene.moving import moved, planes_of
+from torchrs._studies.metrics import Alignment
 from torchrs._studies.tables import markdown
 
 HEADER = [
     *("room", "walk: fix rate", "median (mm)", "stripes before (mm)", "after (mm)", "within 3 deviations"),
-    *("others: fix rate", "with the true scene", "sure and wrong"),
+    *("walls within 3 cm", "their worst end (mm)", "other surfaces", "floor, ceiling off (mm)", "reflections"),
+    *("others: fix rate", "median (mm)", "mean confidence", "sure and wrong", "covered", "seconds"),
 ]
 
 
@@ -43,60 +43,56 @@ def hardware(scene: torchrs.Scene, random: np.random.Generator) -> Tensor:
     return torch.tensor(np.exp(2j * np.pi * (phases - frequencies * delays * 10e-9)), dtype=torch.complex64)
 
 
-class Alignment:
-    """The rigid move that takes positions [B, 3] nearest to the truth."""
+def mapped(scene: torchrs.Scene, site: torchrs.Site, align: Alignment) -> list[str]:
+    """A wall counts if a reported surface has both ends within 3 cm of it. The others are furniture, or wrong."""
+    height = float(site.walk.position[:, 2].mean())
+    ends = torch.tensor([[[*end, height] for end in wall["ends"]] for wall in site.surfaces["walls"]]).double()
+    planes = torch.tensor(planes_of(scene)[:-2])
+    off = (align(ends.view(-1, 2, 3)) @ planes[:, :3].T + planes[:, 3]).abs().amax(1)
+    near, levels = off < 0.03, []
+    for key, truth in (("floor_m", 0.0), ("ceiling_m", scene.room.height_m)):
+        z = site.surfaces[key]
+        levels.append(
+            "not seen"
+            if z is None
+            else f"{1e3 * abs(align(align.source.new_tensor([*align.source[:2], z]))[2] - truth):.0f}"
+        )
+    worst = f"{1e3 * off[near].max():.0f}" if near.any() else ""
+    return [f"{near.any(0).sum()} of {len(planes)}", worst, str(int((~near.any(1)).sum())), ", ".join(levels)]
 
-    def __init__(self, position: Tensor, truth: Tensor) -> None:
-        self.source, self.target = position.mean(0), truth.mean(0)
-        turn = Rotation.align_vectors(truth - self.target, position - self.source)[0]
-        self.turn = torch.tensor(turn.as_matrix())
 
-    def __call__(self, points: Tensor) -> Tensor:
-        return (points - self.source) @ self.turn.T + self.target
-
-    def undo(self, points: Tensor) -> Tensor:
-        return (points - self.target) @ self.turn + self.source
-
-
-def room(folder: Path, seed: int, compare: bool) -> list[str]:
-    (scene, walk), others, random = load(folder, "walk.npz"), load(folder)[1], np.random.default_rng(seed)
+def room(folder: Path, options: argparse.Namespace) -> list[str]:
+    first = "carried.npz" if options.carried and (folder / "carried.npz").exists() else "walk.npz"
+    (scene, walk), random = load(folder, first), np.random.default_rng(options.seed)
+    others = load(folder, "later.npz" if options.carried else "snapshots.npz")[1]
     given = torchrs.Scene.load(folder / "taped.yaml") if (folder / "taped.yaml").exists() else taped(scene, random)
-    factor = hardware(scene, random)
-    site = torchrs.survey(given, walk.y * factor, walk.time)
+    if options.carried:
+        given = given.replace(tolerance={"ue_height_m": 0.05})
+    if options.no_room:
+        given = given.replace(room=None, region=given.region)
+    factor, started = hardware(scene, random), clock()
+    site = torchrs.survey(given, walk.y * factor, walk.time, init=options.init)
+    took = clock() - started
     align, truth = Alignment(site.walk.position, walk.position), torch.tensor(centres(scene))
     before, after = torch.tensor(centres(given)) - truth, align(torch.tensor(centres(site.scene))) - truth
-    raw = torchrs.Snapshots(y=others.y * factor, position=align.undo(others.position))
-    found = scores(scene, torchrs.Estimator(site.scene, calibration=site.calibration)(raw.y), raw.position)
-    if compare:
-        compare_initializers(site, torchrs.Snapshots(y=walk.y * factor), raw)
+    if options.carried:
+        found = torchrs.Tracker(site.scene, init=options.init, calibration=site.calibration)(
+            others.y * factor, others.time
+        )
+    else:
+        found = torchrs.Estimator(site.scene, options.init, calibration=site.calibration)(others.y * factor)
+    later = scores(scene, found, align.undo(others.position))
     return [
         folder.name,
         *scores(scene, replace(site.walk, position=align(site.walk.position)), walk.position)[:2],
         *(f"{1e3 * miss.norm(dim=-1).quantile(0.5):.3g}" for miss in (before, after)),
         f"{(after.abs() < 3 * site.shift_std).sum()} of {after.numel()}",
-        found[0],
-        scores(scene, torchrs.Estimator(scene)(others.y), others.position)[0],
-        found[4],
+        *mapped(scene, site, align),
+        site.scene.reflections,
+        *later[:3],
+        *later[4:6],
+        f"{took:.0f}",
     ]
-
-
-def compare_initializers(site: torchrs.Site, walk: torchrs.Snapshots, others: torchrs.Snapshots) -> None:
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        site.scene.save(folder / "scene.yaml")
-        site.calibration.save(folder / "calibration.json")
-        torchrs.save_estimate(folder / "walk.npz", site.walk)
-        torchrs.save_snapshots(folder / "recorded.npz", walk)
-        torchrs.save_snapshots(folder / "others.npz", others)
-        for command in (
-            "train scene.yaml -o mixed --data recorded.npz",
-            "compare scene.yaml others.npz --checkpoint mixed",
-            "train scene.yaml -o simulated",
-            "compare scene.yaml others.npz --checkpoint simulated --init learned",
-        ):
-            print(command, flush=True)
-            words = [sys.executable, "-m", "torchrs", *command.split(), "--calibration", "calibration.json"]
-            subprocess.run(words, cwd=folder, check=True)
 
 
 def cost(seed: int) -> str:
@@ -120,9 +116,11 @@ if __name__ == "__main__":
     parser.add_argument("folders", nargs="*", type=Path)
     parser.add_argument("--seed", type=int, default=7000)
     parser.add_argument("--no-cost", action="store_true")
-    parser.add_argument("--compare", action="store_true")
+    parser.add_argument("--no-room", action="store_true")
+    parser.add_argument("--carried", action="store_true")
+    parser.add_argument("--init", default="grid")
     options = parser.parse_args()
-    rooms = [room(folder, options.seed, options.compare) for folder in options.folders]
+    rooms = [room(folder, options) for folder in options.folders]
     print(markdown(HEADER, rooms), end="\n\n", flush=True)
     if not options.no_cost:
         print(cost(options.seed))

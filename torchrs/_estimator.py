@@ -21,11 +21,11 @@ class Estimator(Tables):
 
     Args:
         scene: A Scene, a preset's name or a path.
-        init: "grid", "learned", "rml", or an Initializer.
+        init: "grid", "general" (the shipped network for any room), "learned", "rml", or an Initializer.
         scatterers: "auto" counts them in each snapshot. A number fits exactly that many.
         max_scatterers: The most that "auto" finds.
         coherent: False for stripes that share a clock but no phase. The scene's `sync` can say so too.
-        checkpoint: Weights for "learned". By default those shipped for the scene.
+        checkpoint: Weights for "learned". By default a preset's own, and else the general network's.
         calibration: A Calibration or its file.
         refinement: "default", or "paper" for RML refinement, null-space dips and JML refinement without
             priors. By default "paper" after the "rml" initializer.

@@ -14,9 +14,13 @@ from torchrs._base.paths import PathLike
 from torchrs._base.slicing import FACTORISATION_BATCH
 from torchrs._estimation.coherent import CoherentPipeline
 from torchrs._estimation.pipeline import NoncoherentPipeline, Options, Pipeline
+from torchrs._estimation.predicted import Predicted
 from torchrs._estimation.result import Estimate, invalid_estimate, join_estimates
 from torchrs._estimation.source import Reading, Request, Source
 from torchrs._files.calibration import Calibration, hardware, multipath_map, usual_misfit
+from torchrs._general.network import OFFSETS
+from torchrs._general.source import GeneralPipeline
+from torchrs._initializers.checkpoint import shipped
 from torchrs._initializers.coherent import CoherentSearch, needs_coherent_search
 from torchrs._initializers.field import Field
 from torchrs._initializers.grid import GridInitializer
@@ -33,6 +37,7 @@ from torchrs._solver.receiver import Receiver
 
 _CPU_MEMORY = 2**29
 _CPU_CHUNK = 4096
+_NEEDS_LEARNED = "A checkpoint is only used by the learned initializer. Add --init learned."
 _GUESSES = 8  # for each snapshot, at most, from the built-in initializers
 
 
@@ -75,7 +80,7 @@ class Frontend(Tables):
         if not coherent and (is_rml or refinement == "paper"):
             raise InputError("The paper's algorithm needs stripes that share a phase. Use the grid or learned init.")
         if checkpoint is not None and init != "learned":
-            raise InputError("A checkpoint is only used by the learned initializer. Add --init learned.")
+            raise InputError(_NEEDS_LEARNED)
         self.counts_scatterers = scatterers == "auto"
         name = "max_scatterers" if self.counts_scatterers else "scatterers, unless 'auto',"
         self.most_scatterers = limits.check_count(
@@ -88,11 +93,15 @@ class Frontend(Tables):
         if calibration is not None and not isinstance(calibration, Calibration):
             calibration = Calibration.load(calibration, self.scene)
         self.model = model = SignalModel(self.scene)
-        whole_region = init == "grid" and coherent and not paper and needs_coherent_search(self.scene)
-        self.receiver = Receiver(model, self._dtype, *hardware(calibration, self.scene, whole_region), compile)
         # The default refinement lists the carrier cycles itself, so it needs only the RML grid's best point.
         rml: dict[str, Any] = {"nonnegative": nonnegative} if paper else {"starts": 1}
-        self.initializer = _initializer(self.scene, init, checkpoint, rml | {"step": grid_step})
+        self.initializer = initializer = _initializer(self.scene, init, checkpoint, rml | {"step": grid_step})
+        learned = initializer if isinstance(initializer, LearnedInitializer) else None
+        general = learned if learned and learned._scouting and not paper else None
+        on_grid = init == "grid" or (learned is not None and not (learned._scouting or learned._network))
+        whole_region = on_grid and coherent and not paper and needs_coherent_search(self.scene)
+        correction, weights = hardware(calibration, self.scene, whole_region)
+        self.receiver = Receiver(model, self._dtype, correction, weights, compile, max(OFFSETS) if general else 0.0)
         self.source: Source
         usual = usual_misfit(calibration)
         multipath = multipath_map(calibration, sum(self.scene.antenna_counts) if whole_region else model.shape[0])
@@ -100,19 +109,21 @@ class Frontend(Tables):
             search = CoherentSearch(Field(self.receiver.unknowns, multipath))
             self.source = CoherentPipeline(search, usual)
         else:
+            mapped = multipath if coherent else None
+            options = Options(self.most_scatterers, self.counts_scatterers, nonnegative, usual or 0.0, mapped)
             kind = PaperPipeline if paper else Pipeline if coherent else NoncoherentPipeline
-            self.source = kind(
-                model,
-                self.initializer,
-                Options(
-                    self.most_scatterers,
-                    self.counts_scatterers,
-                    nonnegative,
-                    usual or 0.0,
-                    multipath if coherent else None,
-                ),
+            self.source = (
+                GeneralPipeline(model, general, options, coherent) if general else kind(model, initializer, options)
             )
+        if self.scene.reflections == "predicted":
+            if paper or whole_region:
+                raise InputError(
+                    "'reflections: predicted' needs arrays or a wide band, and the default refinement. For single "
+                    "antennas in a narrow band, and for the paper's algorithm, give 'reflections: free'."
+                )
+            self.source = Predicted(self.source, self.receiver.unknowns.axes, coherent)
         self.unknowns, self.coherent = self.receiver.unknowns, coherent
+        self.reads_by_network = general is not None
         self.wavenumber = extents.band_wavenumber(self.scene)
         self.stripe_phases = 0 if whole_region else len(self.scene.stripes)  # the evidence's N
         self._starts = 4 if paper else 1  # refined at once, for each snapshot
@@ -212,6 +223,19 @@ def check_locatable(scene: Scene) -> None:
         )
 
 
+def for_any_scene(scene: Scene, init: str, checkpoint: PathLike | None) -> dict[str, Any]:
+    """`Frontend`'s arguments for a job that changes the scene as it goes, which no scene's own network can follow."""
+    check_choice("init", init, ["grid", "learned", "general"])
+    if checkpoint is not None and init != "learned":
+        raise InputError(_NEEDS_LEARNED)
+    if init == "grid":
+        return {}
+    learned = LearnedInitializer(scene, checkpoint or shipped(None))
+    if learned._network is not None:
+        raise InputError(f"{checkpoint} holds for one scene only, and this job varies the scene. Use --init general.")
+    return {"init": "learned", "checkpoint": checkpoint or shipped(None)} if learned._scouting else {}
+
+
 def _initializer(
     scene: Scene, init: str | Initializer, checkpoint: PathLike | None, rml: dict[str, Any]
 ) -> Initializer:
@@ -219,7 +243,9 @@ def _initializer(
         if changed := differences(scene, init.scene):
             raise InputError(f"init was made for another scene. It differs in {', '.join(changed)}.")
         return init
-    check_choice("init", init, ["grid", "rml", "learned"])
+    check_choice("init", init, ["grid", "rml", "learned", "general"])
     if init == "rml":
         return RMLInitializer(scene, **rml)
-    return GridInitializer(scene) if init == "grid" else LearnedInitializer(scene, checkpoint)
+    if init == "grid":
+        return GridInitializer(scene)
+    return LearnedInitializer(scene, shipped(None) if init == "general" else checkpoint)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, field_validator
 
-from torchrs._base import limits
+from torchrs._base import limits, resources
 from torchrs._base.paths import PathLike
 from torchrs._base.settings import Settings, read_settings, validate
 
@@ -47,6 +47,11 @@ class TrainingConfig(Settings):
     def load(cls, path: PathLike) -> "TrainingConfig":
         """Read a YAML or JSON file. Keys that it leaves out keep their defaults."""
         return read_settings(cls, Path(path))
+
+    @classmethod
+    def general(cls) -> "TrainingConfig":
+        """The settings of the shipped network for any room."""
+        return cls.load(resources.folder("configs") / "training" / "general.yaml")
 
     def replace(self, **changes: Any) -> "TrainingConfig":
         """A validated copy with some keys replaced."""

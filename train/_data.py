@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
+from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._files.calibration import Calibration
 from torchrs._model import arguments
 from torchrs._model.geometry import Rays
-from torchrs._model.sampler import Sampler
+from torchrs._model.sampler import Draws, Sampler
 from torchrs._model.signal import shared_model
 from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import full_precision
@@ -25,8 +26,8 @@ from torchrs._solver.unknowns import Unknowns
 
 from . import _measured
 from ._config import TrainingConfig
+from ._links import Batch, draw_links
 
-Batch = dict[str, Tensor]
 _TRAINING, _VALIDATION = 0, 1
 _BLOCKED = 0.15  # of the lines of sight in an imperfect snapshot
 
@@ -36,18 +37,22 @@ class SimulatedData(lightning.LightningDataModule):
 
     Each rank, worker and epoch has a random stream of its own. The validation set never changes, and is simulated.
     Measured `data` with positions [B, 3] m fills `measured_share` of each batch, after its `calibration`.
+    With no scene, the batches are links of random rooms, for the general network.
     """
 
     def __init__(
         self,
-        scene: SceneLike,
+        scene: SceneLike | None,
         config: TrainingConfig,
         data: Snapshots | None = None,
         calibration: Calibration | PathLike | None = None,
     ) -> None:
         super().__init__()
-        self.scene, self.config = Scene.load(scene), config
-        self._measured = None if data is None else _measured.prepare(self.scene, data, calibration)
+        self.scene, self.config, self._measured = None if scene is None else Scene.load(scene), config, None
+        if data is not None:
+            if self.scene is None:
+                raise InputError("Measured snapshots need their scene. The network for any room trains without them.")
+            self._measured = _measured.prepare(self.scene, data, calibration)
 
     def batches(self, epoch: int, rank: int = 0, device: str | torch.device = "cpu") -> DataLoader[Batch]:
         """One epoch of one rank."""
@@ -94,7 +99,7 @@ def _loader(stream: "_Stream", workers: int) -> DataLoader[Batch]:
 class _Stream(IterableDataset[Batch]):
     def __init__(
         self,
-        scene: Scene,
+        scene: Scene | None,
         config: TrainingConfig,
         device: torch.device,
         key: tuple[int, ...],
@@ -108,8 +113,14 @@ class _Stream(IterableDataset[Batch]):
         info = get_worker_info()
         worker, workers = (info.id, info.num_workers) if info else (0, 1)
         seeds = np.random.SeedSequence(self.config.seed, spawn_key=(*self.key, worker))
-        sampler = Sampler(shared_model(self.scene, self.device), int(seeds.generate_state(1, np.uint64)[0]) >> 1)
-        for size in self.sizes[worker::workers]:
+        seed, sizes = int(seeds.generate_state(1, np.uint64)[0]) >> 1, self.sizes[worker::workers]
+        if self.scene is None:
+            draws = Draws(self.device, seed)
+            return (draw_links(draws, self.config, size) for size in sizes)
+        return self._in_scene(Sampler(shared_model(self.scene, self.device), seed), sizes)
+
+    def _in_scene(self, sampler: Sampler, sizes: list[int]) -> Iterator[Batch]:
+        for size in sizes:
             with full_precision(self.device):
                 mixed = 0 if self.measured is None else min(round(self.config.measured_share * size), size - 1)
                 batch = _draw(sampler, self.config, size - mixed)

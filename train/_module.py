@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.paths import PathLike
+from torchrs._general.network import GeneralArchitecture, GeneralNetwork
 from torchrs._initializers.checkpoint import save_checkpoint
 from torchrs._initializers.network import Architecture, Network, check_learnable
 from torchrs._model import arguments
@@ -17,32 +18,38 @@ from torchrs._model.tables import on_default_device
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike, extents
 
 from ._config import TrainingConfig
-from ._data import Batch
+from ._links import Batch, link_errors
 
 _WARM_UP = 0.02  # of the run
 _TAILS = 4.0  # the degrees of freedom of the Student-t likelihood
 
 
 class InitializerModule(lightning.LightningModule):
-    """Trains a network for a scene by maximum likelihood, so that it learns its own error too.
+    """Trains a network by maximum likelihood, so that it learns its own error too: for a scene, or with None for any.
 
     Attributes:
         progress: From 0 to 1: the share of `steps` or of `max_minutes` used, whichever is larger.
     """
 
     @on_default_device
-    def __init__(self, scene: SceneLike, config: TrainingConfig) -> None:
+    def __init__(self, scene: SceneLike | None, config: TrainingConfig) -> None:
         super().__init__()
-        self.config, scene = config, Scene.load(scene)
-        check_learnable(scene)
-        architecture = Architecture.for_scene(scene, config.width, config.depth, config.hypotheses)
-        self._network = Network(SignalModel(scene), architecture, config.seed)
+        self.config = config
+        self._network: Network | GeneralNetwork
+        if scene is None:
+            self._network = GeneralNetwork(GeneralArchitecture(width=config.width, depth=config.depth), config.seed)
+        else:
+            check_learnable(scene := Scene.load(scene))
+            architecture = Architecture.for_scene(scene, config.width, config.depth, config.hypotheses)
+            self._network = Network(SignalModel(scene), architecture, config.seed)
         self.progress = 0.0
         self._seconds, self._last_tick = 0.0, time.monotonic()
         self._validation: list[Tensor] = []
 
     def _errors(self, batch: Batch) -> Tensor:
-        """Rows of [loss, position error, clock error] [B, 3], the errors in metres."""
+        """Rows of [loss, position error, clock error] [B, 3], the errors in metres; or `link_errors`."""
+        if isinstance(self._network, GeneralNetwork):
+            return link_errors(self._network, batch)
         model = self._network.model
         found = self._network(batch["y"], arguments.unit_pilots(model.scene, None, model.device))
         truth, period = batch["position"], extents.period(model.scene)
@@ -69,15 +76,17 @@ class InitializerModule(lightning.LightningModule):
         self._validation.append(self._errors(batch))
 
     def on_validation_epoch_end(self) -> None:
-        loss, position, clock = torch.cat(self._validation).unbind(1)
+        loss, first, second = torch.cat(self._validation).unbind(1)
         self._validation.clear()
-        metrics = {
-            "val_loss": loss.mean(),
-            "val_position_median_m": position.median(),
-            "val_position_rmse_m": position.square().mean().sqrt(),
-            "val_clock_median_m": clock.median(),
-        }
-        self.log_dict(metrics)
+        if isinstance(self._network, GeneralNetwork):
+            metrics = {"val_phase_median_rad": first.nanquantile(0.5), "val_delay_median_m": second.nanquantile(0.5)}
+        else:
+            metrics = {
+                "val_position_median_m": first.median(),
+                "val_position_rmse_m": first.square().mean().sqrt(),
+                "val_clock_median_m": second.median(),
+            }
+        self.log_dict({"val_loss": loss.mean()} | metrics)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         config = self.config

@@ -36,7 +36,7 @@ _STATE = "resume.ckpt"
 
 
 def train(
-    scene: SceneLike,
+    scene: SceneLike | None,
     output: PathLike,
     config: TrainingConfig | None = None,
     *,
@@ -52,30 +52,31 @@ def train(
     The folder `output` + ".run" gets the full configuration, the CSV log and the state to resume from.
 
     Args:
-        scene: A Scene, a preset's name or a path.
+        scene: A Scene, a preset's name or a path. None trains the network for any room.
         output: The safetensors file.
-        config: By default `TrainingConfig()`.
+        config: By default `TrainingConfig()`, or with no scene `TrainingConfig.general()`.
         device: "cpu", "cuda" or "cuda:1".
         devices: How many GPUs or CPU processes. More than one starts the calling script again for each.
         restart: Discard an interrupted run.
         command: What made the checkpoint, to be stored in it.
-        data: Measured snapshots with `position` [B, 3] m to mix in, so that the network learns the furniture.
+        data: Measured snapshots with `position` [B, 3] m to mix in.
         calibration: For `data`. The network always sees calibrated snapshots.
 
     Returns:
-        The last validation metrics, in metres. Empty on all ranks but the first.
+        The last validation metrics, each with its unit in its name. Empty on all ranks but the first.
     """
-    scene, config, output = Scene.load(scene), config or TrainingConfig(), check_output(output)
+    scene, output = None if scene is None else Scene.load(scene), check_output(output)
+    config = config or (TrainingConfig() if scene else TrainingConfig.general())
     target = check_device(device)
     first = target.index or 0
     limits.check_count("devices", devices, 1, torch.cuda.device_count() - first if target.type == "cuda" else 256)
-    if 8 * config.batch_size * math.prod(scene.shape) > limits.MEMORY_BYTES // 8:
+    if 8 * config.batch_size * math.prod(scene.shape if scene else ()) > limits.MEMORY_BYTES // 8:
         raise InputError(f"A batch of {config.batch_size} snapshots of this scene is too large. Lower 'batch_size'.")
     if calibration is not None and not isinstance(calibration, Calibration):
         calibration = Calibration.load(calibration, scene)
     module, batches = InitializerModule(scene, config), SimulatedData(scene, config, data, calibration)
     folder = make_folder(output.with_name(output.name + ".run"))
-    record: dict[str, Any] = {"scene": scene.to_dict(), "training": config.model_dump(mode="json")}
+    record: dict[str, Any] = {"scene": scene and scene.to_dict(), "training": config.model_dump(mode="json")}
     if batches._measured is not None:
         record["data"] = hashlib.sha256(batches._measured["position"].numpy().tobytes()).hexdigest()
     state = None if restart else _interrupted(folder, record)

@@ -49,7 +49,7 @@ def choose(mask: Tensor, chosen: T, otherwise: T) -> T:
 
 def join(parts: Sequence[T], rows: Sequence[Tensor] | None = None) -> T:
     """The parts as one batch. `rows` says where each part's items go; by default, one part after another."""
-    whole = parts[0]._map(lambda *tensors: torch.cat(tensors), *parts[1:])
+    whole = parts[0]._map(lambda *tensors: torch.cat(tensors), *parts[1:]) if len(parts) > 1 else parts[0]
     return whole if rows is None else take(whole, torch.cat(list(rows)).argsort())
 
 

@@ -12,6 +12,8 @@ from torchrs._base.progress import progress_bar
 from torchrs._cli import inputs
 from torchrs._cli.printing import note, print_table, scaled
 from torchrs._estimator import Estimator
+from torchrs._general.scope import outside_scope
+from torchrs._initializers.checkpoint import shipped
 from torchrs._initializers.rml import RMLInitializer
 from torchrs._model import arguments
 from torchrs._model.responses import Responses
@@ -19,7 +21,7 @@ from torchrs._model.simulation import simulate
 from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import check_device
 from torchrs._plots.comparison import draw_comparison
-from torchrs._scene import Scene, extents
+from torchrs._scene import Scene
 from torchrs._site.calibration.calibrate import check_units
 from torchrs._solver.observation import screen
 from torchrs._studies.comparison import compare
@@ -35,6 +37,7 @@ _HEADER = [
     "median",
     "RMSE",
     "fix rate (95%)",
+    "over\n30 cm",
     "fallback",
     "init\nper UE",
     "all\nper UE",
@@ -67,7 +70,7 @@ def run(options: Namespace) -> None:
             row["init"],
             *(scaled(row[name], "m") for name in ("initial_median_m", "initial_rmse_m", "median_m", "rmse_m")),
             "{fix_rate:.3f} ({fix_rate_low:.3f}-{fix_rate_high:.3f})".format(**row),
-            f"{row['fallback_share']:.1%}",
+            *(f"{row[name]:.1%}" for name in ("gross_share", "fallback_share")),
             *(scaled(row[name], "s") for name in ("initializer_s_per_ue", "total_s_per_ue")),
         ]
         for row in rows
@@ -78,7 +81,11 @@ def run(options: Namespace) -> None:
 
 def _estimators(scene: Scene, options: Namespace) -> dict[str, Estimator]:
     estimators = {}
-    for name in options.init or ["learned", "grid", "rml"]:
+    # With no weights of the scene's own, "learned" would be the general network again.
+    networks = ["general"] * (not outside_scope(scene)) + ["learned"] * bool(
+        options.checkpoint or shipped(scene) != shipped(None)
+    )
+    for name in options.init or [*networks, "grid", "rml"]:
         checkpoint = options.checkpoint if name == "learned" else None
         try:
             estimators[name] = Estimator(
@@ -92,10 +99,11 @@ def _estimators(scene: Scene, options: Namespace) -> dict[str, Estimator]:
             )
         except InputError as error:
             # An initializer that this scene cannot use need not stop the others.
-            unusable = name == "rml" or (name == "learned" and not extents.gives_float_solution(scene))
-            if not unusable or options.init or not options.grid_step > 0:
+            if name != "rml" or options.init or not options.grid_step > 0:
                 raise
             note(f"warning: {name} is left out. {error}")
+    if not options.init and (reason := outside_scope(scene)):
+        note(f"warning: general is left out. It is trained for {reason}.")
     return estimators
 
 

@@ -10,6 +10,7 @@ from torchrs._base import limits
 from torchrs._cli.printing import note
 from torchrs._files.positions import load_positions
 from torchrs._files.reader import SnapshotReader, open_snapshots
+from torchrs._frontend import for_any_scene
 from torchrs._model import arguments
 from torchrs._scene import Scene
 from torchrs._site.check.check import Report, examine, sample_rows
@@ -54,7 +55,8 @@ def examined(options: Namespace, reader: SnapshotReader, position: Tensor | None
     """The check of a bounded sample."""
     rows = sample_rows(reader.scene, reader.count)
     sample = reader.read(rows), arguments.pilots_of(reader.pilots, rows), None if position is None else position[rows]
-    report = examine(reader.scene, *sample, options.calibration, not options.noncoherent, device)
+    init = for_any_scene(reader.scene, options.init, options.checkpoint) if options.command == "check" else {}
+    report = examine(reader.scene, *sample, options.calibration, not options.noncoherent, device, init)
     for found in report.findings:
         if options.conjugate and found["kind"] == "conjugated":
             found["message"] = found["message"].replace("with --conjugate", "without --conjugate")

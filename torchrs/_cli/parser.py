@@ -33,7 +33,7 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("scene", metavar="SCENE", help="a scene file, or a preset: paper, paper_bounds, wideband")
         return sub
 
-    sub = command("demo", "Simulate, estimate, and draw the result.", scene=False)
+    sub = command("demo", "Estimate in the paper's room, then survey, map and track in a taped one.", scene=False)
     _folder(sub, "demo")
 
     sub = command("scene", "Summarise a scene, warn of likely mistakes, and draw it.")
@@ -73,16 +73,22 @@ def build_parser() -> argparse.ArgumentParser:
     _snapshots(sub)
     _calibration(sub)
     _noncoherent(sub)
+    _reader(sub)
     _device(sub)
     sub.add_argument("--json", action="store_true", help="print the findings as one JSON object")
     sub.add_argument("--plot", metavar="FILE", help="draw each stripe's residuals")
 
-    sub = command("survey", "Learn the stripes' places, phases and delays, and a multipath map, from a walk.")
+    sub = command("survey", "Learn the stripes' places, phases and delays, and map the room, from a walk.")
     _snapshots(sub)
     sub.add_argument(
-        "-o", "--output", required=True, metavar="DIR", help="for scene.yaml, calibration.json, walk.npz, plan.png"
+        "-o",
+        "--output",
+        required=True,
+        metavar="DIR",
+        help="for scene.yaml, calibration.json, surfaces.json, walk.npz, plan.png",
     )
     _interval(sub)
+    _reader(sub)
     _calibration(sub)
     _device(sub)
 
@@ -122,7 +128,8 @@ def build_parser() -> argparse.ArgumentParser:
         help="the UE in all snapshots, for a file without 'position'",
     )
 
-    sub = command("train", "Train a learned initializer for a scene. Run it again to resume.")
+    sub = command("train", "Train a learned initializer. Run it again to resume.", scene=False)
+    sub.add_argument("scene", nargs="?", metavar="SCENE", help="a scene file or a preset; none trains for any room")
     _output(sub, "the checkpoint, as safetensors")
     sub.add_argument("--config", metavar="FILE", help="training settings, as YAML")
     sub.add_argument(
@@ -137,10 +144,12 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--devices", type=int, default=1, metavar="N", help="GPUs or CPU processes, through DDP")
     sub.add_argument("--restart", action="store_true", help="discard an interrupted run")
 
-    sub = command("compare", "Compare the learned, grid and RML initializers on the same snapshots.")
+    sub = command("compare", "Compare the networks, the grid and the paper's RML on the same snapshots.")
     _snapshots(sub, optional=True)
     _folder(sub, "compare")
-    sub.add_argument("--init", nargs="+", choices=["learned", "grid", "rml"], help="default: all that can run")
+    sub.add_argument(
+        "--init", nargs="+", choices=["general", "learned", "grid", "rml"], help="default: all that can run"
+    )
     sub.add_argument(
         "--count", type=int, metavar="B", help="snapshots at each SDNR (default 512; fewer if rml is slow)"
     )
@@ -208,6 +217,11 @@ def _file_options(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--ignore-truth", action="store_true", help="do not read the file's truth")
 
 
+def _reader(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--init", choices=["grid", "learned", "general"], default="grid", help="what reads the snapshots")
+    sub.add_argument("--checkpoint", metavar="FILE", help="a general network's weights, for --init learned")
+
+
 def _calibration(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--calibration", metavar="FILE", help="from `torchrs calibrate` or `torchrs survey`")
 
@@ -225,7 +239,13 @@ def _compile(sub: argparse.ArgumentParser) -> None:
 def _estimate(sub: argparse.ArgumentParser) -> None:
     _snapshots(sub)
     _output(sub, ".npz, .csv or .mat")
-    sub.add_argument("--init", choices=["grid", "rml", "learned"], default="grid", help="rml is the paper's algorithm")
+    sub.add_argument(
+        "--init",
+        choices=["grid", "rml", "learned", "general"],
+        default="grid",
+        help="rml is the paper's algorithm; general is the network for any room; "
+        "learned is --checkpoint, else a preset's own network, else general",
+    )
     _estimation(sub)
     sub.add_argument("--max-scatterers", type=int, default=4, metavar="J", help="the most that auto finds (default 4)")
     _noncoherent(sub)

@@ -32,6 +32,8 @@ def scaled(value: float, unit: str) -> str:
     """Three digits of a length or a time, with a prefix: 0.00044 m is 0.44 mm."""
     if not math.isfinite(value):
         return "unobservable" if math.isinf(value) else "n/a"
-    prefixes = {"m": [("", 1.0), ("m", 1e-3)], "s": [("", 1.0), ("m", 1e-3), ("u", 1e-6), ("n", 1e-9)]}[unit]
+    prefixes = {"m": [("", 1.0), ("m", 1e-3)], "s": [("", 1.0), ("m", 1e-3), ("u", 1e-6), ("n", 1e-9)]}.get(
+        unit, [("", 1.0)]
+    )
     prefix, size = next((entry for entry in prefixes if abs(value) >= 0.9995 * entry[1]), prefixes[-1])
     return f"{value / size:.3g} {prefix}{unit}"

@@ -1,11 +1,12 @@
 """torchrs survey"""
 
+import json
 import math
 from argparse import Namespace
 from pathlib import Path
 
 from torchrs._base.errors import InputError
-from torchrs._base.paths import check_output, make_folder
+from torchrs._base.paths import check_output, make_folder, write_text
 from torchrs._base.progress import progress_bar
 from torchrs._cli import inputs
 from torchrs._cli.printing import print_pairs, print_table, scaled
@@ -14,7 +15,7 @@ from torchrs._plots.site import draw_survey
 from torchrs._scene import Scene
 from torchrs._site.survey.survey import STEPS, Site, survey
 
-_FILES = ("scene.yaml", "calibration.json", "walk.npz", "plan.png")
+_FILES = ("scene.yaml", "calibration.json", "surfaces.json", "walk.npz", "plan.png")
 
 
 def run(options: Namespace) -> None:
@@ -34,14 +35,28 @@ def run(options: Namespace) -> None:
             calibration=options.calibration,
             device=options.device,
             progress=advance,
+            init=options.init,
+            checkpoint=options.checkpoint,
             **reader.labels(strict=True),
         )
-    scene_file, calibration_file, walk_file, plan_file = (make_folder(folder) / name for name in _FILES)
+    write_site(make_folder(folder), scene, site)
+    _print(site, folder)
+
+
+def write_site(folder: Path, given: Scene, site: Site) -> None:
+    scene_file, calibration_file, surfaces_file, walk_file, plan_file = (folder / name for name in _FILES)
     site.scene.save(scene_file)
     site.calibration.save(calibration_file)
+    write_text(surfaces_file, json.dumps(site.surfaces, indent=1) + "\n")
     save_estimate(walk_file, site.walk)
-    draw_survey(plan_file, scene, site.scene, site.walk.position, site.walk.confidence)
-    _print(site, folder)
+    draw_survey(plan_file, given, site.scene, site.walk.position, site.surfaces, site.scatterers)
+
+
+def mapped(site: Site) -> str:
+    """What the walk saw of the room, in a line."""
+    levels = {"floor": site.surfaces["floor_m"], "ceiling": site.surfaces["ceiling_m"]}
+    words = [f"no {name} seen" if z is None else f"{name} at {z:.3f} m" for name, z in levels.items()]
+    return ", ".join([f"{len(site.surfaces['walls'])} vertical surfaces", *words, f"{len(site.scatterers)} scatterers"])
 
 
 def _print(site: Site, folder: Path) -> None:
@@ -66,6 +81,8 @@ def _print(site: Site, folder: Path) -> None:
             "held out": f"{site.held_out} snapshots, {site.held_out_fix_rate:.0%} within a quarter wavelength, "
             f"median {scaled(site.held_out_median, 'm')}",
             "remaining tolerance": scaled(tolerance.stripe_position_m, "m") if tolerance else "none",
+            "room": mapped(site),
+            "reflections": site.scene.reflections,
             "multipath map": "none" if hardware.map_points is None else f"{len(hardware.map_points)} points",
             "verdict": "do not rely on this survey: see the warnings" if site.concerns else "good",
             "wrote": f"{', '.join(_FILES)} in {folder}",

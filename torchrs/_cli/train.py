@@ -13,11 +13,20 @@ from torchrs._model.snapshots import Snapshots
 from torchrs._scene import Scene
 from torchrs.train import TrainingConfig, train
 
+_METRICS = {
+    "val_position_median_m": ("validation median", "m"),
+    "val_position_rmse_m": ("validation RMSE", "m"),
+    "val_phase_median_rad": ("a link's median phase error", "rad"),
+    "val_delay_median_m": ("a link's median delay error", "m"),
+}
+
 
 def run(options: Namespace) -> None:
-    scene = Scene.load(options.scene)
+    scene = None if options.scene is None else Scene.load(options.scene)
     check_output(options.output, inputs=inputs.paths(options))
-    config = TrainingConfig.load(options.config) if options.config else TrainingConfig()
+    config = TrainingConfig() if scene else TrainingConfig.general()
+    if options.config:
+        config = config.replace(**TrainingConfig.load(options.config).model_dump(exclude_unset=True))
     overrides = {
         name: value for name in ("steps", "max_minutes", "seed") if (value := getattr(options, name)) is not None
     }
@@ -33,22 +42,18 @@ def run(options: Namespace) -> None:
         command=shlex.join(["torchrs", *options.argv]),
     )
     if metrics:
-        print_pairs(
-            {
-                "validation median": scaled(metrics["val_position_median_m"], "m"),
-                "validation RMSE": scaled(metrics["val_position_rmse_m"], "m"),
-                "log": f"{options.output}.run",
-                "wrote": options.output,
-            }
-        )
+        lines = {label: scaled(metrics[name], unit) for name, (label, unit) in _METRICS.items() if name in metrics}
+        print_pairs(lines | {"log": f"{options.output}.run", "wrote": options.output})
 
 
-def _measured(options: Namespace, scene: Scene) -> Snapshots | None:
+def _measured(options: Namespace, scene: Scene | None) -> Snapshots | None:
     """With no positions of their own, the snapshots take those of the survey's walk.npz beside the scene."""
     if not options.files:
         if options.positions:
             raise InputError("--positions goes with --data FILE.")
         return None
+    if scene is None:
+        raise InputError("--data needs its SCENE. The network for any room trains on simulated rooms alone.")
     with inputs.snapshots(options, scene) as reader:
         position, walk = inputs.truth(options, reader).get("position"), Path(options.scene).with_name("walk.npz")
         if position is None and walk.is_file():

@@ -26,6 +26,7 @@ _TURN = 2 * math.pi
 @dataclass(kw_only=True)
 class Candidates(Batch):
     move: Tensor  # [B, T, D] m from the float solution, the best first
+    covariance: Tensor  # [B, D, D] m²: of each move
     shared_phase: Tensor  # [B, T] rad: φ
     weighted_misfit: Tensor  # [B, T, N]: W e
     log_likelihood: Tensor  # [B, T]
@@ -117,6 +118,7 @@ def _rank(evidence: Evidence, pivots: Pivots, half: Tensor, wavenumber: float, s
     move, misfit = (v.gather(2, index[:, None].expand(-1, v.shape[1], -1)) for v in (move, misfit))
     return Candidates(
         move=move.mT.nan_to_num(0, 0, 0),
+        covariance=likelihood.fixed_covariance,
         shared_phase=(phasor(misfit) / evidence.variance[..., None]).sum(1).angle().nan_to_num(0),
         weighted_misfit=(likelihood.phase_information @ misfit).mT,
         log_likelihood=likelihood.constant[:, None] - best,

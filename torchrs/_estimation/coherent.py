@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from torchrs._estimation.confidence import within
-from torchrs._estimation.evidence import Evidence, Modes
+from torchrs._estimation.evidence import LIGHT_TAILS, Evidence, Modes
 from torchrs._estimation.result import Estimate, Status
 from torchrs._estimation.source import Reading, Request, Source
-from torchrs._estimation.weighing import LIGHT_TAILS
 from torchrs._initializers.coherent import CoherentSearch, Peaks
 from torchrs._initializers.field import Samples
 from torchrs._initializers.start import Start

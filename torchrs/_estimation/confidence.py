@@ -8,12 +8,20 @@ from torchrs._estimation.posterior import Posterior
 from torchrs._scene import Scene, extents
 
 _TYPICAL, _FALSE_ALARMS = 1.0, 0.04  # peaks in a search of pure noise; an upper bound, as its places overlap
+_RARELY, _LARGER = 0.3, 8.0  # so often, multipath has so many times the variance that was guessed
 
 
 def within(covariance: Tensor, radius: float) -> Tensor:
     """The probability [...] that a Gaussian error is shorter than `radius`, from a matched gamma law."""
     mean, half_variance = covariance.diagonal(dim1=-2, dim2=-1).sum(-1), covariance.square().sum((-2, -1))
     return torch.special.gammainc(mean.square() / (2 * half_variance), radius**2 * mean / (2 * half_variance))
+
+
+def within_if_guessed(covariance: Tensor, radius: float, guessed: Tensor) -> Tensor:
+    """The same where the share `guessed` [...] of the variance is multipath, whose size is only guessed."""
+    larger = covariance * (1 + (_LARGER - 1) * guessed[..., None, None])
+    usual, rare = within(torch.stack([covariance, larger]), radius)
+    return torch.lerp(usual, rare, _RARELY)
 
 
 def candidate_mass(found: Posterior, polished: Tensor, tails: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ Angles and delays give a Gaussian over the position: the float solution. Each st
 gives a carrier phase, which is exact but for whole turns and a phase that all stripes share.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,6 +13,9 @@ from torch import Tensor
 from torchrs._base.batch import Batch
 
 UNKNOWN = 1e4  # rad²: the variance of a phase that says nothing
+# Student's degrees of freedom under noise alone. With these the mean confidence follows the fix rate in `paper`.
+LIGHT_TAILS = 17.0
+_OF_ONE_PHASE = ("phase", "slope", "ray", "distance", "variance", "line_of_sight")
 
 
 @dataclass(kw_only=True)
@@ -57,6 +61,11 @@ class Evidence(Batch):
     def axes(self) -> int:
         return self.slope.shape[-1]
 
+    @property
+    def guessed(self) -> Tensor:
+        """The share [B] of a fix's variance that rests on a guess of the clutter: heavy tails stand for that."""
+        return (1 / self.tails - 1 / LIGHT_TAILS).clamp_min(0)
+
     def with_noise(self, added: Tensor) -> "Evidence":
         """With [B, N] rad² more on the phases."""
         noise = self.phase_covariance + torch.diag_embed(added)
@@ -80,11 +89,22 @@ class Evidence(Batch):
             ray=self.ray + shift[:, None],
             distance=(self.ray + shift[:, None]).norm(dim=-1),
             reach=self.reach - move.mT,
+            clock=torch.cat([self.clock_at(move[..., 0])[:, None], self.clock[:, 1:]], 1),
         )
+
+    def one_by_one(self, order: Tensor) -> Iterator["Evidence"]:
+        """With a single stripe's phase at a time, in the `order` [B, N]."""
+        rows, names = torch.arange(len(order), device=order.device)[:, None], _OF_ONE_PHASE
+        for parts in zip(*(getattr(self, name)[rows, order].split(1, 1) for name in names), strict=True):
+            yield replace(self, **dict(zip(names, parts, strict=True)))
 
     def move_to(self, position: Tensor) -> Tensor:
         """The moves [B, D, C] to positions [B, C, D or 3]."""
         return (position[..., : self.axes] - self.position[:, None, : self.axes]).mT
+
+    def clock_at(self, move: Tensor) -> Tensor:
+        """The clock offset [B] m after a move [B, D]."""
+        return self.clock[:, 0] + (self.clock[:, 1:] * move).sum(-1)
 
     def phases_at(self, move: Tensor, wavenumber: float) -> Tensor:
         """The left side of the second equation, [B, N, C], for moves [B, D, C]."""
@@ -102,3 +122,14 @@ class Evidence(Batch):
         distance, along = self.distance[..., None], self.ray[..., : self.axes] @ move
         exact = torch.add(distance.square() + move.square().sum(1, keepdim=True), along, alpha=2).clamp_min_(0).sqrt_()
         return exact.sub_(torch.addcdiv(distance, along, distance)).mul_(wavenumber)
+
+
+def float_mode(position: Tensor, information: Tensor, prior: Tensor, probability: Tensor) -> Modes:
+    """The float solution without the fit's `prior` N(m, Λ⁻¹): Σ′ = (Σ⁻¹ − Λ)⁻¹, at p + Σ′ Λ (p − m)."""
+    held = 2 * prior[:, 1]
+    spread = torch.linalg.inv_ex(information - torch.diag_embed(held * (1 - 1e-6)))[0]
+    place = position + (spread @ (held * (position - prior[:, 0]))[..., None])[..., 0]
+    sound = place.isfinite().all(-1) & (spread.diagonal(dim1=1, dim2=2) > 0).all(-1)
+    return Modes(
+        place=place.nan_to_num(0, 0, 0), covariance=spread, probability=(probability * sound).nan_to_num(0)
+    )._map(lambda values: values[:, None])

@@ -9,8 +9,9 @@ from torch import Tensor
 from torchrs._base.batch import take
 from torchrs._base.hypotheses import Hypotheses
 from torchrs._estimation.ambiguity import Candidates
-from torchrs._estimation.confidence import candidate_mass, within
-from torchrs._estimation.posterior import INCOHERENT, Posterior, posterior
+from torchrs._estimation.confidence import candidate_mass, within_if_guessed
+from torchrs._estimation.evidence import Evidence
+from torchrs._estimation.posterior import MISFIT_EVIDENCE, Posterior, posterior
 from torchrs._estimation.result import Estimate, Status
 from torchrs._estimation.weighing import Weighed
 from torchrs._model.geometry import CLOCK, PHASE, POSITION
@@ -22,7 +23,6 @@ from torchrs._solver.problem import Phase
 from torchrs._solver.units import to_offsets
 
 _CONTENDER = 6.0  # a candidate is polished if its cost is below this plus twice the best one's
-_MISFIT_ODDS = 99  # that the phases agree nowhere: from here on the model does not fit
 _ITERATIONS = 8
 # In cost. Scatterers creep along their weak directions, and the UE does not follow.
 _TOLERANCE, _WITH_SCATTERERS = 0.1, 0.4
@@ -38,8 +38,7 @@ def fix(band: Band, weighed: Weighed, found: Posterior, nonnegative: bool, answe
     agrees = (places - answer.x[:, None, POSITION]).norm(dim=-1) < band.model.scene.wavelength / 4
     chance = (mass * agrees).sum(-1) + (found.support * agrees).amax(-1)
     estimate = _report(band, weighed, answer, answer.x[:, PHASE], chance * found.candidates.coverage)
-    incoherent = found.log_evidence < math.log(INCOHERENT / _MISFIT_ODDS)
-    status = estimate.status.masked_fill(incoherent, int(Status.MODEL_MISFIT))
+    status = estimate.status.masked_fill(found.log_evidence < math.log(MISFIT_EVIDENCE), int(Status.MODEL_MISFIT))
     return replace(estimate, status=status, line_of_sight=found.line_of_sight)
 
 
@@ -83,7 +82,9 @@ def _report(band: Band, weighed: Weighed, solution: Solution, phase: Tensor | No
     shared = stripes[:, :1] if phase is None else phase[:, None]
     clock_offset, phases = to_offsets(model, clock, torch.cat([shared, stripes], 1))
     spread = covariance(band.unknowns, fit)[:, POSITION, POSITION]
-    confidence = chance / (1 + weighed.rival) * within(spread, model.scene.wavelength / 4)
+    confidence = (
+        chance / (1 + weighed.rival) * within_if_guessed(spread, model.scene.wavelength / 4, weighed.evidence.guessed)
+    )
     return Estimate(
         position=model.geometry.plan.confine(x[:, POSITION]),
         clock_offset=clock_offset,
@@ -99,11 +100,15 @@ def _report(band: Band, weighed: Weighed, solution: Solution, phase: Tensor | No
     )
 
 
-def without_multipath(band: Band, weighed: Weighed, multipath: MultipathMap) -> Weighed:
-    """Take out of each phase what the map predicts at the likeliest cycle. Far from its points that is nothing."""
-    move = posterior(weighed.evidence, band.wavenumber).candidates.move[:, 0]
-    position = (weighed.evidence.position + torch.nn.functional.pad(move, (0, 3 - move.shape[1]))).nan_to_num(0, 0, 0)
+def multipath_bias(band: Band, evidence: Evidence, multipath: MultipathMap) -> Tensor:
+    """What the map predicts of each phase [B, N] at the likeliest cycle. Far from its points that is nothing."""
+    move = posterior(evidence, band.wavenumber).candidates.move[:, 0]
+    position = (evidence.position + torch.nn.functional.pad(move, (0, 3 - move.shape[1]))).nan_to_num(0, 0, 0)
     carrier = phasor(band.wavenumber * band.model.geometry.ranges(position))
-    bias = (1 + multipath(position)[0] * carrier).angle()
+    return (1 + multipath(position)[0] * carrier).angle()
+
+
+def without_multipath(band: Band, weighed: Weighed, multipath: MultipathMap) -> Weighed:
+    bias = multipath_bias(band, weighed.evidence, multipath)
     evidence = replace(weighed.evidence, phase=wrap(weighed.evidence.phase - bias))
     return replace(weighed, evidence=evidence, problem=replace(weighed.problem, phase_bias=bias))

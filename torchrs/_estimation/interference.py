@@ -12,7 +12,6 @@ from torch import Tensor
 from torchrs._base.batch import Batch
 from torchrs._estimation.misfit import rank_floor
 from torchrs._solver.band import Band, Frame
-from torchrs._solver.fit import Fit
 from torchrs._solver.observation import Observation
 
 # Cells for each antenna that clutter fills. The phase errors of clear stripes in five traced rooms gave from 1 to 13.
@@ -28,12 +27,12 @@ class Interference(Batch):
 
 
 def interference(
-    band: Band, observation: Observation, frame: Frame, fit: Fit, noise: Tensor, paths: int
+    band: Band, observation: Observation, frame: Frame, residual: Tensor, noise: Tensor, paths: int
 ) -> Interference:
-    """`noise` [B] is the level of all that the fit of so many `paths` leaves."""
+    """`noise` [B] is the level of the stripes' `residual` [B, N], which a fit of so many `paths` leaves."""
     freedom = (frame.dimensions - paths).clamp_min(1)
-    thermal = _thermal(band, observation, frame, noise)
-    clutter = (fit.stripe_residual - thermal * (freedom + _CHANCE * freedom.sqrt())).clamp_min(0)
+    thermal = thermal_noise(band, observation, frame, noise)
+    clutter = (residual - thermal * (freedom + _CHANCE * freedom.sqrt())).clamp_min(0)
     cells = torch.minimum(_CLUTTER_CELLS * (frame.weight > 0).sum(-1).clamp_min(4), freedom)
     signal = (frame.inside - thermal * frame.dimensions).clamp_min(0)
     heard = signal / (signal + thermal * freedom)
@@ -41,11 +40,11 @@ def interference(
     return Interference(thermal=thermal, level=thermal + clutter / cells, clutter=share)
 
 
-def _thermal(band: Band, observation: Observation, frame: Frame, noise: Tensor) -> Tensor:
+def thermal_noise(band: Band, observation: Observation, frame: Frame, noise: Tensor) -> Tensor:
     """From the energy outside the frame: all stripes' mean, but for one whose gain control has moved its own."""
     spare, noise = (frame.samples - frame.dimensions).double(), noise[:, None]
     least = 1e-3 * noise
-    if 8 * band.size > 7 * band.model.shape[2]:  # too little lies outside
+    if band.fills_period:
         return rank_floor(band, observation, frame.reference, 0.0)[:, None].clamp(least, noise).expand_as(spare)
     pooled = (frame.outside / spare.sum(-1)).nan_to_num(torch.inf, torch.inf)[:, None].clamp(least, noise)
     ratio = (frame.stripe_outside / spare / pooled).log().nan_to_num(0, 0, 0)

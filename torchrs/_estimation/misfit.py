@@ -21,17 +21,20 @@ def unexplained(band: Band, observation: Observation, frame: Frame, residual: Te
 
 
 def shares_left(
-    band: Band, observation: Observation, frame: Frame, residual: Tensor, suspect: float
+    band: Band, observation: Observation, frame: Frame, residual: Tensor, suspect: float | None
 ) -> tuple[Tensor, Tensor]:
     """`unexplained`, and the same without the worst of three or more stripes.
 
     The energy outside the frame measures the noise, unless unknown cables or shuffled subcarriers put
-    signal there. So where over the share `suspect` of all energy is left, a dearer measure is taken too.
+    signal there. So where over the share `suspect` of all energy is left, a dearer measure is taken too. That makes
+    the host wait: with None it is taken for all snapshots where too little lies outside, and else for none.
     """
     samples, spare = frame.samples.sum(-1), (frame.samples - frame.dimensions).sum(-1).double()
     left, total = residual + frame.stripe_outside, frame.inside + frame.stripe_outside
     level = torch.where(spare > 0, frame.outside / spare * (1 + _SURE * (1 / spare - 1 / samples).sqrt()), torch.inf)
-    if len(rows := rows_where(left.sum(-1) > suspect * total.sum(-1))):
+    if suspect is None:
+        level = rank_floor(band, observation, frame.reference, _SURE) if band.fills_period else level
+    elif len(rows := rows_where(left.sum(-1) > suspect * total.sum(-1))):
         level[rows] = level[rows].minimum(rank_floor(band, take(observation, rows), frame.reference[rows], _SURE))
     # At low SDNR the estimated delays are poor, and dense multipath escapes a whitening placed by them.
     noise = (

@@ -19,7 +19,6 @@ from torchrs._estimation.result import Estimate, Status, join_estimates
 from torchrs._estimation.scatterers import add_scatterers
 from torchrs._estimation.source import Reading, Request, Sightings, Source
 from torchrs._estimation.weighing import Weighed, weigh
-from torchrs._initializers.grid import GridInitializer
 from torchrs._initializers.learned import LearnedInitializer
 from torchrs._initializers.start import Initializer, Start, check_start
 from torchrs._model.geometry import CLOCK, POSITION
@@ -57,7 +56,9 @@ class Pipeline(Source):
     def __init__(self, model: SignalModel, initializer: Initializer, options: Options) -> None:
         super().__init__()
         self.initializer, self.options = initializer, options
-        self.fallback = GridInitializer(model.scene) if isinstance(initializer, LearnedInitializer) else None
+        self.fallback = (
+            initializer._grid if isinstance(initializer, LearnedInitializer) and initializer._network else None
+        )
         self.multipath = options.multipath
         self.thresholds = detection_thresholds(model.scene)
         self.search = ScattererSearch(model) if options.most else None
@@ -100,10 +101,16 @@ class Pipeline(Source):
         return weighed if self.multipath is None else without_multipath(band, weighed, self.multipath)
 
     def _judged(
-        self, band: Band, observation: Observation, frame: Frame, residual: Tensor, estimate: Estimate
+        self,
+        band: Band,
+        observation: Observation,
+        frame: Frame,
+        residual: Tensor,
+        estimate: Estimate,
+        waits: bool = True,
     ) -> Estimate:
         """Compare what the model leaves, without the worst stripe, with what it usually explains at this site."""
-        unexplained, judged = misfit.shares_left(band, observation, frame, residual, _MISFIT)
+        unexplained, judged = misfit.shares_left(band, observation, frame, residual, _MISFIT if waits else None)
         excess = (judged - self.options.usual) / (1 - self.options.usual)
         status = estimate.status.masked_fill(excess > _MISFIT, int(Status.MODEL_MISFIT))
         confidence = estimate.confidence.masked_fill(status == int(Status.MODEL_MISFIT), 0)

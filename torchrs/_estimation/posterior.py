@@ -10,14 +10,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import Batch, first_rows, put, take
+from torchrs._base.batch import Batch, first_rows, join, put, take
 from torchrs._base.hypotheses import Hypotheses
+from torchrs._base.slicing import slices
 from torchrs._estimation import blockage
 from torchrs._estimation.ambiguity import Candidates, candidates
 from torchrs._estimation.evidence import Evidence
 
 KEPT = 4  # candidates of each set
 INCOHERENT = 1e-3  # the prior chance that the stripes' phases agree nowhere, whatever the cause
+MISFIT_EVIDENCE = INCOHERENT / 99  # at odds of 99 for that, the model does not fit
 _NEGLIGIBLE = 3e-3  # of the mass: it does not change whether an estimate is sure
 _UNCHECKED = 0.1  # the same where no other set would have a spare phase, so that searching it tells little
 _SURPRISE = 12.0  # a phase square this far above its mean puts the likeliest set in doubt
@@ -71,7 +73,8 @@ def _with_other_sets(
     clear = sets[:, 1:].flatten(0, 1)[hypotheses.tried]
     others = candidates(take(evidence, hypotheses.owners).given(clear), wavenumber, KEPT)
     table = found._map(lambda own, more: torch.cat([own[:, None], hypotheses.table(more, -torch.inf)], 1), others)
-    return _combine(evidence.line_of_sight, sets, table, wavenumber)
+    parts = slices(len(sets), (KEPT * sets.shape[1]) ** 2, sets.device)  # each two candidates have a distance
+    return join([_combine(evidence.line_of_sight[rows], sets[rows], take(table, rows), wavenumber) for rows in parts])
 
 
 def _combine(prior: Tensor, clear: Tensor, found: Candidates, wavenumber: float) -> Posterior:

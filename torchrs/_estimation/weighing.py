@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._estimation.blockage import prior_line_of_sight
-from torchrs._estimation.evidence import UNKNOWN, Evidence, Modes
+from torchrs._estimation.evidence import LIGHT_TAILS, UNKNOWN, Evidence, float_mode
 from torchrs._estimation.floating import Floating
 from torchrs._estimation.interference import Interference, interference
 from torchrs._estimation.scatterers import noise_left, problem_at
@@ -24,9 +24,7 @@ _ITERATIONS, _TOLERANCE = 4, 0.5
 # Echoes that overlap a line of sight are absorbed into its gain, and so are not seen in the residual. Their power
 # goes with the clutter that is seen. In rad² for each unit of its share, from five traced rooms' clear stripes.
 _HIDDEN_CLUTTER = 0.03
-# Student's degrees of freedom, for noise alone and for clutter alone. With these the mean confidence follows the fix
-# rate in benchmarks/accuracy.py.
-LIGHT_TAILS, _HEAVY_TAILS = 17.0, 2.7
+_HEAVY_TAILS = 2.7  # Student's degrees of freedom under clutter alone
 
 
 @dataclass(kw_only=True)
@@ -44,7 +42,7 @@ def weigh(band: Band, observation: Observation, state: Floating, thresholds: tup
     """`thresholds` are the summed LoS SNR that a search of pure noise reaches typically, and rarely."""
     x, fit, pooled = state.solution.x, state.solution.fit, noise_left(band, state)
     paths = state.shares.shape[-1] + band.unknowns.scatterers(x).shape[1]
-    noise = interference(band, observation, state.frame, fit, pooled, paths)
+    noise = interference(band, observation, state.frame, fit.stripe_residual, pooled, paths)
     sharpness = fit.weight * state.noise[:, None]  # w at a noise level of 1
     clear = prior_line_of_sight(band.model, x[:, POSITION], power(fit.gain), noise.level / sharpness, noise.clutter)
     levels = noise.level / (clear + _BLOCKED_WEIGHT * (1 - clear))
@@ -69,7 +67,7 @@ def weigh(band: Band, observation: Observation, state: Floating, thresholds: tup
         covariance=joint[:, :axes, :axes],
         information=information,
         site_covariance=(joint[:, :axes] * site) @ joint[:, :, :axes],
-        modes=_mode(x[:, :axes], information, state.prior[..., :axes], 1 / (1 + rival)),
+        modes=float_mode(x[:, :axes], information, state.prior[..., :axes], 1 / (1 + rival)),
         phase=phase,
         variance=variance,
         thermal_variance=thermal,
@@ -104,17 +102,6 @@ def _phase_errors(band: Band, unit: Tensor, noise: Interference, clear: Tensor) 
     # The more of the doubt is clutter, whose power is only guessed, the heavier the tails.
     cluttered = (clear * (1 - (thermal + declared) / variance)).sum(-1) / clear.sum(-1).clamp_min(1)
     return thermal, variance, 1 / (1 / LIGHT_TAILS + cluttered.square() / _HEAVY_TAILS)
-
-
-def _mode(position: Tensor, information: Tensor, prior: Tensor, probability: Tensor) -> Modes:
-    """The float solution without the fit's `prior` N(m, Λ⁻¹): Σ′ = (Σ⁻¹ − Λ)⁻¹, at p + Σ′ Λ (p − m)."""
-    held = 2 * prior[:, 1]
-    spread = torch.linalg.inv_ex(information - torch.diag_embed(held * (1 - 1e-6)))[0]
-    place = position + (spread @ (held * (position - prior[:, 0]))[..., None])[..., 0]
-    sound = place.isfinite().all(-1) & (spread.diagonal(dim1=1, dim2=2) > 0).all(-1)
-    return Modes(
-        place=place.nan_to_num(0, 0, 0), covariance=spread, probability=(probability * sound).nan_to_num(0)
-    )._map(lambda values: values[:, None])
 
 
 def _phases(band: Band, solution: Solution, distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -14,21 +14,26 @@ from torchrs._base import resources
 from torchrs._base.errors import InputError, one_line
 from torchrs._base.paths import PathLike, check_input, whole_file
 from torchrs._base.settings import validate
+from torchrs._general.network import GeneralArchitecture, GeneralNetwork
 from torchrs._initializers.network import Architecture, Network
 from torchrs._model.signal import SignalModel
 from torchrs._scene import Scene
 from torchrs._scene.differences import differences
 
-_FORMAT, _VERSION = "torchrs-checkpoint", 1
+_FORMAT, _VERSIONS = "torchrs-checkpoint", ("1", "2")  # version 2 holds a general network, and no scene
+GENERAL = "general.safetensors"
 _TRAIN = "Train one with `torchrs train SCENE -o FILE`, then pass --checkpoint FILE."
 
 
-def save_checkpoint(path: PathLike, network: Network, command: str, seed: int, training: Mapping[str, Any]) -> None:
+def save_checkpoint(
+    path: PathLike, network: Network | GeneralNetwork, command: str, seed: int, training: Mapping[str, Any]
+) -> None:
+    scene = network.model.scene.to_dict() if isinstance(network, Network) else None
     weights = {name: value.detach().cpu().contiguous() for name, value in network.state_dict().items()}
     metadata = {
         "format": _FORMAT,
-        "format_version": str(_VERSION),
-        "scene": json.dumps(network.model.scene.to_dict()),
+        "format_version": _VERSIONS[scene is None],
+        "scene": json.dumps(scene),
         "architecture": network.architecture.model_dump_json(),
         "command": command,
         "seed": str(seed),
@@ -38,14 +43,18 @@ def save_checkpoint(path: PathLike, network: Network, command: str, seed: int, t
         scratch.write_bytes(safetensors.torch.save(weights, metadata | {"sha256": _digest(weights, metadata)}))
 
 
-def load_checkpoint(path: PathLike | None, model: SignalModel) -> tuple[Network, dict[str, str]]:
-    """The network in a file, or the shipped one, if it was trained for the model's scene; and its metadata."""
-    path = _shipped(model.scene) if path is None else check_input(path)
+def load_checkpoint(path: PathLike, model: SignalModel) -> tuple[Network | GeneralNetwork, dict[str, str]]:
+    """The network in a file, if it was trained for the model's scene or for any; and its metadata."""
+    path = check_input(path)
     weights, metadata = _read(path)
-    trained_for = validate(Scene, json.loads(metadata["scene"]), f"{path}, its scene")
-    if changed := differences(model.scene, trained_for):
+    network: Network | GeneralNetwork
+    scene, architecture = json.loads(metadata["scene"]), json.loads(metadata["architecture"])
+    if scene is None:
+        network = GeneralNetwork(validate(GeneralArchitecture, architecture, str(path)))
+    elif changed := differences(model.scene, validate(Scene, scene, f"{path}, its scene")):
         raise InputError(f"{path} was trained for another scene: it differs in {', '.join(changed)}. {_TRAIN}")
-    network = Network(model, validate(Architecture, json.loads(metadata["architecture"]), str(path)))
+    else:
+        network = Network(model, validate(Architecture, architecture, str(path)))
     try:
         network.load_state_dict(weights)
     except RuntimeError:
@@ -53,15 +62,10 @@ def load_checkpoint(path: PathLike | None, model: SignalModel) -> tuple[Network,
     return network.eval().requires_grad_(False), metadata
 
 
-def _shipped(scene: Scene) -> Path:
-    changes = {name: differences(scene, Scene.load(name)) for name in Scene.presets()}
-    name = min(changes, key=lambda preset: len(changes[preset]))
-    if changes[name]:
-        raise InputError(
-            f"No checkpoint is shipped for this scene. It differs from the nearest preset, '{name}', in "
-            f"{', '.join(changes[name])}. {_TRAIN}"
-        )
-    return check_input(resources.folder("checkpoints") / f"{name}.safetensors")
+def shipped(scene: Scene | None) -> Path:
+    """A preset's own weights for a scene equal to it, and else the general network's."""
+    own = [f"{name}.safetensors" for name in Scene.presets() if scene and not differences(scene, Scene.load(name))]
+    return resources.folder("checkpoints") / [*own, GENERAL][0]
 
 
 def _read(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
@@ -73,10 +77,10 @@ def _read(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
             weights = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, OSError) as error:
         raise InputError(f"{path} is damaged, or not a safetensors checkpoint ({one_line(error)}). {_TRAIN}") from None
-    if metadata.get("format_version") != str(_VERSION):
+    if metadata.get("format_version") not in _VERSIONS:
         raise InputError(
-            f"{path} has format version {metadata.get('format_version')}, and this torchrs reads version "
-            f"{_VERSION}. Upgrade torchrs."
+            f"{path} has format version {metadata.get('format_version')}, and this torchrs reads up to "
+            f"{_VERSIONS[-1]}. Upgrade torchrs."
         )
     if metadata.pop("sha256", None) != _digest(weights, metadata):
         raise InputError(f"{path} is damaged: its checksum does not match. Copy it again, or train it anew.")

@@ -1,25 +1,36 @@
 """A trained network as an initializer."""
 
+import warnings
+
+import torch
 from torch import Tensor
 
 from torchrs._base.batch import join
 from torchrs._base.paths import PathLike
 from torchrs._base.slicing import slices
-from torchrs._initializers.checkpoint import load_checkpoint
-from torchrs._initializers.network import check_learnable
+from torchrs._general.network import GeneralNetwork
+from torchrs._general.scope import outside_scope
+from torchrs._general.scouting import Scouting
+from torchrs._initializers.checkpoint import load_checkpoint, shipped
+from torchrs._initializers.grid import GridInitializer
+from torchrs._initializers.network import Hypotheses, Network
 from torchrs._initializers.start import Initializer, Start
 from torchrs._model.tables import on_default_device
 from torchrs._scene import SPEED_OF_LIGHT, SceneLike
+from torchrs._solver.observation import Observation
+from torchrs._solver.receiver import Receiver
 
 
 class LearnedInitializer(Initializer):
-    """Guesses with a network trained for the scene. Its Start has spreads, and probabilities as weights.
+    """Guesses with a trained network. Its Start has spreads, and probabilities as weights.
 
-    The guesses do not depend on the scale of `y` or on the phase offset, and follow the clock offset.
+    The guesses do not depend on the scale of `y` or on the phase offset, and follow the clock offset. For a scene
+    that the general network was not trained for, it warns and gives the grid's guesses.
 
     Args:
         scene: A Scene, a preset's name or a path.
-        checkpoint: A safetensors file. By default the shipped one, for a scene equal to a preset.
+        checkpoint: A safetensors file. By default a preset's own weights for a scene equal to it, and else the
+            general network, which works in any room.
 
     Attributes:
         metadata: The checkpoint's text entries, among them `command`, `seed` and `scene`.
@@ -28,16 +39,26 @@ class LearnedInitializer(Initializer):
     @on_default_device
     def __init__(self, scene: SceneLike, checkpoint: PathLike | None = None) -> None:
         super().__init__(scene)
-        if checkpoint is None:
-            check_learnable(self.scene)
-        self._network, self.metadata = load_checkpoint(checkpoint, self._model)
+        network, self.metadata = load_checkpoint(checkpoint or shipped(self.scene), self._model)
+        self._network = network if isinstance(network, Network) else None
+        self._grid, self._scouting = GridInitializer(self.scene), None
+        if isinstance(network, GeneralNetwork):
+            if reason := outside_scope(self.scene):
+                warnings.warn(f"The general network is trained for {reason}. The grid is used instead.", stacklevel=3)
+            else:
+                self._receiver = Receiver(self._model, torch.complex64)
+                self._scouting = Scouting(self._receiver.unknowns, network)
 
     def search(self, y: Tensor, pilots: Tensor) -> Start:
+        if self._scouting is not None:
+            return self._scouting.start(self._receiver.band(pilots), Observation.whole(y), self._grid.search(y, pilots))
+        if self._network is None:
+            return self._grid.search(y, pilots)
         cells = y.shape[1] * max(y.shape[2] * y.shape[3], 2 * self._network.features.size)
-        return join([self._guess(y[rows], pilots) for rows in slices(len(y), cells, y.device)])
+        return join([self._guess(self._network(y[rows], pilots)) for rows in slices(len(y), cells, y.device)])
 
-    def _guess(self, y: Tensor, pilots: Tensor) -> Start:
-        model, found = self._model, self._network(y, pilots)
+    def _guess(self, found: Hypotheses) -> Start:
+        model = self._model
         log_probability, order = found.log_probability.sort(descending=True)
         position = found.position.take_along_dim(order[..., None], 1).clamp(*model.ue_region)
         spread = found.spread.take_along_dim(order[..., None], 1)

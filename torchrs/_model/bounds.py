@@ -11,7 +11,7 @@ from torchrs._base.errors import InputError
 from torchrs._base.slicing import EIGEN_BATCH
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
-from torchrs._model.geometry import CLOCK, SCATTERERS
+from torchrs._model.geometry import CLOCK, SCATTERERS, Rays
 from torchrs._model.responses import delay_response, phasor
 from torchrs._model.signal import SignalModel, shared_model
 from torchrs._model.simulation import SCATTERER_RADIUS
@@ -59,7 +59,8 @@ def bounds(
     """The Cramér-Rao bounds for UEs at `position`, on that tensor's device and in float64.
 
     The disturbance's covariance counts as known, and the scene as exact. Every path has an unknown
-    amplitude and, but for the line of sight, an unknown phase.
+    amplitude and, but for the line of sight, an unknown phase. With `reflections: predicted` the walls' phases are
+    known, as far as `tolerance.surface_m` and their `predictability` allow.
 
     Args:
         scene: A Scene, a preset's name or a path.
@@ -74,7 +75,9 @@ def bounds(
         pilots: Complex [K]. Constant by default.
     """
     scene, device = Scene.load(scene), arguments.device_of(position, scatterers)
-    model = shared_model(scene if walls else scene.replace(walls=[], room=None, region=scene.region), device)
+    model = shared_model(
+        scene if walls else scene.replace(walls=[], room=None, region=scene.region, reflections="free"), device
+    )
     points = arguments.finite("scatterers", arguments.scatterer_points(scatterers, device))
     inputs = arguments.same_batch(
         position=arguments.finite("position", arguments.per_item("position", position, (3,), device)),
@@ -126,6 +129,12 @@ class _Case:
             fisher=back.mT @ fisher @ back,
         )
 
+    def _phase_variance(self, rays: Rays) -> Tensor:
+        """Of each predicted reflection, [B, N, L] rad². A phase error of the variance v correlates by exp(−v / 2)."""
+        gains, tolerance = self.model.gains, self.model.scene.tolerance
+        unlike = -2 * gains.predictability.nan_to_num(1).clamp_min(1e-100).log()
+        return gains.path_variance(rays, tolerance.surface_m if tolerance else 0.0) + unlike
+
     def _information(
         self, position: Tensor, sdnr_db: Tensor, scatterers: Tensor, radii: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -171,7 +180,7 @@ class _Case:
         own_phase = torch.eye(phases, dtype=slopes.dtype, device=slopes.device)[:, None]
         arrival[..., self.clocks.stop : self.clocks.stop + phases] = own_phase
         tied = geometry.fixed_paths if self.known_wall_phases else 1
-        arrival[:, :, tied:] = 0
+        arrival[:, :, geometry.fixed_paths if model.gains.predicted else tied :] = 0
 
         wanted = torch.cat([1j * arrival[:, :, None], slopes], 2) * (gains.abs() * turn)[:, :, None, :, None]
         amplitudes = torch.diag_embed(turn)
@@ -180,6 +189,11 @@ class _Case:
         columns = torch.cat([nuisance, wanted.flatten(2, 3)], -1)
         fisher = 2 * (columns.mH @ gram @ columns).real
         diagonal = fisher.diagonal(dim1=-2, dim2=-1)
+        if model.gains.predicted and not self.known_wall_phases:
+            walls = slice(1, geometry.fixed_paths)
+            diagonal[..., paths : paths + walls.stop - 1] += 1 / (
+                self._phase_variance(rays) * gains.abs()[..., : walls.stop].square()
+            )[..., walls].clamp_min(1e-100)
         for i in range(nuisance.shape[-1]):
             pivot, row = fisher[..., :1, :1], fisher[..., :1, 1:]
             usable = pivot > _ROUNDING * diagonal[..., i, None, None]

@@ -56,7 +56,7 @@ class Geometry(Tables):
         numbers = torch.tensor([[0, *(i + 1 for i in row)] + [0] * (self.fixed_paths - 1 - len(row)) for row in seen])
         zero = [(0.0, 0.0, 0.0)]
         normals = torch.tensor(zero + [s.wall.unit_normal for s in surfaces], dtype=torch.float64)[numbers]
-        points = torch.tensor(zero + [s.wall.point for s in surfaces], dtype=torch.float64)[numbers]
+        points = torch.tensor(zero + [s.wall.origin for s in surfaces], dtype=torch.float64)[numbers]
         frames = torch.tensor(np.stack([[mount.centre, *mount.axes] for mount in mounts], 1))[:, :, None]
         origin = torch.stack([points, *[0 * points] * 3])
         nowhere = ((0.0, 0.0), (0.0, 0.0))
@@ -64,6 +64,10 @@ class Geometry(Tables):
         present = numbers > 0
         present[:, 0] = True
         self.padded = not bool(present.all())
+        ends = torch.tensor([nowhere] + [s.edge or nowhere for s in surfaces], dtype=torch.float64)[numbers]
+        # The stripe must lie to the left of each wall, and its image to the right.
+        behind = cross(ends[:, :, 1] - ends[:, :, 0], frames[0, ..., :2] - ends[:, :, 0]) > 0
+        self.finite_walls = any(s.edge for s in surfaces)
         self.keep(
             frames=frames.movedim(-1, 1)[..., None].contiguous(),
             normals=normals,
@@ -72,7 +76,7 @@ class Geometry(Tables):
             inside_walls=torch.tensor(layout.walls_inside_region(scene)),
             spherical=torch.tensor(spherical, dtype=torch.float64)[:, None, None],
             anchors=torch.tensor(np.array([layout.inside_room(scene, mount.centre) for mount in mounts])),
-            ends=torch.tensor([nowhere] + [s.edge or nowhere for s in surfaces], dtype=torch.float64)[numbers],
+            ends=torch.where(behind[..., None, None], ends.flip(2), ends),
         )
 
     @property
@@ -89,6 +93,19 @@ class Geometry(Tables):
         """Line-of-sight lengths [..., N] from positions [..., 3]."""
         return torch.linalg.vector_norm(position[..., None, :] - self.centres, dim=-1)
 
+    def direct(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """The lines of sight's lengths and cosines [..., N, 1 + A] from positions [..., 3], and their gradients."""
+        ray, axes = position[..., None, None, :] - self.centres[:, None], self.axes
+        distance = ray.norm(dim=-1, keepdim=True).clamp_min(1e-3)
+        flat, across, along = ray, distance, axes[:, : self.array_axes]
+        if self.wavefront == "azimuth":
+            flat = ray - (ray * axes[:, 1:2]).sum(-1, keepdim=True) * axes[:, 1:2]
+            across = flat.norm(dim=-1, keepdim=True).clamp_min(1e-3)
+        flat = flat / across
+        cosines = (flat * along).sum(-1, keepdim=True)
+        gradients = torch.cat([ray / distance, torch.addcmul(along, cosines, flat, value=-1) / across], -2)
+        return torch.cat([distance, cosines], -2)[..., 0], gradients
+
     def presence(self, paths: int) -> Tensor:
         """`present`, extended over the scatterers to [N, P]."""
         return torch.nn.functional.pad(self.present, (0, paths - self.fixed_paths), value=True)
@@ -97,7 +114,7 @@ class Geometry(Tables):
         """Which paths [B, N, P] exist: a finite wall reflects only where the ray meets it, and may block."""
         count = 0 if scatterers is None else scatterers.shape[1]
         present, plan = self.presence(self.fixed_paths + count).expand(len(position), -1, -1), self.plan
-        if not len(plan.edges):
+        if not self.finite_walls:
             return present
         ue, anchors = position.detach()[:, None, None, :2], self.anchors[:, None, :2]
         (a, b), towards = self.ends.unbind(2), self.frames[0, :2, :, :, 0].movedim(0, -1) - ue

@@ -15,29 +15,35 @@ _BLOCKAGE_DB = (6.0, 25.0)  # from a wooden cabinet to the shadow of a pillar
 _CELLS = 128  # on each side of a room's box, from which those inside the room are drawn
 
 
-class Sampler:
-    """Draws from a generator of its own, on the model's device."""
+class Draws:
+    """Draws from a generator of its own."""
 
-    def __init__(self, model: SignalModel, seed: int | None) -> None:
-        self.model = model
-        self.generator = None
-        if model.device.type != "meta":
-            self.generator = torch.Generator(model.device)
+    def __init__(self, device: torch.device, seed: int | None) -> None:
+        self.device, self.generator = device, None
+        if device.type != "meta":
+            self.generator = torch.Generator(device)
             if seed is None:
                 self.generator.seed()
             else:
                 self.generator.manual_seed(limits.check_count("seed", seed, 0, limits.SEED))
-        self._cells: dict[float, Tensor] = {}
 
     def uniform(self, low: float | Tensor, high: float | Tensor, *shape: int) -> Tensor:
-        unit = torch.rand(shape, generator=self.generator, dtype=torch.float64, device=self.model.device)
+        unit = torch.rand(shape, generator=self.generator, dtype=torch.float64, device=self.device)
         return low + (high - low) * unit
 
     def normal(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
-        return torch.randn(shape, generator=self.generator, dtype=dtype, device=self.model.device)
+        return torch.randn(shape, generator=self.generator, dtype=dtype, device=self.device)
 
     def angles(self, *shape: int) -> Tensor:
         return self.uniform(-math.pi, math.pi, *shape)
+
+
+class Sampler(Draws):
+    """Draws for a scene, on its model's device."""
+
+    def __init__(self, model: SignalModel, seed: int | None) -> None:
+        super().__init__(model.device, seed)
+        self.model, self._cells = model, dict[float, Tensor]()
 
     def points(self, region: Tensor, margin: float, *shape: int) -> Tensor:
         """Uniform points [*shape, 3], `margin` metres inside the region and the room."""
@@ -76,9 +82,9 @@ class Sampler:
         return (2 * math.pi * hertz * time[:, None] + self.angles(int(ue.max()) + 1, 4)[ue]).sin().sum(-1) / 2**0.5
 
     def path_phases(self, gains: Tensor) -> Tensor:
-        """The gains [B, N, P] with a uniform phase on every path but the line of sight."""
-        angles = self.angles(*gains.shape)
-        angles[..., 0] = 0
+        """The gains [B, N, P] with a uniform phase on every path but the line of sight and predicted reflections."""
+        angles, model = self.angles(*gains.shape), self.model
+        angles[..., : model.geometry.fixed_paths if model.gains.predicted else 1] = 0
         return gains * phasor(angles)
 
     def blockage(self, gains: Tensor, blocked: Tensor) -> Tensor:

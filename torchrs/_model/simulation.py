@@ -18,7 +18,7 @@ from torchrs._model.signal import shared_model
 from torchrs._model.snapshots import Snapshots, join_snapshots
 from torchrs._model.tables import check_device, full_precision
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike, extents
-from torchrs._scene.moving import moved
+from torchrs._scene.moving import moved, planes_of, with_planes
 from torchrs._scene.sections import DRIFT_TIME
 
 SCATTERER_RADIUS = 0.1956  # m: the first scatterer of the paper's Table I
@@ -55,6 +55,10 @@ class _Setup:
         errors = sampler.normal(len(scene.stripes), 6)
         shifts, turns = errors[:, :3] * tolerance.stripe_position_m, errors[:, 3] * tolerance.stripe_azimuth_deg
         true_scene = moved(scene, shifts.numpy(force=True), turns.deg2rad().numpy(force=True))
+        if tolerance.surface_m:
+            planes = planes_of(scene)
+            planes[:, 3] += tolerance.surface_m * sampler.normal(len(planes)).numpy(force=True)
+            true_scene = with_planes(true_scene, planes)
         sampler.model = model = shared_model(true_scene, sampler.model.device)
         cables = errors[:, 5, None] * (SPEED_OF_LIGHT * tolerance.stripe_delay_s)
         self.hardware = phasor(errors[:, 4, None] * tolerance.stripe_phase_rad - cables * model.responses.wavenumbers)[
@@ -108,15 +112,15 @@ def simulate(
         phase_offset: A number or [B] rad, or [B, N] for stripes that share no phase. Drawn uniformly.
             With `sync: frequency`, a number or [B] is added to phases that the stripes draw once.
         coherent: False draws a phase offset for each stripe, as the scene's `sync` can.
-        path_phases: "random" draws every phase but the line of sight's. "physical" gives a wall path
-            its Fresnel coefficient's and a scatterer none. By default physical if `position` is given.
+        path_phases: "random" draws every phase but the line of sight's and predicted reflections'. "physical" gives
+            a wall path its Fresnel coefficient's and a scatterer none. By default physical if `position` is given.
         pilots: Complex [K], scaled to unit norm. Constant by default.
         noise: False leaves out the noise and the dense multipath.
         dtype: torch.complex64 or torch.complex128, for `y`. The truth is float64.
         device: Where to simulate. A seed gives different draws on different kinds of device.
         blocked: The probability that furniture blocks a line of sight. It then loses 6 to 25 dB, and its phase.
-        draw_tolerance: Draw the scene's `tolerance`: the stripes' errors once, and each drawn UE's height.
-            On a walk the height sways and the phases drift.
+        draw_tolerance: Draw the scene's `tolerance`: the stripes' and surfaces' errors once, and each drawn UE's
+            height. On a walk the height sways and the phases drift.
     """
     if dtype not in (torch.complex64, torch.complex128):
         raise InputError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}.")

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from torchrs._plots.style import BLUE, GREEN, GREY, ORANGE, ecdf, picture
+from torchrs._plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, ecdf, picture
 from torchrs._scene import Scene
 
 
@@ -23,11 +23,12 @@ class Outcome(Protocol):
 
 
 _STYLES: dict[str, dict[str, Any]] = {
+    "general": {"color": PURPLE, "marker": "D"},
     "learned": {"color": BLUE, "marker": "o"},
     "grid": {"color": ORANGE, "marker": "s", "fillstyle": "none", "markersize": 7},
     "rml": {"color": GREEN, "marker": "^", "fillstyle": "none"},
 }
-_DASHES = {"learned": "-", "grid": "--", "rml": "-."}
+_DASHES = {"general": "-", "learned": "-", "grid": "--", "rml": "-."}
 
 
 def draw_comparison(folder: Path, scene: Scene, outcomes: Sequence[Outcome]) -> list[Path]:

@@ -28,6 +28,7 @@ def floor_plan(panel: Axes, scene: Scene, numbered: bool = True) -> None:
     points = np.array(
         [region.low, region.high, *((scene.room.box.low, scene.room.box.high) if scene.room else ()), *centres(scene)]
     )
+    points = np.array([*points, *((*end, region.z[0]) for wall in scene.walls for end in wall.ends or ())])
     low, high = points.min(0), points.max(0)
     size = float((high - low)[:2].max())
     corner, sides = (region.x[0], region.y[0]), (region.x[1] - region.x[0], region.y[1] - region.y[0])
@@ -35,7 +36,9 @@ def floor_plan(panel: Axes, scene: Scene, numbered: bool = True) -> None:
     middle = (low + high) / 2
     for wall in scene.walls:
         normal = np.array(wall.unit_normal[:2])
-        if (flat := float(np.linalg.norm(normal))) > 0.1:  # floors and ceilings have no outline
+        if wall.ends:
+            panel.plot(*np.array(wall.ends).T, color="black", linewidth=1.2, label="Wall")
+        elif (flat := float(np.linalg.norm(normal))) > 0.1:  # floors and ceilings have no outline
             foot = middle[:2] - wall.distance(tuple(middle)) * normal / flat**2
             ends = foot + np.outer([-size, size], [-normal[1], normal[0]]) / flat
             panel.plot(*ends.T, color="black", linewidth=1.2, label="Wall")

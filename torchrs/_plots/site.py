@@ -1,6 +1,7 @@
 """Pictures of tracks, of a survey, and of a check's residuals."""
 
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,12 +10,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrs._base.paths import PathLike
-from torchrs._plots.room import floor_plan, plan_size
-from torchrs._plots.style import BLUE, COLOUR_MAP, GREY, ORANGE, RED, picture
+from torchrs._plots.room import floor_plan, mark_scatterers, plan_size
+from torchrs._plots.style import BLUE, COLOUR_MAP, GREY, RED, SKY, picture
 from torchrs._scene import Scene, layout
 
 _MOST_POINTS = 20_000
-_MAGNIFIED = 10  # times, for a stripe's correction
 
 
 def _dots(panel: Axes, position: Tensor, confidence: Tensor) -> PathCollection:
@@ -52,16 +52,45 @@ def draw_tracks(
         plans[0].figure.colorbar(dots, ax=plans, label="Confidence", shrink=0.8)
 
 
-def draw_survey(path: PathLike, before: Scene, after: Scene, position: Tensor, confidence: Tensor) -> None:
+def draw_survey(
+    path: PathLike, before: Scene, after: Scene, position: Tensor, surfaces: Mapping[str, Any], scatterers: Tensor
+) -> None:
+    """The floor plan: the walk [B, 3], the stripes, and what the walk saw, with `surfaces` as in surfaces.json."""
     width, height = plan_size(after)
-    with picture(path, (width + 1, height + 0.3), legend=3) as (panel,):
+    with picture(path, (width + 1, height + 0.9)) as (panel,):
         floor_plan(panel, after)
+        every = slice(None, None, 1 + len(position) // _MOST_POINTS)
+        panel.plot(*position[every, :2].T.numpy(), ".", color=SKY, markersize=3, label="Walk")
+        middle = position[:, :2].nanmedian(0).values.numpy()
+        for wall in surfaces["walls"]:
+            _surface(panel, np.array(wall["ends"]), wall["deviation_m"], middle)
+        mark_scatterers(panel, scatterers)
         old, new = layout.centres(before)[:, :2], layout.centres(after)[:, :2]
-        panel.plot(*old.T, "x", color=BLUE, markersize=7, label="Stripe before", zorder=6)
-        for start, end in zip(old, old + _MAGNIFIED * (new - old), strict=True):
-            panel.plot(*np.array([start, end]).T, color=ORANGE, label=f"Its correction, × {_MAGNIFIED}", zorder=6)
-        panel.figure.colorbar(_dots(panel, position, confidence), ax=panel, label="Confidence", shrink=0.8)
-        panel.set_title("The surveyed stripes and the walk")
+        panel.plot(*old.T, "x", color=GREY, markersize=6, label="Stripe as given", zorder=6)
+        levels = {"floor": surfaces["floor_m"], "ceiling": surfaces["ceiling_m"]}
+        words = [f"{name} not seen" if z is None else f"{name} at {z:.3f} m" for name, z in levels.items()]
+        moves = f"stripes moved by up to {100 * np.linalg.norm(new - old, axis=1).max():.1f} cm"
+        panel.set_title(f"Surveyed floor plan\n{', '.join([*words, moves]).capitalize()}")
+
+
+def _surface(panel: Axes, ends: NDArray, deviation: float, inside: NDArray) -> None:
+    """With its length and its deviation written along it, on the side of the point `inside`."""
+    panel.plot(
+        *ends.T, color=BLUE, linewidth=3, solid_capstyle="butt", label="Surface seen: length, deviation", zorder=3
+    )
+    along, centre = ends[1] - ends[0], ends.mean(0)
+    across = np.array([-along[1], along[0]]) / np.linalg.norm(along)
+    panel.annotate(
+        f"{np.linalg.norm(along):.1f} m, ±{1e3 * deviation:.2g} mm",
+        tuple(centre),
+        tuple(12 * across * np.sign(across @ (inside - centre))),
+        textcoords="offset points",
+        rotation=(np.degrees(np.arctan2(along[1], along[0])) + 80) % 180 - 80,
+        color=BLUE,
+        fontsize=8,
+        ha="center",
+        va="center",
+    )
 
 
 def draw_residuals(path: PathLike, residuals: Mapping[str, Tensor], faulty: Collection[int]) -> None:

@@ -17,7 +17,8 @@ _COMMENTS = {
     "# Optional element: tr38901, or {beamwidth_deg, front_to_back_db}.",
     "stripes": "In the data's order. Antenna numbers rise along (cos azimuth, sin azimuth, 0), then upwards.\n"
     "# A stripe may add tilt_deg and an array of its own, or list its antenna_positions instead.",
-    "walls": "Optional. Infinite planes, floor and ceiling included. conductivity is in S/m.",
+    "walls": "Optional. Infinite planes, floor and ceiling included. conductivity is in S/m.\n"
+    "# ends: [[x, y], [x, y]] gives a finite vertical wall, in place of point and normal.",
     "room": "Optional. The floor plan's corners in order: finite walls, with a floor at z = 0 and a ceiling.",
     "region": "Where UEs and scatterers may be: [low, high] on each axis. By default the room's box.",
     "ue_height_m": "Optional: the UE's known height. Without it the height is estimated.",
@@ -25,7 +26,8 @@ _COMMENTS = {
     "sync": "Optional. What the stripes share: phase (the default), clock or none, or frequency for\n"
     "# stripes whose phases are unknown but hold, as after a restart.",
     "tolerance": "Optional. One standard deviation of what this file gets wrong. Also: stripe_phase_rad,\n"
-    "# stripe_phase_drift_rad (in a second), stripe_delay_s and ue_height_m (for a UE that is carried).",
+    "# stripe_phase_drift_rad (in a second), stripe_delay_s and ue_height_m (for a UE that is carried), surface_m.",
+    "reflections": "Optional. free (the default), or predicted: the surfaces' places and materials give their phases.",
 }
 _SHARED = {
     "phase": "a clock and a phase",
@@ -40,6 +42,7 @@ _EXAMPLES = {
     "ue_height_m": "1.0",
     "dense_multipath": "{dnr_db: 0, decay_m: 5, onset_m: 0}",
     "sync": "phase",
+    "reflections": "free",
     "tolerance": "{stripe_position_m: 0.03, stripe_azimuth_deg: 2}",
 }
 
@@ -73,7 +76,7 @@ def summary(scene: Scene) -> dict[str, str]:
         else "single antennas",
         "stripes share": _SHARED[scene.sync],
         "search": "angles and delays, then phases" if extents.gives_float_solution(scene) else "coherent, whole region",
-        "walls": f"{len(surfaces(scene))}; reflections per stripe: {', '.join(map(str, seen))}",
+        "walls": f"{len(surfaces(scene))}; reflections per stripe: {', '.join(map(str, seen))}, {scene.reflections}",
         "region": ", ".join(
             f"{a} {lo:g} to {hi:g} m" for a, lo, hi in zip("xyz", region.low, region.high, strict=True)
         ),
@@ -109,7 +112,7 @@ def concerns(scene: Scene) -> list[str]:
         elif (outside := math.dist(position, inside_room(scene, centres(scene)[i]))) > 0.25:
             found.append(f"stripes[{i}] is {outside:.2f} m outside 'room.outline'. It is taken to see the room.")
     corners = list(itertools.product(region.x, region.y, region.z))
-    for i, wall in enumerate(scene.walls):
+    for i, wall in ((i, wall) for i, wall in enumerate(scene.walls) if wall.ends is None):
         depths = [math.copysign(1, wall.distance(middle)) * wall.distance(point) for point in corners + stripes]
         if min(depths[:8]) < -0.1:
             found.append(f"walls[{i}] cuts through the region. Walls are infinite planes that reflect and never block.")

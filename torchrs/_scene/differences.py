@@ -61,7 +61,7 @@ def _rounded(row: list[float]) -> list[float]:
 def _plane(wall: Any) -> list[float]:
     sign = math.copysign(1, next(value for value in wall.unit_normal if abs(value) > 1e-6))
     plane = [sign * value for value in (*wall.unit_normal, wall.distance((0, 0, 0)))]
-    return [*plane, wall.permittivity, wall.permeability, wall.conductivity]
+    return [*plane, wall.permittivity, wall.permeability, wall.conductivity, *sum(sorted(wall.ends or ()), ())]
 
 
 def _same(a: Any, b: Any) -> bool:

@@ -126,12 +126,14 @@ def _distance(surface: Surface, point: Vectors) -> float:
 @functools.lru_cache(maxsize=32)
 def surfaces(scene: Scene) -> tuple[Surface, ...]:
     """The scene's `walls`, then its room's walls, floor and ceiling."""
-    found = [Surface(wall) for wall in scene.walls]
+    found = [Surface(wall, wall.ends) for wall in scene.walls]
     if room := scene.room:
-        material = {key: getattr(room, key) for key in Material.model_fields}
-        planes: list = [((*edge[0], 0), outline.inward(edge), edge) for edge in outline.edges(room.outline)]
-        planes += [((0, 0, 0), (0, 0, 1), None), ((0, 0, room.height_m), (0, 0, -1), None)]
-        found += [Surface(Wall(point=point, normal=normal, **material), edge, True) for point, normal, edge in planes]
+        material, edges = {key: getattr(room, key) for key in Material.model_fields}, outline.edges(room.outline)
+        planes: list = [((*edge[0], 0), outline.inward(edge), edge, outline.side(room.outline, edge)) for edge in edges]
+        planes += [((0, 0, room.floor_m or 0), (0, 0, 1), None, -2), ((0, 0, room.height_m), (0, 0, -1), None, -1)]
+        for point, normal, edge, number in planes:
+            share = room.predictability[number] if room.predictability else None
+            found.append(Surface(Wall(point=point, normal=normal, predictability=share, **material), edge, True))
     return tuple(found)
 
 
@@ -148,7 +150,7 @@ def reflecting_walls(scene: Scene) -> list[list[int]]:
 def walls_inside_region(scene: Scene) -> Vectors:
     """The infinite walls with all stripes in front and part of the region behind, as planes [W, 4]: normal, offset."""
     corners, planes = np.array(list(itertools.product(scene.region.x, scene.region.y, scene.region.z))), []
-    for wall in scene.walls:
+    for wall in (wall for wall in scene.walls if wall.ends is None):
         plane = np.array([*wall.unit_normal, wall.distance((0, 0, 0))])
         plane *= np.sign(wall.distance(tuple(centres(scene).mean(0))))
         region, stripes = ((points @ plane[:3] + plane[3]).min() for points in (corners, centres(scene)))

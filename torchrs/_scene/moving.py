@@ -1,11 +1,13 @@
-"""A scene with its stripes moved and turned."""
+"""A scene with its stripes or its surfaces moved."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from torchrs._scene.layout import Vectors, mounts
+from torchrs._scene import outline
+from torchrs._scene.layout import Vectors, mounts, surfaces
 from torchrs._scene.schema import Scene
 
 
@@ -20,6 +22,37 @@ def moved(scene: Scene, shifts: Vectors, turns: Vectors) -> Scene:
         else:
             stripe["antenna_positions"] = mount.centre + shift + (mount.antennas - mount.centre) @ rotation(turn).T
     return scene.replace(stripes=stripes)
+
+
+def with_planes(scene: Scene, planes: Vectors, predictability: Sequence[float] | None = None) -> Scene:
+    """With each of `surfaces(scene)` in a new plane [S, 4]: n · p + offset = 0, for a unit normal n near its own."""
+    values, shares = scene.to_dict(), [None] * len(planes) if predictability is None else predictability
+    for wall, plane, share in zip(values["walls"], planes, shares, strict=False):
+        if "ends" in wall:
+            wall["ends"] = [end - plane[:2] * (plane[:2] @ end + plane[3]) for end in np.array(wall["ends"])]
+        else:
+            wall |= {"point": wall["point"] - plane[:3] * (plane[:3] @ wall["point"] + plane[3]), "normal": plane[:3]}
+        wall |= {} if share is None else {"predictability": share}
+    if scene.room:
+        *sides, floor, ceiling = planes[len(scene.walls) :]
+        # Each corner lies on two walls. Where they are almost parallel, it stays near its old place.
+        pairs, old = (
+            np.stack([np.roll(sides, 1, 0), sides], 1),
+            np.array(outline.edges(scene.room.outline))[:, 0, :, None],
+        )
+        corners = old - np.linalg.pinv(pairs[..., :2], 0.03) @ (pairs[..., :2] @ old + pairs[..., 3:])
+        values["room"] |= {"outline": corners[..., 0], "height_m": ceiling[3]}
+        values["room"]["floor_m"] = -floor[3] or None
+        if predictability is not None:
+            values["room"]["predictability"] = predictability[len(scene.walls) :]
+        elif scene.room.predictability:
+            values["room"]["predictability"] = [s.wall.predictability for s in surfaces(scene) if s.of_room]
+    return Scene.from_dict(values | {"region": scene.region})
+
+
+def planes_of(scene: Scene) -> Vectors:
+    """[S, 4], as `with_planes` takes them."""
+    return np.array([[*s.wall.unit_normal, s.wall.distance((0, 0, 0))] for s in surfaces(scene)]).reshape(-1, 4)
 
 
 def rotation(angle: float) -> Vectors:

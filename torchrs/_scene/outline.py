@@ -32,6 +32,11 @@ def edges(corners: Sequence[Corner]) -> list[Edge]:
     return _ring(turning if _area(ring) > 0 else turning[::-1])
 
 
+def side(corners: Sequence[Corner], edge: Edge) -> int:
+    """The number of the first corner from which the outline runs along one of its `edges`."""
+    return int(np.argmin([round(distance(edge, a) + distance(edge, b), 6) for a, b in _ring(corners)]))
+
+
 def inner_edges(corners: Sequence[Corner]) -> list[Edge]:
     """The walls that have part of the room behind them. No other can block a ray."""
     return [(a, b) for a, b in edges(corners) if any(_side(a, b, corner) < -1e-9 for corner in corners)]

@@ -37,6 +37,7 @@ class Scene(Settings):
     dense_multipath: DenseMultipath | None = None
     sync: Literal["phase", "frequency", "clock", "none"] = "phase"
     tolerance: Tolerance | None = None
+    reflections: Literal["free", "predicted"] = "free"
 
     @model_validator(mode="before")
     @classmethod
@@ -86,6 +87,8 @@ class Scene(Settings):
                 f"'tolerance.stripe_phase_drift_rad' needs phases that last, and with 'sync: {self.sync}' they are "
                 "new in every snapshot; give 'sync: frequency', or remove the key"
             )
+        if self.reflections == "predicted" and not (self.room or self.walls):
+            raise ValueError("'reflections: predicted' needs a 'room' or 'walls' to predict them from")
         if self.carrier_hz + min(self.subcarrier_indices) * self.subcarriers.spacing_hz <= 0:
             raise ValueError("'subcarriers' reach below 0 Hz; check 'carrier_hz' and 'spacing_hz'")
         if math.prod(self.shape) > limits.SAMPLES:
@@ -126,8 +129,11 @@ class Scene(Settings):
         """The scene file's keys, as plain dicts, lists and numbers."""
         implied = {"sync": self.sync == "phase", "region": self.room is not None and self.region == self.room.box}
         values = self.model_dump(mode="json", exclude_none=True, exclude={key for key, drop in implied.items() if drop})
-        if self.tolerance and not self.tolerance.stripe_phase_drift_rad:
-            del values["tolerance"]["stripe_phase_drift_rad"]
+        if self.reflections == "free":
+            del values["reflections"]
+        for key in ("stripe_phase_drift_rad", "surface_m"):  # a scene that needs neither stays readable by 0.2.0
+            if self.tolerance and not getattr(self.tolerance, key):
+                del values["tolerance"][key]
         return values
 
     def replace(self, **changes: Any) -> "Scene":

@@ -14,6 +14,8 @@ ONE_PLACE = 1e-4  # m: antennas nearer to each other than this are a copied line
 
 _Coordinate = Annotated[float, Field(ge=-1e8, le=1e8)]
 _Point = tuple[_Coordinate, _Coordinate, _Coordinate]
+_Corner = tuple[_Coordinate, _Coordinate]
+_Share = Annotated[float, Field(ge=0, le=1)]
 _Index = Annotated[int, Field(ge=-limits.SUBCARRIER_INDEX, le=limits.SUBCARRIER_INDEX)]
 
 
@@ -137,31 +139,50 @@ class Material(Settings):
 
 
 class _Plane(Settings):
-    point: _Point
-    normal: _Point
+    point: _Point | None = None
+    normal: _Point | None = None
+    ends: tuple[_Corner, _Corner] | None = None
 
     @field_validator("normal")
     @classmethod
-    def _has_direction(cls, normal: _Point) -> _Point:
-        if math.hypot(*normal) < 1e-12:
+    def _has_direction(cls, normal: _Point | None) -> _Point | None:
+        if normal is not None and math.hypot(*normal) < 1e-12:
             raise ValueError("a normal cannot be zero")
         return normal
 
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if self.ends is None:
+            for key in (key for key in ("point", "normal") if getattr(self, key) is None):
+                raise ValueError(f"'{key}' is missing; add it, or give a vertical wall's 'ends'")
+        elif self.point is not None or self.normal is not None:
+            raise ValueError("'ends' replaces 'point' and 'normal'; keep one form")
+        elif math.dist(*self.ends) < 1e-3:
+            raise ValueError("its 'ends' are in one place")
+        return self
+
+    @property
+    def origin(self) -> tuple[float, ...]:
+        """A point of the plane."""
+        return (*self.ends[0], 0.0) if self.ends else self.point or ()
+
     @property
     def unit_normal(self) -> tuple[float, ...]:
-        return tuple(value / math.hypot(*self.normal) for value in self.normal)
+        """With `ends`, to the left of the way from the first to the second."""
+        normal = outline.inward(self.ends) if self.ends else self.normal or ()
+        return tuple(value / math.hypot(*normal) for value in normal)
 
     def distance(self, point: tuple[float, ...]) -> float:
         """Signed distance in metres, positive on the normal's side."""
-        return sum(n * (a - b) for n, a, b in zip(self.unit_normal, point, self.point, strict=True))
+        return sum(n * (a - b) for n, a, b in zip(self.unit_normal, point, self.origin, strict=True))
 
 
 class Wall(Material, _Plane):
-    pass
+    predictability: _Share | None = None  # how well its reflection follows the prediction: their correlation
 
 
 class _Plan(Settings):
-    outline: tuple[tuple[_Coordinate, _Coordinate], ...] = Field(min_length=3, max_length=limits.WALLS)
+    outline: tuple[_Corner, ...] = Field(min_length=3, max_length=limits.WALLS)
     height_m: float = Field(gt=0, le=limits.REGION_M)
 
     @field_validator("outline")
@@ -174,10 +195,21 @@ class _Plan(Settings):
 
 
 class Room(Material, _Plan):
+    floor_m: _Coordinate | None = None  # the floor's z, by default 0. `height_m` is the ceiling's.
+    predictability: tuple[_Share, ...] | None = None  # for the wall from each corner, then the floor and the ceiling
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.floor_m or 0) >= self.height_m:
+            raise ValueError("'floor_m' must lie below 'height_m', the ceiling's z")
+        if self.predictability is not None and len(self.predictability) != len(self.outline) + 2:
+            raise ValueError("'predictability' needs a value for each corner's wall, then the floor and the ceiling")
+        return self
+
     @property
     def box(self) -> "Region":
         x, y = zip(*self.outline, strict=True)
-        return Region(x=(min(x), max(x)), y=(min(y), max(y)), z=(0, self.height_m))
+        return Region(x=(min(x), max(x)), y=(min(y), max(y)), z=(self.floor_m or 0, self.height_m))
 
 
 DRIFT_TIME = 60.0  # s since drifting phases were right, where nothing tells: a short run after its calibration
@@ -192,6 +224,7 @@ class Tolerance(Settings):
     stripe_delay_s: float = Field(default=0.0, ge=0, le=1e-5)
     ue_height_m: float = Field(default=0.0, ge=0, le=10)
     stripe_phase_drift_rad: float = Field(default=0.0, ge=0, le=10)  # in one second, as a random walk
+    surface_m: float = Field(default=0.0, ge=0, le=10)
 
 
 class Region(Settings):

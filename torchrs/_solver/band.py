@@ -23,6 +23,8 @@ from torchrs._scene import extents
 from torchrs._solver.observation import Observation
 from torchrs._solver.unknowns import Unknowns
 
+_FINE, _ROUGH = 5e-5, 1e-3  # of a response's amplitude: the error allowed for the solver, and for a network
+
 
 @dataclass(kw_only=True)
 class Frame(Batch):
@@ -55,7 +57,7 @@ class Subspace(Tables):
     nodes: Tensor  # [Q] rad/m
     interpolation: Tensor  # [K, Q]
 
-    def __init__(self, model: SignalModel, low: float, high: float, tolerance: float = 5e-5) -> None:
+    def __init__(self, model: SignalModel, low: float, high: float, tolerance: float = _FINE) -> None:
         super().__init__()
         wavenumbers = model.responses.centred
         cells = (high - low) / extents.resolution(model.scene)
@@ -73,12 +75,13 @@ class Subspace(Tables):
         self.keep(nodes=nodes, interpolation=interpolation)
 
     @classmethod
-    def behind_line_of_sight(cls, model: SignalModel) -> "Subspace":
-        """For walls, for scatterers in the region, and for a start that is somewhat off."""
+    def behind_line_of_sight(cls, model: SignalModel, cells: float = 0.0) -> "Subspace":
+        """For walls, for scatterers in the region, for a start that is somewhat off, and for `cells` on each side."""
         scene = model.scene
-        diagonal = extents.room_diagonal(scene)
+        diagonal, patch = extents.room_diagonal(scene), cells * extents.resolution(scene)
         margin = extents.resolution(scene) / 10 + diagonal / 8
-        return cls(model, -margin, max(extents.wall_excess(scene), 2 * diagonal) + margin)
+        high = max(extents.wall_excess(scene), 2 * diagonal) + margin
+        return cls(model, -max(margin, patch), max(high, patch), _ROUGH if cells else _FINE)
 
 
 class Band:
@@ -91,6 +94,7 @@ class Band:
         self.model, self.unknowns, self.pilots, self.dtype = model, unknowns, pilots, dtype
         self.nodes = subspace.nodes.to(dtype.to_real())
         self.size = len(self.nodes)
+        self.fills_period = 8 * self.size > 7 * len(pilots)  # too little lies outside a frame to measure the noise by
         self.wavenumber = model.responses.carrier + model.responses.centre  # rad/m: phases refer to the band's centre
         self.period, self.resolution = extents.period(model.scene), extents.resolution(model.scene)
         self._interpolation = subspace.interpolation * math.sqrt(len(pilots))
@@ -159,6 +163,10 @@ class Band:
     def spectra(self, delay: Tensor, mixing: Tensor | None) -> Tensor:
         """Compressed responses [B, N, P, Q] at delays [B, N, P] m behind the frame's reference."""
         return self._at_nodes(delay) @ (self._mixing if mixing is None else mixing)
+
+    def slope(self, mixing: Tensor | None) -> Tensor:
+        """The derivative [..., 1, Q] of the response at the frame's reference, by the delay."""
+        return (-1j * self.nodes[None]) @ (self._mixing if mixing is None else mixing)
 
     def real_mixing(self, mixing: Tensor | None) -> Tensor:
         """From the real and imaginary parts at the nodes to those of the spectra and their slopes: [4 Q, 2 Q].

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchrs._model.geometry import POSITION
+from torchrs._model.geometry import POSITION, Rays
 from torchrs._model.responses import power
 from torchrs._solver.band import Band, Frame
 from torchrs._solver.problem import Problem
@@ -46,8 +46,12 @@ def flat_ridge(band: Band, frame: Frame, x: Tensor) -> Tensor:
 
 def expected_shares(band: Band, position: Tensor) -> Tensor:
     """The power of each line of sight and reflection [B, N, L], as shares of the snapshot's."""
+    return shares_along(band, position, band.model.geometry.rays(position), band.model.geometry.visible(position))
+
+
+def shares_along(band: Band, position: Tensor, rays: Rays, visible: Tensor) -> Tensor:
+    """The same where the paths are already traced."""
     model = band.model
-    rays, visible = model.geometry.rays(position), model.geometry.visible(position)
     shares = (power(model.gains.reflection(position, rays)) + _LEAST_REFLECTION) / rays.length.clamp_min(
         _NEAREST
     ).square()

@@ -32,11 +32,16 @@ class Projection:
         return data - (self.steering * gains).mT @ self.spectra
 
 
+def gram(steering: Tensor, spectra: Tensor) -> Tensor:
+    """Cᴴ C [..., P, P] for the responses a ⊗ b."""
+    return ((steering @ steering.mH) * (spectra @ spectra.mH)).mT
+
+
 def orthonormaliser(steering: Tensor, spectra: Tensor, ridge: Tensor) -> Tensor:
     """L⁻¹ [..., P, P], where L Lᴴ is the responses' Gram matrix plus the ridge."""
-    gram = ((steering @ steering.mH) * (spectra @ spectra.mH)).mT
-    gram.diagonal(dim1=-2, dim2=-1).real.add_(ridge)
-    return invert_lower(torch.linalg.cholesky_ex(gram)[0])
+    matrix = gram(steering, spectra)
+    matrix.diagonal(dim1=-2, dim2=-1).real.add_(ridge)
+    return invert_lower(torch.linalg.cholesky_ex(matrix)[0])
 
 
 def correlate(data: Tensor, steering: Tensor, spectra: Tensor) -> Tensor:

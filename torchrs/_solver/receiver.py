@@ -15,7 +15,7 @@ from torchrs._solver.unknowns import Unknowns
 
 
 class Receiver(Tables):
-    """`correction` [N, M, K] and `weights` [N, M] are a calibration's."""
+    """`correction` [N, M, K] and `weights` [N, M] are a calibration's. `cells` is as for the subspace."""
 
     correction: Tensor | None
     weights: Tensor | None
@@ -27,10 +27,11 @@ class Receiver(Tables):
         correction: Tensor | None = None,
         weights: Tensor | None = None,
         compiled: bool = False,
+        cells: float = 0.0,
     ) -> None:
         super().__init__()
         self.model, self.precision, self.compiled = model, dtype, compiled
-        self.unknowns, self.subspace = Unknowns(model), Subspace.behind_line_of_sight(model)
+        self.unknowns, self.subspace = Unknowns(model), Subspace.behind_line_of_sight(model, cells)
         self.register_buffer("correction", correction, persistent=False)
         self.register_buffer("weights", weights, persistent=False)
         self._last: Band | None = None

@@ -15,6 +15,8 @@ from torchrs._model.snapshots import Snapshots
 from torchrs._scene import Scene
 from torchrs._studies import metrics
 
+GROSS = 0.3  # m: an error beyond this is a wrong place, not a wrong carrier cycle
+
 
 @dataclass
 class Outcome:
@@ -45,6 +47,7 @@ class Outcome:
             "fix_rate": rate,
             "fix_rate_low": low,
             "fix_rate_high": high,
+            "gross_share": float((self.errors > GROSS).double().mean()),
             "fallback_share": float(self.fallback.double().mean()),
             "initializer_s_per_ue": self.initializer_seconds / count,
             "total_s_per_ue": self.total_seconds / count,
@@ -75,8 +78,10 @@ def compare(
         # Moving a result to the CPU waits for the device.
         start = join([estimator._frontend.guess(y, data.pilots).to("cpu") for y in data.y.split(2048)])
         initialised = time.perf_counter()
-        estimate = estimator(data.y, pilots=data.pilots, start=start).to("cpu")
-        seconds = initialised - started, time.perf_counter() - started
+        # The general network guesses and reads in one pass, so its whole time is taken by itself.
+        whole = estimator._frontend.reads_by_network
+        estimate = estimator(data.y, pilots=data.pilots, start=None if whole else start).to("cpu")
+        seconds = initialised - started, time.perf_counter() - (initialised if whole else started)
         errors = [(position - truth).norm(dim=-1) for position in (start.position[:, 0], estimate.position)]
         yield Outcome(scene, name, sdnr_db, errors[0], errors[1], estimate.fallback, *seconds, *limits)
         advance(1)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from torchrs._model.responses import wrap
@@ -47,3 +48,18 @@ def scatterer_error(estimate: Tensor, truth: Tensor, axes: int = 3) -> Tensor:
     """From each true scatterer [B, J] to the nearest estimated one, in metres; infinite if there is none."""
     apart = (truth[:, :, None, :axes] - estimate[:, None, :, :axes]).norm(dim=-1).nan_to_num(torch.inf, torch.inf)
     return torch.nn.functional.pad(apart, (0, 1), value=torch.inf).amin(-1)
+
+
+class Alignment:
+    """The rigid move that takes positions [B, 3] nearest to the truth."""
+
+    def __init__(self, position: Tensor, truth: Tensor) -> None:
+        self.source, self.target = position.mean(0), truth.mean(0)
+        turn = Rotation.align_vectors((truth - self.target).numpy(), (position - self.source).numpy())[0]
+        self.turn = torch.tensor(turn.as_matrix())
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return (points - self.source) @ self.turn.T + self.target
+
+    def undo(self, points: Tensor) -> Tensor:
+        return (points - self.target) @ self.turn + self.source

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._estimation.evidence import Evidence, Modes
+from torchrs._estimation.mixture import NEVER, Mixture
 from torchrs._frontend import Frontend
 from torchrs._tracking import integrity, lasting
-from torchrs._tracking.mixture import NEVER, Mixture
 from torchrs._tracking.motion import Motion
 from torchrs._tracking.state import State
 from torchrs._tracking.updates import with_phases, with_position

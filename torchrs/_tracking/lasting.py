@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrs._base.batch import Batch
 from torchrs._estimation.evidence import Evidence
 from torchrs._estimation.likelihood import student_weight
-from torchrs._tracking.mixture import Mixture
+from torchrs._estimation.mixture import Mixture
 from torchrs._tracking.motion import RESTARTS
 from torchrs._tracking.state import State
 

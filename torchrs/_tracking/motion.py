@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrs._tracking.mixture import Mixture
+from torchrs._estimation.mixture import Mixture
 from torchrs._tracking.state import State
 
 BIRTHS, RESTARTS = 4, 2  # filters that a prediction puts at its front, and how many of them start afresh

@@ -59,8 +59,7 @@ def _with_offsets(frontend: Frontend, estimate: Estimate, seen: Evidence, positi
     phases, clear = seen.phases_at(move, frontend.wavenumber)[..., 0], seen.line_of_sight
     concentration = 1 / seen.variance
     shared = (clear / (seen.variance + 0.05) * phasor(phases)).sum(-1, keepdim=True).angle()
-    clock = seen.clock[:, 0] + (seen.clock[:, 1:] * move[..., 0]).sum(-1)
-    clock_offset, offsets = to_offsets(frontend.model, clock, torch.cat([shared, phases], 1))
+    clock_offset, offsets = to_offsets(frontend.model, seen.clock_at(move[..., 0]), torch.cat([shared, phases], 1))
     # Von Mises against uniform, at half the concentration: the shared phase has an error too.
     ratio = (concentration / 2 * (wrap(phases - shared).cos() - 1)).exp() / torch.special.i0e(concentration / 2)
     return replace(

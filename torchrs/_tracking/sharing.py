@@ -10,7 +10,6 @@ from torch import Tensor
 from torchrs._base.batch import Batch, put, rows_where, take
 from torchrs._estimation.confidence import within
 from torchrs._estimation.evidence import UNKNOWN, Evidence
-from torchrs._estimation.likelihood import Likelihood
 from torchrs._estimation.posterior import posterior
 from torchrs._model.responses import phasor, wrap
 from torchrs._tracking.motion import RELOCKS
@@ -82,7 +81,7 @@ def with_others(
     seen = take(evidence, rows).around(own.state[:, :axes], own.covariance + between, state.wavenumber)
     seen = replace(seen, phase=wrap(seen.phase - pool.total.angle())).with_noise(variance[rows])
     found = posterior(seen, state.wavenumber)
-    covariance = Likelihood.of(seen.given(found.clear)).fixed_covariance
+    covariance = found.candidates.covariance
     chance = (found.mass + found.support)[:, 0] * found.candidates.coverage * (-RELOCKS * pool.age).exp()
     helped = replace(
         own,

@@ -8,20 +8,18 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, join, take
 from torchrs._base.slicing import slices
-from torchrs._estimation.confidence import within
+from torchrs._estimation.confidence import within_if_guessed
 from torchrs._estimation.evidence import Evidence
+from torchrs._estimation.mixture import NEVER, Mixture, product
 from torchrs._tracking.bank import Bank, Tracks
 from torchrs._tracking.integrity import PRIOR
 from torchrs._tracking.lasting import INDEPENDENT_LENGTH
-from torchrs._tracking.mixture import NEVER, Mixture, product
 from torchrs._tracking.motion import BIRTHS
 from torchrs._tracking.schedule import Schedule
 from torchrs._tracking.state import Phases, State
 
 _STORED = 12  # components of each direction at each snapshot
 _TERMS = 8  # of their product
-# A lasting error's size is only guessed. As (probability, variance): mostly as guessed, at times far larger.
-_SIZES = ((0.7, 1.0), (0.3, 8.0))
 
 
 @dataclass(kw_only=True)
@@ -65,9 +63,7 @@ def summarise(known: Side, radius: float, log_rest: Tensor) -> Tracked:
     belief, axes = known.belief, known.belief.mean.shape[-1] // 2
     share = (belief.log_weight - torch.logaddexp(belief.log_weight.logsumexp(1), log_rest)[:, None]).exp()
     position, covariance = belief.mean[..., :axes] - belief.mean[:, :1, :axes], belief.covariance[..., :axes, :axes]
-    lasting = (known.lasting * known.guessed)[:, None, None, None]
-    chances = [chance * within(covariance * (1 + (size - 1) * lasting), radius) for chance, size in _SIZES]
-    sharp = share * torch.stack(chances).sum(0).nan_to_num(0)
+    sharp = share * within_if_guessed(covariance, radius, (known.lasting * known.guessed)[:, None]).nan_to_num(0)
     near = torch.cdist(position, position) < radius / 2
     rows = torch.arange(len(share), device=share.device)
     best = ((near * sharp[:, None]).sum(-1) + 1e-3 * sharp).argmax(1)

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
+from torchrs._estimation.mixture import Mixture
 from torchrs._frontend import Frontend
 from torchrs._scene import extents
-from torchrs._tracking.mixture import Mixture
 
 _LEAST_DOUBT = 0.01  # rad²: the multipath that a stretch of a walk leaves in a learned phase
 

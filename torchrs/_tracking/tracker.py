@@ -15,6 +15,7 @@ from torch import Tensor
 from torchrs._base.batch import Batch, join, put, rows_where, take
 from torchrs._base.errors import InputError
 from torchrs._estimation.evidence import Evidence
+from torchrs._estimation.mixture import Mixture
 from torchrs._estimation.result import Estimate, Status, with_scatterers
 from torchrs._estimation.source import Reading, Request
 from torchrs._frontend import Frontend, Rows
@@ -24,7 +25,6 @@ from torchrs._model.arguments import Values
 from torchrs._model.tables import Tables, full_precision, on_default_device
 from torchrs._scene import Scene, SceneLike
 from torchrs._tracking.bank import Bank, Tracks
-from torchrs._tracking.mixture import Mixture
 from torchrs._tracking.motion import BIRTHS
 from torchrs._tracking.report import report, warn_of_faults
 from torchrs._tracking.roster import Roster

@@ -1,20 +1,21 @@
 """The measurement updates of a Gaussian sum: each splits every filter into children, and keeps the heaviest."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._estimation.evidence import Evidence, Modes
-from torchrs._estimation.likelihood import phase_density, student, student_weight
+from torchrs._estimation.likelihood import student, student_weight
+from torchrs._estimation.mixture import Mixture
+from torchrs._estimation.turns import Turns, heaviest
 from torchrs._model.responses import wrap
-from torchrs._tracking.mixture import NEVER, Mixture
 from torchrs._tracking.state import State
 
 _TURNS = 2  # tried on each side of the nearest
-_LOCKED = 2.0  # rad²: a prediction this sure has one cycle, so its children are pooled into one
+_LOCKED = 2.0  # rad²: a prediction this sure has one cycle
 OUTLIERS = 0.02  # the chance that a float solution has nothing to do with the UE
 _MOST_SURPRISE = 1.0  # rad²: a lasting error that is this uncertain is as good as unknown
 
@@ -24,15 +25,6 @@ class Children(Batch):
     belief: Mixture
     trusting: Tensor  # [U, H]: false for a filter that takes the snapshot for an outlier
     pruned: Tensor  # [U]: the share of the mass that was dropped
-
-
-def _heaviest(log_weight: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Of children [U, H, branches]: the heaviest ones' log-weights, parents and branches, and the share pruned."""
-    flat = log_weight.flatten(1).nan_to_num(NEVER, NEVER, NEVER)
-    top, chosen = flat.topk(count, sorted=False)
-    share = (flat - top.amax(1, keepdim=True)).clamp_min_(-60).exp_()  # exp is slow where it underflows
-    pruned = 1 - share.gather(1, chosen).sum(1) / share.sum(1)
-    return top, chosen // log_weight.shape[2], chosen % log_weight.shape[2], pruned.clamp_min(0)
 
 
 def with_position(state: State, belief: Mixture, modes: Modes, noise: Tensor, tails: Tensor, count: int) -> Children:
@@ -49,7 +41,8 @@ def with_position(state: State, belief: Mixture, modes: Modes, noise: Tensor, ta
     density = -student(square, tails, state.axes) - ((2 * math.pi) ** state.axes * determinant[..., None]).log() / 2
     outlier = (1 - modes.probability.sum(-1)).clamp_min(OUTLIERS) / (state.box[1] - state.box[0]).prod()
     branches = torch.cat([modes.probability[:, None] * density.exp(), outlier.view(-1, 1, 1) + 0 * square[..., :1]], -1)
-    log_weight, parent, place, pruned = _heaviest(belief.log_weight[..., None] + branches.log(), count)
+    log_weight, heavy, pruned = heaviest(belief.log_weight[..., None] + branches.log(), count)
+    parent, place = heavy // (places + 1), heavy % (places + 1)
 
     rows, trusting = torch.arange(len(place), device=place.device)[:, None], place < places
     chosen = rows, parent, place.clamp_max(places - 1)
@@ -73,83 +66,32 @@ def with_phases(
 
     `lasting` [U, N] is the chance that a surprise in a phase stays. Each likelihood is raised to the power `news` [U].
     """
-    children.belief.covariance[..., state.phases, state.phases] += state.free
+    belief, trusting, pruned = children.belief, children.trusting, children.pruned
+    belief.covariance[..., state.phases, state.phases] += state.free
     order = (evidence.variance + evidence.multipath_variance + 1 - evidence.line_of_sight).argsort()
-    rows = torch.arange(len(order), device=order.device)[:, None]
-    for stripe in order.split(1, 1):
-        names = ("phase", "slope", "ray", "distance", "variance", "line_of_sight")
-        one = replace(evidence, **{name: getattr(evidence, name)[rows, stripe] for name in names})
-        column = torch.arange(state.stripes, device=order.device) == stripe[..., None]
-        children = _with_phase(state, children, one, wavenumber, column, lasting[rows, stripe], news)
-    return children
-
-
-def _with_phase(
-    state: State,
-    children: Children,
-    evidence: Evidence,
-    wavenumber: float,
-    column: Tensor,
-    lasting: Tensor,
-    news: Tensor,
-) -> Children:
-    """The measurement phase(p) − b − θ = 2π · integer, of the stripe in `column` [U, 1, N]."""
-    belief = children.belief
-    move = evidence.move_to(belief.mean[..., state.position])
-    slope = torch.zeros_like(belief.mean)  # h
-    slope[..., state.position] = evidence.slopes_at(move, wavenumber)[:, 0].mT
-    slope[..., state.phase_error] = slope[..., state.phases] = -column.double()
-    held = ((belief.mean[..., state.phase_error] + belief.mean[..., state.phases]) * column).sum(-1)
-    nearest = wrap(held - evidence.phases_at(move, wavenumber)[:, 0])
-    cross = (slope[..., None, :] @ belief.covariance)[..., 0, :]  # h P
-    variance = (cross * slope).sum(-1).clamp_min(0) + evidence.variance  # S
-    clear, tails = evidence.line_of_sight * children.trusting, evidence.tails[:, None, None]
-    likelihood, step, shrink, surprise = _branches(nearest, variance, evidence.variance, clear, tails, state.free)
-    likelihood = likelihood * likelihood.sum(-1, keepdim=True) ** (news[:, None, None] - 1)
-    log_weight, parent, branch, pruned = _heaviest(belief.log_weight[..., None] + likelihood.log(), len(move[0, 0]))
-
-    rows = torch.arange(len(parent), device=parent.device)[:, None]
-    step, shrink, surprise = (values[rows, parent, branch][..., None] for values in (step, shrink, surprise))
-    child, gain = belief.components(parent), (cross / variance[..., None])[rows, parent]  # K
-    child.log_weight = log_weight
-    child.mean.addcmul_(gain, step)
-    child.covariance.addcmul_(gain[..., None], (gain * -shrink)[..., None, :])
-    # What the update could not explain may stay, and must not count against the filter again and again.
-    error = child.variance[..., state.phase_error]
-    error += column * (lasting[..., None] * surprise).clamp_max((_MOST_SURPRISE - error).clamp_min(0))
-    return Children(belief=child, trusting=children.trusting.gather(1, parent), pruned=children.pruned + pruned)
-
-
-def _branches(
-    nearest: Tensor, variance: Tensor, noise: Tensor, clear: Tensor, tails: Tensor, free: float
-) -> tuple[Tensor, ...]:
-    """For each whole turn, and last for a phase that is ignored: the likelihood, s and c, and the square left over.
-
-    A child is x + K s with the covariance P − c K Kᵀ. All arguments but `tails` are [U, H].
-    """
-    pad = torch.nn.functional.pad
-    turns = torch.arange(-_TURNS, _TURNS + 1, dtype=nearest.dtype, device=nearest.device)
-    innovation, variance, clear = nearest[..., None] + 2 * math.pi * turns, variance[..., None], clear[..., None]
-    is_free, locked = variance > free / 4, variance - noise[..., None] < _LOCKED
-    density = torch.where(is_free, (turns == 0).double(), phase_density(innovation, variance, tails))
-    # What the listed turns do not cover stays with the child that ignores the phase.
-    covered = torch.where(is_free, 1, torch.erf(math.pi * (2 * _TURNS + 1) / (2 * variance).sqrt()))
-    likelihood = torch.cat([clear * density, 1 - clear * covered], -1)
-    weight = pad(student_weight(innovation.square() / variance, tails).clamp_max(1), (0, 1))
-    step, shrink = weight * pad(innovation, (0, 1)), weight * variance
-    surprise = (1 - weight).square() * clear * nearest[..., None].square() * locked
-
-    # A locked filter has one child, with the mean and the variance of all its branches.
-    total = likelihood.sum(-1, keepdim=True)
-    mean, square, pooled_shrink, left = (
-        (likelihood * values).sum(-1, keepdim=True) / total for values in (step, step.square(), shrink, surprise)
+    turns, count, damping = (
+        Turns(evidence.tails, _TURNS, state.free, _LOCKED),
+        trusting.shape[1],
+        news[:, None, None] - 1,
     )
-    return (
-        torch.where(locked, total * pad(turns == 0, (0, 1)), likelihood),
-        torch.where(locked, mean, step),
-        torch.where(locked, pooled_shrink - square + mean.square(), shrink),
-        left.expand_as(step),
-    )
+    columns = torch.eye(state.stripes, dtype=news.dtype, device=order.device)[order][:, None]
+    held = torch.nn.functional.pad(columns.repeat(1, 1, 1, 2), (state.phase_error.start, 0))  # picks out b + θ
+    lasting = columns * lasting.gather(1, order)[:, None, :, None]
+    for n, one in enumerate(evidence.one_by_one(order)):
+        # The measurement is phase(p) − b − θ = 2π · integer.
+        move = one.move_to(belief.mean[..., state.position])
+        slope = torch.nn.functional.pad(one.slopes_at(move, wavenumber)[:, 0].mT, (0, state.size - state.axes))
+        miss = wrap((belief.mean * held[:, :, n]).sum(-1) - one.phases_at(move, wavenumber)[:, 0])
+        clear = one.line_of_sight * trusting
+        branches = turns(belief, slope - held[:, :, n], miss, one.variance, clear)
+        branches.likelihood *= branches.likelihood.sum(-1, keepdim=True) ** damping
+        belief, parent, lost = branches.children(belief, count)
+        # What the update could not explain may stay, and must not count against the filter again and again.
+        surprise = (branches.unexplained * clear * miss.square()).gather(1, parent)[..., None]
+        error = belief.variance[..., state.phase_error]
+        error += (lasting[:, :, n] * surprise).clamp_max((_MOST_SURPRISE - error).clamp_min(0))
+        trusting, pruned = trusting.gather(1, parent), pruned + lost
+    return Children(belief=belief, trusting=trusting, pruned=pruned)
 
 
 def _inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torchrs._base.paths import PathLike
 from torchrs._estimation.result import Estimate, Status
 from torchrs._estimation.source import Reading
 from torchrs._files.calibration import Calibration
-from torchrs._frontend import Frontend
+from torchrs._frontend import Frontend, for_any_scene
 from torchrs._initializers.coherent import needs_coherent_search
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
@@ -55,6 +56,8 @@ def check(
     calibration: Calibration | PathLike | None = None,
     coherent: bool = True,
     device: str | torch.device = "cpu",
+    init: str = "grid",
+    checkpoint: PathLike | None = None,
 ) -> list[Finding]:
     """Say what is wrong with snapshots or their scene, where, and how to mend it. It looks at up to 128 of them.
 
@@ -68,6 +71,8 @@ def check(
         calibration: A Calibration or its file.
         coherent: False for stripes that share no phase.
         device: Where the snapshots are fitted.
+        init: "grid", "general" or "learned": what reads the snapshots.
+        checkpoint: A general network's weights, for "learned".
 
     Returns:
         The findings, the likeliest first. Each is a dict with `kind` and `message`, and with `stripe`,
@@ -80,7 +85,16 @@ def check(
         position = arguments.same_batch(len(y), position=arguments.per_item("position", position, (3,), rows.device))[
             0
         ][rows]
-    return examine(scene, y[rows], arguments.pilots_of(pilots, rows), position, calibration, coherent, device).findings
+    return examine(
+        scene,
+        y[rows],
+        arguments.pilots_of(pilots, rows),
+        position,
+        calibration,
+        coherent,
+        device,
+        for_any_scene(scene, init, checkpoint),
+    ).findings
 
 
 def sample_rows(scene: Scene, count: int) -> Tensor:
@@ -103,13 +117,16 @@ def examine(
     calibration: Calibration | PathLike | None,
     coherent: bool,
     device: str | torch.device,
+    reader: dict[str, Any],
 ) -> Report:
-    """`check` on a sample, with each stripe's residuals."""
+    """`check` on a sample, with each stripe's residuals. `reader` chooses the initializer."""
     if calibration is not None and not isinstance(calibration, Calibration):
         calibration = Calibration.load(calibration, scene)
     if position is not None:
         check_units(scene, position)
-    frontend = Frontend(scene, scatterers=0, coherent=coherent, calibration=calibration).to(check_device(device))
+    frontend = Frontend(scene, scatterers=0, coherent=coherent, calibration=calibration, **reader).to(
+        check_device(device)
+    )
     with torch.no_grad():
         y, valid = _channels(frontend, y, pilots)
         if not len(y):

@@ -98,7 +98,7 @@ def placement_faults(scene: Scene, seen: Reading) -> list[Finding]:
     lower = -float(np.median(state.site[:, 2])) if scene.ue_height_m is not None else 0.0
     if (abs(site[:, : TURN + 1]) < least).all() and abs(lower) < _MATERIAL_SHIFT:
         return []
-    deviation = np.sqrt((site_draws(adjustment, state, stage) ** 2).sum(0))
+    deviation = np.sqrt((site_draws(adjustment, state, stage)[0] ** 2).sum(0))
     surprise = (abs(site) / deviation)[:, : TURN + 1] * (abs(site[:, : TURN + 1]) > least)
     found = []
     if abs(lower) > max(_MATERIAL_SHIFT + 4 * declared.ue_height_m, _SURE * np.median(deviation[:, 2])):

@@ -9,7 +9,7 @@ measurement has Student's error.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sparse
@@ -21,6 +21,7 @@ from torchrs._scene import Scene, extents, layout
 from torchrs._scene.moving import rotation
 from torchrs._scene.sections import Tolerance
 from torchrs._site.least_squares import Array, Factor, jacobian, minimise, prior, reduced_equations
+from torchrs._site.survey.reflections import Images, Reflections, moved_planes, worth_using
 
 SHIFT, TURN, CABLE, THETA = slice(0, 3), 3, 4, 5  # a stripe's unknowns
 _CLOCK, _PHI, _OWN = 3, 4, 5  # a snapshot's, after its position
@@ -32,6 +33,10 @@ _SOFTENING = 0.25  # rad on each phase while a stage starts: what a position 3 m
 _FREE = 30.0  # m or rad: the deviation of what has no prior
 _EXACT = 1e-4  # m: of a known position or height
 _VERTICAL = 0.3  # of the level acceleration
+_VERTICAL2 = 0.3
+_SLOW_HEIGHT = 10.0  # times the height's tolerance. A hand keeps its height for seconds, some hundred snapshots.
+_SURFACE_STEP = (0.1, 0.02)  # m and rad
+_LOUDEST = 1.5  # times its prediction: a reflection that seems stronger is mostly something else
 
 
 def wrapped(angle: Array) -> Array:
@@ -42,6 +47,8 @@ def wrapped(angle: Array) -> Array:
 class State:
     walk: Array  # [B, 5]: position, clock (m) and φ
     site: Array  # [N, 6]: shift, turn, cable (m) and θ, from the scene that the sightings were taken in
+    planes: Array = field(default_factory=lambda: np.zeros((0, 4)))  # [S, 4]: the surfaces that are adjusted
+    psi: Array = field(default_factory=lambda: np.zeros((0, 0)))  # [N, S] rad
 
 
 @dataclass
@@ -50,6 +57,7 @@ class Stage:
 
     lags: tuple[int, ...] = ()  # differences over so many snapshots
     absolute: bool = False
+    psi: float = _FREE  # rad: the deviation of each reflection's own phase
 
 
 @dataclass
@@ -64,13 +72,14 @@ class Adjustment:
     times: Array | None = None
     ues: NDArray[np.int64] | None = None
     acceleration: float = 2.0  # m/s²
+    reflections: Reflections | None = None
     use: Array = field(init=False)  # [B]: 0 for a snapshot that is held out
 
     def __post_init__(self) -> None:
         scene, seen, evidence = self.scene, self.reading.sightings, self.reading.evidence
         assert seen is not None
         self.count, self.stripes = seen.phase.shape
-        self.use, self.local, self.size = np.ones(self.count), _OWN * self.count, _OWN * self.count + 6 * self.stripes
+        self.use, self.local = np.ones(self.count), _OWN * self.count
         self.centres, self.axes = layout.centres(scene), np.array([mount.axes for mount in layout.mounts(scene)])
         self.wavenumber = extents.band_wavenumber(scene)
         self.value, self.phase = seen.value.numpy(), seen.phase.numpy()
@@ -80,6 +89,21 @@ class Adjustment:
         self.precision = np.nan_to_num(self.clear[..., None] / seen.variance.numpy(), posinf=0)
         self.precision[..., 0] *= scene.sync != "none"
         self.phase_variance = seen.phase_variance.numpy() + self.tolerance.stripe_phase_rad**2
+
+    @property
+    def size(self) -> int:
+        """The unknowns: each snapshot's, each stripe's, each surface's shift and turn, then each ψ."""
+        surfaces = 0 if self.reflections is None else self.reflections.snr.shape[2]
+        return self.local + 6 * self.stripes + (2 + self.stripes) * surfaces
+
+    def stepped(self, state: State, step: Array) -> State:
+        """After a step of all unknowns but the snapshots'."""
+        site, planes, psi = np.split(step, np.cumsum([state.site.size, 2 * len(state.planes)]))
+        planes = moved_planes(state.planes, self.centres.mean(0), planes.reshape(-1, 2))
+        return State(state.walk, state.site + site.reshape(-1, 6), planes, state.psi + psi.reshape(state.psi.shape))
+
+    def images(self, state: State) -> Images:
+        return Images.of(state.walk[:, :3], self.centres + state.site[:, SHIFT], state.planes, self.centres.mean(0))
 
     def start(self, position: Array) -> State:
         late = self.value[..., 0] - np.linalg.norm(position[:, None] - self.centres, axis=-1)
@@ -92,17 +116,17 @@ class Adjustment:
         def factors(state: State, iteration: int) -> Iterator[Factor]:
             return self._factors(state, stage, _SOFTENING * max(1 - iteration / warm_up, 0) if warm_up else 0.0)
 
-        def advance(state: State, iteration: int, walk: Array, site: Array) -> tuple[State, bool]:
-            walk, site = walk.reshape(-1, _OWN), site.reshape(-1, 6)
+        def advance(state: State, iteration: int, walk: Array, shared: Array) -> tuple[State, bool]:
+            walk, site = walk.reshape(-1, _OWN), shared[: state.site.size].reshape(-1, 6)
             length = np.linalg.norm(walk[:, :3], axis=1, keepdims=True)
-            state = State(state.walk + walk / np.maximum(length / _LONGEST_STEP, 1), state.site + site)
+            state = replace(self.stepped(state, shared), walk=state.walk + walk / np.maximum(length / _LONGEST_STEP, 1))
             done = iteration >= warm_up and max(np.median(length), abs(site[:, SHIFT]).max()) < _CONVERGED
             return self.with_phases(state, stage) if iteration + 1 < warm_up else state, done
 
         return minimise(self.with_phases(state, stage) if warm_up else state, factors, advance, self.local, iterations)
 
     def site_covariance(self, state: State, stage: Stage) -> Array:
-        """[6 N, 6 N], if all errors were independent."""
+        """Of all unknowns but the snapshots', if all errors were independent."""
         return np.linalg.inv(reduced_equations(self._factors(state, stage, 0.0), self.local)[0])
 
     def turned_back(self, state: State) -> Array:
@@ -146,7 +170,7 @@ class Adjustment:
             walk[:, _PHI] = 0
             walk[later, _PHI] = np.angle((terms[later] * terms[earlier].conj()).sum(1))
             walk[:, _PHI] = walk[:, _PHI].cumsum()
-        return State(walk, site)
+        return replace(state, walk=walk, site=site)
 
     def _jacobian(
         self, by_ray: Array, own: int | None, stripe: int, by_stripe: Array | float = 1.0
@@ -161,7 +185,7 @@ class Adjustment:
         distance = np.maximum(np.linalg.norm(rays, axis=-1), 1e-3)
         direction, precision = rays / distance[..., None], self.use[:, None, None] * self.precision
         share = _BESIDE_PHASES if self.times is not None and (stage.lags or stage.absolute) else 1
-        yield self._priors(state)
+        yield self._priors(state, stage)
         late = self.value[..., 0] - distance - state.walk[:, _CLOCK, None] - state.site[:, CABLE]
         yield Factor(late, self._jacobian(direction, _CLOCK, CABLE), precision[..., 0], _TAILS, share)
         for a in range(1, self.value.shape[-1]):
@@ -169,6 +193,7 @@ class Adjustment:
             yield Factor(self.value[..., a] - cosine, slopes, precision[..., a], _TAILS, share)
         yield from self._phases(state, stage, direction, self.phase_variance + softening**2)
         yield from self._accelerations(state)
+        yield from self._reflections(state)
 
     def _cosines(self, state: State, rays: Array, number: int) -> tuple[Array, sparse.csr_array]:
         """u · axis [B, N] for one of the arrays' axes, and its Jacobian."""
@@ -195,6 +220,23 @@ class Adjustment:
             )
             yield Factor(wrapped(miss[later] - miss[earlier]), slopes[second] - slopes[first], precision, _TAILS)
 
+    def _reflections(self, state: State) -> Iterator[Factor]:
+        """A gain that is fitted with the phase error e costs 2 |terms| (1 − cos e)."""
+        if self.reflections is None:
+            return
+        images, used = self.images(state), worth_using(self.reflections) & (self.use > 0)[:, None, None]
+        terms = (self.reflections.terms(images.excess, self.wavenumber) * np.exp(-1j * state.psi))[used]
+        planes = self.local + state.site.size
+        first = (
+            _OWN * np.arange(self.count),
+            self.local + 6 * np.arange(self.stripes),
+            planes,
+            planes + 2 * len(state.planes),
+        )
+        precision = 2 * np.minimum(abs(terms), _LOUDEST * self.reflections.snr[used])
+        slopes = images.slopes(used, self.wavenumber, self.size, first)
+        yield Factor(np.sin(np.angle(terms)), slopes, precision, share=_BESIDE_PHASES)
+
     def _accelerations(self, state: State) -> Iterator[Factor]:
         """The acceleration through each three neighbours, held-out ones too, is of the usual size."""
         if self.times is None or self.ues is None:
@@ -203,15 +245,18 @@ class Adjustment:
         before, after = self.times[middle] - self.times[middle - 1], self.times[middle + 1] - self.times[middle]
         weights = np.stack([1 / before, -1 / before - 1 / after, 1 / after]) * 2 / (before + after)
         slopes = jacobian(self.size, *((_OWN * (middle + i - 1) + np.arange(3), weights[i]) for i in range(3)))
-        precision = np.tile((self.acceleration * np.array([1, 1, _VERTICAL])) ** -2.0, len(middle))
+        precision = np.tile(
+            (self.acceleration * np.array([1, 1, _VERTICAL if self.reflections is None else _VERTICAL2])) ** -2.0,
+            len(middle),
+        )
         yield Factor(-slopes[:, : self.local] @ state.walk.ravel(), slopes, precision, _TAILS)
 
-    def _priors(self, state: State) -> Factor:
+    def _priors(self, state: State, stage: Stage) -> Factor:
         tolerance, known = self.tolerance, np.isfinite(self.known)
         deviation, towards = np.full_like(state.walk, _FREE), np.zeros_like(state.walk)
         if self.scene.ue_height_m is not None:
             deviation[:, 2], towards[:, 2] = (
-                max(tolerance.ue_height_m, _EXACT),
+                max(tolerance.ue_height_m * (1 if self.reflections is None else _SLOW_HEIGHT), _EXACT),
                 self.scene.ue_height_m - state.walk[:, 2],
             )
         deviation[:, :3][known], towards[:, :3][known] = _EXACT, (self.known - state.walk[:, :3])[known]
@@ -219,4 +264,7 @@ class Adjustment:
         back = self.origin - state.site
         back[:, THETA] = 0
         deviations = np.r_[deviation.ravel(), np.tile(np.maximum(stripe, 1e-6), self.stripes)]
-        return prior(np.r_[towards.ravel(), back.ravel()], deviations)
+        # A surface has no prior but that its step be small.
+        steps, psi = np.tile(_SURFACE_STEP, len(state.planes)), wrapped(state.psi).ravel()
+        residuals = np.r_[towards.ravel(), back.ravel(), 0 * steps, -psi]
+        return prior(residuals, np.r_[deviations, steps, 0 * psi + stage.psi])

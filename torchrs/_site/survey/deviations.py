@@ -1,5 +1,7 @@
 """The frame of an adjusted site, and how well its stripes are known in it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from torchrs._scene.moving import rotation
@@ -22,11 +24,21 @@ def aligned(state: State, centres: Array, target: Array, level: bool) -> State:
     walk, site = state.walk.copy(), state.site.copy()
     walk[:, :3], site[:, SHIFT] = walk[:, :3] @ turn.T + shift, mine @ turn.T + shift - centres
     site[:, TURN] += angle
-    return State(walk, site)
+    normals = state.planes[:, :3] @ turn.T
+    return State(walk, site, np.c_[normals, state.planes[:, 3] - normals @ shift], state.psi)
 
 
-def site_draws(adjustment: Adjustment, state: State, stage: Stage) -> Array:
-    """Errors [·, N, 6] of the site whose summed squares are its variances.
+def levelled(state: State, centres: Array, slope: Array) -> State:
+    """Tilted as a whole about the stripes' mean, so that a plane with the small `slope` [2] becomes level."""
+    turn, pivot = np.array([[0, 0, slope[0]], [0, 0, slope[1]], [*-slope, 0]]), centres.mean(0)
+    walk, site = state.walk.copy(), state.site.copy()
+    walk[:, :3] += (walk[:, :3] - pivot) @ turn.T
+    site[:, SHIFT] += (centres + site[:, SHIFT] - pivot) @ turn.T
+    return replace(state, walk=walk, site=site)
+
+
+def site_draws(adjustment: Adjustment, state: State, stage: Stage) -> tuple[Array, Array]:
+    """Errors of the stripes [·, N, 6] and of the planes [·, S, 4], whose summed squares are their variances.
 
     Multipath errs alike along a stretch of the walk, which the normal equations cannot know. So to their own
     covariance is added the jackknife's, from leaving out each of a few stretches. Without known positions, a
@@ -36,16 +48,16 @@ def site_draws(adjustment: Adjustment, state: State, stage: Stage) -> Array:
     level, everything = adjustment.scene.ue_height_m is not None, adjustment.use
 
     def error(other: State) -> Array:
-        return (
-            aligned(other, adjustment.centres, state.site[:, SHIFT], level) if free_frame else other
-        ).site - state.site
+        other = aligned(other, adjustment.centres, state.site[:, SHIFT], level) if free_frame else other
+        return np.r_[(other.site - state.site).ravel(), (other.planes - state.planes).ravel()]
 
     values, vectors = np.linalg.eigh(adjustment.site_covariance(state, stage))
-    steps = (vectors * np.sqrt(np.maximum(values, 0))).T.reshape(-1, *state.site.shape)
-    draws = [error(State(state.walk[:1], state.site + 1e-3 * step)) / 1e-3 for step in steps]
+    steps, one = (vectors * np.sqrt(np.maximum(values, 0))).T, replace(state, walk=state.walk[:1])
+    draws = [error(adjustment.stepped(one, 1e-3 * step)) / 1e-3 for step in steps]
     blocks = np.array_split(np.arange(adjustment.count), min(_BLOCKS, adjustment.count))
     for block in blocks:
         adjustment.use = everything * ~np.isin(np.arange(adjustment.count), block)
         draws.append(error(adjustment.solve(state, stage, iterations=3)) * np.sqrt((len(blocks) - 1) / len(blocks)))
     adjustment.use = everything
-    return np.array(draws)
+    stripes, planes = np.split(np.array(draws), [state.site.size], 1)
+    return stripes.reshape(len(draws), -1, 6), planes.reshape(len(draws), -1, 4)

@@ -1,6 +1,7 @@
 """Learning a calibration's multipath map from snapshots at surveyed positions."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,15 +15,17 @@ from torchrs._model.multipath import MOST_POINTS, likeliest_nugget
 from torchrs._model.responses import phasor, power
 from torchrs._site.calibration.single_antennas import refit_antennas
 from torchrs._site.least_squares import Array
-from torchrs._site.survey.geometry import Walk
+from torchrs._site.survey.surveyor import Walk
 
 _APART = 1 / 8  # wavelengths: points nearer than this say the same
 _HOLD = 1e-3  # m: about as well as a survey knows its walk
 
 
-def with_map(calibration: Calibration, walk: Walk, position: Array, device: torch.device) -> Calibration:
+def with_map(
+    calibration: Calibration, walk: Walk, position: Array, device: torch.device, options: dict[str, Any] | None = None
+) -> Calibration:
     """The calibration with a map of the snapshots whose `position` [B, 3] is not NaN."""
-    scene = calibration.scene.replace(tolerance=None)
+    scene = calibration.scene.replace(tolerance=None, reflections="free")
     rows = np.flatnonzero(np.isfinite(position).all(1))
     rows = np.sort(
         rows[np.unique((position[rows] / (_APART * scene.wavelength)).round(), axis=0, return_index=True)[1]]
@@ -36,7 +39,7 @@ def with_map(calibration: Calibration, walk: Walk, position: Array, device: torc
         points, residuals = fit.position, fit.residual
     else:
         points, residuals = _at_stripes(
-            Frontend(scene, scatterers=0, calibration=calibration).to(device), y, pilots, points
+            Frontend(scene, scatterers=0, calibration=calibration, **options or {}).to(device), y, pilots, points
         )
     nugget = likeliest_nugget(points, residuals, scene.wavelength)
     return replace(calibration, map_points=points, map_residuals=residuals, map_nugget=nugget)

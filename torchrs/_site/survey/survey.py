@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from torchrs._base.paths import PathLike
 from torchrs._estimation.result import Estimate
 from torchrs._estimator import Estimator
 from torchrs._files.calibration import Calibration
+from torchrs._frontend import for_any_scene
 from torchrs._initializers.coherent import needs_coherent_search
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
@@ -24,7 +25,9 @@ from torchrs._scene import Scene, SceneLike
 from torchrs._scene.sections import Tolerance
 from torchrs._site.calibration.calibrate import calibrate, check_units
 from torchrs._site.survey import learn_map
-from torchrs._site.survey.geometry import Geometry, Walk, adjust_geometry, prior_tolerance, without_slopes
+from torchrs._site.survey.geometry import Geometry, adjust_geometry, without_slopes
+from torchrs._site.survey.room import no_surfaces
+from torchrs._site.survey.surveyor import Walk, prior_tolerance
 from torchrs._tracking.schedule import labels
 from torchrs._tracking.tracker import Tracker
 
@@ -53,6 +56,9 @@ class Site:
         held_out_fix_rate: The share of those within λ/4 of the walk, or of their known positions.
         held_out_median: Their median distance from it, in metres.
         concerns: Why not to trust the result, and what to do. Empty if all is well.
+        surfaces: What the walk saw, as in surfaces.json: `floor_m` and `ceiling_m`, or None, and `walls`, each with
+            its `ends` [2, 2] m and its `deviation_m`.
+        scatterers: [J, 3] m, of those that stayed put.
     """
 
     scene: Scene
@@ -66,6 +72,8 @@ class Site:
     held_out_fix_rate: float
     held_out_median: float
     concerns: list[str]
+    surfaces: dict[str, Any] = field(default_factory=no_surfaces)
+    scatterers: Tensor = field(default_factory=lambda: torch.zeros(0, 3, dtype=torch.float64))
 
 
 @on_cpu
@@ -81,8 +89,10 @@ def survey(
     calibration: Calibration | PathLike | None = None,
     device: str | torch.device = "cpu",
     progress: Callable[[int], None] | None = None,
+    init: str = "grid",
+    checkpoint: PathLike | None = None,
 ) -> Site:
-    """Estimate each stripe's position, azimuth, phase and cable delay together with a walk, and map the multipath.
+    """Estimate each stripe's position, azimuth, phase and cable delay together with a walk, and map the room.
 
     The stripes may be off by the scene's `tolerance`, or by 5 cm and 2° where it gives none. Without known
     positions the frame is the best rigid fit to the given scene. A walk that cannot determine the site is
@@ -100,18 +110,22 @@ def survey(
         calibration: An earlier one for `scene`, such as of the antennas within each stripe. The result includes it.
         device: Where the snapshots are fitted. The adjustment and the result are on the CPU.
         progress: Called with counts that add up to 10.
+        init: "grid", "general" or "learned": what reads the snapshots.
+        checkpoint: A general network's weights, for "learned".
     """
     scene, tick = Scene.load(scene), progress or (lambda _: None)
     walk = _walk(scene, y, time, position, ue, pilots, interval)
     if calibration is not None and not isinstance(calibration, Calibration):
         calibration = Calibration.load(calibration, scene)
-    known = walk.is_known
+    known, options = walk.is_known, for_any_scene(scene, init, checkpoint)
     if known.any() and scene.ue_height_m is not None:
         scene = scene.replace(ue_height_m=float(np.median(walk.known[known, 2]).clip(*scene.region.z)))
     with torch.inference_mode(False):
-        learn = _single_antennas if needs_coherent_search(scene) else _arrays
-        geometry = learn(scene, walk, calibration, check_device(device), tick)
-        site = _finished(scene, walk, geometry, check_device(device))
+        if needs_coherent_search(scene):
+            geometry = _single_antennas(scene, walk, check_device(device), tick)
+        else:
+            geometry = _arrays(scene, walk, calibration, check_device(device), tick, options)
+        site = _finished(scene, walk, geometry, check_device(device), options)
     tick(1)
     for concern in site.concerns:
         warnings.warn(concern, stacklevel=3)
@@ -144,9 +158,7 @@ def _walk(
     )
 
 
-def _single_antennas(
-    scene: Scene, walk: Walk, calibration: Calibration | None, device: torch.device, tick: Callable[[int], None]
-) -> Geometry:
+def _single_antennas(scene: Scene, walk: Walk, device: torch.device, tick: Callable[[int], None]) -> Geometry:
     """No angle or delay places such antennas, so they stay where the scene puts them. The map absorbs their errors."""
     known = walk.is_known
     if known.sum() < _ENOUGH_KNOWN:
@@ -170,7 +182,12 @@ def _single_antennas(
 
 
 def _arrays(
-    scene: Scene, walk: Walk, calibration: Calibration | None, device: torch.device, tick: Callable[[int], None]
+    scene: Scene,
+    walk: Walk,
+    calibration: Calibration | None,
+    device: torch.device,
+    tick: Callable[[int], None],
+    options: dict[str, Any],
 ) -> Geometry:
     known = walk.is_known
     if known.sum() < _ENOUGH_KNOWN and (walk.times is None or len(known) < _FEWEST):
@@ -184,8 +201,10 @@ def _arrays(
         loose = scene if scene.sync == "none" else scene.replace(sync="clock", tolerance=None)
         calibration = calibrate(loose, walk.y, walk.known, pilots=walk.pilots)
         calibration = without_slopes(calibration)
-    geometry = adjust_geometry(scene, walk, calibration, device, tick, _check_shape)
-    geometry.calibration = learn_map.with_map(geometry.calibration, walk, geometry.position, device)
+    geometry = adjust_geometry(scene, walk, calibration, device, tick, _check_shape, options)
+    geometry.calibration = replace(geometry.calibration, scene=geometry.scene)
+    if geometry.scene.reflections == "free":  # else the map would take out again what the prediction does
+        geometry.calibration = learn_map.with_map(geometry.calibration, walk, geometry.position, device, options)
     return geometry
 
 
@@ -204,7 +223,7 @@ def _check_shape(position: NDArray, known: NDArray) -> None:
         )
 
 
-def _finished(given: Scene, walk: Walk, geometry: Geometry, device: torch.device) -> Site:
+def _finished(given: Scene, walk: Walk, geometry: Geometry, device: torch.device, options: dict[str, Any]) -> Site:
     """Judge the result, and locate the walk in it."""
     scene, errors, concerns = geometry.scene, geometry.held_out_errors, list(geometry.concerns)
     errors = errors[np.isfinite(errors)]
@@ -221,7 +240,7 @@ def _finished(given: Scene, walk: Walk, geometry: Geometry, device: torch.device
     return Site(
         scene=scene,
         calibration=replace(geometry.calibration, scene=scene),
-        walk=_located(scene, walk, geometry, device),
+        walk=_located(scene, walk, geometry, device, options),
         shifts=torch.tensor(geometry.corrections[:, :3]),
         turns=torch.tensor(geometry.corrections[:, 3]),
         shift_std=torch.tensor(geometry.deviations[:, :3]),
@@ -230,12 +249,14 @@ def _finished(given: Scene, walk: Walk, geometry: Geometry, device: torch.device
         held_out_fix_rate=rate,
         held_out_median=float(np.median(errors)) if len(errors) else math.nan,
         concerns=concerns,
+        surfaces=geometry.surfaces,
+        scatterers=geometry.scatterers,
     )
 
 
-def _located(scene: Scene, walk: Walk, geometry: Geometry, device: torch.device) -> Estimate:
+def _located(scene: Scene, walk: Walk, geometry: Geometry, device: torch.device, options: dict[str, Any]) -> Estimate:
     """The adjustment's positions, with the confidence that the surveyed site gives. The map would only echo them."""
-    options: dict[str, Any] = {"calibration": replace(geometry.calibration, map_points=None), "scatterers": 0}
+    options = options | {"calibration": replace(geometry.calibration, map_points=None), "scatterers": 0}
     if walk.times is None:
         found = Estimator(scene, **options).to(device)(walk.y, pilots=walk.pilots).to("cpu")
     else:

@@ -1,4 +1,4 @@
-"""Sums of Gaussians over a UE's position and velocity, and the ways to keep them short."""
+"""Sums of Gaussians over a UE's state, and the ways to keep them short."""
 
 from dataclasses import dataclass, replace
 
@@ -30,8 +30,8 @@ class Mixture(Batch):
         """By a slice, or by numbers [U, H′]."""
         if isinstance(which, slice):
             return self._map(lambda values: values[:, which])
-        rows = (which + self.mean.shape[1] * torch.arange(len(which), device=which.device)[:, None]).flatten()
-        return self._map(lambda values: values.flatten(0, 1).index_select(0, rows).unflatten(0, which.shape))
+        rows = torch.arange(0, self.log_weight.numel(), self.mean.shape[1], device=which.device)[:, None].add(which)
+        return self._map(lambda values: values.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, which.shape))
 
     def beside(self, *others: "Mixture") -> "Mixture":
         return self._map(lambda *values: torch.cat(values, 1), *others)

@@ -1,0 +1,15 @@
+# What `torchrs train` does with no scene: the network for any room. A file given with --config changes these keys.
+seed: 0
+steps: 24000
+max_minutes: 55
+steps_per_epoch: 1000
+batch_size: 96           # snapshots of six links each
+learning_rate: 2.0e-3
+weight_decay: 0.01
+
+width: 256
+depth: 3
+
+sdnr_db: [-6, 36]        # of all paths together, drawn uniformly
+validation_size: 2048
+workers: 0

@@ -1,0 +1,146 @@
+"""The network's first guesses: from each of the grid's peaks, look, triangulate, and do so again."""
+
+import torch
+from torch import Tensor
+
+from torchrs._base.batch import take
+from torchrs._general.network import EARLIER, OFFSETS, SCOUT_TAILS, GeneralNetwork, Links
+from torchrs._general.triangulation import Aim, Triangulated, Triangulation
+from torchrs._initializers.aiming import with_own_delays
+from torchrs._initializers.start import Start
+from torchrs._model.responses import delay_response, energy, phasor
+from torchrs._model.tables import Tables
+from torchrs._scene import SPEED_OF_LIGHT, extents
+from torchrs._scene.layout import mounts
+from torchrs._solver.band import Band
+from torchrs._solver.observation import Observation
+from torchrs._solver.unknowns import Unknowns
+
+_LOOKS = 2
+_WIDEST = 2.0  # a cell in a cosine, for an array with no length along that axis
+_UNSEEN = 1e6  # the variance of such a cosine, and of all that a missing stripe measures
+_WEAK = 0.3  # the odds that a stripe shows no line of sight at the true place
+THROUGH_WALL = -4.0  # added to the log-odds of a line of sight that the outline forbids
+
+
+class Scouting(Tables):
+    """And the tables that lay a scene's arrays and band out in resolution cells."""
+
+    cells: Tensor  # [N, 1 + A]
+    middle: Tensor  # [N, A] rad for a unit of cosine: from each array's phase reference to its centre
+    swing: Tensor  # [N, A, M] rad a cell
+    beams: Tensor  # [N, A × 7, M]
+    taps: Tensor  # [K, 10]
+    offsets: Tensor  # [7] m: a patch's delays
+    lead: Tensor  # [N, A, 1]: 1 for each array's longest axis, whose view gives the delay and the phase
+    unseen: Tensor  # [N, 1 + A]
+
+    def __init__(self, unknowns: Unknowns, network: GeneralNetwork) -> None:
+        super().__init__()
+        self.model, self.network, self.triangulate = unknowns.model, network, Triangulation(unknowns)
+        scene, responses, axes = self.model.scene, self.model.responses, self.model.geometry.array_axes
+        apertures = torch.tensor([mount.aperture[:axes].tolist() for mount in mounts(scene)], dtype=torch.float64)
+        cells, live = (scene.wavelength / apertures).clamp_max(_WIDEST), responses.fitted[:, None]
+        places = responses.carrier * responses.antennas.mT * live
+        middle = places.sum(-1) / live.sum(-1)
+        swing = (places - middle[..., None]) * live * cells[..., None]
+        beams = phasor(-torch.tensor(OFFSETS)[:, None] * swing[:, :, None]).flatten(1, 2) * live
+        delays = torch.tensor(OFFSETS + EARLIER, dtype=torch.float64) * extents.resolution(scene)
+        self.own_delays = extents.has_own_delays(scene)
+        self.keep(
+            cells=torch.nn.functional.pad(cells, (1, 0), value=extents.resolution(scene)),
+            middle=middle,
+            swing=swing.float(),
+            beams=torch.nn.functional.normalize(beams, dim=-1).to(torch.complex64),
+            taps=delay_response(-delays, responses.centred, torch.complex64).T.contiguous(),
+            offsets=delays[: len(OFFSETS)],
+            lead=torch.eye(axes)[apertures.argmax(1), :, None],
+            unseen=torch.nn.functional.pad(_UNSEEN * (apertures == 0).double(), (1, 0)),
+        )
+
+    def links(self, aim: Aim) -> Links:
+        model, distance = self.model, aim.distance.float().clamp_min(0.3)
+        return Links(
+            cells=self.cells.float(),
+            beams=self.beams,
+            cosines=aim.value[..., 1:].float(),
+            distance=distance,
+            rise=aim.slope[..., 0, 2].float(),
+            expected=(model.gains.towards(aim.place[:, :3]).float() / distance).square()
+            * model.responses.fitted.sum(-1),
+            directive=(model.gains.elements[1, :, 0] > 0).float(),
+        )
+
+    def of_lead(self, values: Tensor) -> Tensor:
+        """[B, N, A, ·] as the longest axis has it: [B, N, ·]."""
+        return values[:, :, 0] if values.shape[2] == 1 else (values * self.lead).sum(2)
+
+    def in_units(self, values: Tensor) -> Tensor:
+        """Delays and cosines [B, N, A, 2] in cells, as [B, N, 1 + A] in metres and in cosines."""
+        return torch.cat([self.of_lead(values)[..., :1], values[..., 1]], -1) * self.cells
+
+    def variances(self, scale: Tensor, live: Tensor) -> Tensor:
+        """[B, N, 1 + A], from scales [B, N, A, 2] in cells, for stripes that are `live` [B, N]."""
+        return torch.where(live[..., None], self.in_units(scale).square() + self.unseen, _UNSEEN)
+
+    def aimed(self, band: Band, observation: Observation, position: Tensor, clock: Tensor) -> Aim:
+        """At positions [B, 3]. Stripes that have delays of their own find them first."""
+        place = torch.cat([position, clock[:, None]], -1).double().nan_to_num(0, 0, 0)
+        place = place.clamp(self.triangulate.box[0], self.triangulate.box[1])
+        if not self.own_delays:
+            return self.triangulate.aim(place)
+        x = with_own_delays(band, observation, band.unknowns.vector(place[:, :3], place[:, 3]))
+        return self.triangulate.aim(x[:, :4], band.unknowns.offsets(x)[..., :1] * self.triangulate.by_clock)
+
+    def forward(self, band: Band, observation: Observation, start: Start) -> tuple[Triangulated, Tensor]:
+        """Each of the S guesses refined, [B × S], and its log-likelihood [B, S]."""
+        count, guesses = start.clock_offset.shape
+        if self.own_delays:
+            each = take(observation, torch.arange(count * guesses, device=observation.y.device) // guesses)
+        aim = self.aimed(
+            band,
+            each if self.own_delays else observation,
+            start.position.flatten(0, 1),
+            SPEED_OF_LIGHT * start.clock_offset.flatten(),
+        )
+        y, pilots = band.for_search(observation)
+        y = (y.to(torch.complex64) * pilots.conj().to(torch.complex64))[:, None]
+        total = (energy(y, 2) * y.shape[-1]).expand(-1, guesses, -1).flatten(0, 1)
+        for _ in range(_LOOKS):
+            hint = self.network.look(self._taps(y, aim), total, self.links(aim))
+            log_odds = self.of_lead(hint.log_odds[..., None])[..., 0]
+            variance = self.variances(hint.scale, total > 0) / log_odds.sigmoid()[..., None].clamp_min(1e-3)
+            found = self.triangulate(aim, self.in_units(hint.step), variance, SCOUT_TAILS, 2)
+            aim = found.aim
+        # A stripe either shows a line of sight where the fit puts it, or is too weak to tell.
+        fits = log_odds - (SCOUT_TAILS + 1) / 2 * (found.square / SCOUT_TAILS).log1p().sum(-1)
+        plan = self.model.geometry.plan
+        if len(plan.inner):
+            fits = fits + THROUGH_WALL * ~plan.clear(aim.place[:, None], self.model.geometry.anchors)
+        return found, ((fits.exp() + _WEAK).log() * (total > 0)).sum(-1).view(count, guesses).nan_to_num(-1e4)
+
+    def _taps(self, y: Tensor, aim: Aim) -> Tensor:
+        """Channels [B, 1, N, M, K], steered to the aims [B × S] and at `taps` from their delays: [B × S, N, M, 10]."""
+        responses, spherical = self.model.responses, self.model.geometry.spherical
+        turn = delay_response(-aim.value[..., :1].float(), responses.centred.float(), y.dtype)
+        curvature = (
+            spherical[..., 0] / aim.distance[..., None] if self.model.geometry.wavefront == "spherical" else None
+        )
+        steering = responses.steering(aim.value[..., None, 1:], curvature, y.dtype)
+        return (y * turn.unflatten(0, (len(y), -1))).flatten(0, 1) @ self.taps * steering.mH
+
+    def start(self, band: Band, observation: Observation, coarse: Start) -> Start:
+        """As an initializer gives them: the likeliest first."""
+        found, score = self(band, observation, coarse)
+        weight, order = score.softmax(-1).sort(descending=True)
+        place, deviation = (
+            values.unflatten(0, order.shape).take_along_dim(order[..., None], 1)
+            for values in (found.aim.place, found.covariance.diagonal(dim1=1, dim2=2).sqrt())
+        )
+        return Start(
+            position=place[..., :3],
+            clock_offset=place[..., 3] / SPEED_OF_LIGHT,
+            weight=weight,
+            position_std=deviation[..., :3],
+            clock_std=deviation[..., 3] / SPEED_OF_LIGHT,
+        )

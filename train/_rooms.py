@@ -1,0 +1,151 @@
+"""Random rooms for the general network, a link at a time: each stripe of a snapshot has a box room of its own.
+
+The stripe hangs on the wall y = 0. Lengths are in metres, and all arrays are [B, N, ...].
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrs._model.gains import element_pattern, fresnel
+from torchrs._model.sampler import Draws
+
+# Each image of the UE, as its bounces along x, y and z. The first six are the line of sight and the single bounces.
+_ORDERS = sorted(
+    (order for order in itertools.product(range(-2, 3), range(2), range(-2, 3)) if sum(map(abs, order)) <= 2),
+    key=lambda order: sum(map(abs, order)),
+)
+SPECULAR = 6
+_OBJECTS, _EDGES = 10, 3
+_AS_MODELLED = 0.3  # of the rooms are as the paper's: single bounces and weak scatterers
+_MOST_BLOCKED = 0.45  # of the lines of sight, in the most furnished room
+_TABLE = 0.75  # m
+
+
+@dataclass
+class Paths:
+    """P paths for each link. The line of sight comes first."""
+
+    length: Tensor  # [P]
+    bearing: Tensor  # [P, 3]: along the array's axes
+    gain: Tensor  # [P], complex, with the carrier's phase against the line of sight's
+    share: Tensor  # [6]: the power that a scene would expect of the first paths; 0 for a surface that it leaves out
+    rise: Tensor
+    expected: Tensor  # as for `Links`
+    directive: Tensor
+    loss_db: Tensor  # of the line of sight; 0 where it is clear
+
+
+class Rooms:
+    def __init__(self, draws: Draws, count: int, stripes: int) -> None:
+        self.draws, self.shape = draws, (count, stripes)
+
+    def each(self, low: float | Tensor, high: float | Tensor, *more: int) -> Tensor:
+        """Uniform, for each link."""
+        return self.draws.uniform(low, high, *self.shape, *more).float()
+
+    def shared(self, low: float, high: float) -> Tensor:
+        """Uniform, and the same for a snapshot's links."""
+        return self.draws.uniform(low, high, self.shape[0], 1).float().expand(self.shape)
+
+    def normal(self, *more: int, dtype: torch.dtype = torch.float32) -> Tensor:
+        return self.draws.normal(*self.shape, *more, dtype=dtype)
+
+    def paths(self, wavelength: Tensor) -> Paths:
+        span = self.shared(math.log(4), math.log(18)).exp()
+        size = torch.stack([span * self.each(0.6, 1.3), span * self.each(0.6, 1.3), self.shared(2.5, 4)], -1)
+        stripe = size * torch.stack([self.each(0.1, 0.9), 0 * span, self.each(0.4, 0.97)], -1)
+        ue = self.each(0.4, size - 0.4, 3)
+        ue[..., 2] = self.each(0.5, 1.8)
+        modelled = self.shared(0, 1) < _AS_MODELLED
+        furnished = self.shared(-0.3, 1).clamp_min(0) * ~modelled
+
+        images, reflected = self._images(size, stripe, ue)
+        objects, hop, scattered = self._objects(size, stripe, ue, furnished, modelled)
+        blocked = self.each(0, 1) < _MOST_BLOCKED * furnished + 0.01
+        edges, bent = self._edges(stripe, ue, furnished, blocked, wavelength)
+        ray = torch.cat([images, objects, edges], -2) - stripe[..., None, :]
+        distance = ray.norm(dim=-1).clamp_min(0.2)
+        length = distance + torch.cat([0 * reflected, hop, (edges - ue[..., None, :]).norm(dim=-1)], -1)
+        bearing = (ray / distance[..., None]) @ self._axes().mT
+        pattern, directive = self._pattern(bearing)
+
+        present, listed = self._surfaces(furnished, modelled)
+        loss_db = blocked * torch.where(self.each(0, 1) < 0.35, self.each(1, 8), self.each(8, 40))
+        echoes = torch.cat([reflected * present, scattered], -1)
+        echoes = echoes * (1j * self.each(0, 2 * math.pi, echoes.shape[-1])).exp()
+        echoes[..., 0] = 10 ** (-loss_db / 20) * (1j * blocked * self.each(-math.pi, math.pi)).exp()
+        assumed = (torch.where(directive[..., None], pattern, 1) / length)[..., :SPECULAR].square()
+        return Paths(
+            length=length,
+            bearing=bearing,
+            gain=torch.cat([echoes, bent], -1) * pattern / length,
+            share=(reflected[..., :SPECULAR].square() + 0.02) * assumed * listed,
+            rise=ray[..., 0, 2] / distance[..., 0],
+            expected=assumed[..., 0],
+            directive=directive.float(),
+            loss_db=loss_db,
+        )
+
+    def _images(self, size: Tensor, stripe: Tensor, ue: Tensor) -> tuple[Tensor, Tensor]:
+        """The UE's mirror images, and the size of their reflection coefficients for a vertical field."""
+        orders, size, ue = size.new_tensor(_ORDERS), size[..., None, :], ue[..., None, :]
+        images = orders * size + torch.where(orders % 2 == 0, ue, size - ue)
+        ray = images - stripe[..., None, :]
+        permittivity = self.shared(2.5, 9)[..., None, None]
+        parallel, orthogonal = fresnel(ray.abs() / ray.norm(dim=-1, keepdim=True), permittivity.rsqrt(), permittivity)
+        return images, (torch.cat([orthogonal[..., :2], parallel[..., 2:]], -1).abs() ** orders.abs()).prod(-1)
+
+    def _surfaces(self, furnished: Tensor, modelled: Tensor) -> tuple[Tensor, Tensor]:
+        """Each image's amplitude against what its wall's material gives, and which single bounces the scene lists."""
+        orders, kind = furnished.new_tensor(_ORDERS), self.shared(0, 1)[..., None]
+        bounces, level = orders.abs().sum(-1), orders[:, 2] == 0
+        listed = ((kind > 0.12) & (level | (kind > 0.3) & ~(modelled[..., None] & (kind < 0.65)))) | (bounces == 0)
+        hidden = self.each(0, 1, len(orders)) < 0.35 * furnished[..., None] * bounces
+        real = (0.25 * self.normal(len(orders))).exp() * torch.where(hidden, self.each(0, 0.5, len(orders)), 1)
+        return torch.where(modelled[..., None], listed * (bounces < 2), real), listed[..., :SPECULAR]
+
+    def _objects(
+        self, size: Tensor, stripe: Tensor, ue: Tensor, furnished: Tensor, modelled: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Points that scatter or reflect, their distances from the UE, and their amplitudes. The last is a table."""
+        points = size[..., None, :] * self.each(0, 1, _OBJECTS, 3)
+        above = (ue[..., 2:] - _TABLE).clamp_min(0.05)
+        points[..., -1, :] = torch.lerp(ue, stripe, above / (above + (stripe[..., 2:] - _TABLE).clamp_min(0.1)))
+        points[..., -1, 2] = _TABLE
+        hop, last = ((points - end[..., None, :]).norm(dim=-1).clamp_min(0.3) for end in (ue, stripe))
+        number = torch.arange(_OBJECTS, device=ue.device)
+        spheres = self.each(0.03, 0.15, _OBJECTS) * (1 / hop + 1 / last) * (number < self.shared(-0.5, 3)[..., None])
+        faces = self.each(-5, 0, _OBJECTS).exp() * (self.each(0, 1, _OBJECTS) < 0.6 * furnished[..., None])
+        return points, hop, torch.where(modelled[..., None], spheres, faces + spheres / 3)
+
+    def _edges(
+        self, stripe: Tensor, ue: Tensor, furnished: Tensor, blocked: Tensor, wavelength: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Knife edges beside or above the ray. At a clearance ν, one adds about ∓1 / (2 + 4 ν) of the free field."""
+        ray, share = (ue - stripe)[..., None, :], self.each(0.15, 0.9, _EDGES)
+        across = self.normal(_EDGES, 3) * ray.new_tensor([1, 1, 0.4])
+        across = torch.nn.functional.normalize(torch.linalg.cross(torch.linalg.cross(ray, across), ray), dim=-1)
+        aside = self.each(0, 1, _EDGES) * torch.where(blocked, 0.7, 1.5)[..., None]
+        excess = aside.square() / (2 * ray.norm(dim=-1) * share * (1 - share))
+        clearance = (4 * excess / wavelength[..., None]).sqrt()
+        present = self.each(0, 1, _EDGES) < torch.where(blocked, 0.6, 0.4 * furnished)[..., None]
+        size = present * torch.where(blocked, 1, -1)[..., None] / (2 + 4 * clearance) * self.each(0.5, 1.2, _EDGES)
+        turn = -math.pi / 2 * clearance.square() - math.pi / 4 * clearance.tanh()
+        return stripe[..., None, :] + share[..., None] * ray + aside[..., None] * across, size * (1j * turn).exp()
+
+    def _axes(self) -> Tensor:
+        """[3, 3], as a `Mount`'s. Some stripes are turned, as on a slanted wall, and some tilted."""
+        yaw, tilt = (self.each(*span) * (self.each(0, 1) < 0.25) for span in ((-0.8, 0.8), (0, 0.8)))
+        along = torch.stack([yaw.cos(), yaw.sin(), 0 * yaw], -1)
+        ahead = torch.stack([-yaw.sin() * tilt.cos(), yaw.cos() * tilt.cos(), -tilt.sin()], -1)
+        return torch.stack([along, torch.linalg.cross(along, ahead), ahead], -2)
+
+    def _pattern(self, bearing: Tensor) -> tuple[Tensor, Tensor]:
+        """The elements' amplitudes, and whether the scene knows them."""
+        kind = self.shared(0, 1)
+        width = torch.where(kind < 0.55, 65, self.shared(50, 140)).deg2rad()
+        return element_pattern(bearing, width[..., None], 30.0 * (kind < 0.75)[..., None]), (kind > 0.1) & (kind < 0.7)
