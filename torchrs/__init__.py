@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from torchrs._estimator import Estimator
     from torchrs._files.calibration import Calibration
     from torchrs._files.estimates import load_estimate, save_estimate
+    from torchrs._files.positions import load_positions
     from torchrs._files.sionna import from_sionna
     from torchrs._files.snapshots import load_snapshots, save_snapshots
     from torchrs._initializers.grid import GridInitializer
@@ -43,6 +44,7 @@ _HOMES = {
     "_initializers.start": ["Initializer", "Start"],
     "_estimator": ["Estimator"],
     "_files.estimates": ["load_estimate", "save_estimate"],
+    "_files.positions": ["load_positions"],
     "_files.sionna": ["from_sionna"],
     "_files.snapshots": ["load_snapshots", "save_snapshots"],
     "_initializers.learned": ["LearnedInitializer"],
@@ -80,6 +82,7 @@ __all__ = [
     "from_sionna",
     "jml_loss",
     "load_estimate",
+    "load_positions",
     "load_snapshots",
     "ncp_loss",
     "rml_loss",

@@ -1,11 +1,13 @@
 """Arrays with a first axis B as the named columns of a table."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from numpy.typing import NDArray
-from torch import Tensor
+
+from torchrs._base.labels import Column, as_array
 
 _SPATIAL = {"position": 1, "velocity": 1, "scatterers": 1, "position_covariance": 2}  # last axes that are x, y, z
 
@@ -17,11 +19,13 @@ def column_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return ["_".join(parts) for parts in itertools.product([name], *labels)]
 
 
-def to_columns(arrays: Mapping[str, Tensor]) -> dict[str, NDArray[Any]]:
+def to_columns(arrays: Mapping[str, Column]) -> dict[str, NDArray[Any]]:
     return {
         label: column
         for name, values in arrays.items()
         for label, column in zip(
-            column_names(name, values.shape[1:]), values[..., None].flatten(1).T.numpy(force=True), strict=True
+            column_names(name, values.shape[1:]),
+            as_array(values).reshape(len(values), math.prod(values.shape[1:])).T,
+            strict=True,
         )
     }

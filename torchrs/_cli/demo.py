@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torchrs._base.labels import as_array
 from torchrs._base.paths import make_folder
 from torchrs._base.progress import progress_bar
 from torchrs._cli.printing import print_pairs, scaled
@@ -23,7 +24,6 @@ from torchrs._scene.layout import centres
 from torchrs._scene.moving import moved
 from torchrs._site.survey.survey import STEPS, survey
 from torchrs._studies import metrics
-from torchrs._tracking.schedule import labels
 from torchrs._tracking.tracker import Tracker
 
 _COUNT, _SDNR_DB = 1024, 20
@@ -79,7 +79,7 @@ def _walk(scene: Scene, path: Path) -> dict[str, str]:
         errors = (result.position - walk.position).norm(dim=-1)
         lines[name] = f"fix rate {metrics.fix_rate(scene, errors)[0]:.2f}, median {scaled(metrics.median(errors), 'm')}"
         panels[f"{name.capitalize()} at {_WALK_DB} dB: {lines[name]}"] = result.position, result.confidence
-    draw_tracks(path, scene, panels, *labels(_STEPS, walk.time, None), walk.position)
+    draw_tracks(path, scene, panels, as_array(walk.time), np.zeros(_STEPS), walk.position)
     return lines
 
 
@@ -107,5 +107,5 @@ def _new_site(folder: Path, picture: Path) -> dict[str, str]:
     errors = (align(track.position) - later.position).norm(dim=-1)
     line = f"fix rate {metrics.fix_rate(truth, errors)[0]:.2f}, median {scaled(metrics.median(errors), 'm')} in 3D"
     panels = {f"A later walk, tracked: {line}": (track.position, track.confidence)}
-    draw_tracks(picture, site.scene, panels, *labels(_LATER_STEPS, later.time, None), align.undo(later.position))
+    draw_tracks(picture, site.scene, panels, as_array(later.time), np.zeros(_LATER_STEPS), align.undo(later.position))
     return {"stripes' error": "{} taped, {} surveyed".format(*misses), "mapped": mapped(site), "a later walk": line}

@@ -4,9 +4,13 @@ from argparse import Namespace
 from contextlib import AbstractContextManager
 from typing import Any
 
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrs._base import limits
+from torchrs._base.errors import InputError
+from torchrs._base.labels import as_array
+from torchrs._base.paths import PathLike
 from torchrs._cli.printing import note
 from torchrs._files.positions import load_positions
 from torchrs._files.reader import SnapshotReader, open_snapshots
@@ -15,6 +19,7 @@ from torchrs._model import arguments
 from torchrs._scene import Scene
 from torchrs._site.check.check import Report, examine, sample_rows
 from torchrs._site.check.findings import Finding
+from torchrs._tracking.timing import timing
 
 
 def paths(options: Namespace) -> list[str | None]:
@@ -31,8 +36,38 @@ def truth(options: Namespace, reader: SnapshotReader) -> dict[str, Tensor]:
     """The files' truth, with the positions of --positions in place of their own."""
     found = {} if options.ignore_truth else reader.truth(positions=not options.positions)
     if options.positions:
-        found["position"] = load_positions(options.positions, reader.scene, reader.count)
+        found["position"] = positions(options, reader, options.positions)
     return found
+
+
+def positions(options: Namespace, reader: SnapshotReader, path: PathLike) -> Tensor:
+    times, ues = stamps(options, reader)
+    return load_positions(
+        path, reader.scene, reader.count if times is None else times, ues, time_unit=options.time_unit
+    )
+
+
+def stamps(options: Namespace, reader: SnapshotReader) -> tuple[NDArray | None, NDArray | None]:
+    """The snapshots' times in seconds and their UEs, for a job that needs neither: None for what is of no use."""
+    given = reader.labels(time_unit=options.time_unit)
+    ues = as_array(given["ue"]) if "ue" in given else None
+    try:
+        return timing(reader.count, given.get("time"), ues, options.interval, "s").stamps, ues
+    except InputError:
+        if options.interval is not None:
+            raise
+        return None, ues
+
+
+def walk_labels(options: Namespace, reader: SnapshotReader) -> dict[str, Any]:
+    """`time`, `ue`, `interval` and `time_unit`, for a job that follows UEs."""
+    given = reader.labels(strict=True, time_unit=options.time_unit)
+    return {
+        "time": given.get("time"),
+        "ue": given.get("ue"),
+        "interval": options.interval,
+        "time_unit": options.time_unit and "s",
+    }
 
 
 def estimator_options(options: Namespace) -> dict[str, Any]:

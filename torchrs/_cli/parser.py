@@ -63,7 +63,6 @@ def build_parser() -> argparse.ArgumentParser:
 
     sub = command("track", "Follow moving UEs over time. It needs far less signal than single snapshots do.")
     _estimate(sub)
-    _interval(sub)
     sub.add_argument(
         "--acceleration", type=float, default=2.0, metavar="A", help="the UE's typical one (default 2 m/s^2)"
     )
@@ -87,7 +86,6 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="for scene.yaml, calibration.json, surfaces.json, walk.npz, plan.png",
     )
-    _interval(sub)
     _reader(sub)
     _calibration(sub)
     _device(sub)
@@ -211,8 +209,10 @@ def _file_options(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--key", metavar="NAME", help="the snapshots' array in the file")
     sub.add_argument("--axes", metavar="ORDER", help="the file's order (default snapshot,stripe,antenna,subcarrier)")
     sub.add_argument("--conjugate", action="store_true", help="the data has the opposite sign convention")
+    sub.add_argument("--positions", metavar="FILE", help="known positions: a CSV, a TUM trajectory, or a walk.npz")
+    sub.add_argument("--time-unit", choices=["s", "ms", "us", "ns"], help="of the file's 'time' (default s)")
     sub.add_argument(
-        "--positions", metavar="FILE", help="known positions: a CSV with a row per snapshot, or a walk.npz"
+        "--interval", type=float, metavar="S", help="seconds between snapshots, where 'time' is missing or of no use"
     )
     sub.add_argument("--ignore-truth", action="store_true", help="do not read the file's truth")
 
@@ -226,10 +226,6 @@ def _calibration(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--calibration", metavar="FILE", help="from `torchrs calibrate` or `torchrs survey`")
 
 
-def _interval(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("--interval", type=float, metavar="S", help="seconds between snapshots, for a file without 'time'")
-
-
 def _compile(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "--compile", action="store_true", help="fuse the solver with torch.compile; the first run takes a minute"
@@ -238,7 +234,7 @@ def _compile(sub: argparse.ArgumentParser) -> None:
 
 def _estimate(sub: argparse.ArgumentParser) -> None:
     _snapshots(sub)
-    _output(sub, ".npz, .csv or .mat")
+    _output(sub, ".npz, .csv, .mat, or .tum for a TUM trajectory of each UE")
     sub.add_argument(
         "--init",
         choices=["grid", "rml", "learned", "general"],

@@ -31,13 +31,12 @@ def run(options: Namespace) -> None:
             reader.read(slice(None)),
             position=inputs.truth(options, reader).get("position"),
             pilots=reader.pilots,
-            interval=options.interval,
             calibration=options.calibration,
             device=options.device,
             progress=advance,
             init=options.init,
             checkpoint=options.checkpoint,
-            **reader.labels(strict=True),
+            **inputs.walk_labels(options, reader),
         )
     write_site(make_folder(folder), scene, site)
     _print(site, folder)

@@ -8,7 +8,6 @@ from torchrs._base.errors import InputError
 from torchrs._base.paths import check_output
 from torchrs._cli import inputs
 from torchrs._cli.printing import note, print_pairs, scaled
-from torchrs._files.positions import load_positions
 from torchrs._model.snapshots import Snapshots
 from torchrs._scene import Scene
 from torchrs.train import TrainingConfig, train
@@ -57,6 +56,6 @@ def _measured(options: Namespace, scene: Scene | None) -> Snapshots | None:
     with inputs.snapshots(options, scene) as reader:
         position, walk = inputs.truth(options, reader).get("position"), Path(options.scene).with_name("walk.npz")
         if position is None and walk.is_file():
-            position = load_positions(walk, scene, reader.count)
+            position = inputs.positions(options, reader, walk)
             note(f"The positions are those of {walk}.")
         return Snapshots(y=reader.read(slice(None)), pilots=reader.pilots, position=position)

@@ -3,7 +3,7 @@
 import enum
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, join
 from torchrs._base.columns import to_columns
+from torchrs._base.labels import as_column, moved, pick
 
 # Each array's axes after B, in the order of a table's columns.
 SHAPES = {
@@ -26,7 +27,10 @@ SHAPES = {
     "scatterers": "J3",
     "line_of_sight": "N",
     "velocity": "3",
+    "time": "",
+    "ue": "",
 }
+OPTIONAL = ("line_of_sight", "velocity", "time", "ue")  # version 1 has none of them
 
 
 class Status(enum.IntEnum):
@@ -59,6 +63,8 @@ class Estimate(Batch):
         line_of_sight: [B, N], the probability that each stripe sees the UE directly; 0 for a missing stripe.
             None in a file of version 1.
         velocity: [B, 3] m/s, from a Tracker. None otherwise.
+        time: [B] s, where the snapshots had times. Dates count from 1970.
+        ue: [B], the snapshots' labels as they were given: integers, or a NumPy array of text.
     """
 
     position: Tensor
@@ -73,9 +79,11 @@ class Estimate(Batch):
     fallback: Tensor
     line_of_sight: Tensor | None = None
     velocity: Tensor | None = None
+    time: Tensor | None = None
+    ue: Any = None
 
     def __post_init__(self) -> None:
-        for name in ("line_of_sight", "velocity"):  # they then read as None, and `vars` lists tensors alone
+        for name in OPTIONAL:  # they then read as None, and `vars` lists arrays alone
             if getattr(self, name) is None:
                 delattr(self, name)
 
@@ -83,7 +91,11 @@ class Estimate(Batch):
         return len(self.status)
 
     def __getitem__(self, index: Any) -> "Estimate":
-        return self._map(lambda values: values[index])
+        return self._map(lambda values: pick(values, index))
+
+    def to(self, device: str | torch.device) -> Self:
+        """A copy on another device."""
+        return self._map(lambda values: moved(values, device))
 
     def to_dict(self) -> dict[str, NDArray[Any]]:
         """The CSV file's columns [B], such as `position_x`, for `pandas.DataFrame`."""
@@ -99,6 +111,11 @@ class Estimate(Batch):
 def as_batch(estimate: Estimate) -> Estimate:
     """With the axis B that a whole number as an index drops."""
     return estimate if estimate.status.ndim else estimate[None]
+
+
+def labelled(estimate: Estimate, times: NDArray | None, ues: NDArray | None) -> Estimate:
+    time, ue = (None if values is None else moved(as_column(values), estimate.status.device) for values in (times, ues))
+    return replace(estimate, time=time, ue=ue)
 
 
 def invalid_estimate(count: int, stripes: int, scatterers: int, device: torch.device) -> Estimate:

@@ -127,6 +127,9 @@ def _npz(path: Path, archive: zipfile.ZipFile) -> dict[str, Stored]:
     def member(name: str) -> Stored:
         with archive.open(name) as file:
             shape, dtype = _header(file)
+        if dtype.hasobject:
+            what = f"{path}: '{name.removesuffix('.npy')}' holds pickled objects, which are never loaded."
+            return Stored.refused(f"{what} Save a plain array, and text with .astype(str).", dtype)
 
         @functools.cache
         def whole() -> NDArray[Any]:
@@ -169,8 +172,10 @@ def _loaded(content: Mapping[Any, Any], prefix: str = "") -> dict[str, Stored]:
             for inner in dict.fromkeys(inner for cell in cells for inner in cell):
                 if stored := stacked(inner, value.shape, [cell.get(inner) for cell in cells]):
                     arrays[inner] = stored
-        elif isinstance(value, np.ndarray):
-            arrays[name] = Stored.held(value)
+        elif isinstance(value, np.ndarray):  # MATLAB pads the rows of a char matrix
+            arrays[name] = Stored.held(np.char.rstrip(value) if value.dtype.kind == "U" else value)
+        elif isinstance(value, list | tuple) and value and all(isinstance(item, str) for item in value):
+            arrays[name] = Stored.held(np.array(value))
     return arrays
 
 
@@ -181,4 +186,5 @@ def write_arrays(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
     elif max(array.nbytes for array in arrays.values()) >= 2**31:
         raise InputError("A .mat file cannot hold an array of 2 GiB. Write .npz or .h5.")
     else:
-        scipy.io.savemat(path, arrays, oned_as="column")
+        cells = {name: array.astype(object) for name, array in arrays.items() if array.dtype.kind == "U"}
+        scipy.io.savemat(path, {**arrays, **cells}, oned_as="column")

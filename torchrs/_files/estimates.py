@@ -1,32 +1,50 @@
-"""Estimate files: .npz, .mat, and .csv with a row per snapshot."""
+"""Estimate files: .npz, .mat, .csv with a row per snapshot, and TUM trajectories."""
 
 import csv
 import math
+import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchrs._base.columns import column_names
 from torchrs._base.errors import InputError, one_line
+from torchrs._base.labels import as_array, as_column, ue_labels
 from torchrs._base.paths import PathLike, check_input, check_output, whole_file
-from torchrs._estimation.result import SHAPES, Estimate, as_batch
+from torchrs._estimation.result import OPTIONAL, SHAPES, Estimate, as_batch
 from torchrs._files.containers import open_container, write_arrays
+from torchrs._files.tum import save_tum
 
-SUFFIXES = (".npz", ".csv", ".mat")
+SUFFIXES = (".npz", ".csv", ".mat", ".tum")
 _TYPES = {"status": torch.int64, "fallback": torch.bool}
-_OPTIONAL = ("line_of_sight", "velocity")  # version 1 has neither
+# What a spreadsheet would run as a formula, or turn into a number, a time, a date or a truth value.
+_NOT_TEXT = re.compile(
+    r"[\s=+@'#-].*|[\d\s.,%$€()]+(e[+-]?\d+)?|\d+([-/:.]\d+){1,2}([ T][\d:.]+)?( ?[ap]m)?|true|false"
+    r"|(\d+[-/ ]?)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/ ]?\d*",
+    re.IGNORECASE | re.DOTALL,
+)
 
 
 def save_estimate(path: PathLike, estimate: Estimate) -> None:
-    """Write an estimate as .npz, .mat or .csv, whole or not at all. Shapes and units are `Estimate`'s."""
-    with whole_file(check_output(path, SUFFIXES)) as scratch:
+    """Write an estimate as .npz, .mat or .csv, whole or not at all. Shapes and units are `Estimate`'s.
+
+    A name that ends in .tum gives the times and positions alone, as a TUM trajectory: NAME_LABEL.tum for each of
+    several UEs.
+    """
+    path = check_output(path, SUFFIXES)
+    if path.suffix.lower() == ".tum":
+        return save_tum(path, as_batch(estimate))
+    with whole_file(path) as scratch:
         if scratch.suffix != ".csv":
             arrays = vars(as_batch(estimate)).items()
-            write_arrays(scratch, {name: value.numpy(force=True) for name, value in arrays})
+            write_arrays(scratch, {name: as_array(value) for name, value in arrays})
             return
         columns = estimate.to_dict()
         columns["fallback"] = columns["fallback"].astype(int)
+        if "ue" in columns and columns["ue"].dtype.kind == "U":
+            columns["ue"] = np.array([f"'{ue}" if _NOT_TEXT.fullmatch(ue) else ue for ue in columns["ue"]])
         with scratch.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
             writer.writerow(columns)
@@ -39,16 +57,20 @@ def save_estimate(path: PathLike, estimate: Estimate) -> None:
 def load_estimate(path: PathLike) -> Estimate:
     """Read a file that `save_estimate` or a command wrote. Shapes and units are `Estimate`'s."""
     path = check_input(path)
+    if path.suffix.lower() == ".tum":
+        raise InputError(f"{path} holds times and positions alone. Read them with `load_positions`.")
     if path.suffix.lower() == ".csv":
         return _load_csv(path)
     with open_container(path) as file:
         file.check_version()
         fields = {}
         for name, shape in SHAPES.items():
-            if name in file.arrays and file.arrays[name].dtype.kind in "fiub":
+            if name == "ue" and name in file.arrays:
+                fields[name] = as_column(ue_labels(as_array(file.read(name)).ravel()))
+            elif name in file.arrays and file.arrays[name].dtype.kind in "fiub":
                 values = torch.from_numpy(np.array(file.read(name), np.float64)).to(_TYPES.get(name, torch.float64))
                 fields[name] = values if shape else values.flatten()
-            elif name not in _OPTIONAL:
+            elif name not in OPTIONAL:
                 raise InputError(f"{path} is not an estimate file: it has no '{name}'. It holds {file.listing()}.")
         return Estimate(**fields)
 
@@ -57,6 +79,9 @@ def _load_csv(path: Path) -> Estimate:
     try:
         with path.open(newline="", encoding="utf-8-sig") as file:
             names, *rows = csv.reader(file)
+        ue = None
+        if names[-1:] == ["ue"]:
+            names, ue = names[:-1], _read_labels([row.pop() for row in rows if row])
         table = torch.from_numpy(np.array(rows, np.float64).reshape(-1, len(names)))
     except (ValueError, csv.Error) as error:
         raise InputError(f"{path} is not an estimate file: {one_line(error)}") from None
@@ -65,11 +90,17 @@ def _load_csv(path: Path) -> Estimate:
     shapes = {
         name: tuple(sizes[axis] for axis in axes)
         for name, axes in SHAPES.items()
-        if name not in _OPTIONAL or any(column.startswith(name) for column in names)
+        if name not in OPTIONAL or any(column.startswith(name) for column in names)
     }
     if names != [column for name, shape in shapes.items() for column in column_names(name, shape)]:
         raise InputError(f"{path} is not an estimate file: its columns are not those that torchrs writes.")
     parts = zip(shapes.items(), table.split([math.prod(shape) for shape in shapes.values()], 1), strict=True)
     return Estimate(
-        **{n: part.reshape(len(table), *shape).to(_TYPES.get(n, torch.float64)) for (n, shape), part in parts}
+        ue=ue, **{n: part.reshape(len(table), *shape).to(_TYPES.get(n, torch.float64)) for (n, shape), part in parts}
     )
+
+
+def _read_labels(cells: list[str]) -> Any:
+    if all(re.fullmatch(r"-?\d{1,19}", cell) for cell in cells):
+        return torch.tensor([int(cell) for cell in cells], dtype=torch.int64)
+    return np.array([cell.removeprefix("'") for cell in cells])

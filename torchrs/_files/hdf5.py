@@ -83,6 +83,13 @@ class Hdf5Reader:
             raise _OutOfReachError(f"is an external link to {name}, which is not there")
         return target
 
+    def _with_raw_files(self, item: Any) -> Any:
+        """HDF5 looks for a dataset's raw files in the working folder. So a twin in memory names them in full."""
+        twin = self.stack.enter_context(h5py.File(io.BytesIO(), "w"))
+        files = [(str(self._beside(item, name)), offset, size) for name, offset, size in item.external]
+        twin.create_dataset("data", item.shape, item.dtype, external=files).attrs.update(item.attrs)
+        return twin["data"]
+
     def _stored(self, name: str, item: Any, nested: bool = False) -> Stored | None:
         if not isinstance(item, h5py.Dataset) or item.shape is None:
             return None
@@ -94,9 +101,17 @@ class Hdf5Reader:
                 [] if nested else [self._stored(name, item.file[ref], True) if ref else None for ref in item[()].T.flat]
             )
             return stacked(name, item.shape[::-1], cells)
+        if item.attrs.get("MATLAB_class") in (b"char", "char") and item.ndim == 2:  # UTF-16, a column for each text
+            return Stored(item.shape[1:], np.dtype(str), lambda index: _texts(item[()].T)[index])
+        if item.external:
+            item = self._with_raw_files(item)
         if self.matlab or "MATLAB_class" in item.attrs:  # column-major: HDF5 lists the axes backwards
             return Stored(item.shape[::-1], dtype, lambda index: as_complex(item[index[::-1]]).T)
         return Stored(item.shape, dtype, lambda index: as_complex(item[index]))
+
+
+def _texts(codes: Any) -> Any:
+    return np.array([row.astype("<u2").tobytes().decode("utf-16-le", "replace").rstrip(" \0") for row in codes])
 
 
 class _DeferredErrors(io.FileIO):

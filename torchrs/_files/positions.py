@@ -1,31 +1,28 @@
-"""Known positions from a CSV file as people save it, or from an estimate file such as a survey's walk.npz."""
+"""Known positions for snapshots: a row for each, or a trajectory at a rate of its own."""
 
-import csv
 import math
-import re
+import warnings
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrs._base import limits
+from torchrs._base import labels
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike, check_input
-from torchrs._base.settings import decode
 from torchrs._files.containers import open_container
-from torchrs._scene import Scene
+from torchrs._files.position_tables import Table, read_table
+from torchrs._scene import Scene, SceneLike
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")
-_UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001}
-_AXIS = re.compile(
-    r"(?:(?:true|ue|pos|position|coord)[ _.-]*)*([xyz])"
-    r"(?:[ _-]*(?:pos|position))?(?:[ _/]*[(\[]?(?:in )?(m|cm|mm)[)\]]?)?"
-)
-_UNKNOWN = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _TRUSTED = 0.5  # the confidence from which an estimate stands in for a known position
-Row = tuple[int, list[str]]  # a line's number, and its cells
+_GAP = 2.5  # times a trajectory's usual step: one dropped sample is no gap
+_SHORTEST_GAP = 0.05  # s: over less, a line misses a path that bends at 2 m/s² by a t² / 8 = 0.6 mm at most
+_SPARSE = 1.0  # s between samples, over which it misses by 25 cm
+_SAME_TIME = 1e-6  # s: float64 holds a date no better
 
 
 def arrange_positions(values: NDArray, count: int, scene: Scene) -> NDArray | None:
@@ -50,132 +47,113 @@ def arrange_positions(values: NDArray, count: int, scene: Scene) -> NDArray | No
     return None
 
 
-def load_positions(path: PathLike, scene: Scene, count: int) -> Tensor:
-    """[B, 3] m for `count` snapshots, with rows of NaN for unknown ones."""
-    path = check_input(path)
-    values = (
-        _from_arrays(path)
-        if path.suffix.lower() in (".npz", ".npy", ".mat", ".h5", ".hdf5", ".pt")
-        else _from_text(path, count)
-    )
-    if (position := arrange_positions(values, count, scene)) is None:
-        raise InputError(
-            f"{path} holds {len(values)} positions of shape {list(values.shape)}, but there are {count} snapshots. "
-            "Give a row "
-            "for each, with nan for an unknown one, or add a column 'snapshot' that numbers them from 0."
+def load_positions(
+    path: PathLike, scene: SceneLike, time: Any, ue: Any = None, *, time_unit: str | None = None
+) -> Tensor:
+    """Read known positions as [B, 3] m, with rows of NaN for unknown ones.
+
+    A table with a time column, or a TUM trajectory, is interpolated linearly. A snapshot outside its span, or in
+    a gap of it, has no known position.
+
+    Args:
+        path: A CSV file, a TUM trajectory, or arrays with `position`, such as a survey's walk.npz.
+        scene: A Scene, a preset's name or a path. Its `ue_height_m` stands in for a missing z.
+        time: The snapshots' times [B] s, or their count B for a file with a row for each.
+        ue: [B]: which UE sent each snapshot. Several need a column `ue` in the file.
+        time_unit: "ms", "us" or "ns", which a time column that names no unit may be in.
+    """
+    path, scene = check_input(path), Scene.load(scene)
+    count, times = (time, None) if isinstance(time, int) else (len(time), labels.seconds(labels.as_array(time)))
+    is_binary = path.suffix.lower() in (".npz", ".npy", ".mat", ".h5", ".hdf5", ".pt")
+    table = _from_arrays(path) if is_binary else read_table(path, count)
+    by_row = arrange_positions(table.position, count, scene)
+    if table.time is not None and times is not None:
+        ues = np.zeros(count, int) if ue is None else labels.as_array(ue)
+        try:
+            return torch.from_numpy(_at_times(table, scene, times, ues, time_unit))
+        except InputError as error:
+            if by_row is None:
+                raise InputError(f"{path}: {error}") from None
+            warnings.warn(f"{path}: {error} Its rows are taken as the snapshots', in order.", stacklevel=2)
+    if by_row is None:
+        mend = (
+            "Give a row for each, with nan for an unknown one, or add a column 'time', or a column 'snapshot' that "
+            "numbers them from 0."
+            if table.time is None
+            else "They have no 'time' to interpolate it at: add that, or give their interval (--interval S)."
         )
-    return torch.from_numpy(position)
+        raise InputError(
+            f"{path} holds {len(table.position)} positions of shape {list(table.position.shape)}, "
+            f"but there are {count} snapshots. {mend}"
+        )
+    return torch.from_numpy(by_row)
 
 
-def _from_arrays(path: Path) -> NDArray:
+def _from_arrays(path: Path) -> Table:
     with open_container(path) as file:
         name = "position" if "position" in file.arrays or len(file.arrays) != 1 else next(iter(file.arrays))
         if name not in file.arrays or file.arrays[name].dtype.kind not in "fiu":
             raise InputError(f"{path} has no real 'position'. It holds {file.listing()}.")
-        values = np.atleast_1d(np.array(file.read(name), np.float64))
+        table = Table(values := np.atleast_1d(np.array(file.read(name), np.float64)))
         if "confidence" in file.arrays and file.arrays["confidence"].shape[:1] == values.shape[:1]:
             values[~(file.read("confidence").reshape(len(values), -1)[:, 0] > _TRUSTED)] = math.nan
-        return values
+        for key, label in (("t", "time"), ("timestamp", "time"), ("time", "time"), ("ue", "ue")):
+            if key in file.arrays and math.prod(file.arrays[key].shape) in values.shape:
+                with suppress(InputError):
+                    setattr(table, label, labels.as_array(file.read(key)).ravel())
+        return table
 
 
-def _from_text(path: Path, count: int) -> NDArray:
-    if path.stat().st_size > limits.MEMORY_BYTES // 8:
-        raise InputError(f"{path} is too large for a table of positions. Save them as .npy.")
-    try:
-        lines = re.split(r"\r\n|\r|\n", decode(path.read_bytes()))
-        tables = [_cells(lines, separator) for separator in _SEPARATORS]
-    except (UnicodeError, csv.Error):
-        raise InputError(f"{path} is not a CSV text file.") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    # The separator is the one that gives a header, or else the most rows of numbers.
-    rows = max(tables, key=lambda table: (_header(table) is not None, sum(_is_data(cells) for _, cells in table)))
-    if (found := _header(rows)) is None:
-        names, rows = [], rows[next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows)) :]
-    else:
-        names, rows = [cell.lower() for cell in rows[found][1]], rows[found + 1 :]
-    filled = [row for row in rows if any(row[1])]
-    if not filled:
-        raise InputError(f"{path} holds no positions. Give a row for each snapshot, under a header such as x,y,z.")
-    # A row of separators alone is an empty row, unless the count shows that it stands for an unknown position.
-    spaced = [row for row in rows if len(row[1]) > 1]
-    rows = spaced if len(filled) != count == len(spaced) else filled
-    columns = _columns(path, names, filled)
-    values = np.array([[_number(path, row, column, len(names)) * unit for column, unit in columns] for row in rows])
-    return (
-        _by_snapshot(path, values, rows, names.index("snapshot"), count)
-        if "snapshot" in names and len(rows) != count
-        else values
-    )
-
-
-def _cells(lines: list[str], separator: str) -> list[Row]:
-    lines = [re.sub("^# ", "#", " ".join(line.split())) for line in lines] if separator == " " else lines
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    rows = [(reader.line_num, [cell.strip().strip("'") for cell in cells]) for cells in reader]
-    return [
-        row
-        for row in rows
-        if not (row[1] and row[1][0].startswith("#") and _header([row]) is None and row[1][0].lower() not in _UNKNOWN)
-    ]
-
-
-def _axes(cells: list[str]) -> dict[str, tuple[int, float]]:
-    """The column and the unit of x, y and z."""
-    matches = [(i, _AXIS.fullmatch(cell.lower().lstrip("# "))) for i, cell in reversed(list(enumerate(cells)))]
-    return {match[1]: (i, _UNITS[match[2] or "m"]) for i, match in matches if match}
-
-
-def _header(rows: list[Row]) -> int | None:
-    return next((i for i, (_, cells) in enumerate(rows[:50]) if {"x", "y"} <= _axes(cells).keys()), None)
-
-
-def _parse(cell: str) -> float | None:
-    """With a point or a comma as the decimal mark. Where both stand, the first groups the thousands."""
-    if cell.lower() in _UNKNOWN:
-        return math.nan
-    cell = re.sub(r"(?<=\d)[ '](?=\d{3})", "", cell)
-    if "," in cell and "." in cell:
-        if not re.fullmatch(r"[+-]?\d{1,3}([.,])\d{3}(\1\d{3})*[.,]\d+", cell):
-            return None
-        cell = cell.replace(min(",.", key=cell.index), "")
-    return (
-        float(cell.replace(",", ".")) if re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?", cell) else None
-    )
-
-
-def _is_data(cells: list[str]) -> bool:
-    return sum(map(bool, cells)) >= 2 and all(_parse(cell) is not None for cell in cells)
-
-
-def _columns(path: Path, names: list[str], rows: list[Row]) -> list[tuple[int, float]]:
-    if names:
-        return [_axes(names)[axis] for axis in "xyz" if axis in _axes(names)]
-    used = sorted({i for _, cells in rows for i, cell in enumerate(cells) if cell})
-    first = [_parse(cells[used[0]]) if len(cells) > used[0] else None for _, cells in rows]
-    if len(used) in (3, 4) and len(rows) > 2 and first in ([*range(len(rows))], [*range(1, len(rows) + 1)]):
-        used = used[1:]  # a running number
-    if len(used) not in (2, 3):
-        raise InputError(f"{path} has {len(used)} columns and no header that names them. Add one, such as x,y,z.")
-    return [(column, 1.0) for column in used]
-
-
-def _number(path: Path, row: Row, column: int, named: int) -> float:
-    line, cells = row
-    if named and any(cells[named:]):
+def _at_times(table: Table, scene: Scene, times: NDArray, ues: NDArray, unit: str | None) -> NDArray:
+    assert table.time is not None
+    stamps = _in_seconds(table.time, [table.time_unit] if table.time_unit else [unit, "s"], times)
+    if (places := arrange_positions(table.position, len(stamps), scene)) is None:
+        raise InputError("It does not have one position for each time.")
+    if len(stamps) == len(times) and np.allclose(stamps, times, 0, _SAME_TIME):
+        return places
+    if table.ue is None and len(np.unique(ues)) > 1:
+        raise InputError("It is one trajectory, and the snapshots are of several UEs. Add a column 'ue'.")
+    position = np.full((len(times), 3), math.nan)
+    for ue in np.unique(ues):
+        own = np.isfinite(stamps)
+        if table.ue is not None and len(np.unique(ues)) + len(np.unique(table.ue)) > 2:
+            own &= table.ue == (str(ue) if table.ue.dtype.kind == "U" else ue)
+        position[ues == ue] = _interpolated(stamps[own], places[own], times[ues == ue])
+    if np.isnan(position).all():
+        spans = [f"{np.fmin.reduce(t):.15g} to {np.fmax.reduce(t):.15g} s" for t in (stamps, times)]
         raise InputError(
-            f"{path}, line {line} has more cells than the header. If commas are decimal marks, separate with ';'."
+            f"Its times, {spans[0]}, cover none of the snapshots', {spans[1]}. Give both one origin, and name their "
+            "units, with a header such as 'time (ms)' and with --time-unit."
         )
-    value = _parse(cells[column] if column < len(cells) else "")
-    if value is None:
-        raise InputError(f"{path}, line {line}: {cells[column][:40]!r} is not a number of metres.")
-    return value
+    return position
 
 
-def _by_snapshot(path: Path, values: NDArray, rows: list[Row], column: int, count: int) -> NDArray:
-    whole = np.full((count, values.shape[1]), math.nan)
-    for row, value in zip(rows, values, strict=True):
-        if (number := _number(path, row, column, 0)) not in range(count):
-            raise InputError(f"{path}, line {row[0]}: 'snapshot' must be a whole number from 0 to {count - 1}.")
-        whole[int(number)] = value
-    return whole
+def _in_seconds(stamps: NDArray, units: list[str | None], times: NDArray) -> NDArray:
+    """In the unit that makes its span most like that of the snapshots' `times`."""
+    low, high = np.fmin.reduce(times), np.fmax.reduce(times)
+
+    def overlap(own: NDArray) -> float:
+        edges = np.sort([[low, np.fmin.reduce(own)], [high, np.fmax.reduce(own)]])
+        return (edges[1, 0] - edges[0, 1]) / (edges[1, 1] - edges[0, 0] + _SAME_TIME)
+
+    return max((labels.seconds(stamps, unit) for unit in units), key=overlap)
+
+
+def _interpolated(stamps: NDArray, places: NDArray, times: NDArray) -> NDArray:
+    """p(t) = (1 − w) p_i + w p_i+1, with w = (t − t_i) / (t_i+1 − t_i)."""
+    stamps, first = np.unique(stamps, return_index=True)
+    if len(stamps) < 2:
+        return np.full((len(times), 3), math.nan)
+    places, steps = places[first], np.diff(stamps)
+    i = (np.searchsorted(stamps, times) - 1).clip(0, len(steps) - 1)
+    w, usual = ((times - stamps[i]) / steps[i])[:, None], np.median(steps)
+    inside = (w >= 0) & (w <= 1) & (steps[i, None] <= max(_GAP * usual, _SHORTEST_GAP))
+    nearest = i + (w[:, 0] > 0.5)
+    exact = abs(stamps[nearest] - times)[:, None] < _SAME_TIME
+    if usual > _SPARSE and (inside & ~exact).any():
+        warnings.warn(
+            f"The known positions are {usual:.3g} s apart, too far to interpolate a walk. If their times are not in "
+            "seconds, say so with a header such as 'time (ms)', or with --time-unit.",
+            stacklevel=4,
+        )
+    return np.where(exact, places[nearest], np.where(inside, (1 - w) * places[i] + w * places[i + 1], math.nan))

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchrs._base import labels
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._files import symbols
@@ -22,7 +23,6 @@ from torchrs._model import arguments
 from torchrs._scene import Scene
 
 Axes = str | Sequence[str] | None
-_LABELS = ("time", "ue")
 
 
 class _File:
@@ -108,25 +108,30 @@ class _File:
         }
         if not positions:
             del shapes["position"]
-        found = {
-            name: self._real(full, shape, "truth") for name, shape in shapes.items() if (full := self._beside(name))
-        }
+        found = {name: self._real(full, shape) for name, shape in shapes.items() if (full := self._beside(name))}
         return found | self._optional({"stripe_clock_offsets": stripes, "blocked": stripes})
 
-    def labels(self, strict: bool) -> dict[str, Tensor]:
-        if not strict:
-            return self._optional(dict.fromkeys(_LABELS, ()))
-        return {name: self._real(full, (), "a label") for name in _LABELS if (full := self._beside(name))}
+    def label(self, short: str) -> NDArray[Any] | None:
+        """`time` or `ue` [B], as it is stored."""
+        if (name := self._beside(short)) is None:
+            return None
+        stored = self.file.arrays[name]
+        if [n for n in stored.shape if n != 1] != [n for n in [self.count] if n != 1] and not stored.problem:
+            raise InputError(
+                f"{self.file.path}: '{name}' is {stored}, but as a label it must be [{self.count}]. "
+                "Give one for each snapshot."
+            )
+        return labels.as_array(self.file.read(name)).ravel()
 
     def _optional(self, shapes: dict[str, tuple[int, ...]]) -> dict[str, Tensor]:
         """Under these names a file of version 1 may hold anything, so what does not fit is passed over."""
         found: dict[str, Tensor] = {}
         for name, shape in shapes.items():
             with suppress(InputError):
-                found |= {name: self._real(full, shape, name)} if (full := self._beside(name)) else {}
+                found |= {name: self._real(full, shape)} if (full := self._beside(name)) else {}
         return found
 
-    def _real(self, name: str, tail: tuple[int, ...], role: str) -> Tensor:
+    def _real(self, name: str, tail: tuple[int, ...]) -> Tensor:
         values, short = self.file.read(name), name.rpartition("/")[2]
         shape = [self.count, *(values.size // (3 * self.count) if n < 0 else n for n in tail)]
         if values.dtype.kind in "fiub":
@@ -135,13 +140,11 @@ class _File:
             if [n for n in values.shape if n != 1] == [n for n in shape if n != 1] or values.size == np.prod(
                 shape
             ) == 0:
-                whole = short == "ue" and bool((np.isfinite(values) & (values == np.round(values + 0))).all())
-                kind = np.bool_ if short == "blocked" else np.int64 if whole else np.float64
-                return torch.from_numpy(values.astype(kind).reshape(shape))
+                return torch.from_numpy(values.astype(np.bool_ if short == "blocked" else np.float64).reshape(shape))
         wanted = ", ".join([str(self.count), *("J" if n < 0 else str(n) for n in tail)])
-        mend = "Mend it, or pass --ignore-truth." if role == "truth" else "Give one number for each snapshot."
         raise InputError(
-            f"{self.file.path}: '{name}' is {self.file.arrays[name]}, but as {role} it must be real [{wanted}]. {mend}"
+            f"{self.file.path}: '{name}' is {self.file.arrays[name]}, but as truth it must be real [{wanted}]. "
+            "Mend it, or pass --ignore-truth."
         )
 
 
@@ -241,14 +244,24 @@ class SnapshotReader:
                 part.setdefault("position", torch.full((count, 3), torch.nan, dtype=torch.float64))
         return _joined(each)
 
-    def labels(self, strict: bool = False) -> dict[str, Tensor]:
-        """`time` and `ue`, where the files hold them. `strict` refuses ones that do not fit."""
-        each = [file.labels(strict) for file in self._files()]
-        for name in _LABELS:
-            lacking = [path for path, part in zip(self.paths, each, strict=True) if name not in part]
-            if strict and 0 < len(lacking) < len(each):
-                raise InputError(f"{lacking[0]} has no '{name}', and other files have. Add it.")
-        return _joined(each)
+    def labels(self, strict: bool = False, time_unit: str | None = None) -> dict[str, Any]:
+        """`time` in seconds and `ue`, where the files hold them. `strict` refuses ones that do not fit."""
+        found = {}
+        for name in ("time", "ue"):
+            with nullcontext() if strict else suppress(InputError):
+                if (values := self._label(name)) is not None:
+                    found[name] = labels.seconds(values, time_unit) if name == "time" else labels.ue_labels(values)
+        return {name: labels.as_column(values) for name, values in found.items()}
+
+    def _label(self, name: str) -> NDArray[Any] | None:
+        each = [file.label(name) for file in self._files()]
+        parts = [part for part in each if part is not None]
+        if 0 < len(parts) < len(each):
+            lacking = next(path for path, part in zip(self.paths, each, strict=True) if part is None)
+            raise InputError(f"{lacking} has no '{name}', and other files have. Add it.")
+        if name == "time" and len({part.dtype.kind in "fiub" or part.dtype.kind for part in parts}) > 1:
+            raise InputError("The files' 'time' is of different kinds, such as dates and numbers. Give them one.")
+        return np.concatenate(parts) if parts else None
 
 
 def _joined(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:

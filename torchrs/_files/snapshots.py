@@ -4,8 +4,11 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+import h5py
 import numpy as np
 
+from torchrs._base.errors import check_choice
+from torchrs._base.labels import PER_SECOND, as_array
 from torchrs._base.paths import PathLike, check_output, whole_file
 from torchrs._files.containers import write_arrays
 from torchrs._files.hdf5 import new_hdf5
@@ -27,6 +30,7 @@ def load_snapshots(
     axes: str | Sequence[str] | None = None,
     conjugate: bool = False,
     truth: bool = True,
+    time_unit: str | None = None,
 ) -> Snapshots:
     """Read a .npz, .npy, .pt, .mat or HDF5 file as `y` [B, N, M, K], with its pilots, times and truth.
 
@@ -38,11 +42,12 @@ def load_snapshots(
             or comma-separated. A snapshot's OFDM symbols are combined.
         conjugate: For data in which a delay advances the phase, exp(+j2πfτ).
         truth: False leaves the truth's arrays unread.
+        time_unit: Of the file's `time`, if that holds numbers: "s" (the default), "ms", "us" or "ns".
     """
+    check_choice("time_unit", time_unit or "s", list(PER_SECOND))
     with open_snapshots(path, Scene.load(scene), key, axes, conjugate) as reader:
-        return Snapshots(
-            y=reader.read(slice(None)), pilots=reader.pilots, **reader.labels(), **(reader.truth() if truth else {})
-        )
+        given = reader.labels(time_unit=time_unit) | (reader.truth() if truth else {})
+        return Snapshots(y=reader.read(slice(None)), pilots=reader.pilots, **given)
 
 
 def save_snapshots(path: PathLike, data: Snapshots) -> None:
@@ -58,7 +63,7 @@ def write_pieces(path: PathLike, pieces: Iterable[Snapshots], count: int) -> Non
         elif scratch.suffix in STREAMED:
             _write_hdf5(scratch, pieces, count)
         else:
-            write_arrays(scratch, {n: v.numpy(force=True) for n, v in arrays_of(join_snapshots(list(pieces))).items()})
+            write_arrays(scratch, {n: as_array(v) for n, v in arrays_of(join_snapshots(list(pieces))).items()})
 
 
 def _write_npy(path: Path, pieces: Iterator[Snapshots], count: int) -> None:
@@ -76,7 +81,8 @@ def _write_hdf5(path: Path, pieces: Iterable[Snapshots], count: int) -> None:
         first = 0
         for piece in pieces:
             for name, tensor in arrays_of(piece).items():
-                array = tensor.numpy(force=True)
+                array = as_array(tensor)
+                array = array.astype(h5py.string_dtype()) if array.dtype.kind == "U" else array
                 if name != "pilots" or array.ndim == 2:
                     file.require_dataset(name, (count, *array.shape[1:]), array.dtype)[first : first + len(array)] = (
                         array

@@ -39,6 +39,8 @@ class Stored:
 def stacked(name: str, shape: Sequence[int], cells: Sequence[Stored | None]) -> Stored | None:
     """MATLAB's cells, or a struct array's field, as one array whose first axes are theirs. An empty cell is NaN."""
     filled = [cell for cell in cells if cell is not None and 0 not in cell.shape]
+    if len(filled) == len(cells) > 0 and all(cell.dtype.kind == "U" and cell.shape in ((), (1,)) for cell in filled):
+        return Stored.held(np.array([cell.fetch(()).item() for cell in filled]).reshape(shape))
     if not filled or any(cell.dtype.kind not in "biufc" for cell in filled):
         return None
     dtype = np.result_type(*{cell.dtype for cell in filled}, *([np.float32] * (len(filled) < len(cells))))

@@ -124,8 +124,9 @@ class PowerSearch(Tables):
         weight = (height / height[:, :1].clamp_min(1e-30)) ** _SHARPNESS
         around = plan.gather(1, self._neighbours[best].flatten(1)).view(*best.shape, -1).amax(-1)
         weight = weight * torch.where(around > height, _FLANK, 1)
+        middle = anchor.sort(1).values[:, (anchor.shape[1] - 1) // 2, None]  # on CUDA, median(dim) is not deterministic
         return Start(
             position=grid.points[best],
             weight=weight.double(),
-            clock_offset=(anchor.median(1, keepdim=True).values + self._clocks[best, clock]) / SPEED_OF_LIGHT,
+            clock_offset=(middle + self._clocks[best, clock]) / SPEED_OF_LIGHT,
         )

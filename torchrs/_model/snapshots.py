@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrs._base.columns import to_columns
+from torchrs._base.labels import moved, pick
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -28,7 +29,7 @@ class Snapshots:
         stripe_clock_offsets: [B, N] s, where the stripes share no clock. `clock_offset` is then the first's.
         blocked: Boolean [B, N], true where a stripe has no line of sight.
         time: [B] s.
-        ue: Integer [B]: which UE sent each snapshot.
+        ue: [B]: which UE sent each snapshot, as integers or as a NumPy array of text.
     """
 
     y: Tensor
@@ -41,7 +42,7 @@ class Snapshots:
     stripe_clock_offsets: Tensor | None = None
     blocked: Tensor | None = None
     time: Tensor | None = None
-    ue: Tensor | None = None
+    ue: Any = None
 
     def __len__(self) -> int:
         if self.y.ndim == 3 and self._single:
@@ -55,7 +56,9 @@ class Snapshots:
 
     def __getitem__(self, index: Any) -> "Snapshots":
         shared = {"pilots"} if self.pilots is not None and self.pilots.ndim == 1 else set()
-        return Snapshots(**{name: value if name in shared else value[index] for name, value in arrays_of(self).items()})
+        return Snapshots(
+            **{name: value if name in shared else pick(value, index) for name, value in arrays_of(self).items()}
+        )
 
     def to_dict(self) -> dict[str, NDArray[Any]]:
         """All but `y` and `pilots` as columns [B], such as `position_x`, for `pandas.DataFrame`."""
@@ -65,10 +68,10 @@ class Snapshots:
 
     def to(self, device: str | torch.device) -> "Snapshots":
         """A copy on another device."""
-        return Snapshots(**{name: value.to(device) for name, value in arrays_of(self).items()})
+        return Snapshots(**{name: moved(value, device) for name, value in arrays_of(self).items()})
 
 
-def arrays_of(data: Snapshots) -> dict[str, Tensor]:
+def arrays_of(data: Snapshots) -> dict[str, Any]:
     return {name: value for name, value in vars(data).items() if value is not None}
 
 
@@ -78,5 +81,7 @@ def as_batch(data: Snapshots) -> Snapshots:
 
 
 def join_snapshots(parts: Sequence[Snapshots]) -> Snapshots:
+    if len(parts) == 1:
+        return parts[0]
     names = arrays_of(parts[0]).keys() - {"pilots"}
     return Snapshots(pilots=parts[0].pilots, **{n: torch.cat([getattr(p, n) for p in parts]) for n in names})

@@ -87,15 +87,23 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 @contextmanager
 def _exact_products() -> Iterator[None]:
-    """A setting of "none" reads as its parent's. So each is saved only once its parents are cleared."""
+    """A setting of "none" reads as its parent's. So each is saved only once its parents are cleared.
+
+    torch keeps an older setting beside these, and reading `allow_tf32` raises where the two disagree.
+    """
     read, write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
+    if all(read(backend, "matmul") in ("none", "ieee") for backend in ("cuda", "mkldnn")):
+        yield
+        return
     saved = []
-    if any(read(backend, "matmul") not in ("none", "ieee") for backend in ("cuda", "mkldnn")):
-        for level in [("generic", "all"), ("cuda", "all"), ("mkldnn", "all"), ("cuda", "matmul"), ("mkldnn", "matmul")]:
-            saved.append((*level, read(*level)))
-            write(*level, "ieee" if level[1] == "matmul" else "none")
+    for level in [("generic", "all"), ("cuda", "all"), ("mkldnn", "all"), ("cuda", "matmul"), ("mkldnn", "matmul")]:
+        saved.append((*level, read(*level)))
+        write(*level, "ieee" if level[1] == "matmul" else "none")
+    older = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
     try:
         yield
     finally:
+        torch.set_float32_matmul_precision(older)
         for setting in saved:
             write(*setting)

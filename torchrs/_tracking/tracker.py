@@ -14,9 +14,10 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, join, put, rows_where, take
 from torchrs._base.errors import InputError
+from torchrs._base.labels import as_array
 from torchrs._estimation.evidence import Evidence
 from torchrs._estimation.mixture import Mixture
-from torchrs._estimation.result import Estimate, Status, with_scatterers
+from torchrs._estimation.result import Estimate, Status, labelled, with_scatterers
 from torchrs._estimation.source import Reading, Request
 from torchrs._frontend import Frontend, Rows
 from torchrs._initializers.beams import beam_size
@@ -28,10 +29,11 @@ from torchrs._tracking.bank import Bank, Tracks
 from torchrs._tracking.motion import BIRTHS
 from torchrs._tracking.report import report, warn_of_faults
 from torchrs._tracking.roster import Roster
-from torchrs._tracking.schedule import Schedule, labels
+from torchrs._tracking.schedule import Schedule
 from torchrs._tracking.sharing import Reports, with_others
 from torchrs._tracking.smoothing import Tracked, side, smooth, summarise
 from torchrs._tracking.state import Phases, State
+from torchrs._tracking.timing import time_column, timing, ue_column
 from torchrs._tracking.updates import OUTLIERS
 
 _MISFIT_CHANCE = 0.1  # that a snapshot which the model does not fit still shows where the UE is
@@ -103,40 +105,56 @@ class Tracker(Tables):
         interval: float | None = None,
         causal: bool | None = None,
         progress: Callable[[int], None] | None = None,
+        time_unit: str | None = None,
     ) -> Estimate:
-        """Track whole walks. The result has `velocity`, and its rows are in the input's order.
+        """Track whole walks. The result has `velocity`, `time` and any `ue`, and its rows are in the input's order.
 
         It neither uses nor changes what `step` remembers.
 
         Args:
             y: Complex [B, N, M, K], as for `Estimator`. An invalid snapshot gets status 3 and NaN.
-            time: [B] s, in any order and from any origin.
-            ue: Integer [B]: which UE sent each snapshot. One UE by default.
+            time: [B] s, in any order and from any origin; or dates, or a counter that wraps. Stamps may repeat.
+            ue: [B], integers or text: which UE sent each snapshot. One UE by default.
             pilots: Complex [K] or [B, K]. Constant by default.
-            interval: Seconds between each UE's snapshots, in place of `time`.
+            interval: Seconds between each UE's snapshots, where `time` is missing or of no use.
             causal: True uses no later snapshot for any row. By default the tracker's.
             progress: Called with counts that add up to B.
+            time_unit: Of `time`, if that holds numbers: "s" (the default), "ms", "us" or "ns".
         """
         y = arguments.snapshots(self.scene, y)
-        return self._track(y, *labels(len(y), time, ue, interval), pilots, causal, progress)
+        when = timing(len(y), time, ue, interval, time_unit)
+        estimate = self._track(y, when.times, when.ues, pilots, causal, progress)
+        return labelled(estimate, when.stamps, None if ue is None else when.names)
 
-    def step(self, y: Values, time: Values, ue: Values | None = None, *, pilots: Values | None = None) -> Estimate:
+    def step(
+        self,
+        y: Values,
+        time: Values,
+        ue: Values | None = None,
+        *,
+        pilots: Values | None = None,
+        time_unit: str | None = None,
+    ) -> Estimate:
         """Take the next snapshot of some UEs, live. UEs may join, leave and skip steps.
 
         Each snapshot starts from its UE's prediction. Scatterers are mapped only where the room is searched.
 
         Args:
             y: Complex [B, N, M, K], or [N, M, K] for one.
-            time: A number or [B] s. It must be later than each of these UEs' last.
-            ue: Integer [B], all different. By default 0 to B − 1.
+            time: One time or [B], as for a call. It must not be before any of these UEs' last.
+            ue: [B], integers or text, all different. By default 0 to B − 1.
             pilots: Complex [K] or [B, K]. Constant by default.
+            time_unit: Of `time`, as for a call.
         """
-        y = arguments.snapshots(self.scene, y)
-        if time is not None and (given := arguments.as_tensor("time", time)).ndim == 0:
-            time = given.expand(len(y))
-        times, ues = labels(len(y), time, np.arange(len(y)) if ue is None else ue)
+        y, known = arguments.snapshots(self.scene, y), self._roster
+        if time is not None and (given := as_array(time)).ndim == 0:
+            time = given.repeat(len(y))
+        times = time_column(time, len(y), time_unit, None if known is None else known.times.max(initial=0))
+        ues = ue_column(np.arange(len(y)) if ue is None else ue, len(y))
         if len(np.unique(ues)) < len(ues):
             raise InputError("ue lists a UE twice. Give `step` one snapshot of each, or call the tracker on them all.")
+        if known is not None:
+            known.judge(ues, times, time_unit)
         with self._working():
             pilots = arguments.any_pilots(self.scene, pilots, len(y))
             step, self._roster = self._step(self._roster, y, pilots, times, ues, times.min(initial=np.inf) - _FORGOTTEN)
@@ -144,7 +162,7 @@ class Tracker(Tables):
             if step is not None and (roster := self._roster) is not None:
                 phases = step.phases and State(self._frontend, True).learned(roster.state.tracks.belief)
                 found = self._reported(step, [Reports(phases, roster.times, roster.ues)] if phases else [], times, ues)
-        return self._finished(found, len(y))
+        return labelled(self._finished(found, len(y)), times, None if ue is None else ues)
 
     def reset(self) -> None:
         """Forget all UEs that `step` has seen."""
@@ -287,7 +305,7 @@ class Tracker(Tables):
         places = known.places(ues)
         live, gap = (
             take(known.state, torch.from_numpy(places).to(device)),
-            torch.from_numpy(times - known.times[places]).to(device),
+            torch.from_numpy(known.gaps(places, times)).to(device),
         )
         predicted = bank.predict(live.tracks, gap)
         if (looked := self._follow(y, pilots, predicted, live.snr)) is None:
@@ -295,7 +313,7 @@ class Tracker(Tables):
         reading, rows, searched = looked
         valid = rows.numpy(force=True)
         places, times, live, gap = places[valid], times[valid], take(live, rows), gap[rows]
-        known.intervals(places, times)
+        known.check_order(places, times)
         tracks = bank.update(live.tracks, take(predicted, rows), self._seen(reading), gap)
         snr = torch.lerp(reading.evidence.snr, live.snr, (-gap / _USUAL_TIME).exp())
         known.state, known.times[places] = (

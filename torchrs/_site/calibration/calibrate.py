@@ -115,7 +115,9 @@ def _learn_single_antennas(
 
     def table(values: Tensor, otherwise: float) -> Tensor:
         blank = values.new_full(band.model.shape[:2], otherwise)
-        return blank.put_(field.slots, torch.where(fit.gain.isnan(), otherwise, values))
+        return (
+            blank.flatten().index_copy(0, field.slots, torch.where(fit.gain.isnan(), otherwise, values)).view_as(blank)
+        )
 
     unknowns = _Unknowns(table(fit.gain.angle(), 0), table(delays, 0), fit.common.angle()[:, None], clocks[:, None])
     return unknowns, {

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
-from torchrs._estimation.result import Estimate
+from torchrs._estimation.result import Estimate, labelled
 from torchrs._estimator import Estimator
 from torchrs._files.calibration import Calibration
 from torchrs._frontend import for_any_scene
@@ -28,7 +28,7 @@ from torchrs._site.survey import learn_map
 from torchrs._site.survey.geometry import Geometry, adjust_geometry, without_slopes
 from torchrs._site.survey.room import no_surfaces
 from torchrs._site.survey.surveyor import Walk, prior_tolerance
-from torchrs._tracking.schedule import labels
+from torchrs._tracking.timing import Timing, timing
 from torchrs._tracking.tracker import Tracker
 
 STEPS = 10  # that `progress` hears of
@@ -91,6 +91,7 @@ def survey(
     progress: Callable[[int], None] | None = None,
     init: str = "grid",
     checkpoint: PathLike | None = None,
+    time_unit: str | None = None,
 ) -> Site:
     """Estimate each stripe's position, azimuth, phase and cable delay together with a walk, and map the room.
 
@@ -101,10 +102,10 @@ def survey(
     Args:
         scene: A Scene, a preset's name or a path.
         y: Complex [B, N, M, K].
-        time: [B] s. It may be left out if positions are known.
+        time: [B] s, or as for `Tracker`. It may be left out if positions are known.
         position: Known positions [B, 3] m, with rows of NaN for unknown ones. They pin the frame and the UE's
             height. With eight or more, antennas are calibrated singly.
-        ue: Integer [B], for several walks.
+        ue: [B], integers or text, for several walks.
         pilots: Complex [K] or [B, K]. Constant by default.
         interval: Seconds between a UE's snapshots, in place of `time`.
         calibration: An earlier one for `scene`, such as of the antennas within each stripe. The result includes it.
@@ -112,9 +113,14 @@ def survey(
         progress: Called with counts that add up to 10.
         init: "grid", "general" or "learned": what reads the snapshots.
         checkpoint: A general network's weights, for "learned".
+        time_unit: Of `time`, if that holds numbers: "s" (the default), "ms", "us" or "ns".
     """
     scene, tick = Scene.load(scene), progress or (lambda _: None)
-    walk = _walk(scene, y, time, position, ue, pilots, interval)
+    y = arguments.snapshots(scene, y).detach()
+    # A UE that is set down at known spots may take any time between them.
+    unit = time_unit or (None if position is None or arguments.as_tensor("position", position).isnan().any() else "s")
+    when = None if time is None and interval is None else timing(len(y), time, ue, interval, unit)
+    walk = _walk(scene, y, when, position, pilots)
     if calibration is not None and not isinstance(calibration, Calibration):
         calibration = Calibration.load(calibration, scene)
     known, options = walk.is_known, for_any_scene(scene, init, checkpoint)
@@ -126,27 +132,26 @@ def survey(
         else:
             geometry = _arrays(scene, walk, calibration, check_device(device), tick, options)
         site = _finished(scene, walk, geometry, check_device(device), options)
+    if when is not None:
+        site.walk = labelled(site.walk, when.stamps, None if ue is None else when.names)
     tick(1)
     for concern in site.concerns:
         warnings.warn(concern, stacklevel=3)
     return site
 
 
-def _walk(
-    scene: Scene, y: Values, time: Values, position: Values, ue: Values, pilots: Values, interval: float | None
-) -> Walk:
-    y = arguments.snapshots(scene, y).detach()
+def _walk(scene: Scene, y: Tensor, when: Timing | None, position: Values, pilots: Values) -> Walk:
     known = torch.full((len(y), 3), math.nan, dtype=torch.float64)
     if position is not None:
         (known,) = arguments.same_batch(len(y), position=arguments.per_item("position", position, (3,), known.device))
         known = torch.where(known.isfinite().all(-1, keepdim=True), known.detach(), math.nan)
         check_units(scene, known)
-    if time is None and interval is None and known.isnan().all():
+    if when is None and known.isnan().all():
         raise InputError(
             "A survey needs a walk or known positions. Add 'time' [B] in seconds, give the interval (--interval S), "
             "or add 'position' [B, 3]."
         )
-    times, ues = (None, None) if time is None and interval is None else labels(len(y), time, ue, interval)
+    times, ues = (None, None) if when is None else (when.times, when.ues)
     held_out = np.arange(len(y)) if times is None or ues is None else np.lexsort((times, ues)).argsort()
     return Walk(
         y,

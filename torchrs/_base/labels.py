@@ -1,0 +1,94 @@
+"""When each snapshot was sent and by whom, from the forms in which recorders write that."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrs._base.errors import InputError, check_choice
+
+PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+Column = Tensor | NDArray[np.str_]  # torch has no text, so names stay in NumPy
+_USUAL_COUNTER = 2**32  # the period of a counter that was stored in a wider type
+
+
+def as_array(values: Any) -> NDArray[Any]:
+    """With any kind of text as str."""
+    array = values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
+    if array.dtype.kind in "SOT" and all(isinstance(item, str | bytes) for item in array.flat):
+        items = [item.decode(errors="replace") if isinstance(item, bytes) else item for item in array.flat]
+        return np.array(items, str).reshape(array.shape)
+    return array
+
+
+def as_column(values: NDArray[Any]) -> Any:
+    return values if values.dtype.kind == "U" else torch.from_numpy(np.array(values))
+
+
+def pick(values: Column, index: Any) -> Any:
+    """`values[index]`, for any index that a tensor takes."""
+    if isinstance(values, Tensor):
+        return values[index]
+    return np.asarray(values.ravel()[torch.arange(values.size).view(values.shape)[_on_cpu(index)].numpy()])
+
+
+def _on_cpu(index: Any) -> Any:
+    return index.cpu() if isinstance(index, Tensor) else index
+
+
+def moved(values: Column, device: str | torch.device) -> Any:
+    return values.to(device) if isinstance(values, Tensor) else values
+
+
+def ue_labels(values: NDArray[Any]) -> NDArray[Any]:
+    """Text as it is, and whole numbers as int64."""
+    if values.dtype.kind == "U":
+        return values
+    if values.dtype.kind not in "fiub" or (values.dtype.kind == "f" and (values % 1 != 0).any()):
+        raise InputError("ue must hold whole numbers or text: which UE sent each snapshot.")
+    return values.astype(np.int64)
+
+
+def seconds(stamps: NDArray[Any], unit: str | None = None, near: float | None = None) -> NDArray[np.float64]:
+    """Time stamps [B] in seconds: numbers in `unit`, a counter that wraps, durations, or dates, which count from 1970.
+
+    A counter starts in the turn that is nearest to `near` seconds, or else in its first.
+    """
+    check_choice("time_unit", unit or "s", list(PER_SECOND))
+    if stamps.dtype.kind in "UO":
+        stamps = _dates(stamps)
+    if stamps.dtype.kind in "Mm":
+        since = stamps - np.datetime64(0, "s") if stamps.dtype.kind == "M" else stamps
+        return since / np.timedelta64(1, "s")
+    if stamps.dtype.kind not in "fiub":
+        raise InputError(f"time is {stamps.dtype}, but it must hold numbers or dates.")
+    rate = PER_SECOND[unit or "s"]
+    return _unwrapped(stamps, None if near is None else near * rate) / rate
+
+
+def _dates(stamps: NDArray[Any]) -> NDArray[Any]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # NumPy applies a time zone, and warns that it keeps none
+            if stamps.dtype.kind == "U" and all(stamp.replace(".", "", 1).isdecimal() for stamp in stamps):
+                return stamps.astype(np.float64)
+            return stamps.astype("datetime64[ns]")
+    except (TypeError, ValueError):
+        raise InputError(
+            "time holds text that is no date. Write it as 2026-03-01T10:00:00.25, or as numbers."
+        ) from None
+
+
+def _unwrapped(stamps: NDArray[Any], near: float | None) -> NDArray[np.float64]:
+    values, narrow = stamps.astype(np.float64), stamps.dtype.kind == "u" and stamps.itemsize < 8
+    period = 2 ** (8 * stamps.itemsize) if narrow else _USUAL_COUNTER
+    if not len(values) or not ((values >= 0) & (values < period)).all():
+        return values
+    turned = np.unwrap(values, period=period)
+    # Rows in no order jump too. A counter's then run forwards, or at least lie closer together.
+    if (np.diff(turned) < 0).sum() < len(values) / 10 or np.ptp(turned) < np.ptp(values):
+        values = turned - period * (turned.min() // period)
+    return values if near is None else values + period * max(0, round((near - values[0]) / period))

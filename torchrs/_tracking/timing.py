@@ -1,0 +1,104 @@
+"""Checking the times and labels of a walk's snapshots."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchrs._base import labels
+from torchrs._base.errors import InputError, check_choice
+from torchrs._model.arguments import Values
+
+REPEAT = 1e-5  # s by which a repeated stamp is taken to be later: a hundredth of a millimetre of walking
+_MOST_REPEATS = 0.45  # of the steps. Two UEs under one label, or a clock at half the packets' rate, give a half.
+_SLOWEST = 1.0  # s: no walk is followed at this step, and milliseconds taken for seconds give no less
+_NO_TIME = "Tracking needs each snapshot's time. Add 'time' [B] in seconds, or give the interval (--interval S)."
+
+
+@dataclass
+class Timing:
+    stamps: NDArray  # [B] s, as given
+    times: NDArray  # [B] s, which rise strictly for each UE
+    names: NDArray  # [B]: the labels, as given
+    ues: NDArray  # [B]: a whole number for each label
+
+
+def timing(
+    count: int, time: Values | None, ue: Values | None, interval: float | None = None, time_unit: str | None = None
+) -> Timing:
+    """Where the times are missing or of no use, each UE's snapshots are `interval` apart in their order."""
+    names = ue_column(ue, count)
+    ues = np.unique(names, return_inverse=True)[1] if names.dtype.kind == "U" else names
+    check_choice("time_unit", time_unit or "s", list(labels.PER_SECOND))
+    if interval is not None and not 0 < interval < np.inf:
+        raise InputError(f"The interval must be a positive number of seconds, not {interval}.")
+    try:
+        stamps = time_column(time, count, time_unit)
+        return Timing(stamps, _rising(stamps, ues, time_unit), names, ues)
+    except InputError:
+        if interval is None:
+            raise
+    times = _rank_within(ues, np.argsort(ues, kind="stable")) * interval
+    return Timing(times, times, names, ues)
+
+
+def ue_column(ue: Values | None, count: int) -> NDArray:
+    return np.zeros(count, np.int64) if ue is None else labels.ue_labels(_column("ue", ue, count, "which UE sent it"))
+
+
+def time_column(time: Values | None, count: int, unit: str | None, near: float | None = None) -> NDArray:
+    """In seconds."""
+    if time is None:
+        raise InputError(_NO_TIME)
+    stamps = labels.seconds(_column("time", time, count, "its time"), unit, near)
+    if not np.isfinite(stamps).all():
+        raise InputError(
+            f"time is NaN or infinite for snapshot {np.isfinite(stamps).argmin()}. "
+            "Mend or drop it, or give the interval (--interval S)."
+        )
+    return stamps
+
+
+def _column(name: str, values: Values, count: int, meaning: str) -> NDArray:
+    column = np.atleast_1d(labels.as_array(values).squeeze())
+    if column.shape != (count,):
+        raise InputError(
+            f"{name} is {column.dtype} {list(column.shape)}, but there are {count} snapshots. "
+            f"Give one for each: {meaning}."
+        )
+    return column
+
+
+def _rank_within(groups: NDArray, order: NDArray) -> NDArray:
+    """Each row's number in its group, for an `order` in which the groups rise."""
+    rank = np.empty(len(groups))
+    rank[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return rank
+
+
+def _rising(stamps: NDArray, ues: NDArray, unit: str | None) -> NDArray:
+    order = np.lexsort((stamps, ues))
+    steps, same_ue = np.diff(stamps[order]), np.diff(ues[order]) == 0
+    check_steps(steps[same_ue], unit)
+    stamp_number = np.zeros(len(order))
+    stamp_number[order[1:]] = ((steps > 0) | ~same_ue).cumsum()
+    return stamps + REPEAT * _rank_within(stamp_number, order)
+
+
+def check_steps(steps: NDArray, unit: str | None) -> None:
+    """Refuse the seconds between a UE's snapshots if they are mostly zero. Warn if they look like another unit."""
+    if not len(steps):
+        return
+    if (repeats := (steps == 0).mean()) >= _MOST_REPEATS:
+        cause = "never moves" if repeats == 1 else f"moves in steps of {steps[steps > 0].min():.3g} s"
+        raise InputError(
+            f"{repeats:.0%} of the snapshots have the same time as their UE's last: 'time' {cause}. Give the interval "
+            "in its place (--interval S), store it as float64 if it was rounded, or give 'ue' for different UEs."
+        )
+    if unit is None and (usual := np.median(steps[steps > 0])) >= _SLOWEST:
+        warnings.warn(
+            f"A UE's snapshots are about {usual:,.0f} s apart, too far to follow it, so each is located alone. "
+            "If 'time' is not in seconds, give its unit (--time-unit, or time_unit=).",
+            stacklevel=2,
+        )
