@@ -17,7 +17,7 @@ from torchrs._estimation.pipeline import NoncoherentPipeline, Options, Pipeline
 from torchrs._estimation.predicted import Predicted
 from torchrs._estimation.result import Estimate, invalid_estimate, join_estimates
 from torchrs._estimation.source import Reading, Request, Source
-from torchrs._files.calibration import Calibration, hardware, multipath_map, usual_misfit
+from torchrs._files.calibration import Calibration, hardware, multipath_map, shared_pattern, usual_misfit
 from torchrs._general.network import OFFSETS
 from torchrs._general.source import GeneralPipeline
 from torchrs._initializers.checkpoint import shipped
@@ -103,10 +103,10 @@ class Frontend(Tables):
         correction, weights = hardware(calibration, self.scene, whole_region)
         self.receiver = Receiver(model, self._dtype, correction, weights, compile, max(OFFSETS) if general else 0.0)
         self.source: Source
-        usual = usual_misfit(calibration)
+        usual = usual_misfit(calibration, not whole_region)
         multipath = multipath_map(calibration, sum(self.scene.antenna_counts) if whole_region else model.shape[0])
         if whole_region:
-            search = CoherentSearch(Field(self.receiver.unknowns, multipath))
+            search = CoherentSearch(Field(self.receiver.unknowns, multipath, shared_pattern(calibration)))
             self.source = CoherentPipeline(search, usual)
         else:
             mapped = multipath if coherent else None
@@ -180,8 +180,11 @@ class Frontend(Tables):
 
     def guess(self, y: Tensor, pilots: Tensor | None) -> Start:
         """The initializer's guesses for snapshots as they were received, before calibration."""
+        return self.initializer(self.calibrated(y), pilots)
+
+    def calibrated(self, y: Tensor) -> Tensor:
         correction = self.receiver.correction
-        return self.initializer(y if correction is None else y.to(correction.device) * correction.to(y.dtype), pilots)
+        return y if correction is None else y * correction.to(y.device, y.dtype)
 
     def chunk_size(self, own_covariance: bool = False) -> int:
         device = self.model.device
@@ -207,10 +210,14 @@ class Frontend(Tables):
         return join_estimates([*parts, blank], [*rows, rest])
 
 
+def is_locatable(scene: Scene) -> bool:
+    has_delays = scene.sync != "none" and scene.shape[2] > 1
+    return scene.sync == "phase" or has_delays or max(scene.antenna_counts) > 1
+
+
 def check_locatable(scene: Scene) -> None:
     """Refuse a `sync` that leaves nothing to locate by. Warn where only a coarse search is affordable."""
-    has_delays = scene.sync != "none" and scene.shape[2] > 1
-    if scene.sync != "phase" and not has_delays and max(scene.antenna_counts) == 1:
+    if not is_locatable(scene):
         raise InputError(
             f"Single antennas with 'sync: {scene.sync}' give no angle, no shared delay and no shared phase here, "
             "so no position follows. Synchronise them, or use arrays."

@@ -149,8 +149,8 @@ def _reader_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tuple[T
     y = batch["y"] * phasor(guess[..., :1] * turns)[..., None, :]
     spectra = _spectra(batch["delays"])
     direct = spectra[..., :1, :]
-    steering = [aim, aim, aim * 1j * batch["swing"]]
-    steering = torch.cat([torch.stack(steering, -2), batch["steering"][..., 1:, :]], -2)
+    own = [aim, aim, aim * 1j * batch["swing"]]
+    steering = torch.cat([torch.stack(own, -2), batch["steering"][..., 1:, :]], -2)
     path = fit_direct_path(
         y, steering, torch.cat([direct, direct * -1j * turns, spectra], -2), batch["shares"], thermal
     )

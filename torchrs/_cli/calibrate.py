@@ -5,8 +5,7 @@ from argparse import Namespace
 from torchrs._base.errors import InputError
 from torchrs._base.paths import check_output
 from torchrs._cli import inputs
-from torchrs._cli.printing import note, print_pairs
-from torchrs._initializers.coherent import needs_coherent_search
+from torchrs._cli.printing import note, print_pairs, scaled
 from torchrs._model.snapshots import Snapshots
 from torchrs._scene import Scene
 from torchrs._site.calibration.calibrate import calibrate
@@ -32,25 +31,19 @@ def run(options: Namespace) -> None:
         phase_offset=data.phase_offset,
     )
     result.save(options.output)
+    held_out = result.held_out_median
     print_pairs(
         {
             "snapshots used": f"{result.snapshots} of {len(data)}",
             "unexplained signal": f"{result.unexplained:.1%}",
             "phase residual": f"{result.phase_residual:.3f} rad",
+            "held-out spots": "too few" if held_out is None else f"median error {scaled(held_out, 'm')}",
+            "band response": "flat" if result.band_response is None else "learned",
             "stripe delays": ", ".join(f"{delay * 1e9:.2f}" for delay in result.delays.mean(1)) + " ns",
             "wrote": options.output,
         }
     )
-    if needs_coherent_search(scene):  # single antennas hear all the multipath: B random snapshots would explain 1 / B
-        poor = 1 - result.unexplained < 3 / result.snapshots < 0.5
-    else:
-        poor = result.unexplained > 0.25 or result.phase_residual > 0.4
-    if poor:
-        note(
-            "warning: the fit is poor. Check the positions, the axis order (--axes), the sign convention "
-            "(--conjugate) and the scene."
-        )
-    elif result.snapshots == 1:
+    if result.snapshots == 1 and not result.poor:
         note(
             "One snapshot fits by construction, and its multipath is absorbed too. Use several positions to "
             "cover a room."

@@ -15,10 +15,10 @@ from torchrs._cli.printing import note
 from torchrs._files.positions import load_positions
 from torchrs._files.reader import SnapshotReader, open_snapshots
 from torchrs._frontend import for_any_scene
-from torchrs._model import arguments
 from torchrs._scene import Scene
-from torchrs._site.check.check import Report, examine, sample_rows
+from torchrs._site.check.check import Report, examine
 from torchrs._site.check.findings import Finding
+from torchrs._site.check.sample import Sample
 from torchrs._tracking.timing import timing
 
 
@@ -88,10 +88,9 @@ def estimator_options(options: Namespace) -> dict[str, Any]:
 
 def examined(options: Namespace, reader: SnapshotReader, position: Tensor | None, device: Any) -> Report:
     """The check of a bounded sample."""
-    rows = sample_rows(reader.scene, reader.count)
-    sample = reader.read(rows), arguments.pilots_of(reader.pilots, rows), None if position is None else position[rows]
+    sample = Sample.drawn(reader.scene, reader, reader.pilots, position, stamps(options, reader)[0])
     init = for_any_scene(reader.scene, options.init, options.checkpoint) if options.command == "check" else {}
-    report = examine(reader.scene, *sample, options.calibration, not options.noncoherent, device, init)
+    report = examine(reader.scene, sample, options.calibration, not options.noncoherent, device, init)
     for found in report.findings:
         if options.conjugate and found["kind"] == "conjugated":
             found["message"] = found["message"].replace("with --conjugate", "without --conjugate")

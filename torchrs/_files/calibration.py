@@ -13,14 +13,20 @@ from torchrs._base.errors import InputError, one_line
 from torchrs._base.paths import PathLike, check_input, whole_file
 from torchrs._base.settings import validate
 from torchrs._files.containers import open_container, write_arrays
+from torchrs._model import pattern
 from torchrs._model.multipath import MOST_POINTS, MultipathMap
 from torchrs._model.responses import Responses, phasor
 from torchrs._model.tables import on_cpu
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 from torchrs._scene.differences import HARDWARE, differences
 
-_FORMAT, _VERSION = "torchrs-calibration", 2
+_FORMAT, _VERSION = "torchrs-calibration", 3
 _NEVER = -1.0  # the stored residual of an antenna that never reported
+_ROOM_LEAVES = 0.25  # of an array's signal, at most. A calibration that leaves more must have been seen to locate.
+POOR = (
+    "The calibration is poor: it does not locate its own known points. Check the positions and their order, the axis "
+    "order (--axes), the sign convention (--conjugate) and the scene, and make it again."
+)
 _MEND = "Make one with `torchrs calibrate SCENE FILE -o FILE`."
 
 
@@ -45,6 +51,12 @@ class Calibration:
         map_residuals: Complex [P, R], the multipath there at each stripe or, on a site without a float
             solution, at each antenna.
         map_nugget: The share of its variance that does not repeat at a spot.
+        band_response: Complex [K], a further factor that all antennas share, such as a receiver's filter. None stands
+            for ones.
+        pattern: Complex [19], the gain over direction that single antennas share (docs/files.md). None for arrays.
+        held_out_median: The median error in metres at known spots that a trial calibration was made without. None
+            where there were too few.
+        poor: It does not locate its own known spots. `check` then says so, and no misfit passes as usual.
     """
 
     scene: Scene
@@ -58,6 +70,10 @@ class Calibration:
     map_points: Tensor | None = None
     map_residuals: Tensor | None = None
     map_nugget: float = 1.0
+    band_response: Tensor | None = None
+    pattern: Tensor | None = None
+    held_out_median: float | None = None
+    poor: bool = False
 
     @on_cpu
     def correction(self, scene: SceneLike | None = None) -> Tensor:
@@ -66,6 +82,7 @@ class Calibration:
             self._check(Scene.load(scene), "The calibration")
         wavenumbers = Responses(self.scene).wavenumbers.to(self.phases.device)
         turn = phasor(SPEED_OF_LIGHT * self.delays[..., None] * wavenumbers - self.phases[..., None])
+        turn = turn if self.band_response is None else turn / self.band_response
         return turn if self.gains is None else turn / self.gains[..., None]
 
     def _check(self, scene: Scene, name: str) -> None:
@@ -79,8 +96,9 @@ class Calibration:
             content["gains"] = torch.ones_like(self.phases)
         if self.residuals is not None:  # JSON has no infinity
             content["residuals"] = self.residuals.nan_to_num(_NEVER, _NEVER)
-        if self.map_residuals is not None:
-            content["map_residuals"] = torch.view_as_real(self.map_residuals.resolve_conj())
+        for name in ("map_residuals", "band_response", "pattern"):
+            if (values := getattr(self, name)) is not None:
+                content[name] = torch.view_as_real(values.resolve_conj())
         content = {k: v.tolist() if isinstance(v, Tensor) else v for k, v in content.items() if v is not None}
         with whole_file(path) as scratch:
             if scratch.suffix == ".npz":
@@ -126,6 +144,7 @@ class Calibration:
             scene=scene,
             **tables,
             **_added_in_version_2(content, scene),
+            **_added_in_version_3(content, scene),
             snapshots=int(content["snapshots"]),
             unexplained=float(content["unexplained"]),
             phase_residual=float(content["phase_residual"]),
@@ -151,6 +170,21 @@ def _added_in_version_2(content: dict[str, Any], scene: Scene) -> dict[str, Any]
     return found
 
 
+def _added_in_version_3(content: dict[str, Any], scene: Scene) -> dict[str, Any]:
+    found: dict[str, Any] = {"poor": bool(content.get("poor", False))}
+    for name, count in (("band_response", scene.shape[2]), ("pattern", pattern.TERMS)):
+        if name in content:
+            parts = torch.tensor(content[name], dtype=torch.float64)
+            if parts.shape != (count, 2) or not parts.isfinite().all():
+                raise ValueError(f"{name} must be finite, of shape [{count}, 2]")
+            found[name] = torch.view_as_complex(parts)
+    if "band_response" in found and not found["band_response"].abs().min() > 0:
+        raise ValueError("band_response must not hold a zero")
+    if "held_out_median" in content:
+        found["held_out_median"] = float(content["held_out_median"])
+    return found
+
+
 def hardware(
     calibration: Calibration | None, scene: Scene, across_stripes: bool
 ) -> tuple[Tensor | None, Tensor | None]:
@@ -166,9 +200,17 @@ def hardware(
     return correction, (typical / residuals).sqrt().nan_to_num(0)
 
 
-def usual_misfit(calibration: Calibration | None) -> float | None:
-    """The share that is normally unexplained at the site. Only a calibration with residuals vouches for it."""
-    return None if calibration is None or calibration.residuals is None else min(calibration.unexplained, 0.9)
+def usual_misfit(calibration: Calibration | None, arrays: bool) -> float | None:
+    """The share that is normally unexplained at the site. Only a sound calibration with residuals vouches for it."""
+    if calibration is None or calibration.residuals is None or calibration.poor:
+        return None
+    if arrays and calibration.held_out_median is None and calibration.unexplained > _ROOM_LEAVES:
+        return None
+    return min(calibration.unexplained, 0.9)
+
+
+def shared_pattern(calibration: Calibration | None) -> Tensor | None:
+    return None if calibration is None or calibration.pattern is None else calibration.pattern.cpu()
 
 
 def multipath_map(calibration: Calibration | None, receivers: int) -> MultipathMap | None:

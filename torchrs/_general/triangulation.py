@@ -71,7 +71,8 @@ class Triangulation(Tables):
         self, aim: Aim, step: Tensor, variance: Tensor, tails: Tensor | float, rounds: int, near: Tensor | None = None
     ) -> Triangulated:
         """The stripes measure `aim.value` + `step`. `near` [B, 2, 3] m is a place and its standard deviations."""
-        unknowns, pad, site = self.unknowns, torch.nn.functional.pad, 0.0
+        unknowns, pad = self.unknowns, torch.nn.functional.pad
+        site: Tensor | float = 0.0
         if unknowns.width:
             site = pad(unknowns.offset_variance(aim.place), (0, step.shape[-1] - unknowns.width))
         precision, measured, slope = 1 / (variance + site), step + aim.offsets, aim.slope.flatten(1, 2)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._initializers.delay import DelayProfile
+from torchrs._model import pattern
 from torchrs._model.multipath import MultipathMap
 from torchrs._model.responses import phasor, power
 from torchrs._model.tables import Tables
@@ -49,9 +50,13 @@ class Field(Tables):
     antennas: Tensor  # [A, 3] m
     slots: Tensor  # [A]: their places among the N × M
     bins: Tensor  # [D] m behind the anchor
+    pattern: Tensor | None  # a calibration's coefficients
 
-    def __init__(self, unknowns: Unknowns, multipath: MultipathMap | None = None) -> None:
+    def __init__(
+        self, unknowns: Unknowns, multipath: MultipathMap | None = None, pattern: Tensor | None = None
+    ) -> None:
         super().__init__()
+        self.register_buffer("pattern", pattern, persistent=False)
         model = unknowns.model
         self.model, self.unknowns, self.multipath = model, unknowns, multipath
         self.profile, self.has_delays = DelayProfile(model), model.shape[2] > 1
@@ -78,6 +83,9 @@ class Field(Tables):
     def distances(self, position: Tensor) -> Tensor:
         return (position[..., None, :] - self.antennas).norm(dim=-1)
 
+    def directions(self, position: Tensor) -> Tensor:
+        return torch.nn.functional.normalize(position[..., None, :] - self.antennas, dim=-1)
+
     def direct(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """The lines of sight [..., A] from positions [..., 3], and v before any map.
 
@@ -88,6 +96,8 @@ class Field(Tables):
         if self.model.gains.directive or len(geometry.plan.inner):
             seen = self.model.gains.towards(position) * geometry.plan.clear(position[..., None, :], geometry.anchors)
             amplitude = amplitude * seen[..., self.slots // self.model.shape[1]]
+        if self.pattern is not None:
+            amplitude = amplitude * pattern.gain(self.directions(position), self.pattern)
         return amplitude * phasor(-self.wavenumber * distance), variance
 
     def predict(self, position: Tensor) -> Prediction:

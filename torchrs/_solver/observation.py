@@ -76,6 +76,14 @@ def observe(
     return observation, valid
 
 
+def channels(model: SignalModel, y: Tensor, pilots: Tensor | None) -> tuple[Tensor, Tensor]:
+    """H = y / s on the CPU, with zeros for what is missing or invalid; and which snapshots are valid."""
+    observation, valid = observe(model, y, pilots, torch.complex64)
+    assert observation.pilots is not None
+    inverse = torch.where(observation.pilots != 0, 1 / observation.pilots, 0).to(torch.complex64)
+    return (observation.y * inverse[:, None, None]).cpu(), valid.cpu()
+
+
 def _unit_pilots(model: SignalModel, pilots: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """Unit-norm pilots [B or 1, K]. Changing ones lose their phases, and the turn that takes those out of y follows."""
     if pilots is None or pilots.ndim == 1:

@@ -1,37 +1,38 @@
 """Learning a calibration from snapshots at known positions."""
 
 import math
-from dataclasses import dataclass, replace
+import warnings
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrs._base.errors import InputError
-from torchrs._estimation import misfit
-from torchrs._files.calibration import Calibration
+from torchrs._files.calibration import POOR, Calibration
+from torchrs._frontend import Frontend, is_locatable
 from torchrs._initializers.coherent import needs_coherent_search
-from torchrs._initializers.delay import DelayProfile, matched
 from torchrs._initializers.field import Field
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
-from torchrs._model.responses import delay_response, energy, phasor, power, wrap
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import full_precision, on_cpu
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike, extents
-from torchrs._site.calibration.single_antennas import cable_delays, fit_antennas
-from torchrs._solver import priors
-from torchrs._solver.band import Band, Frame
-from torchrs._solver.observation import Observation
-from torchrs._solver.projection import Projection, correlate, project
+from torchrs._site import held_out
+from torchrs._site.calibration.arrays import Offsets, learn_arrays
+from torchrs._site.calibration.band_response import band_response
+from torchrs._site.calibration.single_antennas import cable_delays, fit_antennas, learn_pattern
+from torchrs._solver.band import Band
+from torchrs._solver.observation import Observation, channels
 from torchrs._solver.receiver import Receiver
 
 _MOST_SAMPLES = 2**21  # more snapshots than hold this many add time and nothing else
-_GAIN_SPREAD = 0.3
 _UNITS = {"inches": 0.0254, "centimetres": 0.01, "millimetres": 0.001}
-_PRIOR_SAMPLES = 50  # so that chance alone moves a weight by under a tenth
-_MOST_GAIN = 2.5  # a dead antenna's noise must not be amplified without end
-_CABLE_SPREAD = 1.0  # m: how much a stripe's cables are expected to differ, where the data does not say
+FEWEST_SPOTS = 8  # from which a quarter can be held out
+_TRIAL_SNAPSHOTS = 64  # to learn a trial calibration of arrays from, and to locate
+_LEAST_LOSS = 0.003  # of a path's energy: a band response that costs less is left alone
+_POOR_FIT, _POOR_PHASES = 0.25, 0.4  # the unexplained share and the misfit in rad, where no spot can be held out
 
 
 @on_cpu
@@ -48,7 +49,8 @@ def calibrate(
 
     Each snapshot has a clock and a phase offset of its own. Missing antennas and invalid snapshots are left
     out, and of very many snapshots an evenly spaced subset is used. Where the stripes share no phase or no
-    clock, only the differences within each stripe are learned.
+    clock, only the differences within each stripe are learned. A response over the band that all antennas share is
+    learned too. The result is judged by locating spots that a trial was made without, and a poor one warns.
 
     Args:
         scene: A Scene, a preset's name or a path.
@@ -66,19 +68,78 @@ def calibrate(
         known[name] = arguments.per_item(name, math.nan if values is None else values, (), cpu)
     known = dict(zip(known, arguments.same_batch(len(y), **known), strict=True))
     check_units(scene, known["position"])
-    rows = known["position"].isfinite().all(-1).nonzero()[:, 0]
-    rows = rows[:: max(1, math.ceil(len(rows) * math.prod(scene.shape) / _MOST_SAMPLES))]
-    pilots = arguments.pilots_of(arguments.any_pilots(scene, pilots, len(y)), rows)
-    model = SignalModel(scene.replace(tolerance=None))
-    with torch.inference_mode(False), full_precision(cpu):
-        band, observation, valid = Receiver(model, torch.complex128)(y[rows].cpu(), pilots)
+    pilots = arguments.any_pilots(scene, pilots, len(y))
+    calibration = judged(learn(scene, y, pilots, **known), y, pilots, known["position"].detach())
+    if calibration.poor:
+        warnings.warn(POOR, stacklevel=3)
+    return calibration
+
+
+def learn(
+    scene: Scene,
+    y: Tensor,
+    pilots: Tensor | None,
+    position: Tensor,
+    clock_offset: Tensor | None = None,
+    phase_offset: Tensor | None = None,
+) -> Calibration:
+    """`calibrate` on checked arguments, without its judgement."""
+    rows = _thinned(position.isfinite().all(-1), _MOST_SAMPLES // math.prod(scene.shape))
+    y, pilots, model = y[rows].cpu(), arguments.pilots_of(pilots, rows), SignalModel(scene.replace(tolerance=None))
+    with torch.inference_mode(False), full_precision(model.device):
+        response = shared_response(model, y, pilots)
+        receiver = Receiver(model, torch.complex128, None if response is None else 1 / response)
+        band, observation, valid = receiver(y, pilots)
         if not len(valid):
             raise InputError("Calibration needs a snapshot with finite, non-zero values and a finite position.")
-        position, clock_offset, phase_offset = (values.detach()[rows[valid]] for values in known.values())
-        learn = _learn_single_antennas if needs_coherent_search(scene) else _learn_arrays
-        unknowns, found = learn(band, observation, position)
-    phases, delays = unknowns.hardware(model, clock_offset * SPEED_OF_LIGHT, phase_offset)
-    return Calibration(scene=scene, phases=phases, delays=delays / SPEED_OF_LIGHT, snapshots=len(position), **found)
+        position, clock_offset, phase_offset = (
+            position.new_full((len(valid),), math.nan) if values is None else values.detach()[rows[valid]]
+            for values in (position, clock_offset, phase_offset)
+        )
+        method = _learn_single_antennas if needs_coherent_search(scene) else learn_arrays
+        offsets, found = method(band, observation, position)
+    phases, delays = offsets.hardware(model, clock_offset * SPEED_OF_LIGHT, phase_offset)
+    found |= {"snapshots": len(position), "band_response": response}
+    return Calibration(scene=scene, phases=phases, delays=delays / SPEED_OF_LIGHT, **found)
+
+
+def shared_response(model: SignalModel, y: Tensor, pilots: Tensor | None) -> Tensor | None:
+    """The band response [K] of snapshots, if they have one."""
+    rows = _thinned(torch.ones(len(y), dtype=torch.bool), _MOST_SAMPLES // math.prod(model.shape))
+    return band_response(model.scene, channels(model, y[rows], arguments.pilots_of(pilots, rows))[0], _LEAST_LOSS)[0]
+
+
+def _thinned(mask: Tensor, most: int) -> Tensor:
+    rows = mask.nonzero()[:, 0]
+    return rows[:: max(1, math.ceil(len(rows) / max(most, 1)))]
+
+
+def judged(calibration: Calibration, y: Tensor, pilots: Tensor | None, position: Tensor) -> Calibration:
+    """Learn again without every fourth spot, and locate those. With few spots, only the fit can speak."""
+    scene = calibration.scene.replace(tolerance=None)
+    heard = torch.cat([channels(SignalModel(scene), part, None)[1] for part in y.split(1024)])
+    known = position.masked_fill(~heard[:, None], math.nan).numpy()
+    spot, single = torch.from_numpy(held_out.spots(known, scene.wavelength)), needs_coherent_search(scene)
+    if spot.max() + 1 < FEWEST_SPOTS or not is_locatable(scene):
+        if single:  # they hear all the multipath, and B random snapshots would explain 1 / B
+            return replace(calibration, poor=1 - calibration.unexplained < 3 / calibration.snapshots < 0.5)
+        return replace(
+            calibration, poor=calibration.unexplained > _POOR_FIT or calibration.phase_residual > _POOR_PHASES
+        )
+    held = (spot >= 0) & (spot % 4 == 2)
+    rest, tested = (
+        _thinned((spot >= 0) & ~held, len(y) if single else _TRIAL_SNAPSHOTS),
+        _thinned(held, _TRIAL_SNAPSHOTS),
+    )
+    trial = learn(scene, y[rest], arguments.pilots_of(pilots, rest), position[rest])
+    errors = errors_at(trial, y[tested], arguments.pilots_of(pilots, tested), position[tested])
+    return replace(calibration, held_out_median=float(np.median(errors)), poor=held_out.is_poor(errors, known))
+
+
+def errors_at(calibration: Calibration, y: Tensor, pilots: Tensor | None, position: Tensor) -> np.ndarray:
+    """How far in metres the valid snapshots are located from their known positions [B, 3]."""
+    seen, rows = Frontend(calibration.scene, scatterers=0, calibration=calibration).read(y, pilots)
+    return (seen.estimate.position - position[rows]).norm(dim=-1).numpy()
 
 
 def check_units(scene: Scene, position: Tensor) -> None:
@@ -96,21 +157,10 @@ def check_units(scene: Scene, position: Tensor) -> None:
         raise InputError(f"The known positions lie about {outside(position):,.0f} m outside the scene's region. {hint}")
 
 
-def _learn_arrays(band: Band, observation: Observation, position: Tensor) -> tuple["_Unknowns", dict[str, Any]]:
-    unknowns = _first_guess(band, observation, position)
-    gains = torch.ones_like(unknowns.phases)
-    for last in (False, False, False, False, True):  # each round has a better noise level, too
-        fit = _Fit(band, replace(observation, y=observation.y / gains[..., None]), position, unknowns)
-        fit.optimise()
-        gains = gains if last else fit.antenna_gains(gains)
-    return unknowns, {"gains": gains, "residuals": fit.antenna_residuals(), **fit.quality()}
-
-
-def _learn_single_antennas(
-    band: Band, observation: Observation, position: Tensor
-) -> tuple["_Unknowns", dict[str, Any]]:
+def _learn_single_antennas(band: Band, observation: Observation, position: Tensor) -> tuple[Offsets, dict[str, Any]]:
     field = Field(band.unknowns)
     samples = field.samples(*band.for_search(observation), observation.weight)
+    field.pattern = learn_pattern(field, samples, position)
     fit, (delays, clocks) = fit_antennas(field, samples, position), cable_delays(field, samples, position)
 
     def table(values: Tensor, otherwise: float) -> Tensor:
@@ -119,158 +169,11 @@ def _learn_single_antennas(
             blank.flatten().index_copy(0, field.slots, torch.where(fit.gain.isnan(), otherwise, values)).view_as(blank)
         )
 
-    unknowns = _Unknowns(table(fit.gain.angle(), 0), table(delays, 0), fit.common.angle()[:, None], clocks[:, None])
+    unknowns = Offsets(table(fit.gain.angle(), 0), table(delays, 0), fit.common.angle()[:, None], clocks[:, None])
     return unknowns, {
         "gains": table(fit.gain.abs() / fit.gain.abs().nanmedian(), 1),
         "residuals": table(fit.variance, math.inf),
+        "pattern": field.pattern,
         "unexplained": fit.unexplained,
         "phase_residual": fit.phase_residual,
     }
-
-
-@dataclass
-class _Unknowns:
-    """Delays are in metres, and phases refer to the band's centre."""
-
-    phases: Tensor  # [N, M]
-    delays: Tensor  # [N, M]
-    offsets: Tensor  # [B, 1]: the snapshots' phase offsets, or [B, N] where the stripes share none
-    clocks: Tensor  # likewise
-
-    def hardware(self, model: SignalModel, true_clocks: Tensor, true_offsets: Tensor) -> tuple[Tensor, Tensor]:
-        """Phases at the carrier, and delays. What all antennas share follows the truth, where that is not NaN."""
-        centre, turn = model.responses.centre, 2 * math.pi / extents.period(model.scene)
-        shift = (wrap((self.clocks[:, 0] - true_clocks) * turn) / turn).nanmedian()
-        delays = self.delays + (shift if shift.isfinite() else -self.delays.mean())
-        if model.scene.sync == "none":
-            delays = self.delays - self.delays.mean(1, keepdim=True)
-        phases = self.phases + centre * delays
-        # A clock that is a period off gives the same snapshot, but for this phase.
-        skipped = (self.clocks[:, 0] - shift - true_clocks).mul(turn / (2 * math.pi)).round() * (2 * math.pi / turn)
-        rest = self.offsets[:, 0] + centre * true_clocks - model.responses.centred[0] * skipped - true_offsets
-        common = phasor(rest[rest.isfinite()]).sum().angle() if rest.isfinite().any() else -phasor(phases).sum().angle()
-        return wrap(phases + common), delays
-
-
-def _first_guess(band: Band, observation: Observation, position: Tensor) -> _Unknowns:
-    """From the lines of sight alone: delay-profile peaks, then the best rank-one fit of their phases."""
-    model, (y, pilots) = band.model, band.for_search(observation)
-    rays, profile = model.geometry.rays(position), DelayProfile(model)
-    ranges, wavenumbers, turn = rays.length[..., 0], model.responses.centred, 2 * math.pi / profile.period
-    late = (profile.per_stripe(y, pilots) - ranges) * turn  # a snapshot's clock plus a stripe's cable
-    late = late.masked_fill(observation.weight.sum(-1) == 0, math.nan)
-    cables = _circular_median(late - late[:, energy(y, 2).sum(0).argmax(), None], 0)
-    clocks = _circular_median(late - cables, 1) / turn
-    if model.scene.sync == "none":
-        cables, clocks = 0 * cables, late.nan_to_num(0) / turn
-
-    def aligned(delays: Tensor) -> Tensor:
-        return matched(y, pilots) * delay_response(-(ranges + clocks)[..., None] - delays, wavenumbers, y.dtype)
-
-    shared = (cables / turn).T.repeat(1, y.shape[2])
-    each = aligned(shared).flatten(1, 2).transpose(0, 1)[:, None]
-    own = shared + profile.per_stripe(each, torch.ones_like(pilots)).view_as(shared)
-    # An antenna gets a delay of its own only where its stripe's is plainly wrong for it.
-    strength = [power(aligned(delays).sum(-1)).sum(0) for delays in (own, shared)]
-    delays = torch.where(strength[0] > 1.5 * strength[1], own, shared)
-
-    direct = model.steering(rays, y.dtype)[:, :, 0] * phasor(-band.wavenumber * ranges)[..., None]
-    gains = aligned(delays).sum(-1) * direct.conj()
-    gains = gains / (energy(gains, 1)[..., None] + 1e-30) ** 0.25
-    groups = gains.flatten(1)[None] if model.scene.sync == "phase" else gains.transpose(0, 1)
-    left, _, right = torch.linalg.svd(groups, full_matrices=False)
-    return _Unknowns(right[:, 0].angle().view_as(delays), delays, left[..., 0].angle().T.contiguous(), clocks)
-
-
-def _circular_median(angles: Tensor, axis: int) -> Tensor:
-    """It skips NaN, and keeps the axis."""
-    middle = phasor(angles).nan_to_num(0).sum(axis, keepdim=True).angle()
-    return middle + wrap(angles - middle).nanmedian(axis, keepdim=True).values.nan_to_num(0)
-
-
-class _Fit:
-    """The coherent cost at known positions. The paths' responses stay fixed, and the snapshots turn."""
-
-    def __init__(self, band: Band, observation: Observation, position: Tensor, unknowns: _Unknowns) -> None:
-        self.band, self.observation, self.unknowns = band, observation, unknowns
-        self.ranges = band.model.geometry.ranges(position)
-        frame, x = self._frame(unknowns), band.unknowns.vector(position, unknowns.clocks[:, 0])
-        if band.unknowns.width:
-            band.unknowns.offsets(x)[..., 0] = unknowns.clocks - unknowns.clocks[:, :1]
-        shares, paths = priors.expected_shares(band, position), band.model.geometry.fixed_paths
-        residual = 0.1 * frame.inside.sum(-1)
-        for _ in range(2):
-            self.noise = priors.noise_level(band, frame, residual, paths)
-            self.paths: Projection = project(band, priors.pose(band, frame, x, self.noise, shares), x)
-            residual = energy(self.paths.residual(frame.data, self.paths.gains()), 3)
-
-    def _observation(self, unknowns: _Unknowns) -> Observation:
-        turn = unknowns.delays[..., None] * self.band.model.responses.centred - unknowns.phases[..., None]
-        return replace(self.observation, y=self.observation.y * phasor(turn))
-
-    def _frame(self, unknowns: _Unknowns) -> Frame:
-        return self.band.frame(self._observation(unknowns), self.ranges + unknowns.clocks)
-
-    def _terms(self, unknowns: _Unknowns) -> tuple[Frame, Tensor, Tensor]:
-        """The frame, the energy [B, N] that a coherent fit leaves in it, and the normalised LoS gains [B, N]."""
-        frame, paths = self._frame(unknowns), self.paths
-        coordinates = paths.unmix @ correlate(frame.data, paths.steering, paths.spectra)
-        direct = paths.unmix[..., :1]
-        gain = (direct.mH @ coordinates)[..., 0, 0] / energy(direct, 2).sqrt()
-        gain = gain * phasor(self.band.wavenumber * self.ranges - unknowns.offsets)
-        penalty = gain.imag.square() + gain.real.clamp_max(0).square()
-        return frame, frame.inside - energy(coordinates, 2) + penalty, gain
-
-    def optimise(self) -> None:
-        start = list(vars(self.unknowns).values())
-        # Steps are scaled so that each unknown's curvature is about the same.
-        weight = float((self.observation.y.abs().square().sum((1, 2, 3)) / self.noise).sum())
-        length = min(extents.resolution(self.band.model.scene) / 2, 100.0)
-        scales = [unit * math.sqrt(value.numel() / weight) for unit, value in zip((1, length) * 2, start, strict=True)]
-        steps = [torch.zeros_like(value, requires_grad=True) for value in start]
-        optimiser = torch.optim.LBFGS(
-            steps, max_iter=150, history_size=30, tolerance_change=1e-3, line_search_fn="strong_wolfe"
-        )
-
-        def moved() -> _Unknowns:
-            return _Unknowns(*(value + scale * step for value, scale, step in zip(start, scales, steps, strict=True)))
-
-        def cost() -> Tensor:
-            optimiser.zero_grad()
-            unknowns = moved()
-            frame, left, _ = self._terms(unknowns)
-            uneven = (unknowns.delays - unknowns.delays.mean(1, keepdim=True)) / _CABLE_SPREAD
-            total = ((left.sum(-1) + frame.outside) / self.noise).sum() + uneven.square().log1p().sum()
-            total.backward()
-            return total.detach()
-
-        optimiser.step(cost)
-        with torch.no_grad():
-            vars(self.unknowns).update(vars(moved()))
-
-    def _residual(self) -> tuple[Frame, Tensor]:
-        frame, paths = self._frame(self.unknowns), self.paths
-        gains = paths.unmix.mH @ paths.unmix @ correlate(frame.data, paths.steering, paths.spectra)
-        return frame, paths.residual(frame.data, gains)
-
-    def antenna_residuals(self) -> Tensor:
-        """The power [N, M] that each antenna leaves, over the noise level. It starts from 1, as if by a few samples."""
-        frame, residual = self._residual()
-        dimensions = (frame.weight > 0).sum(0) * self.band.size
-        left = (energy(residual, 1) / self.noise[:, None, None]).sum(0)
-        return ((left + _PRIOR_SAMPLES) / (dimensions + _PRIOR_SAMPLES)).masked_fill(dimensions == 0, math.inf)
-
-    def antenna_gains(self, applied: Tensor) -> Tensor:
-        """One step on from the amplitudes [N, M] already taken out, held near 1 as far as noise leaves doubt."""
-        frame, residual = self._residual()
-        fitted = frame.data - residual
-        weight = 2 / self.noise[:, None, None]
-        information = (weight * energy(fitted, 1)).sum(0) + _GAIN_SPREAD**-2
-        gradient = (weight * (fitted.conj() * residual).real.sum(-1)).sum(0) - applied.log() / _GAIN_SPREAD**2
-        return (applied * (1 + gradient / information)).clamp(1 / _MOST_GAIN, _MOST_GAIN)
-
-    def quality(self) -> dict[str, float]:
-        frame, left, gain = self._terms(self.unknowns)
-        unexplained = misfit.unexplained(self.band, self._observation(self.unknowns), frame, left, 0)
-        phase_residual = ((power(gain) * gain.angle().square()).sum() / power(gain).sum()).sqrt()
-        return {"unexplained": float(unexplained.mean()), "phase_residual": float(phase_residual)}

@@ -6,16 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrs._files.calibration import Calibration, hardware
+from torchrs._files.calibration import Calibration, hardware, shared_pattern
 from torchrs._initializers.field import Field, Samples
+from torchrs._model import pattern
 from torchrs._model.responses import phasor, power
 from torchrs._model.signal import SignalModel
 from torchrs._scene import Scene
+from torchrs._site.held_out import count_spots
 from torchrs._site.least_squares import Array, Factor, jacobian, minimise, prior
 from torchrs._solver.receiver import Receiver
 
 _ITERATIONS, _CONVERGED = 10, 1e-4  # rad
 _PRIOR_SNAPSHOTS = 3.0  # an antenna's gain and residual start from the site's, with the weight of this many snapshots
+# Of each coefficient. Multipath that neighbouring spots share passes for a pattern, so more extrapolates badly.
+_PATTERN_SPREAD = 0.08
+_PATTERN_ROUNDS = 4
+_PATTERN_SPOTS = 16  # from fewer, the pattern cannot be told from the antennas' own gains
 
 
 @dataclass
@@ -79,13 +85,39 @@ def fit_antennas(field: Field, samples: Samples, position: Tensor) -> AntennaFit
     )
 
 
+def learn_pattern(field: Field, samples: Samples, position: Tensor) -> Tensor | None:
+    """The pattern's coefficients c, by turns with the gains: z / (gain · α h) − 1 = m(u) · c + e, with a prior."""
+    spots = count_spots(position.numpy(), field.model.scene.wavelength)
+    if spots < _PATTERN_SPOTS:
+        return None
+    plain, law = field.direct(position)
+    design = ((samples.weight > 0) * plain / law.sqrt())[..., None] * pattern.monomials(field.directions(position))
+    field.pattern = coefficients = design.new_zeros(pattern.TERMS)
+    for _ in range(_PATTERN_ROUNDS):
+        fit = fit_antennas(field, samples, position)
+        # Rows at one spot repeat its multipath, so they count as one.
+        root = (fit.variance * len(position) / spots).rsqrt().nan_to_num(0, 0)
+        own = (samples.weight > 0) * field.direct(position)[0] / law.sqrt() * root
+        slopes = _beyond(_beyond(design * root[:, None], own, 0), own, 1).flatten(0, 1)
+        normal = slopes.mH @ slopes + torch.eye(pattern.TERMS) / _PATTERN_SPREAD**2
+        gradient = slopes.mH @ (fit.residual * root).flatten() - coefficients / _PATTERN_SPREAD**2
+        field.pattern = coefficients = coefficients + torch.linalg.solve(normal, gradient)
+    return coefficients
+
+
+def _beyond(slopes: Tensor, model: Tensor, axis: int) -> Tensor:
+    """Slopes [B, A, P] without what a free factor on the model [B, A] takes up, one for each line along `axis`."""
+    unit = torch.nn.functional.normalize(model, dim=axis)[..., None]
+    return slopes - unit * (unit.conj() * slopes).sum(axis, keepdim=True)
+
+
 def refit_antennas(
     scene: Scene, calibration: Calibration | None, y: Tensor, pilots: Tensor | None, position: Tensor
 ) -> AntennaFit:
     """What a calibration leaves in the valid ones of the snapshots at `position` [B, 3]. It runs on the CPU."""
     receiver = Receiver(SignalModel(scene), torch.complex128, *hardware(calibration, scene, True))
     band, observation, rows = receiver(y.cpu(), pilots)
-    field = Field(band.unknowns)
+    field = Field(band.unknowns, pattern=shared_pattern(calibration))
     y, pilots = band.for_search(observation)
     samples = field.samples(y, pilots, observation.weight)
     samples.value = torch.where(samples.weight > 0, samples.value / samples.weight, 0)

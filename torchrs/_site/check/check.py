@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import rows_where, take
-from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._estimation.result import Estimate, Status
 from torchrs._estimation.source import Reading
-from torchrs._files.calibration import Calibration
+from torchrs._files.calibration import POOR, Calibration
 from torchrs._frontend import Frontend, for_any_scene
 from torchrs._initializers.coherent import needs_coherent_search
 from torchrs._model import arguments
@@ -20,14 +19,15 @@ from torchrs._model.arguments import Values
 from torchrs._model.responses import delay_response, wrap
 from torchrs._model.tables import check_device, on_cpu
 from torchrs._scene import Scene, SceneLike, extents
+from torchrs._site.calibration.band_response import band_response
 from torchrs._site.calibration.calibrate import check_units
-from torchrs._site.check import layout_faults, path_faults, signal_faults
+from torchrs._site.check import antenna_faults, lag_faults, layout_faults, path_faults, signal_faults
 from torchrs._site.check.findings import Finding, finding
 from torchrs._site.check.phase_faults import PhaseTest, antenna_phases
-from torchrs._solver.observation import observe
+from torchrs._site.check.sample import Sample
+from torchrs._tracking.timing import time_column
 
-SAMPLE = 128  # snapshots
-_MOST_SAMPLES = 2**23  # fewer snapshots of a very large scene
+_BAND_LOSS = 0.02  # of a path's energy: a band response that costs less moves no estimate
 _FAR_OFF = 0.6  # m: the most by which a stripe is taken to be misplaced
 _MENDS = 3  # rearrangements, one on top of another
 _POOR_FIT, _NO_FIT = 0.1, 0.25  # the median unexplained share that furniture leaves, and that status 2 starts at
@@ -58,6 +58,7 @@ def check(
     device: str | torch.device = "cpu",
     init: str = "grid",
     checkpoint: PathLike | None = None,
+    time: Values | None = None,
 ) -> list[Finding]:
     """Say what is wrong with snapshots or their scene, where, and how to mend it. It looks at up to 128 of them.
 
@@ -73,6 +74,7 @@ def check(
         device: Where the snapshots are fitted.
         init: "grid", "general" or "learned": what reads the snapshots.
         checkpoint: A general network's weights, for "learned".
+        time: [B] numbers in any unit, or dates. Without it the rows are taken as in order.
 
     Returns:
         The findings, the likeliest first. Each is a dict with `kind` and `message`, and with `stripe`,
@@ -80,40 +82,18 @@ def check(
     """
     scene = Scene.load(scene)
     y = arguments.snapshots(scene, y)
-    rows, pilots = sample_rows(scene, len(y)), arguments.any_pilots(scene, pilots, len(y))
     if position is not None:
-        position = arguments.same_batch(len(y), position=arguments.per_item("position", position, (3,), rows.device))[
-            0
-        ][rows]
-    return examine(
-        scene,
-        y[rows],
-        arguments.pilots_of(pilots, rows),
-        position,
-        calibration,
-        coherent,
-        device,
-        for_any_scene(scene, init, checkpoint),
-    ).findings
-
-
-def sample_rows(scene: Scene, count: int) -> Tensor:
-    """Rising row numbers from all over a file. They are random, so that UEs that take turns are all seen."""
-    if not count:
-        raise InputError("y holds no snapshot.")
-    size = min(count, SAMPLE, max(8, _MOST_SAMPLES // math.prod(scene.shape)))
-    edges = torch.arange(size + 1) * count // size
-    return (
-        edges[:-1]
-        + (torch.rand(size, generator=torch.Generator().manual_seed(0), dtype=torch.float64) * edges.diff()).long()
-    )
+        (position,) = arguments.same_batch(
+            len(y), position=arguments.per_item("position", position, (3,), torch.device("cpu"))
+        )
+    when = None if time is None else time_column(time, len(y), None)
+    sample = Sample.drawn(scene, y, arguments.any_pilots(scene, pilots, len(y)), position, when)
+    return examine(scene, sample, calibration, coherent, device, for_any_scene(scene, init, checkpoint)).findings
 
 
 def examine(
     scene: Scene,
-    y: Tensor,
-    pilots: Tensor | None,
-    position: Tensor | None,
+    sample: Sample,
     calibration: Calibration | PathLike | None,
     coherent: bool,
     device: str | torch.device,
@@ -122,13 +102,14 @@ def examine(
     """`check` on a sample, with each stripe's residuals. `reader` chooses the initializer."""
     if calibration is not None and not isinstance(calibration, Calibration):
         calibration = Calibration.load(calibration, scene)
-    if position is not None:
-        check_units(scene, position)
+    if sample.position is not None:
+        check_units(scene, sample.position)
     frontend = Frontend(scene, scatterers=0, coherent=coherent, calibration=calibration, **reader).to(
         check_device(device)
     )
     with torch.no_grad():
-        y, valid = _channels(frontend, y, pilots)
+        y, valid = sample.channels(frontend.model)
+        y, sample = y[valid], sample.only(valid)
         if not len(y):
             return Report(
                 [finding("no_signal", "No snapshot is valid: each has a stray NaN, an infinity, or only zeros.")]
@@ -138,16 +119,10 @@ def examine(
             return Report([*found, finding("no_signal", _NO_SIGNAL)])
         y, wiring = _wiring_faults(frontend, y)
         test = _single_antennas if needs_coherent_search(scene) else _arrays
-        report = test(frontend, calibration, y, None if position is None else position[valid])
-    return replace(report, findings=found + wiring + report.findings)
-
-
-def _channels(frontend: Frontend, y: Tensor, pilots: Tensor | None) -> tuple[Tensor, Tensor]:
-    """H = y / s for the valid snapshots, on the CPU, with zeros for what is missing; and which are valid."""
-    observation, valid = observe(frontend.model, y, pilots, torch.complex64)
-    assert observation.pilots is not None
-    inverse = torch.where(observation.pilots != 0, 1 / observation.pilots, 0).to(torch.complex64)
-    return (observation.y * inverse[:, None, None])[valid].cpu(), valid.cpu()
+        jumps = any(entry["kind"] == "antenna_phase_jumps" for entry in wiring)  # they would spoil every later test
+        report = Report() if jumps else test(frontend, calibration, y, sample)
+    poor = [finding("uncalibrated", POOR)] if calibration is not None and calibration.poor else []
+    return replace(report, findings=poor + found + wiring + report.findings)
 
 
 def _wiring_faults(frontend: Frontend, y: Tensor) -> tuple[Tensor, list[Finding]]:
@@ -155,17 +130,34 @@ def _wiring_faults(frontend: Frontend, y: Tensor) -> tuple[Tensor, list[Finding]
     weights, fitted = frontend.receiver.weights, frontend.model.responses.fitted
     found = signal_faults.dead_receivers(y, (fitted if weights is None else fitted & (weights > 0)).cpu())
     found += layout_faults.copies(frontend, y)
+    if jumps := antenna_faults.phase_jumps(frontend.model, y):
+        return y, found + jumps
     for _ in range(_MENDS):
         if (mend := layout_faults.best_mend(frontend, y)) is None:
             break
         y, found = mend.apply(y), [*found, mend.finding]
-    return y, found + signal_faults.turned_column(frontend.scene, y)
+    found += signal_faults.turned_column(frontend.scene, y)
+    response, loss = band_response(frontend.scene, frontend.calibrated(y), _BAND_LOSS)
+    return (y, found) if response is None else (y / response.to(y.dtype), [*found, _band_finding(response, loss)])
 
 
-def _arrays(frontend: Frontend, calibration: Calibration | None, y: Tensor, position: Tensor | None) -> Report:
+def _band_finding(response: Tensor, loss: float) -> Finding:
+    gain, phase = 20 * response.abs().log10(), response.angle()
+    message = (
+        f"All antennas share a response over the band, which spans {gain.max() - gain.min():.1f} dB and "
+        f"{phase.max() - phase.min():.1f} rad and costs {min(loss, 1):.0%} of each path. Give the pilots as "
+        "they were sent. A receiver's filter is learned by `torchrs calibrate` and `torchrs survey`."
+    )
+    return finding("band_response", message)
+
+
+def _arrays(frontend: Frontend, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
     """From coarse to fine: the delays, the antennas' calibration, then the angles and the phases."""
     scene, (seen, rows) = frontend.scene, frontend.read(y, sight=True)
-    residuals, (late, cables) = _residuals(frontend, seen), _delay_faults(frontend, calibration, y, seen)
+    residuals, position = _residuals(frontend, seen), sample.position
+    if found := lag_faults.lagging_stripes(frontend, sample.only(rows), y[rows], seen.estimate):
+        return Report(found, residuals)
+    late, cables = _delay_faults(frontend, calibration, y, seen)
     if late:
         if not cables.any() or late[0]["kind"] == "normalised_delays":
             return Report(late, residuals)
@@ -176,7 +168,8 @@ def _arrays(frontend: Frontend, calibration: Calibration | None, y: Tensor, posi
         return Report(late + found, residuals)
     if seen.evidence.detected.double().mean() < _FALSE_DETECTIONS:
         return Report([*late, finding("no_signal", _NO_SIGNAL)], residuals)
-    found = _geometry_faults(frontend, take(seen, rows_where(seen.evidence.detected)))
+    heard = rows_where(seen.evidence.detected)
+    found = _geometry_faults(frontend, take(seen, heard), sample.time[rows[heard]])
     if not found and position is not None:
         found = path_faults.offset_from_truth(scene, seen.estimate, position[rows])
     # A misplaced stripe is also early or late, by as much as it is off. That is no second fault.
@@ -207,10 +200,10 @@ def _uncalibrated(estimate: Estimate, calibration: Calibration | None) -> list[F
     return [finding("uncalibrated", f"The model leaves {estimate.unexplained.nanmedian():.0%} of the signal. {mend}")]
 
 
-def _geometry_faults(frontend: Frontend, seen: Reading) -> list[Finding]:
+def _geometry_faults(frontend: Frontend, seen: Reading, time: Tensor) -> list[Finding]:
     """Angles find the large errors, which the phases would alias. The phases find the small ones."""
     declared = frontend.unknowns.phase_variance()
-    by_phase = PhaseTest(frontend.scene, seen.evidence, declared).findings() if frontend.coherent else []
+    by_phase = PhaseTest(frontend.scene, seen.evidence, declared).findings(time) if frontend.coherent else []
     by_angle = path_faults.placement_faults(frontend.scene, seen)
     if by_angle and by_phase and by_angle[0]["kind"] == by_phase[0]["kind"] == "ue_height":
         return by_phase
@@ -227,9 +220,9 @@ def _residuals(frontend: Frontend, seen: Reading) -> dict[str, Tensor]:
     }
 
 
-def _single_antennas(frontend: Frontend, calibration: Calibration | None, y: Tensor, position: Tensor | None) -> Report:
+def _single_antennas(frontend: Frontend, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
     seen, rows = frontend.read(y)
-    scene, estimate = frontend.scene, seen.estimate
+    scene, estimate, position = frontend.scene, seen.estimate, sample.position
     found = _uncalibrated(estimate, calibration) or antenna_phases(scene, calibration, y[rows], estimate)
     if not found and position is not None:
         found = path_faults.offset_from_truth(scene, estimate, position[rows])

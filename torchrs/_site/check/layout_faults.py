@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrs._frontend import Frontend
 from torchrs._scene import Scene, extents
+from torchrs._site.check.antenna_faults import likelier_orders
 from torchrs._site.check.findings import Finding, finding
 from torchrs._site.check.signal_faults import copied_stripes
 
@@ -43,6 +44,7 @@ def best_mend(frontend: Frontend, y: Tensor) -> Mend | None:
     y = y[torch.linspace(0, len(y) - 1, min(len(y), _TRIAL)).round().long()]
     before = frontend.shares_left(y)
     mends = list(_mends(frontend.scene, before.nanmean(0).nan_to_num(0).argsort(descending=True)[:_SUSPECTS].tolist()))
+    mends += _antenna_orders(frontend, y)
 
     def gains(rows: slice) -> Tensor:
         after = frontend.shares_left(torch.cat([mend.apply(y[rows]) for mend in mends]))
@@ -71,7 +73,7 @@ def _mends(scene: Scene, suspects: list[int]) -> Iterator[Mend]:
             f"The antennas of {which} are in reverse order. Reverse them in the data, or add 180 to its azimuth_deg."
         )
         yield Mend(
-            _reversal(counts, stripes),
+            _renumbering({n: list(range(counts[n]))[::-1] for n in stripes}),
             finding("reversed_stripe", message, **({} if len(stripes) > 1 else {"stripe": stripes[0]})),
         )
     for i, j in itertools.combinations(sorted(suspects), 2):
@@ -105,11 +107,24 @@ def _column_orders(scene: Scene) -> Iterator[Mend]:
             )
 
 
-def _reversal(counts: tuple[int, ...], stripes: list[int]) -> Callable[[Tensor], Tensor]:
+def _antenna_orders(frontend: Frontend, y: Tensor) -> Iterator[Mend]:
+    """A beam cannot tell an order from its reverse, so both are tried."""
+    for stripes, best in likelier_orders(frontend.model, frontend.calibrated(y)):
+        one = {"stripe": stripes[0]} if len(stripes) == 1 else {}
+        for order in (best, best[::-1]):
+            message = (
+                f"The antennas of stripe {', '.join(map(str, stripes))} are numbered in another order. "
+                f"They fit as y[:, stripe, {order}]: reorder them, or list 'antenna_positions'."
+            )
+            if order != sorted(order, reverse=True):
+                yield Mend(_renumbering(dict.fromkeys(stripes, order)), finding("antenna_order", message, **one))
+
+
+def _renumbering(orders: dict[int, list[int]]) -> Callable[[Tensor], Tensor]:
     def apply(y: Tensor) -> Tensor:
         y = y.clone()
-        for n in stripes:
-            y[:, n, : counts[n]] = y[:, n, : counts[n]].flip(1)
+        for n, order in orders.items():
+            y[:, n, : len(order)] = y[:, n, order]
         return y
 
     return apply

@@ -5,6 +5,7 @@ and judged by how much it raises their summed log-evidence. With u the direction
 that is really d away adds k u · d, and a UE that is really h higher adds −k u_z h.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrs._base.batch import take
 from torchrs._estimation import blockage
 from torchrs._estimation.ambiguity import candidates
 from torchrs._estimation.evidence import Evidence
@@ -29,9 +31,13 @@ _MATERIAL = 0.2  # rad, root mean square: a smaller error costs a millimetre or 
 _ANNEALING = (0.6, 0.4, 0.25, 0.15, 0.0, 0.0)  # rad of extra noise while a model is fitted
 _PER_PARAMETER, _PER_SNAPSHOT = 6.0, 0.15  # the log-evidence that a model must gain
 FEWEST_PLACES = 8  # at fewer, a fault cannot be told from a spot's multipath
+_SURE = 4.0  # standard deviations
 _TAILS = 3.0  # as for clutter: a wrong cycle leaves any misfit
 _JITTERS = (0.12, 0.2, 0.35, 0.6, 1.0, 3.0)  # rad
 _SWAYS = (0.02, 0.05, 0.12)  # m: the deviations of a carried UE's height
+_CHANGE = "stripe_phase_change"
+_KNOTS = 6  # of a phase that wanders over the file. More would follow a walk's multipath.
+_FOLLOWED = 4  # snapshots, after which a followed phase is updated
 _REACH = 1.25  # wavelengths searched for a stripe's place, on each side; angles find larger errors
 
 
@@ -77,11 +83,12 @@ class PhaseTest:
     def _score(self, evidence: Evidence) -> float:
         return float(posterior(evidence, self.wavenumber).log_odds.sum())
 
-    def findings(self) -> list[Finding]:
+    def findings(self, time: Tensor) -> list[Finding]:
+        """`time` [B] is in any unit."""
         if self.places < FEWEST_PLACES or self.stripes < self.axes + 2:
             return []
         base, scored = self._score(self.evidence), []
-        for model in map(self._fitted, self._models()):
+        for model in map(self._fitted, itertools.chain(self._models(), self._changes(time))):
             if self._sizes(model).max() > self.material:
                 score = self._score(self._shifted(model.effect)) - _PER_PARAMETER * len(model.theta)
                 scored.append((score, self._describe(model)))
@@ -93,22 +100,60 @@ class PhaseTest:
         """The root mean square [N] of what a model adds to each stripe, beyond what most stripes share."""
         effect, weight = model.effect, self.evidence.line_of_sight
         own = wrap(effect - effect.median(1, keepdim=True).values)
+        own = wrap(own - phasor(own).sum(0).angle()) if model.kind == _CHANGE else own
         return ((weight * own.square()).sum(0) / weight.sum(0).clamp_min(self.count / 4)).sqrt()
 
     def _models(self) -> Iterator[_Model]:
         eye = torch.eye(self.stripes, dtype=torch.float64)
         yield from self._one_stripe(eye)
-        weight = self.evidence.line_of_sight / (self.evidence.variance + 0.1)
-        terms = weight * phasor(self.evidence.phase)
-        at_float = torch.linalg.eigh(terms.T @ terms.conj() - torch.diag(weight.square().sum(0)))[1][:, -1].angle()
-        for start in (0 * at_float, wrap(at_float - at_float[0])):
-            yield _Model("stripe_phase", eye.expand(self.count, -1, -1), start, 10.0)
+        yield from self._all_stripes(eye)
         places = (eye[:, :, None] * self.slopes[:, :, None]).flatten(2)
         yield _Model("misplaced_stripe", places, torch.zeros(3 * self.stripes).double(), self.scene.wavelength / 4)
         if self.axes == 2:
             design, heights = -self.slopes[..., 2:], torch.arange(-6, 7).double() * self.scene.wavelength / 3
             scores = [self._quick_score(self._shifted(design[..., 0] * height)) for height in heights]
             yield _Model("ue_height", design, heights[torch.tensor(scores).argmax()][None], 1.0)
+
+    def _all_stripes(self, eye: Tensor) -> Iterator[_Model]:
+        weight = self.evidence.line_of_sight / (self.evidence.variance + 0.1)
+        terms = weight * phasor(self.evidence.phase)
+        at_float = torch.linalg.eigh(terms.T @ terms.conj() - torch.diag(weight.square().sum(0)))[1][:, -1].angle()
+        for start in (0 * at_float, wrap(at_float - at_float[0])):
+            yield _Model("stripe_phase", eye.expand(self.count, -1, -1), start, 10.0)
+
+    def _changes(self, time: Tensor) -> Iterator[_Model]:
+        """Phases that drift evenly, wander between knots, or jump at the time where the evidence changes most."""
+        if self.count < 2 * FEWEST_PLACES or time.max() == time.min():
+            return
+        eye, course = torch.eye(self.stripes, dtype=torch.float64), (time - time.min()) / (time.max() - time.min())
+        hats = (1 - ((_KNOTS - 1) * course[:, None] - torch.arange(_KNOTS)).abs()).clamp_min(0)
+        followed, each = self._followed(course.argsort()), eye[:, :, None]
+        for shape in (course[:, None], hats):
+            start = torch.linalg.pinv(shape) @ followed
+            yield _Model(_CHANGE, (each * shape[:, None, None]).flatten(2), start.T.flatten(), 10.0)
+        if (worse := self._worse_part(course.argsort())) is not None:
+            part = PhaseTest(self.scene, take(self.evidence, worse.nonzero()[:, 0]), 0)
+            for model in itertools.chain(part._one_stripe(eye), part._all_stripes(eye)):
+                if model.kind == "stripe_phase":
+                    yield _Model(_CHANGE, worse[:, None, None] * model.design[0], model.theta, 10.0)
+
+    def _followed(self, order: Tensor) -> Tensor:
+        """Each stripe's phase [B, N], by a first-order loop that starts from the scene's."""
+        followed, phase = torch.zeros_like(self.evidence.phase), torch.zeros(self.stripes, dtype=torch.float64)
+        for rows in order.split(_FOLLOWED):
+            part = take(self.evidence, rows).given(self.clear[rows])
+            misfit = self.misfits(replace(part, phase=wrap(part.phase - phase)).with_noise(0.1 + 0 * part.variance))
+            followed[rows] = phase = phase + (misfit.sin() * self.clear[rows]).nan_to_num(0).mean(0)
+        return followed
+
+    def _worse_part(self, order: Tensor) -> Tensor | None:
+        """The snapshots [B] before or after the time at which the mean log-evidence surely changes."""
+        rank = posterior(self.evidence, self.wavenumber).log_odds[order].argsort().argsort().double()
+        before = torch.arange(1, self.count + 1)
+        # The rank-sum statistic of each split, in its standard deviations.
+        surprise = (rank - rank.mean()).cumsum(0) / (before * (self.count - before) * (self.count + 1) / 12).sqrt()
+        split = FEWEST_PLACES + int(surprise[FEWEST_PLACES - 1 : -FEWEST_PLACES].abs().argmax())
+        return (order.argsort() >= split) ^ (surprise[split - 1] < 0) if surprise[split - 1].abs() > _SURE else None
 
     def _quick_score(self, evidence: Evidence) -> float:
         found = candidates(
@@ -209,6 +254,13 @@ class PhaseTest:
             return [height_finding(self.scene, (self.scene.ue_height_m or 0) + float(model.theta))]
         sizes = self._sizes(model)
         stripes = [n for n in sizes.argsort(descending=True).tolist() if sizes[n] > self.material]
+        if model.kind == _CHANGE:
+            message = (
+                f"The phases of stripe {', '.join(map(str, sorted(stripes)))} change during the file, by up to "
+                f"{sizes.max():.1f} rad root mean square. Nothing is misplaced. Give 'sync: frequency' and, for a "
+                "drift, 'tolerance: {stripe_phase_drift_rad: ...}', and use `torchrs track`, which learns them."
+            )
+            return [finding(_CHANGE, message, **({"stripe": stripes[0]} if len(stripes) == 1 else {}))]
         values = model.theta.view(self.stripes if model.stripe is None else 1, -1)
         if model.stripe is not None:
             stripes, values = [model.stripe], values.expand(self.stripes, -1)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -23,7 +23,7 @@ from torchrs._site.survey.room import described, map_room, no_surfaces
 from torchrs._site.survey.surveyor import PHASES, Surveyor, Walk, with_offsets
 
 _CABLES = 20e-9  # s: how far the stripes' delays may differ, where the scene does not say
-_KINDS = ("free", "predicted")
+_KINDS: tuple[Literal["free", "predicted"], ...] = ("free", "predicted")
 _ANGLES = Stage()
 _CHANGES = [Stage((1,)), Stage((1, 3)), Stage((1, 4, 12))]
 

@@ -14,10 +14,10 @@ from torchrs._initializers.coherent import needs_coherent_search
 from torchrs._model.multipath import MOST_POINTS, likeliest_nugget
 from torchrs._model.responses import phasor, power
 from torchrs._site.calibration.single_antennas import refit_antennas
+from torchrs._site.held_out import spots
 from torchrs._site.least_squares import Array
 from torchrs._site.survey.surveyor import Walk
 
-_APART = 1 / 8  # wavelengths: points nearer than this say the same
 _HOLD = 1e-3  # m: about as well as a survey knows its walk
 
 
@@ -26,10 +26,8 @@ def with_map(
 ) -> Calibration:
     """The calibration with a map of the snapshots whose `position` [B, 3] is not NaN."""
     scene = calibration.scene.replace(tolerance=None, reflections="free")
-    rows = np.flatnonzero(np.isfinite(position).all(1))
-    rows = np.sort(
-        rows[np.unique((position[rows] / (_APART * scene.wavelength)).round(), axis=0, return_index=True)[1]]
-    )
+    number, rows = np.unique(spots(position, scene.wavelength), return_index=True)
+    rows = np.sort(rows[number >= 0])
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_POINTS)).round().astype(int)]
     if scene.sync != "phase" or len(rows) < 2:
         return calibration

@@ -165,8 +165,8 @@ def _measured(site: _Site, adjustment: Adjustment, state: State) -> tuple[Reflec
         by_surface = torch.nn.functional.one_hot(numbers, count + 1)[..., 1:]
         tables = [torch.einsum("bnl,nls->bns", values, by_surface.to(values.dtype)) for values in (ratio, snr)]
         parts.append([*tables, (terms.chance * terms.bias)[..., 0]])
-    ratio, snr, bias = (torch.cat(values).numpy() for values in zip(*parts, strict=True))
-    return Reflections(ratio, snr * adjustment.clear[..., None], adjustment.images(state).excess), bias
+    ratios, snrs, bias = (torch.cat(values).numpy() for values in zip(*parts, strict=True))
+    return Reflections(ratios, snrs * adjustment.clear[..., None], adjustment.images(state).excess), bias
 
 
 def _correlation(reflections: Reflections, adjustment: Adjustment, state: State, free: bool = False) -> Array:

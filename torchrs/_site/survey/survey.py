@@ -15,7 +15,7 @@ from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._estimation.result import Estimate, labelled
 from torchrs._estimator import Estimator
-from torchrs._files.calibration import Calibration
+from torchrs._files.calibration import POOR, Calibration
 from torchrs._frontend import for_any_scene
 from torchrs._initializers.coherent import needs_coherent_search
 from torchrs._model import arguments
@@ -23,7 +23,8 @@ from torchrs._model.arguments import Values
 from torchrs._model.tables import check_device, on_cpu
 from torchrs._scene import Scene, SceneLike
 from torchrs._scene.sections import Tolerance
-from torchrs._site.calibration.calibrate import calibrate, check_units
+from torchrs._site.calibration.calibrate import FEWEST_SPOTS, check_units, errors_at, judged, learn
+from torchrs._site.held_out import count_spots, halves, is_poor
 from torchrs._site.survey import learn_map
 from torchrs._site.survey.geometry import Geometry, adjust_geometry, without_slopes
 from torchrs._site.survey.room import no_surfaces
@@ -32,10 +33,9 @@ from torchrs._tracking.timing import Timing, timing
 from torchrs._tracking.tracker import Tracker
 
 STEPS = 10  # that `progress` hears of
-_ENOUGH_KNOWN = 8  # positions, from which antennas are calibrated singly
 _FEWEST = 40  # snapshots of a walk
 _NARROWEST = 0.25  # m: the standard deviation of a walk across its main direction
-_HELD_OUT = 6  # every sixth snapshot checks the result
+_TESTED = 100  # snapshots of each half of the area
 _POOR = 0.5  # a share of held-out snapshots, below which the survey has failed
 
 
@@ -52,7 +52,7 @@ class Site:
         shift_std: [N, 3] m, the standard deviations of `shifts`. Without known positions they leave out a move of
             the whole site.
         turn_std: [N] rad.
-        held_out: How many snapshots were kept out of a trial fit, and then located singly in it.
+        held_out: How many snapshots were located singly in a trial fit that was made without their part of the area.
         held_out_fix_rate: The share of those within λ/4 of the walk, or of their known positions.
         held_out_median: Their median distance from it, in metres.
         concerns: Why not to trust the result, and what to do. Empty if all is well.
@@ -104,7 +104,7 @@ def survey(
         y: Complex [B, N, M, K].
         time: [B] s, or as for `Tracker`. It may be left out if positions are known.
         position: Known positions [B, 3] m, with rows of NaN for unknown ones. They pin the frame and the UE's
-            height. With eight or more, antennas are calibrated singly.
+            height. With eight or more distinct ones, antennas are calibrated singly.
         ue: [B], integers or text, for several walks.
         pilots: Complex [K] or [B, K]. Constant by default.
         interval: Seconds between a UE's snapshots, in place of `time`.
@@ -152,38 +152,35 @@ def _walk(scene: Scene, y: Tensor, when: Timing | None, position: Values, pilots
             "or add 'position' [B, 3]."
         )
     times, ues = (None, None) if when is None else (when.times, when.ues)
-    held_out = np.arange(len(y)) if times is None or ues is None else np.lexsort((times, ues)).argsort()
-    return Walk(
-        y,
-        arguments.any_pilots(scene, pilots, len(y)),
-        known.numpy(),
-        times,
-        ues,
-        held_out % _HELD_OUT == _HELD_OUT // 2,
-    )
+    return Walk(y, arguments.any_pilots(scene, pilots, len(y)), known.numpy(), times, ues)
 
 
 def _single_antennas(scene: Scene, walk: Walk, device: torch.device, tick: Callable[[int], None]) -> Geometry:
     """No angle or delay places such antennas, so they stay where the scene puts them. The map absorbs their errors."""
-    known = walk.is_known
-    if known.sum() < _ENOUGH_KNOWN:
+    spots, known = count_spots(walk.known, scene.wavelength), torch.tensor(walk.known)
+    if spots < FEWEST_SPOTS:
         raise InputError(
             f"Single antennas in a narrow band give no angles or delays to start a survey from. Give 'position' for "
-            f"{_ENOUGH_KNOWN} snapshots or more; this file has {known.sum()}."
+            f"{FEWEST_SPOTS} distinct spots or more; this file has {spots}."
         )
 
     def learned(rows: NDArray) -> Calibration:
         position = np.where(rows[:, None], walk.known, math.nan)
-        return learn_map.with_map(calibrate(scene, walk.y, position, pilots=walk.pilots), walk, position, device)
+        return learn_map.with_map(learn(scene, walk.y, walk.pilots, torch.tensor(position)), walk, position, device)
 
-    trial, held = Estimator(scene, calibration=learned(known & ~walk.held_out)).to(device), known & walk.held_out
+    errors = [np.zeros(0)]
+    for near, far in halves(walk.known, scene.wavelength):
+        if len(rows := np.flatnonzero(far)):
+            rows = rows[:: math.ceil(len(rows) / _TESTED)]
+            errors.append(errors_at(learned(near), *walk.part(rows), known[rows]))
+    calibration = judged(learned(walk.is_known), walk.y, walk.pilots, known)
     tick(STEPS // 2)
-    y, pilots = walk.part(held)
-    errors = np.linalg.norm(trial(y, pilots=pilots).position.cpu().numpy() - walk.known[held], axis=1)
     tolerance, zeros = scene.tolerance or Tolerance(), np.zeros((len(scene.stripes), 4))
     prior = [tolerance.stripe_position_m] * 3 + [math.radians(tolerance.stripe_azimuth_deg)]
     tick(STEPS - STEPS // 2 - 1)
-    return Geometry(scene, learned(known), walk.known, zeros, zeros + prior, errors)
+    return Geometry(
+        scene, calibration, walk.known, zeros, zeros + prior, np.concatenate(errors), [POOR] * calibration.poor
+    )
 
 
 def _arrays(
@@ -194,18 +191,17 @@ def _arrays(
     tick: Callable[[int], None],
     options: dict[str, Any],
 ) -> Geometry:
-    known = walk.is_known
-    if known.sum() < _ENOUGH_KNOWN and (walk.times is None or len(known) < _FEWEST):
+    spots = count_spots(walk.known, scene.wavelength)
+    if spots < FEWEST_SPOTS and (walk.times is None or len(walk.y) < _FEWEST):
         raise InputError(
-            f"{len(known)} snapshots with {known.sum()} known positions cannot determine a site: the walk is too "
-            f"short. Record {_FEWEST} or more with their 'time' on a loop round the room, or give {_ENOUGH_KNOWN} "
+            f"{len(walk.y)} snapshots with {spots} distinct known positions cannot determine a site: the walk is too "
+            f"short. Record {_FEWEST} or more with their 'time' on a loop round the room, or give {FEWEST_SPOTS} "
             "known positions."
         )
-    if known.sum() >= _ENOUGH_KNOWN and calibration is None:
+    if spots >= FEWEST_SPOTS and calibration is None:
         # The stripes' places are still in doubt, so only phases within a stripe can be trusted.
         loose = scene if scene.sync == "none" else scene.replace(sync="clock", tolerance=None)
-        calibration = calibrate(loose, walk.y, walk.known, pilots=walk.pilots)
-        calibration = without_slopes(calibration)
+        calibration = without_slopes(learn(loose, walk.y, walk.pilots, torch.tensor(walk.known)))
     geometry = adjust_geometry(scene, walk, calibration, device, tick, _check_shape, options)
     geometry.calibration = replace(geometry.calibration, scene=geometry.scene)
     if geometry.scene.reflections == "free":  # else the map would take out again what the prediction does
@@ -233,7 +229,9 @@ def _finished(given: Scene, walk: Walk, geometry: Geometry, device: torch.device
     scene, errors, concerns = geometry.scene, geometry.held_out_errors, list(geometry.concerns)
     errors = errors[np.isfinite(errors)]
     rate = float((errors < scene.wavelength / 4).mean()) if len(errors) else math.nan
-    if scene.sync == "phase" and not rate >= _POOR:
+    # Far from their known spots, single antennas fix few even where all is well. Their calibration was judged.
+    poor = geometry.calibration.poor if needs_coherent_search(scene) else is_poor(errors, geometry.position)
+    if not needs_coherent_search(scene) and (poor or (scene.sync == "phase" and not rate >= _POOR)):
         concerns.append(
             f"Only {np.nan_to_num(rate):.0%} of the held-out snapshots agree with the survey. "
             "Walk more slowly and round the whole room, raise the scene's 'tolerance' if the tape was worse, "
@@ -244,7 +242,7 @@ def _finished(given: Scene, walk: Walk, geometry: Geometry, device: torch.device
         scene = scene.replace(tolerance=doubt.model_dump() | {"stripe_phase_rad": max(doubt.stripe_phase_rad, 1.0)})
     return Site(
         scene=scene,
-        calibration=replace(geometry.calibration, scene=scene),
+        calibration=replace(geometry.calibration, scene=scene, poor=poor),
         walk=_located(scene, walk, geometry, device, options),
         shifts=torch.tensor(geometry.corrections[:, :3]),
         turns=torch.tensor(geometry.corrections[:, 3]),

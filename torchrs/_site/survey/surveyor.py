@@ -17,9 +17,12 @@ from torchrs._files.calibration import Calibration
 from torchrs._frontend import Frontend
 from torchrs._model import arguments
 from torchrs._model.responses import Responses, wrap
+from torchrs._model.signal import SignalModel
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._scene.moving import moved, with_planes
 from torchrs._scene.sections import Tolerance
+from torchrs._site.calibration.calibrate import shared_response
+from torchrs._site.held_out import wedges
 from torchrs._site.least_squares import Array
 from torchrs._site.survey.adjustment import CABLE, SHIFT, THETA, TURN, Adjustment, Stage, State
 
@@ -39,7 +42,6 @@ class Walk:
     known: Array  # [B, 3] m, NaN where unknown
     times: Array | None
     ues: NDArray[np.int64] | None
-    held_out: NDArray[np.bool_]
 
     @property
     def is_known(self) -> NDArray[np.bool_]:
@@ -70,6 +72,8 @@ class Surveyor:
         if calibration is not None:
             calibration.correction(scene)
         self.hardware = replace(calibration or Calibration(scene=scene, phases=zeros, delays=zeros), map_points=None)
+        if self.hardware.band_response is None:
+            self.hardware.band_response = shared_response(SignalModel(scene), walk.y, walk.pilots)
         # What changes from one snapshot to the next is no error of the site's, and no survey removes it.
         self.lasting = {key: value for key in _UNRESOLVED if (value := getattr(self.tolerance, key))}
         self.scene, self.total = (
@@ -119,7 +123,7 @@ class Surveyor:
 
         Returns their mean log-evidence with the first, and their errors with each.
         """
-        held = self.walk.held_out[self.rows]
+        held = wedges(state.walk[:, :3])
         adjustment.use = 1.0 * ~held
         fitted = with_offsets(adjustment, adjustment.solve(state, stage, iterations=4), stage)
         adjustment.use = np.ones(len(held))

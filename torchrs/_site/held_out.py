@@ -1,0 +1,50 @@
+"""Judging a calibration or a survey at known positions that it was not made from."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchrs._site.least_squares import Array
+
+_APART = 1 / 8  # wavelengths: positions nearer than this say the same
+_GAP = 0.6  # wavelengths: multipath is nearly independent from here on
+_WEDGES = 12
+_NEAR_ENOUGH = 0.3  # m: angles and delays alone do this well, so a smaller error is no sign of a wrong calibration
+
+
+def spots(position: Array, wavelength: float) -> NDArray[np.int64]:
+    """A number [B] for each finite position [B, 3] m, the same for rows at one spot, and −1 for the others."""
+    number, known = np.full(len(position), -1), np.isfinite(position).all(1)
+    if known.any():
+        cells = ((position[known] - position[known][0]) / (_APART * wavelength)).round() + 0.0
+        number[known] = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+    return number
+
+
+def count_spots(position: Array, wavelength: float) -> int:
+    return int(spots(position, wavelength).max(initial=-1)) + 1
+
+
+def halves(position: Array, wavelength: float) -> list[tuple[NDArray[np.bool_], NDArray[np.bool_]]]:
+    """Pairs of masks [B], to learn from and to test on: one side of the area and the other, with a gap between.
+
+    The area is cut across each of its two main directions.
+    """
+    centred = position[:, :2] - np.nanmedian(position[:, :2], 0)
+    known, pairs = np.isfinite(centred).all(1), []
+    for axis in np.linalg.eigh(np.cov(centred[known].T))[1].T:
+        along = centred @ axis - np.median(centred[known] @ axis)
+        pairs += [(side <= 0, side > _GAP * wavelength) for side in (along, -along)]
+    return pairs
+
+
+def wedges(position: Array) -> NDArray[np.bool_]:
+    """A sixth of the positions [B, 3]: two opposite wedges about their middle, so that no spot is on both sides."""
+    bearing = np.arctan2(*(position[:, :2] - np.median(position[:, :2], 0)).T)
+    rank = np.searchsorted(np.sort(bearing), bearing)
+    return rank * _WEDGES // len(rank) % (_WEDGES // 2) == 1
+
+
+def is_poor(errors: Array, position: Array) -> bool:
+    """Whether errors in metres are mostly over half of what a guess at the middle of the positions [B, 3] makes."""
+    guess = np.nanmedian(np.linalg.norm(position - np.nanmedian(position, 0), axis=1))
+    return not len(errors) or bool(np.median(np.nan_to_num(errors, nan=np.inf)) > max(guess / 2, _NEAR_ENOUGH))
