@@ -75,6 +75,19 @@ class Evidence(Batch):
         """If only the stripes `clear` [B, N] have a line of sight."""
         return self.with_noise(UNKNOWN * (~clear).double())
 
+    def with_height(self, deviation: float, wavenumber: float) -> "Evidence":
+        """For the phases' posterior, if the height that was taken as known is only N(0, `deviation`²) from it."""
+        pad, height = torch.nn.functional.pad, self.covariance.new_tensor([0, 0, 1]).diag()
+        return replace(
+            self,
+            covariance=pad(self.covariance, (0, 1, 0, 1)) + height * deviation**2,
+            information=pad(self.information, (0, 1, 0, 1)) + height / deviation**2,
+            slope=torch.cat([self.slope, wavenumber * self.ray[..., 2:] / self.distance[..., None]], -1),
+            reach=torch.cat(
+                [self.reach, 4 * deviation * self.reach[..., :1].new_tensor([[-1], [1]]).expand(len(self), -1, -1)], -1
+            ),
+        )
+
     def around(self, place: Tensor, covariance: Tensor, wavenumber: float) -> "Evidence":
         """The same phases, with another float solution [B, D]."""
         move = self.move_to(place[:, None])

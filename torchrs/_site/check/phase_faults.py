@@ -5,9 +5,8 @@ and judged by how much it raises their summed log-evidence. With u the direction
 that is really d away adds k u · d, and a UE that is really h higher adds −k u_z h.
 """
 
-import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,7 +28,9 @@ from torchrs._site.least_squares import Array, Factor, jacobian, minimise, prior
 
 _MATERIAL = 0.2  # rad, root mean square: a smaller error costs a millimetre or so, and multipath mimics it
 _ANNEALING = (0.6, 0.4, 0.25, 0.15, 0.0, 0.0)  # rad of extra noise while a model is fitted
-_PER_PARAMETER, _PER_SNAPSHOT = 6.0, 0.15  # the log-evidence that a model must gain
+# The log-evidence that a model must gain. A parameter costs twice log(its prior's width / its fit's), since a walk's
+# multipath is counted about twice: 1 rad against 0.08 for a phase, and 10 cm against 2 mm for a place.
+_PER_PHASE, _PER_LENGTH, _PER_SNAPSHOT = 5.0, 8.0, 0.15
 FEWEST_PLACES = 8  # at fewer, a fault cannot be told from a spot's multipath
 _SURE = 4.0  # standard deviations
 _TAILS = 3.0  # as for clutter: a wrong cycle leaves any misfit
@@ -48,6 +49,7 @@ class _Model:
     theta: Tensor  # [P]
     deviation: float  # of θ's prior
     stripe: int | None = None
+    chosen: int = 0  # further parameters that the data set, such as the time of a jump
 
     @property
     def effect(self) -> Tensor:
@@ -87,14 +89,18 @@ class PhaseTest:
         """`time` [B] is in any unit."""
         if self.places < FEWEST_PLACES or self.stripes < self.axes + 2:
             return []
-        base, scored = self._score(self.evidence), []
-        for model in map(self._fitted, itertools.chain(self._models(), self._changes(time))):
-            if self._sizes(model).max() > self.material:
-                score = self._score(self._shifted(model.effect)) - _PER_PARAMETER * len(model.theta)
-                scored.append((score, self._describe(model)))
-        scored += self._jitter(base) + self._sway(base)
+        base, needed = self._score(self.evidence), _PER_SNAPSHOT * self.count + 10
+        scored = [*self._scored(self._models()), *self._scored(self._changes(time)), *self._jitter(base), *self._sway()]
+        if any(score > base + needed / 2 for score, _ in scored):  # these cost more, and only name a fault better
+            scored += self._scored(self._large_changes(time))
         score, found = max(scored, key=lambda entry: entry[0], default=(base, []))
-        return found if score > base + _PER_SNAPSHOT * self.count + 10 else []
+        return found if score > base + needed else []
+
+    def _scored(self, models: Iterator[_Model]) -> Iterator[tuple[float, list[Finding]]]:
+        for model in map(self._fitted, models):
+            if self._sizes(model).max() > self.material:
+                cost = (_PER_PHASE if "phase" in model.kind else _PER_LENGTH) * (len(model.theta) + model.chosen)
+                yield self._score(self._shifted(model.effect)) - cost, self._describe(model)
 
     def _sizes(self, model: _Model) -> Tensor:
         """The root mean square [N] of what a model adds to each stripe, beyond what most stripes share."""
@@ -105,37 +111,49 @@ class PhaseTest:
 
     def _models(self) -> Iterator[_Model]:
         eye = torch.eye(self.stripes, dtype=torch.float64)
-        yield from self._one_stripe(eye)
-        yield from self._all_stripes(eye)
+        yield from self._one_stripe()
+        yield from self._all_stripes()
         places = (eye[:, :, None] * self.slopes[:, :, None]).flatten(2)
         yield _Model("misplaced_stripe", places, torch.zeros(3 * self.stripes).double(), self.scene.wavelength / 4)
         if self.axes == 2:
             design, heights = -self.slopes[..., 2:], torch.arange(-6, 7).double() * self.scene.wavelength / 3
-            scores = [self._quick_score(self._shifted(design[..., 0] * height)) for height in heights]
+            scores = [float(self._quick_odds(self._shifted(design[..., 0] * height)).sum()) for height in heights]
             yield _Model("ue_height", design, heights[torch.tensor(scores).argmax()][None], 1.0)
 
-    def _all_stripes(self, eye: Tensor) -> Iterator[_Model]:
+    def _all_stripes(self) -> Iterator[_Model]:
         weight = self.evidence.line_of_sight / (self.evidence.variance + 0.1)
         terms = weight * phasor(self.evidence.phase)
         at_float = torch.linalg.eigh(terms.T @ terms.conj() - torch.diag(weight.square().sum(0)))[1][:, -1].angle()
         for start in (0 * at_float, wrap(at_float - at_float[0])):
-            yield _Model("stripe_phase", eye.expand(self.count, -1, -1), start, 10.0)
+            yield _Model("stripe_phase", self._over(torch.ones(self.count, 1)), start, 10.0)
 
     def _changes(self, time: Tensor) -> Iterator[_Model]:
-        """Phases that drift evenly, wander between knots, or jump at the time where the evidence changes most."""
-        if self.count < 2 * FEWEST_PLACES or time.max() == time.min():
-            return
-        eye, course = torch.eye(self.stripes, dtype=torch.float64), (time - time.min()) / (time.max() - time.min())
-        hats = (1 - ((_KNOTS - 1) * course[:, None] - torch.arange(_KNOTS)).abs()).clamp_min(0)
-        followed, each = self._followed(course.argsort()), eye[:, :, None]
-        for shape in (course[:, None], hats):
-            start = torch.linalg.pinv(shape) @ followed
-            yield _Model(_CHANGE, (each * shape[:, None, None]).flatten(2), start.T.flatten(), 10.0)
-        if (worse := self._worse_part(course.argsort())) is not None:
-            part = PhaseTest(self.scene, take(self.evidence, worse.nonzero()[:, 0]), 0)
-            for model in itertools.chain(part._one_stripe(eye), part._all_stripes(eye)):
+        """Phases that drift evenly from the scene's, or of which one jumps."""
+        if self._spans(time):
+            yield _Model(_CHANGE, self._over(_course(time)[:, None]), torch.zeros(self.stripes).double(), 10.0)
+            yield from self._jumps(time, PhaseTest._one_stripe)
+
+    def _large_changes(self, time: Tensor) -> Iterator[_Model]:
+        """Phases that drift by turns, wander between knots, or all jump."""
+        if self._spans(time):
+            course, followed = _course(time)[:, None], self._followed(time.argsort())
+            for shape in (course, (1 - ((_KNOTS - 1) * course - torch.arange(_KNOTS)).abs()).clamp_min(0)):
+                yield _Model(_CHANGE, self._over(shape), (torch.linalg.pinv(shape) @ followed).T.flatten(), 10.0)
+            yield from self._jumps(time, PhaseTest._all_stripes)
+
+    def _spans(self, time: Tensor) -> bool:
+        return self.count >= 2 * FEWEST_PLACES and bool(time.max() > time.min())
+
+    def _over(self, shapes: Tensor) -> Tensor:
+        """The design [B, N, N × P] in which each stripe's phase is its own sum of `shapes` [B, P]."""
+        return (torch.eye(self.stripes).double()[:, :, None] * shapes[:, None, None]).flatten(2)
+
+    def _jumps(self, time: Tensor, propose: Callable[["PhaseTest"], Iterator[_Model]]) -> Iterator[_Model]:
+        """Phases that are off only on one side of the time at which the evidence changes most."""
+        if (worse := self._worse_part(time.argsort())) is not None:
+            for model in propose(PhaseTest(self.scene, take(self.evidence, worse.nonzero()[:, 0]), 0)):
                 if model.kind == "stripe_phase":
-                    yield _Model(_CHANGE, worse[:, None, None] * model.design[0], model.theta, 10.0)
+                    yield _Model(_CHANGE, worse[:, None, None] * model.design[0], model.theta, 10.0, chosen=2)
 
     def _followed(self, order: Tensor) -> Tensor:
         """Each stripe's phase [B, N], by a first-order loop that starts from the scene's."""
@@ -155,16 +173,15 @@ class PhaseTest:
         split = FEWEST_PLACES + int(surprise[FEWEST_PLACES - 1 : -FEWEST_PLACES].abs().argmax())
         return (order.argsort() >= split) ^ (surprise[split - 1] < 0) if surprise[split - 1].abs() > _SURE else None
 
-    def _quick_score(self, evidence: Evidence) -> float:
-        found = candidates(
-            evidence.given(self.clear).with_noise(torch.full_like(evidence.variance, 0.03)), self.wavenumber, 1
-        )
-        return float(found.log_likelihood.clamp_min(0).sum())
+    def _quick_odds(self, evidence: Evidence) -> Tensor:
+        """The log-odds [B] of the likeliest cycle, with only the likeliest set of clear stripes."""
+        evidence = evidence.given(self.clear).with_noise(torch.full_like(evidence.variance, 0.01))
+        return candidates(evidence, self.wavenumber, 1).log_likelihood[:, 0].clamp_min(0)
 
-    def _one_stripe(self, eye: Tensor) -> Iterator[_Model]:
+    def _one_stripe(self) -> Iterator[_Model]:
         """Locate the UE without each stripe in turn, and search for the phase or the shift that brings it into line."""
         steps = torch.arange(-10, 11).double() * (_REACH * self.scene.wavelength / 10)
-        shifts, best = torch.cartesian_prod(steps, steps, steps[::2]), []
+        shifts, eye, best = torch.cartesian_prod(steps, steps, steps[::2]), torch.eye(self.stripes).double(), []
         for n in range(self.stripes):
             others = blockage.likeliest(self.evidence.line_of_sight * (1 - eye[n]), self.axes + 1)
             terms = self.evidence.line_of_sight[:, n] * phasor(self.misfits(self.evidence.given(others))[:, n])
@@ -234,20 +251,20 @@ class PhaseTest:
         )
         return [(score, [finding("stripe_phase", message)])] if jitter else []
 
-    def _sway(self, base: float) -> list[tuple[float, list[Finding]]]:
-        """A height that is new in each snapshot, by σ, adds σ² s sᵀ to the phases' covariance, with s = k u_z."""
+    def _sway(self) -> list[tuple[float, list[Finding]]]:
+        """A height that is new in each snapshot, and so a third unknown of each."""
         if self.axes == 3:
             return []
-        slope, scored = self.slopes[..., 2:], []
-        for sway in _SWAYS:
-            covariance = self.evidence.phase_covariance + sway**2 * slope * slope.mT
-            scored.append((self._score(replace(self.evidence, phase_covariance=covariance)), sway))
-        score, sway = max(scored)
+        score, sway = -math.inf, 0.0
+        for wider in _SWAYS:
+            if (new := self._score(self.evidence.with_height(wider, self.wavenumber))) < score:
+                break
+            score, sway = new, wider
         message = (
             f"The UE's height moves by about {100 * sway:g} cm around the scene's {self.scene.ue_height_m:g} m. "
             f"For a UE that is carried, declare 'tolerance: {{ue_height_m: {sway:g}}}'."
         )
-        return [(score, [finding("ue_height", message)])] if score > base + _PER_SNAPSHOT * self.count else []
+        return [(score, [finding("ue_height", message)])]
 
     def _describe(self, model: _Model) -> list[Finding]:
         if model.kind == "ue_height":
@@ -277,6 +294,11 @@ class PhaseTest:
             )
             for n in stripes
         ]
+
+
+def _course(time: Tensor) -> Tensor:
+    """From 0 at the first snapshot to 1 at the last."""
+    return (time - time.min()) / (time.max() - time.min())
 
 
 def misplaced_finding(stripe: int, shift: list[float]) -> Finding:
