@@ -1,6 +1,7 @@
-"""Timing an earlier commit's Estimator, in a process of its own, by turns with this one's."""
+"""Timing an earlier commit, in a process of its own, by turns with this one's."""
 
 import io
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -15,29 +16,27 @@ import torchrs
 
 ROOT = Path(__file__).parent.parent
 _WORKER = """
-import sys, time, torch, torchrs
-scene, options, y = torch.load("case.pt")
-estimator = torchrs.Estimator(torchrs.Scene.from_dict(scene), **options)
+import sys, time, torch, torchrs, jobs
+job, scene, data = torch.load("case.pt")
+call = getattr(jobs, job)(torchrs.Scene.from_dict(scene), data)
 for _ in sys.stdin:
     started = time.perf_counter()
-    for batch in y:
-        estimator(batch)
+    call()
     print(time.perf_counter() - started, flush=True)
 """
 
 
 @contextmanager
-def timer(
-    commit: str, scene: torchrs.Scene, options: dict, batches: list[torch.Tensor]
-) -> Iterator[Callable[[], float]]:
-    """Yield a function that estimates the batches once, and returns the seconds."""
+def timer(commit: str, job: Callable, scene: torchrs.Scene, data: dict) -> Iterator[Callable[[], float]]:
+    """Yield a function that runs one of `jobs` once, with that commit's defaults, and returns the seconds."""
     archive = subprocess.check_output(["git", "archive", commit, "torchrs", "configs", "checkpoints"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             for member in filter(tarfile.TarInfo.isfile, files):
                 (path := Path(folder, member.name)).parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(files.extractfile(member).read())
-        torch.save((scene.to_dict(), options, batches), Path(folder, "case.pt"))
+        shutil.copy(ROOT / "benchmarks" / "jobs.py", folder)
+        torch.save((job.__name__, scene.to_dict(), data), Path(folder, "case.pt"))
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         with subprocess.Popen([sys.executable, "-c", _WORKER], cwd=folder, text=True, **pipes) as worker:
 

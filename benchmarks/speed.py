@@ -1,50 +1,51 @@
 """Throughput beside an earlier commit's and SciPy's, then scaling and memory. Prints Markdown.
 
-python benchmarks/speed.py [--against COMMIT] [--device D] [--no-compile] [PART]...
+python benchmarks/speed.py [--against COMMIT] [--device D] [--no-compile] [--lab FOLDER] [--cases WORD...] [PART]...
 
-The parts are throughput, live, checking, scaling and memory. Only ratios within one run are comparable.
+The parts are throughput, baselines, checking, scaling and memory. Only ratios within one run are comparable.
 """
 
 import argparse
 import platform
 import statistics
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import earlier
+import jobs
 import numpy as np
 import torch
 from baselines import Baseline
+from counting import count_operations, count_waits
 from scoring import load, peak_megabytes, seconds
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchrs
 from torchrs._studies.tables import markdown
 
-COUNT, ROUNDS, STEPS = 2048, 5, 50
+COUNT, ROUNDS, STEPS = 2048, 3, 50
 SCENE, WIDEBAND = torchrs.Scene.load("paper"), torchrs.Scene.load("wideband")
-OFFICE, TRACED = load(earlier.ROOT / "tests" / "data" / "raytraced_office")
-CASES = {
-    "paper": (SCENE, {}),
-    "office": (OFFICE, {}),
-    "wideband": (WIDEBAND, {}),
-    "wideband, learned, no scatterers": (WIDEBAND, {"init": "learned", "scatterers": 0}),
-}
+OFFICE, IN_OFFICE = load(earlier.ROOT / "tests" / "data" / "raytraced_office")
+LEAN = {"init": "general", "scatterers": 0}
 
 
-class Products(TorchDispatchMode):
-    """Counts the real floating-point operations of matrix products."""
+def repeated(y: torch.Tensor, count: int) -> dict:
+    return {"y": y[torch.arange(count) % len(y)]}
 
-    operations = 0
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
-        if name in ("matmul", "mm", "bmm", "linear", "addmm", "baddbmm"):
-            depth = args[name in ("addmm", "baddbmm")].shape[-1]
-            self.operations += result.numel() * depth * (8 if result.is_complex() else 2)
-        return result
+def cases(folder: Path) -> Iterator[tuple[str, Callable, torchrs.Scene, dict, dict]]:
+    """A name, a job, its scene and data, and this commit's options. The lab's walk is simulated if it has none."""
+    lab, in_lab = load(folder)
+    traced = (folder / "walk.npz").exists()
+    walk = load(folder, "walk.npz")[1] if traced else torchrs.simulate_walks(lab, 1, STEPS, 25, seed=2)
+    walks = torchrs.simulate_walks(SCENE, 64, 100, 10, seed=2)
+    yield "lab", jobs.estimate, lab, repeated(in_lab.y, COUNT // 2), {}
+    yield "office", jobs.estimate, OFFICE, repeated(IN_OFFICE.y, COUNT), {}
+    yield "paper", jobs.estimate, SCENE, {"y": torchrs.simulate(SCENE, COUNT, seed=2).y}, {}
+    yield "wideband", jobs.estimate, WIDEBAND, {"y": torchrs.simulate(WIDEBAND, COUNT // 2, seed=2).y}, {}
+    yield "lab, general, no scatterers", jobs.estimate, lab, repeated(in_lab.y, COUNT // 2), LEAN
+    yield "live step, the same", jobs.step, lab, {"y": walk.y[:STEPS], "time": walk.time[:STEPS]}, LEAN
+    yield "track, 64 UEs in paper", jobs.track, SCENE, {"y": walks.y, "time": walks.time, "ue": walks.ue}, {}
 
 
 def by_turns(timers: list[Callable[[], float]]) -> list[float]:
@@ -53,8 +54,8 @@ def by_turns(timers: list[Callable[[], float]]) -> list[float]:
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
 
 
-def once(call: Callable[..., object], *arguments: Any) -> Callable[[], float]:
-    return lambda: seconds(lambda: call(*arguments), 1, warm=False)
+def once(call: Callable[[], object]) -> Callable[[], float]:
+    return lambda: seconds(call, 1, warm=False)
 
 
 def scipy_seconds(scene: torchrs.Scene) -> float:
@@ -66,50 +67,26 @@ def scipy_seconds(scene: torchrs.Scene) -> float:
 
 
 def throughput(options: argparse.Namespace) -> str:
-    matrix, rows = torch.ones(2048, 2048, device=options.device), []
-    peak = 2 * 2048**3 / seconds(lambda: matrix @ matrix)
-    for name, (scene, settings) in CASES.items():
-        y = (
-            TRACED.y.repeat(COUNT // len(TRACED), 1, 1, 1)
-            if scene is OFFICE
-            else torchrs.simulate(scene, COUNT, seed=2).y
-        )
-        ours = [torchrs.Estimator(scene, compile=fused, **settings).to(options.device) for fused in options.modes]
-        with earlier.timer(options.against, scene, settings, [y]) as theirs:
-            before, *times = by_turns([theirs, *(once(estimator, y) for estimator in ours)])
-        with Products() as products:
-            ours[0](y)
-        rates = [f"{COUNT / time:,.0f} (× {before / time:.1f})" for time in times]
-        share = products.operations / times[0] / peak
-        rows.append([name, f"{COUNT / before:,.0f}", *rates, f"{1 / scipy_seconds(scene):.0f}", f"{share:.0%}"])
+    """Operations and waits are counted over one eager call, or for each step of a live one."""
+    rows = []
+    for name, job, scene, data, settings in cases(options.lab):
+        if options.cases and not any(word in name for word in options.cases):
+            continue
+        calls = [job(scene, data, options.device, compile=fused, **settings) for fused in options.modes]
+        with earlier.timer(options.against, job, scene, data) as theirs:
+            before, *times = by_turns([theirs, *map(once, calls)])
+        count, steps = len(data["y"]), STEPS if job is jobs.step else 1
+        rates = [f"{count / time:,.0f} (× {before / time:.2f})" for time in times]
+        costs = [f"{counter(calls[0]) / steps:,.0f}" for counter in (count_operations, count_waits)]
+        rows.append([name, f"{count / before:,.0f}", *rates, *costs])
+    modes = ["eager", "compiled"][: len(options.modes)]
+    return markdown(["snapshots a second", options.against, *modes, "operations", "waits"], rows)
+
+
+def baselines(_: argparse.Namespace) -> str:
+    rates = [[name, f"{1 / scipy_seconds(scene):.0f}"] for name, scene in (("paper", SCENE), ("office", OFFICE))]
     grid = seconds(lambda: Baseline(SCENE).grid(torchrs.simulate(SCENE, seed=1).y[0].numpy()), 1, warm=False)
-    header = [
-        "UEs a second",
-        options.against,
-        *["eager", "compiled"][: len(options.modes)],
-        "SciPy",
-        "matrix rate used",
-    ]
-    return (
-        f"{markdown(header, rows)}\n\nfloat32 products: {peak / 1e9:.0f} GFLOP/s. NumPy's 1 cm grid: {grid:.1f} s a UE."
-    )
-
-
-def live(options: argparse.Namespace) -> str:
-    """One UE that walks through the office, a snapshot at a time."""
-    walk = torchrs.simulate_walks(OFFICE, 1, STEPS, 25, seed=2)
-
-    def follow(tracker: torchrs.Tracker) -> float:
-        tracker.reset()
-        tracker.step(walk.y[0], -0.02)
-        return seconds(lambda: list(map(tracker.step, walk.y, walk.time)), 1, warm=False)
-
-    trackers = [torchrs.Tracker(OFFICE, compile=fused).to(options.device) for fused in options.modes]
-    with earlier.timer(options.against, OFFICE, {}, list(walk.y)) as theirs:
-        before, *times = by_turns([theirs, *(lambda tracker=tracker: follow(tracker) for tracker in trackers)])
-    cells = [f"{1e3 * time / STEPS:.1f} (× {before / time:.1f})" for time in times]
-    header = ["ms a snapshot", f"{options.against}, Estimator", *["Tracker.step", "compiled"][: len(times)]]
-    return markdown(header, [["office", f"{1e3 * before / STEPS:.1f}", *cells]])
+    return f"{markdown(['SciPy', 'UEs a second'], rates)}\n\nNumPy's 1 cm grid: {grid:.1f} s a UE."
 
 
 def checking(options: argparse.Namespace) -> str:
@@ -168,10 +145,12 @@ def memory(_: argparse.Namespace) -> str:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (throughput, live, checking, scaling, memory)}
+    parts = {part.__name__: part for part in (throughput, baselines, checking, scaling, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--against", default="aac819c", help="by default version 0.1.0; it runs on the CPU")
+    parser.add_argument("--against", default="128d4e4", help="by default version 0.2.0; it runs on the CPU")
+    parser.add_argument("--lab", type=Path, default=earlier.ROOT / "tests" / "data" / "raytraced_lab")
+    parser.add_argument("--cases", nargs="+", help="only those whose name holds one of these words")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--no-compile", dest="modes", action="store_const", const=[False], default=[False, True])
     given = parser.parse_args()

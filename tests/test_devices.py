@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from host_waits import count_waits
+from counting import count_waits
 
 import torchrs
 from torchrs._base import batch

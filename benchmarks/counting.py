@@ -1,10 +1,11 @@
-"""Counting the operations that make the host wait for an accelerator."""
+"""What a call costs an accelerator: the operations that it launches, and the times that the host waits for it."""
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 _WAITS = {
     *("item", "tolist", "numpy", "cpu", "__bool__", "__int__", "__float__", "__index__"),
@@ -28,5 +29,23 @@ class _Counter(TorchFunctionMode):
 
 def count_waits(call: Callable[[], object]) -> int:
     with _Counter() as counter:
+        call()
+    return counter.count
+
+
+class _Operations(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        # `to`, `flatten` and their like are listed as views, but copy where they must.
+        is_view = func.is_view and (not isinstance(result, torch.Tensor) or torch._C._is_alias_of(result, args[0]))
+        self.count += not is_view
+        return result
+
+
+def count_operations(call: Callable[[], object]) -> int:
+    """ATen's operations, without views: those launch nothing."""
+    with _Operations() as counter:
         call()
     return counter.count

@@ -1,0 +1,24 @@
+"""What the speed benchmark times. Each job is set up once and returns its call. An earlier commit runs them too."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import torchrs
+
+
+def estimate(scene: torchrs.Scene, data: dict, device: str = "cpu", **options: Any) -> Callable[[], object]:
+    estimator = torchrs.Estimator(scene, **options).to(device)
+    return lambda: estimator(data["y"])
+
+
+def track(scene: torchrs.Scene, data: dict, device: str = "cpu", **options: Any) -> Callable[[], object]:
+    tracker = torchrs.Tracker(scene, **options).to(device)
+    return lambda: tracker(**data)
+
+
+def step(scene: torchrs.Scene, data: dict, device: str = "cpu", **options: Any) -> Callable[[], object]:
+    """One UE, a snapshot at a time. It walks there and back again, so that only the first call has to find it."""
+    tracker, interval = torchrs.Tracker(scene, **options).to(device), float(data["time"].diff().median())
+    ways, clock = itertools.cycle([data["y"], data["y"].flip(0)]), itertools.count(0, interval)
+    return lambda: [tracker.step(y, next(clock)) for y in next(ways)]
