@@ -38,6 +38,7 @@ from torchrs._solver.receiver import Receiver
 _CPU_MEMORY = 2**29
 _CPU_CHUNK = 4096
 _NEEDS_LEARNED = "A checkpoint is only used by the learned initializer. Add --init learned."
+_SCOUTING = 6000  # floats for each stripe: four guesses' patches and layers, and the cycle search's branches
 _GUESSES = 8  # for each snapshot, at most, from the built-in initializers
 
 
@@ -126,6 +127,8 @@ class Frontend(Tables):
         self.reads_by_network = general is not None
         self.wavenumber = extents.band_wavenumber(self.scene)
         self.stripe_phases = 0 if whole_region else len(self.scene.stripes)  # the evidence's N
+        # With fixed shapes the grid and the scout do not slice their work: so many floats a snapshot.
+        self._searching = general._grid._search.floats + _SCOUTING * len(self.scene.stripes) if general else 0
         self._starts = 4 if paper else 1  # refined at once, for each snapshot
 
     def chunks(
@@ -193,7 +196,7 @@ class Frontend(Tables):
         # Copies of the snapshots, then frames and projections. The solver and the searches slice their own work.
         numbers = 4 * antennas * subcarriers + 8 * (antennas * compressed + paths * (paths + antennas + compressed))
         numbers += own_covariance * 12 * subcarriers**2
-        numbers *= self._starts
+        numbers = numbers * self._starts + self._searching // (2 * stripes)
         memory = self._memory or (torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_MEMORY)
         size = max(1, memory // (stripes * numbers * self._dtype.itemsize))
         return min(size, _CPU_CHUNK if device.type == "cpu" else FACTORISATION_BATCH // (_GUESSES * stripes))
@@ -201,6 +204,8 @@ class Frontend(Tables):
     def completed(self, parts: list[Estimate], rows: list[Tensor], count: int) -> Estimate:
         """An estimate of `count` snapshots, with status 3 for those that are in none of the parts' `rows`."""
         device = self.model.device
+        if parts and sum(map(len, parts)) == count:
+            return join_estimates(parts, rows)
         rest = rows_except(torch.cat([torch.zeros(0, dtype=torch.long, device=device), *rows]), count)
         blank = invalid_estimate(
             len(rest), len(self.scene.stripes), 0 if self.counts_scatterers else self.most_scatterers, device

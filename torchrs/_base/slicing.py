@@ -10,7 +10,15 @@ _CPU_CELLS = 2**21  # fits the last-level cache
 _ACCELERATOR_CELLS = 2**26  # enough work to hide a kernel launch
 
 
-def slices(count: int, cells: int, device: torch.device, cache: bool = False) -> Iterator[slice]:
-    """Slices of a batch of `count` items, each of which needs `cells` numbers. `cache` is for many passes over them."""
+def slices(
+    count: int, cells: int, device: torch.device, cache: bool = False, parts: int | None = None
+) -> Iterator[slice]:
+    """Slices of a batch of `count` items, each of which needs `cells` numbers. `cache` is for many passes over them.
+
+    With `parts` there are that many, whatever the batch: its owner then answers for the memory.
+    """
+    if parts is not None:
+        parts = parts if count >= parts else 1
+        return (slice(count * i // parts, count * (i + 1) // parts) for i in range(parts))
     size = max(1, (_CPU_CELLS // (2 if cache else 1) if device.type == "cpu" else _ACCELERATOR_CELLS) // cells)
     return (slice(start, start + size) for start in range(0, count, size))

@@ -18,7 +18,7 @@ from torchrs._estimation.likelihood import Likelihood
 from torchrs._model.disturbance import invert_lower
 from torchrs._model.responses import phasor
 
-_REACH, _FAR_REACH = 4.0, 10.0  # standard deviations searched on each side
+_SHORT_REACH, _REACH, _FAR_REACH = 3.0, 4.0, 10.0  # standard deviations searched on each side
 _TIERS = (9, 27, 81, 243, 729, 2187)  # snapshots with about as many candidates are scored together
 _TURN = 2 * math.pi
 
@@ -48,12 +48,16 @@ class Pivots(Batch):
         return self.root.diagonal(dim1=1, dim2=2)
 
 
-def candidates(evidence: Evidence, wavenumber: float, keep: int) -> Candidates:
-    """The `keep` best phase-consistent points around the float solution."""
+def candidates(evidence: Evidence, wavenumber: float, keep: int, far: bool = True) -> Candidates:
+    """The `keep` best phase-consistent points around the float solution. Without `far` the search is a short one."""
     pivots = choose_pivots(evidence)
     everywhere = torch.ones_like(evidence.tails, dtype=torch.bool)
-    rows, parts = zip(*_search(evidence, pivots, everywhere, wavenumber, _REACH, keep), strict=True)
+    rows, parts = zip(
+        *_search(evidence, pivots, everywhere, wavenumber, _REACH if far else _SHORT_REACH, keep), strict=True
+    )
     found = join(parts, rows)
+    if not far:
+        return found
     # Paths that the scene does not model can push the float solution further off than its covariance says.
     poor = found.float_square[:, 0] + found.phase_square[:, 0] > 2 * evidence.phase.shape[1] + 4
     for again, part in _search(evidence, pivots, poor, wavenumber, _FAR_REACH, keep):

@@ -27,10 +27,16 @@ def student_weight(square: Any, tails: Any, dimensions: Any = 1) -> Any:
     return (tails + dimensions) / (tails + square)
 
 
+def phase_peak(tails: Tensor) -> Tensor:
+    """2π t(0; 0, 1, ν) = 2 √(π / ν) Γ((ν + 1) / 2) / Γ(ν / 2)."""
+    half = tails / 2
+    return ((half + 0.5).lgamma() - half.lgamma()).exp() * (half / (2 * math.pi)).rsqrt()
+
+
 def phase_density(misfit: Tensor, variance: Tensor, tails: Tensor) -> Tensor:
     """2π t(e; 0, v, ν): the likelihood of one clear stripe's misfit e, in rad."""
-    cost = student(misfit.square() / variance, tails, 1).clamp_max(50)  # exp is slow where it underflows
-    return (-cost).exp() * (2 * math.pi / variance).sqrt()
+    fall = (misfit.square() / (variance * tails)).log1p() * ((tails + 1) / -2)
+    return fall.clamp_min(-50).exp() * (phase_peak(tails) * variance.rsqrt())  # exp is slow where it underflows
 
 
 @dataclass(kw_only=True)

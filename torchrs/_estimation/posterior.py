@@ -18,6 +18,7 @@ from torchrs._estimation.ambiguity import Candidates, candidates
 from torchrs._estimation.evidence import Evidence
 
 KEPT = 4  # candidates of each set
+_PLACES = 16  # the heaviest candidates, of which the one with the most mass around it is the answer
 INCOHERENT = 1e-3  # the prior chance that the stripes' phases agree nowhere, whatever the cause
 MISFIT_EVIDENCE = INCOHERENT / 99  # at odds of 99 for that, the model does not fit
 _NEGLIGIBLE = 3e-3  # of the mass: it does not change whether an estimate is sure
@@ -71,9 +72,10 @@ def _with_other_sets(
 ) -> Posterior:
     """The first of the `sets` [B, 1 + H, N] gave `found`. The hypotheses say which of the others to search."""
     clear = sets[:, 1:].flatten(0, 1)[hypotheses.tried]
-    others = candidates(take(evidence, hypotheses.owners).given(clear), wavenumber, KEPT)
+    # Most of these sets are wrong, and fit nowhere however far one searches.
+    others = candidates(take(evidence, hypotheses.owners).given(clear), wavenumber, KEPT, far=False)
     table = found._map(lambda own, more: torch.cat([own[:, None], hypotheses.table(more, -torch.inf)], 1), others)
-    parts = slices(len(sets), (KEPT * sets.shape[1]) ** 2, sets.device)  # each two candidates have a distance
+    parts = slices(len(sets), _PLACES * KEPT * sets.shape[1], sets.device)
     return join([_combine(evidence.line_of_sight[rows], sets[rows], take(table, rows), wavenumber) for rows in parts])
 
 
@@ -88,13 +90,18 @@ def _combine(prior: Tensor, clear: Tensor, found: Candidates, wavenumber: float)
     whole = torch.logaddexp(log_evidence, torch.full_like(log_evidence, math.log(INCOHERENT)))
     mass = (listed - whole[:, None, None]).exp()
 
-    position = found.move.nan_to_num(neginf=1e3).flatten(1, 2)
-    near = (torch.cdist(position, position) < math.pi / 2 / wavenumber).double()
-    pooled = (near @ mass.flatten(1)[..., None]).view_as(mass)
+    position, flat, radius = found.move.nan_to_num(neginf=1e3).flatten(1, 2), mass.flatten(1), math.pi / 2 / wavenumber
+
+    def near(numbers: Tensor) -> Tensor:
+        """The masses [B, ·, H × T] of the candidates within λ/4 of each of these."""
+        return (torch.cdist(position.take_along_dim(numbers[..., None], 1), position) < radius) * flat[:, None]
+
     # The answer is the heaviest candidate of the heaviest place.
-    leading = pooled >= 0.999 * pooled.amax((1, 2), keepdim=True)
-    best = torch.arange(len(mass), device=mass.device), (mass * leading).amax(-1).argmax(-1)
-    own = (near.view(*mass.shape, *mass.shape[1:])[best[0], best[1], :, best[1]] @ mass[best][..., None])[..., 0]
+    heavy = flat.topk(min(_PLACES, flat.shape[1])).indices
+    pooled = near(heavy).sum(-1)
+    leader = heavy.gather(1, (pooled >= 0.999 * pooled.amax(1, keepdim=True)).byte().argmax(1, keepdim=True)) // KEPT
+    best = torch.arange(len(mass), device=mass.device), leader[:, 0]
+    support = near(KEPT * leader + torch.arange(KEPT, device=mass.device)).unflatten(2, mass.shape[1:]).sum(-1)
 
     shares = (by_set - whole[:, None]).exp()
     elsewhere = (prior - (log_prior.exp()[..., None] * clear).sum(1)).clamp_min(0) + INCOHERENT * prior
@@ -102,7 +109,7 @@ def _combine(prior: Tensor, clear: Tensor, found: Candidates, wavenumber: float)
         clear=clear[best],
         candidates=found._map(lambda values: values[best]),
         mass=mass[best],
-        support=(pooled[best] - own).clamp_min(0),
+        support=(support.sum(-1) - support[best[0], :, best[1]]).clamp_min(0),
         line_of_sight=((shares[..., None] * clear).sum(1) + elsewhere * (-whole).exp()[:, None]).clamp(0, 1),
         log_evidence=log_evidence,
     )

@@ -22,6 +22,9 @@ _TAPER = 3.0  # over the range: the steepest relative slope, from spreading loss
 _ITERATIONS, _TOLERANCE = 4, 0.7  # the later stages iterate on
 _PROMISING = 0.8  # of the threshold: refinement lifts a dip above its value on the grid
 _STANDS_OUT = 0.25  # of what is left above the noise. A dip that holds less is one of many faint echoes.
+# Where over 0.8% of the energy is left, a dip that holds under 0.45 of that is a ghost: one wall's or one cabinet's
+# echo. It only serves to take that echo out of a stripe's phase. So it needs 0.8% itself, and is not placed well.
+_FAINT, _LONE = 0.008, 0.45
 
 
 def noise_left(band: Band, state: Floating) -> Tensor:
@@ -48,16 +51,18 @@ def add_scatterers(
         ridge = (noise / (_SEARCH_SHARE * state.frame.inside.mean(-1)))[:, None, None].to(band.nodes.dtype)
         ridge = (ridge * band.response_energy(state.frame))[..., 0]
         places, falls = search.dips(band, problem_at(band, state, x, noise), x, 1, ridge)
-        kept = rows_where(
-            always | (falls[:, 0] > (_STANDS_OUT * _excess(state) / noise).clamp_min(_PROMISING * search.threshold))
-        )
+        excess, held, faint = _excess(state), falls[:, 0] * noise, _FAINT * state.frame.inside.sum(-1)
+        ghost = (held < _LONE * excess) & (excess > faint) & (not always)
+        least = torch.maximum(_STANDS_OUT * excess, faint * ghost)
+        kept = rows_where(always | (held > least.clamp_min(_PROMISING * search.threshold * noise)))
         if not len(kept):
             break
         ceiling = state.residual - (-torch.inf if always else search.threshold / 2) * noise
+        ceiling = ceiling.masked_fill(ghost, -torch.inf)
         grown = _refit(band, take(state, kept), torch.cat([x, places[:, 0]], 1)[kept], ceiling[kept])
         if not always:
-            if count:
-                state = put(state, kept, _swap(band, take(state, kept), grown))
+            if count and len(real := rows_where(~ghost[kept])):
+                state = put(state, kept[real], _swap(band, take(state, kept[real]), take(grown, real)))
             fall = (_beyond_taper(band, take(state, kept)) - _beyond_taper(band, grown)) / noise_left(band, grown)
             sure = rows_where(fall > search.threshold)
             if not len(sure):

@@ -21,6 +21,7 @@ from torchrs._model.responses import wrap
 _FREE = 1e6  # rad²: of φ beforehand
 _HYPOTHESES = {2: 32, 3: 64}  # for 2 and 3 free axes
 _REACH, _LATER_REACH = 4, 1  # turns to each side: for the first phases, and once those have placed the UE
+_CHECKS = 2  # stripes that are taken one by one beyond those that place the UE. The rest only weigh the hypotheses.
 _LOCKED = 0.05  # rad²: a prediction this sure is little moved by one more stripe, clear or not
 
 
@@ -82,14 +83,41 @@ def _phases(evidence: Evidence, slopes: Tensor, x: Tensor, wavenumber: float) ->
 
 def _search(evidence: Evidence, slopes: Tensor, others: Tensor, wavenumber: float) -> tuple[Mixture, Tensor]:
     """The hypotheses that are left, and the mass [B] of the rest. Uniform phases would leave each as it was."""
-    covariance = (torch.nn.functional.pad(evidence.covariance, (0, 2, 0, 2)) + others)[:, None]
-    belief = Mixture(mean=0 * covariance[..., 0], covariance=covariance, log_weight=0 * covariance[..., 0, 0])
-    order, lost = (evidence.variance + 1 - evidence.line_of_sight).argsort(), 0.0 * evidence.tails
-    early, later = (Turns(evidence.tails, reach, _FREE, _LOCKED) for reach in (_REACH, _LATER_REACH))
-    slopes = slopes.take_along_dim(order[..., None], 1).split(1, 1)
-    for n, (one, slope) in enumerate(zip(evidence.one_by_one(order), slopes, strict=True)):
-        miss = wrap(-_phases(one, slope, belief.mean.mT, wavenumber)[:, 0])
-        branches = (early if n <= evidence.axes + 1 else later)(belief, slope, miss, one.variance, one.line_of_sight)
-        belief, _, pruned = branches.children(belief, _HYPOTHESES[evidence.axes])
-        lost = torch.addcmul(lost, belief.log_weight.exp().sum(-1), pruned / (1 - pruned))
-    return belief, lost
+    order, first = (evidence.variance + 1 - evidence.line_of_sight).argsort(), evidence.axes + 1 + _CHECKS
+    early, masses, pruned = Turns(evidence.tails, _REACH, _FREE, _LOCKED), [], []
+    surest = slopes.take_along_dim(order[:, :first, None], 1).split(1, 1)
+    for n, (one, slope) in enumerate(zip(evidence.one_by_one(order[:, :first]), surest, strict=True)):
+        if n == 0:
+            belief = _referred(one, slope, torch.nn.functional.pad(evidence.covariance, (0, 2, 0, 2)) + others)
+            continue
+        miss = wrap(_phases(one, slope, belief.mean.mT, wavenumber)[:, 0])
+        turns = early if n <= evidence.axes + 1 else early.within(_LATER_REACH)
+        branches = turns(belief, slope, -miss, one.variance, one.line_of_sight, pool=n > evidence.axes)
+        belief, _, share = branches.children(belief, _HYPOTHESES[evidence.axes])
+        masses.append(belief.log_weight.logsumexp(-1))
+        pruned.append(share)
+    if first < order.shape[1]:
+        rest = evidence.line_of_sight.scatter(1, order[:, :first], 0)
+        belief.log_weight = belief.log_weight + _checked(evidence, slopes, belief, rest, wavenumber)
+    return belief, (torch.stack(masses) + torch.stack(pruned).logit()).exp().sum(0)
+
+
+def _referred(one: Evidence, slope: Tensor, covariance: Tensor) -> Mixture:
+    """The first phase only sets φ, so it has no turn to choose: one hypothesis takes it in, and one calls it blocked."""
+    cross = slope @ covariance
+    gain = cross / torch.baddbmm(one.variance[..., None], cross, slope.mT)
+    return Mixture(
+        mean=torch.nn.functional.pad(gain * -one.phase[..., None], (0, 0, 0, 1)),
+        covariance=torch.stack([torch.baddbmm(covariance, gain.mT, cross, alpha=-1), covariance], 1),
+        log_weight=torch.cat([one.line_of_sight, 1 - one.line_of_sight], 1).log(),
+    )
+
+
+def _checked(evidence: Evidence, slopes: Tensor, belief: Mixture, clear: Tensor, wavenumber: float) -> Tensor:
+    """The log-likelihood [B, H] of further stripes, each by its own predicted variance. `clear` is [B, N]."""
+    pairs = (slopes[..., None] * slopes[..., None, :]).flatten(2)
+    variance = torch.baddbmm(evidence.variance[..., None], pairs, belief.covariance.flatten(2).mT).abs()
+    miss = wrap(_phases(evidence, slopes, belief.mean.mT, wavenumber))
+    # What the nearest turn does not cover counts as a uniform phase.
+    gain = phase_density(miss, variance, evidence.tails[:, None, None]) - (variance * (2 / math.pi**2)).rsqrt().erf()
+    return (clear[..., None] * gain).log1p().sum(1)

@@ -2,13 +2,14 @@
 that takes the stripe for blocked. The tracker does this at every step, and the general network once.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchrs._estimation.likelihood import phase_density
+from torchrs._estimation.likelihood import phase_peak
 from torchrs._estimation.mixture import NEVER, Mixture
 
 
@@ -48,40 +49,52 @@ class Turns:
     """
 
     def __init__(self, tails: Tensor, reach: int, free: float, locked: float) -> None:
-        self.tails, self.free, self.span = tails[:, None, None], free, math.pi * (2 * reach + 1)
-        self.locked = locked
+        self.tails, self.free, self.locked, self.reach = tails[:, None, None], free, locked, reach
         self.turns = 2 * math.pi * torch.arange(-reach, reach + 1, dtype=tails.dtype, device=tails.device)
         self.nearest = torch.nn.functional.pad((self.turns == 0).to(tails.dtype), (0, 1))
-        self.peak = phase_density(0 * self.tails, torch.ones_like(self.tails), self.tails)
-        self.exponent, self.full = -(self.tails + 1) / 2, 1 + 1 / self.tails
+        self.peak, self.one = phase_peak(self.tails), tails.new_ones(())
+        self.exponent, self.full = (self.tails + 1) / -2, (self.tails + 1) / self.tails
 
-    def __call__(self, belief: Mixture, slope: Tensor, miss: Tensor, noise: Tensor, clear: Tensor) -> Branches:
+    def within(self, reach: int) -> "Turns":
+        """The same with a shorter reach."""
+        short, cut = copy.copy(self), self.reach - reach
+        short.reach, short.turns, short.nearest = reach, self.turns[cut:-cut], self.nearest[cut:-cut]
+        return short
+
+    def __call__(
+        self, belief: Mixture, slope: Tensor, miss: Tensor, noise: Tensor, clear: Tensor, pool: bool = True
+    ) -> Branches:
         """For the innovations `miss` [U, H] of a measurement with the `slope` h [U, H or 1, X].
 
         S = h P hᵀ + noise,    K = P hᵀ / S,    likelihood = `phase_density` if `clear`, and else 1
+
+        Without `pool`, for phases that come too early to find a filter locked, each branch stays a child.
         """
         cross = (belief.covariance * slope[..., None, :]).sum(-1)
         predicted, clear = (cross * slope).sum(-1, keepdim=True).clamp_min(0), clear[..., None]
         variance, innovation = predicted + noise[..., None], miss[..., None] + self.turns
         sharpness, is_free = variance.rsqrt(), predicted > self.free / 4
-        base = (innovation * sharpness).square().div_(self.tails).add_(1)
+        base = torch.addcdiv(self.one, innovation.square(), variance * self.tails)
         density = torch.where(is_free, self.nearest[:-1], (base.log() * self.exponent).exp_() * (self.peak * sharpness))
         # What the listed turns do not cover stays with the child that ignores the phase.
-        covered = torch.erf(sharpness * (self.span / math.sqrt(2))).masked_fill_(is_free, 1)
-        likelihood = torch.cat([clear * density, 1 - clear * covered], -1)
+        covered = torch.erf(sharpness * (math.pi * (2 * self.reach + 1) / math.sqrt(2))).masked_fill_(is_free, 1)
+        likelihood = torch.cat([clear * density, torch.addcmul(self.one, clear, covered, value=-1)], -1)
         # An outlier is noisier. But what a locked filter is unsure of is mostly multipath, with the same tails.
         locked, excess = predicted < self.locked, base.div_(self.full).clamp_min_(1)
         weight = variance / torch.addcmul(variance, excess - 1, torch.where(locked, variance, noise[..., None]))
         step, weight = (torch.nn.functional.pad(values, (0, 1)) for values in (weight * innovation, weight))
 
+        shrink, gain = weight * variance, cross / variance
+        if not pool:
+            return Branches(likelihood=likelihood, step=step, shrink=shrink, gain=gain, unexplained=locked[..., 0])
         # A locked filter has one child, with the mean and the variance of all its branches.
-        total, shrink = likelihood.sum(-1, keepdim=True), weight * variance
+        total = likelihood.sum(-1, keepdim=True)
         terms = torch.stack([step, torch.addcmul(shrink, step, step, value=-1), (1 - weight).square()])
         mean, pooled, unexplained = (terms * likelihood).sum(-1, keepdim=True) / total
         return Branches(
             likelihood=torch.where(locked, total * self.nearest, likelihood),
             step=torch.where(locked, mean, step),
             shrink=torch.where(locked, torch.addcmul(pooled, mean, mean), shrink),
-            gain=cross / variance,
+            gain=gain,
             unexplained=(unexplained * locked)[..., 0],
         )

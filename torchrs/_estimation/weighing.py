@@ -14,7 +14,6 @@ from torchrs._estimation.scatterers import noise_left, problem_at
 from torchrs._model.geometry import CLOCK, POSITION
 from torchrs._model.responses import power, wrap
 from torchrs._solver.band import Band
-from torchrs._solver.fit import echo_share
 from torchrs._solver.levenberg import Solution, Solver, covariance
 from torchrs._solver.observation import Observation
 from torchrs._solver.problem import Phase, Problem
@@ -71,7 +70,7 @@ def weigh(band: Band, observation: Observation, state: Floating, thresholds: tup
         phase=phase,
         variance=variance,
         thermal_variance=thermal,
-        multipath_variance=variance - declared - thermal * (1 - echo_share(band, problem, x)),
+        multipath_variance=variance - declared - thermal * (1 - solution.fit.echo_share.nan_to_num(0).clamp(0, 1)),
         phase_covariance=torch.diag_embed(variance) + drift @ x_phase_covariance,
         line_of_sight=clear,
         tails=tails,

@@ -104,8 +104,8 @@ class Scouting(Tables):
             SPEED_OF_LIGHT * start.clock_offset.flatten(),
         )
         y, pilots = band.for_search(observation)
-        y = (y.to(torch.complex64) * pilots.conj().to(torch.complex64))[:, None]
-        total = (energy(y, 2) * y.shape[-1]).expand(-1, guesses, -1).flatten(0, 1)
+        y = y.to(torch.complex64) * pilots.conj().to(torch.complex64)
+        total = (energy(y, 2) * y.shape[-1])[:, None].expand(-1, guesses, -1).flatten(0, 1)
         for _ in range(_LOOKS):
             hint = self.network.look(self._taps(y, aim), total, self.links(aim))
             log_odds = self.of_lead(hint.log_odds[..., None])[..., 0]
@@ -120,14 +120,17 @@ class Scouting(Tables):
         return found, ((fits.exp() + _WEAK).log() * (total > 0)).sum(-1).view(count, guesses).nan_to_num(-1e4)
 
     def _taps(self, y: Tensor, aim: Aim) -> Tensor:
-        """Channels [B, 1, N, M, K], steered to the aims [B × S] and at `taps` from their delays: [B × S, N, M, 10]."""
+        """Channels [B, N, M, K], steered to the aims [B × S] and at `taps` from their delays: [B × S, N, M, 10]."""
         responses, spherical = self.model.responses, self.model.geometry.spherical
         turn = delay_response(-aim.value[..., :1].float(), responses.centred.float(), y.dtype)
         curvature = (
             spherical[..., 0] / aim.distance[..., None] if self.model.geometry.wavefront == "spherical" else None
         )
         steering = responses.steering(aim.value[..., None, 1:], curvature, y.dtype)
-        return (y * turn.unflatten(0, (len(y), -1))).flatten(0, 1) @ self.taps * steering.mH
+        each = [
+            (y * own) @ self.taps for own in turn.unflatten(0, (len(y), -1)).unbind(1)
+        ]  # all at once would be S × y
+        return torch.stack(each, 1).flatten(0, 1) * steering.mH
 
     def start(self, band: Band, observation: Observation, coarse: Start) -> Start:
         """As an initializer gives them: the likeliest first."""

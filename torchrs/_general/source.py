@@ -21,6 +21,7 @@ from torchrs._general.scouting import THROUGH_WALL
 from torchrs._general.triangulation import Aim, Triangulated
 from torchrs._initializers.aiming import clock_towards
 from torchrs._initializers.beams import beam_size
+from torchrs._initializers.grid import PowerSearch
 from torchrs._initializers.learned import LearnedInitializer
 from torchrs._model.responses import energy, wrap
 from torchrs._model.signal import SignalModel
@@ -58,8 +59,8 @@ class GeneralPipeline(Pipeline):
 
     def __init__(self, model: SignalModel, initializer: LearnedInitializer, options: Options, coherent: bool) -> None:
         super().__init__(model, initializer, options)
-        assert initializer._scouting is not None
-        self.scouting, self.grid, self.coherent = initializer._scouting, initializer._grid, coherent
+        assert initializer._scouting is not None and isinstance(initializer._grid._search, PowerSearch)
+        self.scouting, self.grid, self.coherent = initializer._scouting, initializer._grid._search, coherent
         self.apart = beam_size(model) / 4
 
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool, sight: bool) -> Reading:
@@ -93,7 +94,8 @@ class GeneralPipeline(Pipeline):
             place = request.near[:, 0].clamp(band.unknowns.ue_box[0], band.unknowns.ue_box[1])
             clock = place[:, 0] if self.scouting.own_delays else clock_towards(band, observation, place)
             return self.scouting.aimed(band, observation, place, clock), torch.zeros_like(clock)
-        start = self.grid.search(*band.for_search(observation)) if request.start is None else request.start
+        y, pilots = band.for_search(observation)
+        start = self.grid(y.to(torch.complex64), pilots, fixed=True) if request.start is None else request.start
         found, score = self.scouting(band, observation, start)
         if start.weight is not None:
             score = score + start.weight.clamp_min(1e-6).log()

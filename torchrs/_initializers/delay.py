@@ -34,14 +34,14 @@ class DelayProfile(Tables):
         blur = min(extents.diagonal(scene) / 4 / self.period, 1 / 8)
         self.keep(slots=slots, lags=lags, taper=torch.exp(-2 * (math.pi * blur * lags).square()))
 
-    def autocorrelation(self, channel: Tensor) -> Tensor:
+    def autocorrelation(self, channel: Tensor, parts: int | None = None) -> Tensor:
         """[B, span] from channels [B, A, K], summed over A."""
         _, antennas, count = channel.shape
         if count <= _FEW_SUBCARRIERS:
             method, cells = self._by_products, 2 * count**2
         else:
             method, cells = self._by_fft, 2 * antennas * self.size
-        return torch.cat([method(channel[rows]) for rows in slices(len(channel), cells, channel.device)])
+        return torch.cat([method(channel[rows]) for rows in slices(len(channel), cells, channel.device, parts=parts)])
 
     def _by_products(self, channel: Tensor) -> Tensor:
         lags = (self.slots - self.slots[:, None]).flatten()
@@ -54,29 +54,29 @@ class DelayProfile(Tables):
         profile = torch.view_as_real(torch.fft.ifft(comb, norm="forward")).square_().sum(1).sum(-1)
         return torch.fft.rfft(profile)[:, : self.span]
 
-    def _peak(self, coefficients: Tensor, oversampling: int) -> Tensor:
+    def _peak(self, coefficients: Tensor, oversampling: int, parts: int | None = None) -> Tensor:
         """The highest bin, as an angle: 2π is one period."""
         size = oversampling * self.size
-        parts = slices(len(coefficients), size, coefficients.device)
-        bins = torch.cat([torch.fft.irfft(coefficients[rows], size).argmax(-1) for rows in parts])
+        pieces = slices(len(coefficients), size, coefficients.device, parts=parts)
+        bins = torch.cat([torch.fft.irfft(coefficients[rows], size).argmax(-1) for rows in pieces])
         return bins.double() * (2 * math.pi / size)
 
-    def anchor(self, y: Tensor, pilots: Tensor) -> Tensor:
+    def anchor(self, y: Tensor, pilots: Tensor, parts: int | None = None) -> Tensor:
         """One delay [B] in metres, in the midst of all stripes' paths. It follows a clock shift exactly.
 
         The profile is blurred to the room's size, so that the peak does not jump from path to path.
         """
-        coefficients = self.autocorrelation(matched(y, pilots).flatten(1, 2)) * self.taper
-        angle = self._peak(coefficients, 4)
+        coefficients = self.autocorrelation(matched(y, pilots).flatten(1, 2), parts) * self.taper
+        angle = self._peak(coefficients, 4, parts)
         for _ in range(2):  # Newton's method
             terms = coefficients * phasor(angle[:, None] * self.lags)
             step = -(terms.imag @ self.lags) / (terms.real @ self.lags.square()).clamp_min(1e-300)
             angle = angle + step.clamp(-1 / self.size, 1 / self.size)
         return wrap(angle) * (self.period / (2 * math.pi))
 
-    def anchors(self, y: Tensor, pilots: Tensor, own: bool) -> Tensor:
-        """`anchor` as [B, 1], or [B, N] for stripes that have delays of their `own`."""
-        return self.anchor(y.flatten(0, 1)[:, None] if own else y, pilots).view(len(y), -1)
+    def anchors(self, y: Tensor, pilots: Tensor, own: bool, parts: int | None = None) -> Tensor:
+        """`anchor` as [B, 1], or [B, N] for stripes that have delays of their `own`. `parts` is as for `slices`."""
+        return self.anchor(y.flatten(0, 1)[:, None] if own else y, pilots, parts).view(len(y), -1)
 
     def per_stripe(self, y: Tensor, pilots: Tensor) -> Tensor:
         """The paper's IFFT pseudo-delays [B, N] in metres, all in the same period."""

@@ -21,6 +21,7 @@ from torchrs._solver.unknowns import Unknowns
 
 _SHARPNESS = 16  # a peak under 0.78 of the highest is not worth refining
 _FLANK = 0.03  # of its weight, for a point with a higher neighbour: it would climb to that peak
+_FIXED_PARTS = 4  # of a chunk with fixed shapes: the beams' maps of one part then stay near the cache
 _LOOKUPS = 2**23  # per snapshot; a grid that would need more is made coarser
 
 
@@ -65,6 +66,7 @@ class PowerSearch(Tables):
     _bins: Tensor  # [D] m behind the anchor
     _beams: Tensor  # [N or 1, U, M], conjugated, and all of one norm
     _cells: Tensor  # [G × C, N]: where a point finds each stripe's power, for each of C clock offsets
+    _slots: Tensor  # [G, C, N]: the delay bins of those
     _neighbours: Tensor  # [G, ·]
     _clocks: Tensor  # [G, C] m, relative to the anchor
 
@@ -103,24 +105,43 @@ class PowerSearch(Tables):
             ).to(torch.complex64),
             _bins=(bins.min() + torch.arange(count, dtype=torch.float64)) * bin_width,
             _cells=beams if self._own_delays else (beams[:, None] * count + bins - bins.min()).flatten(0, 1),
+            _slots=bins - bins.min(),
             _neighbours=self._grid.neighbours(9 if model.dimensions == 2 else 1),  # heights hide minima between cells
             _clocks=-first - torch.arange(clocks) * bin_width,
         )
 
-    def forward(self, y: Tensor, pilots: Tensor) -> Start:
-        anchor = self._profile.anchors(y, pilots, self._own_delays)
-        parts = slices(len(y), max(2 * self._map_size, len(self._cells)), y.device)
-        return join([self._peaks(y[rows], pilots, anchor[rows]) for rows in parts])
+    @property
+    def floats(self) -> int:
+        """How many a snapshot needs in a search with `fixed` shapes."""
+        return 2 * (2 * self._map_size + len(self._cells)) // _FIXED_PARTS + 4 * len(self._clocks)
 
-    def _peaks(self, y: Tensor, pilots: Tensor, anchor: Tensor) -> Start:
-        count, grid = len(y), self._grid
-        delays = self._profile.transform(y, pilots, anchor, self._bins).permute(1, 2, 3, 0).flatten(2)
-        maps = power(self._beams @ delays).unflatten(-1, (-1, count))
-        maps = (maps.amax(2) if self._own_delays else maps).reshape(-1, count).contiguous()
-        score = torch.nn.functional.embedding_bag(self._cells, maps, mode="sum").view(*self._clocks.shape, count)
-        plan = score.amax(1).T.contiguous()
+    def forward(self, y: Tensor, pilots: Tensor, fixed: bool = False) -> Start:
+        """With `fixed`, a batch of any size issues the same operations."""
+        whole, cells = 1 if fixed else None, max(len(self._clocks), 2 * math.prod(y.shape[1:3]) * len(self._bins))
+        anchor = self._profile.anchors(y, pilots, self._own_delays, whole)
+        parts = slices(len(y), cells, y.device, parts=whole)
+        return join([self._peaks(y[rows], pilots, anchor[rows], _FIXED_PARTS if fixed else None) for rows in parts])
+
+    def _plan(self, delays: Tensor) -> Tensor:
+        """Each point's power at its best clock offset [G, B], from the antennas' `delays` [B, N, M, D]."""
+        maps = power(self._beams @ delays.permute(1, 2, 3, 0).flatten(2)).unflatten(-1, (-1, len(delays)))
+        maps = (maps.amax(2) if self._own_delays else maps).reshape(-1, len(delays))
+        return torch.nn.functional.embedding_bag(self._cells, maps, mode="sum").view(*self._clocks.shape, -1).amax(1)
+
+    def _best_clocks(self, delays: Tensor, points: Tensor) -> Tensor:
+        """Which of the C clock offsets that is, [B, S], for a few points' numbers."""
+        if self._own_delays:
+            return torch.zeros_like(points)
+        arrays = torch.arange(len(self._beams), device=points.device)[:, None]
+        profiles = power(self._beams[arrays, self._grid.beam_numbers[points].mT] @ delays)  # [B, N, S, D]
+        return profiles.gather(3, self._slots[points].movedim(3, 1)).sum(1).argmax(-1)
+
+    def _peaks(self, y: Tensor, pilots: Tensor, anchor: Tensor, count: int | None) -> Start:
+        grid, delays = self._grid, self._profile.transform(y, pilots, anchor, self._bins)
+        parts = slices(len(y), max(2 * self._map_size, len(self._cells)), y.device, parts=count)
+        plan = torch.cat([self._plan(delays[rows]).T for rows in parts])
         best = grid.peaks(plan, self._starts, self._radius)
-        height, clock = score[best, :, torch.arange(count, device=y.device)[:, None]].max(-1)
+        height, clock = plan.gather(1, best), self._best_clocks(delays, best)
         weight = (height / height[:, :1].clamp_min(1e-30)) ** _SHARPNESS
         around = plan.gather(1, self._neighbours[best].flatten(1)).view(*best.shape, -1).amax(-1)
         weight = weight * torch.where(around > height, _FLANK, 1)

@@ -12,12 +12,16 @@ class FloorPlan(Tables):
 
     edges: Tensor  # [E, 2, 2]: each wall's ends, with the room to the left
     inner: Tensor  # [I, 2, 2]: those that can block a ray
+    axes: Tensor  # [2 I, 2] and
+    shift: Tensor  # [2 I]: to coordinates along and across each of those, in which it runs from −1/2 to 1/2
 
     def __init__(self, scene: Scene) -> None:
         super().__init__()
         lists = (outline.edges(scene.room.outline), outline.inner_edges(scene.room.outline)) if scene.room else ([], [])
         edges, inner = (torch.tensor(part, dtype=torch.float64).view(-1, 2, 2) for part in lists)
-        self.keep(edges=edges, inner=inner)
+        along = (inner[:, 1] - inner[:, 0]) / (inner[:, 1] - inner[:, 0]).square().sum(-1, keepdim=True)
+        axes = torch.stack([along, along.flip(-1) * torch.tensor([-1, 1])])
+        self.keep(edges=edges, inner=inner, axes=axes.flatten(0, 1), shift=-(axes * inner.mean(1)).sum(-1).flatten())
 
     def contains(self, points: Tensor) -> Tensor:
         """[...], by the even-odd rule."""
@@ -50,11 +54,13 @@ class FloorPlan(Tables):
 
     def clear(self, start: Tensor, end: Tensor) -> Tensor:
         """Whether [...] no wall crosses the ray between two points of the room. It may end on a wall."""
-        (a, b), start, end = self.inner.unbind(1), start[..., None, :2], end[..., None, :2]
-        slant = cross(end - start, b - a)
-        along_ray, along_wall = cross(a - start, b - a) / slant, cross(a - start, end - start) / slant
-        return ~(((along_ray - 0.5).abs() < 0.5 - 1e-6) & ((along_wall - 0.5).abs() <= 0.5)).any(-1)
+        (along, across), (end_along, end_across) = (
+            torch.nn.functional.linear(point[..., :2].double(), self.axes, self.shift).tensor_split(2, -1)
+            for point in (start, end)
+        )
+        share = across / (across - end_across)  # of the ray, where it meets the wall's line
+        return ~(((share - 0.5).abs() < 0.5 - 1e-6) & (torch.lerp(along, end_along, share).abs() <= 0.5)).any(-1)
 
 
 def cross(a: Tensor, b: Tensor) -> Tensor:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+    return torch.addcmul(a[..., 0] * b[..., 1], a[..., 1], b[..., 0], value=-1)

@@ -28,7 +28,7 @@ def energy(values: Tensor, axes: int) -> Tensor:
 
 def wrap(angle: Tensor) -> Tensor:
     """The same angle within ±π."""
-    return angle - 2 * math.pi * torch.round(angle / (2 * math.pi))
+    return torch.sub(angle, torch.round(angle / (2 * math.pi)), alpha=2 * math.pi)
 
 
 class Responses(Tables):

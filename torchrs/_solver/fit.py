@@ -35,6 +35,7 @@ class Fit(Batch):
     volume: Tensor  # [B]: the log-determinant that turns `cost` into a marginal likelihood
     gain: Tensor  # [B, N]: g
     weight: Tensor  # [B, N]: w
+    echo_share: Tensor  # [B, N]: of g's variance, what leaks in from the other paths: Σ ridge |G⁻¹ₚ₀|² / G⁻¹₀₀
     gain_slope: Tensor  # [B, N, X]: g's derivative, without the carrier's part
 
 
@@ -47,6 +48,7 @@ class _FreeFit:
     ridge: Tensor  # [P, S]
     unmix: Pair  # [P, P, S]: L⁻¹
     gains: Pair  # [P, S]
+    direct: Pair  # [P, S]: G⁻¹ e₀, the line of sight's column of the inverse Gram matrix
 
 
 def linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative: bool = True) -> Fit:
@@ -96,14 +98,6 @@ def direct_path_step(band: Band, problem: Problem, x: Tensor) -> tuple[Tensor, T
     noise = problem.noise[:, None] if problem.stripe_noise is None else problem.stripe_noise
     variance = noise[..., None] / (2 * curvature)
     return torch.where(variance < 1e4, -gradient / curvature, 0), variance
-
-
-def echo_share(band: Band, problem: Problem, x: Tensor) -> Tensor:
-    """The share [B, N] of each LoS gain's variance that leaks in from the other paths: Σ ridge |G⁻¹ₚ₀|² / G⁻¹₀₀."""
-    rays = band.model.geometry.rays(x[:, POSITION], band.unknowns.scatterers(x))
-    free = _free_fit(band, problem, x, relative_rays(band, problem, x, rays))
-    column = inner(free.unmix, free.unmix[:, :1])
-    return _by_snapshot((free.ridge * column.power()).sum(0) / column.re[0], x).double().nan_to_num(0).clamp(0, 1)
 
 
 def _with_offset_columns(slopes: Tensor, width: int) -> Tensor:
@@ -157,12 +151,12 @@ def _free_fit(band: Band, problem: Problem, x: Tensor, rays: Rays) -> _FreeFit:
     atoms, ridge = fused(kernels.correlate, band.compiled)(steering, spectra, data), _by_stripe(problem.ridge)
     unmix = inverse_root(atoms.gram, ridge)
     coordinates = dot(unmix.map(lambda v: v.transpose(0, 1)), atoms.correlation[:, None])
-    return _FreeFit(atoms, data, ridge, unmix, inner(unmix, coordinates[:, None]))
+    return _FreeFit(atoms, data, ridge, unmix, inner(unmix, coordinates[:, None]), inner(unmix, unmix[:, :1]))
 
 
 def _with_direct_gain_moved(free: _FreeFit, change: Tensor) -> Pair:
     """The best gains [P, S] once the LoS's has moved by `change` [B, N]: γ + change · G⁻¹e₀ / [G⁻¹]₀₀."""
-    column = inner(free.unmix, free.unmix[:, :1])
+    column = free.direct
     step = Pair.of(_by_stripe(-change, column.re.dtype.to_complex())).scaled(1 / column.re[0])
     return free.gains - column * step
 
@@ -200,7 +194,8 @@ def _free_phase_terms(
         stripe_residual=_by_snapshot(left, x).double(),
         volume=-_by_snapshot((pivots.square() * free.ridge[1:]).log().sum(0), x).sum(1).double(),
         gain=gain.contiguous(),
-        weight=(precision.T / _by_snapshot(free.unmix[:, 0].power().sum(0), x)).contiguous(),
+        weight=(precision.T / _by_snapshot(free.direct.re[0], x)).contiguous(),
+        echo_share=_by_snapshot((free.ridge * free.direct.power()).sum(0) / free.direct.re[0], x),
         gain_slope=_in_columns_of_x(band, x, _by_snapshot(gain_slope.complex(), x).contiguous()) * carrier[..., None],
     )
 
