@@ -15,7 +15,7 @@ from torchrs._model.sampler import Draws
 from torchrs._scene import SPEED_OF_LIGHT
 
 from ._config import TrainingConfig
-from ._rooms import SPECULAR, Paths, Rooms
+from ._rooms import MIRRORED, SPECULAR, Paths, Rooms
 
 Batch = dict[str, Tensor]
 _SUBCARRIERS, _ANTENNAS = 24, 16  # the answers are in cells, so larger sizes need no examples
@@ -150,7 +150,9 @@ def _reader_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tuple[T
     spectra = _spectra(batch["delays"])
     direct = spectra[..., :1, :]
     own = [aim, aim, aim * 1j * batch["swing"]]
-    steering = torch.cat([torch.stack(own, -2), batch["steering"][..., 1:, :]], -2)
+    # The echoes are laid out from the guess too. At their true angles they would give the guess's error away.
+    moves = guess[..., 1:, None] * guess.new_tensor(MIRRORED)[:, None] * batch["swing"][..., None, :]
+    steering = torch.cat([torch.stack(own, -2), batch["steering"][..., 1:, :] * phasor(moves)], -2)
     path = fit_direct_path(
         y, steering, torch.cat([direct, direct * -1j * turns, spectra], -2), batch["shares"], thermal
     )

@@ -19,6 +19,7 @@ _ORDERS = sorted(
     key=lambda order: sum(map(abs, order)),
 )
 SPECULAR = 6
+MIRRORED = [-1.0 if order[0] else 1.0 for order in _ORDERS[1:SPECULAR]]  # how each bounce follows a move along x
 _OBJECTS, _EDGES = 10, 3
 _AS_MODELLED = 0.3  # of the rooms are as the paper's: single bounces and weak scatterers
 _MOST_BLOCKED = 0.45  # of the lines of sight, in the most furnished room

@@ -103,7 +103,7 @@ def _search(evidence: Evidence, slopes: Tensor, others: Tensor, wavenumber: floa
 
 
 def _referred(one: Evidence, slope: Tensor, covariance: Tensor) -> Mixture:
-    """The first phase only sets φ, so it has no turn to choose: one hypothesis takes it in, and one calls it blocked."""
+    """The first phase only sets φ, and has no turn to choose: one hypothesis takes it in, and one calls it blocked."""
     cross = slope @ covariance
     gain = cross / torch.baddbmm(one.variance[..., None], cross, slope.mT)
     return Mixture(

@@ -1,7 +1,8 @@
 """The measurement updates of a Gaussian sum: each splits every filter into children, and keeps the heaviest."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -46,17 +47,23 @@ def with_position(state: State, belief: Mixture, modes: Modes, noise: Tensor, ta
 
     rows, trusting = torch.arange(len(place), device=place.device)[:, None], place < places
     chosen = rows, parent, place.clamp_max(places - 1)
-    child, cross = belief.components(parent), cross[rows, parent]
     weight = student_weight(square, tails, state.axes).clamp_max(1)[chosen][..., None, None]
-    gain = (_inverse(predicted[rows, parent] + noise[:, None] / weight)[0] @ cross).nan_to_num(0, 0, 0)
-    gain = gain * trusting[..., None, None]  # Kᵀ
-    covariance = child.covariance - gain.mT @ cross
-    updated = Mixture(
-        mean=child.mean + (gain * innovation[chosen][..., None]).sum(-2),
-        covariance=(covariance + covariance.mT) / 2,  # rounding would grow in the other half, step by step
-        log_weight=log_weight,
-    )
-    return Children(belief=updated, trusting=trusting, pruned=pruned)
+    system = [predicted[rows, parent] + noise[:, None] / weight, cross[rows, parent], innovation[chosen][..., None]]
+    child = replace(belief.components(parent), log_weight=log_weight)
+    for row in _whitened(torch.cat(system, -1), trusting):
+        child.mean.addcmul_(row[..., :-1], row[..., -1:])
+        child.covariance.addcmul_(row[..., :-1, None], row[..., None, :-1], value=-1)
+    child.covariance = child.covariance.lerp(child.covariance.mT, 0.5)  # rounding would grow in the other half
+    return Children(belief=child, trusting=trusting, pruned=pruned)
+
+
+def _whitened(system: Tensor, used: Tensor) -> Iterator[Tensor]:
+    """The rows of L⁻¹ [H P, ν], where L Lᵀ = S, by elimination on [S, H P, ν]. They are zero where not `used`."""
+    for _ in range(system.shape[-2]):
+        row = (system[..., 0, 1:] * (used * system[..., 0, 0].rsqrt())[..., None]).nan_to_num(0, 0, 0)
+        system, left = system[..., 1:, 1:], system.shape[-2] - 1
+        system = torch.addcmul(system, row[..., :left, None], row[..., None, :], value=-1) if left else system
+        yield row[..., left:]
 
 
 def with_phases(
