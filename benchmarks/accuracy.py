@@ -171,7 +171,8 @@ if __name__ == "__main__":
     if options.vary:
         print(variations(options.vary, options.seed))
     if options.measured:
-        found = measured.located(options.measured, measured.SPLITS["every fourth point"], surveyed=False)
-        groups["Measured"].append(outcome(torchrs.Scene.load(options.measured / "scene.yaml"), *found))
+        site, recordings = torchrs.Scene.load(options.measured / "scene.yaml"), measured.runs(options.measured)
+        for split in measured.SPLITS.values():
+            groups["Measured"].append(outcome(site, *measured.located(site, recordings, split, surveyed=False)[:2]))
     if options.plot:
         draw_reliability(options.plot, groups)

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from torchrs._site.survey.survey import Site, survey
     from torchrs._tracking.tracker import Tracker
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "_model.bounds": ["Bounds", "bandwidth_regimes", "bounds"],

@@ -90,7 +90,7 @@ def build_parser() -> argparse.ArgumentParser:
     _calibration(sub)
     _device(sub)
 
-    sub = command("selftest", "Check a GPU against the CPU, and print its throughput.", scene=False)
+    sub = command("selftest", "Check a device against stored results, and print its throughput.", scene=False)
     _device(sub)
     _compile(sub)
     sub.add_argument("--count", type=int, metavar="B", help="snapshots to time (default 16,384; 1,024 on a CPU)")
@@ -228,7 +228,7 @@ def _calibration(sub: argparse.ArgumentParser) -> None:
 
 def _compile(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
-        "--compile", action="store_true", help="fuse the solver with torch.compile; the first run takes a minute"
+        "--compile", action="store_true", help="fuse operations with torch.compile; the first run takes minutes"
     )
 
 

@@ -27,6 +27,7 @@ from torchrs._model.responses import energy, wrap
 from torchrs._model.signal import SignalModel
 from torchrs._solver import priors
 from torchrs._solver.band import Band, Frame
+from torchrs._solver.fusing import fused
 from torchrs._solver.observation import Observation
 
 _SURE = 8.0  # the log-odds that a line of sight is given at most: a stripe can be faulty too
@@ -64,6 +65,13 @@ class GeneralPipeline(Pipeline):
         self.apart = beam_size(model) / 4
 
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool, sight: bool) -> Reading:
+        one_graph = band.compiled and self.multipath is None and not band.fills_period  # those two make the host wait
+        reading = fused(GeneralPipeline._reading, one_graph, False)(self, band, observation, request, resolve, sight)
+        if self.search is not None and request.near is None:
+            reading.estimate = self._mapped(band, observation, reading.estimate)
+        return reading
+
+    def _reading(self, band: Band, observation: Observation, request: Request, resolve: bool, sight: bool) -> Reading:
         aim, rival = self._aim(band, observation, request)
         # A height that is estimated, or a place that is given, is too rough to lay the echoes out by.
         for _ in range(1 + (band.model.dimensions == 3)):
@@ -80,8 +88,6 @@ class GeneralPipeline(Pipeline):
         else:
             estimate = float_estimate(band.model, evidence, aim.offsets[..., 0])
         estimate = self._judged(band, observation, read.frame, read.residual, estimate, False)
-        if self.search is not None and request.near is None:
-            estimate = self._mapped(band, observation, estimate)
         return Reading(estimate=estimate, evidence=evidence, sightings=_sightings(before, read, aim) if sight else None)
 
     def shares_left(self, band: Band, observation: Observation) -> Tensor:

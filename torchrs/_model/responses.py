@@ -10,9 +10,14 @@ from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._scene.layout import mounts
 
 
+def real_type(dtype: torch.dtype) -> torch.dtype:
+    """`dtype.to_real()`, which `torch.compile` cannot trace."""
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
+
+
 def phasor(phase: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """exp(j phase). The phase is reduced in its own precision, whatever the result's complex `dtype`."""
-    real = (dtype or phase.dtype).to_real()
+    real = real_type(dtype or phase.dtype)
     return torch.complex(phase.cos().to(real), phase.sin().to(real))
 
 
@@ -69,7 +74,7 @@ class Responses(Tables):
     def _steering(
         self, cosines: Tensor, curvature: Tensor | None, dtype: torch.dtype, slopes: bool
     ) -> tuple[Tensor, list[Tensor]]:
-        real = dtype.to_real()
+        real = real_type(dtype)
         lead, by = lead_and_slopes(
             cosines.to(real).movedim(-1, 0).contiguous()[..., None],
             None if curvature is None else curvature.to(real).contiguous()[..., None],

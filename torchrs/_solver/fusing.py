@@ -14,12 +14,12 @@ _VARIANTS = 64  # of one function in a process: kinds of array, precisions and d
 
 
 class _Fused:
-    """Every size is symbolic, so another batch or another number of scatterers needs no new code."""
+    """With `dynamic`, every size is symbolic, so another batch or another number of scatterers needs no new code."""
 
     failed = False
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.eager, self.fused = function, torch.compile(function, dynamic=True, fullgraph=True)
+    def __init__(self, function: Callable[..., Any], dynamic: bool) -> None:
+        self.eager, self.fused = function, torch.compile(function, dynamic=dynamic, fullgraph=True)
 
     def __call__(self, *arguments: Any) -> Any:
         from torch.fx.experimental import _config as shapes
@@ -43,5 +43,5 @@ class _Fused:
 _fused = functools.cache(_Fused)
 
 
-def fused(function: F, compiled: bool) -> F:
-    return cast(F, _fused(function)) if compiled else function
+def fused(function: F, compiled: bool, dynamic: bool = True) -> F:
+    return cast(F, _fused(function, dynamic)) if compiled else function
