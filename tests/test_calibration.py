@@ -94,3 +94,45 @@ def test_measured_single_antennas(surveyed, least, median):
     fixed = (miss < torchrs.Scene.load(TECHTILE / "scene.yaml").wavelength / 4).double()
     assert fixed.mean() >= least and miss.median() <= median and abs(estimate.confidence.mean() - fixed.mean()) < 0.12
     assert ((estimate.confidence > 0.99) * (1 - fixed)).mean() <= 0.02
+
+
+def test_a_receivers_filter_is_learned_under_deterministic_algorithms():
+    scene, data = sample("raytraced_office")
+    band = torch.linspace(-1, 1, 32)
+    y = data.y * torch.polar(1 - 0.4 * band**4, 1.5 * band**2)
+    torch.use_deterministic_algorithms(True)
+    try:
+        calibration = torchrs.calibrate(scene, y[:16], data.position[:16])
+        estimate = torchrs.Estimator(scene, calibration=calibration)(y[16:])
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert errors(estimate, data[16:]).median() < 1e-3 and estimate.unexplained.median() < 0.05
+    assert calibration.held_out_median < 2e-3 and not calibration.poor
+
+
+def pairs_on_one_tone():
+    """Two antennas a stripe and no shared phase: one path explains any snapshot of a stripe."""
+    scene = sample("raytraced_lab")[0]
+    array, tone = {"antennas": 2, "spacing_wavelengths": 0.5}, {"count": 1, "spacing_hz": 1e6}
+    return scene.replace(array=array, subcarriers=tone, sync="none", room=None, region=scene.region)
+
+
+def test_a_calibration_on_shuffled_positions_is_known_to_be_poor():
+    scene = pairs_on_one_tone()
+    data = torchrs.simulate(scene, 64, 30, seed=0, scatterers=0)
+    assert not torchrs.calibrate(scene, data.y, data.position).poor
+    with pytest.warns(UserWarning, match="calibration is poor"):
+        poor = torchrs.calibrate(scene, data.y, data.position.roll(1, 0))
+    assert torchrs.check(scene, data.y, calibration=poor)[0]["kind"] == "uncalibrated"
+
+
+def test_noise_is_no_signal_where_a_stripe_has_two_samples():
+    scene = pairs_on_one_tone()
+    noise = torch.randn(300, *scene.shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    assert (torchrs.Estimator(scene)(noise).status == 0).double().mean() < 0.02
+
+
+def test_repeated_rows_are_one_known_position():
+    scene, data = sample("raytraced_office")
+    with pytest.raises(torchrs.InputError, match="3 distinct known positions"):
+        torchrs.survey(scene, data.y[:3].repeat(5, 1, 1, 1), position=data.position[:3].repeat(5, 1))

@@ -45,12 +45,41 @@ FAULTS = [
     ({"kind": "normalised_delays"}, OFFICE, Y * np.exp(2j * np.pi * RANGES * (OFFICE.carrier_hz + FREQUENCIES) / C)),
     ({"kind": "ue_height"}, OFFICE.replace(ue_height_m=0.92), Y),
     ({"kind": "uncalibrated"}, OFFICE, Y * np.exp(1j * np.arange(48).reshape(6, 8, 1) ** 2)),
+    ({"kind": "antenna_order"}, OFFICE, Y[:, :, [0, 2, 1, 3, 4, 5, 6, 7]]),
+    ({"kind": "band_response"}, OFFICE, patched(np.s_[..., 16:], 1j * Y[..., 16:])),
 ]
 
 
 @pytest.mark.parametrize(("expected", "scene", "y"), FAULTS, ids=[fault[0]["kind"] for fault in FAULTS])
 def test_a_fault_is_named_first(expected, scene, y):
     first = torchrs.check(scene, y)[0]
+    assert first.pop("message").endswith(".") and first == expected
+
+
+def dropped_packet(y):
+    y[30:-1, 2] = y[31:, 2]
+    return {"kind": "stripe_lag", "stripe": 2}
+
+
+def half_turns(y):
+    y[::4, 3, 1] *= -1
+    return {"kind": "antenna_phase_jumps", "stripe": 3, "antenna": 1}
+
+
+def drift(y):
+    y *= np.exp(1j * np.outer(np.linspace(0, 1, len(y)), [0, 1.5, -1, 0.3, 0.8, -2]))[..., None, None]
+    return {"kind": "stripe_phase_change"}
+
+
+def relock(y):
+    y[45:, 4] *= 1j
+    return {"kind": "stripe_phase_change", "stripe": 4}
+
+
+@pytest.mark.parametrize("damage", [dropped_packet, half_turns, drift, relock])
+def test_a_fault_in_the_course_of_a_walk_is_named_first(damage):
+    y = torchrs.simulate_walks(OFFICE, 1, 80, 25, seed=0, interval=0.1, scatterers=0).y.numpy()
+    expected, first = damage(y), torchrs.check(OFFICE, y)[0]
     assert first.pop("message").endswith(".") and first == expected
 
 

@@ -197,6 +197,6 @@ def test_torchs_default_type_does_not_matter(paper):
     torch.set_default_dtype(torch.float64)
     try:
         for init in ("grid", "learned"):
-            torch.testing.assert_close(torchrs.Estimator(paper, init)(y).position, expected, atol=1e-4, rtol=0)
+            torch.testing.assert_close(torchrs.Estimator(paper, init)(y).position, expected, atol=1e-7, rtol=0)
     finally:
         torch.set_default_dtype(torch.float32)

@@ -6,8 +6,10 @@ from helpers import ceiling_scene, sample
 from pretend_gpu import GPU, pretend_gpu, remote
 
 import torchrs
+from torchrs._cli import selftest
 from torchrs._estimation import misfit
 from torchrs._model import signal
+from torchrs._model.geometry import Geometry
 
 PAPER, LAB = torchrs.Scene.load("paper"), sample("raytraced_lab")[0]
 CASES = {
@@ -18,6 +20,7 @@ CASES = {
         LAB.replace(tolerance={"stripe_position_m": 0.002, "ue_height_m": 0.02}),
         {"scatterers": 0},
     ),
+    "general": (LAB, {"init": "general", "scatterers": 0}),
     "no sync": (PAPER.replace(sync="none"), {"scatterers": 0}),
     "single antennas": (ceiling_scene(), {}),
 }
@@ -108,6 +111,11 @@ def test_another_default_device(tmp_path):
     assert all(table.is_meta for module in modules for table in [*module.buffers(), *module.parameters()])
 
 
-def test_selftest(cli):
+def test_selftest_passes_and_can_fail(cli, monkeypatch):
     code, out, _ = cli("selftest", "--count", 16)
-    assert code == 0 and out.count(" ok") == 3
+    assert code == 0 and out.count(" ok") == 4
+    ranges = Geometry.ranges
+    monkeypatch.setattr(selftest, "CASES", ["estimate paper, grid"])
+    monkeypatch.setattr(Geometry, "ranges", lambda self, position: ranges(self, position + 0.3))
+    code, out, _ = cli("selftest", "--count", 16)
+    assert code == 1 and "FAILED" in out

@@ -66,9 +66,9 @@ def test_a_poor_start_falls_back():
 def test_checkpoints_and_scenes(paper, tmp_path):
     paper.replace(subcarriers={"indices": list(range(20)), "spacing_hz": 5e5}).save(tmp_path / "copy.yaml")
     assert "train paper" in torchrs.LearnedInitializer(tmp_path / "copy.yaml").metadata["command"]
-    for checkpoint in (None, SHIPPED):
-        with pytest.raises(torchrs.InputError, match=r"carrier_hz.*torchrs train"):
-            torchrs.LearnedInitializer(paper.replace(carrier_hz=3.6e9), checkpoint)
+    assert torchrs.LearnedInitializer(paper.replace(carrier_hz=3.6e9)).metadata["scene"] == "null"  # the general one
+    with pytest.raises(torchrs.InputError, match=r"carrier_hz.*torchrs train"):
+        torchrs.LearnedInitializer(paper.replace(carrier_hz=3.6e9), SHIPPED)
 
 
 def test_damaged_checkpoints(paper, tmp_path):
@@ -78,7 +78,7 @@ def test_damaged_checkpoints(paper, tmp_path):
         (path.read_bytes(), "damaged"),
         (whole[:-100], "damaged"),
         (whole[:-100] + bytes(100), "checksum"),
-        (whole.replace(b'"format_version":"1"', b'"format_version":"2"'), "version 2"),
+        (whole.replace(b'"format_version":"1"', b'"format_version":"3"'), "version 3"),
         (safetensors.torch.save({"a": torch.ones(1)}), "not a torchrs checkpoint"),
         (b"", "empty"),
     ]:

@@ -1,0 +1,107 @@
+"""The network for any room: its accuracy, its scope, its training, and what it costs an accelerator."""
+
+import math
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from counting import count_operations, count_waits
+from helpers import ARRAYS, ROOT, ceiling_scene, errors, fix_rate, sample, sure_and_wrong, with_arrays
+
+import torchrs
+from torchrs._general import source
+from torchrs._solver import fusing, kernels
+from torchrs._solver.pairs import Pair
+
+(LAB, IN_LAB), OFFICE = sample("raytraced_lab"), sample("raytraced_office")[0]
+LEAN = torchrs.Estimator(LAB, "general", 0)
+
+
+def test_the_shipped_weights_are_small_and_say_how_they_were_made():
+    assert (ROOT / "checkpoints" / "general.safetensors").stat().st_size < 5e6
+    assert torchrs.LearnedInitializer(LAB).metadata["command"].startswith("torchrs train -o")
+
+
+@pytest.mark.parametrize("room", ["raytraced_lab", "raytraced_office", "raytraced_panels"])
+def test_in_rooms_that_it_has_not_seen(room):
+    scene, data = sample(room)
+    estimate = torchrs.Estimator(scene, "learned")(data.y)
+    assert fix_rate(scene, estimate, data) >= 0.9 and errors(estimate, data).median() < 1.5e-3
+    assert sure_and_wrong(scene, estimate, data) == 0 and (estimate.confidence > 0.99).double().mean() > 0.6
+
+
+def test_in_noise_it_keeps_up_with_the_grid(paper):
+    data = torchrs.simulate(paper, 1000, 0, seed=21)
+    general, grid = (torchrs.Estimator(paper, init, 0)(data.y) for init in ("general", "grid"))
+    assert fix_rate(paper, general, data) > fix_rate(paper, grid, data) - 0.06
+    assert abs(general.confidence.mean() - fix_rate(paper, general, data)) < 0.06
+
+
+@pytest.mark.parametrize(
+    ("scene", "metres"),
+    [
+        *((with_arrays(OFFICE, kind), 2e-3) for kind in ARRAYS[1:4]),
+        (OFFICE.replace(ue_height_m=None), 5e-3),
+        (OFFICE.replace(carrier_hz=9e9, subcarriers={"count": 48, "spacing_hz": 8e6}), 1e-3),
+        (OFFICE.replace(sync="clock"), 0.03),
+        (OFFICE.replace(sync="none"), 0.05),
+    ],
+    ids=[*ARRAYS[1:4], "no height", "400 MHz", "clock", "none"],
+)
+def test_any_kind_of_scene_with_missing_data(scene, metres):
+    data = torchrs.simulate(scene, 16, 30, seed=0)
+    data.y[:, 4], data.y[:, 0, 1], data.y[..., 7] = 0, math.nan, 0
+    assert errors(torchrs.Estimator(scene, "general", 0)(data.y), data).median() < metres
+
+
+@pytest.mark.parametrize("scene", [OFFICE.replace(carrier_hz=28e9), ceiling_scene()], ids=["28 GHz", "one tone"])
+def test_outside_its_scope_it_says_so_and_uses_the_grid(scene):
+    y = torchrs.simulate(scene, 2, 30, seed=0).y
+    with pytest.warns(UserWarning, match="grid is used instead"):
+        estimator = torchrs.Estimator(scene, "learned", 0)
+    assert torch.equal(estimator(y).position, torchrs.Estimator(scene, scatterers=0)(y).position)
+
+
+def test_it_reads_for_the_tracker_and_the_check():
+    walk = torchrs.simulate_walks(OFFICE, 1, 10, 20, seed=0)
+    tracker = torchrs.Tracker(OFFICE, init="general", scatterers=0)
+    live = torch.cat([tracker.step(y, time).position for y, time in zip(walk.y, walk.time, strict=True)])
+    assert (live - walk.position).norm(dim=-1).max() < 5e-3 and errors(tracker(walk.y, walk.time), walk).max() < 5e-3
+    assert torchrs.check(LAB, IN_LAB.y, init="general") == []
+
+
+def test_training_needs_no_scene(cli, tmp_path):
+    (tmp_path / "a.yaml").write_text("{steps: 60, steps_per_epoch: 30, batch_size: 8, width: 16, validation_size: 8}")
+    assert cli("train", "-o", "net", "--config", "a.yaml")[0] == 0
+    data = torchrs.simulate(OFFICE, 16, 30, seed=0)
+    assert errors(torchrs.Estimator(OFFICE, "learned", 0, checkpoint="net")(data.y), data).median() < 0.1
+
+
+def test_a_chunk_of_any_size_issues_the_same_few_operations():
+    LEAN(IN_LAB.y)
+    counts = {count_operations(lambda y=y: LEAN(y)) for y in (IN_LAB.y[:8], IN_LAB.y.repeat(10, 1, 1, 1))}
+    assert len(counts) == 1 and counts.pop() < 2000 and count_waits(lambda: LEAN(IN_LAB.y)) <= 2
+
+
+def test_a_chunk_is_one_graph(monkeypatch):
+    graphs = []
+
+    def traced(function, *_):
+        return torch.compile(function, backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True)
+
+    expected = LEAN(IN_LAB.y[:8]).position
+    monkeypatch.setattr(source, "fused", traced)
+    torch.testing.assert_close(LEAN(IN_LAB.y[:8]).position, expected, atol=1e-6, rtol=0)
+    assert len(graphs) == 1
+
+
+@pytest.mark.skipif(not any(map(shutil.which, ("g++", "clang++", "cl"))), reason="Inductor needs a C++ compiler")
+@pytest.mark.filterwarnings("error:Compiling needs")
+def test_inductors_steering_vectors_are_the_plain_ones():
+    cosines, offsets = torch.rand(1, 3, 40, generator=torch.Generator().manual_seed(0)), torch.arange(5.0).view(1, 5, 1)
+    found = fusing.fused(kernels.steering_vectors, True)(cosines, None, offsets, torch.ones(5, 40))
+    plain = np.exp(1j * cosines.numpy() * offsets[0, :, None].numpy())
+    np.testing.assert_allclose(
+        Pair.complex(found), np.stack([plain, 1j * offsets[0, :, None].numpy() * plain], 1), atol=1e-5
+    )
