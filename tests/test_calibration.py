@@ -63,7 +63,7 @@ def test_the_file_is_tied_to_its_scene_and_version(paper, tmp_path):
         torchrs.Estimator(paper.replace(carrier_hz=3.6e9), calibration=path)
     content = json.loads(path.read_text())
     for text, message in [
-        (json.dumps(content | {"format_version": 3}), "version 3"),
+        (json.dumps(content | {"format_version": 4}), "version 4"),
         (json.dumps(content | {"phases": [1]}), "damaged"),
         (json.dumps(content)[:-40], "damaged"),
         ("{}", "not a torchrs calibration"),
@@ -89,9 +89,10 @@ def test_measured_channels():
 @pytest.mark.skipif(not TECHTILE.is_dir(), reason="the Techtile runs are not in the repository; set TORCHRS_TECHTILE")
 @pytest.mark.parametrize(("surveyed", "least", "median"), [(False, 0.8, 0.035), (True, 0.93, 0.02)])
 def test_measured_single_antennas(surveyed, least, median):
-    estimate, truth = measured.located(TECHTILE, measured.SPLITS["every fourth point"], surveyed)
+    scene = torchrs.Scene.load(TECHTILE / "scene.yaml")
+    estimate, truth, _ = measured.located(scene, measured.runs(TECHTILE), measured.interleaved, surveyed)
     miss = (estimate.position - truth).norm(dim=-1)
-    fixed = (miss < torchrs.Scene.load(TECHTILE / "scene.yaml").wavelength / 4).double()
+    fixed = (miss < scene.wavelength / 4).double()
     assert fixed.mean() >= least and miss.median() <= median and abs(estimate.confidence.mean() - fixed.mean()) < 0.12
     assert ((estimate.confidence > 0.99) * (1 - fixed)).mean() <= 0.02
 

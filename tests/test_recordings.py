@@ -78,7 +78,7 @@ def test_labels_come_back_as_they_were_given(cli, suffix):
     assert track.ue.tolist() == names.tolist()
     assert_clean(track[12:])
     with Path("a.csv").open() as file:
-        assert {row["ue"][0] for row in csv.DictReader(file)} == {"'"}
+        assert {row["ue"][0] for row in csv.DictReader(file)} == {"0", "'"}  # only the formula needs the mark of text
 
 
 def test_truth_at_another_rate_is_interpolated_but_not_over_a_gap(tmp_path):
@@ -110,7 +110,7 @@ def test_evo_scores_a_track_as_we_do(cli):
     command = [Path(sys.executable).with_name("evo_ape"), "tum", "truth.tum", "a.tum"]
     report = subprocess.check_output(command, text=True, env=os.environ | {"HOME": str(Path.cwd())})
     rmse = float(report.split("rmse")[1].split()[0])
-    assert rmse == pytest.approx((CLEAN.position - WALK.position).square().sum(-1).mean().sqrt(), abs=1e-6)
+    assert rmse == pytest.approx((CLEAN.position - WALK.position).square().sum(-1).mean().sqrt().item(), abs=1e-6)
 
 
 def test_raw_files_lie_beside_their_hdf5_file(tmp_path):

@@ -8,6 +8,7 @@ from torchrs._estimation.posterior import Posterior
 from torchrs._scene import Scene, extents
 
 _TYPICAL, _FALSE_ALARMS = 1.0, 0.04  # peaks in a search of pure noise; an upper bound, as its places overlap
+_FEWEST_PLACES = 200  # however wide the beams are, the stripes' angles combine in about so many ways
 _RARELY, _LARGER = 0.3, 8.0  # so often, multipath has so many times the variance that was guessed
 
 
@@ -40,12 +41,16 @@ def candidate_mass(found: Posterior, polished: Tensor, tails: Tensor) -> Tensor:
 def noise_peak(scene: Scene, chance: float) -> float:
     """The summed SNR of N paths that a search of the region finds in pure noise with that chance.
 
-    At one place it is Gamma(N). The search tries about 4 places for each pair of beams and of delay cells.
+    At one place, the paths' share of the energy is Beta(N, F), where F samples are left to measure the noise by. That
+    tends to an SNR of Gamma(N) as F grows. The search tries about 4 places for each pair of beams and of delay
+    cells.
     """
     places = (
         4 * (1 + 2 / extents.beamwidth(scene)) ** 2 * (1 + extents.diagonal(scene) / extents.resolution(scene)) ** 2
     )
-    return float(scipy.special.gammainccinv(len(scene.stripes), chance / places))
+    spare = max(sum(scene.antenna_counts) * scene.shape[2] - len(scene.stripes), 1)
+    left = float(scipy.special.betaincinv(spare, len(scene.stripes), chance / max(places, _FEWEST_PLACES)))
+    return spare * (1 - left) / left
 
 
 def detection_thresholds(scene: Scene) -> tuple[float, float]:

@@ -41,6 +41,7 @@ def arrange_positions(values: NDArray, count: int, scene: Scene) -> NDArray | No
                     and not np.allclose(rows[:, 2], height, atol=0.02)
                 ):
                     rows = rows.T  # square, and only its columns end in the UE's height
+                rows = np.where(np.isnan(rows[:, :2]).any(1, keepdims=True), math.nan, rows)
                 return np.ascontiguousarray(
                     rows if width == 3 else np.c_[rows, np.where(np.isnan(rows[:, 0]), math.nan, height)]
                 )

@@ -133,7 +133,7 @@ class PowerSearch(Tables):
         if self._own_delays:
             return torch.zeros_like(points)
         arrays = torch.arange(len(self._beams), device=points.device)[:, None]
-        profiles = power(self._beams[arrays, self._grid.beam_numbers[points].mT] @ delays)  # [B, N, S, D]
+        profiles = power(self._beams[arrays, self._grid.beam_numbers[points].mT.contiguous()] @ delays)  # [B, N, S, D]
         return profiles.gather(3, self._slots[points].movedim(3, 1)).sum(1).argmax(-1)
 
     def _peaks(self, y: Tensor, pilots: Tensor, anchor: Tensor, count: int | None) -> Start:

@@ -55,6 +55,8 @@ def _jumping(bends: Tensor) -> float:
     often = len(far) >= max(_FEWEST_JUMPS, _LEAST_SHARE * len(bends))
     # By chance, the mean of n cosines has a deviation of 1 / √(2 n).
     sure = often and far.pow(4).real.mean() > max(_ON_QUARTERS, 3.8 / (2 * len(far)) ** 0.5)
+    # The tail of wide noise also lies near a quarter turn, but then the other bends are not sharp.
+    sure = sure and bends.pow(4).real.mean() > _ON_QUARTERS / 2
     return len(far) / len(bends) if sure else 0.0
 
 

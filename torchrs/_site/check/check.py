@@ -121,6 +121,8 @@ def examine(
         test = _single_antennas if needs_coherent_search(scene) else _arrays
         jumps = any(entry["kind"] == "antenna_phase_jumps" for entry in wiring)  # they would spoil every later test
         report = Report() if jumps else test(frontend, calibration, y, sample)
+    if any(entry["kind"] == "uncalibrated" for entry in report.findings):  # a calibration learns the band too
+        wiring = [entry for entry in wiring if entry["kind"] != "band_response"]
     poor = [finding("uncalibrated", POOR)] if calibration is not None and calibration.poor else []
     return replace(report, findings=poor + found + wiring + report.findings)
 

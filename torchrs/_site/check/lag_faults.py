@@ -24,15 +24,18 @@ def lagging_stripes(frontend: Frontend, sample: Sample, y: Tensor, estimate: Est
     own, *rest = (_match(frontend.calibrated(rows), expected) for rows in (y, *shifted))
     usual = own.abs().quantile(0.75)  # noise and echoes keep it under 1
     own, others = own / usual, torch.stack(rest) / usual
-    found: dict[int, tuple[int, int]] = {}
+    found = []  # score, stripe, lag, row
     for turn in [None, (own.sum(-1, keepdim=True) - own).sgn().conj()][: 1 + frontend.coherent]:
         here, there = ((v.abs() if turn is None else (v * turn).real) for v in (own, others))
         # A stripe that is merely wrong matches every other row alike.
         score, first = _best_run((there - torch.maximum(here, there.median(0).values) - _MARGIN).movedim(1, -1))
         for n in (score.amax(0) > _SURE).nonzero()[:, 0].tolist():
             best = int(score[:, n].argmax())
-            found.setdefault(n, (_LAGS[best], int(sample.rows[first[best, n]])))
-    return [_described(n, *where) for n, where in found.items()]
+            found.append((float(score[best, n]), n, _LAGS[best], int(sample.rows[first[best, n]])))
+    # A stripe that lags drags the estimates along, and so makes others seem to lag the other way.
+    ranked = sorted(found, reverse=True)
+    stripes = {n: where for _, n, *where in reversed(ranked) if where[0] * ranked[0][2] > 0}
+    return [_described(n, *stripes[n]) for n in dict.fromkeys(n for _, n, *_ in ranked) if n in stripes]
 
 
 def _lines_of_sight(frontend: Frontend, estimate: Estimate) -> Tensor:

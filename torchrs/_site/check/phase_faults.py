@@ -253,18 +253,16 @@ class PhaseTest:
 
     def _sway(self) -> list[tuple[float, list[Finding]]]:
         """A height that is new in each snapshot, and so a third unknown of each."""
-        if self.axes == 3:
-            return []
-        score, sway = -math.inf, 0.0
-        for wider in _SWAYS:
+        score, sway, spread = -math.inf, 0.0, float(self.slopes[..., 2].std(1).mean())  # rad/m, between the stripes
+        for wider in (size for size in _SWAYS if self.axes == 2 and size * spread > self.material / 2):
             if (new := self._score(self.evidence.with_height(wider, self.wavenumber))) < score:
                 break
             score, sway = new, wider
         message = (
-            f"The UE's height moves by about {100 * sway:g} cm around the scene's {self.scene.ue_height_m:g} m. "
+            f"The UE's height moves by about {100 * sway:g} cm around the scene's {self.scene.ue_height_m} m. "
             f"For a UE that is carried, declare 'tolerance: {{ue_height_m: {sway:g}}}'."
         )
-        return [(score, [finding("ue_height", message)])]
+        return [(score, [finding("ue_height", message)])] if sway else []
 
     def _describe(self, model: _Model) -> list[Finding]:
         if model.kind == "ue_height":
