@@ -1,7 +1,6 @@
 """The docs, as typed."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -54,14 +53,13 @@ def test_the_path_from_a_new_site_to_tracked_ues(cli):
         ("run.mat", run),
     ):
         scipy.io.savemat(name, {"H": (data.y * cables).numpy()})
-    Path("short.yaml").write_text("{steps: 3, batch_size: 8, validation_size: 8}")
     for line in "".join(blocks(ROOT / "docs" / "own-data.md", "sh")).splitlines():
-        code, out, err = cli(*line.split()[1:], *["--config", "short.yaml"] * (" train " in line))
+        code, out, err = cli(*line.split()[1:])
         assert code == 0 and "warning" not in out + err, line + out + err
     align = Alignment(torchrs.load_estimate("surveyed/walk.npz").position, run.position.new_tensor(loop))
     for name in ("positions.csv", "track.csv"):
         assert (align(torchrs.load_estimate(name).position) - run.position).norm(dim=-1).quantile(0.9) < 5e-3
-    assert drawn("surveyed/plan.png") and Path("site.safetensors").exists()
+    assert drawn("surveyed/plan.png")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -28,8 +28,10 @@ from torchrs._solver.observation import Observation
 
 _SAMPLES, _PEAKS = 256, 2
 _WIDER = 1.8  # standard deviations: free reflections bend a fix by more than its covariance says
-_FAILS = 0.3  # the chance that the prediction is of no use in a snapshot
-_WORTH = 0.8  # of the stripes' summed log-likelihoods: they share the surfaces, and so their faults
+_FAILS = 0.45  # the chance that the prediction is of no use in a snapshot
+# Of the stripes' summed log-likelihoods: they share the surfaces, and so their faults. At 0.8, surfaces that are 5 cm
+# off cost a bare room a tenth of its fixes.
+_WORTH = 0.55
 _DECISIVE = 0.5  # the probability from which a peak's evidence is handed on in place of the source's
 _HIDDEN = 0.5  # of a phase's variance comes from clutter, which no prediction removes
 

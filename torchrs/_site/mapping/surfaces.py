@@ -1,5 +1,6 @@
 """Finding surfaces in a synthetic aperture, and the stretch over which each one reflects."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,7 @@ _SEEN = 45.0  # SNR. In the rooms of benchmarks/surveying.py, ghosts reach half 
 _REACH = 0.2  # m, of a refinement
 _HIGHEST = 1.5  # m above the region and the stripes, or below the region, that a ceiling or a floor may lie
 _SAME_WALL = 0.5  # m: a candidate this near to a known surface is its sidelobe, or its echo by way of the floor
+_RIVAL, _SAME_LEVEL = 0.25, 0.06  # of the best SNR, which no sidelobe reaches; and m, the error of a first height
 _MATERIALS = [Material(permittivity=value) for value in (3, 4.5, 6, 9)] + [Material(conductivity=1e6)]
 _BIN, _SHORTEST = 0.05, 0.4  # m
 _SURE_END = 4.0  # the log-likelihood that is given up at each end of a wall, so as not to overshoot it
@@ -35,13 +37,25 @@ def level_surfaces(aperture: Aperture, sharp: bool) -> list[dict[str, Any]]:
         1: (scene.region.z[0] - _HIGHEST / 2, min(float(ue.min()), stripes.max()) - 0.3),
         -1: (max(float(ue.max()), stripes.min()) + 0.3, max(scene.region.z[1], stripes.max()) + _HIGHEST),
     }
+    # Between level stripes and a level walk, a floor at z and a ceiling at `twin` − z give the very same paths.
+    is_level = max(stripes.std(), float(ue.std())) < scene.wavelength / 4
+    twin, below = stripes.mean() + float(ue.mean()), level_of(scene, 1, float(ue.median()))
+    floor = math.nan if below is None else -planes_of(scene)[below, 3]
     for up, (low, high) in spans.items():
-        if level_of(scene, up, float(ue.median())) is None and low < high:
-            starts = (ue.new_tensor([0, 0, up, -up * z]) for z in np.arange(low, high, 1.5 * _REACH))
-            judge = _judged_in_phase if sharp else _judged
-            score, mirror = max((judge(aperture, plane, Material()) for plane in starts), key=lambda pair: pair[0])
-            if score > _SEEN:
-                found.append({"point": [0, 0, -up * float(mirror.plane[3])], "normal": [0, 0, up]})
+        if level_of(scene, up, float(ue.median())) is not None or low >= high:
+            continue
+        judge, edge = _judged_in_phase if sharp else _judged, scene.region.z[up < 0]
+        starts = (ue.new_tensor([0, 0, up, -up * z]) for z in np.arange(low, high, 1.5 * _REACH))
+        heard = [(score, -up * float(m.plane[3])) for score, m in (judge(aperture, p, Material()) for p in starts)]
+        if is_level:  # so the region decides: the floor is the one nearer to its bottom, and the ceiling the other
+            least = _RIVAL * max(heard)[0]
+            heard = [(score, z) for score, z in heard if score > least]
+            heard = [(s, z) for s, z in heard if not abs(twin - z - floor) < _SAME_LEVEL < abs(z - edge)]
+            heard = sorted(heard, key=lambda pair: abs(pair[1] - edge))[: 1 if up > 0 else None]
+        score, z = max(heard, default=(0.0, 0.0))
+        if score > _SEEN:
+            found.append({"point": [0, 0, z], "normal": [0, 0, up]})
+            floor = z
     return found
 
 
