@@ -36,7 +36,7 @@ from torchrs._scene.differences import differences
 from torchrs._solver.receiver import Receiver
 
 _CPU_MEMORY = 2**29
-_CPU_CHUNK = 4096
+_CPU_CHUNK, _CPU_FIXED_CHUNK = 4096, 512  # the network's path slices little, so more would fall out of the cache
 _NEEDS_LEARNED = "A checkpoint is only used by the learned initializer. Add --init learned."
 _SCOUTING = 6000  # floats for each stripe: four guesses' patches and layers, and the cycle search's branches
 _GUESSES = 8  # for each snapshot, at most, from the built-in initializers
@@ -199,6 +199,8 @@ class Frontend(Tables):
         numbers = numbers * self._starts + self._searching // (2 * stripes)
         memory = self._memory or (torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_MEMORY)
         size = max(1, memory // (stripes * numbers * self._dtype.itemsize))
+        if self.reads_by_network and device.type == "cpu" and self._memory is None:
+            return min(size, _CPU_FIXED_CHUNK)
         return min(size, _CPU_CHUNK if device.type == "cpu" else FACTORISATION_BATCH // (_GUESSES * stripes))
 
     def completed(self, parts: list[Estimate], rows: list[Tensor], count: int) -> Estimate:

@@ -23,6 +23,7 @@ from torchrs._solver.problem import Phase
 from torchrs._solver.units import to_offsets
 
 _CONTENDER = 6.0  # a candidate is polished if its cost is below this plus twice the best one's
+_LEAST_MASS = 0.05  # and its mass is over this share of the best one's
 _ITERATIONS = 8
 # In cost. Scatterers creep along their weak directions, and the UE does not follow.
 _TOLERANCE, _WITH_SCATTERERS = 0.1, 0.4
@@ -56,7 +57,7 @@ def _polish(
     """Refine the contenders on the coherent cost, with each phase tied only as firmly as the evidence knows it."""
     listed, evidence = found.candidates, weighed.evidence
     cost = (listed.float_square + listed.phase_square) / 2
-    contenders = (cost <= 2 * cost[:, :1] + _CONTENDER) & (found.mass > 0)
+    contenders = (cost <= 2 * cost[:, :1] + _CONTENDER) & (found.mass > _LEAST_MASS * found.mass[:, :1])
     contenders[:, 0] = True
     hypotheses, _ = Hypotheses.of_all(len(cost), cost.shape[1], cost.device).keeping(contenders.flatten())
     coherence = (weighed.fitted_variance / evidence.variance).clamp_max(1) * found.clear

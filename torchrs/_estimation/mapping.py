@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrs._base.slicing import slices
 from torchrs._estimation.confidence import noise_peak
-from torchrs._initializers.beams import BeamGrid, beam_size, cell_centres
+from torchrs._initializers.beams import BeamGrid, beam_power, beam_size, cell_centres
 from torchrs._model.geometry import POSITION
 from torchrs._model.responses import power
 from torchrs._model.signal import SignalModel
@@ -70,7 +70,7 @@ class ScattererSearch(Tables):
                 spectra if mixing is None else spectra[rows],
                 ridge[rows],
             )
-            hop = torch.cdist(ue[rows], self.grid.local, compute_mode="donot_use_mm_for_euclid_dist")
+            hop = torch.cdist(ue[rows], self.grid.local)
             bins = ((hop / self.bin_width + 0.5)[:, None] + self.ranges).add_(shift[rows, :, None])
             index = torch.add(self.cells, bins.clamp_(0, len(self.bins) - 1).int(), alpha=beams).long()
             score = maps.flatten(2).gather(2, index).sum(1).nan_to_num(0).masked_fill_(self.outside, 0)
@@ -88,7 +88,7 @@ class ScattererSearch(Tables):
     def _maps(self, fit: Projection, residual: Tensor, weight: Tensor, spectra: Tensor, ridge: Tensor) -> Tensor:
         """The energy [B, N, D, U] that each delay and beam would explain."""
         beams = self.grid.beams.to(residual.dtype).squeeze(0)
-        found = power((residual * weight[..., None] @ spectra.mH).mT @ beams.mH)
+        found = beam_power((residual * weight[..., None] @ spectra.mH).mT, beams)
         # The part of each trial response that the fitted paths span: Σ (G⁻¹ ⊙ b* bᵀ)(a* aᵀ) over pairs of paths.
         # Both factors are Hermitian, so one real product of their Re + Im gives it.
         by_beam, by_delay = fit.steering * weight[:, :, None] @ beams.mH, fit.spectra @ spectra.mH

@@ -22,9 +22,10 @@ _TAPER = 3.0  # over the range: the steepest relative slope, from spreading loss
 _ITERATIONS, _TOLERANCE = 4, 0.7  # the later stages iterate on
 _PROMISING = 0.8  # of the threshold: refinement lifts a dip above its value on the grid
 _STANDS_OUT = 0.25  # of what is left above the noise. A dip that holds less is one of many faint echoes.
-# Where over 0.8% of the energy is left, a dip that holds under 0.45 of that is a ghost: one wall's or one cabinet's
-# echo. It only serves to take that echo out of a stripe's phase. So it needs 0.8% itself, and is not placed well.
-_FAINT, _LONE = 0.008, 0.45
+# Where over 0.8% of the energy is left, a dip that holds under 0.6 of that is a ghost: one wall's or one cabinet's
+# echo. It only serves to take that echo out of a stripe's phase. So it needs 0.8% itself, is not placed well, and is
+# the last: in five traced rooms, further ghosts fix no more UEs.
+_FAINT, _LONE = 0.008, 0.6
 
 
 def noise_left(band: Band, state: Floating) -> Tensor:
@@ -73,6 +74,12 @@ def add_scatterers(
             yield rows[done], take(state, done), residual[done]
         rows, state = rows[kept], grown
         residual = residual[kept] if count else state.solution.fit.stripe_residual
+        if len(done := rows_where(ghost[kept])):
+            yield rows[done], take(state, done), residual[done]
+            if len(done) == len(rows):
+                return
+            kept = rows_except(done, len(rows))
+            rows, state, residual = rows[kept], take(state, kept), residual[kept]
     yield rows, state, residual
 
 

@@ -82,7 +82,7 @@ class GeneralNetwork(nn.Module):
 
     def look(self, taps: Tensor, total: Tensor, links: Links) -> Hint:
         """`taps` [B, N, M, 10] are the antennas, steered to the guess, at `OFFSETS` and `EARLIER` from its delay."""
-        patch = (links.beams @ taps[..., :_SIDE]).unflatten(-2, (-1, _SIDE))
+        patch = _beamed(links.beams, taps[..., :_SIDE]).unflatten(-2, (-1, _SIDE))
         near, total = power(patch[..., 2:5, 2:5]).amax((-3, -2, -1)) + _TINY, total + _TINY
         turn = patch[..., 3:4, 3:4].conj().sgn() * (near + total / 50).rsqrt()[..., None, None, None]
         profile = _log(power(taps).sum(-2) / total[..., None])[..., None, :].expand(*patch.shape[:-2], -1)
@@ -98,7 +98,7 @@ class GeneralNetwork(nn.Module):
         The fit's own step is no input. So the verdict cannot lean on the guess, which came from the same snapshot.
         """
         turn = (aim * path.gain[..., None]).conj().sgn()[..., None]
-        parts = [(links.beams @ ((part @ taps.mH) * turn)) for part in (path.residual, path.echoes)]
+        parts = [_beamed(links.beams, (part @ taps.mH) * turn) for part in (path.residual, path.echoes)]
         patches = torch.view_as_real(torch.stack(parts, -2)).unflatten(-4, (-1, _SIDE)).transpose(-4, -3).flatten(-3)
         sizes = patches.square().mean(-1) + (1e-7 * total + _TINY)[..., None, None]  # [B, N, A, 2]
         left, strength = energy(path.residual, 2), path.strength[..., None] + _TINY
@@ -129,6 +129,11 @@ class GeneralNetwork(nn.Module):
             slope=out[..., 7:9],
             log_odds=2 * out[..., 9],
         )
+
+
+def _beamed(beams: Tensor, taps: Tensor) -> Tensor:
+    """`beams @ taps`. Where a batch shares its beams, einsum makes that a few large products and not many small ones."""
+    return torch.einsum("...um,...mt->...ut", beams, taps)
 
 
 def _log(ratio: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ class Scouting(Tables):
     middle: Tensor  # [N, A] rad for a unit of cosine: from each array's phase reference to its centre
     swing: Tensor  # [N, A, M] rad a cell
     beams: Tensor  # [N, A × 7, M]
-    taps: Tensor  # [K, 10]
+    taps: Tensor  # [10, K]
     offsets: Tensor  # [7] m: a patch's delays
     lead: Tensor  # [N, A, 1]: 1 for each array's longest axis, whose view gives the delay and the phase
     unseen: Tensor  # [N, 1 + A]
@@ -52,7 +52,7 @@ class Scouting(Tables):
             middle=middle,
             swing=swing.float(),
             beams=torch.nn.functional.normalize(beams, dim=-1).to(torch.complex64),
-            taps=delay_response(-delays, responses.centred, torch.complex64).T.contiguous(),
+            taps=delay_response(-delays, responses.centred, torch.complex64),
             offsets=delays[: len(OFFSETS)],
             lead=torch.eye(axes)[apertures.argmax(1), :, None],
             unseen=torch.nn.functional.pad(_UNSEEN * (apertures == 0).double(), (1, 0)),
@@ -127,10 +127,10 @@ class Scouting(Tables):
             spherical[..., 0] / aim.distance[..., None] if self.model.geometry.wavefront == "spherical" else None
         )
         steering = responses.steering(aim.value[..., None, 1:], curvature, y.dtype)
-        each = [
-            (y * own) @ self.taps for own in turn.unflatten(0, (len(y), -1)).unbind(1)
-        ]  # all at once would be S × y
-        return torch.stack(each, 1).flatten(0, 1) * steering.mH
+        # A guess at a time stays in the cache, and with the taps first, the steering vectors multiply whole rows.
+        turns = turn.unflatten(0, (len(y), -1)).unbind(1)
+        taps = torch.stack([(self.taps @ (y * own).flatten(0, 2).T).view(-1, *y.shape[:3]) for own in turns], 2)
+        return (taps.flatten(1, 2) * steering[:, :, 0].conj()).movedim(0, -1)
 
     def start(self, band: Band, observation: Observation, coarse: Start) -> Start:
         """As an initializer gives them: the likeliest first."""

@@ -27,7 +27,7 @@ from torchrs._model.responses import energy, wrap
 from torchrs._model.signal import SignalModel
 from torchrs._solver import priors
 from torchrs._solver.band import Band, Frame
-from torchrs._solver.fusing import fused
+from torchrs._solver.fusing import OneSize, fused
 from torchrs._solver.observation import Observation
 
 _SURE = 8.0  # the log-odds that a line of sight is given at most: a stripe can be faulty too
@@ -62,10 +62,13 @@ class GeneralPipeline(Pipeline):
         super().__init__(model, initializer, options)
         assert initializer._scouting is not None and isinstance(initializer._grid._search, PowerSearch)
         self.scouting, self.grid, self.coherent = initializer._scouting, initializer._grid._search, coherent
-        self.apart = beam_size(model) / 4
+        self.apart, self.searched, self.followed = beam_size(model) / 4, OneSize(), OneSize()
 
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool, sight: bool) -> Reading:
-        one_graph = band.compiled and self.multipath is None and not band.fills_period  # those two make the host wait
+        size = len(observation)
+        usual = self.followed.takes(size) if request.near is not None else size > 1 and self.searched.takes(size, True)
+        waits = self.multipath is not None or band.fills_period
+        one_graph = band.compiled and usual and not waits
         reading = fused(GeneralPipeline._reading, one_graph, False)(self, band, observation, request, resolve, sight)
         if self.search is not None and request.near is None:
             reading.estimate = self._mapped(band, observation, reading.estimate)

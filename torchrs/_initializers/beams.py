@@ -57,6 +57,13 @@ def _distinct_beams(
     return numbers, settings
 
 
+def beam_power(signals: Tensor, beams: Tensor) -> Tensor:
+    """|signals beamsᴴ|² [..., D, U], for [..., D, M] and [..., U, M]. As a real product, it needs no strided pass."""
+    weights = torch.view_as_real(torch.cat([beams, 1j * beams], -2)).flatten(-2)
+    real, imaginary = (torch.view_as_real(signals.contiguous()).flatten(-2) @ weights.mT).chunk(2, -1)
+    return real.square().addcmul_(imaginary, imaginary)
+
+
 def in_room(model: SignalModel, points: Tensor, slack: float) -> Tensor:
     """The points [G, 3] that are less than `slack` metres outside the room."""
     return points[model.geometry.plan.depth(points) > -slack]

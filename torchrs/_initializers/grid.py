@@ -65,6 +65,7 @@ class _Coherent(Tables):
 class PowerSearch(Tables):
     _bins: Tensor  # [D] m behind the anchor
     _beams: Tensor  # [N or 1, U, M], conjugated, and all of one norm
+    _real_beams: Tensor  # [N or 1, 2 U, 2 M]: the same as a real matrix, whose output needs no strided pass
     _cells: Tensor  # [G × C, N]: where a point finds each stripe's power, for each of C clock offsets
     _slots: Tensor  # [G, C, N]: the delay bins of those
     _neighbours: Tensor  # [G, ·]
@@ -99,10 +100,10 @@ class PowerSearch(Tables):
         limits.check_table("delays, subcarriers", count, scene.shape[2])
         beams = torch.arange(stripes) * self._grid.count + self._grid.beam_numbers
         counts = torch.tensor(scene.antenna_counts)
+        weights = self._grid.beams.conj() * (counts.max() / counts[: len(self._grid.beams)]).sqrt()[:, None, None]
         self.keep(
-            _beams=(
-                self._grid.beams.conj() * (counts.max() / counts[: len(self._grid.beams)]).sqrt()[:, None, None]
-            ).to(torch.complex64),
+            _beams=weights.to(torch.complex64),
+            _real_beams=torch.view_as_real(torch.cat([weights.conj(), 1j * weights.conj()], 1)).flatten(-2).float(),
             _bins=(bins.min() + torch.arange(count, dtype=torch.float64)) * bin_width,
             _cells=beams if self._own_delays else (beams[:, None] * count + bins - bins.min()).flatten(0, 1),
             _slots=bins - bins.min(),
@@ -124,7 +125,9 @@ class PowerSearch(Tables):
 
     def _plan(self, delays: Tensor) -> Tensor:
         """Each point's power at its best clock offset [G, B], from the antennas' `delays` [B, N, M, D]."""
-        maps = power(self._beams @ delays.permute(1, 2, 3, 0).flatten(2)).unflatten(-1, (-1, len(delays)))
+        parts = torch.view_as_real(delays).permute(1, 2, 4, 3, 0).flatten(3).flatten(1, 2)  # [N, 2 M, D × B]
+        real, imaginary = (self._real_beams @ parts).chunk(2, 1)
+        maps = real.square().addcmul_(imaginary, imaginary).unflatten(-1, (-1, len(delays)))
         maps = (maps.amax(2) if self._own_delays else maps).reshape(-1, len(delays))
         return torch.nn.functional.embedding_bag(self._cells, maps, mode="sum").view(*self._clocks.shape, -1).amax(1)
 

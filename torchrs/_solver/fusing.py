@@ -30,7 +30,9 @@ class _Fused:
         before = shapes.use_duck_shape, torch._dynamo.config.recompile_limit
         shapes.use_duck_shape, torch._dynamo.config.recompile_limit = False, _VARIANTS
         try:
-            return self.fused(*arguments)
+            with warnings.catch_warnings():  # that Inductor leaves complex operations as they are
+                warnings.filterwarnings("ignore", module=r"torch\._inductor")
+                return self.fused(*arguments)
         except (torch._dynamo.exc.TorchDynamoException, torch._dynamo.exc.FailOnRecompileLimitHit) as error:
             _Fused.failed = True
             cause = one_line(getattr(error, "inner_exception", error))
@@ -45,3 +47,15 @@ _fused = functools.cache(_Fused)
 
 def fused(function: F, compiled: bool, dynamic: bool = True) -> F:
     return cast(F, _fused(function, dynamic)) if compiled else function
+
+
+class OneSize:
+    """A large graph takes minutes to compile for each batch size. So only one size is, and the others run eagerly."""
+
+    def __init__(self) -> None:
+        self.size = 0
+
+    def takes(self, size: int, grows: bool = False) -> bool:
+        """The first size that comes. If it `grows`, the largest so far: a whole chunk, and not what is left over."""
+        self.size = max(self.size, size) if grows else self.size or size
+        return size == self.size

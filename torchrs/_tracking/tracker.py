@@ -25,6 +25,7 @@ from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.tables import Tables, full_precision, on_default_device
 from torchrs._scene import Scene, SceneLike
+from torchrs._solver.fusing import OneSize, fused
 from torchrs._tracking.bank import Bank, Tracks
 from torchrs._tracking.motion import BIRTHS
 from torchrs._tracking.report import report, warn_of_faults
@@ -94,6 +95,7 @@ class Tracker(Tables):
         self.scene, self._acceleration, self._causal = self._frontend.scene, float(acceleration), causal
         self._beam, self._radius = beam_size(self._frontend.model), self.scene.wavelength / 4
         self._roster: Roster[_Live] | None = None
+        self._live, self._banks = OneSize(), dict[tuple[bool, torch.device], Bank]()
 
     def forward(
         self,
@@ -195,7 +197,10 @@ class Tracker(Tables):
         return estimate if found else replace(estimate, velocity=estimate.position.clone())
 
     def _bank(self, phases: bool = True) -> Bank:
-        return Bank(self._frontend, self._acceleration, phases and self._frontend.steady_phases)
+        key = phases and self._frontend.steady_phases, self._frontend.model.device
+        if key not in self._banks:
+            self._banks[key] = Bank(self._frontend, self._acceleration, key[0])
+        return self._banks[key]
 
     def _seen(self, reading: Reading) -> Evidence:
         """The evidence, with the doubt that it has anything to do with the UE."""
@@ -307,22 +312,23 @@ class Tracker(Tables):
             take(known.state, torch.from_numpy(places).to(device)),
             torch.from_numpy(known.gaps(places, times)).to(device),
         )
-        predicted = bank.predict(live.tracks, gap)
+        compiled = self._frontend.receiver.compiled and self._frontend.reads_by_network and self._live.takes(len(y))
+        predicted = fused(Bank.predict, compiled, False)(bank, live.tracks, gap)
         if (looked := self._follow(y, pilots, predicted, live.snr)) is None:
             return None, roster
         reading, rows, searched = looked
         valid = rows.numpy(force=True)
         places, times, live, gap = places[valid], times[valid], take(live, rows), gap[rows]
         known.check_order(places, times)
-        tracks = bank.update(live.tracks, take(predicted, rows), self._seen(reading), gap)
+        update = fused(_updated, compiled and len(rows) == len(y), False)
+        tracks, tracked, phases = update(bank, live.tracks, take(predicted, rows), self._seen(reading), gap)
         snr = torch.lerp(reading.evidence.snr, live.snr, (-gap / _USUAL_TIME).exp())
         known.state, known.times[places] = (
             put(known.state, torch.from_numpy(places).to(device), _Live(tracks=tracks, snr=snr)),
             times,
         )
-        own, alone = side(bank.state, tracks, tracks.belief), self._alone(gap) & searched
-        tracked = summarise(own, self._radius, tracks.pruned.log())
-        return _Rows(rows=rows, reading=reading, tracked=tracked, alone=alone, phases=own.phases), known
+        alone = self._alone(gap) & searched
+        return _Rows(rows=rows, reading=reading, tracked=tracked, alone=alone, phases=phases), known
 
     def _follow(
         self, y: Tensor, pilots: Tensor | None, predicted: Mixture, usual: Tensor
@@ -352,6 +358,15 @@ class Tracker(Tables):
         is_search = torch.arange(len(rows), device=rows.device) >= sum(len(part) for part, _ in followed)
         kept = rows_where(searched[rows] == is_search)
         return take(reading, kept), rows[kept], is_search[kept]
+
+
+def _updated(
+    bank: Bank, tracks: Tracks, predicted: Mixture, seen: Evidence, gap: Tensor
+) -> tuple[Tracks, Tracked, Phases | None]:
+    """A causal step, and what it says of each UE."""
+    tracks = bank.update(tracks, predicted, seen, gap)
+    own = side(bank.state, tracks, tracks.belief)
+    return tracks, summarise(own, bank.state.wavelength / 4, tracks.pruned.log()), own.phases
 
 
 def _in_order(parts: list[tuple[Reading, Tensor]]) -> tuple[Reading, Tensor]:
