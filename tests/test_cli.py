@@ -82,8 +82,10 @@ def test_scene(cli):
 def test_compare(cli):
     code, out, _ = cli("compare", "paper", "--count", 24, "--sdnr-db", -5, 25, "--grid-step", 0.04, "--out", "c")
     rows = rows_of("c/compare.csv")
-    assert code == 0 and [row["init"] for row in rows] == ["learned", "grid", "rml"] * 2 and "fallback" in out
-    assert float(rows[3]["median_m"]) < 2 * float(rows[3]["bound_m"]) < float(rows[3]["initial_median_m"])
+    assert (
+        code == 0 and [row["init"] for row in rows] == ["general", "learned", "grid", "rml"] * 2 and "fallback" in out
+    )
+    assert float(rows[5]["median_m"]) < 2 * float(rows[5]["bound_m"]) < float(rows[5]["initial_median_m"])
     assert all(drawn(f"c/{name}.png") for name in ("error_vs_sdnr", "ecdf", "accuracy_vs_time"))
     assert cli("compare", *OFFICE, "--init", "grid", "--out", "d")[0] == 0
     assert [row["fix_rate"] for row in rows_of("d/compare.csv")] == ["1"]

@@ -193,10 +193,10 @@ def test_a_scene_too_large_to_search_is_refused():
 
 def test_torchs_default_type_does_not_matter(paper):
     y = torchrs.simulate(paper, 4, 30, seed=0).y
-    expected = torchrs.Estimator(paper)(y).position
+    expected = {init: torchrs.Estimator(paper, init)(y).position for init in ("grid", "learned", "general")}
     torch.set_default_dtype(torch.float64)
     try:
-        for init in ("grid", "learned"):
-            torch.testing.assert_close(torchrs.Estimator(paper, init)(y).position, expected, atol=1e-7, rtol=0)
+        for init, position in expected.items():
+            torch.testing.assert_close(torchrs.Estimator(paper, init)(y).position, position, atol=1e-7, rtol=0)
     finally:
         torch.set_default_dtype(torch.float32)

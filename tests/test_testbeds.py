@@ -135,7 +135,6 @@ def test_single_antennas_are_calibrated_searched_and_mapped():
 @pytest.mark.parametrize(
     ("call", "named"),
     [
-        (lambda: torchrs.Estimator(ceiling_scene(), "learned"), "--init grid"),
         (lambda: torchrs.Estimator(ceiling_scene(sync="clock")), "no position follows"),
         (lambda: torchrs.Estimator(OFFICE.replace(sync="none"), "rml"), "grid"),
         (lambda: torchrs.rml_loss(OFFICE.replace(sync="clock"), TRACED.y, [1, 1, 1], 0), "ncp_loss"),

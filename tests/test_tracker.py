@@ -41,7 +41,9 @@ def test_order_origin_and_labels_do_not_matter():
     order = torch.randperm(len(WALKS), generator=torch.Generator().manual_seed(0))
     mixed, tracker = WALKS[order], torchrs.Tracker(SCENE, precision="double")
     found = tracker(mixed.y, mixed.time + 1.8e9, 1000 - 7 * mixed.ue)
-    assert_same_estimates(found, tracker(WALKS.y, ue=WALKS.ue, interval=0.02)[order], metres=1e-6)
+    assert torch.equal(found.time, mixed.time + 1.8e9) and torch.equal(found.ue, 1000 - 7 * mixed.ue)
+    expected = tracker(WALKS.y, ue=WALKS.ue, interval=0.02)[order]
+    assert_same_estimates(*(replace(track, time=None, ue=None) for track in (found, expected)), metres=1e-6)
 
 
 def test_steps_with_ues_that_join_skip_and_leave():
@@ -123,8 +125,8 @@ def test_the_commands(cli):
     ("changes", "named"),
     [
         ({"ue": None}, "same time.*'ue'"),
-        ({"time": WALKS.time[1:]}, "one number for each"),
-        ({"ue": WALKS.ue[1:]}, "one number for each"),
+        ({"time": WALKS.time[1:]}, "one for each"),
+        ({"ue": WALKS.ue[1:]}, "one for each"),
         ({"time": None}, "--interval"),
     ],
 )

@@ -132,7 +132,7 @@ class GeneralNetwork(nn.Module):
 
 
 def _beamed(beams: Tensor, taps: Tensor) -> Tensor:
-    """`beams @ taps`. Where a batch shares its beams, einsum makes that a few large products and not many small ones."""
+    """`beams @ taps`. Where a batch shares its beams, einsum makes a few large products of many small ones."""
     return torch.einsum("...um,...mt->...ut", beams, taps)
 
 
@@ -152,7 +152,8 @@ def _layers(
     """`last` is the gain of the last layer: small, so that the first answers are the plain fit's."""
     sizes, layers = [inputs, *[width] * max(depth, 1), outputs], list[nn.Module]()
     for number, (before, after) in enumerate(itertools.pairwise(sizes), 2):
-        layer = nn.utils.skip_init(nn.Linear, before, after)  # torch's own would draw from the global generator
+        # torch's own initialisation would draw from the global generator.
+        layer = nn.utils.skip_init(nn.Linear, before, after, dtype=torch.float32)
         nn.init.normal_(
             layer.weight, std=(last if number == len(sizes) else 1.4) / math.sqrt(before), generator=generator
         )

@@ -27,6 +27,8 @@ class Scouting(Tables):
     """And the tables that lay a scene's arrays and band out in resolution cells."""
 
     cells: Tensor  # [N, 1 + A]
+    antennas: Tensor  # [N]
+    directive: Tensor  # [N]
     middle: Tensor  # [N, A] rad for a unit of cosine: from each array's phase reference to its centre
     swing: Tensor  # [N, A, M] rad a cell
     beams: Tensor  # [N, A × 7, M]
@@ -49,26 +51,30 @@ class Scouting(Tables):
         self.own_delays = extents.has_own_delays(scene)
         self.keep(
             cells=torch.nn.functional.pad(cells, (1, 0), value=extents.resolution(scene)),
+            antennas=responses.fitted.sum(-1).float(),
+            directive=(self.model.gains.elements[1, :, 0] > 0).float(),
             middle=middle,
             swing=swing.float(),
             beams=torch.nn.functional.normalize(beams, dim=-1).to(torch.complex64),
             taps=delay_response(-delays, responses.centred, torch.complex64),
             offsets=delays[: len(OFFSETS)],
-            lead=torch.eye(axes)[apertures.argmax(1), :, None],
+            lead=torch.eye(axes, dtype=torch.float32)[apertures.argmax(1), :, None],
             unseen=torch.nn.functional.pad(_UNSEEN * (apertures == 0).double(), (1, 0)),
         )
 
-    def links(self, aim: Aim) -> Links:
-        model, distance = self.model, aim.distance.float().clamp_min(0.3)
+    def links(self, aim: Aim, expected: Tensor | None = None) -> Links:
+        """An aim that has moved by less than a beam may keep its `expected` power."""
+        distance = aim.distance.float().clamp_min(0.3)
+        if expected is None:
+            expected = (self.model.gains.towards(aim.place[:, :3]).float() / distance).square() * self.antennas
         return Links(
             cells=self.cells.float(),
             beams=self.beams,
             cosines=aim.value[..., 1:].float(),
             distance=distance,
             rise=aim.slope[..., 0, 2].float(),
-            expected=(model.gains.towards(aim.place[:, :3]).float() / distance).square()
-            * model.responses.fitted.sum(-1),
-            directive=(model.gains.elements[1, :, 0] > 0).float(),
+            expected=expected,
+            directive=self.directive,
         )
 
     def of_lead(self, values: Tensor) -> Tensor:
@@ -106,8 +112,10 @@ class Scouting(Tables):
         y, pilots = band.for_search(observation)
         y = y.to(torch.complex64) * pilots.conj().to(torch.complex64)
         total = (energy(y, 2) * y.shape[-1])[:, None].expand(-1, guesses, -1).flatten(0, 1)
+        expected = None
         for _ in range(_LOOKS):
-            hint = self.network.look(self._taps(y, aim), total, self.links(aim))
+            expected = (links := self.links(aim, expected)).expected
+            hint = self.network.look(self._taps(y, aim), total, links)
             log_odds = self.of_lead(hint.log_odds[..., None])[..., 0]
             variance = self.variances(hint.scale, total > 0) / log_odds.sigmoid()[..., None].clamp_min(1e-3)
             found = self.triangulate(aim, self.in_units(hint.step), variance, SCOUT_TAILS, 2)

@@ -146,16 +146,21 @@ class GeneralPipeline(Pipeline):
         scouting, live = self.scouting, frame.inside > 0
         bias, scale = scouting.of_lead(verdict.bias)[..., 2], scouting.of_lead(verdict.scale)[..., 2]
         tails, log_odds = scouting.of_lead(torch.stack([verdict.tails, verdict.log_odds], -1)).double().unbind(-1)
-        step = path.step * scouting.cells + scouting.in_units(verdict.bias[..., :2])
+        # A verdict that is surer than the noise allows leans on the guess, which came from the same snapshot. So its
+        # correction counts by the share of its variance that is not noise.
+        noise = path.variance * thermal[..., None]
+        variance, floor = scouting.variances(verdict.scale, live), noise[..., :-1] * scouting.cells.square()
+        share = (1 - floor / variance).clamp_min(0)
+        step = torch.addcmul(path.step * scouting.cells, share, scouting.in_units(verdict.bias[..., :2]))
         slope = scouting.in_units(verdict.slope * scouting.lead) / scouting.cells.square()
         drift = path.drift / scouting.cells + slope - torch.nn.functional.pad(scouting.middle, (1, 0))
         return _Read(
             step=step,
-            variance=scouting.variances(verdict.scale, live),
+            variance=variance,
             phase=path.gain.angle() + bias - (slope * step).sum(-1),
             drift=drift,
             phase_variance=torch.where(live, scale.double().square(), UNKNOWN),
-            thermal_variance=(path.variance[..., -1] * thermal).clamp_max(UNKNOWN),
+            thermal_variance=noise[..., -1].clamp_max(UNKNOWN),
             tails=tails,
             line_of_sight=(log_odds + THROUGH_WALL * ~visible).clamp_max(_SURE).sigmoid() * live,
             snr=(path.strength * (1 - path.overlap) / thermal).nan_to_num(0, 0, 0).sum(-1),

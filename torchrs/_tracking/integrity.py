@@ -57,7 +57,9 @@ def watched(state: State, chances: Tensor, ratios: Tensor, clutter: Tensor, move
     seconds = interval.abs()
     renewed = -(-moved / _MEMORY_LENGTH - seconds / _MEMORY_TIME).expm1()[:, None]
     possible = chances.new_tensor([1, state.axes == 2, not state.learns_phases])
-    chances = torch.lerp(chances, chances.new_tensor(PRIOR), renewed)
+    # Phases that did not fit for a while and then do again may have been an untrue height all along.
+    after = chances.new_tensor([PRIOR, PRIOR, (0.5, 0.5 - INCOHERENT, INCOHERENT)])
+    chances = torch.lerp(chances, chances @ after, renewed)
     spots = moved / INDEPENDENT_LENGTH
     worth = torch.stack(
         [spots, spots, spots + (1 - clutter).square() * moved / state.wavelength + seconds / _RELOCK_TIME], -1

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchrs._model.responses import power
-from torchrs._model.sampler import Sampler
 from torchrs._model.signal import SignalModel
 from torchrs._scene import layout
 from torchrs._site.check.findings import Finding, finding
@@ -23,6 +22,8 @@ _HALVED = 0.6  # of what the best beam leaves, at most, after a new order
 
 def phase_jumps(model: SignalModel, y: Tensor) -> list[Finding]:
     """Two equal baselines see one phase, so the bend between them is constant. A jump turns it by quarter turns."""
+    if y.shape[2] < 3:
+        return []
     found, products = [], (y[:, :, 1:] * y[:, :, :-1].conj()).sum(-1)
     level = power(y).sum(-1).sqrt()
     coherence = (products.abs() / (level[..., 1:] * level[..., :-1])).nan_to_num(0)
@@ -78,7 +79,8 @@ def _jump_finding(stripe: int, shares: dict[tuple[int, int], float]) -> Finding:
 
 def likelier_orders(model: SignalModel, y: Tensor) -> Iterator[tuple[list[int], list[int]]]:
     """Stripes, and an order of their antennas in which one beam holds far more of the strongest path."""
-    counts, places = model.scene.antenna_counts, Sampler(model, 0).points(model.region, 0.0, _PLACES)
+    counts, places = model.scene.antenna_counts, torch.quasirandom.SobolEngine(3).draw(_PLACES).to(model.region)
+    places = torch.lerp(model.region[0], model.region[1], places)
     beams = model.steering(model.geometry.rays(places), y.dtype)[:, :, 0].cpu()
     strongest = y @ y.mH
     strongest = (strongest @ strongest).take_along_dim(power(y).sum(-1).argmax(-1)[..., None, None], -1)[..., 0].sgn()
