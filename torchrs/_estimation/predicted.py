@@ -28,10 +28,11 @@ from torchrs._solver.observation import Observation
 
 _SAMPLES, _PEAKS = 256, 2
 _WIDER = 1.8  # standard deviations: free reflections bend a fix by more than its covariance says
-_FAILS = 0.45  # the chance that the prediction is of no use in a snapshot
+_FAILS = 0.33  # the chance that the prediction is of no use in a snapshot
 # Of the stripes' summed log-likelihoods: they share the surfaces, and so their faults. At 0.8, surfaces that are 5 cm
 # off cost a bare room a tenth of its fixes.
 _WORTH = 0.55
+_SHARP = 0.9  # likewise of their slope and curvature, once a peak is taken to be the true one
 _DECISIVE = 0.5  # the probability from which a peak's evidence is handed on in place of the source's
 _HIDDEN = 0.5  # of a phase's variance comes from clutter, which no prediction removes
 
@@ -141,7 +142,7 @@ def _evidence_at(band: Band, free: Evidence, echoes: Echoes, place: Tensor) -> t
     """
     terms, at = echoes.terms(place, True)._map(lambda values: values.transpose(1, 2).flatten(0, 1)), place.flatten(0, 1)
     assert terms.gradient is not None and terms.hessian is not None and terms.bias_slope is not None
-    gradient, hessian = _WORTH * terms.gradient.sum(1)[..., None], _WORTH * terms.hessian.sum(1)
+    gradient, hessian = _SHARP * terms.gradient.sum(1)[..., None], _SHARP * terms.hessian.sum(1)
     information, off = torch.linalg.inv_ex(free.modes.covariance[:, 0])[0], (at - free.modes.place[:, 0])[..., None]
     square = (off.mT @ information @ off).flatten()
     held = information * student_weight(square, free.tails, free.axes).clamp_max(1)[:, None, None]

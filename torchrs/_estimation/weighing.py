@@ -20,7 +20,6 @@ from torchrs._solver.problem import Phase, Problem
 
 _BLOCKED_WEIGHT = 0.05  # what comes round an edge arrives from nearly the right angle, and nearly on time
 _ITERATIONS, _TOLERANCE = 4, 0.5
-_WITH_SCATTERERS = 2.0  # the tolerance then: they creep along their weak directions, and the UE does not follow
 # Echoes that overlap a line of sight are absorbed into its gain, and so are not seen in the residual. Their power
 # goes with the clutter that is seen. In rad² for each unit of its share, from five traced rooms' clear stripes.
 _HIDDEN_CLUTTER = 0.03
@@ -47,8 +46,7 @@ def weigh(band: Band, observation: Observation, state: Floating, thresholds: tup
     clear = prior_line_of_sight(band.model, x[:, POSITION], power(fit.gain), noise.level / sharpness, noise.clutter)
     levels = noise.level / (clear + _BLOCKED_WEIGHT * (1 - clear))
     problem = replace(problem_at(band, state, x, pooled), stripe_noise=levels)
-    tolerance = _WITH_SCATTERERS if paths > state.shares.shape[-1] else _TOLERANCE
-    solution = Solver(band, Phase.FREE).solve(problem, x, _ITERATIONS, tolerance)
+    solution = Solver(band, Phase.FREE).solve(problem, x, _ITERATIONS, _TOLERANCE)
     snr = (sharpness * power(fit.gain) / noise.thermal).nan_to_num(0, 0, 0).sum(-1)
     rival = state.rival + (thresholds[0] - snr).clamp_max(50).exp()
 

@@ -62,11 +62,9 @@ class Scouting(Tables):
             unseen=torch.nn.functional.pad(_UNSEEN * (apertures == 0).double(), (1, 0)),
         )
 
-    def links(self, aim: Aim, expected: Tensor | None = None) -> Links:
-        """An aim that has moved by less than a beam may keep its `expected` power."""
+    def links(self, aim: Aim) -> Links:
         distance = aim.distance.float().clamp_min(0.3)
-        if expected is None:
-            expected = (self.model.gains.towards(aim.place[:, :3]).float() / distance).square() * self.antennas
+        expected = (self.model.gains.towards(aim.place[:, :3]).float() / distance).square() * self.antennas
         return Links(
             cells=self.cells.float(),
             beams=self.beams,
@@ -112,10 +110,8 @@ class Scouting(Tables):
         y, pilots = band.for_search(observation)
         y = y.to(torch.complex64) * pilots.conj().to(torch.complex64)
         total = (energy(y, 2) * y.shape[-1])[:, None].expand(-1, guesses, -1).flatten(0, 1)
-        expected = None
         for _ in range(_LOOKS):
-            expected = (links := self.links(aim, expected)).expected
-            hint = self.network.look(self._taps(y, aim), total, links)
+            hint = self.network.look(self._taps(y, aim), total, self.links(aim))
             log_odds = self.of_lead(hint.log_odds[..., None])[..., 0]
             variance = self.variances(hint.scale, total > 0) / log_odds.sigmoid()[..., None].clamp_min(1e-3)
             found = self.triangulate(aim, self.in_units(hint.step), variance, SCOUT_TAILS, 2)

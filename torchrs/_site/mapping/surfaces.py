@@ -13,7 +13,7 @@ from torchrs._scene.moving import planes_of
 from torchrs._scene.outline import Edge
 from torchrs._scene.sections import Material
 from torchrs._site.mapping.aperture import Aperture
-from torchrs._site.mapping.planes import Mirror, refined, sideways, strength, upright_candidates
+from torchrs._site.mapping.planes import FLOOR_DOUBT, Mirror, refined, sideways, strength, upright_candidates
 
 _CANDIDATES = 16
 _SEEN = 45.0  # SNR. In the rooms of benchmarks/surveying.py, ghosts reach half of this.
@@ -70,7 +70,8 @@ def corrected(aperture: Aperture, scene: Scene) -> np.ndarray:
     """The planes [S, 4] of a scene whose surfaces the aperture does not know, moved to where each is clearly heard."""
     planes, reach = planes_of(scene), _REACH + 3 * (scene.tolerance.surface_m if scene.tolerance else 0)
     for plane, surface in zip(planes, layout.surfaces(scene), strict=True):
-        score, mirror = _judged(aperture, aperture.position.new_tensor(plane), surface.wall, reach)
+        own = reach - _REACH + FLOOR_DOUBT if plane[2] > 0.999 else reach
+        score, mirror = _judged(aperture, aperture.position.new_tensor(plane), surface.wall, own)
         if score > _SEEN:
             plane[:] = mirror.plane.numpy(force=True)
     return planes

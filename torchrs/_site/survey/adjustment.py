@@ -33,7 +33,6 @@ _SOFTENING = 0.25  # rad on each phase while a stage starts: what a position 3 m
 _FREE = 30.0  # m or rad: the deviation of what has no prior
 _EXACT = 1e-4  # m: of a known position or height
 _VERTICAL = 0.3  # of the level acceleration
-_VERTICAL2 = 0.3
 _SLOW_HEIGHT = 10.0  # times the height's tolerance. A hand keeps its height for seconds, some hundred snapshots.
 _SURFACE_STEP = (0.1, 0.02)  # m and rad
 _LOUDEST = 1.5  # times its prediction: a reflection that seems stronger is mostly something else
@@ -246,7 +245,7 @@ class Adjustment:
         weights = np.stack([1 / before, -1 / before - 1 / after, 1 / after]) * 2 / (before + after)
         slopes = jacobian(self.size, *((_OWN * (middle + i - 1) + np.arange(3), weights[i]) for i in range(3)))
         precision = np.tile(
-            (self.acceleration * np.array([1, 1, _VERTICAL if self.reflections is None else _VERTICAL2])) ** -2.0,
+            (self.acceleration * np.array([1, 1, _VERTICAL])) ** -2.0,
             len(middle),
         )
         yield Factor(-slopes[:, : self.local] @ state.walk.ravel(), slopes, precision, _TAILS)

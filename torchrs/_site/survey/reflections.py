@@ -12,7 +12,7 @@ import scipy.sparse as sparse
 import torch
 
 from torchrs._site.least_squares import Array, jacobian
-from torchrs._site.mapping.planes import Hangings, best_shift, shifted
+from torchrs._site.mapping.planes import FLOOR_DOUBT, Hangings, best_shift, shifted
 
 _WEAKEST = 0.05  # SNR: such a reflection adds time and nothing else
 _MOST_LINKS = 3000  # the loudest, in the search for a tilt
@@ -89,14 +89,22 @@ def moved_planes(planes: Array, pivot: Array, steps: Array) -> Array:
 
 
 def in_phase(
-    reflections: Reflections, images: Images, wavenumber: float, planes: Array, pivot: Array, hangings: Hangings
+    reflections: Reflections,
+    images: Images,
+    wavenumber: float,
+    planes: Array,
+    pivot: Array,
+    hangings: Hangings,
+    floor: float | None,
 ) -> Array:
-    """The planes for which each one's reflections add up with ψ = 0."""
+    """The planes for which each one's reflections add up with ψ = 0. `floor` is its z, if the given scene has one."""
     steps, found = torch.linspace(-1, 1, 2 * _STEPS + 1, dtype=torch.float64), []
     tables = (reflections.terms(images.excess, wavenumber), wavenumber * images.by_shift, images.along)
     for plane, *each in zip(torch.tensor(planes), *(torch.tensor(table).unbind(2) for table in tables), strict=True):
         tried = _REACH * steps, _TURN * steps[::2] * (plane[2].abs() < 1e-6)
         prior = hangings.prior(plane, torch.tensor(pivot), *tried)
+        if floor is not None and plane[2] > 0.999:
+            prior = prior * (-((floor + plane[3] + tried[0][:, None]) / FLOOR_DOUBT).square() / 2).exp()
         found.append([float(value) for value in best_shift(each[0], each[1], each[2], *tried, None, prior)])
     return moved_planes(planes, pivot, np.array(found))
 

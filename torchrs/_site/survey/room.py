@@ -33,7 +33,7 @@ from torchrs._solver.receiver import Receiver
 _APERTURE, _BLOCK = 384, 16  # snapshots that are searched, in blocks from all over a longer walk
 _APART = 0.5  # wavelengths of travel between them
 _CHUNK = 512
-_ROUNDS = 3  # of measuring the reflections and adjusting to them
+_ROUNDS = {2: 3, 3: 6}  # of measuring the reflections and adjusting to them. An unknown height settles slowly.
 _PSI = 0.15  # rad: how far a real reflection's phase may be from Fresnel's, for one stripe
 _HEARD = 0.3  # the least correlation with its prediction of a surface that is reported
 _FINITE_HEARD = 0.42  # likewise for a vertical one that was found: it was judged only where it seemed to reflect
@@ -123,7 +123,9 @@ def _adjusted(surveyor: Surveyor, adjustment: Adjustment, state: State, stage: S
     """First with a free phase for each stripe and surface, which needs no whole turns. Then without."""
     planes, direct = planes_of(surveyor.scene), adjustment.phase
     state = replace(state, planes=planes, psi=np.zeros((adjustment.stripes, len(planes))))
-    for free in [True] + [False] * _ROUNDS:
+    below = surfaces.level_of(surveyor.given, 1, float(np.median(state.walk[:, 2])))
+    floor = None if below is None else -planes_of(surveyor.given)[below, 3]
+    for free in [True] + [False] * _ROUNDS[adjustment.reading.evidence.axes]:
         site = _Site.of(surveyor, adjustment, state)
         reflections, bias = _measured(site, adjustment, state)
         if free:
@@ -137,7 +139,7 @@ def _adjusted(surveyor: Surveyor, adjustment: Adjustment, state: State, stage: S
             hangings, psi = Hangings.of(SignalModel(site.scene).geometry, site.place[:, :3], site.clear), 0 * state.psi
             images, pivot = adjustment.images(state), adjustment.centres.mean(0)
             trial = replace(
-                state, planes=in_phase(reflections, images, adjustment.wavenumber, state.planes, pivot, hangings)
+                state, planes=in_phase(reflections, images, adjustment.wavenumber, state.planes, pivot, hangings, floor)
             )
             heard = _correlation(reflections, adjustment, trial, True) > 0
             state = replace(state, planes=np.where(heard[:, None], trial.planes, state.planes))
