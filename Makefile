@@ -15,7 +15,7 @@ demo: $(INSTALLED)
 	$(BIN)/torchrs demo
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -16,7 +16,7 @@ import torch
 from scoring import HEADER, load, peak_megabytes, scores, seconds
 
 import torchrs
-from torchrs._estimation.result import join_estimates
+from torchrs._model.snapshots import join_snapshots
 from torchrs._studies.tables import markdown
 
 WALKS, STEPS = 32, 300
@@ -30,6 +30,7 @@ LASTING: dict[str, tuple[dict, dict]] = {  # changes to the scene, and to the wa
     "phases that drift": ({"tolerance": DRIFT}, {}),
     "standing still": ({}, {"speed": 0}),
     "sync: clock, 20 dB": ({"sync": "clock"}, {"sdnr_db": 20}),
+    "short, -10 dB": ({}, {"sdnr_db": -10}),
     "10 a second": ({}, {"interval": 0.1}),
     "200 a second": ({}, {"interval": 0.005}),
 }
@@ -68,17 +69,13 @@ def in_paper(seed: int) -> Iterator[list[str]]:
 
 
 def with_lasting_errors(seed: int) -> Iterator[list[str]]:
-    """In `paper` at 10 dB. Each of 16 walks has a site of its own."""
+    """In `paper` at 10 dB. Each of 64 walks has a site of its own."""
     paper = torchrs.Scene.load("paper")
     for name, (changes, options) in LASTING.items():
-        scene, results = paper.replace(**changes), []
-        for number in range(16):
-            settings = {"steps": 100, "sdnr_db": 10, "draw_tolerance": "tolerance" in changes} | options
-            walk = torchrs.simulate_walks(scene, seed=seed + number, **settings)
-            results.append((torchrs.Estimator(scene)(walk.y), torchrs.Tracker(scene)(walk.y, walk.time), walk.position))
-        single, track, truth = map(list, zip(*results, strict=True))
-        single, track = (scores(scene, join_estimates(part), torch.cat(truth)) for part in (single, track))
-        yield [name, single[0], *track]
+        scene = paper.replace(**changes)
+        settings = {"steps": 100, "sdnr_db": 10, "draw_tolerance": "tolerance" in changes} | options
+        walks = join_snapshots([torchrs.simulate_walks(scene, seed=seed + number, **settings) for number in range(64)])
+        yield row(name, scene, replace(walks, ue=torch.arange(len(walks)) // settings["steps"]))
 
 
 def in_room(folder: Path, seed: int) -> Iterator[list[str]]:

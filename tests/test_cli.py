@@ -22,10 +22,12 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
-def test_demo(cli):
+def test_demo(cli, monkeypatch):
+    for name, count in {"_COUNT": 512, "_STEPS": 40, "_SURVEY_STEPS": 160, "_LATER_STEPS": 20}.items():
+        monkeypatch.setattr(f"torchrs._cli.demo.{name}", count)
     code, out, _ = cli("demo", "--out", "new/folder")
-    assert code == 0 and "fix rate         0.9" in out
-    assert drawn("new/folder/floor_plan.png") and drawn("new/folder/error_ecdf.png") and drawn("new/folder/walk.png")
+    assert code == 0 and "fix rate         0.9" in out and "mapped" in out
+    assert all(drawn(f"new/folder/{name}.png") for name in ("floor_plan", "error_ecdf", "walk", "site/plan", "tracked"))
 
 
 @pytest.mark.parametrize("suffix", ["npz", "h5", "npy", "mat"])

@@ -77,5 +77,5 @@ def test_a_survey_finds_a_room_that_the_scene_leaves_out(cli, tmp_path):
 def test_a_survey_maps_the_scatterer_that_stays_put(paper):
     loop, place = np.c_[2.5 + 1.8 * np.cos(ANGLE), 2.5 + 1.8 * np.sin(ANGLE), 1 + 0 * ANGLE], [2.5, 3.5, 1.7]
     walk = torchrs.simulate(paper, None, 30, 0, position=loop, scatterers=[place])
-    found = torchrs.survey(paper, walk.y, interval=0.05).scatterers
+    found = torchrs.survey(paper, walk.y, interval=0.05, init="general").scatterers
     assert len(found) == 1 and np.linalg.norm(found[0, :2].numpy() - place[:2]) < 0.05

@@ -20,6 +20,12 @@ from torchrs._tracking.state import Phases, State
 
 _STORED = 12  # components of each direction at each snapshot
 _TERMS = 8  # of their product
+# A misplaced stripe errs in phase, delay and angle at once, and smoothly along the walk. The filters take those for
+# independent, and so overrate the odds of a cycle where the placement's variance is over about this many rad².
+_MISPLACED = 0.15
+# The share of their log-odds that is then dropped, and of the error's size that counts as guessed. Over 112 sites in
+# `paper` with stripes 1 cm off, these take the sure and wrong rows from 3.7% to under 0.5%.
+_TEMPER, _GUESSED = 0.45, 0.2
 
 
 @dataclass(kw_only=True)
@@ -48,10 +54,11 @@ def side(state: State, tracks: Tracks, belief: Mixture) -> Side:
     covariance, p, b = tracks.belief.covariance[:, 0], state.position, state.lasting
     explained = covariance[:, p, b] @ torch.linalg.solve_ex(covariance[:, b, b], covariance[:, b, p])[0]
     share = explained.diagonal(dim1=1, dim2=2).sum(-1) / tracks.belief.variance[:, 0, p].sum(-1)
+    misplaced = state.placement_variance / (state.placement_variance + _MISPLACED)
     return Side(
-        belief=belief.marginal(state.motion),
+        belief=replace(belief.marginal(state.motion), log_weight=belief.log_weight * (1 - _TEMPER * misplaced)),
         lasting=share.nan_to_num(1).clamp(0, 1),
-        guessed=tracks.guessed,
+        guessed=tracks.guessed.clamp_min(_GUESSED * misplaced),
         travelled=tracks.travelled,
         faults=tracks.faults,
         phases=state.learned(tracks.belief),

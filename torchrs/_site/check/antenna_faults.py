@@ -79,8 +79,8 @@ def _jump_finding(stripe: int, shares: dict[tuple[int, int], float]) -> Finding:
 
 def likelier_orders(model: SignalModel, y: Tensor) -> Iterator[tuple[list[int], list[int]]]:
     """Stripes, and an order of their antennas in which one beam holds far more of the strongest path."""
-    counts, places = model.scene.antenna_counts, torch.quasirandom.SobolEngine(3).draw(_PLACES).to(model.region)
-    places = torch.lerp(model.region[0], model.region[1], places)
+    counts, places = model.scene.antenna_counts, torch.quasirandom.SobolEngine(3).draw(_PLACES, dtype=torch.float64)
+    places = torch.lerp(model.region[0], model.region[1], places.to(model.device))
     beams = model.steering(model.geometry.rays(places), y.dtype)[:, :, 0].cpu()
     strongest = y @ y.mH
     strongest = (strongest @ strongest).take_along_dim(power(y).sum(-1).argmax(-1)[..., None, None], -1)[..., 0].sgn()
