@@ -130,7 +130,7 @@ def scaling(options: argparse.Namespace) -> str:
     return markdown(["total time, with", *(f"× {factor}" for factor in factors[1:])], rows)
 
 
-def memory(_: argparse.Namespace) -> str:
+def memory(options: argparse.Namespace) -> str:
     rows = []
     with tempfile.TemporaryDirectory() as name:
         for suffix in (".h5", ".npy"):
@@ -141,6 +141,11 @@ def memory(_: argparse.Namespace) -> str:
                     peak_megabytes("estimate", "paper", data, "-o", result),
                 )
                 rows.append([f"{count:,} snapshots, {suffix}", *(f"{peak:.0f}" for peak in peaks)])
+        for count in (2048, 20_480):
+            np.save(data, repeated(load(options.lab)[1].y, count)["y"].numpy())
+            words = "estimate", options.lab / "scene.yaml", data, "-o", result, "--no-check"
+            for label, flags in (("default", []), ("general", ["--init", "general", "--scatterers", 0])):
+                rows.append([f"{count:,} in the lab, {label}", "", f"{peak_megabytes(*words, *flags):.0f}"])
     return markdown(["peak memory (MB)", "simulate", "estimate"], rows)
 
 

@@ -192,3 +192,19 @@ def test_files_from_the_second_release_still_open():
             and calibration.phases.tolist() == written["phases"]
         )
         assert calibration.residuals.isinf().sum() == 2  # the padding of two smaller arrays
+
+
+def test_files_from_the_third_release_still_open():
+    folder = DATA / "stored" / "0.3.0"
+    scene, written = torchrs.Scene.load(folder / "scene.yaml"), json.loads((folder / "calibration.json").read_text())
+    assert (scene.sync, scene.reflections, scene.walls[-1].ends) == ("frequency", "predicted", ((1, 4.5), (2, 4.5)))
+    for suffix in ("json", "npz"):
+        calibration = torchrs.Calibration.load(folder / f"calibration.{suffix}")
+        assert torch.view_as_real(calibration.band_response).tolist() == written["band_response"]
+        assert calibration.held_out_median == written["held_out_median"] and not calibration.poor
+    assert torchrs.Calibration.load(folder / "pattern.json").pattern.shape == (19,)
+    for suffix in ("npz", "csv", "mat"):
+        estimate = torchrs.load_estimate(folder / f"estimate.{suffix}")
+        assert estimate.ue.tolist() == ["007", "tag b"] * 3 and estimate.time[-1] == pytest.approx(0.04)
+    start = torchrs.LearnedInitializer(SCENE, folder / "general.safetensors")(SNAPSHOTS.y)
+    assert (start.position[:, 0] - SNAPSHOTS.position).norm(dim=-1).median() < 0.5

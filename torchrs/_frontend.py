@@ -38,7 +38,6 @@ from torchrs._solver.receiver import Receiver
 _CPU_MEMORY = 2**29
 _CPU_CHUNK, _CPU_FIXED_CHUNK = 4096, 512  # the network's path slices little, so more would fall out of the cache
 _NEEDS_LEARNED = "A checkpoint is only used by the learned initializer. Add --init learned."
-_SCOUTING = 6000  # floats for each stripe: four guesses' patches and layers, and the cycle search's branches
 _GUESSES = 8  # for each snapshot, at most, from the built-in initializers
 
 
@@ -116,6 +115,7 @@ class Frontend(Tables):
             self.source = (
                 GeneralPipeline(model, general, options, coherent) if general else kind(model, initializer, options)
             )
+        self._searching = self.source.floats if isinstance(self.source, GeneralPipeline) else 0
         if self.scene.reflections == "predicted":
             if paper or whole_region:
                 raise InputError(
@@ -127,8 +127,6 @@ class Frontend(Tables):
         self.reads_by_network = general is not None
         self.wavenumber = extents.band_wavenumber(self.scene)
         self.stripe_phases = 0 if whole_region else len(self.scene.stripes)  # the evidence's N
-        # With fixed shapes the grid and the scout do not slice their work: so many floats a snapshot.
-        self._searching = general._grid._search.floats + _SCOUTING * len(self.scene.stripes) if general else 0
         self._starts = 4 if paper else 1  # refined at once, for each snapshot
 
     def chunks(

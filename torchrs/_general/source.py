@@ -32,6 +32,7 @@ from torchrs._solver.observation import Observation
 
 _SURE = 8.0  # the log-odds that a line of sight is given at most: a stripe can be faulty too
 _CAUTION = 0.5  # on the scout's log-likelihoods, which take the stripes' multipath for independent
+_SCOUTING = 6000  # floats for each stripe: four guesses' patches and layers, and the cycle search's branches
 _PINNED = 0.01  # m: how near to the answer the UE is held while scatterers are mapped
 
 
@@ -62,6 +63,7 @@ class GeneralPipeline(Pipeline):
         super().__init__(model, initializer, options)
         assert initializer._scouting is not None and isinstance(initializer._grid._search, PowerSearch)
         self.scouting, self.grid, self.coherent = initializer._scouting, initializer._grid._search, coherent
+        self.floats = self.grid.floats + _SCOUTING * model.shape[0]  # for each snapshot: this path slices no work
         self.apart, self.searched, self.followed = beam_size(model) / 4, OneSize(), OneSize()
 
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool, sight: bool) -> Reading:

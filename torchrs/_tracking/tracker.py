@@ -85,6 +85,8 @@ class Tracker(Tables):
     _causal: bool
     _beam: float
     _radius: float
+    _live: OneSize
+    _banks: dict[tuple[bool, torch.device], Bank]
 
     @on_default_device
     def __init__(self, scene: SceneLike, acceleration: float = 2.0, causal: bool = False, **options: Any) -> None:
@@ -95,7 +97,7 @@ class Tracker(Tables):
         self.scene, self._acceleration, self._causal = self._frontend.scene, float(acceleration), causal
         self._beam, self._radius = beam_size(self._frontend.model), self.scene.wavelength / 4
         self._roster: Roster[_Live] | None = None
-        self._live, self._banks = OneSize(), dict[tuple[bool, torch.device], Bank]()
+        self._live, self._banks = OneSize(), {}
 
     def forward(
         self,

@@ -49,7 +49,7 @@ class _Model:
     theta: Tensor  # [P]
     deviation: float  # of θ's prior
     stripe: int | None = None
-    chosen: int = 0  # further parameters that the data set, such as the time of a jump
+    chosen: int = 0  # further parameters that the data set, such as the times of a jump or of knots
 
     @property
     def effect(self) -> Tensor:
@@ -138,7 +138,8 @@ class PhaseTest:
         if self._spans(time):
             course, followed = _course(time)[:, None], self._followed(time.argsort())
             for shape in (course, (1 - ((_KNOTS - 1) * course - torch.arange(_KNOTS)).abs()).clamp_min(0)):
-                yield _Model(_CHANGE, self._over(shape), (torch.linalg.pinv(shape) @ followed).T.flatten(), 10.0)
+                start = (torch.linalg.pinv(shape) @ followed).T.flatten()
+                yield _Model(_CHANGE, self._over(shape), start, 10.0, chosen=shape.shape[1] - 1)
             yield from self._jumps(time, PhaseTest._all_stripes)
 
     def _spans(self, time: Tensor) -> bool:
