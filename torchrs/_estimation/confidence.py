@@ -9,7 +9,7 @@ from torchrs._scene import Scene, extents
 
 _TYPICAL, _FALSE_ALARMS = 1.0, 0.04  # peaks in a search of pure noise; an upper bound, as its places overlap
 _FEWEST_PLACES = 200  # however wide the beams are, the stripes' angles combine in about so many ways
-_RARELY, _LARGER = 0.3, 8.0  # so often, multipath has so many times the variance that was guessed
+_RARELY, _LARGER = 0.3, 10.0  # so often, multipath has so many times the variance that was guessed
 
 
 def within(covariance: Tensor, radius: float) -> Tensor:

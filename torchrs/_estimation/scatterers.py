@@ -22,10 +22,10 @@ _TAPER = 3.0  # over the range: the steepest relative slope, from spreading loss
 _ITERATIONS, _TOLERANCE = 4, 0.7  # the later stages iterate on
 _PROMISING = 0.8  # of the threshold: refinement lifts a dip above its value on the grid
 _STANDS_OUT = 0.25  # of what is left above the noise. A dip that holds less is one of many faint echoes.
-# Where over 0.8% of the energy is left, a dip that holds under 0.6 of that is a ghost: one wall's or one cabinet's
+# Where over 0.8% of the energy is left, a dip that holds under half of that is a ghost: one wall's or one cabinet's
 # echo. It only serves to take that echo out of a stripe's phase. So it needs 0.8% itself, is not placed well, and is
 # the last: in five traced rooms, further ghosts fix no more UEs.
-_FAINT, _LONE = 0.008, 0.6
+_FAINT, _LONE = 0.008, 0.5
 
 
 def noise_left(band: Band, state: Floating) -> Tensor:
