@@ -82,8 +82,10 @@ def test_measured_channels():
     raw = torchrs.Estimator(scene)(data.y)
     assert (raw.status == 2).all() and (raw.confidence < 0.1).all()
     assert torchrs.check(scene, data.y)[0]["kind"] == "uncalibrated"
-    estimate = torchrs.Estimator(scene, calibration=torchrs.calibrate(scene, reference.y, reference.position))(data.y)
-    assert errors(estimate, data).max() < 2e-3 and (estimate.status == 0).all()
+    calibration = torchrs.calibrate(scene, reference.y, reference.position)
+    for init in ("grid", "general"):
+        estimate = torchrs.Estimator(scene, init, calibration=calibration)(data.y)
+        assert errors(estimate, data).max() < 2e-3 and (estimate.status == 0).all()
 
 
 @pytest.mark.skipif(not TECHTILE.is_dir(), reason="the Techtile runs are not in the repository; set TORCHRS_TECHTILE")

@@ -34,8 +34,9 @@ class Estimator(Tables):
         precision: "single" works in complex64 with float64 geometry and phases; "double" in complex128.
         memory_bytes: The budget for a chunk's work arrays. By default 512 MiB on a CPU and a quarter of
             the free memory on a GPU.
-        compile: Fuse the solver's inner step with `torch.compile`. The first call takes about a minute, and later
-            processes find it in torch's cache. Without a C++ compiler it warns, and runs eagerly.
+        compile: Fuse the solver's inner step, or the general network's whole path, with `torch.compile`. The first
+            call takes minutes, and later processes find it in torch's cache. Without a C++ compiler it warns, and
+            runs eagerly.
 
     Attributes:
         scene: The Scene.

@@ -17,7 +17,7 @@ from torchrs._estimation.pipeline import NoncoherentPipeline, Options, Pipeline
 from torchrs._estimation.predicted import Predicted
 from torchrs._estimation.result import Estimate, invalid_estimate, join_estimates
 from torchrs._estimation.source import Reading, Request, Source
-from torchrs._files.calibration import Calibration, hardware, multipath_map, shared_pattern, usual_misfit
+from torchrs._files.calibration import FEWEST_SPOTS, Calibration, hardware, multipath_map, shared_pattern, usual_misfit
 from torchrs._general.network import OFFSETS
 from torchrs._general.source import GeneralPipeline
 from torchrs._initializers.checkpoint import shipped
@@ -110,7 +110,8 @@ class Frontend(Tables):
             self.source = CoherentPipeline(search, usual)
         else:
             mapped = multipath if coherent else None
-            options = Options(self.most_scatterers, self.counts_scatterers, nonnegative, usual or 0.0, mapped)
+            absorbed = calibration is not None and 0 < calibration.snapshots < FEWEST_SPOTS
+            options = Options(self.most_scatterers, self.counts_scatterers, nonnegative, usual or 0.0, mapped, absorbed)
             kind = PaperPipeline if paper else Pipeline if coherent else NoncoherentPipeline
             self.source = (
                 GeneralPipeline(model, general, options, coherent) if general else kind(model, initializer, options)

@@ -39,6 +39,7 @@ class Options:
     nonnegative: bool
     usual: float  # the share that a calibration found unexplained
     multipath: MultipathMap | None
+    absorbed: bool = False  # the calibration holds a few spots' multipath, so what a fit leaves is no room's echoes
 
 
 @dataclass

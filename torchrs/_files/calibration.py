@@ -23,6 +23,7 @@ from torchrs._scene.differences import HARDWARE, differences
 _FORMAT, _VERSION = "torchrs-calibration", 3
 _NEVER = -1.0  # the stored residual of an antenna that never reported
 _ROOM_LEAVES = 0.25  # of an array's signal, at most. A calibration that leaves more must have been seen to locate.
+FEWEST_SPOTS = 8  # from which a quarter can be held out, and their multipath averages out
 POOR = (
     "The calibration is poor: it does not locate its own known points. Check the positions and their order, the axis "
     "order (--axes), the sign convention (--conjugate) and the scene, and make it again."

@@ -142,6 +142,8 @@ class GeneralPipeline(Pipeline):
         verdict = scouting.network.read(
             path, direct[:, :, 0].to(single), taps, thermal.float(), total, scouting.links(aim)
         )
+        if self.options.absorbed:  # the reader would correct for echoes that are gone
+            verdict.bias = torch.zeros_like(verdict.bias)
         return self._in_units(path, verdict, frame, thermal, visible[..., 0])
 
     def _in_units(self, path: DirectPath, verdict: Verdict, frame: Frame, thermal: Tensor, visible: Tensor) -> _Read:

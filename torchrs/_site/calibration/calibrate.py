@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.errors import InputError
-from torchrs._files.calibration import POOR, Calibration
+from torchrs._files.calibration import FEWEST_SPOTS, POOR, Calibration
 from torchrs._frontend import Frontend, is_locatable
 from torchrs._initializers.coherent import needs_coherent_search
 from torchrs._initializers.field import Field
@@ -29,7 +29,6 @@ from torchrs._solver.receiver import Receiver
 
 _MOST_SAMPLES = 2**21  # more snapshots than hold this many add time and nothing else
 _UNITS = {"inches": 0.0254, "centimetres": 0.01, "millimetres": 0.001}
-FEWEST_SPOTS = 8  # from which a quarter can be held out
 _TRIAL_SNAPSHOTS = 64  # to learn a trial calibration of arrays from, and to locate
 _LEAST_LOSS = 0.003  # of a path's energy: a band response that costs less is left alone
 _POOR_FIT, _POOR_PHASES = 0.25, 0.4  # the unexplained share and the misfit in rad, where no spot can be held out

@@ -93,8 +93,10 @@ class PhaseTest:
         scored = [*self._scored(self._models()), *self._scored(self._changes(time)), *self._jitter(base), *self._sway()]
         if any(score > base + needed / 2 for score, _ in scored):  # these cost more, and only name a fault better
             scored += self._scored(self._large_changes(time))
-        score, found = max(scored, key=lambda entry: entry[0], default=(base, []))
-        return found if score > base + needed else []
+        _, found = max(scored, key=lambda entry: entry[0], default=(base, []))
+        # A walk's multipath changes with time too, so a change alone needs twice the gain to raise an alarm.
+        alarm = any(own > base + needed * (1 + (named[0]["kind"] == _CHANGE)) for own, named in scored if named)
+        return found if alarm else []
 
     def _scored(self, models: Iterator[_Model]) -> Iterator[tuple[float, list[Finding]]]:
         for model in map(self._fitted, models):

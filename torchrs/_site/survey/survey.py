@@ -15,7 +15,7 @@ from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._estimation.result import Estimate, labelled
 from torchrs._estimator import Estimator
-from torchrs._files.calibration import POOR, Calibration
+from torchrs._files.calibration import FEWEST_SPOTS, POOR, Calibration
 from torchrs._frontend import for_any_scene
 from torchrs._initializers.coherent import needs_coherent_search
 from torchrs._model import arguments
@@ -23,7 +23,7 @@ from torchrs._model.arguments import Values
 from torchrs._model.tables import check_device, on_cpu
 from torchrs._scene import Scene, SceneLike
 from torchrs._scene.sections import Tolerance
-from torchrs._site.calibration.calibrate import FEWEST_SPOTS, check_units, errors_at, judged, learn
+from torchrs._site.calibration.calibrate import check_units, errors_at, judged, learn
 from torchrs._site.held_out import count_spots, halves, is_poor
 from torchrs._site.survey import learn_map
 from torchrs._site.survey.geometry import Geometry, adjust_geometry, without_slopes
