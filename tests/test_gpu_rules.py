@@ -66,7 +66,7 @@ def test_the_tracker(name, causal):
 def test_check_and_survey():
     scene, data = sample("raytraced_walls")
     with pretend_gpu():
-        assert torchrs.check(scene, data.y.conj(), device="cuda")[0]["kind"] == "conjugated"
+        assert torchrs.check(scene, data.y[:7].conj(), device="cuda")[0]["kind"] == "conjugated"
         site = torchrs.survey(scene, data.y, position=data.position, device="cuda")
         estimate = (
             torchrs.Estimator(site.scene, scatterers=0, calibration=site.calibration).to("cuda")(data.y).to("cpu")

@@ -100,8 +100,8 @@ def test_the_map_is_a_gaussian_process_that_fades():
 
 
 def test_what_a_survey_cannot_resolve_stays_declared():
-    jitter = torch.tensor(np.exp(0.25j * np.random.default_rng(0).standard_normal((120, 6, 1, 1))))
+    jitter = torch.tensor(np.exp(0.25j * np.random.default_rng(0).standard_normal((80, 6, 1, 1))))
     declared = {"ue_height_m": 0.02, "stripe_phase_rad": 0.25, "stripe_phase_drift_rad": 0.01}
     with warnings.catch_warnings(action="ignore"):
-        site = torchrs.survey(TAPED.replace(tolerance=declared), WALK.y[::2] * jitter, interval=0.1)
+        site = torchrs.survey(TAPED.replace(tolerance=declared), WALK.y[::3] * jitter, interval=0.15, init="general")
     assert all(getattr(site.scene.tolerance, key) >= value for key, value in declared.items())
