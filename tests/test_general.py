@@ -105,3 +105,10 @@ def test_inductors_steering_vectors_are_the_plain_ones():
     np.testing.assert_allclose(
         Pair.complex(found), np.stack([plain, 1j * offsets[0, :, None].numpy() * plain], 1), atol=1e-5
     )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_single_stripe_is_read_too():
+    scene = OFFICE.replace(stripes=OFFICE.to_dict()["stripes"][:1])
+    estimate = torchrs.Estimator(scene, "general", 0)(torchrs.simulate(scene, 4, 30, seed=0).y)
+    assert estimate.position.isfinite().all() and (estimate.confidence < 0.99).all()

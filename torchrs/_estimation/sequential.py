@@ -96,6 +96,8 @@ def _search(evidence: Evidence, slopes: Tensor, others: Tensor, wavenumber: floa
         belief, _, share = branches.children(belief, _HYPOTHESES[evidence.axes])
         masses.append(belief.log_weight.logsumexp(-1))
         pruned.append(share)
+    if not masses:  # a single stripe prunes nothing
+        return belief, 0 * evidence.tails
     if first < order.shape[1]:
         rest = evidence.line_of_sight.scatter(1, order[:, :first], 0)
         belief.log_weight = belief.log_weight + _checked(evidence, slopes, belief, rest, wavenumber)
