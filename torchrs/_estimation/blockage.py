@@ -20,7 +20,7 @@ _STEADY = 0.8  # the chance that the gains hold still
 _RAYLEIGH_DB = 5.6  # the deviation of noise alone
 _TAILS = 5.0  # Student's degrees of freedom: echoes can fade a clear line of sight
 _DOUBTFUL = 8  # stripes whose every combination is considered
-_HYPOTHESES = 24  # other sets. In furnished rooms 40 fix no more UEs, and 12 make a tenth fewer sure.
+_HYPOTHESES = 24  # other sets. In the lab, 40 fix at most 0.01 more UEs, and 12 make a tenth fewer sure.
 
 
 def prior_line_of_sight(

@@ -24,7 +24,7 @@ _PROMISING = 0.8  # of the threshold: refinement lifts a dip above its value on 
 _STANDS_OUT = 0.25  # of what is left above the noise. A dip that holds less is one of many faint echoes.
 # Where over 0.8% of the energy is left, a dip that holds under half of that is a ghost: one wall's or one cabinet's
 # echo. It only serves to take that echo out of a stripe's phase. So it needs 0.8% itself, is not placed well, and is
-# the last: in five traced rooms, further ghosts fix no more UEs.
+# the last: in the lab and the workshop, further ghosts change the fix rate by under 0.01.
 _FAINT, _LONE = 0.008, 0.5
 
 

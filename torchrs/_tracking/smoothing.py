@@ -23,7 +23,7 @@ _TERMS = 8  # of their product
 # A misplaced stripe errs in phase, delay and angle at once, and smoothly along the walk. The filters take those for
 # independent, and so overrate the odds of a cycle where the placement's variance is over about this many rad².
 _MISPLACED = 0.15
-# The share of their log-odds that is then dropped, and of the error's size that counts as guessed. Over 112 sites in
+# The share of their log-odds that is then dropped, and of the error's size that counts as guessed. Over 64 sites in
 # `paper` with stripes 1 cm off, these take the sure and wrong rows from 3.7% to under 0.5%.
 _TEMPER, _GUESSED = 0.45, 0.2
 

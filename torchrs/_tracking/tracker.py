@@ -323,7 +323,9 @@ class Tracker(Tables):
         places, times, live, gap = places[valid], times[valid], take(live, rows), gap[rows]
         known.check_order(places, times)
         update = fused(_updated, compiled and len(rows) == len(y), False)
-        tracks, tracked, phases = update(bank, live.tracks, take(predicted, rows), self._seen(reading), gap)
+        tracks, tracked, phases = update(
+            bank, live.tracks, take(predicted, rows), self._seen(reading), gap, self._radius
+        )
         snr = torch.lerp(reading.evidence.snr, live.snr, (-gap / _USUAL_TIME).exp())
         known.state, known.times[places] = (
             put(known.state, torch.from_numpy(places).to(device), _Live(tracks=tracks, snr=snr)),
@@ -363,12 +365,12 @@ class Tracker(Tables):
 
 
 def _updated(
-    bank: Bank, tracks: Tracks, predicted: Mixture, seen: Evidence, gap: Tensor
+    bank: Bank, tracks: Tracks, predicted: Mixture, seen: Evidence, gap: Tensor, radius: float
 ) -> tuple[Tracks, Tracked, Phases | None]:
     """A causal step, and what it says of each UE."""
     tracks = bank.update(tracks, predicted, seen, gap)
     own = side(bank.state, tracks, tracks.belief)
-    return tracks, summarise(own, bank.state.wavelength / 4, tracks.pruned.log()), own.phases
+    return tracks, summarise(own, radius, tracks.pruned.log()), own.phases
 
 
 def _in_order(parts: list[tuple[Reading, Tensor]]) -> tuple[Reading, Tensor]:

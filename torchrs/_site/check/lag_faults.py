@@ -33,9 +33,11 @@ def lagging_stripes(frontend: Frontend, sample: Sample, y: Tensor, estimate: Est
             best = int(score[:, n].argmax())
             found.append((float(score[best, n]), n, _LAGS[best], int(sample.rows[first[best, n]])))
     # A stripe that lags drags the estimates along, and so makes others seem to lag the other way.
-    ranked = sorted(found, reverse=True)
-    stripes = {n: where for _, n, *where in reversed(ranked) if where[0] * ranked[0][2] > 0}
-    return [_described(n, *stripes[n]) for n in dict.fromkeys(n for _, n, *_ in ranked) if n in stripes]
+    ranked, findings = sorted(found, reverse=True), dict[int, Finding]()
+    for _, n, lag, row in ranked:
+        if lag * ranked[0][2] > 0:
+            findings.setdefault(n, _described(n, lag, row))
+    return list(findings.values())
 
 
 def _lines_of_sight(frontend: Frontend, estimate: Estimate) -> Tensor:

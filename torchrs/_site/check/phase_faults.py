@@ -119,7 +119,7 @@ class PhaseTest:
         yield _Model("misplaced_stripe", places, torch.zeros(3 * self.stripes).double(), self.scene.wavelength / 4)
         if self.axes == 2:
             design, heights = -self.slopes[..., 2:], torch.arange(-6, 7).double() * self.scene.wavelength / 3
-            scores = [float(self._quick_odds(self._shifted(design[..., 0] * height)).sum()) for height in heights]
+            scores = [self._quick_score(self._shifted(design[..., 0] * height)) for height in heights]
             yield _Model("ue_height", design, heights[torch.tensor(scores).argmax()][None], 1.0)
 
     def _all_stripes(self) -> Iterator[_Model]:
@@ -176,10 +176,10 @@ class PhaseTest:
         split = FEWEST_PLACES + int(surprise[FEWEST_PLACES - 1 : -FEWEST_PLACES].abs().argmax())
         return (order.argsort() >= split) ^ (surprise[split - 1] < 0) if surprise[split - 1].abs() > _SURE else None
 
-    def _quick_odds(self, evidence: Evidence) -> Tensor:
-        """The log-odds [B] of the likeliest cycle, with only the likeliest set of clear stripes."""
+    def _quick_score(self, evidence: Evidence) -> float:
+        """`_score` from the likeliest cycle, with only the likeliest set of clear stripes."""
         evidence = evidence.given(self.clear).with_noise(torch.full_like(evidence.variance, 0.01))
-        return candidates(evidence, self.wavenumber, 1).log_likelihood[:, 0].clamp_min(0)
+        return float(candidates(evidence, self.wavenumber, 1).log_likelihood.clamp_min(0).sum())
 
     def _one_stripe(self) -> Iterator[_Model]:
         """Locate the UE without each stripe in turn, and search for the phase or the shift that brings it into line."""

@@ -14,8 +14,8 @@ from torchrs._scene.sections import Material
 from torchrs._site.mapping.aperture import Aperture, Path, snr, without_best
 
 _TURN, _SHIFT = math.radians(1.5), 0.12  # steps of the coarse search. Between them, a stretch loses about a radian:
-FLOOR_DOUBT = 0.04  # m: the tape measures heights from the floor, so a given floor is about as right as their mean
 _STRETCH = 12.0  # wavelengths
+FLOOR_DOUBT = 0.04  # m: the tape measures heights from the floor, so a given floor is about as right as their mean
 _BEYOND = 0.4  # m: how far outside the region a wall is looked for
 _FINE = 12  # steps to each side, in a refinement
 _ASKEW, _HANGS = math.radians(10), 0.35  # a stripe this parallel to a wall, and this near in metres, hangs on it
