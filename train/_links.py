@@ -1,5 +1,6 @@
 """What the general network is shown of a random room's links, and the likelihood of its answers."""
 
+import functools
 import math
 
 import torch
@@ -13,6 +14,7 @@ from torchrs._general.scope import BANDWIDTHS_HZ, CARRIERS_HZ, MOST_SPACING
 from torchrs._model.responses import energy, phasor, power, wrap
 from torchrs._model.sampler import Draws
 from torchrs._scene import SPEED_OF_LIGHT
+from torchrs._solver.dense import TailBases, fit_dense_multipath
 
 from ._config import TrainingConfig
 from ._rooms import MIRRORED, SPECULAR, Paths, Rooms
@@ -22,6 +24,7 @@ _SUBCARRIERS, _ANTENNAS = 24, 16  # the answers are in cells, so larger sizes ne
 # Antennas along the axis that is looked at, and across it.
 _ARRAYS = [(8, 1)] * 7 + [(4, 1), (4, 1), (6, 1), (12, 1), (16, 1), (2, 1), (4, 2), (4, 4), (2, 4), (8, 2), (1, 6)]
 _WRONG = 0.3  # of the scout's guesses point at another path, or at nothing
+_GIVEN = 0.2  # of the scenes give their own dense multipath, so that what is left of it is not whitened
 _USABLE_DB = 10.0  # a line of sight that loses less still gives its angle and its delay
 
 
@@ -42,7 +45,7 @@ def draw_links(draws: Draws, config: TrainingConfig, count: int) -> Batch:
     misplaced = rooms.shared(-0.1, 0.15).clamp_min(0)[..., None] * rooms.normal(delays.shape[-1]) * (delays > 0)  # m
     return {
         "y": y * live[..., None],
-        "thermal": thermal,
+        "whitened": rooms.shared(0, 1)[:, 0] > _GIVEN,
         "steering": steering[..., :SPECULAR, :],
         "delays": (delays + misplaced / resolution[..., None])[..., :SPECULAR],
         "swing": places[..., 0] * cell[..., None],  # rad a cell, at each antenna
@@ -82,10 +85,18 @@ def _turns(device: torch.device) -> Tensor:
     return (torch.arange(_SUBCARRIERS, device=device) - (_SUBCARRIERS - 1) / 2) * (2 * math.pi / _SUBCARRIERS)
 
 
+@functools.cache
+def _tails(device: torch.device) -> TailBases:
+    with torch.inference_mode(False):
+        return TailBases.of(
+            _turns(device), torch.eye(_SUBCARRIERS, dtype=torch.complex64, device=device)[None], _SUBCARRIERS - 6
+        )
+
+
 def _received(
     rooms: Rooms, config: TrainingConfig, paths: Paths, steering: Tensor, delays: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Snapshots [M, K] with the faults of real receivers, and their noise level as a receiver would measure it."""
+    """Snapshots [M, K] with the faults of real receivers, and their noise level."""
     y = (steering * (paths.gain * (delays < _SUBCARRIERS - 6))[..., None]).mT @ _spectra(delays)
     rough = rooms.shared(-0.2, 0.1).clamp_min(0)[..., None] * rooms.normal(_ANTENNAS, dtype=torch.complex64)
     sdnr = 10 ** (rooms.shared(*config.sdnr_db) / 10)
@@ -93,7 +104,7 @@ def _received(
     noise = thermal.sqrt()[..., None, None] * rooms.normal(*y.shape[2:], dtype=torch.complex64)
     control = (rooms.shared(-2, 0.6).clamp_min(0.04) * rooms.normal()).exp()  # some stripes have gain control
     y = (y * (1 + rough)[..., None] + noise) * control[..., None, None]
-    return y, thermal * control.square() * (0.1 * rooms.normal()).exp()
+    return y, thermal * control.square()
 
 
 def _coarse_guess(rooms: Rooms, paths: Paths, delays: Tensor, cosines: Tensor) -> tuple[Tensor, Tensor]:
@@ -144,7 +155,7 @@ def _scout_loss(network: GeneralNetwork, batch: Batch, links: Links) -> Tensor:
 
 def _reader_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tuple[Tensor, Tensor]:
     """The true line of sight has the phase 0, and lies at −`fine` from the guess."""
-    guess, clear, thermal = batch["fine"], batch["clear"].float(), batch["thermal"]
+    guess, clear = batch["fine"], batch["clear"].float()
     turns, aim = _turns(guess.device), _aimed(batch, guess)
     y = batch["y"] * phasor(guess[..., :1] * turns)[..., None, :]
     spectra = _spectra(batch["delays"])
@@ -153,10 +164,17 @@ def _reader_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tuple[T
     # The echoes are laid out from the guess too. At their true angles they would give the guess's error away.
     moves = guess[..., 1:, None] * guess.new_tensor(MIRRORED)[:, None] * batch["swing"][..., None, :]
     steering = torch.cat([torch.stack(own, -2), batch["steering"][..., 1:, :] * phasor(moves)], -2)
-    path = fit_direct_path(
-        y, steering, torch.cat([direct, direct * -1j * turns, spectra], -2), batch["shares"], thermal
+    spectra, antennas = torch.cat([direct, direct * -1j * turns, spectra], -2), (aim != 0).sum(-1)
+    samples = antennas * _SUBCARRIERS
+    first = fit_direct_path(y, steering, spectra, batch["shares"], energy(y, 2) / samples.clamp_min(1))
+    dense = fit_dense_multipath(
+        _tails(y.device), first.residual, direct, 0 * clear, antennas, (samples - SPECULAR).clamp_min(0)
     )
-    verdict = network.read(path, aim, _spectra(guess.new_tensor(OFFSETS)), thermal, energy(y, 2), links)
+    dense.scale = torch.where(batch["whitened"].view(-1, 1, 1, 1), dense.scale, 1)
+    dense.passed = torch.where(batch["whitened"][:, None], dense.passed, 1)
+    path = fit_direct_path(dense.whiten(y), steering, dense.whiten(spectra), batch["shares"], dense.noise.float())
+    taps = dense.whiten(_spectra(guess.new_tensor(OFFSETS)).expand(*clear.shape, -1, -1))
+    verdict = network.read(path, aim, torch.nn.functional.normalize(taps, dim=-1), dense, energy(y, 2), links)
     bias, scale = verdict.bias[..., 0, :], verdict.scale[..., 0, :]
     miss = path.step + bias[..., :2] + guess
     phase = path.gain.angle() - (path.drift * guess).sum(-1) + bias[..., 2]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchrs._base.paths import PathLike
 from torchrs._general.network import GeneralArchitecture, GeneralNetwork
-from torchrs._initializers.checkpoint import save_checkpoint
+from torchrs._initializers.checkpoint import load_checkpoint, save_checkpoint, shipped
 from torchrs._initializers.network import Architecture, Network, check_learnable
 from torchrs._model import arguments
 from torchrs._model.signal import SignalModel
@@ -45,6 +45,12 @@ class InitializerModule(lightning.LightningModule):
         self.progress = 0.0
         self._seconds, self._last_tick = 0.0, time.monotonic()
         self._validation: list[Tensor] = []
+
+    def _start_from(self, checkpoint: PathLike) -> None:
+        """Take a checkpoint's network, or for "general" the shipped one, in place of a new one."""
+        model = self._network.model if isinstance(self._network, Network) else None
+        network = load_checkpoint(shipped(None) if checkpoint == "general" else checkpoint, model)[0]
+        self._network = network.train().requires_grad_(True)
 
     def _errors(self, batch: Batch) -> Tensor:
         """Rows of [loss, position error, clock error] [B, 3], the errors in metres; or `link_errors`."""

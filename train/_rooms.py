@@ -21,8 +21,10 @@ _ORDERS = sorted(
 SPECULAR = 6
 MIRRORED = [-1.0 if order[0] else 1.0 for order in _ORDERS[1:SPECULAR]]  # how each bounce follows a move along x
 _OBJECTS, _EDGES = 10, 3
-_AS_MODELLED = 0.3  # of the rooms are as the paper's: single bounces and weak scatterers
-_MOST_BLOCKED = 0.45  # of the lines of sight, in the most furnished room
+_DIFFUSE, _COMPANIONS = 24, 3  # rays of a reverberant tail, and rays that arrive beside the line of sight
+_REVERBERANT, _HALLS = 0.7, 0.3  # the shares of such rooms among those that are not as modelled
+_AS_MODELLED = 0.25  # of the rooms are as the paper's: single bounces and weak scatterers
+_MOST_BLOCKED, _MOST_BLOCKED_IN_HALLS = 0.45, 0.9  # of the lines of sight, in the most furnished room
 _TABLE = 0.75  # m
 
 
@@ -56,34 +58,39 @@ class Rooms:
         return self.draws.normal(*self.shape, *more, dtype=dtype)
 
     def paths(self, wavelength: Tensor) -> Paths:
-        span = self.shared(math.log(4), math.log(18)).exp()
-        size = torch.stack([span * self.each(0.6, 1.3), span * self.each(0.6, 1.3), self.shared(2.5, 4)], -1)
+        modelled = self.shared(0, 1) < _AS_MODELLED
+        hall = (self.shared(0, 1) < _HALLS) & ~modelled
+        span = self.shared(math.log(4), math.log(18)).exp() * torch.where(hall, self.shared(2, 6), 1)
+        height = self.shared(2.5, 4) * torch.where(hall, self.shared(1, 3), 1)
+        size = torch.stack([span * self.each(0.6, 1.3), span * self.each(0.6, 1.3), height], -1)
         stripe = size * torch.stack([self.each(0.1, 0.9), 0 * span, self.each(0.4, 0.97)], -1)
         ue = self.each(0.4, size - 0.4, 3)
         ue[..., 2] = self.each(0.5, 1.8)
-        modelled = self.shared(0, 1) < _AS_MODELLED
         furnished = self.shared(-0.3, 1).clamp_min(0) * ~modelled
 
         images, reflected = self._images(size, stripe, ue)
         objects, hop, scattered = self._objects(size, stripe, ue, furnished, modelled)
-        blocked = self.each(0, 1) < _MOST_BLOCKED * furnished + 0.01
+        blocked = self.each(0, 1) < torch.where(hall, _MOST_BLOCKED_IN_HALLS, _MOST_BLOCKED) * furnished + 0.01
         edges, bent = self._edges(stripe, ue, furnished, blocked, wavelength)
-        ray = torch.cat([images, objects, edges], -2) - stripe[..., None, :]
+        reverberant = (self.shared(0, 1) < _REVERBERANT) & ~modelled
+        diffuse, faint = self._diffuse(ue - stripe, span, blocked)
+        ray = torch.cat([torch.cat([images, objects, edges], -2) - stripe[..., None, :], diffuse], -2)
         distance = ray.norm(dim=-1).clamp_min(0.2)
-        length = distance + torch.cat([0 * reflected, hop, (edges - ue[..., None, :]).norm(dim=-1)], -1)
+        length = distance + torch.cat([0 * reflected, hop, (edges - ue[..., None, :]).norm(dim=-1), 0 * faint.real], -1)
         bearing = (ray / distance[..., None]) @ self._axes().mT
         pattern, directive = self._pattern(bearing)
 
         present, listed = self._surfaces(furnished, modelled)
         loss_db = blocked * torch.where(self.each(0, 1) < 0.35, self.each(1, 8), self.each(8, 40))
-        echoes = torch.cat([reflected * present, scattered], -1)
+        rough = torch.where(reverberant, self.shared(0.1, 1), 1)[..., None]  # what scatters is not mirrored
+        echoes = torch.cat([reflected * present * rough, scattered], -1)
         echoes = echoes * (1j * self.each(0, 2 * math.pi, echoes.shape[-1])).exp()
         echoes[..., 0] = 10 ** (-loss_db / 20) * (1j * blocked * self.each(-math.pi, math.pi)).exp()
         assumed = (torch.where(directive[..., None], pattern, 1) / length)[..., :SPECULAR].square()
         return Paths(
             length=length,
             bearing=bearing,
-            gain=torch.cat([echoes, bent], -1) * pattern / length,
+            gain=torch.cat([echoes, bent, faint * reverberant[..., None]], -1) * pattern / length,
             share=(reflected[..., :SPECULAR].square() + 0.02) * assumed * listed,
             rise=ray[..., 0, 2] / distance[..., 0],
             expected=assumed[..., 0],
@@ -137,6 +144,36 @@ class Rooms:
         size = present * torch.where(blocked, 1, -1)[..., None] / (2 + 4 * clearance) * self.each(0.5, 1.2, _EDGES)
         turn = -math.pi / 2 * clearance.square() - math.pi / 4 * clearance.tanh()
         return stripe[..., None, :] + share[..., None] * ray + aside[..., None] * across, size * (1j * turn).exp()
+
+    def _diffuse(self, direct: Tensor, span: Tensor, blocked: Tensor) -> tuple[Tensor, Tensor]:
+        """The apparent sources of a reverberant room's rays, from the stripe, and their gains times their lengths.
+
+        The tail's delays are exponential, and together its rays are as loud as a line of sight of the room's critical
+        distance. The companions come from what is near the UE or the direct ray, and arrive almost with it.
+        """
+        distance, unit = direct.norm(dim=-1, keepdim=True), torch.nn.functional.normalize(direct, dim=-1)[..., None, :]
+        decay = (span.sqrt() * self.shared(0, 1.8).exp() * (0.3 * self.normal()).exp())[..., None]
+        onset = self.each(0, 1)[..., None] * torch.where(blocked[..., None], decay, 0.05 * decay)
+        late = distance + onset - decay * self.each(1e-3, 1, _DIFFUSE).log()
+        # They come from all sides, or mostly from the UE's, and mostly near the horizon.
+        flat = torch.stack([1 + 0 * span, 1 + 0 * span, self.shared(0.2, 1)], -1)[..., None, :]
+        bearing = self.normal(_DIFFUSE, 3) * flat + unit * self.shared(-2, 3).clamp_min(0)[..., None, None]
+        critical = span * self.shared(-1.3, 1).exp()
+        # In some rooms the tail is equally loud everywhere. In others it falls with the range, as a line of sight does.
+        level = (
+            (distance[..., 0] / (span / 2)) ** -self.shared(0, 1)
+            / critical
+            * (self.shared(0, 0.8) * self.normal()).exp()
+        )
+        level = level * torch.where(blocked, self.each(-1.5, 0).exp(), 1) / math.sqrt(_DIFFUSE)
+        tail = level[..., None] * late * self.normal(_DIFFUSE, dtype=torch.complex64)
+
+        near = distance + self.each(0, 1, _COMPANIONS).square() * self.shared(0, 1.5)[..., None]
+        beside = unit + self.normal(_COMPANIONS, 3) * self.shared(0.03, 0.3)[..., None, None]
+        size = (self.shared(-5.5, -2.3) + 0.5 * self.normal()).exp()[..., None]
+        directions = torch.nn.functional.normalize(torch.cat([bearing, beside], -2), dim=-1)
+        gains = torch.cat([tail, size * self.normal(_COMPANIONS, dtype=torch.complex64)], -1)
+        return directions * torch.cat([late, near], -1)[..., None], gains
 
     def _axes(self) -> Tensor:
         """[3, 3], as a `Mount`'s. Some stripes are turned, as on a slanted wall, and some tilted."""

@@ -46,6 +46,7 @@ def train(
     command: str = "torchrs.train.train",
     data: Snapshots | None = None,
     calibration: Calibration | PathLike | None = None,
+    start_from: PathLike | None = None,
 ) -> dict[str, float]:
     """Train an initializer and write its checkpoint. An interrupted run goes on where it stopped.
 
@@ -61,6 +62,7 @@ def train(
         command: What made the checkpoint, to be stored in it.
         data: Measured snapshots with `position` [B, 3] m to mix in.
         calibration: For `data`. The network always sees calibrated snapshots.
+        start_from: A checkpoint whose weights to start from, or "general" for the shipped network.
 
     Returns:
         The last validation metrics, each with its unit in its name. Empty on all ranks but the first.
@@ -75,6 +77,8 @@ def train(
     if calibration is not None and not isinstance(calibration, Calibration):
         calibration = Calibration.load(calibration, scene)
     module, batches = InitializerModule(scene, config), SimulatedData(scene, config, data, calibration)
+    if start_from is not None:
+        module._start_from(start_from)
     folder = make_folder(output.with_name(output.name + ".run"))
     record: dict[str, Any] = {"scene": scene and scene.to_dict(), "training": config.model_dump(mode="json")}
     if batches._measured is not None:

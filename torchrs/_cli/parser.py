@@ -135,6 +135,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _file_options(sub)
     _calibration(sub)
+    sub.add_argument(
+        "--from", dest="start_from", metavar="FILE", help="a checkpoint to start from, or 'general' for the shipped one"
+    )
     sub.add_argument("--steps", type=int, help="overrides the settings")
     sub.add_argument("--max-minutes", type=float, metavar="X", help="overrides the settings")
     sub.add_argument("--seed", type=int, metavar="S", help="overrides the settings")

@@ -38,6 +38,7 @@ def run(options: Namespace) -> None:
         restart=options.restart,
         data=_measured(options, scene),
         calibration=options.calibration,
+        start_from=options.start_from,
         command=shlex.join(["torchrs", *options.argv]),
     )
     if metrics:

@@ -36,7 +36,7 @@ class CoherentPipeline(Source):
         estimate = self.report(
             samples, peaks if request.start is None else self._nearest(samples, peaks, request.start)
         )
-        return Reading(estimate=estimate, evidence=_evidence(band, peaks))
+        return Reading(estimate=estimate, evidence=_evidence(band, peaks), misfit=estimate.unexplained)
 
     def shares_left(self, band: Band, observation: Observation) -> Tensor:
         return self(band, observation, Request(), True, False).estimate.unexplained[:, None]
@@ -91,6 +91,7 @@ class CoherentPipeline(Source):
             status=misfit.long() * int(Status.MODEL_MISFIT),
             stripe_phase_offsets=phases[:, 1:],
             unexplained=unexplained,
+            dense_share=unexplained,
             fallback=torch.zeros_like(misfit),
             # A single antenna's line of sight drowns in its multipath, so only the outline speaks.
             line_of_sight=((gains != 0) & model.geometry.visible(position)[..., 0]).double(),

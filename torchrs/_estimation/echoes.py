@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
-from torchrs._estimation.interference import interference
 from torchrs._model.geometry import POSITION
 from torchrs._model.responses import energy, phasor, power
 from torchrs._solver import priors
@@ -61,9 +60,7 @@ class Echoes(Batch):
         """Near the parameters x, within centimetres of which only the carrier's phases change."""
         position, paths, (frame, fit) = x[:, POSITION], band.model.geometry.fixed_paths, free_fit(band, observation, x)
         gains = fit.gains()
-        residual = energy(fit.residual(frame.data, gains), 2).double()
-        pooled = priors.noise_level(band, frame, residual.sum(-1), paths)
-        level = _CLUTTER * interference(band, observation, frame, residual, pooled, paths).level[..., None, None]
+        level = _CLUTTER * band.dense_multipath(frame, fit.residual(frame.data, gains), paths).level[..., None, None]
         system = torch.cat([gram(fit.steering, fit.spectra), correlate(frame.data, fit.steering, fit.spectra)], -1)
         system = system.to(torch.complex128) / level
 

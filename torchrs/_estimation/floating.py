@@ -15,6 +15,7 @@ from torchrs._model.responses import energy
 from torchrs._scene import SPEED_OF_LIGHT, extents
 from torchrs._solver import priors
 from torchrs._solver.band import Band, Frame, frame_at
+from torchrs._solver.dense import DenseMultipath
 from torchrs._solver.levenberg import Solution, Solver
 from torchrs._solver.observation import Observation
 from torchrs._solver.problem import Phase, Problem
@@ -42,6 +43,8 @@ class Floating(Batch):
     noise: Tensor  # [B]: the level that `solution` was weighed by
     solution: Solution
     rival: Tensor  # [B]: the odds of the best solution found elsewhere in the room
+    plain: Frame | None = None  # the frame before its estimated dense multipath was whitened
+    dense: DenseMultipath | None = None
 
     @property
     def residual(self) -> Tensor:

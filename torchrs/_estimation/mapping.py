@@ -1,10 +1,12 @@
 """The null-space search for scatterers: where would one more path explain the most?"""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchrs._base.batch import take
 from torchrs._base.slicing import slices
 from torchrs._estimation.confidence import noise_peak
 from torchrs._initializers.beams import BeamGrid, beam_power, beam_size, cell_centres
@@ -13,7 +15,7 @@ from torchrs._model.responses import power
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._scene import extents
-from torchrs._solver.band import Band
+from torchrs._solver.band import Band, Frame
 from torchrs._solver.problem import Problem
 from torchrs._solver.projection import Projection, project
 
@@ -53,8 +55,6 @@ class ScattererSearch(Tables):
         """The `count` best places [B, count, 3] for a path with a `ridge` [B, N], and the falls in cost."""
         fit = project(band, problem, x)
         residual = fit.residual(problem.frame.data, fit.gains())
-        mixing = problem.frame.mixing
-        spectra = band.spectra(self.bins, mixing)
         shift = ((band.unknowns.clocks(x) - problem.frame.reference) / self.bin_width).float()
         ue = (x[:, POSITION] - band.model.region[0]).float()
         stripes, paths = fit.steering.shape[1:3]
@@ -63,13 +63,9 @@ class ScattererSearch(Tables):
         places, falls = [], []
         for rows in slices(len(x), cells, x.device):
             part = Projection(fit.steering[rows], fit.spectra[rows], fit.unmix[rows], fit.coordinates[rows])
-            maps = self._maps(
-                part,
-                residual[rows],
-                problem.frame.weight[rows],
-                spectra if mixing is None else spectra[rows],
-                ridge[rows],
-            )
+            frame = take(problem.frame, rows)
+            spectra = band.spectra(self.bins, replace(frame, scale=None))
+            maps = self._maps(part, residual[rows], frame, spectra, ridge[rows])
             hop = torch.cdist(ue[rows], self.grid.local)
             bins = ((hop / self.bin_width + 0.5)[:, None] + self.ranges).add_(shift[rows, :, None])
             index = torch.add(self.cells, bins.clamp_(0, len(self.bins) - 1).int(), alpha=beams).long()
@@ -85,18 +81,19 @@ class ScattererSearch(Tables):
         flank = plan < torch.nn.functional.max_pool2d(plan, 5, stride=1, padding=2)
         return score - flank[..., None].expand(-1, *self.shape).flatten(1) * score.amax(1, keepdim=True)
 
-    def _maps(self, fit: Projection, residual: Tensor, weight: Tensor, spectra: Tensor, ridge: Tensor) -> Tensor:
-        """The energy [B, N, D, U] that each delay and beam would explain."""
+    def _maps(self, fit: Projection, residual: Tensor, frame: Frame, spectra: Tensor, ridge: Tensor) -> Tensor:
+        """The energy [B, N, D, U] that each delay and beam would explain. `spectra` lack the frame's scale."""
+        weight, scale = frame.weight, torch.ones_like(spectra[..., :1, :].real) if frame.scale is None else frame.scale
         beams = self.grid.beams.to(residual.dtype).squeeze(0)
-        found = beam_power((residual * weight[..., None] @ spectra.mH).mT, beams)
+        found = beam_power((residual * (weight[..., None] * scale) @ spectra.mH).mT, beams)
         # The part of each trial response that the fitted paths span: Σ (G⁻¹ ⊙ b* bᵀ)(a* aᵀ) over pairs of paths.
         # Both factors are Hermitian, so one real product of their Re + Im gives it.
-        by_beam, by_delay = fit.steering * weight[:, :, None] @ beams.mH, fit.spectra @ spectra.mH
+        by_beam, by_delay = fit.steering * weight[:, :, None] @ beams.mH, fit.spectra * scale @ spectra.mH
         inverse = (fit.unmix.mH @ fit.unmix)[..., None]
         pairs = _pairs(by_delay)
         pairs = (pairs.transpose(2, 3) * inverse.real).addcmul_(pairs, inverse.imag)
         spanned = pairs.flatten(2, 3).mT @ _pairs(by_beam).flatten(2, 3)
-        whole = (power(spectra).sum(-1) * weight.square().sum(-1, keepdim=True))[..., None]
+        whole = power(spectra) @ scale.square().mT * weight.square().sum(-1)[..., None, None]
         ridge = ridge[..., None, None]
         return found.div(spanned.neg_().add_(whole + ridge).clamp_min_(2e-3 * whole + ridge))
 

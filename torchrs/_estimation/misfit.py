@@ -1,84 +1,135 @@
-"""How much of the signal a fit leaves unexplained, measured against a noise floor that needs no model."""
+"""What a fit of the scene's paths leaves, and whether that contradicts the scene.
 
-import functools
+A room that reverberates leaves much, but it spreads that over all directions, and its lines of sight stand out of it.
+A fault does otherwise. A wrong sign or order leaves a whole plane wave, and uncalibrated antennas form no beam at all.
+"""
 
-import numpy as np
+import math
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import rows_where, take
-from torchrs._base.slicing import EIGEN_BATCH
+from torchrs._base.batch import Batch
+from torchrs._estimation.confidence import noise_peak
+from torchrs._initializers.beams import BeamGrid, beam_size, cell_centres
+from torchrs._model.responses import energy, power
+from torchrs._model.signal import SignalModel
+from torchrs._model.tables import Tables
 from torchrs._solver.band import Band, Frame
+from torchrs._solver.dense import DenseMultipath
 from torchrs._solver.observation import Observation
 
+MISFIT = 0.25  # the contradicted share of the signal from which a snapshot gets status 2
 _SURE = 4.0  # standard deviations by which the residual must stand above the noise
-_ESCAPED = 0.7  # of the dense multipath's power
+_ESCAPED = 0.7  # of a scene's own dense multipath: at low SDNR a whitening that is placed by poor delays misses so much
+_CHANCE_BEAM = 0.01  # how often antennas with random phases may pass for calibrated ones
+_DIRECTIONS = 2048  # points of the region, at most, whose directions are searched for a plane wave
 
 
-def unexplained(band: Band, observation: Observation, frame: Frame, residual: Tensor, suspect: float) -> Tensor:
-    """The share [B] of the signal that is surely left in the stripes' `residual` [B, N] or outside the frame."""
-    return shares_left(band, observation, frame, residual, suspect)[0]
+@dataclass(kw_only=True)
+class Misfit(Batch):
+    """Shares [B] of the signal above the noise."""
+
+    unexplained: Tensor  # what the paths surely leave
+    contradicted: Tensor  # the part of that which no reverberation accounts for, without the worst stripe
+    dense_share: Tensor
 
 
-def shares_left(
-    band: Band, observation: Observation, frame: Frame, residual: Tensor, suspect: float | None
-) -> tuple[Tensor, Tensor]:
-    """`unexplained`, and the same without the worst of three or more stripes.
+class MisfitTest(Tables):
+    beams: Tensor  # [N or 1, U, M]
 
-    The energy outside the frame measures the noise, unless unknown cables or shuffled subcarriers put
-    signal there. So where over the share `suspect` of all energy is left, a dearer measure is taken too. That makes
-    the host wait: with None it is taken for all snapshots where too little lies outside, and else for none.
+    def __init__(self, model: SignalModel) -> None:
+        super().__init__()
+        points = cell_centres(model.region, [beam_size(model) / 4] * 3, _DIRECTIONS)[0]
+        self.keep(beams=BeamGrid(model, points, 3).beams.to(torch.complex64))
+        self.chance_beam = noise_peak(model.scene, _CHANCE_BEAM)
+
+    def forward(
+        self,
+        band: Band,
+        observation: Observation,
+        frame: Frame,
+        residual: Tensor,
+        direct: Tensor,
+        dense: DenseMultipath,
+    ) -> Misfit:
+        """For the `residual` [B, N, M, Q] in a frame that `dense` does not yet whiten.
+
+        `direct` [B, N, M] is the steering vector of the fitted line of sight, which lies at the frame's reference.
+        """
+        white = band.whiten(observation, frame.reference)
+        # The residual's covariance over the antennas, with what lies outside the frame.
+        spatial = (white @ white.mH - frame.data @ frame.data.mH + residual @ residual.mH).to(torch.complex64)
+        given = band.model.disturbance.strength if observation.whitening is None else 0.0
+        floor, samples = _noise_floor(frame, spatial, dense), frame.samples
+        noise = floor * (1 + _SURE * samples.sum(-1, keepdim=True).rsqrt()) * (1 + _ESCAPED * given) * samples
+        left, whole = energy(residual, 2) + frame.stripe_outside, frame.inside + frame.stripe_outside
+        above, signal = left - noise, whole - noise
+
+        others = _without_worst(above, samples > 0)
+        sure = torch.minimum(_share(above, signal), _share(above * others, signal * others))
+        wave = _share(self._plane_wave(frame, spatial) * others, signal * others)
+        beamed = _beam_evidence(band, frame, direct) > self.chance_beam
+        tail = dense.energy + given * dense.noise * samples
+        share = _share(tail, (whole - dense.noise * samples).maximum(dense.energy) + tail - dense.energy)
+        return Misfit(
+            # A single column cannot tell noise from multipath, so there both count.
+            unexplained=torch.where(observation.columns.sum(-1) > 1, _share(above, signal), _share(left, whole)),
+            contradicted=torch.where(beamed, torch.minimum(sure, wave), sure),
+            dense_share=share if observation.whitening is None else share * math.nan,
+        )
+
+    def _plane_wave(self, frame: Frame, spatial: Tensor) -> Tensor:
+        """The energy [B, N] of the residual's strongest beam, beyond the share 1 / M that any beam holds."""
+        weight, antennas = frame.weight.float(), (frame.weight > 0).sum(-1)
+        weighed = spatial * (weight[..., None] * weight[..., None, :])
+        along = torch.einsum("bnij,nuj->bnui", weighed, self.beams.expand(spatial.shape[1], -1, -1))
+        strongest = (along * self.beams.conj()).real.sum(-1).amax(-1) / weight.square().sum(-1).clamp_min(1e-30)
+        return (antennas * strongest - _trace(spatial)) / (antennas - 1).clamp_min(1)
+
+
+def _noise_floor(frame: Frame, spatial: Tensor, dense: DenseMultipath) -> Tensor:
+    """The variance [B, N] of a sample's noise.
+
+    Unknown cables or shuffled columns spread a path over all delays, where it passes for noise. But it still has rank
+    one. So the floor is also measured without the largest eigenvalue, which noise alone keeps under (√M + √K)² σ²
+    (Marchenko and Pastur, 1967).
     """
-    samples, spare = frame.samples.sum(-1), (frame.samples - frame.dimensions).sum(-1).double()
-    left, total = residual + frame.stripe_outside, frame.inside + frame.stripe_outside
-    level = torch.where(spare > 0, frame.outside / spare * (1 + _SURE * (1 / spare - 1 / samples).sqrt()), torch.inf)
-    if suspect is None:
-        level = rank_floor(band, observation, frame.reference, _SURE) if band.fills_period else level
-    elif len(rows := rows_where(left.sum(-1) > suspect * total.sum(-1))):
-        level[rows] = level[rows].minimum(rank_floor(band, take(observation, rows), frame.reference[rows], _SURE))
-    # At low SDNR the estimated delays are poor, and dense multipath escapes a whitening placed by them.
-    noise = (
-        level[:, None]
-        * frame.samples
-        * (1 + _ESCAPED * band.model.disturbance.strength * (observation.whitening is None))
-    )
-    left, total = left - noise, total - noise
-    worst = torch.nn.functional.one_hot(left.nan_to_num(0).argmax(-1), left.shape[1]) * (
-        (frame.samples > 0).sum(-1, keepdim=True) > 2
-    )
-
-    def share(kept: Tensor | int) -> Tensor:
-        return ((left * kept).sum(-1).clamp_min(0) / (total * kept).sum(-1).clamp_min(1e-30)).nan_to_num(0).clamp_max(1)
-
-    whole = share(1)
-    return whole, torch.minimum(whole, share(1 - worst))
+    antennas = (frame.weight > 0).sum(-1).clamp_min(1)
+    rest = frame.samples - (antennas.sqrt() + (frame.samples / antennas).sqrt()).square()
+    beside = (_trace(spatial) - _largest_eigenvalue(spatial)) / rest.clamp_min(1)
+    return torch.where(rest >= 1, torch.minimum(beside.double(), dense.noise), dense.noise)
 
 
-def rank_floor(band: Band, observation: Observation, reference: Tensor, deviations: float) -> Tensor:
-    """An upper bound [B] on the noise level from each stripe's smaller singular values. Paths have low rank."""
-    white = band.whiten(observation, reference)
-    white = white if white.shape[-2] <= white.shape[-1] else white.mT
-    grams = (white @ white.mH).flatten(0, 1)
-    values = torch.cat([torch.linalg.eigvalsh(part) for part in grams.split(EIGEN_BATCH)]).flip(-1).clamp_min(0)
-    # Missing antennas and columns add zeros, which say nothing about the noise.
-    antennas, columns = torch.broadcast_tensors((observation.weight > 0).sum(-1), observation.columns.sum(-1)[:, None])
-    short, long = torch.minimum(antennas, columns).flatten(), torch.maximum(antennas, columns).flatten()
-    rank = torch.arange(values.shape[-1], device=values.device)
-    smaller = (values * ((rank >= (short - short // 2)[:, None]) & (rank < short[:, None]))).sum(-1).view_as(antennas)
-    shapes, kinds = np.unique((short * 2**20 + long).numpy(force=True), return_inverse=True)
-    moments = reference.new_tensor(np.array([_noise_alone(*divmod(shape, 2**20)) for shape in shapes.tolist()])[kinds])
-    mean, variance = moments.view(*antennas.shape, 2).sum(1).unbind(-1)
-    return torch.where(mean > 0, smaller.sum(-1) / mean * (1 + deviations * variance.sqrt() / mean), torch.inf)
+def _trace(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)
 
 
-@functools.cache
-def _noise_alone(short: int, long: int) -> tuple[float, float]:
-    """The mean and variance of that sum for unit noise, from a Wishart matrix's bidiagonal form."""
-    if short < 2:
-        return 0.0, 0.0
-    generator, draws = np.random.default_rng(0), max(8, 4096 // short)
-    factor, steps = np.zeros((draws, short, short)), np.arange(short)
-    factor[:, steps, steps] = np.sqrt(generator.gamma(long - steps, size=(draws, short)))
-    factor[:, steps[1:], steps[:-1]] = np.sqrt(generator.gamma(short - steps[1:], size=(draws, short - 1)))
-    sums = np.linalg.eigvalsh(factor @ factor.mT)[:, : short // 2].sum(-1)
-    return float(sums.mean()), float(sums.var())
+def _largest_eigenvalue(matrix: Tensor) -> Tensor:
+    """From below, as tr A⁵ / tr A⁴. An eigensolver would make the host wait."""
+    unit = matrix / (_trace(matrix).abs() + 1e-30)[..., None, None]
+    square = unit @ unit
+    return ((square @ matrix) * square.conj()).real.sum((-2, -1)) / (energy(square, 2) + 1e-30)
+
+
+def _beam_evidence(band: Band, frame: Frame, direct: Tensor) -> Tensor:
+    """The log-likelihood ratio [B] of lines of sight against antennas whose phases are random.
+
+    With random phases, the beam's share c of what arrives at one delay is Beta(1, M − 1), so −(M − 1) log(1 − c) is
+    exponential, as a path's SNR is in pure noise.
+    """
+    arrival = (frame.data @ band.direct_spectrum(frame).mH)[..., 0]
+    share = power((direct.conj() * arrival).sum(-1)) / (energy(direct, 1) * energy(arrival, 1) + 1e-30)
+    return -(((frame.weight > 0).sum(-1) - 1).clamp_min(0) * (1 - share).clamp_min(1e-6).log()).sum(-1)
+
+
+def _without_worst(left: Tensor, live: Tensor) -> Tensor:
+    """A mask [B, N] that drops the stripe which leaves the most, where three or more are `live`."""
+    worst = torch.arange(left.shape[1], device=left.device) == left.argmax(-1, keepdim=True)
+    return ~(worst & (live.sum(-1, keepdim=True) > 2))
+
+
+def _share(part: Tensor, whole: Tensor) -> Tensor:
+    """Of energies [B, N], summed over the stripes."""
+    return (part.sum(-1) / whole.sum(-1).clamp_min(1e-30)).clamp(0, 1).double()

@@ -8,28 +8,28 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import choose, join, put, rows_where, take
-from torchrs._estimation import misfit
 from torchrs._estimation.confidence import detection_thresholds
 from torchrs._estimation.evidence import Evidence
 from torchrs._estimation.fixing import fix, leave_floating, without_multipath
 from torchrs._estimation.floating import Floating, float_solution, float_solution_at
 from torchrs._estimation.mapping import ScattererSearch
+from torchrs._estimation.misfit import MISFIT, Misfit, MisfitTest
 from torchrs._estimation.posterior import posterior
 from torchrs._estimation.result import Estimate, Status, join_estimates
 from torchrs._estimation.scatterers import add_scatterers
 from torchrs._estimation.source import Reading, Request, Sightings, Source
 from torchrs._estimation.weighing import Weighed, weigh
+from torchrs._estimation.whitening import plain_residual, with_dense_multipath
 from torchrs._initializers.learned import LearnedInitializer
 from torchrs._initializers.start import Initializer, Start, check_start
 from torchrs._model.geometry import CLOCK, POSITION
 from torchrs._model.multipath import MultipathMap
 from torchrs._model.signal import SignalModel
-from torchrs._solver.band import Band, Frame
+from torchrs._solver.band import Band
 from torchrs._solver.fit import direct_path_step
 from torchrs._solver.observation import Observation
 
 _POOR_FIT = 0.08  # the unexplained share at which a learned start falls back to the grid
-_MISFIT = 0.25  # and past which the model does not fit
 
 
 @dataclass
@@ -60,7 +60,7 @@ class Pipeline(Source):
         self.fallback = (
             initializer._grid if isinstance(initializer, LearnedInitializer) and initializer._network else None
         )
-        self.multipath = options.multipath
+        self.multipath, self.misfit = options.multipath, MisfitTest(model)
         self.thresholds = detection_thresholds(model.scene)
         self.search = ScattererSearch(model) if options.most else None
 
@@ -77,19 +77,20 @@ class Pipeline(Source):
         else:
             state = float_solution_at(band, observation, request.near)
             fell_back = torch.zeros_like(state.noise, dtype=torch.bool)
-        groups, residual = [], state.solution.fit.stripe_residual
-        for rows, group, left in self.scatterers(band, state, request.near is None):
+        groups, misfits = [], []
+        for rows, group, judged in self.scatterers(band, observation, state, request.near is None):
             part = take(observation, rows) if len(rows) < len(observation) else observation
-            groups.append(Group(rows, part, self._weigh(band, part, group)))
-            residual = residual.index_copy(0, rows, left)
+            groups.append(Group(rows, part, self._weigh(band, group)))
+            misfits.append(self._misfit(band, part, judged))
         places, evidence = [group.rows for group in groups], join([group.weighed.evidence for group in groups])
         parts = self.finish(band, groups, evidence, start) if resolve and start is not None else _floating(band, groups)
-        estimate = self._judged(band, observation, state.frame, residual, join_estimates(parts, places))
+        estimate = self._judged(join(misfits, places), join_estimates(parts, places))
         if request.near is not None:  # without a search, noise has no peak to offer
             evidence = replace(evidence, modes=replace(evidence.modes, probability=evidence.modes.probability.sign()))
         return Reading(
             estimate=replace(estimate, fallback=fell_back),
             evidence=take(evidence, torch.cat(places).argsort()),
+            misfit=join(misfits, places).contradicted,
             sightings=join([_sightings(band, group.weighed) for group in groups], places) if sight else None,
         )
 
@@ -97,32 +98,36 @@ class Pipeline(Source):
         state = self.float_solution(band, observation, self.guesses(band, observation))[0]
         return state.frame.share(state.solution.fit.stripe_residual)
 
-    def _weigh(self, band: Band, observation: Observation, state: Floating) -> Weighed:
-        weighed = weigh(band, observation, state, self.thresholds)
+    def _weigh(self, band: Band, state: Floating) -> Weighed:
+        weighed = weigh(band, state, self.thresholds)
         return weighed if self.multipath is None else without_multipath(band, weighed, self.multipath)
 
-    def _judged(
-        self,
-        band: Band,
-        observation: Observation,
-        frame: Frame,
-        residual: Tensor,
-        estimate: Estimate,
-        waits: bool = True,
-    ) -> Estimate:
-        """Compare what the model leaves, without the worst stripe, with what it usually explains at this site."""
-        unexplained, judged = misfit.shares_left(band, observation, frame, residual, _MISFIT if waits else None)
-        excess = (judged - self.options.usual) / (1 - self.options.usual)
-        status = estimate.status.masked_fill(excess > _MISFIT, int(Status.MODEL_MISFIT))
+    def _misfit(self, band: Band, observation: Observation, state: Floating) -> Misfit:
+        if state.plain is not None:
+            state = replace(state, frame=state.plain, plain=None)
+        (residual, fit), plain = plain_residual(band, state), state.frame
+        dense = state.dense or band.dense_multipath(plain, residual, fit.steering.shape[2])
+        return self.misfit(band, observation, plain, residual, fit.steering[:, :, 0], dense)
+
+    def _judged(self, misfit: Misfit, estimate: Estimate) -> Estimate:
+        """Compare what contradicts the scene with what a calibration found usual at this site."""
+        excess = (misfit.contradicted - self.options.usual) / (1 - self.options.usual)
+        status = estimate.status.masked_fill(excess > MISFIT, int(Status.MODEL_MISFIT))
         confidence = estimate.confidence.masked_fill(status == int(Status.MODEL_MISFIT), 0)
-        return replace(estimate, status=status, confidence=confidence, unexplained=unexplained)
+        return replace(
+            estimate,
+            status=status,
+            confidence=confidence,
+            unexplained=misfit.unexplained,
+            dense_share=misfit.dense_share,
+        )
 
     def float_solution(self, band: Band, observation: Observation, start: Start) -> tuple[Floating, Tensor]:
         """The float solution, and where it had to fall back."""
         state = float_solution(band, observation, start)
         if self.fallback is None:
             return state, torch.zeros_like(state.noise, dtype=torch.bool)
-        poor = misfit.unexplained(band, observation, state.frame, state.solution.fit.stripe_residual, 0.5) > _POOR_FIT
+        poor = self._misfit(band, observation, state).unexplained > _POOR_FIT
         if len(rows := rows_where(poor)):
             again, first = take(observation, rows), take(state, rows)
             second = float_solution(band, again, self.fallback.search(*band.for_search(again)))
@@ -130,9 +135,12 @@ class Pipeline(Source):
             state = put(state, rows, choose(left[0] < left[1], first, second))
         return state, poor
 
-    def scatterers(self, band: Band, state: Floating, wanted: bool) -> Iterator[tuple[Tensor, Floating, Tensor]]:
+    def scatterers(
+        self, band: Band, observation: Observation, state: Floating, wanted: bool
+    ) -> Iterator[tuple[Tensor, Floating, Floating]]:
+        state = with_dense_multipath(band, state, band.estimates_dense(observation))
         if self.search is None or not wanted:
-            yield torch.arange(len(state), device=state.noise.device), state, state.solution.fit.stripe_residual
+            yield torch.arange(len(state), device=state.noise.device), state, state
         else:
             yield from add_scatterers(band, self.search, state, self.options.most, not self.options.counted)
 

@@ -89,10 +89,10 @@ class Predicted(Source):
         evidence, estimate = choose(decisive, take(evidence, rows), free), take(estimate, rows)
         if not resolve:
             return replace(reading, evidence=evidence)
-        kept = {name: getattr(own, name) for name in ("scatterers", "status", "unexplained", "fallback")}
+        kept = {name: getattr(own, name) for name in ("scatterers", "status", "unexplained", "dense_share", "fallback")}
         estimate = choose(peaked, replace(estimate, **kept), own)
         estimate.confidence = confidence.masked_fill(own.status == int(Status.MODEL_MISFIT), 0)
-        return Reading(estimate=estimate, evidence=evidence)
+        return replace(reading, estimate=estimate, evidence=evidence)
 
     def _samples(self, free: Evidence, wavenumber: float) -> Tensor:
         """Places [B, samples, D] around the likeliest cycles, or else the float solution. The first is the best."""

@@ -28,9 +28,10 @@ SHAPES = {
     "line_of_sight": "N",
     "velocity": "3",
     "time": "",
+    "dense_share": "",
     "ue": "",
 }
-OPTIONAL = ("line_of_sight", "velocity", "time", "ue")  # version 1 has none of them
+OPTIONAL = ("line_of_sight", "velocity", "time", "dense_share", "ue")  # version 1 has none of them
 
 
 class Status(enum.IntEnum):
@@ -65,6 +66,8 @@ class Estimate(Batch):
         velocity: [B, 3] m/s, from a Tracker. None otherwise.
         time: [B] s, where the snapshots had times. Dates count from 1970.
         ue: [B], the snapshots' labels as they were given: integers, or a NumPy array of text.
+        dense_share: [B], the dense multipath's share of the signal above the noise. NaN where a `covariance` was
+            given. None in a file from before version 0.4.
     """
 
     position: Tensor
@@ -81,6 +84,7 @@ class Estimate(Batch):
     velocity: Tensor | None = None
     time: Tensor | None = None
     ue: Any = None
+    dense_share: Tensor | None = None
 
     def __post_init__(self) -> None:
         for name in OPTIONAL:  # they then read as None, and `vars` lists arrays alone
@@ -134,6 +138,7 @@ def invalid_estimate(count: int, stripes: int, scatterers: int, device: torch.de
         unexplained=blank(),
         fallback=torch.zeros(count, dtype=torch.bool, device=device),
         line_of_sight=blank(stripes),
+        dense_share=blank(),
     )
 
 

@@ -37,6 +37,7 @@ class Request(Batch):
 class Reading(Batch):
     estimate: Estimate  # from each snapshot alone
     evidence: Evidence
+    misfit: Tensor
     sightings: Sightings | None = None
 
 

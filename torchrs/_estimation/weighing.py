@@ -9,13 +9,11 @@ from torchrs._base.batch import Batch
 from torchrs._estimation.blockage import prior_line_of_sight
 from torchrs._estimation.evidence import LIGHT_TAILS, UNKNOWN, Evidence, float_mode
 from torchrs._estimation.floating import Floating
-from torchrs._estimation.interference import Interference, interference
-from torchrs._estimation.scatterers import noise_left, problem_at
+from torchrs._estimation.whitening import noise_left, problem_at
 from torchrs._model.geometry import CLOCK, POSITION
 from torchrs._model.responses import power, wrap
 from torchrs._solver.band import Band
 from torchrs._solver.levenberg import Solution, Solver, covariance
-from torchrs._solver.observation import Observation
 from torchrs._solver.problem import Phase, Problem
 
 _BLOCKED_WEIGHT = 0.05  # what comes round an edge arrives from nearly the right angle, and nearly on time
@@ -37,17 +35,23 @@ class Weighed(Batch):
     x_phase_covariance: Tensor  # [B, X, N]: how they vary with the phases, given that move
 
 
-def weigh(band: Band, observation: Observation, state: Floating, thresholds: tuple[float, float]) -> Weighed:
+def weigh(band: Band, state: Floating, thresholds: tuple[float, float]) -> Weighed:
     """`thresholds` are the summed LoS SNR that a search of pure noise reaches typically, and rarely."""
     x, fit, pooled = state.solution.x, state.solution.fit, noise_left(band, state)
-    paths = state.shares.shape[-1] + band.unknowns.scatterers(x).shape[1]
-    noise = interference(band, observation, state.frame, fit.stripe_residual, pooled, paths)
+    dense = state.dense
+    assert dense is not None
+    level = dense.level if state.frame.scale is None else dense.noise  # as a line of sight feels it in this frame
     sharpness = fit.weight * state.noise[:, None]  # w at a noise level of 1
-    clear = prior_line_of_sight(band.model, x[:, POSITION], power(fit.gain), noise.level / sharpness, noise.clutter)
-    levels = noise.level / (clear + _BLOCKED_WEIGHT * (1 - clear))
+    plain = state.frame if state.plain is None else state.plain
+    heard = (plain.inside - dense.noise * plain.dimensions).clamp_min(0)
+    share = (dense.energy / (heard + dense.noise * plain.dimensions + 1e-30)).clamp_max(1).sum(-1) / (
+        heard / (heard + dense.noise * plain.dimensions + 1e-30)
+    ).sum(-1).clamp_min(1)
+    clear = prior_line_of_sight(band.model, x[:, POSITION], power(fit.gain), level / sharpness, share)
+    levels = level / (clear + _BLOCKED_WEIGHT * (1 - clear))
     problem = replace(problem_at(band, state, x, pooled), stripe_noise=levels)
     solution = Solver(band, Phase.FREE).solve(problem, x, _ITERATIONS, _TOLERANCE)
-    snr = (sharpness * power(fit.gain) / noise.thermal).nan_to_num(0, 0, 0).sum(-1)
+    snr = (sharpness * power(fit.gain) / (level * dense.passed)).nan_to_num(0, 0, 0).sum(-1)
     rival = state.rival + (thresholds[0] - snr).clamp_max(50).exp()
 
     # The parameters' joint Gaussian, split into the position's and the others' given the position.
@@ -58,7 +62,7 @@ def weigh(band: Band, observation: Observation, state: Floating, thresholds: tup
     ray, distance = x[:, None, POSITION] - geometry.centres, geometry.ranges(x[:, POSITION]).clamp_min(1e-6)
     phase, fitted, drift = _phases(band, solution, distance)
     x_phase_covariance = (joint - x_by_move @ joint[:, :axes]) @ drift.mT
-    thermal, variance, tails = _phase_errors(band, fitted / levels, noise, clear)
+    thermal, variance, tails = _phase_errors(band, fitted / levels * level, dense.passed, share, clear)
     declared, site = band.unknowns.phase_variance(), 2 * band.unknowns.prior(x, None)[:, 1, None]
     site[..., band.unknowns.first_scatterer :] = 0
     evidence = Evidence(
@@ -93,11 +97,14 @@ def weigh(band: Band, observation: Observation, state: Floating, thresholds: tup
     )
 
 
-def _phase_errors(band: Band, unit: Tensor, noise: Interference, clear: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _phase_errors(
+    band: Band, own: Tensor, passed: Tensor, share: Tensor, clear: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """From each phase's variance at a noise level of 1: its thermal and whole variance [B, N], and the tails [B]."""
-    thermal, own = ((unit * level).clamp_max(UNKNOWN) for level in (noise.thermal, noise.level))
+    own = own.clamp_max(UNKNOWN)
+    thermal = own * passed
     declared = band.unknowns.phase_variance()
-    variance = own + _HIDDEN_CLUTTER * noise.clutter[:, None] + declared
+    variance = own + _HIDDEN_CLUTTER * share[:, None] + declared
     # The more of the doubt is clutter, whose power is only guessed, the heavier the tails.
     cluttered = (clear * (1 - (thermal + declared) / variance)).sum(-1) / clear.sum(-1).clamp_min(1)
     return thermal, variance, 1 / (1 / LIGHT_TAILS + cluttered.square() / _HEAVY_TAILS)

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torchrs._base.settings import Settings
 from torchrs._general.direct_path import DirectPath
 from torchrs._model.responses import energy, power
+from torchrs._solver.dense import DenseMultipath
 
 OFFSETS = (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5)  # cells, on both sides of a patch
 EARLIER = (-4.5, -3.5, -2.5)  # cells: a line of sight is the first to arrive, so these should be empty
@@ -91,12 +92,14 @@ class GeneralNetwork(nn.Module):
         return Hint(step=out[..., :2] / 4, scale=(out[..., 2:4] - 2).clamp(-7, 1).exp(), log_odds=out[..., 4])
 
     def read(
-        self, path: DirectPath, aim: Tensor, taps: Tensor, thermal: Tensor, total: Tensor, links: Links
+        self, path: DirectPath, aim: Tensor, taps: Tensor, dense: DenseMultipath, total: Tensor, links: Links
     ) -> Verdict:
         """`aim` [B, N, M] is the line of sight's steering vector, and `taps` [..., 7, Q] its unit spectra at `OFFSETS`.
 
+        `path` and `taps` are whitened as far as `dense.passed` says.
         The fit's own step is no input. So the verdict cannot lean on the guess, which came from the same snapshot.
         """
+        thermal, unwhitened = dense.noise.float(), path.strength / dense.passed.float()
         turn = (aim * path.gain[..., None]).conj().sgn()[..., None]
         parts = [_beamed(links.beams, (part @ taps.mH) * turn) for part in (path.residual, path.echoes)]
         patches = torch.view_as_real(torch.stack(parts, -2)).unflatten(-4, (-1, _SIDE)).transpose(-4, -3).flatten(-3)
@@ -106,22 +109,21 @@ class GeneralNetwork(nn.Module):
         level = thermal + torch.minimum(clutter / _CLUTTER_CELLS, 2 * sizes[..., 0].mean(-1))
         unit = (_by_axis(path.variance[..., :-1], path.variance[..., -1:]) * level[..., None, None] + _TINY).sqrt()
         unit = unit.clamp_max(1)
-        shared = torch.cat(
-            [_log(torch.stack([thermal, clutter + thermal], -1) / strength), path.overlap[..., None]], -1
-        )
+        powers = torch.stack([thermal, dense.energy.float() + thermal], -1)
+        shared = torch.cat([_log(powers / (unwhitened[..., None] + _TINY)), path.overlap[..., None]], -1)
         inputs = [
             (patches * sizes.rsqrt()[..., None]).flatten(-2) / 2,
             _log(sizes / strength[..., None]),
             _log(unit.square()),
             _by_axis(path.drift).asinh(),
             shared[..., None, :].expand(*sizes.shape[:-1], -1),
-            links.context(path.strength, total + _TINY),
+            links.context(unwhitened, total + _TINY),
         ]
         own = torch.nn.functional.silu(self.reader(torch.cat(inputs, -1)))
         # How cluttered the room is shows better in all stripes together than in one.
         live = (total > 0)[..., None, None]
-        room = (own[..., : own.shape[-1] // 8] * live).mean((1, 2), keepdim=True) / live.float().mean(1, keepdim=True)
-        out = self.judge(torch.cat([own, room.expand(*own.shape[:-1], -1)], -1))
+        pooled = (own[..., : own.shape[-1] // 8] * live).mean((1, 2), keepdim=True) / live.float().mean(1, keepdim=True)
+        out = self.judge(torch.cat([own, pooled.expand(*own.shape[:-1], -1)], -1))
         return Verdict(
             bias=out[..., :3] * unit,
             scale=out[..., 3:6].clamp(-4, 5).exp() * unit,

@@ -9,8 +9,8 @@ from torchrs._base.batch import Batch, take
 from torchrs._estimation.evidence import LIGHT_TAILS, UNKNOWN, Evidence, float_mode
 from torchrs._estimation.fixing import multipath_bias
 from torchrs._estimation.floating import float_solution_at
-from torchrs._estimation.interference import thermal_noise
 from torchrs._estimation.linear_fix import fixed_estimate, float_estimate
+from torchrs._estimation.misfit import Misfit
 from torchrs._estimation.pipeline import Options, Pipeline
 from torchrs._estimation.result import Estimate, join_estimates
 from torchrs._estimation.sequential import likeliest_cycle
@@ -49,8 +49,8 @@ class _Read(Batch):
     tails: Tensor  # [B, N]
     line_of_sight: Tensor  # [B, N]
     snr: Tensor  # [B]
-    residual: Tensor  # [B, N]
-    frame: Frame
+    left: Tensor  # [B, N]
+    misfit: Misfit
 
 
 class GeneralPipeline(Pipeline):
@@ -69,7 +69,7 @@ class GeneralPipeline(Pipeline):
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool, sight: bool) -> Reading:
         size = len(observation)
         usual = self.followed.takes(size) if request.near is not None else size > 1 and self.searched.takes(size, True)
-        waits = self.multipath is not None or band.fills_period
+        waits = self.multipath is not None
         one_graph = band.compiled and usual and not waits
         reading = fused(GeneralPipeline._reading, one_graph, False)(self, band, observation, request, resolve, sight)
         if self.search is not None and request.near is None:
@@ -92,12 +92,17 @@ class GeneralPipeline(Pipeline):
             estimate = fixed_estimate(band.model, evidence, likeliest_cycle(evidence, band.wavenumber))
         else:
             estimate = float_estimate(band.model, evidence, aim.offsets[..., 0])
-        estimate = self._judged(band, observation, read.frame, read.residual, estimate, False)
-        return Reading(estimate=estimate, evidence=evidence, sightings=_sightings(before, read, aim) if sight else None)
+        estimate = self._judged(read.misfit, estimate)
+        return Reading(
+            estimate=estimate,
+            evidence=evidence,
+            misfit=read.misfit.contradicted,
+            sightings=_sightings(before, read, aim) if sight else None,
+        )
 
     def shares_left(self, band: Band, observation: Observation) -> Tensor:
         read = self._read(band, observation, self._aim(band, observation, Request())[0])
-        return read.frame.share(read.residual)
+        return read.left
 
     def _aim(self, band: Band, observation: Observation, request: Request) -> tuple[Aim, Tensor]:
         """The scout's best guess, and the odds [B] of the best one elsewhere."""
@@ -122,32 +127,37 @@ class GeneralPipeline(Pipeline):
         rays, visible = model.geometry.rays(position), model.geometry.visible(position)
         steering = model.responses.steering(rays.cosines + aim.offsets[:, :, None, 1:], rays.curvature, band.dtype)
         steering = steering * frame.weight[:, :, None]
-        direct = steering[:, :, :1]
-        spectra = band.spectra(rays.length - rays.length[..., :1], frame.mixing)
-        slope = band.slope(frame.mixing).expand_as(spectra[:, :, :1]) * band.resolution
-        thermal = thermal_noise(
-            band, observation, frame, (frame.inside + frame.stripe_outside).sum(-1) / frame.samples.sum(-1)
+        direct, single = steering[:, :, :1], torch.complex64
+        steering = torch.cat([direct, direct, direct * 1j * scouting.swing, steering[:, :, 1:]], 2).to(single)
+        spectra = band.spectra(rays.length - rays.length[..., :1], frame)
+        slope = band.slope(frame).expand_as(spectra[:, :, :1]) * band.resolution
+        spectra = torch.cat(
+            [spectra[:, :, :1], slope, spectra[:, :, :1].expand(-1, -1, rays.cosines.shape[-1] - 1, -1), spectra], 2
         )
-        single = torch.complex64
-        path = fit_direct_path(
-            frame.data.to(single),
-            torch.cat([direct, direct, direct * 1j * scouting.swing, steering[:, :, 1:]], 2).to(single),
-            torch.cat(
-                [spectra[:, :, :1], slope, spectra[:, :, :1].expand(-1, -1, rays.cosines.shape[-1] - 1, -1), spectra], 2
-            ).to(single),
-            priors.shares_along(band, position, rays, visible).float(),
-            thermal.float(),
+        shares, taps = priors.shares_along(band, position, rays, visible).float(), band.spectra(scouting.offsets, frame)
+        level = (frame.inside + frame.stripe_outside) / frame.samples.clamp_min(1)
+        path = fit_direct_path(frame.data.to(single), steering, spectra.to(single), shares, level.float())
+        residual, data = path.residual.to(band.dtype), frame.data
+        dense = band.dense_multipath(frame, residual, shares.shape[-1])
+        misfit, left = (
+            self.misfit(band, observation, frame, residual, direct[:, :, 0], dense),
+            frame.share(energy(residual, 2)),
         )
-        taps = torch.nn.functional.normalize(band.spectra(scouting.offsets, frame.mixing), dim=-1).to(single)
-        verdict = scouting.network.read(
-            path, direct[:, :, 0].to(single), taps, thermal.float(), total, scouting.links(aim)
-        )
+        if band.estimates_dense(observation):
+            data, spectra, taps = (dense.whiten(rows.expand(*level.shape, -1, -1)) for rows in (data, spectra, taps))
+        else:
+            dense = replace(dense, passed=torch.ones_like(dense.passed))
+        path = fit_direct_path(data.to(single), steering, spectra.to(single), shares, dense.noise.float())
+        taps = torch.nn.functional.normalize(taps, dim=-1).to(single)
+        verdict = scouting.network.read(path, steering[:, :, 0], taps, dense, total, scouting.links(aim))
         if self.options.absorbed:  # the reader would correct for echoes that are gone
             verdict.bias = torch.zeros_like(verdict.bias)
-        return self._in_units(path, verdict, frame, thermal, visible[..., 0])
+        return self._in_units(path, verdict, frame, dense, visible[..., 0], misfit, left)
 
-    def _in_units(self, path: DirectPath, verdict: Verdict, frame: Frame, thermal: Tensor, visible: Tensor) -> _Read:
-        scouting, live = self.scouting, frame.inside > 0
+    def _in_units(
+        self, path: DirectPath, verdict: Verdict, frame: Frame, dense, visible: Tensor, misfit, left
+    ) -> _Read:
+        scouting, live, thermal = self.scouting, frame.inside > 0, dense.noise
         bias, scale = scouting.of_lead(verdict.bias)[..., 2], scouting.of_lead(verdict.scale)[..., 2]
         tails, log_odds = scouting.of_lead(torch.stack([verdict.tails, verdict.log_odds], -1)).double().unbind(-1)
         # A verdict that is surer than the noise allows leans on the guess, which came from the same snapshot. So its
@@ -164,12 +174,12 @@ class GeneralPipeline(Pipeline):
             phase=path.gain.angle() + bias - (slope * step).sum(-1),
             drift=drift,
             phase_variance=torch.where(live, scale.double().square(), UNKNOWN),
-            thermal_variance=noise[..., -1].clamp_max(UNKNOWN),
+            thermal_variance=(noise[..., -1] * dense.passed).clamp_max(UNKNOWN),
             tails=tails,
             line_of_sight=(log_odds + THROUGH_WALL * ~visible).clamp_max(_SURE).sigmoid() * live,
-            snr=(path.strength * (1 - path.overlap) / thermal).nan_to_num(0, 0, 0).sum(-1),
-            residual=energy(path.residual, 2).double(),
-            frame=frame,
+            snr=(path.strength * (1 - path.overlap) / (thermal * dense.passed)).nan_to_num(0, 0, 0).sum(-1),
+            left=left,
+            misfit=misfit,
         )
 
     def _evidence(
@@ -214,7 +224,7 @@ class GeneralPipeline(Pipeline):
     def _mapped(self, band: Band, observation: Observation, estimate: Estimate) -> Estimate:
         near = torch.stack([estimate.position, torch.full_like(estimate.position, _PINNED)], 1)
         rows, parts = [], []
-        for group, state, _ in self.scatterers(band, float_solution_at(band, observation, near), True):
+        for group, state, _ in self.scatterers(band, observation, float_solution_at(band, observation, near), True):
             rows.append(group)
             parts.append(replace(take(estimate, group), scatterers=band.unknowns.scatterers(state.solution.x)))
         return join_estimates(parts, rows)
@@ -228,5 +238,5 @@ def _sightings(before: Aim, read: _Read, aim: Aim) -> Sightings:
         residual=value - aim.value + aim.offsets,
         phase=wrap(read.phase + (read.drift * (aim.value - before.value)).sum(-1)),
         phase_variance=read.phase_variance,
-        left=read.frame.share(read.residual),
+        left=read.left,
     )

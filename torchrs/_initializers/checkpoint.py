@@ -43,7 +43,7 @@ def save_checkpoint(
         scratch.write_bytes(safetensors.torch.save(weights, metadata | {"sha256": _digest(weights, metadata)}))
 
 
-def load_checkpoint(path: PathLike, model: SignalModel) -> tuple[Network | GeneralNetwork, dict[str, str]]:
+def load_checkpoint(path: PathLike, model: SignalModel | None) -> tuple[Network | GeneralNetwork, dict[str, str]]:
     """The network in a file, if it was trained for the model's scene or for any; and its metadata."""
     path = check_input(path)
     weights, metadata = _read(path)
@@ -51,6 +51,8 @@ def load_checkpoint(path: PathLike, model: SignalModel) -> tuple[Network | Gener
     scene, architecture = json.loads(metadata["scene"]), json.loads(metadata["architecture"])
     if scene is None:
         network = GeneralNetwork(validate(GeneralArchitecture, architecture, str(path)))
+    elif model is None:
+        raise InputError(f"{path} was trained for one scene. Give that scene too.")
     elif changed := differences(model.scene, validate(Scene, scene, f"{path}, its scene")):
         raise InputError(f"{path} was trained for another scene: it differs in {', '.join(changed)}. {_TRAIN}")
     else:

@@ -5,7 +5,7 @@ delays. Their responses span Q ≪ K dimensions, and each is fixed by its values
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import scipy.linalg
 import torch
@@ -20,6 +20,7 @@ from torchrs._model.responses import delay_response, energy
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._scene import extents
+from torchrs._solver.dense import DenseMultipath, TailBases, fit_dense_multipath
 from torchrs._solver.observation import Observation
 from torchrs._solver.unknowns import Unknowns
 
@@ -34,7 +35,9 @@ class Frame(Batch):
     reference: Tensor  # [B, N] m
     inside: Tensor  # [B, N]: the energy of `data`
     stripe_outside: Tensor  # [B, N]: the energy that the compression left out
-    mixing: Tensor | None  # [B, N, Q, Q], where each snapshot has its own whitening or pilots
+    mixing: Tensor | None  # [B, N or 1, Q, Q], where each snapshot has its own whitening or pilots
+    pilots: Tensor | None = None  # [B, K], where each snapshot has its own and the dense multipath is estimated
+    scale: Tensor | None = None  # [B, N, 1, Q]: a factor after `mixing`, which whitens estimated dense multipath
     weight: Tensor  # [B, N, M]: the observation's
     samples: Tensor  # [B, N]: how many are not missing
     dimensions: Tensor  # [B, N]: how many of those `data` holds
@@ -59,7 +62,7 @@ class Subspace(Tables):
 
     def __init__(self, model: SignalModel, low: float, high: float, tolerance: float = _FINE) -> None:
         super().__init__()
-        wavenumbers = model.responses.centred
+        wavenumbers, self.reach = model.responses.centred, high
         cells = (high - low) / extents.resolution(model.scene)
         limits.check_table("delays, subcarriers", 4 * min(int(cells), len(wavenumbers)), len(wavenumbers))
         if cells < len(wavenumbers):
@@ -94,7 +97,6 @@ class Band:
         self.model, self.unknowns, self.pilots, self.dtype = model, unknowns, pilots, dtype
         self.nodes = subspace.nodes.to(dtype.to_real())
         self.size = len(self.nodes)
-        self.fills_period = 8 * self.size > 7 * len(pilots)  # too little lies outside a frame to measure the noise by
         self.wavenumber = model.responses.carrier + model.responses.centre  # rad/m: phases refer to the band's centre
         self.period, self.resolution = extents.period(model.scene), extents.resolution(model.scene)
         self._interpolation = subspace.interpolation * math.sqrt(len(pilots))
@@ -102,6 +104,8 @@ class Band:
         self._whitening = None if whitening is None else whitening.to(dtype)
         self._basis, self._mixing = self._orthonormalise(pilots[:, None] * self._interpolation, whitening)
         self._real_mixing = self._as_real(self._mixing)
+        self._reach = min(subspace.reach, self.period) / self.resolution + 2  # a frame's edges are not sharp
+        self._tails = self._tails_in(self._basis[None], pilots[None])
 
     def _orthonormalise(self, sent: Tensor, whitening: Tensor | None) -> tuple[Tensor, Tensor]:
         """A basis [..., K, Q] of the whitened responses, and their coordinates [..., Q, Q] in it.
@@ -146,7 +150,6 @@ class Band:
             else:
                 sent = sent * delay_response(reference, self.model.responses.centred, torch.complex128)
             basis, mixing = self._orthonormalise(sent[..., None] * self._interpolation, whitening)
-            mixing = mixing.expand(*white.shape[:2], -1, -1)
         data = white @ basis.conj()
         antennas, columns = (observation.weight > 0).sum(-1), observation.columns.sum(-1, keepdim=True)
         return Frame(
@@ -155,27 +158,72 @@ class Band:
             inside=energy(data, 2).double(),
             stripe_outside=energy(white.sub_(data @ basis.mT), 2).double(),
             mixing=mixing,
+            pilots=observation.pilots if self.estimates_dense(observation) else None,
             weight=observation.weight,
             samples=antennas * columns,
             dimensions=antennas * columns.clamp_max(self.size),
         )
 
-    def spectra(self, delay: Tensor, mixing: Tensor | None) -> Tensor:
+    def _tails_in(self, basis: Tensor, pilots: Tensor) -> TailBases:
+        """For bases [·, K, Q] and pilots [·, K]."""
+        sent = (pilots[..., None] * basis.conj()).to(self.dtype)
+        return TailBases.of(self.model.responses.centred * self.resolution, sent, self._reach)
+
+    def dense_multipath(self, frame: Frame, residual: Tensor, paths: int) -> DenseMultipath:
+        """From the `residual` [B, N, M, Q] that a fit of so many `paths` leaves in a frame."""
+        tails = self._tails if frame.mixing is None else TailBases.flat(residual)
+        if frame.pilots is not None:
+            tails = self._tails_in(
+                self._orthonormalise(frame.pilots[..., None] * self._interpolation, None)[0], frame.pilots
+            )
+        direct = self.direct_spectrum(frame).expand(*residual.shape[:2], -1, -1)
+        antennas, samples = (frame.weight > 0).sum(-1), (frame.samples - paths).clamp_min(0)
+        return fit_dense_multipath(tails, residual, direct, frame.stripe_outside, antennas, samples)
+
+    def estimates_dense(self, observation: Observation) -> bool:
+        """A scene's own dense multipath, and a caller's covariance, are used as they are."""
+        return self.model.disturbance.white and observation.whitening is None
+
+    def whitened(self, frame: Frame, dense: DenseMultipath) -> Frame:
+        """The frame with its estimated dense multipath whitened down to the noise."""
+        data = dense.whiten(frame.data)
+        mixing = self._mixing_of(frame) @ dense.rotation
+        return replace(frame, data=data, inside=energy(data, 2).double(), mixing=mixing, scale=dense.scale)
+
+    def spectra(self, delay: Tensor, frame: Frame) -> Tensor:
         """Compressed responses [B, N, P, Q] at delays [B, N, P] m behind the frame's reference."""
-        return self._at_nodes(delay) @ (self._mixing if mixing is None else mixing)
+        return self._mixed(self._at_nodes(delay), frame)
 
-    def slope(self, mixing: Tensor | None) -> Tensor:
-        """The derivative [..., 1, Q] of the response at the frame's reference, by the delay."""
-        return (-1j * self.nodes[None]) @ (self._mixing if mixing is None else mixing)
+    def direct_spectrum(self, frame: Frame) -> Tensor:
+        """The response [..., 1, Q] at the frame's reference."""
+        return self._mixed(torch.ones_like(self.nodes[None], dtype=self.dtype), frame)
 
-    def real_mixing(self, mixing: Tensor | None) -> Tensor:
-        """From the real and imaginary parts at the nodes to those of the spectra and their slopes: [4 Q, 2 Q].
+    def slope(self, frame: Frame) -> Tensor:
+        """Its derivative by the delay."""
+        return self._mixed(-1j * self.nodes[None], frame)
 
-        Where each snapshot has its own mixing, [N × B, 4 Q, 2 Q].
-        """
-        return self._real_mixing if mixing is None else self._as_real(mixing.transpose(0, 1).flatten(0, 1))
+    def spectra_and_slopes(self, delay: Tensor, frame: Frame) -> Tensor:
+        """For the solver: the real and imaginary parts [2, Q, 2, P, N × B] of both, at delays [P, N × B] m."""
+        if frame.mixing is None:
+            phase = self.nodes[:, None, None] * -delay
+            return (self._real_mixing @ torch.cat([phase.cos(), phase.sin()]).flatten(1)).view(2, -1, 2, *delay.shape)
+        values = self._at_nodes(delay.view(len(delay), -1, len(frame)).permute(2, 1, 0))
+        both = self._mixed(torch.cat([values, values * (-1j * self.nodes)], 2), frame).unflatten(2, (2, -1))
+        return torch.view_as_real(both).permute(5, 4, 2, 3, 1, 0).contiguous().flatten(-2)
+
+    def _mixing_of(self, frame: Frame) -> Tensor:
+        return self._mixing if frame.mixing is None else frame.mixing
+
+    def _mixed(self, at_nodes: Tensor, frame: Frame) -> Tensor:
+        mixing = self._mixing_of(frame)
+        if at_nodes.ndim == 4 and mixing.ndim == 4 and mixing.shape[1] == 1:  # one product serves all stripes
+            spectra = (at_nodes.flatten(1, 2) @ mixing[:, 0]).unflatten(1, at_nodes.shape[1:3])
+        else:
+            spectra = at_nodes @ mixing
+        return spectra if frame.scale is None else spectra * frame.scale
 
     def _as_real(self, mixing: Tensor) -> Tensor:
+        """From the real and imaginary parts at the nodes to those of the spectra and their slopes: [4 Q, 2 Q]."""
         both = torch.stack([mixing, mixing * (-1j * self.nodes[:, None])], -1).flatten(-2).mT
         return torch.cat([torch.cat([both.real, -both.imag], -1), torch.cat([both.imag, both.real], -1)], -2)
 
@@ -184,8 +232,7 @@ class Band:
 
     def response_energy(self, frame: Frame) -> Tensor:
         """The energy of a unit-gain line of sight, [B, N, 1]. A missing stripe counts as one antenna."""
-        response = (self._mixing if frame.mixing is None else frame.mixing).sum(-2, keepdim=True)
-        return energy(response, 1) * frame.weight.square().sum(-1, keepdim=True).clamp_min(1)
+        return energy(self.direct_spectrum(frame), 1) * frame.weight.square().sum(-1, keepdim=True).clamp_min(1)
 
 
 def frame_at(band: Band, observation: Observation, x: Tensor, owners: Tensor | None = None) -> Frame:

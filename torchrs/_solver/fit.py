@@ -62,7 +62,7 @@ def linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative
 def _linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative: bool) -> Fit:
     rays, slopes = band.model.geometry.rays_and_slopes(x[:, POSITION], band.unknowns.scatterers(x), band.nodes.dtype)
     slopes = _with_offset_columns(slopes, band.unknowns.width)
-    free = _free_fit(band, problem, x, relative_rays(band, problem, x, rays))
+    free = _free_fit(band, problem, x, relative_rays(band, problem.frame, x, rays))
     carrier = phasor(band.wavenumber * rays.length[..., 0])
     gain = _by_snapshot(free.gains[0].complex(), x) * carrier
     if phase is Phase.FREE:
@@ -87,7 +87,7 @@ def direct_path_step(band: Band, problem: Problem, x: Tensor) -> tuple[Tensor, T
     """The Gauss-Newton step [B, N, 1 + A] of each line of sight's own delay and cosines, and its variance."""
     geometry, real = band.model.geometry, band.nodes.dtype
     rays = geometry.rays(x[:, POSITION], band.unknowns.scatterers(x))
-    free, width = _free_fit(band, problem, x, relative_rays(band, problem, x, rays)), 1 + geometry.array_axes
+    free, width = _free_fit(band, problem, x, relative_rays(band, problem.frame, x, rays)), 1 + geometry.array_axes
     slopes = free.ridge.new_zeros(width + (rays.curvature is not None), len(free.ridge), width, free.ridge.shape[1])
     slopes[:, 0] = torch.eye(len(slopes), width, dtype=real, device=x.device)[..., None]
     _, gradient, hessian, _ = kernels.differentiate(free.atoms, free.data, free.gains, free.unmix, slopes)
@@ -146,7 +146,7 @@ def _free_fit(band: Band, problem: Problem, x: Tensor, rays: Rays) -> _FreeFit:
     offsets = offsets.permute(2, 1, 0) if len(offsets) == 1 else _by_stripe(offsets.mT.expand(len(x), -1, -1, -1))
     cosines = _by_stripe(rays.cosines.mT, real)
     steering = fused(kernels.steering_vectors, band.compiled)(cosines, curvature, offsets, _by_stripe(frame.weight))
-    spectra = kernels.compressed_spectra(_by_stripe(rays.length, real), band.nodes, band.real_mixing(frame.mixing))
+    spectra = Pair(*band.spectra_and_slopes(_by_stripe(rays.length, real), frame))
     data = Pair(_by_stripe(frame.data.mT.real), _by_stripe(frame.data.mT.imag))
     atoms, ridge = fused(kernels.correlate, band.compiled)(steering, spectra, data), _by_stripe(problem.ridge)
     unmix = inverse_root(atoms.gram, ridge)

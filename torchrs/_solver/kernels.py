@@ -40,17 +40,6 @@ def steering_vectors(cosines: Tensor, curvature: Tensor | None, offsets: Tensor,
     )
 
 
-def compressed_spectra(delay: Tensor, nodes: Tensor, mixing: Tensor) -> Pair:
-    """[Q, 2, P, S] at delays [P, S] m. `mixing` [4 Q, 2 Q], or with a first axis S, is `Band.real_mixing`."""
-    phase = nodes[:, None, None] * -delay
-    values = torch.cat([phase.cos(), phase.sin()])
-    if mixing.ndim == 2:
-        spectra = mixing @ values.flatten(1)
-    else:
-        spectra = (mixing @ values.permute(2, 0, 1)).permute(1, 2, 0).contiguous()
-    return Pair(*spectra.view(2, len(nodes), 2, *delay.shape))
-
-
 def correlate(steering: Pair, spectra: Pair, data: Pair) -> Atoms:
     """The normal equations of the gains, for data [Q, M, S]."""
     by_antenna, by_subcarrier = _gram(steering), _gram(spectra)

@@ -5,6 +5,7 @@ its phase. A prior of the right size lets them take only what a wall can plausib
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -74,7 +75,9 @@ def _scattered(band: Band, x: Tensor) -> Tensor:
 def pose(band: Band, frame: Frame, x: Tensor, noise: Tensor, shares: Tensor, prior: Tensor | None = None) -> Problem:
     """The problem for a UE near x, with the paths' `expected_shares` and a `prior` [B, 2, 3] on its position."""
     level = noise[:, None]
-    signal = frame.inside - level * frame.dimensions
+    # The gains' sizes do not depend on an estimated whitening, so the energies are taken as they were before it.
+    unit = band.response_energy(replace(frame, scale=None))
+    signal = (frame.inside - level * frame.dimensions) * (unit / band.response_energy(frame))[..., 0]
     expected = shares.sum(-1)
     total = torch.maximum(signal.sum(-1, keepdim=True), level * signal.shape[1])
     # A stripe that is louder than the geometry says may simply have more gain.
@@ -82,7 +85,7 @@ def pose(band: Band, frame: Frame, x: Tensor, noise: Tensor, shares: Tensor, pri
     variance = stripe * shares / expected[..., None]
     if band.unknowns.scatterers(x).shape[1]:
         variance = torch.cat([variance, variance[..., :1] * _scattered(band, x)], -1)
-    ridge = (level[..., None] / variance * band.response_energy(frame)).clamp_max(_ABSENT).to(band.nodes.dtype)
+    ridge = (level[..., None] / variance * unit).clamp_max(_ABSENT).to(band.nodes.dtype)
     ridge[..., 0] = 0
     return Problem(
         frame=frame,

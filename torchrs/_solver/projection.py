@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrs._model.disturbance import invert_lower
 from torchrs._model.geometry import POSITION, Rays
-from torchrs._solver.band import Band
+from torchrs._solver.band import Band, Frame
 from torchrs._solver.problem import Problem
 
 
@@ -49,18 +49,19 @@ def correlate(data: Tensor, steering: Tensor, spectra: Tensor) -> Tensor:
     return ((data @ spectra.mH).mT * steering.conj()).sum(-1, keepdim=True)
 
 
-def relative_rays(band: Band, problem: Problem, x: Tensor, rays: Rays) -> Rays:
+def relative_rays(band: Band, frame: Frame, x: Tensor, rays: Rays) -> Rays:
     """The rays with the stripes' offsets added, and with `length` as the delay behind the frame's reference."""
     unknowns = band.unknowns
     cosines = rays.cosines + unknowns.offsets(x)[:, :, None, 1:] if unknowns.width > 1 else rays.cosines
-    return replace(
-        rays, length=rays.length + (unknowns.clocks(x) - problem.frame.reference)[..., None], cosines=cosines
-    )
+    return replace(rays, length=rays.length + (unknowns.clocks(x) - frame.reference)[..., None], cosines=cosines)
+
+
+def responses_at(band: Band, frame: Frame, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The steering vectors [B, N, P, M] and the spectra [B, N, P, Q] of all paths at the parameters x."""
+    rays = relative_rays(band, frame, x, band.model.geometry.rays(x[:, POSITION], band.unknowns.scatterers(x)))
+    steering = band.model.responses.steering(rays.cosines, rays.curvature, band.dtype) * frame.weight[:, :, None]
+    return steering, band.spectra(rays.length, frame)
 
 
 def project(band: Band, problem: Problem, x: Tensor) -> Projection:
-    rays = relative_rays(band, problem, x, band.model.geometry.rays(x[:, POSITION], band.unknowns.scatterers(x)))
-    steering = (
-        band.model.responses.steering(rays.cosines, rays.curvature, band.dtype) * problem.frame.weight[:, :, None]
-    )
-    return Projection.of(problem, steering, band.spectra(rays.length, problem.frame.mixing))
+    return Projection.of(problem, *responses_at(band, problem.frame, x))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrs._estimation import misfit
+from torchrs._estimation.misfit import MisfitTest
 from torchrs._initializers.delay import DelayProfile, matched
 from torchrs._model.responses import delay_response, energy, phasor, power, wrap
 from torchrs._model.signal import SignalModel
@@ -176,6 +176,11 @@ class _Fit:
 
     def quality(self) -> dict[str, float]:
         frame, left, gain = self._terms(self.unknowns)
-        unexplained = misfit.unexplained(self.band, self._observation(self.unknowns), frame, left, 0)
+        residual = self._residual()[1]
+        dense = self.band.dense_multipath(frame, residual, self.paths.steering.shape[2])
+        misfit = MisfitTest(self.band.model)(
+            self.band, self._observation(self.unknowns), frame, residual, self.paths.steering[:, :, 0], dense
+        )
+        unexplained = misfit.unexplained
         phase_residual = ((power(gain) * gain.angle().square()).sum() / power(gain).sum()).sqrt()
         return {"unexplained": float(unexplained.mean()), "phase_residual": float(phase_residual)}

@@ -64,7 +64,7 @@ class Aperture:
         steering = (
             self.model.responses.steering(seen[..., None, 1:], None, self.band.dtype) * self.frame.weight[:, :, None]
         )
-        spectra = self.band.spectra(path.excess[..., None], self.frame.mixing)
+        spectra = self.band.spectra(path.excess[..., None], self.frame)
         heard = (steering.conj() @ self.residual @ spectra.mH)[..., 0, 0]
         overlap = known.unmix @ ((known.steering.conj() @ steering.mT) * (known.spectra.conj() @ spectra.mT))
         left = (
@@ -113,7 +113,7 @@ class Aperture:
         along = self.model.responses.carrier * self.model.responses.antennas[:, None, :, 0]
         beams = phasor(-torch.linspace(-1, 1, cosines, device=device)[:, None] * along, self.band.dtype)
         lengths = torch.arange(delays, device=device) * (self.band.resolution / _OVERSAMPLING)
-        table = beams @ (self.residual * rows.conj()[..., None]) @ self.band.spectra(lengths, self.frame.mixing).mH
+        table = beams @ (self.residual * rows.conj()[..., None]) @ self.band.spectra(lengths, self.frame).mH
         return table.flatten(2) * self.weight[..., None], cosines, delays
 
 

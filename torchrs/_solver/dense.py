@@ -1,0 +1,140 @@
+"""Dense multipath, estimated from what a fit of the specular paths leaves in one snapshot.
+
+Behind each line of sight, the power delay profile is an exponential tail on a floor of white noise. Over the
+subcarriers, every antenna of stripe n then has the covariance
+
+    Rₙ = σₙ² (I + ρₙ T),    T = V Λ Vᴴ,    trace T = 1
+
+T depends on the tail's decay, which is the room's and so is shared by a snapshot's stripes. This is the model of
+Fascista et al., section II, fitted by maximum likelihood as in RIMAX (Richter, 2005). With z the residual's energy
+along each eigenvector, M antennas and S samples, the negative log-likelihood of a stripe is
+
+    M Σ log(1 + ρ λ) + S log σ²,    σ² = Σ z / (1 + ρ λ) / S
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrs._base.batch import Batch
+from torchrs._base.slicing import EIGEN_BATCH
+from torchrs._model.responses import phasor, power
+
+# The profiles that are tried, as the tail's decay and rise in resolution cells, so that they serve every bandwidth.
+# The last two are symmetric, as multipath is where each column's phase is measured against a reference antenna.
+_EDGE = 0.05  # the rise of a sharp onset: a fit knows the line of sight's delay about this well
+_PROFILES = (
+    (0.125, _EDGE),
+    (0.35, _EDGE),
+    (1.0, _EDGE),
+    (2.0, _EDGE),
+    (4.0, _EDGE),
+    (10.0, _EDGE),
+    (0.5, 0.5),
+    (2.0, 2.0),
+)
+_EARLIEST, _STEP = -6.0, 0.125  # cells: where the sum over a profile's delays begins, and its step
+_RATIOS = 48  # of ρ: 0, and then from 0.7 upwards in steps of 1.5 dB
+_MOST_ENERGY = 2.0  # times the residual: a fit of the paths takes in at most about half of a tail
+_PARAMETER_COST = 1.0  # Akaike's: a tail must raise the log-likelihood by this much
+
+
+@dataclass
+class TailBases:
+    """T for each of D decays, in the coordinates of a compressed snapshot. The first axis is B, or 1 for all."""
+
+    vectors: Tensor  # [·, D, Q, Q]: V*, so that a row of data times this is decorrelated
+    values: Tensor  # [·, D, Q]: λ
+
+    @classmethod
+    def of(cls, turns: Tensor, basis: Tensor, reach: float) -> "TailBases":
+        """T = Σ p(τ) b(τ) b(τ)ᴴ, for the responses b(τ) = exp(−j `turns` τ) `basis` up to `reach` cells.
+
+        `turns` [K] are in rad a cell, and `basis` is [·, K, Q]. What the basis does not hold counts as noise.
+        """
+        delay = torch.arange(_EARLIEST + _STEP / 2, reach, _STEP, dtype=torch.float64, device=turns.device)
+        responses = phasor(-delay[:, None] * turns) @ basis.to(torch.complex128)
+        profiles = (torch.minimum(-delay / decay, delay / rise).exp() for decay, rise in _PROFILES)
+        covariance = torch.stack([(responses.mT * profile) @ responses.conj() for profile in profiles], 1)
+        values, vectors = zip(*map(torch.linalg.eigh, covariance.split(EIGEN_BATCH // len(_PROFILES))), strict=True)
+        spectrum = torch.cat(values).clamp_min(0)
+        return cls(torch.cat(vectors).conj().resolve_conj().to(basis.dtype), spectrum / spectrum.sum(-1, keepdim=True))
+
+    @classmethod
+    def flat(cls, like: Tensor) -> "TailBases":
+        """One profile, which is equally strong in all of the Q coordinates of `like` [..., Q]."""
+        eye = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+        return cls(eye[None, None], torch.full_like(eye[None, :1], 1 / len(eye), dtype=torch.float64))
+
+
+@dataclass(kw_only=True)
+class DenseMultipath(Batch):
+    """Data [B, N, M, Q] is whitened, to the level `noise`, as (data @ `rotation`) · `scale`."""
+
+    noise: Tensor  # [B, N]: σ²
+    energy: Tensor  # [B, N]: of the tail, over all of a stripe's antennas
+    passed: Tensor  # [B, N]: the share of a line of sight's energy that whitening lets through
+    rotation: Tensor  # [B, 1, Q, Q]: V*
+    scale: Tensor  # [B, N, 1, Q]: (1 + ρ λ)^(−1/2)
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        """Data or spectra [B, N, ·, Q]."""
+        return (rows.flatten(1, 2) @ self.rotation[:, 0]).view(rows.shape) * self.scale
+
+    @property
+    def level(self) -> Tensor:
+        """The white noise [B, N] that would disturb a line of sight as much as the noise and the tail do together."""
+        return self.noise / self.passed
+
+
+def fit_dense_multipath(
+    tails: TailBases, residual: Tensor, direct: Tensor, outside: Tensor, antennas: Tensor, samples: Tensor
+) -> DenseMultipath:
+    """From a fit's `residual` [B, N, M, Q], and the energy [B, N] `outside` its coordinates, which is noise alone.
+
+    `direct` [B, N, 1, Q] is the line of sight's spectrum. `antennas` [B, N] counts the live ones, and `samples` [B, N] those of their samples that the fit has left free.
+    """
+    rows, count = residual.flatten(1, 2), torch.arange(len(residual), device=residual.device)
+    z = torch.stack(
+        [power(rows @ basis.squeeze(0)).view(residual.shape).sum(2) for basis in tails.vectors.unbind(1)], 1
+    )
+    steps = torch.arange(_RATIOS, dtype=torch.float64, device=z.device)
+    ratios = (steps > 0) * 2 ** (steps / 2 - 1)
+    raised = 1 + tails.values[..., None] * ratios  # [·, D, Q, R]
+    noise = (z.double() @ (1 / raised) + outside[:, None, :, None]) / samples.clamp_min(1)[:, None, :, None] + 1e-30
+    cost = antennas[:, None, :, None] * raised.log().sum(2, keepdim=True) + samples[:, None, :, None] * noise.log()
+    # Over tens of decibels no tail is exponential, and a few late rays would lift all of it.
+    cost = cost.masked_fill(
+        noise * ratios * antennas[:, None, :, None] > _MOST_ENERGY * z.sum(-1, keepdim=True), torch.inf
+    )
+    least, level = (cost + _PARAMETER_COST * (steps > 0)).min(-1)  # [B, D, N]
+
+    decay = least.sum(-1).argmin(1)
+    level = level[count, decay]
+    own, ratio = noise[count, decay].gather(2, level[..., None])[..., 0], ratios[level]
+    values = tails.values.expand(len(count), -1, -1)[count, decay]
+    rotation, kept = (
+        tails.vectors.expand(len(count), -1, -1, -1)[count, decay],
+        1 / (1 + ratio[..., None] * values[:, None]),
+    )
+    along = power(direct[:, :, 0] @ rotation)
+    return DenseMultipath(
+        noise=_pooled(own, samples),
+        energy=own * ratio * antennas,
+        passed=(along * kept).sum(-1) / along.sum(-1),
+        rotation=rotation[:, None],
+        scale=kept.sqrt().to(z.dtype)[:, :, None],
+    )
+
+
+def _pooled(noise: Tensor, samples: Tensor) -> Tensor:
+    """Each stripe's level [B, N], drawn towards the mean as far as they differ by chance (James and Stein, 1961).
+
+    The logarithm of a level from S samples has the variance 1 / S. Gain control makes the levels differ by more.
+    """
+    total = samples.sum(-1, keepdim=True).clamp_min(1)
+    mean = (noise * samples).sum(-1, keepdim=True) / total + 1e-30
+    apart = (noise / mean).log()
+    spread = ((samples * apart.square() - (samples > 0).double()).sum(-1, keepdim=True) / total).clamp_min(0)
+    return mean * (apart * spread * samples / (1 + spread * samples)).exp()
