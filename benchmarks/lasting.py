@@ -13,8 +13,8 @@ from scoring import load
 from torch import Tensor
 
 import torchrs
-from torchrs._frontend import Frontend
 from torchrs._model.responses import phasor, wrap
+from torchrs._pipeline import Pipeline
 from torchrs._studies.tables import markdown
 
 METRES = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
@@ -23,10 +23,10 @@ _CLIPPED = 3.0  # standard deviations: a blocked path must not decide the figure
 
 def errors(scene: torchrs.Scene, walk: torchrs.Snapshots) -> dict[str, Tensor]:
     """The float solutions' errors [B, D] and the phases' [B, N], at the true positions."""
-    frontend = Frontend(scene, scatterers=0)
-    evidence = frontend.read(walk.y)[0].evidence
+    pipeline = Pipeline(scene, scatterers=0)
+    evidence = pipeline.read(walk.y)[0].evidence
     move, variance = evidence.move_to(walk.position[:, None]), evidence.phase_covariance.diagonal(dim1=1, dim2=2)
-    phases = evidence.phases_at(move, frontend.wavenumber)[..., 0]
+    phases = evidence.phases_at(move)[..., 0]
     shared = (evidence.line_of_sight / variance * phasor(phases)).sum(-1, keepdim=True).angle()
     return {
         "float solution": (torch.linalg.cholesky(evidence.information).mT @ move)[..., 0],

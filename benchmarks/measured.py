@@ -15,7 +15,7 @@ from scoring import HEADER, load, scores
 from torch import Tensor
 
 import torchrs
-from torchrs._estimation.result import join_estimates
+from torchrs._positioning.estimate import join_estimates
 from torchrs._studies.tables import markdown
 
 Masks = list[tuple[Tensor, Tensor]]  # pairs: which points are known, and which are tested

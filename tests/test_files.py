@@ -207,5 +207,5 @@ def test_files_from_the_third_release_still_open():
     for suffix in ("npz", "csv", "mat"):
         estimate = torchrs.load_estimate(folder / f"estimate.{suffix}")
         assert estimate.ue.tolist() == ["007", "tag b"] * 3 and estimate.time[-1] == pytest.approx(0.04)
-    network = torchrs.LearnedInitializer(SCENE, folder / "general.safetensors")._scouting.network
+    network = torchrs.LearnedInitializer(SCENE, folder / "general.safetensors")._acquisition.network
     torch.testing.assert_close(network.state_dict(), load_file(folder / "general.safetensors"), atol=0, rtol=0)

@@ -10,9 +10,10 @@ from counting import count_operations, count_waits
 from helpers import ARRAYS, ROOT, ceiling_scene, errors, fix_rate, sample, sure_and_wrong, with_arrays
 
 import torchrs
-from torchrs._general import source
-from torchrs._solver import fusing, kernels
-from torchrs._solver.pairs import Pair
+from torchrs._base import fusing
+from torchrs._frontends.general import front_end
+from torchrs._frontends.solver import kernels
+from torchrs._frontends.solver.pairs import Pair
 
 (LAB, IN_LAB), OFFICE = sample("raytraced_lab"), sample("raytraced_office")[0]
 LEAN = torchrs.Estimator(LAB, "general", 0)
@@ -91,7 +92,7 @@ def test_a_chunk_is_one_graph(monkeypatch):
         return torch.compile(function, backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True)
 
     expected = LEAN(IN_LAB.y[:8]).position
-    monkeypatch.setattr(source, "fused", traced)
+    monkeypatch.setattr(front_end, "fused", traced)
     torch.testing.assert_close(LEAN(IN_LAB.y[:8]).position, expected, atol=1e-6, rtol=0)
     assert len(graphs) == 1
 

@@ -7,7 +7,6 @@ from pretend_gpu import GPU, pretend_gpu, remote
 
 import torchrs
 from torchrs._cli import selftest
-from torchrs._estimation import misfit
 from torchrs._model import signal
 from torchrs._model.geometry import Geometry
 
@@ -81,7 +80,7 @@ def test_batched_factorisations_stay_within_cudas_limits(monkeypatch):
     estimator = torchrs.Estimator(PAPER, scatterers=0)
     with pretend_gpu() as rules:
         estimator.to("cuda")(noise)
-        chunks = estimator._frontend.chunk_size() / len(noise)
+        chunks = estimator._pipeline.chunk_size() / len(noise)
     assert rules.batches.pop("linalg_eigvalsh") == 64 and max(rules.batches.values()) * chunks <= 524_280
 
 

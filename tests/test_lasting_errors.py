@@ -8,8 +8,8 @@ from scoring import inside
 from tracking import restarted
 
 import torchrs
-from torchrs._estimation.result import join_estimates
 from torchrs._model.snapshots import join_snapshots
+from torchrs._positioning.estimate import join_estimates
 
 PAPER, OFFICE = torchrs.Scene.load("paper"), sample("raytraced_office")[0]
 ANGLE = np.linspace(0, 4.5, 120)

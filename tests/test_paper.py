@@ -9,14 +9,14 @@ from helpers import PAPER_UE, C, errors, random_scene
 
 import torchrs
 from torchrs import paper as stages
-from torchrs._initializers.delay import DelayProfile
+from torchrs._frontends.initializers.delay import DelayProfile
+from torchrs._frontends.receiver.band import Band, Subspace, frame_at
+from torchrs._frontends.receiver.observation import Observation
+from torchrs._frontends.solver import priors
+from torchrs._frontends.solver.fit import linearise
+from torchrs._frontends.solver.problem import Phase
 from torchrs._model.signal import SignalModel
-from torchrs._solver import priors
-from torchrs._solver.band import Band, Subspace, frame_at
-from torchrs._solver.fit import linearise
-from torchrs._solver.observation import Observation
-from torchrs._solver.problem import Phase
-from torchrs._solver.unknowns import Unknowns
+from torchrs._model.unknowns import Unknowns
 
 
 @pytest.fixture(scope="module")

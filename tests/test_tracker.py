@@ -57,7 +57,7 @@ def test_steps_with_ues_that_join_skip_and_leave():
     with pytest.raises(torchrs.InputError, match="must rise"):
         tracker.step(walk.y[0], 0.1, [1])
     tracker.step(walk.y[0], 1000.0, [7])
-    assert tracker._roster.ues.tolist() == [7]  # the silent ones are forgotten
+    assert tracker._table.ues.tolist() == [7]  # the silent ones are forgotten
 
 
 def test_gaps_invalid_snapshots_blockage_and_jumps():

@@ -9,22 +9,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchrs._base.errors import InputError
-    from torchrs._estimation.result import Estimate, Status
     from torchrs._estimator import Estimator
     from torchrs._files.calibration import Calibration
     from torchrs._files.estimates import load_estimate, save_estimate
     from torchrs._files.positions import load_positions
     from torchrs._files.sionna import from_sionna
     from torchrs._files.snapshots import load_snapshots, save_snapshots
-    from torchrs._initializers.grid import GridInitializer
-    from torchrs._initializers.learned import LearnedInitializer
-    from torchrs._initializers.rml import RMLInitializer
-    from torchrs._initializers.start import Initializer, Start
+    from torchrs._frontends.initializers.grid import GridInitializer
+    from torchrs._frontends.initializers.learned import LearnedInitializer
+    from torchrs._frontends.initializers.rml import RMLInitializer
+    from torchrs._frontends.initializers.start import Initializer, Start
     from torchrs._model.bounds import Bounds, bandwidth_regimes, bounds
     from torchrs._model.losses import jml_loss, ncp_loss, rml_loss
     from torchrs._model.simulation import disturbance_covariance, simulate, transmit_power
     from torchrs._model.snapshots import Snapshots
     from torchrs._model.walks import simulate_walks
+    from torchrs._positioning.estimate import Estimate, Status
     from torchrs._scene import Scene
     from torchrs._site.calibration.calibrate import calibrate
     from torchrs._site.check.check import check
@@ -38,16 +38,16 @@ _HOMES = {
     "_files.calibration": ["Calibration"],
     "_site.calibration.calibrate": ["calibrate"],
     "_base.errors": ["InputError"],
-    "_initializers.grid": ["GridInitializer"],
-    "_initializers.rml": ["RMLInitializer"],
-    "_estimation.result": ["Estimate", "Status"],
-    "_initializers.start": ["Initializer", "Start"],
+    "_frontends.initializers.grid": ["GridInitializer"],
+    "_frontends.initializers.rml": ["RMLInitializer"],
+    "_positioning.estimate": ["Estimate", "Status"],
+    "_frontends.initializers.start": ["Initializer", "Start"],
     "_estimator": ["Estimator"],
     "_files.estimates": ["load_estimate", "save_estimate"],
     "_files.positions": ["load_positions"],
     "_files.sionna": ["from_sionna"],
     "_files.snapshots": ["load_snapshots", "save_snapshots"],
-    "_initializers.learned": ["LearnedInitializer"],
+    "_frontends.initializers.learned": ["LearnedInitializer"],
     "_model.losses": ["jml_loss", "ncp_loss", "rml_loss"],
     "_scene": ["Scene"],
     "_tracking.tracker": ["Tracker"],

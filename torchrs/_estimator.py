@@ -3,14 +3,14 @@
 from collections.abc import Callable
 
 from torchrs._base.paths import PathLike
-from torchrs._estimation.result import Estimate
-from torchrs._estimation.source import Request
 from torchrs._files.calibration import Calibration
-from torchrs._frontend import Frontend
-from torchrs._initializers.start import Initializer, Start, check_start
+from torchrs._frontends.front_end import Request
+from torchrs._frontends.initializers.start import Initializer, Start, check_start
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.tables import Tables, on_default_device
+from torchrs._pipeline import Pipeline
+from torchrs._positioning.estimate import Estimate
 from torchrs._scene import SceneLike
 
 
@@ -47,7 +47,7 @@ class Estimator(Tables):
     def __init__(
         self,
         scene: SceneLike,
-        init: str | Initializer = "grid",
+        init: str | Initializer = "auto",
         scatterers: int | str = "auto",
         *,
         max_scatterers: int = 4,
@@ -62,7 +62,7 @@ class Estimator(Tables):
         compile: bool = False,
     ) -> None:
         super().__init__()
-        self._frontend = Frontend(
+        self._pipeline = Pipeline(
             scene,
             init,
             scatterers,
@@ -77,7 +77,7 @@ class Estimator(Tables):
             memory_bytes=memory_bytes,
             compile=compile,
         )
-        self.scene, self.initializer = self._frontend.scene, self._frontend.initializer
+        self.scene, self.initializer = self._pipeline.scene, self._pipeline.initializer
 
     def forward(
         self,
@@ -106,9 +106,9 @@ class Estimator(Tables):
             check_start(start, len(y))
         pilots = arguments.any_pilots(self.scene, pilots, len(y))
         parts, rows = [], []
-        for reading, valid in self._frontend.chunks(
+        for reading, valid in self._pipeline.chunks(
             y, pilots, covariance=covariance, request=Request(start=start), progress=progress
         ):
             parts.append(reading.estimate)
             rows.append(valid)
-        return self._frontend.completed(parts, rows, len(y))
+        return self._pipeline.completed(parts, rows, len(y))

@@ -20,23 +20,23 @@ from torch import Tensor
 from torchrs._base import limits
 from torchrs._base.batch import Batch
 from torchrs._base.errors import InputError
-from torchrs._estimation.mapping import ScattererSearch
-from torchrs._initializers.delay import DelayProfile
-from torchrs._initializers.rml import RMLInitializer
-from torchrs._initializers.start import Start, check_start
+from torchrs._frontends.initializers.delay import DelayProfile
+from torchrs._frontends.initializers.rml import RMLInitializer
+from torchrs._frontends.initializers.start import Start, check_start
+from torchrs._frontends.paper import stages
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.receiver.observation import Observation
+from torchrs._frontends.receiver.receiver import Receiver
+from torchrs._frontends.solver.levenberg import Minimum
+from torchrs._frontends.solver.mapping import ScattererSearch
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.geometry import CLOCK, PHASE, POSITION
 from torchrs._model.losses import closed_form_phase_offset
 from torchrs._model.signal import SignalModel, shared_model
 from torchrs._model.tables import full_precision, on_cpu
-from torchrs._paper import stages
+from torchrs._model.units import to_centre_phase, to_offsets
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
-from torchrs._solver.band import Band
-from torchrs._solver.levenberg import Solution
-from torchrs._solver.observation import Observation
-from torchrs._solver.receiver import Receiver
-from torchrs._solver.units import to_centre_phase, to_offsets
 
 __all__ = [
     "Stage",
@@ -201,7 +201,7 @@ def _start(band: Band, observation: Observation, position: Values, clock_offset:
     return arguments.finite("position and clock_offset", band.unknowns.vector(position, clock_offset * SPEED_OF_LIGHT))
 
 
-def _stage(band: Band, solution: Solution) -> Stage:
+def _stage(band: Band, solution: Minimum) -> Stage:
     clock_offset, phase_offset = to_offsets(band.model, solution.x[:, CLOCK], solution.x[:, PHASE])
     return Stage(
         position=solution.x[:, POSITION],

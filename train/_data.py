@@ -21,8 +21,8 @@ from torchrs._model.sampler import Draws, Sampler
 from torchrs._model.signal import shared_model
 from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import full_precision
+from torchrs._model.unknowns import Unknowns
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
-from torchrs._solver.unknowns import Unknowns
 
 from . import _measured
 from ._config import TrainingConfig

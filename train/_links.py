@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from torchrs._estimation.likelihood import student
-from torchrs._general.direct_path import fit_direct_path
-from torchrs._general.network import EARLIER, OFFSETS, SCOUT_TAILS, GeneralNetwork, Links
-from torchrs._general.scope import BANDWIDTHS_HZ, CARRIERS_HZ, MOST_SPACING
+from torchrs._frontends.general.direct_path import fit_direct_path
+from torchrs._frontends.general.network import ACQUISITION_TAILS, EARLIER, OFFSETS, GeneralNetwork, Links
+from torchrs._frontends.general.scope import BANDWIDTHS_HZ, CARRIERS_HZ, MOST_SPACING
+from torchrs._frontends.receiver.dense import TailBases, fit_dense_multipath
 from torchrs._model.responses import energy, phasor, power, wrap
 from torchrs._model.sampler import Draws
+from torchrs._positioning.likelihood import student
 from torchrs._scene import SPEED_OF_LIGHT
-from torchrs._solver.dense import TailBases, fit_dense_multipath
 
 from ._config import TrainingConfig
 from ._rooms import MIRRORED, SPECULAR, Paths, Rooms
@@ -23,13 +23,14 @@ Batch = dict[str, Tensor]
 _SUBCARRIERS, _ANTENNAS = 24, 16  # the answers are in cells, so larger sizes need no examples
 # Antennas along the axis that is looked at, and across it.
 _ARRAYS = [(8, 1)] * 7 + [(4, 1), (4, 1), (6, 1), (12, 1), (16, 1), (2, 1), (4, 2), (4, 4), (2, 4), (8, 2), (1, 6)]
-_WRONG = 0.3  # of the scout's guesses point at another path, or at nothing
+_WRONG = 0.3  # of the coarse guesses point at another path, or at nothing
 _GIVEN = 0.2  # of the scenes give their own dense multipath, so that what is left of it is not whitened
+_CLEAR_DB = 6.0  # the loss behind a knife edge that just touches the ray. Up to there, the phase is of use.
 _USABLE_DB = 10.0  # a line of sight that loses less still gives its angle and its delay
 
 
 def draw_links(draws: Draws, config: TrainingConfig, count: int) -> Batch:
-    """`count` snapshots of six links, with a coarse guess for the scout and a fine one for the reader."""
+    """`count` snapshots of six links, with a coarse guess for acquisition and a fine one for refinement."""
     rooms = Rooms(draws, count, 6)
     wavelength = SPEED_OF_LIGHT / rooms.shared(*map(math.log, CARRIERS_HZ)).exp()
     # Bands in the middle of the range are the usual ones, and the hardest: they resolve some echoes and not others.
@@ -59,7 +60,7 @@ def draw_links(draws: Draws, config: TrainingConfig, count: int) -> Batch:
         "coarse": coarse,
         "fine": _fine_guess(rooms, energy(y, 2) / thermal),
         "usable": right & (paths.loss_db < _USABLE_DB),
-        "clear": paths.loss_db == 0,
+        "clear": paths.loss_db < _CLEAR_DB,
     }
 
 
@@ -125,19 +126,19 @@ def _fine_guess(rooms: Rooms, snr: Tensor) -> Tensor:
 
 
 def link_errors(network: GeneralNetwork, batch: Batch) -> Tensor:
-    """Rows [B × N, 3] of the loss and, where the link is clear, the reader's errors in phase (rad) and delay (m)."""
+    """Rows [B × N, 3] of the loss and, where the link is clear, the refinement's errors in phase (rad) and delay (m)."""
     offsets = batch["swing"].new_tensor(OFFSETS)
     beams = phasor(-offsets[:, None] * batch["swing"][..., None, :]) * batch["steering"][..., :1, :].abs()
     names = ("cells", "cosines", "distance", "rise", "expected", "directive")
     links = Links(beams=torch.nn.functional.normalize(beams, dim=-1), **{name: batch[name] for name in names})
-    loss, errors = _reader_loss(network, batch, links)
-    loss = loss + _scout_loss(network, batch, links)
+    loss, errors = _refinement_loss(network, batch, links)
+    loss = loss + _acquisition_loss(network, batch, links)
     return torch.cat(
         [loss[..., None], errors.detach().abs().masked_fill(~batch["clear"][..., None], math.nan)], -1
     ).flatten(0, 1)
 
 
-def _aimed(batch: Batch, guess: Tensor) -> Tensor:
+def _steered(batch: Batch, guess: Tensor) -> Tensor:
     return batch["steering"][..., 0, :] * phasor(guess[..., 1:] * batch["swing"])
 
 
@@ -145,26 +146,30 @@ def _cost(miss: Tensor, scale: Tensor, tails: Tensor) -> Tensor:
     return student((miss / scale).square(), tails, 1) + scale.log()
 
 
-def _scout_loss(network: GeneralNetwork, batch: Batch, links: Links) -> Tensor:
+def _acquisition_loss(network: GeneralNetwork, batch: Batch, links: Links) -> Tensor:
     y, guess, usable = batch["y"], batch["coarse"], batch["usable"].float()
     taps = y @ _spectra(guess[..., :1] + guess.new_tensor(OFFSETS + EARLIER)).mH
-    hint = network.look(taps * _aimed(batch, guess).conj()[..., None], energy(y, 2), links)
-    cost = _cost(hint.step[..., 0, :] + guess, hint.scale[..., 0, :], guess.new_tensor(SCOUT_TAILS)).sum(-1)
-    return usable * cost / 2 + 2 * binary_cross_entropy_with_logits(hint.log_odds[..., 0], usable, reduction="none")
+    correction = network.acquire(taps * _steered(batch, guess).conj()[..., None], energy(y, 2), links)
+    cost = _cost(
+        correction.step[..., 0, :] + guess, correction.scale[..., 0, :], guess.new_tensor(ACQUISITION_TAILS)
+    ).sum(-1)
+    return usable * cost / 2 + 2 * binary_cross_entropy_with_logits(
+        correction.log_odds[..., 0], usable, reduction="none"
+    )
 
 
-def _reader_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tuple[Tensor, Tensor]:
+def _refinement_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tuple[Tensor, Tensor]:
     """The true line of sight has the phase 0, and lies at −`fine` from the guess."""
     guess, clear = batch["fine"], batch["clear"].float()
-    turns, aim = _turns(guess.device), _aimed(batch, guess)
+    turns, direct_steering = _turns(guess.device), _steered(batch, guess)
     y = batch["y"] * phasor(guess[..., :1] * turns)[..., None, :]
     spectra = _spectra(batch["delays"])
     direct = spectra[..., :1, :]
-    own = [aim, aim, aim * 1j * batch["swing"]]
+    own = [direct_steering, direct_steering, direct_steering * 1j * batch["swing"]]
     # The echoes are laid out from the guess too. At their true angles they would give the guess's error away.
     moves = guess[..., 1:, None] * guess.new_tensor(MIRRORED)[:, None] * batch["swing"][..., None, :]
     steering = torch.cat([torch.stack(own, -2), batch["steering"][..., 1:, :] * phasor(moves)], -2)
-    spectra, antennas = torch.cat([direct, direct * -1j * turns, spectra], -2), (aim != 0).sum(-1)
+    spectra, antennas = torch.cat([direct, direct * -1j * turns, spectra], -2), (direct_steering != 0).sum(-1)
     samples = antennas * _SUBCARRIERS
     first = fit_direct_path(y, steering, spectra, batch["shares"], energy(y, 2) / samples.clamp_min(1))
     dense = fit_dense_multipath(
@@ -174,12 +179,14 @@ def _reader_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tuple[T
     dense.passed = torch.where(batch["whitened"][:, None], dense.passed, 1)
     path = fit_direct_path(dense.whiten(y), steering, dense.whiten(spectra), batch["shares"], dense.noise.float())
     taps = dense.whiten(_spectra(guess.new_tensor(OFFSETS)).expand(*clear.shape, -1, -1))
-    verdict = network.read(path, aim, torch.nn.functional.normalize(taps, dim=-1), dense, energy(y, 2), links)
-    bias, scale = verdict.bias[..., 0, :], verdict.scale[..., 0, :]
+    refinement = network.refine(
+        path, direct_steering, torch.nn.functional.normalize(taps, dim=-1), dense, energy(y, 2), links
+    )
+    bias, scale = refinement.bias[..., 0, :], refinement.scale[..., 0, :]
     miss = path.step + bias[..., :2] + guess
     phase = path.gain.angle() - (path.drift * guess).sum(-1) + bias[..., 2]
-    phase = wrap(phase - (verdict.slope[..., 0, :] * miss.detach()).sum(-1))
-    cost = _cost(torch.cat([miss, phase[..., None]], -1), scale, verdict.tails)
+    phase = wrap(phase - (refinement.slope[..., 0, :] * miss.detach()).sum(-1))
+    cost = _cost(torch.cat([miss, phase[..., None]], -1), scale, refinement.tails)
     loss = cost[..., :2].sum(-1) * (0.3 + 0.4 * clear) + clear * cost[..., 2]
-    loss = loss + 2 * binary_cross_entropy_with_logits(verdict.log_odds[..., 0], clear, reduction="none")
+    loss = loss + 2 * binary_cross_entropy_with_logits(refinement.log_odds[..., 0], clear, reduction="none")
     return loss, torch.stack([phase, miss[..., 0] * batch["cells"][..., 0]], -1)

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._files.calibration import Calibration, hardware
-from torchrs._initializers.aiming import clock_towards
+from torchrs._frontends.initializers.aiming import clock_towards
+from torchrs._frontends.receiver.receiver import Receiver
 from torchrs._model import arguments
 from torchrs._model.sampler import Sampler
 from torchrs._model.signal import SignalModel
@@ -16,7 +17,6 @@ from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import on_cpu
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._site.calibration.calibrate import check_units
-from torchrs._solver.receiver import Receiver
 
 _ADDED_NOISE_DB = (-20.0, 10.0)  # over a snapshot's own mean power
 _GAIN_SPREAD, _DROPPED = 0.2, 0.08  # nepers, and the share of stripes that are zeroed

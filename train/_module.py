@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchrs._base.paths import PathLike
-from torchrs._general.network import GeneralArchitecture, GeneralNetwork
-from torchrs._initializers.checkpoint import load_checkpoint, save_checkpoint, shipped
-from torchrs._initializers.network import Architecture, Network, check_learnable
+from torchrs._frontends.general.network import GeneralArchitecture, GeneralNetwork
+from torchrs._frontends.initializers.checkpoint import load_checkpoint, save_checkpoint, shipped
+from torchrs._frontends.initializers.network import Architecture, Network, check_learnable
 from torchrs._model import arguments
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import on_default_device
@@ -37,7 +37,9 @@ class InitializerModule(lightning.LightningModule):
         self.config = config
         self._network: Network | GeneralNetwork
         if scene is None:
-            self._network = GeneralNetwork(GeneralArchitecture(width=config.width, depth=config.depth), config.seed)
+            self._network = GeneralNetwork(
+                GeneralArchitecture(width=config.width, depth=config.depth, fits="whitened"), config.seed
+            )
         else:
             check_learnable(scene := Scene.load(scene))
             architecture = Architecture.for_scene(scene, config.width, config.depth, config.hypotheses)
@@ -50,6 +52,8 @@ class InitializerModule(lightning.LightningModule):
         """Take a checkpoint's network, or for "general" the shipped one, in place of a new one."""
         model = self._network.model if isinstance(self._network, Network) else None
         network = load_checkpoint(shipped(None) if checkpoint == "general" else checkpoint, model)[0]
+        if isinstance(network, GeneralNetwork):
+            network.architecture = network.architecture.model_copy(update={"fits": "whitened"})
         self._network = network.train().requires_grad_(True)
 
     def _errors(self, batch: Batch) -> Tensor:

@@ -25,6 +25,7 @@ _DIFFUSE, _COMPANIONS = 24, 3  # rays of a reverberant tail, and rays that arriv
 _REVERBERANT, _HALLS = 0.7, 0.3  # the shares of such rooms among those that are not as modelled
 _AS_MODELLED = 0.25  # of the rooms are as the paper's: single bounces and weak scatterers
 _MOST_BLOCKED, _MOST_BLOCKED_IN_HALLS = 0.45, 0.9  # of the lines of sight, in the most furnished room
+_SHADOW_PHASE = 0.08  # rad for each decibel of loss: the edge of a shadow keeps its phase, and its depth does not
 _TABLE = 0.75  # m
 
 
@@ -85,7 +86,8 @@ class Rooms:
         rough = torch.where(reverberant, self.shared(0.1, 1), 1)[..., None]  # what scatters is not mirrored
         echoes = torch.cat([reflected * present * rough, scattered], -1)
         echoes = echoes * (1j * self.each(0, 2 * math.pi, echoes.shape[-1])).exp()
-        echoes[..., 0] = 10 ** (-loss_db / 20) * (1j * blocked * self.each(-math.pi, math.pi)).exp()
+        echoes[..., 0] = 10 ** (-loss_db / 20) * (1j * _SHADOW_PHASE * loss_db * self.normal()).exp()
+        echoes[..., 0] *= self._ue_antenna(modelled)
         assumed = (torch.where(directive[..., None], pattern, 1) / length)[..., :SPECULAR].square()
         return Paths(
             length=length,
@@ -152,7 +154,7 @@ class Rooms:
         distance. The companions come from what is near the UE or the direct ray, and arrive almost with it.
         """
         distance, unit = direct.norm(dim=-1, keepdim=True), torch.nn.functional.normalize(direct, dim=-1)[..., None, :]
-        decay = (span.sqrt() * self.shared(0, 1.8).exp() * (0.3 * self.normal()).exp())[..., None]
+        decay = (span.sqrt() * self.shared(0, 2).exp() * (0.3 * self.normal()).exp())[..., None]
         onset = self.each(0, 1)[..., None] * torch.where(blocked[..., None], decay, 0.05 * decay)
         late = distance + onset - decay * self.each(1e-3, 1, _DIFFUSE).log()
         # They come from all sides, or mostly from the UE's, and mostly near the horizon.
@@ -166,14 +168,22 @@ class Rooms:
             * (self.shared(0, 0.8) * self.normal()).exp()
         )
         level = level * torch.where(blocked, self.each(-1.5, 0).exp(), 1) / math.sqrt(_DIFFUSE)
+        uneven = self.shared(-0.5, 1).clamp_min(0)[..., None]  # some tails are a few strong clusters
         tail = level[..., None] * late * self.normal(_DIFFUSE, dtype=torch.complex64)
+        tail = tail * (uneven * self.normal(_DIFFUSE) - uneven.square()).exp()
 
-        near = distance + self.each(0, 1, _COMPANIONS).square() * self.shared(0, 1.5)[..., None]
-        beside = unit + self.normal(_COMPANIONS, 3) * self.shared(0.03, 0.3)[..., None, None]
-        size = (self.shared(-5.5, -2.3) + 0.5 * self.normal()).exp()[..., None]
+        near = distance + self.each(0, 1, _COMPANIONS).square() * self.shared(-1, 1.5).clamp_min(0)[..., None]
+        beside = unit + self.normal(_COMPANIONS, 3) * self.shared(0.02, 0.25)[..., None, None]
+        share = (self.shared(-3.5, -0.7) + 0.4 * self.normal()).exp()  # of the tail's amplitude
+        size = (share * level * distance[..., 0] * math.sqrt(_DIFFUSE / _COMPANIONS))[..., None]
         directions = torch.nn.functional.normalize(torch.cat([bearing, beside], -2), dim=-1)
         gains = torch.cat([tail, size * self.normal(_COMPANIONS, dtype=torch.complex64)], -1)
         return directions * torch.cat([late, near], -1)[..., None], gains
+
+    def _ue_antenna(self, modelled: Tensor) -> Tensor:
+        """The amplitude towards each stripe. A handset's has lobes and nulls, and its polarisation is mismatched."""
+        depth = self.shared(-1.2, 0.7).clamp_min(0) * ~modelled
+        return (1 + depth * self.normal(dtype=torch.complex64)).abs() / (1 + depth.square()).sqrt()
 
     def _axes(self) -> Tensor:
         """[3, 3], as a `Mount`'s. Some stripes are turned, as on a slanted wall, and some tilted."""

@@ -10,6 +10,6 @@ weight_decay: 0.01
 width: 256
 depth: 3
 
-sdnr_db: [-6, 36]        # of all paths together, drawn uniformly
+sdnr_db: [-6, 44]        # of all paths together, drawn uniformly
 validation_size: 2048
 workers: 0

@@ -12,9 +12,10 @@ from torchrs._base.progress import progress_bar
 from torchrs._cli import inputs
 from torchrs._cli.printing import note, print_table, scaled
 from torchrs._estimator import Estimator
-from torchrs._general.scope import outside_scope
-from torchrs._initializers.checkpoint import shipped
-from torchrs._initializers.rml import RMLInitializer
+from torchrs._frontends.general.scope import outside_scope
+from torchrs._frontends.initializers.checkpoint import shipped
+from torchrs._frontends.initializers.rml import RMLInitializer
+from torchrs._frontends.receiver.observation import screen
 from torchrs._model import arguments
 from torchrs._model.responses import Responses
 from torchrs._model.simulation import simulate
@@ -23,7 +24,6 @@ from torchrs._model.tables import check_device
 from torchrs._plots.comparison import draw_comparison
 from torchrs._scene import Scene
 from torchrs._site.calibration.calibrate import check_units
-from torchrs._solver.observation import screen
 from torchrs._studies.comparison import compare
 from torchrs._studies.tables import write_csv
 

@@ -11,8 +11,8 @@ import torch
 import torch.distributed as dist
 
 from torchrs._base.errors import one_line
-from torchrs._estimation.result import Estimate, join_estimates
 from torchrs._model.tables import check_device
+from torchrs._positioning.estimate import Estimate, join_estimates
 
 # A rank may be hours behind the others. One that dies is noticed at once, because its connections close.
 _PATIENCE = timedelta(days=14)

@@ -17,11 +17,11 @@ from torchrs._cli import inputs
 from torchrs._cli.distributed import Team
 from torchrs._cli.printing import note, print_pairs
 from torchrs._cli.summary import summarise
-from torchrs._estimation.result import Estimate, Status, join_estimates, labelled
 from torchrs._estimator import Estimator
 from torchrs._files import estimates, tum
 from torchrs._files.reader import SnapshotReader
 from torchrs._model import arguments
+from torchrs._positioning.estimate import Estimate, Status, join_estimates, labelled
 from torchrs._scene import Scene
 
 
@@ -90,7 +90,7 @@ def conclude(
 
 
 def _stream(estimator: Estimator, reader: SnapshotReader, rows: range) -> Estimate:
-    size = estimator._frontend.chunk_size()
+    size = estimator._pipeline.chunk_size()
     parts = [estimator(torch.zeros(0, *reader.scene.shape, dtype=torch.complex64)).to("cpu")]
     with progress_bar("Estimating", len(rows)) as advance:
         for first in rows[::size]:

@@ -14,7 +14,7 @@ from torchrs._base.paths import PathLike
 from torchrs._cli.printing import note
 from torchrs._files.positions import load_positions
 from torchrs._files.reader import SnapshotReader, open_snapshots
-from torchrs._frontend import for_any_scene
+from torchrs._frontends.choice import for_any_scene
 from torchrs._scene import Scene
 from torchrs._site.check.check import Report, examine
 from torchrs._site.check.findings import Finding

@@ -149,7 +149,7 @@ def build_parser() -> argparse.ArgumentParser:
     _snapshots(sub, optional=True)
     _folder(sub, "compare")
     sub.add_argument(
-        "--init", nargs="+", choices=["general", "learned", "grid", "rml"], help="default: all that can run"
+        "--init", nargs="+", choices=["auto", "general", "learned", "grid", "rml"], help="default: all that can run"
     )
     sub.add_argument(
         "--count", type=int, metavar="B", help="snapshots at each SDNR (default 512; fewer if rml is slow)"
@@ -221,7 +221,9 @@ def _file_options(sub: argparse.ArgumentParser) -> None:
 
 
 def _reader(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("--init", choices=["grid", "learned", "general"], default="grid", help="what reads the snapshots")
+    sub.add_argument(
+        "--init", choices=["auto", "grid", "learned", "general"], default="auto", help="what reads the snapshots"
+    )
     sub.add_argument("--checkpoint", metavar="FILE", help="a general network's weights, for --init learned")
 
 
@@ -240,9 +242,9 @@ def _estimate(sub: argparse.ArgumentParser) -> None:
     _output(sub, ".npz, .csv, .mat, or .tum for a TUM trajectory of each UE")
     sub.add_argument(
         "--init",
-        choices=["grid", "rml", "learned", "general"],
-        default="grid",
-        help="rml is the paper's algorithm; general is the network for any room; "
+        choices=["auto", "grid", "rml", "learned", "general"],
+        default="auto",
+        help="auto picks grid or general from the scene; rml is the paper's algorithm; general is the network for any room; "
         "learned is --checkpoint, else a preset's own network, else general",
     )
     _estimation(sub)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrs._cli.printing import scaled
-from torchrs._estimation.result import Estimate, Status
+from torchrs._positioning.estimate import Estimate, Status
 from torchrs._scene import Scene
 from torchrs._studies import metrics
 

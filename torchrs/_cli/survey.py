@@ -83,7 +83,7 @@ def _print(site: Site, folder: Path) -> None:
             "room": mapped(site),
             "reflections": site.scene.reflections,
             "multipath map": "none" if hardware.map_points is None else f"{len(hardware.map_points)} points",
-            "verdict": "do not rely on this survey: see the warnings" if site.concerns else "good",
+            "refinement": "do not rely on this survey: see the warnings" if site.concerns else "good",
             "wrote": f"{', '.join(_FILES)} in {folder}",
         }
     )

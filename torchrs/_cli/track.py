@@ -7,8 +7,8 @@ from torchrs._base.progress import progress_bar
 from torchrs._cli import inputs
 from torchrs._cli.estimate import check_outputs, check_tracks, conclude
 from torchrs._cli.printing import note
-from torchrs._estimation.result import labelled
 from torchrs._model.tables import check_device
+from torchrs._positioning.estimate import labelled
 from torchrs._scene import Scene
 from torchrs._tracking.timing import timing
 from torchrs._tracking.tracker import Tracker

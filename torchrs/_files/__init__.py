@@ -1,1 +1,1 @@
-"""Reading and writing snapshots and estimates."""
+"""Located and writing snapshots and estimates."""

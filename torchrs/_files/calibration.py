@@ -75,6 +75,7 @@ class Calibration:
     pattern: Tensor | None = None
     held_out_median: float | None = None
     poor: bool = False
+    spots: int | None = None
 
     @on_cpu
     def correction(self, scene: SceneLike | None = None) -> Tensor:
@@ -208,6 +209,16 @@ def usual_misfit(calibration: Calibration | None, arrays: bool) -> float | None:
     if arrays and calibration.held_out_median is None and calibration.unexplained > _ROOM_LEAVES:
         return None
     return min(calibration.unexplained, 0.9)
+
+
+def absorbs_multipath(calibration: Calibration | None) -> bool:
+    """A calibration at only a few spots takes their multipath for the hardware's.
+
+    Files from before version 4 do not count their spots. But one whose spots were held out had enough of them.
+    """
+    if calibration is None or calibration.held_out_median is not None:
+        return False
+    return 0 < (calibration.spots or calibration.snapshots) < FEWEST_SPOTS
 
 
 def shared_pattern(calibration: Calibration | None) -> Tensor | None:

@@ -13,9 +13,9 @@ from torchrs._base.columns import column_names
 from torchrs._base.errors import InputError, one_line
 from torchrs._base.labels import as_array, as_column, ue_labels
 from torchrs._base.paths import PathLike, check_input, check_output, whole_file
-from torchrs._estimation.result import OPTIONAL, SHAPES, Estimate, as_batch
 from torchrs._files.containers import open_container, write_arrays
 from torchrs._files.tum import save_tum
+from torchrs._positioning.estimate import OPTIONAL, SHAPES, Estimate, as_batch
 
 SUFFIXES = (".npz", ".csv", ".mat", ".tum")
 _TYPES = {"status": torch.int64, "fallback": torch.bool}

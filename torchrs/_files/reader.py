@@ -1,4 +1,4 @@
-"""Reading any rows of snapshot files; from .npy and HDF5 files, without loading the rest."""
+"""Located any rows of snapshot files; from .npy and HDF5 files, without loading the rest."""
 
 import os
 import warnings

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torchrs._base.errors import InputError
-from torchrs._initializers.delay import DelayProfile
+from torchrs._frontends.initializers.delay import DelayProfile
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torchrs._base.errors import InputError
 from torchrs._base.labels import as_array
 from torchrs._base.paths import whole_file
-from torchrs._estimation.result import Estimate
+from torchrs._positioning.estimate import Estimate
 
 NO_TIME = "A TUM trajectory needs each snapshot's time. Add 'time', or write .npz, .csv or .mat."
 

@@ -8,6 +8,8 @@ import numpy as np
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._scene.layout import centres, mounts, reflecting_walls, surfaces, walls_inside_region
 
+NEAR_CELLS = 18  # resolution cells behind a line of sight: a later echo leaks less than −35 dB into it
+
 
 def resolution(scene: Scene) -> float:
     """The path-length difference that the bandwidth resolves."""
@@ -55,6 +57,11 @@ def wall_excess(scene: Scene) -> float:
     pairs = zip(centres(scene), reflecting_walls(scene), strict=True)
     excess = (2 * min(abs(walls[i].distance(centre)), reach[i]) for centre, seen in pairs for i in seen)
     return float(max(excess, default=0.0))
+
+
+def is_hall(scene: Scene) -> bool:
+    """The region is longer than the stretch of delays that bears on a line of sight."""
+    return diagonal(scene) > NEAR_CELLS * resolution(scene)
 
 
 def gives_angles(scene: Scene) -> bool:

@@ -13,7 +13,7 @@ import scipy.sparse as sparse
 import scipy.sparse.linalg
 from numpy.typing import NDArray
 
-from torchrs._estimation.likelihood import student_weight
+from torchrs._positioning.likelihood import student_weight
 
 Array = NDArray[Any]
 S = TypeVar("S")

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrs._estimation.result import Estimate
 from torchrs._estimator import Estimator
+from torchrs._positioning.estimate import Estimate
 from torchrs._tracking.tracker import Tracker
 
 STORED = Path(__file__).with_suffix(".npz")

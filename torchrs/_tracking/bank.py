@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
-from torchrs._estimation.evidence import Evidence, Modes
-from torchrs._estimation.mixture import NEVER, Mixture
-from torchrs._frontend import Frontend
+from torchrs._pipeline import Pipeline
+from torchrs._positioning.evidence import Evidence, Modes
+from torchrs._positioning.mixture import NEVER, Mixture
 from torchrs._tracking import integrity, lasting
 from torchrs._tracking.motion import Motion
 from torchrs._tracking.state import State
@@ -27,15 +27,15 @@ class Tracks(Batch):
     slack: Tensor  # [U, D] m: the move that has not yet counted as travel
     travelled: Tensor  # [U] m
     guessed: Tensor  # [U]: the share of the lasting errors whose size the scene does not give
-    dwell: Tensor  # [U]: n, how many snapshots have seen the present multipath
-    news: Tensor  # [U]: the share of an independent snapshot that the last one was worth
+    repeats: Tensor  # [U]: n, how many snapshots have seen the present multipath
+    independence: Tensor  # [U]: the share of an independent snapshot that the last one was worth
 
 
 class Bank:
     """Without `cycles` it follows the float solutions alone."""
 
-    def __init__(self, frontend: Frontend, acceleration: float, cycles: bool) -> None:
-        self.state = State(frontend, cycles)
+    def __init__(self, pipeline: Pipeline, acceleration: float, cycles: bool) -> None:
+        self.state = State(pipeline, cycles)
         self.motion, self.size = Motion(self.state, acceleration), _FILTERS if cycles else _FLOAT_FILTERS
 
     def new(self, count: int) -> Tracks:
@@ -51,13 +51,13 @@ class Bank:
             slack=zeros(count, state.axes),
             travelled=zeros(count),
             guessed=zeros(count),
-            dwell=zeros(count),
-            news=zeros(count) + 1,
+            repeats=zeros(count),
+            independence=zeros(count) + 1,
         )
 
     def predict(self, tracks: Tracks, interval: Tensor) -> Mixture:
         """The belief after `interval` [U] s."""
-        return self.motion.predict(tracks.belief, interval, tracks.pruned, tracks.news)
+        return self.motion.predict(tracks.belief, interval, tracks.pruned, tracks.independence)
 
     def update(self, tracks: Tracks, predicted: Mixture, evidence: Evidence, interval: Tensor) -> Tracks:
         """It overwrites the lasting errors of `predicted`."""
@@ -72,15 +72,15 @@ class Bank:
         children = with_position(state, predicted, modes, noise[:, :axes, :axes], evidence.tails, self.size)
         # The states hold what lasts of an error's Gaussian part. That a stripe is blocked, or far off, lasts as well:
         # of n snapshots whose errors correlate by ρ, each is worth 1 / (1 + (n − 1) ρ²).
-        dwell = tracks.dwell * (-renewing / lasting.CLUTTER_LENGTH).exp() + 1
+        repeats = tracks.repeats * (-renewing / lasting.CLUTTER_LENGTH).exp() + 1
         clutter = errors.share(errors.clutter)[:, 0]
-        news = 1 / (1 + (dwell - 1) * clutter.square())
+        independence = 1 / (1 + (repeats - 1) * clutter.square())
         if state.learns_phases:  # then θ takes up what lasts, and a relock must count in full
-            news = torch.ones_like(news)
+            independence = torch.ones_like(independence)
         if state.stripes:
             noisy = replace(evidence, variance=lasting.diagonal(noise)[:, axes:])
             stays = errors.share(errors.echoes + errors.clutter)[:, axes:]
-            children = with_phases(state, children, *self._as_measured(noisy), stays, news)
+            children = with_phases(state, children, self._as_measured(noisy), stays, independence)
         belief = replace(children.belief, log_weight=children.belief.log_weight.log_softmax(1).clamp_min(NEVER))
         belief, faults = belief.merged(state.motion, state.phases), tracks.faults
         if state.stripes:
@@ -88,33 +88,33 @@ class Bank:
         return Tracks(
             belief=belief,
             faults=faults,
-            pruned=children.pruned.clamp_max(1) * news,
+            pruned=children.pruned.clamp_max(1) * independence,
             level=level,
             slack=slack,
             travelled=tracks.travelled + moved,
             guessed=errors.guessed(axes),
-            dwell=dwell,
-            news=news,
+            repeats=repeats,
+            independence=independence,
         )
 
     def _fault_ratios(self, belief: Mixture, evidence: Evidence) -> Tensor:
         """At the likeliest filter's place, as far as it has locked on a cycle."""
-        state, (measured, wavenumber) = self.state, self._as_measured(evidence)
-        phases = measured.phases_at(evidence.move_to(belief.mean[:, :1, state.position]), wavenumber)[..., 0]
+        state, measured = self.state, self._as_measured(evidence)
+        phases = measured.phases_at(evidence.move_to(belief.mean[:, :1, state.position]))[..., 0]
         locked = (-(state.wavenumber**2) * belief.variance[:, 0, state.position].amin(-1, keepdim=True)).exp()
         return locked * integrity.log_ratios(state, evidence, phases - belief.mean[:, 0, state.phases])
 
-    def _as_measured(self, evidence: Evidence) -> tuple[Evidence, float]:
-        """The phases in the form that the state holds them, and the wavenumber of their curvature."""
-        state = self.state
-        if not state.learns_phases:
-            return evidence, state.wavenumber
-        carrier = state.wavenumber * evidence.ray[..., : state.axes] / evidence.distance[..., None]
-        arriving = evidence.phase - state.wavenumber * evidence.distance
-        return replace(evidence, phase=arriving, slope=evidence.slope - carrier), 0.0
+    def _as_measured(self, evidence: Evidence) -> Evidence:
+        """The phases in the form that the state holds them."""
+        if not self.state.learns_phases:
+            return evidence
+        carrier = (evidence.wavenumber / evidence.distance)[..., None] * evidence.ray[..., : self.state.axes]
+        return replace(
+            evidence, phase=evidence.arriving, slope=evidence.slope - carrier, wavenumber=0 * evidence.wavenumber
+        )
 
 
-def _ranked_anew(modes: Modes, news: Tensor) -> Modes:
-    """Multipath ranks a coherent search's peaks alike over half a wavelength, so their odds count by `news` [U]."""
+def _ranked_anew(modes: Modes, independence: Tensor) -> Modes:
+    """Multipath ranks a coherent search's peaks alike over half a wavelength, so their odds count by `independence` [U]."""
     top = modes.probability.amax(1, keepdim=True)
-    return replace(modes, probability=(top * (modes.probability / top) ** news[:, None]).nan_to_num(0))
+    return replace(modes, probability=(top * (modes.probability / top) ** independence[:, None]).nan_to_num(0))

@@ -9,10 +9,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchrs._estimation.evidence import Evidence
-from torchrs._estimation.likelihood import phase_density, student_weight
-from torchrs._estimation.posterior import INCOHERENT
 from torchrs._model.responses import wrap
+from torchrs._positioning.cycles import INCOHERENT
+from torchrs._positioning.evidence import Evidence
+from torchrs._positioning.likelihood import phase_density, student_weight
 from torchrs._tracking.lasting import INDEPENDENT_LENGTH, diagonal
 from torchrs._tracking.state import State
 

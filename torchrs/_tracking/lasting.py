@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
-from torchrs._estimation.evidence import Evidence
-from torchrs._estimation.likelihood import student_weight
-from torchrs._estimation.mixture import Mixture
+from torchrs._positioning.evidence import Evidence
+from torchrs._positioning.likelihood import student_weight
+from torchrs._positioning.mixture import Mixture
 from torchrs._tracking.motion import RESTARTS
 from torchrs._tracking.state import State
 

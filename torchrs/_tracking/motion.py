@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrs._estimation.mixture import Mixture
+from torchrs._positioning.mixture import Mixture
 from torchrs._tracking.state import State
 
 BIRTHS, RESTARTS = 4, 2  # filters that a prediction puts at its front, and how many of them start afresh
@@ -40,10 +40,10 @@ class Motion:
             log_weight=box.new_zeros(count, 1),
         )
 
-    def predict(self, belief: Mixture, interval: Tensor, pruned: Tensor, news: Tensor) -> Mixture:
+    def predict(self, belief: Mixture, interval: Tensor, pruned: Tensor, independence: Tensor) -> Mixture:
         """The belief after `interval` [U] s, led by the births. The mass `pruned` [U] returns as a slipped cycle.
 
-        A snapshot that is only partly `news` [U] cannot show a slip either.
+        A snapshot that is only partly `independence` [U] cannot show a slip either.
         """
         state, seconds = self.state, interval[:, None].abs()
         best = belief.components(slice(1))
@@ -55,7 +55,7 @@ class Motion:
 
         whole = belief.marginal(state.motion).collapsed().padded(state.size)
         relock = (RELOCKS * seconds).clamp_max(_MOST_RELOCKS * state.learns_phases)
-        moving = born(whole, self.slip + self.site, _SLIPS * seconds * news[:, None] + pruned[:, None]).beside(
+        moving = born(whole, self.slip + self.site, _SLIPS * seconds * independence[:, None] + pruned[:, None]).beside(
             born(best, self.turn, _TURNS * seconds),
             born(best, self.relock, relock),
             belief,

@@ -3,15 +3,14 @@
 import warnings
 from dataclasses import replace
 
-import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._base.batch import choose
-from torchrs._estimation.evidence import Evidence
-from torchrs._estimation.result import Estimate, Status
-from torchrs._frontend import Frontend
-from torchrs._model.responses import phasor, wrap
-from torchrs._solver.units import to_offsets
+from torchrs._frontends.front_end import Located
+from torchrs._positioning.estimate import Estimate
+from torchrs._positioning.locator import Locator
+from torchrs._positioning.report import with_confidence
 from torchrs._tracking.integrity import HEIGHT, PHASES, trust
 from torchrs._tracking.smoothing import Tracked
 
@@ -22,50 +21,27 @@ _UNTRUE_HEIGHT = (
 )
 
 
-def report(frontend: Frontend, own: Estimate, seen: Evidence, tracked: Tracked, alone: Tensor) -> Estimate:
+def report(locator: Locator, found: Located, tracked: Tracked, alone: Tensor) -> Estimate:
     """The estimate at the tracked places, or the snapshot's own where its neighbours add nothing: `alone` [B]."""
-    model, axes = frontend.model, frontend.unknowns.axes
-    pad, radius = torch.nn.functional.pad, model.scene.wavelength / 4
-    position = torch.cat([tracked.state[:, :axes], own.position[:, axes:]], 1)
-    position = model.geometry.plan.confine(position.clamp(*frontend.unknowns.ue_box))
-    ours = replace(
-        own,
-        position=position,
-        position_covariance=pad(tracked.covariance, (0, 3 - axes) * 2),
-        confidence=tracked.confidence * trust(tracked.faults, radius),
-        # The neighbours vouch for a snapshot that is too weak by itself.
-        status=own.status.masked_fill(
-            (own.status == int(Status.NOT_CONVERGED)) & (tracked.confidence > 0.5), int(Status.OK)
-        ),
+    own, axes, known = found.estimate, locator.unknowns.axes, (0, 3 - locator.unknowns.axes)
+    place = tracked.state[:, :axes].clamp(*locator.unknowns.ue_box[:, :axes])
+    solution = replace(
+        found.solution,
+        position=own.position + pad(place - own.position[:, :axes], known),
+        covariance=pad(tracked.covariance, known * 2),
     )
-    if model.scene.sync == "phase" and seen.phase.shape[1]:
-        ours = _with_offsets(frontend, ours, seen, position[:, :axes])
-    misfit = (own.status == int(Status.MODEL_MISFIT)) | (tracked.faults[:, PHASES] > 0.5)
-    ours.status = ours.status.masked_fill(misfit, int(Status.MODEL_MISFIT))
-    ours.confidence = ours.confidence.masked_fill(misfit, 0)
-    agree = (own.position - position).norm(dim=-1) < radius
+    if locator.model.scene.sync == "phase" and found.evidence.phase.shape[1]:
+        solution = locator.at(found.evidence, place, tracked.covariance, tracked.confidence)
+    solution = with_confidence(solution, tracked.confidence * trust(tracked.faults, locator.radius), locator.radius)
+    solution.incoherent = found.solution.incoherent | (tracked.faults[:, PHASES] > 0.5)
+    # The neighbours vouch for a snapshot that is too weak by itself.
+    vouched, seen = tracked.confidence > 0.5, found.diagnostics
+    ours = locator.report(solution, replace(seen, detected=seen.detected | vouched, converged=seen.converged | vouched))
+    agree = (own.position - ours.position).norm(dim=-1) < locator.radius
     alone = alone & (agree | (own.confidence >= ours.confidence) | (ours.confidence < 0.5))
-    return replace(choose(alone, own, ours), velocity=pad(tracked.state[:, axes:], (0, 3 - axes)))
+    return replace(choose(alone, own, ours), velocity=pad(tracked.state[:, axes:], known))
 
 
 def warn_of_faults(tracked: Tracked) -> None:
     if (tracked.faults[:, HEIGHT] > _NOTICED).any():
         warnings.warn(_UNTRUE_HEIGHT, stacklevel=2)
-
-
-def _with_offsets(frontend: Frontend, estimate: Estimate, seen: Evidence, position: Tensor) -> Estimate:
-    """The clock, the phases and the lines of sight as they are at another position [B, D]."""
-    move = seen.move_to(position[:, None])
-    phases, clear = seen.phases_at(move, frontend.wavenumber)[..., 0], seen.line_of_sight
-    concentration = 1 / seen.variance
-    shared = (clear / (seen.variance + 0.05) * phasor(phases)).sum(-1, keepdim=True).angle()
-    clock_offset, offsets = to_offsets(frontend.model, seen.clock_at(move[..., 0]), torch.cat([shared, phases], 1))
-    # Von Mises against uniform, at half the concentration: the shared phase has an error too.
-    ratio = (concentration / 2 * (wrap(phases - shared).cos() - 1)).exp() / torch.special.i0e(concentration / 2)
-    return replace(
-        estimate,
-        clock_offset=clock_offset,
-        phase_offset=offsets[:, 0],
-        stripe_phase_offsets=offsets[:, 1:],
-        line_of_sight=clear * ratio / (clear * ratio + 1 - clear),
-    )

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrs._base.batch import Batch, put, rows_where, take
-from torchrs._estimation.confidence import within
-from torchrs._estimation.evidence import UNKNOWN, Evidence
-from torchrs._estimation.posterior import posterior
 from torchrs._model.responses import phasor, wrap
+from torchrs._positioning.cycles import likeliest_cycle
+from torchrs._positioning.evidence import Evidence
+from torchrs._positioning.observables import UNKNOWN
+from torchrs._positioning.report import within
 from torchrs._tracking.motion import RELOCKS
 from torchrs._tracking.smoothing import Tracked
 from torchrs._tracking.state import Phases, State
@@ -78,16 +79,15 @@ def with_others(
         return tracked
     own, pool, axes = take(tracked, rows), take(pool, rows), state.axes
     between = (own.spread.square() - own.covariance.diagonal(dim1=1, dim2=2)).clamp_min(0).diag_embed()
-    seen = take(evidence, rows).around(own.state[:, :axes], own.covariance + between, state.wavenumber)
+    seen = take(evidence, rows).around(own.state[:, :axes], own.covariance + between)
     seen = replace(seen, phase=wrap(seen.phase - pool.total.angle())).with_noise(variance[rows])
-    found = posterior(seen, state.wavenumber)
-    covariance = found.candidates.covariance
-    chance = (found.mass + found.support)[:, 0] * found.candidates.coverage * (-RELOCKS * pool.age).exp()
+    cycle, radius = likeliest_cycle(seen), state.wavelength / 4
+    chance = cycle.chance(cycle.move, radius) * (-RELOCKS * pool.age).exp()
     helped = replace(
         own,
-        state=own.state + torch.nn.functional.pad(found.candidates.move[:, 0], (0, axes)),
-        covariance=covariance,
-        confidence=(chance * within(covariance, state.wavelength / 4)).nan_to_num(0).clamp(0, 1),
+        state=own.state + torch.nn.functional.pad(cycle.move, (0, axes)),
+        covariance=cycle.covariance,
+        confidence=chance * within(cycle.covariance, radius),
     )
     better = rows_where(helped.confidence > own.confidence)
     return put(tracked, rows[better], take(helped, better))

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, join, take
 from torchrs._base.slicing import slices
-from torchrs._estimation.confidence import within_if_guessed
-from torchrs._estimation.evidence import Evidence
-from torchrs._estimation.mixture import NEVER, Mixture, product
+from torchrs._positioning.evidence import Evidence
+from torchrs._positioning.mixture import NEVER, Mixture, product
+from torchrs._positioning.report import within
 from torchrs._tracking.bank import Bank, Tracks
 from torchrs._tracking.integrity import PRIOR
 from torchrs._tracking.lasting import INDEPENDENT_LENGTH
@@ -26,10 +26,11 @@ _MISPLACED = 0.15
 # The share of their log-odds that is then dropped, and of the error's size that counts as guessed. Over 64 sites in
 # `paper` with stripes 1 cm off, these take the sure and wrong rows from 3.7% to under 0.5%.
 _TEMPER, _GUESSED = 0.45, 0.2
+_RARELY, _LARGER = 0.3, 10.0  # so often, lasting multipath has so many times the variance that was guessed
 
 
 @dataclass(kw_only=True)
-class Side(Batch):
+class Pass(Batch):
     """What the snapshots on one side in time say of a UE."""
 
     belief: Mixture  # over the position and the velocity
@@ -49,13 +50,13 @@ class Tracked(Batch):
     faults: Tensor  # [B, 3]
 
 
-def side(state: State, tracks: Tracks, belief: Mixture) -> Side:
+def side(state: State, tracks: Tracks, belief: Mixture) -> Pass:
     """The lasting share is tr(P_pb P_bb⁻¹ P_bp) / tr(P_pp), in the likeliest filter."""
     covariance, p, b = tracks.belief.covariance[:, 0], state.position, state.lasting
     explained = covariance[:, p, b] @ torch.linalg.solve_ex(covariance[:, b, b], covariance[:, b, p])[0]
     share = explained.diagonal(dim1=1, dim2=2).sum(-1) / tracks.belief.variance[:, 0, p].sum(-1)
     misplaced = state.placement_variance / (state.placement_variance + _MISPLACED)
-    return Side(
+    return Pass(
         belief=replace(belief.marginal(state.motion), log_weight=belief.log_weight * (1 - _TEMPER * misplaced)),
         lasting=share.nan_to_num(1).clamp(0, 1),
         guessed=tracks.guessed.clamp_min(_GUESSED * misplaced),
@@ -65,12 +66,19 @@ def side(state: State, tracks: Tracks, belief: Mixture) -> Side:
     )
 
 
-def summarise(known: Side, radius: float, log_rest: Tensor) -> Tracked:
+def _within_if_guessed(covariance: Tensor, radius: float, guessed: Tensor) -> Tensor:
+    """`within`, where the share `guessed` [...] of the variance is multipath, whose size is only guessed."""
+    larger = covariance * (1 + (_LARGER - 1) * guessed[..., None, None])
+    usual, rare = within(torch.stack([covariance, larger]), radius)
+    return torch.lerp(usual, rare, _RARELY)
+
+
+def summarise(known: Pass, radius: float, log_rest: Tensor) -> Tracked:
     """The place that has the most mass within `radius`. `log_rest` [U] is mass that the mixture leaves out."""
     belief, axes = known.belief, known.belief.mean.shape[-1] // 2
     share = (belief.log_weight - torch.logaddexp(belief.log_weight.logsumexp(1), log_rest)[:, None]).exp()
     position, covariance = belief.mean[..., :axes] - belief.mean[:, :1, :axes], belief.covariance[..., :axes, :axes]
-    sharp = share * within_if_guessed(covariance, radius, (known.lasting * known.guessed)[:, None]).nan_to_num(0)
+    sharp = share * _within_if_guessed(covariance, radius, (known.lasting * known.guessed)[:, None])
     near = torch.cdist(position, position) < radius / 2
     rows = torch.arange(len(share), device=share.device)
     best = ((near * sharp[:, None]).sum(-1) + 1e-3 * sharp).argmax(1)
@@ -86,11 +94,11 @@ def summarise(known: Side, radius: float, log_rest: Tensor) -> Tracked:
 
 def smooth(
     bank: Bank, evidence: Evidence, schedule: Schedule, radius: float, tick: Callable[[], None]
-) -> tuple[Tracked, list[Side]]:
+) -> tuple[Tracked, list[Pass]]:
     """For each row of `evidence`, with what each side said. `tick` hears of each step."""
     state, stored, count = bank.state, min(_STORED, bank.size), len(evidence)
     # Tracks 2 i and 2 i + 1 are one UE's, forwards and backwards. The UEs with the most snapshots come first.
-    tracks, tables = bank.new(2 * schedule.ues), list[Side]()
+    tracks, tables = bank.new(2 * schedule.ues), list[Pass]()
     for rows, interval in schedule.both_ways():
         tracks = take(tracks, slice(len(rows)))
         predicted = bank.predict(tracks, interval)
@@ -108,7 +116,7 @@ def smooth(
     return join([_combined(take(tables[0], part), take(tables[1], part), radius) for part in parts]), tables
 
 
-def _combined(before: Side, after: Side, radius: float) -> Tracked:
+def _combined(before: Pass, after: Pass, radius: float) -> Tracked:
     """Both sides have seen the errors that last, so their product is too sure of the cycle and of the place.
 
     A track of length s holds 1 + s / L independent draws of them, and its two sides count 2 + s / L.

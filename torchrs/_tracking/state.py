@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
-from torchrs._estimation.mixture import Mixture
-from torchrs._frontend import Frontend
+from torchrs._pipeline import Pipeline
+from torchrs._positioning.mixture import Mixture
 from torchrs._scene import extents
 
 _LEAST_DOUBT = 0.01  # rad²: the multipath that a stretch of a walk leaves in a learned phase
@@ -27,22 +27,22 @@ class Phases(Batch):
 
 
 class State:
-    """For the site that `frontend` reads. Without `phases`, N is 0."""
+    """For the site that `pipeline` reads. Without `phases`, N is 0."""
 
-    def __init__(self, frontend: Frontend, phases: bool) -> None:
-        unknowns, self.geometry = frontend.unknowns, frontend.model.geometry
-        axes, stripes = self.axes, self.stripes = unknowns.axes, frontend.stripe_phases * phases
+    def __init__(self, pipeline: Pipeline, phases: bool) -> None:
+        unknowns, self.geometry = pipeline.unknowns, pipeline.model.geometry
+        axes, stripes = self.axes, self.stripes = unknowns.axes, pipeline.stripe_phases * phases
         self.position, self.velocity, self.motion = slice(axes), slice(axes, 2 * axes), slice(2 * axes)
         self.float_error, self.phase_error = slice(2 * axes, 3 * axes), slice(3 * axes, 3 * axes + stripes)
         self.lasting, self.phases = slice(2 * axes, 3 * axes + stripes), slice(3 * axes + stripes, None)
         self.size = 3 * axes + 2 * stripes
         self.box, self.height = unknowns.ue_box[:, :axes], unknowns.ue_box[0, 2]
-        self.wavenumber, self.wavelength = frontend.wavenumber, frontend.scene.wavelength
+        self.wavenumber, self.wavelength = pipeline.wavenumber, pipeline.scene.wavelength
         # rad²: a phase this uncertain is free, as it is far above what any doubt of the position gives.
-        self.free = 100 * (self.wavenumber * extents.diagonal(frontend.scene)) ** 2
+        self.free = 100 * (self.wavenumber * extents.diagonal(pipeline.scene)) ** 2
         self.tolerance, self.site_variance = unknowns.tolerance, unknowns.phase_variance()
-        self.dense_share = frontend.model.disturbance.dense_share()
-        self.learns_phases = phases and frontend.scene.sync == "frequency"
+        self.dense_share = pipeline.model.disturbance.dense_share()
+        self.learns_phases = phases and pipeline.scene.sync == "frequency"
         # A misplaced stripe's phase error turns with the ray. The rest of the site's stays.
         self.placement_variance = (self.wavenumber * self.tolerance.stripe_position_m) ** 2
         self.phase_variance = self.free if self.learns_phases else max(self.site_variance - self.placement_variance, 0)

@@ -14,26 +14,27 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, join, put, rows_where, take
 from torchrs._base.errors import InputError
+from torchrs._base.fusing import OneSize, fused
 from torchrs._base.labels import as_array
-from torchrs._estimation.evidence import Evidence
-from torchrs._estimation.mixture import Mixture
-from torchrs._estimation.result import Estimate, Status, labelled, with_scatterers
-from torchrs._estimation.source import Reading, Request
-from torchrs._frontend import Frontend, Rows
-from torchrs._initializers.beams import beam_size
+from torchrs._frontends.front_end import Located, Request
+from torchrs._frontends.initializers.beams import beam_size
+from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.tables import Tables, full_precision, on_default_device
+from torchrs._pipeline import Pipeline, Rows
+from torchrs._positioning.estimate import Estimate, Status, labelled
+from torchrs._positioning.evidence import Evidence
+from torchrs._positioning.mixture import Mixture
 from torchrs._scene import Scene, SceneLike
-from torchrs._solver.fusing import OneSize, fused
 from torchrs._tracking.bank import Bank, Tracks
 from torchrs._tracking.motion import BIRTHS
 from torchrs._tracking.report import report, warn_of_faults
-from torchrs._tracking.roster import Roster
 from torchrs._tracking.schedule import Schedule
 from torchrs._tracking.sharing import Reports, with_others
 from torchrs._tracking.smoothing import Tracked, side, smooth, summarise
 from torchrs._tracking.state import Phases, State
+from torchrs._tracking.table import TrackTable
 from torchrs._tracking.timing import time_column, timing, ue_column
 from torchrs._tracking.updates import OUTLIERS
 
@@ -58,7 +59,7 @@ class _Rows(Batch):
     """Valid snapshots, tracked."""
 
     rows: Tensor
-    reading: Reading
+    reading: Located
     tracked: Tracked
     alone: Tensor  # true where a neighbour in time cannot tell the cycle
     phases: Phases | None = None  # as each row's own filter knew them
@@ -80,7 +81,7 @@ class Tracker(Tables):
     """
 
     scene: Scene
-    _frontend: Frontend
+    _pipeline: Pipeline
     _acceleration: float
     _causal: bool
     _beam: float
@@ -93,10 +94,11 @@ class Tracker(Tables):
         super().__init__()
         if not isinstance(acceleration, numbers.Real) or not 0 < acceleration < math.inf:
             raise InputError(f"acceleration must be a positive number of m/s², not {acceleration!r}.")
-        self._frontend = Frontend(scene, **{"refinement": "default"} | options)
-        self.scene, self._acceleration, self._causal = self._frontend.scene, float(acceleration), causal
-        self._beam, self._radius = beam_size(self._frontend.model), self.scene.wavelength / 4
-        self._roster: Roster[_Live] | None = None
+        rml = options.get("init") == "rml" or isinstance(options.get("init"), RMLInitializer)
+        self._pipeline = Pipeline(scene, **({"refinement": "default"} if rml else {}) | options)
+        self.scene, self._acceleration, self._causal = self._pipeline.scene, float(acceleration), causal
+        self._beam, self._radius = beam_size(self._pipeline.model), self.scene.wavelength / 4
+        self._table: TrackTable[_Live] | None = None
         self._live, self._banks = OneSize(), {}
 
     def forward(
@@ -150,7 +152,7 @@ class Tracker(Tables):
             pilots: Complex [K] or [B, K]. Constant by default.
             time_unit: Of `time`, as for a call.
         """
-        y, known = arguments.snapshots(self.scene, y), self._roster
+        y, known = arguments.snapshots(self.scene, y), self._table
         if time is not None and (given := as_array(time)).ndim == 0:
             time = given.repeat(len(y))
         times = time_column(time, len(y), time_unit, None if known is None else known.times.max(initial=0))
@@ -161,20 +163,20 @@ class Tracker(Tables):
             known.judge(ues, times, time_unit)
         with self._working():
             pilots = arguments.any_pilots(self.scene, pilots, len(y))
-            step, self._roster = self._step(self._roster, y, pilots, times, ues, times.min(initial=np.inf) - _FORGOTTEN)
+            step, self._table = self._step(self._table, y, pilots, times, ues, times.min(initial=np.inf) - _FORGOTTEN)
             found = []
-            if step is not None and (roster := self._roster) is not None:
-                phases = step.phases and State(self._frontend, True).learned(roster.state.tracks.belief)
-                found = self._reported(step, [Reports(phases, roster.times, roster.ues)] if phases else [], times, ues)
+            if step is not None and (table := self._table) is not None:
+                phases = step.phases and State(self._pipeline, True).learned(table.state.tracks.belief)
+                found = self._reported(step, [Reports(phases, table.times, table.ues)] if phases else [], times, ues)
         return labelled(self._finished(found, len(y)), times, None if ue is None else ues)
 
     def reset(self) -> None:
         """Forget all UEs that `step` has seen."""
-        self._roster = None
+        self._table = None
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        with torch.inference_mode(), full_precision(self._frontend.model.device):
+        with torch.inference_mode(), full_precision(self._pipeline.model.device):
             yield
 
     def _track(
@@ -193,36 +195,32 @@ class Tracker(Tables):
         return self._finished(found, len(y))
 
     def _finished(self, found: _Found, count: int) -> Estimate:
-        estimate = self._frontend.completed([part for part, _ in found], [rows for _, rows in found], count)
-        if self._frontend.counts_scatterers:
-            estimate = with_scatterers(estimate, int(estimate.scatterer_count.max()) if count else 0)
+        estimate = self._pipeline.completed([part for part, _ in found], [rows for _, rows in found], count)
         return estimate if found else replace(estimate, velocity=estimate.position.clone())
 
     def _bank(self, phases: bool = True) -> Bank:
-        key = phases and self._frontend.steady_phases, self._frontend.model.device
+        key = phases and self._pipeline.steady_phases, self._pipeline.model.device
         if key not in self._banks:
-            self._banks[key] = Bank(self._frontend, self._acceleration, key[0])
+            self._banks[key] = Bank(self._pipeline, self._acceleration, key[0])
         return self._banks[key]
 
-    def _seen(self, reading: Reading) -> Evidence:
+    def _seen(self, reading: Located) -> Evidence:
         """The evidence, with the doubt that it has anything to do with the UE."""
         modes, misfit = reading.evidence.modes, reading.estimate.status == int(Status.MODEL_MISFIT)
         chance = torch.where(misfit, _MISFIT_CHANCE, 1 - OUTLIERS)[:, None]
         return replace(reading.evidence, modes=replace(modes, probability=modes.probability * chance))
 
-    def _read(self, y: Rows, pilots: Tensor | None, rows: Tensor, **options: Any) -> list[tuple[Reading, Tensor]]:
-        """`Frontend.chunks`, with room for the most scatterers, so that any two readings can be joined."""
-        most, chunks = self._frontend.most_scatterers, self._frontend.chunks(y, pilots, rows, **options)
-        return [(replace(part, estimate=with_scatterers(part.estimate, most)), valid) for part, valid in chunks]
+    def _read(self, y: Rows, pilots: Tensor | None, rows: Tensor, **options: Any) -> list[tuple[Located, Tensor]]:
+        return list(self._pipeline.chunks(y, pilots, rows, **options))
 
     def _near(self, position: Tensor, spread: Tensor) -> Tensor:
         """`Request.near` for predictions [B, D]."""
-        near = self._frontend.model.ue_region[0].repeat(len(position), 2, 1)
+        near = self._pipeline.model.ue_region[0].repeat(len(position), 2, 1)
         near[..., : position.shape[1]] = torch.stack([position, (spread.square() + _LEAST_HOLD**2).sqrt()], 1)
         return near
 
     def _followable(self, spread: Tensor) -> Tensor:
-        return (spread.amax(-1) < _FOLLOWABLE * self._beam) & (self._frontend.stripe_phases > 0)
+        return (spread.amax(-1) < _FOLLOWABLE * self._beam) & (self._pipeline.stripe_phases > 0)
 
     def _alone(self, gap: Tensor) -> Tensor:
         """Whether [B] a UE can stray by two wavelengths in `gap` seconds, so that a neighbour cannot tell its cycle."""
@@ -232,7 +230,7 @@ class Tracker(Tables):
         self, y: Rows, pilots: Tensor | None, times: NDArray, ues: NDArray, tick: Callable[[int], None]
     ) -> _Found:
         """Search every snapshot, smooth the float solutions, read again where that helps, then use the phases."""
-        device, searched = self._frontend.model.device, 0
+        device, searched = self._pipeline.model.device, 0
 
         def half(count: int) -> None:
             nonlocal searched
@@ -248,7 +246,7 @@ class Tracker(Tables):
             reading, rows = _in_order(parts)
             kept = rows.numpy(force=True)
             schedule = Schedule(times[kept], ues[kept], device)
-            if self._frontend.stripe_phases:
+            if self._pipeline.stripe_phases:
                 rough = smooth(self._bank(phases=False), self._seen(reading), schedule, self._beam, lambda: tick(0))[0]
                 reading = self._read_again(y, pilots, reading, rows, rough)
             tracked, sides = smooth(self._bank(), self._seen(reading), schedule, self._radius, lambda: tick(0))
@@ -259,7 +257,7 @@ class Tracker(Tables):
         tick(len(y) - len(y) // 2)
         return found
 
-    def _read_again(self, y: Rows, pilots: Tensor | None, reading: Reading, rows: Tensor, rough: Tracked) -> Reading:
+    def _read_again(self, y: Rows, pilots: Tensor | None, reading: Located, rows: Tensor, rough: Tracked) -> Located:
         """Where a float solution lies so far from the smoothed one that its phases do not hold there."""
         place = rough.state[:, : reading.evidence.axes]
         apart = reading.evidence.move_to(place[:, None]).norm(dim=(1, 2))
@@ -271,11 +269,11 @@ class Tracker(Tables):
     def _filtered(
         self, y: Rows, pilots: Tensor | None, times: NDArray, ues: NDArray, tick: Callable[[int], None]
     ) -> _Found:
-        roster, steps = None, []
-        for rows in Schedule(times, ues, self._frontend.model.device).steps():
+        table, steps = None, []
+        for rows in Schedule(times, ues, self._pipeline.model.device).steps():
             index = torch.from_numpy(rows)
-            step, roster = self._step(
-                roster, y[index], arguments.pilots_of(pilots, index), times[rows], ues[rows], -np.inf
+            step, table = self._step(
+                table, y[index], arguments.pilots_of(pilots, index), times[rows], ues[rows], -np.inf
             )
             if step is not None:
                 steps.append(replace(step, rows=index.to(step.rows.device)[step.rows]))
@@ -293,31 +291,37 @@ class Tracker(Tables):
         tracked, seen = part.tracked, part.reading.evidence
         if reports:
             rows = part.rows.numpy(force=True)
-            tracked = with_others(State(self._frontend, True), tracked, seen, reports, times[rows], ues[rows])
+            tracked = with_others(State(self._pipeline, True), tracked, seen, reports, times[rows], ues[rows])
         warn_of_faults(tracked)
-        return [(report(self._frontend, part.reading.estimate, seen, tracked, part.alone), part.rows)]
+        return [(report(self._pipeline.locator, part.reading, tracked, part.alone), part.rows)]
 
     def _step(
-        self, roster: Roster[_Live] | None, y: Tensor, pilots: Tensor | None, times: NDArray, ues: NDArray, since: float
-    ) -> tuple[_Rows | None, Roster[_Live] | None]:
+        self,
+        table: TrackTable[_Live] | None,
+        y: Tensor,
+        pilots: Tensor | None,
+        times: NDArray,
+        ues: NDArray,
+        since: float,
+    ) -> tuple[_Rows | None, TrackTable[_Live] | None]:
         """UEs that have been silent `since` then are forgotten."""
         if not len(y):
-            return None, roster
-        bank, device = self._bank(), self._frontend.model.device
+            return None, table
+        bank, device = self._bank(), self._pipeline.model.device
 
         def new(count: int) -> _Live:
             return _Live(tracks=bank.new(count), snr=bank.state.box.new_zeros(count))
 
-        known = (roster or Roster(ues[:0], times[:0], new(0))).with_ues(ues, since, new, device)
+        known = (table or TrackTable(ues[:0], times[:0], new(0))).with_ues(ues, since, new, device)
         places = known.places(ues)
         live, gap = (
             take(known.state, torch.from_numpy(places).to(device)),
             torch.from_numpy(known.gaps(places, times)).to(device),
         )
-        compiled = self._frontend.receiver.compiled and self._frontend.reads_by_network and self._live.takes(len(y))
+        compiled = self._pipeline.receiver.compiled and self._pipeline.reads_by_network and self._live.takes(len(y))
         predicted = fused(Bank.predict, compiled, False)(bank, live.tracks, gap)
         if (looked := self._follow(y, pilots, predicted, live.snr)) is None:
-            return None, roster
+            return None, table
         reading, rows, searched = looked
         valid = rows.numpy(force=True)
         places, times, live, gap = places[valid], times[valid], take(live, rows), gap[rows]
@@ -326,7 +330,7 @@ class Tracker(Tables):
         tracks, tracked, phases = update(
             bank, live.tracks, take(predicted, rows), self._seen(reading), gap, self._radius
         )
-        snr = torch.lerp(reading.evidence.snr, live.snr, (-gap / _USUAL_TIME).exp())
+        snr = torch.lerp(reading.diagnostics.snr, live.snr, (-gap / _USUAL_TIME).exp())
         known.state, known.times[places] = (
             put(known.state, torch.from_numpy(places).to(device), _Live(tracks=tracks, snr=snr)),
             times,
@@ -336,12 +340,12 @@ class Tracker(Tables):
 
     def _follow(
         self, y: Tensor, pilots: Tensor | None, predicted: Mixture, usual: Tensor
-    ) -> tuple[Reading, Tensor, Tensor] | None:
+    ) -> tuple[Located, Tensor, Tensor] | None:
         """Read the UEs that are well predicted there. Search for the others, and for any that has faded.
 
         Returns the valid snapshots' reading and rows, and which of them were searched for.
         """
-        axes, expected = self._frontend.unknowns.axes, predicted.components(slice(BIRTHS, BIRTHS + 8)).collapsed()
+        axes, expected = self._pipeline.unknowns.axes, predicted.components(slice(BIRTHS, BIRTHS + 8)).collapsed()
         spread = expected.variance[:, 0, :axes].sqrt()
         near = Request(near=self._near(expected.mean[:, 0, :axes], spread))
         followed, snr = (
@@ -349,13 +353,13 @@ class Tracker(Tables):
             torch.full_like(usual, -math.inf),
         )
         for part, rows in followed:
-            snr[rows] = part.evidence.snr
+            snr[rows] = part.diagnostics.snr
         parts, searched = (
             self._read(y, pilots, rows_where(snr < _FADED * usual)),
             torch.zeros_like(snr, dtype=torch.bool),
         )
         for part, rows in parts:
-            searched[rows] = part.evidence.snr > snr[rows] + _BETTER
+            searched[rows] = part.diagnostics.snr > snr[rows] + _BETTER
         if not followed + parts:
             return None
         reading, rows = join([part for part, _ in followed + parts]), torch.cat([rows for _, rows in followed + parts])
@@ -373,6 +377,6 @@ def _updated(
     return tracks, summarise(own, radius, tracks.pruned.log()), own.phases
 
 
-def _in_order(parts: list[tuple[Reading, Tensor]]) -> tuple[Reading, Tensor]:
+def _in_order(parts: list[tuple[Located, Tensor]]) -> tuple[Located, Tensor]:
     rows = [valid for _, valid in parts]
     return join([part for part, _ in parts], rows), torch.cat(rows).sort().values

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
-from torchrs._estimation.evidence import Evidence, Modes
-from torchrs._estimation.likelihood import student, student_weight
-from torchrs._estimation.mixture import Mixture
-from torchrs._estimation.turns import Turns, heaviest
 from torchrs._model.responses import wrap
+from torchrs._positioning.ambiguity_update import AmbiguityUpdate, heaviest
+from torchrs._positioning.evidence import Evidence, Modes
+from torchrs._positioning.likelihood import student, student_weight
+from torchrs._positioning.mixture import Mixture
 from torchrs._tracking.state import State
 
 _TURNS = 2  # tried on each side of the nearest
@@ -67,28 +67,28 @@ def _whitened(system: Tensor, used: Tensor) -> Iterator[Tensor]:
 
 
 def with_phases(
-    state: State, children: Children, evidence: Evidence, wavenumber: float, lasting: Tensor, news: Tensor
+    state: State, children: Children, evidence: Evidence, lasting: Tensor, independence: Tensor
 ) -> Children:
     """One stripe after another, the surest first. `evidence.variance` is the noise, and the offset φ is new.
 
-    `lasting` [U, N] is the chance that a surprise in a phase stays. Each likelihood is raised to the power `news` [U].
+    `lasting` [U, N] is the chance that a surprise in a phase stays. Each likelihood is raised to the power `independence` [U].
     """
     belief, trusting, pruned = children.belief, children.trusting, children.pruned
     belief.covariance[..., state.phases, state.phases] += state.free
     order = (evidence.variance + evidence.multipath_variance + 1 - evidence.line_of_sight).argsort()
     turns, count, damping = (
-        Turns(evidence.tails, _TURNS, state.free, _LOCKED),
+        AmbiguityUpdate(evidence.tails, _TURNS, state.free, _LOCKED),
         trusting.shape[1],
-        news[:, None, None] - 1,
+        independence[:, None, None] - 1,
     )
-    columns = torch.eye(state.stripes, dtype=news.dtype, device=order.device)[order][:, None]
+    columns = torch.eye(state.stripes, dtype=independence.dtype, device=order.device)[order][:, None]
     held = torch.nn.functional.pad(columns.repeat(1, 1, 1, 2), (state.phase_error.start, 0))  # picks out b + θ
     lasting = columns * lasting.gather(1, order)[:, None, :, None]
     for n, one in enumerate(evidence.one_by_one(order)):
         # The measurement is phase(p) − b − θ = 2π · integer.
         move = one.move_to(belief.mean[..., state.position])
-        slope = torch.nn.functional.pad(one.slopes_at(move, wavenumber)[:, 0].mT, (0, state.size - state.axes))
-        miss = wrap((belief.mean * held[:, :, n]).sum(-1) - one.phases_at(move, wavenumber)[:, 0])
+        slope = torch.nn.functional.pad(one.slopes_at(move)[:, 0].mT, (0, state.size - state.axes))
+        miss = wrap((belief.mean * held[:, :, n]).sum(-1) - one.phases_at(move)[:, 0])
         clear = one.line_of_sight * trusting
         branches = turns(belief, slope - held[:, :, n], miss, one.variance, clear)
         branches.likelihood *= branches.likelihood.sum(-1, keepdim=True) ** damping

@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrs._estimation.misfit import MisfitTest
-from torchrs._initializers.delay import DelayProfile, matched
+from torchrs._frontends.initializers.delay import DelayProfile, matched
+from torchrs._frontends.receiver.band import Band, Frame
+from torchrs._frontends.receiver.misfit import MisfitTest
+from torchrs._frontends.receiver.observation import Observation
+from torchrs._frontends.solver import priors
+from torchrs._frontends.solver.projection import Projection, correlate, project
 from torchrs._model.responses import delay_response, energy, phasor, power, wrap
 from torchrs._model.signal import SignalModel
 from torchrs._scene import extents
 from torchrs._site.calibration.band_response import MOST_GAIN
-from torchrs._solver import priors
-from torchrs._solver.band import Band, Frame
-from torchrs._solver.observation import Observation
-from torchrs._solver.projection import Projection, correlate, project
 
 _GAIN_SPREAD = 0.3
 _PRIOR_SAMPLES = 50  # so that chance alone moves a weight by under a tenth

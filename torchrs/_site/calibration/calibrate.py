@@ -11,21 +11,21 @@ from torch import Tensor
 
 from torchrs._base.errors import InputError
 from torchrs._files.calibration import FEWEST_SPOTS, POOR, Calibration
-from torchrs._frontend import Frontend, is_locatable
-from torchrs._initializers.coherent import needs_coherent_search
-from torchrs._initializers.field import Field
+from torchrs._frontends.initializers.coherent import needs_coherent_search
+from torchrs._frontends.initializers.field import Field
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.receiver.observation import Observation, channels
+from torchrs._frontends.receiver.receiver import Receiver
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import full_precision, on_cpu
+from torchrs._pipeline import Pipeline, is_locatable
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike, extents
 from torchrs._site import held_out
 from torchrs._site.calibration.arrays import Offsets, learn_arrays
 from torchrs._site.calibration.band_response import band_response
 from torchrs._site.calibration.single_antennas import cable_delays, fit_antennas, learn_pattern
-from torchrs._solver.band import Band
-from torchrs._solver.observation import Observation, channels
-from torchrs._solver.receiver import Receiver
 
 _MOST_SAMPLES = 2**21  # more snapshots than hold this many add time and nothing else
 _UNITS = {"inches": 0.0254, "centimetres": 0.01, "millimetres": 0.001}
@@ -137,7 +137,7 @@ def judged(calibration: Calibration, y: Tensor, pilots: Tensor | None, position:
 
 def errors_at(calibration: Calibration, y: Tensor, pilots: Tensor | None, position: Tensor) -> np.ndarray:
     """How far in metres the valid snapshots are located from their known positions [B, 3]."""
-    seen, rows = Frontend(calibration.scene, scatterers=0, calibration=calibration).read(y, pilots)
+    seen, rows = Pipeline(calibration.scene, scatterers=0, calibration=calibration).read(y, pilots)
     return (seen.estimate.position - position[rows]).norm(dim=-1).numpy()
 
 

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from torchrs._files.calibration import Calibration, hardware, shared_pattern
-from torchrs._initializers.field import Field, Samples
+from torchrs._frontends.initializers.field import Field, Samples
+from torchrs._frontends.receiver.receiver import Receiver
 from torchrs._model import pattern
 from torchrs._model.responses import phasor, power
 from torchrs._model.signal import SignalModel
 from torchrs._scene import Scene
 from torchrs._site.held_out import count_spots
 from torchrs._site.least_squares import Array, Factor, jacobian, minimise, prior
-from torchrs._solver.receiver import Receiver
 
 _ITERATIONS, _CONVERGED = 10, 1e-4  # rad
 _PRIOR_SNAPSHOTS = 3.0  # an antenna's gain and residual start from the site's, with the weight of this many snapshots

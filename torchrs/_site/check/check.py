@@ -9,15 +9,15 @@ from torch import Tensor
 
 from torchrs._base.batch import rows_where, take
 from torchrs._base.paths import PathLike
-from torchrs._estimation.result import Estimate, Status
-from torchrs._estimation.source import Reading
 from torchrs._files.calibration import POOR, Calibration
-from torchrs._frontend import Frontend, for_any_scene
-from torchrs._initializers.coherent import needs_coherent_search
+from torchrs._frontends.choice import for_any_scene
+from torchrs._frontends.front_end import Located
+from torchrs._frontends.initializers.coherent import needs_coherent_search
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.responses import delay_response, wrap
 from torchrs._model.tables import check_device, on_cpu
+from torchrs._pipeline import Pipeline
 from torchrs._scene import Scene, SceneLike, extents
 from torchrs._site.calibration.band_response import band_response
 from torchrs._site.calibration.calibrate import check_units
@@ -30,7 +30,7 @@ from torchrs._tracking.timing import time_column
 _BAND_LOSS = 0.02  # of a path's energy: a band response that costs less moves no estimate
 _FAR_OFF = 0.6  # m: the most by which a stripe is taken to be misplaced
 _MENDS = 3  # rearrangements, one on top of another
-_POOR_FIT, _NO_FIT = 0.1, 0.25  # the median unexplained share that furniture leaves, and that status 2 starts at
+_POOR_FIT = 0.1  # the median unexplained share that furniture leaves
 _MOSTLY_MISFIT = 0.4  # of the snapshots. With four stripes, up to half of uncalibrated ones fit somewhere by chance.
 _FALSE_DETECTIONS = 0.03  # of the snapshots: pure noise gives under 0.02
 _NO_SIGNAL = "The snapshots hold only noise. Check that the UE sends, the array's name (--key), and the pilots."
@@ -56,7 +56,7 @@ def check(
     calibration: Calibration | PathLike | None = None,
     coherent: bool = True,
     device: str | torch.device = "cpu",
-    init: str = "grid",
+    init: str = "auto",
     checkpoint: PathLike | None = None,
     time: Values | None = None,
 ) -> list[Finding]:
@@ -72,7 +72,7 @@ def check(
         calibration: A Calibration or its file.
         coherent: False for stripes that share no phase.
         device: Where the snapshots are fitted.
-        init: "grid", "general" or "learned": what reads the snapshots.
+        init: "auto", "grid", "general" or "learned": what reads the snapshots.
         checkpoint: A general network's weights, for "learned".
         time: [B] numbers in any unit, or dates. Without it the rows are taken as in order.
 
@@ -104,11 +104,11 @@ def examine(
         calibration = Calibration.load(calibration, scene)
     if sample.position is not None:
         check_units(scene, sample.position)
-    frontend = Frontend(scene, scatterers=0, coherent=coherent, calibration=calibration, **reader).to(
-        check_device(device)
-    )
+    pipeline = Pipeline(
+        scene.replace(reflections="free"), scatterers=0, coherent=coherent, calibration=calibration, **reader
+    ).to(check_device(device))
     with torch.no_grad():
-        y, valid = sample.channels(frontend.model)
+        y, valid = sample.channels(pipeline.model)
         y, sample = y[valid], sample.only(valid)
         if not len(y):
             return Report(
@@ -117,29 +117,29 @@ def examine(
         found = signal_faults.bad_columns(scene, y)
         if signal_faults.holds_signal(y) is False:
             return Report([*found, finding("no_signal", _NO_SIGNAL)])
-        y, wiring = _wiring_faults(frontend, y)
+        y, wiring = _wiring_faults(pipeline, y)
         test = _single_antennas if needs_coherent_search(scene) else _arrays
         jumps = any(entry["kind"] == "antenna_phase_jumps" for entry in wiring)  # they would spoil every later test
-        report = Report() if jumps else test(frontend, calibration, y, sample)
+        report = Report() if jumps else test(pipeline, calibration, y, sample)
     if any(entry["kind"] == "uncalibrated" for entry in report.findings):  # a calibration learns the band too
         wiring = [entry for entry in wiring if entry["kind"] != "band_response"]
     poor = [finding("uncalibrated", POOR)] if calibration is not None and calibration.poor else []
     return replace(report, findings=poor + found + wiring + report.findings)
 
 
-def _wiring_faults(frontend: Frontend, y: Tensor) -> tuple[Tensor, list[Finding]]:
+def _wiring_faults(pipeline: Pipeline, y: Tensor) -> tuple[Tensor, list[Finding]]:
     """Dead, copied and misordered channels. Each is mended in the sample before the next is looked for."""
-    weights, fitted = frontend.receiver.weights, frontend.model.responses.fitted
+    weights, fitted = pipeline.receiver.weights, pipeline.model.responses.fitted
     found = signal_faults.dead_receivers(y, (fitted if weights is None else fitted & (weights > 0)).cpu())
-    found += layout_faults.copies(frontend, y)
-    if jumps := antenna_faults.phase_jumps(frontend.model, y):
+    found += layout_faults.copies(pipeline, y)
+    if jumps := antenna_faults.phase_jumps(pipeline.model, y):
         return y, found + jumps
     for _ in range(_MENDS):
-        if (mend := layout_faults.best_mend(frontend, y)) is None:
+        if (mend := layout_faults.best_mend(pipeline, y)) is None:
             break
         y, found = mend.apply(y), [*found, mend.finding]
-    found += signal_faults.turned_column(frontend.scene, y)
-    response, loss = band_response(frontend.scene, frontend.calibrated(y), _BAND_LOSS)
+    found += signal_faults.turned_column(pipeline.scene, y)
+    response, loss = band_response(pipeline.scene, pipeline.calibrated(y), _BAND_LOSS)
     return (y, found) if response is None else (y / response.to(y.dtype), [*found, _band_finding(response, loss)])
 
 
@@ -153,25 +153,24 @@ def _band_finding(response: Tensor, loss: float) -> Finding:
     return finding("band_response", message)
 
 
-def _arrays(frontend: Frontend, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
+def _arrays(pipeline: Pipeline, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
     """From coarse to fine: the delays, the antennas' calibration, then the angles and the phases."""
-    scene, (seen, rows) = frontend.scene, frontend.read(y, sight=True)
-    residuals, position = _residuals(frontend, seen), sample.position
-    if found := lag_faults.lagging_stripes(frontend, sample.only(rows), y[rows], seen.estimate):
+    scene, (seen, rows) = pipeline.scene, pipeline.read(y)
+    residuals, position = _residuals(pipeline, seen), sample.position
+    if found := lag_faults.lagging_stripes(pipeline, sample.only(rows), y[rows], seen.estimate):
         return Report(found, residuals)
-    late, cables = _delay_faults(frontend, calibration, y, seen)
+    late, cables = _delay_faults(pipeline, calibration, y, seen)
     if late:
         if not cables.any() or late[0]["kind"] == "normalised_delays":
             return Report(late, residuals)
-        y = y * delay_response(-cables, frontend.model.responses.wavenumbers.cpu(), y.dtype)[:, None]  # H e^(jkℓ)
-        seen, rows = frontend.read(y, sight=True)
-    only_phases = frontend.coherent and seen.estimate.unexplained.median() < _NO_FIT
-    if not only_phases and (found := _uncalibrated(seen.estimate, calibration)):
+        y = y * delay_response(-cables, pipeline.model.responses.wavenumbers.cpu(), y.dtype)[:, None]  # H e^(jkℓ)
+        seen, rows = pipeline.read(y)
+    if found := _uncalibrated(seen, calibration):
         return Report(late + found, residuals)
-    if seen.evidence.detected.double().mean() < _FALSE_DETECTIONS:
+    if seen.diagnostics.detected.double().mean() < _FALSE_DETECTIONS:
         return Report([*late, finding("no_signal", _NO_SIGNAL)], residuals)
-    heard = rows_where(seen.evidence.detected)
-    found = _geometry_faults(frontend, take(seen, heard), sample.time[rows[heard]])
+    heard = rows_where(seen.diagnostics.detected)
+    found = _geometry_faults(pipeline, take(seen, heard), sample.time[rows[heard]])
     if not found and position is not None:
         found = path_faults.offset_from_truth(scene, seen.estimate, position[rows])
     # A misplaced stripe is also early or late, by as much as it is off. That is no second fault.
@@ -181,51 +180,58 @@ def _arrays(frontend: Frontend, calibration: Calibration | None, y: Tensor, samp
 
 
 def _delay_faults(
-    frontend: Frontend, calibration: Calibration | None, y: Tensor, seen: Reading
+    pipeline: Pipeline, calibration: Calibration | None, y: Tensor, seen: Located
 ) -> tuple[list[Finding], Tensor]:
     """Each stripe's cable [N] m, as median(delay − range − clock) at positions that the angles alone give."""
-    scene, poor = frontend.scene, seen.estimate.unexplained.median() > _POOR_FIT
+    scene, poor = pipeline.scene, seen.estimate.unexplained.median() > _POOR_FIT
     if scene.sync == "none" or scene.shape[2] == 1 or not (poor or path_faults.delays_in_doubt(scene, seen)):
         return [], torch.zeros(0)
     if extents.gives_angles(scene):
-        loose = Frontend(scene.replace(sync="none", tolerance=None), scatterers=0, calibration=calibration)
-        seen, _ = loose.to(frontend.model.device).read(y, sight=True)
-    if seen.estimate.unexplained.median() > _NO_FIT:  # then it is not the delays, or not they alone
+        loose = Pipeline(scene.replace(sync="none", tolerance=None), scatterers=0, calibration=calibration)
+        seen, _ = loose.to(pipeline.model.device).read(y)
+    if _mostly_misfit(seen):  # then it is not the delays, or not they alone
         return [], torch.zeros(0)
     return path_faults.delay_faults(scene, seen)
 
 
-def _uncalibrated(estimate: Estimate, calibration: Calibration | None) -> list[Finding]:
-    if (estimate.status == int(Status.MODEL_MISFIT)).double().mean() <= _MOSTLY_MISFIT:
+def _mostly_misfit(seen: Located) -> bool:
+    return bool(seen.diagnostics.misfit.double().mean() > _MOSTLY_MISFIT)
+
+
+def _uncalibrated(seen: Located, calibration: Calibration | None) -> list[Finding]:
+    if not _mostly_misfit(seen):
         return []
     mend = _CALIBRATE if calibration is None else "The calibration does not hold for these snapshots: make it again."
-    return [finding("uncalibrated", f"The model leaves {estimate.unexplained.nanmedian():.0%} of the signal. {mend}")]
+    return [
+        finding("uncalibrated", f"The model leaves {seen.estimate.unexplained.nanmedian():.0%} of the signal. {mend}")
+    ]
 
 
-def _geometry_faults(frontend: Frontend, seen: Reading, time: Tensor) -> list[Finding]:
+def _geometry_faults(pipeline: Pipeline, seen: Located, time: Tensor) -> list[Finding]:
     """Angles find the large errors, which the phases would alias. The phases find the small ones."""
-    declared = frontend.unknowns.phase_variance()
-    by_phase = PhaseTest(frontend.scene, seen.evidence, declared).findings(time) if frontend.coherent else []
-    by_angle = path_faults.placement_faults(frontend.scene, seen)
+    declared = pipeline.unknowns.phase_variance()
+    by_phase = PhaseTest(pipeline.scene, seen.evidence, declared).findings(time) if pipeline.coherent else []
+    by_angle = path_faults.placement_faults(pipeline.scene, seen)
     if by_angle and by_phase and by_angle[0]["kind"] == by_phase[0]["kind"] == "ue_height":
         return by_phase
     return by_angle or by_phase
 
 
-def _residuals(frontend: Frontend, seen: Reading) -> dict[str, Tensor]:
-    lines, blocked = path_faults.sightings(seen), seen.evidence.line_of_sight <= 0.5
-    phases = {"Phase (rad)": PhaseTest(frontend.scene, seen.evidence, 0).residuals()} if frontend.coherent else {}
+def _residuals(pipeline: Pipeline, seen: Located) -> dict[str, Tensor]:
+    predicted = pipeline.model.geometry.direct(seen.evidence.position.to(pipeline.model.device))[0].cpu()
+    residual, blocked = path_faults.observables(seen).value - predicted, seen.evidence.line_of_sight <= 0.5
+    phases = {"Phase (rad)": PhaseTest(pipeline.scene, seen.evidence, 0).residuals()} if pipeline.coherent else {}
     return phases | {
-        "Angle (degrees)": lines.residual[..., 1].rad2deg().masked_fill(blocked, math.nan),
-        "Delay (m)": path_faults.delay_residuals(frontend.scene, seen),
-        "Share of the energy left": lines.left,
+        "Angle (degrees)": residual[..., 1].rad2deg().masked_fill(blocked, math.nan),
+        "Delay (m)": path_faults.delay_residuals(pipeline.scene, seen),
+        "Share of the energy left": seen.diagnostics.left,
     }
 
 
-def _single_antennas(frontend: Frontend, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
-    seen, rows = frontend.read(y)
-    scene, estimate, position = frontend.scene, seen.estimate, sample.position
-    found = _uncalibrated(estimate, calibration) or antenna_phases(scene, calibration, y[rows], estimate)
+def _single_antennas(pipeline: Pipeline, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
+    seen, rows = pipeline.read(y)
+    scene, estimate, position = pipeline.scene, seen.estimate, sample.position
+    found = _uncalibrated(seen, calibration) or antenna_phases(scene, calibration, y[rows], estimate)
     if not found and position is not None:
         found = path_faults.offset_from_truth(scene, estimate, position[rows])
     return Report(found, {"Phase (rad)": wrap(estimate.stripe_phase_offsets - estimate.phase_offset[:, None])})

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchrs._estimation.result import Estimate
-from torchrs._frontend import Frontend
 from torchrs._model.responses import delay_response, energy, phasor
+from torchrs._pipeline import Pipeline
+from torchrs._positioning.estimate import Estimate
 from torchrs._scene import SPEED_OF_LIGHT
 from torchrs._site.check.findings import Finding, finding
 from torchrs._site.check.sample import Sample
@@ -15,17 +15,17 @@ _MARGIN = 0.25  # of a whole match: what a wrong row must gain before it counts
 _SURE = 3.0  # whole matches, summed over a run of rows. Clean walks in traced rooms stay under 1.
 
 
-def lagging_stripes(frontend: Frontend, sample: Sample, y: Tensor, estimate: Estimate) -> list[Finding]:
+def lagging_stripes(pipeline: Pipeline, sample: Sample, y: Tensor, estimate: Estimate) -> list[Finding]:
     """`y` and `estimate` have the sample's rows."""
-    if frontend.scene.sync == "none" or y.shape[1] < 3:
+    if pipeline.scene.sync == "none" or y.shape[1] < 3:
         return []
-    expected = _lines_of_sight(frontend, estimate)
-    shifted = (sample.channels(frontend.model, lag)[0] for lag in _LAGS)
-    own, *rest = (_match(frontend.calibrated(rows), expected) for rows in (y, *shifted))
+    expected = _lines_of_sight(pipeline, estimate)
+    shifted = (sample.channels(pipeline.model, lag)[0] for lag in _LAGS)
+    own, *rest = (_match(pipeline.calibrated(rows), expected) for rows in (y, *shifted))
     usual = own.abs().quantile(0.75)  # noise and echoes keep it under 1
     own, others = own / usual, torch.stack(rest) / usual
     found = []  # score, stripe, lag, row
-    for turn in [None, (own.sum(-1, keepdim=True) - own).sgn().conj()][: 1 + frontend.coherent]:
+    for turn in [None, (own.sum(-1, keepdim=True) - own).sgn().conj()][: 1 + pipeline.coherent]:
         here, there = ((v.abs() if turn is None else (v * turn).real) for v in (own, others))
         # A stripe that is merely wrong matches every other row alike.
         score, first = _best_run((there - torch.maximum(here, there.median(0).values) - _MARGIN).movedim(1, -1))
@@ -40,9 +40,9 @@ def lagging_stripes(frontend: Frontend, sample: Sample, y: Tensor, estimate: Est
     return list(findings.values())
 
 
-def _lines_of_sight(frontend: Frontend, estimate: Estimate) -> Tensor:
+def _lines_of_sight(pipeline: Pipeline, estimate: Estimate) -> Tensor:
     """[B, N, M, K] at unit energy, but for the snapshot's phase offset."""
-    model = frontend.model
+    model = pipeline.model
     rays, clock = model.geometry.rays(estimate.position.to(model.device)), estimate.clock_offset.to(model.device)
     ranges, steering = rays.length[..., 0], model.steering(rays, torch.complex64)[:, :, 0]
     spectra = delay_response(ranges + SPEED_OF_LIGHT * clock[:, None], model.responses.wavenumbers, steering.dtype)

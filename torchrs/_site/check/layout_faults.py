@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrs._frontend import Frontend
+from torchrs._pipeline import Pipeline
 from torchrs._scene import Scene, extents
 from torchrs._site.check.antenna_faults import likelier_orders
 from torchrs._site.check.findings import Finding, finding
@@ -27,11 +27,11 @@ class Mend:
     finding: Finding
 
 
-def copies(frontend: Frontend, y: Tensor) -> list[Finding]:
+def copies(pipeline: Pipeline, y: Tensor) -> list[Finding]:
     """Of two stripes with the same samples, the copy is the one without which the rest fit better. It is zeroed."""
     found = []
     for pair in copied_stripes(y):
-        left = [frontend.shares_left(y[: 2 * _SCREENING].index_fill(1, torch.tensor(n), 0)).nanmean() for n in pair]
+        left = [pipeline.shares_left(y[: 2 * _SCREENING].index_fill(1, torch.tensor(n), 0)).nanmean() for n in pair]
         copy, source = pair if left[0] < left[1] else pair[::-1]
         message = f"Stripe {copy} holds a copy of stripe {source}'s samples. Check the buffers; until then zero it."
         found.append(finding("duplicate_stripe", message, stripe=copy))
@@ -39,15 +39,15 @@ def copies(frontend: Frontend, y: Tensor) -> list[Finding]:
     return found
 
 
-def best_mend(frontend: Frontend, y: Tensor) -> Mend | None:
+def best_mend(pipeline: Pipeline, y: Tensor) -> Mend | None:
     """The rearrangement that surely lowers the share left, by the most."""
     y = y[torch.linspace(0, len(y) - 1, min(len(y), _TRIAL)).round().long()]
-    before = frontend.shares_left(y)
-    mends = list(_mends(frontend.scene, before.nanmean(0).nan_to_num(0).argsort(descending=True)[:_SUSPECTS].tolist()))
-    mends += _antenna_orders(frontend, y)
+    before = pipeline.shares_left(y)
+    mends = list(_mends(pipeline.scene, before.nanmean(0).nan_to_num(0).argsort(descending=True)[:_SUSPECTS].tolist()))
+    mends += _antenna_orders(pipeline, y)
 
     def gains(rows: slice) -> Tensor:
-        after = frontend.shares_left(torch.cat([mend.apply(y[rows]) for mend in mends]))
+        after = pipeline.shares_left(torch.cat([mend.apply(y[rows]) for mend in mends]))
         return (before[rows].nanmean(-1) - after.nanmean(-1).view(len(mends), -1)).nan_to_num(0)
 
     screened = gains(slice(None, None, max(1, len(y) // _SCREENING))).mean(1)
@@ -107,9 +107,9 @@ def _column_orders(scene: Scene) -> Iterator[Mend]:
             )
 
 
-def _antenna_orders(frontend: Frontend, y: Tensor) -> Iterator[Mend]:
+def _antenna_orders(pipeline: Pipeline, y: Tensor) -> Iterator[Mend]:
     """A beam cannot tell an order from its reverse, so both are tried."""
-    for stripes, best in likelier_orders(frontend.model, frontend.calibrated(y)):
+    for stripes, best in likelier_orders(pipeline.model, pipeline.calibrated(y)):
         one = {"stripe": stripes[0]} if len(stripes) == 1 else {}
         for order in (best, best[::-1]):
             message = (

@@ -5,8 +5,9 @@ import math
 import numpy as np
 from torch import Tensor
 
-from torchrs._estimation.result import Estimate
-from torchrs._estimation.source import Reading, Sightings
+from torchrs._frontends.front_end import Located
+from torchrs._positioning.estimate import Estimate
+from torchrs._positioning.observables import Observables
 from torchrs._scene import SPEED_OF_LIGHT, Scene, extents
 from torchrs._scene.sections import Tolerance
 from torchrs._site.check.findings import Finding, finding
@@ -20,28 +21,27 @@ _MATERIAL_SHIFT, _MATERIAL_TURN = 0.03, math.radians(1.5)  # m and rad; the phas
 _LOOSE = Tolerance(stripe_position_m=0.15, stripe_azimuth_deg=10)
 
 
-def sightings(seen: Reading) -> Sightings:
-    assert seen.sightings is not None
-    return seen.sightings
+def observables(seen: Located) -> Observables:
+    assert seen.observables is not None
+    return seen.observables
 
 
-def delay_residuals(scene: Scene, seen: Reading) -> Tensor:
+def delay_residuals(scene: Scene, seen: Located) -> Tensor:
     """Each clear stripe's delay [B, N] m against the snapshot's median one; NaN for the others."""
     period = extents.period(scene)
-    late = (
-        sightings(seen)
-        .residual[..., 0]
-        .masked_fill((seen.evidence.line_of_sight < 0.5) | ~seen.evidence.detected[:, None], math.nan)
-    )
+    late = observables(seen).value[..., 0] - seen.evidence.distance
+    late = late.masked_fill((seen.evidence.line_of_sight < 0.5) | ~seen.diagnostics.detected[:, None], math.nan)
     late = late - late.nanquantile(0.5, 1, keepdim=True)
     return late - period * (late / period).round()
 
 
-def delays_in_doubt(scene: Scene, seen: Reading) -> bool:
+def delays_in_doubt(scene: Scene, seen: Located) -> bool:
     """Whether a look with a free delay for each stripe is worth its time."""
     late = delay_residuals(scene, seen)
     off = (late.nanmedian(0).values.abs() > _material_delay(scene) / 3).any()
-    return bool(off or (late.square() / sightings(seen).variance[..., 0]).nanmedian() > 3 or not late.isfinite().any())
+    return bool(
+        off or (late.square() / observables(seen).variance[..., 0]).nanmedian() > 3 or not late.isfinite().any()
+    )
 
 
 def _material_delay(scene: Scene) -> float:
@@ -49,7 +49,7 @@ def _material_delay(scene: Scene) -> float:
     return _MATERIAL_DELAY * min(extents.resolution(scene), extents.diagonal(scene)) + 4 * declared
 
 
-def delay_faults(scene: Scene, seen: Reading) -> tuple[list[Finding], Tensor]:
+def delay_faults(scene: Scene, seen: Located) -> tuple[list[Finding], Tensor]:
     """The findings, and each stripe's delay [N] m."""
     late, material = delay_residuals(scene, seen), _material_delay(scene)
     cables = late.nanmedian(0).values.nan_to_num(0)
@@ -64,7 +64,7 @@ def delay_faults(scene: Scene, seen: Reading) -> tuple[list[Finding], Tensor]:
         )
         return [finding("normalised_delays", message)], cables
     scatter = 1.5 * (late - cables).abs().nanmedian(0).values
-    if scatter.nanmedian() > max(3 * material, 4 * float(sightings(seen).variance[..., 0].nanmedian().sqrt())):
+    if scatter.nanmedian() > max(3 * material, 4 * float(observables(seen).variance[..., 0].nanmedian().sqrt())):
         message = "The stripes' delays differ anew in every snapshot. Give them one clock, or give 'sync: none'."
         return [finding("stripe_delay", message)], 0 * cables
     error = 1.25 * scatter / late.isfinite().sum(0).sqrt()
@@ -81,7 +81,7 @@ def delay_faults(scene: Scene, seen: Reading) -> tuple[list[Finding], Tensor]:
     ], cables
 
 
-def placement_faults(scene: Scene, seen: Reading) -> list[Finding]:
+def placement_faults(scene: Scene, seen: Located) -> list[Finding]:
     """Adjust the stripes to the angles and delays, and report those that move surely and far."""
     count, stripes = seen.evidence.phase.shape
     if count < 24 or stripes < 4 or not extents.gives_angles(scene):

@@ -14,13 +14,11 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import take
-from torchrs._estimation import blockage
-from torchrs._estimation.ambiguity import candidates
-from torchrs._estimation.evidence import Evidence
-from torchrs._estimation.posterior import posterior
-from torchrs._estimation.result import Estimate
 from torchrs._files.calibration import Calibration
 from torchrs._model.responses import phasor, wrap
+from torchrs._positioning.cycles import likeliest_cycle
+from torchrs._positioning.estimate import Estimate
+from torchrs._positioning.evidence import Evidence
 from torchrs._scene import Scene, extents, layout
 from torchrs._site.calibration.single_antennas import refit_antennas
 from torchrs._site.check.findings import Finding, finding
@@ -62,7 +60,7 @@ class PhaseTest:
         self.scene, self.evidence, self.wavenumber = scene, evidence, extents.band_wavenumber(scene)
         self.material = _MATERIAL + 3 * math.sqrt(declared)
         self.count, self.stripes, self.axes = evidence.slope.shape
-        self.clear = blockage.likeliest(evidence.line_of_sight, self.axes + 1)
+        self.clear = _likeliest_clear(evidence.line_of_sight, self.axes + 1)
         self.slopes = self.wavenumber * evidence.ray / evidence.distance[..., None]
         self.places = len((evidence.position / (3 * scene.wavelength)).round().unique(dim=0))
 
@@ -71,19 +69,18 @@ class PhaseTest:
         return self._at_likeliest(evidence)[1]
 
     def _at_likeliest(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
-        best = candidates(evidence, self.wavenumber, 1)
-        return best.move[:, 0], wrap(evidence.phases_at(best.move.mT, self.wavenumber)[..., 0] - best.shared_phase)
+        best = likeliest_cycle(evidence)
+        return best.move, wrap(evidence.phases_at(best.move[..., None])[..., 0] - best.shared_phase)
 
     def residuals(self) -> Tensor:
         """For the picture: NaN where a stripe is taken to be blocked by its amplitude."""
-        found = posterior(self.evidence, self.wavenumber)
-        return self.misfits(self.evidence.given(found.clear)).masked_fill(~self.clear, math.nan)
+        return self.misfits(self.evidence).masked_fill(~self.clear, math.nan)
 
     def _shifted(self, effect: Tensor) -> Evidence:
         return replace(self.evidence, phase=wrap(self.evidence.phase - effect))
 
     def _score(self, evidence: Evidence) -> float:
-        return float(posterior(evidence, self.wavenumber).log_odds.sum())
+        return float(likeliest_cycle(evidence).log_odds.sum())
 
     def findings(self, time: Tensor) -> list[Finding]:
         """`time` [B] is in any unit."""
@@ -169,7 +166,7 @@ class PhaseTest:
 
     def _worse_part(self, order: Tensor) -> Tensor | None:
         """The snapshots [B] before or after the time at which the mean log-evidence surely changes."""
-        rank = posterior(self.evidence, self.wavenumber).log_odds[order].argsort().argsort().double()
+        rank = likeliest_cycle(self.evidence).log_odds[order].argsort().argsort().double()
         before = torch.arange(1, self.count + 1)
         # The rank-sum statistic of each split, in its standard deviations.
         surprise = (rank - rank.mean()).cumsum(0) / (before * (self.count - before) * (self.count + 1) / 12).sqrt()
@@ -179,14 +176,14 @@ class PhaseTest:
     def _quick_score(self, evidence: Evidence) -> float:
         """`_score` from the likeliest cycle, with only the likeliest set of clear stripes."""
         evidence = evidence.given(self.clear).with_noise(torch.full_like(evidence.variance, 0.01))
-        return float(candidates(evidence, self.wavenumber, 1).log_likelihood.clamp_min(0).sum())
+        return float(likeliest_cycle(evidence).log_odds.clamp_min(0).sum())
 
     def _one_stripe(self) -> Iterator[_Model]:
         """Locate the UE without each stripe in turn, and search for the phase or the shift that brings it into line."""
         steps = torch.arange(-10, 11).double() * (_REACH * self.scene.wavelength / 10)
         shifts, eye, best = torch.cartesian_prod(steps, steps, steps[::2]), torch.eye(self.stripes).double(), []
         for n in range(self.stripes):
-            others = blockage.likeliest(self.evidence.line_of_sight * (1 - eye[n]), self.axes + 1)
+            others = _likeliest_clear(self.evidence.line_of_sight * (1 - eye[n]), self.axes + 1)
             terms = self.evidence.line_of_sight[:, n] * phasor(self.misfits(self.evidence.given(others))[:, n])
             total = terms.sum()
             if total.real > 0.9 * terms.abs().sum() and total.angle().abs() < self.material / 2:
@@ -226,7 +223,7 @@ class PhaseTest:
             evidence = evidence.with_noise(torch.full_like(evidence.variance, extras[iteration] ** 2))
             move, misfit = self._at_likeliest(evidence)
             variance = evidence.phase_covariance.diagonal(dim1=1, dim2=2)
-            yield Factor(misfit.numpy(), by_phase, (1 / variance).nan_to_num(0).numpy(), _TAILS)
+            yield Factor(misfit.numpy(), by_phase, (self.clear / variance).nan_to_num(0).numpy(), _TAILS)
             yield Factor(-(root @ move[..., None]).numpy(), by_move, np.ones(move.shape), _TAILS)
             yield prior(
                 np.r_[np.zeros(local), -model.theta], np.r_[np.full(local, 1e3), [model.deviation] * len(model.theta)]
@@ -258,7 +255,7 @@ class PhaseTest:
         """A height that is new in each snapshot, and so a third unknown of each."""
         score, sway, spread = -math.inf, 0.0, float(self.slopes[..., 2].std(1).mean())  # rad/m, between the stripes
         for wider in (size for size in _SWAYS if self.axes == 2 and size * spread > self.material / 2):
-            if (new := self._score(self.evidence.with_height(wider, self.wavenumber))) < score:
+            if (new := self._score(self.evidence.with_height(wider))) < score:
                 break
             score, sway = new, wider
         message = (
@@ -295,6 +292,12 @@ class PhaseTest:
             )
             for n in stripes
         ]
+
+
+def _likeliest_clear(prior: Tensor, fewest: int) -> Tensor:
+    """The likeliest set [B, N] of clear stripes that has `fewest` members, as far as that many are live."""
+    enough = prior.topk(min(fewest, prior.shape[1])).values[:, -1:]
+    return ((prior > 0.5) | (prior >= enough)) & (prior > 0)
 
 
 def _course(time: Tensor) -> Tensor:

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrs._base.errors import InputError
-from torchrs._frontend import Rows
+from torchrs._frontends.receiver.observation import channels
 from torchrs._model import arguments
 from torchrs._model.signal import SignalModel
+from torchrs._pipeline import Rows
 from torchrs._scene import Scene
-from torchrs._solver.observation import channels
 
 _SNAPSHOTS = 128
 _MOST_SAMPLES = 2**23  # fewer snapshots of a very large scene

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from torchrs._base.slicing import slices
-from torchrs._estimation.echoes import free_fit
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.receiver.observation import Observation
+from torchrs._frontends.reflections.echoes import free_fit
 from torchrs._model.geometry import POSITION
 from torchrs._model.responses import energy, phasor, power
 from torchrs._scene import extents
-from torchrs._solver.band import Band
-from torchrs._solver.observation import Observation
 
 _OVERSAMPLING = 4  # of the table over angle and excess length
 _CELLS = 24.0  # that a link's clutter crowds into

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrs._initializers.beams import cell_centres, in_room
+from torchrs._frontends.initializers.beams import cell_centres, in_room
 from torchrs._model.responses import phasor, power
 from torchrs._site.mapping.aperture import Aperture, Path, snr, without_best
 

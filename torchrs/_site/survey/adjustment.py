@@ -16,7 +16,7 @@ import scipy.sparse as sparse
 import scipy.stats
 from numpy.typing import NDArray
 
-from torchrs._estimation.source import Reading
+from torchrs._frontends.front_end import Located
 from torchrs._scene import Scene, extents, layout
 from torchrs._scene.moving import rotation
 from torchrs._scene.sections import Tolerance
@@ -64,7 +64,7 @@ class Adjustment:
     """Snapshots come in order of UE, then of time."""
 
     scene: Scene
-    reading: Reading
+    reading: Located
     tolerance: Tolerance
     origin: Array  # [N, 6]: the centre of the stripes' prior
     known: Array  # [B, 3] m, NaN where unknown
@@ -75,19 +75,20 @@ class Adjustment:
     use: Array = field(init=False)  # [B]: 0 for a snapshot that is held out
 
     def __post_init__(self) -> None:
-        scene, seen, evidence = self.scene, self.reading.sightings, self.reading.evidence
+        scene, seen, evidence = self.scene, self.reading.observables, self.reading.evidence
         assert seen is not None
-        self.count, self.stripes = seen.phase.shape
+        self.count, self.stripes = evidence.phase.shape
         self.use, self.local = np.ones(self.count), _OWN * self.count
         self.centres, self.axes = layout.centres(scene), np.array([mount.axes for mount in layout.mounts(scene)])
         self.wavenumber = extents.band_wavenumber(scene)
-        self.value, self.phase = seen.value.numpy(), seen.phase.numpy()
+        self.value, self.phase = seen.value.numpy(), evidence.arriving.numpy()
         self.clear = (
-            evidence.line_of_sight.numpy() ** np.emath.logn(_SURELY_CLEAR, 0.5) * evidence.detected.numpy()[:, None]
+            evidence.line_of_sight.numpy() ** np.emath.logn(_SURELY_CLEAR, 0.5)
+            * self.reading.diagnostics.detected.numpy()[:, None]
         )
         self.precision = np.nan_to_num(self.clear[..., None] / seen.variance.numpy(), posinf=0)
         self.precision[..., 0] *= scene.sync != "none"
-        self.phase_variance = seen.phase_variance.numpy() + self.tolerance.stripe_phase_rad**2
+        self.phase_variance = seen.phase_variance[..., 0].numpy() + self.tolerance.stripe_phase_rad**2
 
     @property
     def size(self) -> int:

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrs._estimation.source import Request
 from torchrs._files.calibration import Calibration
-from torchrs._frontend import Frontend
-from torchrs._initializers.coherent import needs_coherent_search
+from torchrs._frontends.front_end import Request
+from torchrs._frontends.initializers.coherent import needs_coherent_search
 from torchrs._model.multipath import MOST_POINTS, likeliest_nugget
 from torchrs._model.responses import phasor, power
+from torchrs._pipeline import Pipeline
 from torchrs._site.calibration.single_antennas import refit_antennas
 from torchrs._site.held_out import spots
 from torchrs._site.least_squares import Array
@@ -37,20 +37,20 @@ def with_map(
         points, residuals = fit.position, fit.residual
     else:
         points, residuals = _at_stripes(
-            Frontend(scene, scatterers=0, calibration=calibration, **options or {}).to(device), y, pilots, points
+            Pipeline(scene, scatterers=0, calibration=calibration, **options or {}).to(device), y, pilots, points
         )
     nugget = likeliest_nugget(points, residuals, scene.wavelength)
     return replace(calibration, map_points=points, map_residuals=residuals, map_nugget=nugget)
 
 
-def _at_stripes(frontend: Frontend, y: Tensor, pilots: Tensor | None, points: Tensor) -> tuple[Tensor, Tensor]:
+def _at_stripes(pipeline: Pipeline, y: Tensor, pilots: Tensor | None, points: Tensor) -> tuple[Tensor, Tensor]:
     """Each clear stripe's phase error e, as the field e^(je) − 1 that it adds to a line of sight of unit gain."""
     near = torch.stack([points, torch.full_like(points, _HOLD)], 1)
-    reading, rows = frontend.read(y, pilots, request=Request(near=near), sight=True)
-    points, seen = points[rows], reading.sightings
+    reading, rows = pipeline.read(y, pilots, request=Request(near=near))
+    points, seen = points[rows], reading.observables
     assert seen is not None
-    carrier = phasor(frontend.wavenumber * torch.cdist(points, frontend.model.geometry.centres.cpu()))
-    turned, clear = phasor(seen.phase) * carrier, reading.evidence.line_of_sight
-    shared = (clear / (seen.phase_variance + 0.05) * turned).sum(-1, keepdim=True).sgn()
+    carrier = phasor(pipeline.wavenumber * torch.cdist(points, pipeline.model.geometry.centres.cpu()))
+    turned, clear = phasor(reading.evidence.arriving) * carrier, reading.evidence.line_of_sight
+    shared = (clear / (seen.phase_variance[..., 0] + 0.05) * turned).sum(-1, keepdim=True).sgn()
     error = turned * shared.conj() - 1
     return points, error * (clear > 0.5) * (power(error) < 1) * carrier.conj()

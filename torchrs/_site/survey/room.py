@@ -11,9 +11,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrs._base import limits
-from torchrs._estimation.echoes import LEVEL, UPRIGHT, Echoes
 from torchrs._files.calibration import Calibration, hardware
-from torchrs._initializers.aiming import with_own_delays
+from torchrs._frontends.initializers.aiming import with_own_delays
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.receiver.observation import Observation
+from torchrs._frontends.receiver.receiver import Receiver
+from torchrs._frontends.reflections.echoes import LEVEL, UPRIGHT, Echoes
 from torchrs._model.signal import SignalModel
 from torchrs._scene import Scene, layout
 from torchrs._scene.moving import planes_of, with_planes
@@ -26,9 +29,6 @@ from torchrs._site.survey.adjustment import CABLE, Adjustment, Stage, State
 from torchrs._site.survey.deviations import levelled
 from torchrs._site.survey.reflections import Reflections, in_phase, tilt_of
 from torchrs._site.survey.surveyor import Surveyor
-from torchrs._solver.band import Band
-from torchrs._solver.observation import Observation
-from torchrs._solver.receiver import Receiver
 
 _APERTURE, _BLOCK = 384, 16  # snapshots that are searched, in blocks from all over a longer walk
 _APART = 0.5  # wavelengths of travel between them

@@ -13,14 +13,14 @@ from torch import Tensor
 
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
-from torchrs._estimation.result import Estimate, labelled
 from torchrs._estimator import Estimator
 from torchrs._files.calibration import FEWEST_SPOTS, POOR, Calibration
-from torchrs._frontend import for_any_scene
-from torchrs._initializers.coherent import needs_coherent_search
+from torchrs._frontends.choice import for_any_scene
+from torchrs._frontends.initializers.coherent import needs_coherent_search
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.tables import check_device, on_cpu
+from torchrs._positioning.estimate import Estimate, labelled
 from torchrs._scene import Scene, SceneLike
 from torchrs._scene.sections import Tolerance
 from torchrs._site.calibration.calibrate import check_units, errors_at, judged, learn
@@ -89,7 +89,7 @@ def survey(
     calibration: Calibration | PathLike | None = None,
     device: str | torch.device = "cpu",
     progress: Callable[[int], None] | None = None,
-    init: str = "grid",
+    init: str = "auto",
     checkpoint: PathLike | None = None,
     time_unit: str | None = None,
 ) -> Site:
@@ -111,7 +111,7 @@ def survey(
         calibration: An earlier one for `scene`, such as of the antennas within each stripe. The result includes it.
         device: Where the snapshots are fitted. The adjustment and the result are on the CPU.
         progress: Called with counts that add up to 10.
-        init: "grid", "general" or "learned": what reads the snapshots.
+        init: "auto", "grid", "general" or "learned": what reads the snapshots.
         checkpoint: A general network's weights, for "learned".
         time_unit: Of `time`, if that holds numbers: "s" (the default), "ms", "us" or "ns".
     """

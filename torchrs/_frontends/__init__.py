@@ -1,0 +1,1 @@
+"""From snapshots to measurements of the lines of sight."""

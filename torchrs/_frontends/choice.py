@@ -1,0 +1,74 @@
+"""Which front end a scene and the caller's options get."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torchrs._base.errors import InputError, check_choice
+from torchrs._base.paths import PathLike
+from torchrs._frontends.general.scope import outside_scope
+from torchrs._frontends.initializers.checkpoint import shipped
+from torchrs._frontends.initializers.grid import GridInitializer
+from torchrs._frontends.initializers.learned import LearnedInitializer
+from torchrs._frontends.initializers.rml import RMLInitializer
+from torchrs._frontends.initializers.start import Initializer
+from torchrs._scene import Scene, extents
+from torchrs._scene.differences import differences
+
+NEEDS_LEARNED = "A checkpoint is only used by the networks. Add --init learned, or --init general."
+
+
+@dataclass(frozen=True)
+class Choice:
+    init: str
+    reason: str
+
+
+def choose_init(scene: Scene, solver_option: str | None = None) -> Choice:
+    """What `init="auto"` means. `solver_option` names an option that was given, and that only the solver has.
+
+    The network is the better one where a room's clutter limits the accuracy, and the solver where the noise does.
+    """
+    if solver_option:
+        return Choice("grid", f"only the solver has {solver_option}")
+    if reason := outside_scope(scene):
+        return Choice("grid", f"the general network is trained for {reason}")
+    if scene.dense_multipath is not None:
+        return Choice("grid", "the scene gives its dense multipath, so the solver's model is complete")
+    if scene.sync == "none":
+        return Choice("grid", "the stripes share no clock")
+    if extents.resolution(scene) > extents.room_diagonal(scene):
+        return Choice("grid", "the band does not resolve the room, so its echoes are best fitted jointly")
+    return Choice("general", "the band resolves the room's clutter")
+
+
+def initializer_for(
+    scene: Scene, init: str | Initializer, checkpoint: PathLike | None, rml: dict[str, Any]
+) -> Initializer:
+    if isinstance(init, Initializer):
+        if changed := differences(scene, init.scene):
+            raise InputError(f"init was made for another scene. It differs in {', '.join(changed)}.")
+        return init
+    check_choice("init", init, ["auto", "grid", "rml", "learned", "general"])
+    if init == "rml":
+        return RMLInitializer(scene, **rml)
+    if init == "grid":
+        return GridInitializer(scene)
+    learned = LearnedInitializer(scene, checkpoint or (shipped(None) if init == "general" else None))
+    if init == "general" and learned._network is not None:
+        raise InputError(f"{checkpoint} holds for one scene only. Use it with --init learned.")
+    return learned
+
+
+def for_any_scene(scene: Scene, init: str, checkpoint: PathLike | None) -> dict[str, Any]:
+    """`Pipeline`'s arguments for a job that changes the scene as it goes, which no scene's own network can follow."""
+    check_choice("init", init, ["auto", "grid", "learned", "general"])
+    if checkpoint is not None and init not in ("learned", "general"):
+        raise InputError(NEEDS_LEARNED)
+    if init == "auto":
+        init = choose_init(scene).init
+    if init == "grid":
+        return {"init": "grid"}
+    learned = LearnedInitializer(scene, checkpoint or shipped(None))
+    if learned._network is not None:
+        raise InputError(f"{checkpoint} holds for one scene only, and this job varies the scene. Use --init general.")
+    return {"init": "general", "checkpoint": checkpoint} if learned._acquisition else {"init": "grid"}

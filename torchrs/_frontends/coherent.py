@@ -1,0 +1,122 @@
+"""The front end for sites with no float solution, such as single antennas on one tone."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchrs._frontends.front_end import FrontEnd, Located, Request
+from torchrs._frontends.initializers.coherent import CoherentSearch, Peaks
+from torchrs._frontends.initializers.field import Samples
+from torchrs._frontends.initializers.start import Start
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.receiver.observation import Observation
+from torchrs._positioning.evidence import Evidence, Modes
+from torchrs._positioning.likelihood import LIGHT_TAILS
+from torchrs._positioning.locator import Locator
+from torchrs._positioning.report import Diagnostics, Solution
+
+_LEAST_EXPLAINED = 0.4  # by the lines of sight, where no calibration says what is usual
+_OF_USUAL = 0.25  # of the share that they usually explain, where one does
+
+
+class CoherentFrontEnd(FrontEnd):
+    """samples → coherent grid → Newton's method on its peaks
+
+    A single antenna's line of sight drowns in its multipath, so it has no measurements of its own: the grid sums all
+    antennas' samples instead. It maps no scatterers. `usual` is the share that a calibration found unexplained.
+    """
+
+    def __init__(self, locator: Locator, search: CoherentSearch, usual: float | None, scatterers: int) -> None:
+        super().__init__(locator)
+        self.search, self.scatterers = search, scatterers
+        self.most_unexplained = 1 - (_LEAST_EXPLAINED if usual is None else _OF_USUAL * (1 - usual))
+
+    def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
+        """It always searches the whole region and resolves the cycle."""
+        samples = self.search.field.samples(*band.for_search(observation), observation.weight)
+        peaks = self.search(samples)
+        chosen = peaks if request.start is None else self._nearest(samples, peaks, request.start)
+        solution, unexplained = self._solution(samples, chosen), chosen.unexplained[:, 0].clamp_max(1)
+        diagnostics = replace(
+            Diagnostics.blank(solution.line_of_sight, self.scatterers),
+            misfit=unexplained > self.most_unexplained,
+            unexplained=unexplained,
+            dense_share=unexplained,
+            left=unexplained[:, None].expand_as(solution.line_of_sight),
+        )
+        return Located(
+            observables=None,
+            evidence=_evidence(band, peaks),
+            diagnostics=diagnostics,
+            solution=solution,
+            estimate=self.locator.report(solution, diagnostics),
+        )
+
+    def shares_left(self, band: Band, observation: Observation) -> Tensor:
+        return self(band, observation, Request(), True).diagnostics.left
+
+    def _nearest(self, samples: Samples, peaks: Peaks, start: Start) -> Peaks:
+        """The best peak near a guess. Its probability is still its share of the whole region's."""
+        box = self.search.field.unknowns.ue_box
+        guesses = torch.where(start.position.isfinite(), start.position, box.mean(0)).double().clamp(*box)
+        position, value, covariance, unexplained = self.search.refine(samples, guesses)
+        best = torch.arange(len(value), device=value.device)[:, None], value.argmax(1, keepdim=True)
+        same = (peaks.position - position[best]).norm(dim=-1) < self.search.wavelength / 4
+        return Peaks(
+            position=position[best],
+            covariance=covariance[best],
+            probability=(peaks.probability * same).sum(1, keepdim=True),
+            unexplained=unexplained[best],
+        )
+
+    def gains(self, samples: Samples, position: Tensor) -> Tensor:
+        """Each stripe's share [B, N] of the correlation c at positions [B, 3]."""
+        field = self.search.field
+        terms = samples.value * samples.weight * field.predict(position).matched
+        stripes, antennas, _ = field.model.shape
+        every = terms.new_zeros(len(terms), stripes * antennas).index_copy(1, field.slots, terms)
+        return every.view(-1, stripes, antennas).sum(-1)
+
+    def _solution(self, samples: Samples, peaks: Peaks) -> Solution:
+        geometry, chance = self.search.field.model.geometry, peaks.probability[:, 0]
+        position = geometry.plan.confine(peaks.position[:, 0])
+        gains = self.gains(samples, position)
+        return Solution(
+            position=position,
+            covariance=pad(peaks.covariance[:, 0], (0, 3 - self.search.axes) * 2),
+            chance=chance,
+            clock=self.search.clocks(samples, position[:, None])[:, 0],
+            phases=torch.cat([gains.sum(-1, keepdim=True), gains], 1).angle(),
+            line_of_sight=((gains != 0) & geometry.visible(position)[..., 0]).double(),  # only the outline speaks
+            incoherent=torch.zeros_like(chance, dtype=torch.bool),
+        )
+
+
+def _evidence(band: Band, peaks: Peaks) -> Evidence:
+    """The peaks already hold the phases, so none are left."""
+    position, covariance, axes = peaks.position[:, 0], peaks.covariance[:, 0], band.unknowns.axes
+    none = position[:, :0]
+    return Evidence(
+        position=position,
+        covariance=covariance,
+        information=torch.linalg.inv_ex(covariance)[0],
+        site_covariance=0 * covariance,
+        modes=Modes(place=peaks.position[..., :axes], covariance=peaks.covariance, probability=peaks.probability),
+        phase=none,
+        variance=none,
+        thermal_variance=none,
+        multipath_variance=none,
+        phase_covariance=torch.diag_embed(none),
+        line_of_sight=none,
+        tails=torch.full_like(position[:, 0], LIGHT_TAILS),
+        wavenumber=none,
+        carrier=none[..., None],
+        slope=none[..., None].expand(-1, -1, axes),
+        ray=none[..., None].expand(-1, -1, 3),
+        distance=none,
+        reach=(band.unknowns.ue_box - position[:, None])[..., :axes],
+        clock=position.new_zeros(len(position), 1 + axes),
+        own_delay=none,
+    )

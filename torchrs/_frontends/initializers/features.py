@@ -1,0 +1,55 @@
+"""What the network sees: each stripe's angle-delay magnitudes, with scale, phase and clock removed."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchrs._frontends.initializers.delay import DelayProfile
+from torchrs._model.responses import energy, power
+from torchrs._model.signal import SignalModel
+from torchrs._model.tables import Tables
+from torchrs._scene.layout import Vectors, mounts
+
+
+def _fan(aperture: Vectors, beams: int) -> Tensor:
+    """Direction cosines [U, 3] on a grid, whose rows and columns follow an array's height and width."""
+    width, height = max(aperture[0], aperture[2]), aperture[1]
+    rows = 1 if not height else beams if not width else min(max(round(math.sqrt(beams * height / width)), 1), beams)
+    numbers, columns = torch.arange(beams, dtype=torch.float64), beams // rows
+    along, up = (numbers % columns + 0.5) * (2 / columns) - 1, (numbers // columns % rows + 0.5) * (2 / rows) - 1
+    return torch.stack([along, up, (1 - along.square() - up.square()).clamp_min(0).sqrt()], -1)
+
+
+class Features(Tables):
+    """A stored network depends on this computation: a change here needs a new checkpoint version."""
+
+    beams: Tensor  # [N or 1, M, U]
+    bins: Tensor  # [D] m behind the anchor
+
+    def __init__(self, model: SignalModel, beams: int, delays: int, first_delay: float, delay_step: float) -> None:
+        super().__init__()
+        self.size = beams * delays + 2
+        self.profile = DelayProfile(model)
+        self.own_delays = model.scene.sync == "none"
+        arrays = mounts(model.scene)[: len(model.responses.antennas)]
+        cosines = torch.stack([_fan(mount.aperture, beams) for mount in arrays])[..., : model.geometry.array_axes]
+        self.keep(
+            beams=model.responses.steering(cosines, None, torch.complex64).mH.resolve_conj().contiguous(),
+            bins=first_delay + delay_step * torch.arange(delays, dtype=torch.float64),
+        )
+
+    def forward(self, y: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor]:
+        """Features [B, N, F], and the anchor delay [B] m that they are relative to."""
+        y = y.to(torch.complex64)
+        anchor = self.profile.anchors(y, pilots, self.own_delays)
+        delays = self.profile.transform(y, pilots, anchor, self.bins)
+        maps = power(delays.mT @ self.beams.squeeze(0)).flatten(2)
+        level = maps.mean(-1, keepdim=True)
+        overall = level.mean(1, keepdim=True).clamp_min(1e-30)
+        level = level + 1e-3 * overall
+        # The map's level against the whole stripe's tells the network how noisy the map is.
+        whole = energy(y, 2)[..., None] / y.shape[-1] + 1e-3 * overall
+        return torch.cat(
+            [(maps / level).sqrt_().sub_(0.7), (level / overall).log(), (level / whole).log()], -1
+        ), anchor[:, 0]

@@ -1,0 +1,253 @@
+"""Whitening snapshots and compressing their subcarrier axis.
+
+Once a snapshot is turned back by its line-of-sight delays, a room's paths lie in a short range of
+delays. Their responses span Q ≪ K dimensions, and each is fixed by its values at Q subcarriers.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from torchrs._base import limits
+from torchrs._base.batch import Batch, join, take
+from torchrs._base.slicing import slices
+from torchrs._frontends.receiver.dense import DenseMultipath, TailBases, fit_dense_multipath
+from torchrs._frontends.receiver.observation import Observation
+from torchrs._model.disturbance import invert_lower
+from torchrs._model.geometry import POSITION
+from torchrs._model.responses import delay_response, energy
+from torchrs._model.signal import SignalModel
+from torchrs._model.tables import Tables
+from torchrs._model.unknowns import Unknowns
+from torchrs._scene import extents
+
+_FINE, _ROUGH = 5e-5, 1e-3  # of a response's amplitude: the error allowed for the solver, and for a network
+
+
+@dataclass(kw_only=True)
+class Frame(Batch):
+    """Snapshots turned back by `reference`, whitened and compressed."""
+
+    data: Tensor  # [B, N, M, Q]
+    reference: Tensor  # [B, N] m
+    inside: Tensor  # [B, N]: the energy of `data`
+    stripe_outside: Tensor  # [B, N]: the energy that the compression left out
+    mixing: Tensor | None  # [B, N or 1, Q, Q], where each snapshot has its own whitening or pilots
+    pilots: Tensor | None = None  # [B, K], where each snapshot has its own and the dense multipath is estimated
+    scale: Tensor | None = None  # [B, N, 1, Q]: a factor after `mixing`, which whitens estimated dense multipath
+    weight: Tensor  # [B, N, M]: the observation's
+    samples: Tensor  # [B, N]: how many are not missing
+    dimensions: Tensor  # [B, N]: how many of those `data` holds
+
+    @property
+    def outside(self) -> Tensor:
+        return self.stripe_outside.sum(-1)
+
+    def share(self, residual: Tensor) -> Tensor:
+        """What a fit leaves of each stripe's energy [B, N], from its `residual` [B, N] inside the frame."""
+        return (residual + self.stripe_outside) / (self.inside + self.stripe_outside)
+
+
+class Subspace(Tables):
+    """The Q subcarriers from which responses at delays `low` to `high` metres can be interpolated.
+
+    `tolerance` is the error allowed, as a share of a response's amplitude.
+    """
+
+    nodes: Tensor  # [Q] rad/m
+    interpolation: Tensor  # [K, Q]
+    cut = False  # the room has paths beyond `reach`
+
+    def __init__(self, model: SignalModel, low: float, high: float, tolerance: float = _FINE) -> None:
+        super().__init__()
+        wavenumbers, self.reach = model.responses.centred, high
+        cells = (high - low) / extents.resolution(model.scene)
+        limits.check_table("delays, subcarriers", 4 * min(int(cells), len(wavenumbers)), len(wavenumbers))
+        if cells < len(wavenumbers):
+            delays = torch.linspace(low, high, int(4 * cells) + 48, dtype=torch.float64)
+            responses = delay_response(delays, wavenumbers, torch.complex128)
+            upper, order = scipy.linalg.qr(responses.numpy(), mode="r", pivoting=True)
+            rank = int((abs(upper.diagonal()) > tolerance * abs(upper[0, 0])).sum())
+            chosen = torch.from_numpy(order[:rank]).long()
+            nodes = wavenumbers[chosen]
+            interpolation = torch.linalg.lstsq(responses[:, chosen], responses, driver="gels").solution.T
+        else:
+            nodes, interpolation = wavenumbers, torch.eye(len(wavenumbers), dtype=torch.complex128)
+        self.keep(nodes=nodes, interpolation=interpolation)
+
+    @classmethod
+    def behind_line_of_sight(cls, model: SignalModel, cells: float = 0.0, near: bool = False) -> "Subspace":
+        """For walls, for scatterers in the region, for a start that is somewhat off, and for `cells` on each side.
+
+        With `near`, a hall's far echoes are left out, and count as noise.
+        """
+        scene = model.scene
+        diagonal, patch = extents.room_diagonal(scene), cells * extents.resolution(scene)
+        margin = extents.resolution(scene) / 10 + diagonal / 8
+        high = max(extents.wall_excess(scene), 2 * diagonal) + margin
+        if cut := near and extents.is_hall(scene):
+            high = extents.NEAR_CELLS * extents.resolution(scene)
+            margin = high / 6
+        subspace = cls(model, -max(margin, patch), max(high, patch), _ROUGH if cells else _FINE)
+        subspace.cut = cut
+        return subspace
+
+
+class Band:
+    """A subspace, for given pilots and a working precision."""
+
+    def __init__(
+        self, unknowns: Unknowns, subspace: Subspace, pilots: Tensor, dtype: torch.dtype, compiled: bool = False
+    ) -> None:
+        model, self.compiled = unknowns.model, compiled
+        self.model, self.unknowns, self.pilots, self.dtype = model, unknowns, pilots, dtype
+        self.nodes = subspace.nodes.to(dtype.to_real())
+        self.size = len(self.nodes)
+        self.wavenumber = model.responses.carrier + model.responses.centre  # rad/m: phases refer to the band's centre
+        self.period, self.resolution = extents.period(model.scene), extents.resolution(model.scene)
+        self._interpolation = subspace.interpolation * math.sqrt(len(pilots))
+        whitening = model.disturbance.whitening(pilots)
+        self._whitening = None if whitening is None else whitening.to(dtype)
+        self._basis, self._mixing = self._orthonormalise(pilots[:, None] * self._interpolation, whitening)
+        self._real_mixing = self._as_real(self._mixing)
+        self.latest = subspace.reach if subspace.cut else None  # m: a later path has no response here
+        self._reach = min(subspace.reach, self.period) / self.resolution + 2  # a frame's edges are not sharp
+        self._tails = self._tails_in(self._basis[None], pilots[None])
+
+    def _orthonormalise(self, sent: Tensor, whitening: Tensor | None) -> tuple[Tensor, Tensor]:
+        """A basis [..., K, Q] of the whitened responses, and their coordinates [..., Q, Q] in it.
+
+        This is Cholesky QR, since CUDA's batched QR loops over its matrices. Where missing columns leave fewer
+        than Q dimensions, the spare basis vectors come out as zero.
+        """
+        basis = sent = sent if whitening is None else whitening.to(sent.dtype) @ sent
+        eye = torch.eye(self.size, dtype=torch.float64, device=sent.device)
+        for _ in range(2):
+            gram = basis.mH @ basis
+            jitter = 1e-13 * gram.diagonal(dim1=-2, dim2=-1).real.amax(-1)[..., None, None]
+            basis = basis @ invert_lower(torch.linalg.cholesky_ex(gram + jitter * eye)[0]).mH
+        return basis.to(self.dtype), (sent.mT @ basis.conj()).to(self.dtype)
+
+    def for_search(self, observation: Observation) -> tuple[Tensor, Tensor]:
+        """Snapshots and one row of pilots for an initializer. Where pilots differ, each is matched to its own."""
+        if observation.pilots is None:
+            return observation.y, self.pilots
+        return observation.y * (observation.pilots.conj() / self.pilots).to(self.dtype)[:, None, None], self.pilots
+
+    def _own_whitening(self, observation: Observation) -> Tensor | None:
+        """Of turned-back snapshots that have pilots of their own, [B, 1, K, K]."""
+        return None if observation.pilots is None else self.model.disturbance.whitening(observation.pilots[:, None])
+
+    def whiten(self, observation: Observation, reference: Tensor) -> Tensor:
+        """Whitened snapshots [B, N, M, K]. The dense multipath sets in behind `reference` [B, N] m."""
+        if observation.whitening is not None:
+            return observation.y.to(self.dtype) @ observation.whitening.to(self.dtype).mT
+        y = observation.y * delay_response(-reference, self.model.responses.centred, self.dtype)[:, :, None]
+        whitening = self._whitening if observation.pilots is None else self._own_whitening(observation)
+        return y if whitening is None else y @ whitening.to(self.dtype).mT
+
+    def frame(self, observation: Observation, reference: Tensor) -> Frame:
+        white = self.whiten(observation, reference)
+        basis, mixing = self._basis, None
+        if observation.whitening is not None or observation.pilots is not None:
+            sent = self.pilots if observation.pilots is None else observation.pilots[:, None]
+            whitening = observation.whitening
+            if whitening is None:
+                whitening = self._own_whitening(observation)
+            else:
+                sent = sent * delay_response(reference, self.model.responses.centred, torch.complex128)
+            basis, mixing = self._orthonormalise(sent[..., None] * self._interpolation, whitening)
+        data = white @ basis.conj()
+        antennas, columns = (observation.weight > 0).sum(-1), observation.columns.sum(-1, keepdim=True)
+        return Frame(
+            data=data,
+            reference=reference,
+            inside=energy(data, 2).double(),
+            stripe_outside=energy(white.sub_(data @ basis.mT), 2).double(),
+            mixing=mixing,
+            pilots=observation.pilots if self.estimates_dense(observation) else None,
+            weight=observation.weight,
+            samples=antennas * columns,
+            dimensions=antennas * columns.clamp_max(self.size),
+        )
+
+    def _tails_in(self, basis: Tensor, pilots: Tensor) -> TailBases:
+        """For bases [·, K, Q] and pilots [·, K]."""
+        sent = (pilots[..., None] * basis.conj()).to(self.dtype)
+        return TailBases.of(self.model.responses.centred * self.resolution, sent, self._reach)
+
+    def dense_multipath(self, frame: Frame, residual: Tensor, paths: int) -> DenseMultipath:
+        """From the `residual` [B, N, M, Q] that a fit of so many `paths` leaves in a frame."""
+        tails = self._tails if frame.mixing is None else TailBases.flat(residual)
+        if frame.pilots is not None:
+            tails = self._tails_in(
+                self._orthonormalise(frame.pilots[..., None] * self._interpolation, None)[0], frame.pilots
+            )
+        direct = self.direct_spectrum(frame).expand(*residual.shape[:2], -1, -1)
+        antennas, samples = (frame.weight > 0).sum(-1), (frame.samples - paths).clamp_min(0)
+        return fit_dense_multipath(tails, residual, direct, frame.stripe_outside, antennas, samples)
+
+    def estimates_dense(self, observation: Observation) -> bool:
+        """A scene's own dense multipath, and a caller's covariance, are used as they are."""
+        return self.model.disturbance.white and observation.whitening is None
+
+    def whitened(self, frame: Frame, dense: DenseMultipath) -> Frame:
+        """The frame with its estimated dense multipath whitened down to the noise."""
+        data = dense.whiten(frame.data)
+        mixing = self._mixing_of(frame) @ dense.rotation
+        return replace(frame, data=data, inside=energy(data, 2).double(), mixing=mixing, scale=dense.scale)
+
+    def spectra(self, delay: Tensor, frame: Frame | None) -> Tensor:
+        """Compressed responses [B, N, P, Q] at delays [B, N, P] m behind the frame's reference."""
+        return self._mixed(self._at_nodes(delay), frame)
+
+    def direct_spectrum(self, frame: Frame) -> Tensor:
+        """The response [..., 1, Q] at the frame's reference."""
+        return self._mixed(torch.ones_like(self.nodes[None], dtype=self.dtype), frame)
+
+    def slope(self, frame: Frame) -> Tensor:
+        """Its derivative by the delay."""
+        return self._mixed(-1j * self.nodes[None], frame)
+
+    def spectra_and_slopes(self, delay: Tensor, frame: Frame) -> Tensor:
+        """For the solver: the real and imaginary parts [2, Q, 2, P, N × B] of both, at delays [P, N × B] m."""
+        if frame.mixing is None and self.latest is None:
+            phase = self.nodes[:, None, None] * -delay
+            return (self._real_mixing @ torch.cat([phase.cos(), phase.sin()]).flatten(1)).view(2, -1, 2, *delay.shape)
+        values = self._at_nodes(delay.view(len(delay), -1, len(frame)).permute(2, 1, 0))
+        both = self._mixed(torch.cat([values, values * (-1j * self.nodes)], 2), frame).unflatten(2, (2, -1))
+        return torch.view_as_real(both).permute(5, 4, 2, 3, 1, 0).contiguous().flatten(-2)
+
+    def _mixing_of(self, frame: Frame | None) -> Tensor:
+        return self._mixing if frame is None or frame.mixing is None else frame.mixing
+
+    def _mixed(self, at_nodes: Tensor, frame: Frame | None) -> Tensor:
+        mixing = self._mixing_of(frame)
+        if at_nodes.ndim == 4 and mixing.ndim == 4 and mixing.shape[1] == 1:  # one product serves all stripes
+            spectra = (at_nodes.flatten(1, 2) @ mixing[:, 0]).unflatten(1, at_nodes.shape[1:3])
+        else:
+            spectra = at_nodes @ mixing
+        return spectra if frame is None or frame.scale is None else spectra * frame.scale
+
+    def _as_real(self, mixing: Tensor) -> Tensor:
+        """From the real and imaginary parts at the nodes to those of the spectra and their slopes: [4 Q, 2 Q]."""
+        both = torch.stack([mixing, mixing * (-1j * self.nodes[:, None])], -1).flatten(-2).mT
+        return torch.cat([torch.cat([both.real, -both.imag], -1), torch.cat([both.imag, both.real], -1)], -2)
+
+    def _at_nodes(self, delay: Tensor) -> Tensor:
+        values = delay_response(delay.to(self.nodes.dtype), self.nodes, self.dtype)
+        return values if self.latest is None else values * (delay <= self.latest)[..., None]
+
+    def response_energy(self, frame: Frame) -> Tensor:
+        """The energy of a unit-gain line of sight, [B, N, 1]. A missing stripe counts as one antenna."""
+        return energy(self.direct_spectrum(frame), 1) * frame.weight.square().sum(-1, keepdim=True).clamp_min(1)
+
+
+def frame_at(band: Band, observation: Observation, x: Tensor, owners: Tensor | None = None) -> Frame:
+    """The frames whose dense multipath sets in behind x's lines of sight. Row i is snapshot `owners[i]`."""
+    reference = band.model.geometry.ranges(x[:, POSITION]) + band.unknowns.clocks(x)
+    parts = slices(len(x), 4 * observation.y[0].numel(), x.device)
+    return join([band.frame(take(observation, r if owners is None else owners[r]), reference[r]) for r in parts])

@@ -1,0 +1,155 @@
+"""What a fit of the scene's paths leaves, and whether that contradicts the scene.
+
+A room that reverberates leaves much, but it spreads that over all directions, and its lines of sight stand out of it.
+A fault does otherwise. A wrong sign or order leaves a whole plane wave, and uncalibrated antennas form no beam at all.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrs._base.batch import Batch
+from torchrs._frontends.initializers.beams import BeamGrid, beam_size, cell_centres
+from torchrs._frontends.receiver.band import Band, Frame
+from torchrs._frontends.receiver.dense import DenseMultipath
+from torchrs._frontends.receiver.detection import Detector, noise_peak
+from torchrs._frontends.receiver.observation import Observation
+from torchrs._model.responses import energy, power
+from torchrs._model.signal import SignalModel
+from torchrs._model.tables import Tables
+from torchrs._positioning.report import Diagnostics
+
+_MISFIT = 0.25  # the contradicted share of the signal from which a snapshot gets status 2
+_SURE = 4.0  # standard deviations by which the residual must stand above the noise
+_ESCAPED = 0.7  # of a scene's own dense multipath: at low SDNR a whitening that is placed by poor delays misses so much
+_CHANCE_BEAM = 0.01  # how often antennas with random phases may pass for calibrated ones
+# The plainer the lines of sight are, the likelier a plane wave that is left is an echo. It counts in full where their
+# evidence is this many times chance: in traced rooms of eight stripes, right scenes reach about that and wrong ones half.
+_PLAIN_BEAMS = 3.5
+_DIRECTIONS = 2048  # points of the region, at most, whose directions are searched for a plane wave
+
+
+@dataclass(kw_only=True)
+class Misfit(Batch):
+    """Shares [B] of the signal above the noise."""
+
+    unexplained: Tensor  # what the paths surely leave
+    contradicted: Tensor  # the part of that which no reverberation accounts for, without the worst stripe
+    dense_share: Tensor
+    left: Tensor  # [B, N]: of each stripe's whole energy
+
+
+class MisfitTest(Tables):
+    """`usual` is the share that a calibration found unexplained at the site."""
+
+    beams: Tensor  # [N or 1, U, M]
+
+    def __init__(self, model: SignalModel, usual: float = 0.0) -> None:
+        super().__init__()
+        self.limit = usual + _MISFIT * (1 - usual)
+        points = cell_centres(model.region, [beam_size(model) / 4] * 3, _DIRECTIONS)[0]
+        self.keep(beams=BeamGrid(model, points, 3).beams.to(torch.complex64))
+        self.chance_beam = noise_peak(model.scene, _CHANCE_BEAM)
+
+    def forward(
+        self,
+        band: Band,
+        observation: Observation,
+        frame: Frame,
+        residual: Tensor,
+        direct: Tensor,
+        dense: DenseMultipath,
+    ) -> Misfit:
+        """For the `residual` [B, N, M, Q] in a frame that `dense` does not yet whiten.
+
+        `direct` [B, N, M] is the steering vector of the fitted line of sight, which lies at the frame's reference.
+        """
+        white = band.whiten(observation, frame.reference)
+        # The residual's covariance over the antennas, with what lies outside the frame.
+        spatial = (white @ white.mH - frame.data @ frame.data.mH + residual @ residual.mH).to(torch.complex64)
+        given = band.model.disturbance.strength if observation.whitening is None else 0.0
+        floor, samples = _noise_floor(frame, spatial, dense), frame.samples
+        noise = floor * (1 + _SURE * samples.sum(-1, keepdim=True).rsqrt()) * (1 + _ESCAPED * given) * samples
+        left, whole = energy(residual, 2) + frame.stripe_outside, frame.inside + frame.stripe_outside
+        above, signal = left - noise, whole - noise
+
+        others = _without_worst(above, samples > 0)
+        sure = torch.minimum(_share(above, signal), _share(above * others, signal * others))
+        wave = _share(self._plane_wave(frame, spatial) * others, signal * others)
+        beams = _beam_evidence(band, frame, direct) / self.chance_beam
+        tail = dense.energy + given * dense.noise * samples
+        share = _share(tail, (whole - dense.noise * samples).maximum(dense.energy) + tail - dense.energy)
+        return Misfit(
+            # A single column cannot tell noise from multipath, so there both count.
+            unexplained=torch.where(observation.columns.sum(-1) > 1, _share(above, signal), _share(left, whole)),
+            contradicted=torch.where(beams > 1, torch.minimum(sure, wave * _PLAIN_BEAMS / beams), sure),
+            dense_share=share if observation.whitening is None else share * math.nan,
+            left=left / whole,
+        )
+
+    def diagnostics(self, misfit: Misfit, snr: Tensor, detector: Detector, scatterers: int = 0) -> Diagnostics:
+        return replace(
+            Diagnostics.blank(misfit.left, scatterers),
+            snr=snr,
+            detected=detector.detects(snr),
+            misfit=misfit.contradicted > self.limit,
+            unexplained=misfit.unexplained,
+            dense_share=misfit.dense_share,
+            left=misfit.left,
+        )
+
+    def _plane_wave(self, frame: Frame, spatial: Tensor) -> Tensor:
+        """The energy [B, N] of the residual's strongest beam, beyond the share 1 / M that any beam holds."""
+        weight, antennas = frame.weight.float(), (frame.weight > 0).sum(-1)
+        weighed = spatial * (weight[..., None] * weight[..., None, :])
+        along = torch.einsum("bnij,nuj->bnui", weighed, self.beams.expand(spatial.shape[1], -1, -1))
+        strongest = (along * self.beams.conj()).real.sum(-1).amax(-1) / weight.square().sum(-1).clamp_min(1e-30)
+        return (antennas * strongest - _trace(spatial)) / (antennas - 1).clamp_min(1)
+
+
+def _noise_floor(frame: Frame, spatial: Tensor, dense: DenseMultipath) -> Tensor:
+    """The variance [B, N] of a sample's noise.
+
+    Unknown cables or shuffled columns spread a path over all delays, where it passes for noise. But it still has rank
+    one. So the floor is also measured without the largest eigenvalue, which noise alone keeps under (√M + √K)² σ²
+    (Marchenko and Pastur, 1967).
+    """
+    antennas = (frame.weight > 0).sum(-1).clamp_min(1)
+    rest = frame.samples - (antennas.sqrt() + (frame.samples / antennas).sqrt()).square()
+    beside = (_trace(spatial) - _largest_eigenvalue(spatial)) / rest.clamp_min(1)
+    return torch.where(rest >= 1, torch.minimum(beside.double(), dense.noise), dense.noise)
+
+
+def _trace(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+
+
+def _largest_eigenvalue(matrix: Tensor) -> Tensor:
+    """From below, as tr A⁵ / tr A⁴. An eigensolver would make the host wait."""
+    unit = matrix / (_trace(matrix).abs() + 1e-30)[..., None, None]
+    square = unit @ unit
+    return ((square @ matrix) * square.conj()).real.sum((-2, -1)) / (energy(square, 2) + 1e-30)
+
+
+def _beam_evidence(band: Band, frame: Frame, direct: Tensor) -> Tensor:
+    """The log-likelihood ratio [B] of lines of sight against antennas whose phases are random.
+
+    With random phases, the beam's share c of what arrives at one delay is Beta(1, M − 1), so −(M − 1) log(1 − c) is
+    exponential, as a path's SNR is in pure noise.
+    """
+    arrival = (frame.data @ band.direct_spectrum(frame).mH)[..., 0]
+    share = power((direct.conj() * arrival).sum(-1)) / (energy(direct, 1) * energy(arrival, 1) + 1e-30)
+    return -(((frame.weight > 0).sum(-1) - 1).clamp_min(0) * (1 - share).clamp_min(1e-6).log()).sum(-1)
+
+
+def _without_worst(left: Tensor, live: Tensor) -> Tensor:
+    """A mask [B, N] that drops the stripe which leaves the most, where three or more are `live`."""
+    worst = torch.arange(left.shape[1], device=left.device) == left.argmax(-1, keepdim=True)
+    return ~(worst & (live.sum(-1, keepdim=True) > 2))
+
+
+def _share(part: Tensor, whole: Tensor) -> Tensor:
+    """Of energies [B, N], summed over the stripes."""
+    return (part.sum(-1) / whole.sum(-1).clamp_min(1e-30)).clamp(0, 1).double()

@@ -1,0 +1,1 @@
+"""Reflections whose phases the room predicts."""

@@ -1,0 +1,166 @@
+"""`reflections: predicted`: a stage after any front end, which sharpens its evidence by the reflections' phases.
+
+Their likelihood has many narrow peaks. So it is sampled around the likeliest carrier cycles, and its best few peaks
+each give an evidence of their own. These compete with the front end's, which stands for a prediction that fails.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrs._base.batch import choose, join, take
+from torchrs._base.slicing import slices
+from torchrs._frontends.front_end import FrontEnd, Located, Request
+from torchrs._frontends.initializers.aiming import with_own_delays
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.receiver.observation import Observation
+from torchrs._frontends.reflections.echoes import Echoes
+from torchrs._model.responses import phasor, wrap
+from torchrs._positioning.cycles import likeliest_cycle
+from torchrs._positioning.evidence import Evidence, Modes
+from torchrs._positioning.likelihood import phase_likelihood, student, student_weight
+from torchrs._positioning.report import Solution, confidence, with_confidence
+from torchrs._scene import extents
+
+_SAMPLES, _PEAKS = 256, 2
+_WIDER = 1.8  # standard deviations: free reflections bend a fix by more than its covariance says
+_FAILS = 0.33  # the chance that the prediction is of no use in a snapshot
+# Of the stripes' summed log-likelihoods: they share the surfaces, and so their faults. At 0.8, surfaces that are 5 cm
+# off cost a bare room a tenth of its fixes.
+_WORTH = 0.55
+_SHARP = 0.9  # likewise of their slope and curvature, once a peak is taken to be the true one
+_DECISIVE = 0.5  # the probability from which a peak's evidence is handed on in place of the front end's
+_HIDDEN = 0.5  # of a phase's variance comes from clutter, which no prediction removes
+
+
+class PredictedReflections(FrontEnd):
+    spread: Tensor  # [samples, D]: quasi-random, of unit variance
+
+    def __init__(self, inner: FrontEnd) -> None:
+        super().__init__(inner.locator)
+        self.inner, self.coherent, axes = inner, inner.locator.coherent, inner.locator.unknowns.axes
+        points = torch.quasirandom.SobolEngine(axes).draw(_SAMPLES + 1, dtype=torch.float64)[1:]
+        self.keep(spread=_WIDER * torch.special.ndtri(points))
+
+    def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
+        found = self.inner(band, observation, request, resolve)
+        resolve, cells = resolve and request.near is None, 4 * _SAMPLES * band.model.geometry.present.numel()
+        parts = slices(len(observation), cells, band.model.device)
+        return join([self._sharpened(band, take(observation, rows), take(found, rows), resolve) for rows in parts])
+
+    def _sharpened(self, band: Band, observation: Observation, found: Located, resolve: bool) -> Located:
+        free, count = found.evidence, len(observation)
+        samples = self._samples(free)
+        echoes = Echoes.at(band, observation, _parameters(band, observation, free, samples[:, 0]), free.line_of_sight)
+        place = self._peaks(band, free, echoes, samples)
+        each = take(free, torch.arange(count * _PEAKS, device=place.device) // _PEAKS)
+        for _ in range(2):
+            evidence, log_mass = _evidence_at(band, each, echoes, place)
+            solution, log_phases = self._solved(evidence)
+            place = solution.position[:, : free.axes].unflatten(0, (count, _PEAKS))
+        # Peaks that ended in one place are one.
+        log_mass, radius = (log_mass + log_phases).view(count, -1).nan_to_num(-1e30), band.model.scene.wavelength / 4
+        ranked = log_mass + 1e-9 * torch.arange(_PEAKS, device=place.device)  # a tie has one winner
+        twin = (torch.cdist(place, place) < radius / 2) & (ranked[:, None] > ranked[..., None])
+        own, log_own = self._solved(free)
+        own = found.solution if resolve else own
+        mass = torch.cat(
+            [log_mass.masked_fill(twin.any(-1), -1e30), log_own[:, None] + math.log(_FAILS / (1 - _FAILS))], 1
+        ).softmax(1)
+        position = torch.cat([solution.position.view(count, -1, 3), own.position[:, None]], 1)
+        sure = mass * torch.cat([confidence(solution, radius).view(count, -1), confidence(own, radius)[:, None]], 1)
+        best = (sure + 1e-6 * mass).argmax(1, keepdim=True)
+        apart = (position - position.take_along_dim(best[..., None], 1)).norm(dim=-1)
+        pooled = (sure * (1 - apart / radius).clamp(0, 0.5) * 2).sum(-1)
+        rows, peaked = (
+            best[:, 0].clamp_max(_PEAKS - 1) + _PEAKS * torch.arange(count, device=best.device),
+            best[:, 0] < _PEAKS,
+        )
+        decisive = peaked & ((mass * (apart < radius / 2)).sum(-1) > _DECISIVE)
+        evidence = choose(decisive, take(evidence, rows), free)
+        if not resolve:
+            return replace(found, evidence=evidence)
+        # The other peaks that lie near the answer add their confidence to its own.
+        solution = replace(choose(peaked, take(solution, rows), own), incoherent=own.incoherent)
+        solution = with_confidence(solution, pooled, radius)
+        estimate = self.locator.report(solution, found.diagnostics)
+        return replace(found, evidence=evidence, solution=solution, estimate=estimate)
+
+    def _samples(self, free: Evidence) -> Tensor:
+        """Places [B, samples, D] around the likeliest cycles, or else the float solution. The first is the best."""
+        centres, covariance = free.position[:, None, : free.axes], free.covariance
+        if self.coherent:
+            cycle = likeliest_cycle(free)
+            number = torch.arange(_SAMPLES, device=centres.device) * 6 // _SAMPLES  # the best has half of the samples
+            moves = cycle.rivals(4, self.locator.radius)
+            centres, covariance = centres + moves[:, (number - 2).clamp_min(0)], cycle.covariance
+        return centres + self.spread @ torch.linalg.cholesky_ex(covariance)[0].mT.nan_to_num(0)
+
+    def _peaks(self, band: Band, free: Evidence, echoes: Echoes, samples: Tensor) -> Tensor:
+        """The best samples [B, peaks, D] that lie apart."""
+        terms, move = echoes.terms(samples), free.move_to(samples)
+        score = _WORTH * terms.log_ratio.sum(1) - student(
+            (move * (free.information @ move)).sum(1), free.tails[:, None], free.axes
+        )
+        if self.coherent:
+            phases = free.phases_at(move) + terms.chance * terms.bias
+            clear, variance = free.line_of_sight[..., None], free.phase_covariance.diagonal(dim1=1, dim2=2)[..., None]
+            miss = wrap(phases - (clear / variance * phasor(phases)).sum(1, keepdim=True).angle())
+            score += phase_likelihood(miss, 2 * variance, free.tails[:, None, None], clear)[0].log().sum(1)
+        peaks, score = [], score.nan_to_num(-1e30)
+        for _ in range(_PEAKS):
+            peaks.append(samples.take_along_dim(score.argmax(1).view(-1, 1, 1), 1))
+            score = score.masked_fill((samples - peaks[-1]).norm(dim=-1) < band.model.scene.wavelength / 4, -torch.inf)
+        return torch.cat(peaks, 1)
+
+    def _solved(self, evidence: Evidence) -> tuple[Solution, Tensor]:
+        """And the log-likelihood [B] of the lines of sight's phases."""
+        if not self.coherent:
+            return self.locator.floating(evidence), torch.zeros_like(evidence.tails)
+        cycle = likeliest_cycle(evidence)
+        return self.locator.fixed(evidence, cycle), cycle.log_odds
+
+
+def _parameters(band: Band, observation: Observation, free: Evidence, place: Tensor) -> Tensor:
+    """The solver's x at places [B, D]."""
+    position = torch.cat([place, free.position[:, free.axes :]], 1)
+    x = band.unknowns.vector(position, free.clock_at(place - free.position[:, : free.axes])).nan_to_num(0, 0, 0)
+    return with_own_delays(band, observation, x) if extents.has_own_delays(band.model.scene) else x
+
+
+def _evidence_at(band: Band, free: Evidence, echoes: Echoes, place: Tensor) -> tuple[Evidence, Tensor]:
+    """The reflections' likelihood as a Gaussian at each of the places [B, C, D], times the float solution's.
+
+    Returns that evidence [B × C], and the log of the product's mass.
+    """
+    terms, at = echoes.terms(place, True)._map(lambda values: values.transpose(1, 2).flatten(0, 1)), place.flatten(0, 1)
+    assert terms.gradient is not None and terms.hessian is not None and terms.bias_slope is not None
+    gradient, hessian = _SHARP * terms.gradient.sum(1)[..., None], _SHARP * terms.hessian.sum(1)
+    information, off = torch.linalg.inv_ex(free.modes.covariance[:, 0])[0], (at - free.modes.place[:, 0])[..., None]
+    square = (off.mT @ information @ off).flatten()
+    held = information * student_weight(square, free.tails, free.axes).clamp_max(1)[:, None, None]
+    covariance = torch.linalg.inv_ex(held + hessian)[0]
+    pull = gradient - held @ off
+    step = covariance @ pull
+    log_mass = _WORTH * terms.log_ratio.sum(1) - student(square, free.tails, free.axes)
+    log_mass = log_mass + ((pull * step).sum((1, 2)) + torch.linalg.slogdet(covariance @ information)[1]) / 2
+
+    there = free.around(at + step[..., 0], covariance)
+    slope, declared = terms.chance[..., None] * terms.bias_slope, band.unknowns.phase_variance()
+    kept = 1 - (1 - _HIDDEN) * terms.chance * (1 - terms.sharpening.clamp_max(1))
+    shrunk = covariance @ held
+    return replace(
+        there.with_noise((kept - 1) * (free.variance - declared)),
+        phase=wrap(there.phase + terms.chance * terms.bias + (slope @ step)[..., 0]),
+        slope=there.slope + slope,
+        thermal_variance=kept * free.thermal_variance,
+        multipath_variance=kept * free.multipath_variance,
+        site_covariance=shrunk @ free.site_covariance @ shrunk.mT,
+        modes=Modes(
+            place=there.position[:, None, : free.axes],
+            covariance=covariance[:, None],
+            probability=free.modes.probability,
+        ),
+    ), log_mass

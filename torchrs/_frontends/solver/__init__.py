@@ -1,0 +1,1 @@
+"""The front end that fits all stripes, walls and scatterers at once, by Levenberg-Marquardt."""

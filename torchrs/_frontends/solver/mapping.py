@@ -1,0 +1,104 @@
+"""The null-space search for scatterers: where would one more path explain the most?"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrs._base.batch import take
+from torchrs._base.slicing import slices
+from torchrs._frontends.initializers.beams import BeamGrid, beam_power, beam_size, cell_centres
+from torchrs._frontends.receiver.band import Band, Frame
+from torchrs._frontends.receiver.detection import noise_peak
+from torchrs._frontends.solver.problem import Problem
+from torchrs._frontends.solver.projection import Projection, project
+from torchrs._model.geometry import POSITION
+from torchrs._model.responses import power
+from torchrs._model.signal import SignalModel
+from torchrs._model.tables import Tables
+from torchrs._scene import extents
+
+_FALSE_ALARMS = 0.01  # per snapshot
+_LOOKUPS = 2**17  # per snapshot, at a fineness of 1
+
+
+class ScattererSearch(Tables):
+    """A grid over the region. `fineness` divides its steps."""
+
+    bins: Tensor  # [D] m behind the line of sight
+    cells: Tensor  # [N, G]: each point's beam
+    ranges: Tensor  # [N, G], in bins
+    outside: Tensor  # [G]: true for points beyond the room's outline
+
+    def __init__(self, model: SignalModel, fineness: int = 1) -> None:
+        super().__init__()
+        scene, stripes = model.scene, len(model.scene.stripes)
+        resolution, diagonal = extents.resolution(scene), extents.diagonal(scene)
+        step = min(beam_size(model) / 2.5, resolution / 5)
+        steps = [side / fineness for side in (step, step, min(3 * step, resolution / 4))]
+        points, _ = cell_centres(model.region, steps, _LOOKUPS * fineness**3 // stripes)
+        self.grid = BeamGrid(model, points, 4 * fineness**2)
+        self.shape = [len(axis.unique()) for axis in points.T]
+        self.separation = beam_size(model) / 2
+        self.bin_width = max(min(resolution / 4, diagonal / 2) / fineness**2, diagonal / 256)
+        bins = torch.arange(math.ceil(2 * diagonal / self.bin_width) + 1, dtype=torch.float64) * self.bin_width
+        self.keep(
+            bins=bins,
+            cells=self.grid.beam_numbers.T.int().contiguous(),
+            outside=~model.geometry.plan.contains(points),
+            ranges=(self.grid.ranges.T / self.bin_width).float().contiguous(),
+        )
+        self.threshold = noise_peak(scene, _FALSE_ALARMS)
+
+    def dips(self, band: Band, problem: Problem, x: Tensor, count: int, ridge: Tensor) -> tuple[Tensor, Tensor]:
+        """The `count` best places [B, count, 3] for a path with a `ridge` [B, N], and the falls in cost."""
+        fit = project(band, problem, x)
+        residual = fit.residual(problem.frame.data, fit.gains())
+        shift = ((band.unknowns.clocks(x) - problem.frame.reference) / self.bin_width).float()
+        ue = (x[:, POSITION] - band.model.region[0]).float()
+        stripes, paths = fit.steering.shape[1:3]
+        beams = self.grid.count
+        cells = 2 * stripes * max(len(self.grid.points), beams * max(len(self.bins), paths**2))
+        places, falls = [], []
+        for rows in slices(len(x), cells, x.device):
+            part = Projection(fit.steering[rows], fit.spectra[rows], fit.unmix[rows], fit.coordinates[rows])
+            frame = take(problem.frame, rows)
+            spectra = band.spectra(self.bins, replace(frame, scale=None))
+            maps = self._maps(part, residual[rows], frame, spectra, ridge[rows])
+            hop = torch.cdist(ue[rows], self.grid.local)
+            bins = ((hop / self.bin_width + 0.5)[:, None] + self.ranges).add_(shift[rows, :, None])
+            index = torch.add(self.cells, bins.clamp_(0, len(self.bins) - 1).int(), alpha=beams).long()
+            score = maps.flatten(2).gather(2, index).sum(1).nan_to_num(0).masked_fill_(self.outside, 0)
+            best = self.grid.peaks(score if count == 1 else self._summits(score), count, self.separation, axes=2)
+            places.append(self.grid.points[best])
+            falls.append(score.gather(1, best))
+        return torch.cat(places), torch.cat(falls) / problem.noise[:, None]
+
+    def _summits(self, score: Tensor) -> Tensor:
+        """Scores [B, G] lowered wherever a neighbour on the floor plan is higher: a flank is no second dip."""
+        plan = score.view(len(score), *self.shape).amax(-1)
+        flank = plan < torch.nn.functional.max_pool2d(plan, 5, stride=1, padding=2)
+        return score - flank[..., None].expand(-1, *self.shape).flatten(1) * score.amax(1, keepdim=True)
+
+    def _maps(self, fit: Projection, residual: Tensor, frame: Frame, spectra: Tensor, ridge: Tensor) -> Tensor:
+        """The energy [B, N, D, U] that each delay and beam would explain. `spectra` lack the frame's scale."""
+        weight, scale = frame.weight, torch.ones_like(spectra[..., :1, :].real) if frame.scale is None else frame.scale
+        beams = self.grid.beams.to(residual.dtype).squeeze(0)
+        found = beam_power((residual * (weight[..., None] * scale) @ spectra.mH).mT, beams)
+        # The part of each trial response that the fitted paths span: Σ (G⁻¹ ⊙ b* bᵀ)(a* aᵀ) over pairs of paths.
+        # Both factors are Hermitian, so one real product of their Re + Im gives it.
+        by_beam, by_delay = fit.steering * weight[:, :, None] @ beams.mH, fit.spectra * scale @ spectra.mH
+        inverse = (fit.unmix.mH @ fit.unmix)[..., None]
+        pairs = _pairs(by_delay)
+        pairs = (pairs.transpose(2, 3) * inverse.real).addcmul_(pairs, inverse.imag)
+        spanned = pairs.flatten(2, 3).mT @ _pairs(by_beam).flatten(2, 3)
+        whole = power(spectra) @ scale.square().mT * weight.square().sum(-1)[..., None, None]
+        ridge = ridge[..., None, None]
+        return found.div(spanned.neg_().add_(whole + ridge).clamp_min_(2e-3 * whole + ridge))
+
+
+def _pairs(z: Tensor) -> Tensor:
+    """Re + Im of zᵢ* zⱼ, [B, N, P, P, ·], for z [B, N, P, ·]."""
+    re, im = z.real.contiguous(), z.imag.contiguous()
+    return (re[:, :, :, None] * (im + re)[:, :, None]).addcmul_(im[:, :, :, None], (im - re)[:, :, None])

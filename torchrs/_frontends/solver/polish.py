@@ -1,0 +1,55 @@
+"""The last step of the paper's algorithm: joint maximum likelihood (JML) on the coherent cost, at a chosen cycle."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.solver.levenberg import Minimum, Solver, covariance
+from torchrs._frontends.solver.problem import Phase
+from torchrs._frontends.solver.weighing import Weighed
+from torchrs._model.geometry import CLOCK, PHASE, POSITION
+from torchrs._positioning.cycles import Cycle
+from torchrs._positioning.report import Solution
+
+_ITERATIONS = 8
+# In cost. Scatterers creep along their weak directions, and the UE does not follow.
+_TOLERANCE, _WITH_SCATTERERS = 0.1, 0.4
+
+
+def polished(band: Band, weighed: Weighed, cycle: Cycle, bias: Tensor, nonnegative: bool) -> Minimum:
+    """Each phase is tied only as firmly as the cycle search trusted it. `bias` [B, N] rad is known multipath."""
+    coherence = (weighed.fitted_variance * cycle.weight).clamp_max(1)
+    problem, x = replace(weighed.problem, coherence=coherence, phase_bias=bias), _parameters(weighed, cycle)
+    tolerance = _WITH_SCATTERERS if x.shape[-1] > band.unknowns.first_scatterer else _TOLERANCE
+    return Solver(band, Phase.COHERENT, nonnegative).solve(problem, x, _ITERATIONS, tolerance)
+
+
+def _parameters(weighed: Weighed, cycle: Cycle) -> Tensor:
+    """The solver's parameters at the cycle: their mean given the move d and the phases' weighted misfits W e.
+
+    x + Σₓₚ Σₚₚ⁻¹ (d + Σₚₓ Hᵀ W e) − Σₓₓ Hᵀ W e, where H is the phases' slope by x
+    """
+    joint, axes = weighed.fit.covariance, cycle.move.shape[1]
+    pulled = joint @ weighed.fit.drift[:, :, 0].mT @ (cycle.weight * cycle.misfit)[..., None]
+    moved = (
+        joint[:, :, :axes] @ torch.linalg.solve_ex(joint[:, :axes, :axes], cycle.move[..., None] + pulled[:, :axes])[0]
+    )
+    x = weighed.minimum.x + (moved - pulled)[..., 0]
+    x[:, PHASE] = cycle.shared_phase[:, 0]
+    return x
+
+
+def solution_at(band: Band, minimum: Minimum, solution: Solution) -> Solution:
+    """With the position, the clock, the phases and the covariance of a minimum of the coherent cost."""
+    ranges, x, fit = band.model.geometry.ranges, minimum.x, minimum.fit
+    travel = ranges(x[:, POSITION]) - ranges(fit.x[:, POSITION])
+    stripes = (fit.gain + (fit.gain_slope * (x - fit.x)[:, None]).sum(-1)).angle() + band.wavenumber * travel
+    return replace(
+        solution,
+        position=x[:, POSITION],
+        covariance=covariance(band.unknowns, fit)[:, POSITION, POSITION],
+        clock=x[:, CLOCK],
+        phases=torch.cat([x[:, PHASE, None], stripes], 1),
+    )

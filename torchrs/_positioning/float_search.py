@@ -1,0 +1,102 @@
+"""Float solutions from measurements alone, with no first guess.
+
+A coarse grid is scored as if each measurement were as rough as a grid cell makes it. Its best points are refined while
+that roughness is taken away (graduated non-convexity: Blake and Zisserman, 1987). The grid has a fixed number of points
+for each stripe, so the work does not grow with the floor's area.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchrs._base.slicing import slices
+from torchrs._model.tables import Tables
+from torchrs._positioning.likelihood import ROBUST_TAILS, student
+from torchrs._positioning.observables import UNSEEN
+from torchrs._positioning.triangulation import FloatSolution, Triangulation
+from torchrs._scene import extents
+
+_POINTS = 24  # for each stripe and each of the heights
+_HEIGHTS = 3
+_EARLY = 0.02  # how much rarer a wild delay is before the line of sight than behind it, where all echoes are
+_STEPS = 6  # of Gauss-Newton. Each halves the roughness, and the last has none.
+
+
+class FloatSearch(Tables):
+    points: Tensor  # [G, 3] m
+    predicted: Tensor  # [G, N, W]
+    roughness: Tensor  # [G, N, W]: the variance that a cell adds to each measurement
+    span: Tensor  # [W]: the range of a wild measurement
+
+    def __init__(self, triangulate: Triangulation) -> None:
+        super().__init__()
+        self.triangulate, unknowns = triangulate, triangulate.unknowns
+        low, sides = unknowns.ue_box[0], unknowns.ue_box.diff(dim=0)[0]
+        self.step = math.sqrt(float(sides[:2].prod()) / (_POINTS * max(unknowns.stripes, 8)))
+        counts = [
+            *(sides[:2] / self.step).ceil().clamp(1, 1024).tolist(),
+            1 if unknowns.model.dimensions == 2 else _HEIGHTS,
+        ]
+        cell = sides / sides.new_tensor(counts)
+        points = low + cell * (torch.cartesian_prod(*(torch.arange(int(count)) for count in counts)) + 0.5)
+        value, slope = unknowns.model.geometry.direct(points)
+        span = torch.full_like(value[0, 0], 2.0)
+        span[0] = extents.diagonal(unknowns.model.scene)
+        self.keep(points=points, predicted=value, roughness=(slope * cell).square().sum(-1) / 12, span=span)
+
+    def forward(self, value: Tensor, variance: Tensor, clear: Tensor, count: int) -> tuple[FloatSolution, Tensor]:
+        """`count` solutions for each row, as [B × count], and their log-likelihoods [B, count].
+
+        The measurements are [B, N, W], and `clear` [B, N] is each stripe's chance to have seen a line of sight.
+        """
+        parts = slices(len(value), 4 * self.predicted.numel(), value.device)
+        best, clock = map(
+            torch.cat, zip(*(self._best(value[p], variance[p], clear[p], count) for p in parts), strict=True)
+        )
+        value, variance, clear = (rows.repeat_interleave(count, 0) for rows in (value, variance, clear))
+        roughness = self.roughness[best.flatten()]
+        predicted = self.triangulate.predict(torch.cat([self.points[best], clock[..., None]], -1).flatten(0, 1))
+        for step in range(_STEPS):
+            rough = variance + roughness * 4.0**-step * (step < _STEPS - 1)
+            trust = self._likelihood(value - predicted.value, rough + roughness * 4.0 ** (1 - step), clear)[1]
+            found = self.triangulate(predicted, value, rough / trust.clamp_min(1e-3)[..., None], ROBUST_TAILS, 2)
+            predicted = found.predicted
+        score = self._likelihood(value - predicted.value, variance, clear)[0]
+        return found, score.view(-1, count)
+
+    def _best(self, value: Tensor, variance: Tensor, clear: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The numbers [B, count] of the best points that are no neighbours, and the clock at each."""
+        residual = (value[:, None] - self.predicted).float()
+        site = self.triangulate.unknowns.site_variance(self.points)
+        rough, delay = (variance[:, None] + self.roughness + site).float(), residual[..., :1]
+        # Most stripes may see the UE, and then the median is the clock. Or few do, and then the earliest are.
+        clocks = _weighted_quantiles(delay[..., 0], (clear * (variance[..., 0] < UNSEEN))[:, None], (0.1, 0.5))
+        each = (torch.cat([delay - clock[..., None, None], residual[..., 1:]], -1) for clock in clocks.unbind(-1))
+        score, which = torch.stack([self._likelihood(r, rough, clear[:, None].float())[0] for r in each], -1).max(-1)
+        clock = clocks.gather(-1, which[..., None])[..., 0]
+        chosen = [score.argmax(1)]
+        for _ in range(count - 1):
+            apart = (self.points - self.points[chosen[-1], None]).norm(dim=-1)
+            score = score.masked_fill(apart < 1.5 * self.step, -torch.inf)
+            chosen.append(score.argmax(1))
+        best = torch.stack(chosen, 1)
+        return best, clock.gather(1, best).double()
+
+    def _likelihood(self, residual: Tensor, variance: Tensor, clear: Tensor) -> tuple[Tensor, Tensor]:
+        """The log-likelihood [...] against wild measurements, and each stripe's chance [..., N] not to be wild."""
+        tails = residual.new_full((), ROBUST_TAILS)
+        sharpness = self.span.to(residual.dtype).square() / (2 * math.pi * variance)
+        # A measurement that is missing, or no better than a wild one, counts for nothing.
+        each = (sharpness.log() / 2 - student(residual.square() / variance, tails, 1)) * (sharpness > 1)
+        if_clear = clear * each.sum(-1).exp()
+        early = (residual[..., 0] < 0) & (residual[..., 0].square() > 9 * variance[..., 0])
+        whole = if_clear + (1 - clear) * torch.where(early, _EARLY, 1) + 1e-30
+        return whole.log().sum(-1), if_clear / whole
+
+
+def _weighted_quantiles(values: Tensor, weight: Tensor, shares: tuple[float, ...]) -> Tensor:
+    """Over the last axis, which then has one entry for each of the `shares`."""
+    ordered, order = values.sort(-1)
+    total = weight.expand_as(values).gather(-1, order).cumsum(-1)
+    return ordered.gather(-1, torch.stack([(total < total[..., -1:] * share).sum(-1) for share in shares], -1))

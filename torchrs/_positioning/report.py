@@ -1,0 +1,93 @@
+"""The one place that makes a confidence and an `Estimate`.
+
+confidence = P(the cycle is the true one) · P(‖error‖ < λ/4, given that cycle)
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrs._base.batch import Batch
+from torchrs._positioning.estimate import Estimate, Status
+
+
+@dataclass(kw_only=True)
+class Solution(Batch):
+    """Where positioning puts the UE."""
+
+    position: Tensor  # [B, 3] m
+    covariance: Tensor  # [B, 3, 3] m², given the cycle
+    chance: Tensor  # [B]: that the basin of the float solution and the cycle are the true ones
+    clock: Tensor  # [B] m
+    phases: Tensor  # [B, 1 + N] rad, on the first carrier: the offset that the stripes share, then each one's own
+    line_of_sight: Tensor  # [B, N]
+    incoherent: Tensor  # [B]: true where the phases agree nowhere
+
+
+@dataclass(kw_only=True)
+class Diagnostics(Batch):
+    """What a front end finds in a snapshot besides the lines of sight."""
+
+    snr: Tensor  # [B]: of the lines of sight together, over the thermal noise
+    detected: Tensor  # [B]: that SNR stands above what a search finds in noise
+    converged: Tensor  # [B]
+    misfit: Tensor  # [B]: true where the snapshot contradicts the scene
+    unexplained: Tensor  # [B], as in an `Estimate`
+    dense_share: Tensor  # [B], likewise
+    fallback: Tensor  # [B], likewise
+    scatterers: Tensor  # [B, J, 3] m, padded with NaN to the most that a snapshot may have
+    left: Tensor  # [B, N]: the share of each stripe's energy that the fit leaves
+
+    @classmethod
+    def blank(cls, like: Tensor, scatterers: int = 0) -> "Diagnostics":
+        """With nothing amiss, for values `like` [B, N]."""
+        zero, no = torch.zeros_like(like[:, 0]), torch.zeros_like(like[:, 0], dtype=torch.bool)
+        return cls(
+            snr=zero + 1,
+            detected=~no,
+            converged=~no,
+            misfit=no,
+            unexplained=zero,
+            dense_share=zero,
+            fallback=no,
+            scatterers=like.new_full((len(like), scatterers, 3), torch.nan),
+            left=torch.zeros_like(like),
+        )
+
+
+def within(covariance: Tensor, radius: float) -> Tensor:
+    """The probability [...] that a Gaussian error is shorter than `radius`, by a gamma law of its square's moments."""
+    mean, half_variance = covariance.diagonal(dim1=-2, dim2=-1).sum(-1), covariance.square().sum((-2, -1))
+    shape = mean.square() / (2 * half_variance)
+    return torch.special.gammainc(shape, radius**2 * shape / mean).nan_to_num(0)  # a fit that failed has no covariance
+
+
+def confidence(solution: Solution, radius: float) -> Tensor:
+    """The probability [B] that the position is within `radius` of the truth, if the scene is right."""
+    return (solution.chance * within(solution.covariance, radius)).nan_to_num(0).clamp(0, 1)
+
+
+def with_confidence(solution: Solution, pooled: Tensor, radius: float) -> Solution:
+    """For a solution that stands for several hypotheses near it, whose confidences add up to `pooled` [B]."""
+    return replace(solution, chance=pooled / within(solution.covariance, radius).clamp_min(1e-30))
+
+
+def report(solution: Solution, found: Diagnostics, radius: float, clock_offset: Tensor, phases: Tensor) -> Estimate:
+    """`clock_offset` [B] s and `phases` [B, 1 + N] rad are the solution's, in the contract's units."""
+    misfit = found.misfit | solution.incoherent
+    status = (~(found.detected & found.converged)).long() * int(Status.NOT_CONVERGED)
+    return Estimate(
+        position=solution.position,
+        clock_offset=clock_offset,
+        phase_offset=phases[:, 0],
+        scatterers=found.scatterers,
+        position_covariance=solution.covariance,
+        confidence=confidence(solution, radius).masked_fill(misfit, 0),
+        status=status.masked_fill(misfit, int(Status.MODEL_MISFIT)),
+        stripe_phase_offsets=phases[:, 1:],
+        unexplained=found.unexplained,
+        fallback=found.fallback,
+        line_of_sight=solution.line_of_sight,
+        dense_share=found.dense_share,
+    )

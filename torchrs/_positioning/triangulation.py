@@ -1,0 +1,105 @@
+"""The float solution from each stripe's pseudo-range and direction cosines, by iteratively reweighted least squares.
+
+    pseudo-range = ‖p − stripe‖ + clock + offset,    cosine = u · axis + offset
+
+The offsets are what the scene's `tolerance` or `sync` leave open. Each adds its variance to one measurement's. This is
+satellite navigation's single-point solution (Misra and Enge, 2011, section 6.1), with angles and Student's weights.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchrs._base.batch import Batch
+from torchrs._model.tables import Tables
+from torchrs._model.unknowns import Unknowns
+from torchrs._positioning.likelihood import student_weight
+from torchrs._scene import extents
+
+_KNOWN = 1e12  # 1/m²: the information on a height that the scene gives
+
+
+@dataclass(kw_only=True)
+class Prediction(Batch):
+    """The measurements that a place predicts. The last axis W is the pseudo-range in metres, then the cosines."""
+
+    place: Tensor  # [B, 4] m: the position and the clock
+    value: Tensor  # [B, N, W], with the offsets
+    offsets: Tensor  # [B, N, W]
+    distance: Tensor  # [B, N] m
+    slope: Tensor  # [B, N, W, 4]: of `value`, by `place`
+
+
+@dataclass(kw_only=True)
+class FloatSolution(Batch):
+    predicted: Prediction
+    covariance: Tensor  # [B, 4, 4]
+    weight: Tensor  # [B, N, W]: each measurement's precision in the fit
+    square: Tensor  # [B, N, W]: its squared residual over its variance
+    site_share: Tensor  # [B, N, W]: the offset's share of that variance
+
+
+class Triangulation(Tables):
+    box: Tensor  # [2, 4]
+    prior: Tensor  # [2, 4]: the scene's, as centre and information
+    by_clock: Tensor  # [W]
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        super().__init__()
+        self.unknowns, model = unknowns, unknowns.model
+        prior = unknowns.prior(model.region.new_zeros(1, unknowns.first_scatterer), None)[0, :, :4]
+        prior[1] = 2 * prior[1] + extents.diagonal(model.scene) ** -2 * torch.tensor([1, 1, 1, 0]) + 1e-9
+        prior[0, :3] = model.ue_region.mean(0)
+        prior[1, 2] += _KNOWN * (unknowns.axes == 2)
+        box = torch.stack(unknowns.box(unknowns.first_scatterer))[:, :4]
+        self.keep(box=box, prior=prior, by_clock=torch.eye(1 + model.geometry.array_axes, dtype=torch.float64)[0])
+
+    def predict(self, place: Tensor, offsets: Tensor | None = None) -> Prediction:
+        value, slope = self.unknowns.model.geometry.direct(place[:, :3])
+        offsets = torch.zeros_like(value) if offsets is None else offsets
+        return Prediction(
+            place=place,
+            value=torch.addcmul(value + offsets, place[:, 3:, None], self.by_clock),
+            offsets=offsets,
+            distance=value[..., 0],
+            slope=torch.cat([slope, self.by_clock[:, None].expand(*value.shape, 1)], -1),
+        )
+
+    def forward(
+        self,
+        start: Prediction,
+        value: Tensor,
+        variance: Tensor,
+        tails: Tensor | float,
+        rounds: int,
+        near: Tensor | None = None,
+    ) -> FloatSolution:
+        """One Gauss-Newton step from `start`, reweighted so many `rounds`, for measurements [B, N, W].
+
+        `near` [B, 2, 3] m is a prior place and its standard deviations.
+        """
+        site = self.unknowns.site_variance(start.place)
+        precision, measured = 1 / (variance + site), value - start.value + start.offsets
+        information, pull = self.prior[1], self.prior[1] * (self.prior[0] - start.place)
+        if near is not None:
+            held = pad(near[:, 1] ** -2, (0, 1))
+            information, pull = information + held, pull + held * (pad(near[:, 0], (0, 1)) - start.place)
+        # The first round has no fit to judge by, so it weighs by half of the distance from the start.
+        square, slope = (value - start.value).square() * precision / 4, start.slope.flatten(1, 2)
+        for _ in range(rounds):
+            weight = precision * student_weight(square, tails).clamp_max(1)
+            weighted = slope.mT * weight.flatten(1)[:, None]
+            covariance = torch.linalg.inv_ex(weighted @ slope + information.diag_embed())[0]
+            move = covariance @ torch.baddbmm(pull[..., None], weighted, measured.flatten(1)[..., None])
+            residual = measured - (slope @ move).view_as(value)
+            square = residual.square() * precision
+        place, share = (start.place + move[..., 0]).clamp(self.box[0], self.box[1]), site * precision
+        return FloatSolution(
+            predicted=self.predict(place, share * residual),
+            covariance=covariance,
+            weight=weight,
+            square=square,
+            site_share=share,
+        )

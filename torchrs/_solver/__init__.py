@@ -1,1 +1,0 @@
-"""The projection cost, its derivatives, and Levenberg-Marquardt."""
