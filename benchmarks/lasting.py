@@ -14,7 +14,7 @@ from torch import Tensor
 
 import torchrs
 from torchrs._model.responses import phasor, wrap
-from torchrs._pipeline import Pipeline
+from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._studies.tables import markdown
 
 METRES = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
@@ -23,7 +23,7 @@ _CLIPPED = 3.0  # standard deviations: a blocked path must not decide the figure
 
 def errors(scene: torchrs.Scene, walk: torchrs.Snapshots) -> dict[str, Tensor]:
     """The float solutions' errors [B, D] and the phases' [B, N], at the true positions."""
-    pipeline = Pipeline(scene, scatterers=0)
+    pipeline = SnapshotPipeline(scene, scatterers=0)
     evidence = pipeline.read(walk.y)[0].evidence
     move, variance = evidence.move_to(walk.position[:, None]), evidence.phase_covariance.diagonal(dim1=1, dim2=2)
     phases = evidence.phases_at(move)[..., 0]

@@ -136,7 +136,7 @@ def assert_same_estimates(found, expected, metres=1e-7):
         "velocity": 100 * metres,
         "status": 0,
         "fallback": 0,
-    } | dict.fromkeys(["confidence", "unexplained", "line_of_sight"], 1e3 * metres)
+    } | dict.fromkeys(["confidence", "unexplained", "dense_share", "line_of_sight"], 1e3 * metres)
     assert vars(found).keys() == vars(expected).keys()
     for name, value in vars(found).items():
         torch.testing.assert_close(

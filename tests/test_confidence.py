@@ -9,7 +9,7 @@ import torch
 from helpers import DATA, drawn, errors, fix_rate, sample, sure_and_wrong
 
 import torchrs
-from torchrs._pipeline import Pipeline
+from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.report import within
 from torchrs._scene.extents import band_wavenumber
 
@@ -93,7 +93,9 @@ def test_one_stripes_covariance_does_not_trust_the_carrier():
 
 
 def test_the_best_candidate_is_the_minimum_of_a_dense_grid(paper):
-    evidence = Pipeline(paper, scatterers=0).read(torchrs.simulate(paper, 12, 10, seed=0, scatterers=0).y)[0].evidence
+    evidence = (
+        SnapshotPipeline(paper, scatterers=0).read(torchrs.simulate(paper, 12, 10, seed=0, scatterers=0).y)[0].evidence
+    )
     wavenumber = band_wavenumber(paper)
     best = ambiguity.candidates(evidence, wavenumber, 1).move[:, 0]
     moves = torch.cartesian_prod(*[torch.arange(-0.15, 0.15, 0.001, dtype=torch.float64)] * 2).T.expand(12, -1, -1)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torchrs._estimator import Estimator
     from torchrs._files.calibration import Calibration
     from torchrs._files.estimates import load_estimate, save_estimate
+    from torchrs._files.measurements import load_measurements, save_measurements
     from torchrs._files.positions import load_positions
     from torchrs._files.sionna import from_sionna
     from torchrs._files.snapshots import load_snapshots, save_snapshots
@@ -24,14 +25,16 @@ if TYPE_CHECKING:
     from torchrs._model.simulation import disturbance_covariance, simulate, transmit_power
     from torchrs._model.snapshots import Snapshots
     from torchrs._model.walks import simulate_walks
+    from torchrs._pipeline.measurements import locate
     from torchrs._positioning.estimate import Estimate, Status
+    from torchrs._positioning.measurements import Measurements
     from torchrs._scene import Scene
     from torchrs._site.calibration.calibrate import calibrate
     from torchrs._site.check.check import check
     from torchrs._site.survey.survey import Site, survey
     from torchrs._tracking.tracker import Tracker
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "_model.bounds": ["Bounds", "bandwidth_regimes", "bounds"],
@@ -49,6 +52,9 @@ _HOMES = {
     "_files.snapshots": ["load_snapshots", "save_snapshots"],
     "_frontends.initializers.learned": ["LearnedInitializer"],
     "_model.losses": ["jml_loss", "ncp_loss", "rml_loss"],
+    "_files.measurements": ["load_measurements", "save_measurements"],
+    "_pipeline.measurements": ["locate"],
+    "_positioning.measurements": ["Measurements"],
     "_scene": ["Scene"],
     "_tracking.tracker": ["Tracker"],
     "_model.walks": ["simulate_walks"],
@@ -67,6 +73,7 @@ __all__ = [
     "Initializer",
     "InputError",
     "LearnedInitializer",
+    "Measurements",
     "RMLInitializer",
     "Scene",
     "Site",
@@ -82,11 +89,14 @@ __all__ = [
     "from_sionna",
     "jml_loss",
     "load_estimate",
+    "load_measurements",
     "load_positions",
     "load_snapshots",
+    "locate",
     "ncp_loss",
     "rml_loss",
     "save_estimate",
+    "save_measurements",
     "save_snapshots",
     "simulate",
     "simulate_walks",

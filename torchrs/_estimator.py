@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from torch import Tensor
+
 from torchrs._base.paths import PathLike
 from torchrs._files.calibration import Calibration
 from torchrs._frontends.front_end import Request
@@ -9,8 +11,9 @@ from torchrs._frontends.initializers.start import Initializer, Start, check_star
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.tables import Tables, on_default_device
-from torchrs._pipeline import Pipeline
+from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.estimate import Estimate
+from torchrs._positioning.measurements import Measurements
 from torchrs._scene import SceneLike
 
 
@@ -21,11 +24,13 @@ class Estimator(Tables):
 
     Args:
         scene: A Scene, a preset's name or a path.
-        init: "grid", "general" (the shipped network for any room), "learned", "rml", or an Initializer.
+        init: "grid", "general" (the network for any room), "learned", "rml", or an Initializer. "auto" picks "grid" or
+            "general" from the scene, and "grid" with `refinement`, `nonnegative`, a count of `scatterers` or double
+            `precision`.
         scatterers: "auto" counts them in each snapshot. A number fits exactly that many.
         max_scatterers: The most that "auto" finds.
         coherent: False for stripes that share a clock but no phase. The scene's `sync` can say so too.
-        checkpoint: Weights for "learned". By default a preset's own, and else the general network's.
+        checkpoint: Weights for "learned" or "general". By default a preset's own, or the shipped general network's.
         calibration: A Calibration or its file.
         refinement: "default", or "paper" for RML refinement, null-space dips and JML refinement without
             priors. By default "paper" after the "rml" initializer.
@@ -40,6 +45,7 @@ class Estimator(Tables):
 
     Attributes:
         scene: The Scene.
+        init: The initializer's name, which for "auto" is the one that it picked.
         initializer: The Initializer. Call it to see the guesses before refinement.
     """
 
@@ -62,7 +68,7 @@ class Estimator(Tables):
         compile: bool = False,
     ) -> None:
         super().__init__()
-        self._pipeline = Pipeline(
+        self._pipeline = SnapshotPipeline(
             scene,
             init,
             scatterers,
@@ -78,6 +84,8 @@ class Estimator(Tables):
             compile=compile,
         )
         self.scene, self.initializer = self._pipeline.scene, self._pipeline.initializer
+        chosen = self._pipeline.choice.init
+        self.init = chosen if isinstance(chosen, str) else type(chosen).__name__
 
     def forward(
         self,
@@ -99,16 +107,26 @@ class Estimator(Tables):
             start: Guesses to refine in place of the initializer's, such as a tracker's.
             progress: Called after each chunk with the number of snapshots in it.
         """
+        y, pilots, covariance = self._checked(y, pilots, covariance)
+        if start is not None:
+            check_start(start, len(y))
+        return self._pipeline.estimate(
+            y, pilots, covariance=covariance, request=Request(start=start), progress=progress
+        )
+
+    def measure(self, y: Values, covariance: Values | None = None, pilots: Values | None = None) -> Measurements:
+        """What each stripe measures of its line of sight, after the calibration. `torchrs.locate` takes it on.
+
+        The arguments are as for a call. The phases [B, N] are at the scene's carrier. An invalid snapshot gives NaN,
+        and one that holds only noise or contradicts the scene has no line of sight.
+        """
+        y, pilots, covariance = self._checked(y, pilots, covariance)
+        return self._pipeline.measure(y, pilots, covariance=covariance)
+
+    def _checked(
+        self, y: Values, pilots: Values | None, covariance: Values | None
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         y = arguments.snapshots(self.scene, y)
         if covariance is not None:
             covariance = arguments.covariances(self.scene, covariance, len(y)).expand(len(y), -1, -1, -1)
-        if start is not None:
-            check_start(start, len(y))
-        pilots = arguments.any_pilots(self.scene, pilots, len(y))
-        parts, rows = [], []
-        for reading, valid in self._pipeline.chunks(
-            y, pilots, covariance=covariance, request=Request(start=start), progress=progress
-        ):
-            parts.append(reading.estimate)
-            rows.append(valid)
-        return self._pipeline.completed(parts, rows, len(y))
+        return y, arguments.any_pilots(self.scene, pilots, len(y)), covariance

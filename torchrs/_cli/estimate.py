@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrs._base.errors import InputError
@@ -16,12 +15,15 @@ from torchrs._base.progress import progress_bar
 from torchrs._cli import inputs
 from torchrs._cli.distributed import Team
 from torchrs._cli.printing import note, print_pairs
-from torchrs._cli.summary import summarise
+from torchrs._cli.summary import describe_init, summarise
 from torchrs._estimator import Estimator
 from torchrs._files import estimates, tum
 from torchrs._files.reader import SnapshotReader
 from torchrs._model import arguments
+from torchrs._pipeline.base import Pipeline
+from torchrs._pipeline.measurements import MeasurementPipeline
 from torchrs._positioning.estimate import Estimate, Status, join_estimates, labelled
+from torchrs._positioning.measurements import Measurements
 from torchrs._scene import Scene
 
 
@@ -30,6 +32,8 @@ def run(options: Namespace) -> None:
     scene = Scene.load(options.scene)
     if team.rank == 0:  # other machines need not have the output's folder
         check_outputs(options)
+    if (measured := inputs.measurements(options, scene)) is not None:
+        return _from_measurements(options, scene, measured, team) if team.rank == 0 else None
     with team.connected(), inputs.snapshots(options, scene) as reader:
         truth = {} if team.rank else inputs.truth(options, reader)
         stamps = inputs.stamps(options, reader)
@@ -40,7 +44,22 @@ def run(options: Namespace) -> None:
         estimate = team.gather(_stream(estimator, reader, team.share(reader.count)))
         if estimate is None:
             return
-        conclude(options, reader, labelled(estimate, *stamps), truth, time.perf_counter() - started, team.device)
+        conclude(options, estimator._pipeline, labelled(estimate, *stamps), truth, time.perf_counter() - started)
+        check_afterwards(options, reader, truth, team.device)
+    _plot(options, scene, estimate, truth)
+
+
+def _from_measurements(options: Namespace, scene: Scene, measured: Measurements, team: Team) -> None:
+    check_tracks(options, measured.time, measured.ue)
+    pipeline = MeasurementPipeline.of(scene, measured.to(team.device), options.calibration, not options.noncoherent)
+    started, truth = time.perf_counter(), {} if measured.position is None else {"position": measured.position}
+    with progress_bar("Estimating", len(measured)) as advance:
+        estimate = pipeline.locate(measured, advance).to("cpu")
+    conclude(options, pipeline, estimate, truth, time.perf_counter() - started)
+    _plot(options, scene, estimate, truth)
+
+
+def _plot(options: Namespace, scene: Scene, estimate: Estimate, truth: dict[str, Tensor]) -> None:
     if options.plot:
         from torchrs._plots.results import draw_estimates
 
@@ -53,7 +72,7 @@ def check_outputs(options: Namespace) -> None:
         check_output(options.plot, PICTURES, inputs.paths(options))
 
 
-def check_tracks(options: Namespace, times: NDArray | None, ues: NDArray | None) -> None:
+def check_tracks(options: Namespace, times: Any, ues: Any) -> None:
     """Refuse TUM files that cannot be written, before the work is done."""
     if Path(options.output).suffix.lower() == ".tum" and times is None:
         raise InputError(tum.NO_TIME)
@@ -69,19 +88,19 @@ def _written(options: Namespace, ues: Any) -> list[str]:
 
 
 def conclude(
-    options: Namespace,
-    reader: SnapshotReader,
-    estimate: Estimate,
-    truth: dict[str, Tensor],
-    seconds: float,
-    device: torch.device,
+    options: Namespace, pipeline: Pipeline, estimate: Estimate, truth: dict[str, Tensor], seconds: float
 ) -> None:
-    """Write and summarise the result, then warn of what is wrong with the input."""
+    """Write and summarise the result."""
     estimates.save_estimate(options.output, estimate)
-    print_pairs(
-        summarise(reader.scene, estimate, truth, seconds) | {"wrote": ", ".join(_written(options, estimate.ue))}
-    )
+    lines = describe_init(pipeline) | summarise(pipeline.scene, estimate, truth, seconds)
+    print_pairs(lines | {"wrote": ", ".join(_written(options, estimate.ue))})
     _warn_of_misfit(estimate)
+
+
+def check_afterwards(
+    options: Namespace, reader: SnapshotReader, truth: dict[str, Tensor], device: torch.device
+) -> None:
+    """Warn of what is wrong with the snapshots."""
     if not options.no_check:
         try:
             inputs.warn_of(inputs.examined(options, reader, truth.get("position"), device).findings)

@@ -9,12 +9,15 @@ from torch import Tensor
 
 from torchrs._base import limits
 from torchrs._base.errors import InputError
-from torchrs._base.labels import as_array
+from torchrs._base.labels import as_array, as_column
 from torchrs._base.paths import PathLike
 from torchrs._cli.printing import note
+from torchrs._files.measurements import holds_measurements, load_measurements
 from torchrs._files.positions import load_positions
 from torchrs._files.reader import SnapshotReader, open_snapshots
 from torchrs._frontends.choice import for_any_scene
+from torchrs._pipeline.measurements import refuse_snapshot_options
+from torchrs._positioning.measurements import Measurements
 from torchrs._scene import Scene
 from torchrs._site.check.check import Report, examine
 from torchrs._site.check.findings import Finding
@@ -30,6 +33,30 @@ def paths(options: Namespace) -> list[str | None]:
 
 def snapshots(options: Namespace, scene: Scene) -> AbstractContextManager[SnapshotReader]:
     return open_snapshots(options.files, scene, options.key, options.axes, options.conjugate)
+
+
+def measurements(options: Namespace, scene: Scene) -> Measurements | None:
+    """The files' measurements, with the positions of --positions in place of their own. None for snapshots."""
+    kinds = [holds_measurements(path) for path in options.files] if options.key is None else [False]
+    if not any(kinds):
+        return None
+    if not all(kinds):
+        raise InputError(
+            f"{options.files[kinds.index(False)]} holds snapshots, and other files measurements. Give one kind."
+        )
+    for flag in (flag for flag in ("axes", "conjugate") if getattr(options, flag)):
+        raise InputError(f"--{flag} needs snapshots, and these are measurements. Leave it out.")
+    if options.command != "calibrate":
+        refuse_snapshot_options(estimator_options(options))
+    found = load_measurements(
+        options.files, scene, truth=not (options.ignore_truth or options.positions), time_unit=options.time_unit
+    )
+    if options.interval is not None:
+        found.time = as_column(timing(len(found), found.time, found.ue, options.interval, "s").stamps)
+    if options.positions:
+        when = len(found) if found.time is None else found.time
+        found.position = load_positions(options.positions, scene, when, found.ue, time_unit=options.time_unit)
+    return found
 
 
 def truth(options: Namespace, reader: SnapshotReader) -> dict[str, Tensor]:
@@ -89,7 +116,11 @@ def estimator_options(options: Namespace) -> dict[str, Any]:
 def examined(options: Namespace, reader: SnapshotReader, position: Tensor | None, device: Any) -> Report:
     """The check of a bounded sample."""
     sample = Sample.drawn(reader.scene, reader, reader.pilots, position, stamps(options, reader)[0])
-    init = for_any_scene(reader.scene, options.init, options.checkpoint) if options.command == "check" else {}
+    init = (
+        for_any_scene(reader.scene, options.init, options.checkpoint)
+        if options.command == "check"
+        else {"init": "auto"}
+    )
     report = examine(reader.scene, sample, options.calibration, not options.noncoherent, device, init)
     for found in report.findings:
         if options.conjugate and found["kind"] == "conjugated":

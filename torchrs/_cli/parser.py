@@ -58,8 +58,13 @@ def build_parser() -> argparse.ArgumentParser:
     _seed(sub)
     _noncoherent(sub)
 
-    sub = command("estimate", "Estimate positions, clocks and scatterers from a file of snapshots.")
+    sub = command("estimate", "Estimate positions, clocks and scatterers from snapshots or measurements.")
     _estimate(sub)
+
+    sub = command("measure", "Write each stripe's delay, angles and phase, for `estimate`, `track` or your own code.")
+    _snapshots(sub)
+    _output(sub, ".npz, .mat, .h5 or .csv")
+    _front_end(sub)
 
     sub = command("track", "Follow moving UEs over time. It needs far less signal than single snapshots do.")
     _estimate(sub)
@@ -115,7 +120,9 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--map", metavar="FILE", help="draw the position bound over the floor plan")
     sub.add_argument("--map-size", type=int, default=200, metavar="N", help="points on each side (default 200)")
 
-    sub = command("calibrate", "Learn antenna phases and cable delays from snapshots at known positions.")
+    sub = command(
+        "calibrate", "Learn antenna phases and cable delays, or the offsets of measurements, at known positions."
+    )
     _snapshots(sub)
     _output(sub, "JSON, or .npz")
     sub.add_argument(
@@ -240,6 +247,12 @@ def _compile(sub: argparse.ArgumentParser) -> None:
 def _estimate(sub: argparse.ArgumentParser) -> None:
     _snapshots(sub)
     _output(sub, ".npz, .csv, .mat, or .tum for a TUM trajectory of each UE")
+    _front_end(sub)
+    sub.add_argument("--no-check", action="store_true", help="do not run `torchrs check` on a sample afterwards")
+    sub.add_argument("--plot", metavar="FILE", help="draw the result on the floor plan")
+
+
+def _front_end(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "--init",
         choices=["auto", "grid", "rml", "learned", "general"],
@@ -253,8 +266,6 @@ def _estimate(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--precision", choices=["single", "double"], default="single", help="default single")
     sub.add_argument("--memory-mb", type=int, metavar="MB", help="the budget for a chunk's work arrays")
     _compile(sub)
-    sub.add_argument("--no-check", action="store_true", help="do not run `torchrs check` on a sample afterwards")
-    sub.add_argument("--plot", metavar="FILE", help="draw the result on the floor plan")
 
 
 def _estimation(sub: argparse.ArgumentParser) -> None:

@@ -6,11 +6,23 @@ import torch
 from torch import Tensor
 
 from torchrs._cli.printing import scaled
+from torchrs._frontends.choice import Choice
+from torchrs._pipeline.base import Pipeline
+from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.estimate import Estimate, Status
 from torchrs._scene import Scene
 from torchrs._studies import metrics
 
 _STATUS = ["ok", "not converged or no signal", "model does not fit", "invalid input"]
+
+
+def describe_init(pipeline: Pipeline) -> dict[str, str]:
+    """What `--init auto` has picked, and why."""
+    return describe_choice(pipeline.choice) if isinstance(pipeline, SnapshotPipeline) else {}
+
+
+def describe_choice(choice: Choice) -> dict[str, str]:
+    return {"init": f"{choice.init}, because {choice.reason}"} if choice.reason else {}
 
 
 def summarise(scene: Scene, estimate: Estimate, truth: Mapping[str, Tensor], seconds: float) -> dict[str, str]:
@@ -24,6 +36,8 @@ def summarise(scene: Scene, estimate: Estimate, truth: Mapping[str, Tensor], sec
         return lines
     lines["mean confidence"] = f"{estimate.confidence[valid].mean():.3f}"
     lines["scatterers"] = f"{estimate.scatterer_count[valid].double().mean():.2f} per snapshot"
+    if estimate.dense_share is not None and (share := estimate.dense_share.nanmedian()) > 0:
+        lines["dense multipath"] = f"{share:.0%} of the signal"
     if estimate.fallback.any():
         lines["fell back to grid"] = f"{int(estimate.fallback.sum())} snapshots"
     if "position" in truth and len(errors := _known(_position_errors(estimate, truth["position"]))):

@@ -2,10 +2,11 @@
 
 import time
 from argparse import Namespace
+from contextlib import ExitStack
 
 from torchrs._base.progress import progress_bar
 from torchrs._cli import inputs
-from torchrs._cli.estimate import check_outputs, check_tracks, conclude
+from torchrs._cli.estimate import check_afterwards, check_outputs, check_tracks, conclude
 from torchrs._cli.printing import note
 from torchrs._model.tables import check_device
 from torchrs._positioning.estimate import labelled
@@ -17,18 +18,29 @@ from torchrs._tracking.tracker import Tracker
 def run(options: Namespace) -> None:
     scene, device = Scene.load(options.scene), check_device(options.device)
     check_outputs(options)
-    with inputs.snapshots(options, scene) as reader:
-        given, truth = inputs.walk_labels(options, reader), inputs.truth(options, reader)
-        when = timing(reader.count, **given)
+    with ExitStack() as stack:
+        tracker = Tracker(scene, options.acceleration, **inputs.estimator_options(options)).to(device)
+        if (measured := inputs.measurements(options, scene)) is None:
+            rows = reader = stack.enter_context(inputs.snapshots(options, scene))
+            given, truth, pilots = inputs.walk_labels(options, reader), inputs.truth(options, reader), reader.pilots
+            tracker._for_snapshots()
+        else:
+            rows, pilots = tracker._rows(measured, None, whole=True), None
+            given = {"time": measured.time, "ue": measured.ue, "time_unit": options.time_unit and "s"}
+            truth = {} if measured.position is None else {"position": measured.position}
+        when = timing(len(rows), **given)
         times, ues, names = when.times, when.ues, None if given["ue"] is None else when.names
-        if options.interval is not None and given["time"] is not None and (given["time"].numpy() == when.stamps).all():
+        if given.get("interval") and given["time"] is not None and (given["time"].numpy() == when.stamps).all():
             note("warning: the file has 'time', so --interval is not used.")
         check_tracks(options, when.stamps, names)
-        tracker = Tracker(scene, options.acceleration, **inputs.estimator_options(options)).to(device)
         started = time.perf_counter()
-        with progress_bar("Tracking", reader.count) as advance:
-            estimate = tracker._track(reader, times, ues, reader.pilots, options.causal, advance).to("cpu")
-        conclude(options, reader, labelled(estimate, when.stamps, names), truth, time.perf_counter() - started, device)
+        with progress_bar("Tracking", len(rows)) as advance:
+            estimate = tracker._track(rows, times, ues, pilots, options.causal, advance).to("cpu")
+        conclude(
+            options, tracker._pipeline, labelled(estimate, when.stamps, names), truth, time.perf_counter() - started
+        )
+        if measured is None:
+            check_afterwards(options, reader, truth, device)
     if options.plot:
         from torchrs._plots.site import draw_tracks
 

@@ -14,7 +14,7 @@ AXES = ("snapshot", "stripe", "antenna", "subcarrier")
 
 
 @dataclass(frozen=True)
-class Located:
+class Reading:
     """One way to read a shape."""
 
     order: tuple[str, ...]  # all four names, slowest first
@@ -35,7 +35,7 @@ class Located:
 
 def choose_reading(
     what: str, shape: tuple[int, ...], scene: Scene, axes: str | Sequence[str] | None
-) -> tuple[Located, list[str]]:
+) -> tuple[Reading, list[str]]:
     """The reading that `axes` names, by default the contract's; and the other --axes that would fit too.
 
     One flat axis of unlike arrays is read as a single stripe of all antennas.
@@ -69,7 +69,7 @@ def _symbol_axis(what: str, shape: tuple[int, ...], names: list[str]) -> int | N
 
 def _choose(
     what: str, shape: tuple[int, ...], expected: tuple[int, int, int], order: tuple[str, ...]
-) -> tuple[Located, list[str]]:
+) -> tuple[Reading, list[str]]:
     fitting = [reading for other in itertools.permutations(AXES) if (reading := _match(shape, expected, other))]
     distinct = {_meaning(reading): reading.spelling for reading in reversed(fitting)}
     if reading := _match(shape, expected, order):
@@ -87,7 +87,7 @@ def _choose(
     raise InputError(f"{what} has shape {list(shape)}, but the scene expects {wanted}. {mend}")
 
 
-def _meaning(reading: Located) -> tuple[str, ...]:
+def _meaning(reading: Reading) -> tuple[str, ...]:
     return tuple(name for name, size in zip(reading.order, reading.sizes, strict=True) if size != 1)
 
 
@@ -107,7 +107,7 @@ def _order(names: list[str]) -> tuple[str, ...]:
     return (*(name for name in AXES if name not in names), *names)
 
 
-def _match(shape: tuple[int, ...], expected: tuple[int, int, int], order: tuple[str, ...]) -> Located | None:
+def _match(shape: tuple[int, ...], expected: tuple[int, int, int], order: tuple[str, ...]) -> Reading | None:
     """Axes of length 1 are ignored, and neighbouring stripe and antenna axes may be one."""
     found = [(axis, size) for axis, size in enumerate(shape) if size != 1]
     known = dict(zip(AXES[1:], expected, strict=True))
@@ -126,5 +126,5 @@ def _match(shape: tuple[int, ...], expected: tuple[int, int, int], order: tuple[
             sizes.get(n, size) == size for n, (_, size) in zip(names, found, strict=True)
         ):
             axis, count = found[names.index("snapshot")] if batched else (None, 1)
-            return Located(order, tuple(known.get(name, count) for name in order), axis, ",".join(spelt))
+            return Reading(order, tuple(known.get(name, count) for name in order), axis, ",".join(spelt))
     return None

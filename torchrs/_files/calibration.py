@@ -1,7 +1,7 @@
 """A calibration and its file."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,14 @@ from torchrs._model import pattern
 from torchrs._model.multipath import MOST_POINTS, MultipathMap
 from torchrs._model.responses import Responses, phasor
 from torchrs._model.tables import on_cpu
+from torchrs._positioning.measurements import Measurements, arrays_of, checked
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 from torchrs._scene.differences import HARDWARE, differences
+from torchrs._scene.layout import array_axes
 
-_FORMAT, _VERSION = "torchrs-calibration", 3
+_FORMAT, _VERSION = "torchrs-calibration", 4
 _NEVER = -1.0  # the stored residual of an antenna that never reported
+_MEASURED, _UNMEASURED = "measurements_", -1e30  # the prefix of their stored names, and their stored NaN
 _ROOM_LEAVES = 0.25  # of an array's signal, at most. A calibration that leaves more must have been seen to locate.
 FEWEST_SPOTS = 8  # from which a quarter can be held out, and their multipath averages out
 POOR = (
@@ -58,6 +61,11 @@ class Calibration:
         held_out_median: The median error in metres at known spots that a trial calibration was made without. None
             where there were too few.
         poor: It does not locate its own known spots. `check` then says so, and no misfit passes as usual.
+        spots: At how many different places its snapshots were taken. None in a file from before version 4.
+        uncalibrated_median: `held_out_median` with no calibration at all, to compare with.
+        measurements: For a calibration that was made from measurements, one row of them: `delay`, `cosines` and
+            `phase` are each stripe's offsets, and their deviations are those of what is left. It then holds for
+            measurements only.
     """
 
     scene: Scene
@@ -76,12 +84,16 @@ class Calibration:
     held_out_median: float | None = None
     poor: bool = False
     spots: int | None = None
+    uncalibrated_median: float | None = None
+    measurements: Measurements | None = None
 
     @on_cpu
     def correction(self, scene: SceneLike | None = None) -> Tensor:
         """The factor [N, M, K] that takes the hardware out of `y`. A given scene is checked first."""
         if scene is not None:
             self._check(Scene.load(scene), "The calibration")
+        if self.measurements is not None:
+            raise InputError(f"The calibration was made from measurements, and holds for those only. {_MEND}")
         wavenumbers = Responses(self.scene).wavenumbers.to(self.phases.device)
         turn = phasor(SPEED_OF_LIGHT * self.delays[..., None] * wavenumbers - self.phases[..., None])
         turn = turn if self.band_response is None else turn / self.band_response
@@ -101,6 +113,10 @@ class Calibration:
         for name in ("map_residuals", "band_response", "pattern"):
             if (values := getattr(self, name)) is not None:
                 content[name] = torch.view_as_real(values.resolve_conj())
+        del content["measurements"]
+        if self.measurements is not None:  # JSON has no NaN either
+            arrays = arrays_of(self.measurements).items()
+            content |= {_MEASURED + name: values.nan_to_num(_UNMEASURED) for name, values in arrays}
         content = {k: v.tolist() if isinstance(v, Tensor) else v for k, v in content.items() if v is not None}
         with whole_file(path) as scratch:
             if scratch.suffix == ".npz":
@@ -147,6 +163,7 @@ class Calibration:
             **tables,
             **_added_in_version_2(content, scene),
             **_added_in_version_3(content, scene),
+            **_added_in_version_4(content, scene),
             snapshots=int(content["snapshots"]),
             unexplained=float(content["unexplained"]),
             phase_residual=float(content["phase_residual"]),
@@ -187,6 +204,45 @@ def _added_in_version_3(content: dict[str, Any], scene: Scene) -> dict[str, Any]
     return found
 
 
+def _added_in_version_4(content: dict[str, Any], scene: Scene) -> dict[str, Any]:
+    kinds = {"spots": int, "uncalibrated_median": float}
+    found: dict[str, Any] = {name: kind(content[name]) for name, kind in kinds.items() if name in content}
+    stored = {name.removeprefix(_MEASURED): values for name, values in content.items() if name.startswith(_MEASURED)}
+    if stored:
+        arrays = {name: torch.tensor(values, dtype=torch.float64) for name, values in stored.items()}
+        row = Measurements(**{name: v.masked_fill(v == _UNMEASURED, torch.nan) for name, v in arrays.items()})
+        try:
+            found["measurements"] = checked(row, len(scene.stripes), array_axes(scene))
+        except InputError as error:
+            raise ValueError(str(error)) from None
+    return found
+
+
+def measurement_errors(
+    calibration: Calibration | None, scene: Scene, carriers: tuple[float, ...]
+) -> Measurements | None:
+    """A calibration's offsets and deviations, with its phases' for the `carriers` in Hz."""
+    if calibration is None:
+        return None
+    calibration._check(scene, "The calibration")
+    if (learned := calibration.measurements) is None:
+        raise InputError(
+            "The calibration was made from snapshots, and `measure` applies it. Measurements take one that was made "
+            "from measurements, or none."
+        )
+    if learned.phase is None or learned.phase_std is None or learned.carrier_hz is None:
+        return learned
+    known = learned.carrier_hz.tolist()
+    columns = [
+        next((i for i, other in enumerate(known) if abs(other / carrier - 1) < 1e-6), -1) for carrier in carriers
+    ]
+    if -1 in columns:
+        raise InputError(
+            f"The calibration's phases are on the carriers {known} Hz, and these on {list(carriers)}. {_MEND}"
+        )
+    return replace(learned, phase=learned.phase[..., columns], phase_std=learned.phase_std[..., columns])
+
+
 def hardware(
     calibration: Calibration | None, scene: Scene, across_stripes: bool
 ) -> tuple[Tensor | None, Tensor | None]:
@@ -216,7 +272,7 @@ def absorbs_multipath(calibration: Calibration | None) -> bool:
 
     Files from before version 4 do not count their spots. But one whose spots were held out had enough of them.
     """
-    if calibration is None or calibration.held_out_median is not None:
+    if calibration is None or (calibration.spots is None and calibration.held_out_median is not None):
         return False
     return 0 < (calibration.spots or calibration.snapshots) < FEWEST_SPOTS
 

@@ -22,6 +22,9 @@ from torchrs._base.errors import InputError, one_line
 from torchrs._base.paths import PathLike, check_input
 from torchrs._files.hdf5 import Hdf5Reader
 from torchrs._files.stored import Stored, as_complex, stacked
+from torchrs._positioning.measurements import VALUES
+
+NEEDS_SNAPSHOTS = "This needs snapshots: only `estimate`, `track` and `calibrate` take measurements."
 
 
 @dataclass
@@ -46,6 +49,14 @@ class Container:
         """Files without the entry are of version 1."""
         if "format_version" in self.arrays and (version := self.read("format_version").ravel().tolist()) != [1]:
             raise InputError(f"{self.path} has format_version {version}, and this torchrs reads 1. Upgrade torchrs.")
+
+    def holds_measurements(self) -> bool:
+        """Whether it has `delay`, `cosines` or `phase`, and nothing that is plainly snapshots."""
+        has_snapshots = "y" in self.arrays or any(
+            stored.dtype.kind == "c" and len(stored.shape) > 2 and name not in VALUES
+            for name, stored in self.arrays.items()
+        )
+        return bool(self.arrays.keys() & {*VALUES}) and not has_snapshots
 
     def listing(self) -> str:
         entries = [f"'{name}' ({stored})" for name, stored in self.arrays.items() if not stored.problem]
@@ -95,6 +106,8 @@ def _open(path: Path, stack: ExitStack) -> dict[str, Stored]:
         return _matlab(path)
     if path.suffix.lower() in (".pt", ".pth"):
         return _torch(path)
+    if path.suffix.lower() == ".csv":
+        raise InputError(f"{path} is a table, which can hold measurements but no snapshots. {NEEDS_SNAPSHOTS}")
     raise InputError(f"{path} is not a .npz, .npy, .pt, .mat or HDF5 file, or its start is damaged.")
 
 

@@ -14,17 +14,12 @@ from torchrs._base.errors import InputError, one_line
 from torchrs._base.labels import as_array, as_column, ue_labels
 from torchrs._base.paths import PathLike, check_input, check_output, whole_file
 from torchrs._files.containers import open_container, write_arrays
+from torchrs._files.csv_tables import write_columns
 from torchrs._files.tum import save_tum
 from torchrs._positioning.estimate import OPTIONAL, SHAPES, Estimate, as_batch
 
 SUFFIXES = (".npz", ".csv", ".mat", ".tum")
 _TYPES = {"status": torch.int64, "fallback": torch.bool}
-# What a spreadsheet would run as a formula, or turn into a number, a time, a date or a truth value.
-_NOT_TEXT = re.compile(
-    r"[\s=+@'#-].*|[\d\s.,%$€()]+(e[+-]?\d+)?|\d+([-/:.]\d+){1,2}([ T][\d:.]+)?( ?[ap]m)?|true|false"
-    r"|(\d+[-/ ]?)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/ ]?\d*",
-    re.IGNORECASE | re.DOTALL,
-)
 
 
 def save_estimate(path: PathLike, estimate: Estimate) -> None:
@@ -43,15 +38,7 @@ def save_estimate(path: PathLike, estimate: Estimate) -> None:
             return
         columns = estimate.to_dict()
         columns["fallback"] = columns["fallback"].astype(int)
-        if "ue" in columns and columns["ue"].dtype.kind == "U":
-            columns["ue"] = np.array([f"'{ue}" if _NOT_TEXT.fullmatch(ue) else ue for ue in columns["ue"]])
-        with scratch.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(columns)
-            for first in range(0, len(columns["status"]), 4096):
-                writer.writerows(
-                    zip(*(column[first : first + 4096].tolist() for column in columns.values()), strict=True)
-                )
+        write_columns(scratch, columns)
 
 
 def load_estimate(path: PathLike) -> Estimate:

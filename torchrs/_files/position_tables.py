@@ -1,6 +1,5 @@
 """A table of positions as people save it: a CSV file from any spreadsheet, or a TUM trajectory."""
 
-import csv
 import math
 import re
 from dataclasses import dataclass
@@ -10,11 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrs._base import labels, limits
+from torchrs._base import labels
 from torchrs._base.errors import InputError
-from torchrs._base.settings import decode
+from torchrs._files.csv_tables import Row, numbers_or_text, parse_number, split_each_way
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")
 _UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254, "ft": 0.3048}
 _SPELLED = {"metre": "m", "meter": "m", "centi": "c", "milli": "m", "micro": "u", "nano": "n", "µ": "u", "μ": "u"}
 _SPELLED |= {"second": "s", "sec": "s", "inche": "in", "inch": "in", "feet": "ft"}
@@ -24,9 +22,6 @@ _AXIS = re.compile(
 )
 _TIME = re.compile(r"(?:t|time|time[ _]?stamp)(?:[ _/(\[]+(?:in )?(\w+)[)\]]?)?")
 _TUM = ["timestamp_s", "x", "y", "z", "qx", "qy", "qz", "qw"]
-_UNKNOWN = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
-_ERROR_CELL = re.compile(r"#[¡¿]?[\w/.]+[!?]|#N/?[ADV]|#{3,}|Err:\d+")  # such as #DIV/0!, in any language
-Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
 @dataclass
@@ -39,15 +34,7 @@ class Table:
 
 def read_table(path: Path, count: int) -> Table:
     """`count` snapshots tell an empty row from an unknown position."""
-    if path.stat().st_size > limits.MEMORY_BYTES // 8:
-        raise InputError(f"{path} is too large for a table of positions. Save them as .npy.")
-    try:
-        lines = re.split(r"\r\n|\r|\n", decode(path.read_bytes()))
-        tables = [_cells(lines, separator) for separator in _SEPARATORS]
-    except (UnicodeError, csv.Error):
-        raise InputError(f"{path} is not a CSV text file.") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    tables = [[row for row in table if not _is_comment(row)] for table in split_each_way(path)]
     # The separator is the one that gives a header, or else the most rows of numbers.
     rows = max(tables, key=lambda table: (_header(table) is not None, sum(_is_data(cells) for _, cells in table)))
     if (found := _header(rows)) is None:
@@ -70,7 +57,7 @@ def read_table(path: Path, count: int) -> Table:
     table = Table(values, ue=np.array(_texts(rows, names.index("ue"))) if "ue" in names else None)
     for i, match in [(i, match) for i, name in enumerate(names) if (match := _TIME.fullmatch(name))][:1]:
         unit = units.get(i) or _unit(match[1] or "")
-        table.time, table.time_unit = _stamps(_texts(rows, i)), unit if unit in labels.PER_SECOND else None
+        table.time, table.time_unit = numbers_or_text(_texts(rows, i)), unit if unit in labels.PER_SECOND else None
     return table
 
 
@@ -100,18 +87,6 @@ def _texts(rows: list[Row], column: int) -> list[str]:
     return [cells[column] if column < len(cells) else "" for _, cells in rows]
 
 
-def _stamps(cells: list[str]) -> NDArray[Any]:
-    numbers = [_parse(cell) for cell in cells]
-    return np.array(cells if None in numbers else numbers)
-
-
-def _cells(lines: list[str], separator: str) -> list[Row]:
-    lines = [re.sub("^# ", "#", " ".join(line.split())) for line in lines] if separator == " " else lines
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    rows = [(reader.line_num, [cell.strip().strip("'") for cell in cells]) for cells in reader]
-    return [row for row in rows if not _is_comment(row)]
-
-
 def _is_comment(row: Row) -> bool:
     cells = row[1]
     return bool(cells) and cells[0].startswith("#") and _header([row]) is None and not _starts_with_error(cells)
@@ -119,7 +94,7 @@ def _is_comment(row: Row) -> bool:
 
 def _starts_with_error(cells: list[str]) -> bool:
     """A cell that is too narrow shows only #s, as a ruled line does."""
-    return _parse(cells[0]) is not None and (bool(cells[0].strip("#")) or _is_data(cells))
+    return parse_number(cells[0]) is not None and (bool(cells[0].strip("#")) or _is_data(cells))
 
 
 def _axes(cells: list[str]) -> dict[str, tuple[int, float]]:
@@ -132,29 +107,15 @@ def _header(rows: list[Row]) -> int | None:
     return next((i for i, (_, cells) in enumerate(rows[:50]) if {"x", "y"} <= _axes(cells).keys()), None)
 
 
-def _parse(cell: str) -> float | None:
-    """With a point or a comma as the decimal mark. Where both stand, the first groups the thousands."""
-    if cell.lower() in _UNKNOWN or _ERROR_CELL.fullmatch(cell):
-        return math.nan
-    cell = re.sub(r"(?<=\d)[ '](?=\d{3})", "", cell)
-    if "," in cell and "." in cell:
-        if not re.fullmatch(r"[+-]?\d{1,3}([.,])\d{3}(\1\d{3})*[.,]\d+", cell):
-            return None
-        cell = cell.replace(min(",.", key=cell.index), "")
-    return (
-        float(cell.replace(",", ".")) if re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?", cell) else None
-    )
-
-
 def _is_data(cells: list[str]) -> bool:
-    return sum(map(bool, cells)) >= 2 and all(_parse(cell) is not None for cell in cells)
+    return sum(map(bool, cells)) >= 2 and all(parse_number(cell) is not None for cell in cells)
 
 
 def _columns(path: Path, names: list[str], rows: list[Row]) -> list[tuple[int, float]]:
     if names:
         return [_axes(names)[axis] for axis in "xyz" if axis in _axes(names)]
     used = sorted({i for _, cells in rows for i, cell in enumerate(cells) if cell})
-    first = [_parse(cells[used[0]]) if len(cells) > used[0] else None for _, cells in rows]
+    first = [parse_number(cells[used[0]]) if len(cells) > used[0] else None for _, cells in rows]
     if len(used) in (3, 4) and len(rows) > 2 and first in ([*range(len(rows))], [*range(1, len(rows) + 1)]):
         used = used[1:]  # a running number
     if len(used) not in (2, 3):
@@ -168,7 +129,7 @@ def _number(path: Path, row: Row, column: int, named: int) -> float:
         raise InputError(
             f"{path}, line {line} has more cells than the header. If commas are decimal marks, separate with ';'."
         )
-    value = _parse(cells[column] if column < len(cells) else "")
+    value = parse_number(cells[column] if column < len(cells) else "")
     if value is None:
         raise InputError(f"{path}, line {line}: {cells[column][:40]!r} is not a number of metres.")
     return value

@@ -1,4 +1,4 @@
-"""Located any rows of snapshot files; from .npy and HDF5 files, without loading the rest."""
+"""Reading any rows of snapshot files; from .npy and HDF5 files, without loading the rest."""
 
 import os
 import warnings
@@ -16,7 +16,7 @@ from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._files import symbols
 from torchrs._files.axes import choose_reading
-from torchrs._files.containers import Container, open_container
+from torchrs._files.containers import NEEDS_SNAPSHOTS, Container, open_container
 from torchrs._files.positions import arrange_positions
 from torchrs._files.stored import from_parts
 from torchrs._model import arguments
@@ -49,6 +49,11 @@ class _File:
                 f"{what} has axes of equal length. It is read as {self.reading.spelling}, but "
                 f"{' or '.join(self.rivals[:3])} would fit too. Say which with --axes."
             )
+        if self.split and key is None and self.key != "y":
+            self.doubt = (
+                f"{what} is real, and is taken for the snapshots' real and imaginary parts because its last axis has "
+                f"length 2. If that is right, say so with --key {self.key}. {self.doubt or ''}"
+            ).strip()
         self.pilots, self._symbol_pilots = self._pilots()
 
     def read(self, rows: slice) -> Tensor:
@@ -161,6 +166,8 @@ def _choose_key(file: Container, key: str | None) -> str:
             ]
             raise InputError(links[0] if links else f"{file.path} has no array '{key}'. It holds {file.listing()}.")
         return key
+    if file.holds_measurements():
+        raise InputError(f"{file.path} holds measurements. {NEEDS_SNAPSHOTS} In Python, see `load_measurements`.")
     if "y" in file.arrays and (file.arrays["y"].dtype.kind == "c" or file.arrays["y"].problem):
         return "y"
     others = {

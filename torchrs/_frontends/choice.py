@@ -11,23 +11,29 @@ from torchrs._frontends.initializers.grid import GridInitializer
 from torchrs._frontends.initializers.learned import LearnedInitializer
 from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._frontends.initializers.start import Initializer
-from torchrs._scene import Scene, extents
+from torchrs._scene import Scene, extents, layout
 from torchrs._scene.differences import differences
 
-NEEDS_LEARNED = "A checkpoint is only used by the networks. Add --init learned, or --init general."
+_NEEDS_LEARNED = "A checkpoint is only used by the networks. Add --init learned, or --init general."
 
 
 @dataclass(frozen=True)
 class Choice:
-    init: str
-    reason: str
+    init: str | Initializer
+    reason: str | None = None  # where "auto" made the choice
 
 
-def choose_init(scene: Scene, solver_option: str | None = None) -> Choice:
-    """What `init="auto"` means. `solver_option` names an option that was given, and that only the solver has.
+def choose(
+    scene: Scene, init: str | Initializer, checkpoint: PathLike | None, solver_option: str | None = None
+) -> Choice:
+    """`solver_option` names an option that was given, and that only the solver has."""
+    if checkpoint is not None and init not in ("learned", "general"):
+        raise InputError(_NEEDS_LEARNED)
+    return _automatic(scene, solver_option) if init == "auto" else Choice(init)
 
-    The network is the better one where a room's clutter limits the accuracy, and the solver where the noise does.
-    """
+
+def _automatic(scene: Scene, solver_option: str | None) -> Choice:
+    """The network is the better one where a room's clutter limits the accuracy, and the solver where the noise does."""
     if solver_option:
         return Choice("grid", f"only the solver has {solver_option}")
     if reason := outside_scope(scene):
@@ -36,6 +42,9 @@ def choose_init(scene: Scene, solver_option: str | None = None) -> Choice:
         return Choice("grid", "the scene gives its dense multipath, so the solver's model is complete")
     if scene.sync == "none":
         return Choice("grid", "the stripes share no clock")
+    heights = layout.centres(scene)[:, 2]
+    if scene.ue_height_m is None and heights.max() - heights.min() < scene.wavelength:
+        return Choice("grid", "the stripes are level, so only the echoes tell a UE above them from one below")
     if extents.resolution(scene) > extents.room_diagonal(scene):
         return Choice("grid", "the band does not resolve the room, so its echoes are best fitted jointly")
     return Choice("general", "the band resolves the room's clutter")
@@ -62,11 +71,7 @@ def initializer_for(
 def for_any_scene(scene: Scene, init: str, checkpoint: PathLike | None) -> dict[str, Any]:
     """`Pipeline`'s arguments for a job that changes the scene as it goes, which no scene's own network can follow."""
     check_choice("init", init, ["auto", "grid", "learned", "general"])
-    if checkpoint is not None and init not in ("learned", "general"):
-        raise InputError(NEEDS_LEARNED)
-    if init == "auto":
-        init = choose_init(scene).init
-    if init == "grid":
+    if choose(scene, init, checkpoint).init == "grid":
         return {"init": "grid"}
     learned = LearnedInitializer(scene, checkpoint or shipped(None))
     if learned._network is not None:

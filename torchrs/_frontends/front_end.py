@@ -1,7 +1,7 @@
 """What every front end takes and gives, and how its measurements go on to positioning."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -10,7 +10,7 @@ from torchrs._frontends.initializers.start import Start
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.tables import Tables
-from torchrs._positioning.cycles import Cycle, likeliest_cycle
+from torchrs._positioning.cycles import Cycle
 from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.locator import Locator
@@ -50,15 +50,18 @@ class Located(Batch):
 def located(locator: Locator, measured: Measured, resolve: bool) -> Located:
     """Without `resolve`, and for stripes that share no phase, the estimate is the float solution."""
     evidence, diagnostics = locator.without_mapped_multipath(measured.evidence), measured.diagnostics
+    seen = measured.observables
+    if locator.multipath is not None:
+        seen = replace(seen, phase=seen.phase + (evidence.phase - measured.evidence.phase)[..., None])
     if resolve and locator.coherent:
-        cycle = likeliest_cycle(evidence)
+        cycle = locator.cycle(evidence)
         solution = locator.fixed(evidence, cycle)
         if measured.polish is not None:
             solution, diagnostics = measured.polish(evidence, cycle, solution)
     else:
         solution = locator.floating(evidence)
     return Located(
-        observables=measured.observables,
+        observables=seen,
         evidence=evidence,
         diagnostics=diagnostics,
         solution=solution,

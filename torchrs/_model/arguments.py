@@ -108,6 +108,8 @@ def padded(scene: Scene, y: Tensor) -> Tensor:
 
 def snapshots(scene: Scene, y: Values) -> Tensor:
     """`y` as complex [B, N, M, K], where it is."""
+    if hasattr(y, "cosines"):
+        raise InputError("This needs snapshots. Measurements go to `torchrs.locate`, a Tracker or `torchrs.calibrate`.")
     y = as_tensor("y", y)
     if y.ndim == 3 and y.shape != scene.shape and y.shape[1:] == (sum(scene.antenna_counts), scene.shape[2]):
         y = padded(scene, y)

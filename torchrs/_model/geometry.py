@@ -13,6 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrs._base.errors import InputError
+from torchrs._model import arguments
+from torchrs._model.arguments import Values
 from torchrs._model.plan import FloorPlan, cross
 from torchrs._model.tables import Tables
 from torchrs._scene import Scene, layout
@@ -50,7 +53,7 @@ class Geometry(Tables):
         mounts, surfaces, seen = layout.mounts(scene), layout.surfaces(scene), layout.reflecting_walls(scene)
         spherical = [mount.wavefront == "spherical" for mount in mounts]
         self.wavefront = "spherical" if any(spherical) else mounts[0].wavefront
-        self.array_axes = 1 + max(int(np.flatnonzero(mount.offsets.any(0)).max(initial=0)) for mount in mounts)
+        self.array_axes = layout.array_axes(scene)
         self.plan = FloorPlan(scene)
         self.fixed_paths = 1 + max(map(len, seen))
         numbers = torch.tensor([[0, *(i + 1 for i in row)] + [0] * (self.fixed_paths - 1 - len(row)) for row in seen])
@@ -88,6 +91,15 @@ class Geometry(Tables):
     def axes(self) -> Tensor:
         """The stripes' `Mount.axes`, [N, 3, 3]."""
         return self.frames[1:, :, :, 0, 0].permute(2, 0, 1)
+
+    def move_stripes(self, positions: Values) -> None:
+        """Put the stripes at `positions` [N, 3] m, and their images with them. A gradient passes through."""
+        centres = arguments.as_tensor("stripe_positions", positions)
+        if centres.shape != self.centres.shape or centres.is_complex():
+            raise InputError(f"stripe_positions must be real {list(self.centres.shape)}, not {list(centres.shape)}.")
+        move = (arguments.finite("stripe_positions", centres).to(self.frames) - self.centres)[:, None]
+        mirrored = move - 2 * (move * self.normals).sum(-1, keepdim=True) * self.normals
+        self.frames = torch.cat([self.frames[:1] + mirrored.movedim(-1, 0)[None, ..., None], self.frames[1:]])
 
     def ranges(self, position: Tensor) -> Tensor:
         """Line-of-sight lengths [..., N] from positions [..., 3]."""

@@ -23,6 +23,7 @@ from torchrs._positioning.ambiguity_update import AmbiguityUpdate
 from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.likelihood import phase_likelihood, student_weight
 from torchrs._positioning.mixture import Mixture
+from torchrs._positioning.reweighting import RobustProblem
 
 INCOHERENT = 1e-3  # the prior chance that the stripes' phases agree nowhere, whatever the cause
 _FREE = 1e6  # rad²: of φ beforehand
@@ -66,9 +67,11 @@ class Cycle(Batch):
         return (self.likelihood + INCOHERENT).log()
 
 
-def likeliest_cycle(evidence: Evidence) -> Cycle:
+def likeliest_cycle(evidence: Evidence, rounds: int = 2) -> Cycle:
+    """`rounds` of reweighting fit the phases at that cycle."""
     problem, count, axes = _Phases.of(evidence), len(evidence), evidence.axes
-    hypotheses, lost = _search(problem)
+    with torch.no_grad():
+        hypotheses, lost = _search(problem)
     mass, places = hypotheses.log_weight.exp(), hypotheses.mean[..., :axes]
     likelihood = mass.sum(-1) + lost
     shares = mass / (likelihood + INCOHERENT)[:, None]
@@ -77,11 +80,12 @@ def likeliest_cycle(evidence: Evidence) -> Cycle:
     radius = math.pi / 2 / evidence.wavenumber[:, :1, None]
     pooled = ((torch.cdist(places.float(), places.float()) < radius).float() @ shares.float()[..., None])[..., 0]
     best = torch.arange(count, device=mass.device), (pooled + shares / 100).argmax(1)
-    x = _with_offsets(problem, hypotheses.mean[best])[:, None]
-    fit = _fit_phases(problem, x, _own_error(problem, x)[:, None])._map(lambda values: values[:, 0])
+    x = _with_offsets(problem, hypotheses.mean[best]).detach()[:, None]
+    fit = _fit_phases(problem, x, _own_error(problem, x, rounds)[:, None], rounds)._map(lambda values: values[:, 0])
     return Cycle(
         move=fit.x[:, :axes].clamp(evidence.reach[:, 0], evidence.reach[:, 1]),
-        covariance=fit.covariance[:, :axes, :axes],
+        # Student's law holds (ν + 1) / (ν + 3) of the information that a Gaussian of its scale does.
+        covariance=fit.covariance[:, :axes, :axes] * (1 + 2 / (evidence.tails + 1))[:, None, None],
         shared_phase=fit.x[:, axes + 1 :],
         misfit=fit.misfit,
         weight=fit.weight,
@@ -174,23 +178,25 @@ class _PhaseFit(Batch):
     log_likelihood: Tensor  # [B, T]: with x marginalised, by Laplace's approximation
 
 
-def _fit_phases(problem: _Phases, x: Tensor, own_error: Tensor) -> _PhaseFit:
+def _fit_phases(problem: _Phases, x: Tensor, own_error: Tensor, rounds: int) -> _PhaseFit:
     """Iteratively reweighted least squares on all phases, from the state x [B, 1, X], for τ² [B or 1, T]."""
     evidence, slopes = problem.evidence, problem.slopes[:, None]
     variance = evidence.variance[:, None] + own_error[..., None]
     clear, tails = evidence.line_of_sight[:, None], evidence.tails[:, None, None]
     prior = problem.padded(evidence.information) + ((problem.others > 0) / problem.others.clamp_min(1)).diag_embed()
-    misfit = _misfits(evidence, problem.slopes, x.mT).mT
-    for _ in range(2):
+
+    def misfits(x: Tensor) -> Tensor:
+        return _misfits(evidence, problem.slopes, x.mT).mT
+
+    def weigh(misfit: Tensor) -> Tensor:
         seen = phase_likelihood(misfit, variance, tails, clear)[1]
-        weight = seen * student_weight(misfit.square() / variance, tails).clamp_max(1) / variance
-        weighted = slopes.mT * weight[:, :, None]
-        information = weighted @ slopes + prior[:, None]
-        covariance = torch.linalg.inv_ex(information)[0]
-        x = x - (covariance @ (prior[:, None] @ x[..., None] + weighted @ misfit[..., None]))[..., 0]
-        misfit = _misfits(evidence, problem.slopes, x.mT).mT
+        return seen * student_weight(misfit.square() / variance, tails).clamp_max(1) / variance
+
+    start = x.expand(-1, own_error.shape[1], -1)
+    x, covariance, weight = RobustProblem(misfits, weigh, slopes, prior[:, None]).minimum(start, rounds)
+    misfit = misfits(x)
     likelihood, seen = phase_likelihood(misfit, variance, tails, clear)
-    occam = ((x @ prior * x).sum(-1) + torch.linalg.slogdet(information)[1]) / 2
+    occam = ((x @ prior * x).sum(-1) - torch.linalg.slogdet(covariance)[1]) / 2
     return _PhaseFit(
         x=x,
         covariance=covariance,
@@ -201,13 +207,13 @@ def _fit_phases(problem: _Phases, x: Tensor, own_error: Tensor) -> _PhaseFit:
     )
 
 
-def _own_error(problem: _Phases, x: Tensor) -> Tensor:
+def _own_error(problem: _Phases, x: Tensor, rounds: int) -> Tensor:
     """The posterior mean [B] of τ², at the cycle of the state x. Beforehand, multipath makes a τ above 0 likely."""
     steps = torch.arange(_FITTED, dtype=x.dtype, device=x.device)
     variances = ((steps > 0) * 0.01 * 2**steps).square()
     chance = (INCOHERENT + problem.evidence.multipath_share).clamp_max(_OWN_ERROR)[:, None]
     prior = torch.where(steps > 0, chance / (_FITTED - 1), 1 - chance)
-    return (_fit_phases(problem, x, variances[None]).log_likelihood + prior.log()).softmax(1) @ variances
+    return (_fit_phases(problem, x, variances[None], rounds).log_likelihood + prior.log()).softmax(1) @ variances
 
 
 def _with_offsets(problem: _Phases, x: Tensor) -> Tensor:

@@ -67,7 +67,7 @@ class Estimate(Batch):
         time: [B] s, where the snapshots had times. Dates count from 1970.
         ue: [B], the snapshots' labels as they were given: integers, or a NumPy array of text.
         dense_share: [B], the dense multipath's share of the signal above the noise. NaN where a `covariance` was
-            given. None in a file from before version 0.4.
+            given, and 0 from measurements. None in a file from before version 0.4.
     """
 
     position: Tensor

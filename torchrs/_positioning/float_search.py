@@ -10,11 +10,12 @@ import math
 import torch
 from torch import Tensor
 
+from torchrs._base.batch import take
 from torchrs._base.slicing import slices
 from torchrs._model.tables import Tables
 from torchrs._positioning.likelihood import ROBUST_TAILS, student
 from torchrs._positioning.observables import UNSEEN
-from torchrs._positioning.triangulation import FloatSolution, Triangulation
+from torchrs._positioning.triangulation import FloatSolution, Prediction, Triangulation
 from torchrs._scene import extents
 
 _POINTS = 24  # for each stripe and each of the heights
@@ -31,7 +32,13 @@ class FloatSearch(Tables):
 
     def __init__(self, triangulate: Triangulation) -> None:
         super().__init__()
-        self.triangulate, unknowns = triangulate, triangulate.unknowns
+        self.triangulate = triangulate
+        self.tabulate()
+
+    @torch.no_grad()
+    def tabulate(self) -> None:
+        """Lay the grid out, and predict its measurements from where the stripes now are."""
+        unknowns = self.triangulate.unknowns
         low, sides = unknowns.ue_box[0], unknowns.ue_box.diff(dim=0)[0]
         self.step = math.sqrt(float(sides[:2].prod()) / (_POINTS * max(unknowns.stripes, 8)))
         counts = [
@@ -39,7 +46,9 @@ class FloatSearch(Tables):
             1 if unknowns.model.dimensions == 2 else _HEIGHTS,
         ]
         cell = sides / sides.new_tensor(counts)
-        points = low + cell * (torch.cartesian_prod(*(torch.arange(int(count)) for count in counts)) + 0.5)
+        points = low + cell * (
+            torch.cartesian_prod(*(torch.arange(int(count), device=low.device) for count in counts)) + 0.5
+        )
         value, slope = unknowns.model.geometry.direct(points)
         span = torch.full_like(value[0, 0], 2.0)
         span[0] = extents.diagonal(unknowns.model.scene)
@@ -52,7 +61,7 @@ class FloatSearch(Tables):
         """
         parts = slices(len(value), 4 * self.predicted.numel(), value.device)
         best, clock = map(
-            torch.cat, zip(*(self._best(value[p], variance[p], clear[p], count) for p in parts), strict=True)
+            torch.cat, zip(*(self._starts(value[p], variance[p], clear[p], count) for p in parts), strict=True)
         )
         value, variance, clear = (rows.repeat_interleave(count, 0) for rows in (value, variance, clear))
         roughness = self.roughness[best.flatten()]
@@ -62,10 +71,16 @@ class FloatSearch(Tables):
             trust = self._likelihood(value - predicted.value, rough + roughness * 4.0 ** (1 - step), clear)[1]
             found = self.triangulate(predicted, value, rough / trust.clamp_min(1e-3)[..., None], ROBUST_TAILS, 2)
             predicted = found.predicted
-        score = self._likelihood(value - predicted.value, variance, clear)[0]
-        return found, score.view(-1, count)
+        site = self.triangulate.unknowns.site_variance(predicted.place)
+        score = self._likelihood(value - predicted.value + predicted.offsets, variance + site, clear)[0]
+        return found, (score + self.triangulate.log_prior(predicted.place)).view(-1, count)
 
-    def _best(self, value: Tensor, variance: Tensor, clear: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    def best(self, value: Tensor, variance: Tensor, clear: Tensor, count: int) -> tuple[Prediction, Tensor]:
+        """The likeliest of `count` solutions, and the odds [B] of the likeliest one in another basin."""
+        found, score = self(value, variance, clear, count)
+        return likeliest(found, score, 0.0)
+
+    def _starts(self, value: Tensor, variance: Tensor, clear: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The numbers [B, count] of the best points that are no neighbours, and the clock at each."""
         residual = (value[:, None] - self.predicted).float()
         site = self.triangulate.unknowns.site_variance(self.points)
@@ -93,6 +108,18 @@ class FloatSearch(Tables):
         early = (residual[..., 0] < 0) & (residual[..., 0].square() > 9 * variance[..., 0])
         whole = if_clear + (1 - clear) * torch.where(early, _EARLY, 1) + 1e-30
         return whole.log().sum(-1), if_clear / whole
+
+
+def likeliest(found: FloatSolution, score: Tensor, apart: float) -> tuple[Prediction, Tensor]:
+    """Of S solutions for each row, with their log-likelihoods [B, S]: the best, and the odds [B] of the best other.
+
+    Another lies more than `apart` metres and two standard deviations away.
+    """
+    top, best = score.max(1)
+    chosen = take(found.predicted, best + score.shape[1] * torch.arange(len(best), device=best.device))
+    distance = (found.predicted.place.unflatten(0, score.shape) - chosen.place[:, None])[..., :3].norm(dim=-1)
+    doubt = found.covariance.diagonal(dim1=1, dim2=2)[:, :3].sum(-1).sqrt().view_as(score)
+    return chosen, (score.masked_fill(distance < apart + 2 * doubt, -torch.inf).amax(1) - top).exp()
 
 
 def _weighted_quantiles(values: Tensor, weight: Tensor, shares: tuple[float, ...]) -> Tensor:

@@ -40,7 +40,10 @@ class JointFit(Batch):
 
 
 class Locator(Tables):
-    """For phases at the `wavenumbers` in rad/m. By default there is one, at the centre of the scene's band."""
+    """For phases at the `wavenumbers` in rad/m. By default there is one, at the centre of the scene's band.
+
+    Each robust fit is reweighted so many `rounds`.
+    """
 
     wavenumbers: Tensor  # [F]
 
@@ -50,21 +53,24 @@ class Locator(Tables):
         coherent: bool,
         multipath: MultipathMap | None = None,
         wavenumbers: list[float] | None = None,
+        rounds: int = 2,
     ) -> None:
         super().__init__()
         self.unknowns, self.model, self.coherent, self.multipath = unknowns, unknowns.model, coherent, multipath
         self.triangulate, self.radius = Triangulation(unknowns), self.model.scene.wavelength / 4
-        self._of_band = wavenumbers is None
+        self._of_band, self.rounds = wavenumbers is None, rounds
         values = wavenumbers or [extents.band_wavenumber(self.model.scene)]
         self.keep(wavenumbers=torch.tensor(values, dtype=torch.float64))
 
     def float_solution(self, seen: Observables, start: Prediction, near: Tensor | None) -> FloatSolution:
         """One step from a `start` that is near enough, with the variances scaled by what the residuals show."""
         tails = seen.tails[..., None]
-        found = self.triangulate(start, seen.value, seen.variance, tails, 2, near)
+        found = self.triangulate(start, seen.value, seen.variance, tails, self.rounds, near)
         counted = seen.line_of_sight[..., None] * (seen.variance < UNSEEN) * (1 - found.site_share)
         factor = variance_factor(found.square, counted, self.unknowns.shared, seen.tails[..., None], LIGHT_TAILS)
-        return self.triangulate(found.predicted, seen.value, seen.variance * factor[:, None, None], tails, 2, near)
+        return self.triangulate(
+            found.predicted, seen.value, seen.variance * factor[:, None, None], tails, self.rounds, near
+        )
 
     def joint_fit(self, seen: Observables, found: FloatSolution, probability: Tensor, near: Tensor | None) -> JointFit:
         """Of stripes whose errors are independent. `near` is the prior that the triangulation was given."""
@@ -128,6 +134,9 @@ class Locator(Tables):
         position = evidence.position + pad(likeliest_cycle(evidence).move, (0, 3 - evidence.axes))
         carrier = phasor(self.wavenumbers * self.model.geometry.ranges(position))
         return replace(evidence, phase=wrap(evidence.phase - (1 + self.multipath(position)[0] * carrier).angle()))
+
+    def cycle(self, evidence: Evidence) -> Cycle:
+        return likeliest_cycle(evidence, self.rounds)
 
     def fixed(self, evidence: Evidence, cycle: Cycle) -> Solution:
         """The solution at the likeliest cycle."""

@@ -5,12 +5,14 @@ Satellite navigation calls these the observables. A stripe's delay in metres is 
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
 
 UNKNOWN = 1e4  # rad²: the variance of a phase that says nothing
 UNSEEN = 1e6  # the same for a pseudo-range in m², and for a cosine
+BLOCKED_WEIGHT = 0.05  # of a blocked stripe: what comes round an edge is nearly on time, and nearly from the UE
 
 
 @dataclass(kw_only=True)
@@ -32,6 +34,24 @@ class Observables(Batch):
     thermal_variance: Tensor  # [B, N, F] rad²: the part of it that is new in every snapshot
     tails: Tensor  # [B, N]: the degrees of freedom of Student's t, for all of a stripe's errors
     line_of_sight: Tensor  # [B, N]: its probability; 0 for a missing stripe
+
+    @classmethod
+    def missing(cls, count: int, stripes: int, width: int, device: torch.device) -> "Observables":
+        """On one carrier, with nothing measured."""
+        zeros = torch.zeros(count, stripes, width, dtype=torch.float64, device=device)
+        return cls(
+            value=zeros,
+            variance=zeros + UNSEEN,
+            phase=zeros[..., :1],
+            drift=zeros[:, :, None],
+            phase_variance=zeros[..., :1] + UNKNOWN,
+            thermal_variance=zeros[..., :1] + UNKNOWN,
+            tails=zeros[..., 0] + torch.nan,
+            line_of_sight=zeros[..., 0] + torch.nan,
+        )
+
+    def __getitem__(self, rows: slice | Tensor) -> "Observables":
+        return self._map(lambda values: values[rows])
 
     def phase_given(self, value: Tensor) -> Tensor:
         """The equation's left side [B, N, F], for v [B, N, W]."""

@@ -16,8 +16,10 @@ from torchrs._base.batch import Batch
 from torchrs._model.tables import Tables
 from torchrs._model.unknowns import Unknowns
 from torchrs._positioning.likelihood import student_weight
+from torchrs._positioning.reweighting import RobustProblem
 from torchrs._scene import extents
 
+_ABOVE = -5.0  # the log-odds of a UE that is higher than all stripes
 _KNOWN = 1e12  # 1/m²: the information on a height that the scene gives
 
 
@@ -56,6 +58,10 @@ class Triangulation(Tables):
         box = torch.stack(unknowns.box(unknowns.first_scatterer))[:, :4]
         self.keep(box=box, prior=prior, by_clock=torch.eye(1 + model.geometry.array_axes, dtype=torch.float64)[0])
 
+    def log_prior(self, place: Tensor) -> Tensor:
+        """Of places [B, 4]. Level stripes measure the same of a UE as of its mirror image, but UEs are mostly below."""
+        return _ABOVE * (place[:, 2] > self.unknowns.model.geometry.centres[:, 2].max())
+
     def predict(self, place: Tensor, offsets: Tensor | None = None) -> Prediction:
         value, slope = self.unknowns.model.geometry.direct(place[:, :3])
         offsets = torch.zeros_like(value) if offsets is None else offsets
@@ -86,20 +92,25 @@ class Triangulation(Tables):
         if near is not None:
             held = pad(near[:, 1] ** -2, (0, 1))
             information, pull = information + held, pull + held * (pad(near[:, 0], (0, 1)) - start.place)
+        slope = start.slope.flatten(1, 2)
+
+        def misfit(move: Tensor) -> Tensor:
+            return (slope @ move[..., None])[..., 0] - measured.flatten(1)
+
+        def weigh(error: Tensor) -> Tensor:
+            return (precision * student_weight(error.view_as(value).square() * precision, tails).clamp_max(1)).flatten(
+                1
+            )
+
         # The first round has no fit to judge by, so it weighs by half of the distance from the start.
-        square, slope = (value - start.value).square() * precision / 4, start.slope.flatten(1, 2)
-        for _ in range(rounds):
-            weight = precision * student_weight(square, tails).clamp_max(1)
-            weighted = slope.mT * weight.flatten(1)[:, None]
-            covariance = torch.linalg.inv_ex(weighted @ slope + information.diag_embed())[0]
-            move = covariance @ torch.baddbmm(pull[..., None], weighted, measured.flatten(1)[..., None])
-            residual = measured - (slope @ move).view_as(value)
-            square = residual.square() * precision
-        place, share = (start.place + move[..., 0]).clamp(self.box[0], self.box[1]), site * precision
+        problem = RobustProblem(misfit, weigh, slope, information.diag_embed(), pull / information)
+        move, covariance, weight = problem.minimum(torch.zeros_like(pull), rounds, weigh((value - start.value) / 2))
+        residual, share = -misfit(move).view_as(value), site * precision
+        place = (start.place + move).clamp(self.box[0], self.box[1])
         return FloatSolution(
             predicted=self.predict(place, share * residual),
             covariance=covariance,
-            weight=weight,
-            square=square,
+            weight=weight.view_as(value),
+            square=residual.square() * precision,
             site_share=share,
         )

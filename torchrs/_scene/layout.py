@@ -57,6 +57,11 @@ def mounts(scene: Scene) -> tuple[Mount, ...]:
     return tuple(_mount(scene, stripe, scene.array.overridden(stripe.array)) for stripe in scene.stripes)
 
 
+def array_axes(scene: Scene) -> int:
+    """How many of their axes the arrays span, A. Single antennas count as lines."""
+    return 1 + max(int(np.flatnonzero(mount.offsets.any(0)).max(initial=0)) for mount in mounts(scene))
+
+
 def centres(scene: Scene) -> Vectors:
     """The stripes' positions [N, 3]."""
     return np.array([mount.centre for mount in mounts(scene)])

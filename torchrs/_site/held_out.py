@@ -1,13 +1,17 @@
 """Judging a calibration or a survey at known positions that it was not made from."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
+from torchrs._files.calibration import POOR, Calibration
 from torchrs._site.least_squares import Array
 
 _APART = 1 / 8  # wavelengths: positions nearer than this say the same
 _GAP = 0.6  # wavelengths: multipath is nearly independent from here on
 _WEDGES = 12
+_AS_GOOD = 1.1  # times the error: medians of a few dozen snapshots differ by so much by chance
 _NEAR_ENOUGH = 0.3  # m: angles and delays alone do this well, so a smaller error is no sign of a wrong calibration
 
 
@@ -42,6 +46,25 @@ def wedges(position: Array) -> NDArray[np.bool_]:
     bearing = np.arctan2(*(position[:, :2] - np.median(position[:, :2], 0)).T)
     rank = np.searchsorted(np.sort(bearing), bearing)
     return rank * _WEDGES // len(rank) % (_WEDGES // 2) == 1
+
+
+def judged(calibration: Calibration, errors: Array, uncalibrated: Array, position: Array) -> Calibration:
+    """With the `errors` in metres of a trial calibration at held-out spots, and those without any."""
+    calibrated, plain = (float(np.median(np.nan_to_num(values, nan=np.inf))) for values in (errors, uncalibrated))
+    return replace(calibration, held_out_median=calibrated, uncalibrated_median=plain, poor=is_poor(errors, position))
+
+
+def concern(calibration: Calibration) -> str | None:
+    """Why a calibration should not be used."""
+    calibrated, plain = calibration.held_out_median, calibration.uncalibrated_median
+    if calibration.poor:
+        return POOR
+    if calibrated is None or plain is None or calibrated <= _AS_GOOD * plain:
+        return None
+    return (
+        f"The calibration locates worse than none: spots that it was not made from are {1e3 * calibrated:.3g} mm off "
+        f"with it, and {1e3 * plain:.3g} mm without. It has learned their multipath. Use more spots, or leave it out."
+    )
 
 
 def is_poor(errors: Array, position: Array) -> bool:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
-from torchrs._pipeline import Pipeline
+from torchrs._pipeline.base import Pipeline
 from torchrs._positioning.evidence import Evidence, Modes
 from torchrs._positioning.mixture import NEVER, Mixture
 from torchrs._tracking import integrity, lasting

@@ -25,10 +25,10 @@ _MEMORY_LENGTH, _MEMORY_TIME = 20.0, 60.0  # m and s, after which a fault has co
 _RELOCK_TIME = 2.0  # s in which a UE that stands still earns one more look at the phases
 
 
-def _unexplained(evidence: Evidence, misfit: Tensor, weight: Tensor, wavenumber: float) -> tuple[Tensor, Tensor]:
+def _unexplained(state: State, evidence: Evidence, misfit: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The misfits [U, N], and their slopes by the height, less what a small move and a shared phase explain."""
-    design = torch.cat([evidence.slope / wavenumber, torch.ones_like(misfit)[..., None]], -1)
-    both = torch.stack([misfit, wavenumber * evidence.ray[..., 2] / evidence.distance], -1)
+    design = torch.cat([evidence.slope / state.wavenumber, evidence.carrier], -1)
+    both = torch.stack([misfit, state.wavenumbers * evidence.ray[..., 2] / evidence.distance], -1)
     weighted = design.mT * weight[:, None]
     normal = weighted @ design + torch.eye(design.shape[-1], dtype=design.dtype, device=design.device) * 1e-3
     left = both - design @ torch.linalg.solve_ex(normal, weighted @ both)[0]
@@ -39,7 +39,7 @@ def log_ratios(state: State, evidence: Evidence, misfit: Tensor) -> Tensor:
     """Each state's log-likelihood [U, 3] against that of `WELL`, for the phases' `misfit` [U, N] on the track."""
     variance, clear, tails = diagonal(evidence.phase_covariance), evidence.line_of_sight, evidence.tails[:, None]
     weight = clear / variance * student_weight(wrap(misfit).square() / variance, tails).clamp_max(1)
-    misfit, by_height = _unexplained(evidence, wrap(misfit), weight, state.wavenumber)
+    misfit, by_height = _unexplained(state, evidence, wrap(misfit), weight)
     deviations = torch.linspace(-2.5, 2.5, 21, dtype=misfit.dtype, device=misfit.device)[:, None, None]
     density = phase_density(wrap(misfit + _CARRIED * deviations * by_height), variance, tails)
     at_heights, here = (clear * (density - 1)).log1p().sum(-1), len(deviations) // 2

@@ -3,6 +3,7 @@
     x = [position (D), velocity (D), the float solution's lasting error (D), each phase's (N), the stripes' phases (N)]
 
 A stripe's phase θ includes the UE's own offset, which is new in every snapshot and the same for all stripes.
+With several carriers, N counts each stripe once for each.
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
-from torchrs._pipeline import Pipeline
+from torchrs._pipeline.base import Pipeline
 from torchrs._positioning.mixture import Mixture
 from torchrs._scene import extents
 
@@ -42,6 +43,14 @@ class State:
         self.free = 100 * (self.wavenumber * extents.diagonal(pipeline.scene)) ** 2
         self.tolerance, self.site_variance = unknowns.tolerance, unknowns.phase_variance()
         self.dense_share = pipeline.model.disturbance.dense_share()
+        wavenumbers, count = pipeline.locator.wavenumbers, stripes // len(pipeline.locator.wavenumbers)
+        self.wavenumbers, self.centres = (
+            wavenumbers.repeat_interleave(count),
+            self.geometry.centres[:count].repeat(len(wavenumbers), 1),
+        )
+        self.same_carrier = (
+            self.wavenumbers[:, None] == self.wavenumbers
+        ).double()  # [N, N]: 1 where two phases share the UE's offset
         self.learns_phases = phases and pipeline.scene.sync == "frequency"
         # A misplaced stripe's phase error turns with the ray. The rest of the site's stays.
         self.placement_variance = (self.wavenumber * self.tolerance.stripe_position_m) ** 2
@@ -55,11 +64,11 @@ class State:
         """
         position = belief.mean[..., self.position]
         ray = torch.cat([position, self.height.expand(*position.shape[:2], 3 - self.axes)], -1)[:, :, None]
-        ray = ray - self.geometry.centres
+        ray = ray - self.centres
         distance = ray.norm(dim=-1).clamp_min(1e-6)
-        slope = -sign * self.wavenumber * ray[..., : self.axes] / distance[..., None]
+        slope = -sign * ray[..., : self.axes] * (self.wavenumbers / distance)[..., None]
         mean, covariance = belief.mean.clone(), belief.covariance.clone()
-        mean[..., self.phases] -= sign * self.wavenumber * distance
+        mean[..., self.phases] -= sign * self.wavenumbers * distance
         covariance[..., self.phases, :] += slope @ covariance[..., self.position, :]
         covariance[..., self.phases] += covariance[..., self.position] @ slope.mT
         return replace(belief, mean=mean, covariance=covariance)

@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -16,15 +16,20 @@ from torchrs._base.batch import Batch, join, put, rows_where, take
 from torchrs._base.errors import InputError
 from torchrs._base.fusing import OneSize, fused
 from torchrs._base.labels import as_array
+from torchrs._files.calibration import Calibration
 from torchrs._frontends.front_end import Located, Request
 from torchrs._frontends.initializers.beams import beam_size
 from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
+from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables, full_precision, on_default_device
-from torchrs._pipeline import Pipeline, Rows
+from torchrs._pipeline.base import Pipeline, Rows
+from torchrs._pipeline.measurements import MeasurementPipeline, carriers_of, refuse_snapshot_options
+from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.estimate import Estimate, Status, labelled
 from torchrs._positioning.evidence import Evidence
+from torchrs._positioning.measurements import Measurements
 from torchrs._positioning.mixture import Mixture
 from torchrs._scene import Scene, SceneLike
 from torchrs._tracking.bank import Bank, Tracks
@@ -81,29 +86,36 @@ class Tracker(Tables):
     """
 
     scene: Scene
-    _pipeline: Pipeline
+    _model: SignalModel
+    _options: dict[str, Any]
+    _pipelines: torch.nn.ModuleDict
+    _stepped: tuple[Pipeline]
     _acceleration: float
     _causal: bool
     _beam: float
     _radius: float
     _live: OneSize
-    _banks: dict[tuple[bool, torch.device], Bank]
+    _banks: dict[tuple[Pipeline, bool, torch.device], Bank]
 
     @on_default_device
     def __init__(self, scene: SceneLike, acceleration: float = 2.0, causal: bool = False, **options: Any) -> None:
         super().__init__()
         if not isinstance(acceleration, numbers.Real) or not 0 < acceleration < math.inf:
             raise InputError(f"acceleration must be a positive number of m/s², not {acceleration!r}.")
-        rml = options.get("init") == "rml" or isinstance(options.get("init"), RMLInitializer)
-        self._pipeline = Pipeline(scene, **({"refinement": "default"} if rml else {}) | options)
-        self.scene, self._acceleration, self._causal = self._pipeline.scene, float(acceleration), causal
-        self._beam, self._radius = beam_size(self._pipeline.model), self.scene.wavelength / 4
+        self.scene, self._acceleration, self._causal = Scene.load(scene), float(acceleration), causal
+        if (calibration := options.get("calibration")) is not None and not isinstance(calibration, Calibration):
+            options["calibration"] = calibration = Calibration.load(calibration, self.scene)
+        self._options, self._pipelines = options, torch.nn.ModuleDict()
+        self._model = SignalModel(self.scene)
+        self._beam, self._radius = beam_size(self._model), self.scene.wavelength / 4
+        if calibration is None or calibration.measurements is None:
+            self._for_snapshots()
         self._table: TrackTable[_Live] | None = None
         self._live, self._banks = OneSize(), {}
 
     def forward(
         self,
-        y: Values,
+        y: Values | Measurements,
         time: Values | None = None,
         ue: Values | None = None,
         *,
@@ -118,7 +130,8 @@ class Tracker(Tables):
         It neither uses nor changes what `step` remembers.
 
         Args:
-            y: Complex [B, N, M, K], as for `Estimator`. An invalid snapshot gets status 3 and NaN.
+            y: Complex [B, N, M, K], as for `Estimator`. An invalid snapshot gets status 3 and NaN. Or Measurements,
+                whose own `time` and `ue` are then the defaults.
             time: [B] s, in any order and from any origin; or dates, or a counter that wraps. Stamps may repeat.
             ue: [B], integers or text: which UE sent each snapshot. One UE by default.
             pilots: Complex [K] or [B, K]. Constant by default.
@@ -127,15 +140,16 @@ class Tracker(Tables):
             progress: Called with counts that add up to B.
             time_unit: Of `time`, if that holds numbers: "s" (the default), "ms", "us" or "ns".
         """
-        y = arguments.snapshots(self.scene, y)
+        time, ue = _labels(y, time, ue)
+        y = self._rows(y, pilots, whole=True)
         when = timing(len(y), time, ue, interval, time_unit)
         estimate = self._track(y, when.times, when.ues, pilots, causal, progress)
         return labelled(estimate, when.stamps, None if ue is None else when.names)
 
     def step(
         self,
-        y: Values,
-        time: Values,
+        y: Values | Measurements,
+        time: Values | None = None,
         ue: Values | None = None,
         *,
         pilots: Values | None = None,
@@ -146,13 +160,17 @@ class Tracker(Tables):
         Each snapshot starts from its UE's prediction. Scatterers are mapped only where the room is searched.
 
         Args:
-            y: Complex [B, N, M, K], or [N, M, K] for one.
+            y: Complex [B, N, M, K], or [N, M, K] for one. Or Measurements.
             time: One time or [B], as for a call. It must not be before any of these UEs' last.
             ue: [B], integers or text, all different. By default 0 to B − 1.
             pilots: Complex [K] or [B, K]. Constant by default.
             time_unit: Of `time`, as for a call.
         """
-        y, known = arguments.snapshots(self.scene, y), self._table
+        time, ue = _labels(y, time, ue)
+        y, known = self._rows(y, pilots, whole=False), self._table
+        if known is not None and self._pipeline is not self._stepped[0]:
+            raise InputError("The steps so far were of another kind, or on other carriers. Call reset() first.")
+        self._stepped = (self._pipeline,)
         if time is not None and (given := as_array(time)).ndim == 0:
             time = given.repeat(len(y))
         times = time_column(time, len(y), time_unit, None if known is None else known.times.max(initial=0))
@@ -173,6 +191,40 @@ class Tracker(Tables):
     def reset(self) -> None:
         """Forget all UEs that `step` has seen."""
         self._table = None
+
+    @property
+    def _pipeline(self) -> Pipeline:
+        """The one for the kind of input that is being tracked."""
+        return cast(Pipeline, self._pipelines[self._kind])
+
+    def _for_snapshots(self) -> SnapshotPipeline:
+        self._kind, init = "snapshots", self._options.get("init")
+        if self._kind not in self._pipelines:
+            refinement = {"refinement": "default"} if init == "rml" or isinstance(init, RMLInitializer) else {}
+            self._pipelines[self._kind] = SnapshotPipeline(self.scene, **refinement | self._options)
+        return cast(SnapshotPipeline, self._pipeline)
+
+    def _rows(self, y: Values | Measurements, pilots: Values | None, whole: bool) -> Any:
+        """Snapshots or observables, with the pipeline for them made the present one. `whole` walks must be of use."""
+        if not isinstance(y, Measurements):
+            self._for_snapshots()
+            return arguments.snapshots(self.scene, y)
+        if pilots is not None:
+            raise InputError("pilots go with snapshots. Measurements need none.")
+        refuse_snapshot_options(self._options)
+        carriers = carriers_of(self.scene, y)
+        self._kind = "measurements " + " ".join(f"{carrier:.0f}" for carrier in carriers)
+        if self._kind not in self._pipelines:
+            pipeline = MeasurementPipeline(
+                self.scene, carriers, self._options.get("calibration"), self._options.get("coherent", True)
+            )
+            self._pipelines[self._kind] = pipeline.to(self._model.device)
+        pipeline = cast(MeasurementPipeline, self._pipeline)
+        with torch.no_grad():
+            seen = pipeline.observables(y)
+        if whole:
+            pipeline.check_locatable(seen)
+        return seen
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -199,9 +251,9 @@ class Tracker(Tables):
         return estimate if found else replace(estimate, velocity=estimate.position.clone())
 
     def _bank(self, phases: bool = True) -> Bank:
-        key = phases and self._pipeline.steady_phases, self._pipeline.model.device
+        key = self._pipeline, phases and self._pipeline.steady_phases, self._pipeline.model.device
         if key not in self._banks:
-            self._banks[key] = Bank(self._pipeline, self._acceleration, key[0])
+            self._banks[key] = Bank(self._pipeline, self._acceleration, key[1])
         return self._banks[key]
 
     def _seen(self, reading: Located) -> Evidence:
@@ -318,7 +370,7 @@ class Tracker(Tables):
             take(known.state, torch.from_numpy(places).to(device)),
             torch.from_numpy(known.gaps(places, times)).to(device),
         )
-        compiled = self._pipeline.receiver.compiled and self._pipeline.reads_by_network and self._live.takes(len(y))
+        compiled = self._pipeline.fuses and self._live.takes(len(y))
         predicted = fused(Bank.predict, compiled, False)(bank, live.tracks, gap)
         if (looked := self._follow(y, pilots, predicted, live.snr)) is None:
             return None, table
@@ -366,6 +418,12 @@ class Tracker(Tables):
         is_search = torch.arange(len(rows), device=rows.device) >= sum(len(part) for part, _ in followed)
         kept = rows_where(searched[rows] == is_search)
         return take(reading, kept), rows[kept], is_search[kept]
+
+
+def _labels(y: Values | Measurements, time: Values | None, ue: Values | None) -> tuple[Values | None, Values | None]:
+    if not isinstance(y, Measurements):
+        return time, ue
+    return y.time if time is None else time, y.ue if ue is None else ue
 
 
 def _updated(

@@ -74,7 +74,7 @@ def with_phases(
     `lasting` [U, N] is the chance that a surprise in a phase stays. Each likelihood is raised to the power `independence` [U].
     """
     belief, trusting, pruned = children.belief, children.trusting, children.pruned
-    belief.covariance[..., state.phases, state.phases] += state.free
+    belief.covariance[..., state.phases, state.phases] += state.free * state.same_carrier
     order = (evidence.variance + evidence.multipath_variance + 1 - evidence.line_of_sight).argsort()
     turns, count, damping = (
         AmbiguityUpdate(evidence.tails, _TURNS, state.free, _LOCKED),

@@ -20,8 +20,6 @@ from torchrs._scene.layout import mounts
 _LOOKS = 2
 _WIDEST = 2.0  # a cell in a cosine, for an array with no length along that axis
 _WEAK = 0.3  # the odds that a stripe shows no line of sight at the true place
-# The log-odds of a UE above all stripes. Level stripes measure the same of it as of its mirror image below them.
-_ABOVE = -5.0
 THROUGH_WALL = -4.0  # added to the log-odds of a line of sight that the outline forbids
 
 
@@ -125,8 +123,7 @@ class Acquisition(Tables):
         plan = self.model.geometry.plan
         if len(plan.inner):
             fits = fits + THROUGH_WALL * ~plan.clear(predicted.place[:, None], self.model.geometry.anchors)
-        above = predicted.place[:, 2] > self.model.geometry.centres[:, 2].max()
-        score = ((fits.exp() + _WEAK).log() * (total > 0)).sum(-1) + _ABOVE * above
+        score = ((fits.exp() + _WEAK).log() * (total > 0)).sum(-1) + self.triangulate.log_prior(predicted.place)
         return found, score.view(count, guesses)
 
     def _taps(self, y: Tensor, predicted: Prediction) -> Tensor:

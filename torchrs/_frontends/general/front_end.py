@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from torchrs._base.batch import take
 from torchrs._base.fusing import OneSize, fused
 from torchrs._frontends.front_end import FrontEnd, Located, Measured, Request
 from torchrs._frontends.general.acquisition import THROUGH_WALL
@@ -24,6 +23,7 @@ from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver import priors
 from torchrs._frontends.solver.scatterers import Mapper
 from torchrs._model.responses import wrap
+from torchrs._positioning.float_search import likeliest
 from torchrs._positioning.locator import Locator
 from torchrs._positioning.observables import UNKNOWN, Observables
 from torchrs._positioning.report import Diagnostics
@@ -94,12 +94,7 @@ class NetworkFrontEnd(FrontEnd):
         found, score = self.acquisition(band, observation, start)
         if start.weight is not None:
             score = score + start.weight.clamp_min(1e-6).log()
-        top, best = score.max(1)
-        chosen = take(found.predicted, best + score.shape[1] * torch.arange(len(best), device=best.device))
-        apart = (found.predicted.place.unflatten(0, score.shape) - chosen.place[:, None])[..., :2].norm(dim=-1)
-        doubt = found.covariance.diagonal(dim1=1, dim2=2)[:, :2].sum(-1).sqrt().view_as(score)
-        elsewhere = score.masked_fill(apart < self.apart + 2 * doubt, -torch.inf).amax(1)
-        return chosen, (_CAUTION * (elsewhere - top)).exp()
+        return likeliest(found, _CAUTION * score, self.apart)
 
     def _refine(self, band: Band, observation: Observation, predicted: Prediction) -> tuple[Observables, Diagnostics]:
         """Fit each stripe near the prediction, and let the network correct and weigh that fit."""

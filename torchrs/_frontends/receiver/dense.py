@@ -135,6 +135,9 @@ def _pooled(noise: Tensor, samples: Tensor) -> Tensor:
     """
     total = samples.sum(-1, keepdim=True).clamp_min(1)
     mean = (noise * samples).sum(-1, keepdim=True) / total + 1e-30
-    apart = (noise / mean).log()
-    spread = ((samples * apart.square() - (samples > 0).double()).sum(-1, keepdim=True) / total).clamp_min(0)
+    ratio, live = noise / mean, (samples > 0).sum(-1, keepdim=True)
+    apart = ratio.log()
+    # The deviance of equal levels follows χ² with about N degrees of freedom. Chance may take it three deviations up.
+    deviance = 2 * (samples * (ratio - 1 - apart)).sum(-1, keepdim=True)
+    spread = (deviance - live - 3 * (2 * live).sqrt()).clamp_min(0) / total
     return mean * (apart * spread * samples / (1 + spread * samples)).exp()

@@ -19,6 +19,7 @@ from torchrs._model.tables import Tables
 
 _SEARCH_SHARE = 0.05  # of a stripe's energy: the prior on a trial path's gain
 _TAPER = 3.0  # over the range: the steepest relative slope, from spreading loss and element pattern
+_FAINTEST = 1e-8  # of the energy: the compression's own error is about this large
 _PINNED = 0.01  # m: how near to its estimate a UE is held while its scatterers are mapped
 _PROMISING = 0.8  # of the threshold: refinement lifts a dip above its value on the grid
 
@@ -67,7 +68,8 @@ def _add_scatterers(
         ridge = (noise / (_SEARCH_SHARE * state.frame.inside.mean(-1)))[:, None, None].to(band.nodes.dtype)
         ridge = (ridge * band.response_energy(state.frame))[..., 0]
         places, falls = search.dips(band, problem_at(band, state, x, noise), x, 1, ridge)
-        kept = rows_where(always | (falls[:, 0] > _PROMISING * search.threshold))
+        least = (_PROMISING * search.threshold * noise).clamp_min(_FAINTEST * state.frame.inside.sum(-1))
+        kept = rows_where(always | (falls[:, 0] * noise > least))
         if not len(kept):
             break
         ceiling = state.residual - (-torch.inf if always else search.threshold / 2) * noise

@@ -17,9 +17,8 @@ from torchrs._model.geometry import POSITION
 from torchrs._model.responses import power, wrap
 from torchrs._positioning.likelihood import HEAVY_TAILS, LIGHT_TAILS, variance_factor
 from torchrs._positioning.locator import JointFit
-from torchrs._positioning.observables import UNKNOWN, UNSEEN, Observables
+from torchrs._positioning.observables import BLOCKED_WEIGHT, UNKNOWN, UNSEEN, Observables
 
-_BLOCKED_WEIGHT = 0.05  # what comes round an edge arrives from nearly the right angle, and nearly on time
 _ITERATIONS, _TOLERANCE = 4, 0.5
 
 
@@ -43,7 +42,7 @@ def weigh(band: Band, state: Floating, detector: Detector | None) -> Weighed:
     snr = (power(fit.gain) / (gain_variance * dense.passed)).nan_to_num(0, 0, 0).sum(-1)  # 0 / 0 at a missing stripe
     clear = prior_line_of_sight(band.model, x[:, POSITION], power(fit.gain), gain_variance, _dense_share(state))
     tails = _tails(band, gain_variance / (2 * power(fit.gain)), dense.passed, clear)
-    distrust = 1 / (clear + _BLOCKED_WEIGHT * (1 - clear))
+    distrust = 1 / (clear + BLOCKED_WEIGHT * (1 - clear))
 
     problem = replace(problem_at(band, state, x, noise_left(band, state)), stripe_noise=level * distrust)
     paths = direct_paths(band, problem, x)

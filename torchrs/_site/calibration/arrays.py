@@ -174,13 +174,15 @@ class _Fit:
         gradient = (weight * (fitted.conj() * residual).real.sum(-1)).sum(0) - applied.log() / _GAIN_SPREAD**2
         return (applied * (1 + gradient / information)).clamp(1 / MOST_GAIN, MOST_GAIN)
 
-    def quality(self) -> dict[str, float]:
-        frame, left, gain = self._terms(self.unknowns)
+    def quality(self) -> dict[str, Any]:
+        frame, _, gain = self._terms(self.unknowns)
         residual = self._residual()[1]
         dense = self.band.dense_multipath(frame, residual, self.paths.steering.shape[2])
-        misfit = MisfitTest(self.band.model)(
-            self.band, self._observation(self.unknowns), frame, residual, self.paths.steering[:, :, 0], dense
-        )
-        unexplained = misfit.unexplained
+        test = MisfitTest(self.band.model)
+        misfit = test(self.band, self._observation(self.unknowns), frame, residual, self.paths.steering[:, :, 0], dense)
         phase_residual = ((power(gain) * gain.angle().square()).sum() / power(gain).sum()).sqrt()
-        return {"unexplained": float(unexplained.mean()), "phase_residual": float(phase_residual)}
+        return {
+            "unexplained": float(misfit.unexplained.mean()),
+            "poor": bool(misfit.contradicted.mean() > test.limit),
+            "phase_residual": float(phase_residual),
+        }

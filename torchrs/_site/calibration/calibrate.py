@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.errors import InputError
-from torchrs._files.calibration import FEWEST_SPOTS, POOR, Calibration
+from torchrs._files.calibration import FEWEST_SPOTS, Calibration
 from torchrs._frontends.initializers.coherent import needs_coherent_search
 from torchrs._frontends.initializers.field import Field
 from torchrs._frontends.receiver.band import Band
@@ -20,25 +20,28 @@ from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import full_precision, on_cpu
-from torchrs._pipeline import Pipeline, is_locatable
+from torchrs._pipeline.snapshots import SnapshotPipeline, is_locatable
+from torchrs._positioning.measurements import Measurements, checked
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike, extents
+from torchrs._scene.layout import array_axes
 from torchrs._site import held_out
 from torchrs._site.calibration.arrays import Offsets, learn_arrays
 from torchrs._site.calibration.band_response import band_response
+from torchrs._site.calibration.measurements import calibrate_measurements
 from torchrs._site.calibration.single_antennas import cable_delays, fit_antennas, learn_pattern
 
 _MOST_SAMPLES = 2**21  # more snapshots than hold this many add time and nothing else
 _UNITS = {"inches": 0.0254, "centimetres": 0.01, "millimetres": 0.001}
 _TRIAL_SNAPSHOTS = 64  # to learn a trial calibration of arrays from, and to locate
 _LEAST_LOSS = 0.003  # of a path's energy: a band response that costs less is left alone
-_POOR_FIT, _POOR_PHASES = 0.25, 0.4  # the unexplained share and the misfit in rad, where no spot can be held out
+_POOR_PHASES = 0.4  # rad of misfit, where no spot can be held out
 
 
 @on_cpu
 def calibrate(
     scene: SceneLike,
     y: Values,
-    position: Values,
+    position: Values | None = None,
     *,
     pilots: Values | None = None,
     clock_offset: Values | None = None,
@@ -49,18 +52,53 @@ def calibrate(
     Each snapshot has a clock and a phase offset of its own. Missing antennas and invalid snapshots are left
     out, and of very many snapshots an evenly spaced subset is used. Where the stripes share no phase or no
     clock, only the differences within each stripe are learned. A response over the band that all antennas share is
-    learned too. The result is judged by locating spots that a trial was made without, and a poor one warns.
+    learned too. The result is judged by locating spots that a trial was made without, and one that is poor
+    or worse than none warns.
+
+    From Measurements it learns each stripe's offsets and deviations instead. Rows with no known position are left out.
 
     Args:
         scene: A Scene, a preset's name or a path.
-        y: Complex [B, N, M, K], or [N, M, K] for one.
-        position: The UEs' known positions, [B, 3] or [3] m.
+        y: Complex [B, N, M, K], or [N, M, K] for one. Or Measurements.
+        position: The UEs' known positions, [B, 3] or [3] m. By default the measurements' own.
         pilots: Complex [K] or [B, K]. Constant by default.
         clock_offset: [B] s, if known. It only fixes the delay that all antennas share, which is
             otherwise set to zero: positions do not depend on it.
         phase_offset: [B] rad, if known. With `clock_offset`, it fixes the shared phase likewise.
     """
-    scene, cpu = Scene.load(scene), torch.device("cpu")
+    scene = Scene.load(scene)
+    if position is None and (position := getattr(y, "position", None)) is None:
+        raise InputError("Calibration needs the UEs' known positions [B, 3]. Pass them as `position`.")
+    if isinstance(y, Measurements):
+        if not (pilots is None and clock_offset is None and phase_offset is None):
+            raise InputError("pilots, clock_offset and phase_offset go with snapshots. Measurements need none.")
+        calibration = _from_measurements(scene, y, position)
+    else:
+        calibration = _from_snapshots(scene, y, position, pilots, clock_offset, phase_offset)
+    if concern := held_out.concern(calibration):
+        warnings.warn(concern, stacklevel=3)
+    return calibration
+
+
+@torch.no_grad()
+def _from_measurements(scene: Scene, measurements: Measurements, position: Values) -> Calibration:
+    whole = checked(replace(measurements, position=None), len(scene.stripes), array_axes(scene)).to("cpu")
+    (known,) = arguments.same_batch(
+        len(whole), position=arguments.per_item("position", position, (3,), torch.device("cpu"))
+    )
+    check_units(scene, known)
+    return calibrate_measurements(scene, replace(whole, position=known.detach()))
+
+
+def _from_snapshots(
+    scene: Scene,
+    y: Values,
+    position: Values,
+    pilots: Values | None,
+    clock_offset: Values | None,
+    phase_offset: Values | None,
+) -> Calibration:
+    cpu = torch.device("cpu")
     y = arguments.snapshots(scene, y)
     known = {"position": arguments.per_item("position", position, (3,), cpu)}
     for name, values in (("clock_offset", clock_offset), ("phase_offset", phase_offset)):
@@ -68,10 +106,7 @@ def calibrate(
     known = dict(zip(known, arguments.same_batch(len(y), **known), strict=True))
     check_units(scene, known["position"])
     pilots = arguments.any_pilots(scene, pilots, len(y))
-    calibration = judged(learn(scene, y, pilots, **known), y, pilots, known["position"].detach())
-    if calibration.poor:
-        warnings.warn(POOR, stacklevel=3)
-    return calibration
+    return judged(learn(scene, y, pilots, **known), y, pilots, known["position"].detach())
 
 
 def learn(
@@ -98,7 +133,11 @@ def learn(
         method = _learn_single_antennas if needs_coherent_search(scene) else learn_arrays
         offsets, found = method(band, observation, position)
     phases, delays = offsets.hardware(model, clock_offset * SPEED_OF_LIGHT, phase_offset)
-    found |= {"snapshots": len(position), "band_response": response}
+    found |= {
+        "snapshots": len(position),
+        "spots": held_out.count_spots(position.numpy(), scene.wavelength),
+        "band_response": response,
+    }
     return Calibration(scene=scene, phases=phases, delays=delays / SPEED_OF_LIGHT, **found)
 
 
@@ -122,22 +161,23 @@ def judged(calibration: Calibration, y: Tensor, pilots: Tensor | None, position:
     if spot.max() + 1 < FEWEST_SPOTS or not is_locatable(scene):
         if single:  # they hear all the multipath, and B random snapshots would explain 1 / B
             return replace(calibration, poor=1 - calibration.unexplained < 3 / calibration.snapshots < 0.5)
-        return replace(
-            calibration, poor=calibration.unexplained > _POOR_FIT or calibration.phase_residual > _POOR_PHASES
-        )
+        return replace(calibration, poor=calibration.poor or calibration.phase_residual > _POOR_PHASES)
     held = (spot >= 0) & (spot % 4 == 2)
     rest, tested = (
         _thinned((spot >= 0) & ~held, len(y) if single else _TRIAL_SNAPSHOTS),
         _thinned(held, _TRIAL_SNAPSHOTS),
     )
     trial = learn(scene, y[rest], arguments.pilots_of(pilots, rest), position[rest])
-    errors = errors_at(trial, y[tested], arguments.pilots_of(pilots, tested), position[tested])
-    return replace(calibration, held_out_median=float(np.median(errors)), poor=held_out.is_poor(errors, known))
+    none = Calibration(scene=scene, phases=0 * trial.phases, delays=0 * trial.delays)
+    errors = [
+        errors_at(each, y[tested], arguments.pilots_of(pilots, tested), position[tested]) for each in (trial, none)
+    ]
+    return held_out.judged(calibration, errors[0], errors[1], known)
 
 
 def errors_at(calibration: Calibration, y: Tensor, pilots: Tensor | None, position: Tensor) -> np.ndarray:
     """How far in metres the valid snapshots are located from their known positions [B, 3]."""
-    seen, rows = Pipeline(calibration.scene, scatterers=0, calibration=calibration).read(y, pilots)
+    seen, rows = SnapshotPipeline(calibration.scene, scatterers=0, calibration=calibration).read(y, pilots)
     return (seen.estimate.position - position[rows]).norm(dim=-1).numpy()
 
 

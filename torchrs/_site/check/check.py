@@ -17,7 +17,7 @@ from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.responses import delay_response, wrap
 from torchrs._model.tables import check_device, on_cpu
-from torchrs._pipeline import Pipeline
+from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._scene import Scene, SceneLike, extents
 from torchrs._site.calibration.band_response import band_response
 from torchrs._site.calibration.calibrate import check_units
@@ -29,6 +29,7 @@ from torchrs._tracking.timing import time_column
 
 _BAND_LOSS = 0.02  # of a path's energy: a band response that costs less moves no estimate
 _FAR_OFF = 0.6  # m: the most by which a stripe is taken to be misplaced
+_WITHOUT_CALIBRATION = ("band_response", "reversed_stripe", "swapped_stripes", "antenna_order")
 _MENDS = 3  # rearrangements, one on top of another
 _POOR_FIT = 0.1  # the median unexplained share that furniture leaves
 _MOSTLY_MISFIT = 0.4  # of the snapshots. With four stripes, up to half of uncalibrated ones fit somewhere by chance.
@@ -104,7 +105,7 @@ def examine(
         calibration = Calibration.load(calibration, scene)
     if sample.position is not None:
         check_units(scene, sample.position)
-    pipeline = Pipeline(
+    pipeline = SnapshotPipeline(
         scene.replace(reflections="free"), scatterers=0, coherent=coherent, calibration=calibration, **reader
     ).to(check_device(device))
     with torch.no_grad():
@@ -121,13 +122,14 @@ def examine(
         test = _single_antennas if needs_coherent_search(scene) else _arrays
         jumps = any(entry["kind"] == "antenna_phase_jumps" for entry in wiring)  # they would spoil every later test
         report = Report() if jumps else test(pipeline, calibration, y, sample)
-    if any(entry["kind"] == "uncalibrated" for entry in report.findings):  # a calibration learns the band too
-        wiring = [entry for entry in wiring if entry["kind"] != "band_response"]
+    if any(entry["kind"] == "uncalibrated" for entry in report.findings):
+        # A calibration learns the band too, and random phases fit some other order of the antennas better by chance.
+        wiring = [entry for entry in wiring if entry["kind"] not in _WITHOUT_CALIBRATION]
     poor = [finding("uncalibrated", POOR)] if calibration is not None and calibration.poor else []
     return replace(report, findings=poor + found + wiring + report.findings)
 
 
-def _wiring_faults(pipeline: Pipeline, y: Tensor) -> tuple[Tensor, list[Finding]]:
+def _wiring_faults(pipeline: SnapshotPipeline, y: Tensor) -> tuple[Tensor, list[Finding]]:
     """Dead, copied and misordered channels. Each is mended in the sample before the next is looked for."""
     weights, fitted = pipeline.receiver.weights, pipeline.model.responses.fitted
     found = signal_faults.dead_receivers(y, (fitted if weights is None else fitted & (weights > 0)).cpu())
@@ -153,7 +155,7 @@ def _band_finding(response: Tensor, loss: float) -> Finding:
     return finding("band_response", message)
 
 
-def _arrays(pipeline: Pipeline, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
+def _arrays(pipeline: SnapshotPipeline, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
     """From coarse to fine: the delays, the antennas' calibration, then the angles and the phases."""
     scene, (seen, rows) = pipeline.scene, pipeline.read(y)
     residuals, position = _residuals(pipeline, seen), sample.position
@@ -180,14 +182,14 @@ def _arrays(pipeline: Pipeline, calibration: Calibration | None, y: Tensor, samp
 
 
 def _delay_faults(
-    pipeline: Pipeline, calibration: Calibration | None, y: Tensor, seen: Located
+    pipeline: SnapshotPipeline, calibration: Calibration | None, y: Tensor, seen: Located
 ) -> tuple[list[Finding], Tensor]:
     """Each stripe's cable [N] m, as median(delay − range − clock) at positions that the angles alone give."""
     scene, poor = pipeline.scene, seen.estimate.unexplained.median() > _POOR_FIT
     if scene.sync == "none" or scene.shape[2] == 1 or not (poor or path_faults.delays_in_doubt(scene, seen)):
         return [], torch.zeros(0)
     if extents.gives_angles(scene):
-        loose = Pipeline(scene.replace(sync="none", tolerance=None), scatterers=0, calibration=calibration)
+        loose = SnapshotPipeline(scene.replace(sync="none", tolerance=None), scatterers=0, calibration=calibration)
         seen, _ = loose.to(pipeline.model.device).read(y)
     if _mostly_misfit(seen):  # then it is not the delays, or not they alone
         return [], torch.zeros(0)
@@ -207,7 +209,7 @@ def _uncalibrated(seen: Located, calibration: Calibration | None) -> list[Findin
     ]
 
 
-def _geometry_faults(pipeline: Pipeline, seen: Located, time: Tensor) -> list[Finding]:
+def _geometry_faults(pipeline: SnapshotPipeline, seen: Located, time: Tensor) -> list[Finding]:
     """Angles find the large errors, which the phases would alias. The phases find the small ones."""
     declared = pipeline.unknowns.phase_variance()
     by_phase = PhaseTest(pipeline.scene, seen.evidence, declared).findings(time) if pipeline.coherent else []
@@ -217,7 +219,7 @@ def _geometry_faults(pipeline: Pipeline, seen: Located, time: Tensor) -> list[Fi
     return by_angle or by_phase
 
 
-def _residuals(pipeline: Pipeline, seen: Located) -> dict[str, Tensor]:
+def _residuals(pipeline: SnapshotPipeline, seen: Located) -> dict[str, Tensor]:
     predicted = pipeline.model.geometry.direct(seen.evidence.position.to(pipeline.model.device))[0].cpu()
     residual, blocked = path_faults.observables(seen).value - predicted, seen.evidence.line_of_sight <= 0.5
     phases = {"Phase (rad)": PhaseTest(pipeline.scene, seen.evidence, 0).residuals()} if pipeline.coherent else {}
@@ -228,7 +230,7 @@ def _residuals(pipeline: Pipeline, seen: Located) -> dict[str, Tensor]:
     }
 
 
-def _single_antennas(pipeline: Pipeline, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
+def _single_antennas(pipeline: SnapshotPipeline, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
     seen, rows = pipeline.read(y)
     scene, estimate, position = pipeline.scene, seen.estimate, sample.position
     found = _uncalibrated(seen, calibration) or antenna_phases(scene, calibration, y[rows], estimate)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrs._model.responses import delay_response, energy, phasor
-from torchrs._pipeline import Pipeline
+from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.estimate import Estimate
 from torchrs._scene import SPEED_OF_LIGHT
 from torchrs._site.check.findings import Finding, finding
@@ -15,7 +15,7 @@ _MARGIN = 0.25  # of a whole match: what a wrong row must gain before it counts
 _SURE = 3.0  # whole matches, summed over a run of rows. Clean walks in traced rooms stay under 1.
 
 
-def lagging_stripes(pipeline: Pipeline, sample: Sample, y: Tensor, estimate: Estimate) -> list[Finding]:
+def lagging_stripes(pipeline: SnapshotPipeline, sample: Sample, y: Tensor, estimate: Estimate) -> list[Finding]:
     """`y` and `estimate` have the sample's rows."""
     if pipeline.scene.sync == "none" or y.shape[1] < 3:
         return []
@@ -40,7 +40,7 @@ def lagging_stripes(pipeline: Pipeline, sample: Sample, y: Tensor, estimate: Est
     return list(findings.values())
 
 
-def _lines_of_sight(pipeline: Pipeline, estimate: Estimate) -> Tensor:
+def _lines_of_sight(pipeline: SnapshotPipeline, estimate: Estimate) -> Tensor:
     """[B, N, M, K] at unit energy, but for the snapshot's phase offset."""
     model = pipeline.model
     rays, clock = model.geometry.rays(estimate.position.to(model.device)), estimate.clock_offset.to(model.device)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrs._pipeline import Pipeline
+from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._scene import Scene, extents
 from torchrs._site.check.antenna_faults import likelier_orders
 from torchrs._site.check.findings import Finding, finding
@@ -27,7 +27,7 @@ class Mend:
     finding: Finding
 
 
-def copies(pipeline: Pipeline, y: Tensor) -> list[Finding]:
+def copies(pipeline: SnapshotPipeline, y: Tensor) -> list[Finding]:
     """Of two stripes with the same samples, the copy is the one without which the rest fit better. It is zeroed."""
     found = []
     for pair in copied_stripes(y):
@@ -39,7 +39,7 @@ def copies(pipeline: Pipeline, y: Tensor) -> list[Finding]:
     return found
 
 
-def best_mend(pipeline: Pipeline, y: Tensor) -> Mend | None:
+def best_mend(pipeline: SnapshotPipeline, y: Tensor) -> Mend | None:
     """The rearrangement that surely lowers the share left, by the most."""
     y = y[torch.linspace(0, len(y) - 1, min(len(y), _TRIAL)).round().long()]
     before = pipeline.shares_left(y)
@@ -107,7 +107,7 @@ def _column_orders(scene: Scene) -> Iterator[Mend]:
             )
 
 
-def _antenna_orders(pipeline: Pipeline, y: Tensor) -> Iterator[Mend]:
+def _antenna_orders(pipeline: SnapshotPipeline, y: Tensor) -> Iterator[Mend]:
     """A beam cannot tell an order from its reverse, so both are tried."""
     for stripes, best in likelier_orders(pipeline.model, pipeline.calibrated(y)):
         one = {"stripe": stripes[0]} if len(stripes) == 1 else {}

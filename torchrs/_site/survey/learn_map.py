@@ -12,7 +12,7 @@ from torchrs._frontends.front_end import Request
 from torchrs._frontends.initializers.coherent import needs_coherent_search
 from torchrs._model.multipath import MOST_POINTS, likeliest_nugget
 from torchrs._model.responses import phasor, power
-from torchrs._pipeline import Pipeline
+from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._site.calibration.single_antennas import refit_antennas
 from torchrs._site.held_out import spots
 from torchrs._site.least_squares import Array
@@ -37,13 +37,16 @@ def with_map(
         points, residuals = fit.position, fit.residual
     else:
         points, residuals = _at_stripes(
-            Pipeline(scene, scatterers=0, calibration=calibration, **options or {}).to(device), y, pilots, points
+            SnapshotPipeline(scene, scatterers=0, calibration=calibration, **options or {}).to(device),
+            y,
+            pilots,
+            points,
         )
     nugget = likeliest_nugget(points, residuals, scene.wavelength)
     return replace(calibration, map_points=points, map_residuals=residuals, map_nugget=nugget)
 
 
-def _at_stripes(pipeline: Pipeline, y: Tensor, pilots: Tensor | None, points: Tensor) -> tuple[Tensor, Tensor]:
+def _at_stripes(pipeline: SnapshotPipeline, y: Tensor, pilots: Tensor | None, points: Tensor) -> tuple[Tensor, Tensor]:
     """Each clear stripe's phase error e, as the field e^(je) − 1 that it adds to a line of sight of unit gain."""
     near = torch.stack([points, torch.full_like(points, _HOLD)], 1)
     reading, rows = pipeline.read(y, pilots, request=Request(near=near))

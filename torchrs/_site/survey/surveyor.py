@@ -16,7 +16,7 @@ from torchrs._frontends.front_end import Request
 from torchrs._model import arguments
 from torchrs._model.responses import Responses, wrap
 from torchrs._model.signal import SignalModel
-from torchrs._pipeline import Pipeline
+from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.cycles import likeliest_cycle
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._scene.moving import moved, with_planes
@@ -103,7 +103,7 @@ class Surveyor:
     def look(self, position: Array | None, tolerance: dict[str, float]) -> tuple[Adjustment, State]:
         """Sight the snapshots near `position` [rows, 3], or else by a search, in a scene with that tolerance."""
         scene = self.scene.replace(tolerance=self.lasting | tolerance or None)
-        pipeline = Pipeline(scene, scatterers=0, coherent=False, calibration=self.hardware, **self.options)
+        pipeline = SnapshotPipeline(scene, scatterers=0, coherent=False, calibration=self.hardware, **self.options)
         near = None if position is None else torch.tensor(np.stack([position, np.full_like(position, _HOLD)], 1))
         seen, valid = pipeline.to(self.device).read(*self.walk.part(self.rows), request=Request(near=near))
         self.rows, walk = self.rows[valid.numpy()], self.walk
@@ -133,7 +133,9 @@ class Surveyor:
         # The trial's frame may differ a little from the whole walk's.
         place, scores, errors = state.walk[:, :3] + np.median(fitted.walk[:, :3] - state.walk[:, :3], 0), [], []
         for kind in kinds:
-            pipeline = Pipeline(scene.replace(reflections=kind), scatterers=0, calibration=calibration, **self.options)
+            pipeline = SnapshotPipeline(
+                scene.replace(reflections=kind), scatterers=0, calibration=calibration, **self.options
+            )
             seen, valid = pipeline.to(self.device).read(*self.walk.part(self.rows[rows]))
             errors.append(np.linalg.norm(seen.estimate.position.numpy() - place[rows[valid.numpy()]], axis=1))
             scores.append(float(likeliest_cycle(seen.evidence).log_odds.mean()))

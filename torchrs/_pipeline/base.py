@@ -1,0 +1,107 @@
+"""What the pipelines for snapshots and for measurements share."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torchrs._base.batch import join, rows_except
+from torchrs._base.errors import InputError
+from torchrs._frontends.front_end import Located, Request
+from torchrs._model.tables import Tables, full_precision
+from torchrs._positioning.estimate import Estimate, invalid_estimate, join_estimates, with_scatterers
+from torchrs._positioning.locator import Locator
+from torchrs._scene import extents
+
+
+class Rows(Protocol):
+    """Rows that are read by a slice or by row numbers: a tensor or a file of snapshots, or observables."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, rows: Any, /) -> Any: ...
+
+
+class Pipeline(Tables):
+    """The estimator, the tracker, the survey and the check all read through one.
+
+    With `phases` false, stripes are taken to share no phase whatever the scene says.
+    """
+
+    most_scatterers, counts_scatterers = 0, False
+    differentiable = False
+    fuses = False  # a chunk is one compiled graph
+
+    def __init__(self, locator: Locator, phases: bool) -> None:
+        super().__init__()
+        self.locator, self.unknowns, self.model = locator, locator.unknowns, locator.model
+        self.scene, self.coherent = self.model.scene, locator.coherent
+        self.steady_phases = phases and extents.has_steady_phases(self.scene)
+        self.wavenumber = float(locator.wavenumbers[0])
+        self.stripe_phases = len(locator.wavenumbers) * len(self.scene.stripes)  # the evidence's P
+
+    def chunk_size(self, own_covariance: bool = False) -> int:
+        raise NotImplementedError
+
+    def _located(
+        self, y: Any, pilots: Tensor | None, covariance: Tensor | None, request: Request, resolve: bool
+    ) -> tuple[Located | None, Tensor]:
+        """One chunk's valid rows, and their numbers in it."""
+        raise NotImplementedError
+
+    def chunks(
+        self,
+        y: Rows,
+        pilots: Tensor | None = None,
+        rows: Tensor | None = None,
+        *,
+        covariance: Tensor | None = None,
+        request: Request | None = None,
+        resolve: bool = True,
+        progress: Callable[[int], None] | None = None,
+    ) -> Iterator[tuple[Located, Tensor]]:
+        """The valid rows, each located alone, and their numbers: a chunk at a time, for `rows` of `y` or for all.
+
+        `covariance` and `request` have a row for each of `y`'s, and so may `pilots`. Without `resolve` an estimate may
+        end at the float solution.
+        """
+        device, size = self.model.device, self.chunk_size(covariance is not None)
+        numbers = torch.arange(len(y), device=device) if rows is None else rows.to(device)
+        request = Request() if request is None else request.to(device)
+        for first in range(0, len(numbers), size):
+            chunk = numbers[first : first + size]
+            part = slice(first, first + len(chunk)) if rows is None else chunk.cpu()
+            sent = pilots if pilots is None or pilots.ndim == 1 else pilots[part]
+            given, known = None if covariance is None else covariance[part], request._map(lambda v, at=chunk: v[at])
+            with torch.inference_mode(not (self.differentiable and torch.is_grad_enabled())), full_precision(device):
+                found, valid = self._located(y[part], sent, given, known, resolve)
+            if found is not None:
+                yield found, chunk[valid]
+            if progress:
+                progress(len(chunk))
+
+    def read(self, y: Rows, pilots: Tensor | None = None, **options: Any) -> tuple[Located, Tensor]:
+        """All `chunks` as one, on the CPU."""
+        parts = [(found.to("cpu"), rows.cpu()) for found, rows in self.chunks(y, pilots, **options)]
+        if not parts:
+            raise InputError("No snapshot is valid: each has a stray NaN, an infinity, or only zeros.")
+        return join([found for found, _ in parts]), torch.cat([rows for _, rows in parts])
+
+    def estimate(self, y: Rows, pilots: Tensor | None = None, **options: Any) -> Estimate:
+        """The estimates of all `chunks`."""
+        parts = [(found.estimate, rows) for found, rows in self.chunks(y, pilots, **options)]
+        return self.completed([part for part, _ in parts], [rows for _, rows in parts], len(y))
+
+    def completed(self, parts: list[Estimate], rows: list[Tensor], count: int) -> Estimate:
+        """An estimate of `count` rows, with status 3 for those that are in none of the parts' `rows`."""
+        device = self.model.device
+        if sum(map(len, parts)) < count or not parts:
+            rest = rows_except(torch.cat([torch.zeros(0, dtype=torch.long, device=device), *rows]), count)
+            blank = invalid_estimate(len(rest), len(self.scene.stripes), self.most_scatterers, device)
+            if parts and parts[0].velocity is not None:
+                blank.velocity = blank.position.clone()
+            parts, rows = [*parts, blank], [*rows, rest]
+        estimate = join_estimates(parts, rows)
+        if self.counts_scatterers and self.most_scatterers:
+            estimate = with_scatterers(estimate, int(estimate.scatterer_count.max()) if count else 0)
+        return estimate

@@ -1,0 +1,229 @@
+"""From snapshots to estimates: choose the scene's front end, receive a chunk, and hand it over."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrs._base import limits
+from torchrs._base.batch import put, take
+from torchrs._base.errors import InputError, check_choice
+from torchrs._base.paths import PathLike
+from torchrs._base.slicing import FACTORISATION_BATCH
+from torchrs._files.calibration import (
+    Calibration,
+    absorbs_multipath,
+    hardware,
+    multipath_map,
+    shared_pattern,
+    usual_misfit,
+)
+from torchrs._frontends.choice import choose, initializer_for
+from torchrs._frontends.coherent import CoherentFrontEnd
+from torchrs._frontends.front_end import FrontEnd, Located, Request
+from torchrs._frontends.general.front_end import NetworkFrontEnd
+from torchrs._frontends.general.network import OFFSETS
+from torchrs._frontends.initializers.coherent import CoherentSearch, needs_coherent_search
+from torchrs._frontends.initializers.field import Field
+from torchrs._frontends.initializers.learned import LearnedInitializer
+from torchrs._frontends.initializers.rml import RMLInitializer
+from torchrs._frontends.initializers.start import Initializer, Start
+from torchrs._frontends.paper.front_end import PaperFrontEnd
+from torchrs._frontends.receiver.misfit import MisfitTest
+from torchrs._frontends.receiver.receiver import Receiver
+from torchrs._frontends.reflections.predicted import PredictedReflections
+from torchrs._frontends.solver.front_end import SolverFrontEnd
+from torchrs._frontends.solver.scatterers import Mapper
+from torchrs._model.signal import SignalModel
+from torchrs._model.tables import full_precision
+from torchrs._pipeline.base import Pipeline, Rows
+from torchrs._positioning.conversion import to_measurements
+from torchrs._positioning.locator import Locator
+from torchrs._positioning.measurements import Measurements
+from torchrs._positioning.observables import Observables
+from torchrs._scene import Scene, SceneLike, extents
+
+_CPU_MEMORY = 2**29
+_CPU_CHUNK, _CPU_FIXED_CHUNK = 4096, 512  # the network's path slices little, so more would fall out of the cache
+_GUESSES = 8  # for each snapshot, at most, from the built-in initializers
+
+
+class SnapshotPipeline(Pipeline):
+    """Its arguments are `Estimator`'s."""
+
+    def __init__(
+        self,
+        scene: SceneLike,
+        init: str | Initializer = "auto",
+        scatterers: int | str = "auto",
+        *,
+        max_scatterers: int = 4,
+        coherent: bool = True,
+        checkpoint: PathLike | None = None,
+        calibration: Calibration | PathLike | None = None,
+        refinement: str | None = None,
+        nonnegative: bool | None = None,
+        grid_step: float = 0.01,
+        precision: str = "single",
+        memory_bytes: int | None = None,
+        compile: bool = False,
+    ) -> None:
+        scene = Scene.load(scene)
+        check_locatable(scene)
+        choice = choose(scene, init, checkpoint, _solver_option(scatterers, refinement, nonnegative, precision))
+        shared_phase = coherent and scene.sync == "phase"
+        paper = _uses_paper(choice.init, refinement, shared_phase)
+        nonnegative = not paper if nonnegative is None else nonnegative
+        check_choice("precision", precision, ["single", "double"])
+        name, most = (
+            ("max_scatterers", max_scatterers) if scatterers == "auto" else ("scatterers, unless 'auto',", scatterers)
+        )
+        most = limits.check_count(name, most, 0, limits.SCATTERERS)
+        if calibration is not None and not isinstance(calibration, Calibration):
+            calibration = Calibration.load(calibration, scene)
+
+        # The default refinement lists the carrier cycles itself, so it needs only the RML grid's best point.
+        rml: dict[str, Any] = {"nonnegative": nonnegative} if paper else {"starts": 1}
+        initializer = initializer_for(scene, choice.init, checkpoint, rml | {"step": grid_step})
+        learned = initializer if isinstance(initializer, LearnedInitializer) else None
+        general = learned if learned and learned._acquisition and not paper else None
+        on_grid = choice.init == "grid" or (learned is not None and not (learned._acquisition or learned._network))
+        whole_region = on_grid and shared_phase and not paper and needs_coherent_search(scene)
+
+        model, dtype = SignalModel(scene), torch.complex64 if precision == "single" and not paper else torch.complex128
+        correction, weights = hardware(calibration, scene, whole_region)
+        receiver = Receiver(model, dtype, correction, weights, compile, max(OFFSETS) if general else 0.0, not paper)
+        multipath = multipath_map(calibration, model.shape[0]) if shared_phase and not whole_region else None
+        super().__init__(Locator(receiver.unknowns, shared_phase, multipath), coherent)
+        self.choice, self.initializer, self.receiver = choice, initializer, receiver
+        self.most_scatterers, self.counts_scatterers = most, scatterers == "auto"
+        self._memory = None if memory_bytes is None else limits.check_count("memory_bytes", memory_bytes, 1, 2**50)
+        self._starts = 4 if paper else 1  # refined at once, for each snapshot
+
+        self.front_end = (
+            self._coherent_grid(calibration)
+            if whole_region
+            else self._stripes_front_end(calibration, general, paper, nonnegative)
+        )
+        self.reads_by_network, self.fuses = general is not None, general is not None and compile
+        self._searching = self.front_end.floats if isinstance(self.front_end, NetworkFrontEnd) else 0
+        self.stripe_phases *= not whole_region
+        if scene.reflections == "predicted":
+            if paper or whole_region:
+                raise InputError(
+                    "'reflections: predicted' needs arrays or a wide band, and the default refinement. For single "
+                    "antennas in a narrow band, and for the paper's algorithm, give 'reflections: free'."
+                )
+            self.front_end = PredictedReflections(self.front_end)
+
+    def _coherent_grid(self, calibration: Calibration | None) -> FrontEnd:
+        multipath = multipath_map(calibration, sum(self.scene.antenna_counts))
+        search = CoherentSearch(Field(self.unknowns, multipath, shared_pattern(calibration)))
+        return CoherentFrontEnd(self.locator, search, usual_misfit(calibration, False), self.most_scatterers)
+
+    def _stripes_front_end(
+        self, calibration: Calibration | None, general: LearnedInitializer | None, paper: bool, nonnegative: bool
+    ) -> FrontEnd:
+        mapper = Mapper(self.model, self.most_scatterers, self.counts_scatterers)
+        misfit = MisfitTest(self.model, usual_misfit(calibration, True) or 0.0)
+        if general:  # the network would correct for echoes that such a calibration has already taken out
+            return NetworkFrontEnd(self.locator, general, mapper, misfit, not absorbs_multipath(calibration))
+        return (PaperFrontEnd if paper else SolverFrontEnd)(self.locator, self.initializer, mapper, misfit, nonnegative)
+
+    def _located(
+        self, y: Tensor, pilots: Tensor | None, covariance: Tensor | None, request: Request, resolve: bool
+    ) -> tuple[Located | None, Tensor]:
+        band, observation, valid = self.receiver(y, pilots, covariance)
+        return self.front_end(band, observation, take(request, valid), resolve) if len(valid) else None, valid
+
+    def measure(self, y: Rows, pilots: Tensor | None = None, **options: Any) -> Measurements:
+        """Of all `chunks`, with NaN for invalid snapshots."""
+        if not self.stripe_phases:
+            raise InputError(
+                "Single antennas in a narrow band measure no delay and no angle, and their lines of sight drown in "
+                "multipath. Estimate from their snapshots instead."
+            )
+        whole = Observables.missing(len(y), self.model.shape[0], 1 + self.model.geometry.array_axes, self.model.device)
+        for found, rows in self.chunks(y, pilots, resolve=False, **options):
+            assert found.observables is not None
+            # Lines of sight are only as likely as the float solution that they were measured at.
+            chance = found.solution.chance * ~found.diagnostics.misfit
+            seen = replace(found.observables, line_of_sight=found.observables.line_of_sight * chance[:, None])
+            whole = put(whole, rows, seen._map(lambda values: values.double()))
+        return to_measurements(whole, self.model.responses.centre, self.scene.carrier_hz)
+
+    def shares_left(self, y: Tensor) -> Tensor:
+        """`FrontEnd.shares_left` [B, N] on the CPU, for constant pilots. It is NaN for what is missing or invalid."""
+        left = torch.full(y.shape[:2], torch.nan, dtype=torch.float64)
+        with torch.inference_mode(), full_precision(self.model.device):
+            for chunk, into in zip(y.split(self.chunk_size()), left.split(self.chunk_size()), strict=True):
+                band, observation, valid = self.receiver(chunk)
+                if len(valid):
+                    into[valid.cpu()] = self.front_end.shares_left(band, observation).cpu()
+        return left
+
+    def guess(self, y: Tensor, pilots: Tensor | None) -> Start:
+        """The initializer's guesses for snapshots as they were received, before calibration."""
+        return self.initializer(self.calibrated(y), pilots)
+
+    def calibrated(self, y: Tensor) -> Tensor:
+        correction = self.receiver.correction
+        return y if correction is None else y * correction.to(y.device, y.dtype)
+
+    def chunk_size(self, own_covariance: bool = False) -> int:
+        device = self.model.device
+        stripes, antennas, subcarriers = self.scene.shape
+        paths, compressed = self.model.geometry.fixed_paths + self.most_scatterers, len(self.receiver.subspace.nodes)
+        # Copies of the snapshots, then frames and projections. The solver and the searches slice their own work.
+        numbers = 4 * antennas * subcarriers + 8 * (antennas * compressed + paths * (paths + antennas + compressed))
+        numbers += own_covariance * 12 * subcarriers**2
+        numbers = numbers * self._starts + self._searching // (2 * stripes)
+        memory = self._memory or (torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_MEMORY)
+        size = max(1, memory // (stripes * numbers * self.receiver.precision.itemsize))
+        if self.reads_by_network and device.type == "cpu" and self._memory is None:
+            return min(size, _CPU_FIXED_CHUNK)
+        return min(size, _CPU_CHUNK if device.type == "cpu" else FACTORISATION_BATCH // (_GUESSES * stripes))
+
+
+def _solver_option(
+    scatterers: int | str, refinement: str | None, nonnegative: bool | None, precision: str
+) -> str | None:
+    """The name of an option that is given, and that the general network does not have."""
+    given = {
+        "a refinement": refinement is not None,
+        "'nonnegative'": nonnegative is not None,
+        "a fixed number of scatterers in its fit": scatterers not in ("auto", 0),
+        "double precision": precision == "double",
+    }
+    return next((name for name, is_given in given.items() if is_given), None)
+
+
+def _uses_paper(init: str | Initializer, refinement: str | None, shared_phase: bool) -> bool:
+    is_rml = init == "rml" or isinstance(init, RMLInitializer)
+    refinement = refinement or ("paper" if is_rml else "default")
+    check_choice("refinement", refinement, ["default", "paper"])
+    if not shared_phase and (is_rml or refinement == "paper"):
+        raise InputError("The paper's algorithm needs stripes that share a phase. Use the grid or learned init.")
+    return refinement == "paper"
+
+
+def is_locatable(scene: Scene) -> bool:
+    has_delays = scene.sync != "none" and scene.shape[2] > 1
+    return scene.sync == "phase" or has_delays or max(scene.antenna_counts) > 1
+
+
+def check_locatable(scene: Scene) -> None:
+    """Refuse a `sync` that leaves nothing to locate by. Warn where only a coarse search is affordable."""
+    if not is_locatable(scene):
+        raise InputError(
+            f"Single antennas with 'sync: {scene.sync}' give no angle, no shared delay and no shared phase here, "
+            "so no position follows. Synchronise them, or use arrays."
+        )
+    if scene.sync == "phase" and not extents.gives_float_solution(scene) and not needs_coherent_search(scene):
+        warnings.warn(
+            "The scene gives neither angles nor delays, and its region is too large to search coherently, so "
+            "positions will be poor. Give 'ue_height_m', or shrink 'region'.",
+            stacklevel=6,
+        )

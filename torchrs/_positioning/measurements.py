@@ -1,0 +1,203 @@
+"""The seam between the front ends and positioning: what each stripe measures of its line of sight."""
+
+import dataclasses
+import math
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrs._base.columns import to_columns
+from torchrs._base.errors import InputError
+from torchrs._base.labels import as_array, as_column, moved, pick
+from torchrs._model import arguments
+
+# Each array's axes after B. W counts the delay and the A cosines. Phases on a single carrier may leave F out.
+SHAPES = {
+    "delay": "N",
+    "cosines": "NA",
+    "phase": "NF",
+    "delay_std": "N",
+    "cosines_std": "NA",
+    "phase_std": "NF",
+    "line_of_sight": "N",
+    "phase_correlation": "NFW",
+    "phase_noise_std": "NF",
+    "degrees_of_freedom": "N",
+    "position": "3",
+}
+VALUES = ("delay", "cosines", "phase")
+LABELS = ("time", "ue")
+_DESCRIBES = {"delay_std": "delay", "cosines_std": "cosines", "phase_std": "phase", "phase_noise_std": "phase"}
+_AXES = {"N": "stripe", "A": "axis of the array", "F": "carrier", "W": "delay and cosines", "3": "x, y, z"}
+
+
+@dataclasses.dataclass(kw_only=True)
+class Measurements:
+    """What N stripes measure of their lines of sight, in B rows. Every field is optional, and NaN is not measured.
+
+    It is indexed along B as a tensor is: `measurements[mask]`, `measurements[10:20]`. A whole number drops that axis.
+    Deviations and probabilities may have any shape that broadcasts to their values, or be a number.
+
+    Attributes:
+        delay: [B, N] s: when the line of sight arrives, plus a clock offset that a row's stripes share.
+        cosines: [B, N, A]: the direction to the UE, along the array's row and then its column.
+        phase: [B, N] or [B, N, F] rad. It falls with range. Each row has an unknown offset on each carrier.
+        carrier_hz: [F], of the phases. By default the scene's.
+        delay_std: s. Without it, the calibration's, and else 1 ns with a warning.
+        cosines_std: Likewise, and else 0.05.
+        phase_std: rad. Likewise, and else 0.3.
+        line_of_sight: [B, N], its probability. By default 0.95.
+        phase_correlation: The shape of `phase`, then 1 + A: the correlation of a phase's error with that of its
+            stripe's delay and of each cosine. By default 0.
+        phase_noise_std: rad: the part of `phase_std` that is new in every row, and that a track averages away. By
+            default a half.
+        degrees_of_freedom: [B, N]: the errors follow Student's t, and the deviations are its scale. By default 8.
+        time: [B] s.
+        ue: [B]: which UE sent each row, as integers or as a NumPy array of text.
+        position: [B, 3] m: the UEs, where they are known. No estimator reads it.
+    """
+
+    delay: Tensor | None = None
+    cosines: Tensor | None = None
+    phase: Tensor | None = None
+    carrier_hz: Tensor | None = None
+    delay_std: Tensor | None = None
+    cosines_std: Tensor | None = None
+    phase_std: Tensor | None = None
+    line_of_sight: Tensor | None = None
+    phase_correlation: Tensor | None = None
+    phase_noise_std: Tensor | None = None
+    degrees_of_freedom: Tensor | None = None
+    time: Tensor | None = None
+    ue: Any = None
+    position: Tensor | None = None
+
+    def __len__(self) -> int:
+        if _is_single(self):
+            raise TypeError("A single row of measurements has no length.")
+        return next((len(arrays_of(self)[name]) for name in (*VALUES, *LABELS) if name in arrays_of(self)), 0)
+
+    def __getitem__(self, index: Any) -> "Measurements":
+        arrays = _broadcast(arrays_of(self), () if _is_single(self) else (len(self),))
+        return Measurements(**{name: v if name == "carrier_hz" else pick(v, index) for name, v in arrays.items()})
+
+    def to(self, device: str | torch.device) -> "Measurements":
+        """A copy on another device."""
+        return Measurements(**{name: moved(values, device) for name, values in arrays_of(self).items()})
+
+    def to_dict(self) -> dict[str, NDArray[Any]]:
+        """The CSV file's columns [B], such as `delay_0`, for `pandas.DataFrame`."""
+        whole = as_batch(self)[:]
+        if whole.carrier_hz is not None:
+            whole.carrier_hz = whole.carrier_hz.reshape(1, -1).expand(len(whole), -1)
+        return to_columns(arrays_of(whole))
+
+
+def arrays_of(measurements: Measurements) -> dict[str, Any]:
+    """The fields that are given, as tensors. Labels that torch cannot hold stay in NumPy."""
+    arrays = {}
+    for name, values in vars(measurements).items():
+        if name in LABELS and values is not None and not isinstance(values, Tensor):
+            labels = as_array(values)
+            arrays[name] = as_column(labels) if labels.dtype.kind in "fiub" else labels
+        elif values is not None:
+            arrays[name] = arguments.as_tensor(name, values)
+    return arrays
+
+
+def _is_single(measurements: Measurements) -> bool:
+    """Whether a whole number as an index has dropped the axis B."""
+    arrays = arrays_of(measurements)
+    rank = {"delay": 1, "position": 1, "time": 0, "ue": 0}
+    for name in (name for name in rank if name in arrays):
+        return bool(arrays[name].ndim == rank[name])
+    if "phase" in arrays:
+        return bool(arrays["phase"].ndim == 1 + ("carrier_hz" in arrays and arrays["carrier_hz"].numel() > 1))
+    return "cosines" in arrays and bool(arrays["cosines"].ndim == 2)
+
+
+def as_batch(measurements: Measurements) -> Measurements:
+    """With the axis B that a whole number as an index drops."""
+    return measurements[None] if _is_single(measurements) else measurements
+
+
+def _broadcast(arrays: dict[str, Any], rows: tuple[int, ...]) -> dict[str, Any]:
+    """With each deviation and probability in the full shape of its values. `rows` is (B,), or empty."""
+    stripes = next((arrays[name].shape[len(rows) :][:1] for name in VALUES if name in arrays), ())
+    shapes = {name: arrays[values].shape for name, values in _DESCRIBES.items() if values in arrays}
+    shapes |= dict.fromkeys(["line_of_sight", "degrees_of_freedom"], (*rows, *stripes))
+    whole = {name: values for name, values in arrays.items() if name in shapes or name not in _DESCRIBES}
+    for name in shapes.keys() & arrays.keys():
+        try:
+            whole[name] = arrays[name].expand(shapes[name])
+        except RuntimeError:
+            raise InputError(
+                f"{name} has shape {list(arrays[name].shape)}, which does not broadcast to {list(shapes[name])}."
+            ) from None
+    return whole
+
+
+def checked(measurements: Measurements, stripes: int, axes: int) -> Measurements:
+    """In float64 and in the full `SHAPES`, for a scene's N stripes and the A axes of its arrays."""
+    if not isinstance(measurements, Measurements):
+        raise InputError(f"measurements must be a torchrs.Measurements, not {type(measurements).__name__}.")
+    arrays = arrays_of(measurements)
+    if not arrays.keys() & {*VALUES}:
+        raise InputError("The measurements hold no 'delay', 'cosines' or 'phase', so no position follows.")
+    # A line array's one cosine may come without its axis, and then [B, N] must not be taken for a single row.
+    flat = arrays.keys() & {*VALUES} == {"cosines"} and arrays["cosines"].shape[1:] == (stripes,)
+    whole = measurements if flat else as_batch(measurements)
+    arrays, count = arrays_of(whole), len(arrays_of(whole)[next(name for name in VALUES if name in arrays)])
+    carriers = _carriers(arrays)
+    sizes = {"N": stripes, "A": axes, "F": 1 if carriers is None else len(carriers), "W": 1 + axes, "3": 3}
+    for name in (name for name in VALUES if name in arrays):
+        _in_shape(name, arrays[name], count, sizes)
+    arrays = _broadcast(arrays, (count,))
+    for name in SHAPES.keys() & arrays.keys():
+        arrays[name] = _in_shape(name, arrays[name], count, sizes)
+    for name in (name for name in LABELS if name in arrays and arrays[name].shape != (count,)):
+        raise InputError(f"{name} has shape {list(arrays[name].shape)}, but the measurements have {count} rows.")
+    _check_values(arrays)
+    return Measurements(**arrays | {"carrier_hz": carriers})
+
+
+def _carriers(arrays: dict[str, Any]) -> Tensor | None:
+    if "carrier_hz" not in arrays:
+        if "phase" in arrays and arrays["phase"].ndim == 3 and arrays["phase"].shape[2] > 1:
+            raise InputError(
+                f"phase has shape {list(arrays['phase'].shape)}, which is {arrays['phase'].shape[2]} carriers. "
+                "Give their frequencies as carrier_hz."
+            )
+        return None
+    carriers = arrays["carrier_hz"].detach().flatten()
+    if carriers.is_complex() or not len(carriers) or not bool(((carriers >= 1e6) & carriers.isfinite()).all()):
+        raise InputError(f"carrier_hz must hold frequencies in hertz, not {carriers.tolist()}.")
+    return carriers.double()
+
+
+def _in_shape(name: str, values: Tensor, count: int, sizes: dict[str, int]) -> Tensor:
+    """An axis A or F of length 1 may be left out."""
+    shape = [count, *(sizes[axis] for axis in SHAPES[name])]
+    short = [count, *(sizes[axis] for axis in SHAPES[name] if axis not in "AF" or sizes[axis] > 1)]
+    if list(values.shape) not in (shape, short) or values.is_complex():
+        meaning = ", ".join(["row", *(_AXES[axis] for axis in SHAPES[name])])
+        kind = "complex with" if values.is_complex() else "of"
+        raise InputError(f"{name} is {kind} shape {list(values.shape)}, but it must be real {shape} ({meaning}).")
+    return values.double().reshape(shape)
+
+
+def _check_values(arrays: dict[str, Any]) -> None:
+    """NaN passes everywhere: it is not measured, or takes its default."""
+    limits = dict.fromkeys([*_DESCRIBES, "degrees_of_freedom"], (math.ulp(0), math.inf, "positive"))
+    limits |= {"line_of_sight": (0, 1, "a probability from 0 to 1"), "phase_correlation": (-1, 1, "from -1 to 1")}
+    for name, (low, high, wanted) in limits.items():
+        if name in arrays:
+            bad = (arrays[name] < low) | (arrays[name] > high)
+            bad = bad & arrays[_DESCRIBES[name]].isfinite() if name in _DESCRIBES else bad
+            for place in bad.nonzero()[:1].tolist():
+                raise InputError(
+                    f"{name} is {float(arrays[name].detach()[*place]):g} in row {place[0]}, stripe {place[1]}, "
+                    f"but it must be {wanted}."
+                )

@@ -1,0 +1,51 @@
+"""Iteratively reweighted least squares, for the float solution and for the fixed one (Holland and Welsch, 1977).
+
+It minimises Σ ρ(e(x)) + (x − m)ᵀ Λ (x − m) / 2 over x, where ρ′(e) = w(e) · e. Where that minimum has to carry a
+gradient, the implicit function theorem gives it, and no iteration is differentiated:
+
+    g(x, θ) = Jᵀ w e + Λ (x − m) = 0    ⇒    ∂x/∂θ = −(Jᵀ ρ″ J + Λ)⁻¹ ∂g/∂θ
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass
+class RobustProblem:
+    """X unknowns and P measurements. Leading axes broadcast."""
+
+    misfit: Callable[[Tensor], Tensor]  # e [P], from x [X]
+    weight: Callable[[Tensor], Tensor]  # w [P], from e
+    slope: Tensor  # [P, X]: J
+    information: Tensor  # [X, X]: Λ
+    centre: Tensor | float = 0.0  # [X]: m
+
+    def minimum(self, x: Tensor, rounds: int, weight: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """From a start x, and its `weight` if that is known better: x, its covariance [X, X], and the last weights."""
+        differentiable = torch.is_grad_enabled()
+        for left in reversed(range(rounds)):
+            if differentiable and not left:
+                x = self._with_gradient(x.detach())
+            misfit = self.misfit(x)
+            used, weight = self.weight(misfit) if weight is None else weight, None
+            covariance = torch.linalg.inv_ex(self._curvature(used))[0]
+            x = x - (covariance @ self._gradient(x, used * misfit))[..., 0]
+        return x, covariance, used
+
+    def _gradient(self, x: Tensor, influence: Tensor) -> Tensor:
+        return self.slope.mT @ influence[..., None] + self.information @ (x - self.centre)[..., None]
+
+    def _curvature(self, weight: Tensor) -> Tensor:
+        return (self.slope.mT * weight[..., None, :]) @ self.slope + self.information
+
+    def _with_gradient(self, x: Tensor) -> Tensor:
+        """The same values, as a function of all that the problem was made from."""
+        misfit = self.misfit(x)
+        probe = misfit.detach().requires_grad_()
+        (bend,) = torch.autograd.grad((self.weight(probe) * probe).sum(), probe, retain_graph=True)
+        inverse = torch.linalg.inv_ex(self._curvature(bend).detach())[0]
+        step = (inverse @ self._gradient(x, self.weight(misfit) * misfit))[..., 0]
+        return x - (step - step.detach())

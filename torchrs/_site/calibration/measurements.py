@@ -1,0 +1,137 @@
+"""Calibrating on measurements: each stripe's offsets, and the deviations of what is left.
+
+A row's clock and phase offsets drop out of the difference of two stripes. So the offsets come from those differences,
+and the deviations from the three-cornered hat of time metrology (Gray and Allan, 1974):
+
+    var(eᵢ − eⱼ) = σᵢ² + σⱼ²
+
+Medians stand in for means throughout, because real measurements have wild outliers.
+"""
+
+import math
+from dataclasses import replace
+
+import scipy.stats
+import torch
+from torch import Tensor
+
+from torchrs._base.errors import InputError
+from torchrs._files.calibration import FEWEST_SPOTS, Calibration
+from torchrs._model.geometry import Geometry
+from torchrs._model.responses import phasor, wrap
+from torchrs._pipeline.measurements import MeasurementPipeline, carriers_of
+from torchrs._positioning.conversion import USUAL_STD
+from torchrs._positioning.likelihood import ROBUST_TAILS
+from torchrs._positioning.measurements import Measurements
+from torchrs._scene import SPEED_OF_LIGHT, Scene
+from torchrs._site import held_out
+
+_MEDIAN = float(scipy.stats.t.ppf(0.75, ROBUST_TAILS))  # of |e|, for Student's law at a scale of 1
+_TESTED = 200  # rows that a trial calibration locates
+
+
+def calibrate_measurements(scene: Scene, measurements: Measurements) -> Calibration:
+    """From `checked` measurements on the CPU, with the known positions in them."""
+    assert measurements.position is not None
+    known = measurements[measurements.position.isfinite().all(-1)]
+    if not len(known):
+        raise InputError("Calibration needs a row with a finite position.")
+    calibration, position = _learned(scene, known), known.position
+    assert position is not None
+    spot = torch.from_numpy(held_out.spots(position.numpy(), scene.wavelength))
+    if spot.max() + 1 < FEWEST_SPOTS:
+        return calibration
+    held = spot % 4 == 2
+    tested, trial = known[held][:: math.ceil(held.sum() / _TESTED)], _learned(scene, known[~held])
+    errors = [_errors(scene, tested, each) for each in (trial, _without_offsets(trial))]
+    return held_out.judged(calibration, errors[0], errors[1], position.numpy())
+
+
+def _errors(scene: Scene, measurements: Measurements, calibration: Calibration) -> held_out.Array:
+    pipeline = MeasurementPipeline.of(scene, measurements, calibration, True)
+    assert measurements.position is not None
+    return (pipeline.estimate(pipeline.observables(measurements)).position - measurements.position).norm(dim=-1).numpy()
+
+
+def _without_offsets(calibration: Calibration) -> Calibration:
+    assert calibration.measurements is not None
+    return replace(calibration, measurements=replace(calibration.measurements, delay=None, cosines=None, phase=None))
+
+
+def _learned(scene: Scene, known: Measurements) -> Calibration:
+    assert known.position is not None
+    expected, spots = (
+        Geometry(scene).direct(known.position)[0],
+        held_out.count_spots(known.position.numpy(), scene.wavelength),
+    )
+    blocked = (
+        torch.zeros_like(expected[..., 0], dtype=torch.bool)
+        if known.line_of_sight is None
+        else known.line_of_sight < 0.5
+    )
+    carriers = torch.tensor(carriers_of(scene, known), dtype=torch.float64)
+    found: dict[str, Tensor] = {}
+
+    def learn(name: str, errors: Tensor, shared: bool) -> None:
+        """From errors [B, N, ·], of which each last entry is calibrated by itself."""
+        errors = errors.masked_fill(blocked[..., None] | errors.isinf(), math.nan)
+        parts = [(_from_differences if shared else _each_alone)(part, name == "phase") for part in errors.unbind(-1)]
+        offset, std = (torch.stack(values, -1) for values in zip(*parts, strict=True))
+        found[name], found[f"{name}_std"] = offset[None], _at_new_spots(std, spots, USUAL_STD[name])[None]
+
+    if known.delay is not None and scene.sync != "none":
+        learn("delay", (known.delay - expected[..., 0] / SPEED_OF_LIGHT)[..., None], True)
+        found["delay"], found["delay_std"] = found["delay"][..., 0], found["delay_std"][..., 0]
+    if known.cosines is not None:
+        learn("cosines", known.cosines - expected[..., 1:], False)
+    if known.phase is not None and scene.sync in ("phase", "frequency"):
+        learn("phase", known.phase + expected[..., :1] * (2 * math.pi / SPEED_OF_LIGHT) * carriers, True)
+        found["carrier_hz"] = carriers
+    if not any(values.isfinite().any() for name, values in found.items() if name != "carrier_hz"):
+        raise InputError(f"The rows with a known position hold nothing that 'sync: {scene.sync}' lets it calibrate.")
+    zeros = torch.zeros(scene.shape[:2], dtype=torch.float64)
+    return Calibration(
+        scene=scene,
+        phases=zeros,
+        delays=zeros,
+        snapshots=len(known),
+        spots=spots,
+        phase_residual=float(found["phase_std"].square().nanmean().sqrt().nan_to_num(0)) if "phase" in found else 0.0,
+        measurements=Measurements(**found),
+    )
+
+
+def _each_alone(errors: Tensor, angles: bool) -> tuple[Tensor, Tensor]:
+    """The centre and the scale [...] of errors [B, ...]. Both are NaN for what was never measured."""
+    start = torch.where(errors.isnan(), 0, phasor(errors)).sum(0).angle() if angles else torch.zeros_like(errors[0])
+    apart = wrap(errors - start) if angles else errors
+    centre = start + apart.nanmedian(0).values
+    left = wrap(errors - centre) if angles else errors - centre
+    return centre, left.abs().nanmedian(0).values / _MEDIAN
+
+
+def _from_differences(errors: Tensor, angles: bool) -> tuple[Tensor, Tensor]:
+    """Each stripe's offset and scale [N], from errors [B, N] that have an unknown offset in each row."""
+    centre, scale = _each_alone(errors[:, :, None] - errors[:, None], angles)
+    paired = centre.isfinite() & ~torch.eye(len(centre), dtype=torch.bool)
+    first, second = torch.eye(len(centre), dtype=torch.float64)[paired.nonzero().T]
+    if angles:  # the leading eigenvector takes out the whole cycles
+        start = torch.linalg.eigh(torch.where(paired, phasor(centre), 0))[1][:, -1].angle()
+        offset = wrap(start + torch.linalg.pinv(first - second) @ wrap(centre[paired] - (first - second) @ start))
+    else:
+        offset = torch.linalg.pinv(first - second) @ centre[paired]
+    variance = torch.linalg.pinv(first + second) @ scale[paired].square()
+    heard = paired.any(1)
+    return torch.where(heard, offset, math.nan), torch.where(heard, variance.clamp_min(0).sqrt(), math.nan)
+
+
+def _at_new_spots(std: Tensor, spots: int, usual: float) -> Tensor:
+    """Deviations [N, ·] as they will be elsewhere. Multipath stays at a spot, so only the spots count as samples.
+
+    Each stripe's is drawn towards the mean of all, as if by `FEWEST_SPOTS` more. The offsets take up 1 / S of the
+    variance at S spots, and add as much elsewhere. One spot says nothing of its multipath, and keeps the `usual` one.
+    """
+    if spots < 2:
+        return std.clamp_min(usual)
+    pooled = (spots * std.square() + FEWEST_SPOTS * std.square().nanmean(0)) / (spots + FEWEST_SPOTS)
+    return (pooled * (spots + 1) / (spots - 1)).sqrt().clamp_min(1e-6 * usual)
