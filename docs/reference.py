@@ -14,11 +14,11 @@ import pdoc
 import torchrs
 
 if __name__ == "__main__":
-    for module in (torchrs, torchrs.paper, torchrs.train):
+    for module in (torchrs, torchrs.paper, torchrs.plot, torchrs.train):
         for name in module.__all__:
             vars(module)[name] = member = getattr(module, name)  # pdoc does not see names that load on first use
             if not member.__doc__:
                 sys.exit(f"{module.__name__}.{name} has no docstring")
     warnings.simplefilter("error", UserWarning)
     pdoc.render.configure(docformat="google", show_source=False)
-    pdoc.pdoc("torchrs", "torchrs.paper", "torchrs.train", output_directory=Path(sys.argv[1]))
+    pdoc.pdoc("torchrs", "torchrs.paper", "torchrs.plot", "torchrs.train", output_directory=Path(sys.argv[1]))

@@ -63,7 +63,7 @@ def test_the_file_is_tied_to_its_scene_and_version(paper, tmp_path):
         torchrs.Estimator(paper.replace(carrier_hz=3.6e9), calibration=path)
     content = json.loads(path.read_text())
     for text, message in [
-        (json.dumps(content | {"format_version": 4}), "version 4"),
+        (json.dumps(content | {"format_version": 5}), "version 5"),
         (json.dumps(content | {"phases": [1]}), "damaged"),
         (json.dumps(content)[:-40], "damaged"),
         ("{}", "not a torchrs calibration"),

@@ -1,17 +1,18 @@
 """Blockage, tolerances and the ambiguity search: is the estimator as sure as it should be?"""
 
-import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.special
 import scipy.stats
 import torch
 from helpers import DATA, drawn, errors, fix_rate, sample, sure_and_wrong
 
 import torchrs
 from torchrs._pipeline.snapshots import SnapshotPipeline
+from torchrs._positioning.cycles import likeliest_cycle
 from torchrs._positioning.report import within
-from torchrs._scene.extents import band_wavenumber
 
 OFFICE, TRACED = sample("raytraced_office")
 
@@ -96,10 +97,9 @@ def test_the_best_candidate_is_the_minimum_of_a_dense_grid(paper):
     evidence = (
         SnapshotPipeline(paper, scatterers=0).read(torchrs.simulate(paper, 12, 10, seed=0, scatterers=0).y)[0].evidence
     )
-    wavenumber = band_wavenumber(paper)
-    best = ambiguity.candidates(evidence, wavenumber, 1).move[:, 0]
+    best = likeliest_cycle(evidence).move
     moves = torch.cartesian_prod(*[torch.arange(-0.15, 0.15, 0.001, dtype=torch.float64)] * 2).T.expand(12, -1, -1)
-    phases = evidence.phases_at(moves, wavenumber)
+    phases = evidence.phases_at(moves)
     misfit = torch.exp(1j * (phases - phases[:, :1])).angle()[:, 1:]
     differences = (torch.eye(4)[1:] - torch.eye(4)[0]).double()
     information = (differences @ evidence.phase_covariance @ differences.T).inverse()
@@ -107,14 +107,24 @@ def test_the_best_candidate_is_the_minimum_of_a_dense_grid(paper):
     assert ((moves[0].T[cost.argmin(1)] - best).norm(dim=-1) < 1.5e-3).sum() >= 11
 
 
-def test_the_other_sets_are_the_likeliest():
-    prior = torch.tensor([[0.99, 0.2, 0.7, 0.0, 0.9, 0.55]], dtype=torch.float64)
-    first = blockage.likeliest(prior, 3)
-    every = torch.tensor([row for row in itertools.product([False, True], repeat=6) if sum(row) >= 3])
-    expected = blockage.log_probability(prior, every).sort(descending=True).values
-    sets, odds = blockage.alternatives(prior, first, 3)
-    torch.testing.assert_close(odds[0, :10], expected[1:11] - expected[0])
-    torch.testing.assert_close(blockage.log_probability(prior, sets[0, :10]), expected[1:11])
+def test_the_cycles_shares_are_those_of_a_grid_posterior(paper):
+    """With the shared phase summed over, and in plain NumPy."""
+    evidence = (
+        SnapshotPipeline(paper, scatterers=0).read(torchrs.simulate(paper, 24, 3, seed=0, scatterers=0).y)[0].evidence
+    )
+    evidence = replace(evidence.given(evidence.phase > -9), phase_covariance=evidence.variance.diag_embed())
+    cycle, steps = likeliest_cycle(evidence), torch.arange(-0.3, 0.3, 0.003, dtype=torch.float64)
+    moves, shares = torch.cartesian_prod(steps, steps).T, []
+    for b, phases in enumerate(evidence.phases_at(moves.expand(24, -1, -1)).numpy()):
+        summed = np.abs((np.exp(1j * phases) / evidence.variance[b].numpy()[:, None]).sum(0))
+        log_density = (
+            np.log(scipy.special.i0e(summed)) + summed - (moves * (evidence.information[b] @ moves)).sum(0).numpy() / 2
+        )
+        near = (moves.T - cycle.move[b]).norm(dim=-1).numpy() < paper.wavelength / 4
+        shares.append(scipy.special.softmax(log_density)[near].sum())
+    assert (
+        np.abs(cycle.chance(cycle.move, paper.wavelength / 4).numpy() - shares).mean() < 0.05 and np.std(shares) > 0.1
+    )
 
 
 def test_the_share_within_a_radius_matches_random_draws():

@@ -35,7 +35,7 @@ def test_initializers_and_the_solver_run_on_meta(name, phase):
     data = torchrs.simulate(name, 3, seed=0, device="meta")
     for initializer in (
         estimator.initializer,
-        estimator._pipeline.source.fallback,
+        estimator._pipeline.front_end.fallback,
         torchrs.RMLInitializer(name, 0.5).to("meta"),
     ):
         assert initializer(data.y).position.is_meta
@@ -44,7 +44,7 @@ def test_initializers_and_the_solver_run_on_meta(name, phase):
     frame = frame_at(band, Observation.whole(data.y), x)
     problem = priors.pose(band, frame, x, frame.outside, priors.expected_shares(band, data.position))
     assert levenberg.Solver(band, phase).solve(problem, x, 1, 0.1).x.is_meta
-    assert estimator._pipeline.source.search.dips(band, problem, x, 2, problem.ridge[..., 0])[0].is_meta
+    assert estimator._pipeline.front_end.mapper.search.dips(band, problem, x, 2, problem.ridge[..., 0])[0].is_meta
 
 
 def test_every_table_moves_and_keeps_its_precision(name):

@@ -114,7 +114,7 @@ def test_own_guesses_and_own_initializer():
         def search(self, y, pilots):
             return start
 
-    assert_same_place(ESTIMATOR(DATA.y, start=start), tolerance=5e-5)
+    assert_same_place(torchrs.Estimator(OFFICE, "grid")(DATA.y, start=start), tolerance=5e-5)
     assert_same_place(torchrs.Estimator(OFFICE, Tracker(OFFICE))(DATA.y), tolerance=5e-5)
     with pytest.raises(torchrs.InputError, match=r"start\.position"):
         ESTIMATOR(DATA.y[:3], start=start)

@@ -8,7 +8,7 @@ import torch
 from helpers import LOOPBACK, python
 
 import torchrs
-from torchrs._frontends.solver import fusing
+from torchrs._base import fusing
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="it sets Linux's resource limits")
 

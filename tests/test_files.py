@@ -208,4 +208,29 @@ def test_files_from_the_third_release_still_open():
         estimate = torchrs.load_estimate(folder / f"estimate.{suffix}")
         assert estimate.ue.tolist() == ["007", "tag b"] * 3 and estimate.time[-1] == pytest.approx(0.04)
     network = torchrs.LearnedInitializer(SCENE, folder / "general.safetensors")._acquisition.network
+    stored, renamed = (
+        load_file(folder / "general.safetensors"),
+        {"acquisition": "scout", "features": "reader", "refinement": "judge"},
+    )
+    weights = {renamed[name.split(".")[0]] + name[name.index(".") :]: v for name, v in network.state_dict().items()}
+    torch.testing.assert_close(weights, stored, atol=0, rtol=0)
+    assert network.architecture.fits == "plain" and estimate.dense_share is None
+
+
+def test_files_from_the_fourth_release_still_open():
+    folder = DATA / "stored" / "0.4.0"
+    scene, written = torchrs.Scene.load("paper"), json.loads((folder / "calibration.json").read_text())
+    for suffix in ("npz", "csv", "mat", "h5"):
+        measurements = torchrs.load_measurements(folder / f"measurements.{suffix}", scene)
+        assert (torchrs.locate(scene, measurements).position - measurements.position).abs().max() < 1e-3
+        assert measurements.ue.tolist() == ["007", "tag b"] * 5
+    for suffix in ("json", "npz"):
+        calibration = torchrs.Calibration.load(folder / f"calibration.{suffix}", scene)
+        assert (
+            calibration.spots == 10 and calibration.measurements.delay_std.tolist() == written["measurements_delay_std"]
+        )
+    for suffix in ("npz", "csv", "mat"):
+        assert 0 < torchrs.load_estimate(folder / f"estimate.{suffix}").dense_share.max() < 0.01
+    network = torchrs.LearnedInitializer(scene, folder / "general.safetensors")._acquisition.network
     torch.testing.assert_close(network.state_dict(), load_file(folder / "general.safetensors"), atol=0, rtol=0)
+    assert network.architecture.fits == "whitened"

@@ -7,6 +7,7 @@ from pretend_gpu import GPU, pretend_gpu, remote
 
 import torchrs
 from torchrs._cli import selftest
+from torchrs._frontends.receiver import dense
 from torchrs._model import signal
 from torchrs._model.geometry import Geometry
 
@@ -74,14 +75,15 @@ def test_check_and_survey():
 
 
 def test_batched_factorisations_stay_within_cudas_limits(monkeypatch):
-    assert misfit.EIGEN_BATCH < 32_000
-    monkeypatch.setattr(misfit, "EIGEN_BATCH", 64)
+    assert dense.EIGEN_BATCH < 32_000
+    monkeypatch.setattr(dense, "EIGEN_BATCH", 64)
     noise = torch.randn(40, *PAPER.shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
-    estimator = torchrs.Estimator(PAPER, scatterers=0)
+    noise[torch.arange(40), ..., torch.arange(40) % 20] = 0  # each snapshot's own columns need their own eigenvectors
+    estimator = torchrs.Estimator(PAPER.replace(dense_multipath=None), scatterers=0)
     with pretend_gpu() as rules:
         estimator.to("cuda")(noise)
         chunks = estimator._pipeline.chunk_size() / len(noise)
-    assert rules.batches.pop("linalg_eigvalsh") == 64 and max(rules.batches.values()) * chunks <= 524_280
+    assert rules.batches.pop("linalg_eigh") == 64 and max(rules.batches.values()) * chunks <= 524_280
 
 
 def test_a_bad_covariance_is_refused_off_the_cpu():

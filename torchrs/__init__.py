@@ -1,6 +1,6 @@
 """Carrier-phase positioning, synchronisation and mapping with radio stripes, in batched PyTorch.
 
-Public are the names in `__all__`, `torchrs.paper` and `torchrs.train`. They load on first use, so
+Public are the names in `__all__`, `torchrs.paper`, `torchrs.plot` and `torchrs.train`. They load on first use, so
 that the command line starts without torch.
 """
 
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from torchrs._site.calibration.calibrate import calibrate
     from torchrs._site.check.check import check
     from torchrs._site.survey.survey import Site, survey
+    from torchrs._studies.comparison import Comparison, compare
     from torchrs._tracking.tracker import Tracker
 
 __version__ = "0.4.0"
@@ -55,6 +56,7 @@ _HOMES = {
     "_files.measurements": ["load_measurements", "save_measurements"],
     "_pipeline.measurements": ["locate"],
     "_positioning.measurements": ["Measurements"],
+    "_studies.comparison": ["Comparison", "compare"],
     "_scene": ["Scene"],
     "_tracking.tracker": ["Tracker"],
     "_model.walks": ["simulate_walks"],
@@ -67,6 +69,7 @@ _HOMES = {
 __all__ = [
     "Bounds",
     "Calibration",
+    "Comparison",
     "Estimate",
     "Estimator",
     "GridInitializer",
@@ -85,6 +88,7 @@ __all__ = [
     "bounds",
     "calibrate",
     "check",
+    "compare",
     "disturbance_covariance",
     "from_sionna",
     "jml_loss",
@@ -106,7 +110,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("paper", "train"):
+    if name in ("paper", "plot", "train"):
         return importlib.import_module(f"torchrs.{name}")
     for home, names in _HOMES.items():
         if name in names:
@@ -115,4 +119,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "paper", "train"]
+    return [*__all__, "paper", "plot", "train"]

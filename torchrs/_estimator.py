@@ -1,6 +1,7 @@
 """The estimator: checks its input, and collects each snapshot's estimate."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -16,11 +17,13 @@ from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.measurements import Measurements
 from torchrs._scene import SceneLike
 
+_TRACKED = ("position", "clock_offset", "phase_offset")  # carry a gradient
+
 
 class Estimator(Tables):
     """Finds each snapshot's UE position, clock and phase offsets, and scatterers.
 
-    It is an `nn.Module`: `.to("cuda")` moves all its tables. It keeps no autograd graph.
+    It is an `nn.Module`: `.to("cuda")` moves all its tables.
 
     Args:
         scene: A Scene, a preset's name or a path.
@@ -42,6 +45,8 @@ class Estimator(Tables):
         compile: Fuse the solver's inner step, or the general network's whole path, with `torch.compile`. The first
             call takes minutes, and later processes find it in torch's cache. Without a C++ compiler it warns, and
             runs eagerly.
+        differentiable: `position`, `clock_offset` and `phase_offset` carry a gradient to `y`, with the carrier
+            cycle held fixed. Their values do not change. An invalid snapshot's gradient is zero.
 
     Attributes:
         scene: The Scene.
@@ -66,6 +71,7 @@ class Estimator(Tables):
         precision: str = "single",
         memory_bytes: int | None = None,
         compile: bool = False,
+        differentiable: bool = False,
     ) -> None:
         super().__init__()
         self._pipeline = SnapshotPipeline(
@@ -82,10 +88,15 @@ class Estimator(Tables):
             precision=precision,
             memory_bytes=memory_bytes,
             compile=compile,
+            differentiable=differentiable,
         )
         self.scene, self.initializer = self._pipeline.scene, self._pipeline.initializer
         chosen = self._pipeline.choice.init
         self.init = chosen if isinstance(chosen, str) else type(chosen).__name__
+
+    def __repr__(self) -> str:
+        choice = self._pipeline.choice
+        return f"Estimator({self.scene!r},\n    init={self.init!r})" + (f"  # {choice.reason}" if choice.reason else "")
 
     def forward(
         self,
@@ -110,9 +121,11 @@ class Estimator(Tables):
         y, pilots, covariance = self._checked(y, pilots, covariance)
         if start is not None:
             check_start(start, len(y))
-        return self._pipeline.estimate(
+        estimate = self._pipeline.estimate(
             y, pilots, covariance=covariance, request=Request(start=start), progress=progress
         )
+        others = {name: v.detach() for name, v in vars(estimate).items() if v.requires_grad and name not in _TRACKED}
+        return replace(estimate, **others)
 
     def measure(self, y: Values, covariance: Values | None = None, pilots: Values | None = None) -> Measurements:
         """What each stripe measures of its line of sight, after the calibration. `torchrs.locate` takes it on.

@@ -20,6 +20,7 @@ from torch import Tensor
 from torchrs._base import limits
 from torchrs._base.batch import Batch
 from torchrs._base.errors import InputError
+from torchrs._frontends.initializers.aiming import clocks_of
 from torchrs._frontends.initializers.delay import DelayProfile
 from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._frontends.initializers.start import Start, check_start
@@ -50,7 +51,7 @@ __all__ = [
 ]
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Stage(Batch):
     """A stage's result.
 
@@ -98,7 +99,7 @@ def grid_search(
         scene = band.model.scene
         y, pilots = band.for_search(observation)
         start = RMLInitializer(scene, step, nonnegative).to(band.model.device).search(y, pilots)
-        position, clock_offset = start.position[:, 0], start.clock_offset[:, 0]
+        position, clock_offset = start.position[:, 0], clocks_of(band, observation, start)[:, 0] / SPEED_OF_LIGHT
         return Stage(
             position=position,
             clock_offset=clock_offset,
@@ -128,9 +129,7 @@ def refine_rml(
         if position.ndim == 3:
             start = Start(position=position, clock_offset=arguments.as_tensor("clock_offset", clock_offset))
             check_start(start, len(observation))
-            x = band.unknowns.vector(position.double(), start.clock_offset.double() * SPEED_OF_LIGHT).to(
-                band.model.device
-            )
+            x = band.unknowns.vector(position.double(), clocks_of(band, observation, start)).to(band.model.device)
         else:
             x = _start(band, observation, position, clock_offset)[:, None]
         return _stage(band, stages.refine_rml(band, observation, x, nonnegative))

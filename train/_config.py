@@ -1,5 +1,7 @@
 """The training file's keys. configs/training/default.yaml explains each."""
 
+import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -45,7 +47,7 @@ class TrainingConfig(Settings):
 
     @classmethod
     def load(cls, path: PathLike) -> "TrainingConfig":
-        """Read a YAML or JSON file. Keys that it leaves out keep their defaults."""
+        """Read a YAML or JSON file. Keys that it leaves out keep the defaults of the network that is trained."""
         return read_settings(cls, Path(path))
 
     @classmethod
@@ -55,4 +57,14 @@ class TrainingConfig(Settings):
 
     def replace(self, **changes: Any) -> "TrainingConfig":
         """A validated copy with some keys replaced."""
-        return validate(TrainingConfig, self.model_dump() | changes, "training configuration")
+        return validate(TrainingConfig, self.model_dump(exclude_unset=True) | changes, "training configuration")
+
+    def _for_general(self) -> "TrainingConfig":
+        """The keys that were not set take the general network's values."""
+        return self.general().replace(**self.model_dump(exclude_unset=True))
+
+    def _warn_if_set(self, names: Iterable[str], network: str) -> None:
+        """Of keys that a network does not use, and that differ from their defaults."""
+        defaults = TrainingConfig(), self.general()
+        if unused := [name for name in names if all(getattr(self, name) != getattr(usual, name) for usual in defaults)]:
+            warnings.warn(f"{network} does not use the setting {', '.join(map(repr, unused))}.", stacklevel=3)

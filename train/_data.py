@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._files.calibration import Calibration
+from torchrs._frontends.initializers.own import at_unit_peak
 from torchrs._model import arguments
 from torchrs._model.geometry import Rays
 from torchrs._model.sampler import Draws, Sampler
@@ -33,11 +34,12 @@ _BLOCKED = 0.15  # of the lines of sight in an imperfect snapshot
 
 
 class SimulatedData(lightning.LightningDataModule):
-    """Batches of `y` [B, N, M, K], `position` [B, 3] m and `clock_offset` [B] s.
+    """Batches of `y` [B, N, M, K] with a peak of 1, `position` [B, 3] m and `clock_offset` [B] s.
 
     Each rank, worker and epoch has a random stream of its own. The validation set never changes, and is simulated.
     Measured `data` with positions [B, 3] m fills `measured_share` of each batch, after its `calibration`.
-    With no scene, the batches are links of random rooms, for the general network.
+    With no scene, the batches are links of random rooms, for the general network. With a scene and `general`,
+    each also holds some of the measured `data`, to adapt that network to the site.
     """
 
     def __init__(
@@ -46,19 +48,31 @@ class SimulatedData(lightning.LightningDataModule):
         config: TrainingConfig,
         data: Snapshots | None = None,
         calibration: Calibration | PathLike | None = None,
+        *,
+        general: bool = False,
     ) -> None:
         super().__init__()
-        self.scene, self.config, self._measured = None if scene is None else Scene.load(scene), config, None
+        self.scene, self._general, self._measured = (
+            None if scene is None else Scene.load(scene),
+            general or scene is None,
+            None,
+        )
+        self.config = config._for_general() if self._general else config
         if data is not None:
             if self.scene is None:
                 raise InputError("Measured snapshots need their scene. The network for any room trains without them.")
             self._measured = _measured.prepare(self.scene, data, calibration)
 
+    def __repr__(self) -> str:
+        return f"SimulatedData({self.scene!r}, batch_size={self.config.batch_size})"
+
+    __str__ = __repr__
+
     def batches(self, epoch: int, rank: int = 0, device: str | torch.device = "cpu") -> DataLoader[Batch]:
         """One epoch of one rank."""
         device, config = torch.device(device), self.config
         sizes = [config.batch_size] * config.steps_per_epoch
-        stream = _Stream(self.scene, config, device, (_TRAINING, rank, epoch), sizes, self._measured)
+        stream = _Stream(self.scene, self._general, config, device, (_TRAINING, rank, epoch), sizes, self._measured)
         return _loader(stream, config.workers if device.type == "cpu" else 0)
 
     def train_dataloader(self) -> DataLoader[Batch]:
@@ -79,7 +93,7 @@ class SimulatedData(lightning.LightningDataModule):
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
         total, size = self.config.validation_size, self.config.batch_size
         sizes = [min(size, total - first) for first in range(0, total, size)]
-        return _loader(_Stream(self.scene, self.config, device, (_VALIDATION,), sizes), 0)
+        return _loader(_Stream(self.scene, self._general, self.config, device, (_VALIDATION,), sizes), 0)
 
 
 class _Fresh(DataLoader[Batch]):
@@ -100,13 +114,14 @@ class _Stream(IterableDataset[Batch]):
     def __init__(
         self,
         scene: Scene | None,
+        general: bool,
         config: TrainingConfig,
         device: torch.device,
         key: tuple[int, ...],
         sizes: list[int],
         measured: Batch | None = None,
     ) -> None:
-        self.measured = measured
+        self.general, self.measured = general, measured
         self.scene, self.config, self.device, self.key, self.sizes = scene, config, device, key, sizes
 
     def __iter__(self) -> Iterator[Batch]:
@@ -117,12 +132,22 @@ class _Stream(IterableDataset[Batch]):
         if self.scene is None:
             draws = Draws(self.device, seed)
             return (draw_links(draws, self.config, size) for size in sizes)
-        return self._in_scene(Sampler(shared_model(self.scene, self.device), seed), sizes)
+        sampler = Sampler(shared_model(self.scene, self.device), seed)
+        return self._links_and_site(sampler, sizes) if self.general else self._in_scene(sampler, sizes)
+
+    def _mixed(self, size: int) -> int:
+        """How many of a batch's snapshots are measured ones."""
+        return 0 if self.measured is None else min(round(self.config.measured_share * size), size - 1)
+
+    def _links_and_site(self, sampler: Sampler, sizes: list[int]) -> Iterator[Batch]:
+        for size in sizes:
+            batch = draw_links(sampler, self.config, size - (mixed := self._mixed(size)))
+            yield batch | (_measured.draw_for_links(sampler, self.measured, mixed) if self.measured and mixed else {})
 
     def _in_scene(self, sampler: Sampler, sizes: list[int]) -> Iterator[Batch]:
         for size in sizes:
             with full_precision(self.device):
-                mixed = 0 if self.measured is None else min(round(self.config.measured_share * size), size - 1)
+                mixed = self._mixed(size)
                 batch = _draw(sampler, self.config, size - mixed)
                 if self.measured is not None and mixed:
                     more = _measured.draw(sampler, self.measured, mixed)
@@ -150,7 +175,7 @@ def _draw(sampler: Sampler, config: TrainingConfig, count: int) -> Batch:
         rays, gains, clock, sampler.angles(count, 1 if sync == "phase" else stripes), pilots, torch.complex64
     )
     y += sampler.disturbance(rays.length[..., 0] + clock, pilots, torch.complex64)
-    return {"y": y, "position": position, "clock_offset": clock_offset[:, 0]}
+    return {"y": at_unit_peak(y), "position": position, "clock_offset": clock_offset[:, 0]}
 
 
 def _within_tolerance(sampler: Sampler, position: Tensor, scatterers: Tensor) -> tuple[Tensor, Rays, Tensor]:

@@ -126,7 +126,7 @@ def _fine_guess(rooms: Rooms, snr: Tensor) -> Tensor:
 
 
 def link_errors(network: GeneralNetwork, batch: Batch) -> Tensor:
-    """Rows [B × N, 3] of the loss and, where the link is clear, the refinement's errors in phase (rad) and delay (m)."""
+    """Rows [B × N, 4]: the loss and, for a clear link, the errors in phase, delay (m) and the plain fit's phase."""
     offsets = batch["swing"].new_tensor(OFFSETS)
     beams = phasor(-offsets[:, None] * batch["swing"][..., None, :]) * batch["steering"][..., :1, :].abs()
     names = ("cells", "cosines", "distance", "rise", "expected", "directive")
@@ -184,9 +184,9 @@ def _refinement_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tup
     )
     bias, scale = refinement.bias[..., 0, :], refinement.scale[..., 0, :]
     miss = path.step + bias[..., :2] + guess
-    phase = path.gain.angle() - (path.drift * guess).sum(-1) + bias[..., 2]
-    phase = wrap(phase - (refinement.slope[..., 0, :] * miss.detach()).sum(-1))
+    plain = path.gain.angle() - (path.drift * guess).sum(-1)
+    phase = wrap(plain + bias[..., 2] - (refinement.slope[..., 0, :] * miss.detach()).sum(-1))
     cost = _cost(torch.cat([miss, phase[..., None]], -1), scale, refinement.tails)
     loss = cost[..., :2].sum(-1) * (0.3 + 0.4 * clear) + clear * cost[..., 2]
     loss = loss + 2 * binary_cross_entropy_with_logits(refinement.log_odds[..., 0], clear, reduction="none")
-    return loss, torch.stack([phase, miss[..., 0] * batch["cells"][..., 0]], -1)
+    return loss, torch.stack([phase, miss[..., 0] * batch["cells"][..., 0], wrap(plain)], -1)

@@ -9,6 +9,7 @@ from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._files.calibration import Calibration, hardware
 from torchrs._frontends.initializers.aiming import clock_towards
+from torchrs._frontends.initializers.own import at_unit_peak
 from torchrs._frontends.receiver.receiver import Receiver
 from torchrs._model import arguments
 from torchrs._model.sampler import Sampler
@@ -62,4 +63,12 @@ def draw(sampler: Sampler, measured: dict[str, Tensor], count: int) -> dict[str,
         sampler.uniform(0, 1, count, stripes, 1, 1) > _DROPPED
     )
     level = (sampler.uniform(*_ADDED_NOISE_DB, count, 1, 1, 1) * (math.log(10) / 20)).exp()
-    return batch | {"y": y * gains.float() + level.float() * sampler.normal(*y.shape, dtype=y.dtype) * (y != 0)}
+    return batch | {
+        "y": at_unit_peak(y * gains.float() + level.float() * sampler.normal(*y.shape, dtype=y.dtype) * (y != 0))
+    }
+
+
+def draw_for_links(sampler: Sampler, measured: dict[str, Tensor], count: int) -> dict[str, Tensor]:
+    """The same to go beside a batch of the general network's links, with a direction for each start to miss in."""
+    batch = draw(sampler, measured, count) | {"miss": sampler.normal(count, 3)}
+    return {f"site_{name}": values for name, values in batch.items()}

@@ -6,109 +6,180 @@ from typing import Any
 
 import lightning
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._frontends.general.network import GeneralArchitecture, GeneralNetwork
+from torchrs._frontends.general.scope import outside_scope
 from torchrs._frontends.initializers.checkpoint import load_checkpoint, save_checkpoint, shipped
+from torchrs._frontends.initializers.grid import GridInitializer
+from torchrs._frontends.initializers.learned import as_start
 from torchrs._frontends.initializers.network import Architecture, Network, check_learnable
+from torchrs._frontends.initializers.own import at_unit_peak, guesses_of
+from torchrs._frontends.initializers.start import Start
 from torchrs._model import arguments
+from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import on_default_device
-from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike, extents
+from torchrs._scene import Scene, SceneLike
 
 from ._config import TrainingConfig
 from ._links import Batch, link_errors
+from ._loss import own_errors, scene_errors
+from ._site import SiteLoss
 
 _WARM_UP = 0.02  # of the run
-_TAILS = 4.0  # the degrees of freedom of the Student-t likelihood
+_SHAPE = ("width", "depth", "hypotheses")
+_OF_A_SCENE = ("hypotheses", "scatterers", "scatterer_radius_m", "margin_m", "imperfect_share")
 
 
 class InitializerModule(lightning.LightningModule):
     """Trains a network by maximum likelihood, so that it learns its own error too: for a scene, or with None for any.
 
+    Args:
+        scene: A Scene, a preset's name or a path.
+        config: A Trainer's `max_steps` takes the place of its `steps`.
+        network: Your own module, from complex [B, N, M, K] with a peak of 1 to positions [B, 3] m or a Start. Pass it
+            to `load_from_checkpoint` again.
+        start_from: A checkpoint whose weights to start from, or "general" for the shipped network.
+
     Attributes:
         progress: From 0 to 1: the share of `steps` or of `max_minutes` used, whichever is larger.
     """
 
+    _network: nn.Module
+    _scene: Scene | None
+    _model: SignalModel | None
+
     @on_default_device
-    def __init__(self, scene: SceneLike | None, config: TrainingConfig) -> None:
+    def __init__(
+        self,
+        scene: SceneLike | dict[str, Any] | None,
+        config: TrainingConfig | dict[str, Any] | None = None,
+        network: nn.Module | None = None,
+        start_from: PathLike | None = None,
+    ) -> None:
         super().__init__()
-        self.config = config
-        self._network: Network | GeneralNetwork
-        if scene is None:
-            self._network = GeneralNetwork(
+        config = config if isinstance(config, TrainingConfig) else TrainingConfig().replace(**config or {})
+        self._scene = (
+            Scene.from_dict(scene) if isinstance(scene, dict) else None if scene is None else Scene.load(scene)
+        )
+        self._model = None if self._scene is None else SignalModel(self._scene)
+        if network is not None and (self._scene is None or not isinstance(network, nn.Module)):
+            raise InputError("network must be an instance of torch.nn.Module, and it needs a scene.")
+        self._network = self._new(config, network) if start_from is None else self._loaded(start_from, network)
+        self.config = config._for_general() if self._is_general else config
+        if self._is_general:
+            config._warn_if_set(_OF_A_SCENE, "The general network")
+        if network is not None or start_from is not None:
+            config._warn_if_set(_SHAPE, "A network that is given")
+        # Plain values, so that a Lightning checkpoint opens without unpickling.
+        given = {"scene": self._scene and self._scene.to_dict(), "config": self.config.model_dump(mode="json")}
+        self.save_hyperparameters(given | {"start_from": None if start_from is None else str(start_from)}, logger=False)
+        self.progress, self._seconds, self._last_tick = 0.0, 0.0, time.monotonic()
+        self._validation, self._baseline = list[Tensor](), list[Tensor]()
+        self._site: SiteLoss | None = None
+
+    def __repr__(self) -> str:
+        weights = sum(weight.numel() for weight in self._network.parameters())
+        return f"InitializerModule({self._scene!r},\n    {type(self._network).__name__} with {weights:,} weights)"
+
+    @property
+    def _is_general(self) -> bool:
+        return isinstance(self._network, GeneralNetwork)
+
+    def _new(self, config: TrainingConfig, own: nn.Module | None) -> nn.Module:
+        if self._model is None:
+            config = config._for_general()
+            return GeneralNetwork(
                 GeneralArchitecture(width=config.width, depth=config.depth, fits="whitened"), config.seed
             )
-        else:
-            check_learnable(scene := Scene.load(scene))
-            architecture = Architecture.for_scene(scene, config.width, config.depth, config.hypotheses)
-            self._network = Network(SignalModel(scene), architecture, config.seed)
-        self.progress = 0.0
-        self._seconds, self._last_tick = 0.0, time.monotonic()
-        self._validation: list[Tensor] = []
+        if own is not None:
+            return own.train()
+        check_learnable(scene := self._model.scene)
+        return Network(
+            self._model, Architecture.for_scene(scene, config.width, config.depth, config.hypotheses), config.seed
+        )
 
-    def _start_from(self, checkpoint: PathLike) -> None:
-        """Take a checkpoint's network, or for "general" the shipped one, in place of a new one."""
-        model = self._network.model if isinstance(self._network, Network) else None
-        network = load_checkpoint(shipped(None) if checkpoint == "general" else checkpoint, model)[0]
+    def _loaded(self, checkpoint: PathLike, own: nn.Module | None) -> nn.Module:
+        network = load_checkpoint(shipped(None) if checkpoint == "general" else checkpoint, self._model, own)[0]
         if isinstance(network, GeneralNetwork):
             network.architecture = network.architecture.model_copy(update={"fits": "whitened"})
-        self._network = network.train().requires_grad_(True)
+            if self._scene is not None and (reason := outside_scope(self._scene)):
+                raise InputError(f"The general network is trained for {reason}, so it cannot be adapted to this scene.")
+        return network.train().requires_grad_(True) if own is None else network.train()
+
+    def forward(self, y: Values) -> Start:
+        """The network's guesses, with their gradients, for complex snapshots [B, N, M, K] in any scale."""
+        if self._model is None or self._is_general:
+            raise InputError(
+                "The general network reads stripes, and makes no guess by itself. "
+                "`export` it, and give an Estimator the file as checkpoint=."
+            )
+        y = at_unit_peak(arguments.snapshots(self._model.scene, y).to(self.device, torch.complex64))
+        if not isinstance(self._network, Network):
+            return guesses_of(self._network, y)
+        return as_start(self._model, self._network(y, arguments.unit_pilots(self._model.scene, None, self.device)))
 
     def _errors(self, batch: Batch) -> Tensor:
-        """Rows of [loss, position error, clock error] [B, 3], the errors in metres; or `link_errors`."""
+        """Rows of the loss, and then of errors."""
         if isinstance(self._network, GeneralNetwork):
             return link_errors(self._network, batch)
-        model = self._network.model
-        found = self._network(batch["y"], arguments.unit_pilots(model.scene, None, model.device))
-        truth, period = batch["position"], extents.period(model.scene)
-        mean_range = model.geometry.ranges(truth).mean(-1, keepdim=True)
-        late = found.pseudo_range - mean_range - batch["clock_offset"][:, None] * SPEED_OF_LIGHT
-        late = late - period * (late / period).round()
-        miss = found.position - truth[:, None]
-        scaled = torch.cat([miss[..., : model.dimensions], late[..., None]], -1) / found.spread
-        # A Student-t with that standard deviation: the odd wild miss must not steer the weights.
-        density = -((_TAILS + 1) / 2 * (scaled.square() / (_TAILS - 2)).log1p() + found.spread.log()).sum(-1)
-        loss = -(found.log_probability + density).logsumexp(-1)
-        with torch.no_grad():
-            clock = late + mean_range - model.geometry.ranges(found.position).mean(-1)
-            best = found.log_probability.argmax(-1, keepdim=True)
-            errors = [miss.norm(dim=-1).gather(1, best), clock.abs().gather(1, best)]
-        return torch.cat([loss[:, None], *errors], 1)
+        assert self._model is not None
+        if isinstance(self._network, Network):
+            found = self._network(batch["y"], arguments.unit_pilots(self._model.scene, None, self._model.device))
+            return scene_errors(self._model, found, batch)
+        return own_errors(self._model, guesses_of(self._network, batch["y"]), batch)
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         loss = self._errors(batch)[:, 0].mean()
+        if "site_y" in batch and isinstance(self._network, GeneralNetwork) and self._scene is not None:
+            self._site = self._site or SiteLoss(self._scene, self._network)
+            loss = torch.lerp(loss, self._site(batch), self.config.measured_share)
         self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=len(batch["y"]))
         return loss
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         self._validation.append(self._errors(batch))
+        if self._scene is not None and not self._is_general and batch_index == len(self._baseline):
+            guess = GridInitializer(self._scene, 1).to(self.device)(batch["y"]).position[:, 0]
+            self._baseline.append((guess - batch["position"]).norm(dim=-1))  # the validation set never changes
 
     def on_validation_epoch_end(self) -> None:
-        loss, first, second = torch.cat(self._validation).unbind(1)
+        loss, first, second, *plain = torch.cat(self._validation).unbind(1)
         self._validation.clear()
-        if isinstance(self._network, GeneralNetwork):
-            metrics = {"val_phase_median_rad": first.nanquantile(0.5), "val_delay_median_m": second.nanquantile(0.5)}
+        if self._is_general:
+            errors = {
+                "val_phase_median_rad": first,
+                "val_delay_median_m": second,
+                "baseline_phase_median_rad": plain[0],
+            }
+            metrics = {name: values.nanquantile(0.5) for name, values in errors.items()}
         else:
             metrics = {
                 "val_position_median_m": first.median(),
                 "val_position_rmse_m": first.square().mean().sqrt(),
-                "val_clock_median_m": second.median(),
-            }
+                "baseline_position_median_m": torch.cat(self._baseline).nanmedian(),
+            } | ({} if second.isnan().all() else {"val_clock_median_m": second.median()})
         self.log_dict({"val_loss": loss.mean()} | metrics)
+
+    @property
+    def _steps(self) -> int:
+        return self.trainer.max_steps if self.trainer.max_steps > 0 else self.config.steps
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         config = self.config
+        fused = not any(weight.is_complex() for weight in self.parameters())
         return torch.optim.AdamW(
-            self.parameters(), config.learning_rate, (0.9, 0.98), weight_decay=config.weight_decay, fused=True
+            self.parameters(), config.learning_rate, (0.9, 0.98), weight_decay=config.weight_decay, fused=fused
         )
 
     def on_train_start(self) -> None:
         self._last_tick = time.monotonic()
 
     def on_train_batch_start(self, batch: Batch, batch_index: int) -> None:
-        progress = self.progress + 0.5 / self.config.steps
+        progress = self.progress + 0.5 / self._steps
         factor = min(progress / _WARM_UP, (1 + math.cos(math.pi * progress)) / 2)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = self.config.learning_rate * factor
@@ -118,16 +189,22 @@ class InitializerModule(lightning.LightningModule):
         # Every rank must follow the same clock, or their weights would drift apart.
         self._seconds = self.trainer.strategy.broadcast(self._seconds + now - self._last_tick)
         self._last_tick = now
-        self.progress = min(max(self.global_step / self.config.steps, self._seconds / 60 / self.config.max_minutes), 1)
+        self.progress = min(max(self.global_step / self._steps, self._seconds / 60 / self.config.max_minutes), 1)
         self.trainer.should_stop |= self.progress >= 1
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["schedule"] = [self._seconds, self.progress]
+        checkpoint["devices"] = self.trainer.world_size
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._seconds, self.progress = checkpoint["schedule"]
 
     def export(self, path: PathLike, command: str = "torchrs.train") -> None:
         """Write the weights as a checkpoint that `Estimator(checkpoint=)` reads, noting what made them."""
-        training = self.config.model_dump(mode="json") | {"steps_taken": self.global_step}
-        save_checkpoint(path, self._network, command, self.config.seed, training)
+        training = self.config.model_dump(mode="json") | {
+            "steps_taken": self.global_step,
+            "start_from": self.hparams["start_from"],
+        }
+        save_checkpoint(
+            path, self._network, command, self.config.seed, training, None if self._is_general else self._scene
+        )

@@ -1,13 +1,14 @@
-"""One training run: its folder, its progress bar, and resuming it."""
+"""One training run: its folder, its trainer, and resuming it."""
 
 import hashlib
 import logging
 import math
 import os
 import signal
+import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,14 +16,14 @@ from typing import Any
 import lightning
 import torch
 import yaml
-from lightning.pytorch.callbacks import Callback
-from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.callbacks import Callback, Checkpoint, ProgressBar
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 
 from torchrs._base import limits
 from torchrs._base.errors import InputError, one_line
-from torchrs._base.paths import PathLike, check_output, make_folder, whole_file, write_text
-from torchrs._base.progress import progress_bar
+from torchrs._base.paths import PathLike, check_output, make_folder, write_text
+from torchrs._base.progress import is_first_rank, progress_bar
 from torchrs._files.calibration import Calibration
 from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import check_device
@@ -31,8 +32,7 @@ from torchrs._scene import Scene, SceneLike
 from ._config import TrainingConfig
 from ._data import SimulatedData
 from ._module import InitializerModule
-
-_STATE = "resume.ckpt"
+from ._records import STATE, Records
 
 
 def train(
@@ -47,43 +47,62 @@ def train(
     data: Snapshots | None = None,
     calibration: Calibration | PathLike | None = None,
     start_from: PathLike | None = None,
+    network: torch.nn.Module | None = None,
+    logger: Logger | Sequence[Logger] | None = None,
+    callbacks: Callback | Sequence[Callback] = (),
 ) -> dict[str, float]:
     """Train an initializer and write its checkpoint. An interrupted run goes on where it stopped.
 
-    The folder `output` + ".run" gets the full configuration, the CSV log and the state to resume from.
+    The folder `output` + ".run" gets the full configuration, the CSV log, its curves and the state to resume from.
 
     Args:
         scene: A Scene, a preset's name or a path. None trains the network for any room.
         output: The safetensors file.
-        config: By default `TrainingConfig()`, or with no scene `TrainingConfig.general()`.
+        config: Keys that it does not set are `TrainingConfig()`'s, or for the general network its `general()`'s.
         device: "cpu", "cuda" or "cuda:1".
         devices: How many GPUs or CPU processes. More than one starts the calling script again for each.
         restart: Discard an interrupted run.
         command: What made the checkpoint, to be stored in it.
         data: Measured snapshots with `position` [B, 3] m to mix in.
         calibration: For `data`. The network always sees calibrated snapshots.
-        start_from: A checkpoint whose weights to start from, or "general" for the shipped network.
+        start_from: A checkpoint whose weights to start from, or "general" for the shipped network. With a scene
+            and `data`, that adapts the general network to the site.
+        network: Your own module, from complex [B, N, M, K] with a peak of 1 to positions [B, 3] m or a Start. It is
+            trained in place.
+        logger: Lightning's, such as a TensorBoardLogger. The CSV log is written besides.
+        callbacks: Lightning's.
 
     Returns:
         The last validation metrics, each with its unit in its name. Empty on all ranks but the first.
     """
     scene, output = None if scene is None else Scene.load(scene), check_output(output)
-    config = config or (TrainingConfig() if scene else TrainingConfig.general())
+    module = InitializerModule(scene, config, network, start_from)
+    config = module.config
+    if module._is_general and scene is not None and data is None:
+        raise InputError(
+            "Adapting the general network to a scene needs measured snapshots (--data). Or leave the scene out."
+        )
+    if data is None:
+        config._warn_if_set(["measured_share"], "A run without measured data")
+    callbacks = [callbacks] if isinstance(callbacks, Callback) else list(callbacks or ())
     target = check_device(device)
     first = target.index or 0
     limits.check_count("devices", devices, 1, torch.cuda.device_count() - first if target.type == "cuda" else 256)
-    if 8 * config.batch_size * math.prod(scene.shape if scene else ()) > limits.MEMORY_BYTES // 8:
+    if (
+        8 * config.batch_size * math.prod(scene.shape if scene and not module._is_general else ())
+        > limits.MEMORY_BYTES // 8
+    ):
         raise InputError(f"A batch of {config.batch_size} snapshots of this scene is too large. Lower 'batch_size'.")
     if calibration is not None and not isinstance(calibration, Calibration):
         calibration = Calibration.load(calibration, scene)
-    module, batches = InitializerModule(scene, config), SimulatedData(scene, config, data, calibration)
-    if start_from is not None:
-        module._start_from(start_from)
+    batches = SimulatedData(scene, config, data, calibration, general=module._is_general)
     folder = make_folder(output.with_name(output.name + ".run"))
     record: dict[str, Any] = {"scene": scene and scene.to_dict(), "training": config.model_dump(mode="json")}
+    if start_from is not None or network is not None:
+        record["network"] = [type(module._network).__name__, start_from and str(start_from)]
     if batches._measured is not None:
         record["data"] = hashlib.sha256(batches._measured["position"].numpy().tobytes()).hexdigest()
-    state = None if restart else _interrupted(folder, record)
+    state = None if restart else _interrupted(folder, record, devices)
     with _quiet_lightning(), progress_bar("Training", 1000) as advance:
         trainer = lightning.Trainer(
             accelerator=target.type,
@@ -95,14 +114,15 @@ def train(
             reload_dataloaders_every_n_epochs=1,
             gradient_clip_val=1.0,
             num_sanity_val_steps=0,
-            logger=CSVLogger(folder, name="log", flush_logs_every_n_steps=1),
-            callbacks=[_Bookkeeping(folder, advance)],
-            enable_checkpointing=False,
-            enable_progress_bar=False,
+            logger=logger or False,
+            callbacks=[*callbacks, Records(folder, advance)],
+            enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
+            default_root_dir=folder,
+            enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
             enable_model_summary=False,
         )
         if trainer.is_global_zero and state is None:
-            (folder / _STATE).unlink(missing_ok=True)
+            (folder / STATE).unlink(missing_ok=True)
             write_text(folder / "config.yaml", yaml.safe_dump(record | {"command": command}, sort_keys=False))
         with _interruptible(trainer):
             trainer.fit(module, batches, ckpt_path=state, weights_only=True)
@@ -111,7 +131,7 @@ def train(
     if not all(bool(weight.isfinite().all()) for weight in module.parameters()):
         raise InputError("Training diverged. Lower 'learning_rate' and run again with --restart.")
     module.export(output, command)
-    (folder / _STATE).unlink(missing_ok=True)
+    (folder / STATE).unlink(missing_ok=True)
     return {name: float(value) for name, value in trainer.callback_metrics.items()}
 
 
@@ -140,15 +160,15 @@ def _interruptible(trainer: lightning.Trainer) -> Iterator[None]:
         raise KeyboardInterrupt from None
 
 
-def _interrupted(folder: Path, record: dict[str, Any]) -> Path | None:
-    state = folder / _STATE
+def _interrupted(folder: Path, record: dict[str, Any], devices: int) -> Path | None:
+    state = folder / STATE
     if not state.exists():
         return None
     try:
         saved = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))
         saved["training"] = TrainingConfig(**saved["training"]).model_dump(mode="json")  # with any newer defaults
-        same = all(saved.get(key) == record.get(key) for key in ("scene", "training", "data"))
-        torch.load(state, map_location="cpu", weights_only=True)
+        same = all(saved.get(key) == record.get(key) for key in ("scene", "training", "data", "network"))
+        content = torch.load(state, map_location="cpu", weights_only=True)
     except Exception as error:  # whatever the damage, the mend is the same
         raise InputError(f"{folder} holds a damaged run ({one_line(error)}). Pass --restart.") from None
     if not same:
@@ -156,29 +176,14 @@ def _interrupted(folder: Path, record: dict[str, Any]) -> Path | None:
             f"{folder} holds an interrupted run with another scene or configuration. "
             "Repeat that run's command to finish it, or pass --restart to discard it."
         )
+    if is_first_rank():
+        print(f"Resuming from step {content['global_step']} of the run in {folder}.", file=sys.stderr)
+        if content.get("devices", devices) != devices:
+            warnings.warn(
+                f"The run began on {content['devices']} devices and goes on with {devices}, so its batch changes size.",
+                stacklevel=3,
+            )
     return state
-
-
-class _Bookkeeping(Callback):
-    def __init__(self, folder: Path, advance: Any) -> None:
-        self.folder, self.advance, self.shown = folder, advance, 0
-
-    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
-        done = int(1000 * module.progress)
-        self.advance(done - self.shown)
-        self.shown = done
-
-    def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self.on_train_batch_end(trainer, module)
-
-    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        if module.progress >= 1:
-            return
-        if not trainer.is_global_zero:
-            trainer.save_checkpoint(self.folder / _STATE, weights_only=False)  # only waits for the first rank
-            return
-        with whole_file(self.folder / _STATE) as scratch:
-            trainer.save_checkpoint(scratch, weights_only=False)
 
 
 @contextmanager

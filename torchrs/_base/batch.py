@@ -7,9 +7,11 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
+from torchrs._base.reprs import Brief
 
-@dataclasses.dataclass(kw_only=True)
-class Batch:
+
+@dataclasses.dataclass(kw_only=True, repr=False)
+class Batch(Brief):
     """Every field is a tensor [B, ...], another Batch, or None."""
 
     def __len__(self) -> int:

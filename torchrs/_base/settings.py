@@ -3,6 +3,7 @@
 import codecs
 import re
 import typing
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -30,7 +31,19 @@ class Settings(BaseModel):
     def _plain(cls, value: Any) -> Any:
         if isinstance(value, bool):
             raise ValueError("true and false have no meaning here")
+        if _requires_grad(value):
+            warnings.warn(
+                "A scene holds plain numbers, so this tensor's gradient is dropped. For a gradient to the stripes' "
+                "positions, pass stripe_positions= to `bounds` or `locate`.",
+                stacklevel=2,
+            )
         return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _requires_grad(value: Any) -> bool:
+    return (
+        any(map(_requires_grad, value)) if isinstance(value, list | tuple) else getattr(value, "requires_grad", False)
+    )
 
 
 S = TypeVar("S", bound=Settings)

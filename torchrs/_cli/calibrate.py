@@ -45,7 +45,8 @@ def run(options: Namespace) -> None:
 def _held_out(result: Calibration) -> str:
     if result.held_out_median is None or result.uncalibrated_median is None:
         return "too few"
-    return f"median error {scaled(result.held_out_median, 'm')}, and {scaled(result.uncalibrated_median, 'm')} uncalibrated"
+    after, before = scaled(result.held_out_median, "m"), scaled(result.uncalibrated_median, "m")
+    return f"median error {after}, and {before} uncalibrated"
 
 
 def _of_snapshots(result: Calibration) -> dict[str, str]:

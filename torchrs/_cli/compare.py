@@ -1,7 +1,7 @@
 """torchrs compare"""
 
 from argparse import Namespace
-from collections.abc import Iterable
+from pathlib import Path
 
 import torch
 
@@ -12,20 +12,15 @@ from torchrs._base.progress import progress_bar
 from torchrs._cli import inputs
 from torchrs._cli.printing import note, print_table, scaled
 from torchrs._estimator import Estimator
+from torchrs._files.snapshots import SUFFIXES
 from torchrs._frontends.general.scope import outside_scope
 from torchrs._frontends.initializers.checkpoint import shipped
 from torchrs._frontends.initializers.rml import RMLInitializer
-from torchrs._frontends.receiver.observation import screen
 from torchrs._model import arguments
-from torchrs._model.responses import Responses
-from torchrs._model.simulation import simulate
 from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import check_device
-from torchrs._plots.comparison import draw_comparison
 from torchrs._scene import Scene
-from torchrs._site.calibration.calibrate import check_units
 from torchrs._studies.comparison import compare
-from torchrs._studies.tables import write_csv
 
 _COUNT, _FEWEST = 512, 48
 _RML_PRODUCTS = 10**11  # for each SDNR: about ten seconds on two cores
@@ -46,24 +41,17 @@ _HEADER = [
 
 def run(options: Namespace) -> None:
     scene, device = Scene.load(options.scene), check_device(options.device)
+    _split_files(options)
     estimators = {name: estimator.to(device) for name, estimator in _estimators(scene, options).items()}
-    levels = sorted(set(options.sdnr_db))
-    sets: Iterable[tuple[float | None, Snapshots]]
-    if options.files:
-        sets = [(None, _from_file(scene, options))]
-    elif options.calibration:
+    if options.calibration and not options.files:
         raise InputError("--calibration applies to a FILE of snapshots; simulated ones need none.")
-    else:
-        count = _count(options.count, estimators)
-        limits.check_count("--seed", options.seed, 0, limits.SEED)
-        arguments.decibels(levels, torch.device("cpu"))
-        sets = ((level, simulate(scene, count, level, options.seed)) for level in levels)
+    data, count = (_from_file(scene, options), 1) if options.files else (None, _count(options.count, estimators))
+    limits.check_count("--seed", options.seed, 0, limits.SEED)
+    arguments.decibels(options.sdnr_db, torch.device("cpu"))
     folder = make_folder(options.out)
-    with progress_bar("Comparing", len(estimators) * (1 if options.files else len(levels))) as advance:
-        outcomes = [outcome for level, data in sets for outcome in compare(estimators, data, level, advance)]
-    rows = [outcome.row() for outcome in outcomes]
-    write_csv(folder / "compare.csv", rows)
-    pictures = draw_comparison(folder, scene, outcomes)
+    with progress_bar("Comparing", len(estimators) * (1 if options.files else len(set(options.sdnr_db)))) as advance:
+        result = compare(scene, estimators, options.sdnr_db, count, options.seed, data=data, progress=advance)
+    rows, pictures = result.rows, result.save(folder)
     cells = [
         [
             "file" if row["sdnr_db"] is None else f"{row['sdnr_db']:g} dB",
@@ -79,22 +67,37 @@ def run(options: Namespace) -> None:
     print(f"wrote compare.csv, {', '.join(path.name for path in pictures)} in {folder}")
 
 
+def _split_files(options: Namespace) -> None:
+    """Snapshots may follow the checkpoints on the command line."""
+    later = [path for path in (options.checkpoint or [])[1:] if Path(path).suffix.lower() in (*SUFFIXES, ".pt")]
+    options.checkpoint, options.files = [p for p in options.checkpoint or [] if p not in later], options.files + later
+
+
+def _candidates(scene: Scene, options: Namespace) -> list[tuple[str, str, str | None]]:
+    """Each row's name, `init` and checkpoint. One checkpoint is named by its `init`, and several by their files."""
+    paths = options.checkpoint
+    # With no weights of the scene's own, "learned" would be the general network again.
+    networks = ["general"] * (not outside_scope(scene)) + ["learned"] * bool(paths or shipped(scene) != shipped(None))
+    inits = options.init or [*networks, "grid", "rml"]
+    takes = "general" if "learned" not in inits and "general" in inits else "learned"
+    names = [Path(path).stem for path in paths] if len(paths) > 1 else [takes] * len(paths)
+    names = paths if len({*names}) < len(names) or (len(paths) > 1 and {*names} & {*inits}) else names
+    own = [(name, takes, path) for name, path in zip(names, paths, strict=True)]
+    rows = [row for init in inits for row in (own if own and init == takes else [(init, init, None)])]
+    return rows if takes in inits else own + rows
+
+
 def _estimators(scene: Scene, options: Namespace) -> dict[str, Estimator]:
     estimators = {}
-    # With no weights of the scene's own, "learned" would be the general network again.
-    networks = ["general"] * (not outside_scope(scene)) + ["learned"] * bool(
-        options.checkpoint or shipped(scene) != shipped(None)
-    )
-    for name in options.init or [*networks, "grid", "rml"]:
-        checkpoint = options.checkpoint if name == "learned" else None
+    for name, init, checkpoint in _candidates(scene, options):
         try:
             estimators[name] = Estimator(
                 scene,
-                name,
+                init,
                 options.scatterers,
                 checkpoint=checkpoint,
                 calibration=options.calibration if options.files else None,
-                refinement="default",
+                refinement=None if init == "auto" else "default",
                 grid_step=options.grid_step,
             )
         except InputError as error:
@@ -124,12 +127,4 @@ def _from_file(scene: Scene, options: Namespace) -> Snapshots:
         raise InputError(
             f"{options.files[0]} has no 'position'. A comparison needs the true positions: see --positions."
         )
-    check_units(scene, data.position)
-    y, pilots = arguments.strip_pilots(scene, data.y, data.pilots)
-    y, _, _, valid = screen(y, Responses(scene).fitted, pilots[None] != 0, torch.complex64)
-    valid &= data.position.isfinite().all(-1)
-    if not valid.any():
-        raise InputError(f"{options.files[0]} has no valid snapshot with a finite position.")
-    if not valid.all():
-        note(f"warning: {int((~valid).sum())} invalid snapshots are left out.")
-    return Snapshots(y=y[valid], pilots=pilots, position=data.position[valid])
+    return data

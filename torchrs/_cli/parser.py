@@ -138,13 +138,18 @@ def build_parser() -> argparse.ArgumentParser:
     _output(sub, "the checkpoint, as safetensors")
     sub.add_argument("--config", metavar="FILE", help="training settings, as YAML")
     sub.add_argument(
-        "--data", dest="files", nargs="+", metavar="FILE", help="measured snapshots to mix in, with positions"
+        "--data",
+        dest="files",
+        nargs="+",
+        metavar="FILE",
+        help="measured snapshots with positions; with --from general they adapt that network to the site",
     )
     _file_options(sub)
     _calibration(sub)
     sub.add_argument(
         "--from", dest="start_from", metavar="FILE", help="a checkpoint to start from, or 'general' for the shipped one"
     )
+    sub.add_argument("--logger", choices=["tensorboard"], help="log there too; it needs the extra of that name")
     sub.add_argument("--steps", type=int, help="overrides the settings")
     sub.add_argument("--max-minutes", type=float, metavar="X", help="overrides the settings")
     sub.add_argument("--seed", type=int, metavar="S", help="overrides the settings")
@@ -170,6 +175,13 @@ def build_parser() -> argparse.ArgumentParser:
         help="default -10 to 30 in steps of 5",
     )
     _seed(sub)
+    sub.add_argument(
+        "--checkpoint",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="networks to compare; several go by their files' names",
+    )
     _estimation(sub)
 
     sub = command("reproduce", "Draw the paper's result figures, with their data and a report.", scene=False)
@@ -231,7 +243,7 @@ def _reader(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "--init", choices=["auto", "grid", "learned", "general"], default="auto", help="what reads the snapshots"
     )
-    sub.add_argument("--checkpoint", metavar="FILE", help="a general network's weights, for --init learned")
+    sub.add_argument("--checkpoint", metavar="FILE", help="a general network's weights, for --init general")
 
 
 def _calibration(sub: argparse.ArgumentParser) -> None:
@@ -257,9 +269,10 @@ def _front_end(sub: argparse.ArgumentParser) -> None:
         "--init",
         choices=["auto", "grid", "rml", "learned", "general"],
         default="auto",
-        help="auto picks grid or general from the scene; rml is the paper's algorithm; general is the network for any room; "
-        "learned is --checkpoint, else a preset's own network, else general",
+        help="auto picks grid or general from the scene; rml is the paper's algorithm; "
+        "general is the network for any room; learned is --checkpoint, else a preset's own network, else general",
     )
+    sub.add_argument("--checkpoint", metavar="FILE", help="weights for --init learned or general")
     _estimation(sub)
     sub.add_argument("--max-scatterers", type=int, default=4, metavar="J", help="the most that auto finds (default 4)")
     _noncoherent(sub)
@@ -269,7 +282,6 @@ def _front_end(sub: argparse.ArgumentParser) -> None:
 
 
 def _estimation(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("--checkpoint", metavar="FILE", help="weights for the learned initializer")
     sub.add_argument("--scatterers", type=_scatterers, default="auto", metavar="auto|J", help="how many to fit")
     _calibration(sub)
     sub.add_argument("--grid-step", type=float, default=0.01, metavar="M", help="of the rml grid (default 0.01 m)")

@@ -4,6 +4,8 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
+from lightning.pytorch.loggers import TensorBoardLogger
+
 from torchrs._base.errors import InputError
 from torchrs._base.paths import check_output
 from torchrs._cli import inputs
@@ -14,18 +16,18 @@ from torchrs.train import TrainingConfig, train
 
 _METRICS = {
     "val_position_median_m": ("validation median", "m"),
+    "baseline_position_median_m": ("the grid's median", "m"),
     "val_position_rmse_m": ("validation RMSE", "m"),
     "val_phase_median_rad": ("a link's median phase error", "rad"),
+    "baseline_phase_median_rad": ("the plain fit's", "rad"),
     "val_delay_median_m": ("a link's median delay error", "m"),
 }
 
 
 def run(options: Namespace) -> None:
     scene = None if options.scene is None else Scene.load(options.scene)
-    check_output(options.output, inputs=inputs.paths(options))
-    config = TrainingConfig() if scene else TrainingConfig.general()
-    if options.config:
-        config = config.replace(**TrainingConfig.load(options.config).model_dump(exclude_unset=True))
+    check_output(options.output, inputs=[*inputs.paths(options), options.start_from])
+    config = TrainingConfig.load(options.config) if options.config else TrainingConfig()
     overrides = {
         name: value for name in ("steps", "max_minutes", "seed") if (value := getattr(options, name)) is not None
     }
@@ -38,12 +40,22 @@ def run(options: Namespace) -> None:
         restart=options.restart,
         data=_measured(options, scene),
         calibration=options.calibration,
+        logger=_tensorboard(options.output) if options.logger else None,
         start_from=options.start_from,
         command=shlex.join(["torchrs", *options.argv]),
     )
     if metrics:
         lines = {label: scaled(metrics[name], unit) for name, (label, unit) in _METRICS.items() if name in metrics}
         print_pairs(lines | {"log": f"{options.output}.run", "wrote": options.output})
+
+
+def _tensorboard(output: str) -> TensorBoardLogger:
+    try:
+        return TensorBoardLogger(f"{output}.run", name="tensorboard", version=0)
+    except ModuleNotFoundError:
+        raise InputError(
+            '--logger tensorboard needs that extra. In the clone, run: pip install ".[tensorboard]"'
+        ) from None
 
 
 def _measured(options: Namespace, scene: Scene | None) -> Snapshots | None:
@@ -53,7 +65,7 @@ def _measured(options: Namespace, scene: Scene | None) -> Snapshots | None:
             raise InputError("--positions goes with --data FILE.")
         return None
     if scene is None:
-        raise InputError("--data needs its SCENE. The network for any room trains on simulated rooms alone.")
+        raise InputError("--data needs its SCENE. With --from general it then adapts that network to the site.")
     with inputs.snapshots(options, scene) as reader:
         position, walk = inputs.truth(options, reader).get("position"), Path(options.scene).with_name("walk.npz")
         if position is None and walk.is_file():

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrs._base.errors import InputError, one_line
 from torchrs._base.paths import PathLike, check_input, whole_file
+from torchrs._base.reprs import Brief
 from torchrs._base.settings import validate
 from torchrs._files.containers import open_container, write_arrays
 from torchrs._model import pattern
@@ -34,8 +35,8 @@ POOR = (
 _MEND = "Make one with `torchrs calibrate SCENE FILE -o FILE`."
 
 
-@dataclass(kw_only=True)
-class Calibration:
+@dataclass(kw_only=True, repr=False)
+class Calibration(Brief):
     """What the hardware adds: antenna (n, m) multiplies column k by gain · exp(j (phase − 2π f_k delay)).
 
     It holds for any scene with the same carrier, subcarriers, array and stripes.

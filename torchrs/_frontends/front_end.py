@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
@@ -57,7 +58,9 @@ def located(locator: Locator, measured: Measured, resolve: bool) -> Located:
         cycle = locator.cycle(evidence)
         solution = locator.fixed(evidence, cycle)
         if measured.polish is not None:
-            solution, diagnostics = measured.polish(evidence, cycle, solution)
+            with torch.no_grad():
+                polished, diagnostics = measured.polish(evidence, cycle, solution)
+            solution = _with_gradient(polished, solution)
     else:
         solution = locator.floating(evidence)
     return Located(
@@ -66,6 +69,16 @@ def located(locator: Locator, measured: Measured, resolve: bool) -> Located:
         diagnostics=diagnostics,
         solution=solution,
         estimate=locator.report(solution, diagnostics),
+    )
+
+
+def _with_gradient(polished: Solution, fixed: Solution) -> Solution:
+    """The polish moves a solution by far less than its error, so the `fixed` solution's gradient holds for it too."""
+    if not fixed.position.requires_grad:
+        return polished
+    names = ("position", "clock", "phases")
+    return replace(
+        polished, **{n: getattr(polished, n) + (getattr(fixed, n) - getattr(fixed, n).detach()) for n in names}
     )
 
 

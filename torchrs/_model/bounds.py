@@ -15,7 +15,7 @@ from torchrs._model.geometry import CLOCK, SCATTERERS, Rays
 from torchrs._model.responses import delay_response, phasor
 from torchrs._model.signal import SignalModel, shared_model
 from torchrs._model.simulation import SCATTERER_RADIUS
-from torchrs._model.tables import full_precision
+from torchrs._model.tables import full_precision, on_cpu
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 from torchrs._scene.layout import mounts
 
@@ -23,7 +23,7 @@ _CHUNK_ENTRIES = 2**20
 _ROUNDING = 1e-13  # information below this share of a parameter's own is rounding error
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Bounds(Batch):
     """Lower bounds on root-mean-square errors. A parameter that cannot be observed has infinity.
 
@@ -55,6 +55,7 @@ def bounds(
     walls: bool = True,
     known_wall_phases: bool = False,
     pilots: Values | None = None,
+    stripe_positions: Values | None = None,
 ) -> Bounds:
     """The Cramér-Rao bounds for UEs at `position`, on that tensor's device and in float64.
 
@@ -73,11 +74,14 @@ def bounds(
         walls: False leaves the wall reflections out.
         known_wall_phases: The phase that each reflection adds is known.
         pilots: Complex [K]. Constant by default.
+        stripe_positions: [N, 3] m, in place of the scene's. The bounds are differentiable in them. Each stripe keeps
+            its orientation, and the walls that reflect into it.
     """
-    scene, device = Scene.load(scene), arguments.device_of(position, scatterers)
-    model = shared_model(
-        scene if walls else scene.replace(walls=[], room=None, region=scene.region, reflections="free"), device
-    )
+    scene, device = Scene.load(scene), arguments.device_of(position, scatterers, stripe_positions)
+    scene = scene if walls else scene.replace(walls=[], room=None, region=scene.region, reflections="free")
+    model = shared_model(scene, device) if stripe_positions is None else on_cpu(SignalModel)(scene).to(device)
+    if stripe_positions is not None:
+        model.geometry.move_stripes(stripe_positions)
     points = arguments.finite("scatterers", arguments.scatterer_points(scatterers, device))
     inputs = arguments.same_batch(
         position=arguments.finite("position", arguments.per_item("position", position, (3,), device)),

@@ -4,19 +4,23 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchrs._base.columns import to_columns
 from torchrs._base.labels import moved, pick
+from torchrs._base.reprs import Brief
 
 
-@dataclasses.dataclass(kw_only=True)
-class Snapshots:
+@dataclasses.dataclass(kw_only=True, repr=False)
+class Snapshots(Brief):
     """The snapshot file's arrays, as tensors. Everything but `y` is optional.
 
-    It is indexed along B as a tensor is: `data[mask]`, `data[10:20]`. A whole number drops that axis.
+    It is indexed along B as a tensor is: `data[mask]`, `data[10:20]`. A whole number drops that axis. So it is a
+    dataset too, and a `DataLoader` gives its batches as Snapshots.
 
     Attributes:
         y: The received pilots or CSI, complex [B, N, M, K].
@@ -78,6 +82,18 @@ def arrays_of(data: Snapshots) -> dict[str, Any]:
 def as_batch(data: Snapshots) -> Snapshots:
     """With the axis B that a whole number as an index drops."""
     return data[None] if data.y.ndim == 3 and data._single else data
+
+
+def _collated(rows: list[Snapshots], **_: Any) -> Snapshots:
+    """What a DataLoader makes of single snapshots. Pilots that all of them share stay [K]."""
+    columns = {name: [arrays_of(row)[name] for row in rows] for name in arrays_of(rows[0])}
+    arrays: dict[str, Any] = {n: (torch.stack if isinstance(v[0], Tensor) else np.stack)(v) for n, v in columns.items()}
+    if "pilots" in arrays and (arrays["pilots"] == arrays["pilots"][0]).all():
+        arrays["pilots"] = arrays["pilots"][0]
+    return Snapshots(**arrays)
+
+
+default_collate_fn_map[Snapshots] = _collated
 
 
 def join_snapshots(parts: Sequence[Snapshots]) -> Snapshots:

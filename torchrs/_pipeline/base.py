@@ -1,6 +1,7 @@
 """What the pipelines for snapshots and for measurements share."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any, Protocol
 
 import torch
@@ -73,7 +74,8 @@ class Pipeline(Tables):
             part = slice(first, first + len(chunk)) if rows is None else chunk.cpu()
             sent = pilots if pilots is None or pilots.ndim == 1 else pilots[part]
             given, known = None if covariance is None else covariance[part], request._map(lambda v, at=chunk: v[at])
-            with torch.inference_mode(not (self.differentiable and torch.is_grad_enabled())), full_precision(device):
+            tracked = self.differentiable and torch.is_grad_enabled() and getattr(y, "requires_grad", True)
+            with nullcontext() if tracked else torch.inference_mode(), full_precision(device):
                 found, valid = self._located(y[part], sent, given, known, resolve)
             if found is not None:
                 yield found, chunk[valid]

@@ -69,6 +69,7 @@ class SnapshotPipeline(Pipeline):
         precision: str = "single",
         memory_bytes: int | None = None,
         compile: bool = False,
+        differentiable: bool = False,
     ) -> None:
         scene = Scene.load(scene)
         check_locatable(scene)
@@ -110,6 +111,12 @@ class SnapshotPipeline(Pipeline):
         self.reads_by_network, self.fuses = general is not None, general is not None and compile
         self._searching = self.front_end.floats if isinstance(self.front_end, NetworkFrontEnd) else 0
         self.stripe_phases *= not whole_region
+        self.differentiable = differentiable
+        if differentiable and (paper or whole_region or scene.reflections == "predicted"):
+            raise InputError(
+                "differentiable=True needs arrays or a wide band, the default refinement and 'reflections: free'. "
+                "The losses, such as `jml_loss`, are differentiable in any scene."
+            )
         if scene.reflections == "predicted":
             if paper or whole_region:
                 raise InputError(

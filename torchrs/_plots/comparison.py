@@ -6,29 +6,41 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from torchrs._plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, ecdf, picture
+from torchrs._plots.style import GREY, PALETTE, ecdf, picture
 from torchrs._scene import Scene
 
 
 class Outcome(Protocol):
-    """One initializer on one set of snapshots, as plain values. Errors and the bound are in metres."""
+    """One initializer on one set of snapshots, as plain values. Errors and the bounds' medians are in metres."""
 
     init: str
     sdnr_db: float | None
     initial_errors: Tensor
     errors: Tensor
-    bound: float
+
+    @property
+    def bound_median(self) -> float: ...
 
     def row(self) -> dict[str, Any]: ...
 
 
-_STYLES: dict[str, dict[str, Any]] = {
-    "general": {"color": PURPLE, "marker": "D"},
-    "learned": {"color": BLUE, "marker": "o"},
-    "grid": {"color": ORANGE, "marker": "s", "fillstyle": "none", "markersize": 7},
-    "rml": {"color": GREEN, "marker": "^", "fillstyle": "none"},
-}
-_DASHES = {"general": "-", "learned": "-", "grid": "--", "rml": "-."}
+_MARKERS, _DASHES = "osD^vP", ("-", (0, (5, 3)), (0, (2, 4)), (0, (6, 2, 1, 2)))
+
+
+def _styles(outcomes: Sequence[Outcome]) -> dict[str, dict[str, Any]]:
+    """Later curves are thinner and dashed, with smaller, hollow markers, so that one stays visible on another."""
+    names = list(dict.fromkeys(outcome.init for outcome in outcomes))
+    return {
+        name: {
+            "color": PALETTE[i % len(PALETTE)],
+            "linestyle": _DASHES[i % len(_DASHES)],
+            "linewidth": 3.4 - 2.2 * i / max(len(names) - 1, 1),
+            "marker": _MARKERS[i % len(_MARKERS)],
+            "markersize": 11 - 6 * i / max(len(names) - 1, 1),
+            "fillstyle": "none",
+        }
+        for i, name in enumerate(names)
+    }
 
 
 def draw_comparison(folder: Path, scene: Scene, outcomes: Sequence[Outcome]) -> list[Path]:
@@ -55,7 +67,7 @@ def _against_sdnr(path: Path, outcomes: Sequence[Outcome]) -> None:
             rows = [outcome.row() for outcome in outcomes if outcome.init == init]
             column = {name: [row[name] for row in rows] for name in rows[0]}
             sdnr = column["sdnr_db"]
-            style: dict[str, Any] = _STYLES[init] | {"linestyle": _DASHES[init]}
+            style = _styles(outcomes)[init]
             for panel, name in (
                 (before, "initial_median_m"),
                 (median, "median_m"),
@@ -72,8 +84,9 @@ def _against_sdnr(path: Path, outcomes: Sequence[Outcome]) -> None:
                 linewidth=0,
             )
         for panel in (before, median, rmse):
-            panel.plot(sdnr, column["noncoherent_bound_m"], ":", color=GREY, label="Noncoherent bound (median)")
-            panel.plot(sdnr, column["bound_m"], color="black", linewidth=1, label="Coherent bound (median)")
+            kind = "rmse_m" if panel is rmse else "median_m"
+            panel.plot(sdnr, column[f"noncoherent_bound_{kind}"], ":", color=GREY, label="At the noncoherent bound")
+            panel.plot(sdnr, column[f"bound_{kind}"], color="black", linewidth=1, label="At the coherent bound")
             panel.set(yscale="log", xlabel="SDNR (dB)")
         before.set(title="Before refinement", ylabel="Median position error (m)")
         median.set(title="After refinement", ylabel="Median position error (m)")
@@ -85,12 +98,14 @@ def _ecdfs(path: Path, scene: Scene, groups: Sequence[Sequence[Outcome]]) -> Non
     with picture(path, (max(8, 3.8 * len(groups)), 4.6), 1, len(groups), sharey=True) as panels:
         for panel, group in zip(panels, groups, strict=True):
             for outcome in group:
-                colour = _STYLES[outcome.init]["color"]
+                style = _styles(group)[outcome.init]
+                colour = style["color"]
                 ecdf(
                     panel,
                     outcome.errors,
                     color=colour,
-                    linestyle=_DASHES[outcome.init],
+                    linestyle=style["linestyle"],
+                    linewidth=style["linewidth"],
                     label=f"{outcome.init}, refined",
                 )
                 ecdf(
@@ -101,7 +116,7 @@ def _ecdfs(path: Path, scene: Scene, groups: Sequence[Sequence[Outcome]]) -> Non
                     label=f"{outcome.init}, before refinement",
                 )
             if group[0].sdnr_db is not None:
-                panel.axvline(group[0].bound, color="black", linewidth=1, label="Coherent bound (median)")
+                panel.axvline(group[0].bound_median, color="black", linewidth=1, label="Median at the coherent bound")
             panel.axvline(scene.wavelength / 4, color=GREY, linewidth=1, linestyle="--", label="λ/4")
             panel.set(xlabel="Position error (m)", title=_title(group[0]))
             panel.label_outer()
@@ -111,9 +126,9 @@ def _against_time(path: Path, groups: Sequence[Sequence[Outcome]]) -> None:
     with picture(path, (max(8, 3.8 * len(groups)), 4.4), 1, len(groups), sharey=True) as panels:
         for panel, group in zip(panels, groups, strict=True):
             for outcome in group:
-                row, colour = outcome.row(), _STYLES[outcome.init]["color"]
+                row, colour = outcome.row(), _styles(group)[outcome.init]["color"]
                 times = [1e3 * row["initializer_s_per_ue"], 1e3 * row["total_s_per_ue"]]
-                errors, marker = [row["initial_median_m"], row["median_m"]], _STYLES[outcome.init]["marker"]
+                errors, marker = [row["initial_median_m"], row["median_m"]], _styles(group)[outcome.init]["marker"]
                 panel.plot(times, errors, color=colour, linewidth=0.8)
                 panel.plot(times[1], errors[1], marker, color=colour, markersize=8, label=f"{outcome.init}, refined")
                 panel.plot(
@@ -126,7 +141,7 @@ def _against_time(path: Path, groups: Sequence[Sequence[Outcome]]) -> None:
                     label=f"{outcome.init}, before refinement",
                 )
             if group[0].sdnr_db is not None:
-                panel.axhline(group[0].bound, color="black", linewidth=1, label="Coherent bound (median)")
+                panel.axhline(group[0].bound_median, color="black", linewidth=1, label="Median at the coherent bound")
             panel.set(
                 xscale="log",
                 yscale="log",

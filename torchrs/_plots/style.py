@@ -20,6 +20,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
     "#56B4E9",
     "#555555",
 )
+PALETTE = (BLUE, ORANGE, GREEN, PURPLE, RED, SKY)
 COLOUR_MAP = "viridis"
 _SETTINGS: Any = {
     "font.size": 10,
@@ -51,6 +52,21 @@ def picture(
             figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=legend)
         with whole_file(path) as scratch:
             figure.savefig(scratch)
+
+
+def new_axes() -> Axes:
+    """In a figure of pyplot's, which a notebook shows."""
+    import matplotlib.pyplot
+
+    return matplotlib.pyplot.subplots(layout="constrained")[1]
+
+
+def with_legend(panel: Axes, outside: bool = False) -> Axes:
+    """With each label once."""
+    entries = {label: handle for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)}
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1)} if outside else {}
+    panel.legend(entries.values(), entries.keys(), frameon=False, fontsize=9, **place)
+    return panel
 
 
 def ecdf(panel: Axes, errors: Tensor, **style: Any) -> None:

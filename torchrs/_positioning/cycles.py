@@ -29,6 +29,7 @@ INCOHERENT = 1e-3  # the prior chance that the stripes' phases agree nowhere, wh
 _FREE = 1e6  # rad²: of φ beforehand
 _HYPOTHESES = {2: 32, 3: 64}  # for 2 and 3 free axes
 _REACH, _LATER_REACH = 4, 1  # cycles to each side: for the first phases, and once those have placed the UE
+_RARELY, _WIDER = 0.01, 9.0  # so often, a path that no fit has found triples the float solution's error
 _CHECKS = 2  # phases that are taken one by one beyond those that place the UE. The rest only weigh the hypotheses.
 _LOCKED = 0.05  # rad²: a prediction this sure is little moved by one more stripe, clear or not
 _OWN_ERROR = 0.9  # the prior chance of a τ above 0 where multipath is all of the error
@@ -137,10 +138,13 @@ def _search(problem: _Phases) -> tuple[Mixture, Tensor]:
     evidence, axes = problem.evidence, problem.evidence.axes
     placing = axes + evidence.carrier.shape[-1]
     order = (evidence.variance + 1 - evidence.line_of_sight).argsort()[:, : placing + _CHECKS]
+    # Two Gaussians stand for the float solution's law, whose rare errors are far larger than its covariance says.
+    prior = torch.stack([problem.padded(evidence.covariance * scale) for scale in (1, _WIDER)], 1)
+    share = torch.full_like(problem.others[:, :1], _RARELY)
     belief = Mixture(
-        mean=torch.zeros_like(problem.others[:, None]),
-        covariance=(problem.padded(evidence.covariance) + problem.others.diag_embed())[:, None],
-        log_weight=torch.zeros_like(problem.others[:, :1]),
+        mean=torch.zeros_like(prior[..., 0]),
+        covariance=prior + problem.others.diag_embed()[:, None],
+        log_weight=torch.cat([1 - share, share], 1).log(),
     )
     lost, slopes = torch.zeros_like(evidence.tails), problem.slopes.take_along_dim(order[..., None], 1).split(1, 1)
     for n, (one, slope) in enumerate(zip(evidence.one_by_one(order), slopes, strict=True)):

@@ -43,7 +43,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 3
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Estimate(Batch):
     """The estimate file's arrays, as tensors. Real values are float64, and NaN for invalid input.
 

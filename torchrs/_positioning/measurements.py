@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrs._base.columns import to_columns
 from torchrs._base.errors import InputError
 from torchrs._base.labels import as_array, as_column, moved, pick
+from torchrs._base.reprs import Brief
 from torchrs._model import arguments
 
 # Each array's axes after B. W counts the delay and the A cosines. Phases on a single carrier may leave F out.
@@ -33,8 +34,8 @@ _DESCRIBES = {"delay_std": "delay", "cosines_std": "cosines", "phase_std": "phas
 _AXES = {"N": "stripe", "A": "axis of the array", "F": "carrier", "W": "delay and cosines", "3": "x, y, z"}
 
 
-@dataclasses.dataclass(kw_only=True)
-class Measurements:
+@dataclasses.dataclass(kw_only=True, repr=False)
+class Measurements(Brief):
     """What N stripes measure of their lines of sight, in B rows. Every field is optional, and NaN is not measured.
 
     It is indexed along B as a tensor is: `measurements[mask]`, `measurements[10:20]`. A whole number drops that axis.

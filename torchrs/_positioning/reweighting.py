@@ -12,6 +12,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+_REFINEMENTS = 3  # of that linear system's solution, since J leaves out the wavefronts' curvature (Wilkinson, 1963)
+
 
 @dataclass
 class RobustProblem:
@@ -25,9 +27,8 @@ class RobustProblem:
 
     def minimum(self, x: Tensor, rounds: int, weight: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """From a start x, and its `weight` if that is known better: x, its covariance [X, X], and the last weights."""
-        differentiable = torch.is_grad_enabled()
         for left in reversed(range(rounds)):
-            if differentiable and not left:
+            if x.requires_grad and not left:  # the last round is a fixed point, and keeps that gradient
                 x = self._with_gradient(x.detach())
             misfit = self.misfit(x)
             used, weight = self.weight(misfit) if weight is None else weight, None
@@ -47,5 +48,8 @@ class RobustProblem:
         probe = misfit.detach().requires_grad_()
         (bend,) = torch.autograd.grad((self.weight(probe) * probe).sum(), probe, retain_graph=True)
         inverse = torch.linalg.inv_ex(self._curvature(bend).detach())[0]
-        step = (inverse @ self._gradient(x, self.weight(misfit) * misfit))[..., 0]
-        return x - (step - step.detach())
+        for _ in range(_REFINEMENTS):
+            misfit = self.misfit(x)
+            step = (inverse @ self._gradient(x, self.weight(misfit) * misfit))[..., 0]
+            x = x - (step - step.detach())
+        return x

@@ -14,6 +14,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from torchrs._base import limits, resources
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike, write_text
+from torchrs._base.reprs import brief
 from torchrs._base.settings import Settings, read_settings, validate
 from torchrs._scene.sections import Array, DenseMultipath, Region, Room, Stripe, Subcarriers, Tolerance, Wall
 
@@ -136,8 +137,20 @@ class Scene(Settings):
                 del values["tolerance"][key]
         return values
 
+    def __repr__(self) -> str:
+        stripes, antennas, subcarriers = self.shape
+        sizes = {"stripes": stripes, "antennas": antennas, "subcarriers": subcarriers, "walls": len(self.walls)}
+        corners = None if self.room is None else len(self.room.outline)
+        rest = {"room_corners": corners, "sync": self.sync, "ue_height_m": self.ue_height_m}
+        return brief("Scene", {"carrier_hz": self.carrier_hz, "bandwidth": self.bandwidth} | sizes | rest)
+
+    __str__ = __repr__
+
     def replace(self, **changes: Any) -> "Scene":
-        """A validated copy with top-level keys replaced, such as `replace(ue_height_m=None)`."""
+        """A validated copy with top-level keys replaced, such as `replace(ue_height_m=None)`.
+
+        A scene holds plain numbers, so it warns of a tensor that requires a gradient.
+        """
         return self.from_dict(self.to_dict() | changes)
 
     def save(self, path: PathLike) -> None:

@@ -2,19 +2,35 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchrs._base import limits
 from torchrs._base.batch import join
+from torchrs._base.errors import InputError
+from torchrs._base.paths import PathLike, make_folder
 from torchrs._estimator import Estimator
-from torchrs._model.bounds import bounds
-from torchrs._model.snapshots import Snapshots
-from torchrs._scene import Scene
+from torchrs._frontends.initializers.rml import RMLInitializer
+from torchrs._frontends.initializers.start import Initializer
+from torchrs._frontends.receiver.observation import screen
+from torchrs._model import arguments
+from torchrs._model.bounds import Bounds, bounds
+from torchrs._model.responses import Responses
+from torchrs._model.simulation import simulate
+from torchrs._model.snapshots import Snapshots, as_batch
+from torchrs._scene import Scene, SceneLike
+from torchrs._scene.differences import differences
+from torchrs._site.calibration.calibrate import check_units
 from torchrs._studies import metrics
+from torchrs._studies.tables import markdown, write_csv
 
+_DRAWS = 64  # errors for each UE, from which a bound's median is taken
 GROSS = 0.3  # m: an error beyond this is a wrong place, not a wrong carrier cycle
 
 
@@ -30,8 +46,11 @@ class Outcome:
     fallback: Tensor
     initializer_seconds: float
     total_seconds: float
-    bound: float
-    noncoherent_bound: float
+    bounds: dict[str, float]  # the columns that `_bounds` gives
+
+    @property
+    def bound_median(self) -> float:
+        return self.bounds["bound_median_m"]
 
     def row(self) -> dict[str, Any]:
         count = len(self.errors)
@@ -51,28 +70,136 @@ class Outcome:
             "fallback_share": float(self.fallback.double().mean()),
             "initializer_s_per_ue": self.initializer_seconds / count,
             "total_s_per_ue": self.total_seconds / count,
-            "bound_m": self.bound,
-            "noncoherent_bound_m": self.noncoherent_bound,
-        }
+        } | self.bounds
+
+
+class Comparison:
+    """What `compare` found.
+
+    Attributes:
+        rows: A dict for each initializer and SDNR, as in compare.csv. `init` holds the name that was given. Errors are
+            in metres. `bound_m` is the median of the UEs' Cramér-Rao bounds, and `bound_median_m` and `bound_rmse_m`
+            are the median error and the RMSE of an estimator that attains them.
+    """
+
+    def __init__(self, scene: Scene, outcomes: list[Outcome]) -> None:
+        self._scene, self._outcomes, self.rows = scene, outcomes, [outcome.row() for outcome in outcomes]
+
+    def save(self, folder: PathLike) -> list[Path]:
+        """Write compare.csv and the plots, and return the plots' paths."""
+        from torchrs._plots.comparison import draw_comparison
+
+        write_csv(make_folder(folder) / "compare.csv", self.rows)
+        return draw_comparison(Path(folder), self._scene, self._outcomes)
+
+    def __repr__(self) -> str:
+        names, levels = (list(dict.fromkeys(row[key] for row in self.rows)) for key in ("init", "sdnr_db"))
+        return f"Comparison(init={names}, sdnr_db={levels})"
+
+    def _repr_markdown_(self) -> str:
+        header = ["SDNR (dB)", "init", "median before (mm)", "median (mm)", "fix rate", "fallback", "ms a UE"]
+        columns = {"initial_median_m": 1e3, "median_m": 1e3, "fix_rate": 1, "fallback_share": 1, "total_s_per_ue": 1e3}
+        return markdown(
+            header,
+            [[row["sdnr_db"], row["init"], *(row[n] * unit for n, unit in columns.items())] for row in self.rows],
+        )
 
 
 def compare(
-    estimators: Mapping[str, Estimator],
-    data: Snapshots,
-    sdnr_db: float | None,
-    advance: Callable[[int], None],
+    scene: SceneLike,
+    inits: Mapping[str, str | Initializer | Estimator],
+    sdnr_db: float | Sequence[float] = (-10, -5, 0, 5, 10, 15, 20, 25, 30),
+    count: int = 512,
+    seed: int = 0,
+    *,
+    data: Snapshots | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> Comparison:
+    """Run several initializers on the same snapshots, with the same refinement after each.
+
+    Args:
+        scene: A Scene, a preset's name or a path.
+        inits: By name: an `init` such as "rml" or an Initializer, or a whole Estimator, which is run as it is.
+        sdnr_db: The levels to simulate.
+        count: Snapshots at each.
+        seed: Of the simulation.
+        data: Snapshots with true positions [B, 3] m, in place of simulated ones. Invalid ones are left out.
+        progress: Called with 1 after each initializer at each level.
+    """
+    scene = Scene.load(scene)
+    if not isinstance(inits, Mapping) or not inits:
+        raise InputError('inits must map names to initializers, such as {"own": own, "rml": "rml"}.')
+    estimators = {
+        name: init if isinstance(init, Estimator) else _estimator(scene, init) for name, init in inits.items()
+    }
+    for name, estimator in estimators.items():
+        if changed := differences(scene, estimator.scene):
+            raise InputError(f"'{name}' was made for another scene. It differs in {', '.join(changed)}.")
+    sets: Iterable[tuple[float | None, Snapshots]] = [] if data is None else [(None, _usable(scene, data))]
+    if data is None:
+        limits.check_count("count", count, 1, 10**6)
+        limits.check_count("seed", seed, 0, limits.SEED)
+        levels = sorted(set(arguments.decibels(sdnr_db, torch.device("cpu")).tolist()))
+        sets = ((level, simulate(scene, count, level, seed)) for level in levels)
+    advance = progress or (lambda _: None)
+    return Comparison(scene, [found for level, part in sets for found in _outcomes(estimators, part, level, advance)])
+
+
+def _estimator(scene: Scene, init: str | Initializer) -> Estimator:
+    if not isinstance(init, str | Initializer):
+        raise InputError(f"{type(init).__name__} is no init. Wrap a network as LearnedInitializer(scene, network=...).")
+    return Estimator(scene, init, refinement=None if init == "auto" else "default")
+
+
+def _usable(scene: Scene, data: Snapshots) -> Snapshots:
+    if not isinstance(data, Snapshots) or (data := as_batch(data).to("cpu")).position is None:
+        raise InputError("A comparison needs snapshots with their true 'position'.")
+    check_units(scene, data.position)
+    y, pilots = arguments.strip_pilots(scene, arguments.snapshots(scene, data.y.detach()), data.pilots)
+    y, _, _, valid = screen(y, Responses(scene).fitted, pilots[None] != 0, torch.complex64)
+    valid &= data.position.isfinite().all(-1)
+    if not valid.any():
+        raise InputError("There is no valid snapshot with a finite position.")
+    if not valid.all():
+        warnings.warn(f"{int((~valid).sum())} invalid snapshots are left out.", stacklevel=3)
+    return Snapshots(y=y[valid], pilots=pilots, position=data.position[valid])
+
+
+def _bounds(scene: Scene, data: Snapshots, sdnr_db: float | None) -> dict[str, float]:
+    """They need a known SDNR. A bound is on the root mean square, so its median error is drawn from its Gaussian."""
+    found: dict[str, float] = {}
+    axes = 3 if scene.ue_height_m is None else 2
+    for name, coherent in (("bound", True), ("noncoherent_bound", False)):
+        values = [math.nan] * 3
+        if sdnr_db is not None:
+            limit = bounds(scene, data.position, sdnr_db, scatterers=data.scatterers, coherent=coherent)
+            values = [
+                metrics.median(limit.position),
+                metrics.median(_errors_at(limit, axes)),
+                metrics.rmse(limit.position),
+            ]
+        found |= dict(zip([f"{name}_m", f"{name}_median_m", f"{name}_rmse_m"], values, strict=True))
+    return {name: found[name] for name in sorted(found, key=lambda name: not name.endswith("bound_m"))}
+
+
+def _errors_at(limit: Bounds, axes: int) -> Tensor:
+    """Errors [B × draws] of an estimator that attains the bounds."""
+    scale = limit.fisher.diagonal(dim1=1, dim2=2).clamp_min(1e-300).rsqrt()
+    inverse = torch.linalg.pinv(limit.fisher * scale[..., None] * scale[:, None], rtol=1e-14, hermitian=True)
+    variances = torch.linalg.eigvalsh((inverse * scale[..., None] * scale[:, None])[:, :axes, :axes]).abs()
+    draws = torch.randn(len(variances), _DRAWS, axes, dtype=scale.dtype, generator=torch.Generator().manual_seed(0))
+    shares = variances / variances.sum(-1, keepdim=True)
+    return (limit.position[:, None] * (draws.square() * shares[:, None]).sum(-1).sqrt()).flatten()
+
+
+def _outcomes(
+    estimators: Mapping[str, Estimator], data: Snapshots, sdnr_db: float | None, advance: Callable[[int], None]
 ) -> Iterator[Outcome]:
-    """`data` has valid snapshots and true positions. Bounds need a known SDNR."""
     truth, scene = data.position, next(iter(estimators.values())).scene
     assert truth is not None
-    limits = [
-        math.nan
-        if sdnr_db is None
-        else metrics.median(bounds(scene, truth, sdnr_db, scatterers=data.scatterers, coherent=coherent).position)
-        for coherent in (True, False)
-    ]
+    limit = _bounds(scene, data, sdnr_db)
     for name, estimator in estimators.items():
-        if name != "rml":  # a first call pays for set-up, which would swamp a fast initializer's time
+        if not isinstance(estimator.initializer, RMLInitializer):  # set-up would swamp a fast initializer's time
             estimator(data.y[:64], pilots=data.pilots)
         started = time.perf_counter()
         # Moving a result to the CPU waits for the device.
@@ -83,5 +210,5 @@ def compare(
         estimate = estimator(data.y, pilots=data.pilots, start=None if whole else start).to("cpu")
         seconds = initialised - started, time.perf_counter() - (initialised if whole else started)
         errors = [(position - truth).norm(dim=-1) for position in (start.position[:, 0], estimate.position)]
-        yield Outcome(scene, name, sdnr_db, errors[0], errors[1], estimate.fallback, *seconds, *limits)
+        yield Outcome(scene, name, sdnr_db, errors[0], errors[1], estimate.fallback, *seconds, limit)
         advance(1)

@@ -115,6 +115,6 @@ class Bank:
 
 
 def _ranked_anew(modes: Modes, independence: Tensor) -> Modes:
-    """Multipath ranks a coherent search's peaks alike over half a wavelength, so their odds count by `independence` [U]."""
+    """Multipath ranks a search's peaks alike over half a wavelength, so their odds count by `independence` [U]."""
     top = modes.probability.amax(1, keepdim=True)
     return replace(modes, probability=(top * (modes.probability / top) ** independence[:, None]).nan_to_num(0))

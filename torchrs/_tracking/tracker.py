@@ -105,6 +105,8 @@ class Tracker(Tables):
         self.scene, self._acceleration, self._causal = Scene.load(scene), float(acceleration), causal
         if (calibration := options.get("calibration")) is not None and not isinstance(calibration, Calibration):
             options["calibration"] = calibration = Calibration.load(calibration, self.scene)
+        if options.get("differentiable"):
+            raise InputError("A track has no gradient. Use an Estimator or `locate`.")
         self._options, self._pipelines = options, torch.nn.ModuleDict()
         self._model = SignalModel(self.scene)
         self._beam, self._radius = beam_size(self._model), self.scene.wavelength / 4
@@ -112,6 +114,9 @@ class Tracker(Tables):
             self._for_snapshots()
         self._table: TrackTable[_Live] | None = None
         self._live, self._banks = OneSize(), {}
+
+    def __repr__(self) -> str:
+        return f"Tracker({self.scene!r},\n    acceleration={self._acceleration:g}, causal={self._causal})"
 
     def forward(
         self,
@@ -200,7 +205,9 @@ class Tracker(Tables):
     def _for_snapshots(self) -> SnapshotPipeline:
         self._kind, init = "snapshots", self._options.get("init")
         if self._kind not in self._pipelines:
-            refinement = {"refinement": "default"} if init == "rml" or isinstance(init, RMLInitializer) else {}
+            refinement: dict[str, Any] = (
+                {"refinement": "default"} if init == "rml" or isinstance(init, RMLInitializer) else {}
+            )
             self._pipelines[self._kind] = SnapshotPipeline(self.scene, **refinement | self._options)
         return cast(SnapshotPipeline, self._pipeline)
 

@@ -71,7 +71,8 @@ def with_phases(
 ) -> Children:
     """One stripe after another, the surest first. `evidence.variance` is the noise, and the offset φ is new.
 
-    `lasting` [U, N] is the chance that a surprise in a phase stays. Each likelihood is raised to the power `independence` [U].
+    `lasting` [U, N] is the chance that a surprise in a phase stays. Each likelihood is raised to the
+    power `independence` [U].
     """
     belief, trusting, pruned = children.belief, children.trusting, children.pruned
     belief.covariance[..., state.phases, state.phases] += state.free * state.same_carrier

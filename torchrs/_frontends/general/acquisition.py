@@ -1,11 +1,11 @@
-"""Acquisition: from each first guess, the network corrects every stripe's delay and angles, and those are triangulated."""
+"""Acquisition: from each first guess, the network corrects each stripe's delay and angles, for a triangulation."""
 
 import torch
 from torch import Tensor
 
 from torchrs._base.batch import take
 from torchrs._frontends.general.network import ACQUISITION_TAILS, EARLIER, OFFSETS, GeneralNetwork, Links
-from torchrs._frontends.initializers.aiming import with_own_delays
+from torchrs._frontends.initializers.aiming import clocks_of, with_own_delays
 from torchrs._frontends.initializers.start import Start
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
@@ -98,14 +98,14 @@ class Acquisition(Tables):
 
     def forward(self, band: Band, observation: Observation, start: Start) -> tuple[FloatSolution, Tensor]:
         """Each of the S guesses refined, [B × S], and its log-likelihood [B, S]."""
-        count, guesses = start.clock_offset.shape
+        count, guesses = start.position.shape[:2]
         if self.own_delays:
             each = take(observation, torch.arange(count * guesses, device=observation.y.device) // guesses)
         predicted = self.predicted(
             band,
             each if self.own_delays else observation,
             start.position.flatten(0, 1),
-            SPEED_OF_LIGHT * start.clock_offset.flatten(),
+            clocks_of(band, observation, start).flatten(),
         )
         y, pilots = band.for_search(observation)
         y = y.to(torch.complex64) * pilots.conj().to(torch.complex64)
@@ -127,7 +127,7 @@ class Acquisition(Tables):
         return found, score.view(count, guesses)
 
     def _taps(self, y: Tensor, predicted: Prediction) -> Tensor:
-        """Channels [B, N, M, K], steered to the predictions [B × S] and at `taps` from their delays: [B × S, N, M, 10]."""
+        """Channels [B, N, M, K], steered to the predictions [B × S], at `taps` from their delays: [B × S, N, M, 10]."""
         responses, spherical = self.model.responses, self.model.geometry.spherical
         turn = delay_response(-predicted.value[..., :1].float(), responses.centred.float(), y.dtype)
         curvature = (

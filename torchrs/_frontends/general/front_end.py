@@ -64,18 +64,20 @@ class NetworkFrontEnd(FrontEnd):
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
         size = len(observation)
         usual = self.followed.takes(size) if request.near is not None else size > 1 and self.searched.takes(size, True)
-        one_graph = band.compiled and usual and self.locator.multipath is None
+        one_graph = band.compiled and usual and not observation.y.requires_grad and self.locator.multipath is None
         found = fused(FrontEnd.forward, one_graph, False)(self, band, observation, request, resolve)
         if self.mapper.most and request.near is None:
-            scatterers = self.mapper.around(band, observation, found.estimate.position)
+            with torch.no_grad():
+                scatterers = self.mapper.around(band, observation, found.estimate.position)
             found.diagnostics.scatterers = found.estimate.scatterers = scatterers
         return found
 
     def measure(self, band: Band, observation: Observation, request: Request) -> Measured:
-        predicted, rival = self._acquire(band, observation, request)
+        with torch.no_grad():
+            predicted, rival = self._acquire(band, observation, request)
         # An estimated height is at first too rough to lay the echoes out by.
         for _ in range(1 + (band.model.dimensions == 3)):
-            seen, diagnostics = self._refine(band, observation, predicted)
+            seen, diagnostics = self.refine(band, observation, predicted)
             found = self.locator.float_solution(seen, predicted, request.near)
             predicted = found.predicted
         if request.near is None:
@@ -96,7 +98,7 @@ class NetworkFrontEnd(FrontEnd):
             score = score + start.weight.clamp_min(1e-6).log()
         return likeliest(found, _CAUTION * score, self.apart)
 
-    def _refine(self, band: Band, observation: Observation, predicted: Prediction) -> tuple[Observables, Diagnostics]:
+    def refine(self, band: Band, observation: Observation, predicted: Prediction) -> tuple[Observables, Diagnostics]:
         """Fit each stripe near the prediction, and let the network correct and weigh that fit."""
         frame, network = band.frame(observation, predicted.value[..., 0]), self.acquisition.network
         paths = self._paths(band, frame, predicted)
@@ -106,7 +108,8 @@ class NetworkFrontEnd(FrontEnd):
         level = (frame.inside + frame.stripe_outside) / frame.samples.clamp_min(1)
         residual = fit_direct_path(data, paths.steering, spectra, paths.shares, level).residual.to(band.dtype)
         dense = band.dense_multipath(frame, residual, paths.shares.shape[-1])
-        misfit = self.misfit(band, observation, frame, residual, paths.steering[:, :, 0], dense)
+        with torch.no_grad():
+            misfit = self.misfit(band, observation, frame, residual, paths.steering[:, :, 0], dense)
         if band.estimates_dense(observation) and network.architecture.fits == "whitened":
             data, spectra, taps = (dense.whiten(rows.expand(*level.shape, -1, -1)) for rows in (data, spectra, taps))
         else:

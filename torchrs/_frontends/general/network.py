@@ -1,7 +1,7 @@
 """The network. It sees patches of angle and delay in resolution cells, so it does not depend on the band or the array.
 
-In acquisition it looks around a coarse guess. In refinement it says how clutter has bent a fitted line of sight, and how
-far to trust it. A planar array is looked at along each of its A axes in turn.
+In acquisition it looks around a coarse guess. In refinement it says how clutter has bent a fitted line of sight, and
+how far to trust it. A planar array is looked at along each of its A axes in turn.
 """
 
 import itertools
@@ -96,7 +96,7 @@ class GeneralNetwork(nn.Module):
     def refine(
         self, path: DirectPath, steering: Tensor, taps: Tensor, dense: DenseMultipath, total: Tensor, links: Links
     ) -> Refinement:
-        """`steering` [B, N, M] is the line of sight's steering vector, and `taps` [..., 7, Q] its unit spectra at `OFFSETS`.
+        """`steering` [B, N, M] steers to the line of sight, and `taps` [..., 7, Q] are its unit spectra at `OFFSETS`.
 
         `path` and `taps` are whitened as far as `dense.passed` says.
         The fit's own step is no input. So the refinement cannot lean on the guess, which came from the same snapshot.

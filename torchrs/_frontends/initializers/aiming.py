@@ -5,10 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from torchrs._frontends.initializers.start import Start
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.geometry import CLOCK, POSITION
 from torchrs._model.responses import delay_response, phasor, power, wrap
+from torchrs._scene import SPEED_OF_LIGHT
 
 _OVERSAMPLING = 8
 
@@ -34,6 +36,14 @@ def clock_towards(band: Band, observation: Observation, position: Tensor) -> Ten
     before, top, after = (profile.gather(1, (peak + step) % size)[:, 0].double() for step in (-1, 0, 1))
     between = ((before - after) / (2 * (before + after - 2 * top))).nan_to_num(0, 0, 0)  # the vertex of a parabola
     return (peak[:, 0] + between) * (band.period / size)
+
+
+def clocks_of(band: Band, observation: Observation, start: Start) -> Tensor:
+    """The guesses' clock offsets [B, S] m: their own, or else those that the snapshots show at their positions."""
+    if start.clock_offset is not None:
+        return start.clock_offset.double() * SPEED_OF_LIGHT
+    places = start.position.double().nan_to_num(0, 0, 0).clamp(*band.unknowns.ue_box)  # a user's guess may be anything
+    return torch.stack([clock_towards(band, observation, place) for place in places.unbind(1)], 1)
 
 
 def with_own_delays(band: Band, observation: Observation, x: Tensor) -> Tensor:

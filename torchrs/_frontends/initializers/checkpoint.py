@@ -4,11 +4,12 @@ import hashlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import safetensors
 import safetensors.torch
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from torchrs._base import resources
 from torchrs._base.errors import InputError, one_line
@@ -21,22 +22,30 @@ from torchrs._scene import Scene
 from torchrs._scene.differences import differences
 
 # Version 1 holds a scene's network. Versions 2 and 3 hold a general one, which since 3 may expect whitened fits.
+# Version 3 may also hold a user's own.
 _FORMAT, _VERSIONS = "torchrs-checkpoint", ("1", "2", "3")
 _LAYERS_OF_VERSION_2 = {"scout": "acquisition", "reader": "features", "judge": "refinement"}
+_OWN = "own"  # the key, in place of an architecture, that names a user's class
 GENERAL = "general.safetensors"
 _TRAIN = "Train one with `torchrs train SCENE -o FILE`, then pass --checkpoint FILE."
 
 
 def save_checkpoint(
-    path: PathLike, network: Network | GeneralNetwork, command: str, seed: int, training: Mapping[str, Any]
+    path: PathLike, network: nn.Module, command: str, seed: int, training: Mapping[str, Any], scene: Scene | None = None
 ) -> None:
-    scene = network.model.scene.to_dict() if isinstance(network, Network) else None
-    weights = {name: value.detach().cpu().contiguous() for name, value in network.state_dict().items()}
+    """`scene` is the one that the network is for, if it is not the general one."""
+    ours = isinstance(network, Network | GeneralNetwork)
+    weights = {
+        name: _as_real(value.detach().cpu()).clone(memory_format=torch.contiguous_format)
+        for name, value in network.state_dict().items()
+    }
     metadata = {
         "format": _FORMAT,
-        "format_version": _VERSIONS[0 if scene else -1],
-        "scene": json.dumps(scene),
-        "architecture": network.architecture.model_dump_json(),
+        "format_version": _VERSIONS[0 if isinstance(network, Network) else -1],
+        "scene": json.dumps(scene and scene.to_dict()),
+        "architecture": cast(Any, network).architecture.model_dump_json()
+        if ours
+        else json.dumps({_OWN: type(network).__name__}),
         "command": command,
         "seed": str(seed),
         "training": json.dumps(training),
@@ -45,25 +54,42 @@ def save_checkpoint(
         scratch.write_bytes(safetensors.torch.save(weights, metadata | {"sha256": _digest(weights, metadata)}))
 
 
-def load_checkpoint(path: PathLike, model: SignalModel | None) -> tuple[Network | GeneralNetwork, dict[str, str]]:
-    """The network in a file, if it was trained for the model's scene or for any; and its metadata."""
+def _as_real(values: Tensor) -> Tensor:
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+
+
+def load_checkpoint(
+    path: PathLike, model: SignalModel | None, own: nn.Module | None = None
+) -> tuple[nn.Module, dict[str, str]]:
+    """The network in a file, if it was trained for the model's scene or for any; and its metadata.
+
+    A user's `own` network gets the file's weights, and is the one that is returned.
+    """
     path = check_input(path)
     weights, metadata = _read(path)
-    network: Network | GeneralNetwork
     scene, architecture = json.loads(metadata["scene"]), json.loads(metadata["architecture"])
+    if _OWN in architecture and own is None:
+        raise InputError(f"{path} holds the weights of your own {architecture[_OWN]}. In Python, pass one as network=.")
+    if _OWN not in architecture and own is not None:
+        raise InputError(f"{path} holds one of torchrs's networks, and not a {type(own).__name__}. Leave network= out.")
     if scene is None:
-        network = GeneralNetwork(validate(GeneralArchitecture, architecture, str(path)))
+        network: nn.Module = GeneralNetwork(validate(GeneralArchitecture, architecture, str(path)))
     elif model is None:
         raise InputError(f"{path} was trained for one scene. Give that scene too.")
     elif changed := differences(model.scene, validate(Scene, scene, f"{path}, its scene")):
         raise InputError(f"{path} was trained for another scene: it differs in {', '.join(changed)}. {_TRAIN}")
     else:
-        network = Network(model, validate(Architecture, architecture, str(path)))
-    try:
-        network.load_state_dict(weights)
-    except RuntimeError:
-        raise InputError(f"{path} is damaged: its weights do not match its architecture. {_TRAIN}") from None
-    return network.eval().requires_grad_(False), metadata
+        network = Network(model, validate(Architecture, architecture, str(path))) if own is None else own
+    present = network.state_dict()
+    if {name: _as_real(value).shape for name, value in present.items()} != {n: v.shape for n, v in weights.items()}:
+        mismatch = (
+            "is damaged: its weights do not match its architecture"
+            if own is None
+            else f"does not fit this {type(own).__name__}: their weights differ in name or shape"
+        )
+        raise InputError(f"{path} {mismatch}. {_TRAIN}")
+    network.load_state_dict({n: torch.view_as_complex(v) if present[n].is_complex() else v for n, v in weights.items()})
+    return network.eval().requires_grad_(False) if own is None else network, metadata
 
 
 def shipped(scene: Scene | None) -> Path:

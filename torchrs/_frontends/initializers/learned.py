@@ -1,11 +1,13 @@
 """A trained network as an initializer."""
 
 import warnings
+from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchrs._base.batch import join
+from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._base.slicing import slices
 from torchrs._frontends.general.acquisition import Acquisition
@@ -14,33 +16,44 @@ from torchrs._frontends.general.scope import outside_scope
 from torchrs._frontends.initializers.checkpoint import load_checkpoint, shipped
 from torchrs._frontends.initializers.grid import GridInitializer
 from torchrs._frontends.initializers.network import Hypotheses, Network
+from torchrs._frontends.initializers.own import at_unit_peak, guesses_of
 from torchrs._frontends.initializers.start import Initializer, Start
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.receiver.receiver import Receiver
+from torchrs._model.signal import SignalModel
 from torchrs._model.tables import on_default_device
 from torchrs._scene import SPEED_OF_LIGHT, SceneLike
 
 
 class LearnedInitializer(Initializer):
-    """Guesses with a trained network. Its Start has spreads, and probabilities as weights.
+    """Guesses with a trained network. Where a guess fits poorly, an Estimator falls back to the grid.
 
-    The guesses do not depend on the scale of `y` or on the phase offset, and follow the clock offset. For a scene
-    that the general network was not trained for, it warns and gives the grid's guesses.
+    Our networks' guesses have spreads, and probabilities as weights. They do not depend on the scale of `y` or on
+    the phase offset, and follow the clock offset. For a scene that the general network was not trained for, it
+    warns and gives the grid's guesses.
 
     Args:
         scene: A Scene, a preset's name or a path.
         checkpoint: A safetensors file. By default a preset's own weights for a scene equal to it, and else the
             general network, which works in any room.
+        network: Your own module, from complex64 [B, N, M, K] with a peak of 1 to positions [B, 3] m or a Start. It
+            gets the checkpoint's weights, or keeps its own where there is none. The pilots' phases are taken out first.
 
     Attributes:
         metadata: The checkpoint's text entries, among them `command`, `seed` and `scene`.
     """
 
     @on_default_device
-    def __init__(self, scene: SceneLike, checkpoint: PathLike | None = None) -> None:
+    def __init__(
+        self, scene: SceneLike, checkpoint: PathLike | None = None, *, network: nn.Module | None = None
+    ) -> None:
         super().__init__(scene)
-        network, self.metadata = load_checkpoint(checkpoint or shipped(self.scene), self._model)
-        self._network = network if isinstance(network, Network) else None
+        self.metadata: dict[str, str] = {}
+        if network is not None and not isinstance(network, nn.Module):
+            raise InputError(f"network must be an instance of torch.nn.Module, not {network!r}.")
+        if network is None or checkpoint is not None:
+            network, self.metadata = load_checkpoint(checkpoint or shipped(self.scene), self._model, network)
+        self._network = None if isinstance(network, GeneralNetwork) else network
         self._grid, self._acquisition = GridInitializer(self.scene), None
         if isinstance(network, GeneralNetwork):
             if reason := outside_scope(self.scene):
@@ -61,21 +74,24 @@ class LearnedInitializer(Initializer):
             )
         if self._network is None:
             return self._grid.search(y, pilots)
+        if not isinstance(self._network, Network):
+            start = guesses_of(self._network.eval(), at_unit_peak((y * pilots.sgn().conj()).to(torch.complex64)))
+            return replace(start, position=start.position.clamp(*self._model.ue_region))  # and so at a known height
         cells = y.shape[1] * max(y.shape[2] * y.shape[3], 2 * self._network.features.size)
-        return join([self._guess(self._network(y[rows], pilots)) for rows in slices(len(y), cells, y.device)])
+        return join([as_start(self._model, self._network(y[rows], pilots)) for rows in slices(len(y), cells, y.device)])
 
-    def _guess(self, found: Hypotheses) -> Start:
-        model = self._model
-        log_probability, order = found.log_probability.sort(descending=True)
-        position = found.position.take_along_dim(order[..., None], 1).clamp(*model.ue_region)
-        spread = found.spread.take_along_dim(order[..., None], 1)
-        clock = found.pseudo_range.gather(1, order) - model.geometry.ranges(position).mean(-1)
-        position_std = spread.new_zeros(position.shape)
-        position_std[..., : model.dimensions] = spread[..., :-1]
-        return Start(
-            position=position,
-            clock_offset=clock / SPEED_OF_LIGHT,
-            weight=log_probability.exp(),
-            position_std=position_std,
-            clock_std=spread[..., -1] / SPEED_OF_LIGHT,
-        )
+
+def as_start(model: SignalModel, found: Hypotheses) -> Start:
+    log_probability, order = found.log_probability.sort(descending=True)
+    position = found.position.take_along_dim(order[..., None], 1).clamp(*model.ue_region)
+    spread = found.spread.take_along_dim(order[..., None], 1)
+    clock = found.pseudo_range.gather(1, order) - model.geometry.ranges(position).mean(-1)
+    position_std = spread.new_zeros(position.shape)
+    position_std[..., : model.dimensions] = spread[..., :-1]
+    return Start(
+        position=position,
+        clock_offset=clock / SPEED_OF_LIGHT,
+        weight=log_probability.exp(),
+        position_std=position_std,
+        clock_std=spread[..., -1] / SPEED_OF_LIGHT,
+    )

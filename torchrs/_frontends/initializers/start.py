@@ -15,20 +15,20 @@ from torchrs._model.tables import Tables, full_precision, on_default_device
 from torchrs._scene import Scene, SceneLike
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Start(Batch):
     """S first guesses for each snapshot, the likeliest first.
 
     Attributes:
         position: [B, S, 3] m.
-        clock_offset: [B, S] s.
+        clock_offset: [B, S] s. By default each guess gets the one that the snapshot shows there.
         weight: [B, S], each guess's merit. One under 0.02 of the first's is not refined.
         position_std: [B, S, 3] m, if the initializer knows its own error.
         clock_std: [B, S] s, likewise.
     """
 
     position: Tensor
-    clock_offset: Tensor
+    clock_offset: Tensor | None = None
     weight: Tensor | None = None
     position_std: Tensor | None = None
     clock_std: Tensor | None = None
@@ -36,7 +36,7 @@ class Start(Batch):
 
 def check_start(start: Start, count: int) -> None:
     shapes = {name: list(value.shape) for name, value in vars(start).items() if value is not None}
-    guesses = [count, max(1, shapes["clock_offset"][-1]) if shapes["clock_offset"] else 1]
+    guesses = [count, max(1, shapes["position"][1]) if len(shapes["position"]) == 3 else 1]
     for name, shape in shapes.items():
         wanted = [*guesses, 3] if name.startswith("position") else guesses
         if shape != wanted:
@@ -55,6 +55,9 @@ class Initializer(Tables):
         super().__init__()
         self.scene = Scene.load(scene)
         self._model = SignalModel(self.scene)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.scene!r})"
 
     def search(self, y: Tensor, pilots: Tensor) -> Start:
         """Guess from finite complex snapshots [B, N, M, K] with a peak of 1 and unit-norm pilots [K]."""

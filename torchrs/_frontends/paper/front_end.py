@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchrs._frontends.initializers.aiming import clocks_of
 from torchrs._frontends.initializers.start import Initializer, Start
 from torchrs._frontends.paper import stages
 from torchrs._frontends.receiver.band import Band
@@ -14,7 +15,6 @@ from torchrs._frontends.solver.mapping import ScattererSearch
 from torchrs._frontends.solver.scatterers import Mapper
 from torchrs._positioning.cycles import Cycle
 from torchrs._positioning.locator import Locator
-from torchrs._scene import SPEED_OF_LIGHT
 
 
 class PaperFrontEnd(SolverFrontEnd):
@@ -36,6 +36,6 @@ class PaperFrontEnd(SolverFrontEnd):
     def refined(self, band: Band, group: Group, cycle: Cycle, bias: Tensor) -> Minimum:
         """From the initializer's guesses, whatever the cycle search has chosen."""
         assert group.start is not None
-        starts = band.unknowns.vector(group.start.position.double(), group.start.clock_offset.double() * SPEED_OF_LIGHT)
+        starts = band.unknowns.vector(group.start.position.double(), clocks_of(band, group.observation, group.start))
         count = band.unknowns.scatterers(group.weighed.minimum.x).shape[1]
         return stages.run(band, self.fine_search, group.observation, starts, count, self.nonnegative)

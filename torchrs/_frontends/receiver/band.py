@@ -166,7 +166,7 @@ class Band:
             data=data,
             reference=reference,
             inside=energy(data, 2).double(),
-            stripe_outside=energy(white.sub_(data @ basis.mT), 2).double(),
+            stripe_outside=energy(white - data @ basis.mT, 2).double(),
             mixing=mixing,
             pilots=observation.pilots if self.estimates_dense(observation) else None,
             weight=observation.weight,
@@ -180,14 +180,17 @@ class Band:
         return TailBases.of(self.model.responses.centred * self.resolution, sent, self._reach)
 
     def dense_multipath(self, frame: Frame, residual: Tensor, paths: int) -> DenseMultipath:
-        """From the `residual` [B, N, M, Q] that a fit of so many `paths` leaves in a frame."""
+        """From the `residual` [B, N, M, Q] that a fit of so many `paths` leaves in a frame.
+
+        Priors hold the paths' gains, so the fit never takes more than about half of the samples.
+        """
         tails = self._tails if frame.mixing is None else TailBases.flat(residual)
         if frame.pilots is not None:
             tails = self._tails_in(
                 self._orthonormalise(frame.pilots[..., None] * self._interpolation, None)[0], frame.pilots
             )
         direct = self.direct_spectrum(frame).expand(*residual.shape[:2], -1, -1)
-        antennas, samples = (frame.weight > 0).sum(-1), (frame.samples - paths).clamp_min(0)
+        antennas, samples = (frame.weight > 0).sum(-1), torch.maximum(frame.samples - paths, frame.samples // 2)
         return fit_dense_multipath(tails, residual, direct, frame.stripe_outside, antennas, samples)
 
     def estimates_dense(self, observation: Observation) -> bool:

@@ -93,7 +93,8 @@ def fit_dense_multipath(
 ) -> DenseMultipath:
     """From a fit's `residual` [B, N, M, Q], and the energy [B, N] `outside` its coordinates, which is noise alone.
 
-    `direct` [B, N, 1, Q] is the line of sight's spectrum. `antennas` [B, N] counts the live ones, and `samples` [B, N] those of their samples that the fit has left free.
+    `direct` [B, N, 1, Q] is the line of sight's spectrum. `antennas` [B, N] counts the live ones, and `samples` [B, N]
+    those of their samples that the fit has left free.
     """
     rows, count = residual.flatten(1, 2), torch.arange(len(residual), device=residual.device)
     z = torch.stack(

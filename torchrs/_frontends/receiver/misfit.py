@@ -26,7 +26,7 @@ _SURE = 4.0  # standard deviations by which the residual must stand above the no
 _ESCAPED = 0.7  # of a scene's own dense multipath: at low SDNR a whitening that is placed by poor delays misses so much
 _CHANCE_BEAM = 0.01  # how often antennas with random phases may pass for calibrated ones
 # The plainer the lines of sight are, the likelier a plane wave that is left is an echo. It counts in full where their
-# evidence is this many times chance: in traced rooms of eight stripes, right scenes reach about that and wrong ones half.
+# evidence is this many times chance: in traced rooms of eight stripes, right scenes reach that, and wrong ones half.
 _PLAIN_BEAMS = 3.5
 _DIRECTIONS = 2048  # points of the region, at most, whose directions are searched for a plane wave
 

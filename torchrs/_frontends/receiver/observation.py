@@ -31,15 +31,15 @@ def screen(y: Tensor, fitted: Tensor, sent: Tensor, dtype: torch.dtype) -> tuple
     An antenna or a column is missing if it holds only zeros and NaN, or is not `fitted` [N, M] or `sent`
     [B or 1, K]. Any other NaN, any infinity, or nothing left makes a snapshot invalid. It becomes zeros.
     """
-    parts = torch.view_as_real(y.detach().resolve_conj())
-    size = torch.maximum(*parts.abs().unbind(-1))
+    parts = torch.view_as_real(y.resolve_conj())
+    size = torch.maximum(*parts.detach().abs().unbind(-1))
     heard = size.nan_to_num(0, torch.inf).masked_fill_(~(fitted[..., None] & sent[:, None, None]), 0)
     loudest = heard.amax(-1)
     antennas, columns, peak = loudest > 0, heard.flatten(1, 2).amax(1) > 0, loudest.amax((1, 2))
     live = antennas[..., None] & columns[:, None, None]
     valid = (peak > 0) & size.masked_fill_(~live, 0).amax((1, 2, 3)).isfinite()
-    scaled = (parts / peak.view(-1, 1, 1, 1, 1)).to(dtype.to_real()).contiguous()
-    y = torch.view_as_complex(scaled).masked_fill_(~(live & valid.view(-1, 1, 1, 1)), 0)
+    scaled = (parts / torch.where(valid, peak, 1).view(-1, 1, 1, 1, 1)).to(dtype.to_real()).contiguous()
+    y = torch.view_as_complex(scaled).masked_fill(~(live & valid.view(-1, 1, 1, 1)), 0)
     return y, antennas, columns, valid
 
 
@@ -78,7 +78,7 @@ def observe(
 
 def channels(model: SignalModel, y: Tensor, pilots: Tensor | None) -> tuple[Tensor, Tensor]:
     """H = y / s on the CPU, with zeros for what is missing or invalid; and which snapshots are valid."""
-    observation, valid = observe(model, y, pilots, torch.complex64)
+    observation, valid = observe(model, y.detach(), pilots, torch.complex64)
     assert observation.pilots is not None
     inverse = torch.where(observation.pilots != 0, 1 / observation.pilots, 0).to(torch.complex64)
     return (observation.y * inverse[:, None, None]).cpu(), valid.cpu()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, choose, put, rows_where, take
 from torchrs._base.hypotheses import Hypotheses
-from torchrs._frontends.initializers.aiming import clock_towards, with_own_delays
+from torchrs._frontends.initializers.aiming import clock_towards, clocks_of, with_own_delays
 from torchrs._frontends.initializers.start import Start
 from torchrs._frontends.receiver.band import Band, Frame, frame_at
 from torchrs._frontends.receiver.dense import DenseMultipath
@@ -58,6 +58,7 @@ def _residual(solution: Minimum, noise: Tensor) -> Tensor:
 
 
 def float_solution(band: Band, observation: Observation, start: Start) -> Floating:
+    start = replace(start, clock_offset=clocks_of(band, observation, start) / SPEED_OF_LIGHT)
     prior, (hypotheses, x) = _start_prior(band, start), _worthy_guesses(band, _with_mirror_images(band, start))
     if extents.has_own_delays(band.model.scene):
         x = with_own_delays(band, take(observation, hypotheses.owners), x)
@@ -93,7 +94,7 @@ def _start_prior(band: Band, start: Start) -> Tensor:
     """
     prior = start.position.new_zeros(len(start), 2, 3, dtype=torch.float64)
     if start.position_std is not None:
-        weight = torch.ones_like(start.clock_offset) if start.weight is None else start.weight
+        weight = torch.ones_like(start.position[..., 0]) if start.weight is None else start.weight
         weight = (weight / weight.sum(1, keepdim=True))[..., None]
         centre = (weight * start.position).sum(1, keepdim=True)
         variance = (weight * (start.position_std.square() + (start.position - centre).square())).sum(1)
@@ -109,13 +110,14 @@ def _with_mirror_images(band: Band, start: Start) -> Start:
         return start
     for wall in walls:
         position = position - 2 * (position @ wall[:3] + wall[3]).clamp_max(0)[..., None] * wall[:3]
-    weight = torch.ones_like(start.clock_offset) if start.weight is None else start.weight
+    weight = torch.ones_like(start.position[..., 0]) if start.weight is None else start.weight
     images = replace(start, position=position, weight=weight * (position != start.position).any(-1))
     return replace(start, weight=weight)._map(lambda own, more: torch.cat([own, more], 1), images)
 
 
 def _worthy_guesses(band: Band, start: Start) -> tuple[Hypotheses, Tensor]:
     """The guesses whose weight is not negligible, as parameter vectors."""
+    assert start.clock_offset is not None
     box = band.unknowns.ue_box
     position = torch.where(start.position.isfinite(), start.position, box.mean(0)).clamp(*box)
     x = band.unknowns.vector(position, start.clock_offset.double().nan_to_num(0, 0, 0) * SPEED_OF_LIGHT).flatten(0, 1)

@@ -18,7 +18,7 @@ from torchrs._frontends.solver.floating import Floating, float_solution, float_s
 from torchrs._frontends.solver.levenberg import Minimum
 from torchrs._frontends.solver.polish import polished, solution_at
 from torchrs._frontends.solver.scatterers import Mapper
-from torchrs._frontends.solver.weighing import Weighed, weigh
+from torchrs._frontends.solver.weighing import Weighed, weigh, with_gradient
 from torchrs._frontends.solver.whitening import unwhitened_fit
 from torchrs._model.responses import wrap
 from torchrs._positioning.cycles import Cycle
@@ -37,7 +37,6 @@ class Group:
     observation: Observation
     start: Start | None
     weighed: Weighed
-    evidence: Evidence
     diagnostics: Diagnostics
 
 
@@ -53,6 +52,24 @@ class SolverFrontEnd(FrontEnd):
         self.detector = Detector(locator.model.scene)
 
     def measure(self, band: Band, observation: Observation, request: Request) -> Measured:
+        with torch.no_grad():
+            groups = self._fitted(band, observation, request)
+        for group in groups if observation.y.requires_grad else ():
+            group.weighed = with_gradient(band, take(observation, group.rows), group.weighed)
+        places, evidence = [group.rows for group in groups], [self._evidence(group.weighed) for group in groups]
+        whole = join(evidence, places)
+        return Measured(
+            join([group.weighed.observables for group in groups], places),
+            whole,
+            join([group.diagnostics for group in groups], places),
+            functools.partial(self._polish, band, groups, whole.phase),
+        )
+
+    def _evidence(self, weighed: Weighed) -> Evidence:
+        evidence = self.locator.evidence(weighed.observables, weighed.fit)
+        return replace(evidence, multipath_variance=evidence.multipath_variance + weighed.echo_variance)
+
+    def _fitted(self, band: Band, observation: Observation, request: Request) -> list[Group]:
         start, searched = request.start, request.near is None
         if request.near is None:
             start = self._guesses(band, observation) if start is None else start
@@ -70,16 +87,8 @@ class SolverFrontEnd(FrontEnd):
                 fallback=fell_back[rows],
                 scatterers=self.mapper.listed(band, weighed.minimum.x),
             )
-            evidence = self.locator.evidence(weighed.observables, weighed.fit)
-            evidence.multipath_variance = evidence.multipath_variance + weighed.echo_variance
-            groups.append(Group(rows, part, start and take(start, rows), weighed, evidence, diagnostics))
-        places = [group.rows for group in groups]
-        return Measured(
-            join([group.weighed.observables for group in groups], places),
-            join([group.evidence for group in groups], places),
-            join([group.diagnostics for group in groups], places),
-            functools.partial(self._polish, band, groups),
-        )
+            groups.append(Group(rows, part, start and take(start, rows), weighed, diagnostics))
+        return groups
 
     def shares_left(self, band: Band, observation: Observation) -> Tensor:
         state = self.float_solution(band, observation, self._guesses(band, observation))[0]
@@ -114,12 +123,18 @@ class SolverFrontEnd(FrontEnd):
         return polished(band, group.weighed, cycle, bias, self.nonnegative)
 
     def _polish(
-        self, band: Band, groups: list[Group], evidence: Evidence, cycle: Cycle, solution: Solution
+        self,
+        band: Band,
+        groups: list[Group],
+        measured_phase: Tensor,
+        evidence: Evidence,
+        cycle: Cycle,
+        solution: Solution,
     ) -> tuple[Solution, Diagnostics]:
         solutions, diagnostics = [], []
         for group in groups:
             own, seen = take(cycle, group.rows), take(evidence, group.rows)
-            minimum = self.refined(band, group, own, wrap(group.evidence.phase - seen.phase))
+            minimum = self.refined(band, group, own, wrap(measured_phase[group.rows] - seen.phase))
             found = solution_at(band, minimum, take(solution, group.rows))
             move = seen.move_to(found.position[:, None])[..., 0]
             solutions.append(

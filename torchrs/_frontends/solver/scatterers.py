@@ -25,7 +25,7 @@ _PROMISING = 0.8  # of the threshold: refinement lifts a dip above its value on 
 
 
 class Mapper(Tables):
-    """Fits up to `most` scatterers. If they are `counted` the data says how many, and else it fits exactly that many."""
+    """Fits up to `most` scatterers. If they are `counted` the data says how many, and else it fits them all."""
 
     def __init__(self, model: SignalModel, most: int, counted: bool) -> None:
         super().__init__()

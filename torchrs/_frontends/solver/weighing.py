@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.receiver.dense import DenseMultipath
 from torchrs._frontends.receiver.detection import Detector
+from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver.blockage import prior_line_of_sight
-from torchrs._frontends.solver.fit import DirectPaths, direct_paths
+from torchrs._frontends.solver.fit import DirectPaths, direct_paths, linearise
 from torchrs._frontends.solver.floating import Floating
 from torchrs._frontends.solver.levenberg import Minimum, Solver, covariance
 from torchrs._frontends.solver.problem import Phase, Problem
@@ -25,6 +27,7 @@ _ITERATIONS, _TOLERANCE = 4, 0.5
 @dataclass
 class Weighed:
     problem: Problem
+    dense: DenseMultipath
     minimum: Minimum
     observables: Observables
     fit: JointFit
@@ -66,7 +69,30 @@ def weigh(band: Band, state: Floating, detector: Detector | None) -> Weighed:
     rival = state.rival if detector is None else state.rival + detector.odds_of_noise(snr)
     echoes = thermal * minimum.fit.echo_share.nan_to_num(0).clamp(0, 1)  # 0 / 0 at a missing stripe
     joint = _joint_fit(band, minimum, state.prior, 1 / (1 + rival), phase, drift)
-    return Weighed(problem, minimum, observables, joint, snr, fitted, echoes)
+    return Weighed(problem, dense, minimum, observables, joint, snr, fitted, echoes)
+
+
+def with_gradient(band: Band, observation: Observation, weighed: Weighed) -> Weighed:
+    """The same float solution and phases as functions of the snapshots, by the implicit function theorem.
+
+    The cost's gradient g is zero at the minimum, so ∂x/∂y = −H⁻¹ ∂g/∂y. The stripes' weights are held fixed.
+    """
+    problem, fit = weighed.problem, weighed.fit
+    data = band.frame(observation, problem.frame.reference).data
+    frame = replace(problem.frame, data=data if problem.frame.scale is None else weighed.dense.whiten(data))
+    again = linearise(band, replace(problem, frame=frame), weighed.minimum.x, Phase.FREE)
+    # The covariance is (2 H)⁻¹. A parameter that rests on the region's edge stays there.
+    low, high = band.unknowns.box(again.x.shape[1])
+    step = (
+        -2
+        * (fit.covariance @ (again.gradient - again.gradient.detach())[..., None])[..., 0]
+        * ((again.x > low) & (again.x < high))
+    )
+    gain = again.gain.detach()
+    turn = ((again.gain - gain) * gain.conj()).imag / power(gain).clamp_min(1e-30)
+    phase = fit.phase + turn[..., None] + (fit.drift @ step[:, None, :, None])[..., 0]
+    own_delay = fit.own_delay + (band.unknowns.clocks(step) - step[:, 3:4])
+    return replace(weighed, fit=replace(fit, place=fit.place + step[:, :4], phase=phase, own_delay=own_delay))
 
 
 def _tails(band: Band, variance: Tensor, passed: Tensor, clear: Tensor) -> Tensor:

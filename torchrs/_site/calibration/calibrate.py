@@ -119,7 +119,11 @@ def learn(
 ) -> Calibration:
     """`calibrate` on checked arguments, without its judgement."""
     rows = _thinned(position.isfinite().all(-1), _MOST_SAMPLES // math.prod(scene.shape))
-    y, pilots, model = y[rows].cpu(), arguments.pilots_of(pilots, rows), SignalModel(scene.replace(tolerance=None))
+    y, pilots, model = (
+        y[rows].detach().cpu(),
+        arguments.pilots_of(pilots, rows),
+        SignalModel(scene.replace(tolerance=None)),
+    )
     with torch.inference_mode(False), full_precision(model.device):
         response = shared_response(model, y, pilots)
         receiver = Receiver(model, torch.complex128, None if response is None else 1 / response)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
+from torchrs._base.reprs import Brief
 from torchrs._estimator import Estimator
 from torchrs._files.calibration import FEWEST_SPOTS, POOR, Calibration
 from torchrs._frontends.choice import for_any_scene
@@ -39,8 +40,8 @@ _TESTED = 100  # snapshots of each half of the area
 _POOR = 0.5  # a share of held-out snapshots, below which the survey has failed
 
 
-@dataclass(kw_only=True)
-class Site:
+@dataclass(kw_only=True, repr=False)
+class Site(Brief):
     """A survey's result.
 
     Attributes:

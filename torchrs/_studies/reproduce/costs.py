@@ -9,7 +9,8 @@ from torch import Tensor
 from torchrs._base.progress import progress_bar
 from torchrs._model.losses import jml_loss, ncp_loss, rml_loss
 from torchrs._model.simulation import disturbance_covariance, simulate
-from torchrs._plots.style import BLUE, COLOUR_MAP, GREEN, GREY, ORANGE, RED, picture
+from torchrs._plots.results import cost_surface
+from torchrs._plots.style import BLUE, GREEN, GREY, ORANGE, RED, picture
 from torchrs._scene import Scene
 from torchrs._studies.reproduce.common import EXPERIMENT, Run, Section
 from torchrs._studies.tables import markdown
@@ -43,16 +44,12 @@ def costs(run: Run, path: Path) -> Section:
             advance(1)
 
     with picture(path, (14, 4.6), 1, 3, legend=5, width_ratios=[1, 1, 1.25]) as (left, middle, cut):
-        extent = (ue[0] - _REACH, ue[0] + _REACH, ue[1] - _REACH, ue[1] + _REACH)
         for panel, name in ((left, "noncoherent"), (middle, "coherent")):
-            image = panel.imshow(
-                values["surface"][name].view(side, side).T.numpy(), COLOUR_MAP, origin="lower", extent=extent
+            cost_surface(
+                panel, values["surface"][name].view(side, side), ue, _REACH, name.capitalize(), "Cost (noise units)"
             )
-            panel.figure.colorbar(image, ax=panel, label="Cost (noise units)", shrink=0.85)
             panel.axhline(ue[1], color="white", linestyle="--", linewidth=0.8)
             panel.plot(*ue[:2], "+", color=RED, markersize=10, markeredgewidth=2, label="True position")
-            panel.set(xlabel="x (m)", ylabel="y (m)", title=name.capitalize())
-            panel.grid(False)
         labels = ("Noncoherent (NCP)", "Coherent (RML)", "Coherent with the scatterer (JML)")
         for name, label, colour, dashes in zip(losses, labels, (BLUE, ORANGE, GREEN), ("-.", "--", "-"), strict=True):
             cut.plot(

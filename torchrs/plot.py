@@ -1,0 +1,125 @@
+"""Pictures for a notebook. Each draws on a Matplotlib Axes, by default a new one, and returns it."""
+
+import torch
+from matplotlib.axes import Axes
+
+from torchrs._base.errors import InputError, check_choice
+from torchrs._estimator import Estimator
+from torchrs._model import arguments
+from torchrs._model.arguments import Values
+from torchrs._model.losses import ncp_loss, rml_loss
+from torchrs._model.snapshots import Snapshots
+from torchrs._plots import results
+from torchrs._plots.room import floor_plan
+from torchrs._plots.style import new_axes, with_legend
+from torchrs._positioning.estimate import Estimate, as_batch
+from torchrs._positioning.measurements import Measurements
+from torchrs._scene import Scene, SceneLike
+
+__all__ = ["cost", "errors", "plan"]
+
+Truth = Snapshots | Measurements | Values
+
+
+def plan(
+    scene: SceneLike, estimate: Estimate | None = None, truth: Truth | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The floor plan, with up to 400 of the estimates.
+
+    Args:
+        scene: A Scene, a preset's name or a path.
+        estimate: From an Estimator, `locate` or a Tracker. A single one is drawn with its lines of sight.
+        truth: Positions [B, 3] m, or Snapshots or Measurements that hold them.
+        ax: Where to draw.
+    """
+    scene, ax = Scene.load(scene), ax or new_axes()
+    if estimate is None:
+        floor_plan(ax, scene)
+        if truth is not None:
+            results.mark_truth(ax, _positions(truth, None))
+    else:
+        estimate = _plain(estimate)
+        results.estimates_on_plan(
+            ax, scene, estimate, {} if truth is None else {"position": _positions(truth, len(estimate))}
+        )
+    return with_legend(ax, outside=True)
+
+
+def errors(
+    scene: SceneLike, estimate: Estimate, truth: Truth, *, label: str = "Estimates", ax: Axes | None = None
+) -> Axes:
+    """The share of estimates within each distance of the truth, in mm. Call it again to add a curve.
+
+    Args:
+        scene: A Scene, a preset's name or a path.
+        estimate: For B rows.
+        truth: Positions [B, 3] m, or Snapshots or Measurements that hold them. Rows of NaN are left out.
+        label: For the legend.
+        ax: Where to draw.
+    """
+    estimate, ax = _plain(estimate), ax or new_axes()
+    position = _positions(truth, len(estimate))
+    results.error_ecdf(
+        ax, Scene.load(scene), (estimate.position - position).norm(dim=-1)[position.isfinite().all(-1)], label
+    )
+    return with_legend(ax)
+
+
+def cost(
+    scene: SceneLike,
+    y: Values,
+    position: Values | None = None,
+    clock_offset: Values | None = None,
+    *,
+    kind: str | None = None,
+    reach: float = 0.3,
+    points: int = 101,
+    pilots: Values | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One snapshot's cost over the floor plan, around a position and at its height.
+
+    Args:
+        scene: A Scene, a preset's name or a path.
+        y: Complex [N, M, K].
+        position: [3] m, the middle of the picture. By default the snapshot's estimate.
+        clock_offset: s. By default the estimate's.
+        kind: "coherent" for `rml_loss`, or "noncoherent" for `ncp_loss`. By default what the scene's `sync` allows.
+        reach: Metres to each side.
+        points: On each side.
+        pilots: Complex [K]. Constant by default.
+        ax: Where to draw.
+    """
+    scene = Scene.load(scene)
+    y, kind = (
+        arguments.snapshots(scene, y).detach().cpu(),
+        kind or ("coherent" if scene.sync == "phase" else "noncoherent"),
+    )
+    check_choice("kind", kind, ["coherent", "noncoherent"])
+    if len(y) != 1 or not reach > 0 or points < 2:
+        raise InputError(f"A cost is drawn for one snapshot, not {len(y)}, with a positive reach and 2 points or more.")
+    if position is None or clock_offset is None:
+        estimate = Estimator(scene, scatterers=0)(y, pilots=pilots)
+        position = estimate.position if position is None else position
+        clock_offset = estimate.clock_offset if clock_offset is None else clock_offset
+    centre = arguments.finite("position", _positions(position, 1)[0])
+    steps, loss = (
+        torch.linspace(-reach, reach, points, dtype=torch.float64),
+        rml_loss if kind == "coherent" else ncp_loss,
+    )
+    places = centre + torch.cartesian_prod(steps, steps, steps.new_zeros(1))
+    with torch.no_grad():
+        values = torch.cat([loss(scene, y, part, clock_offset, pilots=pilots) for part in places.split(512)])
+    ax = ax or new_axes()
+    results.cost_surface(ax, values.view(points, points), centre.tolist(), reach, kind.capitalize(), "Cost")
+    return ax
+
+
+def _plain(estimate: Estimate) -> Estimate:
+    return as_batch(estimate).to("cpu")._map(lambda values: values.detach() if torch.is_tensor(values) else values)
+
+
+def _positions(truth: Truth, count: int | None) -> torch.Tensor:
+    if isinstance(truth, Snapshots | Measurements) and (truth := truth.position) is None:
+        raise InputError("truth has no 'position'.")
+    return arguments.same_batch(count, truth=arguments.per_item("truth", truth, (3,), torch.device("cpu")))[0].detach()
