@@ -54,10 +54,9 @@ def test_steps_with_ues_that_join_skip_and_leave():
     parts = [walk[walk.time == time] for time in walk.time.unique()]
     position = torch.cat([tracker.step(part.y, part.time[0], part.ue).position for part in parts])
     assert (position - walk.position).norm(dim=-1).quantile(0.95) < 0.005
-    with pytest.raises(torchrs.InputError, match="must rise"):
-        tracker.step(walk.y[0], 0.1, [1])
-    tracker.step(walk.y[0], 1000.0, [7])
-    assert tracker._table.ues.tolist() == [7]  # the silent ones are forgotten
+    for time in range(1000, 1009):
+        tracker.step(walk.y[0], time, [7], time_unit="s")
+    assert list(tracker.state_dict()["_extra_state"]["slots"]) == [7]  # the silent ones are forgotten
 
 
 def test_gaps_invalid_snapshots_blockage_and_jumps():

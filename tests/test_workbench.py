@@ -3,6 +3,7 @@
 import json
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import lightning
 import matplotlib.pyplot as plt
@@ -90,8 +91,7 @@ def test_a_setting_that_a_network_does_not_use_gets_a_warning(paper):
 def test_the_general_network_adapts_to_a_site_and_is_compared_under_its_name(cli):
     folder = ROOT / "tests" / "data" / "raytraced_garage"
     scene, data = folder / "scene.yaml", folder / "snapshots.npz"
-    with open("brief.yaml", "w", encoding="utf-8") as file:
-        file.write("{steps: 2, batch_size: 8, validation_size: 8}")
+    Path("brief.yaml").write_text("{steps: 2, batch_size: 8, validation_size: 8}")
     for name, words in (("site", [scene, "--data", data]), ("more", [])):
         code, out, err = cli(
             "train", *words, "-o", f"{name}.safetensors", "--from", "general", "--config", "brief.yaml"

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchrs._base.paths import PathLike
 from torchrs._files.calibration import Calibration
 from torchrs._frontends.front_end import Request
+from torchrs._frontends.initializers.earlier import accept_earlier_state
 from torchrs._frontends.initializers.start import Initializer, Start, check_start
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
@@ -91,6 +92,7 @@ class Estimator(Tables):
             differentiable=differentiable,
         )
         self.scene, self.initializer = self._pipeline.scene, self._pipeline.initializer
+        self.register_load_state_dict_pre_hook(accept_earlier_state)
         chosen = self._pipeline.choice.init
         self.init = chosen if isinstance(chosen, str) else type(chosen).__name__
 

@@ -83,9 +83,12 @@ class Mixture(Batch):
         pooled = replace(self, mean=mean).pooled(leader[:, None] == numbers[:, None])
         return pooled.components(pooled.log_weight.argsort(descending=True, stable=True))
 
-    def shortened(self, count: int) -> "Mixture":
-        """The first `count` − 1 components, and all others as one."""
-        return self.components(slice(count - 1)).beside(self.components(slice(count - 1, None)).collapsed())
+    def resized(self, count: int) -> "Mixture":
+        """The first `count` − 1 components and all others as one, or all components and then unused ones."""
+        if (size := self.mean.shape[1]) >= count:
+            return self.components(slice(count - 1)).beside(self.components(slice(count - 1, None)).collapsed())
+        unused = self._map(lambda values: values[:, :1].expand(-1, count - size, *values.shape[2:]))
+        return self.beside(replace(unused, log_weight=torch.full_like(unused.log_weight, NEVER)))
 
 
 def product(first: Mixture, second: Mixture, kept: int) -> tuple[Mixture, Tensor]:

@@ -1,27 +1,31 @@
-"""A bank of Kalman filters for each UE: one for each hypothesis of whole turns. docs/tracking.md derives it."""
+"""Each UE's Kalman filters: a bank while its cycle is in doubt, and one once it is locked. See docs/tracking.md."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import Batch
+from torchrs._base.batch import Batch, rows_except, rows_where, take
+from torchrs._base.fusing import OneSize, fused
 from torchrs._pipeline.base import Pipeline
 from torchrs._positioning.evidence import Evidence, Modes
 from torchrs._positioning.mixture import NEVER, Mixture
-from torchrs._tracking import integrity, lasting
-from torchrs._tracking.motion import Motion
+from torchrs._tracking import integrity, lasting, lock
+from torchrs._tracking.motion import RESTARTS, Motion
 from torchrs._tracking.state import State
 from torchrs._tracking.updates import with_phases, with_position
 
 _LIGHTEST_TAILS = 10.0  # Student's: a track meets the rare errors that one snapshot can neglect
 _FILTERS, _FLOAT_FILTERS = 32, 4  # for each UE, with and without carrier cycles to tell apart
+_RIVALS = 1e-4  # a UE is locked once its second filter has less weight than this
 
 
 @dataclass(kw_only=True)
 class Tracks(Batch):
     belief: Mixture  # the heaviest filter first
-    faults: Tensor  # [U, 3]: the chances of `integrity`'s states
+    faults: Tensor  # [U, 4]: the chances of `integrity`'s states
     pruned: Tensor  # [U]: the share of the mass that the last update dropped
     level: Tensor  # [U, D + N]: the lasting errors' variance a priori
     slack: Tensor  # [U, D] m: the move that has not yet counted as travel
@@ -29,14 +33,37 @@ class Tracks(Batch):
     guessed: Tensor  # [U]: the share of the lasting errors whose size the scene does not give
     repeats: Tensor  # [U]: n, how many snapshots have seen the present multipath
     independence: Tensor  # [U]: the share of an independent snapshot that the last one was worth
+    clutter: Tensor  # [U]: ρ, the share of the last snapshot's error that lasts, if it resolves a cycle by itself
+    worth: Tensor  # [U]: the share of that error that was new
+    locked: Tensor  # [U]: only the first filter counts
+
+    def best(self) -> "Tracks":
+        """With the first filter alone, as a view."""
+        return replace(self, belief=self.belief.components(slice(1)))
+
+
+@dataclass
+class Moved:
+    """Some UEs after a step. They have one filter each if they were locked and still are, and else a whole bank."""
+
+    rows: Tensor
+    tracks: Tracks
+    predicted: Mixture  # what they believed before the snapshot
 
 
 class Bank:
     """Without `cycles` it follows the float solutions alone."""
 
     def __init__(self, pipeline: Pipeline, acceleration: float, cycles: bool) -> None:
-        self.state = State(pipeline, cycles)
+        self.pipeline, self.acceleration, self.state = pipeline, acceleration, State(pipeline, cycles)
         self.motion, self.size = Motion(self.state, acceleration), _FILTERS if cycles else _FLOAT_FILTERS
+        self.compiled, self.watch = OneSize(), integrity.Watch(self.state)
+        # Phases that are being learned can relock, and misplaced stripes make the odds of a cycle look too good.
+        self.resolves = bool(self.state.stripes) and not self.state.learns_phases
+        self.log_rivals = math.log(_RIVALS) / (1 - self.state.misplaced) if self.resolves else -math.inf
+
+    def without_phases(self) -> "Bank":
+        return Bank(self.pipeline, self.acceleration, False)
 
     def new(self, count: int) -> Tracks:
         """UEs that may be anywhere. Their first prediction is over an infinite interval."""
@@ -45,7 +72,7 @@ class Bank:
         belief.log_weight[:, 1:] = NEVER
         return Tracks(
             belief=belief,
-            faults=zeros(count, 3) + state.box.new_tensor(integrity.PRIOR if state.stripes else (1, 0, 0)),
+            faults=self.watch.first.repeat(count, 1),
             pruned=zeros(count),
             level=zeros(count, state.axes + state.stripes),
             slack=zeros(count, state.axes),
@@ -53,56 +80,119 @@ class Bank:
             guessed=zeros(count),
             repeats=zeros(count),
             independence=zeros(count) + 1,
+            clutter=zeros(count),
+            worth=zeros(count),
+            locked=zeros(count, dtype=torch.bool),
         )
 
-    def predict(self, tracks: Tracks, interval: Tensor) -> Mixture:
-        """The belief after `interval` [U] s."""
-        return self.motion.predict(tracks.belief, interval, tracks.pruned, tracks.independence)
+    def step(self, tracks: Tracks, evidence: Evidence, interval: Tensor) -> list[Moved]:
+        """Take a snapshot of each UE, `interval` [U] s after its last. It overwrites `tracks`."""
+        count, groups = len(interval), []
 
-    def update(self, tracks: Tracks, predicted: Mixture, evidence: Evidence, interval: Tensor) -> Tracks:
-        """It overwrites the lasting errors of `predicted`."""
+        def run(method: Any, own: Tracks, rows: Tensor) -> tuple[Tracks, Mixture]:
+            if len(rows) < count:
+                return method(self, take(own, rows), take(evidence, rows), interval[rows])
+            return fused(method, self.pipeline.fuses and self.compiled.takes(count), False)(
+                self, own, evidence, interval
+            )
+
+        if len(held := rows_where(tracks.locked)):
+            new, predicted = run(Bank.hold, tracks.best(), held)
+            if len(passed := rows_where(new.locked)) < len(held):
+                held, new, predicted = held[passed], take(new, passed), take(predicted, passed)
+            groups.append(Moved(held, new, predicted))
+        if len(held) < count:
+            rest = rows_except(held, count)
+            groups.append(Moved(rest, *run(Bank.search, tracks, rest)))
+        for group in groups:
+            own = tracks.best() if group.tracks.belief.mean.shape[1] == 1 else tracks
+            own._map(lambda whole, part, rows=group.rows: whole.index_copy_(0, rows, part), group.tracks)
+        return [group for group in groups if len(group.rows)]
+
+    def hold(self, tracks: Tracks, evidence: Evidence, interval: Tensor) -> tuple[Tracks, Mixture]:
+        """A step of UEs with one filter each. Those that fail the innovation test come out unlocked."""
+        predicted = self.motion.advance(tracks.belief._map(torch.clone), interval)
+        tracks, errors, noise, renewing = self._aged(tracks, predicted, evidence, interval, 0)
+        evidence = replace(evidence, tails=evidence.tails.clamp_max(_LIGHTEST_TAILS))
+        belief, passed = lock.update(self.state, predicted, evidence, noise)
+        faults = self._watched(tracks.faults, belief, evidence, errors, renewing, interval)
+        locked = passed & integrity.is_well(faults)
+        return replace(tracks, belief=belief, faults=faults, pruned=0 * tracks.pruned, locked=locked), predicted
+
+    def search(self, tracks: Tracks, evidence: Evidence, interval: Tensor) -> tuple[Tracks, Mixture]:
+        """A step of whole banks: each measurement splits the filters, and the heaviest children go on."""
         state, axes = self.state, self.state.axes
+        predicted = self.motion.predict(tracks.belief, interval, tracks.pruned, tracks.independence)
+        tracks, errors, noise, renewing = self._aged(tracks, predicted, evidence, interval, RESTARTS)
+        modes = _ranked_anew(evidence.modes, (2 * renewing / state.wavelength).clamp(1e-3, 1))
+        evidence = replace(evidence, tails=evidence.tails.clamp_max(_LIGHTEST_TAILS))
+        children = with_position(state, predicted, modes, noise[:, :axes, :axes], evidence.tails, self.size)
+        if state.stripes:
+            noisy = replace(evidence, variance=lasting.diagonal(noise)[:, axes:])
+            stays = errors.share(errors.echoes + errors.clutter)[:, axes:]
+            children = with_phases(state, children, self._as_measured(noisy), stays, tracks.independence)
+        belief = replace(children.belief, log_weight=children.belief.log_weight.log_softmax(1).clamp_min(NEVER))
+        belief = belief.merged(state.motion, state.phases)
+        faults = self._watched(tracks.faults, belief, evidence, errors, renewing, interval)
+        pruned = children.pruned.clamp_max(1) * tracks.independence
+        locked = (torch.logaddexp(belief.log_weight[:, 1], pruned.log()) < self.log_rivals) & integrity.is_well(faults)
+        belief.log_weight[:, 1:].masked_fill_(locked[:, None], NEVER)
+        return replace(tracks, belief=belief, faults=faults, pruned=pruned * ~locked, locked=locked), predicted
+
+    def _aged(
+        self, tracks: Tracks, predicted: Mixture, evidence: Evidence, interval: Tensor, restarts: int
+    ) -> tuple[Tracks, lasting.Budget, Tensor, Tensor]:
+        """Renew the lasting errors of `predicted`, in place. The first `restarts` filters draw them afresh.
+
+        Returns the tracks, the snapshot's errors, its noise [U, D + N, D + N], and the metres [U] that renewed them.
+        """
+        state = self.state
         moved, slack = lasting.travel(state, tracks.belief, tracks.slack, interval)
         # In a long gap a UE can move unseen, by the deviation of its prediction.
         unseen = (self.motion.noise_density[0, 0] * interval.abs() ** 3 / 3).sqrt() - state.wavelength / 4
         errors, renewing = lasting.budget(state, evidence), moved + unseen.clamp_min(0)
-        level, noise = lasting.age(state, predicted, errors, tracks.level, renewing, interval)
-        modes = _ranked_anew(evidence.modes, (2 * renewing / state.wavelength).clamp(1e-3, 1))
-        evidence = replace(evidence, tails=evidence.tails.clamp_max(_LIGHTEST_TAILS))
-        children = with_position(state, predicted, modes, noise[:, :axes, :axes], evidence.tails, self.size)
+        level, noise = lasting.age(state, predicted, errors, tracks.level, renewing, interval, restarts)
         # The states hold what lasts of an error's Gaussian part. That a stripe is blocked, or far off, lasts as well:
         # of n snapshots whose errors correlate by ρ, each is worth 1 / (1 + (n − 1) ρ²).
-        repeats = tracks.repeats * (-renewing / lasting.CLUTTER_LENGTH).exp() + 1
-        clutter = errors.share(errors.clutter)[:, 0]
+        kept, clutter = (-renewing / lasting.CLUTTER_LENGTH).exp(), errors.clutter_share
+        repeats = tracks.repeats * kept + 1
         independence = 1 / (1 + (repeats - 1) * clutter.square())
         if state.learns_phases:  # then θ takes up what lasts, and a relock must count in full
             independence = torch.ones_like(independence)
-        if state.stripes:
-            noisy = replace(evidence, variance=lasting.diagonal(noise)[:, axes:])
-            stays = errors.share(errors.echoes + errors.clutter)[:, axes:]
-            children = with_phases(state, children, self._as_measured(noisy), stays, independence)
-        belief = replace(children.belief, log_weight=children.belief.log_weight.log_softmax(1).clamp_min(NEVER))
-        belief, faults = belief.merged(state.motion, state.phases), tracks.faults
-        if state.stripes:
-            faults = integrity.watched(state, faults, self._fault_ratios(belief, evidence), clutter, renewing, interval)
-        return Tracks(
-            belief=belief,
-            faults=faults,
-            pruned=children.pruned.clamp_max(1) * independence,
+        clutter = clutter * self.resolves
+        aged = replace(
+            tracks,
             level=level,
             slack=slack,
             travelled=tracks.travelled + moved,
-            guessed=errors.guessed(axes),
+            guessed=errors.guessed(state.axes),
             repeats=repeats,
             independence=independence,
+            clutter=clutter,
+            worth=torch.maximum(1 - kept, (1 - clutter.square()) * independence),
         )
+        return aged, errors, noise, renewing
+
+    def _watched(
+        self,
+        faults: Tensor,
+        belief: Mixture,
+        evidence: Evidence,
+        errors: lasting.Budget,
+        moved: Tensor,
+        interval: Tensor,
+    ) -> Tensor:
+        if not self.state.stripes:
+            return faults.clone()
+        ratios = self._fault_ratios(belief, evidence)
+        return self.watch(faults, ratios, errors.clutter_share, moved, interval)
 
     def _fault_ratios(self, belief: Mixture, evidence: Evidence) -> Tensor:
         """At the likeliest filter's place, as far as it has locked on a cycle."""
         state, measured = self.state, self._as_measured(evidence)
         phases = measured.phases_at(evidence.move_to(belief.mean[:, :1, state.position]))[..., 0]
         locked = (-(state.wavenumber**2) * belief.variance[:, 0, state.position].amin(-1, keepdim=True)).exp()
-        return locked * integrity.log_ratios(state, evidence, phases - belief.mean[:, 0, state.phases])
+        return locked * self.watch.log_ratios(evidence, phases - belief.mean[:, 0, state.phases])
 
     def _as_measured(self, evidence: Evidence) -> Evidence:
         """The phases in the form that the state holds them."""

@@ -1,13 +1,15 @@
 """Watching for what the scene gets wrong without saying so: the UE's height, or the stripes' phases.
 
 One snapshot's multipath looks like either fault, so the evidence is summed along the track, in a hidden Markov chain
-whose states are: all is well, the height is untrue, the phases are not the scene's.
+whose states are: all is well, the height is untrue, the phases are not the scene's, or they scatter more than their
+fits say, as from the UE's antenna. The last keeps the height from being blamed for every error that a move lessens.
 """
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._model.responses import wrap
 from torchrs._positioning.cycles import INCOHERENT
@@ -16,8 +18,9 @@ from torchrs._positioning.likelihood import phase_density, student_weight
 from torchrs._tracking.lasting import INDEPENDENT_LENGTH, diagonal
 from torchrs._tracking.state import State
 
-WELL, HEIGHT, PHASES = range(3)
-PRIOR = (1 - 2 * INCOHERENT, INCOHERENT, INCOHERENT)
+WELL, HEIGHT, PHASES, SCATTER = range(4)
+_PRIOR = (1 - 3 * INCOHERENT, INCOHERENT, INCOHERENT, INCOHERENT)
+_SCATTERS = (0.15, 0.3, 0.6)  # rad: from what multipath does anyway to where the phases wrap
 _CARRIED = 0.05  # m: the deviation of a carried UE's height
 _BY_CHANCE = 0.3  # of stripes with wrong phases still agree, at the place that fits them best
 _STRONGEST = 8.0  # the log-likelihood ratio of one spot: its multipath may be anything
@@ -25,48 +28,85 @@ _MEMORY_LENGTH, _MEMORY_TIME = 20.0, 60.0  # m and s, after which a fault has co
 _RELOCK_TIME = 2.0  # s in which a UE that stands still earns one more look at the phases
 
 
-def _unexplained(state: State, evidence: Evidence, misfit: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The misfits [U, N], and their slopes by the height, less what a small move and a shared phase explain."""
-    design = torch.cat([evidence.slope / state.wavenumber, evidence.carrier], -1)
-    both = torch.stack([misfit, state.wavenumbers * evidence.ray[..., 2] / evidence.distance], -1)
+def _unexplained(state: State, evidence: Evidence, misfit: Tensor, weight: Tensor) -> Tensor:
+    """[U, N, 4]: the misfits and their slopes by the height and by two lobes, less what a move and offset explain."""
+    design, ray = torch.cat([evidence.slope / state.wavenumber, evidence.carrier], -1), evidence.ray
+    turn = 2 * torch.atan2(ray[..., 1], ray[..., 0])
+    columns = torch.stack([misfit, state.wavenumbers * ray[..., 2] / evidence.distance, turn.cos(), turn.sin()], -1)
+    return columns - design @ _fitted(design, columns, weight, 1e-3)[0]
+
+
+def _fitted(design: Tensor, values: Tensor, weight: Tensor, prior: float) -> tuple[Tensor, Tensor]:
+    """Weighted least squares, with a `prior` information on each coefficient. Returns those and the normal matrix."""
     weighted = design.mT * weight[:, None]
-    normal = weighted @ design + torch.eye(design.shape[-1], dtype=design.dtype, device=design.device) * 1e-3
-    left = both - design @ torch.linalg.solve_ex(normal, weighted @ both)[0]
-    return left[..., 0], left[..., 1]
+    normal = weighted @ design + prior * torch.eye(design.shape[-1], dtype=design.dtype, device=design.device)
+    return torch.linalg.solve_ex(normal, weighted @ values)[0], normal
 
 
-def log_ratios(state: State, evidence: Evidence, misfit: Tensor) -> Tensor:
-    """Each state's log-likelihood [U, 3] against that of `WELL`, for the phases' `misfit` [U, N] on the track."""
-    variance, clear, tails = diagonal(evidence.phase_covariance), evidence.line_of_sight, evidence.tails[:, None]
-    weight = clear / variance * student_weight(wrap(misfit).square() / variance, tails).clamp_max(1)
-    misfit, by_height = _unexplained(state, evidence, wrap(misfit), weight)
-    deviations = torch.linspace(-2.5, 2.5, 21, dtype=misfit.dtype, device=misfit.device)[:, None, None]
-    density = phase_density(wrap(misfit + _CARRIED * deviations * by_height), variance, tails)
-    at_heights, here = (clear * (density - 1)).log1p().sum(-1), len(deviations) // 2
-    height = (at_heights + (-deviations[:, 0].square() / 2).log_softmax(0)).logsumexp(0) - at_heights[here]
-    phases = (_BY_CHANCE * clear * (density[here] - 1)).log1p().sum(-1) - at_heights[here]
-    ratios = torch.stack([0 * height, height, phases], -1)
-    return ratios.nan_to_num(0).clamp(-_STRONGEST, _STRONGEST)
+def _with_lobes(misfit: Tensor, by_lobes: Tensor, variance: Tensor, tails: Tensor, clear: Tensor) -> Tensor:
+    """The log-likelihood [U] if the UE's phase has two lobes round its antenna, by Laplace's approximation.
 
-
-def watched(state: State, chances: Tensor, ratios: Tensor, clutter: Tensor, moved: Tensor, interval: Tensor) -> Tensor:
-    """The states' `chances` [U, 3], one snapshot later. It counts as far as the UE has `moved` [U] m to new multipath.
-
-    Where `clutter` [U] is a small share of the errors, that is not far.
+    In a long room such a pattern looks much like an untrue height. One lobe would look like a move.
     """
-    seconds = interval.abs()
-    renewed = -(-moved / _MEMORY_LENGTH - seconds / _MEMORY_TIME).expm1()[:, None]
-    possible = chances.new_tensor([1, state.axes == 2, not state.learns_phases])
-    # Phases that did not fit for a while and then do again may have been an untrue height all along.
-    after = chances.new_tensor([PRIOR, PRIOR, (0.5, 0.5 - INCOHERENT, INCOHERENT)])
-    chances = torch.lerp(chances, chances @ after, renewed)
-    spots = moved / INDEPENDENT_LENGTH
-    worth = torch.stack(
-        [spots, spots, spots + (1 - clutter).square() * moved / state.wavelength + seconds / _RELOCK_TIME], -1
-    )
-    return ((chances * possible).log() + worth.nan_to_num(1).clamp_max(1) * ratios).softmax(-1)
+    prior = _SCATTERS[-1] ** -2
+    lobes, normal = _fitted(by_lobes, misfit, clear / variance, prior)
+    density = phase_density(wrap(misfit - by_lobes @ lobes)[..., 0], variance, tails)
+    occam = prior * lobes.square().sum((1, 2)) + torch.linalg.slogdet(normal / prior)[1]
+    return (clear * (density - 1)).log1p().sum(-1) - occam / 2
+
+
+class Watch:
+    """The chain, with its tables on the filters' device."""
+
+    def __init__(self, state: State) -> None:
+        self.state, table = state, state.box.new_tensor
+        self.prior = table(_PRIOR)
+        self.first = self.prior if state.stripes else table([1, 0, 0, 0])
+        self.possible = table([1, state.axes == 2, not state.learns_phases, not state.learns_phases])
+        # Phases that did not fit for a while and then do again may have been an untrue height all along.
+        self.after = table([_PRIOR, _PRIOR, (0.5, 0.25, INCOHERENT, 0.25 - INCOHERENT), _PRIOR])
+        # The trials: 21 heights without scatter, and then each scatter at the scene's height.
+        deviations = torch.linspace(-2.5, 2.5, 21).to(state.box)
+        self.log_prior, self.heights = (-deviations[:, None].square() / 2).log_softmax(0), len(deviations)
+        self.height = pad(_CARRIED * deviations, (0, len(_SCATTERS)))[:, None, None]
+        self.scatter = pad(table(_SCATTERS).square(), (len(deviations), 0))[:, None, None]
+
+    def log_ratios(self, evidence: Evidence, misfit: Tensor) -> Tensor:
+        """Each state's log-likelihood [U, 4] against the likeliest's, for the phases' `misfit` [U, N] on the track."""
+        variance, clear, tails = diagonal(evidence.phase_covariance), evidence.line_of_sight, evidence.tails[:, None]
+        misfit, here = wrap(misfit), self.heights // 2
+        weight = clear / variance * student_weight(misfit.square() / variance, tails).clamp_max(1)
+        left = _unexplained(self.state, evidence, misfit, weight)
+        misfit, by_height = left[..., 0], left[..., 1]
+        density = phase_density(wrap(misfit + self.height * by_height), variance + self.scatter, tails)
+        trials = (clear * (density - 1)).log1p().sum(-1)
+        height = (trials[: self.heights] + self.log_prior).logsumexp(0)
+        phases = (_BY_CHANCE * clear * (density[here] - 1)).log1p().sum(-1)
+        lobes = _with_lobes(left[..., :1], left[..., 2:], variance, tails, clear)
+        scatter = torch.cat([trials[self.heights :], lobes[None]]).logsumexp(0) - math.log(len(_SCATTERS) + 1)
+        ratios = torch.stack([trials[here], height, phases, scatter], -1).nan_to_num(0)
+        return (ratios - ratios.amax(-1, keepdim=True)).clamp_min(-_STRONGEST)
+
+    def __call__(self, chances: Tensor, ratios: Tensor, clutter: Tensor, moved: Tensor, interval: Tensor) -> Tensor:
+        """The states' `chances` [U, 4] a snapshot later. It counts as far as the UE has `moved` [U] m to new multipath.
+
+        Where `clutter` [U] is a small share of the errors, that is not far.
+        """
+        seconds = interval.abs()
+        renewed = -(-moved / _MEMORY_LENGTH - seconds / _MEMORY_TIME).expm1()[:, None]
+        chances, spots = torch.lerp(chances, chances @ self.after, renewed), moved / INDEPENDENT_LENGTH
+        relocks = spots + (1 - clutter).square() * moved / self.state.wavelength + seconds / _RELOCK_TIME
+        worth = torch.stack([spots, spots, relocks, spots], -1).nan_to_num(1).clamp_max(1)
+        return ((chances * self.possible).log() + worth * (ratios - ratios[:, :1])).softmax(-1)
+
+
+def is_well(chances: Tensor) -> Tensor:
+    return chances[:, WELL] > 0.5
 
 
 def trust(chances: Tensor, radius: float) -> Tensor:
-    """The probability [B] that no fault takes the position further than `radius` from the truth."""
-    return chances[:, WELL] + chances[:, HEIGHT] * math.erf(radius / _CARRIED / math.sqrt(2))
+    """The probability [B] that no fault takes the position further than `radius` from the truth.
+
+    Scatter can hide an untrue height, and so is trusted no further.
+    """
+    return chances[:, WELL] + (chances[:, HEIGHT] + chances[:, SCATTER]) * math.erf(radius / _CARRIED / math.sqrt(2))

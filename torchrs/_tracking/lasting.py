@@ -14,7 +14,6 @@ from torchrs._base.batch import Batch
 from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.likelihood import student_weight
 from torchrs._positioning.mixture import Mixture
-from torchrs._tracking.motion import RESTARTS
 from torchrs._tracking.state import State
 
 # L in wavelengths. Dense multipath comes from all sides, and a wall's echo from one.
@@ -49,6 +48,11 @@ class Budget(Batch):
     def share(self, kind: Tensor) -> Tensor:
         """Its share [B, D + N] of the variance, without the site's."""
         return (diagonal(kind) / diagonal(self.noise + self.dense + self.echoes + self.clutter)).nan_to_num(1)
+
+    @property
+    def clutter_share(self) -> Tensor:
+        """[B], in the float solution."""
+        return self.share(self.clutter)[:, 0]
 
     def guessed(self, axes: int) -> Tensor:
         """The share [B] of the lasting errors that is echoes and clutter: in the phases, where there are any."""
@@ -100,28 +104,28 @@ def travel(state: State, belief: Mixture, slack: Tensor, interval: Tensor) -> tu
 
 
 def age(
-    state: State, belief: Mixture, errors: Budget, level: Tensor, moved: Tensor, interval: Tensor
+    state: State, belief: Mixture, errors: Budget, level: Tensor, moved: Tensor, interval: Tensor, restarts: int
 ) -> tuple[Tensor, Tensor]:
     """Take the Gauss-Markov step for `moved` [U] m, in place. `level` [U, D + N] is the states' variance a priori.
 
     Returns the new level, and the snapshot's noise [U, D + N, D + N]: all that the states do not hold.
     """
     lengths = [_DENSE_LENGTH * state.wavelength, _ECHO_LENGTH * state.wavelength, CLUTTER_LENGTH, _SITE_LENGTH]
-    kinds = torch.stack([errors.dense, errors.echoes, errors.clutter, errors.site], -1)
-    whole, renewed = (
-        kinds.sum(-1),
-        (kinds * -(-2 * moved[:, None, None, None] / moved.new_tensor(lengths)).expm1()).sum(-1),
-    )
+    kinds = errors.dense, errors.echoes, errors.clutter, errors.site
+    whole, distance = kinds[0] + kinds[1] + kinds[2] + kinds[3], -2 * moved[:, None, None]
+    renewed = -torch.stack(
+        [kind * (distance / length).expm1() for kind, length in zip(kinds, lengths, strict=True)]
+    ).sum(0)
     kept = (1 - (diagonal(renewed) / diagonal(whole)).nan_to_num(0, 0, 0)).clamp(0, 1)  # ρ²
     level = kept * level + diagonal(renewed)
     excess = (diagonal(whole) - level).clamp_min(0)
     risen = excess * -(-interval.abs() / _RISE_TIME).expm1()[:, None]
     square = belief.mean[..., state.lasting].square() / level[:, None].clamp_min(1e-30)
     rho = kept.clamp_min(1e-300)[:, None] ** (student_weight(square, _TAILS).clamp_max(1) / 2)
-    rho[:, :RESTARTS] = 0
+    rho[:, :restarts] = 0
     belief.mean[..., state.lasting] *= rho
     belief.covariance[..., state.lasting, :] *= rho[..., None]
     belief.covariance[..., state.lasting] *= rho[..., None, :]
-    belief.covariance[:, :RESTARTS, state.lasting, state.lasting] = whole[:, None]
-    belief.covariance[:, RESTARTS:, state.lasting, state.lasting] += (renewed + risen.diag_embed())[:, None]
+    belief.covariance[:, :restarts, state.lasting, state.lasting] = whole[:, None]
+    belief.covariance[:, restarts:, state.lasting, state.lasting] += (renewed + risen.diag_embed())[:, None]
     return level + risen, errors.noise + _FAST * errors.clutter + (excess - risen).diag_embed()

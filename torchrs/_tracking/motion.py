@@ -7,6 +7,7 @@ from torchrs._positioning.mixture import Mixture
 from torchrs._tracking.state import State
 
 BIRTHS, RESTARTS = 4, 2  # filters that a prediction puts at its front, and how many of them start afresh
+_LEADING = 8  # filters that say where to read the next snapshot
 _SPEED = 1.5  # m/s on each axis: of a UE that is new, and of the change in a sharp turn
 _STEADY = 0.1  # s: for about this long a walker's acceleration keeps its direction
 _LONGEST = 1e3  # s: after this a UE is anywhere, so a longer gap changes nothing
@@ -20,6 +21,8 @@ class Motion:
         self.state, box = state, state.box
         agility = torch.ones_like(box[0])  # a hand bobs as briskly as a walker swerves
         self.noise_density = (acceleration**2 * _STEADY * agility).diag()  # q, m²/s³
+        # s: in a longer gap a UE can stray by two wavelengths, so that a neighbour cannot tell its cycle.
+        self.reach = (4 * state.wavelength / acceleration) ** 0.5
         self.turn = self._diagonal(state.velocity, _SPEED**2 * agility)
         self.slip = self._diagonal(state.position, state.wavelength**2)
         self.relock = self._diagonal(state.phases, state.free)
@@ -43,7 +46,7 @@ class Motion:
     def predict(self, belief: Mixture, interval: Tensor, pruned: Tensor, independence: Tensor) -> Mixture:
         """The belief after `interval` [U] s, led by the births. The mass `pruned` [U] returns as a slipped cycle.
 
-        A snapshot that is only partly `independence` [U] cannot show a slip either.
+        A snapshot with little `independence` [U] of the last one cannot show a slip either.
         """
         state, seconds = self.state, interval[:, None].abs()
         best = belief.components(slice(1))
@@ -60,14 +63,28 @@ class Motion:
             born(best, self.relock, relock),
             belief,
         )
-        moved, anywhere = self._advance(moving, interval), self.anywhere(len(belief))
+        moved, anywhere = self.advance(moving, interval), self.anywhere(len(belief))
         # After a long gap the UE is anywhere, but no further than that.
         lost = moved.variance[..., state.position].sum(-1) > self.region.trace()
         moved.mean = torch.where(lost[..., None], anywhere.mean, moved.mean)
         moved.covariance = torch.where(lost[..., None, None], anywhere.covariance, moved.covariance)
         return born(anywhere, 0 * self.slip, _JUMPS * seconds).beside(moved)
 
-    def _advance(self, belief: Mixture, interval: Tensor) -> Mixture:
+    def expected(self, belief: Mixture, interval: Tensor) -> tuple[Tensor, Tensor]:
+        """The position [U, D] m after `interval` [U] s, and its standard deviations, from the heaviest filters."""
+        p, v, t = self.state.position, self.state.velocity, interval.clamp_max(_LONGEST)[:, None]
+        one = belief.components(slice(_LEADING)).marginal(self.state.motion).collapsed()
+        mean, variance, across = one.mean[:, 0], one.variance[:, 0], one.covariance[:, 0, p, v].diagonal(0, 1, 2)
+        variance = variance[:, p] + 2 * t * across + t**2 * variance[:, v] + t**3 / 3 * self.noise_density.diagonal()
+        return mean[:, p] + t * mean[:, v], variance.sqrt()
+
+    def with_surprise(self, locked: Mixture) -> Mixture:
+        """A locked UE's one filter over the motion, and a second for the rare step in which it slips or turns."""
+        wider = (self.slip + self.turn)[self.state.motion, self.state.motion]
+        rare = torch.full_like(locked.log_weight, _SLIPS * _STEADY).log()
+        return locked.beside(Mixture(mean=locked.mean, covariance=locked.covariance + wider, log_weight=rare))
+
+    def advance(self, belief: Mixture, interval: Tensor) -> Mixture:
         """x ← F x and P ← F P Fᵀ + Q, with F = [[1, t], [0, 1]] and Q = q [[|t|³/3, t|t|/2], [t|t|/2, |t|]].
 
         Each stripe's phase takes a step of its random walk. It overwrites `belief`.

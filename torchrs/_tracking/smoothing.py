@@ -6,25 +6,22 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import Batch, join, take
+from torchrs._base.batch import Batch, join, rows_where, take
 from torchrs._base.slicing import slices
 from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.mixture import NEVER, Mixture, product
 from torchrs._positioning.report import within
-from torchrs._tracking.bank import Bank, Tracks
-from torchrs._tracking.integrity import PRIOR
+from torchrs._tracking.bank import Bank, Moved, Tracks
 from torchrs._tracking.lasting import INDEPENDENT_LENGTH
 from torchrs._tracking.motion import BIRTHS
 from torchrs._tracking.schedule import Schedule
 from torchrs._tracking.state import Phases, State
 
 _STORED = 12  # components of each direction at each snapshot
+_PENDING = 4096  # locked rows that are summarised together
 _TERMS = 8  # of their product
-# A misplaced stripe errs in phase, delay and angle at once, and smoothly along the walk. The filters take those for
-# independent, and so overrate the odds of a cycle where the placement's variance is over about this many rad².
-_MISPLACED = 0.15
-# The share of their log-odds that is then dropped, and of the error's size that counts as guessed. Over 64 sites in
-# `paper` with stripes 1 cm off, these take the sure and wrong rows from 3.7% to under 0.5%.
+# Where stripes are misplaced: the share of a cycle's log-odds that is dropped, and of the error's size that counts as
+# guessed. Over 64 sites in `paper` with stripes 1 cm off, these take the sure and wrong rows from 3.7% to under 0.5%.
 _TEMPER, _GUESSED = 0.45, 0.2
 _RARELY, _LARGER = 0.3, 10.0  # so often, lasting multipath has so many times the variance that was guessed
 
@@ -37,7 +34,10 @@ class Pass(Batch):
     lasting: Tensor  # [B]: the share of the position's variance that comes from errors which last
     guessed: Tensor  # [B]: the share of those whose size is only guessed
     travelled: Tensor  # [B] m
-    faults: Tensor  # [B, 3]: the chances of `integrity`'s states
+    faults: Tensor  # [B, 4]: the chances of `integrity`'s states
+    clutter: Tensor  # [B], and
+    worth: Tensor  # [B]: as in `Tracks`
+    locked: Tensor  # [B]: all but the first two components are unused
     phases: Phases | None
 
 
@@ -47,21 +47,27 @@ class Tracked(Batch):
     covariance: Tensor  # [B, D, D]: of the position, given the carrier cycle
     spread: Tensor  # [B, D]: the position's standard deviations over all cycles
     confidence: Tensor  # [B], if the scene is right
-    faults: Tensor  # [B, 3]
+    faults: Tensor  # [B, 4]
+    clutter: Tensor  # [B], and
+    worth: Tensor  # [B]: as in `Tracks`
+    locked: Tensor  # [B]: the snapshot fits a track whose cycle is not in doubt
 
 
-def side(state: State, tracks: Tracks, belief: Mixture) -> Pass:
-    """The lasting share is tr(P_pb P_bb⁻¹ P_bp) / tr(P_pp), in the likeliest filter."""
+def summary_of(state: State, tracks: Tracks, belief: Mixture | None = None) -> Pass:
+    """Of their belief or another. The lasting share is tr(P_pb P_bb⁻¹ P_bp) / tr(P_pp), in the likeliest filter."""
     covariance, p, b = tracks.belief.covariance[:, 0], state.position, state.lasting
     explained = covariance[:, p, b] @ torch.linalg.solve_ex(covariance[:, b, b], covariance[:, b, p])[0]
     share = explained.diagonal(dim1=1, dim2=2).sum(-1) / tracks.belief.variance[:, 0, p].sum(-1)
-    misplaced = state.placement_variance / (state.placement_variance + _MISPLACED)
+    belief, misplaced = belief or tracks.belief, state.misplaced
     return Pass(
         belief=replace(belief.marginal(state.motion), log_weight=belief.log_weight * (1 - _TEMPER * misplaced)),
         lasting=share.nan_to_num(1).clamp(0, 1),
         guessed=tracks.guessed.clamp_min(_GUESSED * misplaced),
         travelled=tracks.travelled,
         faults=tracks.faults,
+        clutter=tracks.clutter,
+        worth=tracks.worth,
+        locked=tracks.locked,
         phases=state.learned(tracks.belief),
     )
 
@@ -89,34 +95,70 @@ def summarise(known: Pass, radius: float, log_rest: Tensor) -> Tracked:
         spread=belief.collapsed().variance[:, 0, :axes].sqrt(),
         confidence=(near[rows, best] * sharp).sum(-1).clamp(0, 1),
         faults=known.faults,
+        clutter=known.clutter,
+        worth=known.worth,
+        locked=known.locked,
     )
 
 
 def smooth(
     bank: Bank, evidence: Evidence, schedule: Schedule, radius: float, tick: Callable[[], None]
 ) -> tuple[Tracked, list[Pass]]:
-    """For each row of `evidence`, with what each side said. `tick` hears of each step."""
-    state, stored, count = bank.state, min(_STORED, bank.size), len(evidence)
+    """For each row of `evidence`, with what each direction said. `tick` hears of each step."""
     # Tracks 2 i and 2 i + 1 are one UE's, forwards and backwards. The UEs with the most snapshots come first.
-    tracks, tables = bank.new(2 * schedule.ues), list[Pass]()
+    tracks, passes = bank.new(2 * schedule.ues), _Passes(bank, len(evidence))
     for rows, interval in schedule.both_ways():
-        tracks = take(tracks, slice(len(rows)))
-        predicted = bank.predict(tracks, interval)
-        tracks = bank.update(tracks, predicted, take(evidence, rows), interval)
-        # The row's own snapshot counts once: forwards.
-        for way, (belief, size) in enumerate([(tracks.belief, stored), (predicted, stored + BIRTHS)]):
-            half = slice(way, None, 2)
-            known = side(state, take(tracks, half), take(belief, half))
-            known.belief = known.belief.shortened(size)
-            if len(tables) == way:
-                tables.append(known._map(lambda values: values.new_empty(count, *values.shape[1:])))
-            tables[way]._map(lambda table, values, at=rows[half]: table.index_copy_(0, at, values), known)
+        for moved in bank.step(take(tracks, slice(len(rows))), take(evidence, rows), interval):
+            passes.add(moved, rows[moved.rows])
         tick()
-    parts = slices(count, 8 * state.axes * stored**2, state.box.device)
-    return join([_combined(take(tables[0], part), take(tables[1], part), radius) for part in parts]), tables
+    before, after = passes.finished()
+    parts, places, locked = [], [], before.locked & after.locked
+    for rows, size in ((rows_where(locked), 2), (rows_where(~locked), _STORED + BIRTHS)):
+        pair = [replace(one, belief=one.belief.components(slice(size))) for one in (before, after)]
+        for part in slices(len(rows), 8 * bank.state.axes * size**2, rows.device) if len(rows) else ():
+            parts.append(_combined(take(pair[0], rows[part]), take(pair[1], rows[part]), bank.watch.prior, radius))
+            places.append(rows[part])
+    return join(parts, places), [before, after]
 
 
-def _combined(before: Pass, after: Pass, radius: float) -> Tracked:
+class _Passes:
+    """What each direction says at each of `count` rows. A row's own snapshot counts once: forwards."""
+
+    def __init__(self, bank: Bank, count: int) -> None:
+        self.bank, self.count, self.size = bank, count, min(_STORED, bank.size)
+        self.tables: list[Pass] = []
+        self.pending: list[tuple[Moved, Tensor]] = []
+
+    def add(self, moved: Moved, rows: Tensor) -> None:
+        if moved.predicted.mean.shape[1] > 1:
+            return self._store(moved, rows)
+        self.pending.append((moved, rows))
+        if sum(len(rows) for _, rows in self.pending) >= _PENDING:
+            self.finished()
+
+    def finished(self) -> list[Pass]:
+        if self.pending:
+            parts, self.pending = self.pending, []
+            tracks, predicted = join([one.tracks for one, _ in parts]), join([one.predicted for one, _ in parts])
+            whole = Moved(torch.cat([one.rows for one, _ in parts]), tracks, predicted)
+            self._store(whole, torch.cat([rows for _, rows in parts]))
+        return self.tables
+
+    def _store(self, moved: Moved, rows: Tensor) -> None:
+        held = moved.predicted.mean.shape[1] == 1
+        for way, (belief, size) in enumerate([(moved.tracks.belief, self.size), (moved.predicted, self.size + BIRTHS)]):
+            own = rows_where(moved.rows % 2 == way)
+            known = summary_of(
+                self.bank.state, take(moved.tracks.best(), own), take(belief.marginal(self.bank.state.motion), own)
+            )
+            belief = self.bank.motion.with_surprise(known.belief) if held and way else known.belief
+            known.belief, known.locked = belief.resized(size), known.locked & (held or not way)
+            if len(self.tables) == way:
+                self.tables.append(known._map(lambda values: values.new_empty(self.count, *values.shape[1:])))
+            self.tables[way]._map(lambda table, values, at=rows[own]: table.index_copy_(0, at, values), known)
+
+
+def _combined(before: Pass, after: Pass, prior: Tensor, radius: float) -> Tracked:
     """Both sides have seen the errors that last, so their product is too sure of the cycle and of the place.
 
     A track of length s holds 1 + s / L independent draws of them, and its two sides count 2 + s / L.
@@ -129,6 +171,12 @@ def _combined(before: Pass, after: Pass, radius: float) -> Tracked:
     left = terms.variance[:, :, :axes].sum(-1).gather(1, terms.log_weight.argmax(1, keepdim=True))[:, 0]
     part = (left / first.variance[:, 0, :axes].sum(-1)).clamp(0, 1)  # b / (a + b)
     terms.covariance *= (1 + 4 * shared * part * (1 - part))[:, None, None, None]
-    faults = before.faults * after.faults / before.faults.new_tensor(PRIOR)
-    both = replace(before, belief=terms, lasting=shared, faults=faults / faults.sum(-1, keepdim=True))
+    faults = before.faults * after.faults / prior
+    both = replace(
+        before,
+        belief=terms,
+        lasting=shared,
+        faults=faults / faults.sum(-1, keepdim=True),
+        locked=before.locked & after.locked,
+    )
     return summarise(both, radius, log_rest)

@@ -17,6 +17,9 @@ from torchrs._positioning.mixture import Mixture
 from torchrs._scene import extents
 
 _LEAST_DOUBT = 0.01  # rad²: the multipath that a stretch of a walk leaves in a learned phase
+# A misplaced stripe errs in phase, delay and angle at once, and smoothly along the walk. The filters take those for
+# independent, and so overrate the odds of a cycle where the placement's variance is over about this many rad².
+_MISPLACED = 0.15
 
 
 @dataclass(kw_only=True)
@@ -54,6 +57,10 @@ class State:
         self.learns_phases = phases and pipeline.scene.sync == "frequency"
         # A misplaced stripe's phase error turns with the ray. The rest of the site's stays.
         self.placement_variance = (self.wavenumber * self.tolerance.stripe_position_m) ** 2
+        self.misplaced = self.placement_variance / (self.placement_variance + _MISPLACED)  # from 0 to 1
+        columns = torch.eye(self.size, dtype=self.box.dtype, device=self.box.device)
+        self.of_float_solution = columns[self.position] + columns[self.float_error]  # [D, X]: picks out p + b
+        self.of_phase_errors = columns[self.phase_error] + columns[self.phases]  # [N, X]: picks out b + θ
         self.phase_variance = self.free if self.learns_phases else max(self.site_variance - self.placement_variance, 0)
 
     def as_arriving(self, belief: Mixture, sign: int = 1) -> Mixture:

@@ -83,7 +83,7 @@ def with_phases(
         independence[:, None, None] - 1,
     )
     columns = torch.eye(state.stripes, dtype=independence.dtype, device=order.device)[order][:, None]
-    held = torch.nn.functional.pad(columns.repeat(1, 1, 1, 2), (state.phase_error.start, 0))  # picks out b + θ
+    held = state.of_phase_errors[order][:, None]
     lasting = columns * lasting.gather(1, order)[:, None, :, None]
     for n, one in enumerate(evidence.one_by_one(order)):
         # The measurement is phase(p) − b − θ = 2π · integer.

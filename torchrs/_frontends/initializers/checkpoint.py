@@ -16,6 +16,7 @@ from torchrs._base.errors import InputError, one_line
 from torchrs._base.paths import PathLike, check_input, whole_file
 from torchrs._base.settings import validate
 from torchrs._frontends.general.network import GeneralArchitecture, GeneralNetwork
+from torchrs._frontends.initializers.earlier import renamed
 from torchrs._frontends.initializers.network import Architecture, Network
 from torchrs._model.signal import SignalModel
 from torchrs._scene import Scene
@@ -24,7 +25,6 @@ from torchrs._scene.differences import differences
 # Version 1 holds a scene's network. Versions 2 and 3 hold a general one, which since 3 may expect whitened fits.
 # Version 3 may also hold a user's own.
 _FORMAT, _VERSIONS = "torchrs-checkpoint", ("1", "2", "3")
-_LAYERS_OF_VERSION_2 = {"scout": "acquisition", "reader": "features", "judge": "refinement"}
 _OWN = "own"  # the key, in place of an architecture, that names a user's class
 GENERAL = "general.safetensors"
 _TRAIN = "Train one with `torchrs train SCENE -o FILE`, then pass --checkpoint FILE."
@@ -115,8 +115,7 @@ def _read(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
     if metadata.pop("sha256", None) != _digest(weights, metadata):
         raise InputError(f"{path} is damaged: its checksum does not match. Copy it again, or train it anew.")
     if metadata["format_version"] == "2":
-        parts = ((*name.partition("."), value) for name, value in weights.items())
-        weights = {_LAYERS_OF_VERSION_2.get(layers, layers) + dot + rest: value for layers, dot, rest, value in parts}
+        weights = {renamed(name): value for name, value in weights.items()}
     return weights, metadata
 
 

@@ -14,6 +14,7 @@ from torchrs._frontends.general.acquisition import Acquisition
 from torchrs._frontends.general.network import GeneralNetwork
 from torchrs._frontends.general.scope import outside_scope
 from torchrs._frontends.initializers.checkpoint import load_checkpoint, shipped
+from torchrs._frontends.initializers.earlier import accept_earlier_state
 from torchrs._frontends.initializers.grid import GridInitializer
 from torchrs._frontends.initializers.network import Hypotheses, Network
 from torchrs._frontends.initializers.own import at_unit_peak, guesses_of
@@ -49,6 +50,7 @@ class LearnedInitializer(Initializer):
     ) -> None:
         super().__init__(scene)
         self.metadata: dict[str, str] = {}
+        self.register_load_state_dict_pre_hook(accept_earlier_state)
         if network is not None and not isinstance(network, nn.Module):
             raise InputError(f"network must be an instance of torch.nn.Module, not {network!r}.")
         if network is None or checkpoint is not None:

@@ -103,17 +103,21 @@ def fit_dense_multipath(
     steps = torch.arange(_RATIOS, dtype=torch.float64, device=z.device)
     ratios = (steps > 0) * 2 ** (steps / 2 - 1)
     raised = 1 + tails.values[..., None] * ratios  # [·, D, Q, R]
-    noise = (z.double() @ (1 / raised) + outside[:, None, :, None]) / samples.clamp_min(1)[:, None, :, None] + 1e-30
-    cost = antennas[:, None, :, None] * raised.log().sum(2, keepdim=True) + samples[:, None, :, None] * noise.log()
-    # Over tens of decibels no tail is exponential, and a few late rays would lift all of it.
-    cost = cost.masked_fill(
-        noise * ratios * antennas[:, None, :, None] > _MOST_ENERGY * z.sum(-1, keepdim=True), torch.inf
-    )
-    least, level = (cost + _PARAMETER_COST * (steps > 0)).min(-1)  # [B, D, N]
+    # The search is over D × R profiles of each stripe. Single precision ranks them, at a scale near 1.
+    whole = z.sum(-1).double()[:, :1] + outside[:, None] + 1e-30
+    counted, left = samples.clamp_min(1)[:, None, :, None].float(), (outside[:, None] / whole)[..., None].float()
+    noise = torch.einsum("bdnq,bdqr->bdnr", (z / whole[..., None]).float(), (1 / raised).float()).add_(left) + 1e-30
+    with torch.no_grad():
+        spread = antennas[:, None, :, None] * raised.log().sum(2, keepdim=True).float()
+        cost = spread.addcmul_(noise.log(), samples[:, None, :, None].float()).add_(_PARAMETER_COST * (steps > 0))
+        # Over tens of decibels no tail is exponential, and a few late rays would lift all of it.
+        most = _MOST_ENERGY * (1 - left) * counted / antennas[:, None, :, None].clamp_min(1)
+        least, level = cost.masked_fill_(noise * ratios.float() > most, torch.inf).min(-1)  # [B, D, N]
 
     decay = least.sum(-1).argmin(1)
     level = level[count, decay]
-    own, ratio = noise[count, decay].gather(2, level[..., None])[..., 0], ratios[level]
+    own = noise[count, decay].gather(2, level[..., None])[..., 0] * whole[:, 0] / samples.clamp_min(1) + 1e-30
+    ratio = ratios[level]
     values = tails.values.expand(len(count), -1, -1)[count, decay]
     rotation, kept = (
         tails.vectors.expand(len(count), -1, -1, -1)[count, decay],

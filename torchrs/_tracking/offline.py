@@ -1,0 +1,94 @@
+"""Whole tracks: search every snapshot, smooth the float solutions, read again where that helps, then use the phases."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrs._base.batch import join, put, rows_where, take
+from torchrs._frontends.front_end import Located
+from torchrs._positioning.estimate import Estimate
+from torchrs._tracking import witness
+from torchrs._tracking.bank import Bank
+from torchrs._tracking.reader import Reader, doubted, in_order
+from torchrs._tracking.report import TrackedRows, testimony
+from torchrs._tracking.schedule import Schedule
+from torchrs._tracking.sharing import Reports
+from torchrs._tracking.smoothing import Tracked, smooth
+
+_FEW = 0.05  # of the float solutions may be astray and count as outliers, before they are worth reading again
+
+
+def smoothed(
+    reader: Reader, bank: Bank, times: NDArray, ues: NDArray, tick: Callable[[int], None]
+) -> tuple[TrackedRows, list[Reports]] | None:
+    """The valid rows, and what the filters learned of the stripes' phases. `tick` hears counts that add up to B."""
+    device, searched = bank.state.box.device, 0
+
+    def half(count: int) -> None:
+        nonlocal searched
+        tick((searched + count) // 2 - searched // 2)
+        searched += count
+
+    # A snapshot that is alone in time gets the estimator's own result.
+    alone, parts = Schedule(times, ues, device).gaps() > bank.motion.reach, []
+    for resolve in (False, True):
+        parts += reader.searched(rows_where(alone == resolve), resolve=resolve, progress=half)
+    if not parts:
+        return None
+    first, rows = in_order(parts)
+    times, ues, alone = times[rows.numpy(force=True)], ues[rows.numpy(force=True)], alone[rows]
+    schedule = Schedule(times, ues, device)
+    found = _read_again(reader, bank, first, rows, schedule, lambda: tick(0))
+    tracked, passes = smooth(bank, doubted(found), schedule, bank.state.wavelength / 4, lambda: tick(0))
+
+    single, heard, doubt = _witnessed(reader, first, tracked, alone, schedule)
+    reports = [Reports(one.phases, times, ues, way > 0) for way, one in enumerate(passes) if one.phases]
+    return TrackedRows(
+        rows=rows, found=found, tracked=tracked, single=single, heard=heard, alone=alone, doubt=doubt
+    ), reports
+
+
+def _read_again(
+    reader: Reader, bank: Bank, found: Located, rows: Tensor, schedule: Schedule, tick: Callable[[], None]
+) -> Located:
+    """Where a float solution lies so far from the smoothed one that its phases do not hold there."""
+    evidence = doubted(found)
+    variance = evidence.covariance.diagonal(dim1=1, dim2=2).sum(-1)
+    sound = evidence.modes.probability[:, 0] * -(-(reader.astray**2) / variance).expm1()  # by Rayleigh's law
+    if not reader.pipeline.stripe_phases or sound.mean() > 1 - _FEW:
+        return found
+    rough = smooth(bank.without_phases(), evidence, schedule, reader.beam, tick)[0]
+    place = rough.state[:, : evidence.axes]
+    astray = rows_where(reader.is_astray(found, place) & reader.followable(rough.spread))
+    parts = reader.followed(rows[astray], place[astray], rough.spread[astray])
+    return put(found, astray, in_order(parts)[0]) if parts else found
+
+
+def _witnessed(
+    reader: Reader, found: Located, tracked: Tracked, alone: Tensor, schedule: Schedule
+) -> tuple[Estimate, Tensor, Tensor]:
+    """The snapshots' own estimates, which of them were heard, and the log-odds that the track is of no use.
+
+    First the rows that are not locked are heard, and then those where that leaves the track in doubt.
+    """
+    heard, wanted = alone, ~tracked.locked
+    for _ in range(2):
+        found, heard = replace(found, estimate=_resolved(reader, found, rows_where(wanted & ~heard))), heard | wanted
+        ratios = testimony(found.estimate, heard, tracked, reader.pipeline.locator.radius)
+        doubt = witness.smoothed(ratios, tracked, schedule)
+        wanted = doubt > witness.PROVEN
+    return found.estimate, heard, doubt
+
+
+def _resolved(reader: Reader, found: Located, rows: Tensor) -> Estimate:
+    """The snapshots' own estimates, with the cycles of these rows resolved."""
+    locator, parts = reader.pipeline.locator, []
+    if not len(rows) or not locator.coherent or not reader.pipeline.stripe_phases:
+        return found.estimate
+    for chunk in torch.split(rows, reader.pipeline.chunk_size()):
+        evidence = take(found.evidence, chunk)
+        parts.append(locator.report(locator.fixed(evidence, locator.cycle(evidence)), take(found.diagnostics, chunk)))
+    return put(found.estimate, rows, replace(join(parts), scatterers=found.estimate.scatterers[rows]))
