@@ -17,8 +17,8 @@ import torchrs
 ROOT = Path(__file__).parent.parent
 _WORKER = """
 import sys, time, torch, torchrs, jobs
-job, scene, data = torch.load("case.pt")
-call = getattr(jobs, job)(torchrs.Scene.from_dict(scene), data)
+job, scene, data, options = torch.load("case.pt")
+call = getattr(jobs, job)(torchrs.Scene.from_dict(scene), data, **options)
 for _ in sys.stdin:
     started = time.perf_counter()
     call()
@@ -27,8 +27,8 @@ for _ in sys.stdin:
 
 
 @contextmanager
-def timer(commit: str, job: Callable, scene: torchrs.Scene, data: dict) -> Iterator[Callable[[], float]]:
-    """Yield a function that runs one of `jobs` once, with that commit's defaults, and returns the seconds."""
+def timer(commit: str, job: Callable, scene: torchrs.Scene, data: dict, options: dict) -> Iterator[Callable[[], float]]:
+    """Yield a function that runs one of `jobs` once, with these options, and returns the seconds."""
     archive = subprocess.check_output(["git", "archive", commit, "torchrs", "configs", "checkpoints"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
@@ -36,7 +36,7 @@ def timer(commit: str, job: Callable, scene: torchrs.Scene, data: dict) -> Itera
                 (path := Path(folder, member.name)).parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(files.extractfile(member).read())
         shutil.copy(ROOT / "benchmarks" / "jobs.py", folder)
-        torch.save((job.__name__, scene.to_dict(), data), Path(folder, "case.pt"))
+        torch.save((job.__name__, scene.to_dict(), data, options), Path(folder, "case.pt"))
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         with subprocess.Popen([sys.executable, "-c", _WORKER], cwd=folder, text=True, **pipes) as worker:
 

@@ -1,6 +1,7 @@
 """Throughput beside an earlier commit's and SciPy's, then scaling and memory. Prints Markdown.
 
-python benchmarks/speed.py [--against COMMIT] [--device D] [--no-compile] [--lab FOLDER] [--cases WORD...] [PART]...
+python benchmarks/speed.py [--against COMMIT] [--device D] [--no-compile] [--lab FOLDER] [--hall FOLDER]
+    [--cases WORD...] [PART]...
 
 The parts are throughput, baselines, checking, scaling and memory. Only ratios within one run are comparable.
 """
@@ -23,7 +24,7 @@ from scoring import load, peak_megabytes, seconds
 import torchrs
 from torchrs._studies.tables import markdown
 
-COUNT, ROUNDS, STEPS = 2048, 3, 50
+COUNT, ROUNDS, STEPS = 2048, 3, 60
 SCENE, WIDEBAND = torchrs.Scene.load("paper"), torchrs.Scene.load("wideband")
 OFFICE, IN_OFFICE = load(earlier.ROOT / "tests" / "data" / "raytraced_office")
 LEAN = {"init": "general", "scatterers": 0}
@@ -33,7 +34,7 @@ def repeated(y: torch.Tensor, count: int) -> dict:
     return {"y": y[torch.arange(count) % len(y)]}
 
 
-def cases(folder: Path) -> Iterator[tuple[str, Callable, torchrs.Scene, dict, dict]]:
+def cases(folder: Path, hall: Path | None) -> Iterator[tuple[str, Callable, torchrs.Scene, dict, dict]]:
     """A name, a job, its scene and data, and this commit's options. The lab's walk is simulated if it has none."""
     lab, in_lab = load(folder)
     traced = (folder / "walk.npz").exists()
@@ -45,6 +46,11 @@ def cases(folder: Path) -> Iterator[tuple[str, Callable, torchrs.Scene, dict, di
     yield "wideband", jobs.estimate, WIDEBAND, {"y": torchrs.simulate(WIDEBAND, COUNT // 2, seed=2).y}, {}
     yield "lab, general, no scatterers", jobs.estimate, lab, repeated(in_lab.y, COUNT // 2), LEAN
     yield "live step, the same", jobs.step, lab, {"y": walk.y[:STEPS], "time": walk.time[:STEPS]}, LEAN
+    yield "live blocks, the same", jobs.blocks, lab, {"y": walk.y[:STEPS], "time": walk.time[:STEPS]}, LEAN
+    if hall is not None:
+        scene, in_hall = load(hall)
+        yield "hall", jobs.estimate, scene, {"y": in_hall.y[:32]}, {}
+        yield "hall, general, no scatterers", jobs.estimate, scene, {"y": in_hall.y[:64]}, LEAN
     yield "track, 64 UEs in paper", jobs.track, SCENE, {"y": walks.y, "time": walks.time, "ue": walks.ue}, {}
 
 
@@ -69,11 +75,11 @@ def scipy_seconds(scene: torchrs.Scene) -> float:
 def throughput(options: argparse.Namespace) -> str:
     """Operations and waits are counted over one eager call, or for each step of a live one."""
     rows = []
-    for name, job, scene, data, settings in cases(options.lab):
+    for name, job, scene, data, settings in cases(options.lab, options.hall):
         if options.cases and not any(word in name for word in options.cases):
             continue
         calls = [job(scene, data, options.device, compile=fused, **settings) for fused in options.modes]
-        with earlier.timer(options.against, job, scene, data) as theirs:
+        with earlier.timer(options.against, job, scene, data, settings) as theirs:
             before, *times = by_turns([theirs, *map(once, calls)])
         count, steps = len(data["y"]), STEPS if job is jobs.step else 1
         rates = [f"{count / time:,.0f} (× {before / time:.2f})" for time in times]
@@ -153,8 +159,9 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (throughput, baselines, checking, scaling, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--against", default="128d4e4", help="by default version 0.2.0; it runs on the CPU")
+    parser.add_argument("--against", default="ebc38a7", help="by default version 0.3.0; it runs on the CPU")
     parser.add_argument("--lab", type=Path, default=earlier.ROOT / "tests" / "data" / "raytraced_lab")
+    parser.add_argument("--hall", type=Path, help="a folder with a large scene.yaml and snapshots.npz")
     parser.add_argument("--cases", nargs="+", help="only those whose name holds one of these words")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--no-compile", dest="modes", action="store_const", const=[False], default=[False, True])

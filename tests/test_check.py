@@ -1,6 +1,7 @@
 """`check` names each kind of fault first, and finds nothing in clean data."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -109,3 +110,37 @@ def test_the_command_and_the_warnings_of_estimate(cli):
     code, _, err = cli("estimate", scene, "faulty.npz", "-o", "a.npz")
     assert code == 0 and "warning: reversed_stripe" in err
     assert torch.equal(torchrs.load_estimate("a.npz").position, torchrs.Estimator(scene)(FAULTS[4][2]).position)
+
+
+def _lab_walk():
+    scene = sample("raytraced_lab")[0]
+    angle = np.linspace(0, 6.3, 64)
+    loop = np.c_[5 + 3 * np.cos(angle), 4 + 2.5 * np.sin(angle), scene.ue_height_m + 0 * angle]
+    return scene, torchrs.simulate(scene, None, 25, 0, position=loop, scatterers=0)
+
+
+def _only_stripe_2(y, new):
+    return torch.where(torch.arange(y.shape[1]).view(-1, 1, 1) == 2, new, y)
+
+
+def _with_bearings(scene, data):
+    ray = torch.tensor([stripe.position for stripe in scene.stripes]) - data.position[:, None]
+    return data.y * torch.exp(1j * torch.atan2(ray[..., 1], ray[..., 0]))[..., None, None]
+
+
+@pytest.mark.parametrize(
+    ("kind", "named", "damage"),
+    [
+        ("carrier", r"(19\.\d|20(\.\d)?) MHz below", lambda s, d: (s.replace(carrier_hz=s.carrier_hz + 20e6), d.y)),
+        ("carrier", "first_index: -16", lambda s, d: (s.replace(subcarriers={"count": 32, "spacing_hz": 3e6}), d.y)),
+        ("conjugated", "Stripe 2", lambda s, d: (s, _only_stripe_2(d.y, 1j * d.y.conj()))),
+        ("dead_stripe", "never change", lambda s, d: (s, _only_stripe_2(d.y, d.y[7]))),
+        ("region", "Widen", lambda s, d: (s.replace(region={"x": [0, 5], "y": [0, 8], "z": [0, 3]}), d.y)),
+        ("ue_antenna", "whole turns", lambda s, d: (s, _with_bearings(s, d))),
+        ("time_domain", "fftshift", lambda s, d: (s, torch.fft.ifft(torch.fft.ifftshift(d.y, -1)))),
+    ],
+)
+def test_one_cause_is_named_and_no_sound_stripe(kind, named, damage):
+    found = torchrs.check(*damage(*_lab_walk()))
+    assert found[0]["kind"] == kind and re.search(named, found[0]["message"])
+    assert all(entry.get("stripe", 2) == 2 for entry in found)

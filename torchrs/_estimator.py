@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchrs._base.paths import PathLike
@@ -13,6 +14,7 @@ from torchrs._frontends.initializers.start import Initializer, Start, check_star
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.tables import Tables, on_default_device
+from torchrs._pipeline.export import exported
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.measurements import Measurements
@@ -45,7 +47,8 @@ class Estimator(Tables):
             the free memory on a GPU.
         compile: Fuse the solver's inner step, or the general network's whole path, with `torch.compile`. The first
             call takes minutes, and later processes find it in torch's cache. Without a C++ compiler it warns, and
-            runs eagerly.
+            runs eagerly. A mode such as "reduce-overhead" is passed on to torch. The network's path is compiled for one
+            chunk, and a smaller batch is padded to that.
         differentiable: `position`, `clock_offset` and `phase_offset` carry a gradient to `y`, with the carrier
             cycle held fixed. Their values do not change. An invalid snapshot's gradient is zero.
 
@@ -71,7 +74,7 @@ class Estimator(Tables):
         grid_step: float = 0.01,
         precision: str = "single",
         memory_bytes: int | None = None,
-        compile: bool = False,
+        compile: bool | str = False,
         differentiable: bool = False,
     ) -> None:
         super().__init__()
@@ -137,6 +140,14 @@ class Estimator(Tables):
         """
         y, pilots, covariance = self._checked(y, pilots, covariance)
         return self._pipeline.measure(y, pilots, covariance=covariance)
+
+    def export(self, batch_size: int) -> torch.export.ExportedProgram:
+        """The general network's path as a program that runs without torchrs, on the estimator's device.
+
+        It takes complex64 [`batch_size`, N, M, K] with constant pilots, and returns a dict of `Estimate`'s tensors.
+        An invalid snapshot gets status 3, and so does one with a missing column. It needs `scatterers=0`.
+        """
+        return exported(self._pipeline, batch_size)
 
     def _checked(
         self, y: Values, pilots: Values | None, covariance: Values | None

@@ -13,6 +13,7 @@ from torchrs._frontends.general.scope import BANDWIDTHS_HZ, CARRIERS_HZ, MOST_SP
 from torchrs._frontends.receiver.dense import TailBases, fit_dense_multipath
 from torchrs._model.responses import energy, phasor, power, wrap
 from torchrs._model.sampler import Draws
+from torchrs._model.tables import table_like
 from torchrs._positioning.likelihood import student
 from torchrs._scene import SPEED_OF_LIGHT
 
@@ -67,7 +68,7 @@ def draw_links(draws: Draws, config: TrainingConfig, count: int) -> Batch:
 def _arrays(rooms: Rooms) -> tuple[Tensor, Tensor, Tensor]:
     """The antennas' places [M, 2] in rad of the carrier, which of them are live [M], and a cell in the first cosine."""
     kind = rooms.shared(0, len(_ARRAYS) - 1e-3)
-    size = kind.new_tensor(_ARRAYS)[kind.long()][..., None, :]
+    size = table_like(kind, _ARRAYS)[kind.long()][..., None, :]
     spacing = torch.where(rooms.shared(0, 1) < 0.7, 0.5, rooms.shared(0.35, MOST_SPACING))
     number = torch.arange(_ANTENNAS, device=kind.device)
     steps = torch.stack([number % size[..., 0], number // size[..., 0]], -1) - (size - 1) / 2
@@ -110,7 +111,7 @@ def _received(
 
 def _coarse_guess(rooms: Rooms, paths: Paths, delays: Tensor, cosines: Tensor) -> tuple[Tensor, Tensor]:
     """Where it points, in cells [2] from the line of sight, and whether that is near it."""
-    miss = rooms.normal(2) * rooms.each(0.03, 0.4, 2) * delays.new_tensor([0.8, 1.2])
+    miss = rooms.normal(2) * rooms.each(0.03, 0.4, 2) * table_like(delays, [0.8, 1.2])
     loud = (power(paths.gain[..., 1:]) * rooms.each(0, 1, delays.shape[-1] - 1) ** 4).argmax(-1, keepdim=True) + 1
     echo = torch.cat([delays.gather(-1, loud), cosines.gather(-1, loud)], -1)
     anywhere = rooms.normal(2) * torch.stack([delays[..., 1:SPECULAR].mean(-1) / 2 + 0.2, 0 * miss[..., 0] + 2], -1)
@@ -127,7 +128,7 @@ def _fine_guess(rooms: Rooms, snr: Tensor) -> Tensor:
 
 def link_errors(network: GeneralNetwork, batch: Batch) -> Tensor:
     """Rows [B × N, 4]: the loss and, for a clear link, the errors in phase, delay (m) and the plain fit's phase."""
-    offsets = batch["swing"].new_tensor(OFFSETS)
+    offsets = table_like(batch["swing"], OFFSETS)
     beams = phasor(-offsets[:, None] * batch["swing"][..., None, :]) * batch["steering"][..., :1, :].abs()
     names = ("cells", "cosines", "distance", "rise", "expected", "directive")
     links = Links(beams=torch.nn.functional.normalize(beams, dim=-1), **{name: batch[name] for name in names})
@@ -148,10 +149,10 @@ def _cost(miss: Tensor, scale: Tensor, tails: Tensor) -> Tensor:
 
 def _acquisition_loss(network: GeneralNetwork, batch: Batch, links: Links) -> Tensor:
     y, guess, usable = batch["y"], batch["coarse"], batch["usable"].float()
-    taps = y @ _spectra(guess[..., :1] + guess.new_tensor(OFFSETS + EARLIER)).mH
+    taps = y @ _spectra(guess[..., :1] + table_like(guess, OFFSETS + EARLIER)).mH
     correction = network.acquire(taps * _steered(batch, guess).conj()[..., None], energy(y, 2), links)
     cost = _cost(
-        correction.step[..., 0, :] + guess, correction.scale[..., 0, :], guess.new_tensor(ACQUISITION_TAILS)
+        correction.step[..., 0, :] + guess, correction.scale[..., 0, :], guess.new_full((), ACQUISITION_TAILS)
     ).sum(-1)
     return usable * cost / 2 + 2 * binary_cross_entropy_with_logits(
         correction.log_odds[..., 0], usable, reduction="none"
@@ -167,7 +168,7 @@ def _refinement_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tup
     direct = spectra[..., :1, :]
     own = [direct_steering, direct_steering, direct_steering * 1j * batch["swing"]]
     # The echoes are laid out from the guess too. At their true angles they would give the guess's error away.
-    moves = guess[..., 1:, None] * guess.new_tensor(MIRRORED)[:, None] * batch["swing"][..., None, :]
+    moves = guess[..., 1:, None] * table_like(guess, MIRRORED)[:, None] * batch["swing"][..., None, :]
     steering = torch.cat([torch.stack(own, -2), batch["steering"][..., 1:, :] * phasor(moves)], -2)
     spectra, antennas = torch.cat([direct, direct * -1j * turns, spectra], -2), (direct_steering != 0).sum(-1)
     samples = antennas * _SUBCARRIERS
@@ -178,7 +179,7 @@ def _refinement_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tup
     dense.scale = torch.where(batch["whitened"].view(-1, 1, 1, 1), dense.scale, 1)
     dense.passed = torch.where(batch["whitened"][:, None], dense.passed, 1)
     path = fit_direct_path(dense.whiten(y), steering, dense.whiten(spectra), batch["shares"], dense.noise.float())
-    taps = dense.whiten(_spectra(guess.new_tensor(OFFSETS)).expand(*clear.shape, -1, -1))
+    taps = dense.whiten(_spectra(table_like(guess, OFFSETS)).expand(*clear.shape, -1, -1))
     refinement = network.refine(
         path, direct_steering, torch.nn.functional.normalize(taps, dim=-1), dense, energy(y, 2), links
     )

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrs._model.gains import element_pattern, fresnel
 from torchrs._model.sampler import Draws
+from torchrs._model.tables import table_like
 
 # Each image of the UE, as its bounces along x, y and z. The first six are the line of sight and the single bounces.
 _ORDERS = sorted(
@@ -102,7 +103,7 @@ class Rooms:
 
     def _images(self, size: Tensor, stripe: Tensor, ue: Tensor) -> tuple[Tensor, Tensor]:
         """The UE's mirror images, and the size of their reflection coefficients for a vertical field."""
-        orders, size, ue = size.new_tensor(_ORDERS), size[..., None, :], ue[..., None, :]
+        orders, size, ue = table_like(size, _ORDERS), size[..., None, :], ue[..., None, :]
         images = orders * size + torch.where(orders % 2 == 0, ue, size - ue)
         ray = images - stripe[..., None, :]
         permittivity = self.shared(2.5, 9)[..., None, None]
@@ -111,7 +112,7 @@ class Rooms:
 
     def _surfaces(self, furnished: Tensor, modelled: Tensor) -> tuple[Tensor, Tensor]:
         """Each image's amplitude against what its wall's material gives, and which single bounces the scene lists."""
-        orders, kind = furnished.new_tensor(_ORDERS), self.shared(0, 1)[..., None]
+        orders, kind = table_like(furnished, _ORDERS), self.shared(0, 1)[..., None]
         bounces, level = orders.abs().sum(-1), orders[:, 2] == 0
         listed = ((kind > 0.12) & (level | (kind > 0.3) & ~(modelled[..., None] & (kind < 0.65)))) | (bounces == 0)
         hidden = self.each(0, 1, len(orders)) < 0.35 * furnished[..., None] * bounces
@@ -137,7 +138,7 @@ class Rooms:
     ) -> tuple[Tensor, Tensor]:
         """Knife edges beside or above the ray. At a clearance ν, one adds about ∓1 / (2 + 4 ν) of the free field."""
         ray, share = (ue - stripe)[..., None, :], self.each(0.15, 0.9, _EDGES)
-        across = self.normal(_EDGES, 3) * ray.new_tensor([1, 1, 0.4])
+        across = self.normal(_EDGES, 3) * table_like(ray, [1, 1, 0.4])
         across = torch.nn.functional.normalize(torch.linalg.cross(torch.linalg.cross(ray, across), ray), dim=-1)
         aside = self.each(0, 1, _EDGES) * torch.where(blocked, 0.7, 1.5)[..., None]
         excess = aside.square() / (2 * ray.norm(dim=-1) * share * (1 - share))

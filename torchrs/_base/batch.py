@@ -15,7 +15,7 @@ class Batch(Brief):
     """Every field is a tensor [B, ...], another Batch, or None."""
 
     def __len__(self) -> int:
-        return len(next(iter(vars(self).values())))
+        return len(getattr(self, next(iter(self.__dataclass_fields__))))
 
     def _map(self, change: Callable[..., Tensor], *others: Self) -> Self:
         def apply(name: str, value: Any) -> Any:
@@ -24,7 +24,8 @@ class Batch(Brief):
                 return value._map(change, *rest)
             return None if value is None else change(value, *rest)
 
-        return type(self)(**{name: apply(name, value) for name, value in vars(self).items()})
+        values = {name: getattr(self, name) for name in self.__dataclass_fields__}  # torch 2.9 cannot trace `vars`
+        return type(self)(**{name: apply(name, value) for name, value in values.items()})
 
     def to(self, device: str | torch.device) -> Self:
         """A copy on another device."""
@@ -53,6 +54,11 @@ def join(parts: Sequence[T], rows: Sequence[Tensor] | None = None) -> T:
     """The parts as one batch. `rows` says where each part's items go; by default, one part after another."""
     whole = parts[0]._map(lambda *tensors: torch.cat(tensors), *parts[1:]) if len(parts) > 1 else parts[0]
     return whole if rows is None else take(whole, torch.cat(list(rows)).argsort())
+
+
+def padded(batch: T, count: int) -> T:
+    """With its first row repeated at the end, up to `count` rows."""
+    return batch._map(lambda tensor: torch.cat([tensor, tensor[:1].expand(count - len(tensor), *tensor.shape[1:])]))
 
 
 def rows_where(mask: Tensor) -> Tensor:

@@ -254,6 +254,12 @@ def _compile(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "--compile", action="store_true", help="fuse operations with torch.compile; the first run takes minutes"
     )
+    sub.add_argument(
+        "--compile-mode",
+        dest="compile",
+        metavar="MODE",
+        help="the same in one of torch's modes, such as reduce-overhead",
+    )
 
 
 def _estimate(sub: argparse.ArgumentParser) -> None:

@@ -23,7 +23,7 @@ def run(options: Namespace) -> int:
     return int(any(row[-1] != "ok" for row in rows))
 
 
-def _row(name: str, count: int, device: torch.device, compile: bool) -> list[str]:
+def _row(name: str, count: int, device: torch.device, compile: bool | str) -> list[str]:
     """The stored snapshots are repeated whole, to at least `count`."""
     y, expected = stored(name)
     repeats = -(-count // len(y))

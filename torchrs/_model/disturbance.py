@@ -62,6 +62,15 @@ class Disturbance(Tables):
         return None if root is None else invert_lower(root)
 
 
+def solve_positive(matrix: Tensor, values: Tensor) -> Tensor:
+    """A⁻¹ B for positive definite A, and NaN for any other. On CUDA an LU solve over 16 × 16 waits for the host."""
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    halfway = torch.linalg.solve_triangular(root, values, upper=False)
+    return torch.linalg.solve_triangular(root.mH, halfway, upper=True).masked_fill(
+        failed[..., None, None] > 0, torch.nan
+    )
+
+
 def invert_lower(root: Tensor) -> Tensor:
     eye = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
     return torch.linalg.solve_triangular(root, eye, upper=False)

@@ -1,9 +1,9 @@
 """Devices and precision: constant tables that follow `.to(device)`, and full-precision matrix products."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Concatenate, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -107,3 +107,15 @@ def _exact_products() -> Iterator[None]:
         torch.set_float32_matmul_precision(older)
         for setting in saved:
             write(*setting)
+
+
+@functools.cache
+def _constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A small table that is copied to a device once. `new_tensor` would copy it from the host at every call."""
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
+
+
+def table_like(like: Tensor, values: Sequence[Any]) -> Tensor:
+    """A constant in the dtype and on the device of a tensor. It must not be written to."""
+    return _constant(tuple(tuple(row) if isinstance(row, Sequence) else row for row in values), like.dtype, like.device)

@@ -31,7 +31,7 @@ class Pipeline(Tables):
 
     most_scatterers, counts_scatterers = 0, False
     differentiable = False
-    fuses = False  # a chunk is one compiled graph
+    fuses: bool | str = False  # a chunk is one compiled graph
 
     def __init__(self, locator: Locator, phases: bool) -> None:
         super().__init__()

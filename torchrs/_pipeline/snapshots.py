@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrs._base import limits
 from torchrs._base.batch import put, take
 from torchrs._base.errors import InputError, check_choice
+from torchrs._base.fusing import Compile, check_mode
 from torchrs._base.paths import PathLike
 from torchrs._base.slicing import FACTORISATION_BATCH
 from torchrs._files.calibration import (
@@ -68,11 +69,12 @@ class SnapshotPipeline(Pipeline):
         grid_step: float = 0.01,
         precision: str = "single",
         memory_bytes: int | None = None,
-        compile: bool = False,
+        compile: Compile = False,
         differentiable: bool = False,
     ) -> None:
         scene = Scene.load(scene)
         check_locatable(scene)
+        check_mode(compile)
         choice = choose(scene, init, checkpoint, _solver_option(scatterers, refinement, nonnegative, precision))
         shared_phase = coherent and scene.sync == "phase"
         paper = _uses_paper(choice.init, refinement, shared_phase)
@@ -101,6 +103,7 @@ class SnapshotPipeline(Pipeline):
         self.choice, self.initializer, self.receiver = choice, initializer, receiver
         self.most_scatterers, self.counts_scatterers = most, scatterers == "auto"
         self._memory = None if memory_bytes is None else limits.check_count("memory_bytes", memory_bytes, 1, 2**50)
+        self._budgets: dict[torch.device, int] = {}
         self._starts = 4 if paper else 1  # refined at once, for each snapshot
 
         self.front_end = (
@@ -143,6 +146,8 @@ class SnapshotPipeline(Pipeline):
         self, y: Tensor, pilots: Tensor | None, covariance: Tensor | None, request: Request, resolve: bool
     ) -> tuple[Located | None, Tensor]:
         band, observation, valid = self.receiver(y, pilots, covariance)
+        if isinstance(self.front_end, NetworkFrontEnd):
+            self.front_end.chunk = self.chunk_size(covariance is not None)
         return self.front_end(band, observation, take(request, valid), resolve) if len(valid) else None, valid
 
     def measure(self, y: Rows, pilots: Tensor | None = None, **options: Any) -> Measurements:
@@ -187,7 +192,9 @@ class SnapshotPipeline(Pipeline):
         numbers = 4 * antennas * subcarriers + 8 * (antennas * compressed + paths * (paths + antennas + compressed))
         numbers += own_covariance * 12 * subcarriers**2
         numbers = numbers * self._starts + self._searching // (2 * stripes)
-        memory = self._memory or (torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_MEMORY)
+        if device not in self._budgets:  # asked once, so that every call has the same chunks
+            self._budgets[device] = torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_MEMORY
+        memory = self._memory or self._budgets[device]
         size = max(1, memory // (stripes * numbers * self.receiver.precision.itemsize))
         if self.reads_by_network and device.type == "cpu" and self._memory is None:
             return min(size, _CPU_FIXED_CHUNK)

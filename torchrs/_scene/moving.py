@@ -24,6 +24,16 @@ def moved(scene: Scene, shifts: Vectors, turns: Vectors) -> Scene:
     return scene.replace(stripes=stripes)
 
 
+def translated(scene: Scene, shift: Vectors) -> Scene:
+    """The whole scene moved by [2] m along the floor."""
+    values, whole = scene.to_dict(), np.r_[shift, 0]
+    for part in [*values["stripes"], *values.get("walls", ()), values.get("room") or {}]:
+        for key in part.keys() & {"position", "antenna_positions", "point", "ends", "outline"}:
+            part[key] = np.array(part[key]) + whole[: np.shape(part[key])[-1]]
+    region = {axis: np.array(span) + along for (axis, span), along in zip(scene.region, whole, strict=True)}
+    return Scene.from_dict(values | {"region": region})
+
+
 def with_planes(scene: Scene, planes: Vectors, predictability: Sequence[float] | None = None) -> Scene:
     """With each of `surfaces(scene)` in a new plane [S, 4]: n · p + offset = 0, for a unit normal n near its own."""
     values, shares = scene.to_dict(), [None] * len(planes) if predictability is None else predictability

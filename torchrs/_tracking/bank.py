@@ -20,6 +20,7 @@ from torchrs._tracking.updates import with_phases, with_position
 _LIGHTEST_TAILS = 10.0  # Student's: a track meets the rare errors that one snapshot can neglect
 _FILTERS, _FLOAT_FILTERS = 32, 4  # for each UE, with and without carrier cycles to tell apart
 _RIVALS = 1e-4  # a UE is locked once its second filter has less weight than this
+_SLIPPED = 0.05  # the chance that a failed innovation test comes from a slipped cycle
 
 
 @dataclass(kw_only=True)
@@ -92,13 +93,14 @@ class Bank:
         def run(method: Any, own: Tracks, rows: Tensor) -> tuple[Tracks, Mixture]:
             if len(rows) < count:
                 return method(self, take(own, rows), take(evidence, rows), interval[rows])
-            return fused(method, self.pipeline.fuses and self.compiled.takes(count), False)(
+            return fused(method, bool(self.pipeline.fuses) and self.compiled.takes(count), False)(
                 self, own, evidence, interval
             )
 
         if len(held := rows_where(tracks.locked)):
             new, predicted = run(Bank.hold, tracks.best(), held)
             if len(passed := rows_where(new.locked)) < len(held):
+                tracks.pruned[held[~new.locked]] = _SLIPPED
                 held, new, predicted = held[passed], take(new, passed), take(predicted, passed)
             groups.append(Moved(held, new, predicted))
         if len(held) < count:
@@ -116,7 +118,7 @@ class Bank:
         evidence = replace(evidence, tails=evidence.tails.clamp_max(_LIGHTEST_TAILS))
         belief, passed = lock.update(self.state, predicted, evidence, noise)
         faults = self._watched(tracks.faults, belief, evidence, errors, renewing, interval)
-        locked = passed & integrity.is_well(faults)
+        locked = passed & integrity.is_well(faults, tracks.faults)
         return replace(tracks, belief=belief, faults=faults, pruned=0 * tracks.pruned, locked=locked), predicted
 
     def search(self, tracks: Tracks, evidence: Evidence, interval: Tensor) -> tuple[Tracks, Mixture]:
@@ -135,7 +137,9 @@ class Bank:
         belief = belief.merged(state.motion, state.phases)
         faults = self._watched(tracks.faults, belief, evidence, errors, renewing, interval)
         pruned = children.pruned.clamp_max(1) * tracks.independence
-        locked = (torch.logaddexp(belief.log_weight[:, 1], pruned.log()) < self.log_rivals) & integrity.is_well(faults)
+        locked = (torch.logaddexp(belief.log_weight[:, 1], pruned.log()) < self.log_rivals) & integrity.is_well(
+            faults, tracks.faults
+        )
         belief.log_weight[:, 1:].masked_fill_(locked[:, None], NEVER)
         return replace(tracks, belief=belief, faults=faults, pruned=pruned * ~locked, locked=locked), predicted
 
@@ -159,7 +163,6 @@ class Bank:
         independence = 1 / (1 + (repeats - 1) * clutter.square())
         if state.learns_phases:  # then θ takes up what lasts, and a relock must count in full
             independence = torch.ones_like(independence)
-        clutter = clutter * self.resolves
         aged = replace(
             tracks,
             level=level,
@@ -168,8 +171,8 @@ class Bank:
             guessed=errors.guessed(state.axes),
             repeats=repeats,
             independence=independence,
-            clutter=clutter,
-            worth=torch.maximum(1 - kept, (1 - clutter.square()) * independence),
+            clutter=clutter * self.resolves,
+            worth=torch.maximum(1 - kept, errors.fresh_share(state.axes).square() * independence),
         )
         return aged, errors, noise, renewing
 

@@ -100,8 +100,12 @@ class Watch:
         return ((chances * self.possible).log() + worth * (ratios - ratios[:, :1])).softmax(-1)
 
 
-def is_well(chances: Tensor) -> Tensor:
-    return chances[:, WELL] > 0.5
+def is_well(chances: Tensor, before: Tensor) -> Tensor:
+    """Whether [U] no fault is likely, and the last snapshot did not speak for wrong phases.
+
+    The filters' lasting errors can take up a slipped cycle, so that only this shows it.
+    """
+    return (chances[:, WELL] > 0.5) & (chances[:, PHASES] < before[:, PHASES] + INCOHERENT)
 
 
 def trust(chances: Tensor, radius: float) -> Tensor:

@@ -54,6 +54,12 @@ class Budget(Batch):
         """[B], in the float solution."""
         return self.share(self.clutter)[:, 0]
 
+    def fresh_share(self, axes: int) -> Tensor:
+        """The share [B] of the errors that is new at each step: in the float solution, or in all if less."""
+        fresh = diagonal(self.noise + self.dense)
+        share = (fresh / (fresh + diagonal(self.echoes + self.clutter + self.site))).nan_to_num(0)
+        return torch.minimum(share[:, :axes].mean(-1), share.mean(-1))
+
     def guessed(self, axes: int) -> Tensor:
         """The share [B] of the lasting errors that is echoes and clutter: in the phases, where there are any."""
         own, given = diagonal(self.echoes + self.clutter), diagonal(self.dense + self.site)

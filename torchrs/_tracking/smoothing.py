@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, join, rows_where, take
 from torchrs._base.slicing import slices
+from torchrs._model.disturbance import solve_positive
 from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.mixture import NEVER, Mixture, product
 from torchrs._positioning.report import within
@@ -56,7 +57,7 @@ class Tracked(Batch):
 def summary_of(state: State, tracks: Tracks, belief: Mixture | None = None) -> Pass:
     """Of their belief or another. The lasting share is tr(P_pb P_bb⁻¹ P_bp) / tr(P_pp), in the likeliest filter."""
     covariance, p, b = tracks.belief.covariance[:, 0], state.position, state.lasting
-    explained = covariance[:, p, b] @ torch.linalg.solve_ex(covariance[:, b, b], covariance[:, b, p])[0]
+    explained = covariance[:, p, b] @ solve_positive(covariance[:, b, b], covariance[:, b, p])
     share = explained.diagonal(dim1=1, dim2=2).sum(-1) / tracks.belief.variance[:, 0, p].sum(-1)
     belief, misplaced = belief or tracks.belief, state.misplaced
     return Pass(

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from torchrs._base.batch import padded
 from torchrs._base.fusing import OneSize, fused
 from torchrs._frontends.front_end import FrontEnd, Located, Measured, Request
 from torchrs._frontends.general.acquisition import THROUGH_WALL
@@ -59,13 +60,18 @@ class NetworkFrontEnd(FrontEnd):
         self.mapper, self.misfit, self.corrects, model = mapper, misfit, corrects, locator.model
         self.floats = self.search.floats + _FLOATS * model.shape[0]  # for each snapshot: this path slices no work
         self.detector, self.apart = Detector(model.scene), beam_size(model) / 4
-        self.searched, self.followed = OneSize(), OneSize()
+        self.followed, self.chunk = OneSize(), 0  # the batch sizes that are compiled: the pipeline sets the second
 
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
         size = len(observation)
-        usual = self.followed.takes(size) if request.near is not None else size > 1 and self.searched.takes(size, True)
-        one_graph = band.compiled and usual and not observation.y.requires_grad and self.locator.multipath is None
-        found = fused(FrontEnd.forward, one_graph, False)(self, band, observation, request, resolve)
+        usual = self.followed.takes(size) if request.near is not None else 1 < size <= self.chunk
+        if band.compiled and usual and not observation.y.requires_grad and self.locator.multipath is None:
+            whole = size if request.near is not None else self.chunk
+            graph = fused(FrontEnd.forward, band.compiled, False)
+            found = graph(self, band, padded(observation, whole), padded(request, whole), resolve)
+            found = found._map(lambda values: values[:size].clone())  # a CUDA graph reuses its outputs
+        else:
+            found = super().forward(band, observation, request, resolve)
         if self.mapper.most and request.near is None:
             with torch.no_grad():
                 scatterers = self.mapper.around(band, observation, found.estimate.position)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchrs._base import limits
 from torchrs._base.batch import Batch, join, take
+from torchrs._base.fusing import Compile
 from torchrs._base.slicing import slices
 from torchrs._frontends.receiver.dense import DenseMultipath, TailBases, fit_dense_multipath
 from torchrs._frontends.receiver.observation import Observation
@@ -100,7 +101,7 @@ class Band:
     """A subspace, for given pilots and a working precision."""
 
     def __init__(
-        self, unknowns: Unknowns, subspace: Subspace, pilots: Tensor, dtype: torch.dtype, compiled: bool = False
+        self, unknowns: Unknowns, subspace: Subspace, pilots: Tensor, dtype: torch.dtype, compiled: Compile = False
     ) -> None:
         model, self.compiled = unknowns.model, compiled
         self.model, self.unknowns, self.pilots, self.dtype = model, unknowns, pilots, dtype

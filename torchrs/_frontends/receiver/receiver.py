@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import first_rows, take
+from torchrs._base.fusing import Compile
 from torchrs._frontends.receiver.band import Band, Subspace
 from torchrs._frontends.receiver.observation import Observation, observe
 from torchrs._model import arguments
@@ -26,7 +27,7 @@ class Receiver(Tables):
         dtype: torch.dtype,
         correction: Tensor | None = None,
         weights: Tensor | None = None,
-        compiled: bool = False,
+        compiled: Compile = False,
         cells: float = 0.0,
         near: bool = False,
     ) -> None:

@@ -10,7 +10,7 @@ from torchrs._base.batch import Batch, choose, join, rows_except, rows_where, ta
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.solver.fit import Fit, linearise
 from torchrs._frontends.solver.problem import Phase, Problem
-from torchrs._model.disturbance import invert_lower
+from torchrs._model.disturbance import invert_lower, solve_positive
 from torchrs._model.geometry import PHASE
 from torchrs._model.signal import SignalModel
 from torchrs._model.unknowns import Unknowns
@@ -97,7 +97,7 @@ class Solver:
         held = ((fit.x <= low) & (fit.gradient >= 0)) | ((fit.x >= high) & (fit.gradient <= 0))
         diagonal = torch.addcmul(_floor(self.band.model), damping[:, None], fit.scale) + 1e30 * held
         diagonal[:, self.band.unknowns.first_scatterer :] += self.drag
-        step = torch.linalg.solve_ex(fit.hessian + torch.diag_embed(diagonal), -fit.gradient[..., None])[0][..., 0]
+        step = solve_positive(fit.hessian + torch.diag_embed(diagonal), -fit.gradient[..., None])[..., 0]
         step = step.nan_to_num(0, 0, 0) / (1 + damping[:, None])
         decrease = (step * (2 * fit.gradient + (fit.hessian @ step[..., None])[..., 0])).sum(-1)
         decrease = decrease.abs().nan_to_num(0)

@@ -1,15 +1,19 @@
-"""Faults within an array, which show without the UE's position: phases that jump, and misnumbered antennas."""
+"""Faults within an array, which show without the UE's position: phases that jump or are off, and wrong orders."""
 
 import itertools
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchrs._model.responses import power
+from torchrs._files.calibration import Calibration
+from torchrs._model.responses import power, wrap
 from torchrs._model.signal import SignalModel
-from torchrs._scene import layout
-from torchrs._site.check.findings import Finding, finding
+from torchrs._positioning.estimate import Estimate
+from torchrs._scene import Scene, layout
+from torchrs._site.calibration.single_antennas import refit_antennas
+from torchrs._site.check.findings import FEWEST_PLACES, MATERIAL_PHASE, Finding, finding
 
 _FAR = 1.1  # rad: most of a quarter turn
 _CLEAN = 0.6  # of the usual correlation of two neighbours: below it, their phase is an echo's or the noise's
@@ -120,3 +124,22 @@ def _regular_orders(count: int) -> Iterator[list[int]]:
 def _swaps(order: list[int]) -> Iterator[list[int]]:
     for i, j in itertools.combinations(range(len(order)), 2):
         yield [order[j] if m == i else order[i] if m == j else order[m] for m in range(len(order))]
+
+
+def antenna_phases(scene: Scene, calibration: Calibration | None, y: Tensor, estimate: Estimate) -> list[Finding]:
+    """For single antennas: calibrate anew at the confident estimates, and report those whose phase would change."""
+    sure = estimate.confidence > 0.5
+    position = estimate.position[sure]
+    if len((position / (scene.wavelength / 2)).round().unique(dim=0)) < 3 * FEWEST_PLACES:
+        return []
+    fit = refit_antennas(scene, calibration, y[sure], None, position)
+    turn = wrap(fit.gain.angle() - fit.gain.nan_to_num(0).sum().angle())
+    antennas = torch.tensor(np.concatenate([mount.antennas for mount in layout.mounts(scene)]))
+    error = (fit.variance * (antennas - position.mean(0)).norm(dim=-1) / (2 * len(position))).sqrt()  # 1 / √(2 SNR)
+    places = [(n, m) for n, count in enumerate(scene.antenna_counts) for m in range(count)]
+    message = "Antenna {} of stripe {} has a phase {:+.1f} rad from the others'. Run `torchrs calibrate`."
+    return [
+        finding("stripe_phase", message.format(m, n, angle), stripe=n, antenna=m)
+        for (n, m), angle, deviation in zip(places, turn.tolist(), error.tolist(), strict=True)
+        if abs(angle) > max(4 * MATERIAL_PHASE, 5 * deviation)
+    ]

@@ -21,15 +21,17 @@ from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._scene import Scene, SceneLike, extents
 from torchrs._site.calibration.band_response import band_response
 from torchrs._site.calibration.calibrate import check_units
-from torchrs._site.check import antenna_faults, lag_faults, layout_faults, path_faults, signal_faults
+from torchrs._site.check import antenna_faults, lag_faults, layout_faults, path_faults, scene_faults, signal_faults
 from torchrs._site.check.findings import Finding, finding
-from torchrs._site.check.phase_faults import PhaseTest, antenna_phases
+from torchrs._site.check.phase_faults import PhaseTest
 from torchrs._site.check.sample import Sample
 from torchrs._tracking.timing import time_column
 
 _BAND_LOSS = 0.02  # of a path's energy: a band response that costs less moves no estimate
 _FAR_OFF = 0.6  # m: the most by which a stripe is taken to be misplaced
 _WITHOUT_CALIBRATION = ("band_response", "reversed_stripe", "swapped_stripes", "antenna_order")
+_ONE_CAUSE = ("carrier", "ue_antenna", "uncalibrated")  # each makes sound stripes look misplaced too
+_IN_PLACE = 0.4  # the mean cosine of a misfit in phase: a stripe that is far off leaves under half of this
 _MENDS = 3  # rearrangements, one on top of another
 _POOR_FIT = 0.1  # the median unexplained share that furniture leaves
 _MOSTLY_MISFIT = 0.4  # of the snapshots. With four stripes, up to half of uncalibrated ones fit somewhere by chance.
@@ -115,6 +117,8 @@ def examine(
             return Report(
                 [finding("no_signal", "No snapshot is valid: each has a stray NaN, an infinity, or only zeros.")]
             )
+        if found := scene_faults.time_domain(pipeline, y):
+            return Report(found)
         found = signal_faults.bad_columns(scene, y)
         if signal_faults.holds_signal(y) is False:
             return Report([*found, finding("no_signal", _NO_SIGNAL)])
@@ -133,7 +137,7 @@ def _wiring_faults(pipeline: SnapshotPipeline, y: Tensor) -> tuple[Tensor, list[
     """Dead, copied and misordered channels. Each is mended in the sample before the next is looked for."""
     weights, fitted = pipeline.receiver.weights, pipeline.model.responses.fitted
     found = signal_faults.dead_receivers(y, (fitted if weights is None else fitted & (weights > 0)).cpu())
-    found += layout_faults.copies(pipeline, y)
+    found += signal_faults.frozen_stripes(y) + layout_faults.copies(pipeline, y)
     if jumps := antenna_faults.phase_jumps(pipeline.model, y):
         return y, found + jumps
     for _ in range(_MENDS):
@@ -159,6 +163,8 @@ def _arrays(pipeline: SnapshotPipeline, calibration: Calibration | None, y: Tens
     """From coarse to fine: the delays, the antennas' calibration, then the angles and the phases."""
     scene, (seen, rows) = pipeline.scene, pipeline.read(y)
     residuals, position = _residuals(pipeline, seen), sample.position
+    if found := scene_faults.outside_region(pipeline, calibration, y):
+        return Report(found, residuals)
     if found := lag_faults.lagging_stripes(pipeline, sample.only(rows), y[rows], seen.estimate):
         return Report(found, residuals)
     late, cables = _delay_faults(pipeline, calibration, y, seen)
@@ -211,9 +217,20 @@ def _uncalibrated(seen: Located, calibration: Calibration | None) -> list[Findin
 
 def _geometry_faults(pipeline: SnapshotPipeline, seen: Located, time: Tensor) -> list[Finding]:
     """Angles find the large errors, which the phases would alias. The phases find the small ones."""
-    declared = pipeline.unknowns.phase_variance()
-    by_phase = PhaseTest(pipeline.scene, seen.evidence, declared).findings(time) if pipeline.coherent else []
     by_angle = path_faults.placement_faults(pipeline.scene, seen)
+    if not pipeline.coherent:
+        return by_angle
+    test = PhaseTest(pipeline.scene, seen.evidence, pipeline.unknowns.phase_variance())
+    by_phase = test.findings(time)
+    if by_phase and by_phase[0]["kind"] in _ONE_CAUSE:
+        return by_phase
+    # Multipath can bend a stripe's angles and delays along a whole walk. If its phase fits, it has not moved.
+    in_place = (test.coherence() > _IN_PLACE).tolist()
+    by_angle = [
+        entry
+        for entry in by_angle
+        if "stripe" not in entry or "turned" in entry["message"] or not in_place[entry["stripe"]]
+    ]
     if by_angle and by_phase and by_angle[0]["kind"] == by_phase[0]["kind"] == "ue_height":
         return by_phase
     return by_angle or by_phase
@@ -233,7 +250,7 @@ def _residuals(pipeline: SnapshotPipeline, seen: Located) -> dict[str, Tensor]:
 def _single_antennas(pipeline: SnapshotPipeline, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
     seen, rows = pipeline.read(y)
     scene, estimate, position = pipeline.scene, seen.estimate, sample.position
-    found = _uncalibrated(seen, calibration) or antenna_phases(scene, calibration, y[rows], estimate)
+    found = _uncalibrated(seen, calibration) or antenna_faults.antenna_phases(scene, calibration, y[rows], estimate)
     if not found and position is not None:
         found = path_faults.offset_from_truth(scene, estimate, position[rows])
     return Report(found, {"Phase (rad)": wrap(estimate.stripe_phase_offsets - estimate.phase_offset[:, None])})

@@ -41,10 +41,18 @@ def copies(pipeline: SnapshotPipeline, y: Tensor) -> list[Finding]:
 
 def best_mend(pipeline: SnapshotPipeline, y: Tensor) -> Mend | None:
     """The rearrangement that surely lowers the share left, by the most."""
-    y = y[torch.linspace(0, len(y) - 1, min(len(y), _TRIAL)).round().long()]
+    y = _spaced(y)
+    worst = pipeline.shares_left(y).nanmean(0).nan_to_num(0).argsort(descending=True)[:_SUSPECTS].tolist()
+    return best_of(pipeline, y, [*_mends(pipeline.scene, worst), *_antenna_orders(pipeline, y)])
+
+
+def _spaced(y: Tensor) -> Tensor:
+    return y[torch.linspace(0, len(y) - 1, min(len(y), _TRIAL)).round().long()]
+
+
+def best_of(pipeline: SnapshotPipeline, y: Tensor, mends: list[Mend]) -> Mend | None:
+    y = _spaced(y)
     before = pipeline.shares_left(y)
-    mends = list(_mends(pipeline.scene, before.nanmean(0).nan_to_num(0).argsort(descending=True)[:_SUSPECTS].tolist()))
-    mends += _antenna_orders(pipeline, y)
 
     def gains(rows: slice) -> Tensor:
         after = pipeline.shares_left(torch.cat([mend.apply(y[rows]) for mend in mends]))
@@ -65,6 +73,9 @@ def _mends(scene: Scene, suspects: list[int]) -> Iterator[Mend]:
     yield Mend(lambda y: y.conj().resolve_conj(), finding("conjugated", message))
     yield from _column_orders(scene)
     counts = scene.antenna_counts
+    for n in sorted(suspects) * (len(counts) > 2):
+        message = f"Stripe {n} has the opposite sign convention, as from swapped I and Q. Conjugate its samples."
+        yield Mend(functools.partial(_conjugated, stripe=n), finding("conjugated", message, stripe=n))
     for stripes in [[n] for n in sorted(suspects) if counts[n] > 1] + [list(range(len(counts)))] * (
         max(counts) > 1 and len(counts) > 1
     ):
@@ -84,6 +95,10 @@ def _mends(scene: Scene, suspects: list[int]) -> Iterator[Mend]:
                 functools.partial(torch.index_select, dim=1, index=torch.tensor(order)),
                 finding("swapped_stripes", message, stripe=i),
             )
+
+
+def _conjugated(y: Tensor, stripe: int) -> Tensor:
+    return torch.where(torch.arange(y.shape[1]).view(-1, 1, 1) == stripe, y.conj(), y)
 
 
 def _column_orders(scene: Scene) -> Iterator[Mend]:

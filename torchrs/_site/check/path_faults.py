@@ -10,8 +10,8 @@ from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.observables import Observables
 from torchrs._scene import SPEED_OF_LIGHT, Scene, extents
 from torchrs._scene.sections import Tolerance
-from torchrs._site.check.findings import Finding, finding
-from torchrs._site.check.phase_faults import FEWEST_PLACES, height_finding, misplaced_finding
+from torchrs._site.check import phase_findings as say
+from torchrs._site.check.findings import FEWEST_PLACES, Finding, finding
 from torchrs._site.survey.adjustment import SHIFT, TURN, Adjustment, Stage
 from torchrs._site.survey.deviations import site_draws
 
@@ -102,10 +102,10 @@ def placement_faults(scene: Scene, seen: Located) -> list[Finding]:
     surprise = (abs(site) / deviation)[:, : TURN + 1] * (abs(site[:, : TURN + 1]) > least)
     found = []
     if abs(lower) > max(_MATERIAL_SHIFT + 4 * declared.ue_height_m, _SURE * np.median(deviation[:, 2])):
-        found.append(height_finding(scene, (scene.ue_height_m or 0) + lower))
+        found.append(say.height(scene, (scene.ue_height_m or 0) + lower))
     for n in np.argsort(-surprise.max(1)):
         if surprise[n, SHIFT].max() > _SURE:
-            found.append(misplaced_finding(n, site[n, SHIFT].tolist()))
+            found.append(say.misplaced(n, site[n, SHIFT].tolist()))
         elif surprise[n, TURN] > _SURE:
             message = (
                 f"Stripe {n} is turned by about {math.degrees(site[n, TURN]):+.1f} degrees. "
@@ -123,6 +123,6 @@ def offset_from_truth(scene: Scene, estimate: Estimate, position: Tensor) -> lis
     shift, declared = miss.median(0).values, scene.tolerance or Tolerance()
     limit = scene.wavelength / 4 + 3 * max(declared.stripe_position_m, declared.ue_height_m)
     if scene.ue_height_m is not None and shift[2].abs() > limit:
-        return [height_finding(scene, float(position[:, 2].nanmedian()))]
+        return [say.height(scene, float(position[:, 2].nanmedian()))]
     message = f"The estimates lie {100 * shift.norm():.2g} cm from the file's positions, all one way. "
     return [finding("misplaced_stripe", message + "Check the origin of both.")] if shift.norm() > limit else []

@@ -1,8 +1,11 @@
-"""Faults that show in the carrier phases of many snapshots: a stripe's phase or place, and the UE's height.
+"""Faults that show in the carrier phases of many snapshots: of a stripe, of the carrier or of the UE.
 
 Each is a model Δphase = Φ θ with a few parameters. It is fitted by turns with the snapshots' carrier cycles,
-and judged by how much it raises their summed log-evidence. With u the direction from a stripe to the UE, a stripe
-that is really d away adds k u · d, and a UE that is really h higher adds −k u_z h.
+and judged by how much it raises their summed log-evidence, less Schwarz's (1978) log(n) / 2 for each parameter. That
+cost is doubled, since a walk's multipath is counted about twice.
+
+With u the direction from a stripe to the UE, a stripe that is really d away adds k u · d
+and a UE that is really h higher adds −k u_z h.
 """
 
 import math
@@ -14,26 +17,27 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import take
-from torchrs._files.calibration import Calibration
 from torchrs._model.responses import phasor, wrap
 from torchrs._positioning.cycles import likeliest_cycle
-from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.evidence import Evidence
-from torchrs._scene import Scene, extents, layout
-from torchrs._site.calibration.single_antennas import refit_antennas
-from torchrs._site.check.findings import Finding, finding
+from torchrs._scene import SPEED_OF_LIGHT, Scene, extents
+from torchrs._site.check import phase_findings as say
+from torchrs._site.check.findings import (
+    FEWEST_PLACES,
+    MATERIAL_PHASE,
+    Finding,
+)
 from torchrs._site.least_squares import Array, Factor, jacobian, minimise, prior
 
-_MATERIAL = 0.2  # rad, root mean square: a smaller error costs a millimetre or so, and multipath mimics it
 _ANNEALING = (0.6, 0.4, 0.25, 0.15, 0.0, 0.0)  # rad of extra noise while a model is fitted
-# The log-evidence that a model must gain. A parameter costs twice log(its prior's width / its fit's), since a walk's
-# multipath is counted about twice: 1 rad against 0.08 for a phase, and 10 cm against 2 mm for a place.
-_PER_PHASE, _PER_LENGTH, _PER_SNAPSHOT = 5.0, 8.0, 0.15
-FEWEST_PLACES = 8  # at fewer, a fault cannot be told from a spot's multipath
+_PER_SNAPSHOT = 0.15  # the log-evidence that any model gains from a room's multipath
 _SURE = 4.0  # standard deviations
 _TAILS = 3.0  # as for clutter: a wrong cycle leaves any misfit
 _JITTERS = (0.12, 0.2, 0.35, 0.6, 1.0, 3.0)  # rad
+_SCATTERED = 1.0  # rad: phases that fit better with this much more noise are as good as uniform
 _SWAYS = (0.02, 0.05, 0.12)  # m: the deviations of a carried UE's height
+_LOBES, _FACINGS = (0.35, 0.7), 12  # rad, of which the estimator allows for the first; and the UE's turns to try
+_DETUNED, _MOST_STEPS = 0.03, 48  # of the carrier, or else the bandwidth: how far it is scanned, and in how many steps
 _CHANGE = "stripe_phase_change"
 _KNOTS = 6  # of a phase that wanders over the file. More would follow a walk's multipath.
 _FOLLOWED = 4  # snapshots, after which a followed phase is updated
@@ -58,10 +62,15 @@ class PhaseTest:
     def __init__(self, scene: Scene, evidence: Evidence, declared: float) -> None:
         """`declared` is the phase variance that the scene's tolerance allows for, in rad²."""
         self.scene, self.evidence, self.wavenumber = scene, evidence, extents.band_wavenumber(scene)
-        self.material = _MATERIAL + 3 * math.sqrt(declared)
+        self.material = MATERIAL_PHASE + 3 * math.sqrt(declared)
         self.count, self.stripes, self.axes = evidence.slope.shape
         self.clear = _likeliest_clear(evidence.line_of_sight, self.axes + 1)
         self.slopes = self.wavenumber * evidence.ray / evidence.distance[..., None]
+        self.per_parameter, self.bearing = (
+            math.log(self.count * self.stripes),
+            evidence.ray[..., 1].atan2(evidence.ray[..., 0]),
+        )
+        self.needed = _PER_SNAPSHOT * self.count + 10  # the log-evidence that a finding must gain
         self.places = len((evidence.position / (3 * scene.wavelength)).round().unique(dim=0))
 
     def misfits(self, evidence: Evidence) -> Tensor:
@@ -76,6 +85,11 @@ class PhaseTest:
         """For the picture: NaN where a stripe is taken to be blocked by its amplitude."""
         return self.misfits(self.evidence).masked_fill(~self.clear, math.nan)
 
+    def coherence(self) -> Tensor:
+        """The mean cosine [N] of each stripe's misfits, by their precision."""
+        weight = self.evidence.line_of_sight / self.evidence.variance
+        return (weight * self.misfits(self.evidence).cos()).sum(0) / weight.sum(0)
+
     def _shifted(self, effect: Tensor) -> Evidence:
         return replace(self.evidence, phase=wrap(self.evidence.phase - effect))
 
@@ -86,10 +100,10 @@ class PhaseTest:
         """`time` [B] is in any unit."""
         if self.places < FEWEST_PLACES or self.stripes < self.axes + 2:
             return []
-        base, needed = self._score(self.evidence), _PER_SNAPSHOT * self.count + 10
+        base, needed = self._score(self.evidence), self.needed
         scored = [*self._scored(self._models()), *self._scored(self._changes(time)), *self._jitter(base), *self._sway()]
         if any(score > base + needed / 2 for score, _ in scored):  # these cost more, and only name a fault better
-            scored += self._scored(self._large_changes(time))
+            scored += [*self._scored(self._large_changes(time)), *self._lobes(time)]
         _, found = max(scored, key=lambda entry: entry[0], default=(base, []))
         # A walk's multipath changes with time too, so a change alone needs twice the gain to raise an alarm.
         alarm = any(own > base + needed * (1 + (named[0]["kind"] == _CHANGE)) for own, named in scored if named)
@@ -98,7 +112,7 @@ class PhaseTest:
     def _scored(self, models: Iterator[_Model]) -> Iterator[tuple[float, list[Finding]]]:
         for model in map(self._fitted, models):
             if self._sizes(model).max() > self.material:
-                cost = (_PER_PHASE if "phase" in model.kind else _PER_LENGTH) * (len(model.theta) + model.chosen)
+                cost = self.per_parameter * (len(model.theta) + model.chosen)
                 yield self._score(self._shifted(model.effect)) - cost, self._describe(model)
 
     def _sizes(self, model: _Model) -> Tensor:
@@ -115,9 +129,39 @@ class PhaseTest:
         places = (eye[:, :, None] * self.slopes[:, :, None]).flatten(2)
         yield _Model("misplaced_stripe", places, torch.zeros(3 * self.stripes).double(), self.scene.wavelength / 4)
         if self.axes == 2:
-            design, heights = -self.slopes[..., 2:], torch.arange(-6, 7).double() * self.scene.wavelength / 3
-            scores = [self._quick_score(self._shifted(design[..., 0] * height)) for height in heights]
-            yield _Model("ue_height", design, heights[torch.tensor(scores).argmax()][None], 1.0)
+            yield self._scanned("ue_height", -self.slopes[..., 2], torch.arange(-6, 7) * self.scene.wavelength / 3)
+        # A wavenumber that is really Δk higher adds −Δk r. The scan's step turns the spread of r by a radian.
+        distance = self.evidence.distance - self.evidence.distance.mean(1, keepdim=True)
+        step, band = 1 / float(distance.std()), 2 * math.pi * self.scene.bandwidth / SPEED_OF_LIGHT
+        reach = min(_MOST_STEPS, math.ceil(max(band, _DETUNED * self.wavenumber) / step * 2))
+        yield self._scanned("carrier", -distance, torch.arange(-reach, reach + 1) * step / 2)
+        # A circularly polarised patch's phase follows the bearing. Ports that leak bend each array's phase alike.
+        yield self._scanned("ue_antenna", self.bearing, torch.tensor([-2, -1, 1, 2]))
+        azimuth = torch.tensor([stripe.azimuth_deg for stripe in self.scene.stripes]).deg2rad()
+        turn = (
+            math.pi * (self.bearing - azimuth).cos() * self.evidence.ray[..., :2].norm(dim=-1) / self.evidence.distance
+        )
+        yield _Model(
+            "uncalibrated", torch.stack([turn.cos(), turn.sin(), (2 * turn).cos()], -1), torch.zeros(3).double(), 1.0
+        )
+
+    def _scanned(self, kind: str, design: Tensor, values: Tensor) -> _Model:
+        """A model of one parameter, from the best of these values."""
+        scores = [self._quick_score(self._shifted(design * value)) for value in values.double()]
+        return _Model(kind, design[..., None], values.double()[torch.tensor(scores).argmax()][None], 1.0)
+
+    def _lobes(self, time: Tensor) -> Iterator[tuple[float, list[Finding]]]:
+        """A phase with two lobes round a UE that turns: anew in each snapshot, or after a few."""
+        turns, order = torch.arange(_FACINGS) * 2 * math.pi / _FACINGS, time.argsort()
+        for size in _LOBES:
+            patterns = (self._shifted(size * (2 * self.bearing - turn).cos()) for turn in turns)
+            odds = torch.stack([likeliest_cycle(one).log_odds[order] for one in patterns])
+            runs = [torch.stack([run.sum(1) for run in odds.split(length, 1)]) for length in (1, _FOLLOWED)]
+            score = max(float((run.logsumexp(1) - math.log(_FACINGS)).sum()) for run in runs) - self.per_parameter
+            yield (
+                score,
+                [say.ue_antenna(f"varies by about {size:g} rad")] * (size > _LOBES[0]),
+            )
 
     def _all_stripes(self) -> Iterator[_Model]:
         weight = self.evidence.line_of_sight / (self.evidence.variance + 0.1)
@@ -244,12 +288,7 @@ class PhaseTest:
                 break
             best = max(best, (score, jitter))
         score, jitter = best
-        mend = "give 'sync: clock'" if jitter >= 1 else f"give 'tolerance: {{stripe_phase_rad: {jitter:g}}}'"
-        message = (
-            f"The stripes' phases disagree by about {jitter:g} rad in a way that changes from snapshot to snapshot. "
-            f"If they drift, lock their oscillators or {mend}. If they hold still, run `torchrs survey`."
-        )
-        return [(score, [finding("stripe_phase", message)])] if jitter else []
+        return [(score, [say.jitter(jitter)])] if jitter else []
 
     def _sway(self) -> list[tuple[float, list[Finding]]]:
         """A height that is new in each snapshot, and so a third unknown of each."""
@@ -258,40 +297,30 @@ class PhaseTest:
             if (new := self._score(self.evidence.with_height(wider))) < score:
                 break
             score, sway = new, wider
-        message = (
-            f"The UE's height moves by about {100 * sway:g} cm around the scene's {self.scene.ue_height_m} m. "
-            f"For a UE that is carried, declare 'tolerance: {{ue_height_m: {sway:g}}}'."
-        )
-        return [(score, [finding("ue_height", message)])] if sway else []
+        return [(score, [say.sway(self.scene, sway)])] if sway else []
 
     def _describe(self, model: _Model) -> list[Finding]:
+        """Where the phases still scatter after a model that blames stripes, it has explained too little to do so."""
         if model.kind == "ue_height":
-            return [height_finding(self.scene, (self.scene.ue_height_m or 0) + float(model.theta))]
-        sizes = self._sizes(model)
+            return [say.height(self.scene, (self.scene.ue_height_m or 0) + float(model.theta))]
+        if model.kind == "carrier":
+            return [say.carrier(self.scene, float(model.theta) * SPEED_OF_LIGHT / (2 * math.pi))]
+        if model.kind in ("ue_antenna", "uncalibrated"):
+            return [say.ue_antenna("makes whole turns") if model.kind == "ue_antenna" else say.coupled_ports()]
+        mended, sizes = self._shifted(model.effect), self._sizes(model)
+        if self._score(mended.with_noise(_SCATTERED**2)) > self._score(mended) + self.needed:
+            return [say.unexplained()]
         stripes = [n for n in sizes.argsort(descending=True).tolist() if sizes[n] > self.material]
         if model.kind == _CHANGE:
-            message = (
-                f"The phases of stripe {', '.join(map(str, sorted(stripes)))} change during the file, by up to "
-                f"{sizes.max():.1f} rad root mean square. Nothing is misplaced. Give 'sync: frequency' and, for a "
-                "drift, 'tolerance: {stripe_phase_drift_rad: ...}', and use `torchrs track`, which learns them."
-            )
-            return [finding(_CHANGE, message, **({"stripe": stripes[0]} if len(stripes) == 1 else {}))]
+            return [say.phase_change(sorted(stripes), float(sizes.max()))]
         values = model.theta.view(self.stripes if model.stripe is None else 1, -1)
         if model.stripe is not None:
             stripes, values = [model.stripe], values.expand(self.stripes, -1)
         elif model.kind == "stripe_phase":
             values = values - values.median()
         if model.kind == "misplaced_stripe":
-            return [misplaced_finding(n, values[n].tolist()) for n in stripes]
-        mend = "Its oscillator may have relocked: run `torchrs calibrate` or `torchrs survey`."
-        return [
-            finding(
-                "stripe_phase",
-                f"Stripe {n}'s phase is {float(wrap(values[n])):+.2f} rad from the others'. {mend}",
-                stripe=n,
-            )
-            for n in stripes
-        ]
+            return [say.misplaced(n, values[n].tolist()) for n in stripes]
+        return [say.stripe_phase(n, float(wrap(values[n]))) for n in stripes]
 
 
 def _likeliest_clear(prior: Tensor, fewest: int) -> Tensor:
@@ -303,40 +332,3 @@ def _likeliest_clear(prior: Tensor, fewest: int) -> Tensor:
 def _course(time: Tensor) -> Tensor:
     """From 0 at the first snapshot to 1 at the last."""
     return (time - time.min()) / (time.max() - time.min())
-
-
-def misplaced_finding(stripe: int, shift: list[float]) -> Finding:
-    way = ", ".join(f"{100 * value:+.1f}" for value in shift)
-    message = (
-        f"Stripe {stripe} is about {100 * math.hypot(*shift):.2g} cm from where the scene puts it "
-        f"({way} cm in x, y, z). "
-        "Measure it again, run `torchrs survey`, or declare 'tolerance: {stripe_position_m: ...}'."
-    )
-    return finding("misplaced_stripe", message, stripe=stripe)
-
-
-def height_finding(scene: Scene, height: float) -> Finding:
-    message = (
-        f"The UE is at a height of about {height:.3f} m, and the scene says {scene.ue_height_m:g} m. "
-        "Mend 'ue_height_m', or declare 'tolerance: {ue_height_m: ...}'."
-    )
-    return finding("ue_height", message)
-
-
-def antenna_phases(scene: Scene, calibration: Calibration | None, y: Tensor, estimate: Estimate) -> list[Finding]:
-    """For single antennas: calibrate anew at the confident estimates, and report those whose phase would change."""
-    sure = estimate.confidence > 0.5
-    position = estimate.position[sure]
-    if len((position / (scene.wavelength / 2)).round().unique(dim=0)) < 3 * FEWEST_PLACES:
-        return []
-    fit = refit_antennas(scene, calibration, y[sure], None, position)
-    turn = wrap(fit.gain.angle() - fit.gain.nan_to_num(0).sum().angle())
-    antennas = torch.tensor(np.concatenate([mount.antennas for mount in layout.mounts(scene)]))
-    error = (fit.variance * (antennas - position.mean(0)).norm(dim=-1) / (2 * len(position))).sqrt()  # 1 / √(2 SNR)
-    places = [(n, m) for n, count in enumerate(scene.antenna_counts) for m in range(count)]
-    message = "Antenna {} of stripe {} has a phase {:+.1f} rad from the others'. Run `torchrs calibrate`."
-    return [
-        finding("stripe_phase", message.format(m, n, angle), stripe=n, antenna=m)
-        for (n, m), angle, deviation in zip(places, turn.tolist(), error.tolist(), strict=True)
-        if abs(angle) > max(4 * _MATERIAL, 5 * deviation)
-    ]

@@ -132,6 +132,19 @@ def dead_receivers(y: Tensor, expected: Tensor) -> list[Finding]:
     return found
 
 
+def frozen_stripes(y: Tensor) -> list[Finding]:
+    """Stripes that repeat their last samples in over a tenth of the snapshots, while most others change."""
+    if y[0, 0].numel() < 8 or len(y) < 3:
+        return []
+    stripes = _unit(y.flatten(2).to(torch.complex128), -1)
+    repeated = power((stripes[1:] * stripes[:-1].conj()).sum(-1)) > _COPY
+    alone = repeated & (repeated.double().mean(1, keepdim=True) < 0.5)
+    frozen = (alone.double().mean(0) > 0.1).nonzero()[:, 0]
+    y[:, frozen] = 0
+    message = "Stripe {}'s samples never change, as from a buffer that is not refilled. Restart it; until then zero it."
+    return [finding("dead_stripe", message.format(n), stripe=n) for n in frozen.tolist()]
+
+
 def copied_stripes(y: Tensor) -> list[tuple[int, int]]:
     """Pairs of stripes that hold the same samples, in over a tenth of the snapshots."""
     stripes = y.flatten(2) if y[0, 0].numel() >= 8 else y.transpose(0, 1).flatten(1)[None]

@@ -23,8 +23,11 @@ from torchrs._model.arguments import Values
 from torchrs._model.tables import check_device, on_cpu
 from torchrs._positioning.estimate import Estimate, labelled
 from torchrs._scene import Scene, SceneLike
+from torchrs._scene.moving import translated
 from torchrs._scene.sections import Tolerance
 from torchrs._site.calibration.calibrate import check_units, errors_at, judged, learn
+from torchrs._site.check.check import examine
+from torchrs._site.check.sample import Sample
 from torchrs._site.held_out import count_spots, halves, is_poor
 from torchrs._site.survey import learn_map
 from torchrs._site.survey.geometry import Geometry, adjust_geometry, without_slopes
@@ -37,6 +40,10 @@ STEPS = 10  # that `progress` hears of
 _FEWEST = 40  # snapshots of a walk
 _NARROWEST = 0.25  # m: the standard deviation of a walk across its main direction
 _TESTED = 100  # snapshots of each half of the area
+_UNMENDABLE = (
+    "carrier", "region", "ue_antenna", "time_domain", "conjugated", "subcarrier_order", "swapped_stripes",
+    "reversed_stripe", "antenna_order", "antenna_phase_jumps", "stripe_lag", "normalised_delays",
+)  # fmt: skip
 _POOR = 0.5  # a share of held-out snapshots, below which the survey has failed
 
 
@@ -98,7 +105,8 @@ def survey(
 
     The stripes may be off by the scene's `tolerance`, or by 5 cm and 2° where it gives none. Without known
     positions the frame is the best rigid fit to the given scene. A walk that cannot determine the site is
-    refused, and a poor result is flagged with a warning and keeps the given tolerance.
+    refused. A poor result, or a fault that `check` finds and a survey cannot mend, gets a warning and a site in
+    which nothing is sure.
 
     Args:
         scene: A Scene, a preset's name or a path.
@@ -124,21 +132,52 @@ def survey(
     walk = _walk(scene, y, when, position, pilots)
     if calibration is not None and not isinstance(calibration, Calibration):
         calibration = Calibration.load(calibration, scene)
+    origin = _local_origin(scene)
+    if origin.any():
+        scene, walk = translated(scene, -origin), replace(walk, known=walk.known - np.r_[origin, 0])
+        calibration = calibration and _moved_calibration(calibration, -origin)
     known, options = walk.is_known, for_any_scene(scene, init, checkpoint)
     if known.any() and scene.ue_height_m is not None:
         scene = scene.replace(ue_height_m=float(np.median(walk.known[known, 2]).clip(*scene.region.z)))
+    faults = _unmendable(scene, walk, calibration, device, options)
     with torch.inference_mode(False):
         if needs_coherent_search(scene):
             geometry = _single_antennas(scene, walk, check_device(device), tick)
         else:
             geometry = _arrays(scene, walk, calibration, check_device(device), tick, options)
+        geometry.concerns[:0] = faults
         site = _finished(scene, walk, geometry, check_device(device), options)
+    site = _moved_site(site, origin) if origin.any() else site
     if when is not None:
         site.walk = labelled(site.walk, when.stamps, None if ue is None else when.names)
     tick(1)
     for concern in site.concerns:
         warnings.warn(concern, stacklevel=3)
     return site
+
+
+def _local_origin(scene: Scene) -> NDArray:
+    """[2] m, in whole hundreds. Far from the origin, as in UTM, a plane's offset hangs on its normal's last digit."""
+    return np.round(np.array(scene.region.low[:2]), -2)
+
+
+def _moved_calibration(calibration: Calibration, shift: NDArray) -> Calibration:
+    points = calibration.map_points
+    points = None if points is None else points + torch.tensor([*shift, 0])
+    return replace(calibration, scene=translated(calibration.scene, shift), map_points=points)
+
+
+def _moved_site(site: Site, shift: NDArray) -> Site:
+    along, calibration = torch.tensor([*shift, 0]), _moved_calibration(site.calibration, shift)
+    walls = [wall | {"ends": (np.array(wall["ends"]) + shift).round(4).tolist()} for wall in site.surfaces["walls"]]
+    return replace(
+        site,
+        scene=calibration.scene,
+        calibration=calibration,
+        walk=replace(site.walk, position=site.walk.position + along),
+        surfaces=site.surfaces | {"walls": walls},
+        scatterers=site.scatterers + along,
+    )
 
 
 def _walk(scene: Scene, y: Tensor, when: Timing | None, position: Values, pilots: Values) -> Walk:
@@ -154,6 +193,17 @@ def _walk(scene: Scene, y: Tensor, when: Timing | None, position: Values, pilots
         )
     times, ues = (None, None) if when is None else (when.times, when.ues)
     return Walk(y, arguments.any_pilots(scene, pilots, len(y)), known.numpy(), times, ues)
+
+
+def _unmendable(
+    scene: Scene, walk: Walk, calibration: Calibration | None, device: str | torch.device, options: dict[str, Any]
+) -> list[str]:
+    """What `check` finds that is no matter of the stripes' places or cables. A survey would bend those to fit it."""
+    if needs_coherent_search(scene):
+        return []
+    sample = Sample.drawn(scene, walk.y, walk.pilots, None, walk.times)
+    found = examine(scene.replace(tolerance=None), sample, calibration, True, device, options).findings
+    return [f"A survey cannot mend this: {one['message']}" for one in found if one["kind"] in _UNMENDABLE]
 
 
 def _single_antennas(scene: Scene, walk: Walk, device: torch.device, tick: Callable[[int], None]) -> Geometry:

@@ -1,0 +1,60 @@
+"""The general network's path as a `torch.export` program, which runs without torchrs."""
+
+from dataclasses import fields, replace
+
+import torch
+from torch import Tensor
+
+from torchrs._base import limits
+from torchrs._base.batch import choose
+from torchrs._base.errors import InputError
+from torchrs._frontends.front_end import FrontEnd, Request
+from torchrs._frontends.general.front_end import NetworkFrontEnd
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.receiver.observation import Observation, observe
+from torchrs._model import arguments
+from torchrs._model.tables import full_precision
+from torchrs._pipeline.snapshots import SnapshotPipeline
+from torchrs._positioning.estimate import invalid_estimate
+
+
+class _FixedShapes(torch.nn.Module):
+    """An invalid snapshot is not dropped: a stand-in goes through, and its result is replaced."""
+
+    def __init__(self, pipeline: SnapshotPipeline) -> None:
+        super().__init__()
+        receiver = pipeline.receiver
+        pilots = arguments.unit_pilots(pipeline.scene, None, pipeline.model.device)
+        self.pipeline, self.band = pipeline, Band(receiver.unknowns, receiver.subspace, pilots, receiver.precision)
+
+    def forward(self, y: Tensor) -> dict[str, Tensor]:
+        receiver, model = self.pipeline.receiver, self.pipeline.model
+        seen, valid = observe(model, y, None, receiver.precision, None, receiver.correction, receiver.weights)
+        valid = valid & seen.columns.all(-1)
+        seen = choose(valid, replace(seen, pilots=None), Observation.whole(torch.ones_like(seen.y)))
+        found = FrontEnd.forward(self.pipeline.front_end, self.band, seen, Request(), True).estimate
+        found = choose(valid, found, invalid_estimate(len(y), model.shape[0], 0, y.device))
+        return {field.name: value for field in fields(found) if (value := getattr(found, field.name)) is not None}
+
+
+def exported(pipeline: SnapshotPipeline, batch_size: int) -> torch.export.ExportedProgram:
+    batch_size = limits.check_count("batch_size", batch_size, 1, limits.SNAPSHOTS)
+    if reason := _without_fixed_shapes(pipeline):
+        raise InputError(f"Only a path with fixed shapes can be exported, and {reason}.")
+    y = torch.ones(batch_size, *pipeline.scene.shape, dtype=torch.complex64, device=pipeline.model.device)
+    with torch.no_grad(), full_precision(y.device):
+        module = _FixedShapes(pipeline)
+        module(y)  # tables that are made on first use must not be made of the tracer's tensors
+        return torch.export.export(module, (y,))
+
+
+def _without_fixed_shapes(pipeline: SnapshotPipeline) -> str | None:
+    if pipeline.scene.reflections == "predicted":
+        return "'reflections: predicted' iterates until it converges. Give 'reflections: free'"
+    if not isinstance(pipeline.front_end, NetworkFrontEnd):
+        return 'the solver iterates until it converges. Give init="general", in a scene that the network is trained for'
+    if pipeline.most_scatterers:
+        return "the search for scatterers takes as many rounds as it finds. Give scatterers=0"
+    if pipeline.locator.multipath is not None:
+        return "a survey's multipath map looks up as many points as lie near. Use a calibration without one"
+    return None
