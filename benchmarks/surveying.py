@@ -118,7 +118,7 @@ if __name__ == "__main__":
     parser.add_argument("--no-cost", action="store_true")
     parser.add_argument("--no-room", action="store_true")
     parser.add_argument("--carried", action="store_true")
-    parser.add_argument("--init", default="grid")
+    parser.add_argument("--init", default="auto")
     options = parser.parse_args()
     rooms = [room(folder, options) for folder in options.folders]
     print(markdown(HEADER, rooms), end="\n\n", flush=True)

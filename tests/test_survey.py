@@ -11,6 +11,7 @@ from surveying import Alignment, hardware, taped
 import torchrs
 from torchrs._model.multipath import MultipathMap
 from torchrs._scene.layout import centres
+from torchrs._scene.moving import translated
 
 SCENE = sample("raytraced_office")[0]
 RANDOM = np.random.default_rng(0)
@@ -42,6 +43,15 @@ def test_a_walk_alone_gives_millimetres():
     assert fix_rate(SCENE, estimate, OTHERS) > 0.95 and sure_and_wrong(SCENE, estimate, OTHERS) == 0
     assert site.shifts[:, :2].mean(0).abs().max() < 1e-6  # the frame is the taped scene's
     assert torchrs.check(site.scene, OTHERS.y, calibration=site.calibration) == []
+
+
+def test_a_site_in_utm_coordinates_with_a_wrong_carrier_is_surveyed_and_not_sure():
+    shift = np.array([412_000.0, 5_410_000.0])
+    scene = translated(SCENE, shift).replace(carrier_hz=SCENE.carrier_hz + 40e6)
+    with pytest.warns(UserWarning, match="cannot mend.*MHz below"):
+        site = torchrs.survey(scene, (WALK.y / HARDWARE)[::2], time=WALK.time[::2])
+    assert (site.walk.position - WALK.position[::2] - torch.tensor([*shift, 0])).norm(dim=-1).median() < 0.1
+    assert site.frame_std == pytest.approx(0.05 / 6**0.5) and located(site).confidence.max() < 0.99
 
 
 def test_three_known_positions_pin_the_frame_and_the_height():

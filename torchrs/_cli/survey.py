@@ -80,6 +80,9 @@ def _print(site: Site, folder: Path) -> None:
             "held out": f"{site.held_out} snapshots, {site.held_out_fix_rate:.0%} within a quarter wavelength, "
             f"median {scaled(site.held_out_median, 'm')}",
             "remaining tolerance": scaled(tolerance.stripe_position_m, "m") if tolerance else "none",
+            "frame": f"about {scaled(site.frame_std, 'm')} off as a whole; one or two known positions remove that"
+            if site.frame_std
+            else "pinned by the known positions",
             "room": mapped(site),
             "reflections": site.scene.reflections,
             "multipath map": "none" if hardware.map_points is None else f"{len(hardware.map_points)} points",

@@ -29,6 +29,14 @@ class Factor:
     tails: float | None = None  # Student's degrees of freedom; None for Gaussian errors
     share: float = 1.0  # of an independent measurement that each is worth
 
+    @property
+    def cost(self) -> float:
+        """What the reweighting minimises: Σ q / 2 for the squares q, or Σ ν log(1 + q / ν) / 2."""
+        square = self.precision.ravel() * np.nan_to_num(self.residual.ravel()) ** 2
+        return (
+            self.share * float((square if self.tails is None else self.tails * np.log1p(square / self.tails)).sum()) / 2
+        )
+
 
 def jacobian(size: int, *entries: tuple[Any, Any]) -> sparse.csr_array:
     """From pairs of (which of `size` unknowns, derivative). All broadcast to the measurements' shape."""

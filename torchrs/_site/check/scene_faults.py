@@ -7,7 +7,7 @@ from torch import Tensor
 from torchrs._files.calibration import Calibration
 from torchrs._model.responses import power
 from torchrs._pipeline.snapshots import SnapshotPipeline
-from torchrs._scene import Scene, extents
+from torchrs._scene import Scene, extents, layout
 from torchrs._site.check.findings import Finding, finding
 from torchrs._site.check.layout_faults import Mend, best_of
 
@@ -58,7 +58,7 @@ def outside_region(pipeline: SnapshotPipeline, calibration: Calibration | None, 
 
 def _wider(scene: Scene, box: np.ndarray) -> np.ndarray:
     """The box [2, 2] m round the region and the room, or without a room round the region and the stripes."""
-    corners = np.array([stripe.position[:2] for stripe in scene.stripes])
+    corners = layout.centres(scene)[:, :2]
     if scene.room is not None and scene.room.outline is not None:
         corners = np.array(scene.room.outline)
     return np.stack([np.r_[box, corners].min(0), np.r_[box, corners].max(0)])

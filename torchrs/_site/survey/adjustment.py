@@ -125,6 +125,13 @@ class Adjustment:
 
         return minimise(self.with_phases(state, stage) if warm_up else state, factors, advance, self.local, iterations)
 
+    def best_solution(self, state: State, stage: Stage, iterations: int, warm_up: int) -> State:
+        """Of a new stage. Loose phases reach further, but blocked ones then drag the site, so both are tried."""
+        found = [self.solve(state, stage, iterations, warm_up)]
+        if stage.absolute:
+            found.append(self.solve(self.with_phases(state, stage), stage, iterations))
+        return min(found, key=lambda one: sum(factor.cost for factor in self._factors(one, stage, 0.0)))
+
     def site_covariance(self, state: State, stage: Stage) -> Array:
         """Of all unknowns but the snapshots', if all errors were independent."""
         return np.linalg.inv(reduced_equations(self._factors(state, stage, 0.0), self.local)[0])

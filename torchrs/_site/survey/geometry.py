@@ -82,7 +82,7 @@ def adjust_geometry(
         tick(1)
     results = []
     for stage in stages:
-        state = adjustment.solve(state, stage, iterations=25, warm_up=6)
+        state = adjustment.best_solution(state, stage, iterations=25, warm_up=6)
         results.append((*surveyor.trial(adjustment, state, stage), stage, state))
     tick(2)
     # A sharper stage can fall into a wrong minimum.

@@ -90,7 +90,7 @@ def map_room(surveyor: Surveyor, adjustment: Adjustment, state: State, stage: St
         surveyor.apply(state)
         surveyor.scene = scene
         adjustment, state = surveyor.look(state.walk[:, :3], {})
-        state = adjustment.solve(state, stage, iterations=8, warm_up=3)
+        state = adjustment.best_solution(state, stage, iterations=8, warm_up=3)
         state = _adjusted(surveyor, adjustment, state, stage)
     return adjustment, state, replace(stage, psi=_PSI)
 

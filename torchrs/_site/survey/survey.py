@@ -64,6 +64,8 @@ class Site(Brief):
         held_out_fix_rate: The share of those within λ/4 of the walk, or of their known positions.
         held_out_median: Their median distance from it, in metres.
         concerns: Why not to trust the result, and what to do. Empty if all is well.
+        frame_std: In metres on each axis: how far the whole site may be off, which `shift_std` leaves out. One known
+            position removes that, and a second removes a turn.
         surfaces: What the walk saw, as in surfaces.json: `floor_m` and `ceiling_m`, or None, and `walls`, each with
             its `ends` [2, 2] m and its `deviation_m`.
         scatterers: [J, 3] m, of those that stayed put.
@@ -82,6 +84,7 @@ class Site(Brief):
     concerns: list[str]
     surfaces: dict[str, Any] = field(default_factory=no_surfaces)
     scatterers: Tensor = field(default_factory=lambda: torch.zeros(0, 3, dtype=torch.float64))
+    frame_std: float = 0.0
 
 
 @on_cpu
@@ -303,6 +306,7 @@ def _finished(given: Scene, walk: Walk, geometry: Geometry, device: torch.device
         held_out_fix_rate=rate,
         held_out_median=float(np.median(errors)) if len(errors) else math.nan,
         concerns=concerns,
+        frame_std=0.0 if walk.is_known.any() else prior_tolerance(given).stripe_position_m / len(scene.stripes) ** 0.5,
         surfaces=geometry.surfaces,
         scatterers=geometry.scatterers,
     )
