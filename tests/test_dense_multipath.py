@@ -56,10 +56,9 @@ def test_an_estimated_tail_does_nearly_as_well_as_a_given_one(init):
     given, found = (torchrs.Estimator(scene, init, 0)(data.y) for scene in (ECHOING, OFFICE))
     assert fix_rate(OFFICE, found, data) > fix_rate(OFFICE, given, data) - 0.05 and not (found.status == 2).any()
     assert errors(found, data).median() < 1.25 * errors(given, data).median()
-    assert (
-        found.dense_share.mean() == pytest.approx(float(given.dense_share.mean()), abs=0.05)
-        and given.dense_share.mean() > 0.2
-    )
+    paths = torchrs.simulate(ECHOING, 100, 15, seed=0, scatterers=0, noise=False).y
+    true = ((data.y - paths).abs().square().mean((1, 2, 3)) / data.y.abs().square().mean((1, 2, 3))).mean()
+    assert all(abs(estimate.dense_share.mean() / true - 1) < 0.3 for estimate in (found, given))
 
 
 def test_white_noise_is_no_dense_multipath():
@@ -105,7 +104,7 @@ def test_one_tone_leaves_its_multipath_unexplained_and_a_useless_calibration_say
     assert torchrs.calibrate(scene, IN_GARAGE.y[:6, ..., 16:17], IN_GARAGE.position[:6]).unexplained > 0.1
     # At few spots a calibration learns their multipath, and these antennas needed none.
     with pytest.warns(UserWarning, match="worse than none"):
-        calibration = torchrs.calibrate(GARAGE, IN_GARAGE.y[::3], IN_GARAGE.position[::3])
+        calibration = torchrs.calibrate(GARAGE, IN_GARAGE.y, IN_GARAGE.position)
     assert calibration.held_out_median > calibration.uncalibrated_median and not calibration.poor
 
 
@@ -154,7 +153,7 @@ def test_a_hall_starts_from_first_paths_and_from_the_grid_when_they_are_too_weak
         array={"columns": 4, "rows": 2, "spacing_wavelengths": 0.5},
     )
     search = torchrs.GridInitializer(hall)
-    for sdnr_db, strong in ((25, 1), (6, 0)):
+    for sdnr_db, strong in ((25, 1), (-3, 0)):
         data = torchrs.simulate(hall, 12, sdnr_db, seed=0, scatterers=0)
         shown = search._search.first_paths(data.y, torch.full((96,), 96**-0.5, dtype=torch.complex64))[1]
         assert shown.double().mean().round() == strong

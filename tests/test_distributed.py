@@ -31,9 +31,9 @@ def test_two_ranks_equal_one(paper, tmp_path, count, name):
     data.y[1:6] = torchrs.simulate(paper, 5, 30, seed=1, scatterers=0).y[: count - 1]
     data.y[8:9] = 0
     torchrs.save_snapshots(tmp_path / name, data)
-    result = torchrun(tmp_path, name, "-o", "out.npz")
+    result = torchrun(tmp_path, name, "-o", "out.npz", "--precision", "double")  # so that rounding hides nothing
     assert result.returncode == 0 and result.stdout.count("wrote") == 1, result.stderr
-    found, expected = torchrs.load_estimate(tmp_path / "out.npz"), torchrs.Estimator(paper)(data.y)
+    found, expected = torchrs.load_estimate(tmp_path / "out.npz"), torchrs.Estimator(paper, precision="double")(data.y)
     assert_same_estimates(found, expected)
 
 

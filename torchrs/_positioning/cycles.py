@@ -45,6 +45,7 @@ class Cycle(Batch):
     shared_phase: Tensor  # [B, F] rad: φ
     misfit: Tensor  # [B, P] rad: what the phases leave
     weight: Tensor  # [B, P] 1/rad²: each phase's precision in the fit
+    trust: Tensor  # [B, P]: the share of its own precision that it keeps, in the mean over τ
     line_of_sight: Tensor  # [B, P]: its probability, given the phases
     likelihood: Tensor  # [B]: of the phases over all cycles, against uniform ones
     places: Tensor  # [B, H, D] m: the moves of all hypotheses
@@ -82,7 +83,8 @@ def likeliest_cycle(evidence: Evidence, rounds: int = 2) -> Cycle:
     pooled = ((torch.cdist(places.float(), places.float()) < radius).float() @ shares.float()[..., None])[..., 0]
     best = torch.arange(count, device=mass.device), (pooled + shares / 100).argmax(1)
     x = _with_offsets(problem, hypotheses.mean[best]).detach()[:, None]
-    fit = _fit_phases(problem, x, _own_error(problem, x, rounds)[:, None], rounds)._map(lambda values: values[:, 0])
+    own_error, mean_weight = _own_error(problem, x, rounds)
+    fit = _fit_phases(problem, x, own_error[:, None], rounds)._map(lambda values: values[:, 0])
     return Cycle(
         move=fit.x[:, :axes].clamp(evidence.reach[:, 0], evidence.reach[:, 1]),
         # Student's law holds (ν + 1) / (ν + 3) of the information that a Gaussian of its scale does.
@@ -90,6 +92,7 @@ def likeliest_cycle(evidence: Evidence, rounds: int = 2) -> Cycle:
         shared_phase=fit.x[:, axes + 1 :],
         misfit=fit.misfit,
         weight=fit.weight,
+        trust=mean_weight * problem.evidence.variance,
         line_of_sight=torch.lerp(evidence.line_of_sight, fit.seen, pooled[best][:, None].double().clamp_max(1)),
         likelihood=likelihood,
         places=places,
@@ -211,13 +214,15 @@ def _fit_phases(problem: _Phases, x: Tensor, own_error: Tensor, rounds: int) -> 
     )
 
 
-def _own_error(problem: _Phases, x: Tensor, rounds: int) -> Tensor:
-    """The posterior mean [B] of τ², at the cycle of the state x. Beforehand, multipath makes a τ above 0 likely."""
+def _own_error(problem: _Phases, x: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
+    """The posterior means of τ² [B] and of the weights [B, P], at the cycle of x. Multipath makes τ > 0 likely."""
     steps = torch.arange(_FITTED, dtype=x.dtype, device=x.device)
     variances = ((steps > 0) * 0.01 * 2**steps).square()
     chance = (INCOHERENT + problem.evidence.multipath_share).clamp_max(_OWN_ERROR)[:, None]
     prior = torch.where(steps > 0, chance / (_FITTED - 1), 1 - chance)
-    return (_fit_phases(problem, x, variances[None], rounds).log_likelihood + prior.log()).softmax(1) @ variances
+    fits = _fit_phases(problem, x, variances[None], rounds)
+    posterior = (fits.log_likelihood + prior.log()).softmax(1)
+    return posterior @ variances, (posterior[:, None] @ fits.weight)[:, 0]
 
 
 def _with_offsets(problem: _Phases, x: Tensor) -> Tensor:

@@ -62,11 +62,12 @@ class Watch:
         self.state, table = state, state.box.new_tensor
         self.prior = table(_PRIOR)
         self.first = self.prior if state.stripes else table([1, 0, 0, 0])
-        self.possible = table([1, state.axes == 2, not state.learns_phases, not state.learns_phases])
+        level, known = state.axes == 2, not state.learns_phases
+        self.possible = table([1, level, known, level and known])
         # Phases that did not fit for a while and then do again may have been an untrue height all along.
         self.after = table([_PRIOR, _PRIOR, (0.5, 0.25, INCOHERENT, 0.25 - INCOHERENT), _PRIOR])
         # The trials: 21 heights without scatter, and then each scatter at the scene's height.
-        deviations = torch.linspace(-2.5, 2.5, 21).to(state.box)
+        deviations = torch.linspace(-2.5, 2.5, 21, dtype=state.box.dtype, device=state.box.device)
         self.log_prior, self.heights = (-deviations[:, None].square() / 2).log_softmax(0), len(deviations)
         self.height = pad(_CARRIED * deviations, (0, len(_SCATTERS)))[:, None, None]
         self.scatter = pad(table(_SCATTERS).square(), (len(deviations), 0))[:, None, None]

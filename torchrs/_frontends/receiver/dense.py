@@ -104,10 +104,10 @@ def fit_dense_multipath(
     ratios = (steps > 0) * 2 ** (steps / 2 - 1)
     raised = 1 + tails.values[..., None] * ratios  # [·, D, Q, R]
     # The search is over D × R profiles of each stripe. Single precision ranks them, at a scale near 1.
-    whole = z.sum(-1).double()[:, :1] + outside[:, None] + 1e-30
-    counted, left = samples.clamp_min(1)[:, None, :, None].float(), (outside[:, None] / whole)[..., None].float()
-    noise = torch.einsum("bdnq,bdqr->bdnr", (z / whole[..., None]).float(), (1 / raised).float()).add_(left) + 1e-30
     with torch.no_grad():
+        whole = z.sum(-1).double()[:, :1] + outside[:, None] + 1e-30
+        counted, left = samples.clamp_min(1)[:, None, :, None].float(), (outside[:, None] / whole)[..., None].float()
+        noise = torch.einsum("bdnq,bdqr->bdnr", (z / whole[..., None]).float(), (1 / raised).float()).add_(left + 1e-30)
         spread = antennas[:, None, :, None] * raised.log().sum(2, keepdim=True).float()
         cost = spread.addcmul_(noise.log(), samples[:, None, :, None].float()).add_(_PARAMETER_COST * (steps > 0))
         # Over tens of decibels no tail is exponential, and a few late rays would lift all of it.
@@ -116,13 +116,13 @@ def fit_dense_multipath(
 
     decay = least.sum(-1).argmin(1)
     level = level[count, decay]
-    own = noise[count, decay].gather(2, level[..., None])[..., 0] * whole[:, 0] / samples.clamp_min(1) + 1e-30
     ratio = ratios[level]
     values = tails.values.expand(len(count), -1, -1)[count, decay]
     rotation, kept = (
         tails.vectors.expand(len(count), -1, -1, -1)[count, decay],
         1 / (1 + ratio[..., None] * values[:, None]),
     )
+    own = ((z[count, decay] * kept).sum(-1) + outside) / samples.clamp_min(1) + 1e-30
     along = power(direct[:, :, 0] @ rotation)
     return DenseMultipath(
         noise=_pooled(own, samples),

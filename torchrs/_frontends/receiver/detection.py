@@ -19,7 +19,7 @@ def noise_peak(scene: Scene, chance: float) -> float:
     places = (
         4 * (1 + 2 / extents.beamwidth(scene)) ** 2 * (1 + extents.diagonal(scene) / extents.resolution(scene)) ** 2
     )
-    spare = max(sum(scene.antenna_counts) * scene.shape[2] - len(scene.stripes), 1)
+    spare = max(sum(scene.antenna_counts) * scene.shape[2] - len(scene.stripes) - 1, 1)  # the place takes one more
     left = float(scipy.special.betaincinv(spare, len(scene.stripes), chance / max(places, _FEWEST_PLACES)))
     return spare * (1 - left) / left
 

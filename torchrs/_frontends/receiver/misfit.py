@@ -79,8 +79,10 @@ class MisfitTest(Tables):
         sure = torch.minimum(_share(above, signal), _share(above * others, signal * others))
         wave = _share(self._plane_wave(frame, spatial) * others, signal * others)
         beams = _beam_evidence(band, frame, direct) / self.chance_beam
-        tail = dense.energy + given * dense.noise * samples
-        share = _share(tail, (whole - dense.noise * samples).maximum(dense.energy) + tail - dense.energy)
+        share = _share(dense.energy, (whole - dense.noise * samples).maximum(dense.energy))
+        if given:  # whitening has then taken the tail out, and left the noise as it was
+            tail = given * dense.noise * samples
+            share = _share(tail, (energy(observation.y, 2) - dense.noise * samples).maximum(tail))
         return Misfit(
             # A single column cannot tell noise from multipath, so there both count.
             unexplained=torch.where(observation.columns.sum(-1) > 1, _share(above, signal), _share(left, whole)),

@@ -39,6 +39,8 @@ def delays_in_doubt(scene: Scene, seen: Located) -> bool:
     """Whether a look with a free delay for each stripe is worth its time."""
     late = delay_residuals(scene, seen)
     off = (late.nanmedian(0).values.abs() > _material_delay(scene) / 3).any()
+    seen_in = late.isfinite().sum(0)
+    off |= seen_in.min() < 0.75 * seen_in.median()  # a stripe that is very late passes for blocked
     return bool(
         off or (late.square() / observables(seen).variance[..., 0]).nanmedian() > 3 or not late.isfinite().any()
     )

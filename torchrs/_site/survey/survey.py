@@ -205,6 +205,7 @@ def _unmendable(
     if needs_coherent_search(scene):
         return []
     sample = Sample.drawn(scene, walk.y, walk.pilots, None, walk.times)
+    sample = sample.only(torch.arange(0, len(sample.rows), 2))  # such faults are plain, so half of it will do
     found = examine(scene.replace(tolerance=None), sample, calibration, True, device, options).findings
     return [f"A survey cannot mend this: {one['message']}" for one in found if one["kind"] in _UNMENDABLE]
 
