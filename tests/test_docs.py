@@ -37,7 +37,8 @@ def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
 def test_each_testbed_simulates_estimates_and_is_drawn(cli, example):
     scene = torchrs.Scene.from_dict(EXAMPLES[0] | example)
     data = torchrs.simulate(scene, 8, 35, seed=0, scatterers=0)
-    assert errors(torchrs.Estimator(scene)(data.y), data).median() < (0.1 if scene.shape[1] == 1 else 0.02)
+    limit = 0.04 if scene.shape[1] == 1 else 1e-3 if scene.sync == "phase" else 3e-3
+    assert errors(torchrs.Estimator(scene)(data.y), data).median() < limit
     scene.save("site.yaml")
     assert cli("scene", "site.yaml", "--plot", "a.png", "-o", "copy.yaml")[0] == 0 and drawn("a.png")
     assert torchrs.Scene.load("copy.yaml") == scene

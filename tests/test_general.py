@@ -77,7 +77,9 @@ def test_training_needs_no_scene(cli, tmp_path):
     (tmp_path / "a.yaml").write_text("{steps: 60, steps_per_epoch: 30, batch_size: 8, width: 16, validation_size: 8}")
     assert cli("train", "-o", "net", "--config", "a.yaml")[0] == 0
     data = torchrs.simulate(OFFICE, 16, 30, seed=0)
-    assert errors(torchrs.Estimator(OFFICE, "learned", 0, checkpoint="net")(data.y), data).median() < 0.1
+    assert errors(torchrs.Estimator(OFFICE, "learned", 0, checkpoint="net")(data.y), data).median() < 1e-3
+    log = np.genfromtxt(next((tmp_path / "net.run").glob("*.csv")), delimiter=",", names=True)
+    assert log["val_loss"][-1] < -1.8  # an untrained network has -1.2
 
 
 def test_a_chunk_of_any_size_issues_the_same_few_operations():

@@ -67,7 +67,9 @@ def test_stripes_that_are_off_as_declared_leave_no_false_certainty():
     walks = [torchrs.simulate_walks(scene, 4, 30, 10, seed, draw_tolerance=True) for seed in range(4)]
     track = join_estimates([torchrs.Tracker(scene, scatterers=0)(w.y, w.time, w.ue) for w in walks])
     walk = join_snapshots(walks)
-    assert sure_and_wrong(scene, track, walk) <= 0.01 and fix_rate(scene, track, walk) > 0.5
+    assert sure_and_wrong(scene, track, walk) <= 0.01 and fix_rate(scene, track, walk) > 0.7
+    wrong = errors(track, walk) > scene.wavelength / 4
+    assert track.confidence[wrong].mean() < 0.6  # without the tempering of the cycles' odds it is 0.66
 
 
 @pytest.mark.parametrize("fault", [{}, {"drift": 0.1}, {"relock": True}], ids=["restart", "drift", "relock"])

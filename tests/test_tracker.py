@@ -109,8 +109,8 @@ def test_standing_still_in_multipath_adds_no_certainty():
 def test_other_sites_gain_too(scene, sdnr_db):
     walk = torchrs.simulate_walks(scene, 2, 50, sdnr_db, seed=0, scatterers=0)
     single = errors(torchrs.Estimator(scene)(walk.y), walk).mean()
-    for causal in (False, True):
-        assert errors(torchrs.Tracker(scene)(walk.y, walk.time, walk.ue, causal=causal), walk).mean() < single
+    for causal, gain in ((False, 0.4), (True, 0.65)):
+        assert errors(torchrs.Tracker(scene)(walk.y, walk.time, walk.ue, causal=causal), walk).mean() < gain * single
 
 
 def test_the_commands(cli):

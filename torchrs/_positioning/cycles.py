@@ -33,6 +33,7 @@ _RARELY, _WIDER = 0.01, 9.0  # so often, a path that no fit has found triples th
 _CHECKS = 2  # phases that are taken one by one beyond those that place the UE. The rest only weigh the hypotheses.
 _LOCKED = 0.05  # rad²: a prediction this sure is little moved by one more stripe, clear or not
 _OWN_ERROR = 0.9  # the prior chance of a τ above 0 where multipath is all of the error
+_NO_OWN_ERROR = 0.9  # the posterior chance of τ = 0 from which it is taken as 0
 _FITTED = 6  # values of τ that are tried at the likeliest cycle: 0, and then from 0.02 rad upwards by factors of 2
 
 
@@ -45,7 +46,6 @@ class Cycle(Batch):
     shared_phase: Tensor  # [B, F] rad: φ
     misfit: Tensor  # [B, P] rad: what the phases leave
     weight: Tensor  # [B, P] 1/rad²: each phase's precision in the fit
-    trust: Tensor  # [B, P]: the share of its own precision that it keeps, in the mean over τ
     line_of_sight: Tensor  # [B, P]: its probability, given the phases
     likelihood: Tensor  # [B]: of the phases over all cycles, against uniform ones
     places: Tensor  # [B, H, D] m: the moves of all hypotheses
@@ -83,8 +83,7 @@ def likeliest_cycle(evidence: Evidence, rounds: int = 2) -> Cycle:
     pooled = ((torch.cdist(places.float(), places.float()) < radius).float() @ shares.float()[..., None])[..., 0]
     best = torch.arange(count, device=mass.device), (pooled + shares / 100).argmax(1)
     x = _with_offsets(problem, hypotheses.mean[best]).detach()[:, None]
-    own_error, mean_weight = _own_error(problem, x, rounds)
-    fit = _fit_phases(problem, x, own_error[:, None], rounds)._map(lambda values: values[:, 0])
+    fit = _fit_phases(problem, x, _own_error(problem, x, rounds)[:, None], rounds)._map(lambda values: values[:, 0])
     return Cycle(
         move=fit.x[:, :axes].clamp(evidence.reach[:, 0], evidence.reach[:, 1]),
         # Student's law holds (ν + 1) / (ν + 3) of the information that a Gaussian of its scale does.
@@ -92,7 +91,6 @@ def likeliest_cycle(evidence: Evidence, rounds: int = 2) -> Cycle:
         shared_phase=fit.x[:, axes + 1 :],
         misfit=fit.misfit,
         weight=fit.weight,
-        trust=mean_weight * problem.evidence.variance,
         line_of_sight=torch.lerp(evidence.line_of_sight, fit.seen, pooled[best][:, None].double().clamp_max(1)),
         likelihood=likelihood,
         places=places,
@@ -214,15 +212,15 @@ def _fit_phases(problem: _Phases, x: Tensor, own_error: Tensor, rounds: int) -> 
     )
 
 
-def _own_error(problem: _Phases, x: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
-    """The posterior means of τ² [B] and of the weights [B, P], at the cycle of x. Multipath makes τ > 0 likely."""
+def _own_error(problem: _Phases, x: Tensor, rounds: int) -> Tensor:
+    """The posterior mean [B] of τ², at the cycle of the state x. Beforehand, multipath makes a τ above 0 likely."""
     steps = torch.arange(_FITTED, dtype=x.dtype, device=x.device)
     variances = ((steps > 0) * 0.01 * 2**steps).square()
     chance = (INCOHERENT + problem.evidence.multipath_share).clamp_max(_OWN_ERROR)[:, None]
     prior = torch.where(steps > 0, chance / (_FITTED - 1), 1 - chance)
-    fits = _fit_phases(problem, x, variances[None], rounds)
-    posterior = (fits.log_likelihood + prior.log()).softmax(1)
-    return posterior @ variances, (posterior[:, None] @ fits.weight)[:, 0]
+    posterior = (_fit_phases(problem, x, variances[None], rounds).log_likelihood + prior.log()).softmax(1)
+    # A remote chance of a large τ must not blunt phases that are far sharper.
+    return (posterior @ variances) * (posterior[:, 0] < _NO_OWN_ERROR)
 
 
 def _with_offsets(problem: _Phases, x: Tensor) -> Tensor:

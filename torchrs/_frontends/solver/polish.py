@@ -20,8 +20,7 @@ _TOLERANCE, _WITH_SCATTERERS = 0.1, 0.4
 
 def polished(band: Band, weighed: Weighed, cycle: Cycle, bias: Tensor, nonnegative: bool) -> Minimum:
     """Each phase is tied only as firmly as the cycle search trusted it. `bias` [B, N] rad is known multipath."""
-    stated = weighed.observables.phase_variance[..., 0]  # the cost's own variance is larger for a doubtful stripe
-    coherence = (cycle.trust * weighed.fitted_variance / stated).clamp_max(1)
+    coherence = (weighed.fitted_variance * cycle.weight).clamp_max(1)
     problem, x = replace(weighed.problem, coherence=coherence, phase_bias=bias), _parameters(weighed, cycle)
     tolerance = _WITH_SCATTERERS if x.shape[-1] > band.unknowns.first_scatterer else _TOLERANCE
     return Solver(band, Phase.COHERENT, nonnegative).solve(problem, x, _ITERATIONS, tolerance)

@@ -32,6 +32,7 @@ _FAR_OFF = 0.6  # m: the most by which a stripe is taken to be misplaced
 _WITHOUT_CALIBRATION = ("band_response", "reversed_stripe", "swapped_stripes", "antenna_order")
 _ONE_CAUSE = ("carrier", "ue_antenna", "uncalibrated")  # each makes sound stripes look misplaced too
 _IN_PLACE = 0.4  # the mean cosine of a misfit in phase: a stripe that is far off leaves under half of this
+_LOCATED = 0.9  # the median confidence of a file that is in order
 _MENDS = 3  # rearrangements, one on top of another
 _POOR_FIT = 0.1  # the median unexplained share that furniture leaves
 _MOSTLY_MISFIT = 0.4  # of the snapshots. With four stripes, up to half of uncalibrated ones fit somewhere by chance.
@@ -198,12 +199,15 @@ def _delay_faults(
     scene, poor = pipeline.scene, seen.estimate.unexplained.median() > _POOR_FIT
     if scene.sync == "none" or scene.shape[2] == 1 or not (poor or path_faults.delays_in_doubt(scene, seen)):
         return [], torch.zeros(0)
+    located = seen.estimate.confidence.median() > _LOCATED
     if extents.gives_angles(scene):
         loose = SnapshotPipeline(scene.replace(sync="none", tolerance=None), scatterers=0, calibration=calibration)
         seen, _ = loose.to(pipeline.model.device).read(y)
     if _mostly_misfit(seen):  # then it is not the delays, or not they alone
         return [], torch.zeros(0)
-    return path_faults.delay_faults(scene, seen)
+    found, cables = path_faults.delay_faults(scene, seen)
+    # Blocked stripes are late anew in every snapshot too. UEs that are located surely show that the clocks agree.
+    return [entry for entry in found if "stripe" in entry or not located], cables
 
 
 def _mostly_misfit(seen: Located) -> bool:

@@ -288,7 +288,8 @@ class PhaseTest:
                 break
             best = max(best, (score, jitter))
         score, jitter = best
-        return [(score, [say.jitter(jitter)])] if jitter else []
+        # A small one is no fault, but it keeps a model from being blamed for it.
+        return [(score, [say.jitter(jitter)] * (jitter >= MATERIAL_PHASE))] if jitter else []
 
     def _sway(self) -> list[tuple[float, list[Finding]]]:
         """A height that is new in each snapshot, and so a third unknown of each."""
