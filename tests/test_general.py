@@ -78,7 +78,7 @@ def test_training_needs_no_scene(cli, tmp_path):
     assert cli("train", "-o", "net", "--config", "a.yaml")[0] == 0
     data = torchrs.simulate(OFFICE, 16, 30, seed=0)
     assert errors(torchrs.Estimator(OFFICE, "learned", 0, checkpoint="net")(data.y), data).median() < 1e-3
-    log = np.genfromtxt(next((tmp_path / "net.run").glob("*.csv")), delimiter=",", names=True)
+    log = np.genfromtxt(next((tmp_path / "net.run").rglob("*.csv")), delimiter=",", names=True)
     assert log["val_loss"][-1] < -1.8  # an untrained network has -1.2
 
 
