@@ -111,7 +111,9 @@ class PhaseTest:
 
     def _scored(self, models: Iterator[_Model]) -> Iterator[tuple[float, list[Finding]]]:
         for model in map(self._fitted, models):
-            if self._sizes(model).max() > self.material:
+            # A fit that runs far out of the places searched has followed a path round an obstacle.
+            ran_off = model.kind == "misplaced_stripe" and model.theta.abs().max() > 4 * _REACH * self.scene.wavelength
+            if self._sizes(model).max() > self.material and not ran_off:
                 cost = self.per_parameter * (len(model.theta) + model.chosen)
                 yield self._score(self._shifted(model.effect)) - cost, self._describe(model)
 
