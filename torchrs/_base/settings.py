@@ -1,4 +1,4 @@
-"""Located scene and training files as people type them, with errors that name the line and the key."""
+"""Reading scene and training files as people type them, with errors that name the line and the key."""
 
 import codecs
 import re
@@ -99,7 +99,7 @@ def decode(raw: bytes) -> str:
 
 
 class _Reader:
-    """AmbiguityUpdate YAML nodes into plain values. Scalars stay text, so YAML 1.1 cannot misread 3.5e9 or 010."""
+    """Turns YAML nodes into plain values. Scalars stay text, so YAML 1.1 cannot misread 3.5e9 or 010."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

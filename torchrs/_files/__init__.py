@@ -1,1 +1,1 @@
-"""Located and writing snapshots and estimates."""
+"""Reading and writing snapshots and estimates."""
