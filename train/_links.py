@@ -11,7 +11,7 @@ from torchrs._frontends.general.direct_path import fit_direct_path
 from torchrs._frontends.general.network import ACQUISITION_TAILS, EARLIER, OFFSETS, GeneralNetwork, Links
 from torchrs._frontends.general.scope import BANDWIDTHS_HZ, CARRIERS_HZ, MOST_SPACING
 from torchrs._frontends.receiver.dense import TailBases, fit_dense_multipath
-from torchrs._model.responses import energy, phasor, power, wrap
+from torchrs._model.responses import energy, phasor, power, unit_rows, wrap
 from torchrs._model.sampler import Draws
 from torchrs._model.tables import table_like
 from torchrs._positioning.likelihood import student
@@ -180,9 +180,7 @@ def _refinement_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tup
     dense.passed = torch.where(batch["whitened"][:, None], dense.passed, 1)
     path = fit_direct_path(dense.whiten(y), steering, dense.whiten(spectra), batch["shares"], dense.noise.float())
     taps = dense.whiten(_spectra(table_like(guess, OFFSETS)).expand(*clear.shape, -1, -1))
-    refinement = network.refine(
-        path, direct_steering, torch.nn.functional.normalize(taps, dim=-1), dense, energy(y, 2), links
-    )
+    refinement = network.refine(path, direct_steering, unit_rows(taps), dense, energy(y, 2), links)
     bias, scale = refinement.bias[..., 0, :], refinement.scale[..., 0, :]
     miss = path.step + bias[..., :2] + guess
     plain = path.gain.angle() - (path.drift * guess).sum(-1)

@@ -112,7 +112,9 @@ class Gains(Tables):
     def towards(self, position: Tensor) -> Tensor:
         """The same [..., N] for the lines of sight from positions [..., 3]."""
         ray = position[..., None, :] - self.geometry.centres
-        bearings = (self.geometry.axes * ray[..., None, :]).sum(-1) / ray.norm(dim=-1, keepdim=True).clamp_min(1e-9)
+        if not self.directive:
+            return torch.ones_like(ray[..., 0])
+        bearings = torch.einsum("nij,...nj->...ni", self.geometry.axes, torch.nn.functional.normalize(ray, dim=-1))
         return self._element(bearings[..., None, :])[..., 0]
 
     def _element(self, bearings: Tensor) -> Tensor:

@@ -40,6 +40,8 @@ class Geometry(Tables):
     """The stripes and their mirror images."""
 
     frames: Tensor  # [4, 3, N, L, 1]: the centre and the three `Mount.axes` of each image, by coordinate
+    centres: Tensor  # [N, 3] m: the stripes' positions
+    axes: Tensor  # [N, 3, 3]: their `Mount.axes`
     normals: Tensor  # [N, L, 3], zero for the line of sight
     wall_numbers: Tensor  # [N, L]: 1 + the wall's number among the scene's surfaces; 0 for none
     present: Tensor  # [N, L]
@@ -73,6 +75,8 @@ class Geometry(Tables):
         self.finite_walls = any(s.edge for s in surfaces)
         self.keep(
             frames=frames.movedim(-1, 1)[..., None].contiguous(),
+            centres=frames[0, :, 0].clone(),
+            axes=frames[1:, :, 0].transpose(0, 1).contiguous(),
             normals=normals,
             wall_numbers=numbers,
             present=present,
@@ -82,16 +86,6 @@ class Geometry(Tables):
             ends=torch.where(behind[..., None, None], ends.flip(2), ends),
         )
 
-    @property
-    def centres(self) -> Tensor:
-        """The stripes' positions, [N, 3] m."""
-        return self.frames[0, :, :, 0, 0].T
-
-    @property
-    def axes(self) -> Tensor:
-        """The stripes' `Mount.axes`, [N, 3, 3]."""
-        return self.frames[1:, :, :, 0, 0].permute(2, 0, 1)
-
     def move_stripes(self, positions: Values) -> None:
         """Put the stripes at `positions` [N, 3] m, and their images with them. A gradient passes through."""
         centres = arguments.as_tensor("stripe_positions", positions)
@@ -100,6 +94,7 @@ class Geometry(Tables):
         move = (arguments.finite("stripe_positions", centres).to(self.frames) - self.centres)[:, None]
         mirrored = move - 2 * (move * self.normals).sum(-1, keepdim=True) * self.normals
         self.frames = torch.cat([self.frames[:1] + mirrored.movedim(-1, 0)[None, ..., None], self.frames[1:]])
+        self.centres = self.centres + move[:, 0]
 
     def ranges(self, position: Tensor) -> Tensor:
         """Line-of-sight lengths [..., N] from positions [..., 3]."""
@@ -113,9 +108,10 @@ class Geometry(Tables):
         if self.wavefront == "azimuth":
             flat = ray - (ray * axes[:, 1:2]).sum(-1, keepdim=True) * axes[:, 1:2]
             across = flat.norm(dim=-1, keepdim=True).clamp_min(1e-3)
-        flat = flat / across
+        unit = ray / distance
+        flat = unit if flat is ray else flat / across
         cosines = (flat * along).sum(-1, keepdim=True)
-        gradients = torch.cat([ray / distance, torch.addcmul(along, cosines, flat, value=-1) / across], -2)
+        gradients = torch.cat([unit, torch.addcmul(along, cosines, flat, value=-1) / across], -2)
         return torch.cat([distance, cosines], -2)[..., 0], gradients
 
     def presence(self, paths: int) -> Tensor:
@@ -145,7 +141,7 @@ class Geometry(Tables):
     def bearings(self, rays: Rays) -> Tensor:
         """Each path's direction of arrival along all three of its stripe's axes, [B, N, P, 3]."""
         axes = self._axes(3, rays.length.shape[-1] - self.fixed_paths)
-        return torch.stack([_dot(rays.offset, axis).permute(2, 0, 1) for axis in axes], -1) / rays.distance[..., None]
+        return (rays.offset * axes).sum(1).permute(3, 1, 2, 0) / rays.distance[..., None]
 
     def _axes(self, count: int, scatterers: int) -> Tensor:
         """[count, 3, N, P, 1]. A scatterer is seen by the stripe itself, not by an image."""

@@ -31,6 +31,11 @@ def energy(values: Tensor, axes: int) -> Tensor:
     return torch.linalg.vector_norm(torch.view_as_real(values.resolve_conj()).flatten(-axes - 1), dim=-1).square()
 
 
+def unit_rows(values: Tensor) -> Tensor:
+    """Complex values scaled to an energy of 1 along the last axis. torch's own `normalize` is slow on them."""
+    return torch.view_as_complex(torch.view_as_real(values) * (energy(values, 1) + 1e-30).rsqrt()[..., None, None])
+
+
 def wrap(angle: Tensor) -> Tensor:
     """The same angle within ±π."""
     return torch.sub(angle, torch.round(angle / (2 * math.pi)), alpha=2 * math.pi)

@@ -5,42 +5,47 @@ for one snapshot, and the tracker at every step.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._positioning.likelihood import beyond, phase_density, student_weight
-from torchrs._positioning.mixture import NEVER, Mixture
+from torchrs._positioning.mixture import NEVER, Mixture, of_rows
 
 
 def heaviest(log_weight: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Of children [U, H, branches]: the heaviest ones' log-weights and flat numbers, and the share [U] pruned."""
     flat = log_weight.flatten(1).nan_to_num(NEVER, NEVER, NEVER)
-    top, chosen = flat.topk(min(count, flat.shape[1]), sorted=False)
-    return top, chosen, (1 - flat.softmax(1).gather(1, chosen).sum(1)).clamp_min(0)
+    if flat.shape[1] <= count:
+        return flat, torch.arange(flat.shape[1], device=flat.device).expand_as(flat), torch.zeros_like(flat[:, 0])
+    top, chosen = flat.topk(count, sorted=False)
+    return top, chosen, flat.softmax(1).scatter_(1, chosen, 0).sum(1)
 
 
 @dataclass
 class Branches:
-    """[U, H, cycles + 1]. A child is x + K · `step`, with the covariance P − `shrink` K Kᵀ."""
+    """Of H filters for each of U tracks. A child is x + K · `step`, with the covariance P − (1 − `unused`) S K Kᵀ."""
 
-    likelihood: Tensor
+    likelihood: Tensor  # [U, H, cycles + 1], as are the next two. All three are in single precision.
     step: Tensor
-    shrink: Tensor
-    gain: Tensor  # [U, H, X]: K
-    unexplained: Tensor  # [U, H]: the mean of (1 − Student's weight)² over a locked filter's branches
+    unused: Tensor
+    cross: Tensor  # [U, H, X]: P hᵀ = K S
+    variance: Tensor  # [U, H, 1]: S
+    unexplained: Tensor | None = None  # [U, H]: the mean of (1 − Student's weight)² over a locked filter's branches
 
     def children(self, belief: Mixture, count: int) -> tuple[Mixture, Tensor, Tensor]:
         """The `count` heaviest, their parents [U, count], and the share [U] of the mass that is pruned."""
-        log_weight, chosen, pruned = heaviest(belief.log_weight[..., None] + self.likelihood.log(), count)
+        log_weight, chosen, pruned = heaviest(belief.log_weight.float()[..., None] + self.likelihood.log(), count)
         parent = chosen // self.step.shape[2]
-        child, gain = belief.components(parent), self.gain.take_along_dim(parent[..., None], 1)
-        step, shrink = (values.flatten(1).gather(1, chosen)[..., None] for values in (self.step, self.shrink))
-        child.log_weight = log_weight
+        rows = belief.numbers(parent)
+        child = Mixture(mean=of_rows(belief.mean, rows), covariance=of_rows(belief.covariance, rows), log_weight=log_weight.double())
+        cross, gain = of_rows(self.cross, rows), of_rows(self.cross / self.variance, rows)
+        step, unused = (values.flatten(1).gather(1, chosen)[..., None] for values in (self.step, self.unused))
         child.mean.addcmul_(gain, step)
-        child.covariance.addcmul_(gain[..., None], (gain * shrink)[..., None, :], value=-1)
-        return child, parent, pruned
+        child.covariance.addcmul_(gain[..., None], torch.addcmul(-cross, cross, unused)[..., None, :])
+        return child, parent, pruned.double()
 
 
 class AmbiguityUpdate:
@@ -50,9 +55,9 @@ class AmbiguityUpdate:
     """
 
     def __init__(self, tails: Tensor, reach: int, free: float, locked: float) -> None:
-        self.tails, self.free, self.locked, self.reach = tails[:, None, None], free, locked, reach
-        self.cycles = 2 * math.pi * torch.arange(-reach, reach + 1, dtype=tails.dtype, device=tails.device)
-        self.nearest = torch.nn.functional.pad((self.cycles == 0).to(tails.dtype), (0, 1))
+        self.tails, self.free, self.locked, self.reach = tails.float()[:, None, None], free, locked, reach
+        self.cycles = 2 * math.pi * torch.arange(-reach, reach + 1, dtype=torch.float32, device=tails.device)
+        self.nearest = pad((self.cycles == 0).float(), (0, 1))
 
     def __call__(
         self, belief: Mixture, slope: Tensor, miss: Tensor, noise: Tensor, clear: Tensor, pool: bool = True
@@ -64,32 +69,36 @@ class AmbiguityUpdate:
         Without `pool`, for phases that come too early to find a filter locked, each branch stays a child.
         """
         cross = (belief.covariance * slope[..., None, :]).sum(-1)
-        predicted, clear = (cross * slope).sum(-1, keepdim=True).clamp_min(0), clear[..., None]
-        variance, innovation = predicted + noise[..., None], miss[..., None] + self.cycles
-        is_free = predicted > self.free / 4
-        density = torch.where(is_free, self.nearest[:-1], phase_density(innovation, variance, self.tails))
-        # What the listed cycles do not cover stays with the child that ignores the phase.
-        uncovered = beyond(variance, 2 * self.reach + 1).masked_fill_(is_free, 0)
-        likelihood = torch.cat([clear * density, 1 - clear * (1 - uncovered)], -1)
-        # An outlier is noisier. But what a locked filter is unsure of is mostly multipath, with the same tails.
-        locked, excess = (
-            predicted < self.locked,
-            1 / student_weight(innovation.square() / variance, self.tails).clamp_max(1),
-        )
-        weight = variance / torch.addcmul(variance, excess - 1, torch.where(locked, variance, noise[..., None]))
-        step, weight = (torch.nn.functional.pad(values, (0, 1)) for values in (weight * innovation, weight))
+        predicted = (cross * slope).sum(-1, keepdim=True).clamp_min(0)
+        exact = predicted + noise[..., None]
+        variance, innovation = exact.float(), miss.float()[..., None] + self.cycles
+        likelihood = self._likelihood(innovation, variance, clear.float()[..., None], predicted > self.free / 4)
 
-        shrink, gain = weight * variance, cross / variance
-        if not pool:
-            return Branches(likelihood=likelihood, step=step, shrink=shrink, gain=gain, unexplained=locked[..., 0])
-        # A locked filter has one child, with the mean and the variance of all its branches.
-        total = likelihood.sum(-1, keepdim=True)
-        terms = torch.stack([step, torch.addcmul(shrink, step, step, value=-1), (1 - weight).square()])
-        mean, pooled, unexplained = (terms * likelihood).sum(-1, keepdim=True) / total
-        return Branches(
-            likelihood=torch.where(locked, total * self.nearest, likelihood),
-            step=torch.where(locked, mean, step),
-            shrink=torch.where(locked, torch.addcmul(pooled, mean, mean), shrink),
-            gain=gain,
-            unexplained=(unexplained * locked)[..., 0],
+        # An outlier's noise is larger by 1 / Student's weight. But what a locked filter is unsure of is mostly
+        # multipath, with the same tails, so there all of S is.
+        locked = predicted < self.locked
+        excess = (student_weight(innovation.square() / variance, self.tails).reciprocal_() - 1).clamp_min_(0)
+        added = excess * (noise[..., None] / exact).float().masked_fill_(locked, 1)  # as a share of S
+        weight = (added + 1).reciprocal_()
+        branches = Branches(likelihood, pad(weight * innovation, (0, 1)), pad(weight * added, (0, 1), value=1), cross, exact)
+        return self._pooled(branches, variance, locked.float()) if pool else branches
+
+    def _likelihood(self, innovation: Tensor, variance: Tensor, clear: Tensor, is_free: Tensor) -> Tensor:
+        """What the listed cycles do not cover stays with the child that ignores the phase."""
+        told = clear * ~is_free
+        cycles = torch.addcmul((clear - told) * self.nearest[:-1], told, phase_density(innovation, variance, self.tails))
+        return torch.cat([cycles, torch.addcmul(1 - clear, told, beyond(variance, 2 * self.reach + 1))], -1)
+
+    def _pooled(self, branches: Branches, variance: Tensor, locked: Tensor) -> Branches:
+        """A `locked` filter has one child, with the mean and the variance of all its branches."""
+        total = branches.likelihood.sum(-1, keepdim=True)
+        share = branches.likelihood / total
+        mean = (share * branches.step).sum(-1, keepdim=True)
+        unused = (share * torch.addcdiv(branches.unused, (branches.step - mean).square(), variance)).sum(-1, keepdim=True)
+        return replace(
+            branches,
+            likelihood=torch.lerp(branches.likelihood, total * self.nearest, locked),
+            step=torch.lerp(branches.step, mean, locked),
+            unused=torch.lerp(branches.unused, unused, locked),
+            unexplained=(share * branches.unused.square()).sum(-1) * locked[..., 0],
         )

@@ -83,7 +83,7 @@ def likeliest_cycle(evidence: Evidence, rounds: int = 2) -> Cycle:
     pooled = ((torch.cdist(places.float(), places.float()) < radius).float() @ shares.float()[..., None])[..., 0]
     best = torch.arange(count, device=mass.device), (pooled + shares / 100).argmax(1)
     x = _with_offsets(problem, hypotheses.mean[best]).detach()[:, None]
-    fit = _fit_phases(problem, x, _own_error(problem, x, rounds)[:, None], rounds)._map(lambda values: values[:, 0])
+    fit = _with_own_error(problem, x, rounds)
     return Cycle(
         move=fit.x[:, :axes].clamp(evidence.reach[:, 0], evidence.reach[:, 1]),
         # Student's law holds (ν + 1) / (ν + 3) of the information that a Gaussian of its scale does.
@@ -148,11 +148,10 @@ def _search(problem: _Phases) -> tuple[Mixture, Tensor]:
         log_weight=torch.cat([1 - share, share], 1).log(),
     )
     lost, slopes = torch.zeros_like(evidence.tails), problem.slopes.take_along_dim(order[..., None], 1).split(1, 1)
+    # The first phase only sets φ, and has no cycle to choose.
+    first, wide, narrow = (AmbiguityUpdate(evidence.tails, r, _FREE, _LOCKED) for r in (0, _REACH, _LATER_REACH))
     for n, (one, slope) in enumerate(zip(evidence.one_by_one(order), slopes, strict=True)):
-        # The first phase only sets φ, and has no cycle to choose.
-        update = AmbiguityUpdate(
-            evidence.tails, 0 if n == 0 else _REACH if n <= placing else _LATER_REACH, _FREE, _LOCKED
-        )
+        update = first if n == 0 else wide if n <= placing else narrow
         misfit = _misfits(one, slope, belief.mean.mT)[:, 0]
         branches = update(belief, slope, -misfit, one.variance, one.line_of_sight, pool=n >= placing)
         belief, _, pruned = branches.children(belief, _HYPOTHESES[axes])
@@ -212,15 +211,16 @@ def _fit_phases(problem: _Phases, x: Tensor, own_error: Tensor, rounds: int) -> 
     )
 
 
-def _own_error(problem: _Phases, x: Tensor, rounds: int) -> Tensor:
-    """The posterior mean [B] of τ², at the cycle of the state x. Beforehand, multipath makes a τ above 0 likely."""
+def _with_own_error(problem: _Phases, x: Tensor, rounds: int) -> _PhaseFit:
+    """The mean over τ, without the axis T, at the cycle of the state x. Multipath makes a τ above 0 likely."""
     steps = torch.arange(_FITTED, dtype=x.dtype, device=x.device)
-    variances = ((steps > 0) * 0.01 * 2**steps).square()
+    fits = _fit_phases(problem, x, ((steps > 0) * 0.01 * 2**steps).square()[None], rounds)
     chance = (INCOHERENT + problem.evidence.multipath_share).clamp_max(_OWN_ERROR)[:, None]
     prior = torch.where(steps > 0, chance / (_FITTED - 1), 1 - chance)
-    posterior = (_fit_phases(problem, x, variances[None], rounds).log_likelihood + prior.log()).softmax(1)
+    posterior = (fits.log_likelihood + prior.log()).softmax(1)
     # A remote chance of a large τ must not blunt phases that are far sharper.
-    return (posterior @ variances) * (posterior[:, 0] < _NO_OWN_ERROR)
+    posterior = torch.where(posterior[:, :1] < _NO_OWN_ERROR, posterior, steps == 0)[:, None]
+    return fits._map(lambda values: (posterior @ values.reshape(len(x), _FITTED, -1)).view_as(values[:, 0]))
 
 
 def _with_offsets(problem: _Phases, x: Tensor) -> Tensor:

@@ -29,10 +29,10 @@ def student_weight(square: Any, tails: Any, dimensions: Any = 1) -> Any:
 
 def phase_density(misfit: Tensor, variance: Tensor, tails: Tensor) -> Tensor:
     """2π t(e; 0, v, ν): the likelihood of one clear stripe's misfit e, in rad."""
-    half = tails / 2
-    peak = ((half + 0.5).lgamma() - half.lgamma()).exp() * (2 * math.pi / half).sqrt()
-    fall = (misfit.square() / (variance * tails)).log1p() * (-0.5 - half)
-    return fall.clamp_min(-50).exp() * (peak * variance.rsqrt())  # exp is slow where it underflows
+    half, spread = (tails + 1) / 2, variance * tails
+    log_peak = half.lgamma() - (tails / 2).lgamma()
+    fall = torch.addcmul(log_peak, half, (misfit.square() / spread).log1p(), value=-1)
+    return fall.clamp_min(-50).exp() * (spread / (4 * math.pi)).rsqrt()  # exp is slow where it underflows
 
 
 def beyond(variance: Tensor, cycles: float) -> Tensor:

@@ -30,8 +30,12 @@ class Mixture(Batch):
         """By a slice, or by numbers [U, H′]."""
         if isinstance(which, slice):
             return self._map(lambda values: values[:, which])
-        rows = torch.arange(0, self.log_weight.numel(), self.mean.shape[1], device=which.device)[:, None].add(which)
-        return self._map(lambda values: values.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, which.shape))
+        rows = self.numbers(which)
+        return self._map(lambda values: of_rows(values, rows))
+
+    def numbers(self, which: Tensor) -> Tensor:
+        """Each track's components [U, H′], counted through all tracks."""
+        return torch.arange(0, self.log_weight.numel(), self.mean.shape[1], device=which.device)[:, None].add(which)
 
     def beside(self, *others: "Mixture") -> "Mixture":
         return self._map(lambda *values: torch.cat(values, 1), *others)
@@ -89,6 +93,11 @@ class Mixture(Batch):
             return self.components(slice(count - 1)).beside(self.components(slice(count - 1, None)).collapsed())
         unused = self._map(lambda values: values[:, :1].expand(-1, count - size, *values.shape[2:]))
         return self.beside(replace(unused, log_weight=torch.full_like(unused.log_weight, NEVER)))
+
+
+def of_rows(values: Tensor, numbers: Tensor) -> Tensor:
+    """From values [U, H, ...], those [U, H′, ...] of the components with these `Mixture.numbers`."""
+    return values.flatten(0, 1).index_select(0, numbers.flatten()).unflatten(0, numbers.shape)
 
 
 def product(first: Mixture, second: Mixture, kept: int) -> tuple[Mixture, Tensor]:

@@ -95,6 +95,7 @@ def with_phases(
         branches.likelihood *= branches.likelihood.sum(-1, keepdim=True) ** damping
         belief, parent, lost = branches.children(belief, count)
         # What the update could not explain may stay, and must not count against the filter again and again.
+        assert branches.unexplained is not None
         surprise = (branches.unexplained * clear * miss.square()).gather(1, parent)[..., None]
         error = belief.variance[..., state.phase_error]
         error += (lasting[:, :, n] * surprise).clamp_max((_MOST_SURPRISE - error).clamp_min(0))

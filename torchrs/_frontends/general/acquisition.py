@@ -6,6 +6,7 @@ from torch import Tensor
 from torchrs._base.batch import take
 from torchrs._frontends.general.network import ACQUISITION_TAILS, EARLIER, OFFSETS, GeneralNetwork, Links
 from torchrs._frontends.initializers.aiming import clocks_of, with_own_delays
+from torchrs._frontends.initializers.delay import matched
 from torchrs._frontends.initializers.start import Start
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
@@ -17,7 +18,7 @@ from torchrs._positioning.triangulation import FloatSolution, Prediction, Triang
 from torchrs._scene import SPEED_OF_LIGHT, extents
 from torchrs._scene.layout import mounts
 
-_LOOKS = 2
+GUESSES = 3  # for each snapshot. In twelve sets of traced and 3GPP rooms, a fourth adds no fix.
 _WIDEST = 2.0  # a cell in a cosine, for an array with no length along that axis
 _WEAK = 0.3  # the odds that a stripe shows no line of sight at the true place
 THROUGH_WALL = -4.0  # added to the log-odds of a line of sight that the outline forbids
@@ -97,7 +98,7 @@ class Acquisition(Tables):
         return self.triangulate.predict(x[:, :4], band.unknowns.offsets(x)[..., :1] * self.triangulate.by_clock)
 
     def forward(self, band: Band, observation: Observation, start: Start) -> tuple[FloatSolution, Tensor]:
-        """Each of the S guesses refined, [B × S], and its log-likelihood [B, S]."""
+        """Each of the S guesses after one look, [B × S], and its log-likelihood [B, S]."""
         count, guesses = start.position.shape[:2]
         if self.own_delays:
             each = take(observation, torch.arange(count * guesses, device=observation.y.device) // guesses)
@@ -107,24 +108,24 @@ class Acquisition(Tables):
             start.position.flatten(0, 1),
             clocks_of(band, observation, start).flatten(),
         )
-        y, pilots = band.for_search(observation)
-        y = y.to(torch.complex64) * pilots.conj().to(torch.complex64)
-        total = (energy(y, 2) * y.shape[-1])[:, None].expand(-1, guesses, -1).flatten(0, 1)
-        for _ in range(_LOOKS):
-            correction = self.network.acquire(self._taps(y, predicted), total, self.links(predicted))
-            log_odds = self.of_lead(correction.log_odds[..., None])[..., 0]
-            variance = self.variances(correction.scale, total > 0) / log_odds.sigmoid()[..., None].clamp_min(1e-3)
-            found = self.triangulate(
-                predicted, predicted.value + self.in_units(correction.step), variance, ACQUISITION_TAILS, 2
-            )
-            predicted = found.predicted
+        return self.look(band, observation, predicted)
+
+    def look(self, band: Band, observation: Observation, predicted: Prediction) -> tuple[FloatSolution, Tensor]:
+        """Correct S predictions [B × S] for each snapshot. Returns the solutions, and their log-likelihoods [B, S]."""
+        y = matched(*band.for_search(observation)).to(torch.complex64)
+        total = (energy(y, 2) * y.shape[-1])[:, None].expand(-1, len(predicted) // len(y), -1).flatten(0, 1)
+        correction = self.network.acquire(self._taps(y, predicted), total, self.links(predicted))
+        log_odds = self.of_lead(correction.log_odds[..., None])[..., 0]
+        variance = self.variances(correction.scale, total > 0) / log_odds.sigmoid()[..., None].clamp_min(1e-3)
+        value = predicted.value + self.in_units(correction.step)
+        found = self.triangulate(predicted, value, variance, ACQUISITION_TAILS, 2)
         # A stripe either shows a line of sight where the fit puts it, or is too weak to tell.
         fits = log_odds - (ACQUISITION_TAILS + 1) / 2 * (found.square / ACQUISITION_TAILS).log1p().sum(-1)
-        plan = self.model.geometry.plan
+        plan, place = self.model.geometry.plan, found.predicted.place
         if len(plan.inner):
-            fits = fits + THROUGH_WALL * ~plan.clear(predicted.place[:, None], self.model.geometry.anchors)
-        score = ((fits.exp() + _WEAK).log() * (total > 0)).sum(-1) + self.triangulate.log_prior(predicted.place)
-        return found, score.view(count, guesses)
+            fits = fits + THROUGH_WALL * ~plan.clear(place[:, None], self.model.geometry.anchors)
+        score = ((fits.exp() + _WEAK).log() * (total > 0)).sum(-1) + self.triangulate.log_prior(place)
+        return found, score.view(len(y), -1)
 
     def _taps(self, y: Tensor, predicted: Prediction) -> Tensor:
         """Channels [B, N, M, K], steered to the predictions [B × S], at `taps` from their delays: [B × S, N, M, 10]."""
@@ -141,7 +142,7 @@ class Acquisition(Tables):
 
     def start(self, band: Band, observation: Observation, coarse: Start) -> Start:
         """As an initializer gives them: the likeliest first."""
-        found, score = self(band, observation, coarse)
+        found, score = self.look(band, observation, self(band, observation, coarse)[0].predicted)
         weight, order = score.softmax(-1).sort(descending=True)
         place, deviation = (
             values.unflatten(0, order.shape).take_along_dim(order[..., None], 1)

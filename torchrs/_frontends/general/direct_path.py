@@ -30,8 +30,8 @@ class DirectPath:
     drift: Tensor  # [W] rad: g's phase is ∠`gain` + drift · δ
     variance: Tensor  # [W + 1]: of δ and of g's phase, at a noise level of 1
     overlap: Tensor  # the share of `strength` that the echoes could stand in for
-    echoes: Tensor  # [M, Q]: as fitted
     residual: Tensor  # [M, Q]
+    echoes: tuple[Tensor, Tensor]  # as fitted: γₚ times their steering vectors [L − 1, M], and their spectra [L − 1, Q]
 
 
 def fit_direct_path(data: Tensor, steering: Tensor, spectra: Tensor, shares: Tensor, thermal: Tensor) -> DirectPath:
@@ -61,7 +61,7 @@ def fit_direct_path(data: Tensor, steering: Tensor, spectra: Tensor, shares: Ten
     by_step = first[..., 0, :-1]
     direct = gain[..., None] * torch.cat([1 - (by_step * step).sum(-1, keepdim=True), step], -1)
     others = absorbed[..., -1:] - absorbed[..., :-1] @ direct[..., None]
-    echoes = (steering[..., own:, :] * others).mT @ spectra[..., own:, :]
+    fitted = steering * torch.cat([direct[..., None], others], -2)
     variance = inverse.diagonal(dim1=-2, dim2=-1).abs() / level[..., None]
     return DirectPath(
         gain=gain,
@@ -70,6 +70,6 @@ def fit_direct_path(data: Tensor, steering: Tensor, spectra: Tensor, shares: Ten
         drift=-by_step.imag,
         variance=torch.cat([variance, (0.5 / (size * sharpness + 1e-4 * level))[..., None]], -1),
         overlap=1 - sharpness / whole,
-        echoes=echoes,
-        residual=data - echoes - (steering[..., :own, :] * direct[..., None]).mT @ spectra[..., :own, :],
+        residual=data - fitted.mT @ spectra,
+        echoes=(fitted[..., own:, :], spectra[..., own:, :]),
     )

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import pad
 
 from torchrs._base.batch import padded
 from torchrs._base.fusing import OneSize, fused
@@ -23,7 +23,7 @@ from torchrs._frontends.receiver.misfit import MisfitTest
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver import priors
 from torchrs._frontends.solver.scatterers import Mapper
-from torchrs._model.responses import wrap
+from torchrs._model.responses import unit_rows, wrap
 from torchrs._positioning.float_search import likeliest
 from torchrs._positioning.locator import Locator
 from torchrs._positioning.observables import UNKNOWN, Observables
@@ -32,7 +32,7 @@ from torchrs._positioning.triangulation import Prediction
 
 _SURE = 8.0  # the log-odds that a line of sight is given at most: a stripe can be faulty too
 _CAUTION = 0.5  # on the guesses' log-likelihoods, which take the stripes' multipath for independent
-_FLOATS = 6000  # for each stripe: four guesses' patches and layers, and the cycle search's branches
+_FLOATS = 6000  # for each stripe: the guesses' patches and layers, and the cycle search's branches
 
 
 @dataclass
@@ -73,8 +73,10 @@ class NetworkFrontEnd(FrontEnd):
         else:
             found = super().forward(band, observation, request, resolve)
         if self.mapper.most and request.near is None:
+            assert found.observables is not None
             with torch.no_grad():
-                scatterers = self.mapper.around(band, observation, found.estimate.position)
+                x = band.unknowns.fitting(found.estimate.position, found.solution.clock, found.observables.value)
+                scatterers = self.mapper.around(band, observation, x)
             found.diagnostics.scatterers = found.estimate.scatterers = scatterers
         return found
 
@@ -92,7 +94,7 @@ class NetworkFrontEnd(FrontEnd):
         return Measured(seen, self.locator.evidence(seen, fit), diagnostics)
 
     def _acquire(self, band: Band, observation: Observation, request: Request) -> tuple[Prediction, Tensor]:
-        """The best of the refined guesses, and the odds [B] of the best one elsewhere."""
+        """The best guess after a second look, and the odds [B] of the best one elsewhere."""
         if request.near is not None:
             place = request.near[:, 0].clamp(band.unknowns.ue_box[0], band.unknowns.ue_box[1])
             clock = place[:, 0] if self.acquisition.own_delays else clock_towards(band, observation, place)
@@ -102,7 +104,8 @@ class NetworkFrontEnd(FrontEnd):
         found, score = self.acquisition(band, observation, start)
         if start.weight is not None:
             score = score + start.weight.clamp_min(1e-6).log()
-        return likeliest(found, _CAUTION * score, self.apart)
+        best, rival = likeliest(found, _CAUTION * score, self.apart)
+        return self.acquisition.look(band, observation, best)[0].predicted, rival
 
     def refine(self, band: Band, observation: Observation, predicted: Prediction) -> tuple[Observables, Diagnostics]:
         """Fit each stripe near the prediction, and let the network correct and weigh that fit."""
@@ -122,7 +125,7 @@ class NetworkFrontEnd(FrontEnd):
             dense = replace(dense, passed=torch.ones_like(dense.passed))
         path = fit_direct_path(data, paths.steering, spectra, paths.shares, dense.noise)
 
-        direct, taps = paths.steering[:, :, 0].to(torch.complex64), normalize(taps, dim=-1).to(torch.complex64)
+        direct, taps = paths.steering[:, :, 0].to(torch.complex64), unit_rows(taps).to(torch.complex64)
         refinement = network.refine(path, direct, taps, dense, frame.inside.float(), self.acquisition.links(predicted))
         if not self.corrects:
             refinement.bias = torch.zeros_like(refinement.bias)

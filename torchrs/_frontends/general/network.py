@@ -86,10 +86,10 @@ class GeneralNetwork(nn.Module):
     def acquire(self, taps: Tensor, total: Tensor, links: Links) -> Correction:
         """`taps` [B, N, M, 10] are the antennas, steered to the guess, at `OFFSETS` and `EARLIER` from its delay."""
         patch = _beamed(links.beams, taps[..., :_SIDE]).unflatten(-2, (-1, _SIDE))
-        near, total = power(patch[..., 2:5, 2:5]).amax((-3, -2, -1)) + _TINY, total + _TINY
-        turn = patch[..., 3:4, 3:4].conj().sgn() * (near + total / 50).rsqrt()[..., None, None, None]
+        near, total = power(patch[..., 2:5, 2:5]).flatten(-3).amax(-1) + _TINY, total + _TINY
+        turn = patch[..., 3:4, 3:4].conj().sgn() * (near / 4 + total / 200).rsqrt()[..., None, None, None]
         profile = _log(power(taps).sum(-2) / total[..., None])[..., None, :].expand(*patch.shape[:-2], -1)
-        inputs = torch.cat([2 * torch.view_as_real(patch * turn).flatten(-3), profile, links.context(near, total)], -1)
+        inputs = torch.cat([torch.view_as_real(patch * turn).flatten(-3), profile, links.context(near, total)], -1)
         out = self.acquisition(inputs)
         return Correction(step=out[..., :2] / 4, scale=(out[..., 2:4] - 2).clamp(-7, 1).exp(), log_odds=out[..., 4])
 
@@ -103,7 +103,8 @@ class GeneralNetwork(nn.Module):
         """
         thermal, unwhitened = dense.noise.float(), path.strength / dense.passed.float()
         turn = (steering * path.gain[..., None]).conj().sgn()[..., None]
-        parts = [_beamed(links.beams, (part @ taps.mH) * turn) for part in (path.residual, path.echoes)]
+        echoes = path.echoes[0].mT @ path.echoes[1]
+        parts = [_beamed(links.beams, (part @ taps.mH) * turn) for part in (path.residual, echoes)]
         patches = torch.view_as_real(torch.stack(parts, -2)).unflatten(-4, (-1, _SIDE)).transpose(-4, -3).flatten(-3)
         sizes = patches.square().mean(-1) + (1e-7 * total + _TINY)[..., None, None]  # [B, N, A, 2]
         left, strength = energy(path.residual, 2), path.strength[..., None] + _TINY

@@ -112,10 +112,9 @@ def fit_dense_multipath(
         cost = spread.addcmul_(noise.log(), samples[:, None, :, None].float()).add_(_PARAMETER_COST * (steps > 0))
         # Over tens of decibels no tail is exponential, and a few late rays would lift all of it.
         most = _MOST_ENERGY * (1 - left) * counted / antennas[:, None, :, None].clamp_min(1)
-        least, level = cost.masked_fill_(noise * ratios.float() > most, torch.inf).min(-1)  # [B, D, N]
-
-    decay = least.sum(-1).argmin(1)
-    level = level[count, decay]
+        cost.add_(torch.addcmul(-most, noise, ratios.float()).clamp_min_(0), alpha=1e30)  # [B, D, N, R]
+    decay = cost.amin(-1).sum(-1).argmin(1)
+    level = cost[count, decay].argmin(-1)
     ratio = ratios[level]
     values = tails.values.expand(len(count), -1, -1)[count, decay]
     rotation, kept = (

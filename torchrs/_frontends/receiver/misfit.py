@@ -44,13 +44,13 @@ class Misfit(Batch):
 class MisfitTest(Tables):
     """`usual` is the share that a calibration found unexplained at the site."""
 
-    beams: Tensor  # [N or 1, U, M]
+    beams: Tensor  # [N or 1, M, U]
 
     def __init__(self, model: SignalModel, usual: float = 0.0) -> None:
         super().__init__()
         self.limit = usual + _MISFIT * (1 - usual)
         points = cell_centres(model.region, [beam_size(model) / 4] * 3, _DIRECTIONS)[0]
-        self.keep(beams=BeamGrid(model, points, 3).beams.to(torch.complex64))
+        self.keep(beams=BeamGrid(model, points, 3).beams.mT.contiguous().to(torch.complex64))
         self.chance_beam = noise_peak(model.scene, _CHANCE_BEAM)
 
     def forward(
@@ -106,8 +106,9 @@ class MisfitTest(Tables):
         """The energy [B, N] of the residual's strongest beam, beyond the share 1 / M that any beam holds."""
         weight, antennas = frame.weight.float(), (frame.weight > 0).sum(-1)
         weighed = spatial * (weight[..., None] * weight[..., None, :])
-        along = torch.einsum("bnij,nuj->bnui", weighed, self.beams.expand(spatial.shape[1], -1, -1))
-        strongest = (along * self.beams.conj()).real.sum(-1).amax(-1) / weight.square().sum(-1).clamp_min(1e-30)
+        along = torch.view_as_real(weighed @ self.beams.squeeze(0)).flatten(-2)
+        beamed = (along * torch.view_as_real(self.beams).flatten(-2)).sum(-2)  # Re aᴴ R a, in two halves
+        strongest = (beamed[..., ::2] + beamed[..., 1::2]).amax(-1) / weight.square().sum(-1).clamp_min(1e-30)
         return (antennas * strongest - _trace(spatial)) / (antennas - 1).clamp_min(1)
 
 

@@ -63,7 +63,7 @@ def float_solution(band: Band, observation: Observation, start: Start) -> Floati
     if extents.has_own_delays(band.model.scene):
         x = with_own_delays(band, take(observation, hypotheses.owners), x)
     if start.position_std is not None and hypotheses.entries == 1:  # a network's guess is as good as a rough fit
-        state = _settled(band, observation, x, prior, _ITERATIONS)
+        state = settled(band, frame_at(band, observation, x), x, prior, _ITERATIONS)
     else:
         state = _best_of(band, observation, hypotheses, x, prior)
     if band.model.dimensions == 2:
@@ -84,7 +84,7 @@ def float_solution_at(band: Band, observation: Observation, near: Tensor) -> Flo
         x = with_own_delays(band, observation, band.unknowns.vector(position, position[:, 0]))
     else:
         x = band.unknowns.vector(position, clock_towards(band, observation, position))
-    return _settled(band, observation, x, prior, 0)
+    return settled(band, frame_at(band, observation, x), x, prior, 0)
 
 
 def _start_prior(band: Band, start: Start) -> Tensor:
@@ -129,13 +129,15 @@ def _worthy_guesses(band: Band, start: Start) -> tuple[Hypotheses, Tensor]:
     return hypotheses, x[hypotheses.tried]
 
 
-def _first_problem(
-    band: Band, frame: Frame, x: Tensor, prior: Tensor, hypotheses: Hypotheses | None = None
-) -> tuple[Problem, Tensor]:
+def first_noise(band: Band, frame: Frame) -> Tensor:
+    """The level [B] that is assumed until a fit tells it."""
+    return priors.noise_level(band, frame, _MODEL_ERROR * frame.inside.sum(-1), band.model.geometry.fixed_paths)
+
+
+def _first_problem(band: Band, frame: Frame, x: Tensor, prior: Tensor, noise: Tensor) -> tuple[Problem, Tensor]:
     """And the paths' expected shares."""
-    noise = priors.noise_level(band, frame, _MODEL_ERROR * frame.inside.sum(-1), band.model.geometry.fixed_paths)
     shares = priors.expected_shares(band, x[:, POSITION])
-    return priors.pose(band, frame, x, noise if hypotheses is None else hypotheses.least(noise), shares, prior), shares
+    return priors.pose(band, frame, x, noise, shares, prior), shares
 
 
 def _rough_tolerance(problem: Problem) -> Tensor:
@@ -143,9 +145,11 @@ def _rough_tolerance(problem: Problem) -> Tensor:
     return (_ROUGH * signal).clamp_min(0.5)
 
 
-def _settled(band: Band, observation: Observation, x: Tensor, prior: Tensor, iterations: int) -> Floating:
-    """From one guess for each snapshot, which is near enough to keep its frame."""
-    problem, shares = _first_problem(band, frame_at(band, observation, x), x, prior)
+def settled(
+    band: Band, frame: Frame, x: Tensor, prior: Tensor, iterations: int, noise: Tensor | None = None
+) -> Floating:
+    """From one guess for each snapshot, which is near enough to keep its frame. The `noise` level [B] may be known."""
+    problem, shares = _first_problem(band, frame, x, prior, first_noise(band, frame) if noise is None else noise)
     tolerance = (0.1 * _rough_tolerance(problem)).clamp_min(_FINE) if iterations else torch.inf
     solution = Solver(band, Phase.FREE).solve(problem, x, iterations, tolerance)
     noise = problem.noise
@@ -183,7 +187,7 @@ def _roughly_refined(
 def _best_of(band: Band, observation: Observation, hypotheses: Hypotheses, x: Tensor, prior: Tensor) -> Floating:
     """Refine the promising guesses twice, the second time with a fitted noise level, and keep the likeliest."""
     frame = frame_at(band, observation, x, hypotheses.owners)
-    problem, _ = _first_problem(band, frame, x, prior[hypotheses.owners], hypotheses)
+    problem, _ = _first_problem(band, frame, x, prior[hypotheses.owners], hypotheses.least(first_noise(band, frame)))
     if len(x) > hypotheses.count:
         hypotheses, problem, x = _screened(band, hypotheses, problem, x)
     hypotheses, x, noise, ceiling = _roughly_refined(band, hypotheses, problem, x)

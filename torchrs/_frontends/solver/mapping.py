@@ -59,21 +59,24 @@ class ScattererSearch(Tables):
         ue = (x[:, POSITION] - band.model.region[0]).float()
         stripes, paths = fit.steering.shape[1:3]
         beams = self.grid.count
-        cells = 2 * stripes * max(len(self.grid.points), beams * max(len(self.bins), paths**2))
+        # In a hall the frame holds no late paths, and the first bin beyond it stands for all of those.
+        delays = self.bins if band.latest is None else self.bins[: int(band.latest / self.bin_width) + 2]
+        cells = 2 * stripes * max(len(self.grid.points), beams * max(len(delays), paths**2))
         places, falls = [], []
         for rows in slices(len(x), cells, x.device):
             part = Projection(fit.steering[rows], fit.spectra[rows], fit.unmix[rows], fit.coordinates[rows])
             frame = take(problem.frame, rows)
-            spectra = band.spectra(self.bins, replace(frame, scale=None))
+            spectra = band.spectra(delays, replace(frame, scale=None))
             maps = self._maps(part, residual[rows], frame, spectra, ridge[rows])
             hop = torch.cdist(ue[rows], self.grid.local)
             bins = ((hop / self.bin_width + 0.5)[:, None] + self.ranges).add_(shift[rows, :, None])
-            index = torch.add(self.cells, bins.clamp_(0, len(self.bins) - 1).int(), alpha=beams).long()
-            score = maps.flatten(2).gather(2, index).sum(1).nan_to_num(0).masked_fill_(self.outside, 0)
+            index = torch.add(self.cells, bins.clamp_(0, len(delays) - 1).int(), alpha=beams).long()
+            snr = maps.flatten(2).gather(2, index) / problem.noise[rows, None, None].float()
+            score = _combined(snr, frame.scale is not None).nan_to_num(0).masked_fill_(self.outside, 0)
             best = self.grid.peaks(score if count == 1 else self._summits(score), count, self.separation, axes=2)
             places.append(self.grid.points[best])
             falls.append(score.gather(1, best))
-        return torch.cat(places), torch.cat(falls) / problem.noise[:, None]
+        return torch.cat(places), torch.cat(falls)
 
     def _summits(self, score: Tensor) -> Tensor:
         """Scores [B, G] lowered wherever a neighbour on the floor plan is higher: a flank is no second dip."""
@@ -96,6 +99,15 @@ class ScattererSearch(Tables):
         whole = power(spectra) @ scale.square().mT * weight.square().sum(-1)[..., None, None]
         ridge = ridge[..., None, None]
         return found.div(spanned.neg_().add_(whole + ridge).clamp_min_(2e-3 * whole + ridge))
+
+
+def _combined(snr: Tensor, reverberant: bool) -> Tensor:
+    """The stripes' SNRs [B, N, G] of a trial path as one, [B, G]. Where the model is complete, that is their sum.
+
+    In a reverberant room any stripe may hear a loud echo of its own, but a scatterer is heard by all. So there it is
+    N times the SNR that, equal at all stripes, has the same geometric mean of 1 + SNR.
+    """
+    return snr.shape[1] * (snr + 1).log_().mean(1).expm1() if reverberant else snr.sum(1)
 
 
 def _pairs(z: Tensor) -> Tensor:

@@ -1,17 +1,20 @@
 """Adding scatterers to a float solution one at a time, for as long as the data asks for them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchrs._base.batch import choose, put, rows_except, rows_where, take
-from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.receiver.band import Band, frame_at
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver.floating import Floating, float_solution_at
+from torchrs._frontends.solver import priors
+from torchrs._frontends.solver.floating import Floating, first_noise, settled
 from torchrs._frontends.solver.mapping import ScattererSearch
+from torchrs._frontends.solver.problem import Problem
 from torchrs._frontends.solver.projection import correlate, project
-from torchrs._frontends.solver.whitening import noise_left, problem_at, refit, with_dense_multipath
+from torchrs._frontends.solver.whitening import noise_left, problem_at, refit, whitened, with_dense_multipath
 from torchrs._model.geometry import POSITION
 from torchrs._model.responses import energy, power
 from torchrs._model.signal import SignalModel
@@ -46,13 +49,38 @@ class Mapper(Tables):
         points = band.unknowns.scatterers(x)
         return torch.nn.functional.pad(points, (0, 0, 0, self.most - points.shape[1]), value=torch.nan)
 
-    def around(self, band: Band, observation: Observation, position: Tensor) -> Tensor:
-        """The scatterers [B, most, 3] for UEs that are already located."""
-        near = torch.stack([position, torch.full_like(position, _PINNED)], 1)
-        listed = position.new_empty(len(position), self.most, 3)
-        for rows, state, _ in self(band, observation, float_solution_at(band, observation, near), True):
-            listed[rows] = self.listed(band, state.minimum.x)
+    def around(self, band: Band, observation: Observation, x: Tensor) -> Tensor:
+        """The scatterers [B, most, 3] for UEs that are already located at x.
+
+        The solver runs only for the snapshots in which a trial path stands above the dense multipath.
+        """
+        assert self.search is not None
+        plain, paths = frame_at(band, observation, x), band.model.geometry.fixed_paths
+        shares = priors.expected_shares(band, x[:, POSITION])
+        fit = project(band, priors.pose(band, plain, x, first_noise(band, plain), shares), x)
+        residual = fit.residual(plain.data, fit.gains())
+        dense, whiten = band.dense_multipath(plain, residual, paths), band.estimates_dense(observation)
+        frame, noise = plain, priors.noise_level(band, plain, energy(residual, 3).double(), paths)
+        if whiten:
+            frame, noise = whitened(band, plain, dense, residual, paths)
+        promising = _trial(band, self.search, priors.pose(band, frame, x, noise, shares), x)[1]
+        listed, rows = x.new_full((len(x), self.most, 3), torch.nan), rows_where(promising | (not self.counted))
+        if len(rows):
+            pinned = torch.stack([x[rows, POSITION], x.new_full((len(rows), 3), 0.5 / _PINNED**2)], 1)
+            state = settled(band, take(frame, rows), x[rows], pinned, 0, noise[rows])
+            state = replace(state, plain=take(plain, rows) if whiten else None, dense=take(dense, rows))
+            for part, found, _ in _add_scatterers(band, self.search, state, self.most, not self.counted):
+                listed[rows[part]] = self.listed(band, found.minimum.x)
         return listed
+
+
+def _trial(band: Band, search: ScattererSearch, problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The best place [B, 3] for one more scatterer, and whether [B] it promises to pass the threshold."""
+    frame, noise = problem.frame, problem.noise
+    ridge = (noise / (_SEARCH_SHARE * frame.inside.mean(-1)))[:, None, None].to(band.nodes.dtype)
+    places, falls = search.dips(band, problem, x, 1, (ridge * band.response_energy(frame))[..., 0])
+    least = (_PROMISING * search.threshold * noise).clamp_min(_FAINTEST * frame.inside.sum(-1))
+    return places[:, 0], falls[:, 0] * noise > least
 
 
 def _add_scatterers(
@@ -65,15 +93,12 @@ def _add_scatterers(
     rows, judged = torch.arange(len(state), device=state.noise.device), state
     for count in range(most):
         x, noise = state.minimum.x, noise_left(band, state)
-        ridge = (noise / (_SEARCH_SHARE * state.frame.inside.mean(-1)))[:, None, None].to(band.nodes.dtype)
-        ridge = (ridge * band.response_energy(state.frame))[..., 0]
-        places, falls = search.dips(band, problem_at(band, state, x, noise), x, 1, ridge)
-        least = (_PROMISING * search.threshold * noise).clamp_min(_FAINTEST * state.frame.inside.sum(-1))
-        kept = rows_where(always | (falls[:, 0] * noise > least))
+        place, promising = _trial(band, search, problem_at(band, state, x, noise), x)
+        kept = rows_where(promising | always)
         if not len(kept):
             break
         ceiling = state.residual - (-torch.inf if always else search.threshold / 2) * noise
-        grown = refit(band, take(state, kept), torch.cat([x, places[:, 0]], 1)[kept], ceiling[kept])
+        grown = refit(band, take(state, kept), torch.cat([x, place], 1)[kept], ceiling[kept])
         if not always:
             if count:
                 state = put(state, kept, _swap(band, take(state, kept), grown))

@@ -9,6 +9,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchrs._frontends.receiver.band import Band, Frame
+from torchrs._frontends.receiver.dense import DenseMultipath
 from torchrs._frontends.solver import priors
 from torchrs._frontends.solver.floating import Floating
 from torchrs._frontends.solver.levenberg import Solver
@@ -58,6 +59,11 @@ def with_dense_multipath(band: Band, state: Floating, whiten: bool) -> Floating:
     dense = band.dense_multipath(plain, residual, paths)
     if not whiten:
         return replace(state, dense=dense)
-    frame = band.whitened(plain, dense)
-    noise = priors.noise_level(band, frame, energy(dense.whiten(residual), 3).double(), paths)
+    frame, noise = whitened(band, plain, dense, residual, paths)
     return refit(band, replace(state, frame=frame, plain=plain, dense=dense), x, noise=noise)
+
+
+def whitened(band: Band, plain: Frame, dense: DenseMultipath, residual: Tensor, paths: int) -> tuple[Frame, Tensor]:
+    """The whitened frame, and the noise level [B] in it, from the `residual` that so many `paths` leave before."""
+    frame = band.whitened(plain, dense)
+    return frame, priors.noise_level(band, frame, energy(dense.whiten(residual), 3).double(), paths)
