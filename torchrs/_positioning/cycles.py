@@ -151,7 +151,7 @@ def _search(problem: _Phases) -> tuple[Mixture, Tensor]:
     # The first phase only sets φ, and has no cycle to choose.
     first, wide, narrow = (AmbiguityUpdate(evidence.tails, r, _FREE, _LOCKED) for r in (0, _REACH, _LATER_REACH))
     for n, (one, slope) in enumerate(zip(evidence.one_by_one(order), slopes, strict=True)):
-        update = first if n == 0 else wide if n <= placing else narrow
+        update = first if n == 0 else wide if n < placing else narrow
         misfit = _misfits(one, slope, belief.mean.mT)[:, 0]
         branches = update(belief, slope, -misfit, one.variance, one.line_of_sight, pool=n >= placing)
         belief, _, pruned = branches.children(belief, _HYPOTHESES[axes])

@@ -97,9 +97,9 @@ def fit_dense_multipath(
     those of their samples that the fit has left free.
     """
     rows, count = residual.flatten(1, 2), torch.arange(len(residual), device=residual.device)
-    z = torch.stack(
-        [power(rows @ basis.squeeze(0)).view(residual.shape).sum(2) for basis in tails.vectors.unbind(1)], 1
-    )
+    along = (torch.view_as_real(rows @ basis.squeeze(0)) for basis in tails.vectors.unbind(1))
+    z = torch.stack([parts.square().view(*residual.shape[:3], -1).sum(2) for parts in along], 1)
+    z = z[..., ::2] + z[..., 1::2]  # [B, D, N, Q]
     steps = torch.arange(_RATIOS, dtype=torch.float64, device=z.device)
     ratios = (steps > 0) * 2 ** (steps / 2 - 1)
     raised = 1 + tails.values[..., None] * ratios  # [·, D, Q, R]
@@ -122,11 +122,11 @@ def fit_dense_multipath(
         1 / (1 + ratio[..., None] * values[:, None]),
     )
     own = ((z[count, decay] * kept).sum(-1) + outside) / samples.clamp_min(1) + 1e-30
-    along = power(direct[:, :, 0] @ rotation)
+    heard = power(direct[:, :, 0] @ rotation)
     return DenseMultipath(
         noise=_pooled(own, samples),
         energy=own * ratio * antennas,
-        passed=(along * kept).sum(-1) / along.sum(-1),
+        passed=(heard * kept).sum(-1) / heard.sum(-1),
         rotation=rotation[:, None],
         scale=kept.sqrt().to(z.dtype)[:, :, None],
     )

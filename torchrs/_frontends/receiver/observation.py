@@ -36,10 +36,10 @@ def screen(y: Tensor, fitted: Tensor, sent: Tensor, dtype: torch.dtype) -> tuple
     heard = size.nan_to_num(0, torch.inf).masked_fill_(~(fitted[..., None] & sent[:, None, None]), 0)
     loudest = heard.amax(-1)
     antennas, columns, peak = loudest > 0, heard.flatten(1, 2).amax(1) > 0, loudest.amax((1, 2))
-    live = antennas[..., None] & columns[:, None, None]
-    valid = (peak > 0) & size.masked_fill_(~live, 0).amax((1, 2, 3)).isfinite()
+    missing = ~(antennas[..., None] & columns[:, None, None])
+    valid = (peak > 0) & size.masked_fill_(missing, 0).amax((1, 2, 3)).isfinite()
     scaled = (parts / torch.where(valid, peak, 1).view(-1, 1, 1, 1, 1)).to(dtype.to_real()).contiguous()
-    y = torch.view_as_complex(scaled).masked_fill(~(live & valid.view(-1, 1, 1, 1)), 0)
+    y = torch.view_as_complex(scaled).masked_fill_(missing | ~valid.view(-1, 1, 1, 1), 0)
     return y, antennas, columns, valid
 
 

@@ -20,6 +20,7 @@ from torchrs._model.tables import Tables
 from torchrs._scene import extents
 
 _FALSE_ALARMS = 0.01  # per snapshot
+_OVERSAMPLING = 3  # of the beams and the delays
 _LOOKUPS = 2**17  # per snapshot, at a fineness of 1
 
 
@@ -38,10 +39,10 @@ class ScattererSearch(Tables):
         step = min(beam_size(model) / 2.5, resolution / 5)
         steps = [side / fineness for side in (step, step, min(3 * step, resolution / 4))]
         points, _ = cell_centres(model.region, steps, _LOOKUPS * fineness**3 // stripes)
-        self.grid = BeamGrid(model, points, 4 * fineness**2)
+        self.grid = BeamGrid(model, points, _OVERSAMPLING * fineness**2)
         self.shape = [len(axis.unique()) for axis in points.T]
         self.separation = beam_size(model) / 2
-        self.bin_width = max(min(resolution / 4, diagonal / 2) / fineness**2, diagonal / 256)
+        self.bin_width = max(min(resolution / _OVERSAMPLING, diagonal / 2) / fineness**2, diagonal / 256)
         bins = torch.arange(math.ceil(2 * diagonal / self.bin_width) + 1, dtype=torch.float64) * self.bin_width
         self.keep(
             bins=bins,

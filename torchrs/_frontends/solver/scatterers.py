@@ -63,13 +63,13 @@ class Mapper(Tables):
         frame, noise = plain, priors.noise_level(band, plain, energy(residual, 3).double(), paths)
         if whiten:
             frame, noise = whitened(band, plain, dense, residual, paths)
-        promising = _trial(band, self.search, priors.pose(band, frame, x, noise, shares), x)[1]
+        place, promising = _trial(band, self.search, priors.pose(band, frame, x, noise, shares), x)
         listed, rows = x.new_full((len(x), self.most, 3), torch.nan), rows_where(promising | (not self.counted))
         if len(rows):
             pinned = torch.stack([x[rows, POSITION], x.new_full((len(rows), 3), 0.5 / _PINNED**2)], 1)
             state = settled(band, take(frame, rows), x[rows], pinned, 0, noise[rows])
             state = replace(state, plain=take(plain, rows) if whiten else None, dense=take(dense, rows))
-            for part, found, _ in _add_scatterers(band, self.search, state, self.most, not self.counted):
+            for part, found, _ in _add_scatterers(band, self.search, state, self.most, not self.counted, place[rows]):
                 listed[rows[part]] = self.listed(band, found.minimum.x)
         return listed
 
@@ -84,17 +84,21 @@ def _trial(band: Band, search: ScattererSearch, problem: Problem, x: Tensor) -> 
 
 
 def _add_scatterers(
-    band: Band, search: ScattererSearch, state: Floating, most: int, always: bool
+    band: Band, search: ScattererSearch, state: Floating, most: int, always: bool, first: Tensor | None = None
 ) -> Iterator[tuple[Tensor, Floating, Floating]]:
     """Yield, by rising count, the rows that end with that count, their states, and their states to judge the fit by.
 
-    Those have at most one scatterer, since enough of them would explain any snapshot.
+    Those have at most one scatterer, since enough of them would explain any snapshot. `first` [B, 3] are
+    promising places for the first one, if those are known.
     """
     rows, judged = torch.arange(len(state), device=state.noise.device), state
     for count in range(most):
         x, noise = state.minimum.x, noise_left(band, state)
-        place, promising = _trial(band, search, problem_at(band, state, x, noise), x)
-        kept = rows_where(promising | always)
+        if first is None or count:
+            place, promising = _trial(band, search, problem_at(band, state, x, noise), x)
+            kept = rows_where(promising | always)
+        else:
+            place, kept = first, rows
         if not len(kept):
             break
         ceiling = state.residual - (-torch.inf if always else search.threshold / 2) * noise
