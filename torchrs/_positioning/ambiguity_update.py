@@ -40,7 +40,9 @@ class Branches:
         log_weight, chosen, pruned = heaviest(belief.log_weight.float()[..., None] + self.likelihood.log(), count)
         parent = chosen // self.step.shape[2]
         rows = belief.numbers(parent)
-        child = Mixture(mean=of_rows(belief.mean, rows), covariance=of_rows(belief.covariance, rows), log_weight=log_weight.double())
+        child = Mixture(
+            mean=of_rows(belief.mean, rows), covariance=of_rows(belief.covariance, rows), log_weight=log_weight.double()
+        )
         cross, gain = of_rows(self.cross, rows), of_rows(self.cross / self.variance, rows)
         step, unused = (values.flatten(1).gather(1, chosen)[..., None] for values in (self.step, self.unused))
         child.mean.addcmul_(gain, step)
@@ -80,13 +82,17 @@ class AmbiguityUpdate:
         excess = (student_weight(innovation.square() / variance, self.tails).reciprocal_() - 1).clamp_min_(0)
         added = excess * (noise[..., None] / exact).float().masked_fill_(locked, 1)  # as a share of S
         weight = (added + 1).reciprocal_()
-        branches = Branches(likelihood, pad(weight * innovation, (0, 1)), pad(weight * added, (0, 1), value=1), cross, exact)
+        branches = Branches(
+            likelihood, pad(weight * innovation, (0, 1)), pad(weight * added, (0, 1), value=1), cross, exact
+        )
         return self._pooled(branches, variance, locked.float()) if pool else branches
 
     def _likelihood(self, innovation: Tensor, variance: Tensor, clear: Tensor, is_free: Tensor) -> Tensor:
         """What the listed cycles do not cover stays with the child that ignores the phase."""
         told = clear * ~is_free
-        cycles = torch.addcmul((clear - told) * self.nearest[:-1], told, phase_density(innovation, variance, self.tails))
+        cycles = torch.addcmul(
+            (clear - told) * self.nearest[:-1], told, phase_density(innovation, variance, self.tails)
+        )
         return torch.cat([cycles, torch.addcmul(1 - clear, told, beyond(variance, 2 * self.reach + 1))], -1)
 
     def _pooled(self, branches: Branches, variance: Tensor, locked: Tensor) -> Branches:
@@ -94,7 +100,9 @@ class AmbiguityUpdate:
         total = branches.likelihood.sum(-1, keepdim=True)
         share = branches.likelihood / total
         mean = (share * branches.step).sum(-1, keepdim=True)
-        unused = (share * torch.addcdiv(branches.unused, (branches.step - mean).square(), variance)).sum(-1, keepdim=True)
+        unused = (share * torch.addcdiv(branches.unused, (branches.step - mean).square(), variance)).sum(
+            -1, keepdim=True
+        )
         return replace(
             branches,
             likelihood=torch.lerp(branches.likelihood, total * self.nearest, locked),
