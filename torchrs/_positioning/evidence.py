@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch
+from torchrs._model.tables import table_like
 from torchrs._positioning.likelihood import HEAVY_TAILS, LIGHT_TAILS
 
 _OF_ONE_PHASE = ("phase", "slope", "ray", "distance", "variance", "line_of_sight", "wavenumber", "carrier")
@@ -90,8 +91,8 @@ class Evidence(Batch):
 
     def with_height(self, deviation: float) -> "Evidence":
         """For the cycle search, if the height that was taken as known is only N(0, `deviation`²) from it."""
-        height = self.covariance.new_tensor([0, 0, 1]).diag()
-        reach = 4 * deviation * self.reach.new_tensor([[-1], [1]]).expand(len(self), -1, -1)
+        height = table_like(self.covariance, [0, 0, 1]).diag()
+        reach = 4 * deviation * table_like(self.reach, [[-1], [1]]).expand(len(self), -1, -1)
         return replace(
             self,
             covariance=pad(self.covariance, (0, 1, 0, 1)) + height * deviation**2,

@@ -50,6 +50,8 @@ class Mixture(Batch):
 
     def collapsed(self) -> "Mixture":
         """One component with the same mass, mean and covariance."""
+        if self.mean.shape[1] == 1:
+            return self
         return self.pooled(torch.ones_like(self.log_weight[:, None], dtype=torch.bool))
 
     def pooled(self, members: Tensor) -> "Mixture":

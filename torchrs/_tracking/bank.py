@@ -42,6 +42,10 @@ class Tracks(Batch):
         """With the first filter alone, as a view."""
         return replace(self, belief=self.belief.components(slice(1)))
 
+    def in_use(self) -> "Tracks":
+        """Likewise if all are locked, and else as they are."""
+        return self.best() if self.locked.all() else self
+
 
 @dataclass
 class Moved:
@@ -58,7 +62,7 @@ class Bank:
     def __init__(self, pipeline: Pipeline, acceleration: float, cycles: bool) -> None:
         self.pipeline, self.acceleration, self.state = pipeline, acceleration, State(pipeline, cycles)
         self.motion, self.size = Motion(self.state, acceleration), _FILTERS if cycles else _FLOAT_FILTERS
-        self.compiled, self.watch = OneSize(), integrity.Watch(self.state)
+        self.compiled, self.watch, self.lengths = OneSize(), integrity.Watch(self.state), lasting.lengths_of(self.state)
         # Phases that are being learned can relock, and misplaced stripes make the odds of a cycle look too good.
         self.resolves = bool(self.state.stripes) and not self.state.learns_phases
         self.log_rivals = math.log(_RIVALS) / (1 - self.state.misplaced) if self.resolves else -math.inf
@@ -131,8 +135,7 @@ class Bank:
         children = with_position(state, predicted, modes, noise[:, :axes, :axes], evidence.tails, self.size)
         if state.stripes:
             noisy = replace(evidence, variance=lasting.diagonal(noise)[:, axes:])
-            stays = errors.share(errors.echoes + errors.clutter)[:, axes:]
-            children = with_phases(state, children, self._as_measured(noisy), stays, tracks.independence)
+            children = with_phases(state, children, self._as_measured(noisy), errors.stays, tracks.independence)
         belief = replace(children.belief, log_weight=children.belief.log_weight.log_softmax(1).clamp_min(NEVER))
         belief = belief.merged(state.motion, state.phases)
         faults = self._watched(tracks.faults, belief, evidence, errors, renewing, interval)
@@ -155,10 +158,11 @@ class Bank:
         # In a long gap a UE can move unseen, by the deviation of its prediction.
         unseen = (self.motion.noise_density[0, 0] * interval.abs() ** 3 / 3).sqrt() - state.wavelength / 4
         errors, renewing = lasting.budget(state, evidence), moved + unseen.clamp_min(0)
-        level, noise = lasting.age(state, predicted, errors, tracks.level, renewing, interval, restarts)
+        spans = renewing[:, None] / self.lengths
+        level, noise = lasting.age(state, predicted, errors, tracks.level, spans, interval, restarts)
         # The states hold what lasts of an error's Gaussian part. That a stripe is blocked, or far off, lasts as well:
         # of n snapshots whose errors correlate by ρ, each is worth 1 / (1 + (n − 1) ρ²).
-        kept, clutter = (-renewing / lasting.CLUTTER_LENGTH).exp(), errors.clutter_share
+        kept, clutter = (-renewing / lasting.CLUTTER_LENGTH).exp(), errors.clutter
         repeats = tracks.repeats * kept + 1
         independence = 1 / (1 + (repeats - 1) * clutter.square())
         if state.learns_phases:  # then θ takes up what lasts, and a relock must count in full
@@ -168,11 +172,11 @@ class Bank:
             level=level,
             slack=slack,
             travelled=tracks.travelled + moved,
-            guessed=errors.guessed(state.axes),
+            guessed=errors.guessed,
             repeats=repeats,
             independence=independence,
             clutter=clutter * self.resolves,
-            worth=torch.maximum(1 - kept, errors.fresh_share(state.axes).square() * independence),
+            worth=torch.maximum(1 - kept, errors.fresh.square() * independence),
         )
         return aged, errors, noise, renewing
 
@@ -188,7 +192,7 @@ class Bank:
         if not self.state.stripes:
             return faults.clone()
         ratios = self._fault_ratios(belief, evidence)
-        return self.watch(faults, ratios, errors.clutter_share, moved, interval)
+        return self.watch(faults, ratios, errors.clutter, moved, interval)
 
     def _fault_ratios(self, belief: Mixture, evidence: Evidence) -> Tensor:
         """At the likeliest filter's place, as far as it has locked on a cycle."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch
 from torchrs._positioning.evidence import Evidence
@@ -35,35 +36,34 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
+# The kinds of a snapshot's errors: noise; the scene's dense multipath; echoes of its walls and of weak scatterers;
+# multipath that the scene leaves out; and the site's tolerance, without the part that `State.phases` holds.
+NOISE, DENSE, ECHOES, CLUTTER, SITE = range(5)
+
+
 @dataclass(kw_only=True)
 class Budget(Batch):
-    """A snapshot's errors by kind, each [B, D + N, D + N]: for the axes of its float solution, then its phases."""
+    """A snapshot's errors, on the D axes of its float solution and then on its N phases."""
 
-    noise: Tensor
-    dense: Tensor  # the scene's dense multipath
-    echoes: Tensor  # of the scene's walls, and of weak scatterers
-    clutter: Tensor  # multipath that the scene leaves out
-    site: Tensor  # without the part that `State.phases` holds
+    covariance: Tensor  # [B, kinds, D + N, D + N]
+    stays: Tensor  # [B, N]: the share of each phase's variance, without the site's, that is echoes and clutter
+    clutter: Tensor  # [B]: the clutter's share in the float solution, likewise
+    fresh: Tensor  # [B]: the share that is new at each step, in the float solution, or in all if that is less
+    guessed: Tensor  # [B]: the share of the lasting errors that is echoes and clutter; in the phases, if there are any
 
-    def share(self, kind: Tensor) -> Tensor:
-        """Its share [B, D + N] of the variance, without the site's."""
-        return (diagonal(kind) / diagonal(self.noise + self.dense + self.echoes + self.clutter)).nan_to_num(1)
-
-    @property
-    def clutter_share(self) -> Tensor:
-        """[B], in the float solution."""
-        return self.share(self.clutter)[:, 0]
-
-    def fresh_share(self, axes: int) -> Tensor:
-        """The share [B] of the errors that is new at each step: in the float solution, or in all if less."""
-        fresh = diagonal(self.noise + self.dense)
-        share = (fresh / (fresh + diagonal(self.echoes + self.clutter + self.site))).nan_to_num(0)
-        return torch.minimum(share[:, :axes].mean(-1), share.mean(-1))
-
-    def guessed(self, axes: int) -> Tensor:
-        """The share [B] of the lasting errors that is echoes and clutter: in the phases, where there are any."""
-        own, given = diagonal(self.echoes + self.clutter), diagonal(self.dense + self.site)
-        return (own / (own + given)).nan_to_num(1)[:, axes * (own.shape[1] > axes) :].mean(-1)
+    @classmethod
+    def of(cls, covariance: Tensor, axes: int) -> "Budget":
+        noise, dense, echoes, clutter, site = diagonal(covariance).unbind(1)
+        fresh, multipath = noise + dense, echoes + clutter
+        own = fresh + multipath + 1e-30
+        share, guessed = fresh / (own + site), multipath / (multipath + dense + site + 1e-30)
+        return cls(
+            covariance=covariance,
+            stays=(multipath / own)[:, axes:],
+            clutter=clutter[:, 0] / own[:, 0],
+            fresh=torch.minimum(share[:, :axes].mean(-1), share.mean(-1)),
+            guessed=guessed[:, axes * (guessed.shape[1] > axes) :].mean(-1),
+        )
 
 
 def budget(state: State, evidence: Evidence) -> Budget:
@@ -75,27 +75,24 @@ def budget(state: State, evidence: Evidence) -> Budget:
     weak = thermal.clamp_max(1)
     noise = noise.clamp_min(0) * (1 + 2 * weak)
 
-    def mean(values: Tensor) -> Tensor:
-        return ((clear * values).sum(-1) / clear.sum(-1).clamp_min(1e-3))[:, None, None]
-
-    def both(position: Tensor, phases: Tensor) -> Tensor:
-        matrix = torch.cat([0 * position[:, 0], phases[:, : state.stripes]], -1).diag_embed()
-        matrix[:, : state.axes, : state.axes] = position.nan_to_num(0, 0, 0)
-        return matrix
-
     # The float solution's error divides as the phases' do.
-    share, slow = (mean(multipath / (multipath + noise)), mean(cluttered)) if clear.shape[1] else (_PEAK_MULTIPATH, 1)
-    own = (evidence.modes.covariance[:, 0] - evidence.site_covariance) * (1 + 4 * mean(weak))
+    share, slow, weakness = (torch.full_like(evidence.tails, value) for value in (_PEAK_MULTIPATH, 1, 0))
+    if clear.shape[1]:
+        weight = clear / clear.sum(-1, keepdim=True).clamp_min(1e-3)
+        share, slow, weakness = (torch.stack([multipath / (multipath + noise), cluttered, weak]) * weight).sum(-1)
+    dense, slowly = (1 - share) * state.dense_share, share * slow
+    shares = torch.stack([1 - share - dense, dense, share - slowly, _BENT * slowly], 1) * (1 + 4 * weakness[:, None])
+    own = (evidence.modes.covariance[:, :1] - evidence.site_covariance[:, None]) * shares[..., None, None]
+
     lasting, dense = multipath.clamp_max(_MOST), (noise * state.dense_share).clamp_max(_MOST)
     # A declared phase tolerance may be jitter as well as a bias.
     noise = noise - dense + multipath - lasting + state.tolerance.stripe_phase_rad**2
-    return Budget(
-        noise=both(own * (1 - share) * (1 - state.dense_share), noise),
-        dense=both(own * (1 - share) * state.dense_share, dense),
-        echoes=both(own * share * (1 - slow), lasting * (1 - cluttered)),
-        clutter=both(own * share * slow * _BENT, lasting * cluttered),
-        site=both(evidence.site_covariance, torch.full_like(noise, state.placement_variance)),
-    )
+    clutter, site = lasting * cluttered, torch.full_like(noise, state.placement_variance)
+    phases = torch.stack([noise, dense, lasting - clutter, clutter, site], 1)[..., : state.stripes]
+    covariance = pad(phases, (state.axes, 0)).diag_embed()
+    position = torch.cat([own, evidence.site_covariance[:, None]], 1)
+    covariance[..., : state.axes, : state.axes] = position.nan_to_num(0, 0, 0)  # a fit that failed has none
+    return Budget.of(covariance, state.axes)
 
 
 def travel(state: State, belief: Mixture, slack: Tensor, interval: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,29 +106,36 @@ def travel(state: State, belief: Mixture, slack: Tensor, interval: Tensor) -> tu
     return (length - radius).clamp_min(0), slack * (radius / length).clamp_max(1)[:, None]
 
 
-def age(
-    state: State, belief: Mixture, errors: Budget, level: Tensor, moved: Tensor, interval: Tensor, restarts: int
-) -> tuple[Tensor, Tensor]:
-    """Take the Gauss-Markov step for `moved` [U] m, in place. `level` [U, D + N] is the states' variance a priori.
+def lengths_of(state: State) -> Tensor:
+    """L in metres, for each kind of error but the noise."""
+    wavelength = state.wavelength
+    return state.box.new_tensor([_DENSE_LENGTH * wavelength, _ECHO_LENGTH * wavelength, CLUTTER_LENGTH, _SITE_LENGTH])
 
+
+def age(
+    state: State, belief: Mixture, errors: Budget, level: Tensor, spans: Tensor, interval: Tensor, restarts: int
+) -> tuple[Tensor, Tensor]:
+    """Take the Gauss-Markov step for `spans` [U, 4], the travel over each L, in place.
+
+    `level` [U, D + N] is the states' variance a priori. The first `restarts` filters draw their errors afresh.
     Returns the new level, and the snapshot's noise [U, D + N, D + N]: all that the states do not hold.
     """
-    lengths = [_DENSE_LENGTH * state.wavelength, _ECHO_LENGTH * state.wavelength, CLUTTER_LENGTH, _SITE_LENGTH]
-    kinds = errors.dense, errors.echoes, errors.clutter, errors.site
-    whole, distance = kinds[0] + kinds[1] + kinds[2] + kinds[3], -2 * moved[:, None, None]
-    renewed = -torch.stack(
-        [kind * (distance / length).expm1() for kind, length in zip(kinds, lengths, strict=True)]
-    ).sum(0)
-    kept = (1 - (diagonal(renewed) / diagonal(whole)).nan_to_num(0, 0, 0)).clamp(0, 1)  # ρ²
+    kinds, faded = errors.covariance[:, DENSE:], -(-2 * spans).expm1()
+    whole, renewed = kinds.sum(1), (kinds * faded[..., None, None]).sum(1)
+    kept = (1 - diagonal(renewed) / (diagonal(whole) + 1e-30)).clamp(0, 1)  # ρ²
     level = kept * level + diagonal(renewed)
     excess = (diagonal(whole) - level).clamp_min(0)
     risen = excess * -(-interval.abs() / _RISE_TIME).expm1()[:, None]
     square = belief.mean[..., state.lasting].square() / level[:, None].clamp_min(1e-30)
     rho = kept.clamp_min(1e-300)[:, None] ** (student_weight(square, _TAILS).clamp_max(1) / 2)
-    rho[:, :restarts] = 0
-    belief.mean[..., state.lasting] *= rho
-    belief.covariance[..., state.lasting, :] *= rho[..., None]
-    belief.covariance[..., state.lasting] *= rho[..., None, :]
-    belief.covariance[:, :restarts, state.lasting, state.lasting] = whole[:, None]
-    belief.covariance[:, restarts:, state.lasting, state.lasting] += (renewed + risen.diag_embed())[:, None]
-    return level + risen, errors.noise + _FAST * errors.clutter + (excess - risen).diag_embed()
+    if restarts:
+        rho[:, :restarts] = 0
+    rows = belief.covariance[..., state.lasting, :]
+    belief.mean[..., state.lasting].mul_(rho)
+    rows.mul_(rho[..., None])
+    belief.covariance[..., state.lasting].mul_(rho[..., None, :])
+    rows[:, restarts:, :, state.lasting].add_((renewed + risen.diag_embed())[:, None])
+    if restarts:
+        rows[:, :restarts, :, state.lasting] = whole[:, None]
+    noise = torch.add(errors.covariance[:, NOISE], errors.covariance[:, CLUTTER], alpha=_FAST)
+    return level + risen, noise + (excess - risen).diag_embed()

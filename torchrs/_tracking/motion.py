@@ -28,6 +28,14 @@ class Motion:
         self.relock = self._diagonal(state.phases, state.free)
         self.region = self._diagonal(state.position, (box[1] - box[0]).square() / 6)
         self.site = self._diagonal(state.phases, state.phase_variance)
+        # Q / |t| as a polynomial in t.
+        q, drift = self.noise_density.diagonal(), state.tolerance.stripe_phase_drift_rad**2
+        across = self._diagonal(state.position, q / 2).roll(state.axes, 1)
+        self.noise = (
+            self._diagonal(state.velocity, q) + self._diagonal(state.phases, drift),
+            across + across.T,
+            self._diagonal(state.position, q / 3),
+        )
 
     def _diagonal(self, columns: slice, variance: Tensor | float) -> Tensor:
         diagonal = self.state.box.new_zeros(self.state.size)
@@ -92,11 +100,10 @@ class Motion:
         state, t = self.state, interval.clamp(-_LONGEST, _LONGEST)[:, None, None]
         belief = state.as_arriving(belief, -1) if state.learns_phases else belief
         p, v, mean, covariance = state.position, state.velocity, belief.mean, belief.covariance
-        mean[..., p] += t * mean[..., v]
-        covariance[..., p, :] += t[..., None] * covariance[..., v, :]
-        covariance[..., p] += t[..., None] * covariance[..., v]
-        q = self.noise_density * t.abs()
-        noise = torch.cat([torch.cat([q * t.square() / 3, q * t / 2], -1), torch.cat([q * t / 2, q], -1)], -2)
-        covariance[..., state.motion, state.motion] += noise[:, None]
-        belief.variance[..., state.phases] += state.tolerance.stripe_phase_drift_rad**2 * t.abs()
+        mean[..., p].addcmul_(t, mean[..., v])
+        t = t[..., None]
+        covariance[..., p, :].addcmul_(t, covariance[..., v, :])
+        covariance[..., p].addcmul_(t, covariance[..., v])
+        constant, linear, square = self.noise
+        covariance.addcmul_(t.abs(), torch.addcmul(constant, t, torch.addcmul(linear, t, square)))
         return state.as_arriving(belief) if state.learns_phases else belief

@@ -54,7 +54,7 @@ def _pooled(state: State, sources: list[Reports], times: NDArray, ues: NDArray) 
             rows = rows[np.argsort(sign * source.times[rows])]
             rows = rows[(np.searchsorted(sign * source.times[rows], sign * times, "right") - 1).clip(0)]
             age = sign * (times - source.times[rows])
-            age = weight.new_tensor(np.where((age >= 0) & (ues != donor), age, np.inf))
+            age = torch.from_numpy(np.where((age >= 0) & (ues != donor), age, np.inf)).to(weight.device)
             told = take(source.phases, torch.from_numpy(rows).to(weight.device))
             variance = told.variance + wander * age[:, None]
             own = (-variance / 2).exp() / variance  # a phase that may be off by radians has wrapped

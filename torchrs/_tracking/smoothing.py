@@ -80,21 +80,28 @@ def _within_if_guessed(covariance: Tensor, radius: float, guessed: Tensor) -> Te
     return torch.lerp(usual, rare, _RARELY)
 
 
+def _likeliest_place(belief: Mixture, sharp: Tensor, radius: float) -> tuple[Mixture, Tensor]:
+    """The neighbours whose confidences `sharp` [U, H] add up to the most, as one component, and that sum."""
+    if sharp.shape[1] == 1:
+        return belief, sharp[:, 0]
+    position = (belief.mean - belief.mean[:, :1])[..., : belief.mean.shape[-1] // 2]
+    near = torch.cdist(position, position) < radius / 2
+    best = ((near * sharp[:, None]).sum(-1) + 1e-3 * sharp).argmax(1)
+    members = near[torch.arange(len(best), device=best.device), best]
+    return replace(belief, log_weight=sharp.log().clamp_min(NEVER)).pooled(members[:, None]), (members * sharp).sum(-1)
+
+
 def summarise(known: Pass, radius: float, log_rest: Tensor) -> Tracked:
     """The place that has the most mass within `radius`. `log_rest` [U] is mass that the mixture leaves out."""
     belief, axes = known.belief, known.belief.mean.shape[-1] // 2
     share = (belief.log_weight - torch.logaddexp(belief.log_weight.logsumexp(1), log_rest)[:, None]).exp()
-    position, covariance = belief.mean[..., :axes] - belief.mean[:, :1, :axes], belief.covariance[..., :axes, :axes]
-    sharp = share * _within_if_guessed(covariance, radius, (known.lasting * known.guessed)[:, None])
-    near = torch.cdist(position, position) < radius / 2
-    rows = torch.arange(len(share), device=share.device)
-    best = ((near * sharp[:, None]).sum(-1) + 1e-3 * sharp).argmax(1)
-    chosen = replace(belief, log_weight=sharp.log().clamp_min(NEVER)).pooled(near[rows, best][:, None])
+    covariance, guessed = belief.covariance[..., :axes, :axes], (known.lasting * known.guessed)[:, None]
+    chosen, confidence = _likeliest_place(belief, share * _within_if_guessed(covariance, radius, guessed), radius)
     return Tracked(
         state=chosen.mean[:, 0],
         covariance=chosen.covariance[:, 0, :axes, :axes],
         spread=belief.collapsed().variance[:, 0, :axes].sqrt(),
-        confidence=(near[rows, best] * sharp).sum(-1).clamp(0, 1),
+        confidence=confidence.clamp(0, 1),
         faults=known.faults,
         clutter=known.clutter,
         worth=known.worth,

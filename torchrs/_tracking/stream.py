@@ -112,7 +112,7 @@ class Stream:
 
         radius, tracks = self.bank.state.wavelength / 4, live.tracks
         self.bank.step(tracks, doubted(found), gap)
-        own = summary_of(self.bank.state, tracks.best() if tracks.locked.all() else tracks)
+        own = summary_of(self.bank.state, tracks.in_use())
         tracked = summarise(own, radius, tracks.pruned.log())
         if len(lost := rows_where(~heard & ~tracks.locked)):
             again = in_order(reader.searched(rows[lost]))[0]
@@ -153,7 +153,7 @@ class Stream:
 
         Returns, for the valid rows: the better reading, the search's estimate, where there is one, and their numbers.
         """
-        position, spread = self.bank.motion.expected(live.tracks.belief, gap)
+        position, spread = self.bank.motion.expected(live.tracks.in_use().belief, gap)
         followable, order = reader.followable(spread), rows.argsort()
         snr = torch.full((2, len(rows)), -math.inf, dtype=gap.dtype, device=gap.device)  # followed, and searched
 
