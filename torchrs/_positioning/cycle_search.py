@@ -80,5 +80,6 @@ def _checked(equation: PhaseEquation, belief: Mixture, clear: Tensor) -> Tensor:
     """The log-likelihood [B, H] of further phases, each by its own predicted variance. `clear` is [B, P]."""
     evidence, x = equation.evidence, belief.mean.mT
     slopes, misfit = slopes_at(evidence, equation.slopes, x), misfits_at(evidence, equation.slopes, x)
-    variance = evidence.variance[..., None] + (slopes @ belief.covariance * slopes).sum(-1).abs().mT
+    pairs = (slopes[..., None] * slopes[..., None, :]).flatten(-2)
+    variance = evidence.variance[..., None] + torch.einsum("bhpi,bhi->bph", pairs, belief.covariance.flatten(2)).abs()
     return phase_likelihood(misfit, variance, evidence.tails[:, None, None], clear[..., None])[0].log().sum(1)

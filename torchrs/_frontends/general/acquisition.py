@@ -97,22 +97,20 @@ class Acquisition(Tables):
         x = with_own_delays(band, observation, band.unknowns.vector(place[:, :3], place[:, 3]))
         return self.triangulate.predict(x[:, :4], band.unknowns.offsets(x)[..., :1] * self.triangulate.by_clock)
 
-    def forward(self, band: Band, observation: Observation, start: Start) -> tuple[FloatSolution, Tensor]:
-        """Each of the S guesses after one look, [B × S], and its log-likelihood [B, S]."""
+    def guessed(self, band: Band, observation: Observation, start: Start) -> Prediction:
+        """At each of the S guesses, [B × S]."""
         count, guesses = start.position.shape[:2]
         if self.own_delays:
             each = take(observation, torch.arange(count * guesses, device=observation.y.device) // guesses)
-        predicted = self.predicted(
+        return self.predicted(
             band,
             each if self.own_delays else observation,
             start.position.flatten(0, 1),
             clocks_of(band, observation, start).flatten(),
         )
-        return self.look(band, observation, predicted)
 
-    def look(self, band: Band, observation: Observation, predicted: Prediction) -> tuple[FloatSolution, Tensor]:
-        """Correct S predictions [B × S] for each snapshot. Returns the solutions, and their log-likelihoods [B, S]."""
-        y = matched(*band.for_search(observation)).to(torch.complex64)
+    def look(self, y: Tensor, predicted: Prediction) -> tuple[FloatSolution, Tensor]:
+        """Correct S predictions [B × S] on the channels y [B, N, M, K]. Returns those, and log-likelihoods [B, S]."""
         total = (energy(y, 2) * y.shape[-1])[:, None].expand(-1, len(predicted) // len(y), -1).flatten(0, 1)
         correction = self.network.acquire(self._taps(y, predicted), total, self.links(predicted))
         log_odds = self.of_lead(correction.log_odds[..., None])[..., 0]
@@ -142,7 +140,8 @@ class Acquisition(Tables):
 
     def start(self, band: Band, observation: Observation, coarse: Start) -> Start:
         """As an initializer gives them: the likeliest first."""
-        found, score = self.look(band, observation, self(band, observation, coarse)[0].predicted)
+        y = matched(*band.for_search(observation)).to(torch.complex64)
+        found, score = self.look(y, self.look(y, self.guessed(band, observation, coarse))[0].predicted)
         weight, order = score.softmax(-1).sort(descending=True)
         place, deviation = (
             values.unflatten(0, order.shape).take_along_dim(order[..., None], 1)

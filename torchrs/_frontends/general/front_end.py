@@ -14,6 +14,7 @@ from torchrs._frontends.general.direct_path import DirectPath, fit_direct_path
 from torchrs._frontends.general.network import Refinement
 from torchrs._frontends.initializers.aiming import clock_towards
 from torchrs._frontends.initializers.beams import beam_size
+from torchrs._frontends.initializers.delay import matched
 from torchrs._frontends.initializers.grid import HallSearch, PowerSearch
 from torchrs._frontends.initializers.learned import LearnedInitializer
 from torchrs._frontends.receiver.band import Band, Frame
@@ -101,11 +102,12 @@ class NetworkFrontEnd(FrontEnd):
             return self.acquisition.predicted(band, observation, place, clock), torch.zeros_like(clock)
         y, pilots = band.for_search(observation)
         start = self.search(y.to(torch.complex64), pilots, fixed=True) if request.start is None else request.start
-        found, score = self.acquisition(band, observation, start)
+        channel = matched(y, pilots).to(torch.complex64)
+        found, score = self.acquisition.look(channel, self.acquisition.guessed(band, observation, start))
         if start.weight is not None:
             score = score + start.weight.clamp_min(1e-6).log()
         best, rival = likeliest(found, _CAUTION * score, self.apart)
-        return self.acquisition.look(band, observation, best)[0].predicted, rival
+        return self.acquisition.look(channel, best)[0].predicted, rival
 
     def refine(self, band: Band, observation: Observation, predicted: Prediction) -> tuple[Observables, Diagnostics]:
         """Fit each stripe near the prediction, and let the network correct and weigh that fit."""

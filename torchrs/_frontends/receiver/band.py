@@ -150,17 +150,22 @@ class Band:
         whitening = self._whitening if observation.pilots is None else self._own_whitening(observation)
         return y if whitening is None else y @ whitening.to(self.dtype).mT
 
+    def basis(self, observation: Observation, reference: Tensor) -> tuple[Tensor, Tensor | None]:
+        """What compresses whitened snapshots, [..., K, Q], and their `Frame.mixing`."""
+        if observation.whitening is None and observation.pilots is None:
+            return self._basis, None
+        sent, whitening = (
+            self.pilots if observation.pilots is None else observation.pilots[:, None],
+            observation.whitening,
+        )
+        if whitening is None:
+            whitening = self._own_whitening(observation)
+        else:
+            sent = sent * delay_response(reference, self.model.responses.centred, torch.complex128)
+        return self._orthonormalise(sent[..., None] * self._interpolation, whitening)
+
     def frame(self, observation: Observation, reference: Tensor) -> Frame:
-        white = self.whiten(observation, reference)
-        basis, mixing = self._basis, None
-        if observation.whitening is not None or observation.pilots is not None:
-            sent = self.pilots if observation.pilots is None else observation.pilots[:, None]
-            whitening = observation.whitening
-            if whitening is None:
-                whitening = self._own_whitening(observation)
-            else:
-                sent = sent * delay_response(reference, self.model.responses.centred, torch.complex128)
-            basis, mixing = self._orthonormalise(sent[..., None] * self._interpolation, whitening)
+        white, (basis, mixing) = self.whiten(observation, reference), self.basis(observation, reference)
         data = white @ basis.conj()
         antennas, columns = (observation.weight > 0).sum(-1), observation.columns.sum(-1, keepdim=True)
         return Frame(

@@ -50,7 +50,7 @@ class MisfitTest(Tables):
         super().__init__()
         self.limit = usual + _MISFIT * (1 - usual)
         points = cell_centres(model.region, [beam_size(model) / 4] * 3, _DIRECTIONS)[0]
-        self.keep(beams=BeamGrid(model, points, 3).beams.mT.contiguous().to(torch.complex64))
+        self.keep(beams=BeamGrid(model, points, 2).beams.mT.contiguous().to(torch.complex64))
         self.chance_beam = noise_peak(model.scene, _CHANCE_BEAM)
 
     def forward(

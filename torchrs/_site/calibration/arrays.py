@@ -20,6 +20,7 @@ from torchrs._site.calibration.band_response import MOST_GAIN
 
 _GAIN_SPREAD = 0.3
 _PRIOR_SAMPLES = 50  # so that chance alone moves a weight by under a tenth
+_SETTLED = 0.02  # in log-likelihood: a step that gains less has moved all unknowns together by a fifth of a deviation
 _CABLE_SPREAD = 1.0  # m: how much a stripe's cables are expected to differ, where the data does not say
 
 
@@ -98,7 +99,7 @@ class _Fit:
 
     def __init__(self, band: Band, observation: Observation, position: Tensor, unknowns: Offsets) -> None:
         self.band, self.observation, self.unknowns = band, observation, unknowns
-        self.ranges = band.model.geometry.ranges(position)
+        self.ranges, self.energy = band.model.geometry.ranges(position), energy(observation.y, 2)
         frame, x = self._frame(unknowns), band.unknowns.vector(position, unknowns.clocks[:, 0])
         if band.unknowns.width:
             band.unknowns.offsets(x)[..., 0] = unknowns.clocks - unknowns.clocks[:, :1]
@@ -108,6 +109,7 @@ class _Fit:
             self.noise = priors.noise_level(band, frame, residual, paths)
             self.paths: Projection = project(band, priors.pose(band, frame, x, self.noise, shares), x)
             residual = energy(self.paths.residual(frame.data, self.paths.gains()), 3)
+        self.spectra = self.paths.spectra @ band.basis(observation, self.ranges)[0].mT  # [B, N, P, K]: uncompressed
 
     def _observation(self, unknowns: Offsets) -> Observation:
         turn = unknowns.delays[..., None] * self.band.model.responses.centred - unknowns.phases[..., None]
@@ -116,25 +118,33 @@ class _Fit:
     def _frame(self, unknowns: Offsets) -> Frame:
         return self.band.frame(self._observation(unknowns), self.ranges + unknowns.clocks)
 
-    def _terms(self, unknowns: Offsets) -> tuple[Frame, Tensor, Tensor]:
-        """The frame, the energy [B, N] that a coherent fit leaves in it, and the normalised LoS gains [B, N]."""
-        frame, paths = self._frame(unknowns), self.paths
-        coordinates = paths.unmix @ correlate(frame.data, paths.steering, paths.spectra)
+    def _terms(self, unknowns: Offsets) -> tuple[Tensor, Tensor]:
+        """The energy [B, N] that a coherent fit leaves, and the normalised LoS gains [B, N]."""
+        white, paths = self.band.whiten(self._observation(unknowns), self.ranges + unknowns.clocks), self.paths
+        coordinates = paths.unmix @ correlate(white, paths.steering, self.spectra)
         direct = paths.unmix[..., :1]
         gain = (direct.mH @ coordinates)[..., 0, 0] / energy(direct, 2).sqrt()
         gain = gain * phasor(self.band.wavenumber * self.ranges - unknowns.offsets)
         penalty = gain.imag.square() + gain.real.clamp_max(0).square()
-        return frame, frame.inside - energy(coordinates, 2) + penalty, gain
+        whole = self.energy if self.band.model.disturbance.white else energy(white, 2)  # only whitening feels a turn
+        return whole - energy(coordinates, 2) + penalty, gain
+
+    def _scales(self) -> list[Tensor]:
+        """Each unknown's standard deviation, if all others were known. In those units the cost is about round."""
+        fitted = (self.paths.steering * self.paths.gains()).mT @ self.paths.spectra
+        snr = 2 * energy(fitted, 1) / self.noise[:, None, None]  # [B, N, M]
+        spread = float(self.band.model.responses.centred.square().mean().sqrt().clamp_min(0.01))  # rad/m
+        antenna, link = snr.sum(0), snr.sum(2)
+        phase, clock = (link.sum_to_size(value.shape) for value in (self.unknowns.offsets, self.unknowns.clocks))
+        return [
+            (own + 1).rsqrt() / unit for own, unit in ((antenna, 1), (antenna, spread), (phase, 1), (clock, spread))
+        ]
 
     def optimise(self) -> None:
-        start = list(vars(self.unknowns).values())
-        # Steps are scaled so that each unknown's curvature is about the same.
-        weight = float((self.observation.y.abs().square().sum((1, 2, 3)) / self.noise).sum())
-        length = min(extents.resolution(self.band.model.scene) / 2, 100.0)
-        scales = [unit * math.sqrt(value.numel() / weight) for unit, value in zip((1, length) * 2, start, strict=True)]
+        start, scales = list(vars(self.unknowns).values()), self._scales()
         steps = [torch.zeros_like(value, requires_grad=True) for value in start]
         optimiser = torch.optim.LBFGS(
-            steps, max_iter=150, history_size=30, tolerance_change=1e-3, line_search_fn="strong_wolfe"
+            steps, max_iter=150, history_size=30, tolerance_change=_SETTLED, line_search_fn="strong_wolfe"
         )
 
         def moved() -> Offsets:
@@ -143,9 +153,8 @@ class _Fit:
         def cost() -> Tensor:
             optimiser.zero_grad()
             unknowns = moved()
-            frame, left, _ = self._terms(unknowns)
             uneven = (unknowns.delays - unknowns.delays.mean(1, keepdim=True)) / _CABLE_SPREAD
-            total = ((left.sum(-1) + frame.outside) / self.noise).sum() + uneven.square().log1p().sum()
+            total = (self._terms(unknowns)[0].sum(-1) / self.noise).sum() + uneven.square().log1p().sum()
             total.backward()
             return total.detach()
 
@@ -175,8 +184,7 @@ class _Fit:
         return (applied * (1 + gradient / information)).clamp(1 / MOST_GAIN, MOST_GAIN)
 
     def quality(self) -> dict[str, Any]:
-        frame, _, gain = self._terms(self.unknowns)
-        residual = self._residual()[1]
+        gain, (frame, residual) = self._terms(self.unknowns)[1], self._residual()
         dense = self.band.dense_multipath(frame, residual, self.paths.steering.shape[2])
         test = MisfitTest(self.band.model)
         misfit = test(self.band, self._observation(self.unknowns), frame, residual, self.paths.steering[:, :, 0], dense)
