@@ -111,6 +111,7 @@ def _evidence(band: Band, peaks: Peaks) -> Evidence:
         phase_covariance=torch.diag_embed(none),
         line_of_sight=none,
         tails=torch.full_like(position[:, 0], LIGHT_TAILS),
+        unverified=torch.ones_like(position[:, 0]),
         wavenumber=none,
         carrier=none[..., None],
         slope=none[..., None].expand(-1, -1, axes),

@@ -50,6 +50,7 @@ class Evidence(Batch):
     phase_covariance: Tensor  # [B, P, P] rad²: of the phases, given only the position
     line_of_sight: Tensor  # [B, P]: its probability, before the phases are looked at; 0 for a missing stripe
     tails: Tensor  # [B]: the degrees of freedom of both t
+    unverified: Tensor  # [B]: the chance that the echoes are not as the scene predicts them; 1 where it predicts none
     wavenumber: Tensor  # [B, P] rad/m
     carrier: Tensor  # [B, P, F]: 1 for the carrier whose offset φ a phase shares
     slope: Tensor  # [B, P, D] rad/m

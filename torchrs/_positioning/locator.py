@@ -117,6 +117,7 @@ class Locator(Tables):
             phase_covariance=variance.diag_embed() + drift @ others @ drift.mT,
             line_of_sight=clear.repeat(1, carriers) * (own < UNKNOWN),
             tails=((clear.sum(-1) + 1e-3) / ((clear / seen.tails).sum(-1) + 1e-3 / LIGHT_TAILS)).clamp_max(LIGHT_TAILS),
+            unverified=torch.ones_like(fit.probability),
             wavenumber=wavenumber,
             carrier=_by_carrier(eye.expand(*fit.phase.shape, -1)),
             slope=drift @ by_move + (wavenumber / distance)[..., None] * ray[..., :axes],

@@ -32,6 +32,7 @@ class Tracks(Batch):
     slack: Tensor  # [U, D] m: the move that has not yet counted as travel
     travelled: Tensor  # [U] m
     guessed: Tensor  # [U]: the share of the lasting errors whose size the scene does not give
+    unverified: Tensor  # [U]: the mean of `Evidence.unverified` over the present multipath
     repeats: Tensor  # [U]: n, how many snapshots have seen the present multipath
     independence: Tensor  # [U]: the share of an independent snapshot that the last one was worth
     clutter: Tensor  # [U]: ρ, the share of the last snapshot's error that lasts, if it resolves a cycle by itself
@@ -83,6 +84,7 @@ class Bank:
             slack=zeros(count, state.axes),
             travelled=zeros(count),
             guessed=zeros(count),
+            unverified=zeros(count) + 1,
             repeats=zeros(count),
             independence=zeros(count) + 1,
             clutter=zeros(count),
@@ -173,6 +175,7 @@ class Bank:
             slack=slack,
             travelled=tracks.travelled + moved,
             guessed=errors.guessed,
+            unverified=torch.lerp(tracks.unverified, evidence.unverified, 1 / repeats),
             repeats=repeats,
             independence=independence,
             clutter=clutter * self.resolves,

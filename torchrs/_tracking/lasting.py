@@ -80,8 +80,8 @@ def budget(state: State, evidence: Evidence) -> Budget:
     if clear.shape[1]:
         weight = clear / clear.sum(-1, keepdim=True).clamp_min(1e-3)
         share, slow, weakness = (torch.stack([multipath / (multipath + noise), cluttered, weak]) * weight).sum(-1)
-    dense, slowly = (1 - share) * state.dense_share, share * slow
-    shares = torch.stack([1 - share - dense, dense, share - slowly, _BENT * slowly], 1) * (1 + 4 * weakness[:, None])
+    dense, slowly, bent = (1 - share) * state.dense_share, share * slow, 1 + (_BENT - 1) * evidence.unverified
+    shares = torch.stack([1 - share - dense, dense, share - slowly, bent * slowly], 1) * (1 + 4 * weakness[:, None])
     own = (evidence.modes.covariance[:, :1] - evidence.site_covariance[:, None]) * shares[..., None, None]
 
     lasting, dense = multipath.clamp_max(_MOST), (noise * state.dense_share).clamp_max(_MOST)

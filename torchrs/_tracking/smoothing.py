@@ -34,6 +34,7 @@ class Pass(Batch):
     belief: Mixture  # over the position and the velocity
     lasting: Tensor  # [B]: the share of the position's variance that comes from errors which last
     guessed: Tensor  # [B]: the share of those whose size is only guessed
+    unverified: Tensor  # [B], as in `Tracks`
     travelled: Tensor  # [B] m
     faults: Tensor  # [B, 4]: the chances of `integrity`'s states
     clutter: Tensor  # [B], and
@@ -64,6 +65,7 @@ def summary_of(state: State, tracks: Tracks, belief: Mixture | None = None) -> P
         belief=replace(belief.marginal(state.motion), log_weight=belief.log_weight * (1 - _TEMPER * misplaced)),
         lasting=share.nan_to_num(1).clamp(0, 1),
         guessed=tracks.guessed.clamp_min(_GUESSED * misplaced),
+        unverified=tracks.unverified,
         travelled=tracks.travelled,
         faults=tracks.faults,
         clutter=tracks.clutter,
@@ -73,11 +75,14 @@ def summary_of(state: State, tracks: Tracks, belief: Mixture | None = None) -> P
     )
 
 
-def _within_if_guessed(covariance: Tensor, radius: float, guessed: Tensor) -> Tensor:
-    """`within`, where the share `guessed` [...] of the variance is multipath, whose size is only guessed."""
-    larger = covariance * (1 + (_LARGER - 1) * guessed[..., None, None])
+def _within_if_guessed(covariance: Tensor, radius: float, known: Pass) -> Tensor:
+    """`within` [B, H], where a share of the variance is multipath, whose size is only guessed.
+
+    The guess cannot be far off where the echoes' phases are those that the scene predicts.
+    """
+    larger = covariance * (1 + (_LARGER - 1) * known.lasting * known.guessed).view(-1, 1, 1, 1)
     usual, rare = within(torch.stack([covariance, larger]), radius)
-    return torch.lerp(usual, rare, _RARELY)
+    return torch.lerp(usual, rare, _RARELY * known.unverified[:, None])
 
 
 def _likeliest_place(belief: Mixture, sharp: Tensor, radius: float) -> tuple[Mixture, Tensor]:
@@ -95,8 +100,8 @@ def summarise(known: Pass, radius: float, log_rest: Tensor) -> Tracked:
     """The place that has the most mass within `radius`. `log_rest` [U] is mass that the mixture leaves out."""
     belief, axes = known.belief, known.belief.mean.shape[-1] // 2
     share = (belief.log_weight - torch.logaddexp(belief.log_weight.logsumexp(1), log_rest)[:, None]).exp()
-    covariance, guessed = belief.covariance[..., :axes, :axes], (known.lasting * known.guessed)[:, None]
-    chosen, confidence = _likeliest_place(belief, share * _within_if_guessed(covariance, radius, guessed), radius)
+    sharp = share * _within_if_guessed(belief.covariance[..., :axes, :axes], radius, known)
+    chosen, confidence = _likeliest_place(belief, sharp, radius)
     return Tracked(
         state=chosen.mean[:, 0],
         covariance=chosen.covariance[:, 0, :axes, :axes],
@@ -184,6 +189,7 @@ def _combined(before: Pass, after: Pass, prior: Tensor, radius: float) -> Tracke
         before,
         belief=terms,
         lasting=shared,
+        unverified=(before.unverified + after.unverified) / 2,
         faults=faults / faults.sum(-1, keepdim=True),
         locked=before.locked & after.locked,
     )

@@ -78,8 +78,9 @@ class PredictedReflections(FrontEnd):
             best[:, 0].clamp_max(_PEAKS - 1) + _PEAKS * torch.arange(count, device=best.device),
             best[:, 0] < _PEAKS,
         )
-        decisive = peaked & ((mass * (apart < radius / 2)).sum(-1) > _DECISIVE)
-        evidence = choose(decisive, take(evidence, rows), free)
+        near = mass * (apart < radius / 2)
+        sharpened = replace(take(evidence, rows), unverified=(1 - near[:, :_PEAKS].sum(-1)).clamp_min(0))
+        evidence = choose(peaked & (near.sum(-1) > _DECISIVE), sharpened, free)
         if not resolve:
             return replace(found, evidence=evidence)
         # The other peaks that lie near the answer add their confidence to its own.
