@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from rooms import ROOMS
 from scoring import clock, load, peak_megabytes, scores, seconds
 from torch import Tensor
 
@@ -26,7 +27,8 @@ from torchrs._studies.tables import markdown
 
 HEADER = [
     *("room", "walk: fix rate", "median (mm)", "stripes before (mm)", "after (mm)", "within 3 deviations"),
-    *("walls within 3 cm", "their worst end (mm)", "other surfaces", "floor, ceiling off (mm)", "reflections"),
+    *("walls within 3 cm", "their worst end (mm)", "other surfaces", "their worst end (mm)", "within 3 deviations"),
+    *("floor, ceiling off (mm)", "reflections"),
     *("others: fix rate", "median (mm)", "mean confidence", "sure and wrong", "covered", "seconds"),
 ]
 
@@ -43,12 +45,25 @@ def hardware(scene: torchrs.Scene, random: np.random.Generator) -> Tensor:
     return torch.tensor(np.exp(2j * np.pi * (phases - frequencies * delays * 10e-9)), dtype=torch.complex64)
 
 
-def mapped(scene: torchrs.Scene, site: torchrs.Site, align: Alignment) -> list[str]:
+def furniture(name: str, ends: Tensor, site: torchrs.Site, others: Tensor) -> list[str]:
+    """How far the `others` among the surfaces' `ends` [S, 2, 3] lie from the nearest real face, in a traced room."""
+    if name not in ROOMS or not others.any():
+        return ["", ""]
+    room, ends = ROOMS[name], ends[others]
+    faces = [(side // 2, box[side]) for box in room["furniture"] for side in range(4)]
+    faces += [(axis, corner[axis]) for corner in room["outline"] for axis in range(2)]
+    off = torch.stack([(ends[..., axis] - place).abs().amax(1) for axis, place in faces]).amin(0)
+    deviation = torch.tensor([wall["deviation_m"] for wall in site.surfaces["walls"]])[others]
+    print(name, ends[..., :2].numpy().round(2).tolist(), off, deviation)
+    return [f"{1e3 * off.max():.0f}", f"{(off < 3 * deviation).sum()} of {len(off)}"]
+
+
+def mapped(name: str, scene: torchrs.Scene, site: torchrs.Site, align: Alignment) -> list[str]:
     """A wall counts if a reported surface has both ends within 3 cm of it. The others are furniture, or wrong."""
     height = float(site.walk.position[:, 2].mean())
     ends = torch.tensor([[[*end, height] for end in wall["ends"]] for wall in site.surfaces["walls"]]).double()
-    planes = torch.tensor(planes_of(scene)[:-2])
-    off = (align(ends.view(-1, 2, 3)) @ planes[:, :3].T + planes[:, 3]).abs().amax(1)
+    ends, planes = align(ends.view(-1, 2, 3)), torch.tensor(planes_of(scene)[:-2])
+    off = (ends @ planes[:, :3].T + planes[:, 3]).abs().amax(1)
     near, levels = off < 0.03, []
     for key, truth in (("floor_m", 0.0), ("ceiling_m", scene.room.height_m)):
         z = site.surfaces[key]
@@ -58,7 +73,8 @@ def mapped(scene: torchrs.Scene, site: torchrs.Site, align: Alignment) -> list[s
             else f"{1e3 * abs(align(align.source.new_tensor([*align.source[:2], z]))[2] - truth):.0f}"
         )
     worst = f"{1e3 * off[near].max():.0f}" if near.any() else ""
-    return [f"{near.any(0).sum()} of {len(planes)}", worst, str(int((~near.any(1)).sum())), ", ".join(levels)]
+    others = [str(int((~near.any(1)).sum())), *furniture(name, ends, site, ~near.any(1))]
+    return [f"{near.any(0).sum()} of {len(planes)}", worst, *others, ", ".join(levels)]
 
 
 def room(folder: Path, options: argparse.Namespace) -> list[str]:
@@ -87,7 +103,7 @@ def room(folder: Path, options: argparse.Namespace) -> list[str]:
         *scores(scene, replace(site.walk, position=align(site.walk.position)), walk.position)[:2],
         *(f"{1e3 * miss.norm(dim=-1).quantile(0.5):.3g}" for miss in (before, after)),
         f"{(after.abs() < 3 * site.shift_std).sum()} of {after.numel()}",
-        *mapped(scene, site, align),
+        *mapped(folder.name, scene, site, align),
         site.scene.reflections,
         *later[:3],
         *later[4:6],

@@ -128,21 +128,22 @@ class Hangings:
         return (depth.amin(-1) > -_STRIPE_ERROR) * (1 + close) / 2
 
 
-def best_shift(
-    terms: Tensor, rate: Tensor, along: Tensor, shifts: Tensor, turns: Tensor, information: Tensor | None, prior: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The shift and the turn for which `terms` [B, N] add up best. Each turns by `rate` · (shift + `along` · turn).
+def shift_scores(
+    terms: Tensor, rate: Tensor, along: Tensor, shifts: Tensor, turns: Tensor, information: Tensor | None
+) -> Tensor:
+    """How well `terms` [B, N] add up, [shifts, turns]. Each turns by `rate` · (shift + `along` · turn).
 
     With their `information`, each stripe may have a phase of its own. With None, the phase must be zero.
     """
     by_shift, by_turn = phasor(shifts[:, None] * rate.T[:, None]), phasor((rate * along).T[..., None] * turns)
     sums = (by_shift * terms.T[:, None]) @ by_turn  # [N, shifts, turns]
-    score = (
-        sums.real.sum(0)
-        if information is None
-        else (power(sums) / (information.sum(0)[:, None, None] + 1e-9)).sqrt().sum(0)
-    )
-    best = (score * prior).argmax()
+    if information is None:
+        return sums.real.sum(0)
+    return (power(sums) / (information.sum(0)[:, None, None] + 1e-9)).sqrt().sum(0)
+
+
+def best_shift(score: Tensor, shifts: Tensor, turns: Tensor) -> tuple[Tensor, Tensor]:
+    best = score.argmax()
     return shifts[best // len(turns)], turns[best % len(turns)]
 
 
@@ -159,14 +160,9 @@ def refined(aperture: Aperture, plane: Tensor, material: Material, reach: float,
         terms, information = mirror.terms(mirror.predicted(material, scene.carrier_hz))
         steps = torch.linspace(-size, size, 2 * count + 1, dtype=plane.dtype, device=plane.device)
         tried = reach * steps, turning * steps
-        prior = hangings.prior(plane, pivot, *tried)
-        plane = shifted(
-            plane,
-            pivot,
-            *best_shift(
-                terms, 2 * wavenumber * mirror.incident, mirror.along, *tried, None if in_phase else information, prior
-            ),
-        )
+        rate = 2 * wavenumber * mirror.incident
+        score = shift_scores(terms, rate, mirror.along, *tried, None if in_phase else information)
+        plane = shifted(plane, pivot, *best_shift(score * hangings.prior(plane, pivot, *tried), *tried))
     return Mirror.of(aperture, plane)
 
 

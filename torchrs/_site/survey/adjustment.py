@@ -28,7 +28,9 @@ _CLOCK, _PHI, _OWN = 3, 4, 5  # a snapshot's, after its position
 _TAILS = 2.25  # the weight halves at 1.5 standard deviations. At 2.5, paths through furniture dragged stripes off.
 _SURELY_CLEAR = 0.89  # the chance of a line of sight at which a measurement's weight halves: a blocked one lies
 _CONVERGED, _LONGEST_STEP = 1e-4, 0.3  # m: far below a survey's errors; and as far as a ray stays straight
-_BESIDE_PHASES = 0.3  # multipath bends angles and delays alike over several steps, and phases anew in each
+# What each of a walk's measurements is worth beside the changes of phase. Multipath bends angles and delays alike over
+# several steps, and a path through furniture shifts a phase for as long.
+LASTING = 0.3
 _SOFTENING = 0.25  # rad on each phase while a stage starts: what a position 3 mm off leaves
 _FREE = 30.0  # m or rad: the deviation of what has no prior
 _EXACT = 1e-4  # m: of a known position or height
@@ -191,7 +193,7 @@ class Adjustment:
         rays = self._rays(state)
         distance = np.maximum(np.linalg.norm(rays, axis=-1), 1e-3)
         direction, precision = rays / distance[..., None], self.use[:, None, None] * self.precision
-        share = _BESIDE_PHASES if self.times is not None and (stage.lags or stage.absolute) else 1
+        share = LASTING if self.times is not None and (stage.lags or stage.absolute) else 1
         yield self._priors(state, stage)
         late = self.value[..., 0] - distance - state.walk[:, _CLOCK, None] - state.site[:, CABLE]
         yield Factor(late, self._jacobian(direction, _CLOCK, CABLE), precision[..., 0], _TAILS, share)
@@ -215,9 +217,8 @@ class Adjustment:
         miss = self.turned_back(state) - state.walk[:, _PHI, None]
         slopes = self._jacobian(-self.wavenumber * direction, _PHI, THETA)
         if stage.absolute:
-            yield Factor(
-                wrapped(miss - state.site[:, THETA]), slopes, self.use[:, None] * self.clear / variance, _TAILS
-            )
+            precision, share = self.use[:, None] * self.clear / variance, LASTING if stage.lags else 1
+            yield Factor(wrapped(miss - state.site[:, THETA]), slopes, precision, _TAILS, share)
         for earlier, later in map(self._pairs, stage.lags):
             first, second = (
                 (rows[:, None] * self.stripes + np.arange(self.stripes)).ravel() for rows in (earlier, later)
@@ -242,7 +243,7 @@ class Adjustment:
         )
         precision = 2 * np.minimum(abs(terms), _LOUDEST * self.reflections.snr[used])
         slopes = images.slopes(used, self.wavenumber, self.size, first)
-        yield Factor(np.sin(np.angle(terms)), slopes, precision, share=_BESIDE_PHASES)
+        yield Factor(np.sin(np.angle(terms)), slopes, precision, share=LASTING)
 
     def _accelerations(self, state: State) -> Iterator[Factor]:
         """The acceleration through each three neighbours, held-out ones too, is of the usual size."""

@@ -8,6 +8,7 @@ from torchrs._scene.moving import rotation
 from torchrs._site.least_squares import Array
 from torchrs._site.survey.adjustment import SHIFT, TURN, Adjustment, Stage, State
 
+_NARROWINGS = 2 ** (-np.arange(17) / 2)  # of the tape's error, that are tried
 _BLOCKS = 8  # stretches of a walk round a room: each is metres long, and so has multipath of its own
 
 
@@ -35,6 +36,28 @@ def levelled(state: State, centres: Array, slope: Array) -> State:
     walk[:, :3] += (walk[:, :3] - pivot) @ turn.T
     site[:, SHIFT] += (centres + site[:, SHIFT] - pivot) @ turn.T
     return replace(state, walk=walk, site=site)
+
+
+def supported(adjustment: Adjustment, state: State, stage: Stage, variances: Array) -> State:
+    """Adjusted again, with the tape's error as small as the corrections show it to be (Efron and Morris, 1973).
+
+    A correction x with the deviation d follows N(0, σ² + d²), and σ is the likeliest for all stripes together. So a
+    scene that was right stays as it is, and so does a stripe of which the walk says less than the tape.
+    """
+    given, squares = adjustment.tolerance, (state.site - adjustment.origin) ** 2
+
+    def likeliest(columns: slice | int, widest: float) -> float:
+        spreads = (widest * _NARROWINGS[:, None]) ** 2 + variances[:, columns].ravel()
+        return float(_NARROWINGS[(squares[:, columns].ravel() / spreads + np.log(spreads)).sum(1).argmin()])
+
+    narrower = {
+        "stripe_position_m": given.stripe_position_m * likeliest(SHIFT, given.stripe_position_m),
+        "stripe_azimuth_deg": given.stripe_azimuth_deg * likeliest(TURN, np.radians(given.stripe_azimuth_deg)),
+    }
+    adjustment.tolerance = given.model_copy(update=narrower)
+    state = adjustment.solve(state, stage, iterations=10)
+    adjustment.tolerance = given
+    return state
 
 
 def site_draws(adjustment: Adjustment, state: State, stage: Stage) -> tuple[Array, Array]:

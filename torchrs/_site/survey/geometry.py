@@ -18,7 +18,7 @@ from torchrs._scene import Scene, extents, layout
 from torchrs._scene.sections import Tolerance
 from torchrs._site.least_squares import Array
 from torchrs._site.survey.adjustment import SHIFT, TURN, Adjustment, Stage, State
-from torchrs._site.survey.deviations import aligned, site_draws
+from torchrs._site.survey.deviations import aligned, site_draws, supported
 from torchrs._site.survey.room import described, map_room, no_surfaces
 from torchrs._site.survey.surveyor import PHASES, Surveyor, Walk, with_offsets
 
@@ -74,7 +74,7 @@ def adjust_geometry(
     check_shape(state.walk[:, :3], np.isfinite(adjustment.known).all(1))
     stages = [_ANGLES]
     if extents.has_steady_phases(scene):
-        stages = [*(_CHANGES if walk.times is not None else stages), PHASES]
+        stages = [*stages, PHASES] if walk.times is None else [*_CHANGES, replace(_CHANGES[-1], absolute=True)]
     for stage in stages[:1] * 2:  # the walls' echoes and the blockage are judged better in a better scene
         surveyor.apply(state)
         adjustment, state = surveyor.look(state.walk[:, :3], {})
@@ -85,6 +85,8 @@ def adjust_geometry(
         state = adjustment.best_solution(state, stage, iterations=25, warm_up=6)
         results.append((*surveyor.trial(adjustment, state, stage), stage, state))
     tick(2)
+    # The last stage that needs no whole cycles cannot slip by one, nor take a path through furniture for a move.
+    smooth = (results[-2][-1].site - adjustment.origin) if len(results) > 2 else None
     # A sharper stage can fall into a wrong minimum.
     _, errors, stage, state = max(results, key=lambda result: result[0])
     # Reflections add up along a walk only if it is known to a fraction of a wavelength.
@@ -99,8 +101,10 @@ def adjust_geometry(
     if not np.isfinite(adjustment.known).any():
         state = aligned(state, adjustment.centres, -surveyor.total[:, SHIFT], scene.ue_height_m is not None)
     draws, plane_draws = site_draws(adjustment, state, stage)
+    variances = (draws**2).sum(0) + (0 if smooth is None else (state.site - adjustment.origin - smooth) ** 2 / 2)
+    state = supported(adjustment, state, stage, variances)
     state = with_offsets(adjustment, state, stage) if extents.has_steady_phases(scene) else state
-    result = _result(surveyor, adjustment, state, draws, errors[0])
+    result = _result(surveyor, adjustment, state, draws, np.sqrt(variances[:, : TURN + 1]), errors[0])
     if sharp:
         mapped, result.surfaces, result.scatterers = described(surveyor, adjustment, state, plane_draws)
         result.scene = mapped.replace(tolerance=result.scene.tolerance)
@@ -109,9 +113,10 @@ def adjust_geometry(
     return result
 
 
-def _result(surveyor: Surveyor, adjustment: Adjustment, state: State, draws: Array, errors: Array) -> Geometry:
+def _result(
+    surveyor: Surveyor, adjustment: Adjustment, state: State, draws: Array, deviations: Array, errors: Array
+) -> Geometry:
     scene, calibration = surveyor.with_state(state)
-    deviations = np.sqrt((draws**2).sum(0))[:, : TURN + 1]
     remaining = {
         "stripe_position_m": _range_error(adjustment, state, draws),
         "stripe_azimuth_deg": math.degrees(math.sqrt((deviations[:, TURN] ** 2).mean())),

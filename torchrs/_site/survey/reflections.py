@@ -12,7 +12,7 @@ import scipy.sparse as sparse
 import torch
 
 from torchrs._site.least_squares import Array, jacobian
-from torchrs._site.mapping.planes import FLOOR_DOUBT, Hangings, best_shift, shifted
+from torchrs._site.mapping.planes import FLOOR_DOUBT, Hangings, best_shift, shift_scores, shifted
 
 _WEAKEST = 0.05  # SNR: such a reflection adds time and nothing else
 _MOST_LINKS = 3000  # the loudest, in the search for a tilt
@@ -88,25 +88,49 @@ def moved_planes(planes: Array, pivot: Array, steps: Array) -> Array:
     return np.array([plane.numpy() for plane in moved]).reshape(-1, 4)
 
 
-def in_phase(
+@dataclass
+class Placings:
+    """How well one surface's reflections add up with ψ = 0, after each of some shifts and turns."""
+
+    score: torch.Tensor  # [shifts, turns]: Re Σ terms, times the prior's factor
+    shifts: torch.Tensor  # m
+    turns: torch.Tensor  # rad
+    along: float  # m: from the pivot to where the surface mostly reflects
+
+    def best(self) -> list[float]:
+        return [float(value) for value in best_shift(self.score, self.shifts, self.turns)]
+
+    def deviation(self, worth: float) -> float:
+        """The root mean square in metres of the move to the true place, whose log-likelihood is 2 `worth` `score`.
+
+        Few stripes hear a small face, and all at a similar angle. A move by a whole cycle then fits about as well.
+        """
+        moves = self.shifts[:, None] + self.along * self.turns
+        return float(((2 * worth * self.score).flatten().softmax(0) @ moves.flatten().square()).sqrt())
+
+
+def placings(
     reflections: Reflections,
     images: Images,
     wavenumber: float,
     planes: Array,
     pivot: Array,
     hangings: Hangings,
-    floor: float | None,
-) -> Array:
-    """The planes for which each one's reflections add up with ψ = 0. `floor` is its z, if the given scene has one."""
+    floor: float | None = None,
+) -> list[Placings]:
+    """Of each plane. `floor` is its z, if the given scene has one."""
     steps, found = torch.linspace(-1, 1, 2 * _STEPS + 1, dtype=torch.float64), []
-    tables = (reflections.terms(images.excess, wavenumber), wavenumber * images.by_shift, images.along)
-    for plane, *each in zip(torch.tensor(planes), *(torch.tensor(table).unbind(2) for table in tables), strict=True):
+    tables = (reflections.terms(images.excess, wavenumber), wavenumber * images.by_shift, images.along, reflections.snr)
+    for plane, terms, rate, along, snr in zip(
+        torch.tensor(planes), *(torch.tensor(table).unbind(2) for table in tables), strict=True
+    ):
         tried = _REACH * steps, _TURN * steps[::2] * (plane[2].abs() < 1e-6)
         prior = hangings.prior(plane, torch.tensor(pivot), *tried)
         if floor is not None and plane[2] > 0.999:
             prior = prior * (-((floor + plane[3] + tried[0][:, None]) / FLOOR_DOUBT).square() / 2).exp()
-        found.append([float(value) for value in best_shift(each[0], each[1], each[2], *tried, None, prior)])
-    return moved_planes(planes, pivot, np.array(found))
+        score = shift_scores(terms, rate, along, *tried, None) * prior
+        found.append(Placings(score, *tried, float((snr * along).sum() / (snr.sum() + 1e-9))))
+    return found
 
 
 def tilt_of(reflections: Reflections, images: Images, wavenumber: float, planes: Array) -> Array:

@@ -1,6 +1,7 @@
 """A survey's last stage: find the room's surfaces, then adjust them together with the stripes and the walk."""
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,9 +26,9 @@ from torchrs._site.mapping import surfaces
 from torchrs._site.mapping.aperture import Aperture
 from torchrs._site.mapping.planes import Hangings, Mirror
 from torchrs._site.mapping.points import fixed_scatterers
-from torchrs._site.survey.adjustment import CABLE, Adjustment, Stage, State
+from torchrs._site.survey.adjustment import CABLE, LASTING, Adjustment, Stage, State
 from torchrs._site.survey.deviations import levelled
-from torchrs._site.survey.reflections import Reflections, in_phase, tilt_of
+from torchrs._site.survey.reflections import Placings, Reflections, moved_planes, placings, tilt_of
 from torchrs._site.survey.surveyor import Surveyor
 
 _APERTURE, _BLOCK = 384, 16  # snapshots that are searched, in blocks from all over a longer walk
@@ -37,6 +38,7 @@ _ROUNDS = {2: 3, 3: 6}  # of measuring the reflections and adjusting to them. An
 _PSI = 0.15  # rad: how far a real reflection's phase may be from Fresnel's, for one stripe
 _HEARD = 0.3  # the least correlation with its prediction of a surface that is reported
 _FINITE_HEARD = 0.42  # likewise for a vertical one that was found: it was judged only where it seemed to reflect
+_PLACED = 0.1 / 3  # m: the largest deviation of a surface that was found and is kept, so that it lies within 10 cm
 _LEAST_SNR = 20.0  # of its summed reflections
 
 
@@ -136,11 +138,8 @@ def _adjusted(surveyor: Surveyor, adjustment: Adjustment, state: State, stage: S
             ):  # a carried UE's walk is not level, and does not show the vertical
                 slope = tilt_of(reflections, adjustment.images(state), adjustment.wavenumber, state.planes)
                 state = levelled(state, adjustment.centres, slope)
-            hangings, psi = Hangings.of(SignalModel(site.scene).geometry, site.place[:, :3], site.clear), 0 * state.psi
-            images, pivot = adjustment.images(state), adjustment.centres.mean(0)
-            trial = replace(
-                state, planes=in_phase(reflections, images, adjustment.wavenumber, state.planes, pivot, hangings, floor)
-            )
+            steps, psi = [one.best() for one in _placings(site, adjustment, state, reflections, floor)], 0 * state.psi
+            trial = replace(state, planes=moved_planes(state.planes, adjustment.centres.mean(0), np.array(steps)))
             heard = _correlation(reflections, adjustment, trial, True) > 0
             state = replace(state, planes=np.where(heard[:, None], trial.planes, state.planes))
             reflections.snr = reflections.snr * heard
@@ -154,6 +153,23 @@ def _adjusted(surveyor: Surveyor, adjustment: Adjustment, state: State, stage: S
         else:
             state = replace(state, planes=before)
     return state
+
+
+def _placings(
+    site: _Site, adjustment: Adjustment, state: State, reflections: Reflections, floor: float | None = None
+) -> list[Placings]:
+    hangings = Hangings.of(SignalModel(site.scene).geometry, site.place[:, :3], site.clear)
+    images, pivot = adjustment.images(state), adjustment.centres.mean(0)
+    return placings(reflections, images, adjustment.wavenumber, state.planes, pivot, hangings, floor)
+
+
+def _slips(site: _Site, adjustment: Adjustment, state: State) -> list[float]:
+    """Each surface's deviation in metres from the cycles that it may have slipped."""
+    if adjustment.reflections is None:
+        return []
+    shares = [surface.wall.predictability or 0 for surface in layout.surfaces(site.scene)]
+    each = _placings(site, adjustment, state, adjustment.reflections)
+    return [one.deviation(LASTING * share) for one, share in zip(each, shares, strict=True)]
 
 
 def _measured(site: _Site, adjustment: Adjustment, state: State) -> tuple[Reflections, Array]:
@@ -190,9 +206,12 @@ def described(
     `draws` [·, S, 4] are errors of the planes.
     """
     site = _Site.of(surveyor, adjustment, state)
-    scene, report = site.scene, no_surfaces()
+    scene, report, slips = site.scene, no_surfaces(), _slips(site, adjustment, state)
+    found, walls = range(len(surveyor.given.walls), len(scene.walls)), scene.to_dict()["walls"]
+    for number in (number for number in found if slips and "ends" in walls[number] and slips[number] > _PLACED):
+        walls[number]["predictability"] = 0.0
+    scene = scene.replace(walls=walls)
     listed = layout.surfaces(scene)
-    found = range(len(surveyor.given.walls), len(scene.walls))
     least = [_FINITE_HEARD * (number in found and surface.edge is not None) for number, surface in enumerate(listed)]
     heard = [
         bool(len(state.planes)) and (s.wall.predictability or 0) > low for s, low in zip(listed, least, strict=True)
@@ -207,7 +226,7 @@ def described(
             ends = surfaces.reflecting_stretch(aperture, Mirror.of(aperture, torch.tensor(plane)), surface.edge)
             if ends is not None:
                 errors = draws[:, number, :2] @ ends.numpy().T + draws[:, number, 3:]
-                deviation = float(np.sqrt((errors**2).sum(0)).max())
+                deviation = math.sqrt((errors**2).sum(0).max() + slips[number] ** 2)
                 report["walls"].append(
                     {"ends": ends.round(decimals=4).tolist(), "deviation_m": float(f"{deviation:.2g}")}
                 )
