@@ -23,7 +23,8 @@ from torchrs._site.calibration.band_response import band_response
 from torchrs._site.calibration.calibrate import check_units
 from torchrs._site.check import antenna_faults, lag_faults, layout_faults, path_faults, scene_faults, signal_faults
 from torchrs._site.check.findings import Finding, finding
-from torchrs._site.check.phase_faults import PhaseTest
+from torchrs._site.check.phase_causes import phase_findings
+from torchrs._site.check.phase_models import PhaseTest
 from torchrs._site.check.sample import Sample
 from torchrs._tracking.timing import time_column
 
@@ -131,7 +132,10 @@ def examine(
         # A calibration learns the band too, and random phases fit some other order of the antennas better by chance.
         wiring = [entry for entry in wiring if entry["kind"] not in _WITHOUT_CALIBRATION]
     poor = [finding("uncalibrated", POOR)] if calibration is not None and calibration.poor else []
-    return replace(report, findings=poor + found + wiring + report.findings)
+    # Swapping I and Q conjugates a stripe and also turns it by a quarter. That is no second fault.
+    turned = [("stripe_phase", entry.get("stripe", -1)) for entry in wiring if entry["kind"] == "conjugated"]
+    later = [entry for entry in report.findings if (entry["kind"], entry.get("stripe")) not in turned]
+    return replace(report, findings=poor + found + wiring + later)
 
 
 def _wiring_faults(pipeline: SnapshotPipeline, y: Tensor) -> tuple[Tensor, list[Finding]]:
@@ -167,7 +171,7 @@ def _band_finding(response: Tensor, loss: float) -> Finding:
 def _arrays(pipeline: SnapshotPipeline, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
     """From coarse to fine: the delays, the antennas' calibration, then the angles and the phases."""
     scene, (seen, rows) = pipeline.scene, pipeline.read(y)
-    residuals, position = _residuals(pipeline, seen), sample.position
+    residuals, position = _residuals(pipeline, seen, sample.time[rows]), sample.position
     if found := scene_faults.outside_region(pipeline, calibration, y):
         return Report(found, residuals)
     if found := lag_faults.lagging_stripes(pipeline, sample.only(rows), y[rows], seen.estimate):
@@ -225,29 +229,23 @@ def _uncalibrated(seen: Located, calibration: Calibration | None) -> list[Findin
 
 def _geometry_faults(pipeline: SnapshotPipeline, seen: Located, time: Tensor) -> list[Finding]:
     """Angles find the large errors, which the phases would alias. The phases find the small ones."""
-    by_angle = path_faults.placement_faults(pipeline.scene, seen)
     if not pipeline.coherent:
-        return by_angle
-    test = PhaseTest(pipeline.scene, seen.evidence, pipeline.unknowns.phase_variance())
-    by_phase = test.findings(time)
+        return path_faults.placement_faults(pipeline.scene, seen, [])
+    test = PhaseTest(pipeline.scene, seen.evidence, time, pipeline.unknowns.phase_variance())
+    by_phase = phase_findings(test)
     if by_phase and by_phase[0]["kind"] in _ONE_CAUSE:
         return by_phase
     # Multipath can bend a stripe's angles and delays along a whole walk. If its phase fits, it has not moved.
-    in_place = (test.coherence() > _IN_PLACE).tolist()
-    by_angle = [
-        entry
-        for entry in by_angle
-        if "stripe" not in entry or "turned" in entry["message"] or not in_place[entry["stripe"]]
-    ]
+    by_angle = path_faults.placement_faults(pipeline.scene, seen, rows_where(test.coherence() > _IN_PLACE).tolist())
     if by_angle and by_phase and by_angle[0]["kind"] == by_phase[0]["kind"] == "ue_height":
         return by_phase
     return by_angle or by_phase
 
 
-def _residuals(pipeline: SnapshotPipeline, seen: Located) -> dict[str, Tensor]:
+def _residuals(pipeline: SnapshotPipeline, seen: Located, time: Tensor) -> dict[str, Tensor]:
     predicted = pipeline.model.geometry.direct(seen.evidence.position.to(pipeline.model.device))[0].cpu()
     residual, blocked = path_faults.observables(seen).value - predicted, seen.evidence.line_of_sight <= 0.5
-    phases = {"Phase (rad)": PhaseTest(pipeline.scene, seen.evidence, 0).residuals()} if pipeline.coherent else {}
+    phases = {"Phase (rad)": PhaseTest(pipeline.scene, seen.evidence, time).residuals()} if pipeline.coherent else {}
     return phases | {
         "Angle (degrees)": residual[..., 1].rad2deg().masked_fill(blocked, math.nan),
         "Delay (m)": path_faults.delay_residuals(pipeline.scene, seen),

@@ -83,8 +83,8 @@ def delay_faults(scene: Scene, seen: Located) -> tuple[list[Finding], Tensor]:
     ], cables
 
 
-def placement_faults(scene: Scene, seen: Located) -> list[Finding]:
-    """Adjust the stripes to the angles and delays, and report those that move surely and far."""
+def placement_faults(scene: Scene, seen: Located, in_place: list[int]) -> list[Finding]:
+    """Adjust the stripes to the angles and delays, and report those that move surely and far, unless `in_place`."""
     count, stripes = seen.evidence.phase.shape
     if count < 24 or stripes < 4 or not extents.gives_angles(scene):
         return []
@@ -107,7 +107,7 @@ def placement_faults(scene: Scene, seen: Located) -> list[Finding]:
         found.append(say.height(scene, (scene.ue_height_m or 0) + lower))
     for n in np.argsort(-surprise.max(1)):
         if surprise[n, SHIFT].max() > _SURE:
-            found.append(say.misplaced(n, site[n, SHIFT].tolist()))
+            found += [say.misplaced(n, site[n, SHIFT].tolist())] * (n not in in_place)
         elif surprise[n, TURN] > _SURE:
             message = (
                 f"Stripe {n} is turned by about {math.degrees(site[n, TURN]):+.1f} degrees. "
