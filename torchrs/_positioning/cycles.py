@@ -1,8 +1,8 @@
 """The fixed solution: the likeliest cycle of the search, and a fit of all phases at it.
 
-Each phase's variance grows by τ², an error of the lines of sight themselves, as from a handset's antenna or from an echo
-that arrives with them. No stripe can see it alone, so it is estimated from the spare phases as a variance component
-(Koch, 1999, section 3.6).
+Each phase's variance grows by τ², an error of the lines of sight themselves, as from a handset's antenna or from an
+echo that arrives with them. No stripe can see it alone, so it is estimated from the spare phases as a variance
+component (Koch, 1999, section 3.6).
 """
 
 import math

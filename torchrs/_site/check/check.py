@@ -22,7 +22,7 @@ from torchrs._scene import Scene, SceneLike, extents
 from torchrs._site.calibration.band_response import band_response
 from torchrs._site.calibration.calibrate import check_units
 from torchrs._site.check import antenna_faults, lag_faults, layout_faults, path_faults, scene_faults, signal_faults
-from torchrs._site.check.findings import Finding, finding
+from torchrs._site.check.findings import FEWEST_PLACES, Finding, finding
 from torchrs._site.check.phase_causes import phase_findings
 from torchrs._site.check.phase_models import PhaseTest
 from torchrs._site.check.sample import Sample
@@ -133,8 +133,8 @@ def examine(
         wiring = [entry for entry in wiring if entry["kind"] not in _WITHOUT_CALIBRATION]
     poor = [finding("uncalibrated", POOR)] if calibration is not None and calibration.poor else []
     # Swapping I and Q conjugates a stripe and also turns it by a quarter. That is no second fault.
-    turned = [("stripe_phase", entry.get("stripe", -1)) for entry in wiring if entry["kind"] == "conjugated"]
-    later = [entry for entry in report.findings if (entry["kind"], entry.get("stripe")) not in turned]
+    turned = [entry.get("stripe") for entry in wiring if entry["kind"] == "conjugated"]
+    later = [entry for entry in report.findings if entry.get("stripe", -1) not in turned]
     return replace(report, findings=poor + found + wiring + later)
 
 
@@ -203,15 +203,18 @@ def _delay_faults(
     scene, poor = pipeline.scene, seen.estimate.unexplained.median() > _POOR_FIT
     if scene.sync == "none" or scene.shape[2] == 1 or not (poor or path_faults.delays_in_doubt(scene, seen)):
         return [], torch.zeros(0)
-    located = seen.estimate.confidence.median() > _LOCATED
+    located, tight = seen.estimate.confidence.median() > _LOCATED, path_faults.delay_residuals(scene, seen)
     if extents.gives_angles(scene):
         loose = SnapshotPipeline(scene.replace(sync="none", tolerance=None), scatterers=0, calibration=calibration)
         seen, _ = loose.to(pipeline.model.device).read(y)
     if _mostly_misfit(seen):  # then it is not the delays, or not they alone
         return [], torch.zeros(0)
     found, cables = path_faults.delay_faults(scene, seen)
-    # Blocked stripes are late anew in every snapshot too. UEs that are located surely show that the clocks agree.
-    return [entry for entry in found if "stripe" in entry or not located], cables
+    # A hidden stripe is late too. But it is on time wherever it does see the UE, which a cable never is.
+    hidden = (tight.abs() < cables.abs() / 4).sum(0) >= (tight.isfinite().sum(0) / 2).clamp_min(FEWEST_PLACES)
+    # And it is late anew in every snapshot. UEs that are located surely show that the clocks agree.
+    kept = [entry for entry in found if (not hidden[entry["stripe"]] if "stripe" in entry else not located)]
+    return kept, cables * ~hidden
 
 
 def _mostly_misfit(seen: Located) -> bool:

@@ -12,7 +12,8 @@ _ALWAYS: list[Fault] = [
     *(faults.one_phase_or_place, faults.all_phases, faults.all_places, faults.height, faults.carrier),
     *(faults.circular_antenna, faults.coupled_ports, changes.even_drift, changes.one_jump, faults.jitter, faults.sway),
 ]
-_IF_IN_DOUBT: list[Fault] = [changes.wandering, changes.all_jump, faults.lobed_antenna]  # these cost more
+# These raise no alarm that the others would not, and only name a cause better.
+_IF_IN_DOUBT: list[Fault] = [changes.wandering, changes.all_jump, changes.behind_furniture, faults.lobed_antenna]
 
 
 def phase_findings(test: PhaseTest) -> list[Finding]:

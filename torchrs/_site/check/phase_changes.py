@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import rows_where, take
-from torchrs._model.responses import wrap
+from torchrs._model.responses import phasor, wrap
 from torchrs._positioning.cycles import likeliest_cycle
 from torchrs._site.check import phase_faults
 from torchrs._site.check import phase_findings as say
 from torchrs._site.check.findings import FEWEST_PLACES
-from torchrs._site.check.phase_models import FREE, STEADY, Model, PhaseTest, misfits
+from torchrs._site.check.phase_models import FREE, STEADY, Explanation, Model, PhaseTest, misfits, score
 
 _SURE = 4.0  # standard deviations
+_SHADOWED = 0.8  # the chance of a line of sight under which a stripe has surely faded
+_FEWEST_SHIFTED = 4  # snapshots at a quarter turn: fewer cannot pay for a parameter
 _KNOTS = 6  # of a phase that wanders over the file. More would follow a walk's multipath.
 
 
@@ -39,6 +41,23 @@ def one_jump(test: PhaseTest) -> Iterator[Model]:
 
 def all_jump(test: PhaseTest) -> Iterator[Model]:
     return _jumps(test, phase_faults.all_phases)
+
+
+def behind_furniture(test: PhaseTest) -> Iterator[Explanation]:
+    """No fault: a path through wood is hardly weaker, but has another phase. The obstacle's edge casts a shadow.
+
+    So a stripe that fits elsewhere may have a phase of its own on each stretch of a walk between two shadows.
+    """
+    order = test.time.argsort()
+    clear, terms = test.evidence.line_of_sight[order], phasor(test.left_out[order])
+    lit = clear > _SHADOWED
+    stretch = (~lit).cumsum(0)  # [B, N]: its number
+    sums = terms.new_zeros(test.count + 1, test.stripes).scatter_add(0, stretch, terms * lit)
+    fits = (sums.real > FEWEST_PLACES) & (sums.angle().abs() < test.material)
+    shifted = (sums.abs() - sums.real > _FEWEST_SHIFTED) & fits.any(0)
+    if shifted.any():
+        effect = (sums.angle() * shifted).gather(0, stretch)[order.argsort()]
+        yield Explanation(score(test.shifted(effect)) - test.per_parameter * int(shifted.sum()), [])
 
 
 def _jumps(test: PhaseTest, fault: Callable[[PhaseTest], Iterable[Model]]) -> Iterator[Model]:

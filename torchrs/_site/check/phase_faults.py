@@ -14,7 +14,7 @@ from torchrs._positioning.cycles import likeliest_cycle
 from torchrs._scene import SPEED_OF_LIGHT
 from torchrs._site.check import phase_findings as say
 from torchrs._site.check.findings import MATERIAL_PHASE, Finding
-from torchrs._site.check.phase_models import FREE, STEADY, Explanation, Model, PhaseTest, misfits, score
+from torchrs._site.check.phase_models import FREE, STEADY, Explanation, Model, PhaseTest, score
 
 _JITTERS = (0.12, 0.2, 0.35, 0.6, 1.0, 3.0)  # rad
 _SWAYS = (0.02, 0.05, 0.12)  # m: the deviations of a carried UE's height
@@ -93,7 +93,7 @@ def one_phase_or_place(test: PhaseTest) -> list[Model]:
 def _of_stripe(test: PhaseTest, n: int) -> Iterator[tuple[float, Model]]:
     """With what each model gains in the sum of that stripe's phasors."""
     own, clear = torch.eye(test.stripes).double()[:, n], test.evidence.line_of_sight
-    terms = clear[:, n] * phasor(misfits(test.evidence.given(test.likeliest_clear(clear * (1 - own))))[:, n])
+    terms = clear[:, n] * phasor(test.left_out[:, n])
     total, reach = terms.sum(), _REACH * test.scene.wavelength
     if total.real > 0.9 * terms.abs().sum() and total.angle().abs() < test.material / 2:
         return

@@ -5,6 +5,7 @@ their summed log-evidence, less Schwarz's (1978) log(n) / 2 for each parameter. 
 multipath is counted about twice.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -74,6 +75,13 @@ class PhaseTest:
     def shifted(self, effect: Tensor) -> Evidence:
         """Without an `effect` [B, N] rad."""
         return replace(self.evidence, phase=wrap(self.evidence.phase - effect))
+
+    @functools.cached_property
+    def left_out(self) -> Tensor:
+        """Each stripe's misfits [B, N] where the other stripes alone locate the UE."""
+        others = self.evidence.line_of_sight * (1 - torch.eye(self.stripes))[:, None]
+        each = (misfits(self.evidence.given(self.likeliest_clear(chance))) for chance in others)
+        return torch.stack([own[:, n] for n, own in enumerate(each)], 1)
 
     def residuals(self) -> Tensor:
         """For the picture: NaN where a stripe is taken to be blocked by its amplitude."""
