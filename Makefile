@@ -27,4 +27,4 @@ reference: $(INSTALLED)
 	$(BIN)/python docs/reference.py build/reference
 
 benchmark: $(INSTALLED)
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/speed.py $(ARGS)

@@ -1,4 +1,4 @@
-"""What a call costs an accelerator: the operations that it launches, and the times that the host waits for it."""
+"""What a call costs: the operations that it launches, the times that the host waits, and its matrix products."""
 
 from collections.abc import Callable
 from typing import Any
@@ -42,6 +42,27 @@ class _Operations(TorchDispatchMode):
         is_view = func.is_view and (not isinstance(result, torch.Tensor) or torch._C._is_alias_of(result, args[0]))
         self.count += not is_view
         return result
+
+
+class _Products(TorchDispatchMode):
+    flops = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.__name__.split(".")[0]
+        if name in ("matmul", "einsum", "linear"):
+            with self:
+                return func.decompose(*args, **(kwargs or {}))
+        result = func(*args, **(kwargs or {}))
+        if name in ("mm", "bmm", "addmm", "baddbmm"):
+            self.flops += result.numel() * args[-2].shape[-1] * (8 if result.is_complex() else 2)
+        return result
+
+
+def count_flops(call: Callable[[], object]) -> int:
+    """The real multiplications and additions in its matrix products."""
+    with _Products() as counter:
+        call()
+    return counter.flops
 
 
 def count_operations(call: Callable[[], object]) -> int:

@@ -12,6 +12,11 @@ def estimate(scene: torchrs.Scene, data: dict, device: str = "cpu", **options: A
     return lambda: estimator(data["y"])
 
 
+def calibrate(scene: torchrs.Scene, data: dict, device: str = "cpu", **options: Any) -> Callable[[], object]:
+    """On the CPU, and never compiled."""
+    return lambda: torchrs.calibrate(scene, **data)
+
+
 def track(scene: torchrs.Scene, data: dict, device: str = "cpu", **options: Any) -> Callable[[], object]:
     tracker = torchrs.Tracker(scene, **options).to(device)
     return lambda: tracker(**data)

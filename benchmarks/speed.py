@@ -1,9 +1,9 @@
 """Throughput beside an earlier commit's and SciPy's, then scaling and memory. Prints Markdown.
 
 python benchmarks/speed.py [--against COMMIT] [--device D] [--no-compile] [--lab FOLDER] [--hall FOLDER]
-    [--cases WORD...] [PART]...
+    [--packets FOLDER] [--cases WORD...] [PART]...
 
-The parts are throughput, baselines, checking, scaling and memory. Only ratios within one run are comparable.
+The parts are throughput, baselines, checking, scaling, area and memory. Only ratios within one run are comparable.
 """
 
 import argparse
@@ -18,7 +18,7 @@ import jobs
 import numpy as np
 import torch
 from baselines import Baseline
-from counting import count_operations, count_waits
+from counting import count_flops, count_operations, count_waits
 from scoring import load, peak_megabytes, seconds
 
 import torchrs
@@ -34,7 +34,9 @@ def repeated(y: torch.Tensor, count: int) -> dict:
     return {"y": y[torch.arange(count) % len(y)]}
 
 
-def cases(folder: Path, hall: Path | None) -> Iterator[tuple[str, Callable, torchrs.Scene, dict, dict]]:
+def cases(
+    folder: Path, hall: Path | None, packets: Path | None
+) -> Iterator[tuple[str, Callable, torchrs.Scene, dict, dict]]:
     """A name, a job, its scene and data, and this commit's options. The lab's walk is simulated if it has none."""
     lab, in_lab = load(folder)
     traced = (folder / "walk.npz").exists()
@@ -51,6 +53,9 @@ def cases(folder: Path, hall: Path | None) -> Iterator[tuple[str, Callable, torc
         scene, in_hall = load(hall)
         yield "hall", jobs.estimate, scene, {"y": in_hall.y[:32]}, {}
         yield "hall, general, no scatterers", jobs.estimate, scene, {"y": in_hall.y[:64]}, LEAN
+    if packets is not None:
+        scene, heard = load(packets, "packets.npz")
+        yield "calibrate", jobs.calibrate, scene, {"y": heard.y, "position": heard.position}, {}
     yield "track, 64 UEs in paper", jobs.track, SCENE, {"y": walks.y, "time": walks.time, "ue": walks.ue}, {}
 
 
@@ -72,10 +77,16 @@ def scipy_seconds(scene: torchrs.Scene) -> float:
     return seconds(lambda: list(map(baseline.refine, *given)), 3) / len(data)
 
 
+def matrix_rate(device: str) -> float:
+    """The machine's FLOP/s in a large product in single precision."""
+    matrix = torch.randn(2048, 2048, device=device)
+    return 2 * len(matrix) ** 3 / seconds(lambda: float((matrix @ matrix)[0, 0]), 3)
+
+
 def throughput(options: argparse.Namespace) -> str:
     """Operations and waits are counted over one eager call, or for each step of a live one."""
-    rows = []
-    for name, job, scene, data, settings in cases(options.lab, options.hall):
+    rows, peak = [], matrix_rate(options.device)
+    for name, job, scene, data, settings in cases(options.lab, options.hall, options.packets):
         if options.cases and not any(word in name for word in options.cases):
             continue
         calls = [job(scene, data, options.device, compile=fused, **settings) for fused in options.modes]
@@ -84,9 +95,11 @@ def throughput(options: argparse.Namespace) -> str:
         count, steps = len(data["y"]), STEPS if job is jobs.step else 1
         rates = [f"{count / time:,.0f} (× {before / time:.2f})" for time in times]
         costs = [f"{counter(calls[0]) / steps:,.0f}" for counter in (count_operations, count_waits)]
-        rows.append([name, f"{count / before:,.0f}", *rates, *costs])
+        rows.append([name, f"{count / before:,.0f}", *rates, *costs, f"{count_flops(calls[0]) / times[0] / peak:.1%}"])
     modes = ["eager", "compiled"][: len(options.modes)]
-    return markdown(["snapshots a second", options.against, *modes, "operations", "waits"], rows)
+    return markdown(
+        ["snapshots a second", options.against, *modes, "operations", "waits", f"of {peak / 1e9:.0f} GFLOP/s"], rows
+    )
 
 
 def baselines(_: argparse.Namespace) -> str:
@@ -136,6 +149,33 @@ def scaling(options: argparse.Namespace) -> str:
     return markdown(["total time, with", *(f"× {factor}" for factor in factors[1:])], rows)
 
 
+def hall_of(area: float) -> torchrs.Scene:
+    """Of that many m², with eight stripes round it, and always the same samples."""
+    x, y = (2 * area) ** 0.5, (area / 2) ** 0.5
+    walls = [([0.02, y / 2], -90), ([x - 0.02, y / 2], 90)]
+    walls += [([x * share, side], turn) for share in (0.2, 0.5, 0.8) for side, turn in ((0.02, 0), (y - 0.02, 180))]
+    return torchrs.Scene.from_dict(
+        {
+            "carrier_hz": 3.5e9,
+            "subcarriers": {"count": 192, "spacing_hz": 480e3, "first_index": -96},
+            "array": {"antennas": 16, "spacing_wavelengths": 0.5},
+            "stripes": [{"position": [*place, 5], "azimuth_deg": turn} for place, turn in walls],
+            "room": {"outline": [[0, 0], [x, 0], [x, y], [0, y]], "height_m": 8},
+            "ue_height_m": 1.5,
+        }
+    )
+
+
+def area(options: argparse.Namespace) -> str:
+    rows = []
+    for size in (1000, 10_000):
+        scene = hall_of(size)
+        y = torchrs.simulate(scene, 128, 40, seed=3, scatterers=0).y
+        calls = [jobs.estimate(scene, {"y": y}, options.device, **settings) for settings in ({}, LEAN)]
+        rows.append([f"{size:,} m²", *(f"{len(y) / seconds(call, 3):.0f}" for call in calls)])
+    return markdown(["snapshots a second", "default", "general, no scatterers"], rows)
+
+
 def memory(options: argparse.Namespace) -> str:
     rows = []
     with tempfile.TemporaryDirectory() as name:
@@ -156,12 +196,13 @@ def memory(options: argparse.Namespace) -> str:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (throughput, baselines, checking, scaling, memory)}
+    parts = {part.__name__: part for part in (throughput, baselines, checking, scaling, area, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--against", default="ebc38a7", help="by default version 0.3.0; it runs on the CPU")
     parser.add_argument("--lab", type=Path, default=earlier.ROOT / "tests" / "data" / "raytraced_lab")
     parser.add_argument("--hall", type=Path, help="a folder with a large scene.yaml and snapshots.npz")
+    parser.add_argument("--packets", type=Path, help="a folder with a scene.yaml and packets.npz to calibrate on")
     parser.add_argument("--cases", nargs="+", help="only those whose name holds one of these words")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--no-compile", dest="modes", action="store_const", const=[False], default=[False, True])

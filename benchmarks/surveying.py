@@ -54,7 +54,6 @@ def furniture(name: str, ends: Tensor, site: torchrs.Site, others: Tensor) -> li
     faces += [(axis, corner[axis]) for corner in room["outline"] for axis in range(2)]
     off = torch.stack([(ends[..., axis] - place).abs().amax(1) for axis, place in faces]).amin(0)
     deviation = torch.tensor([wall["deviation_m"] for wall in site.surfaces["walls"]])[others]
-    print(name, ends[..., :2].numpy().round(2).tolist(), off, deviation)
     return [f"{1e3 * off.max():.0f}", f"{(off < 3 * deviation).sum()} of {len(off)}"]
 
 

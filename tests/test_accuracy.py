@@ -107,6 +107,14 @@ def test_noncoherent_stripes(paper):
     assert torch.equal(estimate.phase_offset, estimate.stripe_phase_offsets[:, 0])
 
 
+def test_level_stripes_fix_a_ue_whose_height_is_in_doubt_by_decimetres(paper):
+    scene = paper.replace(ue_height_m=None)
+    data = torchrs.simulate(scene, 300, 30, seed=8)
+    estimate = torchrs.Estimator(scene)(data.y)
+    rate = fix_rate(scene, estimate, data)
+    assert rate > 0.75 and abs(estimate.confidence.mean() - rate) < 0.06
+
+
 @pytest.mark.parametrize(("precision", "limit"), [("single", 1e-5), ("double", 1e-6)])
 def test_noise_free_snapshots(paper, precision, limit):
     data = torchrs.simulate(paper, 64, seed=0, scatterers=0, noise=False, dtype=torch.complex128)

@@ -9,6 +9,9 @@ import torch
 from helpers import DATA, C, drawn, sample
 
 import torchrs
+from torchrs._pipeline.snapshots import SnapshotPipeline
+from torchrs._site.check.phase_faults import all_phases
+from torchrs._site.check.phase_models import PhaseTest
 
 OFFICE, TRACED = sample("raytraced_office")
 Y, TRUTH = TRACED.y.numpy(), TRACED.position.numpy()
@@ -143,4 +146,20 @@ def _with_bearings(scene, data):
 def test_one_cause_is_named_and_no_sound_stripe(kind, named, damage):
     found = torchrs.check(*damage(*_lab_walk()))
     assert found[0]["kind"] == kind and re.search(named, found[0]["message"])
-    assert all(entry.get("stripe", 2) == 2 for entry in found)
+    assert len(found) == 1 and found[0].get("stripe", 2) == 2
+
+
+@pytest.mark.parametrize(("shadow", "kinds"), [(6, []), (0, ["stripe_phase_change"])])
+def test_a_step_in_phase_behind_a_shadow_is_furniture_and_no_relock(shadow, kinds):
+    y = torchrs.simulate_walks(OFFICE, 1, 80, 25, seed=0, interval=0.1, scatterers=0).y
+    y[50 - shadow : 50, 4] = y[:shadow, 0]  # only an echo from elsewhere arrives
+    y[50:, 4] *= np.exp(2.4j)
+    assert [entry["kind"] for entry in torchrs.check(OFFICE, y)] == kinds
+
+
+def test_phases_that_no_model_mends_blame_no_stripe():
+    scene, data = _lab_walk()
+    test = PhaseTest(scene, SnapshotPipeline(scene, scatterers=0).read(data.y)[0].evidence, torch.arange(len(data)))
+    turns = torch.rand(test.count, test.stripes, generator=torch.Generator().manual_seed(0)) * 2 * np.pi
+    test.evidence = test.shifted(turns)
+    assert [entry["kind"] for model in all_phases(test) for entry in model.describe(model)] == ["unexplained"] * 2

@@ -9,6 +9,7 @@ import pytest
 import torch
 from counting import count_operations, count_waits
 from helpers import ARRAYS, ROOT, ceiling_scene, errors, fix_rate, python, sample, sure_and_wrong, with_arrays
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchrs
 from torchrs._base import fusing
@@ -65,6 +66,13 @@ def test_outside_its_scope_it_says_so_and_uses_the_grid(scene):
     assert torch.equal(estimator(y).position, torchrs.Estimator(scene, scatterers=0)(y).position)
 
 
+def test_a_scatterer_is_mapped_and_a_rooms_own_echoes_mostly_are_not():
+    data = torchrs.simulate(OFFICE, 32, 35, seed=4, scatterers=1)
+    found = torchrs.Estimator(OFFICE)(data.y).scatterers[:, :1]
+    assert ((found - data.scatterers)[..., :2].norm(dim=-1) < 0.3).double().mean() > 0.85
+    assert torchrs.Estimator(LAB)(IN_LAB.y).scatterer_count.double().mean() < 0.05
+
+
 def test_it_reads_for_the_tracker_and_the_check():
     walk = torchrs.simulate_walks(OFFICE, 1, 10, 20, seed=0)
     tracker = torchrs.Tracker(OFFICE, init="general", scatterers=0)
@@ -88,16 +96,32 @@ def test_a_chunk_of_any_size_issues_the_same_few_operations():
     assert len(counts) == 1 and count_waits(lambda: LEAN(IN_LAB.y)) <= 2
 
 
-@pytest.mark.xfail(strict=True, reason="fitting the dense multipath and the phases' own error takes it to about 3,000")
+@pytest.mark.xfail(strict=True, reason="fitting the dense multipath and the phases' own error takes it to about 2,800")
 def test_a_chunk_issues_under_2000_operations():
     LEAN(IN_LAB.y)
     assert count_operations(lambda: LEAN(IN_LAB.y)) < 2000
 
 
-def test_the_exported_program_runs_without_torchrs(tmp_path):
+class OnGpu(torch.fx.Interpreter):
+    def call_function(self, target, *given):
+        words, options = torch.fx.node.map_aggregate(given, lambda v: "cuda:0" if isinstance(v, torch.device) else v)
+        return target(*words, **options)
+
+
+def devices_on_a_fake_gpu(program):
+    """Fake tensors hold no values, so a wait fails, and so does a table that is made on the CPU."""
+    inputs = [node.meta["val"] for node in program.graph.find_nodes(op="placeholder")]
+    with FakeTensorMode():
+        fakes = [torch.empty_strided(v.shape, v.stride(), dtype=v.dtype, device="cuda:0") for v in inputs]
+        return {str(values.device) for values in OnGpu(program.graph_module).run(*fakes)}
+
+
+def test_the_exported_program_runs_without_torchrs_and_on_a_fake_gpu(tmp_path):
     y = IN_LAB.y[:6].clone()
     y[1], y[2, 0, 0, 0], y[3, 2] = 0, torch.inf, 0
-    torch.export.save(LEAN.export(6), tmp_path / "path.pt2")
+    program = LEAN.export(6)
+    assert devices_on_a_fake_gpu(program) == {"cuda:0"}
+    torch.export.save(program, tmp_path / "path.pt2")
     torch.save(y, tmp_path / "y.pt")
     script = "import sys, torch; torch.save(torch.export.load('path.pt2').module()(torch.load('y.pt')), 'out.pt')"
     done = python("-c", script + "; assert 'torchrs' not in sys.modules", cwd=tmp_path)

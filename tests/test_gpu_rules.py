@@ -6,6 +6,7 @@ from helpers import ceiling_scene, sample
 from pretend_gpu import GPU, pretend_gpu, remote
 
 import torchrs
+from torchrs._base import fusing
 from torchrs._cli import selftest
 from torchrs._frontends.receiver import dense
 from torchrs._model import signal
@@ -117,6 +118,9 @@ def test_selftest_passes_and_can_fail(cli, monkeypatch):
     assert code == 0 and out.count(" ok") == 4
     ranges = Geometry.ranges
     monkeypatch.setattr(selftest, "CASES", ["estimate paper, grid"])
+    monkeypatch.setattr(fusing, "_fused", lambda function, *_: function)
+    code, out, _ = cli("selftest", "--count", 16, "--compile-mode", "reduce-overhead")
+    assert code == 0 and "with eager" in out and out.count("100.0%") == 2
     monkeypatch.setattr(Geometry, "ranges", lambda self, position: ranges(self, position + 0.3))
     code, out, _ = cli("selftest", "--count", 16)
     assert code == 1 and "FAILED" in out

@@ -1,6 +1,7 @@
 """The tracker's lock, its witnesses, and a live stream's untidy stamps."""
 
 import copy
+import functools
 import io
 import threading
 import warnings
@@ -12,7 +13,9 @@ from helpers import DATA, errors, fix_rate, sample
 from safetensors.torch import load_file
 
 import torchrs
+from torchrs._frontends.general import front_end
 from torchrs._positioning.mixture import Mixture, product
+from torchrs._tracking import bank as filters
 from torchrs._tracking.bank import Bank
 from torchrs._tracking.lock import kalman_update
 
@@ -136,6 +139,32 @@ def test_two_threads_give_what_they_would_in_turn():
     for thread in threads:
         thread.join()
     assert all(torch.equal(found[name], stepped(tracker(), WALK[:8])) for name in "ab")
+
+
+def test_compiled_filters_give_the_eager_track(monkeypatch):
+    graphs = []
+
+    @functools.cache
+    def traced(function, compiled, _):
+        backend = lambda graph, _: graphs.append(function) or graph  # noqa: E731
+        return torch.compile(function, backend=backend, fullgraph=True, dynamic=False) if compiled else function
+
+    monkeypatch.setattr(filters, "fused", traced)
+    monkeypatch.setattr(front_end, "fused", lambda function, *_: function)  # test_general.py traces that
+    walk = torchrs.simulate_walks(SCENE, 1, 12, 25, seed=0, scatterers=0)
+    eager, compiled = (
+        stepped(torchrs.Tracker(SCENE, init="general", scatterers=0, compile=c), walk) for c in (False, True)
+    )
+    assert set(graphs) == {Bank.search, Bank.hold} and (compiled - eager).abs().max() < 1e-6
+
+
+def test_predicted_reflections_make_a_carried_ue_sure():
+    scene = sample("raytraced_office")[0].replace(reflections="predicted", tolerance={"ue_height_m": 0.05})
+    time = 0.05 * np.arange(40)
+    path = np.c_[2 + time, 2 + 0.5 * time, scene.ue_height_m + 0.02 * np.sin(11 * time)]
+    walk = torchrs.simulate(scene, None, 15, 0, position=path, scatterers=0)
+    track = torchrs.Tracker(scene, scatterers=0)(walk.y, time)
+    assert fix_rate(scene, track, walk) == 1 and (track.confidence > 0.99).double().mean() > 0.8
 
 
 def test_tracking_with_predicted_reflections():

@@ -12,6 +12,8 @@ import torchrs
 from torchrs._model.multipath import MultipathMap
 from torchrs._scene.layout import centres
 from torchrs._scene.moving import translated
+from torchrs._site.mapping.planes import shift_scores
+from torchrs._site.survey.reflections import Placings
 
 SCENE = sample("raytraced_office")[0]
 RANDOM = np.random.default_rng(0)
@@ -43,6 +45,25 @@ def test_a_walk_alone_gives_millimetres():
     assert fix_rate(SCENE, estimate, OTHERS) > 0.95 and sure_and_wrong(SCENE, estimate, OTHERS) == 0
     assert site.shifts[:, :2].mean(0).abs().max() < 1e-6  # the frame is the taped scene's
     assert torchrs.check(site.scene, OTHERS.y, calibration=site.calibration) == []
+
+
+def test_an_exact_scene_stays_as_it_is_though_a_stripe_is_partly_behind_wood():
+    y = WALK.y[:100].clone()
+    y[60:, 2] *= np.exp(2.4j)
+    site = torchrs.survey(SCENE, y, time=WALK.time[:100])
+    assert site.shifts.abs().max() < 5e-3 and (site.shifts.abs() < 2 * site.shift_std).all()
+    assert sure_and_wrong(SCENE, located(site), OTHERS) == 0
+
+
+def test_a_surface_that_one_stripe_hears_at_one_angle_may_have_slipped_a_cycle():
+    shifts, turns = torch.linspace(-0.15, 0.15, 81).double(), torch.zeros(1).double()
+
+    def deviation(incidences):
+        rate = 2 * 73 * torch.tensor([incidences]).double()
+        score = shift_scores(30 + 0j * rate, rate, 0 * rate, shifts, turns, None)
+        return Placings(score, shifts, turns, 0.0).deviation(0.3)
+
+    assert deviation([0.9, 0.9]) > np.pi / 73 and deviation([0.3, 0.55, 0.7, 0.95]) < 3e-3
 
 
 def test_a_site_in_utm_coordinates_with_a_wrong_carrier_is_surveyed_and_not_sure():

@@ -19,7 +19,8 @@ def run(options: Namespace) -> int:
     rows = [_row(name, count, device, options.compile) for name in CASES]
     label = torch.cuda.get_device_name(device) if device.type == "cuda" else device
     print(f"{label} against stored complex128 results, torch {torch.__version__}")
-    print_table(["case", "agree within 0.1 mm", "snapshots a second", "result"], rows)
+    against = ["agree within 0.1 mm", "with eager"][: 1 + bool(options.compile)]
+    print_table(["case", *against, "snapshots a second", "result"], rows)
     return int(any(row[-1] != "ok" for row in rows))
 
 
@@ -27,10 +28,13 @@ def _row(name: str, count: int, device: torch.device, compile: bool | str) -> li
     """The stored snapshots are repeated whole, to at least `count`."""
     y, expected = stored(name)
     repeats = -(-count // len(y))
-    call = prepared(name, y.repeat(repeats, 1, 1, 1), device, compile=compile)
+    y, references = y.repeat(repeats, 1, 1, 1), [expected.repeat(repeats, 1)]
+    if compile:
+        references.append(prepared(name, y, device)().position.cpu())
+    call = prepared(name, y, device, compile=compile)
     call()
     started = time.perf_counter()
     found = call().position.cpu()  # the copy waits for the device
     rate = len(found) / (time.perf_counter() - started)
-    share = float(((found - expected.repeat(repeats, 1)).norm(dim=-1) < _SAME_PLACE).double().mean())
-    return [name, f"{share:.1%}", f"{rate:,.0f}", "ok" if share >= _AGREEING else "FAILED"]
+    shares = [float(((found - other).norm(dim=-1) < _SAME_PLACE).double().mean()) for other in references]
+    return [name, *(f"{share:.1%}" for share in shares), f"{rate:,.0f}", "ok" if min(shares) >= _AGREEING else "FAILED"]

@@ -2,7 +2,7 @@
 
 One snapshot's multipath looks like either fault, so the evidence is summed along the track, in a hidden Markov chain
 whose states are: all is well, the height is untrue, the phases are not the scene's, or they scatter more than their
-fits say, as from the UE's antenna. The last keeps the height from being blamed for every error that a move lessens.
+fits say, as from the UE's antenna or from ports that leak. The last keeps the height from being blamed for every error that a move lessens.
 """
 
 import math
@@ -29,29 +29,36 @@ _RELOCK_TIME = 2.0  # s in which a UE that stands still earns one more look at t
 
 
 def _unexplained(state: State, evidence: Evidence, misfit: Tensor, weight: Tensor) -> Tensor:
-    """[U, N, 4]: the misfits and their slopes by the height and by two lobes, less what a move and offset explain."""
-    design, ray = torch.cat([evidence.slope / state.wavenumber, evidence.carrier], -1), evidence.ray
-    turn = 2 * torch.atan2(ray[..., 1], ray[..., 0])
-    columns = torch.stack([misfit, state.wavenumbers * ray[..., 2] / evidence.distance, turn.cos(), turn.sin()], -1)
+    """[U, N, 6]: the misfits and their slopes by the height and by two patterns, less what a move and offset explain.
+
+    One pattern has two lobes round the UE's antenna. The other follows the phase step along each array, as it does
+    where ports leak into each other.
+    """
+    design, unit = (
+        torch.cat([evidence.slope / state.wavenumber, evidence.carrier], -1),
+        evidence.ray / evidence.distance[..., None],
+    )
+    angles = torch.stack([2 * torch.atan2(unit[..., 1], unit[..., 0]), math.pi * (unit * state.array_axes).sum(-1)], -1)
+    columns = torch.cat([misfit[..., None], state.wavenumbers[:, None] * unit[..., 2:], angles.cos(), angles.sin()], -1)
     return columns - design @ _fitted(design, columns, weight, 1e-3)[0]
 
 
 def _fitted(design: Tensor, values: Tensor, weight: Tensor, prior: float) -> tuple[Tensor, Tensor]:
     """Weighted least squares, with a `prior` information on each coefficient. Returns those and the normal matrix."""
-    weighted = design.mT * weight[:, None]
+    weighted = design.mT * weight[..., None, :]
     normal = weighted @ design + prior * torch.eye(design.shape[-1], dtype=design.dtype, device=design.device)
     return torch.linalg.solve_ex(normal, weighted @ values)[0], normal
 
 
-def _with_lobes(misfit: Tensor, by_lobes: Tensor, variance: Tensor, tails: Tensor, clear: Tensor) -> Tensor:
-    """The log-likelihood [U] if the UE's phase has two lobes round its antenna, by Laplace's approximation.
+def _with_patterns(misfit: Tensor, by_pattern: Tensor, variance: Tensor, tails: Tensor, clear: Tensor) -> Tensor:
+    """The log-likelihood [2, U] of each pattern, with its slopes [2, U, N, 2], by Laplace's approximation.
 
-    In a long room such a pattern looks much like an untrue height. One lobe would look like a move.
+    In a long room either looks much like an untrue height. One lobe would look like a move.
     """
     prior = _SCATTERS[-1] ** -2
-    lobes, normal = _fitted(by_lobes, misfit, clear / variance, prior)
-    density = phase_density(wrap(misfit - by_lobes @ lobes)[..., 0], variance, tails)
-    occam = prior * lobes.square().sum((1, 2)) + torch.linalg.slogdet(normal / prior)[1]
+    sizes, normal = _fitted(by_pattern, misfit, clear / variance, prior)
+    density = phase_density(wrap(misfit - by_pattern @ sizes)[..., 0], variance, tails)
+    occam = prior * sizes.square().sum((-2, -1)) + torch.linalg.slogdet(normal / prior)[1]
     return (clear * (density - 1)).log1p().sum(-1) - occam / 2
 
 
@@ -83,8 +90,9 @@ class Watch:
         trials = (clear * (density - 1)).log1p().sum(-1)
         height = (trials[: self.heights] + self.log_prior).logsumexp(0)
         phases = (_BY_CHANCE * clear * (density[here] - 1)).log1p().sum(-1)
-        lobes = _with_lobes(left[..., :1], left[..., 2:], variance, tails, clear)
-        scatter = torch.cat([trials[self.heights :], lobes[None]]).logsumexp(0) - math.log(len(_SCATTERS) + 1)
+        by_pattern = left[..., 2:].unflatten(-1, (2, 2)).movedim(-1, 0)
+        others = torch.cat([trials[self.heights :], _with_patterns(left[..., :1], by_pattern, variance, tails, clear)])
+        scatter = others.logsumexp(0) - math.log(len(others))
         ratios = torch.stack([trials[here], height, phases, scatter], -1).nan_to_num(0)
         return (ratios - ratios.amax(-1, keepdim=True)).clamp_min(-_STRONGEST)
 

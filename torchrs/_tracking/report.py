@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass, replace
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -13,11 +14,11 @@ from torchrs._positioning.estimate import Estimate, Status
 from torchrs._positioning.locator import Locator
 from torchrs._positioning.report import with_confidence
 from torchrs._tracking import witness
-from torchrs._tracking.integrity import HEIGHT, PHASES, WELL, trust
+from torchrs._tracking.integrity import HEIGHT, PHASES, SCATTER, WELL, trust
 from torchrs._tracking.smoothing import Tracked
 from torchrs._tracking.state import Phases
 
-_NOTICED = 0.9  # the probability from which an untrue height is reported
+_NOTICED = 0.99  # the probability from which an untrue height is reported
 _UNTRUE_HEIGHT = (
     "The UE does not seem to stay at the scene's 'ue_height_m', so its confidence is low. For a UE that is carried, "
     "declare 'tolerance: {ue_height_m: 0.05}'."
@@ -81,6 +82,8 @@ def _at_track(locator: Locator, found: Located, tracked: Tracked) -> Estimate:
     return locator.report(solution, replace(seen, detected=seen.detected | vouched, converged=seen.converged | vouched))
 
 
-def warn_of_faults(tracked: Tracked) -> None:
-    if (tracked.faults[:, HEIGHT] > _NOTICED).any():
+def warn_of_faults(tracked: Tracked, ues: NDArray) -> None:
+    """A UE whose phases surely scatter somewhere on its walk may only seem to be at another height elsewhere."""
+    sure = (tracked.faults > _NOTICED).numpy(force=True)
+    if set(ues[sure[:, HEIGHT]]) - set(ues[sure[:, SCATTER]]):
         warnings.warn(_UNTRUE_HEIGHT, stacklevel=2)

@@ -47,13 +47,11 @@ class State:
         self.tolerance, self.site_variance = unknowns.tolerance, unknowns.phase_variance()
         self.dense_share = pipeline.model.disturbance.dense_share()
         wavenumbers, count = pipeline.locator.wavenumbers, stripes // len(pipeline.locator.wavenumbers)
-        self.wavenumbers, self.centres = (
-            wavenumbers.repeat_interleave(count),
-            self.geometry.centres[:count].repeat(len(wavenumbers), 1),
-        )
-        self.same_carrier = (
-            self.wavenumbers[:, None] == self.wavenumbers
-        ).double()  # [N, N]: 1 where two phases share the UE's offset
+        self.wavenumbers = wavenumbers.repeat_interleave(count)
+        self.centres = self.geometry.centres[:count].repeat(len(wavenumbers), 1)
+        self.array_axes = self.geometry.axes[:count, 0].repeat(len(wavenumbers), 1)
+        # [N, N]: 1 where two phases share the UE's offset.
+        self.same_carrier = (self.wavenumbers[:, None] == self.wavenumbers).double()
         self.learns_phases = phases and pipeline.scene.sync == "frequency"
         # A misplaced stripe's phase error turns with the ray. The rest of the site's stays.
         self.placement_variance = (self.wavenumber * self.tolerance.stripe_position_m) ** 2

@@ -283,10 +283,10 @@ class Tracker(Tables):
             estimate = self._pipeline.completed([], [], len(times))
             return replace(estimate, velocity=estimate.position.clone())
         with self._working():
+            rows, state = part.rows.numpy(force=True), self._bank().state
             if reports:
-                rows, state = part.rows.numpy(force=True), self._bank().state
                 part.tracked = with_others(state, part.tracked, part.found.evidence, reports, times[rows], ues[rows])
-            warn_of_faults(part.tracked)
+            warn_of_faults(part.tracked, ues[rows])
             estimate = report(self._pipeline.locator, part)
         return self._pipeline.completed([estimate], [part.rows], len(times))
 

@@ -22,7 +22,7 @@ from torchrs._model.tables import Tables
 
 _SEARCH_SHARE = 0.05  # of a stripe's energy: the prior on a trial path's gain
 _TAPER = 3.0  # over the range: the steepest relative slope, from spreading loss and element pattern
-_FAINTEST = 1e-8  # of the energy: the compression's own error is about this large
+_FAINTEST = 1e-7  # of the energy: rounding and the compression leave about this much
 _PINNED = 0.01  # m: how near to its estimate a UE is held while its scatterers are mapped
 _PROMISING = 0.8  # of the threshold: refinement lifts a dip above its value on the grid
 

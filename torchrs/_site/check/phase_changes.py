@@ -55,9 +55,14 @@ def behind_furniture(test: PhaseTest) -> Iterator[Explanation]:
     sums = terms.new_zeros(test.count + 1, test.stripes).scatter_add(0, stretch, terms * lit)
     fits = (sums.real > FEWEST_PLACES) & (sums.angle().abs() < test.material)
     shifted = (sums.abs() - sums.real > _FEWEST_SHIFTED) & fits.any(0)
-    if shifted.any():
-        effect = (sums.angle() * shifted).gather(0, stretch)[order.argsort()]
-        yield Explanation(score(test.shifted(effect)) - test.per_parameter * int(shifted.sum()), [])
+    offsets = sums.angle().gather(0, stretch)
+    effect, best, kept = torch.zeros_like(offsets), score(test.evidence), 0
+    for number, n in shifted.nonzero().tolist():
+        trial = effect.clone()
+        trial[order, n] += offsets[:, n] * (stretch[:, n] == number)
+        if (own := score(test.shifted(trial)) - test.per_parameter * (1 + kept)) > best:
+            effect, best, kept = trial, own, kept + 1
+    yield Explanation(best, [])
 
 
 def _jumps(test: PhaseTest, fault: Callable[[PhaseTest], Iterable[Model]]) -> Iterator[Model]:

@@ -58,7 +58,7 @@ class PhaseTest:
         self.scene, self.evidence, self.time, self.wavenumber = scene, evidence, time, extents.band_wavenumber(scene)
         self.material = MATERIAL_PHASE + 3 * math.sqrt(declared)
         self.count, self.stripes, self.axes = evidence.slope.shape
-        self.clear = self.likeliest_clear(evidence.line_of_sight)
+        self.clear = _likeliest_clear(evidence.line_of_sight, self.axes + 1)
         self.slopes = self.wavenumber * evidence.ray / evidence.distance[..., None]  # k u
         self.bearing = evidence.ray[..., 1].atan2(evidence.ray[..., 0])
         self.per_parameter = math.log(self.count * self.stripes)
@@ -66,11 +66,6 @@ class PhaseTest:
 
     def only(self, rows: Tensor) -> "PhaseTest":
         return PhaseTest(self.scene, take(self.evidence, rows), self.time[rows])
-
-    def likeliest_clear(self, chance: Tensor) -> Tensor:
-        """The likeliest set [B, N] of clear stripes that is large enough to place a UE, as far as so many are live."""
-        enough = chance.topk(min(self.axes + 1, self.stripes)).values[:, -1:]
-        return ((chance > 0.5) | (chance >= enough)) & (chance > 0)
 
     def shifted(self, effect: Tensor) -> Evidence:
         """Without an `effect` [B, N] rad."""
@@ -80,7 +75,7 @@ class PhaseTest:
     def left_out(self) -> Tensor:
         """Each stripe's misfits [B, N] where the other stripes alone locate the UE."""
         others = self.evidence.line_of_sight * (1 - torch.eye(self.stripes))[:, None]
-        each = (misfits(self.evidence.given(self.likeliest_clear(chance))) for chance in others)
+        each = (misfits(replace(self.evidence, line_of_sight=chance)) for chance in others)
         return torch.stack([own[:, n] for n, own in enumerate(each)], 1)
 
     def residuals(self) -> Tensor:
@@ -168,6 +163,12 @@ def score(evidence: Evidence) -> float:
 def misfits(evidence: Evidence) -> Tensor:
     """The phases [B, N] at the likeliest cycle, less their shared part."""
     return _at_likeliest(evidence)[1]
+
+
+def _likeliest_clear(chance: Tensor, fewest: int) -> Tensor:
+    """The likeliest set [B, N] of clear stripes that has `fewest` members, as far as that many are live."""
+    enough = chance.topk(min(fewest, chance.shape[1])).values[:, -1:]
+    return ((chance > 0.5) | (chance >= enough)) & (chance > 0)
 
 
 def _at_likeliest(evidence: Evidence) -> tuple[Tensor, Tensor]:
