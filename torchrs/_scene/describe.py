@@ -78,7 +78,7 @@ def summary(scene: Scene) -> dict[str, str]:
         "search": "angles and delays, then phases" if extents.gives_float_solution(scene) else "coherent, whole region",
         "walls": f"{len(surfaces(scene))}; reflections per stripe: {', '.join(map(str, seen))}, {scene.reflections}",
         "region": ", ".join(
-            f"{a} {lo:g} to {hi:g} m" for a, lo, hi in zip("xyz", region.low, region.high, strict=True)
+            f"{a} {lo:.10g} to {hi:.10g} m" for a, lo, hi in zip("xyz", region.low, region.high, strict=True)
         ),
         "UE height": "estimated" if scene.ue_height_m is None else f"{scene.ue_height_m:g} m",
         "disturbance": f"dense multipath at {dense.dnr_db:g} dB, decay {dense.decay_m:g} m" if dense else "white",

@@ -20,7 +20,7 @@ from torchrs._tracking.updates import with_phases, with_position
 _LIGHTEST_TAILS = 10.0  # Student's: a track meets the rare errors that one snapshot can neglect
 _FILTERS, _FLOAT_FILTERS = 32, 4  # for each UE, with and without carrier cycles to tell apart
 _RIVALS = 1e-4  # a UE is locked once its second filter has less weight than this
-_SLIPPED = 0.05  # the chance that a failed innovation test comes from a slipped cycle
+SLIPPED = 0.05  # the chance that a failed innovation test comes from a slipped cycle
 
 
 @dataclass(kw_only=True)
@@ -106,7 +106,7 @@ class Bank:
         if len(held := rows_where(tracks.locked)):
             new, predicted = run(Bank.hold, tracks.best(), held)
             if len(passed := rows_where(new.locked)) < len(held):
-                tracks.pruned[held[~new.locked]] = _SLIPPED
+                tracks.pruned[held[~new.locked]] = SLIPPED
                 held, new, predicted = held[passed], take(new, passed), take(predicted, passed)
             groups.append(Moved(held, new, predicted))
         if len(held) < count:

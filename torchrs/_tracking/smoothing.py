@@ -12,7 +12,7 @@ from torchrs._model.disturbance import solve_positive
 from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.mixture import NEVER, Mixture, product
 from torchrs._positioning.report import within
-from torchrs._tracking.bank import Bank, Moved, Tracks
+from torchrs._tracking.bank import SLIPPED, Bank, Moved, Tracks
 from torchrs._tracking.lasting import INDEPENDENT_LENGTH
 from torchrs._tracking.motion import BIRTHS
 from torchrs._tracking.schedule import Schedule
@@ -193,4 +193,15 @@ def _combined(before: Pass, after: Pass, prior: Tensor, radius: float) -> Tracke
         faults=faults / faults.sum(-1, keepdim=True),
         locked=before.locked & after.locked,
     )
-    return summarise(both, radius, log_rest)
+    tracked = summarise(both, radius, log_rest)
+    # Where a side is sure of another cycle, one of them has slipped, and their faint rivals cannot tell which.
+    dissent = torch.maximum(*(_dissent(side.belief, tracked.state[:, :axes], radius) for side in (before, after)))
+    return replace(tracked, confidence=tracked.confidence * (1 - SLIPPED * dissent))
+
+
+def _dissent(belief: Mixture, place: Tensor, radius: float) -> Tensor:
+    """The margin [B] by which the heaviest component leads all others, if it surely lies elsewhere than `place`."""
+    share, best = belief.log_weight.softmax(1).max(1, keepdim=True)
+    leader = belief.marginal(slice(place.shape[1])).components(best)
+    elsewhere = (leader.mean - place[:, None]).norm(dim=-1) > radius + 3 * leader.variance.sum(-1).sqrt()
+    return ((2 * share - 1).clamp_min(0) * elsewhere)[:, 0]
