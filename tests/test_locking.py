@@ -8,12 +8,14 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.stats
 import torch
 from helpers import DATA, errors, fix_rate, sample
 from safetensors.torch import load_file
 
 import torchrs
 from torchrs._frontends.general import front_end
+from torchrs._positioning.ambiguity_update import AmbiguityUpdate
 from torchrs._positioning.mixture import Mixture, product
 from torchrs._tracking import bank as filters
 from torchrs._tracking.bank import Bank
@@ -61,6 +63,22 @@ def test_the_filter_and_the_smoother_are_kalmans_and_rauch_tung_striebels():
     assert np.allclose(forwards.mean[0, 0, :4], filtered[3][0], atol=1e-7)
     both = product(forwards.marginal(slice(4)), backwards.marginal(slice(4)), 1)[0]
     assert np.allclose(both.mean[0, 0], x, atol=1e-4) and np.allclose(both.covariance[0, 0], p, rtol=1e-2, atol=1e-9)
+
+
+@pytest.mark.parametrize("offset_variance", [4.0, 1e5])
+def test_branches_in_single_precision_give_kalmans_update_in_double(offset_variance):
+    p, h, noise, miss = np.diag([1e-3, offset_variance]), np.array([70.0, -1.0]), 1e-4, 0.3
+    total = h @ p @ h + noise
+    belief = Mixture(
+        mean=torch.zeros(1, 1, 2).double(), covariance=torch.tensor(p)[None, None], log_weight=torch.zeros(1, 1)
+    )
+    given = (torch.tensor(np.array([[value]])) for value in (h, miss, noise, 1.0))
+    branches = AmbiguityUpdate(torch.tensor([9.0]), 0, 1e6, 0.05)(belief, *given)
+    child = branches.children(belief, 2)[0]
+    assert np.allclose(child.mean[0, 0], p @ h * miss / total, rtol=1e-6)
+    assert h @ child.covariance[0, 0].numpy() @ h == pytest.approx(noise * (1 - noise / total), rel=1e-5)
+    density = 2 * np.pi * scipy.stats.t.pdf(miss, 9, scale=total**0.5)
+    assert child.log_weight[0, 0].exp() == pytest.approx(density, rel=1e-5)
 
 
 def test_a_sure_ue_leaves_the_bank_and_a_jump_sends_it_back(monkeypatch):

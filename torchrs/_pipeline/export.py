@@ -10,7 +10,6 @@ from torchrs._base.batch import choose
 from torchrs._base.errors import InputError
 from torchrs._frontends.front_end import FrontEnd, Request
 from torchrs._frontends.general.front_end import NetworkFrontEnd
-from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation, observe
 from torchrs._model import arguments
 from torchrs._model.tables import full_precision
@@ -23,9 +22,8 @@ class _FixedShapes(torch.nn.Module):
 
     def __init__(self, pipeline: SnapshotPipeline) -> None:
         super().__init__()
-        receiver = pipeline.receiver
         pilots = arguments.unit_pilots(pipeline.scene, None, pipeline.model.device)
-        self.pipeline, self.band = pipeline, Band(receiver.unknowns, receiver.subspace, pilots, receiver.precision)
+        self.pipeline, self.band = pipeline, pipeline.receiver.band(pilots)
 
     def forward(self, y: Tensor) -> dict[str, Tensor]:
         receiver, model = self.pipeline.receiver, self.pipeline.model

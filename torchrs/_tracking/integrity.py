@@ -2,7 +2,8 @@
 
 One snapshot's multipath looks like either fault, so the evidence is summed along the track, in a hidden Markov chain
 whose states are: all is well, the height is untrue, the phases are not the scene's, or they scatter more than their
-fits say, as from the UE's antenna or from ports that leak. The last keeps the height from being blamed for every error that a move lessens.
+fits say, as from the UE's antenna or from ports that leak. The last keeps the height from being blamed for every error
+that a move lessens.
 """
 
 import math

@@ -73,7 +73,7 @@ class ScattererSearch(Tables):
             bins = ((hop / self.bin_width + 0.5)[:, None] + self.ranges).add_(shift[rows, :, None])
             index = torch.add(self.cells, bins.clamp_(0, len(delays) - 1).int(), alpha=beams).long()
             snr = maps.flatten(2).gather(2, index) / problem.noise[rows, None, None].float()
-            score = _combined(snr, frame.scale is not None).nan_to_num(0).masked_fill_(self.outside, 0)
+            score = combined_snr(snr, frame.scale is not None).nan_to_num(0).masked_fill_(self.outside, 0)
             best = self.grid.peaks(score if count == 1 else self._summits(score), count, self.separation, axes=2)
             places.append(self.grid.points[best])
             falls.append(score.gather(1, best))
@@ -102,7 +102,7 @@ class ScattererSearch(Tables):
         return found.div(spanned.neg_().add_(whole + ridge).clamp_min_(2e-3 * whole + ridge))
 
 
-def _combined(snr: Tensor, reverberant: bool) -> Tensor:
+def combined_snr(snr: Tensor, reverberant: bool) -> Tensor:
     """The stripes' SNRs [B, N, G] of a trial path as one, [B, G]. Where the model is complete, that is their sum.
 
     In a reverberant room any stripe may hear a loud echo of its own, but a scatterer is heard by all. So there it is

@@ -11,7 +11,7 @@ from torchrs._frontends.receiver.band import Band, frame_at
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver import priors
 from torchrs._frontends.solver.floating import Floating, first_noise, settled
-from torchrs._frontends.solver.mapping import ScattererSearch
+from torchrs._frontends.solver.mapping import ScattererSearch, combined_snr
 from torchrs._frontends.solver.problem import Problem
 from torchrs._frontends.solver.projection import correlate, project
 from torchrs._frontends.solver.whitening import noise_left, problem_at, refit, whitened, with_dense_multipath
@@ -104,6 +104,9 @@ def _add_scatterers(
         ceiling = state.residual - (-torch.inf if always else search.threshold / 2) * noise
         grown = refit(band, take(state, kept), torch.cat([x, place], 1)[kept], ceiling[kept])
         if not always:
+            if not len(heard := rows_where(_is_heard_by_all(band, search, take(state, kept), grown))):
+                break
+            kept, grown = kept[heard], take(grown, heard)
             if count:
                 state = put(state, kept, _swap(band, take(state, kept), grown))
             fall = (_beyond_taper(band, take(state, kept)) - _beyond_taper(band, grown)) / noise_left(band, grown)
@@ -117,6 +120,13 @@ def _add_scatterers(
         rows, state = rows[kept], with_dense_multipath(band, grown, grown.frame.scale is not None)
         judged = take(judged, kept) if count else state
     yield rows, state, judged
+
+
+def _is_heard_by_all(band: Band, search: ScattererSearch, state: Floating, grown: Floating) -> Tensor:
+    """Whether [B] the new path still promises once it is refined. In a reverberant room, one stripe's echo does not."""
+    fall = (state.minimum.fit.stripe_residual - grown.minimum.fit.stripe_residual).clamp_min(0)
+    snr = combined_snr((fall / noise_left(band, grown)[:, None])[..., None], True)[:, 0]
+    return (snr > _PROMISING * search.threshold) | (state.frame.scale is None)
 
 
 def _beyond_taper(band: Band, state: Floating) -> Tensor:

@@ -172,6 +172,15 @@ def _slips(site: _Site, adjustment: Adjustment, state: State) -> list[float]:
     return [one.deviation(LASTING * share) for one, share in zip(each, shares, strict=True)]
 
 
+def _placed(scene: Scene, found: range, slips: list[float]) -> Scene:
+    """With no prediction from the upright ones among the `found` walls that may have slipped far."""
+    walls = scene.to_dict()["walls"]
+    for number in found:
+        if slips and "ends" in walls[number] and slips[number] > _PLACED:
+            walls[number]["predictability"] = 0.0
+    return scene.replace(walls=walls)
+
+
 def _measured(site: _Site, adjustment: Adjustment, state: State) -> tuple[Reflections, Array]:
     """And what they do to each line of sight's phase, [B, N] rad."""
     parts, count = [], len(state.planes)
@@ -206,11 +215,9 @@ def described(
     `draws` [·, S, 4] are errors of the planes.
     """
     site = _Site.of(surveyor, adjustment, state)
-    scene, report, slips = site.scene, no_surfaces(), _slips(site, adjustment, state)
-    found, walls = range(len(surveyor.given.walls), len(scene.walls)), scene.to_dict()["walls"]
-    for number in (number for number in found if slips and "ends" in walls[number] and slips[number] > _PLACED):
-        walls[number]["predictability"] = 0.0
-    scene = scene.replace(walls=walls)
+    report, slips = no_surfaces(), _slips(site, adjustment, state)
+    found = range(len(surveyor.given.walls), len(site.scene.walls))
+    scene = _placed(site.scene, found, slips)
     listed = layout.surfaces(scene)
     least = [_FINITE_HEARD * (number in found and surface.edge is not None) for number, surface in enumerate(listed)]
     heard = [
