@@ -82,17 +82,15 @@ class AmbiguityUpdate:
         excess = (student_weight(innovation.square() / variance, self.tails).reciprocal_() - 1).clamp_min_(0)
         added = excess * (noise[..., None] / exact).float().masked_fill_(locked, 1)  # as a share of S
         weight = (added + 1).reciprocal_()
-        branches = Branches(
-            likelihood, pad(weight * innovation, (0, 1)), pad(weight * added, (0, 1), value=1), cross, exact
-        )
+        step, unused = pad(weight * innovation, (0, 1)), pad(weight * added, (0, 1), value=1)
+        branches = Branches(likelihood, step, unused, cross, exact)
         return self._pooled(branches, variance, locked.float()) if pool else branches
 
     def _likelihood(self, innovation: Tensor, variance: Tensor, clear: Tensor, is_free: Tensor) -> Tensor:
         """What the listed cycles do not cover stays with the child that ignores the phase."""
         told = clear * ~is_free
-        cycles = torch.addcmul(
-            (clear - told) * self.nearest[:-1], told, phase_density(innovation, variance, self.tails)
-        )
+        density = phase_density(innovation, variance, self.tails)
+        cycles = torch.addcmul((clear - told) * self.nearest[:-1], told, density)
         return torch.cat([cycles, torch.addcmul(1 - clear, told, beyond(variance, 2 * self.reach + 1))], -1)
 
     def _pooled(self, branches: Branches, variance: Tensor, locked: Tensor) -> Branches:
@@ -100,9 +98,8 @@ class AmbiguityUpdate:
         total = branches.likelihood.sum(-1, keepdim=True)
         share = branches.likelihood / total
         mean = (share * branches.step).sum(-1, keepdim=True)
-        unused = (share * torch.addcdiv(branches.unused, (branches.step - mean).square(), variance)).sum(
-            -1, keepdim=True
-        )
+        apart = (branches.step - mean).square()
+        unused = (share * torch.addcdiv(branches.unused, apart, variance)).sum(-1, keepdim=True)
         return replace(
             branches,
             likelihood=torch.lerp(branches.likelihood, total * self.nearest, locked),

@@ -38,7 +38,7 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 # The kinds of a snapshot's errors: noise; the scene's dense multipath; echoes of its walls and of weak scatterers;
 # multipath that the scene leaves out; and the site's tolerance, without the part that `State.phases` holds.
-NOISE, DENSE, ECHOES, CLUTTER, SITE = range(5)
+_NOISE, _DENSE, _ECHOES, _CLUTTER, _SITE = range(5)
 
 
 @dataclass(kw_only=True)
@@ -120,7 +120,7 @@ def age(
     `level` [U, D + N] is the states' variance a priori. The first `restarts` filters draw their errors afresh.
     Returns the new level, and the snapshot's noise [U, D + N, D + N]: all that the states do not hold.
     """
-    kinds, faded = errors.covariance[:, DENSE:], -(-2 * spans).expm1()
+    kinds, faded = errors.covariance[:, _DENSE:], -(-2 * spans).expm1()
     whole, renewed = kinds.sum(1), (kinds * faded[..., None, None]).sum(1)
     kept = (1 - diagonal(renewed) / (diagonal(whole) + 1e-30)).clamp(0, 1)  # ρ²
     level = kept * level + diagonal(renewed)
@@ -137,5 +137,5 @@ def age(
     rows[:, restarts:, :, state.lasting].add_((renewed + risen.diag_embed())[:, None])
     if restarts:
         rows[:, :restarts, :, state.lasting] = whole[:, None]
-    noise = torch.add(errors.covariance[:, NOISE], errors.covariance[:, CLUTTER], alpha=_FAST)
+    noise = torch.add(errors.covariance[:, _NOISE], errors.covariance[:, _CLUTTER], alpha=_FAST)
     return level + risen, noise + (excess - risen).diag_embed()

@@ -18,7 +18,6 @@ from torchrs._positioning.triangulation import FloatSolution, Prediction, Triang
 from torchrs._scene import SPEED_OF_LIGHT, extents
 from torchrs._scene.layout import mounts
 
-GUESSES = 3  # for each snapshot. In twelve sets of traced and 3GPP rooms, a fourth adds no fix.
 _WIDEST = 2.0  # a cell in a cosine, for an array with no length along that axis
 _WEAK = 0.3  # the odds that a stripe shows no line of sight at the true place
 THROUGH_WALL = -4.0  # added to the log-odds of a line of sight that the outline forbids

@@ -33,6 +33,7 @@ from torchrs._positioning.triangulation import Prediction
 
 _SURE = 8.0  # the log-odds that a line of sight is given at most: a stripe can be faulty too
 _CAUTION = 0.5  # on the guesses' log-likelihoods, which take the stripes' multipath for independent
+_GUESSES = 3  # of the search's are looked at. In twelve sets of traced and 3GPP rooms, a fourth adds no fix.
 _FLOATS = 6000  # for each stripe: the guesses' patches and layers, and the cycle search's branches
 
 
@@ -101,7 +102,8 @@ class NetworkFrontEnd(FrontEnd):
             clock = place[:, 0] if self.acquisition.own_delays else clock_towards(band, observation, place)
             return self.acquisition.predicted(band, observation, place, clock), torch.zeros_like(clock)
         y, pilots = band.for_search(observation)
-        start = self.search(y.to(torch.complex64), pilots, fixed=True) if request.start is None else request.start
+        if (start := request.start) is None:
+            start = self.search(y.to(torch.complex64), pilots, fixed=True)._map(lambda values: values[:, :_GUESSES])
         channel = matched(y, pilots).to(torch.complex64)
         found, score = self.acquisition.look(channel, self.acquisition.guessed(band, observation, start))
         if start.weight is not None:

@@ -87,10 +87,10 @@ class GeneralNetwork(nn.Module):
         """`taps` [B, N, M, 10] are the antennas, steered to the guess, at `OFFSETS` and `EARLIER` from its delay."""
         patch = _beamed(links.beams, taps[..., :_SIDE]).unflatten(-2, (-1, _SIDE))
         near, total = power(patch[..., 2:5, 2:5]).flatten(-3).amax(-1) + _TINY, total + _TINY
-        turn = patch[..., 3:4, 3:4].conj().sgn() * (near / 4 + total / 200).rsqrt()[..., None, None, None]
+        turn = patch[..., 3:4, 3:4].conj().sgn() * (near + total / 50).rsqrt()[..., None, None, None]
         profile = _log(power(taps).sum(-2) / total[..., None])[..., None, :].expand(*patch.shape[:-2], -1)
-        inputs = torch.cat([torch.view_as_real(patch * turn).flatten(-3), profile, links.context(near, total)], -1)
-        out = self.acquisition(inputs)
+        patch = torch.view_as_real(patch * (2 * turn)).flatten(-3)
+        out = self.acquisition(torch.cat([patch, profile, links.context(near, total)], -1))
         return Correction(step=out[..., :2] / 4, scale=(out[..., 2:4] - 2).clamp(-7, 1).exp(), log_odds=out[..., 4])
 
     def refine(

@@ -20,7 +20,6 @@ from torchrs._model.tables import Tables, on_default_device
 from torchrs._model.unknowns import Unknowns
 from torchrs._scene import SPEED_OF_LIGHT, SceneLike, extents
 
-STARTS = 4
 _SHARPNESS = 16  # a peak under 0.78 of the highest is not worth refining
 _FLANK = 0.03  # of its weight, for a point with a higher neighbour: it would climb to that peak
 _OVERSAMPLING = 4  # of the beams and the delays
@@ -40,7 +39,7 @@ class GridInitializer(Initializer):
     """
 
     @on_default_device
-    def __init__(self, scene: SceneLike, starts: int = STARTS) -> None:
+    def __init__(self, scene: SceneLike, starts: int = 4) -> None:
         super().__init__(scene)
         starts = limits.check_count("starts", starts, 1, 64)
         self._search = (

@@ -10,12 +10,12 @@ from torchrs._base.batch import join
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._base.slicing import slices
-from torchrs._frontends.general.acquisition import GUESSES, Acquisition
+from torchrs._frontends.general.acquisition import Acquisition
 from torchrs._frontends.general.network import GeneralNetwork
 from torchrs._frontends.general.scope import outside_scope
 from torchrs._frontends.initializers.checkpoint import load_checkpoint, shipped
 from torchrs._frontends.initializers.earlier import accept_earlier_state
-from torchrs._frontends.initializers.grid import STARTS, GridInitializer
+from torchrs._frontends.initializers.grid import GridInitializer
 from torchrs._frontends.initializers.network import Hypotheses, Network
 from torchrs._frontends.initializers.own import at_unit_peak, guesses_of
 from torchrs._frontends.initializers.start import Initializer, Start
@@ -56,8 +56,7 @@ class LearnedInitializer(Initializer):
         if network is None or checkpoint is not None:
             network, self.metadata = load_checkpoint(checkpoint or shipped(self.scene), self._model, network)
         self._network = None if isinstance(network, GeneralNetwork) else network
-        starts = GUESSES if isinstance(network, GeneralNetwork) and not outside_scope(self.scene) else STARTS
-        self._grid, self._acquisition = GridInitializer(self.scene, starts), None
+        self._grid, self._acquisition = GridInitializer(self.scene), None
         if isinstance(network, GeneralNetwork):
             if reason := outside_scope(self.scene):
                 warnings.warn(f"The general network is trained for {reason}. The grid is used instead.", stacklevel=3)

@@ -154,10 +154,8 @@ class Band:
         """What compresses whitened snapshots, [..., K, Q], and their `Frame.mixing`."""
         if observation.whitening is None and observation.pilots is None:
             return self._basis, None
-        sent, whitening = (
-            self.pilots if observation.pilots is None else observation.pilots[:, None],
-            observation.whitening,
-        )
+        sent = self.pilots if observation.pilots is None else observation.pilots[:, None]
+        whitening = observation.whitening
         if whitening is None:
             whitening = self._own_whitening(observation)
         else:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import choose, put, rows_except, rows_where, take
-from torchrs._frontends.receiver.band import Band, frame_at
+from torchrs._frontends.receiver.band import Band, Frame, frame_at
+from torchrs._frontends.receiver.dense import DenseMultipath
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver import priors
 from torchrs._frontends.solver.floating import Floating, first_noise, settled
@@ -55,23 +56,30 @@ class Mapper(Tables):
         The solver runs only for the snapshots in which a trial path stands above the dense multipath.
         """
         assert self.search is not None
-        plain, paths = frame_at(band, observation, x), band.model.geometry.fixed_paths
-        shares = priors.expected_shares(band, x[:, POSITION])
-        fit = project(band, priors.pose(band, plain, x, first_noise(band, plain), shares), x)
-        residual = fit.residual(plain.data, fit.gains())
-        dense, whiten = band.dense_multipath(plain, residual, paths), band.estimates_dense(observation)
-        frame, noise = plain, priors.noise_level(band, plain, energy(residual, 3).double(), paths)
-        if whiten:
-            frame, noise = whitened(band, plain, dense, residual, paths)
-        place, promising = _trial(band, self.search, priors.pose(band, frame, x, noise, shares), x)
+        plain, whiten = frame_at(band, observation, x), band.estimates_dense(observation)
+        problem, dense = _problem_without_refit(band, plain, x, whiten)
+        place, promising = _trial(band, self.search, problem, x)
         listed, rows = x.new_full((len(x), self.most, 3), torch.nan), rows_where(promising | (not self.counted))
         if len(rows):
             pinned = torch.stack([x[rows, POSITION], x.new_full((len(rows), 3), 0.5 / _PINNED**2)], 1)
-            state = settled(band, take(frame, rows), x[rows], pinned, 0, noise[rows])
+            state = settled(band, take(problem.frame, rows), x[rows], pinned, 0, problem.noise[rows])
             state = replace(state, plain=take(plain, rows) if whiten else None, dense=take(dense, rows))
             for part, found, _ in _add_scatterers(band, self.search, state, self.most, not self.counted, place[rows]):
                 listed[rows[part]] = self.listed(band, found.minimum.x)
         return listed
+
+
+def _problem_without_refit(band: Band, plain: Frame, x: Tensor, whiten: bool) -> tuple[Problem, DenseMultipath]:
+    """At the noise level and the dense multipath that the scene's paths leave, if only their gains are fitted at x."""
+    shares, paths = priors.expected_shares(band, x[:, POSITION]), band.model.geometry.fixed_paths
+    fit = project(band, priors.pose(band, plain, x, first_noise(band, plain), shares), x)
+    residual = fit.residual(plain.data, fit.gains())
+    dense = band.dense_multipath(plain, residual, paths)
+    if whiten:
+        frame, noise = whitened(band, plain, dense, residual, paths)
+    else:
+        frame, noise = plain, priors.noise_level(band, plain, energy(residual, 3).double(), paths)
+    return priors.pose(band, frame, x, noise, shares), dense
 
 
 def _trial(band: Band, search: ScattererSearch, problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
