@@ -32,10 +32,11 @@ def smoothed(
         tick((searched + count) // 2 - searched // 2)
         searched += count
 
-    # A snapshot that is alone in time gets the estimator's own result.
+    # A snapshot that is alone in time gets the estimator's own result. Predicting reflections makes that anyway.
     alone, parts = Schedule(times, ues, device).gaps() > bank.motion.reach, []
+    resolved = alone | (reader.pipeline.scene.reflections == "predicted")
     for resolve in (False, True):
-        parts += reader.searched(rows_where(alone == resolve), resolve=resolve, progress=half)
+        parts += reader.searched(rows_where(resolved == resolve), resolve=resolve, progress=half)
     if not parts:
         return None
     first, rows = in_order(parts)
@@ -44,7 +45,7 @@ def smoothed(
     found = _read_again(reader, bank, first, rows, schedule, lambda: tick(0))
     tracked, passes = smooth(bank, doubted(found), schedule, bank.state.wavelength / 4, lambda: tick(0))
 
-    single, heard, doubt = _witnessed(reader, first, tracked, alone, schedule)
+    single, heard, doubt = _witnessed(reader, first, tracked, resolved[rows], schedule)
     reports = [Reports(one.phases, times, ues, way > 0) for way, one in enumerate(passes) if one.phases]
     return TrackedRows(
         rows=rows, found=found, tracked=tracked, single=single, heard=heard, alone=alone, doubt=doubt
@@ -68,13 +69,14 @@ def _read_again(
 
 
 def _witnessed(
-    reader: Reader, found: Located, tracked: Tracked, alone: Tensor, schedule: Schedule
+    reader: Reader, found: Located, tracked: Tracked, heard: Tensor, schedule: Schedule
 ) -> tuple[Estimate, Tensor, Tensor]:
     """The snapshots' own estimates, which of them were heard, and the log-odds that the track is of no use.
 
-    First the rows that are not locked are heard, and then those where that leaves the track in doubt.
+    Beyond those already `heard`, first the rows that are not locked are, and then those where that leaves the
+    track in doubt.
     """
-    heard, wanted = alone, ~tracked.locked
+    wanted = ~tracked.locked
     for _ in range(2):
         found, heard = replace(found, estimate=_resolved(reader, found, rows_where(wanted & ~heard))), heard | wanted
         ratios = testimony(found.estimate, heard, tracked, reader.pipeline.locator.radius)

@@ -18,7 +18,7 @@ from torchrs._tracking.integrity import HEIGHT, PHASES, SCATTER, WELL, trust
 from torchrs._tracking.smoothing import Tracked
 from torchrs._tracking.state import Phases
 
-_NOTICED = 0.99  # the probability from which an untrue height is reported
+_SURE = 0.99  # a probability, as in the docs: of a position, or of a fault that is reported
 _UNTRUE_HEIGHT = (
     "The UE does not seem to stay at the scene's 'ue_height_m', so its confidence is low. For a UE that is carried, "
     "declare 'tolerance: {ue_height_m: 0.05}'."
@@ -53,7 +53,7 @@ def report(locator: Locator, part: TrackedRows) -> Estimate:
     useless = 1 - (-part.doubt).sigmoid() * tracked.faults[:, WELL]  # a fault of the scene misleads the filters too
     agree = (own.position - ours.position).norm(dim=-1) < radius
     t, c = tracked.confidence * (1 - useless), own.confidence * part.heard
-    takes_own = part.heard & torch.where(agree, useless > 0.5, c > t)
+    takes_own = part.heard & torch.where(agree, (useless > 0.5) | ((c > _SURE) & (t < _SURE)), c > t)
     # Of two witnesses that disagree, at most one is right.
     either = (1 - t * c).clamp_min(1e-12)
     for_track = torch.where(agree, 1 - useless * (1 - c), (1 - useless) * (1 - c) / either)
@@ -84,6 +84,6 @@ def _at_track(locator: Locator, found: Located, tracked: Tracked) -> Estimate:
 
 def warn_of_faults(tracked: Tracked, ues: NDArray) -> None:
     """A UE whose phases surely scatter somewhere on its walk may only seem to be at another height elsewhere."""
-    sure = (tracked.faults > _NOTICED).numpy(force=True)
+    sure = (tracked.faults > _SURE).numpy(force=True)
     if set(ues[sure[:, HEIGHT]]) - set(ues[sure[:, SCATTER]]):
         warnings.warn(_UNTRUE_HEIGHT, stacklevel=2)

@@ -78,11 +78,14 @@ def summary_of(state: State, tracks: Tracks, belief: Mixture | None = None) -> P
 def _within_if_guessed(covariance: Tensor, radius: float, known: Pass) -> Tensor:
     """`within` [B, H], where a share of the variance is multipath, whose size is only guessed.
 
-    The guess cannot be far off where the echoes' phases are those that the scene predicts.
+    The guess cannot be far off where the echoes' phases are those that the scene predicts. But a track that leans on
+    a prediction which is in doubt may have slipped a cycle of an echo.
     """
     larger = covariance * (1 + (_LARGER - 1) * known.lasting * known.guessed).view(-1, 1, 1, 1)
     usual, rare = within(torch.stack([covariance, larger]), radius)
-    return torch.lerp(usual, rare, _RARELY * known.unverified[:, None])
+    unverified = known.unverified[:, None]
+    slipped = SLIPPED * unverified * (1 - unverified)
+    return torch.lerp(usual, rare, _RARELY * unverified) * (1 - slipped)
 
 
 def _likeliest_place(belief: Mixture, sharp: Tensor, radius: float) -> tuple[Mixture, Tensor]:
@@ -189,7 +192,7 @@ def _combined(before: Pass, after: Pass, prior: Tensor, radius: float) -> Tracke
         before,
         belief=terms,
         lasting=shared,
-        unverified=(before.unverified + after.unverified) / 2,
+        unverified=torch.maximum(before.unverified, after.unverified),
         faults=faults / faults.sum(-1, keepdim=True),
         locked=before.locked & after.locked,
     )

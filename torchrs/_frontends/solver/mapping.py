@@ -20,7 +20,7 @@ from torchrs._model.tables import Tables
 from torchrs._scene import extents
 
 _FALSE_ALARMS = 0.01  # per snapshot
-_OVERSAMPLING = 3  # of the beams and the delays
+_OVERSAMPLING = 4  # of the beams and the delays
 _LOOKUPS = 2**17  # per snapshot, at a fineness of 1
 
 
