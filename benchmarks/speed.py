@@ -24,7 +24,7 @@ from scoring import load, peak_megabytes, seconds
 import torchrs
 from torchrs._studies.tables import markdown
 
-COUNT, ROUNDS, STEPS = 2048, 3, 60
+COUNT, ROUNDS, STEPS = 2048, 5, 200
 SCENE, WIDEBAND = torchrs.Scene.load("paper"), torchrs.Scene.load("wideband")
 OFFICE, IN_OFFICE = load(earlier.ROOT / "tests" / "data" / "raytraced_office")
 LEAN = {"init": "general", "scatterers": 0}
@@ -92,7 +92,7 @@ def throughput(options: argparse.Namespace) -> str:
         calls = [job(scene, data, options.device, compile=fused, **settings) for fused in options.modes]
         with earlier.timer(options.against, job, scene, data, settings) as theirs:
             before, *times = by_turns([theirs, *map(once, calls)])
-        count, steps = len(data["y"]), STEPS if job is jobs.step else 1
+        count, steps = len(data["y"]), STEPS if job in (jobs.step, jobs.blocks) else 1
         rates = [f"{count / time:,.0f} (× {before / time:.2f})" for time in times]
         costs = [f"{counter(calls[0]) / steps:,.0f}" for counter in (count_operations, count_waits)]
         rows.append([name, f"{count / before:,.0f}", *rates, *costs, f"{count_flops(calls[0]) / times[0] / peak:.1%}"])
