@@ -56,7 +56,7 @@ class Diagnostics(Batch):
         )
 
 
-def within(covariance: Tensor, radius: float) -> Tensor:
+def within(covariance: Tensor, radius: Tensor | float) -> Tensor:
     """The probability [...] that a Gaussian error is shorter than `radius`, by a gamma law of its square's moments."""
     covariance = covariance.detach()  # torch cannot differentiate the gamma law by its shape
     mean, half_variance = covariance.diagonal(dim1=-2, dim2=-1).sum(-1), covariance.square().sum((-2, -1))

@@ -12,13 +12,13 @@ from torchrs._base.batch import Batch, choose
 from torchrs._frontends.front_end import Located
 from torchrs._positioning.estimate import Estimate, Status
 from torchrs._positioning.locator import Locator
-from torchrs._positioning.report import with_confidence
+from torchrs._positioning.report import with_confidence, within
 from torchrs._tracking import witness
 from torchrs._tracking.integrity import HEIGHT, PHASES, SCATTER, WELL, trust
 from torchrs._tracking.smoothing import Tracked
 from torchrs._tracking.state import Phases
 
-_SURE = 0.99  # a probability, as in the docs: of a position, or of a fault that is reported
+_NOTICED = 0.99  # the probability from which a fault is reported
 _UNTRUE_HEIGHT = (
     "The UE does not seem to stay at the scene's 'ue_height_m', so its confidence is low. For a UE that is carried, "
     "declare 'tolerance: {ue_height_m: 0.05}'."
@@ -51,14 +51,18 @@ def report(locator: Locator, part: TrackedRows) -> Estimate:
     tracked, own, radius = part.tracked, part.single, locator.radius
     ours, trusted = _at_track(locator, part.found, tracked), trust(tracked.faults, radius)
     useless = 1 - (-part.doubt).sigmoid() * tracked.faults[:, WELL]  # a fault of the scene misleads the filters too
-    agree = (own.position - ours.position).norm(dim=-1) < radius
+    apart = (own.position - ours.position).norm(dim=-1)
+    agree = apart < radius
     t, c = tracked.confidence * (1 - useless), own.confidence * part.heard
-    takes_own = part.heard & torch.where(agree, (useless > 0.5) | ((c > _SURE) & (t < _SURE)), c > t)
+    takes_own = part.heard & torch.where(agree, useless > 0.5, c > t)
     # Of two witnesses that disagree, at most one is right.
     either = (1 - t * c).clamp_min(1e-12)
     for_track = torch.where(agree, 1 - useless * (1 - c), (1 - useless) * (1 - c) / either)
     for_own = torch.where(agree, 1, (1 - t) / either) * trusted
-    ours = replace(ours, confidence=ours.confidence * torch.where(part.heard, for_track, 1))
+    # A snapshot that is right within the radius less their distance proves the track right too.
+    nearer = within(own.position_covariance, (radius - apart).clamp_min(0))
+    vouched = c * trusted * nearer / within(own.position_covariance, radius).clamp_min(1e-30) * (ours.status == 0)
+    ours = replace(ours, confidence=torch.maximum(ours.confidence * torch.where(part.heard, for_track, 1), vouched))
     status = own.status.masked_fill(misfit := tracked.faults[:, PHASES] > 0.5, int(Status.MODEL_MISFIT))
     chosen = choose(takes_own, replace(own, confidence=own.confidence * for_own * ~misfit, status=status), ours)
     chosen = choose(part.alone & (agree | takes_own | (ours.confidence < 0.5)), own, chosen)
@@ -84,6 +88,6 @@ def _at_track(locator: Locator, found: Located, tracked: Tracked) -> Estimate:
 
 def warn_of_faults(tracked: Tracked, ues: NDArray) -> None:
     """A UE whose phases surely scatter somewhere on its walk may only seem to be at another height elsewhere."""
-    sure = (tracked.faults > _SURE).numpy(force=True)
+    sure = (tracked.faults > _NOTICED).numpy(force=True)
     if set(ues[sure[:, HEIGHT]]) - set(ues[sure[:, SCATTER]]):
         warnings.warn(_UNTRUE_HEIGHT, stacklevel=2)

@@ -22,7 +22,6 @@ from torchrs._scene import SPEED_OF_LIGHT, SceneLike, extents
 
 _SHARPNESS = 16  # a peak under 0.78 of the highest is not worth refining
 _FLANK = 0.03  # of its weight, for a point with a higher neighbour: it would climb to that peak
-_OVERSAMPLING = 4  # of the beams and the delays
 _FIXED_PARTS = 4  # of a chunk with fixed shapes: the beams' maps of one part then stay near the cache
 _LOOKUPS = 2**23  # per snapshot; a grid that would need more is made coarser
 
@@ -99,7 +98,7 @@ class PowerSearch(Tables):
         scene, self._starts = model.scene, starts
         self._own_delays = extents.has_own_delays(scene)
         resolution, stripes = extents.resolution(scene), len(scene.stripes)
-        bin_width = min(resolution, extents.diagonal(scene)) / _OVERSAMPLING
+        bin_width = min(resolution, extents.diagonal(scene)) / 4
         step = min(beam_size(model) / 3.5, resolution / 3)
         # The anchor lies among the lines of sight, or somewhat behind them where echoes pull it.
         lead = min(resolution / 10, extents.period(scene) / 2)
@@ -107,7 +106,7 @@ class PowerSearch(Tables):
         most = _LOOKUPS // (stripes * math.ceil((extents.stripe_spread(scene) + lead + lag) / bin_width + 1))
         points, growth = cell_centres(model.ue_region, [step, step, min(2 * step, resolution / 3)], max(most, 64))
         self._radius = 2.1 * step * growth
-        self._grid = BeamGrid(model, in_room(model, points, step * growth / 2), _OVERSAMPLING)
+        self._grid = BeamGrid(model, in_room(model, points, step * growth / 2), 6)
         self._profile = DelayProfile(model)
 
         ranges = self._grid.ranges
