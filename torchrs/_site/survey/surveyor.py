@@ -137,7 +137,9 @@ class Surveyor:
                 scene.replace(reflections=kind), scatterers=0, calibration=calibration, **self.options
             )
             seen, valid = pipeline.to(self.device).read(*self.walk.part(self.rows[rows]))
-            errors.append(np.linalg.norm(seen.estimate.position.numpy() - place[rows[valid.numpy()]], axis=1))
+            miss = np.linalg.norm(seen.estimate.position.numpy() - place[rows[valid.numpy()]], axis=1)
+            # Phases that agree nowhere fix no cycle, however near the angles and delays have come.
+            errors.append(np.maximum(miss, scene.wavelength * seen.solution.incoherent.numpy()))
             scores.append(float(likeliest_cycle(seen.evidence).log_odds.mean()))
         return scores[0], errors
 
