@@ -141,10 +141,8 @@ def examine(
 def _wiring_faults(pipeline: SnapshotPipeline, y: Tensor) -> tuple[Tensor, list[Finding]]:
     """Dead, copied and misordered channels. Each is mended in the sample before the next is looked for."""
     weights, fitted = pipeline.receiver.weights, pipeline.model.responses.fitted
-    found, expected = (
-        signal_faults.frozen_stripes(y),
-        (fitted if weights is None else fitted & (weights > 0)).cpu().clone(),
-    )
+    found = signal_faults.frozen_stripes(y)
+    expected = (fitted if weights is None else fitted & (weights > 0)).cpu().clone()
     expected[[entry["stripe"] for entry in found]] = False
     found += signal_faults.dead_receivers(y, expected) + layout_faults.copies(pipeline, y)
     if jumps := antenna_faults.phase_jumps(pipeline.model, y):

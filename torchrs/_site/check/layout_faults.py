@@ -41,18 +41,19 @@ def copies(pipeline: SnapshotPipeline, y: Tensor) -> list[Finding]:
 
 def best_mend(pipeline: SnapshotPipeline, y: Tensor) -> Mend | None:
     """The rearrangement that surely lowers the share left, by the most."""
-    y = _spaced(y)
-    worst = pipeline.shares_left(y).nanmean(0).nan_to_num(0).argsort(descending=True)[:_SUSPECTS].tolist()
-    return best_of(pipeline, y, [*_mends(pipeline.scene, worst), *_antenna_orders(pipeline, y)])
+    y, before = trial_rows(pipeline, y)
+    worst = before.nanmean(0).nan_to_num(0).argsort(descending=True)[:_SUSPECTS].tolist()
+    return best_of(pipeline, y, before, [*_mends(pipeline.scene, worst), *_antenna_orders(pipeline, y)])
 
 
-def _spaced(y: Tensor) -> Tensor:
-    return y[torch.linspace(0, len(y) - 1, min(len(y), _TRIAL)).round().long()]
+def trial_rows(pipeline: SnapshotPipeline, y: Tensor) -> tuple[Tensor, Tensor]:
+    """A few evenly spaced snapshots, and the shares [B, N] that their fits leave."""
+    y = y[torch.linspace(0, len(y) - 1, min(len(y), _TRIAL)).round().long()]
+    return y, pipeline.shares_left(y)
 
 
-def best_of(pipeline: SnapshotPipeline, y: Tensor, mends: list[Mend]) -> Mend | None:
-    y = _spaced(y)
-    before = pipeline.shares_left(y)
+def best_of(pipeline: SnapshotPipeline, y: Tensor, before: Tensor, mends: list[Mend]) -> Mend | None:
+    """On the snapshots and shares of `trial_rows`."""
 
     def gains(rows: slice) -> Tensor:
         after = pipeline.shares_left(torch.cat([mend.apply(y[rows]) for mend in mends]))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from torchrs._site.check import phase_changes as changes
 from torchrs._site.check import phase_faults as faults
 from torchrs._site.check.findings import FEWEST_PLACES, Finding
-from torchrs._site.check.phase_models import Explanation, Model, PhaseTest, score
+from torchrs._site.check.phase_models import Explanation, Model, PhaseTest
 
 Fault = Callable[[PhaseTest], Iterable[Model | Explanation]]
 _ALWAYS: list[Fault] = [
@@ -20,7 +20,7 @@ def phase_findings(test: PhaseTest) -> list[Finding]:
     places = (test.evidence.position / (3 * test.scene.wavelength)).round().unique(dim=0)
     if len(places) < FEWEST_PLACES or test.stripes < test.axes + 2:
         return []
-    base, found = score(test.evidence), _explained(test, _ALWAYS)
+    base, found = test.without_fault, _explained(test, _ALWAYS)
     if any(one.score > base + test.needed / 2 for one in found):
         found += _explained(test, _IF_IN_DOUBT)
     # A walk's multipath changes with time too, so a change alone needs twice the gain to raise an alarm.

@@ -56,7 +56,7 @@ def behind_furniture(test: PhaseTest) -> Iterator[Explanation]:
     fits = (sums.real > FEWEST_PLACES) & (sums.angle().abs() < test.material)
     shifted = (sums.abs() - sums.real > _FEWEST_SHIFTED) & fits.any(0)
     offsets = sums.angle().gather(0, stretch)
-    effect, best, kept = torch.zeros_like(offsets), score(test.evidence), 0
+    effect, best, kept = torch.zeros_like(offsets), test.without_fault, 0
     for number, n in shifted.nonzero().tolist():
         trial = effect.clone()
         trial[order, n] += offsets[:, n] * (stretch[:, n] == number)

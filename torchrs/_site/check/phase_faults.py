@@ -64,7 +64,7 @@ def lobed_antenna(test: PhaseTest) -> Iterator[Explanation]:
 
 def jitter(test: PhaseTest) -> Iterator[Explanation]:
     """Phases that wander from snapshot to snapshot by far more than noise and clutter explain."""
-    usual, base = float(test.evidence.variance[test.clear].median()), score(test.evidence)
+    usual, base = float(test.evidence.variance[test.clear].median()), test.without_fault
     best = (base + 0.4 * test.count, 0.0)
     for jitter in (jitter for jitter in _JITTERS if jitter**2 > 3 * usual and usual < 0.3):
         own = score(test.evidence.with_noise(jitter**2))

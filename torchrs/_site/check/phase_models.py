@@ -72,6 +72,11 @@ class PhaseTest:
         return replace(self.evidence, phase=wrap(self.evidence.phase - effect))
 
     @functools.cached_property
+    def without_fault(self) -> float:
+        """The score of the phases as they are."""
+        return score(self.evidence)
+
+    @functools.cached_property
     def left_out(self) -> Tensor:
         """Each stripe's misfits [B, N] where the other stripes alone locate the UE."""
         others = self.evidence.line_of_sight * (1 - torch.eye(self.stripes))[:, None]

@@ -9,7 +9,7 @@ from torchrs._model.responses import power
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._scene import Scene, extents, layout
 from torchrs._site.check.findings import Finding, finding
-from torchrs._site.check.layout_faults import Mend, best_of
+from torchrs._site.check.layout_faults import Mend, best_of, trial_rows
 
 _OUTSIDE = 0.05  # of the snapshots: fewer may be mirror images
 _SURE = 4.0  # standard deviations
@@ -21,7 +21,8 @@ def time_domain(pipeline: SnapshotPipeline, y: Tensor) -> list[Finding]:
         return []
     ways = {"fftshift(fft(y))": lambda y: torch.fft.fftshift(torch.fft.fft(y), -1), "fft(y)": torch.fft.fft}
     message = "The columns are delay taps, and not subcarriers. They fit as {} along the last axis."
-    mend = best_of(pipeline, y, [Mend(way, finding("time_domain", message.format(name))) for name, way in ways.items()])
+    mends = [Mend(way, finding("time_domain", message.format(name))) for name, way in ways.items()]
+    mend = best_of(pipeline, *trial_rows(pipeline, y), mends)
     return [] if mend is None else [mend.finding]
 
 

@@ -133,7 +133,10 @@ def dead_receivers(y: Tensor, expected: Tensor) -> list[Finding]:
 
 
 def frozen_stripes(y: Tensor) -> list[Finding]:
-    """Stripes that repeat their last samples in over a tenth of the snapshots, while most others change."""
+    """Stripes that repeat their last samples in over a tenth of the snapshots, while most others change.
+
+    They are zeroed in `y`, so that later tests take them for dead.
+    """
     if y[0, 0].numel() < 8 or len(y) < 3:
         return []
     stripes = _unit(y.flatten(2).to(torch.complex128), -1)
