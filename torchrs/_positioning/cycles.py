@@ -10,8 +10,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch
+from torchrs._base.peaks import separated_peaks
 from torchrs._model.responses import phasor
 from torchrs._positioning.cycle_search import search_cycles
 from torchrs._positioning.evidence import Evidence
@@ -53,11 +55,8 @@ class Cycle(Batch):
 
     def rivals(self, count: int, radius: float) -> Tensor:
         """The moves [B, count, D] of this cycle and of the next likeliest ones that lie `radius` apart."""
-        moves, shares = [self.move[:, None]], self.shares
-        for _ in range(count - 1):
-            shares = shares.masked_fill((self.places - moves[-1]).norm(dim=-1) < radius, -1)
-            moves.append(self.places.take_along_dim(shares.argmax(1).view(-1, 1, 1), 1))
-        return torch.cat(moves, 1)
+        places, shares = torch.cat([self.move[:, None], self.places], 1), pad(self.shares, (1, 0), value=2)
+        return places.take_along_dim(separated_peaks(shares, places, count, radius)[..., None], 1)
 
     @property
     def log_odds(self) -> Tensor:

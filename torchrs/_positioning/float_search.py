@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import take
+from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._model.tables import Tables
 from torchrs._positioning.likelihood import ROBUST_TAILS, student
@@ -90,12 +91,7 @@ class FloatSearch(Tables):
         each = (torch.cat([delay - clock[..., None, None], residual[..., 1:]], -1) for clock in clocks.unbind(-1))
         score, which = torch.stack([self._likelihood(r, rough, clear[:, None].float())[0] for r in each], -1).max(-1)
         clock = clocks.gather(-1, which[..., None])[..., 0]
-        chosen = [score.argmax(1)]
-        for _ in range(count - 1):
-            apart = (self.points - self.points[chosen[-1], None]).norm(dim=-1)
-            score = score.masked_fill(apart < 1.5 * self.step, -torch.inf)
-            chosen.append(score.argmax(1))
-        best = torch.stack(chosen, 1)
+        best = separated_peaks(score, self.points, count, 1.5 * self.step)
         return best, clock.gather(1, best).double()
 
     def _likelihood(self, residual: Tensor, variance: Tensor, clear: Tensor) -> tuple[Tensor, Tensor]:

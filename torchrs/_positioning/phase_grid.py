@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrs._base.batch import take
+from torchrs._base.peaks import separated_peaks
 from torchrs._model.responses import phasor, power
 from torchrs._positioning.cycles import likeliest_cycle
 from torchrs._positioning.evidence import Evidence
@@ -63,11 +64,8 @@ class PhaseGrid:
             ((moves @ evidence.information[0].float()) * moves).sum(-1), evidence.tails.float(), evidence.axes
         )
         score, best = score.topk(min(len(score), _PEAKS * 8**evidence.axes))
-        moves, peaks = moves[best].double(), []
-        for _ in range(_PEAKS):
-            peaks.append(moves[score.argmax()])
-            score = score.masked_fill((moves - peaks[-1]).norm(dim=-1) < wavelength / 2, -torch.inf)
-        return torch.stack(peaks)
+        moves = moves[best].double()
+        return moves[separated_peaks(score[None], moves, _PEAKS, wavelength / 2)[0]]
 
 
 def best_peak(evidence: Evidence, grid: PhaseGrid) -> tuple[Tensor, Tensor, Tensor] | None:

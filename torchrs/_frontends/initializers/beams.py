@@ -102,12 +102,3 @@ class BeamGrid(Tables):
         """The numbers [G, count] of each point and of the nearest others."""
         ranks = range(1, min(count, len(self.points)) + 1)
         return torch.from_numpy(scipy.spatial.KDTree(self.points).query(self.points, ranks)[1])
-
-    def peaks(self, score: Tensor, count: int, radius: float, axes: int = 3) -> Tensor:
-        """The `count` best points [B, count] of scores [B, G], no two within `radius` on the first axes."""
-        chosen = [score.argmax(-1)]
-        local = self.local[:, :axes]
-        for _ in range(count - 1):
-            score = score.masked_fill(torch.cdist(local[chosen[-1]], local) < radius, -torch.inf)
-            chosen.append(score.argmax(-1))
-        return torch.stack(chosen, 1)

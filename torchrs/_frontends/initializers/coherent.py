@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch, join, take
+from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.beams import cell_centres
 from torchrs._frontends.initializers.field import Field, Prediction, Samples
@@ -84,12 +85,10 @@ class CoherentSearch(Tables):
 
     def _peaks(self, samples: Samples, top: Tensor, points: Tensor, total: Tensor) -> Peaks:
         """Refine the best cells, and weigh each peak by Laplace's method against the rest of the grid."""
-        chosen, left = [], top
-        for _ in range(_PEAKS):
-            chosen.append(points.take_along_dim(left.argmax(1)[:, None, None], 1))
-            left = left.masked_fill((points - chosen[-1]).norm(dim=-1) < self.wavelength / 2, -torch.inf)
-        rest = (total - ((top - top[:, :1]).exp() * left.isinf()).sum(-1)).clamp_min(1e-30)
-        position, value, covariance, unexplained = self.refine(samples, torch.cat(chosen, 1))
+        chosen = points.take_along_dim(separated_peaks(top, points, _PEAKS, self.wavelength / 2)[..., None], 1)
+        in_peaks = (torch.cdist(chosen, points) < self.wavelength / 2).any(1)
+        rest = (total - ((top - top[:, :1]).exp() * in_peaks).sum(-1)).clamp_min(1e-30)
+        position, value, covariance, unexplained = self.refine(samples, chosen)
         mass = value - top[:, :1] + torch.linalg.slogdet(2 * math.pi * covariance / self.step**2)[1] / 2
         mass, order = mass.sort(descending=True)
         position = position.take_along_dim(order[..., None], 1)

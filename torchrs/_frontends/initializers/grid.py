@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrs._base import limits
 from torchrs._base.batch import join, put, rows_where
+from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.beams import BeamGrid, beam_size, cell_centres, in_room
 from torchrs._frontends.initializers.coherent import CoherentSearch, needs_coherent_search
@@ -165,7 +166,7 @@ class PowerSearch(Tables):
         grid, delays = self._grid, self._profile.transform(y, pilots, anchor, self._bins)
         parts = slices(len(y), max(2 * self._map_size, len(self._cells)), y.device, parts=count)
         plan = torch.cat([self._plan(delays[rows]).T for rows in parts])
-        best = grid.peaks(plan, self._starts, self._radius)
+        best = separated_peaks(plan, grid.local, self._starts, self._radius)
         height, clock = plan.gather(1, best), self._best_clocks(delays, best)
         weight = (height / height[:, :1].clamp_min(1e-30)) ** _SHARPNESS
         around = plan.gather(1, self._neighbours[best].flatten(1)).view(*best.shape, -1).amax(-1)

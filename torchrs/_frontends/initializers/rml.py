@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrs._base import limits
 from torchrs._base.errors import InputError
+from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.delay import DelayProfile
 from torchrs._frontends.initializers.start import Initializer, Start
@@ -87,19 +88,13 @@ class RMLInitializer(Initializer):
             costs = [self._cost(dictionary[:, part], spread[:, part], data).T + outside[part] for part in parts]
             lowest, where = torch.cat([lowest, *costs], 1).topk(kept, largest=False, sorted=False)
             best = torch.where(where < kept, best.gather(1, where.clamp_max(kept - 1)), where + (tile.start - kept))
-        position = self._dips(self._points(best), lowest)
+        points = self._points(best)
+        dips = separated_peaks(-lowest, points, self._starts, self.scene.wavelength / 4)
+        position = points.take_along_dim(dips[..., None], 1)
         return Start(
             position=position,
             clock_offset=(delay - model.geometry.ranges(position).mean(-1)) / SPEED_OF_LIGHT,
         )
-
-    def _dips(self, points: Tensor, costs: Tensor) -> Tensor:
-        """Of the best points [B, T, 3], the lowest of each dip, [B, S, 3]."""
-        dips = []
-        for _ in range(self._starts):
-            dips.append(points.take_along_dim(costs.argmin(1)[:, None, None], 1))
-            costs = costs.masked_fill((points - dips[-1]).norm(dim=-1) < self.scene.wavelength / 4, torch.inf)
-        return torch.cat(dips, 1)
 
     def _dictionary(self, band: Band, points: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """Orthonormal responses [N, G, P, 2 M Q], and what turns the last coordinate into the LoS gain."""

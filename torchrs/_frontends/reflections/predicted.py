@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import choose, join, take
+from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._frontends.front_end import FrontEnd, Located, Request
 from torchrs._frontends.initializers.aiming import with_own_delays
@@ -110,11 +111,8 @@ class PredictedReflections(FrontEnd):
             clear, variance = free.line_of_sight[..., None], free.phase_covariance.diagonal(dim1=1, dim2=2)[..., None]
             miss = wrap(phases - (clear / variance * phasor(phases)).sum(1, keepdim=True).angle())
             score += phase_likelihood(miss, 2 * variance, free.tails[:, None, None], clear)[0].log().sum(1)
-        peaks, score = [], score.nan_to_num(-1e30)
-        for _ in range(_PEAKS):
-            peaks.append(samples.take_along_dim(score.argmax(1).view(-1, 1, 1), 1))
-            score = score.masked_fill((samples - peaks[-1]).norm(dim=-1) < band.model.scene.wavelength / 4, -torch.inf)
-        return torch.cat(peaks, 1)
+        best = separated_peaks(score.nan_to_num(-1e30), samples, _PEAKS, band.model.scene.wavelength / 4)
+        return samples.take_along_dim(best[..., None], 1)
 
     def _solved(self, evidence: Evidence) -> tuple[Solution, Tensor]:
         """And the log-likelihood [B] of the lines of sight's phases."""

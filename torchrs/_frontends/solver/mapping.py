@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import take
+from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.beams import BeamGrid, beam_power, beam_size, cell_centres
 from torchrs._frontends.receiver.band import Band, Frame
@@ -74,7 +75,9 @@ class ScattererSearch(Tables):
             index = torch.add(self.cells, bins.clamp_(0, len(delays) - 1).int(), alpha=beams).long()
             snr = maps.flatten(2).gather(2, index) / problem.noise[rows, None, None].float()
             score = combined_snr(snr, frame.scale is not None).nan_to_num(0).masked_fill_(self.outside, 0)
-            best = self.grid.peaks(score if count == 1 else self._summits(score), count, self.separation, axes=2)
+            best = separated_peaks(
+                score if count == 1 else self._summits(score), self.grid.local[:, :2], count, self.separation
+            )
             places.append(self.grid.points[best])
             falls.append(score.gather(1, best))
         return torch.cat(places), torch.cat(falls)

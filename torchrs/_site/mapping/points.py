@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchrs._base.peaks import separated_peaks
 from torchrs._frontends.initializers.beams import cell_centres, in_room
 from torchrs._model.responses import phasor, power
 from torchrs._site.mapping.aperture import Aperture, Path, snr, without_best
@@ -19,12 +20,10 @@ def fixed_scatterers(aperture: Aperture) -> Tensor:
     """[J, 3] m, the strongest first."""
     model = aperture.model
     grid, growth = cell_centres(model.region, [_STEP, _STEP, 2 * _STEP], _MOST_POINTS)
-    grid, found = in_room(model, grid, 0.0), []
+    grid = in_room(model, grid, 0.0)
     score = aperture.search(len(grid), lambda part: _by_way_of(aperture, grid[part].float()), _STRETCHES[0] / growth)
-    for _ in range(_CANDIDATES):
-        start = grid[score.argmax()]
-        score = score.masked_fill((grid - start)[:, :2].norm(dim=-1) < _APART * growth, 0)
-        found.append(_refined(aperture, start, _STEP * growth))
+    starts = grid[separated_peaks(score[None], grid[:, :2], _CANDIDATES, _APART * growth)[0]]
+    found = [_refined(aperture, start, _STEP * growth) for start in starts]
     points = grid[:0]
     for strength, point in sorted(found, key=lambda pair: -pair[0]):
         if strength > _SEEN and not ((points - point)[:, :2].norm(dim=-1) < _APART).any():
