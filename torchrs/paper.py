@@ -28,11 +28,12 @@ from torchrs._frontends.paper import stages
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.receiver.receiver import Receiver
-from torchrs._frontends.solver.levenberg import Minimum
+from torchrs._frontends.solver.fit import Fit
 from torchrs._frontends.solver.mapping import ScattererSearch
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.geometry import CLOCK, PHASE, POSITION
+from torchrs._model.levenberg import Minimum
 from torchrs._model.losses import closed_form_phase_offset
 from torchrs._model.signal import SignalModel, shared_model
 from torchrs._model.tables import full_precision, on_cpu
@@ -200,7 +201,7 @@ def _start(band: Band, observation: Observation, position: Values, clock_offset:
     return arguments.finite("position and clock_offset", band.unknowns.vector(position, clock_offset * SPEED_OF_LIGHT))
 
 
-def _stage(band: Band, solution: Minimum) -> Stage:
+def _stage(band: Band, solution: Minimum[Fit]) -> Stage:
     clock_offset, phase_offset = to_offsets(band.model, solution.x[:, CLOCK], solution.x[:, PHASE])
     return Stage(
         position=solution.x[:, POSITION],

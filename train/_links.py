@@ -166,11 +166,11 @@ def _refinement_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tup
     y = batch["y"] * phasor(guess[..., :1] * turns)[..., None, :]
     spectra = _spectra(batch["delays"])
     direct = spectra[..., :1, :]
-    own = [direct_steering, direct_steering, direct_steering * 1j * batch["swing"]]
+    own = torch.stack([direct_steering, direct_steering, direct_steering * 1j * batch["swing"]], -2)
     # The echoes are laid out from the guess too. At their true angles they would give the guess's error away.
     moves = guess[..., 1:, None] * table_like(guess, MIRRORED)[:, None] * batch["swing"][..., None, :]
-    steering = torch.cat([torch.stack(own, -2), batch["steering"][..., 1:, :] * phasor(moves)], -2)
-    spectra, antennas = torch.cat([direct, direct * -1j * turns, spectra], -2), (direct_steering != 0).sum(-1)
+    steering = torch.cat([own[..., :1, :], batch["steering"][..., 1:, :] * phasor(moves), own[..., 1:, :]], -2)
+    spectra, antennas = torch.cat([spectra, direct * -1j * turns, direct], -2), (direct_steering != 0).sum(-1)
     samples = antennas * _SUBCARRIERS
     first = fit_direct_path(y, steering, spectra, batch["shares"], energy(y, 2) / samples.clamp_min(1))
     dense = fit_dense_multipath(

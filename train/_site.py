@@ -7,7 +7,6 @@ the likelihood allows for the third.
 import torch
 from torch import Tensor
 
-from torchrs._frontends.general.front_end import NetworkFrontEnd
 from torchrs._frontends.general.network import GeneralNetwork
 from torchrs._model.responses import phasor, wrap
 from torchrs._pipeline.snapshots import SnapshotPipeline
@@ -25,14 +24,15 @@ class SiteLoss:
 
     def __init__(self, scene: Scene, network: GeneralNetwork) -> None:
         self.pipeline = SnapshotPipeline(scene.replace(reflections="free"), "general", 0)
-        assert isinstance(self.pipeline.front_end, NetworkFrontEnd)
-        self.front_end = self.pipeline.front_end
+        assert self.pipeline.network is not None
+        self.front_end = self.pipeline.network
         self.front_end.acquisition.network = network
 
     def __call__(self, batch: Batch) -> Tensor:
         """The mean over the links of the batch's measured snapshots."""
         pipeline = self.pipeline.to(batch["site_y"].device)
         band, observation, rows = pipeline.receiver(batch["site_y"])
+        band = band.rough
         position, clock = batch["site_position"][rows], batch["site_clock_offset"][rows] * SPEED_OF_LIGHT
         start = position + _MISPLACED * batch["site_miss"][rows]
         seen = self.front_end.refine(

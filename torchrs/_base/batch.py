@@ -43,7 +43,7 @@ def take(batch: T, rows: Tensor | slice) -> T:
 
 def put(batch: T, rows: Tensor, part: T) -> T:
     """A copy of `batch` with `rows` replaced by `part`."""
-    return batch._map(lambda whole, new: whole.index_copy(0, rows, new), part)
+    return batch._map(lambda whole, new: whole.index_copy(0, rows, new.to(whole.dtype)), part)
 
 
 def choose(mask: Tensor, chosen: T, otherwise: T) -> T:

@@ -11,7 +11,7 @@ from torchrs._frontends.initializers.grid import GridInitializer
 from torchrs._frontends.initializers.learned import LearnedInitializer
 from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._frontends.initializers.start import Initializer
-from torchrs._scene import Scene, extents, layout
+from torchrs._scene import Scene
 from torchrs._scene.differences import differences
 
 _NEEDS_LEARNED = "A checkpoint is only used by the networks. Add --init learned, or --init general."
@@ -33,21 +33,13 @@ def choose(
 
 
 def _automatic(scene: Scene, solver_option: str | None) -> Choice:
-    """The network is the better one where a room's clutter limits the accuracy, and the solver where the noise does."""
     if solver_option:
         return Choice("grid", f"only the solver has {solver_option}")
     if reason := outside_scope(scene):
         return Choice("grid", f"the general network is trained for {reason}")
     if scene.dense_multipath is not None:
         return Choice("grid", "the scene gives its dense multipath, so the solver's model is complete")
-    if scene.sync == "none":
-        return Choice("grid", "the stripes share no clock")
-    heights = layout.centres(scene)[:, 2]
-    if scene.ue_height_m is None and heights.max() - heights.min() < scene.wavelength:
-        return Choice("grid", "the stripes are level, so only the echoes tell a UE above them from one below")
-    if extents.resolution(scene) > extents.room_diagonal(scene):
-        return Choice("grid", "the band does not resolve the room, so its echoes are best fitted jointly")
-    return Choice("general", "the band resolves the room's clutter")
+    return Choice("general", "the scene leaves its clutter open; the joint fit follows where a snapshot has none")
 
 
 def initializer_for(
@@ -73,6 +65,8 @@ def for_any_scene(scene: Scene, init: str, checkpoint: PathLike | None) -> dict[
     check_choice("init", init, ["auto", "grid", "learned", "general"])
     if choose(scene, init, checkpoint).init == "grid":
         return {"init": "grid"}
+    if init == "auto":
+        return {"init": init}
     learned = LearnedInitializer(scene, checkpoint or shipped(None))
     if learned._network is not None:
         raise InputError(f"{checkpoint} holds for one scene only, and this job varies the scene. Use --init general.")

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrs._frontends.front_end import FrontEnd, Located, Request
+from torchrs._frontends.front_end import Located, Request
 from torchrs._frontends.initializers.coherent import CoherentSearch, Peaks
 from torchrs._frontends.initializers.field import Samples
 from torchrs._frontends.initializers.start import Start
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
+from torchrs._model.tables import Tables
 from torchrs._positioning.evidence import Evidence, Modes
 from torchrs._positioning.likelihood import LIGHT_TAILS
 from torchrs._positioning.locator import Locator
@@ -21,7 +22,7 @@ _LEAST_EXPLAINED = 0.4  # by the lines of sight, where no calibration says what 
 _OF_USUAL = 0.25  # of the share that they usually explain, where one does
 
 
-class CoherentFrontEnd(FrontEnd):
+class CoherentFrontEnd(Tables):
     """samples → coherent grid → Newton's method on its peaks
 
     A single antenna's line of sight drowns in its multipath, so it has no measurements of its own: the grid sums all
@@ -29,8 +30,8 @@ class CoherentFrontEnd(FrontEnd):
     """
 
     def __init__(self, locator: Locator, search: CoherentSearch, usual: float | None, scatterers: int) -> None:
-        super().__init__(locator)
-        self.search, self.scatterers = search, scatterers
+        super().__init__()
+        self.locator, self.search, self.scatterers = locator, search, scatterers
         self.most_unexplained = 1 - (_LEAST_EXPLAINED if usual is None else _OF_USUAL * (1 - usual))
 
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:

@@ -8,16 +8,17 @@ from torch import Tensor
 
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
-from torchrs._model.responses import delay_response, phasor
+from torchrs._model.projection import phase_misfit, project
+from torchrs._model.responses import delay_response, energy, phasor, power
 from torchrs._model.signal import shared_model
 from torchrs._model.tables import full_precision
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 
-_JITTER = 2e-15  # keeps the Gram matrix of coinciding paths invertible
+_JITTER = 2e-14  # keeps the Gram matrix of coinciding paths invertible
 
 
 @dataclass
-class _Projection:
+class _FreeFit:
     cost: Tensor  # [B]: the noncoherent cost
     gain: Tensor  # [B, N]: the least-squares LoS gain, turned back by the carrier phase of its path
     weight: Tensor  # [B, N]: what a unit change of that gain costs
@@ -27,12 +28,11 @@ class _Projection:
         return self.gain.sum(-1).angle()
 
     def coherent_cost(self, phase: Tensor, nonnegative: bool) -> Tensor:
-        gain = self.gain * phasor(-phase)
-        misfit = gain.imag.square() + (gain.real.clamp_max(0).square() if nonnegative else 0)
+        misfit = power(phase_misfit(self.gain, phasor(phase), nonnegative))
         return (self.cost + (self.weight * misfit).sum(-1)).to(self.real)
 
 
-def _project(
+def _free_fit(
     scene: Scene,
     y: Values,
     position: Values,
@@ -40,7 +40,7 @@ def _project(
     scatterers: Values,
     covariance: Values,
     pilots: Values,
-) -> _Projection:
+) -> _FreeFit:
     """Fit a free complex gain to every path. Always in float64, because paths can nearly coincide."""
     device = arguments.device_of(y, position)
     model, wide = shared_model(scene, device), torch.complex128
@@ -73,17 +73,12 @@ def _project(
             rows = (rows * back) @ whitening.T
     y, spectra = rows[..., : y.shape[-2], :], rows[..., y.shape[-2] :, :]
 
-    gram = (steering.conj() @ steering.mT) * (spectra.conj() @ spectra.mT)
-    diagonal = gram.diagonal(dim1=-2, dim2=-1).real.detach()
-    gram = gram + torch.diag_embed(_JITTER * diagonal + (diagonal == 0))
-    correlation = ((steering.conj() @ y) * spectra.conj()).sum(-1)
-    first = torch.eye(gram.shape[-1], dtype=wide, device=device)[0].expand_as(correlation)
-    gains, inverse = torch.linalg.solve_ex(gram, torch.stack([correlation, first], -1))[0].split(1, -1)
-    residual = y - (steering * gains).mT @ spectra
-    return _Projection(
-        cost=(residual.real.square() + residual.imag.square()).sum((1, 2, 3)),
-        gain=gains[..., 0, 0] * phasor(model.responses.carrier * rays.length[..., 0]),
-        weight=1 / inverse[..., 0, 0].abs(),
+    whole = (energy(steering, 1) * energy(spectra, 1)).detach()
+    fit = project(y, steering, spectra, _JITTER * whole + (whole == 0))
+    return _FreeFit(
+        cost=power(fit.residual(y)).sum((1, 2, 3)),
+        gain=fit.direct_gains()[..., -1] * phasor(model.responses.carrier * rays.length[..., 0]),
+        weight=fit.direct_weight(),
         real=real,
     )
 
@@ -123,7 +118,7 @@ def jml_loss(
     scene = Scene.load(scene)
     device = arguments.device_of(y, position)
     with full_precision(device):
-        fit = _project(scene, y, position, clock_offset, scatterers, covariance, pilots)
+        fit = _free_fit(scene, y, position, clock_offset, scatterers, covariance, pilots)
         _, phase = arguments.same_batch(
             y=fit.cost, phase_offset=arguments.per_stripe("phase_offset", scene, phase_offset, device)
         )
@@ -146,7 +141,7 @@ def rml_loss(
     scene = Scene.load(scene)
     arguments.need_shared_phase(scene, "rml_loss", "Use ncp_loss.")
     with full_precision(arguments.device_of(y, position)):
-        fit = _project(scene, y, position, clock_offset, None, covariance, pilots)
+        fit = _free_fit(scene, y, position, clock_offset, None, covariance, pilots)
         return fit.coherent_cost(fit.closed_form_phase()[:, None], nonnegative)
 
 
@@ -163,7 +158,7 @@ def ncp_loss(
     The arguments are those of `jml_loss`: `y` [B, N, M, K], `position` [B, 3] m, `clock_offset` [B] s.
     """
     with full_precision(arguments.device_of(y, position)):
-        fit = _project(Scene.load(scene), y, position, clock_offset, None, covariance, pilots)
+        fit = _free_fit(Scene.load(scene), y, position, clock_offset, None, covariance, pilots)
         return fit.cost.to(fit.real)
 
 
@@ -180,4 +175,4 @@ def closed_form_phase_offset(
     The arguments are those of `jml_loss`: `y` [B, N, M, K], `position` [B, 3] m, `clock_offset` [B] s.
     """
     with full_precision(arguments.device_of(y, position)):
-        return _project(Scene.load(scene), y, position, clock_offset, None, covariance, pilots).closed_form_phase()
+        return _free_fit(Scene.load(scene), y, position, clock_offset, None, covariance, pilots).closed_form_phase()

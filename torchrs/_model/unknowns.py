@@ -44,12 +44,6 @@ class Unknowns(Tables):
         """x [..., X] with no phase, offset or scatterer."""
         return torch.nn.functional.pad(torch.cat([position, clock[..., None]], -1), (0, self.first_scatterer - PHASE))
 
-    def fitting(self, position: Tensor, clock: Tensor, measured: Tensor) -> Tensor:
-        """x [B, X] whose offsets take up what the stripes' pseudo-ranges and cosines [B, N, 1 + A] leave."""
-        x = self.vector(position, clock)
-        self.offsets(x).copy_((measured - self.predicted(x))[..., : self.width])
-        return x
-
     def scatterers(self, x: Tensor) -> Tensor:
         """[B, J, 3] m."""
         return x[:, self.first_scatterer :].unflatten(1, ((x.shape[1] - self.first_scatterer) // 3, 3))

@@ -8,12 +8,12 @@ from torch import Tensor
 from torchrs._base import limits
 from torchrs._base.batch import choose
 from torchrs._base.errors import InputError
-from torchrs._frontends.front_end import FrontEnd, Request
-from torchrs._frontends.general.front_end import NetworkFrontEnd
+from torchrs._frontends.front_end import Request
 from torchrs._frontends.receiver.observation import Observation, observe
 from torchrs._model import arguments
 from torchrs._model.tables import full_precision
 from torchrs._pipeline.snapshots import SnapshotPipeline
+from torchrs._pipeline.stages import Stages
 from torchrs._positioning.estimate import invalid_estimate
 
 
@@ -24,13 +24,14 @@ class _FixedShapes(torch.nn.Module):
         super().__init__()
         pilots = arguments.unit_pilots(pipeline.scene, None, pipeline.model.device)
         self.pipeline, self.band = pipeline, pipeline.receiver.band(pilots)
+        self.stages = Stages(pipeline.locator, pipeline.initializer, pipeline.network, None, None, None)
 
     def forward(self, y: Tensor) -> dict[str, Tensor]:
         receiver, model = self.pipeline.receiver, self.pipeline.model
         seen, valid = observe(model, y, None, receiver.precision, None, receiver.correction, receiver.weights)
         valid = valid & seen.columns.all(-1)
         seen = choose(valid, replace(seen, pilots=None), Observation.whole(torch.ones_like(seen.y)))
-        found = FrontEnd.forward(self.pipeline.front_end, self.band, seen, Request(), True).estimate
+        found = self.stages.locate(self.band, seen, Request(), True).estimate
         found = choose(valid, found, invalid_estimate(len(y), model.shape[0], 0, y.device))
         return {field.name: value for field in fields(found) if (value := getattr(found, field.name)) is not None}
 
@@ -49,7 +50,7 @@ def exported(pipeline: SnapshotPipeline, batch_size: int) -> torch.export.Export
 def _without_fixed_shapes(pipeline: SnapshotPipeline) -> str | None:
     if pipeline.scene.reflections == "predicted":
         return "'reflections: predicted' iterates until it converges. Give 'reflections: free'"
-    if not isinstance(pipeline.front_end, NetworkFrontEnd):
+    if pipeline.network is None:
         return 'the solver iterates until it converges. Give init="general", in a scene that the network is trained for'
     if pipeline.most_scatterers:
         return "the search for scatterers takes as many rounds as it finds. Give scatterers=0"

@@ -14,7 +14,7 @@ from torchrs._base.batch import choose, put, rows_where, take
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._files.calibration import Calibration, measurement_errors
-from torchrs._frontends.front_end import Located, Measured, Request, located
+from torchrs._frontends.front_end import Located, Request
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel
@@ -26,11 +26,13 @@ from torchrs._positioning import phase_grid
 from torchrs._positioning.conversion import to_observables
 from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.evidence import Evidence
+from torchrs._positioning.float_fit import float_fit
 from torchrs._positioning.float_search import FloatSearch
-from torchrs._positioning.locator import Locator
+from torchrs._positioning.locator import Locator, Reading
 from torchrs._positioning.measurements import LABELS, VALUES, Measurements, arrays_of, checked
 from torchrs._positioning.observables import BLOCKED_WEIGHT, UNKNOWN, UNSEEN, Observables
 from torchrs._positioning.report import Diagnostics
+from torchrs._positioning.triangulation import Triangulation
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 from torchrs._scene.layout import array_axes
 
@@ -82,7 +84,7 @@ class MeasurementPipeline(Pipeline):
         super().__init__(locator, coherent)
         if calibration is not None and not isinstance(calibration, Calibration):
             calibration = Calibration.load(calibration, scene)
-        self.carriers, self.calibration, self.search = carriers, calibration, FloatSearch(locator.triangulate)
+        self.carriers, self.calibration, self.search = carriers, calibration, FloatSearch(Triangulation(self.unknowns))
         if scene.reflections == "predicted":
             warnings.warn(
                 "Measurements hold the lines of sight alone, so 'reflections: predicted' is not used.", stacklevel=2
@@ -159,20 +161,20 @@ class MeasurementPipeline(Pipeline):
         seen, resolve = take(y, valid), resolve and request.near is None
         evidence, has_float = self._evidence(seen), self._has_float_solution(seen)
         narrow = self._narrowed(evidence, has_float, resolve)
-        found = located(self.locator, Measured(seen, narrow, Diagnostics.blank(seen.line_of_sight)), resolve)
+        solution = self.locator.solution(narrow, self.locator.cycle(narrow) if resolve and self.coherent else None)
         # A track narrows a wide float solution by itself, and must not be handed one that used the phases.
-        return replace(found, evidence=choose(has_float, evidence, narrow)), valid
+        evidence, diagnostics = choose(has_float, evidence, narrow), Diagnostics.blank(seen.line_of_sight)
+        reading = Reading(observables=seen, evidence=evidence, diagnostics=diagnostics)
+        return Located.of(reading, solution, self.locator.report(solution, diagnostics)), valid
 
     def _evidence(self, seen: Observables) -> Evidence:
         clear = seen.line_of_sight
         variance = (seen.variance / (clear + BLOCKED_WEIGHT * (1 - clear))[..., None]).clamp_max(UNSEEN)
         with torch.no_grad():
             start, rival = self.search.best(seen.value, variance, clear, _BASINS)
-        start = self.locator.triangulate.predict(start.place, start.offsets)
-        weighed = replace(seen, variance=variance)
-        found = self.locator.float_solution(weighed, start, None)
-        probability = (1 - (1 - clear).prod(-1)) / (1 + rival)
-        return self.locator.evidence(weighed, self.locator.joint_fit(weighed, found, probability, None))
+        triangulate, weighed = self.search.triangulate, replace(seen, variance=variance)
+        fit = float_fit(triangulate, weighed, triangulate.predict(start.place, start.offsets), _ROUNDS)[0]
+        return self.locator.evidence(weighed, replace(fit, probability=(1 - (1 - clear).prod(-1)) / (1 + rival)))
 
     def _narrowed(self, evidence: Evidence, has_float: Tensor, resolve: bool) -> Evidence:
         """Where the float solution is too wide for the cycle search, a grid over the phases picks its place."""

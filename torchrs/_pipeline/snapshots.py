@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base import limits
-from torchrs._base.batch import put, take
+from torchrs._base.batch import join, put, take
 from torchrs._base.errors import InputError, check_choice
 from torchrs._base.fusing import Compile, check_mode
 from torchrs._base.paths import PathLike
@@ -23,7 +23,7 @@ from torchrs._files.calibration import (
 )
 from torchrs._frontends.choice import choose, initializer_for
 from torchrs._frontends.coherent import CoherentFrontEnd
-from torchrs._frontends.front_end import FrontEnd, Located, Request
+from torchrs._frontends.front_end import Located, Request
 from torchrs._frontends.general.front_end import NetworkFrontEnd
 from torchrs._frontends.general.network import OFFSETS
 from torchrs._frontends.initializers.coherent import CoherentSearch, needs_coherent_search
@@ -37,9 +37,11 @@ from torchrs._frontends.receiver.receiver import Receiver
 from torchrs._frontends.reflections.predicted import PredictedReflections
 from torchrs._frontends.solver.front_end import SolverFrontEnd
 from torchrs._frontends.solver.scatterers import Mapper
+from torchrs._frontends.solver.screening import Screen
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import full_precision
 from torchrs._pipeline.base import Pipeline, Rows
+from torchrs._pipeline.stages import Stages
 from torchrs._positioning.conversion import to_measurements
 from torchrs._positioning.locator import Locator
 from torchrs._positioning.measurements import Measurements
@@ -106,13 +108,15 @@ class SnapshotPipeline(Pipeline):
         self._budgets: dict[torch.device, int] = {}
         self._starts = 4 if paper else 1  # refined at once, for each snapshot
 
-        self.front_end = (
-            self._coherent_grid(calibration)
-            if whole_region
-            else self._stripes_front_end(calibration, general, paper, nonnegative)
-        )
-        self.reads_by_network, self.fuses = general is not None, general is not None and compile
-        self._searching = self.front_end.floats if isinstance(self.front_end, NetworkFrontEnd) else 0
+        self.stages: Stages | CoherentFrontEnd
+        if whole_region:
+            field = Field(
+                self.unknowns, multipath_map(calibration, sum(scene.antenna_counts)), shared_pattern(calibration)
+            )
+            self.stages = CoherentFrontEnd(self.locator, CoherentSearch(field), usual_misfit(calibration, False), most)
+        else:
+            self.stages = self._stages(calibration, general, paper, nonnegative, joint=init == "auto" or most > 0)
+        self.fuses = general is not None and compile
         self.stripe_phases *= not whole_region
         self.differentiable = differentiable
         if differentiable and (paper or whole_region or scene.reflections == "predicted"):
@@ -120,35 +124,48 @@ class SnapshotPipeline(Pipeline):
                 "differentiable=True needs arrays or a wide band, the default refinement and 'reflections: free'. "
                 "The losses, such as `jml_loss`, are differentiable in any scene."
             )
-        if scene.reflections == "predicted":
-            if paper or whole_region:
-                raise InputError(
-                    "'reflections: predicted' needs arrays or a wide band, and the default refinement. For single "
-                    "antennas in a narrow band, and for the paper's algorithm, give 'reflections: free'."
-                )
-            self.front_end = PredictedReflections(self.front_end)
+        if scene.reflections == "predicted" and (paper or whole_region):
+            raise InputError(
+                "'reflections: predicted' needs arrays or a wide band, and the default refinement. For single "
+                "antennas in a narrow band, and for the paper's algorithm, give 'reflections: free'."
+            )
 
-    def _coherent_grid(self, calibration: Calibration | None) -> FrontEnd:
-        multipath = multipath_map(calibration, sum(self.scene.antenna_counts))
-        search = CoherentSearch(Field(self.unknowns, multipath, shared_pattern(calibration)))
-        return CoherentFrontEnd(self.locator, search, usual_misfit(calibration, False), self.most_scatterers)
+    @property
+    def network(self) -> NetworkFrontEnd | None:
+        return self.stages.network if isinstance(self.stages, Stages) else None
 
-    def _stripes_front_end(
-        self, calibration: Calibration | None, general: LearnedInitializer | None, paper: bool, nonnegative: bool
-    ) -> FrontEnd:
-        mapper = Mapper(self.model, self.most_scatterers, self.counts_scatterers)
-        misfit = MisfitTest(self.model, usual_misfit(calibration, True) or 0.0)
+    def _stages(
+        self,
+        calibration: Calibration | None,
+        general: LearnedInitializer | None,
+        paper: bool,
+        nonnegative: bool,
+        joint: bool,
+    ) -> Stages:
+        """`joint` says whether the joint fit may follow the network."""
+        model, most, counted = self.model, self.most_scatterers, self.counts_scatterers
+        misfit, network, solver, screen = MisfitTest(model, usual_misfit(calibration, True) or 0.0), None, None, None
         if general:  # the network would correct for echoes that such a calibration has already taken out
-            return NetworkFrontEnd(self.locator, general, mapper, misfit, not absorbs_multipath(calibration))
-        return (PaperFrontEnd if paper else SolverFrontEnd)(self.locator, self.initializer, mapper, misfit, nonnegative)
+            network = NetworkFrontEnd(general, misfit, not absorbs_multipath(calibration), most)
+            screen = Screen(model, most > 0) if joint and (counted or not most) else None
+        if joint or not general:
+            fallback = self.initializer._fallback if isinstance(self.initializer, LearnedInitializer) else None
+            mapper = Mapper(model, most, counted) if most else None
+            solver = (PaperFrontEnd if paper else SolverFrontEnd)(misfit, mapper, fallback, nonnegative)
+        reflections = PredictedReflections(self.unknowns.axes) if self.scene.reflections == "predicted" else None
+        return Stages(self.locator, self.initializer, network, screen, solver, reflections)
 
     def _located(
         self, y: Tensor, pilots: Tensor | None, covariance: Tensor | None, request: Request, resolve: bool
     ) -> tuple[Located | None, Tensor]:
-        band, observation, valid = self.receiver(y, pilots, covariance)
-        if isinstance(self.front_end, NetworkFrontEnd):
-            self.front_end.chunk = self.chunk_size(covariance is not None)
-        return self.front_end(band, observation, take(request, valid), resolve) if len(valid) else None, valid
+        if isinstance(self.stages, Stages):
+            self.stages.chunk = self.chunk_size(covariance is not None)
+        parts = list(self.receiver.parts(y, pilots, covariance))
+        found = [self.stages(band, seen, take(request, rows), resolve) for band, seen, rows in parts if len(rows)]
+        if len(found) < 2:
+            return found[0] if found else None, parts[0][2]
+        places = [rows for _, _, rows in parts]
+        return join(found, places), torch.cat(places).sort().values
 
     def measure(self, y: Rows, pilots: Tensor | None = None, **options: Any) -> Measurements:
         """Of all `chunks`, with NaN for invalid snapshots."""
@@ -167,13 +184,13 @@ class SnapshotPipeline(Pipeline):
         return to_measurements(whole, self.model.responses.centre, self.scene.carrier_hz)
 
     def shares_left(self, y: Tensor) -> Tensor:
-        """`FrontEnd.shares_left` [B, N] on the CPU, for constant pilots. It is NaN for what is missing or invalid."""
+        """The share [B, N] of each stripe's energy that a fit leaves, on the CPU. NaN if it is missing or invalid."""
         left = torch.full(y.shape[:2], torch.nan, dtype=torch.float64)
         with torch.inference_mode(), full_precision(self.model.device):
             for chunk, into in zip(y.split(self.chunk_size()), left.split(self.chunk_size()), strict=True):
                 band, observation, valid = self.receiver(chunk)
                 if len(valid):
-                    into[valid.cpu()] = self.front_end.shares_left(band, observation).cpu()
+                    into[valid.cpu()] = self.stages.shares_left(band, observation).cpu()
         return left
 
     def guess(self, y: Tensor, pilots: Tensor | None) -> Start:
@@ -191,12 +208,12 @@ class SnapshotPipeline(Pipeline):
         # Copies of the snapshots, then frames and projections. The solver and the searches slice their own work.
         numbers = 4 * antennas * subcarriers + 8 * (antennas * compressed + paths * (paths + antennas + compressed))
         numbers += own_covariance * 12 * subcarriers**2
-        numbers = numbers * self._starts + self._searching // (2 * stripes)
+        numbers = numbers * self._starts + (self.network.floats if self.network else 0) // (2 * stripes)
         if device not in self._budgets:  # asked once, so that every call has the same chunks
             self._budgets[device] = torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_MEMORY
         memory = self._memory or self._budgets[device]
         size = max(1, memory // (stripes * numbers * self.receiver.precision.itemsize))
-        if self.reads_by_network and device.type == "cpu" and self._memory is None:
+        if self.network and device.type == "cpu" and self._memory is None:
             return min(size, _CPU_FIXED_CHUNK)
         return min(size, _CPU_CHUNK if device.type == "cpu" else FACTORISATION_BATCH // (_GUESSES * stripes))
 

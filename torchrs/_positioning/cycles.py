@@ -19,7 +19,7 @@ from torchrs._positioning.cycle_search import search_cycles
 from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.likelihood import phase_likelihood, student_weight
 from torchrs._positioning.phase_equation import PhaseEquation, misfits_at, slopes_at
-from torchrs._positioning.reweighting import RobustProblem
+from torchrs._positioning.reweighting import ROUNDS, RobustProblem
 
 INCOHERENT = 1e-3  # the prior chance that the stripes' phases agree nowhere, whatever the cause
 _SAME = 3.0  # standard deviations of a fix, within which a hypothesis has the same cycle
@@ -64,7 +64,7 @@ class Cycle(Batch):
         return (self.likelihood + INCOHERENT).log()
 
 
-def likeliest_cycle(evidence: Evidence, rounds: int = 2) -> Cycle:
+def likeliest_cycle(evidence: Evidence, rounds: int = ROUNDS) -> Cycle:
     """`rounds` of reweighting fit the phases at that cycle."""
     equation, count, axes = PhaseEquation.of(evidence), len(evidence), evidence.axes
     with torch.no_grad():

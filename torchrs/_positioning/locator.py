@@ -1,4 +1,4 @@
-"""Positioning from top to bottom: observables → float solution → evidence → cycle search → report."""
+"""Positioning from top to bottom: measurements with their float solution → evidence → cycle search → report."""
 
 from dataclasses import dataclass, replace
 
@@ -15,28 +15,32 @@ from torchrs._model.unknowns import Unknowns
 from torchrs._positioning.cycles import INCOHERENT, Cycle, likeliest_cycle
 from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.evidence import Evidence, float_mode
-from torchrs._positioning.likelihood import LIGHT_TAILS, phase_likelihood, variance_factor
-from torchrs._positioning.observables import UNKNOWN, UNSEEN, Observables
+from torchrs._positioning.float_fit import JointFit
+from torchrs._positioning.likelihood import LIGHT_TAILS, phase_likelihood
+from torchrs._positioning.observables import UNKNOWN, Observables
 from torchrs._positioning.report import Diagnostics, Solution, report
-from torchrs._positioning.triangulation import FloatSolution, Prediction, Triangulation
+from torchrs._positioning.reweighting import ROUNDS
 from torchrs._scene import SPEED_OF_LIGHT, extents
 
 _MISFIT = INCOHERENT / 99  # the phases' likelihood at which the odds are 99 to 1 that they agree nowhere
 
 
 @dataclass(kw_only=True)
-class JointFit(Batch):
-    """A float solution over X unknowns, of which the first four are the position and the clock in metres."""
+class Measured(Batch):
+    """What a front end returns."""
 
-    place: Tensor  # [B, 4] m
-    covariance: Tensor  # [B, X, X]
-    site_covariance: Tensor  # [B, D, D] m²: the part of the position's that comes from the scene's tolerance
-    prior: Tensor  # [B, 2, 3]: what held the position, as a centre and 1 / (2 variance)
-    probability: Tensor  # [B]: that this is the right basin, and not noise
-    own_delay: Tensor  # [B, N] m: beyond the clock
-    phase: Tensor  # [B, N, F] rad: the observables' as they are at this solution
-    drift: Tensor  # [B, N, F, X]: how those follow the unknowns
-    site_variance: Tensor  # [B, N, F] rad²: what unknowns that are not among the X add to them
+    observables: Observables
+    fit: JointFit
+    diagnostics: Diagnostics
+
+
+@dataclass(kw_only=True)
+class Reading(Batch):
+    """The same in a form that does not depend on the front end."""
+
+    observables: Observables | None  # None from a coherent grid
+    evidence: Evidence
+    diagnostics: Diagnostics
 
 
 class Locator(Tables):
@@ -53,41 +57,18 @@ class Locator(Tables):
         coherent: bool,
         multipath: MultipathMap | None = None,
         wavenumbers: list[float] | None = None,
-        rounds: int = 2,
+        rounds: int = ROUNDS,
     ) -> None:
         super().__init__()
         self.unknowns, self.model, self.coherent, self.multipath = unknowns, unknowns.model, coherent, multipath
-        self.triangulate, self.radius = Triangulation(unknowns), self.model.scene.wavelength / 4
+        self.radius = self.model.scene.wavelength / 4
         self._of_band, self.rounds = wavenumbers is None, rounds
         values = wavenumbers or [extents.band_wavenumber(self.model.scene)]
         self.keep(wavenumbers=torch.tensor(values, dtype=torch.float64))
 
-    def float_solution(self, seen: Observables, start: Prediction, near: Tensor | None) -> FloatSolution:
-        """One step from a `start` that is near enough, with the variances scaled by what the residuals show."""
-        tails = seen.tails[..., None]
-        found = self.triangulate(start, seen.value, seen.variance, tails, self.rounds, near)
-        counted = seen.line_of_sight[..., None] * (seen.variance < UNSEEN) * (1 - found.site_share)
-        factor = variance_factor(found.square, counted, self.unknowns.shared, seen.tails[..., None], LIGHT_TAILS)
-        return self.triangulate(
-            found.predicted, seen.value, seen.variance * factor[:, None, None], tails, self.rounds, near
-        )
-
-    def joint_fit(self, seen: Observables, found: FloatSolution, probability: Tensor, near: Tensor | None) -> JointFit:
-        """Of stripes whose errors are independent. `near` is the prior that the triangulation was given."""
-        predicted, share, axes = found.predicted, found.site_share, self.unknowns.axes
-        pulled = predicted.slope.flatten(1, 2) @ found.covariance[:, :, :axes]
-        held = torch.zeros_like(predicted.place[:, None, :3]).expand(-1, 2, -1)
-        return JointFit(
-            place=predicted.place,
-            covariance=found.covariance,
-            site_covariance=pulled.mT @ (pulled * (found.weight * share).flatten(1)[..., None]),
-            prior=held if near is None else torch.stack([near[:, 0], 0.5 / near[:, 1].square()], 1),
-            probability=probability,
-            own_delay=predicted.offsets[..., 0],
-            phase=seen.phase_given(predicted.value),
-            drift=((seen.drift * (1 - share)[:, :, None])[..., None] * predicted.slope[:, :, None]).sum(-2),
-            site_variance=(seen.drift.square() * (share * seen.variance)[:, :, None]).sum(-1).clamp_max(UNKNOWN),
-        )
+    def reading(self, measured: Measured) -> Reading:
+        seen = measured.observables
+        return Reading(observables=seen, evidence=self.evidence(seen, measured.fit), diagnostics=measured.diagnostics)
 
     def evidence(self, seen: Observables, fit: JointFit) -> Evidence:
         """Split the fit's Gaussian into the position's and the other unknowns' given the position."""
@@ -113,7 +94,7 @@ class Locator(Tables):
             phase=wrap(_by_carrier(fit.phase) + wavenumber * distance),
             variance=variance,
             thermal_variance=thermal,
-            multipath_variance=own - thermal,
+            multipath_variance=own - thermal + _by_carrier(fit.echo_variance),
             phase_covariance=variance.diag_embed() + drift @ others @ drift.mT,
             line_of_sight=clear.repeat(1, carriers) * (own < UNKNOWN),
             tails=((clear.sum(-1) + 1e-3) / ((clear / seen.tails).sum(-1) + 1e-3 / LIGHT_TAILS)).clamp_max(LIGHT_TAILS),
@@ -128,20 +109,29 @@ class Locator(Tables):
             own_delay=fit.own_delay,
         )
 
-    def without_mapped_multipath(self, evidence: Evidence) -> Evidence:
+    def without_mapped_multipath(self, reading: Reading) -> Reading:
         """Take out of each phase what a survey's map predicts at the likeliest cycle. Far from its points that is 0."""
-        if self.multipath is None:
-            return evidence
+        evidence, seen = reading.evidence, reading.observables
+        if self.multipath is None or seen is None:
+            return reading
         position = evidence.position + pad(likeliest_cycle(evidence).move, (0, 3 - evidence.axes))
         carrier = phasor(self.wavenumbers * self.model.geometry.ranges(position))
-        return replace(evidence, phase=wrap(evidence.phase - (1 + self.multipath(position)[0] * carrier).angle()))
+        bias = (1 + self.multipath(position)[0] * carrier).angle()
+        seen = replace(seen, phase=seen.phase - bias[..., None])
+        return replace(reading, observables=seen, evidence=replace(evidence, phase=wrap(evidence.phase - bias)))
 
     def cycle(self, evidence: Evidence) -> Cycle:
         return likeliest_cycle(evidence, self.rounds)
 
-    def fixed(self, evidence: Evidence, cycle: Cycle) -> Solution:
-        """The solution at the likeliest cycle."""
-        chance = cycle.chance(cycle.move, self.radius) * evidence.modes.probability[:, 0]
+    def chance(self, evidence: Evidence, cycle: Cycle, move: Tensor) -> Tensor:
+        """That the float solution is the UE's, and that the true cycle is the one at a move [B, D] from it."""
+        return cycle.chance(move, self.radius) * evidence.modes.probability[:, 0]
+
+    def solution(self, evidence: Evidence, cycle: Cycle | None) -> Solution:
+        """At the likeliest cycle, or without one the float solution."""
+        if cycle is None:
+            return self.floating(evidence)
+        chance = self.chance(evidence, cycle, cycle.move)
         solution = self._moved(evidence, cycle.move, cycle.covariance, chance, cycle.shared_phase[:, :1])
         return replace(
             solution, line_of_sight=self._by_stripe(cycle.line_of_sight), incoherent=cycle.likelihood < _MISFIT
@@ -149,9 +139,8 @@ class Locator(Tables):
 
     def floating(self, evidence: Evidence) -> Solution:
         """The float solution, for stripes that share no phase."""
-        if (
-            self.model.scene.sync == "none"
-        ):  # report the first stripe's clock. A phase at the carrier goes with its own.
+        # Without a shared clock, report the first stripe's. A phase at the carrier goes with its own.
+        if self.model.scene.sync == "none":
             first, centre = evidence.own_delay[:, :1], self.model.responses.centre * self._of_band
             turn = (centre * (evidence.own_delay - first)).repeat(1, len(self.wavenumbers))
             evidence = replace(

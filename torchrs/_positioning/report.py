@@ -33,6 +33,7 @@ class Diagnostics(Batch):
     detected: Tensor  # [B]: that SNR stands above what a search finds in noise
     converged: Tensor  # [B]
     misfit: Tensor  # [B]: true where the snapshot contradicts the scene
+    explained: Tensor  # [B]: true where the fitted paths leave no dense multipath to speak of
     unexplained: Tensor  # [B], as in an `Estimate`
     dense_share: Tensor  # [B], likewise
     fallback: Tensor  # [B], likewise
@@ -48,6 +49,7 @@ class Diagnostics(Batch):
             detected=~no,
             converged=~no,
             misfit=no,
+            explained=~no,
             unexplained=zero,
             dense_share=zero,
             fallback=no,

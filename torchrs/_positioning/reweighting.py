@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+ROUNDS = 2  # are enough from a front end's start
 _REFINEMENTS = 3  # of that linear system's solution, since J leaves out the wavefronts' curvature (Wilkinson, 1963)
 
 

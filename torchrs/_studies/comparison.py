@@ -206,7 +206,7 @@ def _outcomes(
         start = join([estimator._pipeline.guess(y, data.pilots).to("cpu") for y in data.y.split(2048)])
         initialised = time.perf_counter()
         # The general network guesses and reads in one pass, so its whole time is taken by itself.
-        whole = estimator._pipeline.reads_by_network
+        whole = estimator._pipeline.network is not None
         estimate = estimator(data.y, pilots=data.pilots, start=None if whole else start).to("cpu")
         seconds = initialised - started, time.perf_counter() - (initialised if whole else started)
         errors = [(position - truth).norm(dim=-1) for position in (start.position[:, 0], estimate.position)]

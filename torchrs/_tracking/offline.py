@@ -92,5 +92,7 @@ def _resolved(reader: Reader, found: Located, rows: Tensor) -> Estimate:
         return found.estimate
     for chunk in torch.split(rows, reader.pipeline.chunk_size()):
         evidence = take(found.evidence, chunk)
-        parts.append(locator.report(locator.fixed(evidence, locator.cycle(evidence)), take(found.diagnostics, chunk)))
+        parts.append(
+            locator.report(locator.solution(evidence, locator.cycle(evidence)), take(found.diagnostics, chunk))
+        )
     return put(found.estimate, rows, replace(join(parts), scatterers=found.estimate.scatterers[rows]))

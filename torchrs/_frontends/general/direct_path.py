@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchrs._frontends.solver.projection import correlate, gram
+from torchrs._model.projection import project
 from torchrs._model.responses import energy, power
 
 _MODEL_ERROR = 4e-4  # of a stripe's energy counts as noise in each cell: no room is known better
@@ -35,41 +36,35 @@ class DirectPath:
 
 
 def fit_direct_path(data: Tensor, steering: Tensor, spectra: Tensor, shares: Tensor, thermal: Tensor) -> DirectPath:
-    """`steering` [P, M] and `spectra` [P, Q] list a, the Dⱼ, then the echoes. `shares` [L] are a's and the echoes'."""
+    """`steering` [P, M] and `spectra` [P, Q] list a, the echoes, then the Dⱼ. `shares` [L] are a's and the echoes'."""
     data, steering, spectra = (values.to(torch.complex64) for values in (data, steering, spectra))
-    shares, thermal = shares.float(), thermal.float()
-    own, total = steering.shape[-2] - shares.shape[-1] + 1, energy(data, 2) + 1e-20
-    system = torch.cat([gram(steering, spectra), correlate(data, steering, spectra)], -1)
-    whole, level = system[..., 0, 0].real + 1e-20, thermal + _MODEL_ERROR * total
+    shares, thermal, paths = shares.float(), thermal.float(), shares.shape[-1]
+    total, sizes = energy(data, 2) + 1e-20, energy(steering, 1) * energy(spectra, 1) + 1e-20
+    whole, level = sizes[..., 0], thermal + _MODEL_ERROR * total
     ridge = (level * whole / total)[..., None] * (shares.sum(-1, keepdim=True) / shares[..., 1:]).clamp_max(1e12)
-    # Eliminating the echoes leaves Λ [g, g δ] = b.
-    known = torch.cat([system[..., :own], system[..., -1:]], -1)
-    absorbed = torch.linalg.solve_ex(system[..., own:, own:-1] + ridge.diag_embed(), known[..., own:, :])[0]
-    reduced = known[..., :own, :] - system[..., :own, own:-1] @ absorbed
-    # And eliminating g leaves the equations of δ.
-    sharpness = reduced[..., 0, 0].real + 1e-20
-    first = reduced[..., :1, 1:] / sharpness[..., None, None]  # Λ₀ⱼ / Λ₀₀, then g
-    rest, gain = reduced[..., 1:, 1:] - reduced[..., 1:, :1] * first, first[..., 0, -1]
+    # With g and the echoes projected out, the equations of δ remain.
+    fit = project(data, steering, spectra, pad(ridge, (1, 0), value=1e-20))
+    first, rest, sharpness = fit.direct_gains(), fit.remaining, fit.direct_weight()
+    gain = first[..., -1]
     size = power(gain) + 1e-20
     hessian = (2 * size / level)[..., None, None] * rest[..., :-1].real
     # No prior holds δ: the residual would then betray the step, and a network would learn to lean on the guess.
-    least = _SOLVABLE + (2 * _ROUNDING * size / level)[..., None] * system.diagonal(dim1=-2, dim2=-1)[..., 1:own].real
+    least = _SOLVABLE + (2 * _ROUNDING * size / level)[..., None] * sizes[..., paths:]
     inverse = torch.linalg.inv_ex(hessian + least.diag_embed())[0]
     gradient = (rest[..., -1:] * (2 * gain.conj() / level)[..., None, None]).real
     step = (inverse @ gradient)[..., 0]
 
-    by_step = first[..., 0, :-1]
-    direct = gain[..., None] * torch.cat([1 - (by_step * step).sum(-1, keepdim=True), step], -1)
-    others = absorbed[..., -1:] - absorbed[..., :-1] @ direct[..., None]
-    fitted = steering * torch.cat([direct[..., None], others], -2)
+    moved = (gain[..., None] * step)[..., None]  # the gains of the Dⱼ
+    gains = fit.unmix.mH @ (fit.coordinates - fit.spanned[..., :-1] @ moved)
+    fitted = steering * torch.cat([gains, moved], -2)
     variance = inverse.diagonal(dim1=-2, dim2=-1).abs() / level[..., None]
     return DirectPath(
         gain=gain,
         strength=size * whole,
         step=step.clamp(-_REACH, _REACH),
-        drift=-by_step.imag,
+        drift=-first[..., :-1].imag,
         variance=torch.cat([variance, (0.5 / (size * sharpness + 1e-4 * level))[..., None]], -1),
         overlap=1 - sharpness / whole,
         residual=data - fitted.mT @ spectra,
-        echoes=(fitted[..., own:, :], spectra[..., own:, :]),
+        echoes=(fitted[..., 1:paths, :], spectra[..., 1:paths, :]),
     )

@@ -57,10 +57,13 @@ def _distinct_beams(
     return numbers, settings
 
 
-def beam_power(signals: Tensor, beams: Tensor) -> Tensor:
-    """|signals beamsᴴ|² [..., D, U], for [..., D, M] and [..., U, M]. As a real product, it needs no strided pass."""
+def beam_power(beams: Tensor, signals: Tensor) -> Tensor:
+    """The beamformer |aᴴ s|², [..., U, D], for steering vectors a [..., U, M] and signals s [..., D, M].
+
+    As a real product, it needs no strided pass.
+    """
     weights = torch.view_as_real(torch.cat([beams, 1j * beams], -2)).flatten(-2)
-    real, imaginary = (torch.view_as_real(signals.contiguous()).flatten(-2) @ weights.mT).chunk(2, -1)
+    real, imaginary = (weights @ torch.view_as_real(signals.contiguous()).flatten(-2).mT).chunk(2, -2)
     return real.square().addcmul_(imaginary, imaginary)
 
 

@@ -12,13 +12,14 @@ from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.beams import cell_centres
 from torchrs._frontends.initializers.field import Field, Prediction, Samples
+from torchrs._model.levenberg import Descent, Quadratic
 from torchrs._model.tables import Tables
 from torchrs._scene import Scene, extents
 
 _CELLS = 2**25  # grid points times antennas: 0.8 GB of tables
 _STEP, _COARSEST = 1 / 8, 1 / 4  # wavelengths. A peak is about half a wavelength wide.
 _PEAKS, _BEST_CELLS = 8, 256
-_NEWTON_STEPS = 4
+_STEPS, _TOLERANCE = 5, 0.01
 
 
 @dataclass(kw_only=True)
@@ -29,6 +30,11 @@ class Peaks(Batch):
     covariance: Tensor  # [B, T, D, D] m²
     probability: Tensor  # [B, T]: each one's share of the whole region's likelihood
     unexplained: Tensor  # [B, T]
+
+
+@dataclass(kw_only=True)
+class _Slopes(Quadratic):
+    unexplained: Tensor
 
 
 def needs_coherent_search(scene: Scene) -> bool:
@@ -101,25 +107,39 @@ class CoherentSearch(Tables):
         )
 
     def refine(self, samples: Samples, position: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The nearest maxima to positions [B, T, 3], with their log L, covariance and unexplained share.
+        """The nearest maxima to positions [B, T, 3], with their log L, covariance and unexplained share."""
+        each = take(samples, torch.arange(position.shape[:2].numel(), device=position.device) // position.shape[1])
+        box = self.field.unknowns.ue_box[:, : self.axes]
+        descent = Descent(self._linearise, (box[0], box[1]), torch.zeros_like(box[0]))
+        found = descent.minimum(each, self._linearise(each, position.flatten(0, 1)[:, : self.axes]), _STEPS, _TOLERANCE)
+        covariance = torch.linalg.inv_ex(2 * found.fit.hessian)[0]
+        results = self._in_space(found.x), -found.cost, covariance, found.fit.unexplained
+        position, value, covariance, unexplained = (values.unflatten(0, position.shape[:2]) for values in results)
+        return position, value, covariance, unexplained
 
-        Newton's method works on L^(−1 / (A − 1)), which is the residual energy, and so nearly a parabola.
-        """
-        field, axes = self.field, self.axes
-        freedom = ((samples.weight > 0).sum(-1) - 1).clamp_min(1).view(-1, 1, 1)
-        eye = torch.eye(axes, dtype=position.dtype, device=position.device)
-        vague = eye / self.wavelength**2  # no peak is wider than a wavelength
-        for _ in range(_NEWTON_STEPS):
-            at = field.predict((position[:, :, None] + self.stencil).flatten(1, 2))
-            value, unexplained = (v.unflatten(1, (position.shape[1], -1)) for v in field.log_likelihood(samples, at))
-            slopes = (freedom * ((value[..., :1] - value) / freedom).exp()) @ self.quadratic.T
-            root, failed = torch.linalg.cholesky_ex(slopes[..., axes:].unflatten(-1, (axes, axes)) + vague)
-            information = torch.where((failed > 0)[..., None, None], eye / self.step**2, root @ root.mT)
-            covariance = torch.linalg.inv_ex(information)[0]
-            move = -(covariance @ slopes[..., :axes, None])[..., 0].nan_to_num(0, 0, 0)
-            move = move * (self.step / move.norm(dim=-1, keepdim=True).clamp_min(self.step))
-            position = (position + torch.nn.functional.pad(move, (0, 3 - axes))).clamp(*field.unknowns.ue_box)
-        return position, value[..., 0], covariance, unexplained[..., 0]
+    def _in_space(self, x: Tensor) -> Tensor:
+        """[·, D] as [·, 3], at the known height."""
+        return torch.cat([x, self.field.unknowns.ue_box[0, self.axes :].expand(len(x), -1)], 1)
+
+    def _linearise(self, samples: Samples, x: Tensor) -> _Slopes:
+        """By finite differences of L^(−1 / (A − 1)), which is the residual energy, and so nearly a parabola."""
+        freedom = ((samples.weight > 0).sum(-1, keepdim=True) - 1).clamp_min(1)
+        at = self.field.predict(self._in_space(x)[:, None] + self.stencil)
+        value, unexplained = self.field.log_likelihood(samples, at)
+        slopes = (freedom * ((value[:, :1] - value) / freedom).exp()) @ self.quadratic.T
+        gradient, eye = slopes[:, : self.axes].nan_to_num(0, 0, 0), torch.eye(self.axes, dtype=x.dtype, device=x.device)
+        # No peak is wider than a wavelength. On a flank that curves the wrong way, the step is one of the grid's.
+        information = slopes[:, self.axes :].unflatten(-1, eye.shape) + eye / self.wavelength**2
+        flank = eye * (gradient.norm(dim=-1) / self.step).clamp_min(self.step**-2)[:, None, None]
+        hessian = torch.where(torch.linalg.cholesky_ex(information)[1][:, None, None] > 0, flank, information) / 2
+        return _Slopes(
+            x=x,
+            cost=-value[:, 0],
+            gradient=gradient / 2,
+            hessian=hessian,
+            scale=hessian.diagonal(dim1=1, dim2=2),
+            unexplained=unexplained[:, 0],
+        )
 
     def clocks(self, samples: Samples, position: Tensor) -> Tensor:
         """The clock offsets [B, T] m at positions [B, T, 3]. A single tone has none, and gets 0."""

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchrs._frontends.initializers.beams import beam_power
 from torchrs._frontends.initializers.delay import DelayProfile
-from torchrs._model.responses import energy, power
+from torchrs._model.responses import energy
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._scene.layout import Vectors, mounts
@@ -24,7 +25,7 @@ def _fan(aperture: Vectors, beams: int) -> Tensor:
 class Features(Tables):
     """A stored network depends on this computation: a change here needs a new checkpoint version."""
 
-    beams: Tensor  # [N or 1, M, U]
+    beams: Tensor  # [N or 1, U, M]
     bins: Tensor  # [D] m behind the anchor
 
     def __init__(self, model: SignalModel, beams: int, delays: int, first_delay: float, delay_step: float) -> None:
@@ -35,7 +36,7 @@ class Features(Tables):
         arrays = mounts(model.scene)[: len(model.responses.antennas)]
         cosines = torch.stack([_fan(mount.aperture, beams) for mount in arrays])[..., : model.geometry.array_axes]
         self.keep(
-            beams=model.responses.steering(cosines, None, torch.complex64).mH.resolve_conj().contiguous(),
+            beams=model.responses.steering(cosines, None, torch.complex64),
             bins=first_delay + delay_step * torch.arange(delays, dtype=torch.float64),
         )
 
@@ -44,7 +45,7 @@ class Features(Tables):
         y = y.to(torch.complex64)
         anchor = self.profile.anchors(y, pilots, self.own_delays)
         delays = self.profile.transform(y, pilots, anchor, self.bins)
-        maps = power(delays.mT @ self.beams.squeeze(0)).flatten(2)
+        maps = beam_power(self.beams, delays.mT).mT.flatten(2)
         level = maps.mean(-1, keepdim=True)
         overall = level.mean(1, keepdim=True).clamp_min(1e-30)
         level = level + 1e-3 * overall

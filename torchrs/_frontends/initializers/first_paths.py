@@ -55,7 +55,7 @@ class FirstPaths(Tables):
         delay, noise = self._first_delays(y, pilots)
         turn = delay_response(-delay, self.profile.responses.centred, y.dtype) * pilots.conj().to(y.dtype)
         arrival = (y @ turn[..., None])[..., 0]
-        strength, beam = beam_power(arrival.transpose(0, 1), self.beams).transpose(0, 1).max(-1)
+        strength, beam = beam_power(self.beams, arrival.transpose(0, 1)).permute(2, 0, 1).max(-1)
         strength = strength / (arrival != 0).sum(-1).clamp_min(1)
         # The larger the share of a stripe's energy that its first path holds, the likelier that is a line of sight.
         clear = (strength / (energy(y, 2) + 1e-30)).clamp_max(0.9).double()

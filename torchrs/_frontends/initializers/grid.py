@@ -9,13 +9,12 @@ from torchrs._base import limits
 from torchrs._base.batch import join, put, rows_where
 from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
-from torchrs._frontends.initializers.beams import BeamGrid, beam_size, cell_centres, in_room
+from torchrs._frontends.initializers.beams import BeamGrid, beam_power, beam_size, cell_centres, in_room
 from torchrs._frontends.initializers.coherent import CoherentSearch, needs_coherent_search
 from torchrs._frontends.initializers.delay import DelayProfile
 from torchrs._frontends.initializers.field import Field
 from torchrs._frontends.initializers.first_paths import FirstPaths, suits_first_paths
 from torchrs._frontends.initializers.start import Initializer, Start
-from torchrs._model.responses import power
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables, on_default_device
 from torchrs._model.unknowns import Unknowns
@@ -87,8 +86,7 @@ class HallSearch(Tables):
 
 class PowerSearch(Tables):
     _bins: Tensor  # [D] m behind the anchor
-    _beams: Tensor  # [N or 1, U, M], conjugated, and all of one norm
-    _real_beams: Tensor  # [N or 1, 2 U, 2 M]: the same as a real matrix, whose output needs no strided pass
+    _beams: Tensor  # [N or 1, U, M], all of one norm
     _cells: Tensor  # [G × C, N]: where a point finds each stripe's power, for each of C clock offsets
     _slots: Tensor  # [G, C, N]: the delay bins of those
     _neighbours: Tensor  # [G, ·]
@@ -123,10 +121,9 @@ class PowerSearch(Tables):
         limits.check_table("delays, subcarriers", count, scene.shape[2])
         beams = torch.arange(stripes) * self._grid.count + self._grid.beam_numbers
         counts = torch.tensor(scene.antenna_counts)
-        weights = self._grid.beams.conj() * (counts.max() / counts[: len(self._grid.beams)]).sqrt()[:, None, None]
+        weights = self._grid.beams * (counts.max() / counts[: len(self._grid.beams)]).sqrt()[:, None, None]
         self.keep(
             _beams=weights.to(torch.complex64),
-            _real_beams=torch.view_as_real(torch.cat([weights.conj(), 1j * weights.conj()], 1)).flatten(-2).float(),
             _bins=(bins.min() + torch.arange(count, dtype=torch.float64)) * bin_width,
             _cells=beams if self._own_delays else (beams[:, None] * count + bins - bins.min()).flatten(0, 1),
             _slots=bins - bins.min(),
@@ -148,9 +145,7 @@ class PowerSearch(Tables):
 
     def _plan(self, delays: Tensor) -> Tensor:
         """Each point's power at its best clock offset [G, B], from the antennas' `delays` [B, N, M, D]."""
-        parts = torch.view_as_real(delays).permute(1, 2, 4, 3, 0).flatten(3).flatten(1, 2)  # [N, 2 M, D × B]
-        real, imaginary = (self._real_beams @ parts).chunk(2, 1)
-        maps = real.square().addcmul_(imaginary, imaginary).unflatten(-1, (-1, len(delays)))
+        maps = beam_power(self._beams, delays.permute(1, 3, 0, 2).flatten(1, 2)).unflatten(-1, (-1, len(delays)))
         maps = (maps.amax(2) if self._own_delays else maps).reshape(-1, len(delays))
         return torch.nn.functional.embedding_bag(self._cells, maps, mode="sum").view(*self._clocks.shape, -1).amax(1)
 
@@ -159,7 +154,7 @@ class PowerSearch(Tables):
         if self._own_delays:
             return torch.zeros_like(points)
         arrays = torch.arange(len(self._beams), device=points.device)[:, None]
-        profiles = power(self._beams[arrays, self._grid.beam_numbers[points].mT.contiguous()] @ delays)  # [B, N, S, D]
+        profiles = beam_power(self._beams[arrays, self._grid.beam_numbers[points].mT.contiguous()], delays.mT)
         return profiles.gather(3, self._slots[points].movedim(3, 1)).sum(1).argmax(-1)
 
     def _peaks(self, y: Tensor, pilots: Tensor, anchor: Tensor, count: int | None) -> Start:

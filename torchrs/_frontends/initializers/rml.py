@@ -13,8 +13,8 @@ from torchrs._frontends.initializers.delay import DelayProfile
 from torchrs._frontends.initializers.start import Initializer, Start
 from torchrs._frontends.receiver.band import Band, Subspace
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver.projection import orthonormaliser
 from torchrs._model import arguments
+from torchrs._model.projection import gram, orthonormaliser
 from torchrs._model.responses import phasor
 from torchrs._model.tables import on_default_device
 from torchrs._model.unknowns import Unknowns
@@ -107,7 +107,7 @@ class RMLInitializer(Initializer):
         spectra = band.spectra(rays.length - direct.mean(1, keepdim=True), None)
         # With the line of sight last, its coordinate is what the walls cannot explain.
         steering, spectra = (part.transpose(0, 1).flip(2).contiguous() for part in (steering, spectra))
-        unmix = orthonormaliser(steering, spectra, ridge)
+        unmix = orthonormaliser(gram(steering, spectra), ridge.expand(steering.shape[-2]))
         responses = unmix.conj() @ (steering[..., None] * spectra[..., None, :]).flatten(3)
         return torch.view_as_real(responses).flatten(3), unmix[..., -1, -1].real
 

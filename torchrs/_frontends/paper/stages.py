@@ -7,10 +7,11 @@ from torchrs._base.batch import take
 from torchrs._frontends.receiver.band import Band, frame_at
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver import priors
-from torchrs._frontends.solver.levenberg import Minimum, Solver
+from torchrs._frontends.solver.fit import Fit, free_fit
 from torchrs._frontends.solver.mapping import ScattererSearch
 from torchrs._frontends.solver.problem import Phase, Problem
-from torchrs._frontends.solver.projection import project
+from torchrs._frontends.solver.solving import solve
+from torchrs._model.levenberg import Minimum
 from torchrs._model.responses import energy
 
 FINENESS = 2  # of the scatterer grid: its dips are a result in their own right
@@ -24,25 +25,23 @@ def _problem(band: Band, observation: Observation, x: Tensor, owners: Tensor | N
     problem = Problem(frame=frame, noise=frame.outside, ridge=priors.flat_ridge(band, frame, x))
     if band.unknowns.width or band.unknowns.tolerance.ue_height_m:
         problem.prior = band.unknowns.prior(x, None)
-    free = project(band, problem, x)
-    problem.noise = priors.noise_level(band, frame, energy(free.residual(frame.data, free.gains()), 3), paths)
+    problem.noise = priors.noise_level(band, frame, energy(free_fit(band, problem, x).residual(frame.data), 3), paths)
     return problem
 
 
-def refine_rml(band: Band, observation: Observation, starts: Tensor, nonnegative: bool) -> Minimum:
+def refine_rml(band: Band, observation: Observation, starts: Tensor, nonnegative: bool) -> Minimum[Fit]:
     """The lowest minimum of the RML cost that is reached from `starts` [B, S, X]."""
     count, guesses = starts.shape[:2]
     x = starts.flatten(0, 1)
     problem = _problem(band, observation, x, torch.arange(len(x), device=x.device) // guesses)
-    solution = Solver(band, Phase.CLOSED_FORM, nonnegative).solve(problem, x, _ITERATIONS, _TOLERANCE)
+    solution = solve(band, problem, x, _ITERATIONS, _TOLERANCE, phase=Phase.CLOSED_FORM, nonnegative=nonnegative)
     best = (solution.cost * problem.noise + problem.frame.outside).view(count, guesses).argmin(1)
     return take(solution, best + guesses * torch.arange(count, device=x.device))
 
 
-def refine_jml(band: Band, observation: Observation, x: Tensor, nonnegative: bool) -> Minimum:
-    return Solver(band, Phase.COHERENT, nonnegative, drag=0).solve(
-        _problem(band, observation, x), x, _ITERATIONS, _TOLERANCE
-    )
+def refine_jml(band: Band, observation: Observation, x: Tensor, nonnegative: bool) -> Minimum[Fit]:
+    problem = _problem(band, observation, x)
+    return solve(band, problem, x, _ITERATIONS, _TOLERANCE, phase=Phase.COHERENT, nonnegative=nonnegative, drag=0)
 
 
 def dips(band: Band, search: ScattererSearch, observation: Observation, x: Tensor, count: int) -> Tensor:
@@ -60,7 +59,7 @@ def run(
     starts: Tensor,
     count: int,
     nonnegative: bool,
-) -> Minimum:
+) -> Minimum[Fit]:
     """RML refinement, the search for `count` scatterers, then JML refinement."""
     x = refine_rml(band, observation, starts, nonnegative).x
     if search is not None:

@@ -37,7 +37,7 @@ class Frame(Batch):
     inside: Tensor  # [B, N]: the energy of `data`
     stripe_outside: Tensor  # [B, N]: the energy that the compression left out
     mixing: Tensor | None  # [B, N or 1, Q, Q], where each snapshot has its own whitening or pilots
-    pilots: Tensor | None = None  # [B, K], where each snapshot has its own and the dense multipath is estimated
+    pilots: Tensor | None = None  # [B, K], where each snapshot has its own and the caller gives no covariance
     scale: Tensor | None = None  # [B, N, 1, Q]: a factor after `mixing`, which whitens estimated dense multipath
     weight: Tensor  # [B, N, M]: the observation's
     samples: Tensor  # [B, N]: how many are not missing
@@ -98,13 +98,14 @@ class Subspace(Tables):
 
 
 class Band:
-    """A subspace, for given pilots and a working precision."""
+    """A subspace, for given pilots and a working precision. `rough` is the same as the general network needs it."""
 
     def __init__(
         self, unknowns: Unknowns, subspace: Subspace, pilots: Tensor, dtype: torch.dtype, compiled: Compile = False
     ) -> None:
         model, self.compiled = unknowns.model, compiled
         self.model, self.unknowns, self.pilots, self.dtype = model, unknowns, pilots, dtype
+        self._rough: Band | None = None
         self.nodes = subspace.nodes.to(dtype.to_real())
         self.size = len(self.nodes)
         self.wavenumber = model.responses.carrier + model.responses.centre  # rad/m: phases refer to the band's centre
@@ -113,10 +114,13 @@ class Band:
         whitening = model.disturbance.whitening(pilots)
         self._whitening = None if whitening is None else whitening.to(dtype)
         self._basis, self._mixing = self._orthonormalise(pilots[:, None] * self._interpolation, whitening)
-        self._real_mixing = self._as_real(self._mixing)
         self.latest = subspace.reach if subspace.cut else None  # m: a later path has no response here
         self._reach = min(subspace.reach, self.period) / self.resolution + 2  # a frame's edges are not sharp
         self._tails = self._tails_in(self._basis[None], pilots[None])
+
+    @property
+    def rough(self) -> "Band":
+        return self._rough or self
 
     def _orthonormalise(self, sent: Tensor, whitening: Tensor | None) -> tuple[Tensor, Tensor]:
         """A basis [..., K, Q] of the whitened responses, and their coordinates [..., Q, Q] in it.
@@ -172,7 +176,7 @@ class Band:
             inside=energy(data, 2).double(),
             stripe_outside=energy(white - data @ basis.mT, 2).double(),
             mixing=mixing,
-            pilots=observation.pilots if self.estimates_dense(observation) else None,
+            pilots=observation.pilots if observation.whitening is None else None,
             weight=observation.weight,
             samples=antennas * columns,
             dimensions=antennas * columns.clamp_max(self.size),
@@ -188,11 +192,14 @@ class Band:
 
         Priors hold the paths' gains, so the fit never takes more than about half of the samples.
         """
-        tails = self._tails if frame.mixing is None else TailBases.flat(residual)
         if frame.pilots is not None:
-            tails = self._tails_in(
-                self._orthonormalise(frame.pilots[..., None] * self._interpolation, None)[0], frame.pilots
+            sent, whitening = (
+                frame.pilots[..., None] * self._interpolation,
+                self.model.disturbance.whitening(frame.pilots),
             )
+            tails = self._tails_in(self._orthonormalise(sent, whitening)[0], frame.pilots)
+        else:  # a caller's covariance has already whitened any tail
+            tails = self._tails if frame.mixing is None else TailBases.flat(residual)
         direct = self.direct_spectrum(frame).expand(*residual.shape[:2], -1, -1)
         antennas, samples = (frame.weight > 0).sum(-1), torch.maximum(frame.samples - paths, frame.samples // 2)
         return fit_dense_multipath(tails, residual, direct, frame.stripe_outside, antennas, samples)
@@ -219,14 +226,10 @@ class Band:
         """Its derivative by the delay."""
         return self._mixed(-1j * self.nodes[None], frame)
 
-    def spectra_and_slopes(self, delay: Tensor, frame: Frame) -> Tensor:
-        """For the solver: the real and imaginary parts [2, Q, 2, P, N × B] of both, at delays [P, N × B] m."""
-        if frame.mixing is None and self.latest is None:
-            phase = self.nodes[:, None, None] * -delay
-            return (self._real_mixing @ torch.cat([phase.cos(), phase.sin()]).flatten(1)).view(2, -1, 2, *delay.shape)
-        values = self._at_nodes(delay.view(len(delay), -1, len(frame)).permute(2, 1, 0))
-        both = self._mixed(torch.cat([values, values * (-1j * self.nodes)], 2), frame).unflatten(2, (2, -1))
-        return torch.view_as_real(both).permute(5, 4, 2, 3, 1, 0).contiguous().flatten(-2)
+    def spectra_and_slopes(self, delay: Tensor, frame: Frame) -> tuple[Tensor, ...]:
+        """`spectra`, and their derivatives by the delay."""
+        values = self._at_nodes(delay)
+        return self._mixed(torch.cat([values, values * (-1j * self.nodes)], 2), frame).chunk(2, 2)
 
     def _mixing_of(self, frame: Frame | None) -> Tensor:
         return self._mixing if frame is None or frame.mixing is None else frame.mixing
@@ -238,11 +241,6 @@ class Band:
         else:
             spectra = at_nodes @ mixing
         return spectra if frame is None or frame.scale is None else spectra * frame.scale
-
-    def _as_real(self, mixing: Tensor) -> Tensor:
-        """From the real and imaginary parts at the nodes to those of the spectra and their slopes: [4 Q, 2 Q]."""
-        both = torch.stack([mixing, mixing * (-1j * self.nodes[:, None])], -1).flatten(-2).mT
-        return torch.cat([torch.cat([both.real, -both.imag], -1), torch.cat([both.imag, both.real], -1)], -2)
 
     def _at_nodes(self, delay: Tensor) -> Tensor:
         values = delay_response(delay.to(self.nodes.dtype), self.nodes, self.dtype)

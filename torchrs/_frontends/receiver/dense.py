@@ -75,6 +75,7 @@ class DenseMultipath(Batch):
     noise: Tensor  # [B, N]: σ²
     energy: Tensor  # [B, N]: of the tail, over all of a stripe's antennas
     passed: Tensor  # [B, N]: the share of a line of sight's energy that whitening lets through
+    evidence: Tensor  # [B, N]: by how much the tail raises the log-likelihood
     rotation: Tensor  # [B, 1, Q, Q]: V*
     scale: Tensor  # [B, N, 1, Q]: (1 + ρ λ)^(−1/2)
 
@@ -114,7 +115,8 @@ def fit_dense_multipath(
         most = _MOST_ENERGY * (1 - left) * counted / antennas[:, None, :, None].clamp_min(1)
         cost.add_(torch.addcmul(-most, noise, ratios.float()).clamp_min_(0), alpha=1e30)  # [B, D, N, R]
     decay = cost.amin(-1).sum(-1).argmin(1)
-    level = cost[count, decay].argmin(-1)
+    cost = cost[count, decay]
+    least, level = cost.min(-1)
     ratio = ratios[level]
     values = tails.values.expand(len(count), -1, -1)[count, decay]
     rotation, kept = (
@@ -127,6 +129,7 @@ def fit_dense_multipath(
         noise=_pooled(own, samples),
         energy=own * ratio * antennas,
         passed=(heard * kept).sum(-1) / heard.sum(-1),
+        evidence=cost[..., 0] - least + _PARAMETER_COST * (level > 0),
         rotation=rotation[:, None],
         scale=kept.sqrt().to(z.dtype)[:, :, None],
     )

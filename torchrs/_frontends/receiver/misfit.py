@@ -5,17 +5,18 @@ A fault does otherwise. A wrong sign or order leaves a whole plane wave, and unc
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+import scipy.special
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import Batch
 from torchrs._frontends.initializers.beams import BeamGrid, beam_size, cell_centres
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.dense import DenseMultipath
 from torchrs._frontends.receiver.detection import Detector, noise_peak
 from torchrs._frontends.receiver.observation import Observation
+from torchrs._frontends.solver.priors import MODEL_ERROR
 from torchrs._model.responses import energy, power
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
@@ -28,17 +29,8 @@ _CHANCE_BEAM = 0.01  # how often antennas with random phases may pass for calibr
 # The plainer the lines of sight are, the likelier a plane wave that is left is an echo. It counts in full where their
 # evidence is this many times chance: in traced rooms of eight stripes, right scenes reach that, and wrong ones half.
 _PLAIN_BEAMS = 3.5
+_CHANCE_TAIL = 0.01  # how often noise may pass for a tail. Twice its log-likelihood ratio is at most χ² with N degrees.
 _DIRECTIONS = 2048  # points of the region, at most, whose directions are searched for a plane wave
-
-
-@dataclass(kw_only=True)
-class Misfit(Batch):
-    """Shares [B] of the signal above the noise."""
-
-    unexplained: Tensor  # what the paths surely leave
-    contradicted: Tensor  # the part of that which no reverberation accounts for, without the worst stripe
-    dense_share: Tensor
-    left: Tensor  # [B, N]: of each stripe's whole energy
 
 
 class MisfitTest(Tables):
@@ -48,6 +40,8 @@ class MisfitTest(Tables):
 
     def __init__(self, model: SignalModel, usual: float = 0.0) -> None:
         super().__init__()
+        self.model, self.detector = model, Detector(model.scene)
+        self.chance_tail = float(scipy.special.gammainccinv(model.shape[0] / 2, _CHANCE_TAIL))
         self.limit = usual + _MISFIT * (1 - usual)
         points = cell_centres(model.region, [beam_size(model) / 4] * 3, _DIRECTIONS)[0]
         self.keep(beams=BeamGrid(model, points, 2).beams.mT.contiguous().to(torch.complex64))
@@ -61,7 +55,9 @@ class MisfitTest(Tables):
         residual: Tensor,
         direct: Tensor,
         dense: DenseMultipath,
-    ) -> Misfit:
+        snr: Tensor,
+        scatterers: int,
+    ) -> Diagnostics:
         """For the `residual` [B, N, M, Q] in a frame that `dense` does not yet whiten.
 
         `direct` [B, N, M] is the steering vector of the fitted line of sight, which lies at the frame's reference.
@@ -83,23 +79,18 @@ class MisfitTest(Tables):
         if given:  # whitening has then taken the tail out, and left the noise as it was
             tail = given * dense.noise * samples
             share = _share(tail, (energy(observation.y, 2) - dense.noise * samples).maximum(tail))
-        return Misfit(
+        # The part of the signal that no reverberation accounts for, without the worst stripe.
+        contradicted = torch.where(beams > 1, torch.minimum(sure, wave * _PLAIN_BEAMS / beams), sure)
+        return replace(
+            Diagnostics.blank(whole, scatterers),
+            snr=snr,
+            detected=self.detector.detects(snr),
+            misfit=contradicted > self.limit,
+            explained=(dense.evidence.sum(-1) < self.chance_tail) | (share < 2 * MODEL_ERROR),
             # A single column cannot tell noise from multipath, so there both count.
             unexplained=torch.where(observation.columns.sum(-1) > 1, _share(above, signal), _share(left, whole)),
-            contradicted=torch.where(beams > 1, torch.minimum(sure, wave * _PLAIN_BEAMS / beams), sure),
             dense_share=share if observation.whitening is None else share * math.nan,
             left=left / whole,
-        )
-
-    def diagnostics(self, misfit: Misfit, snr: Tensor, detector: Detector, scatterers: int = 0) -> Diagnostics:
-        return replace(
-            Diagnostics.blank(misfit.left, scatterers),
-            snr=snr,
-            detected=detector.detects(snr),
-            misfit=misfit.contradicted > self.limit,
-            unexplained=misfit.unexplained,
-            dense_share=misfit.dense_share,
-            left=misfit.left,
         )
 
     def _plane_wave(self, frame: Frame, spatial: Tensor) -> Tensor:

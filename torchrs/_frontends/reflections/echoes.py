@@ -17,8 +17,9 @@ from torchrs._base.batch import Batch
 from torchrs._frontends.receiver.band import Band, Frame, frame_at
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver import priors
-from torchrs._frontends.solver.projection import Projection, correlate, gram, project
+from torchrs._frontends.solver.fit import free_fit
 from torchrs._model.geometry import POSITION
+from torchrs._model.projection import Projection, project
 from torchrs._model.responses import energy, phasor, power
 
 LEVEL, UPRIGHT = 0.94, 0.87  # κ of floors and ceilings, and of walls, where the scene gives none
@@ -26,7 +27,6 @@ _DIRECT_SPREAD = 0.01  # of the power: a line of sight is not exactly as predict
 _LEAST_SPREAD = 0.01  # of a mirror's power: what a surface returns where Fresnel says nothing
 _AS_PREDICTED = 0.85  # the chance that a clear stripe's paths follow this model at all
 _CLUTTER = 3.0  # times the level that a fit leaves: what lies near the paths in delay and angle, the fit has absorbed
-_FIRST_LEVEL = 0.01  # of the energy counts as noise, until a fit tells
 
 
 @dataclass(kw_only=True)
@@ -58,14 +58,15 @@ class Echoes(Batch):
     @classmethod
     def at(cls, band: Band, observation: Observation, x: Tensor, line_of_sight: Tensor) -> "Echoes":
         """Near the parameters x, within centimetres of which only the carrier's phases change."""
-        position, paths, (frame, fit) = x[:, POSITION], band.model.geometry.fixed_paths, free_fit(band, observation, x)
+        position, paths, (frame, fit) = (
+            x[:, POSITION],
+            band.model.geometry.fixed_paths,
+            fit_of_scene(band, observation, x),
+        )
         gains = fit.gains()
-        level = _CLUTTER * band.dense_multipath(frame, fit.residual(frame.data, gains), paths).level[..., None, None]
-        system = torch.cat([gram(fit.steering, fit.spectra), correlate(frame.data, fit.steering, fit.spectra)], -1)
-        system = system.to(torch.complex128) / level
-
+        level = _CLUTTER * band.dense_multipath(frame, fit.residual(frame.data), paths).level
         fresnel, coherence, spreads, wave = _prediction(band, position, band.unknowns.axes)
-        both, constant = _marginalised(system, spreads * power(gains[:, :, 0]).double())
+        both, constant = _marginalised(frame.data, fit, level, spreads * power(gains[:, :, 0]).double())
         sharpness, gain = both[1, ..., 0, 0].real.clamp_min(1e-30), both[1, ..., 0, -1]
         return cls(
             position=position,
@@ -122,11 +123,10 @@ class Echoes(Batch):
         return terms
 
 
-def free_fit(band: Band, observation: Observation, x: Tensor) -> tuple[Frame, Projection]:
+def fit_of_scene(band: Band, observation: Observation, x: Tensor) -> tuple[Frame, Projection]:
     """The scene's paths at the parameters x, with free reflections."""
     frame = frame_at(band, observation, x)
-    noise = priors.noise_level(band, frame, _FIRST_LEVEL * frame.inside.sum(-1), band.model.geometry.fixed_paths)
-    return frame, project(band, priors.pose(band, frame, x, noise, priors.expected_shares(band, x[:, POSITION])), x)
+    return frame, free_fit(band, priors.pose(band, frame, x, priors.first_noise(band, frame)), x)
 
 
 def _relative_gains(band: Band, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -155,14 +155,10 @@ def _prediction(band: Band, position: Tensor, axes: int) -> tuple[Tensor, Tensor
     return m, coherence, spreads, -band.wavenumber * (direction - direction[:, :, :1])[..., :axes]
 
 
-def _marginalised(system: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """From [G, c] = Cᴴ [C, y] / noise to [Λ, b] and the constant, for gains that scatter by S² = `variance`:
-
-    [Λ, b] = [G, c] − G S K⁻¹ S [G, c],    constant = cᴴ S K⁻¹ S c − log |K|,    K = I + S G S
-    """
-    scaled = variance.sqrt()[..., None] * system
-    inner = scaled[..., :-1] * variance.sqrt()[..., None, :] + torch.eye(system.shape[-2], device=system.device)
-    root = torch.linalg.cholesky_ex(inner)[0]
-    white = torch.linalg.solve_triangular(root, scaled, upper=False)
-    constant = energy(white[..., -1], 1) - 2 * root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
-    return system - white[..., :-1].mH @ white, constant
+def _marginalised(data: Tensor, fit: Projection, level: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """[Λ, b] and the constant: what the paths' own scatter ε, of that `variance`, leaves of their normal equations."""
+    steering, spectra = (rows.to(torch.complex128).repeat(1, 1, 2, 1) for rows in (fit.steering, fit.spectra))
+    ridge = level[..., None] / variance.clamp_min(1e-200)
+    scatter = project(data.to(torch.complex128), steering, spectra, ridge)
+    volume = (scatter.unmix.diagonal(dim1=-2, dim2=-1).real.square() * ridge).log().sum(-1)
+    return scatter.remaining / level[..., None, None], energy(scatter.coordinates, 2) / level + volume

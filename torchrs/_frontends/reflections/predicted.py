@@ -13,15 +13,16 @@ from torch import Tensor
 from torchrs._base.batch import choose, join, take
 from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
-from torchrs._frontends.front_end import FrontEnd, Located, Request
 from torchrs._frontends.initializers.aiming import with_own_delays
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.reflections.echoes import Echoes
 from torchrs._model.responses import phasor, wrap
-from torchrs._positioning.cycles import likeliest_cycle
+from torchrs._model.tables import Tables
+from torchrs._positioning.cycles import Cycle
 from torchrs._positioning.evidence import Evidence, Modes
 from torchrs._positioning.likelihood import phase_likelihood, student, student_weight
+from torchrs._positioning.locator import Locator
 from torchrs._positioning.report import Solution, confidence, with_confidence
 from torchrs._scene import extents
 
@@ -36,37 +37,54 @@ _DECISIVE = 0.5  # the probability from which a peak's evidence is handed on in 
 _HIDDEN = 0.5  # of a phase's variance comes from clutter, which no prediction removes
 
 
-class PredictedReflections(FrontEnd):
+class PredictedReflections(Tables):
     spread: Tensor  # [samples, D]: quasi-random, of unit variance
 
-    def __init__(self, inner: FrontEnd) -> None:
-        super().__init__(inner.locator)
-        self.inner, self.coherent, axes = inner, inner.locator.coherent, inner.locator.unknowns.axes
+    def __init__(self, axes: int) -> None:
+        super().__init__()
         points = torch.quasirandom.SobolEngine(axes).draw(_SAMPLES + 1, dtype=torch.float64)[1:]
         self.keep(spread=_WIDER * torch.special.ndtri(points))
 
-    def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
-        found = self.inner(band, observation, request, resolve)
-        resolve, cells = resolve and request.near is None, 4 * _SAMPLES * band.model.geometry.present.numel()
-        parts = slices(len(observation), cells, band.model.device)
-        return join([self._sharpened(band, take(observation, rows), take(found, rows), resolve) for rows in parts])
+    def forward(
+        self,
+        band: Band,
+        observation: Observation,
+        locator: Locator,
+        free: Evidence,
+        cycle: Cycle | None,
+        own: Solution,
+        resolve: bool,
+    ) -> tuple[Evidence, Solution]:
+        """From the evidence with `free` reflections, and its cycle and solution. Without `resolve` that one stays."""
+        found = own
+        if cycle is None and locator.coherent:
+            found = locator.solution(free, cycle := locator.cycle(free))
+        parts = [
+            self._sharpened(
+                band, take(observation, rows), locator, take(free, rows), cycle and take(cycle, rows), take(found, rows)
+            )
+            for rows in slices(len(free), 4 * _SAMPLES * band.model.geometry.present.numel(), band.model.device)
+        ]
+        return join([evidence for evidence, _ in parts]), join([solution for _, solution in parts]) if resolve else own
 
-    def _sharpened(self, band: Band, observation: Observation, found: Located, resolve: bool) -> Located:
-        free, count = found.evidence, len(observation)
-        samples = self._samples(free)
+    def _sharpened(
+        self, band: Band, observation: Observation, locator: Locator, free: Evidence, cycle: Cycle | None, own: Solution
+    ) -> tuple[Evidence, Solution]:
+        count, radius = len(observation), locator.radius
+        samples = self._samples(free, cycle, radius)
         echoes = Echoes.at(band, observation, _parameters(band, observation, free, samples[:, 0]), free.line_of_sight)
-        place = self._peaks(band, free, echoes, samples)
+        place = _peaks(locator, free, echoes, samples)
         each = take(free, torch.arange(count * _PEAKS, device=place.device) // _PEAKS)
         for _ in range(2):
             evidence, log_mass = _evidence_at(band, each, echoes, place)
-            solution, log_phases = self._solved(evidence)
+            found = None if cycle is None else locator.cycle(evidence)
+            solution = locator.solution(evidence, found)
             place = solution.position[:, : free.axes].unflatten(0, (count, _PEAKS))
         # Peaks that ended in one place are one.
-        log_mass, radius = (log_mass + log_phases).view(count, -1).nan_to_num(-1e30), band.model.scene.wavelength / 4
+        log_mass = (log_mass + (0 if found is None else found.log_odds)).view(count, -1).nan_to_num(-1e30)
         ranked = log_mass + 1e-9 * torch.arange(_PEAKS, device=place.device)  # a tie has one winner
         twin = (torch.cdist(place, place) < radius / 2) & (ranked[:, None] > ranked[..., None])
-        own, log_own = self._solved(free)
-        own = found.solution if resolve else own
+        log_own = torch.zeros_like(free.tails) if cycle is None else cycle.log_odds
         mass = torch.cat(
             [log_mass.masked_fill(twin.any(-1), -1e30), log_own[:, None] + math.log(_FAILS / (1 - _FAILS))], 1
         ).softmax(1)
@@ -82,44 +100,33 @@ class PredictedReflections(FrontEnd):
         near = mass * (apart < radius / 2)
         sharpened = replace(take(evidence, rows), unverified=(1 - near[:, :_PEAKS].sum(-1)).clamp_min(0))
         evidence = choose(peaked & (near.sum(-1) > _DECISIVE), sharpened, free)
-        if not resolve:
-            return replace(found, evidence=evidence)
         # The other peaks that lie near the answer add their confidence to its own.
         solution = replace(choose(peaked, take(solution, rows), own), incoherent=own.incoherent)
-        solution = with_confidence(solution, pooled, radius)
-        estimate = self.locator.report(solution, found.diagnostics)
-        return replace(found, evidence=evidence, solution=solution, estimate=estimate)
+        return evidence, with_confidence(solution, pooled, radius)
 
-    def _samples(self, free: Evidence) -> Tensor:
+    def _samples(self, free: Evidence, cycle: Cycle | None, radius: float) -> Tensor:
         """Places [B, samples, D] around the likeliest cycles, or else the float solution. The first is the best."""
         centres, covariance = free.position[:, None, : free.axes], free.covariance
-        if self.coherent:
-            cycle = likeliest_cycle(free)
+        if cycle is not None:
             number = torch.arange(_SAMPLES, device=centres.device) * 6 // _SAMPLES  # the best has half of the samples
-            moves = cycle.rivals(4, self.locator.radius)
+            moves = cycle.rivals(4, radius)
             centres, covariance = centres + moves[:, (number - 2).clamp_min(0)], cycle.covariance
         return centres + self.spread @ torch.linalg.cholesky_ex(covariance)[0].mT.nan_to_num(0)
 
-    def _peaks(self, band: Band, free: Evidence, echoes: Echoes, samples: Tensor) -> Tensor:
-        """The best samples [B, peaks, D] that lie apart."""
-        terms, move = echoes.terms(samples), free.move_to(samples)
-        score = _WORTH * terms.log_ratio.sum(1) - student(
-            (move * (free.information @ move)).sum(1), free.tails[:, None], free.axes
-        )
-        if self.coherent:
-            phases = free.phases_at(move) + terms.chance * terms.bias
-            clear, variance = free.line_of_sight[..., None], free.phase_covariance.diagonal(dim1=1, dim2=2)[..., None]
-            miss = wrap(phases - (clear / variance * phasor(phases)).sum(1, keepdim=True).angle())
-            score += phase_likelihood(miss, 2 * variance, free.tails[:, None, None], clear)[0].log().sum(1)
-        best = separated_peaks(score.nan_to_num(-1e30), samples, _PEAKS, band.model.scene.wavelength / 4)
-        return samples.take_along_dim(best[..., None], 1)
 
-    def _solved(self, evidence: Evidence) -> tuple[Solution, Tensor]:
-        """And the log-likelihood [B] of the lines of sight's phases."""
-        if not self.coherent:
-            return self.locator.floating(evidence), torch.zeros_like(evidence.tails)
-        cycle = likeliest_cycle(evidence)
-        return self.locator.fixed(evidence, cycle), cycle.log_odds
+def _peaks(locator: Locator, free: Evidence, echoes: Echoes, samples: Tensor) -> Tensor:
+    """The best samples [B, peaks, D] that lie apart."""
+    terms, move = echoes.terms(samples), free.move_to(samples)
+    score = _WORTH * terms.log_ratio.sum(1) - student(
+        (move * (free.information @ move)).sum(1), free.tails[:, None], free.axes
+    )
+    if locator.coherent:
+        phases = free.phases_at(move) + terms.chance * terms.bias
+        clear, variance = free.line_of_sight[..., None], free.phase_covariance.diagonal(dim1=1, dim2=2)[..., None]
+        miss = wrap(phases - (clear / variance * phasor(phases)).sum(1, keepdim=True).angle())
+        score += phase_likelihood(miss, 2 * variance, free.tails[:, None, None], clear)[0].log().sum(1)
+    best = separated_peaks(score.nan_to_num(-1e30), samples, _PEAKS, locator.radius)
+    return samples.take_along_dim(best[..., None], 1)
 
 
 def _parameters(band: Band, observation: Observation, free: Evidence, place: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The null-space search for scatterers: where would one more path explain the most?"""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -12,14 +13,16 @@ from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.beams import BeamGrid, beam_power, beam_size, cell_centres
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.detection import noise_peak
+from torchrs._frontends.solver.fit import free_fit
 from torchrs._frontends.solver.problem import Problem
-from torchrs._frontends.solver.projection import Projection, project
 from torchrs._model.geometry import POSITION
+from torchrs._model.projection import Projection
 from torchrs._model.responses import power
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._scene import extents
 
+PROMISING = 0.8  # of the threshold: refinement lifts a dip above its value on the grid
 _FALSE_ALARMS = 0.01  # per snapshot
 _OVERSAMPLING = 4  # of the beams and the delays
 _LOOKUPS = 2**17  # per snapshot, at a fineness of 1
@@ -33,14 +36,14 @@ class ScattererSearch(Tables):
     ranges: Tensor  # [N, G], in bins
     outside: Tensor  # [G]: true for points beyond the room's outline
 
-    def __init__(self, model: SignalModel, fineness: int = 1) -> None:
+    def __init__(self, model: SignalModel, fineness: float = 1) -> None:
         super().__init__()
         scene, stripes = model.scene, len(model.scene.stripes)
         resolution, diagonal = extents.resolution(scene), extents.diagonal(scene)
         step = min(beam_size(model) / 2.5, resolution / 5)
         steps = [side / fineness for side in (step, step, min(3 * step, resolution / 4))]
-        points, _ = cell_centres(model.region, steps, _LOOKUPS * fineness**3 // stripes)
-        self.grid = BeamGrid(model, points, _OVERSAMPLING * fineness**2)
+        points, _ = cell_centres(model.region, steps, int(_LOOKUPS * fineness**3) // stripes)
+        self.grid = BeamGrid(model, points, round(_OVERSAMPLING * fineness**2))
         self.shape = [len(axis.unique()) for axis in points.T]
         self.separation = beam_size(model) / 2
         self.bin_width = max(min(resolution / _OVERSAMPLING, diagonal / 2) / fineness**2, diagonal / 256)
@@ -55,32 +58,49 @@ class ScattererSearch(Tables):
 
     def dips(self, band: Band, problem: Problem, x: Tensor, count: int, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """The `count` best places [B, count, 3] for a path with a `ridge` [B, N], and the falls in cost."""
-        fit = project(band, problem, x)
-        residual = fit.residual(problem.frame.data, fit.gains())
-        shift = ((band.unknowns.clocks(x) - problem.frame.reference) / self.bin_width).float()
-        ue = (x[:, POSITION] - band.model.region[0]).float()
-        stripes, paths = fit.steering.shape[1:3]
-        beams = self.grid.count
-        # In a hall the frame holds no late paths, and the first bin beyond it stands for all of those.
-        delays = self.bins if band.latest is None else self.bins[: int(band.latest / self.bin_width) + 2]
-        cells = 2 * stripes * max(len(self.grid.points), beams * max(len(delays), paths**2))
+        frame, fit = problem.frame, free_fit(band, problem, x)
         places, falls = [], []
-        for rows in slices(len(x), cells, x.device):
-            part = Projection(fit.steering[rows], fit.spectra[rows], fit.unmix[rows], fit.coordinates[rows])
-            frame = take(problem.frame, rows)
-            spectra = band.spectra(delays, replace(frame, scale=None))
-            maps = self._maps(part, residual[rows], frame, spectra, ridge[rows])
-            hop = torch.cdist(ue[rows], self.grid.local)
-            bins = ((hop / self.bin_width + 0.5)[:, None] + self.ranges).add_(shift[rows, :, None])
-            index = torch.add(self.cells, bins.clamp_(0, len(delays) - 1).int(), alpha=beams).long()
-            snr = maps.flatten(2).gather(2, index) / problem.noise[rows, None, None].float()
-            score = combined_snr(snr, frame.scale is not None).nan_to_num(0).masked_fill_(self.outside, 0)
-            best = separated_peaks(
-                score if count == 1 else self._summits(score), self.grid.local[:, :2], count, self.separation
-            )
+        for score in self.scores(band, frame, fit.residual(frame.data), x, problem.noise, fit, ridge):
+            peaks = score if count == 1 else self._summits(score)
+            best = separated_peaks(peaks, self.grid.local[:, :2], count, self.separation)
             places.append(self.grid.points[best])
             falls.append(score.gather(1, best))
         return torch.cat(places), torch.cat(falls)
+
+    def scores(
+        self,
+        band: Band,
+        frame: Frame,
+        residual: Tensor,
+        x: Tensor,
+        noise: Tensor,
+        fit: Projection | None = None,
+        ridge: Tensor | None = None,
+    ) -> Iterator[Tensor]:
+        """The SNR [·, G] of a path by way of each point, for a few rows of the `residual` [B, N, M, Q] at a time.
+
+        With the `fit` that left it, a trial path counts by its part in the null space. Else this is a matched filter.
+        """
+        shift = ((band.unknowns.clocks(x) - frame.reference) / self.bin_width).float()
+        ue = (x[:, POSITION] - band.model.region[0]).float()
+        # In a hall the frame holds no late paths, and the first bin beyond it stands for all of those.
+        delays = self.bins if band.latest is None else self.bins[: int(band.latest / self.bin_width) + 2]
+        paths, beams = 0 if fit is None else fit.unmix.shape[-1], self.grid.beams.to(residual.dtype).squeeze(0)
+        cells = 2 * residual.shape[1] * max(len(self.grid.points), self.grid.count * max(len(delays), paths**2))
+        for rows in slices(len(x), cells, x.device):
+            part = take(frame, rows)
+            weight, spectra = part.weight, band.spectra(delays, replace(part, scale=None))
+            scale = torch.ones_like(spectra[..., :1, :].real) if part.scale is None else part.scale
+            found = beam_power(beams, spectra.conj() @ (residual[rows] * (weight[..., None] * scale)).mT)
+            whole = scale.square() @ power(spectra).mT * weight.square().sum(-1)[..., None, None]
+            if fit is not None and ridge is not None:
+                spanned, held = _spanned(take(fit, rows), beams, weight, spectra, scale), ridge[rows, :, None, None]
+                whole = spanned.neg_().add_(whole + held).clamp_min_(2e-3 * whole + held)
+            hop = torch.cdist(ue[rows], self.grid.local)
+            bins = ((hop / self.bin_width + 0.5)[:, None] + self.ranges).add_(shift[rows, :, None])
+            index = torch.add(bins.clamp_(0, len(delays) - 1).int(), self.cells, alpha=len(delays)).long()
+            snr = found.div_(whole).flatten(2).gather(2, index).nan_to_num_(0) / noise[rows, None, None].float()
+            yield combined_snr(snr, part.scale is not None).masked_fill_(self.outside, 0)
 
     def _summits(self, score: Tensor) -> Tensor:
         """Scores [B, G] lowered wherever a neighbour on the floor plan is higher: a flank is no second dip."""
@@ -88,21 +108,16 @@ class ScattererSearch(Tables):
         flank = plan < torch.nn.functional.max_pool2d(plan, 5, stride=1, padding=2)
         return score - flank[..., None].expand(-1, *self.shape).flatten(1) * score.amax(1, keepdim=True)
 
-    def _maps(self, fit: Projection, residual: Tensor, frame: Frame, spectra: Tensor, ridge: Tensor) -> Tensor:
-        """The energy [B, N, D, U] that each delay and beam would explain. `spectra` lack the frame's scale."""
-        weight, scale = frame.weight, torch.ones_like(spectra[..., :1, :].real) if frame.scale is None else frame.scale
-        beams = self.grid.beams.to(residual.dtype).squeeze(0)
-        found = beam_power((residual * (weight[..., None] * scale) @ spectra.mH).mT, beams)
-        # The part of each trial response that the fitted paths span: Σ (G⁻¹ ⊙ b* bᵀ)(a* aᵀ) over pairs of paths.
-        # Both factors are Hermitian, so one real product of their Re + Im gives it.
-        by_beam, by_delay = fit.steering * weight[:, :, None] @ beams.mH, fit.spectra * scale @ spectra.mH
-        inverse = (fit.unmix.mH @ fit.unmix)[..., None]
-        pairs = _pairs(by_delay)
-        pairs = (pairs.transpose(2, 3) * inverse.real).addcmul_(pairs, inverse.imag)
-        spanned = pairs.flatten(2, 3).mT @ _pairs(by_beam).flatten(2, 3)
-        whole = power(spectra) @ scale.square().mT * weight.square().sum(-1)[..., None, None]
-        ridge = ridge[..., None, None]
-        return found.div(spanned.neg_().add_(whole + ridge).clamp_min_(2e-3 * whole + ridge))
+
+def _spanned(fit: Projection, beams: Tensor, weight: Tensor, spectra: Tensor, scale: Tensor) -> Tensor:
+    """The energy [B, N, U, D] of each trial response that the fitted paths span: Σ (G⁻¹ ⊙ b* bᵀ)(a* aᵀ) over pairs.
+
+    Both factors are Hermitian, so one real product of their Re + Im gives it.
+    """
+    by_beam, by_delay = fit.steering * weight[:, :, None] @ beams.mH, fit.spectra * scale @ spectra.mH
+    inverse, pairs = (fit.unmix.mH @ fit.unmix)[..., None], _pairs(by_delay)
+    pairs = (pairs.transpose(2, 3) * inverse.real).addcmul_(pairs, inverse.imag)
+    return _pairs(by_beam).flatten(2, 3).mT @ pairs.flatten(2, 3)
 
 
 def combined_snr(snr: Tensor, reverberant: bool) -> Tensor:

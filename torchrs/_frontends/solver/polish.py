@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from torchrs._frontends.receiver.band import Band
-from torchrs._frontends.solver.levenberg import Minimum, Solver, covariance
+from torchrs._frontends.solver.fit import Fit
 from torchrs._frontends.solver.problem import Phase
+from torchrs._frontends.solver.solving import covariance, solve
 from torchrs._frontends.solver.weighing import Weighed
 from torchrs._model.geometry import CLOCK, PHASE, POSITION
+from torchrs._model.levenberg import Minimum
 from torchrs._positioning.cycles import Cycle
 from torchrs._positioning.report import Solution
 
@@ -18,12 +20,11 @@ _ITERATIONS = 8
 _TOLERANCE, _WITH_SCATTERERS = 0.1, 0.4
 
 
-def polished(band: Band, weighed: Weighed, cycle: Cycle, bias: Tensor, nonnegative: bool) -> Minimum:
+def polished(band: Band, weighed: Weighed, cycle: Cycle, bias: Tensor, nonnegative: bool) -> Minimum[Fit]:
     """Each phase is tied only as firmly as the cycle search trusted it. `bias` [B, N] rad is known multipath."""
-    coherence = (weighed.fitted_variance * cycle.weight).clamp_max(1)
-    problem, x = replace(weighed.problem, coherence=coherence, phase_bias=bias), _parameters(weighed, cycle)
-    tolerance = _WITH_SCATTERERS if x.shape[-1] > band.unknowns.first_scatterer else _TOLERANCE
-    return Solver(band, Phase.COHERENT, nonnegative).solve(problem, x, _ITERATIONS, tolerance)
+    problem = replace(weighed.problem, coherence=(weighed.fitted_variance * cycle.weight).clamp_max(1), phase_bias=bias)
+    x, tolerance = _parameters(weighed, cycle), torch.where(weighed.count > 0, _WITH_SCATTERERS, _TOLERANCE)
+    return solve(band, problem, x, _ITERATIONS, tolerance, phase=Phase.COHERENT, nonnegative=nonnegative)
 
 
 def _parameters(weighed: Weighed, cycle: Cycle) -> Tensor:
@@ -36,12 +37,12 @@ def _parameters(weighed: Weighed, cycle: Cycle) -> Tensor:
     moved = (
         joint[:, :, :axes] @ torch.linalg.solve_ex(joint[:, :axes, :axes], cycle.move[..., None] + pulled[:, :axes])[0]
     )
-    x = weighed.minimum.x + (moved - pulled)[..., 0]
+    x = weighed.x + (moved - pulled)[..., 0]
     x[:, PHASE] = cycle.shared_phase[:, 0]
     return x
 
 
-def solution_at(band: Band, minimum: Minimum, solution: Solution) -> Solution:
+def solution_at(band: Band, minimum: Minimum[Fit], solution: Solution) -> Solution:
     """With the position, the clock, the phases and the covariance of a minimum of the coherent cost."""
     ranges, x, fit = band.model.geometry.ranges, minimum.x, minimum.fit
     travel = ranges(x[:, POSITION]) - ranges(fit.x[:, POSITION])

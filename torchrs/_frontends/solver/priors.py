@@ -19,15 +19,21 @@ _LEAST_REFLECTION = 0.02  # of the power: real walls have no perfect Brewster an
 _CROSS_SECTION = 0.1  # m², of a typical scatterer
 _BACK_LOBE = 0.01  # of the power: no real element is quieter than this in any direction
 _ABSENT = 1e16  # a ridge that holds a gain at zero
+MODEL_ERROR = 0.01  # of the energy: taken as noise until a fit tells the level
 _NEAREST = 0.4  # m: the laws for distant sources end here
 
 
-def noise_level(band: Band, frame: Frame, residual: Tensor, paths: int) -> Tensor:
+def noise_level(band: Band, frame: Frame, residual: Tensor, paths: Tensor | int) -> Tensor:
     """The variance [B] of what a fit leaves. Unmodelled paths inside the frame count as noise."""
     overall = (residual + frame.outside) / (frame.samples - paths).clamp_min(0).sum(-1).clamp_min(1)
     inside = residual / (frame.dimensions - paths).clamp_min(0).sum(-1).clamp_min(1)
     least = frame.inside.sum(-1) * (1e-9 if band.dtype == torch.complex64 else 1e-13) + 1e-30
     return torch.fmax(torch.maximum(overall, inside), least)
+
+
+def first_noise(band: Band, frame: Frame) -> Tensor:
+    """The level [B] that is assumed until a fit tells it."""
+    return noise_level(band, frame, MODEL_ERROR * frame.inside.sum(-1), band.model.geometry.fixed_paths)
 
 
 def least_ridge(band: Band, frame: Frame, paths: int) -> Tensor:
@@ -72,9 +78,20 @@ def _scattered(band: Band, x: Tensor) -> Tensor:
     return _CROSS_SECTION / (4 * math.pi) * (direct / (first_hop * last_hop)).square()
 
 
-def pose(band: Band, frame: Frame, x: Tensor, noise: Tensor, shares: Tensor, prior: Tensor | None = None) -> Problem:
-    """The problem for a UE near x, with the paths' `expected_shares` and a `prior` [B, 2, 3] on its position."""
-    level = noise[:, None]
+def pose(
+    band: Band,
+    frame: Frame,
+    x: Tensor,
+    noise: Tensor,
+    shares: Tensor | None = None,
+    prior: Tensor | None = None,
+    count: Tensor | None = None,
+) -> Problem:
+    """The problem for a UE near x, with the paths' `expected_shares` and a `prior` [B, 2, 3] on its position.
+
+    Only the first `count` [B] of its scatterers exist, by default all.
+    """
+    level, shares = noise[:, None], expected_shares(band, x[:, POSITION]) if shares is None else shares
     # The gains' sizes do not depend on an estimated whitening, so the energies are taken as they were before it.
     unit = band.response_energy(replace(frame, scale=None))
     signal = (frame.inside - level * frame.dimensions) * (unit / band.response_energy(frame))[..., 0]
@@ -83,8 +100,9 @@ def pose(band: Band, frame: Frame, x: Tensor, noise: Tensor, shares: Tensor, pri
     # A stripe that is louder than the geometry says may simply have more gain.
     stripe = torch.maximum(total * expected, signal)[..., None]
     variance = stripe * shares / expected[..., None]
-    if band.unknowns.scatterers(x).shape[1]:
-        variance = torch.cat([variance, variance[..., :1] * _scattered(band, x)], -1)
+    if most := band.unknowns.scatterers(x).shape[1]:
+        exists = 1 if count is None else torch.arange(most, device=x.device) < count[:, None, None]
+        variance = torch.cat([variance, variance[..., :1] * _scattered(band, x) * exists], -1)
     ridge = (level[..., None] / variance * unit).clamp_max(_ABSENT).to(band.nodes.dtype)
     ridge[..., 0] = 0
     return Problem(

@@ -30,3 +30,8 @@ class Problem(Batch):
     stripe_noise: Tensor | None = None  # [B, N]: in place of `noise`, where the stripes differ
     coherence: Tensor | None = None  # [B, N]: from 0 for a phase that stays free to 1, the default, for a tied one
     phase_bias: Tensor | None = None  # [B, N] rad: what multipath is known to add to each line of sight
+
+    @property
+    def levels(self) -> Tensor:
+        """The noise level of each stripe, [B, N or 1]."""
+        return self.noise[:, None] if self.stripe_noise is None else self.stripe_noise

@@ -1,31 +1,24 @@
 """Adding scatterers to a float solution one at a time, for as long as the data asks for them."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import choose, put, rows_except, rows_where, take
-from torchrs._frontends.receiver.band import Band, Frame, frame_at
-from torchrs._frontends.receiver.dense import DenseMultipath
-from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver import priors
-from torchrs._frontends.solver.floating import Floating, first_noise, settled
-from torchrs._frontends.solver.mapping import ScattererSearch, combined_snr
-from torchrs._frontends.solver.problem import Problem
-from torchrs._frontends.solver.projection import correlate, project
-from torchrs._frontends.solver.whitening import noise_left, problem_at, refit, whitened, with_dense_multipath
+from torchrs._base.batch import choose, put, rows_where, take
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.solver.fit import free_fit
+from torchrs._frontends.solver.mapping import PROMISING, ScattererSearch, combined_snr
+from torchrs._frontends.solver.state import Floating, refit, with_dense_multipath
 from torchrs._model.geometry import POSITION
-from torchrs._model.responses import energy, power
+from torchrs._model.projection import project
+from torchrs._model.responses import power
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 
 _SEARCH_SHARE = 0.05  # of a stripe's energy: the prior on a trial path's gain
 _TAPER = 3.0  # over the range: the steepest relative slope, from spreading loss and element pattern
 _FAINTEST = 1e-7  # of the energy: rounding and the compression leave about this much
-_PINNED = 0.01  # m: how near to its estimate a UE is held while its scatterers are mapped
-_PROMISING = 0.8  # of the threshold: refinement lifts a dip above its value on the grid
 
 
 class Mapper(Tables):
@@ -33,108 +26,52 @@ class Mapper(Tables):
 
     def __init__(self, model: SignalModel, most: int, counted: bool) -> None:
         super().__init__()
-        self.most, self.counted, self.search = most, counted, ScattererSearch(model) if most else None
+        self.most, self.counted, self.search = most, counted, ScattererSearch(model)
 
-    def forward(
-        self, band: Band, observation: Observation, state: Floating, wanted: bool
-    ) -> Iterator[tuple[Tensor, Floating, Floating]]:
-        """Estimate the dense multipath, and then add scatterers where they are `wanted`."""
-        state = with_dense_multipath(band, state, band.estimates_dense(observation))
-        if self.search is None or not wanted:
-            yield torch.arange(len(state), device=state.noise.device), state, state
-        else:
-            yield from _add_scatterers(band, self.search, state, self.most, not self.counted)
+    def forward(self, band: Band, state: Floating) -> Floating:
+        """Rows with fewer scatterers than others are padded with absent ones, in the middle of the region."""
+        whole, rows, middle = state, torch.arange(len(state), device=state.x.device), band.model.region.mean(0)
+        for count in range(self.most):
+            state, kept, grown = self._one_more(band, state, count)
+            whole = put(whole, rows, state) if count else whole
+            if not len(kept):
+                return whole
+            whole = replace(whole, x=torch.cat([whole.x, middle.expand(len(whole), -1)], 1))
+            rows, state = rows[kept], with_dense_multipath(band, grown, grown.plain is not None)
+            if count:  # enough scatterers would explain any snapshot, so the misfit is judged with only the first
+                state.left = grown.left
+        return put(whole, rows, state)
 
-    def listed(self, band: Band, x: Tensor) -> Tensor:
-        """The scatterers [B, most, 3] of parameter vectors, padded with NaN."""
-        points = band.unknowns.scatterers(x)
-        return torch.nn.functional.pad(points, (0, 0, 0, self.most - points.shape[1]), value=torch.nan)
-
-    def around(self, band: Band, observation: Observation, x: Tensor) -> Tensor:
-        """The scatterers [B, most, 3] for UEs that are already located at x.
-
-        The solver runs only for the snapshots in which a trial path stands above the dense multipath.
-        """
-        assert self.search is not None
-        plain, whiten = frame_at(band, observation, x), band.estimates_dense(observation)
-        problem, dense = _problem_without_refit(band, plain, x, whiten)
-        place, promising = _trial(band, self.search, problem, x)
-        listed, rows = x.new_full((len(x), self.most, 3), torch.nan), rows_where(promising | (not self.counted))
-        if len(rows):
-            pinned = torch.stack([x[rows, POSITION], x.new_full((len(rows), 3), 0.5 / _PINNED**2)], 1)
-            state = settled(band, take(problem.frame, rows), x[rows], pinned, 0, problem.noise[rows])
-            state = replace(state, plain=take(plain, rows) if whiten else None, dense=take(dense, rows))
-            for part, found, _ in _add_scatterers(band, self.search, state, self.most, not self.counted, place[rows]):
-                listed[rows[part]] = self.listed(band, found.minimum.x)
-        return listed
-
-
-def _problem_without_refit(band: Band, plain: Frame, x: Tensor, whiten: bool) -> tuple[Problem, DenseMultipath]:
-    """At the noise level and the dense multipath that the scene's paths leave, if only their gains are fitted at x."""
-    shares, paths = priors.expected_shares(band, x[:, POSITION]), band.model.geometry.fixed_paths
-    fit = project(band, priors.pose(band, plain, x, first_noise(band, plain), shares), x)
-    residual = fit.residual(plain.data, fit.gains())
-    dense = band.dense_multipath(plain, residual, paths)
-    if whiten:
-        frame, noise = whitened(band, plain, dense, residual, paths)
-    else:
-        frame, noise = plain, priors.noise_level(band, plain, energy(residual, 3).double(), paths)
-    return priors.pose(band, frame, x, noise, shares), dense
+    def _one_more(self, band: Band, state: Floating, count: int) -> tuple[Floating, Tensor, Floating]:
+        """The state, improved if a new scatterer replaces a ghost; the rows that gain one; and their grown state."""
+        problem, threshold = state.problem(band), self.search.threshold
+        frame, noise = problem.frame, problem.noise
+        ridge = (noise / (_SEARCH_SHARE * frame.inside.mean(-1)))[:, None].to(band.nodes.dtype)
+        places, falls = self.search.dips(band, problem, state.x, 1, ridge * band.response_energy(frame)[..., 0])
+        x = torch.cat([state.x, places[:, 0]], 1)
+        if not self.counted:
+            return state, torch.arange(len(x), device=x.device), refit(band, state, x)
+        least = (PROMISING * threshold * noise).clamp_min(_FAINTEST * frame.inside.sum(-1))
+        if not len(kept := rows_where(falls[:, 0] * noise > least)):
+            return state, kept, state
+        before = take(state, kept)
+        grown = refit(band, before, x[kept], before.residual - threshold / 2 * noise[kept])
+        noise = grown.noise_left(band)
+        # In a reverberant room one stripe's own echo may promise on the grid, and no longer once it is refined.
+        fall = (before.stripe_residual - grown.stripe_residual).clamp_min(0) / noise[:, None]
+        heard = (combined_snr(fall[..., None], True)[:, 0] > PROMISING * threshold) | (frame.scale is None)
+        if count:
+            before = choose(heard, _swap(band, before, grown), before)
+            state = put(state, kept, before)
+        sure = rows_where(heard & (_beyond_taper(band, before) - _beyond_taper(band, grown) > threshold * noise))
+        return state, kept[sure], take(grown, sure)
 
 
-def _trial(band: Band, search: ScattererSearch, problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The best place [B, 3] for one more scatterer, and whether [B] it promises to pass the threshold."""
-    frame, noise = problem.frame, problem.noise
-    ridge = (noise / (_SEARCH_SHARE * frame.inside.mean(-1)))[:, None, None].to(band.nodes.dtype)
-    places, falls = search.dips(band, problem, x, 1, (ridge * band.response_energy(frame))[..., 0])
-    least = (_PROMISING * search.threshold * noise).clamp_min(_FAINTEST * frame.inside.sum(-1))
-    return places[:, 0], falls[:, 0] * noise > least
-
-
-def _add_scatterers(
-    band: Band, search: ScattererSearch, state: Floating, most: int, always: bool, first: Tensor | None = None
-) -> Iterator[tuple[Tensor, Floating, Floating]]:
-    """Yield, by rising count, the rows that end with that count, their states, and their states to judge the fit by.
-
-    Those have at most one scatterer, since enough of them would explain any snapshot. `first` [B, 3] are
-    promising places for the first one, if those are known.
-    """
-    rows, judged = torch.arange(len(state), device=state.noise.device), state
-    for count in range(most):
-        x, noise = state.minimum.x, noise_left(band, state)
-        if first is None or count:
-            place, promising = _trial(band, search, problem_at(band, state, x, noise), x)
-            kept = rows_where(promising | always)
-        else:
-            place, kept = first, rows
-        if not len(kept):
-            break
-        ceiling = state.residual - (-torch.inf if always else search.threshold / 2) * noise
-        grown = refit(band, take(state, kept), torch.cat([x, place], 1)[kept], ceiling[kept])
-        if not always:
-            if not len(heard := rows_where(_is_heard_by_all(band, search, take(state, kept), grown))):
-                break
-            kept, grown = kept[heard], take(grown, heard)
-            if count:
-                state = put(state, kept, _swap(band, take(state, kept), grown))
-            fall = (_beyond_taper(band, take(state, kept)) - _beyond_taper(band, grown)) / noise_left(band, grown)
-            sure = rows_where(fall > search.threshold)
-            if not len(sure):
-                break
-            kept, grown = kept[sure], take(grown, sure)
-        if len(kept) < len(rows):
-            done = rows_except(kept, len(rows))
-            yield rows[done], take(state, done), take(judged, done)
-        rows, state = rows[kept], with_dense_multipath(band, grown, grown.frame.scale is not None)
-        judged = take(judged, kept) if count else state
-    yield rows, state, judged
-
-
-def _is_heard_by_all(band: Band, search: ScattererSearch, state: Floating, grown: Floating) -> Tensor:
-    """Whether [B] the new path still promises once it is refined. In a reverberant room, one stripe's echo does not."""
-    fall = (state.minimum.fit.stripe_residual - grown.minimum.fit.stripe_residual).clamp_min(0)
-    snr = combined_snr((fall / noise_left(band, grown)[:, None])[..., None], True)[:, 0]
-    return (snr > _PROMISING * search.threshold) | (state.frame.scale is None)
+def listed(band: Band, x: Tensor, count: Tensor, most: int) -> Tensor:
+    """The scatterers [B, most, 3] of parameter vectors, with NaN beyond each row's `count`."""
+    points = band.unknowns.scatterers(x)
+    points = torch.nn.functional.pad(points, (0, 0, 0, most - points.shape[1]))
+    return points.masked_fill((torch.arange(most, device=x.device) >= count[:, None])[..., None], torch.nan)
 
 
 def _beyond_taper(band: Band, state: Floating) -> Tensor:
@@ -143,18 +80,15 @@ def _beyond_taper(band: Band, state: Floating) -> Tensor:
     A near source is louder at the near end of a real array. The model has no such slope, and a ghost
     beside the UE would mimic it, at the price of the line of sight's phase.
     """
-    model, fit = band.model, state.minimum.fit
+    model = band.model
     if model.geometry.wavefront != "spherical":
         return state.residual
-    free = project(band, problem_at(band, state, fit.x, state.noise), fit.x)
-    gains, antennas = free.gains(), model.responses.antennas[:, None, :, 0]
-    steering = (
-        free.steering[:, :, :1] * gains[:, :, :1] * (antennas - antennas.mean(-1, keepdim=True)).to(band.nodes.dtype)
-    )
-    taper = steering.mT @ free.spectra[:, :, :1]
-    along = (free.residual(state.frame.data, gains) * taper.conj()).real.sum((2, 3))
-    size = energy(taper, 2) - energy(free.unmix @ correlate(taper, free.steering, free.spectra), 2)
-    steepest = _TAPER / model.geometry.ranges(fit.x[:, POSITION])
+    problem, antennas = state.problem(band, noise=state.noise), model.responses.antennas[:, None, :, 0]
+    free, along_array = free_fit(band, problem, state.x), (antennas - antennas.mean(-1, keepdim=True)).to(band.dtype)
+    taper = free.steering[:, :, :1] * free.gains()[:, :, :1] * along_array
+    steering, spectra = torch.cat([free.steering, taper], 2), torch.cat([free.spectra, free.spectra[:, :, :1]], 2)
+    size, along = project(state.frame.data, steering, spectra, problem.ridge).remaining[:, :, 0].real.unbind(-1)
+    steepest = _TAPER / model.geometry.ranges(state.x[:, POSITION])
     slope = (along / size.clamp_min(1e-30)).double().clamp(-steepest, steepest)
     return state.residual - (slope * (2 * along - slope * size)).sum(-1)
 
@@ -164,12 +98,9 @@ def _swap(band: Band, state: Floating, grown: Floating) -> Floating:
 
     A greedy search may first put a ghost between two real scatterers. A later one then replaces it.
     """
-    x = grown.minimum.x
-    fit = project(band, problem_at(band, grown, x, grown.noise), x)
+    fit, points = free_fit(band, grown.problem(band, noise=grown.noise), grown.x), band.unknowns.scatterers(grown.x)
     worth = (power(fit.gains()[..., 0]) / power(fit.unmix).sum(-2)).sum(1)[:, band.model.geometry.fixed_paths : -1]
-    points = band.unknowns.scatterers(x)
     points = points[:, :-1].scatter(1, worth.argmin(1)[:, None, None].expand(-1, 1, 3), points[:, -1:])
-    swapped = refit(
-        band, grown, torch.cat([x[:, : band.unknowns.first_scatterer], points.flatten(1)], 1), state.residual
-    )
+    x = torch.cat([grown.x[:, : band.unknowns.first_scatterer], points.flatten(1)], 1)
+    swapped = refit(band, grown, x, state.residual)
     return choose(swapped.residual < state.residual, swapped, state)

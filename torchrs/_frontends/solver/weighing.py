@@ -7,69 +7,105 @@ from torch import Tensor
 
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.dense import DenseMultipath
-from torchrs._frontends.receiver.detection import Detector
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver.blockage import prior_line_of_sight
-from torchrs._frontends.solver.fit import DirectPaths, direct_paths, linearise
-from torchrs._frontends.solver.floating import Floating
-from torchrs._frontends.solver.levenberg import Minimum, Solver, covariance
+from torchrs._frontends.solver.fit import Fit, linearise, with_prior
 from torchrs._frontends.solver.problem import Phase, Problem
-from torchrs._frontends.solver.whitening import noise_left, problem_at
+from torchrs._frontends.solver.solving import covariance, solve
+from torchrs._frontends.solver.state import Floating
 from torchrs._model.geometry import POSITION
+from torchrs._model.levenberg import Minimum
 from torchrs._model.responses import power, wrap
+from torchrs._positioning.float_fit import JointFit
 from torchrs._positioning.likelihood import HEAVY_TAILS, LIGHT_TAILS, variance_factor
-from torchrs._positioning.locator import JointFit
+from torchrs._positioning.locator import Measured
 from torchrs._positioning.observables import BLOCKED_WEIGHT, UNKNOWN, UNSEEN, Observables
+from torchrs._positioning.report import Diagnostics
 
 _ITERATIONS, _TOLERANCE = 4, 0.5
 
 
-@dataclass
-class Weighed:
+@dataclass(kw_only=True)
+class Weighed(Measured):
+    """With what the polish and the gradient start from."""
+
     problem: Problem
     dense: DenseMultipath
-    minimum: Minimum
-    observables: Observables
-    fit: JointFit
-    snr: Tensor  # [B]: of the lines of sight together, over the thermal noise
+    x: Tensor  # [B, X]
+    count: Tensor  # [B]: of the scatterers that exist
     fitted_variance: Tensor  # [B, N] rad²: each phase's variance in the solver's cost
-    echo_variance: Tensor  # [B, N] rad²: the part of its thermal variance that leaks in from the walls' paths
 
 
-def weigh(band: Band, state: Floating, detector: Detector | None) -> Weighed:
-    """The `detector` is for a solution that a search has found, and that may therefore be noise."""
-    x, fit, dense = state.minimum.x, state.minimum.fit, state.dense
+def _level(state: Floating) -> Tensor:
+    """The disturbance [B, N] as a line of sight feels it in the state's frame."""
+    assert state.dense is not None
+    return state.dense.level if state.plain is None else state.dense.noise
+
+
+def direct_snr(state: Floating) -> Tensor:
+    """Of the lines of sight together, over the thermal noise: [B]."""
+    assert state.dense is not None
+    snr = state.strength * state.sharpness / (_level(state) * state.dense.passed)
+    return snr.nan_to_num(0, 0, 0).sum(-1)  # 0 / 0 at a missing stripe
+
+
+def weigh(band: Band, state: Floating, diagnostics: Diagnostics) -> Weighed:
+    x, dense, level = state.x, state.dense, _level(state)
     assert dense is not None
-    level = dense.level if state.frame.scale is None else dense.noise  # as a line of sight feels it in this frame
-    gain_variance = level / (fit.weight * state.noise[:, None])
-    snr = (power(fit.gain) / (gain_variance * dense.passed)).nan_to_num(0, 0, 0).sum(-1)  # 0 / 0 at a missing stripe
-    clear = prior_line_of_sight(band.model, x[:, POSITION], power(fit.gain), gain_variance, _dense_share(state))
-    tails = _tails(band, gain_variance / (2 * power(fit.gain)), dense.passed, clear)
+    gain_variance = level / state.sharpness
+    clear = prior_line_of_sight(band.model, x[:, POSITION], state.strength, gain_variance, _dense_share(state))
+    tails = _tails(band, gain_variance / (2 * state.strength), dense.passed, clear)
     distrust = 1 / (clear + BLOCKED_WEIGHT * (1 - clear))
 
-    problem = replace(problem_at(band, state, x, noise_left(band, state)), stripe_noise=level * distrust)
-    paths = direct_paths(band, problem, x)
-    factor = _variance_factor(band, x, paths, clear, tails)[:, None]
+    problem = replace(state.problem(band), stripe_noise=level * distrust)
+    fit = linearise(band, replace(problem, prior=None), x, Phase.FREE)
+    step, variance, own_drift = _own_steps(fit, problem)
+    factor = _variance_factor(band, x, step, variance, clear, tails)[:, None]
     problem.stripe_noise = level * distrust * factor
-    minimum = Solver(band, Phase.FREE).solve(problem, x, _ITERATIONS, _TOLERANCE)
+    minimum = solve(band, problem, with_prior(_tempered(fit, factor), problem.prior), _ITERATIONS, _TOLERANCE)
 
-    phase, fitted, drift = _phases(band, minimum)
-    variance = (fitted / distrust).clamp_max(UNKNOWN)
-    thermal = variance * dense.passed
-    observables = Observables(
-        value=paths.value,
-        variance=(paths.variance * factor[..., None]).clamp_max(UNSEEN),
-        phase=wrap(phase + (paths.drift * (paths.value - band.unknowns.predicted(minimum.x))).sum(-1))[..., None],
-        drift=paths.drift[:, :, None],
-        phase_variance=variance[..., None],
-        thermal_variance=thermal[..., None],
-        tails=tails[:, None].expand_as(clear),
-        line_of_sight=clear,
+    value, (phase, fitted, drift) = band.unknowns.predicted(x) + step, _phases(band, minimum)
+    phase_variance = (fitted / distrust).clamp_max(UNKNOWN)
+    thermal = phase_variance * dense.passed
+    return Weighed(
+        observables=Observables(
+            value=value,
+            variance=(variance * factor[..., None]).clamp_max(UNSEEN),
+            phase=wrap(phase + (own_drift * (value - band.unknowns.predicted(minimum.x))).sum(-1))[..., None],
+            drift=own_drift[:, :, None],
+            phase_variance=phase_variance[..., None],
+            thermal_variance=thermal[..., None],
+            tails=tails[:, None].expand_as(clear),
+            line_of_sight=clear,
+        ),
+        fit=_joint_fit(band, state, minimum, phase, drift, thermal * _echo_share(problem, minimum.fit)),
+        diagnostics=replace(diagnostics, converged=minimum.converged),
+        problem=problem,
+        dense=dense,
+        x=minimum.x,
+        count=state.count,
+        fitted_variance=fitted,
     )
-    rival = state.rival if detector is None else state.rival + detector.odds_of_noise(snr)
-    echoes = thermal * minimum.fit.echo_share.nan_to_num(0).clamp(0, 1)  # 0 / 0 at a missing stripe
-    joint = _joint_fit(band, minimum, state.prior, 1 / (1 + rival), phase, drift)
-    return Weighed(problem, dense, minimum, observables, joint, snr, fitted, echoes)
+
+
+def _own_steps(fit: Fit, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+    """One Gauss-Newton step [B, N, W] of each line of sight's own delay and cosines, its variance, and the drift."""
+    pull, curvature, drift = fit.own.double().unbind(2)
+    variance = problem.levels[..., None] / (2 * curvature.clamp_min(1e-30))
+    measured = variance < 1e4  # a stripe that is missing, or that has no length along an axis, measures nothing
+    return (pull / curvature).where(measured, 0), variance.where(measured, torch.inf), drift.where(measured, 0)
+
+
+def _tempered(fit: Fit, factor: Tensor) -> Fit:
+    """At `factor` [B, 1] times the noise."""
+    scaled = {name: getattr(fit, name) / factor for name in ("gradient", "scale", "weight")}
+    return replace(fit, cost=fit.cost / factor[:, 0], hessian=fit.hessian / factor[..., None], **scaled)
+
+
+def _echo_share(problem: Problem, fit: Fit) -> Tensor:
+    """Of each LoS gain's variance, what leaks in from the other paths: Σ ridge |G⁻¹ₚ₀|² / G⁻¹₀₀, [B, N]."""
+    column = (fit.unmix.conj() * fit.unmix[..., :1]).sum(-2)
+    return ((problem.ridge * power(column)).sum(-1) / column[..., 0].real).nan_to_num(0).clamp(0, 1)
 
 
 def with_gradient(band: Band, observation: Observation, weighed: Weighed) -> Weighed:
@@ -80,7 +116,7 @@ def with_gradient(band: Band, observation: Observation, weighed: Weighed) -> Wei
     problem, fit = weighed.problem, weighed.fit
     data = band.frame(observation, problem.frame.reference).data
     frame = replace(problem.frame, data=data if problem.frame.scale is None else weighed.dense.whiten(data))
-    again = linearise(band, replace(problem, frame=frame), weighed.minimum.x, Phase.FREE)
+    again = linearise(band, replace(problem, frame=frame), weighed.x, Phase.FREE)
     # The covariance is (2 H)⁻¹. A parameter that rests on the region's edge stays there.
     low, high = band.unknowns.box(again.x.shape[1])
     step = (
@@ -110,14 +146,14 @@ def _dense_share(state: Floating) -> Tensor:
     return torch.minimum(state.dense.energy / whole, heard).sum(-1) / heard.sum(-1).clamp_min(1)
 
 
-def _variance_factor(band: Band, x: Tensor, paths: DirectPaths, clear: Tensor, tails: Tensor) -> Tensor:
+def _variance_factor(band: Band, x: Tensor, step: Tensor, variance: Tensor, clear: Tensor, tails: Tensor) -> Tensor:
     """From how far each stripe's own delay and angles lie from the joint fit. An offset takes up its share of that."""
-    square = (paths.value - band.unknowns.predicted(x)).square() / paths.variance
-    counted = clear[..., None] * (paths.variance < UNSEEN) / (1 + band.unknowns.site_variance(x) / paths.variance)
+    square = step.square() / variance
+    counted = clear[..., None] * (variance < UNSEEN) / (1 + band.unknowns.site_variance(x) / variance)
     return variance_factor(square, counted, band.unknowns.shared, x.new_full((), LIGHT_TAILS), tails[:, None])
 
 
-def _phases(band: Band, minimum: Minimum) -> tuple[Tensor, Tensor, Tensor]:
+def _phases(band: Band, minimum: Minimum[Fit]) -> tuple[Tensor, Tensor, Tensor]:
     """Each line of sight's phase [B, N] as it arrives, its variance 1 / (2 SNR), and its slope [B, N, X]."""
     fit = minimum.fit
     snr = (fit.weight * power(fit.gain)).nan_to_num(0, 0, 0)  # ∞ · 0 at a missing stripe
@@ -130,7 +166,7 @@ def _phases(band: Band, minimum: Minimum) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _joint_fit(
-    band: Band, minimum: Minimum, prior: Tensor, probability: Tensor, phase: Tensor, drift: Tensor
+    band: Band, state: Floating, minimum: Minimum[Fit], phase: Tensor, drift: Tensor, echoes: Tensor
 ) -> JointFit:
     """The solver keeps its own covariance, because the walls and the scatterers couple the stripes."""
     unknowns, x = band.unknowns, minimum.x
@@ -140,10 +176,11 @@ def _joint_fit(
         place=x[:, :4],
         covariance=joint,
         site_covariance=(joint[:, : unknowns.axes] * site) @ joint[:, :, : unknowns.axes],
-        prior=prior,
-        probability=probability,
+        prior=state.prior,
+        probability=1 / (1 + state.rival),
         own_delay=(unknowns.clocks(x) - x[:, 3:4]).expand_as(phase),
         phase=phase[..., None],
         drift=drift[:, :, None],
         site_variance=torch.zeros_like(phase[..., None]),
+        echo_variance=echoes[..., None],
     )

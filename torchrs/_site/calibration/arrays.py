@@ -12,7 +12,8 @@ from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.misfit import MisfitTest
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver import priors
-from torchrs._frontends.solver.projection import Projection, correlate, project
+from torchrs._frontends.solver.fit import free_fit
+from torchrs._model.projection import Projection, correlate
 from torchrs._model.responses import delay_response, energy, phasor, power, wrap
 from torchrs._model.signal import SignalModel
 from torchrs._scene import extents
@@ -107,8 +108,8 @@ class _Fit:
         residual = 0.1 * frame.inside.sum(-1)
         for _ in range(2):
             self.noise = priors.noise_level(band, frame, residual, paths)
-            self.paths: Projection = project(band, priors.pose(band, frame, x, self.noise, shares), x)
-            residual = energy(self.paths.residual(frame.data, self.paths.gains()), 3)
+            self.paths: Projection = free_fit(band, priors.pose(band, frame, x, self.noise, shares), x)
+            residual = energy(self.paths.residual(frame.data), 3)
         self.spectra = self.paths.spectra @ band.basis(observation, self.ranges)[0].mT  # [B, N, P, K]: uncompressed
 
     def _observation(self, unknowns: Offsets) -> Observation:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchrs._base.slicing import slices
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.reflections.echoes import free_fit
+from torchrs._frontends.reflections.echoes import fit_of_scene
 from torchrs._model.geometry import POSITION
 from torchrs._model.responses import energy, phasor, power
 from torchrs._scene import extents
@@ -41,7 +41,7 @@ class Aperture:
 
     def __init__(self, band: Band, observation: Observation, x: Tensor, clear: Tensor) -> None:
         self.band, self.model, self.position = band, band.model, x[:, POSITION]
-        self.frame, fit = free_fit(band, observation, x)
+        self.frame, fit = fit_of_scene(band, observation, x)
         self.known, gains = fit, fit.gains()
         direct = (
             gains[:, :, :1]

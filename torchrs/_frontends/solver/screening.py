@@ -1,0 +1,38 @@
+"""Which snapshots the joint fit takes after the network.
+
+The network is better where clutter limits the accuracy, and the joint fit where noise does. A scene cannot say which
+holds, but what the network's fit leaves of a snapshot can.
+"""
+
+import torch
+from torch import Tensor
+
+from torchrs._base.batch import rows_where, take
+from torchrs._frontends.general.front_end import NetworkMeasured
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.solver.mapping import PROMISING, ScattererSearch
+from torchrs._model.signal import SignalModel
+from torchrs._model.tables import Tables
+
+_ASTRAY = 0.5  # of the signal: a fit that leaves more than it explains may be at the wrong place
+_FINENESS = 0.7  # of the matched filter's grid: two beams and two delays to a resolution cell
+
+
+class Screen(Tables):
+    def __init__(self, model: SignalModel, scatterers: bool) -> None:
+        super().__init__()
+        self.search = ScattererSearch(model, _FINENESS)
+
+    @torch.no_grad()
+    def forward(self, band: Band, first: NetworkMeasured, searched: bool) -> Tensor:
+        """The rows that the scene's paths explain, and among those that were `searched`, where a path stands out."""
+        suited = first.diagnostics.explained | (first.diagnostics.dense_share > _ASTRAY)
+        if searched and len(rows := rows_where(~suited)):
+            left, band, place = take(first.leftover, rows), band.rough, first.fit.place[rows]
+            x = band.unknowns.vector(place[:, :3], place[:, 3])
+            band.unknowns.offsets(x)[..., :1] = first.fit.own_delay[rows, :, None]
+            frame, noise = band.whitened(left.frame, left.dense), left.dense.noise.mean(-1)
+            scores = self.search.scores(band, frame, left.dense.whiten(left.residual), x, noise)
+            self.last = torch.cat([score.amax(1) for score in scores]) / self.search.threshold, rows
+            suited = suited.index_copy(0, rows, self.last[0] > PROMISING)
+        return rows_where(suited)

@@ -1,0 +1,94 @@
+"""The joint fit's float solution as it grows, and its turn at the dense multipath.
+
+That is estimated from what the paths leave, the frame is whitened by it, and the paths are fitted again. RIMAX
+(Richter, 2005) alternates between the specular paths and the dense multipath in the same way.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrs._base.batch import Batch
+from torchrs._frontends.receiver.band import Band, Frame
+from torchrs._frontends.receiver.dense import DenseMultipath
+from torchrs._frontends.solver import priors
+from torchrs._frontends.solver.fit import Fit, free_fit, spectra_at
+from torchrs._frontends.solver.problem import Problem
+from torchrs._frontends.solver.solving import solve
+from torchrs._model.levenberg import Minimum
+from torchrs._model.responses import energy, power
+
+_ITERATIONS, _TOLERANCE = 4, 0.7  # the later stages iterate on
+
+
+@dataclass(kw_only=True)
+class Floating(Batch):
+    frame: Frame
+    shares: Tensor  # [B, N, L]: the paths' expected shares of the energy
+    prior: Tensor  # [B, 2, 3]: on the position
+    rival: Tensor  # [B]: the odds of the best solution found elsewhere in the room
+    count: Tensor  # [B]: how many of the scatterers in `x` exist
+    x: Tensor  # [B, X]
+    noise: Tensor  # [B]: the level that the fit was weighed by
+    residual: Tensor  # [B]: the energy left in the frame
+    stripe_residual: Tensor  # [B, N]
+    strength: Tensor  # [B, N]: the power of each line of sight's gain
+    sharpness: Tensor  # [B, N]: the noise level over that gain's variance
+    plain: Frame | None = None  # the frame before its estimated dense multipath was whitened
+    dense: DenseMultipath | None = None
+    direct: Tensor | None = None  # [B, N, M]: the lines of sight's steering vectors
+    left: Tensor | None = None  # [B, N, M, Q]: the residual that `dense` comes from
+
+    def problem(self, band: Band, x: Tensor | None = None, noise: Tensor | None = None) -> Problem:
+        """By default at its own x, and at the noise level that it leaves."""
+        noise = self.noise_left(band) if noise is None else noise
+        if x is None:
+            return priors.pose(band, self.frame, self.x, noise, self.shares, self.prior, self.count)
+        return priors.pose(band, self.frame, x, noise, self.shares, self.prior)
+
+    def noise_left(self, band: Band) -> Tensor:
+        return priors.noise_level(band, self.frame, self.residual, self.shares.shape[-1] + self.count[:, None])
+
+
+def outcome(band: Band, problem: Problem, found: Minimum[Fit]) -> dict[str, Tensor]:
+    """The fields of a `Floating` that a fit sets."""
+    return {
+        "x": found.x,
+        "count": torch.full_like(problem.noise, band.unknowns.scatterers(found.x).shape[1], dtype=torch.long),
+        "noise": problem.noise,
+        "residual": residual_after(problem, found),
+        "stripe_residual": found.fit.residual,
+        "strength": power(found.fit.gain),
+        "sharpness": found.fit.weight * problem.noise[:, None],
+    }
+
+
+def residual_after(problem: Problem, found: Minimum[Fit]) -> Tensor:
+    """[B] after the solver's last step, which it took untried and so may have overrated."""
+    before = found.fit.residual.sum(-1)
+    return torch.maximum(before - found.promised * problem.noise, 0.1 * before)
+
+
+def refit(
+    band: Band, state: Floating, x: Tensor, ceiling: Tensor | float = math.inf, noise: Tensor | None = None
+) -> Floating:
+    """From the parameters x. `ceiling` is as for `solve`."""
+    problem = state.problem(band, x, noise)
+    return replace(state, **outcome(band, problem, solve(band, problem, x, _ITERATIONS, _TOLERANCE, ceiling)))  # type: ignore[arg-type]
+
+
+def with_dense_multipath(band: Band, state: Floating, whiten: bool) -> Floating:
+    """With `dense` estimated anew. Without `whiten` it only tells how far each stripe can be trusted."""
+    plain, fit = state.plain or state.frame, free_fit(band, state.problem(band, noise=state.noise), state.x)
+    if state.plain is not None:
+        fit.spectra = spectra_at(band, plain, state.x)
+    left, paths = fit.residual(plain.data), fit.unmix.shape[-1]
+    dense = band.dense_multipath(plain, left, paths)
+    state = replace(state, dense=dense, left=left, direct=fit.steering[:, :, 0])
+    if not whiten:
+        return state
+    frame = band.whitened(plain, dense)
+    noise = priors.noise_level(band, frame, energy(dense.whiten(left), 3).double(), paths)
+    return refit(band, replace(state, frame=frame, plain=plain), state.x, noise=noise)

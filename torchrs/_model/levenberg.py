@@ -1,0 +1,94 @@
+"""Levenberg and Marquardt's method on a batch. Damping, acceptance and stopping are each row's own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchrs._base import batch
+from torchrs._base.batch import Batch, choose, put, rows_where, take
+from torchrs._model.disturbance import solve_positive
+
+_ATTAINABLE = 5.0  # times what its next step promises: the most that a row is expected to gain in all
+
+
+@dataclass(kw_only=True)
+class Quadratic(Batch):
+    """A negative log-likelihood near x: cost + 2 gradient · δ + δᵀ hessian δ."""
+
+    x: Tensor  # [B, X]
+    cost: Tensor  # [B]
+    gradient: Tensor  # [B, X]
+    hessian: Tensor  # [B, X, X]
+    scale: Tensor  # [B, X]: what a damping of 1 adds to the Hessian's diagonal
+
+
+P = TypeVar("P", bound=Batch)
+Q = TypeVar("Q", bound=Quadratic)
+
+
+@dataclass(kw_only=True)
+class Minimum(Batch, Generic[Q]):
+    x: Tensor  # [B, X]: one last, small step on from `fit.x`
+    fit: Q
+    damping: Tensor  # [B]
+    decrease: Tensor  # [B]: the fall in cost that the step to `x` promises
+    promised: Tensor  # [B]: the same if that step was taken, and else 0
+
+    @property
+    def cost(self) -> Tensor:
+        return self.fit.cost - self.promised
+
+    @property
+    def converged(self) -> Tensor:
+        """The minimum is less than a standard deviation away."""
+        return (self.decrease <= 0.5) & self.fit.cost.isfinite()
+
+
+@dataclass
+class Descent(Generic[P, Q]):
+    """`linearise` gives the rows of a problem their `Quadratic` at x."""
+
+    linearise: Callable[[P, Tensor], Q]
+    box: tuple[Tensor, Tensor]  # [X]: the least and the greatest x
+    floor: Tensor  # [X]: information that shortens the steps of weak unknowns, and moves no minimum
+
+    def minimum(
+        self, problem: P, start: Q, iterations: int, tolerance: Tensor | float, wanted: Tensor | float = -torch.inf
+    ) -> Minimum[Q]:
+        """Iterate until a step promises less than `tolerance` in cost, a number or [B]. That step is taken untried.
+
+        A row gives up once its cost cannot fall by what is `wanted`.
+        """
+        state = self._proposal(start, torch.full_like(start.cost, 1e-3))
+        tolerance, goal = tolerance + torch.zeros_like(start.cost), start.cost - wanted
+        for _ in range(iterations):
+            going = (state.decrease > tolerance) & ~(state.fit.cost - _ATTAINABLE * state.decrease > goal)
+            if not batch.drops_finished(going.device):
+                state = choose(going, self._iterate(problem, state), state)
+            elif len(rows := rows_where(going)) == len(going):
+                state = self._iterate(problem, state)
+            elif len(rows):
+                state = put(state, rows, self._iterate(take(problem, rows), take(state, rows)))
+            else:
+                break
+        taken = state.decrease <= tolerance.clamp_min(1)  # a large step that was never tried is not taken
+        return replace(state, x=torch.where(taken[:, None], state.x, state.fit.x), promised=state.decrease * taken)
+
+    def _iterate(self, problem: P, state: Minimum[Q]) -> Minimum[Q]:
+        trial = self.linearise(problem, state.x)
+        ratio = (state.fit.cost - trial.cost) / state.decrease
+        damping = torch.where(ratio > 0.25, state.damping * torch.where(ratio > 0.75, 0.2, 1), 4 * state.damping + 0.05)
+        return self._proposal(choose(ratio > 0, trial, state.fit), damping)
+
+    def _proposal(self, fit: Q, damping: Tensor) -> Minimum[Q]:
+        low, high = self.box
+        held = ((fit.x <= low) & (fit.gradient >= 0)) | ((fit.x >= high) & (fit.gradient <= 0))
+        diagonal = torch.addcmul(self.floor, damping[:, None], fit.scale).masked_fill(held, 1e30)
+        step = solve_positive(fit.hessian + diagonal.diag_embed(), -fit.gradient[..., None])[..., 0]
+        step = step.nan_to_num(0, 0, 0) / (1 + damping[:, None])
+        decrease = (step * (2 * fit.gradient + (fit.hessian @ step[..., None])[..., 0])).sum(-1).abs().nan_to_num(0)
+        x = (fit.x + step).clamp(low, high)
+        return Minimum(x=x, fit=fit, damping=damping, decrease=decrease, promised=decrease)

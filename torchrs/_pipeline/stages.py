@@ -1,0 +1,158 @@
+"""A snapshot's whole way, from the receiver to its estimate."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrs._base.batch import T, padded, put, rows_where, take
+from torchrs._base.fusing import OneSize, fused
+from torchrs._frontends.front_end import Located, Request
+from torchrs._frontends.general.front_end import NetworkFrontEnd, NetworkMeasured
+from torchrs._frontends.initializers.start import Initializer, check_start
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.receiver.observation import Observation
+from torchrs._frontends.reflections.predicted import PredictedReflections
+from torchrs._frontends.solver.front_end import SolverFrontEnd
+from torchrs._frontends.solver.screening import Screen
+from torchrs._frontends.solver.weighing import Weighed
+from torchrs._model.responses import wrap
+from torchrs._model.tables import Tables
+from torchrs._positioning.cycles import Cycle
+from torchrs._positioning.locator import Locator, Reading
+from torchrs._positioning.report import Solution
+
+
+class Stages(Tables):
+    """The network reads every snapshot, and the joint fit takes those that it suits. Either may be missing."""
+
+    def __init__(
+        self,
+        locator: Locator,
+        initializer: Initializer,
+        network: NetworkFrontEnd | None,
+        screen: Screen | None,
+        solver: SolverFrontEnd | None,
+        reflections: PredictedReflections | None,
+    ) -> None:
+        super().__init__()
+        self.locator, self.initializer = locator, initializer
+        self.network, self.screen, self.solver, self.reflections = network, screen, solver, reflections
+        self.followed, self.chunk = OneSize(), 0  # the batch sizes that are compiled: the pipeline sets the second
+
+    def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
+        if self.solver is None and self.reflections is None and self.locator.multipath is None:
+            return self._as_one_graph(Stages.locate, self, band, observation, request, resolve)
+        return self.locate(band, observation, request, resolve, compiled=True)
+
+    def locate(
+        self, band: Band, observation: Observation, request: Request, resolve: bool, compiled: bool = False
+    ) -> Located:
+        """Without `resolve`, and for stripes that share no phase, the estimate is the float solution."""
+        locator, resolve = self.locator, resolve and request.near is None  # a place that is given has no cycle
+        first = self._by_network(band, observation, request, compiled)
+        request = replace(request, start=first.start) if first else self._with_guesses(band, observation, request)
+        reading, joint, rows = self._with_joint_fit(band, observation, request, first)
+        reading = locator.without_mapped_multipath(reading)
+        cycle = locator.cycle(reading.evidence) if resolve and locator.coherent else None
+        solution = locator.solution(reading.evidence, cycle)
+        if joint is not None and cycle is not None:
+            reading, solution = self._polished(band, observation, request, joint, rows, reading, cycle, solution)
+        if self.reflections is not None:
+            evidence, solution = self.reflections(
+                band, observation, locator, reading.evidence, cycle, solution, resolve
+            )
+            reading = replace(reading, evidence=evidence)
+        return Located.of(reading, solution, locator.report(solution, reading.diagnostics))
+
+    def shares_left(self, band: Band, observation: Observation) -> Tensor:
+        """The share [B, N] of each stripe's energy that the first fit of the scene's paths leaves."""
+        if self.network is not None:
+            return self.network(band, observation, Request()).diagnostics.left
+        assert self.solver is not None
+        state = self.solver.float_solution(band, observation, self._with_guesses(band, observation, Request()))[0]
+        return state.frame.share(state.stripe_residual)
+
+    def _by_network(
+        self, band: Band, observation: Observation, request: Request, compiled: bool
+    ) -> NetworkMeasured | None:
+        if self.network is not None and compiled:
+            return self._as_one_graph(NetworkFrontEnd.forward, self.network, band, observation, request)
+        return None if self.network is None else self.network(band, observation, request)
+
+    def _with_guesses(self, band: Band, observation: Observation, request: Request) -> Request:
+        if request.start is not None or request.near is not None:
+            return request
+        with torch.no_grad():
+            start = self.initializer.search(*band.for_search(observation))
+        check_start(start, len(observation))
+        return replace(request, start=start)
+
+    def _with_joint_fit(
+        self, band: Band, observation: Observation, request: Request, first: NetworkMeasured | None
+    ) -> tuple[Reading, Weighed | None, Tensor]:
+        """The reading with the joint fit's rows in it, that fit, and those rows. Without a screen it takes all."""
+        rows = torch.arange(len(observation), device=band.model.device)
+        if self.solver is not None and (first is None or self.screen is None):
+            joint = self.solver(band, observation, request)
+            return self.locator.reading(joint), joint, rows
+        assert first is not None
+        reading = self.locator.reading(first)
+        if (
+            self.solver is None
+            or self.screen is None
+            or not len(rows := self.screen(band, first, request.near is None))
+        ):
+            return reading, None, rows
+        joint = self.solver(band, take(observation, rows), take(request, rows))
+        # Where the joint fit neither explains the snapshot nor finds a scatterer, the network's reading stays.
+        if not len(kept := rows_where(joint.diagnostics.explained | (joint.count > 0))):
+            return reading, None, kept
+        joint, rows = take(joint, kept), rows[kept]
+        return put(reading, rows, self.locator.reading(joint)), joint, rows
+
+    def _polished(
+        self,
+        band: Band,
+        observation: Observation,
+        request: Request,
+        joint: Weighed,
+        rows: Tensor,
+        reading: Reading,
+        cycle: Cycle,
+        solution: Solution,
+    ) -> tuple[Reading, Solution]:
+        """The joint fit's `rows` go on to the minimum of the paper's coherent cost."""
+        assert self.solver is not None and reading.observables is not None
+        evidence, cycle, fixed = take(reading.evidence, rows), take(cycle, rows), take(solution, rows)
+        with torch.no_grad():
+            bias = wrap(joint.observables.phase - reading.observables.phase[rows])[..., 0].double()
+            seen, asked = take(observation, rows), take(request, rows)
+            found, diagnostics = self.solver.polish(band, seen, asked, joint, cycle, bias, fixed)
+            found.chance = self.locator.chance(evidence, cycle, evidence.move_to(found.position[:, None])[..., 0])
+        if fixed.position.requires_grad:  # the polish moves it by far less than its error, so its gradient holds
+            for name in ("position", "clock", "phases"):
+                setattr(found, name, getattr(found, name) + (getattr(fixed, name) - getattr(fixed, name).detach()))
+        diagnostics = put(reading.diagnostics, rows, diagnostics)
+        return replace(reading, diagnostics=diagnostics), put(solution, rows, found)
+
+    def _as_one_graph(
+        self,
+        stage: Callable[..., T],
+        owner: Tables,
+        band: Band,
+        observation: Observation,
+        request: Request,
+        *more: bool,
+    ) -> T:
+        """A stage with fixed shapes, compiled if that was asked for. A smaller batch is padded to a whole chunk."""
+        size = len(observation)
+        usual = self.followed.takes(size) if request.near is not None else 1 < size <= self.chunk
+        if not band.compiled or not usual or observation.y.requires_grad:
+            return stage(owner, band, observation, request, *more)
+        whole = size if request.near is not None else self.chunk
+        found = fused(stage, band.compiled, False)(
+            owner, band, padded(observation, whole), padded(request, whole), *more
+        )
+        return found._map(lambda values: values[:size].clone())  # a CUDA graph reuses its outputs
