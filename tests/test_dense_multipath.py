@@ -116,7 +116,7 @@ def test_repeats_at_one_spot_count_as_one_spot():
         torchrs.Estimator(OFFICE, "general", 0, calibration=c)
         for c in (torchrs.calibrate(OFFICE, y[0], position), calibration)
     )
-    assert not once._pipeline.front_end.corrects and not often._pipeline.front_end.corrects
+    assert not once._pipeline.network.corrects and not often._pipeline.network.corrects
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import torchrs
 from torchrs._base import batch
 from torchrs._frontends.receiver.band import frame_at
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver import levenberg, priors
+from torchrs._frontends.solver import priors, solving
 from torchrs._frontends.solver.problem import Phase
 from torchrs._model.tables import check_device
 from torchrs.train import SimulatedData, TrainingConfig
@@ -35,7 +35,7 @@ def test_initializers_and_the_solver_run_on_meta(name, phase):
     data = torchrs.simulate(name, 3, seed=0, device="meta")
     for initializer in (
         estimator.initializer,
-        estimator._pipeline.front_end.fallback,
+        estimator._pipeline.stages.solver.fallback,
         torchrs.RMLInitializer(name, 0.5).to("meta"),
     ):
         assert initializer(data.y).position.is_meta
@@ -43,8 +43,8 @@ def test_initializers_and_the_solver_run_on_meta(name, phase):
     x = torch.cat([data.position, data.position[:, :2], data.scatterers[:, 0]], 1)
     frame = frame_at(band, Observation.whole(data.y), x)
     problem = priors.pose(band, frame, x, frame.outside, priors.expected_shares(band, data.position))
-    assert levenberg.Solver(band, phase).solve(problem, x, 1, 0.1).x.is_meta
-    assert estimator._pipeline.front_end.mapper.search.dips(band, problem, x, 2, problem.ridge[..., 0])[0].is_meta
+    assert solving.solve(band, problem, x, 1, 0.1, phase=phase).x.is_meta
+    assert estimator._pipeline.stages.solver.mapper.search.dips(band, problem, x, 2, problem.ridge[..., 0])[0].is_meta
 
 
 def test_every_table_moves_and_keeps_its_precision(name):

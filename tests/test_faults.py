@@ -83,7 +83,7 @@ def test_one_compilation_serves_all_batches_and_scatterer_counts(paper, backend)
     y, compiled = torchrs.simulate(paper, 24, 35, seed=0, scatterers=2).y, torchrs.Estimator(paper, compile=True)
     torch.testing.assert_close(compiled(y).position, torchrs.Estimator(paper)(y).position, atol=1e-5, rtol=0)
     compiled(y[:7]), compiled(y[0])
-    assert len(graphs) == 3  # one for each kernel
+    assert len(graphs) == 1
 
 
 def test_without_a_compiler_it_warns_and_runs_eagerly(paper, backend):

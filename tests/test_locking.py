@@ -14,7 +14,7 @@ from helpers import DATA, errors, fix_rate, sample
 from safetensors.torch import load_file
 
 import torchrs
-from torchrs._frontends.general import front_end
+from torchrs._pipeline import stages
 from torchrs._positioning.ambiguity_update import AmbiguityUpdate
 from torchrs._positioning.mixture import Mixture, product
 from torchrs._tracking import bank as filters
@@ -168,7 +168,7 @@ def test_compiled_filters_give_the_eager_track(monkeypatch):
         return torch.compile(function, backend=backend, fullgraph=True, dynamic=False) if compiled else function
 
     monkeypatch.setattr(filters, "fused", traced)
-    monkeypatch.setattr(front_end, "fused", lambda function, *_: function)  # test_general.py traces that
+    monkeypatch.setattr(stages, "fused", lambda function, *_: function)  # test_general.py traces that
     walk = torchrs.simulate_walks(SCENE, 1, 12, 25, seed=0, scatterers=0)
     eager, compiled = (
         stepped(torchrs.Tracker(SCENE, init="general", scatterers=0, compile=c), walk) for c in (False, True)

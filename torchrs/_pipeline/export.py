@@ -1,5 +1,6 @@
 """The general network's path as a `torch.export` program, which runs without torchrs."""
 
+import copy
 from dataclasses import fields, replace
 
 import torch
@@ -24,7 +25,10 @@ class _FixedShapes(torch.nn.Module):
         super().__init__()
         pilots = arguments.unit_pilots(pipeline.scene, None, pipeline.model.device)
         self.pipeline, self.band = pipeline, pipeline.receiver.band(pilots)
-        self.stages = Stages(pipeline.locator, pipeline.initializer, pipeline.network, None, None, None)
+        assert pipeline.network is not None
+        network = copy.copy(pipeline.network)
+        network.fixed = True
+        self.stages = Stages(pipeline.locator, pipeline.initializer, network, None, None, None)
 
     def forward(self, y: Tensor) -> dict[str, Tensor]:
         receiver, model = self.pipeline.receiver, self.pipeline.model

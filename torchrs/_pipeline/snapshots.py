@@ -147,7 +147,8 @@ class SnapshotPipeline(Pipeline):
         misfit, network, solver, screen = MisfitTest(model, usual_misfit(calibration, True) or 0.0), None, None, None
         if general:  # the network would correct for echoes that such a calibration has already taken out
             network = NetworkFrontEnd(general, misfit, not absorbs_multipath(calibration), most)
-            screen = Screen(model, most > 0) if joint and (counted or not most) else None
+            network.fixed = not joint or bool(self.receiver.compiled)
+            screen = Screen(model) if joint and (counted or not most) else None
         if joint or not general:
             fallback = self.initializer._fallback if isinstance(self.initializer, LearnedInitializer) else None
             mapper = Mapper(model, most, counted) if most else None
@@ -159,7 +160,7 @@ class SnapshotPipeline(Pipeline):
         self, y: Tensor, pilots: Tensor | None, covariance: Tensor | None, request: Request, resolve: bool
     ) -> tuple[Located | None, Tensor]:
         if isinstance(self.stages, Stages):
-            self.stages.chunk = self.chunk_size(covariance is not None)
+            self.stages.chunk = self._network_chunk(covariance is not None)
         parts = list(self.receiver.parts(y, pilots, covariance))
         found = [self.stages(band, seen, take(request, rows), resolve) for band, seen, rows in parts if len(rows)]
         if len(found) < 2:
@@ -202,19 +203,26 @@ class SnapshotPipeline(Pipeline):
         return y if correction is None else y * correction.to(y.device, y.dtype)
 
     def chunk_size(self, own_covariance: bool = False) -> int:
+        """Where the joint fit follows the network, it takes its few rows from several of the network's chunks."""
+        alone = self.network is not None and self.stages.solver is None
+        return self._network_chunk(own_covariance) if alone else self._rows_in_memory(own_covariance, 0)
+
+    def _network_chunk(self, own_covariance: bool) -> int:
+        size = self._rows_in_memory(own_covariance, self.network.floats if self.network else 0)
+        return min(size, _CPU_FIXED_CHUNK) if self.model.device.type == "cpu" and self._memory is None else size
+
+    def _rows_in_memory(self, own_covariance: bool, floats: int) -> int:
+        """With so many further `floats` for each."""
         device = self.model.device
         stripes, antennas, subcarriers = self.scene.shape
         paths, compressed = self.model.geometry.fixed_paths + self.most_scatterers, len(self.receiver.subspace.nodes)
         # Copies of the snapshots, then frames and projections. The solver and the searches slice their own work.
         numbers = 4 * antennas * subcarriers + 8 * (antennas * compressed + paths * (paths + antennas + compressed))
         numbers += own_covariance * 12 * subcarriers**2
-        numbers = numbers * self._starts + (self.network.floats if self.network else 0) // (2 * stripes)
+        numbers = numbers * self._starts + floats // (2 * stripes)
         if device not in self._budgets:  # asked once, so that every call has the same chunks
             self._budgets[device] = torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_MEMORY
-        memory = self._memory or self._budgets[device]
-        size = max(1, memory // (stripes * numbers * self.receiver.precision.itemsize))
-        if self.network and device.type == "cpu" and self._memory is None:
-            return min(size, _CPU_FIXED_CHUNK)
+        size = max(1, (self._memory or self._budgets[device]) // (stripes * numbers * self.receiver.precision.itemsize))
         return min(size, _CPU_CHUNK if device.type == "cpu" else FACTORISATION_BATCH // (_GUESSES * stripes))
 
 

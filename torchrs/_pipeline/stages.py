@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import T, padded, put, rows_where, take
+from torchrs._base.batch import T, join, padded, put, rows_where, take
 from torchrs._base.fusing import OneSize, fused
 from torchrs._frontends.front_end import Located, Request
 from torchrs._frontends.general.front_end import NetworkFrontEnd, NetworkMeasured
@@ -44,15 +44,15 @@ class Stages(Tables):
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
         if self.solver is None and self.reflections is None and self.locator.multipath is None:
             return self._as_one_graph(Stages.locate, self, band, observation, request, resolve)
-        return self.locate(band, observation, request, resolve, compiled=True)
+        return self.locate(band, observation, request, resolve, sliced=True)
 
     def locate(
-        self, band: Band, observation: Observation, request: Request, resolve: bool, compiled: bool = False
+        self, band: Band, observation: Observation, request: Request, resolve: bool, sliced: bool = False
     ) -> Located:
         """Without `resolve`, and for stripes that share no phase, the estimate is the float solution."""
         locator, resolve = self.locator, resolve and request.near is None  # a place that is given has no cycle
-        first = self._by_network(band, observation, request, compiled)
-        request = replace(request, start=first.start) if first else self._with_guesses(band, observation, request)
+        first = self._by_network(band, observation, request, sliced)
+        request = self._with_guesses(band, observation, request, first)
         reading, joint, rows = self._with_joint_fit(band, observation, request, first)
         reading = locator.without_mapped_multipath(reading)
         cycle = locator.cycle(reading.evidence) if resolve and locator.coherent else None
@@ -71,17 +71,23 @@ class Stages(Tables):
         if self.network is not None:
             return self.network(band, observation, Request()).diagnostics.left
         assert self.solver is not None
-        state = self.solver.float_solution(band, observation, self._with_guesses(band, observation, Request()))[0]
+        state = self.solver.float_solution(band, observation, self._with_guesses(band, observation, Request(), None))[0]
         return state.frame.share(state.stripe_residual)
 
     def _by_network(
-        self, band: Band, observation: Observation, request: Request, compiled: bool
+        self, band: Band, observation: Observation, request: Request, sliced: bool
     ) -> NetworkMeasured | None:
-        if self.network is not None and compiled:
-            return self._as_one_graph(NetworkFrontEnd.forward, self.network, band, observation, request)
-        return None if self.network is None else self.network(band, observation, request)
+        if self.network is None or not sliced:
+            return None if self.network is None else self.network(band, observation, request)
+        parts = (slice(first, first + self.chunk) for first in range(0, len(observation), self.chunk))
+        stage, network = NetworkFrontEnd.forward, self.network
+        return join([self._as_one_graph(stage, network, band, take(observation, r), take(request, r)) for r in parts])
 
-    def _with_guesses(self, band: Band, observation: Observation, request: Request) -> Request:
+    def _with_guesses(
+        self, band: Band, observation: Observation, request: Request, first: NetworkMeasured | None
+    ) -> Request:
+        if first is not None:
+            return replace(request, start=first.start)
         if request.start is not None or request.near is not None:
             return request
         with torch.no_grad():

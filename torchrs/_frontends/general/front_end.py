@@ -30,6 +30,7 @@ from torchrs._positioning.locator import Measured
 from torchrs._positioning.observables import UNKNOWN, Observables
 from torchrs._positioning.reweighting import ROUNDS
 from torchrs._positioning.triangulation import Prediction
+from torchrs._scene import SPEED_OF_LIGHT
 
 _SURE = 8.0  # the log-odds that a line of sight is given at most: a stripe can be faulty too
 _CAUTION = 0.5  # on the guesses' log-likelihoods, which take the stripes' multipath for independent
@@ -50,7 +51,7 @@ class Leftover(Batch):
 
 @dataclass(kw_only=True)
 class NetworkMeasured(Measured):
-    start: Start | None  # the first guesses
+    start: Start | None  # the float solution, and then the first guesses
     leftover: Leftover
 
 
@@ -66,7 +67,7 @@ class NetworkFrontEnd(Tables):
         self.acquisition, self.search = initializer._acquisition, initializer._grid._search
         self.misfit, self.corrects, self.scatterers, model = misfit, corrects, scatterers, misfit.model
         self.floats = self.search.floats + _FLOATS * model.shape[0]  # for each snapshot: this path slices no work
-        self.apart = beam_size(model) / 4
+        self.apart, self.fixed = beam_size(model) / 4, True  # whether a chunk of any size issues the same operations
 
     def forward(self, band: Band, observation: Observation, request: Request) -> NetworkMeasured:
         band = band.rough
@@ -83,7 +84,13 @@ class NetworkFrontEnd(Tables):
         if request.near is None:
             rival = rival + self.misfit.detector.odds_of_noise(left.snr)
         fit = replace(fit, probability=1 / (1 + rival))
-        return NetworkMeasured(observables=seen, fit=fit, diagnostics=diagnostics, start=start, leftover=left)
+        return NetworkMeasured(
+            observables=seen,
+            fit=fit,
+            diagnostics=diagnostics,
+            start=start and _led_by(fit.place.detach(), start, self.apart),
+            leftover=left,
+        )
 
     def _acquire(
         self, band: Band, observation: Observation, request: Request
@@ -95,7 +102,7 @@ class NetworkFrontEnd(Tables):
             return None, self.acquisition.predicted(band, observation, place, clock), torch.zeros_like(clock)
         y, pilots = band.for_search(observation)
         if (start := request.start) is None:
-            start = self.search(y.to(torch.complex64), pilots, fixed=True)
+            start = self.search(y.to(torch.complex64), pilots, self.fixed)
         tried = start._map(lambda values: values[:, :_GUESSES]) if request.start is None else start
         channel = matched(y, pilots).to(torch.complex64)
         found, score = self.acquisition.look(channel, self.acquisition.guessed(band, observation, tried))
@@ -176,3 +183,14 @@ class NetworkFrontEnd(Tables):
             tails=tails,
             line_of_sight=(log_odds + THROUGH_WALL * ~visible).clamp_max(_SURE).sigmoid() * live,
         )
+
+
+def _led_by(place: Tensor, start: Start, apart: float) -> Start:
+    """With a position and a clock [B, 4] m before the guesses. It stands for those that are not so far `apart`."""
+    weight = torch.ones_like(start.position[..., 0]) if start.weight is None else start.weight
+    clock, elsewhere = start.clock_offset, (start.position - place[:, None, :3]).norm(dim=-1) > apart
+    return Start(
+        position=torch.cat([place[:, None, :3], start.position], 1),
+        clock_offset=None if clock is None else torch.cat([place[:, 3:] / SPEED_OF_LIGHT, clock], 1),
+        weight=torch.cat([weight[:, :1], weight * elsewhere], 1),
+    )

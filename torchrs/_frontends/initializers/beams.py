@@ -63,7 +63,9 @@ def beam_power(beams: Tensor, signals: Tensor) -> Tensor:
     As a real product, it needs no strided pass.
     """
     weights = torch.view_as_real(torch.cat([beams, 1j * beams], -2)).flatten(-2)
-    real, imaginary = (weights @ torch.view_as_real(signals.contiguous()).flatten(-2).mT).chunk(2, -2)
+    parts = torch.view_as_real(signals.contiguous()).flatten(-2)
+    # Beams that all signals share make one large product of many small ones.
+    real, imaginary = ((parts @ weights.T).mT if beams.ndim == 2 else weights @ parts.mT).chunk(2, -2)
     return real.square().addcmul_(imaginary, imaginary)
 
 

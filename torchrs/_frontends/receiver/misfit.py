@@ -16,7 +16,6 @@ from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.dense import DenseMultipath
 from torchrs._frontends.receiver.detection import Detector, noise_peak
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver.priors import MODEL_ERROR
 from torchrs._model.responses import energy, power
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
@@ -30,6 +29,7 @@ _CHANCE_BEAM = 0.01  # how often antennas with random phases may pass for calibr
 # evidence is this many times chance: in traced rooms of eight stripes, right scenes reach that, and wrong ones half.
 _PLAIN_BEAMS = 3.5
 _CHANCE_TAIL = 0.01  # how often noise may pass for a tail. Twice its log-likelihood ratio is at most χ² with N degrees.
+_OWN_ERROR = 0.015  # of the signal: the network's fit of each stripe alone leaves up to this much in a bare room
 _DIRECTIONS = 2048  # points of the region, at most, whose directions are searched for a plane wave
 
 
@@ -74,7 +74,7 @@ class MisfitTest(Tables):
         others = _without_worst(above, samples > 0)
         sure = torch.minimum(_share(above, signal), _share(above * others, signal * others))
         wave = _share(self._plane_wave(frame, spatial) * others, signal * others)
-        beams = _beam_evidence(band, frame, direct) / self.chance_beam
+        beams = _beam_evidence(band, frame, direct, dense) / self.chance_beam
         share = _share(dense.energy, (whole - dense.noise * samples).maximum(dense.energy))
         if given:  # whitening has then taken the tail out, and left the noise as it was
             tail = given * dense.noise * samples
@@ -86,7 +86,7 @@ class MisfitTest(Tables):
             snr=snr,
             detected=self.detector.detects(snr),
             misfit=contradicted > self.limit,
-            explained=(dense.evidence.sum(-1) < self.chance_tail) | (share < 2 * MODEL_ERROR),
+            explained=(dense.evidence.sum(-1) < self.chance_tail) | (share < _OWN_ERROR),
             # A single column cannot tell noise from multipath, so there both count.
             unexplained=torch.where(observation.columns.sum(-1) > 1, _share(above, signal), _share(left, whole)),
             dense_share=share if observation.whitening is None else share * math.nan,
@@ -127,13 +127,14 @@ def _largest_eigenvalue(matrix: Tensor) -> Tensor:
     return ((square @ matrix) * square.conj()).real.sum((-2, -1)) / (energy(square, 2) + 1e-30)
 
 
-def _beam_evidence(band: Band, frame: Frame, direct: Tensor) -> Tensor:
+def _beam_evidence(band: Band, frame: Frame, direct: Tensor, dense: DenseMultipath) -> Tensor:
     """The log-likelihood ratio [B] of lines of sight against antennas whose phases are random.
 
     With random phases, the beam's share c of what arrives at one delay is Beta(1, M − 1), so −(M − 1) log(1 − c) is
-    exponential, as a path's SNR is in pure noise.
+    exponential, as a path's SNR is in pure noise. The arrival is whitened, so that a loud tail hides little of it.
     """
-    arrival = (frame.data @ band.direct_spectrum(frame).mH)[..., 0]
+    spectrum = dense.whiten(band.direct_spectrum(frame).expand(*direct.shape[:2], -1, -1))
+    arrival = (frame.data @ (dense.rotation @ (spectrum * dense.scale).mH))[..., 0]
     share = power((direct.conj() * arrival).sum(-1)) / (energy(direct, 1) * energy(arrival, 1) + 1e-30)
     return -(((frame.weight > 0).sum(-1) - 1).clamp_min(0) * (1 - share).clamp_min(1e-6).log()).sum(-1)
 

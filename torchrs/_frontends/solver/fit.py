@@ -25,6 +25,8 @@ from torchrs._model.levenberg import Quadratic
 from torchrs._model.projection import Projection, phase_misfit, project
 from torchrs._model.responses import energy, phasor, power
 
+_CELLS = 16  # numbers for each pair of paths, with their derivatives
+
 
 @dataclass(kw_only=True)
 class Fit(Quadratic):
@@ -61,10 +63,9 @@ def _in_frame(band: Band, frame: Frame, x: Tensor, rays: Rays) -> Rays:
 
 def linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative: bool = True) -> Fit:
     stripes, paths = problem.ridge.shape[1:]
-    parts = list(slices(len(x), stripes * paths * max(9 * paths, 2 * band.size), x.device, cache=True))
-    if len(parts) == 1:
-        return _linearise(band, problem, x, phase, nonnegative)
-    return join([_linearise(band, take(problem, rows), x[rows], phase, nonnegative) for rows in parts])
+    parts = slices(len(x), stripes * paths * max(_CELLS * paths, 4 * band.size), x.device, cache=True)
+    fit = join([_linearise(band, take(problem, rows), x[rows], phase, nonnegative) for rows in parts])
+    return with_prior(fit, problem.prior)
 
 
 def _linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative: bool) -> Fit:
@@ -107,7 +108,7 @@ def _linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegativ
     )
     if phase is not Phase.FREE:
         _add_carrier_terms(fit, _phase_slope(band, fit, slopes, phase), gain - misfit, common, weight * coherence)
-    return with_prior(fit, problem.prior)
+    return fit
 
 
 def _with_derivatives(band: Band, problem: Problem, x: Tensor, rays: Rays) -> Projection:

@@ -86,4 +86,4 @@ class SolverFrontEnd(Tables):
     def _at(self, band: Band, found: Minimum[Fit], weighed: Weighed, fixed: Solution) -> tuple[Solution, Diagnostics]:
         scatterers = listed(band, found.x, weighed.count, self.most)
         diagnostics = replace(weighed.diagnostics, converged=found.converged, scatterers=scatterers)
-        return solution_at(band, found, fixed), diagnostics
+        return solution_at(band, found, fixed, weighed.spare), diagnostics

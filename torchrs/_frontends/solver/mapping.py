@@ -91,14 +91,18 @@ class ScattererSearch(Tables):
             part = take(frame, rows)
             weight, spectra = part.weight, band.spectra(delays, replace(part, scale=None))
             scale = torch.ones_like(spectra[..., :1, :].real) if part.scale is None else part.scale
-            found = beam_power(beams, spectra.conj() @ (residual[rows] * (weight[..., None] * scale)).mT)
-            whole = scale.square() @ power(spectra).mT * weight.square().sum(-1)[..., None, None]
+            weighed = residual[rows] * (weight[..., None] * scale)
+            found = beam_power(beams, torch.einsum("...dq,...mq->...dm", spectra.conj(), weighed)).mT
+            whole = (
+                torch.einsum("...dq,...iq->...di", power(spectra), scale.square())
+                * weight.square().sum(-1)[..., None, None]
+            )
             if fit is not None and ridge is not None:
                 spanned, held = _spanned(take(fit, rows), beams, weight, spectra, scale), ridge[rows, :, None, None]
                 whole = spanned.neg_().add_(whole + held).clamp_min_(2e-3 * whole + held)
             hop = torch.cdist(ue[rows], self.grid.local)
             bins = ((hop / self.bin_width + 0.5)[:, None] + self.ranges).add_(shift[rows, :, None])
-            index = torch.add(bins.clamp_(0, len(delays) - 1).int(), self.cells, alpha=len(delays)).long()
+            index = torch.add(self.cells, bins.clamp_(0, len(delays) - 1).int(), alpha=self.grid.count).long()
             snr = found.div_(whole).flatten(2).gather(2, index).nan_to_num_(0) / noise[rows, None, None].float()
             yield combined_snr(snr, part.scale is not None).masked_fill_(self.outside, 0)
 
@@ -110,14 +114,15 @@ class ScattererSearch(Tables):
 
 
 def _spanned(fit: Projection, beams: Tensor, weight: Tensor, spectra: Tensor, scale: Tensor) -> Tensor:
-    """The energy [B, N, U, D] of each trial response that the fitted paths span: Σ (G⁻¹ ⊙ b* bᵀ)(a* aᵀ) over pairs.
+    """The energy [B, N, D, U] of each trial response that the fitted paths span: Σ (G⁻¹ ⊙ b* bᵀ)(a* aᵀ) over pairs.
 
     Both factors are Hermitian, so one real product of their Re + Im gives it.
     """
-    by_beam, by_delay = fit.steering * weight[:, :, None] @ beams.mH, fit.spectra * scale @ spectra.mH
+    by_beam = fit.steering * weight[:, :, None] @ beams.mH
+    by_delay = torch.einsum("...pq,...dq->...pd", fit.spectra * scale, spectra.conj())
     inverse, pairs = (fit.unmix.mH @ fit.unmix)[..., None], _pairs(by_delay)
     pairs = (pairs.transpose(2, 3) * inverse.real).addcmul_(pairs, inverse.imag)
-    return _pairs(by_beam).flatten(2, 3).mT @ pairs.flatten(2, 3)
+    return pairs.flatten(2, 3).mT @ _pairs(by_beam).flatten(2, 3)
 
 
 def combined_snr(snr: Tensor, reverberant: bool) -> Tensor:

@@ -1,5 +1,6 @@
 """The last step of the paper's algorithm: joint maximum likelihood (JML) on the coherent cost, at a chosen cycle."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -18,6 +19,7 @@ from torchrs._positioning.report import Solution
 _ITERATIONS = 8
 # In cost. Scatterers creep along their weak directions, and the UE does not follow.
 _TOLERANCE, _WITH_SCATTERERS = 0.1, 0.4
+_RARE, _FEWEST = 0.01, 4.0  # the chance of an error outside the ellipse, and the least ν: fewer would say nothing
 
 
 def polished(band: Band, weighed: Weighed, cycle: Cycle, bias: Tensor, nonnegative: bool) -> Minimum[Fit]:
@@ -42,15 +44,21 @@ def _parameters(weighed: Weighed, cycle: Cycle) -> Tensor:
     return x
 
 
-def solution_at(band: Band, minimum: Minimum[Fit], solution: Solution) -> Solution:
-    """With the position, the clock, the phases and the covariance of a minimum of the coherent cost."""
+def solution_at(band: Band, minimum: Minimum[Fit], solution: Solution, spare: Tensor | None) -> Solution:
+    """With the position, the clock, the phases and the covariance of a minimum of the coherent cost.
+
+    A disturbance that was estimated from only ν `spare` samples [B] gives the error Student's law. The covariance is
+    widened until its 99% ellipse is that law's. This matters in a narrow band, where the paths could hide a tail.
+    """
+    freedom = None if spare is None else spare.clamp_min(_FEWEST)[:, None, None]
+    wider = 1 if freedom is None else (_RARE ** (-2 / freedom) - 1) * freedom / (-2 * math.log(_RARE))
     ranges, x, fit = band.model.geometry.ranges, minimum.x, minimum.fit
     travel = ranges(x[:, POSITION]) - ranges(fit.x[:, POSITION])
     stripes = (fit.gain + (fit.gain_slope * (x - fit.x)[:, None]).sum(-1)).angle() + band.wavenumber * travel
     return replace(
         solution,
         position=x[:, POSITION],
-        covariance=covariance(band.unknowns, fit)[:, POSITION, POSITION],
+        covariance=covariance(band.unknowns, fit)[:, POSITION, POSITION] * wider,
         clock=x[:, CLOCK],
         phases=torch.cat([x[:, PHASE, None], stripes], 1),
     )

@@ -19,7 +19,7 @@ _LEAST_REFLECTION = 0.02  # of the power: real walls have no perfect Brewster an
 _CROSS_SECTION = 0.1  # m², of a typical scatterer
 _BACK_LOBE = 0.01  # of the power: no real element is quieter than this in any direction
 _ABSENT = 1e16  # a ridge that holds a gain at zero
-MODEL_ERROR = 0.01  # of the energy: taken as noise until a fit tells the level
+_MODEL_ERROR = 0.01  # of the energy: taken as noise until a fit tells the level
 _NEAREST = 0.4  # m: the laws for distant sources end here
 
 
@@ -33,7 +33,7 @@ def noise_level(band: Band, frame: Frame, residual: Tensor, paths: Tensor | int)
 
 def first_noise(band: Band, frame: Frame) -> Tensor:
     """The level [B] that is assumed until a fit tells it."""
-    return noise_level(band, frame, MODEL_ERROR * frame.inside.sum(-1), band.model.geometry.fixed_paths)
+    return noise_level(band, frame, _MODEL_ERROR * frame.inside.sum(-1), band.model.geometry.fixed_paths)
 
 
 def least_ridge(band: Band, frame: Frame, paths: int) -> Tensor:

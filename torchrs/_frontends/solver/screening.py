@@ -15,11 +15,12 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 
 _ASTRAY = 0.5  # of the signal: a fit that leaves more than it explains may be at the wrong place
+_BESIDE = 0.5  # m from a stripe: the network is trained on UEs that keep about this far from the walls
 _FINENESS = 0.7  # of the matched filter's grid: two beams and two delays to a resolution cell
 
 
 class Screen(Tables):
-    def __init__(self, model: SignalModel, scatterers: bool) -> None:
+    def __init__(self, model: SignalModel) -> None:
         super().__init__()
         self.search = ScattererSearch(model, _FINENESS)
 
@@ -27,12 +28,13 @@ class Screen(Tables):
     def forward(self, band: Band, first: NetworkMeasured, searched: bool) -> Tensor:
         """The rows that the scene's paths explain, and among those that were `searched`, where a path stands out."""
         suited = first.diagnostics.explained | (first.diagnostics.dense_share > _ASTRAY)
+        suited |= band.model.geometry.ranges(first.fit.place[:, :3]).amin(-1) < _BESIDE
         if searched and len(rows := rows_where(~suited)):
             left, band, place = take(first.leftover, rows), band.rough, first.fit.place[rows]
             x = band.unknowns.vector(place[:, :3], place[:, 3])
             band.unknowns.offsets(x)[..., :1] = first.fit.own_delay[rows, :, None]
             frame, noise = band.whitened(left.frame, left.dense), left.dense.noise.mean(-1)
             scores = self.search.scores(band, frame, left.dense.whiten(left.residual), x, noise)
-            self.last = torch.cat([score.amax(1) for score in scores]) / self.search.threshold, rows
-            suited = suited.index_copy(0, rows, self.last[0] > PROMISING)
+            strongest = torch.cat([score.amax(1) for score in scores])
+            suited = suited.index_copy(0, rows, strongest > PROMISING * self.search.threshold)
         return rows_where(suited)

@@ -18,7 +18,8 @@ from torchrs._frontends.solver.fit import Fit, free_fit, spectra_at
 from torchrs._frontends.solver.problem import Problem
 from torchrs._frontends.solver.solving import solve
 from torchrs._model.levenberg import Minimum
-from torchrs._model.responses import energy, power
+from torchrs._model.projection import Projection
+from torchrs._model.responses import energy, power, unit_rows
 
 _ITERATIONS, _TOLERANCE = 4, 0.7  # the later stages iterate on
 
@@ -39,6 +40,7 @@ class Floating(Batch):
     plain: Frame | None = None  # the frame before its estimated dense multipath was whitened
     dense: DenseMultipath | None = None
     direct: Tensor | None = None  # [B, N, M]: the lines of sight's steering vectors
+    spare: Tensor | None = None  # [B]: the samples at the lines of sight's delays from which a tail was estimated
     left: Tensor | None = None  # [B, N, M, Q]: the residual that `dense` comes from
 
     def problem(self, band: Band, x: Tensor | None = None, noise: Tensor | None = None) -> Problem:
@@ -82,13 +84,20 @@ def refit(
 def with_dense_multipath(band: Band, state: Floating, whiten: bool) -> Floating:
     """With `dense` estimated anew. Without `whiten` it only tells how far each stripe can be trusted."""
     plain, fit = state.plain or state.frame, free_fit(band, state.problem(band, noise=state.noise), state.x)
+    spare = _spare_samples(fit) if whiten else None
     if state.plain is not None:
         fit.spectra = spectra_at(band, plain, state.x)
     left, paths = fit.residual(plain.data), fit.unmix.shape[-1]
     dense = band.dense_multipath(plain, left, paths)
-    state = replace(state, dense=dense, left=left, direct=fit.steering[:, :, 0])
+    state = replace(state, dense=dense, left=left, direct=fit.steering[:, :, 0], spare=spare)
     if not whiten:
         return state
     frame = band.whitened(plain, dense)
     noise = priors.noise_level(band, frame, energy(dense.whiten(left), 3).double(), paths)
     return refit(band, replace(state, frame=frame, plain=plain), state.x, noise=noise)
+
+
+def _spare_samples(fit: Projection) -> Tensor:
+    """Of the M samples at each line of sight's delay, those that the paths leave: Σ M − tr Π (I ⊗ b bᴴ), [B]."""
+    overlap = (fit.spectra.conj() * unit_rows(fit.spectra[:, :, :1])).sum(-1, keepdim=True)
+    return (fit.steering[:, :, 0] != 0).sum((1, 2)) - energy(fit.unmix @ (fit.steering.conj() * overlap), 3).double()

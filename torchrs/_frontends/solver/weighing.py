@@ -33,6 +33,7 @@ class Weighed(Measured):
     dense: DenseMultipath
     x: Tensor  # [B, X]
     count: Tensor  # [B]: of the scatterers that exist
+    spare: Tensor | None  # [B]: the state's
     fitted_variance: Tensor  # [B, N] rad²: each phase's variance in the solver's cost
 
 
@@ -84,6 +85,7 @@ def weigh(band: Band, state: Floating, diagnostics: Diagnostics) -> Weighed:
         dense=dense,
         x=minimum.x,
         count=state.count,
+        spare=state.spare,
         fitted_variance=fitted,
     )
 
