@@ -1,7 +1,7 @@
 """Throughput beside an earlier commit's and SciPy's, then scaling and memory. Prints Markdown.
 
 python benchmarks/speed.py [--against COMMIT] [--device D] [--no-compile] [--lab FOLDER] [--hall FOLDER]
-    [--bare SCENE] [--packets FOLDER] [--cases WORD...] [PART]...
+    [--packets FOLDER] [--cases WORD...] [PART]...
 
 The parts are throughput, baselines, checking, scaling, area and memory. Only ratios within one run are comparable.
 """
@@ -35,7 +35,7 @@ def repeated(y: torch.Tensor, count: int) -> dict:
 
 
 def cases(
-    folder: Path, hall: Path | None, packets: Path | None, bare_room: Path | None
+    folder: Path, hall: Path | None, packets: Path | None
 ) -> Iterator[tuple[str, Callable, torchrs.Scene, dict, dict]]:
     """A name, a job, its scene and data, and this commit's options. The lab's walk is simulated if it has none."""
     lab, in_lab = load(folder)
@@ -46,8 +46,8 @@ def cases(
     yield "office", jobs.estimate, OFFICE, repeated(IN_OFFICE.y, COUNT), {}
     yield "paper", jobs.estimate, SCENE, {"y": torchrs.simulate(SCENE, COUNT, seed=2).y}, {}
     yield "wideband", jobs.estimate, WIDEBAND, {"y": torchrs.simulate(WIDEBAND, COUNT // 2, seed=2).y}, {}
-    bare = torchrs.Scene.load(bare_room or folder / "scene.yaml")
-    yield "bare room", jobs.estimate, bare, {"y": torchrs.simulate(bare, COUNT // 2, seed=2).y}, {}
+    bare = torchrs.Scene.load(earlier.ROOT / "tests" / "data" / "bare_rooms" / "lab.yaml")
+    yield "bare lab", jobs.estimate, bare, {"y": torchrs.simulate(bare, COUNT // 2, seed=2).y}, {}
     yield "lab, general, no scatterers", jobs.estimate, lab, repeated(in_lab.y, COUNT // 2), LEAN
     yield "live step, the same", jobs.step, lab, {"y": walk.y[:STEPS], "time": walk.time[:STEPS]}, LEAN
     yield "live blocks, the same", jobs.blocks, lab, {"y": walk.y[:STEPS], "time": walk.time[:STEPS]}, LEAN
@@ -88,7 +88,7 @@ def matrix_rate(device: str) -> float:
 def throughput(options: argparse.Namespace) -> str:
     """Operations and waits are counted over one eager call, or for each step of a live one."""
     rows, peak = [], matrix_rate(options.device)
-    for name, job, scene, data, settings in cases(options.lab, options.hall, options.packets, options.bare):
+    for name, job, scene, data, settings in cases(options.lab, options.hall, options.packets):
         if options.cases and not any(word in name for word in options.cases):
             continue
         calls = [job(scene, data, options.device, compile=fused, **settings) for fused in options.modes]
@@ -203,7 +203,6 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--against", default="c4a3615", help="by default version 0.4.0; it runs on the CPU")
     parser.add_argument("--lab", type=Path, default=earlier.ROOT / "tests" / "data" / "raytraced_lab")
-    parser.add_argument("--bare", type=Path, help="a scene in which snapshots are simulated; by default the lab's")
     parser.add_argument("--hall", type=Path, help="a folder with a large scene.yaml and snapshots.npz")
     parser.add_argument("--packets", type=Path, help="a folder with a scene.yaml and packets.npz to calibrate on")
     parser.add_argument("--cases", nargs="+", help="only those whose name holds one of these words")

@@ -32,6 +32,10 @@ def sample(name):
     return scene, torchrs.load_snapshots(DATA / name / "snapshots.npz", scene)
 
 
+def bare_room(name):
+    return torchrs.Scene.load(DATA / "bare_rooms" / f"{name}.yaml")
+
+
 def errors(estimate, data):
     return (estimate.position - data.position).norm(dim=-1)
 

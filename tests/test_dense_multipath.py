@@ -126,9 +126,9 @@ def test_repeats_at_one_spot_count_as_one_spot():
         (GARAGE, {"nonnegative": False}, "grid"),
         (GARAGE, {"refinement": "paper"}, "grid"),
         (GARAGE, {"precision": "double"}, "grid"),
-        (GARAGE.replace(sync="none"), {}, "grid"),
+        (GARAGE.replace(sync="none"), {}, "general"),
         ("paper", {}, "grid"),
-        (sample("raytraced_walls")[0], {}, "grid"),
+        (sample("raytraced_walls")[0], {}, "general"),
         (ceiling_scene(), {}, "grid"),
     ],
 )

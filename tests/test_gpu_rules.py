@@ -8,7 +8,6 @@ from pretend_gpu import GPU, pretend_gpu, remote
 import torchrs
 from torchrs._base import fusing
 from torchrs._cli import selftest
-from torchrs._frontends.receiver import dense
 from torchrs._model import signal
 from torchrs._model.geometry import Geometry
 
@@ -75,16 +74,14 @@ def test_check_and_survey():
     assert (estimate.position - data.position).norm(dim=-1).median() < 3e-3
 
 
-def test_batched_factorisations_stay_within_cudas_limits(monkeypatch):
-    assert dense.EIGEN_BATCH < 32_000
-    monkeypatch.setattr(dense, "EIGEN_BATCH", 64)
+def test_batched_factorisations_stay_within_cudas_limits():
     noise = torch.randn(40, *PAPER.shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
     noise[torch.arange(40), ..., torch.arange(40) % 20] = 0  # each snapshot's own columns need their own eigenvectors
     estimator = torchrs.Estimator(PAPER.replace(dense_multipath=None), scatterers=0)
     with pretend_gpu() as rules:
         estimator.to("cuda")(noise)
         chunks = estimator._pipeline.chunk_size() / len(noise)
-    assert rules.batches.pop("linalg_eigh") == 64 and max(rules.batches.values()) * chunks <= 524_280
+    assert "linalg_eigh" not in rules.batches and max(rules.batches.values()) * chunks <= 524_280
 
 
 def test_a_bad_covariance_is_refused_off_the_cpu():

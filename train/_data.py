@@ -131,7 +131,7 @@ class _Stream(IterableDataset[Batch]):
         seed, sizes = int(seeds.generate_state(1, np.uint64)[0]) >> 1, self.sizes[worker::workers]
         if self.scene is None:
             draws = Draws(self.device, seed)
-            return (draw_links(draws, self.config, size) for size in sizes)
+            return (draw_links(draws, self.config, size, number) for number, size in enumerate(sizes))
         sampler = Sampler(shared_model(self.scene, self.device), seed)
         return self._links_and_site(sampler, sizes) if self.general else self._in_scene(sampler, sizes)
 

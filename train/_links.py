@@ -24,15 +24,20 @@ Batch = dict[str, Tensor]
 _SUBCARRIERS, _ANTENNAS = 24, 16  # the answers are in cells, so larger sizes need no examples
 # Antennas along the axis that is looked at, and across it.
 _ARRAYS = [(8, 1)] * 7 + [(4, 1), (4, 1), (6, 1), (12, 1), (16, 1), (2, 1), (4, 2), (4, 4), (2, 4), (8, 2), (1, 6)]
+_STRIPES = (6, 8, 3, 6, 4, 8, 6, 2)  # of a snapshot, in one batch after another
 _WRONG = 0.3  # of the coarse guesses point at another path, or at nothing
 _GIVEN = 0.2  # of the scenes give their own dense multipath, so that what is left of it is not whitened
 _CLEAR_DB = 6.0  # the loss behind a knife edge that just touches the ray. Up to there, the phase is of use.
 _USABLE_DB = 10.0  # a line of sight that loses less still gives its angle and its delay
 
 
-def draw_links(draws: Draws, config: TrainingConfig, count: int) -> Batch:
-    """`count` snapshots of six links, with a coarse guess for acquisition and a fine one for refinement."""
-    rooms = Rooms(draws, count, 6)
+def draw_links(draws: Draws, config: TrainingConfig, count: int, number: int = 0) -> Batch:
+    """As many links as `count` snapshots of six, with a coarse guess for acquisition and a fine one for refinement.
+
+    The batch's `number` says how many stripes its snapshots have.
+    """
+    stripes = _STRIPES[number % len(_STRIPES)]
+    rooms = Rooms(draws, max(count * _STRIPES[0] // stripes, 1), stripes)
     wavelength = SPEED_OF_LIGHT / rooms.shared(*map(math.log, CARRIERS_HZ)).exp()
     # Bands in the middle of the range are the usual ones, and the hardest: they resolve some echoes and not others.
     bandwidth = (rooms.shared(0, 1) + rooms.shared(0, 1)).lerp(2 * rooms.shared(0, 1), rooms.shared(0, 1).round()) / 2

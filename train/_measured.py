@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
-from torchrs._files.calibration import Calibration, hardware
+from torchrs._files.calibration import Calibration, hardware, loaded
 from torchrs._frontends.initializers.aiming import clock_towards
 from torchrs._frontends.initializers.own import at_unit_peak
 from torchrs._frontends.receiver.receiver import Receiver
@@ -33,8 +33,7 @@ def prepare(scene: Scene, data: Snapshots, calibration: Calibration | PathLike |
         )
     (position,) = arguments.same_batch(len(y), position=arguments.per_item("position", data.position, (3,), y.device))
     check_units(scene, position)
-    if calibration is not None and not isinstance(calibration, Calibration):
-        calibration = Calibration.load(calibration, scene)
+    calibration = loaded(calibration, scene)
     receiver, known = (
         Receiver(SignalModel(scene), torch.complex64, *hardware(calibration, scene, False)),
         position.isfinite().all(-1),

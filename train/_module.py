@@ -169,11 +169,9 @@ class InitializerModule(lightning.LightningModule):
         return self.trainer.max_steps if self.trainer.max_steps > 0 else self.config.steps
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        """Not fused: Lightning cannot clip a fused optimizer's gradients in mixed precision."""
         config = self.config
-        fused = not any(weight.is_complex() for weight in self.parameters())
-        return torch.optim.AdamW(
-            self.parameters(), config.learning_rate, (0.9, 0.98), weight_decay=config.weight_decay, fused=fused
-        )
+        return torch.optim.AdamW(self.parameters(), config.learning_rate, (0.9, 0.98), weight_decay=config.weight_decay)
 
     def on_train_start(self) -> None:
         self._last_tick = time.monotonic()

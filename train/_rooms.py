@@ -24,6 +24,8 @@ MIRRORED = [-1.0 if order[0] else 1.0 for order in _ORDERS[1:SPECULAR]]  # how e
 _OBJECTS, _EDGES = 10, 3
 _DIFFUSE, _COMPANIONS = 24, 3  # rays of a reverberant tail, and rays that arrive beside the line of sight
 _REVERBERANT, _HALLS = 0.7, 0.3  # the shares of such rooms among those that are not as modelled
+_CORRIDORS = 0.15  # of the rooms that are no halls
+_BESIDE = 0.12  # of the snapshots have their UE right beside the first stripe
 _AS_MODELLED = 0.25  # of the rooms are as the paper's: single bounces and weak scatterers
 _MOST_BLOCKED, _MOST_BLOCKED_IN_HALLS = 0.45, 0.9  # of the lines of sight, in the most furnished room
 _SHADOW_PHASE = 0.08  # rad for each decibel of loss: the edge of a shadow keeps its phase, and its depth does not
@@ -64,10 +66,9 @@ class Rooms:
         hall = (self.shared(0, 1) < _HALLS) & ~modelled
         span = self.shared(math.log(4), math.log(18)).exp() * torch.where(hall, self.shared(2, 6), 1)
         height = self.shared(2.5, 4) * torch.where(hall, self.shared(1, 3), 1)
-        size = torch.stack([span * self.each(0.6, 1.3), span * self.each(0.6, 1.3), height], -1)
+        size = torch.stack([*self._floor(span, (self.shared(0, 1) < _CORRIDORS) & ~hall), height], -1)
         stripe = size * torch.stack([self.each(0.1, 0.9), 0 * span, self.each(0.4, 0.97)], -1)
-        ue = self.each(0.4, size - 0.4, 3)
-        ue[..., 2] = self.each(0.5, 1.8)
+        ue = self._ue(size, stripe)
         furnished = self.shared(-0.3, 1).clamp_min(0) * ~modelled
 
         images, reflected = self._images(size, stripe, ue)
@@ -100,6 +101,21 @@ class Rooms:
             directive=directive.float(),
             loss_db=loss_db,
         )
+
+    def _floor(self, span: Tensor, corridor: Tensor) -> tuple[Tensor, Tensor]:
+        """The room's lengths along the stripe's wall and away from it. In a corridor most stripes hang on its sides."""
+        long, narrow, side = 3 * span, self.shared(1.6, 3.5), self.each(0, 1) < 0.85
+        return (
+            torch.where(corridor, torch.where(side, long, narrow), span * self.each(0.6, 1.3)),
+            torch.where(corridor, torch.where(side, narrow, long), span * self.each(0.6, 1.3)),
+        )
+
+    def _ue(self, size: Tensor, stripe: Tensor) -> Tensor:
+        """Anywhere on the floor, or within a step of the first stripe."""
+        anywhere, height = self.each(0.2, size[..., :2] - 0.2, 2), self.each(0.5, 1.8, 1)
+        near = torch.stack([(stripe[..., 0] + 0.3 * self.normal()).clamp_min(0.1), self.each(0.1, 0.7)], -1)
+        beside = (self.shared(0, 1) < _BESIDE) & (torch.arange(self.shape[1], device=size.device) == 0)
+        return torch.cat([torch.where(beside[..., None], near.minimum(size[..., :2] - 0.1), anywhere), height], -1)
 
     def _images(self, size: Tensor, stripe: Tensor, ue: Tensor) -> tuple[Tensor, Tensor]:
         """The UE's mirror images, and the size of their reflection coefficients for a vertical field."""

@@ -24,7 +24,7 @@ from torchrs._base import limits
 from torchrs._base.errors import InputError, one_line
 from torchrs._base.paths import PathLike, check_output, make_folder, write_text
 from torchrs._base.progress import is_first_rank, progress_bar
-from torchrs._files.calibration import Calibration
+from torchrs._files.calibration import Calibration, loaded
 from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import check_device
 from torchrs._scene import Scene, SceneLike
@@ -93,8 +93,7 @@ def train(
         > limits.MEMORY_BYTES // 8
     ):
         raise InputError(f"A batch of {config.batch_size} snapshots of this scene is too large. Lower 'batch_size'.")
-    if calibration is not None and not isinstance(calibration, Calibration):
-        calibration = Calibration.load(calibration, scene)
+    calibration = loaded(calibration, scene)
     batches = SimulatedData(scene, config, data, calibration, general=module._is_general)
     folder = make_folder(output.with_name(output.name + ".run"))
     record: dict[str, Any] = {"scene": scene and scene.to_dict(), "training": config.model_dump(mode="json")}

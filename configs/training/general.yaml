@@ -1,9 +1,9 @@
 # What `torchrs train` does with no scene: the network for any room. A file given with --config changes these keys.
 seed: 0
-steps: 24000
-max_minutes: 55
+steps: 50000
+max_minutes: 120
 steps_per_epoch: 1000
-batch_size: 96           # snapshots of six links each
+batch_size: 96           # times six links, in snapshots of two to eight
 learning_rate: 2.0e-3
 weight_decay: 0.01
 

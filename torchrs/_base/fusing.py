@@ -60,6 +60,13 @@ def check_mode(compile: Compile) -> None:
         check_choice("compile", compile, list(MODES))
 
 
+def without_cuda_graphs(compiled: Compile) -> Compile:
+    """For a kernel whose results outlive its next call, at which a CUDA graph would overwrite them."""
+    if compiled == "max-autotune":
+        return "max-autotune-no-cudagraphs"
+    return True if compiled == "reduce-overhead" else compiled
+
+
 def fused(function: F, compiled: Compile, dynamic: bool = True) -> F:
     return cast(F, _fused(function, dynamic, compiled if isinstance(compiled, str) else None)) if compiled else function
 

@@ -244,6 +244,13 @@ def measurement_errors(
     return replace(learned, phase=learned.phase[..., columns], phase_std=learned.phase_std[..., columns])
 
 
+def loaded(calibration: Calibration | PathLike | None, scene: Scene | None) -> Calibration | None:
+    """A calibration as it is, or from its file."""
+    if calibration is None or isinstance(calibration, Calibration):
+        return calibration
+    return Calibration.load(calibration, scene)
+
+
 def hardware(
     calibration: Calibration | None, scene: Scene, across_stripes: bool
 ) -> tuple[Tensor | None, Tensor | None]:

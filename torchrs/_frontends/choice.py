@@ -1,10 +1,13 @@
-"""Which front end a scene and the caller's options get."""
+"""The caller's options, and what a scene gets for them."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from torchrs._base import limits
 from torchrs._base.errors import InputError, check_choice
+from torchrs._base.fusing import Compile, check_mode
 from torchrs._base.paths import PathLike
+from torchrs._files.calibration import Calibration
 from torchrs._frontends.general.scope import outside_scope
 from torchrs._frontends.initializers.checkpoint import shipped
 from torchrs._frontends.initializers.grid import GridInitializer
@@ -14,8 +17,6 @@ from torchrs._frontends.initializers.start import Initializer
 from torchrs._scene import Scene
 from torchrs._scene.differences import differences
 
-_NEEDS_LEARNED = "A checkpoint is only used by the networks. Add --init learned, or --init general."
-
 
 @dataclass(frozen=True)
 class Choice:
@@ -23,47 +24,94 @@ class Choice:
     reason: str | None = None  # where "auto" made the choice
 
 
-def choose(
-    scene: Scene, init: str | Initializer, checkpoint: PathLike | None, solver_option: str | None = None
-) -> Choice:
-    """`solver_option` names an option that was given, and that only the solver has."""
-    if checkpoint is not None and init not in ("learned", "general"):
-        raise InputError(_NEEDS_LEARNED)
-    return _automatic(scene, solver_option) if init == "auto" else Choice(init)
+@dataclass(frozen=True)
+class Options:
+    """`Estimator`'s arguments."""
 
+    init: str | Initializer = "auto"
+    scatterers: int | str = "auto"
+    _: KW_ONLY
+    max_scatterers: int = 4
+    coherent: bool = True
+    checkpoint: PathLike | None = None
+    calibration: Calibration | PathLike | None = None
+    refinement: str | None = None
+    nonnegative: bool | None = None
+    grid_step: float = 0.01
+    precision: str = "single"
+    memory_bytes: int | None = None
+    compile: Compile = False
+    differentiable: bool = False
 
-def _automatic(scene: Scene, solver_option: str | None) -> Choice:
-    if solver_option:
-        return Choice("grid", f"only the solver has {solver_option}")
-    if reason := outside_scope(scene):
-        return Choice("grid", f"the general network is trained for {reason}")
-    if scene.dense_multipath is not None:
-        return Choice("grid", "the scene gives its dense multipath, so the solver's model is complete")
-    return Choice("general", "the scene leaves its clutter open; the joint fit follows where a snapshot has none")
+    def __post_init__(self) -> None:
+        check_mode(self.compile)
+        check_choice("precision", self.precision, ["single", "double"])
+        check_choice("refinement", self.refinement or "default", ["default", "paper"])
+        if self.memory_bytes is not None:
+            limits.check_count("memory_bytes", self.memory_bytes, 1, 2**50)
+        if self.checkpoint is not None and self.init not in ("learned", "general"):
+            raise InputError("A checkpoint is only used by the networks. Add --init learned, or --init general.")
 
+    @property
+    def most_scatterers(self) -> int:
+        if self.scatterers == "auto":
+            return limits.check_count("max_scatterers", self.max_scatterers, 0, limits.SCATTERERS)
+        return limits.check_count("scatterers, unless 'auto',", self.scatterers, 0, limits.SCATTERERS)
 
-def initializer_for(
-    scene: Scene, init: str | Initializer, checkpoint: PathLike | None, rml: dict[str, Any]
-) -> Initializer:
-    if isinstance(init, Initializer):
-        if changed := differences(scene, init.scene):
-            raise InputError(f"init was made for another scene. It differs in {', '.join(changed)}.")
-        return init
-    check_choice("init", init, ["auto", "grid", "rml", "learned", "general"])
-    if init == "rml":
-        return RMLInitializer(scene, **rml)
-    if init == "grid":
-        return GridInitializer(scene)
-    learned = LearnedInitializer(scene, checkpoint or (shipped(None) if init == "general" else None))
-    if init == "general" and learned._network is not None:
-        raise InputError(f"{checkpoint} holds for one scene only. Use it with --init learned.")
-    return learned
+    @property
+    def is_rml(self) -> bool:
+        return self.init == "rml" or isinstance(self.init, RMLInitializer)
+
+    @property
+    def paper(self) -> bool:
+        """Whether the paper's stages refine."""
+        return self.refinement == "paper" if self.refinement else self.is_rml
+
+    @property
+    def amplitudes_nonnegative(self) -> bool:
+        return not self.paper if self.nonnegative is None else self.nonnegative
+
+    def choice(self, scene: Scene) -> Choice:
+        """The default is the network, unless the scene or an option needs the joint fit on every snapshot."""
+        if self.init != "auto":
+            return Choice(self.init)
+        given = {
+            "a refinement": self.refinement is not None,
+            "'nonnegative'": self.nonnegative is not None,
+            "a fixed number of scatterers in its fit": self.scatterers not in ("auto", 0),
+            "double precision": self.precision == "double",
+        }
+        if option := next((name for name, is_given in given.items() if is_given), None):
+            return Choice("grid", f"only the solver has {option}")
+        if reason := outside_scope(scene):
+            return Choice("grid", f"the general network is trained for {reason}")
+        if scene.dense_multipath is not None:
+            return Choice("grid", "the scene gives its dense multipath, so the solver's model is complete")
+        return Choice("general", "the scene leaves its clutter open; the joint fit follows where a snapshot has none")
+
+    def initializer(self, scene: Scene) -> Initializer:
+        init = self.choice(scene).init
+        if isinstance(init, Initializer):
+            if changed := differences(scene, init.scene):
+                raise InputError(f"init was made for another scene. It differs in {', '.join(changed)}.")
+            return init
+        check_choice("init", init, ["auto", "grid", "rml", "learned", "general"])
+        if init == "rml" and self.paper:
+            return RMLInitializer(scene, self.grid_step, self.amplitudes_nonnegative)
+        if init == "rml":  # the default refinement lists the carrier cycles itself, so it needs only the best point
+            return RMLInitializer(scene, self.grid_step, starts=1)
+        if init == "grid":
+            return GridInitializer(scene)
+        learned = LearnedInitializer(scene, self.checkpoint or (shipped(None) if init == "general" else None))
+        if init == "general" and learned._network is not None:
+            raise InputError(f"{self.checkpoint} holds for one scene only. Use it with --init learned.")
+        return learned
 
 
 def for_any_scene(scene: Scene, init: str, checkpoint: PathLike | None) -> dict[str, Any]:
     """`Pipeline`'s arguments for a job that changes the scene as it goes, which no scene's own network can follow."""
     check_choice("init", init, ["auto", "grid", "learned", "general"])
-    if choose(scene, init, checkpoint).init == "grid":
+    if Options(init, checkpoint=checkpoint).choice(scene).init == "grid":
         return {"init": "grid"}
     if init == "auto":
         return {"init": init}

@@ -17,6 +17,7 @@ class Request(Batch):
 
     start: Start | None = None  # guesses, in place of the initializer's
     near: Tensor | None = None  # [B, 2, 3] m: a place and its standard deviations. They replace the search.
+    unmapped: Tensor | None = None  # [B]: given where scatterers are of no interest in themselves
 
 
 @dataclass(kw_only=True)

@@ -14,7 +14,7 @@ from torchrs._model.signal import shared_model
 from torchrs._model.tables import full_precision
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 
-_JITTER = 2e-14  # keeps the Gram matrix of coinciding paths invertible
+_JITTER = 1e-14  # keeps the Gram matrix of coinciding paths invertible
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """The general network's path as a `torch.export` program, which runs without torchrs."""
 
 import copy
-from dataclasses import fields, replace
+from dataclasses import fields
 
 import torch
 from torch import Tensor
@@ -32,9 +32,9 @@ class _FixedShapes(torch.nn.Module):
 
     def forward(self, y: Tensor) -> dict[str, Tensor]:
         receiver, model = self.pipeline.receiver, self.pipeline.model
-        seen, valid = observe(model, y, None, receiver.precision, None, receiver.correction, receiver.weights)
+        seen, _, valid = observe(model, y, None, receiver.precision, None, receiver.correction, receiver.weights)
         valid = valid & seen.columns.all(-1)
-        seen = choose(valid, replace(seen, pilots=None), Observation.whole(torch.ones_like(seen.y)))
+        seen = choose(valid, seen, Observation.whole(torch.ones_like(seen.y)))
         found = self.stages.locate(self.band, seen, Request(), True).estimate
         found = choose(valid, found, invalid_estimate(len(y), model.shape[0], 0, y.device))
         return {field.name: value for field in fields(found) if (value := getattr(found, field.name)) is not None}

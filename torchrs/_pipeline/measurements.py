@@ -1,6 +1,5 @@
 """Positioning from a caller's own measurements: a network's, or a radio's report."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -13,7 +12,8 @@ from torch import Tensor
 from torchrs._base.batch import choose, put, rows_where, take
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
-from torchrs._files.calibration import Calibration, measurement_errors
+from torchrs._files.calibration import Calibration, loaded, measurement_errors
+from torchrs._frontends.choice import Options
 from torchrs._frontends.front_end import Located, Request
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
@@ -21,7 +21,6 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import on_cpu
 from torchrs._model.unknowns import Unknowns
 from torchrs._pipeline.base import Pipeline
-from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning import phase_grid
 from torchrs._positioning.conversion import to_observables
 from torchrs._positioning.estimate import Estimate
@@ -82,9 +81,8 @@ class MeasurementPipeline(Pipeline):
         wavenumbers = [2 * math.pi * carrier / SPEED_OF_LIGHT for carrier in carriers]
         locator = Locator(Unknowns(SignalModel(scene)), coherent and scene.sync == "phase", None, wavenumbers, _ROUNDS)
         super().__init__(locator, coherent)
-        if calibration is not None and not isinstance(calibration, Calibration):
-            calibration = Calibration.load(calibration, scene)
-        self.carriers, self.calibration, self.search = carriers, calibration, FloatSearch(Triangulation(self.unknowns))
+        self.carriers, self.calibration = carriers, loaded(calibration, scene)
+        self.search = FloatSearch(Triangulation(self.unknowns))
         if scene.reflections == "predicted":
             warnings.warn(
                 "Measurements hold the lines of sight alone, so 'reflections: predicted' is not used.", stacklevel=2
@@ -198,10 +196,9 @@ class MeasurementPipeline(Pipeline):
 
 def refuse_snapshot_options(options: Mapping[str, Any]) -> None:
     """Of `Estimator`'s arguments, measurements take only those that say nothing of a front end."""
-    defaults = inspect.signature(SnapshotPipeline).parameters
     for name, value in options.items():
         harmless = name in ("calibration", "coherent", "memory_bytes") or (name, value) == ("scatterers", 0)
-        if not harmless and value != defaults[name].default:
+        if not harmless and value != getattr(Options, name):
             raise InputError(
                 f"'{name}' (--{name.replace('_', '-')}) needs snapshots, and these are measurements. Leave it out."
             )

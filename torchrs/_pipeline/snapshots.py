@@ -7,21 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrs._base import limits
 from torchrs._base.batch import join, put, take
-from torchrs._base.errors import InputError, check_choice
-from torchrs._base.fusing import Compile, check_mode
-from torchrs._base.paths import PathLike
+from torchrs._base.errors import InputError
 from torchrs._base.slicing import FACTORISATION_BATCH
 from torchrs._files.calibration import (
     Calibration,
     absorbs_multipath,
     hardware,
+    loaded,
     multipath_map,
     shared_pattern,
     usual_misfit,
 )
-from torchrs._frontends.choice import choose, initializer_for
+from torchrs._frontends.choice import Options
 from torchrs._frontends.coherent import CoherentFrontEnd
 from torchrs._frontends.front_end import Located, Request
 from torchrs._frontends.general.front_end import NetworkFrontEnd
@@ -29,8 +27,7 @@ from torchrs._frontends.general.network import OFFSETS
 from torchrs._frontends.initializers.coherent import CoherentSearch, needs_coherent_search
 from torchrs._frontends.initializers.field import Field
 from torchrs._frontends.initializers.learned import LearnedInitializer
-from torchrs._frontends.initializers.rml import RMLInitializer
-from torchrs._frontends.initializers.start import Initializer, Start
+from torchrs._frontends.initializers.start import Start
 from torchrs._frontends.paper.front_end import PaperFrontEnd
 from torchrs._frontends.receiver.misfit import MisfitTest
 from torchrs._frontends.receiver.receiver import Receiver
@@ -50,109 +47,70 @@ from torchrs._scene import Scene, SceneLike, extents
 
 _CPU_MEMORY = 2**29
 _CPU_CHUNK, _CPU_FIXED_CHUNK = 4096, 512  # the network's path slices little, so more would fall out of the cache
+_PAPER_STARTS = 4  # guesses that the paper's stages refine at once
 _GUESSES = 8  # for each snapshot, at most, from the built-in initializers
 
 
 class SnapshotPipeline(Pipeline):
     """Its arguments are `Estimator`'s."""
 
-    def __init__(
-        self,
-        scene: SceneLike,
-        init: str | Initializer = "auto",
-        scatterers: int | str = "auto",
-        *,
-        max_scatterers: int = 4,
-        coherent: bool = True,
-        checkpoint: PathLike | None = None,
-        calibration: Calibration | PathLike | None = None,
-        refinement: str | None = None,
-        nonnegative: bool | None = None,
-        grid_step: float = 0.01,
-        precision: str = "single",
-        memory_bytes: int | None = None,
-        compile: Compile = False,
-        differentiable: bool = False,
-    ) -> None:
-        scene = Scene.load(scene)
+    def __init__(self, scene: SceneLike, *arguments: Any, **keywords: Any) -> None:
+        scene, options = Scene.load(scene), Options(*arguments, **keywords)
         check_locatable(scene)
-        check_mode(compile)
-        choice = choose(scene, init, checkpoint, _solver_option(scatterers, refinement, nonnegative, precision))
-        shared_phase = coherent and scene.sync == "phase"
-        paper = _uses_paper(choice.init, refinement, shared_phase)
-        nonnegative = not paper if nonnegative is None else nonnegative
-        check_choice("precision", precision, ["single", "double"])
-        name, most = (
-            ("max_scatterers", max_scatterers) if scatterers == "auto" else ("scatterers, unless 'auto',", scatterers)
-        )
-        most = limits.check_count(name, most, 0, limits.SCATTERERS)
-        if calibration is not None and not isinstance(calibration, Calibration):
-            calibration = Calibration.load(calibration, scene)
-
-        # The default refinement lists the carrier cycles itself, so it needs only the RML grid's best point.
-        rml: dict[str, Any] = {"nonnegative": nonnegative} if paper else {"starts": 1}
-        initializer = initializer_for(scene, choice.init, checkpoint, rml | {"step": grid_step})
+        shared_phase, paper = options.coherent and scene.sync == "phase", options.paper
+        if not shared_phase and (options.is_rml or paper):
+            raise InputError("The paper's algorithm needs stripes that share a phase. Use the grid or learned init.")
+        calibration, initializer = loaded(options.calibration, scene), options.initializer(scene)
         learned = initializer if isinstance(initializer, LearnedInitializer) else None
         general = learned if learned and learned._acquisition and not paper else None
-        on_grid = choice.init == "grid" or (learned is not None and not (learned._acquisition or learned._network))
+        on_grid = options.choice(scene).init == "grid" or bool(
+            learned and not (learned._acquisition or learned._network)
+        )
         whole_region = on_grid and shared_phase and not paper and needs_coherent_search(scene)
+        _check_refinable(scene, options, paper or whole_region)
 
-        model, dtype = SignalModel(scene), torch.complex64 if precision == "single" and not paper else torch.complex128
-        correction, weights = hardware(calibration, scene, whole_region)
-        receiver = Receiver(model, dtype, correction, weights, compile, max(OFFSETS) if general else 0.0, not paper)
+        dtype = torch.complex64 if options.precision == "single" and not paper else torch.complex128
+        model, cells = SignalModel(scene), max(OFFSETS) if general else 0.0
+        receiver = Receiver(
+            model, dtype, *hardware(calibration, scene, whole_region), options.compile, cells, not paper
+        )
         multipath = multipath_map(calibration, model.shape[0]) if shared_phase and not whole_region else None
-        super().__init__(Locator(receiver.unknowns, shared_phase, multipath), coherent)
-        self.choice, self.initializer, self.receiver = choice, initializer, receiver
-        self.most_scatterers, self.counts_scatterers = most, scatterers == "auto"
-        self._memory = None if memory_bytes is None else limits.check_count("memory_bytes", memory_bytes, 1, 2**50)
-        self._budgets: dict[torch.device, int] = {}
-        self._starts = 4 if paper else 1  # refined at once, for each snapshot
-
-        self.stages: Stages | CoherentFrontEnd
-        if whole_region:
-            field = Field(
-                self.unknowns, multipath_map(calibration, sum(scene.antenna_counts)), shared_pattern(calibration)
-            )
-            self.stages = CoherentFrontEnd(self.locator, CoherentSearch(field), usual_misfit(calibration, False), most)
-        else:
-            self.stages = self._stages(calibration, general, paper, nonnegative, joint=init == "auto" or most > 0)
-        self.fuses = general is not None and compile
+        super().__init__(Locator(receiver.unknowns, shared_phase, multipath), options.coherent)
+        self.options, self.choice, self.initializer, self.receiver = (
+            options,
+            options.choice(scene),
+            initializer,
+            receiver,
+        )
+        self.most_scatterers, self.counts_scatterers = options.most_scatterers, options.scatterers == "auto"
+        self.fuses, self.differentiable = general is not None and options.compile, options.differentiable
         self.stripe_phases *= not whole_region
-        self.differentiable = differentiable
-        if differentiable and (paper or whole_region or scene.reflections == "predicted"):
-            raise InputError(
-                "differentiable=True needs arrays or a wide band, the default refinement and 'reflections: free'. "
-                "The losses, such as `jml_loss`, are differentiable in any scene."
-            )
-        if scene.reflections == "predicted" and (paper or whole_region):
-            raise InputError(
-                "'reflections: predicted' needs arrays or a wide band, and the default refinement. For single "
-                "antennas in a narrow band, and for the paper's algorithm, give 'reflections: free'."
-            )
+        self.stages = self._coherent_grid(calibration) if whole_region else self._stages(calibration, general)
+        self._budgets: dict[torch.device, int] = {}
 
     @property
     def network(self) -> NetworkFrontEnd | None:
         return self.stages.network if isinstance(self.stages, Stages) else None
 
-    def _stages(
-        self,
-        calibration: Calibration | None,
-        general: LearnedInitializer | None,
-        paper: bool,
-        nonnegative: bool,
-        joint: bool,
-    ) -> Stages:
-        """`joint` says whether the joint fit may follow the network."""
-        model, most, counted = self.model, self.most_scatterers, self.counts_scatterers
-        misfit, network, solver, screen = MisfitTest(model, usual_misfit(calibration, True) or 0.0), None, None, None
+    def _coherent_grid(self, calibration: Calibration | None) -> CoherentFrontEnd:
+        antennas = sum(self.scene.antenna_counts)
+        search = CoherentSearch(Field(self.unknowns, multipath_map(calibration, antennas), shared_pattern(calibration)))
+        return CoherentFrontEnd(self.locator, search, usual_misfit(calibration, False), self.most_scatterers)
+
+    def _stages(self, calibration: Calibration | None, general: LearnedInitializer | None) -> Stages:
+        """The network works alone where it was asked for by name, and without scatterers."""
+        model, options, most = self.model, self.options, self.most_scatterers
+        misfit = MisfitTest(model, usual_misfit(calibration, True) or 0.0, most)
+        alone, network, solver, screen = general and options.init != "auto" and not most, None, None, None
         if general:  # the network would correct for echoes that such a calibration has already taken out
-            network = NetworkFrontEnd(general, misfit, not absorbs_multipath(calibration), most)
-            network.fixed = not joint or bool(self.receiver.compiled)
-            screen = Screen(model) if joint and (counted or not most) else None
-        if joint or not general:
+            network = NetworkFrontEnd(general, misfit, not absorbs_multipath(calibration))
+            network.fixed = bool(alone or options.compile)
+            screen = None if alone or (most and not self.counts_scatterers) else Screen(model, most > 0)
+        if not alone:
             fallback = self.initializer._fallback if isinstance(self.initializer, LearnedInitializer) else None
-            mapper = Mapper(model, most, counted) if most else None
-            solver = (PaperFrontEnd if paper else SolverFrontEnd)(misfit, mapper, fallback, nonnegative)
+            mapper = Mapper(model, most, self.counts_scatterers) if most else None
+            front_end = PaperFrontEnd if options.paper else SolverFrontEnd
+            solver = front_end(misfit, mapper, fallback, options.amplitudes_nonnegative)
         reflections = PredictedReflections(self.unknowns.axes) if self.scene.reflections == "predicted" else None
         return Stages(self.locator, self.initializer, network, screen, solver, reflections)
 
@@ -176,7 +134,8 @@ class SnapshotPipeline(Pipeline):
                 "multipath. Estimate from their snapshots instead."
             )
         whole = Observables.missing(len(y), self.model.shape[0], 1 + self.model.geometry.array_axes, self.model.device)
-        for found, rows in self.chunks(y, pilots, resolve=False, **options):
+        request = Request(unmapped=torch.ones(len(y), dtype=torch.bool))
+        for found, rows in self.chunks(y, pilots, resolve=False, request=request, **options):
             assert found.observables is not None
             # Lines of sight are only as likely as the float solution that they were measured at.
             chance = found.solution.chance * ~found.diagnostics.misfit
@@ -208,8 +167,11 @@ class SnapshotPipeline(Pipeline):
         return self._network_chunk(own_covariance) if alone else self._rows_in_memory(own_covariance, 0)
 
     def _network_chunk(self, own_covariance: bool) -> int:
+        """Compiled, it is a power of two, so that torch's cache still holds it when the free memory changes."""
         size = self._rows_in_memory(own_covariance, self.network.floats if self.network else 0)
-        return min(size, _CPU_FIXED_CHUNK) if self.model.device.type == "cpu" and self._memory is None else size
+        if self.model.device.type == "cpu" and self.options.memory_bytes is None:
+            size = min(size, _CPU_FIXED_CHUNK)
+        return 1 << (size.bit_length() - 1) if self.fuses else size
 
     def _rows_in_memory(self, own_covariance: bool, floats: int) -> int:
         """With so many further `floats` for each."""
@@ -219,33 +181,26 @@ class SnapshotPipeline(Pipeline):
         # Copies of the snapshots, then frames and projections. The solver and the searches slice their own work.
         numbers = 4 * antennas * subcarriers + 8 * (antennas * compressed + paths * (paths + antennas + compressed))
         numbers += own_covariance * 12 * subcarriers**2
-        numbers = numbers * self._starts + floats // (2 * stripes)
+        numbers = numbers * (_PAPER_STARTS if self.options.paper else 1) + floats // (2 * stripes)
         if device not in self._budgets:  # asked once, so that every call has the same chunks
             self._budgets[device] = torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_MEMORY
-        size = max(1, (self._memory or self._budgets[device]) // (stripes * numbers * self.receiver.precision.itemsize))
+        budget = self.options.memory_bytes or self._budgets[device]
+        size = max(1, budget // (stripes * numbers * self.receiver.precision.itemsize))
         return min(size, _CPU_CHUNK if device.type == "cpu" else FACTORISATION_BATCH // (_GUESSES * stripes))
 
 
-def _solver_option(
-    scatterers: int | str, refinement: str | None, nonnegative: bool | None, precision: str
-) -> str | None:
-    """The name of an option that is given, and that the general network does not have."""
-    given = {
-        "a refinement": refinement is not None,
-        "'nonnegative'": nonnegative is not None,
-        "a fixed number of scatterers in its fit": scatterers not in ("auto", 0),
-        "double precision": precision == "double",
-    }
-    return next((name for name, is_given in given.items() if is_given), None)
-
-
-def _uses_paper(init: str | Initializer, refinement: str | None, shared_phase: bool) -> bool:
-    is_rml = init == "rml" or isinstance(init, RMLInitializer)
-    refinement = refinement or ("paper" if is_rml else "default")
-    check_choice("refinement", refinement, ["default", "paper"])
-    if not shared_phase and (is_rml or refinement == "paper"):
-        raise InputError("The paper's algorithm needs stripes that share a phase. Use the grid or learned init.")
-    return refinement == "paper"
+def _check_refinable(scene: Scene, options: Options, without_joint_fit: bool) -> None:
+    """The paper's algorithm and the coherent grid give no gradient, and predict no reflections."""
+    if options.differentiable and (without_joint_fit or scene.reflections == "predicted"):
+        raise InputError(
+            "differentiable=True needs arrays or a wide band, the default refinement and 'reflections: free'. "
+            "The losses, such as `jml_loss`, are differentiable in any scene."
+        )
+    if scene.reflections == "predicted" and without_joint_fit:
+        raise InputError(
+            "'reflections: predicted' needs arrays or a wide band, and the default refinement. For single "
+            "antennas in a narrow band, and for the paper's algorithm, give 'reflections: free'."
+        )
 
 
 def is_locatable(scene: Scene) -> bool:

@@ -105,13 +105,17 @@ class Stages(Tables):
             return self.locator.reading(joint), joint, rows
         assert first is not None
         reading = self.locator.reading(first)
-        if (
-            self.solver is None
-            or self.screen is None
-            or not len(rows := self.screen(band, first, request.near is None))
-        ):
+        if self.solver is None or self.screen is None:
+            return reading, None, rows
+        if not len(rows := self.screen(band, first, request.near is None and request.unmapped is None)):
             return reading, None, rows
         joint = self.solver(band, take(observation, rows), take(request, rows))
+        if self.locator.unknowns.width > 1:
+            # The joint fit shifts all paths of a misplaced stripe alike, and would then trust its echoes too far.
+            reading.diagnostics.scatterers = reading.diagnostics.scatterers.index_copy(
+                0, rows, joint.diagnostics.scatterers
+            )
+            return reading, None, rows
         # Where the joint fit neither explains the snapshot nor finds a scatterer, the network's reading stays.
         if not len(kept := rows_where(joint.diagnostics.explained | (joint.count > 0))):
             return reading, None, kept
@@ -152,12 +156,12 @@ class Stages(Tables):
         request: Request,
         *more: bool,
     ) -> T:
-        """A stage with fixed shapes, compiled if that was asked for. A smaller batch is padded to a whole chunk."""
+        """A stage with fixed shapes, compiled if that was asked for. A batch is padded to a power of two."""
         size = len(observation)
         usual = self.followed.takes(size) if request.near is not None else 1 < size <= self.chunk
         if not band.compiled or not usual or observation.y.requires_grad:
             return stage(owner, band, observation, request, *more)
-        whole = size if request.near is not None else self.chunk
+        whole = size if request.near is not None else 1 << (size - 1).bit_length()
         found = fused(stage, band.compiled, False)(
             owner, band, padded(observation, whole), padded(request, whole), *more
         )

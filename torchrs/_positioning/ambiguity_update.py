@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchrs._positioning.kalman import kalman_update
 from torchrs._positioning.likelihood import beyond, phase_density, student_weight
 from torchrs._positioning.mixture import NEVER, Mixture, of_rows
 
@@ -43,10 +44,9 @@ class Branches:
         child = Mixture(
             mean=of_rows(belief.mean, rows), covariance=of_rows(belief.covariance, rows), log_weight=log_weight.double()
         )
-        cross, gain = of_rows(self.cross, rows), of_rows(self.cross / self.variance, rows)
-        step, unused = (values.flatten(1).gather(1, chosen)[..., None] for values in (self.step, self.unused))
-        child.mean.addcmul_(gain, step)
-        child.covariance.addcmul_(gain[..., None], torch.addcmul(-cross, cross, unused)[..., None, :])
+        cross, spread = (of_rows(values, rows)[..., None, :] for values in (self.cross, self.variance))
+        step, unused = (values.flatten(1).gather(1, chosen).double() for values in (self.step, self.unused))
+        kalman_update(child.mean, child.covariance, cross, spread, step[..., None], 1 - unused)
         return child, parent, pruned.double()
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 # Student's degrees of freedom under noise alone. With these the mean confidence follows the fix rate in `paper`.
-LIGHT_TAILS = 17.0
+LIGHT_TAILS = 25.0
 HEAVY_TAILS = 2.7  # and under multipath alone, as in five ray-traced rooms
 ROBUST_TAILS = 4.0  # where nothing is known of the outliers: Lange, Little and Taylor's advice
 

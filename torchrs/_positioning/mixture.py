@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._model.responses import wrap
+from torchrs._positioning.kalman import kalman_update
 
 NEVER = -1e4  # the log-weight of an unused component
 _ALIKE = 0.5  # of the summed variances: two components nearer than this on each axis, and of one size, are one
@@ -114,17 +115,9 @@ def product(first: Mixture, second: Mixture, kept: int) -> tuple[Mixture, Tensor
     rough = (rough + first.log_weight[:, :, None] + second.log_weight[:, None]).flatten(1)
     best = rough.topk(min(kept, rough.shape[1])).indices
     a, b = first.components(best // second.mean.shape[1]), second.components(best % second.mean.shape[1])
-    root = torch.linalg.cholesky_ex(a.covariance + b.covariance)[0]
-    whitened = torch.linalg.solve_triangular(
-        root, torch.cat([a.covariance, (b.mean - a.mean)[..., None]], -1), upper=False
-    )
-    spread, miss = whitened[..., :-1], whitened[..., -1:]
-    log_weight = (
-        a.log_weight + b.log_weight - miss.square().sum((-2, -1)) / 2 - root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    )
-    terms = Mixture(
-        mean=a.mean + (spread.mT @ miss)[..., 0],
-        covariance=a.covariance - spread.mT @ spread,
-        log_weight=log_weight.nan_to_num(NEVER),
-    )
+    apart = b.mean - a.mean
+    root = kalman_update(a.mean, a.covariance, a.covariance, a.covariance + b.covariance, apart)
+    square = torch.linalg.solve_triangular(root, apart[..., None], upper=False).square().sum((-2, -1))
+    log_weight = a.log_weight + b.log_weight - square / 2 - root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    terms = replace(a, log_weight=log_weight.nan_to_num(NEVER))
     return terms, rough.scatter(1, best, NEVER).logsumexp(1)

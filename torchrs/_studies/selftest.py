@@ -33,6 +33,7 @@ def stored(name: str) -> tuple[Tensor, Tensor]:
 def prepared(name: str, y: Tensor, device: torch.device | str, **options: Any) -> Callable[[], Estimate]:
     """The case as a call. `y` holds one walk after another."""
     preset, init, tracked = CASES[name]
+    options |= {"scatterers": 0} if init == "general" else {}  # the network alone
     if not tracked:
         return functools.partial(Estimator(preset, init, **options).to(device), y)
     tracker = Tracker(preset, init=init, **options).to(device)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from torchrs._base.errors import InputError
 from torchrs._base.labels import as_array
-from torchrs._files.calibration import Calibration
+from torchrs._files.calibration import loaded
 from torchrs._frontends.initializers.earlier import accept_earlier_state
 from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._model import arguments
@@ -81,8 +81,7 @@ class Tracker(Tables):
         if not isinstance(acceleration, numbers.Real) or not 0 < acceleration < math.inf:
             raise InputError(f"acceleration must be a positive number of m/s², not {acceleration!r}.")
         self.scene, self._acceleration, self._causal = Scene.load(scene), float(acceleration), causal
-        if (calibration := options.get("calibration")) is not None and not isinstance(calibration, Calibration):
-            options["calibration"] = calibration = Calibration.load(calibration, self.scene)
+        options["calibration"] = calibration = loaded(options.get("calibration"), self.scene)
         if options.get("differentiable"):
             raise InputError("A track has no gradient. Use an Estimator or `locate`.")
         self._options, self._pipelines = options, torch.nn.ModuleDict()

@@ -13,6 +13,7 @@ from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.responses import delay_response, energy, phasor
 from torchrs._model.tables import Tables
 from torchrs._model.unknowns import Unknowns
+from torchrs._positioning.likelihood import student
 from torchrs._positioning.observables import UNSEEN
 from torchrs._positioning.triangulation import FloatSolution, Prediction, Triangulation
 from torchrs._scene import SPEED_OF_LIGHT, extents
@@ -117,7 +118,7 @@ class Acquisition(Tables):
         value = predicted.value + self.in_units(correction.step)
         found = self.triangulate(predicted, value, variance, ACQUISITION_TAILS, 2)
         # A stripe either shows a line of sight where the fit puts it, or is too weak to tell.
-        fits = log_odds - (ACQUISITION_TAILS + 1) / 2 * (found.square / ACQUISITION_TAILS).log1p().sum(-1)
+        fits = log_odds - student(found.square, log_odds.new_full((), ACQUISITION_TAILS), 1).sum(-1)
         plan, place = self.model.geometry.plan, found.predicted.place
         if len(plan.inner):
             fits = fits + THROUGH_WALL * ~plan.clear(place[:, None], self.model.geometry.anchors)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrs._base.batch import Batch
 from torchrs._frontends.front_end import Request
 from torchrs._frontends.general.acquisition import THROUGH_WALL
 from torchrs._frontends.general.direct_path import DirectPath, fit_direct_path
@@ -19,7 +18,7 @@ from torchrs._frontends.initializers.learned import LearnedInitializer
 from torchrs._frontends.initializers.start import Start
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.dense import DenseMultipath
-from torchrs._frontends.receiver.misfit import MisfitTest
+from torchrs._frontends.receiver.misfit import Leftover, MisfitTest
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver import priors
 from torchrs._model.responses import unit_rows, wrap
@@ -39,17 +38,6 @@ _FLOATS = 6000  # for each stripe: the guesses' patches and layers, and the cycl
 
 
 @dataclass(kw_only=True)
-class Leftover(Batch):
-    """What each stripe's fit of the scene's paths leaves."""
-
-    frame: Frame
-    residual: Tensor  # [B, N, M, Q]
-    direct: Tensor  # [B, N, M]: the line of sight's steering vector
-    dense: DenseMultipath
-    snr: Tensor  # [B]: of the lines of sight together, over the thermal noise
-
-
-@dataclass(kw_only=True)
 class NetworkMeasured(Measured):
     start: Start | None  # the float solution, and then the first guesses
     leftover: Leftover
@@ -58,14 +46,14 @@ class NetworkMeasured(Measured):
 class NetworkFrontEnd(Tables):
     """first guesses → acquisition → each stripe's fit → dense multipath → the fit again → refinement → measurements
 
-    Without `corrects` the network only weighs the stripes. An estimate lists up to so many `scatterers`.
+    Without `corrects` the network only weighs the stripes.
     """
 
-    def __init__(self, initializer: LearnedInitializer, misfit: MisfitTest, corrects: bool, scatterers: int) -> None:
+    def __init__(self, initializer: LearnedInitializer, misfit: MisfitTest, corrects: bool) -> None:
         super().__init__()
         assert initializer._acquisition is not None and isinstance(initializer._grid._search, PowerSearch | HallSearch)
         self.acquisition, self.search = initializer._acquisition, initializer._grid._search
-        self.misfit, self.corrects, self.scatterers, model = misfit, corrects, scatterers, misfit.model
+        self.misfit, self.corrects, model = misfit, corrects, misfit.model
         self.floats = self.search.floats + _FLOATS * model.shape[0]  # for each snapshot: this path slices no work
         self.apart, self.fixed = beam_size(model) / 4, True  # whether a chunk of any size issues the same operations
 
@@ -78,9 +66,7 @@ class NetworkFrontEnd(Tables):
             seen, left = self.refine(band, observation, predicted)
             fit, predicted = float_fit(self.acquisition.triangulate, seen, predicted, ROUNDS, request.near)
         with torch.no_grad():
-            diagnostics = self.misfit(
-                band, observation, left.frame, left.residual, left.direct, left.dense, left.snr, self.scatterers
-            )
+            diagnostics = self.misfit(band, observation, left)
         if request.near is None:
             rival = rival + self.misfit.detector.odds_of_noise(left.snr)
         fit = replace(fit, probability=1 / (1 + rival))

@@ -37,7 +37,7 @@ class Frame(Batch):
     inside: Tensor  # [B, N]: the energy of `data`
     stripe_outside: Tensor  # [B, N]: the energy that the compression left out
     mixing: Tensor | None  # [B, N or 1, Q, Q], where each snapshot has its own whitening or pilots
-    pilots: Tensor | None = None  # [B, K], where each snapshot has its own and the caller gives no covariance
+    pattern: Tensor | None = None  # [B]: the observation's, unless the caller gives a covariance
     scale: Tensor | None = None  # [B, N, 1, Q]: a factor after `mixing`, which whitens estimated dense multipath
     weight: Tensor  # [B, N, M]: the observation's
     samples: Tensor  # [B, N]: how many are not missing
@@ -98,10 +98,19 @@ class Subspace(Tables):
 
 
 class Band:
-    """A subspace, for given pilots and a working precision. `rough` is the same as the general network needs it."""
+    """A subspace, for given pilots and a working precision. `rough` is the same as the general network needs it.
+
+    Snapshots that lack columns, or whose pilots change, each have one of the `patterns` [G, K] instead.
+    """
 
     def __init__(
-        self, unknowns: Unknowns, subspace: Subspace, pilots: Tensor, dtype: torch.dtype, compiled: Compile = False
+        self,
+        unknowns: Unknowns,
+        subspace: Subspace,
+        pilots: Tensor,
+        dtype: torch.dtype,
+        compiled: Compile = False,
+        patterns: Tensor | None = None,
     ) -> None:
         model, self.compiled = unknowns.model, compiled
         self.model, self.unknowns, self.pilots, self.dtype = model, unknowns, pilots, dtype
@@ -111,12 +120,15 @@ class Band:
         self.wavenumber = model.responses.carrier + model.responses.centre  # rad/m: phases refer to the band's centre
         self.period, self.resolution = extents.period(model.scene), extents.resolution(model.scene)
         self._interpolation = subspace.interpolation * math.sqrt(len(pilots))
-        whitening = model.disturbance.whitening(pilots)
+        self.patterns = sent = pilots[None] if patterns is None else patterns
+        self._matching = None if patterns is None else (patterns / pilots).conj().nan_to_num(0, 0, 0).to(dtype)
+        whitening = model.disturbance.whitening(sent)
         self._whitening = None if whitening is None else whitening.to(dtype)
-        self._basis, self._mixing = self._orthonormalise(pilots[:, None] * self._interpolation, whitening)
+        self._basis, self._mixing = self._orthonormalise(sent[..., None] * self._interpolation, whitening)
         self.latest = subspace.reach if subspace.cut else None  # m: a later path has no response here
-        self._reach = min(subspace.reach, self.period) / self.resolution + 2  # a frame's edges are not sharp
-        self._tails = self._tails_in(self._basis[None], pilots[None])
+        reach = min(subspace.reach, self.period) / self.resolution + 2  # a frame's edges are not sharp
+        heard = (sent[..., None] * self._basis.conj()).to(dtype)
+        self._tails = TailBases.of(model.responses.centred * self.resolution, heard, reach)
 
     @property
     def rough(self) -> "Band":
@@ -138,33 +150,25 @@ class Band:
 
     def for_search(self, observation: Observation) -> tuple[Tensor, Tensor]:
         """Snapshots and one row of pilots for an initializer. Where pilots differ, each is matched to its own."""
-        if observation.pilots is None:
+        if self._matching is None:
             return observation.y, self.pilots
-        return observation.y * (observation.pilots.conj() / self.pilots).to(self.dtype)[:, None, None], self.pilots
-
-    def _own_whitening(self, observation: Observation) -> Tensor | None:
-        """Of turned-back snapshots that have pilots of their own, [B, 1, K, K]."""
-        return None if observation.pilots is None else self.model.disturbance.whitening(observation.pilots[:, None])
+        return observation.y * _own(self._matching, observation)[..., None, :], self.pilots
 
     def whiten(self, observation: Observation, reference: Tensor) -> Tensor:
         """Whitened snapshots [B, N, M, K]. The dense multipath sets in behind `reference` [B, N] m."""
         if observation.whitening is not None:
             return observation.y.to(self.dtype) @ observation.whitening.to(self.dtype).mT
         y = observation.y * delay_response(-reference, self.model.responses.centred, self.dtype)[:, :, None]
-        whitening = self._whitening if observation.pilots is None else self._own_whitening(observation)
-        return y if whitening is None else y @ whitening.to(self.dtype).mT
+        return y if self._whitening is None else y @ _own(self._whitening, observation).mT
 
     def basis(self, observation: Observation, reference: Tensor) -> tuple[Tensor, Tensor | None]:
         """What compresses whitened snapshots, [..., K, Q], and their `Frame.mixing`."""
-        if observation.whitening is None and observation.pilots is None:
-            return self._basis, None
-        sent = self.pilots if observation.pilots is None else observation.pilots[:, None]
-        whitening = observation.whitening
-        if whitening is None:
-            whitening = self._own_whitening(observation)
-        else:
-            sent = sent * delay_response(reference, self.model.responses.centred, torch.complex128)
-        return self._orthonormalise(sent[..., None] * self._interpolation, whitening)
+        if observation.whitening is None:
+            mixing = None if observation.pattern is None else _own(self._mixing, observation)
+            return _own(self._basis, observation), mixing
+        turn = delay_response(reference, self.model.responses.centred, torch.complex128)
+        sent = _own(self.patterns, observation) * turn
+        return self._orthonormalise(sent[..., None] * self._interpolation, observation.whitening)
 
     def frame(self, observation: Observation, reference: Tensor) -> Frame:
         white, (basis, mixing) = self.whiten(observation, reference), self.basis(observation, reference)
@@ -176,28 +180,19 @@ class Band:
             inside=energy(data, 2).double(),
             stripe_outside=energy(white - data @ basis.mT, 2).double(),
             mixing=mixing,
-            pilots=observation.pilots if observation.whitening is None else None,
+            pattern=observation.pattern if observation.whitening is None else None,
             weight=observation.weight,
             samples=antennas * columns,
             dimensions=antennas * columns.clamp_max(self.size),
         )
-
-    def _tails_in(self, basis: Tensor, pilots: Tensor) -> TailBases:
-        """For bases [·, K, Q] and pilots [·, K]."""
-        sent = (pilots[..., None] * basis.conj()).to(self.dtype)
-        return TailBases.of(self.model.responses.centred * self.resolution, sent, self._reach)
 
     def dense_multipath(self, frame: Frame, residual: Tensor, paths: int) -> DenseMultipath:
         """From the `residual` [B, N, M, Q] that a fit of so many `paths` leaves in a frame.
 
         Priors hold the paths' gains, so the fit never takes more than about half of the samples.
         """
-        if frame.pilots is not None:
-            sent, whitening = (
-                frame.pilots[..., None] * self._interpolation,
-                self.model.disturbance.whitening(frame.pilots),
-            )
-            tails = self._tails_in(self._orthonormalise(sent, whitening)[0], frame.pilots)
+        if frame.pattern is not None:
+            tails = take(self._tails, frame.pattern)
         else:  # a caller's covariance has already whitened any tail
             tails = self._tails if frame.mixing is None else TailBases.flat(residual)
         direct = self.direct_spectrum(frame).expand(*residual.shape[:2], -1, -1)
@@ -232,7 +227,7 @@ class Band:
         return self._mixed(torch.cat([values, values * (-1j * self.nodes)], 2), frame).chunk(2, 2)
 
     def _mixing_of(self, frame: Frame | None) -> Tensor:
-        return self._mixing if frame is None or frame.mixing is None else frame.mixing
+        return self._mixing[0] if frame is None or frame.mixing is None else frame.mixing
 
     def _mixed(self, at_nodes: Tensor, frame: Frame | None) -> Tensor:
         mixing = self._mixing_of(frame)
@@ -249,6 +244,11 @@ class Band:
     def response_energy(self, frame: Frame) -> Tensor:
         """The energy of a unit-gain line of sight, [B, N, 1]. A missing stripe counts as one antenna."""
         return energy(self.direct_spectrum(frame), 1) * frame.weight.square().sum(-1, keepdim=True).clamp_min(1)
+
+
+def _own(table: Tensor, observation: Observation) -> Tensor:
+    """From a table [G, ...] with an entry for each pattern, the snapshots' own [B, 1, ...], or the only one."""
+    return table[0] if observation.pattern is None else table[observation.pattern, None]
 
 
 def frame_at(band: Band, observation: Observation, x: Tensor, owners: Tensor | None = None) -> Frame:

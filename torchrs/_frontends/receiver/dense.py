@@ -14,11 +14,11 @@ along each eigenvector, M antennas and S samples, the negative log-likelihood of
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
-from torchrs._base.slicing import EIGEN_BATCH
 from torchrs._model.responses import phasor, power
 
 # The profiles that are tried, as the tail's decay and rise in resolution cells, so that they serve every bandwidth.
@@ -40,8 +40,8 @@ _MOST_ENERGY = 2.0  # times the residual: a fit of the paths takes in at most ab
 _PARAMETER_COST = 1.0  # Akaike's: a tail must raise the log-likelihood by this much
 
 
-@dataclass
-class TailBases:
+@dataclass(kw_only=True)
+class TailBases(Batch):
     """T for each of D decays, in the coordinates of a compressed snapshot. The first axis is B, or 1 for all."""
 
     vectors: Tensor  # [·, D, Q, Q]: V*, so that a row of data times this is decorrelated
@@ -57,15 +57,27 @@ class TailBases:
         responses = phasor(-delay[:, None] * turns) @ basis.to(torch.complex128)
         profiles = (torch.minimum(-delay / decay, delay / rise).exp() for decay, rise in _PROFILES)
         covariance = torch.stack([(responses.mT * profile) @ responses.conj() for profile in profiles], 1)
-        values, vectors = zip(*map(torch.linalg.eigh, covariance.split(EIGEN_BATCH // len(_PROFILES))), strict=True)
-        spectrum = torch.cat(values).clamp_min(0)
-        return cls(torch.cat(vectors).conj().resolve_conj().to(basis.dtype), spectrum / spectrum.sum(-1, keepdim=True))
+        values, vectors = _eigen(covariance)
+        spectrum = values.clamp_min(0)
+        return cls(
+            vectors=vectors.conj().resolve_conj().to(basis.dtype), values=spectrum / spectrum.sum(-1, keepdim=True)
+        )
 
     @classmethod
     def flat(cls, like: Tensor) -> "TailBases":
         """One profile, which is equally strong in all of the Q coordinates of `like` [..., Q]."""
         eye = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
-        return cls(eye[None, None], torch.full_like(eye[None, :1], 1 / len(eye), dtype=torch.float64))
+        return cls(vectors=eye[None, None], values=torch.full_like(eye[None, :1], 1 / len(eye), dtype=torch.float64))
+
+
+def _eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Made on the host, as tables are: CUDA's eigensolver waits for it anyway, and may loop over its matrices."""
+    if matrices.is_meta:
+        return matrices[..., 0].real, matrices
+    values, vectors = (
+        torch.from_numpy(part).to(matrices.device) for part in np.linalg.eigh(matrices.numpy(force=True))
+    )
+    return values, vectors
 
 
 @dataclass(kw_only=True)

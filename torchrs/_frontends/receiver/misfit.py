@@ -5,12 +5,13 @@ A fault does otherwise. A wrong sign or order leaves a whole plane wave, and unc
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import scipy.special
 import torch
 from torch import Tensor
 
+from torchrs._base.batch import Batch
 from torchrs._frontends.initializers.beams import BeamGrid, beam_size, cell_centres
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.dense import DenseMultipath
@@ -33,35 +34,33 @@ _OWN_ERROR = 0.015  # of the signal: the network's fit of each stripe alone leav
 _DIRECTIONS = 2048  # points of the region, at most, whose directions are searched for a plane wave
 
 
+@dataclass(kw_only=True)
+class Leftover(Batch):
+    """What a fit of the paths leaves."""
+
+    frame: Frame  # which `dense` does not yet whiten. The line of sight lies at its reference.
+    residual: Tensor  # [B, N, M, Q]
+    direct: Tensor  # [B, N, M]: the line of sight's steering vector
+    dense: DenseMultipath
+    snr: Tensor  # [B]: of the lines of sight together, over the thermal noise
+
+
 class MisfitTest(Tables):
-    """`usual` is the share that a calibration found unexplained at the site."""
+    """`usual` is the share that a calibration found unexplained at the site. A result has room for `scatterers`."""
 
     beams: Tensor  # [N or 1, M, U]
 
-    def __init__(self, model: SignalModel, usual: float = 0.0) -> None:
+    def __init__(self, model: SignalModel, usual: float = 0.0, scatterers: int = 0) -> None:
         super().__init__()
-        self.model, self.detector = model, Detector(model.scene)
+        self.model, self.detector, self.scatterers = model, Detector(model.scene), scatterers
         self.chance_tail = float(scipy.special.gammainccinv(model.shape[0] / 2, _CHANCE_TAIL))
         self.limit = usual + _MISFIT * (1 - usual)
         points = cell_centres(model.region, [beam_size(model) / 4] * 3, _DIRECTIONS)[0]
         self.keep(beams=BeamGrid(model, points, 2).beams.mT.contiguous().to(torch.complex64))
         self.chance_beam = noise_peak(model.scene, _CHANCE_BEAM)
 
-    def forward(
-        self,
-        band: Band,
-        observation: Observation,
-        frame: Frame,
-        residual: Tensor,
-        direct: Tensor,
-        dense: DenseMultipath,
-        snr: Tensor,
-        scatterers: int,
-    ) -> Diagnostics:
-        """For the `residual` [B, N, M, Q] in a frame that `dense` does not yet whiten.
-
-        `direct` [B, N, M] is the steering vector of the fitted line of sight, which lies at the frame's reference.
-        """
+    def forward(self, band: Band, observation: Observation, leftover: Leftover) -> Diagnostics:
+        frame, residual, dense = leftover.frame, leftover.residual, leftover.dense
         white = band.whiten(observation, frame.reference)
         # The residual's covariance over the antennas, with what lies outside the frame.
         spatial = (white @ white.mH - frame.data @ frame.data.mH + residual @ residual.mH).to(torch.complex64)
@@ -74,7 +73,7 @@ class MisfitTest(Tables):
         others = _without_worst(above, samples > 0)
         sure = torch.minimum(_share(above, signal), _share(above * others, signal * others))
         wave = _share(self._plane_wave(frame, spatial) * others, signal * others)
-        beams = _beam_evidence(band, frame, direct, dense) / self.chance_beam
+        beams = _beam_evidence(band, frame, leftover.direct, dense) / self.chance_beam
         share = _share(dense.energy, (whole - dense.noise * samples).maximum(dense.energy))
         if given:  # whitening has then taken the tail out, and left the noise as it was
             tail = given * dense.noise * samples
@@ -82,9 +81,9 @@ class MisfitTest(Tables):
         # The part of the signal that no reverberation accounts for, without the worst stripe.
         contradicted = torch.where(beams > 1, torch.minimum(sure, wave * _PLAIN_BEAMS / beams), sure)
         return replace(
-            Diagnostics.blank(whole, scatterers),
-            snr=snr,
-            detected=self.detector.detects(snr),
+            Diagnostics.blank(whole, self.scatterers),
+            snr=leftover.snr,
+            detected=self.detector.detects(leftover.snr),
             misfit=contradicted > self.limit,
             explained=(dense.evidence.sum(-1) < self.chance_tail) | (share < _OWN_ERROR),
             # A single column cannot tell noise from multipath, so there both count.

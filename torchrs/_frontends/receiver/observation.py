@@ -17,7 +17,7 @@ class Observation(Batch):
     weight: Tensor  # [B, N, M]: what evens out each antenna's noise; 0 for a missing one
     columns: Tensor  # [B, K]: false for a missing one
     whitening: Tensor | None = None  # [B, N, K, K], from a caller's covariance
-    pilots: Tensor | None = None  # [B, K], zero for a missing column. None once a Band holds the one row of all.
+    pattern: Tensor | None = None  # [B]: which of its band's patterns of pilots each has, where there are several
 
     @classmethod
     def whole(cls, y: Tensor) -> "Observation":
@@ -51,8 +51,8 @@ def observe(
     covariance: Tensor | None = None,
     correction: Tensor | None = None,
     weights: Tensor | None = None,
-) -> tuple[Observation, Tensor]:
-    """The observation on the model's device, and which of its snapshots are valid [B].
+) -> tuple[Observation, Tensor, Tensor]:
+    """The observation on the model's device, its pilots [B, K] with zeros for missing columns, and which are valid [B].
 
     `pilots` are [K] or [B, K] in any scale. `correction` [N, M, K] and `weights` [N, M] are a calibration's.
     """
@@ -67,20 +67,19 @@ def observe(
         y *= weight[..., None]
     if turn is not None:
         y *= turn.to(dtype)[:, None, None]
-    observation = Observation(y=y, weight=weight, columns=columns, pilots=pilots * columns)
+    observation = Observation(y=y, weight=weight, columns=columns)
     if covariance is not None:
         covariance = covariance.detach().to(y.device)
         if turn is not None:
             covariance = turn[:, None, :, None] * covariance * turn[:, None, None].conj()
         observation.whitening = _whitening(covariance, columns & valid[:, None]).to(dtype)
-    return observation, valid
+    return observation, pilots * columns, valid
 
 
 def channels(model: SignalModel, y: Tensor, pilots: Tensor | None) -> tuple[Tensor, Tensor]:
     """H = y / s on the CPU, with zeros for what is missing or invalid; and which snapshots are valid."""
-    observation, valid = observe(model, y.detach(), pilots, torch.complex64)
-    assert observation.pilots is not None
-    inverse = torch.where(observation.pilots != 0, 1 / observation.pilots, 0).to(torch.complex64)
+    observation, sent, valid = observe(model, y.detach(), pilots, torch.complex64)
+    inverse = torch.where(sent != 0, 1 / sent, 0).to(torch.complex64)
     return (observation.y * inverse[:, None, None]).cpu(), valid.cpu()
 
 

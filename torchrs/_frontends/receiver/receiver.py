@@ -15,6 +15,8 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._model.unknowns import Unknowns
 
+_SAME = 1e-7  # unit-norm pilots that differ by less are one pattern
+
 
 class Receiver(Tables):
     """`correction` [N, M, K] and `weights` [N, M] are a calibration's.
@@ -41,8 +43,9 @@ class Receiver(Tables):
         self.rough = Subspace.behind_line_of_sight(model, cells, near) if cells else None
         self.register_buffer("correction", correction, persistent=False)
         self.register_buffer("weights", weights, persistent=False)
-        self._last: Band | None = None
-        self._constant: Band | None = None
+        # The last bands are kept, because whitening each pattern of pilots takes K³ operations.
+        self._usual: Band | None = None
+        self._other: Band | None = None
 
     def forward(
         self, y: Tensor, pilots: Tensor | None = None, covariance: Tensor | None = None
@@ -53,36 +56,44 @@ class Receiver(Tables):
     def parts(
         self, y: Tensor, pilots: Tensor | None, covariance: Tensor | None, split: bool = True
     ) -> Iterator[tuple[Band, Observation, Tensor]]:
-        """The same in one or two parts. Snapshots with the usual pilots share a band, and the others have their own."""
-        observation, valid = observe(self.model, y, pilots, self.precision, covariance, self.correction, self.weights)
-        own, last = observation.pilots, self._last
-        assert own is not None
-        # Pilots that most rows have are the median of any order.
-        order = (own.abs() * torch.arange(2, own.shape[1] + 2, device=own.device).log()).sum(-1)
-        usual = own[order.masked_fill(~valid, torch.inf).argsort().gather(0, valid.sum()[None] // 2)][0]
-        if last is None or (last.pilots.device, last.pilots.is_inference()) != (own.device, own.is_inference()):
-            last = None
-        alike = ((own - usual).abs().amax(-1) < 1e-7) & valid
-        known = alike[0] & False if last is None else (last.pilots == usual).all()
+        """The same in up to two parts, so that a snapshot with other pilots or a missing column changes no other."""
+        observation, own, valid = observe(
+            self.model, y, pilots, self.precision, covariance, self.correction, self.weights
+        )
+        usual = arguments.unit_pilots(
+            self.model.scene, None if pilots is None or pilots.ndim > 1 else pilots, own.device
+        )
+        alike = ((own - usual).abs().amax(-1) < _SAME) & valid
+        known = _holds(self._usual, usual, usual[None])
         count, shared, unchanged = torch.stack([valid.sum(), alike.sum(), known.long()]).tolist()  # the one wait
-        if shared < count and not (split and 2 * shared > count):
+        if shared < count and not split:
             alike, shared = alike & False, 0
-        if shared:  # the last band is kept, because whitening it takes K³ operations
-            self._last = band = last if last is not None and unchanged else self.band(usual)
-            rows, common = first_rows(alike, shared), replace(observation, pilots=None)
-            yield band, take(common, rows) if shared < len(valid) else common, rows
-        if shared < count or not count:
-            rows, band = first_rows(valid & ~alike, count - shared), self._constant_band(own)
-            yield band, take(observation, rows), rows
+        if shared or not count:
+            self._usual = band = self._usual if self._usual is not None and unchanged else self.band(usual)
+            rows = first_rows(alike, shared)
+            yield band, take(observation, rows) if shared < len(valid) else observation, rows
+        if shared < count:
+            rows = first_rows(valid & ~alike, count - shared)
+            yield *self._with_patterns(take(observation, rows), usual, own[rows]), rows
 
-    def _constant_band(self, like: Tensor) -> Band:
-        """For snapshots that bring their own pilots."""
-        band = self._constant
-        if band is None or (band.pilots.device, band.pilots.is_inference()) != (like.device, like.is_inference()):
-            self._constant = band = self.band(arguments.unit_pilots(self.model.scene, None, like.device))
+    def _with_patterns(self, observation: Observation, usual: Tensor, own: Tensor) -> tuple[Band, Observation]:
+        """A band for the distinct ones among the snapshots' `own` pilots [B, K], and each one's number in it."""
+        distinct, pattern = (torch.view_as_real(own) / _SAME).round().unique(dim=0, return_inverse=True)
+        patterns = torch.view_as_complex(distinct * _SAME)
+        if self._other is None or not _holds(self._other, usual, patterns):
+            self._other = self.band(usual, patterns)
+        return self._other, replace(observation, pattern=pattern if len(patterns) > 1 else None)
+
+    def band(self, pilots: Tensor, patterns: Tensor | None = None) -> Band:
+        band = Band(self.unknowns, self.subspace, pilots, self.precision, self.compiled, patterns)
+        if self.rough is not None:
+            band._rough = Band(self.unknowns, self.rough, pilots, self.precision, False, patterns)
         return band
 
-    def band(self, pilots: Tensor) -> Band:
-        band = Band(self.unknowns, self.subspace, pilots, self.precision, self.compiled)
-        band._rough = None if self.rough is None else Band(self.unknowns, self.rough, pilots, self.precision)
-        return band
+
+def _holds(band: Band | None, pilots: Tensor, patterns: Tensor) -> Tensor:
+    """Whether a band was made for these, on their device and in their mode."""
+    kind = (patterns.shape, patterns.device, patterns.is_inference())
+    if band is None or (band.patterns.shape, band.patterns.device, band.patterns.is_inference()) != kind:
+        return torch.zeros_like(pilots[0], dtype=torch.bool)
+    return (band.pilots == pilots).all() & (band.patterns == patterns).all()

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import join, take
-from torchrs._base.fusing import fused
+from torchrs._base.fusing import fused, without_cuda_graphs
 from torchrs._base.slicing import slices
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.solver.problem import Phase, Problem
@@ -132,15 +132,18 @@ def _derivatives(
     pull, curvature = normal[..., -1].real, (normal[..., :-1] * gains[..., None, :]).real
     own = torch.stack([pull, curvature.diagonal(dim1=2, dim2=3), (moved / direct[..., -1:]).imag], 2)
     rows = torch.cat([curvature, torch.stack([pull, moved.real, moved.imag], 2)], 2)
-    gradient, hessian, gain_slope = fused(_by_parameters, band.compiled)(rows, slopes.flatten(2, 3), problem.levels)
+    links = rows.flatten(0, 1), slopes.flatten(2, 3).flatten(0, 1).contiguous()
+    precision = (1 / problem.levels).to(rows.dtype).expand(rows.shape[:2]).reshape(-1, 1).contiguous()
+    results = fused(_by_parameters, without_cuda_graphs(band.compiled))(*links, precision)
+    gradient, hessian, gain_slope = (values.unflatten(0, rows.shape[:2]) for values in results)
     width = 1 + band.model.geometry.array_axes
     return gradient, hessian, torch.complex(*gain_slope.unbind(2)), own[..., : width * paths : paths]
 
 
-def _by_parameters(rows: Tensor, slopes: Tensor, levels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The chain rule, from the paths' quantities to x."""
-    rows, precision = rows @ slopes, (1 / levels).to(rows.dtype)[..., None]
-    return -rows[:, :, -3] * precision, slopes.mT @ rows[:, :, :-3] * precision[..., None], rows[:, :, -2:]
+def _by_parameters(rows: Tensor, slopes: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The chain rule, from the paths' quantities to x. The first axis is B × N."""
+    rows = rows @ slopes
+    return -rows[:, -3] * precision, slopes.mT @ rows[:, :-3] * precision[..., None], rows[:, -2:]
 
 
 def with_prior(fit: Fit, prior: Tensor | None) -> Fit:

@@ -16,7 +16,7 @@ from torchrs._frontends.solver.floating import float_solution, float_solution_at
 from torchrs._frontends.solver.polish import polished, solution_at
 from torchrs._frontends.solver.scatterers import Mapper, listed
 from torchrs._frontends.solver.state import Floating, with_dense_multipath
-from torchrs._frontends.solver.weighing import Weighed, direct_snr, weigh, with_gradient
+from torchrs._frontends.solver.weighing import Weighed, weigh, with_gradient
 from torchrs._model.levenberg import Minimum
 from torchrs._model.tables import Tables
 from torchrs._positioning.cycles import Cycle
@@ -33,7 +33,7 @@ class SolverFrontEnd(Tables):
     ) -> None:
         super().__init__()
         self.misfit, self.mapper, self.fallback, self.nonnegative = misfit, mapper, fallback, nonnegative
-        self.most = 0 if mapper is None else mapper.most
+        self.most = misfit.scatterers
 
     def forward(self, band: Band, observation: Observation, request: Request) -> Weighed:
         with torch.no_grad():
@@ -41,7 +41,7 @@ class SolverFrontEnd(Tables):
             state = with_dense_multipath(band, state, band.estimates_dense(observation))
             if self.mapper is not None and request.near is None:
                 state = self.mapper(band, state)
-            diagnostics = replace(self._diagnostics(band, observation, state), fallback=fell_back)
+            diagnostics = replace(self.misfit(band, observation, state.leftover), fallback=fell_back)
             noise = self.misfit.detector.odds_of_noise(diagnostics.snr) if request.near is None else 0
             weighed = weigh(band, replace(state, rival=state.rival + noise), diagnostics)
             weighed.diagnostics.scatterers = listed(band, weighed.x, weighed.count, self.most)
@@ -56,19 +56,13 @@ class SolverFrontEnd(Tables):
         state = float_solution(band, observation, request.start)
         if self.fallback is None:
             return state, poor
-        poor = self._diagnostics(band, observation, with_dense_multipath(band, state, False)).unexplained > _POOR_FIT
+        poor = self.misfit(band, observation, with_dense_multipath(band, state, False).leftover).unexplained > _POOR_FIT
         if len(rows := rows_where(poor)):
             again, first = take(observation, rows), take(state, rows)
             second = float_solution(band, again, self.fallback.search(*band.for_search(again)))
             left = [part.residual + part.frame.outside for part in (first, second)]
             state = put(state, rows, choose(left[0] < left[1], first, second))
         return state, poor
-
-    def _diagnostics(self, band: Band, observation: Observation, state: Floating) -> Diagnostics:
-        frame = state.plain or state.frame
-        return self.misfit(
-            band, observation, frame, state.left, state.direct, state.dense, direct_snr(state), self.most
-        )
 
     def polish(
         self,

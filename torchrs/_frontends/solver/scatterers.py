@@ -37,9 +37,10 @@ class Mapper(Tables):
             if not len(kept):
                 return whole
             whole = replace(whole, x=torch.cat([whole.x, middle.expand(len(whole), -1)], 1))
-            rows, state = rows[kept], with_dense_multipath(band, grown, grown.plain is not None)
-            if count:  # enough scatterers would explain any snapshot, so the misfit is judged with only the first
-                state.left = grown.left
+            rows, state = rows[kept], with_dense_multipath(band, grown, grown.whitened)
+            if count and state.leftover and grown.leftover:
+                # Enough scatterers would explain any snapshot, so the misfit is judged with only the first.
+                state.leftover.residual = grown.leftover.residual
         return put(whole, rows, state)
 
     def _one_more(self, band: Band, state: Floating, count: int) -> tuple[Floating, Tensor, Floating]:

@@ -20,16 +20,18 @@ _FINENESS = 0.7  # of the matched filter's grid: two beams and two delays to a r
 
 
 class Screen(Tables):
-    def __init__(self, model: SignalModel) -> None:
+    """It looks for one more path only where the joint fit `maps` scatterers."""
+
+    def __init__(self, model: SignalModel, maps: bool) -> None:
         super().__init__()
-        self.search = ScattererSearch(model, _FINENESS)
+        self.search = ScattererSearch(model, _FINENESS) if maps else None
 
     @torch.no_grad()
     def forward(self, band: Band, first: NetworkMeasured, searched: bool) -> Tensor:
         """The rows that the scene's paths explain, and among those that were `searched`, where a path stands out."""
         suited = first.diagnostics.explained | (first.diagnostics.dense_share > _ASTRAY)
         suited |= band.model.geometry.ranges(first.fit.place[:, :3]).amin(-1) < _BESIDE
-        if searched and len(rows := rows_where(~suited)):
+        if searched and self.search is not None and len(rows := rows_where(~suited)):
             left, band, place = take(first.leftover, rows), band.rough, first.fit.place[rows]
             x = band.unknowns.vector(place[:, :3], place[:, 3])
             band.unknowns.offsets(x)[..., :1] = first.fit.own_delay[rows, :, None]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._frontends.receiver.band import Band, Frame
-from torchrs._frontends.receiver.dense import DenseMultipath
+from torchrs._frontends.receiver.misfit import Leftover
 from torchrs._frontends.solver import priors
 from torchrs._frontends.solver.fit import Fit, free_fit, spectra_at
 from torchrs._frontends.solver.problem import Problem
@@ -37,11 +37,19 @@ class Floating(Batch):
     stripe_residual: Tensor  # [B, N]
     strength: Tensor  # [B, N]: the power of each line of sight's gain
     sharpness: Tensor  # [B, N]: the noise level over that gain's variance
-    plain: Frame | None = None  # the frame before its estimated dense multipath was whitened
-    dense: DenseMultipath | None = None
-    direct: Tensor | None = None  # [B, N, M]: the lines of sight's steering vectors
+    leftover: Leftover | None = None  # once the dense multipath is estimated
     spare: Tensor | None = None  # [B]: the samples at the lines of sight's delays from which a tail was estimated
-    left: Tensor | None = None  # [B, N, M, Q]: the residual that `dense` comes from
+
+    @property
+    def whitened(self) -> bool:
+        """Whether `frame` is whitened by the estimated dense multipath."""
+        return self.frame.scale is not None
+
+    @property
+    def level(self) -> Tensor:
+        """The disturbance [B, N] as a line of sight feels it in `frame`."""
+        assert self.leftover is not None
+        return self.leftover.dense.noise if self.whitened else self.leftover.dense.level
 
     def problem(self, band: Band, x: Tensor | None = None, noise: Tensor | None = None) -> Problem:
         """By default at its own x, and at the noise level that it leaves."""
@@ -83,18 +91,22 @@ def refit(
 
 def with_dense_multipath(band: Band, state: Floating, whiten: bool) -> Floating:
     """With `dense` estimated anew. Without `whiten` it only tells how far each stripe can be trusted."""
-    plain, fit = state.plain or state.frame, free_fit(band, state.problem(band, noise=state.noise), state.x)
-    spare = _spare_samples(fit) if whiten else None
-    if state.plain is not None:
+    plain = state.leftover.frame if state.leftover else state.frame
+    fit = free_fit(band, state.problem(band, noise=state.noise), state.x)
+    state = replace(state, spare=_spare_samples(fit) if whiten else None)
+    if state.whitened:
         fit.spectra = spectra_at(band, plain, state.x)
     left, paths = fit.residual(plain.data), fit.unmix.shape[-1]
     dense = band.dense_multipath(plain, left, paths)
-    state = replace(state, dense=dense, left=left, direct=fit.steering[:, :, 0], spare=spare)
-    if not whiten:
-        return state
-    frame = band.whitened(plain, dense)
-    noise = priors.noise_level(band, frame, energy(dense.whiten(left), 3).double(), paths)
-    return refit(band, replace(state, frame=frame, plain=plain), state.x, noise=noise)
+    if whiten:
+        frame = band.whitened(plain, dense)
+        noise = priors.noise_level(band, frame, energy(dense.whiten(left), 3).double(), paths)
+        state = refit(band, replace(state, frame=frame), state.x, noise=noise)
+    thermal = dense.noise * dense.passed if whiten else dense.noise
+    snr = (state.strength * state.sharpness / thermal).nan_to_num(0, 0, 0).sum(-1)  # 0 / 0 at a missing stripe
+    return replace(
+        state, leftover=Leftover(frame=plain, residual=left, direct=fit.steering[:, :, 0], dense=dense, snr=snr)
+    )
 
 
 def _spare_samples(fit: Projection) -> Tensor:

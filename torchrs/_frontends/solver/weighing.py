@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.dense import DenseMultipath
+from torchrs._frontends.receiver.misfit import Leftover
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver.blockage import prior_line_of_sight
 from torchrs._frontends.solver.fit import Fit, linearise, with_prior
@@ -37,24 +38,11 @@ class Weighed(Measured):
     fitted_variance: Tensor  # [B, N] rad²: each phase's variance in the solver's cost
 
 
-def _level(state: Floating) -> Tensor:
-    """The disturbance [B, N] as a line of sight feels it in the state's frame."""
-    assert state.dense is not None
-    return state.dense.level if state.plain is None else state.dense.noise
-
-
-def direct_snr(state: Floating) -> Tensor:
-    """Of the lines of sight together, over the thermal noise: [B]."""
-    assert state.dense is not None
-    snr = state.strength * state.sharpness / (_level(state) * state.dense.passed)
-    return snr.nan_to_num(0, 0, 0).sum(-1)  # 0 / 0 at a missing stripe
-
-
 def weigh(band: Band, state: Floating, diagnostics: Diagnostics) -> Weighed:
-    x, dense, level = state.x, state.dense, _level(state)
-    assert dense is not None
+    assert state.leftover is not None
+    x, dense, level = state.x, state.leftover.dense, state.level
     gain_variance = level / state.sharpness
-    clear = prior_line_of_sight(band.model, x[:, POSITION], state.strength, gain_variance, _dense_share(state))
+    clear = prior_line_of_sight(band.model, x[:, POSITION], state.strength, gain_variance, _dense_share(state.leftover))
     tails = _tails(band, gain_variance / (2 * state.strength), dense.passed, clear)
     distrust = 1 / (clear + BLOCKED_WEIGHT * (1 - clear))
 
@@ -139,13 +127,11 @@ def _tails(band: Band, variance: Tensor, passed: Tensor, clear: Tensor) -> Tenso
     return 1 / (1 / LIGHT_TAILS + (multipath.sum(-1) / clear.sum(-1).clamp_min(1)).square() / HEAVY_TAILS)
 
 
-def _dense_share(state: Floating) -> Tensor:
+def _dense_share(left: Leftover) -> Tensor:
     """The dense multipath's share [B] of the signal, as the mean over the stripes that hear any."""
-    assert state.dense is not None
-    frame = state.plain or state.frame
-    whole = frame.inside + 1e-30
-    heard = (1 - state.dense.noise * frame.dimensions / whole).clamp_min(0)
-    return torch.minimum(state.dense.energy / whole, heard).sum(-1) / heard.sum(-1).clamp_min(1)
+    whole = left.frame.inside + 1e-30
+    heard = (1 - left.dense.noise * left.frame.dimensions / whole).clamp_min(0)
+    return torch.minimum(left.dense.energy / whole, heard).sum(-1) / heard.sum(-1).clamp_min(1)
 
 
 def _variance_factor(band: Band, x: Tensor, step: Tensor, variance: Tensor, clear: Tensor, tails: Tensor) -> Tensor:
@@ -167,12 +153,23 @@ def _phases(band: Band, minimum: Minimum[Fit]) -> tuple[Tensor, Tensor, Tensor]:
     return wrap(phase), 1 / (2 * snr).clamp(1 / UNKNOWN, 1e10), drift
 
 
+def _overrated(band: Band, state: Floating) -> Tensor:
+    """By how much [B] the fit overrates its own information, which is in proportion to the fitted SNR.
+
+    Noise adds 1 to that SNR for each stripe's complex gain, and 1/2 for each real unknown that the stripes share.
+    """
+    assert state.leftover is not None
+    snr, noise = state.leftover.snr, (state.strength > 0).sum(-1) + band.unknowns.shared / 2
+    return (snr / (snr - noise).clamp_min(1)).clamp_min(1)
+
+
 def _joint_fit(
     band: Band, state: Floating, minimum: Minimum[Fit], phase: Tensor, drift: Tensor, echoes: Tensor
 ) -> JointFit:
     """The solver keeps its own covariance, because the walls and the scatterers couple the stripes."""
     unknowns, x = band.unknowns, minimum.x
     joint, site = covariance(unknowns, minimum.fit), 2 * unknowns.prior(x, None)[:, 1, None]
+    joint = joint * _overrated(band, state)[:, None, None]
     site[..., unknowns.first_scatterer :] = 0
     return JointFit(
         place=x[:, :4],

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrs._frontends.initializers.delay import DelayProfile, matched
 from torchrs._frontends.receiver.band import Band, Frame
-from torchrs._frontends.receiver.misfit import MisfitTest
+from torchrs._frontends.receiver.misfit import Leftover, MisfitTest
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver import priors
 from torchrs._frontends.solver.fit import free_fit
@@ -187,11 +187,12 @@ class _Fit:
     def quality(self) -> dict[str, Any]:
         gain, (frame, residual) = self._terms(self.unknowns)[1], self._residual()
         dense = self.band.dense_multipath(frame, residual, self.paths.steering.shape[2])
-        test = MisfitTest(self.band.model)
-        misfit = test(self.band, self._observation(self.unknowns), frame, residual, self.paths.steering[:, :, 0], dense)
+        snr = power(gain).sum(-1) / self.noise
+        left = Leftover(frame=frame, residual=residual, direct=self.paths.steering[:, :, 0], dense=dense, snr=snr)
+        found = MisfitTest(self.band.model)(self.band, self._observation(self.unknowns), left)
         phase_residual = ((power(gain) * gain.angle().square()).sum() / power(gain).sum()).sqrt()
         return {
-            "unexplained": float(misfit.unexplained.mean()),
-            "poor": bool(misfit.contradicted.mean() > test.limit),
+            "unexplained": float(found.unexplained.mean()),
+            "poor": bool(found.misfit.double().mean() > 0.5),
             "phase_residual": float(phase_residual),
         }

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrs._base.batch import rows_where, take
 from torchrs._base.paths import PathLike
-from torchrs._files.calibration import POOR, Calibration
+from torchrs._files.calibration import POOR, Calibration, loaded
 from torchrs._frontends.choice import for_any_scene
 from torchrs._frontends.front_end import Located
 from torchrs._frontends.initializers.coherent import needs_coherent_search
@@ -105,8 +105,7 @@ def examine(
     reader: dict[str, Any],
 ) -> Report:
     """`check` on a sample, with each stripe's residuals. `reader` chooses the initializer."""
-    if calibration is not None and not isinstance(calibration, Calibration):
-        calibration = Calibration.load(calibration, scene)
+    calibration = loaded(calibration, scene)
     if sample.position is not None:
         check_units(scene, sample.position)
     pipeline = SnapshotPipeline(

@@ -15,7 +15,7 @@ from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._base.reprs import Brief
 from torchrs._estimator import Estimator
-from torchrs._files.calibration import FEWEST_SPOTS, POOR, Calibration
+from torchrs._files.calibration import FEWEST_SPOTS, POOR, Calibration, loaded
 from torchrs._frontends.choice import for_any_scene
 from torchrs._frontends.initializers.coherent import needs_coherent_search
 from torchrs._model import arguments
@@ -133,8 +133,7 @@ def survey(
     unit = time_unit or (None if position is None or arguments.as_tensor("position", position).isnan().any() else "s")
     when = None if time is None and interval is None else timing(len(y), time, ue, interval, unit)
     walk = _walk(scene, y, when, position, pilots)
-    if calibration is not None and not isinstance(calibration, Calibration):
-        calibration = Calibration.load(calibration, scene)
+    calibration = loaded(calibration, scene)
     origin = _local_origin(scene)
     if origin.any():
         scene, walk = translated(scene, -origin), replace(walk, known=walk.known - np.r_[origin, 0])
