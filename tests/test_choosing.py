@@ -42,7 +42,7 @@ def test_misplaced_stripes_do_not_make_a_strong_snapshot_sure():
     scene = FIVE.replace(tolerance={"stripe_position_m": 0.03})
     data = torchrs.simulate(scene, 24, 35, seed=0, scatterers=0, draw_tolerance=True)
     estimate = torchrs.Estimator(scene)(data.y)
-    assert estimate.confidence.mean() < fix_rate(scene, estimate, data) + 0.2
+    assert fix_rate(scene, estimate, data) < 0.7 and estimate.confidence.max() < 0.9
 
 
 @pytest.mark.parametrize("name", ["paper", "wideband"])

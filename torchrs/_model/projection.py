@@ -74,7 +74,7 @@ def project(data: Tensor, steering: Tensor, spectra: Tensor, ridge: Tensor) -> P
 
 def gram(steering: Tensor, spectra: Tensor) -> Tensor:
     """Cᴴ C [..., P, P]."""
-    return (steering.conj() @ steering.mT) * (spectra.conj() @ spectra.mT)
+    return (steering @ steering.mH).mul_(spectra @ spectra.mH).mT
 
 
 def orthonormaliser(gram: Tensor, ridge: Tensor) -> Tensor:
@@ -84,7 +84,7 @@ def orthonormaliser(gram: Tensor, ridge: Tensor) -> Tensor:
 
 def correlate(data: Tensor, steering: Tensor, spectra: Tensor) -> Tensor:
     """Cᴴ y: aᴴ Y b* for each response, [..., P, 1]."""
-    return ((steering.conj() @ data) * spectra.conj()).sum(-1, keepdim=True)
+    return ((spectra @ data.mH) * steering).sum(-1, keepdim=True).conj()
 
 
 def phase_misfit(gain: Tensor, common: Tensor, nonnegative: bool) -> Tensor:

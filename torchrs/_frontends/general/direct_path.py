@@ -6,7 +6,7 @@ a is the response at the present guess, and Dⱼ its derivative by the delay and
 δ is how far the line of sight is from that guess. All of δ is in resolution cells.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -55,7 +55,7 @@ def fit_direct_path(data: Tensor, steering: Tensor, spectra: Tensor, shares: Ten
     step = (inverse @ gradient)[..., 0]
 
     moved = (gain[..., None] * step)[..., None]  # the gains of the Dⱼ
-    gains = fit.unmix.mH @ (fit.coordinates - fit.spanned[..., :-1] @ moved)
+    gains = replace(fit, spanned=fit.coordinates - (fit.spanned[..., :-1] * moved.mT).sum(-1, keepdim=True)).gains()
     fitted = steering * torch.cat([gains, moved], -2)
     variance = inverse.diagonal(dim1=-2, dim2=-1).abs() / level[..., None]
     return DirectPath(

@@ -119,12 +119,13 @@ def fit_dense_multipath(
     # The search is over D × R profiles of each stripe. Single precision ranks them, at a scale near 1.
     with torch.no_grad():
         whole = z.sum(-1).double()[:, :1] + outside[:, None] + 1e-30
-        counted, left = samples.clamp_min(1)[:, None, :, None].float(), (outside[:, None] / whole)[..., None].float()
+        left = (outside[:, None] / whole)[..., None].float()
         noise = torch.einsum("bdnq,bdqr->bdnr", (z / whole[..., None]).float(), (1 / raised).float()).add_(left + 1e-30)
-        spread = antennas[:, None, :, None] * raised.log().sum(2, keepdim=True).float()
-        cost = spread.addcmul_(noise.log(), samples[:, None, :, None].float()).add_(_PARAMETER_COST * (steps > 0))
+        live, free = antennas[:, None, :, None].float(), samples[:, None, :, None].float()
+        cost = torch.addcmul(_PARAMETER_COST * (steps > 0).float(), live, raised.log().sum(2, keepdim=True).float())
+        cost.addcmul_(noise.log(), free)
         # Over tens of decibels no tail is exponential, and a few late rays would lift all of it.
-        most = _MOST_ENERGY * (1 - left) * counted / antennas[:, None, :, None].clamp_min(1)
+        most = _MOST_ENERGY * (1 - left) * free.clamp_min(1) / live.clamp_min(1)
         cost.add_(torch.addcmul(-most, noise, ratios.float()).clamp_min_(0), alpha=1e30)  # [B, D, N, R]
     decay = cost.amin(-1).sum(-1).argmin(1)
     cost = cost[count, decay]

@@ -61,7 +61,8 @@ class MisfitTest(Tables):
 
     def forward(self, band: Band, observation: Observation, leftover: Leftover) -> Diagnostics:
         frame, residual, dense = leftover.frame, leftover.residual, leftover.dense
-        white = band.whiten(observation, frame.reference)
+        is_white = band.estimates_dense(observation)  # then turning the subcarriers back changes nothing here
+        white = observation.y if is_white else band.whiten(observation, frame.reference)
         # The residual's covariance over the antennas, with what lies outside the frame.
         spatial = (white @ white.mH - frame.data @ frame.data.mH + residual @ residual.mH).to(torch.complex64)
         given = band.model.disturbance.strength if observation.whitening is None else 0.0

@@ -63,7 +63,7 @@ def _in_frame(band: Band, frame: Frame, x: Tensor, rays: Rays) -> Rays:
 
 def linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative: bool = True) -> Fit:
     stripes, paths = problem.ridge.shape[1:]
-    parts = slices(len(x), stripes * paths * max(_CELLS * paths, 4 * band.size), x.device, cache=True)
+    parts = slices(len(x), stripes * paths * max(_CELLS * paths, 4 * band.size), x.device)
     fit = join([_linearise(band, take(problem, rows), x[rows], phase, nonnegative) for rows in parts])
     return with_prior(fit, problem.prior)
 

@@ -91,7 +91,7 @@ class Aperture:
             [],
         )
         centres, along = (values.float() for values in (self.model.geometry.centres, self.model.geometry.axes[:, 0]))
-        for part in slices(count, 8 * self.weight.numel(), table.device, cache=True):
+        for part in slices(count, 8 * self.weight.numel(), table.device):
             path = paths(part)
             source, exists = path.source.float(), self.reaches(path).float()
             cosine = (source @ along.T - (centres * along).sum(-1)) / torch.cdist(source, centres)
