@@ -1,25 +1,31 @@
-"""The tracker's lock, its witnesses, and a live stream's untidy stamps."""
+"""The tracker's lock, its fault model, its stored state, and a live stream's untidy stamps."""
 
 import copy
 import functools
 import io
 import threading
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.stats
 import torch
-from helpers import DATA, errors, fix_rate, sample
+from helpers import DATA, bare_room, errors, fix_rate, sample
 from safetensors.torch import load_file
 
 import torchrs
+from torchrs._base.batch import take
 from torchrs._pipeline import stages
 from torchrs._positioning.ambiguity_update import AmbiguityUpdate
-from torchrs._positioning.mixture import Mixture, product
+from torchrs._positioning.evidence import Modes
+from torchrs._positioning.mixture import Mixture
 from torchrs._tracking import bank as filters
+from torchrs._tracking import lasting
 from torchrs._tracking.bank import Bank
-from torchrs._tracking.lock import kalman_update
+from torchrs._tracking.reader import Heard
+from torchrs._tracking.schedule import Schedule
+from torchrs._tracking.smoothing import smooth
 
 SCENE = torchrs.Scene.load("paper")
 WALK = torchrs.simulate_walks(SCENE, 1, 30, 15, seed=0, scatterers=0)
@@ -33,36 +39,81 @@ def stepped(live, walk):
     return torch.cat([live.step(walk.y[i], walk.time[i]).position for i in range(len(walk))])
 
 
-def test_the_filter_and_the_smoother_are_kalmans_and_rauch_tung_striebels():
-    random, bank, t, steps = np.random.default_rng(0), tracker()._bank().without_phases(), 0.05, 8
-    move, look, noise = np.kron([[1, t], [0, 1]], np.eye(2)), np.eye(4)[:2], 1e-4 * np.eye(2)
-    wander = 2.0**2 * 0.1 * np.kron([[t**3 / 3, t**2 / 2], [t**2 / 2, t]], np.eye(2))
-    seen = np.arange(steps)[:, None] * t + 0.01 * random.normal(size=(steps, 2))
-    x, p, filtered = np.zeros(4), 1e3 * np.eye(4), []
-    for z in seen:
-        x, p = move @ x, move @ p @ move.T + wander
-        gain = p @ look.T @ np.linalg.inv(look @ p @ look.T + noise)
+def plain_track(seen, noise, t):
+    """Kalman's filter and Rauch, Tung and Striebel's smoother, for Singer's model of the motion.
+
+    They take the measurements `seen` [steps, 2] m with the covariances `noise` [steps, 2, 2].
+    """
+    tau, fade = 0.7, np.exp(-t / 0.7)
+    move = np.kron([[1, t, tau * (t - tau * (1 - fade))], [0, 1, tau * (1 - fade)], [0, 0, fade]], np.eye(2))
+    white = 2.0**2 * 0.004 * np.kron([[t**3 / 3, t**2 / 2, 0], [t**2 / 2, t, 0], [0, 0, 0]], np.eye(2))
+    wander, look = white + 2.0**2 / 3 * 2 * t / tau * move[:, 4:] @ move[:, 4:].T, np.eye(6)[:2]
+    x, p, filtered = np.zeros(6), np.diag([1e4, 1e4, 1.5**2, 1.5**2, 4 / 3, 4 / 3]), []
+    for number, (z, own) in enumerate(zip(seen, noise, strict=True)):
+        x, p = (move @ x, move @ p @ move.T + wander) if number else (x, p)
+        gain = p @ look.T @ np.linalg.inv(look @ p @ look.T + own)
         x, p = x + gain @ (z - look @ x), p - gain @ look @ p
         filtered.append((x, p))
-    for before, spread in filtered[-2:2:-1]:
+    smoothed = [(x, p)]
+    for before, spread in filtered[-2::-1]:
         ahead = move @ spread @ move.T + wander
         gain = spread @ move.T @ np.linalg.inv(ahead)
         x, p = before + gain @ (x - move @ before), spread + gain @ (p - ahead) @ gain.T
+        smoothed.insert(0, (x, p))
+    return filtered, smoothed
 
-    def ours(rows, interval):
-        eye, interval = torch.eye(6, dtype=torch.float64), torch.tensor([interval], dtype=torch.float64)
-        belief = Mixture(mean=0 * eye[None, :1], covariance=1e3 * eye[None, None], log_weight=0 * eye[:1, :1])
-        for z in torch.tensor(rows.copy()):
-            belief = bank.motion.advance(belief, interval)
-            innovation, given = z - belief.mean[:, 0, :2], torch.tensor(noise)[None]
-            mean, covariance = kalman_update(belief.mean[0], belief.covariance[0], innovation, eye[None, :2], given)
-            belief = Mixture(mean=mean[None], covariance=covariance[None], log_weight=belief.log_weight)
-        return belief
 
-    forwards, backwards = ours(seen[:4], t), bank.motion.advance(ours(seen[:3:-1], -t), torch.tensor([-t]).double())
-    assert np.allclose(forwards.mean[0, 0, :4], filtered[3][0], atol=1e-7)
-    both = product(forwards.marginal(slice(4)), backwards.marginal(slice(4)), 1)[0]
-    assert np.allclose(both.mean[0, 0], x, atol=1e-4) and np.allclose(both.covariance[0, 0], p, rtol=1e-2, atol=1e-9)
+@pytest.fixture
+def without_ambiguity(monkeypatch, steps=40, t=0.05):
+    """Float solutions on an arc, and phases that say the same with no lasting error. Also the two as one."""
+    monkeypatch.setattr(lasting, "_UNSEEN_ECHO", 1e-4)
+    angle, live = 0.6 * t * np.arange(steps), torchrs.Tracker(SCENE.replace(dense_multipath=None), scatterers=0)
+    path = np.c_[2 + np.sin(angle), 3 - np.cos(angle)]
+    seen = path + 5e-4 * np.random.default_rng(0).normal(size=path.shape)
+    y = torchrs.simulate(live.scene, None, 30, 0, position=np.c_[seen, np.ones(steps)], scatterers=0).y
+    heard = Heard.of(live._pipeline.read(y, resolve=False)[0])
+    evidence = heard.evidence.around(torch.tensor(seen), 1e-4 * torch.eye(2).double().expand(steps, 2, 2))
+    modes = Modes(
+        place=evidence.position[:, None, :2],
+        covariance=evidence.covariance[:, None],
+        probability=evidence.modes.probability,
+    )
+    zero, variance = torch.zeros_like(evidence.phase), 0.01 * torch.ones_like(evidence.phase)
+    heard.evidence = replace(
+        evidence,
+        modes=modes,
+        phase=zero,
+        variance=variance,
+        thermal_variance=variance,
+        multipath_variance=zero,
+        phase_covariance=variance.diag_embed(),
+        line_of_sight=zero + 1,
+    )
+    # The phases' differences, through their slopes, and the float solution are independent.
+    slopes = (evidence.slope - evidence.slope.mean(1, keepdim=True)).numpy()
+    return live._bank(), heard, seen, np.linalg.inv(slopes.mT @ slopes / 0.01 + np.eye(2) / 1e-4)
+
+
+def test_the_banks_step_is_kalmans_filter(without_ambiguity):
+    bank, heard, seen, noise = without_ambiguity
+    tracks, locked = bank.new(1), []
+    for number, (x, p) in enumerate(plain_track(seen, noise, 0.05)[0]):
+        bank.step(tracks, take(heard, slice(number, number + 1)), torch.tensor([0.05 if number else np.inf]).double())
+        locked.append(bool(tracks.locked))
+        if number > 5:
+            assert np.allclose(tracks.belief.mean[0, 0, :2], x[:2], rtol=0, atol=5e-5)
+            assert np.allclose(tracks.belief.mean[0, 0, 2:4], x[2:4], rtol=0, atol=3e-3)
+            assert np.allclose(tracks.belief.variance[0, 0, :4], p.diagonal()[:4], rtol=0.05, atol=0)
+    assert not locked[0] and locked[-1]  # both the search and the lock were used
+
+
+def test_the_smoother_is_rauch_tung_and_striebels(without_ambiguity):
+    bank, heard, seen, noise = without_ambiguity
+    schedule = Schedule(0.05 * np.arange(len(seen)), np.zeros(len(seen), int), torch.device("cpu"))
+    found, expected = smooth(bank, heard, schedule, 0.02, lambda: None)[0], plain_track(seen, noise, 0.05)[1]
+    for number, (x, p) in list(enumerate(expected))[5:-5]:
+        assert np.allclose(found.state[number, :2], x[:2], rtol=0, atol=1e-4)
+        assert np.allclose(found.covariance[number].diagonal(), p.diagonal()[:2], rtol=0.1, atol=0)
 
 
 @pytest.mark.parametrize("offset_variance", [4.0, 1e5])
@@ -124,8 +175,43 @@ def test_a_refused_step_changes_nothing_and_a_state_dict_goes_on():
     expected = stepped(tracker(), WALK[:14])[10:]
     for one in (copy.deepcopy(live), restored, live):
         assert torch.equal(stepped(one, WALK[10:14]), expected)
-    with pytest.raises(torchrs.InputError, match="another scene"):
-        torchrs.Tracker("wideband").load_state_dict(live.state_dict())
+
+
+@pytest.mark.parametrize("change", [{"carrier_hz": 3.6e9}, {"ue_height_m": 1.2}, {"sync": "frequency"}])
+def test_the_live_state_of_another_scene_is_refused_with_the_difference(change):
+    stepped(live := tracker(), WALK[:2])
+    with pytest.raises(torchrs.InputError, match=f"another scene.*{next(iter(change))}"):
+        torchrs.Tracker(SCENE.replace(**change), scatterers=0).load_state_dict(live.state_dict())
+
+
+@pytest.mark.parametrize("version", ["0.4.0", "0.5.0"])
+def test_a_stored_live_state_goes_on_with_its_place_its_velocity_and_its_learned_phases(version):
+    scene = SCENE.replace(sync="frequency")
+    live, walk = (
+        torchrs.Tracker(scene, scatterers=0),
+        torchrs.load_snapshots(DATA / "stored/0.4.0/live_state_next.npz", scene),
+    )
+    live.load_state_dict(torch.load(DATA / "stored" / version / "live_state.pt"))
+    found = live.step(walk.y[0], walk.time[0], ["walker"])
+    velocity = (walk.position[1] - walk.position[0]) / 0.05
+    assert errors(found, walk[:1]) < 1.5e-3 and found.confidence > 0.99 and (found.velocity - velocity).norm() < 0.2
+
+
+def test_a_state_dict_without_a_network_loads_into_the_default():
+    torchrs.Tracker(bare_room("five_stripes")).load_state_dict({"_extra_state": {}})
+    with pytest.raises(RuntimeError, match="Missing"):
+        torchrs.Tracker(bare_room("five_stripes"), init="general").load_state_dict({"_extra_state": {}})
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_through_silence_the_confidence_falls_and_the_rows_say_so(causal):
+    scene = bare_room("five_stripes")
+    walk = torchrs.simulate_walks(scene, 6, 50, 10, seed=0)
+    silent = (walk.time >= 0.4) & (walk.time < 0.9)
+    walk.y[silent] = torch.randn(walk.y[silent].shape, dtype=walk.y.dtype, generator=torch.Generator().manual_seed(0))
+    track = torchrs.Tracker(scene, scatterers=0, causal=causal)(walk.y, walk.time, walk.ue)[silent]
+    assert track.confidence.mean() < fix_rate(scene, track, walk[silent]) + 0.07
+    assert (track.status == 0).double().mean() < 0.08
 
 
 def test_a_state_dict_of_the_last_release_loads():

@@ -95,6 +95,7 @@ class Estimator(Tables):
             differentiable=differentiable,
         )
         self.scene, self.initializer = self._pipeline.scene, self._pipeline.initializer
+        self._by_default = init == "auto"
         self.register_load_state_dict_pre_hook(accept_earlier_state)
         chosen = self._pipeline.choice.init
         self.init = chosen if isinstance(chosen, str) else type(chosen).__name__

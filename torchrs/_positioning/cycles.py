@@ -14,7 +14,6 @@ from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch
 from torchrs._base.peaks import separated_peaks
-from torchrs._model.responses import phasor
 from torchrs._positioning.cycle_search import search_cycles
 from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.likelihood import phase_likelihood, student_weight
@@ -150,8 +149,5 @@ def _with_own_error(equation: PhaseEquation, x: Tensor, rounds: int) -> _PhaseFi
 def _with_offsets(equation: PhaseEquation, x: Tensor) -> Tensor:
     """A carrier that the search took no phase from still has φ = 0. It gets the mean of its phases."""
     evidence, first = equation.evidence, equation.evidence.axes + 1
-    terms = (
-        evidence.line_of_sight / evidence.variance * phasor(misfits_at(evidence, equation.slopes, x[..., None])[..., 0])
-    )
-    mean = (terms[..., None] * evidence.carrier).sum(1).angle()
+    mean = evidence.offsets(misfits_at(evidence, equation.slopes, x[..., None])[..., 0])
     return torch.cat([x[:, :first], torch.where(x[:, first:] == 0, mean, x[:, first:])], 1)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch
+from torchrs._model.responses import phasor
 from torchrs._model.tables import table_like
 from torchrs._positioning.likelihood import HEAVY_TAILS, LIGHT_TAILS
 
@@ -137,6 +138,11 @@ class Evidence(Batch):
         """The left side of the second equation, [B, P, C], for moves [B, D, C]."""
         return self.phase[..., None] + self.slope @ move + self.curvature(move)
 
+    def offsets(self, phases: Tensor) -> Tensor:
+        """Each carrier's φ [B, F], as the weighted mean of `phases` [B, P]."""
+        terms = self.line_of_sight / self.variance.sqrt() * phasor(phases)
+        return (terms[..., None] * self.carrier).sum(1).angle()
+
     def slopes_at(self, move: Tensor) -> Tensor:
         """Its derivative, [B, P, D, C]."""
         ray, distance = self.ray[..., : self.axes, None], self.distance[..., None, None]
@@ -151,13 +157,15 @@ class Evidence(Batch):
         return (exact - torch.addcdiv(distance, along, distance)) * self.wavenumber[..., None]
 
 
-def float_mode(position: Tensor, information: Tensor, prior: Tensor, probability: Tensor) -> Modes:
-    """The float solution without the fit's `prior` N(m, Λ⁻¹): Σ′ = (Σ⁻¹ − Λ)⁻¹, at p + Σ′ Λ (p − m).
+def float_mode(position: Tensor, information: Tensor, prior: Tensor, probability: Tensor, overrated: Tensor) -> Modes:
+    """The float solution without the fit's `prior` N(m, Λ⁻¹): Σ′ = f (Σ⁻¹ − Λ)⁻¹, at p + Σ′ Λ (p − m).
 
     `prior` [B, 2, D] holds m and Λ / 2. Where the snapshot adds nothing to the prior, the mode has no probability.
+    A fit that the prior holds has only seen its cost's slope, and steps on by a curvature that is f times `overrated`.
     """
     held = 2 * prior[:, 1]
     spread = torch.linalg.inv_ex(information - torch.diag_embed(held * (1 - 1e-6)))[0]
+    spread = spread * torch.where(held.any(-1), overrated, 1)[:, None, None]
     place = position + (spread @ (held * (position - prior[:, 0]))[..., None])[..., 0]
     sound = place.isfinite().all(-1) & (spread.diagonal(dim1=1, dim2=2) > 0).all(-1)
     return Modes(

@@ -20,6 +20,7 @@ class JointFit(Batch):
     site_covariance: Tensor  # [B, D, D] m²: the part of the position's that comes from the scene's tolerance
     prior: Tensor  # [B, 2, 3]: what held the position, as a centre and 1 / (2 variance)
     probability: Tensor  # [B]: that this is the right basin, and not noise
+    overrated: Tensor  # [B]: the fitted SNR over the true one, which `covariance` allows for
     own_delay: Tensor  # [B, N] m: beyond the clock
     phase: Tensor  # [B, N, F] rad: the observables' as they are at this solution
     drift: Tensor  # [B, N, F, X]: how those follow the unknowns
@@ -49,6 +50,7 @@ def float_fit(
         site_covariance=pulled.mT @ (pulled * (found.weight * share).flatten(1)[..., None]),
         prior=held if near is None else torch.stack([near[:, 0], 0.5 / near[:, 1].square()], 1),
         probability=torch.ones_like(predicted.place[:, 0]),
+        overrated=torch.ones_like(factor),
         own_delay=predicted.offsets[..., 0],
         phase=seen.phase_given(predicted.value),
         drift=((seen.drift * (1 - share)[:, :, None])[..., None] * predicted.slope[:, :, None]).sum(-2),

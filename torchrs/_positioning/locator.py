@@ -90,7 +90,7 @@ class Locator(Tables):
             covariance=covariance,
             information=information,
             site_covariance=fit.site_covariance,
-            modes=float_mode(position[:, :axes], information, fit.prior[..., :axes], fit.probability),
+            modes=float_mode(position[:, :axes], information, fit.prior[..., :axes], fit.probability, fit.overrated),
             phase=wrap(_by_carrier(fit.phase) + wavenumber * distance),
             variance=variance,
             thermal_variance=thermal,
@@ -155,7 +155,7 @@ class Locator(Tables):
         phases, clear = evidence.phases_at(move)[..., 0], evidence.line_of_sight
         # The shared phases have errors too, about as large as a stripe's.
         variance, tails = 2 * evidence.variance, evidence.tails[:, None]
-        shared = ((clear / variance.sqrt() * phasor(phases))[..., None] * evidence.carrier).sum(1).angle()
+        shared = evidence.offsets(phases)
         seen = phase_likelihood(wrap(phases - (evidence.carrier @ shared[..., None])[..., 0]), variance, tails, clear)[
             1
         ]

@@ -9,35 +9,36 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, rows_except, rows_where, take
 from torchrs._base.fusing import OneSize, fused
+from torchrs._frontends.receiver.detection import Detector
 from torchrs._pipeline.base import Pipeline
-from torchrs._positioning.evidence import Evidence, Modes
+from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.mixture import NEVER, Mixture
-from torchrs._tracking import integrity, lasting, lock
+from torchrs._tracking import lasting
+from torchrs._tracking.faults import FaultModel, chance_of_signal
+from torchrs._tracking.lasting import Look
 from torchrs._tracking.motion import RESTARTS, Motion
+from torchrs._tracking.reader import Heard
 from torchrs._tracking.state import State
-from torchrs._tracking.updates import with_phases, with_position
+from torchrs._tracking.updates import with_locked_phases, with_phases, with_position
 
-_LIGHTEST_TAILS = 10.0  # Student's: a track meets the rare errors that one snapshot can neglect
+_LIGHTEST_TAILS = 8.0  # Student's: a track meets the rare errors that one snapshot can neglect
 _FILTERS, _FLOAT_FILTERS = 32, 4  # for each UE, with and without carrier cycles to tell apart
-_RIVALS = 1e-4  # a UE is locked once its second filter has less weight than this
-SLIPPED = 0.05  # the chance that a failed innovation test comes from a slipped cycle
+_RIVALS = 1e-4  # a UE is locked once the other cycles have less weight than this
+_USUAL_TIME = 2.0  # s over which a UE's usual SNR is averaged, in decibels
+SLIP = 0.05  # the chance that a failed innovation test comes from a slipped cycle
 
 
 @dataclass(kw_only=True)
 class Tracks(Batch):
     belief: Mixture  # the heaviest filter first
-    faults: Tensor  # [U, 4]: the chances of `integrity`'s states
+    locked: Tensor  # [U]: only the first filter counts
     pruned: Tensor  # [U]: the share of the mass that the last update dropped
     level: Tensor  # [U, D + N]: the lasting errors' variance a priori
     slack: Tensor  # [U, D] m: the move that has not yet counted as travel
-    travelled: Tensor  # [U] m
-    guessed: Tensor  # [U]: the share of the lasting errors whose size the scene does not give
-    unverified: Tensor  # [U]: the mean of `Evidence.unverified` over the present multipath
     repeats: Tensor  # [U]: n, how many snapshots have seen the present multipath
     independence: Tensor  # [U]: the share of an independent snapshot that the last one was worth
-    clutter: Tensor  # [U]: ρ, the share of the last snapshot's error that lasts, if it resolves a cycle by itself
-    worth: Tensor  # [U]: the share of that error that was new
-    locked: Tensor  # [U]: only the first filter counts
+    snr: Tensor  # [U]: the usual one
+    look: Look
 
     def best(self) -> "Tracks":
         """With the first filter alone, as a view."""
@@ -48,8 +49,8 @@ class Tracks(Batch):
         return self.best() if self.locked.all() else self
 
 
-@dataclass
-class Moved:
+@dataclass(kw_only=True)
+class Moved(Batch):
     """Some UEs after a step. They have one filter each if they were locked and still are, and else a whole bank."""
 
     rows: Tensor
@@ -63,7 +64,8 @@ class Bank:
     def __init__(self, pipeline: Pipeline, acceleration: float, cycles: bool) -> None:
         self.pipeline, self.acceleration, self.state = pipeline, acceleration, State(pipeline, cycles)
         self.motion, self.size = Motion(self.state, acceleration), _FILTERS if cycles else _FLOAT_FILTERS
-        self.compiled, self.watch, self.lengths = OneSize(), integrity.Watch(self.state), lasting.lengths_of(self.state)
+        self.compiled, self.faults, self.lengths = OneSize(), FaultModel(self.state), lasting.lengths_of(self.state)
+        self.threshold = Detector(pipeline.scene).rare
         # Phases that are being learned can relock, and misplaced stripes make the odds of a cycle look too good.
         self.resolves = bool(self.state.stripes) and not self.state.learns_phases
         self.log_rivals = math.log(_RIVALS) / (1 - self.state.misplaced) if self.resolves else -math.inf
@@ -78,143 +80,117 @@ class Bank:
         belief.log_weight[:, 1:] = NEVER
         return Tracks(
             belief=belief,
-            faults=self.watch.first.repeat(count, 1),
+            locked=zeros(count, dtype=torch.bool),
             pruned=zeros(count),
             level=zeros(count, state.axes + state.stripes),
             slack=zeros(count, state.axes),
-            travelled=zeros(count),
-            guessed=zeros(count),
-            unverified=zeros(count) + 1,
             repeats=zeros(count),
             independence=zeros(count) + 1,
-            clutter=zeros(count),
-            worth=zeros(count),
-            locked=zeros(count, dtype=torch.bool),
+            snr=zeros(count),
+            look=Look.first(zeros(count)),
         )
 
-    def step(self, tracks: Tracks, evidence: Evidence, interval: Tensor) -> list[Moved]:
+    def step(self, tracks: Tracks, heard: Heard, interval: Tensor) -> list[Moved]:
         """Take a snapshot of each UE, `interval` [U] s after its last. It overwrites `tracks`."""
         count, groups = len(interval), []
 
-        def run(method: Any, own: Tracks, rows: Tensor) -> tuple[Tracks, Mixture]:
+        def run(method: Any, own: Tracks, rows: Tensor) -> Moved:
             if len(rows) < count:
-                return method(self, take(own, rows), take(evidence, rows), interval[rows])
-            return fused(method, bool(self.pipeline.fuses) and self.compiled.takes(count), False)(
-                self, own, evidence, interval
-            )
+                new, predicted = method(self, take(own, rows), take(heard, rows), interval[rows])
+            else:
+                compiled = bool(self.pipeline.fuses) and self.compiled.takes(count)
+                new, predicted = fused(method, compiled, False)(self, own, heard, interval)
+            return Moved(rows=rows, tracks=new, predicted=predicted)
 
         if len(held := rows_where(tracks.locked)):
-            new, predicted = run(Bank.hold, tracks.best(), held)
-            if len(passed := rows_where(new.locked)) < len(held):
-                tracks.pruned[held[~new.locked]] = SLIPPED
-                held, new, predicted = held[passed], take(new, passed), take(predicted, passed)
-            groups.append(Moved(held, new, predicted))
+            moved = run(Bank.hold, tracks.best(), held)
+            if len(passed := rows_where(moved.tracks.locked)) < len(held):
+                tracks.pruned[held] = SLIP * moved.tracks.look.signal * ~moved.tracks.locked
+                moved, held = take(moved, passed), held[passed]
+            groups.append(moved)
         if len(held) < count:
-            rest = rows_except(held, count)
-            groups.append(Moved(rest, *run(Bank.search, tracks, rest)))
+            groups.append(run(Bank.search, tracks, rows_except(held, count)))
         for group in groups:
             own = tracks.best() if group.tracks.belief.mean.shape[1] == 1 else tracks
             own._map(lambda whole, part, rows=group.rows: whole.index_copy_(0, rows, part), group.tracks)
-        return [group for group in groups if len(group.rows)]
+        return [group for group in groups if len(group)]
 
-    def hold(self, tracks: Tracks, evidence: Evidence, interval: Tensor) -> tuple[Tracks, Mixture]:
-        """A step of UEs with one filter each. Those that fail the innovation test come out unlocked."""
-        predicted = self.motion.advance(tracks.belief._map(torch.clone), interval)
-        tracks, errors, noise, renewing = self._aged(tracks, predicted, evidence, interval, 0)
-        evidence = replace(evidence, tails=evidence.tails.clamp_max(_LIGHTEST_TAILS))
-        belief, passed = lock.update(self.state, predicted, evidence, noise)
-        faults = self._watched(tracks.faults, belief, evidence, errors, renewing, interval)
-        locked = passed & integrity.is_well(faults, tracks.faults)
-        return replace(tracks, belief=belief, faults=faults, pruned=0 * tracks.pruned, locked=locked), predicted
+    def hold(self, tracks: Tracks, heard: Heard, interval: Tensor) -> tuple[Tracks, Mixture]:
+        """A step of UEs with one filter each. Those that fail an innovation test come out unlocked."""
+        predicted = self.motion.advance(tracks.belief, interval)
+        tracks, evidence, noise, _ = self._aged(tracks, predicted, heard, interval, 0)
+        child = with_position(self.state, predicted, evidence.modes, noise, evidence.tails, 1)
+        belief = replace(child.belief, log_weight=torch.zeros_like(child.belief.log_weight))
+        locked = with_locked_phases(self.state, belief, evidence) & child.trusting[:, 0]
+        locked &= belief.mean[:, 0].isfinite().all(-1)
+        return replace(tracks, belief=belief, pruned=0 * tracks.pruned, locked=locked), predicted
 
-    def search(self, tracks: Tracks, evidence: Evidence, interval: Tensor) -> tuple[Tracks, Mixture]:
+    def search(self, tracks: Tracks, heard: Heard, interval: Tensor) -> tuple[Tracks, Mixture]:
         """A step of whole banks: each measurement splits the filters, and the heaviest children go on."""
-        state, axes = self.state, self.state.axes
+        state = self.state
         predicted = self.motion.predict(tracks.belief, interval, tracks.pruned, tracks.independence)
-        tracks, errors, noise, renewing = self._aged(tracks, predicted, evidence, interval, RESTARTS)
-        modes = _ranked_anew(evidence.modes, (2 * renewing / state.wavelength).clamp(1e-3, 1))
-        evidence = replace(evidence, tails=evidence.tails.clamp_max(_LIGHTEST_TAILS))
-        children = with_position(state, predicted, modes, noise[:, :axes, :axes], evidence.tails, self.size)
+        tracks, evidence, noise, stays = self._aged(tracks, predicted, heard, interval, RESTARTS)
+        # Multipath ranks a search's peaks alike over half a wavelength, so their odds count only as the UE moves.
+        modes, power = evidence.modes, (2 * tracks.look.moved / state.wavelength).clamp(1e-3, 1)[:, None]
+        top = modes.probability.amax(1, keepdim=True)
+        modes = replace(modes, probability=(top * (modes.probability / top) ** power).nan_to_num(0))
+        children = with_position(state, predicted, modes, noise, evidence.tails, self.size)
         if state.stripes:
-            noisy = replace(evidence, variance=lasting.diagonal(noise)[:, axes:])
-            children = with_phases(state, children, self._as_measured(noisy), errors.stays, tracks.independence)
+            children = with_phases(state, children, state.as_measured(evidence), stays, tracks.independence)
         belief = replace(children.belief, log_weight=children.belief.log_weight.log_softmax(1).clamp_min(NEVER))
-        belief = belief.merged(state.motion, state.phases)
-        faults = self._watched(tracks.faults, belief, evidence, errors, renewing, interval)
-        pruned = children.pruned.clamp_max(1) * tracks.independence
-        locked = (torch.logaddexp(belief.log_weight[:, 1], pruned.log()) < self.log_rivals) & integrity.is_well(
-            faults, tracks.faults
-        )
+        belief, pruned = belief.merged(state.motion, state.phases), children.pruned.clamp_max(1) * tracks.independence
+        locked = torch.logaddexp(self._rivals(belief, tracks.look.seconds), pruned.log()) < self.log_rivals
         belief.log_weight[:, 1:].masked_fill_(locked[:, None], NEVER)
-        return replace(tracks, belief=belief, faults=faults, pruned=pruned * ~locked, locked=locked), predicted
+        return replace(tracks, belief=belief, pruned=pruned * ~locked, locked=locked), predicted
+
+    def _rivals(self, belief: Mixture, seconds: Tensor) -> Tensor:
+        """The log-weight [U] of the filters that may be over λ/4 from the likeliest, another such step later."""
+        p, v, t = self.state.position, self.state.velocity, seconds.clamp_max(self.motion.reach)[:, None, None]
+        ahead = torch.addcmul(belief.mean[..., p], t, belief.mean[..., v])
+        square = (ahead - ahead[:, :1]).square() + belief.variance[..., p] + t**2 * belief.variance[..., v]
+        return belief.log_weight.masked_fill(square.sum(-1) < (self.state.wavelength / 4) ** 2, NEVER).logsumexp(1)
 
     def _aged(
-        self, tracks: Tracks, predicted: Mixture, evidence: Evidence, interval: Tensor, restarts: int
-    ) -> tuple[Tracks, lasting.Budget, Tensor, Tensor]:
+        self, tracks: Tracks, predicted: Mixture, heard: Heard, interval: Tensor, restarts: int
+    ) -> tuple[Tracks, Evidence, Tensor, Tensor]:
         """Renew the lasting errors of `predicted`, in place. The first `restarts` filters draw them afresh.
 
-        Returns the tracks, the snapshot's errors, its noise [U, D + N, D + N], and the metres [U] that renewed them.
+        Returns the tracks, the evidence with the phases' noise as its variance, the float solution's noise [U, D, D],
+        and `Budget.stays`.
         """
-        state = self.state
+        state, evidence, seconds = self.state, heard.evidence, interval.abs()
         moved, slack = lasting.travel(state, tracks.belief, tracks.slack, interval)
         # In a long gap a UE can move unseen, by the deviation of its prediction.
-        unseen = (self.motion.noise_density[0, 0] * interval.abs() ** 3 / 3).sqrt() - state.wavelength / 4
+        unseen = (self.motion.wander[0] * seconds**3 / 3).sqrt() - state.wavelength / 4
         errors, renewing = lasting.budget(state, evidence), moved + unseen.clamp_min(0)
         spans = renewing[:, None] / self.lengths
         level, noise = lasting.age(state, predicted, errors, tracks.level, spans, interval, restarts)
         # The states hold what lasts of an error's Gaussian part. That a stripe is blocked, or far off, lasts as well:
         # of n snapshots whose errors correlate by ρ, each is worth 1 / (1 + (n − 1) ρ²).
-        kept, clutter = (-renewing / lasting.CLUTTER_LENGTH).exp(), errors.clutter
+        kept = (-renewing / lasting.CLUTTER_LENGTH).exp()
         repeats = tracks.repeats * kept + 1
-        independence = 1 / (1 + (repeats - 1) * clutter.square())
+        independence = 1 / (1 + (repeats - 1) * errors.clutter.square())
         if state.learns_phases:  # then θ takes up what lasts, and a relock must count in full
             independence = torch.ones_like(independence)
-        aged = replace(
-            tracks,
-            level=level,
-            slack=slack,
-            travelled=tracks.travelled + moved,
-            guessed=errors.guessed,
-            unverified=torch.lerp(tracks.unverified, evidence.unverified, 1 / repeats),
-            repeats=repeats,
-            independence=independence,
-            clutter=clutter * self.resolves,
+        snr = torch.lerp(heard.snr.log1p(), tracks.snr.log1p(), (-seconds / _USUAL_TIME).exp()).expm1()
+        look = Look(
+            seconds=seconds,
+            moved=renewing,
+            travelled=tracks.look.travelled + moved,
+            alone=seconds > self.motion.reach,
+            signal=chance_of_signal(heard.detected, snr, self.threshold),
+            clutter=errors.clutter * self.resolves,
             worth=torch.maximum(1 - kept, errors.fresh.square() * independence),
+            guessed=errors.guessed,
+            unverified=torch.lerp(tracks.look.unverified, evidence.unverified, 1 / repeats),
         )
-        return aged, errors, noise, renewing
-
-    def _watched(
-        self,
-        faults: Tensor,
-        belief: Mixture,
-        evidence: Evidence,
-        errors: lasting.Budget,
-        moved: Tensor,
-        interval: Tensor,
-    ) -> Tensor:
-        if not self.state.stripes:
-            return faults.clone()
-        ratios = self._fault_ratios(belief, evidence)
-        return self.watch(faults, ratios, errors.clutter, moved, interval)
-
-    def _fault_ratios(self, belief: Mixture, evidence: Evidence) -> Tensor:
-        """At the likeliest filter's place, as far as it has locked on a cycle."""
-        state, measured = self.state, self._as_measured(evidence)
-        phases = measured.phases_at(evidence.move_to(belief.mean[:, :1, state.position]))[..., 0]
-        locked = (-(state.wavenumber**2) * belief.variance[:, 0, state.position].amin(-1, keepdim=True)).exp()
-        return locked * self.watch.log_ratios(evidence, phases - belief.mean[:, 0, state.phases])
-
-    def _as_measured(self, evidence: Evidence) -> Evidence:
-        """The phases in the form that the state holds them."""
-        if not self.state.learns_phases:
-            return evidence
-        carrier = (evidence.wavenumber / evidence.distance)[..., None] * evidence.ray[..., : self.state.axes]
-        return replace(
-            evidence, phase=evidence.arriving, slope=evidence.slope - carrier, wavenumber=0 * evidence.wavenumber
+        evidence = replace(
+            evidence,
+            modes=replace(evidence.modes, probability=evidence.modes.probability * look.signal[:, None]),
+            tails=evidence.tails.clamp_max(_LIGHTEST_TAILS),
+            variance=lasting.diagonal(noise)[:, state.axes :],
         )
-
-
-def _ranked_anew(modes: Modes, independence: Tensor) -> Modes:
-    """Multipath ranks a search's peaks alike over half a wavelength, so their odds count by `independence` [U]."""
-    top = modes.probability.amax(1, keepdim=True)
-    return replace(modes, probability=(top * (modes.probability / top) ** independence[:, None]).nan_to_num(0))
+        tracks = replace(
+            tracks, level=level, slack=slack, repeats=repeats, independence=independence, snr=snr, look=look
+        )
+        return tracks, evidence, noise[:, : state.axes, : state.axes], errors.stays

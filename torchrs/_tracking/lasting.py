@@ -66,22 +66,40 @@ class Budget(Batch):
         )
 
 
+@dataclass(kw_only=True)
+class Look(Batch):
+    """How much each UE's last snapshot added to the ones before. Each field is [U]."""
+
+    seconds: Tensor  # since the one before
+    moved: Tensor  # m since then, with what may have passed unseen
+    travelled: Tensor  # m since the track began
+    alone: Tensor  # true if the one before is too long ago to tell the cycle
+    signal: Tensor  # the chance that it held a signal at all
+    clutter: Tensor  # ρ, the share of its error that lasts, if it resolves a cycle by itself
+    worth: Tensor  # the share of that error that was new
+    guessed: Tensor  # the share of the lasting errors whose size the scene does not give
+    unverified: Tensor  # the mean of `Evidence.unverified` over the present multipath
+
+    @classmethod
+    def first(cls, zeros: Tensor) -> "Look":
+        fields = {name: zeros.clone() for name in cls.__dataclass_fields__}
+        return cls(**fields | {"alone": zeros == 0, "unverified": zeros + 1})
+
+
 def budget(state: State, evidence: Evidence) -> Budget:
     clear, thermal = evidence.line_of_sight, evidence.thermal_variance
     multipath = evidence.multipath_variance + thermal.clamp_max(_UNSEEN_ECHO**2)
     cluttered = (evidence.variance - state.site_variance - thermal).clamp_min(0) / multipath
     noise = diagonal(evidence.phase_covariance) - evidence.multipath_variance - state.site_variance
-    # A weak gain's power is overrated by the noise in it, and so is all that follows from it.
-    weak = thermal.clamp_max(1)
-    noise = noise.clamp_min(0) * (1 + 2 * weak)
+    noise = noise.clamp_min(0) * (1 + 2 * thermal.clamp_max(1))  # a weak gain's power is overrated by the noise in it
 
     # The float solution's error divides as the phases' do.
-    share, slow, weakness = (torch.full_like(evidence.tails, value) for value in (_PEAK_MULTIPATH, 1, 0))
+    share, slow = (torch.full_like(evidence.tails, value) for value in (_PEAK_MULTIPATH, 1))
     if clear.shape[1]:
         weight = clear / clear.sum(-1, keepdim=True).clamp_min(1e-3)
-        share, slow, weakness = (torch.stack([multipath / (multipath + noise), cluttered, weak]) * weight).sum(-1)
+        share, slow = (torch.stack([multipath / (multipath + noise), cluttered]) * weight).sum(-1)
     dense, slowly, bent = (1 - share) * state.dense_share, share * slow, 1 + (_BENT - 1) * evidence.unverified
-    shares = torch.stack([1 - share - dense, dense, share - slowly, bent * slowly], 1) * (1 + 4 * weakness[:, None])
+    shares = torch.stack([1 - share - dense, dense, share - slowly, bent * slowly], 1)
     own = (evidence.modes.covariance[:, :1] - evidence.site_covariance[:, None]) * shares[..., None, None]
 
     lasting, dense = multipath.clamp_max(_MOST), (noise * state.dense_share).clamp_max(_MOST)

@@ -1,4 +1,8 @@
-"""How a UE moves between snapshots: white acceleration, and the rare events that each give birth to a filter."""
+"""How a UE moves between snapshots, and the rare events that each give birth to a filter.
+
+A walker's acceleration holds for a while and then fades (Singer, 1970). A little white acceleration comes on top, and
+much in the height, since a hand bobs with each step.
+"""
 
 import torch
 from torch import Tensor
@@ -9,33 +13,36 @@ from torchrs._tracking.state import State
 BIRTHS, RESTARTS = 4, 2  # filters that a prediction puts at its front, and how many of them start afresh
 _LEADING = 8  # filters that say where to read the next snapshot
 _SPEED = 1.5  # m/s on each axis: of a UE that is new, and of the change in a sharp turn
-_STEADY = 0.1  # s: for about this long a walker's acceleration keeps its direction
+_HOLDS = 0.7  # s: τ, for about which a walker's acceleration keeps its direction
+_BRIEF = (0.004, 0.004, 0.1)  # s: the same on each axis for its jerks and for a hand's bobbing, which count as white
 _LONGEST = 1e3  # s: after this a UE is anywhere, so a longer gap changes nothing
 # Events a second. A walker turns every few seconds. The others are as rare as still lets a few snapshots reveal them.
 _JUMPS, _SLIPS, _TURNS, RELOCKS = 0.05, 0.005, 0.3, 0.02
+_SURPRISE = 5e-4  # the chance that a locked UE slips or turns unnoticed in a step
 _MOST_RELOCKS = 0.05  # the chance in a pause, however long
 
 
 class Motion:
+    """An `acceleration` in m/s² is spread evenly over the three axes."""
+
     def __init__(self, state: State, acceleration: float) -> None:
         self.state, box = state, state.box
-        agility = torch.ones_like(box[0])  # a hand bobs as briskly as a walker swerves
-        self.noise_density = (acceleration**2 * _STEADY * agility).diag()  # q, m²/s³
+        q = acceleration**2 * box.new_tensor(_BRIEF[: state.axes])  # m²/s³
+        self.wander = q + acceleration**2 / 3 * _HOLDS / 2  # the white acceleration that strays as far within τ
         # s: in a longer gap a UE can stray by two wavelengths, so that a neighbour cannot tell its cycle.
         self.reach = (4 * state.wavelength / acceleration) ** 0.5
-        self.turn = self._diagonal(state.velocity, _SPEED**2 * agility)
+        self.swerve = self._diagonal(state.acceleration, acceleration**2 / 3)
+        self.turn = self._diagonal(state.velocity, _SPEED**2) + self.swerve
         self.slip = self._diagonal(state.position, state.wavelength**2)
         self.relock = self._diagonal(state.phases, state.free)
         self.region = self._diagonal(state.position, (box[1] - box[0]).square() / 6)
         self.site = self._diagonal(state.phases, state.phase_variance)
-        # Q / |t| as a polynomial in t.
-        q, drift = self.noise_density.diagonal(), state.tolerance.stripe_phase_drift_rad**2
-        across = self._diagonal(state.position, q / 2).roll(state.axes, 1)
-        self.noise = (
-            self._diagonal(state.velocity, q) + self._diagonal(state.phases, drift),
-            across + across.T,
-            self._diagonal(state.position, q / 3),
-        )
+        eye = torch.eye(state.size, dtype=box.dtype, device=box.device)
+        p, v, a = eye[state.position], eye[state.velocity], eye[state.acceleration]
+        # F and Q are sums of these matrices, each times a function of the interval.
+        self.moves = torch.stack([eye, p.T @ v, v.T @ a, p.T @ a, a.T @ a]).flatten(1)
+        across, drift = p.T * q @ v, self._diagonal(state.phases, state.tolerance.stripe_phase_drift_rad**2)
+        self.noises = torch.stack([v.T * q @ v + drift, (across + across.T) / 2, p.T * q @ p / 3]).flatten(1)
 
     def _diagonal(self, columns: slice, variance: Tensor | float) -> Tensor:
         diagonal = self.state.box.new_zeros(self.state.size)
@@ -66,7 +73,9 @@ class Motion:
 
         whole = belief.marginal(state.motion).collapsed().padded(state.size)
         relock = (RELOCKS * seconds).clamp_max(_MOST_RELOCKS * state.learns_phases)
-        moving = born(whole, self.slip + self.site, _SLIPS * seconds * independence[:, None] + pruned[:, None]).beside(
+        moving = born(
+            whole, self.slip + self.site + self.swerve, _SLIPS * seconds * independence[:, None] + pruned[:, None]
+        ).beside(
             born(best, self.turn, _TURNS * seconds),
             born(best, self.relock, relock),
             belief,
@@ -83,27 +92,32 @@ class Motion:
         p, v, t = self.state.position, self.state.velocity, interval.clamp_max(_LONGEST)[:, None]
         one = belief.components(slice(_LEADING)).marginal(self.state.motion).collapsed()
         mean, variance, across = one.mean[:, 0], one.variance[:, 0], one.covariance[:, 0, p, v].diagonal(0, 1, 2)
-        variance = variance[:, p] + 2 * t * across + t**2 * variance[:, v] + t**3 / 3 * self.noise_density.diagonal()
+        variance = variance[:, p] + 2 * t * across + t**2 * variance[:, v] + t**3 / 3 * self.wander
         return mean[:, p] + t * mean[:, v], variance.sqrt()
 
     def with_surprise(self, locked: Mixture) -> Mixture:
         """A locked UE's one filter over the motion, and a second for the rare step in which it slips or turns."""
         wider = (self.slip + self.turn)[self.state.motion, self.state.motion]
-        rare = torch.full_like(locked.log_weight, _SLIPS * _STEADY).log()
+        rare = torch.full_like(locked.log_weight, _SURPRISE).log()
         return locked.beside(Mixture(mean=locked.mean, covariance=locked.covariance + wider, log_weight=rare))
 
     def advance(self, belief: Mixture, interval: Tensor) -> Mixture:
-        """x ← F x and P ← F P Fᵀ + Q, with F = [[1, t], [0, 1]] and Q = q [[|t|³/3, t|t|/2], [t|t|/2, |t|]].
+        """x ← F x and P ← F P Fᵀ + Q, for an `interval` t [U] s of either sign. With ρ = exp(−|t| / τ), on each axis
 
-        Each stripe's phase takes a step of its random walk. It overwrites `belief`.
+            F = [[1, t, τ |t − s|], [0, 1, s], [0, 0, ρ]],    s = τ (1 − ρ) sign t
+
+        Q is q [[|t|³/3, t|t|/2], [t|t|/2, |t|]], and a random walk of each stripe's phase. The acceleration is renewed
+        by its variance times 2 |t| / τ beforehand, so that a long gap spreads the position too.
         """
-        state, t = self.state, interval.clamp(-_LONGEST, _LONGEST)[:, None, None]
+        state, t = self.state, interval.clamp(-_LONGEST, _LONGEST)[:, None]
         belief = state.as_arriving(belief, -1) if state.learns_phases else belief
-        p, v, mean, covariance = state.position, state.velocity, belief.mean, belief.covariance
-        mean[..., p].addcmul_(t, mean[..., v])
-        t = t[..., None]
-        covariance[..., p, :].addcmul_(t, covariance[..., v, :])
-        covariance[..., p].addcmul_(t, covariance[..., v])
-        constant, linear, square = self.noise
-        covariance.addcmul_(t.abs(), torch.addcmul(constant, t, torch.addcmul(linear, t, square)))
+        span, faded = t.abs(), -(-t.abs() / _HOLDS).expm1()  # 1 − ρ
+        speed, shape = _HOLDS * faded * t.sign(), (-1, 1, state.size, state.size)
+        move = (torch.cat([t**0, t, speed, _HOLDS * (t - speed).abs(), -faded], 1) @ self.moves).view(shape)
+        noise = (span * torch.cat([t**0, t, t * t], 1) @ self.noises).view(shape)
+        renewed = torch.addcmul(belief.covariance, (2 * span / _HOLDS).clamp_max(1)[..., None, None], self.swerve)
+        # One product serves all of a UE's filters: (P Fᵀ)ᵀ Fᵀ is F P Fᵀ.
+        half = (renewed.flatten(1, 2) @ move[:, 0].mT).view_as(renewed).mT
+        covariance = (half.flatten(1, 2) @ move[:, 0].mT).view_as(renewed) + noise
+        belief = Mixture(mean=belief.mean @ move[:, 0].mT, covariance=covariance, log_weight=belief.log_weight)
         return state.as_arriving(belief) if state.learns_phases else belief

@@ -10,18 +10,18 @@ from torch import Tensor
 from torchrs._base.batch import join, put, rows_where, take
 from torchrs._frontends.front_end import Located
 from torchrs._positioning.estimate import Estimate
-from torchrs._tracking import witness
 from torchrs._tracking.bank import Bank
-from torchrs._tracking.reader import Reader, doubted, in_order
-from torchrs._tracking.report import TrackedRows, testimony
+from torchrs._tracking.faults import in_doubt, smoothed
+from torchrs._tracking.reader import Heard, Reader, in_order
+from torchrs._tracking.report import TrackedRows, fault_likelihoods, phase_fits
 from torchrs._tracking.schedule import Schedule
 from torchrs._tracking.sharing import Reports
-from torchrs._tracking.smoothing import Tracked, smooth
+from torchrs._tracking.smoothing import smooth
 
 _FEW = 0.05  # of the float solutions may be astray and count as outliers, before they are worth reading again
 
 
-def smoothed(
+def whole_tracks(
     reader: Reader, bank: Bank, times: NDArray, ues: NDArray, tick: Callable[[int], None]
 ) -> tuple[TrackedRows, list[Reports]] | None:
     """The valid rows, and what the filters learned of the stripes' phases. `tick` hears counts that add up to B."""
@@ -43,46 +43,37 @@ def smoothed(
     times, ues, alone = times[rows.numpy(force=True)], ues[rows.numpy(force=True)], alone[rows]
     schedule = Schedule(times, ues, device)
     found = _read_again(reader, bank, first, rows, schedule, lambda: tick(0))
-    tracked, passes = smooth(bank, doubted(found), schedule, bank.state.wavelength / 4, lambda: tick(0))
-
-    single, heard, doubt = _witnessed(reader, first, tracked, resolved[rows], schedule)
+    tracked, passes = smooth(bank, Heard.of(found), schedule, bank.state.wavelength / 4, lambda: tick(0))
     reports = [Reports(one.phases, times, ues, way > 0) for way, one in enumerate(passes) if one.phases]
-    return TrackedRows(
-        rows=rows, found=found, tracked=tracked, single=single, heard=heard, alone=alone, doubt=doubt
-    ), reports
+
+    # A snapshot's own cycle is searched where the track is not locked, and then where that leaves the track in doubt.
+    fits, known, wanted = phase_fits(bank.faults, found, tracked), resolved[rows], ~tracked.locked
+    for _ in range(2):
+        first.estimate, known = _resolved(reader, first, rows_where(wanted & ~known)), known | wanted
+        likelihoods = fault_likelihoods(bank.faults, fits, tracked, first.estimate, known)
+        faults = smoothed(*bank.faults.renewal(tracked.look, tracked.confidence), likelihoods, schedule)
+        if not ((wanted := in_doubt(faults)) & ~known).any():
+            break
+    part = TrackedRows(
+        rows=rows, found=found, tracked=tracked, single=first.estimate, searched=known, alone=alone, faults=faults
+    )
+    return part, reports
 
 
 def _read_again(
     reader: Reader, bank: Bank, found: Located, rows: Tensor, schedule: Schedule, tick: Callable[[], None]
 ) -> Located:
     """Where a float solution lies so far from the smoothed one that its phases do not hold there."""
-    evidence = doubted(found)
+    evidence = (heard := Heard.of(found)).evidence
     variance = evidence.covariance.diagonal(dim1=1, dim2=2).sum(-1)
     sound = evidence.modes.probability[:, 0] * -(-(reader.astray**2) / variance).expm1()  # by Rayleigh's law
     if not reader.pipeline.stripe_phases or sound.mean() > 1 - _FEW:
         return found
-    rough = smooth(bank.without_phases(), evidence, schedule, reader.beam, tick)[0]
+    rough = smooth(bank.without_phases(), heard, schedule, reader.beam, tick)[0]
     place = rough.state[:, : evidence.axes]
     astray = rows_where(reader.is_astray(found, place) & reader.followable(rough.spread))
     parts = reader.followed(rows[astray], place[astray], rough.spread[astray])
     return put(found, astray, in_order(parts)[0]) if parts else found
-
-
-def _witnessed(
-    reader: Reader, found: Located, tracked: Tracked, heard: Tensor, schedule: Schedule
-) -> tuple[Estimate, Tensor, Tensor]:
-    """The snapshots' own estimates, which of them were heard, and the log-odds that the track is of no use.
-
-    Beyond those already `heard`, first the rows that are not locked are, and then those where that leaves the
-    track in doubt.
-    """
-    wanted = ~tracked.locked
-    for _ in range(2):
-        found, heard = replace(found, estimate=_resolved(reader, found, rows_where(wanted & ~heard))), heard | wanted
-        ratios = testimony(found.estimate, heard, tracked, reader.pipeline.locator.radius)
-        doubt = witness.smoothed(ratios, tracked, schedule)
-        wanted = doubt > witness.PROVEN
-    return found.estimate, heard, doubt
 
 
 def _resolved(reader: Reader, found: Located, rows: Tensor) -> Estimate:

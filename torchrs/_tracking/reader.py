@@ -1,12 +1,12 @@
 """How a tracker reads its snapshots: by a search of the room, or near a prediction."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import join
+from torchrs._base.batch import Batch, join
 from torchrs._frontends.front_end import Located, Request
 from torchrs._frontends.initializers.beams import beam_size
 from torchrs._pipeline.base import Pipeline, Rows
@@ -44,11 +44,20 @@ class Reader:
         return found.evidence.move_to(position[:, None]).norm(dim=(1, 2)) > self.astray
 
 
-def doubted(found: Located) -> Evidence:
-    """The evidence, with the doubt that it has anything to do with the UE."""
-    modes, misfit = found.evidence.modes, found.estimate.status == int(Status.MODEL_MISFIT)
-    chance = torch.where(misfit, _MISFIT_CHANCE, 1 - OUTLIERS)[:, None]
-    return replace(found.evidence, modes=replace(modes, probability=modes.probability * chance))
+@dataclass(kw_only=True)
+class Heard(Batch):
+    """What the filters take of a snapshot."""
+
+    evidence: Evidence  # with the doubt that it has anything to do with the UE
+    snr: Tensor
+    detected: Tensor
+
+    @classmethod
+    def of(cls, found: Located) -> "Heard":
+        modes, misfit = found.evidence.modes, found.estimate.status == int(Status.MODEL_MISFIT)
+        chance = torch.where(misfit, _MISFIT_CHANCE, 1 - OUTLIERS)[:, None]
+        evidence = replace(found.evidence, modes=replace(modes, probability=modes.probability * chance))
+        return cls(evidence=evidence, snr=found.diagnostics.snr, detected=found.diagnostics.detected)
 
 
 def in_order(parts: Parts) -> tuple[Located, Tensor]:

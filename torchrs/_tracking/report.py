@@ -1,4 +1,4 @@
-"""From a tracked state to an estimate."""
+"""From a tracked state, its snapshot's own estimate and the fault model's weights to a row of the result."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -13,12 +13,11 @@ from torchrs._frontends.front_end import Located
 from torchrs._positioning.estimate import Estimate, Status
 from torchrs._positioning.locator import Locator
 from torchrs._positioning.report import with_confidence, within
-from torchrs._tracking import witness
-from torchrs._tracking.integrity import HEIGHT, PHASES, SCATTER, WELL, trust
+from torchrs._tracking.faults import ASTRAY, HEIGHT, PHASES, SCATTER, SOUND, FaultModel, trust
 from torchrs._tracking.smoothing import Tracked
-from torchrs._tracking.state import Phases
 
 _NOTICED = 0.99  # the probability from which a fault is reported
+_LOST = 1e-3  # a track with less confidence may be anywhere, and any snapshot's own place is better
 _UNTRUE_HEIGHT = (
     "The UE does not seem to stay at the scene's 'ue_height_m', so its confidence is low. For a UE that is carried, "
     "declare 'tolerance: {ue_height_m: 0.05}'."
@@ -32,41 +31,56 @@ class TrackedRows(Batch):
     rows: Tensor
     found: Located  # as the filters took them
     tracked: Tracked
-    single: Estimate  # each snapshot's own estimate, where it was `heard`
-    heard: Tensor
-    alone: Tensor  # true where a neighbour in time cannot tell the cycle
-    doubt: Tensor  # the log-odds that the track is of no use there
-    phases: Phases | None = None  # as each row's own filter knew them
+    single: Estimate  # each snapshot's own estimate, where it was `searched`
+    searched: Tensor
+    alone: Tensor  # true where no neighbour in time can tell the cycle
+    faults: Tensor  # [B, 6]: the fault model's weights
 
 
-def testimony(single: Estimate, heard: Tensor, tracked: Tracked, radius: float) -> Tensor:
-    """`witness.log_ratio` [B]. A snapshot that was not `heard` has passed the innovation test, and so agrees."""
-    axes = tracked.spread.shape[1]
-    agree = (single.position[:, :axes] - tracked.state[:, :axes]).norm(dim=-1) < radius
-    return tracked.worth * witness.log_ratio(single.confidence, tracked.confidence, agree | ~heard)
+def phase_fits(model: FaultModel, found: Located, tracked: Tracked) -> Tensor:
+    """`FaultModel.of_phases` along a track."""
+    place, learned = tracked.state[:, : model.state.axes], 0.0 if tracked.phases is None else tracked.phases.mean
+    return model.of_phases(found.evidence, place, tracked.covariance.diagonal(dim1=1, dim2=2), learned)
+
+
+def fault_likelihoods(model: FaultModel, fits: Tensor, tracked: Tracked, single: Estimate, searched: Tensor) -> Tensor:
+    """[B, 6]. A snapshot that was not `searched` has passed the innovation tests, and so agrees with its track."""
+    axes = model.state.axes
+    agree = (single.position[:, :axes] - tracked.state[:, :axes]).norm(dim=-1) < model.state.wavelength / 4
+    return model.likelihoods(fits, tracked.look, tracked.confidence, single.confidence, agree | ~searched)
 
 
 def report(locator: Locator, part: TrackedRows) -> Estimate:
-    """The estimate at the tracked places, or the snapshot's own where that is the likelier to be right."""
-    tracked, own, radius = part.tracked, part.single, locator.radius
-    ours, trusted = _at_track(locator, part.found, tracked), trust(tracked.faults, radius)
-    useless = 1 - (-part.doubt).sigmoid() * tracked.faults[:, WELL]  # a fault of the scene misleads the filters too
+    """The track's place or the snapshot's own, whichever is likelier to be a fix over all hypotheses of `faults`."""
+    own, radius, axes = part.single, locator.radius, locator.unknowns.axes
+    ours = _at_track(locator, part.found, part.tracked)
+    heard = part.searched * part.tracked.look.signal
+    track, single = part.tracked.confidence, own.confidence * heard
+    # Where one place is a fix, the other is too if it lies near enough. Of two that lie apart, at most one is.
     apart = (own.position - ours.position).norm(dim=-1)
-    agree = apart < radius
-    t, c = tracked.confidence * (1 - useless), own.confidence * part.heard
-    takes_own = part.heard & torch.where(agree, useless > 0.5, c > t)
-    # Of two witnesses that disagree, at most one is right.
-    either = (1 - t * c).clamp_min(1e-12)
-    for_track = torch.where(agree, 1 - useless * (1 - c), (1 - useless) * (1 - c) / either)
-    for_own = torch.where(agree, 1, (1 - t) / either) * trusted
-    # A snapshot that is right within the radius less their distance proves the track right too.
-    nearer = within(own.position_covariance, (radius - apart).clamp_min(0))
-    vouched = c * trusted * nearer / within(own.position_covariance, radius).clamp_min(1e-30) * (ours.status == 0)
-    ours = replace(ours, confidence=torch.maximum(ours.confidence * torch.where(part.heard, for_track, 1), vouched))
-    status = own.status.masked_fill(misfit := tracked.faults[:, PHASES] > 0.5, int(Status.MODEL_MISFIT))
-    chosen = choose(takes_own, replace(own, confidence=own.confidence * for_own * ~misfit, status=status), ours)
-    chosen = choose(part.alone & (agree | takes_own | (ours.confidence < 0.5)), own, chosen)
-    return replace(chosen, velocity=pad(tracked.state[:, locator.unknowns.axes :], (0, 3 - locator.unknowns.axes)))
+    shares = within(own.position_covariance, torch.stack([(radius - apart).clamp_min(0), radius + 0 * apart]))
+    near = shares[0] / shares[1].clamp_min(1e-30)
+    rival = single * locator.coherent  # a sound track has taken in all of a snapshot but its choice of the cycle
+    either = (1 - track * rival).clamp_min(1e-12)
+    for_track = torch.where(apart < radius, torch.maximum(track, rival * near), track * (1 - rival) / either)
+    for_own = torch.where(apart < radius, single, rival * (1 - track) / either)
+
+    trusted, astray = trust(part.faults, radius), part.faults[:, ASTRAY].sum(-1)
+    for_track, for_own = trusted * for_track + astray * single * near, trusted * for_own + astray * single
+    takes_own = (for_own + _LOST * heard > for_track) & ((apart >= radius) | (astray > 0.5))
+    # Under a fault the track's errors do not average out, and stay as large as the snapshot's.
+    faulty = ((1 - part.faults[:, SOUND]) * heard)[:, None, None]
+    covariance = torch.addcmul(ours.position_covariance, faulty, own.position_covariance.nan_to_num(0, 0, 0))
+    ours = replace(ours, confidence=for_track, position_covariance=covariance)
+    row = choose(takes_own, replace(own, confidence=for_own), ours)
+    # A snapshot that contradicts the scene by itself is overruled only by a sound track.
+    misfit = (own.status == int(Status.MODEL_MISFIT)) & (part.faults[:, SOUND] * track < 0.5)
+    misfit |= (part.faults[:, PHASES] > 0.5) | (row.status == int(Status.MODEL_MISFIT))
+    row = replace(
+        row, confidence=row.confidence * ~misfit, status=row.status.masked_fill(misfit, int(Status.MODEL_MISFIT))
+    )
+    row = choose(part.alone & ((apart < radius) | takes_own | (for_track < 0.5)), own, row)
+    return replace(row, velocity=pad(part.tracked.state[:, axes:], (0, 3 - axes)))
 
 
 def _at_track(locator: Locator, found: Located, tracked: Tracked) -> Estimate:
@@ -79,15 +93,16 @@ def _at_track(locator: Locator, found: Located, tracked: Tracked) -> Estimate:
     )
     if locator.model.scene.sync == "phase" and found.evidence.phase.shape[1]:
         solution = locator.at(found.evidence, place, tracked.covariance, tracked.confidence)
-    solution = with_confidence(solution, tracked.confidence * trust(tracked.faults, locator.radius), locator.radius)
-    solution.incoherent = found.solution.incoherent | (tracked.faults[:, PHASES] > 0.5)
-    # The neighbours vouch for a snapshot that is too weak by itself.
-    vouched, seen = tracked.confidence > 0.5, found.diagnostics
+    solution = replace(
+        with_confidence(solution, tracked.confidence, locator.radius), incoherent=found.solution.incoherent
+    )
+    # The neighbours vouch for a snapshot that is too weak by itself, but not for one that holds no signal.
+    vouched, seen = tracked.confidence * tracked.look.signal > 0.5, found.diagnostics
     return locator.report(solution, replace(seen, detected=seen.detected | vouched, converged=seen.converged | vouched))
 
 
-def warn_of_faults(tracked: Tracked, ues: NDArray) -> None:
+def warn_of_faults(faults: Tensor, ues: NDArray) -> None:
     """A UE whose phases surely scatter somewhere on its walk may only seem to be at another height elsewhere."""
-    sure = (tracked.faults > _NOTICED).numpy(force=True)
+    sure = (faults > _NOTICED).numpy(force=True)
     if set(ues[sure[:, HEIGHT]]) - set(ues[sure[:, SCATTER]]):
         warnings.warn(_UNTRUE_HEIGHT, stacklevel=2)

@@ -9,12 +9,12 @@ from torch import Tensor
 from torchrs._base.batch import Batch, join, rows_where, take
 from torchrs._base.slicing import slices
 from torchrs._model.disturbance import solve_positive
-from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.mixture import NEVER, Mixture, product
 from torchrs._positioning.report import within
-from torchrs._tracking.bank import SLIPPED, Bank, Moved, Tracks
-from torchrs._tracking.lasting import INDEPENDENT_LENGTH
+from torchrs._tracking.bank import SLIP, Bank, Moved, Tracks
+from torchrs._tracking.lasting import INDEPENDENT_LENGTH, Look
 from torchrs._tracking.motion import BIRTHS
+from torchrs._tracking.reader import Heard
 from torchrs._tracking.schedule import Schedule
 from torchrs._tracking.state import Phases, State
 
@@ -24,7 +24,7 @@ _TERMS = 8  # of their product
 # Where stripes are misplaced: the share of a cycle's log-odds that is dropped, and of the error's size that counts as
 # guessed. Over 64 sites in `paper` with stripes 1 cm off, these take the sure and wrong rows from 3.7% to under 0.5%.
 _TEMPER, _GUESSED = 0.45, 0.2
-_RARELY, _LARGER = 0.3, 10.0  # so often, lasting multipath has so many times the variance that was guessed
+_RARELY, _LARGER = 0.5, 10.0  # so often, lasting multipath has so many times the variance that was guessed
 
 
 @dataclass(kw_only=True)
@@ -33,13 +33,8 @@ class Pass(Batch):
 
     belief: Mixture  # over the position and the velocity
     lasting: Tensor  # [B]: the share of the position's variance that comes from errors which last
-    guessed: Tensor  # [B]: the share of those whose size is only guessed
-    unverified: Tensor  # [B], as in `Tracks`
-    travelled: Tensor  # [B] m
-    faults: Tensor  # [B, 4]: the chances of `integrity`'s states
-    clutter: Tensor  # [B], and
-    worth: Tensor  # [B]: as in `Tracks`
     locked: Tensor  # [B]: all but the first two components are unused
+    look: Look
     phases: Phases | None
 
 
@@ -48,11 +43,10 @@ class Tracked(Batch):
     state: Tensor  # [B, 2 D]: the position and the velocity
     covariance: Tensor  # [B, D, D]: of the position, given the carrier cycle
     spread: Tensor  # [B, D]: the position's standard deviations over all cycles
-    confidence: Tensor  # [B], if the scene is right
-    faults: Tensor  # [B, 4]
-    clutter: Tensor  # [B], and
-    worth: Tensor  # [B]: as in `Tracks`
+    confidence: Tensor  # [B], if the track is sound
     locked: Tensor  # [B]: the snapshot fits a track whose cycle is not in doubt
+    look: Look
+    phases: Phases | None  # as the snapshots up to this one give them
 
 
 def summary_of(state: State, tracks: Tracks, belief: Mixture | None = None) -> Pass:
@@ -64,13 +58,8 @@ def summary_of(state: State, tracks: Tracks, belief: Mixture | None = None) -> P
     return Pass(
         belief=replace(belief.marginal(state.motion), log_weight=belief.log_weight * (1 - _TEMPER * misplaced)),
         lasting=share.nan_to_num(1).clamp(0, 1),
-        guessed=tracks.guessed.clamp_min(_GUESSED * misplaced),
-        unverified=tracks.unverified,
-        travelled=tracks.travelled,
-        faults=tracks.faults,
-        clutter=tracks.clutter,
-        worth=tracks.worth,
         locked=tracks.locked,
+        look=replace(tracks.look, guessed=tracks.look.guessed.clamp_min(_GUESSED * misplaced)),
         phases=state.learned(tracks.belief),
     )
 
@@ -81,10 +70,10 @@ def _within_if_guessed(covariance: Tensor, radius: float, known: Pass) -> Tensor
     The guess cannot be far off where the echoes' phases are those that the scene predicts. But a track that leans on
     a prediction which is in doubt may have slipped a cycle of an echo.
     """
-    larger = covariance * (1 + (_LARGER - 1) * known.lasting * known.guessed).view(-1, 1, 1, 1)
+    larger = covariance * (1 + (_LARGER - 1) * known.lasting * known.look.guessed).view(-1, 1, 1, 1)
     usual, rare = within(torch.stack([covariance, larger]), radius)
-    unverified = known.unverified[:, None]
-    slipped = SLIPPED * unverified * (1 - unverified)
+    unverified = known.look.unverified[:, None]
+    slipped = SLIP * unverified * (1 - unverified)
     return torch.lerp(usual, rare, _RARELY * unverified) * (1 - slipped)
 
 
@@ -105,26 +94,26 @@ def summarise(known: Pass, radius: float, log_rest: Tensor) -> Tracked:
     share = (belief.log_weight - torch.logaddexp(belief.log_weight.logsumexp(1), log_rest)[:, None]).exp()
     sharp = share * _within_if_guessed(belief.covariance[..., :axes, :axes], radius, known)
     chosen, confidence = _likeliest_place(belief, sharp, radius)
+    guessed = known.lasting * known.look.clutter * known.look.unverified  # clutter's share counts twice
     return Tracked(
         state=chosen.mean[:, 0],
-        covariance=chosen.covariance[:, 0, :axes, :axes],
+        covariance=chosen.covariance[:, 0, :axes, :axes] * (1 + guessed)[:, None, None],
         spread=belief.collapsed().variance[:, 0, :axes].sqrt(),
         confidence=confidence.clamp(0, 1),
-        faults=known.faults,
-        clutter=known.clutter,
-        worth=known.worth,
         locked=known.locked,
+        look=known.look,
+        phases=known.phases,
     )
 
 
 def smooth(
-    bank: Bank, evidence: Evidence, schedule: Schedule, radius: float, tick: Callable[[], None]
+    bank: Bank, heard: Heard, schedule: Schedule, radius: float, tick: Callable[[], None]
 ) -> tuple[Tracked, list[Pass]]:
-    """For each row of `evidence`, with what each direction said. `tick` hears of each step."""
+    """For each row of `heard`, with what each direction said. `tick` hears of each step."""
     # Tracks 2 i and 2 i + 1 are one UE's, forwards and backwards. The UEs with the most snapshots come first.
-    tracks, passes = bank.new(2 * schedule.ues), _Passes(bank, len(evidence))
+    tracks, passes = bank.new(2 * schedule.ues), _Passes(bank, len(heard))
     for rows, interval in schedule.both_ways():
-        for moved in bank.step(take(tracks, slice(len(rows))), take(evidence, rows), interval):
+        for moved in bank.step(take(tracks, slice(len(rows))), take(heard, rows), interval):
             passes.add(moved, rows[moved.rows])
         tick()
     before, after = passes.finished()
@@ -132,7 +121,7 @@ def smooth(
     for rows, size in ((rows_where(locked), 2), (rows_where(~locked), _STORED + BIRTHS)):
         pair = [replace(one, belief=one.belief.components(slice(size))) for one in (before, after)]
         for part in slices(len(rows), 8 * bank.state.axes * size**2, rows.device) if len(rows) else ():
-            parts.append(_combined(take(pair[0], rows[part]), take(pair[1], rows[part]), bank.watch.prior, radius))
+            parts.append(_combined(take(pair[0], rows[part]), take(pair[1], rows[part]), radius))
             places.append(rows[part])
     return join(parts, places), [before, after]
 
@@ -155,9 +144,7 @@ class _Passes:
     def finished(self) -> list[Pass]:
         if self.pending:
             parts, self.pending = self.pending, []
-            tracks, predicted = join([one.tracks for one, _ in parts]), join([one.predicted for one, _ in parts])
-            whole = Moved(torch.cat([one.rows for one, _ in parts]), tracks, predicted)
-            self._store(whole, torch.cat([rows for _, rows in parts]))
+            self._store(join([one for one, _ in parts]), torch.cat([rows for _, rows in parts]))
         return self.tables
 
     def _store(self, moved: Moved, rows: Tensor) -> None:
@@ -174,12 +161,12 @@ class _Passes:
             self.tables[way]._map(lambda table, values, at=rows[own]: table.index_copy_(0, at, values), known)
 
 
-def _combined(before: Pass, after: Pass, prior: Tensor, radius: float) -> Tracked:
+def _combined(before: Pass, after: Pass, radius: float) -> Tracked:
     """Both sides have seen the errors that last, so their product is too sure of the cycle and of the place.
 
     A track of length s holds 1 + s / L independent draws of them, and its two sides count 2 + s / L.
     """
-    draws = 1 + (before.travelled + after.travelled)[:, None] / INDEPENDENT_LENGTH
+    draws = 1 + (before.look.travelled + after.look.travelled)[:, None] / INDEPENDENT_LENGTH
     first, second = (replace(s.belief, log_weight=s.belief.log_weight * draws / (draws + 1)) for s in (before, after))
     terms, log_rest = product(first, second, _TERMS)
     # Errors of the variances a and b that correlate by ρ leave 1 + 4 ρ a b / (a + b)² times what the product claims.
@@ -187,24 +174,10 @@ def _combined(before: Pass, after: Pass, prior: Tensor, radius: float) -> Tracke
     left = terms.variance[:, :, :axes].sum(-1).gather(1, terms.log_weight.argmax(1, keepdim=True))[:, 0]
     part = (left / first.variance[:, 0, :axes].sum(-1)).clamp(0, 1)  # b / (a + b)
     terms.covariance *= (1 + 4 * shared * part * (1 - part))[:, None, None, None]
-    faults = before.faults * after.faults / prior
-    both = replace(
-        before,
-        belief=terms,
-        lasting=shared,
-        unverified=torch.maximum(before.unverified, after.unverified),
-        faults=faults / faults.sum(-1, keepdim=True),
-        locked=before.locked & after.locked,
+    look = replace(
+        before.look,
+        signal=torch.minimum(before.look.signal, after.look.signal),
+        unverified=torch.maximum(before.look.unverified, after.look.unverified),
     )
-    tracked = summarise(both, radius, log_rest)
-    # Where a side is sure of another cycle, one of them has slipped, and their faint rivals cannot tell which.
-    dissent = torch.maximum(*(_dissent(side.belief, tracked.state[:, :axes], radius) for side in (before, after)))
-    return replace(tracked, confidence=tracked.confidence * (1 - SLIPPED * dissent))
-
-
-def _dissent(belief: Mixture, place: Tensor, radius: float) -> Tensor:
-    """The margin [B] by which the heaviest component leads all others, if it surely lies elsewhere than `place`."""
-    share, best = belief.log_weight.softmax(1).max(1, keepdim=True)
-    leader = belief.marginal(slice(place.shape[1])).components(best)
-    elsewhere = (leader.mean - place[:, None]).norm(dim=-1) > radius + 3 * leader.variance.sum(-1).sqrt()
-    return ((2 * share - 1).clamp_min(0) * elsewhere)[:, 0]
+    both = replace(before, belief=terms, lasting=shared, locked=before.locked & after.locked, look=look)
+    return summarise(both, radius, log_rest)

@@ -1,6 +1,7 @@
 """The columns of a filter's state, and what the scene says of them beforehand.
 
-    x = [position (D), velocity (D), the float solution's lasting error (D), each phase's (N), the stripes' phases (N)]
+    x = [position (D), velocity (D), the float solution's lasting error (D), each phase's (N), the stripes' phases (N),
+         acceleration (D)]
 
 A stripe's phase θ includes the UE's own offset, which is new in every snapshot and the same for all stripes.
 With several carriers, N counts each stripe once for each.
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._pipeline.base import Pipeline
+from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.mixture import Mixture
 from torchrs._scene import extents
 
@@ -38,8 +40,11 @@ class State:
         axes, stripes = self.axes, self.stripes = unknowns.axes, pipeline.stripe_phases * phases
         self.position, self.velocity, self.motion = slice(axes), slice(axes, 2 * axes), slice(2 * axes)
         self.float_error, self.phase_error = slice(2 * axes, 3 * axes), slice(3 * axes, 3 * axes + stripes)
-        self.lasting, self.phases = slice(2 * axes, 3 * axes + stripes), slice(3 * axes + stripes, None)
-        self.size = 3 * axes + 2 * stripes
+        self.lasting, self.phases = (
+            slice(2 * axes, 3 * axes + stripes),
+            slice(3 * axes + stripes, 3 * axes + 2 * stripes),
+        )
+        self.acceleration, self.size = slice(self.phases.stop, None), self.phases.stop + axes
         self.box, self.height = unknowns.ue_box[:, :axes], unknowns.ue_box[0, 2]
         self.wavenumber, self.wavelength = pipeline.wavenumber, pipeline.scene.wavelength
         # rad²: a phase this uncertain is free, as it is far above what any doubt of the position gives.
@@ -57,7 +62,7 @@ class State:
         self.placement_variance = (self.wavenumber * self.tolerance.stripe_position_m) ** 2
         self.misplaced = self.placement_variance / (self.placement_variance + _MISPLACED)  # from 0 to 1
         columns = torch.eye(self.size, dtype=self.box.dtype, device=self.box.device)
-        self.of_float_solution = columns[self.position] + columns[self.float_error]  # [D, X]: picks out p + b
+        self.identity = columns[:axes, :axes]
         self.of_phase_errors = columns[self.phase_error] + columns[self.phases]  # [N, X]: picks out b + θ
         self.phase_variance = self.free if self.learns_phases else max(self.site_variance - self.placement_variance, 0)
 
@@ -77,6 +82,15 @@ class State:
         covariance[..., self.phases, :] += slope @ covariance[..., self.position, :]
         covariance[..., self.phases] += covariance[..., self.position] @ slope.mT
         return replace(belief, mean=mean, covariance=covariance)
+
+    def as_measured(self, evidence: Evidence) -> Evidence:
+        """The phases in the form that the state holds them."""
+        if not self.learns_phases:
+            return evidence
+        carrier = (evidence.wavenumber / evidence.distance)[..., None] * evidence.ray[..., : self.axes]
+        return replace(
+            evidence, phase=evidence.arriving, slope=evidence.slope - carrier, wavenumber=0 * evidence.wavenumber
+        )
 
     def learned(self, belief: Mixture) -> Phases | None:
         """What the likeliest filter knows of unknown phases, each against a typical other stripe's."""

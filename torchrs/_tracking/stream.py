@@ -14,24 +14,23 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, join, put, rows_where, take
 from torchrs._frontends.front_end import Located
-from torchrs._tracking import witness
 from torchrs._tracking.bank import Bank, Tracks
-from torchrs._tracking.reader import Parts, Reader, doubted, in_order
-from torchrs._tracking.report import TrackedRows, testimony
+from torchrs._tracking.faults import filtered, in_doubt
+from torchrs._tracking.reader import Heard, Parts, Reader, in_order
+from torchrs._tracking.report import TrackedRows, fault_likelihoods, phase_fits
 from torchrs._tracking.sharing import Reports
 from torchrs._tracking.smoothing import summarise, summary_of
-from torchrs._tracking.table import FORGOTTEN, Slot, TrackTable
+from torchrs._tracking.table import FORGOTTEN, TrackTable
 
-_FADED = 0.5  # of a UE's usual SNR: below this at its prediction, it is looked for elsewhere too
+_FADED = 0.25  # of a UE's usual SNR: below this at its prediction, it is looked for elsewhere too
 _BETTER = 10.0  # in SNR, by which a search must beat the prediction: it picks the best of many noise peaks
-_USUAL_TIME = 0.1  # s over which a UE's usual SNR is averaged: about a wavelength of walking
 
 
 @dataclass(kw_only=True)
 class _Live(Batch):
     tracks: Tracks
-    snr: Tensor  # [U]: a running mean
-    doubt: Tensor  # [U]: the log-odds that the track is of no use
+    faults: Tensor  # [U, 6]: the fault model's weights
+    last: Tensor  # [U]: the track's last row in the block that is being taken, whose weights are still due; or −1
 
 
 class Stream:
@@ -39,7 +38,7 @@ class Stream:
 
     def __init__(self, bank: Bank) -> None:
         self.bank, self.table = bank, TrackTable(bank.motion.reach)
-        self.live = self._new(0)
+        self.live = self.new(0)
 
     def copy(self, bank: Bank) -> "Stream":
         """For a `bank` of the same kind, which may lie on another device."""
@@ -60,83 +59,77 @@ class Stream:
         device, parts = self.bank.state.box.device, []
         read = reader.searched(torch.arange(len(times), device=device)) if ahead else None
         read = [in_order(read)] if read else read
-        for rows in steps:
-            if part := self._step(reader, torch.from_numpy(rows).to(device), times[rows], ues[rows].tolist(), read):
-                parts.append(part)
-            tick(len(rows))
+        for block in [steps] if ahead else [[rows] for rows in steps]:
+            taken, count = list[tuple[TrackedRows, Tensor]](), 0
+            for rows in block:
+                numbers = torch.from_numpy(rows).to(device)
+                if step := self._step(reader, numbers, times[rows], ues[rows].tolist(), read, count):
+                    taken.append(step)
+                    count += len(step[0])
+                tick(len(rows))
+            parts += [self._judged(taken)] if taken else []
         return join(parts) if parts else None
+
+    def _judged(self, steps: list[tuple[TrackedRows, Tensor]]) -> TrackedRows:
+        """A block's rows with the fault model's weights. Each step comes with its tracks' `_Live.last` rows."""
+        whole, model, first = join([part for part, _ in steps]), self.bank.faults, 0
+        fits, weights = phase_fits(model, whole.found, whole.tracked), whole.faults
+        likelihoods = fault_likelihoods(model, fits, whole.tracked, whole.single, whole.searched)
+        renewed, prior = model.renewal(whole.tracked.look, whole.tracked.confidence)
+        for part, last in steps:
+            rows, first = slice(first, first + len(part)), first + len(part)
+            before = torch.where(last[:, None] < 0, weights[rows], weights[last])
+            weights[rows] = filtered(before, renewed[rows], prior[rows], likelihoods[rows])
+        last = self.live.last
+        faults = torch.where(last[:, None] < 0, self.live.faults, weights[last])
+        self.live = replace(self.live, faults=faults, last=torch.full_like(last, -1))
+        return whole
 
     def learned(self) -> list[Reports]:
         """What each UE's track knows of unknown phases."""
         if not self.bank.state.learns_phases or not self.table.slots:
             return []
         slots = [own[0] for own in self.table.slots.values()]
-        rows = torch.as_tensor(np.array([slot.row for slot in slots]), device=self.live.snr.device)
+        rows = torch.as_tensor(np.array([slot.row for slot in slots]), device=self.live.faults.device)
         phases = self.bank.state.learned(take(self.live.tracks.best(), rows).belief)
         assert phases is not None
         return [Reports(phases, np.array([slot.time for slot in slots]), np.array(list(self.table.slots)))]
 
-    def saved(self) -> dict[str, Any]:
-        """As tensors and plain values, which `torch.load` reads without unpickling."""
-        tensors: list[Tensor] = []
-        self.live._map(lambda values: tensors.append(values.clone()) or values)  # type: ignore[func-returns-value]
-        slots = {ue: [list(slot) for slot in own] for ue, own in self.table.slots.items()}
-        return {"tensors": tensors, "slots": slots, "clock": list(self.table.clock)}
+    def new(self, count: int) -> _Live:
+        faults = self.bank.faults.prior.repeat(count, 1)
+        return _Live(tracks=self.bank.new(count), faults=faults, last=faults.new_full((count,), -1, dtype=torch.long))
 
-    def restore(self, saved: dict[str, Any]) -> bool:
-        """False, with no change, if the state is of another scene's filters."""
-        wanted = [tensor.shape[1:] for tensor in self.saved()["tensors"]]
-        if [tensor.shape[1:] for tensor in saved["tensors"]] != wanted:
-            return False
-        tensors = iter(saved["tensors"])
-        self.live = self.live._map(lambda like: next(tensors).to(like, copy=True))
-        slots = {ue: [Slot(*slot) for slot in own] for ue, own in saved["slots"].items()}
-        self.table = replace(self.table, slots=slots, clock=list(saved["clock"]))
-        return True
-
-    def _new(self, count: int) -> _Live:
-        zeros = self.bank.state.box.new_zeros(count)
-        return _Live(tracks=self.bank.new(count), snr=zeros, doubt=zeros)
-
-    def _step(self, reader: Reader, rows: Tensor, times: NDArray, ues: list, read: Parts | None) -> TrackedRows | None:
+    def _step(
+        self, reader: Reader, rows: Tensor, times: NDArray, ues: list, read: Parts | None, first: int
+    ) -> tuple[TrackedRows, Tensor] | None:
+        """The valid rows with their tracks' former weights, and `_Live.last`. They are the block's from `first` on."""
         joined = [self.table.joining(ue, time) for ue, time in zip(ues, times.tolist(), strict=True)]
-        known = self.live if all(one.slot for one in joined) else join([self.live, self._new(1)])
+        known = self.live if all(one.slot for one in joined) else join([self.live, self.new(1)])
         places = np.array([one.slot.row if one.slot else len(self.live) for one in joined])
         live = take(known, torch.from_numpy(places).to(rows.device))
         gap = torch.from_numpy(np.array([one.gap for one in joined])).to(rows.device)
         if (looked := self._look(reader, rows, live, gap, read)) is None:
             return None
-        found, single, heard, valid = looked
+        found, single, searched, valid = looked
         if len(valid) < len(rows):
             live, gap, rows = take(live, valid), gap[valid], rows[valid]
 
-        radius, tracks = self.bank.state.wavelength / 4, live.tracks
-        self.bank.step(tracks, doubted(found), gap)
-        own = summary_of(self.bank.state, tracks.in_use())
-        tracked = summarise(own, radius, tracks.pruned.log())
-        if len(lost := rows_where(~heard & ~tracks.locked)):
+        bank, tracks = self.bank, live.tracks
+        bank.step(tracks, Heard.of(found), gap)
+        tracked = summarise(summary_of(bank.state, tracks.in_use()), bank.state.wavelength / 4, tracks.pruned.log())
+        if len(lost := rows_where(~searched & ~tracks.locked)):
             again = in_order(reader.searched(rows[lost]))[0]
-            single, heard = put(single, lost, again.estimate), heard | ~tracks.locked
-        doubt = torch.where(gap > self.bank.motion.reach, witness.first_doubt(tracked.clutter), live.doubt)
-        doubt = doubt + testimony(single, heard, tracked, radius)
-        snr = torch.lerp(found.diagnostics.snr, live.snr, (-gap / _USUAL_TIME).exp())
+            single, searched = put(single, lost, again.estimate), searched | ~tracks.locked
 
         for number, i in enumerate(valid.tolist(), len(self.live)):
             self.table.record(ues[i], joined[i], number, float(times[i]))
             if joined[i].stray:
                 _warn_of_stamp(ues[i], times[i])
-        self._keep(_Live(tracks=tracks, snr=snr, doubt=witness.carried(doubt, witness.changes(tracked))))
-        alone = (gap > self.bank.motion.reach) & heard
+        self._keep(_Live(tracks=tracks, faults=live.faults, last=first + torch.arange(len(rows), device=rows.device)))
+        alone, faults = tracked.look.alone & searched, live.faults.clone()
         return TrackedRows(
-            rows=rows,
-            found=found,
-            tracked=tracked,
-            single=single,
-            heard=heard,
-            alone=alone,
-            doubt=doubt,
-            phases=own.phases,
-        )
+            rows=rows, found=found, tracked=tracked, single=single, searched=searched, alone=alone, faults=faults
+        ), live.last
 
     def _keep(self, updated: _Live) -> None:
         """The table already counts these tracks after the known ones."""
@@ -144,7 +137,9 @@ class Stream:
         if kept == list(range(first, first + len(updated))):
             self.live = updated
         else:
-            self.live = take(join([self.live, updated]), torch.as_tensor(kept, dtype=torch.long).to(updated.snr.device))
+            self.live = take(
+                join([self.live, updated]), torch.as_tensor(kept, dtype=torch.long).to(updated.faults.device)
+            )
 
     def _look(
         self, reader: Reader, rows: Tensor, live: _Live, gap: Tensor, read: Parts | None
@@ -167,8 +162,8 @@ class Stream:
             return numbered(reader.followed(rows[which], position[which], spread[which]), 0)
 
         if read is None:
-            followed = follow(rows_where(followable & live.tracks.locked & (live.doubt < witness.PROVEN)))
-            searched = numbered(reader.searched(rows[snr[0] < _FADED * live.snr]), 1)
+            followed = follow(rows_where(followable & live.tracks.locked & ~in_doubt(live.faults)))
+            searched = numbered(reader.searched(rows[snr[0] < _FADED * live.tracks.snr]), 1)
         else:
             among = [(part, at, rows_where(torch.isin(at, rows))) for part, at in read]
             followed, searched = [], numbered([(take(part, own), at[own]) for part, at, own in among if len(own)], 1)

@@ -28,15 +28,14 @@ from torchrs._positioning.estimate import Estimate, labelled
 from torchrs._positioning.measurements import Measurements
 from torchrs._scene import Scene, SceneLike
 from torchrs._tracking.bank import Bank
-from torchrs._tracking.offline import smoothed
+from torchrs._tracking.offline import whole_tracks
 from torchrs._tracking.reader import Reader
 from torchrs._tracking.report import TrackedRows, report, warn_of_faults
+from torchrs._tracking.saved import check_saved, restore, saved
 from torchrs._tracking.schedule import Schedule
 from torchrs._tracking.sharing import Reports, with_others
 from torchrs._tracking.stream import Stream
 from torchrs._tracking.timing import time_column, timing, ue_column
-
-_STATE_VERSION = 1  # of the live tracks in a `state_dict`
 
 
 class _Turns:
@@ -85,6 +84,7 @@ class Tracker(Tables):
         if options.get("differentiable"):
             raise InputError("A track has no gradient. Use an Estimator or `locate`.")
         self._options, self._pipelines = options, torch.nn.ModuleDict()
+        self._by_default = options.get("init", "auto") == "auto"
         self._model = SignalModel(self.scene)
         if calibration is None or calibration.measurements is None:
             self._for_snapshots()
@@ -181,22 +181,17 @@ class Tracker(Tables):
     def get_extra_state(self) -> dict[str, Any]:
         """The live tracks, for `state_dict`."""
         with self._turns.lock:
-            if self._stream is None:
-                return {}
-            return {"version": _STATE_VERSION, "kind": self._stream[0], **self._stream[1].saved()}
+            return {} if self._stream is None else saved(self._stream[1], self._stream[0], self.scene)
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        """Go on from the live tracks of a `state_dict`."""
+        """Go on from the live tracks of a `state_dict`. Those of another scene are refused."""
         with self._turns.lock:
             if not state:
                 return self.reset()
-            if state["version"] > _STATE_VERSION:
-                raise InputError("These live tracks are from a later torchrs. Upgrade it to load them.")
+            check_saved(state, self.scene)
             carriers = tuple(float(word) for word in state["kind"].split()[1:])
             self._for_measurements(carriers) if carriers else self._for_snapshots()
-            stream = Stream(self._bank())
-            if not stream.restore(state):
-                raise InputError("These live tracks are of another scene: its stripes, height or `sync` differ.")
+            restore(stream := Stream(self._bank()), state)
             self._stream = self._kind, stream
 
     def _continued(self) -> Stream:
@@ -266,7 +261,7 @@ class Tracker(Tables):
                 part = Stream(self._bank()).run(reader, steps, times, ues, tick, False)
                 reports = _as_learned(part, times, ues)
             elif len(y):
-                part, reports = smoothed(reader, self._bank(), times, ues, tick) or (part, reports)
+                part, reports = whole_tracks(reader, self._bank(), times, ues, tick) or (part, reports)
                 tick(len(y) - len(y) // 2)
         return self._finished(part, reports, times, ues)
 
@@ -285,7 +280,7 @@ class Tracker(Tables):
             rows, state = part.rows.numpy(force=True), self._bank().state
             if reports:
                 part.tracked = with_others(state, part.tracked, part.found.evidence, reports, times[rows], ues[rows])
-            warn_of_faults(part.tracked, ues[rows])
+            warn_of_faults(part.faults, ues[rows])
             estimate = report(self._pipeline.locator, part)
         return self._pipeline.completed([estimate], [part.rows], len(times))
 
@@ -298,10 +293,10 @@ def _labels(y: Values | Measurements, time: Values | None, ue: Values | None) ->
 
 def _as_learned(part: TrackedRows | None, times: NDArray, ues: NDArray) -> list[Reports]:
     """What each row's own filter knew of unknown phases."""
-    if part is None or part.phases is None:
+    if part is None or part.tracked.phases is None:
         return []
     rows = part.rows.numpy(force=True)
-    return [Reports(part.phases, times[rows], ues[rows])]
+    return [Reports(part.tracked.phases, times[rows], ues[rows])]
 
 
 def _silent(count: int) -> None:

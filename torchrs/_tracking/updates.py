@@ -1,24 +1,30 @@
-"""The measurement updates of a Gaussian sum: each splits every filter into children, and keeps the heaviest."""
+"""The measurement updates of a UE's filters. In a bank each splits every filter, and keeps the heaviest children.
+
+the float solution = p + b + noise,    each phase(p) − b − θ = 2π · integer + noise
+"""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch
-from torchrs._model.responses import wrap
+from torchrs._model.responses import phasor, wrap
 from torchrs._positioning.ambiguity_update import AmbiguityUpdate, heaviest
 from torchrs._positioning.evidence import Evidence, Modes
-from torchrs._positioning.likelihood import student, student_weight
-from torchrs._positioning.mixture import Mixture
+from torchrs._positioning.kalman import kalman_update
+from torchrs._positioning.likelihood import phase_likelihood, student, student_weight
+from torchrs._positioning.mixture import NEVER, Mixture
 from torchrs._tracking.state import State
 
-_TURNS = 2  # tried on each side of the nearest
+_TURNS = 2  # tried on each side of the nearest, until the phases have placed the UE
 _LOCKED = 2.0  # rad²: a prediction this sure has one cycle
 OUTLIERS = 0.02  # the chance that a float solution has nothing to do with the UE
 _MOST_SURPRISE = 1.0  # rad²: a lasting error that is this uncertain is as good as unknown
+_OFFSET = 1e4  # rad²: of the UE's phase offset, which is so large that only the phases' differences count
+_LEAST_ODDS = 10.0  # that a locked UE's phases are the predicted ones, and not uniform
 
 
 @dataclass(kw_only=True)
@@ -29,41 +35,38 @@ class Children(Batch):
 
 
 def with_position(state: State, belief: Mixture, modes: Modes, noise: Tensor, tails: Tensor, count: int) -> Children:
-    """The measurement z = p + b + t(0, `noise` [U, D, D]). A filter has a child for each mode z, and one for none.
-
-    ν = z − H x,    S = H P Hᵀ + R,    K = P Hᵀ S⁻¹,    x ← x + K ν,    P ← P − K H P
-    """
+    """A filter has a child for each mode of the float solution, with the error t(0, `noise` [U, D, D]), or none."""
     p, b, places, tails = state.position, state.float_error, modes.place.shape[1], tails[:, None, None]
     innovation = modes.place[:, None] - (belief.mean[..., p] + belief.mean[..., b])[:, :, None]
     cross = belief.covariance[..., p, :] + belief.covariance[..., b, :]  # H P
     predicted = cross[..., p] + cross[..., b]
-    inverse, determinant = _inverse(predicted + noise[:, None])
-    square = (innovation[..., None] * inverse[:, :, None] * innovation[..., None, :]).sum((-2, -1))
-    density = -student(square, tails, state.axes) - ((2 * math.pi) ** state.axes * determinant[..., None]).log() / 2
+    root = torch.linalg.cholesky_ex(predicted + noise[:, None])[0]
+    square = torch.linalg.solve_triangular(root, innovation.mT, upper=False).square().sum(-2)
+    volume = (root.diagonal(dim1=-2, dim2=-1) * math.sqrt(2 * math.pi)).prod(-1, keepdim=True)
+    density = modes.probability[:, None] * (-student(square, tails, state.axes)).exp() / volume
     outlier = (1 - modes.probability.sum(-1)).clamp_min(OUTLIERS) / (state.box[1] - state.box[0]).prod()
-    branches = torch.cat([modes.probability[:, None] * density.exp(), outlier.view(-1, 1, 1) + 0 * square[..., :1]], -1)
+    branches = torch.cat([density, outlier.view(-1, 1, 1).expand_as(volume)], -1)
     log_weight, heavy, pruned = heaviest(belief.log_weight[..., None] + branches.log(), count)
     parent, place = heavy // (places + 1), heavy % (places + 1)
 
-    rows, trusting = torch.arange(len(place), device=place.device)[:, None], place < places
-    chosen = rows, parent, place.clamp_max(places - 1)
+    rows, trusting = torch.arange(len(place), device=place.device)[:, None], (place < places) & (log_weight > NEVER)
+    chosen, used = (rows, parent, place.clamp_max(places - 1)), trusting[..., None]
     weight = student_weight(square, tails, state.axes).clamp_max(1)[chosen][..., None, None]
-    system = [predicted[rows, parent] + noise[:, None] / weight, cross[rows, parent], innovation[chosen][..., None]]
+    # An outlier's child sees nothing: its H is zero.
+    spread = torch.where(used[..., None], predicted[rows, parent] + noise[:, None] / weight, state.identity)
     child = replace(belief.components(parent), log_weight=log_weight)
-    for row in _whitened(torch.cat(system, -1), trusting):
-        child.mean.addcmul_(row[..., :-1], row[..., -1:])
-        child.covariance.addcmul_(row[..., :-1, None], row[..., None, :-1], value=-1)
+    kalman_update(
+        child.mean, child.covariance, cross[rows, parent] * used[..., None], spread, innovation[chosen].where(used, 0)
+    )
     child.covariance = child.covariance.lerp(child.covariance.mT, 0.5)  # rounding would grow in the other half
     return Children(belief=child, trusting=trusting, pruned=pruned)
 
 
-def _whitened(system: Tensor, used: Tensor) -> Iterator[Tensor]:
-    """The rows of L⁻¹ [H P, ν], where L Lᵀ = S, by elimination on [S, H P, ν]. They are zero where not `used`."""
-    for _ in range(system.shape[-2]):
-        row = (system[..., 0, 1:] * (used * system[..., 0, 0].rsqrt())[..., None]).nan_to_num(0, 0, 0)
-        system, left = system[..., 1:, 1:], system.shape[-2] - 1
-        system = torch.addcmul(system, row[..., :left, None], row[..., None, :], value=-1) if left else system
-        yield row[..., left:]
+def _phase_innovations(state: State, belief: Mixture, evidence: Evidence, held: Tensor) -> tuple[Tensor, Tensor]:
+    """ν [U, H, P] before it is wrapped, and H [U, H, P, X]. `held` [U or 1, P, X] picks out each phase's b + θ."""
+    move = evidence.move_to(belief.mean[..., state.position])
+    slope = pad(evidence.slopes_at(move).movedim(-1, 1), (0, state.size - state.axes)) - held[:, None]
+    return belief.mean @ held.mT - evidence.phases_at(move).mT, slope
 
 
 def with_phases(
@@ -77,23 +80,17 @@ def with_phases(
     belief, trusting, pruned = children.belief, children.trusting, children.pruned
     belief.covariance[..., state.phases, state.phases] += state.free * state.same_carrier
     order = (evidence.variance + evidence.multipath_variance + 1 - evidence.line_of_sight).argsort()
-    turns, count, damping = (
-        AmbiguityUpdate(evidence.tails, _TURNS, state.free, _LOCKED),
-        trusting.shape[1],
-        independence[:, None, None] - 1,
-    )
+    damping, placing = independence[:, None, None] - 1, state.axes + evidence.carrier.shape[-1]
+    first, wide, narrow = (AmbiguityUpdate(evidence.tails, reach, state.free, _LOCKED) for reach in (0, _TURNS, 1))
     columns = torch.eye(state.stripes, dtype=independence.dtype, device=order.device)[order][:, None]
-    held = state.of_phase_errors[order][:, None]
-    lasting = columns * lasting.gather(1, order)[:, None, :, None]
+    held, lasting = state.of_phase_errors[order], columns * lasting.gather(1, order)[:, None, :, None]
     for n, one in enumerate(evidence.one_by_one(order)):
-        # The measurement is phase(p) − b − θ = 2π · integer.
-        move = one.move_to(belief.mean[..., state.position])
-        slope = torch.nn.functional.pad(one.slopes_at(move)[:, 0].mT, (0, state.size - state.axes))
-        miss = wrap((belief.mean * held[:, :, n]).sum(-1) - one.phases_at(move)[:, 0])
-        clear = one.line_of_sight * trusting
-        branches = turns(belief, slope - held[:, :, n], miss, one.variance, clear)
+        miss, slope = _phase_innovations(state, belief, one, held[:, n : n + 1])
+        miss, clear = wrap(miss[..., 0]), one.line_of_sight * trusting
+        update = first if n == 0 else wide if n < placing else narrow  # the first phase only sets φ
+        branches = update(belief, slope[:, :, 0], miss, one.variance, clear)
         branches.likelihood *= branches.likelihood.sum(-1, keepdim=True) ** damping
-        belief, parent, lost = branches.children(belief, count)
+        belief, parent, lost = branches.children(belief, trusting.shape[1])
         # What the update could not explain may stay, and must not count against the filter again and again.
         assert branches.unexplained is not None
         surprise = (branches.unexplained * clear * miss.square()).gather(1, parent)[..., None]
@@ -103,12 +100,26 @@ def with_phases(
     return Children(belief=belief, trusting=trusting, pruned=pruned)
 
 
-def _inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """And the determinant, of symmetric 2 × 2 or 3 × 3 matrices. By cofactors: LAPACK takes a microsecond for each."""
-    if matrix.shape[-1] == 2:
-        a, b, _, d = matrix.flatten(-2).unbind(-1)
-        cofactors = torch.stack([d, -b, -b, a], -1).view_as(matrix)
-    else:
-        cofactors = torch.linalg.cross(matrix.roll(-1, -2), matrix.roll(-2, -2))
-    determinant = (matrix[..., 0, :] * cofactors[..., 0, :]).sum(-1)
-    return cofactors / determinant[..., None, None], determinant
+def with_locked_phases(state: State, belief: Mixture, evidence: Evidence) -> Tensor:
+    """Update one filter for each UE by all phases at their nearest cycles, as RTKLIB does once its integers are fixed.
+
+    A phase with Student's weight w has 1 / w times its predicted variance, and a blocked one counts for nothing.
+    Returns whether [U] the phases pass the innovation test.
+    """
+    miss, slope = (values[:, 0] for values in _phase_innovations(state, belief, evidence, state.of_phase_errors[None]))
+    noise, tails, covariance = evidence.variance, evidence.tails[:, None], belief.covariance[:, 0]
+    # Each carrier's offset is the weighted mean of its phases, and so what they share is no error.
+    share = ((evidence.line_of_sight + 1e-9) / (noise + evidence.multipath_variance).sqrt())[
+        ..., None
+    ] * evidence.carrier
+    share = evidence.carrier @ (share / share.sum(1, keepdim=True)).mT
+    miss, apart = wrap(miss - (share * phasor(miss)[:, None]).sum(-1).angle()), slope - share @ slope
+    variance = (apart @ covariance * apart).sum(-1) + noise
+    likelihood, seen = phase_likelihood(miss, variance, tails, evidence.line_of_sight)
+    weight = (seen * student_weight(miss.square() / variance, tails).clamp_max(1)).clamp_min(1e-9)
+
+    cross, noise = slope @ covariance, (noise + (1 / weight - 1) * variance).diag_embed() + _OFFSET * state.same_carrier
+    kalman_update(belief.mean[:, 0], covariance, cross, torch.baddbmm(noise, cross, slope.mT), miss)
+    # Fitting an offset of the precision λ gains √(2π λ) by itself (Occam's factor).
+    occam = (2 * math.pi * ((weight / variance)[:, None] @ evidence.carrier)).clamp_min(1).log().sum((1, 2)) / 2
+    return likelihood.log().sum(-1) - occam > math.log(_LEAST_ODDS)

@@ -20,6 +20,9 @@ def accept_earlier_state(module: nn.Module, state: dict[str, Any], prefix: str, 
     wanted = list(module.state_dict(prefix=prefix))
     if prefix + "_extra_state" in wanted:
         state.setdefault(prefix + "_extra_state", {})
+    if not any(key.startswith(prefix) and "network." in key for key in state) and getattr(module, "_by_default", False):
+        # An earlier default read this scene without a network, so the shipped weights stay.
+        state.update({key: value for key, value in module.state_dict(prefix=prefix).items() if "network." in key})
     for key in [key for key in state if key.startswith(prefix) and key not in wanted and "network." in key]:
         name = key.rpartition("network.")[2]
         if places := [place for place in wanted if place.rpartition("network.")[2] == renamed(name)]:

@@ -49,12 +49,13 @@ def weigh(band: Band, state: Floating, diagnostics: Diagnostics) -> Weighed:
     problem = replace(state.problem(band), stripe_noise=level * distrust)
     fit = linearise(band, replace(problem, prior=None), x, Phase.FREE)
     step, variance, own_drift = _own_steps(fit, problem)
-    factor = _variance_factor(band, x, step, variance, clear, tails)[:, None]
+    overrated = _overrated(band, state)[:, None]
+    factor = _variance_factor(band, x, step, variance, clear, tails)[:, None] * overrated
     problem.stripe_noise = level * distrust * factor
     minimum = solve(band, problem, with_prior(_tempered(fit, factor), problem.prior), _ITERATIONS, _TOLERANCE)
 
     value, (phase, fitted, drift) = band.unknowns.predicted(x) + step, _phases(band, minimum)
-    phase_variance = (fitted / distrust).clamp_max(UNKNOWN)
+    phase_variance = (fitted / (distrust * overrated)).clamp_max(UNKNOWN)
     thermal = phase_variance * dense.passed
     return Weighed(
         observables=Observables(
@@ -154,12 +155,15 @@ def _phases(band: Band, minimum: Minimum[Fit]) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _overrated(band: Band, state: Floating) -> Tensor:
-    """By how much [B] the fit overrates its own information, which is in proportion to the fitted SNR.
+    """By how much [B] the fit overrates what delays and angles say, which is in proportion to the fitted SNR.
 
-    Noise adds 1 to that SNR for each stripe's complex gain, and 1/2 for each real unknown that the stripes share.
+    Noise adds 1 to that SNR for each stripe's complex gain, and 1/2 for each shared unknown that no prior holds.
     """
     assert state.leftover is not None
-    snr, noise = state.leftover.snr, (state.strength > 0).sum(-1) + band.unknowns.shared / 2
+    snr, noise = (
+        state.leftover.snr,
+        (state.strength > 0).sum(-1) + (band.unknowns.shared - (state.prior[:, 1] > 0).sum(-1)) / 2,
+    )
     return (snr / (snr - noise).clamp_min(1)).clamp_min(1)
 
 
@@ -169,7 +173,6 @@ def _joint_fit(
     """The solver keeps its own covariance, because the walls and the scatterers couple the stripes."""
     unknowns, x = band.unknowns, minimum.x
     joint, site = covariance(unknowns, minimum.fit), 2 * unknowns.prior(x, None)[:, 1, None]
-    joint = joint * _overrated(band, state)[:, None, None]
     site[..., unknowns.first_scatterer :] = 0
     return JointFit(
         place=x[:, :4],
@@ -177,6 +180,7 @@ def _joint_fit(
         site_covariance=(joint[:, : unknowns.axes] * site) @ joint[:, :, : unknowns.axes],
         prior=state.prior,
         probability=1 / (1 + state.rival),
+        overrated=_overrated(band, state),
         own_delay=(unknowns.clocks(x) - x[:, 3:4]).expand_as(phase),
         phase=phase[..., None],
         drift=drift[:, :, None],
