@@ -39,7 +39,7 @@ def papers_ue(count: int, seed: int) -> str:
     for level in (0, 5, 10, 15, 20, 30, 40, 50):
         data = torchrs.simulate(scene, count, level, seed + level, **EXPERIMENT)
         estimate = torchrs.Estimator(scene)(data.y)
-        bound = torchrs.bounds(scene, EXPERIMENT["position"], level, scatterers=EXPERIMENT["scatterers"])
+        bound = torchrs.bounds(scene, EXPERIMENT["position"], level, scatterers=EXPERIMENT["scatterers"], hybrid=True)
         position = metrics.trimmed_rmse((estimate.position - data.position).norm(dim=-1))
         clock = metrics.rmse(estimate.clock_offset - data.clock_offset) / float(bound.clock_offset)
         theirs = published.POSITION["JML"][published.SDNR_DB.index(level)]

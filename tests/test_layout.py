@@ -15,6 +15,7 @@ LAYERS = [
     "_estimator",
     "_tracking",
     "_site",
+    "_planning",
 ]
 
 

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from torchrs._model.snapshots import Snapshots
     from torchrs._model.walks import simulate_walks
     from torchrs._pipeline.measurements import locate
+    from torchrs._planning.coverage import Coverage, coverage
+    from torchrs._planning.placing import place_stripes
     from torchrs._positioning.estimate import Estimate, Status
     from torchrs._positioning.measurements import Measurements
     from torchrs._scene import Scene
@@ -57,6 +59,8 @@ _HOMES = {
     "_pipeline.measurements": ["locate"],
     "_positioning.measurements": ["Measurements"],
     "_studies.comparison": ["Comparison", "compare"],
+    "_planning.coverage": ["Coverage", "coverage"],
+    "_planning.placing": ["place_stripes"],
     "_scene": ["Scene"],
     "_tracking.tracker": ["Tracker"],
     "_model.walks": ["simulate_walks"],
@@ -70,6 +74,7 @@ __all__ = [
     "Bounds",
     "Calibration",
     "Comparison",
+    "Coverage",
     "Estimate",
     "Estimator",
     "GridInitializer",
@@ -89,6 +94,7 @@ __all__ = [
     "calibrate",
     "check",
     "compare",
+    "coverage",
     "disturbance_covariance",
     "from_sionna",
     "jml_loss",
@@ -98,6 +104,7 @@ __all__ = [
     "load_snapshots",
     "locate",
     "ncp_loss",
+    "place_stripes",
     "rml_loss",
     "save_estimate",
     "save_measurements",

@@ -1,5 +1,7 @@
 """Pictures for a notebook. Each draws on a Matplotlib Axes, by default a new one, and returns it."""
 
+from typing import TYPE_CHECKING
+
 import torch
 from matplotlib.axes import Axes
 
@@ -10,13 +12,17 @@ from torchrs._model.arguments import Values
 from torchrs._model.losses import ncp_loss, rml_loss
 from torchrs._model.snapshots import Snapshots
 from torchrs._plots import results
+from torchrs._plots.comparison import KINDS, draw_panel, levels_of
 from torchrs._plots.room import floor_plan
 from torchrs._plots.style import new_axes, with_legend
 from torchrs._positioning.estimate import Estimate, as_batch
 from torchrs._positioning.measurements import Measurements
 from torchrs._scene import Scene, SceneLike
 
-__all__ = ["cost", "errors", "plan"]
+if TYPE_CHECKING:
+    from torchrs._studies.comparison import Comparison
+
+__all__ = ["comparison", "cost", "errors", "plan"]
 
 Truth = Snapshots | Measurements | Values
 
@@ -113,6 +119,32 @@ def cost(
     ax = ax or new_axes()
     results.cost_surface(ax, values.view(points, points), centre.tolist(), reach, kind.capitalize(), "Cost")
     return ax
+
+
+def comparison(
+    result: "Comparison", kind: str | None = None, ax: Axes | None = None, *, sdnr_db: float | None = None
+) -> Axes:
+    """One of `compare`'s figures, with errors in metres, beside the hybrid bound.
+
+    Args:
+        result: From `compare`.
+        kind: "error_vs_sdnr", which is the default, "start_vs_sdnr", "rmse_vs_sdnr" or "fix_rate_vs_sdnr". Or at one
+            SDNR "ecdf", which is the default for a file's snapshots, or "accuracy_vs_time".
+        ax: Where to draw.
+        sdnr_db: Which level the last two show. By default the middle one.
+    """
+    if not hasattr(result, "_outcomes"):
+        raise InputError(f"result must come from `compare`, and this is a {type(result).__name__}.")
+    levels = levels_of(result._outcomes)
+    kind = kind or ("ecdf" if levels == [None] else "error_vs_sdnr")
+    check_choice("kind", kind, KINDS)
+    if levels == [None] and kind.endswith("sdnr"):
+        raise InputError("A file's snapshots have no SDNR to draw against. Use kind='ecdf' or 'accuracy_vs_time'.")
+    if sdnr_db is not None and (sdnr_db not in levels or kind.endswith("sdnr")):
+        raise InputError(f"sdnr_db picks one of the levels {levels} for 'ecdf' or 'accuracy_vs_time'.")
+    ax = ax or new_axes()
+    draw_panel(ax, result._scene, result._outcomes, kind, levels[len(levels) // 2] if sdnr_db is None else sdnr_db)
+    return with_legend(ax)
 
 
 def _plain(estimate: Estimate) -> Estimate:

@@ -2,9 +2,12 @@
 
 import math
 import time
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Self
 
 import lightning
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,16 +15,16 @@ from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._frontends.general.network import GeneralArchitecture, GeneralNetwork
 from torchrs._frontends.general.scope import outside_scope
-from torchrs._frontends.initializers.checkpoint import load_checkpoint, save_checkpoint, shipped
+from torchrs._frontends.initializers.checkpoint import load_checkpoint, save_checkpoint, shipped, stored_weights
 from torchrs._frontends.initializers.grid import GridInitializer
 from torchrs._frontends.initializers.learned import as_start
 from torchrs._frontends.initializers.network import Architecture, Network, check_learnable
-from torchrs._frontends.initializers.own import at_unit_peak, guesses_of
+from torchrs._frontends.initializers.own import at_unit_peak, evaluating, guesses_of
 from torchrs._frontends.initializers.start import Start
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel
-from torchrs._model.tables import on_default_device
+from torchrs._model.tables import device_only, on_default_device
 from torchrs._scene import Scene, SceneLike
 
 from ._config import TrainingConfig
@@ -69,6 +72,9 @@ class InitializerModule(lightning.LightningModule):
         if network is not None and (self._scene is None or not isinstance(network, nn.Module)):
             raise InputError("network must be an instance of torch.nn.Module, and it needs a scene.")
         self._network = self._new(config, network) if start_from is None else self._loaded(start_from, network)
+        self._is_own = network is not None
+        if self._is_own and self._scene is not None:
+            self._prepare_own(self._scene)
         self.config = config._for_general() if self._is_general else config
         if self._is_general:
             config._warn_if_set(_OF_A_SCENE, "The general network")
@@ -96,7 +102,7 @@ class InitializerModule(lightning.LightningModule):
                 GeneralArchitecture(width=config.width, depth=config.depth, fits="whitened"), config.seed
             )
         if own is not None:
-            return own.train()
+            return own
         check_learnable(scene := self._model.scene)
         return Network(
             self._model, Architecture.for_scene(scene, config.width, config.depth, config.hypotheses), config.seed
@@ -108,7 +114,37 @@ class InitializerModule(lightning.LightningModule):
             network.architecture = network.architecture.model_copy(update={"fits": "whitened"})
             if self._scene is not None and (reason := outside_scope(self._scene)):
                 raise InputError(f"The general network is trained for {reason}, so it cannot be adapted to this scene.")
-        return network.train().requires_grad_(True) if own is None else network.train()
+        return network.train().requires_grad_(True) if own is None else network
+
+    def _prepare_own(self, scene: Scene) -> None:
+        """Lazy layers get their sizes before an optimizer or DDP sees them. Single layers keep their modes."""
+        if not self._network.training:
+            self._network.train()
+        if any(map(nn.parameter.is_lazy, [*self._network.parameters(), *self._network.buffers()])):
+            with torch.no_grad(), evaluating(self._network) as network:
+                guesses_of(network, torch.ones(2, *scene.shape, dtype=torch.complex64))
+        stored_weights(self._network)  # what cannot be stored is refused before the training
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Our own networks stay in single precision, whatever a Trainer's is."""
+        return super()._apply(fn if self._is_own else device_only(fn), recurse)
+
+    @contextmanager
+    def _stepping(self) -> Iterator[None]:
+        """A user's network draws from a stream of its own for each step and rank, so that a resumed run is exact."""
+        if self._is_own:
+            seeds = np.random.SeedSequence(self.config.seed, spawn_key=(self.global_step, self.global_rank))
+            with torch.random.fork_rng(devices=[self.device] * (self.device.type == "cuda")):
+                torch.manual_seed(int(seeds.generate_state(1)[0]))
+                yield
+            return
+        usual = torch.get_default_dtype()
+        torch.set_default_dtype(torch.float32)
+        try:
+            with torch.autocast("cpu" if self.device.type == "meta" else self.device.type, enabled=False):
+                yield
+        finally:
+            torch.set_default_dtype(usual)
 
     def forward(self, y: Values) -> Start:
         """The network's guesses, with their gradients, for complex snapshots [B, N, M, K] in any scale."""
@@ -125,7 +161,7 @@ class InitializerModule(lightning.LightningModule):
     def _errors(self, batch: Batch) -> Tensor:
         """Rows of the loss, and then of errors."""
         if isinstance(self._network, GeneralNetwork):
-            return link_errors(self._network, batch)
+            return link_errors(self._network, {n: v.float() if v.is_floating_point() else v for n, v in batch.items()})
         assert self._model is not None
         if isinstance(self._network, Network):
             found = self._network(batch["y"], arguments.unit_pilots(self._model.scene, None, self._model.device))
@@ -133,15 +169,19 @@ class InitializerModule(lightning.LightningModule):
         return own_errors(self._model, guesses_of(self._network, batch["y"]), batch)
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        loss = self._errors(batch)[:, 0].mean()
-        if "site_y" in batch and isinstance(self._network, GeneralNetwork) and self._scene is not None:
-            self._site = self._site or SiteLoss(self._scene, self._network)
-            loss = torch.lerp(loss, self._site(batch), self.config.measured_share)
+        with self._stepping():
+            loss = self._errors(batch)[:, 0].mean()
+            if "site_y" in batch and isinstance(self._network, GeneralNetwork) and self._scene is not None:
+                self._site = self._site or SiteLoss(self._scene, self._network)
+                loss = torch.lerp(loss, self._site(batch), self.config.measured_share)
+        if self._is_own and torch.distributed.is_initialized():  # DDP waits for a gradient of every parameter
+            loss = loss + 0 * sum(weight.sum().real for weight in self.parameters() if weight.requires_grad)
         self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=len(batch["y"]))
         return loss
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
-        self._validation.append(self._errors(batch))
+        with self._stepping():
+            self._validation.append(self._errors(batch))
         if self._scene is not None and not self._is_general and batch_index == len(self._baseline):
             guess = GridInitializer(self._scene, 1).to(self.device)(batch["y"]).position[:, 0]
             self._baseline.append((guess - batch["position"]).norm(dim=-1))  # the validation set never changes

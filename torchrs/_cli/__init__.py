@@ -10,6 +10,7 @@ from typing import Any
 
 from torchrs._base.errors import InputError
 from torchrs._base.stopping import stoppable
+from torchrs._cli.flags import refuse_idle_flags
 from torchrs._cli.parser import build_parser
 
 _NO_MEMORY = "out of memory|allocate memory|not enough memory|bad_alloc"
@@ -44,6 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with stoppable(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            refuse_idle_flags(options)
             return importlib.import_module(f"torchrs._cli.{options.command}").run(options) or 0
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)

@@ -12,7 +12,6 @@ from torchrs._base.progress import progress_bar
 from torchrs._cli import inputs
 from torchrs._cli.printing import note, print_table, scaled
 from torchrs._estimator import Estimator
-from torchrs._files.snapshots import SUFFIXES
 from torchrs._frontends.general.scope import outside_scope
 from torchrs._frontends.initializers.checkpoint import shipped
 from torchrs._frontends.initializers.rml import RMLInitializer
@@ -20,7 +19,7 @@ from torchrs._model import arguments
 from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import check_device
 from torchrs._scene import Scene
-from torchrs._studies.comparison import compare
+from torchrs._studies.comparison import FIX_RATE, compare
 
 _COUNT, _FEWEST = 512, 48
 _RML_PRODUCTS = 10**11  # for each SDNR: about ten seconds on two cores
@@ -31,6 +30,7 @@ _HEADER = [
     "start\nRMSE",
     "median",
     "RMSE",
+    "hybrid\nbound",
     "fix rate (95%)",
     "over\n30 cm",
     "fallback",
@@ -41,36 +41,40 @@ _HEADER = [
 
 def run(options: Namespace) -> None:
     scene, device = Scene.load(options.scene), check_device(options.device)
-    _split_files(options)
     estimators = {name: estimator.to(device) for name, estimator in _estimators(scene, options).items()}
-    if options.calibration and not options.files:
-        raise InputError("--calibration applies to a FILE of snapshots; simulated ones need none.")
     data, count = (_from_file(scene, options), 1) if options.files else (None, _count(options.count, estimators))
     limits.check_count("--seed", options.seed, 0, limits.SEED)
     arguments.decibels(options.sdnr_db, torch.device("cpu"))
     folder = make_folder(options.out)
     with progress_bar("Comparing", len(estimators) * (1 if options.files else len(set(options.sdnr_db)))) as advance:
-        result = compare(scene, estimators, options.sdnr_db, count, options.seed, data=data, progress=advance)
-    rows, pictures = result.rows, result.save(folder)
+        result = compare(
+            scene,
+            estimators,
+            options.sdnr_db,
+            count,
+            options.seed,
+            data=data,
+            blocked=options.blocked,
+            folder=folder,
+            progress=advance,
+        )
+    rows, pictures = result.rows, result.save(folder, options.format)
     cells = [
         [
             "file" if row["sdnr_db"] is None else f"{row['sdnr_db']:g} dB",
             row["init"],
-            *(scaled(row[name], "m") for name in ("initial_median_m", "initial_rmse_m", "median_m", "rmse_m")),
-            "{fix_rate:.3f} ({fix_rate_low:.3f}-{fix_rate_high:.3f})".format(**row),
+            *(
+                scaled(row[name], "m")
+                for name in ("initial_median_m", "initial_rmse_m", "median_m", "rmse_m", "bound_rmse_m")
+            ),
+            FIX_RATE.format(**row),
             *(f"{row[name]:.1%}" for name in ("gross_share", "fallback_share")),
             *(scaled(row[name], "s") for name in ("initializer_s_per_ue", "total_s_per_ue")),
         ]
         for row in rows
     ]
     print_table(_HEADER, cells)
-    print(f"wrote compare.csv, {', '.join(path.name for path in pictures)} in {folder}")
-
-
-def _split_files(options: Namespace) -> None:
-    """Snapshots may follow the checkpoints on the command line."""
-    later = [path for path in (options.checkpoint or [])[1:] if Path(path).suffix.lower() in (*SUFFIXES, ".pt")]
-    options.checkpoint, options.files = [p for p in options.checkpoint or [] if p not in later], options.files + later
+    print(f"wrote compare.csv, trials.csv, {', '.join(path.name for path in pictures)} in {folder}")
 
 
 def _candidates(scene: Scene, options: Namespace) -> list[tuple[str, str, str | None]]:

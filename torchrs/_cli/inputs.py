@@ -15,8 +15,8 @@ from torchrs._cli.printing import note
 from torchrs._files.measurements import holds_measurements, load_measurements
 from torchrs._files.positions import load_positions
 from torchrs._files.reader import SnapshotReader, open_snapshots
-from torchrs._frontends.choice import for_any_scene
 from torchrs._pipeline.measurements import refuse_snapshot_options
+from torchrs._pipeline.options import for_any_scene
 from torchrs._positioning.measurements import Measurements
 from torchrs._scene import Scene
 from torchrs._site.check.check import Report, examine

@@ -51,9 +51,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--interval", type=float, default=0.02, metavar="S", help="between a walk's steps (default 0.02 s)"
     )
     sub.add_argument("--speed", type=float, default=1.0, metavar="V", help="of a walk (default 1 m/s)")
-    sub.add_argument(
-        "--blocked", type=float, default=0.0, metavar="P", help="the chance that a line of sight is blocked"
-    )
+    _blocked(sub)
     sub.add_argument("--draw-tolerance", action="store_true", help="get the site wrong as the scene's tolerance allows")
     _seed(sub)
     _noncoherent(sub)
@@ -113,12 +111,28 @@ def build_parser() -> argparse.ArgumentParser:
         help="in metres; may be repeated",
     )
     _noncoherent(sub)
+    sub.add_argument(
+        "--hybrid",
+        action="store_true",
+        help="with the estimator's priors: first in the text, and alone in --json and --map",
+    )
     sub.add_argument("--known-wall-phases", action="store_true", help="the phase that each reflection adds is known")
     sub.add_argument("--unknown-height", action="store_true", help="even if the scene gives ue_height_m")
     sub.add_argument("--no-walls", action="store_true", help="leave the reflections out")
     sub.add_argument("--json", action="store_true", help="print one JSON object, in SI units")
     sub.add_argument("--map", metavar="FILE", help="draw the position bound over the floor plan")
     sub.add_argument("--map-size", type=int, default=200, metavar="N", help="points on each side (default 200)")
+
+    sub = command("coverage", "Predict where a fix is likely, and move the stripes to where it is likelier.")
+    sub.add_argument("-o", "--output", required=True, metavar="DIR", help="for coverage.png and coverage.csv")
+    sub.add_argument("--sdnr-db", type=float, metavar="X", help="the same at all places")
+    sub.add_argument("--power-dbm", type=float, metavar="X", help="the UE's, in place of --sdnr-db")
+    sub.add_argument("--noise-figure-db", type=float, default=7.0, metavar="F", help="the stripes' (default 7)")
+    _blocked(sub)
+    sub.add_argument("--trials", type=int, default=0, metavar="T", help="also simulate so many snapshots at each place")
+    sub.add_argument("--place", action="store_true", help="move the stripes, and write that scene.yaml too")
+    _seed(sub)
+    _device(sub)
 
     sub = command(
         "calibrate", "Learn antenna phases and cable delays, or the offsets of measurements, at known positions."
@@ -174,7 +188,9 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="X",
         help="default -10 to 30 in steps of 5",
     )
+    _blocked(sub)
     _seed(sub)
+    sub.add_argument("--format", choices=["png", "pdf", "svg"], default="png", help="of the figures (default png)")
     sub.add_argument(
         "--checkpoint",
         nargs="+",
@@ -207,6 +223,12 @@ def _folder(sub: argparse.ArgumentParser, name: str) -> None:
 
 def _sdnr(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--sdnr-db", type=float, default=20.0, metavar="X", help="default 20")
+
+
+def _blocked(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "--blocked", type=float, default=0.0, metavar="P", help="the chance that a line of sight is blocked"
+    )
 
 
 def _seed(sub: argparse.ArgumentParser) -> None:

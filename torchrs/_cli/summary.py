@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchrs._cli.printing import scaled
-from torchrs._frontends.choice import Choice
 from torchrs._pipeline.base import Pipeline
+from torchrs._pipeline.options import Choice
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.estimate import Estimate, Status
 from torchrs._scene import Scene

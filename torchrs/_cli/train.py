@@ -61,8 +61,6 @@ def _tensorboard(output: str) -> TensorBoardLogger:
 def _measured(options: Namespace, scene: Scene | None) -> Snapshots | None:
     """With no positions of their own, the snapshots take those of the survey's walk.npz beside the scene."""
     if not options.files:
-        if options.positions:
-            raise InputError("--positions goes with --data FILE.")
         return None
     if scene is None:
         raise InputError("--data needs its SCENE. With --from general it then adapts that network to the site.")

@@ -1,4 +1,4 @@
-"""Cramér-Rao bounds, from the signal model's own derivatives."""
+"""Cramér-Rao bounds: the paper's, and the hybrid one."""
 
 import math
 from dataclasses import dataclass
@@ -11,16 +11,13 @@ from torchrs._base.errors import InputError
 from torchrs._base.slicing import EIGEN_BATCH
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
-from torchrs._model.geometry import CLOCK, SCATTERERS, Rays
-from torchrs._model.responses import delay_response, phasor
+from torchrs._model.information import ROUNDING, Information
 from torchrs._model.signal import SignalModel, shared_model
 from torchrs._model.simulation import SCATTERER_RADIUS
 from torchrs._model.tables import full_precision, on_cpu
+from torchrs._model.unknowns import Unknowns
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 from torchrs._scene.layout import mounts
-
-_CHUNK_ENTRIES = 2**20
-_ROUNDING = 1e-13  # information below this share of a parameter's own is rounding error
 
 
 @dataclass(kw_only=True, repr=False)
@@ -56,10 +53,11 @@ def bounds(
     known_wall_phases: bool = False,
     pilots: Values | None = None,
     stripe_positions: Values | None = None,
+    hybrid: bool = False,
 ) -> Bounds:
     """The Cramér-Rao bounds for UEs at `position`, on that tensor's device and in float64.
 
-    The disturbance's covariance counts as known, and the scene as exact. Every path has an unknown
+    The disturbance's covariance counts as known. In the paper's bound the scene is exact, and every path has an unknown
     amplitude and, but for the line of sight, an unknown phase. With `reflections: predicted` the walls' phases are
     known, as far as `tolerance.surface_m` and their `predictability` allow.
 
@@ -76,6 +74,8 @@ def bounds(
         pilots: Complex [K]. Constant by default.
         stripe_positions: [N, 3] m, in place of the scene's. The bounds are differentiable in them. Each stripe keeps
             its orientation, and the walls that reflect into it.
+        hybrid: The hybrid bound, which is the one to set beside an estimate. The echoes' gains have the estimator's
+            priors, and the site is as uncertain as the scene's `tolerance` says.
     """
     scene, device = Scene.load(scene), arguments.device_of(position, scatterers, stripe_positions)
     scene = scene if walls else scene.replace(walls=[], room=None, region=scene.region, reflections="free")
@@ -91,118 +91,31 @@ def bounds(
     )
     if not len(inputs[0]):
         raise InputError("position is empty.")
-    dimensions = model.dimensions if known_height is None else 3 - known_height
-    pilots = arguments.unit_pilots(scene, pilots, device)
-    stripes, antennas, subcarriers = scene.shape
-    atoms = 4 * (model.geometry.fixed_paths + points.shape[1])
-    size = min(max(1, _CHUNK_ENTRIES // (stripes * atoms * max(atoms, antennas, subcarriers))), EIGEN_BATCH)
-    case = _Case(model, pilots, dimensions, coherent and scene.sync == "phase", known_wall_phases)
+    priors = Unknowns(model) if hybrid else None
+    dimensions = 3 - known_height if known_height is not None else priors.axes if priors else model.dimensions
+    pilots, coherent = arguments.unit_pilots(scene, pilots, device), coherent and scene.sync == "phase"
+    information = Information(model, pilots, dimensions, coherent, known_wall_phases, priors)
+    size = min(information.chunk_size(points.shape[1]), EIGEN_BATCH)
     with full_precision(device):
-        return join([case.bounds(*chunk) for chunk in zip(*(v.split(size) for v in inputs), strict=True)])
+        return join([_bounds(information, *chunk) for chunk in zip(*(v.split(size) for v in inputs), strict=True)])
 
 
-@dataclass
-class _Case:
-    model: SignalModel
-    pilots: Tensor
-    dimensions: int
-    coherent: bool
-    known_wall_phases: bool
-
-    @property
-    def clocks(self) -> slice:
-        """The Fisher matrix's clock columns."""
-        return slice(self.dimensions, self.dimensions + (self.model.shape[0] if self.model.scene.sync == "none" else 1))
-
-    def bounds(self, position: Tensor, sdnr_db: Tensor, scatterers: Tensor, radii: Tensor) -> Bounds:
-        fisher, own, carrier_slopes = self._information(position, sdnr_db, scatterers, radii)
-        count, size = fisher.shape[:2]
-        phases = slice(self.clocks.stop, self.clocks.stop + carrier_slopes.shape[1])
-        shear = torch.zeros_like(fisher)
-        shear[:, phases] = carrier_slopes
-        eye = torch.eye(size, dtype=fisher.dtype, device=fisher.device)
-        variance = _variances(fisher, own, eye - shear)
-        units = torch.ones_like(eye[0])
-        units[self.clocks] = SPEED_OF_LIGHT
-        back = (eye + shear) * units
-        return Bounds(
-            position=variance[:, : self.dimensions].sum(-1).sqrt(),
-            clock_offset=variance[:, self.clocks].sum(-1).sqrt() / SPEED_OF_LIGHT,
-            phase_offset=variance[:, phases].sum(-1).sqrt(),
-            scatterers=variance[:, phases.stop :].reshape(count, radii.shape[1], 3).sum(-1).sqrt(),
-            fisher=back.mT @ fisher @ back,
-        )
-
-    def _phase_variance(self, rays: Rays) -> Tensor:
-        """Of each predicted reflection, [B, N, L] rad². A phase error of the variance v correlates by exp(−v / 2)."""
-        gains, tolerance = self.model.gains, self.model.scene.tolerance
-        unlike = -2 * gains.predictability.nan_to_num(1).clamp_min(1e-100).log()
-        return gains.path_variance(rays, tolerance.surface_m if tolerance else 0.0) + unlike
-
-    def _information(
-        self, position: Tensor, sdnr_db: Tensor, scatterers: Tensor, radii: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The equivalent Fisher matrix, its diagonal before the gains were eliminated, and a shear.
-
-        In place of each phase offset, the matrix has the phase that arrives on a line of sight: the
-        carrier's huge slope then cancels exactly, not in rounding. The shear is that phase's slope.
-        """
-        model, wide = self.model, torch.complex128
-        geometry, responses = model.geometry, model.responses
-        rays, slopes = geometry.rays_and_slopes(position, scatterers, torch.float64)
-        _, stripes, _, paths, _ = slopes.shape
-        gains = model.gains.at_unit_power(position, rays, radii)
-        gains = gains * model.transmit_power(gains, sdnr_db, self.pilots).sqrt()[:, None, None]
-        visible = geometry.visible(position, scatterers)
-        gains = gains * visible
-        excess = rays.length - rays.length[..., :1]
-        turn = phasor(gains.angle() - responses.carrier * excess)
-
-        spectra = delay_response(excess, responses.wavenumbers, wide) * (self.pilots * math.sqrt(len(self.pilots)))
-        spectra = torch.cat([spectra, spectra * (-1j * responses.wavenumbers)], -2)
-        if (whitening := model.disturbance.whitening(self.pilots)) is not None:
-            spectra = spectra @ whitening.T
-        steering, *steering_slopes = (v * visible[..., None] for v in model.steering_and_slopes(rays, wide))
-        # The responses, then their derivatives by delay, cosines and curvature.
-        left = torch.cat([steering, steering, *steering_slopes], -2)
-        rows = torch.arange(left.shape[-2], device=left.device)
-        rows = torch.where(rows < 2 * paths, rows, rows % paths)
-        gram = (left @ left.mH).mul_((spectra @ spectra.mH)[..., rows[:, None], rows]).mT
-
-        phases = 1 if self.coherent else stripes
-        blank = slopes.new_zeros(*slopes.shape[:-1], phases)
-        own_clock = torch.eye(self.clocks.stop - self.clocks.start, dtype=slopes.dtype, device=slopes.device)[
-            :, None, None
-        ]
-        slopes = torch.cat(
-            [slopes[..., : self.dimensions], slopes[..., CLOCK, None] * own_clock, blank, slopes[..., SCATTERERS]], -1
-        )
-        arrival = -responses.carrier * slopes[:, :, 0]
-        arrival[..., self.clocks] = 0
-        shear = arrival[:, :phases, 0]
-        arrival = arrival - shear[:, :, None]
-        own_phase = torch.eye(phases, dtype=slopes.dtype, device=slopes.device)[:, None]
-        arrival[..., self.clocks.stop : self.clocks.stop + phases] = own_phase
-        tied = geometry.fixed_paths if self.known_wall_phases else 1
-        arrival[:, :, geometry.fixed_paths if model.gains.predicted else tied :] = 0
-
-        wanted = torch.cat([1j * arrival[:, :, None], slopes], 2) * (gains.abs() * turn)[:, :, None, :, None]
-        amplitudes = torch.diag_embed(turn)
-        nuisance = torch.cat([amplitudes, 1j * amplitudes[..., tied:]], -1)
-        nuisance = torch.nn.functional.pad(nuisance, (0, 0, 0, gram.shape[-1] - paths))
-        columns = torch.cat([nuisance, wanted.flatten(2, 3)], -1)
-        fisher = 2 * (columns.mH @ gram @ columns).real
-        diagonal = fisher.diagonal(dim1=-2, dim2=-1)
-        if model.gains.predicted and not self.known_wall_phases:
-            walls = slice(1, geometry.fixed_paths)
-            diagonal[..., paths : paths + walls.stop - 1] += 1 / (
-                self._phase_variance(rays) * gains.abs()[..., : walls.stop].square()
-            )[..., walls].clamp_min(1e-100)
-        for i in range(nuisance.shape[-1]):
-            pivot, row = fisher[..., :1, :1], fisher[..., :1, 1:]
-            usable = pivot > _ROUNDING * diagonal[..., i, None, None]
-            fisher = torch.addcmul(fisher[..., 1:, 1:], row.mT, torch.where(usable, -row / pivot, 0))
-        return fisher.sum(1), diagonal[..., nuisance.shape[-1] :].sum(1), shear
+def _bounds(information: Information, position: Tensor, sdnr_db: Tensor, scatterers: Tensor, radii: Tensor) -> Bounds:
+    fisher, own, carrier_slopes = information.of_stripes(position, sdnr_db, scatterers, radii)
+    height, clocks, phases = information.on_height(own[0, 0]), information.clocks, information.phases
+    fisher, own = fisher.sum(1) + height.diag(), own.sum(1) + height
+    shear, eye = torch.zeros_like(fisher), torch.eye(len(height), dtype=fisher.dtype, device=fisher.device)
+    shear[:, phases] = carrier_slopes
+    variance, units = _variances(fisher, own, eye - shear), torch.ones_like(height)
+    units[clocks] = SPEED_OF_LIGHT
+    back = (eye + shear) * units
+    return Bounds(
+        position=variance[:, : information.dimensions].sum(-1).sqrt(),
+        clock_offset=variance[:, clocks].sum(-1).sqrt() / SPEED_OF_LIGHT,
+        phase_offset=variance[:, phases].sum(-1).sqrt(),
+        scatterers=variance[:, phases.stop :].reshape(len(fisher), radii.shape[1], 3).sum(-1).sqrt(),
+        fisher=back.mT @ fisher @ back,
+    )
 
 
 def _variances(fisher: Tensor, own: Tensor, functionals: Tensor) -> Tensor:
@@ -211,10 +124,10 @@ def _variances(fisher: Tensor, own: Tensor, functionals: Tensor) -> Tensor:
     scale = own.clamp_min(1e-18 * own.amax(-1, keepdim=True)).clamp_min(1e-300).rsqrt()
     values, vectors = torch.linalg.eigh((fisher * scale[:, None] * scale[:, :, None]).nan_to_num(0, 0, 0))
     shares = ((functionals * scale[:, None]) @ vectors).square()
-    blind = (values < _ROUNDING)[:, None]
+    blind = (values < ROUNDING)[:, None]
     variance = (shares * torch.where(blind, 0, 1 / values[:, None])).sum(-1)
     # Rounding mixes a little of the weak directions into the blind ones, in proportion to the variance.
-    leaning = (shares * blind).sum(-1) > _ROUNDING * variance
+    leaning = (shares * blind).sum(-1) > ROUNDING * variance
     return torch.where(leaning, math.inf, variance)
 
 

@@ -1,6 +1,7 @@
 """The parts of the model put together."""
 
 import functools
+import math
 from concurrent.futures import ThreadPoolExecutor
 
 import torch
@@ -12,6 +13,12 @@ from torchrs._model.geometry import Geometry, Rays
 from torchrs._model.responses import Responses, delay_response, energy, phasor, power
 from torchrs._model.tables import Tables, indexed
 from torchrs._scene import Scene
+
+# The priors on the paths' gains, which the estimator and the hybrid bound share.
+CROSS_SECTION = 0.1  # m², of a typical scatterer
+_LEAST_REFLECTION = 0.02  # of the power: real walls have no perfect Brewster angle
+_BACK_LOBE = 0.01  # of the power: no real element is quieter than this in any direction
+_NEAREST = 0.4  # m: the laws for distant sources end here
 
 
 class SignalModel(Tables):
@@ -60,6 +67,24 @@ class SignalModel(Tables):
         """The noise-free snapshots [B, N, M, K], from gains [B, N, P] and clock and phase offsets [B, N or 1]."""
         gains = (gains * phasor(phase[..., None] - self.responses.carrier * rays.length)).to(dtype)
         return (self.steering(rays, dtype) * gains[..., None]).mT @ self.spectra(rays, clock, pilots, dtype)
+
+    def expected_shares(
+        self, position: Tensor, rays: Rays, visible: Tensor, least: float = _LEAST_REFLECTION
+    ) -> Tensor:
+        """The power of each line of sight and reflection [B, N, L], as shares of the snapshot's, from their `rays`."""
+        shares = (power(self.gains.reflection(position, rays)) + least) / rays.length.clamp_min(_NEAREST).square()
+        shares = shares * (
+            self.gains.pattern(rays).square().clamp_min(_BACK_LOBE) * self.responses.fitted.sum(-1)[:, None]
+        )
+        shares[..., 1:] *= visible[..., 1:]
+        return shares / shares.sum((1, 2), keepdim=True)
+
+    def scattered_shares(self, position: Tensor, points: Tensor) -> Tensor:
+        """The power [B, N, J] of typical scatterers at [B, J, 3] m over the line of sight's, by the radar equation."""
+        first_hop = (points - position[:, None]).norm(dim=-1).clamp_min(_NEAREST)[:, None]
+        last_hop = self.geometry.ranges(points).clamp_min(_NEAREST).mT
+        direct = self.geometry.ranges(position).clamp_min(_NEAREST)[..., None]
+        return CROSS_SECTION / (4 * math.pi) * (direct / (first_hop * last_hop)).square()
 
     def transmit_power(self, gains: Tensor, sdnr_db: Tensor, pilots: Tensor) -> Tensor:
         """The power [B] that gives an SDNR [B], from the gains [B, N, P] at unit power."""

@@ -13,6 +13,7 @@ from torchrs._base.errors import InputError, one_line
 P = ParamSpec("P")
 R = TypeVar("R")
 M = TypeVar("M", bound=nn.Module)
+_OPERATIONS = [(backend, kind) for backend in ("cuda", "mkldnn") for kind in ("matmul", "conv", "rnn")]
 _NO_MPS = "Apple's MPS has no float64, which carrier phases need. Use the device 'cpu'."
 
 
@@ -69,18 +70,24 @@ class Tables(nn.Module):
             self.register_buffer(name, table, persistent=False)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def move(tensor: Tensor) -> Tensor:
-            device = fn(tensor.new_empty(0, dtype=torch.uint8)).device
-            if device.type == "mps":
-                raise InputError(_NO_MPS)
-            return tensor.to(device)
+        return super()._apply(device_only(fn), recurse)
 
-        return super()._apply(move, recurse)
+
+def device_only(change: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Of a change that `nn.Module.to` makes to each tensor, the move to another device alone."""
+
+    def move(tensor: Tensor) -> Tensor:
+        device = change(torch.empty(0, dtype=torch.uint8, device=tensor.device)).device
+        if device.type == "mps":
+            raise InputError(_NO_MPS)
+        return tensor.to(device)
+
+    return move
 
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Turn off autocast and TF32 or bfloat16 matrix products, whose three digits would spoil the phases."""
+    """Turn off autocast, and TF32 or bfloat16 in products and convolutions: three digits would spoil the phases."""
     with _exact_products(), torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False):
         yield
 
@@ -92,19 +99,21 @@ def _exact_products() -> Iterator[None]:
     torch keeps an older setting beside these, and reading `allow_tf32` raises where the two disagree.
     """
     read, write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
-    if all(read(backend, "matmul") in ("none", "ieee") for backend in ("cuda", "mkldnn")):
+    if all(read(*level) in ("none", "ieee") for level in _OPERATIONS):
         yield
         return
     saved = []
-    for level in [("generic", "all"), ("cuda", "all"), ("mkldnn", "all"), ("cuda", "matmul"), ("mkldnn", "matmul")]:
+    for level in [("generic", "all"), ("cuda", "all"), ("mkldnn", "all"), *_OPERATIONS]:
         saved.append((*level, read(*level)))
         write(*level, "ieee" if level[1] == "matmul" else "none")
-    older = torch.get_float32_matmul_precision()
+    older = torch.get_float32_matmul_precision(), ("cuda", "conv", "tf32") in saved
     torch.set_float32_matmul_precision("highest")
+    torch._C._set_cudnn_allow_tf32(False)
     try:
         yield
     finally:
-        torch.set_float32_matmul_precision(older)
+        torch.set_float32_matmul_precision(older[0])
+        torch._C._set_cudnn_allow_tf32(older[1])
         for setting in saved:
             write(*setting)
 

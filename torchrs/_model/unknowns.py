@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrs._model.geometry import CLOCK, PHASE, POSITION, SCATTERERS
 from torchrs._model.signal import SignalModel
-from torchrs._model.tables import Tables
+from torchrs._model.tables import Tables, table_like
 from torchrs._scene import SPEED_OF_LIGHT, extents
 from torchrs._scene.sections import DRIFT_TIME, Tolerance
 
@@ -37,7 +37,7 @@ class Unknowns(Tables):
         self.width = 1 + model.geometry.array_axes if turned else int(self.delay_deviation > 0)
         self.first_scatterer = SCATTERERS.start + self.stripes * self.width
         box = model.ue_region.clone()
-        box[:, 2] += _HEIGHT_REACH * tolerance.ue_height_m * box.new_tensor([-1, 1])
+        box[:, 2] += _HEIGHT_REACH * tolerance.ue_height_m * table_like(box, [-1, 1])
         self.keep(ue_box=box.clamp(*model.region))
 
     def vector(self, position: Tensor, clock: Tensor) -> Tensor:

@@ -13,7 +13,6 @@ from torchrs._base.batch import choose, put, rows_where, take
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._files.calibration import Calibration, loaded, measurement_errors
-from torchrs._frontends.choice import Options
 from torchrs._frontends.front_end import Located, Request
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
@@ -21,6 +20,7 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import on_cpu
 from torchrs._model.unknowns import Unknowns
 from torchrs._pipeline.base import Pipeline
+from torchrs._pipeline.options import Options
 from torchrs._positioning import phase_grid
 from torchrs._positioning.conversion import to_observables
 from torchrs._positioning.estimate import Estimate

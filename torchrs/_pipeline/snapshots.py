@@ -19,7 +19,6 @@ from torchrs._files.calibration import (
     shared_pattern,
     usual_misfit,
 )
-from torchrs._frontends.choice import Options
 from torchrs._frontends.coherent import CoherentFrontEnd
 from torchrs._frontends.front_end import Located, Request
 from torchrs._frontends.general.front_end import NetworkFrontEnd
@@ -38,6 +37,7 @@ from torchrs._frontends.solver.screening import Screen
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import full_precision
 from torchrs._pipeline.base import Pipeline, Rows
+from torchrs._pipeline.options import Options
 from torchrs._pipeline.stages import Stages
 from torchrs._positioning.conversion import to_measurements
 from torchrs._positioning.locator import Locator

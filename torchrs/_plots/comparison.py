@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
+from matplotlib.axes import Axes
 from torch import Tensor
 
 from torchrs._plots.style import GREY, PALETTE, ecdf, picture
@@ -43,110 +44,91 @@ def _styles(outcomes: Sequence[Outcome]) -> dict[str, dict[str, Any]]:
     }
 
 
-def draw_comparison(folder: Path, scene: Scene, outcomes: Sequence[Outcome]) -> list[Path]:
+# Against the SDNR: each figure's column of the rows, its bound's, its title and its axis.
+_SWEEPS = {
+    "start_vs_sdnr": ("initial_median_m", "median_m", "Before refinement", "Median position error (m)"),
+    "error_vs_sdnr": ("median_m", "median_m", "After refinement", "Median position error (m)"),
+    "rmse_vs_sdnr": ("rmse_m", "rmse_m", "After refinement, outliers included", "Position RMSE (m)"),
+    "fix_rate_vs_sdnr": ("fix_rate", None, "Within λ/4, with 95% intervals", "Fix rate"),
+}
+KINDS = [*_SWEEPS, "ecdf", "accuracy_vs_time"]
+_BOUND = "Median at the hybrid bound"
+
+
+def draw_comparison(folder: Path, scene: Scene, outcomes: Sequence[Outcome], suffix: str) -> list[Path]:
     """Error against SDNR (for a sweep), ECDFs, and accuracy against time."""
-    levels = list(dict.fromkeys(outcome.sdnr_db for outcome in outcomes))
-    shown = list(dict.fromkeys([levels[len(levels) // 4], levels[len(levels) // 2], levels[3 * len(levels) // 4]]))
-    groups = [[outcome for outcome in outcomes if outcome.sdnr_db == level] for level in shown]
-    paths = [folder / "ecdf.png", folder / "accuracy_vs_time.png"]
-    _ecdfs(paths[0], scene, groups)
-    _against_time(paths[1], groups)
+    levels, paths = levels_of(outcomes), []
+    shown = list(dict.fromkeys(levels[len(levels) * quarter // 4] for quarter in (1, 2, 3)))
     if levels != [None]:
-        paths.insert(0, folder / "error_vs_sdnr.png")
-        _against_sdnr(paths[0], outcomes)
+        paths.append(folder / f"error_vs_sdnr.{suffix}")
+        with picture(paths[-1], (10, 7.4), 2, 2, legend=5) as panels:
+            for panel, kind in zip(panels, _SWEEPS, strict=True):
+                draw_panel(panel, scene, outcomes, kind, None)
+    for kind in ("ecdf", "accuracy_vs_time"):
+        paths.append(folder / f"{kind}.{suffix}")
+        with picture(paths[-1], (max(8, 3.8 * len(shown)), 4.6), 1, len(shown), sharey=True) as panels:
+            for panel, level in zip(panels, shown, strict=True):
+                draw_panel(panel, scene, outcomes, kind, level)
+                panel.label_outer()
     return paths
 
 
-def _title(outcome: Outcome) -> str:
-    return "The file's snapshots" if outcome.sdnr_db is None else f"{outcome.sdnr_db:g} dB SDNR"
+def levels_of(outcomes: Sequence[Outcome]) -> list[float | None]:
+    return list(dict.fromkeys(outcome.sdnr_db for outcome in outcomes))
 
 
-def _against_sdnr(path: Path, outcomes: Sequence[Outcome]) -> None:
-    with picture(path, (10, 7.4), 2, 2, legend=5) as (before, median, rmse, fixes):
-        for init in dict.fromkeys(outcome.init for outcome in outcomes):
-            rows = [outcome.row() for outcome in outcomes if outcome.init == init]
-            column = {name: [row[name] for row in rows] for name in rows[0]}
-            sdnr = column["sdnr_db"]
-            style = _styles(outcomes)[init]
-            for panel, name in (
-                (before, "initial_median_m"),
-                (median, "median_m"),
-                (rmse, "rmse_m"),
-                (fixes, "fix_rate"),
-            ):
-                panel.plot(sdnr, column[name], label=init, **style)
-            fixes.fill_between(
-                sdnr,
-                column["fix_rate_low"],
-                column["fix_rate_high"],
-                color=style["color"],
-                alpha=0.15,
-                linewidth=0,
+def draw_panel(panel: Axes, scene: Scene, outcomes: Sequence[Outcome], kind: str, level: float | None) -> None:
+    """One of the `KINDS`. Those that are not against the SDNR show its `level`."""
+    if kind in _SWEEPS:
+        return _against_sdnr(panel, outcomes, *_SWEEPS[kind])
+    group = [outcome for outcome in outcomes if outcome.sdnr_db == level]
+    _ecdfs(panel, scene, group) if kind == "ecdf" else _against_time(panel, group)
+    panel.set_title("The file's snapshots" if level is None else f"{level:g} dB SDNR")
+
+
+def _against_sdnr(
+    panel: Axes, outcomes: Sequence[Outcome], name: str, bound: str | None, title: str, axis: str
+) -> None:
+    for init, style in _styles(outcomes).items():
+        rows = [outcome.row() for outcome in outcomes if outcome.init == init]
+        column = {key: [row[key] for row in rows] for key in rows[0]}
+        panel.plot(sdnr := column["sdnr_db"], column[name], label=init, **style)
+        if bound is None:
+            low, high = column["fix_rate_low"], column["fix_rate_high"]
+            panel.fill_between(sdnr, low, high, color=style["color"], alpha=0.15, linewidth=0)
+            panel.vlines(sdnr, low, high, color=style["color"], linewidth=0.8)
+    if bound is not None:
+        panel.plot(sdnr, column[f"noncoherent_bound_{bound}"], ":", color=GREY, label="At the noncoherent hybrid bound")
+        panel.plot(sdnr, column[f"bound_{bound}"], color="black", linewidth=1, label="At the hybrid bound")
+    panel.set(title=title, xlabel="SDNR (dB)", ylabel=axis, **{"yscale": "log"} if bound else {"ylim": (0, 1.02)})
+
+
+def _ecdfs(panel: Axes, scene: Scene, group: Sequence[Outcome]) -> None:
+    """A bar at λ/4 is the fix rate's 95% interval."""
+    for outcome in group:
+        style, row = _styles(group)[outcome.init], outcome.row()
+        line = {key: style[key] for key in ("color", "linestyle", "linewidth")}
+        ecdf(panel, outcome.errors, label=f"{outcome.init}, refined", **line)
+        start = f"{outcome.init}, before refinement"
+        ecdf(panel, outcome.initial_errors, color=style["color"], linestyle=":", label=start)
+        interval = row["fix_rate_low"], row["fix_rate_high"]
+        panel.plot([scene.wavelength / 4] * 2, interval, "_-", color=style["color"], markersize=10, zorder=3)
+    if group[0].sdnr_db is not None:
+        panel.axvline(group[0].bound_median, color="black", linewidth=1, label=_BOUND)
+    panel.axvline(scene.wavelength / 4, color=GREY, linewidth=1, linestyle="--", label="λ/4, with 95% intervals")
+    panel.set(xlabel="Position error (m)")
+
+
+def _against_time(panel: Axes, group: Sequence[Outcome]) -> None:
+    for outcome in group:
+        row, style = outcome.row(), _styles(group)[outcome.init]
+        times = [1e3 * row["initializer_s_per_ue"], 1e3 * row["total_s_per_ue"]]
+        errors, dot = [row["initial_median_m"], row["median_m"]], {key: style[key] for key in ("color", "marker")}
+        panel.plot(times, errors, color=style["color"], linewidth=0.8)
+        for i, (face, stage) in enumerate([("white", "before refinement"), (style["color"], "refined")]):
+            panel.plot(
+                times[i], errors[i], linestyle="", markersize=8, mfc=face, label=f"{outcome.init}, {stage}", **dot
             )
-        for panel in (before, median, rmse):
-            kind = "rmse_m" if panel is rmse else "median_m"
-            panel.plot(sdnr, column[f"noncoherent_bound_{kind}"], ":", color=GREY, label="At the noncoherent bound")
-            panel.plot(sdnr, column[f"bound_{kind}"], color="black", linewidth=1, label="At the coherent bound")
-            panel.set(yscale="log", xlabel="SDNR (dB)")
-        before.set(title="Before refinement", ylabel="Median position error (m)")
-        median.set(title="After refinement", ylabel="Median position error (m)")
-        rmse.set(title="After refinement, outliers included", ylabel="Position RMSE (m)")
-        fixes.set(title="Within λ/4, with 95% intervals", xlabel="SDNR (dB)", ylabel="Fix rate", ylim=(0, 1.02))
-
-
-def _ecdfs(path: Path, scene: Scene, groups: Sequence[Sequence[Outcome]]) -> None:
-    with picture(path, (max(8, 3.8 * len(groups)), 4.6), 1, len(groups), sharey=True) as panels:
-        for panel, group in zip(panels, groups, strict=True):
-            for outcome in group:
-                style = _styles(group)[outcome.init]
-                colour = style["color"]
-                ecdf(
-                    panel,
-                    outcome.errors,
-                    color=colour,
-                    linestyle=style["linestyle"],
-                    linewidth=style["linewidth"],
-                    label=f"{outcome.init}, refined",
-                )
-                ecdf(
-                    panel,
-                    outcome.initial_errors,
-                    color=colour,
-                    linestyle=":",
-                    label=f"{outcome.init}, before refinement",
-                )
-            if group[0].sdnr_db is not None:
-                panel.axvline(group[0].bound_median, color="black", linewidth=1, label="Median at the coherent bound")
-            panel.axvline(scene.wavelength / 4, color=GREY, linewidth=1, linestyle="--", label="λ/4")
-            panel.set(xlabel="Position error (m)", title=_title(group[0]))
-            panel.label_outer()
-
-
-def _against_time(path: Path, groups: Sequence[Sequence[Outcome]]) -> None:
-    with picture(path, (max(8, 3.8 * len(groups)), 4.4), 1, len(groups), sharey=True) as panels:
-        for panel, group in zip(panels, groups, strict=True):
-            for outcome in group:
-                row, colour = outcome.row(), _styles(group)[outcome.init]["color"]
-                times = [1e3 * row["initializer_s_per_ue"], 1e3 * row["total_s_per_ue"]]
-                errors, marker = [row["initial_median_m"], row["median_m"]], _styles(group)[outcome.init]["marker"]
-                panel.plot(times, errors, color=colour, linewidth=0.8)
-                panel.plot(times[1], errors[1], marker, color=colour, markersize=8, label=f"{outcome.init}, refined")
-                panel.plot(
-                    times[0],
-                    errors[0],
-                    marker,
-                    color=colour,
-                    markersize=8,
-                    markerfacecolor="white",
-                    label=f"{outcome.init}, before refinement",
-                )
-            if group[0].sdnr_db is not None:
-                panel.axhline(group[0].bound_median, color="black", linewidth=1, label="Median at the coherent bound")
-            panel.set(
-                xscale="log",
-                yscale="log",
-                xlabel="Time per UE (ms)",
-                ylabel="Median position error (m)",
-                title=_title(group[0]),
-            )
-            panel.label_outer()
+    if group[0].sdnr_db is not None:
+        panel.axhline(group[0].bound_median, color="black", linewidth=1, label=_BOUND)
+    panel.set(xscale="log", yscale="log", xlabel="Time per UE (ms)", ylabel="Median position error (m)")

@@ -65,6 +65,26 @@ def planes_of(scene: Scene) -> Vectors:
     return np.array([[*s.wall.unit_normal, s.wall.distance((0, 0, 0))] for s in surfaces(scene)]).reshape(-1, 4)
 
 
+def wall_segments(scene: Scene) -> Vectors:
+    """The upright walls' ends [W, 2, 2] m, each with the room to its left. An endless one ends with the region."""
+    box = np.array([scene.region.low, scene.region.high])[:, :2]
+    segments, middle = [], box.mean(0)
+    for surface in (surface for surface in surfaces(scene) if abs(surface.wall.unit_normal[2]) < 1e-6):
+        depth = surface.wall.distance((*middle, 0))
+        normal = np.array(surface.wall.unit_normal[:2])
+        foot, along = middle - depth * normal, np.array([normal[1], -normal[0]]) * (1 if depth > 0 else -1)
+        if surface.edge is not None:
+            ends = np.array(surface.edge)
+            segments.append(ends if surface.of_room or (ends[1] - ends[0]) @ along > 0 else ends[::-1])
+            continue
+        # Along each axis that the wall runs, the stretch within the region.
+        runs = abs(along) > 1e-6
+        spans = np.sort((box - foot)[:, runs] / along[runs], 0)
+        if (low := spans[0].max()) < (high := spans[1].min()):
+            segments.append(foot + np.outer([low, high], along))
+    return np.array(segments).reshape(-1, 2, 2)
+
+
 def rotation(angle: float) -> Vectors:
     """[3, 3], about the vertical."""
     cos, sin = math.cos(angle), math.sin(angle)

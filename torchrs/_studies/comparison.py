@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrs._base import limits
 from torchrs._base.batch import join
-from torchrs._base.errors import InputError
+from torchrs._base.errors import InputError, check_choice
 from torchrs._base.paths import PathLike, make_folder
 from torchrs._estimator import Estimator
 from torchrs._frontends.initializers.rml import RMLInitializer
@@ -28,9 +28,10 @@ from torchrs._scene import Scene, SceneLike
 from torchrs._scene.differences import differences
 from torchrs._site.calibration.calibrate import check_units
 from torchrs._studies import metrics
-from torchrs._studies.tables import markdown, write_csv
+from torchrs._studies.tables import append_csv, markdown, write_csv
 
 _DRAWS = 64  # errors for each UE, from which a bound's median is taken
+FIX_RATE = "{fix_rate:.3f} ({fix_rate_low:.3f}-{fix_rate_high:.3f})"  # of a row, with its 95% interval
 GROSS = 0.3  # m: an error beyond this is a wrong place, not a wrong carrier cycle
 
 
@@ -43,6 +44,7 @@ class Outcome:
     sdnr_db: float | None
     initial_errors: Tensor
     errors: Tensor
+    confidence: Tensor
     fallback: Tensor
     initializer_seconds: float
     total_seconds: float
@@ -51,6 +53,13 @@ class Outcome:
     @property
     def bound_median(self) -> float:
         return self.bounds["bound_median_m"]
+
+    def trials(self) -> list[dict[str, Any]]:
+        columns = zip(self.errors.tolist(), self.initial_errors.tolist(), self.confidence.tolist(), strict=True)
+        return [
+            {"init": self.init, "sdnr_db": self.sdnr_db, "error_m": error, "start_error_m": start, "confidence": sure}
+            for error, start, sure in columns
+        ]
 
     def row(self) -> dict[str, Any]:
         count = len(self.errors)
@@ -78,31 +87,39 @@ class Comparison:
 
     Attributes:
         rows: A dict for each initializer and SDNR, as in compare.csv. `init` holds the name that was given. Errors are
-            in metres. `bound_m` is the median of the UEs' Cramér-Rao bounds, and `bound_median_m` and `bound_rmse_m`
+            in metres. `bound_m` is the median of the UEs' hybrid bounds, and `bound_median_m` and `bound_rmse_m`
             are the median error and the RMSE of an estimator that attains them.
     """
 
     def __init__(self, scene: Scene, outcomes: list[Outcome]) -> None:
         self._scene, self._outcomes, self.rows = scene, outcomes, [outcome.row() for outcome in outcomes]
 
-    def save(self, folder: PathLike) -> list[Path]:
-        """Write compare.csv and the plots, and return the plots' paths."""
+    def save(self, folder: PathLike, format: str = "png") -> list[Path]:
+        """Write compare.csv, trials.csv and the plots as "png", "pdf" or "svg". Returns the plots' paths."""
         from torchrs._plots.comparison import draw_comparison
 
-        write_csv(make_folder(folder) / "compare.csv", self.rows)
-        return draw_comparison(Path(folder), self._scene, self._outcomes)
+        check_choice("format", format, ["png", "pdf", "svg"])
+        _write_rows(make_folder(folder), self._outcomes)
+        return draw_comparison(Path(folder), self._scene, self._outcomes, format)
 
     def __repr__(self) -> str:
         names, levels = (list(dict.fromkeys(row[key] for row in self.rows)) for key in ("init", "sdnr_db"))
         return f"Comparison(init={names}, sdnr_db={levels})"
 
     def _repr_markdown_(self) -> str:
-        header = ["SDNR (dB)", "init", "median before (mm)", "median (mm)", "fix rate", "fallback", "ms a UE"]
-        columns = {"initial_median_m": 1e3, "median_m": 1e3, "fix_rate": 1, "fallback_share": 1, "total_s_per_ue": 1e3}
-        return markdown(
-            header,
-            [[row["sdnr_db"], row["init"], *(row[n] * unit for n, unit in columns.items())] for row in self.rows],
-        )
+        header = ["SDNR (dB)", "init", "median before (mm)", "median (mm)", "at the hybrid bound", "fix rate (95%)"]
+        rows = [
+            [
+                row["sdnr_db"],
+                row["init"],
+                *(1e3 * row[name] for name in ("initial_median_m", "median_m", "bound_median_m")),
+                FIX_RATE.format(**row),
+                row["fallback_share"],
+                1e3 * row["total_s_per_ue"],
+            ]
+            for row in self.rows
+        ]
+        return markdown([*header, "fallback", "ms a UE"], rows)
 
 
 def compare(
@@ -113,6 +130,8 @@ def compare(
     seed: int = 0,
     *,
     data: Snapshots | None = None,
+    blocked: float = 0.0,
+    folder: PathLike | None = None,
     progress: Callable[[int], None] | None = None,
 ) -> Comparison:
     """Run several initializers on the same snapshots, with the same refinement after each.
@@ -124,6 +143,8 @@ def compare(
         count: Snapshots at each.
         seed: Of the simulation.
         data: Snapshots with true positions [B, 3] m, in place of simulated ones. Invalid ones are left out.
+        blocked: As for `simulate`.
+        folder: Where compare.csv and trials.csv get each row as it finishes, so that a run which is stopped keeps them.
         progress: Called with 1 after each initializer at each level.
     """
     scene = Scene.load(scene)
@@ -135,14 +156,29 @@ def compare(
     for name, estimator in estimators.items():
         if changed := differences(scene, estimator.scene):
             raise InputError(f"'{name}' was made for another scene. It differs in {', '.join(changed)}.")
+    if data is not None and blocked:
+        raise InputError("blocked applies to simulated snapshots. Leave it out with data.")
     sets: Iterable[tuple[float | None, Snapshots]] = [] if data is None else [(None, _usable(scene, data))]
     if data is None:
         limits.check_count("count", count, 1, 10**6)
         limits.check_count("seed", seed, 0, limits.SEED)
         levels = sorted(set(arguments.decibels(sdnr_db, torch.device("cpu")).tolist()))
-        sets = ((level, simulate(scene, count, level, seed)) for level in levels)
-    advance = progress or (lambda _: None)
-    return Comparison(scene, [found for level, part in sets for found in _outcomes(estimators, part, level, advance)])
+        sets = ((level, simulate(scene, count, level, seed, blocked=blocked)) for level in levels)
+    outcomes = list[Outcome]()
+    for outcome in (outcome for level, part in sets for outcome in _outcomes(estimators, part, level)):
+        outcomes.append(outcome)
+        if folder is not None:
+            _write_rows(make_folder(folder), outcomes, len(outcomes) - 1)
+        if progress:
+            progress(1)
+    return Comparison(scene, outcomes)
+
+
+def _write_rows(folder: Path, outcomes: list[Outcome], written: int = 0) -> None:
+    """trials.csv already holds so many of the outcomes."""
+    write_csv(folder / "compare.csv", [outcome.row() for outcome in outcomes])
+    for number, outcome in enumerate(outcomes[written:], written):
+        (append_csv if number else write_csv)(folder / "trials.csv", outcome.trials())
 
 
 def _estimator(scene: Scene, init: str | Initializer) -> Estimator:
@@ -168,11 +204,11 @@ def _usable(scene: Scene, data: Snapshots) -> Snapshots:
 def _bounds(scene: Scene, data: Snapshots, sdnr_db: float | None) -> dict[str, float]:
     """They need a known SDNR. A bound is on the root mean square, so its median error is drawn from its Gaussian."""
     found: dict[str, float] = {}
-    axes = 3 if scene.ue_height_m is None else 2
+    axes = 3 if scene.ue_height_m is None or (scene.tolerance and scene.tolerance.ue_height_m) else 2
     for name, coherent in (("bound", True), ("noncoherent_bound", False)):
         values = [math.nan] * 3
         if sdnr_db is not None:
-            limit = bounds(scene, data.position, sdnr_db, scatterers=data.scatterers, coherent=coherent)
+            limit = bounds(scene, data.position, sdnr_db, scatterers=data.scatterers, coherent=coherent, hybrid=True)
             values = [
                 metrics.median(limit.position),
                 metrics.median(_errors_at(limit, axes)),
@@ -192,9 +228,7 @@ def _errors_at(limit: Bounds, axes: int) -> Tensor:
     return (limit.position[:, None] * (draws.square() * shares[:, None]).sum(-1).sqrt()).flatten()
 
 
-def _outcomes(
-    estimators: Mapping[str, Estimator], data: Snapshots, sdnr_db: float | None, advance: Callable[[int], None]
-) -> Iterator[Outcome]:
+def _outcomes(estimators: Mapping[str, Estimator], data: Snapshots, sdnr_db: float | None) -> Iterator[Outcome]:
     truth, scene = data.position, next(iter(estimators.values())).scene
     assert truth is not None
     limit = _bounds(scene, data, sdnr_db)
@@ -210,5 +244,6 @@ def _outcomes(
         estimate = estimator(data.y, pilots=data.pilots, start=None if whole else start).to("cpu")
         seconds = initialised - started, time.perf_counter() - (initialised if whole else started)
         errors = [(position - truth).norm(dim=-1) for position in (start.position[:, 0], estimate.position)]
-        yield Outcome(scene, name, sdnr_db, errors[0], errors[1], estimate.fallback, *seconds, limit)
-        advance(1)
+        yield Outcome(
+            scene, name, sdnr_db, errors[0], errors[1], estimate.confidence, estimate.fallback, *seconds, limit
+        )

@@ -20,7 +20,6 @@ from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.dense import DenseMultipath
 from torchrs._frontends.receiver.misfit import Leftover, MisfitTest
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver import priors
 from torchrs._model.responses import unit_rows, wrap
 from torchrs._model.tables import Tables
 from torchrs._positioning.float_fit import float_fit
@@ -135,7 +134,7 @@ class NetworkFrontEnd(Tables):
         return (
             torch.cat([steering, direct, direct * 1j * self.acquisition.swing], 2),
             torch.cat([spectra, by_delay, spectrum.expand(-1, -1, rays.cosines.shape[-1], -1)], 2),
-            priors.shares_along(band, position, rays, visible),
+            model.expected_shares(position, rays, visible),
             visible[..., 0],
         )
 

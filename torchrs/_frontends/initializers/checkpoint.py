@@ -1,7 +1,9 @@
 """Networks as safetensors files. Loading one never unpickles."""
 
 import hashlib
+import io
 import json
+import pickle
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
@@ -23,9 +25,10 @@ from torchrs._scene import Scene
 from torchrs._scene.differences import differences
 
 # Version 1 holds a scene's network. Versions 2 and 3 hold a general one, which since 3 may expect whitened fits.
-# Version 3 may also hold a user's own.
-_FORMAT, _VERSIONS = "torchrs-checkpoint", ("1", "2", "3")
+# Version 3 may also hold a user's own, and version 4 one with extra state that is no tensor.
+_FORMAT, _VERSIONS = "torchrs-checkpoint", ("1", "2", "3", "4")
 _OWN = "own"  # the key, in place of an architecture, that names a user's class
+_SAVED = ".saved"  # ends the name of such state, which is stored as the bytes of `torch.save`
 GENERAL = "general.safetensors"
 _TRAIN = "Train one with `torchrs train SCENE -o FILE`, then pass --checkpoint FILE."
 
@@ -35,13 +38,11 @@ def save_checkpoint(
 ) -> None:
     """`scene` is the one that the network is for, if it is not the general one."""
     ours = isinstance(network, Network | GeneralNetwork)
-    weights = {
-        name: _as_real(value.detach().cpu()).clone(memory_format=torch.contiguous_format)
-        for name, value in network.state_dict().items()
-    }
+    weights = stored_weights(network)
+    version = "1" if isinstance(network, Network) else "4" if any(name.endswith(_SAVED) for name in weights) else "3"
     metadata = {
         "format": _FORMAT,
-        "format_version": _VERSIONS[0 if isinstance(network, Network) else -1],
+        "format_version": version,
         "scene": json.dumps(scene and scene.to_dict()),
         "architecture": cast(Any, network).architecture.model_dump_json()
         if ours
@@ -52,6 +53,34 @@ def save_checkpoint(
     }
     with whole_file(path) as scratch:
         scratch.write_bytes(safetensors.torch.save(weights, metadata | {"sha256": _digest(weights, metadata)}))
+
+
+def stored_weights(network: nn.Module) -> dict[str, Tensor]:
+    """Its `state_dict` as real tensors. Extra state that could not be read back safely is refused."""
+    weights = {}
+    for name, value in network.state_dict().items():
+        if isinstance(value, Tensor):
+            weights[name] = _as_real(value.detach().cpu()).clone(memory_format=torch.contiguous_format)
+        else:
+            torch.save(value, file := io.BytesIO())
+            weights[name + _SAVED] = torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8)
+            _extra_state(name, weights[name + _SAVED])
+    return weights
+
+
+def _extra_state(name: str, saved: Tensor) -> Any:
+    try:
+        return torch.load(io.BytesIO(saved.numpy().tobytes()), map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise InputError(f"The network's {name} may hold only tensors, numbers, text, lists and dicts.") from None
+
+
+def _fits(present: Mapping[str, Any], weights: Mapping[str, Tensor]) -> bool:
+    """A lazy layer takes any shape, and extra state may have any."""
+    return present.keys() == weights.keys() and all(
+        name.endswith("_extra_state") or nn.parameter.is_lazy(value) or _as_real(value).shape == weights[name].shape
+        for name, value in present.items()
+    )
 
 
 def _as_real(values: Tensor) -> Tensor:
@@ -81,14 +110,16 @@ def load_checkpoint(
     else:
         network = Network(model, validate(Architecture, architecture, str(path))) if own is None else own
     present = network.state_dict()
-    if {name: _as_real(value).shape for name, value in present.items()} != {n: v.shape for n, v in weights.items()}:
+    weights = {n.removesuffix(_SAVED): _extra_state(n, v) if n.endswith(_SAVED) else v for n, v in weights.items()}
+    if not _fits(present, weights):
         mismatch = (
             "is damaged: its weights do not match its architecture"
             if own is None
             else f"does not fit this {type(own).__name__}: their weights differ in name or shape"
         )
         raise InputError(f"{path} {mismatch}. {_TRAIN}")
-    network.load_state_dict({n: torch.view_as_complex(v) if present[n].is_complex() else v for n, v in weights.items()})
+    is_complex = [name for name, value in present.items() if isinstance(value, Tensor) and value.dtype.is_complex]
+    network.load_state_dict(weights | {name: torch.view_as_complex(weights[name]) for name in is_complex})
     return network.eval().requires_grad_(False) if own is None else network, metadata
 
 

@@ -17,7 +17,7 @@ from torchrs._frontends.initializers.checkpoint import load_checkpoint, shipped
 from torchrs._frontends.initializers.earlier import accept_earlier_state
 from torchrs._frontends.initializers.grid import GridInitializer
 from torchrs._frontends.initializers.network import Hypotheses, Network
-from torchrs._frontends.initializers.own import at_unit_peak, guesses_of
+from torchrs._frontends.initializers.own import at_unit_peak, evaluating, guesses_of
 from torchrs._frontends.initializers.start import Initializer, Start
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.receiver.receiver import Receiver
@@ -77,7 +77,8 @@ class LearnedInitializer(Initializer):
         if self._network is None:
             return self._grid.search(y, pilots)
         if not isinstance(self._network, Network):
-            start = guesses_of(self._network.eval(), at_unit_peak((y * pilots.sgn().conj()).to(torch.complex64)))
+            with evaluating(self._network) as network:
+                start = guesses_of(network, at_unit_peak((y * pilots.sgn().conj()).to(torch.complex64)))
             return replace(start, position=start.position.clamp(*self._model.ue_region))  # and so at a known height
         cells = y.shape[1] * max(y.shape[2] * y.shape[3], 2 * self._network.features.size)
         return join([as_start(self._model, self._network(y[rows], pilots)) for rows in slices(len(y), cells, y.device)])

@@ -1,5 +1,8 @@
 """A user's own network: any module from snapshots to positions."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor, nn
 
@@ -13,9 +16,21 @@ def at_unit_peak(y: Tensor) -> Tensor:
     return y / peak.clamp_min(1e-30).view(-1, 1, 1, 1)
 
 
+@contextmanager
+def evaluating(network: nn.Module) -> Iterator[nn.Module]:
+    """In evaluation mode for a while. Then each of its layers has its own mode again, so a frozen one stays frozen."""
+    modes = [(layer, layer.training) for layer in network.modules()]
+    try:
+        yield network.eval()
+    finally:
+        for layer, training in modes:
+            layer.training = training
+
+
 def guesses_of(network: nn.Module, y: Tensor) -> Start:
     """What a network returns for snapshots at a unit peak, as a Start in float64."""
-    found = network(y)
+    double = any(weight.dtype in (torch.float64, torch.complex128) for weight in network.parameters())
+    found = network(y.to(torch.complex128) if double else y)
     if isinstance(found, Tensor) and found.shape == (len(y), 3) and found.is_floating_point():
         found = Start(position=found[:, None])
     if not isinstance(found, Start):

@@ -4,7 +4,6 @@ Reflections that overlap the line of sight would, with free gains, soak up much 
 its phase. A prior of the right size lets them take only what a wall can plausibly give.
 """
 
-import math
 from dataclasses import replace
 
 import torch
@@ -12,15 +11,10 @@ from torch import Tensor
 
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.solver.problem import Problem
-from torchrs._model.geometry import POSITION, Rays
-from torchrs._model.responses import power
+from torchrs._model.geometry import POSITION
 
-_LEAST_REFLECTION = 0.02  # of the power: real walls have no perfect Brewster angle
-_CROSS_SECTION = 0.1  # m², of a typical scatterer
-_BACK_LOBE = 0.01  # of the power: no real element is quieter than this in any direction
 _ABSENT = 1e16  # a ridge that holds a gain at zero
 _MODEL_ERROR = 0.01  # of the energy: taken as noise until a fit tells the level
-_NEAREST = 0.4  # m: the laws for distant sources end here
 
 
 def noise_level(band: Band, frame: Frame, residual: Tensor, paths: Tensor | int) -> Tensor:
@@ -52,30 +46,9 @@ def flat_ridge(band: Band, frame: Frame, x: Tensor) -> Tensor:
 
 
 def expected_shares(band: Band, position: Tensor) -> Tensor:
-    """The power of each line of sight and reflection [B, N, L], as shares of the snapshot's."""
-    return shares_along(band, position, band.model.geometry.rays(position), band.model.geometry.visible(position))
-
-
-def shares_along(band: Band, position: Tensor, rays: Rays, visible: Tensor) -> Tensor:
-    """The same where the paths are already traced."""
-    model = band.model
-    shares = (power(model.gains.reflection(position, rays)) + _LEAST_REFLECTION) / rays.length.clamp_min(
-        _NEAREST
-    ).square()
-    shares = shares * (
-        model.gains.pattern(rays).square().clamp_min(_BACK_LOBE) * model.responses.fitted.sum(-1)[:, None]
-    )
-    shares[..., 1:] *= visible[..., 1:]
-    return shares / shares.sum((1, 2), keepdim=True)
-
-
-def _scattered(band: Band, x: Tensor) -> Tensor:
-    """Each scatterer's power [B, N, J] relative to the line of sight's, by the radar equation."""
-    geometry, points = band.model.geometry, band.unknowns.scatterers(x)
-    first_hop = (points - x[:, None, POSITION]).norm(dim=-1).clamp_min(_NEAREST)[:, None]
-    last_hop = geometry.ranges(points).clamp_min(_NEAREST).mT
-    direct = geometry.ranges(x[:, POSITION]).clamp_min(_NEAREST)[..., None]
-    return _CROSS_SECTION / (4 * math.pi) * (direct / (first_hop * last_hop)).square()
+    """`SignalModel.expected_shares` for UEs at [B, 3] m."""
+    geometry = band.model.geometry
+    return band.model.expected_shares(position, geometry.rays(position), geometry.visible(position))
 
 
 def pose(
@@ -102,7 +75,13 @@ def pose(
     variance = stripe * shares / expected[..., None]
     if most := band.unknowns.scatterers(x).shape[1]:
         exists = 1 if count is None else torch.arange(most, device=x.device) < count[:, None, None]
-        variance = torch.cat([variance, variance[..., :1] * _scattered(band, x) * exists], -1)
+        variance = torch.cat(
+            [
+                variance,
+                variance[..., :1] * band.model.scattered_shares(x[:, POSITION], band.unknowns.scatterers(x)) * exists,
+            ],
+            -1,
+        )
     ridge = (level[..., None] / variance * unit).clamp_max(_ABSENT).to(band.nodes.dtype)
     ridge[..., 0] = 0
     return Problem(

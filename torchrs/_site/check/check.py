@@ -10,13 +10,13 @@ from torch import Tensor
 from torchrs._base.batch import rows_where, take
 from torchrs._base.paths import PathLike
 from torchrs._files.calibration import POOR, Calibration, loaded
-from torchrs._frontends.choice import for_any_scene
 from torchrs._frontends.front_end import Located
 from torchrs._frontends.initializers.coherent import needs_coherent_search
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.responses import delay_response, wrap
 from torchrs._model.tables import check_device, on_cpu
+from torchrs._pipeline.options import for_any_scene
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._scene import Scene, SceneLike, extents
 from torchrs._site.calibration.band_response import band_response

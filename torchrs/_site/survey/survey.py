@@ -16,11 +16,11 @@ from torchrs._base.paths import PathLike
 from torchrs._base.reprs import Brief
 from torchrs._estimator import Estimator
 from torchrs._files.calibration import FEWEST_SPOTS, POOR, Calibration, loaded
-from torchrs._frontends.choice import for_any_scene
 from torchrs._frontends.initializers.coherent import needs_coherent_search
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.tables import check_device, on_cpu
+from torchrs._pipeline.options import for_any_scene
 from torchrs._positioning.estimate import Estimate, labelled
 from torchrs._scene import Scene, SceneLike
 from torchrs._scene.moving import translated
