@@ -120,6 +120,17 @@ def ceiling_scene(**changes):
     return torchrs.Scene.from_dict(values | changes)
 
 
+def hall_scene():
+    stripes = [{"position": [x, y, 6], "azimuth_deg": 90 * ((x + y) // 20 % 2)} for x in (10, 30, 50) for y in (10, 30)]
+    return sample("raytraced_office")[0].replace(
+        stripes=stripes,
+        walls=[],
+        region={"x": [0, 60], "y": [0, 40], "z": [0, 8]},
+        subcarriers={"count": 96, "spacing_hz": 1e6},
+        array={"columns": 4, "rows": 2, "spacing_wavelengths": 0.5},
+    )
+
+
 def sure_and_wrong(scene, estimate, data):
     return float(((estimate.confidence > 0.99) & (errors(estimate, data) > scene.wavelength / 4)).double().mean())
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from helpers import DATA, ceiling_scene, errors, fix_rate, sample, sure_and_wrong
+from helpers import DATA, ceiling_scene, errors, fix_rate, hall_scene, sample, sure_and_wrong
 from scoring import inside
 
 import torchrs
@@ -144,14 +144,7 @@ def test_the_command_says_what_it_picked(cli):
 
 
 def test_a_hall_starts_from_first_paths_and_from_the_grid_when_they_are_too_weak():
-    stripes = [{"position": [x, y, 6], "azimuth_deg": 90 * ((x + y) // 20 % 2)} for x in (10, 30, 50) for y in (10, 30)]
-    hall = OFFICE.replace(
-        stripes=stripes,
-        walls=[],
-        region={"x": [0, 60], "y": [0, 40], "z": [0, 8]},
-        subcarriers={"count": 96, "spacing_hz": 1e6},
-        array={"columns": 4, "rows": 2, "spacing_wavelengths": 0.5},
-    )
+    hall = hall_scene()
     search = torchrs.GridInitializer(hall)
     for sdnr_db, strong in ((25, 1), (-3, 0)):
         data = torchrs.simulate(hall, 12, sdnr_db, seed=0, scatterers=0)

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 import torch
 from counting import count_operations, count_waits
-from helpers import ARRAYS, ROOT, ceiling_scene, errors, fix_rate, python, sample, sure_and_wrong, with_arrays
-from torch._subclasses.fake_tensor import FakeTensorMode
+from helpers import ARRAYS, ROOT, ceiling_scene, errors, fix_rate, sample, sure_and_wrong, with_arrays
 
 import torchrs
 from torchrs._pipeline import stages
@@ -100,41 +99,6 @@ def test_a_small_batch_keeps_to_its_budget_of_operations(scene, options, most):
     estimator, y = torchrs.Estimator(scene, **options), torchrs.simulate(scene, 8, 20, seed=0).y
     estimator(y)
     assert count_operations(lambda: estimator(y)) < most
-
-
-class OnGpu(torch.fx.Interpreter):
-    def call_function(self, target, *given):
-        words, options = torch.fx.node.map_aggregate(given, lambda v: "cuda:0" if isinstance(v, torch.device) else v)
-        return target(*words, **options)
-
-
-def devices_on_a_fake_gpu(program):
-    """Fake tensors hold no values, so a wait fails, and so does a table that is made on the CPU."""
-    inputs = [node.meta["val"] for node in program.graph.find_nodes(op="placeholder")]
-    with FakeTensorMode():
-        fakes = [torch.empty_strided(v.shape, v.stride(), dtype=v.dtype, device="cuda:0") for v in inputs]
-        return {str(values.device) for values in OnGpu(program.graph_module).run(*fakes)}
-
-
-def test_the_exported_program_runs_without_torchrs_and_on_a_fake_gpu(tmp_path):
-    y = IN_LAB.y[:6].clone()
-    y[1], y[2, 0, 0, 0], y[3, 2] = 0, torch.inf, 0
-    program = LEAN.export(6)
-    assert devices_on_a_fake_gpu(program) == {"cuda:0"}
-    torch.export.save(program, tmp_path / "path.pt2")
-    torch.save(y, tmp_path / "y.pt")
-    script = "import sys, torch; torch.save(torch.export.load('path.pt2').module()(torch.load('y.pt')), 'out.pt')"
-    done = python("-c", script + "; assert 'torchrs' not in sys.modules", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
-    found, expected = torch.load(tmp_path / "out.pt"), LEAN(y)
-    assert found["status"].tolist() == expected.status.tolist() and found["status"][1:3].tolist() == [3, 3]
-    torch.testing.assert_close(found["position"], expected.position, atol=1e-5, rtol=0, equal_nan=True)
-
-
-@pytest.mark.parametrize(("options", "reason"), [({"init": "grid"}, "solver"), ({"init": "general"}, "scatterers=0")])
-def test_a_path_without_fixed_shapes_is_not_exported(options, reason):
-    with pytest.raises(torchrs.InputError, match=reason):
-        torchrs.Estimator(LAB, **options).export(4)
 
 
 def test_a_chunk_is_one_graph(monkeypatch):

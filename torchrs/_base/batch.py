@@ -24,7 +24,7 @@ class Batch(Brief):
                 return value._map(change, *rest)
             return None if value is None else change(value, *rest)
 
-        values = {name: getattr(self, name) for name in self.__dataclass_fields__}  # torch 2.9 cannot trace `vars`
+        values = {name: getattr(self, name) for name in self.__dataclass_fields__}  # older torch cannot trace `vars`
         return type(self)(**{name: apply(name, value) for name, value in values.items()})
 
     def to(self, device: str | torch.device) -> Self:

@@ -74,7 +74,8 @@ class Sampler(Draws):
 
     def random_walk(self, time: Tensor, count: int) -> Tensor:
         """`count` walks [B, count] at rising times [B] s, which start from 0 at time 0 and spread by 1 in a second."""
-        return (time.diff(prepend=time.new_zeros(1)).sqrt()[:, None] * self.normal(len(time), count)).cumsum(0)
+        steps = time.diff(prepend=time.new_zeros(1)).sqrt()[:, None] * self.normal(len(time), count)
+        return (steps.cpu() if steps.is_cuda else steps).cumsum(0).to(steps.device)  # CUDA's is not deterministic
 
     def sway(self, time: Tensor, ue: Tensor) -> Tensor:
         """A smooth wobble [B] of unit variance for each UE: tones from a slow change of grip to the pace of walking."""

@@ -13,6 +13,7 @@ from torchrs._frontends.front_end import Request
 from torchrs._frontends.receiver.observation import Observation, observe
 from torchrs._model import arguments
 from torchrs._model.tables import full_precision
+from torchrs._pipeline.real_graph import RealGraph
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._pipeline.stages import Stages
 from torchrs._positioning.estimate import invalid_estimate
@@ -41,14 +42,19 @@ class _FixedShapes(torch.nn.Module):
 
 
 def exported(pipeline: SnapshotPipeline, batch_size: int) -> torch.export.ExportedProgram:
+    graph, y = real_graph(pipeline, batch_size)
+    with torch.no_grad():
+        return torch.export.export(graph, (y,))
+
+
+def real_graph(pipeline: SnapshotPipeline, batch_size: int) -> tuple[RealGraph, Tensor]:
+    """The path in real arithmetic, and an input of its shape."""
     batch_size = limits.check_count("batch_size", batch_size, 1, limits.SNAPSHOTS)
     if reason := _without_fixed_shapes(pipeline):
         raise InputError(f"Only a path with fixed shapes can be exported, and {reason}.")
     y = torch.ones(batch_size, *pipeline.scene.shape, dtype=torch.complex64, device=pipeline.model.device)
     with torch.no_grad(), full_precision(y.device):
-        module = _FixedShapes(pipeline)
-        module(y)  # tables that are made on first use must not be made of the tracer's tensors
-        return torch.export.export(module, (y,))
+        return RealGraph(_FixedShapes(pipeline), y), y
 
 
 def _without_fixed_shapes(pipeline: SnapshotPipeline) -> str | None:

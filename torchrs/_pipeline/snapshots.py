@@ -25,6 +25,7 @@ from torchrs._frontends.general.front_end import NetworkFrontEnd
 from torchrs._frontends.general.network import OFFSETS
 from torchrs._frontends.initializers.coherent import CoherentSearch, needs_coherent_search
 from torchrs._frontends.initializers.field import Field
+from torchrs._frontends.initializers.first_paths import suits_first_paths
 from torchrs._frontends.initializers.learned import LearnedInitializer
 from torchrs._frontends.initializers.start import Start
 from torchrs._frontends.paper.front_end import PaperFrontEnd
@@ -104,7 +105,7 @@ class SnapshotPipeline(Pipeline):
         alone, network, solver, screen = general and options.init != "auto" and not most, None, None, None
         if general:  # the network would correct for echoes that such a calibration has already taken out
             network = NetworkFrontEnd(general, misfit, not absorbs_multipath(calibration))
-            network.fixed = bool(alone or options.compile)
+            network.fixed = bool(options.compile or (alone and not suits_first_paths(self.scene)))
             screen = None if alone or (most and not self.counts_scatterers) else Screen(model, most > 0)
         if not alone:
             fallback = self.initializer._fallback if isinstance(self.initializer, LearnedInitializer) else None

@@ -49,7 +49,7 @@ class Cycle(Batch):
         apart = self.places - move[:, None]
         same = apart.norm(dim=-1) < radius
         if move.shape[1] == 3:
-            same |= (apart @ torch.linalg.inv_ex(self.covariance)[0] * apart).sum(-1) < _SAME**2
+            same = same | ((apart @ torch.linalg.inv_ex(self.covariance)[0] * apart).sum(-1) < _SAME**2)
         return (self.shares * same).sum(-1)
 
     def rivals(self, count: int, radius: float) -> Tensor:

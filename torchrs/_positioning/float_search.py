@@ -121,5 +121,6 @@ def likeliest(found: FloatSolution, score: Tensor, apart: float) -> tuple[Predic
 def _weighted_quantiles(values: Tensor, weight: Tensor, shares: tuple[float, ...]) -> Tensor:
     """Over the last axis, which then has one entry for each of the `shares`."""
     ordered, order = values.sort(-1)
-    total = weight.expand_as(values).gather(-1, order).cumsum(-1)
+    running = torch.ones(values.shape[-1], values.shape[-1], dtype=weight.dtype, device=weight.device).triu()
+    total = weight.expand_as(values).gather(-1, order) @ running  # on CUDA, cumsum is not deterministic
     return ordered.gather(-1, torch.stack([(total < total[..., -1:] * share).sum(-1) for share in shares], -1))

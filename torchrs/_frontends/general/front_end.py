@@ -53,8 +53,12 @@ class NetworkFrontEnd(Tables):
         assert initializer._acquisition is not None and isinstance(initializer._grid._search, PowerSearch | HallSearch)
         self.acquisition, self.search = initializer._acquisition, initializer._grid._search
         self.misfit, self.corrects, model = misfit, corrects, misfit.model
-        self.floats = self.search.floats + _FLOATS * model.shape[0]  # for each snapshot: this path slices no work
         self.apart, self.fixed = beam_size(model) / 4, True  # whether a chunk of any size issues the same operations
+
+    @property
+    def floats(self) -> int:
+        """How many a snapshot needs. Only the search slices its work, and only without fixed shapes."""
+        return self.search.floats * self.fixed + _FLOATS * self.misfit.model.shape[0]
 
     def forward(self, band: Band, observation: Observation, request: Request) -> NetworkMeasured:
         band = band.rough

@@ -20,6 +20,7 @@ class DelayProfile(Tables):
     slots: Tensor  # [K]: each column's place on the comb
     lags: Tensor  # [span]
     taper: Tensor  # [span]
+    pairs: Tensor  # [span, K], on a short comb: each lag's products of two columns. K² stands for none.
 
     def __init__(self, model: SignalModel) -> None:
         super().__init__()
@@ -32,26 +33,27 @@ class DelayProfile(Tables):
         self.size = 2 ** math.ceil(math.log2(2 * self.span))
         lags = torch.arange(self.span, dtype=torch.float64)
         blur = min(extents.diagonal(scene) / 4 / self.period, 1 / 8)
-        self.keep(slots=slots, lags=lags, taper=torch.exp(-2 * (math.pi * blur * lags).square()))
+        later = slots + torch.arange(self.span * (self.span <= _FEW_SUBCARRIERS))[:, None]
+        found, count = later[..., None] == slots, len(slots)
+        pairs = torch.where(found.any(-1), torch.arange(count) * count + found.byte().argmax(-1), count**2)
+        self.keep(pairs=pairs, slots=slots, lags=lags, taper=torch.exp(-2 * (math.pi * blur * lags).square()))
 
     def autocorrelation(self, channel: Tensor, parts: int | None = None) -> Tensor:
         """[B, span] from channels [B, A, K], summed over A."""
         _, antennas, count = channel.shape
-        if count <= _FEW_SUBCARRIERS:
+        if self.span <= _FEW_SUBCARRIERS:
             method, cells = self._by_products, 2 * count**2
         else:
             method, cells = self._by_fft, 2 * antennas * self.size
         return torch.cat([method(channel[rows]) for rows in slices(len(channel), cells, channel.device, parts=parts)])
 
     def _by_products(self, channel: Tensor) -> Tensor:
-        lags = (self.slots - self.slots[:, None]).flatten()
-        products = (channel.mH @ channel).flatten(1).T
-        sums = products.new_zeros(2 * self.span, len(channel)).index_add_(0, lags + self.span, products.contiguous())
-        return sums[self.span :].T * self.size
+        products = torch.nn.functional.pad((channel.mH @ channel).flatten(1), (0, 1))
+        return products[:, self.pairs].sum(-1) * self.size
 
     def _by_fft(self, channel: Tensor) -> Tensor:
         comb = channel.new_zeros(*channel.shape[:2], self.size).index_copy_(2, self.slots, channel)
-        profile = torch.view_as_real(torch.fft.ifft(comb, norm="forward")).square_().sum(1).sum(-1)
+        profile = torch.view_as_real(torch.fft.ifft(comb, norm="forward")).square().sum(1).sum(-1)
         return torch.fft.rfft(profile)[:, : self.span]
 
     def _peak(self, coefficients: Tensor, oversampling: int, parts: int | None = None) -> Tensor:

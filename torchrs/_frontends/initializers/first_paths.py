@@ -76,7 +76,7 @@ class FirstPaths(Tables):
         top, strongest = profile.max(-1, keepdim=True)
         floor = profile.sort(-1).values[..., size // 4, None]
         peaks = (profile >= profile.roll(1, -1)) & (profile >= profile.roll(-1, -1))
-        peaks &= profile - floor >= (_FIRST * (top - floor)).maximum(torch.minimum(2 * floor, top - floor))
+        peaks = peaks & (profile - floor >= (_FIRST * (top - floor)).maximum(torch.minimum(2 * floor, top - floor)))
         ahead = (strongest - torch.arange(size, device=y.device)) % size
         first = (strongest[..., 0] - (ahead * (peaks & (ahead < size // 4))).amax(-1)).double() * (period / size)
         loudest = first.gather(1, top[..., 0].argmax(1, keepdim=True))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base import limits
-from torchrs._base.batch import join, put, rows_where
+from torchrs._base.batch import choose, join, put, rows_where
 from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.beams import BeamGrid, beam_power, beam_size, cell_centres, in_room
@@ -72,14 +72,16 @@ class _Coherent(Tables):
 class HallSearch(Tables):
     """First paths, and the grid only for snapshots that are too weak to show them."""
 
-    floats = 0
-
     def __init__(self, model: SignalModel, starts: int) -> None:
         super().__init__()
         self.first_paths, self.grid = FirstPaths(model, starts), PowerSearch(model, starts)
+        self.floats = self.grid.floats
 
     def forward(self, y: Tensor, pilots: Tensor, fixed: bool = False) -> Start:
+        """With `fixed` shapes, the grid runs for all."""
         start, strong = self.first_paths(y, pilots)
+        if fixed:
+            return choose(strong, start, self.grid(y, pilots, fixed))
         weak = rows_where(~strong)
         return put(start, weak, self.grid(y[weak], pilots)) if len(weak) else start
 

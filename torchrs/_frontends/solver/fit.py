@@ -168,23 +168,24 @@ def _with_offset_columns(slopes: Tensor, width: int) -> Tensor:
     return torch.cat([slopes, own.expand(*slopes.shape[:-1], -1)], -1)
 
 
+def _own_columns(band: Band, x: Tensor, like: Tensor) -> Tensor:
+    """[N, ·, X]: 1 where each of a stripe's own unknowns stands in x. A product with it is deterministic on CUDA."""
+    return torch.eye(x.shape[1], dtype=like.dtype, device=x.device)[band.unknowns.columns(x.shape[1])]
+
+
 def _in_columns_of_x(band: Band, x: Tensor, values: Tensor) -> Tensor:
-    """Values [..., N, ·] by each stripe's own unknowns, as [..., N, X]."""
+    """Values [B, N, ..., ·] by each stripe's own unknowns, as [B, N, ..., X]."""
     if not band.unknowns.width:
         return values
-    columns = band.unknowns.columns(x.shape[1]).expand_as(values)
-    return values.new_zeros(*values.shape[:-1], x.shape[1]).scatter_(-1, columns, values)
+    return torch.einsum("bn...i,nix->bn...x", values, _own_columns(band, x, values))
 
 
 def _summed(band: Band, x: Tensor, values: Tensor) -> Tensor:
     """The stripes' gradients [B, N, ·] or Hessians [B, N, ·, ·], summed into [B, X] or [B, X, X]."""
-    if not band.unknowns.width:
+    values = _in_columns_of_x(band, x, values)
+    if values.ndim == 3 or not band.unknowns.width:
         return values.sum(1).double()
-    size = x.shape[1]
-    columns = band.unknowns.columns(size)
-    cells = columns if values.ndim == 3 else columns[..., None] * size + columns[:, None]
-    total = values.new_zeros(len(x), size ** (values.ndim - 2)).index_add_(1, cells.flatten(), values.flatten(1))
-    return total.double().unflatten(1, [size] * (values.ndim - 2))
+    return (_own_columns(band, x, values).flatten(0, 1).T @ values.flatten(1, 2)).double()
 
 
 def _phase_slope(band: Band, fit: Fit, slopes: Tensor, phase: Phase) -> Tensor:

@@ -1,0 +1,216 @@
+"""A function of complex tensors as a graph in real arithmetic.
+
+Inductor makes no code for complex operators, and ahead of time it cannot call most of them either. So each complex
+tensor becomes its real and imaginary parts, which it fuses as any others. Only the FFTs stay complex.
+"""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+from torch.fx.experimental.proxy_tensor import make_fx
+from torch.fx.node import map_aggregate, map_arg
+
+aten = torch.ops.aten
+_FOLDED = 2**12  # numbers: a constant that an operator would make larger than this is not stored
+
+
+@dataclass
+class _Parts:
+    re: Any
+    im: Any
+
+    @classmethod
+    def of(cls, value: Any) -> "_Parts":
+        """A real value has no imaginary part, so that nothing is multiplied by zero."""
+        if isinstance(value, complex):
+            return cls(value.real, value.imag)
+        return value if isinstance(value, _Parts) else cls(value, None)
+
+    def filled(self) -> "_Parts":
+        zero = torch.zeros_like(self.re) if isinstance(self.re, Tensor) and self.im is None else 0.0
+        return _Parts(self.re, zero if self.im is None else self.im)
+
+
+def _product(a: Any, b: Any) -> _Parts:
+    a, b = _Parts.of(a), _Parts.of(b)
+    if a.im is None or b.im is None:
+        return _Parts(a.re * b.re, a.re * b.im if a.im is None else a.im * b.re)
+    return _Parts(a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re)
+
+
+def _quotient(a: Any, b: Any) -> _Parts:
+    a, b = _Parts.of(a), _Parts.of(b)
+    if b.im is None:
+        return _Parts(a.re / b.re, a.im / b.re)
+    size = b.re * b.re + b.im * b.im
+    return _product(a, _Parts(b.re / size, -b.im / size))
+
+
+def _sum(a: Any, b: Any, alpha: float = 1) -> _Parts:
+    a, b = _Parts.of(a).filled(), _Parts.of(b).filled()
+    return _Parts(a.re + b.re, a.im + b.im) if alpha == 1 else _Parts(a.re + alpha * b.re, a.im + alpha * b.im)
+
+
+def _matrix_product(a: _Parts, b: _Parts) -> _Parts:
+    """One real product gives all four: [Re a; Im a] [Re b, Im b]."""
+    both = torch.cat([a.re, a.im], -2) @ torch.cat([b.re, b.im], -1)
+    (first, second), (third, fourth) = (half.chunk(2, -1) for half in both.chunk(2, -2))
+    return _Parts(first - fourth, second + third)
+
+
+def _as_real_matrix(a: _Parts) -> Tensor:
+    """Each entry as [[re, −im], [im, re]]. That keeps products, and a triangular matrix with a real diagonal."""
+    rows = [torch.stack(pair, -1).flatten(-2) for pair in ((a.re, -a.im), (a.im, a.re))]
+    return torch.stack(rows, -2).flatten(-3, -2)
+
+
+def _cholesky(a: _Parts, **options: Any) -> tuple[_Parts, Tensor]:
+    root, failed = torch.linalg.cholesky_ex(_as_real_matrix(a), **options)
+    return _Parts(root[..., ::2, ::2], root[..., 1::2, ::2]), failed
+
+
+def _solve_triangular(a: _Parts, b: _Parts, upper: bool) -> _Parts:
+    """For Cholesky factors, whose diagonal is real."""
+    values = torch.stack([b.re, b.im], -2).flatten(-3, -2)
+    solved = torch.linalg.solve_triangular(_as_real_matrix(a), values, upper=upper)
+    return _Parts(solved[..., ::2, :], solved[..., 1::2, :])
+
+
+def _sign(a: _Parts) -> _Parts:
+    size = torch.hypot(a.re, a.im)
+    return _quotient(a, torch.where(size > 0, size, 1))
+
+
+def _converted(a: Any, dtype: torch.dtype | None = None, **_: Any) -> _Parts:
+    a = _Parts.of(a).filled()
+    return a if dtype is None else _Parts(a.re.to(dtype.to_real()), a.im.to(dtype.to_real()))
+
+
+def _copied(into: _Parts, values: Any, *_: Any) -> _Parts:
+    values = _converted(values, into.re.dtype)
+    return _Parts(values.re.expand_as(into.re), values.im.expand_as(into.re))
+
+
+_RULES: dict[Any, Callable[..., Any]] = {
+    aten.mul: _product,
+    aten.div: _quotient,
+    aten.add: _sum,
+    aten.sub: lambda a, b, alpha=1: _sum(a, b, -alpha),
+    aten.mm: _matrix_product,
+    aten.bmm: _matrix_product,
+    aten.linalg_cholesky_ex: _cholesky,
+    aten.linalg_solve_triangular: _solve_triangular,
+    aten.sgn: _sign,
+    aten.abs: lambda a: torch.hypot(a.re, a.im),
+    aten.angle: lambda a: torch.atan2(a.im, a.re),
+    aten.ne: lambda a, b: (a.re != b.real) | (a.im != b.imag),
+    aten._conj: lambda a: _Parts(a.re, -a.im),
+    aten.complex: lambda re, im: _Parts(*torch.broadcast_tensors(re, im)),
+    aten.view_as_real: lambda a: torch.stack([a.re, a.im], -1),
+    aten.view_as_complex: lambda a: _Parts(*a.unbind(-1)),
+    aten._to_copy: _converted,
+    aten.copy: _copied,
+    aten.new_ones: lambda a, size, **_: _Parts(a.re.new_ones(size), a.re.new_zeros(size)),
+    aten.ones_like: lambda a, **_: _Parts(torch.ones_like(a.re), torch.zeros_like(a.re)),
+}
+# Where these have complex arguments, each part goes through alone. The last ones take values at those places.
+_PARTWISE: dict[Any, tuple[int, ...]] = {
+    getattr(aten, name): ()
+    for name in """alias cat clone constant_pad_nd detach diagonal expand flip gather index index_copy index_select
+    neg new_zeros permute repeat select select_scatter slice slice_scatter split split_with_sizes squeeze stack sum t
+    transpose unbind unsqueeze zeros zeros_like _unsafe_view view""".split()  # noqa: SIM905
+} | {aten.where: (1, 2), aten.masked_fill: (2,), aten.full_like: (1,), aten.fill: (1,)}
+_FFTS = (aten._fft_c2c, aten._fft_c2r, aten._fft_r2c)
+# Without complex numbers the layout in memory is another, so no view may rest on it.
+_REAL_RULES: dict[Any, Callable[..., Any]] = {
+    aten.view: torch.reshape,
+    aten._unsafe_view: torch.reshape,
+    aten._neg_view: torch.neg,
+    aten.detach: lambda values: values,
+    aten.alias: lambda values: values,
+}
+
+
+class RealGraph(torch.nn.Module):
+    """What `function` does to one tensor like the `example`. It must have fixed shapes, and look at no value."""
+
+    def __init__(self, function: Callable[[Tensor], dict[str, Tensor]], example: Tensor) -> None:
+        super().__init__()
+        self.names = list(function(example[:1]))  # this also makes the tables that wait for their first use
+        traced = make_fx(torch.func.functionalize(lambda y: tuple(function(y).values())))(example)
+        traced.graph.eliminate_dead_code()
+        self.steps, self.constants, known = list[fx.Node](), dict[fx.Node, str](), dict[fx.Node, Any]()
+        for node in traced.graph.nodes:
+            if node.op == "get_attr":
+                known[node] = operator.attrgetter(node.target)(traced).detach()
+            elif node.op == "call_function" and _is_constant(node, known):
+                known[node] = node.target(*map_arg(node.args, known.get), **map_arg(node.kwargs, known.get))
+            else:
+                self.steps.append(node)
+        for node in dict.fromkeys(used for step in self.steps for used in step.all_input_nodes if used in known):
+            self.constants[node], value = f"table_{len(self.constants)}", known[node].resolve_conj().resolve_neg()
+            value = torch.stack([value.real, value.imag]) if value.is_complex() else value
+            self.register_buffer(self.constants[node], value.clone(memory_format=torch.contiguous_format))
+
+    def forward(self, y: Tensor) -> dict[str, Tensor]:
+        values: dict[fx.Node, Any] = {}
+        for node, name in self.constants.items():
+            values[node] = _Parts(*getattr(self, name).unbind()) if _is_complex(node) else getattr(self, name)
+        values[self.steps[0]] = _split(y)
+        for node in self.steps[1:-1]:
+            value = _run(node, map_arg(node.args, values.__getitem__), map_arg(node.kwargs, values.__getitem__))
+            is_real = isinstance(value, _Parts) and not _is_complex(node)  # such as real zeros like complex values
+            values[node] = value.re if is_real else value
+        results: Any = map_arg(self.steps[-1].args[0], values.__getitem__)
+        return dict(zip(self.names, results, strict=True))
+
+
+def _is_constant(node: fx.Node, known: dict[fx.Node, Any]) -> bool:
+    if not all(used in known for used in node.all_input_nodes):
+        return False
+    sizes = [known[used].numel() for used in node.all_input_nodes if isinstance(known[used], Tensor)]
+    result = node.meta.get("val")
+    return not isinstance(result, Tensor) or node.target is operator.getitem or result.numel() <= max([_FOLDED, *sizes])
+
+
+def _is_complex(node: fx.Node) -> bool:
+    return isinstance(value := node.meta.get("val"), Tensor) and value.is_complex()
+
+
+def _split(value: Any) -> Any:
+    return _Parts(*torch.view_as_real(value).unbind(-1)) if value.is_complex() else value
+
+
+def _run(node: fx.Node, arguments: Any, options: Any) -> Any:
+    target: Any = node.target
+    packet, has_parts = getattr(target, "overloadpacket", None), list[bool]()
+    map_aggregate(arguments, lambda value: has_parts.append(isinstance(value, _Parts)))
+    call = _REAL_RULES.get(packet, target)
+    if packet is None or not (any(has_parts) or _is_complex(node)):
+        return call(*arguments, **options)
+    if packet in _RULES:
+        return _RULES[packet](*arguments, **options)
+    if packet in _FFTS:
+        first = arguments[0]
+        whole = torch.view_as_complex(torch.stack([first.re, first.im], -1)) if isinstance(first, _Parts) else first
+        return _split(target(whole, *arguments[1:], **options))
+    if packet not in _PARTWISE:
+        raise NotImplementedError(f"{target} has no rule in real arithmetic.")
+    if "dtype" in options and options["dtype"] is not None:
+        options = options | {"dtype": options["dtype"].to_real()}
+    re, im = (call(*_part(packet, arguments, name), **options) for name in ("re", "im"))
+    return list(map(_Parts, re, im)) if isinstance(re, list | tuple) else _Parts(re, im)
+
+
+def _part(packet: Any, arguments: tuple[Any, ...], name: str) -> tuple[Any, ...]:
+    """The arguments for one part. Real values that stand for complex ones have a zero imaginary part."""
+    given = list(arguments)
+    if packet in (aten.cat, aten.stack):
+        given[0] = [_Parts.of(value).filled() for value in given[0]]
+    for place in _PARTWISE[packet]:
+        given[place] = _Parts.of(given[place]).filled()
+    return map_aggregate(tuple(given), lambda value: getattr(value, name) if isinstance(value, _Parts) else value)
