@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from torchrs._model.snapshots import Snapshots
     from torchrs._model.walks import simulate_walks
     from torchrs._pipeline.measurements import locate
+    from torchrs._pipeline.scatterer_map import ScattererMap
     from torchrs._planning.coverage import Coverage, coverage
     from torchrs._planning.placing import place_stripes
     from torchrs._positioning.estimate import Estimate, Status
@@ -57,6 +58,7 @@ _HOMES = {
     "_model.losses": ["jml_loss", "ncp_loss", "rml_loss"],
     "_files.measurements": ["load_measurements", "save_measurements"],
     "_pipeline.measurements": ["locate"],
+    "_pipeline.scatterer_map": ["ScattererMap"],
     "_positioning.measurements": ["Measurements"],
     "_studies.comparison": ["Comparison", "compare"],
     "_planning.coverage": ["Coverage", "coverage"],
@@ -83,6 +85,7 @@ __all__ = [
     "LearnedInitializer",
     "Measurements",
     "RMLInitializer",
+    "ScattererMap",
     "Scene",
     "Site",
     "Snapshots",

@@ -15,6 +15,7 @@ from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.tables import Tables, on_default_device
 from torchrs._pipeline.export import exported
+from torchrs._pipeline.scatterer_map import ScattererMap, shared_scatterers
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.measurements import Measurements
@@ -47,8 +48,8 @@ class Estimator(Tables):
             the free memory on a GPU.
         compile: Fuse the solver's inner step, or the general network's whole path, with `torch.compile`. The first
             call takes minutes, and later processes find it in torch's cache. Without a C++ compiler it warns, and
-            runs eagerly. A mode such as "reduce-overhead" is passed on to torch. The network's path is compiled for one
-            chunk, and a smaller batch is padded to that.
+            runs eagerly. A mode such as "reduce-overhead" is passed on to torch. The network's path is compiled for
+            powers of two, and a batch is padded to the next.
         differentiable: `position`, `clock_offset` and `phase_offset` carry a gradient to `y`, with the carrier
             cycle held fixed. Their values do not change. An invalid snapshot's gradient is zero.
 
@@ -141,6 +142,16 @@ class Estimator(Tables):
         """
         y, pilots, covariance = self._checked(y, pilots, covariance)
         return self._pipeline.measure(y, pilots, covariance=covariance)
+
+    def map(
+        self, y: Values, pilots: Values | None = None, *, progress: Callable[[int], None] | None = None
+    ) -> ScattererMap:
+        """The scatterers that all snapshots share. The UEs may be anywhere, and in any order.
+
+        The arguments are as for a call. It finds up to 12, with cross sections from 0.01 m².
+        """
+        y, pilots, _ = self._checked(y, pilots, None)
+        return shared_scatterers(self._pipeline, y, pilots, progress=progress)
 
     def export(self, batch_size: int) -> torch.export.ExportedProgram:
         """The general network's path as a program that runs without torchrs, on the estimator's device.

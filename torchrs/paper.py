@@ -202,7 +202,7 @@ def _start(band: Band, observation: Observation, position: Values, clock_offset:
 
 
 def _stage(band: Band, solution: Minimum[Fit]) -> Stage:
-    clock_offset, phase_offset = to_offsets(band.model, solution.x[:, CLOCK], solution.x[:, PHASE])
+    clock_offset, phase_offset = to_offsets(band.model, solution.x[:, CLOCK], solution.x[:, PHASE], band.combs)
     return Stage(
         position=solution.x[:, POSITION],
         clock_offset=clock_offset,

@@ -11,9 +11,10 @@ from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.losses import ncp_loss, rml_loss
 from torchrs._model.snapshots import Snapshots
+from torchrs._pipeline.scatterer_map import ScattererMap
 from torchrs._plots import results
 from torchrs._plots.comparison import KINDS, draw_panel, levels_of
-from torchrs._plots.room import floor_plan
+from torchrs._plots.room import floor_plan, mark_scatterers
 from torchrs._plots.style import new_axes, with_legend
 from torchrs._positioning.estimate import Estimate, as_batch
 from torchrs._positioning.measurements import Measurements
@@ -28,17 +29,28 @@ Truth = Snapshots | Measurements | Values
 
 
 def plan(
-    scene: SceneLike, estimate: Estimate | None = None, truth: Truth | None = None, *, ax: Axes | None = None
+    scene: SceneLike,
+    estimate: Estimate | ScattererMap | None = None,
+    truth: Truth | None = None,
+    *,
+    ax: Axes | None = None,
+    map: ScattererMap | None = None,
 ) -> Axes:
     """The floor plan, with up to 400 of the estimates.
 
     Args:
         scene: A Scene, a preset's name or a path.
-        estimate: From an Estimator, `locate` or a Tracker. A single one is drawn with its lines of sight.
+        estimate: From an Estimator, `locate` or a Tracker. A single one is drawn with its lines of sight, and up to 20
+            with their scatterers' 99% ellipses. A ScattererMap may stand here too.
         truth: Positions [B, 3] m, or Snapshots or Measurements that hold them.
         ax: Where to draw.
+        map: From `Estimator.map`. It is drawn with its 99% ellipses.
     """
     scene, ax = Scene.load(scene), ax or new_axes()
+    if isinstance(estimate, ScattererMap):
+        estimate, map = None, estimate
+    if map is not None:
+        mark_scatterers(ax, map.position.cpu(), map.covariance.cpu())
     if estimate is None:
         floor_plan(ax, scene)
         if truth is not None:

@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 
 from torchrs._base.labels import Column, as_array
 
-_SPATIAL = {"position": 1, "velocity": 1, "scatterers": 1, "position_covariance": 2}  # last axes that are x, y, z
+# How many last axes are x, y, z.
+_SPATIAL = {"position": 1, "velocity": 1, "scatterers": 1} | dict.fromkeys(
+    ["covariance", "position_covariance", "scatterer_covariance"], 2
+)
 
 
 def column_names(name: str, shape: tuple[int, ...]) -> list[str]:

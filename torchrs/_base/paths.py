@@ -62,6 +62,8 @@ def whole_file(path: PathLike) -> Iterator[Path]:
     scratch = path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix.lower()}")
     try:
         yield scratch
+        if path.exists():
+            shutil.copymode(path, scratch)
         scratch.replace(path)
     except OSError as error:
         raise InputError(f"{path} could not be written: {one_line(error)}") from None

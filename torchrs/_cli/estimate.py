@@ -22,6 +22,7 @@ from torchrs._files.reader import SnapshotReader
 from torchrs._model import arguments
 from torchrs._pipeline.base import Pipeline
 from torchrs._pipeline.measurements import MeasurementPipeline
+from torchrs._pipeline.scatterer_map import ScattererMap, check_mappable, shared_scatterers
 from torchrs._positioning.estimate import Estimate, Status, join_estimates, labelled
 from torchrs._positioning.measurements import Measurements
 from torchrs._scene import Scene
@@ -32,7 +33,11 @@ def run(options: Namespace) -> None:
     scene = Scene.load(options.scene)
     if team.rank == 0:  # other machines need not have the output's folder
         check_outputs(options)
+        if options.map:
+            check_output(options.map, estimates.MAP_SUFFIXES, [*inputs.paths(options), options.output])
     if (measured := inputs.measurements(options, scene)) is not None:
+        if options.map:
+            raise InputError("--map needs snapshots: measurements hold the lines of sight alone. Leave it out.")
         return _from_measurements(options, scene, measured, team) if team.rank == 0 else None
     with team.connected(), inputs.snapshots(options, scene) as reader:
         truth = {} if team.rank else inputs.truth(options, reader)
@@ -40,13 +45,24 @@ def run(options: Namespace) -> None:
         if team.rank == 0:
             check_tracks(options, *stamps)
         estimator = Estimator(scene, **inputs.estimator_options(options)).to(team.device)
+        if options.map:
+            check_mappable(estimator._pipeline)
         started = time.perf_counter()
         estimate = team.gather(_stream(estimator, reader, team.share(reader.count)))
         if estimate is None:
             return
         conclude(options, estimator._pipeline, labelled(estimate, *stamps), truth, time.perf_counter() - started)
         check_afterwards(options, reader, truth, team.device)
-    _plot(options, scene, estimate, truth)
+        mapped = _map(options, estimator, reader) if options.map else None
+    _plot(options, scene, estimate, truth, mapped)
+
+
+def _map(options: Namespace, estimator: Estimator, reader: SnapshotReader) -> ScattererMap:
+    with progress_bar("Mapping", reader.count) as advance:
+        found = shared_scatterers(estimator._pipeline, reader, reader.pilots, progress=advance).to("cpu")
+    estimates.save_map(options.map, vars(found))
+    print_pairs({"map": f"{len(found)} scatterers that the snapshots share, in {options.map}"})
+    return found
 
 
 def _from_measurements(options: Namespace, scene: Scene, measured: Measurements, team: Team) -> None:
@@ -59,11 +75,13 @@ def _from_measurements(options: Namespace, scene: Scene, measured: Measurements,
     _plot(options, scene, estimate, truth)
 
 
-def _plot(options: Namespace, scene: Scene, estimate: Estimate, truth: dict[str, Tensor]) -> None:
+def _plot(
+    options: Namespace, scene: Scene, estimate: Estimate, truth: dict[str, Tensor], mapped: ScattererMap | None = None
+) -> None:
     if options.plot:
         from torchrs._plots.results import draw_estimates
 
-        draw_estimates(options.plot, scene, estimate, truth)
+        draw_estimates(options.plot, scene, estimate, truth, mapped)
 
 
 def check_outputs(options: Namespace) -> None:

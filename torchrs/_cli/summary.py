@@ -50,10 +50,14 @@ def summarise(scene: Scene, estimate: Estimate, truth: Mapping[str, Tensor], sec
         errors := _known(metrics.clock_error(scene, estimate.clock_offset, truth["clock_offset"]))
     ):
         lines["clock error"] = _spread(errors, "s")
+        if estimate.clock_offset_std is not None:
+            lines["clock deviation"] = f"median {scaled(metrics.median(_known(estimate.clock_offset_std)), 's')}"
     if "phase_offset" in truth and len(
         errors := _known(metrics.phase_error(estimate.phase_offset, truth["phase_offset"]))
     ):
         lines["phase error"] = f"median {metrics.median(errors):.3g} rad"
+        if estimate.phase_offset_std is not None:
+            lines["phase deviation"] = f"median {metrics.median(_known(estimate.phase_offset_std)):.3g} rad"
     return lines
 
 

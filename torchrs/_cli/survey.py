@@ -10,12 +10,12 @@ from torchrs._base.paths import check_output, make_folder, write_text
 from torchrs._base.progress import progress_bar
 from torchrs._cli import inputs
 from torchrs._cli.printing import print_pairs, print_table, scaled
-from torchrs._files.estimates import save_estimate
+from torchrs._files.estimates import save_estimate, save_map
 from torchrs._plots.site import draw_survey
 from torchrs._scene import Scene
 from torchrs._site.survey.survey import STEPS, Site, survey
 
-_FILES = ("scene.yaml", "calibration.json", "surfaces.json", "walk.npz", "plan.png")
+_FILES = ("scene.yaml", "calibration.json", "surfaces.json", "walk.npz", "plan.png", "scatterers.csv")
 
 
 def run(options: Namespace) -> None:
@@ -43,12 +43,15 @@ def run(options: Namespace) -> None:
 
 
 def write_site(folder: Path, given: Scene, site: Site) -> None:
-    scene_file, calibration_file, surfaces_file, walk_file, plan_file = (folder / name for name in _FILES)
+    scene_file, calibration_file, surfaces_file, walk_file, plan_file, map_file = (folder / name for name in _FILES)
     site.scene.save(scene_file)
     site.calibration.save(calibration_file)
     write_text(surfaces_file, json.dumps(site.surfaces, indent=1) + "\n")
     save_estimate(walk_file, site.walk)
-    draw_survey(plan_file, given, site.scene, site.walk.position, site.surfaces, site.scatterers)
+    draw_survey(
+        plan_file, given, site.scene, site.walk.position, site.surfaces, site.scatterers, site.scatterer_covariance
+    )
+    save_map(map_file, {"position": site.scatterers, "covariance": site.scatterer_covariance})
 
 
 def mapped(site: Site) -> str:

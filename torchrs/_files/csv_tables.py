@@ -55,7 +55,7 @@ def parse_number(cell: str) -> float | None:
         if not re.fullmatch(r"[+-]?\d{1,3}([.,])\d{3}(\1\d{3})*[.,]\d+", cell):
             return None
         cell = cell.replace(min(",.", key=cell.index), "")
-    is_number = re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?", cell)
+    is_number = re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE](\d{1,2}|[+-]\d{1,3}))?", cell)  # 1e234 is a label
     return float(cell.replace(",", ".")) if is_number else None
 
 

@@ -3,13 +3,15 @@
 import csv
 import math
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchrs._base.columns import column_names
+from torchrs._base.columns import column_names, to_columns
 from torchrs._base.errors import InputError, one_line
 from torchrs._base.labels import as_array, as_column, ue_labels
 from torchrs._base.paths import PathLike, check_input, check_output, whole_file
@@ -19,6 +21,7 @@ from torchrs._files.tum import save_tum
 from torchrs._positioning.estimate import OPTIONAL, SHAPES, Estimate, as_batch
 
 SUFFIXES = (".npz", ".csv", ".mat", ".tum")
+MAP_SUFFIXES = (".npz", ".csv", ".mat")
 _TYPES = {"status": torch.int64, "fallback": torch.bool}
 
 
@@ -39,6 +42,15 @@ def save_estimate(path: PathLike, estimate: Estimate) -> None:
         columns = estimate.to_dict()
         columns["fallback"] = columns["fallback"].astype(int)
         write_columns(scratch, columns)
+
+
+def save_map(path: PathLike, arrays: Mapping[str, Tensor]) -> None:
+    """Write a `ScattererMap`'s arrays as .npz or .mat, or as .csv with a row for each scatterer."""
+    with whole_file(check_output(path, MAP_SUFFIXES)) as scratch:
+        if scratch.suffix == ".csv":
+            write_columns(scratch, to_columns(arrays))
+        else:
+            write_arrays(scratch, {name: as_array(values) for name, values in arrays.items()})
 
 
 def load_estimate(path: PathLike) -> Estimate:
@@ -77,7 +89,9 @@ def _load_csv(path: Path) -> Estimate:
     shapes = {
         name: tuple(sizes[axis] for axis in axes)
         for name, axes in SHAPES.items()
-        if name not in OPTIONAL or any(column.startswith(name) for column in names)
+        if name not in OPTIONAL
+        or any(column.startswith(name) for column in names)
+        or (name == "scatterer_covariance" and "clock_offset_std" in names)  # without scatterers it has no column
     }
     if names != [column for name, shape in shapes.items() for column in column_names(name, shape)]:
         raise InputError(f"{path} is not an estimate file: its columns are not those that torchrs writes.")

@@ -94,6 +94,12 @@ class Hdf5Reader:
         if not isinstance(item, h5py.Dataset) or item.shape is None:
             return None
         dtype = as_complex(np.empty(0, item.dtype)).dtype
+        if item.attrs.get("MATLAB_object_decode", 0):  # its numbers only point into MATLAB's own heap
+            kind = np.asarray(item.attrs.get("MATLAB_class", "object")).astype(str)
+            return Stored.refused(
+                f"{self.file.filename}: '{name}' is a MATLAB {kind}, which only MATLAB can read. Save text with "
+                "char(...), and dates with posixtime(...)."
+            )
         if item.attrs.get("MATLAB_empty", 0):
             return Stored((0,), dtype, lambda index: np.empty(0))
         if h5py.check_ref_dtype(item.dtype) is h5py.Reference:

@@ -17,6 +17,7 @@ from torchrs._positioning.evidence import Evidence, Modes
 from torchrs._positioning.likelihood import LIGHT_TAILS
 from torchrs._positioning.locator import Locator
 from torchrs._positioning.report import Diagnostics, Solution
+from torchrs._scene import extents
 
 _LEAST_EXPLAINED = 0.4  # by the lines of sight, where no calibration says what is usual
 _OF_USUAL = 0.25  # of the share that they usually explain, where one does
@@ -46,6 +47,7 @@ class CoherentFrontEnd(Tables):
             unexplained=unexplained,
             dense_share=unexplained,
             left=unexplained[:, None].expand_as(solution.line_of_sight),
+            comb=band.comb(observation),
         )
         return Located(
             observables=None,
@@ -83,16 +85,32 @@ class CoherentFrontEnd(Tables):
     def _solution(self, samples: Samples, peaks: Peaks) -> Solution:
         geometry, chance = self.search.field.model.geometry, peaks.probability[:, 0]
         position = geometry.plan.confine(peaks.position[:, 0])
-        gains = self.gains(samples, position)
+        gains, covariance = self.gains(samples, position), pad(peaks.covariance[:, 0], (0, 3 - self.search.axes) * 2)
         return Solution(
             position=position,
-            covariance=pad(peaks.covariance[:, 0], (0, 3 - self.search.axes) * 2),
+            covariance=covariance,
+            offset_covariance=self._offset_covariance(samples, position, covariance, gains, peaks.unexplained[:, 0]),
             chance=chance,
             clock=self.search.clocks(samples, position[:, None])[:, 0],
             phases=torch.cat([gains.sum(-1, keepdim=True), gains], 1).angle(),
             line_of_sight=((gains != 0) & geometry.visible(position)[..., 0]).double(),  # only the outline speaks
             incoherent=torch.zeros_like(chance, dtype=torch.bool),
         )
+
+    def _offset_covariance(
+        self, samples: Samples, position: Tensor, covariance: Tensor, gains: Tensor, unexplained: Tensor
+    ) -> Tensor:
+        """Each of A antennas has its own multipath, so their mean phase has the variance u / (2 A (1 − u)).
+
+        The clock is that phase's slope over the band. It lies within one period in any case.
+        """
+        model, weight = self.search.field.model, gains.abs() / gains.abs().sum(-1, keepdim=True).clamp_min(1e-30)
+        antennas = (samples.weight > 0).sum(-1).clamp_min(1)
+        own = unexplained.clamp(1e-12, 1) / (2 * antennas * (1 - unexplained).clamp_min(1e-6))
+        rays = torch.nn.functional.normalize(position[:, None] - model.geometry.centres, dim=-1)
+        slope = extents.band_wavenumber(model.scene) * weight[:, None].double() @ rays
+        clock = 1 / (model.responses.centred.square().mean() / own + 12 / extents.period(model.scene) ** 2)
+        return torch.stack([clock, own + (slope @ covariance @ slope.mT).flatten()], -1).diag_embed()
 
 
 def _evidence(band: Band, peaks: Peaks) -> Evidence:
@@ -120,5 +138,6 @@ def _evidence(band: Band, peaks: Peaks) -> Evidence:
         distance=none,
         reach=(band.unknowns.ue_box - position[:, None])[..., :axes],
         clock=position.new_zeros(len(position), 1 + axes),
+        clock_covariance=position.new_zeros(len(position), 1),
         own_delay=none,
     )

@@ -138,6 +138,16 @@ def unit_pilots(scene: Scene, pilots: Values | None, device: torch.device) -> Te
     return pilots / torch.linalg.vector_norm(pilots)
 
 
+def unit_pilots_by_row(scene: Scene, pilots: Tensor, device: torch.device) -> Tensor:
+    """Pilots [B, K], each row of unit norm."""
+    if pilots.shape[1] != scene.shape[2]:
+        raise InputError(f"pilots has shape {list(pilots.shape)}, but the scene expects [B, {scene.shape[2]}].")
+    if not bool(finite("pilots", pilots).any(-1).all()):
+        raise InputError("A row of pilots holds only zeros.")
+    pilots = pilots.to(device, torch.complex128)
+    return pilots / torch.linalg.vector_norm(pilots, dim=-1, keepdim=True)
+
+
 def any_pilots(scene: Scene, pilots: Values | None, count: int) -> Tensor | None:
     """Pilots [K], or [B, K] where they change from snapshot to snapshot, as they are and where they are."""
     if pilots is None:

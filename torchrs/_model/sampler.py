@@ -96,7 +96,9 @@ class Sampler(Draws):
     def disturbance(self, delay: Tensor, pilots: Tensor, dtype: torch.dtype) -> Tensor:
         """Noise and dense multipath [B, N, M, K] behind lines of sight at `delay` [B, N], in metres."""
         model = self.model
-        noise = self.normal(len(delay), *model.shape, dtype=dtype) / math.sqrt(len(pilots))
+        noise = self.normal(len(delay), *model.shape, dtype=dtype) / math.sqrt(pilots.shape[-1])
         if (root := model.disturbance.colouring(pilots)) is not None:
-            noise = (noise @ root.T.to(dtype)) * delay_response(delay, model.responses.wavenumbers, dtype)[:, :, None]
+            noise = (noise @ root.mT.to(dtype)[..., None, :, :]) * delay_response(
+                delay, model.responses.wavenumbers, dtype
+            )[:, :, None]
         return noise * model.responses.fitted[..., None] if model.responses.padded else noise

@@ -57,9 +57,9 @@ class SignalModel(Tables):
         return steering * geometry.presence(steering.shape[-2])[..., None] if geometry.padded else steering
 
     def spectra(self, rays: Rays, clock: Tensor, pilots: Tensor, dtype: torch.dtype) -> Tensor:
-        """The pilots as each path delays them, [B, N, P, K], for clock offsets [B, N or 1]."""
+        """The pilots as each path delays them, [B, N, P, K], for clocks [B, N or 1] and pilots [K] or [B, K]."""
         delay = rays.length + clock[..., None]
-        return delay_response(delay, self.responses.wavenumbers, dtype) * pilots.to(dtype)
+        return delay_response(delay, self.responses.wavenumbers, dtype) * pilots.to(dtype)[..., None, None, :]
 
     def signal(
         self, rays: Rays, gains: Tensor, clock: Tensor, phase: Tensor, pilots: Tensor, dtype: torch.dtype
@@ -90,7 +90,7 @@ class SignalModel(Tables):
         """The power [B] that gives an SDNR [B], from the gains [B, N, P] at unit power."""
         stripes, antennas = self.shape[0], self.responses.fitted.sum(-1)
         whitening = self.disturbance.whitening(pilots)
-        through = energy(pilots if whitening is None else whitening @ pilots, 1)
+        through = energy(pilots if whitening is None else (whitening @ pilots[..., None])[..., 0], 1)
         return 10 ** (sdnr_db / 10) * stripes / (through * (antennas * power(gains[..., 0])).sum(-1))
 
 

@@ -114,7 +114,7 @@ def simulate(
         coherent: False draws a phase offset for each stripe, as the scene's `sync` can.
         path_phases: "random" draws every phase but the line of sight's and predicted reflections'. "physical" gives
             a wall path its Fresnel coefficient's and a scatterer none. By default physical if `position` is given.
-        pilots: Complex [K], scaled to unit norm. Constant by default.
+        pilots: Complex [K] or [B, K], each row scaled to unit norm. Constant by default.
         noise: False leaves out the noise and the dense multipath.
         dtype: torch.complex64 or torch.complex128, for `y`. The truth is float64.
         device: Where to simulate. A seed gives different draws on different kinds of device.
@@ -136,6 +136,8 @@ def simulate(
     given["scatterer_radii"] = arguments.scatterer_radii(
         scatterer_radii, given["scatterers"].shape[1] if number is None else number, device
     )
+    if each_row := pilots is not None and (sent := arguments.as_tensor("pilots", pilots)).ndim == 2:
+        given["pilots"] = arguments.unit_pilots_by_row(scene, sent, device)
     if count is not None:
         count = limits.check_count("count", count, 1, limits.SNAPSHOTS)
     given = dict(zip(given, arguments.same_batch(count, **given), strict=True))
@@ -145,7 +147,7 @@ def simulate(
             f"count {count:,} needs over {limits.MEMORY_BYTES // 2**30} GiB at once. "
             "`torchrs simulate` writes a .h5 file of any size in pieces."
         )
-    unit = arguments.unit_pilots(scene, pilots, device)
+    unit = arguments.unit_pilots(scene, None if each_row else pilots, device)
     setup = _Setup(Sampler(shared_model(scene, device), seed), unit, coherent, path_phases, noise, dtype, blocked)
     return join_snapshots(list(_draw_pieces(setup, given, draw_tolerance)))
 
@@ -201,7 +203,7 @@ def _given(
 
 
 def _draw(setup: _Setup, given: dict[str, Tensor]) -> Snapshots:
-    sampler, radii, pilots = setup.sampler, given["scatterer_radii"], setup.pilots
+    sampler, radii, pilots = setup.sampler, given["scatterer_radii"], given.get("pilots", setup.pilots)
     model, count = sampler.model, len(radii)
     sync, stripes = model.scene.sync, model.shape[0]
     position = sampler.points(model.ue_region, MARGIN, count)

@@ -99,5 +99,6 @@ default_collate_fn_map[Snapshots] = _collated
 def join_snapshots(parts: Sequence[Snapshots]) -> Snapshots:
     if len(parts) == 1:
         return parts[0]
-    names = arrays_of(parts[0]).keys() - {"pilots"}
-    return Snapshots(pilots=parts[0].pilots, **{n: torch.cat([getattr(p, n) for p in parts]) for n in names})
+    shared = {name: value for name, value in arrays_of(parts[0]).items() if name == "pilots" and value.ndim == 1}
+    names = arrays_of(parts[0]).keys() - shared.keys()
+    return Snapshots(**shared, **{n: torch.cat([getattr(p, n) for p in parts]) for n in names})

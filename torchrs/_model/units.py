@@ -1,5 +1,6 @@
 """Between the contract's offsets and the solver's: a clock in metres and a phase at the band's centre."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,11 +9,27 @@ from torchrs._model.signal import SignalModel
 from torchrs._scene import SPEED_OF_LIGHT, extents
 
 
-def to_offsets(model: SignalModel, clock: Tensor, phases: Tensor) -> tuple[Tensor, Tensor]:
+def comb(model: SignalModel, sent: Tensor) -> Tensor:
+    """For the columns `sent` [G, K]: the delay in m after which they repeat, and the first one's wavenumber, [G, 2]."""
+    scene, indices, combs = model.scene, np.array(model.scene.subcarrier_indices), []
+    wavenumbers = model.responses.wavenumbers.tolist()
+    for live in sent.numpy(force=True):
+        step = np.gcd.reduce(indices[live] - indices[live.argmax()], initial=0)
+        period = SPEED_OF_LIGHT / (step * scene.subcarriers.spacing_hz) if step else extents.period(scene)
+        combs.append([period, wavenumbers[live.argmax()]])
+    return torch.tensor(combs, dtype=torch.float64).to(sent.device)
+
+
+def repeats(clock: Tensor, comb: Tensor) -> tuple[Tensor, Tensor]:
+    """The whole periods [B] m of a `comb` [B, 2] in a clock, and the turn in rad that they give its columns."""
+    skipped = comb[:, 0] * torch.round(clock / comb[:, 0])
+    return skipped, comb[:, 1] * skipped
+
+
+def to_offsets(model: SignalModel, clock: Tensor, phases: Tensor, comb: Tensor) -> tuple[Tensor, Tensor]:
     """The clock offset [B] s nearest to zero among its repeats, and the phases [B, ...] that go with it."""
-    period, responses = extents.period(model.scene), model.responses
-    skipped = period * torch.round(clock / period)
-    shift = responses.centre * clock - responses.wavenumbers[0] * skipped
+    skipped, turn = repeats(clock, comb)
+    shift = model.responses.centre * clock - turn
     return (clock - skipped) / SPEED_OF_LIGHT, wrap(phases + shift.view(-1, *[1] * (phases.ndim - 1)))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._base.batch import join, put, take
 from torchrs._base.errors import InputError
@@ -37,6 +38,7 @@ from torchrs._frontends.solver.scatterers import Mapper
 from torchrs._frontends.solver.screening import Screen
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import full_precision
+from torchrs._model.units import repeats
 from torchrs._pipeline.base import Pipeline, Rows
 from torchrs._pipeline.options import Options
 from torchrs._pipeline.stages import Stages
@@ -141,6 +143,9 @@ class SnapshotPipeline(Pipeline):
             # Lines of sight are only as likely as the float solution that they were measured at.
             chance = found.solution.chance * ~found.diagnostics.misfit
             seen = replace(found.observables, line_of_sight=found.observables.line_of_sight * chance[:, None])
+            skipped, turn = repeats(found.solution.clock, found.diagnostics.comb)
+            seen.value = seen.value - pad(skipped[:, None, None], (0, seen.value.shape[-1] - 1))
+            seen.phase = seen.phase + (self.model.responses.centre * skipped - turn)[:, None, None]
             whole = put(whole, rows, seen._map(lambda values: values.double()))
         return to_measurements(whole, self.model.responses.centre, self.scene.carrier_hz)
 

@@ -112,9 +112,9 @@ class Stages(Tables):
         joint = self.solver(band, take(observation, rows), take(request, rows))
         if self.locator.unknowns.width > 1:
             # The joint fit shifts all paths of a misplaced stripe alike, and would then trust its echoes too far.
-            reading.diagnostics.scatterers = reading.diagnostics.scatterers.index_copy(
-                0, rows, joint.diagnostics.scatterers
-            )
+            for name in ("scatterers", "scatterer_covariance"):
+                ours, mapped = getattr(reading.diagnostics, name), getattr(joint.diagnostics, name)
+                setattr(reading.diagnostics, name, ours.index_copy(0, rows, mapped))
             return reading, None, rows
         # Where the joint fit neither explains the snapshot nor finds a scatterer, the network's reading stays.
         if not len(kept := rows_where(joint.diagnostics.explained | (joint.count > 0))):

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from torchrs._base.paths import PathLike
-from torchrs._plots.room import colour_bar, floor_plan, heat_map, mark_scatterers, plan_size
+from torchrs._plots.room import colour_bar, floor_plan, heat_map, mark_ellipses, mark_scatterers, plan_size
 from torchrs._plots.style import BLUE, COLOUR_MAP, GREEN, GREY, ORANGE, PALETTE, PURPLE, ecdf, picture
 from torchrs._scene import Scene, layout
 
@@ -23,14 +23,24 @@ class Estimates(Protocol):
     position: Tensor
     confidence: Tensor
     scatterers: Tensor
+    scatterer_covariance: Tensor | None
     line_of_sight: Tensor | None
 
     def __len__(self) -> int: ...
 
 
-def draw_estimates(path: PathLike, scene: Scene, estimate: Estimates, truth: Mapping[str, Tensor]) -> None:
+class Mapped(Protocol):
+    position: Tensor
+    covariance: Tensor
+
+
+def draw_estimates(
+    path: PathLike, scene: Scene, estimate: Estimates, truth: Mapping[str, Tensor], mapped: Mapped | None = None
+) -> None:
     with picture(path, plan_size(scene), legend=3) as (panel,):
         estimates_on_plan(panel, scene, estimate, truth)
+        if mapped is not None:
+            mark_scatterers(panel, mapped.position, mapped.covariance)
 
 
 def estimates_on_plan(panel: Axes, scene: Scene, estimate: Estimates, truth: Mapping[str, Tensor]) -> None:
@@ -42,6 +52,8 @@ def estimates_on_plan(panel: Axes, scene: Scene, estimate: Estimates, truth: Map
     if "scatterers" in truth and len(rows) <= 20:
         _mark(panel, truth["scatterers"][rows].flatten(0, 1), "D", GREEN, "True scatterer", 8, hollow=True)
     _mark(panel, estimate.scatterers[rows].flatten(0, 1), "+", ORANGE, "Estimated scatterer", 5)
+    if estimate.scatterer_covariance is not None and len(rows) <= 20:
+        mark_ellipses(panel, estimate.scatterers[rows].flatten(0, 1), estimate.scatterer_covariance[rows].flatten(0, 1))
     if "position" in truth:
         mark_truth(panel, truth["position"][rows])
     _mark(panel, position[sure], "o", BLUE, "Estimate, confidence ≥ 0.9", 3)

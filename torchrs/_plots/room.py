@@ -1,12 +1,13 @@
 """The floor plan, under whatever else is drawn."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.image import AxesImage
-from matplotlib.patches import Polygon, Rectangle
+from matplotlib.patches import Ellipse, Polygon, Rectangle
 from matplotlib.ticker import FuncFormatter, LogLocator
 from torch import Tensor
 
@@ -70,7 +71,9 @@ def _stripe(panel: Axes, mount: Mount, size: float, numbered: bool) -> None:
         panel.plot(*first, "o", color="black", markersize=4, label="Antenna 0", zorder=5)
 
 
-def mark_scatterers(panel: Axes, points: Tensor) -> None:
+def mark_scatterers(panel: Axes, points: Tensor, covariance: Tensor | None = None) -> None:
+    if covariance is not None:
+        mark_ellipses(panel, points, covariance)
     if len(points):
         panel.plot(
             *points[:, :2].T.numpy(),
@@ -81,6 +84,17 @@ def mark_scatterers(panel: Axes, points: Tensor) -> None:
             label="Scatterer",
             zorder=6,
         )
+
+
+def mark_ellipses(panel: Axes, points: Tensor, covariance: Tensor) -> None:
+    """The 99% ellipses on the floor plan, of points [J, 3] with their covariances. NaN is left out."""
+    for point, spread in zip(points[:, :2].numpy(), covariance[:, :2, :2].numpy(), strict=True):
+        if np.isfinite(spread).all():
+            variances, axes = np.linalg.eigh(spread)
+            height, width = 2 * np.sqrt(-2 * math.log(0.01) * variances.clip(0))
+            angle = math.degrees(math.atan2(axes[1, 1], axes[0, 1]))
+            style: dict[str, Any] = {"fill": False, "edgecolor": ORANGE, "linewidth": 0.8, "zorder": 7}
+            panel.add_patch(Ellipse(tuple(point), width, height, angle=angle, label="99% ellipse", **style))
 
 
 def heat_map(panel: Axes, scene: Scene, values: Tensor, everything: Tensor) -> AxesImage:

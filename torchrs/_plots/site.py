@@ -53,7 +53,13 @@ def draw_tracks(
 
 
 def draw_survey(
-    path: PathLike, before: Scene, after: Scene, position: Tensor, surfaces: Mapping[str, Any], scatterers: Tensor
+    path: PathLike,
+    before: Scene,
+    after: Scene,
+    position: Tensor,
+    surfaces: Mapping[str, Any],
+    scatterers: Tensor,
+    covariance: Tensor,
 ) -> None:
     """The floor plan: the walk [B, 3], the stripes, and what the walk saw, with `surfaces` as in surfaces.json."""
     width, height = plan_size(after)
@@ -64,7 +70,7 @@ def draw_survey(
         middle = position[:, :2].nanmedian(0).values.numpy()
         for wall in surfaces["walls"]:
             _surface(panel, np.array(wall["ends"]), wall["deviation_m"], middle)
-        mark_scatterers(panel, scatterers)
+        mark_scatterers(panel, scatterers, covariance)
         old, new = layout.centres(before)[:, :2], layout.centres(after)[:, :2]
         panel.plot(*old.T, "x", color=GREY, markersize=6, label="Stripe as given", zorder=6)
         levels = {"floor": surfaces["floor_m"], "ceiling": surfaces["ceiling_m"]}

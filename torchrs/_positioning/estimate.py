@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch, join
 from torchrs._base.columns import to_columns
@@ -29,9 +30,12 @@ SHAPES = {
     "velocity": "3",
     "time": "",
     "dense_share": "",
+    "clock_offset_std": "",
+    "phase_offset_std": "",
+    "scatterer_covariance": "J33",
     "ue": "",
 }
-OPTIONAL = ("line_of_sight", "velocity", "time", "dense_share", "ue")  # version 1 has none of them
+OPTIONAL = tuple(SHAPES)[tuple(SHAPES).index("line_of_sight") :]  # version 1 has none of them
 
 
 class Status(enum.IntEnum):
@@ -68,6 +72,9 @@ class Estimate(Batch):
         ue: [B], the snapshots' labels as they were given: integers, or a NumPy array of text.
         dense_share: [B], the dense multipath's share of the signal above the noise. NaN where a `covariance` was
             given, and 0 from measurements. None in a file from before version 0.4.
+        clock_offset_std: [B] s, at the chosen cycle. This and the next two are None in a file from before version 0.5.
+        phase_offset_std: [B] rad, likewise. It is π/√3 = 1.81, a uniform phase's, where nothing is known.
+        scatterer_covariance: [B, J, 3, 3] m², padded with NaN.
     """
 
     position: Tensor
@@ -85,6 +92,9 @@ class Estimate(Batch):
     time: Tensor | None = None
     ue: Any = None
     dense_share: Tensor | None = None
+    clock_offset_std: Tensor | None = None
+    phase_offset_std: Tensor | None = None
+    scatterer_covariance: Tensor | None = None
 
     def __post_init__(self) -> None:
         for name in OPTIONAL:  # they then read as None, and `vars` lists arrays alone
@@ -139,6 +149,9 @@ def invalid_estimate(count: int, stripes: int, scatterers: int, device: torch.de
         fallback=torch.zeros(count, dtype=torch.bool, device=device),
         line_of_sight=blank(stripes),
         dense_share=blank(),
+        clock_offset_std=blank(),
+        phase_offset_std=blank(),
+        scatterer_covariance=blank(scatterers, 3, 3),
     )
 
 
@@ -151,4 +164,9 @@ def join_estimates(parts: list[Estimate], rows: list[Tensor] | None = None) -> E
 def with_scatterers(estimate: Estimate, count: int) -> Estimate:
     """Padded with NaN, or cut, to that many."""
     more = count - estimate.scatterers.shape[1]
-    return replace(estimate, scatterers=torch.nn.functional.pad(estimate.scatterers, (0, 0, 0, more), value=math.nan))
+    covariance = estimate.scatterer_covariance
+    return replace(
+        estimate,
+        scatterers=pad(estimate.scatterers, (0, 0, 0, more), value=math.nan),
+        scatterer_covariance=None if covariance is None else pad(covariance, (0, 0, 0, 0, 0, more), value=math.nan),
+    )

@@ -59,6 +59,7 @@ class Evidence(Batch):
     distance: Tensor  # [B, P] m
     reach: Tensor  # [B, 2, D] m: the least and the greatest move within the region
     clock: Tensor  # [B, 1 + D]: the clock offset in metres at `position`, and its slope
+    clock_covariance: Tensor  # [B, 1 + P]: its variance given the position, and its covariance with each phase
     own_delay: Tensor  # [B, N] m: what the fit adds to that clock at each stripe
 
     @property
@@ -142,6 +143,15 @@ class Evidence(Batch):
         """Each carrier's φ [B, F], as the weighted mean of `phases` [B, P]."""
         terms = self.line_of_sight / self.variance.sqrt() * phasor(phases)
         return (terms[..., None] * self.carrier).sum(1).angle()
+
+    def offset_covariance(self, covariance: Tensor, weight: Tensor) -> Tensor:
+        """Of the clock and φ, [B, 2, 2], at a move with a `covariance` [B, D, D]. φ is the phases' mean by `weight`."""
+        weight = (weight * self.carrier[..., 0] + 1e-30)[:, None]
+        weight = weight / weight.sum(-1, keepdim=True)
+        slopes = torch.cat([self.clock[:, None, 1:], weight @ self.slope], 1)
+        clock, both = self.clock_covariance[:, :1, None], weight @ self.clock_covariance[:, 1:, None]
+        given = torch.cat([clock, both, both, weight @ self.phase_covariance @ weight.mT], -1).view(-1, 2, 2)
+        return given + slopes @ covariance @ slopes.mT
 
     def slopes_at(self, move: Tensor) -> Tensor:
         """Its derivative, [B, P, D, C]."""

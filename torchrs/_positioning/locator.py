@@ -84,6 +84,12 @@ class Locator(Tables):
         own = _by_carrier(seen.phase_variance)
         thermal = torch.minimum(_by_carrier(seen.thermal_variance), own)
         variance = own + _by_carrier(fit.site_variance) + self.unknowns.phase_variance()
+        clock_slope, by_clock = by_move[:, 3], torch.cat([others[:, 3:4, 3], (drift @ others[..., 3:4])[..., 0]], 1)
+        if (
+            self.model.scene.sync == "none"
+        ):  # the clock that is reported is the first stripe's pseudo-range less its range
+            clock_slope = -ray[:, 0, :axes] / distance[:, :1]
+            by_clock = pad(seen.variance[:, 0, :1].double(), (0, distance.shape[1]))
         eye = torch.eye(carriers, dtype=ray.dtype, device=ray.device)
         return Evidence(
             position=position,
@@ -105,7 +111,8 @@ class Locator(Tables):
             ray=ray,
             distance=distance,
             reach=(self.unknowns.ue_box - position[:, None])[..., :axes],
-            clock=torch.cat([fit.place[:, 3:], by_move[:, 3]], -1),
+            clock=torch.cat([fit.place[:, 3:], clock_slope], -1),
+            clock_covariance=by_clock,
             own_delay=fit.own_delay,
         )
 
@@ -132,7 +139,7 @@ class Locator(Tables):
         if cycle is None:
             return self.floating(evidence)
         chance = self.chance(evidence, cycle, cycle.move)
-        solution = self._moved(evidence, cycle.move, cycle.covariance, chance, cycle.shared_phase[:, :1])
+        solution = self._moved(evidence, cycle.move, cycle.covariance, chance, cycle.shared_phase[:, :1], cycle.weight)
         return replace(
             solution, line_of_sight=self._by_stripe(cycle.line_of_sight), incoherent=cycle.likelihood < _MISFIT
         )
@@ -147,7 +154,9 @@ class Locator(Tables):
                 evidence, clock=evidence.clock + pad(first, (0, evidence.axes)), phase=evidence.phase + turn
             )
         stay = torch.zeros_like(evidence.reach[:, 0])
-        return self._moved(evidence, stay, evidence.covariance, evidence.modes.probability[:, 0], evidence.phase[:, :1])
+        first = pad(torch.ones_like(stay[:, :1]), (0, evidence.phase.shape[1] - 1))
+        chance = evidence.modes.probability[:, 0]
+        return self._moved(evidence, stay, evidence.covariance, chance, evidence.phase[:, :1], first)
 
     def at(self, evidence: Evidence, place: Tensor, covariance: Tensor, chance: Tensor) -> Solution:
         """The solution at a place [B, D] that is known from elsewhere, such as a track."""
@@ -159,10 +168,13 @@ class Locator(Tables):
         seen = phase_likelihood(wrap(phases - (evidence.carrier @ shared[..., None])[..., 0]), variance, tails, clear)[
             1
         ]
-        solution = self._moved(evidence, move[..., 0], covariance, chance, shared[:, :1])
+        solution = self._moved(evidence, move[..., 0], covariance, chance, shared[:, :1], clear / variance.sqrt())
         return replace(solution, line_of_sight=self._by_stripe(seen))
 
-    def _moved(self, evidence: Evidence, move: Tensor, covariance: Tensor, chance: Tensor, shared: Tensor) -> Solution:
+    def _moved(
+        self, evidence: Evidence, move: Tensor, covariance: Tensor, chance: Tensor, shared: Tensor, weight: Tensor
+    ) -> Solution:
+        """The `shared` phase [B, 1] is the phases' mean by a `weight` [B, P]."""
         known, stripes = (0, 3 - evidence.axes), self.unknowns.stripes
         return Solution(
             position=evidence.position + pad(move, known),
@@ -170,6 +182,7 @@ class Locator(Tables):
             chance=chance,
             clock=evidence.clock_at(move),
             phases=torch.cat([shared, evidence.phases_at(move[..., None])[:, :stripes, 0]], 1),
+            offset_covariance=evidence.offset_covariance(covariance, weight),
             line_of_sight=self._by_stripe(evidence.line_of_sight),
             incoherent=torch.zeros_like(chance, dtype=torch.bool),
         )
@@ -181,9 +194,9 @@ class Locator(Tables):
     def report(self, solution: Solution, found: Diagnostics) -> Estimate:
         offsets = solution.clock / SPEED_OF_LIGHT, wrap(solution.phases)
         if self._of_band:
-            offsets = to_offsets(self.model, solution.clock, solution.phases)
+            offsets = to_offsets(self.model, solution.clock, solution.phases, found.comb)
         confined = replace(solution, position=self.model.geometry.plan.confine(solution.position))
-        return report(confined, found, self.radius, *offsets)
+        return report(confined, found, self.radius, *offsets, self.model.responses.centre * self._of_band)
 
 
 def _by_carrier(values: Tensor) -> Tensor:

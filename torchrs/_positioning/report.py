@@ -1,8 +1,11 @@
 """The one place that makes a confidence and an `Estimate`.
 
 confidence = P(the cycle is the true one) · P(‖error‖ < λ/4, given that cycle)
+
+Of two UEs in one snapshot either may be the one that is meant, which halves it.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,6 +13,9 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._positioning.estimate import Estimate, Status
+from torchrs._scene import SPEED_OF_LIGHT
+
+_UNIFORM = math.pi**2 / 3  # rad²: the variance of a phase of which nothing is known
 
 
 @dataclass(kw_only=True)
@@ -21,6 +27,7 @@ class Solution(Batch):
     chance: Tensor  # [B]: that the basin of the float solution and the cycle are the true ones
     clock: Tensor  # [B] m
     phases: Tensor  # [B, 1 + N] rad, on the first carrier: the offset that the stripes share, then each one's own
+    offset_covariance: Tensor  # [B, 2, 2]: of the clock and of that shared phase, given the cycle
     line_of_sight: Tensor  # [B, N]
     incoherent: Tensor  # [B]: true where the phases agree nowhere
 
@@ -33,12 +40,15 @@ class Diagnostics(Batch):
     detected: Tensor  # [B]: that SNR stands above what a search finds in noise
     converged: Tensor  # [B]
     misfit: Tensor  # [B]: true where the snapshot contradicts the scene
+    second_ue: Tensor  # [B]: true where another transmitter is heard
     explained: Tensor  # [B]: true where the fitted paths leave no dense multipath to speak of
     unexplained: Tensor  # [B], as in an `Estimate`
     dense_share: Tensor  # [B], likewise
     fallback: Tensor  # [B], likewise
     scatterers: Tensor  # [B, J, 3] m, padded with NaN to the most that a snapshot may have
+    scatterer_covariance: Tensor  # [B, J, 3, 3] m², likewise
     left: Tensor  # [B, N]: the share of each stripe's energy that the fit leaves
+    comb: Tensor  # [B, 2]: of the columns that the snapshot has, as `units.comb` gives it
 
     @classmethod
     def blank(cls, like: Tensor, scatterers: int = 0) -> "Diagnostics":
@@ -49,12 +59,15 @@ class Diagnostics(Batch):
             detected=~no,
             converged=~no,
             misfit=no,
+            second_ue=no,
             explained=~no,
             unexplained=zero,
             dense_share=zero,
             fallback=no,
             scatterers=like.new_full((len(like), scatterers, 3), torch.nan),
+            scatterer_covariance=like.new_full((len(like), scatterers, 3, 3), torch.nan),
             left=torch.zeros_like(like),
+            comb=like.new_zeros(len(like), 2),
         )
 
 
@@ -76,8 +89,15 @@ def with_confidence(solution: Solution, pooled: Tensor, radius: float) -> Soluti
     return replace(solution, chance=pooled / within(solution.covariance, radius).clamp_min(1e-30))
 
 
-def report(solution: Solution, found: Diagnostics, radius: float, clock_offset: Tensor, phases: Tensor) -> Estimate:
-    """`clock_offset` [B] s and `phases` [B, 1 + N] rad are the solution's, in the contract's units."""
+def report(
+    solution: Solution, found: Diagnostics, radius: float, clock_offset: Tensor, phases: Tensor, centre: float
+) -> Estimate:
+    """`clock_offset` [B] s and `phases` [B, 1 + N] rad are the solution's, in the contract's units.
+
+    The contract's phase is the solution's plus its clock times `centre`, in rad/m.
+    """
+    clock, both, _, phase = solution.offset_covariance.flatten(1).unbind(1)
+    phase = (phase + 2 * centre * both + centre**2 * clock).nan_to_num(_UNIFORM).clamp(0, _UNIFORM)
     misfit = found.misfit | solution.incoherent
     status = (~(found.detected & found.converged)).long() * int(Status.NOT_CONVERGED)
     return Estimate(
@@ -86,11 +106,14 @@ def report(solution: Solution, found: Diagnostics, radius: float, clock_offset: 
         phase_offset=phases[:, 0],
         scatterers=found.scatterers,
         position_covariance=solution.covariance,
-        confidence=confidence(solution, radius).masked_fill(misfit, 0),
+        confidence=(confidence(solution, radius) / (1 + found.second_ue)).masked_fill(misfit, 0),
         status=status.masked_fill(misfit, int(Status.MODEL_MISFIT)),
         stripe_phase_offsets=phases[:, 1:],
         unexplained=found.unexplained,
         fallback=found.fallback,
         line_of_sight=solution.line_of_sight,
         dense_share=found.dense_share,
+        clock_offset_std=clock.clamp_min(0).sqrt() / SPEED_OF_LIGHT,
+        phase_offset_std=phase.sqrt(),
+        scatterer_covariance=found.scatterer_covariance,
     )

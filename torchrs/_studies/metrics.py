@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
@@ -48,6 +49,15 @@ def scatterer_error(estimate: Tensor, truth: Tensor, axes: int = 3) -> Tensor:
     """From each true scatterer [B, J] to the nearest estimated one, in metres; infinite if there is none."""
     apart = (truth[:, :, None, :axes] - estimate[:, None, :, :axes]).norm(dim=-1).nan_to_num(torch.inf, torch.inf)
     return torch.nn.functional.pad(apart, (0, 1), value=torch.inf).amin(-1)
+
+
+def gospa(estimate: Tensor, truth: Tensor, cutoff: float = 1.0) -> float:
+    """The GOSPA distance in metres between two sets of points [·, 3], of order 2 and with α = 2.
+
+    Each pair costs its squared distance, and each missed or false point cutoff² / 2 (Rahmathullah et al., 2017).
+    """
+    cost = torch.cdist(estimate, truth).clamp_max(cutoff).square().numpy()
+    return math.sqrt(cost[linear_sum_assignment(cost)].sum() + abs(len(estimate) - len(truth)) * cutoff**2 / 2)
 
 
 class Alignment:

@@ -1,7 +1,6 @@
 """Whole tracks: search every snapshot, smooth the float solutions, read again where that helps, then use the phases."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from numpy.typing import NDArray
@@ -86,4 +85,4 @@ def _resolved(reader: Reader, found: Located, rows: Tensor) -> Estimate:
         parts.append(
             locator.report(locator.solution(evidence, locator.cycle(evidence)), take(found.diagnostics, chunk))
         )
-    return put(found.estimate, rows, replace(join(parts), scatterers=found.estimate.scatterers[rows]))
+    return put(found.estimate, rows, join(parts))

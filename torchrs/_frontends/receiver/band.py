@@ -22,6 +22,7 @@ from torchrs._model.geometry import POSITION
 from torchrs._model.responses import delay_response, energy
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
+from torchrs._model.units import comb
 from torchrs._model.unknowns import Unknowns
 from torchrs._scene import extents
 
@@ -121,6 +122,7 @@ class Band:
         self.period, self.resolution = extents.period(model.scene), extents.resolution(model.scene)
         self._interpolation = subspace.interpolation * math.sqrt(len(pilots))
         self.patterns = sent = pilots[None] if patterns is None else patterns
+        self.combs = comb(model, sent != 0)
         self._matching = None if patterns is None else (patterns / pilots).conj().nan_to_num(0, 0, 0).to(dtype)
         whitening = model.disturbance.whitening(sent)
         self._whitening = None if whitening is None else whitening.to(dtype)
@@ -147,6 +149,10 @@ class Band:
             jitter = 1e-13 * gram.diagonal(dim1=-2, dim2=-1).real.amax(-1)[..., None, None]
             basis = basis @ invert_lower(torch.linalg.cholesky_ex(gram + jitter * eye)[0]).mH
         return basis.to(self.dtype), (sent.mT @ basis.conj()).to(self.dtype)
+
+    def comb(self, observation: Observation) -> Tensor:
+        """Each snapshot's `units.comb`, [B, 2]."""
+        return _own(self.combs, observation).reshape(-1, 2).expand(len(observation), -1)
 
     def for_search(self, observation: Observation) -> tuple[Tensor, Tensor]:
         """Snapshots and one row of pilots for an initializer. Where pilots differ, each is matched to its own."""

@@ -17,9 +17,9 @@ from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.dense import DenseMultipath
 from torchrs._frontends.receiver.detection import Detector, noise_peak
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._model.responses import energy, power
+from torchrs._model.responses import energy, power, unit_rows
 from torchrs._model.signal import SignalModel
-from torchrs._model.tables import Tables
+from torchrs._model.tables import Tables, table_like
 from torchrs._positioning.report import Diagnostics
 
 _MISFIT = 0.25  # the contradicted share of the signal from which a snapshot gets status 2
@@ -31,6 +31,10 @@ _CHANCE_BEAM = 0.01  # how often antennas with random phases may pass for calibr
 _PLAIN_BEAMS = 3.5
 _CHANCE_TAIL = 0.01  # how often noise may pass for a tail. Twice its log-likelihood ratio is at most χ² with N degrees.
 _OWN_ERROR = 0.015  # of the signal: the network's fit of each stripe alone leaves up to this much in a bare room
+# Of the fitted paths' energy: the plane waves that a traced, furnished room leaves at half of its stripes in one
+# snapshot of a hundred, at any delay and outside the frame.
+_LOUDEST_ECHOES = [0.2, 0.03]
+_DIFFUSE = 0.25  # of what is left: a diffuse tail's strongest plane wave holds less
 _DIRECTIONS = 2048  # points of the region, at most, whose directions are searched for a plane wave
 
 
@@ -64,7 +68,9 @@ class MisfitTest(Tables):
         is_white = band.estimates_dense(observation)  # then turning the subcarriers back changes nothing here
         white = observation.y if is_white else band.whiten(observation, frame.reference)
         # The residual's covariance over the antennas, with what lies outside the frame.
-        spatial = (white @ white.mH - frame.data @ frame.data.mH + residual @ residual.mH).to(torch.complex64)
+        outside = (white @ white.mH - frame.data @ frame.data.mH).to(torch.complex64)
+        both = torch.stack([outside + (residual @ residual.mH).to(torch.complex64), outside])
+        spatial, waves = both[0], self._plane_wave(frame, both)
         given = band.model.disturbance.strength if observation.whitening is None else 0.0
         floor, samples = _noise_floor(frame, spatial, dense), frame.samples
         noise = floor * (1 + _SURE * samples.sum(-1, keepdim=True).rsqrt()) * (1 + _ESCAPED * given) * samples
@@ -73,7 +79,7 @@ class MisfitTest(Tables):
 
         others = _without_worst(above, samples > 0)
         sure = torch.minimum(_share(above, signal), _share(above * others, signal * others))
-        wave = _share(self._plane_wave(frame, spatial) * others, signal * others)
+        wave = _share(waves[0] * others, signal * others)
         beams = _beam_evidence(band, frame, leftover.direct, dense) / self.chance_beam
         share = _share(dense.energy, (whole - dense.noise * samples).maximum(dense.energy))
         if given:  # whitening has then taken the tail out, and left the noise as it was
@@ -86,21 +92,40 @@ class MisfitTest(Tables):
             snr=leftover.snr,
             detected=self.detector.detects(leftover.snr),
             misfit=contradicted > self.limit,
+            second_ue=_second_ue(band, leftover, both, waves),
             explained=(dense.evidence.sum(-1) < self.chance_tail) | (share < _OWN_ERROR),
             # A single column cannot tell noise from multipath, so there both count.
             unexplained=torch.where(observation.columns.sum(-1) > 1, _share(above, signal), _share(left, whole)),
             dense_share=share if observation.whitening is None else share * math.nan,
             left=left / whole,
+            comb=band.comb(observation),
         )
 
     def _plane_wave(self, frame: Frame, spatial: Tensor) -> Tensor:
-        """The energy [B, N] of the residual's strongest beam, beyond the share 1 / M that any beam holds."""
+        """The energy [..., B, N] of the residual's strongest beam, beyond the share 1 / M that any beam holds."""
         weight, antennas = frame.weight.float(), (frame.weight > 0).sum(-1)
         weighed = spatial * (weight[..., None] * weight[..., None, :])
         along = torch.view_as_real(weighed @ self.beams.squeeze(0)).flatten(-2)
         beamed = (along * torch.view_as_real(self.beams).flatten(-2)).sum(-2)  # Re aᴴ R a, in two halves
         strongest = (beamed[..., ::2] + beamed[..., 1::2]).amax(-1) / weight.square().sum(-1).clamp_min(1e-30)
         return (antennas * strongest - _trace(spatial)) / (antennas - 1).clamp_min(1)
+
+
+def _second_ue(band: Band, leftover: Leftover, spatial: Tensor, waves: Tensor) -> Tensor:
+    """Whether [B] most stripes hear another plane wave, too loud for an echo or at a delay that no echo has.
+
+    `spatial` [2, B, N, M, M] and its strongest `waves` are of all that is left, and of what lies outside the frame.
+    A receiver's filter spreads the line of sight over all delays too, so a wave from that direction does not count.
+    """
+    frame, direct = leftover.frame, unit_rows(leftover.direct).to(spatial.dtype)
+    antennas, fitted = (frame.weight > 0).sum(-1), frame.inside - energy(leftover.residual, 2)
+    whole, along = _trace(spatial), (spatial * (direct.conj()[..., None] * direct[..., None, :])).real.sum((-2, -1))
+    waves = waves - ((antennas * along - whole) / (antennas - 1).clamp_min(1)).clamp_min(0)
+    loud = waves > torch.maximum(_DIFFUSE * whole, table_like(whole, _LOUDEST_ECHOES).view(2, 1, 1) * fitted)
+    # A hall has echoes outside its frame, and in under three columns any noise looks like a wave.
+    telling = (frame.samples - frame.dimensions >= 3 * antennas) & (band.latest is None)
+    heard = (loud[0] | (loud[1] & telling)) & (antennas > 2)
+    return 2 * heard.sum(-1) >= (antennas > 0).sum(-1).clamp_min(3)
 
 
 def _noise_floor(frame: Frame, spatial: Tensor, dense: DenseMultipath) -> Tensor:

@@ -13,7 +13,7 @@ from torchrs._frontends.receiver.misfit import MisfitTest
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver.fit import Fit
 from torchrs._frontends.solver.floating import float_solution, float_solution_at
-from torchrs._frontends.solver.polish import polished, solution_at
+from torchrs._frontends.solver.polish import polished, solution_at, widened_covariance
 from torchrs._frontends.solver.scatterers import Mapper, listed
 from torchrs._frontends.solver.state import Floating, with_dense_multipath
 from torchrs._frontends.solver.weighing import Weighed, weigh, with_gradient
@@ -33,7 +33,6 @@ class SolverFrontEnd(Tables):
     ) -> None:
         super().__init__()
         self.misfit, self.mapper, self.fallback, self.nonnegative = misfit, mapper, fallback, nonnegative
-        self.most = misfit.scatterers
 
     def forward(self, band: Band, observation: Observation, request: Request) -> Weighed:
         with torch.no_grad():
@@ -44,7 +43,7 @@ class SolverFrontEnd(Tables):
             diagnostics = replace(self.misfit(band, observation, state.leftover), fallback=fell_back)
             noise = self.misfit.detector.odds_of_noise(diagnostics.snr) if request.near is None else 0
             weighed = weigh(band, replace(state, rival=state.rival + noise), diagnostics)
-            weighed.diagnostics.scatterers = listed(band, weighed.x, weighed.count, self.most)
+            weighed.diagnostics = listed(band, weighed.diagnostics, weighed.x, weighed.fit.covariance, weighed.count)
         return with_gradient(band, observation, weighed) if observation.y.requires_grad else weighed
 
     def float_solution(self, band: Band, observation: Observation, request: Request) -> tuple[Floating, Tensor]:
@@ -78,6 +77,6 @@ class SolverFrontEnd(Tables):
         return self._at(band, polished(band, weighed, cycle, bias, self.nonnegative), weighed, fixed)
 
     def _at(self, band: Band, found: Minimum[Fit], weighed: Weighed, fixed: Solution) -> tuple[Solution, Diagnostics]:
-        scatterers = listed(band, found.x, weighed.count, self.most)
-        diagnostics = replace(weighed.diagnostics, converged=found.converged, scatterers=scatterers)
-        return solution_at(band, found, fixed, weighed.spare), diagnostics
+        joint = widened_covariance(band, found.fit, weighed.spare)
+        diagnostics = listed(band, weighed.diagnostics, found.x, joint, weighed.count)
+        return solution_at(band, found, fixed, joint), replace(diagnostics, converged=found.converged)

@@ -81,8 +81,42 @@ class ScattererSearch(Tables):
 
         With the `fit` that left it, a trial path counts by its part in the null space. Else this is a matched filter.
         """
-        shift = ((band.unknowns.clocks(x) - frame.reference) / self.bin_width).float()
-        ue = (x[:, POSITION] - band.model.region[0]).float()
+        for rows, found, whole in self._filtered(band, frame, residual, x, fit, ridge):
+            snr = (
+                self._at_points(band, frame, x, rows, found.div_(whole))[0] / noise[rows, None, None].float()
+            ).nan_to_num_(0)
+            yield combined_snr(snr, frame.scale is not None).masked_fill_(self.outside, 0)
+
+    def log_ratios(
+        self, band: Band, problem: Problem, x: Tensor, direct_ridge: Tensor, size: float
+    ) -> Iterator[Tensor]:
+        """The log-likelihood ratio [·, G] of one more scatterer at each point, for a few rows at a time.
+
+        Its gains are Gaussian, with the radar equation's variance for `size` times the typical cross section. For the
+        expected SNR ρ and the one seen, a stripe gives ρ / (1 + ρ) · SNR − log(1 + ρ). `direct_ridge` [B, N] is the
+        noise level over the line of sight's power.
+        """
+        frame, fit = problem.frame, free_fit(band, problem, x)
+        none = torch.zeros_like(direct_ridge, dtype=band.nodes.dtype)
+        for rows, *tables in self._filtered(band, frame, fit.residual(frame.data), x, fit, none):
+            found, whole = self._at_points(band, frame, x, rows, *tables)
+            shares = band.model.scattered_shares(x[rows, POSITION], self.grid.points[None]).float()
+            ridge = (direct_ridge[rows, :, None] / size).float() / shares
+            ratio = found / ((whole + ridge) * problem.noise[rows, None, None].float()) - (whole / ridge).log1p()
+            yield ratio.nan_to_num_(0).sum(1).masked_fill_(self.outside, 0)
+
+    def _at_points(self, band: Band, frame: Frame, x: Tensor, rows: slice, *tables: Tensor) -> list[Tensor]:
+        """From `tables` [·, N, D, U] over delays and beams, the values [·, N, G] by way of each point."""
+        shift = ((band.unknowns.clocks(x[rows]) - frame.reference[rows]) / self.bin_width).float()
+        hop = torch.cdist((x[rows, POSITION] - band.model.region[0]).float(), self.grid.local)
+        bins = ((hop / self.bin_width + 0.5)[:, None] + self.ranges).add_(shift[..., None])
+        index = torch.add(self.cells, bins.clamp_(0, tables[0].shape[2] - 1).int(), alpha=self.grid.count).long()
+        return [table.flatten(2).gather(2, index) for table in tables]
+
+    def _filtered(
+        self, band: Band, frame: Frame, residual: Tensor, x: Tensor, fit: Projection | None, ridge: Tensor | None
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """A few rows, |dᴴ r|² for each trial response d, [·, N, D, U], and d's energy plus the `ridge`."""
         # In a hall the frame holds no late paths, and the first bin beyond it stands for all of those.
         delays = self.bins if band.latest is None else self.bins[: int(band.latest / self.bin_width) + 2]
         paths, beams = 0 if fit is None else fit.unmix.shape[-1], self.grid.beams.to(residual.dtype).squeeze(0)
@@ -100,11 +134,7 @@ class ScattererSearch(Tables):
             if fit is not None and ridge is not None:
                 spanned, held = _spanned(take(fit, rows), beams, weight, spectra, scale), ridge[rows, :, None, None]
                 whole = spanned.neg_().add_(whole + held).clamp_min_(2e-3 * whole + held)
-            hop = torch.cdist(ue[rows], self.grid.local)
-            bins = ((hop / self.bin_width + 0.5)[:, None] + self.ranges).add_(shift[rows, :, None])
-            index = torch.add(self.cells, bins.clamp_(0, len(delays) - 1).int(), alpha=self.grid.count).long()
-            snr = found.div_(whole).flatten(2).gather(2, index).nan_to_num_(0) / noise[rows, None, None].float()
-            yield combined_snr(snr, part.scale is not None).masked_fill_(self.outside, 0)
+            yield rows, found, whole
 
     def _summits(self, score: Tensor) -> Tensor:
         """Scores [B, G] lowered wherever a neighbour on the floor plan is higher: a flank is no second dip."""

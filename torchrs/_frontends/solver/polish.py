@@ -44,21 +44,27 @@ def _parameters(weighed: Weighed, cycle: Cycle) -> Tensor:
     return x
 
 
-def solution_at(band: Band, minimum: Minimum[Fit], solution: Solution, spare: Tensor | None) -> Solution:
-    """With the position, the clock, the phases and the covariance of a minimum of the coherent cost.
+def widened_covariance(band: Band, fit: Fit, spare: Tensor | None) -> Tensor:
+    """The parameters' [B, X, X].
 
     A disturbance that was estimated from only ν `spare` samples [B] gives the error Student's law. The covariance is
     widened until its 99% ellipse is that law's. This matters in a narrow band, where the paths could hide a tail.
     """
     freedom = None if spare is None else spare.clamp_min(_FEWEST)[:, None, None]
     wider = 1 if freedom is None else (_RARE ** (-2 / freedom) - 1) * freedom / (-2 * math.log(_RARE))
+    return covariance(band.unknowns, fit) * wider
+
+
+def solution_at(band: Band, minimum: Minimum[Fit], solution: Solution, joint: Tensor) -> Solution:
+    """With the position, the clock and the phases of a minimum of the coherent cost, whose covariance is `joint`."""
     ranges, x, fit = band.model.geometry.ranges, minimum.x, minimum.fit
     travel = ranges(x[:, POSITION]) - ranges(fit.x[:, POSITION])
     stripes = (fit.gain + (fit.gain_slope * (x - fit.x)[:, None]).sum(-1)).angle() + band.wavenumber * travel
     return replace(
         solution,
         position=x[:, POSITION],
-        covariance=covariance(band.unknowns, fit)[:, POSITION, POSITION] * wider,
+        covariance=joint[:, POSITION, POSITION],
+        offset_covariance=joint[:, CLOCK : PHASE + 1, CLOCK : PHASE + 1],
         clock=x[:, CLOCK],
         phases=torch.cat([x[:, PHASE, None], stripes], 1),
     )

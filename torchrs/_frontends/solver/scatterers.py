@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._base.batch import choose, put, rows_where, take
 from torchrs._frontends.receiver.band import Band
@@ -15,6 +16,7 @@ from torchrs._model.projection import project
 from torchrs._model.responses import power
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
+from torchrs._positioning.report import Diagnostics
 
 _SEARCH_SHARE = 0.05  # of a stripe's energy: the prior on a trial path's gain
 _TAPER = 3.0  # over the range: the steepest relative slope, from spreading loss and element pattern
@@ -68,11 +70,22 @@ class Mapper(Tables):
         return state, kept[sure], take(grown, sure)
 
 
-def listed(band: Band, x: Tensor, count: Tensor, most: int) -> Tensor:
-    """The scatterers [B, most, 3] of parameter vectors, with NaN beyond each row's `count`."""
-    points = band.unknowns.scatterers(x)
-    points = torch.nn.functional.pad(points, (0, 0, 0, most - points.shape[1]))
-    return points.masked_fill((torch.arange(most, device=x.device) >= count[:, None])[..., None], torch.nan)
+def listed(band: Band, diagnostics: Diagnostics, x: Tensor, joint: Tensor, count: Tensor) -> Diagnostics:
+    """With each row's first `count` scatterers, from its parameters x and their `joint` covariance."""
+    points, first, most = band.unknowns.scatterers(x), band.unknowns.first_scatterer, diagnostics.scatterers.shape[1]
+    absent, more = (torch.arange(most, device=x.device) >= count[:, None])[..., None], most - points.shape[1]
+    covariance = pad(blocks(joint[:, first:, first:]), (0, 0, 0, 0, 0, more))
+    return replace(
+        diagnostics,
+        scatterers=pad(points, (0, 0, 0, more)).masked_fill(absent, torch.nan),
+        scatterer_covariance=covariance.masked_fill(absent[..., None], torch.nan),
+    )
+
+
+def blocks(joint: Tensor, size: int = 3) -> Tensor:
+    """The J blocks [B, J, size, size] on a matrix's diagonal."""
+    count = joint.shape[1] // size
+    return joint.reshape(len(joint), count, size, count, size).diagonal(dim1=1, dim2=3).movedim(-1, 1)
 
 
 def _beyond_taper(band: Band, state: Floating) -> Tensor:

@@ -37,6 +37,7 @@ _LOCATED = 0.9  # the median confidence of a file that is in order
 _MENDS = 3  # rearrangements, one on top of another
 _POOR_FIT = 0.1  # the median unexplained share that furniture leaves
 _MOSTLY_MISFIT = 0.4  # of the snapshots. With four stripes, up to half of uncalibrated ones fit somewhere by chance.
+_SHARED = 0.25  # of the snapshots with a second UE. Furniture passes for one in about a hundredth.
 _FALSE_DETECTIONS = 0.03  # of the snapshots: pure noise gives under 0.02
 _NO_SIGNAL = "The snapshots hold only noise. Check that the UE sends, the array's name (--key), and the pilots."
 _CALIBRATE = (
@@ -118,12 +119,18 @@ def examine(
             return Report(
                 [finding("no_signal", "No snapshot is valid: each has a stray NaN, an infinity, or only zeros.")]
             )
-        if found := scene_faults.time_domain(pipeline, y):
+        plain = pipeline
+        if scene.dense_multipath is not None:  # trials must not rest on a tail that may be declared wrongly
+            bare = pipeline.scene.replace(dense_multipath=None)
+            plain = SnapshotPipeline(bare, "grid", 0, coherent=coherent, calibration=calibration).to(
+                pipeline.model.device
+            )
+        if found := scene_faults.time_domain(plain, y):
             return Report(found)
         found = signal_faults.bad_columns(scene, y)
         if signal_faults.holds_signal(y) is False:
             return Report([*found, finding("no_signal", _NO_SIGNAL)])
-        y, wiring = _wiring_faults(pipeline, y)
+        y, wiring = _wiring_faults(plain, y)
         test = _single_antennas if needs_coherent_search(scene) else _arrays
         jumps = any(entry["kind"] == "antenna_phase_jumps" for entry in wiring)  # they would spoil every later test
         report = Report() if jumps else test(pipeline, calibration, y, sample)
@@ -179,7 +186,7 @@ def _arrays(pipeline: SnapshotPipeline, calibration: Calibration | None, y: Tens
             return Report(late, residuals)
         y = y * delay_response(-cables, pipeline.model.responses.wavenumbers.cpu(), y.dtype)[:, None]  # H e^(jkℓ)
         seen, rows = pipeline.read(y)
-    if found := _uncalibrated(seen, calibration):
+    if found := _second_ue(seen) or _uncalibrated(seen, calibration):
         return Report(late + found, residuals)
     if seen.diagnostics.detected.double().mean() < _FALSE_DETECTIONS:
         return Report([*late, finding("no_signal", _NO_SIGNAL)], residuals)
@@ -216,6 +223,16 @@ def _delay_faults(
 
 def _mostly_misfit(seen: Located) -> bool:
     return bool(seen.diagnostics.misfit.double().mean() > _MOSTLY_MISFIT)
+
+
+def _second_ue(seen: Located) -> list[Finding]:
+    if (share := seen.diagnostics.second_ue.double().mean()) < _SHARED or len(seen) < FEWEST_PLACES:
+        return []
+    message = (
+        f"In {share:.0%} of the snapshots another transmitter is in the same columns, as with SRS's cyclic shifts. An "
+        "estimate may be of either UE. Give each UE its own comb or symbol, or separate them by their delays first."
+    )
+    return [finding("second_ue", message)]
 
 
 def _uncalibrated(seen: Located, calibration: Calibration | None) -> list[Finding]:

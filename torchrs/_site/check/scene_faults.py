@@ -16,14 +16,16 @@ _SURE = 4.0  # standard deviations
 
 
 def time_domain(pipeline: SnapshotPipeline, y: Tensor) -> list[Finding]:
-    """Taps crowd a path's energy into a few columns, and their transform spreads it. So does a spur: try it."""
+    """Taps crowd a path's energy into a few columns, and their transform spreads it. So does a spur: try both."""
     if y.shape[-1] < 8 or _spread(y) > _spread(torch.fft.fft(y)):
         return []
     ways = {"fftshift(fft(y))": lambda y: torch.fft.fftshift(torch.fft.fft(y), -1), "fft(y)": torch.fft.fft}
     message = "The columns are delay taps, and not subcarriers. They fit as {} along the last axis."
     mends = [Mend(way, finding("time_domain", message.format(name))) for name, way in ways.items()]
-    mend = best_of(pipeline, *trial_rows(pipeline, y), mends)
-    return [] if mend is None else [mend.finding]
+    loudest = power(y).sum((0, 1, 2)).argmax()
+    spur = Mend(lambda y: y.index_fill(-1, loudest, 0), {})
+    mend = best_of(pipeline, *trial_rows(pipeline, y), [*mends, spur])
+    return [] if mend is None or mend is spur else [mend.finding]
 
 
 def _spread(y: Tensor) -> Tensor:

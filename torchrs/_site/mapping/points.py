@@ -16,8 +16,8 @@ _STEADY = 0.5  # of the SNR over short stretches must add up over the whole walk
 _NEAREST = 0.4  # m: the radar equation ends here
 
 
-def fixed_scatterers(aperture: Aperture) -> Tensor:
-    """[J, 3] m, the strongest first."""
+def fixed_scatterers(aperture: Aperture, deviation: float) -> tuple[Tensor, Tensor]:
+    """[J, 3] m, the strongest first, and their covariances. The stripes' places have a `deviation` in metres."""
     model = aperture.model
     grid, growth = cell_centres(model.region, [_STEP, _STEP, 2 * _STEP], _MOST_POINTS)
     grid = in_room(model, grid, 0.0)
@@ -28,7 +28,33 @@ def fixed_scatterers(aperture: Aperture) -> Tensor:
     for strength, point in sorted(found, key=lambda pair: -pair[0]):
         if strength > _SEEN and not ((points - point)[:, :2].norm(dim=-1) < _APART).any():
             points = torch.cat([points, point[None]])
-    return points
+    covariances = [_covariance(aperture, point) for point in points]
+    floor = (deviation**2 + (_STEP * growth / 2.5 ** (len(_STRETCHES) + 1) / 3) ** 2) * torch.eye(
+        3
+    )  # the last grid's step
+    return points, torch.stack(covariances) + floor if covariances else points.new_zeros(0, 3, 3)
+
+
+def _covariance(aperture: Aperture, point: Tensor) -> Tensor:
+    """The inverse of 2 k² Σ SNR (u − ū)(u − ū)ᵀ, for the directions u from the walk and a free phase at each stripe.
+
+    The point's mirror image in the walk's level fits that equally well, so the height also gets a share of that gap.
+    """
+    terms, information = _terms(aperture, point)
+    each = (information * power(terms.sum(0) / information.sum(0).clamp_min(1e-9))).double()[..., None]
+    rays = torch.nn.functional.normalize(point - aperture.position, dim=-1)[:, None]
+    rays = rays - (each * rays).sum(0) / each.sum(0).clamp_min(1e-9)
+    fisher = 2 * aperture.band.wavenumber**2 * torch.einsum("bni,bnj->ij", each * rays, rays)
+    covariance = torch.linalg.inv(fisher + torch.eye(3) / _APART**2)
+    odds = _in_phase(aperture, _image(aperture, point))[0] - _in_phase(aperture, point)[0]
+    covariance[2, 2] += torch.tensor(odds).sigmoid() * (_image(aperture, point) - point)[2] ** 2
+    return covariance
+
+
+def _image(aperture: Aperture, point: Tensor) -> Tensor:
+    """In the walk's level."""
+    image = torch.cat([point[:2], 2 * aperture.position[:, 2:].mean(0) - point[2:]])
+    return image.clamp(*aperture.model.region)
 
 
 def _by_way_of(aperture: Aperture, points: Tensor) -> Path:
@@ -54,8 +80,7 @@ def _refined(aperture: Aperture, point: Tensor, step: float) -> tuple[float, Ten
         score = snr(terms * turn, information, None if wavelengths is None else aperture.stretches(wavelengths))
         point, step = tried[score.sqrt().sum(-1).argmax()], step / 2.5
     # A level walk cannot tell above from below. The stripes can, by the phase that they then share.
-    image = point * point.new_tensor([1, 1, -1]) + 2 * aperture.position[:, 2].mean() * point.new_tensor([0, 0, 1])
-    pair = [_in_phase(aperture, place) for place in (point, image.clamp(*aperture.model.region))]
+    pair = [_in_phase(aperture, place) for place in (point, _image(aperture, point))]
     terms, information = _terms(aperture, point := max(pair, key=lambda entry: entry[0])[1])
     stretches = aperture.stretches(_STRETCHES[1])
     whole, parts = snr(terms, information), snr(terms, information, stretches) - len(stretches)

@@ -38,7 +38,7 @@ class Geometry:
     held_out_errors: Array  # m
     concerns: list[str] = field(default_factory=list)
     surfaces: dict[str, Any] = field(default_factory=no_surfaces)
-    scatterers: Tensor = field(default_factory=lambda: torch.zeros(0, 3, dtype=torch.float64))
+    scatterers: tuple[Tensor, Tensor] | None = None  # with their covariances; None where the UEs form no walk
 
 
 def without_slopes(calibration: Calibration) -> Calibration:
@@ -106,7 +106,8 @@ def adjust_geometry(
     state = with_offsets(adjustment, state, stage) if extents.has_steady_phases(scene) else state
     result = _result(surveyor, adjustment, state, draws, np.sqrt(variances[:, : TURN + 1]), errors[0])
     if sharp:
-        mapped, result.surfaces, result.scatterers = described(surveyor, adjustment, state, plane_draws)
+        doubt = math.sqrt(variances[:, SHIFT].mean())
+        mapped, result.surfaces, result.scatterers = described(surveyor, adjustment, state, plane_draws, doubt)
         result.scene = mapped.replace(tolerance=result.scene.tolerance)
     result.scene = result.scene.replace(reflections=kind if layout.surfaces(result.scene) else "free")
     tick(2)

@@ -33,12 +33,15 @@ from torchrs._site.survey.surveyor import Surveyor
 
 _APERTURE, _BLOCK = 384, 16  # snapshots that are searched, in blocks from all over a longer walk
 _APART = 0.5  # wavelengths of travel between them
+_STRIDE = 4.0  # wavelengths: UEs that lie further apart form no aperture that can be searched
 _CHUNK = 512
 _ROUNDS = {2: 3, 3: 6}  # of measuring the reflections and adjusting to them. An unknown height settles slowly.
 _PSI = 0.15  # rad: how far a real reflection's phase may be from Fresnel's, for one stripe
 _HEARD = 0.3  # the least correlation with its prediction of a surface that is reported
 _FINITE_HEARD = 0.42  # likewise for a vertical one that was found: it was judged only where it seemed to reflect
 _PLACED = 0.1 / 3  # m: the largest deviation of a surface that was found and is kept, so that it lies within 10 cm
+_CLEARLY = 1.03  # times as well. The mimic of a floor or a ceiling reaches 0.94 of the truth's score.
+_UNPREDICTED = 0.01  # the predictability of a surface that is heard, but with the opposite sign
 _LEAST_SNR = 20.0  # of its summed reflections
 
 
@@ -138,6 +141,8 @@ def _adjusted(surveyor: Surveyor, adjustment: Adjustment, state: State, stage: S
             ):  # a carried UE's walk is not level, and does not show the vertical
                 slope = tilt_of(reflections, adjustment.images(state), adjustment.wavenumber, state.planes)
                 state = levelled(state, adjustment.centres, slope)
+            turned = _turned(site, adjustment, state, reflections)
+            reflections.ratio = np.where(turned, -reflections.ratio, reflections.ratio)
             steps, psi = [one.best() for one in _placings(site, adjustment, state, reflections, floor)], 0 * state.psi
             trial = replace(state, planes=moved_planes(state.planes, adjustment.centres.mean(0), np.array(steps)))
             heard = _correlation(reflections, adjustment, trial, True) > 0
@@ -147,12 +152,22 @@ def _adjusted(surveyor: Surveyor, adjustment: Adjustment, state: State, stage: S
         before = state.planes
         state = adjustment.solve(replace(state, psi=psi), stage if free else replace(stage, psi=_PSI), iterations=6)
         if not free:
-            usual = np.where(abs(state.planes[:, 2]) > 0.9, LEVEL, UPRIGHT)
+            usual = np.where(turned, _UNPREDICTED, np.where(abs(state.planes[:, 2]) > 0.9, LEVEL, UPRIGHT))
             shares = np.minimum(_correlation(reflections, adjustment, state), usual).round(2)
             surveyor.scene = with_planes(surveyor.scene, planes, shares.tolist())
         else:
             state = replace(state, planes=before)
     return state
+
+
+def _turned(site: _Site, adjustment: Adjustment, state: State, reflections: Reflections) -> NDArray:
+    """The level surfaces [S] that reflect with the opposite sign, as for other antennas and in the paper's model.
+
+    A move by half a cycle nearly mimics that. The sign is taken as turned where it fits clearly better.
+    """
+    scores = [one.score for one in _placings(site, adjustment, state, reflections)]
+    upright, turned = (np.array([float((sign * score).max()) for score in scores]) for sign in (1, -1))
+    return (abs(state.planes[:, 2]) > 0.999) & (turned > _CLEARLY * upright)
 
 
 def _placings(
@@ -208,11 +223,11 @@ def _correlation(reflections: Reflections, adjustment: Adjustment, state: State,
 
 
 def described(
-    surveyor: Surveyor, adjustment: Adjustment, state: State, draws: Array
-) -> tuple[Scene, dict[str, Any], Tensor]:
-    """The scene without what was found and then not confirmed, `Site.surfaces`, and the scatterers [J, 3].
+    surveyor: Surveyor, adjustment: Adjustment, state: State, draws: Array, range_deviation: float
+) -> tuple[Scene, dict[str, Any], tuple[Tensor, Tensor] | None]:
+    """The scene without what was found and then not confirmed, `Site.surfaces`, and a walk's `fixed_scatterers`.
 
-    `draws` [·, S, 4] are errors of the planes.
+    `draws` [·, S, 4] are errors of the planes, and `range_deviation` m is what remains of the stripes' places.
     """
     site = _Site.of(surveyor, adjustment, state)
     report, slips = no_surfaces(), _slips(site, adjustment, state)
@@ -237,7 +252,9 @@ def described(
                 report["walls"].append(
                     {"ends": ends.round(decimals=4).tolist(), "deviation_m": float(f"{deviation:.2g}")}
                 )
-    return _confirmed(scene, surveyor.given), report, fixed_scatterers(site.aperture(scene))
+    is_walk = site.place[:, :3].diff(dim=0).norm(dim=-1).median() < _STRIDE * scene.wavelength
+    points = fixed_scatterers(site.aperture(scene), range_deviation) if is_walk else None
+    return _confirmed(scene, surveyor.given), report, points
 
 
 def no_surfaces() -> dict[str, Any]:

@@ -21,6 +21,8 @@ from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.tables import check_device, on_cpu
 from torchrs._pipeline.options import for_any_scene
+from torchrs._pipeline.scatterer_map import shared_scatterers
+from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.estimate import Estimate, labelled
 from torchrs._scene import Scene, SceneLike
 from torchrs._scene.moving import translated
@@ -42,7 +44,7 @@ _NARROWEST = 0.25  # m: the standard deviation of a walk across its main directi
 _TESTED = 100  # snapshots of each half of the area
 _UNMENDABLE = (
     "carrier", "region", "ue_antenna", "time_domain", "conjugated", "subcarrier_order", "swapped_stripes",
-    "reversed_stripe", "antenna_order", "antenna_phase_jumps", "stripe_lag", "normalised_delays",
+    "reversed_stripe", "antenna_order", "antenna_phase_jumps", "stripe_lag", "normalised_delays", "second_ue",
 )  # fmt: skip
 _POOR = 0.5  # a share of held-out snapshots, below which the survey has failed
 
@@ -68,7 +70,8 @@ class Site(Brief):
             position removes that, and a second removes a turn.
         surfaces: What the walk saw, as in surfaces.json: `floor_m` and `ceiling_m`, or None, and `walls`, each with
             its `ends` [2, 2] m and its `deviation_m`.
-        scatterers: [J, 3] m, of those that stayed put.
+        scatterers: [J, 3] m, of those that stayed put. Where the UEs form no walk, they are `Estimator.map`'s.
+        scatterer_covariance: [J, 3, 3] m². Like `shift_std`, it leaves out `frame_std`.
     """
 
     scene: Scene
@@ -85,6 +88,7 @@ class Site(Brief):
     surfaces: dict[str, Any] = field(default_factory=no_surfaces)
     scatterers: Tensor = field(default_factory=lambda: torch.zeros(0, 3, dtype=torch.float64))
     frame_std: float = 0.0
+    scatterer_covariance: Tensor = field(default_factory=lambda: torch.zeros(0, 3, 3, dtype=torch.float64))
 
 
 @on_cpu
@@ -294,6 +298,8 @@ def _finished(given: Scene, walk: Walk, geometry: Geometry, device: torch.device
     if concerns and not needs_coherent_search(scene):
         doubt = prior_tolerance(given)
         scene = scene.replace(tolerance=doubt.model_dump() | {"stripe_phase_rad": max(doubt.stripe_phase_rad, 1.0)})
+    if geometry.scatterers is None:
+        geometry.scatterers = _shared(scene, walk, geometry, device, options)
     return Site(
         scene=scene,
         calibration=replace(geometry.calibration, scene=scene, poor=poor),
@@ -308,8 +314,22 @@ def _finished(given: Scene, walk: Walk, geometry: Geometry, device: torch.device
         concerns=concerns,
         frame_std=0.0 if walk.is_known.any() else prior_tolerance(given).stripe_position_m / len(scene.stripes) ** 0.5,
         surfaces=geometry.surfaces,
-        scatterers=geometry.scatterers,
+        scatterers=geometry.scatterers[0],
+        scatterer_covariance=geometry.scatterers[1],
     )
+
+
+def _shared(
+    scene: Scene, walk: Walk, geometry: Geometry, device: torch.device, options: dict[str, Any]
+) -> tuple[Tensor, Tensor]:
+    """The scatterers and their covariances, from UEs that form no aperture."""
+    none = torch.zeros(0, 3, 3, dtype=torch.float64)
+    if needs_coherent_search(scene):
+        return none[:, 0], none
+    calibration = replace(geometry.calibration, scene=scene, map_points=None)
+    pipeline = SnapshotPipeline(scene.replace(reflections="free"), scatterers=0, calibration=calibration, **options)
+    found = shared_scatterers(pipeline.to(device), walk.y, walk.pilots, torch.tensor(geometry.position)).to("cpu")
+    return found.position, found.covariance
 
 
 def _located(scene: Scene, walk: Walk, geometry: Geometry, device: torch.device, options: dict[str, Any]) -> Estimate:

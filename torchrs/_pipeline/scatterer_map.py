@@ -1,0 +1,233 @@
+"""One map from many UEs: the null-space search, summed over all snapshots.
+
+The snapshots are read once, a block at a time. Earlier blocks remain as a Gaussian over the scatterers, and as their
+sum on the search's grid. In each block scatterers are added one by one, and each time all are fitted again.
+"""
+
+import cmath
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchrs._base.batch import Batch, take
+from torchrs._base.errors import InputError
+from torchrs._base.reprs import Brief
+from torchrs._frontends.front_end import Request
+from torchrs._frontends.solver.mapping import ScattererSearch
+from torchrs._frontends.solver.scatterers import blocks
+from torchrs._frontends.solver.shared import VOTE, Witnesses
+from torchrs._model import arguments
+from torchrs._model.levenberg import Descent, Quadratic
+from torchrs._model.signal import CROSS_SECTION, SignalModel
+from torchrs._model.tables import full_precision
+from torchrs._pipeline.base import Rows
+from torchrs._pipeline.snapshots import SnapshotPipeline
+
+_MOST = 12
+_BLOCK = 1024  # snapshots
+_SIZES = (0.1, 100.0)  # of the typical cross section. Without a least one, any faint misfit would add up to a ghost.
+_THRESHOLD = 20.0  # of the log-likelihood ratio
+_HOPELESS = 10.0  # likewise: a mirror image that stays so far behind is given up
+_FINENESS, _ITERATIONS, _TOLERANCE = 0.6, 12, 0.5
+
+
+@dataclass(kw_only=True, repr=False)
+class ScattererMap(Brief):
+    """The J scatterers that all snapshots share, the surest first.
+
+    Attributes:
+        position: [J, 3] m.
+        covariance: [J, 3, 3] m².
+        cross_section: [J] m², the bistatic one that fits all UEs and stripes best.
+        log_likelihood_ratio: [J], of the map with this scatterer against the map without it.
+    """
+
+    position: Tensor
+    covariance: Tensor
+    cross_section: Tensor
+    log_likelihood_ratio: Tensor
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def to(self, device: str | torch.device) -> "ScattererMap":
+        """A copy on another device."""
+        return ScattererMap(**{name: values.to(device) for name, values in vars(self).items()})
+
+
+@dataclass(kw_only=True)
+class _Fit(Quadratic):
+    spread: Tensor  # [1, X, X]: the sum of the outer products of the snapshots' gradients
+
+    @property
+    def scatterers(self) -> Tensor:
+        return self.x.view(-1, 4)
+
+
+class _Map:
+    """What the blocks so far have said about J scatterers."""
+
+    def __init__(self, model: SignalModel) -> None:
+        self.search = ScattererSearch(model, _FINENESS).to(model.device)
+        self.box = torch.cat([model.region, model.region.new_tensor(_SIZES).log()[:, None]], 1)
+        self.scatterers, self.ratios = self.box[:0], self.box[:0, 0]
+        self.information = self.spread = self.box[:0, :0]
+        self.rivals, self.grid = self.box.new_zeros(0, 3, 3), 0 * self.search.outside.double()
+        self.level, self.beside = model.geometry.centres[:, 2].mean(), 2 * self.search.separation
+
+    def take_in(self, block: list[Witnesses]) -> None:
+        fit = self._fitted(block, self.scatterers) if len(self.scatterers) else None
+        while (grown := self._with_one_more(block, fit)) is not None:
+            fit = grown
+        if fit is None:
+            return
+        for number in range(len(self.scatterers), len(fit.scatterers)):
+            fit, rival = self._with_mirror_images(block, fit, number, [self.level, block[0].x[:, 2].mean()])
+            self.rivals = torch.cat([self.rivals, rival[None]])
+        self.scatterers, self.information, self.spread = fit.scatterers, 2 * fit.hessian[0], fit.spread[0]
+        self.ratios = self.ratios + sum(part.ratios(self.scatterers).sum(0) for part in block)
+
+    def _with_one_more(self, block: list[Witnesses], fit: _Fit | None) -> _Fit | None:
+        """From the best point of the grid, if the snapshots ask for one."""
+        known, past = self.scatterers if fit is None else fit.scatterers, self.grid
+        self.grid = past + sum(part.one_more(self.search, known, _SIZES[0]) for part in block)
+        best = int(self.grid.argmax())
+        if len(known) == _MOST or self.grid[best] <= 0:
+            return None
+        grown = self._fitted(block, torch.cat([known, pad(self.search.grid.points[best], (0, 1))[None]]))
+        if not self._is_shared(block, grown.scatterers, past[best]):
+            return None
+        self.ratios, self.grid = torch.cat([self.ratios, past[best, None]]), 0 * past  # that sum held this scatterer
+        return self._with_pair_turned(block, self._with_mirror_images(block, grown, len(known), [self.level])[0])
+
+    def _with_pair_turned(self, block: list[Witnesses], fit: _Fit) -> _Fit:
+        """The beams to two near scatterers also cross at wrong places. So the last and its neighbour are turned."""
+        points = torch.view_as_complex(fit.scatterers[:, :2].contiguous())
+        apart = (points[:-1] - points[-1]).abs()
+        if not len(apart) or apart.min() > 3 * self.beside:
+            return fit
+        pair, start = [int(apart.argmin()), -1], fit.scatterers.clone()
+        for turn in (cmath.rect(1, math.pi / 3), cmath.rect(1, -math.pi / 3)):
+            start[pair, :2] = torch.view_as_real(points[pair].mean() * (1 - turn) + points[pair] * turn)
+            fit = min(fit, self._fitted(block, start.clamp(*self.box), fit.cost), key=lambda one: float(one.cost))
+        return fit
+
+    def _is_shared(self, block: list[Witnesses], scatterers: Tensor, past: Tensor) -> bool:
+        """Whether many snapshots hear the last scatterer, and hear it there and not beside it.
+
+        Scatterers that move, and echoes from furniture, are loud in a few snapshots and spread over the room.
+        """
+        steps = self.beside * pad(torch.eye(2), (0, 2)).to(scatterers)
+        tried = [torch.cat([scatterers[:-1], scatterers[-1:] + step]) for step in (0 * steps[0], *steps, *-steps)]
+        ratios = torch.stack([torch.cat([part.ratios(one)[:, -1] for part in block]) for one in tried])
+        votes = ratios.clamp_max(VOTE).sum(1)
+        agreed = votes[0] + past - votes[1:].mean().clamp_min(0) > min(_THRESHOLD, VOTE * ratios.shape[1] / 4)
+        return bool(agreed & (ratios[0].sum() + past > _THRESHOLD))
+
+    def _with_mirror_images(
+        self, block: list[Witnesses], fit: _Fit, number: int, levels: list[Tensor]
+    ) -> tuple[_Fit, Tensor]:
+        """Level rows of antennas cannot tell above from below, and neither can UEs at one height.
+
+        So a scatterer is also tried on the other side of these `levels`. Returns the best fit, and the variance [3, 3]
+        that the others add.
+        """
+        fits = [fit]
+        for level in levels:
+            start = fit.scatterers.clone()
+            start[number, 2] = (2 * level - start[number, 2]).clamp(*self.box[:, 2])
+            fits.append(self._fitted(block, start, fit.cost + _HOPELESS))
+        chances = (-torch.cat([one.cost for one in fits])).softmax(0)
+        best = fits[int(chances.argmax())]
+        apart = torch.stack([(one.scatterers - best.scatterers)[number, :3] for one in fits])
+        return best, apart.T * chances @ apart
+
+    def _fitted(self, block: list[Witnesses], start: Tensor, ceiling: Tensor | float = math.inf) -> _Fit:
+        """A new scatterer has a wide Gaussian over the region and the sizes, and a known one that of the past."""
+        more, (low, high) = len(start) - len(self.scatterers), self.box
+        centre = torch.cat([self.scatterers.flatten(), ((low + high) / 2).repeat(more)])
+        prior = torch.block_diag(self.information, (12 / (high - low).square()).repeat(more).diag())
+
+        def linearise(_: Batch, x: Tensor) -> _Fit:
+            scatterers, pull = x.view(-1, 4), prior @ (x[0] - centre)
+            ratio, gradient = map(torch.cat, zip(*(part.scores(scatterers) for part in block), strict=True))
+            hessian = (prior + sum(part.information(scatterers) for part in block))[None] / 2
+            return _Fit(
+                x=x,
+                cost=(pull @ (x[0] - centre) / 2 - ratio.sum())[None],
+                gradient=(pull - gradient.sum(0))[None] / 2,
+                hessian=hessian,
+                scale=hessian.diagonal(dim1=1, dim2=2),
+                spread=(pad(self.spread, (0, 4 * more) * 2) + gradient.T @ gradient)[None],
+            )
+
+        descent = Descent(linearise, (low.repeat(len(start)), high.repeat(len(start))), 0 * centre)
+        first = linearise(Request(), start.flatten()[None])
+        found = descent.minimum(Request(), first, _ITERATIONS, _TOLERANCE, first.cost - ceiling)
+        return replace(found.fit, x=found.x)
+
+    def result(self) -> ScattererMap:
+        """Where the snapshots disagree more than the model allows, White's (1982) sandwich widens the covariance."""
+        inverse = torch.linalg.inv(self.information)
+        model, seen = (blocks(values[None], 4)[0, :, :3, :3] for values in (inverse, inverse @ self.spread @ inverse))
+        wider = (torch.linalg.solve(model, seen).diagonal(dim1=1, dim2=2).mean(-1)).clamp_min(1)
+        order = self.ratios.argsort(descending=True)[: int((self.ratios > _THRESHOLD).sum())]
+        return ScattererMap(
+            position=self.scatterers[order, :3],
+            covariance=(model * wider[:, None, None] + self.rivals)[order],
+            cross_section=CROSS_SECTION * self.scatterers[order, 3].exp(),
+            log_likelihood_ratio=self.ratios[order],
+        )
+
+
+def check_mappable(pipeline: SnapshotPipeline) -> None:
+    if not pipeline.stripe_phases:
+        raise InputError(
+            "Single antennas in a narrow band resolve no echo, so they give no map. `survey` learns their multipath."
+        )
+
+
+def shared_scatterers(
+    pipeline: SnapshotPipeline,
+    y: Rows,
+    pilots: Tensor | None,
+    position: Tensor | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> ScattererMap:
+    """A UE is located first, unless its `position` [B, 3] m is known."""
+    check_mappable(pipeline)
+    with torch.inference_mode(False), torch.no_grad(), full_precision(pipeline.model.device):
+        found, count = _Map(pipeline.model), math.ceil(len(y) / min(_BLOCK, pipeline.chunk_size()))
+        for number in range(count):
+            rows = slice(len(y) * number // count, len(y) * (number + 1) // count)
+            known = None if position is None else position[rows]
+            if block := list(_witnesses(pipeline, y[rows].detach(), arguments.pilots_of(pilots, rows), known)):
+                found.take_in(block)
+            if progress:
+                progress(rows.stop - rows.start)
+        return found.result()
+
+
+def _witnesses(
+    pipeline: SnapshotPipeline, y: Tensor, pilots: Tensor | None, known: Tensor | None
+) -> Iterator[Witnesses]:
+    """A wrong cycle is far less than a beam or a delay cell, so it costs nothing. Noise and misfits have no weight."""
+    device = pipeline.model.device
+    near = torch.full((len(y), 2, 3), 1e-3, dtype=torch.float64, device=device)
+    weight = torch.zeros_like(near[:, 0, 0])
+    for found, rows in pipeline.chunks(y, pilots, request=Request(unmapped=torch.ones(len(y), dtype=torch.bool))):
+        estimate, chance = found.estimate, found.evidence.modes.probability[:, 0]
+        doubt = estimate.position_covariance.diagonal(dim1=1, dim2=2) + (1 - estimate.confidence[:, None]) * pad(
+            found.evidence.covariance.diagonal(dim1=1, dim2=2), (0, 3 - found.evidence.axes)
+        )
+        near[rows] = torch.stack([estimate.position, doubt.sqrt().clamp_min(1e-3)], 1)
+        weight[rows] = chance * (found.diagnostics.detected & ~found.diagnostics.misfit)
+    if known is not None:
+        near[:, 0] = torch.where(known.to(device).isfinite(), known.to(device), near[:, 0])
+    for band, observation, rows in pipeline.receiver.parts(y, pilots, None):
+        if len(kept := (weight[rows] > 0).nonzero()[:, 0]):
+            yield Witnesses.at(band, take(observation, kept), near[rows[kept]], weight[rows[kept]])
