@@ -92,3 +92,9 @@ def _unwrapped(stamps: NDArray[Any], near: float | None) -> NDArray[np.float64]:
     if (np.diff(turned) < 0).sum() < len(values) / 10 or np.ptp(turned) < np.ptp(values):
         values = turned - period * (turned.min() // period)
     return values if near is None else values + period * max(0, round((near - values[0]) / period))
+
+
+def stacked_rows(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    """Single rows' arrays as a batch's."""
+    columns = {name: [row[name] for row in rows] for name in rows[0]}
+    return {name: torch.stack(v) if isinstance(v[0], Tensor) else np.stack(v) for name, v in columns.items()}

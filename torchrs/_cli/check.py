@@ -3,6 +3,7 @@
 import json
 from argparse import Namespace
 
+from torchrs._base.errors import InputError
 from torchrs._base.paths import PICTURES, check_output
 from torchrs._cli import inputs
 from torchrs._cli.printing import note
@@ -14,8 +15,13 @@ def run(options: Namespace) -> int:
     scene, device = Scene.load(options.scene), check_device(options.device)
     if options.plot:
         check_output(options.plot, PICTURES, inputs.paths(options))
-    with inputs.snapshots(options, scene) as reader:
-        report = inputs.examined(options, reader, inputs.truth(options, reader).get("position"), device)
+    if (measured := inputs.measurements(options, scene)) is not None:
+        if options.plot:
+            raise InputError("--plot needs snapshots, and these are measurements. Leave it out.")
+        report = inputs.examined_measurements(options, scene, measured)
+    else:
+        with inputs.snapshots(options, scene) as reader:
+            report = inputs.examined(options, reader, inputs.truth(options, reader).get("position"), device)
     if options.json:
         print(json.dumps({"findings": report.findings}))
     else:

@@ -72,6 +72,7 @@ def _from_measurements(options: Namespace, scene: Scene, measured: Measurements,
     with progress_bar("Estimating", len(measured)) as advance:
         estimate = pipeline.locate(measured, advance).to("cpu")
     conclude(options, pipeline, estimate, truth, time.perf_counter() - started)
+    check_measurements(options, scene, measured)
     _plot(options, scene, estimate, truth)
 
 
@@ -112,7 +113,7 @@ def conclude(
     estimates.save_estimate(options.output, estimate)
     lines = describe_init(pipeline) | summarise(pipeline.scene, estimate, truth, seconds)
     print_pairs(lines | {"wrote": ", ".join(_written(options, estimate.ue))})
-    _warn_of_misfit(estimate)
+    _warn_of_misfit(estimate, isinstance(pipeline, MeasurementPipeline))
 
 
 def check_afterwards(
@@ -124,6 +125,11 @@ def check_afterwards(
             inputs.warn_of(inputs.examined(options, reader, truth.get("position"), device).findings)
         except InputError as error:  # the estimates are written, and stand
             note(f"warning: {error}")
+
+
+def check_measurements(options: Namespace, scene: Scene, measured: Measurements) -> None:
+    if not options.no_check and len(measured):
+        inputs.warn_of(inputs.examined_measurements(options, scene, measured).findings)
 
 
 def _stream(estimator: Estimator, reader: SnapshotReader, rows: range) -> Estimate:
@@ -140,14 +146,16 @@ def _stream(estimator: Estimator, reader: SnapshotReader, rows: range) -> Estima
     return join_estimates(parts)
 
 
-def _warn_of_misfit(estimate: Estimate) -> None:
+def _warn_of_misfit(estimate: Estimate, measured: bool) -> None:
     bad = int((estimate.status == int(Status.MODEL_MISFIT)).sum())
     if not bad:
         return
     note(
         f"warning: the model does not fit {bad} of {len(estimate)} snapshots (status 2). Do not trust their positions."
     )
-    if bad <= 0.02 * len(estimate):
+    if measured:
+        note("Their delays, angles or phases contradict their own deviations.")
+    elif bad <= 0.02 * len(estimate):
         note("So few are usually UEs in corners or beside large objects, where unmodelled echoes are strong.")
     else:
         note(

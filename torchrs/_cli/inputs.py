@@ -17,10 +17,11 @@ from torchrs._files.positions import load_positions
 from torchrs._files.reader import SnapshotReader, open_snapshots
 from torchrs._pipeline.measurements import refuse_snapshot_options
 from torchrs._pipeline.options import for_any_scene
-from torchrs._positioning.measurements import Measurements
+from torchrs._positioning.measurements import Measurements, conjugated
 from torchrs._scene import Scene
 from torchrs._site.check.check import Report, examine
 from torchrs._site.check.findings import Finding
+from torchrs._site.check.measurement_faults import measurement_findings
 from torchrs._site.check.sample import Sample
 from torchrs._tracking.timing import timing
 
@@ -44,13 +45,19 @@ def measurements(options: Namespace, scene: Scene) -> Measurements | None:
         raise InputError(
             f"{options.files[kinds.index(False)]} holds snapshots, and other files measurements. Give one kind."
         )
-    for flag in (flag for flag in ("axes", "conjugate") if getattr(options, flag)):
-        raise InputError(f"--{flag} needs snapshots, and these are measurements. Leave it out.")
-    if options.command != "calibrate":
+    if options.axes:
+        raise InputError("--axes needs snapshots, and these are measurements. Leave it out.")
+    if options.command == "check":
+        refuse_snapshot_options({"init": options.init, "checkpoint": options.checkpoint})
+    elif options.command != "calibrate":
         refuse_snapshot_options(estimator_options(options))
     found = load_measurements(
         options.files, scene, truth=not (options.ignore_truth or options.positions), time_unit=options.time_unit
     )
+    if options.conjugate:
+        if found.phase is None:
+            raise InputError("--conjugate turns the phases' sign, and these measurements have none. Leave it out.")
+        found = conjugated(found)
     if options.interval is not None:
         found.time = as_column(timing(len(found), found.time, found.ue, options.interval, "s").stamps)
     if options.positions:
@@ -122,6 +129,16 @@ def examined(options: Namespace, reader: SnapshotReader, position: Tensor | None
         else {"init": "auto"}
     )
     report = examine(reader.scene, sample, options.calibration, not options.noncoherent, device, init)
+    return _for_flags(options, report)
+
+
+def examined_measurements(options: Namespace, scene: Scene, measured: Measurements) -> Report:
+    return _for_flags(
+        options, Report(measurement_findings(scene, measured, options.calibration, not options.noncoherent))
+    )
+
+
+def _for_flags(options: Namespace, report: Report) -> Report:
     for found in report.findings:
         if options.conjugate and found["kind"] == "conjugated":
             found["message"] = found["message"].replace("with --conjugate", "without --conjugate")

@@ -58,7 +58,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     sub = command("estimate", "Estimate positions, clocks and scatterers from snapshots or measurements.")
     _estimate(sub)
-    sub.add_argument("--map", metavar="FILE", help="also write the scatterers that all snapshots share: .csv, .npz or .mat")
+    sub.add_argument(
+        "--map", metavar="FILE", help="also write the scatterers that all snapshots share: .csv, .npz or .mat"
+    )
 
     sub = command("measure", "Write each stripe's delay, angles and phase, for `estimate`, `track` or your own code.")
     _snapshots(sub)

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 from torchrs._base.progress import progress_bar
 from torchrs._cli import inputs
-from torchrs._cli.estimate import check_afterwards, check_outputs, check_tracks, conclude
+from torchrs._cli.estimate import check_afterwards, check_measurements, check_outputs, check_tracks, conclude
 from torchrs._cli.printing import note
 from torchrs._model.tables import check_device
 from torchrs._positioning.estimate import labelled
@@ -41,6 +41,8 @@ def run(options: Namespace) -> None:
         )
         if measured is None:
             check_afterwards(options, reader, truth, device)
+        else:
+            check_measurements(options, scene, measured)
     if options.plot:
         from torchrs._plots.site import draw_tracks
 

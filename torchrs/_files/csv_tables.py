@@ -64,8 +64,13 @@ def numbers_or_text(cells: list[str]) -> NDArray[Any]:
     return np.array(cells if None in numbers else numbers)
 
 
-def read_columns(path: Path, wanted: Callable[[str], bool], text: Collection[str]) -> dict[str, NDArray[Any]]:
-    """The columns whose names, in lower case, are `wanted`. They hold numbers, but those in `text` need not."""
+def read_columns(
+    path: Path, wanted: Callable[[str], bool], text: Collection[str], others: Callable[[list[str]], object] = len
+) -> dict[str, NDArray[Any]]:
+    """The columns whose names, in lower case, are `wanted`. They hold numbers, but those in `text` need not.
+
+    `others` hears of the names of the rest.
+    """
 
     def names(row: Row) -> list[str]:
         return [re.sub(r"[\s-]+", "_", cell.lower().lstrip("# ")) for cell in row[1]]
@@ -75,6 +80,8 @@ def read_columns(path: Path, wanted: Callable[[str], bool], text: Collection[str
     table, first = max(headers, key=lambda at: sum(map(wanted, names(at[0][at[1]]))))
     header, rows = names(table[first]), [row for row in table[first + 1 :] if any(row[1]) and not _is_comment(row)]
     columns = {name: i for i, name in enumerate(header) if wanted(name)}
+    if unread := [cell for cell, name in zip(table[first][1], header, strict=True) if name and not wanted(name)]:
+        others(unread)
     for name in (name for name in columns if header.count(name) > 1):
         raise InputError(f"{path} has two columns named '{name}'.")
     if columns and not rows:

@@ -1,7 +1,9 @@
 """Measurement files: .npz, .mat, HDF5, and .csv with a row for each."""
 
+import difflib
 import os
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -106,25 +108,38 @@ def _from_container(path: Path, stripes: int) -> dict[str, NDArray[Any]]:
         if not file.arrays.keys() & {*VALUES}:
             raise InputError(f"{path} has no 'delay', 'cosines' or 'phase'. It holds {file.listing()}.")
         arrays = {name: labels.as_array(file.read(name)) for name in _FIELDS if name in file.arrays}
+        _warn_of_unread(path, [name for name in file.arrays if name not in (*_FIELDS, "format_version")])
     if path.suffix.lower() == ".mat":  # MATLAB has no arrays of fewer than two axes
         for name in arrays.keys() - {*VALUES, "position"}:
             if arrays[name].shape in ((1, 1), (stripes, 1)) and name not in ("cosines_std", *LABELS):
                 arrays[name] = arrays[name][:, 0]
+        if "clock_offset_std" in arrays:
+            arrays["clock_offset_std"] = arrays["clock_offset_std"].ravel()
     return arrays
+
+
+def _warn_of_unread(path: Path, names: list[str]) -> None:
+    if names:
+        listed = ", ".join(f"'{name}'" for name in names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
+        hint = difflib.get_close_matches(re.split(r"[^a-z_]|_\d", names[0].lower())[0], _FIELDS, 1)
+        advice = f" If that is '{hint[0]}', rename it, with no unit in the name." if hint else ""
+        warnings.warn(f"{path}: {listed} {'is' if len(names) == 1 else 'are'} not read.{advice}", stacklevel=2)
 
 
 def _from_csv(path: Path) -> dict[str, NDArray[Any]]:
     """A column's name is its field's, and then its place on each axis: `phase_2_0` is stripe 2 on carrier 0."""
-    columns, places = read_columns(path, lambda name: _place(name) is not None, LABELS), dict[str, dict]()
+    unread, places = list[str](), dict[str, dict]()
+    columns = read_columns(path, lambda name: _place(name) is not None, LABELS, unread.extend)
     for name, values in columns.items():
         field, index = _place(name) or ("", ())
         places.setdefault(field, {})[index] = values
     if not places.keys() & {*VALUES}:
         raise InputError(f"{path} has no columns such as delay_0, cosines_0_0 or phase_0. {nearest('', _FIELDS[:3])}")
+    _warn_of_unread(path, unread)
     arrays = {field: _stacked(path, field, parts) for field, parts in places.items()}
     for name, values in arrays.items():
         # One column for all stripes: give it axes to broadcast along.
-        if name in SHAPES and values.ndim == 1:
+        if SHAPES.get(name) and values.ndim == 1:
             arrays[name] = values.reshape(
                 -1, *[1] * (arrays.get(name.removesuffix("_std"), values[:, None]).ndim - 1) or [1]
             )

@@ -4,14 +4,13 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchrs._base.columns import to_columns
-from torchrs._base.labels import moved, pick
+from torchrs._base.labels import moved, pick, stacked_rows
 from torchrs._base.reprs import Brief
 
 
@@ -86,8 +85,7 @@ def as_batch(data: Snapshots) -> Snapshots:
 
 def _collated(rows: list[Snapshots], **_: Any) -> Snapshots:
     """What a DataLoader makes of single snapshots. Pilots that all of them share stay [K]."""
-    columns = {name: [arrays_of(row)[name] for row in rows] for name in arrays_of(rows[0])}
-    arrays: dict[str, Any] = {n: (torch.stack if isinstance(v[0], Tensor) else np.stack)(v) for n, v in columns.items()}
+    arrays = stacked_rows([arrays_of(row) for row in rows])
     if "pilots" in arrays and (arrays["pilots"] == arrays["pilots"][0]).all():
         arrays["pilots"] = arrays["pilots"][0]
     return Snapshots(**arrays)

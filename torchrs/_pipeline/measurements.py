@@ -1,6 +1,7 @@
 """Positioning from a caller's own measurements: a network's, or a radio's report."""
 
 import math
+import statistics
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -8,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._base.batch import choose, put, rows_where, take
 from torchrs._base.errors import InputError
@@ -21,23 +23,24 @@ from torchrs._model.tables import on_cpu
 from torchrs._model.unknowns import Unknowns
 from torchrs._pipeline.base import Pipeline
 from torchrs._pipeline.options import Options
-from torchrs._positioning import phase_grid
+from torchrs._positioning import phase_grid, tones
 from torchrs._positioning.conversion import to_observables
 from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.float_fit import float_fit
-from torchrs._positioning.float_search import FloatSearch
+from torchrs._positioning.float_search import FloatSearch, likeliest
 from torchrs._positioning.locator import Locator, Reading
 from torchrs._positioning.measurements import LABELS, VALUES, Measurements, arrays_of, checked
 from torchrs._positioning.observables import BLOCKED_WEIGHT, UNKNOWN, UNSEEN, Observables
 from torchrs._positioning.report import Diagnostics
 from torchrs._positioning.triangulation import Triangulation
-from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
-from torchrs._scene.layout import array_axes
+from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike, extents
+from torchrs._scene.layout import array_axes, mirror_plane
 
 _CHUNK = 2048
 _BASINS = 4  # float solutions that compete in each row
 _ROUNDS = 8  # of reweighting: a gradient holds only at a minimum
+_CONTRADICTS = 5.0  # standard deviations
 _TOO_LARGE = (
     "Phases alone need a grid of an eighth of a wavelength, and the scene's region is too large for that. "
     "Give 'ue_height_m', shrink 'region', or add delays or angles."
@@ -79,8 +82,11 @@ class MeasurementPipeline(Pipeline):
         self, scene: Scene, carriers: tuple[float, ...], calibration: Calibration | PathLike | None, coherent: bool
     ) -> None:
         wavenumbers = [2 * math.pi * carrier / SPEED_OF_LIGHT for carrier in carriers]
+        band = wavenumbers if tones.is_band(wavenumbers, extents.diagonal(scene)) else None
+        wavenumbers = [statistics.fmean(band)] if band else wavenumbers
         locator = Locator(Unknowns(SignalModel(scene)), coherent and scene.sync == "phase", None, wavenumbers, _ROUNDS)
         super().__init__(locator, coherent)
+        self.band, self.has_angles = band, True
         self.carriers, self.calibration = carriers, loaded(calibration, scene)
         self.search = FloatSearch(Triangulation(self.unknowns))
         if scene.reflections == "predicted":
@@ -116,7 +122,11 @@ class MeasurementPipeline(Pipeline):
         axes = self.model.geometry.array_axes
         whole = checked(measurements, len(self.scene.stripes), axes).to(self.model.device)
         usual = measurement_errors(self.calibration, self.scene, () if whole.phase is None else self.carriers)
-        return to_observables(whole, axes, usual, self.scene.sync != "none")
+        seen, self.has_angles = to_observables(whole, axes, usual, self.scene.sync != "none"), whole.cosines is not None
+        if self.band is None:
+            return seen
+        delays = self.coherent  # the stripes' own phases would tilt each slope
+        return tones.as_one_band(seen, seen.phase.new_tensor(self.band), extents.diagonal(self.scene), delays)
 
     def check_locatable(self, seen: Observables) -> None:
         """Refuse measurements of which no row gives a position, unless they are all missing."""
@@ -129,22 +139,26 @@ class MeasurementPipeline(Pipeline):
                 f"{cosines} cosines and {phases} differences of phases that 'sync: {self.scene.sync}' lets it use. "
                 f"It needs {self.model.dimensions} of the first two kinds, or one more than that of all three."
             )
+        only_phases = rows_where(self._locatable(seen))[: int(not self.has_float_solution(seen).any())]
+        if len(only_phases) and not list(self.chunks(seen, rows=only_phases, resolve=False)):
+            raise InputError(_TOO_LARGE)
 
     def _equations(self, seen: Observables) -> tuple[Tensor, Tensor, Tensor]:
         """How many [B] the delays, the cosines and the phases give, once their shared offsets are taken out."""
         measured, phases = seen.variance < UNSEEN, (seen.phase_variance < UNKNOWN) & self.coherent
+        free = 1 if seen.clock_variance is None else seen.clock_variance.isinf().long()
         return (
-            (measured[..., 0].sum(1) - 1).clamp_min(0),
+            (measured[..., 0].sum(1) - free).clamp_min(0),
             measured[..., 1:].sum((1, 2)),
             (phases.sum(1) - 1).clamp_min(0).sum(-1),
         )
 
-    def _has_float_solution(self, seen: Observables) -> Tensor:
+    def has_float_solution(self, seen: Observables) -> Tensor:
         delays, cosines, _ = self._equations(seen)
         return delays + cosines >= self.model.dimensions
 
     def _locatable(self, seen: Observables) -> Tensor:
-        return self._has_float_solution(seen) | (sum(self._equations(seen)) > self.model.dimensions)
+        return self.has_float_solution(seen) | (sum(self._equations(seen)) > self.model.dimensions)
 
     def chunk_size(self, own_covariance: bool = False) -> int:
         return _CHUNK
@@ -157,25 +171,90 @@ class MeasurementPipeline(Pipeline):
         if not len(valid):
             return None, valid
         seen, resolve = take(y, valid), resolve and request.near is None
-        evidence, has_float = self._evidence(seen), self._has_float_solution(seen)
-        narrow = self._narrowed(evidence, has_float, resolve)
+        evidence, residuals, _ = self._float_solution(seen)
+        has_float = self.has_float_solution(seen)
+        narrow, placed = self._narrowed(evidence, has_float, resolve)
         solution = self.locator.solution(narrow, self.locator.cycle(narrow) if resolve and self.coherent else None)
         # A track narrows a wide float solution by itself, and must not be handed one that used the phases.
-        evidence, diagnostics = choose(has_float, evidence, narrow), Diagnostics.blank(seen.line_of_sight)
+        evidence = choose(has_float, evidence, narrow)
+        diagnostics = replace(Diagnostics.blank(seen.line_of_sight), misfit=self.contradicts(seen, residuals))
         reading = Reading(observables=seen, evidence=evidence, diagnostics=diagnostics)
-        return Located.of(reading, solution, self.locator.report(solution, diagnostics)), valid
+        found = Located.of(reading, solution, self.locator.report(solution, diagnostics))
+        return (take(found, kept) if len(kept := rows_where(placed)) else None), valid[kept]
 
-    def _evidence(self, seen: Observables) -> Evidence:
-        clear = seen.line_of_sight
+    def completed(self, parts: list[Estimate], rows: list[Tensor], count: int) -> Estimate:
+        """Stripes in one plane measure the same of a UE and of its mirror image, so neither is likelier than a half."""
+        estimate = super().completed(parts, rows, count)
+        if (plane := mirror_plane(self.scene, self.has_angles)) is None:
+            return estimate
+        normal, (low, high) = estimate.position.new_tensor(plane[:3]), self.unknowns.ue_box
+        depth = estimate.position.detach() @ normal + plane[3]
+        image, reach = estimate.position.detach() - 2 * depth[:, None] * normal, self.locator.radius
+        rival = (2 * depth.abs() > reach) & ((image > low - reach) & (image < high + reach)).all(-1)
+        rival &= self.model.geometry.plan.contains(image.nan_to_num(0))
+        return replace(estimate, confidence=torch.where(rival, estimate.confidence.clamp_max(0.5), estimate.confidence))
+
+    def evidence(self, seen: Observables) -> Evidence:
+        return self._float_solution(seen)[0]
+
+    def residuals(self, seen: Observables) -> Tensor:
+        """Of the float solution [B, N, W], in standard deviations. NaN is not measured, or is known to be blocked."""
+        return self._float_solution(seen)[1]
+
+    def log_likelihood(self, seen: Observables) -> Tensor:
+        """Of each row [B] against wild delays and angles and uniform phases. It is 0 without a float solution."""
+        evidence, _, score = self._float_solution(seen)
+        score = score + (self.locator.cycle(evidence).log_odds if self.coherent else 0)
+        return torch.where(self.has_float_solution(seen), score, 0).nan_to_num(0, 0, 0)
+
+    def contradicts(self, seen: Observables, residuals: Tensor) -> Tensor:
+        """The rows [B] in which most of the spare delays and angles are far off. A few may be echoes."""
+        delays, cosines, _ = self._equations(seen)
+        spare = delays + cosines - self.model.dimensions
+        return (spare > 0) & (2 * (residuals.abs() > _CONTRADICTS).sum((1, 2)) > spare)
+
+    def _float_solution(self, seen: Observables) -> tuple[Evidence, Tensor, Tensor]:
+        """Its evidence, its `residuals`, and its log-likelihood [B].
+
+        A counter's stamps may lie seconds from zero, so the row's middle delay is taken out meanwhile.
+        """
+        clear, measured, triangulate = seen.line_of_sight, seen.variance < UNSEEN, self.search.triangulate
+        shift = seen.value[..., 0].detach().where(measured[..., 0], torch.nan).nanmedian(1).values.nan_to_num(0)
         variance = (seen.variance / (clear + BLOCKED_WEIGHT * (1 - clear))[..., None]).clamp_max(UNSEEN)
+        value = seen.value - pad(shift[:, None, None] * measured[..., :1], (0, seen.value.shape[2] - 1))
+        shared = 0 * shift if seen.shift_variance is None else seen.shift_variance
+        doubt = shared + (math.inf if seen.clock_variance is None else seen.clock_variance)
+        near = torch.cat(
+            [self._height_prior().expand(len(shift), -1, -1), torch.stack([-shift, doubt.sqrt()], 1)[..., None]], -1
+        )
         with torch.no_grad():
-            start, rival = self.search.best(seen.value, variance, clear, _BASINS)
-        triangulate, weighed = self.search.triangulate, replace(seen, variance=variance)
-        fit = float_fit(triangulate, weighed, triangulate.predict(start.place, start.offsets), _ROUNDS)[0]
-        return self.locator.evidence(weighed, replace(fit, probability=(1 - (1 - clear).prod(-1)) / (1 + rival)))
+            basins, scores = self.search(value, variance, clear, _BASINS, near)
+            start, rival = likeliest(basins, scores, 0.0)
+            spread = (seen.variance + self.unknowns.site_variance(start.place)).sqrt()
+            residuals = ((value - start.value + start.offsets) / spread).where(
+                measured & (clear > 0.5)[..., None], torch.nan
+            )
+        weighed = replace(seen, value=value, variance=variance)
+        fit = float_fit(triangulate, weighed, triangulate.predict(start.place, start.offsets), _ROUNDS, near)[0]
+        fit = replace(
+            fit, place=fit.place + pad(shift[:, None], (3, 0)), probability=(1 - (1 - clear).prod(-1)) / (1 + rival)
+        )
+        evidence = self.locator.evidence(weighed, fit)
+        unshared = torch.where(doubt.isinf(), shared, 0)[:, None]
+        evidence.clock_covariance = evidence.clock_covariance + pad(unshared, (0, evidence.phase.shape[1]))
+        return evidence, residuals, scores.amax(1)
 
-    def _narrowed(self, evidence: Evidence, has_float: Tensor, resolve: bool) -> Evidence:
-        """Where the float solution is too wide for the cycle search, a grid over the phases picks its place."""
+    def _height_prior(self) -> Tensor:
+        """[2, 3] m. Stripes at one height hardly see an unknown one, so it has the mean and spread of the region's."""
+        low, high = self.model.region
+        spread = (high - low) / math.sqrt(12) / (high.new_tensor([0, 0, self.model.dimensions == 3]))
+        return torch.stack([(low + high) / 2, spread])
+
+    def _narrowed(self, evidence: Evidence, has_float: Tensor, resolve: bool) -> tuple[Evidence, Tensor]:
+        """Where the float solution is too wide for the cycle search, a grid over the phases picks its place.
+
+        Also returns the rows [B] that have a place. Without a float solution the grid may be too large.
+        """
         wide = ~has_float | (phase_grid.is_wide(evidence) & (resolve and self.coherent))
         rows, peaks, grid = [], [], phase_grid.PhaseGrid()
         for row in rows_where(wide).tolist():
@@ -184,14 +263,13 @@ class MeasurementPipeline(Pipeline):
             if peak is not None:
                 rows.append(row)
                 peaks.append(peak)
-            elif not has_float[row]:
-                raise InputError(_TOO_LARGE)
         if not rows:
-            return evidence
+            return evidence, has_float
         index = torch.tensor(rows, device=wide.device)
         place, covariance, probability = map(torch.cat, zip(*peaks, strict=True))
         basin = torch.where(has_float[index], evidence.modes.probability[index, 0], 1)
-        return put(evidence, index, phase_grid.narrowed(take(evidence, index), place, covariance, probability * basin))
+        narrow = phase_grid.narrowed(take(evidence, index), place, covariance, probability * basin)
+        return put(evidence, index, narrow), has_float.index_fill(0, index, True)
 
 
 def refuse_snapshot_options(options: Mapping[str, Any]) -> None:

@@ -14,6 +14,7 @@ from torchrs._scene import SPEED_OF_LIGHT
 
 # About what UWB time stamps, a short array and an uncalibrated phase give indoors, in s, cosines and rad.
 USUAL_STD = {"delay": 1e-9, "cosines": 0.05, "phase": 0.3}
+_EXACT = 1e-10  # m²: the variance of a clock that is known
 _USUALLY_CLEAR = 0.95
 _NOISE_SHARE = 0.5  # of a phase's deviation is new in every row
 _STATED_TAILS = 8.0  # for a radio that states its deviations: between noise alone and nothing known
@@ -44,7 +45,11 @@ def to_observables(measurements: Measurements, axes: int, usual: Measurements | 
     heard = (std.square() < UNSEEN).any(-1) | (own < UNKNOWN).any(-1)
     stated = all(getattr(measurements, f"{name}_std") is not None for name in VALUES if given[name] is not None)
     tails = torch.full_like(value[..., 0], _STATED_TAILS if stated else ROBUST_TAILS)
+    clock = measurements.clock_offset_std
     return Observables(
+        clock_variance=None
+        if clock is None
+        else (SPEED_OF_LIGHT * clock).nan_to_num(math.inf, math.inf).square() + _EXACT,
         value=value,
         variance=std.square(),
         phase=phase,

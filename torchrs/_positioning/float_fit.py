@@ -33,7 +33,7 @@ def float_fit(
 ) -> tuple[JointFit, Prediction]:
     """For stripes whose errors are independent: one step from a `start` that is near enough, and where it leads.
 
-    The variances are scaled by what the residuals show. `near` [B, 2, 3] m holds the position as a prior.
+    The variances are scaled by what the residuals show. `near` is a prior, as for the triangulation.
     """
     tails, unknowns = seen.tails[..., None], triangulate.unknowns
     found = triangulate(start, seen.value, seen.variance, tails, rounds, near)
@@ -48,7 +48,7 @@ def float_fit(
         place=predicted.place,
         covariance=found.covariance,
         site_covariance=pulled.mT @ (pulled * (found.weight * share).flatten(1)[..., None]),
-        prior=held if near is None else torch.stack([near[:, 0], 0.5 / near[:, 1].square()], 1),
+        prior=held if near is None else torch.stack([near[:, 0], 0.5 / near[:, 1].square()], 1)[..., :3],
         probability=torch.ones_like(predicted.place[:, 0]),
         overrated=torch.ones_like(factor),
         own_delay=predicted.offsets[..., 0],

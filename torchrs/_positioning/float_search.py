@@ -55,39 +55,42 @@ class FloatSearch(Tables):
         span[0] = extents.diagonal(unknowns.model.scene)
         self.keep(points=points, predicted=value, roughness=(slope * cell).square().sum(-1) / 12, span=span)
 
-    def forward(self, value: Tensor, variance: Tensor, clear: Tensor, count: int) -> tuple[FloatSolution, Tensor]:
+    def forward(
+        self, value: Tensor, variance: Tensor, clear: Tensor, count: int, near: Tensor
+    ) -> tuple[FloatSolution, Tensor]:
         """`count` solutions for each row, as [B × count], and their log-likelihoods [B, count].
 
         The measurements are [B, N, W], and `clear` [B, N] is each stripe's chance to have seen a line of sight.
+        `near` [B, 2, 4] is as for the triangulation. It holds the clock and the height.
         """
         parts = slices(len(value), 4 * self.predicted.numel(), value.device)
         best, clock = map(
-            torch.cat, zip(*(self._starts(value[p], variance[p], clear[p], count) for p in parts), strict=True)
+            torch.cat, zip(*(self._starts(value[p], variance[p], clear[p], count, near[p]) for p in parts), strict=True)
         )
-        value, variance, clear = (rows.repeat_interleave(count, 0) for rows in (value, variance, clear))
+        value, variance, clear, near = (rows.repeat_interleave(count, 0) for rows in (value, variance, clear, near))
         roughness = self.roughness[best.flatten()]
         predicted = self.triangulate.predict(torch.cat([self.points[best], clock[..., None]], -1).flatten(0, 1))
         for step in range(_STEPS):
             rough = variance + roughness * 4.0**-step * (step < _STEPS - 1)
             trust = self._likelihood(value - predicted.value, rough + roughness * 4.0 ** (1 - step), clear)[1]
-            found = self.triangulate(predicted, value, rough / trust.clamp_min(1e-3)[..., None], ROBUST_TAILS, 2)
+            found = self.triangulate(predicted, value, rough / trust.clamp_min(1e-3)[..., None], ROBUST_TAILS, 2, near)
             predicted = found.predicted
         site = self.triangulate.unknowns.site_variance(predicted.place)
         score = self._likelihood(value - predicted.value + predicted.offsets, variance + site, clear)[0]
+        score = score - ((predicted.place - near[:, 0]) / near[:, 1]).square().sum(-1) / 2
         return found, (score + self.triangulate.log_prior(predicted.place)).view(-1, count)
 
-    def best(self, value: Tensor, variance: Tensor, clear: Tensor, count: int) -> tuple[Prediction, Tensor]:
-        """The likeliest of `count` solutions, and the odds [B] of the likeliest one in another basin."""
-        found, score = self(value, variance, clear, count)
-        return likeliest(found, score, 0.0)
-
-    def _starts(self, value: Tensor, variance: Tensor, clear: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    def _starts(
+        self, value: Tensor, variance: Tensor, clear: Tensor, count: int, near: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The numbers [B, count] of the best points that are no neighbours, and the clock at each."""
         residual = (value[:, None] - self.predicted).float()
         site = self.triangulate.unknowns.site_variance(self.points)
         rough, delay = (variance[:, None] + self.roughness + site).float(), residual[..., :1]
         # Most stripes may see the UE, and then the median is the clock. Or few do, and then the earliest are.
         clocks = _weighted_quantiles(delay[..., 0], (clear * (variance[..., 0] < UNSEEN))[:, None], (0.1, 0.5))
+        centre, deviation = near[:, :, 3, None, None].float().unbind(1)
+        clocks = clocks.clamp(centre - 2 * deviation, centre + 2 * deviation)
         each = (torch.cat([delay - clock[..., None, None], residual[..., 1:]], -1) for clock in clocks.unbind(-1))
         score, which = torch.stack([self._likelihood(r, rough, clear[:, None].float())[0] for r in each], -1).max(-1)
         clock = clocks.gather(-1, which[..., None])[..., 0]

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchrs._base.columns import to_columns
 from torchrs._base.errors import InputError
-from torchrs._base.labels import as_array, as_column, moved, pick
+from torchrs._base.labels import as_array, as_column, moved, pick, stacked_rows
 from torchrs._base.reprs import Brief
 from torchrs._model import arguments
 
@@ -26,6 +27,7 @@ SHAPES = {
     "phase_correlation": "NFW",
     "phase_noise_std": "NF",
     "degrees_of_freedom": "N",
+    "clock_offset_std": "",
     "position": "3",
 }
 VALUES = ("delay", "cosines", "phase")
@@ -55,6 +57,8 @@ class Measurements(Brief):
         phase_noise_std: rad: the part of `phase_std` that is new in every row, and that a track averages away. By
             default a half.
         degrees_of_freedom: [B, N]: the errors follow Student's t, and the deviations are its scale. By default 8.
+        clock_offset_std: s, a number or [B]. The row's clock offset is then zero with this deviation. Two-way ranges
+            give 0, and their range over c as `delay`. Without it, or with NaN, the offset is free.
         time: [B] s.
         ue: [B]: which UE sent each row, as integers or as a NumPy array of text.
         position: [B, 3] m: the UEs, where they are known. No estimator reads it.
@@ -74,6 +78,7 @@ class Measurements(Brief):
     time: Tensor | None = None
     ue: Any = None
     position: Tensor | None = None
+    clock_offset_std: Tensor | None = None
 
     def __len__(self) -> int:
         if _is_single(self):
@@ -108,6 +113,25 @@ def arrays_of(measurements: Measurements) -> dict[str, Any]:
     return arrays
 
 
+def conjugated(measurements: Measurements) -> Measurements:
+    """With the phases' sign turned."""
+    arrays = arrays_of(measurements)
+    return dataclasses.replace(measurements, **{n: -arrays[n] for n in ("phase", "phase_correlation") if n in arrays})
+
+
+def _collated(rows: list[Measurements], **_: Any) -> Measurements:
+    """What a DataLoader makes of single rows."""
+    arrays = stacked_rows([arrays_of(row) for row in rows])
+    if "carrier_hz" in arrays:
+        if (arrays["carrier_hz"] != arrays["carrier_hz"][0]).any():
+            raise InputError("The rows of one batch must have the same carrier_hz.")
+        arrays["carrier_hz"] = arrays["carrier_hz"][0]
+    return Measurements(**arrays)
+
+
+default_collate_fn_map[Measurements] = _collated
+
+
 def _is_single(measurements: Measurements) -> bool:
     """Whether a whole number as an index has dropped the axis B."""
     arrays = arrays_of(measurements)
@@ -128,7 +152,7 @@ def _broadcast(arrays: dict[str, Any], rows: tuple[int, ...]) -> dict[str, Any]:
     """With each deviation and probability in the full shape of its values. `rows` is (B,), or empty."""
     stripes = next((arrays[name].shape[len(rows) :][:1] for name in VALUES if name in arrays), ())
     shapes = {name: arrays[values].shape for name, values in _DESCRIBES.items() if values in arrays}
-    shapes |= dict.fromkeys(["line_of_sight", "degrees_of_freedom"], (*rows, *stripes))
+    shapes |= dict.fromkeys(["line_of_sight", "degrees_of_freedom"], (*rows, *stripes)) | {"clock_offset_std": rows}
     whole = {name: values for name, values in arrays.items() if name in shapes or name not in _DESCRIBES}
     for name in shapes.keys() & arrays.keys():
         try:
@@ -193,6 +217,8 @@ def _check_values(arrays: dict[str, Any]) -> None:
     """NaN passes everywhere: it is not measured, or takes its default."""
     limits = dict.fromkeys([*_DESCRIBES, "degrees_of_freedom"], (math.ulp(0), math.inf, "positive"))
     limits |= {"line_of_sight": (0, 1, "a probability from 0 to 1"), "phase_correlation": (-1, 1, "from -1 to 1")}
+    if "clock_offset_std" in arrays and (arrays["clock_offset_std"] < 0).any():
+        raise InputError("clock_offset_std must not be negative.")
     for name, (low, high, wanted) in limits.items():
         if name in arrays:
             bad = (arrays[name] < low) | (arrays[name] > high)

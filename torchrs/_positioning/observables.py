@@ -3,7 +3,7 @@
 Satellite navigation calls these the observables. A stripe's delay in metres is its pseudo-range.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -34,6 +34,8 @@ class Observables(Batch):
     thermal_variance: Tensor  # [B, N, F] rad²: the part of it that is new in every snapshot
     tails: Tensor  # [B, N]: the degrees of freedom of Student's t, for all of a stripe's errors
     line_of_sight: Tensor  # [B, N]: its probability; 0 for a missing stripe
+    clock_variance: Tensor | None = None  # [B] m², about zero, where the clock is not free. Infinity leaves it free.
+    shift_variance: Tensor | None = None  # [B] m²: of an error that all of a row's pseudo-ranges share
 
     @classmethod
     def missing(cls, count: int, stripes: int, width: int, device: torch.device) -> "Observables":
@@ -52,6 +54,10 @@ class Observables(Batch):
 
     def __getitem__(self, rows: slice | Tensor) -> "Observables":
         return self._map(lambda values: values[rows])
+
+    def on_first_carrier(self) -> "Observables":
+        names = ("phase", "drift", "phase_variance", "thermal_variance")
+        return replace(self, **{name: getattr(self, name)[:, :, :1] for name in names})
 
     def phase_given(self, value: Tensor) -> Tensor:
         """The equation's left side [B, N, F], for v [B, N, W]."""

@@ -84,14 +84,14 @@ class Triangulation(Tables):
     ) -> FloatSolution:
         """One Gauss-Newton step from `start`, reweighted so many `rounds`, for measurements [B, N, W].
 
-        `near` [B, 2, 3] m is a prior place and its standard deviations.
+        `near` [B, 2, 3 or 4] m is a prior place, with or without a clock, and its standard deviations.
         """
         site = self.unknowns.site_variance(start.place)
         precision, measured = 1 / (variance + site), value - start.value + start.offsets
         information, pull = self.prior[1], self.prior[1] * (self.prior[0] - start.place)
         if near is not None:
-            held = pad(near[:, 1] ** -2, (0, 1))
-            information, pull = information + held, pull + held * (pad(near[:, 0], (0, 1)) - start.place)
+            centre, held = (pad(values, (0, 4 - near.shape[2])) for values in (near[:, 0], near[:, 1] ** -2))
+            information, pull = information + held, pull + held * (centre - start.place)
         slope = start.slope.flatten(1, 2)
 
         def misfit(move: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import json
 import math
 
 from torchrs._scene import extents
-from torchrs._scene.layout import centres, inside_room, mounts, reflecting_walls, surfaces
+from torchrs._scene.layout import centres, inside_room, mirror_plane, mounts, reflecting_walls, surfaces
 from torchrs._scene.schema import SPEED_OF_LIGHT, Scene
 
 _COMMENTS = {
@@ -91,6 +91,7 @@ def concerns(scene: Scene) -> list[str]:
     region, stripes = scene.region, list(map(tuple, centres(scene).tolist()))
     middle = tuple((low + high) / 2 for low, high in zip(region.low, region.high, strict=True))
     diagonal, needed = math.dist(region.low, region.high), 4 if scene.ue_height_m is not None else 5
+    corners = list(itertools.product(region.x, region.y, region.z))
     if len(stripes) < needed and scene.sync == "phase" and extents.gives_float_solution(scene):
         found.append(f"With fewer than {needed} stripes, no spare phase checks the carrier-phase ambiguity.")
     if scene.array.wavefront == "azimuth":
@@ -103,6 +104,13 @@ def concerns(scene: Scene) -> list[str]:
         )
     if scene.ue_height_m is None and max(p[2] for p in stripes) - min(p[2] for p in stripes) < 0.2:
         found.append("All stripes hang at one height, so the UE's is weakly observed. Give 'ue_height_m' if known.")
+    if (plane := mirror_plane(scene)) is not None:
+        depths = [sum(n * x for n, x in zip(plane, point, strict=False)) + plane[3] for point in corners]
+        if min(depths) < -0.1 and max(depths) > 0.1:
+            found.append(
+                "All stripes lie in one line or plane, so a UE and its mirror image in it fit equally well. "
+                "Move a stripe out of it, or shrink 'region' to one side."
+            )
     for (i, a), (j, b) in itertools.combinations(enumerate(stripes), 2):
         if math.dist(a, b) < 1e-3:
             found.append(f"stripes[{i}] and stripes[{j}] have the same position.")
@@ -111,7 +119,6 @@ def concerns(scene: Scene) -> list[str]:
             found.append(f"stripes[{i}] is {math.dist(position, middle):.0f} m from the region. Are its units metres?")
         elif (outside := math.dist(position, inside_room(scene, centres(scene)[i]))) > 0.25:
             found.append(f"stripes[{i}] is {outside:.2f} m outside 'room.outline'. It is taken to see the room.")
-    corners = list(itertools.product(region.x, region.y, region.z))
     for i, wall in ((i, wall) for i, wall in enumerate(scene.walls) if wall.ends is None):
         depths = [math.copysign(1, wall.distance(middle)) * wall.distance(point) for point in corners + stripes]
         if min(depths[:8]) < -0.1:

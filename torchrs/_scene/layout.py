@@ -172,3 +172,19 @@ def inside_room(scene: Scene, point: Vectors) -> Vectors:
     if outline.contains(scene.room.outline, tuple(point)) and outline.distance(edge, tuple(point)) > 1e-3:
         return point
     return np.array([*outline.nearest_point(edge, tuple(point)), point[2]]) + 0.01 * np.array(outline.inward(edge))
+
+
+def mirror_plane(scene: Scene, angles: bool = True) -> list[float] | None:
+    """A plane n · p + offset = 0, as [n, offset], that holds all stripes. With `angles`, it holds their antennas too.
+
+    At a known height only an upright plane counts.
+    """
+    points, free = centres(scene), 3 if scene.ue_height_m is None else 2
+    if angles:  # a metre along each axis of an array stands for its antennas
+        ends = [m.centre + axis for m in mounts(scene) for axis, size in zip(m.axes, m.aperture, strict=True) if size]
+        points = np.array([*points, *ends])
+    centred = (points - points.mean(0))[:, :free]
+    normal = np.linalg.eigh(centred.T @ centred)[1][:, 0]
+    if abs(centred @ normal).max() > scene.wavelength / 8:
+        return None
+    return [*normal, *[0.0] * (3 - free), -float(points.mean(0)[:free] @ normal)]

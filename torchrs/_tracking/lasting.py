@@ -26,7 +26,7 @@ _BENT = 3.0  # clutter bends a float solution by this many times the variance th
 _SITE_LENGTH = 2.0  # m: over a typical range the rays turn, and a misplaced stripe shows another error
 _UNSEEN_ECHO = 0.05  # rad: what a scatterer too weak to be fitted does to a phase
 _MOST = 0.5  # rad²: a larger error wraps, and is no longer Gaussian
-_PEAK_MULTIPATH = 0.95  # of a coherent search's variance, which has no phases to tell by
+_UNTOLD = 0.95  # of a float solution's variance is multipath, where there are no phases to tell by
 _TAILS = 4.0  # Student's: an error far beyond its usual size, such as a blocked path's, is slower to fade
 _RISE_TIME = 0.5  # s for which an error must look larger than it was before it is taken to last
 _SETTLING = 0.2  # s over which a velocity's error moves a UE that stands still
@@ -94,10 +94,10 @@ def budget(state: State, evidence: Evidence) -> Budget:
     noise = noise.clamp_min(0) * (1 + 2 * thermal.clamp_max(1))  # a weak gain's power is overrated by the noise in it
 
     # The float solution's error divides as the phases' do.
-    share, slow = (torch.full_like(evidence.tails, value) for value in (_PEAK_MULTIPATH, 1))
-    if clear.shape[1]:
-        weight = clear / clear.sum(-1, keepdim=True).clamp_min(1e-3)
-        share, slow = (torch.stack([multipath / (multipath + noise), cluttered]) * weight).sum(-1)
+    weight = clear / clear.sum(-1, keepdim=True).clamp_min(1e-3)
+    share, slow = (torch.stack([multipath / (multipath + noise), cluttered]) * weight).sum(-1)
+    untold = 1 - weight.sum(-1)
+    share, slow = share + _UNTOLD * untold, slow + untold
     dense, slowly, bent = (1 - share) * state.dense_share, share * slow, 1 + (_BENT - 1) * evidence.unverified
     shares = torch.stack([1 - share - dense, dense, share - slowly, bent * slowly], 1)
     own = (evidence.modes.covariance[:, :1] - evidence.site_covariance[:, None]) * shares[..., None, None]

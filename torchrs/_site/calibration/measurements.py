@@ -8,7 +8,9 @@ and the deviations from the three-cornered hat of time metrology (Gray and Allan
 Medians stand in for means throughout, because real measurements have wild outliers.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import scipy.stats
@@ -21,12 +23,15 @@ from torchrs._model.geometry import Geometry
 from torchrs._model.responses import phasor, wrap
 from torchrs._pipeline.measurements import MeasurementPipeline, carriers_of
 from torchrs._positioning.conversion import USUAL_STD
+from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.likelihood import ROBUST_TAILS
 from torchrs._positioning.measurements import Measurements
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._site import held_out
 
 _MEDIAN = float(scipy.stats.t.ppf(0.75, ROBUST_TAILS))  # of |e|, for Student's law at a scale of 1
+_INSIDE = 0.95  # of the held-out errors must lie in the ellipsoid of that probability
+_LEAST_SHARE = 0.25
 _TESTED = 200  # rows that a trial calibration locates
 
 
@@ -43,14 +48,66 @@ def calibrate_measurements(scene: Scene, measurements: Measurements) -> Calibrat
         return calibration
     held = spot % 4 == 2
     tested, trial = known[held][:: math.ceil(held.sum() / _TESTED)], _learned(scene, known[~held])
-    errors = [_errors(scene, tested, each) for each in (trial, _without_offsets(trial))]
-    return held_out.judged(calibration, errors[0], errors[1], position.numpy())
+    finished = _for_other_places(scene, known)
+    errors = [_errors(scene, tested, each) for each in (finished(trial), _without_offsets(trial))]
+    return held_out.judged(finished(calibration), errors[0], errors[1], position.numpy())
+
+
+def _for_other_places(scene: Scene, known: Measurements) -> Callable[[Calibration], Calibration]:
+    """What makes the delays' and angles' calibration hold elsewhere. Each half of the area is tested on the other.
+
+    A radio's bias changes with the place. So offsets that do not help there are dropped, and the deviations are widened
+    until the errors there lie within their ellipsoids.
+    """
+    assert known.position is not None
+    plain = replace(known, phase=None, phase_std=None, phase_correlation=None, phase_noise_std=None, carrier_hz=None)
+    pairs = [
+        (plain[torch.tensor(near)], plain[torch.tensor(far)])
+        for near, far in held_out.halves(known.position.numpy(), scene.wavelength)
+    ]
+    pairs = [(near, far[:: math.ceil(2 * len(far) / _TESTED)]) for near, far in pairs if len(near) and len(far)]
+    if not pairs or not (known.cosines is not None or (known.delay is not None and scene.sync != "none")):
+        return lambda calibration: calibration
+    trials = [(_learned(scene, near), far) for near, far in pairs]
+    fits = {
+        keep: torch.cat([_misses(scene, far, _finished(one, keep, 1)) for one, far in trials]) for keep in (True, False)
+    }
+    keep = bool((fits[True][:, :2].nanmedian(0).values <= fits[False][:, :2].nanmedian(0).values).all())
+    axes = 3 if scene.ue_height_m is None else 2
+    wider = fits[keep][:, 2].nanquantile(_INSIDE) / scipy.stats.chi2.ppf(_INSIDE, axes)
+    return functools.partial(_finished, offsets=keep, factor=math.sqrt(float(wider.nan_to_num(1).clamp_min(1))))
+
+
+def _finished(calibration: Calibration, offsets: bool, factor: float) -> Calibration:
+    """With the delays' and angles' deviations times a `factor`. Without `offsets`, all stripes are taken as alike."""
+    assert calibration.measurements is not None
+    learned = replace(calibration.measurements)
+    for name in (name for name in ("delay", "cosines") if getattr(learned, name) is not None):
+        offset, std = getattr(learned, name), getattr(learned, f"{name}_std")
+        if not offsets:
+            offset, std = 0 * offset, 0 * std + (offset.square() + std.square()).nanmean().sqrt()
+        setattr(learned, name, offset)
+        setattr(learned, f"{name}_std", std * factor)
+    return replace(calibration, measurements=learned)
+
+
+def _located(scene: Scene, measurements: Measurements, calibration: Calibration) -> Estimate:
+    pipeline = MeasurementPipeline.of(scene, measurements, calibration, True)
+    return pipeline.estimate(pipeline.observables(measurements))
+
+
+def _misses(scene: Scene, measurements: Measurements, calibration: Calibration) -> Tensor:
+    """Each row's error in metres, its horizontal error, and its squared Mahalanobis distance, [B, 3]."""
+    assert measurements.position is not None
+    found, axes = _located(scene, measurements, calibration), 3 if scene.ue_height_m is None else 2
+    miss = (found.position - measurements.position)[:, :axes, None]
+    square = miss.mT @ torch.linalg.solve_ex(found.position_covariance[:, :axes, :axes], miss)[0]
+    return torch.cat([miss.norm(dim=1), miss[:, :2].norm(dim=1), square[:, 0]], 1)
 
 
 def _errors(scene: Scene, measurements: Measurements, calibration: Calibration) -> held_out.Array:
-    pipeline = MeasurementPipeline.of(scene, measurements, calibration, True)
     assert measurements.position is not None
-    return (pipeline.estimate(pipeline.observables(measurements)).position - measurements.position).norm(dim=-1).numpy()
+    return (_located(scene, measurements, calibration).position - measurements.position).norm(dim=-1).numpy()
 
 
 def _without_offsets(calibration: Calibration) -> Calibration:
@@ -71,6 +128,7 @@ def _learned(scene: Scene, known: Measurements) -> Calibration:
     )
     carriers = torch.tensor(carriers_of(scene, known), dtype=torch.float64)
     found: dict[str, Tensor] = {}
+    two_way = known.clock_offset_std is not None and bool((known.clock_offset_std == 0).all())
 
     def learn(name: str, errors: Tensor, shared: bool) -> None:
         """From errors [B, N, ·], of which each last entry is calibrated by itself."""
@@ -80,7 +138,7 @@ def _learned(scene: Scene, known: Measurements) -> Calibration:
         found[name], found[f"{name}_std"] = offset[None], _at_new_spots(std, spots, USUAL_STD[name])[None]
 
     if known.delay is not None and scene.sync != "none":
-        learn("delay", (known.delay - expected[..., 0] / SPEED_OF_LIGHT)[..., None], True)
+        learn("delay", (known.delay - expected[..., 0] / SPEED_OF_LIGHT)[..., None], not two_way)
         found["delay"], found["delay_std"] = found["delay"][..., 0], found["delay_std"][..., 0]
     if known.cosines is not None:
         learn("cosines", known.cosines - expected[..., 1:], False)
@@ -120,8 +178,9 @@ def _from_differences(errors: Tensor, angles: bool) -> tuple[Tensor, Tensor]:
         offset = wrap(start + torch.linalg.pinv(first - second) @ wrap(centre[paired] - (first - second) @ start))
     else:
         offset = torch.linalg.pinv(first - second) @ centre[paired]
-    variance = torch.linalg.pinv(first + second) @ scale[paired].square()
-    heard = paired.any(1)
+    variance, heard = torch.linalg.pinv(first + second) @ scale[paired].square(), paired.any(1)
+    # The hat is a small difference of large numbers. No stripe is credited with less than a share of its best pair.
+    variance = variance.maximum(_LEAST_SHARE * scale.square().where(paired, math.inf).amin(1))
     return torch.where(heard, offset, math.nan), torch.where(heard, variance.clamp_min(0).sqrt(), math.nan)
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import rows_where, take
+from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._files.calibration import POOR, Calibration, loaded
 from torchrs._frontends.front_end import Located
@@ -16,13 +17,16 @@ from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.responses import delay_response, wrap
 from torchrs._model.tables import check_device, on_cpu
+from torchrs._pipeline.measurements import refuse_snapshot_options
 from torchrs._pipeline.options import for_any_scene
 from torchrs._pipeline.snapshots import SnapshotPipeline
+from torchrs._positioning.measurements import Measurements
 from torchrs._scene import Scene, SceneLike, extents
 from torchrs._site.calibration.band_response import band_response
 from torchrs._site.calibration.calibrate import check_units
 from torchrs._site.check import antenna_faults, lag_faults, layout_faults, path_faults, scene_faults, signal_faults
 from torchrs._site.check.findings import FEWEST_PLACES, Finding, finding
+from torchrs._site.check.measurement_faults import measurement_findings
 from torchrs._site.check.phase_causes import phase_findings
 from torchrs._site.check.phase_models import PhaseTest
 from torchrs._site.check.sample import Sample
@@ -34,7 +38,6 @@ _WITHOUT_CALIBRATION = ("band_response", "reversed_stripe", "swapped_stripes", "
 _ONE_CAUSE = ("carrier", "ue_antenna", "uncalibrated")  # each makes sound stripes look misplaced too
 _IN_PLACE = 0.4  # the mean cosine of a misfit in phase: a stripe that is far off leaves under half of this
 _LOCATED = 0.9  # the median confidence of a file that is in order
-_MENDS = 3  # rearrangements, one on top of another
 _POOR_FIT = 0.1  # the median unexplained share that furniture leaves
 _MOSTLY_MISFIT = 0.4  # of the snapshots. With four stripes, up to half of uncalibrated ones fit somewhere by chance.
 _SHARED = 0.25  # of the snapshots with a second UE. Furniture passes for one in about a hundredth.
@@ -55,7 +58,7 @@ class Report:
 @on_cpu
 def check(
     scene: SceneLike,
-    y: Values,
+    y: Values | Measurements,
     *,
     pilots: Values | None = None,
     position: Values | None = None,
@@ -66,13 +69,13 @@ def check(
     checkpoint: PathLike | None = None,
     time: Values | None = None,
 ) -> list[Finding]:
-    """Say what is wrong with snapshots or their scene, where, and how to mend it. It looks at up to 128 of them.
+    """Say what is wrong with snapshots, measurements or their scene, and how to mend it. It looks at up to 128 rows.
 
     Errors within the scene's `tolerance` are no finding. docs/checking.md lists the kinds.
 
     Args:
         scene: A Scene, a preset's name or a path.
-        y: Complex [B, N, M, K].
+        y: Complex [B, N, M, K], or Measurements. Those take only `calibration` and `coherent`.
         pilots: Complex [K] or [B, K]. Constant by default.
         position: True positions [B, 3] m, if known. They are only compared with the estimates.
         calibration: A Calibration or its file.
@@ -84,9 +87,14 @@ def check(
 
     Returns:
         The findings, the likeliest first. Each is a dict with `kind` and `message`, and with `stripe`,
-        `antenna` or `column` where it is about one.
+        `antenna` or `column` where it is about one. The kind `units` has the `field`, and its likely `unit`.
     """
     scene = Scene.load(scene)
+    if isinstance(y, Measurements):
+        refuse_snapshot_options({"init": init, "checkpoint": checkpoint})
+        if pilots is not None:
+            raise InputError("pilots go with snapshots. Measurements need none.")
+        return measurement_findings(scene, y, calibration, coherent)
     y = arguments.snapshots(scene, y)
     if position is not None:
         (position,) = arguments.same_batch(
@@ -153,7 +161,7 @@ def _wiring_faults(pipeline: SnapshotPipeline, y: Tensor) -> tuple[Tensor, list[
     found += signal_faults.dead_receivers(y, expected) + layout_faults.copies(pipeline, y)
     if jumps := antenna_faults.phase_jumps(pipeline.model, y):
         return y, found + jumps
-    for _ in range(_MENDS):
+    for _ in range(layout_faults.MENDS):
         if (mend := layout_faults.best_mend(pipeline, y)) is None:
             break
         y, found = mend.apply(y), [*found, mend.finding]

@@ -16,7 +16,8 @@ from torchrs._site.check.findings import Finding, finding
 from torchrs._site.check.signal_faults import copied_stripes
 
 _SCREENING, _TRIAL = 8, 40  # snapshots that every mend is tried on, and that a promising one is
-_SUSPECTS = 6  # stripes, the worst fitting, whose reversal and swaps are tried
+SUSPECTS = 6  # stripes, the worst fitting, whose reversal and swaps are tried
+MENDS = 3  # rearrangements, one on top of another
 _LEAST_GAIN = 0.004  # of the energy
 _SURE = 3.5  # standard errors
 
@@ -42,7 +43,7 @@ def copies(pipeline: SnapshotPipeline, y: Tensor) -> list[Finding]:
 def best_mend(pipeline: SnapshotPipeline, y: Tensor) -> Mend | None:
     """The rearrangement that surely lowers the share left, by the most."""
     y, before = trial_rows(pipeline, y)
-    worst = before.nanmean(0).nan_to_num(0).argsort(descending=True)[:_SUSPECTS].tolist()
+    worst = before.nanmean(0).nan_to_num(0).argsort(descending=True)[:SUSPECTS].tolist()
     return best_of(pipeline, y, before, [*_mends(pipeline.scene, worst), *_antenna_orders(pipeline, y)])
 
 

@@ -45,6 +45,8 @@ def circular_antenna(test: PhaseTest) -> Iterator[Model]:
 
 def coupled_ports(test: PhaseTest) -> Iterator[Model]:
     """Ports that leak bend each array's phase alike, as a function of the phase step from antenna to antenna."""
+    if any(stripe.azimuth_deg is None for stripe in test.scene.stripes):
+        return
     azimuth, ray = torch.tensor([stripe.azimuth_deg for stripe in test.scene.stripes]).deg2rad(), test.evidence.ray
     step = math.pi * (test.bearing - azimuth).cos() * ray[..., :2].norm(dim=-1) / test.evidence.distance
     design = torch.stack([step.cos(), step.sin(), (2 * step).cos()], -1)

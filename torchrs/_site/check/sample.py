@@ -18,6 +18,14 @@ _SNAPSHOTS = 128
 _MOST_SAMPLES = 2**23  # fewer snapshots of a very large scene
 
 
+def spread_rows(count: int, most: int) -> Tensor:
+    """From all over a file. The rows are random, so that UEs that take turns are all seen."""
+    size = min(count, most)
+    edges = torch.arange(size + 1) * count // size
+    draws = torch.rand(size, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    return edges[:-1] + (draws * edges.diff()).long()
+
+
 @dataclass
 class Sample:
     source: Rows  # all of them
@@ -30,13 +38,9 @@ class Sample:
     def drawn(
         cls, scene: Scene, source: Rows, pilots: Tensor | None, position: Tensor | None, time: NDArray | None
     ) -> "Sample":
-        """From all over a file. The rows are random, so that UEs that take turns are all seen."""
         if not len(source):
             raise InputError("y holds no snapshot.")
-        size = min(len(source), _SNAPSHOTS, max(8, _MOST_SAMPLES // math.prod(scene.shape)))
-        edges = torch.arange(size + 1) * len(source) // size
-        draws = torch.rand(size, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-        rows = edges[:-1] + (draws * edges.diff()).long()
+        rows = spread_rows(len(source), min(_SNAPSHOTS, max(8, _MOST_SAMPLES // math.prod(scene.shape))))
         when = rows.double() if time is None else torch.tensor(time)[rows]
         return cls(source, rows, pilots, None if position is None else position[rows], when)
 
