@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint reference benchmark
+.PHONY: install demo test test-deploy lint reference benchmark
 
 install: $(INSTALLED)
 
@@ -28,3 +28,7 @@ reference: $(INSTALLED)
 
 benchmark: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+# It compiles ahead of time, which takes minutes.
+test-deploy: $(INSTALLED)
+	$(BIN)/python benchmarks/deploy.py 2

@@ -21,7 +21,7 @@ def test_the_papers_ue(paper, sdnr_db, limit):
 
 
 @pytest.mark.parametrize(
-    ("sdnr_db", "count", "least"), [(0, 1000, 0.5), (5, 1000, 0.8), (10, 1000, 0.92), (20, 6000, 0.99)]
+    ("sdnr_db", "count", "least"), [(0, 1000, 0.5), (5, 1000, 0.8), (10, 1000, 0.92), (20, 12000, 0.99)]
 )
 def test_fix_rate_and_confidence(paper, sdnr_db, count, least):
     data = torchrs.simulate(paper, count, sdnr_db, seed=sdnr_db)

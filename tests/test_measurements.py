@@ -231,9 +231,9 @@ def test_the_commands(cli):
         code, out, _ = cli(*command, scene, "m.csv", "-o", "out.npz")
         assert code == 0 and ("fix rate" in out or "phase offsets" in out)
     torchrs.save_measurements("m.npz", torchrs.load_measurements("m.csv", scene))
-    refused = [["check"], ["survey", "-o", "site"], ["compare"], ["measure", "-o", "n.npz"]]
+    refused = [["check", "--plot", "p.png"], ["survey", "-o", "site"], ["compare"], ["measure", "-o", "n.npz"]]
     refused += [
-        ["estimate", "-o", "a.npz", *flags] for flags in (["--init", "rml"], ["--conjugate"], ["--scatterers", 2])
+        ["estimate", "-o", "a.npz", *flags] for flags in (["--init", "rml"], ["--axes", "BNMK"], ["--scatterers", 2])
     ]
     for command, *flags in refused:
         code, _, err = cli(command, scene, "m.npz", *flags)

@@ -1,8 +1,10 @@
 """Between the contract's offsets and the solver's: a clock in metres and a phase at the band's centre."""
 
-import numpy as np
+import math
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._model.responses import wrap
 from torchrs._model.signal import SignalModel
@@ -11,13 +13,12 @@ from torchrs._scene import SPEED_OF_LIGHT, extents
 
 def comb(model: SignalModel, sent: Tensor) -> Tensor:
     """For the columns `sent` [G, K]: the delay in m after which they repeat, and the first one's wavenumber, [G, 2]."""
-    scene, indices, combs = model.scene, np.array(model.scene.subcarrier_indices), []
-    wavenumbers = model.responses.wavenumbers.tolist()
-    for live in sent.numpy(force=True):
-        step = np.gcd.reduce(indices[live] - indices[live.argmax()], initial=0)
-        period = SPEED_OF_LIGHT / (step * scene.subcarriers.spacing_hz) if step else extents.period(scene)
-        combs.append([period, wavenumbers[live.argmax()]])
-    return torch.tensor(combs, dtype=torch.float64).to(sent.device)
+    scene, wavenumbers = model.scene, model.responses.wavenumbers
+    first = wavenumbers[sent.byte().argmax(-1, keepdim=True)]
+    steps = ((wavenumbers - first) * (extents.period(scene) / (2 * math.pi))).round().long() * sent
+    while steps.shape[1] > 1:  # their greatest common divisor
+        steps = torch.gcd(*pad(steps, (0, steps.shape[1] % 2)).chunk(2, 1))
+    return torch.cat([extents.period(scene) / steps.abs().clamp_min(1).double(), first], 1)
 
 
 def repeats(clock: Tensor, comb: Tensor) -> tuple[Tensor, Tensor]:

@@ -23,9 +23,10 @@ from torchrs._frontends.solver.shared import VOTE, Witnesses
 from torchrs._model import arguments
 from torchrs._model.levenberg import Descent, Quadratic
 from torchrs._model.signal import CROSS_SECTION, SignalModel
-from torchrs._model.tables import full_precision
+from torchrs._model.tables import full_precision, on_cpu
 from torchrs._pipeline.base import Rows
 from torchrs._pipeline.snapshots import SnapshotPipeline
+from torchrs._scene import Scene
 
 _MOST = 12
 _BLOCK = 1024  # snapshots
@@ -68,11 +69,15 @@ class _Fit(Quadratic):
         return self.x.view(-1, 4)
 
 
+def _search(scene: Scene) -> ScattererSearch:
+    return ScattererSearch(SignalModel(scene), _FINENESS)
+
+
 class _Map:
     """What the blocks so far have said about J scatterers."""
 
     def __init__(self, model: SignalModel) -> None:
-        self.search = ScattererSearch(model, _FINENESS).to(model.device)
+        self.search = on_cpu(_search)(model.scene).to(model.device)
         self.box = torch.cat([model.region, model.region.new_tensor(_SIZES).log()[:, None]], 1)
         self.scatterers, self.ratios = self.box[:0], self.box[:0, 0]
         self.information = self.spread = self.box[:0, :0]

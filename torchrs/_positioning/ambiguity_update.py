@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrs._positioning.kalman import kalman_update
-from torchrs._positioning.likelihood import beyond, phase_density, student_weight
+from torchrs._positioning.likelihood import PhaseDensity, beyond, student_weight
 from torchrs._positioning.mixture import NEVER, Mixture, of_rows
 
 
@@ -58,6 +58,7 @@ class AmbiguityUpdate:
 
     def __init__(self, tails: Tensor, reach: int, free: float, locked: float) -> None:
         self.tails, self.free, self.locked, self.reach = tails.float()[:, None, None], free, locked, reach
+        self.density = PhaseDensity(self.tails)
         self.cycles = 2 * math.pi * torch.arange(-reach, reach + 1, dtype=torch.float32, device=tails.device)
         self.nearest = pad((self.cycles == 0).float(), (0, 1))
 
@@ -66,7 +67,7 @@ class AmbiguityUpdate:
     ) -> Branches:
         """For the innovations `miss` [U, H] of a measurement with the `slope` h [U, H or 1, X].
 
-        S = h P hᵀ + noise,    K = P hᵀ / S,    likelihood = `phase_density` if `clear`, and else 1
+        S = h P hᵀ + noise,    K = P hᵀ / S,    likelihood = `PhaseDensity` if `clear`, and else 1
 
         Without `pool`, for phases that come too early to find a filter locked, each branch stays a child.
         """
@@ -89,7 +90,7 @@ class AmbiguityUpdate:
     def _likelihood(self, innovation: Tensor, variance: Tensor, clear: Tensor, is_free: Tensor) -> Tensor:
         """What the listed cycles do not cover stays with the child that ignores the phase."""
         told = clear * ~is_free
-        density = phase_density(innovation, variance, self.tails)
+        density = self.density(innovation, variance)
         cycles = torch.addcmul((clear - told) * self.nearest[:-1], told, density)
         return torch.cat([cycles, torch.addcmul(1 - clear, told, beyond(variance, 2 * self.reach + 1))], -1)
 

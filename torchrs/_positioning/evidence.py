@@ -146,12 +146,12 @@ class Evidence(Batch):
 
     def offset_covariance(self, covariance: Tensor, weight: Tensor) -> Tensor:
         """Of the clock and φ, [B, 2, 2], at a move with a `covariance` [B, D, D]. φ is the phases' mean by `weight`."""
-        weight = (weight * self.carrier[..., 0] + 1e-30)[:, None]
-        weight = weight / weight.sum(-1, keepdim=True)
+        weight = (weight * self.carrier[..., 0])[:, None]
+        weight = weight / weight.sum(-1, keepdim=True).clamp_min(1e-300)
         slopes = torch.cat([self.clock[:, None, 1:], weight @ self.slope], 1)
         clock, both = self.clock_covariance[:, :1, None], weight @ self.clock_covariance[:, 1:, None]
         given = torch.cat([clock, both, both, weight @ self.phase_covariance @ weight.mT], -1).view(-1, 2, 2)
-        return given + slopes @ covariance @ slopes.mT
+        return torch.baddbmm(given, slopes @ covariance, slopes.mT)
 
     def slopes_at(self, move: Tensor) -> Tensor:
         """Its derivative, [B, P, D, C]."""
@@ -163,7 +163,8 @@ class Evidence(Batch):
     def curvature(self, move: Tensor) -> Tensor:
         """k (‖ray + d‖ − its linear part), [B, P, C], for moves [B, D, C]."""
         distance, along = self.distance[..., None], self.ray[..., : self.axes] @ move
-        exact = torch.add(distance.square() + move.square().sum(1, keepdim=True), along, alpha=2).clamp_min(0).sqrt()
+        square = torch.addcmul(move.square().sum(1, keepdim=True), distance, distance)
+        exact = torch.add(square, along, alpha=2).clamp_min(0).sqrt()
         return (exact - torch.addcdiv(distance, along, distance)) * self.wavenumber[..., None]
 
 

@@ -56,13 +56,17 @@ class FloatSearch(Tables):
         self.keep(points=points, predicted=value, roughness=(slope * cell).square().sum(-1) / 12, span=span)
 
     def forward(
-        self, value: Tensor, variance: Tensor, clear: Tensor, count: int, near: Tensor
+        self, value: Tensor, variance: Tensor, clear: Tensor, count: int, near: Tensor | None = None
     ) -> tuple[FloatSolution, Tensor]:
         """`count` solutions for each row, as [B × count], and their log-likelihoods [B, count].
 
         The measurements are [B, N, W], and `clear` [B, N] is each stripe's chance to have seen a line of sight.
         `near` [B, 2, 4] is as for the triangulation. It holds the clock and the height.
         """
+        if near is None:
+            near = torch.stack(
+                [torch.zeros_like(value[:, 0, :1]), torch.full_like(value[:, 0, :1], math.inf)], 1
+            ).expand(-1, -1, 4)
         parts = slices(len(value), 4 * self.predicted.numel(), value.device)
         best, clock = map(
             torch.cat, zip(*(self._starts(value[p], variance[p], clear[p], count, near[p]) for p in parts), strict=True)

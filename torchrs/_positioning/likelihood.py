@@ -18,8 +18,10 @@ ROBUST_TAILS = 4.0  # where nothing is known of the outliers: Lange, Little and 
 
 def student(square: Tensor, tails: Tensor, dimensions: Tensor | int) -> Tensor:
     """The negative log-density of Student's t, less that of the Gaussian of the same scale at its peak."""
-    half = (tails + dimensions) / 2
-    return half * (square / tails).log1p() - half.lgamma() + (tails / 2).lgamma() + dimensions / 2 * (tails / 2).log()
+    half = (less := tails / 2) + dimensions / 2
+    return torch.addcmul(
+        less.lgamma() - half.lgamma() + torch.xlogy(dimensions / 2, less), half, (square / tails).log1p()
+    )
 
 
 def student_weight(square: Any, tails: Any, dimensions: Any = 1) -> Any:
@@ -27,12 +29,17 @@ def student_weight(square: Any, tails: Any, dimensions: Any = 1) -> Any:
     return (tails + dimensions) / (tails + square)
 
 
-def phase_density(misfit: Tensor, variance: Tensor, tails: Tensor) -> Tensor:
-    """2π t(e; 0, v, ν): the likelihood of one clear stripe's misfit e, in rad."""
-    half, spread = (tails + 1) / 2, variance * tails
-    log_peak = half.lgamma() - (tails / 2).lgamma()
-    fall = torch.addcmul(log_peak, half, (misfit.square() / spread).log1p(), value=-1)
-    return fall.clamp_min(-50).exp() * (spread / (4 * math.pi)).rsqrt()  # exp is slow where it underflows
+class PhaseDensity:
+    """2π t(e; 0, v, ν): the likelihood of one clear stripe's misfit e, in rad, for the degrees of freedom `tails`."""
+
+    def __init__(self, tails: Tensor) -> None:
+        self.tails, self.half = tails, (less := tails / 2) + 0.5
+        self.log_peak = self.half.lgamma() - less.lgamma() + math.log(4 * math.pi) / 2
+
+    def __call__(self, misfit: Tensor, variance: Tensor) -> Tensor:
+        spread = variance * self.tails
+        fall = torch.addcmul(self.log_peak, self.half, (misfit.square() / spread).log1p(), value=-1)
+        return fall.clamp_min(-50).exp() * spread.rsqrt()  # exp is slow where it underflows
 
 
 def beyond(variance: Tensor, cycles: float) -> Tensor:
@@ -42,7 +49,7 @@ def beyond(variance: Tensor, cycles: float) -> Tensor:
 
 def phase_likelihood(misfit: Tensor, variance: Tensor, tails: Tensor, clear: Tensor) -> tuple[Tensor, Tensor]:
     """Of a wrapped misfit at a stripe that is `clear` with that probability, and the same probability afterwards."""
-    if_clear = clear * (phase_density(misfit, variance, tails) + beyond(variance, 1))
+    if_clear = clear * (PhaseDensity(tails)(misfit, variance) + beyond(variance, 1))
     whole = if_clear + (1 - clear) + 1e-30
     return whole, if_clear / whole
 

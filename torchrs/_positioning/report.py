@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
+from torchrs._model.tables import table_like
 from torchrs._positioning.estimate import Estimate, Status
 from torchrs._scene import SPEED_OF_LIGHT
 
@@ -96,8 +97,9 @@ def report(
 
     The contract's phase is the solution's plus its clock times `centre`, in rad/m.
     """
-    clock, both, _, phase = solution.offset_covariance.flatten(1).unbind(1)
-    phase = (phase + 2 * centre * both + centre**2 * clock).nan_to_num(_UNIFORM).clamp(0, _UNIFORM)
+    offsets = solution.offset_covariance.flatten(1)
+    clock, phase = offsets[:, 0], offsets @ table_like(offsets, [centre**2, centre, centre, 1])
+    phase = phase.nan_to_num(_UNIFORM).clamp(0, _UNIFORM)
     misfit = found.misfit | solution.incoherent
     status = (~(found.detected & found.converged)).long() * int(Status.NOT_CONVERGED)
     return Estimate(

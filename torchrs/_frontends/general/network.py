@@ -143,7 +143,7 @@ def _beamed(beams: Tensor, taps: Tensor) -> Tensor:
 
 def _log(ratio: Tensor) -> Tensor:
     """Ratios of power from −60 to +20 dB, as inputs of about unit size."""
-    return ratio.clamp(1e-6, 100).log() / 3 + 1
+    return torch.xlogy(1 / 3, ratio.clamp(1e-6, 100)) + 1
 
 
 def _by_axis(values: Tensor, *more: Tensor) -> Tensor:

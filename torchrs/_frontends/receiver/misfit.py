@@ -5,7 +5,7 @@ A fault does otherwise. A wrong sign or order leaves a whole plane wave, and unc
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import scipy.special
 import torch
@@ -78,8 +78,11 @@ class MisfitTest(Tables):
         above, signal = left - noise, whole - noise
 
         others = _without_worst(above, samples > 0)
-        sure = torch.minimum(_share(above, signal), _share(above * others, signal * others))
-        wave = _share(waves[0] * others, signal * others)
+        unexplained, (of_others, wave) = (
+            _share(above, signal),
+            _share(torch.stack([above, waves[0]]) * others, signal * others),
+        )
+        sure = torch.minimum(unexplained, of_others)
         beams = _beam_evidence(band, frame, leftover.direct, dense) / self.chance_beam
         share = _share(dense.energy, (whole - dense.noise * samples).maximum(dense.energy))
         if given:  # whitening has then taken the tail out, and left the noise as it was
@@ -87,15 +90,20 @@ class MisfitTest(Tables):
             share = _share(tail, (energy(observation.y, 2) - dense.noise * samples).maximum(tail))
         # The part of the signal that no reverberation accounts for, without the worst stripe.
         contradicted = torch.where(beams > 1, torch.minimum(sure, wave * _PLAIN_BEAMS / beams), sure)
-        return replace(
-            Diagnostics.blank(whole, self.scatterers),
+        none = whole.new_full((len(whole), self.scatterers, 3, 3), math.nan)
+        no = torch.zeros_like(whole[:, 0], dtype=torch.bool)
+        return Diagnostics(
+            scatterers=none[..., 0],
+            scatterer_covariance=none,
+            converged=~no,
+            fallback=no,
             snr=leftover.snr,
             detected=self.detector.detects(leftover.snr),
             misfit=contradicted > self.limit,
-            second_ue=_second_ue(band, leftover, both, waves),
+            second_ue=_second_ue(band, leftover, both, waves) & (beams > 1),  # random phases leave waves too
             explained=(dense.evidence.sum(-1) < self.chance_tail) | (share < _OWN_ERROR),
             # A single column cannot tell noise from multipath, so there both count.
-            unexplained=torch.where(observation.columns.sum(-1) > 1, _share(above, signal), _share(left, whole)),
+            unexplained=torch.where(observation.columns.sum(-1) > 1, unexplained, _share(left, whole)),
             dense_share=share if observation.whitening is None else share * math.nan,
             left=left / whole,
             comb=band.comb(observation),
@@ -123,8 +131,8 @@ def _second_ue(band: Band, leftover: Leftover, spatial: Tensor, waves: Tensor) -
     waves = waves - ((antennas * along - whole) / (antennas - 1).clamp_min(1)).clamp_min(0)
     loud = waves > torch.maximum(_DIFFUSE * whole, table_like(whole, _LOUDEST_ECHOES).view(2, 1, 1) * fitted)
     # A hall has echoes outside its frame, and in under three columns any noise looks like a wave.
-    telling = (frame.samples - frame.dimensions >= 3 * antennas) & (band.latest is None)
-    heard = (loud[0] | (loud[1] & telling)) & (antennas > 2)
+    early_or_late = band.latest is None and band.model.shape[2] - band.size >= 3
+    heard = (loud.any(0) if early_or_late else loud[0]) & (antennas > 2)
     return 2 * heard.sum(-1) >= (antennas > 0).sum(-1).clamp_min(3)
 
 
@@ -171,5 +179,5 @@ def _without_worst(left: Tensor, live: Tensor) -> Tensor:
 
 
 def _share(part: Tensor, whole: Tensor) -> Tensor:
-    """Of energies [B, N], summed over the stripes."""
+    """Of energies [..., N], summed over the stripes."""
     return (part.sum(-1) / whole.sum(-1).clamp_min(1e-30)).clamp(0, 1).double()

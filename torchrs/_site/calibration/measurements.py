@@ -30,7 +30,8 @@ from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._site import held_out
 
 _MEDIAN = float(scipy.stats.t.ppf(0.75, ROBUST_TAILS))  # of |e|, for Student's law at a scale of 1
-_INSIDE = 0.95  # of the held-out errors must lie in the ellipsoid of that probability
+_INSIDE = 0.98  # of the held-out errors must lie in the ellipsoid of that probability
+_AREA = 2.0  # m: the bias of a delay or an angle is much the same over such a distance
 _LEAST_SHARE = 0.25
 _TESTED = 200  # rows that a trial calibration locates
 
@@ -127,6 +128,7 @@ def _learned(scene: Scene, known: Measurements) -> Calibration:
         else known.line_of_sight < 0.5
     )
     carriers = torch.tensor(carriers_of(scene, known), dtype=torch.float64)
+    areas = min(spots, max(len((known.position / _AREA).floor().unique(dim=0)), FEWEST_SPOTS))
     found: dict[str, Tensor] = {}
     two_way = known.clock_offset_std is not None and bool((known.clock_offset_std == 0).all())
 
@@ -135,7 +137,10 @@ def _learned(scene: Scene, known: Measurements) -> Calibration:
         errors = errors.masked_fill(blocked[..., None] | errors.isinf(), math.nan)
         parts = [(_from_differences if shared else _each_alone)(part, name == "phase") for part in errors.unbind(-1)]
         offset, std = (torch.stack(values, -1) for values in zip(*parts, strict=True))
-        found[name], found[f"{name}_std"] = offset[None], _at_new_spots(std, spots, USUAL_STD[name])[None]
+        found[name], found[f"{name}_std"] = (
+            offset[None],
+            _at_new_spots(std, spots if name == "phase" else areas, USUAL_STD[name])[None],
+        )
 
     if known.delay is not None and scene.sync != "none":
         learn("delay", (known.delay - expected[..., 0] / SPEED_OF_LIGHT)[..., None], not two_way)
