@@ -66,10 +66,12 @@ def room() -> Site:
 
 
 DENSE = {"factory_scenario": "DH", "clutter_density": 0.4, "clutter_size": 2.0, "clutter_height": 2.0}
+CLUTTERED = DENSE | {"clutter_density": 0.6, "clutter_height": 6.0}  # the standard's table 7.8-7
 SITES = {
     "room": room(),
     "office": hall((120, 50, 3), 2, 20, 3, subcarriers=(96, 0.96e6), ue_height=1.0),
     "dense_factory": hall((120, 60, 10), 3, 20, 8, subcarriers=(96, 0.96e6), ue_height=1.5, factory=DENSE),
+    "cluttered_factory": hall((120, 60, 10), 3, 20, 8, subcarriers=(96, 0.96e6), ue_height=1.5, factory=CLUTTERED),
     "sparse_factory": hall(
         (300, 150, 10), 3, 50, 8, subcarriers=(192, 0.48e6), ue_height=1.5, factory={"factory_scenario": "SH"}
     ),

@@ -85,6 +85,8 @@ class Options:
             return Choice("grid", f"only the solver has {option}")
         if reason := outside_scope(scene):
             return Choice("grid", f"the general network is trained for {reason}")
+        if scene.sync == "none":  # on measured angles without delays, its deviations are too small
+            return Choice("grid", "the general network is trained for stripes that share a clock")
         if scene.dense_multipath is not None:
             return Choice("grid", "the scene gives its dense multipath, so the solver's model is complete")
         return Choice("general", "the scene leaves its clutter open; the joint fit follows where a snapshot has none")

@@ -112,8 +112,11 @@ def _errors(scene: Scene, measurements: Measurements, calibration: Calibration) 
 
 
 def _without_offsets(calibration: Calibration) -> Calibration:
-    assert calibration.measurements is not None
-    return replace(calibration, measurements=replace(calibration.measurements, delay=None, cosines=None, phase=None))
+    """As no calibration: with the usual deviations."""
+    learned = calibration.measurements
+    stds = {f"{name}_std": getattr(learned, f"{name}_std") for name in USUAL_STD}
+    usual = {name: 0 * std + USUAL_STD[name.removesuffix("_std")] for name, std in stds.items() if std is not None}
+    return replace(calibration, measurements=Measurements(**usual))
 
 
 def _learned(scene: Scene, known: Measurements) -> Calibration:
