@@ -19,8 +19,8 @@ GROSS = 0.3  # m
 
 
 def initializers(name: str, scene: torchrs.Scene, data: torchrs.Snapshots) -> Iterator[list[str]]:
-    for init in ("general", "grid"):
-        estimate = torchrs.Estimator(scene, init)(data.y)
+    for init, scatterers in (("general", 0), ("grid", "auto")):  # without scatterers the network works alone
+        estimate = torchrs.Estimator(scene, init, scatterers)(data.y)
         gross = (errors(estimate, data.position) > GROSS).double().mean()
         yield [name, init, *scores(scene, estimate, data.position), f"{gross:.3f}"]
 

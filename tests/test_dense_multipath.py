@@ -126,7 +126,7 @@ def test_repeats_at_one_spot_count_as_one_spot():
         (GARAGE, {"nonnegative": False}, "grid"),
         (GARAGE, {"refinement": "paper"}, "grid"),
         (GARAGE, {"precision": "double"}, "grid"),
-        (GARAGE.replace(sync="none"), {}, "general"),
+        (GARAGE.replace(sync="none"), {}, "grid"),
         ("paper", {}, "grid"),
         (sample("raytraced_walls")[0], {}, "general"),
         (ceiling_scene(), {}, "grid"),

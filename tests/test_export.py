@@ -6,6 +6,7 @@ from helpers import hall_scene, python, sample, with_arrays
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchrs
+from torchrs._base import fusing
 from torchrs._pipeline.export import real_graph
 
 (LAB, IN_LAB), OFFICE = sample("raytraced_lab"), sample("raytraced_office")[0]
@@ -66,3 +67,22 @@ def test_the_program_is_real_and_runs_without_torchrs_and_on_a_fake_gpu(tmp_path
 def test_a_path_without_fixed_shapes_is_not_exported(options, reason):
     with pytest.raises(torchrs.InputError, match=reason):
         torchrs.Estimator(LAB, **options).export(4)
+
+
+def test_a_compiled_batch_is_padded_to_a_power_of_two_and_the_solver_keeps_out_of_cuda_graphs(monkeypatch):
+    modes, sizes = {}, []
+
+    def compiled(function, **options):
+        modes[function.__name__] = options.get("mode")
+
+        def call(*given):
+            sizes.extend(len(value.y) for value in given if hasattr(value, "y"))
+            return function(*given)
+
+        return call
+
+    monkeypatch.setattr(torch, "compile", compiled)
+    monkeypatch.setattr(fusing, "_fused", fusing._Fused)  # without its cache
+    torchrs.Estimator(LAB, "general", 0, compile="reduce-overhead", memory_bytes=10**10)(IN_LAB.y[:5])
+    torchrs.Estimator(LAB, "grid", 0, compile="reduce-overhead")(IN_LAB.y[:2])
+    assert sizes == [8] and modes["locate"] == "reduce-overhead" != modes["_by_parameters"]

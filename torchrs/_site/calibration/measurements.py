@@ -51,7 +51,10 @@ def calibrate_measurements(scene: Scene, measurements: Measurements) -> Calibrat
     tested, trial = known[held][:: math.ceil(held.sum() / _TESTED)], _learned(scene, known[~held])
     finished = _for_other_places(scene, known)
     errors = [_errors(scene, tested, each) for each in (finished(trial), _without_offsets(trial))]
-    return held_out.judged(finished(calibration), errors[0], errors[1], position.numpy())
+    judged = held_out.judged(finished(calibration), errors[0], errors[1], position.numpy())
+    if known.phase is None and not judged.poor and held_out.concern(judged):  # it locates worse than none
+        return held_out.judged(_without_offsets(calibration), errors[1], errors[1], position.numpy())
+    return judged
 
 
 def _for_other_places(scene: Scene, known: Measurements) -> Callable[[Calibration], Calibration]:
@@ -116,7 +119,8 @@ def _without_offsets(calibration: Calibration) -> Calibration:
     learned = calibration.measurements
     stds = {f"{name}_std": getattr(learned, f"{name}_std") for name in USUAL_STD}
     usual = {name: 0 * std + USUAL_STD[name.removesuffix("_std")] for name, std in stds.items() if std is not None}
-    return replace(calibration, measurements=Measurements(**usual))
+    zeros = {name: 0 * usual[f"{name}_std"] for name in ("delay", "cosines") if f"{name}_std" in usual}
+    return replace(calibration, measurements=Measurements(**usual, **zeros))
 
 
 def _learned(scene: Scene, known: Measurements) -> Calibration:
