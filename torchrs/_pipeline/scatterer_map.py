@@ -23,7 +23,7 @@ from torchrs._frontends.solver.shared import VOTE, Witnesses
 from torchrs._model import arguments
 from torchrs._model.levenberg import Descent, Quadratic
 from torchrs._model.signal import CROSS_SECTION, SignalModel
-from torchrs._model.tables import full_precision, on_cpu
+from torchrs._model.tables import full_precision, on_cpu, table_like
 from torchrs._pipeline.base import Rows
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._scene import Scene
@@ -126,7 +126,7 @@ class _Map:
 
         Scatterers that move, and echoes from furniture, are loud in a few snapshots and spread over the room.
         """
-        steps = self.beside * pad(torch.eye(2), (0, 2)).to(scatterers)
+        steps = self.beside * table_like(scatterers, [[1, 0, 0, 0], [0, 1, 0, 0]])
         tried = [torch.cat([scatterers[:-1], scatterers[-1:] + step]) for step in (0 * steps[0], *steps, *-steps)]
         ratios = torch.stack([torch.cat([part.ratios(one)[:, -1] for part in block]) for one in tried])
         votes = ratios.clamp_max(VOTE).sum(1)
