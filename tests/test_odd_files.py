@@ -24,7 +24,7 @@ def test_a_second_ue_on_a_cyclic_shift_is_named_and_leaves_none_sure_and_wrong()
 
 
 def test_a_loud_spur_is_no_delay_tap():
-    y = IN_LAB.y[:7].clone()
+    y = IN_LAB.y.clone()
     y[..., 16] += 10 * y.abs().square().mean().sqrt()
     assert kinds(LAB, y) == ["bad_subcarrier"]
 
