@@ -15,7 +15,6 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 
 _ASTRAY = 0.5  # of the signal: a fit that leaves more than it explains may be at the wrong place
-_BESIDE = 0.5  # m from a stripe: the network is trained on UEs that keep about this far from the walls
 _FINENESS = 0.7  # of the matched filter's grid: two beams and two delays to a resolution cell
 
 
@@ -30,7 +29,6 @@ class Screen(Tables):
     def forward(self, band: Band, first: NetworkMeasured, searched: bool) -> Tensor:
         """The rows that the scene's paths explain, and among those that were `searched`, where a path stands out."""
         suited = first.diagnostics.explained | (first.diagnostics.dense_share > _ASTRAY)
-        suited |= band.model.geometry.ranges(first.fit.place[:, :3]).amin(-1) < _BESIDE
         if searched and self.search is not None and len(rows := rows_where(~suited)):
             left, band, place = take(first.leftover, rows), band.rough, first.fit.place[rows]
             x = band.unknowns.vector(place[:, :3], place[:, 3])
