@@ -17,7 +17,7 @@ import numpy as np
 import sionna.rt as rt
 import yaml
 from matplotlib.path import Path as Polygon
-from rooms import ROOMS
+from rooms import HALLS, ROOMS
 from scipy.interpolate import CubicSpline
 
 SNR_DB = 10  # per sample
@@ -39,9 +39,13 @@ def rectangle(x0: float, x1: float, y0: float, y1: float) -> list[list[float]]:
     return [[x0, y0], [x1, y0], [x1, y1], [x0, y1]]
 
 
+def height(room: dict[str, Any]) -> float:
+    return room.get("height_m", HEIGHT)
+
+
 def build(room: dict[str, Any]) -> Any:
     right, far = np.max(room["outline"], 0)
-    meshes = [(prism(room["outline"], 0, HEIGHT, rectangle(0, right, 0, far)), "concrete", 0.3)]
+    meshes = [(prism(room["outline"], 0, height(room), rectangle(0, right, 0, far)), "concrete", 0.3)]
     for *sides, low, high, material in room["furniture"]:
         thickness = 0.3 if material == "concrete" else 0.02
         meshes.append((prism(rectangle(*sides), low, high, rectangle(*sides)), material, thickness))
@@ -125,7 +129,7 @@ def scene(room: dict[str, Any]) -> dict[str, Any]:
         "subcarriers": {"count": 32, "spacing_hz": room["spacing_hz"], "first_index": -16},
         "array": {"antennas": 8, "spacing_wavelengths": 0.5, "element": "tr38901"},
         "stripes": [{"position": position, "azimuth_deg": azimuth} for *position, azimuth in room["stripes"]],
-        "room": {"outline": room["outline"], "height_m": HEIGHT, "permittivity": 5.24, "conductivity": 0.12},
+        "room": {"outline": room["outline"], "height_m": height(room), "permittivity": 5.24, "conductivity": 0.12},
         "ue_height_m": UE_HEIGHT,
     }
 
@@ -140,7 +144,7 @@ if __name__ == "__main__":
     parser.add_argument("--files", nargs="+", default=["snapshots", "walk", "carried", "later"])
     options = parser.parse_args()
     for name in options.rooms:
-        room, random, folder = ROOMS[name], np.random.default_rng(options.seed), options.folder / name
+        room, random, folder = (ROOMS | HALLS)[name], np.random.default_rng(options.seed), options.folder / name
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "scene.yaml").write_text(yaml.safe_dump(scene(room), sort_keys=False, default_flow_style=None))
         site = build(room)

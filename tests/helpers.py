@@ -152,6 +152,8 @@ def assert_same_estimates(found, expected, metres=1e-7):
         "phase_offset_std": 1e3 * metres,
         "scatterer_covariance": 1e5 * metres,
         "velocity": 100 * metres,
+        "error_radius": 1e4 * metres,
+        "source": 0,
         "status": 0,
         "fallback": 0,
     } | dict.fromkeys(["confidence", "unexplained", "dense_share", "line_of_sight"], 1e3 * metres)

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from torchrs._pipeline.scatterer_map import ScattererMap
     from torchrs._planning.coverage import Coverage, coverage
     from torchrs._planning.placing import place_stripes
-    from torchrs._positioning.estimate import Estimate, Status
+    from torchrs._positioning.estimate import Estimate, Source, Status
     from torchrs._positioning.measurements import Measurements
     from torchrs._scene import Scene
     from torchrs._site.calibration.calibrate import calibrate
@@ -47,7 +47,7 @@ _HOMES = {
     "_base.errors": ["InputError"],
     "_frontends.initializers.grid": ["GridInitializer"],
     "_frontends.initializers.rml": ["RMLInitializer"],
-    "_positioning.estimate": ["Estimate", "Status"],
+    "_positioning.estimate": ["Estimate", "Source", "Status"],
     "_frontends.initializers.start": ["Initializer", "Start"],
     "_estimator": ["Estimator"],
     "_files.estimates": ["load_estimate", "save_estimate"],
@@ -89,6 +89,7 @@ __all__ = [
     "Scene",
     "Site",
     "Snapshots",
+    "Source",
     "Start",
     "Status",
     "Tracker",

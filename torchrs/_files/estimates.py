@@ -18,11 +18,11 @@ from torchrs._base.paths import PathLike, check_input, check_output, whole_file
 from torchrs._files.containers import open_container, write_arrays
 from torchrs._files.csv_tables import write_columns
 from torchrs._files.tum import save_tum
-from torchrs._positioning.estimate import OPTIONAL, SHAPES, Estimate, as_batch
+from torchrs._positioning.estimate import OPTIONAL, SHAPES, Estimate, Source, as_batch
 
 SUFFIXES = (".npz", ".csv", ".mat", ".tum")
 MAP_SUFFIXES = (".npz", ".csv", ".mat")
-_TYPES = {"status": torch.int64, "fallback": torch.bool}
+_TYPES = {"status": torch.int64, "fallback": torch.bool, "source": torch.int64}
 
 
 def save_estimate(path: PathLike, estimate: Estimate) -> None:
@@ -58,8 +58,19 @@ def load_estimate(path: PathLike) -> Estimate:
     path = check_input(path)
     if path.suffix.lower() == ".tum":
         raise InputError(f"{path} holds times and positions alone. Read them with `load_positions`.")
-    if path.suffix.lower() == ".csv":
-        return _load_csv(path)
+    return _completed(_load_csv(path) if path.suffix.lower() == ".csv" else _load_arrays(path))
+
+
+def _completed(estimate: Estimate) -> Estimate:
+    """A file from before version 0.6 has no error radius and no source."""
+    if estimate.error_radius is None:
+        estimate.error_radius = torch.full_like(estimate.confidence, math.nan)
+    if estimate.source is None:
+        estimate.source = torch.full_like(estimate.status, int(Source.UNKNOWN))
+    return estimate
+
+
+def _load_arrays(path: Path) -> Estimate:
     with open_container(path) as file:
         file.check_version()
         fields = {}

@@ -13,6 +13,7 @@ from torchrs._frontends.initializers.start import Start
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.tables import Tables
+from torchrs._positioning.estimate import Source
 from torchrs._positioning.evidence import Evidence, Modes
 from torchrs._positioning.likelihood import LIGHT_TAILS
 from torchrs._positioning.locator import Locator
@@ -42,7 +43,7 @@ class CoherentFrontEnd(Tables):
         chosen = peaks if request.start is None else self._nearest(samples, peaks, request.start)
         solution, unexplained = self._solution(samples, chosen), chosen.unexplained[:, 0].clamp_max(1)
         diagnostics = replace(
-            Diagnostics.blank(solution.line_of_sight, self.scatterers),
+            Diagnostics.blank(solution.line_of_sight, Source.COHERENT_GRID, self.scatterers),
             misfit=unexplained > self.most_unexplained,
             unexplained=unexplained,
             dense_share=unexplained,
@@ -86,11 +87,13 @@ class CoherentFrontEnd(Tables):
         geometry, chance = self.search.field.model.geometry, peaks.probability[:, 0]
         position = geometry.plan.confine(peaks.position[:, 0])
         gains, covariance = self.gains(samples, position), pad(peaks.covariance[:, 0], (0, 3 - self.search.axes) * 2)
+        errors = self.locator.errors
         return Solution(
             position=position,
             covariance=covariance,
             offset_covariance=self._offset_covariance(samples, position, covariance, gains, peaks.unexplained[:, 0]),
             chance=chance,
+            exceedance=torch.lerp(errors.anywhere(position), errors.exceedance(covariance), chance[:, None].double()),
             clock=self.search.clocks(samples, position[:, None])[:, 0],
             phases=torch.cat([gains.sum(-1, keepdim=True), gains], 1).angle(),
             line_of_sight=((gains != 0) & geometry.visible(position)[..., 0]).double(),  # only the outline speaks

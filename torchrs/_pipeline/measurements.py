@@ -25,7 +25,7 @@ from torchrs._pipeline.base import Pipeline
 from torchrs._pipeline.options import Options
 from torchrs._positioning import phase_grid, tones
 from torchrs._positioning.conversion import to_observables
-from torchrs._positioning.estimate import Estimate
+from torchrs._positioning.estimate import Estimate, Source
 from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.float_fit import float_fit
 from torchrs._positioning.float_search import FloatSearch, likeliest
@@ -177,7 +177,8 @@ class MeasurementPipeline(Pipeline):
         solution = self.locator.solution(narrow, self.locator.cycle(narrow) if resolve and self.coherent else None)
         # A track narrows a wide float solution by itself, and must not be handed one that used the phases.
         evidence = choose(has_float, evidence, narrow)
-        diagnostics = replace(Diagnostics.blank(seen.line_of_sight), misfit=self.contradicts(seen, residuals))
+        diagnostics = Diagnostics.blank(seen.line_of_sight, Source.MEASUREMENTS)
+        diagnostics.misfit = self.contradicts(seen, residuals)
         reading = Reading(observables=seen, evidence=evidence, diagnostics=diagnostics)
         found = Located.of(reading, solution, self.locator.report(solution, diagnostics))
         return (take(found, kept) if len(kept := rows_where(placed)) else None), valid[kept]
@@ -192,7 +193,12 @@ class MeasurementPipeline(Pipeline):
         image, reach = estimate.position.detach() - 2 * depth[:, None] * normal, self.locator.radius
         rival = (2 * depth.abs() > reach) & ((image > low - reach) & (image < high + reach)).all(-1)
         rival &= self.model.geometry.plan.contains(image.nan_to_num(0))
-        return replace(estimate, confidence=torch.where(rival, estimate.confidence.clamp_max(0.5), estimate.confidence))
+        assert estimate.error_radius is not None
+        return replace(
+            estimate,
+            confidence=torch.where(rival, estimate.confidence.clamp_max(0.5), estimate.confidence),
+            error_radius=estimate.error_radius + 2 * depth.abs() * rival,
+        )
 
     def evidence(self, seen: Observables) -> Evidence:
         return self._float_solution(seen)[0]

@@ -33,6 +33,8 @@ SHAPES = {
     "clock_offset_std": "",
     "phase_offset_std": "",
     "scatterer_covariance": "J33",
+    "error_radius": "",
+    "source": "",
     "ue": "",
 }
 OPTIONAL = tuple(SHAPES)[tuple(SHAPES).index("line_of_sight") :]  # version 1 has none of them
@@ -45,6 +47,30 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 1
     MODEL_MISFIT = 2
     INVALID_INPUT = 3
+
+
+class Source(enum.IntEnum):
+    """The values of `Estimate.source`: the stage that gave a row its position.
+
+    Attributes:
+        UNKNOWN: The input was invalid, or the file does not say.
+        NETWORK: The lines of sight, as the general network reads them.
+        JOINT_FIT: The joint fit of all stripes, walls and scatterers. The paper's stages count as this.
+        COHERENT_GRID: The coherent search, for single antennas in a narrow band.
+        MEASUREMENTS: A radio's own delays, angles and phases.
+        TRACK: A tracker's filters, which also use the neighbouring snapshots.
+        RADIO_MAP_NETWORK: A radio map's network, which knows no carrier cycle.
+        RADIO_MAP_ECHOES: The coherent fit of a radio map's echoes.
+    """
+
+    UNKNOWN = 0
+    NETWORK = 1
+    JOINT_FIT = 2
+    COHERENT_GRID = 3
+    MEASUREMENTS = 4
+    TRACK = 5
+    RADIO_MAP_NETWORK = 6
+    RADIO_MAP_ECHOES = 7
 
 
 @dataclass(kw_only=True, repr=False)
@@ -75,6 +101,9 @@ class Estimate(Batch):
         clock_offset_std: [B] s, at the chosen cycle. This and the next two are None in a file from before version 0.5.
         phase_offset_std: [B] rad, likewise. It is π/√3 = 1.81, a uniform phase's, where nothing is known.
         scatterer_covariance: [B, J, 3, 3] m², padded with NaN.
+        error_radius: [B] m. The truth lies this near with a probability of 0.99, over all carrier cycles and basins.
+            NaN in a file from before version 0.6.
+        source: Integer [B], a `Source`.
     """
 
     position: Tensor
@@ -95,6 +124,8 @@ class Estimate(Batch):
     clock_offset_std: Tensor | None = None
     phase_offset_std: Tensor | None = None
     scatterer_covariance: Tensor | None = None
+    error_radius: Tensor | None = None
+    source: Tensor | None = None
 
     def __post_init__(self) -> None:
         for name in OPTIONAL:  # they then read as None, and `vars` lists arrays alone
@@ -152,6 +183,8 @@ def invalid_estimate(count: int, stripes: int, scatterers: int, device: torch.de
         clock_offset_std=blank(),
         phase_offset_std=blank(),
         scatterer_covariance=blank(scatterers, 3, 3),
+        error_radius=blank(),
+        source=torch.full((count,), int(Source.UNKNOWN), device=device),
     )
 
 

@@ -13,6 +13,7 @@ from torchrs._model.tables import Tables
 from torchrs._model.units import to_offsets
 from torchrs._model.unknowns import Unknowns
 from torchrs._positioning.cycles import INCOHERENT, Cycle, likeliest_cycle
+from torchrs._positioning.error_radius import ErrorRadius
 from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.evidence import Evidence, float_mode
 from torchrs._positioning.float_fit import JointFit
@@ -62,6 +63,7 @@ class Locator(Tables):
         super().__init__()
         self.unknowns, self.model, self.coherent, self.multipath = unknowns, unknowns.model, coherent, multipath
         self.radius = self.model.scene.wavelength / 4
+        self.errors = ErrorRadius(unknowns)
         self._of_band, self.rounds = wavenumbers is None, rounds
         values = wavenumbers or [extents.band_wavenumber(self.model.scene)]
         self.keep(wavenumbers=torch.tensor(values, dtype=torch.float64))
@@ -176,15 +178,29 @@ class Locator(Tables):
     ) -> Solution:
         """The `shared` phase [B, 1] is the phases' mean by a `weight` [B, P]."""
         known, stripes = (0, 3 - evidence.axes), self.unknowns.stripes
+        position = evidence.position + pad(move, known)
         return Solution(
-            position=evidence.position + pad(move, known),
+            position=position,
             covariance=pad(covariance, known * 2),
             chance=chance,
+            exceedance=self._exceedance(evidence, position, covariance, chance),
             clock=evidence.clock_at(move),
             phases=torch.cat([shared, evidence.phases_at(move[..., None])[:, :stripes, 0]], 1),
             offset_covariance=evidence.offset_covariance(covariance, weight),
             line_of_sight=self._by_stripe(evidence.line_of_sight),
             incoherent=torch.zeros_like(chance, dtype=torch.bool),
+        )
+
+    def _exceedance(self, evidence: Evidence, position: Tensor, covariance: Tensor, chance: Tensor) -> Tensor:
+        """[B, R]. The UE is at this cycle, at another cycle of the float solution, or in another basin."""
+        basin = evidence.modes.probability[:, :1].detach()
+        this_cycle = chance.detach()[:, None]
+        other_cycle = (basin - this_cycle).clamp_min(0)
+        offset = evidence.move_to(position[:, None])[..., 0]
+        return (
+            this_cycle * self.errors.exceedance(covariance, tails=evidence.tails)
+            + other_cycle * self.errors.exceedance(evidence.covariance, offset, evidence.tails)
+            + (1 - basin) * self.errors.anywhere(position)
         )
 
     def _by_stripe(self, chances: Tensor) -> Tensor:
@@ -196,7 +212,7 @@ class Locator(Tables):
         if self._of_band:
             offsets = to_offsets(self.model, solution.clock, solution.phases, found.comb)
         confined = replace(solution, position=self.model.geometry.plan.confine(solution.position))
-        return report(confined, found, self.radius, *offsets, self.model.responses.centre * self._of_band)
+        return report(confined, found, self.errors, self.radius, *offsets, self.model.responses.centre * self._of_band)
 
 
 def _by_carrier(values: Tensor) -> Tensor:

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._model.tables import table_like
-from torchrs._positioning.estimate import Estimate, Status
+from torchrs._positioning.error_radius import ErrorRadius
+from torchrs._positioning.estimate import Estimate, Source, Status
 from torchrs._scene import SPEED_OF_LIGHT
 
 _UNIFORM = math.pi**2 / 3  # rad²: the variance of a phase of which nothing is known
@@ -26,6 +27,7 @@ class Solution(Batch):
     position: Tensor  # [B, 3] m
     covariance: Tensor  # [B, 3, 3] m², given the cycle
     chance: Tensor  # [B]: that the basin of the float solution and the cycle are the true ones
+    exceedance: Tensor  # [B, R]: that the error is longer than each radius of `ErrorRadius`, over all cycles
     clock: Tensor  # [B] m
     phases: Tensor  # [B, 1 + N] rad, on the first carrier: the offset that the stripes share, then each one's own
     offset_covariance: Tensor  # [B, 2, 2]: of the clock and of that shared phase, given the cycle
@@ -37,6 +39,7 @@ class Solution(Batch):
 class Diagnostics(Batch):
     """What a front end finds in a snapshot besides the lines of sight."""
 
+    source: Tensor  # [B]: a `Source`
     snr: Tensor  # [B]: of the lines of sight together, over the thermal noise
     detected: Tensor  # [B]: that SNR stands above what a search finds in noise
     converged: Tensor  # [B]
@@ -52,10 +55,11 @@ class Diagnostics(Batch):
     comb: Tensor  # [B, 2]: of the columns that the snapshot has, as `units.comb` gives it
 
     @classmethod
-    def blank(cls, like: Tensor, scatterers: int = 0) -> "Diagnostics":
+    def blank(cls, like: Tensor, source: Source, scatterers: int = 0) -> "Diagnostics":
         """With nothing amiss, for values `like` [B, N]."""
         zero, no = torch.zeros_like(like[:, 0]), torch.zeros_like(like[:, 0], dtype=torch.bool)
         return cls(
+            source=torch.full_like(zero, int(source), dtype=torch.long),
             snr=zero + 1,
             detected=~no,
             converged=~no,
@@ -70,6 +74,9 @@ class Diagnostics(Batch):
             left=torch.zeros_like(like),
             comb=like.new_zeros(len(like), 2),
         )
+
+    def given_by(self, source: Source) -> "Diagnostics":
+        return replace(self, source=torch.full_like(self.source, int(source)))
 
 
 def within(covariance: Tensor, radius: Tensor | float) -> Tensor:
@@ -90,8 +97,19 @@ def with_confidence(solution: Solution, pooled: Tensor, radius: float) -> Soluti
     return replace(solution, chance=pooled / within(solution.covariance, radius).clamp_min(1e-30))
 
 
+def against_rival(own: Tensor, rival: Tensor) -> Tensor:
+    """The confidence [B] of a place, once independent evidence gives the confidence `rival` to another place."""
+    return own * (1 - rival) / (1 - own * rival).clamp_min(1e-12)
+
+
 def report(
-    solution: Solution, found: Diagnostics, radius: float, clock_offset: Tensor, phases: Tensor, centre: float
+    solution: Solution,
+    found: Diagnostics,
+    errors: ErrorRadius,
+    radius: float,
+    clock_offset: Tensor,
+    phases: Tensor,
+    centre: float,
 ) -> Estimate:
     """`clock_offset` [B] s and `phases` [B, 1 + N] rad are the solution's, in the contract's units.
 
@@ -102,13 +120,17 @@ def report(
     phase = phase.nan_to_num(_UNIFORM).clamp(0, _UNIFORM)
     misfit = found.misfit | solution.incoherent
     status = (~(found.detected & found.converged)).long() * int(Status.NOT_CONVERGED)
+    sureness = (confidence(solution, radius) / (1 + found.second_ue)).masked_fill(misfit, 0)
+    # The UE may be anywhere if its snapshot contradicts the scene, or if the answer is another UE's place.
+    lost = (found.second_ue.double() / 2).masked_fill(misfit, 1)
+    exceedance = torch.lerp(solution.exceedance, errors.anywhere(solution.position), lost[:, None])
     return Estimate(
         position=solution.position,
         clock_offset=clock_offset,
         phase_offset=phases[:, 0],
         scatterers=found.scatterers,
         position_covariance=solution.covariance,
-        confidence=(confidence(solution, radius) / (1 + found.second_ue)).masked_fill(misfit, 0),
+        confidence=sureness,
         status=status.masked_fill(misfit, int(Status.MODEL_MISFIT)),
         stripe_phase_offsets=phases[:, 1:],
         unexplained=found.unexplained,
@@ -118,4 +140,6 @@ def report(
         clock_offset_std=clock.clamp_min(0).sqrt() / SPEED_OF_LIGHT,
         phase_offset_std=phase.sqrt(),
         scatterer_covariance=found.scatterer_covariance,
+        error_radius=errors(solution.position, solution.covariance, sureness, exceedance),
+        source=found.source,
     )

@@ -10,9 +10,11 @@ from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch, choose
 from torchrs._frontends.front_end import Located
-from torchrs._positioning.estimate import Estimate, Status
+from torchrs._positioning.error_radius import OUTSIDE
+from torchrs._positioning.estimate import Estimate, Source, Status
+from torchrs._positioning.likelihood import HEAVY_TAILS
 from torchrs._positioning.locator import Locator
-from torchrs._positioning.report import with_confidence, within
+from torchrs._positioning.report import against_rival, with_confidence, within
 from torchrs._tracking.faults import ASTRAY, HEIGHT, PHASES, SCATTER, SOUND, FaultModel, trust
 from torchrs._tracking.smoothing import Tracked
 
@@ -61,9 +63,8 @@ def report(locator: Locator, part: TrackedRows) -> Estimate:
     shares = within(own.position_covariance, torch.stack([(radius - apart).clamp_min(0), radius + 0 * apart]))
     near = shares[0] / shares[1].clamp_min(1e-30)
     rival = single * locator.coherent  # a sound track has taken in all of a snapshot but its choice of the cycle
-    either = (1 - track * rival).clamp_min(1e-12)
-    for_track = torch.where(apart < radius, torch.maximum(track, rival * near), track * (1 - rival) / either)
-    for_own = torch.where(apart < radius, single, rival * (1 - track) / either)
+    for_track = torch.where(apart < radius, torch.maximum(track, rival * near), against_rival(track, rival))
+    for_own = torch.where(apart < radius, single, against_rival(rival, track))
 
     trusted, astray = trust(part.faults, radius), part.faults[:, ASTRAY].sum(-1)
     for_track, for_own = trusted * for_track + astray * single * near, trusted * for_own + astray * single
@@ -72,15 +73,49 @@ def report(locator: Locator, part: TrackedRows) -> Estimate:
     faulty = ((1 - part.faults[:, SOUND]) * heard)[:, None, None]
     covariance = torch.addcmul(ours.position_covariance, faulty, own.position_covariance.nan_to_num(0, 0, 0))
     ours = replace(ours, confidence=for_track, position_covariance=covariance)
-    row = choose(takes_own, replace(own, confidence=for_own), ours)
+    ours.error_radius = _radius_of_track(locator, part, ours, trusted)
+    row = choose(takes_own, _with_pooled_confidence(own, for_own, ours, radius), ours)
     # A snapshot that contradicts the scene by itself is overruled only by a sound track.
     misfit = (own.status == int(Status.MODEL_MISFIT)) & (part.faults[:, SOUND] * track < 0.5)
     misfit |= (part.faults[:, PHASES] > 0.5) | (row.status == int(Status.MODEL_MISFIT))
-    row = replace(
-        row, confidence=row.confidence * ~misfit, status=row.status.masked_fill(misfit, int(Status.MODEL_MISFIT))
-    )
+    row = choose(misfit, _as_misfit(locator, row), row)
     row = choose(part.alone & ((apart < radius) | takes_own | (for_track < 0.5)), own, row)
     return replace(row, velocity=pad(part.tracked.state[:, axes:], (0, 3 - axes)))
+
+
+def _radius_of_track(locator: Locator, part: TrackedRows, row: Estimate, trusted: Tensor) -> Tensor:
+    """The error radius [B] m of the track's `row`, whose filters' model holds with the probability `trusted` [B].
+
+    If it does, a miss lies within the filters' spread over all cycles. If not, only the snapshot's own errors hold.
+    """
+    errors, alone = locator.errors, part.found.solution
+    spread = part.tracked.spread.square().clamp_min(locator.radius**2).diag_embed()
+    by_track = (1 - part.tracked.confidence[:, None]) * errors.exceedance(spread, tails=HEAVY_TAILS)
+    by_snapshot = torch.maximum(alone.exceedance, errors.exceedance(alone.covariance, alone.position - row.position))
+    exceedance = torch.lerp(by_snapshot, by_track, trusted[:, None])
+    return errors(row.position, row.position_covariance, row.confidence, exceedance)
+
+
+def _with_pooled_confidence(own: Estimate, confidence: Tensor, track: Estimate, fix_radius: float) -> Estimate:
+    """A snapshot's `own` row beside its `track`'s. Where the track casts doubt on it, the radius holds both places."""
+    assert own.error_radius is not None
+    both = torch.maximum(own.error_radius, (own.position - track.position).norm(dim=-1) + fix_radius)
+    doubted = (own.confidence - confidence > OUTSIDE) | (track.confidence > OUTSIDE)
+    unsure = torch.where(doubted, both, own.error_radius)
+    error_radius = torch.where(confidence > 1 - OUTSIDE, own.error_radius.clamp_max(fix_radius), unsure)
+    return replace(own, confidence=confidence, error_radius=error_radius)
+
+
+def _as_misfit(locator: Locator, row: Estimate) -> Estimate:
+    """With status 2, no confidence, and an error radius that holds the whole region."""
+    confidence = torch.zeros_like(row.confidence)
+    anywhere = locator.errors.anywhere(row.position)
+    return replace(
+        row,
+        confidence=confidence,
+        status=torch.full_like(row.status, int(Status.MODEL_MISFIT)),
+        error_radius=locator.errors(row.position, row.position_covariance, confidence, anywhere),
+    )
 
 
 def _at_track(locator: Locator, found: Located, tracked: Tracked) -> Estimate:
@@ -97,7 +132,8 @@ def _at_track(locator: Locator, found: Located, tracked: Tracked) -> Estimate:
         with_confidence(solution, tracked.confidence, locator.radius), incoherent=found.solution.incoherent
     )
     # The neighbours vouch for a snapshot that is too weak by itself, but not for one that holds no signal.
-    vouched, seen = tracked.confidence * tracked.look.signal > 0.5, found.diagnostics
+    vouched = tracked.confidence * tracked.look.signal > 0.5
+    seen = found.diagnostics.given_by(Source.TRACK)
     return locator.report(solution, replace(seen, detected=seen.detected | vouched, converged=seen.converged | vouched))
 
 

@@ -22,6 +22,7 @@ from torchrs._frontends.receiver.misfit import Leftover, MisfitTest
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.responses import unit_rows, wrap
 from torchrs._model.tables import Tables
+from torchrs._positioning.estimate import Source
 from torchrs._positioning.float_fit import float_fit
 from torchrs._positioning.float_search import likeliest
 from torchrs._positioning.locator import Measured
@@ -69,7 +70,7 @@ class NetworkFrontEnd(Tables):
             seen, left = self.refine(band, observation, predicted)
             fit, predicted = float_fit(self.acquisition.triangulate, seen, predicted, ROUNDS, request.near)
         with torch.no_grad():
-            diagnostics = self.misfit(band, observation, left)
+            diagnostics = self.misfit(band, observation, left).given_by(Source.NETWORK)
         if request.near is None:
             rival = rival + self.misfit.detector.odds_of_noise(left.snr)
         fit = replace(fit, probability=1 / (1 + rival))

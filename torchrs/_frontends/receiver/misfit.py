@@ -20,6 +20,7 @@ from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.responses import energy, power, unit_rows
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables, table_like
+from torchrs._positioning.estimate import Source
 from torchrs._positioning.report import Diagnostics
 
 _MISFIT = 0.25  # the contradicted share of the signal from which a snapshot gets status 2
@@ -93,6 +94,7 @@ class MisfitTest(Tables):
         none = whole.new_full((len(whole), self.scatterers, 3, 3), math.nan)
         no = torch.zeros_like(whole[:, 0], dtype=torch.bool)
         return Diagnostics(
+            source=torch.full_like(no, int(Source.UNKNOWN), dtype=torch.long),
             scatterers=none[..., 0],
             scatterer_covariance=none,
             converged=~no,

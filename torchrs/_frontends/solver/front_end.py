@@ -20,6 +20,7 @@ from torchrs._frontends.solver.weighing import Weighed, weigh, with_gradient
 from torchrs._model.levenberg import Minimum
 from torchrs._model.tables import Tables
 from torchrs._positioning.cycles import Cycle
+from torchrs._positioning.estimate import Source
 from torchrs._positioning.report import Diagnostics, Solution
 
 _POOR_FIT = 0.08  # the unexplained share at which a learned start falls back to the grid
@@ -40,7 +41,8 @@ class SolverFrontEnd(Tables):
             state = with_dense_multipath(band, state, band.estimates_dense(observation))
             if self.mapper is not None and request.near is None:
                 state = self.mapper(band, state)
-            diagnostics = replace(self.misfit(band, observation, state.leftover), fallback=fell_back)
+            diagnostics = self.misfit(band, observation, state.leftover).given_by(Source.JOINT_FIT)
+            diagnostics.fallback = fell_back
             noise = self.misfit.detector.odds_of_noise(diagnostics.snr) if request.near is None else 0
             weighed = weigh(band, replace(state, rival=state.rival + noise), diagnostics)
             weighed.diagnostics = listed(band, weighed.diagnostics, weighed.x, weighed.fit.covariance, weighed.count)
