@@ -63,6 +63,14 @@ class TrainingConfig(Settings):
         """The keys that were not set take the general network's values."""
         return self.general().replace(**self.model_dump(exclude_unset=True))
 
+    def _for_radio_map(self) -> "TrainingConfig":
+        """The keys that were not set take a radio map's values. One that it does not use gets a warning."""
+        usual = self.load(resources.folder("configs") / "training" / "radio_map.yaml")
+        self._warn_if_set(
+            [name for name in type(self).model_fields if name not in usual.model_fields_set], "A radio map"
+        )
+        return usual.replace(**self.model_dump(exclude_unset=True))
+
     def _warn_if_set(self, names: Iterable[str], network: str) -> None:
         """Of keys that a network does not use, and that differ from their defaults."""
         defaults = TrainingConfig(), self.general()

@@ -5,19 +5,25 @@ import math
 import torch
 from torch import Tensor
 
+from torchrs._base.batch import take
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
+from torchrs._base.slicing import slices
 from torchrs._files.calibration import Calibration, hardware, loaded
 from torchrs._frontends.initializers.aiming import clock_towards
 from torchrs._frontends.initializers.own import at_unit_peak
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.receiver.receiver import Receiver
 from torchrs._model import arguments
+from torchrs._model.responses import energy
 from torchrs._model.sampler import Sampler
 from torchrs._model.signal import SignalModel
 from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import on_cpu
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._site.calibration.calibrate import check_units
+from torchrs._site.radio_map.labels import Labels
 
 _ADDED_NOISE_DB = (-20.0, 10.0)  # over a snapshot's own mean power
 _GAIN_SPREAD, _DROPPED = 0.2, 0.08  # nepers, and the share of stripes that are zeroed
@@ -26,6 +32,34 @@ _GAIN_SPREAD, _DROPPED = 0.2, 0.08  # nepers, and the share of stripes that are 
 @on_cpu
 def prepare(scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None) -> dict[str, Tensor]:
     """The valid snapshots with a position, calibrated and at unit power, with the clock that each shows there."""
+    band, observation, position = _received(scene, data, calibration)
+    y, pilots = band.for_search(observation)
+    y = y * pilots.sgn().conj().to(y.dtype)
+    return {
+        "y": y / y.abs().square().mean((1, 2, 3), keepdim=True).sqrt(),
+        "position": position,
+        "clock_offset": clock_towards(band, observation, position) / SPEED_OF_LIGHT,
+    }
+
+
+@on_cpu
+def labels(scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None) -> Labels:
+    """The same as a radio map takes them."""
+    band, observation, position = _received(scene, data, calibration)
+    channel = band.channel(observation)
+    mean_power = energy(channel, 3) / (channel != 0).sum((1, 2, 3))
+    parts = slices(len(position), channel[0].numel(), channel.device)
+    return Labels(
+        channel=channel * mean_power.rsqrt()[:, None, None, None],
+        position=position,
+        clock=torch.cat([clock_towards(band, take(observation, rows), position[rows]) for rows in parts]),
+    )
+
+
+def _received(
+    scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None
+) -> tuple[Band, Observation, Tensor]:
+    """The valid snapshots that have a position, and those positions [B, 3] m."""
     y = arguments.snapshots(scene, data.y).detach().cpu()
     if data.position is None:
         raise InputError(
@@ -44,13 +78,7 @@ def prepare(scene: Scene, data: Snapshots, calibration: Calibration | PathLike |
         )
     if not known.any() or not len(rows):
         raise InputError("No measured snapshot is valid and has a known position.")
-    position, (y, pilots) = position[known][rows], band.for_search(observation)
-    y = y * pilots.sgn().conj().to(y.dtype)
-    return {
-        "y": y / y.abs().square().mean((1, 2, 3), keepdim=True).sqrt(),
-        "position": position,
-        "clock_offset": clock_towards(band, observation, position) / SPEED_OF_LIGHT,
-    }
+    return band, observation, position[known][rows]
 
 
 def draw(sampler: Sampler, measured: dict[str, Tensor], count: int) -> dict[str, Tensor]:

@@ -1,12 +1,9 @@
 """The network's loss, metrics and learning-rate schedule."""
 
-import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
-import lightning
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -21,6 +18,7 @@ from torchrs._frontends.initializers.learned import as_start
 from torchrs._frontends.initializers.network import Architecture, Network, check_learnable
 from torchrs._frontends.initializers.own import at_unit_peak, evaluating, guesses_of
 from torchrs._frontends.initializers.start import Start
+from torchrs._frontends.radio_map.radio_map import RadioMap
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel
@@ -30,14 +28,14 @@ from torchrs._scene import Scene, SceneLike
 from ._config import TrainingConfig
 from ._links import Batch, link_errors
 from ._loss import own_errors, scene_errors
+from ._schedule import ScheduledModule
 from ._site import SiteLoss
 
-_WARM_UP = 0.02  # of the run
 _SHAPE = ("width", "depth", "hypotheses")
 _OF_A_SCENE = ("hypotheses", "scatterers", "scatterer_radius_m", "margin_m", "imperfect_share")
 
 
-class InitializerModule(lightning.LightningModule):
+class InitializerModule(ScheduledModule):
     """Trains a network by maximum likelihood, so that it learns its own error too: for a scene, or with None for any.
 
     Args:
@@ -83,7 +81,6 @@ class InitializerModule(lightning.LightningModule):
         # Plain values, so that a Lightning checkpoint opens without unpickling.
         given = {"scene": self._scene and self._scene.to_dict(), "config": self.config.model_dump(mode="json")}
         self.save_hyperparameters(given | {"start_from": None if start_from is None else str(start_from)}, logger=False)
-        self.progress, self._seconds, self._last_tick = 0.0, 0.0, time.monotonic()
         self._validation, self._baseline = list[Tensor](), list[Tensor]()
         self._site: SiteLoss | None = None
 
@@ -110,6 +107,8 @@ class InitializerModule(lightning.LightningModule):
 
     def _loaded(self, checkpoint: PathLike, own: nn.Module | None) -> nn.Module:
         network = load_checkpoint(shipped(None) if checkpoint == "general" else checkpoint, self._model, own)[0]
+        if isinstance(network, RadioMap):
+            raise InputError(f"{checkpoint} is a radio map, which is always trained anew. Leave --from out.")
         if isinstance(network, GeneralNetwork):
             network.architecture = network.architecture.model_copy(update={"fits": "whitened"})
             if self._scene is not None and (reason := outside_scope(self._scene)):
@@ -203,39 +202,6 @@ class InitializerModule(lightning.LightningModule):
                 "baseline_position_median_m": torch.cat(self._baseline).nanmedian(),
             } | ({} if second.isnan().all() else {"val_clock_median_m": second.median()})
         self.log_dict({"val_loss": loss.mean()} | metrics)
-
-    @property
-    def _steps(self) -> int:
-        return self.trainer.max_steps if self.trainer.max_steps > 0 else self.config.steps
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        """Not fused: Lightning cannot clip a fused optimizer's gradients in mixed precision."""
-        config = self.config
-        return torch.optim.AdamW(self.parameters(), config.learning_rate, (0.9, 0.98), weight_decay=config.weight_decay)
-
-    def on_train_start(self) -> None:
-        self._last_tick = time.monotonic()
-
-    def on_train_batch_start(self, batch: Batch, batch_index: int) -> None:
-        progress = self.progress + 0.5 / self._steps
-        factor = min(progress / _WARM_UP, (1 + math.cos(math.pi * progress)) / 2)
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.config.learning_rate * factor
-
-    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_index: int) -> None:
-        now = time.monotonic()
-        # Every rank must follow the same clock, or their weights would drift apart.
-        self._seconds = self.trainer.strategy.broadcast(self._seconds + now - self._last_tick)
-        self._last_tick = now
-        self.progress = min(max(self.global_step / self._steps, self._seconds / 60 / self.config.max_minutes), 1)
-        self.trainer.should_stop |= self.progress >= 1
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["schedule"] = [self._seconds, self.progress]
-        checkpoint["devices"] = self.trainer.world_size
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._seconds, self.progress = checkpoint["schedule"]
 
     def export(self, path: PathLike, command: str = "torchrs.train") -> None:
         """Write the weights as a checkpoint that `Estimator(checkpoint=)` reads, noting what made them."""

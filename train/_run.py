@@ -10,6 +10,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -29,10 +30,14 @@ from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import check_device
 from torchrs._scene import Scene, SceneLike
 
+from . import _measured
 from ._config import TrainingConfig
 from ._data import SimulatedData
 from ._module import InitializerModule
+from ._radio_map import RadioMapModule
+from ._radio_map_result import finish_radio_map
 from ._records import STATE, Records
+from ._schedule import ScheduledModule
 
 
 def train(
@@ -50,6 +55,7 @@ def train(
     network: torch.nn.Module | None = None,
     logger: Logger | Sequence[Logger] | None = None,
     callbacks: Callback | Sequence[Callback] = (),
+    radio_map: bool = False,
 ) -> dict[str, float]:
     """Train an initializer and write its checkpoint. An interrupted run goes on where it stopped.
 
@@ -71,67 +77,136 @@ def train(
             trained in place.
         logger: Lightning's, such as a TensorBoardLogger. The CSV log is written besides.
         callbacks: Lightning's.
+        radio_map: Learn the site's own multipath from `data` alone. The run's folder also gets held_out.png.
 
     Returns:
-        The last validation metrics, each with its unit in its name. Empty on all ranks but the first.
+        The last validation metrics, each with its unit in its name. Empty on all ranks but the first. A radio map
+        adds `held_out_labels`, `held_out_median_m`, `held_out_90_m`, `held_out_fix_rate`, `network_median_m`,
+        `network_90_m`, `covered_share` of the floor, and `echo_patches`, which is 0 for a map without echoes.
     """
     scene, output = None if scene is None else Scene.load(scene), check_output(output)
-    module = InitializerModule(scene, config, network, start_from)
-    config = module.config
+    callbacks = [callbacks] if isinstance(callbacks, Callback) else list(callbacks or ())
+    target = check_device(device)
+    first = target.index or 0
+    limits.check_count("devices", devices, 1, torch.cuda.device_count() - first if target.type == "cuda" else 256)
+    run = _Run(output.with_name(output.name + ".run"), target, devices, restart, command, logger, callbacks)
+    if not radio_map:
+        return _train_initializer(run, output, InitializerModule(scene, config, network, start_from), data, calibration)
+    if scene is None or data is None:
+        raise InputError("A radio map needs its scene, and snapshots with their positions (--data).")
+    if start_from is not None or network is not None:
+        raise InputError("A radio map has a network of its own, and is trained anew. Leave out --from and network=.")
+    config = config if isinstance(config, TrainingConfig) else TrainingConfig().replace(**config or {})
+    labels = _measured.labels(scene, data, calibration)
+    return _train_radio_map(run, output, RadioMapModule(scene, config._for_radio_map(), labels))
+
+
+@dataclass
+class _Run:
+    """`train`'s arguments that do not depend on what is trained."""
+
+    folder: Path
+    device: torch.device
+    devices: int
+    restart: bool
+    command: str
+    logger: Logger | Sequence[Logger] | None
+    callbacks: list[Callback]
+
+    def fit(
+        self, module: ScheduledModule, batches: SimulatedData | None, record: dict[str, Any]
+    ) -> dict[str, float] | None:
+        """The last validation metrics, or None on all ranks but the first. `record` is what a resumed run must share."""
+        folder = make_folder(self.folder)
+        state = None if self.restart else _interrupted(folder, record, self.devices)
+        with _quiet_lightning(), progress_bar("Training", 1000) as advance:
+            trainer = self._trainer(module.config, Records(folder, advance))
+            if trainer.is_global_zero and state is None:
+                (folder / STATE).unlink(missing_ok=True)
+                write_text(folder / "config.yaml", yaml.safe_dump(record | {"command": self.command}, sort_keys=False))
+            with _interruptible(trainer):
+                trainer.fit(module, datamodule=batches, ckpt_path=state, weights_only=True)
+        if not trainer.is_global_zero:
+            return None
+        if not all(bool(weight.isfinite().all()) for weight in module.parameters()):
+            raise InputError("Training diverged. Lower 'learning_rate' and run again with --restart.")
+        return {name: float(value) for name, value in trainer.callback_metrics.items()}
+
+    def finish(self) -> None:
+        """Once the checkpoint is written, there is nothing to resume."""
+        (self.folder / STATE).unlink(missing_ok=True)
+
+    def _trainer(self, config: TrainingConfig, records: Records) -> lightning.Trainer:
+        first = self.device.index or 0
+        return lightning.Trainer(
+            accelerator=self.device.type,
+            devices=list(range(first, first + self.devices)) if self.device.type == "cuda" else self.devices,
+            strategy="ddp" if self.devices > 1 else "auto",
+            plugins=_launcher(self.devices),
+            max_epochs=-1,
+            limit_train_batches=config.steps_per_epoch,
+            reload_dataloaders_every_n_epochs=1,
+            gradient_clip_val=1.0,
+            num_sanity_val_steps=0,
+            logger=self.logger or False,
+            callbacks=[*self.callbacks, records],
+            enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in self.callbacks),
+            default_root_dir=self.folder,
+            enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in self.callbacks),
+            enable_model_summary=False,
+        )
+
+
+def _train_initializer(
+    run: _Run,
+    output: Path,
+    module: InitializerModule,
+    data: Snapshots | None,
+    calibration: Calibration | PathLike | None,
+) -> dict[str, float]:
+    scene, config, start_from = module._scene, module.config, module.hparams["start_from"]
     if module._is_general and scene is not None and data is None:
         raise InputError(
             "Adapting the general network to a scene needs measured snapshots (--data). Or leave the scene out."
         )
     if data is None:
         config._warn_if_set(["measured_share"], "A run without measured data")
-    callbacks = [callbacks] if isinstance(callbacks, Callback) else list(callbacks or ())
-    target = check_device(device)
-    first = target.index or 0
-    limits.check_count("devices", devices, 1, torch.cuda.device_count() - first if target.type == "cuda" else 256)
-    if (
-        8 * config.batch_size * math.prod(scene.shape if scene and not module._is_general else ())
-        > limits.MEMORY_BYTES // 8
-    ):
-        raise InputError(f"A batch of {config.batch_size} snapshots of this scene is too large. Lower 'batch_size'.")
-    calibration = loaded(calibration, scene)
-    batches = SimulatedData(scene, config, data, calibration, general=module._is_general)
-    folder = make_folder(output.with_name(output.name + ".run"))
-    record: dict[str, Any] = {"scene": scene and scene.to_dict(), "training": config.model_dump(mode="json")}
-    if start_from is not None or network is not None:
-        record["network"] = [type(module._network).__name__, start_from and str(start_from)]
+    _check_batch(config, None if module._is_general else scene)
+    batches = SimulatedData(scene, config, data, loaded(calibration, scene), general=module._is_general)
+    record = _record(scene, config)
+    if start_from is not None or module._is_own:
+        record["network"] = [type(module._network).__name__, start_from]
     if batches._measured is not None:
-        record["data"] = hashlib.sha256(batches._measured["position"].numpy().tobytes()).hexdigest()
-    state = None if restart else _interrupted(folder, record, devices)
-    with _quiet_lightning(), progress_bar("Training", 1000) as advance:
-        trainer = lightning.Trainer(
-            accelerator=target.type,
-            devices=list(range(first, first + devices)) if target.type == "cuda" else devices,
-            strategy="ddp" if devices > 1 else "auto",
-            plugins=_launcher(devices),
-            max_epochs=-1,
-            limit_train_batches=config.steps_per_epoch,
-            reload_dataloaders_every_n_epochs=1,
-            gradient_clip_val=1.0,
-            num_sanity_val_steps=0,
-            logger=logger or False,
-            callbacks=[*callbacks, Records(folder, advance)],
-            enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
-            default_root_dir=folder,
-            enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
-            enable_model_summary=False,
-        )
-        if trainer.is_global_zero and state is None:
-            (folder / STATE).unlink(missing_ok=True)
-            write_text(folder / "config.yaml", yaml.safe_dump(record | {"command": command}, sort_keys=False))
-        with _interruptible(trainer):
-            trainer.fit(module, batches, ckpt_path=state, weights_only=True)
-    if not trainer.is_global_zero:
+        record["data"] = _digest(batches._measured["position"])
+    if (metrics := run.fit(module, batches, record)) is None:
         return {}
-    if not all(bool(weight.isfinite().all()) for weight in module.parameters()):
-        raise InputError("Training diverged. Lower 'learning_rate' and run again with --restart.")
-    module.export(output, command)
-    (folder / STATE).unlink(missing_ok=True)
-    return {name: float(value) for name, value in trainer.callback_metrics.items()}
+    module.export(output, run.command)
+    run.finish()
+    return metrics
+
+
+def _train_radio_map(run: _Run, output: Path, module: RadioMapModule) -> dict[str, float]:
+    scene, config = module.model.scene, module.config
+    _check_batch(config, scene)
+    record = _record(scene, config) | {"network": ["RadioMap", None], "data": _digest(module.position, module.channel)}
+    if (metrics := run.fit(module, None, record)) is None:
+        return {}
+    metrics |= finish_radio_map(module.to(run.device), output, run.folder, run.command)
+    run.finish()
+    return metrics
+
+
+def _record(scene: Scene | None, config: TrainingConfig) -> dict[str, Any]:
+    return {"scene": scene and scene.to_dict(), "training": config.model_dump(mode="json")}
+
+
+def _digest(*tensors: torch.Tensor) -> str:
+    return hashlib.sha256(b"".join(values.numpy().tobytes() for values in tensors)).hexdigest()
+
+
+def _check_batch(config: TrainingConfig, scene: Scene | None) -> None:
+    if 8 * config.batch_size * math.prod(scene.shape if scene else ()) > limits.MEMORY_BYTES // 8:
+        raise InputError(f"A batch of {config.batch_size} snapshots of this scene is too large. Lower 'batch_size'.")
 
 
 def _launcher(devices: int) -> Any:

@@ -161,6 +161,9 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="measured snapshots with positions; with --from general they adapt that network to the site",
     )
+    sub.add_argument(
+        "--radio-map", action="store_true", help="learn the site's own multipath from --data, for --init learned"
+    )
     _file_options(sub)
     _calibration(sub)
     sub.add_argument(

@@ -43,10 +43,29 @@ def run(options: Namespace) -> None:
         logger=_tensorboard(options.output) if options.logger else None,
         start_from=options.start_from,
         command=shlex.join(["torchrs", *options.argv]),
+        radio_map=options.radio_map,
     )
-    if metrics:
+    if metrics and options.radio_map:
+        assert scene is not None
+        print_pairs(_radio_map_lines(scene, metrics) | {"log": f"{options.output}.run", "wrote": options.output})
+    elif metrics:
         lines = {label: scaled(metrics[name], unit) for name, (label, unit) in _METRICS.items() if name in metrics}
         print_pairs(lines | {"log": f"{options.output}.run", "wrote": options.output})
+
+
+def _radio_map_lines(scene: Scene, metrics: dict[str, float]) -> dict[str, str]:
+    def errors(name: str) -> str:
+        return f"median {scaled(metrics[f'{name}_median_m'], 'm')}, 90% within {scaled(metrics[f'{name}_90_m'], 'm')}"
+
+    patches = int(metrics["echo_patches"])
+    return {
+        "floor covered": f"{metrics['covered_share']:.0%}",
+        "held out": f"{metrics['held_out_labels']:.0f} labels, by place",
+        "the network's error": errors("network"),
+        "the whole map's error": errors("held_out"),
+        "fix rate": f"{metrics['held_out_fix_rate']:.3f}, within {scaled(scene.wavelength / 4, 'm')}",
+        "echoes": f"{patches} patches: the labels are exact enough" if patches else "none, for the reason above",
+    }
 
 
 def _tensorboard(output: str) -> TensorBoardLogger:

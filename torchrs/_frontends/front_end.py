@@ -16,8 +16,9 @@ class Request(Batch):
     """What is known beforehand about each snapshot's UE."""
 
     start: Start | None = None  # guesses, in place of the initializer's
+    leading: Tensor | None = None  # [B, 4] m: a position and a clock offset to try before those guesses
     near: Tensor | None = None  # [B, 2, 3] m: a place and its standard deviations. They replace the search.
-    unmapped: Tensor | None = None  # [B]: given where scatterers are of no interest in themselves
+    unmapped: Tensor | None = None  # [B]: given where only the lines of sight are of interest
 
 
 @dataclass(kw_only=True)

@@ -31,6 +31,7 @@ class Pipeline(Tables):
 
     most_scatterers, counts_scatterers = 0, False
     differentiable = False
+    has_radio_map = False
     fuses: bool | str = False  # a chunk is one compiled graph
 
     def __init__(self, locator: Locator, phases: bool) -> None:

@@ -58,6 +58,8 @@ def real_graph(pipeline: SnapshotPipeline, batch_size: int) -> tuple[RealGraph, 
 
 
 def _without_fixed_shapes(pipeline: SnapshotPipeline) -> str | None:
+    if pipeline.has_radio_map:
+        return 'a radio map fits its echoes until they converge. Give init="general", without the map'
     if pipeline.scene.reflections == "predicted":
         return "'reflections: predicted' iterates until it converges. Give 'reflections: free'"
     if pipeline.network is None:

@@ -1,6 +1,6 @@
 """The caller's options, and what a scene gets for them."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from torchrs._base import limits
@@ -90,6 +90,12 @@ class Options:
         if scene.dense_multipath is not None:
             return Choice("grid", "the scene gives its dense multipath, so the solver's model is complete")
         return Choice("general", "the scene leaves its clutter open; the joint fit follows where a snapshot has none")
+
+    def beside_radio_map(self) -> "Options":
+        """For the lines of sight, which are read as they would be without the map."""
+        if self.differentiable:
+            raise InputError("A radio map gives no gradient. Leave out differentiable=True, or the map.")
+        return replace(self, init="auto", checkpoint=None, refinement=None)
 
     def initializer(self, scene: Scene) -> Initializer:
         init = self.choice(scene).init

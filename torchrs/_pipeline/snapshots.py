@@ -28,8 +28,10 @@ from torchrs._frontends.initializers.coherent import CoherentSearch, needs_coher
 from torchrs._frontends.initializers.field import Field
 from torchrs._frontends.initializers.first_paths import suits_first_paths
 from torchrs._frontends.initializers.learned import LearnedInitializer
-from torchrs._frontends.initializers.start import Start
+from torchrs._frontends.initializers.start import Initializer, Start
 from torchrs._frontends.paper.front_end import PaperFrontEnd
+from torchrs._frontends.radio_map.radio_map import RadioMap
+from torchrs._frontends.radio_map.stage import RadioMapStage
 from torchrs._frontends.receiver.misfit import MisfitTest
 from torchrs._frontends.receiver.receiver import Receiver
 from torchrs._frontends.reflections.predicted import PredictedReflections
@@ -64,6 +66,10 @@ class SnapshotPipeline(Pipeline):
         if not shared_phase and (options.is_rml or paper):
             raise InputError("The paper's algorithm needs stripes that share a phase. Use the grid or learned init.")
         calibration, initializer = loaded(options.calibration, scene), options.initializer(scene)
+        asked, choice = initializer, options.choice(scene)
+        if (radio_map := None if paper else _radio_map_of(initializer)) is not None:
+            options = options.beside_radio_map()
+            initializer = options.initializer(scene)
         learned = initializer if isinstance(initializer, LearnedInitializer) else None
         general = learned if learned and learned._acquisition and not paper else None
         on_grid = options.choice(scene).init == "grid" or bool(
@@ -79,16 +85,16 @@ class SnapshotPipeline(Pipeline):
         )
         multipath = multipath_map(calibration, model.shape[0]) if shared_phase and not whole_region else None
         super().__init__(Locator(receiver.unknowns, shared_phase, multipath), options.coherent)
-        self.options, self.choice, self.initializer, self.receiver = (
-            options,
-            options.choice(scene),
-            initializer,
-            receiver,
-        )
+        self.options, self.choice, self.initializer, self.receiver = options, choice, asked, receiver
+        self.has_radio_map = radio_map is not None
         self.most_scatterers, self.counts_scatterers = options.most_scatterers, options.scatterers == "auto"
         self.fuses, self.differentiable = general is not None and options.compile, options.differentiable
         self.stripe_phases *= not whole_region
-        self.stages = self._coherent_grid(calibration) if whole_region else self._stages(calibration, general)
+        self.stages = (
+            self._coherent_grid(calibration)
+            if whole_region
+            else self._stages(calibration, initializer, general, radio_map)
+        )
         self._budgets: dict[torch.device, int] = {}
 
     @property
@@ -100,7 +106,13 @@ class SnapshotPipeline(Pipeline):
         search = CoherentSearch(Field(self.unknowns, multipath_map(calibration, antennas), shared_pattern(calibration)))
         return CoherentFrontEnd(self.locator, search, usual_misfit(calibration, False), self.most_scatterers)
 
-    def _stages(self, calibration: Calibration | None, general: LearnedInitializer | None) -> Stages:
+    def _stages(
+        self,
+        calibration: Calibration | None,
+        initializer: Initializer,
+        general: LearnedInitializer | None,
+        radio_map: RadioMap | None,
+    ) -> Stages:
         """The network works alone where it was asked for by name, and without scatterers."""
         model, options, most = self.model, self.options, self.most_scatterers
         misfit = MisfitTest(model, usual_misfit(calibration, True) or 0.0, most)
@@ -110,12 +122,13 @@ class SnapshotPipeline(Pipeline):
             network.fixed = bool(options.compile or (alone and not suits_first_paths(self.scene)))
             screen = None if alone or (most and not self.counts_scatterers) else Screen(model, most > 0)
         if not alone:
-            fallback = self.initializer._fallback if isinstance(self.initializer, LearnedInitializer) else None
+            fallback = initializer._fallback if isinstance(initializer, LearnedInitializer) else None
             mapper = Mapper(model, most, self.counts_scatterers) if most else None
             front_end = PaperFrontEnd if options.paper else SolverFrontEnd
             solver = front_end(misfit, mapper, fallback, options.amplitudes_nonnegative)
         reflections = PredictedReflections(self.unknowns.axes) if self.scene.reflections == "predicted" else None
-        return Stages(self.locator, self.initializer, network, screen, solver, reflections)
+        mapped = None if radio_map is None else RadioMapStage(radio_map, self.locator)
+        return Stages(self.locator, initializer, network, screen, solver, reflections, mapped)
 
     def _located(
         self, y: Tensor, pilots: Tensor | None, covariance: Tensor | None, request: Request, resolve: bool
@@ -193,6 +206,11 @@ class SnapshotPipeline(Pipeline):
         budget = self.options.memory_bytes or self._budgets[device]
         size = max(1, budget // (stripes * numbers * self.receiver.precision.itemsize))
         return min(size, _CPU_CHUNK if device.type == "cpu" else FACTORISATION_BATCH // (_GUESSES * stripes))
+
+
+def _radio_map_of(initializer: Initializer) -> RadioMap | None:
+    network = initializer._network if isinstance(initializer, LearnedInitializer) else None
+    return network if isinstance(network, RadioMap) else None
 
 
 def _check_refinable(scene: Scene, options: Options, without_joint_fit: bool) -> None:

@@ -10,7 +10,8 @@ from torchrs._base.batch import T, join, padded, put, rows_where, take
 from torchrs._base.fusing import OneSize, fused
 from torchrs._frontends.front_end import Located, Request
 from torchrs._frontends.general.front_end import NetworkFrontEnd, NetworkMeasured
-from torchrs._frontends.initializers.start import Initializer, check_start
+from torchrs._frontends.initializers.start import Initializer, check_start, led_by
+from torchrs._frontends.radio_map.stage import RadioMapStage
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.reflections.predicted import PredictedReflections
@@ -35,14 +36,16 @@ class Stages(Tables):
         screen: Screen | None,
         solver: SolverFrontEnd | None,
         reflections: PredictedReflections | None,
+        radio_map: RadioMapStage | None = None,
     ) -> None:
         super().__init__()
         self.locator, self.initializer = locator, initializer
         self.network, self.screen, self.solver, self.reflections = network, screen, solver, reflections
+        self.radio_map = radio_map
         self.followed, self.chunk = OneSize(), 0  # the batch sizes that are compiled: the pipeline sets the second
 
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
-        if self.solver is None and self.reflections is None and self.locator.multipath is None:
+        if all(part is None for part in (self.solver, self.reflections, self.radio_map, self.locator.multipath)):
             return self._as_one_graph(Stages.locate, self, band, observation, request, resolve)
         return self.locate(band, observation, request, resolve, sliced=True)
 
@@ -51,10 +54,17 @@ class Stages(Tables):
     ) -> Located:
         """Without `resolve`, and for stripes that share no phase, the estimate is the float solution."""
         locator, resolve = self.locator, resolve and request.near is None  # a place that is given has no cycle
+        radio_map = self.radio_map
+        if radio_map is not None:
+            prior = radio_map.prior(band, observation)
+            request = replace(request, leading=radio_map.first_guess(band, observation, prior))
+            radio_map = radio_map if request.unmapped is None else None
         first = self._by_network(band, observation, request, sliced)
         request = self._with_guesses(band, observation, request, first)
         reading, joint, rows = self._with_joint_fit(band, observation, request, first)
         reading = locator.without_mapped_multipath(reading)
+        if radio_map is not None:
+            reading = radio_map.narrowed(reading, prior)
         cycle = locator.cycle(reading.evidence) if resolve and locator.coherent else None
         solution = locator.solution(reading.evidence, cycle)
         if joint is not None and cycle is not None:
@@ -64,6 +74,8 @@ class Stages(Tables):
                 band, observation, locator, reading.evidence, cycle, solution, resolve
             )
             reading = replace(reading, evidence=evidence)
+        if radio_map is not None:
+            reading, solution = radio_map(band, observation, prior, reading, cycle, solution)
         return Located.of(reading, solution, locator.report(solution, reading.diagnostics))
 
     def shares_left(self, band: Band, observation: Observation) -> Tensor:
@@ -88,12 +100,13 @@ class Stages(Tables):
     ) -> Request:
         if first is not None:
             return replace(request, start=first.start)
-        if request.start is not None or request.near is not None:
+        if request.near is not None:
             return request
-        with torch.no_grad():
-            start = self.initializer.search(*band.for_search(observation))
-        check_start(start, len(observation))
-        return replace(request, start=start)
+        if (start := request.start) is None:
+            with torch.no_grad():
+                start = self.initializer.search(*band.for_search(observation))
+            check_start(start, len(observation))
+        return replace(request, start=start if request.leading is None else led_by(request.leading, start, 0.0))
 
     def _with_joint_fit(
         self, band: Band, observation: Observation, request: Request, first: NetworkMeasured | None
@@ -139,7 +152,9 @@ class Stages(Tables):
         with torch.no_grad():
             bias = wrap(joint.observables.phase - reading.observables.phase[rows])[..., 0].double()
             seen, asked = take(observation, rows), take(request, rows)
-            found, diagnostics = self.solver.polish(band, seen, asked, joint, cycle, bias, fixed)
+            shift = (evidence.position - joint.fit.place[:, :3])[:, : evidence.axes]  # by a radio map's prior
+            from_fit = replace(cycle, move=cycle.move + shift)
+            found, diagnostics = self.solver.polish(band, seen, asked, joint, from_fit, bias, fixed)
             found.chance = self.locator.chance(evidence, cycle, evidence.move_to(found.position[:, None])[..., 0])
         if fixed.position.requires_grad:  # the polish moves it by far less than its error, so its gradient holds
             for name in ("position", "clock", "phases"):

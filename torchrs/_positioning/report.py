@@ -17,7 +17,7 @@ from torchrs._positioning.error_radius import ErrorRadius
 from torchrs._positioning.estimate import Estimate, Source, Status
 from torchrs._scene import SPEED_OF_LIGHT
 
-_UNIFORM = math.pi**2 / 3  # rad²: the variance of a phase of which nothing is known
+UNIFORM_PHASE = math.pi**2 / 3  # rad²: the variance of a phase of which nothing is known
 
 
 @dataclass(kw_only=True)
@@ -117,7 +117,7 @@ def report(
     """
     offsets = solution.offset_covariance.flatten(1)
     clock, phase = offsets[:, 0], offsets @ table_like(offsets, [centre**2, centre, centre, 1])
-    phase = phase.nan_to_num(_UNIFORM).clamp(0, _UNIFORM)
+    phase = phase.nan_to_num(UNIFORM_PHASE).clamp(0, UNIFORM_PHASE)
     misfit = found.misfit | solution.incoherent
     status = (~(found.detected & found.converged)).long() * int(Status.NOT_CONVERGED)
     sureness = (confidence(solution, radius) / (1 + found.second_ue)).masked_fill(misfit, 0)

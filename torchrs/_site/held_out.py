@@ -9,7 +9,7 @@ from torchrs._files.calibration import POOR, Calibration
 from torchrs._site.least_squares import Array
 
 _APART = 1 / 8  # wavelengths: positions nearer than this say the same
-_GAP = 0.6  # wavelengths: multipath is nearly independent from here on
+GAP = 0.6  # wavelengths: multipath is nearly independent from here on
 _WEDGES = 12
 _AS_GOOD = 1.1  # times the error: medians of a few dozen snapshots differ by so much by chance
 _NEAR_ENOUGH = 0.3  # m: angles and delays alone do this well, so a smaller error is no sign of a wrong calibration
@@ -37,7 +37,7 @@ def halves(position: Array, wavelength: float) -> list[tuple[NDArray[np.bool_], 
     known, pairs = np.isfinite(centred).all(1), []
     for axis in np.linalg.eigh(np.cov(centred[known].T))[1].T:
         along = centred @ axis - np.median(centred[known] @ axis)
-        pairs += [(side <= 0, side > _GAP * wavelength) for side in (along, -along)]
+        pairs += [(side <= 0, side > GAP * wavelength) for side in (along, -along)]
     return pairs
 
 

@@ -156,6 +156,12 @@ def compare(
     for name, estimator in estimators.items():
         if changed := differences(scene, estimator.scene):
             raise InputError(f"'{name}' was made for another scene. It differs in {', '.join(changed)}.")
+        if data is None and estimator._pipeline.has_radio_map:
+            warnings.warn(
+                f"'{name}' is a radio map of the site's own multipath, which simulated snapshots lack. "
+                "Compare on snapshots from the site.",
+                stacklevel=2,
+            )
     if data is not None and blocked:
         raise InputError("blocked applies to simulated snapshots. Leave it out with data.")
     sets: Iterable[tuple[float | None, Snapshots]] = [] if data is None else [(None, _usable(scene, data))]
@@ -239,8 +245,8 @@ def _outcomes(estimators: Mapping[str, Estimator], data: Snapshots, sdnr_db: flo
         # Moving a result to the CPU waits for the device.
         start = join([estimator._pipeline.guess(y, data.pilots).to("cpu") for y in data.y.split(2048)])
         initialised = time.perf_counter()
-        # The general network guesses and reads in one pass, so its whole time is taken by itself.
-        whole = estimator._pipeline.network is not None
+        # The general network and a radio map guess and read in one pass, so their whole time is taken by itself.
+        whole = estimator._pipeline.network is not None or estimator._pipeline.has_radio_map
         estimate = estimator(data.y, pilots=data.pilots, start=None if whole else start).to("cpu")
         seconds = initialised - started, time.perf_counter() - (initialised if whole else started)
         errors = [(position - truth).norm(dim=-1) for position in (start.position[:, 0], estimate.position)]

@@ -31,9 +31,10 @@ def whole_tracks(
         tick((searched + count) // 2 - searched // 2)
         searched += count
 
-    # A snapshot that is alone in time gets the estimator's own result. Predicting reflections makes that anyway.
+    # A snapshot that is alone in time gets the estimator's own result. Predicted reflections and
+    # a radio map need that result anyway.
     alone, parts = Schedule(times, ues, device).gaps() > bank.motion.reach, []
-    resolved = alone | (reader.pipeline.scene.reflections == "predicted")
+    resolved = alone | (reader.pipeline.scene.reflections == "predicted") | reader.pipeline.has_radio_map
     for resolve in (False, True):
         parts += reader.searched(rows_where(resolved == resolve), resolve=resolve, progress=half)
     if not parts:

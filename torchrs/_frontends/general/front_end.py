@@ -15,7 +15,7 @@ from torchrs._frontends.initializers.beams import beam_size
 from torchrs._frontends.initializers.delay import matched
 from torchrs._frontends.initializers.grid import HallSearch, PowerSearch
 from torchrs._frontends.initializers.learned import LearnedInitializer
-from torchrs._frontends.initializers.start import Start
+from torchrs._frontends.initializers.start import Start, led_by
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.dense import DenseMultipath
 from torchrs._frontends.receiver.misfit import Leftover, MisfitTest
@@ -29,7 +29,6 @@ from torchrs._positioning.locator import Measured
 from torchrs._positioning.observables import UNKNOWN, Observables
 from torchrs._positioning.reweighting import ROUNDS
 from torchrs._positioning.triangulation import Prediction
-from torchrs._scene import SPEED_OF_LIGHT
 
 _SURE = 8.0  # the log-odds that a line of sight is given at most: a stripe can be faulty too
 _CAUTION = 0.5  # on the guesses' log-likelihoods, which take the stripes' multipath for independent
@@ -78,7 +77,7 @@ class NetworkFrontEnd(Tables):
             observables=seen,
             fit=fit,
             diagnostics=diagnostics,
-            start=start and _led_by(fit.place.detach(), start, self.apart),
+            start=start and led_by(fit.place.detach(), start, self.apart),
             leftover=left,
         )
 
@@ -94,6 +93,8 @@ class NetworkFrontEnd(Tables):
         if (start := request.start) is None:
             start = self.search(y.to(torch.complex64), pilots, self.fixed)
         tried = start._map(lambda values: values[:, :_GUESSES]) if request.start is None else start
+        if request.leading is not None:
+            tried = led_by(request.leading, tried, 0.0)
         channel = matched(y, pilots).to(torch.complex64)
         found, score = self.acquisition.look(channel, self.acquisition.guessed(band, observation, tried))
         if tried.weight is not None:
@@ -173,14 +174,3 @@ class NetworkFrontEnd(Tables):
             tails=tails,
             line_of_sight=(log_odds + THROUGH_WALL * ~visible).clamp_max(_SURE).sigmoid() * live,
         )
-
-
-def _led_by(place: Tensor, start: Start, apart: float) -> Start:
-    """With a position and a clock [B, 4] m before the guesses. It stands for those that are not so far `apart`."""
-    weight = torch.ones_like(start.position[..., 0]) if start.weight is None else start.weight
-    clock, elsewhere = start.clock_offset, (start.position - place[:, None, :3]).norm(dim=-1) > apart
-    return Start(
-        position=torch.cat([place[:, None, :3], start.position], 1),
-        clock_offset=None if clock is None else torch.cat([place[:, 3:] / SPEED_OF_LIGHT, clock], 1),
-        weight=torch.cat([weight[:, :1], weight * elsewhere], 1),
-    )

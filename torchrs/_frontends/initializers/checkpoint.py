@@ -20,13 +20,15 @@ from torchrs._base.settings import validate
 from torchrs._frontends.general.network import GeneralArchitecture, GeneralNetwork
 from torchrs._frontends.initializers.earlier import renamed
 from torchrs._frontends.initializers.network import Architecture, Network
+from torchrs._frontends.radio_map.radio_map import MapArchitecture, RadioMap
 from torchrs._model.signal import SignalModel
 from torchrs._scene import Scene
 from torchrs._scene.differences import differences
 
 # Version 1 holds a scene's network. Versions 2 and 3 hold a general one, which since 3 may expect whitened fits.
 # Version 3 may also hold a user's own, and version 4 one with extra state that is no tensor.
-_FORMAT, _VERSIONS = "torchrs-checkpoint", ("1", "2", "3", "4")
+# Version 5 holds a radio map.
+_FORMAT, _VERSIONS = "torchrs-checkpoint", ("1", "2", "3", "4", "5")
 _OWN = "own"  # the key, in place of an architecture, that names a user's class
 _SAVED = ".saved"  # ends the name of such state, which is stored as the bytes of `torch.save`
 GENERAL = "general.safetensors"
@@ -37,12 +39,11 @@ def save_checkpoint(
     path: PathLike, network: nn.Module, command: str, seed: int, training: Mapping[str, Any], scene: Scene | None = None
 ) -> None:
     """`scene` is the one that the network is for, if it is not the general one."""
-    ours = isinstance(network, Network | GeneralNetwork)
+    ours = isinstance(network, Network | GeneralNetwork | RadioMap)
     weights = stored_weights(network)
-    version = "1" if isinstance(network, Network) else "4" if any(name.endswith(_SAVED) for name in weights) else "3"
     metadata = {
         "format": _FORMAT,
-        "format_version": version,
+        "format_version": _version(network, weights),
         "scene": json.dumps(scene and scene.to_dict()),
         "architecture": cast(Any, network).architecture.model_dump_json()
         if ours
@@ -53,6 +54,15 @@ def save_checkpoint(
     }
     with whole_file(path) as scratch:
         scratch.write_bytes(safetensors.torch.save(weights, metadata | {"sha256": _digest(weights, metadata)}))
+
+
+def _version(network: nn.Module, weights: Mapping[str, Tensor]) -> str:
+    """The earliest that can hold the network, so that as many releases as possible read it."""
+    if isinstance(network, Network):
+        return "1"
+    if isinstance(network, RadioMap):
+        return "5"
+    return "4" if any(name.endswith(_SAVED) for name in weights) else "3"
 
 
 def stored_weights(network: nn.Module) -> dict[str, Tensor]:
@@ -107,6 +117,8 @@ def load_checkpoint(
         raise InputError(f"{path} was trained for one scene. Give that scene too.")
     elif changed := differences(model.scene, validate(Scene, scene, f"{path}, its scene")):
         raise InputError(f"{path} was trained for another scene: it differs in {', '.join(changed)}. {_TRAIN}")
+    elif metadata["format_version"] == "5":
+        network = RadioMap.for_weights(model, validate(MapArchitecture, architecture, str(path)), weights)
     else:
         network = Network(model, validate(Architecture, architecture, str(path))) if own is None else own
     present = network.state_dict()

@@ -12,6 +12,8 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._scene.layout import Vectors, mounts
 
+MEAN_MAGNITUDE = 0.7  # of a map whose mean power is 1. It is taken off, so that the features are about zero.
+
 
 def _fan(aperture: Vectors, beams: int) -> Tensor:
     """Direction cosines [U, 3] on a grid, whose rows and columns follow an array's height and width."""
@@ -20,6 +22,12 @@ def _fan(aperture: Vectors, beams: int) -> Tensor:
     numbers, columns = torch.arange(beams, dtype=torch.float64), beams // rows
     along, up = (numbers % columns + 0.5) * (2 / columns) - 1, (numbers // columns % rows + 0.5) * (2 / rows) - 1
     return torch.stack([along, up, (1 - along.square() - up.square()).clamp_min(0).sqrt()], -1)
+
+
+def fan_cosines(model: SignalModel, beams: int) -> Tensor:
+    """The directions [N or 1, U, A] of so many beams for each array, spread evenly over its direction cosines."""
+    arrays = mounts(model.scene)[: len(model.responses.antennas)]
+    return torch.stack([_fan(mount.aperture, beams) for mount in arrays])[..., : model.geometry.array_axes]
 
 
 class Features(Tables):
@@ -33,10 +41,8 @@ class Features(Tables):
         self.size = beams * delays + 2
         self.profile = DelayProfile(model)
         self.own_delays = model.scene.sync == "none"
-        arrays = mounts(model.scene)[: len(model.responses.antennas)]
-        cosines = torch.stack([_fan(mount.aperture, beams) for mount in arrays])[..., : model.geometry.array_axes]
         self.keep(
-            beams=model.responses.steering(cosines, None, torch.complex64),
+            beams=model.responses.steering(fan_cosines(model, beams), None, torch.complex64),
             bins=first_delay + delay_step * torch.arange(delays, dtype=torch.float64),
         )
 
@@ -44,6 +50,10 @@ class Features(Tables):
         """Features [B, N, F], and the anchor delay [B] m that they are relative to."""
         y = y.to(torch.complex64)
         anchor = self.profile.anchors(y, pilots, self.own_delays)
+        return self.behind(y, pilots, anchor), anchor[:, 0]
+
+    def behind(self, y: Tensor, pilots: Tensor, anchor: Tensor) -> Tensor:
+        """Features [B, N, F] at delays behind an `anchor` [B, N or 1] m: the map by delay and beam, and two levels."""
         delays = self.profile.transform(y, pilots, anchor, self.bins)
         maps = beam_power(self.beams, delays.mT).mT.flatten(2)
         level = maps.mean(-1, keepdim=True)
@@ -51,6 +61,5 @@ class Features(Tables):
         level = level + 1e-3 * overall
         # The map's level against the whole stripe's tells the network how noisy the map is.
         whole = energy(y, 2)[..., None] / y.shape[-1] + 1e-3 * overall
-        return torch.cat(
-            [(maps / level).sqrt_().sub_(0.7), (level / overall).log(), (level / whole).log()], -1
-        ), anchor[:, 0]
+        magnitudes = (maps / level).sqrt_().sub_(MEAN_MAGNITUDE)
+        return torch.cat([magnitudes, (level / overall).log(), (level / whole).log()], -1)

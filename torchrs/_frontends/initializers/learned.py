@@ -19,6 +19,7 @@ from torchrs._frontends.initializers.grid import GridInitializer
 from torchrs._frontends.initializers.network import Hypotheses, Network
 from torchrs._frontends.initializers.own import at_unit_peak, evaluating, guesses_of
 from torchrs._frontends.initializers.start import Initializer, Start
+from torchrs._frontends.radio_map.radio_map import RadioMap
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.receiver.receiver import Receiver
 from torchrs._model.signal import SignalModel
@@ -36,7 +37,7 @@ class LearnedInitializer(Initializer):
     Args:
         scene: A Scene, a preset's name or a path.
         checkpoint: A safetensors file. By default a preset's own weights for a scene equal to it, and else the
-            general network, which works in any room.
+            general network, which works in any room. With a radio map, an Estimator also fits the map's echoes.
         network: Your own module, from complex64 [B, N, M, K] with a peak of 1 to positions [B, 3] m or a Start. It
             gets the checkpoint's weights, or keeps its own where there is none. The pilots' phases are taken out first.
 
@@ -76,12 +77,20 @@ class LearnedInitializer(Initializer):
             )
         if self._network is None:
             return self._grid.search(y, pilots)
+        if isinstance(self._network, RadioMap):
+            return _guess_of_map(self._network, y, pilots)
         if not isinstance(self._network, Network):
             with evaluating(self._network) as network:
                 start = guesses_of(network, at_unit_peak((y * pilots.sgn().conj()).to(torch.complex64)))
             return replace(start, position=start.position.clamp(*self._model.ue_region))  # and so at a known height
         cells = y.shape[1] * max(y.shape[2] * y.shape[3], 2 * self._network.features.size)
         return join([as_start(self._model, self._network(y[rows], pilots)) for rows in slices(len(y), cells, y.device)])
+
+
+def _guess_of_map(radio_map: RadioMap, y: Tensor, pilots: Tensor) -> Start:
+    prior = radio_map(torch.where(pilots != 0, y / pilots, 0).to(torch.complex64))
+    position, variance = radio_map.position(prior)
+    return Start(position=position[:, None], weight=prior.known[:, None], position_std=variance.sqrt()[:, None])
 
 
 def as_start(model: SignalModel, found: Hypotheses) -> Start:

@@ -90,10 +90,10 @@ class _PerStripe(nn.Module):
         return torch.baddbmm(self.bias, values, self.weight)
 
 
-class Network(nn.Module):
-    """Two layers for each stripe, then residual layers over all of them."""
+class StripeLayers(nn.Module):
+    """Two layers for each stripe, then residual layers over all of them, and last so many `outputs`."""
 
-    def __init__(self, model: SignalModel, architecture: Architecture, seed: int = 0) -> None:
+    def __init__(self, model: SignalModel, architecture: Architecture, outputs: int, seed: int) -> None:
         super().__init__()
         self.model, self.architecture = model, architecture
         a, stripes = architecture, len(model.scene.stripes)
@@ -104,19 +104,30 @@ class Network(nn.Module):
             self.second = _PerStripe(stripes, a.encoder, a.encoder)
             self.joint = nn.Linear(stripes * a.encoder, a.width)
             self.layers = nn.ModuleList(nn.Linear(a.width, a.width) for _ in range(a.depth))
-            self.head = nn.Linear(a.width, a.hypotheses * (2 * model.dimensions + 3))
+            self.head = nn.Linear(a.width, outputs)
         self.float()  # whatever torch's default type is
+
+    def outputs(self, features: Tensor, weight: Tensor | None = None) -> Tensor:
+        """[B, outputs] from features [B, N, F]. Each stripe counts by its `weight` [B, N], or else by 1."""
+        hidden = silu(self.second(silu(self.first(features.transpose(0, 1))))).transpose(0, 1)
+        hidden = self.joint((hidden if weight is None else hidden * weight[..., None]).flatten(1))
+        for layer in self.layers:
+            hidden = hidden + layer(silu(hidden))
+        return self.head(silu(hidden))
+
+
+class Network(StripeLayers):
+    """A scene's own network, whose outputs are the hypotheses."""
+
+    def __init__(self, model: SignalModel, architecture: Architecture, seed: int = 0) -> None:
+        super().__init__(model, architecture, architecture.hypotheses * (2 * model.dimensions + 3), seed)
 
     def forward(self, y: Tensor, pilots: Tensor) -> Hypotheses:
         """From snapshots [B, N, M, K] and unit-norm pilots [K]."""
         with torch.no_grad():
             features, anchor = self.features(y, pilots)
-        hidden = silu(self.second(silu(self.first(features.transpose(0, 1)))))
-        hidden = self.joint(hidden.transpose(0, 1).flatten(1))
-        for layer in self.layers:
-            hidden = hidden + layer(silu(hidden))
         axes, region = self.model.dimensions, self.model.ue_region
-        output = self.head(silu(hidden)).unflatten(1, (self.architecture.hypotheses, -1)).double()
+        output = self.outputs(features).unflatten(1, (self.architecture.hypotheses, -1)).double()
         place, lead, spread, logit = output.split([axes, 1, axes + 1, 1], -1)
         size = extents.diagonal(self.model.scene) / 4
         return Hypotheses(

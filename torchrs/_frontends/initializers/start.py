@@ -12,7 +12,7 @@ from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables, full_precision, on_default_device
-from torchrs._scene import Scene, SceneLike
+from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 
 
 @dataclass(kw_only=True, repr=False)
@@ -41,6 +41,17 @@ def check_start(start: Start, count: int) -> None:
         wanted = [*guesses, 3] if name.startswith("position") else guesses
         if shape != wanted:
             raise InputError(f"start.{name} has shape {shape}, but {wanted} is expected (snapshot, guess).")
+
+
+def led_by(place: Tensor, start: Start, apart: float) -> Start:
+    """With a position and a clock [B, 4] m before the guesses. It stands for those that are not so far `apart`."""
+    weight = torch.ones_like(start.position[..., 0]) if start.weight is None else start.weight
+    clock, elsewhere = start.clock_offset, (start.position - place[:, None, :3]).norm(dim=-1) > apart
+    return Start(
+        position=torch.cat([place[:, None, :3], start.position], 1),
+        clock_offset=None if clock is None else torch.cat([place[:, 3:] / SPEED_OF_LIGHT, clock], 1),
+        weight=torch.cat([weight[:, :1], weight * elsewhere], 1),
+    )
 
 
 class Initializer(Tables):

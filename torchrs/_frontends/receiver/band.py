@@ -160,6 +160,11 @@ class Band:
             return observation.y, self.pilots
         return observation.y * _own(self._matching, observation)[..., None, :], self.pilots
 
+    def channel(self, observation: Observation) -> Tensor:
+        """H [B, N, M, K] in single precision: without the pilots and the antennas' weights, and zero where missing."""
+        sent = _own(self.patterns, observation)[..., None, :] * observation.weight[..., None]
+        return torch.where(sent != 0, observation.y / sent, 0).to(torch.complex64)
+
     def whiten(self, observation: Observation, reference: Tensor) -> Tensor:
         """Whitened snapshots [B, N, M, K]. The dense multipath sets in behind `reference` [B, N] m."""
         if observation.whitening is not None:

@@ -1,0 +1,99 @@
+"""A site's radio map: all that one checkpoint holds."""
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from torchrs._base.batch import join
+from torchrs._base.settings import Settings
+from torchrs._base.slicing import slices
+from torchrs._frontends.initializers.network import Architecture
+from torchrs._frontends.radio_map.echo_fit import EchoFit
+from torchrs._frontends.radio_map.error_model import LADDER, ErrorModel, Prior, ladder_features, log_probabilities
+from torchrs._frontends.radio_map.fingerprints import Fingerprints, Resemblance, magnitudes
+from torchrs._frontends.radio_map.network import Guess, PlaceNetwork, live_stripes
+from torchrs._frontends.radio_map.patches import Patches, PatchTable
+from torchrs._model.signal import SignalModel
+from torchrs._model.tables import Tables, table_like
+
+
+class MapArchitecture(Settings):
+    """All that is needed, beside the scene and the tensors, to rebuild a radio map."""
+
+    network: Architecture
+    cell_step_m: float = Field(gt=0)
+    patch_step_m: float | None = Field(gt=0)  # None for a map without echoes
+    errors: ErrorModel
+
+
+class RadioMap(Tables):
+    """The network, the labels' fingerprints, the patches' echoes where there are any, and the model of their errors."""
+
+    def __init__(
+        self, network: PlaceNetwork, fingerprints: Fingerprints, patches: PatchTable | None, errors: ErrorModel
+    ) -> None:
+        super().__init__()
+        self.model, self.errors = network.model, errors
+        self.network, self.fingerprints = network, fingerprints
+        self.echoes = None if patches is None else EchoFit(self.model, patches)
+        self.floor_area = floor_area(self.model)
+
+    @property
+    def architecture(self) -> MapArchitecture:
+        return MapArchitecture(
+            network=self.network.architecture,
+            cell_step_m=self.network.step,
+            patch_step_m=None if self.echoes is None else self.echoes.table.step,
+            errors=self.errors,
+        )
+
+    @classmethod
+    def for_weights(cls, model: SignalModel, architecture: MapArchitecture, weights: dict[str, Tensor]) -> "RadioMap":
+        """A map that has the shapes of a checkpoint's `weights`, and can load them."""
+        network = PlaceNetwork(model, architecture.network, weights["network.cells"], architecture.cell_step_m)
+        fingerprints = Fingerprints(weights["fingerprints.places"], weights["fingerprints.levels"])
+        table = None
+        if architecture.patch_step_m is not None:
+            stored = {name.removeprefix("echoes.table."): values for name, values in weights.items()}
+            table = PatchTable(Patches.from_tensors(stored), architecture.patch_step_m)
+        return cls(network, fingerprints, table, architecture.errors)
+
+    def forward(self, channel: Tensor) -> Prior:
+        """The network's calibrated posterior, for channels [B, N, M, K] with zeros for what is missing."""
+        cells = max(channel[0].numel(), 8 * self.fingerprints.levels[0].numel())
+        return join([self._prior(channel[rows]) for rows in slices(len(channel), cells, channel.device)])
+
+    def _prior(self, channel: Tensor) -> Prior:
+        guess, resemblance = read(self.network, self.fingerprints, channel)
+        features = ladder_features(guess, resemblance, self.errors.usual_std_m)
+        probability = log_probabilities(features, self.errors.ladder_weights).exp().clamp_min(1e-12)
+        variance = (self.errors.usual_std_m * table_like(probability, LADDER)).square()
+        return Prior(
+            place=guess.place,
+            variance=variance.expand(len(guess), -1),
+            probability=probability[:, :-1],
+            uniform_density=probability[:, -1] / self.floor_area,
+        )
+
+    def position(self, prior: Prior) -> tuple[Tensor, Tensor]:
+        """The prior's place [B, 3] m and its variances [B, 3] m². An unknown height is the labels' own."""
+        horizontal = prior.mean_variance
+        height = torch.full_like(horizontal, self.errors.height_m).clamp(*self.model.ue_region[:, 2])
+        tolerance = self.model.scene.tolerance.ue_height_m if self.model.scene.tolerance else 0.0
+        vertical = horizontal + self.errors.height_std_m**2 if self.model.dimensions == 3 else 0 * height + tolerance**2
+        position = torch.cat([prior.place, height[:, None]], 1).clamp(*self.model.ue_region)
+        return position, torch.stack([horizontal, horizontal, vertical], 1)
+
+
+def read(network: PlaceNetwork, fingerprints: Fingerprints, channel: Tensor) -> tuple[Guess, Resemblance]:
+    """The network's answer for channels [B, N, M, K], and how much they resemble the labels there."""
+    live = live_stripes(channel)
+    maps = network.maps(channel, network.anchors(channel))
+    guess = network.guess(network(maps, live))
+    return guess, fingerprints(magnitudes(maps, network.architecture.beams), live, guess.place)
+
+
+def floor_area(model: SignalModel) -> float:
+    """Of the scene's region, in m²."""
+    region = model.scene.region
+    return (region.x[1] - region.x[0]) * (region.y[1] - region.y[0])
