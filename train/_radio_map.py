@@ -18,7 +18,7 @@ from torchrs._model.sampler import Draws
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import on_cpu
 from torchrs._scene import Scene
-from torchrs._site.radio_map.labels import Labels, lattice_around, lay_out
+from torchrs._site.radio_map.labels import Labels, lattice_around, lay_out, with_noise
 
 from ._config import TrainingConfig
 from ._schedule import ScheduledModule
@@ -69,7 +69,6 @@ class RadioMapModule(ScheduledModule):
         }
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
-        self._errors: list[Tensor] = []
         self._baseline: Tensor | None = None
 
     @property
@@ -139,7 +138,9 @@ class RadioMapModule(ScheduledModule):
         pool = torch.arange(len(self.channel), device=self.device) if self.joined else self.training_rows
         rows = pool[draws.uniform(0, len(pool), count).long()]
         move = self.layout.spacing * draws.normal(count, 2)
-        channel = _with_noise(self._moved(self.channel[rows], self.position[rows], move), draws)
+        channel = self._moved(self.channel[rows], self.position[rows], move)
+        noisy = round(_NOISY * count)
+        channel[:noisy] = with_noise(channel[:noisy], _ADDED_NOISE_DB, draws)
         jitter = _ANCHOR_JITTER * self.network.architecture.first_delay_m * draws.normal(count, self.anchors.shape[1])
         maps = self._faded(self.network.maps(channel, self.anchors[rows] + jitter), draws)
         kept = live_stripes(channel) & (draws.uniform(0, 1, *channel.shape[:2]) > _DROPPED)
@@ -173,11 +174,3 @@ def _lattice_step(place: Tensor, block: float) -> float:
     """In metres, for labels at `place` [L, 2] m. Labels on one line count as a strip of the width `block`."""
     sides = (place.amax(0) - place.amin(0)).clamp_min(block)
     return float((sides.prod() / _CELLS).sqrt())
-
-
-def _with_noise(channel: Tensor, draws: Draws) -> Tensor:
-    """Only the first rows get it, which are as random as any."""
-    noisy = channel[: round(_NOISY * len(channel))]
-    level = 10 ** (draws.uniform(*_ADDED_NOISE_DB, len(noisy), 1, 1, 1) / 20)
-    noise = level.float() * draws.normal(*noisy.shape, dtype=noisy.dtype) * (noisy != 0)
-    return torch.cat([noisy + noise, channel[len(noisy) :]])

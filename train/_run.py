@@ -116,7 +116,7 @@ class _Run:
     def fit(
         self, module: ScheduledModule, batches: SimulatedData | None, record: dict[str, Any]
     ) -> dict[str, float] | None:
-        """The last validation metrics, or None on all ranks but the first. `record` is what a resumed run must share."""
+        """The last validation metrics, or None on all ranks but the first. A resumed run must share the `record`."""
         folder = make_folder(self.folder)
         state = None if self.restart else _interrupted(folder, record, self.devices)
         with _quiet_lightning(), progress_bar("Training", 1000) as advance:

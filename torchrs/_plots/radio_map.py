@@ -18,8 +18,10 @@ def draw_held_out(path: PathLike, scene: Scene, labels: Tensor, tested: Tensor, 
     colours = LogNorm(min(every.min(), 100), max(every.max(), 1000))
     with picture(path, (0.85 * width * len(errors) + 1, 0.9 * height), 1, len(errors), legend=5) as panels:
         for panel, (title, values) in zip(panels, millimetres.items(), strict=True):
-            panel.scatter(*labels.numpy().T, s=1.5, color=GREY, alpha=0.4, linewidths=0, label="Label")
-            dots = panel.scatter(*tested.numpy().T, c=values, s=22, norm=colours, cmap=COLOUR_MAP, linewidths=0)
+            panel.scatter(labels[:, 0], labels[:, 1], s=1.5, color=GREY, alpha=0.4, linewidths=0, label="Label")
+            dots = panel.scatter(
+                tested[:, 0], tested[:, 1], c=values, s=22, norm=colours, cmap=COLOUR_MAP, linewidths=0
+            )
             floor_plan(panel, scene)
             panel.set_title(f"{title}: a median of {np.median(values):.3g} mm")
         panels[0].figure.colorbar(dots, ax=panels, label="Held-out error (mm)", shrink=0.85)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import torch
 from pydantic import Field
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch
 from torchrs._base.settings import Settings
@@ -25,6 +26,7 @@ from torchrs._positioning.likelihood import student
 
 LADDER = (0.7, 1.4, 3.0, 7.0, 20.0)  # times the network's usual standard deviation
 ASTRAY_TAILS = 2.0  # Student's degrees of freedom, for a float solution that an echo has led astray
+_RATIO_IN_NOISE = 30.0  # a smaller Λ is limited by noise, and is then not overstated. Measured in two traced halls.
 
 
 class ErrorModel(Settings):
@@ -35,6 +37,7 @@ class ErrorModel(Settings):
     sound_share: float = Field(default=1.0, ge=0, le=1)  # of the float solutions
     astray_std_m: float = Field(default=1.0, gt=0)  # the scale of the others' errors
     echo_weights: tuple[float, ...] = ()  # θ of `echo_features`
+    echo_doubt: float = Field(default=0.0, ge=0, le=1)  # the least chance of a wrong peak that the labels can show
     echo_variance_factor: float = Field(default=1.0, gt=0)  # on the covariance of an echo fit
 
 
@@ -53,8 +56,13 @@ class Prior(Batch):
         return self.probability.sum(1)
 
     @property
+    def familiar(self) -> Tensor:
+        """Whether [B] its error is probably below the widest rung, which stands for a place far from any label."""
+        return self.probability[:, :-1].sum(1) > 0.5
+
+    @property
     def mean_variance(self) -> Tensor:
-        """[B] m², if it does."""
+        """[B] m², if the network knows the place."""
         return (self.probability * self.variance).sum(1) / self.known
 
     @property
@@ -106,12 +114,18 @@ def echo_features(peaks: EchoPeaks, prior: Prior) -> tuple[Tensor, Tensor]:
 
     An echo's errors spread over neighbouring cells, so a log-likelihood ratio Λ overstates the evidence. What it
     overstates is a sum of many errors, which grows as √Λ. So the ratios count in units of the best one's root.
+
+    A candidate is judged by its ratio, by the prior, and by whether it needs a restart. That none is right is judged by
+    the best ratio, by its lead over other places, and by how many candidates have found the best place.
     """
     ratio = peaks.log_ratio.nan_to_num(0, 0, 0)
-    evidence = ratio / (1 + ratio[:, :1].abs()).sqrt()
-    log_prior = (prior.density(peaks.place) * 2 * torch.pi * prior.typical_variance[:, None]).clamp_min(1e-9).log()
-    zero = torch.zeros_like(evidence)
-    candidates = torch.stack([evidence - evidence[:, :1], log_prior, zero, zero, zero], -1)
-    none = torch.stack([zero[:, 0], zero[:, 0], zero[:, 0] + 1, evidence[:, 0].asinh(), peaks.explained[:, 0]], -1)
-    features = torch.cat([candidates, none[:, None]], 1).nan_to_num(0, 0, 0)
-    return features, torch.nn.functional.pad(peaks.distinct, (0, 1), value=True)
+    evidence = ratio / (_RATIO_IN_NOISE + ratio[:, :1].abs()).sqrt()
+    relative_prior = prior.density(peaks.place) * 2 * torch.pi * prior.typical_variance[:, None]
+    of_candidates = [evidence - evidence[:, :1], relative_prior.clamp_min(1e-9).log(), peaks.restarted.double()]
+
+    at_best = peaks.same_place[:, 0]
+    lead = evidence[:, 0] - evidence.masked_fill(at_best, 0).amax(1)
+    of_none = [torch.ones_like(lead), evidence[:, 0].asinh(), lead.clamp_min(0).log1p(), at_best.double().sum(1).log()]
+    candidates = pad(torch.stack(of_candidates, -1), (0, len(of_none)))
+    none = pad(torch.stack(of_none, -1), (len(of_candidates), 0))
+    return torch.cat([candidates, none[:, None]], 1).nan_to_num(0, 0, 0), pad(peaks.distinct, (0, 1), value=True)

@@ -117,10 +117,29 @@ class EchoModel(Tables):
         weight = images.amplitude_at(offsets) * phasor(self.carrier * lead)
         return steering * weight[..., None], delay_response(images.length[:, None] - lead, self.wavenumbers, COMPLEX)
 
-    def channel(self, images: Images, offsets: Tensor) -> Tensor:
-        """H [C, J, N, M, K] of equation (3)."""
-        steering, spectra = self.factors(images, offsets, images.lead(offsets))
-        return (steering * images.gain[:, None, ..., None]).mT @ spectra
+    def received(self, images: Images, offset: Tensor, antennas: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Each path at one `offset` [C, 2] m: with its gain over the beams [C, N, P, M], and its spectrum [C, N, P, K].
+
+        Only the `antennas` [C, N, M] and the `columns` [C, K] that are true receive it.
+        """
+        steering, spectra = self.factors(images, offset[:, None], images.lead(offset[:, None]))
+        steering = steering[:, 0] * (images.gain[..., None] * antennas[:, :, None])
+        return steering @ self.beams.squeeze(0).mT, spectra[:, 0] * columns[:, None, None]
+
+    def seen_from(self, images: Images, offset: Tensor) -> Images:
+        """The same images, with their centres moved by `offset` [C, 2] m."""
+        offsets = offset[:, None].float()
+        lead = images.lead(offsets)
+        stretch = images.stretch(lead)[:, 0]
+        return Images(
+            direction=images.direction_at(offsets, lead)[:, 0],
+            curvature=images.curvature / stretch,
+            length=images.length - lead[:, 0],
+            cosines=images.cosines_at(offsets, lead)[:, 0],
+            cosine_slope=images.cosine_slope / stretch[..., None, None],
+            gain_slope=images.gain_slope,
+            gain=images.gain * (images.amplitude_at(offsets) * phasor(self.carrier * lead))[:, 0],
+        )
 
     def cells(self, channel: Tensor) -> Tensor:
         """Channels [..., N, M, K] over beams and taps, [..., N, M, T]."""

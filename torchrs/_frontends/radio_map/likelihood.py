@@ -20,12 +20,12 @@ _TAILS = 2 * ROBUST_TAILS  # a complex sample is two real ones
 _CLOCK_STEPS = 16  # for each resolution cell
 
 
-def likeliest_clock(echo_model: EchoModel, channel: Tensor, expected_power: Tensor) -> Tensor:
-    """τ [...] m of channels [..., N, M, K], from the `expected_power` [..., N, M, T] of each cell alone.
+def likeliest_clock(echo_model: EchoModel, beams: Tensor, expected_power: Tensor) -> Tensor:
+    """τ [...] m of channels over the `beams` [..., N, M, K], from each cell's `expected_power` [..., N, M, T].
 
     It minimises Σ |y(τ)|² / power, which is a circular correlation over the delays.
     """
-    heard = power(echo_model.beams @ (channel @ echo_model.half_taps))
+    heard = power(beams @ echo_model.half_taps)
     weight = torch.stack([1 / expected_power, torch.zeros_like(expected_power)], -1).flatten(-2)
     spectrum = (torch.fft.rfft(heard) * torch.fft.rfft(weight).conj()).sum((-3, -2))
     count = _CLOCK_STEPS * expected_power.shape[-1]
@@ -54,15 +54,14 @@ def variance_scale(residual: Tensor, variance: Tensor, live: Tensor) -> Tensor:
     return (mean + np.euler_gamma).exp()[..., None, None, None]
 
 
-def normal_equations(residual: Tensor, jacobian: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-    """Re Jᴴ W J [..., X, X] and Re Jᴴ W e [..., X], for a model's `jacobian` [..., X, N, M, T] by X real unknowns."""
-    root = precision.sqrt()
-    columns = torch.view_as_real(jacobian * root.unsqueeze(-4)).flatten(-4)
-    error = torch.view_as_real(residual * root).flatten(-4)
-    return columns @ columns.mT, (columns @ error[..., None])[..., 0]
+def normal_equations(residual: Tensor, terms: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+    """Each stripe's Re Jᴴ W J [..., N, X, X] and Re Jᴴ W e [..., N, X].
 
-
-def offset_jacobian(echo_model: EchoModel, channel: Tensor, cells: Tensor) -> Tensor:
-    """The model's derivatives [..., 3, N, M, T] by log |α|, by α's phase and by τ, from it and its `cells`."""
-    by_clock = echo_model.cells(channel * (-1j * echo_model.wavenumbers))
-    return torch.stack([cells, 1j * cells, by_clock], -4)
+    `terms` [..., N, X − 1, M, T] holds the model, and then its derivatives by any real unknowns. The first two of the X
+    unknowns are the logarithm of |α| and its phase, by which the derivatives are the model and j times the model.
+    """
+    columns = torch.cat([terms[..., :1, :, :], terms, residual.unsqueeze(-3)], -3)
+    columns[..., 1, :, :] *= 1j
+    columns = torch.view_as_real(columns.mul_(precision.sqrt().unsqueeze(-3))).flatten(-3)
+    products = columns[..., :-1, :] @ columns.mT
+    return products[..., :-1], products[..., -1]

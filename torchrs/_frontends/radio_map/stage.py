@@ -59,9 +59,11 @@ class RadioMapStage(Tables):
         mean = evidence.position[:, None, : evidence.axes].repeat(1, rungs + 1, 1)
         covariance = evidence.covariance[:, None].repeat(1, rungs + 1, 1, 1)
         innovation = (prior.place - evidence.position[:, :2])[:, None].expand(-1, rungs, -1)
-        spread = evidence.covariance[:, None, :2, :2] + _round(prior.variance)
-        kalman_update(mean[:, :-1], covariance[:, :-1], covariance[:, :-1, :2], spread, innovation)
-        mass = torch.cat([prior.probability * gaussian(innovation, spread), prior.uniform_density[:, None]], 1)
+        covariance_of_both = evidence.covariance[:, None, :2, :2] + _round(prior.variance)
+        kalman_update(mean[:, :-1], covariance[:, :-1], covariance[:, :-1, :2], covariance_of_both, innovation)
+        mass = torch.cat(
+            [prior.probability * gaussian(innovation, covariance_of_both), prior.uniform_density[:, None]], 1
+        )
         product = Mixture(mean=mean, covariance=covariance, log_weight=mass.log()).collapsed()
         narrow = evidence.around(product.mean[:, 0], product.covariance[:, 0])
         return replace(reading, evidence=choose(product.mean[:, 0].isfinite().all(1), narrow, evidence))
@@ -79,7 +81,7 @@ class RadioMapStage(Tables):
         sound = self._probability_sound(prior, reading, cycle)
         direct = self._by_lines_of_sight(prior, _Answer(reading=reading, solution=solution), sound)
         coarse = self._by_network(band, observation, prior, direct, sound)
-        answer = choose((sound < 0.5) & (prior.known > 0.5), coarse, direct)
+        answer = choose((sound < 0.5) & prior.familiar, coarse, direct)
         echoes = self.radio_map.echoes
         if echoes is not None and self.locator.coherent and len(rows := rows_where(echoes.reaches(prior.place))):
             peaks = echoes(band.channel(take(observation, rows)), prior.place[rows])
@@ -94,9 +96,8 @@ class RadioMapStage(Tables):
         """
         errors, modes = self.radio_map.errors, reading.evidence.modes
         apart = modes.place[:, :1, :2] - prior.place[:, None]
-        if_sound = gaussian(
-            apart.expand(-1, prior.variance.shape[1], -1), modes.covariance[:, :1, :2, :2] + _round(prior.variance)
-        )
+        covariance_of_both = modes.covariance[:, :1, :2, :2] + _round(prior.variance)
+        if_sound = gaussian(apart.expand(-1, covariance_of_both.shape[1], -1), covariance_of_both)
         if_astray = astray_density(apart.square().sum(-1), errors.astray_std_m**2 + prior.variance)
         phases = 1.0 if cycle is None else cycle.log_odds.exp()
         basin = modes.probability[:, 0]
@@ -155,6 +156,7 @@ class RadioMapStage(Tables):
         other = replace(other, solution=self._doubted(other.solution, echo.position, of_echo * apart))
 
         reading = _placed_by_map(other.reading, echo, Source.RADIO_MAP_ECHOES)
+        reading.diagnostics.detected = reading.diagnostics.detected | (of_echo > 0.5)
         reading.evidence = choose(of_echo > _LEADS_A_TRACK, reading.evidence, other.reading.evidence)
         return choose(of_echo > of_other.clamp_min(_WORTH_A_CYCLE), _Answer(reading=reading, solution=echo), other)
 
@@ -162,8 +164,11 @@ class RadioMapStage(Tables):
         errors, radii = self.radio_map.errors, self.locator.errors
         features, possible = echo_features(peaks, prior)
         probability = log_probabilities(features, errors.echo_weights, possible).exp()
-        of_peaks, of_none = probability[:, :-1], probability[:, -1:]
-        best = torch.arange(len(peaks), device=probability.device), of_peaks.argmax(1)
+        of_peaks = probability[:, :-1] * (1 - errors.echo_doubt)
+        of_none = 1 - of_peaks.sum(1, keepdim=True)
+        # A place may be found both with and without a restart. The likelier of the two then stands for it.
+        of_places = (peaks.same_place * of_peaks[:, None]).sum(-1)
+        best = torch.arange(len(peaks), device=probability.device), (of_places + of_peaks / 100).argmax(1)
         position = torch.cat([peaks.place[best], self.radio_map.position(prior)[0][:, 2:]], 1)
         covariance = errors.echo_variance_factor * peaks.covariance
         each = radii.exceedance(covariance, peaks.place - position[:, None, :2], ROBUST_TAILS)
@@ -171,7 +176,7 @@ class RadioMapStage(Tables):
             other,
             position=position,
             covariance=pad(covariance[best], (0, 1, 0, 1)),
-            chance=of_peaks[best],
+            chance=of_places[best],
             exceedance=(of_peaks[..., None] * each).sum(1) + of_none * self._exceedance(prior, position),
             clock=peaks.clock[best],
             phases=peaks.phases[best],
@@ -205,7 +210,6 @@ def _placed_by_map(reading: Reading, solution: Solution, source: Source) -> Read
     no = torch.zeros_like(reading.diagnostics.misfit)
     diagnostics = replace(
         reading.diagnostics.given_by(source),
-        detected=~no,
         converged=~no,
         misfit=no,
         second_ue=no,

@@ -9,17 +9,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import Batch
+from torchrs._base.batch import Batch, rows_where
 from torchrs._model.responses import phasor
 from torchrs._site.radio_map.labels import lattice_around
 
 NEIGHBOURS = 40  # labels in an aperture. More resolve more paths, but echoes come and go behind edges.
-WIDEST = 20.0  # wavelengths: the radius of an aperture at most
+_WIDEST = 20.0  # wavelengths: the radius of an aperture at most
 _TAPER = 1.2  # nepers: the weight falls by this much from the centre to the rim
 _STEP = 0.65  # of the usual radius: the distance between two patches' centres
 _LEAST_STEP = 6.0  # wavelengths: denser patches would cost much time for little gain
 _HIGHEST_SIDELOBE = 0.8  # of the main lobe's amplitude. Random places stay under about 0.6.
 _SAMPLES = 2.8  # directions for each λ / radius, which is about the main lobe's width
+
+
+class NoEchoesError(Exception):
+    """Why a radio map gets no echoes. It is then built without them."""
 
 
 @dataclass(kw_only=True)
@@ -51,25 +55,21 @@ def direction_grid(radius: float, wavelength: float, reach: float = 1.0) -> Tens
     return grid[grid.norm(dim=1) < reach * (1 + 0.5 / count)]
 
 
-def patch_centres(place: Tensor, wavelength: float) -> tuple[Tensor, float, str]:
-    """The centres [C, 2] m at which labels at `place` [L, 2] m form a good aperture, and their lattice's step in m.
-
-    If there are none, the text says why.
-    """
+def patch_centres(place: Tensor, wavelength: float) -> tuple[Tensor, float]:
+    """The centres [C, 2] m at which labels at `place` [L, 2] m form a good aperture, and their lattice's step in m."""
     everyone = torch.arange(len(place), device=place.device)
-    if len(place) < NEIGHBOURS:
-        return place[:0], 0.0, f"they need {NEIGHBOURS} labels that are a wavelength or more apart"
-    usual_radius = float(Apertures.around(place, place, everyone).radius.median())
-    step = max(_STEP * min(usual_radius, WIDEST * wavelength), _LEAST_STEP * wavelength)
+    widest = _WIDEST * wavelength
+    sample = place[:: len(place) // 512 + 1]
+    usual_radius = float(Apertures.around(sample, place, everyone).radius.median())
+    step = max(_STEP * min(usual_radius, widest), _LEAST_STEP * wavelength)
     apertures = Apertures.around(lattice_around(place, step, step / 2**0.5), place, everyone)
-    dense = apertures.radius < WIDEST * wavelength
-    good = dense.clone()
-    for number in dense.nonzero()[:, 0].tolist():
-        good[number] = _highest_sidelobe(apertures, number, wavelength) < _HIGHEST_SIDELOBE
-    if dense.any():
-        return apertures.centre[good], step, "the labels lie on a line or on a coarse raster, which hides directions"
-    needed = f"{NEIGHBOURS} labels within {WIDEST * wavelength:.2g} m of a place"
-    return place[:0], step, f"they need {needed}, and here those usually span {usual_radius:.2g} m"
+    dense = rows_where(apertures.radius < widest).tolist()
+    if not dense:
+        raise NoEchoesError(f"they need {NEIGHBOURS} labels within {widest:.2g} m, and those span {usual_radius:.2g} m")
+    good = [number for number in dense if _highest_sidelobe(apertures, number, wavelength) < _HIGHEST_SIDELOBE]
+    if not good:
+        raise NoEchoesError("the labels lie on a line or on a raster, which hides the echoes' directions")
+    return apertures.centre[good], step
 
 
 def _highest_sidelobe(apertures: Apertures, number: int, wavelength: float) -> float:

@@ -16,17 +16,20 @@ from torchrs._frontends.radio_map.fingerprints import Fingerprints, magnitudes
 from torchrs._frontends.radio_map.network import PlaceNetwork
 from torchrs._frontends.radio_map.patches import PatchTable
 from torchrs._frontends.radio_map.radio_map import RadioMap
+from torchrs._model.signal import SignalModel
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.estimate import Estimate
 from torchrs._site.held_out import GAP
 from torchrs._site.radio_map import judging
-from torchrs._site.radio_map.apertures import patch_centres
-from torchrs._site.radio_map.echo_learning import GROWTH, JOINING, EchoLearner, why_no_echoes
+from torchrs._site.radio_map.apertures import NEIGHBOURS, NoEchoesError, patch_centres
+from torchrs._site.radio_map.echo_learning import GROWTH, JOINING, EchoLearner, check_scene
 from torchrs._site.radio_map.labels import Labels, Layout, one_in_each_square
 
 PASSES = len(GROWTH) + len(JOINING)  # over the site, at most
 _FINGERPRINT_BYTES = 6 * 2**20
 _ECHO_SPACING = 1.2  # wavelengths: of labels that are nearer than this, the echoes take one
+_FEWEST_TESTED = 20  # held-out labels within the patches, from which the echoes' seven weights are fitted
+_FEWEST_FIXES = 0.1  # of those. Echoes that fix fewer would only cost time.
 
 
 @dataclass
@@ -49,25 +52,16 @@ def assemble(
     """The `trial_network` has not seen the held-out labels. `tick` hears of each of the `PASSES`."""
     held_out = layout.held_out.to(labels.channel.device)
     tested = take(labels, layout.tested.to(held_out.device))
-    with_noise = judging.with_noisy_copies(tested, seed)
-    fingerprints = _fingerprints(trial_network, take(labels, rows_where(~held_out)))
-    errors = judging.judge_network(trial_network, fingerprints, with_noise, layout, seed)
-    errors = judging.judge_lines_of_sight(
-        _pipeline(RadioMap(trial_network, fingerprints, None, errors)), errors, with_noise
-    )
-    trial = RadioMap(trial_network, fingerprints, None, errors)
-
-    learner, without_echoes = _echo_learner(trial, labels, held_out, seed)
+    copies = judging.Tested.with_copies(tested, seed)
+    trial = _judged_network(trial_network, take(labels, rows_where(~held_out)), copies, layout, seed)
     table: PatchTable | None = None
-    if learner is not None:
-        table = learner.run(GROWTH, tick)
-        errors, fix_rate = judging.judge_echoes(RadioMap(trial_network, fingerprints, table, errors), with_noise)
-        if fix_rate < judging.FEWEST_FIXES:
-            table, without_echoes = None, _inexact(fix_rate, network.model.scene.wavelength)
-        else:
-            trial = RadioMap(trial_network, fingerprints, table, errors)
-            learner.use_all_labels()
-            table = learner.run(JOINING, tick)
+    try:
+        learner = _echo_learner(network.model, labels, held_out, seed)
+        trial = _with_judged_echoes(trial, learner.run(GROWTH, tick), copies)
+        learner.use_all_labels()
+        table, without_echoes = learner.run(JOINING, tick), None
+    except NoEchoesError as reason:
+        without_echoes = str(reason)
     return Assembled(
         radio_map=RadioMap(network, _fingerprints(network, labels), table, trial.errors),
         truth=tested.position.cpu(),
@@ -96,23 +90,35 @@ def _pipeline(radio_map: RadioMap) -> SnapshotPipeline:
         return SnapshotPipeline(scene, LearnedInitializer(scene, network=radio_map), 0).to(device)
 
 
-def _echo_learner(
-    trial: RadioMap, labels: Labels, held_out: Tensor, seed: int
-) -> tuple[EchoLearner | None, str | None]:
-    """Or else the reason why there can be no echoes."""
-    model = trial.model
-    if reason := why_no_echoes(model):
-        return None, reason
+def _judged_network(
+    network: PlaceNetwork, labels: Labels, tested: judging.Tested, layout: Layout, seed: int
+) -> RadioMap:
+    """A map without echoes, from a network and the `labels` that it has learned."""
+    fingerprints = _fingerprints(network, labels)
+    errors = judging.judge_network(network, fingerprints, tested, layout, seed)
+    pipeline = _pipeline(RadioMap(network, fingerprints, None, errors))
+    return RadioMap(network, fingerprints, None, judging.judge_lines_of_sight(pipeline, errors, tested))
+
+
+def _echo_learner(model: SignalModel, labels: Labels, held_out: Tensor, seed: int) -> EchoLearner:
+    check_scene(model)
     rows = one_in_each_square(labels.place, _ECHO_SPACING * model.scene.wavelength)
     usable = ~held_out[rows]
-    centres, step, reason = patch_centres(labels.place[rows][usable], model.scene.wavelength)
-    if not len(centres):
-        return None, reason
-    return EchoLearner(model, take(labels, rows), usable, centres, step, seed), None
+    if usable.sum() < NEIGHBOURS:
+        raise NoEchoesError(f"they need {NEIGHBOURS} labels that are a wavelength or more apart")
+    centres, step = patch_centres(labels.place[rows], model.scene.wavelength)
+    return EchoLearner(model, take(labels, rows), usable, centres, step, seed)
 
 
-def _inexact(fix_rate: float, wavelength: float) -> str:
-    return (
-        f"they fix only {fix_rate:.0%} of the held-out labels. The labels must be exact to about "
-        f"{1e3 * wavelength / 16:.2g} mm, and the stripes must keep their phases while those are taken"
-    )
+def _with_judged_echoes(trial: RadioMap, table: PatchTable, tested: judging.Tested) -> RadioMap:
+    unjudged = RadioMap(trial.network, trial.fingerprints, table, trial.errors)
+    errors, reached, fixes = judging.judge_echoes(unjudged, tested)
+    if reached < _FEWEST_TESTED:
+        raise NoEchoesError(f"the labels are dense enough only around {reached} held-out ones, too few to test them on")
+    if fixes < _FEWEST_FIXES * reached:
+        exact = 1e3 * trial.model.scene.wavelength / 16  # mm: that turns a path's phase by 0.4 rad
+        raise NoEchoesError(
+            f"they fix only {fixes} of {reached} held-out labels. The labels must be exact to about {exact:.2g} mm, "
+            "and the stripes must keep their phases while those are taken"
+        )
+    return RadioMap(trial.network, trial.fingerprints, table, errors)

@@ -17,11 +17,11 @@ from torchrs._frontends.radio_map.patches import Patches, PatchTable
 from torchrs._model.responses import power
 from torchrs._model.signal import SignalModel
 from torchrs._site.radio_map import label_offsets, proposals
-from torchrs._site.radio_map.apertures import NEIGHBOURS, Apertures, direction_grid
+from torchrs._site.radio_map.apertures import NEIGHBOURS, Apertures, NoEchoesError, direction_grid
 from torchrs._site.radio_map.image_fit import Heard, ImageFit, fit_gains, refined
 from torchrs._site.radio_map.labels import Labels
 
-_SIGNIFICANT = 7.0  # a gain's power over its variance. Noise reaches ln G among G directions, and G is about 1,000.
+_SIGNIFICANT = 10.0  # a gain's power over its variance. The best of G directions in noise has about ln G, which is 8.
 _ADJACENT = 6  # patches from which each one borrows images
 _STEPS = 2  # of Gauss-Newton, after images are added
 _MOST_TAPS = 256
@@ -35,20 +35,19 @@ class Pass:
 
 
 # The images grow slowly, so that the labels' offsets can settle between two additions.
-GROWTH = (Pass(0), Pass(0), *(Pass(count, adds) for count in (2, 4, 6, 9, 12, 14) for adds in (True, False)))
-JOINING = (Pass(14), Pass(14, True), Pass(14))  # once the held-out labels have joined
+GROWTH = (Pass(0), Pass(0), *(Pass(count, adds) for count in (2, 4, 7, 11, 16) for adds in (True, False)))
+JOINING = (Pass(16), *(Pass(16, adds) for adds in (True, False, True, False)))  # once the held-out labels have joined
 
 
-def why_no_echoes(model: SignalModel) -> str | None:
-    """What in the scene rules echoes out, if anything does."""
+def check_scene(model: SignalModel) -> None:
+    """Raise what in the scene rules echoes out, if anything does."""
     scene = model.scene
     if scene.sync != "phase":
-        return f"they need stripes that share a phase, and the scene has 'sync: {scene.sync}'"
+        raise NoEchoesError(f"they need stripes that share a phase, and the scene has 'sync: {scene.sync}'")
     if scene.ue_height_m is None or (scene.tolerance and scene.tolerance.ue_height_m):
-        return "they hold at one height, and the scene leaves the UE's open"
+        raise NoEchoesError("they hold at one height, and the scene leaves the UE's open")
     if tap_count(model) > _MOST_TAPS:
-        return f"they take up to {_MOST_TAPS} subcarriers, and the scene spans {tap_count(model)}"
-    return None
+        raise NoEchoesError(f"they take up to {_MOST_TAPS} subcarriers, and the scene spans {tap_count(model)}")
 
 
 class EchoLearner:
@@ -141,7 +140,7 @@ class EchoLearner:
         for numbers in self.adjacent[rows].unbind(1)[1:] or self.adjacent[rows].unbind(1):
             other = take(self.patches, numbers)
             learned = other.images._map(lambda values: values[:, :, self.fixed :])
-            offered.append(proposals.seen_from(learned, self.patches.centre[rows] - other.centre))
+            offered.append(self.echo_model.seen_from(learned, self.patches.centre[rows] - other.centre))
         return proposals.beside(*offered)
 
     def _heard(self, channel: Tensor, apertures: Apertures, weight: Tensor) -> Heard:

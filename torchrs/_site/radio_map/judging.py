@@ -1,6 +1,7 @@
 """Fitting a radio map's `ErrorModel` by maximum likelihood, on labels that its network and its echoes have not seen.
 
-Each held-out label counts twice: as it is, and with added noise. So the confidence also holds for weaker UEs.
+Each held-out label is also tried with added noise, with new phases at the stripes, and with a stripe missing. So the
+confidence also holds for weaker UEs, after a restart, and when a stripe fails.
 """
 
 import math
@@ -20,16 +21,17 @@ from torchrs._frontends.radio_map.error_model import LADDER, ErrorModel
 from torchrs._frontends.radio_map.fingerprints import Fingerprints, Resemblance, magnitudes
 from torchrs._frontends.radio_map.network import Guess, PlaceNetwork, live_stripes
 from torchrs._frontends.radio_map.radio_map import RadioMap, floor_area, read
+from torchrs._model.responses import phasor
 from torchrs._model.sampler import Draws
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.error_radius import OUTSIDE
-from torchrs._site.radio_map.labels import Labels, Layout
+from torchrs._site.radio_map.labels import Labels, Layout, with_noise
 
 _ADDED_NOISE_DB = (-10.0, 15.0)  # over a snapshot's own mean power
 _WEIGHT_STD = 5.0  # of the Gaussian prior on a logit's weights, for features of about unit size
 _ELSEWHERE = 0.25  # how often a UE is on the floor that no label covers, against the same area that one does
 _RAYLEIGH_MEDIAN = math.sqrt(2 * math.log(2))  # of the error's length in a plane, in standard deviations
-FEWEST_FIXES = 0.1  # of the held-out labels: echoes that fix fewer are left out of the map
+_FAULTS = 0.3  # the weight of a restart, and of a missing stripe, against a label as it is
 
 
 @dataclass(kw_only=True)
@@ -42,22 +44,44 @@ class _Answers(Batch):
     weight: Tensor  # [B]
 
 
-def with_noisy_copies(labels: Labels, seed: int) -> Labels:
-    """The labels, and then each once more with noise."""
-    draws, channel = Draws(labels.channel.device, seed), labels.channel
-    level = 10 ** (draws.uniform(*_ADDED_NOISE_DB, len(channel), 1, 1, 1) / 20)
-    noise = level.float() * draws.normal(*channel.shape, dtype=channel.dtype) * (channel != 0)
-    return join([labels, Labels(channel=channel + noise, position=labels.position, clock=labels.clock)])
+@dataclass(kw_only=True)
+class Tested(Batch):
+    """Held-out labels and their impaired copies."""
+
+    channel: Tensor  # [B, N, M, K]
+    position: Tensor  # [B, 3] m
+    weight: Tensor  # [B]
+    original: Tensor  # [B]: true for a label as it is
+
+    @property
+    def place(self) -> Tensor:
+        return self.position[:, :2]
+
+    @classmethod
+    def with_copies(cls, labels: Labels, seed: int) -> "Tested":
+        channel, draws = labels.channel, Draws(labels.channel.device, seed)
+        count, stripes = channel.shape[:2]
+        restarted = channel * phasor(draws.angles(count, stripes, 1, 1), channel.dtype)
+        failed = draws.uniform(0, stripes, count, 1).long() == torch.arange(stripes, device=channel.device)
+        failed &= live_stripes(channel).sum(1, keepdim=True) > 1
+        copies = [channel, with_noise(channel, _ADDED_NOISE_DB, draws), restarted, channel * ~failed[..., None, None]]
+        weight = labels.position.new_tensor([1, 1, _FAULTS, _FAULTS]).repeat_interleave(count)
+        return cls(
+            channel=torch.cat(copies),
+            position=labels.position.repeat(len(copies), 1),
+            weight=weight,
+            original=torch.arange(len(weight), device=channel.device) < count,
+        )
 
 
 def judge_network(
-    network: PlaceNetwork, fingerprints: Fingerprints, tested: Labels, layout: Layout, seed: int
+    network: PlaceNetwork, fingerprints: Fingerprints, tested: Tested, layout: Layout, seed: int
 ) -> ErrorModel:
-    """The ladder's weights, from `tested` labels with their noisy copies."""
+    """The ladder's weights, and the labels' heights."""
     parts = slices(len(tested), tested.channel[0].numel(), tested.channel.device)
     draws = Draws(tested.channel.device, seed)
     answers = join([_answers(network, fingerprints, take(tested, rows), layout, draws) for rows in parts])
-    clean = answers.error[: len(tested) // 2, 0]
+    clean = answers.error[tested.original, 0]
     usual_std = max(float(clean.median()) / _RAYLEIGH_MEDIAN, network.model.scene.wavelength / 8)
     answers = answers._map(lambda values: values.flatten(0, 1))
 
@@ -75,7 +99,7 @@ def judge_network(
 
 
 def _answers(
-    network: PlaceNetwork, fingerprints: Fingerprints, tested: Labels, layout: Layout, draws: Draws
+    network: PlaceNetwork, fingerprints: Fingerprints, tested: Tested, layout: Layout, draws: Draws
 ) -> _Answers:
     """[B, 2]: each label as it was answered, and as if no label had been near it.
 
@@ -89,23 +113,24 @@ def _answers(
     hole = layout.block * (widest / layout.block) ** draws.uniform(0, 1, len(tested), 1)
     best, label = correlation.masked_fill(distance < hole, -1).max(1)
 
-    uncovered = _ELSEWHERE * (1 - layout.covered_share) / layout.covered_share
+    uncovered = _ELSEWHERE * (1 - layout.covered_share) / max(layout.covered_share, 1e-6)
     error = (guess.place - tested.place).norm(dim=1)
-    answered = _Answers(guess=guess, resemblance=resemblance, error=error, weight=torch.ones_like(error))
+    answered = _Answers(guess=guess, resemblance=resemblance, error=error, weight=tested.weight)
     in_hole = _Answers(
         guess=guess,
         resemblance=Resemblance(correlation=best, contrast=resemblance.contrast),
         error=distance.gather(1, label[:, None])[:, 0],
-        weight=torch.full_like(error, min(max(uncovered, 2 * OUTSIDE), 1.0)),
+        weight=tested.weight * min(max(uncovered, 2 * OUTSIDE), 1.0),
     )
     return answered._map(lambda *values: torch.stack(values, 1), in_hole)
 
 
-def judge_lines_of_sight(pipeline: SnapshotPipeline, errors: ErrorModel, tested: Labels) -> ErrorModel:
+def judge_lines_of_sight(pipeline: SnapshotPipeline, errors: ErrorModel, tested: Tested) -> ErrorModel:
     """The share of sound float solutions and the others' scale, from a `pipeline` that the map's network leads.
 
     A label may be half a wavelength off, so that labels which are not exact do not discredit the lines of sight.
     """
+    tested = take(tested, rows_where(tested.original))
     unmapped = Request(unmapped=torch.ones(len(tested), dtype=torch.bool))
     found, rows = pipeline.read(tested.channel, resolve=False, request=unmapped)
     modes, wavelength = found.evidence.modes, pipeline.scene.wavelength
@@ -122,40 +147,49 @@ def judge_lines_of_sight(pipeline: SnapshotPipeline, errors: ErrorModel, tested:
     return errors.model_copy(update={"sound_share": float(shares[share]), "astray_std_m": float(scales[scale])})
 
 
-def judge_echoes(radio_map: RadioMap, tested: Labels) -> tuple[ErrorModel, float]:
-    """The echoes' weights and variance factor, and the share of the labels without added noise that they fix."""
+def judge_echoes(radio_map: RadioMap, tested: Tested) -> tuple[ErrorModel, int, int]:
+    """The echoes' part of the model, how many of the original labels they reach, and how many of those they fix."""
     assert radio_map.echoes is not None
     prior = radio_map(tested.channel)
     rows = rows_where(radio_map.echoes.reaches(prior.place))
     if not len(rows):
-        return radio_map.errors, 0.0
-    peaks = radio_map.echoes(tested.channel[rows], prior.place[rows])
-    error = peaks.place - tested.place[rows, None]
+        return radio_map.errors, 0, 0
+    tested, prior = take(tested, rows), take(prior, rows)
+    peaks = radio_map.echoes(tested.channel, prior.place)
+    error = peaks.place - tested.place[:, None]
     right = (error.norm(dim=-1) < radio_map.echoes.fix_radius) & peaks.distinct
-    features, possible = error_model.echo_features(peaks, take(prior, rows))
+    features, possible = error_model.echo_features(peaks, prior)
     likelihood = torch.cat([right, ~right.any(1, keepdim=True)], 1).double()
-    weights = _logit_weights(features, likelihood, torch.ones_like(likelihood[:, 0]), possible)
+    fixes = int((right[:, 0] & tested.original).sum())
+    learned = {
+        "echo_weights": _logit_weights(features, likelihood, tested.weight, possible),
+        # If n fixes were all right, the next is wrong with this probability, under Jeffreys' prior.
+        "echo_doubt": 0.5 / (fixes + 1),
+        "echo_variance_factor": _variance_factor(error[right[:, 0], 0], peaks.covariance[right[:, 0], 0]),
+    }
+    return radio_map.errors.model_copy(update=learned), int(tested.original.sum()), fixes
 
-    fixed = right[:, 0]
-    square = (error[:, 0, None] @ torch.linalg.solve_ex(peaks.covariance[:, 0], error[:, 0, :, None])[0]).flatten()
-    factor = float(square[fixed].quantile(1 - OUTSIDE)) / (-2 * math.log(OUTSIDE)) if fixed.any() else 1.0
-    errors = radio_map.errors.model_copy(update={"echo_weights": weights, "echo_variance_factor": max(factor, 1.0)})
-    clean = rows < len(tested) // 2
-    return errors, float((fixed & clean).sum() / clean.sum().clamp_min(1))
+
+def _variance_factor(error: Tensor, covariance: Tensor) -> float:
+    """By how much the covariances [B, 2, 2] must grow for their 99% ellipses to hold 99% of the errors [B, 2]."""
+    if not len(error):
+        return 1.0
+    square = (error[:, None] @ torch.linalg.solve_ex(covariance, error[..., None])[0]).flatten()
+    return max(float(square.nan_to_num(0).quantile(1 - OUTSIDE)) / (-2 * math.log(OUTSIDE)), 1.0)
 
 
 def _logit_weights(
     features: Tensor, likelihood: Tensor, weight: Tensor, possible: Tensor | None = None
 ) -> tuple[float, ...]:
     """θ that maximises Σ weight · log Σₕ P(h; θ) · likelihoodₕ, with a Gaussian prior. The tensors are [B, H, ...]."""
-    features, likelihood, weight = (values.cpu().numpy() for values in (features, likelihood, weight))
-    excluded = 0.0 if possible is None else np.where(possible.cpu().numpy(), 0.0, -np.inf)
+    design, given, counted = (values.numpy(force=True) for values in (features, likelihood, weight))
+    excluded = 0.0 if possible is None else np.where(possible.numpy(force=True), 0.0, -np.inf)
 
     def cost_and_gradient(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        before = scipy.special.softmax(features @ weights + excluded, 1)
-        joint = before * likelihood + 1e-300
+        before = scipy.special.softmax(design @ weights + excluded, 1)
+        joint = before * given + 1e-300
         after = joint / joint.sum(1, keepdims=True)
-        cost = weights @ weights / (2 * _WEIGHT_STD**2) - weight @ np.log(joint.sum(1))
-        return cost, weights / _WEIGHT_STD**2 + np.einsum("b,bh,bhf->f", weight, before - after, features)
+        cost = weights @ weights / (2 * _WEIGHT_STD**2) - counted @ np.log(joint.sum(1))
+        return cost, weights / _WEIGHT_STD**2 + np.einsum("b,bh,bhf->f", counted, before - after, design)
 
-    return tuple(scipy.optimize.minimize(cost_and_gradient, np.zeros(features.shape[-1]), jac=True).x.tolist())
+    return tuple(scipy.optimize.minimize(cost_and_gradient, np.zeros(design.shape[-1]), jac=True).x.tolist())

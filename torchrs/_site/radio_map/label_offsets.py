@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, choose, take
 from torchrs._frontends.radio_map.images import COMPLEX, EchoModel
-from torchrs._frontends.radio_map.likelihood import cell_precision, likeliest_clock, normal_equations, offset_jacobian
+from torchrs._frontends.radio_map.likelihood import cell_precision, likeliest_clock, normal_equations
 from torchrs._frontends.radio_map.patches import Patches
 from torchrs._model.disturbance import solve_positive
 from torchrs._model.projection import correlate
@@ -21,7 +21,7 @@ from torchrs._scene import extents
 from torchrs._site.radio_map.image_fit import Heard
 from torchrs._site.radio_map.labels import Labels
 
-_MODEL_ERROR = 0.3  # of a cell's predicted power counts as its error, so that no cell has an SNR above 5 dB
+_MODEL_ERROR = 1.0  # of a cell's predicted power counts as its error, so that no cell has an SNR above 0 dB
 _OVERSHOOT = 1.5  # on a phase's step, since the images have already followed a part of its error
 _LOST = 0.3  # resolution cells: a clock this far off is beyond a Gauss-Newton step
 _GAINS = (0.3, 3.0)  # the range of |α|, for labels at a mean power of 1
@@ -59,9 +59,9 @@ def equations(echo_model: EchoModel, heard: Heard, residual: Tensor, residual_po
     channel = heard.channel - residual
     predicted, error = echo_model.cells(channel), echo_model.cells(residual)
     variance = (residual_power + _MODEL_ERROR * heard.mean(power(predicted)))[:, None]
-    jacobian = offset_jacobian(echo_model, channel, predicted)
-    matrix, right = normal_equations(error, jacobian, cell_precision(error, variance))
-    return torch.cat([matrix, right[..., None]], -1)
+    by_clock = echo_model.cells(channel * (-1j * echo_model.wavenumbers))
+    matrix, right = normal_equations(error, torch.stack([predicted, by_clock], -3), cell_precision(error, variance))
+    return torch.cat([matrix, right[..., None]], -1).sum(2)
 
 
 def stepped(echo_model: EchoModel, offsets: Offsets, system: Tensor) -> Offsets:
@@ -80,12 +80,12 @@ def stepped(echo_model: EchoModel, offsets: Offsets, system: Tensor) -> Offsets:
 def reacquired(echo_model: EchoModel, labels: Labels, offsets: Offsets, patches: Patches, new: Tensor) -> Offsets:
     """Found again from the nearest patch, for labels that are `new` [L] or whose clock that patch puts far off."""
     patch = take(patches, torch.cdist(labels.place, patches.centre).argmin(1))
-    away = (labels.place - patch.centre).float()[:, None]
-    steering, spectra = echo_model.factors(patch.images, away, patch.images.lead(away))
-    beams = steering[:, 0] * patch.images.gain[..., None] @ echo_model.beams.mT
-    taps = spectra[:, 0] @ echo_model.taps
+    present = labels.channel != 0
+    away = (labels.place - patch.centre).float()
+    beams, spectra = echo_model.received(patch.images, away, present.any(-1), present.flatten(1, 2).any(1))
+    taps = spectra @ echo_model.taps
     expected = patch.residual_power + power(beams).mT @ power(taps)
-    clock = likeliest_clock(echo_model, labels.channel, expected).float()
+    clock = likeliest_clock(echo_model, echo_model.beams @ labels.channel, expected).float()
     heard = echo_model.cells(echo_model.synchronised(labels.channel, clock))
     phase = ((beams.mT @ taps).conj() * heard / expected).sum((1, 2, 3)).angle()
     period = echo_model.period

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrs._base.batch import Batch
 from torchrs._base.errors import InputError
 from torchrs._frontends.initializers.beams import cell_centres, in_room
+from torchrs._model.sampler import Draws
 from torchrs._model.signal import SignalModel
 from torchrs._site.held_out import GAP
 
@@ -66,6 +67,12 @@ def lay_out(model: SignalModel, place: Tensor, seed: int) -> Layout:
     tested = tested[torch.from_numpy(random.permutation(len(tested))[:_MOST_HELD_OUT])]
     covered = nearest_distance(_floor(model, block), place) < block
     return Layout(spacing, block, held_out, tested, float(covered.double().mean()))
+
+
+def with_noise(channel: Tensor, decibels: tuple[float, float], draws: Draws) -> Tensor:
+    """Labels' channels [B, N, M, K] with white noise, each at a random level in that range over its mean power."""
+    level = 10 ** (draws.uniform(*decibels, len(channel), 1, 1, 1) / 20)
+    return channel + level.float() * draws.normal(*channel.shape, dtype=channel.dtype) * (channel != 0)
 
 
 def one_in_each_square(place: Tensor, side: float) -> Tensor:

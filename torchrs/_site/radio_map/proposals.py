@@ -1,4 +1,4 @@
-"""Where a patch's images come from: the scene's own surfaces, a search of the residual, and the neighbouring patches."""
+"""Where a patch's images come from: the scene's surfaces, a search of the residual, and the neighbouring patches."""
 
 import torch
 from torch import Tensor
@@ -102,22 +102,6 @@ class ResidualSearch(Tables):
             by_cosine, by_sine = phase.cos() @ parts, phase.sin_() @ parts
             best.append(torch.hypot(by_cosine[:, 0] + by_sine[:, 1], by_cosine[:, 1] - by_sine[:, 0]).argmax())
         return self.directions[torch.stack(best)].view(*length.shape, 2)
-
-
-def seen_from(images: Images, offset: Tensor) -> Images:
-    """The same images, for patches whose centres are `offset` [C, 2] m from those that they were fitted at."""
-    offsets = offset[:, None].float()
-    lead = images.lead(offsets)
-    stretch = images.stretch(lead)[:, 0]
-    return Images(
-        direction=images.direction_at(offsets, lead)[:, 0],
-        curvature=images.curvature / stretch,
-        length=images.length - lead[:, 0],
-        cosines=images.cosines_at(offsets, lead)[:, 0],
-        cosine_slope=images.cosine_slope / stretch[..., None, None],
-        gain_slope=images.gain_slope / 2,  # half of such a slope is an edge's, which does not go on
-        gain=images.gain,
-    )
 
 
 def most_coherent(echo_model: EchoModel, offered: Images, residual: Tensor, heard: Heard) -> Images:
