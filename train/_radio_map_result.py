@@ -10,7 +10,7 @@ from torchrs._base.progress import progress_bar
 from torchrs._frontends.initializers.checkpoint import save_checkpoint
 from torchrs._model.tables import full_precision
 from torchrs._plots.radio_map import draw_held_out
-from torchrs._site.radio_map.assembly import PASSES, assemble
+from torchrs._site.radio_map.assembly import TICKS, assemble
 
 from ._radio_map import RadioMapModule
 
@@ -20,7 +20,7 @@ HELD_OUT = "held_out.png"
 def finish_radio_map(module: RadioMapModule, output: Path, folder: Path, command: str) -> dict[str, float]:
     """Write the checkpoint and the picture. Returns the held-out figures that `train` describes."""
     scene, config, layout = module.model.scene, module.config, module.layout
-    with torch.no_grad(), full_precision(module.device), progress_bar("Learning the echoes", PASSES) as advance:
+    with torch.no_grad(), full_precision(module.device), progress_bar("Learning the echoes", TICKS) as advance:
         result = assemble(module.judged, module.network, module.labels, layout, config.seed, lambda: advance(1))
     if result.without_echoes:
         print(f"The map has no echoes: {result.without_echoes}.", file=sys.stderr)

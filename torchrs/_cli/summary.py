@@ -9,7 +9,7 @@ from torchrs._cli.printing import scaled
 from torchrs._pipeline.base import Pipeline
 from torchrs._pipeline.options import Choice
 from torchrs._pipeline.snapshots import SnapshotPipeline
-from torchrs._positioning.estimate import Estimate, Status
+from torchrs._positioning.estimate import Estimate, Source, Status
 from torchrs._scene import Scene
 from torchrs._studies import metrics
 
@@ -35,6 +35,10 @@ def summarise(scene: Scene, estimate: Estimate, truth: Mapping[str, Tensor], sec
     if not valid.any():
         return lines
     lines["mean confidence"] = f"{estimate.confidence[valid].mean():.3f}"
+    if estimate.error_radius is not None:
+        lines["error radius"] = f"median {scaled(metrics.median(estimate.error_radius[valid]), 'm')}"
+    if estimate.source is not None and (by_map := _given_by_map(estimate.source)):
+        lines["from the radio map"] = by_map
     lines["scatterers"] = f"{estimate.scatterer_count[valid].double().mean():.2f} per snapshot"
     if estimate.dense_share is not None and (share := estimate.dense_share.nanmedian()) > 0:
         lines["dense multipath"] = f"{share:.0%} of the signal"
@@ -59,6 +63,11 @@ def summarise(scene: Scene, estimate: Estimate, truth: Mapping[str, Tensor], sec
         if estimate.phase_offset_std is not None:
             lines["phase deviation"] = f"median {metrics.median(_known(estimate.phase_offset_std)):.3g} rad"
     return lines
+
+
+def _given_by_map(source: Tensor) -> str:
+    counts = {"echoes": source == int(Source.RADIO_MAP_ECHOES), "network": source == int(Source.RADIO_MAP_NETWORK)}
+    return ", ".join(f"{int(rows.sum())} by its {stage}" for stage, rows in counts.items() if rows.any())
 
 
 def _position_errors(estimate: Estimate, position: Tensor) -> Tensor:

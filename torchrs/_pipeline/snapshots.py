@@ -127,7 +127,7 @@ class SnapshotPipeline(Pipeline):
             front_end = PaperFrontEnd if options.paper else SolverFrontEnd
             solver = front_end(misfit, mapper, fallback, options.amplitudes_nonnegative)
         reflections = PredictedReflections(self.unknowns.axes) if self.scene.reflections == "predicted" else None
-        mapped = None if radio_map is None else RadioMapStage(radio_map, self.locator)
+        mapped = None if radio_map is None else RadioMapStage(radio_map, self.locator, self.steady_phases)
         return Stages(self.locator, initializer, network, screen, solver, reflections, mapped)
 
     def _located(

@@ -56,9 +56,14 @@ def chance_of_signal(detected: Tensor, usual: Tensor, threshold: float) -> Tenso
     return torch.where(detected, 1, missed / (missed + OUTLIERS))
 
 
-def trust(weights: Tensor, radius: float) -> Tensor:
-    """The chance [B] that the filters' model holds, and that no fault of the scene moves the UE by over `radius`."""
-    return weights[:, SOUND] + (weights[:, HEIGHT] + weights[:, SCATTER]) * math.erf(radius / _CARRIED / math.sqrt(2))
+def trust(weights: Tensor, radius: float, by_echoes: Tensor) -> Tensor:
+    """The chance [B] that the filters' model holds, and that no fault of the scene moves the UE by over `radius`.
+
+    Those faults are found in the phases of the lines of sight. A row that a radio map has placed `by_echoes` [B] does
+    not use those phases, and its own confidence was measured on the site as it is.
+    """
+    within_radius = torch.full_like(weights[:, SOUND], math.erf(radius / _CARRIED / math.sqrt(2)))
+    return weights[:, SOUND] + (weights[:, HEIGHT] + weights[:, SCATTER]) * within_radius.masked_fill(by_echoes, 1)
 
 
 def in_doubt(weights: Tensor) -> Tensor:

@@ -66,7 +66,8 @@ def report(locator: Locator, part: TrackedRows) -> Estimate:
     for_track = torch.where(apart < radius, torch.maximum(track, rival * near), against_rival(track, rival))
     for_own = torch.where(apart < radius, single, against_rival(rival, track))
 
-    trusted, astray = trust(part.faults, radius), part.faults[:, ASTRAY].sum(-1)
+    trusted = trust(part.faults, radius, own.source == int(Source.RADIO_MAP_ECHOES))
+    astray = part.faults[:, ASTRAY].sum(-1)
     for_track, for_own = trusted * for_track + astray * single * near, trusted * for_own + astray * single
     takes_own = (for_own + _LOST * heard > for_track) & ((apart >= radius) | (astray > 0.5))
     # Under a fault the track's errors do not average out, and stay as large as the snapshot's.

@@ -27,7 +27,9 @@ def _fan(aperture: Vectors, beams: int) -> Tensor:
 def fan_cosines(model: SignalModel, beams: int) -> Tensor:
     """The directions [N or 1, U, A] of so many beams for each array, spread evenly over its direction cosines."""
     arrays = mounts(model.scene)[: len(model.responses.antennas)]
-    return torch.stack([_fan(mount.aperture, beams) for mount in arrays])[..., : model.geometry.array_axes]
+    return torch.stack([_fan(mount.aperture, beams) for mount in arrays])[..., : model.geometry.array_axes].to(
+        model.device
+    )
 
 
 class Features(Tables):

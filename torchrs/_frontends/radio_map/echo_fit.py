@@ -55,12 +55,9 @@ class EchoFit(Tables):
     def __init__(self, model: SignalModel, table: PatchTable) -> None:
         super().__init__()
         self.table, self.echo_model = table, EchoModel(model)
-        self.search = EchoSearch(self.echo_model, _REACH * table.step)
+        self.reach = _REACH * table.step
+        self.search = EchoSearch(self.echo_model, self.reach)
         self.fix_radius = model.scene.wavelength / 4
-
-    def reaches(self, place: Tensor) -> Tensor:
-        """Whether [B] a patch lies near places [B, 2] m."""
-        return torch.cdist(place, self.table.patches.centre).amin(1) < self.table.step
 
     def forward(self, channel: Tensor, guess: Tensor) -> EchoPeaks:
         """For channels [B, N, M, K] of UEs near the places `guess` [B, 2] m."""

@@ -57,7 +57,7 @@ class EchoSearch(Tables):
         self.echo_model = echo_model
         spacing = _GRID_STEP * echo_model.model.scene.wavelength
         count = max(math.ceil(reach / spacing), PEAKS // 2)
-        self.keep(side=spacing * torch.arange(-count, count + 1, dtype=torch.float32))
+        self.keep(side=spacing * torch.arange(-count, count + 1, dtype=torch.float32, device=echo_model.model.device))
 
     def forward(self, channel: Tensor, images: Images, residual_power: Tensor) -> tuple[Trial, Tensor, Tensor]:
         """For V channels [V, N, M, K], each with a patch's images and residual power.

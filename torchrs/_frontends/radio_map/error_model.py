@@ -57,8 +57,8 @@ class Prior(Batch):
 
     @property
     def familiar(self) -> Tensor:
-        """Whether [B] its error is probably below the widest rung, which stands for a place far from any label."""
-        return self.probability[:, :-1].sum(1) > 0.5
+        """The probability [B] of an error below the widest rung, which stands for a place far from any label."""
+        return self.probability[:, :-1].sum(1)
 
     @property
     def mean_variance(self) -> Tensor:
@@ -109,14 +109,15 @@ def ladder_features(guess: Guess, resemblance: Resemblance, usual_std: float) ->
     return (rungs[..., None] * numbers[:, None, None]).flatten(2)
 
 
-def echo_features(peaks: EchoPeaks, prior: Prior) -> tuple[Tensor, Tensor]:
+def echo_features(peaks: EchoPeaks, prior: Prior, reach: float) -> tuple[Tensor, Tensor]:
     """[B, C + 1, F] for the candidates and last for none of them, and which of those are possible [B, C + 1].
 
     An echo's errors spread over neighbouring cells, so a log-likelihood ratio Λ overstates the evidence. What it
     overstates is a sum of many errors, which grows as √Λ. So the ratios count in units of the best one's root.
 
     A candidate is judged by its ratio, by the prior, and by whether it needs a restart. That none is right is judged by
-    the best ratio, by its lead over other places, and by how many candidates have found the best place.
+    the best ratio, by its lead over other places, by how many candidates have found the best place, and by the prior's
+    odds that the UE lies beyond the search's `reach` in metres.
     """
     ratio = peaks.log_ratio.nan_to_num(0, 0, 0)
     evidence = ratio / (_RATIO_IN_NOISE + ratio[:, :1].abs()).sqrt()
@@ -125,7 +126,14 @@ def echo_features(peaks: EchoPeaks, prior: Prior) -> tuple[Tensor, Tensor]:
 
     at_best = peaks.same_place[:, 0]
     lead = evidence[:, 0] - evidence.masked_fill(at_best, 0).amax(1)
-    of_none = [torch.ones_like(lead), evidence[:, 0].asinh(), lead.clamp_min(0).log1p(), at_best.double().sum(1).log()]
+    searched = -(prior.probability * (-(reach**2) / (2 * prior.variance)).expm1()).sum(1)
+    of_none = [
+        torch.ones_like(lead),
+        evidence[:, 0].asinh(),
+        lead.clamp_min(0).log1p(),
+        at_best.double().sum(1).log(),
+        -searched.logit(1e-3),
+    ]
     candidates = pad(torch.stack(of_candidates, -1), (0, len(of_none)))
     none = pad(torch.stack(of_none, -1), (len(of_candidates), 0))
     return torch.cat([candidates, none[:, None]], 1).nan_to_num(0, 0, 0), pad(peaks.distinct, (0, 1), value=True)

@@ -99,7 +99,7 @@ class EchoModel(Tables):
         self.period = extents.period(model.scene)
         _, antennas, columns = model.shape
         count = tap_count(model)
-        delays = torch.arange(2 * count, dtype=torch.float64) * (self.period / (2 * count))
+        delays = torch.arange(2 * count, dtype=torch.float64, device=model.device) * (self.period / (2 * count))
         half_taps = delay_response(-delays, responses.centred, COMPLEX).T / columns**0.5
         self.keep(
             wavenumbers=responses.centred.float(),

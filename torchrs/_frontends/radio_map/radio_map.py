@@ -61,10 +61,11 @@ class RadioMap(Tables):
     def forward(self, channel: Tensor) -> Prior:
         """The network's calibrated posterior, for channels [B, N, M, K] with zeros for what is missing."""
         cells = max(channel[0].numel(), 8 * self.fingerprints.levels[0].numel())
-        return join([self._prior(channel[rows]) for rows in slices(len(channel), cells, channel.device)])
+        parts = slices(len(channel), cells, channel.device)
+        return join([self.prior(*read(self.network, self.fingerprints, channel[rows])) for rows in parts])
 
-    def _prior(self, channel: Tensor) -> Prior:
-        guess, resemblance = read(self.network, self.fingerprints, channel)
+    def prior(self, guess: Guess, resemblance: Resemblance) -> Prior:
+        """The same from what `read` gives."""
         features = ladder_features(guess, resemblance, self.errors.usual_std_m)
         probability = log_probabilities(features, self.errors.ladder_weights).exp().clamp_min(1e-12)
         variance = (self.errors.usual_std_m * table_like(probability, LADDER)).square()
@@ -74,6 +75,12 @@ class RadioMap(Tables):
             probability=probability[:, :-1],
             uniform_density=probability[:, -1] / self.floor_area,
         )
+
+    def has_echoes_for(self, prior: Prior) -> Tensor:
+        """Whether [B] the place is probably familiar, and a patch lies near it."""
+        assert self.echoes is not None
+        table = self.echoes.table
+        return (prior.familiar > 0.5) & (torch.cdist(prior.place, table.patches.centre).amin(1) < table.step)
 
     def position(self, prior: Prior) -> tuple[Tensor, Tensor]:
         """The prior's place [B, 3] m and its variances [B, 3] m². An unknown height is the labels' own."""

@@ -20,8 +20,9 @@ from torchrs._frontends.radio_map.error_model import Prior, astray_density, echo
 from torchrs._frontends.radio_map.radio_map import RadioMap
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._model.tables import Tables
+from torchrs._model.tables import Tables, table_like
 from torchrs._positioning.cycles import Cycle
+from torchrs._positioning.error_radius import OUTSIDE
 from torchrs._positioning.estimate import Source
 from torchrs._positioning.evidence import Evidence, Modes
 from torchrs._positioning.kalman import kalman_update
@@ -32,6 +33,8 @@ from torchrs._positioning.report import UNIFORM_PHASE, Solution, against_rival, 
 
 _WORTH_A_CYCLE = 0.1  # the confidence from which an echo peak is a better answer than the network's mean
 _LEADS_A_TRACK = 0.5  # and from which a track is better served by it
+# rad: a patch refers its phases to its lines of sight, which unresolved echoes bend. Measured at known offsets.
+_REFERENCE_PHASE_STD = 0.07
 
 
 @dataclass(kw_only=True)
@@ -41,9 +44,11 @@ class _Answer(Batch):
 
 
 class RadioMapStage(Tables):
-    def __init__(self, radio_map: RadioMap, locator: Locator) -> None:
+    """Without `steady_phases`, the echoes are left out."""
+
+    def __init__(self, radio_map: RadioMap, locator: Locator, steady_phases: bool) -> None:
         super().__init__()
-        self.radio_map, self.locator = radio_map, locator
+        self.radio_map, self.locator, self.steady_phases = radio_map, locator, steady_phases
 
     def prior(self, band: Band, observation: Observation) -> Prior:
         return self.radio_map(band.channel(observation))
@@ -81,12 +86,22 @@ class RadioMapStage(Tables):
         sound = self._probability_sound(prior, reading, cycle)
         direct = self._by_lines_of_sight(prior, _Answer(reading=reading, solution=solution), sound)
         coarse = self._by_network(band, observation, prior, direct, sound)
-        answer = choose((sound < 0.5) & prior.familiar, coarse, direct)
+        answer = choose((sound < 0.5) & (prior.familiar > 0.5), coarse, direct)
         echoes = self.radio_map.echoes
-        if echoes is not None and self.locator.coherent and len(rows := rows_where(echoes.reaches(prior.place))):
+        if echoes is None or not self.steady_phases:
+            return answer.reading, answer.solution
+        in_doubt = self._confidence_in_cycle(answer) <= 1 - OUTSIDE
+        if len(rows := rows_where(in_doubt & self.radio_map.has_echoes_for(prior))):
             peaks = echoes(band.channel(take(observation, rows)), prior.place[rows])
             answer = put(answer, rows, self._with_echoes(take(prior, rows), peaks, take(answer, rows)))
         return answer.reading, answer.solution
+
+    def _confidence_in_cycle(self, answer: _Answer) -> Tensor:
+        """[B]: that of the lines of sight. It is 0 for the network's answer, which the echoes' own already counts."""
+        diagnostics = answer.reading.diagnostics
+        by_network = diagnostics.source == int(Source.RADIO_MAP_NETWORK)
+        contradicted = diagnostics.misfit | answer.solution.incoherent
+        return confidence(answer.solution, self.locator.radius) * ~(by_network | contradicted)
 
     def _probability_sound(self, prior: Prior, reading: Reading, cycle: Cycle | None) -> Tensor:
         """That the float solution is the UE's [B], by Bayes' rule over three hypotheses.
@@ -147,10 +162,8 @@ class RadioMapStage(Tables):
         """The likeliest peak or the `other` answer, whichever is surer. Where they disagree, each doubts the other."""
         radius = self.locator.radius
         echo = self._likeliest_peak(prior, peaks, other.solution)
-        other_is_cycle = other.reading.diagnostics.source != int(Source.RADIO_MAP_NETWORK)
-        other_counts = other_is_cycle & ~other.solution.incoherent & ~other.reading.diagnostics.misfit
         of_echo = confidence(echo, radius)
-        of_other = confidence(other.solution, radius) * other_counts
+        of_other = self._confidence_in_cycle(other)
         apart = (echo.position - other.solution.position).norm(dim=-1) > radius
         echo = self._doubted(echo, other.solution.position, of_other * apart)
         other = replace(other, solution=self._doubted(other.solution, echo.position, of_echo * apart))
@@ -162,7 +175,8 @@ class RadioMapStage(Tables):
 
     def _likeliest_peak(self, prior: Prior, peaks: EchoPeaks, other: Solution) -> Solution:
         errors, radii = self.radio_map.errors, self.locator.errors
-        features, possible = echo_features(peaks, prior)
+        assert self.radio_map.echoes is not None
+        features, possible = echo_features(peaks, prior, self.radio_map.echoes.reach)
         probability = log_probabilities(features, errors.echo_weights, possible).exp()
         of_peaks = probability[:, :-1] * (1 - errors.echo_doubt)
         of_none = 1 - of_peaks.sum(1, keepdim=True)
@@ -172,6 +186,10 @@ class RadioMapStage(Tables):
         position = torch.cat([peaks.place[best], self.radio_map.position(prior)[0][:, 2:]], 1)
         covariance = errors.echo_variance_factor * peaks.covariance
         each = radii.exceedance(covariance, peaks.place - position[:, None, :2], ROBUST_TAILS)
+        reference = table_like(covariance, [0, _REFERENCE_PHASE_STD**2]).diag()
+        phases = peaks.phases[best]
+        if not self.locator.coherent:  # the first stripe's phase then stands for the offset
+            phases = torch.cat([phases[:, 1:2], phases[:, 1:]], 1)
         return replace(
             other,
             position=position,
@@ -179,8 +197,8 @@ class RadioMapStage(Tables):
             chance=of_places[best],
             exceedance=(of_peaks[..., None] * each).sum(1) + of_none * self._exceedance(prior, position),
             clock=peaks.clock[best],
-            phases=peaks.phases[best],
-            offset_covariance=errors.echo_variance_factor * peaks.offset_covariance[best],
+            phases=phases,
+            offset_covariance=errors.echo_variance_factor * peaks.offset_covariance[best] + reference,
             incoherent=torch.zeros_like(other.incoherent),
         )
 

@@ -34,10 +34,9 @@ class Apertures(Batch):
     taper: Tensor  # [C, J]
 
     @classmethod
-    def around(cls, centre: Tensor, place: Tensor, usable: Tensor) -> "Apertures":
-        """From the labels with the numbers `usable`, among those at `place` [L, 2] m."""
-        distance, nearest = torch.cdist(centre, place[usable]).topk(NEIGHBOURS, largest=False)
-        labels = usable[nearest]
+    def around(cls, centre: Tensor, place: Tensor) -> "Apertures":
+        """At each `centre` [C, 2] m, from the labels at `place` [L, 2] m."""
+        distance, labels = torch.cdist(centre, place).topk(NEIGHBOURS, largest=False)
         taper = (-_TAPER * (distance / distance[:, -1:]).square()).exp()
         return cls(centre=centre, labels=labels, offsets=(place[labels] - centre[:, None]).float(), taper=taper.float())
 
@@ -57,12 +56,13 @@ def direction_grid(radius: float, wavelength: float, reach: float = 1.0) -> Tens
 
 def patch_centres(place: Tensor, wavelength: float) -> tuple[Tensor, float]:
     """The centres [C, 2] m at which labels at `place` [L, 2] m form a good aperture, and their lattice's step in m."""
-    everyone = torch.arange(len(place), device=place.device)
+    if len(place) < NEIGHBOURS:
+        raise NoEchoesError(f"they need {NEIGHBOURS} labels that are a wavelength or more apart")
     widest = _WIDEST * wavelength
     sample = place[:: len(place) // 512 + 1]
-    usual_radius = float(Apertures.around(sample, place, everyone).radius.median())
+    usual_radius = float(Apertures.around(sample, place).radius.median())
     step = max(_STEP * min(usual_radius, widest), _LEAST_STEP * wavelength)
-    apertures = Apertures.around(lattice_around(place, step, step / 2**0.5), place, everyone)
+    apertures = Apertures.around(lattice_around(place, step, step / 2**0.5), place)
     dense = rows_where(apertures.radius < widest).tolist()
     if not dense:
         raise NoEchoesError(f"they need {NEIGHBOURS} labels within {widest:.2g} m, and those span {usual_radius:.2g} m")

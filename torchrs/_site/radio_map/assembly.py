@@ -16,19 +16,17 @@ from torchrs._frontends.radio_map.fingerprints import Fingerprints, magnitudes
 from torchrs._frontends.radio_map.network import PlaceNetwork
 from torchrs._frontends.radio_map.patches import PatchTable
 from torchrs._frontends.radio_map.radio_map import RadioMap
-from torchrs._model.signal import SignalModel
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.estimate import Estimate
 from torchrs._site.held_out import GAP
 from torchrs._site.radio_map import judging
-from torchrs._site.radio_map.apertures import NEIGHBOURS, NoEchoesError, patch_centres
-from torchrs._site.radio_map.echo_learning import GROWTH, JOINING, EchoLearner, check_scene
+from torchrs._site.radio_map.apertures import NoEchoesError
+from torchrs._site.radio_map.echo_learning import PASSES, learn_echoes
 from torchrs._site.radio_map.labels import Labels, Layout, one_in_each_square
 
-PASSES = len(GROWTH) + len(JOINING)  # over the site, at most
+TICKS = 2 * len(PASSES)  # the echoes are learned twice
 _FINGERPRINT_BYTES = 6 * 2**20
-_ECHO_SPACING = 1.2  # wavelengths: of labels that are nearer than this, the echoes take one
-_FEWEST_TESTED = 20  # held-out labels within the patches, from which the echoes' seven weights are fitted
+_FEWEST_TESTED = 20  # held-out labels within the patches, from which the echoes' eight weights are fitted
 _FEWEST_FIXES = 0.1  # of those. Echoes that fix fewer would only cost time.
 
 
@@ -49,17 +47,18 @@ def assemble(
     seed: int,
     tick: Callable[[], None],
 ) -> Assembled:
-    """The `trial_network` has not seen the held-out labels. `tick` hears of each of the `PASSES`."""
+    """The `trial_network` has not seen the held-out labels. `tick` hears of each pass over the site."""
     held_out = layout.held_out.to(labels.channel.device)
     tested = take(labels, layout.tested.to(held_out.device))
     copies = judging.Tested.with_copies(tested, seed)
-    trial = _judged_network(trial_network, take(labels, rows_where(~held_out)), copies, layout, seed)
+    training = take(labels, rows_where(~held_out))
+    fingerprints = _fingerprints(trial_network, training)
+    answers = judging.answered(trial_network, fingerprints, copies, layout, seed)
+    trial = _without_echoes(trial_network, fingerprints, copies, answers)
     table: PatchTable | None = None
     try:
-        learner = _echo_learner(network.model, labels, held_out, seed)
-        trial = _with_judged_echoes(trial, learner.run(GROWTH, tick), copies)
-        learner.use_all_labels()
-        table, without_echoes = learner.run(JOINING, tick), None
+        trial = _with_judged_echoes(trial, learn_echoes(network.model, training, seed, tick), copies, answers)
+        table, without_echoes = learn_echoes(network.model, labels, seed, tick), None
     except NoEchoesError as reason:
         without_echoes = str(reason)
     return Assembled(
@@ -90,29 +89,19 @@ def _pipeline(radio_map: RadioMap) -> SnapshotPipeline:
         return SnapshotPipeline(scene, LearnedInitializer(scene, network=radio_map), 0).to(device)
 
 
-def _judged_network(
-    network: PlaceNetwork, labels: Labels, tested: judging.Tested, layout: Layout, seed: int
+def _without_echoes(
+    network: PlaceNetwork, fingerprints: Fingerprints, tested: judging.Tested, answers: judging.Answers
 ) -> RadioMap:
-    """A map without echoes, from a network and the `labels` that it has learned."""
-    fingerprints = _fingerprints(network, labels)
-    errors = judging.judge_network(network, fingerprints, tested, layout, seed)
+    errors = judging.judge_network(network.model, tested, answers)
     pipeline = _pipeline(RadioMap(network, fingerprints, None, errors))
     return RadioMap(network, fingerprints, None, judging.judge_lines_of_sight(pipeline, errors, tested))
 
 
-def _echo_learner(model: SignalModel, labels: Labels, held_out: Tensor, seed: int) -> EchoLearner:
-    check_scene(model)
-    rows = one_in_each_square(labels.place, _ECHO_SPACING * model.scene.wavelength)
-    usable = ~held_out[rows]
-    if usable.sum() < NEIGHBOURS:
-        raise NoEchoesError(f"they need {NEIGHBOURS} labels that are a wavelength or more apart")
-    centres, step = patch_centres(labels.place[rows], model.scene.wavelength)
-    return EchoLearner(model, take(labels, rows), usable, centres, step, seed)
-
-
-def _with_judged_echoes(trial: RadioMap, table: PatchTable, tested: judging.Tested) -> RadioMap:
+def _with_judged_echoes(
+    trial: RadioMap, table: PatchTable, tested: judging.Tested, answers: judging.Answers
+) -> RadioMap:
     unjudged = RadioMap(trial.network, trial.fingerprints, table, trial.errors)
-    errors, reached, fixes = judging.judge_echoes(unjudged, tested)
+    errors, reached, fixes = judging.judge_echoes(unjudged, tested, answers)
     if reached < _FEWEST_TESTED:
         raise NoEchoesError(f"the labels are dense enough only around {reached} held-out ones, too few to test them on")
     if fixes < _FEWEST_FIXES * reached:

@@ -14,17 +14,20 @@ from torchrs._base.batch import join, take
 from torchrs._base.slicing import slices
 from torchrs._frontends.radio_map.images import EchoModel, Images, tap_count
 from torchrs._frontends.radio_map.patches import Patches, PatchTable
-from torchrs._model.responses import power
+from torchrs._model.responses import phasor, power
+from torchrs._model.sampler import Draws
 from torchrs._model.signal import SignalModel
+from torchrs._scene import extents
 from torchrs._site.radio_map import label_offsets, proposals
-from torchrs._site.radio_map.apertures import NEIGHBOURS, Apertures, NoEchoesError, direction_grid
+from torchrs._site.radio_map.apertures import NEIGHBOURS, Apertures, NoEchoesError, direction_grid, patch_centres
 from torchrs._site.radio_map.image_fit import Heard, ImageFit, fit_gains, refined
-from torchrs._site.radio_map.labels import Labels
+from torchrs._site.radio_map.labels import Labels, one_in_each_square
 
 _SIGNIFICANT = 10.0  # a gain's power over its variance. The best of G directions in noise has about ln G, which is 8.
 _ADJACENT = 6  # patches from which each one borrows images
 _STEPS = 2  # of Gauss-Newton, after images are added
-_MOST_TAPS = 256
+_MOST_TAPS = 256  # the work grows with their square
+_LEAST_SPACING = 1.2  # wavelengths: of labels that are nearer than this, one is taken, so that apertures are wide
 _TRUSTED = 0.3  # of the usual residual power: a label that fits better than this gets no more weight
 
 
@@ -35,55 +38,54 @@ class Pass:
 
 
 # The images grow slowly, so that the labels' offsets can settle between two additions.
-GROWTH = (Pass(0), Pass(0), *(Pass(count, adds) for count in (2, 4, 7, 11, 16) for adds in (True, False)))
-JOINING = (Pass(16), *(Pass(16, adds) for adds in (True, False, True, False)))  # once the held-out labels have joined
+PASSES = (Pass(0), Pass(0), *(Pass(count, adds) for count in (2, 4, 7, 11, 16) for adds in (True, False)))
 
 
-def check_scene(model: SignalModel) -> None:
+def _check_scene(model: SignalModel) -> None:
     """Raise what in the scene rules echoes out, if anything does."""
     scene = model.scene
-    if scene.sync != "phase":
-        raise NoEchoesError(f"they need stripes that share a phase, and the scene has 'sync: {scene.sync}'")
+    if not extents.has_steady_phases(scene):
+        raise NoEchoesError(f"they need stripes that keep their phases, and the scene has 'sync: {scene.sync}'")
     if scene.ue_height_m is None or (scene.tolerance and scene.tolerance.ue_height_m):
         raise NoEchoesError("they hold at one height, and the scene leaves the UE's open")
     if tap_count(model) > _MOST_TAPS:
         raise NoEchoesError(f"they take up to {_MOST_TAPS} subcarriers, and the scene spans {tap_count(model)}")
 
 
-class EchoLearner:
-    """For patches at `centres` [C, 2] m. It starts from the labels that are `usable` [L], on their device."""
+def learn_echoes(model: SignalModel, labels: Labels, seed: int, tick: Callable[[], None]) -> PatchTable:
+    """On the labels' device. `tick` hears of each of the `PASSES`. It raises `NoEchoesError` if there can be none."""
+    _check_scene(model)
+    wavelength = model.scene.wavelength
+    labels = take(labels, one_in_each_square(labels.place, _LEAST_SPACING * wavelength))
+    centres, step = patch_centres(labels.place, wavelength)
+    learner = _Learner(model, labels, centres, seed)
+    for one in PASSES:
+        learner.run(one)
+        tick()
+    return PatchTable(_referred_to_lines_of_sight(learner.patches, learner.echo_model.carrier), step)
 
-    def __init__(
-        self, model: SignalModel, labels: Labels, usable: Tensor, centres: Tensor, step: float, seed: int
-    ) -> None:
+
+class _Learner:
+    """The `patches` at `centres` [C, 2] m and the labels' `offsets`, as the passes so far have left them."""
+
+    def __init__(self, model: SignalModel, labels: Labels, centres: Tensor, seed: int) -> None:
         device = labels.channel.device
-        self.labels, self.step, self.usable = labels, step, usable
-        self.echo_model = EchoModel(model)
-        self.apertures = Apertures.around(centres, labels.place, usable.nonzero()[:, 0])
+        self.labels, self.echo_model = labels, EchoModel(model)
+        self.apertures = Apertures.around(centres, labels.place)
         directions = direction_grid(float(self.apertures.radius.median()), model.scene.wavelength)
-        self.search = proposals.ResidualSearch(self.echo_model, directions).to(device)
-        self.generator = torch.Generator("cpu").manual_seed(seed)
+        self.search = proposals.ResidualSearch(self.echo_model, directions.to(device))
+        self.draws = Draws(device, seed)
         self.adjacent = torch.cdist(centres, centres).topk(min(_ADJACENT + 1, len(centres)), largest=False).indices
         self.fixed = model.geometry.fixed_paths
         self.offsets = label_offsets.by_lines_of_sight(self.echo_model, labels)
         self.weight = self._weights(self.apertures, 1.0)
-        images = proposals.of_scene(self.echo_model, centres)[0]
+        images = proposals.of_scene(self.echo_model, centres)
         self.patches = Patches(centre=centres, images=images, residual_power=centres.new_zeros(len(centres)))
 
-    def run(self, passes: tuple[Pass, ...], tick: Callable[[], None]) -> PatchTable:
-        """`tick` hears of each pass."""
-        for one in passes:
-            self._pass(one)
-            if one.adds:
-                self._reacquire(torch.zeros_like(self.usable))
-            tick()
-        return PatchTable(_referred_to_lines_of_sight(self.patches), self.step)
-
-    def use_all_labels(self) -> None:
-        self._reacquire(~self.usable)
-        self.usable = torch.ones_like(self.usable)
-        self.apertures = Apertures.around(self.apertures.centre, self.labels.place, self.usable.nonzero()[:, 0])
-        self.weight = self._weights(self.apertures, 1.0)
+    def run(self, one: Pass) -> None:
+        self._pass(one)
+        if one.adds:
+            self._reacquire()
 
     def _pass(self, one: Pass) -> None:
         channel = self.offsets.removed(self.echo_model, self.labels.channel)
@@ -112,7 +114,7 @@ class EchoLearner:
         if fit.used.shape[2] > self.fixed:
             borrowed = proposals.most_coherent(self.echo_model, self._of_neighbours(rows), fit.residual, heard)
             fit = self._extended(fit, borrowed, heard, one.images)
-        return self._extended(fit, self.search(fit.residual, heard, self.generator), heard, one.images)
+        return self._extended(fit, self.search(fit.residual, heard, self.draws), heard, one.images)
 
     def _with_gains(self, images: Images, heard: Heard) -> ImageFit:
         """The scene's own paths are used wherever they exist, and any other image if it has a gain."""
@@ -160,13 +162,12 @@ class EchoLearner:
         weight = apertures.taper[..., None] * live / (misfit + _TRUSTED)
         return weight / weight.sum(1, keepdim=True).clamp_min(1e-30)
 
-    def _reacquire(self, new: Tensor) -> None:
-        cells = self.patches.images.gain[0].numel() * self.labels.channel.shape[-1]
+    def _reacquire(self) -> None:
+        labels, offsets = self.labels, self.offsets
+        cells = 2 * self.patches.images.gain[0].numel() * labels.channel.shape[-1]
         parts = [
-            label_offsets.reacquired(
-                self.echo_model, take(self.labels, rows), take(self.offsets, rows), self.patches, new[rows]
-            )
-            for rows in slices(len(new), 2 * cells, new.device)
+            label_offsets.reacquired(self.echo_model, take(labels, rows), take(offsets, rows), self.patches)
+            for rows in slices(len(labels), cells, labels.channel.device)
         ]
         self.offsets = join(parts)
 
@@ -180,10 +181,10 @@ def _with_floor(residual_power: Tensor) -> Tensor:
     return torch.where(heard, residual_power.clamp_min(1e-4), 1.0)
 
 
-def _referred_to_lines_of_sight(patches: Patches) -> Patches:
-    """With each patch's gains turned so that its lines of sight are real, as the phase offset's definition has them."""
+def _referred_to_lines_of_sight(patches: Patches, carrier: float) -> Patches:
+    """With each patch's gains turned so that its lines of sight have the phase −k₀ L, which defines a phase offset."""
     gain = patches.images.gain
-    direct = (gain[..., 0] * gain[..., 0].abs()).sum(1)
+    direct = (gain[..., 0] * gain[..., 0].abs() * phasor(carrier * patches.images.length[..., 0])).sum(1)
     without_sight = 0.05 * power(gain).sum((1, 2))  # keeps the labels' own reference where the lines of sight are weak
     turn = (direct + without_sight + 1e-30).sgn().conj()
     return replace(patches, images=replace(patches.images, gain=gain * turn[:, None, None]))

@@ -1,11 +1,12 @@
 """Fitting a radio map's `ErrorModel` by maximum likelihood, on labels that its network and its echoes have not seen.
 
-Each held-out label is also tried with added noise, with new phases at the stripes, and with a stripe missing. So the
-confidence also holds for weaker UEs, after a restart, and when a stripe fails.
+Each held-out label is also tried with added noise, with new phases at the stripes, with a stripe missing, and with
+its stripes in the wrong order. So the confidence also holds for weaker UEs, after a restart, when a stripe fails, and
+for a snapshot that is like none from the site.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.optimize
@@ -23,6 +24,7 @@ from torchrs._frontends.radio_map.network import Guess, PlaceNetwork, live_strip
 from torchrs._frontends.radio_map.radio_map import RadioMap, floor_area, read
 from torchrs._model.responses import phasor
 from torchrs._model.sampler import Draws
+from torchrs._model.signal import SignalModel
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.error_radius import OUTSIDE
 from torchrs._site.radio_map.labels import Labels, Layout, with_noise
@@ -31,17 +33,7 @@ _ADDED_NOISE_DB = (-10.0, 15.0)  # over a snapshot's own mean power
 _WEIGHT_STD = 5.0  # of the Gaussian prior on a logit's weights, for features of about unit size
 _ELSEWHERE = 0.25  # how often a UE is on the floor that no label covers, against the same area that one does
 _RAYLEIGH_MEDIAN = math.sqrt(2 * math.log(2))  # of the error's length in a plane, in standard deviations
-_FAULTS = 0.3  # the weight of a restart, and of a missing stripe, against a label as it is
-
-
-@dataclass(kw_only=True)
-class _Answers(Batch):
-    """Rows from which the network's error is learned."""
-
-    guess: Guess
-    resemblance: Resemblance
-    error: Tensor  # [B] m
-    weight: Tensor  # [B]
+_COPIES = (1.0, 1.0, 0.3, 0.3, 0.1)  # the weights of a label and of those copies. Faults are rarer than weak UEs.
 
 
 @dataclass(kw_only=True)
@@ -64,8 +56,9 @@ class Tested(Batch):
         restarted = channel * phasor(draws.angles(count, stripes, 1, 1), channel.dtype)
         failed = draws.uniform(0, stripes, count, 1).long() == torch.arange(stripes, device=channel.device)
         failed &= live_stripes(channel).sum(1, keepdim=True) > 1
-        copies = [channel, with_noise(channel, _ADDED_NOISE_DB, draws), restarted, channel * ~failed[..., None, None]]
-        weight = labels.position.new_tensor([1, 1, _FAULTS, _FAULTS]).repeat_interleave(count)
+        noisy = with_noise(channel, _ADDED_NOISE_DB, draws)
+        copies = [channel, noisy, restarted, channel * ~failed[..., None, None], channel.roll(1, 1)]
+        weight = labels.position.new_tensor(_COPIES).repeat_interleave(count)
         return cls(
             channel=torch.cat(copies),
             position=labels.position.repeat(len(copies), 1),
@@ -74,20 +67,64 @@ class Tested(Batch):
         )
 
 
-def judge_network(
-    network: PlaceNetwork, fingerprints: Fingerprints, tested: Tested, layout: Layout, seed: int
-) -> ErrorModel:
-    """The ladder's weights, and the labels' heights."""
-    parts = slices(len(tested), tested.channel[0].numel(), tested.channel.device)
-    draws = Draws(tested.channel.device, seed)
-    answers = join([_answers(network, fingerprints, take(tested, rows), layout, draws) for rows in parts])
-    clean = answers.error[tested.original, 0]
-    usual_std = max(float(clean.median()) / _RAYLEIGH_MEDIAN, network.model.scene.wavelength / 8)
-    answers = answers._map(lambda values: values.flatten(0, 1))
+@dataclass(kw_only=True)
+class Answers(Batch):
+    """Each tested snapshot twice: as the network answers it, and as it might if no label had been near it."""
 
-    variance = (usual_std * answers.error.new_tensor(LADDER)).square()
-    on_rungs = error_model.round_gaussian(answers.error[:, None].square(), variance)
-    likelihood = torch.nn.functional.pad(on_rungs, (0, 1), value=1 / floor_area(network.model))
+    row: Tensor  # [B]: the snapshot's number
+    guess: Guess
+    resemblance: Resemblance
+    weight: Tensor  # [B]
+    original: Tensor  # [B]: true for a label as it is, and as it was answered
+
+
+def answered(network: PlaceNetwork, fingerprints: Fingerprints, tested: Tested, layout: Layout, seed: int) -> Answers:
+    draws = Draws(tested.channel.device, seed)
+    uncovered = _ELSEWHERE * (1 - layout.covered_share) / max(layout.covered_share, 1e-6)
+    hole_weight = min(max(uncovered, 2 * OUTSIDE), 1.0)
+    numbers, parts = torch.arange(len(tested), device=tested.channel.device), []
+    for rows in slices(len(tested), tested.channel[0].numel(), tested.channel.device):
+        some = take(tested, rows)
+        guess, resemblance = read(network, fingerprints, some.channel)
+        place, correlation = _best_beyond_hole(network, fingerprints, some, layout.block, draws)
+        real = Answers(
+            row=numbers[rows], guess=guess, resemblance=resemblance, weight=some.weight, original=some.original
+        )
+        in_hole = Answers(
+            row=numbers[rows],
+            guess=replace(guess, place=place),
+            resemblance=replace(resemblance, correlation=correlation),
+            weight=some.weight * hole_weight,
+            original=torch.zeros_like(some.original),
+        )
+        parts += [real, in_hole]
+    return join(parts)
+
+
+def _best_beyond_hole(
+    network: PlaceNetwork, fingerprints: Fingerprints, tested: Tested, least: float, draws: Draws
+) -> tuple[Tensor, Tensor]:
+    """The place [B, 2] m and the correlation [B] of the most similar label beyond a hole of a random radius.
+
+    That stands for the network's answer far from any label, which only a network trained for each hole could give. The
+    radius lies between `least` metres and half of the way across the labels, evenly in its logarithm.
+    """
+    maps = network.maps(tested.channel, network.anchors(tested.channel))
+    correlation = fingerprints.correlations(magnitudes(maps, network.architecture.beams), live_stripes(tested.channel))
+    distance = torch.cdist(tested.place, fingerprints.places)
+    widest = (distance.amax(1, keepdim=True) / 2).clamp_min(least)
+    radius = least * (widest / least) ** draws.uniform(0, 1, len(tested), 1)
+    best, label = correlation.masked_fill(distance < radius, -1).max(1)
+    return fingerprints.places[label], best
+
+
+def judge_network(model: SignalModel, tested: Tested, answers: Answers) -> ErrorModel:
+    """The ladder's weights, and the labels' heights."""
+    error = (answers.guess.place - tested.place[answers.row]).norm(dim=1)
+    usual_std = max(float(error[answers.original].median()) / _RAYLEIGH_MEDIAN, model.scene.wavelength / 8)
+    variance = (usual_std * error.new_tensor(LADDER)).square()
+    on_rungs = error_model.round_gaussian(error[:, None].square(), variance)
+    likelihood = torch.nn.functional.pad(on_rungs, (0, 1), value=1 / floor_area(model))
     features = error_model.ladder_features(answers.guess, answers.resemblance, usual_std)
     height = tested.position[:, 2]
     return ErrorModel(
@@ -96,33 +133,6 @@ def judge_network(
         height_m=float(height.mean()),
         height_std_m=float(height.std(correction=0)),
     )
-
-
-def _answers(
-    network: PlaceNetwork, fingerprints: Fingerprints, tested: Tested, layout: Layout, draws: Draws
-) -> _Answers:
-    """[B, 2]: each label as it was answered, and as if no label had been near it.
-
-    For the second, the labels within a random distance are left out, and the answer is the most similar of the others.
-    """
-    guess, resemblance = read(network, fingerprints, tested.channel)
-    maps = network.maps(tested.channel, network.anchors(tested.channel))
-    correlation = fingerprints.correlations(magnitudes(maps, network.architecture.beams), live_stripes(tested.channel))
-    distance = torch.cdist(tested.place, fingerprints.places)
-    widest = (distance.amax(1, keepdim=True) / 3).clamp_min(layout.block)
-    hole = layout.block * (widest / layout.block) ** draws.uniform(0, 1, len(tested), 1)
-    best, label = correlation.masked_fill(distance < hole, -1).max(1)
-
-    uncovered = _ELSEWHERE * (1 - layout.covered_share) / max(layout.covered_share, 1e-6)
-    error = (guess.place - tested.place).norm(dim=1)
-    answered = _Answers(guess=guess, resemblance=resemblance, error=error, weight=tested.weight)
-    in_hole = _Answers(
-        guess=guess,
-        resemblance=Resemblance(correlation=best, contrast=resemblance.contrast),
-        error=distance.gather(1, label[:, None])[:, 0],
-        weight=tested.weight * min(max(uncovered, 2 * OUTSIDE), 1.0),
-    )
-    return answered._map(lambda *values: torch.stack(values, 1), in_hole)
 
 
 def judge_lines_of_sight(pipeline: SnapshotPipeline, errors: ErrorModel, tested: Tested) -> ErrorModel:
@@ -147,27 +157,28 @@ def judge_lines_of_sight(pipeline: SnapshotPipeline, errors: ErrorModel, tested:
     return errors.model_copy(update={"sound_share": float(shares[share]), "astray_std_m": float(scales[scale])})
 
 
-def judge_echoes(radio_map: RadioMap, tested: Tested) -> tuple[ErrorModel, int, int]:
+def judge_echoes(radio_map: RadioMap, tested: Tested, answers: Answers) -> tuple[ErrorModel, int, int]:
     """The echoes' part of the model, how many of the original labels they reach, and how many of those they fix."""
     assert radio_map.echoes is not None
-    prior = radio_map(tested.channel)
-    rows = rows_where(radio_map.echoes.reaches(prior.place))
+    prior = radio_map.prior(answers.guess, answers.resemblance)
+    rows = rows_where(radio_map.has_echoes_for(prior))
     if not len(rows):
         return radio_map.errors, 0, 0
-    tested, prior = take(tested, rows), take(prior, rows)
+    answers, prior = take(answers, rows), take(prior, rows)
+    tested = take(tested, answers.row)
     peaks = radio_map.echoes(tested.channel, prior.place)
     error = peaks.place - tested.place[:, None]
     right = (error.norm(dim=-1) < radio_map.echoes.fix_radius) & peaks.distinct
-    features, possible = error_model.echo_features(peaks, prior)
+    features, possible = error_model.echo_features(peaks, prior, radio_map.echoes.reach)
     likelihood = torch.cat([right, ~right.any(1, keepdim=True)], 1).double()
-    fixes = int((right[:, 0] & tested.original).sum())
+    fixes = int((right[:, 0] & answers.original).sum())
     learned = {
-        "echo_weights": _logit_weights(features, likelihood, tested.weight, possible),
+        "echo_weights": _logit_weights(features, likelihood, answers.weight, possible),
         # If n fixes were all right, the next is wrong with this probability, under Jeffreys' prior.
         "echo_doubt": 0.5 / (fixes + 1),
         "echo_variance_factor": _variance_factor(error[right[:, 0], 0], peaks.covariance[right[:, 0], 0]),
     }
-    return radio_map.errors.model_copy(update=learned), int(tested.original.sum()), fixes
+    return radio_map.errors.model_copy(update=learned), int(answers.original.sum()), fixes
 
 
 def _variance_factor(error: Tensor, covariance: Tensor) -> float:

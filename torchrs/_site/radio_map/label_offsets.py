@@ -77,8 +77,8 @@ def stepped(echo_model: EchoModel, offsets: Offsets, system: Tensor) -> Offsets:
     )
 
 
-def reacquired(echo_model: EchoModel, labels: Labels, offsets: Offsets, patches: Patches, new: Tensor) -> Offsets:
-    """Found again from the nearest patch, for labels that are `new` [L] or whose clock that patch puts far off."""
+def reacquired(echo_model: EchoModel, labels: Labels, offsets: Offsets, patches: Patches) -> Offsets:
+    """Found again from the nearest patch, for labels whose clock that patch puts far off."""
     patch = take(patches, torch.cdist(labels.place, patches.centre).argmin(1))
     present = labels.channel != 0
     away = (labels.place - patch.centre).float()
@@ -91,4 +91,4 @@ def reacquired(echo_model: EchoModel, labels: Labels, offsets: Offsets, patches:
     period = echo_model.period
     change = (clock - offsets.clock + period / 2) % period - period / 2
     lost = change.abs() > _LOST * extents.resolution(echo_model.model.scene)
-    return choose(lost | new, replace(offsets, clock=clock, phase=phase), offsets)
+    return choose(lost, replace(offsets, clock=clock, phase=phase), offsets)

@@ -9,6 +9,7 @@ from torchrs._frontends.radio_map.images import COMPLEX, EchoModel, Images
 from torchrs._frontends.radio_map.network import beam_count
 from torchrs._model.projection import correlate
 from torchrs._model.responses import power
+from torchrs._model.sampler import Draws
 from torchrs._model.tables import Tables
 from torchrs._scene import extents
 from torchrs._site.radio_map.image_fit import Heard, masked_factors
@@ -18,15 +19,15 @@ _BORROWED = 6  # images that a patch takes from its neighbours at a time
 _APART = 0.7  # resolution cells: two images that are nearer than this in direction, angle and delay are one
 
 
-def of_scene(echo_model: EchoModel, centre: Tensor) -> tuple[Images, Tensor]:
-    """The line of sight and the scene's reflections at patches' centres [C, 2] m, and which of them exist [C, N, P]."""
+def of_scene(echo_model: EchoModel, centre: Tensor) -> Images:
+    """The line of sight and the scene's reflections at patches' centres [C, 2] m, without gains."""
     model = echo_model.model
     image, *axes = model.geometry.frames[..., 0].movedim(1, -1)
     along = torch.stack(axes[: model.geometry.array_axes], -2)
     ue = torch.cat([centre, model.ue_region[0, 2].expand(len(centre), 1)], 1)
     ray = image - ue[:, None, None]
     length = ray.norm(dim=-1, keepdim=True).clamp_min(1e-3)
-    images = Images(
+    return Images(
         direction=(ray / length)[..., :2].float(),
         curvature=1 / length[..., 0].float(),
         length=length[..., 0].float(),
@@ -35,7 +36,6 @@ def of_scene(echo_model: EchoModel, centre: Tensor) -> tuple[Images, Tensor]:
         gain_slope=torch.zeros_like(ray[..., :2], dtype=torch.float32),
         gain=torch.zeros_like(length[..., 0], dtype=COMPLEX),
     )
-    return images, model.geometry.present.expand(len(centre), -1, -1)
 
 
 class ResidualSearch(Tables):
@@ -55,7 +55,7 @@ class ResidualSearch(Tables):
         self.echo_model, model = echo_model, echo_model.model
         cosines = fan_cosines(model, beam_count(model.scene))
         count = echo_model.half_taps.shape[1]
-        delays = torch.arange(count, dtype=torch.float32) * (echo_model.period / count)
+        delays = torch.arange(count, dtype=torch.float32, device=model.device) * (echo_model.period / count)
         angles = (cosines[0].float() / extents.beamwidth(model.scene)).repeat_interleave(count, 0)
         taps = (delays / extents.resolution(model.scene)).repeat(cosines.shape[1])
         self.keep(
@@ -66,15 +66,14 @@ class ResidualSearch(Tables):
             directions=directions,
         )
 
-    def forward(self, residual: Tensor, heard: Heard, generator: torch.Generator) -> Images:
+    def forward(self, residual: Tensor, heard: Heard, draws: Draws) -> Images:
         """New images for the `residual` [C, J, N, M, K].
 
         The cells' powers are dithered, so that a loud cell which holds no image does not take every search.
         """
         cells = (self.beams @ (residual @ self.echo_model.half_taps)).flatten(3)
         loudness = heard.mean(power(cells))
-        dither = torch.rand(loudness.shape, generator=generator, dtype=loudness.dtype, device="cpu").sqrt()
-        score = (loudness * dither.to(loudness.device)).flatten(0, 1)
+        score = (loudness * draws.uniform(0, 1, *loudness.shape).sqrt()).flatten(0, 1)
         chosen = separated_peaks(score, self.cell_places, _SEARCHED, 1.05 * _APART).view(*loudness.shape[:2], -1)
         values = cells.take_along_dim(chosen[:, None], 3) * heard.weight[..., None]
         length = self.delays[chosen % len(self.delays)].clamp_min(1)
