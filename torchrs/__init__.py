@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from torchrs._studies.comparison import Comparison, compare
     from torchrs._tracking.tracker import Tracker
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 _HOMES = {
     "_model.bounds": ["Bounds", "bandwidth_regimes", "bounds"],

@@ -89,12 +89,9 @@ def nearest_distance(points: Tensor, places: Tensor) -> Tensor:
 
 def lattice_around(place: Tensor, step: float, reach: float) -> Tensor:
     """The points [G, 2] m of a square lattice that lie within `reach` metres of one of the places [L, 2] m."""
-    low, high = place.amin(0) - reach, place.amax(0) + reach
-    axes = [
-        torch.arange(start, stop + step, step).to(place)
-        for start, stop in zip(low.tolist(), high.tolist(), strict=True)
-    ]
-    points = torch.cartesian_prod(*axes)
+    low = place.amin(0) - reach
+    counts = ((place.amax(0) + reach - low) / step).ceil().long() + 1
+    points = low + step * torch.cartesian_prod(*(torch.arange(count, device=place.device) for count in counts.tolist()))
     return points[nearest_distance(points, place) < reach]
 
 
