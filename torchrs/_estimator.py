@@ -38,6 +38,7 @@ class Estimator(Tables):
         max_scatterers: The most that "auto" finds.
         coherent: False for stripes that share a clock but no phase. The scene's `sync` can say so too.
         checkpoint: Weights for "learned" or "general". By default a preset's own, or the shipped general network's.
+            With "learned" it may be a radio map, whose prior and echoes then join the default's stages.
         calibration: A Calibration or its file.
         refinement: "default", or "paper" for RML refinement, null-space dips and JML refinement without
             priors. By default "paper" after the "rml" initializer.

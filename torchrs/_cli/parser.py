@@ -159,7 +159,7 @@ def build_parser() -> argparse.ArgumentParser:
         dest="files",
         nargs="+",
         metavar="FILE",
-        help="measured snapshots with positions; with --from general they adapt that network to the site",
+        help="snapshots with positions: for --radio-map, or with --from general to adapt that network to the site",
     )
     sub.add_argument(
         "--radio-map", action="store_true", help="learn the site's own multipath from --data, for --init learned"

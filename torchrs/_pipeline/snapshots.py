@@ -66,7 +66,8 @@ class SnapshotPipeline(Pipeline):
         if not shared_phase and (options.is_rml or paper):
             raise InputError("The paper's algorithm needs stripes that share a phase. Use the grid or learned init.")
         calibration, initializer = loaded(options.calibration, scene), options.initializer(scene)
-        asked, choice = initializer, options.choice(scene)
+        asked = initializer
+        choice = options.choice(scene)
         if (radio_map := None if paper else _radio_map_of(initializer)) is not None:
             options = options.beside_radio_map()
             initializer = options.initializer(scene)

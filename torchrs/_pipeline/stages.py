@@ -11,7 +11,8 @@ from torchrs._base.fusing import OneSize, fused
 from torchrs._frontends.front_end import Located, Request
 from torchrs._frontends.general.front_end import NetworkFrontEnd, NetworkMeasured
 from torchrs._frontends.initializers.start import Initializer, check_start, led_by
-from torchrs._frontends.radio_map.stage import RadioMapStage
+from torchrs._frontends.radio_map.error_model import Prior
+from torchrs._frontends.radio_map.stage import RadioMapStage, narrowed
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.reflections.predicted import PredictedReflections
@@ -26,7 +27,10 @@ from torchrs._positioning.report import Solution
 
 
 class Stages(Tables):
-    """The network reads every snapshot, and the joint fit takes those that it suits. Either may be missing."""
+    """The network reads every snapshot, and the joint fit takes those that it suits. Either may be missing.
+
+    A radio map puts its prior before both, and its echoes after them.
+    """
 
     def __init__(
         self,
@@ -53,18 +57,28 @@ class Stages(Tables):
         self, band: Band, observation: Observation, request: Request, resolve: bool, sliced: bool = False
     ) -> Located:
         """Without `resolve`, and for stripes that share no phase, the estimate is the float solution."""
-        locator, resolve = self.locator, resolve and request.near is None  # a place that is given has no cycle
-        radio_map = self.radio_map
-        if radio_map is not None:
-            prior = radio_map.prior(band, observation)
-            request = replace(request, leading=radio_map.first_guess(band, observation, prior))
-            radio_map = radio_map if request.unmapped is None else None
+        resolve = resolve and request.near is None  # a place that is given has no cycle
+        prior = None
+        if self.radio_map is not None:
+            prior = self.radio_map.prior(band, observation)
+            request = replace(request, leading=self.radio_map.first_guess(band, observation, prior))
+        if request.unmapped is not None:  # the lines of sight must then speak for themselves
+            prior = None
+        reading, cycle, solution = self._by_lines_of_sight(band, observation, request, prior, resolve, sliced)
+        if self.radio_map is not None and prior is not None:
+            reading, solution = self.radio_map(band, observation, prior, reading, cycle, solution)
+        return Located.of(reading, solution, self.locator.report(solution, reading.diagnostics))
+
+    def _by_lines_of_sight(
+        self, band: Band, observation: Observation, request: Request, prior: Prior | None, resolve: bool, sliced: bool
+    ) -> tuple[Reading, Cycle | None, Solution]:
+        locator = self.locator
         first = self._by_network(band, observation, request, sliced)
         request = self._with_guesses(band, observation, request, first)
         reading, joint, rows = self._with_joint_fit(band, observation, request, first)
         reading = locator.without_mapped_multipath(reading)
-        if radio_map is not None:
-            reading = radio_map.narrowed(reading, prior)
+        if prior is not None:
+            reading = narrowed(reading, prior)
         cycle = locator.cycle(reading.evidence) if resolve and locator.coherent else None
         solution = locator.solution(reading.evidence, cycle)
         if joint is not None and cycle is not None:
@@ -74,9 +88,7 @@ class Stages(Tables):
                 band, observation, locator, reading.evidence, cycle, solution, resolve
             )
             reading = replace(reading, evidence=evidence)
-        if radio_map is not None:
-            reading, solution = radio_map(band, observation, prior, reading, cycle, solution)
-        return Located.of(reading, solution, locator.report(solution, reading.diagnostics))
+        return reading, cycle, solution
 
     def shares_left(self, band: Band, observation: Observation) -> Tensor:
         """The share [B, N] of each stripe's energy that the first fit of the scene's paths leaves."""

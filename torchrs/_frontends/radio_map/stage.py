@@ -58,21 +58,6 @@ class RadioMapStage(Tables):
         position = self.radio_map.position(prior)[0]
         return torch.cat([position, clock_towards(band, observation, position)[:, None]], 1)
 
-    def narrowed(self, reading: Reading, prior: Prior) -> Reading:
-        """With the float solution times the prior: a Kalman update for each of its Gaussians, and none for the rest."""
-        evidence, rungs = reading.evidence, prior.variance.shape[1]
-        mean = evidence.position[:, None, : evidence.axes].repeat(1, rungs + 1, 1)
-        covariance = evidence.covariance[:, None].repeat(1, rungs + 1, 1, 1)
-        innovation = (prior.place - evidence.position[:, :2])[:, None].expand(-1, rungs, -1)
-        covariance_of_both = evidence.covariance[:, None, :2, :2] + _round(prior.variance)
-        kalman_update(mean[:, :-1], covariance[:, :-1], covariance[:, :-1, :2], covariance_of_both, innovation)
-        mass = torch.cat(
-            [prior.probability * gaussian(innovation, covariance_of_both), prior.uniform_density[:, None]], 1
-        )
-        product = Mixture(mean=mean, covariance=covariance, log_weight=mass.log()).collapsed()
-        narrow = evidence.around(product.mean[:, 0], product.covariance[:, 0])
-        return replace(reading, evidence=choose(product.mean[:, 0].isfinite().all(1), narrow, evidence))
-
     def forward(
         self,
         band: Band,
@@ -216,6 +201,20 @@ class RadioMapStage(Tables):
         variances = torch.stack([prior.variance, prior.variance, variance[:, 2:].expand_as(prior.variance)], -1)
         rungs = errors.exceedance(variances.diag_embed(), (centre - position)[:, None])
         return (prior.probability[..., None] * rungs).sum(1) + (1 - prior.known[:, None]) * errors.anywhere(position)
+
+
+def narrowed(reading: Reading, prior: Prior) -> Reading:
+    """With the float solution times the prior: a Kalman update for each of its Gaussians, and none for the rest."""
+    evidence, rungs = reading.evidence, prior.variance.shape[1]
+    mean = evidence.position[:, None, : evidence.axes].repeat(1, rungs + 1, 1)
+    covariance = evidence.covariance[:, None].repeat(1, rungs + 1, 1, 1)
+    innovation = (prior.place - evidence.position[:, :2])[:, None].expand(-1, rungs, -1)
+    covariance_of_both = evidence.covariance[:, None, :2, :2] + _round(prior.variance)
+    kalman_update(mean[:, :-1], covariance[:, :-1], covariance[:, :-1, :2], covariance_of_both, innovation)
+    mass = torch.cat([prior.probability * gaussian(innovation, covariance_of_both), prior.uniform_density[:, None]], 1)
+    product = Mixture(mean=mean, covariance=covariance, log_weight=mass.log()).collapsed()
+    narrow = evidence.around(product.mean[:, 0], product.covariance[:, 0])
+    return replace(reading, evidence=choose(product.mean[:, 0].isfinite().all(1), narrow, evidence))
 
 
 def _round(variance: Tensor) -> Tensor:

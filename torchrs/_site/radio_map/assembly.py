@@ -56,9 +56,10 @@ def assemble(
     answers = judging.answered(trial_network, fingerprints, copies, layout, seed)
     trial = _without_echoes(trial_network, fingerprints, copies, answers)
     table: PatchTable | None = None
+    without_echoes = None
     try:
         trial = _with_judged_echoes(trial, learn_echoes(network.model, training, seed, tick), copies, answers)
-        table, without_echoes = learn_echoes(network.model, labels, seed, tick), None
+        table = learn_echoes(network.model, labels, seed, tick)
     except NoEchoesError as reason:
         without_echoes = str(reason)
     return Assembled(
@@ -83,6 +84,7 @@ def _fingerprints(network: PlaceNetwork, labels: Labels) -> Fingerprints:
 
 
 def _pipeline(radio_map: RadioMap) -> SnapshotPipeline:
+    """An estimator's, without scatterers. Its tables are made on the CPU, and then join the map on its device."""
     scene = radio_map.model.scene
     device = radio_map.model.device
     with torch.device("cpu"):
@@ -92,6 +94,7 @@ def _pipeline(radio_map: RadioMap) -> SnapshotPipeline:
 def _without_echoes(
     network: PlaceNetwork, fingerprints: Fingerprints, tested: judging.Tested, answers: judging.Answers
 ) -> RadioMap:
+    """A map that knows its network's errors, and how far the lines of sight can be trusted at this site."""
     errors = judging.judge_network(network.model, tested, answers)
     pipeline = _pipeline(RadioMap(network, fingerprints, None, errors))
     return RadioMap(network, fingerprints, None, judging.judge_lines_of_sight(pipeline, errors, tested))
@@ -100,6 +103,7 @@ def _without_echoes(
 def _with_judged_echoes(
     trial: RadioMap, table: PatchTable, tested: judging.Tested, answers: judging.Answers
 ) -> RadioMap:
+    """The `trial` map with echoes and their errors. It raises `NoEchoesError` if the held-out labels reject them."""
     unjudged = RadioMap(trial.network, trial.fingerprints, table, trial.errors)
     errors, reached, fixes = judging.judge_echoes(unjudged, tested, answers)
     if reached < _FEWEST_TESTED:
