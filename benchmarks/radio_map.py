@@ -36,9 +36,9 @@ def row(name: str, scene: torchrs.Scene, method: Method, y: torch.Tensor, truth:
         name,
         str(len(y)),
         *(f"{share.double().mean():.3f}" for share in shares),
-        ", ".join(f"{1e3 * distance.quantile(share):.3g}" for share in (0.5, 0.9)),
+        ", ".join(f"{1e3 * distance.quantile(share):.1f}" for share in (0.5, 0.9)),
         *(f"{share.double().mean():.3f}" for share in held),
-        f"{1e3 * estimate.error_radius.median():.3g}",
+        f"{1e3 * estimate.error_radius.median():.1f}",
         f"{speed:.0f}",
     ]
 

@@ -244,6 +244,25 @@ def test_what_cannot_be_learned_is_refused(tmp_path, scene, options, cause):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_stripe_that_no_label_had_is_left_out(tmp_path):
+    labels = torchrs.Snapshots(y=SPARSE.y * torch.tensor([1, 1, 0])[:, None, None], position=SPARSE.position + 0.3)
+    with pytest.warns(UserWarning, match="at a height of 1.3 m"):
+        train(SCENE, tmp_path / "map", BRIEF, data=labels, radio_map=True)
+    initializer, y = torchrs.LearnedInitializer(SCENE, tmp_path / "map"), FRESH.y[:4]
+    without = initializer(y * torch.tensor([1, 1, 0])[:, None, None])
+    torch.testing.assert_close(initializer(y).position, without.position, atol=1e-4, rtol=0)
+
+
+def test_the_default_dtype_changes_nothing(trained, mapped):
+    expected = mapped(FRESH.y[:8]).position
+    torch.set_default_dtype(torch.float64)
+    try:
+        found = torchrs.Estimator(SCENE, "learned", checkpoint=trained[0])(FRESH.y[:8]).position
+    finally:
+        torch.set_default_dtype(torch.float32)
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
+
+
 def test_a_stored_map_opens():
     estimate = torchrs.Estimator(SCENE, "learned", checkpoint=DATA / "stored" / "0.6.0" / "radio_map.safetensors")(
         FRESH.y

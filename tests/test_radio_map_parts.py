@@ -18,7 +18,7 @@ from torchrs._site.radio_map.apertures import NoEchoesError, patch_centres
 from torchrs._site.radio_map.assembly import assemble
 from torchrs._site.radio_map.echo_learning import learn_echoes
 from torchrs._site.radio_map.judging import _logit_weights
-from torchrs._site.radio_map.labels import lay_out
+from torchrs._site.radio_map.labels import lay_out, one_in_each_square
 from torchrs.train import TrainingConfig, _measured
 from torchrs.train._radio_map import RadioMapModule
 
@@ -82,11 +82,23 @@ def test_a_line_or_a_raster_of_labels_is_no_aperture():
     assert len(patch_centres(torch.tensor(site.places(200, 0)[:, :2]), WAVELENGTH)[0]) > 9
 
 
+def test_a_fine_scan_is_thinned_to_an_aperture():
+    scan = torch.cartesian_prod(*[torch.arange(80) * WAVELENGTH / 4] * 2).double()
+    assert len(patch_centres(scan[one_in_each_square(scan, 1.2 * WAVELENGTH)], WAVELENGTH)[0]) > 9
+
+
+@pytest.mark.parametrize("spacing", [0.5, 1.0, 1.5])
+def test_the_beams_lose_no_direction(spacing):
+    beams = EchoModel(SignalModel(site.SCENE.replace(array={"antennas": 8, "spacing_wavelengths": spacing}))).beams[0]
+    np.testing.assert_allclose(beams @ beams.mH, np.eye(8), atol=1e-5)
+
+
 def test_no_tested_label_has_a_near_copy_among_the_trained():
     spots = torch.tensor(site.places(150, 0, ([0.5, 0.5], [5.5, 4.5]))[:, :2]).repeat(8, 1)
     place = spots + 0.004 * torch.randn(spots.shape, generator=torch.Generator().manual_seed(0))
     layout = lay_out(SignalModel(site.SCENE), place, 0)
-    assert 0.07 < len(layout.tested) / len(place) < 0.25
+    assert 0.07 < layout.held_out.double().mean() < 0.25
+    assert 10 < len(layout.tested) < 45  # about one for each held-out spot, and not eight
     assert torch.cdist(place[layout.tested], place[~layout.held_out]).min() > WAVELENGTH / 2
 
 

@@ -1,6 +1,7 @@
 """Measured snapshots with their positions, to mix into the simulated batches."""
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
@@ -46,6 +47,7 @@ def prepare(scene: Scene, data: Snapshots, calibration: Calibration | PathLike |
 def labels(scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None) -> Labels:
     """The same as a radio map takes them."""
     band, observation, position = _received(scene, data, calibration)
+    _warn_of_other_height(scene, position)
     channel = band.channel(observation)
     mean_power = energy(channel, 3) / (channel != 0).sum((1, 2, 3))
     parts = slices(len(position), channel[0].numel(), channel.device)
@@ -54,6 +56,17 @@ def labels(scene: Scene, data: Snapshots, calibration: Calibration | PathLike | 
         position=position,
         clock=torch.cat([clock_towards(band, take(observation, rows), position[rows]) for rows in parts]),
     )
+
+
+def _warn_of_other_height(scene: Scene, position: Tensor) -> None:
+    height = float(position[:, 2].median())
+    allowed = scene.wavelength / 4 + (scene.tolerance.ue_height_m if scene.tolerance else 0.0)
+    if scene.ue_height_m is not None and abs(height - scene.ue_height_m) > allowed:
+        warnings.warn(
+            f"The labels lie at a height of {height:.3g} m, and the scene's 'ue_height_m' is {scene.ue_height_m:.3g}. "
+            "The map answers at the scene's height, so correct whichever is wrong.",
+            stacklevel=5,
+        )
 
 
 def _received(

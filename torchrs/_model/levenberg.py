@@ -80,7 +80,8 @@ class Descent(Generic[P, Q]):
     def _iterate(self, problem: P, state: Minimum[Q]) -> Minimum[Q]:
         trial = self.linearise(problem, state.x)
         ratio = (state.fit.cost - trial.cost) / state.decrease
-        damping = torch.where(ratio > 0.25, state.damping * torch.where(ratio > 0.75, 0.2, 1), 4 * state.damping + 0.05)
+        eased = torch.where(ratio > 0.75, 0.2 * state.damping, state.damping)
+        damping = torch.where(ratio > 0.25, eased, 4 * state.damping + 0.05)
         return self._proposal(choose(ratio > 0, trial, state.fit), damping)
 
     def _proposal(self, fit: Q, damping: Tensor) -> Minimum[Q]:

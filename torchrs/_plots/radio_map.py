@@ -16,7 +16,7 @@ def draw_held_out(path: PathLike, scene: Scene, labels: Tensor, tested: Tensor, 
     millimetres = {title: (1e3 * values).clamp_min(0.1).numpy() for title, values in errors.items()}
     every = np.concatenate(list(millimetres.values()))
     colours = LogNorm(min(every.min(), 100), max(every.max(), 1000))
-    with picture(path, (0.85 * width * len(errors) + 1, 0.9 * height), 1, len(errors), legend=5) as panels:
+    with picture(path, (0.85 * width * len(errors) + 1, 1.05 * height), 1, len(errors), legend=5) as panels:
         for panel, (title, values) in zip(panels, millimetres.items(), strict=True):
             panel.scatter(labels[:, 0], labels[:, 1], s=1.5, color=GREY, alpha=0.4, linewidths=0, label="Label")
             dots = panel.scatter(

@@ -24,7 +24,7 @@ from torchrs._model.responses import phasor, power
 from torchrs._model.tables import Tables, table_like
 
 PEAKS = 24  # of each numerator
-_GRID_STEP = 0.125  # wavelengths: a path's phase is then at most 0.55 rad off
+_GRID_STEP = 0.125  # wavelengths: a peak is then at most 0.55 rad of a path's phase from a grid point
 _PEAK_WIDTH = 3  # grid points: a peak is the highest of so many each way
 _QUIET = 0.25  # of the cells hold noise alone, at least
 
@@ -113,6 +113,7 @@ class EchoSearch(Tables):
         """The offsets [V, 2, PEAKS, 2] m of both numerators' highest peaks, from z [V, N, P].
 
         The lead is taken as the sum of those along the two axes, which makes each stripe's grid one matrix product.
+        That leaves out κ wx wy δx δy, so a near image counts less towards the grid's corners.
         """
         count = len(self.side)
         axes = (self.side[:, None] * table_like(self.side, [[1, 0], [0, 1]])[:, None]).flatten(0, 1)

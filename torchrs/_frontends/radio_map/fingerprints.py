@@ -33,11 +33,13 @@ def magnitudes(maps: Tensor, beams: int) -> Tensor:
 class Fingerprints(Tables):
     places: Tensor  # [L, 2] m
     levels: Tensor  # [L, N, delays, beams]: the magnitudes, as bytes
+    heard: Tensor  # [N]: false for a stripe that no label had
 
     def __init__(self, places: Tensor, levels: Tensor) -> None:
         super().__init__()
         self.register_buffer("places", places)
         self.register_buffer("levels", levels)
+        self.keep(heard=levels.amax((0, 2, 3)) > 0)
 
     @classmethod
     def of(cls, places: Tensor, magnitude: Tensor) -> "Fingerprints":

@@ -29,6 +29,7 @@ from torchrs._model.responses import delay_response, lead_and_slopes, phasor
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._scene import extents
+from torchrs._scene.layout import mounts
 
 COMPLEX = torch.complex64
 _LEAST_STRETCH = 0.2  # of s: an image this much nearer than it is to the patch's centre is beyond the model
@@ -103,7 +104,7 @@ class EchoModel(Tables):
         half_taps = delay_response(-delays, responses.centred, COMPLEX).T / columns**0.5
         self.keep(
             wavenumbers=responses.centred.float(),
-            beams=responses.steering(fan_cosines(model, antennas), None, COMPLEX).conj_physical() / antennas**0.5,
+            beams=responses.steering(_unaliased_beams(model), None, COMPLEX).conj_physical() / antennas**0.5,
             taps=half_taps[:, ::2].contiguous(),
             half_taps=half_taps.contiguous(),
         )
@@ -148,6 +149,13 @@ class EchoModel(Tables):
     def synchronised(self, channel: Tensor, clock: Tensor) -> Tensor:
         """Channels [..., N, M, K] without their clock offsets [...] m."""
         return channel * delay_response(-clock.float(), self.wavenumbers, COMPLEX)[..., None, None, :]
+
+
+def _unaliased_beams(model: SignalModel) -> Tensor:
+    """The cosines [N or 1, M, A] of a beam for each antenna. Antennas d apart repeat their beams every λ / d."""
+    cosines = fan_cosines(model, model.shape[1])
+    spans = [min(model.scene.wavelength / (2 * mount.spacing), 1.0) for mount in mounts(model.scene)]
+    return cosines * cosines.new_tensor(spans[: len(cosines)])[:, None, None]
 
 
 def tap_count(model: SignalModel) -> int:

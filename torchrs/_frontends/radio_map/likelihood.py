@@ -30,7 +30,7 @@ def likeliest_clock(echo_model: EchoModel, beams: Tensor, expected_power: Tensor
     spectrum = (torch.fft.rfft(heard) * torch.fft.rfft(weight).conj()).sum((-3, -2))
     count = _CLOCK_STEPS * expected_power.shape[-1]
     best = torch.fft.irfft(spectrum, count).argmin(-1)
-    return ((best + count // 2) % count - count // 2) * (echo_model.period / count)
+    return ((best + count // 2) % count - count // 2).float() * (echo_model.period / count)
 
 
 def cell_precision(residual: Tensor, variance: Tensor) -> Tensor:

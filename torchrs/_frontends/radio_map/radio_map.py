@@ -94,6 +94,7 @@ class RadioMap(Tables):
 
 def read(network: PlaceNetwork, fingerprints: Fingerprints, channel: Tensor) -> tuple[Guess, Resemblance]:
     """The network's answer for channels [B, N, M, K], and how much they resemble the labels there."""
+    channel = channel * fingerprints.heard[:, None, None]
     live = live_stripes(channel)
     maps = network.maps(channel, network.anchors(channel))
     guess = network.guess(network(maps, live))

@@ -4,7 +4,8 @@
                                 └─ the echoes of the patches there ──────┘
 
 The prior leads the first guesses, narrows the float solution for the cycle search, and says how likely it is that the
-float solution is the UE's at all. Where the network does not know the place, the prior is flat and changes nothing.
+float solution is the UE's at all. Where the network does not know the place, the prior is flat. The lines of sight then
+give the answer, and are trusted as far as they have held at this site.
 """
 
 from dataclasses import dataclass, replace
@@ -126,6 +127,8 @@ class RadioMapStage(Tables):
     ) -> _Answer:
         """The prior's own place. Its clock offset is good to a resolution cell, and its phase offset is unknown."""
         position, variance = self.radio_map.position(prior)
+        if band.model.scene.sync == "none":  # the clock offset is then the first stripe's
+            observation = replace(observation, y=pad(observation.y[:, :1], (0, 0, 0, 0, 0, band.model.shape[0] - 1)))
         clock_variance = variance[:, 0] + band.resolution**2
         elsewhere = self.locator.errors.exceedance(direct.solution.covariance, direct.solution.position - position)
         solution = replace(
@@ -171,18 +174,19 @@ class RadioMapStage(Tables):
         position = torch.cat([peaks.place[best], self.radio_map.position(prior)[0][:, 2:]], 1)
         covariance = errors.echo_variance_factor * peaks.covariance
         each = radii.exceedance(covariance, peaks.place - position[:, None, :2], ROBUST_TAILS)
-        reference = table_like(covariance, [0, _REFERENCE_PHASE_STD**2]).diag()
-        phases = peaks.phases[best]
-        if not self.locator.coherent:  # the first stripe's phase then stands for the offset
-            phases = torch.cat([phases[:, 1:2], phases[:, 1:]], 1)
+        # If no candidate is right, the UE is where the other answer has it.
+        if_none = torch.maximum(other.exceedance, radii.exceedance(other.covariance, other.position - position))
+        # If the stripes' own phases are unknown, the echoes' gains have taken them up, and the offset is unknown too.
+        phase_variance = _REFERENCE_PHASE_STD**2 if self.locator.coherent else UNIFORM_PHASE
+        reference = table_like(covariance, [0, phase_variance]).diag()
         return replace(
             other,
             position=position,
             covariance=pad(covariance[best], (0, 1, 0, 1)),
             chance=of_places[best],
-            exceedance=(of_peaks[..., None] * each).sum(1) + of_none * self._exceedance(prior, position),
+            exceedance=(of_peaks[..., None] * each).sum(1) + of_none * if_none,
             clock=peaks.clock[best],
-            phases=phases,
+            phases=peaks.phases[best] if self.locator.coherent else other.phases,
             offset_covariance=errors.echo_variance_factor * peaks.offset_covariance[best] + reference,
             incoherent=torch.zeros_like(other.incoherent),
         )

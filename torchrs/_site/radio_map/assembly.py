@@ -54,13 +54,14 @@ def assemble(
     training = take(labels, rows_where(~held_out))
     fingerprints = _fingerprints(trial_network, training)
     answers = judging.answered(trial_network, fingerprints, copies, layout, seed)
-    trial = _without_echoes(trial_network, fingerprints, copies, answers)
+    network_alone = _without_echoes(trial_network, fingerprints, copies, answers)
     table: PatchTable | None = None
     without_echoes = None
     try:
-        trial = _with_judged_echoes(trial, learn_echoes(network.model, training, seed, tick), copies, answers)
+        trial = _with_judged_echoes(network_alone, learn_echoes(network.model, training, seed, tick), copies, answers)
         table = learn_echoes(network.model, labels, seed, tick)
     except NoEchoesError as reason:
+        trial = network_alone
         without_echoes = str(reason)
     return Assembled(
         radio_map=RadioMap(network, _fingerprints(network, labels), table, trial.errors),

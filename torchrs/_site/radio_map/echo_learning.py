@@ -159,6 +159,7 @@ class _Learner:
     def _weights(self, apertures: Apertures, misfit: Tensor | float) -> Tensor:
         """[C, J, N]. A label counts less far from the centre, and where its `misfit` is above the usual 1."""
         live = (self.labels.channel != 0).flatten(2).any(2)[apertures.labels]
+        live = live & (2 * live.sum(1, keepdim=True) > NEIGHBOURS)  # a few labels would fit any images
         weight = apertures.taper[..., None] * live / (misfit + _TRUSTED)
         return weight / weight.sum(1, keepdim=True).clamp_min(1e-30)
 

@@ -85,7 +85,7 @@ def reacquired(echo_model: EchoModel, labels: Labels, offsets: Offsets, patches:
     beams, spectra = echo_model.received(patch.images, away, present.any(-1), present.flatten(1, 2).any(1))
     taps = spectra @ echo_model.taps
     expected = patch.residual_power + power(beams).mT @ power(taps)
-    clock = likeliest_clock(echo_model, echo_model.beams @ labels.channel, expected).float()
+    clock = likeliest_clock(echo_model, echo_model.beams @ labels.channel, expected)
     heard = echo_model.cells(echo_model.synchronised(labels.channel, clock))
     phase = ((beams.mT @ taps).conj() * heard / expected).sum((1, 2, 3)).angle()
     period = echo_model.period

@@ -42,7 +42,7 @@ class Layout:
     spacing: float  # m: the typical distance from a place to the nearest other
     block: float  # m: the side of a held-out square. A label covers the floor this far around it.
     held_out: Tensor  # [L]: true for the labels in those squares
-    tested: Tensor  # the numbers of those among them that have no near copy outside
+    tested: Tensor  # the numbers of those that have no near copy outside, one for each spot
     covered_share: float  # of the floor
 
 
@@ -64,6 +64,7 @@ def lay_out(model: SignalModel, place: Tensor, seed: int) -> Layout:
         raise InputError(
             "The labels lie so close together that none can be held out. Label a larger part of the floor."
         )
+    tested = tested[one_in_each_square(place[tested], GAP * wavelength)]
     tested = tested[torch.from_numpy(random.permutation(len(tested))[:_MOST_HELD_OUT])]
     covered = nearest_distance(_floor(model, block), place) < block
     return Layout(spacing, block, held_out, tested, float(covered.double().mean()))
@@ -76,9 +77,13 @@ def with_noise(channel: Tensor, decibels: tuple[float, float], draws: Draws) -> 
 
 
 def one_in_each_square(place: Tensor, side: float) -> Tensor:
-    """The numbers of the places [L, 2] m that are the first in their square of a lattice."""
-    first = np.unique(_squares(place, side), return_index=True)[1]
-    return torch.from_numpy(np.sort(first)).to(place.device)
+    """The numbers of the places [L, 2] m that stand for their square of a lattice, one for each.
+
+    They are picked at random. A scan's first places would all lie on their squares' edges, and so form a raster.
+    """
+    order = np.random.default_rng(0).permutation(len(place))
+    first = np.unique(_squares(place, side)[order], return_index=True)[1]
+    return torch.from_numpy(np.sort(order[first])).to(place.device)
 
 
 def nearest_distance(points: Tensor, places: Tensor) -> Tensor:
