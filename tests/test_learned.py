@@ -78,7 +78,7 @@ def test_damaged_checkpoints(paper, tmp_path):
         (path.read_bytes(), "damaged"),
         (whole[:-100], "damaged"),
         (whole[:-100] + bytes(100), "checksum"),
-        (whole.replace(b'"format_version":"1"', b'"format_version":"5"'), "version 5"),
+        (whole.replace(b'"format_version":"1"', b'"format_version":"6"'), "version 6"),
         (safetensors.torch.save({"a": torch.ones(1)}), "not a torchrs checkpoint"),
         (b"", "empty"),
     ]:

@@ -4,6 +4,7 @@ Each filter has a child for each whole cycle, and one more that takes the stripe
 for one snapshot, and the tracker at every step.
 """
 
+import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -11,8 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchrs._model.tables import table_like
 from torchrs._positioning.kalman import kalman_update
-from torchrs._positioning.likelihood import PhaseDensity, beyond, student_weight
+from torchrs._positioning.likelihood import PhaseDensity, beyond
 from torchrs._positioning.mixture import NEVER, Mixture, of_rows
 
 
@@ -59,8 +61,20 @@ class AmbiguityUpdate:
     def __init__(self, tails: Tensor, reach: int, free: float, locked: float) -> None:
         self.tails, self.free, self.locked, self.reach = tails.float()[:, None, None], free, locked, reach
         self.density = PhaseDensity(self.tails)
-        self.cycles = 2 * math.pi * torch.arange(-reach, reach + 1, dtype=torch.float32, device=tails.device)
-        self.nearest = pad((self.cycles == 0).float(), (0, 1))
+        self.freedom = self.tails + 1
+        self._list_cycles()
+
+    def with_reach(self, reach: int) -> "AmbiguityUpdate":
+        """The same for another number of cycles. The two share their Student's law."""
+        other = copy.copy(self)
+        other.reach = reach
+        other._list_cycles()
+        return other
+
+    def _list_cycles(self) -> None:
+        turns = range(-self.reach, self.reach + 1)
+        self.cycles = table_like(self.tails, [2 * math.pi * turn for turn in turns])
+        self.nearest = table_like(self.tails, [*(float(turn == 0) for turn in turns), 0.0])
 
     def __call__(
         self, belief: Mixture, slope: Tensor, miss: Tensor, noise: Tensor, clear: Tensor, pool: bool = True
@@ -80,7 +94,7 @@ class AmbiguityUpdate:
         # An outlier's noise is larger by 1 / Student's weight. But what a locked filter is unsure of is mostly
         # multipath, with the same tails, so there all of S is.
         locked = predicted < self.locked
-        excess = (student_weight(innovation.square() / variance, self.tails).reciprocal_() - 1).clamp_min_(0)
+        excess = ((innovation.square() / variance - 1) / self.freedom).clamp_min_(0)  # 1 / Student's weight − 1
         added = excess * (noise[..., None] / exact).float().masked_fill_(locked, 1)  # as a share of S
         weight = (added + 1).reciprocal_()
         step, unused = pad(weight * innovation, (0, 1)), pad(weight * added, (0, 1), value=1)
@@ -89,9 +103,8 @@ class AmbiguityUpdate:
 
     def _likelihood(self, innovation: Tensor, variance: Tensor, clear: Tensor, is_free: Tensor) -> Tensor:
         """What the listed cycles do not cover stays with the child that ignores the phase."""
-        told = clear * ~is_free
-        density = self.density(innovation, variance)
-        cycles = torch.addcmul((clear - told) * self.nearest[:-1], told, density)
+        told = torch.where(is_free, 0, clear)
+        cycles = clear * torch.where(is_free, self.nearest[:-1], self.density(innovation, variance))
         return torch.cat([cycles, torch.addcmul(1 - clear, told, beyond(variance, 2 * self.reach + 1))], -1)
 
     def _pooled(self, branches: Branches, variance: Tensor, locked: Tensor) -> Branches:

@@ -28,7 +28,9 @@ def search_cycles(equation: PhaseEquation) -> tuple[Mixture, Tensor]:
     belief = _first_hypotheses(equation)
     lost, slopes = torch.zeros_like(evidence.tails), equation.slopes.take_along_dim(order[..., None], 1).split(1, 1)
     # The first phase only sets φ, and has no cycle to choose.
-    first, wide, narrow = (AmbiguityUpdate(evidence.tails, r, FREE, _LOCKED) for r in (0, _REACH, _LATER_REACH))
+    first = AmbiguityUpdate(evidence.tails, 0, FREE, _LOCKED)
+    wide = first.with_reach(_REACH)
+    narrow = first.with_reach(_LATER_REACH)
     for n, (one, slope) in enumerate(zip(evidence.one_by_one(order), slopes, strict=True)):
         update = first if n == 0 else wide if n < placing else narrow
         misfit = misfits_at(one, slope, belief.mean.mT)[:, 0]

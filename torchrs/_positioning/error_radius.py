@@ -24,7 +24,10 @@ class ErrorRadius(Tables):
     """Exceedances [..., R] on a grid of R radii, and the radius at which they fall to `OUTSIDE`."""
 
     radii: Tensor  # [R] m, up to the region's diagonal
+    squares: Tensor  # [R] m²: √2 r²
     region: Tensor  # [2, 3] m: the UE's least and greatest coordinates
+    middle: Tensor  # [3] m: the mean, and
+    uniform: Tensor  # [3, 3] m²: the covariance of a UE that may be anywhere in it
 
     def __init__(self, unknowns: Unknowns) -> None:
         super().__init__()
@@ -32,48 +35,75 @@ class ErrorRadius(Tables):
         fix_radius = scene.wavelength / 4
         beyond_fix = max(math.ceil(math.log(extents.diagonal(scene) / fix_radius, _RATIO)), 1)
         powers = torch.arange(-_WITHIN_FIX, beyond_fix + 1, dtype=torch.float64)
-        self.keep(radii=fix_radius * _RATIO**powers, region=unknowns.ue_box.clone())
+        radii = fix_radius * _RATIO**powers
+        low, high = unknowns.ue_box
+        self.keep(
+            radii=radii,
+            squares=math.sqrt(2) * radii.square(),
+            region=unknowns.ue_box.clone(),
+            middle=(low + high) / 2,
+            uniform=((high - low).square() / 12).diag(),
+        )
 
     def exceedance(
         self, covariance: Tensor, offset: Tensor | None = None, tails: Tensor | float = LIGHT_TAILS
     ) -> Tensor:
         """S [..., R] of Student's law with the scale matrix `covariance` [..., D, D] m² and `tails` [...] as ν.
 
-        Its centre is `offset` [..., D] m from the answer. For a round law in a plane, with the variance σ² on each
-        axis, S(r) = (1 + r² / (ν σ²))^(−ν/2). Any other law with the second moment Q gets σ² = ‖Q‖ / √2, by the
-        Frobenius norm. For a Gaussian of any shape in one to three dimensions, that gives the 99% radius to within 4%.
+        Its centre is `offset` [..., D] m from the answer.
         """
-        moment = covariance.detach()
-        if offset is not None:
-            moment = torch.addcmul(moment, offset.detach()[..., None], offset.detach()[..., None, :])
-        variance = (moment.square().sum((-2, -1)) / 2).sqrt()
+        return self.of_size(moment_size(covariance, offset), tails)
+
+    def of_size(self, size: Tensor, tails: Tensor | float) -> Tensor:
+        """The same from its `moment_size` ‖Q‖ [...].
+
+        For a round law in a plane, with the variance σ² on each axis, S(r) = (1 + r² / (ν σ²))^(−ν/2). Any other law
+        gets σ² = ‖Q‖ / √2. For a Gaussian of any shape in one to three dimensions, that gives the 99% radius within 4%.
+        """
         freedom = tails.detach()[..., None] if isinstance(tails, Tensor) else tails
-        exceedance = (-freedom / 2 * (self.radii.square() / (freedom * variance[..., None])).log1p()).exp()
+        exceedance = (1 + self.squares / (freedom * size[..., None])) ** (freedom * -0.5)
         return exceedance.nan_to_num(1)  # a fit that failed has no covariance
 
-    def anywhere(self, position: Tensor) -> Tensor:
-        """S [B, R] of a UE that may be anywhere in the region, for answers at `position` [B, 3] m."""
-        low, high = self.region
-        uniform = ((high - low).square() / 12).diag_embed()
-        return self.exceedance(uniform, (low + high) / 2 - position)
+    def size_anywhere(self, position: Tensor) -> Tensor:
+        """‖Q‖ [B] of a UE that may be anywhere in the region, for answers at `position` [B, 3] m."""
+        return moment_size(self.uniform, self.middle - position)
 
-    def forward(self, position: Tensor, covariance: Tensor, confidence: Tensor, exceedance: Tensor) -> Tensor:
-        """The radius [B] m around `position` [B, 3] m.
+    def anywhere(self, position: Tensor) -> Tensor:
+        """S [B, R] of such a UE."""
+        return self.of_size(self.size_anywhere(position), LIGHT_TAILS)
+
+    def whole_region(self, position: Tensor) -> Tensor:
+        """The radius [B] m around `position` [B, 3] m that reaches the region's farthest corner."""
+        return (self.region - position.detach()[:, None]).abs().amax(1).norm(dim=-1)
+
+    def forward(
+        self, position: Tensor, covariance: Tensor, confidence: Tensor, exceedance: Tensor, lost: Tensor | None = None
+    ) -> Tensor:
+        """The radius [B] m around `position` [B, 3] m. For a UE that is `lost` [B] it holds the whole region.
 
         Up to λ/4 the error is that of a fix with this `covariance` [B, 3, 3] m². A covariance is itself an estimate, so
         that error gets heavy tails. Beyond λ/4 it follows the posterior's `exceedance` [B, R].
         """
-        confidence = confidence.detach()[:, None]
         of_fix = self.exceedance(covariance, tails=ROBUST_TAILS)[:, : _WITHIN_FIX + 1]
-        of_fix = (of_fix[:, :-1] - of_fix[:, -1:]) / (1 - of_fix[:, -1:]).clamp_min(1e-30)
-        of_miss = exceedance[:, _WITHIN_FIX:] / exceedance[:, _WITHIN_FIX, None].clamp_min(1e-300)
-        whole = torch.cat([1 - confidence + confidence * of_fix, (1 - confidence) * of_miss.nan_to_num(1)], 1)
-        farthest = (self.region - position.detach()[:, None]).abs().amax(1).norm(dim=-1)
-        return torch.minimum(self._crossing(whole), farthest)
+        within = (1 - of_fix[:, :-1]) / (1 - of_fix[:, -1:]).clamp_min(1e-30)
+        beyond = exceedance[:, _WITHIN_FIX:] / exceedance[:, _WITHIN_FIX, None].clamp_min(1e-300)
+        confidence = confidence.detach()[:, None]
+        scaled = torch.cat([1 - confidence * within, (1 - confidence) * beyond.nan_to_num(1)], 1)
+        widest = self.whole_region(position)
+        radius = torch.minimum(self._crossing(scaled), widest)
+        return radius if lost is None else torch.where(lost, widest, radius)
 
     def _crossing(self, exceedance: Tensor) -> Tensor:
         """Where S falls to `OUTSIDE`, interpolated in the logarithms of both."""
         level = (exceedance.clamp_min(1e-30) / OUTSIDE).log()
         fall = (level[:, :-1] - level[:, 1:]).clamp_min(1e-30)
         steps = (level[:, :-1] / fall).clamp(0, 1).sum(-1)  # each interval counts as far as S is too large in it
-        return self.radii[0] * (steps * math.log(_RATIO)).exp()
+        return self.radii[0] * _RATIO**steps
+
+
+def moment_size(covariance: Tensor, offset: Tensor | None = None) -> Tensor:
+    """‖Q‖ [...] m²: the Frobenius norm of the second moment of an error with this mean `offset` [..., D] m."""
+    moment = covariance.detach()
+    if offset is not None:
+        moment = torch.addcmul(moment, offset.detach()[..., None], offset.detach()[..., None, :])
+    return torch.linalg.vector_norm(moment, dim=(-2, -1))

@@ -13,7 +13,7 @@ from torchrs._model.tables import Tables
 from torchrs._model.units import to_offsets
 from torchrs._model.unknowns import Unknowns
 from torchrs._positioning.cycles import INCOHERENT, Cycle, likeliest_cycle
-from torchrs._positioning.error_radius import ErrorRadius
+from torchrs._positioning.error_radius import ErrorRadius, moment_size
 from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.evidence import Evidence, float_mode
 from torchrs._positioning.float_fit import JointFit
@@ -193,15 +193,12 @@ class Locator(Tables):
 
     def _exceedance(self, evidence: Evidence, position: Tensor, covariance: Tensor, chance: Tensor) -> Tensor:
         """[B, R]. The UE is at this cycle, at another cycle of the float solution, or in another basin."""
-        basin = evidence.modes.probability[:, :1].detach()
-        this_cycle = chance.detach()[:, None]
-        other_cycle = (basin - this_cycle).clamp_min(0)
-        offset = evidence.move_to(position[:, None])[..., 0]
-        return (
-            this_cycle * self.errors.exceedance(covariance, tails=evidence.tails)
-            + other_cycle * self.errors.exceedance(evidence.covariance, offset, evidence.tails)
-            + (1 - basin) * self.errors.anywhere(position)
-        )
+        basin = evidence.modes.probability[:, 0]
+        probability = torch.stack([chance, (basin - chance).clamp_min(0), 1 - basin], 1).detach()
+        move = evidence.move_to(position[:, None])[..., 0]
+        sizes = [moment_size(covariance), moment_size(evidence.covariance, move), self.errors.size_anywhere(position)]
+        terms = self.errors.of_size(torch.stack(sizes, 1), evidence.tails[:, None])
+        return (probability[..., None] * terms).sum(1)
 
     def _by_stripe(self, chances: Tensor) -> Tensor:
         """The largest [B, N] of a stripe's values [B, P] on the carriers."""

@@ -122,8 +122,7 @@ def report(
     status = (~(found.detected & found.converged)).long() * int(Status.NOT_CONVERGED)
     sureness = (confidence(solution, radius) / (1 + found.second_ue)).masked_fill(misfit, 0)
     # The UE may be anywhere if its snapshot contradicts the scene, or if the answer is another UE's place.
-    lost = (found.second_ue.double() / 2).masked_fill(misfit, 1)
-    exceedance = torch.lerp(solution.exceedance, errors.anywhere(solution.position), lost[:, None])
+    lost = misfit | found.second_ue
     return Estimate(
         position=solution.position,
         clock_offset=clock_offset,
@@ -140,6 +139,6 @@ def report(
         clock_offset_std=clock.clamp_min(0).sqrt() / SPEED_OF_LIGHT,
         phase_offset_std=phase.sqrt(),
         scatterer_covariance=found.scatterer_covariance,
-        error_radius=errors(solution.position, solution.covariance, sureness, exceedance),
+        error_radius=errors(solution.position, solution.covariance, sureness, solution.exceedance, lost),
         source=found.source,
     )

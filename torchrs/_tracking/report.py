@@ -66,6 +66,7 @@ def report(locator: Locator, part: TrackedRows) -> Estimate:
     for_track = torch.where(apart < radius, torch.maximum(track, rival * near), against_rival(track, rival))
     for_own = torch.where(apart < radius, single, against_rival(rival, track))
 
+    assert own.source is not None
     trusted = trust(part.faults, radius, own.source == int(Source.RADIO_MAP_ECHOES))
     astray = part.faults[:, ASTRAY].sum(-1)
     for_track, for_own = trusted * for_track + astray * single * near, trusted * for_own + astray * single
@@ -109,13 +110,11 @@ def _with_pooled_confidence(own: Estimate, confidence: Tensor, track: Estimate, 
 
 def _as_misfit(locator: Locator, row: Estimate) -> Estimate:
     """With status 2, no confidence, and an error radius that holds the whole region."""
-    confidence = torch.zeros_like(row.confidence)
-    anywhere = locator.errors.anywhere(row.position)
     return replace(
         row,
-        confidence=confidence,
+        confidence=torch.zeros_like(row.confidence),
         status=torch.full_like(row.status, int(Status.MODEL_MISFIT)),
-        error_radius=locator.errors(row.position, row.position_covariance, confidence, anywhere),
+        error_radius=locator.errors.whole_region(row.position),
     )
 
 

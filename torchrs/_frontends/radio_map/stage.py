@@ -113,7 +113,8 @@ class RadioMapStage(Tables):
         evidence, solution, errors = own.reading.evidence, own.solution, self.locator.errors
         basin = evidence.modes.probability[:, 0].clamp_min(1e-12)
         # The solution's own exceedance has the other basins anywhere. The prior now says where they are.
-        in_basin = solution.exceedance - (1 - basin[:, None]) * errors.anywhere(solution.position)
+        other_basins = errors.of_size(errors.size_anywhere(solution.position), evidence.tails)
+        in_basin = solution.exceedance - (1 - basin[:, None]) * other_basins
         in_basin = (in_basin / basin[:, None]).clamp(0, 1)
         exceedance = torch.lerp(self._exceedance(prior, solution.position), in_basin, sound[:, None])
         evidence = replace(evidence, modes=replace(evidence.modes, probability=sound[:, None]))
