@@ -43,6 +43,8 @@ class RadioMapModule(ScheduledModule):
     `trial`, and the validation and the map's error model use that copy, which has never seen them.
     """
 
+    _buffers_change = False
+
     channel: Tensor
     position: Tensor
     clock: Tensor

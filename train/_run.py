@@ -20,6 +20,7 @@ import yaml
 from lightning.pytorch.callbacks import Callback, Checkpoint, ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from lightning.pytorch.strategies import DDPStrategy
 
 from torchrs._base import limits
 from torchrs._base.errors import InputError, one_line
@@ -120,7 +121,7 @@ class _Run:
         folder = make_folder(self.folder)
         state = None if self.restart else _interrupted(folder, record, self.devices)
         with _quiet_lightning(), progress_bar("Training", 1000) as advance:
-            trainer = self._trainer(module.config, Records(folder, advance))
+            trainer = self._trainer(module, Records(folder, advance))
             if trainer.is_global_zero and state is None:
                 (folder / STATE).unlink(missing_ok=True)
                 write_text(folder / "config.yaml", yaml.safe_dump(record | {"command": self.command}, sort_keys=False))
@@ -136,15 +137,15 @@ class _Run:
         """Once the checkpoint is written, there is nothing to resume."""
         (self.folder / STATE).unlink(missing_ok=True)
 
-    def _trainer(self, config: TrainingConfig, records: Records) -> lightning.Trainer:
+    def _trainer(self, module: ScheduledModule, records: Records) -> lightning.Trainer:
         first = self.device.index or 0
         return lightning.Trainer(
             accelerator=self.device.type,
             devices=list(range(first, first + self.devices)) if self.device.type == "cuda" else self.devices,
-            strategy="ddp" if self.devices > 1 else "auto",
+            strategy=DDPStrategy(broadcast_buffers=module._buffers_change) if self.devices > 1 else "auto",
             plugins=_launcher(self.devices),
             max_epochs=-1,
-            limit_train_batches=config.steps_per_epoch,
+            limit_train_batches=module.config.steps_per_epoch,
             reload_dataloaders_every_n_epochs=1,
             gradient_clip_val=1.0,
             num_sanity_val_steps=0,

@@ -20,6 +20,7 @@ class ScheduledModule(lightning.LightningModule):
     """
 
     config: TrainingConfig
+    _buffers_change = True  # as a batch norm's do. Several devices then exchange them at every step.
 
     def __init__(self) -> None:
         super().__init__()
