@@ -13,6 +13,7 @@ from pretend_gpu import pretend_gpu, remote
 
 import torchrs
 from torchrs import Source
+from torchrs._cli.train import _verdict_on_echoes
 from torchrs.train import TrainingConfig, train
 
 SCENE = site.SCENE
@@ -185,6 +186,11 @@ def test_the_command_says_why_there_are_no_echoes(cli):
     assert "floor covered" in out
     assert "no echoes: they need 40 labels within" in err
     assert json.loads(torchrs.LearnedInitializer(SCENE, "map").metadata["training"])["echo_patches"] == 0
+
+
+@pytest.mark.parametrize(("rate", "verdict"), [(0.9, "exact enough"), (0.3, "to within 5.35 mm")])
+def test_the_verdict_on_the_labels_follows_their_fix_rate(rate, verdict):
+    assert verdict in _verdict_on_echoes(SCENE, 20, rate)
 
 
 def test_labels_that_are_not_exact_give_no_echoes_and_no_claim(tmp_path, capsys):

@@ -12,6 +12,7 @@ from torchrs._cli import inputs
 from torchrs._cli.printing import note, print_pairs, scaled
 from torchrs._model.snapshots import Snapshots
 from torchrs._scene import Scene
+from torchrs._site.radio_map.labels import LABEL_ACCURACY
 from torchrs.train import TrainingConfig, train
 
 _METRICS = {
@@ -57,15 +58,23 @@ def _radio_map_lines(scene: Scene, metrics: dict[str, float]) -> dict[str, str]:
     def errors(name: str) -> str:
         return f"median {scaled(metrics[f'{name}_median_m'], 'm')}, 90% within {scaled(metrics[f'{name}_90_m'], 'm')}"
 
-    patches = int(metrics["echo_patches"])
     return {
         "floor covered": f"{metrics['covered_share']:.0%}",
         "held out": f"{metrics['held_out_labels']:.0f} labels, by place",
         "the network's error": errors("network"),
         "the whole map's error": errors("held_out"),
         "fix rate": f"{metrics['held_out_fix_rate']:.3f}, within {scaled(scene.wavelength / 4, 'm')}",
-        "echoes": f"{patches} patches: the labels are exact enough" if patches else "none, for the reason above",
+        "echoes": _verdict_on_echoes(scene, int(metrics["echo_patches"]), metrics["held_out_fix_rate"]),
     }
+
+
+def _verdict_on_echoes(scene: Scene, patches: int, fix_rate: float) -> str:
+    if not patches:
+        return "none, for the reason above"
+    if fix_rate > 0.5:
+        return f"{patches} patches: the labels are exact enough"
+    exact = scaled(LABEL_ACCURACY * scene.wavelength, "m")
+    return f"{patches} patches, but most labels are not fixed: label more densely, or to within {exact}"
 
 
 def _tensorboard(output: str) -> TensorBoardLogger:

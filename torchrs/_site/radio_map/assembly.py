@@ -22,7 +22,7 @@ from torchrs._site.held_out import GAP
 from torchrs._site.radio_map import judging
 from torchrs._site.radio_map.apertures import NoEchoesError
 from torchrs._site.radio_map.echo_learning import PASSES, learn_echoes
-from torchrs._site.radio_map.labels import Labels, Layout, one_in_each_square
+from torchrs._site.radio_map.labels import LABEL_ACCURACY, Labels, Layout, one_in_each_square
 
 TICKS = 2 * len(PASSES)  # the echoes are learned twice
 _FINGERPRINT_BYTES = 6 * 2**20
@@ -110,7 +110,7 @@ def _with_judged_echoes(
     if reached < _FEWEST_TESTED:
         raise NoEchoesError(f"the labels are dense enough only around {reached} held-out ones, too few to test them on")
     if fixes < _FEWEST_FIXES * reached:
-        exact = 1e3 * trial.model.scene.wavelength / 16  # mm: that turns a path's phase by 0.4 rad
+        exact = 1e3 * LABEL_ACCURACY * trial.model.scene.wavelength
         raise NoEchoesError(
             f"they fix only {fixes} of {reached} held-out labels. The labels must be exact to about {exact:.2g} mm, "
             "and the stripes must keep their phases while those are taken"

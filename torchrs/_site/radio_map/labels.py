@@ -14,6 +14,7 @@ from torchrs._model.sampler import Draws
 from torchrs._model.signal import SignalModel
 from torchrs._site.held_out import GAP
 
+LABEL_ACCURACY = 1 / 16  # wavelengths: what the echoes need. That error turns a path's phase by 0.4 rad.
 FEWEST_PLACES = 50  # fewer leave under ten to judge the map by
 _HELD_OUT_SHARE = 0.15
 _MOST_HELD_OUT = 500  # rows, which are enough to see an error that happens once in a hundred
