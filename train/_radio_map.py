@@ -56,7 +56,8 @@ class RadioMapModule(ScheduledModule):
     def __init__(self, scene: Scene, config: TrainingConfig, labels: Labels) -> None:
         super().__init__()
         check_learnable(scene)
-        self.config, self.model = config, SignalModel(scene)
+        self.config = config
+        self.model = SignalModel(scene)
         self.layout = lay_out(self.model, labels.place, config.seed)
         step = _lattice_step(labels.place, self.layout.block)
         cells = lattice_around(labels.place, step, 2 * step + self.layout.spacing)
@@ -106,8 +107,10 @@ class RadioMapModule(ScheduledModule):
         return loss
 
     def validation_step(self, batch: Any, batch_index: int) -> None:
-        rows, network = self.tested_rows, self.judged
-        channel, place = self.channel[rows], self.position[rows, :2]
+        rows = self.tested_rows
+        network = self.judged
+        channel = self.channel[rows]
+        place = self.position[rows, :2]
         log_probability = network(network.maps(channel, self.anchors[rows]), live_stripes(channel))
         error = (network.guess(log_probability).place - place).norm(dim=1)
         if self._baseline is None:

@@ -19,7 +19,9 @@ HELD_OUT = "held_out.png"
 
 def finish_radio_map(module: RadioMapModule, output: Path, folder: Path, command: str) -> dict[str, float]:
     """Write the checkpoint and the picture. Returns the held-out figures that `train` describes."""
-    scene, config, layout = module.model.scene, module.config, module.layout
+    scene = module.model.scene
+    config = module.config
+    layout = module.layout
     with torch.no_grad(), full_precision(module.device), progress_bar("Learning the echoes", TICKS) as advance:
         result = assemble(module.judged, module.network, module.labels, layout, config.seed, lambda: advance(1))
     if result.without_echoes:

@@ -24,7 +24,9 @@ class ScheduledModule(lightning.LightningModule):
 
     def __init__(self) -> None:
         super().__init__()
-        self.progress, self._seconds, self._last_tick = 0.0, 0.0, time.monotonic()
+        self.progress = 0.0
+        self._seconds = 0.0
+        self._last_tick = time.monotonic()
 
     @property
     def _steps(self) -> int:

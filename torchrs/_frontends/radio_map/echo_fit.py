@@ -54,7 +54,8 @@ class _Fit(Quadratic):
 class EchoFit(Tables):
     def __init__(self, model: SignalModel, table: PatchTable) -> None:
         super().__init__()
-        self.table, self.echo_model = table, EchoModel(model)
+        self.table = table
+        self.echo_model = EchoModel(model)
         self.reach = _REACH * table.step
         self.search = EchoSearch(self.echo_model, self.reach)
         self.fix_radius = model.scene.wavelength / 4
@@ -67,7 +68,8 @@ class EchoFit(Tables):
         return join([self._peaks(patches, channel[rows], guess[rows]) for rows in parts])
 
     def _peaks(self, patches: Patches, channel: Tensor, guess: Tensor) -> EchoPeaks:
-        count, tried = len(channel), min(_PATCHES, len(patches))
+        count = len(channel)
+        tried = min(_PATCHES, len(patches))
         nearest = take(patches, torch.cdist(guess, patches.centre).topk(tried, largest=False).indices.flatten())
         images = self.echo_model.seen_from(nearest.images, guess.repeat_interleave(tried, 0) - nearest.centre)
         trials, offsets, costs = self.search(channel.repeat_interleave(tried, 0), images, nearest.residual_power)
@@ -102,7 +104,8 @@ class EchoFit(Tables):
 
     def _linearised(self, candidates: _Candidate, x: Tensor) -> _Fit:
         """At the clock and the offset of x [V, 5]. α is linear in the model, so it is fitted anew each time."""
-        trial, echo_model = candidates.trial, self.echo_model
+        trial = candidates.trial
+        echo_model = self.echo_model
         heard = echo_model.synchronised(trial.beams, x[:, _CLOCK]) @ echo_model.taps
         terms = self._model_and_slopes(trial, x[:, _OFFSET])
         gain, stripe_gains = _gains(candidates, terms[:, :, 0], heard)
@@ -125,7 +128,8 @@ class EchoFit(Tables):
 
     def _model_and_slopes(self, trial: Trial, offset: Tensor) -> Tensor:
         """H over the cells and its derivatives by τ and δ, [V, N, 4, M, T]. By δ only the carrier phases count."""
-        echo_model, images = self.echo_model, trial.images
+        echo_model = self.echo_model
+        images = trial.images
         beams, spectra = echo_model.received(images, offset, trial.antennas, trial.columns)
         direction = images.direction_at(offset[:, None], images.lead(offset[:, None]))[:, 0]
         by_offset = (1j * echo_model.carrier * direction)[..., None] * beams[..., None, :]
@@ -145,7 +149,8 @@ class EchoFit(Tables):
 
 def _best_peaks(trials: Trial, offsets: Tensor, costs: Tensor, tried: int) -> tuple[_Candidate, Tensor]:
     """Each snapshot's `_CANDIDATES` over its `tried` patches, [B × C], and their offsets [B × C, 2] m."""
-    count, peaks = len(trials) // tried, costs.shape[-1]
+    count = len(trials) // tried
+    peaks = costs.shape[-1]
     first_trial = tried * torch.arange(count, device=costs.device)[:, None]
     best = [
         costs[:, kind].reshape(count, -1).topk(most, largest=False).indices for kind, most in enumerate(_CANDIDATES)

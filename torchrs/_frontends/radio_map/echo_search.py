@@ -82,8 +82,10 @@ class EchoSearch(Tables):
 
     def _trial(self, channel: Tensor, images: Images, residual_power: Tensor) -> tuple[Trial, Tensor, Tensor]:
         """Also the snapshot [V, N, M T] without its clock offset and each path [V, N, P, M T], whitened."""
-        echo_model, present = self.echo_model, channel != 0
-        antennas, columns = present.any(-1), present.flatten(1, 2).any(1)
+        echo_model = self.echo_model
+        present = channel != 0
+        antennas = present.any(-1)
+        columns = present.flatten(1, 2).any(1)
         live = antennas.any(-1)
         beams = echo_model.beams @ channel
         scale, variance = _at_patch_level(power(beams @ echo_model.taps), residual_power, live)
@@ -119,7 +121,8 @@ class EchoSearch(Tables):
         axes = (self.side[:, None] * table_like(self.side, [[1, 0], [0, 1]])[:, None]).flatten(0, 1)
         phase = self.echo_model.carrier * images.lead(axes.expand(len(images), -1, -1)).transpose(1, 2)
         phase[:, :, :count] -= correlation.angle()[:, :, None]
-        cosine, sine = phase.cos(), phase.sin()
+        cosine = phase.cos()
+        sine = phase.sin()
         # In real arithmetic, so that the real and the imaginary parts of c come out as planes of their own.
         size = correlation.abs().repeat(1, 1, 2)[:, :, None]
         along_x = torch.cat([cosine[:, :, :count], sine[:, :, :count]], -1) * size

@@ -95,7 +95,8 @@ class EchoModel(Tables):
 
     def __init__(self, model: SignalModel) -> None:
         super().__init__()
-        self.model, responses = model, model.responses
+        self.model = model
+        responses = model.responses
         self.carrier = extents.band_wavenumber(model.scene)  # rad/m: k₀
         self.period = extents.period(model.scene)
         _, antennas, columns = model.shape
@@ -111,7 +112,8 @@ class EchoModel(Tables):
 
     def factors(self, images: Images, offsets: Tensor, lead: Tensor) -> tuple[Tensor, Tensor]:
         """Each term of equation (3) without g, as a steering vector [C, J, N, P, M] and a spectrum [C, J, N, P, K]."""
-        geometry, curvature = self.model.geometry, None
+        geometry = self.model.geometry
+        curvature = None
         if geometry.wavefront == "spherical":
             curvature = geometry.spherical[..., 0] / images.length[:, None].clamp_min(_NEAREST).expand_as(lead)
         steering = self.model.responses.steering(images.cosines_at(offsets, lead), curvature, COMPLEX)

@@ -33,8 +33,10 @@ class RadioMap(Tables):
         self, network: PlaceNetwork, fingerprints: Fingerprints, patches: PatchTable | None, errors: ErrorModel
     ) -> None:
         super().__init__()
-        self.model, self.errors = network.model, errors
-        self.network, self.fingerprints = network, fingerprints
+        self.model = network.model
+        self.errors = errors
+        self.network = network
+        self.fingerprints = fingerprints
         self.echoes = None if patches is None else EchoFit(self.model, patches)
         self.floor_area = floor_area(self.model)
 

@@ -49,7 +49,9 @@ class RadioMapStage(Tables):
 
     def __init__(self, radio_map: RadioMap, locator: Locator, steady_phases: bool) -> None:
         super().__init__()
-        self.radio_map, self.locator, self.steady_phases = radio_map, locator, steady_phases
+        self.radio_map = radio_map
+        self.locator = locator
+        self.steady_phases = steady_phases
 
     def prior(self, band: Band, observation: Observation) -> Prior:
         return self.radio_map(band.channel(observation))
@@ -95,7 +97,8 @@ class RadioMapStage(Tables):
         A sound one lies as near to the prior as both their covariances allow, and its phases agree. One that an echo
         has led astray lies somewhere near the prior. One in another basin lies anywhere.
         """
-        errors, modes = self.radio_map.errors, reading.evidence.modes
+        errors = self.radio_map.errors
+        modes = reading.evidence.modes
         apart = modes.place[:, :1, :2] - prior.place[:, None]
         covariance_of_both = modes.covariance[:, :1, :2, :2] + _round(prior.variance)
         if_sound = gaussian(apart.expand(-1, covariance_of_both.shape[1], -1), covariance_of_both)
@@ -110,7 +113,9 @@ class RadioMapStage(Tables):
 
     def _by_lines_of_sight(self, prior: Prior, own: _Answer, sound: Tensor) -> _Answer:
         """Their `own` answer, which holds with the probability `sound` [B]. Otherwise the prior does."""
-        evidence, solution, errors = own.reading.evidence, own.solution, self.locator.errors
+        evidence = own.reading.evidence
+        solution = own.solution
+        errors = self.locator.errors
         basin = evidence.modes.probability[:, 0].clamp_min(1e-12)
         # The solution's own exceedance has the other basins anywhere. The prior now says where they are.
         other_basins = errors.of_size(errors.size_anywhere(solution.position), evidence.tails)
@@ -163,7 +168,8 @@ class RadioMapStage(Tables):
         return choose(of_echo > of_other.clamp_min(_WORTH_A_CYCLE), _Answer(reading=reading, solution=echo), other)
 
     def _likeliest_peak(self, prior: Prior, peaks: EchoPeaks, other: Solution) -> Solution:
-        errors, radii = self.radio_map.errors, self.locator.errors
+        errors = self.radio_map.errors
+        radii = self.locator.errors
         assert self.radio_map.echoes is not None
         features, possible = echo_features(peaks, prior, self.radio_map.echoes.reach)
         probability = log_probabilities(features, errors.echo_weights, possible).exp()
@@ -210,7 +216,8 @@ class RadioMapStage(Tables):
 
 def narrowed(reading: Reading, prior: Prior) -> Reading:
     """With the float solution times the prior: a Kalman update for each of its Gaussians, and none for the rest."""
-    evidence, rungs = reading.evidence, prior.variance.shape[1]
+    evidence = reading.evidence
+    rungs = prior.variance.shape[1]
     mean = evidence.position[:, None, : evidence.axes].repeat(1, rungs + 1, 1)
     covariance = evidence.covariance[:, None].repeat(1, rungs + 1, 1, 1)
     innovation = (prior.place - evidence.position[:, :2])[:, None].expand(-1, rungs, -1)
@@ -244,7 +251,8 @@ def _placed_by_map(reading: Reading, solution: Solution, source: Source) -> Read
 def _evidence_of(evidence: Evidence, solution: Solution) -> Evidence:
     """The solution as a float solution without phases, which is how a tracker takes it."""
     axes = evidence.axes
-    place, covariance = solution.position[:, :axes], solution.covariance[:, :axes, :axes]
+    place = solution.position[:, :axes]
+    covariance = solution.covariance[:, :axes, :axes]
     return replace(
         evidence.around(place, covariance),
         modes=Modes(place=place[:, None], covariance=covariance[:, None], probability=solution.chance[:, None]),

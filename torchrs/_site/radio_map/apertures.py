@@ -74,7 +74,8 @@ def patch_centres(place: Tensor, wavelength: float) -> tuple[Tensor, float]:
 
 def _highest_sidelobe(apertures: Apertures, number: int, wavelength: float) -> float:
     """Of one aperture's array factor, over all differences of two directions."""
-    offsets, taper = apertures.offsets[number], apertures.taper[number]
+    offsets = apertures.offsets[number]
+    taper = apertures.taper[number]
     radius = float(offsets[-1].norm())
     differences = direction_grid(radius, wavelength, 2.0).to(offsets.device)
     outside_main_lobe = (differences.norm(dim=1) > wavelength / radius) & (differences[:, 0] >= 0)

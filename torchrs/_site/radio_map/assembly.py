@@ -74,7 +74,8 @@ def assemble(
 
 def _fingerprints(network: PlaceNetwork, labels: Labels) -> Fingerprints:
     """Of labels that are no near copies, and of as many as fit in the checkpoint."""
-    architecture, model = network.architecture, network.model
+    architecture = network.architecture
+    model = network.model
     most = _FINGERPRINT_BYTES // (model.shape[0] * architecture.beams * architecture.delays)
     side = GAP * model.scene.wavelength
     while len(rows := one_in_each_square(labels.place, side)) > max(most, 1):

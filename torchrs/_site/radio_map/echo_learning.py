@@ -70,7 +70,8 @@ class _Learner:
 
     def __init__(self, model: SignalModel, labels: Labels, centres: Tensor, seed: int) -> None:
         device = labels.channel.device
-        self.labels, self.echo_model = labels, EchoModel(model)
+        self.labels = labels
+        self.echo_model = EchoModel(model)
         self.apertures = Apertures.around(centres, labels.place)
         directions = direction_grid(float(self.apertures.radius.median()), model.scene.wavelength)
         self.search = proposals.ResidualSearch(self.echo_model, directions.to(device))
@@ -90,7 +91,8 @@ class _Learner:
     def _pass(self, one: Pass) -> None:
         channel = self.offsets.removed(self.echo_model, self.labels.channel)
         system = self.offsets.phase.new_zeros(len(channel), 3, 4)
-        patches, weights = [], []
+        patches = []
+        weights = []
         for rows in slices(len(self.apertures), 3 * NEIGHBOURS * channel[0].numel(), channel.device):
             apertures = take(self.apertures, rows)
             heard = self._heard(channel, apertures, self.weight[rows])
@@ -102,7 +104,8 @@ class _Learner:
             equations = label_offsets.equations(self.echo_model, heard, fit.residual, residual_power)
             equations = equations * apertures.taper.square()[..., None, None]
             system.index_add_(0, apertures.labels.flatten(), equations.flatten(0, 1))
-        self.patches, self.weight = join(patches), torch.cat(weights)
+        self.patches = join(patches)
+        self.weight = torch.cat(weights)
         self.offsets = label_offsets.stepped(self.echo_model, self.offsets, system)
 
     def _fitted(self, rows: slice, heard: Heard, one: Pass) -> ImageFit:
@@ -164,7 +167,8 @@ class _Learner:
         return weight / weight.sum(1, keepdim=True).clamp_min(1e-30)
 
     def _reacquire(self) -> None:
-        labels, offsets = self.labels, self.offsets
+        labels = self.labels
+        offsets = self.offsets
         cells = 2 * self.patches.images.gain[0].numel() * labels.channel.shape[-1]
         parts = [
             label_offsets.reacquired(self.echo_model, take(labels, rows), take(offsets, rows), self.patches)

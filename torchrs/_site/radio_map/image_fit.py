@@ -87,7 +87,8 @@ def fit_gains(echo_model: EchoModel, images: Images, used: Tensor, heard: Heard)
 
 def refined(echo_model: EchoModel, fit: ImageFit, heard: Heard, fixed: int) -> ImageFit:
     """After one step. The first `fixed` images are the scene's own, whose geometry is known."""
-    images, regression = fit.images, _Regression(fit, heard)
+    images = fit.images
+    regression = _Regression(fit, heard)
     free = torch.arange(images.gain.shape[-1], device=images.gain.device) >= fixed
     direction, curvature = _wavefront_step(echo_model, images, regression)
     cosines, cosine_slope = _cosine_step(echo_model, fit, regression)
@@ -108,7 +109,8 @@ class _Regression:
 
     def __init__(self, fit: ImageFit, heard: Heard) -> None:
         gain = fit.images.gain[:, None]
-        self.offsets, self.weight = heard.offsets, heard.weight[..., None]
+        self.offsets = heard.offsets
+        self.weight = heard.weight[..., None]
         # A correlation times this is an error in nepers and radians.
         self.per_unit = gain.conj() / (power(gain) * fit.size + 1e-12)
         self.error = fit.by_antenna.sum(-1) * self.per_unit
@@ -164,7 +166,8 @@ def _length_step(echo_model: EchoModel, fit: ImageFit, regression: _Regression) 
 
 def _cosine_step(echo_model: EchoModel, fit: ImageFit, regression: _Regression) -> tuple[Tensor, Tensor]:
     """Of u₀ [C, N, P, A] and U [C, N, P, A, 2], from the slope of the phases' errors along each axis of the arrays."""
-    responses, steps = echo_model.model.responses, []
+    responses = echo_model.model.responses
+    steps = []
     slope_std = 1 / (2**0.5 * fit.images.length.clamp_min(1))  # U is a unit vector over L, in an unknown direction
     fitted = responses.fitted.float()
     for axis, places in enumerate((responses.carrier * responses.antennas).float().unbind(-1)):

@@ -51,7 +51,8 @@ class Tested(Batch):
 
     @classmethod
     def with_copies(cls, labels: Labels, seed: int) -> "Tested":
-        channel, draws = labels.channel, Draws(labels.channel.device, seed)
+        channel = labels.channel
+        draws = Draws(labels.channel.device, seed)
         count, stripes = channel.shape[:2]
         restarted = channel * phasor(draws.angles(count, stripes, 1, 1), channel.dtype)
         failed = draws.uniform(0, stripes, count, 1).long() == torch.arange(stripes, device=channel.device)
@@ -82,7 +83,8 @@ def answered(network: PlaceNetwork, fingerprints: Fingerprints, tested: Tested, 
     draws = Draws(tested.channel.device, seed)
     uncovered = _ELSEWHERE * (1 - layout.covered_share) / max(layout.covered_share, 1e-6)
     hole_weight = min(max(uncovered, 2 * OUTSIDE), 1.0)
-    numbers, parts = torch.arange(len(tested), device=tested.channel.device), []
+    numbers = torch.arange(len(tested), device=tested.channel.device)
+    parts = []
     for rows in slices(len(tested), tested.channel[0].numel(), tested.channel.device):
         some = take(tested, rows)
         guess, resemblance = read(network, fingerprints, some.channel)
@@ -143,7 +145,8 @@ def judge_lines_of_sight(pipeline: SnapshotPipeline, errors: ErrorModel, tested:
     tested = take(tested, rows_where(tested.original))
     unmapped = Request(unmapped=torch.ones(len(tested), dtype=torch.bool))
     found, rows = pipeline.read(tested.channel, resolve=False, request=unmapped)
-    modes, wavelength = found.evidence.modes, pipeline.scene.wavelength
+    modes = found.evidence.modes
+    wavelength = pipeline.scene.wavelength
     error = modes.place[:, 0, :2] - tested.place.cpu()[rows]
     label_variance = (wavelength / 2) ** 2 * torch.eye(2, dtype=error.dtype, device=error.device)
     if_sound = error_model.gaussian(error, modes.covariance[:, 0, :2, :2] + label_variance) * ~found.diagnostics.misfit
@@ -164,7 +167,8 @@ def judge_echoes(radio_map: RadioMap, tested: Tested, answers: Answers) -> tuple
     rows = rows_where(radio_map.has_echoes_for(prior))
     if not len(rows):
         return radio_map.errors, 0, 0
-    answers, prior = take(answers, rows), take(prior, rows)
+    answers = take(answers, rows)
+    prior = take(prior, rows)
     tested = take(tested, answers.row)
     peaks = radio_map.echoes(tested.channel, prior.place)
     error = peaks.place - tested.place[:, None]

@@ -57,7 +57,8 @@ def by_lines_of_sight(echo_model: EchoModel, labels: Labels) -> Offsets:
 def equations(echo_model: EchoModel, heard: Heard, residual: Tensor, residual_power: Tensor) -> Tensor:
     """The normal equations [C, J, 3, 4] that C patches give for their labels' offsets, with the right side last."""
     channel = heard.channel - residual
-    predicted, error = echo_model.cells(channel), echo_model.cells(residual)
+    predicted = echo_model.cells(channel)
+    error = echo_model.cells(residual)
     variance = (residual_power + _MODEL_ERROR * heard.mean(power(predicted)))[:, None]
     by_clock = echo_model.cells(channel * (-1j * echo_model.wavenumbers))
     matrix, right = normal_equations(error, torch.stack([predicted, by_clock], -3), cell_precision(error, variance))

@@ -49,7 +49,8 @@ class Layout:
 
 def lay_out(model: SignalModel, place: Tensor, seed: int) -> Layout:
     """For labels at `place` [L, 2] m, on the CPU."""
-    wavelength, random = model.scene.wavelength, np.random.default_rng(seed)
+    wavelength = model.scene.wavelength
+    random = np.random.default_rng(seed)
     distinct = place[one_in_each_square(place, GAP * wavelength)].numpy()
     if len(distinct) < FEWEST_PLACES:
         raise InputError(

@@ -52,7 +52,8 @@ class ResidualSearch(Tables):
 
     def __init__(self, echo_model: EchoModel, directions: Tensor) -> None:
         super().__init__()
-        self.echo_model, model = echo_model, echo_model.model
+        self.echo_model = echo_model
+        model = echo_model.model
         cosines = fan_cosines(model, beam_count(model.scene))
         count = echo_model.half_taps.shape[1]
         delays = torch.arange(count, dtype=torch.float32, device=model.device) * (echo_model.period / count)
@@ -98,7 +99,8 @@ class ResidualSearch(Tables):
         for column, distance in zip(values.flatten(1).T, length.flatten(), strict=True):
             phase = torch.addcmul(along, across, -0.5 / distance).mul_(carrier)
             parts = torch.view_as_real(column.contiguous())
-            by_cosine, by_sine = phase.cos() @ parts, phase.sin_() @ parts
+            by_cosine = phase.cos() @ parts
+            by_sine = phase.sin_() @ parts
             best.append(torch.hypot(by_cosine[:, 0] + by_sine[:, 1], by_cosine[:, 1] - by_sine[:, 0]).argmax())
         return self.directions[torch.stack(best)].view(*length.shape, 2)
 
