@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from torchrs._model.losses import jml_loss, ncp_loss, rml_loss
     from torchrs._model.simulation import disturbance_covariance, simulate, transmit_power
     from torchrs._model.snapshots import Snapshots
+    from torchrs._model.srs import srs_pilots
     from torchrs._model.walks import simulate_walks
     from torchrs._pipeline.measurements import locate
     from torchrs._pipeline.scatterer_map import ScattererMap
@@ -70,6 +71,7 @@ _HOMES = {
     "_site.survey.survey": ["Site", "survey"],
     "_model.simulation": ["disturbance_covariance", "simulate", "transmit_power"],
     "_model.snapshots": ["Snapshots"],
+    "_model.srs": ["srs_pilots"],
 }
 
 __all__ = [
@@ -115,6 +117,7 @@ __all__ = [
     "save_snapshots",
     "simulate",
     "simulate_walks",
+    "srs_pilots",
     "survey",
     "transmit_power",
 ]

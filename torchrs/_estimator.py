@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrs._base.paths import PathLike
 from torchrs._files.calibration import Calibration
+from torchrs._frontends.channel_estimation.slots import Slots, received
 from torchrs._frontends.front_end import Request
 from torchrs._frontends.initializers.earlier import accept_earlier_state
 from torchrs._frontends.initializers.start import Initializer, Start, check_start
@@ -120,9 +121,12 @@ class Estimator(Tables):
         Args:
             y: Complex [B, N, M, K] in any scale. [N, M, K] is a batch of one. An antenna, a stripe or a
                 column that is all zero or NaN is missing, and the estimate uses the rest.
+                [B, S, N, M, K] holds S repeats of each symbol, which a frequency offset may turn.
             covariance: The K × K factor of each stripe's disturbance covariance, [N, K, K] or
                 [B, N, K, K], in any scale. By default the scene's, placed by the estimated delays.
             pilots: Complex [K] or [B, K]. Constant by default. A zero marks a missing column.
+                With [B, U, K] or [1, U, K], U UEs share each snapshot, and the result has B·U rows, slot by slot.
+                A row of zeros is a UE that is not scheduled, and gets status 3.
             start: Guesses to refine in place of the initializer's, such as a tracker's.
             progress: Called after each chunk with the number of snapshots in it.
         """
@@ -164,8 +168,8 @@ class Estimator(Tables):
 
     def _checked(
         self, y: Values, pilots: Values | None, covariance: Values | None
-    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        y = arguments.snapshots(self.scene, y)
+    ) -> tuple[Tensor | Slots, Tensor | None, Tensor | None]:
+        y, pilots = received(self.scene, y, pilots)
         if covariance is not None:
             covariance = arguments.covariances(self.scene, covariance, len(y)).expand(len(y), -1, -1, -1)
-        return y, arguments.any_pilots(self.scene, pilots, len(y)), covariance
+        return y, pilots, covariance

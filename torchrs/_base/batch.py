@@ -2,12 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchrs._base.reprs import Brief
+
+
+class Rows(Protocol):
+    """Rows that are read by a slice or by row numbers: a tensor or a file of snapshots, or observables."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, rows: Any, /) -> Any: ...
 
 
 @dataclasses.dataclass(kw_only=True, repr=False)

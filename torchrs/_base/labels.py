@@ -52,6 +52,18 @@ def ue_labels(values: NDArray[Any]) -> NDArray[Any]:
     return values.astype(np.int64)
 
 
+def for_each_ue(name: str, values: NDArray[Any], slots: int, ues: int) -> NDArray[Any]:
+    """A label [B·U] for each UE of each slot, from `time` [B] or `ue` [U], or from either as [B, U] or [B·U]."""
+    short = slots if name == "time" else ues
+    shape = [size for size in values.shape if size != 1]
+    if shape in ([slots * ues], [slots, ues]):
+        return values.ravel()
+    if values.size == short and len(shape) <= 1:
+        return np.repeat(values.ravel(), ues) if name == "time" else np.tile(values.ravel(), slots)
+    wanted = f"[{slots}]" if name == "time" else f"[{ues}] or [{slots}, {ues}]"
+    raise InputError(f"{name} has shape {list(values.shape)}, but {slots} slots of {ues} UEs need {wanted}.")
+
+
 def seconds(stamps: NDArray[Any], unit: str | None = None, near: float | None = None) -> NDArray[np.float64]:
     """Time stamps [B] in seconds: numbers in `unit`, a counter that wraps, durations, or dates, which count from 1970.
 

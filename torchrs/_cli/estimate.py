@@ -59,7 +59,7 @@ def run(options: Namespace) -> None:
 
 def _map(options: Namespace, estimator: Estimator, reader: SnapshotReader) -> ScattererMap:
     with progress_bar("Mapping", reader.count) as advance:
-        found = shared_scatterers(estimator._pipeline, reader, reader.pilots, progress=advance).to("cpu")
+        found = shared_scatterers(estimator._pipeline, *reader.by_ue(), progress=advance).to("cpu")
     estimates.save_map(options.map, vars(found))
     print_pairs({"map": f"{len(found)} scatterers that the snapshots share, in {options.map}"})
     return found
@@ -134,15 +134,13 @@ def check_measurements(options: Namespace, scene: Scene, measured: Measurements)
 
 def _stream(estimator: Estimator, reader: SnapshotReader, rows: range) -> Estimate:
     size = estimator._pipeline.chunk_size()
+    y, pilots = estimator._pipeline.rows(*reader.by_ue())
     parts = [estimator(torch.zeros(0, *reader.scene.shape, dtype=torch.complex64)).to("cpu")]
     with progress_bar("Estimating", len(rows)) as advance:
         for first in rows[::size]:
             part = slice(first, min(first + size, rows.stop))
-            parts.append(
-                estimator(reader.read(part), pilots=arguments.pilots_of(reader.pilots, part), progress=advance).to(
-                    "cpu"
-                )
-            )
+            estimate = estimator(y[part], pilots=arguments.pilots_of(pilots, part), progress=advance)
+            parts.append(estimate.to("cpu"))
     return join_estimates(parts)
 
 

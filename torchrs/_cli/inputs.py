@@ -4,6 +4,7 @@ from argparse import Namespace
 from contextlib import AbstractContextManager
 from typing import Any
 
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -81,9 +82,15 @@ def positions(options: Namespace, reader: SnapshotReader, path: PathLike) -> Ten
     )
 
 
+def _labels(reader: SnapshotReader, strict: bool, time_unit: str | None) -> dict[str, Any]:
+    """The UEs of a slot that have no labels are numbered from 0."""
+    numbered = {"ue": torch.arange(reader.count) % reader.ues} if reader.ues > 1 else {}
+    return numbered | reader.labels(strict, time_unit)
+
+
 def stamps(options: Namespace, reader: SnapshotReader) -> tuple[NDArray | None, NDArray | None]:
     """The snapshots' times in seconds and their UEs, for a job that needs neither: None for what is of no use."""
-    given = reader.labels(time_unit=options.time_unit)
+    given = _labels(reader, False, options.time_unit)
     ues = as_array(given["ue"]) if "ue" in given else None
     try:
         return timing(reader.count, given.get("time"), ues, options.interval, "s").stamps, ues
@@ -95,7 +102,7 @@ def stamps(options: Namespace, reader: SnapshotReader) -> tuple[NDArray | None, 
 
 def walk_labels(options: Namespace, reader: SnapshotReader) -> dict[str, Any]:
     """`time`, `ue`, `interval` and `time_unit`, for a job that follows UEs."""
-    given = reader.labels(strict=True, time_unit=options.time_unit)
+    given = _labels(reader, True, options.time_unit)
     return {
         "time": given.get("time"),
         "ue": given.get("ue"),
@@ -122,7 +129,7 @@ def estimator_options(options: Namespace) -> dict[str, Any]:
 
 def examined(options: Namespace, reader: SnapshotReader, position: Tensor | None, device: Any) -> Report:
     """The check of a bounded sample."""
-    sample = Sample.drawn(reader.scene, reader, reader.pilots, position, stamps(options, reader)[0])
+    sample = Sample.drawn(reader.scene, *reader.by_ue(), position, stamps(options, reader)[0])
     init = (
         for_any_scene(reader.scene, options.init, options.checkpoint)
         if options.command == "check"

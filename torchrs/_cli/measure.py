@@ -24,7 +24,7 @@ def run(options: Namespace) -> None:
         position, stamps = inputs.truth(options, reader).get("position"), inputs.stamps(options, reader)
         started = time.perf_counter()
         with progress_bar("Measuring", reader.count) as advance:
-            measurements = estimator._pipeline.measure(reader, reader.pilots, progress=advance).to("cpu")
+            measurements = estimator._pipeline.measure(*reader.by_ue(), progress=advance).to("cpu")
     times, ues = (None if values is None else as_column(values) for values in stamps)
     save_measurements(options.output, replace(measurements, time=times, ue=ues, position=position))
     assert measurements.line_of_sight is not None

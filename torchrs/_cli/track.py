@@ -21,11 +21,13 @@ def run(options: Namespace) -> None:
     with ExitStack() as stack:
         tracker = Tracker(scene, options.acceleration, **inputs.estimator_options(options)).to(device)
         if (measured := inputs.measurements(options, scene)) is None:
-            rows = reader = stack.enter_context(inputs.snapshots(options, scene))
-            given, truth, pilots = inputs.walk_labels(options, reader), inputs.truth(options, reader), reader.pilots
+            reader = stack.enter_context(inputs.snapshots(options, scene))
+            rows, pilots = reader.by_ue()
+            given = inputs.walk_labels(options, reader)
+            truth = inputs.truth(options, reader)
             tracker._for_snapshots()
         else:
-            rows, pilots = tracker._rows(measured, None, whole=True), None
+            rows, pilots = tracker._rows(measured, None, whole=True)
             given = {"time": measured.time, "ue": measured.ue, "time_unit": options.time_unit and "s"}
             truth = {} if measured.position is None else {"position": measured.position}
         when = timing(len(rows), **given)

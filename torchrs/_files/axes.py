@@ -11,6 +11,10 @@ from torchrs._base.errors import InputError, nearest
 from torchrs._scene import Scene
 
 AXES = ("snapshot", "stripe", "antenna", "subcarrier")
+_PORTS = (
+    "A UE's ports or layers are no axis of the snapshots, and would be blended as symbols: a port is a row of pilots. "
+    "Give the received grid with pilots [1, U, K], or make each port's channel a snapshot of its own."
+)
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,8 @@ def _choose(
     mend = f"It would fit with {options}." if options else "No --axes fits it: check the scene's sizes."
     if not options and len([size for size in shape if size != 1]) > 4:
         mend = (
-            "If one axis counts OFDM symbols, name them all, such as --axes snapshot,stripe,antenna,symbol,subcarrier."
+            f"It has one axis more. {_PORTS} Only if that axis repeats one signal over OFDM symbols, name all axes, "
+            "such as --axes snapshot,stripe,antenna,symbol,subcarrier."
         )
     raise InputError(f"{what} has shape {list(shape)}, but the scene expects {wanted}. {mend}")
 
@@ -94,6 +99,8 @@ def _meaning(reading: Reading) -> tuple[str, ...]:
 def _names(axes: str | Sequence[str]) -> list[str]:
     names = [name.strip().lower() for name in (axes.split(",") if isinstance(axes, str) else axes)]
     for name in names:
+        if name in ("port", "ports", "layer", "ue"):
+            raise InputError(f"--axes names '{name}'. {_PORTS}")
         if name not in (*AXES, "symbol"):
             raise InputError(f"--axes: unknown axis '{name}'. {nearest(name, (*AXES, 'symbol'))}")
         if names.count(name) > 1:

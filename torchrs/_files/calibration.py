@@ -266,6 +266,12 @@ def hardware(
     return correction, (typical / residuals).sqrt().nan_to_num(0)
 
 
+def already_applied(calibration: Calibration, scene: Scene) -> Calibration:
+    """For corrected channels on a `scene`'s other subcarriers: the antennas' weights, the map and the misfit remain."""
+    zeros = torch.zeros_like(calibration.phases)
+    return replace(calibration, scene=scene, phases=zeros, delays=zeros, gains=None, band_response=None)
+
+
 def usual_misfit(calibration: Calibration | None, arrays: bool) -> float | None:
     """The share that is normally unexplained at the site. Only a sound calibration with residuals vouches for it."""
     if calibration is None or calibration.residuals is None or calibration.poor:

@@ -1,5 +1,6 @@
 """Reading any rows of snapshot files; from .npy and HDF5 files, without loading the rest."""
 
+import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,14 +13,17 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrs._base import labels
+from torchrs._base.batch import Rows
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
-from torchrs._files import symbols
+from torchrs._files import pilots
 from torchrs._files.axes import choose_reading
 from torchrs._files.containers import NEEDS_SNAPSHOTS, Container, open_container
 from torchrs._files.positions import arrange_positions
 from torchrs._files.stored import from_parts
+from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._model import arguments
+from torchrs._model.symbols import combined
 from torchrs._scene import Scene
 
 Axes = str | Sequence[str] | None
@@ -54,51 +58,43 @@ class _File:
                 f"{what} is real, and is taken for the snapshots' real and imaginary parts because its last axis has "
                 f"length 2. If that is right, say so with --key {self.key}. {self.doubt or ''}"
             ).strip()
-        self.pilots, self._symbol_pilots = self._pilots()
+        self.pilots = self._pilots()
+        self.doubt = self.doubt or (self.pilots.doubt and f"{file.path}: {self.pilots.doubt}")
+        self.rows = self.count * self.pilots.ues
 
     def read(self, rows: slice) -> Tensor:
         part = self.file.read(self.key, self.reading.snapshot_axis, rows)
         if self.split:
             part = from_parts(part[..., 0], part[..., 1])
         part = part.conj() if self.conjugate else part
-        if (axis := self.reading.symbol_axis) is None:
-            part = self.reading.arrange(part)
-        else:
-            each, sent = (
-                np.stack([self.reading.arrange(symbol) for symbol in np.moveaxis(part, axis, 0)]),
-                self._symbol_pilots,
-            )
-            part = symbols.combine(
-                each,
-                self.scene.sync in ("clock", "none"),
-                sent if sent is None or sent.shape[1] == 1 else sent[:, rows],
-            )
-        y = torch.from_numpy(np.array(part, np.complex64 if part.itemsize == 8 else np.complex128, order="C"))
-        return y if y.shape[1:] == self.scene.shape else arguments.padded(self.scene, y[:, 0])
+        axis = self.reading.symbol_axis
+        each = [part] if axis is None else list(np.moveaxis(part, axis, 0))
+        dtype = np.complex64 if part.itemsize == 8 else np.complex128
+        y = torch.from_numpy(np.stack([self.reading.arrange(symbol) for symbol in each], 1, dtype=dtype))
+        if y.shape[2:] != self.scene.shape:
+            y = arguments.padded(self.scene, y.flatten(0, 2)).unflatten(0, y.shape[:2])
+        if self.pilots.ues > 1 and self.symbols > 1:  # each UE turns by itself, so they are parted first
+            return y
+        sent = self.pilots.of_symbols
+        sent = sent if sent is None or len(sent) == 1 else sent[rows]
+        return combined(y, self.scene.sync in ("clock", "none"), sent).contiguous()
 
     def _beside(self, name: str) -> str | None:
         """The array's full name: in the snapshots' own group, or else at the top."""
         options = (f"{self.key.rpartition('/')[0]}/{name}", name)
         return next((option for option in options if option in self.file.arrays and option != self.key), None)
 
-    def _pilots(self) -> tuple[Tensor | None, NDArray[Any] | None]:
-        """[K] or [B, K]; or else [S, B or 1, K], where they differ between the symbols."""
+    def _pilots(self) -> pilots.StoredPilots:
         if (name := self._beside("pilots")) is None:
-            return None, None
-        values, columns = self.file.read(name).squeeze(), self.scene.shape[2]
+            return pilots.StoredPilots()
+        values = self.file.read(name)
         if values.dtype.kind not in "fiuc":
             raise InputError(f"{self.file.path}: 'pilots' is {self.file.arrays[name]}, but it must hold numbers.")
         values = (values.conj() if self.conjugate else values).astype(np.complex128)
-        if values.ndim <= 1:
-            values = values.reshape(-1, 1) if columns == 1 < values.size else values.ravel()
-        elif values.ndim == 2 and values.shape[0] == columns != values.shape[1]:
-            values = values.T
-        if self.symbols > 1 and values.shape == (self.count, self.symbols, columns):
-            return None, values.transpose(1, 0, 2)
-        if self.symbols not in (1, self.count) and values.shape == (self.symbols, columns):
-            return None, values[:, None]
+        beside = {short: self._beside(short) for short in ("position", "clock_offset", "phase_offset", "ue")}
+        sizes = {short: math.prod(self.file.arrays[full].shape) for short, full in beside.items() if full}
         try:
-            return arguments.any_pilots(self.scene, values, self.count), None
+            return pilots.interpreted(values, self.scene, self.count, self.symbols, sizes)
         except InputError as error:
             raise InputError(f"{self.file.path}: {error}") from None
 
@@ -117,10 +113,15 @@ class _File:
         return found | self._optional({"stripe_clock_offsets": stripes, "blocked": stripes})
 
     def label(self, short: str) -> NDArray[Any] | None:
-        """`time` or `ue` [B], as it is stored."""
+        """`time` or `ue` as it is stored, with one value for each row."""
         if (name := self._beside(short)) is None:
             return None
         stored = self.file.arrays[name]
+        if self.pilots.ues > 1:
+            try:
+                return labels.for_each_ue(short, labels.as_array(self.file.read(name)), self.count, self.pilots.ues)
+            except InputError as error:
+                raise InputError(f"{self.file.path}: {error}") from None
         if [n for n in stored.shape if n != 1] != [n for n in [self.count] if n != 1] and not stored.problem:
             raise InputError(
                 f"{self.file.path}: '{name}' is {stored}, but as a label it must be [{self.count}]. "
@@ -138,15 +139,17 @@ class _File:
 
     def _real(self, name: str, tail: tuple[int, ...]) -> Tensor:
         values, short = self.file.read(name), name.rpartition("/")[2]
-        shape = [self.count, *(values.size // (3 * self.count) if n < 0 else n for n in tail)]
+        if self.pilots.ues > 1 and values.shape[:2] == (self.count, self.pilots.ues):
+            values = values.reshape(self.rows, *values.shape[2:])
+        shape = [self.rows, *(values.size // (3 * self.rows) if n < 0 else n for n in tail)]
         if values.dtype.kind in "fiub":
-            if short == "position" and (position := arrange_positions(values, self.count, self.scene)) is not None:
+            if short == "position" and (position := arrange_positions(values, self.rows, self.scene)) is not None:
                 return torch.from_numpy(position)
             if [n for n in values.shape if n != 1] == [n for n in shape if n != 1] or values.size == np.prod(
                 shape
             ) == 0:
                 return torch.from_numpy(values.astype(np.bool_ if short == "blocked" else np.float64).reshape(shape))
-        wanted = ", ".join([str(self.count), *("J" if n < 0 else str(n) for n in tail)])
+        wanted = ", ".join([str(self.rows), *("J" if n < 0 else str(n) for n in tail)])
         raise InputError(
             f"{self.file.path}: '{name}' is {self.file.arrays[name]}, but as truth it must be real [{wanted}]. "
             "Mend it, or pass --ignore-truth."
@@ -185,7 +188,10 @@ def _choose_key(file: Container, key: str | None) -> str:
 
 
 class SnapshotReader:
-    """Files one after another, as one run of snapshots. Only one is open at a time."""
+    """Files one after another, as one run of snapshots. Only one is open at a time.
+
+    Its length counts the snapshots or slots. `count` is that of the results, the truth and the labels: one for each UE.
+    """
 
     def __init__(self, paths: Sequence[PathLike], scene: Scene, key: str | None, axes: Axes, conjugate: bool) -> None:
         if not paths:
@@ -193,20 +199,21 @@ class SnapshotReader:
         self.paths, self.scene, self._options = paths, scene, (key, axes, conjugate)
         self._stack, self._open_number = ExitStack(), -1
         try:
-            heads = [(file.count, file.pilots, file.doubt) for file in self._files()]
+            heads = [(file.count, file.pilots.of_snapshots, file.doubt) for file in self._files()]
         except BaseException:
             self.close()
             raise
-        self._counts, pilots, doubts = zip(*heads, strict=True)
-        self._ends, self.count = np.cumsum(self._counts), sum(self._counts)
+        self._counts, each, doubts = zip(*heads, strict=True)
+        self._ends = np.cumsum(self._counts)
         for doubt in [doubt for doubt in doubts if doubt][:1]:
             warnings.warn(doubt, stacklevel=2)
-        self.pilots: Tensor | None = pilots[0]
-        if len(paths) > 1 and any(given is not None for given in pilots):
-            ones = torch.ones(scene.shape[2], dtype=torch.complex128)
-            self.pilots = torch.cat(
-                [(ones if p is None else p).expand(n, -1) for p, n in zip(pilots, self._counts, strict=True)]
-            )
+        self.pilots = pilots.joined(list(each), list(self._counts), scene.shape[2])
+        self.ues = pilots.StoredPilots(self.pilots).ues
+        self.count = len(self) * self.ues
+
+    def by_ue(self) -> tuple[Rows, Tensor | None]:
+        """The snapshots and their pilots, with a row for each UE. Nothing is read yet."""
+        return (self, self.pilots) if self.ues == 1 else (Slots.of(self, self.pilots, self.scene.shape[2]), None)
 
     def close(self) -> None:
         self._stack.close()
@@ -225,10 +232,10 @@ class SnapshotReader:
         return map(self._file, range(len(self.paths)))
 
     def read(self, rows: slice | Tensor) -> Tensor:
-        """Complex [B, N, M, K], for a slice or for row numbers."""
+        """Complex [B, N, M, K], for a slice or for row numbers. Slots of several UEs keep their symbols."""
         if isinstance(rows, slice) and len(self.paths) == 1:  # so that a file too large is refused at once
             return self._file(0).read(rows)
-        numbers = np.arange(*rows.indices(self.count)) if isinstance(rows, slice) else rows.numpy()
+        numbers = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows.numpy()
         owners, parts = np.searchsorted(self._ends, numbers, side="right"), []
         for run in np.split(
             np.arange(len(numbers)), np.flatnonzero((np.diff(numbers) != 1) | (np.diff(owners) != 0)) + 1
@@ -236,19 +243,21 @@ class SnapshotReader:
             owner = int(owners[run[0]])
             first = int(numbers[run[0]] - self._ends[owner] + self._counts[owner])
             parts.append(self._file(owner).read(slice(first, first + len(run))))
+        if len({part.shape[1:] for part in parts}) > 1:
+            raise InputError("The files' slots hold different numbers of symbols. Estimate from each file by itself.")
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     __getitem__ = read
 
     def __len__(self) -> int:
-        return self.count
+        return int(self._ends[-1])
 
     def truth(self, positions: bool = True) -> dict[str, Tensor]:
         """Whichever of the truth's arrays the files hold. Positions are NaN for a file without them."""
         each = [file.truth(positions) for file in self._files()]
         if any("position" in part for part in each):
             for part, count in zip(each, self._counts, strict=True):
-                part.setdefault("position", torch.full((count, 3), torch.nan, dtype=torch.float64))
+                part.setdefault("position", torch.full((count * self.ues, 3), torch.nan, dtype=torch.float64))
         return _joined(each)
 
     def labels(self, strict: bool = False, time_unit: str | None = None) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -13,7 +14,7 @@ from torchrs._base.paths import PathLike, check_output, whole_file
 from torchrs._files.containers import write_arrays
 from torchrs._files.hdf5 import new_hdf5
 from torchrs._files.reader import open_snapshots
-from torchrs._model.snapshots import Snapshots, arrays_of, as_batch, join_snapshots
+from torchrs._model.snapshots import Snapshots, arrays_of, as_batch, join_snapshots, shared_names
 from torchrs._model.tables import on_cpu
 from torchrs._scene import Scene, SceneLike
 
@@ -39,15 +40,27 @@ def load_snapshots(
         scene: Gives N, M and K.
         key: The array's name. By default `y`, or the file's only complex array.
         axes: The file's order, from "snapshot", "stripe", "antenna", "symbol" and "subcarrier": a list,
-            or comma-separated. A snapshot's OFDM symbols are combined.
+            or comma-separated. A snapshot's OFDM symbols are combined, unless several UEs share it: `y` is then
+            [B, S, N, M, K].
         conjugate: For data in which a delay advances the phase, exp(+j2πfτ).
         truth: False leaves the truth's arrays unread.
         time_unit: Of the file's `time`, if that holds numbers: "s" (the default), "ms", "us" or "ns".
     """
     check_choice("time_unit", time_unit or "s", list(PER_SECOND))
     with open_snapshots(path, Scene.load(scene), key, axes, conjugate) as reader:
-        given = reader.labels(time_unit=time_unit) | (reader.truth() if truth else {})
+        given = _by_slot(reader.labels(time_unit=time_unit), reader.ues) | (reader.truth() if truth else {})
         return Snapshots(y=reader.read(slice(None)), pilots=reader.pilots, **given)
+
+
+def _by_slot(labels: dict[str, Any], ues: int) -> dict[str, Any]:
+    """From a label for each UE of each slot to `time` [B], and to `ue` [B, U], or [U] if it never changes."""
+    if ues == 1:
+        return labels
+    tables = {name: values.reshape(-1, ues) for name, values in labels.items()}
+    shortest = {name: table[:, :1] if name == "time" else table[:1] for name, table in tables.items()}
+    return {
+        name: shortest[name].ravel() if (shortest[name] == table).all() else table for name, table in tables.items()
+    }
 
 
 def save_snapshots(path: PathLike, data: Snapshots) -> None:
@@ -83,10 +96,10 @@ def _write_hdf5(path: Path, pieces: Iterable[Snapshots], count: int) -> None:
             for name, tensor in arrays_of(piece).items():
                 array = as_array(tensor)
                 array = array.astype(h5py.string_dtype()) if array.dtype.kind == "U" else array
-                if name != "pilots" or array.ndim == 2:
-                    file.require_dataset(name, (count, *array.shape[1:]), array.dtype)[first : first + len(array)] = (
-                        array
-                    )
+                if name not in shared_names(piece):
+                    each = len(array) // max(len(piece), 1)  # the truth of a slot has a row for each UE
+                    whole = file.require_dataset(name, (each * count, *array.shape[1:]), array.dtype)
+                    whole[each * first : each * first + len(array)] = array
                 elif name not in file:
                     file[name] = array
             first += len(piece)

@@ -13,6 +13,10 @@ from torchrs._model.tables import check_device
 from torchrs._scene import Scene
 
 Values = Any  # a tensor, a NumPy array, a number or nested lists of numbers
+ONE_UE_ONLY = (
+    "This takes one UE in each snapshot, with pilots [K] or [B, K]. Several UEs in a slot go to an Estimator, a Tracker, "
+    "`check`, `calibrate`, `survey`, `compare` or a radio map."
+)
 
 
 def as_tensor(name: str, values: Values) -> Tensor:
@@ -106,18 +110,20 @@ def padded(scene: Scene, y: Tensor) -> Tensor:
     return torch.stack([torch.nn.functional.pad(part, (0, 0, 0, scene.shape[1] - part.shape[1])) for part in parts], 1)
 
 
-def snapshots(scene: Scene, y: Values) -> Tensor:
-    """`y` as complex [B, N, M, K], where it is."""
+def snapshots(scene: Scene, y: Values, symbols: bool = False) -> Tensor:
+    """`y` as complex [B, N, M, K], where it is. With `symbols` it may also be [B, S, N, M, K]."""
     if hasattr(y, "cosines"):
         raise InputError("This needs snapshots. Measurements go to `torchrs.locate`, a Tracker or `torchrs.calibrate`.")
     y = as_tensor("y", y)
     if y.ndim == 3 and y.shape != scene.shape and y.shape[1:] == (sum(scene.antenna_counts), scene.shape[2]):
         y = padded(scene, y)
-    if y.ndim not in (3, 4) or tuple(y.shape[-3:]) != scene.shape:
+    has_symbols = symbols and y.ndim == 5 and y.shape[1] > 0
+    if not (y.ndim in (3, 4) or has_symbols) or tuple(y.shape[-3:]) != scene.shape:
         n, m, k = scene.shape
+        with_symbols = f" Repeated symbols go second: [B, S, {n}, {m}, {k}]." if symbols and y.ndim == 5 else ""
         raise InputError(
             f"y has shape {list(y.shape)}, but the scene expects [B, {n}, {m}, {k}] "
-            "(snapshot, stripe, antenna, subcarrier)."
+            f"(snapshot, stripe, antenna, subcarrier).{with_symbols}"
         )
     if y.dtype not in (torch.complex64, torch.complex128):
         raise InputError(f"y must be complex64 or complex128, not {y.dtype}.")
@@ -153,12 +159,30 @@ def any_pilots(scene: Scene, pilots: Values | None, count: int) -> Tensor | None
     if pilots is None:
         return None
     pilots, columns = as_tensor("pilots", pilots), scene.shape[2]
+    if pilots.ndim == 3:
+        raise InputError(f"pilots has shape {list(pilots.shape)}. {ONE_UE_ONLY}")
     if pilots.shape not in ((columns,), (1, columns), (count, columns)):
-        raise InputError(f"pilots has shape {list(pilots.shape)}, but [{columns}] or [{count}, {columns}] is expected.")
+        raise InputError(
+            f"pilots has shape {list(pilots.shape)}, but [{columns}] or [{count}, {columns}] is expected. "
+            f"For U UEs in each slot, give [1, U, {columns}]."
+        )
     if pilots.ndim == 2 and len(pilots) != 1:
         return finite("pilots", pilots)
     unit_pilots(scene, pilots.flatten(), pilots.device)
     return pilots.flatten()
+
+
+def slot_pilots(scene: Scene, pilots: Values | None, count: int) -> Tensor | None:
+    """`any_pilots`, or [B or 1, U, K] for U UEs in each of `count` slots."""
+    if pilots is None or (pilots := as_tensor("pilots", pilots)).ndim != 3:
+        return any_pilots(scene, pilots, count)
+    columns = scene.shape[2]
+    if len(pilots) not in (1, count) or pilots.shape[1] == 0 or pilots.shape[2] != columns:
+        raise InputError(
+            f"pilots has shape {list(pilots.shape)}, but for U UEs in a slot [1, U, {columns}] or "
+            f"[{count}, U, {columns}] is expected."
+        )
+    return finite("pilots", pilots)
 
 
 def pilots_of(pilots: Tensor | None, rows: Tensor | slice) -> Tensor | None:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchrs._model.responses import Responses, delay_response
+from torchrs._model.responses import Responses, delay_response, phasor
 from torchrs._model.tables import Tables
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 
@@ -17,26 +17,26 @@ class Disturbance(Tables):
     zero, serves every snapshot and stripe.
     """
 
-    spectrum: Tensor  # [K, K], the dense multipath's; empty where the disturbance is white
-
     def __init__(self, scene: Scene, responses: Responses) -> None:
         super().__init__()
         self.responses = responses
-        self.white = scene.dense_multipath is None
-        spectrum = torch.zeros(0, 0, dtype=torch.complex128)
-        if dense := scene.dense_multipath:
-            count = scene.shape[2]
-            lag = responses.wavenumbers[:, None] - responses.wavenumbers
-            scale = SPEED_OF_LIGHT / (count * scene.subcarriers.spacing_hz)
-            spectrum = 10 ** (dense.dnr_db / 10) / (scale * (1 / dense.decay_m + 1j * lag))
-            spectrum = spectrum * torch.exp(-1j * lag * dense.onset_m)
-        self.strength = 0.0 if self.white else float(spectrum[0, 0].real)  # its power over the noise's
-        self.keep(spectrum=spectrum)
+        self.dense = scene.dense_multipath
+        self.white = self.dense is None
+        self.strength = 0.0  # the dense multipath's power over the noise's
+        if self.dense is not None:
+            resolution = SPEED_OF_LIGHT / (scene.shape[2] * scene.subcarriers.spacing_hz)
+            self.strength = 10 ** (self.dense.dnr_db / 10) * self.dense.decay_m / resolution
+
+    def spectrum(self) -> Tensor:
+        """The dense multipath's covariance [K, K]. It is made on demand, since a wide band seldom needs it whole."""
+        assert self.dense is not None
+        lag = self.responses.wavenumbers[:, None] - self.responses.wavenumbers
+        return self.strength * phasor(-lag * self.dense.onset_m) / (1 + 1j * lag * self.dense.decay_m)
 
     def at_zero_delay(self, pilots: Tensor) -> Tensor:
         """The covariance [..., K, K] for unit-norm pilots [..., K]."""
         noise = torch.eye(pilots.shape[-1], dtype=pilots.dtype, device=pilots.device) / pilots.shape[-1]
-        return noise if self.white else noise + self.spectrum * (pilots[..., :, None] * pilots[..., None, :].conj())
+        return noise if self.white else noise + self.spectrum() * (pilots[..., :, None] * pilots[..., None, :].conj())
 
     def covariance(self, delay: Tensor, pilots: Tensor) -> Tensor:
         """Covariances [..., K, K] behind lines of sight at `delay` [...]: length plus clock offset, in m."""
@@ -47,7 +47,8 @@ class Disturbance(Tables):
         """The dense multipath's share of a line of sight's variance: 1 − sᴴ R⁻¹ s / K, for constant pilots s."""
         if self.white:
             return 0.0
-        pilots = torch.full_like(self.spectrum[0], len(self.spectrum) ** -0.5)
+        wavenumbers = self.responses.wavenumbers
+        pilots = torch.full_like(wavenumbers, len(wavenumbers) ** -0.5, dtype=torch.complex128)
         return 1 - float((pilots @ torch.linalg.solve(self.at_zero_delay(pilots), pilots)).real) / len(pilots)
 
     def colouring(self, pilots: Tensor) -> Tensor | None:

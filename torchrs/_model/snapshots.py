@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchrs._base.columns import to_columns
-from torchrs._base.labels import moved, pick, stacked_rows
+from torchrs._base.labels import as_array, for_each_ue, moved, pick, stacked_rows
 from torchrs._base.reprs import Brief
 
 
@@ -21,8 +22,11 @@ class Snapshots(Brief):
     It is indexed along B as a tensor is: `data[mask]`, `data[10:20]`. A whole number drops that axis. So it is a
     dataset too, and a `DataLoader` gives its batches as Snapshots.
 
+    Where U UEs share each snapshot, the pilots are [B or 1, U, K], the truth has B·U rows, and `ue` is [U] or [B, U].
+    An index then picks whole slots, and never drops their axis.
+
     Attributes:
-        y: The received pilots or CSI, complex [B, N, M, K].
+        y: The received pilots or CSI, complex [B, N, M, K], or [B, S, N, M, K] with repeated symbols.
         pilots: Complex [K], or [B, K] where they change.
         position: The UEs, [B, 3] m.
         clock_offset: [B] s.
@@ -58,16 +62,18 @@ class Snapshots(Brief):
         return any(value.ndim == rank.get(name) for name, value in arrays_of(self).items())
 
     def __getitem__(self, index: Any) -> "Snapshots":
-        shared = {"pilots"} if self.pilots is not None and self.pilots.ndim == 1 else set()
-        return Snapshots(
-            **{name: value if name in shared else pick(value, index) for name, value in arrays_of(self).items()}
-        )
+        shared = shared_names(self)
+        picked = _of_slots if _has_slots(self) else lambda values, index, _: pick(values, index)
+        arrays = arrays_of(self).items()
+        return Snapshots(**{name: v if name in shared else picked(v, index, len(self.y)) for name, v in arrays})
 
     def to_dict(self) -> dict[str, NDArray[Any]]:
         """All but `y` and `pilots` as columns [B], such as `position_x`, for `pandas.DataFrame`."""
-        return to_columns(
-            {name: value for name, value in arrays_of(as_batch(self)).items() if name not in ("y", "pilots")}
-        )
+        arrays = {name: value for name, value in arrays_of(as_batch(self)).items() if name not in ("y", "pilots")}
+        if self.pilots is not None and _has_slots(self):
+            for name in arrays.keys() & {"time", "ue"}:
+                arrays[name] = for_each_ue(name, as_array(arrays[name]), len(self), self.pilots.shape[1])
+        return to_columns(arrays)
 
     def to(self, device: str | torch.device) -> "Snapshots":
         """A copy on another device."""
@@ -78,6 +84,24 @@ def arrays_of(data: Snapshots) -> dict[str, Any]:
     return {name: value for name, value in vars(data).items() if value is not None}
 
 
+def _has_slots(data: Snapshots) -> bool:
+    return data.pilots is not None and data.pilots.ndim == 3
+
+
+def shared_names(data: Snapshots) -> set[str]:
+    """Of the arrays that hold for all snapshots, and so have no axis B."""
+    if data.pilots is None or not _has_slots(data):
+        return {"pilots"} if data.pilots is not None and data.pilots.ndim == 1 else set()
+    has_one_schedule = data.ue is not None and data.ue.shape == data.pilots.shape[1:2]
+    return ({"pilots"} if len(data.pilots) == 1 else set()) | ({"ue"} if has_one_schedule else set())
+
+
+def _of_slots(values: Any, index: Any, slots: int) -> Any:
+    """The rows of some slots, from `values` with one row for each slot or for each of its UEs."""
+    rows = torch.arange(len(values)).view(slots, -1)[index.cpu() if isinstance(index, Tensor) else index]
+    return pick(values, rows.flatten())
+
+
 def as_batch(data: Snapshots) -> Snapshots:
     """With the axis B that a whole number as an index drops."""
     return data[None] if data.y.ndim == 3 and data._single else data
@@ -85,6 +109,8 @@ def as_batch(data: Snapshots) -> Snapshots:
 
 def _collated(rows: list[Snapshots], **_: Any) -> Snapshots:
     """What a DataLoader makes of single snapshots. Pilots that all of them share stay [K]."""
+    if _has_slots(rows[0]):
+        return join_snapshots(rows)
     arrays = stacked_rows([arrays_of(row) for row in rows])
     if "pilots" in arrays and (arrays["pilots"] == arrays["pilots"][0]).all():
         arrays["pilots"] = arrays["pilots"][0]
@@ -97,6 +123,11 @@ default_collate_fn_map[Snapshots] = _collated
 def join_snapshots(parts: Sequence[Snapshots]) -> Snapshots:
     if len(parts) == 1:
         return parts[0]
-    shared = {name: value for name, value in arrays_of(parts[0]).items() if name == "pilots" and value.ndim == 1}
-    names = arrays_of(parts[0]).keys() - shared.keys()
-    return Snapshots(**shared, **{n: torch.cat([getattr(p, n) for p in parts]) for n in names})
+    arrays = {}
+    for name, first in arrays_of(parts[0]).items():
+        each = [getattr(part, name) for part in parts]
+        if name in shared_names(parts[0]) and all((values == first).all() for values in each):
+            arrays[name] = first
+        else:
+            arrays[name] = torch.cat(each) if isinstance(first, Tensor) else np.concatenate(each)
+    return Snapshots(**arrays)

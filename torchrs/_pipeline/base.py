@@ -2,25 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import join, rows_except
+from torchrs._base.batch import Rows, join, rows_except
 from torchrs._base.errors import InputError
 from torchrs._frontends.front_end import Located, Request
 from torchrs._model.tables import Tables, full_precision
 from torchrs._positioning.estimate import Estimate, invalid_estimate, join_estimates, with_scatterers
 from torchrs._positioning.locator import Locator
 from torchrs._scene import extents
-
-
-class Rows(Protocol):
-    """Rows that are read by a slice or by row numbers: a tensor or a file of snapshots, or observables."""
-
-    def __len__(self) -> int: ...
-    def __getitem__(self, rows: Any, /) -> Any: ...
 
 
 class Pipeline(Tables):
@@ -44,6 +37,10 @@ class Pipeline(Tables):
 
     def chunk_size(self, own_covariance: bool = False) -> int:
         raise NotImplementedError
+
+    def dense_share(self) -> float:
+        """The share of a line of sight's variance that comes from the scene's own dense multipath."""
+        return self.model.disturbance.dense_share()
 
     def _located(
         self, y: Any, pilots: Tensor | None, covariance: Tensor | None, request: Request, resolve: bool

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrs._base.batch import Batch, take
+from torchrs._base.batch import Batch, Rows, take
 from torchrs._base.errors import InputError
 from torchrs._base.reprs import Brief
 from torchrs._frontends.front_end import Request
@@ -24,7 +24,6 @@ from torchrs._model import arguments
 from torchrs._model.levenberg import Descent, Quadratic
 from torchrs._model.signal import CROSS_SECTION, SignalModel
 from torchrs._model.tables import full_precision, on_cpu, table_like
-from torchrs._pipeline.base import Rows
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._scene import Scene
 

@@ -1,248 +1,168 @@
-"""From snapshots to estimates: choose the scene's front end, receive a chunk, and hand it over."""
+"""From snapshots and slots to estimates, whatever band each UE occupies.
 
-import warnings
-from dataclasses import replace
+The stages work on one set of subcarriers. So where a UE's channel is better taken on others than the scene's, a second
+pipeline is built for those, and its results are brought back to the scene's band.
+"""
+
+from collections.abc import Iterator
+from dataclasses import fields, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchrs._base.batch import join, put, take
+from torchrs._base.batch import Rows, join, take
 from torchrs._base.errors import InputError
-from torchrs._base.slicing import FACTORISATION_BATCH
-from torchrs._files.calibration import (
-    Calibration,
-    absorbs_multipath,
-    hardware,
-    loaded,
-    multipath_map,
-    shared_pattern,
-    usual_misfit,
-)
-from torchrs._frontends.coherent import CoherentFrontEnd
+from torchrs._files.calibration import already_applied
+from torchrs._frontends.channel_estimation.channel_estimator import ChannelEstimator, Channels
+from torchrs._frontends.channel_estimation.slots import Slots
+from torchrs._frontends.channel_estimation.tones import few_tones, is_wide, on_tones, whole_band
 from torchrs._frontends.front_end import Located, Request
-from torchrs._frontends.general.front_end import NetworkFrontEnd
-from torchrs._frontends.general.network import OFFSETS
-from torchrs._frontends.initializers.coherent import CoherentSearch, needs_coherent_search
-from torchrs._frontends.initializers.field import Field
-from torchrs._frontends.initializers.first_paths import suits_first_paths
-from torchrs._frontends.initializers.learned import LearnedInitializer
-from torchrs._frontends.initializers.start import Initializer, Start
-from torchrs._frontends.paper.front_end import PaperFrontEnd
-from torchrs._frontends.radio_map.radio_map import RadioMap
-from torchrs._frontends.radio_map.stage import RadioMapStage
-from torchrs._frontends.receiver.misfit import MisfitTest
-from torchrs._frontends.receiver.receiver import Receiver
-from torchrs._frontends.reflections.predicted import PredictedReflections
-from torchrs._frontends.solver.front_end import SolverFrontEnd
-from torchrs._frontends.solver.scatterers import Mapper
-from torchrs._frontends.solver.screening import Screen
-from torchrs._model.signal import SignalModel
-from torchrs._model.tables import full_precision
-from torchrs._model.units import repeats
-from torchrs._pipeline.base import Pipeline, Rows
-from torchrs._pipeline.options import Options
-from torchrs._pipeline.stages import Stages
-from torchrs._positioning.conversion import to_measurements
-from torchrs._positioning.locator import Locator
-from torchrs._positioning.measurements import Measurements
-from torchrs._positioning.observables import Observables
-from torchrs._scene import Scene, SceneLike, extents
+from torchrs._frontends.initializers.other_tones import follows_any_tones, for_tones
+from torchrs._frontends.initializers.start import Start
+from torchrs._model.disturbance import Disturbance
+from torchrs._model.responses import Responses
+from torchrs._pipeline.one_band import OneBandPipeline
+from torchrs._pipeline.scene_band import in_scene_band
+from torchrs._scene import SceneLike
+from torchrs._scene.sections import Subcarriers
 
-_CPU_MEMORY = 2**29
-_CPU_CHUNK, _CPU_FIXED_CHUNK = 4096, 512  # the network's path slices little, so more would fall out of the cache
-_PAPER_STARTS = 4  # guesses that the paper's stages refine at once
-_GUESSES = 8  # for each snapshot, at most, from the built-in initializers
+_KEPT_BANDS = 32  # pipelines: NR's hopping goes over 17 bands at most
 
 
-class SnapshotPipeline(Pipeline):
-    """Its arguments are `Estimator`'s."""
+class SnapshotPipeline(OneBandPipeline):
+    """Its arguments are `Estimator`'s. It takes `Slots` as well as snapshots."""
 
     def __init__(self, scene: SceneLike, *arguments: Any, **keywords: Any) -> None:
-        scene, options = Scene.load(scene), Options(*arguments, **keywords)
-        check_locatable(scene)
-        shared_phase, paper = options.coherent and scene.sync == "phase", options.paper
-        if not shared_phase and (options.is_rml or paper):
-            raise InputError("The paper's algorithm needs stripes that share a phase. Use the grid or learned init.")
-        calibration, initializer = loaded(options.calibration, scene), options.initializer(scene)
-        asked = initializer
-        choice = options.choice(scene)
-        if (radio_map := None if paper else _radio_map_of(initializer)) is not None:
-            options = options.beside_radio_map()
-            initializer = options.initializer(scene)
-        learned = initializer if isinstance(initializer, LearnedInitializer) else None
-        general = learned if learned and learned._acquisition and not paper else None
-        on_grid = options.choice(scene).init == "grid" or bool(
-            learned and not (learned._acquisition or learned._network)
+        super().__init__(scene, *arguments, **keywords)
+        weights = self.receiver.weights
+        fitted = self.model.responses.fitted
+        self.map_tones = None if self.radio_map is None else self.radio_map.tones
+        self.channel_estimator = ChannelEstimator(
+            self.scene,
+            fitted if weights is None else fitted & (weights > 0),
+            self.receiver.correction,
+            dtype=self.receiver.precision,
+            subcarriers=self.scene.subcarriers if self.has_radio_map and not self.map_tones else self.map_tones,
+            trims=self.network is not None,
         )
-        whole_region = on_grid and shared_phase and not paper and needs_coherent_search(scene)
-        _check_refinable(scene, options, paper or whole_region)
+        # The paper's algorithm and double precision are references, so they keep all of a single UE's columns.
+        is_exact = self.options.paper or self.options.precision == "double"
+        may_resample = not is_exact and not self.has_radio_map and follows_any_tones(self.initializer)
+        self.resamples = self.map_tones is not None or (may_resample and is_wide(self.scene))
+        self._other_bands: dict[tuple[Subcarriers, torch.device], OneBandPipeline] = {}
 
-        dtype = torch.complex64 if options.precision == "single" and not paper else torch.complex128
-        model, cells = SignalModel(scene), max(OFFSETS) if general else 0.0
-        receiver = Receiver(
-            model, dtype, *hardware(calibration, scene, whole_region), options.compile, cells, not paper
-        )
-        multipath = multipath_map(calibration, model.shape[0]) if shared_phase and not whole_region else None
-        super().__init__(Locator(receiver.unknowns, shared_phase, multipath), options.coherent)
-        self.options, self.choice, self.initializer, self.receiver = options, choice, asked, receiver
-        self.has_radio_map = radio_map is not None
-        self.most_scatterers, self.counts_scatterers = options.most_scatterers, options.scatterers == "auto"
-        self.fuses, self.differentiable = general is not None and options.compile, options.differentiable
-        self.stripe_phases *= not whole_region
-        self.stages = (
-            self._coherent_grid(calibration)
-            if whole_region
-            else self._stages(calibration, initializer, general, radio_map)
-        )
-        self._budgets: dict[torch.device, int] = {}
-
-    @property
-    def network(self) -> NetworkFrontEnd | None:
-        return self.stages.network if isinstance(self.stages, Stages) else None
-
-    def _coherent_grid(self, calibration: Calibration | None) -> CoherentFrontEnd:
-        antennas = sum(self.scene.antenna_counts)
-        search = CoherentSearch(Field(self.unknowns, multipath_map(calibration, antennas), shared_pattern(calibration)))
-        return CoherentFrontEnd(self.locator, search, usual_misfit(calibration, False), self.most_scatterers)
-
-    def _stages(
-        self,
-        calibration: Calibration | None,
-        initializer: Initializer,
-        general: LearnedInitializer | None,
-        radio_map: RadioMap | None,
-    ) -> Stages:
-        """The network works alone where it was asked for by name, and without scatterers."""
-        model, options, most = self.model, self.options, self.most_scatterers
-        misfit = MisfitTest(model, usual_misfit(calibration, True) or 0.0, most)
-        alone, network, solver, screen = general and options.init != "auto" and not most, None, None, None
-        if general:  # the network would correct for echoes that such a calibration has already taken out
-            network = NetworkFrontEnd(general, misfit, not absorbs_multipath(calibration))
-            network.fixed = bool(options.compile or (alone and not suits_first_paths(self.scene)))
-            screen = None if alone or (most and not self.counts_scatterers) else Screen(model, most > 0)
-        if not alone:
-            fallback = initializer._fallback if isinstance(initializer, LearnedInitializer) else None
-            mapper = Mapper(model, most, self.counts_scatterers) if most else None
-            front_end = PaperFrontEnd if options.paper else SolverFrontEnd
-            solver = front_end(misfit, mapper, fallback, options.amplitudes_nonnegative)
-        reflections = PredictedReflections(self.unknowns.axes) if self.scene.reflections == "predicted" else None
-        mapped = None if radio_map is None else RadioMapStage(radio_map, self.locator, self.steady_phases)
-        return Stages(self.locator, initializer, network, screen, solver, reflections, mapped)
-
-    def _located(
-        self, y: Tensor, pilots: Tensor | None, covariance: Tensor | None, request: Request, resolve: bool
-    ) -> tuple[Located | None, Tensor]:
-        if isinstance(self.stages, Stages):
-            self.stages.chunk = self._network_chunk(covariance is not None)
-        parts = list(self.receiver.parts(y, pilots, covariance))
-        found = [self.stages(band, seen, take(request, rows), resolve) for band, seen, rows in parts if len(rows)]
-        if len(found) < 2:
-            return found[0] if found else None, parts[0][2]
-        places = [rows for _, _, rows in parts]
-        return join(found, places), torch.cat(places).sort().values
-
-    def measure(self, y: Rows, pilots: Tensor | None = None, **options: Any) -> Measurements:
-        """Of all `chunks`, with NaN for invalid snapshots."""
-        if not self.stripe_phases:
+    def rows(self, y: Rows, pilots: Tensor | None, own_covariance: bool = False) -> tuple[Rows, Tensor | None]:
+        """Snapshots on a wide band become `Slots`, which are read a few at a time. A covariance is for all columns."""
+        if own_covariance and (isinstance(y, Slots) or self.map_tones is not None):
             raise InputError(
-                "Single antennas in a narrow band measure no delay and no angle, and their lines of sight drown in "
-                "multipath. Estimate from their snapshots instead."
+                "A covariance goes with single snapshots on the scene's own columns. Leave it out with several UEs in a "
+                "slot, with repeated symbols, and with a radio map of a wide band: the dense multipath is then estimated."
             )
-        whole = Observables.missing(len(y), self.model.shape[0], 1 + self.model.geometry.array_axes, self.model.device)
-        request = Request(unmapped=torch.ones(len(y), dtype=torch.bool))
-        for found, rows in self.chunks(y, pilots, resolve=False, request=request, **options):
-            assert found.observables is not None
-            # Lines of sight are only as likely as the float solution that they were measured at.
-            chance = found.solution.chance * ~found.diagnostics.misfit
-            seen = replace(found.observables, line_of_sight=found.observables.line_of_sight * chance[:, None])
-            skipped, turn = repeats(found.solution.clock, found.diagnostics.comb)
-            seen.value = seen.value - pad(skipped[:, None, None], (0, seen.value.shape[-1] - 1))
-            seen.phase = seen.phase + (self.model.responses.centre * skipped - turn)[:, None, None]
-            whole = put(whole, rows, seen._map(lambda values: values.double()))
-        return to_measurements(whole, self.model.responses.centre, self.scene.carrier_hz)
+        if isinstance(y, Slots) or own_covariance or not self.resamples:
+            return y, pilots
+        return Slots.of(y, pilots, self.scene.shape[2]), None
 
-    def shares_left(self, y: Tensor) -> Tensor:
-        """The share [B, N] of each stripe's energy that a fit leaves, on the CPU. NaN if it is missing or invalid."""
-        left = torch.full(y.shape[:2], torch.nan, dtype=torch.float64)
-        with torch.inference_mode(), full_precision(self.model.device):
-            for chunk, into in zip(y.split(self.chunk_size()), left.split(self.chunk_size()), strict=True):
-                band, observation, valid = self.receiver(chunk)
-                if len(valid):
-                    into[valid.cpu()] = self.stages.shares_left(band, observation).cpu()
-        return left
-
-    def guess(self, y: Tensor, pilots: Tensor | None) -> Start:
-        """The initializer's guesses for snapshots as they were received, before calibration."""
-        return self.initializer(self.calibrated(y), pilots)
-
-    def calibrated(self, y: Tensor) -> Tensor:
-        correction = self.receiver.correction
-        return y if correction is None else y * correction.to(y.device, y.dtype)
+    def chunks(
+        self, y: Rows, pilots: Tensor | None = None, rows: Tensor | None = None, **options: Any
+    ) -> Iterator[tuple[Located, Tensor]]:
+        y, pilots = self.rows(y, pilots, options.get("covariance") is not None)
+        return super().chunks(y, pilots, rows, **options)
 
     def chunk_size(self, own_covariance: bool = False) -> int:
-        """Where the joint fit follows the network, it takes its few rows from several of the network's chunks."""
-        alone = self.network is not None and self.stages.solver is None
-        return self._network_chunk(own_covariance) if alone else self._rows_in_memory(own_covariance, 0)
+        if own_covariance or not self.resamples:
+            return super().chunk_size(own_covariance)
+        return self._chunk_size_for(len(self._usual_tones.index_list), False)
 
-    def _network_chunk(self, own_covariance: bool) -> int:
-        """Compiled, it is a power of two, so that torch's cache still holds it when the free memory changes."""
-        size = self._rows_in_memory(own_covariance, self.network.floats if self.network else 0)
-        if self.model.device.type == "cpu" and self.options.memory_bytes is None:
-            size = min(size, _CPU_FIXED_CHUNK)
-        return 1 << (size.bit_length() - 1) if self.fuses else size
+    @property
+    def _usual_tones(self) -> Subcarriers:
+        return self.map_tones or few_tones(self.scene, whole_band(self.scene))
 
-    def _rows_in_memory(self, own_covariance: bool, floats: int) -> int:
-        """With so many further `floats` for each."""
-        device = self.model.device
-        stripes, antennas, subcarriers = self.scene.shape
-        paths, compressed = self.model.geometry.fixed_paths + self.most_scatterers, len(self.receiver.subspace.nodes)
-        # Copies of the snapshots, then frames and projections. The solver and the searches slice their own work.
-        numbers = 4 * antennas * subcarriers + 8 * (antennas * compressed + paths * (paths + antennas + compressed))
-        numbers += own_covariance * 12 * subcarriers**2
-        numbers = numbers * (_PAPER_STARTS if self.options.paper else 1) + floats // (2 * stripes)
-        if device not in self._budgets:  # asked once, so that every call has the same chunks
-            self._budgets[device] = torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_MEMORY
-        budget = self.options.memory_bytes or self._budgets[device]
-        size = max(1, budget // (stripes * numbers * self.receiver.precision.itemsize))
-        return min(size, _CPU_CHUNK if device.type == "cpu" else FACTORISATION_BATCH // (_GUESSES * stripes))
+    def dense_share(self) -> float:
+        if not self.resamples:
+            return super().dense_share()
+        scene = on_tones(self.scene, self._usual_tones)
+        with torch.device("cpu"):
+            return Disturbance(scene, Responses(scene)).dense_share()
 
+    def _located(
+        self, y: Tensor | Slots, pilots: Tensor | None, covariance: Tensor | None, request: Request, resolve: bool
+    ) -> tuple[Located | None, Tensor]:
+        if not isinstance(y, Slots):
+            parts = list(self.receiver.parts(y, pilots, covariance))
+            if covariance is not None or not self._trims(any(band.has_guards for band, _, _ in parts)):
+                return self._through_stages(parts, request, resolve)
+            y = Slots.of(y, pilots, self.scene.shape[2])
 
-def _radio_map_of(initializer: Initializer) -> RadioMap | None:
-    network = initializer._network if isinstance(initializer, LearnedInitializer) else None
-    return network if isinstance(network, RadioMap) else None
+        located = []
+        places = []
+        for pipeline, channels in self.by_band(y):
+            asked = take(request, channels.rows)
+            found, valid = pipeline._located(channels.y, channels.common_pilots, None, asked, resolve)
+            if found is not None:
+                arrival = channels.arrival and take(channels.arrival, valid)
+                located.append(in_scene_band(found, arrival, pipeline.model, self.locator))
+                places.append(channels.rows[valid])
+        if not located:
+            return None, torch.zeros(0, dtype=torch.long, device=self.model.device)
+        return join(located, places), torch.cat(places).sort().values
 
+    def _trims(self, has_guards: bool) -> bool:
+        """Whether empty edges are cut off. A radio map has learned on all columns."""
+        return has_guards and self.network is not None and not self.has_radio_map
 
-def _check_refinable(scene: Scene, options: Options, without_joint_fit: bool) -> None:
-    """The paper's algorithm and the coherent grid give no gradient, and predict no reflections."""
-    if options.differentiable and (without_joint_fit or scene.reflections == "predicted"):
-        raise InputError(
-            "differentiable=True needs arrays or a wide band, the default refinement and 'reflections: free'. "
-            "The losses, such as `jml_loss`, are differentiable in any scene."
-        )
-    if scene.reflections == "predicted" and without_joint_fit:
-        raise InputError(
-            "'reflections: predicted' needs arrays or a wide band, and the default refinement. For single "
-            "antennas in a narrow band, and for the paper's algorithm, give 'reflections: free'."
-        )
+    def by_band(self, slots: Slots) -> Iterator[tuple[OneBandPipeline, Channels]]:
+        """The valid rows' channels, each part with the pipeline for its subcarriers and no larger than its chunks."""
+        for subcarriers, channels in self.channel_estimator(slots).items():
+            pipeline = self.on_subcarriers(subcarriers)
+            size = pipeline.chunk_size()
+            for first in range(0, len(channels), size):
+                yield pipeline, take(channels, slice(first, first + size))
 
+    def on_subcarriers(self, subcarriers: Subcarriers) -> OneBandPipeline:
+        """With the same options and networks, for calibrated channels."""
+        key = subcarriers, self.model.device
+        pipeline = self._other_bands.get(key)
+        if pipeline is None:
+            kept = [entry for entry in self._other_bands.items() if entry[0][1] == key[1]][1 - _KEPT_BANDS :]
+            pipeline = self._built_for(subcarriers)
+            self._other_bands = dict(kept) | {key: pipeline}
+        return pipeline
 
-def is_locatable(scene: Scene) -> bool:
-    has_delays = scene.sync != "none" and scene.shape[2] > 1
-    return scene.sync == "phase" or has_delays or max(scene.antenna_counts) > 1
+    def _built_for(self, subcarriers: Subcarriers) -> OneBandPipeline:
+        scene = on_tones(self.scene, subcarriers)
+        options = self.asked_options
+        with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
+            options = replace(
+                options,
+                init=options.init if options.init in ("auto", "grid", "rml") else for_tones(self.initializer, scene),
+                checkpoint=None,
+                calibration=self.calibration and already_applied(self.calibration, scene),
+                refinement="paper" if options.paper else options.refinement,
+            )
+            pipeline = OneBandPipeline(scene, **{field.name: getattr(options, field.name) for field in fields(options)})
+            pipeline.continue_from(self)
+            return pipeline.to(self.model.device)
 
+    def shares_left(self, y: Tensor) -> Tensor:
+        """What lies outside a UE's window of delays counts as left."""
+        has_guards = not bool(y[..., self.model.responses.wavenumbers.cpu().argsort()[[0, -1]]].any((1, 2)).all())
+        if not self.resamples and not self._trims(has_guards):
+            return super().shares_left(y)
+        left = torch.full(y.shape[:2], torch.nan, dtype=torch.float64)
+        with torch.inference_mode():
+            for pipeline, channels in self.by_band(Slots.of(y, None, self.scene.shape[2])):
+                kept = 1.0 if channels.arrival is None else channels.arrival.kept.cpu()
+                fitted = 1 - pipeline.shares_left(
+                    channels.y * channels.pilots.sgn()[:, None, None].to(channels.y.dtype)
+                )
+                left[channels.rows.cpu()] = 1 - kept * fitted
+        return left
 
-def check_locatable(scene: Scene) -> None:
-    """Refuse a `sync` that leaves nothing to locate by. Warn where only a coarse search is affordable."""
-    if not is_locatable(scene):
-        raise InputError(
-            f"Single antennas with 'sync: {scene.sync}' give no angle, no shared delay and no shared phase here, "
-            "so no position follows. Synchronise them, or use arrays."
-        )
-    if scene.sync == "phase" and not extents.gives_float_solution(scene) and not needs_coherent_search(scene):
-        warnings.warn(
-            "The scene gives neither angles nor delays, and its region is too large to search coherently, so "
-            "positions will be poor. Give 'ue_height_m', or shrink 'region'.",
-            stacklevel=6,
-        )
+    def guess(self, y: Tensor | Slots, pilots: Tensor | None) -> Start:
+        """For valid rows. A clock offset holds only modulo the period of the tones that the estimate will use too."""
+        slots, pilots = self.rows(y, pilots)
+        if not isinstance(slots, Slots):
+            return super().guess(slots, pilots)
+        parts = [(pipeline.guess(one.y, one.common_pilots), one.rows) for pipeline, one in self.by_band(slots)]
+        return join([start for start, _ in parts], [rows for _, rows in parts])

@@ -26,7 +26,7 @@ from torchrs._model.signal import SignalModel, shared_model
 from torchrs._model.simulation import simulate, transmit_power
 from torchrs._model.tables import check_device, full_precision
 from torchrs._model.unknowns import Unknowns
-from torchrs._pipeline.snapshots import check_locatable
+from torchrs._pipeline.one_band import check_locatable
 from torchrs._planning.success import fix_chance
 from torchrs._positioning.observables import BLOCKED_WEIGHT
 from torchrs._scene import Scene, SceneLike, extents

@@ -12,7 +12,7 @@ from torchrs._base import limits
 from torchrs._base.errors import InputError
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import check_device, on_cpu
-from torchrs._pipeline.snapshots import check_locatable
+from torchrs._pipeline.one_band import check_locatable
 from torchrs._planning.coverage import PLACES, Link, chances, floor_grid
 from torchrs._scene import Scene, SceneLike
 from torchrs._scene.layout import MOUNTING_DISTANCE, Vectors, centres, mounts

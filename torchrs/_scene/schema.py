@@ -160,8 +160,7 @@ class Scene(Settings):
     @property
     def subcarrier_indices(self) -> tuple[int, ...]:
         """Each column's index, [K]. Its frequency is `carrier_hz + index * subcarriers.spacing_hz`."""
-        first = self.subcarriers.first_index or 0
-        return self.subcarriers.indices or tuple(range(first, first + (self.subcarriers.count or 0)))
+        return self.subcarriers.index_list
 
     @property
     def antenna_counts(self) -> tuple[int, ...]:
@@ -190,18 +189,24 @@ class Scene(Settings):
     @property
     def bandwidth(self) -> float:
         """From the lowest subcarrier to the highest, plus one step of the comb, in hertz."""
-        indices = self.subcarrier_indices
-        return (max(indices) - min(indices)) * self.subcarriers.spacing_hz + 1 / self.clock_period
+        lowest, highest, _ = _comb(self.subcarriers)
+        return (highest - lowest) * self.subcarriers.spacing_hz + 1 / self.clock_period
 
     @property
     def clock_period(self) -> float:
         """Clock offsets that differ by this many seconds cannot be told apart."""
-        indices = self.subcarrier_indices
-        step = math.gcd(*(index - indices[0] for index in indices)) or 1
-        return 1 / (step * self.subcarriers.spacing_hz)
+        return 1 / (_comb(self.subcarriers)[2] * self.subcarriers.spacing_hz)
 
 
 SceneLike = Scene | PathLike
+
+
+def _comb(subcarriers: Subcarriers) -> tuple[int, int, int]:
+    """The lowest index, the highest, and the greatest step of a comb that holds all."""
+    if (indices := subcarriers.indices) is None:
+        first = subcarriers.first_index or 0
+        return first, first + (subcarriers.count or 1) - 1, 1
+    return min(indices), max(indices), math.gcd(*(index - indices[0] for index in indices)) or 1
 
 
 def _in_radians(azimuths: list[float]) -> bool:

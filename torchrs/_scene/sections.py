@@ -36,6 +36,12 @@ class Subcarriers(Settings):
                 raise ValueError("'indices' lists a subcarrier twice")
         return self
 
+    @property
+    def index_list(self) -> tuple[int, ...]:
+        """Each column's index, in either form."""
+        first = self.first_index or 0
+        return self.indices or tuple(range(first, first + (self.count or 0)))
+
 
 class Element(Settings):
     beamwidth_deg: float = Field(ge=5, le=360)

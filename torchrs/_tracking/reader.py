@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import Batch, join
+from torchrs._base.batch import Batch, Rows, join
 from torchrs._frontends.front_end import Located, Request
 from torchrs._frontends.initializers.beams import beam_size
-from torchrs._pipeline.base import Pipeline, Rows
+from torchrs._pipeline.base import Pipeline
 from torchrs._positioning.estimate import Status
 from torchrs._positioning.evidence import Evidence
 from torchrs._tracking.updates import OUTLIERS

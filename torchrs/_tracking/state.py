@@ -50,7 +50,7 @@ class State:
         # rad²: a phase this uncertain is free, as it is far above what any doubt of the position gives.
         self.free = 100 * (self.wavenumber * extents.diagonal(pipeline.scene)) ** 2
         self.tolerance, self.site_variance = unknowns.tolerance, unknowns.phase_variance()
-        self.dense_share = pipeline.model.disturbance.dense_share()
+        self.dense_share = pipeline.dense_share()
         wavenumbers, count = pipeline.locator.wavenumbers, stripes // len(pipeline.locator.wavenumbers)
         self.wavenumbers = wavenumbers.repeat_interleave(count)
         self.centres = self.geometry.centres[:count].repeat(len(wavenumbers), 1)

@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchrs._base import labels
+from torchrs._base.batch import Rows
 from torchrs._base.errors import InputError, check_choice
+from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._model.arguments import Values
 
 REPEAT = 1e-5  # s by which a repeated stamp is taken to be later: a hundredth of a millimetre of walking
@@ -41,6 +43,17 @@ def timing(
             raise
     times = _rank_within(ues, np.argsort(ues, kind="stable")) * interval
     return Timing(times, times, names, ues)
+
+
+def slot_labels(y: Rows, time: Values | None, ue: Values | None) -> tuple[Values | None, Values | None]:
+    """`time` and `ue` for each of the rows `y`. The UEs of a slot share its time, and are by default numbered from 0."""
+    if not isinstance(y, Slots) or y.ues == 1:
+        return time, ue
+    slots = len(y.source)
+    ue = labels.for_each_ue("ue", np.arange(y.ues) if ue is None else labels.as_array(ue), slots, y.ues)
+    if time is not None and (given := labels.as_array(time)).ndim:
+        time = labels.for_each_ue("time", given, slots, y.ues)
+    return time, ue
 
 
 def ue_column(ue: Values | None, count: int) -> NDArray:

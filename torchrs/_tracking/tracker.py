@@ -11,17 +11,19 @@ from typing import Any, cast
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
+from torchrs._base.batch import Rows
 from torchrs._base.errors import InputError
 from torchrs._base.labels import as_array
 from torchrs._files.calibration import loaded
+from torchrs._frontends.channel_estimation.slots import received
 from torchrs._frontends.initializers.earlier import accept_earlier_state
 from torchrs._frontends.initializers.rml import RMLInitializer
-from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables, full_precision, on_default_device
-from torchrs._pipeline.base import Pipeline, Rows
+from torchrs._pipeline.base import Pipeline
 from torchrs._pipeline.measurements import MeasurementPipeline, carriers_of, refuse_snapshot_options
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.estimate import Estimate, labelled
@@ -35,7 +37,7 @@ from torchrs._tracking.saved import check_saved, restore, saved
 from torchrs._tracking.schedule import Schedule
 from torchrs._tracking.sharing import Reports, with_others
 from torchrs._tracking.stream import Stream
-from torchrs._tracking.timing import time_column, timing, ue_column
+from torchrs._tracking.timing import slot_labels, time_column, timing, ue_column
 
 
 class _Turns:
@@ -115,7 +117,8 @@ class Tracker(Tables):
                 whose own `time` and `ue` are then the defaults.
             time: [B] s, in any order and from any origin; or dates, or a counter that wraps. Stamps may repeat.
             ue: [B], integers or text: which UE sent each snapshot. One UE by default.
-            pilots: Complex [K] or [B, K]. Constant by default.
+            pilots: Complex [K] or [B, K]. Constant by default. With [B or 1, U, K], U UEs share each snapshot, and
+                the result has B·U rows. `ue` is then [U] or [B, U], by default 0 to U − 1.
             interval: Seconds between each UE's snapshots, where `time` is missing or of no use.
             causal: True uses no later snapshot for any row. By default the tracker's.
             progress: Called with counts that add up to B.
@@ -123,7 +126,8 @@ class Tracker(Tables):
         """
         time, ue = _labels(y, time, ue)
         with self._turns.lock:
-            y = self._rows(y, pilots, whole=True)
+            y, pilots = self._rows(y, pilots, whole=True)
+            time, ue = slot_labels(y, time, ue)
             when = timing(len(y), time, ue, interval, time_unit)
             estimate = self._track(y, when.times, when.ues, pilots, causal, progress)
         return labelled(estimate, when.stamps, None if ue is None else when.names)
@@ -147,13 +151,14 @@ class Tracker(Tables):
             time: One time or [B], as for a call. A snapshot whose time cannot join its UE's track is estimated alone,
                 with a warning, and the track goes on.
             ue: [B], integers or text. By default 0 to B − 1.
-            pilots: Complex [K] or [B, K]. Constant by default.
+            pilots: As for a call.
             time_unit: Of `time`, as for a call.
         """
         time, ue = _labels(y, time, ue)
         with self._turns.lock:
-            y = self._rows(y, pilots, whole=False)
-            stream, pilots = self._continued(), arguments.any_pilots(self.scene, pilots, len(y))
+            y, pilots = self._rows(y, pilots, whole=False)
+            time, ue = slot_labels(y, time, ue)
+            stream = self._continued()
             if time is not None and (given := as_array(time)).ndim == 0:
                 time = given.repeat(len(y))
             times = time_column(time, len(y), time_unit, stream.table.now)
@@ -225,11 +230,14 @@ class Tracker(Tables):
             self._pipelines[self._kind] = pipeline.to(self._model.device)
         return cast(MeasurementPipeline, self._pipeline)
 
-    def _rows(self, y: Values | Measurements, pilots: Values | None, whole: bool) -> Any:
-        """Snapshots or observables, with the pipeline for them made the present one. `whole` walks must be of use."""
+    def _rows(self, y: Values | Measurements, pilots: Values | None, whole: bool) -> tuple[Any, Tensor | None]:
+        """Snapshots or observables, and any pilots. The pipeline for them becomes the present one.
+
+        `whole` walks must be of use.
+        """
         if not isinstance(y, Measurements):
             self._for_snapshots()
-            return arguments.snapshots(self.scene, y)
+            return received(self.scene, y, pilots)
         if pilots is not None:
             raise InputError("pilots go with snapshots. Measurements need none.")
         pipeline = self._for_measurements(carriers_of(self.scene, y))
@@ -237,7 +245,7 @@ class Tracker(Tables):
             seen = pipeline.observables(y)
         if whole:
             pipeline.check_locatable(seen)
-        return seen
+        return seen, None
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -249,11 +257,11 @@ class Tracker(Tables):
         y: Rows,
         times: NDArray,
         ues: NDArray,
-        pilots: Values | None,
+        pilots: Tensor | None,
         causal: bool | None,
         progress: Callable[[int], None] | None,
     ) -> Estimate:
-        reader = Reader(self._pipeline, y, arguments.any_pilots(self.scene, pilots, len(y)))
+        reader = Reader(self._pipeline, y, pilots)
         tick, part, reports = progress or _silent, None, list[Reports]()
         with self._working():
             if self._causal if causal is None else causal:

@@ -40,14 +40,14 @@ class GridInitializer(Initializer):
     @on_default_device
     def __init__(self, scene: SceneLike, starts: int = 4) -> None:
         super().__init__(scene)
-        starts = limits.check_count("starts", starts, 1, 64)
+        self._starts = limits.check_count("starts", starts, 1, 64)
         self._search = (
             _Coherent
             if needs_coherent_search(self.scene)
             else HallSearch
             if suits_first_paths(self.scene)
             else PowerSearch
-        )(self._model, starts)
+        )(self._model, self._starts)
 
     def search(self, y: Tensor, pilots: Tensor) -> Start:
         return self._search(y.to(torch.complex64), pilots)

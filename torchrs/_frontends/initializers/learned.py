@@ -10,6 +10,8 @@ from torchrs._base.batch import join
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._base.slicing import slices
+from torchrs._frontends.channel_estimation.channel_estimator import ChannelEstimator
+from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._frontends.general.acquisition import Acquisition
 from torchrs._frontends.general.network import GeneralNetwork
 from torchrs._frontends.general.scope import outside_scope
@@ -58,6 +60,9 @@ class LearnedInitializer(Initializer):
             network, self.metadata = load_checkpoint(checkpoint or shipped(self.scene), self._model, network)
         self._network = None if isinstance(network, GeneralNetwork) else network
         self._grid, self._acquisition = GridInitializer(self.scene), None
+        self._to_tones = None
+        if isinstance(network, RadioMap) and network.tones not in (None, self.scene.subcarriers):
+            self._to_tones = ChannelEstimator(self.scene, self._model.responses.fitted, subcarriers=network.tones)
         if isinstance(network, GeneralNetwork):
             if reason := outside_scope(self.scene):
                 warnings.warn(f"The general network is trained for {reason}. The grid is used instead.", stacklevel=3)
@@ -78,7 +83,7 @@ class LearnedInitializer(Initializer):
         if self._network is None:
             return self._grid.search(y, pilots)
         if isinstance(self._network, RadioMap):
-            return _guess_of_map(self._network, y, pilots)
+            return _guess_of_map(self._network, self._channels_for_map(y, pilots))
         if not isinstance(self._network, Network):
             with evaluating(self._network) as network:
                 start = guesses_of(network, at_unit_peak((y * pilots.sgn().conj()).to(torch.complex64)))
@@ -86,9 +91,15 @@ class LearnedInitializer(Initializer):
         cells = y.shape[1] * max(y.shape[2] * y.shape[3], 2 * self._network.features.size)
         return join([as_start(self._model, self._network(y[rows], pilots)) for rows in slices(len(y), cells, y.device)])
 
+    def _channels_for_map(self, y: Tensor, pilots: Tensor) -> Tensor:
+        if self._to_tones is not None:
+            y, pilots, _ = self._to_tones.on_fixed_subcarriers(Slots.of(y, pilots, y.shape[-1]))
+            pilots = pilots[:, None, None]
+        return torch.where(pilots != 0, y / pilots, 0).to(torch.complex64)
 
-def _guess_of_map(radio_map: RadioMap, y: Tensor, pilots: Tensor) -> Start:
-    prior = radio_map(torch.where(pilots != 0, y / pilots, 0).to(torch.complex64))
+
+def _guess_of_map(radio_map: RadioMap, channel: Tensor) -> Start:
+    prior = radio_map(channel)
     position, variance = radio_map.position(prior)
     return Start(position=position[:, None], weight=prior.known[:, None], position_std=variance.sqrt()[:, None])
 

@@ -7,6 +7,7 @@ from torch import Tensor
 from torchrs._base.batch import join
 from torchrs._base.settings import Settings
 from torchrs._base.slicing import slices
+from torchrs._frontends.channel_estimation.tones import on_tones
 from torchrs._frontends.initializers.network import Architecture
 from torchrs._frontends.radio_map.echo_fit import EchoFit
 from torchrs._frontends.radio_map.error_model import LADDER, ErrorModel, Prior, ladder_features, log_probabilities
@@ -15,6 +16,7 @@ from torchrs._frontends.radio_map.network import Guess, PlaceNetwork, live_strip
 from torchrs._frontends.radio_map.patches import Patches, PatchTable
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables, table_like
+from torchrs._scene.sections import Subcarriers
 
 
 class MapArchitecture(Settings):
@@ -24,6 +26,7 @@ class MapArchitecture(Settings):
     cell_step_m: float = Field(gt=0)
     patch_step_m: float | None = Field(gt=0)  # None for a map without echoes
     errors: ErrorModel
+    tones: Subcarriers | None = None  # that the channels of a wide band are resampled to
 
 
 class RadioMap(Tables):
@@ -35,6 +38,7 @@ class RadioMap(Tables):
         super().__init__()
         self.model = network.model
         self.errors = errors
+        self.tones: Subcarriers | None = None  # the model's subcarriers, if they stand for a scene with more
         self.network = network
         self.fingerprints = fingerprints
         self.echoes = None if patches is None else EchoFit(self.model, patches)
@@ -47,18 +51,23 @@ class RadioMap(Tables):
             cell_step_m=self.network.step,
             patch_step_m=None if self.echoes is None else self.echoes.table.step,
             errors=self.errors,
+            tones=self.tones,
         )
 
     @classmethod
     def for_weights(cls, model: SignalModel, architecture: MapArchitecture, weights: dict[str, Tensor]) -> "RadioMap":
         """A map that has the shapes of a checkpoint's `weights`, and can load them."""
+        if architecture.tones is not None:
+            model = SignalModel(on_tones(model.scene, architecture.tones))
         network = PlaceNetwork(model, architecture.network, weights["network.cells"], architecture.cell_step_m)
         fingerprints = Fingerprints(weights["fingerprints.places"], weights["fingerprints.levels"])
         table = None
         if architecture.patch_step_m is not None:
             stored = {name.removeprefix("echoes.table."): values for name, values in weights.items()}
             table = PatchTable(Patches.from_tensors(stored), architecture.patch_step_m)
-        return cls(network, fingerprints, table, architecture.errors)
+        radio_map = cls(network, fingerprints, table, architecture.errors)
+        radio_map.tones = architecture.tones
+        return radio_map
 
     def forward(self, channel: Tensor) -> Prior:
         """The network's calibrated posterior, for channels [B, N, M, K] with zeros for what is missing."""

@@ -7,6 +7,7 @@ delays. Their responses span Q ≪ K dimensions, and each is fixed by its values
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from torchrs._base import limits
 from torchrs._base.batch import Batch, join, take
 from torchrs._base.fusing import Compile
 from torchrs._base.slicing import slices
+from torchrs._frontends.channel_estimation.tones import fills_band
 from torchrs._frontends.receiver.dense import DenseMultipath, TailBases, fit_dense_multipath
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.disturbance import invert_lower
@@ -123,6 +125,7 @@ class Band:
         self._interpolation = subspace.interpolation * math.sqrt(len(pilots))
         self.patterns = sent = pilots[None] if patterns is None else patterns
         self.combs = comb(model, sent != 0)
+        self.has_guards = _leaves_edges_empty(model, sent != 0)
         self._matching = None if patterns is None else (patterns / pilots).conj().nan_to_num(0, 0, 0).to(dtype)
         whitening = model.disturbance.whitening(sent)
         self._whitening = None if whitening is None else whitening.to(dtype)
@@ -255,6 +258,14 @@ class Band:
     def response_energy(self, frame: Frame) -> Tensor:
         """The energy of a unit-gain line of sight, [B, N, 1]. A missing stripe counts as one antenna."""
         return energy(self.direct_spectrum(frame), 1) * frame.weight.square().sum(-1, keepdim=True).clamp_min(1)
+
+
+def _leaves_edges_empty(model: SignalModel, sent: Tensor) -> bool:
+    """Whether any of the patterns `sent` [G, K] falls short of the scene's band."""
+    if sent.is_meta:
+        return False
+    indices = np.array(model.scene.subcarrier_indices)
+    return any(not fills_band(indices, indices[pattern]) for pattern in sent.numpy(force=True) if pattern.any())
 
 
 def _own(table: Tensor, observation: Observation) -> Tensor:

@@ -25,10 +25,13 @@ def noise_peak(scene: Scene, chance: float) -> float:
 
 
 class Detector:
-    """`noise_peak` for lines of sight, whose search also tries every clock offset."""
+    """`noise_peak` for lines of sight, whose search also tries every clock offset in a `period`.
 
-    def __init__(self, scene: Scene) -> None:
-        clocks = max(1.0, extents.period(scene) / (extents.resolution(scene) + extents.diagonal(scene)))
+    That is in metres, and is by default the scene's own.
+    """
+
+    def __init__(self, scene: Scene, period: float | None = None) -> None:
+        clocks = max(1.0, (period or extents.period(scene)) / (extents.resolution(scene) + extents.diagonal(scene)))
         self.typical, self.rare = noise_peak(scene, _TYPICAL / clocks), noise_peak(scene, _FALSE_ALARMS / clocks)
 
     def detects(self, snr: Tensor) -> Tensor:

@@ -20,7 +20,8 @@ from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import full_precision, on_cpu
-from torchrs._pipeline.snapshots import SnapshotPipeline, is_locatable
+from torchrs._pipeline.one_band import is_locatable
+from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.measurements import Measurements, checked
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike, extents
 from torchrs._scene.layout import array_axes

@@ -7,11 +7,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchrs._base.batch import Rows
 from torchrs._base.errors import InputError
 from torchrs._frontends.receiver.observation import channels
 from torchrs._model import arguments
 from torchrs._model.signal import SignalModel
-from torchrs._pipeline.base import Rows
 from torchrs._scene import Scene
 
 _SNAPSHOTS = 128

@@ -1,0 +1,288 @@
+"""Each UE's channel from a slot, on the subcarriers that suit it.
+
+| the UE's columns | what it gets |
+|---|---|
+| are shared with other UEs, or far more than the room needs | a few tones across the band that it occupies |
+| leave a part of the scene's band empty at the edges | the scene's columns within its own band |
+| otherwise | the scene's columns |
+"""
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrs._base.batch import Batch, join
+from torchrs._base.errors import InputError
+from torchrs._base.slicing import slices
+from torchrs._frontends.channel_estimation.combs import Comb, CombFinder, shift_spacing
+from torchrs._frontends.channel_estimation.resampling import Arrival, CyclicShifts, Resampler
+from torchrs._frontends.channel_estimation.slots import Slots
+from torchrs._frontends.channel_estimation.tones import (
+    DelaySpan,
+    comb_step,
+    few_tones,
+    is_worth_resampling,
+    occupied_band,
+    whole_band,
+)
+from torchrs._frontends.receiver.observation import screen
+from torchrs._model.symbols import combined
+from torchrs._model.tables import Tables
+from torchrs._scene import SPEED_OF_LIGHT, Scene, extents
+from torchrs._scene.sections import Subcarriers
+
+_KEPT_PLANS = 128  # for as many patterns of columns: NR's hopping over 17 bands on 4 combs needs 68
+
+
+@dataclass(kw_only=True)
+class Channels(Batch):
+    """Calibrated snapshots of single UEs, all on the same J subcarriers."""
+
+    rows: Tensor  # [R]: where they stand among the selected rows of their `Slots`
+    y: Tensor  # [R, N, M, J]
+    pilots: Tensor  # [R, J]: real, with a peak of 1
+    arrival: Arrival | None  # None for the scene's own columns
+
+    @property
+    def common_pilots(self) -> Tensor:
+        """The pilots as [J] if all rows have the same, which the receiver takes faster."""
+        return self.pilots[0] if bool((self.pilots == self.pilots[0]).all()) else self.pilots
+
+
+@dataclass(frozen=True)
+class _Sent:
+    """One comb of one slot."""
+
+    slot: int  # among those that were read together
+    comb: Comb
+    rows: NDArray[np.int64]  # [G]: where each of its UEs stands among the selected rows, or −1
+
+
+@dataclass(frozen=True)
+class _Plan:
+    subcarriers: Subcarriers
+    resampler: Resampler | None = None
+    columns: NDArray[np.int64] | None = None  # the scene's that are kept, without a resampler
+
+
+class ChannelEstimator(Tables):
+    """`fitted` [N, M] marks the antennas in use, and `correction` [N, M, K] is a calibration's.
+
+    With `subcarriers`, every UE gets those: tones, or some of the scene's own columns. Without `trims`, a UE that is not
+    resampled keeps all of the scene's columns. `cable_spread` is in metres, for cables that are not calibrated yet.
+    """
+
+    fitted: Tensor
+    correction: Tensor | None
+
+    def __init__(
+        self,
+        scene: Scene,
+        fitted: Tensor,
+        correction: Tensor | None = None,
+        *,
+        dtype: torch.dtype = torch.complex64,
+        subcarriers: Subcarriers | None = None,
+        trims: bool = True,
+        cable_spread: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.scene = scene
+        self.precision = dtype
+        self.subcarriers = subcarriers
+        self.trims = trims
+        self.cable_spread = cable_spread
+        self.find_combs = CombFinder(scene)
+        self.keep(fitted=fitted)
+        self.register_buffer("correction", None if correction is None else correction.to(dtype), persistent=False)
+        self._plans: dict[tuple[bytes, bytes, bool], _Plan] = {}
+
+    def forward(self, slots: Slots) -> dict[Subcarriers, Channels]:
+        """The valid ones of the selected rows, by their subcarriers."""
+        parts = defaultdict(list)
+        for y, live, columns, power, sent in self._alike(slots):
+            plan = self._plan(columns, power, len(sent[0].comb.ues) > 1)
+            if plan.resampler is None:
+                parts[plan.subcarriers].append(self._selected(plan, y, columns, power, sent))
+            else:
+                parts[plan.subcarriers].append(self._resampled(plan.resampler, y, live, columns, sent))
+        return {subcarriers: join(channels) for subcarriers, channels in parts.items()}
+
+    def on_fixed_subcarriers(self, slots: Slots) -> tuple[Tensor, Tensor, Tensor]:
+        """All selected rows on this estimator's `subcarriers`: snapshots, pilots [R, J], and delays [R] m.
+
+        An invalid row, and one whose UE is not heard, is all zeros. A delay is the middle of the UE's window.
+        """
+        assert self.subcarriers is not None
+        count = len(self.subcarriers.index_list)
+        device = self.fitted.device
+        y = torch.zeros(len(slots), *self.scene.shape[:2], count, dtype=self.precision, device=device)
+        pilots = torch.zeros(len(slots), count, dtype=torch.float64, device=device)
+        delay = torch.zeros_like(pilots[:, 0])
+        for channels in self(slots).values():
+            y[channels.rows] = channels.y
+            pilots[channels.rows] = channels.pilots
+            if (arrival := channels.arrival) is not None:
+                y[channels.rows[~arrival.is_heard]] = 0
+                delay[channels.rows] = arrival.delay[:, 0]
+        return y, pilots, delay
+
+    def _alike(self, slots: Slots) -> Iterator[tuple[Tensor, Tensor, NDArray, NDArray, list[_Sent]]]:
+        """Valid combs that have the same C live columns and the same shifts, a few slots at a time.
+
+        It yields their matched columns [J, S, N, M, C], their live antennas [J, S, N, M], those columns, the pilots'
+        power there, and the combs.
+        """
+        for y, sent in self._by_pilots(slots):
+            comb = sent[0].comb
+            y, live, has_columns, is_valid = self._screened(y, sent)
+            groups = defaultdict(list)
+            for number in np.flatnonzero(is_valid).tolist():
+                groups[has_columns[number].tobytes()].append(number)
+            for numbers in groups.values():
+                kept = np.flatnonzero(has_columns[numbers[0]])
+                if self.find_combs.is_partable(comb.columns[kept], comb.shifts):  # lost columns may end that
+                    part = _select(_select(y, 0, numbers), -1, kept)
+                    chosen = [sent[number] for number in numbers]
+                    yield part, _select(live, 0, numbers), comb.columns[kept], comb.power[kept], chosen
+
+    def _by_pilots(self, slots: Slots) -> Iterator[tuple[Tensor, list[_Sent]]]:
+        """A few slots [b, S, N, M, K] at a time, with those of their combs that differ only in their sequences."""
+        rows = slots.rows.numpy()
+        numbers, owner = np.unique(rows // slots.ues, return_inverse=True)
+        place = np.full((len(numbers), slots.ues), -1)
+        place[owner, rows % slots.ues] = np.arange(len(rows))
+        combs_of = functools.lru_cache(maxsize=1)(functools.partial(self._combs, slots.pilots))
+        for part in slices(len(numbers), math.prod(self.scene.shape), self.fitted.device):
+            groups = defaultdict(list)
+            for slot, (number, places) in enumerate(zip(numbers[part].tolist(), place[part], strict=True)):
+                for comb in combs_of(number if len(slots.pilots) > 1 else 0):
+                    if (places[comb.ues] >= 0).any():
+                        key = comb.columns.tobytes(), comb.power.tobytes(), self._spacing(comb.columns, comb)
+                        groups[key].append(_Sent(slot, comb, places[comb.ues]))
+            y = slots.read(numbers[part].tolist()).to(self.fitted.device)
+            for sent in groups.values():
+                yield y, sent
+
+    def _combs(self, pilots: Tensor, slot: int) -> list[Comb]:
+        try:
+            return self.find_combs(pilots[slot].to(torch.complex128).numpy(force=True))
+        except InputError as error:
+            raise InputError(f"Slot {slot}: {error}" if len(pilots) > 1 else str(error)) from None
+
+    def _spacing(self, columns: NDArray[np.int64], comb: Comb) -> float:
+        """Between the comb's cyclic shifts, to a millimetre. It is infinite for a single UE."""
+        if len(comb.ues) == 1:
+            return math.inf
+        return round(shift_spacing(comb.shifts, self.find_combs.period(columns)), 3)
+
+    def _screened(self, y: Tensor, sent: list[_Sent]) -> tuple[Tensor, Tensor, NDArray[np.bool_], NDArray[np.bool_]]:
+        """The combs' calibrated and matched columns, their live antennas and columns [J, C], and which are valid [J]."""
+        comb = sent[0].comb
+        y = _select(_select(y, 0, [one.slot for one in sent]), -1, comb.columns)
+        symbols = y.shape[1]
+        all_sent = torch.ones(1, len(comb.columns), dtype=torch.bool, device=y.device)
+        y, live, has_columns, is_valid = screen(
+            y.flatten(1, 2), self.fitted.repeat(symbols, 1), all_sent, self.precision
+        )
+        matched_filter = np.stack([one.comb.matched_filter for one in sent]) / comb.power.max()
+        y = y.unflatten(1, (symbols, -1))
+        y *= torch.from_numpy(matched_filter).to(y)[:, None, None, None]
+        if self.correction is not None:
+            y *= _select(self.correction, -1, comb.columns)
+        return y, live.unflatten(1, (symbols, -1)), has_columns.numpy(force=True), is_valid.numpy(force=True)
+
+    def _plan(self, columns: NDArray[np.int64], power: NDArray[np.int64], is_shared: bool) -> _Plan:
+        key = columns.tobytes(), power.tobytes(), is_shared
+        plan = self._plans.get(key)
+        if plan is None:
+            if len(self._plans) >= _KEPT_PLANS:
+                self._plans = {}
+            plan = self._plans[key] = self._new_plan(columns, power, is_shared)
+        return plan
+
+    def _new_plan(self, columns: NDArray[np.int64], power: NDArray[np.int64], is_shared: bool) -> _Plan:
+        scene = self.scene
+        all_indices = self.find_combs.indices
+        indices = all_indices[columns]
+        subcarriers = self.subcarriers or suited_subcarriers(scene, indices, is_shared, self.trims, self.cable_spread)
+        if are_own_columns(scene, subcarriers) and not is_shared:
+            return _Plan(subcarriers, columns=np.flatnonzero(np.isin(all_indices, subcarriers.index_list)))
+        return _Plan(subcarriers, Resampler(scene, indices, power, subcarriers, self.cable_spread))
+
+    def _selected(self, plan: _Plan, y: Tensor, columns: NDArray, power: NDArray, sent: list[_Sent]) -> Channels:
+        """The matched columns as a snapshot with real pilots, whose noise is as white as it came."""
+        assert plan.columns is not None
+        places = torch.from_numpy(columns).to(y.device)
+        amplitude = torch.from_numpy(np.sqrt(power / power.max())).to(y.device)
+        y = combined(y, self.scene.sync in ("clock", "none")) / amplitude.to(y.real.dtype)
+        y = y.new_zeros(len(y), *self.scene.shape).index_copy(-1, places, y)
+        pilots = amplitude.new_zeros(self.scene.shape[2]).index_copy(0, places, amplitude)
+        return Channels(
+            rows=torch.from_numpy(np.concatenate([one.rows for one in sent])).to(y.device),
+            y=_select(y, -1, plan.columns),
+            pilots=_select(pilots, -1, plan.columns).expand(len(y), -1),
+            arrival=None,
+        )
+
+    def _resampled(
+        self, resampler: Resampler, y: Tensor, live: Tensor, columns: NDArray, sent: list[_Sent]
+    ) -> Channels:
+        rows = np.concatenate([one.rows for one in sent])
+        ues = CyclicShifts(
+            comb=torch.from_numpy(np.repeat(np.arange(len(sent)), [len(one.rows) for one in sent])).to(y.device),
+            shift=torch.from_numpy(np.concatenate([one.comb.shifts for one in sent])).to(y.device),
+            gain=torch.from_numpy(np.concatenate([one.comb.gains for one in sent])).to(y.device),
+            is_wanted=torch.from_numpy(rows >= 0),
+        )
+        y, arrival = resampler(y, live, ues, min(self._spacing(columns, one.comb) for one in sent))
+        pilots = torch.from_numpy(resampler.pilots).to(y.device).expand(len(y), -1)
+        return Channels(rows=torch.from_numpy(rows[rows >= 0]).to(y.device), y=y, pilots=pilots, arrival=arrival)
+
+
+def suited_subcarriers(
+    scene: Scene, indices: NDArray[np.int64], is_shared: bool, trims: bool = True, cable_spread: float = 0.0
+) -> Subcarriers:
+    """This module's table, for a UE on these subcarrier `indices`."""
+    all_indices = np.array(scene.subcarrier_indices)
+    step = comb_step(indices)
+    # Single antennas in a narrower band might need another search than the scene's.
+    band = occupied_band(all_indices, indices) if extents.gives_angles(scene) else whole_band(scene)
+    in_band = all_indices[(all_indices >= band[0]) & (all_indices <= band[1])]
+    tones = few_tones(scene, band, cable_spread)
+    if is_shared or (is_worth_resampling(len(in_band), tones) and _holds_room(scene, indices, step, cable_spread)):
+        return tones
+    if trims and 1 < len(in_band) < len(all_indices):
+        return Subcarriers(indices=tuple(in_band.tolist()), spacing_hz=scene.subcarriers.spacing_hz)
+    return scene.subcarriers
+
+
+def are_own_columns(scene: Scene, subcarriers: Subcarriers) -> bool:
+    """Whether they are a stretch of the scene's columns, and not tones between those."""
+    all_indices = np.array(scene.subcarrier_indices)
+    indices = subcarriers.index_list
+    in_band = (all_indices >= min(indices)) & (all_indices <= max(indices))
+    return subcarriers.spacing_hz == scene.subcarriers.spacing_hz and tuple(all_indices[in_band].tolist()) == indices
+
+
+def _holds_room(scene: Scene, indices: NDArray[np.int64], step: int, cable_spread: float) -> bool:
+    """Whether a comb's period is twice the room's delays, so that the noise can be measured beside them."""
+    period = SPEED_OF_LIGHT / (step * scene.subcarriers.spacing_hz)
+    span = DelaySpan.of(scene, period * step / (np.ptp(indices) + step), cable_spread)
+    return extents.gives_float_solution(scene) and period >= 2 * (span.lead + span.tail)
+
+
+def _select(values: Tensor, axis: int, numbers: list[int] | NDArray[np.int64]) -> Tensor:
+    """`index_select`, as a view where the numbers rise evenly."""
+    steps = np.diff(numbers)
+    if (steps > 0).all() and (steps == steps[:1]).all():
+        run = slice(int(numbers[0]), int(numbers[-1]) + 1, int(steps[0]) if len(steps) else 1)
+        return values[run] if axis == 0 else values[..., run]
+    return values.index_select(axis, torch.as_tensor(numbers, device=values.device))

@@ -1,0 +1,163 @@
+"""One comb's columns to each of its UEs' channels on a few tones.
+
+matched columns ─ inverse FFT ─ delay profile ─ each UE's window ─ Wiener filter ─ symbols combined ─ tones
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrs._base.batch import Batch, take
+from torchrs._frontends.channel_estimation.delay_profile import TapProfile
+from torchrs._frontends.channel_estimation.interpolation import Interpolator, Neighbourhood
+from torchrs._frontends.channel_estimation.tones import DelaySpan, comb_step, wavenumbers_of
+from torchrs._frontends.channel_estimation.windows import Windows, find_windows, peak_radius, wrapped
+from torchrs._model.responses import energy, phasor
+from torchrs._model.symbols import combined
+from torchrs._scene import SPEED_OF_LIGHT, Scene
+from torchrs._scene.sections import Subcarriers
+
+
+@dataclass(kw_only=True)
+class CyclicShifts(Batch):
+    """R UEs on J combs."""
+
+    comb: Tensor  # [R]: which of the combs
+    shift: Tensor  # [R] m
+    gain: Tensor  # [R]: the constant phase by which its pilots differ from the comb's
+    is_wanted: Tensor  # [R], on the CPU. The others only count as neighbours.
+
+
+@dataclass(kw_only=True)
+class Arrival(Batch):
+    """What the tones alone no longer show."""
+
+    delay: Tensor  # [R, N] m: the middle of the UE's window. The tones give a delay only modulo their period.
+    comb: Tensor  # [R, 2]: of the columns that it was sent on, as `units.comb` gives it
+    shift_spacing: Tensor  # [R] m, to the nearest other cyclic shift. It is infinite for a UE alone on its comb.
+    kept: Tensor  # [R, N]: the share of each stripe's energy on the comb that the tones hold
+    is_heard: Tensor  # [R]. This and the next two are as in `Windows`.
+    has_rival: Tensor  # [R]
+    is_beside_silent: Tensor  # [R]
+
+
+class Resampler:
+    """For columns with these rising subcarrier `indices` [C] and pilot `power` [C], and for the `tones`.
+
+    Attributes:
+        pilots: [tones], those of the result, at a peak of 1.
+    """
+
+    def __init__(
+        self, scene: Scene, indices: NDArray[np.int64], power: NDArray, tones: Subcarriers, cable_spread: float
+    ) -> None:
+        self.sync = scene.sync
+        step = comb_step(indices)
+        self.places = (indices - indices[0]) // step
+        self.length = int(self.places[-1]) + 1
+        index_wavenumber = 2 * math.pi * scene.subcarriers.spacing_hz / SPEED_OF_LIGHT
+        self.first_wavenumber = index_wavenumber * float(indices[0])
+        self.period = 2 * math.pi / (index_wavenumber * step)  # m
+        self.tap = self.period / self.length  # m
+        self.wavenumbers = wavenumbers_of(tones)
+        self.span = self._span(scene, cable_spread).in_units_of(self.tap)
+        on_comb = np.bincount(self.places, power, self.length)
+        tone_places = (self.wavenumbers - self.first_wavenumber) / (index_wavenumber * step)
+        self.interpolator = Interpolator(on_comb, tone_places, self.span)
+        self.pilots = self.interpolator.pilots / max(self.interpolator.pilots.max(), np.finfo(float).tiny)
+
+    def _span(self, scene: Scene, cable_spread: float) -> DelaySpan:
+        """In metres. A window that is longer than the tones' period would fold onto itself."""
+        span = DelaySpan.of(scene, self.tap, cable_spread)
+        tone_period = 2 * math.pi / (self.wavenumbers[1] - self.wavenumbers[0])
+        return span.in_units_of(max(1.0, (span.lead + span.tail) / (0.9 * tone_period)))
+
+    def taps(self, matched: Tensor) -> Tensor:
+        """[..., L], from the matched columns [..., C]."""
+        if len(self.places) < self.length:
+            places = torch.from_numpy(self.places).to(matched.device)
+            matched = matched.new_zeros(*matched.shape[:-1], self.length).index_copy(-1, places, matched)
+        return torch.fft.ifft(matched, norm="forward")
+
+    def __call__(self, matched: Tensor, live: Tensor, ues: CyclicShifts, spacing: float) -> tuple[Tensor, Arrival]:
+        """The wanted UEs' snapshots [R, N, M, tones], and their arrivals.
+
+        `matched` [J, S, N, M, C] holds the combs' columns, and `live` [J, S, N, M] marks the antennas that are not
+        missing. The UEs' shifts are `spacing` metres apart, or more.
+        """
+        stripes = matched.shape[2]
+        taps = self.taps(matched)
+        if self.sync == "none":  # each stripe has a clock of its own, and so a window of its own
+            taps, live = (values.transpose(1, 2).flatten(0, 1)[:, :, None] for values in (taps, live))
+            ues = _for_each_stripe(ues, stripes)
+        profile, windows = self._windows(taps.detach(), live, ues, spacing)
+        wanted = ues.is_wanted.nonzero()[:, 0].to(taps.device)
+        windows = take(windows, wanted)
+        comb, shift, gain = (values[wanted] for values in (ues.comb, ues.shift, ues.gain))
+
+        noise = profile.noise.unflatten(2, (taps.shape[1], -1)).transpose(1, 2)
+        y = self._filtered(taps, noise[comb], comb, windows)
+        delay = wrapped(windows.anchor * self.tap - shift, self.period)
+        wavenumbers = torch.from_numpy(self.wavenumbers).to(y.device)
+        turn = phasor(self.first_wavenumber * (delay + shift)[:, None] - wavenumbers * delay[:, None])
+        y = y * (turn * gain.conj()[:, None]).to(y.dtype)[:, None, None]
+
+        kept = energy(y.detach(), 2) / energy(taps.detach(), 1).sum(3).mean(1)[comb]
+        return y.reshape(-1, stripes, *y.shape[2:]), self._arrival(windows, delay, kept, spacing, stripes)
+
+    def _windows(self, taps: Tensor, live: Tensor, ues: CyclicShifts, spacing: float) -> tuple[TapProfile, Windows]:
+        """Repeated symbols add to the delay profile as further antennas do."""
+        taps, live = (values.transpose(1, 2).flatten(2, 3) for values in (taps, live))
+        spacing = min(spacing, self.period) / self.tap
+        profile = TapProfile.of(taps, live, self.span.direct, peak_radius(self.span, spacing))
+        return profile, find_windows(profile, ues.comb, ues.shift / self.tap, spacing, self.span)
+
+    def _filtered(self, taps: Tensor, noise: Tensor, comb: Tensor, windows: Windows) -> Tensor:
+        """[R, N, M, tones], with delays counted from each anchor. `noise` [R, S, N, M] is the level of a tap."""
+        kinds, kind = np.unique(windows.neighbourhood.numpy(force=True), axis=0, return_inverse=True)
+        filters = [self.interpolator.filter(Neighbourhood(*row[:2], *map(int, row[2:]))) for row in kinds.tolist()]
+        kind = torch.from_numpy(kind.ravel()).to(taps.device)
+        weights = torch.from_numpy(np.stack([one.weights for one in filters])).to(taps)[kind]
+        fill = torch.from_numpy(np.stack([one.noise_fill for one in filters])).to(taps)[kind]
+
+        offsets = torch.from_numpy(self.interpolator.offsets).to(taps.device)
+        near = taps.flatten(1, 3).mT[comb[:, None], (windows.anchor[:, None] + offsets) % self.length]
+        symbols = (near.mT @ weights).unflatten(1, taps.shape[1:4])
+        y = combined(symbols, self.sync in ("clock", "none"))
+
+        level = noise.sum(1) / (noise > 0).sum(1).clamp_min(1).square()
+        # The farthest tap holds mostly noise. Its phase makes the fill new in each snapshot, and turns it with the data.
+        rotation = near[:, 0].detach().unflatten(1, taps.shape[1:4]).sum(1).sgn()
+        white = torch.from_numpy(_white_noise(y.shape[1:])).to(y) * (level.sqrt() * rotation)[..., None]
+        return y + (white.flatten(1, 2) @ fill).view_as(y)
+
+    def _arrival(self, windows: Windows, delay: Tensor, kept: Tensor, spacing: float, stripes: int) -> Arrival:
+        """Stripes with windows of their own decide by their majority."""
+        clocks = stripes if self.sync == "none" else 1
+        middle = delay.view(-1, clocks) + (self.span.tail - self.span.lead) / 2 * self.tap
+        return Arrival(
+            delay=middle.expand(-1, stripes),
+            comb=middle.new_tensor([self.period, self.first_wavenumber]).expand(len(middle), -1),
+            shift_spacing=middle.new_full((len(middle),), spacing),
+            kept=kept.reshape(-1, stripes),
+            is_heard=2 * windows.is_heard.view(-1, clocks).sum(1) >= clocks,
+            has_rival=2 * windows.has_rival.view(-1, clocks).sum(1) >= clocks,
+            is_beside_silent=2 * windows.is_beside_silent.view(-1, clocks).sum(1) >= clocks,
+        )
+
+
+def _for_each_stripe(ues: CyclicShifts, stripes: int) -> CyclicShifts:
+    each = ues._map(lambda values: values.repeat_interleave(stripes))
+    each.comb = (stripes * ues.comb[:, None] + torch.arange(stripes, device=ues.comb.device)).flatten()
+    return each
+
+
+@functools.lru_cache(maxsize=16)
+def _white_noise(shape: tuple[int, ...]) -> NDArray[np.complex128]:
+    """Of unit power, and the same in every call, so that a snapshot's estimate is too."""
+    return np.exp(2j * math.pi * np.random.default_rng(0).random(shape))

@@ -1,0 +1,128 @@
+"""Results that were found on other subcarriers, in the units of the scene's own band.
+
+Two things differ. The inner phases refer to the centre of a band, and few tones give a delay only modulo their period.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchrs._frontends.channel_estimation.resampling import Arrival
+from torchrs._frontends.front_end import Located
+from torchrs._model.responses import wrap
+from torchrs._model.signal import SignalModel
+from torchrs._model.tables import table_like
+from torchrs._positioning.evidence import Evidence
+from torchrs._positioning.locator import Locator
+from torchrs._positioning.observables import Observables
+from torchrs._positioning.report import Solution
+from torchrs._scene import extents
+
+_ON_TIME = 1 / 3  # of the cyclic shifts' spacing. A UE with a larger clock offset may be its neighbour.
+_SECOND_SIGNAL = 0.02  # of the signal. A UE that is 12 dB weaker leaves 0.06, and a bare room's own error 0.015.
+
+
+def in_scene_band(located: Located, arrival: Arrival | None, model: SignalModel, locator: Locator) -> Located:
+    """What was `located` with a `model` on other subcarriers, for the scene's own `locator`."""
+    if arrival is not None:
+        located = _delayed(located, _skipped_periods(located, arrival, model), model)
+        located = _with_doubts(located, arrival)
+    step = locator.model.responses.centre - model.responses.centre
+    located = replace(
+        located,
+        observables=located.observables and _observables_at(located.observables, step),
+        evidence=_evidence_at(located.evidence, step),
+        solution=_solution_at(located.solution, step),
+    )
+    return replace(located, estimate=locator.report(located.solution, located.diagnostics))
+
+
+def _skipped_periods(located: Located, arrival: Arrival, model: SignalModel) -> Tensor:
+    """The whole periods [B, N] m of the tones that bring each line of sight into the UE's window of delays."""
+    evidence = located.evidence
+    pseudo_range = model.geometry.ranges(evidence.position) + evidence.clock[:, :1] + evidence.own_delay
+    if model.scene.sync != "none":
+        pseudo_range = pseudo_range.mean(1, keepdim=True)
+    period = extents.period(model.scene)
+    return period * torch.round((arrival.delay - pseudo_range.detach()) / period).nan_to_num(0)
+
+
+def _delayed(located: Located, skipped: Tensor, model: SignalModel) -> Located:
+    """With `skipped` [B, N] metres more in each delay. The tones are centred on one of them, so its phase stays."""
+    evidence = located.evidence
+    solution = located.solution
+    observables = located.observables
+    first = skipped[:, :1]
+    own = skipped - first
+    if observables is not None:
+        observables = replace(
+            observables, value=observables.value + pad(skipped[..., None], (0, observables.value.shape[2] - 1))
+        )
+    return replace(
+        located,
+        observables=observables,
+        evidence=replace(
+            evidence, clock=evidence.clock + pad(first, (0, evidence.axes)), own_delay=evidence.own_delay + own
+        ),
+        solution=replace(
+            solution,
+            clock=solution.clock + first[:, 0],
+            phases=solution.phases + model.responses.centre * pad(own, (1, 0)),
+        ),
+    )
+
+
+def _with_doubts(located: Located, arrival: Arrival) -> Located:
+    """A UE that was not heard is anywhere. One that may be taken for another counts as having a second UE beside it."""
+    diagnostics = located.diagnostics
+    is_heard = arrival.is_heard
+    is_off_time = located.solution.clock.abs() > _ON_TIME * arrival.shift_spacing
+    may_hold_neighbour = arrival.is_beside_silent & (diagnostics.unexplained > _SECOND_SIGNAL)
+    modes = located.evidence.modes
+    return replace(
+        located,
+        evidence=replace(located.evidence, modes=replace(modes, probability=modes.probability * is_heard[:, None])),
+        solution=replace(located.solution, chance=located.solution.chance * is_heard),
+        diagnostics=replace(
+            diagnostics,
+            snr=diagnostics.snr * is_heard,
+            detected=diagnostics.detected & is_heard,
+            second_ue=diagnostics.second_ue | arrival.has_rival | is_off_time | may_hold_neighbour | ~is_heard,
+            comb=arrival.comb,
+        ),
+    )
+
+
+def _observables_at(observables: Observables, step: float) -> Observables:
+    """At a centre that is `step` rad/m higher, a path's phase is lower by `step` times its pseudo-range."""
+    by_delay = table_like(observables.drift, [1] + [0] * (observables.drift.shape[-1] - 1))
+    return replace(
+        observables,
+        phase=wrap(observables.phase - step * observables.value[..., :1]),
+        drift=observables.drift - step * by_delay,
+    )
+
+
+def _evidence_at(evidence: Evidence, step: float) -> Evidence:
+    """Likewise, the phase that all stripes share is lower by `step` times the clock offset, and takes on its error."""
+    clock_variance = evidence.clock_covariance[:, :1]
+    with_clock = evidence.clock_covariance[:, 1:]
+    added = step**2 * clock_variance[..., None] - step * (with_clock[:, :, None] + with_clock[:, None])
+    return replace(
+        evidence,
+        phase=wrap(evidence.phase - step * evidence.clock[:, :1]),
+        slope=evidence.slope - step * evidence.clock[:, None, 1:],
+        phase_covariance=evidence.phase_covariance + added,
+        clock_covariance=torch.cat([clock_variance, with_clock - step * clock_variance], 1),
+    )
+
+
+def _solution_at(solution: Solution, step: float) -> Solution:
+    jacobian = solution.offset_covariance.new_tensor([[1, 0], [-step, 1]])
+    return replace(
+        solution,
+        phases=solution.phases - step * solution.clock[:, None],
+        offset_covariance=jacobian @ solution.offset_covariance @ jacobian.T,
+    )
