@@ -162,7 +162,8 @@ class Estimator(Tables):
         """The general network's path as a program that runs without torchrs, on the estimator's device.
 
         It takes complex64 [`batch_size`, N, M, K] with constant pilots, and returns a dict of `Estimate`'s tensors.
-        An invalid snapshot gets status 3, and so does one with a missing column. It needs `scatterers=0`.
+        An invalid snapshot gets status 3, and so does one that lacks another column than the carrier's. It needs
+        `scatterers=0`.
         """
         return exported(self._pipeline, batch_size)
 

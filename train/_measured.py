@@ -10,7 +10,8 @@ from torchrs._base.batch import take
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._base.slicing import slices
-from torchrs._files.calibration import Calibration, hardware, loaded
+from torchrs._files.calibration import Calibration, already_applied, hardware, loaded
+from torchrs._frontends.channel_estimation.slots import received
 from torchrs._frontends.initializers.aiming import clock_towards
 from torchrs._frontends.initializers.own import at_unit_peak
 from torchrs._frontends.receiver.band import Band
@@ -25,6 +26,7 @@ from torchrs._model.tables import on_cpu
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._site.calibration.calibrate import check_units
 from torchrs._site.radio_map.labels import Labels
+from torchrs._site.resampled import recorded
 
 _ADDED_NOISE_DB = (-20.0, 10.0)  # over a snapshot's own mean power
 _GAIN_SPREAD, _DROPPED = 0.2, 0.08  # nepers, and the share of stripes that are zeroed
@@ -41,6 +43,19 @@ def prepare(scene: Scene, data: Snapshots, calibration: Calibration | PathLike |
         "position": position,
         "clock_offset": clock_towards(band, observation, position) / SPEED_OF_LIGHT,
     }
+
+
+@on_cpu
+def on_few_tones(
+    scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None
+) -> tuple[Scene, Snapshots, Calibration | None]:
+    """The arguments of `labels` for one UE in each snapshot, and for the tones that an estimator will take too."""
+    calibration = loaded(calibration, scene)
+    recording = recorded(scene, *received(scene, data.y, data.pilots), calibration, finds_cables=False)
+    if recording is None:
+        return scene, data, calibration
+    channels = Snapshots(y=recording.y, pilots=recording.pilots, position=data.position)
+    return recording.scene, channels, calibration and already_applied(calibration, recording.scene)
 
 
 @on_cpu

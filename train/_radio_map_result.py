@@ -10,6 +10,7 @@ from torchrs._base.progress import progress_bar
 from torchrs._frontends.initializers.checkpoint import save_checkpoint
 from torchrs._model.tables import full_precision
 from torchrs._plots.radio_map import draw_held_out
+from torchrs._scene import Scene
 from torchrs._site.radio_map.assembly import TICKS, assemble
 
 from ._radio_map import RadioMapModule
@@ -17,9 +18,13 @@ from ._radio_map import RadioMapModule
 HELD_OUT = "held_out.png"
 
 
-def finish_radio_map(module: RadioMapModule, output: Path, folder: Path, command: str) -> dict[str, float]:
-    """Write the checkpoint and the picture. Returns the held-out figures that `train` describes."""
-    scene = module.model.scene
+def finish_radio_map(
+    module: RadioMapModule, scene: Scene, output: Path, folder: Path, command: str
+) -> dict[str, float]:
+    """Write the checkpoint and the picture. Returns the held-out figures that `train` describes.
+
+    The `scene` is the caller's, which may have more subcarriers than the map.
+    """
     config = module.config
     layout = module.layout
     with torch.no_grad(), full_precision(module.device), progress_bar("Learning the echoes", TICKS) as advance:
@@ -39,6 +44,8 @@ def finish_radio_map(module: RadioMapModule, output: Path, folder: Path, command
         "echo_patches": 0 if echoes is None else len(echoes.table.patches),
     }
     training = config.model_dump(mode="json") | {"steps_taken": module.global_step} | figures
+    if module.model.scene.subcarriers != scene.subcarriers:
+        result.radio_map.tones = module.model.scene.subcarriers
     save_checkpoint(output, result.radio_map, command, config.seed, training, scene)
     errors = {"The network alone": by_network, "The whole map": by_map}
     draw_held_out(folder / HELD_OUT, scene, module.labels.place.cpu(), result.truth[:, :2], errors)

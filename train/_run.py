@@ -98,8 +98,9 @@ def train(
     if start_from is not None or network is not None:
         raise InputError("A radio map has a network of its own, and is trained anew. Leave out --from and network=.")
     config = config if isinstance(config, TrainingConfig) else TrainingConfig().replace(**config or {})
-    labels = _measured.labels(scene, data, calibration)
-    return _train_radio_map(run, output, RadioMapModule(scene, config._for_radio_map(), labels))
+    on_tones, data, calibration = _measured.on_few_tones(scene, data, calibration)
+    labels = _measured.labels(on_tones, data, calibration)
+    return _train_radio_map(run, output, RadioMapModule(on_tones, config._for_radio_map(), labels), scene)
 
 
 @dataclass
@@ -186,13 +187,13 @@ def _train_initializer(
     return metrics
 
 
-def _train_radio_map(run: _Run, output: Path, module: RadioMapModule) -> dict[str, float]:
-    scene, config = module.model.scene, module.config
-    _check_batch(config, scene)
+def _train_radio_map(run: _Run, output: Path, module: RadioMapModule, scene: Scene) -> dict[str, float]:
+    config = module.config
+    _check_batch(config, module.model.scene)
     record = _record(scene, config) | {"network": ["RadioMap", None], "data": _digest(module.position, module.channel)}
     if (metrics := run.fit(module, None, record)) is None:
         return {}
-    metrics |= finish_radio_map(module.to(run.device), output, run.folder, run.command)
+    metrics |= finish_radio_map(module.to(run.device), scene, output, run.folder, run.command)
     run.finish()
     return metrics
 

@@ -19,9 +19,11 @@ def run(options: Namespace) -> None:
     scene = Scene.load(options.scene)
     check_output(options.output, inputs=inputs.paths(options))
     data: Measurements | Snapshots | None = inputs.measurements(options, scene)
+    count = 0 if data is None else len(data)
     if data is None:
         with inputs.snapshots(options, scene) as reader:
             data = Snapshots(y=reader.read(slice(None)), pilots=reader.pilots, **inputs.truth(options, reader))
+            count = reader.count
     position = options.position or data.position
     if position is None:
         raise InputError(
@@ -36,7 +38,7 @@ def run(options: Namespace) -> None:
         )
     result.save(options.output)
     learned = _of_snapshots(result) if result.measurements is None else _of_measurements(result.measurements)
-    used = {"snapshots used": f"{result.snapshots} of {len(data)}, at {result.spots} spots"}
+    used = {"snapshots used": f"{result.snapshots} of {count}, at {result.spots} spots"}
     print_pairs(used | learned | {"held-out spots": _held_out(result), "wrote": options.output})
     if result.spots == 1 and not result.poor:
         note("One spot fits by construction, and its multipath is absorbed too. Use several positions to cover a room.")

@@ -14,8 +14,8 @@ from torchrs._scene import Scene
 
 Values = Any  # a tensor, a NumPy array, a number or nested lists of numbers
 ONE_UE_ONLY = (
-    "This takes one UE in each snapshot, with pilots [K] or [B, K]. Several UEs in a slot go to an Estimator, a Tracker, "
-    "`check`, `calibrate`, `survey`, `compare` or a radio map."
+    "This takes one UE in each snapshot, with pilots [K] or [B, K]. Several UEs in a slot go to an Estimator, "
+    "a Tracker, `check`, `calibrate`, `survey`, `compare` or a radio map."
 )
 
 

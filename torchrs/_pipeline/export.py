@@ -1,7 +1,7 @@
 """The general network's path as a `torch.export` program, which runs without torchrs."""
 
 import copy
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import torch
 from torch import Tensor
@@ -20,12 +20,18 @@ from torchrs._positioning.estimate import invalid_estimate
 
 
 class _FixedShapes(torch.nn.Module):
-    """An invalid snapshot is not dropped: a stand-in goes through, and its result is replaced."""
+    """An invalid snapshot is not dropped: a stand-in goes through, and its result is replaced.
+
+    The band has two patterns of pilots: all columns, and all but the one at the carrier, which leakage often spoils.
+    """
 
     def __init__(self, pipeline: SnapshotPipeline) -> None:
         super().__init__()
         pilots = arguments.unit_pilots(pipeline.scene, None, pipeline.model.device)
-        self.pipeline, self.band = pipeline, pipeline.receiver.band(pilots)
+        self.pipeline = pipeline
+        self.is_dc = (pipeline.model.responses.wavenumbers == 0) & (len(pilots) > 1)
+        self.has_dc = bool(self.is_dc.any())
+        self.band = pipeline.receiver.band(pilots, torch.stack([pilots, pilots * ~self.is_dc]) if self.has_dc else None)
         assert pipeline.network is not None
         network = copy.copy(pipeline.network)
         network.fixed = True
@@ -34,8 +40,10 @@ class _FixedShapes(torch.nn.Module):
     def forward(self, y: Tensor) -> dict[str, Tensor]:
         receiver, model = self.pipeline.receiver, self.pipeline.model
         seen, _, valid = observe(model, y, None, receiver.precision, None, receiver.correction, receiver.weights)
-        valid = valid & seen.columns.all(-1)
+        valid = valid & (seen.columns | self.is_dc).all(-1)
         seen = choose(valid, seen, Observation.whole(torch.ones_like(seen.y)))
+        if self.has_dc:
+            seen = replace(seen, pattern=(~seen.columns.all(-1)).long())
         found = self.stages.locate(self.band, seen, Request(), True).estimate
         found = choose(valid, found, invalid_estimate(len(y), model.shape[0], 0, y.device))
         return {field.name: value for field in fields(found) if (value := getattr(found, field.name)) is not None}

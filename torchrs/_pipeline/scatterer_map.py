@@ -24,6 +24,7 @@ from torchrs._model import arguments
 from torchrs._model.levenberg import Descent, Quadratic
 from torchrs._model.signal import CROSS_SECTION, SignalModel
 from torchrs._model.tables import full_precision, on_cpu, table_like
+from torchrs._pipeline.one_band import OneBandPipeline
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._scene import Scene
 
@@ -196,14 +197,15 @@ def check_mappable(pipeline: SnapshotPipeline) -> None:
 
 
 def shared_scatterers(
-    pipeline: SnapshotPipeline,
+    whole: SnapshotPipeline,
     y: Rows,
     pilots: Tensor | None,
     position: Tensor | None = None,
     progress: Callable[[int], None] | None = None,
 ) -> ScattererMap:
     """A UE is located first, unless its `position` [B, 3] m is known."""
-    check_mappable(pipeline)
+    check_mappable(whole)
+    pipeline, y, pilots = whole.on_common_band(y, pilots)
     with torch.inference_mode(False), torch.no_grad(), full_precision(pipeline.model.device):
         found, count = _Map(pipeline.model), math.ceil(len(y) / min(_BLOCK, pipeline.chunk_size()))
         for number in range(count):
@@ -217,7 +219,7 @@ def shared_scatterers(
 
 
 def _witnesses(
-    pipeline: SnapshotPipeline, y: Tensor, pilots: Tensor | None, known: Tensor | None
+    pipeline: OneBandPipeline, y: Tensor, pilots: Tensor | None, known: Tensor | None
 ) -> Iterator[Witnesses]:
     """A wrong cycle is far less than a beam or a delay cell, so it costs nothing. Noise and misfits have no weight."""
     device = pipeline.model.device

@@ -50,28 +50,30 @@ def _skipped_periods(located: Located, arrival: Arrival, model: SignalModel) -> 
 
 
 def _delayed(located: Located, skipped: Tensor, model: SignalModel) -> Located:
-    """With `skipped` [B, N] metres more in each delay. The tones are centred on one of them, so its phase stays."""
-    evidence = located.evidence
-    solution = located.solution
-    observables = located.observables
+    """With `skipped` [B, N] metres more in each delay. Whole periods turn all tones alike, which the phases undo."""
+    turn = model.responses.centred[0] * skipped
     first = skipped[:, :1]
     own = skipped - first
+
+    observables = located.observables
     if observables is not None:
-        observables = replace(
-            observables, value=observables.value + pad(skipped[..., None], (0, observables.value.shape[2] - 1))
-        )
-    return replace(
-        located,
-        observables=observables,
-        evidence=replace(
-            evidence, clock=evidence.clock + pad(first, (0, evidence.axes)), own_delay=evidence.own_delay + own
-        ),
-        solution=replace(
-            solution,
-            clock=solution.clock + first[:, 0],
-            phases=solution.phases + model.responses.centre * pad(own, (1, 0)),
-        ),
+        cosines = observables.value.shape[2] - 1
+        value = observables.value + pad(skipped[..., None], (0, cosines))
+        observables = replace(observables, value=value, phase=observables.phase + turn[..., None])
+
+    evidence = located.evidence
+    evidence = replace(
+        evidence,
+        clock=evidence.clock + pad(first, (0, evidence.axes)),
+        own_delay=evidence.own_delay + own,
+        phase=evidence.phase + turn[:, : evidence.phase.shape[1]],
     )
+
+    solution = located.solution
+    each_stripe = turn + model.responses.centre * own  # a stripe's phase offset goes with its own clock
+    phases = solution.phases + torch.cat([turn[:, :1], each_stripe], 1)
+    solution = replace(solution, clock=solution.clock + first[:, 0], phases=phases)
+    return replace(located, observables=observables, evidence=evidence, solution=solution)
 
 
 def _with_doubts(located: Located, arrival: Arrival) -> Located:

@@ -6,7 +6,7 @@ pipeline is built for those, and its results are brought back to the scene's ban
 
 from collections.abc import Iterator
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torchrs._base.batch import Rows, join, take
 from torchrs._base.errors import InputError
 from torchrs._files.calibration import already_applied
 from torchrs._frontends.channel_estimation.channel_estimator import ChannelEstimator, Channels
+from torchrs._frontends.channel_estimation.recording import Recording, common_subcarriers
 from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._frontends.channel_estimation.tones import few_tones, is_wide, on_tones, whole_band
 from torchrs._frontends.front_end import Located, Request
@@ -22,6 +23,7 @@ from torchrs._frontends.initializers.other_tones import follows_any_tones, for_t
 from torchrs._frontends.initializers.start import Start
 from torchrs._model.disturbance import Disturbance
 from torchrs._model.responses import Responses
+from torchrs._model.tables import full_precision
 from torchrs._pipeline.one_band import OneBandPipeline
 from torchrs._pipeline.scene_band import in_scene_band
 from torchrs._scene import SceneLike
@@ -56,8 +58,8 @@ class SnapshotPipeline(OneBandPipeline):
         """Snapshots on a wide band become `Slots`, which are read a few at a time. A covariance is for all columns."""
         if own_covariance and (isinstance(y, Slots) or self.map_tones is not None):
             raise InputError(
-                "A covariance goes with single snapshots on the scene's own columns. Leave it out with several UEs in a "
-                "slot, with repeated symbols, and with a radio map of a wide band: the dense multipath is then estimated."
+                "A covariance goes with single snapshots on the scene's own columns. Leave it out with several UEs in "
+                "a slot, with repeated symbols, and with a radio map of a wide band."
             )
         if isinstance(y, Slots) or own_covariance or not self.resamples:
             return y, pilots
@@ -129,6 +131,17 @@ class SnapshotPipeline(OneBandPipeline):
             self._other_bands = dict(kept) | {key: pipeline}
         return pipeline
 
+    def on_common_band(self, y: Rows, pilots: Tensor | None) -> tuple[OneBandPipeline, Rows, Tensor | None]:
+        """All rows on one set of subcarriers, with the pipeline for those, for a job that takes them together."""
+        slots, pilots = self.rows(y, pilots)
+        if not isinstance(slots, Slots) or not len(slots):
+            return self, y, pilots
+        with torch.device("cpu"):
+            subcarriers = self.channel_estimator.subcarriers or common_subcarriers(self.scene, slots)
+        with full_precision(self.model.device):
+            recording = Recording.of(self.channel_estimator.on(subcarriers), slots)
+        return self.on_subcarriers(subcarriers), recording.y, recording.pilots
+
     def _built_for(self, subcarriers: Subcarriers) -> OneBandPipeline:
         scene = on_tones(self.scene, subcarriers)
         options = self.asked_options
@@ -150,19 +163,16 @@ class SnapshotPipeline(OneBandPipeline):
         if not self.resamples and not self._trims(has_guards):
             return super().shares_left(y)
         left = torch.full(y.shape[:2], torch.nan, dtype=torch.float64)
-        with torch.inference_mode():
+        with torch.inference_mode(), full_precision(self.model.device):
             for pipeline, channels in self.by_band(Slots.of(y, None, self.scene.shape[2])):
                 kept = 1.0 if channels.arrival is None else channels.arrival.kept.cpu()
-                fitted = 1 - pipeline.shares_left(
-                    channels.y * channels.pilots.sgn()[:, None, None].to(channels.y.dtype)
-                )
-                left[channels.rows.cpu()] = 1 - kept * fitted
+                left[channels.rows.cpu()] = 1 - kept * (1 - pipeline.shares_left(channels.y))
         return left
 
     def guess(self, y: Tensor | Slots, pilots: Tensor | None) -> Start:
         """For valid rows. A clock offset holds only modulo the period of the tones that the estimate will use too."""
         slots, pilots = self.rows(y, pilots)
         if not isinstance(slots, Slots):
-            return super().guess(slots, pilots)
+            return super().guess(cast(Tensor, slots), pilots)
         parts = [(pipeline.guess(one.y, one.common_pilots), one.rows) for pipeline, one in self.by_band(slots)]
         return join([start for start, _ in parts], [rows for _, rows in parts])

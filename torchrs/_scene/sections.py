@@ -20,10 +20,10 @@ _Index = Annotated[int, Field(ge=-limits.SUBCARRIER_INDEX, le=limits.SUBCARRIER_
 
 
 class Subcarriers(Settings):
-    count: int | None = Field(None, ge=1, le=limits.SUBCARRIERS)
+    count: int | None = Field(default=None, ge=1, le=limits.SUBCARRIERS)
     spacing_hz: float = Field(ge=1)
     first_index: _Index | None = None
-    indices: tuple[_Index, ...] | None = Field(None, min_length=1, max_length=limits.SUBCARRIERS)
+    indices: tuple[_Index, ...] | None = Field(default=None, min_length=1, max_length=limits.SUBCARRIERS)
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:

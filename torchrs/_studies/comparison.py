@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -16,6 +16,8 @@ from torchrs._base.batch import join
 from torchrs._base.errors import InputError, check_choice
 from torchrs._base.paths import PathLike, make_folder
 from torchrs._estimator import Estimator
+from torchrs._frontends.channel_estimation.recording import Recording, estimator_for
+from torchrs._frontends.channel_estimation.slots import Slots, received
 from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._frontends.initializers.start import Initializer
 from torchrs._frontends.receiver.observation import screen
@@ -197,14 +199,20 @@ def _usable(scene: Scene, data: Snapshots) -> Snapshots:
     if not isinstance(data, Snapshots) or (data := as_batch(data).to("cpu")).position is None:
         raise InputError("A comparison needs snapshots with their true 'position'.")
     check_units(scene, data.position)
-    y, pilots = arguments.strip_pilots(scene, arguments.snapshots(scene, data.y.detach()), data.pilots)
-    y, _, _, valid = screen(y, Responses(scene).fitted, pilots[None] != 0, torch.complex64)
+    y, pilots = received(scene, data.y.detach(), data.pilots)
+    if isinstance(y, Slots):
+        valid = Recording.of(estimator_for(scene, y, None, finds_cables=False), y).y.flatten(1).any(1)
+    else:
+        y, pilots = arguments.strip_pilots(scene, y, pilots)
+        y, _, _, valid = screen(y, Responses(scene).fitted, pilots[None] != 0, torch.complex64)
+    if len(data.position) != len(y):
+        raise InputError(f"'position' has {len(data.position)} rows, where {len(y)} are expected: one for each UE.")
     valid &= data.position.isfinite().all(-1)
     if not valid.any():
         raise InputError("There is no valid snapshot with a finite position.")
     if not valid.all():
         warnings.warn(f"{int((~valid).sum())} invalid snapshots are left out.", stacklevel=3)
-    return Snapshots(y=y[valid], pilots=pilots, position=data.position[valid])
+    return Snapshots(y=cast(Tensor, y[valid]), pilots=pilots, position=data.position[valid])
 
 
 def _bounds(scene: Scene, data: Snapshots, sdnr_db: float | None) -> dict[str, float]:
@@ -243,7 +251,8 @@ def _outcomes(estimators: Mapping[str, Estimator], data: Snapshots, sdnr_db: flo
             estimator(data.y[:64], pilots=data.pilots)
         started = time.perf_counter()
         # Moving a result to the CPU waits for the device.
-        start = join([estimator._pipeline.guess(y, data.pilots).to("cpu") for y in data.y.split(2048)])
+        parts = (data.y[first : first + 2048] for first in range(0, len(truth), 2048))
+        start = join([estimator._pipeline.guess(y, data.pilots).to("cpu") for y in parts])
         initialised = time.perf_counter()
         # The general network and a radio map guess and read in one pass, so their whole time is taken by itself.
         whole = estimator._pipeline.network is not None or estimator._pipeline.has_radio_map

@@ -46,7 +46,7 @@ def timing(
 
 
 def slot_labels(y: Rows, time: Values | None, ue: Values | None) -> tuple[Values | None, Values | None]:
-    """`time` and `ue` for each of the rows `y`. The UEs of a slot share its time, and are by default numbered from 0."""
+    """`time` and `ue` for each of the rows `y`. A slot's UEs share its time, and are by default numbered from 0."""
     if not isinstance(y, Slots) or y.ues == 1:
         return time, ue
     slots = len(y.source)

@@ -32,6 +32,7 @@ from torchrs._frontends.channel_estimation.tones import (
     occupied_band,
     whole_band,
 )
+from torchrs._frontends.receiver.fragments import common_band
 from torchrs._frontends.receiver.observation import screen
 from torchrs._model.symbols import combined
 from torchrs._model.tables import Tables
@@ -75,8 +76,8 @@ class _Plan:
 class ChannelEstimator(Tables):
     """`fitted` [N, M] marks the antennas in use, and `correction` [N, M, K] is a calibration's.
 
-    With `subcarriers`, every UE gets those: tones, or some of the scene's own columns. Without `trims`, a UE that is not
-    resampled keeps all of the scene's columns. `cable_spread` is in metres, for cables that are not calibrated yet.
+    With `subcarriers`, every UE gets those: tones, or some of the scene's own columns. Without `trims`, a UE that is
+    not resampled keeps all columns. `cable_spread` is in metres, for cables that are not calibrated yet.
     """
 
     fitted: Tensor
@@ -115,24 +116,9 @@ class ChannelEstimator(Tables):
                 parts[plan.subcarriers].append(self._resampled(plan.resampler, y, live, columns, sent))
         return {subcarriers: join(channels) for subcarriers, channels in parts.items()}
 
-    def on_fixed_subcarriers(self, slots: Slots) -> tuple[Tensor, Tensor, Tensor]:
-        """All selected rows on this estimator's `subcarriers`: snapshots, pilots [R, J], and delays [R] m.
-
-        An invalid row, and one whose UE is not heard, is all zeros. A delay is the middle of the UE's window.
-        """
-        assert self.subcarriers is not None
-        count = len(self.subcarriers.index_list)
-        device = self.fitted.device
-        y = torch.zeros(len(slots), *self.scene.shape[:2], count, dtype=self.precision, device=device)
-        pilots = torch.zeros(len(slots), count, dtype=torch.float64, device=device)
-        delay = torch.zeros_like(pilots[:, 0])
-        for channels in self(slots).values():
-            y[channels.rows] = channels.y
-            pilots[channels.rows] = channels.pilots
-            if (arrival := channels.arrival) is not None:
-                y[channels.rows[~arrival.is_heard]] = 0
-                delay[channels.rows] = arrival.delay[:, 0]
-        return y, pilots, delay
+    def on(self, subcarriers: Subcarriers) -> "ChannelEstimator":
+        """The same, with these `subcarriers` for every UE."""
+        return ChannelEstimator(self.scene, self.fitted, self.correction, dtype=self.precision, subcarriers=subcarriers)
 
     def _alike(self, slots: Slots) -> Iterator[tuple[Tensor, Tensor, NDArray, NDArray, list[_Sent]]]:
         """Valid combs that have the same C live columns and the same shifts, a few slots at a time.
@@ -184,20 +170,22 @@ class ChannelEstimator(Tables):
         return round(shift_spacing(comb.shifts, self.find_combs.period(columns)), 3)
 
     def _screened(self, y: Tensor, sent: list[_Sent]) -> tuple[Tensor, Tensor, NDArray[np.bool_], NDArray[np.bool_]]:
-        """The combs' calibrated and matched columns, their live antennas and columns [J, C], and which are valid [J]."""
+        """The combs' calibrated, matched columns, their live antennas and columns [J, C], and which are valid."""
         comb = sent[0].comb
         y = _select(_select(y, 0, [one.slot for one in sent]), -1, comb.columns)
         symbols = y.shape[1]
         all_sent = torch.ones(1, len(comb.columns), dtype=torch.bool, device=y.device)
-        y, live, has_columns, is_valid = screen(
-            y.flatten(1, 2), self.fitted.repeat(symbols, 1), all_sent, self.precision
-        )
+        fitted = self.fitted.repeat(symbols, 1)
+        y, live, _, is_valid = screen(y.flatten(1, 2), fitted, all_sent, self.precision)
         matched_filter = np.stack([one.comb.matched_filter for one in sent]) / comb.power.max()
         y = y.unflatten(1, (symbols, -1))
+        kept = common_band((y != 0).transpose(1, 2).flatten(2, 3).any(2))
+        live = live.unflatten(1, (symbols, -1)) & kept.any(2)[:, None, :, None]
+        y *= live[..., None]
         y *= torch.from_numpy(matched_filter).to(y)[:, None, None, None]
         if self.correction is not None:
             y *= _select(self.correction, -1, comb.columns)
-        return y, live.unflatten(1, (symbols, -1)), has_columns.numpy(force=True), is_valid.numpy(force=True)
+        return y, live, kept.any(1).numpy(force=True), is_valid.numpy(force=True)
 
     def _plan(self, columns: NDArray[np.int64], power: NDArray[np.int64], is_shared: bool) -> _Plan:
         key = columns.tobytes(), power.tobytes(), is_shared

@@ -43,7 +43,7 @@ class CombFinder:
         self.wavenumber_step = 2 * math.pi * scene.subcarriers.spacing_hz / SPEED_OF_LIGHT  # rad/m for each index
 
     def __call__(self, pilots: NDArray) -> list[Comb]:
-        """The combs of one slot's pilots [U, K]. A row of zeros is on none. Pilots that cannot be parted are refused."""
+        """The combs of one slot's pilots [U, K]. A row of zeros is on none. What cannot be parted is refused."""
         sent = pilots != 0
         sharing: dict[bytes, list[int]] = {}
         for ue in np.flatnonzero(sent.any(1)).tolist():

@@ -29,7 +29,7 @@ class TapProfile:
 
     @classmethod
     def of(cls, taps: Tensor, live: Tensor, direct_spread: float, peak_radius: int) -> "TapProfile":
-        """From `taps` [J, N, A, L] of the `live` antennas [J, N, A]. A peak is the highest within `peak_radius` taps."""
+        """From `taps` [J, N, A, L] of the `live` antennas [J, N, A]. A peak is the highest within `peak_radius`."""
         stripe_power = power(taps).sum(2)
         antennas = live.sum(2)
         floor = _DYNAMIC_RANGE * stripe_power.amax((1, 2)) / taps.shape[2]

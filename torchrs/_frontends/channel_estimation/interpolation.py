@@ -135,7 +135,7 @@ def _half_taps(first: float, last: float) -> NDArray[np.float64]:
 
 def _amplitudes(power: NDArray[np.float64], places: NDArray[np.float64]) -> NDArray[np.float64]:
     """The root of the power that the columns have within half a spacing of each tone."""
-    half = (places[1] - places[0]) / 2
+    half = np.diff(np.sort(places)).min() / 2
     edges = np.arange(len(power) + 1) - 0.5
     cumulative = np.r_[0, power.cumsum()]
     within = np.interp(places + half, edges, cumulative) - np.interp(places - half, edges, cumulative)

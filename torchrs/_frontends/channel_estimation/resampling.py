@@ -74,7 +74,7 @@ class Resampler:
     def _span(self, scene: Scene, cable_spread: float) -> DelaySpan:
         """In metres. A window that is longer than the tones' period would fold onto itself."""
         span = DelaySpan.of(scene, self.tap, cable_spread)
-        tone_period = 2 * math.pi / (self.wavenumbers[1] - self.wavenumbers[0])
+        tone_period = 2 * math.pi / np.diff(np.sort(self.wavenumbers)).min()
         return span.in_units_of(max(1.0, (span.lead + span.tail) / (0.9 * tone_period)))
 
     def taps(self, matched: Tensor) -> Tensor:
@@ -119,9 +119,9 @@ class Resampler:
 
     def _filtered(self, taps: Tensor, noise: Tensor, comb: Tensor, windows: Windows) -> Tensor:
         """[R, N, M, tones], with delays counted from each anchor. `noise` [R, S, N, M] is the level of a tap."""
-        kinds, kind = np.unique(windows.neighbourhood.numpy(force=True), axis=0, return_inverse=True)
+        kinds, numbers = np.unique(windows.neighbourhood.numpy(force=True), axis=0, return_inverse=True)
         filters = [self.interpolator.filter(Neighbourhood(*row[:2], *map(int, row[2:]))) for row in kinds.tolist()]
-        kind = torch.from_numpy(kind.ravel()).to(taps.device)
+        kind = torch.from_numpy(numbers.ravel()).to(taps.device)
         weights = torch.from_numpy(np.stack([one.weights for one in filters])).to(taps)[kind]
         fill = torch.from_numpy(np.stack([one.noise_fill for one in filters])).to(taps)[kind]
 
@@ -131,7 +131,7 @@ class Resampler:
         y = combined(symbols, self.sync in ("clock", "none"))
 
         level = noise.sum(1) / (noise > 0).sum(1).clamp_min(1).square()
-        # The farthest tap holds mostly noise. Its phase makes the fill new in each snapshot, and turns it with the data.
+        # The farthest tap holds mostly noise. Its phase makes the fill new in each snapshot, and turns it with y.
         rotation = near[:, 0].detach().unflatten(1, taps.shape[1:4]).sum(1).sgn()
         white = torch.from_numpy(_white_noise(y.shape[1:])).to(y) * (level.sqrt() * rotation)[..., None]
         return y + (white.flatten(1, 2) @ fill).view_as(y)

@@ -49,6 +49,13 @@ class Slots:
         y = self.source[slice(numbers[0], numbers[-1] + 1) if is_one_run else torch.tensor(numbers, device="cpu")]
         return y if y.ndim == 5 else y[:, None]
 
+    def repeated(self) -> tuple[Tensor, Tensor]:
+        """For each selected row, its slot's first symbol [R, N, M, K] and its UE's pilots [R, K]."""
+        slots = self.rows // self.ues
+        numbers, owner = slots.unique(return_inverse=True)
+        y = self.read(numbers.tolist())[:, 0]
+        return y[owner.to(y.device)], self.pilots.cpu()[slots % len(self.pilots), self.rows % self.ues]
+
 
 def received(scene: Scene, y: Values, pilots: Values | None) -> tuple[Tensor | Slots, Tensor | None]:
     """A caller's arguments with one row for each result: snapshots and their pilots, or `Slots`, which hold theirs."""

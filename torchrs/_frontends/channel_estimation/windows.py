@@ -1,7 +1,7 @@
 """Where each UE of a comb lies in its delay profile, and what lies beside it.
 
-A UE's home is the stretch of delays that is nearer to its own cyclic shift than a neighbouring shift could be. The loudest
-peak there is the UE's anchor. A UE that is alone on its comb has all delays as its home.
+A UE's home is the stretch of delays that is nearer to its own cyclic shift than a neighbouring shift could be. The
+loudest peak there is the UE's anchor. A UE that is alone on its comb has all delays as its home.
 """
 
 import math

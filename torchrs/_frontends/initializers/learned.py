@@ -11,6 +11,7 @@ from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._base.slicing import slices
 from torchrs._frontends.channel_estimation.channel_estimator import ChannelEstimator
+from torchrs._frontends.channel_estimation.recording import Recording
 from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._frontends.general.acquisition import Acquisition
 from torchrs._frontends.general.network import GeneralNetwork
@@ -93,8 +94,7 @@ class LearnedInitializer(Initializer):
 
     def _channels_for_map(self, y: Tensor, pilots: Tensor) -> Tensor:
         if self._to_tones is not None:
-            y, pilots, _ = self._to_tones.on_fixed_subcarriers(Slots.of(y, pilots, y.shape[-1]))
-            pilots = pilots[:, None, None]
+            return Recording.of(self._to_tones, Slots.of(y, pilots, y.shape[-1])).channel
         return torch.where(pilots != 0, y / pilots, 0).to(torch.complex64)
 
 

@@ -8,13 +8,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrs._frontends.receiver.observation import channels
+from torchrs._model import arguments
 from torchrs._model.responses import phasor, power
+from torchrs._model.signal import SignalModel
 from torchrs._scene import Scene
+from torchrs._site.calibration.thinning import fitting_rows
 
 MOST_GAIN = 2.5  # a dead antenna's or column's noise must not be amplified without end
+_LEAST_LOSS = 0.003  # of a path's energy: a calibration leaves a band response alone that costs less
 _FEWEST_COLUMNS = 4  # of three, a delay and a phase leave one number
 _WIDEST_STEP = 4  # of the usual one: across a wider gap, multipath no longer correlates
 _SURE = 5.0  # standard errors
+
+
+def shared_response(model: SignalModel, y: Tensor, pilots: Tensor | None) -> Tensor | None:
+    """The band response [K] of snapshots, if they have one."""
+    rows = fitting_rows(model.scene, torch.ones(len(y), dtype=torch.bool))
+    return band_response(model.scene, channels(model, y[rows], arguments.pilots_of(pilots, rows))[0], _LEAST_LOSS)[0]
 
 
 def band_response(scene: Scene, channels: Tensor, least_loss: float) -> tuple[Tensor | None, float]:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrs._base.errors import InputError
 from torchrs._files.calibration import FEWEST_SPOTS, Calibration
+from torchrs._frontends.channel_estimation.slots import received
 from torchrs._frontends.initializers.coherent import needs_coherent_search
 from torchrs._frontends.initializers.field import Field
 from torchrs._frontends.receiver.band import Band
@@ -27,14 +28,14 @@ from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike, extents
 from torchrs._scene.layout import array_axes
 from torchrs._site import held_out
 from torchrs._site.calibration.arrays import Offsets, learn_arrays
-from torchrs._site.calibration.band_response import band_response
+from torchrs._site.calibration.band_response import shared_response
 from torchrs._site.calibration.measurements import calibrate_measurements
 from torchrs._site.calibration.single_antennas import cable_delays, fit_antennas, learn_pattern
+from torchrs._site.calibration.thinning import fitting_rows, thinned
+from torchrs._site.resampled import calibration_on_own_columns, recorded, with_band_response
 
-_MOST_SAMPLES = 2**21  # more snapshots than hold this many add time and nothing else
 _UNITS = {"inches": 0.0254, "centimetres": 0.01, "millimetres": 0.001}
 _TRIAL_SNAPSHOTS = 64  # to learn a trial calibration of arrays from, and to locate
-_LEAST_LOSS = 0.003  # of a path's energy: a band response that costs less is left alone
 _POOR_PHASES = 0.4  # rad of misfit, where no spot can be held out
 
 
@@ -62,7 +63,7 @@ def calibrate(
         scene: A Scene, a preset's name or a path.
         y: Complex [B, N, M, K], or [N, M, K] for one. Or Measurements.
         position: The UEs' known positions, [B, 3] or [3] m. By default the measurements' own.
-        pilots: Complex [K] or [B, K]. Constant by default.
+        pilots: Complex [K] or [B, K]. Constant by default. With [B or 1, U, K], what is known has B·U rows.
         clock_offset: [B] s, if known. It only fixes the delay that all antennas share, which is
             otherwise set to zero: positions do not depend on it.
         phase_offset: [B] rad, if known. With `clock_offset`, it fixes the shared phase likewise.
@@ -100,13 +101,21 @@ def _from_snapshots(
     phase_offset: Values | None,
 ) -> Calibration:
     cpu = torch.device("cpu")
-    y = arguments.snapshots(scene, y)
+    y, pilots = received(scene, y, pilots)
     known = {"position": arguments.per_item("position", position, (3,), cpu)}
     for name, values in (("clock_offset", clock_offset), ("phase_offset", phase_offset)):
         known[name] = arguments.per_item(name, math.nan if values is None else values, (), cpu)
     known = dict(zip(known, arguments.same_batch(len(y), **known), strict=True))
     check_units(scene, known["position"])
-    pilots = arguments.any_pilots(scene, pilots, len(y))
+    applied = with_band_response(scene, y, pilots, None)
+    recording = recorded(scene, y, pilots, applied)
+    if recording is None:
+        return _learned_and_judged(scene, cast(Tensor, y), pilots, known)
+    learned = _learned_and_judged(recording.scene, recording.y, recording.pilots, known)
+    return calibration_on_own_columns(learned, scene, applied)
+
+
+def _learned_and_judged(scene: Scene, y: Tensor, pilots: Tensor | None, known: dict[str, Tensor]) -> Calibration:
     return judged(learn(scene, y, pilots, **known), y, pilots, known["position"].detach())
 
 
@@ -119,7 +128,7 @@ def learn(
     phase_offset: Tensor | None = None,
 ) -> Calibration:
     """`calibrate` on checked arguments, without its judgement."""
-    rows = _thinned(position.isfinite().all(-1), _MOST_SAMPLES // math.prod(scene.shape))
+    rows = fitting_rows(scene, position.isfinite().all(-1))
     y, pilots, model = (
         y[rows].detach().cpu(),
         arguments.pilots_of(pilots, rows),
@@ -146,17 +155,6 @@ def learn(
     return Calibration(scene=scene, phases=phases, delays=delays / SPEED_OF_LIGHT, **found)
 
 
-def shared_response(model: SignalModel, y: Tensor, pilots: Tensor | None) -> Tensor | None:
-    """The band response [K] of snapshots, if they have one."""
-    rows = _thinned(torch.ones(len(y), dtype=torch.bool), _MOST_SAMPLES // math.prod(model.shape))
-    return band_response(model.scene, channels(model, y[rows], arguments.pilots_of(pilots, rows))[0], _LEAST_LOSS)[0]
-
-
-def _thinned(mask: Tensor, most: int) -> Tensor:
-    rows = mask.nonzero()[:, 0]
-    return rows[:: max(1, math.ceil(len(rows) / max(most, 1)))]
-
-
 def judged(calibration: Calibration, y: Tensor, pilots: Tensor | None, position: Tensor) -> Calibration:
     """Learn again without every fourth spot, and locate those. With few spots, only the fit can speak."""
     scene = calibration.scene.replace(tolerance=None)
@@ -169,8 +167,8 @@ def judged(calibration: Calibration, y: Tensor, pilots: Tensor | None, position:
         return replace(calibration, poor=calibration.poor or calibration.phase_residual > _POOR_PHASES)
     held = (spot >= 0) & (spot % 4 == 2)
     rest, tested = (
-        _thinned((spot >= 0) & ~held, len(y) if single else _TRIAL_SNAPSHOTS),
-        _thinned(held, _TRIAL_SNAPSHOTS),
+        thinned((spot >= 0) & ~held, len(y) if single else _TRIAL_SNAPSHOTS),
+        thinned(held, _TRIAL_SNAPSHOTS),
     )
     trial = learn(scene, y[rest], arguments.pilots_of(pilots, rest), position[rest])
     none = Calibration(scene=scene, phases=0 * trial.phases, delays=0 * trial.delays)

@@ -1,6 +1,8 @@
 """Finding what is wrong with a file. Many faults are invisible in one snapshot and plain over a hundred."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,9 +12,13 @@ from torch import Tensor
 from torchrs._base.batch import rows_where, take
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
-from torchrs._files.calibration import POOR, Calibration, loaded
+from torchrs._files.calibration import POOR, Calibration, already_applied, loaded
+from torchrs._frontends.channel_estimation.recording import estimator_for, is_shared, needs_channel_estimation
+from torchrs._frontends.channel_estimation.slots import received
 from torchrs._frontends.front_end import Located
 from torchrs._frontends.initializers.coherent import needs_coherent_search
+from torchrs._frontends.receiver.fragments import common_band
+from torchrs._frontends.receiver.observation import channels
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.responses import delay_response, wrap
@@ -25,14 +31,14 @@ from torchrs._scene import Scene, SceneLike, extents
 from torchrs._site.calibration.band_response import band_response
 from torchrs._site.calibration.calibrate import check_units
 from torchrs._site.check import antenna_faults, lag_faults, layout_faults, path_faults, scene_faults, signal_faults
+from torchrs._site.check.column_faults import BAND_LOSS, band_finding, column_faults, in_own_columns
 from torchrs._site.check.findings import FEWEST_PLACES, Finding, finding
 from torchrs._site.check.measurement_faults import measurement_findings
 from torchrs._site.check.phase_causes import phase_findings
 from torchrs._site.check.phase_models import PhaseTest
 from torchrs._site.check.sample import Sample
-from torchrs._tracking.timing import time_column
+from torchrs._tracking.timing import slot_labels, time_column
 
-_BAND_LOSS = 0.02  # of a path's energy: a band response that costs less moves no estimate
 _FAR_OFF = 0.6  # m: the most by which a stripe is taken to be misplaced
 _WITHOUT_CALIBRATION = ("band_response", "reversed_stripe", "swapped_stripes", "antenna_order")
 _ONE_CAUSE = ("carrier", "ue_antenna", "uncalibrated")  # each makes sound stripes look misplaced too
@@ -42,6 +48,7 @@ _POOR_FIT = 0.1  # the median unexplained share that furniture leaves
 _MOSTLY_MISFIT = 0.4  # of the snapshots. With four stripes, up to half of uncalibrated ones fit somewhere by chance.
 _SHARED = 0.25  # of the snapshots with a second UE. Furniture passes for one in about a hundredth.
 _FALSE_DETECTIONS = 0.03  # of the snapshots: pure noise gives under 0.02
+_NONE_VALID = "No snapshot is valid: each has a stray NaN, an infinity, or only zeros."
 _NO_SIGNAL = "The snapshots hold only noise. Check that the UE sends, the array's name (--key), and the pilots."
 _CALIBRATE = (
     "The likeliest cause is missing calibration of the antennas: run `torchrs calibrate` at known positions and pass "
@@ -76,7 +83,7 @@ def check(
     Args:
         scene: A Scene, a preset's name or a path.
         y: Complex [B, N, M, K], or Measurements. Those take only `calibration` and `coherent`.
-        pilots: Complex [K] or [B, K]. Constant by default.
+        pilots: Complex [K] or [B, K]. Constant by default. With [B or 1, U, K], `position` has B·U rows.
         position: True positions [B, 3] m, if known. They are only compared with the estimates.
         calibration: A Calibration or its file.
         coherent: False for stripes that share no phase.
@@ -95,13 +102,14 @@ def check(
         if pilots is not None:
             raise InputError("pilots go with snapshots. Measurements need none.")
         return measurement_findings(scene, y, calibration, coherent)
-    y = arguments.snapshots(scene, y)
+    y, pilots = received(scene, y, pilots)
+    time, _ = slot_labels(y, time, None)
     if position is not None:
         (position,) = arguments.same_batch(
             len(y), position=arguments.per_item("position", position, (3,), torch.device("cpu"))
         )
     when = None if time is None else time_column(time, len(y), None)
-    sample = Sample.drawn(scene, y, arguments.any_pilots(scene, pilots, len(y)), position, when)
+    sample = Sample.drawn(scene, y, pilots, position, when)
     return examine(scene, sample, calibration, coherent, device, for_any_scene(scene, init, checkpoint)).findings
 
 
@@ -117,31 +125,84 @@ def examine(
     calibration = loaded(calibration, scene)
     if sample.position is not None:
         check_units(scene, sample.position)
-    pipeline = SnapshotPipeline(
-        scene.replace(reflections="free"), scatterers=0, coherent=coherent, calibration=calibration, **reader
-    ).to(check_device(device))
+    make = functools.partial(_pipelines, coherent=coherent, device=check_device(device), reader=reader)
+    pipeline, plain = make(scene, calibration)
     with torch.no_grad():
         y, valid = sample.channels(pipeline.model)
-        y, sample = y[valid], sample.only(valid)
-        if not len(y):
-            return Report(
-                [finding("no_signal", "No snapshot is valid: each has a stray NaN, an infinity, or only zeros.")]
-            )
-        plain = pipeline
-        if scene.dense_multipath is not None:  # trials must not rest on a tail that may be declared wrongly
-            bare = pipeline.scene.replace(dense_multipath=None)
-            plain = SnapshotPipeline(bare, "grid", 0, coherent=coherent, calibration=calibration).to(
-                pipeline.model.device
-            )
-        if found := scene_faults.time_domain(plain, y):
-            return Report(found)
-        found = signal_faults.bad_columns(scene, y)
-        if signal_faults.holds_signal(y) is False:
-            return Report([*found, finding("no_signal", _NO_SIGNAL)])
-        y, wiring = _wiring_faults(plain, y)
-        test = _single_antennas if needs_coherent_search(scene) else _arrays
-        jumps = any(entry["kind"] == "antenna_phase_jumps" for entry in wiring)  # they would spoil every later test
-        report = Report() if jumps else test(pipeline, calibration, y, sample)
+        if not valid.any():
+            return Report([finding("no_signal", _NONE_VALID)])
+        sample = sample.only(valid)
+        kept = common_band((y[valid] != 0).any(2))
+        is_cut = ((y[valid] != 0).any(3).any(2) & ~kept.any(2)).any(0)
+        y = y[valid] * kept[:, :, None]
+        slots = sample.slots(scene.shape[2])
+        correction = None if calibration is None else calibration.correction(scene).cpu()
+        if not needs_channel_estimation(scene, slots):
+            return _on_one_band(pipeline, plain, sample, y, is_cut)
+
+        columns = column_faults(plain, y, is_shared(slots.pilots))
+        if columns.mend is None:
+            return Report(columns.findings)
+        sample = _on_tones(scene, sample, columns.mend, correction)
+        report = _after_resampling(make, calibration, sample, is_cut)
+    assert sample.to_tones is not None and sample.to_tones.subcarriers is not None
+    others = [in_own_columns(entry, sample.to_tones.subcarriers, scene) for entry in report.findings]
+    return replace(report, findings=columns.findings + others)
+
+
+def _pipelines(
+    scene: Scene, calibration: Calibration | None, coherent: bool, device: torch.device, reader: dict[str, Any]
+) -> tuple[SnapshotPipeline, SnapshotPipeline]:
+    """One for the tests, and one for trials, which must not rest on a tail that may be declared wrongly."""
+    scene = scene.replace(reflections="free")
+    pipeline = SnapshotPipeline(scene, scatterers=0, coherent=coherent, calibration=calibration, **reader).to(device)
+    if scene.dense_multipath is None:
+        return pipeline, pipeline
+    bare = scene.replace(dense_multipath=None)
+    return pipeline, SnapshotPipeline(bare, "grid", 0, coherent=coherent, calibration=calibration).to(device)
+
+
+def _on_tones(scene: Scene, sample: Sample, mend: Tensor, correction: Tensor | None) -> Sample:
+    """The sample without its bad columns, on the subcarriers that suit it."""
+    slots = sample.slots(scene.shape[2])
+    if not mend.all():
+        slots = replace(slots, pilots=slots.pilots.cpu() * (mend != 0))
+    factor = torch.where(mend != 0, mend, 1).expand(scene.shape)
+    to_tones = estimator_for(scene, slots, factor if correction is None else factor * correction)
+    return replace(sample, source=slots, pilots=None, to_tones=to_tones)
+
+
+def _after_resampling(
+    make: Callable[..., tuple[SnapshotPipeline, SnapshotPipeline]],
+    calibration: Calibration | None,
+    sample: Sample,
+    is_cut: Tensor,
+) -> Report:
+    recording = sample.recording()
+    if found := _second_ue(recording.has_rival):
+        return Report(found)
+    pipeline, plain = make(recording.scene, calibration and already_applied(calibration, recording.scene))
+    y, valid = channels(pipeline.model, recording.y, recording.pilots)
+    if not valid.any():
+        return Report([finding("no_signal", _NO_SIGNAL)])
+    return _on_one_band(pipeline, plain, sample.only(valid), y[valid], is_cut)
+
+
+def _on_one_band(
+    pipeline: SnapshotPipeline, plain: SnapshotPipeline, sample: Sample, y: Tensor, is_cut: Tensor
+) -> Report:
+    """For the sample's valid channels `y`. A stripe that `is_cut` [N] was left out for lack of columns."""
+    scene = pipeline.scene
+    calibration = pipeline.calibration
+    if found := scene_faults.time_domain(plain, y):
+        return Report(found)
+    found = signal_faults.bad_columns(scene, y)
+    if signal_faults.holds_signal(y) is False:
+        return Report([*found, finding("no_signal", _NO_SIGNAL)])
+    y, wiring = _wiring_faults(plain, y, is_cut)
+    test = _single_antennas if needs_coherent_search(scene) else _arrays
+    jumps = any(entry["kind"] == "antenna_phase_jumps" for entry in wiring)  # they would spoil every later test
+    report = Report() if jumps else test(pipeline, calibration, y, sample)
     if any(entry["kind"] == "uncalibrated" for entry in report.findings):
         # A calibration learns the band too, and random phases fit some other order of the antennas better by chance.
         wiring = [entry for entry in wiring if entry["kind"] not in _WITHOUT_CALIBRATION]
@@ -152,11 +213,11 @@ def examine(
     return replace(report, findings=poor + found + wiring + later)
 
 
-def _wiring_faults(pipeline: SnapshotPipeline, y: Tensor) -> tuple[Tensor, list[Finding]]:
+def _wiring_faults(pipeline: SnapshotPipeline, y: Tensor, is_cut: Tensor) -> tuple[Tensor, list[Finding]]:
     """Dead, copied and misordered channels. Each is mended in the sample before the next is looked for."""
     weights, fitted = pipeline.receiver.weights, pipeline.model.responses.fitted
     found = signal_faults.frozen_stripes(y)
-    expected = (fitted if weights is None else fitted & (weights > 0)).cpu().clone()
+    expected = (fitted if weights is None else fitted & (weights > 0)).cpu() & ~is_cut[:, None]
     expected[[entry["stripe"] for entry in found]] = False
     found += signal_faults.dead_receivers(y, expected) + layout_faults.copies(pipeline, y)
     if jumps := antenna_faults.phase_jumps(pipeline.model, y):
@@ -166,18 +227,8 @@ def _wiring_faults(pipeline: SnapshotPipeline, y: Tensor) -> tuple[Tensor, list[
             break
         y, found = mend.apply(y), [*found, mend.finding]
     found += signal_faults.turned_column(pipeline.scene, y)
-    response, loss = band_response(pipeline.scene, pipeline.calibrated(y), _BAND_LOSS)
-    return (y, found) if response is None else (y / response.to(y.dtype), [*found, _band_finding(response, loss)])
-
-
-def _band_finding(response: Tensor, loss: float) -> Finding:
-    gain, phase = 20 * response.abs().log10(), response.angle()
-    message = (
-        f"All antennas share a response over the band, which spans {gain.max() - gain.min():.1f} dB and "
-        f"{phase.max() - phase.min():.1f} rad and costs {min(loss, 1):.0%} of each path. Give the pilots as "
-        "they were sent. A receiver's filter is learned by `torchrs calibrate` and `torchrs survey`."
-    )
-    return finding("band_response", message)
+    response, loss = band_response(pipeline.scene, pipeline.calibrated(y), BAND_LOSS)
+    return (y, found) if response is None else (y / response.to(y.dtype), [*found, band_finding(response, loss)])
 
 
 def _arrays(pipeline: SnapshotPipeline, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
@@ -194,7 +245,7 @@ def _arrays(pipeline: SnapshotPipeline, calibration: Calibration | None, y: Tens
             return Report(late, residuals)
         y = y * delay_response(-cables, pipeline.model.responses.wavenumbers.cpu(), y.dtype)[:, None]  # H e^(jkℓ)
         seen, rows = pipeline.read(y)
-    if found := _second_ue(seen) or _uncalibrated(seen, calibration):
+    if found := _second_ue(seen.diagnostics.second_ue) or _uncalibrated(seen, calibration):
         return Report(late + found, residuals)
     if seen.diagnostics.detected.double().mean() < _FALSE_DETECTIONS:
         return Report([*late, finding("no_signal", _NO_SIGNAL)], residuals)
@@ -233,12 +284,12 @@ def _mostly_misfit(seen: Located) -> bool:
     return bool(seen.diagnostics.misfit.double().mean() > _MOSTLY_MISFIT)
 
 
-def _second_ue(seen: Located) -> list[Finding]:
-    if (share := seen.diagnostics.second_ue.double().mean()) < _SHARED or len(seen) < FEWEST_PLACES:
+def _second_ue(is_heard: Tensor) -> list[Finding]:
+    if (share := is_heard.double().mean()) < _SHARED or len(is_heard) < FEWEST_PLACES:
         return []
     message = (
         f"In {share:.0%} of the snapshots another transmitter is in the same columns, as with SRS's cyclic shifts. An "
-        "estimate may be of either UE. Give each UE its own comb or symbol, or separate them by their delays first."
+        "estimate may be of either UE. Give all UEs' pilots as [1, U, K], and keep each UE's timing near its shift."
     )
     return [finding("second_ue", message)]
 

@@ -31,7 +31,7 @@ def lagging_stripes(pipeline: SnapshotPipeline, sample: Sample, y: Tensor, estim
         score, first = _best_run((there - torch.maximum(here, there.median(0).values) - _MARGIN).movedim(1, -1))
         for n in (score.amax(0) > _SURE).nonzero()[:, 0].tolist():
             best = int(score[:, n].argmax())
-            found.append((float(score[best, n]), n, _LAGS[best], int(sample.rows[first[best, n]])))
+            found.append((float(score[best, n]), n, _LAGS[best], int(sample.rows[first[best, n]]) // sample.ues))
     # A stripe that lags drags the estimates along, and so makes others seem to lag the other way.
     ranked, findings = sorted(found, reverse=True), dict[int, Finding]()
     for _, n, lag, row in ranked:

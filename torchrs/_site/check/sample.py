@@ -9,6 +9,9 @@ from torch import Tensor
 
 from torchrs._base.batch import Rows
 from torchrs._base.errors import InputError
+from torchrs._frontends.channel_estimation.channel_estimator import ChannelEstimator
+from torchrs._frontends.channel_estimation.recording import Recording
+from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._frontends.receiver.observation import channels
 from torchrs._model import arguments
 from torchrs._model.signal import SignalModel
@@ -33,6 +36,7 @@ class Sample:
     pilots: Tensor | None  # [K], or of all snapshots
     position: Tensor | None  # [B, 3] m
     time: Tensor  # [B] s, or else the rows
+    to_tones: ChannelEstimator | None = None  # with it, the channels are calibrated and on its subcarriers
 
     @classmethod
     def drawn(
@@ -48,7 +52,36 @@ class Sample:
         position = None if self.position is None else self.position[kept]
         return replace(self, rows=self.rows[kept], position=position, time=self.time[kept])
 
+    @property
+    def ues(self) -> int:
+        """In a slot."""
+        return self.source.ues if isinstance(self.source, Slots) else 1
+
+    def slots(self, columns: int) -> Slots:
+        """Of the whole source, which has so many `columns`."""
+        return self.source if isinstance(self.source, Slots) else Slots.of(self.source, self.pilots, columns)
+
+    def recording(self, lag: int = 0) -> Recording:
+        assert self.to_tones is not None
+        rows, back = self._lagged(lag)
+        whole = Recording.of(self.to_tones, self.slots(self.to_tones.scene.shape[2])[rows])
+        pilots = whole.pilots if whole.pilots.ndim == 1 else whole.pilots[back]
+        return Recording(whole.scene, whole.y[back], pilots, whole.delay[back], whole.has_rival[back])
+
     def channels(self, model: SignalModel, lag: int = 0) -> tuple[Tensor, Tensor]:
-        """H [B, N, M, K] and which are valid. With a `lag`, of what lies so many rows on, by these rows' pilots."""
-        rows, back = (self.rows + lag).clamp(0, len(self.source) - 1).unique(return_inverse=True)
+        """H [B, N, M, K] and which are valid. With a `lag`, of what lies so many snapshots on.
+
+        On the scene's own columns, that is taken with these rows' pilots, and holds any other UEs of their combs.
+        """
+        if self.to_tones is not None:
+            recording = self.recording(lag)
+            return channels(model, recording.y, recording.pilots)
+        if isinstance(self.source, Slots):
+            return channels(model, *self.source[self.rows].repeated())
+        rows, back = self._lagged(lag)
         return channels(model, self.source[rows][back], arguments.pilots_of(self.pilots, self.rows))
+
+    def _lagged(self, lag: int) -> tuple[Tensor, Tensor]:
+        """The distinct rows that lie so many snapshots on, and where each of the sample's is among them."""
+        slot = (self.rows // self.ues + lag).clamp(0, len(self.source) // self.ues - 1)
+        return (slot * self.ues + self.rows % self.ues).unique(return_inverse=True)

@@ -32,8 +32,8 @@ def _live_columns(scene: Scene, y: Tensor) -> tuple[np.ndarray, Tensor]:
     return order, (columns[..., 1:] * columns[..., :-1].conj()).sum(1)
 
 
-def bad_columns(scene: Scene, y: Tensor) -> list[Finding]:
-    """Columns far louder than their neighbours, or unrelated to them."""
+def bad_columns(scene: Scene, y: Tensor, by_level_alone: bool = False) -> list[Finding]:
+    """Columns far louder than their neighbours, or unrelated to them, as those of several UEs may well be."""
     order, correlation = _live_columns(scene, y)
     if len(order) < 5:
         return []
@@ -41,7 +41,7 @@ def bad_columns(scene: Scene, y: Tensor) -> list[Finding]:
     ratio = level / scipy.ndimage.median_filter(level, 7, mode="mirror")
     alike = power(correlation).mean(0).numpy()
     best = np.maximum(np.r_[0, alike], np.r_[alike, 0])
-    related = np.median(alike) > _SURE / (y[0, ..., 0].numel() * min(len(y), 4) ** 0.5)
+    related = not by_level_alone and np.median(alike) > _SURE / (y[0, ..., 0].numel() * min(len(y), 4) ** 0.5)
     # Multipath can fade or lift a few columns at one spot, but smoothly.
     bad = (ratio > 3) | (related & (best < 0.25 * np.median(alike)))
     found = []

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -15,7 +15,8 @@ from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._base.reprs import Brief
 from torchrs._estimator import Estimator
-from torchrs._files.calibration import FEWEST_SPOTS, POOR, Calibration, loaded
+from torchrs._files.calibration import FEWEST_SPOTS, POOR, Calibration, already_applied, loaded
+from torchrs._frontends.channel_estimation.slots import received
 from torchrs._frontends.initializers.coherent import needs_coherent_search
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
@@ -31,11 +32,12 @@ from torchrs._site.calibration.calibrate import check_units, errors_at, judged, 
 from torchrs._site.check.check import examine
 from torchrs._site.check.sample import Sample
 from torchrs._site.held_out import count_spots, halves, is_poor
+from torchrs._site.resampled import calibration_on_own_columns, recorded, with_band_response, with_whole_clocks
 from torchrs._site.survey import learn_map
 from torchrs._site.survey.geometry import Geometry, adjust_geometry, without_slopes
 from torchrs._site.survey.room import no_surfaces
 from torchrs._site.survey.surveyor import Walk, prior_tolerance
-from torchrs._tracking.timing import Timing, timing
+from torchrs._tracking.timing import Timing, slot_labels, timing
 from torchrs._tracking.tracker import Tracker
 
 STEPS = 10  # that `progress` hears of
@@ -122,7 +124,8 @@ def survey(
         position: Known positions [B, 3] m, with rows of NaN for unknown ones. They pin the frame and the UE's
             height. With eight or more distinct ones, antennas are calibrated singly.
         ue: [B], integers or text, for several walks.
-        pilots: Complex [K] or [B, K]. Constant by default.
+        pilots: Complex [K] or [B, K]. Constant by default. With [B or 1, U, K], `position` has B·U rows, and `ue` is
+            as for `Tracker`.
         interval: Seconds between a UE's snapshots, in place of `time`.
         calibration: An earlier one for `scene`, such as of the antennas within each stripe. The result includes it.
         device: Where the snapshots are fitted. The adjustment and the result are on the CPU.
@@ -132,17 +135,49 @@ def survey(
         time_unit: Of `time`, if that holds numbers: "s" (the default), "ms", "us" or "ns".
     """
     scene, tick = Scene.load(scene), progress or (lambda _: None)
-    y = arguments.snapshots(scene, y).detach()
+    y, pilots = received(scene, y, pilots)
+    time, ue = slot_labels(y, time, ue)
     # A UE that is set down at known spots may take any time between them.
     unit = time_unit or (None if position is None or arguments.as_tensor("position", position).isnan().any() else "s")
     when = None if time is None and interval is None else timing(len(y), time, ue, interval, unit)
-    walk = _walk(scene, y, when, position, pilots)
+    known = _known_positions(scene, len(y), when, position)
     calibration = loaded(calibration, scene)
+    applied = with_band_response(scene, y, pilots, calibration)
+    recording = recorded(scene, y, pilots, applied)
+    times, ues = (None, None) if when is None else (when.times, when.ues)
+    if recording is None:
+        walk = Walk(cast(Tensor, y).detach(), pilots, known, times, ues)
+        site = _surveyed(scene, walk, calibration, device, tick, for_any_scene(scene, init, checkpoint))
+    else:
+        walk = Walk(recording.y, recording.pilots, known, times, ues)
+        calibration = calibration and already_applied(calibration, recording.scene)
+        site = _surveyed(
+            recording.scene, walk, calibration, device, tick, for_any_scene(recording.scene, init, checkpoint)
+        )
+        site.calibration = calibration_on_own_columns(site.calibration, scene, applied)
+        site.scene = site.calibration.scene
+        site.walk = with_whole_clocks(site.walk, recording)
+    if when is not None:
+        site.walk = labelled(site.walk, when.stamps, None if ue is None else when.names)
+    tick(1)
+    for concern in site.concerns:
+        warnings.warn(concern, stacklevel=3)
+    return site
+
+
+def _surveyed(
+    scene: Scene,
+    walk: Walk,
+    calibration: Calibration | None,
+    device: str | torch.device,
+    tick: Callable[[int], None],
+    options: dict[str, Any],
+) -> Site:
     origin = _local_origin(scene)
     if origin.any():
         scene, walk = translated(scene, -origin), replace(walk, known=walk.known - np.r_[origin, 0])
         calibration = calibration and _moved_calibration(calibration, -origin)
-    known, options = walk.is_known, for_any_scene(scene, init, checkpoint)
+    known = walk.is_known
     if known.any() and scene.ue_height_m is not None:
         scene = scene.replace(ue_height_m=float(np.median(walk.known[known, 2]).clip(*scene.region.z)))
     faults = _unmendable(scene, walk, calibration, device, options)
@@ -153,13 +188,7 @@ def survey(
             geometry = _arrays(scene, walk, calibration, check_device(device), tick, options)
         geometry.concerns[:0] = faults
         site = _finished(scene, walk, geometry, check_device(device), options)
-    site = _moved_site(site, origin) if origin.any() else site
-    if when is not None:
-        site.walk = labelled(site.walk, when.stamps, None if ue is None else when.names)
-    tick(1)
-    for concern in site.concerns:
-        warnings.warn(concern, stacklevel=3)
-    return site
+    return _moved_site(site, origin) if origin.any() else site
 
 
 def _local_origin(scene: Scene) -> NDArray:
@@ -186,10 +215,11 @@ def _moved_site(site: Site, shift: NDArray) -> Site:
     )
 
 
-def _walk(scene: Scene, y: Tensor, when: Timing | None, position: Values, pilots: Values) -> Walk:
-    known = torch.full((len(y), 3), math.nan, dtype=torch.float64)
+def _known_positions(scene: Scene, count: int, when: Timing | None, position: Values) -> NDArray:
+    """[count, 3] m, with NaN for unknown ones."""
+    known = torch.full((count, 3), math.nan, dtype=torch.float64)
     if position is not None:
-        (known,) = arguments.same_batch(len(y), position=arguments.per_item("position", position, (3,), known.device))
+        (known,) = arguments.same_batch(count, position=arguments.per_item("position", position, (3,), known.device))
         known = torch.where(known.isfinite().all(-1, keepdim=True), known.detach(), math.nan)
         check_units(scene, known)
     if when is None and known.isnan().all():
@@ -197,8 +227,7 @@ def _walk(scene: Scene, y: Tensor, when: Timing | None, position: Values, pilots
             "A survey needs a walk or known positions. Add 'time' [B] in seconds, give the interval (--interval S), "
             "or add 'position' [B, 3]."
         )
-    times, ues = (None, None) if when is None else (when.times, when.ues)
-    return Walk(y, arguments.any_pilots(scene, pilots, len(y)), known.numpy(), times, ues)
+    return known.numpy()
 
 
 def _unmendable(

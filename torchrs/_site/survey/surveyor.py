@@ -21,7 +21,7 @@ from torchrs._positioning.cycles import likeliest_cycle
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._scene.moving import moved, with_planes
 from torchrs._scene.sections import Tolerance
-from torchrs._site.calibration.calibrate import shared_response
+from torchrs._site.calibration.band_response import shared_response
 from torchrs._site.held_out import wedges
 from torchrs._site.least_squares import Array
 from torchrs._site.survey.adjustment import CABLE, SHIFT, THETA, TURN, Adjustment, Stage, State
