@@ -5,10 +5,11 @@ behind the UE's loudest then gives tap i the value G(i − τ), where
 
     G(x) = Σ_l w_l exp(j 2π l x / L)
 
-The UE's paths are taken as even over its window of delays, and other UEs' paths as even over all delays beyond a guard.
-With A the responses G in the window, and B the same paths' responses at the tones, the estimate is t W:
+The UE's paths lie in its window of delays, with the power profile P over the noise. Other UEs' paths are taken as even
+over all delays beyond a guard, at the level ρ. With A the responses G in the window, and B the same paths' responses at
+the tones, the estimate is t W:
 
-    W = (ρ Aᴴ A + ρ′ R_others + R_noise)⁻¹ ρ Aᴴ B
+    W = (Aᴴ P A + ρ R_others + R_noise)⁻¹ Aᴴ P B
 
 The filter also removes the noise outside the window, and the stages would take what is left for multipath. So noise of
 the measured level is put back there, with the covariance I − Wᴴ R_noise W. The sum is white again.
@@ -22,14 +23,18 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from torchrs._frontends.channel_estimation.tones import LEAD_SHARE, TAIL_SHARE, DelaySpan
+from torchrs._frontends.channel_estimation.tones import LEAD_SHARE, MARGIN_CELLS, TAIL_SHARE, DelaySpan
 
-LOWEST_DECADE = 2  # of ρ. A weaker UE is filtered as if it had this SNR, which keeps the passband flat to 1%.
-HIGHEST_DECADE = 6  # of ρ and ρ′. The error is then about 70 dB under the signal.
+HIGHEST_DECADE = 6  # of an SNR that a filter is made for. Its error is then over 70 dB under the signal.
 GUARD_TAPS = 20  # between the window and other UEs, at most: a wider guard gains nothing
 
 _STOP_TAPS = 8  # that are used beyond each guard. Far UEs leak into the window along a few vectors, which these show.
-_MOST_NOISE_GAIN = 3.0  # along any vector of tones. Only the band's edges come near it.
+_FLAT_SNR = 100.0  # the least of P anywhere in the window, which keeps the passband flat to 1%
+_ARRAY_GAIN = 30.0  # on P: the filter's error adds up over the antennas as the signal does, and unlike noise
+_FALL_DB = 40.0  # of P over the window's tail, and twice as fast before the loudest path,
+_DEEPEST_DB = 30.0  # down to this
+_OTHERS_SHARE = 0.3  # ρ over the loudest other UE's SNR, since that one fills only a few of the delays
+_MOST_NOISE_GAIN = 4.0  # along any vector of tones. Only the band's edges come near it.
 _LARGEST_ERROR = 2.0  # of a tone, over the noise. A tone with more lies in a hole of the band, and counts as missing.
 _AMPLITUDE_STEPS = 8  # of a tone's pilot power, so that a single empty column leaves the pilots constant
 
@@ -39,8 +44,8 @@ class Neighbourhood(NamedTuple):
 
     gap_before: float  # taps from the previous UE's loudest path
     gap_after: float  # and to the next one's
-    own_decade: int  # log₁₀ ρ
-    others_decade: int  # log₁₀ ρ′
+    own_decade: int  # log₁₀ of an antenna's SNR in its loudest tap
+    others_decade: int  # the same for the loudest other UE
 
 
 @dataclass(frozen=True)
@@ -72,7 +77,7 @@ class Interpolator:
         self._everywhere = self.length * np.fft.ifft(power**2, norm="forward")[lags % self.length]
         self._filters: dict[Neighbourhood, Filter] = {}
         self.pilots = _amplitudes(power, places)
-        alone = Neighbourhood(self.length, self.length, LOWEST_DECADE, 0)
+        alone = Neighbourhood(self.length, self.length, 0, 0)
         self.pilots = self.pilots * (self._wiener(alone)[1] < _LARGEST_ERROR)
 
     def filter(self, around: Neighbourhood) -> Filter:
@@ -85,7 +90,7 @@ class Interpolator:
         weights = self._wiener(around)[0]
         gains, vectors = np.linalg.eigh(weights.conj().T @ self._noise @ weights)
         highest = max(around.own_decade, around.others_decade)
-        if gains[-1] > _MOST_NOISE_GAIN and highest > LOWEST_DECADE:
+        if gains[-1] > _MOST_NOISE_GAIN and highest > 0:
             own = min(around.own_decade, highest - 1)
             others = min(around.others_decade, highest - 1)
             return self.filter(around._replace(own_decade=own, others_decade=others))
@@ -95,19 +100,27 @@ class Interpolator:
     def _wiener(self, around: Neighbourhood) -> tuple[NDArray[np.complex128], NDArray[np.float64]]:
         """W at a passband gain of 1, and each tone's mean square error [J] over the noise."""
         window, with_guards = self._zones(around)
-        own = self._responses(window)
-        wanted = self.pilots * np.exp(-2j * math.pi * window[:, None] * self.places / self.length) / math.sqrt(2)
+        amplitude = np.sqrt(self._profile(window, around.own_decade))[:, None]
+        own = amplitude * self._responses(window)
+        at_tones = self.pilots * np.exp(-2j * math.pi * window[:, None] * self.places / self.length)
+        wanted = amplitude * at_tones / math.sqrt(2)
         spared = self._responses(with_guards)
         others = self._everywhere - spared.conj().T @ spared
-        own_snr = 10.0**around.own_decade
-        covariance = own_snr * own.conj().T @ own + 10.0**around.others_decade * others + self._noise
+        covariance = own.conj().T @ own + _OTHERS_SHARE * 10.0**around.others_decade * others + self._noise
         covariance += 1e-8 * np.eye(len(covariance))  # holes in a short comb leave fewer dimensions than taps
-        cross = own_snr * own.conj().T @ wanted
+        cross = own.conj().T @ wanted
         weights = scipy.linalg.lu_solve(scipy.linalg.lu_factor(covariance), cross)
-        whole = own_snr * (abs(wanted) ** 2).sum(0)
+        whole = (abs(wanted) ** 2).sum(0)
         explained = (cross.conj() * weights).real.sum(0)
         gain = explained.sum() / whole.sum() if whole.any() else 1.0
         return weights / gain, whole - explained
+
+    def _profile(self, delays: NDArray[np.float64], decade: int) -> NDArray[np.float64]:
+        """P. A profile that is even over the window would spend the filter's precision where there is little signal."""
+        late = (delays - self.span.direct / 2).clip(0)
+        early = (-delays - MARGIN_CELLS).clip(0)
+        fall_db = (_FALL_DB * (late + 2 * early) / self.span.tail).clip(0, _DEEPEST_DB)
+        return _FLAT_SNR + _ARRAY_GAIN * 10 ** (decade - fall_db / 10)
 
     def _zones(self, around: Neighbourhood) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The delays of the window at every half tap, and the same with the guards up to the neighbours' windows."""

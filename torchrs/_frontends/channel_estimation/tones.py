@@ -18,7 +18,7 @@ _WHOLE_BAND = 0.93
 TAIL_SHARE = 0.6
 LEAD_SHARE = 0.25  # and the second one's earlier paths this. The rest keeps the two apart.
 
-_MARGIN_CELLS = 2  # before the first path and behind the last: the loudest delay is known to about one cell
+MARGIN_CELLS = 2  # before the first path and behind the last: the loudest delay is known to about one cell
 _REVERBERATION_CELLS = 12  # at least, behind a line of sight: 120 ns at 100 MHz, where an office's tail is 25 dB down
 _LEAST_CELLS_APART = 4  # between two cyclic shifts, beside the room's own delays
 _SPARE_TONES = 8  # beyond the room's cells. The stages measure the noise on them.
@@ -41,7 +41,7 @@ class DelaySpan:
     def of(cls, scene: Scene, resolution: float, cable_spread: float = 0.0) -> "DelaySpan":
         """For a band with that `resolution` in metres, and cables whose delays differ by `cable_spread` metres."""
         direct = _direct_spread(scene) + cable_spread
-        margin = _MARGIN_CELLS * resolution
+        margin = MARGIN_CELLS * resolution
         if extents.diagonal(scene) > extents.NEAR_CELLS * resolution:  # in a hall, the stages use no far echo
             return cls(direct + margin, direct + extents.NEAR_CELLS * resolution, direct)
         echoes = max(2 * extents.room_diagonal(scene), direct + extents.wall_excess(scene)) + cable_spread

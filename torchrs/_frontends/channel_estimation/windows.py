@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._frontends.channel_estimation.delay_profile import TapProfile
-from torchrs._frontends.channel_estimation.interpolation import GUARD_TAPS, HIGHEST_DECADE, LOWEST_DECADE
+from torchrs._frontends.channel_estimation.interpolation import GUARD_TAPS, HIGHEST_DECADE
 from torchrs._frontends.channel_estimation.tones import TAIL_SHARE, DelaySpan
 
 _ANOTHER_UE = 0.01  # of a UE's power: a peak outside its window that is louder than this is no echo of it
@@ -66,7 +66,7 @@ def find_windows(profile: TapProfile, comb: Tensor, shift: Tensor, spacing: floa
     echo_snr = _at(snr, (anchor - gap_before) % length) * _loudest_echo(gap_before, span)
     is_heard = has_peak & ((gap_before == length) | (own_snr > echo_snr))
     is_silent = ~(is_heard & _at(is_significant, anchor))
-    decades = [_decade(own_snr, LOWEST_DECADE), _decade(others_snr, 0)]
+    decades = [_decade(own_snr), _decade(others_snr)]
     return Windows(
         anchor=anchor,
         neighbourhood=torch.stack([_rounded(gap_before, span), _rounded(gap_after, span), *decades], 1),
@@ -121,5 +121,5 @@ def _rounded(gap: Tensor, span: DelaySpan) -> Tensor:
     return wide_enough * (steps / _GAPS_AN_OCTAVE).exp2()
 
 
-def _decade(snr: Tensor, lowest: int) -> Tensor:
-    return snr.double().clamp(10.0**lowest, 10.0**HIGHEST_DECADE).log10().round()
+def _decade(snr: Tensor) -> Tensor:
+    return snr.double().clamp(1, 10.0**HIGHEST_DECADE).log10().round()
