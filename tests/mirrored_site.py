@@ -29,9 +29,10 @@ def places(count, seed, box=LABELLED):
     return np.c_[np.random.default_rng(seed).uniform(*box, (count, 2)), np.full(count, HEIGHT)]
 
 
-def snapshots(position, seed, snr_db=15, paths=PATHS):
-    random, offsets = np.random.default_rng([seed, 1]), SPACING * (np.arange(TONES) - TONES // 2)
-    y = np.zeros((len(position), len(STRIPES), 4, TONES), complex)
+def snapshots(position, seed, snr_db=15, paths=PATHS, scene=SCENE):
+    random = np.random.default_rng([seed, 1])
+    offsets = scene.subcarriers.spacing_hz * np.array(scene.subcarrier_indices)
+    y = np.zeros((len(position), len(STRIPES), 4, len(offsets)), complex)
     for n, ((centre, azimuth), (direct, mirrors)) in enumerate(zip(STRIPES, paths, strict=True)):
         along = np.array([np.cos(np.radians(azimuth)), np.sin(np.radians(azimuth)), 0])
         antennas = centre + np.outer(np.arange(4) - 1.5, along) * C / CARRIER / 2

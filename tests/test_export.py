@@ -31,6 +31,14 @@ def test_each_kind_of_scene_has_fixed_shapes_and_a_real_form(kind):
     torch.testing.assert_close(graph(y)["confidence"], expected.confidence, atol=1e-3, rtol=0)
 
 
+def test_a_zeroed_column_at_the_carrier_is_missing_and_any_other_is_invalid():
+    estimator, y = torchrs.Estimator(LAB, "general", 0), IN_LAB.y[:3].clone()
+    y[1, ..., LAB.subcarrier_indices.index(0)], y[2, ..., 3] = 0, 0
+    found, expected = real_graph(estimator._pipeline, 3)[0](y), estimator(y)
+    torch.testing.assert_close(found["position"][:2], expected.position[:2], atol=1e-5, rtol=0)
+    assert found["status"].tolist() == [0, 0, 3]
+
+
 class OnGpu(torch.fx.Interpreter):
     def call_function(self, target, *given):
         words, options = torch.fx.node.map_aggregate(given, lambda v: "cuda:0" if isinstance(v, torch.device) else v)

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from helpers import ceiling_scene, sample
+from nr_slots import full_pilots, on_nr_band, sounding
 from pretend_gpu import GPU, pretend_gpu, remote
 
 import torchrs
@@ -48,6 +49,19 @@ def test_the_estimator(name):
     assert all(map(remote, vars(found).values())) and "linalg_qr" not in rules.batches
     torch.testing.assert_close(found.position[:5], expected.position[:5], atol=1e-4, rtol=0)
     assert found.status[7] == 3
+
+
+@pytest.mark.parametrize("init", ["auto", "general"])
+def test_slots_with_repeated_symbols(init):
+    scene = on_nr_band(LAB, 132)
+    data = sounding(scene, full_pilots(scene, 4, 14)[[0, 6, 13]], 2, 5, seed=0, symbols=2)
+    estimator = torchrs.Estimator(scene, init, 0)
+    expected = estimator(data.y, pilots=data.pilots)
+    with pretend_gpu():
+        found = estimator.to("cuda")(data.y, pilots=data.pilots)
+        mapped = estimator.map(data.y, pilots=data.pilots)
+    assert all(map(remote, [*vars(found).values(), mapped.position]))
+    torch.testing.assert_close(found.position, expected.position, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("name", ["grid", "single antennas"])

@@ -54,6 +54,21 @@ def test_it_fixes_what_the_lines_of_sight_cannot(mapped):
     assert share_in_radius(estimate, FRESH) >= 0.97
 
 
+def test_a_map_of_a_wide_band_learns_its_echoes_and_serves_slots(tmp_path):
+    wide = SCENE.replace(subcarriers={"count": 700, "spacing_hz": 120e3, "first_index": -350})
+    labels = site.snapshots(site.places(440, 0), 0, snr_db=0, scene=wide)
+    figures = train(wide, tmp_path / "wide.safetensors", CONFIG, data=only_labels(labels), radio_map=True)
+    assert figures["echo_patches"] > 0
+    fresh = site.snapshots(site.places(48, 1), 1, snr_db=6, scene=wide)
+    pilots = torch.stack([torchrs.srs_pilots(wide, 2, 0, shift) for shift in (0, 2, 4, 6)])
+    y = (fresh.y.view(12, 4, *wide.shape) * pilots[:, None, None]).sum(1)
+    estimator = torchrs.Estimator(wide, "learned", checkpoint=tmp_path / "wide.safetensors")
+    for estimate in (estimator(fresh.y), estimator(y, pilots=pilots[None])):
+        assert fix_rate(wide, estimate, fresh) > 0.9
+        assert (estimate.clock_offset - fresh.clock_offset).abs().median() < 1e-9
+    assert (estimator.initializer(fresh.y).position[:, 0] - fresh.position).norm(dim=-1).median() < 0.3
+
+
 def test_its_offsets_lie_within_their_deviations(mapped):
     estimate = mapped(FRESH.y)
     of_clock = (estimate.clock_offset - FRESH.clock_offset).abs() / estimate.clock_offset_std

@@ -21,14 +21,17 @@ from torchrs._positioning.report import Solution
 from torchrs._scene import extents
 
 _ON_TIME = 1 / 3  # of the cyclic shifts' spacing. A UE with a larger clock offset may be its neighbour.
-_SECOND_SIGNAL = 0.02  # of the signal. A UE that is 12 dB weaker leaves 0.06, and a bare room's own error 0.015.
+_SECOND_SIGNAL = (
+    0.005  # of the signal. A UE that is 12 dB weaker leaves 0.01 or more, once the fit has taken in a part.
+)
+_SURE = 2.5  # standard deviations of the noise's energy
 
 
 def in_scene_band(located: Located, arrival: Arrival | None, model: SignalModel, locator: Locator) -> Located:
     """What was `located` with a `model` on other subcarriers, for the scene's own `locator`."""
     if arrival is not None:
         located = _delayed(located, _skipped_periods(located, arrival, model), model)
-        located = _with_doubts(located, arrival)
+        located = _with_doubts(located, arrival, model)
     step = locator.model.responses.centre - model.responses.centre
     located = replace(
         located,
@@ -76,12 +79,12 @@ def _delayed(located: Located, skipped: Tensor, model: SignalModel) -> Located:
     return replace(located, observables=observables, evidence=evidence, solution=solution)
 
 
-def _with_doubts(located: Located, arrival: Arrival) -> Located:
+def _with_doubts(located: Located, arrival: Arrival, model: SignalModel) -> Located:
     """A UE that was not heard is anywhere. One that may be taken for another counts as having a second UE beside it."""
     diagnostics = located.diagnostics
     is_heard = arrival.is_heard
     is_off_time = located.solution.clock.abs() > _ON_TIME * arrival.shift_spacing
-    may_hold_neighbour = arrival.is_beside_silent & (diagnostics.unexplained > _SECOND_SIGNAL)
+    may_hold_neighbour = arrival.is_beside_silent & _leaves_a_signal(diagnostics.left, arrival, model)
     modes = located.evidence.modes
     return replace(
         located,
@@ -95,6 +98,14 @@ def _with_doubts(located: Located, arrival: Arrival) -> Located:
             comb=arrival.comb,
         ),
     )
+
+
+def _leaves_a_signal(left: Tensor, arrival: Arrival, model: SignalModel) -> Tensor:
+    """Whether [B] the shares [B, N] that a fit leaves are more than the noise that was measured beside the window."""
+    samples = sum(model.scene.antenna_counts) * model.shape[2]
+    beyond_noise = (left * arrival.over_noise - 1).nanmean(1)
+    signal = (arrival.over_noise - 1).nanmean(1)
+    return beyond_noise > _SURE / samples**0.5 + _SECOND_SIGNAL * signal
 
 
 def _observables_at(observables: Observables, step: float) -> Observables:

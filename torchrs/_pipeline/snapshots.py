@@ -115,7 +115,8 @@ class SnapshotPipeline(OneBandPipeline):
 
     def by_band(self, slots: Slots) -> Iterator[tuple[OneBandPipeline, Channels]]:
         """The valid rows' channels, each part with the pipeline for its subcarriers and no larger than its chunks."""
-        for subcarriers, channels in self.channel_estimator(slots).items():
+        most_slots = self._rows_in_memory(self.scene.shape[2], False, 0)
+        for subcarriers, channels in self.channel_estimator(slots, most_slots).items():
             pipeline = self.on_subcarriers(subcarriers)
             size = pipeline.chunk_size()
             for first in range(0, len(channels), size):

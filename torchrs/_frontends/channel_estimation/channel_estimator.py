@@ -20,9 +20,9 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, join
 from torchrs._base.errors import InputError
-from torchrs._base.slicing import slices
 from torchrs._frontends.channel_estimation.combs import Comb, CombFinder, shift_spacing
 from torchrs._frontends.channel_estimation.resampling import Arrival, CyclicShifts, Resampler
+from torchrs._frontends.channel_estimation.screening import screened
 from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._frontends.channel_estimation.tones import (
     DelaySpan,
@@ -32,13 +32,12 @@ from torchrs._frontends.channel_estimation.tones import (
     occupied_band,
     whole_band,
 )
-from torchrs._frontends.receiver.fragments import common_band
-from torchrs._frontends.receiver.observation import screen
 from torchrs._model.symbols import combined
 from torchrs._model.tables import Tables
 from torchrs._scene import SPEED_OF_LIGHT, Scene, extents
 from torchrs._scene.sections import Subcarriers
 
+_SAMPLES_AT_ONCE = 2**22  # on a CPU: fewer leave the operations' overhead to show, and more gain nothing
 _KEPT_PLANS = 128  # for as many patterns of columns: NR's hopping over 17 bands on 4 combs needs 68
 
 
@@ -101,14 +100,19 @@ class ChannelEstimator(Tables):
         self.trims = trims
         self.cable_spread = cable_spread
         self.find_combs = CombFinder(scene)
-        self.keep(fitted=fitted)
-        self.register_buffer("correction", None if correction is None else correction.to(dtype), persistent=False)
+        self.keep(fitted=fitted.clone())
+        self.register_buffer(
+            "correction", None if correction is None else correction.to(dtype, copy=True), persistent=False
+        )
         self._plans: dict[tuple[bytes, bytes, bool], _Plan] = {}
 
-    def forward(self, slots: Slots) -> dict[Subcarriers, Channels]:
-        """The valid ones of the selected rows, by their subcarriers."""
+    def forward(self, slots: Slots, most_slots: int | None = None) -> dict[Subcarriers, Channels]:
+        """The valid ones of the selected rows, by their subcarriers. It holds up to `most_slots` in memory at once."""
+        usual = max(1, _SAMPLES_AT_ONCE // math.prod(self.scene.shape))
+        most_slots = most_slots or usual
+        at_once = min(most_slots, usual) if self.fitted.device.type == "cpu" else most_slots
         parts = defaultdict(list)
-        for y, live, columns, power, sent in self._alike(slots):
+        for y, live, columns, power, sent in self._alike(slots, at_once):
             plan = self._plan(columns, power, len(sent[0].comb.ues) > 1)
             if plan.resampler is None:
                 parts[plan.subcarriers].append(self._selected(plan, y, columns, power, sent))
@@ -120,33 +124,32 @@ class ChannelEstimator(Tables):
         """The same, with these `subcarriers` for every UE."""
         return ChannelEstimator(self.scene, self.fitted, self.correction, dtype=self.precision, subcarriers=subcarriers)
 
-    def _alike(self, slots: Slots) -> Iterator[tuple[Tensor, Tensor, NDArray, NDArray, list[_Sent]]]:
+    def _alike(self, slots: Slots, at_once: int) -> Iterator[tuple[Tensor, Tensor, NDArray, NDArray, list[_Sent]]]:
         """Valid combs that have the same C live columns and the same shifts, a few slots at a time.
 
         It yields their matched columns [J, S, N, M, C], their live antennas [J, S, N, M], those columns, the pilots'
         power there, and the combs.
         """
-        for y, sent in self._by_pilots(slots):
+        for y, sent in self._by_pilots(slots, at_once):
             comb = sent[0].comb
-            y, live, has_columns, is_valid = self._screened(y, sent)
-            groups = defaultdict(list)
-            for number in np.flatnonzero(is_valid).tolist():
-                groups[has_columns[number].tobytes()].append(number)
-            for numbers in groups.values():
-                kept = np.flatnonzero(has_columns[numbers[0]])
-                if self.find_combs.is_partable(comb.columns[kept], comb.shifts):  # lost columns may end that
-                    part = _select(_select(y, 0, numbers), -1, kept)
+            y = _select(_select(y, 0, [one.slot for one in sent]), -1, comb.columns).contiguous()
+            y, live, has_columns = screened(y, self.fitted, self.precision)
+            for kept, numbers in _by_columns(has_columns.numpy(force=True)):
+                columns = comb.columns[kept]
+                if self.find_combs.is_partable(columns, comb.shifts):  # lost columns may end that
                     chosen = [sent[number] for number in numbers]
-                    yield part, _select(live, 0, numbers), comb.columns[kept], comb.power[kept], chosen
+                    matched = self._matched(_select(_select(y, 0, numbers), -1, kept), columns, kept, chosen)
+                    yield matched, _select(live, 0, numbers), columns, comb.power[kept], chosen
 
-    def _by_pilots(self, slots: Slots) -> Iterator[tuple[Tensor, list[_Sent]]]:
+    def _by_pilots(self, slots: Slots, at_once: int) -> Iterator[tuple[Tensor, list[_Sent]]]:
         """A few slots [b, S, N, M, K] at a time, with those of their combs that differ only in their sequences."""
         rows = slots.rows.numpy()
         numbers, owner = np.unique(rows // slots.ues, return_inverse=True)
         place = np.full((len(numbers), slots.ues), -1)
         place[owner, rows % slots.ues] = np.arange(len(rows))
         combs_of = functools.lru_cache(maxsize=1)(functools.partial(self._combs, slots.pilots))
-        for part in slices(len(numbers), math.prod(self.scene.shape), self.fitted.device):
+        for first in range(0, len(numbers), at_once):
+            part = slice(first, first + at_once)
             groups = defaultdict(list)
             for slot, (number, places) in enumerate(zip(numbers[part].tolist(), place[part], strict=True)):
                 for comb in combs_of(number if len(slots.pilots) > 1 else 0):
@@ -169,23 +172,12 @@ class ChannelEstimator(Tables):
             return math.inf
         return round(shift_spacing(comb.shifts, self.find_combs.period(columns)), 3)
 
-    def _screened(self, y: Tensor, sent: list[_Sent]) -> tuple[Tensor, Tensor, NDArray[np.bool_], NDArray[np.bool_]]:
-        """The combs' calibrated, matched columns, their live antennas and columns [J, C], and which are valid."""
-        comb = sent[0].comb
-        y = _select(_select(y, 0, [one.slot for one in sent]), -1, comb.columns)
-        symbols = y.shape[1]
-        all_sent = torch.ones(1, len(comb.columns), dtype=torch.bool, device=y.device)
-        fitted = self.fitted.repeat(symbols, 1)
-        y, live, _, is_valid = screen(y.flatten(1, 2), fitted, all_sent, self.precision)
-        matched_filter = np.stack([one.comb.matched_filter for one in sent]) / comb.power.max()
-        y = y.unflatten(1, (symbols, -1))
-        kept = common_band((y != 0).transpose(1, 2).flatten(2, 3).any(2))
-        live = live.unflatten(1, (symbols, -1)) & kept.any(2)[:, None, :, None]
-        y *= live[..., None]
-        y *= torch.from_numpy(matched_filter).to(y)[:, None, None, None]
-        if self.correction is not None:
-            y *= _select(self.correction, -1, comb.columns)
-        return y, live, kept.any(1).numpy(force=True), is_valid.numpy(force=True)
+    def _matched(self, y: Tensor, columns: NDArray[np.int64], kept: NDArray[np.int64], sent: list[_Sent]) -> Tensor:
+        """The combs' live `columns` [J, S, N, M, C], calibrated and matched. They are the `kept` ones of all sent."""
+        matched_filter = np.stack([one.comb.matched_filter[kept] for one in sent]) / sent[0].comb.power.max()
+        if (matched_filter != 1).any():
+            y = y * torch.from_numpy(matched_filter).to(y)[:, None, None, None]
+        return y if self.correction is None else y * _select(self.correction, -1, columns)
 
     def _plan(self, columns: NDArray[np.int64], power: NDArray[np.int64], is_shared: bool) -> _Plan:
         key = columns.tobytes(), power.tobytes(), is_shared
@@ -265,6 +257,14 @@ def _holds_room(scene: Scene, indices: NDArray[np.int64], step: int, cable_sprea
     period = SPEED_OF_LIGHT / (step * scene.subcarriers.spacing_hz)
     span = DelaySpan.of(scene, period * step / (np.ptp(indices) + step), cable_spread)
     return extents.gives_float_solution(scene) and period >= 2 * (span.lead + span.tail)
+
+
+def _by_columns(has_columns: NDArray[np.bool_]) -> list[tuple[NDArray[np.int64], list[int]]]:
+    """Each distinct row of `has_columns` [J, C] as the numbers of its columns, with the rows that are like it."""
+    groups = defaultdict(list)
+    for number in np.flatnonzero(has_columns.any(1)).tolist():
+        groups[has_columns[number].tobytes()].append(number)
+    return [(np.flatnonzero(has_columns[numbers[0]]), numbers) for numbers in groups.values()]
 
 
 def _select(values: Tensor, axis: int, numbers: list[int] | NDArray[np.int64]) -> Tensor:

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import scipy.special
 import torch
 from torch import Tensor
+from torch.nn.functional import conv1d, max_pool1d
 
 from torchrs._model.responses import power
 
-_NOISE_TAPS = 400  # at most, on which the noise is measured. That gives each antenna's level to about 7%.
+_NOISE_TAPS = 280  # at most, on which the noise is measured. That gives each antenna's level to about 8%.
 _LOW_QUANTILE = 0.15  # of the taps are surely free of paths, even on a full comb
 _QUIET = 0.995  # of the taps that hold only noise count as quiet
 _DYNAMIC_RANGE = 1e-7  # of the loudest tap: no noise is taken as lower, so that it covers the filters' own error
 _FALSE_PEAKS = 0.002  # how often pure noise has a significant peak anywhere
+_COHERENT_LEAKS = 1.5  # times the sum of their powers: the sidelobes of an antenna's paths may add in phase
 _BLUR_TAPS = (0.5, 2.0)  # the least and the greatest standard deviation of the blur
 
 
@@ -22,15 +24,19 @@ class TapProfile:
     """For J combs of L taps. An SNR is an antenna's mean, and is 0 in pure noise."""
 
     noise: Tensor  # [J, N, A]: each antenna's power in a tap
+    stripe_energy: Tensor  # [J, N]: in all taps
     stripe_snr: Tensor  # [J, N, L]
     snr: Tensor  # [J, L]: of all stripes, blurred over the room's delays
     is_peak: Tensor  # [J, L]
     is_significant: Tensor  # [J, L]: a peak that noise would not reach
 
     @classmethod
-    def of(cls, taps: Tensor, live: Tensor, direct_spread: float, peak_radius: int) -> "TapProfile":
-        """From `taps` [J, N, A, L] of the `live` antennas [J, N, A]. A peak is the highest within `peak_radius`."""
-        stripe_power = power(taps).sum(2)
+    def of(cls, taps: Tensor, live: Tensor, direct_spread: float, reach: tuple[int, int]) -> "TapProfile":
+        """From `taps` [J, N, A, L] of the `live` antennas [J, N, A].
+
+        A peak is the highest within its `reach`: so many taps before it, and so many behind it.
+        """
+        stripe_power = _summed_power(taps)
         antennas = live.sum(2)
         floor = _DYNAMIC_RANGE * stripe_power.amax((1, 2)) / taps.shape[2]
         noise = torch.maximum(_noise_levels(taps), floor[:, None, None]) * live
@@ -38,17 +44,40 @@ class TapProfile:
         shares = antennas / antennas.sum(1, keepdim=True).clamp_min(1)
 
         blur = _gaussian(direct_spread / 4).to(stripe_snr)
-        snr = around((stripe_snr * shares[..., None]).sum(1), len(blur) // 2) @ blur
-        is_peak = snr >= around(snr, peak_radius).amax(-1)
+        mean_snr = (shares[:, None].to(stripe_snr) @ stripe_snr)[:, 0]
+        snr = conv1d(_circular(mean_snr, len(blur) // 2, len(blur) // 2), blur[None, None])[:, 0]
+        is_peak = snr >= max_pool1d(_circular(snr, *reach), sum(reach) + 1, 1)[:, 0]
+        is_peak &= snr > _sidelobes(snr, min(reach))
         averaged = antennas.sum(1, keepdim=True).clamp_min(1) / blur.square().sum()
-        return cls(noise, stripe_snr, snr, is_peak, is_peak & (snr > _noise_reach(averaged, taps.shape[-1])))
+        is_significant = is_peak & (snr > _noise_reach(averaged, taps.shape[-1]))
+        return cls(noise, stripe_power.sum(-1), stripe_snr, snr, is_peak, is_significant)
 
 
-def around(values: Tensor, radius: int) -> Tensor:
-    """For each of the L entries of the last axis, its neighbours round the circle: [..., L, 2 radius + 1]."""
+def _summed_power(taps: Tensor) -> Tensor:
+    """[J, N, L], over the antennas. One at a time, no array as large as the taps is needed."""
+    first, *others = torch.view_as_real(taps).unbind(2)
+    total = first.square()
+    for antenna in others:
+        total.addcmul_(antenna, antenna)
+    return total[..., 0] + total[..., 1]
+
+
+def _circular(values: Tensor, before: int, behind: int) -> Tensor:
+    """`values` [J, L] as [J, 1, before + L + behind], continued round the circle."""
     length = values.shape[-1]
-    wrapped = torch.arange(-radius, length + radius, device=values.device) % length
-    return values[..., wrapped].unfold(-1, 2 * radius + 1, 1)
+    return values.index_select(1, torch.arange(-before, length + behind, device=values.device) % length)[:, None]
+
+
+def _sidelobes(snr: Tensor, main_lobe: int) -> Tensor:
+    """The most [J, L] that paths more than `main_lobe` taps away leak into each tap.
+
+    Ripples of noise on that are no peaks. A path that is d taps away leaks up to 1 / (L sin(π d / L))² of its power.
+    """
+    length = snr.shape[1]
+    taps = torch.arange(length, dtype=torch.float64, device=snr.device)
+    distance = torch.minimum(taps, length - taps)
+    kernel = torch.where(distance > main_lobe, (length * (math.pi / length * distance).sin()) ** -2, 0)
+    return _COHERENT_LEAKS * torch.fft.irfft(torch.fft.rfft(snr.double()) * torch.fft.rfft(kernel), length)
 
 
 def _noise_levels(taps: Tensor) -> Tensor:
@@ -57,15 +86,14 @@ def _noise_levels(taps: Tensor) -> Tensor:
     A Hann window over the band keeps the sidelobes of loud paths out of them. On the taps it is the filter
     (−1, 2, −1) / √6, which leaves the noise's level as it is.
     """
-    length = taps.shape[-1]
-    sampled = torch.arange(0, length, math.ceil(length / _NOISE_TAPS), device=taps.device)
-    windowed = power(2 * taps[..., sampled] - taps[..., sampled - 1] - taps[..., (sampled + 1) % length]) / 6
+    before, middle, behind = taps.unfold(-1, 3, math.ceil(taps.shape[-1] / _NOISE_TAPS)).unbind(-1)
+    windowed = power(torch.sub(before + behind, middle, alpha=2)) / 6
     total = windowed.sum((1, 2))
-    low = total.sort(-1).values[:, int(_LOW_QUANTILE * len(sampled)), None]
+    low = total.sort(-1).values[:, int(_LOW_QUANTILE * total.shape[1]), None]
     # Over A antennas, the power of noise follows a gamma law of the shape A.
     quantiles = scipy.special.gammaincinv(taps.shape[1] * taps.shape[2], [_LOW_QUANTILE, _QUIET])
     is_quiet = (total <= low * float(quantiles[1] / quantiles[0])).to(windowed.dtype)
-    return (windowed * is_quiet[:, None, None]).sum(-1) / is_quiet.sum(-1)[:, None, None]
+    return (windowed @ (is_quiet / is_quiet.sum(-1, keepdim=True))[:, None, :, None])[..., 0]
 
 
 def _gaussian(deviation: float) -> Tensor:

@@ -16,7 +16,7 @@ from torchrs._base.batch import Batch, take
 from torchrs._frontends.channel_estimation.delay_profile import TapProfile
 from torchrs._frontends.channel_estimation.interpolation import Interpolator, Neighbourhood
 from torchrs._frontends.channel_estimation.tones import DelaySpan, comb_step, wavenumbers_of
-from torchrs._frontends.channel_estimation.windows import Windows, find_windows, peak_radius, wrapped
+from torchrs._frontends.channel_estimation.windows import Windows, find_windows, peak_reach, wrapped
 from torchrs._model.responses import energy, phasor
 from torchrs._model.symbols import combined
 from torchrs._scene import SPEED_OF_LIGHT, Scene
@@ -41,6 +41,7 @@ class Arrival(Batch):
     comb: Tensor  # [R, 2]: of the columns that it was sent on, as `units.comb` gives it
     shift_spacing: Tensor  # [R] m, to the nearest other cyclic shift. It is infinite for a UE alone on its comb.
     kept: Tensor  # [R, N]: the share of each stripe's energy on the comb that the tones hold
+    over_noise: Tensor  # [R, N]: each stripe's energy on the tones, over that of its noise. NaN if it is missing.
     is_heard: Tensor  # [R]. This and the next two are as in `Windows`.
     has_rival: Tensor  # [R]
     is_beside_silent: Tensor  # [R]
@@ -101,24 +102,28 @@ class Resampler:
         comb, shift, gain = (values[wanted] for values in (ues.comb, ues.shift, ues.gain))
 
         noise = profile.noise.unflatten(2, (taps.shape[1], -1)).transpose(1, 2)
-        y = self._filtered(taps, noise[comb], comb, windows)
+        noise = (noise.sum(1) / (noise > 0).sum(1).clamp_min(1).square())[comb]  # of the symbols' mean
+        y = self._filtered(taps, noise, comb, windows)
         delay = wrapped(windows.anchor * self.tap - shift, self.period)
         wavenumbers = torch.from_numpy(self.wavenumbers).to(y.device)
         turn = phasor(self.first_wavenumber * (delay + shift)[:, None] - wavenumbers * delay[:, None])
         y = y * (turn * gain.conj()[:, None]).to(y.dtype)[:, None, None]
 
-        kept = energy(y.detach(), 2) / energy(taps.detach(), 1).sum(3).mean(1)[comb]
-        return y.reshape(-1, stripes, *y.shape[2:]), self._arrival(windows, delay, kept, spacing, stripes)
+        received = energy(y.detach(), 2)
+        kept = received / profile.stripe_energy[comb] * taps.shape[1]
+        over_noise = received / (noise.sum(2) * np.count_nonzero(self.pilots))
+        arrival = self._arrival(windows, delay, kept.reshape(-1, stripes), over_noise.reshape(-1, stripes), spacing)
+        return y.reshape(-1, stripes, *y.shape[2:]), arrival
 
     def _windows(self, taps: Tensor, live: Tensor, ues: CyclicShifts, spacing: float) -> tuple[TapProfile, Windows]:
         """Repeated symbols add to the delay profile as further antennas do."""
         taps, live = (values.transpose(1, 2).flatten(2, 3) for values in (taps, live))
         spacing = min(spacing, self.period) / self.tap
-        profile = TapProfile.of(taps, live, self.span.direct, peak_radius(self.span, spacing))
+        profile = TapProfile.of(taps, live, self.span.direct, peak_reach(self.span, spacing))
         return profile, find_windows(profile, ues.comb, ues.shift / self.tap, spacing, self.span)
 
     def _filtered(self, taps: Tensor, noise: Tensor, comb: Tensor, windows: Windows) -> Tensor:
-        """[R, N, M, tones], with delays counted from each anchor. `noise` [R, S, N, M] is the level of a tap."""
+        """[R, N, M, tones], with delays counted from each anchor. `noise` [R, N, M] is each tone's power."""
         kinds, numbers = np.unique(windows.neighbourhood.numpy(force=True), axis=0, return_inverse=True)
         filters = [self.interpolator.filter(Neighbourhood(*row[:2], *map(int, row[2:]))) for row in kinds.tolist()]
         kind = torch.from_numpy(numbers.ravel()).to(taps.device)
@@ -130,21 +135,24 @@ class Resampler:
         symbols = (near.mT @ weights).unflatten(1, taps.shape[1:4])
         y = combined(symbols, self.sync in ("clock", "none"))
 
-        level = noise.sum(1) / (noise > 0).sum(1).clamp_min(1).square()
-        # The farthest tap holds mostly noise. Its phase makes the fill new in each snapshot, and turns it with y.
-        rotation = near[:, 0].detach().unflatten(1, taps.shape[1:4]).sum(1).sgn()
-        white = torch.from_numpy(_white_noise(y.shape[1:])).to(y) * (level.sqrt() * rotation)[..., None]
+        # The outermost taps' second differences are free of sidelobes. Their phases make the fill new in each snapshot.
+        quiet = near.detach().diff(2, dim=1)
+        outermost = (torch.arange(y.shape[-1], device=y.device) - y.shape[-1] // 2) % quiet.shape[1]
+        phases = quiet[:, outermost].mT.unflatten(1, taps.shape[1:4]).sum(1).sgn()
+        white = torch.from_numpy(_scrambler(y.shape[1:])).to(y) * phases * noise.sqrt()[..., None]
         return y + (white.flatten(1, 2) @ fill).view_as(y)
 
-    def _arrival(self, windows: Windows, delay: Tensor, kept: Tensor, spacing: float, stripes: int) -> Arrival:
+    def _arrival(self, windows: Windows, delay: Tensor, kept: Tensor, over_noise: Tensor, spacing: float) -> Arrival:
         """Stripes with windows of their own decide by their majority."""
+        stripes = kept.shape[1]
         clocks = stripes if self.sync == "none" else 1
         middle = delay.view(-1, clocks) + (self.span.tail - self.span.lead) / 2 * self.tap
         return Arrival(
             delay=middle.expand(-1, stripes),
             comb=middle.new_tensor([self.period, self.first_wavenumber]).expand(len(middle), -1),
             shift_spacing=middle.new_full((len(middle),), spacing),
-            kept=kept.reshape(-1, stripes),
+            kept=kept,
+            over_noise=over_noise,
             is_heard=2 * windows.is_heard.view(-1, clocks).sum(1) >= clocks,
             has_rival=2 * windows.has_rival.view(-1, clocks).sum(1) >= clocks,
             is_beside_silent=2 * windows.is_beside_silent.view(-1, clocks).sum(1) >= clocks,
@@ -158,6 +166,6 @@ def _for_each_stripe(ues: CyclicShifts, stripes: int) -> CyclicShifts:
 
 
 @functools.lru_cache(maxsize=16)
-def _white_noise(shape: tuple[int, ...]) -> NDArray[np.complex128]:
-    """Of unit power, and the same in every call, so that a snapshot's estimate is too."""
+def _scrambler(shape: tuple[int, ...]) -> NDArray[np.complex128]:
+    """Random phases, which make any others white. They never change, so that a snapshot's estimate does not."""
     return np.exp(2j * math.pi * np.random.default_rng(0).random(shape))

@@ -33,18 +33,19 @@ class Windows(Batch):
     is_beside_silent: Tensor  # [R]: true where the UE on an adjacent shift is not heard, and so may be in this window
 
 
-def peak_radius(span: DelaySpan, spacing: float) -> int:
-    """In taps, as the `span` and the shifts' `spacing` are."""
-    return max(1, int(min(span.tail, _PEAK_RADIUS * spacing)))
+def peak_reach(span: DelaySpan, spacing: float) -> tuple[int, int]:
+    """How many taps before and behind a peak no louder one may lie, or it would be within that one's window."""
+    most = _PEAK_RADIUS * spacing
+    return max(1, int(min(span.tail, most))), max(1, int(min(span.lead, most)))
 
 
 def find_windows(profile: TapProfile, comb: Tensor, shift: Tensor, spacing: float, span: DelaySpan) -> Windows:
     """For R UEs, each on the profile's `comb` [R] at a cyclic `shift` [R]. All lengths are in taps."""
     snr = profile.snr[comb]
     length = snr.shape[1]
-    taps = torch.arange(length, device=snr.device)
+    taps = torch.arange(length, dtype=snr.dtype, device=snr.device)
     centre = shift + min(span.direct / 2, _LATEST_CENTRE * spacing)
-    from_centre = wrapped(taps - centre[:, None], length).abs()
+    from_centre = wrapped(taps - centre[:, None].to(snr.dtype), length).abs()
     at_home = from_centre <= spacing / 2
 
     candidates = profile.is_peak[comb] & at_home
@@ -59,11 +60,12 @@ def find_windows(profile: TapProfile, comb: Tensor, shift: Tensor, spacing: floa
     anchor = torch.where(has_rival & (_at(from_centre, rival) < _at(from_centre, loudest)), rival, loudest)
 
     others = _other_ues(snr, is_significant, anchor, span, at_home)
-    gap_after = ((taps - anchor[:, None]) % length).masked_fill(~others, length).amin(1)
-    gap_before = ((anchor[:, None] - taps) % length).masked_fill(~others, length).amin(1)
+    behind = (taps - anchor[:, None]) % length
+    gap_after = torch.where(others, behind, length).amin(1)
+    gap_before = length - (behind * others).amax(1)
     own_snr = _at(snr, anchor).clamp_min(0)
     others_snr = torch.maximum((snr * others).amax(1), _FAR_ECHOES * own_snr)
-    echo_snr = _at(snr, (anchor - gap_before) % length) * _loudest_echo(gap_before, span)
+    echo_snr = _at(snr, (anchor - gap_before.long()) % length) * _loudest_echo(gap_before, span)
     is_heard = has_peak & ((gap_before == length) | (own_snr > echo_snr))
     is_silent = ~(is_heard & _at(is_significant, anchor))
     decades = [_decade(own_snr), _decade(others_snr)]
@@ -87,7 +89,8 @@ def _at(values: Tensor, tap: Tensor) -> Tensor:
 
 def _other_ues(snr: Tensor, is_significant: Tensor, anchor: Tensor, span: DelaySpan, at_home: Tensor) -> Tensor:
     """The peaks [R, L] that cannot be paths of the UE at `anchor` [R]."""
-    behind = wrapped(torch.arange(snr.shape[1], device=snr.device) - anchor[:, None], snr.shape[1])
+    taps = torch.arange(snr.shape[1], dtype=snr.dtype, device=snr.device)
+    behind = wrapped(taps - anchor[:, None], len(taps))
     is_own = at_home & (behind >= -span.lead) & (behind <= span.tail)
     return is_significant & ~is_own & (snr > _ANOTHER_UE * _at(snr, anchor)[:, None])
 

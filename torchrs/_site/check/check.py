@@ -94,7 +94,8 @@ def check(
 
     Returns:
         The findings, the likeliest first. Each is a dict with `kind` and `message`, and with `stripe`,
-        `antenna` or `column` where it is about one. The kind `units` has the `field`, and its likely `unit`.
+        `antenna` or `column` where it is about one. The kind `units` has the `field` and its likely `unit`, and
+        `carrier` has the `offset_hz`.
     """
     scene = Scene.load(scene)
     if isinstance(y, Measurements):
@@ -275,6 +276,7 @@ def _delay_faults(
     found, cables = path_faults.delay_faults(scene, seen)
     # A hidden stripe is late too. But it is on time wherever it does see the UE, which a cable never is.
     hidden = (tight.abs() < cables.abs() / 4).sum(0) >= (tight.isfinite().sum(0) / 2).clamp_min(FEWEST_PLACES)
+    hidden &= ~path_faults.is_late_alike_everywhere(scene, seen)
     # And it is late anew in every snapshot. UEs that are located surely show that the clocks agree.
     kept = [entry for entry in found if (not hidden[entry["stripe"]] if "stripe" in entry else not located)]
     return kept, cables * ~hidden

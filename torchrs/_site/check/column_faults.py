@@ -25,7 +25,7 @@ class ColumnFaults:
 def column_faults(pipeline: SnapshotPipeline, y: Tensor, is_shared: bool) -> ColumnFaults:
     """In channels [B, N, M, K] on the scene's columns. Where those are shared, each holds the comb's other UEs too."""
     scene = pipeline.scene
-    if found := scene_faults.time_domain(pipeline, y):
+    if not is_shared and (found := scene_faults.time_domain(pipeline, y)):
         return ColumnFaults(found, None)
     found = _bad_columns(pipeline, y, is_shared)
     rearranged = layout_faults.best_mend(pipeline, y)

@@ -18,6 +18,7 @@ from torchrs._site.survey.deviations import site_draws
 _SURE = 5.0  # standard errors
 _MATERIAL_DELAY = 0.08  # of the resolution, which costs 2% of a path's energy. Echoes bias delays by less.
 _MATERIAL_SHIFT, _MATERIAL_TURN = 0.03, math.radians(1.5)  # m and rad; the phases find smaller shifts
+_CONSTANT = 0.03  # of the change in a stripe's range. An echo's excess changes by about as much as the range does.
 _LOOSE = Tolerance(stripe_position_m=0.15, stripe_azimuth_deg=10)
 
 
@@ -44,6 +45,15 @@ def delays_in_doubt(scene: Scene, seen: Located) -> bool:
     return bool(
         off or (late.square() / observables(seen).variance[..., 0]).nanmedian() > 3 or not late.isfinite().any()
     )
+
+
+def is_late_alike_everywhere(scene: Scene, seen: Located) -> Tensor:
+    """Whether [N] a stripe's delay stays the same while the UE moves about. A detour round an obstacle would change."""
+    late = delay_residuals(scene, seen)
+    change = (late - late.nanmedian(0).values).abs().nanquantile(0.9, 0)
+    distance = seen.evidence.distance
+    moved = distance.quantile(0.9, 0) - distance.quantile(0.1, 0)
+    return (change < _material_delay(scene)) & (change < _CONSTANT * moved) & (late.isfinite().double().mean(0) > 0.9)
 
 
 def _material_delay(scene: Scene) -> float:
