@@ -176,7 +176,7 @@ class ChannelEstimator(Tables):
         """The combs' live `columns` [J, S, N, M, C], calibrated and matched. They are the `kept` ones of all sent."""
         matched_filter = np.stack([one.comb.matched_filter[kept] for one in sent]) / sent[0].comb.power.max()
         if (matched_filter != 1).any():
-            y = y * torch.from_numpy(matched_filter).to(y)[:, None, None, None]
+            y = y * torch.from_numpy(matched_filter).to(y.device, y.dtype)[:, None, None, None]
         return y if self.correction is None else y * _select(self.correction, -1, columns)
 
     def _plan(self, columns: NDArray[np.int64], power: NDArray[np.int64], is_shared: bool) -> _Plan:

@@ -43,8 +43,8 @@ class TapProfile:
         stripe_snr = (stripe_power / noise.sum(2, keepdim=True) - 1).nan_to_num(0, 0, 0)
         shares = antennas / antennas.sum(1, keepdim=True).clamp_min(1)
 
-        blur = _gaussian(direct_spread / 4).to(stripe_snr)
-        mean_snr = (shares[:, None].to(stripe_snr) @ stripe_snr)[:, 0]
+        blur = _gaussian(direct_spread / 4).to(stripe_snr.device, stripe_snr.dtype)
+        mean_snr = (shares[:, None].to(stripe_snr.device, stripe_snr.dtype) @ stripe_snr)[:, 0]
         snr = conv1d(_circular(mean_snr, len(blur) // 2, len(blur) // 2), blur[None, None])[:, 0]
         is_peak = snr >= max_pool1d(_circular(snr, *reach), sum(reach) + 1, 1)[:, 0]
         is_peak &= snr > _sidelobes(snr, min(reach))

@@ -127,8 +127,8 @@ class Resampler:
         kinds, numbers = np.unique(windows.neighbourhood.numpy(force=True), axis=0, return_inverse=True)
         filters = [self.interpolator.filter(Neighbourhood(*row[:2], *map(int, row[2:]))) for row in kinds.tolist()]
         kind = torch.from_numpy(numbers.ravel()).to(taps.device)
-        weights = torch.from_numpy(np.stack([one.weights for one in filters])).to(taps)[kind]
-        fill = torch.from_numpy(np.stack([one.noise_fill for one in filters])).to(taps)[kind]
+        weights = torch.from_numpy(np.stack([one.weights for one in filters])).to(taps.device, taps.dtype)[kind]
+        fill = torch.from_numpy(np.stack([one.noise_fill for one in filters])).to(taps.device, taps.dtype)[kind]
 
         offsets = torch.from_numpy(self.interpolator.offsets).to(taps.device)
         near = taps.flatten(1, 3).mT[comb[:, None], (windows.anchor[:, None] + offsets) % self.length]
@@ -139,7 +139,7 @@ class Resampler:
         quiet = near.detach().diff(2, dim=1)
         outermost = (torch.arange(y.shape[-1], device=y.device) - y.shape[-1] // 2) % quiet.shape[1]
         phases = quiet[:, outermost].mT.unflatten(1, taps.shape[1:4]).sum(1).sgn()
-        white = torch.from_numpy(_scrambler(y.shape[1:])).to(y) * phases * noise.sqrt()[..., None]
+        white = torch.from_numpy(_scrambler(y.shape[1:])).to(y.device, y.dtype) * phases * noise.sqrt()[..., None]
         return y + (white.flatten(1, 2) @ fill).view_as(y)
 
     def _arrival(self, windows: Windows, delay: Tensor, kept: Tensor, over_noise: Tensor, spacing: float) -> Arrival:
