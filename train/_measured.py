@@ -26,7 +26,7 @@ from torchrs._model.tables import on_cpu
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._site.calibration.calibrate import check_units
 from torchrs._site.radio_map.labels import Labels
-from torchrs._site.resampled import recorded
+from torchrs._site.resampled import resampled_recording
 
 _ADDED_NOISE_DB = (-20.0, 10.0)  # over a snapshot's own mean power
 _GAIN_SPREAD, _DROPPED = 0.2, 0.08  # nepers, and the share of stripes that are zeroed
@@ -51,7 +51,7 @@ def on_few_tones(
 ) -> tuple[Scene, Snapshots, Calibration | None]:
     """The arguments of `labels` for one UE in each snapshot, and for the tones that an estimator will take too."""
     calibration = loaded(calibration, scene)
-    recording = recorded(scene, *received(scene, data.y, data.pilots), calibration, finds_cables=False)
+    recording = resampled_recording(scene, *received(scene, data.y, data.pilots), calibration, finds_cables=False)
     if recording is None:
         return scene, data, calibration
     channels = Snapshots(y=recording.y, pilots=recording.pilots, position=data.position)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrs._base.errors import InputError
+from torchrs._frontends.channel_estimation.combs import CombFinder
 from torchrs._model import arguments
 from torchrs._scene import Scene
 
@@ -30,7 +31,7 @@ def interpreted(values: NDArray[Any], scene: Scene, count: int, symbols: int, si
     columns = scene.shape[2]
     doubt = None
     if values.ndim == 3 and len(values) in (1, count) and values.shape[1] > 1 and values.shape[2] == columns:
-        are_ues, doubt = _are_ues(values.shape, count, symbols, sizes)
+        are_ues, doubt = _are_ues(values, scene, count, symbols, sizes)
         if are_ues:
             return StoredPilots(of_snapshots=arguments.slot_pilots(scene, values, count), doubt=doubt)
     values = values.squeeze()
@@ -45,11 +46,15 @@ def interpreted(values: NDArray[Any], scene: Scene, count: int, symbols: int, si
     return StoredPilots(of_snapshots=arguments.slot_pilots(scene, values, count))
 
 
-def _are_ues(shape: tuple[int, ...], count: int, symbols: int, sizes: dict[str, int]) -> tuple[bool, str | None]:
-    """Whether the middle axis of pilots with this `shape` counts UEs, and a warning where that is a guess.
+def _are_ues(
+    values: NDArray[Any], scene: Scene, count: int, symbols: int, sizes: dict[str, int]
+) -> tuple[bool, str | None]:
+    """Whether the middle axis of the pilots counts UEs, and a warning where that is a guess.
 
     It may also count the symbols or the snapshots, if there are as many. The truth and the labels then decide.
+    Without those, rows that differ by cyclic shifts are UEs.
     """
+    shape = values.shape
     rows = shape[1]
     other = "symbol" if rows == symbols else "snapshot" if shape[:2] == (1, count) else None
     if other is None:
@@ -57,14 +62,21 @@ def _are_ues(shape: tuple[int, ...], count: int, symbols: int, sizes: dict[str, 
     for name, width in (("position", 3), ("position", 2), ("clock_offset", 1), ("phase_offset", 1)):
         if sizes.get(name) in (width * count, width * count * rows):
             return sizes[name] == width * count * rows, None
-    if sizes.get("ue") in (count * rows, rows) and sizes["ue"] != count:
-        return True, None
-    are_ues = shape[0] == 1 < count
+    if sizes.get("ue") in (count * rows, count, rows) and not sizes["ue"] == count == rows:
+        return sizes["ue"] != count, None
+    are_ues = _has_cyclic_shifts(values[0], scene)
     taken, rest = ("UE", other) if are_ues else (other, "UE")
     return are_ues, (
         f"'pilots' has shape {list(shape)}. It is read as a row for each {taken}, but a row for each {rest} would fit "
-        f"too. For UEs, add their labels as 'ue' [{count}, {rows}]."
+        f"too. Add the labels 'ue' to say which: [{count}, {rows}] for UEs that share a slot, and else [{count}]."
     )
+
+
+def _has_cyclic_shifts(pilots: NDArray[Any], scene: Scene) -> bool:
+    try:
+        return any(len(comb.ues) > 1 for comb in CombFinder(scene)(pilots))
+    except InputError:
+        return False
 
 
 def joined(parts: list[Tensor | None], counts: list[int], columns: int) -> Tensor | None:

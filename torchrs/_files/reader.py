@@ -261,10 +261,10 @@ class SnapshotReader:
         return _joined(each)
 
     def labels(self, strict: bool = False, time_unit: str | None = None) -> dict[str, Any]:
-        """`time` in seconds and `ue`, where the files hold them. `strict` refuses ones that do not fit."""
+        """`time` in seconds and `ue`, where the files hold them. Slots, and `strict`, refuse what does not fit."""
         found = {}
         for name in ("time", "ue"):
-            with nullcontext() if strict else suppress(InputError):
+            with nullcontext() if strict or self.ues > 1 else suppress(InputError):
                 if (values := self._label(name)) is not None:
                     found[name] = labels.seconds(values, time_unit) if name == "time" else labels.ue_labels(values)
         return {name: labels.as_column(values) for name, values in found.items()}

@@ -64,7 +64,10 @@ def _by_slot(labels: dict[str, Any], ues: int) -> dict[str, Any]:
 
 
 def save_snapshots(path: PathLike, data: Snapshots) -> None:
-    """Write `y` [B, N, M, K], the pilots and the truth as .npz, .h5 or .mat. A .npy file holds `y` alone."""
+    """Write `y` [B, N, M, K], the pilots and the truth as .npz, .h5 or .mat. A .npy file holds `y` alone.
+
+    With repeated symbols, load it with `axes="snapshot,symbol,stripe,antenna,subcarrier"`.
+    """
     write_pieces(path, [as_batch(data)], len(as_batch(data)))
 
 

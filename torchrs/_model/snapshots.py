@@ -98,7 +98,9 @@ def shared_names(data: Snapshots) -> set[str]:
 
 def _of_slots(values: Any, index: Any, slots: int) -> Any:
     """The rows of some slots, from `values` with one row for each slot or for each of its UEs."""
-    rows = torch.arange(len(values)).view(slots, -1)[index.cpu() if isinstance(index, Tensor) else index]
+    rows = torch.arange(len(values)).view(slots, len(values) // max(slots, 1))[
+        index.cpu() if isinstance(index, Tensor) else index
+    ]
     return pick(values, rows.flatten())
 
 

@@ -45,8 +45,10 @@ def in_scene_band(located: Located, arrival: Arrival | None, model: SignalModel,
 def _skipped_periods(located: Located, arrival: Arrival, model: SignalModel) -> Tensor:
     """The whole periods [B, N] m of the tones that bring each line of sight into the UE's window of delays."""
     evidence = located.evidence
-    pseudo_range = model.geometry.ranges(evidence.position) + evidence.clock[:, :1] + evidence.own_delay
-    if model.scene.sync != "none":
+    pseudo_range = model.geometry.ranges(evidence.position) + evidence.clock[:, :1]
+    if model.scene.sync == "none":
+        pseudo_range = pseudo_range + evidence.own_delay
+    else:
         pseudo_range = pseudo_range.mean(1, keepdim=True)
     period = extents.period(model.scene)
     return period * torch.round((arrival.delay - pseudo_range.detach()) / period).nan_to_num(0)
@@ -65,10 +67,10 @@ def _delayed(located: Located, skipped: Tensor, model: SignalModel) -> Located:
         observables = replace(observables, value=value, phase=observables.phase + turn[..., None])
 
     evidence = located.evidence
-    evidence = replace(
+    evidence = replace(  # a coherent grid has no delay and no phase for each stripe
         evidence,
         clock=evidence.clock + pad(first, (0, evidence.axes)),
-        own_delay=evidence.own_delay + own,
+        own_delay=evidence.own_delay + own[:, : evidence.own_delay.shape[1]],
         phase=evidence.phase + turn[:, : evidence.phase.shape[1]],
     )
 

@@ -44,7 +44,7 @@ class Diagnostics(Batch):
     detected: Tensor  # [B]: that SNR stands above what a search finds in noise
     converged: Tensor  # [B]
     misfit: Tensor  # [B]: true where the snapshot contradicts the scene
-    second_ue: Tensor  # [B]: true where another transmitter is heard
+    second_ue: Tensor  # [B]: true where another transmitter is heard, or may have been taken for this UE
     explained: Tensor  # [B]: true where the fitted paths leave no dense multipath to speak of
     unexplained: Tensor  # [B], as in an `Estimate`
     dense_share: Tensor  # [B], likewise

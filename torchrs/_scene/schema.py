@@ -189,19 +189,19 @@ class Scene(Settings):
     @property
     def bandwidth(self) -> float:
         """From the lowest subcarrier to the highest, plus one step of the comb, in hertz."""
-        lowest, highest, _ = _comb(self.subcarriers)
+        lowest, highest, _ = _index_range(self.subcarriers)
         return (highest - lowest) * self.subcarriers.spacing_hz + 1 / self.clock_period
 
     @property
     def clock_period(self) -> float:
         """Clock offsets that differ by this many seconds cannot be told apart."""
-        return 1 / (_comb(self.subcarriers)[2] * self.subcarriers.spacing_hz)
+        return 1 / (_index_range(self.subcarriers)[2] * self.subcarriers.spacing_hz)
 
 
 SceneLike = Scene | PathLike
 
 
-def _comb(subcarriers: Subcarriers) -> tuple[int, int, int]:
+def _index_range(subcarriers: Subcarriers) -> tuple[int, int, int]:
     """The lowest index, the highest, and the greatest step of a comb that holds all."""
     if (indices := subcarriers.indices) is None:
         first = subcarriers.first_index or 0

@@ -14,17 +14,17 @@ from torchrs._model.responses import Responses, wrap
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import full_precision
 from torchrs._positioning.estimate import Estimate
-from torchrs._scene import SPEED_OF_LIGHT, Scene, extents
+from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._site.calibration.band_response import shared_response
 
 
-def recorded(
+def resampled_recording(
     scene: Scene, y: Tensor | Slots, pilots: Tensor | None, calibration: Calibration | None, finds_cables: bool = True
 ) -> Recording | None:
     """The calibrated channels on the CPU, or None for single snapshots that are best as they are."""
     slots = y if isinstance(y, Slots) else Slots.of(y, pilots, scene.shape[2])
     correction = None if calibration is None else calibration.correction(scene).cpu()
-    if not needs_channel_estimation(scene, slots):
+    if slots is not y and not needs_channel_estimation(scene, slots):
         return None
     with full_precision(torch.device("cpu")):
         return Recording.of(estimator_for(scene, slots, correction, finds_cables), slots)
@@ -71,6 +71,20 @@ def calibration_on_own_columns(learned: Calibration, given: Scene, applied: Cali
     )
 
 
+def with_whole_delay(learned: Calibration, recording: Recording, position: Tensor, clock_offset: Tensor) -> Calibration:
+    """With the whole periods of the tones in the delay that all antennas share.
+
+    Known positions [R, 3] m and clock offsets [R] s fix that delay only modulo the period. The windows show the rest.
+    """
+    if recording.scene.sync == "none":  # no delay is shared
+        return learned
+    ranges = SignalModel(recording.scene).geometry.ranges(position).mean(1)
+    pseudo_range = ranges + SPEED_OF_LIGHT * (clock_offset + learned.delays.mean())
+    skipped = recording.skipped_periods(pseudo_range)[recording.y.flatten(1).any(1)].nanmedian().nan_to_num(0)
+    turn = Responses(recording.scene).wavenumbers[0] * skipped
+    return replace(learned, phases=wrap(learned.phases + turn), delays=learned.delays + skipped / SPEED_OF_LIGHT)
+
+
 def _product(first: Tensor | None, second: Tensor | None) -> Tensor | None:
     """None stands for ones."""
     return second if first is None else first if second is None else first * second
@@ -78,11 +92,10 @@ def _product(first: Tensor | None, second: Tensor | None) -> Tensor | None:
 
 def with_whole_clocks(estimate: Estimate, recording: Recording) -> Estimate:
     """The clock offsets with the whole periods of the tones that each UE's window shows, and the phases to match."""
-    period = extents.period(recording.scene)
     ranges = SignalModel(recording.scene).geometry.ranges(estimate.position)
     direct = ranges[:, 0] if recording.scene.sync == "none" else ranges.mean(1)
-    missing = recording.delay - direct - SPEED_OF_LIGHT * estimate.clock_offset
-    skipped = period * torch.round(missing / period).nan_to_num(0)
+    clock = SPEED_OF_LIGHT * estimate.clock_offset
+    skipped = recording.skipped_periods(direct + clock).nan_to_num(0)
     turn = Responses(recording.scene).centre * skipped
     return replace(
         estimate,

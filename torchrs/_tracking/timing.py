@@ -47,7 +47,7 @@ def timing(
 
 def slot_labels(y: Rows, time: Values | None, ue: Values | None) -> tuple[Values | None, Values | None]:
     """`time` and `ue` for each of the rows `y`. A slot's UEs share its time, and are by default numbered from 0."""
-    if not isinstance(y, Slots) or y.ues == 1:
+    if not isinstance(y, Slots) or (y.ues == 1 and (ue is None or labels.as_array(ue).size != 1)):
         return time, ue
     slots = len(y.source)
     ue = labels.for_each_ue("ue", np.arange(y.ues) if ue is None else labels.as_array(ue), slots, y.ues)

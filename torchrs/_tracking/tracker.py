@@ -17,7 +17,7 @@ from torchrs._base.batch import Rows
 from torchrs._base.errors import InputError
 from torchrs._base.labels import as_array
 from torchrs._files.calibration import loaded
-from torchrs._frontends.channel_estimation.slots import received
+from torchrs._frontends.channel_estimation.slots import Slots, received
 from torchrs._frontends.initializers.earlier import accept_earlier_state
 from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._model.arguments import Values
@@ -165,7 +165,8 @@ class Tracker(Tables):
             ues = ue_column(np.arange(len(y)) if ue is None else ue, len(y))
             if any(isinstance(known, str) != (ues.dtype.kind == "U") for known in list(stream.table.slots)[:1]):
                 raise InputError("ue holds text in one step and numbers in another. Keep to one, or call reset().")
-            if len(np.unique(ues)) < len(ues) and np.ptp(times) == 0:
+            scheduled = ues[y.is_scheduled.numpy()] if isinstance(y, Slots) else ues
+            if len(np.unique(scheduled)) < len(scheduled) and np.ptp(times) == 0:
                 raise InputError("ue lists a UE twice at one time. Give each of its snapshots its own time.")
             stream.table.judge(ues, times, time_unit)
             steps = list(Schedule(np.arange(len(y)), ues, self._model.device).steps())

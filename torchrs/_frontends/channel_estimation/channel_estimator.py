@@ -25,9 +25,11 @@ from torchrs._frontends.channel_estimation.resampling import Arrival, CyclicShif
 from torchrs._frontends.channel_estimation.screening import screened
 from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._frontends.channel_estimation.tones import (
+    ANOTHER_UE,
     DelaySpan,
     comb_step,
     few_tones,
+    highest_grating_lobe,
     is_worth_resampling,
     occupied_band,
     whole_band,
@@ -38,26 +40,27 @@ from torchrs._scene import SPEED_OF_LIGHT, Scene, extents
 from torchrs._scene.sections import Subcarriers
 
 _SAMPLES_AT_ONCE = 2**22  # on a CPU: fewer leave the operations' overhead to show, and more gain nothing
+_FEWEST_COLUMNS = 8  # that can be resampled. A UE with fewer is invalid where it has to be.
 _KEPT_PLANS = 128  # for as many patterns of columns: NR's hopping over 17 bands on 4 combs needs 68
 
 
 @dataclass(kw_only=True)
 class Channels(Batch):
-    """Calibrated snapshots of single UEs, all on the same J subcarriers."""
+    """Calibrated snapshots of single UEs, all on the same K′ subcarriers."""
 
     rows: Tensor  # [R]: where they stand among the selected rows of their `Slots`
-    y: Tensor  # [R, N, M, J]
-    pilots: Tensor  # [R, J]: real, with a peak of 1
+    y: Tensor  # [R, N, M, K′]
+    pilots: Tensor  # [R, K′]: real, with a peak of 1
     arrival: Arrival | None  # None for the scene's own columns
 
     @property
     def common_pilots(self) -> Tensor:
-        """The pilots as [J] if all rows have the same, which the receiver takes faster."""
+        """The pilots as [K′] if all rows have the same, which the receiver takes faster."""
         return self.pilots[0] if bool((self.pilots == self.pilots[0]).all()) else self.pilots
 
 
 @dataclass(frozen=True)
-class _Sent:
+class _CombInSlot:
     """One comb of one slot."""
 
     slot: int  # among those that were read together
@@ -104,7 +107,7 @@ class ChannelEstimator(Tables):
         self.register_buffer(
             "correction", None if correction is None else correction.to(dtype, copy=True), persistent=False
         )
-        self._plans: dict[tuple[bytes, bytes, bool], _Plan] = {}
+        self._plans: dict[tuple[bytes, bytes, bool], _Plan | None] = {}
 
     def forward(self, slots: Slots, most_slots: int | None = None) -> dict[Subcarriers, Channels]:
         """The valid ones of the selected rows, by their subcarriers. It holds up to `most_slots` in memory at once."""
@@ -114,6 +117,8 @@ class ChannelEstimator(Tables):
         parts = defaultdict(list)
         for y, live, columns, power, sent in self._alike(slots, at_once):
             plan = self._plan(columns, power, len(sent[0].comb.ues) > 1)
+            if plan is None:
+                continue
             if plan.resampler is None:
                 parts[plan.subcarriers].append(self._selected(plan, y, columns, power, sent))
             else:
@@ -124,8 +129,10 @@ class ChannelEstimator(Tables):
         """The same, with these `subcarriers` for every UE."""
         return ChannelEstimator(self.scene, self.fitted, self.correction, dtype=self.precision, subcarriers=subcarriers)
 
-    def _alike(self, slots: Slots, at_once: int) -> Iterator[tuple[Tensor, Tensor, NDArray, NDArray, list[_Sent]]]:
-        """Valid combs that have the same C live columns and the same shifts, a few slots at a time.
+    def _alike(
+        self, slots: Slots, at_once: int
+    ) -> Iterator[tuple[Tensor, Tensor, NDArray, NDArray, list[_CombInSlot]]]:
+        """Valid combs that have the same C live columns and the same spacing of shifts, a few slots at a time.
 
         It yields their matched columns [J, S, N, M, C], their live antennas [J, S, N, M], those columns, the pilots'
         power there, and the combs.
@@ -141,8 +148,8 @@ class ChannelEstimator(Tables):
                     matched = self._matched(_select(_select(y, 0, numbers), -1, kept), columns, kept, chosen)
                     yield matched, _select(live, 0, numbers), columns, comb.power[kept], chosen
 
-    def _by_pilots(self, slots: Slots, at_once: int) -> Iterator[tuple[Tensor, list[_Sent]]]:
-        """A few slots [b, S, N, M, K] at a time, with those of their combs that differ only in their sequences."""
+    def _by_pilots(self, slots: Slots, at_once: int) -> Iterator[tuple[Tensor, list[_CombInSlot]]]:
+        """A few slots [b, S, N, M, K] at a time, with their combs of one set of columns and one spacing."""
         rows = slots.rows.numpy()
         numbers, owner = np.unique(rows // slots.ues, return_inverse=True)
         place = np.full((len(numbers), slots.ues), -1)
@@ -155,7 +162,7 @@ class ChannelEstimator(Tables):
                 for comb in combs_of(number if len(slots.pilots) > 1 else 0):
                     if (places[comb.ues] >= 0).any():
                         key = comb.columns.tobytes(), comb.power.tobytes(), self._spacing(comb.columns, comb)
-                        groups[key].append(_Sent(slot, comb, places[comb.ues]))
+                        groups[key].append(_CombInSlot(slot, comb, places[comb.ues]))
             y = slots.read(numbers[part].tolist()).to(self.fitted.device)
             for sent in groups.values():
                 yield y, sent
@@ -172,32 +179,35 @@ class ChannelEstimator(Tables):
             return math.inf
         return round(shift_spacing(comb.shifts, self.find_combs.period(columns)), 3)
 
-    def _matched(self, y: Tensor, columns: NDArray[np.int64], kept: NDArray[np.int64], sent: list[_Sent]) -> Tensor:
+    def _matched(
+        self, y: Tensor, columns: NDArray[np.int64], kept: NDArray[np.int64], sent: list[_CombInSlot]
+    ) -> Tensor:
         """The combs' live `columns` [J, S, N, M, C], calibrated and matched. They are the `kept` ones of all sent."""
         matched_filter = np.stack([one.comb.matched_filter[kept] for one in sent]) / sent[0].comb.power.max()
         if (matched_filter != 1).any():
             y = y * torch.from_numpy(matched_filter).to(y.device, y.dtype)[:, None, None, None]
         return y if self.correction is None else y * _select(self.correction, -1, columns)
 
-    def _plan(self, columns: NDArray[np.int64], power: NDArray[np.int64], is_shared: bool) -> _Plan:
+    def _plan(self, columns: NDArray[np.int64], power: NDArray[np.int64], is_shared: bool) -> _Plan | None:
         key = columns.tobytes(), power.tobytes(), is_shared
-        plan = self._plans.get(key)
-        if plan is None:
-            if len(self._plans) >= _KEPT_PLANS:
-                self._plans = {}
-            plan = self._plans[key] = self._new_plan(columns, power, is_shared)
-        return plan
+        plans = self._plans if len(self._plans) < _KEPT_PLANS else {}
+        if key not in plans:
+            plans[key] = self._new_plan(columns, power, is_shared)
+        self._plans = plans
+        return plans[key]
 
-    def _new_plan(self, columns: NDArray[np.int64], power: NDArray[np.int64], is_shared: bool) -> _Plan:
+    def _new_plan(self, columns: NDArray[np.int64], power: NDArray[np.int64], is_shared: bool) -> _Plan | None:
         scene = self.scene
         all_indices = self.find_combs.indices
         indices = all_indices[columns]
         subcarriers = self.subcarriers or suited_subcarriers(scene, indices, is_shared, self.trims, self.cable_spread)
         if are_own_columns(scene, subcarriers) and not is_shared:
             return _Plan(subcarriers, columns=np.flatnonzero(np.isin(all_indices, subcarriers.index_list)))
+        if len(indices) < _FEWEST_COLUMNS:
+            return None
         return _Plan(subcarriers, Resampler(scene, indices, power, subcarriers, self.cable_spread))
 
-    def _selected(self, plan: _Plan, y: Tensor, columns: NDArray, power: NDArray, sent: list[_Sent]) -> Channels:
+    def _selected(self, plan: _Plan, y: Tensor, columns: NDArray, power: NDArray, sent: list[_CombInSlot]) -> Channels:
         """The matched columns as a snapshot with real pilots, whose noise is as white as it came."""
         assert plan.columns is not None
         places = torch.from_numpy(columns).to(y.device)
@@ -213,7 +223,7 @@ class ChannelEstimator(Tables):
         )
 
     def _resampled(
-        self, resampler: Resampler, y: Tensor, live: Tensor, columns: NDArray, sent: list[_Sent]
+        self, resampler: Resampler, y: Tensor, live: Tensor, columns: NDArray, sent: list[_CombInSlot]
     ) -> Channels:
         rows = np.concatenate([one.rows for one in sent])
         ues = CyclicShifts(
@@ -232,13 +242,13 @@ def suited_subcarriers(
 ) -> Subcarriers:
     """This module's table, for a UE on these subcarrier `indices`."""
     all_indices = np.array(scene.subcarrier_indices)
-    step = comb_step(indices)
     # Single antennas in a narrower band might need another search than the scene's.
     band = occupied_band(all_indices, indices) if extents.gives_angles(scene) else whole_band(scene)
     in_band = all_indices[(all_indices >= band[0]) & (all_indices <= band[1])]
-    tones = few_tones(scene, band, cable_spread)
-    if is_shared or (is_worth_resampling(len(in_band), tones) and _holds_room(scene, indices, step, cable_spread)):
-        return tones
+    if is_shared or (
+        is_worth_resampling(scene, band, len(in_band), cable_spread) and _shows_one_window(scene, indices, cable_spread)
+    ):
+        return few_tones(scene, band, cable_spread)
     if trims and 1 < len(in_band) < len(all_indices):
         return Subcarriers(indices=tuple(in_band.tolist()), spacing_hz=scene.subcarriers.spacing_hz)
     return scene.subcarriers
@@ -252,11 +262,12 @@ def are_own_columns(scene: Scene, subcarriers: Subcarriers) -> bool:
     return subcarriers.spacing_hz == scene.subcarriers.spacing_hz and tuple(all_indices[in_band].tolist()) == indices
 
 
-def _holds_room(scene: Scene, indices: NDArray[np.int64], step: int, cable_spread: float) -> bool:
-    """Whether a comb's period is twice the room's delays, so that the noise can be measured beside them."""
+def _shows_one_window(scene: Scene, indices: NDArray[np.int64], cable_spread: float) -> bool:
+    """Whether these columns show a UE in one window of delays, and leave as many to measure the noise on."""
+    step = comb_step(indices)
     period = SPEED_OF_LIGHT / (step * scene.subcarriers.spacing_hz)
     span = DelaySpan.of(scene, period * step / (np.ptp(indices) + step), cable_spread)
-    return extents.gives_float_solution(scene) and period >= 2 * (span.lead + span.tail)
+    return period >= 2 * (span.lead + span.tail) and highest_grating_lobe(indices) < ANOTHER_UE / 2
 
 
 def _by_columns(has_columns: NDArray[np.bool_]) -> list[tuple[NDArray[np.int64], list[int]]]:

@@ -16,10 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchrs._base.errors import InputError
-from torchrs._frontends.channel_estimation.tones import comb_step, least_shift_spacing
+from torchrs._frontends.channel_estimation.tones import comb_step, highest_grating_lobe, least_shift_spacing
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 
 _POWER_LEVELS = 4096  # steps of a pilot's power. Pilots that differ only by rounding then share their interpolators.
+_LOUDEST_COPY = 0.05  # of a UE's power, at another delay. A notch of a fifth of the band gives this much.
 _SLOPE_TOLERANCE = 0.01  # of a pilot's amplitude. It leaves an error 40 dB under the UE, and passes 8-bit pilots.
 
 
@@ -56,7 +57,14 @@ class CombFinder:
         return 2 * math.pi / (self.wavenumber_step * comb_step(self.indices[columns]))
 
     def is_partable(self, columns: NDArray[np.int64], shifts: NDArray[np.float64]) -> bool:
-        return len(shifts) == 1 or shift_spacing(shifts, self.period(columns)) >= self._least_spacing(columns)
+        if len(shifts) == 1:
+            return True
+        return shift_spacing(shifts, self.period(columns)) >= self._least_spacing(columns) and not self._has_gaps(
+            columns
+        )
+
+    def _has_gaps(self, columns: NDArray[np.int64]) -> bool:
+        return highest_grating_lobe(self.indices[columns]) > _LOUDEST_COPY
 
     def _least_spacing(self, columns: NDArray[np.int64]) -> float:
         indices = self.indices[columns]
@@ -101,6 +109,11 @@ class CombFinder:
     def _check_spacing(self, columns: NDArray[np.int64], shifts: NDArray[np.float64], ues: NDArray[np.int64]) -> None:
         if self.is_partable(columns, shifts):
             return
+        if self._has_gaps(columns):
+            raise InputError(
+                f"The pilots of UEs {ues[0]} and {ues[1]} cannot be parted: they share their columns, and the gaps "
+                "among those copy each UE to other delays. Give them one even comb, or put them on different columns."
+            )
         apart = _distances(shifts, self.period(columns))
         first, second = ues[list(np.unravel_index(apart.argmin(), apart.shape))]
         nanoseconds = 1e9 / SPEED_OF_LIGHT

@@ -35,7 +35,7 @@ _FALL_DB = 40.0  # of P over the window's tail, and twice as fast before the lou
 _DEEPEST_DB = 30.0  # down to this
 _OTHERS_SHARE = 0.3  # ρ over the loudest other UE's SNR, since that one fills only a few of the delays
 _MOST_NOISE_GAIN = 4.0  # along any vector of tones. Only the band's edges come near it.
-_LARGEST_ERROR = 2.0  # of a tone, over the noise. A tone with more lies in a hole of the band, and counts as missing.
+_LEAST_FILLED = 0.88  # of the columns within a spacing of a tone. Nearer to a hole or an edge, it counts as missing.
 _AMPLITUDE_STEPS = 8  # of a tone's pilot power, so that a single empty column leaves the pilots constant
 
 
@@ -50,19 +50,19 @@ class Neighbourhood(NamedTuple):
 
 @dataclass(frozen=True)
 class Filter:
-    weights: NDArray[np.complex128]  # [T, J]: W
-    noise_fill: NDArray[np.complex128]  # [J, J]: white noise times this has the covariance that is missing
+    weights: NDArray[np.complex128]  # [T, K′]: W
+    noise_fill: NDArray[np.complex128]  # [K′, K′]: white noise times this has the covariance that is missing
 
 
 class Interpolator:
-    """The filters for one comb and J tones.
+    """The filters for one comb and K′ tones.
 
-    `power` [L] is w in any scale, with zeros for missing columns. `places` [J] says where the tones lie, counted in the
+    `power` [L] is w in any scale, with zeros for missing columns. `places` [K′] says where the tones lie, counted in the
     comb's columns. `span` is in taps.
 
     Attributes:
         offsets: [T], the taps that a filter takes, counted from the UE's loudest.
-        pilots: [J], the amplitude at which each tone has noise of the taps' level. It is 0 for a missing tone.
+        pilots: [K′], the amplitude at which each tone has noise of the taps' level. It is 0 for a missing tone.
     """
 
     def __init__(self, power: NDArray, places: NDArray[np.float64], span: DelaySpan) -> None:
@@ -77,8 +77,6 @@ class Interpolator:
         self._everywhere = self.length * np.fft.ifft(power**2, norm="forward")[lags % self.length]
         self._filters: dict[Neighbourhood, Filter] = {}
         self.pilots = _amplitudes(power, places)
-        alone = Neighbourhood(self.length, self.length, 0, 0)
-        self.pilots = self.pilots * (self._wiener(alone)[1] < _LARGEST_ERROR)
 
     def filter(self, around: Neighbourhood) -> Filter:
         if around not in self._filters:
@@ -87,7 +85,7 @@ class Interpolator:
 
     def _designed(self, around: Neighbourhood) -> Filter:
         """The stages take the noise for white, so a filter that would amplify it is made for a lower SNR."""
-        weights = self._wiener(around)[0]
+        weights = self._wiener(around)
         gains, vectors = np.linalg.eigh(weights.conj().T @ self._noise @ weights)
         highest = max(around.own_decade, around.others_decade)
         if gains[-1] > _MOST_NOISE_GAIN and highest > 0:
@@ -97,8 +95,8 @@ class Interpolator:
         fill = np.sqrt((1 - gains).clip(0))[:, None] * vectors.conj().T
         return Filter(weights, fill * (self.pilots > 0))
 
-    def _wiener(self, around: Neighbourhood) -> tuple[NDArray[np.complex128], NDArray[np.float64]]:
-        """W at a passband gain of 1, and each tone's mean square error [J] over the noise."""
+    def _wiener(self, around: Neighbourhood) -> NDArray[np.complex128]:
+        """W at a passband gain of 1."""
         window, with_guards = self._zones(around)
         amplitude = np.sqrt(self._profile(window, around.own_decade))[:, None]
         own = amplitude * self._responses(window)
@@ -110,10 +108,8 @@ class Interpolator:
         covariance += 1e-8 * np.eye(len(covariance))  # holes in a short comb leave fewer dimensions than taps
         cross = own.conj().T @ wanted
         weights = scipy.linalg.lu_solve(scipy.linalg.lu_factor(covariance), cross)
-        whole = (abs(wanted) ** 2).sum(0)
-        explained = (cross.conj() * weights).real.sum(0)
-        gain = explained.sum() / whole.sum() if whole.any() else 1.0
-        return weights / gain, whole - explained
+        whole = np.vdot(wanted, wanted).real
+        return weights * (whole / np.vdot(cross, weights).real) if whole else weights
 
     def _profile(self, delays: NDArray[np.float64], decade: int) -> NDArray[np.float64]:
         """P. A profile that is even over the window would spend the filter's precision where there is little signal."""
@@ -147,10 +143,17 @@ def _half_taps(first: float, last: float) -> NDArray[np.float64]:
 
 
 def _amplitudes(power: NDArray[np.float64], places: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The root of the power that the columns have within half a spacing of each tone."""
-    half = np.diff(np.sort(places)).min() / 2
-    edges = np.arange(len(power) + 1) - 0.5
-    cumulative = np.r_[0, power.cumsum()]
-    within = np.interp(places + half, edges, cumulative) - np.interp(places - half, edges, cumulative)
+    """The root of the power that the columns have within half a spacing of each tone. It is 0 for a missing one."""
+    spacing = np.diff(np.sort(places)).min()
+    reach = spacing if spacing > 1 else 0.5  # tones that are as dense as the columns need only their own
+    is_filled = _sum_around(power > 0, places, reach) >= _LEAST_FILLED * 2 * reach
+    within = _sum_around(power, places, spacing / 2) * is_filled
     step = max(within.max(), np.finfo(float).tiny) / _AMPLITUDE_STEPS
     return np.sqrt(np.rint(within / step) * step)
+
+
+def _sum_around(values: NDArray, places: NDArray[np.float64], radius: float) -> NDArray[np.float64]:
+    """Of the columns' `values` [L] within a `radius` of each place. A column may count in part."""
+    edges = np.arange(len(values) + 1) - 0.5
+    cumulative = np.r_[0, values.cumsum()]
+    return np.interp(places + radius, edges, cumulative) - np.interp(places - radius, edges, cumulative)

@@ -32,10 +32,11 @@ _FALSE_PEAK = 1e-7  # that one delay of a profile passes for a path. A profile h
 class Recording:
     """One row for each UE. A row that is invalid, or whose UE is not heard, is all zeros."""
 
-    scene: Scene  # on the J subcarriers of `y`
-    y: Tensor  # [R, N, M, J], calibrated
-    pilots: Tensor  # [J] or [R, J], real
+    scene: Scene  # on the K′ subcarriers of `y`
+    y: Tensor  # [R, N, M, K′], calibrated
+    pilots: Tensor  # [K′] or [R, K′], real
     delay: Tensor  # [R] m: the middle of each UE's window of delays. NaN where it kept the scene's own columns.
+    period: Tensor  # [R] m, after which the delays repeat on its own columns
     has_rival: Tensor  # [R]: true where another UE was heard beside it
 
     @classmethod
@@ -47,6 +48,7 @@ class Recording:
         y = torch.zeros(len(slots), *scene.shape, dtype=estimator.precision, device=device)
         pilots = torch.ones(len(slots), scene.shape[2], dtype=torch.float64, device=device)
         delay = torch.full_like(pilots[:, 0], torch.nan)
+        period = delay.clone()
         has_rival = torch.zeros_like(delay, dtype=torch.bool)
         with torch.no_grad():
             parts = estimator(slots).values()
@@ -57,13 +59,20 @@ class Recording:
             if (arrival := channels.arrival) is not None:
                 y[channels.rows] *= arrival.is_heard[:, None, None, None]
                 delay[channels.rows] = arrival.delay[:, 0]
+                period[channels.rows] = arrival.comb[:, 0]
                 has_rival[channels.rows] = arrival.has_rival
         is_common = len(pilots) > 0 and bool((pilots == pilots[0]).all() & pilots.any())
-        return cls(scene, y, pilots[0] if is_common else pilots, delay, has_rival)
+        return cls(scene, y, pilots[0] if is_common else pilots, delay, period, has_rival)
+
+    def skipped_periods(self, pseudo_range: Tensor) -> Tensor:
+        """The whole periods [R] m of the tones that a `pseudo_range` [R] m lacks to lie in each UE's window, or NaN."""
+        tone_period = extents.period(self.scene)
+        missing = self.delay - pseudo_range
+        return tone_period * torch.round((missing - self.period * torch.round(missing / self.period)) / tone_period)
 
     @property
     def channel(self) -> Tensor:
-        """H [R, N, M, J], with zeros for what is missing."""
+        """H [R, N, M, K′], with zeros for what is missing."""
         pilots = self.pilots[..., None, None, :].to(self.y.dtype)
         return torch.where(pilots != 0, self.y / pilots, 0)
 
@@ -71,8 +80,10 @@ class Recording:
 def common_subcarriers(scene: Scene, slots: Slots, cable_spread: float = 0.0) -> Subcarriers:
     """Those that suit all `slots` together, for cables whose delays differ by `cable_spread` metres."""
     is_used = (slots.pilots != 0).any(1).any(0).cpu()
-    has_samples = [(_first_symbol(slots, n) != 0).flatten(0, 1).any(0) for n in _spread_over(slots, _SAMPLED_SLOTS)]
-    is_used = is_used & torch.stack(has_samples).any(0)
+    has_samples = torch.zeros_like(is_used)
+    for number in _spread_over(slots, _SAMPLED_SLOTS):
+        has_samples |= (_one_symbol(slots, number) != 0).flatten(0, 1).any(0)
+    is_used = is_used & has_samples
     indices = np.array(scene.subcarrier_indices)
     used = indices[is_used.numpy()] if is_used.any() else indices
     return suited_subcarriers(scene, used, is_shared(slots.pilots), cable_spread=cable_spread)
@@ -110,9 +121,9 @@ def _spread_over(slots: Slots, most: int) -> list[int]:
     return np.linspace(0, count - 1, min(count, most)).astype(int).tolist()
 
 
-def _first_symbol(slots: Slots, number: int) -> Tensor:
+def _one_symbol(slots: Slots, number: int) -> Tensor:
     """[N, M, K] on the CPU, with zeros for what is not finite."""
-    return slots.read([number])[0, 0].detach().cpu().nan_to_num(0, 0, 0)
+    return slots.loudest_symbols([number])[0].detach().cpu().nan_to_num(0, 0, 0)
 
 
 def _cable_spread(model: SignalModel, slots: Slots, correction: Tensor | None) -> float:
@@ -121,7 +132,7 @@ def _cable_spread(model: SignalModel, slots: Slots, correction: Tensor | None) -
     profile = DelayProfile(model)
     spreads = []
     for number in _spread_over(slots, _CABLE_SLOTS):
-        y = _first_symbol(slots, number) * model.responses.fitted[..., None]
+        y = _one_symbol(slots, number) * model.responses.fitted[..., None]
         y = at_unit_peak((y if correction is None else y * correction)[None]).to(torch.complex64)
         pilots = slots.pilots[number % len(slots.pilots)].detach().to("cpu", torch.complex128)
         for comb in find_combs(pilots.numpy(force=True))[:1]:

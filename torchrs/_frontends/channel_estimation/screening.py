@@ -33,7 +33,11 @@ def screened(y: Tensor, fitted: Tensor, dtype: torch.dtype) -> tuple[Tensor, Ten
 
 
 def _has_samples(y: Tensor, live: Tensor) -> Tensor:
-    """Where [J, N, C] any live antenna of a stripe is not zero. Whole numbers cannot cancel in a sum with such weights."""
+    """Where [J, N, C] any live antenna of a stripe is not zero.
+
+    A weighted sum over the antennas shows that faster than `any`. The weights are irrational, so that samples which
+    were integers cannot cancel.
+    """
     count = y.shape[1] * y.shape[3]
     weights = torch.arange(count, dtype=y.real.dtype, device=y.device).div(count).exp().view(y.shape[1], 1, -1)
     parts = torch.view_as_real(y.resolve_conj()).flatten(-2)

@@ -37,6 +37,11 @@ class Slots:
     def requires_grad(self) -> bool:
         return getattr(self.source, "requires_grad", False)
 
+    @property
+    def is_scheduled(self) -> Tensor:
+        """For each selected row, whether its pilots are not all zero."""
+        return (self.pilots != 0).any(-1).cpu().expand(len(self.source), -1).flatten()[self.rows]
+
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -49,11 +54,19 @@ class Slots:
         y = self.source[slice(numbers[0], numbers[-1] + 1) if is_one_run else torch.tensor(numbers, device="cpu")]
         return y if y.ndim == 5 else y[:, None]
 
-    def repeated(self) -> tuple[Tensor, Tensor]:
-        """For each selected row, its slot's first symbol [R, N, M, K] and its UE's pilots [R, K]."""
+    def loudest_symbols(self, numbers: list[int]) -> Tensor:
+        """One symbol [len(numbers), N, M, K] of each of these slots. Another of its symbols may have been lost."""
+        y = self.read(numbers)
+        if y.shape[1] == 1:
+            return y[:, 0]
+        loudest = y.detach().abs().nan_to_num(0, 0, 0).sum((2, 3, 4)).argmax(1)
+        return y[torch.arange(len(y), device=y.device), loudest]
+
+    def with_own_pilots(self) -> tuple[Tensor, Tensor]:
+        """For each selected row, one symbol of its slot [R, N, M, K] and its UE's pilots [R, K]."""
         slots = self.rows // self.ues
         numbers, owner = slots.unique(return_inverse=True)
-        y = self.read(numbers.tolist())[:, 0]
+        y = self.loudest_symbols(numbers.tolist())
         return y[owner.to(y.device)], self.pilots.cpu()[slots % len(self.pilots), self.rows % self.ues]
 
 

@@ -17,13 +17,14 @@ _WHOLE_BAND = 0.93
 # Of the delay from one UE's loudest path to the next UE's: the first one's echoes get this share,
 TAIL_SHARE = 0.6
 LEAD_SHARE = 0.25  # and the second one's earlier paths this. The rest keeps the two apart.
-
+ANOTHER_UE = 0.01  # of a UE's power: a peak outside its window that is louder than this is no echo of it
 MARGIN_CELLS = 2  # before the first path and behind the last: the loudest delay is known to about one cell
 _REVERBERATION_CELLS = 12  # at least, behind a line of sight: 120 ns at 100 MHz, where an office's tail is 25 dB down
 _LEAST_CELLS_APART = 4  # between two cyclic shifts, beside the room's own delays
 _SPARE_TONES = 8  # beyond the room's cells. The stages measure the noise on them.
 _FEWEST_TONES = 41  # the band's edges lose one tone's width, which is then 0.1 dB
 _WORTH_RESAMPLING = 3  # columns for each tone: with fewer, resampling costs more time than it saves
+_SIDELOBE_MARGIN = 2.0  # times a whole comb's sidelobes: so much is allowed for when peaks are looked for
 _SUBDIVISIONS = 16  # of the tones' spacing, so that they can be centred on any band
 _LARGEST_INDEX = 60_000  # of a subcarrier, within the limit of a scene
 _LOUDEST_TAIL_DB = 60.0  # a scene's limit
@@ -72,6 +73,17 @@ def fills_band(scene_indices: NDArray[np.int64], indices: NDArray[np.int64]) -> 
     return bool(np.ptp(indices) + comb_step(indices) >= _WHOLE_BAND * (np.ptp(scene_indices) + 1))
 
 
+def highest_grating_lobe(indices: NDArray[np.int64]) -> float:
+    """The share of a path's power that gaps among these columns copy to another delay, beside the usual sidelobes."""
+    places = (indices - indices.min()) // comb_step(indices)
+    length = int(places.max()) + 1
+    if len(places) == length:
+        return 0.0
+    response = abs(np.fft.rfft(np.bincount(places), 4 * length)[1:] / len(places)) ** 2
+    of_whole_comb = (length * np.sin(np.pi * np.arange(1, len(response) + 1) / (4 * length))) ** -2
+    return float((response - _SIDELOBE_MARGIN * of_whole_comb).max().clip(0))
+
+
 def occupied_band(scene_indices: NDArray[np.int64], indices: NDArray[np.int64]) -> tuple[int, int]:
     """The lowest and the highest index of the band that a comb on these `indices` occupies.
 
@@ -106,15 +118,15 @@ def few_tones(scene: Scene, band: tuple[int, int], cable_spread: float = 0.0) ->
     return Subcarriers(indices=indices, spacing_hz=tone_spacing / parts)
 
 
-def is_worth_resampling(columns: int, tones: Subcarriers) -> bool:
-    return columns >= _WORTH_RESAMPLING * len(tones.index_list)
+def is_worth_resampling(scene: Scene, band: tuple[int, int], columns: int, cable_spread: float = 0.0) -> bool:
+    """Whether so many `columns` in a `band` of the scene's indices are far more than the room needs."""
+    if columns < _WORTH_RESAMPLING * _FEWEST_TONES or not extents.gives_float_solution(scene):
+        return False
+    return columns >= _WORTH_RESAMPLING * len(few_tones(scene, band, cable_spread).index_list)
 
 
 def is_wide(scene: Scene) -> bool:
-    """Whether the scene has far more columns than its room needs."""
-    if scene.shape[2] < _WORTH_RESAMPLING * _FEWEST_TONES or not extents.gives_float_solution(scene):
-        return False
-    return is_worth_resampling(scene.shape[2], few_tones(scene, whole_band(scene)))
+    return is_worth_resampling(scene, whole_band(scene), scene.shape[2])
 
 
 def whole_band(scene: Scene) -> tuple[int, int]:

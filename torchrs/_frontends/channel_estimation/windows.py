@@ -13,9 +13,8 @@ from torch import Tensor
 from torchrs._base.batch import Batch
 from torchrs._frontends.channel_estimation.delay_profile import TapProfile
 from torchrs._frontends.channel_estimation.interpolation import GUARD_TAPS, HIGHEST_DECADE
-from torchrs._frontends.channel_estimation.tones import TAIL_SHARE, DelaySpan
+from torchrs._frontends.channel_estimation.tones import ANOTHER_UE, TAIL_SHARE, DelaySpan
 
-_ANOTHER_UE = 0.01  # of a UE's power: a peak outside its window that is louder than this is no echo of it
 _SAME_STRIPES = 0.05  # the overlap of two peaks' shares over the stripes. With less, a long cable has moved a stripe.
 _FAR_ECHOES = 1e-3  # of a UE's power: what is allowed for beyond its window where no other UE is heard
 _WALL_REFLECTION = 0.3  # of the power, for the loudest echo that a neighbour can have
@@ -92,7 +91,7 @@ def _other_ues(snr: Tensor, is_significant: Tensor, anchor: Tensor, span: DelayS
     taps = torch.arange(snr.shape[1], dtype=snr.dtype, device=snr.device)
     behind = wrapped(taps - anchor[:, None], len(taps))
     is_own = at_home & (behind >= -span.lead) & (behind <= span.tail)
-    return is_significant & ~is_own & (snr > _ANOTHER_UE * _at(snr, anchor)[:, None])
+    return is_significant & ~is_own & (snr > ANOTHER_UE * _at(snr, anchor)[:, None])
 
 
 def _overlap(profile: TapProfile, comb: Tensor, first: Tensor, second: Tensor, span: DelaySpan) -> Tensor:

@@ -32,7 +32,12 @@ from torchrs._site.calibration.band_response import shared_response
 from torchrs._site.calibration.measurements import calibrate_measurements
 from torchrs._site.calibration.single_antennas import cable_delays, fit_antennas, learn_pattern
 from torchrs._site.calibration.thinning import fitting_rows, thinned
-from torchrs._site.resampled import calibration_on_own_columns, recorded, with_band_response
+from torchrs._site.resampled import (
+    calibration_on_own_columns,
+    resampled_recording,
+    with_band_response,
+    with_whole_delay,
+)
 
 _UNITS = {"inches": 0.0254, "centimetres": 0.01, "millimetres": 0.001}
 _TRIAL_SNAPSHOTS = 64  # to learn a trial calibration of arrays from, and to locate
@@ -108,10 +113,11 @@ def _from_snapshots(
     known = dict(zip(known, arguments.same_batch(len(y), **known), strict=True))
     check_units(scene, known["position"])
     applied = with_band_response(scene, y, pilots, None)
-    recording = recorded(scene, y, pilots, applied)
+    recording = resampled_recording(scene, y, pilots, applied)
     if recording is None:
         return _learned_and_judged(scene, cast(Tensor, y), pilots, known)
     learned = _learned_and_judged(recording.scene, recording.y, recording.pilots, known)
+    learned = with_whole_delay(learned, recording, known["position"].detach(), known["clock_offset"].detach())
     return calibration_on_own_columns(learned, scene, applied)
 
 

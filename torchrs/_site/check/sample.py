@@ -66,7 +66,8 @@ class Sample:
         rows, back = self._lagged(lag)
         whole = Recording.of(self.to_tones, self.slots(self.to_tones.scene.shape[2])[rows])
         pilots = whole.pilots if whole.pilots.ndim == 1 else whole.pilots[back]
-        return Recording(whole.scene, whole.y[back], pilots, whole.delay[back], whole.has_rival[back])
+        by_row = (values[back] for values in (whole.delay, whole.period, whole.has_rival))
+        return Recording(whole.scene, whole.y[back], pilots, *by_row)
 
     def channels(self, model: SignalModel, lag: int = 0) -> tuple[Tensor, Tensor]:
         """H [B, N, M, K] and which are valid. With a `lag`, of what lies so many snapshots on.
@@ -77,7 +78,7 @@ class Sample:
             recording = self.recording(lag)
             return channels(model, recording.y, recording.pilots)
         if isinstance(self.source, Slots):
-            return channels(model, *self.source[self.rows].repeated())
+            return channels(model, *self.source[self.rows].with_own_pilots())
         rows, back = self._lagged(lag)
         return channels(model, self.source[rows][back], arguments.pilots_of(self.pilots, self.rows))
 

@@ -32,7 +32,12 @@ from torchrs._site.calibration.calibrate import check_units, errors_at, judged, 
 from torchrs._site.check.check import examine
 from torchrs._site.check.sample import Sample
 from torchrs._site.held_out import count_spots, halves, is_poor
-from torchrs._site.resampled import calibration_on_own_columns, recorded, with_band_response, with_whole_clocks
+from torchrs._site.resampled import (
+    calibration_on_own_columns,
+    resampled_recording,
+    with_band_response,
+    with_whole_clocks,
+)
 from torchrs._site.survey import learn_map
 from torchrs._site.survey.geometry import Geometry, adjust_geometry, without_slopes
 from torchrs._site.survey.room import no_surfaces
@@ -143,7 +148,7 @@ def survey(
     known = _known_positions(scene, len(y), when, position)
     calibration = loaded(calibration, scene)
     applied = with_band_response(scene, y, pilots, calibration)
-    recording = recorded(scene, y, pilots, applied)
+    recording = resampled_recording(scene, y, pilots, applied)
     times, ues = (None, None) if when is None else (when.times, when.ues)
     if recording is None:
         walk = Walk(cast(Tensor, y).detach(), pilots, known, times, ues)
