@@ -57,8 +57,8 @@ class Filter:
 class Interpolator:
     """The filters for one comb and K′ tones.
 
-    `power` [L] is w in any scale, with zeros for missing columns. `places` [K′] says where the tones lie, counted in the
-    comb's columns. `span` is in taps.
+    `power` [L] is w in any scale, with zeros for missing columns. `places` [K′] says where the tones lie, counted in
+    the comb's columns. `span` is in taps.
 
     Attributes:
         offsets: [T], the taps that a filter takes, counted from the UE's loudest.

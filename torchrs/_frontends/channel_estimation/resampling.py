@@ -1,6 +1,8 @@
 """One comb's columns to each of its UEs' channels on a few tones.
 
-matched columns ─ inverse FFT ─ delay profile ─ each UE's window ─ Wiener filter ─ symbols combined ─ tones
+    matched columns ─ inverse FFT ─ each UE's window ─ Wiener filter ─ symbols combined ─ noise made white ─ tones
+
+`interpolation` has the filter, and says why noise is put back. J counts the combs that are taken together.
 """
 
 import functools

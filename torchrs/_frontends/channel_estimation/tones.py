@@ -87,14 +87,14 @@ def highest_grating_lobe(indices: NDArray[np.int64]) -> float:
 def occupied_band(scene_indices: NDArray[np.int64], indices: NDArray[np.int64]) -> tuple[int, int]:
     """The lowest and the highest index of the band that a comb on these `indices` occupies.
 
-    It is the scene's own band if they nearly fill that. Otherwise it is rounded outwards by under a hundredth, so that
+    It is the scene's own band if they nearly fill that. Otherwise it is rounded outwards by under 0.4%, so that
     neighbouring combs share it.
     """
     lowest = int(scene_indices.min())
     highest = int(scene_indices.max())
     if fills_band(scene_indices, indices):
         return lowest, highest
-    unit = 1 << max(int(np.ptp(indices)) // 128, 1).bit_length() - 1
+    unit = 1 << max(int(np.ptp(indices)) // 256, 1).bit_length() - 1
     return max(int(indices.min()) // unit * unit, lowest), min(int(indices.max()) // unit * unit + unit - 1, highest)
 
 

@@ -14,8 +14,10 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchrs._base.batch import join, take
+from torchrs._base import batch
+from torchrs._base.batch import join, rows_where, take
 from torchrs._base.fusing import fused, without_cuda_graphs
 from torchrs._base.slicing import slices
 from torchrs._frontends.receiver.band import Band, Frame
@@ -26,6 +28,7 @@ from torchrs._model.projection import Projection, phase_misfit, project
 from torchrs._model.responses import energy, phasor, power
 
 _CELLS = 16  # numbers for each pair of paths, with their derivatives
+_WORTH_GROUPING = 200  # rows. Each further group costs about as much as a hundred rows do.
 
 
 @dataclass(kw_only=True)
@@ -62,10 +65,41 @@ def _in_frame(band: Band, frame: Frame, x: Tensor, rays: Rays) -> Rays:
 
 
 def linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative: bool = True) -> Fit:
+    """On a CPU, rows that have fewer scatterers than x holds are taken without the absent ones, which is faster."""
+    if problem.count is None or len(x) < _WORTH_GROUPING or not batch.drops_finished(x.device):
+        return with_prior(_in_slices(band, problem, x, phase, nonnegative), problem.prior)
+    fits = []
+    groups = []
+    for count in problem.count.unique().tolist():
+        groups.append(rows := rows_where(problem.count == count))
+        part = take(problem, rows)
+        present = replace(part, ridge=part.ridge[..., : band.model.geometry.fixed_paths + count])
+        fit = _in_slices(band, present, x[rows, : band.unknowns.first_scatterer + 3 * count], phase, nonnegative)
+        fits.append(_with_absent_scatterers(fit, x[rows], part.ridge))
+    return with_prior(join(fits, groups), problem.prior)
+
+
+def _in_slices(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative: bool) -> Fit:
     stripes, paths = problem.ridge.shape[1:]
     parts = slices(len(x), stripes * paths * max(_CELLS * paths, 4 * band.size), x.device)
-    fit = join([_linearise(band, take(problem, rows), x[rows], phase, nonnegative) for rows in parts])
-    return with_prior(fit, problem.prior)
+    return join([_linearise(band, take(problem, rows), x[rows], phase, nonnegative) for rows in parts])
+
+
+def _with_absent_scatterers(fit: Fit, x: Tensor, ridge: Tensor) -> Fit:
+    """For all parameters x, and for all paths of the `ridge`. The cost does not depend on an absent scatterer."""
+    more = x.shape[1] - fit.x.shape[1]
+    present = fit.unmix.shape[-1]
+    unmix = ridge.rsqrt().to(fit.unmix.dtype).diag_embed()
+    unmix[..., :present, :present] = fit.unmix
+    return replace(
+        fit,
+        x=torch.cat([fit.x, x[:, fit.x.shape[1] :]], 1),
+        gradient=pad(fit.gradient, (0, more)),
+        hessian=pad(fit.hessian, (0, more, 0, more)),
+        scale=pad(fit.scale, (0, more)),
+        gain_slope=pad(fit.gain_slope, (0, more)),
+        unmix=unmix,
+    )
 
 
 def _linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative: bool) -> Fit:

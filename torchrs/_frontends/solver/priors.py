@@ -89,4 +89,5 @@ def pose(
         noise=noise,
         ridge=ridge + least_ridge(band, frame, ridge.shape[-1]),
         prior=band.unknowns.prior(x, prior),
+        count=count,
     )

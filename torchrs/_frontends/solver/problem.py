@@ -27,6 +27,7 @@ class Problem(Batch):
     noise: Tensor  # [B]: the variance of a whitened sample
     ridge: Tensor  # [B, N, P]: the noise level over each gain's prior variance
     prior: Tensor | None = None  # [B, 2, X]: a Gaussian on x, as its centre and 1 / (2 variance)
+    count: Tensor | None = None  # [B]: how many of the scatterers in x exist, where that differs between the rows
     stripe_noise: Tensor | None = None  # [B, N]: in place of `noise`, where the stripes differ
     coherence: Tensor | None = None  # [B, N]: from 0 for a phase that stays free to 1, the default, for a tied one
     phase_bias: Tensor | None = None  # [B, N] rad: what multipath is known to add to each line of sight
