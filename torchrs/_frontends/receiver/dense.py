@@ -122,11 +122,13 @@ def fit_dense_multipath(
         left = (outside[:, None] / whole)[..., None].float()
         noise = torch.einsum("bdnq,bdqr->bdnr", (z / whole[..., None]).float(), (1 / raised).float()).add_(left + 1e-30)
         live, free = antennas[:, None, :, None].float(), samples[:, None, :, None].float()
-        cost = torch.addcmul(_PARAMETER_COST * (steps > 0).float(), live, raised.log().sum(2, keepdim=True).float())
-        cost.addcmul_(noise.log(), free)
         # Over tens of decibels no tail is exponential, and a few late rays would lift all of it.
         most = _MOST_ENERGY * (1 - left) * free.clamp_min(1) / live.clamp_min(1)
-        cost.add_(torch.addcmul(-most, noise, ratios.float()).clamp_min_(0), alpha=1e30)  # [B, D, N, R]
+        too_loud = torch.addcmul(-most, noise, ratios.float()).clamp_min_(0)
+        cost = noise.log_().mul_(free)  # [B, D, N, R], in place, since these are the largest arrays of a joint fit
+        cost.addcmul_(live, raised.log().sum(2, keepdim=True).float())
+        cost.add_(_PARAMETER_COST * (steps > 0).float())
+        cost.add_(too_loud, alpha=1e30)
     decay = cost.amin(-1).sum(-1).argmin(1)
     cost = cost[count, decay]
     least, level = cost.min(-1)

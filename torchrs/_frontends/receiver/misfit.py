@@ -116,7 +116,7 @@ class MisfitTest(Tables):
         weight, antennas = frame.weight.float(), (frame.weight > 0).sum(-1)
         weighed = spatial * (weight[..., None] * weight[..., None, :])
         along = torch.view_as_real(weighed @ self.beams.squeeze(0)).flatten(-2)
-        beamed = (along * torch.view_as_real(self.beams).flatten(-2)).sum(-2)  # Re aᴴ R a, in two halves
+        beamed = along.mul_(torch.view_as_real(self.beams).flatten(-2)).sum(-2)  # Re aᴴ R a, in two halves
         strongest = (beamed[..., ::2] + beamed[..., 1::2]).amax(-1) / weight.square().sum(-1).clamp_min(1e-30)
         return (antennas * strongest - _trace(spatial)) / (antennas - 1).clamp_min(1)
 

@@ -27,7 +27,7 @@ from torchrs._model.levenberg import Quadratic
 from torchrs._model.projection import Projection, phase_misfit, project
 from torchrs._model.responses import energy, phasor, power
 
-_CELLS = 16  # numbers for each pair of paths, with their derivatives
+_CELLS = 32  # numbers for each pair of paths, with their derivatives
 _WORTH_GROUPING = 200  # rows. Each further group costs about as much as a hundred rows do.
 
 

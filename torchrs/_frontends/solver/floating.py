@@ -26,7 +26,9 @@ from torchrs._scene import SPEED_OF_LIGHT, extents
 _LEAST_WEIGHT = 0.02
 _SLACK = 0.4  # m, added to a guess's own error: the guess and the fit use the same snapshot
 _ITERATIONS = 8
-_ROUGH = 0.01  # of the signal: a Gauss-Newton step that promises less than this lands close enough for the next stage
+# Of the signal: a Gauss-Newton step that promises less than this lands close enough for the next stage. In `paper` and
+# `wideband`, any value from 0.01 to 0.3 gives the same fix rate and errors.
+_ROUGH = 0.1
 _FINE = 2.0  # in cost, likewise. The stage that weighs the stripes linearises once more.
 # A guess goes on if it leaves no more than the best one plus this much noise, plus a share of the signal: before
 # any refinement, and after the rough one.
