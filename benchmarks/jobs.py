@@ -9,7 +9,7 @@ import torchrs
 
 def estimate(scene: torchrs.Scene, data: dict, device: str = "cpu", **options: Any) -> Callable[[], object]:
     estimator = torchrs.Estimator(scene, **options).to(device)
-    return lambda: estimator(data["y"])
+    return lambda: estimator(data["y"], pilots=data.get("pilots"))
 
 
 def calibrate(scene: torchrs.Scene, data: dict, device: str = "cpu", **options: Any) -> Callable[[], object]:
