@@ -23,6 +23,15 @@ def test_a_second_ue_on_a_cyclic_shift_is_named_and_leaves_none_sure_and_wrong()
     assert sure_and_wrong(LAB, torchrs.Estimator(LAB)(y), IN_LAB) == 0 and kinds(LAB, y) == ["second_ue"]
 
 
+def test_a_second_ue_that_is_12_db_weaker_is_heard_in_a_bare_room():
+    scene = bare_room("five_stripes")
+    first, second = (
+        torchrs.simulate(scene, 48, sdnr_db, seed, clock_offset=0.0) for seed, sdnr_db in ((0, 35), (1, 23))
+    )
+    y = first.y + second.y * torch.exp(1j * math.pi * torch.arange(32))
+    assert (torchrs.Estimator(scene)(y).confidence > 0.99).double().mean() < 0.25
+
+
 def test_a_loud_spur_is_no_delay_tap():
     y = IN_LAB.y.clone()
     y[..., 16] += 10 * y.abs().square().mean().sqrt()

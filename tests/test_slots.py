@@ -117,6 +117,7 @@ def test_a_stripe_on_a_long_cable_is_no_second_ue(estimator):
 UNPARTABLE = {
     "more than a phase slope": [torchrs.srs_pilots(ROOM, 4), torchrs.srs_pilots(ROOM, 4, 0, 3, sequence_id=1)],
     "not all of their columns": [torchrs.srs_pilots(ROOM, 4), torchrs.srs_pilots(ROOM, 2)],
+    "gaps among those": [TWELVE[shift] * (torch.arange(3264) // 48 % 2) for shift in (0, 6)],
     "0 ns apart": [TWELVE[3], 2j * TWELVE[3]],
     "33 ns apart. This room needs": [torch.ones(3264), torch.exp(2j * math.pi * 1e-3 * torch.arange(3264))],
 }

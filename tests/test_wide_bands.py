@@ -132,6 +132,26 @@ def test_a_calibration_from_slots_learns_long_cables_phases_and_a_filter(slots):
     assert angle_between(estimate.phase_offset, later.phase_offset).median() < 0.15
 
 
+def test_a_calibration_keeps_a_shared_delay_that_is_longer_than_the_tones_period():
+    data = torchrs.simulate(ROOM, 6, 30, seed=1, scatterers=0)
+    y = delayed(data.y, slice(None), 2e-6)
+    calibration = torchrs.calibrate(
+        ROOM, y, data.position, clock_offset=data.clock_offset, phase_offset=data.phase_offset
+    )
+    assert float(calibration.delays.mean()) == pytest.approx(2e-6, abs=1e-9)
+    assert angle_between(calibration.phases, torch.zeros(())).max() < 0.2
+
+
+@pytest.mark.parametrize(
+    "sent", [INDICES % 6 < 2, INDICES // 96 % 2 == 0, INDICES == 5], ids=["pairs", "blocks", "one"]
+)
+def test_gaps_among_one_ues_columns_are_no_second_ue_and_spoil_no_other_row(sent):
+    data = torchrs.simulate(ROOM, 8, 30, seed=2, scatterers=0)
+    data.y[4:] *= sent
+    confidence = torchrs.Estimator(ROOM, scatterers=0)(data.y).confidence
+    assert confidence[: 8 if sent.sum() > 1 else 4].median() > 0.9
+
+
 def test_a_survey_on_a_wide_band_gives_a_site_for_that_band():
     scene = with_columns(400, 240e3)
     walk = torchrs.simulate_walks(scene, 1, 160, 30, seed=1, scatterers=0, interval=0.1)
@@ -202,8 +222,13 @@ def test_pilots_for_as_many_ues_as_snapshots_are_told_apart_by_the_truth(slots, 
     arrays = {"y": slots.y[:4], "pilots": slots.pilots}
     assert torchrs.load_snapshots(written(tmp_path, **arrays, position=slots.position[:16])[1], ROOM).pilots.ndim == 3
     assert torchrs.load_snapshots(written(tmp_path, **arrays, position=slots.position[:4])[1], ROOM).pilots.ndim == 2
-    with pytest.warns(UserWarning, match="a row for each UE"):
+    with pytest.warns(UserWarning, match="read as a row for each UE"):
         torchrs.load_snapshots(written(tmp_path, **arrays)[1], ROOM)
+    sequences = torch.stack([torchrs.srs_pilots(ROOM, 4, sequence_id=number) for number in range(4)])
+    with pytest.warns(UserWarning, match="read as a row for each snapshot"):
+        torchrs.load_snapshots(written(tmp_path, y=slots.y[:4], pilots=sequences[None])[1], ROOM)
+    with pytest.raises(torchrs.InputError, match=r"ue has shape \[4, 8\]"):
+        torchrs.load_snapshots(written(tmp_path, y=slots.y, pilots=slots.pilots, ue=np.ones((4, 8)))[1], ROOM)
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".h5", ".mat"])

@@ -19,7 +19,9 @@ TAIL_SHARE = 0.6
 LEAD_SHARE = 0.25  # and the second one's earlier paths this. The rest keeps the two apart.
 ANOTHER_UE = 0.01  # of a UE's power: a peak outside its window that is louder than this is no echo of it
 MARGIN_CELLS = 2  # before the first path and behind the last: the loudest delay is known to about one cell
-_REVERBERATION_CELLS = 12  # at least, behind a line of sight: 120 ns at 100 MHz, where an office's tail is 25 dB down
+_LEAST_REVERBERATION = 60.0  # m. In the traced office, 36 m cut off echoes that then passed for another UE.
+_CROSSINGS = 4  # of the room: each costs a wall's reflection, about 5 dB, and the path's spreading
+_DECAYS = 6  # of a declared dense multipath, which leave 26 dB less
 _LEAST_CELLS_APART = 4  # between two cyclic shifts, beside the room's own delays
 _SPARE_TONES = 8  # beyond the room's cells. The stages measure the noise on them.
 _FEWEST_TONES = 41  # the band's edges lose one tone's width, which is then 0.1 dB
@@ -43,13 +45,22 @@ class DelaySpan:
         """For a band with that `resolution` in metres, and cables whose delays differ by `cable_spread` metres."""
         direct = _direct_spread(scene) + cable_spread
         margin = MARGIN_CELLS * resolution
-        if extents.diagonal(scene) > extents.NEAR_CELLS * resolution:  # in a hall, the stages use no far echo
-            return cls(direct + margin, direct + extents.NEAR_CELLS * resolution, direct)
-        echoes = max(2 * extents.room_diagonal(scene), direct + extents.wall_excess(scene)) + cable_spread
-        return cls(direct + margin, max(echoes + margin, direct + _REVERBERATION_CELLS * resolution), direct)
+        # An echo that is later than so many cells no longer bears on a line of sight.
+        tail = direct + min(extents.NEAR_CELLS * resolution, _reverberation(scene) + margin)
+        if extents.diagonal(scene) <= extents.NEAR_CELLS * resolution:  # but in a room it may show a scatterer
+            echoes = max(2 * extents.room_diagonal(scene), direct + extents.wall_excess(scene)) + cable_spread
+            tail = max(tail, echoes + margin)
+        return cls(direct + margin, tail, direct)
 
     def in_units_of(self, length: float) -> "DelaySpan":
         return DelaySpan(self.lead / length, self.tail / length, self.direct / length)
+
+
+def _reverberation(scene: Scene) -> float:
+    """The excess path in metres after which a room's echoes have died away."""
+    dense = scene.dense_multipath
+    declared = 0.0 if dense is None else dense.onset_m + _DECAYS * dense.decay_m
+    return max(_LEAST_REVERBERATION, _CROSSINGS * extents.room_diagonal(scene), declared)
 
 
 def _direct_spread(scene: Scene) -> float:

@@ -36,6 +36,7 @@ _PROFILES = (
 )
 _EARLIEST, _STEP = -6.0, 0.125  # cells: where the sum over a profile's delays begins, and its step
 _RATIOS = 48  # of ρ: 0, and then from 0.7 upwards in steps of 1.5 dB
+_PRODUCTS = 3  # that the profiles are tried in. One would fall out of the cache, and one for each costs operations.
 _MOST_ENERGY = 2.0  # times the residual: a fit of the paths takes in at most about half of a tail
 _PARAMETER_COST = 1.0  # Akaike's: a tail must raise the log-likelihood by this much
 
@@ -109,10 +110,8 @@ def fit_dense_multipath(
     `direct` [B, N, 1, Q] is the line of sight's spectrum. `antennas` [B, N] counts the live ones, and `samples` [B, N]
     those of their samples that the fit has left free.
     """
-    rows, count = residual.flatten(1, 2), torch.arange(len(residual), device=residual.device)
-    along = (torch.view_as_real(rows @ basis.squeeze(0)) for basis in tails.vectors.unbind(1))
-    z = torch.stack([parts.square().view(*residual.shape[:3], -1).sum(2) for parts in along], 1)
-    z = z[..., ::2] + z[..., 1::2]  # [B, D, N, Q]
+    count = torch.arange(len(residual), device=residual.device)
+    z = _energies_along(tails.vectors, residual)
     steps = torch.arange(_RATIOS, dtype=torch.float64, device=z.device)
     ratios = (steps > 0) * 2 ** (steps / 2 - 1)
     raised = 1 + tails.values[..., None] * ratios  # [·, D, Q, R]
@@ -148,6 +147,15 @@ def fit_dense_multipath(
         rotation=rotation[:, None],
         scale=kept.sqrt().to(z.dtype)[:, :, None],
     )
+
+
+def _energies_along(vectors: Tensor, residual: Tensor) -> Tensor:
+    """z [B, D, N, Q], summed over the antennas of the `residual` [B, N, M, Q], for `vectors` [·, D, Q, Q]."""
+    rows = residual.flatten(1, 2)
+    side_by_side = vectors.transpose(1, 2).flatten(2).squeeze(0)
+    along = (torch.view_as_real(rows @ part) for part in side_by_side.chunk(_PRODUCTS, -1))
+    parts = torch.cat([values.square().view(*residual.shape[:3], -1).sum(2) for values in along], -1)
+    return (parts[..., ::2] + parts[..., 1::2]).unflatten(-1, vectors.shape[1:3]).transpose(1, 2)
 
 
 def _pooled(noise: Tensor, samples: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from torchrs._frontends.receiver.detection import Detector, noise_peak
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.responses import energy, power, unit_rows
 from torchrs._model.signal import SignalModel
-from torchrs._model.tables import Tables, table_like
+from torchrs._model.tables import Tables
 from torchrs._positioning.estimate import Source
 from torchrs._positioning.report import Diagnostics
 
@@ -34,7 +34,11 @@ _CHANCE_TAIL = 0.01  # how often noise may pass for a tail. Twice its log-likeli
 _OWN_ERROR = 0.015  # of the signal: the network's fit of each stripe alone leaves up to this much in a bare room
 # Of the fitted paths' energy: the plane waves that a traced, furnished room leaves at half of its stripes in one
 # snapshot of a hundred, at any delay and outside the frame.
-_LOUDEST_ECHOES = [0.2, 0.03]
+_LOUDEST_ECHO = 0.2
+_LOUDEST_LATE_ECHO = 0.03
+_OWN_LEAK = 0.004  # of that energy: a bare room's own paths leave less outside the frame
+_FADED = 0.5  # of the strongest wave at any delay: a louder one outside the frame is no echo of a room
+_CHANCE_WAVE = 3.3  # standard deviations of a beam's noise: the strongest beam of a stripe passes that in 2% of cases
 _DIFFUSE = 0.25  # of what is left: a diffuse tail's strongest plane wave holds less
 _DIRECTIONS = 2048  # points of the region, at most, whose directions are searched for a plane wave
 
@@ -102,7 +106,7 @@ class MisfitTest(Tables):
             snr=leftover.snr,
             detected=self.detector.detects(leftover.snr),
             misfit=contradicted > self.limit,
-            second_ue=_second_ue(band, leftover, both, waves) & (beams > 1),  # random phases leave waves too
+            second_ue=_second_ue(band, leftover, both, waves, floor) & (beams > 1),  # random phases leave waves too
             explained=(dense.evidence.sum(-1) < self.chance_tail) | (share < _OWN_ERROR),
             # A single column cannot tell noise from multipath, so there both count.
             unexplained=torch.where(observation.columns.sum(-1) > 1, unexplained, _share(left, whole)),
@@ -121,20 +125,28 @@ class MisfitTest(Tables):
         return (antennas * strongest - _trace(spatial)) / (antennas - 1).clamp_min(1)
 
 
-def _second_ue(band: Band, leftover: Leftover, spatial: Tensor, waves: Tensor) -> Tensor:
+def _second_ue(band: Band, leftover: Leftover, spatial: Tensor, waves: Tensor, floor: Tensor) -> Tensor:
     """Whether [B] most stripes hear another plane wave, too loud for an echo or at a delay that no echo has.
 
     `spatial` [2, B, N, M, M] and its strongest `waves` are of all that is left, and of what lies outside the frame.
     A receiver's filter spreads the line of sight over all delays too, so a wave from that direction does not count.
+    `floor` [B, N] is the noise in a sample.
     """
     frame, direct = leftover.frame, unit_rows(leftover.direct).to(spatial.dtype)
     antennas, fitted = (frame.weight > 0).sum(-1), frame.inside - energy(leftover.residual, 2)
     whole, along = _trace(spatial), (spatial * (direct.conj()[..., None] * direct[..., None, :])).real.sum((-2, -1))
     waves = waves - ((antennas * along - whole) / (antennas - 1).clamp_min(1)).clamp_min(0)
-    loud = waves > torch.maximum(_DIFFUSE * whole, table_like(whole, _LOUDEST_ECHOES).view(2, 1, 1) * fitted)
+    too_loud = waves[0] > torch.maximum(_DIFFUSE * whole[0], _LOUDEST_ECHO * fitted)
+
+    # A room's echoes fade with their delay, so one outside the frame is far weaker than the loudest of all.
+    late_echo = torch.clamp(_FADED * waves[0], _OWN_LEAK * fitted, _LOUDEST_LATE_ECHO * fitted)
+    samples = frame.samples - frame.dimensions
+    diffuse = _DIFFUSE * torch.addcmul(whole[1], floor, samples, value=-1)
+    by_chance = floor * (samples / antennas).sqrt()
+    out_of_time = waves[1] > torch.add(torch.maximum(diffuse, late_echo), by_chance, alpha=_CHANCE_WAVE)
     # A hall has echoes outside its frame, and in under three columns any noise looks like a wave.
     early_or_late = band.latest is None and band.model.shape[2] - band.size >= 3
-    heard = (loud.any(0) if early_or_late else loud[0]) & (antennas > 2)
+    heard = (too_loud | out_of_time if early_or_late else too_loud) & (antennas > 2)
     return 2 * heard.sum(-1) >= (antennas > 0).sum(-1).clamp_min(3)
 
 
