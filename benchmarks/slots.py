@@ -2,8 +2,8 @@
 
 python benchmarks/slots.py [--seed S] [--ues COUNT] [--against COMMIT] [--traced FOLDER] [PART]...
 
-The parts are accuracy, faults, furniture, speed and scaling. "Alone" is each UE without the others in the same noise,
-on all of its columns, without resampling.
+The parts are accuracy, faults, narrow, furniture, speed and scaling. "Alone" is each UE without the others in the same
+noise, on all of its columns, without resampling.
 """
 
 import argparse
@@ -133,6 +133,25 @@ def faults(options: argparse.Namespace) -> str:
     return markdown(["rows", "fix rate", "sure", "sure and wrong", "status over 0"], rows)
 
 
+def narrow(options: argparse.Namespace) -> str:
+    """Two UEs on 32 subcarriers, half a period apart, and each with a row of its own pilots."""
+    rows = []
+    generator = torch.Generator().manual_seed(options.seed)
+    for name in ("five_stripes", "lab"):
+        scene = torchrs.Scene.load(BARE / f"{name}.yaml")
+        pilots = torch.exp(1j * torch.pi * torch.arange(32) * torch.arange(2)[:, None]).repeat(options.ues // 2, 1)
+        cells = []
+        for sdnr_db in (15, 25, 35):
+            weaker_db = 12 * torch.rand(len(pilots), generator=generator) * (torch.arange(len(pilots)) % 2)
+            sent = torchrs.simulate(scene, None, sdnr_db - weaker_db, options.seed, scatterers=0, noise=False)
+            y = (sent.y * pilots[:, None, None]).unflatten(0, (-1, 2)).sum(1)
+            y += torch.randn(y.shape, dtype=y.dtype, generator=generator) / 32**0.5
+            estimate = torchrs.Estimator(scene)(y.repeat_interleave(2, 0), pilots=pilots)
+            cells.append(share((estimate.confidence > SURE) & ~is_fix(scene, estimate, sent.position)))
+        rows.append([name, *cells])
+    return markdown(["sure and wrong, with the louder UE at an SDNR of", "15 dB", "25 dB", "35 dB"], rows)
+
+
 def furniture(options: argparse.Namespace) -> str:
     """Traced channels, interpolated to NR's spacing. They get random timing errors and powers, as the others do."""
     traced_scene, traced = load(options.traced)
@@ -215,7 +234,7 @@ def scaling(_: argparse.Namespace) -> str:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, faults, furniture, speed, scaling)}
+    parts = {part.__name__: part for part in (accuracy, faults, narrow, furniture, speed, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--seed", type=int, default=0)

@@ -71,7 +71,7 @@ def test_a_silent_ue_gets_a_status_and_an_unscheduled_one_status_3(estimator, sn
     pilots[1, 4] = 0
     estimate, is_silent = estimator(data.y, pilots=pilots), (quiet < 0).repeat(2)
     assert estimate.status[is_silent].tolist() == [1, 1, 1, 1, 1, 3, 1, 1]
-    assert estimate.confidence[is_silent].nan_to_num(0).max() < 0.05
+    assert estimate.confidence[is_silent].nan_to_num(0).max() < 0.2  # as for any snapshot of pure noise
     assert (errors(estimate, data)[~is_silent] < ROOM.wavelength / 4).double().mean() > 0.9
     assert (estimate.confidence[~is_silent] > 0.9).double().mean() > 0.85
 

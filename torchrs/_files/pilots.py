@@ -43,7 +43,7 @@ def interpreted(values: NDArray[Any], scene: Scene, count: int, symbols: int, si
         return StoredPilots(of_symbols=torch.from_numpy(np.ascontiguousarray(values)), doubt=doubt)
     if symbols not in (1, count) and values.shape == (symbols, columns):
         return StoredPilots(of_symbols=torch.from_numpy(np.ascontiguousarray(values[None])), doubt=doubt)
-    return StoredPilots(of_snapshots=arguments.slot_pilots(scene, values, count))
+    return StoredPilots(of_snapshots=arguments.slot_pilots(scene, values, count), doubt=doubt)
 
 
 def _are_ues(

@@ -26,9 +26,9 @@ from torchrs._scene import SPEED_OF_LIGHT, extents
 _LEAST_WEIGHT = 0.02
 _SLACK = 0.4  # m, added to a guess's own error: the guess and the fit use the same snapshot
 _ITERATIONS = 8
-# Of the signal: a Gauss-Newton step that promises less than this lands close enough for the next stage. In `paper` and
-# `wideband`, any value from 0.01 to 0.3 gives the same fix rate and errors.
-_ROUGH = 0.1
+# Of the signal: a Gauss-Newton step that promises less than the first lands close enough for the next stage. One that
+# promises less than the second does too, if noise would hide its error.
+_ROUGH = (0.01, 0.1)
 _FINE = 2.0  # in cost, likewise. The stage that weighs the stripes linearises once more.
 # A guess goes on if it leaves no more than the best one plus this much noise, plus a share of the signal: before
 # any refinement, and after the rough one.
@@ -134,8 +134,7 @@ def _roughly_refined(
 ) -> tuple[Hypotheses, Tensor, Tensor, Tensor]:
     """The guesses that still promise, one for each basin: their x, the noise level, and the most they may leave."""
     inside = problem.frame.inside.sum(-1)
-    signal = inside / problem.noise - problem.frame.dimensions.sum(-1)
-    rough = solve(band, problem, x, _ITERATIONS // 2, (_ROUGH * signal).clamp_min(0.5))
+    rough = solve(band, problem, x, _ITERATIONS // 2, _rough_tolerance(problem))
     residual = residual_after(problem, rough)
     noise = hypotheses.least(priors.noise_level(band, problem.frame, residual, band.model.geometry.fixed_paths))
     left, explained = residual + problem.frame.outside, (inside - residual).nan_to_num(0)
@@ -143,6 +142,15 @@ def _roughly_refined(
     distinct = _elsewhere(band, rough, leader) | (leader == torch.arange(len(x), device=x.device))
     hypotheses, kept = hypotheses.keeping(_promising(hypotheses, problem, explained, _REFINED) & distinct)
     return hypotheses, rough.x[kept], noise[kept], torch.where(left > least, least + _MARGIN * noise, torch.inf)[kept]
+
+
+def _rough_tolerance(problem: Problem) -> Tensor:
+    """[B], in cost. The noise inside the frame is judged by what lies outside it."""
+    frame = problem.frame
+    dimensions = frame.dimensions.sum(-1)
+    signal = frame.inside.sum(-1) / problem.noise - dimensions
+    noise = frame.outside / problem.noise * dimensions / (frame.samples.sum(-1) - dimensions).clamp_min(1)
+    return noise.clamp(_ROUGH[0] * signal, _ROUGH[1] * signal).clamp_min(0.5)
 
 
 def _promising(hypotheses: Hypotheses, problem: Problem, explained: Tensor, share: float) -> Tensor:

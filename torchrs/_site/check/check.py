@@ -47,6 +47,7 @@ _LOCATED = 0.9  # the median confidence of a file that is in order
 _POOR_FIT = 0.1  # the median unexplained share that furniture leaves
 _MOSTLY_MISFIT = 0.4  # of the snapshots. With four stripes, up to half of uncalibrated ones fit somewhere by chance.
 _SHARED = 0.25  # of the snapshots with a second UE. Furniture passes for one in about a hundredth.
+_OFTEN_CUT = 0.1  # of the snapshots: a stripe that lacks columns in so many is alive
 _FALSE_DETECTIONS = 0.03  # of the snapshots: pure noise gives under 0.02
 _NONE_VALID = "No snapshot is valid: each has a stray NaN, an infinity, or only zeros."
 _NO_SIGNAL = "The snapshots hold only noise. Check that the UE sends, the array's name (--key), and the pilots."
@@ -133,9 +134,7 @@ def examine(
         if not valid.any():
             return Report([finding("no_signal", _NONE_VALID)])
         sample = sample.only(valid)
-        kept = common_band((y[valid] != 0).any(2))
-        is_cut = ((y[valid] != 0).any(3).any(2) & ~kept.any(2)).any(0)
-        y = y[valid] * kept[:, :, None]
+        y, is_cut = _on_common_columns(y[valid])
         slots = sample.slots(scene.shape[2])
         correction = None if calibration is None else calibration.correction(scene).cpu()
         if not needs_channel_estimation(scene, slots):
@@ -161,6 +160,14 @@ def _pipelines(
         return pipeline, pipeline
     bare = scene.replace(dense_multipath=None)
     return pipeline, SnapshotPipeline(bare, "grid", 0, coherent=coherent, calibration=calibration).to(device)
+
+
+def _on_common_columns(y: Tensor) -> tuple[Tensor, Tensor]:
+    """The channels without what only some stripes have, and the stripes [N] that this often leaves out whole."""
+    has_samples = (y != 0).any(2)
+    kept = common_band(has_samples)
+    is_left_out = has_samples.any(2) & ~kept.any(2)
+    return y * kept[:, :, None], is_left_out.double().mean(0) > _OFTEN_CUT
 
 
 def _on_tones(scene: Scene, sample: Sample, mend: Tensor, correction: Tensor | None) -> Sample:
