@@ -1,11 +1,4 @@
-"""Each UE's channel from a slot, on the subcarriers that suit it.
-
-| the UE's columns | what it gets |
-|---|---|
-| are shared with other UEs, or far more than the room needs | a few tones across the band that it occupies |
-| leave a part of the scene's band empty at the edges | the scene's columns within its own band |
-| otherwise | the scene's columns |
-"""
+"""Each UE's channel from a slot, on the subcarriers that suit it."""
 
 import functools
 import math
@@ -24,19 +17,10 @@ from torchrs._frontends.channel_estimation.combs import Comb, CombFinder, shift_
 from torchrs._frontends.channel_estimation.resampling import Arrival, CyclicShifts, Resampler
 from torchrs._frontends.channel_estimation.screening import screened
 from torchrs._frontends.channel_estimation.slots import Slots
-from torchrs._frontends.channel_estimation.tones import (
-    ANOTHER_UE,
-    DelaySpan,
-    comb_step,
-    few_tones,
-    highest_grating_lobe,
-    is_worth_resampling,
-    occupied_band,
-    whole_band,
-)
+from torchrs._frontends.channel_estimation.subcarrier_choice import are_own_columns, suited_subcarriers
 from torchrs._model.symbols import combined
 from torchrs._model.tables import Tables
-from torchrs._scene import SPEED_OF_LIGHT, Scene, extents
+from torchrs._scene import Scene
 from torchrs._scene.sections import Subcarriers
 
 _SAMPLES_AT_ONCE = 2**22  # on a CPU: fewer leave the operations' overhead to show, and more gain nothing
@@ -66,6 +50,21 @@ class _CombInSlot:
     slot: int  # among those that were read together
     comb: Comb
     rows: NDArray[np.int64]  # [G]: where each of its UEs stands among the selected rows, or −1
+
+
+@dataclass(frozen=True)
+class _AlikeCombs:
+    """J valid combs that have the same C live columns, and the same spacing of shifts."""
+
+    matched: Tensor  # [J, S, N, M, C]: calibrated, and times their matched filters
+    live: Tensor  # [J, S, N, M]: false for a missing antenna
+    columns: NDArray[np.int64]  # [C]
+    power: NDArray[np.int64]  # [C]: the pilots' there
+    sent: list[_CombInSlot]  # [J]
+
+    @property
+    def rows(self) -> NDArray[np.int64]:
+        return np.concatenate([one.rows for one in self.sent])
 
 
 @dataclass(frozen=True)
@@ -115,28 +114,21 @@ class ChannelEstimator(Tables):
         most_slots = most_slots or usual
         at_once = min(most_slots, usual) if self.fitted.device.type == "cpu" else most_slots
         parts = defaultdict(list)
-        for y, live, columns, power, sent in self._alike(slots, at_once):
-            plan = self._plan(columns, power, len(sent[0].comb.ues) > 1)
-            if plan is None:
-                continue
-            if plan.resampler is None:
-                parts[plan.subcarriers].append(self._selected(plan, y, columns, power, sent))
-            else:
-                parts[plan.subcarriers].append(self._resampled(plan.resampler, y, live, columns, sent))
+        for combs in self._alike(slots, at_once):
+            plan = self._plan(combs.columns, combs.power, len(combs.sent[0].comb.ues) > 1)
+            if plan is not None:
+                channels = (
+                    self._selected(plan, combs) if plan.resampler is None else self._resampled(plan.resampler, combs)
+                )
+                parts[plan.subcarriers].append(channels)
         return {subcarriers: join(channels) for subcarriers, channels in parts.items()}
 
     def on(self, subcarriers: Subcarriers) -> "ChannelEstimator":
         """The same, with these `subcarriers` for every UE."""
         return ChannelEstimator(self.scene, self.fitted, self.correction, dtype=self.precision, subcarriers=subcarriers)
 
-    def _alike(
-        self, slots: Slots, at_once: int
-    ) -> Iterator[tuple[Tensor, Tensor, NDArray, NDArray, list[_CombInSlot]]]:
-        """Valid combs that have the same C live columns and the same spacing of shifts, a few slots at a time.
-
-        It yields their matched columns [J, S, N, M, C], their live antennas [J, S, N, M], those columns, the pilots'
-        power there, and the combs.
-        """
+    def _alike(self, slots: Slots, at_once: int) -> Iterator[_AlikeCombs]:
+        """The combs of the selected rows, from so many slots `at_once`."""
         for y, sent in self._by_pilots(slots, at_once):
             comb = sent[0].comb
             y = _select(_select(y, 0, [one.slot for one in sent]), -1, comb.columns).contiguous()
@@ -146,7 +138,7 @@ class ChannelEstimator(Tables):
                 if self.find_combs.is_partable(columns, comb.shifts):  # lost columns may end that
                     chosen = [sent[number] for number in numbers]
                     matched = self._matched(_select(_select(y, 0, numbers), -1, kept), columns, kept, chosen)
-                    yield matched, _select(live, 0, numbers), columns, comb.power[kept], chosen
+                    yield _AlikeCombs(matched, _select(live, 0, numbers), columns, comb.power[kept], chosen)
 
     def _by_pilots(self, slots: Slots, at_once: int) -> Iterator[tuple[Tensor, list[_CombInSlot]]]:
         """A few slots [b, S, N, M, K] at a time, with their combs of one set of columns and one spacing."""
@@ -197,77 +189,49 @@ class ChannelEstimator(Tables):
         return plans[key]
 
     def _new_plan(self, columns: NDArray[np.int64], power: NDArray[np.int64], is_shared: bool) -> _Plan | None:
+        """None where these columns give nothing on the subcarriers that they must go to."""
         scene = self.scene
         all_indices = self.find_combs.indices
         indices = all_indices[columns]
         subcarriers = self.subcarriers or suited_subcarriers(scene, indices, is_shared, self.trims, self.cable_spread)
         if are_own_columns(scene, subcarriers) and not is_shared:
-            return _Plan(subcarriers, columns=np.flatnonzero(np.isin(all_indices, subcarriers.index_list)))
+            is_kept = np.isin(all_indices, subcarriers.index_list)
+            return _Plan(subcarriers, columns=np.flatnonzero(is_kept)) if is_kept[columns].any() else None
         if len(indices) < _FEWEST_COLUMNS:
             return None
-        return _Plan(subcarriers, Resampler(scene, indices, power, subcarriers, self.cable_spread))
+        resampler = Resampler(scene, indices, power, subcarriers, self.cable_spread)
+        return _Plan(subcarriers, resampler) if resampler.pilots.any() else None
 
-    def _selected(self, plan: _Plan, y: Tensor, columns: NDArray, power: NDArray, sent: list[_CombInSlot]) -> Channels:
-        """The matched columns as a snapshot with real pilots, whose noise is as white as it came."""
+    def _selected(self, plan: _Plan, combs: _AlikeCombs) -> Channels:
+        """The matched columns as snapshots with real pilots, whose noise is as white as it came."""
         assert plan.columns is not None
-        places = torch.from_numpy(columns).to(y.device)
-        amplitude = torch.from_numpy(np.sqrt(power / power.max())).to(y.device)
-        y = combined(y, self.scene.sync in ("clock", "none")) / amplitude.to(y.real.dtype)
+        device = combs.matched.device
+        places = torch.from_numpy(combs.columns).to(device)
+        amplitude = torch.from_numpy(np.sqrt(combs.power / combs.power.max())).to(device)
+        y = combined(combs.matched, self.scene.sync in ("clock", "none")) / amplitude.to(combs.matched.real.dtype)
         y = y.new_zeros(len(y), *self.scene.shape).index_copy(-1, places, y)
         pilots = amplitude.new_zeros(self.scene.shape[2]).index_copy(0, places, amplitude)
         return Channels(
-            rows=torch.from_numpy(np.concatenate([one.rows for one in sent])).to(y.device),
+            rows=torch.from_numpy(combs.rows).to(device),
             y=_select(y, -1, plan.columns),
             pilots=_select(pilots, -1, plan.columns).expand(len(y), -1),
             arrival=None,
         )
 
-    def _resampled(
-        self, resampler: Resampler, y: Tensor, live: Tensor, columns: NDArray, sent: list[_CombInSlot]
-    ) -> Channels:
-        rows = np.concatenate([one.rows for one in sent])
+    def _resampled(self, resampler: Resampler, combs: _AlikeCombs) -> Channels:
+        device = combs.matched.device
+        sent = combs.sent
+        rows = combs.rows
         ues = CyclicShifts(
-            comb=torch.from_numpy(np.repeat(np.arange(len(sent)), [len(one.rows) for one in sent])).to(y.device),
-            shift=torch.from_numpy(np.concatenate([one.comb.shifts for one in sent])).to(y.device),
-            gain=torch.from_numpy(np.concatenate([one.comb.gains for one in sent])).to(y.device),
+            comb=torch.from_numpy(np.repeat(np.arange(len(sent)), [len(one.rows) for one in sent])).to(device),
+            shift=torch.from_numpy(np.concatenate([one.comb.shifts for one in sent])).to(device),
+            gain=torch.from_numpy(np.concatenate([one.comb.gains for one in sent])).to(device),
             is_wanted=torch.from_numpy(rows >= 0),
         )
-        y, arrival = resampler(y, live, ues, min(self._spacing(columns, one.comb) for one in sent))
-        pilots = torch.from_numpy(resampler.pilots).to(y.device).expand(len(y), -1)
-        return Channels(rows=torch.from_numpy(rows[rows >= 0]).to(y.device), y=y, pilots=pilots, arrival=arrival)
-
-
-def suited_subcarriers(
-    scene: Scene, indices: NDArray[np.int64], is_shared: bool, trims: bool = True, cable_spread: float = 0.0
-) -> Subcarriers:
-    """This module's table, for a UE on these subcarrier `indices`."""
-    all_indices = np.array(scene.subcarrier_indices)
-    # Single antennas in a narrower band might need another search than the scene's.
-    band = occupied_band(all_indices, indices) if extents.gives_angles(scene) else whole_band(scene)
-    in_band = all_indices[(all_indices >= band[0]) & (all_indices <= band[1])]
-    if is_shared or (
-        is_worth_resampling(scene, band, len(in_band), cable_spread) and _shows_one_window(scene, indices, cable_spread)
-    ):
-        return few_tones(scene, band, cable_spread)
-    if trims and 1 < len(in_band) < len(all_indices):
-        return Subcarriers(indices=tuple(in_band.tolist()), spacing_hz=scene.subcarriers.spacing_hz)
-    return scene.subcarriers
-
-
-def are_own_columns(scene: Scene, subcarriers: Subcarriers) -> bool:
-    """Whether they are a stretch of the scene's columns, and not tones between those."""
-    all_indices = np.array(scene.subcarrier_indices)
-    indices = subcarriers.index_list
-    in_band = (all_indices >= min(indices)) & (all_indices <= max(indices))
-    return subcarriers.spacing_hz == scene.subcarriers.spacing_hz and tuple(all_indices[in_band].tolist()) == indices
-
-
-def _shows_one_window(scene: Scene, indices: NDArray[np.int64], cable_spread: float) -> bool:
-    """Whether these columns show a UE in one window of delays, and leave as many to measure the noise on."""
-    step = comb_step(indices)
-    period = SPEED_OF_LIGHT / (step * scene.subcarriers.spacing_hz)
-    span = DelaySpan.of(scene, period * step / (np.ptp(indices) + step), cable_spread)
-    return period >= 2 * (span.lead + span.tail) and highest_grating_lobe(indices) < ANOTHER_UE / 2
+        spacing = min(self._spacing(combs.columns, one.comb) for one in sent)
+        y, arrival = resampler(combs.matched, combs.live, ues, spacing)
+        pilots = torch.from_numpy(resampler.pilots).to(device).expand(len(y), -1)
+        return Channels(rows=torch.from_numpy(rows[rows >= 0]).to(device), y=y, pilots=pilots, arrival=arrival)
 
 
 def _by_columns(has_columns: NDArray[np.bool_]) -> list[tuple[NDArray[np.int64], list[int]]]:

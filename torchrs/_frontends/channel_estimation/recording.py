@@ -9,11 +9,10 @@ from torch import Tensor
 
 from torchrs._frontends.channel_estimation.channel_estimator import (
     ChannelEstimator,
-    are_own_columns,
-    suited_subcarriers,
 )
 from torchrs._frontends.channel_estimation.combs import Comb, CombFinder, shift_spacing
 from torchrs._frontends.channel_estimation.slots import Slots
+from torchrs._frontends.channel_estimation.subcarrier_choice import are_own_columns, suited_subcarriers
 from torchrs._frontends.channel_estimation.tones import on_tones
 from torchrs._frontends.channel_estimation.windows import wrapped
 from torchrs._frontends.initializers.delay import DelayProfile

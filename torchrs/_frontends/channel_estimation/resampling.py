@@ -136,12 +136,7 @@ class Resampler:
         near = taps.flatten(1, 3).mT[comb[:, None], (windows.anchor[:, None] + offsets) % self.length]
         symbols = (near.mT @ weights).unflatten(1, taps.shape[1:4])
         y = combined(symbols, self.sync in ("clock", "none"))
-
-        # The outermost taps' second differences are free of sidelobes. Their phases make the fill new in each snapshot.
-        quiet = near.detach().diff(2, dim=1)
-        outermost = (torch.arange(y.shape[-1], device=y.device) - y.shape[-1] // 2) % quiet.shape[1]
-        phases = quiet[:, outermost].mT.unflatten(1, taps.shape[1:4]).sum(1).sgn()
-        white = torch.from_numpy(_scrambler(y.shape[1:])).to(y.device, y.dtype) * phases * noise.sqrt()[..., None]
+        white = _white_noise(near.detach().mT.unflatten(1, taps.shape[1:4]), y.shape[-1]) * noise.sqrt()[..., None]
         return y + (white.flatten(1, 2) @ fill).view_as(y)
 
     def _arrival(self, windows: Windows, delay: Tensor, kept: Tensor, over_noise: Tensor, spacing: float) -> Arrival:
@@ -165,6 +160,17 @@ def _for_each_stripe(ues: CyclicShifts, stripes: int) -> CyclicShifts:
     each = ues._map(lambda values: values.repeat_interleave(stripes))
     each.comb = (stripes * ues.comb[:, None] + torch.arange(stripes, device=ues.comb.device)).flatten()
     return each
+
+
+def _white_noise(taps: Tensor, count: int) -> Tensor:
+    """[R, N, M, `count`] of unit power, from the `taps` [R, S, N, M, T] around each UE's window.
+
+    The second differences of the outermost taps are free of sidelobes, so their phases are new in each snapshot.
+    """
+    quiet = taps.diff(2)
+    outermost = (torch.arange(count, device=taps.device) - count // 2) % quiet.shape[-1]
+    phases = quiet[..., outermost].sum(1).sgn()
+    return phases * torch.from_numpy(_scrambler(phases.shape[1:])).to(taps.device, taps.dtype)
 
 
 @functools.lru_cache(maxsize=16)
