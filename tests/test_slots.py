@@ -6,7 +6,16 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import angle_between, assert_same_estimates, bare_room, errors, fix_rate, sample, sure_and_wrong
+from helpers import (
+    angle_between,
+    assert_same_estimates,
+    bare_room,
+    errors,
+    fix_rate,
+    hall_scene,
+    sample,
+    sure_and_wrong,
+)
 from nr_slots import full_pilots, on_nr_band, sounding, widened
 from scoring import inside
 
@@ -61,6 +70,13 @@ def test_in_a_hall_the_lines_of_sight_of_neighbouring_shifts_stay_apart():
     estimate = torchrs.Estimator(hall, scatterers=0)(data.y, pilots=data.pilots)
     assert fix_rate(hall, estimate, data) > 0.9
     assert sure_and_wrong(hall, estimate, data) == 0
+
+
+def test_in_a_hall_the_repeats_of_a_comb_mislead_no_stripe():
+    hall = hall_scene().replace(subcarriers={"count": 400, "spacing_hz": 240e3})
+    combs = (torch.arange(400) % 4 == torch.arange(4)[:, None]).to(torch.complex64)
+    data = sounding(hall, combs, 8, 15, seed=3)
+    assert fix_rate(hall, torchrs.Estimator(hall, scatterers=0)(data.y, pilots=data.pilots), data) > 0.9
 
 
 @pytest.mark.parametrize("snr_db", [-5, 25])

@@ -19,6 +19,7 @@ from torchrs._scene.layout import mounts
 _FIRST = 0.06  # of the strongest peak's power: just above a sinc's first sidelobe, 0.047
 _OVERSAMPLING = 4  # of the delays and the beams
 _DEVIATION = 1 / (_OVERSAMPLING * 12**0.5)  # resolution cells: the rounding of a first path's delay and angle
+_REPEAT_PENALTY = 1e-3  # of a peak's power, a whole period away: more than rounding, and less than any real difference
 _STRONG = 25.0  # the SNR of a first path: noise reaches it about once in 10¹⁰ cells
 
 
@@ -37,6 +38,7 @@ class FirstPaths(Tables):
         scene, axes, self.starts = model.scene, model.geometry.array_axes, starts
         self.profile, self.search = DelayProfile(model), FloatSearch(Triangulation(Unknowns(model)))
         self.fewest = model.dimensions + 1
+        self.latest_echo = 2 * extents.diagonal(scene)  # m behind a first path, of those that may be the strongest
         lengths = torch.tensor([mount.aperture[:axes].tolist() for mount in mounts(scene)]) / scene.wavelength
         sides = (_OVERSAMPLING * lengths.amax(0)).ceil().clamp(1, 4096 ** (1 / axes) // 2)
         lattice = torch.cartesian_prod(*(torch.arange(-side, side + 1).double() / side for side in sides)).view(
@@ -73,12 +75,23 @@ class FirstPaths(Tables):
         """Each stripe's first peak [B, N] m, all in one period, and the noise floor [B, N] of an antenna's profile."""
         profile, period = self.profile.per_delay(y, pilots), self.profile.period
         size = profile.shape[-1]
-        top, strongest = profile.max(-1, keepdim=True)
+        top = profile.amax(-1, keepdim=True)
+        strongest = _strongest_in_one_repeat(profile)
         floor = profile.sort(-1).values[..., size // 4, None]
         peaks = (profile >= profile.roll(1, -1)) & (profile >= profile.roll(-1, -1))
         peaks = peaks & (profile - floor >= (_FIRST * (top - floor)).maximum(torch.minimum(2 * floor, top - floor)))
         ahead = (strongest - torch.arange(size, device=y.device)) % size
-        first = (strongest[..., 0] - (ahead * (peaks & (ahead < size // 4))).amax(-1)).double() * (period / size)
+        first = (
+            strongest[..., 0] - (ahead * (peaks & (ahead < min(size // 4, self.latest_echo / period * size)))).amax(-1)
+        ).double() * (period / size)
         loudest = first.gather(1, top[..., 0].argmax(1, keepdim=True))
         # Every other stripe's line of sight is later than the loudest one's, or a little earlier.
         return loudest + (first - loudest + period / 4) % period - period / 4, floor[..., 0] / y.shape[2]
+
+
+def _strongest_in_one_repeat(profile: Tensor) -> Tensor:
+    """Each stripe's highest bin [B, N, 1]. A comb repeats the `profile` [B, N, D], so all take one repeat."""
+    size = profile.shape[-1]
+    loudest = profile.amax(1).argmax(-1)[:, None, None]
+    apart = ((torch.arange(size, device=profile.device) - loudest + size // 2) % size - size // 2).abs()
+    return (profile * (1 - _REPEAT_PENALTY / size * apart)).argmax(-1, keepdim=True)
