@@ -12,7 +12,7 @@ from helpers import (
     bare_room,
     errors,
     fix_rate,
-    hall_scene,
+   
     sample,
     sure_and_wrong,
 )
@@ -23,6 +23,10 @@ import torchrs
 from torchrs import Status
 
 ROOM = on_nr_band(bare_room("five_stripes").replace(array={"antennas": 4, "spacing_wavelengths": 0.5}))
+HALL = ROOM.replace(
+    stripes=[{"position": [x, y, 5], "azimuth_deg": 180 * (y > 1)} for x in (5, 30, 55) for y in (0.02, 39.98)],
+    room={"outline": [[0, 0], [60, 0], [60, 40], [0, 40]], "height_m": 8},
+)
 SHIFT = 1 / (12 * 4 * 30e3)  # s between two cyclic shifts on comb 4
 TWELVE = full_pilots(ROOM, 4, 12)
 
@@ -64,16 +68,14 @@ def _rows(data, rows):
 
 
 def test_in_a_hall_the_lines_of_sight_of_neighbouring_shifts_stay_apart():
-    stripes = [{"position": [x, y, 5], "azimuth_deg": 180 * (y > 1)} for x in (5, 30, 55) for y in (0.02, 39.98)]
-    hall = ROOM.replace(stripes=stripes, room={"outline": [[0, 0], [60, 0], [60, 40], [0, 40]], "height_m": 8})
-    data = sounding(hall, TWELVE, 2, 10, seed=2)
-    estimate = torchrs.Estimator(hall, scatterers=0)(data.y, pilots=data.pilots)
-    assert fix_rate(hall, estimate, data) > 0.9
-    assert sure_and_wrong(hall, estimate, data) == 0
+    data = sounding(HALL, TWELVE, 2, 10, seed=2)
+    estimate = torchrs.Estimator(HALL, scatterers=0)(data.y, pilots=data.pilots)
+    assert fix_rate(HALL, estimate, data) > 0.9
+    assert sure_and_wrong(HALL, estimate, data) == 0
 
 
 def test_in_a_hall_the_repeats_of_a_comb_mislead_no_stripe():
-    hall = hall_scene().replace(subcarriers={"count": 400, "spacing_hz": 240e3})
+    hall = HALL.replace(subcarriers={"count": 400, "spacing_hz": 240e3})
     combs = (torch.arange(400) % 4 == torch.arange(4)[:, None]).to(torch.complex64)
     data = sounding(hall, combs, 8, 15, seed=3)
     assert fix_rate(hall, torchrs.Estimator(hall, scatterers=0)(data.y, pilots=data.pilots), data) > 0.9
