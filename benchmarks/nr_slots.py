@@ -59,16 +59,16 @@ def sounding(
 ) -> Sounding:
     """`snr_db` is the middle UE's on each of its samples. `late` seconds and `louder_db` broadcast to [B, U].
 
-    Over repeated `symbols`, each UE turns by a frequency offset of up to `offset_hz`. The rest goes to `simulate`.
+    Over repeated `symbols`, each UE turns by a frequency offset of up to `offset_hz`, which also leaks between its
+    subcarriers. The other arguments go to `simulate`, with a row for each slot.
     """
     random = np.random.default_rng(seed)
     generator = torch.Generator().manual_seed(seed)
     shape = slots, len(pilots)
     clock = torch.from_numpy(random.uniform(-TIMING_ERROR, TIMING_ERROR, shape)) + late
     level_db = torch.from_numpy(random.uniform(-POWER_ERROR_DB, POWER_ERROR_DB, shape)) + snr_db + louder_db
-    turns = (
-        torch.from_numpy(random.uniform(-offset_hz, offset_hz, shape))[..., None] * SYMBOL * torch.arange(symbols or 1)
-    )
+    offset = torch.from_numpy(random.uniform(-offset_hz, offset_hz, shape))
+    turns = offset[..., None] * SYMBOL * torch.arange(symbols or 1)
     received, each, truths = [], [], []
     for slot in range(slots):
         given = {name: values[slot] for name, values in simulated.items()}
@@ -77,6 +77,7 @@ def sounding(
         )
         gain = 10 ** (level_db[slot] / 20) / sent.y.abs().square().mean((1, 2, 3)).sqrt()
         heard = sent.y * gain.float().view(-1, 1, 1, 1) * pilots[:, None, None]
+        heard = _leaked(heard, offset[slot] / scene.subcarriers.spacing_hz) if offset_hz else heard
         noise = torch.randn(symbols or 1, *scene.shape, dtype=torch.complex64, generator=generator)
         rotation = torch.exp(2j * math.pi * turns[slot]).to(heard.dtype)
         received.append(torch.einsum("us,unmk->snmk", rotation, heard) + noise)
@@ -85,6 +86,13 @@ def sounding(
     y = torch.stack(received)
     truth = (torch.cat(values) for values in zip(*truths, strict=True))
     return Sounding(y if symbols else y[:, 0], pilots[None], torch.cat(each) if alone else None, *truth)
+
+
+def _leaked(heard: Tensor, offset: Tensor) -> Tensor:
+    """Each UE's symbol [U, N, M, K] at a frequency `offset` [U] in subcarriers, with the phase at its middle."""
+    size = 2 ** math.ceil(math.log2(heard.shape[-1] + 1))
+    ramp = torch.exp(2j * math.pi * offset[:, None] * (torch.arange(size) / size - 0.5)).to(heard.dtype)
+    return torch.fft.fft(torch.fft.ifft(heard, size) * ramp[:, None, None])[..., : heard.shape[-1]]
 
 
 def widened(traced_scene: torchrs.Scene, traced: torchrs.Snapshots, scene: torchrs.Scene) -> Tensor:

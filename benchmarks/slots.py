@@ -119,12 +119,19 @@ def faults(options: argparse.Namespace) -> str:
     data = sounding(scene, twelve, slots, 0, options.seed, louder_db=levels)
     add({"no fault": everyone}, data, estimator(data.y, pilots=data.pilots))
     data = sounding(scene, twelve, slots, 0, options.seed, louder_db=levels - 300 * third)
-    add({"a silent UE": picked, "the others": ~picked}, data, estimator(data.y, pilots=data.pilots))
+    add({"a silent UE": picked, "the UEs beside it": ~picked}, data, estimator(data.y, pilots=data.pilots))
     late = SHIFT * (0.5 + torch.rand(slots, 12, generator=torch.Generator().manual_seed(options.seed))) * third
     data = sounding(scene, twelve, slots, 0, options.seed, louder_db=levels, late=late)
-    add({"a UE 350 to 1,040 ns late": picked, "the others ": ~picked}, data, estimator(data.y, pilots=data.pilots))
-    data = sounding(scene, twelve, slots, -6, options.seed, louder_db=levels, symbols=4, offset_hz=2000)
-    add({"4 symbols, each 6 dB weaker, ±2 kHz": everyone}, data, estimator(data.y, pilots=data.pilots))
+    add(
+        {"a UE 350 to 1,040 ns late": picked, "the UEs beside that": ~picked},
+        data,
+        estimator(data.y, pilots=data.pilots),
+    )
+    for ues in (12, 48):
+        count = options.ues // ues
+        pilots = full_pilots(scene, 4, ues, options.seed)
+        data = sounding(scene, pilots, count, -6, options.seed, louder_db=levels[:count], symbols=4, offset_hz=2000)
+        add({f"{ues} UEs, 4 symbols 6 dB weaker, ±2 kHz": everyone}, data, estimator(data.y, pilots=data.pilots))
     for ues in (2, 12):
         count = options.ues // ues
         data = sounding(scene, twelve[:ues], count, 0, options.seed, louder_db=levels.repeat(6, 1)[:count])

@@ -12,7 +12,6 @@ from helpers import (
     bare_room,
     errors,
     fix_rate,
-   
     sample,
     sure_and_wrong,
 )
