@@ -2,11 +2,12 @@
 
 python benchmarks/slots.py [--seed S] [--ues COUNT] [--against COMMIT] [--traced FOLDER] [PART]...
 
-The parts are accuracy, faults, narrow, furniture, speed and scaling. "Alone" is each UE without the others in the same
+The parts are scaling, accuracy, faults, narrow, furniture and speed. "Alone" is each UE without the others in the same
 noise, on all of its columns, without resampling.
 """
 
 import argparse
+import functools
 import multiprocessing
 import resource
 import statistics
@@ -199,9 +200,9 @@ def speed(options: argparse.Namespace) -> str:
             cases[schedule] = {"y": data.y, "pilots": data.pilots}, by_row
         for case, (ours, theirs) in cases.items():
             slots = Slots.of(ours["y"], ours.get("pilots"), scene.shape[2])
-            channel_estimator = torchrs.Estimator(scene)._pipeline.channel_estimator
+            channel_estimator = torch.inference_mode()(torchrs.Estimator(scene)._pipeline.channel_estimator.forward)
             with earlier.timer(options.against, jobs.estimate, scene, theirs, {}) as release:
-                timers = [release, once(jobs.estimate(scene, ours)), once(lambda c=channel_estimator, s=slots: c(s))]
+                timers = [release, once(jobs.estimate(scene, ours)), once(functools.partial(channel_estimator, slots))]
                 before, now, channels = by_turns(timers)
             rates = len(theirs["y"]) / before, len(slots) / now
             rows.append(
@@ -230,7 +231,7 @@ def cost_of(tones: int, spacing_hz: float) -> tuple[float, float]:
 
 
 def scaling(_: argparse.Namespace) -> str:
-    """Each size runs in a process of its own, so that it has its own peak of memory."""
+    """Each size runs in a process of its own, for its peak of memory. That starts at its parent's: run this first."""
     counts = [816, 1632, 3264, 6528, 13_056]
     rows = []
     for name, spacings in (("in 98 MHz", [98e6 / count for count in counts]), ("30 kHz apart", [30e3] * len(counts))):
@@ -241,7 +242,7 @@ def scaling(_: argparse.Namespace) -> str:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, faults, narrow, furniture, speed, scaling)}
+    parts = {part.__name__: part for part in (scaling, accuracy, faults, narrow, furniture, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--seed", type=int, default=0)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchrs._base.batch import Batch, join
 from torchrs._base.errors import InputError
 from torchrs._frontends.channel_estimation.combs import Comb, CombFinder, shift_spacing
+from torchrs._frontends.channel_estimation.indexing import placed, selected
 from torchrs._frontends.channel_estimation.resampling import Arrival, CyclicShifts, Resampler
 from torchrs._frontends.channel_estimation.screening import screened
 from torchrs._frontends.channel_estimation.slots import Slots
@@ -118,7 +119,9 @@ class ChannelEstimator(Tables):
             plan = self._plan(combs.columns, combs.power, len(combs.sent[0].comb.ues) > 1)
             if plan is not None:
                 channels = (
-                    self._selected(plan, combs) if plan.resampler is None else self._resampled(plan.resampler, combs)
+                    self._on_own_columns(plan, combs)
+                    if plan.resampler is None
+                    else self._resampled(plan.resampler, combs)
                 )
                 parts[plan.subcarriers].append(channels)
         return {subcarriers: join(channels) for subcarriers, channels in parts.items()}
@@ -131,14 +134,14 @@ class ChannelEstimator(Tables):
         """The combs of the selected rows, from so many slots `at_once`."""
         for y, sent in self._by_pilots(slots, at_once):
             comb = sent[0].comb
-            y = _select(_select(y, 0, [one.slot for one in sent]), -1, comb.columns).contiguous()
+            y = selected(selected(y, 0, [one.slot for one in sent]), -1, comb.columns).contiguous()
             y, live, has_columns = screened(y, self.fitted, self.precision)
             for kept, numbers in _by_columns(has_columns.numpy(force=True)):
                 columns = comb.columns[kept]
                 if self.find_combs.is_partable(columns, comb.shifts):  # lost columns may end that
                     chosen = [sent[number] for number in numbers]
-                    matched = self._matched(_select(_select(y, 0, numbers), -1, kept), columns, kept, chosen)
-                    yield _AlikeCombs(matched, _select(live, 0, numbers), columns, comb.power[kept], chosen)
+                    matched = self._matched(selected(selected(y, 0, numbers), -1, kept), columns, kept, chosen)
+                    yield _AlikeCombs(matched, selected(live, 0, numbers), columns, comb.power[kept], chosen)
 
     def _by_pilots(self, slots: Slots, at_once: int) -> Iterator[tuple[Tensor, list[_CombInSlot]]]:
         """A few slots [b, S, N, M, K] at a time, with their combs of one set of columns and one spacing."""
@@ -178,7 +181,7 @@ class ChannelEstimator(Tables):
         matched_filter = np.stack([one.comb.matched_filter[kept] for one in sent]) / sent[0].comb.power.max()
         if (matched_filter != 1).any():
             y = y * torch.from_numpy(matched_filter).to(y.device, y.dtype)[:, None, None, None]
-        return y if self.correction is None else y * _select(self.correction, -1, columns)
+        return y if self.correction is None else y * selected(self.correction, -1, columns)
 
     def _plan(self, columns: NDArray[np.int64], power: NDArray[np.int64], is_shared: bool) -> _Plan | None:
         key = columns.tobytes(), power.tobytes(), is_shared
@@ -202,19 +205,18 @@ class ChannelEstimator(Tables):
         resampler = Resampler(scene, indices, power, subcarriers, self.cable_spread)
         return _Plan(subcarriers, resampler) if resampler.pilots.any() else None
 
-    def _selected(self, plan: _Plan, combs: _AlikeCombs) -> Channels:
+    def _on_own_columns(self, plan: _Plan, combs: _AlikeCombs) -> Channels:
         """The matched columns as snapshots with real pilots, whose noise is as white as it came."""
         assert plan.columns is not None
         device = combs.matched.device
-        places = torch.from_numpy(combs.columns).to(device)
         amplitude = torch.from_numpy(np.sqrt(combs.power / combs.power.max())).to(device)
         y = combined(combs.matched, self.scene.sync in ("clock", "none")) / amplitude.to(combs.matched.real.dtype)
-        y = y.new_zeros(len(y), *self.scene.shape).index_copy(-1, places, y)
-        pilots = amplitude.new_zeros(self.scene.shape[2]).index_copy(0, places, amplitude)
+        y = placed(y, combs.columns, self.scene.shape[2])
+        pilots = placed(amplitude, combs.columns, self.scene.shape[2])
         return Channels(
             rows=torch.from_numpy(combs.rows).to(device),
-            y=_select(y, -1, plan.columns),
-            pilots=_select(pilots, -1, plan.columns).expand(len(y), -1),
+            y=selected(y, -1, plan.columns),
+            pilots=selected(pilots, -1, plan.columns).expand(len(y), -1),
             arrival=None,
         )
 
@@ -240,12 +242,3 @@ def _by_columns(has_columns: NDArray[np.bool_]) -> list[tuple[NDArray[np.int64],
     for number in np.flatnonzero(has_columns.any(1)).tolist():
         groups[has_columns[number].tobytes()].append(number)
     return [(np.flatnonzero(has_columns[numbers[0]]), numbers) for numbers in groups.values()]
-
-
-def _select(values: Tensor, axis: int, numbers: list[int] | NDArray[np.int64]) -> Tensor:
-    """`index_select`, as a view where the numbers rise evenly."""
-    steps = np.diff(numbers)
-    if (steps > 0).all() and (steps == steps[:1]).all():
-        run = slice(int(numbers[0]), int(numbers[-1]) + 1, int(steps[0]) if len(steps) else 1)
-        return values[run] if axis == 0 else values[..., run]
-    return values.index_select(axis, torch.as_tensor(numbers, device=values.device))

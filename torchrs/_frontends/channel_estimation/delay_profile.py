@@ -24,8 +24,7 @@ class TapProfile:
     """For J combs of L taps. An SNR is an antenna's mean, and is 0 in pure noise."""
 
     noise: Tensor  # [J, N, A]: each antenna's power in a tap
-    stripe_energy: Tensor  # [J, N]: in all taps
-    stripe_snr: Tensor  # [J, N, L]
+    stripe_power: Tensor  # [J, N, L]: summed over each stripe's antennas
     snr: Tensor  # [J, L]: of all stripes, blurred over the room's delays
     is_peak: Tensor  # [J, L]
     is_significant: Tensor  # [J, L]: a peak that noise would not reach
@@ -40,17 +39,22 @@ class TapProfile:
         antennas = live.sum(2)
         floor = _DYNAMIC_RANGE * stripe_power.amax((1, 2)) / taps.shape[2]
         noise = torch.maximum(_noise_levels(taps), floor[:, None, None]) * live
-        stripe_snr = (stripe_power / noise.sum(2, keepdim=True) - 1).nan_to_num(0, 0, 0)
         shares = antennas / antennas.sum(1, keepdim=True).clamp_min(1)
+        weights = (shares / noise.sum(2)).nan_to_num(0, 0, 0).to(stripe_power.dtype)
+        mean_snr = (weights[:, None] @ stripe_power)[:, 0] - 1
 
-        blur = _gaussian(direct_spread / 4).to(stripe_snr.device, stripe_snr.dtype)
-        mean_snr = (shares[:, None].to(stripe_snr.device, stripe_snr.dtype) @ stripe_snr)[:, 0]
+        blur = _gaussian(direct_spread / 4).to(mean_snr.device, mean_snr.dtype)
         snr = conv1d(_circular(mean_snr, len(blur) // 2, len(blur) // 2), blur[None, None])[:, 0]
         is_peak = snr >= max_pool1d(_circular(snr, *reach), sum(reach) + 1, 1)[:, 0]
         is_peak &= snr > _sidelobes(snr, min(reach))
         averaged = antennas.sum(1, keepdim=True).clamp_min(1) / blur.square().sum()
         is_significant = is_peak & (snr > _noise_reach(averaged, taps.shape[-1]))
-        return cls(noise, stripe_power.sum(-1), stripe_snr, snr, is_peak, is_significant)
+        return cls(noise, stripe_power, snr, is_peak, is_significant)
+
+    def stripe_snr(self, comb: Tensor, taps: Tensor) -> Tensor:
+        """Each stripe's [R, ..., N], at the `taps` [R, ...] of a `comb` [R]."""
+        comb = comb.view(-1, *[1] * (taps.ndim - 1))
+        return (self.stripe_power.mT[comb, taps] / self.noise.sum(2)[comb] - 1).nan_to_num(0, 0, 0)
 
 
 def _summed_power(taps: Tensor) -> Tensor:
@@ -87,7 +91,7 @@ def _noise_levels(taps: Tensor) -> Tensor:
     (−1, 2, −1) / √6, which leaves the noise's level as it is.
     """
     before, middle, behind = taps.unfold(-1, 3, math.ceil(taps.shape[-1] / _NOISE_TAPS)).unbind(-1)
-    windowed = power(torch.sub(before + behind, middle, alpha=2)) / 6
+    windowed = power((before + behind).sub_(middle, alpha=2)).div_(6)
     total = windowed.sum((1, 2))
     low = total.sort(-1).values[:, int(_LOW_QUANTILE * total.shape[1]), None]
     # Over A antennas, the power of noise follows a gamma law of the shape A.

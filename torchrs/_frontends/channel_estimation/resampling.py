@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, take
 from torchrs._frontends.channel_estimation.delay_profile import TapProfile
+from torchrs._frontends.channel_estimation.indexing import placed
 from torchrs._frontends.channel_estimation.interpolation import Interpolator, Neighbourhood
 from torchrs._frontends.channel_estimation.tones import DelaySpan, comb_step, wavenumbers_of
 from torchrs._frontends.channel_estimation.windows import Windows, find_windows, peak_reach, wrapped
@@ -80,13 +81,6 @@ class Resampler:
         tone_period = 2 * math.pi / np.diff(np.sort(self.wavenumbers)).min()
         return span.in_units_of(max(1.0, (span.lead + span.tail) / (0.9 * tone_period)))
 
-    def taps(self, matched: Tensor) -> Tensor:
-        """[..., L], from the matched columns [..., C]."""
-        if len(self.places) < self.length:
-            places = torch.from_numpy(self.places).to(matched.device)
-            matched = matched.new_zeros(*matched.shape[:-1], self.length).index_copy(-1, places, matched)
-        return torch.fft.ifft(matched, norm="forward")
-
     def __call__(self, matched: Tensor, live: Tensor, ues: CyclicShifts, spacing: float) -> tuple[Tensor, Arrival]:
         """The wanted UEs' snapshots [R, N, M, tones], and their arrivals.
 
@@ -94,7 +88,7 @@ class Resampler:
         missing. The UEs' shifts are `spacing` metres apart, or more.
         """
         stripes = matched.shape[2]
-        taps = self.taps(matched)
+        taps = torch.fft.ifft(placed(matched, self.places, self.length), norm="forward")
         if self.sync == "none":  # each stripe has a clock of its own, and so a window of its own
             taps, live = (values.transpose(1, 2).flatten(0, 1)[:, :, None] for values in (taps, live))
             ues = _for_each_stripe(ues, stripes)
@@ -112,7 +106,7 @@ class Resampler:
         y = y * (turn * gain.conj()[:, None]).to(y.dtype)[:, None, None]
 
         received = energy(y.detach(), 2)
-        kept = received / profile.stripe_energy[comb] * taps.shape[1]
+        kept = received / profile.stripe_power.sum(-1)[comb] * taps.shape[1]
         over_noise = received / (noise.sum(2) * np.count_nonzero(self.pilots))
         arrival = self._arrival(windows, delay, kept.reshape(-1, stripes), over_noise.reshape(-1, stripes), spacing)
         return y.reshape(-1, stripes, *y.shape[2:]), arrival

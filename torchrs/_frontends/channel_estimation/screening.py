@@ -1,4 +1,6 @@
-"""What is missing from a comb's columns. They are the largest arrays of an estimate, so each is read only twice."""
+"""What is missing from a comb's columns. They are an estimate's largest arrays, so the usual case reads them once."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -7,7 +9,8 @@ from torchrs._frontends.receiver.fragments import common_band
 from torchrs._frontends.receiver.observation import screen
 from torchrs._model.responses import energy
 
-_SAFE_ENERGY = (1e-20, 1e20)  # of the loudest antenna: single precision then holds every power that follows
+_SAFE_SIZE = (1e-10, 1e10)  # of the loudest sample: single precision then holds every power that follows
+_SAMPLED_COLUMNS = 8
 
 
 def screened(y: Tensor, fitted: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
@@ -15,31 +18,37 @@ def screened(y: Tensor, fitted: Tensor, dtype: torch.dtype) -> tuple[Tensor, Ten
 
     The rules are those of `screen` and `common_band`. An invalid comb has no live column. The result may be `y` itself.
     """
-    energies = energy(y.detach(), 1)
-    loudest = energies.flatten(1).amax(1)
-    if not bool(((loudest > _SAFE_ENERGY[0]) & (loudest < _SAFE_ENERGY[1])).all()):  # a NaN fails this too
+    sums = _antenna_sums(y.detach(), fitted)
+    loudest = sums.amax((1, 2))
+    if not bool(((loudest > _SAFE_SIZE[0]) & (loudest < _SAFE_SIZE[1])).all()):  # a NaN fails this too
         all_sent = torch.ones(1, y.shape[-1], dtype=torch.bool, device=y.device)
         y = screen(y.flatten(1, 2), fitted.repeat(y.shape[1], 1), all_sent, dtype)[0].view(y.shape)
-        energies = energy(y.detach(), 1)
+        sums = _antenna_sums(y.detach(), fitted)
     y = y.to(dtype)
-    live = (energies > 0) & fitted
-    kept = _has_samples(y.detach(), live)
-    if not bool(kept.all()):
-        kept = common_band(kept)
-    live = live & kept.byte().amax(2).bool()[:, None, :, None]
-    if not torch.equal(live, energies > 0):
-        y = y * live[..., None]
-    return y, live, kept.byte().amax(1).bool()
+    has_samples = _has_samples(y.detach())
+    live = has_samples & fitted
+    columns = sums.amax(1) > 0
+    if not torch.equal(sums.amin(1) > 0, columns):  # some stripes have columns that others lack
+        kept = common_band(sums > 0)
+        live = live & kept.any(2)[:, None, :, None]
+        columns = kept.any(1)
+    return y if torch.equal(live, has_samples) else y * live[..., None], live, columns
 
 
-def _has_samples(y: Tensor, live: Tensor) -> Tensor:
-    """Where [J, N, C] any live antenna of a stripe is not zero.
+def _antenna_sums(y: Tensor, fitted: Tensor) -> Tensor:
+    """The size [J, N, C] of a weighted sum over each stripe's antennas. It is 0 where all are, and NaN where any is.
 
-    A weighted sum over the antennas shows that faster than `any`. The weights are irrational, so that samples which
-    were integers cannot cancel.
+    That is faster than `any`. The weights are irrational, so that samples which were integers cannot cancel.
     """
     count = y.shape[1] * y.shape[3]
     weights = torch.arange(count, dtype=y.real.dtype, device=y.device).div(count).exp().view(y.shape[1], 1, -1)
     parts = torch.view_as_real(y.resolve_conj()).flatten(-2)
-    sums = ((weights * live)[..., None, :] @ parts).sum((1, 3))
-    return (sums[..., ::2].abs() + sums[..., 1::2].abs()) > 0
+    sums = (weights * fitted)[..., None, :] @ parts
+    sizes = (sums[:, 0, :, 0] if y.shape[1] == 1 else sums.sum((1, 3))).abs()
+    return sizes[..., ::2] + sizes[..., 1::2]
+
+
+def _has_samples(y: Tensor) -> Tensor:
+    """Which antennas [J, S, N, M] are not all zero. A few columns usually show that for all."""
+    in_a_few = (y[..., :: math.ceil(y.shape[-1] / _SAMPLED_COLUMNS)] != 0).any(-1)
+    return in_a_few if bool(in_a_few.all()) else energy(y, 1) > 0

@@ -96,11 +96,10 @@ def _other_ues(snr: Tensor, is_significant: Tensor, anchor: Tensor, span: DelayS
 
 def _overlap(profile: TapProfile, comb: Tensor, first: Tensor, second: Tensor, span: DelaySpan) -> Tensor:
     """Σ_n min(a_n, b_n) [R], for the shares a and b that the stripes have of the power around two taps [R]."""
-    stripe_snr = profile.stripe_snr.mT
     reach = math.ceil(span.direct) + 1
     near = torch.arange(-reach, reach + 1, device=comb.device)
-    taps = (torch.stack([first, second], 1)[..., None] + near) % stripe_snr.shape[1]
-    heard = stripe_snr[comb[:, None, None], taps].sum(2).clamp_min(0)
+    taps = (torch.stack([first, second], 1)[..., None] + near) % profile.snr.shape[1]
+    heard = profile.stripe_snr(comb, taps).sum(2).clamp_min(0)
     return (heard / heard.sum(-1, keepdim=True)).amin(1).sum(-1).nan_to_num(0)
 
 
