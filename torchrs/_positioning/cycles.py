@@ -74,7 +74,9 @@ def likeliest_cycle(evidence: Evidence, rounds: int = ROUNDS) -> Cycle:
 
     # The answer is the heaviest hypothesis of the place that has the most mass within λ/4.
     radius = math.pi / 2 / evidence.wavenumber[:, :1, None]
-    pooled = ((torch.cdist(places.float(), places.float()) < radius).float() @ shares.float()[..., None])[..., 0]
+    rounded = places.float()
+    is_near = torch.cdist(rounded, rounded).lt_(radius.float())
+    pooled = (is_near @ shares.float()[..., None])[..., 0]
     best = torch.arange(count, device=mass.device), (pooled + shares / 100).argmax(1)
     x = _with_offsets(equation, hypotheses.mean[best]).detach()[:, None]
     fit = _with_own_error(equation, x, rounds)

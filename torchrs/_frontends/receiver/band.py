@@ -192,7 +192,7 @@ class Band:
             data=data,
             reference=reference,
             inside=energy(data, 2).double(),
-            stripe_outside=energy(white - data @ basis.mT, 2).double(),
+            stripe_outside=energy((data @ basis.mT).sub_(white), 2).double(),
             mixing=mixing,
             pattern=observation.pattern if observation.whitening is None else None,
             weight=observation.weight,
