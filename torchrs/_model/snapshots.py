@@ -63,9 +63,11 @@ class Snapshots(Brief):
 
     def __getitem__(self, index: Any) -> "Snapshots":
         shared = shared_names(self)
-        picked = _of_slots if _has_slots(self) else lambda values, index, _: pick(values, index)
-        arrays = arrays_of(self).items()
-        return Snapshots(**{name: v if name in shared else picked(v, index, len(self.y)) for name, v in arrays})
+        arrays = arrays_of(self)
+        for name in arrays.keys() - shared:
+            values = arrays[name]
+            arrays[name] = _of_slots(values, index, len(self.y)) if _has_slots(self) else pick(values, index)
+        return Snapshots(**arrays)
 
     def to_dict(self) -> dict[str, NDArray[Any]]:
         """All but `y` and `pilots` as columns [B], such as `position_x`, for `pandas.DataFrame`."""
@@ -98,9 +100,8 @@ def shared_names(data: Snapshots) -> set[str]:
 
 def _of_slots(values: Any, index: Any, slots: int) -> Any:
     """The rows of some slots, from `values` with one row for each slot or for each of its UEs."""
-    rows = torch.arange(len(values)).view(slots, len(values) // max(slots, 1))[
-        index.cpu() if isinstance(index, Tensor) else index
-    ]
+    rows_by_slot = torch.arange(len(values)).view(slots, len(values) // max(slots, 1))
+    rows = rows_by_slot[index.cpu() if isinstance(index, Tensor) else index]
     return pick(values, rows.flatten())
 
 

@@ -68,7 +68,8 @@ class OneBandPipeline(Pipeline):
         shared_phase, paper = options.coherent and scene.sync == "phase", options.paper
         if not shared_phase and (options.is_rml or paper):
             raise InputError("The paper's algorithm needs stripes that share a phase. Use the grid or learned init.")
-        calibration, initializer = loaded(options.calibration, scene), options.initializer(scene)
+        calibration = loaded(options.calibration, scene)
+        initializer = options.initializer(scene)
         asked = initializer
         asked_options = options
         choice = options.choice(scene)
@@ -84,7 +85,8 @@ class OneBandPipeline(Pipeline):
         _check_refinable(scene, options, paper or whole_region)
 
         dtype = torch.complex64 if options.precision == "single" and not paper else torch.complex128
-        model, cells = SignalModel(scene), max(OFFSETS) if general else 0.0
+        model = SignalModel(scene)
+        cells = max(OFFSETS) if general else 0.0
         receiver = Receiver(
             model, dtype, *hardware(calibration, scene, whole_region), options.compile, cells, not paper
         )

@@ -21,9 +21,8 @@ from torchrs._positioning.report import Solution
 from torchrs._scene import extents
 
 _ON_TIME = 1 / 3  # of the cyclic shifts' spacing. A UE with a larger clock offset may be its neighbour.
-_SECOND_SIGNAL = (
-    0.005  # of the signal. A UE that is 12 dB weaker leaves 0.01 or more, once the fit has taken in a part.
-)
+# Of the signal. A UE that is 12 dB weaker leaves 0.01 or more, once the fit has taken in a part.
+_SECOND_SIGNAL = 0.005
 _SURE = 2.5  # standard deviations of the noise's energy
 
 

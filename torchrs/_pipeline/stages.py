@@ -161,10 +161,13 @@ class Stages(Tables):
         """The joint fit's `rows` go on to the minimum of the paper's coherent cost."""
         assert self.solver is not None and reading.observables is not None
         part = slice(None) if len(rows) == len(observation) else rows  # a slice copies nothing
-        evidence, cycle, fixed = take(reading.evidence, part), take(cycle, part), take(solution, part)
+        evidence = take(reading.evidence, part)
+        cycle = take(cycle, part)
+        fixed = take(solution, part)
         with torch.no_grad():
             bias = wrap(joint.observables.phase - reading.observables.phase[rows])[..., 0].double()
-            seen, asked = take(observation, part), take(request, part)
+            seen = take(observation, part)
+            asked = take(request, part)
             shift = (evidence.position - joint.fit.place[:, :3])[:, : evidence.axes]  # by a radio map's prior
             from_fit = replace(cycle, move=cycle.move + shift)
             found, diagnostics = self.solver.polish(band, seen, asked, joint, from_fit, bias, fixed)

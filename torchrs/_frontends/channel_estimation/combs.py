@@ -16,7 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchrs._base.errors import InputError
-from torchrs._frontends.channel_estimation.tones import comb_step, highest_grating_lobe, least_shift_spacing
+from torchrs._frontends.channel_estimation.tones import (
+    comb_step,
+    highest_grating_lobe,
+    least_shift_spacing,
+    wavenumber_step,
+)
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 
 _POWER_LEVELS = 4096  # steps of a pilot's power. Pilots that differ only by rounding then share their interpolators.
@@ -41,7 +46,7 @@ class CombFinder:
         self.scene = scene
         self.indices = np.array(scene.subcarrier_indices)
         self.by_frequency = np.argsort(self.indices)
-        self.wavenumber_step = 2 * math.pi * scene.subcarriers.spacing_hz / SPEED_OF_LIGHT  # rad/m for each index
+        self.wavenumber_step = wavenumber_step(scene.subcarriers)
 
     def __call__(self, pilots: NDArray) -> list[Comb]:
         """The combs of one slot's pilots [U, K]. A row of zeros is on none. What cannot be parted is refused."""
@@ -59,9 +64,8 @@ class CombFinder:
     def is_partable(self, columns: NDArray[np.int64], shifts: NDArray[np.float64]) -> bool:
         if len(shifts) == 1:
             return True
-        return shift_spacing(shifts, self.period(columns)) >= self._least_spacing(columns) and not self._has_gaps(
-            columns
-        )
+        are_far_apart = shift_spacing(shifts, self.period(columns)) >= self._least_spacing(columns)
+        return are_far_apart and not self._has_gaps(columns)
 
     def _has_gaps(self, columns: NDArray[np.int64]) -> bool:
         return highest_grating_lobe(self.indices[columns]) > _LOUDEST_COPY

@@ -7,9 +7,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchrs._frontends.channel_estimation.channel_estimator import (
-    ChannelEstimator,
-)
+from torchrs._frontends.channel_estimation.channel_estimator import ChannelEstimator
 from torchrs._frontends.channel_estimation.combs import Comb, CombFinder, shift_spacing
 from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._frontends.channel_estimation.subcarrier_choice import are_own_columns, suited_subcarriers
@@ -66,8 +64,8 @@ class Recording:
     def skipped_periods(self, pseudo_range: Tensor) -> Tensor:
         """The whole periods [R] m of the tones that a `pseudo_range` [R] m lacks to lie in each UE's window, or NaN."""
         tone_period = extents.period(self.scene)
-        missing = self.delay - pseudo_range
-        return tone_period * torch.round((missing - self.period * torch.round(missing / self.period)) / tone_period)
+        missing = wrapped(self.delay - pseudo_range, self.period)
+        return tone_period * torch.round(missing / tone_period)
 
     @property
     def channel(self) -> Tensor:
@@ -101,10 +99,12 @@ def estimator_for(scene: Scene, slots: Slots, correction: Tensor | None, finds_c
     `correction` [N, M, K] is a calibration's. With `finds_cables`, the windows of delays make room for what it leaves.
     """
     model = SignalModel(scene)
+    subcarriers = common_subcarriers(scene, slots)
     cable_spread = 0.0
-    if finds_cables and scene.sync != "none" and not are_own_columns(scene, common_subcarriers(scene, slots)):
+    if finds_cables and scene.sync != "none" and not are_own_columns(scene, subcarriers):
         cable_spread = _cable_spread(model, slots, correction)
-    subcarriers = common_subcarriers(scene, slots, cable_spread)
+    if cable_spread:
+        subcarriers = common_subcarriers(scene, slots, cable_spread)
     return ChannelEstimator(
         scene, model.responses.fitted, correction, subcarriers=subcarriers, cable_spread=cable_spread
     )

@@ -18,11 +18,11 @@ from torchrs._base.batch import Batch, take
 from torchrs._frontends.channel_estimation.delay_profile import TapProfile
 from torchrs._frontends.channel_estimation.indexing import placed
 from torchrs._frontends.channel_estimation.interpolation import Interpolator, Neighbourhood
-from torchrs._frontends.channel_estimation.tones import DelaySpan, comb_step, wavenumbers_of
+from torchrs._frontends.channel_estimation.tones import DelaySpan, comb_step, wavenumber_step, wavenumbers_of
 from torchrs._frontends.channel_estimation.windows import Windows, find_windows, peak_reach, wrapped
 from torchrs._model.responses import energy, phasor
 from torchrs._model.symbols import combined
-from torchrs._scene import SPEED_OF_LIGHT, Scene
+from torchrs._scene import Scene
 from torchrs._scene.sections import Subcarriers
 
 
@@ -64,7 +64,7 @@ class Resampler:
         step = comb_step(indices)
         self.places = (indices - indices[0]) // step
         self.length = int(self.places[-1]) + 1
-        index_wavenumber = 2 * math.pi * scene.subcarriers.spacing_hz / SPEED_OF_LIGHT
+        index_wavenumber = wavenumber_step(scene.subcarriers)
         self.first_wavenumber = index_wavenumber * float(indices[0])
         self.period = 2 * math.pi / (index_wavenumber * step)  # m
         self.tap = self.period / self.length  # m

@@ -160,6 +160,11 @@ def on_tones(scene: Scene, tones: Subcarriers) -> Scene:
     return scene.model_copy(update={"subcarriers": tones, "dense_multipath": dense})
 
 
+def wavenumber_step(tones: Subcarriers) -> float:
+    """In rad/m, from one index to the next."""
+    return 2 * math.pi * tones.spacing_hz / SPEED_OF_LIGHT
+
+
 def wavenumbers_of(tones: Subcarriers) -> NDArray[np.float64]:
     """In rad/m, counted from the carrier."""
-    return np.array(tones.index_list) * (2 * math.pi * tones.spacing_hz / SPEED_OF_LIGHT)
+    return np.array(tones.index_list) * wavenumber_step(tones)

@@ -77,7 +77,7 @@ def find_windows(profile: TapProfile, comb: Tensor, shift: Tensor, spacing: floa
     )
 
 
-def wrapped(delay: Tensor, period: float) -> Tensor:
+def wrapped(delay: Tensor, period: Tensor | float) -> Tensor:
     """The same delay within half a `period` of zero."""
     return delay - period * torch.round(delay / period)
 

@@ -81,9 +81,8 @@ class FirstPaths(Tables):
         peaks = (profile >= profile.roll(1, -1)) & (profile >= profile.roll(-1, -1))
         peaks = peaks & (profile - floor >= (_FIRST * (top - floor)).maximum(torch.minimum(2 * floor, top - floor)))
         ahead = (strongest - torch.arange(size, device=y.device)) % size
-        first = (
-            strongest[..., 0] - (ahead * (peaks & (ahead < min(size // 4, self.latest_echo / period * size)))).amax(-1)
-        ).double() * (period / size)
+        may_be_first = peaks & (ahead < min(size // 4, self.latest_echo / period * size))
+        first = (strongest[..., 0] - (ahead * may_be_first).amax(-1)).double() * (period / size)
         loudest = first.gather(1, top[..., 0].argmax(1, keepdim=True))
         # Every other stripe's line of sight is later than the loudest one's, or a little earlier.
         return loudest + (first - loudest + period / 4) % period - period / 4, floor[..., 0] / y.shape[2]

@@ -26,9 +26,8 @@ from torchrs._scene import SPEED_OF_LIGHT, extents
 _LEAST_WEIGHT = 0.02
 _SLACK = 0.4  # m, added to a guess's own error: the guess and the fit use the same snapshot
 _ITERATIONS = 8
-# Of the signal: a Gauss-Newton step that promises less than the first lands close enough for the next stage. One that
-# promises less than the second does too, if noise would hide its error.
-_ROUGH = (0.01, 0.1)
+_ROUGH = 0.01  # of the signal: a Gauss-Newton step that promises less than this lands close enough for the next stage
+_ROUGH_IN_NOISE = 0.1  # likewise, if noise would hide its error
 _FINE = 2.0  # in cost, likewise. The stage that weighs the stripes linearises once more.
 # A guess goes on if it leaves no more than the best one plus this much noise, plus a share of the signal: before
 # any refinement, and after the rough one.
@@ -150,7 +149,7 @@ def _rough_tolerance(problem: Problem) -> Tensor:
     dimensions = frame.dimensions.sum(-1)
     signal = frame.inside.sum(-1) / problem.noise - dimensions
     noise = frame.outside / problem.noise * dimensions / (frame.samples.sum(-1) - dimensions).clamp_min(1)
-    return noise.clamp(_ROUGH[0] * signal, _ROUGH[1] * signal).clamp_min(0.5)
+    return noise.clamp(_ROUGH * signal, _ROUGH_IN_NOISE * signal).clamp_min(0.5)
 
 
 def _promising(hypotheses: Hypotheses, problem: Problem, explained: Tensor, share: float) -> Tensor:

@@ -24,9 +24,8 @@ def carrier(scene: Scene, offset_hz: float) -> Finding:
         if abs((first - indices[0]) * spacing - offset_hz) < abs(offset_hz) / 10:
             mend = f"That fits 'first_index: {first}' under 'subcarriers'."
     way = f"{abs(offset_hz) / 1e6:.3g} MHz {'above' if offset_hz > 0 else 'below'}"
-    return finding("carrier", f"The columns lie about {way} where the scene puts them. {mend}") | {
-        "offset_hz": float(offset_hz)
-    }
+    message = f"The columns lie about {way} where the scene puts them. {mend}"
+    return finding("carrier", message) | {"offset_hz": float(offset_hz)}
 
 
 def height(scene: Scene, metres: float) -> Finding:
