@@ -1,5 +1,6 @@
 """When each snapshot was sent and by whom, from the forms in which recorders write that."""
 
+import math
 import warnings
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchrs._base.errors import InputError, check_choice
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 Column = Tensor | NDArray[np.str_]  # torch has no text, so names stay in NumPy
 _USUAL_COUNTER = 2**32  # the period of a counter that was stored in a wider type
+_DISORDER = 1 / 8  # of a counter's period: how much earlier than all before it a stamp may be
 
 
 def as_array(values: Any) -> NDArray[Any]:
@@ -67,7 +69,7 @@ def for_each_ue(name: str, values: NDArray[Any], slots: int, ues: int) -> NDArra
 def seconds(stamps: NDArray[Any], unit: str | None = None, near: float | None = None) -> NDArray[np.float64]:
     """Time stamps [B] in seconds: numbers in `unit`, a counter that wraps, durations, or dates, which count from 1970.
 
-    A counter starts in the turn that is nearest to `near` seconds, or else in its first.
+    A counter starts in the turn that follows on `near` seconds, or else in its first.
     """
     check_choice("time_unit", unit or "s", list(PER_SECOND))
     if stamps.dtype.kind in "UO":
@@ -95,15 +97,46 @@ def _dates(stamps: NDArray[Any]) -> NDArray[Any]:
 
 
 def _unwrapped(stamps: NDArray[Any], near: float | None) -> NDArray[np.float64]:
-    values, narrow = stamps.astype(np.float64), stamps.dtype.kind == "u" and stamps.itemsize < 8
-    period = 2 ** (8 * stamps.itemsize) if narrow else _USUAL_COUNTER
-    if not len(values) or not ((values >= 0) & (values < period)).all():
+    """Unsigned integers of up to 32 bits are a counter. Other numbers are one only where they are seen to wrap."""
+    values = stamps.astype(np.float64)
+    is_counter = stamps.dtype.kind == "u" and stamps.itemsize < 8
+    period = 2 ** (8 * stamps.itemsize) if is_counter else _USUAL_COUNTER
+    if not values.size or not ((values >= 0) & (values < period) & (values == values.round())).all():
         return values
-    turned = np.unwrap(values, period=period)
-    # Rows in no order jump too. A counter's then run forwards, or at least lie closer together.
-    if (np.diff(turned) < 0).sum() < len(values) / 10 or np.ptp(turned) < np.ptp(values):
-        values = turned - period * (turned.min() // period)
-    return values if near is None else values + period * max(0, round((near - values[0]) / period))
+    if values.ndim == 1 and (is_counter or _wraps_in_step(values, period)):
+        unwrapped = _with_whole_periods(values, period)
+        # Rows in no order jump too. A counter's then run forwards, or at least lie closer together.
+        runs_forwards = (np.diff(unwrapped) < 0).sum() < len(values) / 10
+        if runs_forwards or (is_counter and np.ptp(unwrapped) < np.ptp(values)):
+            values = unwrapped
+    if near is None:
+        return values
+    periods = max(0, math.ceil((near - values[0]) / period - _DISORDER))
+    follows_on = values[0] + periods * period - near < _DISORDER * period
+    return values + periods * period if is_counter or follows_on else values
+
+
+def _wraps_in_step(values: NDArray[np.float64], period: int) -> bool:
+    """Whether the stamps somewhere fall by a whole period, less a step of the usual size."""
+    steps = np.diff(values)
+    usual = steps[(steps > 0) & (steps < period / 2)]
+    if not len(usual):
+        return False
+    return bool((steps + period <= min(2 * np.quantile(usual, 0.9, method="lower"), period / 2)).any())
+
+
+def _with_whole_periods(values: NDArray[np.float64], period: int) -> NDArray[np.float64]:
+    """A fall by over half a period is a wrap. Such a rise is a pause, unless it leads back among the earlier stamps."""
+    steps = np.diff(values)
+    periods = np.zeros(len(values))
+    for row in np.flatnonzero(abs(steps) > period / 2) + 1:
+        if steps[row - 1] < 0:
+            periods[row:] += 1
+            continue
+        earliest = (values[:row] + period * periods[:row]).min()
+        if values[row] + period * (periods[row] - 1) > earliest - _DISORDER * period:
+            periods[row:] -= 1
+    return values + period * (periods - periods.min())
 
 
 def stacked_rows(rows: list[dict[str, Any]]) -> dict[str, Any]:
