@@ -17,7 +17,7 @@ from torchrs._base.paths import check_input
 
 Location = tuple[str | int, ...]
 _COMMA_HINT = "If that is a decimal comma, write a point."
-_TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u2212": "-", "\u201c": '"', "\u201d": '"', "\ufeff": ""})
+_TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u2212": "-", "\u201c": '"', "\u201d": '"'})
 _DEPTH = 32
 
 
@@ -54,7 +54,7 @@ def read_settings(kind: type[S], path: Path) -> S:
     if check_input(path).stat().st_size > limits.TEXT_BYTES:
         raise InputError(f"{path} is over {limits.TEXT_BYTES:,} bytes: too large for a YAML settings file.")
     try:
-        text = decode(path.read_bytes()).expandtabs(2)
+        text = plain_typography(decode(path.read_bytes())).expandtabs(2)
         root = yaml.compose(text, Loader=yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
@@ -85,7 +85,7 @@ def validate(kind: type[S], values: Any, source: str, lines: Mapping[Location, i
 
 
 def decode(raw: bytes) -> str:
-    """Text in any common encoding, with a word processor's spaces, quotes and minus signs made plain."""
+    """Text in any common encoding."""
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         text = raw.decode("utf-32")
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -95,7 +95,12 @@ def decode(raw: bytes) -> str:
     else:
         # Keys and values are ASCII, so a legacy code page can only garble a comment.
         text = raw.decode("utf-8", errors="replace")
-    return text.translate(_TYPOGRAPHY).rstrip("\x1a")
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def plain_typography(text: str) -> str:
+    """With a word processor's spaces, quotes and minus signs made plain."""
+    return text.translate(_TYPOGRAPHY)
 
 
 class _Reader:

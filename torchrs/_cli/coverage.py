@@ -5,11 +5,11 @@ from argparse import Namespace
 from torchrs._base.paths import check_output, make_folder
 from torchrs._base.progress import progress_bar
 from torchrs._cli.printing import print_pairs, scaled
+from torchrs._files.csv_tables import Columns, write_table
 from torchrs._planning.coverage import SURE, Coverage, coverage
 from torchrs._planning.placing import MOVES, place_stripes
 from torchrs._plots.coverage import draw_coverage
 from torchrs._scene import Scene
-from torchrs._studies.tables import write_csv
 
 
 def run(options: Namespace) -> None:
@@ -28,7 +28,7 @@ def run(options: Namespace) -> None:
         with progress_bar("Simulating", options.trials * len(maps[0]) * len(maps)) as advance:
             maps = [coverage(s, **link, trials=options.trials, seed=options.seed, progress=advance) for s in scenes]
     maps, stages = [found.to("cpu") for found in maps], ["before", "after"] if options.place else [""]
-    write_csv(folder / "coverage.csv", _rows(maps))
+    write_table(folder / "coverage.csv", _columns(maps))
     draw_coverage(folder / "coverage.png", scenes, maps, stages, SURE)
     lines = {
         f"{name}, {stage}" if stage else name: value
@@ -38,12 +38,12 @@ def run(options: Namespace) -> None:
     print_pairs(lines | {"wrote": f"{', '.join(names)} in {folder}"})
 
 
-def _rows(maps: list[Coverage]) -> list[dict[str, float]]:
+def _columns(maps: list[Coverage]) -> Columns:
     """Of the last map. The columns of one before it end in `_before`."""
     columns = maps[-1].to_dict()
     for found in maps[:-1]:
         columns |= {f"{name}_before": values for name, values in found.to_dict().items() if name[-2] != "_"}
-    return [dict(zip(columns, row, strict=True)) for row in zip(*(v.tolist() for v in columns.values()), strict=True)]
+    return columns
 
 
 def _summary(found: Coverage) -> dict[str, str]:

@@ -1,22 +1,19 @@
 """Estimate files: .npz, .mat, .csv with a row per snapshot, and TUM trajectories."""
 
-import csv
 import math
-import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchrs._base.columns import column_names, to_columns
-from torchrs._base.errors import InputError, one_line
-from torchrs._base.labels import as_array, as_column, ue_labels
+from torchrs._base.errors import InputError
+from torchrs._base.labels import as_array, as_column, seconds, ue_labels
 from torchrs._base.paths import PathLike, check_input, check_output, whole_file
 from torchrs._files.containers import open_container, write_arrays
-from torchrs._files.csv_tables import write_columns
+from torchrs._files.csv_tables import read_table, write_table
 from torchrs._files.tum import save_tum
 from torchrs._positioning.estimate import OPTIONAL, SHAPES, Estimate, Source, as_batch
 
@@ -34,23 +31,19 @@ def save_estimate(path: PathLike, estimate: Estimate) -> None:
     path = check_output(path, SUFFIXES)
     if path.suffix.lower() == ".tum":
         return save_tum(path, as_batch(estimate))
-    with whole_file(path) as scratch:
-        if scratch.suffix != ".csv":
-            arrays = vars(as_batch(estimate)).items()
-            write_arrays(scratch, {name: as_array(value) for name, value in arrays})
-            return
+    if path.suffix.lower() == ".csv":
         columns = estimate.to_dict()
-        columns["fallback"] = columns["fallback"].astype(int)
-        write_columns(scratch, columns)
+        return write_table(path, columns | {"fallback": columns["fallback"].astype(int)})
+    with whole_file(path) as scratch:
+        write_arrays(scratch, {name: as_array(values) for name, values in vars(as_batch(estimate)).items()})
 
 
 def save_map(path: PathLike, arrays: Mapping[str, Tensor]) -> None:
     """Write a `ScattererMap`'s arrays as .npz or .mat, or as .csv with a row for each scatterer."""
-    with whole_file(check_output(path, MAP_SUFFIXES)) as scratch:
-        if scratch.suffix == ".csv":
-            write_columns(scratch, to_columns(arrays))
-        else:
-            write_arrays(scratch, {name: as_array(values) for name, values in arrays.items()})
+    if check_output(path, MAP_SUFFIXES).suffix.lower() == ".csv":
+        return write_table(path, to_columns(arrays))
+    with whole_file(path) as scratch:
+        write_arrays(scratch, {name: as_array(values) for name, values in arrays.items()})
 
 
 def load_estimate(path: PathLike) -> Estimate:
@@ -86,33 +79,41 @@ def _load_arrays(path: Path) -> Estimate:
 
 
 def _load_csv(path: Path) -> Estimate:
-    try:
-        with path.open(newline="", encoding="utf-8-sig") as file:
-            names, *rows = csv.reader(file)
-        ue = None
-        if names[-1:] == ["ue"]:
-            names, ue = names[:-1], _read_labels([row.pop() for row in rows if row])
-        table = torch.from_numpy(np.array(rows, np.float64).reshape(-1, len(names)))
-    except (ValueError, csv.Error) as error:
-        raise InputError(f"{path} is not an estimate file: {one_line(error)}") from None
-    stripes, coordinates = (sum(name.startswith(start) for name in names) for start in ("stripe_", "scatterers_"))
-    sizes = {"3": 3, "N": stripes, "J": coordinates // 3}
-    shapes = {
+    table = read_table(path, lambda header: sum(_is_column(heading.name) for heading in header))
+    columns = table.columns(_is_column)
+    fields = {}
+    for name, shape in _shapes(list(columns)).items():
+        missing = [column for column in column_names(name, shape) if column not in columns]
+        if missing:
+            raise InputError(f"{path} is not an estimate file: it has no column '{missing[0]}'.")
+        if name == "ue":
+            fields[name] = as_column(table.labels(columns[name]))
+        elif name == "time":
+            fields[name] = torch.from_numpy(seconds(*table.times(columns[name])))
+        else:
+            values = np.array([table.numbers(columns[column]) for column in column_names(name, shape)])
+            if name in _TYPES and np.isnan(values).any():
+                raise table.error(table.rows[np.isnan(values).argmax()], f"'{name}' has no value.")
+            values = values.T.reshape(len(table.rows), *shape).copy()
+            fields[name] = torch.from_numpy(values).to(_TYPES.get(name, torch.float64))
+    return Estimate(**fields)
+
+
+def _is_column(name: str) -> bool:
+    return any(name == field or (axes and name.startswith(f"{field}_")) for field, axes in SHAPES.items())
+
+
+def _shapes(columns: list[str]) -> dict[str, tuple[int, ...]]:
+    """The arrays that a file with these columns holds, and their shapes after the axis B."""
+    sizes = {
+        "3": 3,
+        "N": sum(column.startswith("stripe_") for column in columns),
+        "J": math.ceil(sum(column.startswith("scatterers_") for column in columns) / 3),
+    }
+    return {
         name: tuple(sizes[axis] for axis in axes)
         for name, axes in SHAPES.items()
         if name not in OPTIONAL
-        or any(column.startswith(name) for column in names)
-        or (name == "scatterer_covariance" and "clock_offset_std" in names)  # without scatterers it has no column
+        or any(column.startswith(name) for column in columns)
+        or (name == "scatterer_covariance" and "clock_offset_std" in columns)  # without scatterers it has no column
     }
-    if names != [column for name, shape in shapes.items() for column in column_names(name, shape)]:
-        raise InputError(f"{path} is not an estimate file: its columns are not those that torchrs writes.")
-    parts = zip(shapes.items(), table.split([math.prod(shape) for shape in shapes.values()], 1), strict=True)
-    return Estimate(
-        ue=ue, **{n: part.reshape(len(table), *shape).to(_TYPES.get(n, torch.float64)) for (n, shape), part in parts}
-    )
-
-
-def _read_labels(cells: list[str]) -> Any:
-    if all(re.fullmatch(r"-?\d{1,19}", cell) for cell in cells):
-        return torch.tensor([int(cell) for cell in cells], dtype=torch.int64)
-    return np.array([cell.removeprefix("'") for cell in cells])

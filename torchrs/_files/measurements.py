@@ -16,7 +16,7 @@ from torchrs._base import labels
 from torchrs._base.errors import InputError, check_choice, nearest
 from torchrs._base.paths import PathLike, check_input, check_output, whole_file
 from torchrs._files.containers import open_container, write_arrays
-from torchrs._files.csv_tables import read_columns, write_columns
+from torchrs._files.csv_tables import Table, read_table, write_table
 from torchrs._files.hdf5 import new_hdf5
 from torchrs._files.positions import arrange_positions
 from torchrs._model.tables import on_cpu
@@ -26,6 +26,7 @@ from torchrs._scene.layout import array_axes
 
 SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".csv")
 _FIELDS = (*SHAPES, *LABELS, "carrier_hz")
+_SI_UNITS = {"delay": "s", "clock_offset": "s", "phase": "rad", "position": "m", "carrier_hz": "hz"}
 _COLUMN = re.compile(r"([a-z_]+?)((?:_\d+)*|_[xyz])")
 
 
@@ -35,10 +36,10 @@ def save_measurements(path: PathLike, measurements: Measurements) -> None:
     arrays = {name: labels.as_array(values) for name, values in arrays_of(whole).items()}
     if not arrays.keys() & {*VALUES}:
         raise InputError("The measurements hold no 'delay', 'cosines' or 'phase'.")
+    if path.suffix.lower() == ".csv":
+        return write_table(path, whole.to_dict())
     with whole_file(path) as scratch:
-        if scratch.suffix == ".csv":
-            write_columns(scratch, whole.to_dict())
-        elif scratch.suffix in (".h5", ".hdf5"):
+        if scratch.suffix in (".h5", ".hdf5"):
             with new_hdf5(scratch) as (file, check):
                 for name, values in arrays.items():
                     file[name] = values.astype(h5py.string_dtype()) if values.dtype.kind == "U" else values
@@ -63,7 +64,7 @@ def load_measurements(
     paths, scene = [path] if isinstance(path, str | os.PathLike) else list(path), Scene.load(scene)
     if not paths:
         raise InputError("Name at least one file of measurements.")
-    whole = _joined(paths, [_load(check_input(each), scene, truth) for each in paths])
+    whole = _joined(paths, [_load(check_input(each), scene, truth, time_unit) for each in paths])
     if "time" in whole:
         whole["time"] = labels.seconds(whole["time"], time_unit)
     if "ue" in whole:
@@ -80,9 +81,10 @@ def holds_measurements(path: PathLike) -> bool:
         return file.holds_measurements()
 
 
-def _load(path: Path, scene: Scene, truth: bool) -> dict[str, NDArray[Any]]:
+def _load(path: Path, scene: Scene, truth: bool, time_unit: str | None) -> dict[str, NDArray[Any]]:
     stripes, axes = len(scene.stripes), array_axes(scene)
-    arrays: dict[str, Any] = _from_csv(path) if path.suffix.lower() == ".csv" else _from_container(path, stripes)
+    is_table = path.suffix.lower() == ".csv"
+    arrays: dict[str, Any] = _from_csv(path, time_unit) if is_table else _from_container(path, stripes)
     position = arrays.pop("position", None)
     stamps = {name: arrays.pop(name).ravel() for name in LABELS if name in arrays}
     try:
@@ -122,19 +124,23 @@ def _warn_of_unread(path: Path, names: list[str]) -> None:
     if names:
         listed = ", ".join(f"'{name}'" for name in names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
         hint = difflib.get_close_matches(re.split(r"[^a-z_]|_\d", names[0].lower())[0], _FIELDS, 1)
-        advice = f" If that is '{hint[0]}', rename it, with no unit in the name." if hint else ""
+        advice = f" If that is '{hint[0]}', rename it." if hint else ""
         warnings.warn(f"{path}: {listed} {'is' if len(names) == 1 else 'are'} not read.{advice}", stacklevel=2)
 
 
-def _from_csv(path: Path) -> dict[str, NDArray[Any]]:
+def _from_csv(path: Path, time_unit: str | None) -> dict[str, NDArray[Any]]:
     """A column's name is its field's, and then its place on each axis: `phase_2_0` is stripe 2 on carrier 0."""
-    unread, places = list[str](), dict[str, dict]()
-    columns = read_columns(path, lambda name: _place(name) is not None, LABELS, unread.extend)
-    for name, values in columns.items():
+    table = read_table(path, lambda header: sum(_place(heading.name) is not None for heading in header))
+    columns = table.columns(lambda name: _place(name) is not None)
+    places: dict[str, dict[tuple[int, ...], NDArray[Any]]] = {}
+    for name, column in columns.items():
         field, index = _place(name) or ("", ())
-        places.setdefault(field, {})[index] = values
+        places.setdefault(field, {})[index] = _values(table, column, field, time_unit)
     if not places.keys() & {*VALUES}:
         raise InputError(f"{path} has no columns such as delay_0, cosines_0_0 or phase_0. {nearest('', _FIELDS[:3])}")
+    if not table.rows:
+        raise InputError(f"{path} has a header and no rows.")
+    unread = [heading.text for i, heading in enumerate(table.header) if heading.name and i not in columns.values()]
     _warn_of_unread(path, unread)
     arrays = {field: _stacked(path, field, parts) for field, parts in places.items()}
     for name, values in arrays.items():
@@ -152,9 +158,22 @@ def _from_csv(path: Path) -> dict[str, NDArray[Any]]:
     return arrays
 
 
+def _values(table: Table, column: int, field: str, time_unit: str | None) -> NDArray[Any]:
+    """In SI units, but times are in `time_unit`, as those of the other files are."""
+    if field == "ue":
+        return table.labels(column)
+    if field == "time":
+        stamps, unit = table.times(column)
+        if unit in (None, time_unit):
+            return stamps
+        return labels.seconds(stamps, unit) * labels.PER_SECOND[time_unit or "s"]
+    return table.numbers(column, _SI_UNITS.get(field.removesuffix("_std"), ""))
+
+
 def _place(column: str) -> tuple[str, tuple[int, ...]] | None:
     """The field and the index that a column's name stands for."""
-    if not (match := _COLUMN.fullmatch(column)) or match[1] not in _FIELDS:
+    match = _COLUMN.fullmatch("carrier_hz" if column == "carrier" else column)  # its unit was taken off
+    if not match or match[1] not in _FIELDS:
         return None
     return match[1], tuple("xyz".index(part) if part in "xyz" else int(part) for part in match[2].split("_")[1:])
 

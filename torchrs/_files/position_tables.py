@@ -1,144 +1,184 @@
-"""A table of positions as people save it: a CSV file from any spreadsheet, or a TUM trajectory."""
+"""Which columns of a table hold the positions, their times and their UEs."""
 
+import itertools
 import math
 import re
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrs._base import labels
 from torchrs._base.errors import InputError
-from torchrs._files.csv_tables import Row, numbers_or_text, parse_number, split_each_way
+from torchrs._files.cells import UNITS, Heading, is_unit, parse_label, parse_number
+from torchrs._files.csv_tables import Row, Table, read_table
 
-_UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254, "ft": 0.3048}
-_SPELLED = {"metre": "m", "meter": "m", "centi": "c", "milli": "m", "micro": "u", "nano": "n", "µ": "u", "μ": "u"}
-_SPELLED |= {"second": "s", "sec": "s", "inche": "in", "inch": "in", "feet": "ft"}
-_AXIS = re.compile(
-    r"(?:(?:true|ue|pos|position|coord)[ _.-]*)*([xyz])"
-    r"(?:[ _-]*(?:pos|position))?(?:[ _/]*[(\[]?(?:in )?(m|cm|mm)[)\]]?)?"
+_PLAIN = r"(?:(?:true|ue|pos|position|coord)_?)*"
+_QUALIFIER = r"(?:true|truth|gt|ref|ue|pos|position|pose|coord|coordinate|loc|location|point|translation|field|p|t)"
+# The names of an axis, from the plainest. A later form counts only where no column has an earlier one.
+_AXIS_FORMS = (
+    _PLAIN + r"{axis}(?:_?pos|_?position)?",
+    rf"(?:{_QUALIFIER}_?)*{{axis}}(?:_?{_QUALIFIER})*",
+    r"{word}",
 )
-_TIME = re.compile(r"(?:t|time|time[ _]?stamp)(?:[ _/(\[]+(?:in )?(\w+)[)\]]?)?")
-_TUM = ["timestamp_s", "x", "y", "z", "qx", "qy", "qz", "qw"]
+_AXIS_WORDS = {"x": "east(?:ing)?", "y": "north(?:ing)?", "z": "(?:ue_)?height|up"}
+_TIME = re.compile(r"(?:t|time|time_?stamp)(?:_(?![xyz]$)[^\W_]+)?|stamp|date_?time")
+_UE = re.compile(r"ue(?:_?(?:id|name|label))?")
+_PERHAPS_UE = re.compile(r"(?:tag|device|user|body|node|mac|id|name|label)(?:_?(?:id|name))?")
+_PERHAPS_HEIGHT = re.compile(r"(?:.*_)?(?:z|h|alt|altitude|elev|elevation)(?:_.*)?")
+_TUM = ["timestamp", "tx", "ty", "tz", "qx", "qy", "qz", "qw"]
 
 
 @dataclass
-class Table:
+class KnownPositions:
+    """A file's rows, before they are matched to snapshots."""
+
     position: NDArray[Any]  # m, a row for each
     time: NDArray[Any] | None = None  # as stamped
     time_unit: str | None = None  # where the file says it
     ue: NDArray[Any] | None = None
+    unreadable_time: InputError | None = None  # why its column of times is of no use
 
 
-def read_table(path: Path, count: int) -> Table:
-    """`count` snapshots tell an empty row from an unknown position."""
-    tables = [[row for row in table if not _is_comment(row)] for table in split_each_way(path)]
-    # The separator is the one that gives a header, or else the most rows of numbers.
-    rows = max(tables, key=lambda table: (_header(table) is not None, sum(_is_data(cells) for _, cells in table)))
-    if (found := _header(rows)) is None:
-        names, rows = [], rows[next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows)) :]
-    else:
-        names, rows = _names(rows[found][1]), rows[found + 1 :]
-    if not names and rows and len(rows[0][1]) == len(_TUM):
-        names = _TUM
-    units, rows = _units_row(names, rows)
-    filled = [row for row in rows if any(row[1])]
-    if not filled:
+def read_positions(path: Path, count: int, with_times: bool, ues: NDArray[np.str_] | None) -> KnownPositions:
+    """`count` snapshots tell an empty row from an unknown position, and their `ues` help to find the UEs' column."""
+    table = read_table(path, _recognised)
+    if not table.header:
+        table.header = _implied_header(table)
+    if not table.rows:
         raise InputError(f"{path} holds no positions. Give a row for each snapshot, under a header such as x,y,z.")
-    # A row of separators alone is an empty row, unless the count shows that it stands for an unknown position.
-    spaced = [row for row in rows if len(row[1]) > 1]
-    rows = spaced if len(filled) != count == len(spaced) else filled
-    columns = [(i, _UNITS.get(units.get(i, ""), unit)) for i, unit in _columns(path, names, filled)]
-    values = np.array([[_number(path, row, column, len(names)) * unit for column, unit in columns] for row in rows])
+    names = [heading.name for heading in table.header]
+    time_column = next((i for i, name in enumerate(names) if _TIME.fullmatch(name)), None)
+    ue_column = _ue_column(table, ues)
+    is_keyed = "snapshot" in names or ue_column is not None
+    if not is_keyed:
+        table.rows = _with_unknown_rows(table, count)
+
+    known = KnownPositions(_coordinates(table), ue=None if ue_column is None else table.labels(ue_column))
     if "snapshot" in names:
-        return Table(values if len(rows) == count else _by_snapshot(path, values, rows, names.index("snapshot"), count))
-    table = Table(values, ue=np.array(_texts(rows, names.index("ue"))) if "ue" in names else None)
-    for i, match in [(i, match) for i, name in enumerate(names) if (match := _TIME.fullmatch(name))][:1]:
-        unit = units.get(i) or _unit(match[1] or "")
-        table.time, table.time_unit = numbers_or_text(_texts(rows, i)), unit if unit in labels.PER_SECOND else None
-    return table
+        return _by_snapshot(table, names.index("snapshot"), known, count)
+    if time_column is not None and with_times:
+        try:
+            known.time, known.time_unit = table.times(time_column)
+        except InputError as error:
+            if table.holds_times(time_column):
+                raise
+            known.unreadable_time = error
+        if names == _TUM:
+            known.time_unit = known.time_unit or "s"
+    return known
 
 
-def _names(cells: list[str]) -> list[str]:
-    names = [cell.lower().lstrip("# ") for cell in cells]
-    if {"tx", "ty"} <= {*names} and "x" not in names:
-        return _TUM if names[4:] == _TUM[4:] else [re.sub("^t(?=[xyz]$)", "", name) for name in names]
-    return names
+def _ue_column(table: Table, ues: NDArray[np.str_] | None) -> int | None:
+    """The one called `ue`, or else one with a name such as `tag` that holds the labels of several of `ues`."""
+    for column, heading in enumerate(table.header):
+        if _UE.fullmatch(heading.name) and any(row.cell(column).strip() for row in table.rows):
+            return column
+    names = set() if ues is None else set(ues.tolist())
+    for column, heading in enumerate(table.header):
+        if _PERHAPS_UE.fullmatch(heading.name):
+            in_file = {str(parse_label(row.cell(column))) for row in table.rows}
+            if len(in_file) > 1 and in_file <= names:
+                return column
+    return None
 
 
-def _unit(cell: str) -> str:
-    """Such as mm for "[millimetres]"."""
-    word = re.sub(r"(?<=\w{3})s$", "", cell.lower().strip("()[] "))
-    return re.sub("|".join(_SPELLED), lambda match: _SPELLED[match[0]], word)
+def _axis_columns(header: list[Heading], axis: str) -> list[int]:
+    """Those in a unit that is not understood come last, and those of another quantity, such as x_deg, are none."""
+    lengths = [i for i, heading in enumerate(header) if not heading.unit or heading.unit in UNITS["m"]]
+    doubtful = [i for i, heading in enumerate(header) if heading.unit and not is_unit(heading.unit)]
+    for candidates, form in itertools.product((lengths, doubtful), _AXIS_FORMS):
+        pattern = form.format(axis=axis, word=_AXIS_WORDS[axis])
+        columns = [i for i in candidates if re.fullmatch(pattern, header[i].name)]
+        if columns:
+            return columns
+    return []
 
 
-def _units_row(names: list[str], rows: list[Row]) -> tuple[dict[int, str], list[Row]]:
-    """Each column's unit, if the row under the header gives x and y one; and the rows that follow."""
-    first = next((i for i, (_, cells) in enumerate(rows) if any(cells)), None)
-    units = {} if first is None else dict(enumerate(map(_unit, rows[first][1])))
-    if first is None or not names or any(units.get(_axes(names)[axis][0]) not in _UNITS for axis in "xy"):
-        return {}, rows
-    return units, rows[first + 1 :]
+def _is_known(heading: Heading) -> bool:
+    is_axis = any(_axis_columns([heading], axis) for axis in "xyz")
+    return is_axis or heading.name == "snapshot" or bool(_TIME.fullmatch(heading.name) or _UE.fullmatch(heading.name))
 
 
-def _texts(rows: list[Row], column: int) -> list[str]:
-    return [cells[column] if column < len(cells) else "" for _, cells in rows]
+def _recognised(header: list[Heading]) -> int:
+    """A header must name x and y."""
+    return sum(map(_is_known, header)) if _axis_columns(header, "x") and _axis_columns(header, "y") else 0
 
 
-def _is_comment(row: Row) -> bool:
-    cells = row[1]
-    return bool(cells) and cells[0].startswith("#") and _header([row]) is None and not _starts_with_error(cells)
-
-
-def _starts_with_error(cells: list[str]) -> bool:
-    """A cell that is too narrow shows only #s, as a ruled line does."""
-    return parse_number(cells[0]) is not None and (bool(cells[0].strip("#")) or _is_data(cells))
-
-
-def _axes(cells: list[str]) -> dict[str, tuple[int, float]]:
-    """The column and the unit of x, y and z."""
-    matches = [(i, _AXIS.fullmatch(name)) for i, name in reversed(list(enumerate(_names(cells))))]
-    return {match[1]: (i, _UNITS[match[2] or "m"]) for i, match in matches if match}
-
-
-def _header(rows: list[Row]) -> int | None:
-    return next((i for i, (_, cells) in enumerate(rows[:50]) if {"x", "y"} <= _axes(cells).keys()), None)
-
-
-def _is_data(cells: list[str]) -> bool:
-    return sum(map(bool, cells)) >= 2 and all(parse_number(cell) is not None for cell in cells)
-
-
-def _columns(path: Path, names: list[str], rows: list[Row]) -> list[tuple[int, float]]:
-    if names:
-        return [_axes(names)[axis] for axis in "xyz" if axis in _axes(names)]
-    used = sorted({i for _, cells in rows for i, cell in enumerate(cells) if cell})
-    first = [parse_number(cells[used[0]]) if len(cells) > used[0] else None for _, cells in rows]
-    if len(used) in (3, 4) and len(rows) > 2 and first in ([*range(len(rows))], [*range(1, len(rows) + 1)]):
-        used = used[1:]  # a running number
+def _implied_header(table: Table) -> list[Heading]:
+    """Eight columns are a TUM trajectory. Two or three are x, y and z, and a running number may stand before them."""
+    used = sorted({i for row in table.rows for i, cell in enumerate(row.cells) if cell.strip()})
+    _refuse_unknown_header(table, used)
+    if not used or len(table.rows[0].cells) == len(_TUM):
+        return [Heading(name, text=name) for name in _TUM]
+    first_column = [parse_number(row.cell(used[0])) for row in table.rows]
+    count = len(first_column)
+    if len(used) in (3, 4) and count > 2 and first_column in ([*range(count)], [*range(1, count + 1)]):
+        used = used[1:]
     if len(used) not in (2, 3):
-        raise InputError(f"{path} has {len(used)} columns and no header that names them. Add one, such as x,y,z.")
-    return [(column, 1.0) for column in used]
+        raise InputError(f"{table.path} has {len(used)} columns and no header that names them. Add one, such as x,y,z.")
+    names = dict(zip(used, "xyz", strict=False))
+    return [Heading(names.get(i, ""), text=names.get(i, "")) for i in range(used[-1] + 1)]
 
 
-def _number(path: Path, row: Row, column: int, named: int) -> float:
-    line, cells = row
-    if named and any(cells[named:]):
-        raise InputError(
-            f"{path}, line {line} has more cells than the header. If commas are decimal marks, separate with ';'."
-        )
-    value = parse_number(cells[column] if column < len(cells) else "")
-    if value is None:
-        raise InputError(f"{path}, line {line}: {cells[column][:40]!r} is not a number of metres.")
-    return value
+def _refuse_unknown_header(table: Table, used: list[int]) -> None:
+    """A line that has a cell for each column is a header, and says something that must not be passed over."""
+    for row in table.titles if used else ():
+        has_known_name = any(_is_known(heading) or heading.unit for heading in row.headings())
+        spans_the_columns = row.width == used[-1] + 1 and all(row.cell(i).strip() for i in used[1:])
+        if spans_the_columns and (has_known_name or not row.is_comment):
+            text = ", ".join(cell.strip() for cell in row.cells[: row.width])
+            raise table.error(
+                row, f"the header {text[:80]!r} names no x and y. Write one such as time,x,y,z or x (mm),y (mm)."
+            )
 
 
-def _by_snapshot(path: Path, values: NDArray, rows: list[Row], column: int, count: int) -> NDArray:
-    whole = np.full((count, values.shape[1]), math.nan)
-    for row, value in zip(rows, values, strict=True):
-        if (number := _number(path, row, column, 0)) not in range(count):
-            raise InputError(f"{path}, line {row[0]}: 'snapshot' must be a whole number from 0 to {count - 1}.")
-        whole[int(number)] = value
-    return whole
+def _with_unknown_rows(table: Table, count: int) -> list[Row]:
+    """Rows of separators or dashes alone are left out, unless the count shows that they are unknown positions."""
+    for blank_rows in (table.blank_rows, [row for row in table.blank_rows if not row.width]):
+        if len(table.rows) + len(blank_rows) == count:
+            return sorted(table.rows + blank_rows)
+    return table.rows
+
+
+def _coordinates(table: Table) -> NDArray[np.float64]:
+    """[rows, 2 or 3] m."""
+    candidates = [columns for axis in "xyz" if (columns := _axis_columns(table.header, axis))]
+    headings = [table.header[columns[0]] for columns in candidates]
+    if any(len(columns) > 1 for columns in candidates):
+        taken = ", ".join(f"'{heading.text}'" for heading in headings)
+        warnings.warn(f"{table.path} has several columns for one axis. It is read from {taken}.", stacklevel=4)
+    heights = [heading.text for heading in table.header if _PERHAPS_HEIGHT.fullmatch(heading.name)]
+    if len(candidates) == 2 and heights:
+        warnings.warn(f"{table.path}: '{heights[0]}' is not read. If it is the UE's height, call it z.", stacklevel=4)
+    position = np.stack([table.numbers(columns[0], "m") for columns in candidates], 1)
+    scales = {UNITS["m"][heading.unit] for heading in headings if heading.unit}
+    unitless = [heading.text for heading in headings if not heading.unit]
+    if unitless and scales - {1.0}:
+        raise InputError(f"{table.path}: '{unitless[0]}' has no unit, and another axis has. Give each its unit.")
+    if np.isinf(position).any():
+        raise table.error(table.rows[np.isinf(position).any(1).argmax()], "a position is infinite.")
+    return position
+
+
+def _by_snapshot(table: Table, column: int, known: KnownPositions, count: int) -> KnownPositions:
+    """The rows in the order of their numbers. Fewer rows than snapshots must be numbered from 0."""
+    numbers = table.numbers(column)
+    if len(numbers) == count:
+        keys = numbers.tolist() if known.ue is None else list(zip(numbers.tolist(), known.ue.tolist(), strict=True))
+        if len(set(keys)) < count or np.isnan(numbers).any():  # as where each of several files counts anew
+            return known
+        order = np.argsort(numbers, kind="stable")
+        return replace(known, position=known.position[order], ue=None if known.ue is None else known.ue[order])
+    position = np.full((count, known.position.shape[1]), math.nan)
+    lines: dict[float, int] = {}
+    for row, number, place in zip(table.rows, numbers.tolist(), known.position, strict=True):
+        if not (number.is_integer() and 0 <= number < count):
+            raise table.error(row, f"'snapshot' must be a whole number from 0 to {count - 1}.")
+        if number in lines and not np.array_equal(position[int(number)], place, equal_nan=True):
+            raise table.error(row, f"snapshot {number:.0f} has another position on line {lines[number]}. Keep one.")
+        lines[number] = row.line
+        position[int(number)] = place
+    return KnownPositions(position)

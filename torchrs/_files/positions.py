@@ -1,6 +1,7 @@
 """Known positions for snapshots: a row for each, or a trajectory at a rate of its own."""
 
 import math
+import unicodedata
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +16,7 @@ from torchrs._base import labels
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike, check_input
 from torchrs._files.containers import open_container
-from torchrs._files.position_tables import Table, read_table
+from torchrs._files.position_tables import KnownPositions, read_positions
 from torchrs._scene import Scene, SceneLike
 
 _TRUSTED = 0.5  # the confidence from which an estimate stands in for a known position
@@ -60,66 +61,135 @@ def load_positions(
         path: A CSV file, a TUM trajectory, or arrays with `position`, such as a survey's walk.npz.
         scene: A Scene, a preset's name or a path. Its `ue_height_m` stands in for a missing z.
         time: The snapshots' times [B] s, or their count B for a file with a row for each.
-        ue: [B]: which UE sent each snapshot. Several need a column `ue` in the file.
+        ue: [B]: which UE sent each snapshot. With a column `ue` in the file, each gets its own UE's rows.
         time_unit: "ms", "us" or "ns", which a time column that names no unit may be in.
     """
     path, scene = check_input(path), Scene.load(scene)
     count, times = (time, None) if isinstance(time, int) else (len(time), labels.seconds(labels.as_array(time)))
+    ues = None if ue is None else _ue_names(labels.as_array(ue).ravel())
+    if ues is not None and len(ues) != count:
+        raise InputError(f"ue has {len(ues)} labels, but there are {count} snapshots. Give one for each.")
     is_binary = path.suffix.lower() in (".npz", ".npy", ".mat", ".h5", ".hdf5", ".pt")
-    table = _from_arrays(path) if is_binary else read_table(path, count)
-    by_row = arrange_positions(table.position, count, scene)
-    if table.time is not None and times is not None:
-        ues = np.zeros(count, int) if ue is None else labels.as_array(ue)
+    known = _from_arrays(path) if is_binary else read_positions(path, count, times is not None, ues)
+    by_row = arrange_positions(known.position, count, scene)
+    if known.ue is not None:
+        known.ue = _matched_names(path, _ue_names(known.ue), ues)
+
+    time_error = known.unreadable_time
+    if known.time is not None and times is not None:
         try:
-            return torch.from_numpy(_at_times(table, scene, times, ues, time_unit))
+            return torch.from_numpy(_at_times(known, scene, times, ues, time_unit))
         except InputError as error:
-            if by_row is None:
-                raise InputError(f"{path}: {error}") from None
-            warnings.warn(f"{path}: {error} Its rows are taken as the snapshots', in order.", stacklevel=2)
+            time_error = InputError(f"{path}: {error}")
     if by_row is None:
-        mend = (
-            "Give a row for each, with nan for an unknown one, or add a column 'time', or a column 'snapshot' that "
-            "numbers them from 0."
-            if table.time is None
-            else "They have no 'time' to interpolate it at: add that, or give their interval (--interval S)."
-        )
-        raise InputError(
-            f"{path} holds {len(table.position)} positions of shape {list(table.position.shape)}, "
-            f"but there are {count} snapshots. {mend}"
-        )
-    return torch.from_numpy(by_row)
+        raise time_error or _wrong_count(path, known, count, times is not None)
+    position = by_row[_rows_of_same_ue(path, known.ue, ues, count)]
+    if time_error:
+        warnings.warn(f"{time_error} Its rows are taken as the snapshots', in order.", stacklevel=2)
+    return torch.from_numpy(position)
 
 
-def _from_arrays(path: Path) -> Table:
+def _wrong_count(path: Path, known: KnownPositions, count: int, has_times: bool) -> InputError:
+    mend = "Give a row for each, with nan for an unknown one, or add a column 'snapshot' that numbers them from 0."
+    if has_times:
+        mend += " Or add a column 'time'."
+    else:
+        mend += " A column 'time' needs the snapshots' 'time' too, or their interval (--interval S)."
+    return InputError(
+        f"{path} holds {len(known.position)} positions of shape {list(known.position.shape)}, "
+        f"but there are {count} snapshots. {mend}"
+    )
+
+
+def _ue_names(values: NDArray) -> NDArray[np.str_]:
+    """As text, so that 7, 7.0 and "7" are one UE, and so are two encodings of one letter."""
+    names, rows = np.unique(labels.ue_labels(values), return_inverse=True)
+    return np.array([unicodedata.normalize("NFKC", str(name)).strip() for name in names], str)[rows]
+
+
+def _matched_names(path: Path, in_file: NDArray, ues: NDArray | None) -> NDArray:
+    """The file's UEs by the snapshots' names. It says where the two name different UEs."""
+    if ues is None:
+        return in_file
+    file_names, names = set(in_file.tolist()), set(ues.tolist())
+    if file_names <= names or names <= file_names:
+        return in_file
+    mismatch = f"{path}: its UEs are {_listed(file_names)}, and the snapshots' are {_listed(names)}."
+    if not file_names & names:
+        if len(file_names) == len(names) == 1:
+            warnings.warn(f"{mismatch} They are taken for the same UE.", stacklevel=3)
+            return np.full(len(in_file), ues[0])
+        if len(in_file) == len(ues) and len(set(zip(in_file, ues, strict=True))) == len(names) == len(file_names):
+            warnings.warn(f"{mismatch} They are paired in the order of the rows.", stacklevel=3)
+            return ues
+    if not file_names & names or _counts_from_one(file_names, names) or _counts_from_one(names, file_names):
+        raise InputError(f"{mismatch} Give each UE the same label in both.")
+    warnings.warn(f"{mismatch} Only {_listed(file_names & names)} can get positions.", stacklevel=3)
+    return in_file
+
+
+def _counts_from_one(names: set[str], others: set[str]) -> bool:
+    return all(name.isdecimal() for name in others) and names == {str(int(name) + 1) for name in others}
+
+
+def _listed(names: set[str]) -> str:
+    return ", ".join(f"'{name}'" for name in sorted(names)[:6]) + (
+        f" and {len(names) - 6} more" if len(names) > 6 else ""
+    )
+
+
+def _rows_of_same_ue(path: Path, in_file: NDArray | None, ues: NDArray | None, count: int) -> NDArray:
+    """For each snapshot, its row of the file: a UE's k-th snapshot gets that UE's k-th row."""
+    rows = np.arange(count)
+    if in_file is None or ues is None or len(in_file) != count:
+        return rows
+    for name in np.unique(ues):
+        if (in_file == name).sum() != (ues == name).sum():
+            raise InputError(
+                f"{path} has {(in_file == name).sum()} rows for UE '{name}', which sent {(ues == name).sum()} "
+                "snapshots. Give a row for each, or times that cover them."
+            )
+        rows[ues == name] = np.flatnonzero(in_file == name)
+    return rows
+
+
+def _from_arrays(path: Path) -> KnownPositions:
     with open_container(path) as file:
         name = "position" if "position" in file.arrays or len(file.arrays) != 1 else next(iter(file.arrays))
         if name not in file.arrays or file.arrays[name].dtype.kind not in "fiu":
             raise InputError(f"{path} has no real 'position'. It holds {file.listing()}.")
-        table = Table(values := np.atleast_1d(np.array(file.read(name), np.float64)))
+        values = np.atleast_1d(np.array(file.read(name), np.float64))
+        known = KnownPositions(values)
         if "confidence" in file.arrays and file.arrays["confidence"].shape[:1] == values.shape[:1]:
             values[~(file.read("confidence").reshape(len(values), -1)[:, 0] > _TRUSTED)] = math.nan
         for key, label in (("t", "time"), ("timestamp", "time"), ("time", "time"), ("ue", "ue")):
             if key in file.arrays and math.prod(file.arrays[key].shape) in values.shape:
                 with suppress(InputError):
-                    setattr(table, label, labels.as_array(file.read(key)).ravel())
-        return table
+                    setattr(known, label, labels.as_array(file.read(key)).ravel())
+        return known
 
 
-def _at_times(table: Table, scene: Scene, times: NDArray, ues: NDArray, unit: str | None) -> NDArray:
-    assert table.time is not None
-    stamps = _in_seconds(table.time, [table.time_unit] if table.time_unit else [unit, "s"], times)
-    if (places := arrange_positions(table.position, len(stamps), scene)) is None:
+def _at_times(known: KnownPositions, scene: Scene, times: NDArray, ues: NDArray | None, unit: str | None) -> NDArray:
+    assert known.time is not None
+    stamps = _in_seconds(known.time, [known.time_unit] if known.time_unit else [unit, "s"], times)
+    places = arrange_positions(known.position, len(stamps), scene)
+    if places is None or (known.ue is not None and len(known.ue) != len(stamps)):
         raise InputError("It does not have one position for each time.")
-    if len(stamps) == len(times) and np.allclose(stamps, times, 0, _SAME_TIME):
-        return places
-    if table.ue is None and len(np.unique(ues)) > 1:
-        raise InputError("It is one trajectory, and the snapshots are of several UEs. Add a column 'ue'.")
-    position = np.full((len(times), 3), math.nan)
-    for ue in np.unique(ues):
-        own = np.isfinite(stamps)
-        if table.ue is not None and len(np.unique(ues)) + len(np.unique(table.ue)) > 2:
-            own &= table.ue == (str(ue) if table.ue.dtype.kind == "U" else ue)
-        position[ues == ue] = _interpolated(stamps[own], places[own], times[ues == ue])
+    if known.ue is None or ues is None:
+        if _are_same_times(stamps, times):
+            return places
+        if ues is not None and len(np.unique(ues)) > 1:
+            raise InputError("It is one trajectory, and the snapshots are of several UEs. Add a column 'ue'.")
+        if known.ue is not None and len(np.unique(known.ue)) > 1:
+            raise InputError("It holds several UEs, and the snapshots do not say whose they are. Give them a 'ue'.")
+        position = _interpolated(stamps, places, times)
+    else:
+        position = np.full((len(times), 3), math.nan)
+        for name in np.unique(ues):
+            rows = known.ue == name
+            position[ues == name] = _interpolated(stamps[rows], places[rows], times[ues == name])
+    if np.isnan(places).all():
+        return position
     if np.isnan(position).all():
         spans = [f"{np.fmin.reduce(t):.15g} to {np.fmax.reduce(t):.15g} s" for t in (stamps, times)]
         raise InputError(
@@ -127,6 +197,10 @@ def _at_times(table: Table, scene: Scene, times: NDArray, ues: NDArray, unit: st
             "units, with a header such as 'time (ms)' and with --time-unit."
         )
     return position
+
+
+def _are_same_times(stamps: NDArray, times: NDArray) -> bool:
+    return len(stamps) == len(times) and np.allclose(stamps, times, 0, _SAME_TIME)
 
 
 def _in_seconds(stamps: NDArray, units: list[str | None], times: NDArray) -> NDArray:
@@ -142,9 +216,14 @@ def _in_seconds(stamps: NDArray, units: list[str | None], times: NDArray) -> NDA
 
 def _interpolated(stamps: NDArray, places: NDArray, times: NDArray) -> NDArray:
     """p(t) = (1 − w) p_i + w p_i+1, with w = (t − t_i) / (t_i+1 − t_i)."""
-    stamps, first = np.unique(stamps, return_index=True)
-    if len(stamps) < 2:
+    if _are_same_times(stamps, times):
+        return places
+    places = places[np.isfinite(stamps)]
+    stamps, first = np.unique(stamps[np.isfinite(stamps)], return_index=True)
+    if not len(stamps):
         return np.full((len(times), 3), math.nan)
+    if len(stamps) == 1:
+        return np.where(abs(times - stamps)[:, None] < _SAME_TIME, places[0], math.nan)
     places, steps = places[first], np.diff(stamps)
     i = (np.searchsorted(stamps, times) - 1).clip(0, len(steps) - 1)
     w, usual = ((times - stamps[i]) / steps[i])[:, None], np.median(steps)

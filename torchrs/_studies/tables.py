@@ -1,29 +1,26 @@
 """Rows of results as CSV and as Markdown."""
 
-import csv
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
-from torchrs._base.paths import PathLike, whole_file
+from torchrs._base.paths import PathLike
+from torchrs._files.csv_tables import Columns, append_rows, write_table
+
+_DIGITS = 7
 
 
 def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
-    with whole_file(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        _write(file, rows, header=True)
+    write_table(path, _columns(rows), _DIGITS)
 
 
 def append_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
     """To a file with the same columns."""
-    with Path(path).open("a", newline="", encoding="utf-8") as file:
-        _write(file, rows, header=False)
+    append_rows(path, _columns(rows), _DIGITS)
 
 
-def _write(file: TextIO, rows: Sequence[Mapping[str, Any]], header: bool) -> None:
-    writer = csv.DictWriter(file, list(dict.fromkeys(name for row in rows for name in row)))
-    if header:
-        writer.writeheader()
-    writer.writerows({k: f"{v:.7g}" if isinstance(v, float) else v for k, v in row.items()} for row in rows)
+def _columns(rows: Sequence[Mapping[str, Any]]) -> Columns:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: [row.get(name) for row in rows] for name in names}
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
