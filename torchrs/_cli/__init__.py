@@ -5,6 +5,7 @@ import io
 import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
@@ -46,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with stoppable(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             refuse_idle_flags(options)
-            return importlib.import_module(f"torchrs._cli.{options.command}").run(options) or 0
+            return _run(options)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
@@ -58,6 +59,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"error: out of memory. {_LESS_MEMORY.get(options.command, 'Use a smaller scene.')}", file=sys.stderr)
         return 2
+
+
+def _run(options: Namespace) -> int:
+    from torchrs._cli.keeping import keeping_scenes  # it loads pydantic, which --help does not need
+
+    with keeping_scenes(options):
+        return importlib.import_module(f"torchrs._cli.{options.command}").run(options) or 0
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
