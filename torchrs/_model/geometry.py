@@ -140,34 +140,32 @@ class Geometry(Tables):
 
     def bearings(self, rays: Rays) -> Tensor:
         """Each path's direction of arrival along all three of its stripe's axes, [B, N, P, 3]."""
-        axes = self._axes(3, rays.length.shape[-1] - self.fixed_paths)
+        axes = _axes(self.frames, 3, rays.length.shape[-1] - self.fixed_paths)
         return (rays.offset * axes).sum(1).permute(3, 1, 2, 0) / rays.distance[..., None]
 
-    def _axes(self, count: int, scatterers: int) -> Tensor:
-        """[count, 3, N, P, 1]. A scatterer is seen by the stripe itself, not by an image."""
-        axes = self.frames[1 : 1 + count]
-        return torch.cat([axes, axes[:, :, :, :1].expand(-1, -1, -1, scatterers, -1)], 3) if scatterers else axes
+    def rays(self, position: Tensor, scatterers: Tensor | None = None, frames: Tensor | None = None) -> Rays:
+        """Trace from UEs [B, 3] by way of scatterers [B, J, 3]. Each row may have `frames` of its own."""
+        return self._trace(position, scatterers, None, frames)[0]
 
-    def rays(self, position: Tensor, scatterers: Tensor | None = None) -> Rays:
-        """Trace from UEs [B, 3] by way of scatterers [B, J, 3]."""
-        return self._trace(position, scatterers, None)[0]
-
-    def rays_and_slopes(self, position: Tensor, scatterers: Tensor, dtype: torch.dtype) -> tuple[Rays, Tensor]:
+    def rays_and_slopes(
+        self, position: Tensor, scatterers: Tensor, dtype: torch.dtype, frames: Tensor | None = None
+    ) -> tuple[Rays, Tensor]:
         """Also the derivatives [B, N, T, P, 5 + 3 J] by the parameter vector.
 
         The T quantities are the length plus the clock offset, the A cosines and, if the wavefront has one,
         the curvature.
         """
-        rays, slopes = self._trace(position, scatterers, dtype)
+        rays, slopes = self._trace(position, scatterers, dtype, frames)
         assert slopes is not None
         return rays, slopes
 
     def _trace(
-        self, position: Tensor, scatterers: Tensor | None, dtype: torch.dtype | None
+        self, position: Tensor, scatterers: Tensor | None, dtype: torch.dtype | None, frames: Tensor | None
     ) -> tuple[Rays, Tensor | None]:
         fixed, count = self.fixed_paths, 0 if scatterers is None else scatterers.shape[1]
         ue = position.T.contiguous()[:, None, None]
-        centre, axes = self.frames[0], self._axes(max(self.array_axes, 2), count)
+        frames = self.frames if frames is None else frames
+        centre, axes = frames[0], _axes(frames, max(self.array_axes, 2), count)
         offset = ue - centre  # [3, N, P, B]
         if scatterers is not None and count:
             points = scatterers.permute(2, 1, 0).contiguous()[:, None]
@@ -213,6 +211,12 @@ class Geometry(Tables):
             slopes[:, 0, fixed:, POSITION] = hop.permute(1, 2, 0, 3)
             own[0] -= hop
         return rays, slopes.movedim(-1, 0)
+
+
+def _axes(frames: Tensor, count: int, scatterers: int) -> Tensor:
+    """[count, 3, N, P, B or 1]. A scatterer is seen by the stripe itself, not by an image."""
+    axes = frames[1 : 1 + count]
+    return torch.cat([axes, axes[:, :, :, :1].expand(-1, -1, -1, scatterers, -1)], 3) if scatterers else axes
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

@@ -1,20 +1,22 @@
 """The columns of a parameter vector x, their limits, and the priors that the scene's `tolerance` puts on them.
 
-    x = [position (3), clock, phase, W offsets for each of N stripes, 3 coordinates for each of J scatterers]
+    x = [position (3), clock, phase, E offsets for each of N stripes, S shifts of surfaces, J scatterers (3 each)]
 
-A stripe's offsets add to all its paths: first a delay in metres, then one for each direction cosine. W is 0
-in a scene that is exact and shares a clock.
+A stripe's offsets are its cable's delay in metres, its turn about the vertical, and its move along each axis. E counts
+as many of them as the scene leaves in doubt. E and S are 0 in a scene that is exact and shares a clock.
 """
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchrs._model.geometry import CLOCK, PHASE, POSITION, SCATTERERS
+from torchrs._model.displacement import Displacement, displacement_jacobians
+from torchrs._model.geometry import CLOCK, PHASE, POSITION, SCATTERERS, Rays
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables, table_like
-from torchrs._scene import SPEED_OF_LIGHT, extents
+from torchrs._scene import SPEED_OF_LIGHT, extents, layout
 from torchrs._scene.sections import DRIFT_TIME, Tolerance
 
 _HEIGHT_REACH = 5.0  # standard deviations of an uncertain height
@@ -22,6 +24,7 @@ _HEIGHT_REACH = 5.0  # standard deviations of an uncertain height
 
 class Unknowns(Tables):
     ue_box: Tensor  # [2, 3] m: the UE's least and greatest coordinates
+    site_prior: Tensor  # [N E + S]: the variances of the offsets and the shifts
 
     def __init__(self, model: SignalModel) -> None:
         super().__init__()
@@ -30,27 +33,64 @@ class Unknowns(Tables):
         self.tolerance = tolerance = scene.tolerance or Tolerance()
         self.axes = 3 if tolerance.ue_height_m else model.dimensions
         self.shared = self.axes + (scene.sync != "none")  # the position's free axes, and a clock that the stripes share
-        self.delay_deviation = math.hypot(SPEED_OF_LIGHT * tolerance.stripe_delay_s, tolerance.stripe_position_m)
-        if scene.sync == "none":
-            self.delay_deviation = extents.period(scene)
+        cable_std = extents.period(scene) if scene.sync == "none" else SPEED_OF_LIGHT * tolerance.stripe_delay_s
+        self.delay_deviation = math.hypot(cable_std, tolerance.stripe_position_m)
         turned = tolerance.stripe_position_m or tolerance.stripe_azimuth_deg
+        # W: how many of a line of sight's delay and cosines the stripes' errors change.
         self.width = 1 + model.geometry.array_axes if turned else int(self.delay_deviation > 0)
-        self.first_scatterer = SCATTERERS.start + self.stripes * self.width
+        offset_stds = [cable_std, math.radians(tolerance.stripe_azimuth_deg), *[tolerance.stripe_position_m] * 3]
+        while offset_stds and not offset_stds[-1]:
+            offset_stds.pop()
+        self.offset_count = len(offset_stds)
+        self.shift_count = len(layout.surfaces(scene)) if tolerance.surface_m else 0
+        self.is_displaced = bool(turned or self.shift_count)
+        site_stds = offset_stds * self.stripes + [tolerance.surface_m] * self.shift_count
+        self.first_scatterer = SCATTERERS.start + len(site_stds)
+        self.site = slice(SCATTERERS.start, self.first_scatterer)
+        self.has_site_errors = bool(site_stds)
         box = model.ue_region.clone()
         box[:, 2] += _HEIGHT_REACH * tolerance.ue_height_m * table_like(box, [-1, 1])
-        self.keep(ue_box=box.clamp(*model.region))
+        self.keep(ue_box=box.clamp(*model.region), site_prior=box.new_tensor(site_stds).square() + 1e-12)
 
     def vector(self, position: Tensor, clock: Tensor) -> Tensor:
         """x [..., X] with no phase, offset or scatterer."""
-        return torch.nn.functional.pad(torch.cat([position, clock[..., None]], -1), (0, self.first_scatterer - PHASE))
+        return pad(torch.cat([position, clock[..., None]], -1), (0, self.first_scatterer - PHASE))
 
     def scatterers(self, x: Tensor) -> Tensor:
         """[B, J, 3] m."""
         return x[:, self.first_scatterer :].unflatten(1, ((x.shape[1] - self.first_scatterer) // 3, 3))
 
     def offsets(self, x: Tensor) -> Tensor:
-        """A view [B, N, W]."""
-        return x[:, SCATTERERS.start : self.first_scatterer].unflatten(1, (self.stripes, self.width))
+        """A view [B, N, E]."""
+        first_shift = self.first_scatterer - self.shift_count
+        return x[:, SCATTERERS.start : first_shift].unflatten(1, (self.stripes, self.offset_count))
+
+    def shifts(self, x: Tensor) -> Tensor:
+        """A view [B, S] m."""
+        return x[:, self.first_scatterer - self.shift_count : self.first_scatterer]
+
+    def rays(self, x: Tensor) -> Rays:
+        """The paths in the site as x has it. Their lengths hold no clock and no cable."""
+        return self.model.geometry.rays(x[:, POSITION], self.scatterers(x), self._frames(x))
+
+    def rays_and_jacobian(self, x: Tensor, dtype: torch.dtype) -> tuple[Rays, Tensor]:
+        """Also the derivatives [B, N, T, P, ·] of `Geometry.rays_and_slopes`, by each stripe's own `columns` of x."""
+        geometry = self.model.geometry
+        rays, jacobian = geometry.rays_and_slopes(x[:, POSITION], self.scatterers(x), dtype, self._frames(x))
+        if not self.has_site_errors:
+            return rays, jacobian
+        by_offset = jacobian[..., CLOCK, None]  # a cable delays all paths, as the clock does
+        by_shift = jacobian[..., :0]
+        if self.is_displaced:
+            by_turn_and_move, by_shift = displacement_jacobians(geometry, rays, jacobian, self.shift_count)
+            by_offset = torch.cat([by_offset, by_turn_and_move], -1)
+        return rays, torch.cat([jacobian, by_offset[..., : self.offset_count], by_shift], -1)
+
+    def _frames(self, x: Tensor) -> Tensor | None:
+        if not self.is_displaced:
+            return None
+        offsets = pad(self.offsets(x), (0, 5 - self.offset_count))
+        return Displacement(offsets[..., 1], offsets[..., 2:], self.shifts(x)).frames(self.model.geometry)
 
     def clocks(self, x: Tensor) -> Tensor:
         """Each stripe's clock offset, [B, N or 1] m."""
@@ -64,10 +104,11 @@ class Unknowns(Tables):
         return box[0], box[1]
 
     def columns(self, size: int) -> Tensor:
-        """Where in x each stripe's own unknowns stand, [N, 5 + 3 J + W]: all but the other stripes' offsets."""
+        """Where in x each stripe's own unknowns stand, [N, 5 + 3 J + E + S]: all but the other stripes' offsets."""
         numbers = torch.arange(size, device=self.ue_box.device)
         shared = torch.cat([numbers[: SCATTERERS.start], numbers[self.first_scatterer :]])
-        return torch.cat([shared.expand(self.stripes, -1), self.offsets(numbers[None])[0]], 1)
+        shifts = self.shifts(numbers[None]).expand(self.stripes, -1)
+        return torch.cat([shared.expand(self.stripes, -1), self.offsets(numbers[None])[0], shifts], 1)
 
     def prior(self, x: Tensor, given: Tensor | None) -> Tensor:
         """A Gaussian [B, 2, X] as centre and 1 / (2 variance): the scene's, and one `given` on the position."""
@@ -76,8 +117,8 @@ class Unknowns(Tables):
             prior[..., POSITION] = given
         if self.tolerance.ue_height_m:
             prior[:, 0, 2], prior[:, 1, 2] = self.model.ue_region[0, 2], 0.5 / self.tolerance.ue_height_m**2
-        if self.width:
-            self.offsets(prior[:, 1]).copy_(0.5 / self.offset_variance(x))
+        if self.has_site_errors:
+            prior[:, 1, self.site] = 0.5 / self.site_prior
         if count := self.scatterers(x).shape[1]:
             # A wide Gaussian over the region holds the coordinates that the data says nothing about.
             low, high = self.model.region
@@ -87,7 +128,10 @@ class Unknowns(Tables):
         return prior
 
     def offset_variance(self, x: Tensor) -> Tensor:
-        """[B, N, W]. A move σ across the ray turns it by σ / r, and a turn about the vertical moves u by ẑ × u."""
+        """What the stripes' errors put on each line of sight's delay and cosines, [B, N, W].
+
+        A move σ across the ray turns it by σ / r, and a turn about the vertical moves u by ẑ × u.
+        """
         variance = x.new_full((len(x), self.stripes, self.width), self.delay_deviation**2 + 1e-12)
         if self.width > 1:
             geometry = self.model.geometry
@@ -102,13 +146,16 @@ class Unknowns(Tables):
 
     def site_variance(self, x: Tensor) -> Tensor:
         """`offset_variance` for the pseudo-range and every cosine, [B, N, 1 + A]."""
-        return torch.nn.functional.pad(self.offset_variance(x), (0, 1 + self.model.geometry.array_axes - self.width))
+        return pad(self.offset_variance(x), (0, 1 + self.model.geometry.array_axes - self.width))
 
     def predicted(self, x: Tensor) -> Tensor:
         """Each line of sight's pseudo-range and cosines [B, N, 1 + A], with the stripes' offsets."""
-        value = self.model.geometry.direct(x[:, POSITION])[0]
-        value[..., 0] += x[:, CLOCK, None]
-        value[..., : self.width] += self.offsets(x)
+        if self.is_displaced:
+            rays = self.rays(x)
+            value = torch.cat([rays.length[:, :, :1], rays.cosines[:, :, 0]], -1)
+        else:
+            value = self.model.geometry.direct(x[:, POSITION])[0]
+        value[..., 0] += self.clocks(x)
         return value
 
     def phase_variance(self) -> float:

@@ -23,7 +23,7 @@ def _problem(band: Band, observation: Observation, x: Tensor, owners: Tensor | N
     frame = frame_at(band, observation, x, owners)
     paths = band.model.geometry.fixed_paths + band.unknowns.scatterers(x).shape[1]
     problem = Problem(frame=frame, noise=frame.outside, ridge=priors.flat_ridge(band, frame, x))
-    if band.unknowns.width or band.unknowns.tolerance.ue_height_m:
+    if band.unknowns.has_site_errors or band.unknowns.tolerance.ue_height_m:
         problem.prior = band.unknowns.prior(x, None)
     problem.noise = priors.noise_level(band, frame, energy(free_fit(band, problem, x).residual(frame.data), 3), paths)
     return problem

@@ -46,22 +46,19 @@ class Fit(Quadratic):
 def free_fit(band: Band, problem: Problem, x: Tensor) -> Projection:
     """Of every path's gain at the parameters x, with no phase tied."""
     frame = problem.frame
-    rays = _in_frame(band, frame, x, band.model.geometry.rays(x[:, POSITION], band.unknowns.scatterers(x)))
+    rays = _in_frame(band, frame, x, band.unknowns.rays(x))
     steering = band.model.responses.steering(rays.cosines, rays.curvature, band.dtype) * frame.weight[:, :, None]
     return project(frame.data, steering, band.spectra(rays.length, frame), problem.ridge)
 
 
 def spectra_at(band: Band, frame: Frame, x: Tensor) -> Tensor:
     """Of all paths, [B, N, P, Q]."""
-    rays = band.model.geometry.rays(x[:, POSITION], band.unknowns.scatterers(x))
-    return band.spectra(_in_frame(band, frame, x, rays).length, frame)
+    return band.spectra(_in_frame(band, frame, x, band.unknowns.rays(x)).length, frame)
 
 
 def _in_frame(band: Band, frame: Frame, x: Tensor, rays: Rays) -> Rays:
-    """The rays with the stripes' offsets added, and with `length` as the delay behind the frame's reference."""
-    unknowns = band.unknowns
-    cosines = rays.cosines + unknowns.offsets(x)[:, :, None, 1:] if unknowns.width > 1 else rays.cosines
-    return replace(rays, length=rays.length + (unknowns.clocks(x) - frame.reference)[..., None], cosines=cosines)
+    """The rays with `length` as the delay behind the frame's reference."""
+    return replace(rays, length=rays.length + (band.unknowns.clocks(x) - frame.reference)[..., None])
 
 
 def linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative: bool = True) -> Fit:
@@ -103,8 +100,10 @@ def _with_absent_scatterers(fit: Fit, x: Tensor, ridge: Tensor) -> Fit:
 
 
 def _linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative: bool) -> Fit:
-    rays, slopes = band.model.geometry.rays_and_slopes(x[:, POSITION], band.unknowns.scatterers(x), band.nodes.dtype)
-    free, carrier = _with_derivatives(band, problem, x, rays), phasor(band.wavenumber * rays.length[..., 0])
+    rays, slopes = band.unknowns.rays_and_jacobian(x, band.nodes.dtype)
+    # A phase refers to the stripe's place in the scene. What a move adds to it is in `Unknowns.phase_variance`.
+    ranges = band.model.geometry.ranges(x[:, POSITION]) if band.unknowns.is_displaced else rays.length[..., 0]
+    free, carrier = _with_derivatives(band, problem, x, rays), phasor(band.wavenumber * ranges)
     gains, direct = free.gains(), free.direct_gains()
     gain, weight = direct[..., -1] * carrier, free.direct_weight() / problem.levels
     residual = energy(free.residual(problem.frame.data, gains), 2).double()
@@ -124,7 +123,6 @@ def _linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegativ
         tied = free.with_direct_gain_moved((-coherence * misfit * carrier.conj()).to(band.dtype))
         gains = tied.gains()
 
-    slopes = _with_offset_columns(slopes, band.unknowns.width)
     gradient, hessian, gain_slope, own = _derivatives(band, problem, tied, gains, direct, slopes)
     hessian = _summed(band, x, hessian)
     fit = Fit(
@@ -194,14 +192,6 @@ def with_prior(fit: Fit, prior: Tensor | None) -> Fit:
     )
 
 
-def _with_offset_columns(slopes: Tensor, width: int) -> Tensor:
-    """Slopes [B, N, T, P, ·] with W more columns: a stripe's offset adds to one quantity of all its paths."""
-    if not width:
-        return slopes
-    own = torch.eye(slopes.shape[2], width, dtype=slopes.dtype, device=slopes.device)[:, None]
-    return torch.cat([slopes, own.expand(*slopes.shape[:-1], -1)], -1)
-
-
 def _own_columns(band: Band, x: Tensor, like: Tensor) -> Tensor:
     """[N, ·, X]: 1 where each of a stripe's own unknowns stands in x. A product with it is deterministic on CUDA."""
     return torch.eye(x.shape[1], dtype=like.dtype, device=x.device)[band.unknowns.columns(x.shape[1])]
@@ -209,7 +199,7 @@ def _own_columns(band: Band, x: Tensor, like: Tensor) -> Tensor:
 
 def _in_columns_of_x(band: Band, x: Tensor, values: Tensor) -> Tensor:
     """Values [B, N, ..., ·] by each stripe's own unknowns, as [B, N, ..., X]."""
-    if not band.unknowns.width:
+    if not band.unknowns.has_site_errors:
         return values
     return torch.einsum("bn...i,nix->bn...x", values, _own_columns(band, x, values))
 
@@ -217,7 +207,7 @@ def _in_columns_of_x(band: Band, x: Tensor, values: Tensor) -> Tensor:
 def _summed(band: Band, x: Tensor, values: Tensor) -> Tensor:
     """The stripes' gradients [B, N, ·] or Hessians [B, N, ·, ·], summed into [B, X] or [B, X, X]."""
     values = _in_columns_of_x(band, x, values)
-    if values.ndim == 3 or not band.unknowns.width:
+    if values.ndim == 3 or not band.unknowns.has_site_errors:
         return values.sum(1).double()
     return (_own_columns(band, x, values).flatten(0, 1).T @ values.flatten(1, 2)).double()
 

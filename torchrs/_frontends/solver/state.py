@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import Batch
+from torchrs._base.batch import Batch, put, rows_where, take
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.misfit import Leftover
 from torchrs._frontends.solver import priors
@@ -22,6 +22,8 @@ from torchrs._model.projection import Projection
 from torchrs._model.responses import energy, power, unit_rows
 
 _ITERATIONS, _TOLERANCE = 4, 0.7  # the later stages iterate on
+_OVERSTATED = 2.0  # a fit that was weighed by so many times the noise level that it leaves is repeated
+_REPEATS = 3  # at most
 
 
 @dataclass(kw_only=True)
@@ -89,8 +91,23 @@ def refit(
     return replace(state, **outcome(band, problem, solve(band, problem, x, _ITERATIONS, _TOLERANCE, ceiling)))  # type: ignore[arg-type]
 
 
+def at_its_noise_level(band: Band, state: Floating) -> Floating:
+    """Fitted again, in the rows whose noise level has turned out far lower than the one that they were weighed by.
+
+    Too high a level stops a fit early, and lets the priors hold it back. What it then leaves passes for a scatterer.
+    """
+    for _ in range(_REPEATS):
+        rows = rows_where(state.noise > _OVERSTATED * state.noise_left(band))
+        if not len(rows):
+            break
+        part = take(state, rows)
+        state = put(state, rows, refit(band, part, part.x))
+    return state
+
+
 def with_dense_multipath(band: Band, state: Floating, whiten: bool) -> Floating:
     """With `dense` estimated anew. Without `whiten` it only tells how far each stripe can be trusted."""
+    state = at_its_noise_level(band, state)
     plain = state.leftover.frame if state.leftover else state.frame
     fit = free_fit(band, state.problem(band, noise=state.noise), state.x)
     state = replace(state, spare=_spare_samples(fit) if whiten else None)
