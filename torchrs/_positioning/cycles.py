@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch
 from torchrs._base.peaks import separated_peaks
+from torchrs._model.tables import table_like
 from torchrs._positioning.cycle_search import search_cycles
 from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.likelihood import phase_likelihood, student_weight
@@ -138,13 +139,14 @@ def _fit_phases(equation: PhaseEquation, x: Tensor, own_error: Tensor, rounds: i
 
 def _with_own_error(equation: PhaseEquation, x: Tensor, rounds: int) -> _PhaseFit:
     """The mean over τ, without the axis T, at the cycle of the state x. Multipath makes a τ above 0 likely."""
-    steps = torch.arange(_FITTED, dtype=x.dtype, device=x.device)
-    fits = _fit_phases(equation, x, ((steps > 0) * 0.01 * 2**steps).square()[None], rounds)
+    own_errors = [0.0, *(0.01 * 2**step for step in range(1, _FITTED))]  # τ, in rad
+    fits = _fit_phases(equation, x, table_like(x, [[tau**2 for tau in own_errors]]), rounds)
+    is_none = table_like(x, own_errors) == 0
     chance = (INCOHERENT + equation.evidence.multipath_share).clamp_max(_OWN_ERROR)[:, None]
-    prior = torch.where(steps > 0, chance / (_FITTED - 1), 1 - chance)
+    prior = torch.where(is_none, 1 - chance, chance / (_FITTED - 1))
     posterior = (fits.log_likelihood + prior.log()).softmax(1)
     # A remote chance of a large τ must not blunt phases that are far sharper.
-    posterior = torch.where(posterior[:, :1] < _NO_OWN_ERROR, posterior, steps == 0)[:, None]
+    posterior = torch.where(posterior[:, :1] < _NO_OWN_ERROR, posterior, is_none)[:, None]
     return fits._map(lambda values: (posterior @ values.reshape(len(x), _FITTED, -1)).view_as(values[:, 0]))
 
 

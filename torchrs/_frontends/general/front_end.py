@@ -69,7 +69,7 @@ class NetworkFrontEnd(Tables):
             seen, left = self.refine(band, observation, predicted)
             fit, predicted = float_fit(self.acquisition.triangulate, seen, predicted, ROUNDS, request.near)
         with torch.no_grad():
-            diagnostics = self.misfit(band, observation, left).given_by(Source.NETWORK)
+            diagnostics = self.misfit(band, observation, left, 1 if self.fixed else None).given_by(Source.NETWORK)
         if request.near is None:
             rival = rival + self.misfit.detector.odds_of_noise(left.snr)
         fit = replace(fit, probability=1 / (1 + rival))

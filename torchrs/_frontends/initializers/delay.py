@@ -80,9 +80,9 @@ class DelayProfile(Tables):
         """`anchor` as [B, 1], or [B, N] for stripes that have delays of their `own`. `parts` is as for `slices`."""
         return self.anchor(y.flatten(0, 1)[:, None] if own else y, pilots, parts).view(len(y), -1)
 
-    def per_delay(self, y: Tensor, pilots: Tensor) -> Tensor:
+    def per_delay(self, y: Tensor, pilots: Tensor, parts: int | None = None) -> Tensor:
         """Each stripe's power [B, N, D], summed over its antennas, at D even delays that span one period."""
-        coefficients = self.autocorrelation(matched(y, pilots).flatten(0, 1))
+        coefficients = self.autocorrelation(matched(y, pilots).flatten(0, 1), parts)
         return 2 * torch.fft.irfft(coefficients, 2 * self.size).unflatten(0, y.shape[:2])
 
     def per_stripe(self, y: Tensor, pilots: Tensor) -> Tensor:

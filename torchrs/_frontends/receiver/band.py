@@ -43,7 +43,8 @@ class Frame(Batch):
     pattern: Tensor | None = None  # [B]: the observation's, unless the caller gives a covariance
     scale: Tensor | None = None  # [B, N, 1, Q]: a factor after `mixing`, which whitens estimated dense multipath
     weight: Tensor  # [B, N, M]: the observation's
-    samples: Tensor  # [B, N]: how many are not missing
+    antennas: Tensor  # [B, N]: how many are not missing
+    samples: Tensor  # [B, N]: likewise
     dimensions: Tensor  # [B, N]: how many of those `data` holds
 
     @property
@@ -130,6 +131,7 @@ class Band:
         whitening = model.disturbance.whitening(sent)
         self._whitening = None if whitening is None else whitening.to(dtype)
         self._basis, self._mixing = self._orthonormalise(sent[..., None] * self._interpolation, whitening)
+        self.noise_passed = None if self._whitening is None else _noise_passed(self._whitening, self._basis)
         self.latest = subspace.reach if subspace.cut else None  # m: a later path has no response here
         reach = min(subspace.reach, self.period) / self.resolution + 2  # a frame's edges are not sharp
         heard = (sent[..., None] * self._basis.conj()).to(dtype)
@@ -196,9 +198,15 @@ class Band:
             mixing=mixing,
             pattern=observation.pattern if observation.whitening is None else None,
             weight=observation.weight,
+            antennas=antennas,
             samples=antennas * columns,
             dimensions=antennas * columns.clamp_max(self.size),
         )
+
+    def outside(self, observation: Observation, frame: Frame) -> Tensor:
+        """What a `frame` that is not yet `whitened` leaves out of its snapshots, [B, N, M, K]."""
+        basis = self.basis(observation, frame.reference)[0]
+        return self.whiten(observation, frame.reference) - frame.data @ basis.mT
 
     def dense_multipath(self, frame: Frame, residual: Tensor, paths: int) -> DenseMultipath:
         """From the `residual` [B, N, M, Q] that a fit of so many `paths` leaves in a frame.
@@ -210,8 +218,8 @@ class Band:
         else:  # a caller's covariance has already whitened any tail
             tails = self._tails if frame.mixing is None else TailBases.flat(residual)
         direct = self.direct_spectrum(frame).expand(*residual.shape[:2], -1, -1)
-        antennas, samples = (frame.weight > 0).sum(-1), torch.maximum(frame.samples - paths, frame.samples // 2)
-        return fit_dense_multipath(tails, residual, direct, frame.stripe_outside, antennas, samples)
+        samples = torch.maximum(frame.samples - paths, frame.samples // 2)
+        return fit_dense_multipath(tails, residual, direct, frame.stripe_outside, frame.antennas, samples)
 
     def estimates_dense(self, observation: Observation) -> bool:
         """A scene's own dense multipath, and a caller's covariance, are used as they are."""
@@ -258,6 +266,13 @@ class Band:
     def response_energy(self, frame: Frame) -> Tensor:
         """The energy of a unit-gain line of sight, [B, N, 1]. A missing stripe counts as one antenna."""
         return energy(self.direct_spectrum(frame), 1) * frame.weight.square().sum(-1, keepdim=True).clamp_min(1)
+
+
+def _noise_passed(whitening: Tensor, basis: Tensor) -> Tensor:
+    """The least share of white noise that a `whitening` [G, K, K] leaves outside its frame's `basis` [G, K, Q]."""
+    columns, size = basis.shape[-2:]
+    outside = energy(whitening, 2) - energy(basis.mH @ whitening, 2)
+    return outside.amin() / (columns * max(columns - size, 1))  # without a tail, the whitening is √K times I
 
 
 def _leaves_edges_empty(model: SignalModel, sent: Tensor) -> bool:

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._model.responses import phasor, power
+from torchrs._model.tables import table_like
 
 # The profiles that are tried, as the tail's decay and rise in resolution cells, so that they serve every bandwidth.
 # The last two are symmetric, as multipath is where each column's phase is measured against a reference antenna.
@@ -35,7 +36,7 @@ _PROFILES = (
     (2.0, 2.0),
 )
 _EARLIEST, _STEP = -6.0, 0.125  # cells: where the sum over a profile's delays begins, and its step
-_RATIOS = 48  # of ρ: 0, and then from 0.7 upwards in steps of 1.5 dB
+_RATIOS = [0.0, *(2 ** (step / 2 - 1) for step in range(1, 48))]  # ρ: 0, and then from 0.7 up in steps of 1.5 dB
 _PRODUCTS = 3  # that the profiles are tried in. One would fall out of the cache, and one for each costs operations.
 _MOST_ENERGY = 2.0  # times the residual: a fit of the paths takes in at most about half of a tail
 _PARAMETER_COST = 1.0  # Akaike's: a tail must raise the log-likelihood by this much
@@ -112,8 +113,7 @@ def fit_dense_multipath(
     """
     count = torch.arange(len(residual), device=residual.device)
     z = _energies_along(tails.vectors, residual)
-    steps = torch.arange(_RATIOS, dtype=torch.float64, device=z.device)
-    ratios = (steps > 0) * 2 ** (steps / 2 - 1)
+    ratios = table_like(tails.values, _RATIOS)
     raised = 1 + tails.values[..., None] * ratios  # [·, D, Q, R]
     # The search is over D × R profiles of each stripe. Single precision ranks them, at a scale near 1.
     with torch.no_grad():
@@ -123,10 +123,10 @@ def fit_dense_multipath(
         live, free = antennas[:, None, :, None].float(), samples[:, None, :, None].float()
         # Over tens of decibels no tail is exponential, and a few late rays would lift all of it.
         most = _MOST_ENERGY * (1 - left) * free.clamp_min(1) / live.clamp_min(1)
-        too_loud = torch.addcmul(-most, noise, ratios.float()).clamp_min_(0)
+        too_loud = torch.addcmul(-most, noise, table_like(noise, _RATIOS)).clamp_min_(0)
         cost = noise.log_().mul_(free)  # [B, D, N, R], in place, since these are the largest arrays of a joint fit
         cost.addcmul_(live, raised.log().sum(2, keepdim=True).float())
-        cost.add_(_PARAMETER_COST * (steps > 0).float())
+        cost.add_(table_like(cost, [_PARAMETER_COST * (ratio > 0) for ratio in _RATIOS]))
         cost.add_(too_loud, alpha=1e30)
     decay = cost.amin(-1).sum(-1).argmin(1)
     cost = cost[count, decay]

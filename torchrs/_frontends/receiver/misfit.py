@@ -17,7 +17,8 @@ from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.dense import DenseMultipath
 from torchrs._frontends.receiver.detection import Detector, noise_peak
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._model.responses import energy, power, unit_rows
+from torchrs._frontends.receiver.second_ue import SecondUeTest
+from torchrs._model.responses import energy, power
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._positioning.estimate import Source
@@ -32,14 +33,6 @@ _CHANCE_BEAM = 0.01  # how often antennas with random phases may pass for calibr
 _PLAIN_BEAMS = 3.5
 _CHANCE_TAIL = 0.01  # how often noise may pass for a tail. Twice its log-likelihood ratio is at most χ² with N degrees.
 _OWN_ERROR = 0.015  # of the signal: the network's fit of each stripe alone leaves up to this much in a bare room
-# Of the fitted paths' energy: the plane waves that a traced, furnished room leaves at half of its stripes in one
-# snapshot of a hundred, at any delay and outside the frame.
-_LOUDEST_ECHO = 0.2
-_LOUDEST_LATE_ECHO = 0.03
-_OWN_LEAK = 0.004  # of that energy: a bare room's own paths leave less outside the frame
-_FADED = 0.5  # of the strongest wave at any delay: a louder one outside the frame is no echo of a room
-_CHANCE_WAVE = 3.3  # standard deviations of a beam's noise: the strongest beam of a stripe passes that in 2% of cases
-_DIFFUSE = 0.25  # of what is left: a diffuse tail's strongest plane wave holds less
 _DIRECTIONS = 2048  # points of the region, at most, whose directions are searched for a plane wave
 
 
@@ -66,16 +59,18 @@ class MisfitTest(Tables):
         self.limit = usual + _MISFIT * (1 - usual)
         points = cell_centres(model.region, [beam_size(model) / 4] * 3, _DIRECTIONS)[0]
         self.keep(beams=BeamGrid(model, points, 2).beams.mT.contiguous().to(torch.complex64))
+        self.second_ue = SecondUeTest(model)
         self.chance_beam = noise_peak(model.scene, _CHANCE_BEAM)
 
-    def forward(self, band: Band, observation: Observation, leftover: Leftover) -> Diagnostics:
+    def forward(
+        self, band: Band, observation: Observation, leftover: Leftover, parts: int | None = None
+    ) -> Diagnostics:
+        """`parts` is as for `slices`."""
         frame, residual, dense = leftover.frame, leftover.residual, leftover.dense
-        is_white = band.estimates_dense(observation)  # then turning the subcarriers back changes nothing here
-        white = observation.y if is_white else band.whiten(observation, frame.reference)
+        outside = band.outside(observation, frame).to(torch.complex64)
         # The residual's covariance over the antennas, with what lies outside the frame.
-        outside = (white @ white.mH - frame.data @ frame.data.mH).to(torch.complex64)
-        both = torch.stack([outside + (residual @ residual.mH).to(torch.complex64), outside])
-        spatial, waves = both[0], self._plane_wave(frame, both)
+        spatial = outside @ outside.mH + (residual @ residual.mH).to(torch.complex64)
+        waves = self._plane_wave(frame, spatial)
         given = band.model.disturbance.strength if observation.whitening is None else 0.0
         floor, samples = _noise_floor(frame, spatial, dense), frame.samples
         noise = floor * (1 + _SURE * samples.sum(-1, keepdim=True).rsqrt()) * (1 + _ESCAPED * given) * samples
@@ -85,7 +80,7 @@ class MisfitTest(Tables):
         others = _without_worst(above, samples > 0)
         unexplained, (of_others, wave) = (
             _share(above, signal),
-            _share(torch.stack([above, waves[0]]) * others, signal * others),
+            _share(torch.stack([above, waves]) * others, signal * others),
         )
         sure = torch.minimum(unexplained, of_others)
         beams = _beam_evidence(band, frame, leftover.direct, dense) / self.chance_beam
@@ -95,6 +90,17 @@ class MisfitTest(Tables):
             share = _share(tail, (energy(observation.y, 2) - dense.noise * samples).maximum(tail))
         # The part of the signal that no reverberation accounts for, without the worst stripe.
         contradicted = torch.where(beams > 1, torch.minimum(sure, wave * _PLAIN_BEAMS / beams), sure)
+        second_ue = self.second_ue(
+            band,
+            observation,
+            frame,
+            direct=leftover.direct,
+            fitted=whole - left,
+            outside=outside,
+            spatial=spatial,
+            wave=waves,
+            parts=parts,
+        )
         none = whole.new_full((len(whole), self.scatterers, 3, 3), math.nan)
         no = torch.zeros_like(whole[:, 0], dtype=torch.bool)
         return Diagnostics(
@@ -106,7 +112,7 @@ class MisfitTest(Tables):
             snr=leftover.snr,
             detected=self.detector.detects(leftover.snr),
             misfit=contradicted > self.limit,
-            second_ue=_second_ue(band, leftover, both, waves, floor) & (beams > 1),  # random phases leave waves too
+            second_ue=second_ue & (beams > 1),  # random phases leave waves too
             explained=(dense.evidence.sum(-1) < self.chance_tail) | (share < _OWN_ERROR),
             # A single column cannot tell noise from multipath, so there both count.
             unexplained=torch.where(observation.columns.sum(-1) > 1, unexplained, _share(left, whole)),
@@ -116,38 +122,14 @@ class MisfitTest(Tables):
         )
 
     def _plane_wave(self, frame: Frame, spatial: Tensor) -> Tensor:
-        """The energy [..., B, N] of the residual's strongest beam, beyond the share 1 / M that any beam holds."""
-        weight, antennas = frame.weight.float(), (frame.weight > 0).sum(-1)
+        """The energy [B, N] of the residual's strongest beam, beyond the share 1 / M that any beam holds."""
+        weight = frame.weight.float()
+        antennas = frame.antennas
         weighed = spatial * (weight[..., None] * weight[..., None, :])
         along = torch.view_as_real(weighed @ self.beams.squeeze(0)).flatten(-2)
         beamed = along.mul_(torch.view_as_real(self.beams).flatten(-2)).sum(-2)  # Re aᴴ R a, in two halves
         strongest = (beamed[..., ::2] + beamed[..., 1::2]).amax(-1) / weight.square().sum(-1).clamp_min(1e-30)
         return (antennas * strongest - _trace(spatial)) / (antennas - 1).clamp_min(1)
-
-
-def _second_ue(band: Band, leftover: Leftover, spatial: Tensor, waves: Tensor, floor: Tensor) -> Tensor:
-    """Whether [B] most stripes hear another plane wave, too loud for an echo or at a delay that no echo has.
-
-    `spatial` [2, B, N, M, M] and its strongest `waves` are of all that is left, and of what lies outside the frame.
-    A receiver's filter spreads the line of sight over all delays too, so a wave from that direction does not count.
-    `floor` [B, N] is the noise in a sample.
-    """
-    frame, direct = leftover.frame, unit_rows(leftover.direct).to(spatial.dtype)
-    antennas, fitted = (frame.weight > 0).sum(-1), frame.inside - energy(leftover.residual, 2)
-    whole, along = _trace(spatial), (spatial * (direct.conj()[..., None] * direct[..., None, :])).real.sum((-2, -1))
-    waves = waves - ((antennas * along - whole) / (antennas - 1).clamp_min(1)).clamp_min(0)
-    too_loud = waves[0] > torch.maximum(_DIFFUSE * whole[0], _LOUDEST_ECHO * fitted)
-
-    # A room's echoes fade with their delay, so one outside the frame is far weaker than the loudest of all.
-    late_echo = torch.clamp(_FADED * waves[0], _OWN_LEAK * fitted, _LOUDEST_LATE_ECHO * fitted)
-    samples = frame.samples - frame.dimensions
-    diffuse = _DIFFUSE * torch.addcmul(whole[1], floor, samples, value=-1)
-    by_chance = floor * (samples / antennas).sqrt()
-    out_of_time = waves[1] > torch.add(torch.maximum(diffuse, late_echo), by_chance, alpha=_CHANCE_WAVE)
-    # A hall has echoes outside its frame, and in under three columns any noise looks like a wave.
-    early_or_late = band.latest is None and band.model.shape[2] - band.size >= 3
-    heard = (too_loud | out_of_time if early_or_late else too_loud) & (antennas > 2)
-    return 2 * heard.sum(-1) >= (antennas > 0).sum(-1).clamp_min(3)
 
 
 def _noise_floor(frame: Frame, spatial: Tensor, dense: DenseMultipath) -> Tensor:
@@ -157,7 +139,7 @@ def _noise_floor(frame: Frame, spatial: Tensor, dense: DenseMultipath) -> Tensor
     one. So the floor is also measured without the largest eigenvalue, which noise alone keeps under (√M + √K)² σ²
     (Marchenko and Pastur, 1967).
     """
-    antennas = (frame.weight > 0).sum(-1).clamp_min(1)
+    antennas = frame.antennas.clamp_min(1)
     rest = frame.samples - (antennas.sqrt() + (frame.samples / antennas).sqrt()).square()
     beside = (_trace(spatial) - _largest_eigenvalue(spatial)) / rest.clamp_min(1)
     return torch.where(rest >= 1, torch.minimum(beside.double(), dense.noise), dense.noise)
@@ -183,7 +165,7 @@ def _beam_evidence(band: Band, frame: Frame, direct: Tensor, dense: DenseMultipa
     spectrum = dense.whiten(band.direct_spectrum(frame).expand(*direct.shape[:2], -1, -1))
     arrival = (frame.data @ (dense.rotation @ (spectrum * dense.scale).mH))[..., 0]
     share = power((direct.conj() * arrival).sum(-1)) / (energy(direct, 1) * energy(arrival, 1) + 1e-30)
-    return -(((frame.weight > 0).sum(-1) - 1).clamp_min(0) * (1 - share).clamp_min(1e-6).log()).sum(-1)
+    return -((frame.antennas - 1).clamp_min(0) * (1 - share).clamp_min(1e-6).log()).sum(-1)
 
 
 def _without_worst(left: Tensor, live: Tensor) -> Tensor:
