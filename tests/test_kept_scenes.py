@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 import torchrs
-from torchrs._cli import survey
-from torchrs._planning import coverage, placing
+from torchrs._cli import coverage, survey
+from torchrs._planning import placing
 
 PAPER = torchrs.Scene.load("paper")
 PLACE = "coverage paper -o site --sdnr-db 5 --place"

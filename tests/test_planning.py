@@ -1,12 +1,14 @@
 """Coverage, and placing the stripes."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
 from helpers import bare_room, ceiling_scene, drawn, sample
 
 import torchrs
-from torchrs._planning import placing
+from torchrs._planning import coverage, placing
 from torchrs._planning.success import fix_chance
 from torchrs._scene.layout import centres, mounts
 
@@ -71,11 +73,12 @@ def test_placed_stripes_do_better_and_keep_to_the_walls(scene, monkeypatch):
 
 def test_the_command(cli, monkeypatch, tmp_path):
     monkeypatch.setattr(placing, "MOVES", 8)
-    code, out, _ = cli("coverage", "paper", "-o", "plan", "--sdnr-db", 5, "--place", "--trials", 1)
+    code, out, err = cli("coverage", "paper", "-o", "plan", "--sdnr-db", 5, "--place", "--trials", 1)
     table = np.genfromtxt(tmp_path / "plan" / "coverage.csv", delimiter=",", names=True)
     assert code == 0 and "worst place, after" in out and drawn(tmp_path / "plan" / "coverage.png")
     assert f"{(table['fix_chance'] > 0.99).mean():.1%}" in out and "fix_rate_before" in table.dtype.names
     assert torchrs.Scene.load(tmp_path / "plan" / "scene.yaml").shape == PAPER.shape
+    assert "Predicting: 100%" in err
 
 
 @pytest.mark.parametrize(
@@ -91,3 +94,31 @@ def test_the_command(cli, monkeypatch, tmp_path):
 def test_bad_input_is_named(scene, options, named):
     with pytest.raises(torchrs.InputError, match=named):
         torchrs.coverage(scene, **options)
+
+
+@pytest.mark.parametrize("blocked", [0.001, 0.01, 0.3])
+def test_any_chance_of_blockage_counts_in_full(blocked, monkeypatch):
+    places = torchrs.simulate(PAPER, 4, seed=0).position
+    predicted = torchrs.coverage(PAPER, places, 5, blocked=blocked).fix_chance
+    expected = 0
+    for clear in itertools.product([0.0, 1.0], repeat=4):
+        pattern = torch.tensor([clear]).double(), torch.ones(1).double()
+        monkeypatch.setattr(coverage, "blockage_patterns", lambda *_, pattern=pattern: pattern)
+        probability = (1 - blocked) ** sum(clear) * blocked ** (4 - sum(clear))
+        expected = expected + probability * torchrs.coverage(PAPER, places, 5).fix_chance
+    torch.testing.assert_close(predicted, expected, atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("stripes", [8, 12, 40, 256])
+@pytest.mark.parametrize("blocked", [0, 0.002, 0.01, 0.1, 0.5, 1])
+def test_few_patterns_block_the_right_share_of_many_stripes(stripes, blocked):
+    clear, weights = coverage.blockage_patterns(stripes, blocked)
+    assert weights.sum() == pytest.approx(1) and len(clear) <= 32
+    assert weights @ (1 - clear.mean(1)) == pytest.approx(blocked, rel=0.03)
+
+
+def test_trials_run_the_default_estimator(monkeypatch):
+    built, ticks = [], []
+    monkeypatch.setattr(coverage, "Estimator", lambda *a, **k: built.append((a, k)) or torchrs.Estimator(*a, **k))
+    torchrs.coverage(PAPER, [[2, 2, 1], [3, 2, 1]], 10, trials=3, progress=ticks.append)
+    assert built == [((PAPER,), {})] and sum(ticks) == 6

@@ -1,12 +1,15 @@
 """torchrs coverage"""
 
 from argparse import Namespace
+from typing import Any
 
+from torchrs._base import limits
 from torchrs._base.paths import check_output, make_folder
 from torchrs._base.progress import progress_bar
 from torchrs._cli.printing import print_pairs, scaled
 from torchrs._files.csv_tables import Columns, write_table
-from torchrs._planning.coverage import SURE, Coverage, coverage
+from torchrs._model.signal import SignalModel
+from torchrs._planning.coverage import PLACES, SURE, Coverage, coverage, floor_grid, with_trials
 from torchrs._planning.placing import MOVES, place_stripes
 from torchrs._plots.coverage import draw_coverage
 from torchrs._scene import Scene
@@ -15,7 +18,8 @@ from torchrs._scene import Scene
 def run(options: Namespace) -> None:
     scenes = [Scene.load(options.scene)]
     link = {name: getattr(options, name) for name in ("sdnr_db", "power_dbm", "noise_figure_db", "blocked", "device")}
-    maps = [coverage(scenes[0], **link)]
+    limits.check_count("--trials", options.trials, 0, 10**6)
+    maps = [_predicted(scenes[0], link)]
     folder, names = make_folder(options.output), ["coverage.png", "coverage.csv", *["scene.yaml"] * options.place]
     for name in names:
         check_output(folder / name, inputs=[options.scene])
@@ -23,10 +27,13 @@ def run(options: Namespace) -> None:
         with progress_bar("Placing", MOVES) as advance:
             scenes.append(place_stripes(scenes[0], **link, seed=options.seed, progress=advance))
         scenes[1].save(folder / "scene.yaml")
-        maps.append(coverage(scenes[1], **link))
+        maps.append(_predicted(scenes[1], link))
     if options.trials:
         with progress_bar("Simulating", options.trials * len(maps[0]) * len(maps)) as advance:
-            maps = [coverage(s, **link, trials=options.trials, seed=options.seed, progress=advance) for s in scenes]
+            maps = [
+                with_trials(scene, predicted, options.blocked, options.trials, options.seed, advance)
+                for scene, predicted in zip(scenes, maps, strict=True)
+            ]
     maps, stages = [found.to("cpu") for found in maps], ["before", "after"] if options.place else [""]
     write_table(folder / "coverage.csv", _columns(maps))
     draw_coverage(folder / "coverage.png", scenes, maps, stages, SURE)
@@ -36,6 +43,12 @@ def run(options: Namespace) -> None:
         for name, value in _summary(found).items()
     }
     print_pairs(lines | {"wrote": f"{', '.join(names)} in {folder}"})
+
+
+def _predicted(scene: Scene, link: dict[str, Any]) -> Coverage:
+    places = floor_grid(SignalModel(scene), PLACES)
+    with progress_bar("Predicting", len(places)) as advance:
+        return coverage(scene, places, **link, progress=advance)
 
 
 def _columns(maps: list[Coverage]) -> Columns:

@@ -36,6 +36,7 @@ class Information:
     coherent: bool
     known_wall_phases: bool = False
     priors: Unknowns | None = None  # given for the hybrid bound
+    own_phase: bool = False  # with `coherent`: the one phase in each stripe's matrix is that stripe's own
 
     @property
     def clocks(self) -> slice:
@@ -119,7 +120,7 @@ class Information:
         slopes = torch.cat([slopes[..., : self.dimensions], clocks, blank, slopes[..., SCATTERERS]], -1)
         arrival = -model.responses.carrier * slopes[:, :, 0]
         arrival[..., self.clocks] = 0
-        shear = arrival[:, : len(own_phase), 0]
+        shear = arrival[:, :, 0] if self.own_phase else arrival[:, : len(own_phase), 0]
         arrival = arrival - shear[:, :, None]
         arrival[..., self.phases] = own_phase
         arrival[:, :, fixed if model.gains.predicted or self.known_wall_phases else 1 :] = 0

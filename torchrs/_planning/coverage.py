@@ -10,6 +10,7 @@ import scipy.constants
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._base import limits
 from torchrs._base.batch import Batch
@@ -27,6 +28,7 @@ from torchrs._model.simulation import simulate, transmit_power
 from torchrs._model.tables import check_device, full_precision
 from torchrs._model.unknowns import Unknowns
 from torchrs._pipeline.one_band import check_locatable
+from torchrs._planning.blockage import blockage_patterns
 from torchrs._planning.success import fix_chance
 from torchrs._positioning.observables import BLOCKED_WEIGHT
 from torchrs._scene import Scene, SceneLike, extents
@@ -34,7 +36,7 @@ from torchrs._scene import Scene, SceneLike, extents
 PLACES = 1000  # of a map, over the region's floor
 SURE = 0.99  # a chance above this counts as covered
 _TEMPERATURE = 290.0  # K, at which a noise figure is defined
-_BLOCKAGES = 32  # patterns of blocked stripes, over which a chance is averaged
+_AT_ONCE = 2**21  # entries of the covariances that are decorrelated together
 _UNIFORM = (2 * math.pi) ** 2  # rad²: a phase with this variance tells no cycle
 _TRIAL_SAMPLES = 2**24  # of the snapshots that are simulated at once
 
@@ -118,21 +120,27 @@ def coverage(
         trials: Snapshots to simulate and estimate at each place, for `fix_rate`.
         seed: Of those.
         device: Where to work. By default the device of `position`.
-        progress: Called with counts that add up to P × `trials`.
+        progress: Called with counts that add up to P × `trials`, or to P without trials.
     """
     scene, link = Scene.load(scene), Link(sdnr_db, power_dbm, noise_figure_db, blocked)
     check_locatable(scene)
     limits.check_count("trials", trials, 0, 10**6)
     model = shared_model(scene, arguments.device_of(position) if device is None else check_device(device))
     position = floor_grid(model, PLACES) if position is None else _inside(model, position)
-    level = link.sdnr_at(scene, position)
-    found = Coverage(
-        position=position,
-        fix_chance=chances(model, position, level, blocked),
-        position_std=bounds(scene, position, level, hybrid=True).position,
-        sdnr_db=level,
-    )
-    return replace(found, fix_rate=_fix_rate(scene, found, blocked, trials, seed, progress)) if trials else found
+    predicted = _predicted(model, position, link, None if trials else progress)
+    return with_trials(scene, predicted, blocked, trials, seed, progress) if trials else predicted
+
+
+def _predicted(model: SignalModel, position: Tensor, link: Link, progress: Callable[[int], None] | None) -> Coverage:
+    level = link.sdnr_at(model.scene, position)
+    size = max(1, _AT_ONCE // model.shape[0] ** 3)  # a place's work grows with the cube of the number of stripes
+    chance, std = [], []
+    for places, levels in zip(position.split(size), level.split(size), strict=True):
+        chance.append(chances(model, places, levels, link.blocked))
+        std.append(bounds(model.scene, places, levels, hybrid=True).position)
+        if progress:
+            progress(len(places))
+    return Coverage(position=position, fix_chance=torch.cat(chance), position_std=torch.cat(std), sdnr_db=level)
 
 
 def floor_grid(model: SignalModel, count: int) -> Tensor:
@@ -159,23 +167,16 @@ def _inside(model: SignalModel, position: Values) -> Tensor:
 def chances(model: SignalModel, position: Tensor, sdnr_db: Tensor, blocked: float) -> Tensor:
     """Of a fix [P]. Each stripe has a phase of its own, and their differences are the ambiguities."""
     unknowns, stripes = Unknowns(model), model.shape[0]
-    information = Information(model, arguments.unit_pilots(model.scene, None, model.device), unknowns.axes, False)
-    information.priors, clear = unknowns, _clear_stripes(stripes, blocked).to(model.device)
-    size = min(information.chunk_size(0), max(1, 2**22 // (len(clear) * (2 * stripes + 4) ** 2)))
+    pilots = arguments.unit_pilots(model.scene, None, model.device)
+    information = Information(model, pilots, unknowns.axes, coherent=True, priors=unknowns, own_phase=True)
+    clear, weights = (values.to(model.device) for values in blockage_patterns(stripes, blocked))
+    size = min(information.chunk_size(0), max(1, _AT_ONCE // (len(clear) * (information.phases.start + stripes) ** 2)))
     parts = []
     with full_precision(model.device):
         for places, levels in zip(position.split(size), sdnr_db.split(size), strict=True):
             covariance = _float_covariance(information, places, levels, clear)
             parts.append(fix_chance(covariance.flatten(0, 1), unknowns.axes, model.scene.wavelength / 4))
-    return torch.cat(parts).view(len(position), -1).mean(1)
-
-
-def _clear_stripes(stripes: int, blocked: float) -> Tensor:
-    """Patterns [S, N] of 1 for a clear line of sight. They are quasi-random, so that a map is smooth."""
-    if not blocked:
-        return torch.ones(1, stripes, dtype=torch.float64)
-    points = torch.quasirandom.SobolEngine(stripes, scramble=True, seed=0).draw(_BLOCKAGES, dtype=torch.float64)
-    return (points >= blocked).double()
+    return (torch.cat(parts).view(len(position), -1) @ weights).clamp_max(1)
 
 
 def _float_covariance(information: Information, position: Tensor, sdnr_db: Tensor, clear: Tensor) -> Tensor:
@@ -183,13 +184,16 @@ def _float_covariance(information: Information, position: Tensor, sdnr_db: Tenso
 
     A blocked stripe's delay and angles count as little as they do in the estimator, and its phase not at all.
     """
-    model, axes, phases = information.model, information.dimensions, information.phases
+    model, axes = information.model, information.dimensions
+    phases = slice(information.phases.start, None)
     none = position[:, :0]
-    fisher, _, shear = information.of_stripes(position, sdnr_db, none[..., None].expand(-1, 0, 3), none)
+    of_stripes, _, shear = information.of_stripes(position, sdnr_db, none[..., None].expand(-1, 0, 3), none)
+    fisher = _summed(of_stripes, clear + BLOCKED_WEIGHT * (1 - clear))
+    shear = pad(shear, (0, model.shape[0] - 1))
     # What nothing observes stays within the region, a period of the delays, or a turn.
     prior = torch.full_like(fisher[0, 0, 0], extents.period(model.scene) ** -2)
-    prior[:axes], prior[phases] = 12 / (model.region[1] - model.region[0])[:axes].square(), 1 / _UNIFORM
-    fisher = torch.einsum("sn,pnij->psij", clear + BLOCKED_WEIGHT * (1 - clear), fisher)
+    prior[:axes] = 12 / (model.region[1] - model.region[0])[:axes].square()
+    prior[phases] = 1 / _UNIFORM
     covariance = torch.linalg.inv_ex(fisher + (prior + information.on_height(prior)).diag())[0]
     covariance.diagonal(dim1=2, dim2=3)[..., phases] += _UNIFORM * (1 - clear)
     # A stripe's own phase offset is the phase that arrives, turned back by its path.
@@ -200,20 +204,37 @@ def _float_covariance(information: Information, position: Tensor, sdnr_db: Tenso
     return wanted @ covariance @ wanted.mT
 
 
-def _fix_rate(
-    scene: Scene, found: Coverage, blocked: float, trials: int, seed: int, progress: Callable[[int], None] | None
-) -> Tensor:
-    """Each trial is a snapshot at every place, with no scatterer. A scene with a `tolerance` is drawn anew for each."""
-    device, count = found.position.device, len(found)
-    estimator, draws, fixes = Estimator(scene, scatterers=0).to(device), Draws(device, seed), 0 * found.fix_chance
+def _summed(of_stripes: Tensor, weights: Tensor) -> Tensor:
+    """The information [P, S, X + N, X + N] of all stripes, under each row of `weights` [S, N].
+
+    A stripe's own [P, N, X + 1, X + 1] is over the X unknowns that all share, and then its phase.
+    """
+    shared = torch.einsum("sn,pnij->psij", weights, of_stripes[..., :-1, :-1])
+    last_rows = weights[..., None] * of_stripes[:, None, :, -1]
+    coupling = last_rows[..., :-1]
+    phases = torch.diag_embed(last_rows[..., -1])
+    return torch.cat([torch.cat([shared, coupling.mT], -1), torch.cat([coupling, phases], -1)], -2)
+
+
+def with_trials(
+    scene: Scene, predicted: Coverage, blocked: float, trials: int, seed: int, progress: Callable[[int], None] | None
+) -> Coverage:
+    """With the default estimator's `fix_rate`.
+
+    Each trial is a snapshot at every place, with no scatterer. A scene with a `tolerance` is drawn anew for each.
+    """
+    device, count = predicted.position.device, len(predicted)
+    estimator = Estimator(scene).to(device)
+    draws = Draws(device, seed)
+    fixes = torch.zeros_like(predicted.fix_chance)
     together = 1 if scene.tolerance else max(1, _TRIAL_SAMPLES // (count * math.prod(scene.shape)))
     for first in range(0, trials, together):
         repeats = min(together, trials - first)
-        position = found.position.repeat(repeats, 1)
+        position = predicted.position.repeat(repeats, 1)
         position[:, 2] += (scene.tolerance.ue_height_m if scene.tolerance else 0) * draws.normal(len(position))
         data = simulate(
             scene,
-            sdnr_db=found.sdnr_db.repeat(repeats),
+            sdnr_db=predicted.sdnr_db.repeat(repeats),
             seed=int(draws.uniform(0, limits.SEED / 2, 1)),
             scatterers=0,
             position=position,
@@ -224,4 +245,4 @@ def _fix_rate(
         )
         error = (estimator(data.y, progress=progress).position - position).norm(dim=-1)
         fixes = fixes + (error < scene.wavelength / 4).view(repeats, count).sum(0)
-    return fixes / trials
+    return replace(predicted, fix_rate=fixes / trials)

@@ -13,50 +13,75 @@ from torch import Tensor
 from torchrs._positioning.report import within
 
 _SWEEPS = 8  # of sorting and reducing. A room of up to eight stripes needs three or four.
+_CERTAIN = 1 - 1e-4  # a chance that no further sweep can usefully raise
+_LEAST_GAIN = 0.01  # of the smaller of a chance and its complement: a sweep that changes it by less is the last
 
 
 def fix_chance(covariance: Tensor, axes: int, radius: float) -> Tensor:
     """[B], from the `covariance` [B, D + C, D + C] of D coordinates in metres, and then of C ambiguities in cycles."""
-    for _ in range(_SWEEPS * (covariance.shape[-1] > axes + 1)):
-        covariance, changed = _decorrelated(covariance, axes)
-        if not changed:
+    chance = within(covariance[:, :axes, :axes], radius)
+    if covariance.shape[-1] == axes:
+        return chance
+    rows = torch.arange(len(covariance), device=covariance.device)
+    before = torch.full_like(chance, -1)
+    for _ in range(_SWEEPS + 1):
+        order, factor = _factorised(covariance, axes)
+        rounded = _chance_of_rounding(covariance[:, :axes, :axes], factor, order, radius)
+        chance[rows] = torch.maximum(chance[rows], rounded)
+        has_changed = (rounded - before).abs() >= _LEAST_GAIN * torch.minimum(rounded, 1 - rounded)
+        goes_on = has_changed & (chance[rows] < _CERTAIN)
+        rows, before = rows[goes_on], rounded[goes_on]
+        if not len(rows):
             break
-    right = torch.ones_like(covariance[:, 0, 0])
-    best = within(covariance[:, :axes, :axes], radius)
-    for cycle in range(axes, covariance.shape[-1]):
-        right = right * torch.erf((8 * covariance[:, cycle, cycle].clamp_min(1e-30)).rsqrt())
-        covariance = _given(covariance, covariance[..., cycle], covariance[:, cycle, cycle])
-        best = torch.maximum(best, right * within(covariance[:, :axes, :axes], radius))
-    return best
+        change = _reduction(factor[goes_on], order[goes_on], axes)
+        covariance = change @ covariance[goes_on] @ change.mT
+    return chance
 
 
-def _given(covariance: Tensor, column: Tensor, variance: Tensor) -> Tensor:
-    """The covariance once the unknown with that `column` [B, ·] and `variance` [B] is known."""
-    return covariance - column[..., None] * (column / variance.clamp_min(1e-30)[:, None])[:, None]
+def _factorised(covariance: Tensor, axes: int) -> tuple[Tensor, Tensor]:
+    """Cholesky's method over the cycles, with the surest one next: their order [B, C], and the factor G [B, C, D + C].
 
-
-def _decorrelated(covariance: Tensor, axes: int) -> tuple[Tensor, bool]:
-    """One sweep of lattice reduction, as in Lenstra, Lenstra and Lovász (1982), and whether it changed anything.
-
-    It takes the surest cycle next, and subtracts from each later one the nearest whole multiple of it. Both steps
-    have integer inverses, so the new unknowns are whole cycles too.
+    Once the first i cycles of that order are known, the covariance has fallen by G[:i]ᵀ G[:i].
     """
     count, size = covariance.shape[:2]
-    rows, eye = torch.arange(count, device=covariance.device), torch.eye(size).to(covariance)
-    left, taken, order, gains = covariance, (torch.arange(size) < axes).to(rows.device).repeat(count, 1), [], []
-    for _ in range(axes, size):
-        variance, surest = left.diagonal(dim1=1, dim2=2).masked_fill(taken, math.inf).min(-1)
-        taken[rows, surest], column = True, left[rows, :, surest]
-        left = _given(left, column, variance)
+    rows = torch.arange(count, device=covariance.device)
+    variances = covariance.diagonal(dim1=1, dim2=2).clone()
+    variances[:, :axes] = math.inf
+    order, factor = [], covariance.new_zeros(count, size - axes, size)
+    for step in range(size - axes):
+        variance, surest = variances.min(-1)
+        explained = factor[rows, :step, surest][:, None] @ factor[:, :step]
+        factor[:, step] = (covariance[rows, surest] - explained[:, 0]) * variance.clamp_min(1e-30).rsqrt()[:, None]
+        variances -= factor[:, step].square()
+        variances.scatter_(1, surest[:, None], math.inf)
         order.append(surest)
-        gains.append(column / variance.clamp_min(1e-30)[:, None])
-    # With the cycles in that order, their covariance is L D Lᵀ, and Z L is to have no entry beyond ±1/2.
-    change = eye[torch.stack(order, 1)]
-    lower, changed = change @ torch.stack(gains, -1), torch.zeros_like(taken[0, 0])
-    for earlier in reversed(range(size - axes - 1)):
-        times = lower[:, earlier + 1 :, earlier, None].round()
-        lower[:, earlier + 1 :] -= times * lower[:, earlier, None]
-        change[:, earlier + 1 :] -= times * change[:, earlier, None]
-        changed = changed | times.any()
-    change = torch.cat([eye[:axes].expand(count, -1, -1), change], 1)
-    return change @ covariance @ change.mT, bool(changed)
+    return torch.stack(order, 1), factor
+
+
+def _chance_of_rounding(position_covariance: Tensor, factor: Tensor, order: Tensor, radius: float) -> Tensor:
+    """[B], for the best number of cycles to round."""
+    std = factor.gather(2, order[..., None])[..., 0].abs()
+    all_right = torch.erf(1 / (2 * math.sqrt(2) * std)).cumprod(1)
+    gain = factor[..., : position_covariance.shape[-1]]
+    decrease = gain[..., None] * gain[..., None, :]
+    running_sum = factor.new_ones(order.shape[1], order.shape[1]).tril()  # on CUDA, cumsum is not deterministic
+    remaining = position_covariance[:, None] - torch.einsum("ki,bixy->bkxy", running_sum, decrease)
+    return (all_right * within(remaining, radius)).nan_to_num(0).amax(1)
+
+
+def _reduction(factor: Tensor, order: Tensor, axes: int) -> Tensor:
+    """One sweep of lattice reduction, as in Lenstra, Lenstra and Lovász (1982).
+
+    It subtracts from each cycle the nearest whole multiples of those before it. That change of unknowns
+    [B, D + C, D + C] has an integer inverse, so the new ones are whole cycles too.
+    """
+    count, cycles, size = factor.shape
+    # In their order the cycles have the covariance L D Lᵀ, and Z L is to have no entry beyond ±1/2.
+    upper = factor.gather(2, order[:, None].expand(-1, cycles, -1))
+    upper = upper / upper.diagonal(dim1=1, dim2=2)[..., None]  # Lᵀ
+    eye = torch.eye(size, dtype=factor.dtype, device=factor.device)
+    integers = eye[:cycles, :cycles].repeat(count, 1, 1)  # Zᵀ
+    for earlier in reversed(range(cycles - 1)):
+        later = slice(earlier + 1, None)
+        integers[:, earlier, later] = -(upper[:, earlier, None, later] @ integers[:, later, later])[:, 0].round()
+    return torch.cat([eye[:axes].expand(count, -1, -1), integers.mT @ eye[order]], 1)
