@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from helpers import bare_room, errors, random_scene, sure_and_wrong, with_arrays
+from error_bars import in_drawn_sites
+from helpers import errors, random_scene, sure_and_wrong, with_arrays
 from scoring import inside
+from simulated_rooms import room
 
 import torchrs
 from torchrs._model.geometry import Geometry
 from torchrs._model.signal import SignalModel
-from torchrs._model.snapshots import join_snapshots
 from torchrs._model.unknowns import Unknowns
 from torchrs._scene.moving import moved, planes_of, with_planes
 
@@ -56,7 +57,7 @@ def test_the_rays_jacobian_is_autograds(wavefront, arrays):
 
 
 @pytest.mark.parametrize(
-    ("room", "tolerance", "sdnr_db"),
+    ("name", "tolerance", "sdnr_db"),
     [
         ("paper", TAPED, 40),
         ("paper", {"stripe_position_m": 0.01}, 60),
@@ -65,10 +66,9 @@ def test_the_rays_jacobian_is_autograds(wavefront, arrays):
         ("lab", TAPED, 40),
     ],
 )
-def test_the_grids_confidence_and_covariance_hold_at_a_strong_signal(room, tolerance, sdnr_db):
-    scene = (torchrs.Scene.load(room) if room == "paper" else bare_room(room)).replace(tolerance=tolerance)
-    sites = [torchrs.simulate(scene, 4, sdnr_db, seed, scatterers=0, draw_tolerance=True) for seed in range(12)]
-    data = join_snapshots(sites)
+def test_the_grids_confidence_and_covariance_hold_at_a_strong_signal(name, tolerance, sdnr_db):
+    scene = room(name).replace(tolerance=tolerance)
+    data = in_drawn_sites(scene, 48, sdnr_db, seed=0, scatterers=0)
     estimate = torchrs.Estimator(scene, "grid")(data.y)
     fixed = errors(estimate, data) < scene.wavelength / 4
     assert fixed.double().mean() > max(0.8, estimate.confidence.mean() - 0.1)

@@ -54,6 +54,7 @@ class Descent(Generic[P, Q]):
     linearise: Callable[[P, Tensor], Q]
     box: tuple[Tensor, Tensor]  # [X]: the least and the greatest x
     floor: Tensor  # [X]: information that shortens the steps of weak unknowns, and moves no minimum
+    curved: Callable[[Tensor, Tensor], Tensor] | None = None  # from x and a step, the step along a known curved valley
 
     def minimum(
         self, problem: P, start: Q, iterations: int, tolerance: Tensor | float, wanted: Tensor | float = -torch.inf
@@ -91,5 +92,7 @@ class Descent(Generic[P, Q]):
         step = solve_positive(fit.hessian + diagonal.diag_embed(), -fit.gradient[..., None])[..., 0]
         step = step.nan_to_num(0, 0, 0) / (1 + damping[:, None])
         decrease = (step * (2 * fit.gradient + (fit.hessian @ step[..., None])[..., 0])).sum(-1).abs().nan_to_num(0)
+        if self.curved is not None:
+            step = self.curved(fit.x, step)
         x = (fit.x + step).clamp(low, high)
         return Minimum(x=x, fit=fit, damping=damping, decrease=decrease, promised=decrease)

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from torchrs._model.displacement import Displacement, displacement_jacobians
 from torchrs._model.geometry import CLOCK, PHASE, POSITION, SCATTERERS, Rays
+from torchrs._model.near_field import NearField
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables, table_like
 from torchrs._scene import SPEED_OF_LIGHT, extents, layout
@@ -51,6 +52,7 @@ class Unknowns(Tables):
         box = model.ue_region.clone()
         box[:, 2] += _HEIGHT_REACH * tolerance.ue_height_m * table_like(box, [-1, 1])
         self.keep(ue_box=box.clamp(*model.region), site_prior=box.new_tensor(site_stds).square() + 1e-12)
+        self.near_field = NearField(model, self.ue_box)
 
     def vector(self, position: Tensor, clock: Tensor) -> Tensor:
         """x [..., X] with no phase, offset or scatterer."""

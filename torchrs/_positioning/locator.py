@@ -12,9 +12,10 @@ from torchrs._model.responses import phasor, wrap
 from torchrs._model.tables import Tables
 from torchrs._model.units import to_offsets
 from torchrs._model.unknowns import Unknowns
+from torchrs._positioning.curvature_error import with_curvature_error
 from torchrs._positioning.cycles import INCOHERENT, Cycle, likeliest_cycle
 from torchrs._positioning.error_radius import ErrorRadius, moment_size
-from torchrs._positioning.estimate import Estimate
+from torchrs._positioning.estimate import Estimate, Source
 from torchrs._positioning.evidence import Evidence, float_mode
 from torchrs._positioning.float_fit import JointFit
 from torchrs._positioning.likelihood import LIGHT_TAILS, phase_likelihood
@@ -69,8 +70,11 @@ class Locator(Tables):
         self.keep(wavenumbers=torch.tensor(values, dtype=torch.float64))
 
     def reading(self, measured: Measured) -> Reading:
-        seen = measured.observables
-        return Reading(observables=seen, evidence=self.evidence(seen, measured.fit), diagnostics=measured.diagnostics)
+        seen, fit = measured.observables, measured.fit
+        if self.unknowns.near_field.is_reachable:
+            by_network = measured.diagnostics.source == int(Source.NETWORK)
+            seen, fit = with_curvature_error(self.unknowns, seen, fit, by_network)
+        return Reading(observables=seen, evidence=self.evidence(seen, fit), diagnostics=measured.diagnostics)
 
     def evidence(self, seen: Observables, fit: JointFit) -> Evidence:
         """Split the fit's Gaussian into the position's and the other unknowns' given the position."""

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from torchrs._base.batch import choose, put, rows_where, take
 from torchrs._frontends.front_end import Request
-from torchrs._frontends.initializers.start import Initializer
+from torchrs._frontends.initializers.start import Initializer, Start
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.misfit import MisfitTest
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver.fit import Fit
 from torchrs._frontends.solver.floating import float_solution, float_solution_at
+from torchrs._frontends.solver.near_search import guesses_beside_stripes
 from torchrs._frontends.solver.polish import polished, solution_at, widened_covariance
 from torchrs._frontends.solver.scatterers import Mapper, listed
 from torchrs._frontends.solver.state import Floating, with_dense_multipath
@@ -55,14 +56,16 @@ class SolverFrontEnd(Tables):
             return float_solution_at(band, observation, request.near), poor
         assert request.start is not None
         state = float_solution(band, observation, request.start)
+        beside = guesses_beside_stripes(band, state) if band.unknowns.near_field.is_reachable else None
+        if beside is not None:
+            rows, start = beside
+            state = _with_second_try(band, take(observation, rows), start, state, rows)
         if self.fallback is None:
             return state, poor
         poor = self.misfit(band, observation, with_dense_multipath(band, state, False).leftover).unexplained > _POOR_FIT
         if len(rows := rows_where(poor)):
-            again, first = take(observation, rows), take(state, rows)
-            second = float_solution(band, again, self.fallback.search(*band.for_search(again)))
-            left = [part.residual + part.frame.outside for part in (first, second)]
-            state = put(state, rows, choose(left[0] < left[1], first, second))
+            again = take(observation, rows)
+            state = _with_second_try(band, again, self.fallback.search(*band.for_search(again)), state, rows)
         return state, poor
 
     def polish(
@@ -82,3 +85,11 @@ class SolverFrontEnd(Tables):
         joint = widened_covariance(band, found.fit, weighed.spare)
         diagnostics = listed(band, weighed.diagnostics, found.x, joint, weighed.count)
         return solution_at(band, found, fixed, joint), replace(diagnostics, converged=found.converged)
+
+
+def _with_second_try(band: Band, observation: Observation, start: Start, state: Floating, rows: Tensor) -> Floating:
+    """The `rows` of the state, whose `observation` this is, take the fit from another `start` if it leaves less."""
+    first = take(state, rows)
+    second = float_solution(band, observation, start)
+    is_first_better = first.residual + first.frame.outside < second.residual + second.frame.outside
+    return put(state, rows, choose(is_first_better, first, second))

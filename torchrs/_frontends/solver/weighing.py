@@ -12,7 +12,7 @@ from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver.blockage import prior_line_of_sight
 from torchrs._frontends.solver.fit import Fit, linearise, with_prior
 from torchrs._frontends.solver.problem import Phase, Problem
-from torchrs._frontends.solver.solving import covariance, solve
+from torchrs._frontends.solver.solving import covariance, inverse_information, solve
 from torchrs._frontends.solver.state import Floating
 from torchrs._model.geometry import POSITION
 from torchrs._model.levenberg import Minimum
@@ -108,11 +108,13 @@ def with_gradient(band: Band, observation: Observation, weighed: Weighed) -> Wei
     data = band.frame(observation, problem.frame.reference).data
     frame = replace(problem.frame, data=data if problem.frame.scale is None else weighed.dense.whiten(data))
     again = linearise(band, replace(problem, frame=frame), weighed.x, Phase.FREE)
-    # The covariance is (2 H)⁻¹. A parameter that rests on the region's edge stays there.
+    with torch.no_grad():
+        inverse = inverse_information(band.unknowns, again)
+    # A parameter that rests on the region's edge stays there.
     low, high = band.unknowns.box(again.x.shape[1])
     step = (
         -2
-        * (fit.covariance @ (again.gradient - again.gradient.detach())[..., None])[..., 0]
+        * (inverse @ (again.gradient - again.gradient.detach())[..., None])[..., 0]
         * ((again.x > low) & (again.x < high))
     )
     gain = again.gain.detach()
