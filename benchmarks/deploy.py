@@ -2,7 +2,8 @@
 
 python benchmarks/deploy.py [--scene SCENE] [--device D] [--profile] [BATCH]...
 
-Each batch size takes minutes and needs a C++ compiler. It exits with 1 if a package is 10 µm off, or needs torchrs.
+Each batch size takes minutes and needs a C++ compiler. It exits with 1 if a package is 10 µm off under autocast, or
+needs torchrs.
 """
 
 import argparse
@@ -13,15 +14,17 @@ import time
 from pathlib import Path
 
 import torch
-import torch._inductor
+import torch._inductor.codecache  # torch 2.10 loads a package only after this
 from scoring import seconds
 
 import torchrs
 from torchrs._studies.tables import markdown
 
 ALONE = """
-import sys, torch, torch._inductor
-torch.save(torch._inductor.aoti_load_package("path.pt2")(torch.load("y.pt"))["position"], "position.pt")
+import sys, torch, torch._inductor.codecache
+run, y = torch._inductor.aoti_load_package("path.pt2"), torch.load("y.pt")
+with torch.autocast(y.device.type, torch.bfloat16):
+    torch.save(run(y)["position"], "position.pt")
 assert "torchrs" not in sys.modules
 """
 

@@ -27,8 +27,11 @@ def test_each_kind_of_scene_has_fixed_shapes_and_a_real_form(kind):
     y = torchrs.simulate(KINDS[kind], None, [25, 10], seed=0, scatterers=0).y
     graph, expected = real_graph(estimator._pipeline, 2)[0], estimator(y)
     assert not any(word in str(node.target) for node in graph.steps for word in LOOKS_AT_VALUES)
-    torch.testing.assert_close(graph(y)["position"], expected.position, atol=1e-5, rtol=0)
-    torch.testing.assert_close(graph(y)["confidence"], expected.confidence, atol=1e-3, rtol=0)
+    result = graph(y)
+    with torch.autocast("cpu", torch.bfloat16):
+        torch.testing.assert_close(graph(y), result, atol=0, rtol=0, equal_nan=True)
+    torch.testing.assert_close(result["position"], expected.position, atol=1e-5, rtol=0)
+    torch.testing.assert_close(result["confidence"], expected.confidence, atol=1e-3, rtol=0)
 
 
 def test_a_zeroed_column_at_the_carrier_is_missing_and_any_other_is_invalid():
@@ -63,8 +66,14 @@ def test_the_program_is_real_and_runs_without_torchrs_and_on_a_fake_gpu(tmp_path
     assert devices_on_a_fake_gpu(program) == {"cuda:0"}
     torch.export.save(program, tmp_path / "path.pt2")
     torch.save(y, tmp_path / "y.pt")
-    script = "import sys, torch; torch.save(torch.export.load('path.pt2').module()(torch.load('y.pt')), 'out.pt')"
-    done = python("-c", script + "; assert 'torchrs' not in sys.modules", cwd=tmp_path)
+    script = """if True:
+        import sys, torch
+        run = torch.export.load("path.pt2").module()
+        with torch.autocast("cpu", torch.bfloat16):
+            torch.save(run(torch.load("y.pt")), "out.pt")
+        assert "torchrs" not in sys.modules
+    """
+    done = python("-c", script, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     found, expected = torch.load(tmp_path / "out.pt"), estimator(y)
     assert found["status"].tolist() == expected.status.tolist() and found["status"][1:3].tolist() == [3, 3]

@@ -11,6 +11,7 @@ from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.losses import ncp_loss, rml_loss
 from torchrs._model.snapshots import Snapshots
+from torchrs._model.tables import on_cpu
 from torchrs._pipeline.scatterer_map import ScattererMap
 from torchrs._plots import results
 from torchrs._plots.comparison import KINDS, draw_panel, levels_of
@@ -28,6 +29,7 @@ __all__ = ["comparison", "cost", "errors", "plan"]
 Truth = Snapshots | Measurements | Values
 
 
+@on_cpu
 def plan(
     scene: SceneLike,
     estimate: Estimate | ScattererMap | None = None,
@@ -63,6 +65,7 @@ def plan(
     return with_legend(ax, outside=True)
 
 
+@on_cpu
 def errors(
     scene: SceneLike, estimate: Estimate, truth: Truth, *, label: str = "Estimates", ax: Axes | None = None
 ) -> Axes:
@@ -83,6 +86,7 @@ def errors(
     return with_legend(ax)
 
 
+@on_cpu
 def cost(
     scene: SceneLike,
     y: Values,
@@ -133,6 +137,7 @@ def cost(
     return ax
 
 
+@on_cpu
 def comparison(
     result: "Comparison", kind: str | None = None, ax: Axes | None = None, *, sdnr_db: float | None = None
 ) -> Axes:

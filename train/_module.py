@@ -22,7 +22,7 @@ from torchrs._frontends.radio_map.radio_map import RadioMap
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel
-from torchrs._model.tables import device_only, on_default_device
+from torchrs._model.tables import accelerator_of, device_only, on_default_device
 from torchrs._scene import Scene, SceneLike
 
 from ._config import TrainingConfig
@@ -33,6 +33,14 @@ from ._site import SiteLoss
 
 _SHAPE = ("width", "depth", "hypotheses")
 _OF_A_SCENE = ("hypotheses", "scatterers", "scatterer_radius_m", "margin_m", "imperfect_share")
+
+
+def _seed_one_device(device: torch.device, seed: int) -> None:
+    """And the CPU. `torch.manual_seed` would also reseed every other GPU, whose state nobody restores."""
+    torch.default_generator.manual_seed(seed)
+    if device.type == "cuda":
+        with torch.cuda.device(device):
+            torch.cuda.manual_seed(seed)
 
 
 class InitializerModule(ScheduledModule):
@@ -121,7 +129,8 @@ class InitializerModule(ScheduledModule):
             self._network.train()
         if any(map(nn.parameter.is_lazy, [*self._network.parameters(), *self._network.buffers()])):
             with torch.no_grad(), evaluating(self._network) as network:
-                guesses_of(network, torch.ones(2, *scene.shape, dtype=torch.complex64))
+                y = torch.ones(2, *scene.shape, dtype=torch.complex64, device=accelerator_of(network))
+                guesses_of(network, y)
         stored_weights(self._network)  # what cannot be stored is refused before the training
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -134,7 +143,7 @@ class InitializerModule(ScheduledModule):
         if self._is_own:
             seeds = np.random.SeedSequence(self.config.seed, spawn_key=(self.global_step, self.global_rank))
             with torch.random.fork_rng(devices=[self.device] * (self.device.type == "cuda")):
-                torch.manual_seed(int(seeds.generate_state(1)[0]))
+                _seed_one_device(self.device, int(seeds.generate_state(1)[0]))
                 yield
             return
         usual = torch.get_default_dtype()

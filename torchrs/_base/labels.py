@@ -34,7 +34,8 @@ def pick(values: Column, index: Any) -> Any:
     """`values[index]`, for any index that a tensor takes."""
     if isinstance(values, Tensor):
         return values[index]
-    return np.asarray(values.ravel()[torch.arange(values.size).view(values.shape)[_on_cpu(index)].numpy()])
+    numbers = torch.arange(values.size, device="cpu").view(values.shape)
+    return np.asarray(values.ravel()[numbers[_on_cpu(index)].numpy()])
 
 
 def _on_cpu(index: Any) -> Any:

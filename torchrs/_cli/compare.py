@@ -41,7 +41,7 @@ _HEADER = [
 
 def run(options: Namespace) -> None:
     scene, device = Scene.load(options.scene), check_device(options.device)
-    estimators = {name: estimator.to(device) for name, estimator in _estimators(scene, options).items()}
+    estimators = _estimators(scene, options)
     data, count = (_from_file(scene, options), 1) if options.files else (None, _count(options.count, estimators))
     limits.check_count("--seed", options.seed, 0, limits.SEED)
     arguments.decibels(options.sdnr_db, torch.device("cpu"))
@@ -57,6 +57,7 @@ def run(options: Namespace) -> None:
             blocked=options.blocked,
             folder=folder,
             progress=advance,
+            device=device,
         )
     rows, pictures = result.rows, result.save(folder, options.format)
     cells = [

@@ -1,6 +1,8 @@
 """Devices and precision: constant tables that follow `.to(device)`, and full-precision matrix products."""
 
 import functools
+import itertools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
@@ -51,15 +53,25 @@ def on_cpu(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def on_default_device(init: Callable[Concatenate[M, P], None]) -> Callable[Concatenate[M, P], None]:
-    """Build a module on the CPU, and then move it to torch's default device."""
+    """Build a module on the CPU, and then move it to torch's default device.
+
+    If it was given a part that is on an accelerator already, such as a user's network, it follows that part instead.
+    """
 
     @functools.wraps(init)
     def wrapper(self: M, /, *arguments: P.args, **options: P.kwargs) -> None:
         on_cpu(init)(self, *arguments, **options)
-        if torch.get_default_device().type != "cpu":
-            self.to(torch.get_default_device())
+        device = accelerator_of(self) or torch.get_default_device()
+        if device.type != "cpu":
+            self.to(device)
 
     return wrapper
+
+
+def accelerator_of(module: nn.Module) -> torch.device | None:
+    """The device of its first weight or table that is not on the CPU."""
+    tensors = itertools.chain(module.parameters(), module.buffers())
+    return next((tensor.device for tensor in tensors if tensor.device.type != "cpu"), None)
 
 
 class Tables(nn.Module):
@@ -88,34 +100,57 @@ def device_only(change: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Turn off autocast, and TF32 or bfloat16 in products and convolutions: three digits would spoil the phases."""
-    with _exact_products(), torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False):
+    with _EXACT_PRODUCTS, torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False):
         yield
 
 
-@contextmanager
-def _exact_products() -> Iterator[None]:
-    """A setting of "none" reads as its parent's. So each is saved only once its parents are cleared.
+class _ExactProducts:
+    """torch's precision settings belong to the whole process. So only the last thread to leave restores them."""
 
-    torch keeps an older setting beside these, and reading `allow_tf32` raises where the two disagree.
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.users = 0
+        self.restore: Callable[[], None] | None = None
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if any(torch._C._get_fp32_precision_getter(*level) not in ("none", "ieee") for level in _OPERATIONS):
+                self.restore = _switch_to_exact_products()
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users and self.restore:
+                self.restore()
+                self.restore = None
+
+
+_EXACT_PRODUCTS = _ExactProducts()
+
+
+def _switch_to_exact_products() -> Callable[[], None]:
+    """Returns a function that switches back.
+
+    A setting of "none" reads as its parent's. So each is saved only once its parents are cleared. torch keeps an older
+    setting beside these, and reading `allow_tf32` raises where the two disagree.
     """
     read, write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
-    if all(read(*level) in ("none", "ieee") for level in _OPERATIONS):
-        yield
-        return
     saved = []
     for level in [("generic", "all"), ("cuda", "all"), ("mkldnn", "all"), *_OPERATIONS]:
         saved.append((*level, read(*level)))
         write(*level, "ieee" if level[1] == "matmul" else "none")
-    older = torch.get_float32_matmul_precision(), ("cuda", "conv", "tf32") in saved
+    matmul_precision = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision("highest")
     torch._C._set_cudnn_allow_tf32(False)
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision(older[0])
-        torch._C._set_cudnn_allow_tf32(older[1])
+
+    def restore() -> None:
+        torch.set_float32_matmul_precision(matmul_precision)
+        torch._C._set_cudnn_allow_tf32(("cuda", "conv", "tf32") in saved)
         for setting in saved:
             write(*setting)
+
+    return restore
 
 
 @functools.cache

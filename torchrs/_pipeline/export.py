@@ -51,7 +51,7 @@ class _FixedShapes(torch.nn.Module):
 
 def exported(pipeline: SnapshotPipeline, batch_size: int) -> torch.export.ExportedProgram:
     graph, y = real_graph(pipeline, batch_size)
-    with torch.no_grad():
+    with torch.no_grad(), full_precision(y.device):
         return torch.export.export(graph, (y,))
 
 

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from torchrs._base.batch import choose, put, rows_where, take
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
+from torchrs._base.ranks import nanmedian
 from torchrs._files.calibration import Calibration, loaded, measurement_errors
 from torchrs._frontends.front_end import Located, Request
 from torchrs._model import arguments
@@ -225,7 +226,7 @@ class MeasurementPipeline(Pipeline):
         A counter's stamps may lie seconds from zero, so the row's middle delay is taken out meanwhile.
         """
         clear, measured, triangulate = seen.line_of_sight, seen.variance < UNSEEN, self.search.triangulate
-        shift = seen.value[..., 0].detach().where(measured[..., 0], torch.nan).nanmedian(1).values.nan_to_num(0)
+        shift = nanmedian(seen.value[..., 0].detach().where(measured[..., 0], torch.nan)).nan_to_num(0)
         variance = (seen.variance / (clear + BLOCKED_WEIGHT * (1 - clear))[..., None]).clamp_max(UNSEEN)
         value = seen.value - pad(shift[:, None, None] * measured[..., :1], (0, seen.value.shape[2] - 1))
         shared = 0 * shift if seen.shift_variance is None else seen.shift_variance

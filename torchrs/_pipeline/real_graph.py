@@ -55,9 +55,24 @@ def _sum(a: Any, b: Any, alpha: float = 1) -> _Parts:
     return _Parts(a.re + b.re, a.im + b.im) if alpha == 1 else _Parts(a.re + alpha * b.re, a.im + alpha * b.im)
 
 
+def _real_matrix_product(a: Tensor, b: Tensor) -> Tensor:
+    """Autocast leaves a call with `out=` alone. So the program keeps its precision, whatever its caller has set."""
+    product = torch.mm if a.ndim == 2 else torch.bmm
+    return product(a, b, out=a.new_empty(*a.shape[:-1], b.shape[-1]))
+
+
+def _with_added_term(product: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Likewise, for `addmm` or `baddbmm`."""
+
+    def call(term: Tensor, a: Tensor, b: Tensor, **factors: float) -> Tensor:
+        return product(term, a, b, **factors, out=a.new_empty(*a.shape[:-1], b.shape[-1]))
+
+    return call
+
+
 def _matrix_product(a: _Parts, b: _Parts) -> _Parts:
     """One real product gives all four: [Re a; Im a] [Re b, Im b]."""
-    both = torch.cat([a.re, a.im], -2) @ torch.cat([b.re, b.im], -1)
+    both = _real_matrix_product(torch.cat([a.re, a.im], -2), torch.cat([b.re, b.im], -1))
     (first, second), (third, fourth) = (half.chunk(2, -1) for half in both.chunk(2, -2))
     return _Parts(first - fourth, second + third)
 
@@ -125,8 +140,15 @@ _PARTWISE: dict[Any, tuple[int, ...]] = {
     transpose unbind unsqueeze zeros zeros_like _unsafe_view view""".split()  # noqa: SIM905
 } | {aten.where: (1, 2), aten.masked_fill: (2,), aten.full_like: (1,), aten.fill: (1,)}
 _FFTS = (aten._fft_c2c, aten._fft_c2r, aten._fft_r2c)
-# Without complex numbers the layout in memory is another, so no view may rest on it.
 _REAL_RULES: dict[Any, Callable[..., Any]] = {
+    aten.mm: _real_matrix_product,
+    aten.bmm: _real_matrix_product,
+    aten.addmm: _with_added_term(torch.addmm),
+    aten.baddbmm: _with_added_term(torch.baddbmm),
+    aten.mv: lambda a, b: _real_matrix_product(a, b[:, None])[:, 0],
+    # torch's own takes a matrix product, which autocast would round.
+    aten._euclidean_dist: lambda a, b: (a[..., None, :] - b[..., None, :, :]).norm(dim=-1),
+    # Without complex numbers the layout in memory is another, so no view may rest on it.
     aten.view: torch.reshape,
     aten._unsafe_view: torch.reshape,
     aten._neg_view: torch.neg,
@@ -160,7 +182,7 @@ class RealGraph(torch.nn.Module):
         values: dict[fx.Node, Any] = {}
         for node, name in self.constants.items():
             values[node] = _Parts(*getattr(self, name).unbind()) if _is_complex(node) else getattr(self, name)
-        values[self.steps[0]] = _split(y)
+        values[self.steps[0]] = _Parts(*torch.view_as_real(y).detach().unbind(-1))  # `out=` takes no gradient
         for node in self.steps[1:-1]:
             value = _run(node, map_arg(node.args, values.__getitem__), map_arg(node.kwargs, values.__getitem__))
             is_real = isinstance(value, _Parts) and not _is_complex(node)  # such as real zeros like complex values

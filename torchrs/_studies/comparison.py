@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -26,6 +27,7 @@ from torchrs._model.bounds import Bounds, bounds
 from torchrs._model.responses import Responses
 from torchrs._model.simulation import simulate
 from torchrs._model.snapshots import Snapshots, as_batch
+from torchrs._model.tables import check_device, on_cpu
 from torchrs._scene import Scene, SceneLike
 from torchrs._scene.differences import differences
 from torchrs._site.calibration.calibrate import check_units
@@ -135,6 +137,7 @@ def compare(
     blocked: float = 0.0,
     folder: PathLike | None = None,
     progress: Callable[[int], None] | None = None,
+    device: str | torch.device | None = None,
 ) -> Comparison:
     """Run several initializers on the same snapshots, with the same refinement after each.
 
@@ -148,8 +151,11 @@ def compare(
         blocked: As for `simulate`.
         folder: Where compare.csv and trials.csv get each row as it finishes, so that a run which is stopped keeps them.
         progress: Called with 1 after each initializer at each level.
+        device: Where all of them run. Modules then go back to their own devices. By default each runs where it is.
+            The snapshots are simulated on the CPU, so a seed gives the same ones on any device.
     """
     scene = Scene.load(scene)
+    target = None if device is None else check_device(device)
     if not isinstance(inits, Mapping) or not inits:
         raise InputError('inits must map names to initializers, such as {"own": own, "rml": "rml"}.')
     estimators = {
@@ -173,13 +179,27 @@ def compare(
         levels = sorted(set(arguments.decibels(sdnr_db, torch.device("cpu")).tolist()))
         sets = ((level, simulate(scene, count, level, seed, blocked=blocked)) for level in levels)
     outcomes = list[Outcome]()
-    for outcome in (outcome for level, part in sets for outcome in _outcomes(estimators, part, level)):
-        outcomes.append(outcome)
-        if folder is not None:
-            _write_rows(make_folder(folder), outcomes, len(outcomes) - 1)
-        if progress:
-            progress(1)
+    with _moved(estimators.values(), target):
+        for outcome in (outcome for level, part in sets for outcome in _outcomes(estimators, part, level)):
+            outcomes.append(outcome)
+            if folder is not None:
+                _write_rows(make_folder(folder), outcomes, len(outcomes) - 1)
+            if progress:
+                progress(1)
     return Comparison(scene, outcomes)
+
+
+@contextmanager
+def _moved(estimators: Iterable[Estimator], device: torch.device | None) -> Iterator[None]:
+    """On the device for a while, if one is given."""
+    homes = [(estimator, estimator._pipeline.model.device) for estimator in estimators if device is not None]
+    try:
+        for estimator, _ in homes:
+            estimator.to(device)
+        yield
+    finally:
+        for estimator, home in homes:
+            estimator.to(home)
 
 
 def _write_rows(folder: Path, outcomes: list[Outcome], written: int = 0) -> None:
@@ -195,6 +215,7 @@ def _estimator(scene: Scene, init: str | Initializer) -> Estimator:
     return Estimator(scene, init, refinement=None if init == "auto" else "default")
 
 
+@on_cpu
 def _usable(scene: Scene, data: Snapshots) -> Snapshots:
     if not isinstance(data, Snapshots) or (data := as_batch(data).to("cpu")).position is None:
         raise InputError("A comparison needs snapshots with their true 'position'.")
@@ -215,6 +236,7 @@ def _usable(scene: Scene, data: Snapshots) -> Snapshots:
     return Snapshots(y=cast(Tensor, y[valid]), pilots=pilots, position=data.position[valid])
 
 
+@on_cpu
 def _bounds(scene: Scene, data: Snapshots, sdnr_db: float | None) -> dict[str, float]:
     """They need a known SDNR. A bound is on the root mean square, so its median error is drawn from its Gaussian."""
     found: dict[str, float] = {}

@@ -27,7 +27,7 @@ def cell_centres(region: Tensor, steps: list[float], most: int) -> tuple[Tensor,
             break
         growth *= 1.1
     axes = [(torch.arange(n, dtype=torch.float64) + 0.5) * (side / n) for n, side in zip(counts, sides, strict=True)]
-    return region[0] + torch.cartesian_prod(*axes), growth
+    return region[0] + torch.cartesian_prod(*axes).to(region.device), growth
 
 
 def beam_size(model: SignalModel) -> float:

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
+from torchrs._base.ranks import kth_smallest, nanmedian
 from torchrs._frontends.radio_map.images import EchoModel, Images
 from torchrs._frontends.radio_map.likelihood import cell_cost, likeliest_clock, variance_scale
 from torchrs._model.responses import phasor, power
@@ -150,10 +151,10 @@ def _at_patch_level(heard: Tensor, residual_power: Tensor, live: Tensor) -> tupl
     That is the labels' residual power, plus any noise beyond theirs. `heard` [V, N, M, T] is the power in the cells.
     The noise is read from the quiet ones, whose power is exponential.
     """
-    quiet = heard.flatten(2).kthvalue(max(int(_QUIET * heard[0, 0].numel()), 1)).values
+    quiet = kth_smallest(heard.flatten(2), max(int(_QUIET * heard[0, 0].numel()), 1))
     noise = (quiet * live).sum(1) / live.sum(1) / -math.log1p(-_QUIET)
     whole = (heard.mean((2, 3)) * live).sum(1) / live.sum(1)
     signal = torch.maximum(whole - noise, whole / heard[0].numel() ** 0.5)  # the least is that estimate's own error
-    labels_noise = residual_power.flatten(1).median(1).values
+    labels_noise = nanmedian(residual_power.flatten(1))
     more_noise = (noise / signal - labels_noise).clamp_min(0)
     return signal.rsqrt().view(-1, 1, 1, 1), residual_power + more_noise.view(-1, 1, 1, 1)
