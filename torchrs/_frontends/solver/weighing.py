@@ -42,7 +42,8 @@ def weigh(band: Band, state: Floating, diagnostics: Diagnostics) -> Weighed:
     assert state.leftover is not None
     x, dense, level = state.x, state.leftover.dense, state.level
     gain_variance = level / state.sharpness
-    clear = prior_line_of_sight(band.model, x[:, POSITION], state.strength, gain_variance, _dense_share(state.leftover))
+    clutter = _dense_share(state.leftover)
+    clear = prior_line_of_sight(band.model, x[:, POSITION], state.strength, gain_variance, clutter, state.leftover.snr)
     tails = _tails(band, gain_variance / (2 * state.strength), dense.passed, clear)
     distrust = 1 / (clear + BLOCKED_WEIGHT * (1 - clear))
 
