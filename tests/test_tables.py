@@ -33,6 +33,7 @@ def table(tmp_path):
         "time,ue,x,y|0,b,2,0|0,a,1,0|1,b,4,0|1,a,3,0",
         "time,tag,x,y|0,b,2,0|0,a,1,0|1,b,4,0|1,a,3,0",
         "time,ue,x,y|1,a,3,0|0,a,1,0|-0.5,b,1,0|0.5,b,3,0|1,b,4,0",
+        "time,ue,x,y|0,B,2,0|0,A,1,0|1,B,4,0|1,A,3,0",
         "ue,x,y|a,1,0|a,3,0|b,2,0|b,4,0",
         "snapshot,x,y|3,4,0|0,1,0|2,3,0|1,2,0",
         "snapshot,ue,x,y|1,b,4,0|1,a,3,0|0,b,2,0|0,a,1,0",
@@ -55,6 +56,8 @@ def test_ues_that_cannot_be_matched_are_named(table):
         torchrs.load_positions(table("t,ue,x,y|0,1,1,1|0,2,2,2"), SCENE, np.zeros(2), [0, 1])
     with pytest.raises(torchrs.InputError, match="several UEs"):
         torchrs.load_positions(table("t,ue,x,y|0,0,1,1|0,1,2,2|1,0,1,1|1,1,2,2"), SCENE, np.array([0.5]))
+    with pytest.raises(torchrs.InputError, match="line 2: that snapshot is from UE 'a', not 'b'"):
+        torchrs.load_positions(table("snapshot,ue,x,y|0,b,1,1"), SCENE, 2, ["a", "b"])
     with pytest.warns(UserWarning, match="order of the rows"):
         path = table("t,ue,x,y|0,p,1.5,2.25|0,q,3,0.5")
         assert torchrs.load_positions(path, SCENE, np.zeros(2), [0, 1]).tolist() == PLACES

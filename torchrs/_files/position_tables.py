@@ -58,7 +58,7 @@ def read_positions(path: Path, count: int, with_times: bool, ues: NDArray[np.str
 
     known = KnownPositions(_coordinates(table), ue=None if ue_column is None else table.labels(ue_column))
     if "snapshot" in names:
-        return _by_snapshot(table, names.index("snapshot"), known, count)
+        return _by_snapshot(table, names.index("snapshot"), known, count, ues)
     if time_column is not None and with_times:
         try:
             known.time, known.time_unit = table.times(time_column)
@@ -163,7 +163,9 @@ def _coordinates(table: Table) -> NDArray[np.float64]:
     return position
 
 
-def _by_snapshot(table: Table, column: int, known: KnownPositions, count: int) -> KnownPositions:
+def _by_snapshot(
+    table: Table, column: int, known: KnownPositions, count: int, ues: NDArray[np.str_] | None
+) -> KnownPositions:
     """The rows in the order of their numbers. Fewer rows than snapshots must be numbered from 0."""
     numbers = table.numbers(column)
     if len(numbers) == count:
@@ -181,4 +183,14 @@ def _by_snapshot(table: Table, column: int, known: KnownPositions, count: int) -
             raise table.error(row, f"snapshot {number:.0f} has another position on line {lines[number]}. Keep one.")
         lines[number] = row.line
         position[int(number)] = place
+    if known.ue is not None and ues is not None:
+        _check_senders(table, known.ue.astype(str), ues[numbers.astype(int)], set(ues.tolist()))
     return KnownPositions(position)
+
+
+def _check_senders(table: Table, in_file: NDArray[np.str_], senders: NDArray[np.str_], names: set[str]) -> None:
+    for row, name, sender in zip(table.rows, in_file, senders, strict=True):
+        if name != sender and name in names:
+            raise table.error(
+                row, f"that snapshot is from UE '{sender}', not '{name}'. 'snapshot' counts the rows of all UEs from 0."
+            )

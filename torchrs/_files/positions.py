@@ -111,7 +111,9 @@ def _matched_names(path: Path, in_file: NDArray, ues: NDArray | None) -> NDArray
     """The file's UEs by the snapshots' names. It says where the two name different UEs."""
     if ues is None:
         return in_file
-    file_names, names = set(in_file.tolist()), set(ues.tolist())
+    names = set(ues.tolist())
+    in_file = _respelled(in_file, names)
+    file_names = set(in_file.tolist())
     if file_names <= names or names <= file_names:
         return in_file
     mismatch = f"{path}: its UEs are {_listed(file_names)}, and the snapshots' are {_listed(names)}."
@@ -126,6 +128,18 @@ def _matched_names(path: Path, in_file: NDArray, ues: NDArray | None) -> NDArray
         raise InputError(f"{mismatch} Give each UE the same label in both.")
     warnings.warn(f"{mismatch} Only {_listed(file_names & names)} can get positions.", stacklevel=3)
     return in_file
+
+
+def _respelled(in_file: NDArray, names: set[str]) -> NDArray:
+    """A label that differs from one of `names` only in its case or its leading zeros is that name."""
+
+    def key(name: str) -> str:
+        return name.casefold().lstrip("0")
+
+    by_key = {key(name): name for name in names}
+    if len(by_key) < len(names) or names <= set(in_file.tolist()):
+        return in_file
+    return np.array([by_key.get(key(name), name) for name in in_file.tolist()], str)
 
 
 def _counts_from_one(names: set[str], others: set[str]) -> bool:
