@@ -2,7 +2,7 @@
 
 python benchmarks/planning.py [--seed S] [PART]...
 
-The parts are bound, chances, designs and placing.
+The parts are bound, chances, designs, placing and scaling.
 """
 
 import argparse
@@ -78,8 +78,24 @@ def placing(seed: int) -> str:
     return markdown([f"paper at 5 dB, placed in {seconds:.0f} s", "predicted", "simulated", "a map (s)"], rows)
 
 
+def scaling(_: int) -> str:
+    """Half of the stripes hang on each long wall of a hall."""
+    rows = []
+    for count in (8, 40):
+        along = [30 * (number + 0.5) / (count // 2) for number in range(count // 2)]
+        stripes = [
+            {"position": [x, y, 2.4], "azimuth_deg": azimuth} for x in along for y, azimuth in ((0, 0), (20, 180))
+        ]
+        room = {"outline": [[0, 0], [30, 0], [30, 20], [0, 20]], "height_m": 3}
+        hall = LAB.replace(stripes=stripes, room=room, region=None)
+        started = time.process_time()
+        torchrs.coverage(hall, sdnr_db=0, blocked=0.1)
+        rows.append([count, f"{time.process_time() - started:.0f}"])
+    return markdown(["stripes, at 0 dB with 10% blocked", "a map (s of one core)"], rows)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (bound, chances, designs, placing)}
+    parts = {part.__name__: part for part in (bound, chances, designs, placing, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--seed", type=int, default=7000)
