@@ -19,7 +19,9 @@ from torchrs._studies.tables import markdown
 
 CARRIER = 3.5e9
 POWER_DBM, NOISE_DBM_PER_HZ = 23, -174 + 5  # with a noise figure of 5 dB
-EXCESS = -7.5, 0.4  # the mean and deviation of log₁₀(seconds) by which a blocked link is late: table 7.6.9-1
+# The mean and deviation of log₁₀(seconds) by which a blocked link is late: table 7.6.9-1 of Release 19.
+FACTORY_EXCESS = -7.5, 0.4
+OFFICE_EXCESS = -8.6, 0.1
 
 
 @dataclass
@@ -112,12 +114,13 @@ def drawn(site: Site, count: int, seed: int) -> torchrs.Snapshots:
     position = random.uniform(
         [0.5, 0.5, site.ue_height], [site.size[0] - 0.5, site.size[1] - 0.5, site.ue_height], (count, 3)
     )
+    excess = FACTORY_EXCESS if site.factory else OFFICE_EXCESS
     y = np.empty((count, *scene.shape), np.complex128)
     for snapshot, ue in zip(y, position, strict=True):
         gains, delays, clear = rays(site, ue)
         # The gains hold the carrier's phase already, so the flight time turns the subcarriers only.
         first = np.linalg.norm(centres - ue, axis=1) / SPEED_OF_LIGHT + random.uniform(-50e-9, 50e-9)
-        first += np.where(clear, 0, 10 ** random.normal(*EXCESS, len(clear)))
+        first += np.where(clear, 0, 10 ** random.normal(*excess, len(clear)))
         spectra = np.exp(-2j * np.pi * np.multiply.outer(first[:, None] + delays, offsets))
         snapshot[:] = gains @ spectra * np.exp(2j * np.pi * random.random())
     deviation = np.sqrt(10 ** ((NOISE_DBM_PER_HZ - POWER_DBM) / 10) * spacing * len(offsets) / 2)

@@ -37,6 +37,7 @@ class Branches:
     cross: Tensor  # [U, H, X]: P hᵀ = K S
     variance: Tensor  # [U, H, 1]: S
     unexplained: Tensor | None = None  # [U, H]: the mean of (1 − Student's weight)² over a locked filter's branches
+    blocked: Tensor | None = None  # [U, H]: the probability that a locked filter's stripe is blocked
 
     def children(self, belief: Mixture, count: int) -> tuple[Mixture, Tensor, Tensor]:
         """The `count` heaviest, their parents [U, count], and the share [U] of the mass that is pruned."""
@@ -120,4 +121,5 @@ class AmbiguityUpdate:
             step=torch.lerp(branches.step, mean, locked),
             unused=torch.lerp(branches.unused, unused, locked),
             unexplained=(share * branches.unused.square()).sum(-1) * locked[..., 0],
+            blocked=share[..., -1] * locked[..., 0],
         )

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import Batch, rows_except, rows_where, take
+from torchrs._base.batch import Batch, put, rows_except, rows_where, take
 from torchrs._base.fusing import OneSize, fused
 from torchrs._frontends.receiver.detection import Detector
 from torchrs._pipeline.base import Pipeline
@@ -15,16 +15,21 @@ from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.mixture import NEVER, Mixture
 from torchrs._tracking import lasting
 from torchrs._tracking.faults import FaultModel, chance_of_signal
+from torchrs._tracking.float_ambiguities import cycles_in_doubt, fix_ambiguities
 from torchrs._tracking.lasting import Look
 from torchrs._tracking.motion import RESTARTS, Motion
 from torchrs._tracking.reader import Heard
 from torchrs._tracking.state import State
-from torchrs._tracking.updates import with_locked_phases, with_phases, with_position
+from torchrs._tracking.updates import Children, with_locked_phases, with_phases, with_position
 
 _LIGHTEST_TAILS = 8.0  # Student's: a track meets the rare errors that one snapshot can neglect
 _FILTERS, _FLOAT_FILTERS = 32, 4  # for each UE, with and without carrier cycles to tell apart
 _RIVALS = 1e-4  # a UE is locked once the other cycles have less weight than this
 _USUAL_TIME = 2.0  # s over which a UE's usual SNR is averaged, in decibels
+# Ambiguities are fixed once this few cycles are in doubt, or after so many snapshots. Each cycle is the child of
+# several filters. In `paper` at −10 dB, a bank that fixes eight cycles loses the true one in a fifth of the walks.
+_FEW_CYCLES = 2.5
+_LONGEST_WAIT = 30
 SLIP = 0.05  # the chance that a failed innovation test comes from a slipped cycle
 
 
@@ -33,6 +38,7 @@ class Tracks(Batch):
     belief: Mixture  # the heaviest filter first
     locked: Tensor  # [U]: only the first filter counts
     pruned: Tensor  # [U]: the share of the mass that the last update dropped
+    wait: Tensor  # [U]: for at most so many more snapshots the ambiguities are real numbers. At 0 they are whole.
     level: Tensor  # [U, D + N]: the lasting errors' variance a priori
     slack: Tensor  # [U, D] m: the move that has not yet counted as travel
     repeats: Tensor  # [U]: n, how many snapshots have seen the present multipath
@@ -59,16 +65,17 @@ class Moved(Batch):
 
 
 class Bank:
-    """Without `cycles` it follows the float solutions alone."""
+    """Without `cycles` it follows the float solutions alone. With `floats` it takes the stripes' phases for unknown."""
 
-    def __init__(self, pipeline: Pipeline, acceleration: float, cycles: bool) -> None:
-        self.pipeline, self.acceleration, self.state = pipeline, acceleration, State(pipeline, cycles)
+    def __init__(self, pipeline: Pipeline, acceleration: float, cycles: bool, floats: bool = False) -> None:
+        self.pipeline, self.acceleration, self.state = pipeline, acceleration, State(pipeline, cycles, floats)
         self.motion, self.size = Motion(self.state, acceleration), _FILTERS if cycles else _FLOAT_FILTERS
         self.compiled, self.faults, self.lengths = OneSize(), FaultModel(self.state), lasting.lengths_of(self.state)
         self.threshold = Detector(pipeline.scene).rare
         # Phases that are being learned can relock, and misplaced stripes make the odds of a cycle look too good.
         self.resolves = bool(self.state.stripes) and not self.state.learns_phases
         self.log_rivals = math.log(_RIVALS) / (1 - self.state.misplaced) if self.resolves else -math.inf
+        self.floating = Bank(pipeline, acceleration, cycles, floats=True) if self.resolves else None
 
     def without_phases(self) -> "Bank":
         return Bank(self.pipeline, self.acceleration, False)
@@ -82,6 +89,7 @@ class Bank:
             belief=belief,
             locked=zeros(count, dtype=torch.bool),
             pruned=zeros(count),
+            wait=zeros(count, dtype=torch.long),
             level=zeros(count, state.axes + state.stripes),
             slack=zeros(count, state.axes),
             repeats=zeros(count),
@@ -94,22 +102,27 @@ class Bank:
         """Take a snapshot of each UE, `interval` [U] s after its last. It overwrites `tracks`."""
         count, groups = len(interval), []
 
-        def run(method: Any, own: Tracks, rows: Tensor) -> Moved:
+        def run(method: Any, bank: Bank, own: Tracks, rows: Tensor) -> Moved:
             if len(rows) < count:
-                new, predicted = method(self, take(own, rows), take(heard, rows), interval[rows])
+                new, predicted = method(bank, take(own, rows), take(heard, rows), interval[rows])
             else:
-                compiled = bool(self.pipeline.fuses) and self.compiled.takes(count)
-                new, predicted = fused(method, compiled, False)(self, own, heard, interval)
+                compiled = bank is self and bool(self.pipeline.fuses) and self.compiled.takes(count)
+                new, predicted = fused(method, compiled, False)(bank, own, heard, interval)
             return Moved(rows=rows, tracks=new, predicted=predicted)
 
-        if len(held := rows_where(tracks.locked)):
-            moved = run(Bank.hold, tracks.best(), held)
-            if len(passed := rows_where(moved.tracks.locked)) < len(held):
-                tracks.pruned[held] = SLIP * moved.tracks.look.signal * ~moved.tracks.locked
-                moved, held = take(moved, passed), held[passed]
+        if len(done := rows_where(tracks.locked)):
+            moved = run(Bank.hold, self, tracks.best(), done)
+            if len(passed := rows_where(moved.tracks.locked)) < len(done):
+                tracks.pruned[done] = SLIP * moved.tracks.look.signal * ~moved.tracks.locked
+                moved, done = take(moved, passed), done[passed]
             groups.append(moved)
-        if len(held) < count:
-            groups.append(run(Bank.search, tracks, rows_except(held, count)))
+        if self.floating and len(done) < count and len(waiting := self._waiting(tracks, heard, interval, done)):
+            moved = run(Bank.search, self.floating, tracks, waiting)
+            moved.tracks = self._fixed_where_ripe(moved.tracks, take(heard, waiting))
+            groups.append(moved)
+            done = torch.cat([done, waiting])
+        if len(done) < count:
+            groups.append(run(Bank.search, self, tracks, rows_except(done, count)))
         for group in groups:
             own = tracks.best() if group.tracks.belief.mean.shape[1] == 1 else tracks
             own._map(lambda whole, part, rows=group.rows: whole.index_copy_(0, rows, part), group.tracks)
@@ -136,12 +149,48 @@ class Bank:
         modes = replace(modes, probability=(top * (modes.probability / top) ** power).nan_to_num(0))
         children = with_position(state, predicted, modes, noise, evidence.tails, self.size)
         if state.stripes:
-            children = with_phases(state, children, state.as_measured(evidence), stays, tracks.independence)
+            measured = state.as_measured(evidence)
+            children = with_phases(state, children, measured, state.of_phase_errors, stays, tracks.independence)
+        return self._with_children(tracks, children), predicted
+
+    def _waiting(self, tracks: Tracks, heard: Heard, interval: Tensor, held: Tensor) -> Tensor:
+        """The rows with float ambiguities. A track gets them, in place, if it starts with noise over many cycles."""
+        is_new = (interval.abs() > self.motion.reach).index_fill(0, held, False)
+        if not len(rows := rows_where(is_new | (tracks.wait > 0))):
+            return rows
+        evidence = heard.evidence
+        noise = evidence.modes.covariance[:, 0] * lasting.budget(self.state, evidence).fresh[:, None, None]
+        starts = is_new & (cycles_in_doubt(noise, evidence) > _FEW_CYCLES)
+        tracks.wait.masked_fill_(starts, _LONGEST_WAIT)
+        tracks.belief.variance[..., self.state.phases] += self.state.free * starts[:, None, None]
+        return rows[rows_where(tracks.wait[rows] > 0)]
+
+    def _fixed_where_ripe(self, tracks: Tracks, heard: Heard) -> Tracks:
+        """Of tracks with float ambiguities, those go on at whole cycles that have few left or have waited longest."""
+        position = tracks.belief.marginal(self.state.position).collapsed()
+        is_ripe = (cycles_in_doubt(position.covariance[:, 0], heard.evidence) <= _FEW_CYCLES) | (tracks.wait == 0)
+        return self.at_whole_cycles(tracks, heard, rows_where(is_ripe))
+
+    def at_whole_cycles(self, tracks: Tracks, heard: Heard, rows: Tensor) -> Tracks:
+        """A copy in which the float ambiguities of these `rows` are fixed. `heard` holds the tracks' last snapshots."""
+        if not len(rows):
+            return tracks
+        floating = take(tracks, rows)
+        evidence = take(heard.evidence, rows)
+        evidence = replace(evidence, tails=evidence.tails.clamp_max(_LIGHTEST_TAILS))
+        children = fix_ambiguities(self.state, floating.belief, evidence)
+        fixed = self._with_children(replace(floating, wait=torch.zeros_like(floating.wait)), children)
+        return put(tracks, rows, fixed)
+
+    def _with_children(self, tracks: Tracks, children: Children) -> Tracks:
+        """The tracks whose filters are these children. A track is locked if its other cycles have little weight."""
         belief = replace(children.belief, log_weight=children.belief.log_weight.log_softmax(1).clamp_min(NEVER))
-        belief, pruned = belief.merged(state.motion, state.phases), children.pruned.clamp_max(1) * tracks.independence
-        locked = torch.logaddexp(self._rivals(belief, tracks.look.seconds), pruned.log()) < self.log_rivals
+        belief = belief.merged(self.state.motion, self.state.phases)
+        pruned = children.pruned.clamp_max(1) * tracks.independence
+        log_rivals = torch.logaddexp(self._rivals(belief, tracks.look.seconds), pruned.log())
+        locked = log_rivals < self.log_rivals
         belief.log_weight[:, 1:].masked_fill_(locked[:, None], NEVER)
-        return replace(tracks, belief=belief, pruned=pruned * ~locked, locked=locked), predicted
+        return replace(tracks, belief=belief, pruned=pruned * ~locked, locked=locked)
 
     def _rivals(self, belief: Mixture, seconds: Tensor) -> Tensor:
         """The log-weight [U] of the filters that may be over λ/4 from the likeliest, another such step later."""
@@ -191,6 +240,13 @@ class Bank:
             variance=lasting.diagonal(noise)[:, state.axes :],
         )
         tracks = replace(
-            tracks, level=level, slack=slack, repeats=repeats, independence=independence, snr=snr, look=look
+            tracks,
+            wait=(tracks.wait - 1).clamp_min(0),
+            level=level,
+            slack=slack,
+            repeats=repeats,
+            independence=independence,
+            snr=snr,
+            look=look,
         )
         return tracks, evidence, noise[:, : state.axes, : state.axes], errors.stays

@@ -16,7 +16,7 @@ has two factors: how well the phases fit at the track's place, and whether the s
     slipped      need not fit, if c is over a half         ε c t              0, c
     antenna      as sound or as slipped, by turns          their mean         0, c
 
-t and c are the track's and the snapshot's confidences, and h is the chance that a carried UE is within λ/4 of the
+t is the track's confidence, c the snapshot's `testimony`, and h the chance that a carried UE is within λ/4 of the
 scene's height. No signal is a hypothesis of each snapshot alone, and the filters need its weight beforehand.
 """
 
@@ -48,6 +48,9 @@ _BY_CHANCE = 0.3  # of stripes with wrong phases still agree, at the place that 
 _STRONGEST = 8.0  # the log-likelihood ratio of one spot: its multipath may be anything
 _MEMORY_LENGTH, _MEMORY_TIME = 10.0, 30.0  # m and s, after which a fault has come or gone
 _RELOCK_TIME = 2.0  # s in which a UE that stands still earns one more look at the phases
+# Among furniture a weak snapshot's odds may be so many times too high, alike for many steps in a row. In the traced lab
+# under added noise, tracks fix alike from 4 to 10, and up to 0.15 fewer at 1.
+_OVERSTATED = 4.0
 
 
 def chance_of_signal(detected: Tensor, usual: Tensor, threshold: float) -> Tensor:
@@ -64,6 +67,23 @@ def trust(weights: Tensor, radius: float, by_echoes: Tensor) -> Tensor:
     """
     within_radius = torch.full_like(weights[:, SOUND], math.erf(radius / _CARRIED / math.sqrt(2)))
     return weights[:, SOUND] + (weights[:, HEIGHT] + weights[:, SCATTER]) * within_radius.masked_fill(by_echoes, 1)
+
+
+def testimony(confidence: Tensor, evidence: Evidence) -> Tensor:
+    """c [B]: how much a snapshot's own estimate, with this `confidence`, counts for or against its track.
+
+    A path through wood can pass for a line of sight over a whole stretch of a walk, and all those snapshots then agree
+    on a wrong cycle. So c also asks that every stripe with a phase to speak of was rightly judged clear or blocked.
+    """
+    clear = evidence.line_of_sight
+    has_phase = (-evidence.variance).exp()
+    misjudged = torch.minimum(clear, 1 - clear) * has_phase
+    return _cautious(confidence) * (1 - misjudged).prod(-1)
+
+
+def _cautious(probability: Tensor) -> Tensor:
+    """With its odds divided by `_OVERSTATED`."""
+    return probability / (probability + _OVERSTATED * (1 - probability))
 
 
 def in_doubt(weights: Tensor) -> Tensor:
@@ -93,7 +113,9 @@ class FaultModel:
         """
         if not self.state.stripes:
             return place.new_zeros(len(place), 4)
-        noise, clear, tails = diagonal(evidence.phase_covariance), evidence.line_of_sight, evidence.tails[:, None]
+        noise = diagonal(evidence.phase_covariance)
+        clear = _cautious(evidence.line_of_sight)
+        tails = evidence.tails[:, None]
 
         def fit(misfit: Tensor, more: Tensor | float = 0.0, share: float = 1.0) -> Tensor:
             return phase_likelihood(wrap(misfit), noise + more, tails, share * clear)[0].log().sum(-1)

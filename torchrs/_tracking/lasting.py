@@ -144,7 +144,8 @@ def age(
     level = kept * level + diagonal(renewed)
     excess = (diagonal(whole) - level).clamp_min(0)
     risen = excess * -(-interval.abs() / _RISE_TIME).expm1()[:, None]
-    square = belief.mean[..., state.lasting].square() / level[:, None].clamp_min(1e-30)
+    surprise = (belief.variance[..., state.lasting] - level[:, None]).clamp_min(0)
+    square = (belief.mean[..., state.lasting].square() + surprise) / level[:, None].clamp_min(1e-30)
     rho = kept.clamp_min(1e-300)[:, None] ** (student_weight(square, _TAILS).clamp_max(1) / 2)
     if restarts:
         rho[:, :restarts] = 0

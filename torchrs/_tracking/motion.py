@@ -18,7 +18,6 @@ _BRIEF = (0.004, 0.004, 0.1)  # s: the same on each axis for its jerks and for a
 _LONGEST = 1e3  # s: after this a UE is anywhere, so a longer gap changes nothing
 # Events a second. A walker turns every few seconds. The others are as rare as still lets a few snapshots reveal them.
 _JUMPS, _SLIPS, _TURNS, RELOCKS = 0.05, 0.005, 0.3, 0.02
-_SURPRISE = 5e-4  # the chance that a locked UE slips or turns unnoticed in a step
 _MOST_RELOCKS = 0.05  # the chance in a pause, however long
 
 
@@ -95,11 +94,13 @@ class Motion:
         variance = variance[:, p] + 2 * t * across + t**2 * variance[:, v] + t**3 / 3 * self.wander
         return mean[:, p] + t * mean[:, v], variance.sqrt()
 
-    def with_surprise(self, locked: Mixture) -> Mixture:
-        """A locked UE's one filter over the motion, and a second for the rare step in which it slips or turns."""
+    def with_slip(self, belief: Mixture, probability: Tensor | float) -> Mixture:
+        """A `belief` over the motion with one more filter, for the `probability` [U, 1] of a slip or a turn."""
+        whole = belief.collapsed()
         wider = (self.slip + self.turn)[self.state.motion, self.state.motion]
-        rare = torch.full_like(locked.log_weight, _SURPRISE).log()
-        return locked.beside(Mixture(mean=locked.mean, covariance=locked.covariance + wider, log_weight=rare))
+        log_odds = (torch.zeros_like(whole.log_weight) + probability).logit(1e-9)
+        slipped = Mixture(mean=whole.mean, covariance=whole.covariance + wider, log_weight=whole.log_weight + log_odds)
+        return belief.beside(slipped)
 
     def advance(self, belief: Mixture, interval: Tensor) -> Mixture:
         """x ← F x and P ← F P Fᵀ + Q, for an `interval` t [U] s of either sign. With ρ = exp(−|t| / τ), on each axis

@@ -1,6 +1,7 @@
 """Whole tracks: search every snapshot, smooth the float solutions, read again where that helps, then use the phases."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from numpy.typing import NDArray
@@ -10,12 +11,12 @@ from torchrs._base.batch import join, put, rows_where, take
 from torchrs._frontends.front_end import Located
 from torchrs._positioning.estimate import Estimate
 from torchrs._tracking.bank import Bank
-from torchrs._tracking.faults import in_doubt, smoothed
+from torchrs._tracking.faults import ASTRAY, SLIPPED, in_doubt, smoothed
 from torchrs._tracking.reader import Heard, Reader, in_order
 from torchrs._tracking.report import TrackedRows, fault_likelihoods, phase_fits
 from torchrs._tracking.schedule import Schedule
 from torchrs._tracking.sharing import Reports
-from torchrs._tracking.smoothing import smooth
+from torchrs._tracking.smoothing import Pass, combined, in_conflict, smooth, summarise
 
 _FEW = 0.05  # of the float solutions may be astray and count as outliers, before they are worth reading again
 
@@ -43,14 +44,23 @@ def whole_tracks(
     times, ues, alone = times[rows.numpy(force=True)], ues[rows.numpy(force=True)], alone[rows]
     schedule = Schedule(times, ues, device)
     found = _read_again(reader, bank, first, rows, schedule, lambda: tick(0))
-    tracked, passes = smooth(bank, Heard.of(found), schedule, bank.state.wavelength / 4, lambda: tick(0))
+    radius = bank.state.wavelength / 4
+    tracked, passes = smooth(bank, Heard.of(found), schedule, radius, lambda: tick(0))
     reports = [Reports(one.phases, times, ues, way > 0) for way, one in enumerate(passes) if one.phases]
 
-    # A snapshot's own cycle is searched where the track is not locked, and then where that leaves the track in doubt.
-    fits, known, wanted = phase_fits(bank.faults, found, tracked), resolved[rows], ~tracked.locked
+    # A snapshot's own cycle is searched where the track is not locked, where the two directions disagree, and then
+    # where that leaves the track in doubt.
+    known, wanted = resolved[rows], ~tracked.locked
+    if bank.resolves and len(conflicts := rows_where(in_conflict(passes[0], passes[1], radius))):
+        wanted[conflicts] = True
+        first.estimate = _resolved(reader, first, rows_where(wanted & ~known))
+        known |= wanted
+        before, after = (_with_slips(bank, one, found, first.estimate, known, schedule) for one in passes)
+        tracked = put(tracked, conflicts, combined(take(before, conflicts), take(after, conflicts), radius))
+    fits = phase_fits(bank.faults, found, tracked)
     for _ in range(2):
         first.estimate, known = _resolved(reader, first, rows_where(wanted & ~known)), known | wanted
-        likelihoods = fault_likelihoods(bank.faults, fits, tracked, first.estimate, known)
+        likelihoods = fault_likelihoods(bank.faults, found, fits, tracked, first.estimate, known)
         faults = smoothed(*bank.faults.renewal(tracked.look, tracked.confidence), likelihoods, schedule)
         if not ((wanted := in_doubt(faults)) & ~known).any():
             break
@@ -58,6 +68,19 @@ def whole_tracks(
         rows=rows, found=found, tracked=tracked, single=first.estimate, searched=known, alone=alone, faults=faults
     )
     return part, reports
+
+
+def _with_slips(bank: Bank, one: Pass, found: Located, single: Estimate, searched: Tensor, schedule: Schedule) -> Pass:
+    """One direction's pass, with the fault model's probability that it has slipped a cycle.
+
+    Where the two directions disagree, one of them has. The `single` snapshots' own estimates tell which.
+    """
+    tracked = summarise(one, bank.state.wavelength / 4)
+    no_misfit = tracked.state.new_zeros(len(tracked), SLIPPED)
+    likelihoods = fault_likelihoods(bank.faults, found, no_misfit, tracked, single, searched)
+    faults = smoothed(*bank.faults.renewal(tracked.look, tracked.confidence), likelihoods, schedule)
+    belief = bank.motion.with_slip(one.belief, faults[:, ASTRAY].sum(-1, keepdim=True))
+    return replace(one, belief=belief, locked=torch.zeros_like(one.locked))
 
 
 def _read_again(

@@ -15,7 +15,7 @@ from torchrs._positioning.estimate import Estimate, Source, Status
 from torchrs._positioning.likelihood import HEAVY_TAILS
 from torchrs._positioning.locator import Locator
 from torchrs._positioning.report import against_rival, with_confidence, within
-from torchrs._tracking.faults import ASTRAY, HEIGHT, PHASES, SCATTER, SOUND, FaultModel, trust
+from torchrs._tracking.faults import ASTRAY, HEIGHT, PHASES, SCATTER, SOUND, FaultModel, testimony, trust
 from torchrs._tracking.smoothing import Tracked
 
 _NOTICED = 0.99  # the probability from which a fault is reported
@@ -45,11 +45,14 @@ def phase_fits(model: FaultModel, found: Located, tracked: Tracked) -> Tensor:
     return model.of_phases(found.evidence, place, tracked.covariance.diagonal(dim1=1, dim2=2), learned)
 
 
-def fault_likelihoods(model: FaultModel, fits: Tensor, tracked: Tracked, single: Estimate, searched: Tensor) -> Tensor:
+def fault_likelihoods(
+    model: FaultModel, found: Located, fits: Tensor, tracked: Tracked, single: Estimate, searched: Tensor
+) -> Tensor:
     """[B, 6]. A snapshot that was not `searched` has passed the innovation tests, and so agrees with its track."""
     axes = model.state.axes
     agree = (single.position[:, :axes] - tracked.state[:, :axes]).norm(dim=-1) < model.state.wavelength / 4
-    return model.likelihoods(fits, tracked.look, tracked.confidence, single.confidence, agree | ~searched)
+    own = testimony(single.confidence, found.evidence)
+    return model.likelihoods(fits, tracked.look, tracked.confidence, own, agree | ~searched)
 
 
 def report(locator: Locator, part: TrackedRows) -> Estimate:

@@ -21,6 +21,7 @@ from torchrs._tracking.state import Phases, State
 _STORED = 12  # components of each direction at each snapshot
 _PENDING = 4096  # locked rows that are summarised together
 _TERMS = 8  # of their product
+_SURPRISE = 5e-4  # the chance that a locked UE slips or turns unnoticed in a step
 # Where stripes are misplaced: the share of a cycle's log-odds that is dropped, and of the error's size that counts as
 # guessed. Over 64 sites in `paper` with stripes 1 cm off, these take the sure and wrong rows from 3.7% to under 0.5%.
 _TEMPER, _GUESSED = 0.45, 0.2
@@ -32,6 +33,7 @@ class Pass(Batch):
     """What the snapshots on one side in time say of a UE."""
 
     belief: Mixture  # over the position and the velocity
+    pruned: Tensor  # [B]: the mass that was dropped from `belief`, over the mass that was kept
     lasting: Tensor  # [B]: the share of the position's variance that comes from errors which last
     locked: Tensor  # [B]: all but the first two components are unused
     look: Look
@@ -57,6 +59,7 @@ def summary_of(state: State, tracks: Tracks, belief: Mixture | None = None) -> P
     belief, misplaced = belief or tracks.belief, state.misplaced
     return Pass(
         belief=replace(belief.marginal(state.motion), log_weight=belief.log_weight * (1 - _TEMPER * misplaced)),
+        pruned=tracks.pruned,
         lasting=share.nan_to_num(1).clamp(0, 1),
         locked=tracks.locked,
         look=replace(tracks.look, guessed=tracks.look.guessed.clamp_min(_GUESSED * misplaced)),
@@ -88,10 +91,10 @@ def _likeliest_place(belief: Mixture, sharp: Tensor, radius: float) -> tuple[Mix
     return replace(belief, log_weight=sharp.log().clamp_min(NEVER)).pooled(members[:, None]), (members * sharp).sum(-1)
 
 
-def summarise(known: Pass, radius: float, log_rest: Tensor) -> Tracked:
-    """The place that has the most mass within `radius`. `log_rest` [U] is mass that the mixture leaves out."""
+def summarise(known: Pass, radius: float) -> Tracked:
+    """The place that has the most mass within `radius`, as a share of all mass, kept or pruned."""
     belief, axes = known.belief, known.belief.mean.shape[-1] // 2
-    share = (belief.log_weight - torch.logaddexp(belief.log_weight.logsumexp(1), log_rest)[:, None]).exp()
+    share = belief.log_weight.softmax(1) / (1 + known.pruned[:, None])
     sharp = share * _within_if_guessed(belief.covariance[..., :axes, :axes], radius, known)
     chosen, confidence = _likeliest_place(belief, sharp, radius)
     guessed = known.lasting * known.look.clutter * known.look.unverified  # clutter's share counts twice
@@ -113,17 +116,47 @@ def smooth(
     # Tracks 2 i and 2 i + 1 are one UE's, forwards and backwards. The UEs with the most snapshots come first.
     tracks, passes = bank.new(2 * schedule.ues), _Passes(bank, len(heard))
     for rows, interval in schedule.both_ways():
-        for moved in bank.step(take(tracks, slice(len(rows))), take(heard, rows), interval):
-            passes.add(moved, rows[moved.rows])
+        now = take(heard, rows)
+        for moved in bank.step(take(tracks, slice(len(rows))), now, interval):
+            passes.add(_forwards_at_whole_cycles(bank, moved, now), rows[moved.rows])
         tick()
     before, after = passes.finished()
+    return combined(before, after, radius), [before, after]
+
+
+def _forwards_at_whole_cycles(bank: Bank, moved: Moved, heard: Heard) -> Moved:
+    """The product needs whole cycles in one of its two factors only."""
+    if moved.tracks.belief.mean.shape[1] == 1 or bank.floating is None:
+        return moved
+    if not len(floating := rows_where((moved.tracks.wait > 0) & (moved.rows % 2 == 0))):
+        return moved
+    return replace(moved, tracks=bank.at_whole_cycles(moved.tracks, take(heard, moved.rows), floating))
+
+
+def combined(before: Pass, after: Pass, radius: float) -> Tracked:
+    """The product of the two directions, in slices that fit in memory."""
     parts, places, locked = [], [], before.locked & after.locked
-    for rows, size in ((rows_where(locked), 2), (rows_where(~locked), _STORED + BIRTHS)):
+    axes = before.belief.mean.shape[-1] // 2
+    for rows, size in ((rows_where(locked), 2), (rows_where(~locked), after.belief.mean.shape[1])):
         pair = [replace(one, belief=one.belief.components(slice(size))) for one in (before, after)]
-        for part in slices(len(rows), 8 * bank.state.axes * size**2, rows.device) if len(rows) else ():
-            parts.append(_combined(take(pair[0], rows[part]), take(pair[1], rows[part]), radius))
+        for part in slices(len(rows), 8 * axes * size**2, rows.device) if len(rows) else ():
+            parts.append(_product(take(pair[0], rows[part]), take(pair[1], rows[part]), radius))
             places.append(rows[part])
-    return join(parts, places), [before, after]
+    return join(parts, places)
+
+
+def in_conflict(before: Pass, after: Pass, radius: float) -> Tensor:
+    """Where [B] each direction has all but settled on a cycle, and the two lie over `radius` apart."""
+    leaders = []
+    is_settled = torch.ones_like(before.locked)
+    for one in (before, after):
+        weight, heaviest = one.belief.log_weight.softmax(1).max(1, keepdim=True)
+        leader = one.belief.components(heaviest).marginal(slice(one.belief.mean.shape[-1] // 2))
+        is_settled &= weight[:, 0] > 0.5
+        leaders.append(leader)
+    distance = (leaders[0].mean - leaders[1].mean).norm(dim=-1)
+    std = (leaders[0].variance + leaders[1].variance).sum(-1).sqrt()
+    return is_settled & (distance > radius + 3 * std)[:, 0]
 
 
 class _Passes:
@@ -154,14 +187,14 @@ class _Passes:
             known = summary_of(
                 self.bank.state, take(moved.tracks.best(), own), take(belief.marginal(self.bank.state.motion), own)
             )
-            belief = self.bank.motion.with_surprise(known.belief) if held and way else known.belief
+            belief = self.bank.motion.with_slip(known.belief, _SURPRISE) if held else known.belief
             known.belief, known.locked = belief.resized(size), known.locked & (held or not way)
             if len(self.tables) == way:
                 self.tables.append(known._map(lambda values: values.new_empty(self.count, *values.shape[1:])))
             self.tables[way]._map(lambda table, values, at=rows[own]: table.index_copy_(0, at, values), known)
 
 
-def _combined(before: Pass, after: Pass, radius: float) -> Tracked:
+def _product(before: Pass, after: Pass, radius: float) -> Tracked:
     """Both sides have seen the errors that last, so their product is too sure of the cycle and of the place.
 
     A track of length s holds 1 + s / L independent draws of them, and its two sides count 2 + s / L.
@@ -179,5 +212,8 @@ def _combined(before: Pass, after: Pass, radius: float) -> Tracked:
         signal=torch.minimum(before.look.signal, after.look.signal),
         unverified=torch.maximum(before.look.unverified, after.look.unverified),
     )
-    both = replace(before, belief=terms, lasting=shared, locked=before.locked & after.locked, look=look)
-    return summarise(both, radius, log_rest)
+    # The backward prediction holds its pruned mass as a birth. The forward belief's is still missing.
+    left_out = (log_rest - terms.log_weight.logsumexp(1)).exp()
+    pruned = (1 + before.pruned) * (1 + left_out) - 1
+    both = replace(before, belief=terms, pruned=pruned, lasting=shared, locked=before.locked & after.locked, look=look)
+    return summarise(both, radius)

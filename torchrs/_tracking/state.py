@@ -33,9 +33,9 @@ class Phases(Batch):
 
 
 class State:
-    """For the site that `pipeline` reads. Without `phases`, N is 0."""
+    """For the site that `pipeline` reads. Without `phases`, N is 0. With `floats`, θ is unknown in any scene."""
 
-    def __init__(self, pipeline: Pipeline, phases: bool) -> None:
+    def __init__(self, pipeline: Pipeline, phases: bool, floats: bool = False) -> None:
         unknowns, self.geometry = pipeline.unknowns, pipeline.model.geometry
         axes, stripes = self.axes, self.stripes = unknowns.axes, pipeline.stripe_phases * phases
         self.position, self.velocity, self.motion = slice(axes), slice(axes, 2 * axes), slice(2 * axes)
@@ -57,7 +57,7 @@ class State:
         self.array_axes = self.geometry.axes[:count, 0].repeat(len(wavenumbers), 1)
         # [N, N]: 1 where two phases share the UE's offset.
         self.same_carrier = (self.wavenumbers[:, None] == self.wavenumbers).double()
-        self.learns_phases = phases and pipeline.scene.sync == "frequency"
+        self.learns_phases = phases and (floats or pipeline.scene.sync == "frequency")
         # A misplaced stripe's phase error turns with the ray. The rest of the site's stays.
         self.placement_variance = (self.wavenumber * self.tolerance.stripe_position_m) ** 2
         self.misplaced = self.placement_variance / (self.placement_variance + _MISPLACED)  # from 0 to 1

@@ -74,7 +74,7 @@ class Stream:
         """A block's rows with the fault model's weights. Each step comes with its tracks' `_Live.last` rows."""
         whole, model, first = join([part for part, _ in steps]), self.bank.faults, 0
         fits, weights = phase_fits(model, whole.found, whole.tracked), whole.faults
-        likelihoods = fault_likelihoods(model, fits, whole.tracked, whole.single, whole.searched)
+        likelihoods = fault_likelihoods(model, whole.found, fits, whole.tracked, whole.single, whole.searched)
         renewed, prior = model.renewal(whole.tracked.look, whole.tracked.confidence)
         for part, last in steps:
             rows, first = slice(first, first + len(part)), first + len(part)
@@ -115,8 +115,12 @@ class Stream:
             live, gap, rows = take(live, valid), gap[valid], rows[valid]
 
         bank, tracks = self.bank, live.tracks
-        bank.step(tracks, Heard.of(found), gap)
-        tracked = summarise(summary_of(bank.state, tracks.in_use()), bank.state.wavelength / 4, tracks.pruned.log())
+        heard = Heard.of(found)
+        bank.step(tracks, heard, gap)
+        reported = tracks.in_use()
+        if reported is tracks:  # some are not locked
+            reported = bank.at_whole_cycles(tracks, heard, rows_where(tracks.wait > 0))
+        tracked = summarise(summary_of(bank.state, reported), bank.state.wavelength / 4)
         if len(lost := rows_where(~searched & ~tracks.locked)):
             again = in_order(reader.searched(rows[lost]))[0]
             single, searched = put(single, lost, again.estimate), searched | ~tracks.locked

@@ -17,12 +17,12 @@ from torchrs._positioning.evidence import Evidence, Modes
 from torchrs._positioning.kalman import kalman_update
 from torchrs._positioning.likelihood import phase_likelihood, student, student_weight
 from torchrs._positioning.mixture import NEVER, Mixture
+from torchrs._positioning.report import UNIFORM_PHASE
 from torchrs._tracking.state import State
 
 _TURNS = 2  # tried on each side of the nearest, until the phases have placed the UE
 _LOCKED = 2.0  # rad²: a prediction this sure has one cycle
 OUTLIERS = 0.02  # the chance that a float solution has nothing to do with the UE
-_MOST_SURPRISE = 1.0  # rad²: a lasting error that is this uncertain is as good as unknown
 _OFFSET = 1e4  # rad²: of the UE's phase offset, which is so large that only the phases' differences count
 _LEAST_ODDS = 10.0  # that a locked UE's phases are the predicted ones, and not uniform
 
@@ -65,17 +65,17 @@ def with_position(state: State, belief: Mixture, modes: Modes, noise: Tensor, ta
 def _phase_innovations(state: State, belief: Mixture, evidence: Evidence, held: Tensor) -> tuple[Tensor, Tensor]:
     """ν [U, H, P] before it is wrapped, and H [U, H, P, X]. `held` [U or 1, P, X] picks out each phase's b + θ."""
     move = evidence.move_to(belief.mean[..., state.position])
-    slope = pad(evidence.slopes_at(move).movedim(-1, 1), (0, state.size - state.axes)) - held[:, None]
+    slope = pad(evidence.slopes_at(move).movedim(-1, 1), (0, held.shape[-1] - state.axes)) - held[:, None]
     return belief.mean @ held.mT - evidence.phases_at(move).mT, slope
 
 
 def with_phases(
-    state: State, children: Children, evidence: Evidence, lasting: Tensor, independence: Tensor
+    state: State, children: Children, evidence: Evidence, held: Tensor, lasting: Tensor, independence: Tensor
 ) -> Children:
     """One stripe after another, the surest first. `evidence.variance` is the noise, and the offset φ is new.
 
-    `lasting` [U, N] is the chance that a surprise in a phase stays. Each likelihood is raised to the
-    power `independence` [U].
+    `held` [N, X] picks the states that each phase holds. `lasting` [U, N] is the chance that a surprise in a phase
+    stays. Each likelihood is raised to the power `independence` [U].
     """
     belief, trusting, pruned = children.belief, children.trusting, children.pruned
     belief.covariance[..., state.phases, state.phases] += state.free * state.same_carrier
@@ -83,7 +83,8 @@ def with_phases(
     damping, placing = independence[:, None, None] - 1, state.axes + evidence.carrier.shape[-1]
     first, wide, narrow = (AmbiguityUpdate(evidence.tails, reach, state.free, _LOCKED) for reach in (0, _TURNS, 1))
     columns = torch.eye(state.stripes, dtype=independence.dtype, device=order.device)[order][:, None]
-    held, lasting = state.of_phase_errors[order], columns * lasting.gather(1, order)[:, None, :, None]
+    held = held[order]
+    lasting = lasting.gather(1, order)
     for n, one in enumerate(evidence.one_by_one(order)):
         miss, slope = _phase_innovations(state, belief, one, held[:, n : n + 1])
         miss, clear = wrap(miss[..., 0]), one.line_of_sight * trusting
@@ -92,10 +93,11 @@ def with_phases(
         branches.likelihood *= branches.likelihood.sum(-1, keepdim=True) ** damping
         belief, parent, lost = branches.children(belief, trusting.shape[1])
         # What the update could not explain may stay, and must not count against the filter again and again.
-        assert branches.unexplained is not None
-        surprise = (branches.unexplained * clear * miss.square()).gather(1, parent)[..., None]
+        assert branches.unexplained is not None and branches.blocked is not None
+        stays = torch.lerp(branches.blocked.double(), branches.unexplained.double(), lasting[:, n, None])
+        surprise = (stays * clear * miss.square()).gather(1, parent)[..., None]
         error = belief.variance[..., state.phase_error]
-        error += (lasting[:, :, n] * surprise).clamp_max((_MOST_SURPRISE - error).clamp_min(0))
+        error += (columns[:, :, n] * surprise).clamp_max((UNIFORM_PHASE - error).clamp_min(0))
         trusting, pruned = trusting.gather(1, parent), pruned + lost
     return Children(belief=belief, trusting=trusting, pruned=pruned)
 

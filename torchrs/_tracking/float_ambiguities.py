@@ -1,0 +1,77 @@
+"""The start of a weak track, while the UE may be at more carrier cycles than a bank has filters.
+
+A bank that chose among them at once would most often drop the true one. So the filters first take the stripes' phases
+for unknown, and with them the ambiguities for real numbers. The phases then tell only how the UE moves, and the float
+solutions average along that path. Once few cycles are left, the ambiguities are fixed, by all that the filters have
+gathered. These are the float and the fixed solution of satellite navigation (Teunissen, 1995).
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrs._positioning.evidence import Evidence
+from torchrs._positioning.mixture import Mixture
+from torchrs._tracking.state import State
+from torchrs._tracking.updates import Children, with_phases
+
+_EXACT = 1e-4  # rad²: the variance of an equation that holds exactly. It keeps the covariances positive.
+
+
+def cycles_in_doubt(covariance: Tensor, evidence: Evidence) -> Tensor:
+    """About how many cycles [U] a position with this `covariance` P [U, D, D] m² may be at.
+
+    The difference of two phases has the slope h, and E[h hᵀ] is twice the slopes' covariance G over the stripes. D such
+    differences place the UE. Their Gaussian fills the volume √det(2π e · 2 G P), and one cycle fills (2π)^D.
+    """
+    weight = evidence.line_of_sight[..., None]
+    weight = weight / weight.sum(1, keepdim=True).clamp_min(1e-9)
+    slope = evidence.slope - (weight * evidence.slope).sum(1, keepdim=True)
+    slope_covariance = (weight * slope).mT @ slope
+    log_determinant = torch.linalg.slogdet(slope_covariance @ covariance * (math.e / math.pi))[1]
+    return (log_determinant / 2).exp()
+
+
+def fix_ambiguities(state: State, belief: Mixture, evidence: Evidence) -> Children:
+    """The filters at whole cycles, from those of a `belief` that holds the phases ψ as they arrive.
+
+    `evidence` gives the rays and the lines of sight. With the θ that the scene gives, each stripe adds the equation
+
+        k r(p) + ψ − θ = 2π · integer
+    """
+    # ψ moves to further columns, and θ takes its place and starts from its prior.
+    columns = torch.arange(state.size + state.stripes, device=belief.mean.device)
+    theta_columns = columns[state.phases]
+    psi_columns = columns[state.size :]
+    order = columns.index_copy(0, theta_columns, psi_columns).index_copy(0, psi_columns, theta_columns)
+    both = belief.padded(len(columns))
+    both = replace(both, mean=both.mean[..., order], covariance=both.covariance[..., order[:, None], order])
+    both.variance[..., state.phases] += state.phase_variance
+
+    identity = torch.eye(len(columns), dtype=belief.mean.dtype, device=belief.mean.device)
+    parents = Children(
+        belief=both,
+        trusting=torch.ones_like(belief.log_weight, dtype=torch.bool),
+        pruned=torch.zeros_like(evidence.tails),
+    )
+    children = with_phases(
+        state,
+        parents,
+        _ranges(state, evidence),
+        held=identity[theta_columns] - identity[psi_columns],
+        lasting=torch.zeros_like(evidence.variance),
+        independence=torch.ones_like(evidence.tails),
+    )
+    return replace(children, belief=children.belief.marginal(slice(state.size)))
+
+
+def _ranges(state: State, evidence: Evidence) -> Evidence:
+    """The evidence whose phases are k r(p), without noise."""
+    return replace(
+        evidence,
+        phase=evidence.wavenumber * evidence.distance,
+        slope=(evidence.wavenumber / evidence.distance)[..., None] * evidence.ray[..., : state.axes],
+        variance=torch.full_like(evidence.variance, _EXACT),
+    )
