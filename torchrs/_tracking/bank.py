@@ -27,8 +27,8 @@ _FILTERS, _FLOAT_FILTERS = 32, 4  # for each UE, with and without carrier cycles
 _RIVALS = 1e-4  # a UE is locked once the other cycles have less weight than this
 _USUAL_TIME = 2.0  # s over which a UE's usual SNR is averaged, in decibels
 # Ambiguities are fixed once this few cycles are in doubt, or after so many snapshots. Each cycle is the child of
-# several filters. In `paper` at −10 dB, a bank that fixes eight cycles loses the true one in a fifth of the walks.
-_FEW_CYCLES = 2.5
+# several filters. In `paper` at −10 dB, a bank that fixes 16 cycles loses the true one in a fifth of the walks.
+_FEW_CYCLES = 5.0
 _LONGEST_WAIT = 30
 SLIP = 0.05  # the chance that a failed innovation test comes from a slipped cycle
 

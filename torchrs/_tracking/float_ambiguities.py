@@ -23,15 +23,20 @@ _EXACT = 1e-4  # rad²: the variance of an equation that holds exactly. It keeps
 def cycles_in_doubt(covariance: Tensor, evidence: Evidence) -> Tensor:
     """About how many cycles [U] a position with this `covariance` P [U, D, D] m² may be at.
 
-    The difference of two phases has the slope h, and E[h hᵀ] is twice the slopes' covariance G over the stripes. D such
-    differences place the UE. Their Gaussian fills the volume √det(2π e · 2 G P), and one cycle fills (2π)^D.
+    D differences among D + 1 phases place the UE. With their slopes H [D, D], their Gaussian fills the volume
+    √det(2π e H P Hᵀ), and one cycle fills (2π)^D. By Cauchy and Binet, the mean of det(H)² over all choices among the
+    N phases is det(G) N^(D + 1) / (N choose D + 1), where G is the covariance of the N slopes.
     """
+    _, count, axes = evidence.slope.shape
+    count = max(count, axes + 1)
     weight = evidence.line_of_sight[..., None]
     weight = weight / weight.sum(1, keepdim=True).clamp_min(1e-9)
     slope = evidence.slope - (weight * evidence.slope).sum(1, keepdim=True)
     slope_covariance = (weight * slope).mT @ slope
-    log_determinant = torch.linalg.slogdet(slope_covariance @ covariance * (math.e / math.pi))[1]
-    return (log_determinant / 2).exp()
+
+    log_determinant = torch.linalg.slogdet(slope_covariance @ covariance * (math.e / (2 * math.pi)))[1]
+    over_choices = count ** (axes + 1) / math.comb(count, axes + 1)
+    return (log_determinant / 2).exp() * math.sqrt(over_choices)
 
 
 def fix_ambiguities(state: State, belief: Mixture, evidence: Evidence) -> Children:

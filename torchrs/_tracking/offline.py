@@ -16,9 +16,12 @@ from torchrs._tracking.reader import Heard, Reader, in_order
 from torchrs._tracking.report import TrackedRows, fault_likelihoods, phase_fits
 from torchrs._tracking.schedule import Schedule
 from torchrs._tracking.sharing import Reports
-from torchrs._tracking.smoothing import Pass, combined, in_conflict, smooth, summarise
+from torchrs._tracking.smoothing import Pass, Tracked, combined, in_conflict, smooth, summarise
 
 _FEW = 0.05  # of the float solutions may be astray and count as outliers, before they are worth reading again
+# The least probability that the single snapshots side with the wrong one of two directions. In the traced lab under
+# added noise, 0.2 and 0.35 both leave under 0.2% of the rows sure and wrong, and 0 leaves 1.5%.
+_MISJUDGED = 0.2
 
 
 def whole_tracks(
@@ -55,8 +58,10 @@ def whole_tracks(
         wanted[conflicts] = True
         first.estimate = _resolved(reader, first, rows_where(wanted & ~known))
         known |= wanted
-        before, after = (_with_slips(bank, one, found, first.estimate, known, schedule) for one in passes)
-        tracked = put(tracked, conflicts, combined(take(before, conflicts), take(after, conflicts), radius))
+        before, after = (_odds_of_slip(bank, one, found, first.estimate, known, schedule) for one in passes)
+        forwards_slipped = (before / (before + after))[conflicts]
+        settled = _settled(bank, take(passes[0], conflicts), take(passes[1], conflicts), forwards_slipped)
+        tracked = put(tracked, conflicts, settled)
     fits = phase_fits(bank.faults, found, tracked)
     for _ in range(2):
         first.estimate, known = _resolved(reader, first, rows_where(wanted & ~known)), known | wanted
@@ -70,17 +75,26 @@ def whole_tracks(
     return part, reports
 
 
-def _with_slips(bank: Bank, one: Pass, found: Located, single: Estimate, searched: Tensor, schedule: Schedule) -> Pass:
-    """One direction's pass, with the fault model's probability that it has slipped a cycle.
-
-    Where the two directions disagree, one of them has. The `single` snapshots' own estimates tell which.
-    """
+def _odds_of_slip(bank: Bank, one: Pass, found: Located, single: Estimate, known: Tensor, schedule: Schedule) -> Tensor:
+    """The fault model's odds [B] that one direction has slipped a cycle, by the `single` estimates that are `known`."""
     tracked = summarise(one, bank.state.wavelength / 4)
     no_misfit = tracked.state.new_zeros(len(tracked), SLIPPED)
-    likelihoods = fault_likelihoods(bank.faults, found, no_misfit, tracked, single, searched)
+    likelihoods = fault_likelihoods(bank.faults, found, no_misfit, tracked, single, known)
     faults = smoothed(*bank.faults.renewal(tracked.look, tracked.confidence), likelihoods, schedule)
-    belief = bank.motion.with_slip(one.belief, faults[:, ASTRAY].sum(-1, keepdim=True))
-    return replace(one, belief=belief, locked=torch.zeros_like(one.locked))
+    return faults[:, ASTRAY].sum(-1).logit(1e-9).exp()
+
+
+def _settled(bank: Bank, before: Pass, after: Pass, forwards_slipped: Tensor) -> Tracked:
+    """The product of two directions in conflict, of which the first has slipped with this probability [B].
+
+    The snapshots that judge between them have misled one of them, so their verdict is never sure.
+    """
+    probability = forwards_slipped.clamp(_MISJUDGED, 1 - _MISJUDGED)[:, None]
+    before, after = (
+        replace(one, belief=bank.motion.with_slip(one.belief, slipped), locked=torch.zeros_like(one.locked))
+        for one, slipped in ((before, probability), (after, 1 - probability))
+    )
+    return combined(before, after, bank.state.wavelength / 4)
 
 
 def _read_again(

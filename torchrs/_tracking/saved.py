@@ -1,7 +1,8 @@
 """The live tracks as a stored format: tensors and plain values, which `torch.load` reads without unpickling.
 
-Version 2 has the keys `version`, `kind`, `scene`, `tracks`, `slots` and `clock`. `tracks` holds a tensor for each
-name, with a row for each track. Version 1 has no scene, and lists its `tensors` by position.
+Version 3 has the keys `version`, `kind`, `scene`, `tracks`, `slots` and `clock`. `tracks` holds a tensor for each
+name, with a row for each track. Version 2 lacks the tensor `wait`, since all its ambiguities are whole. Version 1 also
+has no scene, and lists its `tensors` by position.
 """
 
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ from torchrs._scene.differences import differences
 from torchrs._tracking.stream import Stream
 from torchrs._tracking.table import Slot
 
-_VERSION = 2
+_VERSION = 3
 # Version 1's tensors. Those with no name are not needed: the next step finds them again.
 _BY_POSITION = (
     *("mean", "covariance", "log_weight", "", "pruned", "level", "slack", "travelled", "guessed", "unverified"),
