@@ -27,12 +27,11 @@ SDNRS_DB = (10, 0, -5, -10)
 NOISE_RATIOS = (0, 3, 10, 30)  # the added noise's power over the snapshots' mean power
 WALKS = 16
 STEPS = 100
-NOISE_DRAWS = 3
+NOISE_DRAWS = 4
 
 
-def with_noise(walk: torchrs.Snapshots, ratio: float, seed: int) -> torchrs.Snapshots:
-    """The walk `NOISE_DRAWS` times, each as a UE of its own and with other noise."""
-    draws = NOISE_DRAWS if ratio else 1
+def with_noise(walk: torchrs.Snapshots, ratio: float, seed: int, draws: int) -> torchrs.Snapshots:
+    """The walk `draws` times, each as a UE of its own and with other noise."""
     rows = torch.arange(len(walk)).repeat(draws)
     y = walk.y[rows]
     noise = torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(seed))
@@ -60,7 +59,8 @@ def in_bare_room(name: str, seed: int) -> Iterator[list[str]]:
 def in_furnished_room(folder: Path, seed: int) -> Iterator[list[str]]:
     scene, walk = load(folder, "walk.npz")
     for ratio in NOISE_RATIOS:
-        yield row(f"{folder.name}, noise × {ratio}", scene, with_noise(walk, ratio, seed))
+        walks = with_noise(walk, ratio, seed, NOISE_DRAWS if ratio else 1)
+        yield row(f"{folder.name}, noise × {ratio}", scene, walks)
 
 
 if __name__ == "__main__":

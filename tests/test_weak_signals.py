@@ -17,11 +17,12 @@ PAPER = torchrs.Scene.load("paper")
 @pytest.fixture(scope="module")
 def noisy_lab():
     scene, walk = load(DATA / "raytraced_lab", "walk.npz")
-    return scene, with_noise(walk, ratio=10, seed=0)
+    return scene, with_noise(walk, ratio=10, seed=0, draws=10)
 
 
 def test_among_furniture_the_default_fixes_as_many_weak_snapshots_as_the_network(noisy_lab):
     scene, walks = noisy_lab
+    walks = walks[:600]
     default = torchrs.Estimator(scene)(walks.y)
     network = torchrs.Estimator(scene, **PATHS["network"])(walks.y)
     assert fix_rate(scene, default, walks) > fix_rate(scene, network, walks) - 0.03

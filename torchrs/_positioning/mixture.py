@@ -103,10 +103,11 @@ def of_rows(values: Tensor, numbers: Tensor) -> Tensor:
     return values.flatten(0, 1).index_select(0, numbers.flatten()).unflatten(0, numbers.shape)
 
 
-def product(first: Mixture, second: Mixture, kept: int) -> tuple[Mixture, Tensor]:
-    """The `kept` heaviest terms of two mixtures' product, and the log-mass [U] of the others.
+def product(first: Mixture, second: Mixture, kept: int) -> tuple[Mixture, Tensor, Tensor]:
+    """The `kept` heaviest terms of two mixtures' product, their m₂ − m₁, and the log-mass [U] of the others.
 
-    A term's mass is w₁ w₂ N(m₁ − m₂; P₁ + P₂). All are ranked by the diagonal of that covariance alone.
+    A term's mass is w₁ w₂ N(m₁ − m₂; P₁ + P₂). All are ranked by the diagonal of that covariance alone. The
+    differences [U, kept, X] are whitened by its Cholesky factor, so the first states' do not depend on the later ones.
     """
     variance = first.variance[:, :, None] + second.variance[:, None]
     rough = (
@@ -117,7 +118,8 @@ def product(first: Mixture, second: Mixture, kept: int) -> tuple[Mixture, Tensor
     a, b = first.components(best // second.mean.shape[1]), second.components(best % second.mean.shape[1])
     apart = b.mean - a.mean
     root = kalman_update(a.mean, a.covariance, a.covariance, a.covariance + b.covariance, apart)
-    square = torch.linalg.solve_triangular(root, apart[..., None], upper=False).square().sum((-2, -1))
+    whitened = torch.linalg.solve_triangular(root, apart[..., None], upper=False)[..., 0]
+    square = whitened.square().sum(-1)
     log_weight = a.log_weight + b.log_weight - square / 2 - root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     terms = replace(a, log_weight=log_weight.nan_to_num(NEVER))
-    return terms, rough.scatter(1, best, NEVER).logsumexp(1)
+    return terms, whitened, rough.scatter(1, best, NEVER).logsumexp(1)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrs._base.batch import Batch, join, rows_where, take
 from torchrs._base.slicing import slices
 from torchrs._model.disturbance import solve_positive
+from torchrs._positioning.likelihood import student_weight
 from torchrs._positioning.mixture import NEVER, Mixture, product
 from torchrs._positioning.report import within
 from torchrs._tracking.bank import SLIP, Bank, Moved, Tracks
@@ -26,6 +27,8 @@ _SURPRISE = 5e-4  # the chance that a locked UE slips or turns unnoticed in a st
 # guessed. Over 64 sites in `paper` with stripes 1 cm off, these take the sure and wrong rows from 3.7% to under 0.5%.
 _TEMPER, _GUESSED = 0.45, 0.2
 _RARELY, _LARGER = 0.5, 10.0  # so often, lasting multipath has so many times the variance that was guessed
+_TAILS = 4.0  # Student's degrees of freedom: the clutter's strength varies along a walk
+_LEAST_APART = 0.2  # of their errors' variance shows between two directions, however much of those errors they share
 
 
 @dataclass(kw_only=True)
@@ -201,12 +204,9 @@ def _product(before: Pass, after: Pass, radius: float) -> Tracked:
     """
     draws = 1 + (before.look.travelled + after.look.travelled)[:, None] / INDEPENDENT_LENGTH
     first, second = (replace(s.belief, log_weight=s.belief.log_weight * draws / (draws + 1)) for s in (before, after))
-    terms, log_rest = product(first, second, _TERMS)
-    # Errors of the variances a and b that correlate by ρ leave 1 + 4 ρ a b / (a + b)² times what the product claims.
-    axes, shared = terms.mean.shape[-1] // 2, (before.lasting * after.lasting).sqrt()
-    left = terms.variance[:, :, :axes].sum(-1).gather(1, terms.log_weight.argmax(1, keepdim=True))[:, 0]
-    part = (left / first.variance[:, 0, :axes].sum(-1)).clamp(0, 1)  # b / (a + b)
-    terms.covariance *= (1 + 4 * shared * part * (1 - part))[:, None, None, None]
+    terms, whitened, log_rest = product(first, second, _TERMS)
+    shared = (before.lasting * after.lasting).sqrt()
+    terms.covariance *= _widening(first, terms, whitened, shared, before.look.clutter)[..., None, None]
     look = replace(
         before.look,
         signal=torch.minimum(before.look.signal, after.look.signal),
@@ -217,3 +217,23 @@ def _product(before: Pass, after: Pass, radius: float) -> Tracked:
     pruned = (1 + before.pruned) * (1 + left_out) - 1
     both = replace(before, belief=terms, pruned=pruned, lasting=shared, locked=before.locked & after.locked, look=look)
     return summarise(both, radius)
+
+
+def _widening(first: Mixture, terms: Mixture, whitened: Tensor, shared: Tensor, clutter: Tensor) -> Tensor:
+    """The factor [B, H] by which the `terms` of a product claim too small a covariance.
+
+    Errors of the variances a and b that correlate by ρ, which is `shared` [B], leave 1 + 4 ρ a b / (a + b)² times what
+    the product claims. Their difference has the variance a + b − 2 ρ √(a b). Where the two directions lie further
+    apart than that, the clutter is stronger than was guessed. Its share `clutter` [B] then grows as Student's t does.
+    """
+    axes = terms.mean.shape[-1] // 2
+    heaviest = terms.log_weight.argmax(1, keepdim=True)
+    product_variance = terms.variance[..., :axes].sum(-1).gather(1, heaviest)
+    part = (product_variance / first.variance[:, :1, :axes].sum(-1)).clamp(0, 1)  # b / (a + b)
+    balance = part * (1 - part)  # a b / (a + b)²
+    for_correlation = 1 + 4 * shared[:, None] * balance
+
+    expected = (1 - 2 * shared[:, None] * balance.sqrt()).clamp_min(_LEAST_APART)
+    square = whitened[..., :axes].square().sum(-1) / expected
+    excess = (1 / student_weight(square, _TAILS, axes) - 1).clamp_min(0).nan_to_num(0)
+    return for_correlation * (1 + clutter[:, None] * excess)
