@@ -12,29 +12,30 @@ from torchrs._tracking import offline, smoothing
 from torchrs._tracking.float_ambiguities import cycles_in_doubt
 
 PAPER = torchrs.Scene.load("paper")
+LAB, LAB_WALK = load(DATA / "raytraced_lab", "walk.npz")
 
 
-@pytest.fixture(scope="module")
-def noisy_lab():
-    scene, walk = load(DATA / "raytraced_lab", "walk.npz")
-    return scene, with_noise(walk, ratio=10, seed=0, draws=10)
+def test_among_furniture_the_default_fixes_as_many_weak_snapshots_as_the_network():
+    walks = with_noise(LAB_WALK, ratio=3, seed=0, draws=3)
+    default = torchrs.Estimator(LAB)(walks.y)
+    network = torchrs.Estimator(LAB, **PATHS["network"])(walks.y)
+    assert fix_rate(LAB, default, walks) > fix_rate(LAB, network, walks) - 0.03
 
 
-def test_among_furniture_the_default_fixes_as_many_weak_snapshots_as_the_network(noisy_lab):
-    scene, walks = noisy_lab
-    walks = walks[:600]
-    default = torchrs.Estimator(scene)(walks.y)
-    network = torchrs.Estimator(scene, **PATHS["network"])(walks.y)
-    assert fix_rate(scene, default, walks) > fix_rate(scene, network, walks) - 0.03
+def test_among_furniture_the_default_tracks_weak_snapshots_as_well_as_the_network():
+    walks = with_noise(LAB_WALK, ratio=10, seed=0, draws=10)
+    default = torchrs.Tracker(LAB)(walks.y, walks.time, walks.ue)
+    network = torchrs.Tracker(LAB, **PATHS["network"])(walks.y, walks.time, walks.ue)
+    assert fix_rate(LAB, default, walks) > fix_rate(LAB, network, walks) - 0.03
+    assert fix_rate(LAB, default, walks) > 0.86
+    assert sure_and_wrong(LAB, default, walks) < 0.01
 
 
-def test_among_furniture_the_default_tracks_weak_snapshots_as_well_as_the_network(noisy_lab):
-    scene, walks = noisy_lab
-    default = torchrs.Tracker(scene)(walks.y, walks.time, walks.ue)
-    network = torchrs.Tracker(scene, **PATHS["network"])(walks.y, walks.time, walks.ue)
-    assert fix_rate(scene, default, walks) > fix_rate(scene, network, walks) - 0.03
-    assert fix_rate(scene, default, walks) > 0.86
-    assert sure_and_wrong(scene, default, walks) < 0.01
+@pytest.mark.parametrize("causal", [False, True])
+def test_a_young_track_that_begins_behind_wood_is_no_worse_than_single_snapshots(causal):
+    start = LAB_WALK[:20]
+    track = torchrs.Tracker(LAB, causal=causal)(start.y, start.time)
+    assert fix_rate(LAB, track, start) >= fix_rate(LAB, torchrs.Estimator(LAB)(start.y), start)
 
 
 def test_short_walks_at_minus_10_db_are_fixed_with_a_true_confidence():

@@ -51,6 +51,7 @@ _RELOCK_TIME = 2.0  # s in which a UE that stands still earns one more look at t
 # Among furniture a weak snapshot's odds may be so many times too high, alike for many steps in a row. In the traced lab
 # under added noise, tracks fix alike from 4 to 10, and up to 0.15 fewer at 1.
 _OVERSTATED = 4.0
+_YOUNG = 2 * INDEPENDENT_LENGTH  # m: a track this short has seen little but the present multipath
 
 
 def chance_of_signal(detected: Tensor, usual: Tensor, threshold: float) -> Tensor:
@@ -69,16 +70,19 @@ def trust(weights: Tensor, radius: float, by_echoes: Tensor) -> Tensor:
     return weights[:, SOUND] + (weights[:, HEIGHT] + weights[:, SCATTER]) * within_radius.masked_fill(by_echoes, 1)
 
 
-def testimony(confidence: Tensor, evidence: Evidence) -> Tensor:
+def testimony(confidence: Tensor, evidence: Evidence, travelled: Tensor) -> Tensor:
     """c [B]: how much a snapshot's own estimate, with this `confidence`, counts for or against its track.
 
     A path through wood can pass for a line of sight over a whole stretch of a walk, and all those snapshots then agree
     on a wrong cycle. So c also asks that every stripe with a phase to speak of was rightly judged clear or blocked.
+    A track that has `travelled` [B] only a few metres was misled alike, and against it the confidence counts in full.
     """
     clear = evidence.line_of_sight
     has_phase = (-evidence.variance).exp()
     misjudged = torch.minimum(clear, 1 - clear) * has_phase
-    return _cautious(confidence) * (1 - misjudged).prod(-1)
+    cautious = _cautious(confidence) * (1 - misjudged).prod(-1)
+    maturity = (travelled / _YOUNG - 1).clamp(0, 1)
+    return torch.lerp(confidence, cautious, maturity)
 
 
 def _cautious(probability: Tensor) -> Tensor:

@@ -51,7 +51,7 @@ def fault_likelihoods(
     """[B, 6]. A snapshot that was not `searched` has passed the innovation tests, and so agrees with its track."""
     axes = model.state.axes
     agree = (single.position[:, :axes] - tracked.state[:, :axes]).norm(dim=-1) < model.state.wavelength / 4
-    own = testimony(single.confidence, found.evidence)
+    own = testimony(single.confidence, found.evidence, tracked.look.travelled)
     return model.likelihoods(fits, tracked.look, tracked.confidence, own, agree | ~searched)
 
 

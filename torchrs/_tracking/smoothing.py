@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrs._base.batch import Batch, join, rows_where, take
 from torchrs._base.slicing import slices
 from torchrs._model.disturbance import solve_positive
-from torchrs._positioning.likelihood import student_weight
+from torchrs._positioning.likelihood import HEAVY_TAILS, student_weight
 from torchrs._positioning.mixture import NEVER, Mixture, product
 from torchrs._positioning.report import within
 from torchrs._tracking.bank import SLIP, Bank, Moved, Tracks
@@ -27,7 +27,6 @@ _SURPRISE = 5e-4  # the chance that a locked UE slips or turns unnoticed in a st
 # guessed. Over 64 sites in `paper` with stripes 1 cm off, these take the sure and wrong rows from 3.7% to under 0.5%.
 _TEMPER, _GUESSED = 0.45, 0.2
 _RARELY, _LARGER = 0.5, 10.0  # so often, lasting multipath has so many times the variance that was guessed
-_TAILS = 4.0  # Student's degrees of freedom: the clutter's strength varies along a walk
 _LEAST_APART = 0.2  # of their errors' variance shows between two directions, however much of those errors they share
 
 
@@ -202,13 +201,15 @@ def _product(before: Pass, after: Pass, radius: float) -> Tracked:
 
     A track of length s holds 1 + s / L independent draws of them, and its two sides count 2 + s / L.
     """
-    draws = 1 + (before.look.travelled + after.look.travelled)[:, None] / INDEPENDENT_LENGTH
+    travelled = before.look.travelled + after.look.travelled
+    draws = 1 + travelled[:, None] / INDEPENDENT_LENGTH
     first, second = (replace(s.belief, log_weight=s.belief.log_weight * draws / (draws + 1)) for s in (before, after))
     terms, whitened, log_rest = product(first, second, _TERMS)
     shared = (before.lasting * after.lasting).sqrt()
     terms.covariance *= _widening(first, terms, whitened, shared, before.look.clutter)[..., None, None]
     look = replace(
         before.look,
+        travelled=travelled,
         signal=torch.minimum(before.look.signal, after.look.signal),
         unverified=torch.maximum(before.look.unverified, after.look.unverified),
     )
@@ -235,5 +236,5 @@ def _widening(first: Mixture, terms: Mixture, whitened: Tensor, shared: Tensor, 
 
     expected = (1 - 2 * shared[:, None] * balance.sqrt()).clamp_min(_LEAST_APART)
     square = whitened[..., :axes].square().sum(-1) / expected
-    excess = (1 / student_weight(square, _TAILS, axes) - 1).clamp_min(0).nan_to_num(0)
+    excess = (1 / student_weight(square, HEAVY_TAILS, axes) - 1).clamp_min(0).nan_to_num(0)
     return for_correlation * (1 + clutter[:, None] * excess)

@@ -17,12 +17,12 @@ from torchrs._positioning.evidence import Evidence, Modes
 from torchrs._positioning.kalman import kalman_update
 from torchrs._positioning.likelihood import phase_likelihood, student, student_weight
 from torchrs._positioning.mixture import NEVER, Mixture
-from torchrs._positioning.report import UNIFORM_PHASE
 from torchrs._tracking.state import State
 
 _TURNS = 2  # tried on each side of the nearest, until the phases have placed the UE
 _LOCKED = 2.0  # rad²: a prediction this sure has one cycle
 OUTLIERS = 0.02  # the chance that a float solution has nothing to do with the UE
+_MOST_SURPRISE = 1.0  # rad²: a lasting error that is this uncertain is as good as unknown
 _OFFSET = 1e4  # rad²: of the UE's phase offset, which is so large that only the phases' differences count
 _LEAST_ODDS = 10.0  # that a locked UE's phases are the predicted ones, and not uniform
 
@@ -97,7 +97,7 @@ def with_phases(
         stays = torch.lerp(branches.blocked.double(), branches.unexplained.double(), lasting[:, n, None])
         surprise = (stays * clear * miss.square()).gather(1, parent)[..., None]
         error = belief.variance[..., state.phase_error]
-        error += (columns[:, :, n] * surprise).clamp_max((UNIFORM_PHASE - error).clamp_min(0))
+        error += (columns[:, :, n] * surprise).clamp_max((_MOST_SURPRISE - error).clamp_min(0))
         trusting, pruned = trusting.gather(1, parent), pruned + lost
     return Children(belief=belief, trusting=trusting, pruned=pruned)
 
