@@ -21,7 +21,7 @@ from torchrs._model.geometry import Rays
 from torchrs._model.sampler import Draws, Sampler
 from torchrs._model.signal import shared_model
 from torchrs._model.snapshots import Snapshots
-from torchrs._model.tables import full_precision
+from torchrs._model.tables import full_precision, on_cpu
 from torchrs._model.unknowns import Unknowns
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 
@@ -96,7 +96,15 @@ class SimulatedData(lightning.LightningDataModule):
         return _loader(_Stream(self.scene, self._general, self.config, device, (_VALIDATION,), sizes), 0)
 
 
-class _Fresh(DataLoader[Batch]):
+class _Loader(DataLoader[Batch]):
+    """It seeds itself from a generator on the CPU, so that must be the default device as a pass begins."""
+
+    @on_cpu
+    def __iter__(self) -> Any:
+        return super().__iter__()
+
+
+class _Fresh(_Loader):
     """Takes a new random stream on each pass, whether or not the Trainer reloads it."""
 
     key: Callable[[], tuple[int, ...]]
@@ -107,7 +115,7 @@ class _Fresh(DataLoader[Batch]):
 
 
 def _loader(stream: "_Stream", workers: int) -> DataLoader[Batch]:
-    return DataLoader(stream, batch_size=None, num_workers=workers, generator=torch.Generator())
+    return _Loader(stream, batch_size=None, num_workers=workers, generator=torch.Generator())
 
 
 class _Stream(IterableDataset[Batch]):

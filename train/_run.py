@@ -28,7 +28,7 @@ from torchrs._base.paths import PathLike, check_output, make_folder, write_text
 from torchrs._base.progress import is_first_rank, progress_bar
 from torchrs._files.calibration import Calibration, loaded
 from torchrs._model.snapshots import Snapshots
-from torchrs._model.tables import check_device
+from torchrs._model.tables import check_device, on_cpu
 from torchrs._scene import Scene, SceneLike
 
 from . import _measured
@@ -41,6 +41,7 @@ from ._records import STATE, Records
 from ._schedule import ScheduledModule
 
 
+@on_cpu
 def train(
     scene: SceneLike | None,
     output: PathLike,
