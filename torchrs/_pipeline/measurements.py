@@ -31,7 +31,15 @@ from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.float_fit import float_fit
 from torchrs._positioning.float_search import FloatSearch, likeliest
 from torchrs._positioning.locator import Locator, Reading
-from torchrs._positioning.measurements import LABELS, VALUES, Measurements, arrays_of, checked
+from torchrs._positioning.measurements import (
+    LABELS,
+    VALUES,
+    Measurements,
+    arrays_of,
+    checked,
+    common_number,
+    without_stripes,
+)
 from torchrs._positioning.observables import BLOCKED_WEIGHT, UNKNOWN, UNSEEN, Observables
 from torchrs._positioning.report import Diagnostics
 from torchrs._positioning.triangulation import Triangulation
@@ -42,6 +50,7 @@ _CHUNK = 2048
 _BASINS = 4  # float solutions that compete in each row
 _ROUNDS = 8  # of reweighting: a gradient holds only at a minimum
 _CONTRADICTS = 5.0  # standard deviations
+_TRIAL_ROWS = 32  # on which a stripe that writes zeros is tested
 _TOO_LARGE = (
     "Phases alone need a grid of an eighth of a wavelength, and the scene's region is too large for that. "
     "Give 'ue_height_m', shrink 'region', or add delays or angles."
@@ -119,9 +128,42 @@ class MeasurementPipeline(Pipeline):
         return replace(self.estimate(seen, progress=progress), **labels)
 
     def observables(self, measurements: Measurements) -> Observables:
+        """After the calibration, and without the zeros of a dead stripe."""
+        whole = self._checked(measurements)
+        is_zero = common_number(whole) == 0
+        stripes = torch.arange(is_zero.shape[1], device=is_zero.device)
+        suspects = [is_zero & (stripes == stripe) for stripe in rows_where(is_zero.any(0))]
+        for is_suspect in [*suspects, is_zero] if len(suspects) > 1 else suspects:
+            mended = without_stripes(whole, is_suspect)
+            rows = rows_where(is_suspect.any(1))
+            rows = rows[:: math.ceil(len(rows) / _TRIAL_ROWS)]
+            if self._fits_only_when_mended(whole[rows], mended[rows]):
+                whole = mended
+        return self._converted(whole)
+
+    def observables_as_given(self, measurements: Measurements) -> Observables:
         """After the calibration."""
+        return self._converted(self._checked(measurements))
+
+    @torch.no_grad()
+    def _fits_only_when_mended(self, given: Measurements, mended: Measurements) -> bool:
+        """A reference has zeros too, when the others are given against it. But those zeros fit the other stripes."""
+        without = self._converted(mended)
+        delays, cosines, _ = self._equations(without)
+        rows = rows_where(delays + cosines > self.model.dimensions)
+        if not len(rows):
+            return False
+        before = self._share_with_outlier(take(self._converted(given), rows))
+        return before > 0.5 and self._share_with_outlier(take(without, rows)) < before / 2
+
+    def _share_with_outlier(self, observables: Observables) -> float:
+        return float((self.residuals(observables).abs() > _CONTRADICTS).flatten(1).any(1).double().mean())
+
+    def _checked(self, measurements: Measurements) -> Measurements:
+        return checked(measurements, len(self.scene.stripes), self.model.geometry.array_axes).to(self.model.device)
+
+    def _converted(self, whole: Measurements) -> Observables:
         axes = self.model.geometry.array_axes
-        whole = checked(measurements, len(self.scene.stripes), axes).to(self.model.device)
         usual = measurement_errors(self.calibration, self.scene, () if whole.phase is None else self.carriers)
         seen, self.has_angles = to_observables(whole, axes, usual, self.scene.sync != "none"), whole.cosines is not None
         if self.band is None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrs._model.responses import wrap
 from torchrs._positioning.likelihood import ROBUST_TAILS
-from torchrs._positioning.measurements import VALUES, Measurements
+from torchrs._positioning.measurements import VALUES, Measurements, without_placeholders
 from torchrs._positioning.observables import UNKNOWN, UNSEEN, Observables
 from torchrs._scene import SPEED_OF_LIGHT
 
@@ -25,6 +25,7 @@ def to_observables(measurements: Measurements, axes: int, usual: Measurements | 
 
     `usual` is a calibration: one row, whose values are the stripes' offsets. Without `delays` those say nothing.
     """
+    measurements = without_placeholders(measurements)
     given = {name: getattr(measurements, name) for name in VALUES}
     like = next(values for values in given.values() if values is not None)
     carriers = 1 if given["phase"] is None else given["phase"].shape[2]

@@ -25,7 +25,7 @@ from torchrs._pipeline.measurements import MeasurementPipeline, carriers_of
 from torchrs._positioning.conversion import USUAL_STD
 from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.likelihood import ROBUST_TAILS
-from torchrs._positioning.measurements import Measurements
+from torchrs._positioning.measurements import Measurements, without_placeholders
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._site import held_out
 
@@ -39,7 +39,7 @@ _TESTED = 200  # rows that a trial calibration locates
 def calibrate_measurements(scene: Scene, measurements: Measurements) -> Calibration:
     """From `checked` measurements on the CPU, with the known positions in them."""
     assert measurements.position is not None
-    known = measurements[measurements.position.isfinite().all(-1)]
+    known = without_placeholders(measurements)[measurements.position.isfinite().all(-1)]
     if not len(known):
         raise InputError("Calibration needs a row with a finite position.")
     calibration, position = _learned(scene, known), known.position
