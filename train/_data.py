@@ -40,6 +40,7 @@ class SimulatedData(lightning.LightningDataModule):
     Measured `data` with positions [B, 3] m fills `measured_share` of each batch, after its `calibration`.
     With no scene, the batches are links of random rooms, for the general network. With a scene and `general`,
     each also holds some of the measured `data`, to adapt that network to the site.
+    With `check`, positions that contradict their snapshots are refused.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class SimulatedData(lightning.LightningDataModule):
         calibration: Calibration | PathLike | None = None,
         *,
         general: bool = False,
+        check: bool = True,
     ) -> None:
         super().__init__()
         self.scene, self._general, self._measured = (
@@ -62,6 +64,8 @@ class SimulatedData(lightning.LightningDataModule):
             if self.scene is None:
                 raise InputError("Measured snapshots need their scene. The network for any room trains without them.")
             self._measured = _measured.prepare(self.scene, data, calibration)
+            if check:
+                _measured.refuse_wrong_labels(self.scene, data, calibration)
 
     def __repr__(self) -> str:
         return f"SimulatedData({self.scene!r}, batch_size={self.config.batch_size})"

@@ -25,6 +25,7 @@ from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import on_cpu
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._site.calibration.calibrate import check_units
+from torchrs._site.labels.faults import examine_snapshots
 from torchrs._site.radio_map.labels import Labels
 from torchrs._site.resampled import resampled_recording
 
@@ -73,6 +74,28 @@ def labels(scene: Scene, data: Snapshots, calibration: Calibration | PathLike | 
     )
 
 
+def refuse_wrong_labels(scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None) -> None:
+    """A network would learn them, and its validation on the same labels would not show it."""
+    y, pilots = received(scene, data.y, data.pilots)
+    position = _positions(scene, data, len(y))
+    verdict = examine_snapshots(scene, y, pilots, position, data.time, data.ue, loaded(calibration, scene))
+    if any(entry["kind"] != "unexplained" for entry in verdict.findings):
+        raise InputError(" ".join([*verdict.messages, "To train on them as they are, pass --no-check."]))
+    verdict.warn()
+
+
+def _positions(scene: Scene, data: Snapshots, count: int) -> Tensor:
+    """[count, 3] m, on the CPU."""
+    if data.position is None:
+        raise InputError(
+            "Training on measured snapshots needs their positions. Pass --positions, such as a survey's walk.npz."
+        )
+    given = arguments.per_item("position", data.position, (3,), torch.device("cpu"))
+    (position,) = arguments.same_batch(count, position=given)
+    check_units(scene, position)
+    return position
+
+
 def _warn_of_other_height(scene: Scene, position: Tensor) -> None:
     height = float(position[:, 2].median())
     allowed = scene.wavelength / 4 + (scene.tolerance.ue_height_m if scene.tolerance else 0.0)
@@ -89,12 +112,7 @@ def _received(
 ) -> tuple[Band, Observation, Tensor]:
     """The valid snapshots that have a position, and those positions [B, 3] m."""
     y = arguments.snapshots(scene, data.y).detach().cpu()
-    if data.position is None:
-        raise InputError(
-            "Training on measured snapshots needs their positions. Pass --positions, such as a survey's walk.npz."
-        )
-    (position,) = arguments.same_batch(len(y), position=arguments.per_item("position", data.position, (3,), y.device))
-    check_units(scene, position)
+    position = _positions(scene, data, len(y))
     calibration = loaded(calibration, scene)
     receiver, known = (
         Receiver(SignalModel(scene), torch.complex64, *hardware(calibration, scene, False)),

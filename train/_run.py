@@ -58,6 +58,7 @@ def train(
     logger: Logger | Sequence[Logger] | None = None,
     callbacks: Callback | Sequence[Callback] = (),
     radio_map: bool = False,
+    check: bool = True,
 ) -> dict[str, float]:
     """Train an initializer and write its checkpoint. An interrupted run goes on where it stopped.
 
@@ -80,6 +81,7 @@ def train(
         logger: Lightning's, such as a TensorBoardLogger. The CSV log is written besides.
         callbacks: Lightning's.
         radio_map: Learn the site's own multipath from `data` alone. The run's folder also gets held_out.png.
+        check: Refuse positions in `data` that contradict their snapshots. False is the command's --no-check.
 
     Returns:
         The last validation metrics, each with its unit in its name. Empty on all ranks but the first. A radio map
@@ -93,12 +95,15 @@ def train(
     limits.check_count("devices", devices, 1, torch.cuda.device_count() - first if target.type == "cuda" else 256)
     run = _Run(output.with_name(output.name + ".run"), target, devices, restart, command, logger, callbacks)
     if not radio_map:
-        return _train_initializer(run, output, InitializerModule(scene, config, network, start_from), data, calibration)
+        module = InitializerModule(scene, config, network, start_from)
+        return _train_initializer(run, output, module, data, calibration, check)
     if scene is None or data is None:
         raise InputError("A radio map needs its scene, and snapshots with their positions (--data).")
     if start_from is not None or network is not None:
         raise InputError("A radio map has a network of its own, and is trained anew. Leave out --from and network=.")
     config = config if isinstance(config, TrainingConfig) else TrainingConfig().replace(**config or {})
+    if check:
+        _measured.refuse_wrong_labels(scene, data, calibration)
     on_tones, data, calibration = _measured.on_few_tones(scene, data, calibration)
     labels = _measured.labels(on_tones, data, calibration)
     return _train_radio_map(run, output, RadioMapModule(on_tones, config._for_radio_map(), labels), scene)
@@ -166,6 +171,7 @@ def _train_initializer(
     module: InitializerModule,
     data: Snapshots | None,
     calibration: Calibration | PathLike | None,
+    check: bool,
 ) -> dict[str, float]:
     scene, config, start_from = module._scene, module.config, module.hparams["start_from"]
     if module._is_general and scene is not None and data is None:
@@ -175,7 +181,7 @@ def _train_initializer(
     if data is None:
         config._warn_if_set(["measured_share"], "A run without measured data")
     _check_batch(config, None if module._is_general else scene)
-    batches = SimulatedData(scene, config, data, loaded(calibration, scene), general=module._is_general)
+    batches = SimulatedData(scene, config, data, loaded(calibration, scene), general=module._is_general, check=check)
     record = _record(scene, config)
     if start_from is not None or module._is_own:
         record["network"] = [type(module._network).__name__, start_from]

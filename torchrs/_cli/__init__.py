@@ -1,5 +1,6 @@
 """The command line. A command's module, and torch with it, loads only when that command runs."""
 
+import functools
 import importlib
 import io
 import re
@@ -45,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     options.argv = argv
     try:
         with stoppable(), warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = functools.partial(_show_warning, set())
             refuse_idle_flags(options)
             return _run(options)
     except InputError as error:
@@ -68,5 +69,8 @@ def _run(options: Namespace) -> int:
         return importlib.import_module(f"torchrs._cli.{options.command}").run(options) or 0
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """Each text once, however many stages raise it."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"warning: {message}", file=sys.stderr)

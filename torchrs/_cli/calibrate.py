@@ -24,6 +24,7 @@ def run(options: Namespace) -> None:
         with inputs.snapshots(options, scene) as reader:
             data = Snapshots(y=reader.read(slice(None)), pilots=reader.pilots, **inputs.truth(options, reader))
             count = reader.count
+            time, ue = inputs.stamps(options, reader)
     position = options.position or data.position
     if position is None:
         raise InputError(
@@ -34,7 +35,14 @@ def run(options: Namespace) -> None:
         result = calibrate(scene, data, position)
     else:
         result = calibrate(
-            scene, data.y, position, pilots=data.pilots, clock_offset=data.clock_offset, phase_offset=data.phase_offset
+            scene,
+            data.y,
+            position,
+            pilots=data.pilots,
+            clock_offset=data.clock_offset,
+            phase_offset=data.phase_offset,
+            time=time,
+            ue=ue,
         )
     result.save(options.output)
     learned = _of_snapshots(result) if result.measurements is None else _of_measurements(result.measurements)

@@ -129,7 +129,7 @@ def estimator_options(options: Namespace) -> dict[str, Any]:
 
 def examined(options: Namespace, reader: SnapshotReader, position: Tensor | None, device: Any) -> Report:
     """The check of a bounded sample."""
-    sample = Sample.drawn(reader.scene, *reader.by_ue(), position, stamps(options, reader)[0])
+    sample = Sample.drawn(reader.scene, *reader.by_ue(), position, *stamps(options, reader))
     init = (
         for_any_scene(reader.scene, options.init, options.checkpoint)
         if options.command == "check"

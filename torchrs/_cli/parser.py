@@ -164,6 +164,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--radio-map", action="store_true", help="learn the site's own multipath from --data, for --init learned"
     )
+    sub.add_argument("--no-check", action="store_true", help="train on positions that seem to contradict the snapshots")
     _file_options(sub)
     _calibration(sub)
     sub.add_argument(

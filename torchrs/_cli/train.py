@@ -4,6 +4,7 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
+import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from torchrs._base.errors import InputError
@@ -45,6 +46,7 @@ def run(options: Namespace) -> None:
         start_from=options.start_from,
         command=shlex.join(["torchrs", *options.argv]),
         radio_map=options.radio_map,
+        check=not options.no_check,
     )
     if metrics and options.radio_map:
         assert scene is not None
@@ -97,4 +99,6 @@ def _measured(options: Namespace, scene: Scene | None) -> Snapshots | None:
         if position is None and walk.is_file():
             position = inputs.positions(options, reader, walk)
             note(f"The positions are those of {walk}.")
-        return Snapshots(y=reader.read(slice(None)), pilots=reader.pilots, position=position)
+        time, ue = inputs.stamps(options, reader)
+        seconds = None if time is None else torch.tensor(time)
+        return Snapshots(y=reader.read(slice(None)), pilots=reader.pilots, position=position, time=seconds, ue=ue)

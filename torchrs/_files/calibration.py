@@ -1,6 +1,7 @@
 """A calibration and its file."""
 
 import json
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -29,8 +30,9 @@ _MEASURED, _UNMEASURED = "measurements_", -1e30  # the prefix of their stored na
 _ROOM_LEAVES = 0.25  # of an array's signal, at most. A calibration that leaves more must have been seen to locate.
 FEWEST_SPOTS = 8  # from which a quarter can be held out, and their multipath averages out
 POOR = (
-    "The calibration is poor: it does not locate its own known points. Check the positions and their order, the axis "
-    "order (--axes), the sign convention (--conjugate) and the scene, and make it again."
+    "The calibration is poor: its known positions do not fit their snapshots. Check the positions, their order and "
+    "their times, the axis order (--axes), the sign convention (--conjugate) and the scene, and make it again. "
+    "Until then trust no estimate, whatever its confidence."
 )
 _MEND = "Make one with `torchrs calibrate SCENE FILE -o FILE`."
 
@@ -61,7 +63,8 @@ class Calibration(Brief):
         pattern: Complex [19], the gain over direction that single antennas share (docs/files.md). None for arrays.
         held_out_median: The median error in metres at known spots that a trial calibration was made without. None
             where there were too few.
-        poor: It does not locate its own known spots. `check` then says so, and no misfit passes as usual.
+        poor: It does not locate its own known spots, or those contradicted their snapshots. Every use of it then
+            warns, and no misfit passes as usual.
         spots: At how many different places its snapshots were taken. None in a file from before version 4.
         uncalibrated_median: `held_out_median` with no calibration at all, to compare with.
         measurements: For a calibration that was made from measurements, one row of them: `delay`, `cosines` and
@@ -245,10 +248,12 @@ def measurement_errors(
 
 
 def loaded(calibration: Calibration | PathLike | None, scene: Scene | None) -> Calibration | None:
-    """A calibration as it is, or from its file."""
-    if calibration is None or isinstance(calibration, Calibration):
-        return calibration
-    return Calibration.load(calibration, scene)
+    """A calibration as it is, or from its file. A poor one warns."""
+    if calibration is not None and not isinstance(calibration, Calibration):
+        calibration = Calibration.load(calibration, scene)
+    if calibration is not None and calibration.poor:
+        warnings.warn(POOR, stacklevel=1)
+    return calibration
 
 
 def hardware(

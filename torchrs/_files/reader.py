@@ -41,6 +41,11 @@ class _File:
         if self.split:
             if not _has_parts(shape, stored.dtype.kind):
                 raise InputError(f"{what} is {stored}. It must be complex, or have a last axis of (real, imag).")
+            if stored.dtype.kind == "u":
+                raise InputError(
+                    f"{what} is {stored}, but samples are signed. Store them as {stored.dtype.name[1:]}. If the "
+                    "converter's zero is in the middle of its range, subtract that first."
+                )
             shape = shape[:-1]
         if 0 in shape:
             raise InputError(f"{what} is empty: it has shape {list(shape)}.")

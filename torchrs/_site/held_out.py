@@ -3,12 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.spatial
 from numpy.typing import NDArray
 
 from torchrs._files.calibration import POOR, Calibration
 from torchrs._site.least_squares import Array
 
 _APART = 1 / 8  # wavelengths: positions nearer than this say the same
+_JITTER = 0.04  # m: so far apart may lie the positions that a reference system gives for a UE at rest
 GAP = 0.6  # wavelengths: multipath is nearly independent from here on
 _WEDGES = 12
 _AS_GOOD = 1.1  # times the error: medians of a few dozen snapshots differ by so much by chance
@@ -17,11 +19,27 @@ _NEAR_ENOUGH = 0.3  # m: angles and delays alone do this well, so a smaller erro
 
 def spots(position: Array, wavelength: float) -> NDArray[np.int64]:
     """A number [B] for each finite position [B, 3] m, the same for rows at one spot, and −1 for the others."""
-    number, known = np.full(len(position), -1), np.isfinite(position).all(1)
-    if known.any():
-        cells = ((position[known] - position[known][0]) / (_APART * wavelength)).round() + 0.0
-        number[known] = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+    number = np.full(len(position), -1)
+    known = np.flatnonzero(np.isfinite(position).all(1))
+    if len(known):
+        centres = _spot_centres(position[known], max(_APART * wavelength, _JITTER))
+        number[known] = np.unique(centres, axis=0, return_inverse=True)[1].ravel()
     return number
+
+
+def _spot_centres(position: Array, radius: float) -> Array:
+    """[B, 3] m. Each position that has no spot yet begins one, about the mean of those near it."""
+    tree = scipy.spatial.KDTree(position)
+    centres = np.full_like(position, np.nan)
+    is_free = np.ones(len(position), bool)
+    for row in range(len(position)):
+        if is_free[row]:
+            near = np.array(tree.query_ball_point(position[row], radius))
+            centre = position[near[is_free[near]]].mean(0)
+            members = np.array([row, *tree.query_ball_point(centre, radius)])
+            centres[members[is_free[members]]] = centre
+            is_free[members] = False
+    return centres
 
 
 def count_spots(position: Array, wavelength: float) -> int:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchrs._base.errors import InputError
 from torchrs._files.calibration import FEWEST_SPOTS, Calibration
-from torchrs._frontends.channel_estimation.slots import received
+from torchrs._frontends.channel_estimation.slots import Slots, received
 from torchrs._frontends.initializers.coherent import needs_coherent_search
 from torchrs._frontends.initializers.field import Field
 from torchrs._frontends.receiver.band import Band
@@ -32,6 +32,7 @@ from torchrs._site.calibration.band_response import shared_response
 from torchrs._site.calibration.measurements import calibrate_measurements
 from torchrs._site.calibration.single_antennas import cable_delays, fit_antennas, learn_pattern
 from torchrs._site.calibration.thinning import fitting_rows, thinned
+from torchrs._site.labels.faults import Verdict, examine_measurements, examine_snapshots
 from torchrs._site.resampled import (
     calibration_on_own_columns,
     resampled_recording,
@@ -53,6 +54,8 @@ def calibrate(
     pilots: Values | None = None,
     clock_offset: Values | None = None,
     phase_offset: Values | None = None,
+    time: Values | None = None,
+    ue: Values | None = None,
 ) -> Calibration:
     """Learn each antenna's phase, cable delay, gain and usual residual by maximum likelihood, with the scene's walls.
 
@@ -60,7 +63,7 @@ def calibrate(
     out, and of very many snapshots an evenly spaced subset is used. Where the stripes share no phase or no
     clock, only the differences within each stripe are learned. A response over the band that all antennas share is
     learned too. The result is judged by locating spots that a trial was made without, and one that is poor
-    or worse than none warns.
+    or worse than none warns. So do known positions that contradict the snapshots, and the result is then poor.
 
     From Measurements it learns each stripe's offsets and deviations instead. Rows with no known position are left out.
 
@@ -72,6 +75,8 @@ def calibrate(
         clock_offset: [B] s, if known. It only fixes the delay that all antennas share, which is
             otherwise set to zero: positions do not depend on it.
         phase_offset: [B] rad, if known. With `clock_offset`, it fixes the shared phase likewise.
+        time: [B] s, or dates. It only serves to say by how much the positions of a walk are early or late.
+        ue: [B], integers or text, for several walks. Measurements hold their own `time` and `ue`.
     """
     scene = Scene.load(scene)
     if position is None and (position := getattr(y, "position", None)) is None:
@@ -79,39 +84,43 @@ def calibrate(
     if isinstance(y, Measurements):
         if not (pilots is None and clock_offset is None and phase_offset is None):
             raise InputError("pilots, clock_offset and phase_offset go with snapshots. Measurements need none.")
-        calibration = _from_measurements(scene, y, position)
-    else:
-        calibration = _from_snapshots(scene, y, position, pilots, clock_offset, phase_offset)
+        return _from_measurements(scene, y, position)
+    y, pilots = received(scene, y, pilots)
+    known = _known(scene, len(y), position, clock_offset=clock_offset, phase_offset=phase_offset)
+    verdict = examine_snapshots(scene, y, pilots, known["position"], time, ue)
+    verdict.warn()
+    return _concluded(_from_snapshots(scene, y, pilots, known | {"position": verdict.position}), verdict)
+
+
+def _known(scene: Scene, count: int, position: Values, **offsets: Values | None) -> dict[str, Tensor]:
+    """The `position` [count, 3] m, and any `offsets` [count] with NaN for unknown ones."""
+    cpu = torch.device("cpu")
+    known = {"position": arguments.per_item("position", position, (3,), cpu)}
+    for name, values in offsets.items():
+        known[name] = arguments.per_item(name, math.nan if values is None else values, (), cpu)
+    known = dict(zip(known, arguments.same_batch(count, **known), strict=True))
+    check_units(scene, known["position"])
+    return known
+
+
+def _concluded(calibration: Calibration, verdict: Verdict) -> Calibration:
+    """It was learned from the mended positions. But a mend is a guess, so it does not vouch for the result."""
+    if verdict.is_wrong:
+        calibration = replace(calibration, poor=True)
     if concern := held_out.concern(calibration):
-        warnings.warn(concern, stacklevel=3)
+        warnings.warn(concern, stacklevel=4)
     return calibration
 
 
 @torch.no_grad()
 def _from_measurements(scene: Scene, measurements: Measurements, position: Values) -> Calibration:
     whole = checked(replace(measurements, position=None), len(scene.stripes), array_axes(scene)).to("cpu")
-    (known,) = arguments.same_batch(
-        len(whole), position=arguments.per_item("position", position, (3,), torch.device("cpu"))
-    )
-    check_units(scene, known)
-    return calibrate_measurements(scene, replace(whole, position=known.detach()))
+    verdict = examine_measurements(scene, replace(whole, **_known(scene, len(whole), position)))
+    verdict.warn()
+    return _concluded(calibrate_measurements(scene, replace(whole, position=verdict.position)), verdict)
 
 
-def _from_snapshots(
-    scene: Scene,
-    y: Values,
-    position: Values,
-    pilots: Values | None,
-    clock_offset: Values | None,
-    phase_offset: Values | None,
-) -> Calibration:
-    cpu = torch.device("cpu")
-    y, pilots = received(scene, y, pilots)
-    known = {"position": arguments.per_item("position", position, (3,), cpu)}
-    for name, values in (("clock_offset", clock_offset), ("phase_offset", phase_offset)):
-        known[name] = arguments.per_item(name, math.nan if values is None else values, (), cpu)
-    known = dict(zip(known, arguments.same_batch(len(y), **known), strict=True))
-    check_units(scene, known["position"])
+def _from_snapshots(scene: Scene, y: Tensor | Slots, pilots: Tensor | None, known: dict[str, Tensor]) -> Calibration:
     applied = with_band_response(scene, y, pilots, None)
     recording = resampled_recording(scene, y, pilots, applied)
     if recording is None:
@@ -186,7 +195,8 @@ def judged(calibration: Calibration, y: Tensor, pilots: Tensor | None, position:
 
 def errors_at(calibration: Calibration, y: Tensor, pilots: Tensor | None, position: Tensor) -> np.ndarray:
     """How far in metres the valid snapshots are located from their known positions [B, 3]."""
-    seen, rows = SnapshotPipeline(calibration.scene, scatterers=0, calibration=calibration).read(y, pilots)
+    trial = replace(calibration, poor=False)  # which is what these errors decide
+    seen, rows = SnapshotPipeline(trial.scene, scatterers=0, calibration=trial).read(y, pilots)
     return (seen.estimate.position - position[rows]).norm(dim=-1).numpy()
 
 

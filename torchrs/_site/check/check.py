@@ -30,13 +30,22 @@ from torchrs._positioning.measurements import Measurements
 from torchrs._scene import Scene, SceneLike, extents
 from torchrs._site.calibration.band_response import band_response
 from torchrs._site.calibration.calibrate import check_units
-from torchrs._site.check import antenna_faults, lag_faults, layout_faults, path_faults, scene_faults, signal_faults
+from torchrs._site.check import (
+    antenna_faults,
+    converter_faults,
+    lag_faults,
+    layout_faults,
+    path_faults,
+    scene_faults,
+    signal_faults,
+)
 from torchrs._site.check.column_faults import BAND_LOSS, band_finding, column_faults, in_own_columns
 from torchrs._site.check.findings import FEWEST_PLACES, Finding, finding
 from torchrs._site.check.measurement_faults import measurement_findings
 from torchrs._site.check.phase_causes import phase_findings
 from torchrs._site.check.phase_models import PhaseTest
 from torchrs._site.check.sample import Sample
+from torchrs._site.labels.faults import examine_snapshots
 from torchrs._tracking.timing import slot_labels, time_column
 
 _FAR_OFF = 0.6  # m: the most by which a stripe is taken to be misplaced
@@ -76,6 +85,7 @@ def check(
     init: str = "auto",
     checkpoint: PathLike | None = None,
     time: Values | None = None,
+    ue: Values | None = None,
 ) -> list[Finding]:
     """Say what is wrong with snapshots, measurements or their scene, and how to mend it. It looks at up to 128 rows.
 
@@ -83,15 +93,16 @@ def check(
 
     Args:
         scene: A Scene, a preset's name or a path.
-        y: Complex [B, N, M, K], or Measurements. Those take only `calibration` and `coherent`.
+        y: Complex [B, N, M, K], or Measurements. Those hold their own `position`, `time` and `ue`.
         pilots: Complex [K] or [B, K]. Constant by default. With [B or 1, U, K], `position` has B·U rows.
-        position: True positions [B, 3] m, if known. They are only compared with the estimates.
+        position: Known positions [B, 3] m, with NaN for unknown ones. They are tested against the snapshots.
         calibration: A Calibration or its file.
         coherent: False for stripes that share no phase.
         device: Where the snapshots are fitted.
         init: "auto", "grid", "general" or "learned": what reads the snapshots.
         checkpoint: A general network's weights, for "learned".
-        time: [B] numbers in any unit, or dates. Without it the rows are taken as in order.
+        time: [B] s, or dates. Without it the rows are taken as in order.
+        ue: [B], integers or text, where the positions are of several walks.
 
     Returns:
         The findings, the likeliest first. Each is a dict with `kind` and `message`, and with `stripe`,
@@ -103,7 +114,10 @@ def check(
         refuse_snapshot_options({"init": init, "checkpoint": checkpoint})
         if pilots is not None:
             raise InputError("pilots go with snapshots. Measurements need none.")
-        return measurement_findings(scene, y, calibration, coherent)
+        given = {
+            name: values for name, values in (("position", position), ("time", time), ("ue", ue)) if values is not None
+        }
+        return measurement_findings(scene, replace(y, **given), calibration, coherent)
     y, pilots = received(scene, y, pilots)
     time, _ = slot_labels(y, time, None)
     if position is not None:
@@ -111,7 +125,7 @@ def check(
             len(y), position=arguments.per_item("position", position, (3,), torch.device("cpu"))
         )
     when = None if time is None else time_column(time, len(y), None)
-    sample = Sample.drawn(scene, y, pilots, position, when)
+    sample = Sample.drawn(scene, y, pilots, position, when, ue)
     return examine(scene, sample, calibration, coherent, device, for_any_scene(scene, init, checkpoint)).findings
 
 
@@ -127,6 +141,32 @@ def examine(
     calibration = loaded(calibration, scene)
     if sample.position is not None:
         check_units(scene, sample.position)
+    samples = sample.as_received(scene.shape[2])
+    clipped, share = converter_faults.clipping(samples)
+    if unsigned := converter_faults.lost_sign(samples):
+        return Report(unsigned)
+    if share > converter_faults.SEVERE:
+        return Report(clipped)
+
+    of_labels = []
+    if (known := sample.known) is not None:
+        verdict = examine_snapshots(scene, sample.source, sample.pilots, known.position, known.time, known.ue)
+        of_labels = verdict.findings
+        sample = replace(sample, position=None if verdict.is_wrong else verdict.position[sample.rows])
+    report = _of_channels(scene, sample, calibration, coherent, device, reader)
+    if report.findings:  # a fault of the channels may be why the labels do not fit
+        of_labels = [entry for entry in of_labels if entry["kind"] != "unexplained"]
+    return replace(report, findings=clipped + of_labels + report.findings)
+
+
+def _of_channels(
+    scene: Scene,
+    sample: Sample,
+    calibration: Calibration | None,
+    coherent: bool,
+    device: str | torch.device,
+    reader: dict[str, Any],
+) -> Report:
     make = functools.partial(_pipelines, coherent=coherent, device=check_device(device), reader=reader)
     pipeline, plain = make(scene, calibration)
     with torch.no_grad():

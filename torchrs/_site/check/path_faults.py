@@ -134,6 +134,8 @@ def offset_from_truth(scene: Scene, estimate: Estimate, position: Tensor) -> lis
         return []
     shift, declared = miss.median(0).values, scene.tolerance or Tolerance()
     limit = scene.wavelength / 4 + 3 * max(declared.stripe_position_m, declared.ue_height_m)
+    if (miss - shift).norm(dim=-1).median() > shift.norm():  # taking the shift out would not explain them
+        return []
     if scene.ue_height_m is not None and shift[2].abs() > limit:
         return [say.height(scene, float(position[:, 2].nanmedian()))]
     message = f"The estimates lie {100 * shift.norm():.2g} cm from the file's positions, all one way. "

@@ -14,11 +14,12 @@ from torchrs._frontends.channel_estimation.recording import Recording
 from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._frontends.receiver.observation import channels
 from torchrs._model import arguments
+from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel
 from torchrs._scene import Scene
 
 _SNAPSHOTS = 128
-_MOST_SAMPLES = 2**23  # fewer snapshots of a very large scene
+MOST_SAMPLES = 2**23  # fewer snapshots of a very large scene
 
 
 def spread_rows(count: int, most: int) -> Tensor:
@@ -29,6 +30,15 @@ def spread_rows(count: int, most: int) -> Tensor:
     return edges[:-1] + (draws * edges.diff()).long()
 
 
+@dataclass(frozen=True)
+class Known:
+    """What is known of all of a file's rows."""
+
+    position: Tensor  # [R, 3] m
+    time: NDArray | None  # [R] s
+    ue: Values | None  # as a caller gives it
+
+
 @dataclass
 class Sample:
     source: Rows  # all of them
@@ -37,16 +47,25 @@ class Sample:
     position: Tensor | None  # [B, 3] m
     time: Tensor  # [B] s, or else the rows
     to_tones: ChannelEstimator | None = None  # with it, the channels are calibrated and on its subcarriers
+    known: Known | None = None
 
     @classmethod
     def drawn(
-        cls, scene: Scene, source: Rows, pilots: Tensor | None, position: Tensor | None, time: NDArray | None
+        cls,
+        scene: Scene,
+        source: Rows,
+        pilots: Tensor | None,
+        position: Tensor | None,
+        time: NDArray | None,
+        ue: Values | None = None,
     ) -> "Sample":
         if not len(source):
             raise InputError("y holds no snapshot.")
-        rows = spread_rows(len(source), min(_SNAPSHOTS, max(8, _MOST_SAMPLES // math.prod(scene.shape))))
+        rows = spread_rows(len(source), min(_SNAPSHOTS, max(8, MOST_SAMPLES // math.prod(scene.shape))))
         when = rows.double() if time is None else torch.tensor(time)[rows]
-        return cls(source, rows, pilots, None if position is None else position[rows], when)
+        if position is None:
+            return cls(source, rows, pilots, None, when)
+        return cls(source, rows, pilots, position[rows], when, known=Known(position, time, ue))
 
     def only(self, kept: Tensor) -> "Sample":
         position = None if self.position is None else self.position[kept]
@@ -60,6 +79,11 @@ class Sample:
     def slots(self, columns: int) -> Slots:
         """Of the whole source, which has so many `columns`."""
         return self.source if isinstance(self.source, Slots) else Slots.of(self.source, self.pilots, columns)
+
+    def as_received(self, columns: int) -> Tensor:
+        """The sample's slots [·, N, M, K] on the CPU, with each symbol as a row."""
+        slots = self.slots(columns)
+        return slots.read((self.rows // slots.ues).unique().tolist()).detach().cpu().flatten(0, 1).resolve_conj()
 
     def recording(self, lag: int = 0) -> Recording:
         assert self.to_tones is not None

@@ -32,6 +32,7 @@ from torchrs._site.calibration.calibrate import check_units, errors_at, judged, 
 from torchrs._site.check.check import examine
 from torchrs._site.check.sample import Sample
 from torchrs._site.held_out import count_spots, halves, is_poor
+from torchrs._site.labels.faults import examine_snapshots
 from torchrs._site.resampled import (
     calibration_on_own_columns,
     resampled_recording,
@@ -119,8 +120,8 @@ def survey(
 
     The stripes may be off by the scene's `tolerance`, or by 5 cm and 2° where it gives none. Without known
     positions the frame is the best rigid fit to the given scene. A walk that cannot determine the site is
-    refused. A poor result, or a fault that `check` finds and a survey cannot mend, gets a warning and a site in
-    which nothing is sure.
+    refused. A poor result, known positions that contradict the snapshots, or a fault that `check` finds and a survey
+    cannot mend, gets a warning and a site in which nothing is sure.
 
     Args:
         scene: A Scene, a preset's name or a path.
@@ -147,9 +148,12 @@ def survey(
     when = None if time is None and interval is None else timing(len(y), time, ue, interval, unit)
     known = _known_positions(scene, len(y), when, position)
     calibration = loaded(calibration, scene)
+    times, ues = (None, None) if when is None else (when.times, when.ues)
+    verdict = examine_snapshots(scene, y, pilots, torch.tensor(known), times, ue, calibration)
+    verdict.warn()
+    known = verdict.position.numpy()
     applied = with_band_response(scene, y, pilots, calibration)
     recording = resampled_recording(scene, y, pilots, applied)
-    times, ues = (None, None) if when is None else (when.times, when.ues)
     if recording is None:
         walk = Walk(cast(Tensor, y).detach(), pilots, known, times, ues)
         site = _surveyed(scene, walk, calibration, device, tick, for_any_scene(scene, init, checkpoint))
@@ -162,12 +166,34 @@ def survey(
         site.calibration = calibration_on_own_columns(site.calibration, scene, applied)
         site.scene = site.calibration.scene
         site.walk = with_whole_clocks(site.walk, recording)
+    for concern in site.concerns:
+        warnings.warn(concern, stacklevel=3)
+    if verdict.is_wrong:
+        site = _distrusted(site, scene, verdict.messages)
     if when is not None:
         site.walk = labelled(site.walk, when.stamps, None if ue is None else when.names)
     tick(1)
-    for concern in site.concerns:
-        warnings.warn(concern, stacklevel=3)
     return site
+
+
+def _distrusted(site: Site, given: Scene, concerns: list[str]) -> Site:
+    """For known positions that contradict the snapshots. Even where they were mended, nothing is sure."""
+    scene = _with_wide_tolerance(site.scene, given)
+    return replace(
+        site,
+        scene=scene,
+        calibration=replace(site.calibration, scene=scene, poor=True),
+        walk=replace(site.walk, confidence=0 * site.walk.confidence),
+        concerns=concerns + site.concerns,
+    )
+
+
+def _with_wide_tolerance(scene: Scene, given: Scene) -> Scene:
+    """The tape's again, and phases that fix no cycle. Single antennas have nothing but those, so they stay."""
+    if needs_coherent_search(scene):
+        return scene
+    tape = prior_tolerance(given)
+    return scene.replace(tolerance=tape.model_dump() | {"stripe_phase_rad": max(tape.stripe_phase_rad, 1.0)})
 
 
 def _surveyed(
@@ -329,9 +355,8 @@ def _finished(given: Scene, walk: Walk, geometry: Geometry, device: torch.device
             "Walk more slowly and round the whole room, raise the scene's 'tolerance' if the tape was worse, "
             "and run `torchrs check`."
         )
-    if concerns and not needs_coherent_search(scene):
-        doubt = prior_tolerance(given)
-        scene = scene.replace(tolerance=doubt.model_dump() | {"stripe_phase_rad": max(doubt.stripe_phase_rad, 1.0)})
+    if concerns:
+        scene = _with_wide_tolerance(scene, given)
     if geometry.scatterers is None:
         geometry.scatterers = _shared(scene, walk, geometry, device, options)
     return Site(

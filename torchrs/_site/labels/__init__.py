@@ -1,0 +1,1 @@
+"""Testing known positions against their snapshots or measurements."""
