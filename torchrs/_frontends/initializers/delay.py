@@ -49,7 +49,8 @@ class DelayProfile(Tables):
 
     def _by_products(self, channel: Tensor) -> Tensor:
         products = torch.nn.functional.pad((channel.mH @ channel).flatten(1), (0, 1))
-        return products[:, self.pairs].sum(-1) * self.size
+        by_lag = products.gather(1, self.pairs.flatten().expand(len(products), -1))  # far faster than indexing
+        return by_lag.unflatten(1, self.pairs.shape).sum(-1) * self.size
 
     def _by_fft(self, channel: Tensor) -> Tensor:
         comb = channel.new_zeros(*channel.shape[:2], self.size).index_copy_(2, self.slots, channel)

@@ -11,14 +11,15 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import Batch
+from torchrs._base.batch import Batch, join, take
+from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.beams import BeamGrid, beam_size, cell_centres
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.dense import DenseMultipath
 from torchrs._frontends.receiver.detection import Detector, noise_peak
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.receiver.second_ue import SecondUeTest
-from torchrs._model.responses import energy, power
+from torchrs._frontends.receiver.second_ue import Remainder, SecondUeTest
+from torchrs._model.responses import energy, power, unit_rows
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._positioning.estimate import Source
@@ -33,6 +34,7 @@ _CHANCE_BEAM = 0.01  # how often antennas with random phases may pass for calibr
 _PLAIN_BEAMS = 3.5
 _CHANCE_TAIL = 0.01  # how often noise may pass for a tail. Twice its log-likelihood ratio is at most χ² with N degrees.
 _OWN_ERROR = 0.015  # of the signal: the network's fit of each stripe alone leaves up to this much in a bare room
+_COPIES = 4  # of a snapshot, while what lies outside its frame is measured
 _DIRECTIONS = 2048  # points of the region, at most, whose directions are searched for a plane wave
 
 
@@ -67,9 +69,9 @@ class MisfitTest(Tables):
     ) -> Diagnostics:
         """`parts` is as for `slices`."""
         frame, residual, dense = leftover.frame, leftover.residual, leftover.dense
-        outside = band.outside(observation, frame).to(torch.complex64)
-        # The residual's covariance over the antennas, with what lies outside the frame.
-        spatial = outside @ outside.mH + (residual @ residual.mH).to(torch.complex64)
+        direct = unit_rows(leftover.direct).to(torch.complex64)[..., None]
+        remainder = self._remainder(band, observation, leftover, direct, parts)
+        spatial = remainder.spatial
         waves = self._plane_wave(frame, spatial)
         given = band.model.disturbance.strength if observation.whitening is None else 0.0
         floor, samples = _noise_floor(frame, spatial, dense), frame.samples
@@ -90,17 +92,7 @@ class MisfitTest(Tables):
             share = _share(tail, (energy(observation.y, 2) - dense.noise * samples).maximum(tail))
         # The part of the signal that no reverberation accounts for, without the worst stripe.
         contradicted = torch.where(beams > 1, torch.minimum(sure, wave * _PLAIN_BEAMS / beams), sure)
-        second_ue = self.second_ue(
-            band,
-            observation,
-            frame,
-            direct=leftover.direct,
-            fitted=whole - left,
-            outside=outside,
-            spatial=spatial,
-            wave=waves,
-            parts=parts,
-        )
+        second_ue = self.second_ue(band, frame, direct=direct, fitted=whole - left, remainder=remainder, wave=waves)
         none = whole.new_full((len(whole), self.scatterers, 3, 3), math.nan)
         no = torch.zeros_like(whole[:, 0], dtype=torch.bool)
         return Diagnostics(
@@ -120,6 +112,17 @@ class MisfitTest(Tables):
             left=left / whole,
             comb=band.comb(observation),
         )
+
+    def _remainder(
+        self, band: Band, observation: Observation, leftover: Leftover, direct: Tensor, parts: int | None
+    ) -> Remainder:
+        """What lies outside the frame is as large as the snapshots, so a few rows are taken at a time."""
+        pieces = []
+        for rows in slices(len(direct), _COPIES * observation.y[0].numel(), direct.device, parts):
+            part = take(observation, rows)
+            frame = take(leftover.frame, rows)
+            pieces.append(self.second_ue.remainder(band, part, frame, leftover.residual[rows], direct[rows], parts))
+        return join(pieces)
 
     def _plane_wave(self, frame: Frame, spatial: Tensor) -> Tensor:
         """The energy [B, N] of the residual's strongest beam, beyond the share 1 / M that any beam holds."""
