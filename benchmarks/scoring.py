@@ -14,6 +14,7 @@ from torch import Tensor
 import torchrs
 
 SURE = 0.99
+INSIDE = float(scipy.stats.chi2.ppf(0.99, 3))  # the squared Mahalanobis distance of a 99% ellipsoid
 HEADER = ["fix rate", "median (mm)", "mean confidence", "sure", "sure and wrong", "covered", "status 2"]
 
 
@@ -26,11 +27,16 @@ def errors(estimate: torchrs.Estimate, truth: Tensor) -> Tensor:
     return (estimate.position - truth).norm(dim=-1)
 
 
+def mahalanobis_squares(error: Tensor, covariance: Tensor) -> Tensor:
+    """[B], of errors [B, A] with covariances [B, A, A]."""
+    return (error * torch.linalg.solve_ex(covariance, error[..., None])[0][..., 0]).sum(-1)
+
+
 def inside(estimate: torchrs.Estimate, truth: Tensor) -> Tensor:
     """Whether [B] the truth lies in the 99% ellipsoid of `position_covariance`. A known height is left out."""
     axes = 3 if estimate.position_covariance[:, 2, 2].nansum() > 0 else 2
-    miss, covariance = (estimate.position - truth)[:, :axes, None], estimate.position_covariance[:, :axes, :axes]
-    return (miss.mT @ torch.linalg.solve_ex(covariance, miss)[0]).flatten() < scipy.stats.chi2.ppf(0.99, axes)
+    squares = mahalanobis_squares((estimate.position - truth)[:, :axes], estimate.position_covariance[:, :axes, :axes])
+    return squares < scipy.stats.chi2.ppf(0.99, axes)
 
 
 def scores(scene: torchrs.Scene, estimate: torchrs.Estimate, truth: Tensor) -> list[str]:

@@ -3,9 +3,13 @@
 import numpy as np
 import pytest
 import torch
-from helpers import angle_between, bare_room, drawn, errors
+from helpers import angle_between, bare_room, drawn, errors, random_scene, with_arrays
+from scatterers import reported_scatterers
+from scoring import INSIDE
+from simulated_rooms import TOLERANCES, room
 
 import torchrs
+from torchrs._model.geometry import Geometry
 from torchrs._pipeline import scatterer_map
 from torchrs._studies.metrics import gospa
 
@@ -80,3 +84,62 @@ def test_ues_on_the_combs_of_one_symbol_get_their_own_clocks_and_phases(paper):
     for found in estimator(data.y, pilots=combs), torchrs.locate(paper, estimator.measure(data.y, pilots=combs)):
         assert errors(found, data).max() < 0.005 and (found.clock_offset + 50e-9).abs().max() < 2e-9
         assert angle_between(found.phase_offset, data.phase_offset).max() < 0.1
+
+
+def assert_mapped(found, points):
+    """Each of the `points` once, and within its ellipsoid."""
+    nearest = torch.cdist(found.position[:, :2], points[:, :2]).argmin(1)
+    assert sorted(nearest.tolist()) == list(range(len(points)))
+    error = found.position - points[nearest]
+    assert error[:, :2].norm(dim=-1).max() < 0.15
+    assert squares(error, found.covariance).max() < INSIDE
+
+
+@pytest.mark.parametrize(("count", "sdnr_db"), [(1, 35), (1, 60), (2, 40)])
+def test_a_strong_signal_gives_the_map_too(paper, count, sdnr_db):
+    data = torchrs.simulate(paper, 48, sdnr_db, seed=0, scatterers=POINTS[:count])
+    assert_mapped(torchrs.Estimator(paper).map(data.y), POINTS[:count])
+
+
+def test_two_near_scatterers_are_not_put_where_their_beams_also_cross(paper):
+    points = torch.tensor([[3.68, 3.96, 1.09], [3.77, 2.9, 1.15]], dtype=torch.float64)
+    data = torchrs.simulate(paper, 32, 30, seed=1, scatterers=points)
+    assert_mapped(torchrs.Estimator(paper).map(data.y), points)
+
+
+@pytest.mark.parametrize("block", [1024, 24])
+def test_the_maps_ellipsoids_allow_for_the_tolerance(paper, monkeypatch, block):
+    monkeypatch.setattr(scatterer_map, "_BLOCK", block)
+    scene = paper.replace(tolerance=TOLERANCES["taped"])
+    estimator = torchrs.Estimator(scene)
+    for seed in range(2):
+        data = torchrs.simulate(scene, 48, 40, seed, scatterers=POINTS, draw_tolerance=True)
+        assert_mapped(estimator.map(data.y), POINTS)
+
+
+def test_strong_scatterers_that_move_give_no_map(paper):
+    assert not len(torchrs.Estimator(paper).map(torchrs.simulate(paper, 64, 45, seed=3, scatterers=1).y))
+
+
+@pytest.mark.parametrize(("name", "init", "count"), [("paper", "auto", 1500), ("five_stripes", "grid", 200)])
+def test_single_snapshots_scatterers_lie_in_their_ellipsoids(name, init, count):
+    scene = room(name)
+    data = torchrs.simulate(scene, count, 30, seed=0, scatterers=1)
+    distances = squares(*reported_scatterers(torchrs.Estimator(scene, init)(data.y), data.scatterers))
+    assert len(distances) > 0.9 * count
+    assert (distances < INSIDE).double().mean() > 0.96
+    assert distances.median() > 1.2  # χ²₃ has 2.4, so the ellipsoids are not simply huge
+
+
+@pytest.mark.parametrize(("wavefront", "arrays"), [("spherical", "tilted"), ("azimuth", "line")])
+def test_a_scattered_paths_gradients_are_autograds(wavefront, arrays):
+    geometry = Geometry(with_arrays(random_scene(5, wavefront), arrays))
+    ue = torch.tensor([[2.2, 3.1, 1.2]], dtype=torch.float64)
+
+    def traced(point):
+        rays = geometry.rays(ue, point[None, None])
+        return torch.cat([rays.length[0, :, -1, None], rays.cosines[0, :, -1]], -1)
+
+    values, gradients = geometry.scattered(ue, POINTS[None, :1])
+    torch.testing.assert_close(values[0, 0], traced(POINTS[0]))
+    torch.testing.assert_close(gradients[0, 0].movedim(0, -1), torch.autograd.functional.jacobian(traced, POINTS[0]))

@@ -36,6 +36,29 @@ class Rays:
     offset: Tensor  # [3, N, P, B] m: from the stripe or its image to the UE or scatterer
 
 
+class _Arrival:
+    """Of sources at an `offset` [3, ...] m from stripes with the `axes` [·, 3, ...]: the distances and the cosines."""
+
+    def __init__(self, offset: Tensor, axes: Tensor, wavefront: str, array_axes: int) -> None:
+        self.offset = offset
+        self.axes = axes[:array_axes]
+        self.distance = _norm(offset)
+        self.flat = offset
+        self.across = self.distance
+        if wavefront == "azimuth":
+            self.flat = torch.addcmul(offset, _dot(offset, axes[1]), axes[1], value=-1)
+            self.across = _norm(self.flat)
+        self.cosines = [_dot(offset, axis) / self.across for axis in self.axes]
+
+    def gradients(self) -> list[Tensor]:
+        """Of the distance and of each cosine, by the source: each [3, ...]."""
+        by_cosine = [
+            torch.addcmul(axis, self.flat, cosine / self.across, value=-1) / self.across
+            for axis, cosine in zip(self.axes, self.cosines, strict=True)
+        ]
+        return [self.offset / self.distance, *by_cosine]
+
+
 class Geometry(Tables):
     """The stripes and their mirror images."""
 
@@ -114,6 +137,21 @@ class Geometry(Tables):
         gradients = torch.cat([unit, torch.addcmul(along, cosines, flat, value=-1) / across], -2)
         return torch.cat([distance, cosines], -2)[..., 0], gradients
 
+    def scattered(self, position: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The lengths and cosines [B, J, N, 1 + A] of the paths from UEs [B, 3] by way of `points` [B, J, 3] alone.
+
+        Also their gradients by the points, [B, J, 3, N, 1 + A].
+        """
+        sources = points.permute(2, 0, 1).contiguous()[:, None]
+        hop = sources - position.T[:, None, :, None]
+        hop_length = _norm(hop)
+        frames = self.frames[:, :, :, :1]
+        arrival = _Arrival(sources - frames[0], frames[1:], self.wavefront, self.array_axes)
+        by_distance, *by_cosine = arrival.gradients()
+        values = torch.stack([arrival.distance + hop_length, *arrival.cosines])
+        gradients = torch.stack([by_distance + hop / hop_length, *by_cosine])
+        return values.permute(2, 3, 1, 0), gradients.permute(3, 4, 1, 2, 0)
+
     def presence(self, paths: int) -> Tensor:
         """`present`, extended over the scatterers to [N, P]."""
         return torch.nn.functional.pad(self.present, (0, paths - self.fixed_paths), value=True)
@@ -172,31 +210,23 @@ class Geometry(Tables):
             offset = torch.cat([offset, points - centre[:, :, :1]], 2)
             hop = ue - points
             hop_length = _norm(hop)
-        distance = _norm(offset)
-        flat, across = offset, distance
-        if self.wavefront == "azimuth":
-            flat = torch.addcmul(offset, _dot(offset, axes[1]), axes[1], value=-1)
-            across = _norm(flat)
-        cosines = [_dot(offset, axis) / across for axis in axes[: self.array_axes]]
+        arrival = _Arrival(offset, axes, self.wavefront, self.array_axes)
+        distance = arrival.distance
         curvature = self.spherical / distance if self.wavefront == "spherical" else None
         length = torch.cat([distance[:, :fixed], distance[:, fixed:] + hop_length], 1) if count else distance
         rays = Rays(
             length=length.permute(2, 0, 1),
             distance=distance.permute(2, 0, 1),
-            cosines=torch.stack(cosines).permute(3, 1, 2, 0),
+            cosines=torch.stack(arrival.cosines).permute(3, 1, 2, 0),
             offset=offset,
             curvature=None if curvature is None else curvature.permute(2, 0, 1),
         )
         if dtype is None:
             return rays, None
 
-        direction = offset / distance
-        by_source = [direction]
-        by_source += [
-            torch.addcmul(e, flat, u / across, value=-1) / across for e, u in zip(axes, cosines, strict=False)
-        ]
+        by_source = arrival.gradients()
         if curvature is not None:
-            by_source.append(direction * -curvature.square())
+            by_source.append(by_source[0] * -curvature.square())
         slopes = offset.new_zeros(
             offset.shape[1], len(by_source), fixed + count, 5 + 3 * count, len(position), dtype=dtype
         )

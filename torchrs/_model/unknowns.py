@@ -113,15 +113,20 @@ class Unknowns(Tables):
         return torch.cat([shared.expand(self.stripes, -1), self.offsets(numbers[None])[0], shifts], 1)
 
     def prior(self, x: Tensor, given: Tensor | None) -> Tensor:
-        """A Gaussian [B, 2, X] as centre and 1 / (2 variance): the scene's, and one `given` on the position."""
+        """A Gaussian [B, 2, X] as centre and 1 / (2 variance): the scene's, and one `given` on the position.
+
+        That is [B, 2, 3], or [B, 2, 3 + 3 J] to hold the scatterers too.
+        """
         prior = x.new_zeros(len(x), 2, x.shape[1])
         if given is not None:
-            prior[..., POSITION] = given
+            prior[..., POSITION] = given[..., POSITION]
         if self.tolerance.ue_height_m:
             prior[:, 0, 2], prior[:, 1, 2] = self.model.ue_region[0, 2], 0.5 / self.tolerance.ue_height_m**2
         if self.has_site_errors:
             prior[:, 1, self.site] = 0.5 / self.site_prior
-        if count := self.scatterers(x).shape[1]:
+        if given is not None and given.shape[-1] > 3:
+            prior[..., self.first_scatterer :] = given[..., 3:]
+        elif count := self.scatterers(x).shape[1]:
             # A wide Gaussian over the region holds the coordinates that the data says nothing about.
             low, high = self.model.region
             prior[..., self.first_scatterer :] = torch.stack([(low + high) / 2, 2 / (high - low).square()]).repeat(

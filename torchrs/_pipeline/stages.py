@@ -136,7 +136,7 @@ class Stages(Tables):
             return reading, None, rows
         joint = self.solver(band, take(observation, rows), take(request, rows))
         if self.locator.unknowns.width > 1:
-            # The joint fit shifts all paths of a misplaced stripe alike, and would then trust its echoes too far.
+            # In a site with errors the network's reading stays, and the joint fit only lists the scatterers.
             for name in ("scatterers", "scatterer_covariance"):
                 ours, mapped = getattr(reading.diagnostics, name), getattr(joint.diagnostics, name)
                 setattr(reading.diagnostics, name, ours.index_copy(0, rows, mapped))

@@ -27,6 +27,8 @@ class PaperFrontEnd(SolverFrontEnd):
     The paper takes the number of scatterers as known and gives no confidence. The default stages supply both.
     """
 
+    keeps_order = False
+
     def __init__(
         self, misfit: MisfitTest, mapper: Mapper | None, fallback: Initializer | None, nonnegative: bool
     ) -> None:

@@ -10,6 +10,7 @@ slopes S by x, the signal's Jacobian is J = D diag(γ) S. For the residual r, an
 Tying the phases adds the `phase_misfit` of each line of sight, as in `jml_loss`.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -23,7 +24,7 @@ from torchrs._base.slicing import slices
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.solver.problem import Phase, Problem
 from torchrs._model.geometry import PHASE, POSITION, Rays
-from torchrs._model.levenberg import Quadratic
+from torchrs._model.levenberg import Q, Quadratic
 from torchrs._model.projection import Projection, phase_misfit, project
 from torchrs._model.responses import energy, phasor, power
 
@@ -41,6 +42,16 @@ class Fit(Quadratic):
     weight: Tensor  # [B, N]: what a unit change of g costs
     gain_slope: Tensor  # [B, N, X]: g's derivative, without the carrier's part
     own: Tensor  # [B, N, 3, W]: by the line of sight's own quantities, Re Jᴴ r, the diagonal of Jᴴ Π J, and ∂∠g
+
+
+@dataclass(kw_only=True)
+class PathQuadratic(Quadratic):
+    """With further unknowns: a change in each of the W delays and cosines of one path, at each stripe."""
+
+    path_gradient: Tensor  # [B, N W]
+    path_hessian: Tensor  # [B, N W, N W]
+    coupling: Tensor  # [B, N W, X]: the Hessian's block between those and x
+    path_snr: Tensor  # [B, N]: what the cost would rise by without the path
 
 
 def free_fit(band: Band, problem: Problem, x: Tensor) -> Projection:
@@ -77,9 +88,12 @@ def linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative
 
 
 def _in_slices(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative: bool) -> Fit:
-    stripes, paths = problem.ridge.shape[1:]
-    parts = slices(len(x), stripes * paths * max(_CELLS * paths, 4 * band.size), x.device)
-    return join([_linearise(band, take(problem, rows), x[rows], phase, nonnegative) for rows in parts])
+    return join([_linearise(band, take(problem, rows), x[rows], phase, nonnegative) for rows in _parts(band, problem)])
+
+
+def _parts(band: Band, problem: Problem) -> Iterator[slice]:
+    count, stripes, paths = problem.ridge.shape
+    return slices(count, stripes * paths * max(_CELLS * paths, 4 * band.size), problem.ridge.device)
 
 
 def _with_absent_scatterers(fit: Fit, x: Tensor, ridge: Tensor) -> Fit:
@@ -106,8 +120,7 @@ def _linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegativ
     free, carrier = _with_derivatives(band, problem, x, rays), phasor(band.wavenumber * ranges)
     gains, direct = free.gains(), free.direct_gains()
     gain, weight = direct[..., -1] * carrier, free.direct_weight() / problem.levels
-    residual = energy(free.residual(problem.frame.data, gains), 2).double()
-    cost = (residual + (problem.ridge * power(gains[..., 0])).sum(-1)) / problem.levels
+    residual, cost = _residual_and_cost(problem, free, gains)
 
     tied = free
     if phase is not Phase.FREE:
@@ -141,6 +154,45 @@ def _linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegativ
     if phase is not Phase.FREE:
         _add_carrier_terms(fit, _phase_slope(band, fit, slopes, phase), gain - misfit, common, weight * coherence)
     return fit
+
+
+def linearise_by_path(band: Band, problem: Problem, x: Tensor, path: Tensor) -> PathQuadratic:
+    """The noncoherent cost, with the delays and cosines of each row's `path` [B] set free."""
+    return join([_linearise_by_path(band, take(problem, rows), x[rows], path[rows]) for rows in _parts(band, problem)])
+
+
+def _linearise_by_path(band: Band, problem: Problem, x: Tensor, path: Tensor) -> PathQuadratic:
+    rays, slopes = band.unknowns.rays_and_jacobian(x, band.nodes.dtype)
+    free = _with_derivatives(band, problem, x, rays)
+    gains = free.gains()
+    stripes, quantities, paths, size = slopes.shape[1:]
+    width = 1 + band.model.geometry.array_axes
+    is_path = torch.arange(paths, device=x.device) == path[:, None]
+    identity = torch.eye(quantities, width, dtype=slopes.dtype, device=x.device)
+    by_path = (identity[:, None] * is_path[:, None, :, None])[:, None].expand(-1, stripes, -1, -1, -1)
+    slopes = torch.cat([slopes, by_path], -1)
+    gradient, hessian, _, _ = _derivatives(band, problem, free, gains, free.direct_gains(), slopes)
+
+    shared = _summed(band, x, hessian[..., :size, :size])
+    same_stripe = torch.eye(stripes, dtype=x.dtype, device=x.device)[:, None, :, None]
+    quadratic = PathQuadratic(
+        x=x,
+        cost=_residual_and_cost(problem, free, gains)[1].sum(-1),
+        gradient=_summed(band, x, gradient[..., :size]),
+        hessian=shared,
+        scale=shared.diagonal(dim1=1, dim2=2).abs(),
+        path_gradient=gradient[..., size:].flatten(1).double(),
+        path_hessian=(hessian[..., size:, None, size:] * same_stripe).flatten(3).flatten(1, 2),
+        path_snr=(power(gains[..., 0]) / energy(free.unmix.mT, 1) * is_path[:, None]).sum(-1) / problem.levels,
+        coupling=_in_columns_of_x(band, x, hessian[..., size:, :size]).flatten(1, 2).double(),
+    )
+    return with_prior(quadratic, problem.prior)
+
+
+def _residual_and_cost(problem: Problem, free: Projection, gains: Tensor) -> tuple[Tensor, Tensor]:
+    """Of each stripe, [B, N]."""
+    residual = energy(free.residual(problem.frame.data, gains), 2).double()
+    return residual, (residual + (problem.ridge * power(gains[..., 0])).sum(-1)) / problem.levels
 
 
 def _with_derivatives(band: Band, problem: Problem, x: Tensor, rays: Rays) -> Projection:
@@ -178,7 +230,7 @@ def _by_parameters(rows: Tensor, slopes: Tensor, precision: Tensor) -> tuple[Ten
     return -rows[:, -3] * precision, slopes.mT @ rows[:, :-3] * precision[..., None], rows[:, -2:]
 
 
-def with_prior(fit: Fit, prior: Tensor | None) -> Fit:
+def with_prior(fit: Q, prior: Tensor | None) -> Q:
     if prior is None:
         return fit
     centre, information = prior.unbind(1)

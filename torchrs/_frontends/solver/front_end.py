@@ -30,6 +30,8 @@ _POOR_FIT = 0.08  # the unexplained share at which a learned start falls back to
 class SolverFrontEnd(Tables):
     """first guesses → float solution → dense multipath → scatterers → measurements, and in the end the JML polish"""
 
+    keeps_order = True  # whether the polish leaves the scatterers in the order of the float solution
+
     def __init__(
         self, misfit: MisfitTest, mapper: Mapper | None, fallback: Initializer | None, nonnegative: bool
     ) -> None:
@@ -46,7 +48,9 @@ class SolverFrontEnd(Tables):
             diagnostics.fallback = fell_back
             noise = self.misfit.detector.odds_of_noise(diagnostics.snr) if request.near is None else 0
             weighed = weigh(band, replace(state, rival=state.rival + noise), diagnostics)
-            weighed.diagnostics = listed(band, weighed.diagnostics, weighed.x, weighed.fit.covariance, weighed.count)
+            if self.mapper is not None and request.near is None:
+                weighed.scatterers = self.mapper.ellipsoids(band, weighed.problem, weighed.x, state)
+            weighed.diagnostics = listed(band, weighed.diagnostics, weighed.x, weighed.scatterers)
         return with_gradient(band, observation, weighed) if observation.y.requires_grad else weighed
 
     def float_solution(self, band: Band, observation: Observation, request: Request) -> tuple[Floating, Tensor]:
@@ -83,7 +87,7 @@ class SolverFrontEnd(Tables):
 
     def _at(self, band: Band, found: Minimum[Fit], weighed: Weighed, fixed: Solution) -> tuple[Solution, Diagnostics]:
         joint = widened_covariance(band, found.fit, weighed.spare)
-        diagnostics = listed(band, weighed.diagnostics, found.x, joint, weighed.count)
+        diagnostics = listed(band, weighed.diagnostics, found.x, weighed.scatterers, self.keeps_order)
         return solution_at(band, found, fixed, joint), replace(diagnostics, converged=found.converged)
 
 

@@ -1,5 +1,6 @@
 """The null-space search for scatterers: where would one more path explain the most?"""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -23,6 +24,7 @@ from torchrs._model.tables import Tables
 from torchrs._scene import extents
 
 PROMISING = 0.8  # of the threshold: refinement lifts a dip above its value on the grid
+_SEARCH_SHARE = 0.05  # of a stripe's energy: the prior on a trial path's gain
 _FALSE_ALARMS = 0.01  # per snapshot
 _OVERSAMPLING = 4  # of the beams and the delays
 _LOOKUPS = 2**17  # per snapshot, at a fineness of 1
@@ -67,6 +69,21 @@ class ScattererSearch(Tables):
             falls.append(score.gather(1, best))
         return torch.cat(places), torch.cat(falls)
 
+    def best_places(self, band: Band, problem: Problem, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """As `dips` for a scatterer, but a flank counts too if it lies a beam's width from the better places."""
+        frame, fit = problem.frame, free_fit(band, problem, x)
+        scores = self.scores(band, frame, fit.residual(frame.data), x, problem.noise, fit, _trial_ridge(band, problem))
+        heights = self.shape[2]
+        places, falls = [], []
+        for score in scores:
+            columns = score.unflatten(1, (-1, heights))
+            plan = functools.reduce(torch.maximum, columns.unbind(-1))  # `amax` is slow on so short an axis
+            best = separated_peaks(plan, self.grid.local[::heights, :2], count, 2 * self.separation)
+            fall, height = columns.gather(1, best[..., None].expand(-1, -1, heights)).max(-1)
+            places.append(self.grid.points[best * heights + height])
+            falls.append(fall)
+        return torch.cat(places), torch.cat(falls)
+
     def scores(
         self,
         band: Band,
@@ -82,9 +99,8 @@ class ScattererSearch(Tables):
         With the `fit` that left it, a trial path counts by its part in the null space. Else this is a matched filter.
         """
         for rows, found, whole in self._filtered(band, frame, residual, x, fit, ridge):
-            snr = (
-                self._at_points(band, frame, x, rows, found.div_(whole))[0] / noise[rows, None, None].float()
-            ).nan_to_num_(0)
+            by_beam = found.div_(whole).div_(noise[rows, None, None, None].float()).nan_to_num_(0)
+            snr = self._at_points(band, frame, x, rows, by_beam)[0]
             yield combined_snr(snr, frame.scale is not None).masked_fill_(self.outside, 0)
 
     def log_ratios(
@@ -141,6 +157,12 @@ class ScattererSearch(Tables):
         plan = score.view(len(score), *self.shape).amax(-1)
         flank = plan < torch.nn.functional.max_pool2d(plan, 5, stride=1, padding=2)
         return score - flank[..., None].expand(-1, *self.shape).flatten(1) * score.amax(1, keepdim=True)
+
+
+def _trial_ridge(band: Band, problem: Problem) -> Tensor:
+    """[B, N], for a path whose place is searched for."""
+    ridge = problem.noise / (_SEARCH_SHARE * problem.frame.inside.mean(-1))
+    return ridge[:, None].to(band.nodes.dtype) * band.response_energy(problem.frame)[..., 0]
 
 
 def _spanned(fit: Projection, beams: Tensor, weight: Tensor, spectra: Tensor, scale: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torchrs._frontends.solver.problem import Problem
 from torchrs._model.geometry import POSITION
 
 _ABSENT = 1e16  # a ridge that holds a gain at zero
+HELD = 1e12  # 1/m²: a prior that keeps a scatterer where it is
 _MODEL_ERROR = 0.01  # of the energy: taken as noise until a fit tells the level
 
 

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchrs._base import batch
 from torchrs._base.batch import choose, put, rows_where, take
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.solver.fit import free_fit
 from torchrs._frontends.solver.mapping import PROMISING, ScattererSearch, combined_snr
+from torchrs._frontends.solver.problem import Problem
+from torchrs._frontends.solver.scatterer_posterior import Ellipsoid, error_ellipsoid
 from torchrs._frontends.solver.state import Floating, refit, with_dense_multipath
 from torchrs._model.geometry import POSITION
 from torchrs._model.projection import project
@@ -18,7 +21,6 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._positioning.report import Diagnostics
 
-_SEARCH_SHARE = 0.05  # of a stripe's energy: the prior on a trial path's gain
 _TAPER = 3.0  # over the range: the steepest relative slope, from spreading loss and element pattern
 _FAINTEST = 1e-7  # of the energy: rounding and the compression leave about this much
 
@@ -32,6 +34,7 @@ class Mapper(Tables):
 
     def forward(self, band: Band, state: Floating) -> Floating:
         """Rows with fewer scatterers than others are padded with absent ones, in the middle of the region."""
+        state = replace(state, runner_up=torch.full_like(state.x[:, POSITION], torch.nan))
         whole, rows, middle = state, torch.arange(len(state), device=state.x.device), band.model.region.mean(0)
         for count in range(self.most):
             state, kept, grown = self._one_more(band, state, count)
@@ -45,20 +48,41 @@ class Mapper(Tables):
                 state.leftover.residual = grown.leftover.residual
         return put(whole, rows, state)
 
+    def ellipsoids(self, band: Band, problem: Problem, x: Tensor, state: Floating) -> Ellipsoid:
+        """Of the `state`'s scatterers at the parameters x, [B, `most`], and NaN for those that do not exist."""
+        assert state.runner_up is not None
+        count = state.count
+        absent = x.new_full((len(x) * self.most, 3, 3), torch.nan)
+        whole = Ellipsoid(centre=absent[..., 0], covariance=absent)
+        present = band.unknowns.scatterers(x).shape[1]
+        exists = torch.arange(self.most, device=x.device) < count[:, None]
+        # On a CPU it is faster to take each count by itself, without the absent scatterers.
+        by_count = batch.drops_finished(x.device)
+        for size in range(1 if by_count else max(present, 1), present + 1):
+            slots = rows_where((exists & (count[:, None] == size) if by_count else exists).flatten())
+            if len(slots):
+                rows = slots // self.most
+                part, parameters = _with_first_scatterers(band, take(problem, rows), x[rows], size)
+                ellipsoids = error_ellipsoid(band, part, parameters, slots % self.most, state.runner_up[rows])
+                whole = put(whole, slots, ellipsoids)
+        return whole._map(lambda values: values.unflatten(0, (len(x), self.most)))
+
     def _one_more(self, band: Band, state: Floating, count: int) -> tuple[Floating, Tensor, Floating]:
         """The state, improved if a new scatterer replaces a ghost; the rows that gain one; and their grown state."""
         problem, threshold = state.problem(band), self.search.threshold
         frame, noise = problem.frame, problem.noise
-        ridge = (noise / (_SEARCH_SHARE * frame.inside.mean(-1)))[:, None].to(band.nodes.dtype)
-        places, falls = self.search.dips(band, problem, state.x, 1, ridge * band.response_energy(frame)[..., 0])
+        places, falls = self.search.best_places(band, problem, state.x, 2)
+        is_hopeless = falls[:, 1:] < PROMISING * falls[:, :1]
+        runner_up = places[:, 1].masked_fill(is_hopeless, torch.nan)
         x = torch.cat([state.x, places[:, 0]], 1)
         if not self.counted:
-            return state, torch.arange(len(x), device=x.device), refit(band, state, x)
+            return state, torch.arange(len(x), device=x.device), replace(refit(band, state, x), runner_up=runner_up)
         least = (PROMISING * threshold * noise).clamp_min(_FAINTEST * frame.inside.sum(-1))
         if not len(kept := rows_where(falls[:, 0] * noise > least)):
             return state, kept, state
         before = take(state, kept)
         grown = refit(band, before, x[kept], before.residual - threshold / 2 * noise[kept])
+        grown.runner_up = runner_up[kept]
         noise = grown.noise_left(band)
         # In a reverberant room one stripe's own echo may promise on the grid, and no longer once it is refined.
         fall = (before.stripe_residual - grown.stripe_residual).clamp_min(0) / noise[:, None]
@@ -70,16 +94,27 @@ class Mapper(Tables):
         return state, kept[sure], take(grown, sure)
 
 
-def listed(band: Band, diagnostics: Diagnostics, x: Tensor, joint: Tensor, count: Tensor) -> Diagnostics:
-    """With each row's first `count` scatterers, from its parameters x and their `joint` covariance."""
-    points, first, most = band.unknowns.scatterers(x), band.unknowns.first_scatterer, diagnostics.scatterers.shape[1]
-    absent, more = (torch.arange(most, device=x.device) >= count[:, None])[..., None], most - points.shape[1]
-    covariance = pad(blocks(joint[:, first:, first:]), (0, 0, 0, 0, 0, more))
-    return replace(
-        diagnostics,
-        scatterers=pad(points, (0, 0, 0, more)).masked_fill(absent, torch.nan),
-        scatterer_covariance=covariance.masked_fill(absent[..., None], torch.nan),
-    )
+def _with_first_scatterers(band: Band, problem: Problem, x: Tensor, count: int) -> tuple[Problem, Tensor]:
+    assert problem.prior is not None
+    size = band.unknowns.first_scatterer + 3 * count
+    ridge = problem.ridge[..., : band.model.geometry.fixed_paths + count]
+    return replace(problem, ridge=ridge, prior=problem.prior[..., :size]), x[:, :size]
+
+
+def listed(
+    band: Band, diagnostics: Diagnostics, x: Tensor, ellipsoids: Ellipsoid | None, in_order: bool = True
+) -> Diagnostics:
+    """With the scatterers of the parameters x. Unless they are `in_order`, each takes the nearest ellipsoid."""
+    points = band.unknowns.scatterers(x)
+    if ellipsoids is None or not points.shape[1]:
+        return diagnostics
+    absent = ellipsoids.centre.isnan()
+    points = pad(points, (0, 0, 0, absent.shape[1] - points.shape[1])).masked_fill(absent, torch.nan)
+    if not in_order:
+        distance = (points[:, :, None] - ellipsoids.centre[:, None]).norm(dim=-1).nan_to_num(torch.inf)
+        rows = torch.arange(len(x), device=x.device)[:, None]
+        ellipsoids = ellipsoids._map(lambda values: values[rows, distance.argmin(-1)])
+    return replace(diagnostics, scatterers=points, scatterer_covariance=ellipsoids.about(points))
 
 
 def blocks(joint: Tensor, size: int = 3) -> Tensor:

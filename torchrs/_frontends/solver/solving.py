@@ -12,7 +12,7 @@ from torchrs._frontends.solver.fit import Fit, linearise
 from torchrs._frontends.solver.problem import Phase, Problem
 from torchrs._model.disturbance import invert_lower
 from torchrs._model.geometry import PHASE, POSITION
-from torchrs._model.levenberg import Descent, Minimum
+from torchrs._model.levenberg import Descent, Minimum, Quadratic
 from torchrs._model.unknowns import Unknowns
 from torchrs._scene import extents
 
@@ -71,7 +71,7 @@ def covariance(unknowns: Unknowns, fit: Fit) -> Tensor:
     return result
 
 
-def inverse_information(unknowns: Unknowns, fit: Fit) -> Tensor:
+def inverse_information(unknowns: Unknowns, fit: Quadratic) -> Tensor:
     """(2 H)⁻¹, [B, X, X]: the covariance as far as the cost is quadratic."""
     diagonal = _floor(unknowns) + 1e-6 * fit.scale
     diagonal[:, PHASE] = 1e-7  # no prior at all: through it, one stripe's phase would seem to give a range

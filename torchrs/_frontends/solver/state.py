@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import Batch, put, rows_where, take
+from torchrs._base.batch import Batch, rows_where, take
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.misfit import Leftover
 from torchrs._frontends.solver import priors
@@ -30,7 +30,7 @@ _REPEATS = 3  # at most
 class Floating(Batch):
     frame: Frame
     shares: Tensor  # [B, N, L]: the paths' expected shares of the energy
-    prior: Tensor  # [B, 2, 3]: on the position
+    prior: Tensor  # [B, 2, 3]: on the position. Further columns hold the scatterers.
     rival: Tensor  # [B]: the odds of the best solution found elsewhere in the room
     count: Tensor  # [B]: how many of the scatterers in `x` exist
     x: Tensor  # [B, X]
@@ -41,6 +41,7 @@ class Floating(Batch):
     sharpness: Tensor  # [B, N]: the noise level over that gain's variance
     leftover: Leftover | None = None  # once the dense multipath is estimated
     spare: Tensor | None = None  # [B]: the samples at the lines of sight's delays from which a tail was estimated
+    runner_up: Tensor | None = None  # [B, 3] m: another place for the last scatterer, or NaN where none is likely
 
     @property
     def whitened(self) -> bool:
@@ -87,8 +88,11 @@ def refit(
     band: Band, state: Floating, x: Tensor, ceiling: Tensor | float = math.inf, noise: Tensor | None = None
 ) -> Floating:
     """From the parameters x. `ceiling` is as for `solve`."""
-    problem = state.problem(band, x, noise)
-    return replace(state, **outcome(band, problem, solve(band, problem, x, _ITERATIONS, _TOLERANCE, ceiling)))  # type: ignore[arg-type]
+    return replace(state, **_refitted(band, state.problem(band, x, noise), x, ceiling))  # type: ignore[arg-type]
+
+
+def _refitted(band: Band, problem: Problem, x: Tensor, ceiling: Tensor | float = math.inf) -> dict[str, Tensor]:
+    return outcome(band, problem, solve(band, problem, x, _ITERATIONS, _TOLERANCE, ceiling))
 
 
 def at_its_noise_level(band: Band, state: Floating) -> Floating:
@@ -101,7 +105,10 @@ def at_its_noise_level(band: Band, state: Floating) -> Floating:
         if not len(rows):
             break
         part = take(state, rows)
-        state = put(state, rows, refit(band, part, part.x))
+        fields = _refitted(band, part.problem(band, part.x), part.x)
+        # `put` would copy all frames too.
+        fields = {name: getattr(state, name).index_copy(0, rows, values) for name, values in fields.items()}
+        state = replace(state, **fields)  # type: ignore[arg-type]
     return state
 
 

@@ -12,6 +12,7 @@ from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.solver.blockage import prior_line_of_sight
 from torchrs._frontends.solver.fit import Fit, linearise, with_prior
 from torchrs._frontends.solver.problem import Phase, Problem
+from torchrs._frontends.solver.scatterer_posterior import Ellipsoid
 from torchrs._frontends.solver.solving import covariance, inverse_information, solve
 from torchrs._frontends.solver.state import Floating
 from torchrs._model.geometry import POSITION
@@ -36,6 +37,7 @@ class Weighed(Measured):
     count: Tensor  # [B]: of the scatterers that exist
     spare: Tensor | None  # [B]: the state's
     fitted_variance: Tensor  # [B, N] rad²: each phase's variance in the solver's cost
+    scatterers: Ellipsoid | None = None  # [B, J]: as the float solution has them
 
 
 def weigh(band: Band, state: Floating, diagnostics: Diagnostics) -> Weighed:
