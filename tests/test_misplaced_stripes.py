@@ -75,3 +75,12 @@ def test_the_grids_confidence_and_covariance_hold_at_a_strong_signal(name, toler
     assert sure_and_wrong(scene, estimate, data) == 0
     assert inside(estimate, data.position)[fixed].double().mean() > 0.93
     assert estimate.scatterer_count.sum() <= 2
+
+
+def test_a_fit_that_displaces_the_site_beyond_its_tolerance_is_not_sure():
+    scene = room("corridor").replace(tolerance=TAPED)
+    data = in_drawn_sites(scene, 200, 60, seed=0, scatterers=0)
+    estimate = torchrs.Estimator(scene, "grid")(data.y)
+    is_sure = estimate.confidence > 0.99
+    assert is_sure.double().mean() > 0.3
+    assert errors(estimate, data)[is_sure].max() < scene.wavelength

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -25,6 +26,7 @@ from torchrs._positioning.observables import BLOCKED_WEIGHT, UNKNOWN, UNSEEN, Ob
 from torchrs._positioning.report import Diagnostics
 
 _ITERATIONS, _TOLERANCE = 4, 0.5
+_RARE_SITE = 0.001  # how often a true site's errors may pass for a wrong minimum
 
 
 @dataclass(kw_only=True)
@@ -172,6 +174,18 @@ def _overrated(band: Band, state: Floating) -> Tensor:
     return (snr / (snr - noise).clamp_min(1)).clamp_min(1)
 
 
+def _odds_of_a_false_site(band: Band, x: Tensor) -> Tensor | float:
+    """Even odds [B] where the fit has displaced the site by far more than its tolerance allows, and else none.
+
+    At a high SDNR a wrong minimum can explain the snapshot in that way. A true site's errors follow χ².
+    """
+    unknowns = band.unknowns
+    if not unknowns.is_displaced:
+        return 0.0
+    squares = (x[:, unknowns.site].square() / unknowns.site_prior).sum(-1)
+    return (squares > float(scipy.special.chdtri(len(unknowns.site_prior), _RARE_SITE))).double()
+
+
 def _joint_fit(
     band: Band, state: Floating, minimum: Minimum[Fit], phase: Tensor, drift: Tensor, echoes: Tensor
 ) -> JointFit:
@@ -184,7 +198,7 @@ def _joint_fit(
         covariance=joint,
         site_covariance=(joint[:, : unknowns.axes] * site) @ joint[:, :, : unknowns.axes],
         prior=state.prior,
-        probability=1 / (1 + state.rival),
+        probability=1 / (1 + state.rival + _odds_of_a_false_site(band, x)),
         overrated=_overrated(band, state),
         own_delay=(unknowns.clocks(x) - x[:, 3:4]).expand_as(phase),
         phase=phase[..., None],
