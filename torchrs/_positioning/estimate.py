@@ -100,7 +100,7 @@ class Estimate(Batch):
             given, and 0 from measurements. None in a file from before version 0.4.
         clock_offset_std: [B] s, at the chosen cycle. This and the next two are None in a file from before version 0.5.
         phase_offset_std: [B] rad, likewise. It is π/√3 = 1.81, a uniform phase's, where nothing is known.
-        scatterer_covariance: [B, J, 3, 3] m², padded with NaN.
+        scatterer_covariance: [B, J, 3, 3] m², padded with NaN. Its ellipsoid also spans the other likely places.
         error_radius: [B] m. The truth lies this near with a probability of 0.99, over all carrier cycles and basins.
             NaN in a file from before version 0.6.
         source: Integer [B], a `Source`.
