@@ -103,8 +103,9 @@ def test_a_strong_signal_gives_the_map_too(paper, count, sdnr_db):
 
 def test_two_near_scatterers_are_not_put_where_their_beams_also_cross(paper):
     points = torch.tensor([[3.68, 3.96, 1.09], [3.77, 2.9, 1.15]], dtype=torch.float64)
-    data = torchrs.simulate(paper, 32, 30, seed=1, scatterers=points)
-    assert_mapped(torchrs.Estimator(paper).map(data.y), points)
+    estimator = torchrs.Estimator(paper)
+    for seed in range(4):
+        assert_mapped(estimator.map(torchrs.simulate(paper, 32, 25, seed, scatterers=points).y), points)
 
 
 @pytest.mark.parametrize("block", [1024, 24])
