@@ -27,3 +27,11 @@ def test_a_users_own_loop_gets_its_batches_where_it_asks(scene, default_device):
     expected = next(iter(SimulatedData(scene, TINY).batches(0)))
     default_device("meta")
     torch.testing.assert_close(next(iter(SimulatedData(scene, TINY).batches(0))), expected, equal_nan=True)
+
+
+def test_the_labels_are_tested_whatever_the_default_device(paper, default_device):
+    data = torchrs.simulate(paper, 24, 20, seed=0)
+    data.position = data.position.flip(0)
+    default_device("meta")
+    with pytest.raises(torchrs.InputError, match="label_order"):
+        SimulatedData(paper, TINY, data)

@@ -74,6 +74,7 @@ def labels(scene: Scene, data: Snapshots, calibration: Calibration | PathLike | 
     )
 
 
+@on_cpu
 def refuse_wrong_labels(scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None) -> None:
     """A network would learn them, and its validation on the same labels would not show it."""
     y, pilots = received(scene, data.y, data.pilots)
