@@ -143,9 +143,10 @@ def test_training_can_be_told_to_trust_the_labels(tmp_path):
     assert train(ROOM, tmp_path / "n.safetensors", config, data=data, check=False)
 
 
-def test_three_spots_with_jitter_are_three_spots():
-    jitter = np.random.default_rng(0).normal(0, 0.005, (600, 3))
-    position = SPOTS.position[:3].repeat(200, 1).numpy() + jitter
+@pytest.mark.parametrize(("rows", "std"), [(3, 0.005), (6, 0.005), (200, 0.005), (20, 0.01)])
+def test_three_spots_with_jitter_are_three_spots(rows, std):
+    jitter = np.random.default_rng(0).normal(0, std, (3 * rows, 3))
+    position = SPOTS.position[:3].repeat(rows, 1).numpy() + jitter
     assert count_spots(position, ROOM.wavelength) == count_spots(position, 0.01) == 3
     assert count_spots(SPOTS.position.numpy(), ROOM.wavelength) == 40
 

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from torchrs._files.calibration import POOR, Calibration
 from torchrs._site.least_squares import Array
 
-_APART = 1 / 8  # wavelengths: positions nearer than this say the same
-_JITTER = 0.04  # m: so far apart may lie the positions that a reference system gives for a UE at rest
+_RADIUS = 1 / 16  # wavelengths: positions this near to a spot's centre say the same
+_JITTER = 0.025  # m: so near lie most positions that a reference system gives for a UE at rest
+_AT_REST = 5  # rows. A spot with so many also takes the jitter's outliers, to twice its radius.
 GAP = 0.6  # wavelengths: multipath is nearly independent from here on
 _WEDGES = 12
 _AS_GOOD = 1.1  # times the error: medians of a few dozen snapshots differ by so much by chance
@@ -22,21 +23,23 @@ def spots(position: Array, wavelength: float) -> NDArray[np.int64]:
     number = np.full(len(position), -1)
     known = np.flatnonzero(np.isfinite(position).all(1))
     if len(known):
-        centres = _spot_centres(position[known], max(_APART * wavelength, _JITTER))
+        centres = _spot_centres(position[known], max(_RADIUS * wavelength, _JITTER))
         number[known] = np.unique(centres, axis=0, return_inverse=True)[1].ravel()
     return number
 
 
 def _spot_centres(position: Array, radius: float) -> Array:
-    """[B, 3] m. Each position that has no spot yet begins one, about the mean of those near it."""
+    """[B, 3] m. Each position that has no spot yet begins one. For a UE at rest, that lies at the rows' mean."""
     tree = scipy.spatial.KDTree(position)
     centres = np.full_like(position, np.nan)
     is_free = np.ones(len(position), bool)
     for row in range(len(position)):
         if is_free[row]:
-            near = np.array(tree.query_ball_point(position[row], radius))
-            centre = position[near[is_free[near]]].mean(0)
-            members = np.array([row, *tree.query_ball_point(centre, radius)])
+            near = np.array(tree.query_ball_point(position[row], 2 * radius))
+            near = near[is_free[near]]
+            is_at_rest = len(near) >= _AT_REST
+            centre = position[near].mean(0) if is_at_rest else position[row]
+            members = np.array([row, *tree.query_ball_point(centre, 2 * radius if is_at_rest else radius)])
             centres[members[is_free[members]]] = centre
             is_free[members] = False
     return centres

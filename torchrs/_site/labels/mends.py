@@ -40,6 +40,7 @@ _EXACT = 0.9
 _MIMICKED_IN_PHASES = 0.7
 _MIMICKED_IN_ANGLES = 1.4
 _SHORT_WALK = 1.0  # m between two rows, on average
+_FEWEST_STRIPES = 4  # whose phases say more than a place in the plane and a phase offset do
 _TAPE = 0.05  # m: that error, unless the scene declares more
 _NEAR_REGION = 0.5  # m
 
@@ -139,13 +140,14 @@ class LabelTest:
     def _fine_timing(self, labels: Trajectory, rough: float) -> "_Timing":
         """A stripe that is off by a tape's error leaves only near rows alike, so those are compared.
 
-        If the stripes are in place and an offset is plain, any two rows show it more exactly. A short walk cannot
-        show whether they are, and along it an offset is much like a shift of the stripes.
+        If the stripes are in place and an offset is plain, any two rows show it more exactly. A short walk, or too
+        few stripes, cannot show whether they are. An offset is then much like a shift of the stripes.
         """
         position = labels.at(self.rows, rough)
         pairs = self._near_pairs(position)
         near = _Timing(labels, self.rows, self.links.fine, pairs, _MIMICKED_IN_PHASES * self.stripe_error)
-        if position[self.pairs].diff(dim=1).norm(dim=-1).nanmean() < _SHORT_WALK:
+        is_short = position[self.pairs].diff(dim=1).norm(dim=-1).nanmean() < _SHORT_WALK
+        if is_short or len(self.scene.stripes) < _FEWEST_STRIPES:
             return replace(near, material=_MIMICKED_IN_ANGLES * self.stripe_error)
         anywhere = replace(near, pairs=self.pairs)
         offset = anywhere.best_offset(rough, _FINE_REACH, _FINE_STEP * self.scene.wavelength)
