@@ -136,7 +136,8 @@ class Stages(Tables):
             return reading, None, rows
         joint = self.solver(band, take(observation, rows), take(request, rows))
         if self.locator.unknowns.width > 1:
-            # In a site with errors the network's reading stays, and the joint fit only lists the scatterers.
+            # In a site with errors the network's reading stays, and the joint fit only lists the scatterers. It would
+            # place the stripes by their noisy echoes, which costs millimetres where the tolerance is generous.
             for name in ("scatterers", "scatterer_covariance"):
                 ours, mapped = getattr(reading.diagnostics, name), getattr(joint.diagnostics, name)
                 setattr(reading.diagnostics, name, ours.index_copy(0, rows, mapped))
