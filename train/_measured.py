@@ -24,7 +24,7 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import on_cpu
 from torchrs._scene import SPEED_OF_LIGHT, Scene
-from torchrs._site.calibration.calibrate import check_units
+from torchrs._site.calibration.calibrate import known_values
 from torchrs._site.labels.faults import examine_snapshots
 from torchrs._site.radio_map.labels import Labels
 from torchrs._site.resampled import resampled_recording
@@ -91,10 +91,7 @@ def _positions(scene: Scene, data: Snapshots, count: int) -> Tensor:
         raise InputError(
             "Training on measured snapshots needs their positions. Pass --positions, such as a survey's walk.npz."
         )
-    given = arguments.per_item("position", data.position, (3,), torch.device("cpu"))
-    (position,) = arguments.same_batch(count, position=given)
-    check_units(scene, position)
-    return position
+    return known_values(scene, count, data.position)["position"]
 
 
 def _warn_of_other_height(scene: Scene, position: Tensor) -> None:

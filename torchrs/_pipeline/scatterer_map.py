@@ -274,7 +274,8 @@ def shared_scatterers(
     check_mappable(whole)
     pipeline, y, pilots = whole.on_common_band(y, pilots)
     with torch.inference_mode(False), torch.no_grad(), full_precision(pipeline.model.device):
-        found, count = _Map(pipeline.unknowns), math.ceil(len(y) / min(_BLOCK, pipeline.chunk_size()))
+        found = _Map(pipeline.unknowns)
+        count = math.ceil(len(y) / min(_BLOCK, pipeline.chunk_size()))
         for number in range(count):
             rows = slice(len(y) * number // count, len(y) * (number + 1) // count)
             known = None if position is None else position[rows]

@@ -53,7 +53,8 @@ def whole_tracks(
 
     # A snapshot's own cycle is searched where the track is not locked, where the two directions disagree, and then
     # where that leaves the track in doubt.
-    known, wanted = resolved[rows], ~tracked.locked
+    known = resolved[rows]
+    wanted = ~tracked.locked
     if bank.resolves and len(conflicts := rows_where(in_conflict(passes[0], passes[1], radius))):
         wanted[conflicts] = True
         first.estimate = _resolved(reader, first, rows_where(wanted & ~known))
@@ -65,8 +66,7 @@ def whole_tracks(
     fits = phase_fits(bank.faults, found, tracked)
     for _ in range(2):
         first.estimate, known = _resolved(reader, first, rows_where(wanted & ~known)), known | wanted
-        likelihoods = fault_likelihoods(bank.faults, found, fits, tracked, first.estimate, known)
-        faults = smoothed(*bank.faults.renewal(tracked.look, tracked.confidence), likelihoods, schedule)
+        faults = _fault_weights(bank, found, fits, tracked, first.estimate, known, schedule)
         if not ((wanted := in_doubt(faults)) & ~known).any():
             break
     part = TrackedRows(
@@ -75,12 +75,20 @@ def whole_tracks(
     return part, reports
 
 
+def _fault_weights(
+    bank: Bank, found: Located, fits: Tensor, tracked: Tracked, single: Estimate, known: Tensor, schedule: Schedule
+) -> Tensor:
+    """The fault model's weights [B, 6] along a track, given all of its snapshots."""
+    likelihoods = fault_likelihoods(bank.faults, found, fits, tracked, single, known)
+    renewed, prior = bank.faults.renewal(tracked.look, tracked.confidence)
+    return smoothed(renewed, prior, likelihoods, schedule)
+
+
 def _odds_of_slip(bank: Bank, one: Pass, found: Located, single: Estimate, known: Tensor, schedule: Schedule) -> Tensor:
     """The fault model's odds [B] that one direction has slipped a cycle, by the `single` estimates that are `known`."""
     tracked = summarise(one, bank.state.wavelength / 4)
     no_misfit = tracked.state.new_zeros(len(tracked), SLIPPED)
-    likelihoods = fault_likelihoods(bank.faults, found, no_misfit, tracked, single, known)
-    faults = smoothed(*bank.faults.renewal(tracked.look, tracked.confidence), likelihoods, schedule)
+    faults = _fault_weights(bank, found, no_misfit, tracked, single, known, schedule)
     return faults[:, ASTRAY].sum(-1).logit(1e-9).exp()
 
 

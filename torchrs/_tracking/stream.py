@@ -117,8 +117,9 @@ class Stream:
         bank, tracks = self.bank, live.tracks
         heard = Heard.of(found)
         bank.step(tracks, heard, gap)
-        reported = tracks.in_use()
-        if reported is tracks:  # some are not locked
+        if tracks.locked.all():
+            reported = tracks.best()
+        else:
             reported = bank.at_whole_cycles(tracks, heard, rows_where(tracks.wait > 0))
         tracked = summarise(summary_of(bank.state, reported), bank.state.wavelength / 4)
         if len(lost := rows_where(~searched & ~tracks.locked)):

@@ -86,13 +86,13 @@ def calibrate(
             raise InputError("pilots, clock_offset and phase_offset go with snapshots. Measurements need none.")
         return _from_measurements(scene, y, position)
     y, pilots = received(scene, y, pilots)
-    known = _known(scene, len(y), position, clock_offset=clock_offset, phase_offset=phase_offset)
+    known = known_values(scene, len(y), position, clock_offset=clock_offset, phase_offset=phase_offset)
     verdict = examine_snapshots(scene, y, pilots, known["position"], time, ue)
     verdict.warn()
     return _concluded(_from_snapshots(scene, y, pilots, known | {"position": verdict.position}), verdict)
 
 
-def _known(scene: Scene, count: int, position: Values, **offsets: Values | None) -> dict[str, Tensor]:
+def known_values(scene: Scene, count: int, position: Values, **offsets: Values | None) -> dict[str, Tensor]:
     """The `position` [count, 3] m, and any `offsets` [count] with NaN for unknown ones."""
     cpu = torch.device("cpu")
     known = {"position": arguments.per_item("position", position, (3,), cpu)}
@@ -115,7 +115,7 @@ def _concluded(calibration: Calibration, verdict: Verdict) -> Calibration:
 @torch.no_grad()
 def _from_measurements(scene: Scene, measurements: Measurements, position: Values) -> Calibration:
     whole = checked(replace(measurements, position=None), len(scene.stripes), array_axes(scene)).to("cpu")
-    verdict = examine_measurements(scene, replace(whole, **_known(scene, len(whole), position)))
+    verdict = examine_measurements(scene, replace(whole, **known_values(scene, len(whole), position)))
     verdict.warn()
     return _concluded(calibrate_measurements(scene, replace(whole, position=verdict.position)), verdict)
 
