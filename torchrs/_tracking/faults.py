@@ -49,7 +49,7 @@ _STRONGEST = 8.0  # the log-likelihood ratio of one spot: its multipath may be a
 _MEMORY_LENGTH, _MEMORY_TIME = 10.0, 30.0  # m and s, after which a fault has come or gone
 _RELOCK_TIME = 2.0  # s in which a UE that stands still earns one more look at the phases
 # Among furniture a weak snapshot's odds may be so many times too high, alike for many steps in a row. In the traced lab
-# under added noise, tracks fix alike from 4 to 10, and up to 0.15 fewer at 1.
+# under added noise, tracks fix alike from 4 to 10, and up to 0.22 fewer at 1.
 _OVERSTATED = 4.0
 _YOUNG = 2 * INDEPENDENT_LENGTH  # m: a track this short has seen little but the present multipath
 
