@@ -6,10 +6,10 @@ from counting import count_waits
 
 import torchrs
 from torchrs._base import batch
+from torchrs._frontends.joint_fit import priors, solving
+from torchrs._frontends.joint_fit.problem import Phase
 from torchrs._frontends.receiver.band import frame_at
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver import priors, solving
-from torchrs._frontends.solver.problem import Phase
 from torchrs._model.tables import check_device
 from torchrs.train import SimulatedData, TrainingConfig
 

@@ -10,11 +10,11 @@ from helpers import PAPER_UE, C, errors, random_scene
 import torchrs
 from torchrs import paper as stages
 from torchrs._frontends.initializers.delay import DelayProfile
+from torchrs._frontends.joint_fit import priors
+from torchrs._frontends.joint_fit.fit import linearise
+from torchrs._frontends.joint_fit.problem import Phase
 from torchrs._frontends.receiver.band import Band, Subspace, frame_at
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver import priors
-from torchrs._frontends.solver.fit import linearise
-from torchrs._frontends.solver.problem import Phase
 from torchrs._model.signal import SignalModel
 from torchrs._model.unknowns import Unknowns
 

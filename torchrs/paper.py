@@ -24,12 +24,12 @@ from torchrs._frontends.initializers.aiming import clocks_of
 from torchrs._frontends.initializers.delay import DelayProfile
 from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._frontends.initializers.start import Start, check_start
+from torchrs._frontends.joint_fit.fit import Fit
+from torchrs._frontends.joint_fit.mapping import ScattererSearch
 from torchrs._frontends.paper import stages
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.receiver.receiver import Receiver
-from torchrs._frontends.solver.fit import Fit
-from torchrs._frontends.solver.mapping import ScattererSearch
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.geometry import CLOCK, PHASE, POSITION

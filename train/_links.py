@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from torchrs._frontends.general.direct_path import fit_direct_path
-from torchrs._frontends.general.network import ACQUISITION_TAILS, EARLIER, OFFSETS, GeneralNetwork, Links
-from torchrs._frontends.general.scope import BANDWIDTHS_HZ, CARRIERS_HZ, MOST_SPACING
+from torchrs._frontends.network.direct_path import fit_direct_path
+from torchrs._frontends.network.network import ACQUISITION_TAILS, EARLIER, OFFSETS, GeneralNetwork, Links
+from torchrs._frontends.network.scope import BANDWIDTHS_HZ, CARRIERS_HZ, MOST_SPACING
 from torchrs._frontends.receiver.dense import TailBases, fit_dense_multipath
 from torchrs._model.responses import energy, phasor, power, unit_rows, wrap
 from torchrs._model.sampler import Draws

@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
-from torchrs._frontends.general.network import GeneralArchitecture, GeneralNetwork
-from torchrs._frontends.general.scope import outside_scope
 from torchrs._frontends.initializers.checkpoint import load_checkpoint, save_checkpoint, shipped, stored_weights
 from torchrs._frontends.initializers.grid import GridInitializer
 from torchrs._frontends.initializers.learned import as_start
 from torchrs._frontends.initializers.network import Architecture, Network, check_learnable
 from torchrs._frontends.initializers.own import at_unit_peak, evaluating, guesses_of
 from torchrs._frontends.initializers.start import Start
+from torchrs._frontends.network.network import GeneralArchitecture, GeneralNetwork
+from torchrs._frontends.network.scope import outside_scope
 from torchrs._frontends.radio_map.radio_map import RadioMap
 from torchrs._model import arguments
 from torchrs._model.arguments import Values

@@ -7,7 +7,7 @@ the likelihood allows for the third.
 import torch
 from torch import Tensor
 
-from torchrs._frontends.general.network import GeneralNetwork
+from torchrs._frontends.network.network import GeneralNetwork
 from torchrs._model.responses import phasor, wrap
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.likelihood import phase_likelihood, student

@@ -12,9 +12,9 @@ from torchrs._base.progress import progress_bar
 from torchrs._cli import inputs
 from torchrs._cli.printing import note, print_table, scaled
 from torchrs._estimator import Estimator
-from torchrs._frontends.general.scope import outside_scope
 from torchrs._frontends.initializers.checkpoint import shipped
 from torchrs._frontends.initializers.rml import RMLInitializer
+from torchrs._frontends.network.scope import outside_scope
 from torchrs._model import arguments
 from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import check_device

@@ -22,13 +22,16 @@ from torchrs._files.calibration import (
 )
 from torchrs._frontends.coherent import CoherentFrontEnd
 from torchrs._frontends.front_end import Located, Request
-from torchrs._frontends.general.front_end import NetworkFrontEnd
-from torchrs._frontends.general.network import OFFSETS
 from torchrs._frontends.initializers.coherent import CoherentSearch, needs_coherent_search
 from torchrs._frontends.initializers.field import Field
 from torchrs._frontends.initializers.first_paths import suits_first_paths
 from torchrs._frontends.initializers.learned import LearnedInitializer
 from torchrs._frontends.initializers.start import Initializer, Start
+from torchrs._frontends.joint_fit.front_end import JointFitFrontEnd
+from torchrs._frontends.joint_fit.scatterers import Mapper
+from torchrs._frontends.joint_fit.screening import Screen
+from torchrs._frontends.network.front_end import NetworkFrontEnd
+from torchrs._frontends.network.network import OFFSETS
 from torchrs._frontends.paper.front_end import PaperFrontEnd
 from torchrs._frontends.radio_map.radio_map import RadioMap
 from torchrs._frontends.radio_map.stage import RadioMapStage
@@ -38,9 +41,6 @@ from torchrs._frontends.receiver.misfit import MisfitTest
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.receiver.receiver import Receiver
 from torchrs._frontends.reflections.predicted import PredictedReflections
-from torchrs._frontends.solver.front_end import SolverFrontEnd
-from torchrs._frontends.solver.scatterers import Mapper
-from torchrs._frontends.solver.screening import Screen
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import full_precision
 from torchrs._model.units import repeats
@@ -149,7 +149,7 @@ class OneBandPipeline(Pipeline):
         if not alone:
             fallback = initializer._fallback if isinstance(initializer, LearnedInitializer) else None
             mapper = Mapper(model, most, self.counts_scatterers) if most else None
-            front_end = PaperFrontEnd if options.paper else SolverFrontEnd
+            front_end = PaperFrontEnd if options.paper else JointFitFrontEnd
             solver = front_end(misfit, mapper, fallback, options.amplitudes_nonnegative)
         reflections = PredictedReflections(self.unknowns.axes) if self.scene.reflections == "predicted" else None
         mapped = None if radio_map is None else RadioMapStage(radio_map, self.locator, self.steady_phases)

@@ -8,12 +8,12 @@ from torchrs._base.errors import InputError, check_choice
 from torchrs._base.fusing import Compile, check_mode
 from torchrs._base.paths import PathLike
 from torchrs._files.calibration import Calibration
-from torchrs._frontends.general.scope import outside_scope
 from torchrs._frontends.initializers.checkpoint import shipped
 from torchrs._frontends.initializers.grid import GridInitializer
 from torchrs._frontends.initializers.learned import LearnedInitializer
 from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._frontends.initializers.start import Initializer
+from torchrs._frontends.network.scope import outside_scope
 from torchrs._scene import Scene
 from torchrs._scene.differences import differences
 

@@ -19,9 +19,9 @@ from torchrs._base.errors import InputError
 from torchrs._base.peaks import separated_peaks
 from torchrs._base.reprs import Brief
 from torchrs._frontends.front_end import Request
-from torchrs._frontends.solver.mapping import ScattererSearch
-from torchrs._frontends.solver.scatterers import blocks
-from torchrs._frontends.solver.shared import VOTE, Nuisance, Witnesses
+from torchrs._frontends.joint_fit.mapping import ScattererSearch
+from torchrs._frontends.joint_fit.scatterers import blocks
+from torchrs._frontends.joint_fit.shared import VOTE, Nuisance, Witnesses
 from torchrs._model import arguments
 from torchrs._model.levenberg import Descent, Quadratic
 from torchrs._model.signal import CROSS_SECTION, SignalModel

@@ -9,16 +9,16 @@ from torch import Tensor
 from torchrs._base.batch import T, join, padded, put, rows_where, take
 from torchrs._base.fusing import OneSize, fused
 from torchrs._frontends.front_end import Located, Request
-from torchrs._frontends.general.front_end import NetworkFrontEnd, NetworkMeasured
 from torchrs._frontends.initializers.start import Initializer, check_start, led_by
+from torchrs._frontends.joint_fit.front_end import JointFitFrontEnd
+from torchrs._frontends.joint_fit.screening import Screen
+from torchrs._frontends.joint_fit.weighing import Weighed
+from torchrs._frontends.network.front_end import NetworkFrontEnd, NetworkMeasured
 from torchrs._frontends.radio_map.error_model import Prior
 from torchrs._frontends.radio_map.stage import RadioMapStage, narrowed
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.reflections.predicted import PredictedReflections
-from torchrs._frontends.solver.front_end import SolverFrontEnd
-from torchrs._frontends.solver.screening import Screen
-from torchrs._frontends.solver.weighing import Weighed
 from torchrs._model.responses import wrap
 from torchrs._model.tables import Tables
 from torchrs._positioning.cycles import Cycle
@@ -38,7 +38,7 @@ class Stages(Tables):
         initializer: Initializer,
         network: NetworkFrontEnd | None,
         screen: Screen | None,
-        solver: SolverFrontEnd | None,
+        solver: JointFitFrontEnd | None,
         reflections: PredictedReflections | None,
         radio_map: RadioMapStage | None = None,
     ) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import nn
 
-from torchrs._frontends.general.network import GeneralNetwork
+from torchrs._frontends.network.network import GeneralNetwork
 
 _LAYERS = {"scout": "acquisition", "reader": "features", "judge": "refinement"}  # of the general network, up to 0.3
 

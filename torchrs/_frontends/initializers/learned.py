@@ -13,15 +13,15 @@ from torchrs._base.slicing import slices
 from torchrs._frontends.channel_estimation.channel_estimator import ChannelEstimator
 from torchrs._frontends.channel_estimation.recording import Recording
 from torchrs._frontends.channel_estimation.slots import Slots
-from torchrs._frontends.general.acquisition import Acquisition
-from torchrs._frontends.general.network import GeneralNetwork
-from torchrs._frontends.general.scope import outside_scope
 from torchrs._frontends.initializers.checkpoint import load_checkpoint, shipped
 from torchrs._frontends.initializers.earlier import accept_earlier_state
 from torchrs._frontends.initializers.grid import GridInitializer
 from torchrs._frontends.initializers.network import Hypotheses, Network
 from torchrs._frontends.initializers.own import at_unit_peak, evaluating, guesses_of
 from torchrs._frontends.initializers.start import Initializer, Start
+from torchrs._frontends.network.acquisition import Acquisition
+from torchrs._frontends.network.network import GeneralNetwork
+from torchrs._frontends.network.scope import outside_scope
 from torchrs._frontends.radio_map.radio_map import RadioMap
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.receiver.receiver import Receiver

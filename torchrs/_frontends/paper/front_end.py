@@ -8,20 +8,20 @@ from torchrs._base.batch import join, rows_where, take
 from torchrs._frontends.front_end import Request
 from torchrs._frontends.initializers.aiming import clocks_of
 from torchrs._frontends.initializers.start import Initializer
+from torchrs._frontends.joint_fit.front_end import JointFitFrontEnd
+from torchrs._frontends.joint_fit.mapping import ScattererSearch
+from torchrs._frontends.joint_fit.scatterers import Mapper
+from torchrs._frontends.joint_fit.state import Floating
+from torchrs._frontends.joint_fit.weighing import Weighed
 from torchrs._frontends.paper import stages
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.misfit import MisfitTest
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver.front_end import SolverFrontEnd
-from torchrs._frontends.solver.mapping import ScattererSearch
-from torchrs._frontends.solver.scatterers import Mapper
-from torchrs._frontends.solver.state import Floating
-from torchrs._frontends.solver.weighing import Weighed
 from torchrs._positioning.cycles import Cycle
 from torchrs._positioning.report import Diagnostics, Solution
 
 
-class PaperFrontEnd(SolverFrontEnd):
+class PaperFrontEnd(JointFitFrontEnd):
     """RML refinement → null-space dips → JML refinement
 
     The paper takes the number of scatterers as known and gives no confidence. The default stages supply both.

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import take
+from torchrs._frontends.joint_fit import priors
+from torchrs._frontends.joint_fit.fit import Fit, free_fit
+from torchrs._frontends.joint_fit.mapping import ScattererSearch
+from torchrs._frontends.joint_fit.problem import Phase, Problem
+from torchrs._frontends.joint_fit.solving import solve
 from torchrs._frontends.receiver.band import Band, frame_at
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver import priors
-from torchrs._frontends.solver.fit import Fit, free_fit
-from torchrs._frontends.solver.mapping import ScattererSearch
-from torchrs._frontends.solver.problem import Phase, Problem
-from torchrs._frontends.solver.solving import solve
 from torchrs._model.levenberg import Minimum
 from torchrs._model.responses import energy
 

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
+from torchrs._frontends.joint_fit import priors
+from torchrs._frontends.joint_fit.fit import free_fit
 from torchrs._frontends.receiver.band import Band, Frame, frame_at
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver import priors
-from torchrs._frontends.solver.fit import free_fit
 from torchrs._model.geometry import POSITION
 from torchrs._model.projection import Projection, project
 from torchrs._model.responses import energy, phasor, power

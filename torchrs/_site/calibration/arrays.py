@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchrs._frontends.initializers.delay import DelayProfile, matched
+from torchrs._frontends.joint_fit import priors
+from torchrs._frontends.joint_fit.fit import free_fit
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.misfit import Leftover, MisfitTest
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver import priors
-from torchrs._frontends.solver.fit import free_fit
 from torchrs._model.projection import Projection, correlate
 from torchrs._model.responses import delay_response, energy, phasor, power, wrap
 from torchrs._model.signal import SignalModel

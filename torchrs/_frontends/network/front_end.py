@@ -7,15 +7,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrs._frontends.front_end import Request
-from torchrs._frontends.general.acquisition import THROUGH_WALL
-from torchrs._frontends.general.direct_path import DirectPath, fit_direct_path
-from torchrs._frontends.general.network import Refinement
 from torchrs._frontends.initializers.aiming import clock_towards
 from torchrs._frontends.initializers.beams import beam_size
 from torchrs._frontends.initializers.delay import matched
 from torchrs._frontends.initializers.grid import HallSearch, PowerSearch
 from torchrs._frontends.initializers.learned import LearnedInitializer
 from torchrs._frontends.initializers.start import Start, led_by
+from torchrs._frontends.network.acquisition import THROUGH_WALL
+from torchrs._frontends.network.direct_path import DirectPath, fit_direct_path
+from torchrs._frontends.network.network import Refinement
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.dense import DenseMultipath
 from torchrs._frontends.receiver.misfit import Leftover, MisfitTest

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch, rows_where, take
+from torchrs._frontends.joint_fit import priors
+from torchrs._frontends.joint_fit.fit import Fit, free_fit, spectra_at
+from torchrs._frontends.joint_fit.problem import Problem
+from torchrs._frontends.joint_fit.solving import solve
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.misfit import Leftover
-from torchrs._frontends.solver import priors
-from torchrs._frontends.solver.fit import Fit, free_fit, spectra_at
-from torchrs._frontends.solver.problem import Problem
-from torchrs._frontends.solver.solving import solve
 from torchrs._model.levenberg import Minimum
 from torchrs._model.projection import Projection
 from torchrs._model.responses import energy, power, unit_rows

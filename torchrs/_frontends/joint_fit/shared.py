@@ -14,15 +14,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchrs._frontends.joint_fit.fit import free_fit, linearise, with_prior
+from torchrs._frontends.joint_fit.floating import float_solution_at
+from torchrs._frontends.joint_fit.mapping import ScattererSearch
+from torchrs._frontends.joint_fit.priors import HELD
+from torchrs._frontends.joint_fit.problem import Phase, Problem
+from torchrs._frontends.joint_fit.solving import inverse_information
+from torchrs._frontends.joint_fit.state import Floating, refit, with_dense_multipath
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver.fit import free_fit, linearise, with_prior
-from torchrs._frontends.solver.floating import float_solution_at
-from torchrs._frontends.solver.mapping import ScattererSearch
-from torchrs._frontends.solver.priors import HELD
-from torchrs._frontends.solver.problem import Phase, Problem
-from torchrs._frontends.solver.solving import inverse_information
-from torchrs._frontends.solver.state import Floating, refit, with_dense_multipath
 from torchrs._model.geometry import POSITION
 from torchrs._model.levenberg import Quadratic
 from torchrs._model.projection import Projection

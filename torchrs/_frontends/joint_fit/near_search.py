@@ -14,8 +14,8 @@ from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.beams import beam_power
 from torchrs._frontends.initializers.start import Start
+from torchrs._frontends.joint_fit.state import Floating
 from torchrs._frontends.receiver.band import Band
-from torchrs._frontends.solver.state import Floating
 from torchrs._model.geometry import POSITION
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import table_like

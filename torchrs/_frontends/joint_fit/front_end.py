@@ -8,16 +8,16 @@ from torch import Tensor
 from torchrs._base.batch import choose, put, rows_where, take
 from torchrs._frontends.front_end import Request
 from torchrs._frontends.initializers.start import Initializer, Start
+from torchrs._frontends.joint_fit.fit import Fit
+from torchrs._frontends.joint_fit.floating import float_solution, float_solution_at
+from torchrs._frontends.joint_fit.near_search import guesses_beside_stripes
+from torchrs._frontends.joint_fit.polish import polished, solution_at, widened_covariance
+from torchrs._frontends.joint_fit.scatterers import Mapper, listed
+from torchrs._frontends.joint_fit.state import Floating, with_dense_multipath
+from torchrs._frontends.joint_fit.weighing import Weighed, weigh, with_gradient
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.misfit import MisfitTest
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver.fit import Fit
-from torchrs._frontends.solver.floating import float_solution, float_solution_at
-from torchrs._frontends.solver.near_search import guesses_beside_stripes
-from torchrs._frontends.solver.polish import polished, solution_at, widened_covariance
-from torchrs._frontends.solver.scatterers import Mapper, listed
-from torchrs._frontends.solver.state import Floating, with_dense_multipath
-from torchrs._frontends.solver.weighing import Weighed, weigh, with_gradient
 from torchrs._model.levenberg import Minimum
 from torchrs._model.tables import Tables
 from torchrs._positioning.cycles import Cycle
@@ -27,7 +27,7 @@ from torchrs._positioning.report import Diagnostics, Solution
 _POOR_FIT = 0.08  # the unexplained share at which a learned start falls back to the grid
 
 
-class SolverFrontEnd(Tables):
+class JointFitFrontEnd(Tables):
     """first guesses → float solution → dense multipath → scatterers → measurements, and in the end the JML polish"""
 
     keeps_order = True  # whether the polish leaves the scatterers in the order of the float solution

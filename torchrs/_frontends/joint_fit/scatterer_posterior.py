@@ -16,11 +16,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch, put, rows_where, take
+from torchrs._frontends.joint_fit.fit import linearise_by_path
+from torchrs._frontends.joint_fit.priors import HELD
+from torchrs._frontends.joint_fit.problem import Problem
+from torchrs._frontends.joint_fit.solving import inverse_information
 from torchrs._frontends.receiver.band import Band
-from torchrs._frontends.solver.fit import linearise_by_path
-from torchrs._frontends.solver.priors import HELD
-from torchrs._frontends.solver.problem import Problem
-from torchrs._frontends.solver.solving import inverse_information
 from torchrs._model.geometry import POSITION
 from torchrs._model.signal import SignalModel
 

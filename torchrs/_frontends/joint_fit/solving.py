@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrs._base import batch
+from torchrs._frontends.joint_fit.fit import Fit, linearise
+from torchrs._frontends.joint_fit.problem import Phase, Problem
 from torchrs._frontends.receiver.band import Band
-from torchrs._frontends.solver.fit import Fit, linearise
-from torchrs._frontends.solver.problem import Phase, Problem
 from torchrs._model.disturbance import invert_lower
 from torchrs._model.geometry import PHASE, POSITION
 from torchrs._model.levenberg import Descent, Minimum, Quadratic

@@ -6,11 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchrs._frontends.joint_fit.fit import Fit
+from torchrs._frontends.joint_fit.problem import Phase
+from torchrs._frontends.joint_fit.solving import covariance, solve
+from torchrs._frontends.joint_fit.weighing import Weighed
 from torchrs._frontends.receiver.band import Band
-from torchrs._frontends.solver.fit import Fit
-from torchrs._frontends.solver.problem import Phase
-from torchrs._frontends.solver.solving import covariance, solve
-from torchrs._frontends.solver.weighing import Weighed
 from torchrs._model.geometry import CLOCK, PHASE, POSITION
 from torchrs._model.levenberg import Minimum
 from torchrs._positioning.cycles import Cycle

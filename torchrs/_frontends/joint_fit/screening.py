@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import rows_where, take
-from torchrs._frontends.general.front_end import NetworkMeasured
+from torchrs._frontends.joint_fit.mapping import PROMISING, ScattererSearch
+from torchrs._frontends.network.front_end import NetworkMeasured
 from torchrs._frontends.receiver.band import Band
-from torchrs._frontends.solver.mapping import PROMISING, ScattererSearch
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 

@@ -6,16 +6,16 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from torchrs._frontends.joint_fit.blockage import prior_line_of_sight
+from torchrs._frontends.joint_fit.fit import Fit, linearise, with_prior
+from torchrs._frontends.joint_fit.problem import Phase, Problem
+from torchrs._frontends.joint_fit.scatterer_posterior import Ellipsoid
+from torchrs._frontends.joint_fit.solving import covariance, inverse_information, solve
+from torchrs._frontends.joint_fit.state import Floating
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.dense import DenseMultipath
 from torchrs._frontends.receiver.misfit import Leftover
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver.blockage import prior_line_of_sight
-from torchrs._frontends.solver.fit import Fit, linearise, with_prior
-from torchrs._frontends.solver.problem import Phase, Problem
-from torchrs._frontends.solver.scatterer_posterior import Ellipsoid
-from torchrs._frontends.solver.solving import covariance, inverse_information, solve
-from torchrs._frontends.solver.state import Floating
 from torchrs._model.geometry import POSITION
 from torchrs._model.levenberg import Minimum
 from torchrs._model.responses import power, wrap

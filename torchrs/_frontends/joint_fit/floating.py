@@ -11,13 +11,13 @@ from torchrs._base.batch import put, rows_where, take
 from torchrs._base.hypotheses import Hypotheses
 from torchrs._frontends.initializers.aiming import clock_towards, clocks_of, with_own_delays
 from torchrs._frontends.initializers.start import Start
+from torchrs._frontends.joint_fit import priors
+from torchrs._frontends.joint_fit.fit import Fit, free_fit
+from torchrs._frontends.joint_fit.problem import Problem
+from torchrs._frontends.joint_fit.solving import solve
+from torchrs._frontends.joint_fit.state import Floating, outcome, residual_after
 from torchrs._frontends.receiver.band import Band, Frame, frame_at
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.solver import priors
-from torchrs._frontends.solver.fit import Fit, free_fit
-from torchrs._frontends.solver.problem import Problem
-from torchrs._frontends.solver.solving import solve
-from torchrs._frontends.solver.state import Floating, outcome, residual_after
 from torchrs._model.geometry import CLOCK, POSITION
 from torchrs._model.levenberg import Minimum
 from torchrs._model.responses import energy

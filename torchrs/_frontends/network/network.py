@@ -14,7 +14,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from torchrs._base.settings import Settings
-from torchrs._frontends.general.direct_path import DirectPath
+from torchrs._frontends.network.direct_path import DirectPath
 from torchrs._frontends.receiver.dense import DenseMultipath
 from torchrs._model.responses import energy, power
 

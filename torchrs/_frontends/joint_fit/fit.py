@@ -21,8 +21,8 @@ from torchrs._base import batch
 from torchrs._base.batch import join, rows_where, take
 from torchrs._base.fusing import fused, without_cuda_graphs
 from torchrs._base.slicing import slices
+from torchrs._frontends.joint_fit.problem import Phase, Problem
 from torchrs._frontends.receiver.band import Band, Frame
-from torchrs._frontends.solver.problem import Phase, Problem
 from torchrs._model.geometry import PHASE, POSITION, Rays
 from torchrs._model.levenberg import Q, Quadratic
 from torchrs._model.projection import Projection, phase_misfit, project

@@ -8,12 +8,12 @@ from torch.nn.functional import pad
 
 from torchrs._base import batch
 from torchrs._base.batch import choose, put, rows_where, take
+from torchrs._frontends.joint_fit.fit import free_fit
+from torchrs._frontends.joint_fit.mapping import PROMISING, ScattererSearch, combined_snr
+from torchrs._frontends.joint_fit.problem import Problem
+from torchrs._frontends.joint_fit.scatterer_posterior import Ellipsoid, error_ellipsoid
+from torchrs._frontends.joint_fit.state import Floating, refit, with_dense_multipath
 from torchrs._frontends.receiver.band import Band
-from torchrs._frontends.solver.fit import free_fit
-from torchrs._frontends.solver.mapping import PROMISING, ScattererSearch, combined_snr
-from torchrs._frontends.solver.problem import Problem
-from torchrs._frontends.solver.scatterer_posterior import Ellipsoid, error_ellipsoid
-from torchrs._frontends.solver.state import Floating, refit, with_dense_multipath
 from torchrs._model.geometry import POSITION
 from torchrs._model.projection import project
 from torchrs._model.responses import power

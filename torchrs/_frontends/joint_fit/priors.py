@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchrs._frontends.joint_fit.problem import Problem
 from torchrs._frontends.receiver.band import Band, Frame
-from torchrs._frontends.solver.problem import Problem
 from torchrs._model.geometry import POSITION
 
 _ABSENT = 1e16  # a ridge that holds a gain at zero

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import take
-from torchrs._frontends.general.network import ACQUISITION_TAILS, EARLIER, OFFSETS, GeneralNetwork, Links
 from torchrs._frontends.initializers.aiming import clocks_of, with_own_delays
 from torchrs._frontends.initializers.delay import matched
 from torchrs._frontends.initializers.start import Start
+from torchrs._frontends.network.network import ACQUISITION_TAILS, EARLIER, OFFSETS, GeneralNetwork, Links
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.responses import delay_response, energy, phasor

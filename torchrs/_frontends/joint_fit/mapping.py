@@ -12,10 +12,10 @@ from torchrs._base.batch import take
 from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.beams import BeamGrid, beam_power, beam_size, cell_centres
+from torchrs._frontends.joint_fit.fit import free_fit
+from torchrs._frontends.joint_fit.problem import Problem
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.detection import noise_peak
-from torchrs._frontends.solver.fit import free_fit
-from torchrs._frontends.solver.problem import Problem
 from torchrs._model.geometry import POSITION
 from torchrs._model.projection import Projection
 from torchrs._model.responses import power
