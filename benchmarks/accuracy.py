@@ -35,7 +35,8 @@ def plain_rmse(estimate: torchrs.Estimate, truth: Tensor) -> str:
 
 
 def papers_ue(count: int, seed: int) -> str:
-    scene, rows = torchrs.Scene.load("paper"), []
+    scene = torchrs.Scene.load("paper")
+    rows = []
     for level in (0, 5, 10, 15, 20, 30, 40, 50):
         data = torchrs.simulate(scene, count, level, seed + level, **EXPERIMENT)
         estimate = torchrs.Estimator(scene)(data.y)
@@ -91,9 +92,11 @@ def files(folders: list[Path], outcomes: Outcomes) -> str:
     rows = []
     for folder in folders:
         scene, data = scoring.load(folder)
-        estimate, auc = torchrs.Estimator(scene)(data.y, pilots=data.pilots), ""
+        estimate = torchrs.Estimator(scene)(data.y, pilots=data.pilots)
+        auc = ""
         if data.blocked is not None and data.blocked.any():
-            clear, hidden = estimate.line_of_sight[~data.blocked], estimate.line_of_sight[data.blocked]
+            clear = estimate.line_of_sight[~data.blocked]
+            hidden = estimate.line_of_sight[data.blocked]
             auc = f"{scipy.stats.mannwhitneyu(clear, hidden).statistic / (len(clear) * len(hidden)):.3f}"
         outcomes.append(outcome(scene, estimate, data.position))
         rows.append([folder.name, len(data), *scoring.scores(scene, estimate, data.position), auc])
@@ -104,8 +107,11 @@ def files(folders: list[Path], outcomes: Outcomes) -> str:
 
 
 def variations(folder: Path, seed: int) -> str:
-    (scene, data), random = scoring.load(folder), np.random.default_rng(seed)
-    y, (stripes, antennas, _), rows = data.y.numpy(), scene.shape, []
+    (scene, data) = scoring.load(folder)
+    random = np.random.default_rng(seed)
+    y = data.y.numpy()
+    (stripes, antennas, _) = scene.shape
+    rows = []
     frequencies = np.array(scene.subcarrier_indices) * scene.subcarriers.spacing_hz
 
     def turn(most_delay: float, *shape: int) -> np.ndarray:
@@ -163,7 +169,8 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=4000)
     for flag in ("--vary", "--measured", "--plot"):
         parser.add_argument(flag, type=Path)
-    options, groups = parser.parse_args(), {"Simulated": [], "Ray-traced": [], "Measured": []}
+    options = parser.parse_args()
+    groups = {"Simulated": [], "Ray-traced": [], "Measured": []}
     print(papers_ue(options.count, options.seed), mapping(options.count, options.seed), sep="\n\n", end="\n\n")
     print(random_ues(options.count, options.seed, groups["Simulated"]), end="\n\n")
     if options.folders:
@@ -171,7 +178,8 @@ if __name__ == "__main__":
     if options.vary:
         print(variations(options.vary, options.seed))
     if options.measured:
-        site, recordings = torchrs.Scene.load(options.measured / "scene.yaml"), measured.runs(options.measured)
+        site = torchrs.Scene.load(options.measured / "scene.yaml")
+        recordings = measured.runs(options.measured)
         for split in measured.SPLITS.values():
             groups["Measured"].append(outcome(site, *measured.located(site, recordings, split, surveyed=False)[:2]))
     if options.plot:

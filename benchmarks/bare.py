@@ -51,7 +51,8 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=7000)
     parser.add_argument("--count", type=int, default=500)
     parser.add_argument("--inits", nargs="+", default=["auto", "grid", "general"])
-    options, rows = parser.parse_args(), []
+    options = parser.parse_args()
+    rows = []
     for path in options.scenes:
         scene = torchrs.Scene.load(path)
         for name, data in cases(scene, options.count, options.seed):

@@ -24,7 +24,8 @@ class Baseline:
         self.stripes = np.array([stripe.position for stripe in scene.stripes])
         angles = np.radians([stripe.azimuth_deg for stripe in scene.stripes])
         self.axes = np.stack([np.cos(angles), np.sin(angles), 0 * angles], -1)
-        spectrum, lag = 0, self.band[:, None] - self.band
+        spectrum = 0
+        lag = self.band[:, None] - self.band
         if dense := scene.dense_multipath:
             spectrum = 10 ** (dense.dnr_db / 10) * scene.bandwidth / C / (1 / dense.decay_m + 1j * lag)
             spectrum = spectrum * np.exp(-1j * lag * dense.onset_m)
@@ -38,7 +39,8 @@ class Baseline:
             if abs((self.stripes[n] - wall.point) @ normal) > 0.1:
                 sources.append(points - 2 * ((points - wall.point) @ normal)[:, None] * normal)
         offset = np.stack(sources, 1) - self.stripes[n]
-        length, along = np.linalg.norm(offset, axis=-1, keepdims=True), (offset @ self.axes[n])[..., None]
+        length = np.linalg.norm(offset, axis=-1, keepdims=True)
+        along = (offset @ self.axes[n])[..., None]
         if self.scene.array.wavefront == "azimuth":
             lead = along / np.maximum(np.linalg.norm(offset[..., :2], axis=-1, keepdims=True), 1e-9) * self.antennas
         else:
@@ -66,7 +68,9 @@ class Baseline:
         return points[best], clocks[best] / C
 
     def _rml(self, data: Array, whitener: Array, points: Array, clocks: Array) -> Array:
-        cost, gains, weights = np.zeros(len(points)), [], []
+        cost = np.zeros(len(points))
+        gains = []
+        weights = []
         for n in range(len(data)):
             length, a = self.paths(n, points)
             b = np.exp(-1j * (length + clocks[:, None]).reshape(-1, 1) * self.band) @ whitener.T
@@ -99,7 +103,8 @@ class Baseline:
                 b = np.exp(-1j * (length + x[0])[:, None] * self.band) @ whitener.T
                 c = (a[:, :, None] * b[:, None]).reshape(len(a), -1)
                 c = np.vstack([c[:1] * np.exp(1j * (x[1] - self.wavenumber * length[0])), c[1:], 1j * c[1:]])
-                c, target = c.view(float), data[n].view(float)
+                c = c.view(float)
+                target = data[n].view(float)
                 parts.append(target - np.linalg.solve(c @ c.T, c @ target) @ c)
             return np.concatenate(parts)
 

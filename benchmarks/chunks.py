@@ -16,8 +16,10 @@ if __name__ == "__main__":
     sys.path.append(str(tests := Path(__file__).parents[1] / "tests"))
     from pretend_gpu import GPU, pretend_gpu
 
-    (lab, in_lab), in_paper = load(tests / "data" / "raytraced_lab"), torchrs.simulate("paper", 64, seed=2)
-    repeated, rows = in_lab.y.repeat(4, 1, 1, 1)[:64], []
+    (lab, in_lab) = load(tests / "data" / "raytraced_lab")
+    in_paper = torchrs.simulate("paper", 64, seed=2)
+    repeated = in_lab.y.repeat(4, 1, 1, 1)[:64]
+    rows = []
     cases = {
         "lab, general, no scatterers": (lab, repeated, "general", 0),
         "lab": (lab, repeated, "auto", "auto"),

@@ -32,7 +32,8 @@ assert "torchrs" not in sys.modules
 def row(estimator: torchrs.Estimator, y: torch.Tensor, folder: Path, profile: bool) -> list[str]:
     started = time.perf_counter()
     path = torch._inductor.aoti_compile_and_package(estimator.export(len(y)), package_path=str(folder / "path.pt2"))
-    compiling, package = time.perf_counter() - started, torch._inductor.aoti_load_package(path)
+    compiling = time.perf_counter() - started
+    package = torch._inductor.aoti_load_package(path)
     torch.save(y, folder / "y.pt")
     subprocess.run([sys.executable, "-c", ALONE], cwd=folder, check=True)
     apart = float((torch.load(folder / "position.pt") - estimator(y).position).norm(dim=-1).max())
@@ -53,7 +54,8 @@ if __name__ == "__main__":
     parser.add_argument("--scene", default="paper")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--profile", action="store_true")
-    options, rows = parser.parse_args(), []
+    options = parser.parse_args()
+    rows = []
     lean = torchrs.Estimator(options.scene, "general", 0).to(options.device)
     for batch in options.batches:
         with tempfile.TemporaryDirectory() as name:

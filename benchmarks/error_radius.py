@@ -17,7 +17,8 @@ HEADER = ["case", "UEs", "in the radius", "of those with status 0", "median radi
 
 
 def row(name: str, estimate: torchrs.Estimate, data: torchrs.Snapshots) -> list[str]:
-    assert estimate.error_radius is not None and data.position is not None
+    assert estimate.error_radius is not None
+    assert data.position is not None
     distance = errors(estimate, data.position)
     inside = (distance <= estimate.error_radius).double()
     shares = [inside.mean(), inside[estimate.status == torchrs.Status.OK].mean()]

@@ -28,7 +28,8 @@ def initializers(name: str, scene: torchrs.Scene, data: torchrs.Snapshots) -> It
 def reflections(folder: Path) -> Iterator[list[str]]:
     scene, walk = load(folder, "later.npz")
     free = scene.replace(tolerance={"ue_height_m": 0.05})
-    predicted, planes = free.replace(reflections="predicted"), planes_of(scene)
+    predicted = free.replace(reflections="predicted")
+    planes = planes_of(scene)
     planes[:, 3] += 0.05
     variants = {
         "free": free,
@@ -37,8 +38,10 @@ def reflections(folder: Path) -> Iterator[list[str]]:
         "predicted, permittivity 2": predicted.replace(room=scene.to_dict()["room"] | {"permittivity": 2}),
     }
     for name, variant in variants.items():
-        estimator, started = torchrs.Estimator(variant), clock()
-        single, took = estimator(walk.y), clock() - started
+        estimator = torchrs.Estimator(variant)
+        started = clock()
+        single = estimator(walk.y)
+        took = clock() - started
         yield [folder.name, name, "single", *scores(scene, single, walk.position), f"{1e3 * took / len(walk):.1f}"]
         yield [
             folder.name,
@@ -53,7 +56,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="*", type=Path)
     parser.add_argument("--seed", type=int, default=7000)
-    options, rows = parser.parse_args(), []
+    options = parser.parse_args()
+    rows = []
     for preset, level, count in (("paper", 0, 3000), ("paper", 10, 3000), ("paper", 20, 3000), ("wideband", 20, 500)):
         data = torchrs.simulate(preset, count, level, options.seed + level)
         rows += initializers(f"{preset}, {level} dB", torchrs.Scene.load(preset), data)

@@ -26,13 +26,17 @@ def blocks(scene: torchrs.Scene, data: dict, device: str = "cpu", **options: Any
     """As `step`, but 20 snapshots in a call. Before version 0.4 that was not possible, so those take single steps."""
     if torchrs.__version__ < "0.4":
         return step(scene, data, device, **options)
-    tracker, interval = torchrs.Tracker(scene, **options).to(device), float(data["time"].diff().median())
-    ways, clock = itertools.cycle([data["y"], data["y"].flip(0)]), itertools.count(0, interval)
+    tracker = torchrs.Tracker(scene, **options).to(device)
+    interval = float(data["time"].diff().median())
+    ways = itertools.cycle([data["y"], data["y"].flip(0)])
+    clock = itertools.count(0, interval)
     return lambda: [tracker.step(y, [next(clock) for _ in y], [0] * len(y)) for y in next(ways).split(20)]
 
 
 def step(scene: torchrs.Scene, data: dict, device: str = "cpu", **options: Any) -> Callable[[], object]:
     """One UE, a snapshot at a time. It walks there and back again, so that only the first call has to find it."""
-    tracker, interval = torchrs.Tracker(scene, **options).to(device), float(data["time"].diff().median())
-    ways, clock = itertools.cycle([data["y"], data["y"].flip(0)]), itertools.count(0, interval)
+    tracker = torchrs.Tracker(scene, **options).to(device)
+    interval = float(data["time"].diff().median())
+    ways = itertools.cycle([data["y"], data["y"].flip(0)])
+    clock = itertools.count(0, interval)
     return lambda: [tracker.step(y, next(clock)) for y in next(ways)]

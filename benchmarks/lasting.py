@@ -25,7 +25,8 @@ def errors(scene: torchrs.Scene, walk: torchrs.Snapshots) -> dict[str, Tensor]:
     """The float solutions' errors [B, D] and the phases' [B, N], at the true positions."""
     pipeline = SnapshotPipeline(scene, scatterers=0)
     evidence = pipeline.read(walk.y)[0].evidence
-    move, variance = evidence.move_to(walk.position[:, None]), evidence.phase_covariance.diagonal(dim1=1, dim2=2)
+    move = evidence.move_to(walk.position[:, None])
+    variance = evidence.phase_covariance.diagonal(dim1=1, dim2=2)
     phases = evidence.phases_at(move)[..., 0]
     shared = (evidence.line_of_sight / variance * phasor(phases)).sum(-1, keepdim=True).angle()
     return {
@@ -35,10 +36,12 @@ def errors(scene: torchrs.Scene, walk: torchrs.Snapshots) -> dict[str, Tensor]:
 
 
 def rows(name: str, scene: torchrs.Scene, walk: torchrs.Snapshots) -> list[list[str]]:
-    step, table = walk.position.diff(dim=0).norm(dim=-1).median(), []
+    step = walk.position.diff(dim=0).norm(dim=-1).median()
+    table = []
     for kind, error in errors(scene, walk).items():
         error = error.clamp(-_CLIPPED, _CLIPPED)
-        lags, square = [max(1, round(float(metres / step))) for metres in METRES], error.square().mean()
+        lags = [max(1, round(float(metres / step))) for metres in METRES]
+        square = error.square().mean()
         correlations = [(error[lag:] * error[:-lag]).mean() / square for lag in lags]
         table.append([name, kind, *(f"{value:.2f}" for value in (square, *correlations))])
     return table

@@ -71,7 +71,10 @@ def maps(scene: torchrs.Scene, sdnr_db: float, count: int, seed: int, rooms: int
     if count == 1:
         return single_snapshots(scene, sdnr_db, seed, rooms)
     estimator = torchrs.Estimator(scene)
-    distances, times, across, squares = [], [], [], []
+    distances = []
+    times = []
+    across = []
+    squares = []
     for truth, y in rooms_of(scene, sdnr_db, count, seed, rooms):
         started = clock()
         mapped = estimator.map(y)

@@ -49,7 +49,9 @@ def located(
     scene: torchrs.Scene, recordings: list[torchrs.Snapshots], split: Callable[[Tensor], Masks], surveyed: bool
 ) -> tuple[torchrs.Estimate, Tensor, list[float]]:
     """The tested points' estimates and true positions, and the fix rates that the surveys expected."""
-    estimates, truth, expected = [], [], []
+    estimates = []
+    truth = []
+    expected = []
     for known, others in pairs(recordings, split):
         if surveyed:
             site = torchrs.survey(scene, known.y, position=known.position)
@@ -92,6 +94,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--runs", nargs="+", type=int, help="their places in the folder, from 0; by default all")
     options = parser.parse_args()
-    scene, recordings = torchrs.Scene.load(options.folder / "scene.yaml"), runs(options.folder)
+    scene = torchrs.Scene.load(options.folder / "scene.yaml")
+    recordings = runs(options.folder)
     recordings = [recordings[number] for number in options.runs or range(len(recordings))]
     print(markdown(["known", "method", *HEADER, "held out"], list(rows(scene, recordings))))

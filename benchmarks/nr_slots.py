@@ -69,7 +69,9 @@ def sounding(
     level_db = torch.from_numpy(random.uniform(-POWER_ERROR_DB, POWER_ERROR_DB, shape)) + snr_db + louder_db
     offset = torch.from_numpy(random.uniform(-offset_hz, offset_hz, shape))
     turns = offset[..., None] * SYMBOL * torch.arange(symbols or 1)
-    received, each, truths = [], [], []
+    received = []
+    each = []
+    truths = []
     for slot in range(slots):
         given = {name: values[slot] for name, values in simulated.items()}
         sent = torchrs.simulate(

@@ -16,7 +16,8 @@ from torchrs._studies.tables import markdown
 
 PAPER = torchrs.Scene.load("paper")
 LAB = torchrs.Scene.load(Path(__file__).parent.parent / "tests" / "data" / "bare_rooms" / "lab.yaml")
-PLACES, TRIALS = 20, 100
+PLACES = 20
+TRIALS = 100
 
 
 def places(scene: torchrs.Scene, seed: int, count: int = PLACES) -> torch.Tensor:
@@ -25,7 +26,9 @@ def places(scene: torchrs.Scene, seed: int, count: int = PLACES) -> torch.Tensor
 
 
 def bound(seed: int) -> str:
-    rows, at, estimator = [], places(LAB, seed), torchrs.Estimator(LAB)
+    rows = []
+    at = places(LAB, seed)
+    estimator = torchrs.Estimator(LAB)
     for level in (0, 10, 30):
         data = torchrs.simulate(LAB, None, level, seed, position=at.repeat(50, 1), scatterers=0, path_phases="random")
         error = (estimator(data.y).position - data.position).norm(dim=-1).view(-1, PLACES)
@@ -49,7 +52,8 @@ def chances(seed: int) -> str:
 
 
 def designs(seed: int) -> str:
-    stripes, array = LAB.to_dict()["stripes"], LAB.to_dict()["array"]
+    stripes = LAB.to_dict()["stripes"]
+    array = LAB.to_dict()["array"]
     more = [{"position": [x, 7, 2.4], "azimuth_deg": 180} for x in (2, 10)]
     one_wall = [{"position": [x, 0, 2.4], "azimuth_deg": 0} for x in (1, 3.5, 6, 8.5, 11)]
     changes = {
@@ -60,7 +64,8 @@ def designs(seed: int) -> str:
         "16 antennas": {"array": array | {"antennas": 16}},
         "100 MHz": {"subcarriers": {"count": 32, "spacing_hz": 3.125e6, "first_index": -16}},
     }
-    rows, at = [], places(LAB, seed, 200)
+    rows = []
+    at = places(LAB, seed, 200)
     for name, change in changes.items():
         found = torchrs.coverage(LAB.replace(**change), at, power_dbm=-36, blocked=0.1, trials=5, seed=seed)
         rows.append([name, f"{found.fix_chance.mean():.3f}", f"{found.fix_rate.mean():.3f}"])
@@ -68,11 +73,15 @@ def designs(seed: int) -> str:
 
 
 def placing(seed: int) -> str:
-    started, better = time.perf_counter(), torchrs.place_stripes(PAPER, 5, seed=seed)
-    seconds, rows = time.perf_counter() - started, []
+    started = time.perf_counter()
+    better = torchrs.place_stripes(PAPER, 5, seed=seed)
+    seconds = time.perf_counter() - started
+    rows = []
     for name, scene in (("before", PAPER), ("after", better)):
-        started, predicted = time.perf_counter(), torchrs.coverage(scene, sdnr_db=5).fix_chance.mean()
-        mapping, data = time.perf_counter() - started, torchrs.simulate(scene, 3000, 5, seed)
+        started = time.perf_counter()
+        predicted = torchrs.coverage(scene, sdnr_db=5).fix_chance.mean()
+        mapping = time.perf_counter() - started
+        data = torchrs.simulate(scene, 3000, 5, seed)
         fixed = (torchrs.Estimator(scene)(data.y).position - data.position).norm(dim=-1) < scene.wavelength / 4
         rows.append([name, f"{predicted:.3f}", f"{fixed.double().mean():.3f}", f"{mapping:.2f}"])
     return markdown([f"paper at 5 dB, placed in {seconds:.0f} s", "predicted", "simulated", "a map (s)"], rows)

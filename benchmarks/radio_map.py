@@ -29,7 +29,8 @@ def row(name: str, scene: torchrs.Scene, method: Method, y: torch.Tensor, truth:
     estimate = method(y)
     speed = len(y) / (clock() - started)
     distance = errors(estimate, truth)
-    fixed, sure = distance < scene.wavelength / 4, estimate.confidence > SURE
+    fixed = distance < scene.wavelength / 4
+    sure = estimate.confidence > SURE
     shares = [fixed, estimate.confidence, sure, sure & ~fixed]
     held = [inside(estimate, truth)[fixed], distance <= estimate.error_radius]
     return [
@@ -68,10 +69,12 @@ def impaired(y: torch.Tensor, random: torch.Generator) -> dict[str, torch.Tensor
 
 def rows(options: argparse.Namespace, checkpoint: Path, random: torch.Generator) -> list[list[str]]:
     scene, data = load(options.folder)
-    default, mapped = torchrs.Estimator(scene), torchrs.Estimator(scene, "learned", checkpoint=checkpoint)
+    default = torchrs.Estimator(scene)
+    mapped = torchrs.Estimator(scene, "learned", checkpoint=checkpoint)
     tests = data[-options.tests :]
     unlabelled = within(tests.position, options.without)
-    tests, far = tests[~unlabelled], data[within(data.position, options.without)][: options.tests]
+    tests = tests[~unlabelled]
+    far = data[within(data.position, options.without)][: options.tests]
     mapped(tests.y[:16])
     cases = [("No map", default, tests.y, tests.position), ("The map", mapped, tests.y, tests.position)]
     cases += [(name, mapped, y, tests.position) for name, y in impaired(tests.y, random).items()]
@@ -105,7 +108,8 @@ if __name__ == "__main__":
     generator = torch.Generator().manual_seed(given.seed)
     labels = labelled(given, generator)
     with tempfile.TemporaryDirectory() as scratch:
-        path, began = given.keep or Path(scratch) / "map.safetensors", clock()
+        path = given.keep or Path(scratch) / "map.safetensors"
+        began = clock()
         site = load(given.folder)[0]
         figures = train(site, path, TrainingConfig(seed=given.seed), data=labels, radio_map=True, restart=True)
         print(f"{len(labels)} labels, {(clock() - began) / 60:.1f} minutes, {path.stat().st_size / 1e6:.1f} MB")

@@ -28,7 +28,8 @@ def uwb(folder: Path, tracks: bool) -> Iterator[list[str]]:
     scene = torchrs.Scene.load(folder / "scene.yaml")
     runs = {number: torchrs.load_measurements(folder / f"track{number}.npz", scene) for number in (1, 2)}
     for known, tested in ((1, 2), (2, 1)):
-        calibration, run = torchrs.calibrate(scene, runs[known]), runs[tested]
+        calibration = torchrs.calibrate(scene, runs[known])
+        run = runs[tested]
         stops = run.position.isfinite().all(-1)
         found = {
             "delays alone": torchrs.locate(scene, replace(run[stops], phase=None), calibration),
@@ -45,7 +46,8 @@ def ranges(folder: Path) -> Iterator[list[str]]:
     scene = torchrs.Scene.load(folder / "scene.yaml")
     runs = {number: torchrs.load_measurements(folder / f"run{number}.npz", scene) for number in (1, 2)}
     for known, tested in ((1, 2), (2, 1)):
-        truth, row = runs[tested].position, [f"run {tested}"]
+        truth = runs[tested].position
+        row = [f"run {tested}"]
         row.append(f"{1e3 * (trilaterated(scene, runs[known], runs[tested]) - truth).norm(dim=-1).median():.0f}")
         for deviation in (None, 0.0):
             first, run = (replace(runs[number], clock_offset_std=deviation) for number in (known, tested))
@@ -57,7 +59,8 @@ def ranges(folder: Path) -> Iterator[list[str]]:
 
 def trilaterated(scene: torchrs.Scene, known: torchrs.Measurements, run: torchrs.Measurements) -> torch.Tensor:
     """SciPy's `least_squares` with `soft_l1`, less the median biases of the `known` run."""
-    anchors, box = np.array([stripe.position for stripe in scene.stripes]), (scene.region.low, scene.region.high)
+    anchors = np.array([stripe.position for stripe in scene.stripes])
+    box = (scene.region.low, scene.region.high)
     bias = np.nanmedian(SPEED_OF_LIGHT * known.delay.numpy() - cdist(known.position, anchors), 0)
 
     def misfit(place: np.ndarray, measured: np.ndarray) -> np.ndarray:

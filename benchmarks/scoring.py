@@ -42,7 +42,8 @@ def inside(estimate: torchrs.Estimate, truth: Tensor) -> Tensor:
 def scores(scene: torchrs.Scene, estimate: torchrs.Estimate, truth: Tensor) -> list[str]:
     """The columns of `HEADER`."""
     distance = errors(estimate, truth)
-    fixed, sure = distance < scene.wavelength / 4, estimate.confidence > SURE
+    fixed = distance < scene.wavelength / 4
+    sure = estimate.confidence > SURE
     misfit = estimate.status == torchrs.Status.MODEL_MISFIT
     shares = [fixed, estimate.confidence, sure, sure & ~fixed, inside(estimate, truth)[fixed], misfit]
     rate, *others = (f"{share.double().mean():.{3 + (len(truth) > 2000)}f}" for share in shares)

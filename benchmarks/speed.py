@@ -24,8 +24,11 @@ from scoring import load, peak_megabytes, seconds
 import torchrs
 from torchrs._studies.tables import markdown
 
-COUNT, ROUNDS, STEPS = 2048, 5, 200
-SCENE, WIDEBAND = torchrs.Scene.load("paper"), torchrs.Scene.load("wideband")
+COUNT = 2048
+ROUNDS = 5
+STEPS = 200
+SCENE = torchrs.Scene.load("paper")
+WIDEBAND = torchrs.Scene.load("wideband")
 OFFICE, IN_OFFICE = load(earlier.ROOT / "tests" / "data" / "raytraced_office")
 LEAN = {"init": "general", "scatterers": 0}
 
@@ -73,7 +76,8 @@ def once(call: Callable[[], object]) -> Callable[[], float]:
 
 def scipy_seconds(scene: torchrs.Scene) -> float:
     """For one UE, from 4 mm beside the truth, with no search and no scatterer."""
-    data, baseline = torchrs.simulate(scene, 32, 20, seed=1, scatterers=0, dtype=torch.complex128), Baseline(scene)
+    data = torchrs.simulate(scene, 32, 20, seed=1, scatterers=0, dtype=torch.complex128)
+    baseline = Baseline(scene)
     starts = data.position + torch.tensor([0.003, 0.003, 0]), data.clock_offset, data.phase_offset
     given = [values.numpy() for values in (data.y, *starts)]
     return seconds(lambda: list(map(baseline.refine, *given)), 3) / len(data)
@@ -87,14 +91,16 @@ def matrix_rate(device: str) -> float:
 
 def throughput(options: argparse.Namespace) -> str:
     """Operations and waits are counted over one eager call, or for each step of a live one."""
-    rows, peak = [], matrix_rate(options.device)
+    rows = []
+    peak = matrix_rate(options.device)
     for name, job, scene, data, settings in cases(options.lab, options.hall, options.packets):
         if options.cases and not any(word in name for word in options.cases):
             continue
         calls = [job(scene, data, options.device, compile=fused, **settings) for fused in options.modes]
         with earlier.timer(options.against, job, scene, data, settings) as theirs:
             before, *times = by_turns([theirs, *map(once, calls)])
-        count, steps = len(data["y"]), STEPS if job in (jobs.step, jobs.blocks) else 1
+        count = len(data["y"])
+        steps = STEPS if job in (jobs.step, jobs.blocks) else 1
         rates = [f"{count / time:,.0f} (× {before / time:.2f})" for time in times]
         costs = [f"{counter(calls[0]) / steps:,.0f}" for counter in (count_operations, count_waits)]
         rows.append([name, f"{count / before:,.0f}", *rates, *costs, f"{count_flops(calls[0]) / times[0] / peak:.1%}"])
@@ -114,11 +120,10 @@ def checking(options: argparse.Namespace) -> str:
     """The check that `torchrs estimate` adds, against a file of 50,000 snapshots."""
     rows = []
     for name, scene in (("paper", SCENE), ("office", OFFICE)):
-        y, estimator = torchrs.simulate(scene, 5000, seed=2).y, torchrs.Estimator(scene).to(options.device)
-        check, estimate = (
-            seconds(lambda s=scene, y=y: torchrs.check(s, y), 3),
-            seconds(lambda e=estimator, y=y: e(y), 3),
-        )
+        y = torchrs.simulate(scene, 5000, seed=2).y
+        estimator = torchrs.Estimator(scene).to(options.device)
+        check = seconds(lambda s=scene, y=y: torchrs.check(s, y), 3)
+        estimate = seconds(lambda e=estimator, y=y: e(y), 3)
         rows.append([name, f"{check:.1f}", f"{check / (10 * estimate):.1%}"])
     return markdown(["scene", "check (s)", "of the time for 50,000 snapshots"], rows)
 
@@ -139,7 +144,8 @@ def grown(axis: str, factor: int) -> torchrs.Scene:
 
 
 def scaling(options: argparse.Namespace) -> str:
-    rows, factors = [], (1, 2, 5, 10)
+    rows = []
+    factors = (1, 2, 5, 10)
     for axis in "BNMK":
         times = []
         for factor in factors:
@@ -153,7 +159,8 @@ def scaling(options: argparse.Namespace) -> str:
 
 def hall_of(area: float) -> torchrs.Scene:
     """Of that many m², with eight stripes round it, and always the same samples."""
-    x, y = (2 * area) ** 0.5, (area / 2) ** 0.5
+    x = (2 * area) ** 0.5
+    y = (area / 2) ** 0.5
     walls = [([0.02, y / 2], -90), ([x - 0.02, y / 2], 90)]
     walls += [([x * share, side], turn) for share in (0.2, 0.5, 0.8) for side, turn in ((0.02, 0), (y - 0.02, 180))]
     return torchrs.Scene.from_dict(
@@ -182,7 +189,8 @@ def memory(options: argparse.Namespace) -> str:
     rows = []
     with tempfile.TemporaryDirectory() as name:
         for suffix in (".h5", ".npy"):
-            data, result = Path(name) / f"data{suffix}", Path(name) / "result.npz"
+            data = Path(name) / f"data{suffix}"
+            result = Path(name) / "result.npz"
             for count in (5120, 51_200):
                 peaks = (
                     peak_megabytes("simulate", "paper", "-o", data, "--count", count),

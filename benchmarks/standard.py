@@ -18,7 +18,8 @@ from torchrs._scene import SPEED_OF_LIGHT
 from torchrs._studies.tables import markdown
 
 CARRIER = 3.5e9
-POWER_DBM, NOISE_DBM_PER_HZ = 23, -174 + 5  # with a noise figure of 5 dB
+POWER_DBM = 23
+NOISE_DBM_PER_HZ = -174 + 5  # with a noise figure of 5 dB
 # The mean and deviation of log₁₀(seconds) by which a blocked link is late: table 7.6.9-1 of Release 19.
 FACTORY_EXCESS = -7.5, 0.4
 OFFICE_EXCESS = -8.6, 0.1
@@ -84,7 +85,8 @@ def rays(site: Site, ue: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
     """One UE's gains [N, M, P] in our order of antennas, delays [N, P] s from the first path, and if it is seen [N]."""
     from sionna.phy.channel import tr38901
 
-    stripes, element = site.scene.stripes, "38.901" if "element" in site.array else "omni"
+    stripes = site.scene.stripes
+    element = "38.901" if "element" in site.array else "omni"
     panel = tr38901.PanelArray(site.array["rows"], site.array["columns"], "single", "V", element, CARRIER)
     options = {"carrier_frequency": CARRIER, "bs_array": panel, "direction": "uplink"}
     options["ut_array"] = tr38901.PanelArray(1, 1, "single", "V", "omni", CARRIER)
@@ -95,7 +97,8 @@ def rays(site: Site, ue: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
     def one(values: object) -> torch.Tensor:
         return torch.tensor(np.array(values), dtype=torch.float64)[None]
 
-    facing, at_rest = [[np.radians(stripe.azimuth_deg + 90), 0, 0] for stripe in stripes], one([[0, 0, 0]])
+    facing = [[np.radians(stripe.azimuth_deg + 90), 0, 0] for stripe in stripes]
+    at_rest = one([[0, 0, 0]])
     places = one([stripe.position for stripe in stripes])
     model.set_topology(one([ue]), places, at_rest, one(facing), at_rest, torch.tensor([[True]]))
     gains, delays = model(num_time_samples=1, sampling_frequency=1.0)
@@ -108,9 +111,13 @@ def rays(site: Site, ue: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
 def drawn(site: Site, count: int, seed: int) -> torchrs.Snapshots:
     from sionna.phy import config
 
-    config.seed, config.precision, random = seed, "double", np.random.default_rng(seed)
-    scene, spacing = site.scene, site.subcarriers[1]
-    offsets, centres = spacing * np.array(scene.subcarrier_indices), np.array([one.position for one in scene.stripes])
+    config.seed = seed
+    config.precision = "double"
+    random = np.random.default_rng(seed)
+    scene = site.scene
+    spacing = site.subcarriers[1]
+    offsets = spacing * np.array(scene.subcarrier_indices)
+    centres = np.array([one.position for one in scene.stripes])
     position = random.uniform(
         [0.5, 0.5, site.ue_height], [site.size[0] - 0.5, site.size[1] - 0.5, site.ue_height], (count, 3)
     )

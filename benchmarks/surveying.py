@@ -49,7 +49,8 @@ def furniture(name: str, ends: Tensor, site: torchrs.Site, others: Tensor) -> li
     """How far the `others` among the surfaces' `ends` [S, 2, 3] lie from the nearest real face, in a traced room."""
     if name not in ROOMS or not others.any():
         return ["", ""]
-    room, ends = ROOMS[name], ends[others]
+    room = ROOMS[name]
+    ends = ends[others]
     faces = [(side // 2, box[side]) for box in room["furniture"] for side in range(4)]
     faces += [(axis, corner[axis]) for corner in room["outline"] for axis in range(2)]
     off = torch.stack([(ends[..., axis] - place).abs().amax(1) for axis, place in faces]).amin(0)
@@ -61,9 +62,11 @@ def mapped(name: str, scene: torchrs.Scene, site: torchrs.Site, align: Alignment
     """A wall counts if a reported surface has both ends within 3 cm of it. The others are furniture, or wrong."""
     height = float(site.walk.position[:, 2].mean())
     ends = torch.tensor([[[*end, height] for end in wall["ends"]] for wall in site.surfaces["walls"]]).double()
-    ends, planes = align(ends.view(-1, 2, 3)), torch.tensor(planes_of(scene)[:-2])
+    ends = align(ends.view(-1, 2, 3))
+    planes = torch.tensor(planes_of(scene)[:-2])
     off = (ends @ planes[:, :3].T + planes[:, 3]).abs().amax(1)
-    near, levels = off < 0.03, []
+    near = off < 0.03
+    levels = []
     for key, truth in (("floor_m", 0.0), ("ceiling_m", scene.room.height_m)):
         z = site.surfaces[key]
         levels.append(
@@ -78,18 +81,22 @@ def mapped(name: str, scene: torchrs.Scene, site: torchrs.Site, align: Alignment
 
 def room(folder: Path, options: argparse.Namespace) -> list[str]:
     first = "carried.npz" if options.carried and (folder / "carried.npz").exists() else "walk.npz"
-    (scene, walk), random = load(folder, first), np.random.default_rng(options.seed)
+    (scene, walk) = load(folder, first)
+    random = np.random.default_rng(options.seed)
     others = load(folder, "later.npz" if options.carried else "snapshots.npz")[1]
     given = torchrs.Scene.load(folder / "taped.yaml") if (folder / "taped.yaml").exists() else taped(scene, random)
     if options.carried:
         given = given.replace(tolerance={"ue_height_m": 0.05})
     if options.no_room:
         given = given.replace(room=None, region=given.region)
-    factor, started = hardware(scene, random), clock()
+    factor = hardware(scene, random)
+    started = clock()
     site = torchrs.survey(given, walk.y * factor, walk.time, init=options.init)
     took = clock() - started
-    align, truth = Alignment(site.walk.position, walk.position), torch.tensor(centres(scene))
-    before, after = torch.tensor(centres(given)) - truth, align(torch.tensor(centres(site.scene))) - truth
+    align = Alignment(site.walk.position, walk.position)
+    truth = torch.tensor(centres(scene))
+    before = torch.tensor(centres(given)) - truth
+    after = align(torch.tensor(centres(site.scene))) - truth
     if options.carried:
         found = torchrs.Tracker(site.scene, init=options.init, calibration=site.calibration)(
             others.y * factor, others.time
@@ -111,8 +118,11 @@ def room(folder: Path, options: argparse.Namespace) -> list[str]:
 
 
 def cost(seed: int) -> str:
-    scene, random, rows = torchrs.Scene.load("wideband").replace(ue_height_m=1.2), np.random.default_rng(seed), []
-    given, estimator = taped(scene, random), torchrs.Estimator(scene)
+    scene = torchrs.Scene.load("wideband").replace(ue_height_m=1.2)
+    random = np.random.default_rng(seed)
+    rows = []
+    given = taped(scene, random)
+    estimator = torchrs.Estimator(scene)
     for steps in (600, 6000):
         walk = torchrs.simulate_walks(scene, 1, steps, 25, seed, interval=0.05)
         walk = torchrs.Snapshots(y=walk.y * hardware(scene, random), time=walk.time)

@@ -22,7 +22,8 @@ from scipy.interpolate import CubicSpline
 
 SNR_DB = 10  # per sample
 INTERVAL = 0.05  # s, between a walk's steps
-HEIGHT, UE_HEIGHT = 3.0, 1.15
+HEIGHT = 3.0
+UE_HEIGHT = 1.15
 
 
 def prism(outline: Any, low: float, high: float, lids: Any) -> str:
@@ -106,7 +107,9 @@ def carried(walk: np.ndarray, random: np.random.Generator) -> np.ndarray:
 
 
 def trace(site: Any, room: dict[str, Any], ues: np.ndarray, random: np.random.Generator) -> dict[str, np.ndarray]:
-    frequencies, channels, solver = rt.subcarrier_frequencies(32, room["spacing_hz"]), [], rt.PathSolver()
+    frequencies = rt.subcarrier_frequencies(32, room["spacing_hz"])
+    channels = []
+    solver = rt.PathSolver()
     for part in np.array_split(ues, -(-len(ues) // 20)):
         for b, position in enumerate(part):
             site.add(rt.Transmitter(f"ue{b}", position=position.tolist()))
@@ -144,7 +147,9 @@ if __name__ == "__main__":
     parser.add_argument("--files", nargs="+", default=["snapshots", "walk", "carried", "later"])
     options = parser.parse_args()
     for name in options.rooms:
-        room, random, folder = (ROOMS | HALLS)[name], np.random.default_rng(options.seed), options.folder / name
+        room = (ROOMS | HALLS)[name]
+        random = np.random.default_rng(options.seed)
+        folder = options.folder / name
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "scene.yaml").write_text(yaml.safe_dump(scene(room), sort_keys=False, default_flow_style=None))
         site = build(room)

@@ -19,7 +19,8 @@ import torchrs
 from torchrs._model.snapshots import join_snapshots
 from torchrs._studies.tables import markdown
 
-WALKS, STEPS = 32, 300
+WALKS = 32
+STEPS = 300
 DRIFT = {"stripe_phase_drift_rad": 0.1}
 LASTING: dict[str, tuple[dict, dict]] = {  # changes to the scene, and to the walk
     "stripes 1 cm off": ({"tolerance": {"stripe_position_m": 0.01}}, {}),
@@ -55,7 +56,8 @@ def with_jump(walk: torchrs.Snapshots) -> torchrs.Snapshots:
 
 def restarted(walk: torchrs.Snapshots, seed: int, drift: float = 0.0, relock: bool = False) -> torchrs.Snapshots:
     """With unknown phases, which `drift` by so many rad in a second, or `relock` by quarter turns halfway."""
-    random, shape = np.random.default_rng(seed), walk.y.shape[:2]
+    random = np.random.default_rng(seed)
+    shape = walk.y.shape[:2]
     steps = random.normal(0, drift, shape) * np.sqrt(np.diff(walk.time, prepend=walk.time[0]))[:, None]
     steps[0] = random.uniform(-np.pi, np.pi, shape[1])
     steps[shape[0] // 2] += relock * random.integers(4, size=shape[1]) * np.pi / 2
@@ -88,14 +90,17 @@ def in_room(folder: Path, seed: int) -> Iterator[list[str]]:
     scene, walk = load(folder, "walk.npz")
     yield from (row(folder.name, scene, walk, causal) for causal in (False, True))
     yield row(f"{folder.name}, with jumps", scene, with_jump(walk))
-    scene, walk = scene.replace(sync="frequency"), walk[:200]
+    scene = scene.replace(sync="frequency")
+    walk = walk[:200]
     yield row(f"{folder.name}, restarted", scene, restarted(walk, seed))
     yield row(f"{folder.name}, drifting", scene.replace(tolerance=DRIFT), restarted(walk, seed, drift=0.1))
     yield row(f"{folder.name}, relocked", scene, restarted(walk, seed, relock=True))
 
 
 def cost(seed: int) -> str:
-    rows, tracker, estimator = [], torchrs.Tracker("paper"), torchrs.Estimator("paper")
+    rows = []
+    tracker = torchrs.Tracker("paper")
+    estimator = torchrs.Estimator("paper")
     for steps, repeats in ((STEPS, 3), (10 * STEPS, 1)):
         walks = torchrs.simulate_walks("paper", 64, steps, 0, seed)
         track = seconds(lambda w=walks: tracker(w.y, w.time, w.ue), repeats, warm=False)

@@ -88,7 +88,8 @@ def random_scene(seed, wavefront="spherical", reference="centre"):
 def with_arrays(scene, kind):
     """The scene with other arrays in the same places."""
     values = scene.to_dict()
-    stripes, shared = values["stripes"], {key: values["array"][key] for key in ("wavefront", "phase_reference")}
+    stripes = values["stripes"]
+    shared = {key: values["array"][key] for key in ("wavefront", "phase_reference")}
     array = shared | {"columns": 3, "rows": 2, "spacing_wavelengths": 0.5}
     if kind == "line":
         return scene

@@ -6,7 +6,10 @@ import torch
 import torchrs
 
 C = 299_792_458.0
-CARRIER, SPACING, TONES, HEIGHT = 3.5e9, 7e6, 12, 1.0
+CARRIER = 3.5e9
+SPACING = 7e6
+TONES = 12
+HEIGHT = 1.0
 STRIPES = [([0, 2.2, 2.4], -90), ([3.4, 0, 2.0], 0), ([6, 3.1, 2.6], 90)]
 SCENE = torchrs.Scene(
     carrier_hz=CARRIER,

@@ -10,7 +10,8 @@ from helpers import C
 def antennas(scene, n):
     """Stripe n's phase reference [3], its antennas from there [M, 3], and its unit vectors along, up and ahead."""
     values = scene.to_dict()
-    stripe, own = values["stripes"][n], values["stripes"][n].get("array", {})
+    stripe = values["stripes"][n]
+    own = values["stripes"][n].get("array", {})
     beta, tilt = np.radians([stripe.get("azimuth_deg", 0), stripe.get("tilt_deg", 0)])
     along, level, z = np.array([[np.cos(beta), np.sin(beta), 0], [-np.sin(beta), np.cos(beta), 0], [0, 0, 1]])
     axes = np.array([along, z * np.cos(tilt) + level * np.sin(tilt), level * np.cos(tilt) - z * np.sin(tilt)])
@@ -20,7 +21,8 @@ def antennas(scene, n):
         size = own if own.keys() & {"antennas", "columns", "rows"} else values["array"]
         spacing = own.get("spacing_m", scene.antenna_spacing)
         steps = spacing * axes[0], (values["array"] | own).get("row_spacing_m", spacing) * axes[1]
-        columns, rows = size.get("columns", size.get("antennas", 1)), size.get("rows", 1)
+        columns = size.get("columns", size.get("antennas", 1))
+        rows = size.get("rows", 1)
         points = np.array([c * steps[0] + r * steps[1] for r in range(rows) for c in range(columns)])
     origin = points.mean(0) if scene.array.phase_reference == "centre" else points[0]
     return np.array(stripe.get("position", origin)), points - origin, axes
@@ -68,7 +70,9 @@ def paths(scene, n, position, clock, scatterers, pilots, xp=np):
 
 
 def covariance(scene, n, position, clock, pilots):
-    dense, count, spacing = scene.dense_multipath, len(pilots), scene.subcarriers.spacing_hz
+    dense = scene.dense_multipath
+    count = len(pilots)
+    spacing = scene.subcarriers.spacing_hz
     k = np.subtract.outer(scene.subcarrier_indices, scene.subcarrier_indices)
     onset = (np.linalg.norm(position - antennas(scene, n)[0]) + dense.onset_m) / C + clock
     kappa = 10 ** (dense.dnr_db / 10) / (C / (dense.decay_m * count * spacing) + 2j * np.pi * k / count)
@@ -76,12 +80,11 @@ def covariance(scene, n, position, clock, pilots):
 
 
 def fresnel(scene, wall, cosine):
-    omega, mu = 2 * np.pi * scene.carrier_hz, 4e-7 * np.pi
-    z0, z1 = (
-        mu * C,
-        np.sqrt(
-            1j * omega * mu * wall.permeability / (wall.conductivity + 1j * omega * wall.permittivity / (mu * C**2))
-        ),
+    omega = 2 * np.pi * scene.carrier_hz
+    mu = 4e-7 * np.pi
+    z0 = mu * C
+    z1 = np.sqrt(
+        1j * omega * mu * wall.permeability / (wall.conductivity + 1j * omega * wall.permittivity / (mu * C**2))
     )
     refracted = np.cos(np.arcsin(np.sin(np.arccos(cosine)) / np.sqrt(wall.permittivity * wall.permeability)))
     upright = (wall.normal[2] / np.linalg.norm(wall.normal)) ** 2
@@ -91,9 +94,12 @@ def fresnel(scene, wall, cosine):
 
 def gains(scene, position, scatterers, radii, pilots, sdnr_db):
     """For each stripe, its paths' complex gains without the carrier's phase."""
-    every, heard = [], 0
+    every = []
+    heard = 0
     for n in range(len(scene.stripes)):
-        found, row, centre = paths(scene, n, position, 0, [], pilots), [], antennas(scene, n)[0]
+        found = paths(scene, n, position, 0, [], pilots)
+        row = []
+        centre = antennas(scene, n)[0]
         for length, _, wall in found:
             source = position - 2 * wall.distance(position) * np.array(wall.unit_normal) if wall else position
             row.append(scene.wavelength / (4 * np.pi * length) * pattern(scene, n, source))

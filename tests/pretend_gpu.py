@@ -16,7 +16,8 @@ from torch.utils._pytree import tree_leaves
 
 from torchrs._model import signal
 
-GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
+GPU = torch.device("cuda", 0)
+CPU = torch.device("cpu")
 
 
 def remote(value):
@@ -58,7 +59,8 @@ class _Rules(TorchFunctionMode):
         self.batches = {}  # the largest one that each factorisation got
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
-        kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
+        kwargs = dict(kwargs or {})
+        name = getattr(func, "__name__", "")
         if name == "__get__" and remote(args[0]):
             answers = {"device": GPU, "is_cuda": True, "is_cpu": False}
             if func.__self__.__name__ in answers:
@@ -75,7 +77,8 @@ class _Rules(TorchFunctionMode):
         if name in ("to", "type_as") and isinstance(args[-1], torch.Tensor) and len(args) == 2:
             there = remote(args[1])
         elif devices or name == "cpu":
-            there, args = any(map(_names_gpu, devices)), [CPU if _names_gpu(value) else value for value in args]
+            there = any(map(_names_gpu, devices))
+            args = [CPU if _names_gpu(value) else value for value in args]
             kwargs |= {"device": CPU} if "device" in kwargs else {}
         elif there:
             self._check(name, args, kwargs, tensors)

@@ -27,7 +27,8 @@ def test_fix_rate_and_confidence(paper, sdnr_db, count, least):
     data = torchrs.simulate(paper, count, sdnr_db, seed=sdnr_db)
     estimate = torchrs.Estimator(paper)(data.y)
     fixed = (errors(estimate, data) < paper.wavelength / 4).double()
-    assert fixed.mean() >= least and abs(estimate.confidence.mean() - fixed.mean()) < 0.08
+    assert fixed.mean() >= least
+    assert abs(estimate.confidence.mean() - fixed.mean()) < 0.08
     assert fixed[estimate.confidence > 0.99].mean() >= 0.99
     assert (estimate.status != 0).double().mean() < 0.01
 
@@ -65,7 +66,8 @@ def test_channels_from_elsewhere(room, median):
     scene, data = sample(room)
     estimate = torchrs.Estimator(scene)(data.y)
     assert fix_rate(scene, estimate, data) >= (0.95 if room == "paper" else 0.97)
-    assert errors(estimate, data).median() <= median and not (estimate.status == 2).any()
+    assert errors(estimate, data).median() <= median
+    assert not (estimate.status == 2).any()
 
 
 @pytest.mark.parametrize(
@@ -95,7 +97,8 @@ def test_pilots_covariance_and_uneven_paths(known):
     covariance = 1e-9 * torchrs.disturbance_covariance(scene, data.position, data.clock_offset, pilots=pilots)
     estimate = torchrs.Estimator(scene)(data.y, covariance if known else None, 7 * pilots)
     bound = torchrs.bounds(scene, data.position, 35, pilots=pilots).position
-    assert fix_rate(scene, estimate, data) > 0.95 and (errors(estimate, data) / bound).median() < 1.1
+    assert fix_rate(scene, estimate, data) > 0.95
+    assert (errors(estimate, data) / bound).median() < 1.1
 
 
 def test_noncoherent_stripes(paper):
@@ -112,12 +115,14 @@ def test_level_stripes_fix_a_ue_whose_height_is_in_doubt_by_decimetres(paper):
     data = torchrs.simulate(scene, 300, 30, seed=8)
     estimate = torchrs.Estimator(scene)(data.y)
     rate = fix_rate(scene, estimate, data)
-    assert rate > 0.75 and abs(estimate.confidence.mean() - rate) < 0.06
+    assert rate > 0.75
+    assert abs(estimate.confidence.mean() - rate) < 0.06
 
 
 @pytest.mark.parametrize(("precision", "limit"), [("single", 1e-5), ("double", 1e-6)])
 def test_noise_free_snapshots(paper, precision, limit):
     data = torchrs.simulate(paper, 64, seed=0, scatterers=0, noise=False, dtype=torch.complex128)
     estimate = torchrs.Estimator(paper, precision=precision)(data.y)
-    assert errors(estimate, data).quantile(0.9) < limit and (estimate.status == 0).all()
+    assert errors(estimate, data).quantile(0.9) < limit
+    assert (estimate.status == 0).all()
     assert (estimate.scatterer_count == 0).double().mean() > 0.9

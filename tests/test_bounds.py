@@ -13,7 +13,8 @@ from torchrs._studies.reproduce.limits import CASES
 
 def autograd_fisher(scene, position, point, coherent, known_wall_phases):
     """The equivalent Fisher matrix from the plain model's Jacobian, with the clock in metres."""
-    pilots, phases = np.ones(11) / np.sqrt(11), 1 if coherent else 4
+    pilots = np.ones(11) / np.sqrt(11)
+    phases = 1 if coherent else 4
     wanted = torch.tensor([*position, 0, *[0] * phases, *point])
     total = 0
     for n, gains in enumerate(plain_model.gains(scene, position, [point], [0.2], pilots, 10)):
@@ -76,15 +77,21 @@ def test_against_autograd(seed):
 
 
 def test_only_the_unobservable_parameter_is_infinite(paper):
-    ue, point = [3.0, 2.0, 1.0], [[2.0, 3.0, 1.5]]
+    ue = [3.0, 2.0, 1.0]
+    point = [[2.0, 3.0, 1.5]]
     silent = torchrs.bounds(paper, ue, scatterers=point * 2, scatterer_radii=[0.2, 0])
-    assert silent.scatterers[0].isinf().tolist() == [False, True] and silent.position.isfinite().all()
+    assert silent.scatterers[0].isinf().tolist() == [False, True]
+    assert silent.position.isfinite().all()
     tone = torchrs.bounds(paper.replace(subcarriers={"count": 1, "spacing_hz": 1e6}), ue)
-    assert tone.clock_offset.isinf().all() and tone.position.isfinite().all() and tone.phase_offset.isfinite().all()
+    assert tone.clock_offset.isinf().all()
+    assert tone.position.isfinite().all()
+    assert tone.phase_offset.isfinite().all()
     level = torchrs.bounds(paper, [[3.0, 2.0, 2.75], ue], known_height=False)
-    assert level.position.isinf().tolist() == [True, False] and level.clock_offset.isfinite().all()
+    assert level.position.isinf().tolist() == [True, False]
+    assert level.clock_offset.isfinite().all()
     lone = torchrs.bounds(paper.replace(stripes=paper.to_dict()["stripes"][:1]), ue, walls=False)
-    assert lone.position.isinf().all() and lone.clock_offset.isinf().all()
+    assert lone.position.isinf().all()
+    assert lone.clock_offset.isinf().all()
 
 
 @pytest.mark.parametrize("coherent", [True, False])
@@ -99,7 +106,8 @@ def test_degenerate_places_give_no_nan(paper, coherent):
 
 def test_bandwidth_regimes():
     low, high = torchrs.bandwidth_regimes(table_scene(antennas=12), TABLE_UE)
-    assert float(low) == pytest.approx(17.73e6, rel=1e-3) and float(high) == pytest.approx(207.9e6, rel=1e-3)
+    assert float(low) == pytest.approx(17.73e6, rel=1e-3)
+    assert float(high) == pytest.approx(207.9e6, rel=1e-3)
 
 
 def test_the_papers_findings():
@@ -116,6 +124,7 @@ def test_the_papers_findings():
         # first stripe's line of sight and spoils its phase. Without scatterers it is 1.3.
         assert 1 <= bound(every, True, bandwidth) / bound(known, True, bandwidth) < 2
     loss = {bandwidth: bound(every, False, bandwidth) / bound(alone, False, bandwidth) for bandwidth in (3e6, 1e9)}
-    assert loss[3e6] > 1.1 and loss[1e9] < 1.02
+    assert loss[3e6] > 1.1
+    assert loss[1e9] < 1.02
     assert bound(alone, False, 50e6) == pytest.approx(bound(alone, False, 1e6), rel=0.05)
     assert bound(alone, False, 1e9) < bound(alone, False, 1e6) / 2

@@ -16,11 +16,10 @@ TECHTILE = Path(os.environ.get("TORCHRS_TECHTILE", MEASURED.with_name("measured_
 
 def hardware(scene, per_antenna=False):
     """Random phases and up to 20 ns of cable, as a factor on y."""
-    random, (n, m, _) = np.random.default_rng(1), scene.shape
-    phases, delays = (
-        random.uniform(0, 2 * np.pi, (n, m, 1)),
-        random.uniform(0, 20e-9, (n, m if per_antenna else 1, 1)),
-    )
+    random = np.random.default_rng(1)
+    (n, m, _) = scene.shape
+    phases = random.uniform(0, 2 * np.pi, (n, m, 1))
+    delays = random.uniform(0, 20e-9, (n, m if per_antenna else 1, 1))
     frequencies = np.array(scene.subcarrier_indices) * scene.subcarriers.spacing_hz
     return torch.tensor(np.exp(1j * (phases - 2 * np.pi * frequencies * delays)))
 
@@ -30,7 +29,8 @@ def test_the_raytraced_office(per_antenna):
     scene, data = sample("raytraced_office")
     y = data.y * hardware(scene, per_antenna)
     calibration = torchrs.calibrate(scene, y[:16], data.position[:16])
-    assert calibration.unexplained < 0.05 and calibration.phase_residual < 0.1
+    assert calibration.unexplained < 0.05
+    assert calibration.phase_residual < 0.1
     estimate = torchrs.Estimator(scene, calibration=calibration)(y[16:])
     assert fix_rate(scene, estimate, torchrs.Snapshots(y=y[16:], position=data.position[16:])) >= 0.95
 
@@ -44,7 +44,8 @@ def test_known_offsets_fix_what_all_antennas_share(paper):
         calibration = torchrs.calibrate(
             paper, y, data.position, clock_offset=data.clock_offset, phase_offset=data.phase_offset
         )
-    assert calibration.snapshots == 23 and (calibration.correction() * factor - 1).abs().max() < 0.08
+    assert calibration.snapshots == 23
+    assert (calibration.correction() * factor - 1).abs().max() < 0.08
     estimate = torchrs.Estimator(paper, calibration=calibration)(y[1:])
     assert (estimate.clock_offset - data.clock_offset[1:]).abs().median() < 0.2e-9
     assert angle_between(estimate.phase_offset, data.phase_offset[1:]).median() < 0.02
@@ -56,7 +57,8 @@ def test_wrong_positions_show_in_the_report():
 
 
 def test_the_file_is_tied_to_its_scene_and_version(paper, tmp_path):
-    path, zeros = tmp_path / "calibration.json", torch.zeros(4, 8, dtype=torch.float64)
+    path = tmp_path / "calibration.json"
+    zeros = torch.zeros(4, 8, dtype=torch.float64)
     torchrs.Calibration(scene=paper, phases=zeros + 1, delays=zeros).save(path)
     assert torch.equal(torchrs.Calibration.load(path, paper.replace(walls=[])).phases, zeros + 1)
     with pytest.raises(torchrs.InputError, match=r"another scene.*carrier_hz"):
@@ -80,12 +82,14 @@ def test_measured_channels():
     scene = torchrs.Scene.load(MEASURED / "scene.yaml")
     reference, data = (torchrs.load_snapshots(MEASURED / name, scene) for name in ("reference.npz", "snapshots.npz"))
     raw = torchrs.Estimator(scene)(data.y)
-    assert (raw.status == 2).all() and (raw.confidence < 0.1).all()
+    assert (raw.status == 2).all()
+    assert (raw.confidence < 0.1).all()
     assert torchrs.check(scene, data.y)[0]["kind"] == "uncalibrated"
     calibration = torchrs.calibrate(scene, reference.y, reference.position)
     for init in ("grid", "general"):
         estimate = torchrs.Estimator(scene, init, calibration=calibration)(data.y)
-        assert errors(estimate, data).max() < 2e-3 and (estimate.status == 0).all()
+        assert errors(estimate, data).max() < 2e-3
+        assert (estimate.status == 0).all()
 
 
 @pytest.mark.skipif(not TECHTILE.is_dir(), reason="the Techtile runs are not in the repository; set TORCHRS_TECHTILE")
@@ -95,7 +99,9 @@ def test_measured_single_antennas(surveyed, least, median):
     estimate, truth, _ = measured.located(scene, measured.runs(TECHTILE)[1:2], measured.interleaved, surveyed)
     miss = (estimate.position - truth).norm(dim=-1)
     fixed = (miss < scene.wavelength / 4).double()
-    assert fixed.mean() >= least and miss.median() <= median and abs(estimate.confidence.mean() - fixed.mean()) < 0.12
+    assert fixed.mean() >= least
+    assert miss.median() <= median
+    assert abs(estimate.confidence.mean() - fixed.mean()) < 0.12
     assert ((estimate.confidence > 0.99) * (1 - fixed)).mean() <= 0.02
 
 
@@ -109,14 +115,17 @@ def test_a_receivers_filter_is_learned_under_deterministic_algorithms():
         estimate = torchrs.Estimator(scene, calibration=calibration)(y[16:])
     finally:
         torch.use_deterministic_algorithms(False)
-    assert errors(estimate, data[16:]).median() < 1e-3 and estimate.unexplained.median() < 0.05
-    assert calibration.held_out_median < 2e-3 and not calibration.poor
+    assert errors(estimate, data[16:]).median() < 1e-3
+    assert estimate.unexplained.median() < 0.05
+    assert calibration.held_out_median < 2e-3
+    assert not calibration.poor
 
 
 def pairs_on_one_tone():
     """Two antennas a stripe and no shared phase: one path explains any snapshot of a stripe."""
     scene = sample("raytraced_lab")[0]
-    array, tone = {"antennas": 2, "spacing_wavelengths": 0.5}, {"count": 1, "spacing_hz": 1e6}
+    array = {"antennas": 2, "spacing_wavelengths": 0.5}
+    tone = {"count": 1, "spacing_hz": 1e6}
     return scene.replace(array=array, subcarriers=tone, sync="none", room=None, region=scene.region)
 
 

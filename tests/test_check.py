@@ -14,7 +14,8 @@ from torchrs._site.check.phase_faults import all_phases
 from torchrs._site.check.phase_models import PhaseTest
 
 OFFICE, TRACED = sample("raytraced_office")
-Y, TRUTH = TRACED.y.numpy(), TRACED.position.numpy()
+Y = TRACED.y.numpy()
+TRUTH = TRACED.position.numpy()
 FREQUENCIES = np.array(OFFICE.subcarrier_indices) * OFFICE.subcarriers.spacing_hz
 NOISE = abs(Y).mean() * (np.random.default_rng(0).standard_normal((*Y.shape, 2)) @ [1, 1j])
 RANGES = np.linalg.norm(TRUTH[:, None] - [stripe.position for stripe in OFFICE.stripes], axis=-1)[..., None, None]
@@ -57,7 +58,8 @@ FAULTS = [
 @pytest.mark.parametrize(("expected", "scene", "y"), FAULTS, ids=[fault[0]["kind"] for fault in FAULTS])
 def test_a_fault_is_named_first(expected, scene, y):
     first = torchrs.check(scene, y)[0]
-    assert first.pop("message").endswith(".") and first == expected
+    assert first.pop("message").endswith(".")
+    assert first == expected
 
 
 def dropped_packet(y):
@@ -83,8 +85,10 @@ def relock(y):
 @pytest.mark.parametrize("damage", [dropped_packet, half_turns, drift, relock])
 def test_a_fault_in_the_course_of_a_walk_is_named_first(damage):
     y = torchrs.simulate_walks(OFFICE, 1, 80, 25, seed=0, interval=0.1, scatterers=0).y.numpy()
-    expected, first = damage(y), torchrs.check(OFFICE, y)[0]
-    assert first.pop("message").endswith(".") and first == expected
+    expected = damage(y)
+    first = torchrs.check(OFFICE, y)[0]
+    assert first.pop("message").endswith(".")
+    assert first == expected
 
 
 @pytest.mark.parametrize("room", ["paper", "raytraced_walls", "raytraced_office", "raytraced_lab", "raytraced_panels"])
@@ -108,10 +112,13 @@ def test_the_command_and_the_warnings_of_estimate(cli):
     np.savez("faulty.npz", y=FAULTS[4][2])
     assert cli("check", scene, "clean.npz")[:2] == (0, "no finding\n")
     code, out, _ = cli("check", scene, "faulty.npz", "--json", "--plot", "a.png")
-    assert code == 1 and json.loads(out)["findings"][0]["stripe"] == 3 and drawn("a.png")
+    assert code == 1
+    assert json.loads(out)["findings"][0]["stripe"] == 3
+    assert drawn("a.png")
     assert cli("check", "paper", "clean.npz")[0] == 2
     code, _, err = cli("estimate", scene, "faulty.npz", "-o", "a.npz")
-    assert code == 0 and "warning: reversed_stripe" in err
+    assert code == 0
+    assert "warning: reversed_stripe" in err
     assert torch.equal(torchrs.load_estimate("a.npz").position, torchrs.Estimator(scene)(FAULTS[4][2]).position)
 
 
@@ -145,8 +152,10 @@ def _with_bearings(scene, data):
 )
 def test_one_cause_is_named_and_no_sound_stripe(kind, named, damage):
     found = torchrs.check(*damage(*_lab_walk()))
-    assert found[0]["kind"] == kind and re.search(named, found[0]["message"])
-    assert len(found) == 1 and found[0].get("stripe", 2) == 2
+    assert found[0]["kind"] == kind
+    assert re.search(named, found[0]["message"])
+    assert len(found) == 1
+    assert found[0].get("stripe", 2) == 2
 
 
 @pytest.mark.parametrize(("shadow", "kinds"), [(6, []), (0, ["stripe_phase_change"])])

@@ -8,7 +8,8 @@ from scoring import inside
 
 import torchrs
 
-FIVE, (LAB, IN_LAB) = bare_room("five_stripes"), sample("raytraced_lab")
+FIVE = bare_room("five_stripes")
+(LAB, IN_LAB) = sample("raytraced_lab")
 
 
 def test_in_a_bare_room_the_default_is_as_good_as_the_grid():
@@ -21,7 +22,8 @@ def test_in_a_bare_room_the_default_is_as_good_as_the_grid():
 
 
 def test_among_furniture_the_default_keeps_the_networks_answer():
-    default, alone = torchrs.Estimator(LAB)(IN_LAB.y), torchrs.Estimator(LAB, "general", 0)(IN_LAB.y)
+    default = torchrs.Estimator(LAB)(IN_LAB.y)
+    alone = torchrs.Estimator(LAB, "general", 0)(IN_LAB.y)
     assert ((default.position - alone.position).norm(dim=-1) < 1e-6).double().mean() > 0.9
 
 
@@ -32,7 +34,8 @@ def test_beside_a_stripe_the_covariance_holds():
 
 
 def test_a_loud_tail_is_no_misfit_and_hides_no_loud_scatterer():
-    echoing, estimator = FIVE.replace(dense_multipath=TAILS["a loud tail"]), torchrs.Estimator(FIVE)
+    echoing = FIVE.replace(dense_multipath=TAILS["a loud tail"])
+    estimator = torchrs.Estimator(FIVE)
     assert (estimator(torchrs.simulate(echoing, 100, 0, seed=0).y).status == 2).double().mean() < 0.1
     data = torchrs.simulate(echoing, 100, 20, seed=0, scatterer_radii=0.6)
     assert ((estimator(data.y).scatterers - data.scatterers)[..., :2].norm(dim=-1) < 0.5).any(-1).double().mean() > 0.3
@@ -42,12 +45,14 @@ def test_misplaced_stripes_do_not_make_a_strong_snapshot_sure():
     scene = FIVE.replace(tolerance={"stripe_position_m": 0.03})
     data = torchrs.simulate(scene, 24, 35, seed=0, scatterers=0, draw_tolerance=True)
     estimate = torchrs.Estimator(scene)(data.y)
-    assert fix_rate(scene, estimate, data) < 0.7 and estimate.confidence.max() < 0.9
+    assert fix_rate(scene, estimate, data) < 0.7
+    assert estimate.confidence.max() < 0.9
 
 
 @pytest.mark.parametrize("name", ["paper", "wideband"])
 def test_a_missing_column_moves_no_other_row(name):
-    estimator, y = torchrs.Estimator(name), torchrs.simulate(name, 12, 20, seed=0).y
+    estimator = torchrs.Estimator(name)
+    y = torchrs.simulate(name, 12, 20, seed=0).y
     expected = estimator(y[1:])
     y[0, ..., 3] = 0
     assert_same_estimates(estimator(y)[1:], expected, 1e-12)

@@ -26,7 +26,9 @@ def test_demo(cli, monkeypatch):
     for name, count in {"_COUNT": 512, "_STEPS": 40, "_SURVEY_STEPS": 160, "_LATER_STEPS": 20}.items():
         monkeypatch.setattr(f"torchrs._cli.demo.{name}", count)
     code, out, _ = cli("demo", "--out", "new/folder")
-    assert code == 0 and "fix rate         0.9" in out and "mapped" in out
+    assert code == 0
+    assert "fix rate         0.9" in out
+    assert "mapped" in out
     assert all(drawn(f"new/folder/{name}.png") for name in ("floor_plan", "error_ecdf", "walk", "site/plan", "tracked"))
 
 
@@ -36,7 +38,9 @@ def test_simulate_then_estimate(cli, suffix):
     data = torchrs.simulate("paper", 1700, seed=4, scatterers=0)
     assert torch.equal(torchrs.load_snapshots(f"in.{suffix}", "paper").y, data.y)
     code, out, err = cli("estimate", "paper", f"in.{suffix}", "-o", "out.npz", "--init", "learned", "--scatterers", 0)
-    assert code == 0 and "Estimating" in err and ("fix rate" in out) == (suffix != "npy")
+    assert code == 0
+    assert "Estimating" in err
+    assert ("fix rate" in out) == (suffix != "npy")
     assert np.quantile(abs(np.load("out.npz")["position"] - data.position.numpy()).max(1), 0.98) < 5e-3
 
 
@@ -47,14 +51,17 @@ def test_the_truth_never_reaches_the_estimate(cli):
         == cli("estimate", OFFICE[0], "lie.npz", "-o", "b.csv")[0]
         == 0
     )
-    assert rows_of("a.csv") == rows_of("b.csv") and len(rows_of("a.csv")) == 32 and drawn("a.png")
+    assert rows_of("a.csv") == rows_of("b.csv")
+    assert len(rows_of("a.csv")) == 32
+    assert drawn("a.png")
 
 
 def test_a_misfit_names_its_causes_and_calibration_mends_it(cli):
     _, data = sample("raytraced_office")
     np.save("conjugate.npy", data.y.numpy().conj())
     code, _, err = cli("estimate", OFFICE[0], "conjugate.npy", "-o", "a.npz")
-    assert code == 0 and all(word in err for word in ("calibration", "axis order", "geometry", "fits with --conjugate"))
+    assert code == 0
+    assert all(word in err for word in ("calibration", "axis order", "geometry", "fits with --conjugate"))
     assert "status 2" not in cli("estimate", OFFICE[0], "conjugate.npy", "-o", "a.npz", "--conjugate")[2]
     np.savez("raw.npz", y=data.y.numpy() * np.exp(1j * np.arange(48).reshape(6, 8, 1) ** 2), position=data.position)
     assert "phase residual" in cli("calibrate", OFFICE[0], "raw.npz", "-o", "c.json")[1]
@@ -69,14 +76,19 @@ def test_bounds(cli):
     found = json.loads(cli(*at, "--noncoherent", "--known-wall-phases", "--json")[1])
     assert list(found) == ["position", "clock_offset", "phase_offset", "scatterers"]
     assert all(value == pytest.approx(expected[name], rel=1e-5) for name, value in found.items())
-    assert "0.445 mm" in cli(*at, "--map", "map.png", "--map-size", 20)[1] and drawn("map.png")
+    assert "0.445 mm" in cli(*at, "--map", "map.png", "--map-size", 20)[1]
+    assert drawn("map.png")
     level = "bounds", "paper", "--position", 3, 2, 2.75, "--unknown-height"
-    assert json.loads(cli(*level, "--json")[1])["position"] == np.inf and "unobservable" in cli(*level)[1]
+    assert json.loads(cli(*level, "--json")[1])["position"] == np.inf
+    assert "unobservable" in cli(*level)[1]
 
 
 def test_scene(cli):
     code, out, _ = cli("scene", "paper", "-o", "mine.yaml", "--plot", "plan.png")
-    assert code == 0 and "4 stripes x 8 antennas" in out and "warning: The 'azimuth'" in out and drawn("plan.png")
+    assert code == 0
+    assert "4 stripes x 8 antennas" in out
+    assert "warning: The 'azimuth'" in out
+    assert drawn("plan.png")
     assert torchrs.Scene.load("mine.yaml") == torchrs.Scene.load("paper")
     assert cli("scene", "wideband", "-o", "mine.yaml")[0] == 2
 
@@ -84,9 +96,9 @@ def test_scene(cli):
 def test_compare(cli):
     code, out, _ = cli("compare", "paper", "--count", 24, "--sdnr-db", -5, 25, "--grid-step", 0.04, "--out", "c")
     rows = rows_of("c/compare.csv")
-    assert (
-        code == 0 and [row["init"] for row in rows] == ["general", "learned", "grid", "rml"] * 2 and "fallback" in out
-    )
+    assert code == 0
+    assert [row["init"] for row in rows] == ["general", "learned", "grid", "rml"] * 2
+    assert "fallback" in out
     assert float(rows[5]["median_m"]) < 2 * float(rows[5]["bound_m"]) < float(rows[5]["initial_median_m"])
     assert all(drawn(f"c/{name}.png") for name in ("error_vs_sdnr", "ecdf", "accuracy_vs_time"))
     assert cli("compare", *OFFICE, "--init", "grid", "--out", "d")[0] == 0
@@ -131,7 +143,8 @@ def test_bad_input_gets_one_line_and_loses_nothing(cli, tmp_path, words, named):
     Path("old.npz").write_text("old")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     code, out, err = cli(*words.split())
-    assert (code, out, err.count("\n")) == (2, "", 1) and named in err
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert named in err
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
@@ -141,7 +154,8 @@ def test_a_stopped_run_leaves_nothing(tmp_path):
         while process.poll() is None and not any(path.stat().st_size > 10**6 for path in tmp_path.iterdir()):
             time.sleep(0.02)
         process.send_signal(signal.SIGTERM)
-    assert process.returncode == 130 and not list(tmp_path.iterdir())
+    assert process.returncode == 130
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_swallowed_interrupt_still_stops(cli, tmp_path, monkeypatch):
@@ -150,7 +164,8 @@ def test_a_swallowed_interrupt_still_stops(cli, tmp_path, monkeypatch):
             signal.raise_signal(signal.SIGTERM)
 
     monkeypatch.setattr("torchrs._cli.simulate.check_space", swallow)
-    assert cli("simulate", "paper", "-o", "a.h5", "--count", 4)[0] == 130 and not list(tmp_path.iterdir())
+    assert cli("simulate", "paper", "-o", "a.h5", "--count", 4)[0] == 130
+    assert not list(tmp_path.iterdir())
 
 
 def test_imports_are_light():

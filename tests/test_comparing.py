@@ -17,7 +17,8 @@ def test_the_default_lies_near_the_hybrid_bound_and_far_under_the_papers():
     data = torchrs.simulate(LAB, None, 30, 0, position=places.repeat(40, 1), scatterers=0, path_phases="random")
     rmse = errors(torchrs.Estimator(LAB)(data.y), data).view(40, 6).square().mean(0).sqrt()
     hybrid, papers = (torchrs.bounds(LAB, places, 30, hybrid=kind).position for kind in (True, False))
-    assert 0.85 < (rmse / hybrid).median() < 1.3 and (rmse / papers).median() < 0.6
+    assert 0.85 < (rmse / hybrid).median() < 1.3
+    assert (rmse / papers).median() < 0.6
 
 
 def test_without_echoes_the_two_bounds_agree_and_a_tolerance_raises_the_hybrid():
@@ -35,17 +36,21 @@ def test_without_echoes_the_two_bounds_agree_and_a_tolerance_raises_the_hybrid()
 
 def test_bounds_prints_both(cli):
     out = cli("bounds", "paper", "--position", 2, 3, 1)[1]
-    assert "hybrid" in out and "the paper's" in out
+    assert "hybrid" in out
+    assert "the paper's" in out
 
 
 def test_the_command_writes_trials_and_vector_figures(cli, tmp_path):
     words = "--init", "grid", "--sdnr-db", 0, 20, "--count", 6, "--blocked", 0.2, "--format", "svg", "--out", "c"
     code, out, _ = cli("compare", "paper", *words)
     rows = list(csv.DictReader((tmp_path / "c" / "trials.csv").read_text().splitlines()))
-    assert code == 0 and "hybrid" in out and "<svg" in (tmp_path / "c" / "error_vs_sdnr.svg").read_text()
+    assert code == 0
+    assert "hybrid" in out
+    assert "<svg" in (tmp_path / "c" / "error_vs_sdnr.svg").read_text()
     data = torchrs.simulate("paper", 6, 20, 0, blocked=0.2)
     expected = errors(torchrs.Estimator("paper")(data.y), data).tolist()
-    assert len(rows) == 12 and [float(row["error_m"]) for row in rows[6:]] == pytest.approx(expected, abs=1e-5)
+    assert len(rows) == 12
+    assert [float(row["error_m"]) for row in rows[6:]] == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_run_that_is_stopped_keeps_its_rows(tmp_path):
@@ -61,7 +66,8 @@ def test_each_figure_is_drawn_on_the_users_axes():
     result = torchrs.compare("paper", {"grid": "grid"}, [0, 10], 8)
     for kind in (None, "fix_rate_vs_sdnr", "ecdf", "accuracy_vs_time"):
         ax = matplotlib.figure.Figure().subplots()
-        assert torchrs.plot.comparison(result, kind, ax) is ax and ax.lines
+        assert torchrs.plot.comparison(result, kind, ax) is ax
+        assert ax.lines
         if kind is None:
             assert list(ax.lines[0].get_ydata()) == [row["median_m"] for row in result.rows]
     with pytest.raises(torchrs.InputError, match="ecdf"):
@@ -85,4 +91,5 @@ def test_each_figure_is_drawn_on_the_users_axes():
 def test_a_flag_that_cannot_apply_is_refused(cli, line):
     code, _, err = cli(*line.split())
     flag = [word for word in line.split() if word.startswith("--")][-1].partition("=")[0]
-    assert code == 2 and f"error: {flag} " in err
+    assert code == 2
+    assert f"error: {flag} " in err

@@ -18,29 +18,35 @@ OFFICE, TRACED = sample("raytraced_office")
 
 
 def auc(estimate, blocked):
-    clear, hidden = estimate.line_of_sight[~blocked], estimate.line_of_sight[blocked]
+    clear = estimate.line_of_sight[~blocked]
+    hidden = estimate.line_of_sight[blocked]
     return scipy.stats.mannwhitneyu(clear, hidden).statistic / (len(clear) * len(hidden))
 
 
 def test_a_furnished_room():
     scene, data = sample("raytraced_lab")
     estimate = torchrs.Estimator(scene)(data.y)
-    assert fix_rate(scene, estimate, data) >= 0.8 and sure_and_wrong(scene, estimate, data) == 0
-    assert (estimate.confidence > 0.99).double().mean() > 0.35 and not (estimate.status == 2).any()
+    assert fix_rate(scene, estimate, data) >= 0.8
+    assert sure_and_wrong(scene, estimate, data) == 0
+    assert (estimate.confidence > 0.99).double().mean() > 0.35
+    assert not (estimate.status == 2).any()
     assert auc(estimate, data.blocked) > 0.9
 
 
 def test_simulated_blockage_is_seen():
     data = torchrs.simulate(OFFICE, 150, 25, seed=0, blocked=0.15)
     estimate = torchrs.Estimator(OFFICE)(data.y)
-    assert data.blocked.double().mean() == pytest.approx(0.15, abs=0.04) and auc(estimate, data.blocked) > 0.9
-    assert fix_rate(OFFICE, estimate, data) > 0.9 and sure_and_wrong(OFFICE, estimate, data) <= 0.01
+    assert data.blocked.double().mean() == pytest.approx(0.15, abs=0.04)
+    assert auc(estimate, data.blocked) > 0.9
+    assert fix_rate(OFFICE, estimate, data) > 0.9
+    assert sure_and_wrong(OFFICE, estimate, data) <= 0.01
 
 
 def test_one_snapshots_plan_shows_its_lines_of_sight(cli):
     torchrs.save_snapshots("one.npz", sample("raytraced_lab")[1][3])
     assert cli("estimate", DATA / "raytraced_lab" / "scene.yaml", "one.npz", "-o", "a.csv", "--plot", "a.png")[0] == 0
-    assert drawn("a.png") and torchrs.load_estimate("a.csv").line_of_sight.shape == (1, 8)
+    assert drawn("a.png")
+    assert torchrs.load_estimate("a.csv").line_of_sight.shape == (1, 8)
 
 
 def test_unsteady_gains_and_one_bad_stripe_are_no_misfit():
@@ -49,7 +55,8 @@ def test_unsteady_gains_and_one_bad_stripe_are_no_misfit():
     assert fix_rate(OFFICE, torchrs.Estimator(OFFICE)(y), TRACED) == 1
     y[:, 2] *= torch.tensor(np.exp(1j * random.uniform(0, 7, (8, 1))))
     estimate = torchrs.Estimator(OFFICE)(y)
-    assert fix_rate(OFFICE, estimate, TRACED) > 0.9 and not (estimate.status == 2).any()
+    assert fix_rate(OFFICE, estimate, TRACED) > 0.9
+    assert not (estimate.status == 2).any()
 
 
 @pytest.mark.parametrize(
@@ -68,14 +75,17 @@ def test_a_declared_tolerance_is_covered(tolerance):
     data = torchrs.Snapshots(y=torch.cat([d.y for d in data]), position=torch.cat([d.position for d in data]))
     estimate = torchrs.Estimator(scene, scatterers=0)(data.y)
     ratio = errors(estimate, data) / estimate.position_covariance.diagonal(dim1=1, dim2=2).sum(-1).sqrt()
-    assert sure_and_wrong(scene, estimate, data) <= 0.02 and not (estimate.status == 2).any()
-    assert 0.4 < ratio.median() < 1.5 and abs(estimate.confidence.mean() - fix_rate(scene, estimate, data)) < 0.25
+    assert sure_and_wrong(scene, estimate, data) <= 0.02
+    assert not (estimate.status == 2).any()
+    assert 0.4 < ratio.median() < 1.5
+    assert abs(estimate.confidence.mean() - fix_rate(scene, estimate, data)) < 0.25
 
 
 def test_noise_is_no_estimate(paper):
     noise = torch.randn(300, *paper.shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
     estimate = torchrs.Estimator(paper)(noise)
-    assert (estimate.status == 0).double().mean() < 0.02 and estimate.confidence.mean() < 0.03
+    assert (estimate.status == 0).double().mean() < 0.02
+    assert estimate.confidence.mean() < 0.03
 
 
 @pytest.mark.parametrize("sdnr_db", [-10, -5])
@@ -90,7 +100,8 @@ def test_one_stripes_covariance_does_not_trust_the_carrier():
     data = torchrs.simulate(scene, 100, 20, seed=0, scatterers=0)
     estimate = torchrs.Estimator(scene)(data.y)
     spread = estimate.position_covariance.diagonal(dim1=1, dim2=2).sum(-1).sqrt()
-    assert (errors(estimate, data) / spread).median() < 1.5 and estimate.confidence.mean() < 0.1
+    assert (errors(estimate, data) / spread).median() < 1.5
+    assert estimate.confidence.mean() < 0.1
 
 
 def test_the_best_candidate_is_the_minimum_of_a_dense_grid(paper):
@@ -113,8 +124,10 @@ def test_the_cycles_shares_are_those_of_a_grid_posterior(paper):
         SnapshotPipeline(paper, scatterers=0).read(torchrs.simulate(paper, 24, 3, seed=0, scatterers=0).y)[0].evidence
     )
     evidence = replace(evidence.given(evidence.phase > -9), phase_covariance=evidence.variance.diag_embed())
-    cycle, steps = likeliest_cycle(evidence), torch.arange(-0.3, 0.3, 0.003, dtype=torch.float64)
-    moves, shares = torch.cartesian_prod(steps, steps).T, []
+    cycle = likeliest_cycle(evidence)
+    steps = torch.arange(-0.3, 0.3, 0.003, dtype=torch.float64)
+    moves = torch.cartesian_prod(steps, steps).T
+    shares = []
     for b, phases in enumerate(evidence.phases_at(moves.expand(24, -1, -1)).numpy()):
         summed = np.abs((np.exp(1j * phases) / evidence.variance[b].numpy()[:, None]).sum(0))
         log_density = (
@@ -122,9 +135,8 @@ def test_the_cycles_shares_are_those_of_a_grid_posterior(paper):
         )
         near = (moves.T - cycle.move[b]).norm(dim=-1).numpy() < paper.wavelength / 4
         shares.append(scipy.special.softmax(log_density)[near].sum())
-    assert (
-        np.abs(cycle.chance(cycle.move, paper.wavelength / 4).numpy() - shares).mean() < 0.05 and np.std(shares) > 0.1
-    )
+    assert np.abs(cycle.chance(cycle.move, paper.wavelength / 4).numpy() - shares).mean() < 0.05
+    assert np.std(shares) > 0.1
 
 
 def test_the_share_within_a_radius_matches_random_draws():

@@ -10,7 +10,8 @@ from scoring import inside
 import torchrs
 from torchrs._frontends.receiver.dense import TailBases, fit_dense_multipath
 
-(OFFICE, TRACED), (GARAGE, IN_GARAGE) = sample("raytraced_office"), sample("raytraced_garage")
+(OFFICE, TRACED) = sample("raytraced_office")
+(GARAGE, IN_GARAGE) = sample("raytraced_garage")
 ECHOING = OFFICE.replace(dense_multipath={"dnr_db": 18, "decay_m": 6, "onset_m": 0})
 
 
@@ -19,7 +20,8 @@ def turned(shape, seed=0):
 
 
 def test_the_fit_is_the_maximum_of_the_plain_likelihood():
-    turns, random = (np.arange(24) - 11.5) * 2 * np.pi / 24, np.random.default_rng(0)
+    turns = (np.arange(24) - 11.5) * 2 * np.pi / 24
+    random = np.random.default_rng(0)
     tail = 1 / (1 + 2j * (turns[:, None] - turns)) / 24  # a decay of two cells, with a trace of 1
     noise = random.normal(size=(3, 64, 24, 2)) @ [1, 1j] / np.sqrt(2)
     rows = np.stack(
@@ -37,10 +39,8 @@ def test_the_fit_is_the_maximum_of_the_plain_likelihood():
         )
 
     level, energy = np.exp([scipy.optimize.minimize(cost, [0, 5], (samples,)).x for samples in rows]).T
-    tails, count = (
-        TailBases.of(torch.tensor(turns), torch.eye(24, dtype=torch.complex128)[None], 18),
-        torch.full((1, 3), 64),
-    )
+    tails = TailBases.of(torch.tensor(turns), torch.eye(24, dtype=torch.complex128)[None], 18)
+    count = torch.full((1, 3), 64)
     found = fit_dense_multipath(
         tails, torch.tensor(rows)[None], torch.ones(1, 3, 1, 24, dtype=torch.complex128), 0 * count, count, 24 * count
     )
@@ -54,7 +54,8 @@ def test_the_fit_is_the_maximum_of_the_plain_likelihood():
 def test_an_estimated_tail_does_nearly_as_well_as_a_given_one(init):
     data = torchrs.simulate(ECHOING, 100, 15, seed=0, scatterers=0)
     given, found = (torchrs.Estimator(scene, init, 0)(data.y) for scene in (ECHOING, OFFICE))
-    assert fix_rate(OFFICE, found, data) > fix_rate(OFFICE, given, data) - 0.05 and not (found.status == 2).any()
+    assert fix_rate(OFFICE, found, data) > fix_rate(OFFICE, given, data) - 0.05
+    assert not (found.status == 2).any()
     assert errors(found, data).median() < 1.25 * errors(given, data).median()
     paths = torchrs.simulate(ECHOING, 100, 15, seed=0, scatterers=0, noise=False).y
     true = ((data.y - paths).abs().square().mean((1, 2, 3)) / data.y.abs().square().mean((1, 2, 3))).mean()
@@ -68,15 +69,18 @@ def test_white_noise_is_no_dense_multipath():
 
 def test_a_garage_is_located_and_is_no_misfit():
     estimate = torchrs.Estimator(GARAGE)(IN_GARAGE.y)
-    assert fix_rate(GARAGE, estimate, IN_GARAGE) >= 0.95 and (estimate.confidence > 0.99).double().mean() >= 0.8
-    assert not estimate.status.any() and 0.2 < estimate.dense_share.median() < 0.35
+    assert fix_rate(GARAGE, estimate, IN_GARAGE) >= 0.95
+    assert (estimate.confidence > 0.99).double().mean() >= 0.8
+    assert not estimate.status.any()
+    assert 0.2 < estimate.dense_share.median() < 0.35
     assert torchrs.check(GARAGE, IN_GARAGE.y) == []
 
 
 @pytest.mark.filterwarnings("error")
 def test_calibrating_at_a_few_spots_of_a_garage_is_not_poor():
     calibration = torchrs.calibrate(GARAGE, IN_GARAGE.y[::4], IN_GARAGE.position[::4])
-    assert calibration.spots == 6 and not calibration.poor
+    assert calibration.spots == 6
+    assert not calibration.poor
 
 
 @pytest.mark.parametrize(
@@ -96,7 +100,8 @@ def test_errors_of_the_lines_of_sight_themselves_are_covered():
     data = IN_GARAGE[torch.arange(72) % 24]
     estimate = torchrs.Estimator(GARAGE, scatterers=0)(y)
     fixed = errors(estimate, data) < GARAGE.wavelength / 4
-    assert inside(estimate, data.position)[fixed].double().mean() > 0.85 and sure_and_wrong(GARAGE, estimate, data) == 0
+    assert inside(estimate, data.position)[fixed].double().mean() > 0.85
+    assert sure_and_wrong(GARAGE, estimate, data) == 0
 
 
 def test_one_tone_leaves_its_multipath_unexplained_and_a_useless_calibration_says_so():
@@ -105,18 +110,21 @@ def test_one_tone_leaves_its_multipath_unexplained_and_a_useless_calibration_say
     # At few spots a calibration learns their multipath, and these antennas needed none.
     with pytest.warns(UserWarning, match="worse than none"):
         calibration = torchrs.calibrate(GARAGE, IN_GARAGE.y, IN_GARAGE.position)
-    assert calibration.held_out_median > calibration.uncalibrated_median and not calibration.poor
+    assert calibration.held_out_median > calibration.uncalibrated_median
+    assert not calibration.poor
 
 
 def test_repeats_at_one_spot_count_as_one_spot():
-    y, position = TRACED.y[:1].repeat(12, 1, 1, 1), TRACED.position[0]
+    y = TRACED.y[:1].repeat(12, 1, 1, 1)
+    position = TRACED.position[0]
     calibration = torchrs.calibrate(OFFICE, y, position)
     assert (calibration.snapshots, calibration.spots) == (12, 1)
     once, often = (
         torchrs.Estimator(OFFICE, "general", 0, calibration=c)
         for c in (torchrs.calibrate(OFFICE, y[0], position), calibration)
     )
-    assert not once._pipeline.network.corrects and not often._pipeline.network.corrects
+    assert not once._pipeline.network.corrects
+    assert not often._pipeline.network.corrects
 
 
 @pytest.mark.parametrize(
@@ -140,7 +148,9 @@ def test_auto_picks_from_the_scene(scene, options, picked):
 def test_the_command_says_what_it_picked(cli):
     folder = DATA / "raytraced_garage"
     code, out, err = cli("estimate", folder / "scene.yaml", folder / "snapshots.npz", "-o", "a.csv", "--no-check")
-    assert code == 0 and "general, because" in out and "warning" not in err
+    assert code == 0
+    assert "general, because" in out
+    assert "warning" not in err
 
 
 def test_a_hall_starts_from_first_paths_and_from_the_grid_when_they_are_too_weak():

@@ -26,7 +26,8 @@ def test_the_model_runs_on_meta(name):
     loss.sum().backward()
     found = torchrs.bounds(name, data.position.detach(), scatterers=data.scatterers, coherent=False)
     drawn = next(iter(SimulatedData(name, TrainingConfig()).batches(0, device="meta")))
-    assert loss.shape == (3,) and all(v.is_meta for v in (loss, data.position.grad, found.position, drawn["y"]))
+    assert loss.shape == (3,)
+    assert all(v.is_meta for v in (loss, data.position.grad, found.position, drawn["y"]))
 
 
 @pytest.mark.parametrize("phase", Phase)
@@ -53,24 +54,28 @@ def test_every_table_moves_and_keeps_its_precision(name):
     estimator.half().to("meta", torch.float32)
     assert [table.dtype for table in estimator.buffers()] == types
     loose = [v for module in estimator.modules() for v in vars(module).values() if isinstance(v, torch.Tensor)]
-    assert not loose and all(v.is_meta for v in [*estimator.buffers(), *estimator.parameters()])
+    assert not loose
+    assert all(v.is_meta for v in [*estimator.buffers(), *estimator.parameters()])
     with pytest.raises(torchrs.InputError, match="float64"):
         check_device("mps")
 
 
 def test_an_accelerators_path_waits_rarely_and_agrees(name, monkeypatch):
     y = torchrs.simulate(name, 24, 25, seed=0).y
-    plain, mapping = torchrs.Estimator(name, scatterers=0), torchrs.Estimator(name, max_scatterers=2)
+    plain = torchrs.Estimator(name, scatterers=0)
+    mapping = torchrs.Estimator(name, max_scatterers=2)
     expected = mapping(y)
     monkeypatch.setattr(batch, "drops_finished", lambda device: False)
-    assert count_waits(lambda: plain(y)) <= 9 and count_waits(lambda: mapping(y)) <= 20
+    assert count_waits(lambda: plain(y)) <= 9
+    assert count_waits(lambda: mapping(y)) <= 20
     torch.testing.assert_close(mapping(y).position, expected.position, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("init", ["grid", "learned", "rml"])
 def test_no_tensor_is_made_on_the_default_device(name, init):
     """A whole estimate has to look at values. So it stays on the CPU, and the default device is meta."""
-    data, estimator = torchrs.simulate(name, 12, 25, seed=0, scatterers=2), torchrs.Estimator(name, init, grid_step=0.3)
+    data = torchrs.simulate(name, 12, 25, seed=0, scatterers=2)
+    estimator = torchrs.Estimator(name, init, grid_step=0.3)
     known = torchrs.disturbance_covariance(name, data.position, data.clock_offset)
     y = torch.cat([data.y[:9], data.y[9:11].conj(), 0 * data.y[11:]])
     with torch.device("meta"):
@@ -79,7 +84,8 @@ def test_no_tensor_is_made_on_the_default_device(name, init):
 
 
 def test_autocast_and_fast_products_change_nothing(name):
-    y, estimator = torchrs.simulate(name, 8, 25, seed=0).y, torchrs.Estimator(name, "learned")
+    y = torchrs.simulate(name, 8, 25, seed=0).y
+    estimator = torchrs.Estimator(name, "learned")
     expected = estimator(y).position
     torch.set_float32_matmul_precision("medium")
     try:
@@ -94,7 +100,9 @@ def test_autocast_and_fast_products_change_nothing(name):
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 @pytest.mark.parametrize("init", ["grid", "learned", "rml"])
 def test_cuda_agrees_with_the_cpu(name, init):
-    y, estimator = torchrs.simulate(name, 128, 25, seed=0).y, torchrs.Estimator(name, init, grid_step=0.1)
+    y = torchrs.simulate(name, 128, 25, seed=0).y
+    estimator = torchrs.Estimator(name, init, grid_step=0.1)
     expected = estimator(y).position
     found = estimator.to("cuda")(y).position
-    assert found.is_cuda and (found.cpu() - expected).norm(dim=-1).quantile(0.95) < 1e-5
+    assert found.is_cuda
+    assert (found.cpu() - expected).norm(dim=-1).quantile(0.95) < 1e-5

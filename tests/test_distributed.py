@@ -32,8 +32,10 @@ def test_two_ranks_equal_one(paper, tmp_path, count, name):
     data.y[8:9] = 0
     torchrs.save_snapshots(tmp_path / name, data)
     result = torchrun(tmp_path, name, "-o", "out.npz", "--precision", "double")  # so that rounding hides nothing
-    assert result.returncode == 0 and result.stdout.count("wrote") == 1, result.stderr
-    found, expected = torchrs.load_estimate(tmp_path / "out.npz"), torchrs.Estimator(paper, precision="double")(data.y)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("wrote") == 1, result.stderr
+    found = torchrs.load_estimate(tmp_path / "out.npz")
+    expected = torchrs.Estimator(paper, precision="double")(data.y)
     assert_same_estimates(found, expected)
 
 
@@ -45,7 +47,8 @@ def test_a_failed_rank_fails_the_run(paper, tmp_path):
         file.seek(last)
         file.write(b"damage")
     result = torchrun(tmp_path, "in.h5", "-o", "out.npz")
-    assert result.returncode != 0 and "damaged" in result.stderr
+    assert result.returncode != 0
+    assert "damaged" in result.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["in.h5"]
 
 

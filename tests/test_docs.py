@@ -40,14 +40,18 @@ def test_each_testbed_simulates_estimates_and_is_drawn(cli, example):
     limit = 0.04 if scene.shape[1] == 1 else 1e-3 if scene.sync == "phase" else 3e-3
     assert errors(torchrs.Estimator(scene)(data.y), data).median() < limit
     scene.save("site.yaml")
-    assert cli("scene", "site.yaml", "--plot", "a.png", "-o", "copy.yaml")[0] == 0 and drawn("a.png")
+    assert cli("scene", "site.yaml", "--plot", "a.png", "-o", "copy.yaml")[0] == 0
+    assert drawn("a.png")
     assert torchrs.Scene.load("copy.yaml") == scene
 
 
 def test_the_path_from_a_new_site_to_tracked_ues(cli):
-    scene, random, angle = torchrs.Scene.from_dict(EXAMPLES[0]), np.random.default_rng(0), np.linspace(0, 6.3, 220)
+    scene = torchrs.Scene.from_dict(EXAMPLES[0])
+    random = np.random.default_rng(0)
+    angle = np.linspace(0, 6.3, 220)
     loop = np.c_[3.5 + 2.6 * np.cos(angle), 2.5 + 1.7 * np.sin(angle), 1.1 + 0 * angle]
-    cables, run = hardware(scene, random), torchrs.simulate_walks(scene, 1, 40, 25, seed=1, interval=0.05, scatterers=0)
+    cables = hardware(scene, random)
+    run = torchrs.simulate_walks(scene, 1, 40, 25, seed=1, interval=0.05, scatterers=0)
     taped(scene, random).save("site.yaml")
     for name, data in (
         ("loop.mat", torchrs.simulate(scene, None, 25, 0, position=loop, scatterers=0)),
@@ -56,7 +60,8 @@ def test_the_path_from_a_new_site_to_tracked_ues(cli):
         scipy.io.savemat(name, {"H": (data.y * cables).numpy()})
     for line in "".join(blocks(ROOT / "docs" / "own-data.md", "sh")).splitlines():
         code, out, err = cli(*line.split()[1:])
-        assert code == 0 and "warning" not in out + err, line + out + err
+        assert code == 0, line + out + err
+        assert "warning" not in out + err, line + out + err
     align = Alignment(torchrs.load_estimate("surveyed/walk.npz").position, run.position.new_tensor(loop))
     for name in ("positions.csv", "track.csv"):
         assert (align(torchrs.load_estimate(name).position) - run.position).norm(dim=-1).quantile(0.9) < 5e-3

@@ -18,7 +18,8 @@ def share_inside(estimate, data):
 
 @pytest.mark.parametrize("deviations", [(0.1, 0, 0), (0.1, 0.1, 0), (0.2, 0.05, 0), (0.1, 0.1, 0.1), (0.05, 0.05, 0.3)])
 def test_the_radius_of_a_mixture_is_its_samples_quantile(paper, deviations):
-    random, radius = np.random.default_rng(0), ErrorRadius(Unknowns(SignalModel(paper)))
+    random = np.random.default_rng(0)
+    radius = ErrorRadius(Unknowns(SignalModel(paper)))
     wide = np.where(random.random(400_000) < 0.2, 3, 1)[:, None]
     lengths = np.linalg.norm(random.normal(size=(len(wide), 3)) * deviations * wide, axis=1)
     covariance = torch.tensor(deviations).double().square().diag()[None]
@@ -49,7 +50,8 @@ def test_it_holds_among_furniture_and_in_a_wrong_file():
 
 def test_each_stage_names_itself_and_has_a_radius(paper):
     data = torchrs.simulate_walks(paper, 1, 24, 25, seed=0)
-    joint, single = torchrs.Estimator(paper), torchrs.simulate(ceiling_scene(), 24, 25, seed=0, scatterers=0)
+    joint = torchrs.Estimator(paper)
+    single = torchrs.simulate(ceiling_scene(), 24, 25, seed=0, scatterers=0)
     results = {
         Source.JOINT_FIT: (joint(data.y), data),
         Source.NETWORK: (torchrs.Estimator(paper, "general", 0)(data.y), data),

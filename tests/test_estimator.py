@@ -22,7 +22,8 @@ BASE = EXACT(DATA.y)
 
 def assert_same_place(estimate, position=BASE.position, tolerance=1e-8):
     torch.testing.assert_close(estimate.position, position, atol=tolerance, rtol=0)
-    assert torch.equal(estimate.status, BASE.status) and torch.equal(estimate.scatterer_count, BASE.scatterer_count)
+    assert torch.equal(estimate.status, BASE.status)
+    assert torch.equal(estimate.scatterer_count, BASE.scatterer_count)
 
 
 @few
@@ -55,8 +56,10 @@ def test_stripe_order(order):
 @few
 @given(st.tuples(*[st.floats(-3000, 3000)] * 3), st.floats(0, 360))
 def test_moving_and_turning_the_room(shift, degrees):
-    c, s = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
-    turn, values = np.array([[c, s, 0], [-s, c, 0], [0, 0, 1]]), OFFICE.to_dict()
+    c = math.cos(math.radians(degrees))
+    s = math.sin(math.radians(degrees))
+    turn = np.array([[c, s, 0], [-s, c, 0], [0, 0, 1]])
+    values = OFFICE.to_dict()
     for stripe in values["stripes"]:
         stripe.update(position=stripe["position"] @ turn + shift, azimuth_deg=stripe["azimuth_deg"] + degrees)
     for wall in values["walls"]:
@@ -71,7 +74,8 @@ def test_moving_and_turning_the_room(shift, degrees):
 
 
 def test_rows_with_fewer_scatterers_get_the_same_estimates_when_they_are_taken_apart(monkeypatch):
-    y, estimator = torchrs.simulate("paper", 24, 22, seed=0).y, torchrs.Estimator("paper")
+    y = torchrs.simulate("paper", 24, 22, seed=0).y
+    estimator = torchrs.Estimator("paper")
     together = estimator(y)
     monkeypatch.setattr("torchrs._frontends.joint_fit.fit._WORTH_GROUPING", 1)
     assert len(together.scatterer_count.unique()) > 1
@@ -88,18 +92,24 @@ def test_a_result_does_not_depend_on_its_batch():
 
 def test_single_precision_rounding_stays_far_below_the_error():
     y = torchrs.simulate(OFFICE, 200, 25, seed=3).y
-    first, second = ESTIMATOR(y), torchrs.Estimator(OFFICE, memory_bytes=2**24)(3.7e-5 * y)
+    first = ESTIMATOR(y)
+    second = torchrs.Estimator(OFFICE, memory_bytes=2**24)(3.7e-5 * y)
     moved = (first.position - second.position).norm(dim=-1)
     spread = first.position_covariance.diagonal(dim1=1, dim2=2).sum(-1).sqrt()
-    assert moved.median() < 2e-8 and moved.quantile(0.95) < 1e-6 and (moved < 0.1 * spread).all()
+    assert moved.median() < 2e-8
+    assert moved.quantile(0.95) < 1e-6
+    assert (moved < 0.1 * spread).all()
 
 
 @pytest.mark.parametrize("init", ["grid", "learned", "rml"])
 def test_invalid_snapshots_harm_no_other(paper, init):
     y = torchrs.simulate(paper, 7, 25, seed=0).y
-    estimator, good = torchrs.Estimator(paper, init, grid_step=0.03), [0, 2, 4, 6]
+    estimator = torchrs.Estimator(paper, init, grid_step=0.03)
+    good = [0, 2, 4, 6]
     clean = estimator(y[good])
-    y[1, 0, 0, 0], y[3, 2, 1, 5], y[5] = math.nan, complex(0, math.inf), 0
+    y[1, 0, 0, 0] = math.nan
+    y[3, 2, 1, 5] = complex(0, math.inf)
+    y[5] = 0
     estimate = estimator(y)
     assert estimate.status[1::2].tolist() == [3] * 3
     for name in ("position", "clock_offset", "phase_offset", "scatterers", "position_covariance", "confidence"):
@@ -156,7 +166,8 @@ def test_tiny_scenes_give_numbers(paper, stripes, antennas, count):
         subcarriers={"count": count, "spacing_hz": 5e5},
     )
     estimate = torchrs.Estimator(scene)(torchrs.simulate(scene, 16, 10, seed=0).y)
-    assert estimate.position.isfinite().all() and estimate.position_covariance.isfinite().all()
+    assert estimate.position.isfinite().all()
+    assert estimate.position_covariance.isfinite().all()
     assert 0 <= estimate.confidence.mean() < 0.9
 
 
@@ -164,14 +175,17 @@ def test_uncalibrated_antennas_are_reported():
     scene, data = sample("raytraced_office")
     phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (6, 8, 1))
     estimate = ESTIMATOR(data.y * torch.tensor(np.exp(1j * phases)))
-    assert scene == OFFICE and (estimate.status == 2).all() and (estimate.confidence == 0).all()
+    assert scene == OFFICE
+    assert (estimate.status == 2).all()
+    assert (estimate.confidence == 0).all()
 
 
 @pytest.mark.parametrize("name", ["paper", "wideband"])
 @pytest.mark.parametrize("sdnr_db", [-30, -10, -5])
 def test_noise_alone_is_no_misfit(name, sdnr_db):
     estimate = torchrs.Estimator(name)(torchrs.simulate(name, 150, sdnr_db, seed=0).y)
-    assert (estimate.status == 2).double().mean() <= 0.01 and estimate.confidence.mean() < 0.5
+    assert (estimate.status == 2).double().mean() <= 0.01
+    assert estimate.confidence.mean() < 0.5
 
 
 @pytest.mark.parametrize("stripe", range(6))
@@ -185,12 +199,14 @@ def test_a_blocked_line_of_sight():
     data = torchrs.simulate(OFFICE, 48, 20, seed=1, scatterers=0, dtype=torch.complex128)
     power = torchrs.transmit_power(OFFICE, data.position, 20).sqrt()
     for b in range(len(data)):
-        position, clock = data.position[b].numpy(), float(data.clock_offset[b])
+        position = data.position[b].numpy()
+        clock = float(data.clock_offset[b])
         length, response, _ = plain_model.paths(OFFICE, b % 6, position, clock, [], data.pilots.numpy())[0]
         phase = torch.exp(1j * (data.phase_offset[b] - 2 * np.pi * length / OFFICE.wavelength))
         data.y[b, b % 6] -= power[b] * OFFICE.wavelength / (4 * np.pi * length) * phase * torch.tensor(response)
     estimate = ESTIMATOR(data.y)
-    assert fix_rate(OFFICE, estimate, data) >= 0.9 and errors(estimate, data).median() < 1e-3
+    assert fix_rate(OFFICE, estimate, data) >= 0.9
+    assert errors(estimate, data).median() < 1e-3
 
 
 def test_a_scene_too_large_to_search_is_refused():

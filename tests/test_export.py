@@ -9,7 +9,8 @@ import torchrs
 from torchrs._base import fusing
 from torchrs._pipeline.export import real_graph
 
-(LAB, IN_LAB), OFFICE = sample("raytraced_lab"), sample("raytraced_office")[0]
+(LAB, IN_LAB) = sample("raytraced_lab")
+OFFICE = sample("raytraced_office")[0]
 PAPER = torchrs.Scene.load("paper")
 KINDS = {
     "a hall": hall_scene(),
@@ -25,7 +26,8 @@ LOOKS_AT_VALUES = ("nonzero", "_local_scalar_dense", "unique", "masked_select", 
 def test_each_kind_of_scene_has_fixed_shapes_and_a_real_form(kind):
     estimator = torchrs.Estimator(KINDS[kind], "general", 0)
     y = torchrs.simulate(KINDS[kind], None, [25, 10], seed=0, scatterers=0).y
-    graph, expected = real_graph(estimator._pipeline, 2)[0], estimator(y)
+    graph = real_graph(estimator._pipeline, 2)[0]
+    expected = estimator(y)
     assert not any(word in str(node.target) for node in graph.steps for word in LOOKS_AT_VALUES)
     result = graph(y)
     with torch.autocast("cpu", torch.bfloat16):
@@ -35,9 +37,12 @@ def test_each_kind_of_scene_has_fixed_shapes_and_a_real_form(kind):
 
 
 def test_a_zeroed_column_at_the_carrier_is_missing_and_any_other_is_invalid():
-    estimator, y = torchrs.Estimator(LAB, "general", 0), IN_LAB.y[:3].clone()
-    y[1, ..., LAB.subcarrier_indices.index(0)], y[2, ..., 3] = 0, 0
-    found, expected = real_graph(estimator._pipeline, 3)[0](y), estimator(y)
+    estimator = torchrs.Estimator(LAB, "general", 0)
+    y = IN_LAB.y[:3].clone()
+    y[1, ..., LAB.subcarrier_indices.index(0)] = 0
+    y[2, ..., 3] = 0
+    found = real_graph(estimator._pipeline, 3)[0](y)
+    expected = estimator(y)
     torch.testing.assert_close(found["position"][:2], expected.position[:2], atol=1e-5, rtol=0)
     assert found["status"].tolist() == [0, 0, 3]
 
@@ -57,8 +62,11 @@ def devices_on_a_fake_gpu(program):
 
 
 def test_the_program_is_real_and_runs_without_torchrs_and_on_a_fake_gpu(tmp_path):
-    y, estimator = IN_LAB.y[:6].clone(), torchrs.Estimator(LAB, "general", 0)
-    y[1], y[2, 0, 0, 0], y[3, 2] = 0, torch.inf, 0
+    y = IN_LAB.y[:6].clone()
+    estimator = torchrs.Estimator(LAB, "general", 0)
+    y[1] = 0
+    y[2, 0, 0, 0] = torch.inf
+    y[3, 2] = 0
     program = estimator.export(6)
     # AOTInductor refuses complex arithmetic, complex fills and complex constants.
     is_complex = [node for node in program.graph.nodes if getattr(node.meta.get("val"), "is_complex", bool)()]
@@ -75,8 +83,10 @@ def test_the_program_is_real_and_runs_without_torchrs_and_on_a_fake_gpu(tmp_path
     """
     done = python("-c", script, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    found, expected = torch.load(tmp_path / "out.pt"), estimator(y)
-    assert found["status"].tolist() == expected.status.tolist() and found["status"][1:3].tolist() == [3, 3]
+    found = torch.load(tmp_path / "out.pt")
+    expected = estimator(y)
+    assert found["status"].tolist() == expected.status.tolist()
+    assert found["status"][1:3].tolist() == [3, 3]
     torch.testing.assert_close(found["position"], expected.position, atol=1e-5, rtol=0, equal_nan=True)
 
 
@@ -87,7 +97,8 @@ def test_a_path_without_fixed_shapes_is_not_exported(options, reason):
 
 
 def test_a_compiled_batch_is_padded_to_a_power_of_two_and_the_solver_keeps_out_of_cuda_graphs(monkeypatch):
-    modes, sizes = {}, []
+    modes = {}
+    sizes = []
 
     def compiled(function, **options):
         modes[function.__name__] = options.get("mode")
@@ -102,4 +113,5 @@ def test_a_compiled_batch_is_padded_to_a_power_of_two_and_the_solver_keeps_out_o
     monkeypatch.setattr(fusing, "_fused", fusing._Fused)  # without its cache
     torchrs.Estimator(LAB, "general", 0, compile="reduce-overhead", memory_bytes=10**10)(IN_LAB.y[:5])
     torchrs.Estimator(LAB, "grid", 0, compile="reduce-overhead")(IN_LAB.y[:2])
-    assert sizes == [8] and modes["locate"] == "reduce-overhead" != modes["_by_parameters"]
+    assert sizes == [8]
+    assert modes["locate"] == "reduce-overhead" != modes["_by_parameters"]

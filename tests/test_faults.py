@@ -21,7 +21,9 @@ def test_a_failed_hdf5_write_leaves_nothing(tmp_path):
         sys.exit(torchrs._cli.main("simulate paper -o big.h5 --count 500".split()))
     """
     result = python("-c", script, cwd=tmp_path)
-    assert result.returncode == 2 and "big.h5 could not be written" in result.stderr and not list(tmp_path.iterdir())
+    assert result.returncode == 2
+    assert "big.h5 could not be written" in result.stderr
+    assert not list(tmp_path.iterdir())
 
 
 @linux
@@ -34,13 +36,17 @@ def test_a_memory_cap_names_the_option(tmp_path):
         sys.exit(torchrs._cli.main("estimate paper in.npy -o out.npz".split()))
     """
     result = python("-c", script, cwd=tmp_path)
-    assert result.returncode == 2 and "--memory-mb" in result.stderr and "Traceback" not in result.stderr
+    assert result.returncode == 2
+    assert "--memory-mb" in result.stderr
+    assert "Traceback" not in result.stderr
 
 
 def test_a_name_that_the_console_cannot_spell(tmp_path):
     command = [sys.executable, "-m", "torchrs", "scene", "paper", "-o", "pomiar_ł.yaml"]
     result = subprocess.run(command, cwd=tmp_path, env=LOOPBACK | {"PYTHONIOENCODING": "cp1252"}, capture_output=True)
-    assert result.returncode == 0 and b"wrote pomiar_" in result.stdout and (tmp_path / "pomiar_ł.yaml").exists()
+    assert result.returncode == 0
+    assert b"wrote pomiar_" in result.stdout
+    assert (tmp_path / "pomiar_ł.yaml").exists()
 
 
 def test_the_callers_tf32_settings_come_back():
@@ -80,7 +86,8 @@ def backend(monkeypatch):
 def test_one_compilation_serves_all_batches_and_scatterer_counts(paper, backend):
     graphs = []
     backend(lambda graph, inputs: graphs.append(graph) or graph.forward)
-    y, compiled = torchrs.simulate(paper, 24, 35, seed=0, scatterers=2).y, torchrs.Estimator(paper, compile=True)
+    y = torchrs.simulate(paper, 24, 35, seed=0, scatterers=2).y
+    compiled = torchrs.Estimator(paper, compile=True)
     torch.testing.assert_close(compiled(y).position, torchrs.Estimator(paper)(y).position, atol=1e-5, rtol=0)
     compiled(y[:7]), compiled(y[0])
     assert len(graphs) == 1

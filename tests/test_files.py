@@ -57,13 +57,15 @@ def write(folder, kind, **arrays):
 )
 def test_any_layout_reads_back(tmp_path, kind, order, dtype, count, extra, flags):
     flat, split, conjugate, fortran = flags
-    array, names = (Y[:count].conj() if conjugate else Y[:count]).transpose(order), [AXES[i] for i in order]
+    array = (Y[:count].conj() if conjugate else Y[:count]).transpose(order)
+    names = [AXES[i] for i in order]
     if flat and (at := names.index("stripe")) + 1 == names.index("antenna"):
         array = array.reshape(*array.shape[:at], 32, *array.shape[at + 2 :])
         names.remove("stripe")
     array = array if extra is None else np.expand_dims(array, extra)
     if split:
-        array, dtype = np.stack([array.real, array.imag], -1), f"{dtype[0]}f{int(dtype[2:]) // 2}"
+        array = np.stack([array.real, array.imag], -1)
+        dtype = f"{dtype[0]}f{int(dtype[2:]) // 2}"
     path = write(tmp_path, kind, csi=array.astype(dtype, order="F" if fortran else "C"))
     np.testing.assert_array_equal(
         torchrs.load_snapshots(path, SCENE, axes=",".join(names), conjugate=conjugate).y, Y[:count]
@@ -178,57 +180,59 @@ def test_files_from_the_first_release_still_open():
 
 def test_files_from_the_second_release_still_open():
     folder = DATA / "stored" / "0.2.0"
-    scene, written = torchrs.Scene.load(folder / "scene.yaml"), json.loads((folder / "calibration.json").read_text())
+    scene = torchrs.Scene.load(folder / "scene.yaml")
+    written = json.loads((folder / "calibration.json").read_text())
     data = torchrs.load_snapshots(folder / "snapshots.h5", scene)
     assert (torchrs.Tracker(scene)(data.y, data.time, data.ue).position - data.position).abs().max() < 2e-3
     for suffix in ("npz", "csv", "mat"):
         estimate = torchrs.load_estimate(folder / f"estimate.{suffix}")
         assert (estimate.position - data.position).abs().max() < 2e-3
-        assert estimate.velocity.shape == (6, 3) and estimate.line_of_sight.shape == data.blocked.shape
+        assert estimate.velocity.shape == (6, 3)
+        assert estimate.line_of_sight.shape == data.blocked.shape
     for suffix in ("json", "npz"):
         calibration = torchrs.Calibration.load(folder / f"calibration.{suffix}")
         assert torch.view_as_real(calibration.map_residuals).tolist() == written["map_residuals"]
-        assert (
-            calibration.map_points.tolist() == written["map_points"]
-            and calibration.phases.tolist() == written["phases"]
-        )
+        assert calibration.map_points.tolist() == written["map_points"]
+        assert calibration.phases.tolist() == written["phases"]
         assert calibration.residuals.isinf().sum() == 2  # the padding of two smaller arrays
 
 
 def test_files_from_the_third_release_still_open():
     folder = DATA / "stored" / "0.3.0"
-    scene, written = torchrs.Scene.load(folder / "scene.yaml"), json.loads((folder / "calibration.json").read_text())
+    scene = torchrs.Scene.load(folder / "scene.yaml")
+    written = json.loads((folder / "calibration.json").read_text())
     assert (scene.sync, scene.reflections, scene.walls[-1].ends) == ("frequency", "predicted", ((1, 4.5), (2, 4.5)))
     for suffix in ("json", "npz"):
         calibration = torchrs.Calibration.load(folder / f"calibration.{suffix}")
         assert torch.view_as_real(calibration.band_response).tolist() == written["band_response"]
-        assert calibration.held_out_median == written["held_out_median"] and not calibration.poor
+        assert calibration.held_out_median == written["held_out_median"]
+        assert not calibration.poor
     assert torchrs.Calibration.load(folder / "pattern.json").pattern.shape == (19,)
     for suffix in ("npz", "csv", "mat"):
         estimate = torchrs.load_estimate(folder / f"estimate.{suffix}")
-        assert estimate.ue.tolist() == ["007", "tag b"] * 3 and estimate.time[-1] == pytest.approx(0.04)
+        assert estimate.ue.tolist() == ["007", "tag b"] * 3
+        assert estimate.time[-1] == pytest.approx(0.04)
     network = torchrs.LearnedInitializer(SCENE, folder / "general.safetensors")._acquisition.network
-    stored, renamed = (
-        load_file(folder / "general.safetensors"),
-        {"acquisition": "scout", "features": "reader", "refinement": "judge"},
-    )
+    stored = load_file(folder / "general.safetensors")
+    renamed = {"acquisition": "scout", "features": "reader", "refinement": "judge"}
     weights = {renamed[name.split(".")[0]] + name[name.index(".") :]: v for name, v in network.state_dict().items()}
     torch.testing.assert_close(weights, stored, atol=0, rtol=0)
-    assert network.architecture.fits == "plain" and estimate.dense_share is None
+    assert network.architecture.fits == "plain"
+    assert estimate.dense_share is None
 
 
 def test_files_from_the_fourth_release_still_open():
     folder = DATA / "stored" / "0.4.0"
-    scene, written = torchrs.Scene.load("paper"), json.loads((folder / "calibration.json").read_text())
+    scene = torchrs.Scene.load("paper")
+    written = json.loads((folder / "calibration.json").read_text())
     for suffix in ("npz", "csv", "mat", "h5"):
         measurements = torchrs.load_measurements(folder / f"measurements.{suffix}", scene)
         assert (torchrs.locate(scene, measurements).position - measurements.position).abs().max() < 1e-3
         assert measurements.ue.tolist() == ["007", "tag b"] * 5
     for suffix in ("json", "npz"):
         calibration = torchrs.Calibration.load(folder / f"calibration.{suffix}", scene)
-        assert (
-            calibration.spots == 10 and calibration.measurements.delay_std.tolist() == written["measurements_delay_std"]
-        )
+        assert calibration.spots == 10
+        assert calibration.measurements.delay_std.tolist() == written["measurements_delay_std"]
     for suffix in ("npz", "csv", "mat"):
         assert 0 < torchrs.load_estimate(folder / f"estimate.{suffix}").dense_share.max() < 0.01
     network = torchrs.LearnedInitializer(scene, folder / "general.safetensors")._acquisition.network

@@ -13,7 +13,8 @@ from helpers import ARRAYS, ROOT, ceiling_scene, errors, fix_rate, sample, sure_
 import torchrs
 from torchrs._pipeline import stages
 
-(LAB, IN_LAB), OFFICE = sample("raytraced_lab"), sample("raytraced_office")[0]
+(LAB, IN_LAB) = sample("raytraced_lab")
+OFFICE = sample("raytraced_office")[0]
 LEAN = torchrs.Estimator(LAB, "general", 0)
 
 
@@ -26,8 +27,10 @@ def test_the_shipped_weights_are_small_and_say_how_they_were_made():
 def test_in_rooms_that_it_has_not_seen(room):
     scene, data = sample(room)
     estimate = torchrs.Estimator(scene, "learned")(data.y)
-    assert fix_rate(scene, estimate, data) >= 0.9 and errors(estimate, data).median() < 1.5e-3
-    assert sure_and_wrong(scene, estimate, data) == 0 and (estimate.confidence > 0.99).double().mean() > 0.6
+    assert fix_rate(scene, estimate, data) >= 0.9
+    assert errors(estimate, data).median() < 1.5e-3
+    assert sure_and_wrong(scene, estimate, data) == 0
+    assert (estimate.confidence > 0.99).double().mean() > 0.6
 
 
 def test_in_noise_it_stays_near_the_grid_and_honest(paper):
@@ -50,7 +53,9 @@ def test_in_noise_it_stays_near_the_grid_and_honest(paper):
 )
 def test_any_kind_of_scene_with_missing_data(scene, metres):
     data = torchrs.simulate(scene, 16, 30, seed=0)
-    data.y[:, 4], data.y[:, 0, 1], data.y[..., 7] = 0, math.nan, 0
+    data.y[:, 4] = 0
+    data.y[:, 0, 1] = math.nan
+    data.y[..., 7] = 0
     assert errors(torchrs.Estimator(scene, "general", 0)(data.y), data).median() < metres
 
 
@@ -73,7 +78,8 @@ def test_it_reads_for_the_tracker_and_the_check():
     walk = torchrs.simulate_walks(OFFICE, 1, 10, 20, seed=0)
     tracker = torchrs.Tracker(OFFICE, init="general", scatterers=0)
     live = torch.cat([tracker.step(y, time).position for y, time in zip(walk.y, walk.time, strict=True)])
-    assert (live - walk.position).norm(dim=-1).max() < 5e-3 and errors(tracker(walk.y, walk.time), walk).max() < 5e-3
+    assert (live - walk.position).norm(dim=-1).max() < 5e-3
+    assert errors(tracker(walk.y, walk.time), walk).max() < 5e-3
     assert torchrs.check(LAB, IN_LAB.y, init="general") == []
 
 
@@ -89,14 +95,16 @@ def test_training_needs_no_scene(cli, tmp_path):
 def test_a_chunk_of_any_size_issues_the_same_few_operations():
     LEAN(IN_LAB.y)
     counts = {count_operations(lambda y=y: LEAN(y)) for y in (IN_LAB.y[:8], IN_LAB.y.repeat(10, 1, 1, 1))}
-    assert len(counts) == 1 and count_waits(lambda: LEAN(IN_LAB.y)) <= 2
+    assert len(counts) == 1
+    assert count_waits(lambda: LEAN(IN_LAB.y)) <= 2
 
 
 @pytest.mark.parametrize(
     ("scene", "options", "most"), [(LAB, {"init": "general", "scatterers": 0}, 3000), ("paper", {}, 8000)]
 )
 def test_a_small_batch_keeps_to_its_budget_of_operations(scene, options, most):
-    estimator, y = torchrs.Estimator(scene, **options), torchrs.simulate(scene, 8, 20, seed=0).y
+    estimator = torchrs.Estimator(scene, **options)
+    y = torchrs.simulate(scene, 8, 20, seed=0).y
     estimator(y)
     assert count_operations(lambda: estimator(y)) < most
 
@@ -130,4 +138,5 @@ def test_inductor_gives_the_joint_fit_the_same_estimates(paper):
 def test_a_single_stripe_is_read_too():
     scene = OFFICE.replace(stripes=OFFICE.to_dict()["stripes"][:1])
     estimate = torchrs.Estimator(scene, "general", 0)(torchrs.simulate(scene, 4, 30, seed=0).y)
-    assert estimate.position.isfinite().all() and (estimate.confidence < 0.99).all()
+    assert estimate.position.isfinite().all()
+    assert (estimate.confidence < 0.99).all()

@@ -41,7 +41,9 @@ def gpu_by_default():
 def test_the_pretence_refuses_what_deterministic_cuda_does():
     with gpu_by_default():
         values = torch.ones(2, 3)
-        assert remote(values) and values.nanmedian() == 1 and values.long().cumsum(1)[0, 2] == 3
+        assert remote(values)
+        assert values.nanmedian() == 1
+        assert values.long().cumsum(1)[0, 2] == 3
         for refused in (values.nanmedian, values.median, values.cumsum, values.kthvalue):
             with pytest.raises(RuntimeError, match="deterministic"):
                 refused(1)
@@ -53,7 +55,8 @@ def test_ranks_on_a_gpu_are_torchs():
     values = torch.randn(50, 6, generator=torch.Generator().manual_seed(0))
     values[values > torch.linspace(-3, 3, 50)[:, None]] = torch.nan
     with pretend_gpu():
-        median, second = ranks.nanmedian(values.to(GPU)), ranks.kth_smallest(values.to(GPU), 2)
+        median = ranks.nanmedian(values.to(GPU))
+        second = ranks.kth_smallest(values.to(GPU), 2)
     torch.testing.assert_close(median, values.nanmedian(1).values, atol=0, rtol=0, equal_nan=True)
     torch.testing.assert_close(second, values.kthvalue(2).values, atol=0, rtol=0, equal_nan=True)
 
@@ -62,7 +65,8 @@ def test_measurements_are_located_on_a_gpu():
     measurements = torchrs.Estimator(PAPER, scatterers=0).measure(DATA.y)
     with pretend_gpu():
         position = torchrs.locate(PAPER, measurements.to(GPU)).position
-    assert remote(position) and (position - DATA.position).norm(dim=-1).max() < 2e-3
+    assert remote(position)
+    assert (position - DATA.position).norm(dim=-1).max() < 2e-3
 
 
 def test_modules_follow_a_part_that_is_on_a_gpu():
@@ -71,7 +75,8 @@ def test_modules_follow_a_part_that_is_on_a_gpu():
         assert remote(InitializerModule(PAPER, network=network)(DATA.y).position)
         assert remote(torchrs.LearnedInitializer(PAPER, network=network)(DATA.y).position)
         position = torchrs.Estimator(PAPER, torchrs.GridInitializer(PAPER).to(GPU), 0)(DATA.y).position
-    assert remote(position) and (position - DATA.position).norm(dim=-1).max() < 2e-3
+    assert remote(position)
+    assert (position - DATA.position).norm(dim=-1).max() < 2e-3
 
 
 def test_compare_runs_on_its_device_and_gives_modules_back():
@@ -85,7 +90,9 @@ def test_compare_runs_on_its_device_and_gives_modules_back():
     initializer = Watched(PAPER)
     with pretend_gpu():
         result = torchrs.compare(PAPER, {"own": torchrs.Estimator(PAPER, initializer, 0)}, data=DATA, device="cuda")
-    assert all(on_gpu) and not any(map(remote, initializer.buffers())) and result.rows[0]["fix_rate"] == 1
+    assert all(on_gpu)
+    assert not any(map(remote, initializer.buffers()))
+    assert result.rows[0]["fix_rate"] == 1
     with pytest.raises(torchrs.InputError, match="cuda:99"):
         torchrs.compare(PAPER, {"grid": "grid"}, device="cuda:99")
 
@@ -98,7 +105,8 @@ def test_a_gpu_as_the_default_device():
     estimate = replace(torchrs.Estimator(PAPER, scatterers=0)(DATA.y), ue=np.array(["a", "b", "c"]))
     with gpu_by_default():
         row = compared()
-        assert compared(data=DATA)["fix_rate"] == 1 and estimate[1:].ue.tolist() == ["b", "c"]
+        assert compared(data=DATA)["fix_rate"] == 1
+        assert estimate[1:].ue.tolist() == ["b", "c"]
         chance = torchrs.coverage(PAPER, sdnr_db=5, device="cuda").fix_chance
         assert torchrs.plot.plan(PAPER, estimate, DATA, ax=matplotlib.figure.Figure().subplots()).has_data()
         assert torchrs.plot.cost(PAPER, DATA.y[0], points=5, ax=matplotlib.figure.Figure().subplots()).has_data()
@@ -115,7 +123,8 @@ def test_a_training_step_reseeds_no_other_gpu(monkeypatch):
 
 
 def test_products_stay_exact_until_the_last_thread_leaves():
-    has_entered, may_leave = threading.Event(), threading.Event()
+    has_entered = threading.Event()
+    may_leave = threading.Event()
 
     def first():
         with full_precision(torch.device("cpu")):

@@ -12,7 +12,8 @@ from torchrs._cli import selftest
 from torchrs._model import signal
 from torchrs._model.geometry import Geometry
 
-PAPER, LAB = torchrs.Scene.load("paper"), sample("raytraced_lab")[0]
+PAPER = torchrs.Scene.load("paper")
+LAB = sample("raytraced_lab")[0]
 CASES = {
     "grid": (PAPER, {}),
     "rml": (PAPER, {"init": "rml", "grid_step": 0.1}),
@@ -30,7 +31,9 @@ CASES = {
 def test_the_pretence_catches_mistakes():
     with pretend_gpu():
         there = torch.ones(3, device="cuda")
-        assert there.device == GPU and not remote(there.cpu()) and remote(torch.ones(3).to(GPU) + there[:1].real)
+        assert there.device == GPU
+        assert not remote(there.cpu())
+        assert remote(torch.ones(3).to(GPU) + there[:1].real)
         for mistake in (lambda: there + torch.ones(3), there.numpy, lambda: torch.ones(3)[there.long()]):
             with pytest.raises((RuntimeError, TypeError)):
                 mistake()
@@ -41,12 +44,16 @@ def test_the_estimator(name):
     scene, options = CASES[name]
     data = torchrs.simulate(scene, 8, 30, seed=0)
     calibration = torchrs.calibrate(scene, data.y, data.position) if name == "single antennas" else None
-    data.y[5], data.y[6, 0], data.y[7] = data.y[5].conj().clone(), 0, 0
-    pilots, estimator = torch.ones(8, scene.shape[2]), torchrs.Estimator(scene, calibration=calibration, **options)
+    data.y[5] = data.y[5].conj().clone()
+    data.y[6, 0] = 0
+    data.y[7] = 0
+    pilots = torch.ones(8, scene.shape[2])
+    estimator = torchrs.Estimator(scene, calibration=calibration, **options)
     expected = estimator(data.y, pilots=pilots)
     with pretend_gpu() as rules:
         found = estimator.to("cuda")(data.y, pilots=pilots)
-    assert all(map(remote, vars(found).values())) and "linalg_qr" not in rules.batches
+    assert all(map(remote, vars(found).values()))
+    assert "linalg_qr" not in rules.batches
     torch.testing.assert_close(found.position[:5], expected.position[:5], atol=1e-4, rtol=0)
     assert found.status[7] == 3
 
@@ -68,7 +75,8 @@ def test_slots_with_repeated_symbols(init):
 @pytest.mark.parametrize("causal", [False, True])
 def test_the_tracker(name, causal):
     scene = CASES[name][0]
-    walk, tracker = torchrs.simulate_walks(scene, 2, 5, 25, seed=0), torchrs.Tracker(scene, causal=causal, scatterers=0)
+    walk = torchrs.simulate_walks(scene, 2, 5, 25, seed=0)
+    tracker = torchrs.Tracker(scene, causal=causal, scatterers=0)
     walk.y[4] = 0
     expected = tracker(walk.y, walk.time, walk.ue)
     with pretend_gpu():
@@ -95,11 +103,13 @@ def test_batched_factorisations_stay_within_cudas_limits():
     with pretend_gpu() as rules:
         estimator.to("cuda")(noise)
         chunks = estimator._pipeline.chunk_size() / len(noise)
-    assert "linalg_eigh" not in rules.batches and max(rules.batches.values()) * chunks <= 524_280
+    assert "linalg_eigh" not in rules.batches
+    assert max(rules.batches.values()) * chunks <= 524_280
 
 
 def test_a_bad_covariance_is_refused_off_the_cpu():
-    estimator, y = torchrs.Estimator(PAPER), torchrs.simulate(PAPER, 2, seed=0).y
+    estimator = torchrs.Estimator(PAPER)
+    y = torchrs.simulate(PAPER, 2, seed=0).y
     with pretend_gpu(), pytest.raises(torchrs.InputError, match="positive definite"):
         estimator.to("cuda")(y, -torch.eye(20).expand(4, -1, -1).to(GPU))
 
@@ -126,12 +136,16 @@ def test_another_default_device(tmp_path):
 
 def test_selftest_passes_and_can_fail(cli, monkeypatch):
     code, out, _ = cli("selftest", "--count", 16)
-    assert code == 0 and out.count(" ok") == 4
+    assert code == 0
+    assert out.count(" ok") == 4
     ranges = Geometry.ranges
     monkeypatch.setattr(selftest, "CASES", ["estimate paper, grid"])
     monkeypatch.setattr(fusing, "_fused", lambda function, *_: function)
     code, out, _ = cli("selftest", "--count", 16, "--compile-mode", "reduce-overhead")
-    assert code == 0 and "with eager" in out and out.count("100.0%") == 2
+    assert code == 0
+    assert "with eager" in out
+    assert out.count("100.0%") == 2
     monkeypatch.setattr(Geometry, "ranges", lambda self, position: ranges(self, position + 0.3))
     code, out, _ = cli("selftest", "--count", 16)
-    assert code == 1 and "FAILED" in out
+    assert code == 1
+    assert "FAILED" in out

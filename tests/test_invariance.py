@@ -54,7 +54,8 @@ def test_reordering_the_stripes(kind, random):
 @given(st.tuples(*[st.floats(-3000, 3000)] * 3), st.floats(0, 360))
 def test_moving_and_turning_the_site(kind, shift, degrees):
     scene, data, base = case(kind)
-    turn, values = Rotation.from_euler("z", degrees, degrees=True).as_matrix().T, scene.to_dict()
+    turn = Rotation.from_euler("z", degrees, degrees=True).as_matrix().T
+    values = scene.to_dict()
     for part in values["stripes"] + values["walls"]:
         part |= {key: part[key] @ turn + shift for key in ("position", "antenna_positions", "point") if key in part}
         part |= {"azimuth_deg": part["azimuth_deg"] + degrees} if "azimuth_deg" in part else {}

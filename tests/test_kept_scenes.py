@@ -39,7 +39,8 @@ def test_a_users_scene_is_not_replaced(cli, line):
     torchrs.save_snapshots("a.npz", torchrs.simulate(PAPER, 4, seed=0))
     before = {path: path.read_bytes() for path in Path("site").iterdir()}
     code, _, err = cli(*line.split())
-    assert code == 2 and "would overwrite it" in err
+    assert code == 2
+    assert "would overwrite it" in err
     assert {path: path.read_bytes() for path in Path("site").iterdir()} == before
 
 
@@ -53,7 +54,9 @@ def test_placing_again_keeps_the_edited_scene(cli):
     edited = Path("site/scene.yaml").read_text() + "# my note\n"
     Path("site/scene.yaml").write_text(edited)
     code, _, err = cli(*PLACE.split())
-    assert code == 0 and "earlier-1" in err and Path("site/earlier-1/scene.yaml").read_text() == edited
+    assert code == 0
+    assert "earlier-1" in err
+    assert Path("site/earlier-1/scene.yaml").read_text() == edited
 
 
 def test_surveying_again_keeps_the_whole_earlier_site(cli, monkeypatch):
@@ -65,6 +68,7 @@ def test_surveying_again_keeps_the_whole_earlier_site(cli, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(survey, "run", write_site)
         assert [cli("survey", "paper", walk, "-o", "site")[0] for walk in ("first", "second", "third")] == [0, 0, 0]
-    assert cli("survey", "paper", "missing.npz", "-o", "site")[0] == 2 and not Path("site/earlier-3").exists()
+    assert cli("survey", "paper", "missing.npz", "-o", "site")[0] == 2
+    assert not Path("site/earlier-3").exists()
     for folder, walk in (("site/earlier-1", "first"), ("site/earlier-2", "second"), ("site", "third")):
         assert {Path(folder, name).read_text() for name in survey._FILES} == {walk}

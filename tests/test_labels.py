@@ -121,7 +121,8 @@ def test_every_command_says_so(cli):
         (["train", "-o", "n.safetensors", "--data"], 2),
     ]:
         code, out, err = cli(words[0], "scene.yaml", *words[1:], "data.npz")
-        assert code == expected and "label_order" in out + err, words
+        assert code == expected, words
+        assert "label_order" in out + err, words
     assert torchrs.Scene.load("site/scene.yaml").tolerance.stripe_phase_rad >= 1
 
 
@@ -161,7 +162,8 @@ def test_the_clipped_share_is_measured(limit):
     after_gain_control = floats * torch.linspace(1, 3, 200).view(40, 5, 1, 1)
     for y in (floats, int8, after_gain_control):
         (finding,), share = clipping(y)
-        assert finding["kind"] == "clipping" and share == pytest.approx(np.mean(PARTS.numpy() ** 2 > limit**2), rel=0.3)
+        assert finding["kind"] == "clipping"
+        assert share == pytest.approx(np.mean(PARTS.numpy() ** 2 > limit**2), rel=0.3)
 
 
 def test_coarse_or_normalised_samples_are_not_clipped():
@@ -176,6 +178,7 @@ def test_saturated_and_unsigned_files(cli):
     np.savez("unsigned.npz", y=counts.view(np.uint16))
     assert cli("check", "scene.yaml", "loud.npz")[1].startswith("clipping")
     code, _, err = cli("estimate", "scene.yaml", "unsigned.npz", "-o", "out.csv")
-    assert code == 2 and "signed" in err
+    assert code == 2
+    assert "signed" in err
     converted = counts.view(np.uint16).astype(np.float32).view(np.complex64)[..., 0]
     assert "signed" in torchrs.check(ROOM, converted)[0]["message"]

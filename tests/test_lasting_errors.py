@@ -11,7 +11,8 @@ import torchrs
 from torchrs._model.snapshots import join_snapshots
 from torchrs._positioning.estimate import join_estimates
 
-PAPER, OFFICE = torchrs.Scene.load("paper"), sample("raytraced_office")[0]
+PAPER = torchrs.Scene.load("paper")
+OFFICE = sample("raytraced_office")[0]
 ANGLE = np.linspace(0, 4.5, 120)
 ARC = np.c_[3.5 + 2.2 * np.cos(ANGLE), 2.75 + 1.7 * np.sin(ANGLE), 1 + 0 * ANGLE]
 WALK = torchrs.simulate(OFFICE, None, 25, seed=0, position=ARC, scatterers=0)
@@ -48,7 +49,10 @@ def drawn_site(random):
 
 
 def test_confidence_and_coverage_hold_over_drawn_sites_and_walks():
-    random, fixed, confidence, covered = np.random.default_rng(0), [], [], []
+    random = np.random.default_rng(0)
+    fixed = []
+    confidence = []
+    covered = []
     for seed in range(12):
         scene = drawn_site(random)
         options = {"interval": random.choice([0.005, 0.02, 0.1]), "speed": random.choice([0, 0.5, 1.5])}
@@ -58,8 +62,10 @@ def test_confidence_and_coverage_hold_over_drawn_sites_and_walks():
         confidence.append(track.confidence)
         covered.append(inside(track, walk.position)[fixed[-1]])
     fixed, confidence, covered = (torch.cat(values).double() for values in (fixed, confidence, covered))
-    assert ((confidence > 0.99) * (1 - fixed)).mean() <= 0.01 and covered.mean() >= 0.9
-    assert abs(confidence.mean() - fixed.mean()) < 0.1 and (confidence > 0.99).double().mean() > 0.1
+    assert ((confidence > 0.99) * (1 - fixed)).mean() <= 0.01
+    assert covered.mean() >= 0.9
+    assert abs(confidence.mean() - fixed.mean()) < 0.1
+    assert (confidence > 0.99).double().mean() > 0.1
 
 
 def test_stripes_that_are_off_as_declared_leave_no_false_certainty():
@@ -67,7 +73,8 @@ def test_stripes_that_are_off_as_declared_leave_no_false_certainty():
     walks = [torchrs.simulate_walks(scene, 4, 30, 10, seed, draw_tolerance=True) for seed in range(4)]
     track = join_estimates([torchrs.Tracker(scene, scatterers=0)(w.y, w.time, w.ue) for w in walks])
     walk = join_snapshots(walks)
-    assert sure_and_wrong(scene, track, walk) <= 0.01 and fix_rate(scene, track, walk) > 0.7
+    assert sure_and_wrong(scene, track, walk) <= 0.01
+    assert fix_rate(scene, track, walk) > 0.7
     wrong = errors(track, walk) > scene.wavelength / 4
     assert track.confidence[wrong].mean() < 0.6  # without the tempering of the cycles' odds it is 0.66
 
@@ -76,7 +83,8 @@ def test_stripes_that_are_off_as_declared_leave_no_false_certainty():
 def test_unknown_phases_are_learned(fault):
     scene = RESTARTED.replace(tolerance={"stripe_phase_drift_rad": fault.get("drift", 0)})
     track = torchrs.Tracker(scene, scatterers=0)(restarted(WALK, 0, **fault).y, WALK.time)
-    assert fix_rate(scene, track, WALK) >= 0.95 and errors(track, WALK).median() < 5e-3
+    assert fix_rate(scene, track, WALK) >= 0.95
+    assert errors(track, WALK).median() < 5e-3
     assert sure_and_wrong(scene, track, WALK) == 0
 
 
@@ -86,21 +94,25 @@ def test_a_walker_lends_its_phases_to_a_ue_that_stands_still():
     both = restarted(join_snapshots([WALK, still])[torch.cat([WALK.time, still.time]).argsort()], 0)
     alone = (both.position == still.position[0]).all(-1)
     tracker = torchrs.Tracker(RESTARTED, scatterers=0)
-    helped, unhelped = tracker(both.y, both.time, alone.long())[alone], tracker(both.y[alone], still.time)
+    helped = tracker(both.y, both.time, alone.long())[alone]
+    unhelped = tracker(both.y[alone], still.time)
     assert errors(helped, still).median() < 4e-3 < errors(unhelped, still).median()
-    assert helped.confidence.mean() > unhelped.confidence.mean() and sure_and_wrong(OFFICE, unhelped, still) == 0
+    assert helped.confidence.mean() > unhelped.confidence.mean()
+    assert sure_and_wrong(OFFICE, unhelped, still) == 0
 
 
 def test_an_undeclared_relock_is_a_misfit():
     track = torchrs.Tracker(OFFICE, scatterers=0)(restarted(WALK[:50], 0).y, WALK.time[:50])
-    assert (track.status == 2).double().mean() > 0.7 and sure_and_wrong(OFFICE, track, WALK[:50]) == 0
+    assert (track.status == 2).double().mean() > 0.7
+    assert sure_and_wrong(OFFICE, track, WALK[:50]) == 0
 
 
 def test_a_carried_ue_with_a_fixed_height_is_noticed():
     carried = torchrs.simulate(OFFICE, None, 25, 0, position=ARC + np.outer(np.sin(4 * ANGLE), [0, 0, 0.08]))
     with pytest.warns(UserWarning, match="ue_height_m"):
         track = torchrs.Tracker(OFFICE, scatterers=0)(carried.y, WALK.time)
-    assert sure_and_wrong(OFFICE, track, carried) <= 0.02 and torchrs.check(OFFICE, carried.y)[0]["kind"] == "ue_height"
+    assert sure_and_wrong(OFFICE, track, carried) <= 0.02
+    assert torchrs.check(OFFICE, carried.y)[0]["kind"] == "ue_height"
 
 
 def test_simulated_phases_hold_and_drift_as_declared():

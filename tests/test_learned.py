@@ -16,7 +16,8 @@ def test_each_preset_has_weights_that_work(name):
     estimator = torchrs.Estimator(name, "learned")
     metadata = estimator.initializer.metadata
     assert (ROOT / "checkpoints" / f"{name}.safetensors").stat().st_size <= 2_000_000
-    assert metadata["command"].startswith(f"torchrs train {name}") and metadata["seed"] == "0"
+    assert metadata["command"].startswith(f"torchrs train {name}")
+    assert metadata["seed"] == "0"
     assert torchrs.Scene.from_dict(json.loads(metadata["scene"])) == estimator.scene
     data = torchrs.simulate(name, 64, 25, seed=11)
     assert fix_rate(estimator.scene, estimator(data.y), data) > 0.95
@@ -37,7 +38,8 @@ def test_against_the_grid(paper, sdnr_db):
     data = torchrs.simulate(paper, 600, sdnr_db, seed=13)
     learned, grid = (torchrs.Estimator(paper, init)(data.y) for init in ("learned", "grid"))
     assert fix_rate(paper, learned, data) >= fix_rate(paper, grid, data) - 0.02
-    assert learned.fallback.double().mean() < 0.02 and not grid.fallback.any()
+    assert learned.fallback.double().mean() < 0.02
+    assert not grid.fallback.any()
     if sdnr_db == -10:
         assert errors(learned, data).square().mean() < min(1.2**2, errors(grid, data).square().mean())
 
@@ -45,10 +47,12 @@ def test_against_the_grid(paper, sdnr_db):
 @pytest.mark.parametrize("name", ["paper", "wideband"])
 def test_invariances(name):
     scene = torchrs.Scene.load(name)
-    y, initializer = torchrs.simulate(scene, 64, 5, seed=0).y, torchrs.LearnedInitializer(scene)
+    y = torchrs.simulate(scene, 64, 5, seed=0).y
+    initializer = torchrs.LearnedInitializer(scene)
     shift = 13.7e-9
     turn = np.exp(2j - 2j * np.pi * np.array(scene.subcarrier_indices) * scene.subcarriers.spacing_hz * shift)
-    before, after = initializer(y), initializer(y * torch.tensor(1e-20 * turn))
+    before = initializer(y)
+    after = initializer(y * torch.tensor(1e-20 * turn))
     torch.testing.assert_close(after.position, before.position, atol=1e-4, rtol=0)
     torch.testing.assert_close(after.clock_offset, before.clock_offset + shift, atol=1e-12, rtol=0)
 
@@ -72,7 +76,8 @@ def test_checkpoints_and_scenes(paper, tmp_path):
 
 
 def test_damaged_checkpoints(paper, tmp_path):
-    whole, path = SHIPPED.read_bytes(), tmp_path / "bad.safetensors"
+    whole = SHIPPED.read_bytes()
+    path = tmp_path / "bad.safetensors"
     torch.save({"a": torch.ones(1)}, path)
     for content, message in [
         (path.read_bytes(), "damaged"),

@@ -44,21 +44,27 @@ def plain_track(seen, noise, t):
 
     They take the measurements `seen` [steps, 2] m with the covariances `noise` [steps, 2, 2].
     """
-    tau, fade = 0.7, np.exp(-t / 0.7)
+    tau = 0.7
+    fade = np.exp(-t / 0.7)
     move = np.kron([[1, t, tau * (t - tau * (1 - fade))], [0, 1, tau * (1 - fade)], [0, 0, fade]], np.eye(2))
     white = 2.0**2 * 0.004 * np.kron([[t**3 / 3, t**2 / 2, 0], [t**2 / 2, t, 0], [0, 0, 0]], np.eye(2))
-    wander, look = white + 2.0**2 / 3 * 2 * t / tau * move[:, 4:] @ move[:, 4:].T, np.eye(6)[:2]
-    x, p, filtered = np.zeros(6), np.diag([1e4, 1e4, 1.5**2, 1.5**2, 4 / 3, 4 / 3]), []
+    wander = white + 2.0**2 / 3 * 2 * t / tau * move[:, 4:] @ move[:, 4:].T
+    look = np.eye(6)[:2]
+    x = np.zeros(6)
+    p = np.diag([1e4, 1e4, 1.5**2, 1.5**2, 4 / 3, 4 / 3])
+    filtered = []
     for number, (z, own) in enumerate(zip(seen, noise, strict=True)):
         x, p = (move @ x, move @ p @ move.T + wander) if number else (x, p)
         gain = p @ look.T @ np.linalg.inv(look @ p @ look.T + own)
-        x, p = x + gain @ (z - look @ x), p - gain @ look @ p
+        x = x + gain @ (z - look @ x)
+        p = p - gain @ look @ p
         filtered.append((x, p))
     smoothed = [(x, p)]
     for before, spread in filtered[-2::-1]:
         ahead = move @ spread @ move.T + wander
         gain = spread @ move.T @ np.linalg.inv(ahead)
-        x, p = before + gain @ (x - move @ before), spread + gain @ (p - ahead) @ gain.T
+        x = before + gain @ (x - move @ before)
+        p = spread + gain @ (p - ahead) @ gain.T
         smoothed.insert(0, (x, p))
     return filtered, smoothed
 
@@ -67,7 +73,8 @@ def plain_track(seen, noise, t):
 def without_ambiguity(monkeypatch, steps=40, t=0.05):
     """Float solutions on an arc, and phases that say the same with no lasting error. Also the two as one."""
     monkeypatch.setattr(lasting, "_UNSEEN_ECHO", 1e-4)
-    angle, live = 0.6 * t * np.arange(steps), torchrs.Tracker(SCENE.replace(dense_multipath=None), scatterers=0)
+    angle = 0.6 * t * np.arange(steps)
+    live = torchrs.Tracker(SCENE.replace(dense_multipath=None), scatterers=0)
     path = np.c_[2 + np.sin(angle), 3 - np.cos(angle)]
     seen = path + 5e-4 * np.random.default_rng(0).normal(size=path.shape)
     y = torchrs.simulate(live.scene, None, 30, 0, position=np.c_[seen, np.ones(steps)], scatterers=0).y
@@ -78,7 +85,8 @@ def without_ambiguity(monkeypatch, steps=40, t=0.05):
         covariance=evidence.covariance[:, None],
         probability=evidence.modes.probability,
     )
-    zero, variance = torch.zeros_like(evidence.phase), 0.01 * torch.ones_like(evidence.phase)
+    zero = torch.zeros_like(evidence.phase)
+    variance = 0.01 * torch.ones_like(evidence.phase)
     heard.evidence = replace(
         evidence,
         modes=modes,
@@ -96,7 +104,8 @@ def without_ambiguity(monkeypatch, steps=40, t=0.05):
 
 def test_the_banks_step_is_kalmans_filter(without_ambiguity):
     bank, heard, seen, noise = without_ambiguity
-    tracks, locked = bank.new(1), []
+    tracks = bank.new(1)
+    locked = []
     for number, (x, p) in enumerate(plain_track(seen, noise, 0.05)[0]):
         bank.step(tracks, take(heard, slice(number, number + 1)), torch.tensor([0.05 if number else np.inf]).double())
         locked.append(bool(tracks.locked))
@@ -104,13 +113,15 @@ def test_the_banks_step_is_kalmans_filter(without_ambiguity):
             assert np.allclose(tracks.belief.mean[0, 0, :2], x[:2], rtol=0, atol=5e-5)
             assert np.allclose(tracks.belief.mean[0, 0, 2:4], x[2:4], rtol=0, atol=3e-3)
             assert np.allclose(tracks.belief.variance[0, 0, :4], p.diagonal()[:4], rtol=0.05, atol=0)
-    assert not locked[0] and locked[-1]  # both the search and the lock were used
+    assert not locked[0]
+    assert locked[-1]  # both the search and the lock were used
 
 
 def test_the_smoother_is_rauch_tung_and_striebels(without_ambiguity):
     bank, heard, seen, noise = without_ambiguity
     schedule = Schedule(0.05 * np.arange(len(seen)), np.zeros(len(seen), int), torch.device("cpu"))
-    found, expected = smooth(bank, heard, schedule, 0.02, lambda: None)[0], plain_track(seen, noise, 0.05)[1]
+    found = smooth(bank, heard, schedule, 0.02, lambda: None)[0]
+    expected = plain_track(seen, noise, 0.05)[1]
     for number, (x, p) in list(enumerate(expected))[5:-5]:
         assert np.allclose(found.state[number, :2], x[:2], rtol=0, atol=1e-4)
         assert np.allclose(found.covariance[number].diagonal(), p.diagonal()[:2], rtol=0.1, atol=0)
@@ -118,7 +129,10 @@ def test_the_smoother_is_rauch_tung_and_striebels(without_ambiguity):
 
 @pytest.mark.parametrize("offset_variance", [4.0, 1e5])
 def test_branches_in_single_precision_give_kalmans_update_in_double(offset_variance):
-    p, h, noise, miss = np.diag([1e-3, offset_variance]), np.array([70.0, -1.0]), 1e-4, 0.3
+    p = np.diag([1e-3, offset_variance])
+    h = np.array([70.0, -1.0])
+    noise = 1e-4
+    miss = 0.3
     total = h @ p @ h + noise
     belief = Mixture(
         mean=torch.zeros(1, 1, 2).double(), covariance=torch.tensor(p)[None, None], log_weight=torch.zeros(1, 1)
@@ -133,13 +147,17 @@ def test_branches_in_single_precision_give_kalmans_update_in_double(offset_varia
 
 
 def test_a_sure_ue_leaves_the_bank_and_a_jump_sends_it_back(monkeypatch):
-    searches, search = [], Bank.search
+    searches = []
+    search = Bank.search
     monkeypatch.setattr(Bank, "search", lambda *arguments: searches.append(1) or search(*arguments))
-    live, elsewhere = tracker(), torchrs.simulate(SCENE, 1, 25, seed=3, scatterers=0)
+    live = tracker()
+    elsewhere = torchrs.simulate(SCENE, 1, 25, seed=3, scatterers=0)
     stepped(live, WALK[:20])
     searches.clear()
-    assert (stepped(live, WALK[20:]) - WALK.position[20:]).norm(dim=-1).max() < 0.005 and not searches
-    assert errors(live.step(elsewhere.y, WALK.time[-1] + 0.02), elsewhere) < 0.005 and searches
+    assert (stepped(live, WALK[20:]) - WALK.position[20:]).norm(dim=-1).max() < 0.005
+    assert not searches
+    assert errors(live.step(elsewhere.y, WALK.time[-1] + 0.02), elsewhere) < 0.005
+    assert searches
 
 
 @pytest.mark.parametrize("causal", [False, True])
@@ -165,7 +183,9 @@ def test_a_stamp_out_of_line_is_estimated_alone_and_the_track_goes_on(fault):
 
 
 def test_a_refused_step_changes_nothing_and_a_state_dict_goes_on():
-    live, restored, file = tracker(), tracker(), io.BytesIO()
+    live = tracker()
+    restored = tracker()
+    file = io.BytesIO()
     stepped(live, WALK[:10])
     with pytest.raises(torchrs.InputError):
         live.step(WALK.y[10], WALK.time[10], ["text"])
@@ -187,14 +207,14 @@ def test_the_live_state_of_another_scene_is_refused_with_the_difference(change):
 @pytest.mark.parametrize("version", ["0.4.0", "0.5.0"])
 def test_a_stored_live_state_goes_on_with_its_place_its_velocity_and_its_learned_phases(version):
     scene = SCENE.replace(sync="frequency")
-    live, walk = (
-        torchrs.Tracker(scene, scatterers=0),
-        torchrs.load_snapshots(DATA / "stored/0.4.0/live_state_next.npz", scene),
-    )
+    live = torchrs.Tracker(scene, scatterers=0)
+    walk = torchrs.load_snapshots(DATA / "stored/0.4.0/live_state_next.npz", scene)
     live.load_state_dict(torch.load(DATA / "stored" / version / "live_state.pt"))
     found = live.step(walk.y[0], walk.time[0], ["walker"])
     velocity = (walk.position[1] - walk.position[0]) / 0.05
-    assert errors(found, walk[:1]) < 1.5e-3 and found.confidence > 0.99 and (found.velocity - velocity).norm() < 0.2
+    assert errors(found, walk[:1]) < 1.5e-3
+    assert found.confidence > 0.99
+    assert (found.velocity - velocity).norm() < 0.2
 
 
 def test_a_state_dict_without_a_network_loads_into_the_default():
@@ -221,7 +241,8 @@ def test_a_state_dict_of_the_last_release_loads():
         {f"_frontend.initializer._scouting.network.{name}": 2 * value for name, value in weights.items()}
     )
     loaded = [value for name, value in live.state_dict().items() if name.endswith("network.acquisition.0.weight")]
-    assert loaded and all(torch.equal(value, 2 * weights["scout.0.weight"]) for value in loaded)
+    assert loaded
+    assert all(torch.equal(value, 2 * weights["scout.0.weight"]) for value in loaded)
     tracker().load_state_dict({})
 
 
@@ -232,7 +253,8 @@ def test_a_block_gives_what_single_steps_give():
 
 
 def test_two_threads_give_what_they_would_in_turn():
-    live, found = tracker(), {}
+    live = tracker()
+    found = {}
 
     def follow(name):
         found[name] = torch.cat([live.step(WALK.y[i], WALK.time[i], [name]).position for i in range(8)])
@@ -259,7 +281,8 @@ def test_compiled_filters_give_the_eager_track(monkeypatch):
     eager, compiled = (
         stepped(torchrs.Tracker(SCENE, init="general", scatterers=0, compile=c), walk) for c in (False, True)
     )
-    assert set(graphs) == {Bank.search, Bank.hold} and (compiled - eager).abs().max() < 1e-6
+    assert set(graphs) == {Bank.search, Bank.hold}
+    assert (compiled - eager).abs().max() < 1e-6
 
 
 def test_predicted_reflections_make_a_carried_ue_sure():
@@ -268,7 +291,8 @@ def test_predicted_reflections_make_a_carried_ue_sure():
     path = np.c_[2 + time, 2 + 0.5 * time, scene.ue_height_m + 0.02 * np.sin(11 * time)]
     walk = torchrs.simulate(scene, None, 15, 0, position=path, scatterers=0)
     track = torchrs.Tracker(scene, scatterers=0)(walk.y, time)
-    assert fix_rate(scene, track, walk) == 1 and (track.confidence > 0.99).double().mean() > 0.8
+    assert fix_rate(scene, track, walk) == 1
+    assert (track.confidence > 0.99).double().mean() > 0.8
 
 
 def test_tracking_with_predicted_reflections():

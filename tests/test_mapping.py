@@ -53,23 +53,28 @@ def test_the_map_holds_the_shared_scatterers_within_their_ellipsoids(paper, monk
     y = torchrs.simulate(paper, 96, seed=2, scatterers=POINTS).y
     y[:4], y[4:8] = torch.nan, torch.randn(4, *paper.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(0))
     found = torchrs.Estimator(paper).map(y)
-    assert len(found) == 2 and found.log_likelihood_ratio[0] > found.log_likelihood_ratio[1]
+    assert len(found) == 2
+    assert found.log_likelihood_ratio[0] > found.log_likelihood_ratio[1]
     miss = found.position - POINTS[torch.cdist(found.position, POINTS).argmin(1)]
-    assert miss[:, :2].norm(dim=-1).max() < 0.15 and squares(miss, found.covariance).max() < 11.34
+    assert miss[:, :2].norm(dim=-1).max() < 0.15
+    assert squares(miss, found.covariance).max() < 11.34
     torch.testing.assert_close(found.cross_section, torch.full((2,), np.pi * 0.1956**2).double(), atol=0.05, rtol=0)
 
 
 @pytest.mark.parametrize("moving", [0, 1])
 def test_a_room_without_fixed_scatterers_has_an_empty_map(paper, moving):
     found = torchrs.Estimator(paper).map(torchrs.simulate(paper, 128, seed=3, scatterers=moving).y)
-    assert found.position.shape == (0, 3) and found.covariance.shape == (0, 3, 3)
+    assert found.position.shape == (0, 3)
+    assert found.covariance.shape == (0, 3, 3)
 
 
 def test_estimate_writes_and_draws_the_map(paper, cli, tmp_path):
     torchrs.save_snapshots("y.npz", torchrs.simulate(paper, 48, 25, seed=4, scatterers=POINTS[:1]))
     code, out, _ = cli("estimate", "paper", "y.npz", "-o", "e.csv", "--map", "m.csv", "--plot", "p.png", "--no-check")
     table = np.genfromtxt("m.csv", delimiter=",", names=True)
-    assert code == 0 and "clock deviation" in out and drawn(tmp_path / "p.png")
+    assert code == 0
+    assert "clock deviation" in out
+    assert drawn(tmp_path / "p.png")
     assert abs(table["position_x"] - 1.4) < 4 * table["covariance_x_x"] ** 0.5 < 0.2
 
 
@@ -82,7 +87,8 @@ def test_ues_on_the_combs_of_one_symbol_get_their_own_clocks_and_phases(paper):
     data = torchrs.simulate(paper, None, 30, seed=5, pilots=combs, clock_offset=-50e-9, scatterers=0)
     estimator = torchrs.Estimator(paper)
     for found in estimator(data.y, pilots=combs), torchrs.locate(paper, estimator.measure(data.y, pilots=combs)):
-        assert errors(found, data).max() < 0.005 and (found.clock_offset + 50e-9).abs().max() < 2e-9
+        assert errors(found, data).max() < 0.005
+        assert (found.clock_offset + 50e-9).abs().max() < 2e-9
         assert angle_between(found.phase_offset, data.phase_offset).max() < 0.1
 
 

@@ -61,7 +61,8 @@ def test_the_error_is_at_the_bound_and_the_covariance_holds_it():
     bound = np.sqrt(np.trace(np.linalg.inv(information), axis1=1, axis2=2).mean())
     assert errors(estimate, ROWS).square().mean().sqrt() == pytest.approx(bound, rel=0.2)
     assert bound < estimate.position_covariance.diagonal(dim1=1, dim2=2).sum(-1).median().sqrt() < 1.5 * bound
-    assert inside(estimate, ROWS.position).double().mean() > 0.95 and estimate.confidence.mean() > 0.99
+    assert inside(estimate, ROWS.position).double().mean() > 0.95
+    assert estimate.confidence.mean() > 0.99
     clock = (ROWS.delay - torch.tensor(np.linalg.norm(ray, axis=-1)) / C).mean(1)
     assert (estimate.clock_offset - clock).abs().max() < 1e-10
 
@@ -80,7 +81,8 @@ def test_the_error_is_at_the_bound_and_the_covariance_holds_it():
 def test_any_kind_may_be_missing(missing, median):
     rows = replace(ROWS[:24], **dict.fromkeys(missing))
     estimate = torchrs.locate(SITE, rows)
-    assert errors(estimate, rows).median() < median and sure_and_wrong(SITE, estimate, rows) == 0
+    assert errors(estimate, rows).median() < median
+    assert sure_and_wrong(SITE, estimate, rows) == 0
 
 
 def test_poor_delays_still_give_fixes():
@@ -90,19 +92,26 @@ def test_poor_delays_still_give_fixes():
 
 
 def test_wild_outliers_are_left_out():
-    rows, stripe = ROWS[:], torch.arange(120) % 5
-    rows.delay, rows.phase = ROWS.delay.clone(), ROWS.phase.clone()
+    rows = ROWS[:]
+    stripe = torch.arange(120) % 5
+    rows.delay = ROWS.delay.clone()
+    rows.phase = ROWS.phase.clone()
     rows.delay[torch.arange(120), stripe] += torch.linspace(-4e-8, 2e-7, 120)
     rows.phase[torch.arange(120), (stripe + 2) % 5, 0] += 2.5
     estimate = torchrs.locate(SITE, rows)
-    assert fix_rate(SITE, estimate, rows) > 0.95 and sure_and_wrong(SITE, estimate, rows) == 0
+    assert fix_rate(SITE, estimate, rows) > 0.95
+    assert sure_and_wrong(SITE, estimate, rows) == 0
 
 
 def test_a_row_with_nothing_valid_changes_no_other():
     rows = replace(ROWS[:6], **{name: getattr(ROWS, name)[:6].clone() for name in ("delay", "cosines", "phase")})
-    rows.delay[2], rows.cosines[2], rows.phase[2] = math.nan, math.inf, math.nan
-    estimate, kept = torchrs.locate(SITE, rows), [0, 1, 3, 4, 5]
-    assert estimate.status.tolist() == [0, 0, 3, 0, 0, 0] and estimate.position[2].isnan().all()
+    rows.delay[2] = math.nan
+    rows.cosines[2] = math.inf
+    rows.phase[2] = math.nan
+    estimate = torchrs.locate(SITE, rows)
+    kept = [0, 1, 3, 4, 5]
+    assert estimate.status.tolist() == [0, 0, 3, 0, 0, 0]
+    assert estimate.position[2].isnan().all()
     torch.testing.assert_close(
         estimate.position[kept], torchrs.locate(SITE, ROWS[:6]).position[kept], atol=1e-9, rtol=0
     )
@@ -155,21 +164,23 @@ def test_a_table_from_a_spreadsheet(tmp_path):
 
 @pytest.mark.parametrize("init", ["general", "grid"])
 def test_measure_then_locate_is_estimate(init):
-    estimator, y = torchrs.Estimator(LAB, init, 0), torch.cat([IN_LAB.y, 0 * IN_LAB.y[:1]])
-    direct, measurements = estimator(y), estimator.measure(y)
+    estimator = torchrs.Estimator(LAB, init, 0)
+    y = torch.cat([IN_LAB.y, 0 * IN_LAB.y[:1]])
+    direct = estimator(y)
+    measurements = estimator.measure(y)
     located = torchrs.locate(LAB, measurements)
-    assert located.status[-1] == 3 and (located.position - direct.position).norm(dim=-1).nanmedian() < 5e-4
+    assert located.status[-1] == 3
+    assert (located.position - direct.position).norm(dim=-1).nanmedian() < 5e-4
     assert fix_rate(LAB, located[:-1], IN_LAB) >= fix_rate(LAB, direct[:-1], IN_LAB) - 0.03
 
 
 def test_measured_values_are_the_simulated_truth_within_their_deviations(paper):
     scene = paper.replace(walls=[], array={"antennas": 8, "spacing_wavelengths": 0.5, "wavefront": "planar"})
     data = torchrs.simulate(scene, 100, 20, seed=0, scatterers=0)
-    found, ray = (
-        torchrs.Estimator(scene).measure(data.y),
-        data.position[:, None] - torch.tensor([s.position for s in scene.stripes]),
-    )
-    ranges, azimuth = ray.norm(dim=-1), torch.tensor([math.radians(stripe.azimuth_deg) for stripe in scene.stripes])
+    found = torchrs.Estimator(scene).measure(data.y)
+    ray = data.position[:, None] - torch.tensor([s.position for s in scene.stripes])
+    ranges = ray.norm(dim=-1)
+    azimuth = torch.tensor([math.radians(stripe.azimuth_deg) for stripe in scene.stripes])
     misses = {
         "delay": found.delay - ranges / C - data.clock_offset[:, None],
         "cosines": found.cosines - ((ray[..., 0] * azimuth.cos() + ray[..., 1] * azimuth.sin()) / ranges)[..., None],
@@ -193,11 +204,14 @@ def with_hardware(rows):
 
 
 def test_a_calibration_learns_offsets_and_deviations(tmp_path):
-    known, later = with_hardware(measured(300, 1)), with_hardware(ROWS)
-    known.position[::5], known.delay[1::17, 2] = math.nan, 1.0
+    known = with_hardware(measured(300, 1))
+    later = with_hardware(ROWS)
+    known.position[::5] = math.nan
+    known.delay[1::17, 2] = 1.0
     torchrs.calibrate(SITE, known).save(tmp_path / "c.json")
     calibration = torchrs.Calibration.load(tmp_path / "c.json")
-    assert calibration.snapshots == 240 and calibration.held_out_median < 2e-3 < calibration.uncalibrated_median
+    assert calibration.snapshots == 240
+    assert calibration.held_out_median < 2e-3 < calibration.uncalibrated_median
     for name, std in STD.items():
         assert getattr(calibration.measurements, name).mean() == pytest.approx(std, rel=0.2)
     with pytest.warns(UserWarning, match="delay_std"):
@@ -217,19 +231,22 @@ def test_a_track_on_two_carriers_gains():
         cosines=None,
     )
     tracker = torchrs.Tracker(SITE)
-    track, live = tracker(walk), torch.cat([tracker.step(walk[i]).position for i in range(40)])
-    assert errors(track, walk).max() < 3e-3 and (live - walk.position).norm(dim=-1).max() < 4e-3
-    assert errors(track, walk).mean() < errors(torchrs.locate(SITE, walk), walk).mean() and torch.equal(
-        track.time, walk.time
-    )
+    track = tracker(walk)
+    live = torch.cat([tracker.step(walk[i]).position for i in range(40)])
+    assert errors(track, walk).max() < 3e-3
+    assert (live - walk.position).norm(dim=-1).max() < 4e-3
+    assert errors(track, walk).mean() < errors(torchrs.locate(SITE, walk), walk).mean()
+    assert torch.equal(track.time, walk.time)
 
 
 def test_the_commands(cli):
-    scene, snapshots = DATA / "raytraced_lab" / "scene.yaml", DATA / "raytraced_lab" / "snapshots.npz"
+    scene = DATA / "raytraced_lab" / "scene.yaml"
+    snapshots = DATA / "raytraced_lab" / "snapshots.npz"
     assert cli("measure", scene, snapshots, "-o", "m.csv")[0] == 0
     for command in (["estimate"], ["track", "--interval", 5], ["calibrate"]):
         code, out, _ = cli(*command, scene, "m.csv", "-o", "out.npz")
-        assert code == 0 and ("fix rate" in out or "phase offsets" in out)
+        assert code == 0
+        assert "fix rate" in out or "phase offsets" in out
     torchrs.save_measurements("m.npz", torchrs.load_measurements("m.csv", scene))
     refused = [["check", "--plot", "p.png"], ["survey", "-o", "site"], ["compare"], ["measure", "-o", "n.npz"]]
     refused += [
@@ -237,7 +254,8 @@ def test_the_commands(cli):
     ]
     for command, *flags in refused:
         code, _, err = cli(command, scene, "m.npz", *flags)
-        assert code == 2 and "needs snapshots" in err
+        assert code == 2
+        assert "needs snapshots" in err
 
 
 def test_a_real_array_is_not_taken_for_snapshots_in_silence(tmp_path):

@@ -8,8 +8,11 @@ from helpers import ARRAYS, PAPER_UE, random_scene, with_arrays
 
 import torchrs
 
-UE, CLOCK, PHASE = np.array([2.2, 1.9, 1.1]), 23e-9, -1.2
-POINTS, RADII = np.array([[1.0, 3.0, 0.6], [4.0, 2.5, 2.0]]), [0.2, 0.3]
+UE = np.array([2.2, 1.9, 1.1])
+CLOCK = 23e-9
+PHASE = -1.2
+POINTS = np.array([[1.0, 3.0, 0.6], [4.0, 2.5, 2.0]])
+RADII = [0.2, 0.3]
 PILOTS = np.exp(1j * np.arange(11) ** 2) * np.linspace(0.5, 1.5, 11)
 PILOTS /= np.linalg.norm(PILOTS)
 VARIANTS = [(w, r, "line") for w in ("spherical", "planar", "azimuth") for r in ("centre", "first")]
@@ -63,7 +66,8 @@ def test_gradients(wavefront):
 
 def test_the_losses_work_under_torch_func_again_and_again():
     scene = random_scene(5)
-    y, scene = simulate(scene), scene.replace(region={"x": [0, 6.1], "y": [0, 5], "z": [0, 3]})  # not yet used
+    y = simulate(scene)
+    scene = scene.replace(region={"x": [0, 6.1], "y": [0, 5], "z": [0, 3]})  # not yet used
     at = torch.tensor(UE)
 
     def loss(position):
@@ -92,15 +96,19 @@ def test_seeds_are_private(paper):
     state = torch.get_rng_state()
     first, again, other = (torchrs.simulate(paper, 4, seed=seed).y for seed in (1, 1, 2))
     torchrs.Estimator(paper, "learned")(first)
-    assert torch.equal(first, again) and not torch.equal(first, other)
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
     assert torch.equal(state, torch.get_rng_state())
 
 
 def test_random_ues_keep_their_margins(paper):
     data = torchrs.simulate(paper, 500, seed=0, scatterers=2, coherent=False)
-    assert data.scatterers.shape == (500, 2, 3) and data.stripe_phase_offsets.shape == (500, 4)
-    assert 0.5 <= data.position[:, :2].min() < 0.55 and 4.45 < data.position[:, :2].max() <= 4.5
-    assert (data.position[:, 2] == 1).all() and 95e-9 < data.clock_offset.abs().max() <= 100e-9
+    assert data.scatterers.shape == (500, 2, 3)
+    assert data.stripe_phase_offsets.shape == (500, 4)
+    assert 0.5 <= data.position[:, :2].min() < 0.55
+    assert 4.45 < data.position[:, :2].max() <= 4.5
+    assert (data.position[:, 2] == 1).all()
+    assert 95e-9 < data.clock_offset.abs().max() <= 100e-9
 
 
 @pytest.mark.parametrize(

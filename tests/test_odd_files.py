@@ -20,7 +20,8 @@ def kinds(scene, y):
 def test_a_second_ue_on_a_cyclic_shift_is_named_and_leaves_none_sure_and_wrong():
     shift = torch.exp(1j * math.pi * torch.tensor(LAB.subcarrier_indices))
     y = IN_LAB.y + IN_LAB.y.roll(1, 0) * shift
-    assert sure_and_wrong(LAB, torchrs.Estimator(LAB)(y), IN_LAB) == 0 and kinds(LAB, y) == ["second_ue"]
+    assert sure_and_wrong(LAB, torchrs.Estimator(LAB)(y), IN_LAB) == 0
+    assert kinds(LAB, y) == ["second_ue"]
 
 
 def test_a_second_ue_that_is_12_db_weaker_is_heard_in_a_bare_room():
@@ -63,7 +64,8 @@ def test_a_tail_that_is_declared_and_absent_raises_no_alarm():
 
 def test_a_matlab_string_is_not_read_as_numbers(paper, tmp_path):
     with h5py.File(tmp_path / "m.h5", "w") as file:
-        file["delay"], file["ue"] = np.zeros((6, 4)), np.array([[3707764736, 2, 1, 1, 1, 1]], np.uint32)
+        file["delay"] = np.zeros((6, 4))
+        file["ue"] = np.array([[3707764736, 2, 1, 1, 1, 1]], np.uint32)
         file["ue"].attrs.update({"MATLAB_class": np.bytes_("string"), "MATLAB_object_decode": 3})
     with pytest.raises(torchrs.InputError, match="MATLAB string"):
         torchrs.load_measurements(tmp_path / "m.h5", paper)
@@ -77,4 +79,5 @@ def test_an_exponent_of_three_digits_is_a_number(paper, tmp_path):
 def test_a_replaced_file_keeps_its_permissions(paper, tmp_path):
     (path := tmp_path / "scene.yaml").touch(0o640)
     paper.save(path)
-    assert path.stat().st_mode & 0o777 == 0o640 and torchrs.Scene.load(path) == paper
+    assert path.stat().st_mode & 0o777 == 0o640
+    assert torchrs.Scene.load(path) == paper

@@ -16,7 +16,8 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 class Own(torch.nn.Module):
     def __init__(self, *layers):
         super().__init__()
-        self.layers, self.unused = torch.nn.Sequential(*layers or [torch.nn.Linear(32, 3)]), torch.nn.Linear(2, 2)
+        self.layers = torch.nn.Sequential(*layers or [torch.nn.Linear(32, 3)])
+        self.unused = torch.nn.Linear(2, 2)
 
     def forward(self, y):
         return self.layers(y.abs().mean(-1).flatten(1))
@@ -39,7 +40,8 @@ class Counting(Own):
 @pytest.mark.parametrize("precision", ["bf16-mixed", "64-true"])
 @pytest.mark.parametrize("kind", ["own", "scene", "general"])
 def test_another_precision_with_clipping(precision, kind, tmp_path):
-    scene, network = None if kind == "general" else "paper", Own() if kind == "own" else None
+    scene = None if kind == "general" else "paper"
+    network = Own() if kind == "own" else None
     module = InitializerModule(scene, CONFIG, network)
     before = [weight.detach().clone() for weight in module.parameters()]
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "num_sanity_val_steps": 0}
@@ -74,11 +76,13 @@ def test_extra_state_that_needs_unpickling_is_refused_before_the_training():
 
 
 def test_a_frozen_layer_stays_frozen(tmp_path):
-    frozen, live = torch.nn.BatchNorm1d(32).eval(), torch.nn.BatchNorm1d(32)
+    frozen = torch.nn.BatchNorm1d(32).eval()
+    live = torch.nn.BatchNorm1d(32)
     network = Own(frozen, live, torch.nn.Linear(32, 3))
     torchrs.LearnedInitializer("paper", network=network)(Y)
     train("paper", tmp_path / "net", CONFIG, network=network)
-    assert not frozen.running_mean.any() and live.running_mean.any()
+    assert not frozen.running_mean.any()
+    assert live.running_mean.any()
 
 
 def test_a_resumed_run_with_dropout_is_exact(tmp_path):
@@ -105,7 +109,8 @@ def test_two_processes_with_a_parameter_that_gets_no_gradient(tmp_path):
         "train('paper', 'net', CONFIG, network=Own(), devices=2)\n"
     )
     done = python("run.py", cwd=tmp_path)
-    assert done.returncode == 0 and (tmp_path / "net").exists(), done.stderr
+    assert done.returncode == 0, done.stderr
+    assert (tmp_path / "net").exists(), done.stderr
 
 
 def test_cudnn_has_no_tf32_during_a_call():
@@ -115,4 +120,5 @@ def test_cudnn_has_no_tf32_during_a_call():
             return super().forward(y)
 
     torchrs.Estimator("paper", torchrs.LearnedInitializer("paper", network=(network := Watching())))(Y)
-    assert network.tf32 == (False, False) and torch.backends.cudnn.allow_tf32
+    assert network.tf32 == (False, False)
+    assert torch.backends.cudnn.allow_tf32

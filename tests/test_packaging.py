@@ -7,7 +7,8 @@ import torchrs
 
 
 def test_the_wheel_carries_everything_under_one_name(tmp_path):
-    source, site = tmp_path / "source", tmp_path / "site"
+    source = tmp_path / "source"
+    site = tmp_path / "site"
     shutil.copytree(
         ROOT,
         source,

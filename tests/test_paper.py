@@ -47,7 +47,8 @@ def test_the_grid_finds_the_least_rml_loss(paper, nonnegative):
 
 
 def test_refinements_reach_scipys_minima(paper, data):
-    y, known = data.y[:1], torchrs.disturbance_covariance(paper, PAPER_UE["position"], 5 / C)
+    y = data.y[:1]
+    known = torchrs.disturbance_covariance(paper, PAPER_UE["position"], 5 / C)
     rml = stages.refine_rml(paper, y, [3.035, 2.87, 1], 5.3 / C, known)
     jml = stages.refine_jml(paper, y, rml.position, rml.clock_offset, rml.phase_offset, [[2.4, 3.4, 1.5]], known)
 
@@ -68,7 +69,8 @@ def test_refinements_reach_scipys_minima(paper, data):
             return cost.item(), torch.autograd.grad(cost, values)[0].numpy()
 
         best = scipy.optimize.minimize(value_and_slope, x.numpy(), jac=True)
-        assert stage.converged.all() and float(loss(x)) - best.fun < 0.05
+        assert stage.converged.all()
+        assert float(loss(x)) - best.fun < 0.05
 
 
 def test_the_stages_chain_to_the_estimator(paper, data):
@@ -126,7 +128,8 @@ def test_the_solvers_derivatives(wavefront, phase):
 
 def test_the_benchmarks_baselines_solve_the_same_problem(paper):
     data = torchrs.simulate(paper, 1, 25, seed=2, scatterers=0, dtype=torch.complex128)
-    baseline, y = Baseline(paper), data.y[0].numpy()
+    baseline = Baseline(paper)
+    y = data.y[0].numpy()
     np.testing.assert_allclose(baseline.grid(y, 0.05)[0], stages.grid_search(paper, y, 0.05).position[0], atol=1e-9)
     start = (
         data.position[0].numpy() + np.array([0.003, 0, 0]),

@@ -12,7 +12,8 @@ from torchrs._planning import coverage, placing
 from torchrs._planning.success import fix_chance
 from torchrs._scene.layout import centres, mounts
 
-PAPER, LAB = torchrs.Scene.load("paper"), bare_room("lab")
+PAPER = torchrs.Scene.load("paper")
+LAB = bare_room("lab")
 
 
 def test_the_chance_is_that_of_an_integer_search():
@@ -20,10 +21,12 @@ def test_the_chance_is_that_of_an_integer_search():
     slope = random.normal(size=(3, 2)) * 30  # cycles a metre
     cycles = 0.05**2 * slope @ slope.T + 0.05**2 * np.eye(3)
     covariance = np.block([[0.05**2 * np.eye(2), 0.05**2 * slope.T], [0.05**2 * slope, cycles]])
-    floats, whole = random.multivariate_normal(np.zeros(3), cycles, 3000), np.mgrid[-4:5, -4:5, -4:5].reshape(3, -1).T
+    floats = random.multivariate_normal(np.zeros(3), cycles, 3000)
+    whole = np.mgrid[-4:5, -4:5, -4:5].reshape(3, -1).T
     miss = floats[:, None] - whole
     right = (whole[(miss @ np.linalg.inv(cycles) * miss).sum(-1).argmin(1)] == 0).all(-1).mean()
-    assert 0.2 < right < 0.95 and fix_chance(torch.tensor(covariance)[None], 2, 0.03) == pytest.approx(right, abs=0.04)
+    assert 0.2 < right < 0.95
+    assert fix_chance(torch.tensor(covariance)[None], 2, 0.03) == pytest.approx(right, abs=0.04)
 
 
 @pytest.mark.parametrize(
@@ -37,7 +40,8 @@ def test_the_chance_is_that_of_an_integer_search():
 )
 def test_the_prediction_follows_simulation(scene, options):
     found = torchrs.coverage(scene, torchrs.simulate(scene, 8, seed=0).position, trials=24, **options)
-    assert 0.3 < found.fix_rate.mean() < 0.98 and abs((found.fix_chance - found.fix_rate).mean()) < 0.13
+    assert 0.3 < found.fix_rate.mean() < 0.98
+    assert abs((found.fix_chance - found.fix_rate).mean()) < 0.13
     assert torch.equal(found.position_std, torchrs.bounds(scene, found.position, found.sdnr_db, hybrid=True).position)
 
 
@@ -51,7 +55,8 @@ def test_the_link_budget_is_friis_over_ktb():
 def test_the_map_keeps_to_the_room_and_an_unknown_height_costs_fixes():
     scene = sample("raytraced_lab")[0]
     known = torchrs.coverage(scene, sdnr_db=0)
-    assert 500 < len(known) < 1000 and known.fix_rate is None
+    assert 500 < len(known) < 1000
+    assert known.fix_rate is None
     unknown = torchrs.coverage(scene.replace(ue_height_m=None), known.position[::20], sdnr_db=0)
     assert unknown.fix_chance.mean() < known.fix_chance[::20].mean() - 0.1
 
@@ -59,24 +64,32 @@ def test_the_map_keeps_to_the_room_and_an_unknown_height_costs_fixes():
 @pytest.mark.parametrize("scene", [PAPER, bare_room("five_stripes"), PAPER.replace(walls=[])])
 def test_placed_stripes_do_better_and_keep_to_the_walls(scene, monkeypatch):
     monkeypatch.setattr(placing, "MOVES", 40)
-    ticks, better = [], torchrs.place_stripes(scene, 0, seed=1)
-    assert better == torchrs.place_stripes(scene, 0, seed=1, progress=ticks.append) and sum(ticks) == 40
+    ticks = []
+    better = torchrs.place_stripes(scene, 0, seed=1)
+    assert better == torchrs.place_stripes(scene, 0, seed=1, progress=ticks.append)
+    assert sum(ticks) == 40
     assert torchrs.coverage(better, sdnr_db=0).fix_chance.mean() > torchrs.coverage(scene, sdnr_db=0).fix_chance.mean()
-    places, (low, high) = centres(better), np.array([scene.region.low, scene.region.high])[:, :2]
+    places = centres(better)
+    (low, high) = np.array([scene.region.low, scene.region.high])[:, :2]
     assert (places[:, 2] == centres(scene)[:, 2]).all()
     assert np.sort(np.linalg.norm(places[:, None] - places, axis=-1))[:, 1].min() > 0.5
     if scene.walls or scene.room:
         facing = np.array([mount.axes[2, :2] for mount in mounts(better)])
-        behind, ahead = places[:, :2] - 0.1 * facing, places[:, :2] + facing
-        assert (behind != behind.clip(low, high)).any(-1).all() and (ahead == ahead.clip(low, high)).all()
+        behind = places[:, :2] - 0.1 * facing
+        ahead = places[:, :2] + facing
+        assert (behind != behind.clip(low, high)).any(-1).all()
+        assert (ahead == ahead.clip(low, high)).all()
 
 
 def test_the_command(cli, monkeypatch, tmp_path):
     monkeypatch.setattr(placing, "MOVES", 8)
     code, out, err = cli("coverage", "paper", "-o", "plan", "--sdnr-db", 5, "--place", "--trials", 1)
     table = np.genfromtxt(tmp_path / "plan" / "coverage.csv", delimiter=",", names=True)
-    assert code == 0 and "worst place, after" in out and drawn(tmp_path / "plan" / "coverage.png")
-    assert f"{(table['fix_chance'] > 0.99).mean():.1%}" in out and "fix_rate_before" in table.dtype.names
+    assert code == 0
+    assert "worst place, after" in out
+    assert drawn(tmp_path / "plan" / "coverage.png")
+    assert f"{(table['fix_chance'] > 0.99).mean():.1%}" in out
+    assert "fix_rate_before" in table.dtype.names
     assert torchrs.Scene.load(tmp_path / "plan" / "scene.yaml").shape == PAPER.shape
     assert "Predicting: 100%" in err
 
@@ -113,12 +126,15 @@ def test_any_chance_of_blockage_counts_in_full(blocked, monkeypatch):
 @pytest.mark.parametrize("blocked", [0, 0.002, 0.01, 0.1, 0.5, 1])
 def test_few_patterns_block_the_right_share_of_many_stripes(stripes, blocked):
     clear, weights = coverage.blockage_patterns(stripes, blocked)
-    assert weights.sum() == pytest.approx(1) and len(clear) <= 32
+    assert weights.sum() == pytest.approx(1)
+    assert len(clear) <= 32
     assert weights @ (1 - clear.mean(1)) == pytest.approx(blocked, rel=0.03)
 
 
 def test_trials_run_the_default_estimator(monkeypatch):
-    built, ticks = [], []
+    built = []
+    ticks = []
     monkeypatch.setattr(coverage, "Estimator", lambda *a, **k: built.append((a, k)) or torchrs.Estimator(*a, **k))
     torchrs.coverage(PAPER, [[2, 2, 1], [3, 2, 1]], 10, trials=3, progress=ticks.append)
-    assert built == [((PAPER,), {})] and sum(ticks) == 6
+    assert built == [((PAPER,), {})]
+    assert sum(ticks) == 6

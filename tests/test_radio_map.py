@@ -115,7 +115,9 @@ def test_pilots_scale_and_missing_parts_are_taken_out(mapped):
         mapped(1e-6 * FRESH.y[:24] * pilots[:, None, None], pilots=pilots).position, expected, atol=1e-4, rtol=0
     )
     y = FRESH.y[:24].clone()
-    y[:, 0, 1], y[..., 6], y[0] = 0, torch.nan, 0
+    y[:, 0, 1] = 0
+    y[..., 6] = torch.nan
+    y[0] = 0
     estimate = mapped(y)
     assert estimate.status[0] == torchrs.Status.INVALID_INPUT
     assert fix_rate(SCENE, estimate[1:], FRESH[1:24]) > 0.85
@@ -220,7 +222,8 @@ def test_labels_that_are_not_exact_give_no_echoes_and_no_claim(tmp_path, capsys)
 
 
 def test_a_map_of_one_walk_never_loses_to_no_map(tmp_path):
-    scene, angle = bare_room("five_stripes"), np.linspace(0, 6.2, 120)
+    scene = bare_room("five_stripes")
+    angle = np.linspace(0, 6.2, 120)
     loop = np.c_[3 + np.cos(angle), 2.5 + 0.8 * np.sin(angle), scene.ue_height_m + 0 * angle]
     walk = torchrs.simulate(scene, None, 20, 0, position=loop, scatterers=0)
     train(scene, tmp_path / "map", CONFIG.replace(steps=100), data=only_labels(walk), radio_map=True)
@@ -269,7 +272,8 @@ def test_a_stripe_that_no_label_had_is_left_out(tmp_path):
     labels = torchrs.Snapshots(y=SPARSE.y * torch.tensor([1, 1, 0])[:, None, None], position=SPARSE.position + 0.3)
     with pytest.warns(UserWarning, match="at a height of 1.3 m"):
         train(SCENE, tmp_path / "map", BRIEF, data=labels, radio_map=True)
-    initializer, y = torchrs.LearnedInitializer(SCENE, tmp_path / "map"), FRESH.y[:4]
+    initializer = torchrs.LearnedInitializer(SCENE, tmp_path / "map")
+    y = FRESH.y[:4]
     without = initializer(y * torch.tensor([1, 1, 0])[:, None, None])
     torch.testing.assert_close(initializer(y).position, without.position, atol=1e-4, rtol=0)
 

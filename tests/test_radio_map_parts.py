@@ -29,12 +29,15 @@ WAVELENGTH = site.SCENE.wavelength
 @pytest.mark.parametrize("moved", [False, True])
 def test_an_image_gives_the_spherical_wave_of_its_place(kind, moved):
     scene = with_arrays(bare_room("five_stripes"), kind)
-    echo_model, centre, offset = EchoModel(SignalModel(scene)), np.array([2.8, 2.1]), np.array([0.4, -0.3])
+    echo_model = EchoModel(SignalModel(scene))
+    centre = np.array([2.8, 2.1])
+    offset = np.array([0.4, -0.3])
     images = proposals.of_scene(echo_model, torch.tensor(centre[None]))
     images.gain = torch.exp(-1j * echo_model.carrier * images.length)
     step = torch.tensor(offset[None]).float()
     if moved:
-        images, step = echo_model.seen_from(images, 0.7 * step), 0.3 * step
+        images = echo_model.seen_from(images, 0.7 * step)
+        step = 0.3 * step
     steering, spectra = echo_model.factors(images, step[:, None], images.lead(step[:, None]))
     found = (images.gain[0, :, 0, None, None] * steering[0, 0, :, 0, :, None] * spectra[0, 0, :, 0, None]).numpy()
 
@@ -49,10 +52,12 @@ def test_the_echoes_are_the_sites_mirror_images():
     labels = _measured.labels(site.SCENE, site.snapshots(site.places(200, 0), 0), None)
     patches = learn_echoes(SignalModel(site.SCENE), labels, 0, lambda: None).patches
     middle = (patches.centre - labels.place.mean(0)).norm(dim=1).argmin()
-    ue, images = np.r_[patches.centre[middle], site.HEIGHT], patches.images
+    ue = np.r_[patches.centre[middle], site.HEIGHT]
+    images = patches.images
     for n, ((stripe, _), (_, mirrors)) in enumerate(zip(site.STRIPES, site.PATHS, strict=True)):
         loud = images.gain[middle, n].abs() > 0.15 * images.gain[middle, n].abs().max()
-        direction, length = images.direction[middle, n, loud].numpy(), images.length[middle, n, loud].numpy()
+        direction = images.direction[middle, n, loud].numpy()
+        length = images.length[middle, n, loud].numpy()
         for axis, coordinate, _ in mirrors:
             ray = np.array(stripe, float) - ue
             ray[axis] = 2 * coordinate - stripe[axis] - ue[axis]
@@ -63,11 +68,13 @@ def test_the_echoes_are_the_sites_mirror_images():
 
 @pytest.mark.parametrize("kind", ["planar", "unlike"])
 def test_any_array_is_fixed_by_its_echoes_with_unknown_stripe_phases(kind):
-    scene, position = with_arrays(bare_room("five_stripes"), kind), site.places(110, 0, ([2, 2], [3, 3]))
+    scene = with_arrays(bare_room("five_stripes"), kind)
+    position = site.places(110, 0, ([2, 2], [3, 3]))
     position[:, 2] = scene.ue_height_m
     data = torchrs.simulate(scene, None, 25, 0, position=position, scatterers=0)
     data.y = data.y * torch.exp(2.1j * torch.arange(5) ** 2)[:, None, None]
-    model, labels = SignalModel(scene), _measured.labels(scene, data, None)
+    model = SignalModel(scene)
+    labels = _measured.labels(scene, data, None)
     table = learn_echoes(model, labels._map(lambda values: values[:90]), 0, lambda: None)
     peaks = EchoFit(model, table)(labels.channel[90:], labels.place[90:] + 0.1)
     assert (peaks.place[:, 0] - labels.place[90:]).norm(dim=1).quantile(0.8) < 2e-3
@@ -115,7 +122,8 @@ def test_the_trial_network_never_learns_from_a_held_out_label():
 
 def test_a_logit_finds_its_weights():
     random = torch.Generator().manual_seed(0)
-    features, weights = torch.randn(4000, 3, 2, generator=random).double(), torch.tensor([1.5, -0.7]).double()
+    features = torch.randn(4000, 3, 2, generator=random).double()
+    weights = torch.tensor([1.5, -0.7]).double()
     chosen = torch.multinomial((features @ weights).softmax(1), 1, generator=random)
     likelihood = (torch.arange(3) == chosen).double()
     np.testing.assert_allclose(_logit_weights(features, likelihood, torch.ones(4000)), weights, atol=0.1)
@@ -125,7 +133,8 @@ def test_a_map_is_trained_and_assembled_on_a_gpu(monkeypatch):
     generator = torch.Generator
     monkeypatch.setattr(torch, "Generator", lambda device=None: generator())
     labels = _measured.labels(site.SCENE, site.snapshots(site.places(90, 0, ([2, 2], [3, 3])), 0), None)
-    module, passes = RadioMapModule(site.SCENE, TrainingConfig(batch_size=4, width=16), labels), []
+    module = RadioMapModule(site.SCENE, TrainingConfig(batch_size=4, width=16), labels)
+    passes = []
     with pretend_gpu(), torch.no_grad():
         module.to("cuda")
         assert remote(module._drawn(Draws(torch.device("cuda"), 0))[0])

@@ -22,7 +22,8 @@ def radio(anchors=ANCHORS, carriers=(4.0e9, 4.5e9), count=48, delay_std=1.5e-10,
         "region": {"x": [0, 7], "y": [0, 5], "z": [0, 3]},
         "ue_height_m": 1.1,
     }
-    random, carriers = np.random.default_rng(3), np.array(carriers)
+    random = np.random.default_rng(3)
+    carriers = np.array(carriers)
     position = random.uniform([0.5, 0.5, 1.1], [6.5, 4.5, 1.1], (count, 3))
     flight = np.linalg.norm(position[:, None] - anchors, axis=-1) / C
     turns = random.uniform(0, 1, (count, 1, len(carriers))) - flight[..., None] * carriers
@@ -50,7 +51,8 @@ def test_stamps_of_a_counter_move_only_the_clock():
 def test_the_slope_of_many_tones_is_a_delay(delays):
     scene, data = radio(ANCHORS[:5], 4.8e9 + 2e6 * np.r_[0:20, 24:78], delay_std=3e-9)
     found = torchrs.locate(scene, data if delays else replace(data, delay=None))
-    assert fix_rate(scene, found, data) > 0.9 and not sure_and_wrong(scene, found, data)
+    assert fix_rate(scene, found, data) > 0.9
+    assert not sure_and_wrong(scene, found, data)
     assert ((found.clock_offset / found.clock_offset_std).abs() < 4).all()
 
 
@@ -86,7 +88,8 @@ def test_two_way_ranges_outside_the_anchors_are_as_good_as_trilateration(tmp_pat
 
 def test_measurements_go_through_a_data_loader():
     batches = list(torch.utils.data.DataLoader(SOUND, batch_size=20))
-    assert [len(batch) for batch in batches] == [20, 20, 8] and batches[1].carrier_hz.shape == (2,)
+    assert [len(batch) for batch in batches] == [20, 20, 8]
+    assert batches[1].carrier_hz.shape == (2,)
     torch.testing.assert_close(batches[1].phase, SOUND.phase[20:40])
 
 
@@ -109,7 +112,8 @@ def test_a_fault_is_named_first(word, monkeypatch):
     if word != "carrier_hz":  # the phases' models take seconds
         monkeypatch.setattr("torchrs._site.check.measurement_faults.phase_findings", lambda _: [])
     first, *others = torchrs.check(SCENE, replace(SOUND, **FAULTS[word]))
-    assert word in f"{first['kind']} {first['message']}" and not others
+    assert word in f"{first['kind']} {first['message']}"
+    assert not others
 
 
 def test_mirrored_angles_are_named(paper):
@@ -123,7 +127,8 @@ def test_the_commands_name_what_is_unread_and_mend_the_sign(cli):
     SCENE.save("scene.yaml")
     torchrs.save_measurements("m.csv", replace(SOUND, phase=-SOUND.phase))
     code, _, err = cli("estimate", "scene.yaml", "m.csv", "-o", "e.npz", "--conjugate")
-    assert code == 0 and "warning" not in err
+    assert code == 0
+    assert "warning" not in err
     assert fix_rate(SCENE, torchrs.load_estimate("e.npz"), SOUND) > 0.95
     np.savez("m.npz", delay=SOUND.delay, delay_std=1.5e-10, phases=SOUND.phase)
     with pytest.warns(UserWarning, match="'phases' is not read"):

@@ -16,7 +16,9 @@ import torchrs
 
 SCENE = torchrs.Scene.load("paper")
 WALK = torchrs.simulate_walks(SCENE, 1, 12, 20, seed=0, interval=0.05, scatterers=0)
-Y, TIME, TRUTH = WALK.y.numpy(), WALK.time.numpy(), WALK.position.numpy()
+Y = WALK.y.numpy()
+TIME = WALK.time.numpy()
+TRUTH = WALK.position.numpy()
 TRACKER = torchrs.Tracker(SCENE, scatterers=0)
 CLEAN = TRACKER(Y, TIME)
 QUICK = ["--no-check", "--scatterers", 0]
@@ -106,7 +108,8 @@ def test_evo_scores_a_track_as_we_do(cli):
     code, out, _ = cli(
         "track", "paper", write("npz", y=Y, time=TIME), "-o", "a.tum", "--positions", "truth.tum", *QUICK
     )
-    assert code == 0 and "1.000" in out
+    assert code == 0
+    assert "1.000" in out
     command = [Path(sys.executable).with_name("evo_ape"), "tum", "truth.tum", "a.tum"]
     report = subprocess.check_output(command, text=True, env=os.environ | {"HOME": str(Path.cwd())})
     rmse = float(report.split("rmse")[1].split()[0])

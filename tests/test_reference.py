@@ -19,7 +19,8 @@ def reference(request):
 
 def test_signal_covariance_and_power(reference):
     scene, values, arrays = reference
-    truth, pilots = dict(values["truth"]), arrays["pilots"]
+    truth = dict(values["truth"])
+    pilots = arrays["pilots"]
     power = truth.pop("transmit_power") / truth.pop("noise_power")
     y = torchrs.simulate(scene, pilots=pilots, noise=False, dtype=torch.complex128, **truth).y
     covariance = torchrs.disturbance_covariance(scene, truth["position"], truth["clock_offset"], pilots=pilots)

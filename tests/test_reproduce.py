@@ -8,9 +8,11 @@ from torchrs._studies.reproduce import FIGURES, Effort, reproduce
 def test_every_figure_in_a_small_form(tmp_path):
     reproduce([], tmp_path, Effort(trials=6, grid_step=0.05, map_side=12, bandwidths=3))
     report = (tmp_path / "report.md").read_text(encoding="utf-8")
-    assert "## Inferred values" in report and "6 trials" in report
+    assert "## Inferred values" in report
+    assert "6 trials" in report
     for name in FIGURES:
-        assert imread(tmp_path / f"{name}.png")[..., :3].std() > 0.05 and f"]({name}.csv)" in report
+        assert imread(tmp_path / f"{name}.png")[..., :3].std() > 0.05
+        assert f"]({name}.csv)" in report
     with (tmp_path / "rmse.csv").open() as file:
         rows = {
             (r["source"], r["quantity"], r["method"], r["sdnr_db"]): float(r["rmse_m"]) for r in csv.DictReader(file)

@@ -34,7 +34,9 @@ def test_cells_and_struct_arrays_of_v7(tmp_path):
     )
     scipy.io.savemat(tmp_path / "b.mat", {"log": records})
     data = loaded(tmp_path / "b.mat")
-    assert torch.equal(data.y, SNAPSHOTS.y) and torch.equal(data.position, SNAPSHOTS.position) and data.time[4] == 4
+    assert torch.equal(data.y, SNAPSHOTS.y)
+    assert torch.equal(data.position, SNAPSHOTS.position)
+    assert data.time[4] == 4
     cells[0, 2] = Y[2, :3]
     scipy.io.savemat(tmp_path / "c.mat", {"H": cells})
     with pytest.raises(torchrs.InputError, match="differ in size"):
@@ -82,7 +84,8 @@ def test_several_files_changing_pilots_and_a_csv_of_positions(cli):
     scipy.io.savemat("c.mat", {"y": Y[4] * pilots[4], "pilots": pilots[4]})
     np.savetxt("truth.csv", TRUTH, delimiter=";")
     code, out, _ = cli("estimate", "paper", "a.npz", "b.npy", "c.mat", "-o", "out.npz", "--positions", "truth.csv")
-    assert code == 0 and "fix rate         1.000" in out
+    assert code == 0
+    assert "fix rate         1.000" in out
     np.testing.assert_allclose(np.load("out.npz")["position"], torchrs.Estimator(SCENE)(Y).position, atol=1e-5, rtol=0)
 
 
@@ -95,8 +98,10 @@ def test_links_are_followed_only_inside_the_folder(tmp_path):
     (tmp_path / "in").mkdir()
     write(tmp_path, "h5", y=Y), write(tmp_path / "in", "h5", y=Y)
     with h5py.File(path := tmp_path / "in" / "links.h5", "w") as file:
-        file["near"], file["far"] = h5py.ExternalLink("data.h5", "y"), h5py.ExternalLink("../data.h5", "y")
-        file["soft"], file["loop"] = h5py.SoftLink("/near"), h5py.SoftLink("/loop")
+        file["near"] = h5py.ExternalLink("data.h5", "y")
+        file["far"] = h5py.ExternalLink("../data.h5", "y")
+        file["soft"] = h5py.SoftLink("/near")
+        file["loop"] = h5py.SoftLink("/loop")
     for key in ("near", "soft"):
         np.testing.assert_array_equal(loaded(path, key=key).y, Y)
     for key, named in (("far", "outside the file's own folder"), ("loop", "loop")):
@@ -133,12 +138,14 @@ def test_wrong_units_are_named(tmp_path):
 
 
 def test_indexing_and_columns():
-    estimate, mask = torchrs.Estimator(SCENE)(Y), torch.tensor([True, False, True, True, False])
+    estimate = torchrs.Estimator(SCENE)(Y)
+    mask = torch.tensor([True, False, True, True, False])
     for whole in (estimate, SNAPSHOTS):
-        assert (
-            len(whole[mask]) == 3 and len(whole[[4, 0]]) == 2 and torch.equal(whole[1:3].position, whole.position[1:3])
-        )
-        assert whole[-1].position.shape == (3,) and {column.shape for column in whole.to_dict().values()} == {(5,)}
+        assert len(whole[mask]) == 3
+        assert len(whole[[4, 0]]) == 2
+        assert torch.equal(whole[1:3].position, whole.position[1:3])
+        assert whole[-1].position.shape == (3,)
+        assert {column.shape for column in whole.to_dict().values()} == {(5,)}
         np.testing.assert_array_equal(whole[mask.numpy()].to_dict()["position_y"], whole.position[mask, 1])
     assert torch.equal(SNAPSHOTS[mask].pilots, SNAPSHOTS.pilots)
 

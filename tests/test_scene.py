@@ -100,7 +100,8 @@ def test_any_edit_gives_a_scene_or_one_line(tmp_path, start, length, insert):
     try:
         scene = load(tmp_path, TEXT[:start].encode() + insert + TEXT[start + length :].encode())
     except torchrs.InputError as error:
-        assert "scene.yaml" in str(error) and "\n" not in str(error)
+        assert "scene.yaml" in str(error)
+        assert "\n" not in str(error)
     else:
         assert torchrs.Scene.from_dict(scene.to_dict()) == scene
 

@@ -86,7 +86,8 @@ def test_a_silent_ue_gets_a_status_and_an_unscheduled_one_status_3(estimator, sn
     data = sounding(ROOM, TWELVE, 2, snr_db, seed=3, louder_db=quiet)
     pilots = data.pilots.repeat(2, 1, 1)
     pilots[1, 4] = 0
-    estimate, is_silent = estimator(data.y, pilots=pilots), (quiet < 0).repeat(2)
+    estimate = estimator(data.y, pilots=pilots)
+    is_silent = (quiet < 0).repeat(2)
     assert estimate.status[is_silent].tolist() == [1, 1, 1, 1, 1, 3, 1, 1]
     assert estimate.confidence[is_silent].nan_to_num(0).max() < 0.2  # as for any snapshot of pure noise
     assert (errors(estimate, data)[~is_silent] < ROOM.wavelength / 4).double().mean() > 0.9
@@ -104,7 +105,8 @@ def test_no_row_is_sure_of_a_ue_that_is_late_enough_to_enter_its_window(estimato
 
 
 def test_a_late_ue_in_the_window_of_a_silent_one_is_not_taken_for_it(estimator):
-    late, louder_db = torch.zeros(1, 12, dtype=torch.float64), torch.zeros(12)
+    late = torch.zeros(1, 12, dtype=torch.float64)
+    louder_db = torch.zeros(12)
     louder_db[4] = -300
     data = sounding(ROOM, TWELVE, 1, 5, seed=5, late=late, louder_db=louder_db)
     late[0, 5] += 0.6 * SHIFT - data.clock_offset[5]
@@ -180,7 +182,8 @@ def test_ues_on_the_combs_of_a_narrow_band_are_as_if_each_had_a_row(paper):
 
 def test_repeated_symbols_add_up_for_each_ue_whatever_its_frequency_offset(estimator):
     data = sounding(ROOM, TWELVE, 3, -8, seed=8, symbols=4, offset_hz=2000)
-    repeated, first = estimator(data.y, pilots=data.pilots), estimator(data.y[:, 0], pilots=data.pilots)
+    repeated = estimator(data.y, pilots=data.pilots)
+    first = estimator(data.y[:, 0], pilots=data.pilots)
     assert fix_rate(ROOM, repeated, data) == 1
     assert (repeated.clock_offset_std / first.clock_offset_std).median() == pytest.approx(0.5, abs=0.08)
     assert inside(repeated, data.position).double().mean() > 0.9
@@ -218,7 +221,8 @@ def test_no_tensor_of_a_slot_is_made_on_the_default_device_or_in_the_default_dty
 
 def test_missing_antennas_and_small_chunks_leave_a_slot_whole(slots):
     y = slots.y.clone()
-    y[:, 3], y[0, 1, 2] = 0, torch.nan
+    y[:, 3] = 0
+    y[0, 1, 2] = torch.nan
     estimator = copy.deepcopy(torchrs.Estimator(ROOM, scatterers=0, memory_bytes=2**21))
     estimate = estimator(y, pilots=slots.pilots)
     assert fix_rate(ROOM, estimate, slots) > 0.9
@@ -241,7 +245,8 @@ def test_stripes_that_share_no_clock_each_keep_their_own_delay_and_phase():
     clocks = torch.from_numpy(np.random.default_rng(0).uniform(-9e-6, 9e-6, (6, 5)))
     data = torchrs.simulate(scene, 6, 45, seed=1, scatterers=0, clock_offset=clocks)
     few, every = (torchrs.Estimator(scene, scatterers=0, precision=name) for name in ("single", "double"))
-    estimate, expected = few(data.y), every(data.y)
+    estimate = few(data.y)
+    expected = every(data.y)
     assert (estimate.position - expected.position).norm(dim=-1).median() < 0.003
     torch.testing.assert_close(estimate.clock_offset, data.clock_offset, atol=1e-9, rtol=0)
     torch.testing.assert_close(few.measure(data.y).delay, every.measure(data.y).delay, atol=3e-10, rtol=0)
@@ -298,7 +303,8 @@ def test_a_start_and_a_gradient_pass_through_a_slot(slots):
 def test_a_tracker_follows_each_ue_of_its_slots():
     walks = torchrs.simulate_walks(ROOM, 3, 8, seed=4)
     order = np.lexsort((walks.ue, walks.time))
-    position, time = walks.position[order], walks.time[order][::3]
+    position = walks.position[order]
+    time = walks.time[order][::3]
     data = sounding(ROOM, TWELVE[:3], 8, -5, seed=10, position=position.view(8, 3, 3))
     tracker = torchrs.Tracker(ROOM, scatterers=0)
     track = tracker(data.y, time, ["a", "b", "c"], pilots=data.pilots)

@@ -17,7 +17,9 @@ from torchrs._site.survey.reflections import Placings
 
 SCENE = sample("raytraced_office")[0]
 RANDOM = np.random.default_rng(0)
-TAPED, HARDWARE, TRUE_PLACES = taped(SCENE, RANDOM), hardware(SCENE, RANDOM), torch.tensor(centres(SCENE))
+TAPED = taped(SCENE, RANDOM)
+HARDWARE = hardware(SCENE, RANDOM)
+TRUE_PLACES = torch.tensor(centres(SCENE))
 ANGLE = np.linspace(0, 2 * np.pi, 240)
 LOOP = np.c_[3.5 + 2.5 * np.cos(ANGLE), 2.75 + 1.9 * np.sin(ANGLE), 1 + 0 * ANGLE]
 
@@ -27,7 +29,8 @@ def recorded(position=None, count=None, seed=0):
     return torchrs.Snapshots(y=data.y * HARDWARE, position=data.position, time=0.05 * torch.arange(len(data)).double())
 
 
-WALK, OTHERS = recorded(LOOP), recorded(count=48, seed=1)
+WALK = recorded(LOOP)
+OTHERS = recorded(count=48, seed=1)
 
 
 def located(site):
@@ -37,12 +40,18 @@ def located(site):
 def test_a_walk_alone_gives_millimetres():
     ticks = []
     site = torchrs.survey(TAPED, WALK.y, time=WALK.time, progress=ticks.append)
-    align, estimate = Alignment(site.walk.position, WALK.position), located(site)
-    miss, estimate.position = align(torch.tensor(centres(site.scene))) - TRUE_PLACES, align(estimate.position)
-    assert sum(ticks) == 10 and not site.concerns and site.held_out_fix_rate > 0.95
+    align = Alignment(site.walk.position, WALK.position)
+    estimate = located(site)
+    miss = align(torch.tensor(centres(site.scene))) - TRUE_PLACES
+    estimate.position = align(estimate.position)
+    assert sum(ticks) == 10
+    assert not site.concerns
+    assert site.held_out_fix_rate > 0.95
     assert (align(site.walk.position) - WALK.position).norm(dim=-1).median() < 2e-3
-    assert miss.norm(dim=-1).median() < 5e-3 and (miss.abs() < 4 * site.shift_std + 1e-3).all()
-    assert fix_rate(SCENE, estimate, OTHERS) > 0.95 and sure_and_wrong(SCENE, estimate, OTHERS) == 0
+    assert miss.norm(dim=-1).median() < 5e-3
+    assert (miss.abs() < 4 * site.shift_std + 1e-3).all()
+    assert fix_rate(SCENE, estimate, OTHERS) > 0.95
+    assert sure_and_wrong(SCENE, estimate, OTHERS) == 0
     assert site.shifts[:, :2].mean(0).abs().max() < 1e-6  # the frame is the taped scene's
     assert torchrs.check(site.scene, OTHERS.y, calibration=site.calibration) == []
 
@@ -51,19 +60,22 @@ def test_an_exact_scene_stays_as_it_is_though_a_stripe_is_partly_behind_wood():
     y = WALK.y[:100].clone()
     y[60:, 2] *= np.exp(2.4j)
     site = torchrs.survey(SCENE, y, time=WALK.time[:100])
-    assert site.shifts.abs().max() < 5e-3 and (site.shifts.abs() < 2 * site.shift_std).all()
+    assert site.shifts.abs().max() < 5e-3
+    assert (site.shifts.abs() < 2 * site.shift_std).all()
     assert sure_and_wrong(SCENE, located(site), OTHERS) == 0
 
 
 def test_a_surface_that_one_stripe_hears_at_one_angle_may_have_slipped_a_cycle():
-    shifts, turns = torch.linspace(-0.15, 0.15, 81).double(), torch.zeros(1).double()
+    shifts = torch.linspace(-0.15, 0.15, 81).double()
+    turns = torch.zeros(1).double()
 
     def deviation(incidences):
         rate = 2 * 73 * torch.tensor([incidences]).double()
         score = shift_scores(30 + 0j * rate, rate, 0 * rate, shifts, turns, None)
         return Placings(score, shifts, turns, 0.0).deviation(0.3)
 
-    assert deviation([0.9, 0.9]) > np.pi / 73 and deviation([0.3, 0.55, 0.7, 0.95]) < 3e-3
+    assert deviation([0.9, 0.9]) > np.pi / 73
+    assert deviation([0.3, 0.55, 0.7, 0.95]) < 3e-3
 
 
 def test_a_site_in_utm_coordinates_with_a_wrong_carrier_is_surveyed_and_not_sure():
@@ -72,7 +84,8 @@ def test_a_site_in_utm_coordinates_with_a_wrong_carrier_is_surveyed_and_not_sure
     with pytest.warns(UserWarning, match="cannot mend.*MHz below"):
         site = torchrs.survey(scene, (WALK.y / HARDWARE)[::2], time=WALK.time[::2])
     assert (site.walk.position - WALK.position[::2] - torch.tensor([*shift, 0])).norm(dim=-1).median() < 0.1
-    assert site.frame_std == pytest.approx(0.05 / 6**0.5) and located(site).confidence.max() < 0.99
+    assert site.frame_std == pytest.approx(0.05 / 6**0.5)
+    assert located(site).confidence.max() < 0.99
 
 
 def test_three_known_positions_pin_the_frame_and_the_height():
@@ -80,15 +93,18 @@ def test_three_known_positions_pin_the_frame_and_the_height():
     known = torch.full_like(walk.position, torch.nan)
     known[::40] = walk.position[::40]
     site = torchrs.survey(TAPED.replace(ue_height_m=1.06), walk.y, time=walk.time, position=known)
-    assert site.scene.ue_height_m == 1 and errors(site.walk, walk).median() < 3e-3
+    assert site.scene.ue_height_m == 1
+    assert errors(site.walk, walk).median() < 3e-3
     assert fix_rate(SCENE, located(site), OTHERS) > 0.95
 
 
 def test_known_positions_without_time_calibrate_each_antenna():
-    antennas, data = torch.exp(1j * torch.arange(48.0).view(6, 8, 1) ** 2), recorded(count=90, seed=2)
+    antennas = torch.exp(1j * torch.arange(48.0).view(6, 8, 1) ** 2)
+    data = recorded(count=90, seed=2)
     site = torchrs.survey(TAPED, data.y * antennas, position=data.position)
     estimate = torchrs.Estimator(site.scene, calibration=site.calibration)(OTHERS.y * antennas)
-    assert fix_rate(SCENE, estimate, OTHERS) > 0.9 and sure_and_wrong(SCENE, estimate, OTHERS) == 0
+    assert fix_rate(SCENE, estimate, OTHERS) > 0.9
+    assert sure_and_wrong(SCENE, estimate, OTHERS) == 0
 
 
 @pytest.mark.parametrize(
@@ -110,13 +126,15 @@ def test_a_failed_survey_is_flagged_and_not_confident():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         site = torchrs.survey(TAPED, drifting, interval=0.15)
-    assert "held-out" in site.concerns[-1] and len(caught) == len(site.concerns)
+    assert "held-out" in site.concerns[-1]
+    assert len(caught) == len(site.concerns)
     assert located(site).confidence.max() < 0.5
 
 
 def test_the_map_is_a_gaussian_process_that_fades():
     random = np.random.default_rng(0)
-    points, values = random.uniform(0, 0.3, (20, 3)), random.standard_normal((20, 2, 2)) @ [1, 1j]
+    points = random.uniform(0, 0.3, (20, 3))
+    values = random.standard_normal((20, 2, 2)) @ [1, 1j]
     probes = np.r_[points[:2] + 0.01, [[3, 3, 3]]]
 
     def kernel(a, b):
@@ -127,7 +145,8 @@ def test_the_map_is_a_gaussian_process_that_fades():
     mean, share = MultipathMap(torch.tensor(points), torch.tensor(values), 0.25, 0.1)(torch.tensor(probes))
     np.testing.assert_allclose(mean, weights @ values, atol=1e-6)
     np.testing.assert_allclose(share, 1 - (weights * kernel(probes, points)).sum(1), atol=1e-6)
-    assert mean[-1].abs().max() < 1e-12 and share[-1] == 1
+    assert mean[-1].abs().max() < 1e-12
+    assert share[-1] == 1
 
 
 def test_what_a_survey_cannot_resolve_stays_declared():

@@ -136,7 +136,8 @@ def test_what_is_not_understood_is_refused(table, text, named):
 def test_measurements_share_the_units_and_the_errors(table):
     header = "time (ms)," + DELAYS.replace(",", " [ns],") + " [ns],phase_0_deg,phase_1,phase_2,phase_3"
     loaded = torchrs.load_measurements(table(f"{header}|{'-,' * 8}-|250,1,2,3,4,180,1,1,1"), SCENE)
-    assert loaded.time.tolist() == [0.25] and loaded.phase.tolist() == [[np.pi, 1, 1, 1]]
+    assert loaded.time.tolist() == [0.25]
+    assert loaded.phase.tolist() == [[np.pi, 1, 1, 1]]
     np.testing.assert_allclose(loaded.delay, [[1e-9, 2e-9, 3e-9, 4e-9]])
     with pytest.raises(torchrs.InputError, match=r"a\.csv, line 3: 'oops' under 'time'"):
         torchrs.load_measurements(table(f"time,{DELAYS}|0,0,0,0,0|oops,0,0,0,0"), SCENE)
@@ -153,7 +154,8 @@ def estimate():
 
 @pytest.mark.parametrize("ue", [LABELS, *([label] for label in LABELS), [2**63 - 1, -5]], ids=repr)
 def test_labels_survive_every_table(tmp_path, estimate, ue):
-    path, column = tmp_path / "a.csv", np.array(ue)
+    path = tmp_path / "a.csv"
+    column = np.array(ue)
     torchrs.save_measurements(path, torchrs.Measurements(delay=torch.zeros(len(ue), 4), ue=column))
     assert torchrs.load_measurements(path, SCENE).ue.tolist() == ue
     torchrs.save_estimate(path, replace(estimate[: len(ue)], ue=column))

@@ -19,7 +19,8 @@ def test_traced_panels(height, least):
     """Three of these 24 UEs stand in corners."""
     scene, data = sample("raytraced_panels")
     estimate = torchrs.Estimator(scene.replace(ue_height_m=height))(data.y)
-    assert fix_rate(scene, estimate, data) >= least and sure_and_wrong(scene, estimate, data) == 0
+    assert fix_rate(scene, estimate, data) >= least
+    assert sure_and_wrong(scene, estimate, data) == 0
 
 
 def test_listed_antennas_and_a_flat_axis_give_the_same_estimates():
@@ -69,7 +70,8 @@ def test_a_stripe_just_outside_the_outline_hangs_on_its_wall():
     scene = LAB.replace(stripes=stripes)
     assert torch.equal(SignalModel(scene).geometry.present, SignalModel(LAB).geometry.present)
     data = torchrs.simulate(scene, 1, 25, seed=0, position=[3, 3, 1.1])
-    assert not data.blocked[0, 0] and torchrs.Estimator(scene)(data.y).line_of_sight[0, 0] > 0.9
+    assert not data.blocked[0, 0]
+    assert torchrs.Estimator(scene)(data.y).line_of_sight[0, 0] > 0.9
 
 
 def test_stripes_that_share_nothing():
@@ -82,7 +84,8 @@ def test_stripes_that_share_nothing():
 
 
 def test_sync_clock_is_noncoherent():
-    found, expected = torchrs.Estimator(OFFICE.replace(sync="clock")), torchrs.Estimator(OFFICE, coherent=False)
+    found = torchrs.Estimator(OFFICE.replace(sync="clock"))
+    expected = torchrs.Estimator(OFFICE, coherent=False)
     assert torch.equal(found(TRACED.y).position, expected(TRACED.y).position)
 
 
@@ -95,20 +98,25 @@ def test_missing_data_is_left_out(where, value):
     y = TRACED.y.clone()
     y[where] = value
     estimate = torchrs.Estimator(OFFICE)(y)
-    assert fix_rate(OFFICE, estimate, TRACED) == 1 and (estimate.status == 0).all()
+    assert fix_rate(OFFICE, estimate, TRACED) == 1
+    assert (estimate.status == 0).all()
 
 
 def test_a_zero_pilot_hides_its_column():
-    y, pilots = TRACED.y.clone(), torch.ones(32).index_fill(0, torch.tensor(16), 0)
+    y = TRACED.y.clone()
+    pilots = torch.ones(32).index_fill(0, torch.tensor(16), 0)
     y[..., 16] = 100 * y.abs().max()
     estimate = torchrs.Estimator(OFFICE)(y, pilots=pilots)
-    assert fix_rate(OFFICE, estimate, TRACED) == 1 and (estimate.status == 0).all()
+    assert fix_rate(OFFICE, estimate, TRACED) == 1
+    assert (estimate.status == 0).all()
 
 
 def echoing(scene, position, seed=0):
     """Single antennas with phases of their own, under plane waves that carry as much power as the lines of sight."""
-    random, antennas = np.random.default_rng(seed), np.array([stripe.position for stripe in scene.stripes])
-    k, distance = 2 * np.pi * scene.carrier_hz / C, np.linalg.norm(position[:, None] - antennas, axis=-1)
+    random = np.random.default_rng(seed)
+    antennas = np.array([stripe.position for stripe in scene.stripes])
+    k = 2 * np.pi * scene.carrier_hz / C
+    distance = np.linalg.norm(position[:, None] - antennas, axis=-1)
     angle, phase = random.uniform(0, 2 * np.pi, (2, len(antennas), 30))
     waves = np.exp(1j * (k * (position[:, :1, None] * np.cos(angle) + position[:, 1:2, None] * np.sin(angle)) + phase))
     y = np.exp(-1j * k * distance) / distance + waves.sum(-1) / np.sqrt(30 * 2.3 * distance)
@@ -120,14 +128,17 @@ def echoing(scene, position, seed=0):
 def test_single_antennas_are_calibrated_searched_and_mapped():
     scene = ceiling_scene()
     data = echoing(scene, np.random.default_rng(1).uniform([1.2, 1, 0.7], [2.4, 2, 0.7], (300, 3)))
-    known, others = data[::2], data[1::2]
+    known = data[::2]
+    others = data[1::2]
     plain = torchrs.Estimator(scene, calibration=torchrs.calibrate(scene, known.y, known.position))(others.y)
     site = torchrs.survey(scene, known.y, position=known.position)
     mapped = torchrs.Estimator(site.scene, calibration=site.calibration)(others.y)
     for estimate, least in ((plain, 0.5), (mapped, 0.93)):
         rate = fix_rate(scene, estimate, others)
-        assert rate > least and abs(estimate.confidence.mean() - rate) < 0.15
-        assert sure_and_wrong(scene, estimate, others) <= 0.02 and (estimate.status == 2).double().mean() < 0.05
+        assert rate > least
+        assert abs(estimate.confidence.mean() - rate) < 0.15
+        assert sure_and_wrong(scene, estimate, others) <= 0.02
+        assert (estimate.status == 2).double().mean() < 0.05
     assert errors(mapped, others).median() < errors(plain, others).median() / 2
     assert torchrs.check(site.scene, others.y, calibration=site.calibration) == []
 

@@ -16,7 +16,9 @@ WALKS = torchrs.simulate_walks(SCENE, 3, 40, 10, seed=1)
 
 def assert_honest(track, walk, least, scene=SCENE):
     rate = fix_rate(scene, track, walk)
-    assert rate >= least and sure_and_wrong(scene, track, walk) <= 0.01 and abs(track.confidence.mean() - rate) < 0.08
+    assert rate >= least
+    assert sure_and_wrong(scene, track, walk) <= 0.01
+    assert abs(track.confidence.mean() - rate) < 0.08
 
 
 @pytest.mark.parametrize(("sdnr_db", "least", "median"), [(0, 0.98, 2.5e-3), (-5, 0.95, 4e-3), (-10, 0.8, 7e-3)])
@@ -26,28 +28,33 @@ def test_weak_signals(sdnr_db, least, median):
     assert_honest(track, walk, least)
     velocity = (walk.position[12:] - walk.position[:-12]) / 0.04
     miss = (track.position - walk.position)[:, :2, None]
-    assert errors(track, walk).median() < median and (track.velocity[6:-6] - velocity).norm(dim=-1).median() < 0.1
+    assert errors(track, walk).median() < median
+    assert (track.velocity[6:-6] - velocity).norm(dim=-1).median() < 0.1
     assert 0.5 < (miss.mT @ track.position_covariance[:, :2, :2].inverse() @ miss).median() < 2.5  # χ²: 1.39
 
 
 def test_a_causal_track_locks_and_uses_no_later_row():
     walk = torchrs.simulate_walks(SCENE, 6, 80, 0, seed=0)
-    track, early = TRACKER(walk.y, walk.time, walk.ue, causal=True), walk[:60]
+    track = TRACKER(walk.y, walk.time, walk.ue, causal=True)
+    early = walk[:60]
     assert_honest(track[walk.time >= 1], walk[walk.time >= 1], 0.92)
     assert torch.equal(TRACKER(early.y, early.time, early.ue, causal=True).position, track.position[:60])
 
 
 def test_order_origin_and_labels_do_not_matter():
     order = torch.randperm(len(WALKS), generator=torch.Generator().manual_seed(0))
-    mixed, tracker = WALKS[order], torchrs.Tracker(SCENE, precision="double")
+    mixed = WALKS[order]
+    tracker = torchrs.Tracker(SCENE, precision="double")
     found = tracker(mixed.y, mixed.time + 1.8e9, 1000 - 7 * mixed.ue)
-    assert torch.equal(found.time, mixed.time + 1.8e9) and torch.equal(found.ue, 1000 - 7 * mixed.ue)
+    assert torch.equal(found.time, mixed.time + 1.8e9)
+    assert torch.equal(found.ue, 1000 - 7 * mixed.ue)
     expected = tracker(WALKS.y, ue=WALKS.ue, interval=0.02)[order]
     assert_same_estimates(*(replace(track, time=None, ue=None) for track in (found, expected)), metres=1e-6)
 
 
 def test_steps_with_ues_that_join_skip_and_leave():
-    tracker, step = torchrs.Tracker(SCENE), (WALKS.time / 0.02).round()
+    tracker = torchrs.Tracker(SCENE)
+    step = (WALKS.time / 0.02).round()
     walk = WALKS[
         ((WALKS.ue != 0) | (step >= 10)) & ((WALKS.ue != 1) | (step % 3 > 0)) & ((WALKS.ue != 2) | (step < 25))
     ]
@@ -64,11 +71,13 @@ def test_gaps_invalid_snapshots_blockage_and_jumps():
     walk = walk[torch.cat([torch.arange(0, 260, 2), torch.arange(1, 260, 2)])]  # one UE, carried off in the middle
     walk.time = 0.02 * torch.arange(260).double()
     walk = walk[(walk.time < 1) | (walk.time > 1.7)]
-    walk.y[20:23], walk.y[150, 0, 0, 0] = 0, np.nan
+    walk.y[20:23] = 0
+    walk.y[150, 0, 0, 0] = np.nan
     for causal, least in ((False, 0.97), (True, 0.85)):
         track = TRACKER(walk.y, walk.time, causal=causal)
         valid = track.status != 3
-        assert (~valid).nonzero().flatten().tolist() == [20, 21, 22, 150] and track.position[~valid].isnan().all()
+        assert (~valid).nonzero().flatten().tolist() == [20, 21, 22, 150]
+        assert track.position[~valid].isnan().all()
         assert_honest(track[valid], walk[valid], least)
 
 
@@ -94,11 +103,13 @@ def test_standing_still_in_multipath_adds_no_certainty():
     scene, data = sample("raytraced_lab")
     single = torchrs.Estimator(scene)(data.y)
     data = data[single.confidence.argsort()[:6]]
-    still, generator = data[torch.arange(6).repeat(16)], torch.Generator().manual_seed(0)
+    still = data[torch.arange(6).repeat(16)]
+    generator = torch.Generator().manual_seed(0)
     y = still.y + 0.1 * still.y.abs().mean() * torch.randn(still.y.shape, dtype=still.y.dtype, generator=generator)
     for causal in (False, True):
         track = torchrs.Tracker(scene)(y, ue=torch.arange(96) % 6, interval=0.05, causal=causal)
-        assert fix_rate(scene, track, still) < 1 and sure_and_wrong(scene, track, still) == 0
+        assert fix_rate(scene, track, still) < 1
+        assert sure_and_wrong(scene, track, still) == 0
 
 
 @pytest.mark.parametrize(
@@ -116,7 +127,9 @@ def test_other_sites_gain_too(scene, sdnr_db):
 def test_the_commands(cli):
     assert cli("simulate", "paper", "-o", "w.h5", "--walk", "--ues", 2, "--count", 120, "--sdnr-db", 0)[0] == 0
     code, out, _ = cli("track", "paper", "w.h5", "-o", "t.csv", "--plot", "t.png")
-    assert code == 0 and "fix rate         1.000" in out and drawn("t.png")
+    assert code == 0
+    assert "fix rate         1.000" in out
+    assert drawn("t.png")
     assert torchrs.load_estimate("t.csv").velocity.norm(dim=-1).median() == pytest.approx(1, abs=0.2)
 
 
@@ -135,4 +148,5 @@ def test_bad_labels_name_the_mend(cli, changes, named):
         TRACKER(walk.y, walk.time, walk.ue)
     torchrs.save_snapshots("w.npz", walk)
     code, _, err = cli("track", "paper", "w.npz", "-o", "t.npz")
-    assert code == 2 and named.split(".")[0] in err
+    assert code == 2
+    assert named.split(".")[0] in err

@@ -43,7 +43,8 @@ def test_it_learns_and_keeps_its_records(paper, tmp_path):
     data = torchrs.simulate(paper, 200, 20, seed=0)
     start = torchrs.LearnedInitializer(paper, tmp_path / "net.safetensors")(data.y)
     assert (start.position[:, 0] - data.position).norm(dim=-1).median() < 0.35 > metrics["val_position_median_m"]
-    assert start.position.shape == (200, 2, 3) and (start.weight[:, 0] >= 0.5).all()
+    assert start.position.shape == (200, 2, 3)
+    assert (start.weight[:, 0] >= 0.5).all()
     folder = tmp_path / "net.safetensors.run"
     assert TrainingConfig(**yaml.safe_load((folder / "config.yaml").read_text())["training"]) == config
     with (folder / "log" / "version_0" / "metrics.csv").open() as file:
@@ -52,7 +53,8 @@ def test_it_learns_and_keeps_its_records(paper, tmp_path):
 
 def test_a_resumed_run_equals_an_unbroken_one(paper, tmp_path, monkeypatch):
     train(paper, tmp_path / "whole", SMALL)
-    step, seen = InitializerModule.training_step, []
+    step = InitializerModule.training_step
+    seen = []
 
     def failing(self, batch, index):
         seen.append(self.global_step)
@@ -87,12 +89,11 @@ def test_two_processes_average_their_gradients(paper, tmp_path, monkeypatch):
     result = python(
         "-m", "torchrs", "train", "paper", "-o", "two", "--config", "small.json", "--devices", 2, cwd=tmp_path
     )
-    assert result.returncode == 0 and result.stdout.count("wrote") == 1, result.stderr
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("wrote") == 1, result.stderr
     train(paper, tmp_path / "one", SMALL)
-    step, second = (
-        InitializerModule.training_step,
-        [b for e in range(3) for b in SimulatedData(paper, SMALL).batches(e, 1)],
-    )
+    step = InitializerModule.training_step
+    second = [b for e in range(3) for b in SimulatedData(paper, SMALL).batches(e, 1)]
 
     def with_both(self, batch, index):
         return step(self, {name: torch.cat([batch[name], second[self.global_step][name]]) for name in batch}, index)
@@ -101,7 +102,8 @@ def test_two_processes_average_their_gradients(paper, tmp_path, monkeypatch):
     train(paper, tmp_path / "both", SMALL)
     y = torchrs.simulate(paper, 4, seed=0).y
     one, two, both = (torchrs.LearnedInitializer(paper, tmp_path / name)(y).position for name in ("one", "two", "both"))
-    assert (two - both).abs().max() < 1e-5 and (two - one).abs().max() > 1e-3
+    assert (two - both).abs().max() < 1e-5
+    assert (two - one).abs().max() > 1e-3
 
 
 def test_slurms_variables_start_no_ranks_and_ctrl_c_exits_with_130(cli, tmp_path, monkeypatch):
@@ -132,5 +134,6 @@ def test_measured_snapshots_are_mixed_in_with_their_clocks(paper):
     data.position[5] = torch.nan
     batch = next(iter(SimulatedData(paper, SMALL.replace(batch_size=64), data).batches(0)))
     drawn, source = (batch["position"][:, None] == data.position).all(-1).nonzero().T
-    assert len(drawn) == 16 and source.max() < 5
+    assert len(drawn) == 16
+    assert source.max() < 5
     assert clock_error(paper, batch["clock_offset"][drawn], data.clock_offset[source]).max() < 5e-9

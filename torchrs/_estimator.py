@@ -97,7 +97,8 @@ class Estimator(Tables):
             compile=compile,
             differentiable=differentiable,
         )
-        self.scene, self.initializer = self._pipeline.scene, self._pipeline.initializer
+        self.scene = self._pipeline.scene
+        self.initializer = self._pipeline.initializer
         self._by_default = init == "auto"
         self.register_load_state_dict_pre_hook(accept_earlier_state)
         chosen = self._pipeline.choice.init

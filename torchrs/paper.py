@@ -100,7 +100,8 @@ def grid_search(
         scene = band.model.scene
         y, pilots = band.for_search(observation)
         start = RMLInitializer(scene, step, nonnegative).to(band.model.device).search(y, pilots)
-        position, clock_offset = start.position[:, 0], clocks_of(band, observation, start)[:, 0] / SPEED_OF_LIGHT
+        position = start.position[:, 0]
+        clock_offset = clocks_of(band, observation, start)[:, 0] / SPEED_OF_LIGHT
         return Stage(
             position=position,
             clock_offset=clock_offset,
@@ -180,9 +181,11 @@ def refine_jml(
 
 @contextmanager
 def _prepared(scene: SceneLike, y: Values, covariance: Values, pilots: Values) -> Iterator[tuple[Band, Observation]]:
-    scene, device = Scene.load(scene), arguments.device_of(y)
+    scene = Scene.load(scene)
+    device = arguments.device_of(y)
     arguments.need_shared_phase(scene, "The paper's algorithm", "Use torchrs.Estimator.")
-    y, receiver = arguments.snapshots(scene, y), Receiver(SignalModel(scene), torch.complex128).to(device)
+    y = arguments.snapshots(scene, y)
+    receiver = Receiver(SignalModel(scene), torch.complex128).to(device)
     if covariance is not None:
         covariance = arguments.covariances(scene, covariance, len(y)).expand(len(y), -1, -1, -1)
     with torch.no_grad(), full_precision(device):

@@ -48,7 +48,8 @@ def plan(
         ax: Where to draw.
         map: From `Estimator.map`. It is drawn with its 99% ellipses.
     """
-    scene, ax = Scene.load(scene), ax or new_axes()
+    scene = Scene.load(scene)
+    ax = ax or new_axes()
     if isinstance(estimate, ScattererMap):
         estimate, map = None, estimate
     if map is not None:
@@ -78,7 +79,8 @@ def errors(
         label: For the legend.
         ax: Where to draw.
     """
-    estimate, ax = _plain(estimate), ax or new_axes()
+    estimate = _plain(estimate)
+    ax = ax or new_axes()
     position = _positions(truth, len(estimate))
     results.error_ecdf(
         ax, Scene.load(scene), (estimate.position - position).norm(dim=-1)[position.isfinite().all(-1)], label
@@ -113,10 +115,8 @@ def cost(
         ax: Where to draw.
     """
     scene = Scene.load(scene)
-    y, kind = (
-        arguments.snapshots(scene, y).detach().cpu(),
-        kind or ("coherent" if scene.sync == "phase" else "noncoherent"),
-    )
+    y = arguments.snapshots(scene, y).detach().cpu()
+    kind = kind or ("coherent" if scene.sync == "phase" else "noncoherent")
     check_choice("kind", kind, ["coherent", "noncoherent"])
     if len(y) != 1 or not reach > 0 or points < 2:
         raise InputError(f"A cost is drawn for one snapshot, not {len(y)}, with a positive reach and 2 points or more.")
@@ -125,10 +125,8 @@ def cost(
         position = estimate.position if position is None else position
         clock_offset = estimate.clock_offset if clock_offset is None else clock_offset
     centre = arguments.finite("position", _positions(position, 1)[0])
-    steps, loss = (
-        torch.linspace(-reach, reach, points, dtype=torch.float64),
-        rml_loss if kind == "coherent" else ncp_loss,
-    )
+    steps = torch.linspace(-reach, reach, points, dtype=torch.float64)
+    loss = rml_loss if kind == "coherent" else ncp_loss
     places = centre + torch.cartesian_prod(steps, steps, steps.new_zeros(1))
     with torch.no_grad():
         values = torch.cat([loss(scene, y, part, clock_offset, pilots=pilots) for part in places.split(512)])

@@ -29,7 +29,8 @@ from . import _measured
 from ._config import TrainingConfig
 from ._links import Batch, draw_links
 
-_TRAINING, _VALIDATION = 0, 1
+_TRAINING = 0
+_VALIDATION = 1
 _BLOCKED = 0.15  # of the lines of sight in an imperfect snapshot
 
 
@@ -54,11 +55,9 @@ class SimulatedData(lightning.LightningDataModule):
         check: bool = True,
     ) -> None:
         super().__init__()
-        self.scene, self._general, self._measured = (
-            None if scene is None else Scene.load(scene),
-            general or scene is None,
-            None,
-        )
+        self.scene = None if scene is None else Scene.load(scene)
+        self._general = general or scene is None
+        self._measured = None
         self.config = config._for_general() if self._general else config
         if data is not None:
             if self.scene is None:
@@ -74,13 +73,15 @@ class SimulatedData(lightning.LightningDataModule):
 
     def batches(self, epoch: int, rank: int = 0, device: str | torch.device = "cpu") -> DataLoader[Batch]:
         """One epoch of one rank."""
-        device, config = torch.device(device), self.config
+        device = torch.device(device)
+        config = self.config
         sizes = [config.batch_size] * config.steps_per_epoch
         stream = _Stream(self.scene, self._general, config, device, (_TRAINING, rank, epoch), sizes, self._measured)
         return _loader(stream, config.workers if device.type == "cpu" else 0)
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        trainer, passes = self.trainer, itertools.count()
+        trainer = self.trainer
+        passes = itertools.count()
         rank, device = (trainer.global_rank, trainer.strategy.root_device) if trainer else (0, "cpu")
 
         def key() -> tuple[int, ...]:
@@ -95,7 +96,8 @@ class SimulatedData(lightning.LightningDataModule):
 
     def val_dataloader(self) -> DataLoader[Batch]:
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
-        total, size = self.config.validation_size, self.config.batch_size
+        total = self.config.validation_size
+        size = self.config.batch_size
         sizes = [min(size, total - first) for first in range(0, total, size)]
         return _loader(_Stream(self.scene, self._general, self.config, device, (_VALIDATION,), sizes), 0)
 
@@ -133,14 +135,20 @@ class _Stream(IterableDataset[Batch]):
         sizes: list[int],
         measured: Batch | None = None,
     ) -> None:
-        self.general, self.measured = general, measured
-        self.scene, self.config, self.device, self.key, self.sizes = scene, config, device, key, sizes
+        self.general = general
+        self.measured = measured
+        self.scene = scene
+        self.config = config
+        self.device = device
+        self.key = key
+        self.sizes = sizes
 
     def __iter__(self) -> Iterator[Batch]:
         info = get_worker_info()
         worker, workers = (info.id, info.num_workers) if info else (0, 1)
         seeds = np.random.SeedSequence(self.config.seed, spawn_key=(*self.key, worker))
-        seed, sizes = int(seeds.generate_state(1, np.uint64)[0]) >> 1, self.sizes[worker::workers]
+        seed = int(seeds.generate_state(1, np.uint64)[0]) >> 1
+        sizes = self.sizes[worker::workers]
         if self.scene is None:
             draws = Draws(self.device, seed)
             return (draw_links(draws, self.config, size, number) for number, size in enumerate(sizes))
@@ -168,7 +176,8 @@ class _Stream(IterableDataset[Batch]):
 
 
 def _draw(sampler: Sampler, config: TrainingConfig, count: int) -> Batch:
-    model, (fewest, most) = sampler.model, config.scatterers
+    model = sampler.model
+    (fewest, most) = config.scatterers
     pilots = arguments.unit_pilots(model.scene, None, model.device)
     position = sampler.points(model.ue_region, config.margin_m, count)
     present = torch.arange(1, most + 1, device=model.device) <= sampler.uniform(fewest, most + 1, count, 1)
@@ -178,7 +187,8 @@ def _draw(sampler: Sampler, config: TrainingConfig, count: int) -> Batch:
     imperfect = sampler.uniform(0, 1, count, 1) < config.imperfect_share
     gains = model.gains.at_unit_power(position, rays, radii) * _imperfections(sampler, rays, imperfect)
     gains = gains * model.transmit_power(gains, sampler.uniform(*config.sdnr_db, count), pilots).sqrt()[:, None, None]
-    stripes, sync = model.shape[0], model.scene.sync
+    stripes = model.shape[0]
+    sync = model.scene.sync
     blocked = imperfect & (sampler.uniform(0, 1, count, stripes) < _BLOCKED)
     gains = sampler.blockage(sampler.path_phases(gains), blocked) * model.geometry.visible(position, scatterers)
     clock_offset = sampler.clocks(count, stripes if sync == "none" else 1)

@@ -21,7 +21,8 @@ from ._config import TrainingConfig
 from ._rooms import MIRRORED, SPECULAR, Paths, Rooms
 
 Batch = dict[str, Tensor]
-_SUBCARRIERS, _ANTENNAS = 24, 16  # the answers are in cells, so larger sizes need no examples
+_SUBCARRIERS = 24
+_ANTENNAS = 16  # the answers are in cells, so larger sizes need no examples
 # Antennas along the axis that is looked at, and across it.
 _ARRAYS = [(8, 1)] * 7 + [(4, 1), (4, 1), (6, 1), (12, 1), (16, 1), (2, 1), (4, 2), (4, 4), (2, 4), (8, 2), (1, 6)]
 _STRIPES = (6, 8, 3, 6, 4, 8, 6, 2)  # of a snapshot, in one batch after another
@@ -42,7 +43,8 @@ def draw_links(draws: Draws, config: TrainingConfig, count: int, number: int = 0
     # Bands in the middle of the range are the usual ones, and the hardest: they resolve some echoes and not others.
     bandwidth = (rooms.shared(0, 1) + rooms.shared(0, 1)).lerp(2 * rooms.shared(0, 1), rooms.shared(0, 1).round()) / 2
     resolution = SPEED_OF_LIGHT / (BANDWIDTHS_HZ[0] * (BANDWIDTHS_HZ[1] / BANDWIDTHS_HZ[0]) ** bandwidth)
-    paths, (places, live, cell) = rooms.paths(wavelength), _arrays(rooms)
+    paths = rooms.paths(wavelength)
+    (places, live, cell) = _arrays(rooms)
     upright = rooms.each(0, 1)[..., None, None] < torch.where(places[..., 1].any(-1), 0.5, 0.05)[..., None, None]
     cosines = torch.where(upright, paths.bearing[..., :2].flip(-1), paths.bearing[..., :2])
     delays = (paths.length - paths.length[..., :1]) / resolution[..., None]
@@ -153,7 +155,9 @@ def _cost(miss: Tensor, scale: Tensor, tails: Tensor) -> Tensor:
 
 
 def _acquisition_loss(network: GeneralNetwork, batch: Batch, links: Links) -> Tensor:
-    y, guess, usable = batch["y"], batch["coarse"], batch["usable"].float()
+    y = batch["y"]
+    guess = batch["coarse"]
+    usable = batch["usable"].float()
     taps = y @ _spectra(guess[..., :1] + table_like(guess, OFFSETS + EARLIER)).mH
     correction = network.acquire(taps * _steered(batch, guess).conj()[..., None], energy(y, 2), links)
     cost = _cost(
@@ -166,8 +170,10 @@ def _acquisition_loss(network: GeneralNetwork, batch: Batch, links: Links) -> Te
 
 def _refinement_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tuple[Tensor, Tensor]:
     """The true line of sight has the phase 0, and lies at −`fine` from the guess."""
-    guess, clear = batch["fine"], batch["clear"].float()
-    turns, direct_steering = _turns(guess.device), _steered(batch, guess)
+    guess = batch["fine"]
+    clear = batch["clear"].float()
+    turns = _turns(guess.device)
+    direct_steering = _steered(batch, guess)
     y = batch["y"] * phasor(guess[..., :1] * turns)[..., None, :]
     spectra = _spectra(batch["delays"])
     direct = spectra[..., :1, :]
@@ -175,7 +181,8 @@ def _refinement_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tup
     # The echoes are laid out from the guess too. At their true angles they would give the guess's error away.
     moves = guess[..., 1:, None] * table_like(guess, MIRRORED)[:, None] * batch["swing"][..., None, :]
     steering = torch.cat([own[..., :1, :], batch["steering"][..., 1:, :] * phasor(moves), own[..., 1:, :]], -2)
-    spectra, antennas = torch.cat([spectra, direct * -1j * turns, direct], -2), (direct_steering != 0).sum(-1)
+    spectra = torch.cat([spectra, direct * -1j * turns, direct], -2)
+    antennas = (direct_steering != 0).sum(-1)
     samples = antennas * _SUBCARRIERS
     first = fit_direct_path(y, steering, spectra, batch["shares"], energy(y, 2) / samples.clamp_min(1))
     dense = fit_dense_multipath(
@@ -186,7 +193,8 @@ def _refinement_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tup
     path = fit_direct_path(dense.whiten(y), steering, dense.whiten(spectra), batch["shares"], dense.noise.float())
     taps = dense.whiten(_spectra(table_like(guess, OFFSETS)).expand(*clear.shape, -1, -1))
     refinement = network.refine(path, direct_steering, unit_rows(taps), dense, energy(y, 2), links)
-    bias, scale = refinement.bias[..., 0, :], refinement.scale[..., 0, :]
+    bias = refinement.bias[..., 0, :]
+    scale = refinement.scale[..., 0, :]
     miss = path.step + bias[..., :2] + guess
     plain = path.gain.angle() - (path.drift * guess).sum(-1)
     phase = wrap(plain + bias[..., 2] - (refinement.slope[..., 0, :] * miss.detach()).sum(-1))

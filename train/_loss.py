@@ -27,18 +27,14 @@ def own_errors(model: SignalModel, start: Start, batch: Batch) -> Tensor:
     miss = (start.position - batch["position"][:, None])[..., : model.dimensions]
     weight = torch.ones_like(miss[..., 0]) if start.weight is None else start.weight
     log_probability = weight.clamp_min(1e-12).log().log_softmax(1)
-    errors, spread = (
-        miss,
-        _spread(miss, None if start.position_std is None else start.position_std[..., : miss.shape[-1]]),
-    )
+    errors = miss
+    spread = _spread(miss, None if start.position_std is None else start.position_std[..., : miss.shape[-1]])
     late = torch.full_like(weight, torch.nan)
     if start.clock_offset is not None:
         late = _within_period(model, (start.clock_offset - batch["clock_offset"][:, None]) * SPEED_OF_LIGHT)
         given = None if start.clock_std is None else start.clock_std[..., None] * SPEED_OF_LIGHT
-        errors, spread = (
-            torch.cat([miss, late[..., None]], -1),
-            torch.cat([spread, _spread(late[..., None], given)], -1),
-        )
+        errors = torch.cat([miss, late[..., None]], -1)
+        spread = torch.cat([spread, _spread(late[..., None], given)], -1)
     return _rows(_loss(errors, spread, log_probability), miss, late, log_probability)
 
 

@@ -30,7 +30,8 @@ from torchrs._site.radio_map.labels import Labels
 from torchrs._site.resampled import resampled_recording
 
 _ADDED_NOISE_DB = (-20.0, 10.0)  # over a snapshot's own mean power
-_GAIN_SPREAD, _DROPPED = 0.2, 0.08  # nepers, and the share of stripes that are zeroed
+_GAIN_SPREAD = 0.2
+_DROPPED = 0.08  # nepers, and the share of stripes that are zeroed
 
 
 @on_cpu
@@ -112,10 +113,8 @@ def _received(
     y = arguments.snapshots(scene, data.y).detach().cpu()
     position = _positions(scene, data, len(y))
     calibration = loaded(calibration, scene)
-    receiver, known = (
-        Receiver(SignalModel(scene), torch.complex64, *hardware(calibration, scene, False)),
-        position.isfinite().all(-1),
-    )
+    receiver = Receiver(SignalModel(scene), torch.complex64, *hardware(calibration, scene, False))
+    known = position.isfinite().all(-1)
     if known.any():
         band, observation, rows = receiver(
             y[known], arguments.pilots_of(arguments.any_pilots(scene, data.pilots, len(y)), known)
@@ -129,7 +128,8 @@ def draw(sampler: Sampler, measured: dict[str, Tensor], count: int) -> dict[str,
     """Random rows, with fresh noise, gains and dropped stripes, so that the network cannot learn them by heart."""
     rows = sampler.uniform(0, len(measured["y"]), count).long()
     batch = {name: values[rows.to(values.device)].to(rows.device) for name, values in measured.items()}
-    y, stripes = batch["y"], sampler.model.shape[0]
+    y = batch["y"]
+    stripes = sampler.model.shape[0]
     gains = (_GAIN_SPREAD * sampler.normal(count, stripes, 1, 1)).exp() * (
         sampler.uniform(0, 1, count, stripes, 1, 1) > _DROPPED
     )

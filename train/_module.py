@@ -89,7 +89,8 @@ class InitializerModule(ScheduledModule):
         # Plain values, so that a Lightning checkpoint opens without unpickling.
         given = {"scene": self._scene and self._scene.to_dict(), "config": self.config.model_dump(mode="json")}
         self.save_hyperparameters(given | {"start_from": None if start_from is None else str(start_from)}, logger=False)
-        self._validation, self._baseline = list[Tensor](), list[Tensor]()
+        self._validation = list[Tensor]()
+        self._baseline = list[Tensor]()
         self._site: SiteLoss | None = None
 
     def __repr__(self) -> str:

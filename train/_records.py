@@ -12,7 +12,9 @@ from torchrs._base.paths import whole_file
 from torchrs._plots.results import draw_training
 from torchrs._studies.tables import write_csv
 
-STATE, LOG, CURVES = "resume.ckpt", Path("log", "version_0", "metrics.csv"), "curves.png"
+STATE = "resume.ckpt"
+LOG = Path("log", "version_0", "metrics.csv")
+CURVES = "curves.png"
 _ERRORS = {"val_position_median_m": ("m", "the grid"), "val_phase_median_rad": ("rad", "the plain fit")}
 
 
@@ -20,7 +22,10 @@ class Records(Callback):
     """The log has a row for each epoch. A resumed run goes on in the same file."""
 
     def __init__(self, folder: Path, advance: Callable[..., None]) -> None:
-        self.folder, self.advance, self.shown, self.validation = folder, advance, 0, ""
+        self.folder = folder
+        self.advance = advance
+        self.shown = 0
+        self.validation = ""
         self.rows: list[dict[str, float]] = []
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:

@@ -21,13 +21,17 @@ _ORDERS = sorted(
 )
 SPECULAR = 6
 MIRRORED = [-1.0 if order[0] else 1.0 for order in _ORDERS[1:SPECULAR]]  # how each bounce follows a move along x
-_OBJECTS, _EDGES = 10, 3
-_DIFFUSE, _COMPANIONS = 24, 3  # rays of a reverberant tail, and rays that arrive beside the line of sight
-_REVERBERANT, _HALLS = 0.7, 0.3  # the shares of such rooms among those that are not as modelled
+_OBJECTS = 10
+_EDGES = 3
+_DIFFUSE = 24
+_COMPANIONS = 3  # rays of a reverberant tail, and rays that arrive beside the line of sight
+_REVERBERANT = 0.7
+_HALLS = 0.3  # the shares of such rooms among those that are not as modelled
 _CORRIDORS = 0.15  # of the rooms that are no halls
 _BESIDE = 0.12  # of the snapshots have their UE right beside the first stripe
 _AS_MODELLED = 0.25  # of the rooms are as the paper's: single bounces and weak scatterers
-_MOST_BLOCKED, _MOST_BLOCKED_IN_HALLS = 0.45, 0.9  # of the lines of sight, in the most furnished room
+_MOST_BLOCKED = 0.45
+_MOST_BLOCKED_IN_HALLS = 0.9  # of the lines of sight, in the most furnished room
 _SHADOW_PHASE = 0.08  # rad for each decibel of loss: the edge of a shadow keeps its phase, and its depth does not
 _TABLE = 0.75  # m
 
@@ -48,7 +52,8 @@ class Paths:
 
 class Rooms:
     def __init__(self, draws: Draws, count: int, stripes: int) -> None:
-        self.draws, self.shape = draws, (count, stripes)
+        self.draws = draws
+        self.shape = (count, stripes)
 
     def each(self, low: float | Tensor, high: float | Tensor, *more: int) -> Tensor:
         """Uniform, for each link."""
@@ -104,7 +109,9 @@ class Rooms:
 
     def _floor(self, span: Tensor, corridor: Tensor) -> tuple[Tensor, Tensor]:
         """The room's lengths along the stripe's wall and away from it. In a corridor most stripes hang on its sides."""
-        long, narrow, side = 3 * span, self.shared(1.6, 3.5), self.each(0, 1) < 0.85
+        long = 3 * span
+        narrow = self.shared(1.6, 3.5)
+        side = self.each(0, 1) < 0.85
         return (
             torch.where(corridor, torch.where(side, long, narrow), span * self.each(0.6, 1.3)),
             torch.where(corridor, torch.where(side, narrow, long), span * self.each(0.6, 1.3)),
@@ -112,14 +119,17 @@ class Rooms:
 
     def _ue(self, size: Tensor, stripe: Tensor) -> Tensor:
         """Anywhere on the floor, or within a step of the first stripe."""
-        anywhere, height = self.each(0.2, size[..., :2] - 0.2, 2), self.each(0.5, 1.8, 1)
+        anywhere = self.each(0.2, size[..., :2] - 0.2, 2)
+        height = self.each(0.5, 1.8, 1)
         near = torch.stack([(stripe[..., 0] + 0.3 * self.normal()).clamp_min(0.1), self.each(0.1, 0.7)], -1)
         beside = (self.shared(0, 1) < _BESIDE) & (torch.arange(self.shape[1], device=size.device) == 0)
         return torch.cat([torch.where(beside[..., None], near.minimum(size[..., :2] - 0.1), anywhere), height], -1)
 
     def _images(self, size: Tensor, stripe: Tensor, ue: Tensor) -> tuple[Tensor, Tensor]:
         """The UE's mirror images, and the size of their reflection coefficients for a vertical field."""
-        orders, size, ue = table_like(size, _ORDERS), size[..., None, :], ue[..., None, :]
+        orders = table_like(size, _ORDERS)
+        size = size[..., None, :]
+        ue = ue[..., None, :]
         images = orders * size + torch.where(orders % 2 == 0, ue, size - ue)
         ray = images - stripe[..., None, :]
         permittivity = self.shared(2.5, 9)[..., None, None]
@@ -128,8 +138,10 @@ class Rooms:
 
     def _surfaces(self, furnished: Tensor, modelled: Tensor) -> tuple[Tensor, Tensor]:
         """Each image's amplitude against what its wall's material gives, and which single bounces the scene lists."""
-        orders, kind = table_like(furnished, _ORDERS), self.shared(0, 1)[..., None]
-        bounces, level = orders.abs().sum(-1), orders[:, 2] == 0
+        orders = table_like(furnished, _ORDERS)
+        kind = self.shared(0, 1)[..., None]
+        bounces = orders.abs().sum(-1)
+        level = orders[:, 2] == 0
         listed = ((kind > 0.12) & (level | (kind > 0.3) & ~(modelled[..., None] & (kind < 0.65)))) | (bounces == 0)
         hidden = self.each(0, 1, len(orders)) < 0.35 * furnished[..., None] * bounces
         real = (0.25 * self.normal(len(orders))).exp() * torch.where(hidden, self.each(0, 0.5, len(orders)), 1)
@@ -153,7 +165,8 @@ class Rooms:
         self, stripe: Tensor, ue: Tensor, furnished: Tensor, blocked: Tensor, wavelength: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Knife edges beside or above the ray. At a clearance ν, one adds about ∓1 / (2 + 4 ν) of the free field."""
-        ray, share = (ue - stripe)[..., None, :], self.each(0.15, 0.9, _EDGES)
+        ray = (ue - stripe)[..., None, :]
+        share = self.each(0.15, 0.9, _EDGES)
         across = self.normal(_EDGES, 3) * table_like(ray, [1, 1, 0.4])
         across = torch.nn.functional.normalize(torch.linalg.cross(torch.linalg.cross(ray, across), ray), dim=-1)
         aside = self.each(0, 1, _EDGES) * torch.where(blocked, 0.7, 1.5)[..., None]
@@ -170,7 +183,8 @@ class Rooms:
         The tail's delays are exponential, and together its rays are as loud as a line of sight of the room's critical
         distance. The companions come from what is near the UE or the direct ray, and arrive almost with it.
         """
-        distance, unit = direct.norm(dim=-1, keepdim=True), torch.nn.functional.normalize(direct, dim=-1)[..., None, :]
+        distance = direct.norm(dim=-1, keepdim=True)
+        unit = torch.nn.functional.normalize(direct, dim=-1)[..., None, :]
         decay = (span.sqrt() * self.shared(0, 2).exp() * (0.3 * self.normal()).exp())[..., None]
         onset = self.each(0, 1)[..., None] * torch.where(blocked[..., None], decay, 0.05 * decay)
         late = distance + onset - decay * self.each(1e-3, 1, _DIFFUSE).log()

@@ -88,7 +88,8 @@ def train(
         adds `held_out_labels`, `held_out_median_m`, `held_out_90_m`, `held_out_fix_rate`, `network_median_m`,
         `network_90_m`, `covered_share` of the floor, and `echo_patches`, which is 0 for a map without echoes.
     """
-    scene, output = None if scene is None else Scene.load(scene), check_output(output)
+    scene = None if scene is None else Scene.load(scene)
+    output = check_output(output)
     callbacks = [callbacks] if isinstance(callbacks, Callback) else list(callbacks or ())
     target = check_device(device)
     first = target.index or 0
@@ -173,7 +174,9 @@ def _train_initializer(
     calibration: Calibration | PathLike | None,
     check: bool,
 ) -> dict[str, float]:
-    scene, config, start_from = module._scene, module.config, module.hparams["start_from"]
+    scene = module._scene
+    config = module.config
+    start_from = module.hparams["start_from"]
     if module._is_general and scene is not None and data is None:
         raise InputError(
             "Adapting the general network to a scene needs measured snapshots (--data). Or leave the scene out."

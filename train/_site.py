@@ -33,14 +33,17 @@ class SiteLoss:
         pipeline = self.pipeline.to(batch["site_y"].device)
         band, observation, rows = pipeline.receiver(batch["site_y"])
         band = band.rough
-        position, clock = batch["site_position"][rows], batch["site_clock_offset"][rows] * SPEED_OF_LIGHT
+        position = batch["site_position"][rows]
+        clock = batch["site_clock_offset"][rows] * SPEED_OF_LIGHT
         start = position + _MISPLACED * batch["site_miss"][rows]
         seen = self.front_end.refine(
             band, observation, self.front_end.acquisition.predicted(band, observation, start, clock)
         )[0]
 
-        truth, tails = pipeline.model.geometry.direct(position)[0], seen.tails[..., None]
-        clear, variance = seen.line_of_sight, seen.variance + pipeline.unknowns.site_variance(position)
+        truth = pipeline.model.geometry.direct(position)[0]
+        tails = seen.tails[..., None]
+        clear = seen.line_of_sight
+        variance = seen.variance + pipeline.unknowns.site_variance(position)
         weight = (clear / variance[..., 0]).detach() + 1e-12
         clock = (weight * (seen.value - truth)[..., 0].detach()).sum(1, keepdim=True) / weight.sum(1, keepdim=True)
         truth = torch.cat([truth[..., :1] + clock[..., None], truth[..., 1:]], -1)

@@ -21,7 +21,8 @@ class _Fused:
     failed = False  # for the whole process: there is no compiler
 
     def __init__(self, function: Callable[..., Any], dynamic: bool, mode: str | None) -> None:
-        self.eager, self.fused = function, torch.compile(function, dynamic=dynamic, fullgraph=True, mode=mode)
+        self.eager = function
+        self.fused = torch.compile(function, dynamic=dynamic, fullgraph=True, mode=mode)
         self.untraceable = False
 
     def __call__(self, *arguments: Any) -> Any:
@@ -31,14 +32,16 @@ class _Fused:
             return self.eager(*arguments)
         # Sizes that happen to be equal in the first call must not be taken for one.
         before = shapes.use_duck_shape, torch._dynamo.config.recompile_limit
-        shapes.use_duck_shape, torch._dynamo.config.recompile_limit = False, _VARIANTS
+        shapes.use_duck_shape = False
+        torch._dynamo.config.recompile_limit = _VARIANTS
         try:
             with warnings.catch_warnings():  # that Inductor leaves complex operations as they are
                 warnings.filterwarnings("ignore", module=r"torch\._inductor")
                 return self.fused(*arguments)
         except (torch._dynamo.exc.TorchDynamoException, torch._dynamo.exc.FailOnRecompileLimitHit) as error:
             cause = getattr(error, "inner_exception", error)
-            _Fused.failed, self.untraceable = _lacks_compiler(cause), True
+            _Fused.failed = _lacks_compiler(cause)
+            self.untraceable = True
             why = "needs a C++ compiler, and failed" if _Fused.failed else f"{self.eager.__qualname__} failed"
             warnings.warn(f"Compiling {why} ({one_line(cause)}). Running eagerly.", stacklevel=2)
             return self.eager(*arguments)

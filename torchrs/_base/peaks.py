@@ -9,7 +9,8 @@ def separated_peaks(score: Tensor, points: Tensor, count: int, radius: float) ->
 
     The `points` are [G, D], or [B, G, D] where each row has its own.
     """
-    chosen, each = [score.argmax(1, keepdim=True)], points.expand(len(score), -1, -1)
+    chosen = [score.argmax(1, keepdim=True)]
+    each = points.expand(len(score), -1, -1)
     for _ in range(count - 1):
         last = each.take_along_dim(chosen[-1][..., None], 1)
         apart = torch.cdist(last[:, 0], points) if points.ndim == 2 else (points - last).norm(dim=-1)

@@ -28,7 +28,8 @@ def progress_bar(description: str, total: int) -> Iterator[Callable[..., None]]:
     def advance(count: int, state: str = "") -> None:
         nonlocal done
         raise_if_stopped()
-        before, done = done, done + count
+        before = done
+        done = done + count
         bar.update(task, advance=count, description=f"{description}: {state}" if state else description)
         # A log file or a notebook cannot be redrawn, so it gets a line for each fifth.
         if not hidden and not console.is_terminal and 5 * done // total > 5 * before // total:

@@ -151,7 +151,8 @@ class _Reader:
 
 
 def _explain(kind: type[Settings], error: Any) -> str:
-    location, given = error["loc"], error["input"]
+    location = error["loc"]
+    given = error["input"]
     name = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
     if error["type"] == "extra_forbidden":
         return f"unknown key '{name}'. {nearest(str(location[-1]), _section(kind, location[:-1]).model_fields)}"

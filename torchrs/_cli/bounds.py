@@ -59,7 +59,8 @@ def _print(scene: Scene, position: list[float], case: dict[str, Any], as_json: b
         return
     names = ("hybrid", "the paper's") if case["hybrid"] else ("the paper's", "hybrid")
     first, second = ({"bound": name} | _lines(values) for name, values in zip(names, (chosen, other), strict=True))
-    width, (low, high) = max(map(len, first.values())), (float(value) for value in bandwidth_regimes(scene, position))
+    width = max(map(len, first.values()))
+    (low, high) = (float(value) for value in bandwidth_regimes(scene, position))
     lines = {name: f"{first[name]:<{width}}    {second[name]}" for name in first}
     print_pairs(lines | {"B_low": f"{low / 1e6:.4g} MHz", "B_high": f"{high / 1e6:.4g} MHz"})
 
@@ -72,7 +73,8 @@ def _values(scene: Scene, position: list[float], case: dict[str, Any]) -> dict[s
 
 
 def _lines(values: dict[str, Any]) -> dict[str, str]:
-    clock, phase = values["clock_offset"], values["phase_offset"]
+    clock = values["clock_offset"]
+    phase = values["phase_offset"]
     return {
         "position": scaled(values["position"], "m"),
         "clock offset": scaled(clock, "s") + (f" ({scaled(clock * SPEED_OF_LIGHT, 'm')})" if clock < math.inf else ""),

@@ -55,7 +55,8 @@ def run(options: Namespace) -> None:
 def _held_out(result: Calibration) -> str:
     if result.held_out_median is None or result.uncalibrated_median is None:
         return "too few"
-    after, before = scaled(result.held_out_median, "m"), scaled(result.uncalibrated_median, "m")
+    after = scaled(result.held_out_median, "m")
+    before = scaled(result.uncalibrated_median, "m")
     return f"median error {after}, and {before} uncalibrated"
 
 

@@ -12,7 +12,8 @@ from torchrs._scene import Scene
 
 
 def run(options: Namespace) -> int:
-    scene, device = Scene.load(options.scene), check_device(options.device)
+    scene = Scene.load(options.scene)
+    device = check_device(options.device)
     if options.plot:
         check_output(options.plot, PICTURES, inputs.paths(options))
     if (measured := inputs.measurements(options, scene)) is not None:

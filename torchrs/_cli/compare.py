@@ -21,7 +21,8 @@ from torchrs._model.tables import check_device
 from torchrs._scene import Scene
 from torchrs._studies.comparison import FIX_RATE, compare
 
-_COUNT, _FEWEST = 512, 48
+_COUNT = 512
+_FEWEST = 48
 _RML_PRODUCTS = 10**11  # for each SDNR: about ten seconds on two cores
 _HEADER = [
     "SDNR",
@@ -40,7 +41,8 @@ _HEADER = [
 
 
 def run(options: Namespace) -> None:
-    scene, device = Scene.load(options.scene), check_device(options.device)
+    scene = Scene.load(options.scene)
+    device = check_device(options.device)
     estimators = _estimators(scene, options)
     data, count = (_from_file(scene, options), 1) if options.files else (None, _count(options.count, estimators))
     limits.check_count("--seed", options.seed, 0, limits.SEED)
@@ -59,7 +61,8 @@ def run(options: Namespace) -> None:
             progress=advance,
             device=device,
         )
-    rows, pictures = result.rows, result.save(folder, options.format)
+    rows = result.rows
+    pictures = result.save(folder, options.format)
     cells = [
         [
             "file" if row["sdnr_db"] is None else f"{row['sdnr_db']:g} dB",

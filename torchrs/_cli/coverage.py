@@ -20,7 +20,8 @@ def run(options: Namespace) -> None:
     link = {name: getattr(options, name) for name in ("sdnr_db", "power_dbm", "noise_figure_db", "blocked", "device")}
     limits.check_count("--trials", options.trials, 0, 10**6)
     maps = [_predicted(scenes[0], link)]
-    folder, names = make_folder(options.output), ["coverage.png", "coverage.csv", *["scene.yaml"] * options.place]
+    folder = make_folder(options.output)
+    names = ["coverage.png", "coverage.csv", *["scene.yaml"] * options.place]
     for name in names:
         check_output(folder / name, inputs=[options.scene])
     if options.place:
@@ -34,7 +35,8 @@ def run(options: Namespace) -> None:
                 with_trials(scene, predicted, options.blocked, options.trials, options.seed, advance)
                 for scene, predicted in zip(scenes, maps, strict=True)
             ]
-    maps, stages = [found.to("cpu") for found in maps], ["before", "after"] if options.place else [""]
+    maps = [found.to("cpu") for found in maps]
+    stages = ["before", "after"] if options.place else [""]
     write_table(folder / "coverage.csv", _columns(maps))
     draw_coverage(folder / "coverage.png", scenes, maps, stages, SURE)
     lines = {
@@ -60,7 +62,8 @@ def _columns(maps: list[Coverage]) -> Columns:
 
 
 def _summary(found: Coverage) -> dict[str, str]:
-    chance, worst = found.fix_chance, int(found.fix_chance.argmin())
+    chance = found.fix_chance
+    worst = int(found.fix_chance.argmin())
     x, y, _ = found.position[worst].tolist()
     lines = {
         "mean chance of a fix": f"{chance.mean():.3f}",

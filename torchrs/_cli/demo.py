@@ -26,9 +26,13 @@ from torchrs._site.survey.survey import STEPS, survey
 from torchrs._studies import metrics
 from torchrs._tracking.tracker import Tracker
 
-_COUNT, _SDNR_DB = 1024, 20
-_STEPS, _WALK_DB = 500, -5
-_SURVEY_STEPS, _LATER_STEPS, _ROOM_DB = 500, 200, 25
+_COUNT = 1024
+_SDNR_DB = 20
+_STEPS = 500
+_WALK_DB = -5
+_SURVEY_STEPS = 500
+_LATER_STEPS = 200
+_ROOM_DB = 25
 _ROOM = {
     "carrier_hz": 3.5e9,
     "subcarriers": {"count": 24, "spacing_hz": 4e6, "first_index": -12},
@@ -52,7 +56,8 @@ _ROOM = {
 
 
 def run(options: Namespace) -> None:
-    folder, scene = make_folder(options.out), Scene.load("paper")
+    folder = make_folder(options.out)
+    scene = Scene.load("paper")
     print(f"{_COUNT} random UEs in the paper's 5 x 5 m room at {_SDNR_DB} dB SDNR, one scatterer each")
     data = simulate(scene, _COUNT, _SDNR_DB, seed=0)
     started = time.perf_counter()
@@ -60,7 +65,8 @@ def run(options: Namespace) -> None:
         estimate = Estimator(scene)(data.y, progress=advance)
     truth = arrays_of(data)
     lines = summarise(scene, estimate, truth, time.perf_counter() - started)
-    plan, ecdf = folder / "floor_plan.png", folder / "error_ecdf.png"
+    plan = folder / "floor_plan.png"
+    ecdf = folder / "error_ecdf.png"
     draw_estimates(plan, scene, estimate, truth)
     draw_error_ecdf(ecdf, scene, (estimate.position - truth["position"]).norm(dim=-1))
     print_pairs(lines)
@@ -74,7 +80,8 @@ def _walk(scene: Scene, path: Path) -> dict[str, str]:
     walk = simulate_walks(scene, 1, _STEPS, _WALK_DB, seed=0)
     assert walk.position is not None
     results = {"single snapshots": Estimator(scene)(walk.y), "tracked": Tracker(scene)(walk.y, walk.time)}
-    lines, panels = {}, {}
+    lines = {}
+    panels = {}
     for name, result in results.items():
         errors = (result.position - walk.position).norm(dim=-1)
         lines[name] = f"fix rate {metrics.fix_rate(scene, errors)[0]:.2f}, median {scaled(metrics.median(errors), 'm')}"
@@ -85,7 +92,8 @@ def _walk(scene: Scene, path: Path) -> dict[str, str]:
 
 def _new_site(folder: Path, picture: Path) -> dict[str, str]:
     print("\nA new room: stripes taped to 5 cm, unknown phases, no walls given, and one walk with the UE in the hand")
-    truth, random = Scene.from_dict(_ROOM), np.random.default_rng(0)
+    truth = Scene.from_dict(_ROOM)
+    random = np.random.default_rng(0)
     count = len(truth.stripes)
     taped = moved(truth, random.normal(0, 0.05, (count, 3)), random.normal(0, np.radians(2), count))
     taped = taped.replace(room=None, region=truth.region, reflections="free")
@@ -100,7 +108,8 @@ def _new_site(folder: Path, picture: Path) -> dict[str, str]:
     track = Tracker(site.scene, calibration=site.calibration, scatterers=0)(later.y * phases, later.time)
 
     # The survey's frame is the tape's. Errors are taken after the rigid move that lays its walk on the true one.
-    assert walk.position is not None and later.position is not None
+    assert walk.position is not None
+    assert later.position is not None
     align = metrics.Alignment(site.walk.position, walk.position)
     before, after, stripes = (torch.tensor(centres(scene)) for scene in (taped, site.scene, truth))
     misses = [scaled(metrics.median((places - stripes).norm(dim=-1)), "m") for places in (before, align(after))]

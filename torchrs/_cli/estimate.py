@@ -68,7 +68,8 @@ def _map(options: Namespace, estimator: Estimator, reader: SnapshotReader) -> Sc
 def _from_measurements(options: Namespace, scene: Scene, measured: Measurements, team: Team) -> None:
     check_tracks(options, measured.time, measured.ue)
     pipeline = MeasurementPipeline.of(scene, measured.to(team.device), options.calibration, not options.noncoherent)
-    started, truth = time.perf_counter(), {} if measured.position is None else {"position": measured.position}
+    started = time.perf_counter()
+    truth = {} if measured.position is None else {"position": measured.position}
     with progress_bar("Estimating", len(measured)) as advance:
         estimate = pipeline.locate(measured, advance).to("cpu")
     conclude(options, pipeline, estimate, truth, time.perf_counter() - started)

@@ -61,13 +61,16 @@ def _replaced_files(options: Namespace) -> list[Path]:
     """A scene.yaml that this run will replace, and the files that go with it. It must be the command's own."""
     names: tuple[str, ...]
     if options.command == "survey":
-        folder, names = Path(options.output), _SITE
+        folder = Path(options.output)
+        names = _SITE
         is_own = (folder / "surfaces.json").is_file()
     elif options.command == "demo":
-        folder, names = Path(options.out, "site"), _SITE
+        folder = Path(options.out, "site")
+        names = _SITE
         is_own = (folder / "surfaces.json").is_file() and Path(options.out, "error_ecdf.png").is_file()
     elif options.command == "coverage" and options.place:
-        folder, names = Path(options.output), _PLAN
+        folder = Path(options.output)
+        names = _PLAN
         is_own = _is_placed(folder / "coverage.csv")
     else:
         return []

@@ -21,7 +21,8 @@ def run(options: Namespace) -> None:
     check_output(options.output, SUFFIXES, inputs.paths(options))
     with inputs.snapshots(options, scene) as reader:
         estimator = Estimator(scene, **inputs.estimator_options(options)).to(check_device(options.device))
-        position, stamps = inputs.truth(options, reader).get("position"), inputs.stamps(options, reader)
+        position = inputs.truth(options, reader).get("position")
+        stamps = inputs.stamps(options, reader)
         started = time.perf_counter()
         with progress_bar("Measuring", reader.count) as advance:
             measurements = estimator._pipeline.measure(*reader.by_ue(), progress=advance).to("cpu")

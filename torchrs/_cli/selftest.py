@@ -10,7 +10,8 @@ from torchrs._cli.printing import print_table
 from torchrs._model.tables import check_device
 from torchrs._studies.selftest import CASES, prepared, stored
 
-_AGREEING, _SAME_PLACE = 0.95, 1e-4  # a share, and metres: rounding can tip a few snapshots into another cycle
+_AGREEING = 0.95
+_SAME_PLACE = 1e-4  # a share, and metres: rounding can tip a few snapshots into another cycle
 
 
 def run(options: Namespace) -> int:
@@ -28,7 +29,8 @@ def _row(name: str, count: int, device: torch.device, compile: bool | str) -> li
     """The stored snapshots are repeated whole, to at least `count`."""
     y, expected = stored(name)
     repeats = -(-count // len(y))
-    y, references = y.repeat(repeats, 1, 1, 1), [expected.repeat(repeats, 1)]
+    y = y.repeat(repeats, 1, 1, 1)
+    references = [expected.repeat(repeats, 1)]
     if compile:
         references.append(prepared(name, y, device)().position.cpu())
     call = prepared(name, y, device, compile=compile)

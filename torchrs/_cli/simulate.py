@@ -21,7 +21,9 @@ from torchrs._scene import Scene
 def run(options: Namespace) -> None:
     scene = Scene.load(options.scene)
     output = check_output(options.output, SUFFIXES, [options.scene])
-    sampler, count, walks = Sampler(SignalModel(scene), options.seed), options.count, None
+    sampler = Sampler(SignalModel(scene), options.seed)
+    count = options.count
+    walks = None
     if options.walk:
         steps = -(
             -limits.check_count("--count", count, 1, limits.SNAPSHOTS)

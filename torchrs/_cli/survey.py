@@ -19,7 +19,8 @@ _FILES = ("scene.yaml", "calibration.json", "surfaces.json", "walk.npz", "plan.p
 
 
 def run(options: Namespace) -> None:
-    scene, folder = Scene.load(options.scene), Path(options.output)
+    scene = Scene.load(options.scene)
+    folder = Path(options.output)
     if folder.is_dir():
         for name in _FILES:
             check_output(folder / name, inputs=inputs.paths(options))

@@ -16,7 +16,8 @@ from torchrs._tracking.tracker import Tracker
 
 
 def run(options: Namespace) -> None:
-    scene, device = Scene.load(options.scene), check_device(options.device)
+    scene = Scene.load(options.scene)
+    device = check_device(options.device)
     check_outputs(options)
     with ExitStack() as stack:
         tracker = Tracker(scene, options.acceleration, **inputs.estimator_options(options)).to(device)
@@ -31,7 +32,9 @@ def run(options: Namespace) -> None:
             given = {"time": measured.time, "ue": measured.ue, "time_unit": options.time_unit and "s"}
             truth = {} if measured.position is None else {"position": measured.position}
         when = timing(len(rows), **given)
-        times, ues, names = when.times, when.ues, None if given["ue"] is None else when.names
+        times = when.times
+        ues = when.ues
+        names = None if given["ue"] is None else when.names
         if given.get("interval") and given["time"] is not None and (given["time"].numpy() == when.stamps).all():
             note("warning: the file has 'time', so --interval is not used.")
         check_tracks(options, when.stamps, names)

@@ -95,7 +95,8 @@ def _measured(options: Namespace, scene: Scene | None) -> Snapshots | None:
     if scene is None:
         raise InputError("--data needs its SCENE. With --from general it then adapts that network to the site.")
     with inputs.snapshots(options, scene) as reader:
-        position, walk = inputs.truth(options, reader).get("position"), Path(options.scene).with_name("walk.npz")
+        position = inputs.truth(options, reader).get("position")
+        walk = Path(options.scene).with_name("walk.npz")
         if position is None and walk.is_file():
             position = inputs.positions(options, reader, walk)
             note(f"The positions are those of {walk}.")

@@ -47,7 +47,8 @@ def choose_reading(
     names = [] if axes is None else _names(axes)
     symbol = _symbol_axis(what, shape, names) if "symbol" in names else None
     rest = tuple(1 if axis == symbol else size for axis, size in enumerate(shape))
-    order, flat = _order([name for name in names if name != "symbol"]), (1, sum(scene.antenna_counts), scene.shape[2])
+    order = _order([name for name in names if name != "symbol"])
+    flat = (1, sum(scene.antenna_counts), scene.shape[2])
     if (
         len(set(scene.antenna_counts)) > 1
         and not _match(rest, scene.shape, order)

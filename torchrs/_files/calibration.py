@@ -24,9 +24,11 @@ from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 from torchrs._scene.differences import HARDWARE, differences
 from torchrs._scene.layout import array_axes
 
-_FORMAT, _VERSION = "torchrs-calibration", 4
+_FORMAT = "torchrs-calibration"
+_VERSION = 4
 _NEVER = -1.0  # the stored residual of an antenna that never reported
-_MEASURED, _UNMEASURED = "measurements_", -1e30  # the prefix of their stored names, and their stored NaN
+_MEASURED = "measurements_"
+_UNMEASURED = -1e30  # the prefix of their stored names, and their stored NaN
 _ROOM_LEAVES = 0.25  # of an array's signal, at most. A calibration that leaves more must have been seen to locate.
 FEWEST_SPOTS = 8  # from which a quarter can be held out, and their multipath averages out
 POOR = (
@@ -183,7 +185,8 @@ def _added_in_version_2(content: dict[str, Any], scene: Scene) -> dict[str, Any]
         found["residuals"] = residuals.masked_fill(residuals == _NEVER, torch.inf)
     if "map_points" in content:
         points, parts = (torch.tensor(content[name], dtype=torch.float64) for name in ("map_points", "map_residuals"))
-        nugget, count = float(content["map_nugget"]), len(points)
+        nugget = float(content["map_nugget"])
+        count = len(points)
         shapes = [(count, receivers, 2) for receivers in (scene.shape[0], sum(scene.antenna_counts))]
         if points.shape != (count, 3) or parts.shape not in shapes or count > MOST_POINTS or not 0.01 <= nugget <= 1:
             raise ValueError("the multipath map has the wrong shape")
@@ -306,7 +309,8 @@ def multipath_map(calibration: Calibration | None, receivers: int) -> MultipathM
         return None
     if calibration.map_residuals.shape[1] != receivers:
         return None
-    points, residuals = calibration.map_points.cpu(), calibration.map_residuals.cpu()
+    points = calibration.map_points.cpu()
+    residuals = calibration.map_residuals.cpu()
     return MultipathMap(points, residuals, calibration.map_nugget, calibration.scene.wavelength)
 
 

@@ -23,7 +23,9 @@ class Hdf5Reader:
     """Lists a file's arrays. Other files are reached only inside its own folder, whoever wrote the links."""
 
     def __init__(self, path: Path, stack: ExitStack, matlab: bool) -> None:
-        self.folder, self.stack, self.matlab = path.absolute().parent.resolve(), stack, matlab
+        self.folder = path.absolute().parent.resolve()
+        self.stack = stack
+        self.matlab = matlab
         self.file = stack.enter_context(h5py.File(path, "r"))
 
     def arrays(self) -> dict[str, Stored]:
@@ -49,7 +51,8 @@ class Hdf5Reader:
                 queue.extend((f"{prefix}{key}/", item, child, (*parents, item)) for child in item)
                 seen.add(item)
             elif isinstance(item, h5py.Dataset) and (stored := self._stored(prefix + key, item)):
-                stored.alias, found[prefix + key] = item in seen, stored
+                stored.alias = item in seen
+                found[prefix + key] = stored
                 seen.add(item)
         return found
 

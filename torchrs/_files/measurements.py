@@ -32,7 +32,8 @@ _COLUMN = re.compile(r"([a-z_]+?)((?:_\d+)*|_[xyz])")
 
 def save_measurements(path: PathLike, measurements: Measurements) -> None:
     """Write them as .npz, .mat, .h5 or .csv, whole or not at all. Shapes and units are `Measurements`'."""
-    path, whole = check_output(path, SUFFIXES), as_batch(measurements)[:]
+    path = check_output(path, SUFFIXES)
+    whole = as_batch(measurements)[:]
     arrays = {name: labels.as_array(values) for name, values in arrays_of(whole).items()}
     if not arrays.keys() & {*VALUES}:
         raise InputError("The measurements hold no 'delay', 'cosines' or 'phase'.")
@@ -61,7 +62,8 @@ def load_measurements(
         time_unit: Of the file's `time`, if that holds numbers: "s" (the default), "ms", "us" or "ns".
     """
     check_choice("time_unit", time_unit or "s", list(labels.PER_SECOND))
-    paths, scene = [path] if isinstance(path, str | os.PathLike) else list(path), Scene.load(scene)
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    scene = Scene.load(scene)
     if not paths:
         raise InputError("Name at least one file of measurements.")
     whole = _joined(paths, [_load(check_input(each), scene, truth, time_unit) for each in paths])
@@ -82,7 +84,8 @@ def holds_measurements(path: PathLike) -> bool:
 
 
 def _load(path: Path, scene: Scene, truth: bool, time_unit: str | None) -> dict[str, NDArray[Any]]:
-    stripes, axes = len(scene.stripes), array_axes(scene)
+    stripes = len(scene.stripes)
+    axes = array_axes(scene)
     is_table = path.suffix.lower() == ".csv"
     arrays: dict[str, Any] = _from_csv(path, time_unit) if is_table else _from_container(path, stripes)
     position = arrays.pop("position", None)

@@ -64,7 +64,8 @@ def load_positions(
         ue: [B]: which UE sent each snapshot. With a column `ue` in the file, each gets its own UE's rows.
         time_unit: "ms", "us" or "ns", which a time column that names no unit may be in.
     """
-    path, scene = check_input(path), Scene.load(scene)
+    path = check_input(path)
+    scene = Scene.load(scene)
     count, times = (time, None) if isinstance(time, int) else (len(time), labels.seconds(labels.as_array(time)))
     ues = None if ue is None else _ue_names(labels.as_array(ue).ravel())
     if ues is not None and len(ues) != count:
@@ -219,7 +220,8 @@ def _are_same_times(stamps: NDArray, times: NDArray) -> bool:
 
 def _in_seconds(stamps: NDArray, units: list[str | None], times: NDArray) -> NDArray:
     """In the unit that makes its span most like that of the snapshots' `times`."""
-    low, high = np.fmin.reduce(times), np.fmax.reduce(times)
+    low = np.fmin.reduce(times)
+    high = np.fmax.reduce(times)
 
     def overlap(own: NDArray) -> float:
         edges = np.sort([[low, np.fmin.reduce(own)], [high, np.fmax.reduce(own)]])
@@ -238,9 +240,11 @@ def _interpolated(stamps: NDArray, places: NDArray, times: NDArray) -> NDArray:
         return np.full((len(times), 3), math.nan)
     if len(stamps) == 1:
         return np.where(abs(times - stamps)[:, None] < _SAME_TIME, places[0], math.nan)
-    places, steps = places[first], np.diff(stamps)
+    places = places[first]
+    steps = np.diff(stamps)
     i = (np.searchsorted(stamps, times) - 1).clip(0, len(steps) - 1)
-    w, usual = ((times - stamps[i]) / steps[i])[:, None], np.median(steps)
+    w = ((times - stamps[i]) / steps[i])[:, None]
+    usual = np.median(steps)
     inside = (w >= 0) & (w <= 1) & (steps[i, None] <= max(_GAP * usual, _SHORTEST_GAP))
     nearest = i + (w[:, 0] > 0.5)
     exact = abs(stamps[nearest] - times)[:, None] < _SAME_TIME

@@ -32,12 +32,16 @@ Axes = str | Sequence[str] | None
 class _File:
     def __init__(self, file: Container, scene: Scene, key: str | None, axes: Axes, conjugate: bool) -> None:
         file.check_version()
-        self.file, self.scene, self.conjugate = file, scene, conjugate
+        self.file = file
+        self.scene = scene
+        self.conjugate = conjugate
         self.key = _choose_key(file, key)
-        stored, what = file.arrays[self.key], f"{file.path}: '{self.key}'"
+        stored = file.arrays[self.key]
+        what = f"{file.path}: '{self.key}'"
         if stored.problem:
             raise InputError(stored.problem)
-        shape, self.split = stored.shape, stored.dtype.kind != "c"
+        shape = stored.shape
+        self.split = stored.dtype.kind != "c"
         if self.split:
             if not _has_parts(shape, stored.dtype.kind):
                 raise InputError(f"{what} is {stored}. It must be complex, or have a last axis of (real, imag).")
@@ -143,7 +147,8 @@ class _File:
         return found
 
     def _real(self, name: str, tail: tuple[int, ...]) -> Tensor:
-        values, short = self.file.read(name), name.rpartition("/")[2]
+        values = self.file.read(name)
+        short = name.rpartition("/")[2]
         if self.pilots.ues > 1 and values.shape[:2] == (self.count, self.pilots.ues):
             values = values.reshape(self.rows, *values.shape[2:])
         shape = [self.rows, *(values.size // (3 * self.rows) if n < 0 else n for n in tail)]
@@ -201,8 +206,11 @@ class SnapshotReader:
     def __init__(self, paths: Sequence[PathLike], scene: Scene, key: str | None, axes: Axes, conjugate: bool) -> None:
         if not paths:
             raise InputError("Name at least one file of snapshots.")
-        self.paths, self.scene, self._options = paths, scene, (key, axes, conjugate)
-        self._stack, self._open_number = ExitStack(), -1
+        self.paths = paths
+        self.scene = scene
+        self._options = (key, axes, conjugate)
+        self._stack = ExitStack()
+        self._open_number = -1
         try:
             heads = [(file.count, file.pilots.of_snapshots, file.doubt) for file in self._files()]
         except BaseException:
@@ -241,7 +249,8 @@ class SnapshotReader:
         if isinstance(rows, slice) and len(self.paths) == 1:  # so that a file too large is refused at once
             return self._file(0).read(rows)
         numbers = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows.numpy()
-        owners, parts = np.searchsorted(self._ends, numbers, side="right"), []
+        owners = np.searchsorted(self._ends, numbers, side="right")
+        parts = []
         for run in np.split(
             np.arange(len(numbers)), np.flatnonzero((np.diff(numbers) != 1) | (np.diff(owners) != 0)) + 1
         ):

@@ -52,7 +52,8 @@ def stacked(name: str, shape: Sequence[int], cells: Sequence[Stored | None]) -> 
     numbers = np.arange(len(cells)).reshape([size for size in shape if size != 1] or [1])
 
     def fetch(index: Index) -> NDArray[Any]:
-        chosen, within = numbers[index[: numbers.ndim]], index[numbers.ndim :]
+        chosen = numbers[index[: numbers.ndim]]
+        within = index[numbers.ndim :]
         blank = np.broadcast_to(np.nan, filled[0].shape)[within]
         parts = (cells[int(number)] for number in chosen.flat)
         values = [part.fetch(within) if part is not None and 0 not in part.shape else blank for part in parts]
@@ -73,5 +74,6 @@ def as_complex(array: Any) -> NDArray[Any]:
 
 def from_parts(real: NDArray[Any], imag: NDArray[Any]) -> NDArray[Any]:
     result = np.empty(real.shape, np.result_type(real.dtype, np.complex64))
-    result.real, result.imag = real, imag
+    result.real = real
+    result.imag = imag
     return result

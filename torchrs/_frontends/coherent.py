@@ -33,7 +33,9 @@ class CoherentFrontEnd(Tables):
 
     def __init__(self, locator: Locator, search: CoherentSearch, usual: float | None, scatterers: int) -> None:
         super().__init__()
-        self.locator, self.search, self.scatterers = locator, search, scatterers
+        self.locator = locator
+        self.search = search
+        self.scatterers = scatterers
         self.most_unexplained = 1 - (_LEAST_EXPLAINED if usual is None else _OF_USUAL * (1 - usual))
 
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
@@ -41,7 +43,8 @@ class CoherentFrontEnd(Tables):
         samples = self.search.field.samples(*band.for_search(observation), observation.weight)
         peaks = self.search(samples)
         chosen = peaks if request.start is None else self._nearest(samples, peaks, request.start)
-        solution, unexplained = self._solution(samples, chosen), chosen.unexplained[:, 0].clamp_max(1)
+        solution = self._solution(samples, chosen)
+        unexplained = chosen.unexplained[:, 0].clamp_max(1)
         diagnostics = replace(
             Diagnostics.blank(solution.line_of_sight, Source.COHERENT_GRID, self.scatterers),
             misfit=unexplained > self.most_unexplained,
@@ -84,9 +87,11 @@ class CoherentFrontEnd(Tables):
         return every.view(-1, stripes, antennas).sum(-1)
 
     def _solution(self, samples: Samples, peaks: Peaks) -> Solution:
-        geometry, chance = self.search.field.model.geometry, peaks.probability[:, 0]
+        geometry = self.search.field.model.geometry
+        chance = peaks.probability[:, 0]
         position = geometry.plan.confine(peaks.position[:, 0])
-        gains, covariance = self.gains(samples, position), pad(peaks.covariance[:, 0], (0, 3 - self.search.axes) * 2)
+        gains = self.gains(samples, position)
+        covariance = pad(peaks.covariance[:, 0], (0, 3 - self.search.axes) * 2)
         errors = self.locator.errors
         return Solution(
             position=position,
@@ -107,7 +112,8 @@ class CoherentFrontEnd(Tables):
 
         The clock is that phase's slope over the band. It lies within one period in any case.
         """
-        model, weight = self.search.field.model, gains.abs() / gains.abs().sum(-1, keepdim=True).clamp_min(1e-30)
+        model = self.search.field.model
+        weight = gains.abs() / gains.abs().sum(-1, keepdim=True).clamp_min(1e-30)
         antennas = (samples.weight > 0).sum(-1).clamp_min(1)
         own = unexplained.clamp(1e-12, 1) / (2 * antennas * (1 - unexplained).clamp_min(1e-6))
         rays = torch.nn.functional.normalize(position[:, None] - model.geometry.centres, dim=-1)
@@ -118,7 +124,9 @@ class CoherentFrontEnd(Tables):
 
 def _evidence(band: Band, peaks: Peaks) -> Evidence:
     """The peaks already hold the phases, so none are left."""
-    position, covariance, axes = peaks.position[:, 0], peaks.covariance[:, 0], band.unknowns.axes
+    position = peaks.position[:, 0]
+    covariance = peaks.covariance[:, 0]
+    axes = band.unknowns.axes
     none = position[:, :0]
     return Evidence(
         position=position,

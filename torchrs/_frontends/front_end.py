@@ -30,5 +30,7 @@ class Located(Reading):
 
     @classmethod
     def of(cls, reading: Reading, solution: Solution, estimate: Estimate) -> "Located":
-        seen, evidence, diagnostics = reading.observables, reading.evidence, reading.diagnostics
+        seen = reading.observables
+        evidence = reading.evidence
+        diagnostics = reading.diagnostics
         return cls(observables=seen, evidence=evidence, diagnostics=diagnostics, solution=solution, estimate=estimate)

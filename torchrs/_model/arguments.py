@@ -158,7 +158,8 @@ def any_pilots(scene: Scene, pilots: Values | None, count: int) -> Tensor | None
     """Pilots [K], or [B, K] where they change from snapshot to snapshot, as they are and where they are."""
     if pilots is None:
         return None
-    pilots, columns = as_tensor("pilots", pilots), scene.shape[2]
+    pilots = as_tensor("pilots", pilots)
+    columns = scene.shape[2]
     if pilots.ndim == 3:
         raise InputError(f"pilots has shape {list(pilots.shape)}. {ONE_UE_ONLY}")
     if pilots.shape not in ((columns,), (1, columns), (count, columns)):

@@ -77,7 +77,8 @@ def bounds(
         hybrid: The hybrid bound, which is the one to set beside an estimate. The echoes' gains have the estimator's
             priors, and the site is as uncertain as the scene's `tolerance` says.
     """
-    scene, device = Scene.load(scene), arguments.device_of(position, scatterers, stripe_positions)
+    scene = Scene.load(scene)
+    device = arguments.device_of(position, scatterers, stripe_positions)
     scene = scene if walls else scene.replace(walls=[], room=None, region=scene.region, reflections="free")
     model = shared_model(scene, device) if stripe_positions is None else on_cpu(SignalModel)(scene).to(device)
     if stripe_positions is not None:
@@ -93,7 +94,8 @@ def bounds(
         raise InputError("position is empty.")
     priors = Unknowns(model) if hybrid else None
     dimensions = 3 - known_height if known_height is not None else priors.axes if priors else model.dimensions
-    pilots, coherent = arguments.unit_pilots(scene, pilots, device), coherent and scene.sync == "phase"
+    pilots = arguments.unit_pilots(scene, pilots, device)
+    coherent = coherent and scene.sync == "phase"
     information = Information(model, pilots, dimensions, coherent, known_wall_phases, priors)
     size = min(information.chunk_size(points.shape[1]), EIGEN_BATCH)
     with full_precision(device):
@@ -102,11 +104,16 @@ def bounds(
 
 def _bounds(information: Information, position: Tensor, sdnr_db: Tensor, scatterers: Tensor, radii: Tensor) -> Bounds:
     fisher, own, carrier_slopes = information.of_stripes(position, sdnr_db, scatterers, radii)
-    height, clocks, phases = information.on_height(own[0, 0]), information.clocks, information.phases
-    fisher, own = fisher.sum(1) + height.diag(), own.sum(1) + height
-    shear, eye = torch.zeros_like(fisher), torch.eye(len(height), dtype=fisher.dtype, device=fisher.device)
+    height = information.on_height(own[0, 0])
+    clocks = information.clocks
+    phases = information.phases
+    fisher = fisher.sum(1) + height.diag()
+    own = own.sum(1) + height
+    shear = torch.zeros_like(fisher)
+    eye = torch.eye(len(height), dtype=fisher.dtype, device=fisher.device)
     shear[:, phases] = carrier_slopes
-    variance, units = _variances(fisher, own, eye - shear), torch.ones_like(height)
+    variance = _variances(fisher, own, eye - shear)
+    units = torch.ones_like(height)
     units[clocks] = SPEED_OF_LIGHT
     back = (eye + shear) * units
     return Bounds(
@@ -137,10 +144,12 @@ def bandwidth_regimes(scene: SceneLike, position: Values) -> tuple[Tensor, Tenso
     Below B_low the wall paths overlap the line of sight in delay. Above B_high delays say more about
     the position than angles do. B_low is 0 without walls, and both are infinite for one subcarrier.
     """
-    scene, device = Scene.load(scene), arguments.device_of(position)
+    scene = Scene.load(scene)
+    device = arguments.device_of(position)
     geometry = shared_model(scene, device).geometry
     position = arguments.per_item("position", position, (3,), device)
-    length, k = geometry.rays(position).length, scene.shape[2]
+    length = geometry.rays(position).length
+    k = scene.shape[2]
     direct = length[..., 0].mean(-1) / SPEED_OF_LIGHT
     if k == 1:
         return direct * math.inf, direct * math.inf

@@ -23,7 +23,8 @@ def impedance_of(material: Material, carrier_hz: float) -> complex:
 
 def fresnel(incident: Tensor, impedance: Tensor, refraction: Tensor) -> tuple[Tensor, Tensor]:
     """The coefficients for a field parallel and orthogonal to the plane of incidence, at that cosine of incidence."""
-    refracted, z = (1 - (1 - incident.square()) / refraction).clamp_min(0).sqrt(), impedance
+    refracted = (1 - (1 - incident.square()) / refraction).clamp_min(0).sqrt()
+    z = impedance
     return (z * refracted - incident) / (z * refracted + incident), (z * incident - refracted) / (
         z * incident + refracted
     )
@@ -47,8 +48,10 @@ class Gains(Tables):
     def __init__(self, scene: Scene, geometry: Geometry) -> None:
         super().__init__()
         self.geometry = geometry
-        self.wavelength, self.predicted = scene.wavelength, scene.reflections == "predicted"
-        walls, elements = [s.wall for s in surfaces(scene)], [mount.element for mount in mounts(scene)]
+        self.wavelength = scene.wavelength
+        self.predicted = scene.reflections == "predicted"
+        walls = [s.wall for s in surfaces(scene)]
+        elements = [mount.element for mount in mounts(scene)]
         self.directive = any(elements)
         patterns = [(math.radians(e.beamwidth_deg), e.front_to_back_db) if e else (1.0, 0.0) for e in elements]
         impedance = [impedance_of(wall, scene.carrier_hz) for wall in walls]
@@ -80,7 +83,8 @@ class Gains(Tables):
         Mirrored in the wall, the receiver is upright along z′. Both fields are split across and along the plane of
         incidence. For a floor this gives −1 times the parallel coefficient, so +1 for a perfect conductor.
         """
-        unit, normals = torch.nn.functional.normalize, self.geometry.normals[:, 1:]
+        unit = torch.nn.functional.normalize
+        normals = self.geometry.normals[:, 1:]
         ray = unit(rays.offset[:, :, 1 : self.geometry.fixed_paths].permute(3, 1, 2, 0), dim=-1)
         up = torch.eye(3, dtype=ray.dtype, device=ray.device)[2]
         sent, heard = (
@@ -95,7 +99,8 @@ class Gains(Tables):
 
         A surface that moves by s lengthens its path by 2 s cos θ. A stripe's move counts against the line of sight.
         """
-        fixed, normals = self.geometry.fixed_paths, self.geometry.normals
+        fixed = self.geometry.fixed_paths
+        normals = self.geometry.normals
         ray = rays.offset[:, :, :fixed].permute(3, 1, 2, 0) / rays.distance[..., :fixed, None]
         incident = (ray * normals).sum(-1, keepdim=True)
         apart = (ray - 2 * incident * normals - ray[:, :, :1]).square().sum(-1)

@@ -21,7 +21,10 @@ from torchrs._model.tables import Tables
 from torchrs._scene import Scene, layout
 
 # Columns of the slopes. The clock offset is in metres; 3 J scatterer coordinates come last.
-POSITION, CLOCK, PHASE, SCATTERERS = slice(0, 3), 3, 4, slice(5, None)
+POSITION = slice(0, 3)
+CLOCK = 3
+PHASE = 4
+SCATTERERS = slice(5, None)
 _TINY = 1e-18  # m²: keeps a source that sits on a stripe finite
 
 
@@ -75,7 +78,9 @@ class Geometry(Tables):
 
     def __init__(self, scene: Scene) -> None:
         super().__init__()
-        mounts, surfaces, seen = layout.mounts(scene), layout.surfaces(scene), layout.reflecting_walls(scene)
+        mounts = layout.mounts(scene)
+        surfaces = layout.surfaces(scene)
+        seen = layout.reflecting_walls(scene)
         spherical = [mount.wavefront == "spherical" for mount in mounts]
         self.wavefront = "spherical" if any(spherical) else mounts[0].wavefront
         self.array_axes = layout.array_axes(scene)
@@ -125,9 +130,12 @@ class Geometry(Tables):
 
     def direct(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """The lines of sight's lengths and cosines [..., N, 1 + A] from positions [..., 3], and their gradients."""
-        ray, axes = position[..., None, None, :] - self.centres[:, None], self.axes
+        ray = position[..., None, None, :] - self.centres[:, None]
+        axes = self.axes
         distance = ray.norm(dim=-1, keepdim=True).clamp_min(1e-3)
-        flat, across, along = ray, distance, axes[:, : self.array_axes]
+        flat = ray
+        across = distance
+        along = axes[:, : self.array_axes]
         if self.wavefront == "azimuth":
             flat = ray - (ray * axes[:, 1:2]).sum(-1, keepdim=True) * axes[:, 1:2]
             across = flat.norm(dim=-1, keepdim=True).clamp_min(1e-3)
@@ -159,11 +167,14 @@ class Geometry(Tables):
     def visible(self, position: Tensor, scatterers: Tensor | None = None) -> Tensor:
         """Which paths [B, N, P] exist: a finite wall reflects only where the ray meets it, and may block."""
         count = 0 if scatterers is None else scatterers.shape[1]
-        present, plan = self.presence(self.fixed_paths + count).expand(len(position), -1, -1), self.plan
+        present = self.presence(self.fixed_paths + count).expand(len(position), -1, -1)
+        plan = self.plan
         if not self.finite_walls:
             return present
-        ue, anchors = position.detach()[:, None, None, :2], self.anchors[:, None, :2]
-        (a, b), towards = self.ends.unbind(2), self.frames[0, :2, :, :, 0].movedim(0, -1) - ue
+        ue = position.detach()[:, None, None, :2]
+        anchors = self.anchors[:, None, :2]
+        (a, b) = self.ends.unbind(2)
+        towards = self.frames[0, :2, :, :, 0].movedim(0, -1) - ue
         finite = (a != b).any(-1)
         share = torch.where(finite, cross(ue - a, towards) / cross(b - a, towards), 0.5)
         seen = ((share - 0.5).abs() <= 0.5) & (cross(b - a, ue - a) >= 0)
@@ -200,10 +211,12 @@ class Geometry(Tables):
     def _trace(
         self, position: Tensor, scatterers: Tensor | None, dtype: torch.dtype | None, frames: Tensor | None
     ) -> tuple[Rays, Tensor | None]:
-        fixed, count = self.fixed_paths, 0 if scatterers is None else scatterers.shape[1]
+        fixed = self.fixed_paths
+        count = 0 if scatterers is None else scatterers.shape[1]
         ue = position.T.contiguous()[:, None, None]
         frames = self.frames if frames is None else frames
-        centre, axes = frames[0], _axes(frames, max(self.array_axes, 2), count)
+        centre = frames[0]
+        axes = _axes(frames, max(self.array_axes, 2), count)
         offset = ue - centre  # [3, N, P, B]
         if scatterers is not None and count:
             points = scatterers.permute(2, 1, 0).contiguous()[:, None]

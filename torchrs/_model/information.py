@@ -62,17 +62,21 @@ class Information:
         self, position: Tensor, sdnr_db: Tensor, scatterers: Tensor, radii: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The matrices [B, N, X, X], their diagonals before the elimination, and the phases' slopes [B, ·, X]."""
-        model, geometry = self.model, self.model.geometry
+        model = self.model
+        geometry = self.model.geometry
         rays, slopes = geometry.rays_and_slopes(position, scatterers, torch.float64)
-        gains, visible = model.gains.at_unit_power(position, rays, radii), geometry.visible(position, scatterers)
+        gains = model.gains.at_unit_power(position, rays, radii)
+        visible = geometry.visible(position, scatterers)
         unblocked = gains * model.transmit_power(gains, sdnr_db, self.pilots).sqrt()[:, None, None]
-        gains, paths = unblocked * visible, visible.shape[-1]
+        gains = unblocked * visible
+        paths = visible.shape[-1]
         turn = phasor(gains.angle() - model.responses.carrier * (rays.length - rays.length[..., :1]))
         slopes, shear = self._slopes(slopes)
         wanted = slopes * (gains.abs() * turn)[:, :, None, :, None]
 
         # Each path has an amplitude, and all but the first `tied` ones a phase.
-        amplitudes, tied = torch.diag_embed(turn), geometry.fixed_paths if self.known_wall_phases else 1
+        amplitudes = torch.diag_embed(turn)
+        tied = geometry.fixed_paths if self.known_wall_phases else 1
         nuisance = pad(
             torch.cat([amplitudes, 1j * amplitudes[..., tied:]], -1), (0, 0, 0, (wanted.shape[2] - 1) * paths)
         )
@@ -82,22 +86,27 @@ class Information:
         prior = torch.cat([prior, (prior + self._predicted(rays, gains))[..., tied:]], -1)
         if self.priors is not None and model.scene.tolerance is not None:
             wanted, offsets, more = self._site_errors(position, wanted, (gains.abs() * turn)[..., 0])
-            nuisance, prior = torch.cat([nuisance, offsets], -1), torch.cat([prior, more], -1)
+            nuisance = torch.cat([nuisance, offsets], -1)
+            prior = torch.cat([prior, more], -1)
 
         columns = torch.cat([nuisance, wanted.flatten(2, 3)], -1)
         fisher = 2 * (columns.mH @ self._gram(rays, visible) @ columns).real
         diagonal = fisher.diagonal(dim1=-2, dim2=-1)
         diagonal[..., : prior.shape[-1]] += prior
         for i in range(prior.shape[-1]):
-            pivot, row = fisher[..., :1, :1], fisher[..., :1, 1:]
+            pivot = fisher[..., :1, :1]
+            row = fisher[..., :1, 1:]
             usable = pivot > ROUNDING * diagonal[..., i, None, None]
             fisher = torch.addcmul(fisher[..., 1:, 1:], row.mT, torch.where(usable, -row / pivot, 0))
         return fisher, diagonal[..., prior.shape[-1] :], shear
 
     def _gram(self, rays: Rays, visible: Tensor) -> Tensor:
         """Of the whitened responses, and then of their derivatives by the delay, the cosines and the curvature."""
-        model, wide, paths = self.model, torch.complex128, visible.shape[-1]
-        wavenumbers, sent = model.responses.wavenumbers, self.pilots * math.sqrt(len(self.pilots))
+        model = self.model
+        wide = torch.complex128
+        paths = visible.shape[-1]
+        wavenumbers = model.responses.wavenumbers
+        sent = self.pilots * math.sqrt(len(self.pilots))
         spectra = delay_response(rays.length - rays.length[..., :1], wavenumbers, wide) * sent
         spectra = torch.cat([spectra, spectra * (-1j * wavenumbers)], -2)
         if (whitening := model.disturbance.whitening(self.pilots)) is not None:
@@ -110,7 +119,8 @@ class Information:
 
     def _slopes(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """By the X parameters: those of j times each path's phase and then of its quantities, and the shear."""
-        model, fixed = self.model, self.model.geometry.fixed_paths
+        model = self.model
+        fixed = self.model.geometry.fixed_paths
         own_clock, own_phase = (
             torch.eye(columns.stop - columns.start, dtype=slopes.dtype, device=slopes.device)[:, None]
             for columns in (self.clocks, self.phases)
@@ -138,7 +148,8 @@ class Information:
 
     def _predicted(self, rays: Rays, gains: Tensor) -> Tensor | float:
         """The information [B, N, P] of predicted phases. An error of the variance v correlates by e^(−v/2)."""
-        model, tolerance = self.model, self.model.scene.tolerance
+        model = self.model
+        tolerance = self.model.scene.tolerance
         if not model.gains.predicted:
             return 0.0
         unlike = -2 * model.gains.predictability.nan_to_num(1).clamp_min(1e-100).log()
@@ -149,7 +160,8 @@ class Information:
     def _site_errors(self, position: Tensor, wanted: Tensor, direct: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`wanted`, and the columns and priors of each line of sight's errors in phase, delay and cosines."""
         assert self.priors is not None
-        site, (quantities, paths) = self.priors.site_variance(position), wanted.shape[2:4]
+        site = self.priors.site_variance(position)
+        (quantities, paths) = wanted.shape[2:4]
         variance = pad(site, (1, 0), value=self.priors.phase_variance())
         own = torch.eye(quantities, variance.shape[-1], dtype=wanted.dtype, device=wanted.device)
         own[0, :2] = 1j * own.new_tensor([1, self.model.responses.centre])  # a delay leaves the band's centre alone

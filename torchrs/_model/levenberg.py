@@ -64,7 +64,8 @@ class Descent(Generic[P, Q]):
         A row gives up once its cost cannot fall by what is `wanted`.
         """
         state = self._proposal(start, torch.full_like(start.cost, 1e-3))
-        tolerance, goal = tolerance + torch.zeros_like(start.cost), start.cost - wanted
+        tolerance = tolerance + torch.zeros_like(start.cost)
+        goal = start.cost - wanted
         for _ in range(iterations):
             going = (state.decrease > tolerance) & ~(state.fit.cost - _ATTAINABLE * state.decrease > goal)
             if not batch.drops_finished(going.device):

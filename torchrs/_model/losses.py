@@ -43,7 +43,8 @@ def _free_fit(
 ) -> _FreeFit:
     """Fit a free complex gain to every path. Always in float64, because paths can nearly coincide."""
     device = arguments.device_of(y, position)
-    model, wide = shared_model(scene, device), torch.complex128
+    model = shared_model(scene, device)
+    wide = torch.complex128
     y = arguments.snapshots(scene, y)
     real = y.dtype.to_real()
     y, position, clock, scatterers = arguments.same_batch(

@@ -61,7 +61,9 @@ class MultipathMap(Tables):
 
     def forward(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """At positions [..., 3] m: the mean residuals [..., R], and the share [...] of their variance that is left."""
-        flat, means, shares = position.reshape(-1, 3) - self.origin, [], []
+        flat = position.reshape(-1, 3) - self.origin
+        means = []
+        shares = []
         for rows in slices(len(flat), len(self.points), flat.device):
             weights = _correlation(flat[rows], self.points, self.wavelength) @ self.whitening.T
             means.append(weights @ self.coordinates)

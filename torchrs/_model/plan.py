@@ -27,13 +27,15 @@ class FloorPlan(Tables):
         """[...], by the even-odd rule."""
         if not len(self.edges):
             return torch.ones_like(points[..., 0], dtype=torch.bool)
-        (a, b), points = self.edges.unbind(1), points[..., None, :2]
+        (a, b) = self.edges.unbind(1)
+        points = points[..., None, :2]
         straddles = (a[:, 1] > points[..., 1]) != (b[:, 1] > points[..., 1])
         return (straddles & (cross(b - a, points - a) * (b - a)[:, 1] > 0)).sum(-1) % 2 == 1
 
     def nearest_wall(self, points: Tensor) -> Tensor:
         """The nearest point [..., 2] of any wall."""
-        (a, b), points = self.edges.unbind(1), points[..., None, :2]
+        (a, b) = self.edges.unbind(1)
+        points = points[..., None, :2]
         share = (((points - a) * (b - a)).sum(-1) / (b - a).square().sum(-1)).clamp(0, 1)
         feet = a + share[..., None] * (b - a)
         return feet.take_along_dim((feet - points).norm(dim=-1).argmin(-1)[..., None, None], -2)[..., 0, :]

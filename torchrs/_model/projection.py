@@ -51,7 +51,8 @@ class Projection(Batch):
     def with_direct_gain_moved(self, change: Tensor) -> "Projection":
         """The best fit once that gain is held at `change` [...] from its own best: γ + change · w G⁻¹ e₀."""
         step = self.unmix[..., :1] * (change * self.direct_weight())[..., None, None]
-        spanned, remaining = self.spanned.clone(), self.remaining.clone()
+        spanned = self.spanned.clone()
+        remaining = self.remaining.clone()
         spanned[..., -1:] += step
         remaining[..., -1] -= (self.spanned[..., :-1].conj() * step).sum(-2)
         return replace(self, spanned=spanned, remaining=remaining)

@@ -19,7 +19,8 @@ class Draws:
     """Draws from a generator of its own."""
 
     def __init__(self, device: torch.device, seed: int | None) -> None:
-        self.device, self.generator = device, None
+        self.device = device
+        self.generator = None
         if device.type != "meta":
             self.generator = torch.Generator(device)
             if seed is None:
@@ -43,12 +44,14 @@ class Sampler(Draws):
 
     def __init__(self, model: SignalModel, seed: int | None) -> None:
         super().__init__(model.device, seed)
-        self.model, self._cells = model, dict[float, Tensor]()
+        self.model = model
+        self._cells = dict[float, Tensor]()
 
     def points(self, region: Tensor, margin: float, *shape: int) -> Tensor:
         """Uniform points [*shape, 3], `margin` metres inside the region and the room."""
         inset = ((region[1] - region[0]) / 4).clamp_max(margin)
-        low, high = region[0] + inset, region[1] - inset
+        low = region[0] + inset
+        high = region[1] - inset
         points = self.uniform(low, high, *shape, 3)
         if self.model.scene.room is None or points.is_meta:
             return points
@@ -60,7 +63,8 @@ class Sampler(Draws):
 
     def _cells_inside(self, low: Tensor, high: Tensor, margin: float) -> Tensor:
         """The low corners [C, 2] of the cells that keep the margin, or half of what a narrow room allows."""
-        steps, cell = torch.arange(_CELLS, device=low.device), (high - low) / _CELLS
+        steps = torch.arange(_CELLS, device=low.device)
+        cell = (high - low) / _CELLS
         corners = low + torch.cartesian_prod(steps, steps) * cell
         depth = self.model.geometry.plan.depth(corners + cell / 2) - cell.norm() / 2
         if depth.max() <= 0:
@@ -84,7 +88,8 @@ class Sampler(Draws):
 
     def path_phases(self, gains: Tensor) -> Tensor:
         """The gains [B, N, P] with a uniform phase on every path but the line of sight and predicted reflections."""
-        angles, model = self.angles(*gains.shape), self.model
+        angles = self.angles(*gains.shape)
+        model = self.model
         angles[..., : model.geometry.fixed_paths if model.gains.predicted else 1] = 0
         return gains * phasor(angles)
 

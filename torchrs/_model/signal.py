@@ -29,7 +29,8 @@ class SignalModel(Tables):
 
     def __init__(self, scene: Scene) -> None:
         super().__init__()
-        self.scene, self.shape = scene, scene.shape
+        self.scene = scene
+        self.shape = scene.shape
         self.dimensions = 3 if scene.ue_height_m is None else 2
         self.geometry = Geometry(scene)
         self.responses = Responses(scene, self.geometry.array_axes)
@@ -88,7 +89,8 @@ class SignalModel(Tables):
 
     def transmit_power(self, gains: Tensor, sdnr_db: Tensor, pilots: Tensor) -> Tensor:
         """The power [B] that gives an SDNR [B], from the gains [B, N, P] at unit power."""
-        stripes, antennas = self.shape[0], self.responses.fitted.sum(-1)
+        stripes = self.shape[0]
+        antennas = self.responses.fitted.sum(-1)
         whitening = self.disturbance.whitening(pilots)
         through = energy(pilots if whitening is None else (whitening @ pilots[..., None])[..., 0], 1)
         return 10 ** (sdnr_db / 10) * stripes / (through * (antennas * power(gains[..., 0])).sum(-1))

@@ -49,11 +49,13 @@ class _Setup:
 
     def draw_tolerance(self, given: dict[str, Tensor]) -> dict[str, Tensor]:
         """Get the site wrong once, in the ways that the scene allows. Returns `given` with what changes over time."""
-        sampler, scene = self.sampler, self.sampler.model.scene
+        sampler = self.sampler
+        scene = self.sampler.model.scene
         if (tolerance := scene.tolerance) is None:
             raise InputError("The scene has no 'tolerance' to draw. Add one.")
         errors = sampler.normal(len(scene.stripes), 6)
-        shifts, turns = errors[:, :3] * tolerance.stripe_position_m, errors[:, 3] * tolerance.stripe_azimuth_deg
+        shifts = errors[:, :3] * tolerance.stripe_position_m
+        turns = errors[:, 3] * tolerance.stripe_azimuth_deg
         true_scene = moved(scene, shifts.numpy(force=True), turns.deg2rad().numpy(force=True))
         if tolerance.surface_m:
             planes = planes_of(scene)
@@ -64,7 +66,8 @@ class _Setup:
         self.hardware = phasor(errors[:, 4, None] * tolerance.stripe_phase_rad - cables * model.responses.wavenumbers)[
             :, None
         ]
-        self.height_deviation, count = tolerance.ue_height_m, len(given["sdnr_db"])
+        self.height_deviation = tolerance.ue_height_m
+        count = len(given["sdnr_db"])
         if tolerance.ue_height_m and "time" in given:
             position = given["position"].clone()
             position[:, 2] += tolerance.ue_height_m * sampler.sway(given["time"], given["ue"])
@@ -126,7 +129,8 @@ def simulate(
         raise InputError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}.")
     path_phases = path_phases or ("random" if position is None else "physical")
     check_choice("path_phases", path_phases, ["random", "physical"])
-    scene, device = Scene.load(scene), check_device(device)
+    scene = Scene.load(scene)
+    device = check_device(device)
     drawn = isinstance(scatterers, numbers.Number)
     given = _given(scene, device, position, clock_offset, phase_offset, None if drawn else scatterers)
     if drawn:
@@ -164,7 +168,8 @@ def simulate_pieces(
     walks: dict[str, Tensor] | None = None,
 ) -> Iterator[Snapshots]:
     """What `simulate` returns for these arguments, a few megabytes at a time. `walks` holds truth to follow."""
-    scene, device = sampler.model.scene, sampler.model.device
+    scene = sampler.model.scene
+    device = sampler.model.device
     limits.check_count("count", count, 1, limits.SNAPSHOTS)
     limits.check_count("scatterers", scatterers, 0, limits.SCATTERERS)
     given = {
@@ -203,9 +208,13 @@ def _given(
 
 
 def _draw(setup: _Setup, given: dict[str, Tensor]) -> Snapshots:
-    sampler, radii, pilots = setup.sampler, given["scatterer_radii"], given.get("pilots", setup.pilots)
-    model, count = sampler.model, len(radii)
-    sync, stripes = model.scene.sync, model.shape[0]
+    sampler = setup.sampler
+    radii = given["scatterer_radii"]
+    pilots = given.get("pilots", setup.pilots)
+    model = sampler.model
+    count = len(radii)
+    sync = model.scene.sync
+    stripes = model.shape[0]
     position = sampler.points(model.ue_region, MARGIN, count)
     if setup.height_deviation:
         position[:, 2] = (position[:, 2] + setup.height_deviation * sampler.normal(count)).clamp(*model.region[:, 2])
@@ -219,7 +228,8 @@ def _draw(setup: _Setup, given: dict[str, Tensor]) -> Snapshots:
         phase = wrap(phase + given["drift"])
     scatterers = given.get("scatterers", sampler.points(model.region, MARGIN, *radii.shape))
     with full_precision(model.device):
-        rays, visible = model.geometry.rays(position, scatterers), model.geometry.visible(position, scatterers)
+        rays = model.geometry.rays(position, scatterers)
+        visible = model.geometry.visible(position, scatterers)
         gains = model.gains.at_unit_power(position, rays, radii)
         gains = gains * visible * model.transmit_power(gains, given["sdnr_db"], pilots).sqrt()[:, None, None]
         if setup.path_phases == "random":
@@ -249,7 +259,8 @@ def _draw(setup: _Setup, given: dict[str, Tensor]) -> Snapshots:
 
 def transmit_power(scene: SceneLike, position: Values, sdnr_db: Values, *, pilots: Values | None = None) -> Tensor:
     """The transmit power [B], in units of the noise power, that gives UEs at [B, 3] m an SDNR in dB."""
-    scene, device = Scene.load(scene), arguments.device_of(position)
+    scene = Scene.load(scene)
+    device = arguments.device_of(position)
     model = shared_model(scene, device)
     position, sdnr = arguments.same_batch(
         position=arguments.per_item("position", position, (3,), device),
@@ -267,7 +278,8 @@ def disturbance_covariance(
     The dense multipath sets in behind the line of sight, so this matrix reveals the true delays. An
     estimator that is given it runs the paper's "known covariance" case.
     """
-    scene, device = Scene.load(scene), arguments.device_of(position, clock_offset)
+    scene = Scene.load(scene)
+    device = arguments.device_of(position, clock_offset)
     model = shared_model(scene, device)
     position, clock = arguments.same_batch(
         position=arguments.per_item("position", position, (3,), device),

@@ -135,7 +135,8 @@ def _switch_to_exact_products() -> Callable[[], None]:
     A setting of "none" reads as its parent's. So each is saved only once its parents are cleared. torch keeps an older
     setting beside these, and reading `allow_tf32` raises where the two disagree.
     """
-    read, write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
+    read = torch._C._get_fp32_precision_getter
+    write = torch._C._set_fp32_precision_setter
     saved = []
     for level in [("generic", "all"), ("cuda", "all"), ("mkldnn", "all"), *_OPERATIONS]:
         saved.append((*level, read(*level)))

@@ -13,7 +13,8 @@ from torchrs._scene import SPEED_OF_LIGHT, extents
 
 def comb(model: SignalModel, sent: Tensor) -> Tensor:
     """For the columns `sent` [G, K]: the delay in m after which they repeat, and the first one's wavenumber, [G, 2]."""
-    scene, wavenumbers = model.scene, model.responses.wavenumbers
+    scene = model.scene
+    wavenumbers = model.responses.wavenumbers
     first = wavenumbers[sent.byte().argmax(-1, keepdim=True)]
     steps = ((wavenumbers - first) * (extents.period(scene) / (2 * math.pi))).round().long() * sent
     while steps.shape[1] > 1:  # their greatest common divisor

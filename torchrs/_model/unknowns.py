@@ -30,7 +30,8 @@ class Unknowns(Tables):
     def __init__(self, model: SignalModel) -> None:
         super().__init__()
         scene = model.scene
-        self.model, self.stripes = model, len(scene.stripes)
+        self.model = model
+        self.stripes = len(scene.stripes)
         self.tolerance = tolerance = scene.tolerance or Tolerance()
         self.axes = 3 if tolerance.ue_height_m else model.dimensions
         self.shared = self.axes + (scene.sync != "none")  # the position's free axes, and a clock that the stripes share
@@ -121,7 +122,8 @@ class Unknowns(Tables):
         if given is not None:
             prior[..., POSITION] = given[..., POSITION]
         if self.tolerance.ue_height_m:
-            prior[:, 0, 2], prior[:, 1, 2] = self.model.ue_region[0, 2], 0.5 / self.tolerance.ue_height_m**2
+            prior[:, 0, 2] = self.model.ue_region[0, 2]
+            prior[:, 1, 2] = 0.5 / self.tolerance.ue_height_m**2
         if self.has_site_errors:
             prior[:, 1, self.site] = 0.5 / self.site_prior
         if given is not None and given.shape[-1] > 3:
@@ -167,7 +169,8 @@ class Unknowns(Tables):
 
     def phase_variance(self) -> float:
         """What the tolerance adds to each line of sight's phase at the band's centre, in rad²."""
-        tolerance, responses = self.tolerance, self.model.responses
+        tolerance = self.tolerance
+        responses = self.model.responses
         return (
             tolerance.stripe_phase_rad**2
             + tolerance.stripe_phase_drift_rad**2 * DRIFT_TIME

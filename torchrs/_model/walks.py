@@ -15,7 +15,8 @@ from torchrs._model.tables import on_cpu
 from torchrs._scene import Scene, SceneLike
 
 _TICK = 0.02  # s: the longest step of the integration
-_SWERVE, _SWERVE_TIME = 1.2, 0.7  # the deviation of the turn rate in rad/s, and the seconds for which it holds
+_SWERVE = 1.2
+_SWERVE_TIME = 0.7  # the deviation of the turn rate in rad/s, and the seconds for which it holds
 _CUSHION = 0.6  # m, inside the margin: here a wall starts to push, hard enough to turn a walker within it
 
 
@@ -28,11 +29,15 @@ def draw_walks(
     limits.check_count("scatterers", scatterers, 0, limits.SCATTERERS)
     if not (0 < interval <= 60 and 0 <= speed <= 100):
         raise InputError(f"A walk needs an interval up to 60 s and a speed up to 100 m/s, not {interval} and {speed}.")
-    model, ticks = sampler.model, math.ceil(interval * max(speed, 1) / _TICK - 1e-9)
+    model = sampler.model
+    ticks = math.ceil(interval * max(speed, 1) / _TICK - 1e-9)
     points = sampler.points(model.region, MARGIN, walks, scatterers)
-    position, tick = sampler.points(model.ue_region, MARGIN + _CUSHION, walks), interval / ticks
-    heading, swerve = sampler.angles(walks), _SWERVE * sampler.normal(walks)
-    velocity, keep = speed * torch.stack([heading.cos(), heading.sin()], -1), math.exp(-tick / _SWERVE_TIME)
+    position = sampler.points(model.ue_region, MARGIN + _CUSHION, walks)
+    tick = interval / ticks
+    heading = sampler.angles(walks)
+    swerve = _SWERVE * sampler.normal(walks)
+    velocity = speed * torch.stack([heading.cos(), heading.sin()], -1)
+    keep = math.exp(-tick / _SWERVE_TIME)
     path = []
     for _ in range(steps):
         path.append(position.clone())
@@ -61,10 +66,12 @@ def _push(model: SignalModel, position: Tensor) -> Tensor:
     def force(depth: Tensor) -> Tensor:
         return (1 - (depth - cushion * MARGIN / _CUSHION) / cushion).clamp_min(0) * 2 / cushion
 
-    push, plan = force(position[:, :2] - low) - force(high - position[:, :2]), model.geometry.plan
+    push = force(position[:, :2] - low) - force(high - position[:, :2])
+    plan = model.geometry.plan
     if model.scene.room is None:
         return push
-    away, depth = position[:, :2] - plan.nearest_wall(position), plan.depth(position)[:, None]
+    away = position[:, :2] - plan.nearest_wall(position)
+    depth = plan.depth(position)[:, None]
     return push + away / depth.abs().clamp_min(1e-9) * depth.sign() * force(depth)
 
 

@@ -22,15 +22,19 @@ class Pipeline(Tables):
     With `phases` false, stripes are taken to share no phase whatever the scene says.
     """
 
-    most_scatterers, counts_scatterers = 0, False
+    most_scatterers = 0
+    counts_scatterers = False
     differentiable = False
     has_radio_map = False
     fuses: bool | str = False  # a chunk is one compiled graph
 
     def __init__(self, locator: Locator, phases: bool) -> None:
         super().__init__()
-        self.locator, self.unknowns, self.model = locator, locator.unknowns, locator.model
-        self.scene, self.coherent = self.model.scene, locator.coherent
+        self.locator = locator
+        self.unknowns = locator.unknowns
+        self.model = locator.model
+        self.scene = self.model.scene
+        self.coherent = locator.coherent
         self.steady_phases = phases and extents.has_steady_phases(self.scene)
         self.wavenumber = float(locator.wavenumbers[0])
         self.stripe_phases = len(locator.wavenumbers) * len(self.scene.stripes)  # the evidence's P
@@ -64,14 +68,16 @@ class Pipeline(Tables):
         `covariance` and `request` have a row for each of `y`'s, and so may `pilots`. Without `resolve` an estimate may
         end at the float solution.
         """
-        device, size = self.model.device, self.chunk_size(covariance is not None)
+        device = self.model.device
+        size = self.chunk_size(covariance is not None)
         numbers = torch.arange(len(y), device=device) if rows is None else rows.to(device)
         request = Request() if request is None else request.to(device)
         for first in range(0, len(numbers), size):
             chunk = numbers[first : first + size]
             part = slice(first, first + len(chunk)) if rows is None else chunk.cpu()
             sent = pilots if pilots is None or pilots.ndim == 1 else pilots[part]
-            given, known = None if covariance is None else covariance[part], request._map(lambda v, at=chunk: v[at])
+            given = None if covariance is None else covariance[part]
+            known = request._map(lambda v, at=chunk: v[at])
             tracked = self.differentiable and torch.is_grad_enabled() and getattr(y, "requires_grad", True)
             with nullcontext() if tracked else torch.inference_mode(), full_precision(device):
                 found, valid = self._located(y[part], sent, given, known, resolve)
@@ -100,7 +106,8 @@ class Pipeline(Tables):
             blank = invalid_estimate(len(rest), len(self.scene.stripes), self.most_scatterers, device)
             if parts and parts[0].velocity is not None:
                 blank.velocity = blank.position.clone()
-            parts, rows = [*parts, blank], [*rows, rest]
+            parts = [*parts, blank]
+            rows = [*rows, rest]
         estimate = join_estimates(parts, rows)
         if self.counts_scatterers and self.most_scatterers:
             estimate = with_scatterers(estimate, int(estimate.scatterer_count.max()) if count else 0)

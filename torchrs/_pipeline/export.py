@@ -38,7 +38,8 @@ class _FixedShapes(torch.nn.Module):
         self.stages = Stages(pipeline.locator, pipeline.initializer, network, None, None, None)
 
     def forward(self, y: Tensor) -> dict[str, Tensor]:
-        receiver, model = self.pipeline.receiver, self.pipeline.model
+        receiver = self.pipeline.receiver
+        model = self.pipeline.model
         seen, _, valid = observe(model, y, None, receiver.precision, None, receiver.correction, receiver.weights)
         valid = valid & (seen.columns | self.is_dc).all(-1)
         seen = choose(valid, seen, Observation.whole(torch.ones_like(seen.y)))

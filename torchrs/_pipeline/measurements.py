@@ -96,8 +96,10 @@ class MeasurementPipeline(Pipeline):
         wavenumbers = [statistics.fmean(band)] if band else wavenumbers
         locator = Locator(Unknowns(SignalModel(scene)), coherent and scene.sync == "phase", None, wavenumbers, _ROUNDS)
         super().__init__(locator, coherent)
-        self.band, self.has_angles = band, True
-        self.carriers, self.calibration = carriers, loaded(calibration, scene)
+        self.band = band
+        self.has_angles = True
+        self.carriers = carriers
+        self.calibration = loaded(calibration, scene)
         self.search = FloatSearch(Triangulation(self.unknowns))
         if scene.reflections == "predicted":
             warnings.warn(
@@ -165,7 +167,8 @@ class MeasurementPipeline(Pipeline):
     def _converted(self, whole: Measurements) -> Observables:
         axes = self.model.geometry.array_axes
         usual = measurement_errors(self.calibration, self.scene, () if whole.phase is None else self.carriers)
-        seen, self.has_angles = to_observables(whole, axes, usual, self.scene.sync != "none"), whole.cosines is not None
+        seen = to_observables(whole, axes, usual, self.scene.sync != "none")
+        self.has_angles = whole.cosines is not None
         if self.band is None:
             return seen
         delays = self.coherent  # the stripes' own phases would tilt each slope
@@ -188,7 +191,8 @@ class MeasurementPipeline(Pipeline):
 
     def _equations(self, seen: Observables) -> tuple[Tensor, Tensor, Tensor]:
         """How many [B] the delays, the cosines and the phases give, once their shared offsets are taken out."""
-        measured, phases = seen.variance < UNSEEN, (seen.phase_variance < UNKNOWN) & self.coherent
+        measured = seen.variance < UNSEEN
+        phases = (seen.phase_variance < UNKNOWN) & self.coherent
         free = 1 if seen.clock_variance is None else seen.clock_variance.isinf().long()
         return (
             (measured[..., 0].sum(1) - free).clamp_min(0),
@@ -213,7 +217,8 @@ class MeasurementPipeline(Pipeline):
         valid = rows_where(self._locatable(y))
         if not len(valid):
             return None, valid
-        seen, resolve = take(y, valid), resolve and request.near is None
+        seen = take(y, valid)
+        resolve = resolve and request.near is None
         evidence, residuals, _ = self._float_solution(seen)
         has_float = self.has_float_solution(seen)
         narrow, placed = self._narrowed(evidence, has_float, resolve)
@@ -231,9 +236,11 @@ class MeasurementPipeline(Pipeline):
         estimate = super().completed(parts, rows, count)
         if (plane := mirror_plane(self.scene, self.has_angles)) is None:
             return estimate
-        normal, (low, high) = estimate.position.new_tensor(plane[:3]), self.unknowns.ue_box
+        normal = estimate.position.new_tensor(plane[:3])
+        (low, high) = self.unknowns.ue_box
         depth = estimate.position.detach() @ normal + plane[3]
-        image, reach = estimate.position.detach() - 2 * depth[:, None] * normal, self.locator.radius
+        image = estimate.position.detach() - 2 * depth[:, None] * normal
+        reach = self.locator.radius
         rival = (2 * depth.abs() > reach) & ((image > low - reach) & (image < high + reach)).all(-1)
         rival &= self.model.geometry.plan.contains(image.nan_to_num(0))
         assert estimate.error_radius is not None
@@ -267,7 +274,9 @@ class MeasurementPipeline(Pipeline):
 
         A counter's stamps may lie seconds from zero, so the row's middle delay is taken out meanwhile.
         """
-        clear, measured, triangulate = seen.line_of_sight, seen.variance < UNSEEN, self.search.triangulate
+        clear = seen.line_of_sight
+        measured = seen.variance < UNSEEN
+        triangulate = self.search.triangulate
         shift = nanmedian(seen.value[..., 0].detach().where(measured[..., 0], torch.nan)).nan_to_num(0)
         variance = (seen.variance / (clear + BLOCKED_WEIGHT * (1 - clear))[..., None]).clamp_max(UNSEEN)
         value = seen.value - pad(shift[:, None, None] * measured[..., :1], (0, seen.value.shape[2] - 1))
@@ -305,7 +314,9 @@ class MeasurementPipeline(Pipeline):
         Also returns the rows [B] that have a place. Without a float solution the grid may be too large.
         """
         wide = ~has_float | (phase_grid.is_wide(evidence) & (resolve and self.coherent))
-        rows, peaks, grid = [], [], phase_grid.PhaseGrid()
+        rows = []
+        peaks = []
+        grid = phase_grid.PhaseGrid()
         for row in rows_where(wide).tolist():
             with torch.no_grad():
                 peak = phase_grid.best_peak(take(evidence, slice(row, row + 1)), grid)

@@ -54,7 +54,8 @@ from torchrs._positioning.observables import Observables
 from torchrs._scene import Scene, SceneLike, extents
 
 _CPU_MEMORY = 2**29
-_CPU_CHUNK, _CPU_FIXED_CHUNK = 4096, 512  # the network's path slices little, so more would fall out of the cache
+_CPU_CHUNK = 4096
+_CPU_FIXED_CHUNK = 512  # the network's path slices little, so more would fall out of the cache
 _PAPER_STARTS = 4  # guesses that the paper's stages refine at once
 _GUESSES = 8  # for each snapshot, at most, from the built-in initializers
 
@@ -63,9 +64,11 @@ class OneBandPipeline(Pipeline):
     """Its arguments are `Estimator`'s."""
 
     def __init__(self, scene: SceneLike, *arguments: Any, **keywords: Any) -> None:
-        scene, options = Scene.load(scene), Options(*arguments, **keywords)
+        scene = Scene.load(scene)
+        options = Options(*arguments, **keywords)
         check_locatable(scene)
-        shared_phase, paper = options.coherent and scene.sync == "phase", options.paper
+        shared_phase = options.coherent and scene.sync == "phase"
+        paper = options.paper
         if not shared_phase and (options.is_rml or paper):
             raise InputError("The paper's algorithm needs stripes that share a phase. Use the grid or learned init.")
         calibration = loaded(options.calibration, scene)
@@ -92,12 +95,17 @@ class OneBandPipeline(Pipeline):
         )
         multipath = multipath_map(calibration, model.shape[0]) if shared_phase and not whole_region else None
         super().__init__(Locator(receiver.unknowns, shared_phase, multipath), options.coherent)
-        self.options, self.choice, self.initializer, self.receiver = options, choice, asked, receiver
+        self.options = options
+        self.choice = choice
+        self.initializer = asked
+        self.receiver = receiver
         self.asked_options = asked_options
         self.calibration = calibration
         self.has_radio_map = radio_map is not None
-        self.most_scatterers, self.counts_scatterers = options.most_scatterers, options.scatterers == "auto"
-        self.fuses, self.differentiable = general is not None and options.compile, options.differentiable
+        self.most_scatterers = options.most_scatterers
+        self.counts_scatterers = options.scatterers == "auto"
+        self.fuses = general is not None and options.compile
+        self.differentiable = options.differentiable
         self.stripe_phases *= not whole_region
         self.stages = (
             self._coherent_grid(calibration)
@@ -139,9 +147,14 @@ class OneBandPipeline(Pipeline):
         radio_map: RadioMap | None,
     ) -> Stages:
         """The network works alone where it was asked for by name, and without scatterers."""
-        model, options, most = self.model, self.options, self.most_scatterers
+        model = self.model
+        options = self.options
+        most = self.most_scatterers
         misfit = MisfitTest(model, usual_misfit(calibration, True) or 0.0, most)
-        alone, network, solver, screen = general and options.init != "auto" and not most, None, None, None
+        alone = general and options.init != "auto" and not most
+        network = None
+        solver = None
+        screen = None
         if general:  # the network would correct for echoes that such a calibration has already taken out
             network = NetworkFrontEnd(general, misfit, not absorbs_multipath(calibration))
             network.fixed = bool(options.compile or (alone and not suits_first_paths(self.scene)))
@@ -229,7 +242,8 @@ class OneBandPipeline(Pipeline):
         """With so many further `floats` for each."""
         device = self.model.device
         stripes, antennas, _ = self.scene.shape
-        paths, compressed = self.model.geometry.fixed_paths + self.most_scatterers, len(self.receiver.subspace.nodes)
+        paths = self.model.geometry.fixed_paths + self.most_scatterers
+        compressed = len(self.receiver.subspace.nodes)
         # Copies of the snapshots, then frames and projections. The solver and the searches slice their own work.
         numbers = 4 * antennas * subcarriers + 8 * (antennas * compressed + paths * (paths + antennas + compressed))
         numbers += own_covariance * 12 * subcarriers**2

@@ -36,14 +36,16 @@ class _Parts:
 
 
 def _product(a: Any, b: Any) -> _Parts:
-    a, b = _Parts.of(a), _Parts.of(b)
+    a = _Parts.of(a)
+    b = _Parts.of(b)
     if a.im is None or b.im is None:
         return _Parts(a.re * b.re, a.re * b.im if a.im is None else a.im * b.re)
     return _Parts(a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re)
 
 
 def _quotient(a: Any, b: Any) -> _Parts:
-    a, b = _Parts.of(a), _Parts.of(b)
+    a = _Parts.of(a)
+    b = _Parts.of(b)
     if b.im is None:
         return _Parts(a.re / b.re, a.im / b.re)
     size = b.re * b.re + b.im * b.im
@@ -51,7 +53,8 @@ def _quotient(a: Any, b: Any) -> _Parts:
 
 
 def _sum(a: Any, b: Any, alpha: float = 1) -> _Parts:
-    a, b = _Parts.of(a).filled(), _Parts.of(b).filled()
+    a = _Parts.of(a).filled()
+    b = _Parts.of(b).filled()
     return _Parts(a.re + b.re, a.im + b.im) if alpha == 1 else _Parts(a.re + alpha * b.re, a.im + alpha * b.im)
 
 
@@ -165,7 +168,9 @@ class RealGraph(torch.nn.Module):
         self.names = list(function(example[:1]))  # this also makes the tables that wait for their first use
         traced = make_fx(torch.func.functionalize(lambda y: tuple(function(y).values())))(example)
         traced.graph.eliminate_dead_code()
-        self.steps, self.constants, known = list[fx.Node](), dict[fx.Node, str](), dict[fx.Node, Any]()
+        self.steps = list[fx.Node]()
+        self.constants = dict[fx.Node, str]()
+        known = dict[fx.Node, Any]()
         for node in traced.graph.nodes:
             if node.op == "get_attr":
                 known[node] = operator.attrgetter(node.target)(traced).detach()
@@ -174,7 +179,8 @@ class RealGraph(torch.nn.Module):
             else:
                 self.steps.append(node)
         for node in dict.fromkeys(used for step in self.steps for used in step.all_input_nodes if used in known):
-            self.constants[node], value = f"table_{len(self.constants)}", known[node].resolve_conj().resolve_neg()
+            self.constants[node] = f"table_{len(self.constants)}"
+            value = known[node].resolve_conj().resolve_neg()
             value = torch.stack([value.real, value.imag]) if value.is_complex() else value
             self.register_buffer(self.constants[node], value.clone(memory_format=torch.contiguous_format))
 
@@ -209,7 +215,8 @@ def _split(value: Any) -> Any:
 
 def _run(node: fx.Node, arguments: Any, options: Any) -> Any:
     target: Any = node.target
-    packet, has_parts = getattr(target, "overloadpacket", None), list[bool]()
+    packet = getattr(target, "overloadpacket", None)
+    has_parts = list[bool]()
     map_aggregate(arguments, lambda value: has_parts.append(isinstance(value, _Parts)))
     call = _REAL_RULES.get(packet, target)
     if packet is None or not (any(has_parts) or _is_complex(node)):

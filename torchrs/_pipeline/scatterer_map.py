@@ -36,7 +36,9 @@ _BLOCK = 1024  # snapshots
 _SIZES = (0.1, 100.0)  # of the typical cross section. Without a least one, any faint misfit would add up to a ghost.
 _THRESHOLD = 20.0  # of the log-likelihood ratio
 _HOPELESS = 10.0  # likewise: a mirror image that stays so far behind is given up
-_FINENESS, _ITERATIONS, _TOLERANCE = 0.6, 12, 0.5
+_FINENESS = 0.6
+_ITERATIONS = 12
+_TOLERANCE = 0.5
 _STARTS = 3  # on the grid, for each scatterer: the beams to two near ones also cross at wrong places
 _BETTER = 3.0  # of the log-likelihood: two fits of one minimum differ by less
 _TURNS = 6  # of fitting the snapshots and the scatterers, at most
@@ -95,11 +97,14 @@ class _Map:
         model = unknowns.model
         self.search = on_cpu(_search)(model.scene).to(model.device)
         self.box = torch.cat([model.region, model.region.new_tensor(_SIZES).log()[:, None]], 1)
-        self.scatterers, self.ratios = self.box[:0], self.box[:0, 0]
+        self.scatterers = self.box[:0]
+        self.ratios = self.box[:0, 0]
         self.information = self.spread = self.box[:0, :0]
         self.site_pull = self.box.new_zeros(0, len(unknowns.site_prior))
-        self.rivals, self.grid = self.box.new_zeros(0, 3, 3), 0 * self.search.outside.double()
-        self.level, self.beside = model.geometry.centres[:, 2].mean(), 2 * self.search.separation
+        self.rivals = self.box.new_zeros(0, 3, 3)
+        self.grid = 0 * self.search.outside.double()
+        self.level = model.geometry.centres[:, 2].mean()
+        self.beside = 2 * self.search.separation
 
     def take_in(self, block: list[Witnesses]) -> None:
         fit = self._settled(block, self.scatterers) if len(self.scatterers) else None
@@ -116,7 +121,8 @@ class _Map:
             self.rivals = torch.cat([self.rivals, rival[None]])
         nuisance = _nuisance(block, fit.scatterers)
         new_rows = 4 * (len(fit.scatterers) - len(self.scatterers))
-        self.scatterers, self.spread = fit.scatterers, fit.spread[0]
+        self.scatterers = fit.scatterers
+        self.spread = fit.spread[0]
         self.information = 2 * fit.hessian[0] - nuisance.lost_information
         self.site_pull = pad(self.site_pull, (0, 0, 0, new_rows)) + nuisance.site_pull
         self.ratios = self.ratios + sum(part.ratios(self.scatterers).sum(0) for part in block)
@@ -141,14 +147,16 @@ class _Map:
 
     def _with_one_more(self, block: list[Witnesses], fit: _Fit | None) -> _Fit | None:
         """From the best point of the grid, if the snapshots ask for one."""
-        known, past = self.scatterers if fit is None else fit.scatterers, self.grid
+        known = self.scatterers if fit is None else fit.scatterers
+        past = self.grid
         self.grid = past + self._votes(block, known)
         if len(known) == _MOST or self.grid.max() <= 0:
             return None
         grown, best = self._from_best_points(block, self.grid, known, len(known))
         if not self._is_shared(block, grown.scatterers, past[best]):
             return None
-        self.ratios, self.grid = torch.cat([self.ratios, past[best, None]]), 0 * past  # that sum held this scatterer
+        self.ratios = torch.cat([self.ratios, past[best, None]])
+        self.grid = 0 * past  # that sum held this scatterer
         return self._with_mirror_images(block, grown, len(known), [self.level])[0]
 
     def _pruned(self, block: list[Witnesses], fit: _Fit, number: int) -> _Fit:
@@ -216,12 +224,14 @@ class _Map:
 
     def _fitted(self, block: list[Witnesses], start: Tensor, ceiling: Tensor | float = math.inf) -> _Fit:
         """A new scatterer has a wide Gaussian over the region and the sizes, and a known one that of the past."""
-        more, (low, high) = len(start) - len(self.scatterers), self.box
+        more = len(start) - len(self.scatterers)
+        (low, high) = self.box
         centre = torch.cat([self.scatterers.flatten(), ((low + high) / 2).repeat(more)])
         prior = torch.block_diag(self.information, (12 / (high - low).square()).repeat(more).diag())
 
         def linearise(_: Batch, x: Tensor) -> _Fit:
-            scatterers, pull = x.view(-1, 4), prior @ (x[0] - centre)
+            scatterers = x.view(-1, 4)
+            pull = prior @ (x[0] - centre)
             ratio, gradient = map(torch.cat, zip(*(part.scores(scatterers) for part in block), strict=True))
             hessian = (prior + sum(part.information(scatterers) for part in block))[None] / 2
             return _Fit(
@@ -297,7 +307,8 @@ def _witnesses(
     near = torch.full((len(y), 2, 3), 1e-3, dtype=torch.float64, device=device)
     weight = torch.zeros_like(near[:, 0, 0])
     for found, rows in pipeline.chunks(y, pilots, request=Request(unmapped=torch.ones(len(y), dtype=torch.bool))):
-        estimate, chance = found.estimate, found.evidence.modes.probability[:, 0]
+        estimate = found.estimate
+        chance = found.evidence.modes.probability[:, 0]
         doubt = estimate.position_covariance.diagonal(dim1=1, dim2=2) + (1 - estimate.confidence[:, None]) * pad(
             found.evidence.covariance.diagonal(dim1=1, dim2=2), (0, 3 - found.evidence.axes)
         )

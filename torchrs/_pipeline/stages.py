@@ -43,10 +43,15 @@ class Stages(Tables):
         radio_map: RadioMapStage | None = None,
     ) -> None:
         super().__init__()
-        self.locator, self.initializer = locator, initializer
-        self.network, self.screen, self.solver, self.reflections = network, screen, solver, reflections
+        self.locator = locator
+        self.initializer = initializer
+        self.network = network
+        self.screen = screen
+        self.solver = solver
+        self.reflections = reflections
         self.radio_map = radio_map
-        self.followed, self.chunk = OneSize(), 0  # the batch sizes that are compiled: the pipeline sets the second
+        self.followed = OneSize()
+        self.chunk = 0  # the batch sizes that are compiled: the pipeline sets the second
 
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
         if all(part is None for part in (self.solver, self.reflections, self.radio_map, self.locator.multipath)):
@@ -104,7 +109,8 @@ class Stages(Tables):
         if self.network is None or not sliced:
             return None if self.network is None else self.network(band, observation, request)
         parts = (slice(first, first + self.chunk) for first in range(0, len(observation), self.chunk))
-        stage, network = NetworkFrontEnd.forward, self.network
+        stage = NetworkFrontEnd.forward
+        network = self.network
         return join([self._as_one_graph(stage, network, band, take(observation, r), take(request, r)) for r in parts])
 
     def _with_guesses(
@@ -139,13 +145,15 @@ class Stages(Tables):
             # In a site with errors the network's reading stays, and the joint fit only lists the scatterers. It would
             # place the stripes by their noisy echoes, which costs millimetres where the tolerance is generous.
             for name in ("scatterers", "scatterer_covariance"):
-                ours, mapped = getattr(reading.diagnostics, name), getattr(joint.diagnostics, name)
+                ours = getattr(reading.diagnostics, name)
+                mapped = getattr(joint.diagnostics, name)
                 setattr(reading.diagnostics, name, ours.index_copy(0, rows, mapped))
             return reading, None, rows
         # Where the joint fit neither explains the snapshot nor finds a scatterer, the network's reading stays.
         if not len(kept := rows_where(joint.diagnostics.explained | (joint.count > 0))):
             return reading, None, kept
-        joint, rows = take(joint, kept), rows[kept]
+        joint = take(joint, kept)
+        rows = rows[kept]
         return put(reading, rows, self.locator.reading(joint)), joint, rows
 
     def _polished(
@@ -160,7 +168,8 @@ class Stages(Tables):
         solution: Solution,
     ) -> tuple[Reading, Solution]:
         """The joint fit's `rows` go on to the minimum of the paper's coherent cost."""
-        assert self.solver is not None and reading.observables is not None
+        assert self.solver is not None
+        assert reading.observables is not None
         part = slice(None) if len(rows) == len(observation) else rows  # a slice copies nothing
         evidence = take(reading.evidence, part)
         cycle = take(cycle, part)

@@ -122,7 +122,8 @@ def coverage(
         device: Where to work. By default the device of `position`.
         progress: Called with counts that add up to P × `trials`, or to P without trials.
     """
-    scene, link = Scene.load(scene), Link(sdnr_db, power_dbm, noise_figure_db, blocked)
+    scene = Scene.load(scene)
+    link = Link(sdnr_db, power_dbm, noise_figure_db, blocked)
     check_locatable(scene)
     limits.check_count("trials", trials, 0, 10**6)
     model = shared_model(scene, arguments.device_of(position) if device is None else check_device(device))
@@ -134,7 +135,8 @@ def coverage(
 def _predicted(model: SignalModel, position: Tensor, link: Link, progress: Callable[[int], None] | None) -> Coverage:
     level = link.sdnr_at(model.scene, position)
     size = max(1, _AT_ONCE // model.shape[0] ** 3)  # a place's work grows with the cube of the number of stripes
-    chance, std = [], []
+    chance = []
+    std = []
     for places, levels in zip(position.split(size), level.split(size), strict=True):
         chance.append(chances(model, places, levels, link.blocked))
         std.append(bounds(model.scene, places, levels, hybrid=True).position)
@@ -166,7 +168,8 @@ def _inside(model: SignalModel, position: Values) -> Tensor:
 
 def chances(model: SignalModel, position: Tensor, sdnr_db: Tensor, blocked: float) -> Tensor:
     """Of a fix [P]. Each stripe has a phase of its own, and their differences are the ambiguities."""
-    unknowns, stripes = Unknowns(model), model.shape[0]
+    unknowns = Unknowns(model)
+    stripes = model.shape[0]
     pilots = arguments.unit_pilots(model.scene, None, model.device)
     information = Information(model, pilots, unknowns.axes, coherent=True, priors=unknowns, own_phase=True)
     clear, weights = (values.to(model.device) for values in blockage_patterns(stripes, blocked))
@@ -184,7 +187,8 @@ def _float_covariance(information: Information, position: Tensor, sdnr_db: Tenso
 
     A blocked stripe's delay and angles count as little as they do in the estimator, and its phase not at all.
     """
-    model, axes = information.model, information.dimensions
+    model = information.model
+    axes = information.dimensions
     phases = slice(information.phases.start, None)
     none = position[:, :0]
     of_stripes, _, shear = information.of_stripes(position, sdnr_db, none[..., None].expand(-1, 0, 3), none)
@@ -223,7 +227,8 @@ def with_trials(
 
     Each trial is a snapshot at every place, with no scatterer. A scene with a `tolerance` is drawn anew for each.
     """
-    device, count = predicted.position.device, len(predicted)
+    device = predicted.position.device
+    count = len(predicted)
     estimator = Estimator(scene).to(device)
     draws = Draws(device, seed)
     fixes = torch.zeros_like(predicted.fix_chance)

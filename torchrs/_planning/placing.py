@@ -39,7 +39,8 @@ class _Rail:
         """It keeps `margin` metres from each corner."""
         sides = segments[:, 1] - segments[:, 0]
         length = np.linalg.norm(sides, axis=-1)
-        directions, margins = sides / length[:, None], np.minimum(margin, length / 2)
+        directions = sides / length[:, None]
+        margins = np.minimum(margin, length / 2)
         return cls(segments[:, 0] + margins[:, None] * directions, directions, (length - 2 * margins + 1e-9).cumsum())
 
     def at(self, along: float) -> tuple[Vectors, Vectors]:
@@ -78,20 +79,25 @@ def place_stripes(
         device: Where to work.
         progress: Called with 1 for each of 400 moves.
     """
-    scene, link, target = Scene.load(scene), Link(sdnr_db, power_dbm, noise_figure_db, blocked), check_device(device)
+    scene = Scene.load(scene)
+    link = Link(sdnr_db, power_dbm, noise_figure_db, blocked)
+    target = check_device(device)
     check_locatable(scene)
-    random, model = np.random.default_rng(limits.check_count("seed", seed, 0, limits.SEED)), SignalModel(scene)
+    random = np.random.default_rng(limits.check_count("seed", seed, 0, limits.SEED))
+    model = SignalModel(scene)
 
     def mean_chance(layout: Scene, places: Tensor) -> float:
         own = SignalModel(layout).to(target)
         return float(chances(own, places, link.sdnr_at(layout, places), blocked).mean())
 
     few, all_places = (floor_grid(model, count).to(target) for count in (_JUDGED, PLACES))
-    best, score = scene, mean_chance(scene, few)
+    best = scene
+    score = mean_chance(scene, few)
     for number in range(MOVES):
         trial = _with_one_moved(best, model, number % len(scene.stripes), 1 - number / MOVES, random)
         if trial is not None and (chance := mean_chance(trial, few)) > score:
-            best, score = trial, chance
+            best = trial
+            score = chance
         if progress:
             progress(1)
     return best if mean_chance(best, all_places) > mean_chance(scene, all_places) else scene
@@ -101,17 +107,23 @@ def _with_one_moved(
     scene: Scene, room: SignalModel, stripe: int, boldness: float, random: np.random.Generator
 ) -> Scene | None:
     """None for a move that leaves the `room`, or comes too near another stripe. `boldness` falls from 1 to 0."""
-    arrays, segments = mounts(scene), wall_segments(scene)
-    here, reaches = arrays[stripe].centre[:2], np.array([mount.aperture[::2].max() / 2 for mount in arrays])
-    jumps, (low, high) = random.random() < _JUMPS * boldness, room.region[:, :2].numpy()
-    step, turn = random.normal(size=2) * math.dist(low, high) * (0.02 + 0.15 * boldness), 0.0
+    arrays = mounts(scene)
+    segments = wall_segments(scene)
+    here = arrays[stripe].centre[:2]
+    reaches = np.array([mount.aperture[::2].max() / 2 for mount in arrays])
+    jumps = random.random() < _JUMPS * boldness
+    (low, high) = room.region[:, :2].numpy()
+    step = random.normal(size=2) * math.dist(low, high) * (0.02 + 0.15 * boldness)
+    turn = 0.0
     if len(hung := [ends for ends in segments if distance(ends, tuple(here)) <= MOUNTING_DISTANCE]):
         # In a corner, it hangs on the wall that it faces away from.
         inwards = [
             np.cross([*(end - start), 0], arrays[stripe].axes[2])[2] / math.dist(start, end) for start, end in hung
         ]
-        wall, rail = _Rail.of(hung[np.argmax(inwards)][None], 0), _Rail.of(segments, _CORNER + reaches[stripe])
-        (foot, before), along = wall.at(wall.nearest(here)), rail.nearest(here)
+        wall = _Rail.of(hung[np.argmax(inwards)][None], 0)
+        rail = _Rail.of(segments, _CORNER + reaches[stripe])
+        (foot, before) = wall.at(wall.nearest(here))
+        along = rail.nearest(here)
         there, after = rail.at(random.uniform(0, rail.ends[-1]) if jumps else along + step[0])
         turn = math.atan2(before[0] * after[1] - before[1] * after[0], before @ after)
         there = there + rotation(turn)[:2, :2] @ (here - foot)

@@ -30,7 +30,8 @@ def fix_chance(covariance: Tensor, axes: int, radius: float) -> Tensor:
         chance[rows] = torch.maximum(chance[rows], rounded)
         has_changed = (rounded - before).abs() >= _LEAST_GAIN * torch.minimum(rounded, 1 - rounded)
         goes_on = has_changed & (chance[rows] < _CERTAIN)
-        rows, before = rows[goes_on], rounded[goes_on]
+        rows = rows[goes_on]
+        before = rounded[goes_on]
         if not len(rows):
             break
         change = _reduction(factor[goes_on], order[goes_on], axes)
@@ -47,7 +48,8 @@ def _factorised(covariance: Tensor, axes: int) -> tuple[Tensor, Tensor]:
     rows = torch.arange(count, device=covariance.device)
     variances = covariance.diagonal(dim1=1, dim2=2).clone()
     variances[:, :axes] = math.inf
-    order, factor = [], covariance.new_zeros(count, size - axes, size)
+    order = []
+    factor = covariance.new_zeros(count, size - axes, size)
     for step in range(size - axes):
         variance, surest = variances.min(-1)
         explained = factor[rows, :step, surest][:, None] @ factor[:, :step]

@@ -25,7 +25,8 @@ class Outcome(Protocol):
     def row(self) -> dict[str, Any]: ...
 
 
-_MARKERS, _DASHES = "osD^vP", ("-", (0, (5, 3)), (0, (2, 4)), (0, (6, 2, 1, 2)))
+_MARKERS = "osD^vP"
+_DASHES = ("-", (0, (5, 3)), (0, (2, 4)), (0, (6, 2, 1, 2)))
 
 
 def _styles(outcomes: Sequence[Outcome]) -> dict[str, dict[str, Any]]:
@@ -57,7 +58,8 @@ _BOUND = "Median at the hybrid bound"
 
 def draw_comparison(folder: Path, scene: Scene, outcomes: Sequence[Outcome], suffix: str) -> list[Path]:
     """Error against SDNR (for a sweep), ECDFs, and accuracy against time."""
-    levels, paths = levels_of(outcomes), []
+    levels = levels_of(outcomes)
+    paths = []
     shown = list(dict.fromkeys(levels[len(levels) * quarter // 4] for quarter in (1, 2, 3)))
     if levels != [None]:
         paths.append(folder / f"error_vs_sdnr.{suffix}")
@@ -94,7 +96,8 @@ def _against_sdnr(
         column = {key: [row[key] for row in rows] for key in rows[0]}
         panel.plot(sdnr := column["sdnr_db"], column[name], label=init, **style)
         if bound is None:
-            low, high = column["fix_rate_low"], column["fix_rate_high"]
+            low = column["fix_rate_low"]
+            high = column["fix_rate_high"]
             panel.fill_between(sdnr, low, high, color=style["color"], alpha=0.15, linewidth=0)
             panel.vlines(sdnr, low, high, color=style["color"], linewidth=0.8)
     if bound is not None:
@@ -106,7 +109,8 @@ def _against_sdnr(
 def _ecdfs(panel: Axes, scene: Scene, group: Sequence[Outcome]) -> None:
     """A bar at λ/4 is the fix rate's 95% interval."""
     for outcome in group:
-        style, row = _styles(group)[outcome.init], outcome.row()
+        style = _styles(group)[outcome.init]
+        row = outcome.row()
         line = {key: style[key] for key in ("color", "linestyle", "linewidth")}
         ecdf(panel, outcome.errors, label=f"{outcome.init}, refined", **line)
         start = f"{outcome.init}, before refinement"
@@ -121,9 +125,11 @@ def _ecdfs(panel: Axes, scene: Scene, group: Sequence[Outcome]) -> None:
 
 def _against_time(panel: Axes, group: Sequence[Outcome]) -> None:
     for outcome in group:
-        row, style = outcome.row(), _styles(group)[outcome.init]
+        row = outcome.row()
+        style = _styles(group)[outcome.init]
         times = [1e3 * row["initializer_s_per_ue"], 1e3 * row["total_s_per_ue"]]
-        errors, dot = [row["initial_median_m"], row["median_m"]], {key: style[key] for key in ("color", "marker")}
+        errors = [row["initial_median_m"], row["median_m"]]
+        dot = {key: style[key] for key in ("color", "marker")}
         panel.plot(times, errors, color=style["color"], linewidth=0.8)
         for i, (face, stage) in enumerate([("white", "before refinement"), (style["color"], "refined")]):
             panel.plot(

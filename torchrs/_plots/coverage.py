@@ -24,7 +24,8 @@ def draw_coverage(
     path: PathLike, scenes: Sequence[Scene], maps: Sequence[Chances], stages: Sequence[str], sure: float
 ) -> None:
     """A floor plan for each stage, and below it the simulated fix rates where there are any."""
-    (width, height), rows = plan_size(scenes[0]), 1 + (maps[0].fix_rate is not None)
+    (width, height) = plan_size(scenes[0])
+    rows = 1 + (maps[0].fix_rate is not None)
     with picture(path, (0.85 * width * len(maps) + 1, 0.85 * height * rows), rows, len(maps)) as panels:
         for column, (scene, found, stage) in enumerate(zip(scenes, maps, stages, strict=True)):
             mesh = _on_floor(panels[column], scene, found.position, found.fix_chance)

@@ -45,7 +45,8 @@ def draw_estimates(
 
 def estimates_on_plan(panel: Axes, scene: Scene, estimate: Estimates, truth: Mapping[str, Tensor]) -> None:
     rows = torch.linspace(0, len(estimate) - 1, min(len(estimate), _MOST_SHOWN)).round().long()
-    position, sure = estimate.position[rows, :2], estimate.confidence[rows] >= 0.9
+    position = estimate.position[rows, :2]
+    sure = estimate.confidence[rows] >= 0.9
     floor_plan(panel, scene)
     if len(estimate) == 1 and estimate.line_of_sight is not None:
         _lines_of_sight(panel, scene, position[0], estimate.line_of_sight[0])

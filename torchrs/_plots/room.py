@@ -19,7 +19,8 @@ from torchrs._scene.layout import Mount, centres, mounts
 
 def plan_size(scene: Scene) -> tuple[float, float]:
     """A picture's size in inches, for one floor plan."""
-    (left, right), (near, far) = scene.region.x, scene.region.y
+    (left, right) = scene.region.x
+    (near, far) = scene.region.y
     return 7.0, 1.3 + 5.6 * min(max((far - near) / (right - left), 0.4), 1.2)
 
 
@@ -30,9 +31,11 @@ def floor_plan(panel: Axes, scene: Scene, numbered: bool = True) -> None:
         [region.low, region.high, *((scene.room.box.low, scene.room.box.high) if scene.room else ()), *centres(scene)]
     )
     points = np.array([*points, *((*end, region.z[0]) for wall in scene.walls for end in wall.ends or ())])
-    low, high = points.min(0), points.max(0)
+    low = points.min(0)
+    high = points.max(0)
     size = float((high - low)[:2].max())
-    corner, sides = (region.x[0], region.y[0]), (region.x[1] - region.x[0], region.y[1] - region.y[0])
+    corner = (region.x[0], region.y[0])
+    sides = (region.x[1] - region.x[0], region.y[1] - region.y[0])
     panel.add_patch(Rectangle(corner, *sides, fill=False, linestyle=":", edgecolor=GREY, label="Region"))
     middle = (low + high) / 2
     for wall in scene.walls:
@@ -48,7 +51,8 @@ def floor_plan(panel: Axes, scene: Scene, numbered: bool = True) -> None:
     for number, mount in enumerate(mounts(scene)):
         _stripe(panel, mount, size, numbered)
         if numbered:
-            centre, across = mount.centre[:2], mount.axes[2 if abs(mount.axes[2, 2]) < 0.9 else 1, :2]
+            centre = mount.centre[:2]
+            across = mount.axes[2 if abs(mount.axes[2, 2]) < 0.9 else 1, :2]
             x, y = centre + across * math.copysign(size / 28, across @ (centre - middle[:2]))
             panel.text(x, y, str(number), color=RED, ha="center", va="center", weight="bold")
     margin = size / (14 if numbered else 40)
@@ -110,7 +114,8 @@ def colour_bar(image: AxesImage, panels: list[Axes], label: str) -> None:
     low, high = image.get_clim()
     decades = math.log10(high / low)
     steps = (1,) if decades > 3 else (1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 4, 5, 7)
-    bar.locator, bar.formatter = LogLocator(subs=steps), FuncFormatter(lambda value, _: f"{value:g}")
+    bar.locator = LogLocator(subs=steps)
+    bar.formatter = FuncFormatter(lambda value, _: f"{value:g}")
     bar.minorticks_off()
 
 

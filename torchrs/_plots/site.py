@@ -71,7 +71,8 @@ def draw_survey(
         for wall in surfaces["walls"]:
             _surface(panel, np.array(wall["ends"]), wall["deviation_m"], middle)
         mark_scatterers(panel, scatterers, covariance)
-        old, new = layout.centres(before)[:, :2], layout.centres(after)[:, :2]
+        old = layout.centres(before)[:, :2]
+        new = layout.centres(after)[:, :2]
         panel.plot(*old.T, "x", color=GREY, markersize=6, label="Stripe as given", zorder=6)
         levels = {"floor": surfaces["floor_m"], "ceiling": surfaces["ceiling_m"]}
         words = [f"{name} not seen" if z is None else f"{name} at {z:.3f} m" for name, z in levels.items()]
@@ -84,7 +85,8 @@ def _surface(panel: Axes, ends: NDArray, deviation: float, inside: NDArray) -> N
     panel.plot(
         *ends.T, color=BLUE, linewidth=3, solid_capstyle="butt", label="Surface seen: length, deviation", zorder=3
     )
-    along, centre = ends[1] - ends[0], ends.mean(0)
+    along = ends[1] - ends[0]
+    centre = ends.mean(0)
     across = np.array([-along[1], along[0]]) / np.linalg.norm(along)
     panel.annotate(
         f"{np.linalg.norm(along):.1f} m, ±{1e3 * deviation:.2g} mm",

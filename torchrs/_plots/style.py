@@ -11,15 +11,13 @@ from torch import Tensor
 
 from torchrs._base.paths import PathLike, whole_file
 
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#555555",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#555555"
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, RED, SKY)
 COLOUR_MAP = "viridis"
 _SETTINGS: Any = {

@@ -60,7 +60,10 @@ class AmbiguityUpdate:
     """
 
     def __init__(self, tails: Tensor, reach: int, free: float, locked: float) -> None:
-        self.tails, self.free, self.locked, self.reach = tails.float()[:, None, None], free, locked, reach
+        self.tails = tails.float()[:, None, None]
+        self.free = free
+        self.locked = locked
+        self.reach = reach
         self.density = PhaseDensity(self.tails)
         self.freedom = self.tails + 1
         self._list_cycles()
@@ -89,7 +92,8 @@ class AmbiguityUpdate:
         cross = (belief.covariance * slope[..., None, :]).sum(-1)
         predicted = (cross * slope).sum(-1, keepdim=True).clamp_min(0)
         exact = predicted + noise[..., None]
-        variance, innovation = exact.float(), miss.float()[..., None] + self.cycles
+        variance = exact.float()
+        innovation = miss.float()[..., None] + self.cycles
         likelihood = self._likelihood(innovation, variance, clear.float()[..., None], predicted > self.free / 4)
 
         # An outlier's noise is larger by 1 / Student's weight. But what a locked filter is unsure of is mostly
@@ -98,7 +102,8 @@ class AmbiguityUpdate:
         excess = ((innovation.square() / variance - 1) / self.freedom).clamp_min_(0)  # 1 / Student's weight − 1
         added = excess * (noise[..., None] / exact).float().masked_fill_(locked, 1)  # as a share of S
         weight = (added + 1).reciprocal_()
-        step, unused = pad(weight * innovation, (0, 1)), pad(weight * added, (0, 1), value=1)
+        step = pad(weight * innovation, (0, 1))
+        unused = pad(weight * added, (0, 1), value=1)
         branches = Branches(likelihood, step, unused, cross, exact)
         return self._pooled(branches, variance, locked.float()) if pool else branches
 

@@ -38,7 +38,8 @@ def to_observables(measurements: Measurements, axes: int, usual: Measurements | 
 
     value = torch.cat([SPEED_OF_LIGHT * delay, cosines], -1)
     std = torch.cat([SPEED_OF_LIGHT * delay_std + (0 if delays else math.sqrt(UNSEEN)), cosines_std], -1)
-    std, phase_std = std.clamp_max(math.sqrt(UNSEEN)), phase_std.clamp_max(math.sqrt(UNKNOWN))
+    std = std.clamp_max(math.sqrt(UNSEEN))
+    phase_std = phase_std.clamp_max(math.sqrt(UNKNOWN))
     correlation = _filled(measurements.phase_correlation, phase.new_zeros(*phase.shape, 1 + axes))
     correlation = correlation * ((std.square() < UNSEEN)[:, :, None] & (phase_std.square() < UNKNOWN)[..., None])
     own = phase_std.square() * (1 - correlation.square().sum(-1)).clamp_min(1e-6)
@@ -79,7 +80,8 @@ def _value_and_std(
 
     if getattr(measurements, name) is None:
         return torch.zeros_like(like), torch.full_like(like, math.inf)
-    value, std = field(measurements), _filled(field(measurements, "_std"), field(usual, "_std"))
+    value = field(measurements)
+    std = _filled(field(measurements, "_std"), field(usual, "_std"))
     measured = value.isfinite()
     if (measured & std.isnan()).any():
         warnings.warn(
@@ -96,7 +98,8 @@ def to_measurements(seen: Observables, centre: float, carrier_hz: float) -> Meas
     drift = seen.drift[:, :, 0] + torch.nn.functional.pad(
         torch.full_like(seen.value[..., :1], centre), (0, seen.value.shape[2] - 1)
     )
-    measured, has_phase = seen.variance < UNSEEN, seen.phase_variance[..., 0] < UNKNOWN
+    measured = seen.variance < UNSEEN
+    has_phase = seen.phase_variance[..., 0] < UNKNOWN
     coupled = drift * seen.variance.sqrt() * measured
     phase_std = (seen.phase_variance[..., 0] + coupled.square().sum(-1)).sqrt()
     value, std = (torch.where(measured, values, math.nan) for values in (seen.value, seen.variance.sqrt()))

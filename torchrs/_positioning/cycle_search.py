@@ -13,20 +13,25 @@ from torchrs._positioning.mixture import Mixture
 from torchrs._positioning.phase_equation import FREE, PhaseEquation, misfits_at, slopes_at
 
 _HYPOTHESES = {2: 32, 3: 96}  # for 2 and 3 free axes
-_LAYERS, _SPAN = 16, 3.5  # of the height's Gaussian, over so many deviations to each side
-_REACH, _LATER_REACH = 4, 1  # cycles to each side: for the first phases, and once those have placed the UE
-_RARELY, _WIDER = 0.01, 9.0  # so often, a path that no fit has found triples the float solution's error
+_LAYERS = 16
+_SPAN = 3.5  # of the height's Gaussian, over so many deviations to each side
+_REACH = 4
+_LATER_REACH = 1  # cycles to each side: for the first phases, and once those have placed the UE
+_RARELY = 0.01
+_WIDER = 9.0  # so often, a path that no fit has found triples the float solution's error
 _CHECKS = 2  # phases that are taken one by one beyond those that place the UE. The rest only weigh the hypotheses.
 _LOCKED = 0.05  # rad²: a prediction this sure is little moved by one more stripe, clear or not
 
 
 def search_cycles(equation: PhaseEquation) -> tuple[Mixture, Tensor]:
     """The hypotheses that are left, and the mass [B] of the rest. Uniform phases would leave each as it was."""
-    evidence, axes = equation.evidence, equation.evidence.axes
+    evidence = equation.evidence
+    axes = equation.evidence.axes
     placing = axes + evidence.carrier.shape[-1]
     order = (evidence.variance + 1 - evidence.line_of_sight).argsort()[:, : placing + _CHECKS]
     belief = _first_hypotheses(equation)
-    lost, slopes = torch.zeros_like(evidence.tails), equation.slopes.take_along_dim(order[..., None], 1).split(1, 1)
+    lost = torch.zeros_like(evidence.tails)
+    slopes = equation.slopes.take_along_dim(order[..., None], 1).split(1, 1)
     # The first phase only sets φ, and has no cycle to choose.
     first = AmbiguityUpdate(evidence.tails, 0, FREE, _LOCKED)
     wide = first.with_reach(_REACH)
@@ -45,7 +50,8 @@ def search_cycles(equation: PhaseEquation) -> tuple[Mixture, Tensor]:
 
 def _first_hypotheses(equation: PhaseEquation) -> Mixture:
     """Two Gaussians stand for the float solution's law, whose rare errors are far larger than its covariance says."""
-    evidence, share = equation.evidence, torch.full_like(equation.others[:, :1], _RARELY)
+    evidence = equation.evidence
+    share = torch.full_like(equation.others[:, :1], _RARELY)
     covariance = torch.stack([evidence.covariance, evidence.covariance * _WIDER], 1)
     belief = Mixture(
         mean=torch.zeros_like(covariance[..., 0]),
@@ -80,8 +86,10 @@ def _in_layers(belief: Mixture, reach: Tensor) -> Mixture:
 
 def _checked(equation: PhaseEquation, belief: Mixture, clear: Tensor) -> Tensor:
     """The log-likelihood [B, H] of further phases, each by its own predicted variance. `clear` is [B, P]."""
-    evidence, x = equation.evidence, belief.mean.mT
-    slopes, misfit = slopes_at(evidence, equation.slopes, x), misfits_at(evidence, equation.slopes, x)
+    evidence = equation.evidence
+    x = belief.mean.mT
+    slopes = slopes_at(evidence, equation.slopes, x)
+    misfit = misfits_at(evidence, equation.slopes, x)
     pairs = (slopes[..., None] * slopes[..., None, :]).flatten(-2)
     variance = evidence.variance[..., None] + torch.einsum("bhpi,bhi->bph", pairs, belief.covariance.flatten(2)).abs()
     return phase_likelihood(misfit, variance, evidence.tails[:, None, None], clear[..., None])[0].log().sum(1)

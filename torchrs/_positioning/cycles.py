@@ -55,7 +55,8 @@ class Cycle(Batch):
 
     def rivals(self, count: int, radius: float) -> Tensor:
         """The moves [B, count, D] of this cycle and of the next likeliest ones that lie `radius` apart."""
-        places, shares = torch.cat([self.move[:, None], self.places], 1), pad(self.shares, (1, 0), value=2)
+        places = torch.cat([self.move[:, None], self.places], 1)
+        shares = pad(self.shares, (1, 0), value=2)
         return places.take_along_dim(separated_peaks(shares, places, count, radius)[..., None], 1)
 
     @property
@@ -66,10 +67,13 @@ class Cycle(Batch):
 
 def likeliest_cycle(evidence: Evidence, rounds: int = ROUNDS) -> Cycle:
     """`rounds` of reweighting fit the phases at that cycle."""
-    equation, count, axes = PhaseEquation.of(evidence), len(evidence), evidence.axes
+    equation = PhaseEquation.of(evidence)
+    count = len(evidence)
+    axes = evidence.axes
     with torch.no_grad():
         hypotheses, lost = search_cycles(equation)
-    mass, places = hypotheses.log_weight.exp(), hypotheses.mean[..., :axes]
+    mass = hypotheses.log_weight.exp()
+    places = hypotheses.mean[..., :axes]
     likelihood = mass.sum(-1) + lost
     shares = mass / (likelihood + INCOHERENT)[:, None]
 
@@ -112,7 +116,8 @@ def _fit_phases(equation: PhaseEquation, x: Tensor, own_error: Tensor, rounds: i
     evidence = equation.evidence
     slopes = slopes_at(evidence, equation.slopes, x.mT)
     variance = evidence.variance[:, None] + own_error[..., None]
-    clear, tails = evidence.line_of_sight[:, None], evidence.tails[:, None, None]
+    clear = evidence.line_of_sight[:, None]
+    tails = evidence.tails[:, None, None]
     prior = equation.padded(evidence.information) + ((equation.others > 0) / equation.others.clamp_min(1)).diag_embed()
 
     def misfits(x: Tensor) -> Tensor:
@@ -152,6 +157,7 @@ def _with_own_error(equation: PhaseEquation, x: Tensor, rounds: int) -> _PhaseFi
 
 def _with_offsets(equation: PhaseEquation, x: Tensor) -> Tensor:
     """A carrier that the search took no phase from still has φ = 0. It gets the mean of its phases."""
-    evidence, first = equation.evidence, equation.evidence.axes + 1
+    evidence = equation.evidence
+    first = equation.evidence.axes + 1
     mean = evidence.offsets(misfits_at(evidence, equation.slopes, x[..., None])[..., 0])
     return torch.cat([x[:, :first], torch.where(x[:, first:] == 0, mean, x[:, first:])], 1)

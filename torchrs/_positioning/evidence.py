@@ -123,7 +123,8 @@ class Evidence(Batch):
 
     def one_by_one(self, order: Tensor) -> Iterator["Evidence"]:
         """With a single phase at a time, in the `order` [B, ·]."""
-        rows, names = torch.arange(len(order), device=order.device)[:, None], _OF_ONE_PHASE
+        rows = torch.arange(len(order), device=order.device)[:, None]
+        names = _OF_ONE_PHASE
         for parts in zip(*(getattr(self, name)[rows, order].split(1, 1) for name in names), strict=True):
             yield replace(self, **dict(zip(names, parts, strict=True)))
 
@@ -149,20 +150,23 @@ class Evidence(Batch):
         weight = (weight * self.carrier[..., 0])[:, None]
         weight = weight / weight.sum(-1, keepdim=True).clamp_min(1e-300)
         slopes = torch.cat([self.clock[:, None, 1:], weight @ self.slope], 1)
-        clock, both = self.clock_covariance[:, :1, None], weight @ self.clock_covariance[:, 1:, None]
+        clock = self.clock_covariance[:, :1, None]
+        both = weight @ self.clock_covariance[:, 1:, None]
         given = torch.cat([clock, both, both, weight @ self.phase_covariance @ weight.mT], -1).view(-1, 2, 2)
         return torch.baddbmm(given, slopes @ covariance, slopes.mT)
 
     def slopes_at(self, move: Tensor) -> Tensor:
         """Its derivative, [B, P, D, C]."""
-        ray, distance = self.ray[..., : self.axes, None], self.distance[..., None, None]
+        ray = self.ray[..., : self.axes, None]
+        distance = self.distance[..., None, None]
         moved = ray + move[:, None]
         length = (distance.square() + (move[:, None] * (ray + moved)).sum(2, keepdim=True)).clamp_min(1e-12).sqrt()
         return self.slope[..., None] + self.wavenumber[..., None, None] * (moved / length - ray / distance)
 
     def curvature(self, move: Tensor) -> Tensor:
         """k (‖ray + d‖ − its linear part), [B, P, C], for moves [B, D, C]."""
-        distance, along = self.distance[..., None], self.ray[..., : self.axes] @ move
+        distance = self.distance[..., None]
+        along = self.ray[..., : self.axes] @ move
         square = torch.addcmul(move.square().sum(1, keepdim=True), distance, distance)
         exact = torch.add(square, along, alpha=2).clamp_min(0).sqrt()
         return (exact - torch.addcdiv(distance, along, distance)) * self.wavenumber[..., None]

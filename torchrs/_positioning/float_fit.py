@@ -35,13 +35,15 @@ def float_fit(
 
     The variances are scaled by what the residuals show. `near` is a prior, as for the triangulation.
     """
-    tails, unknowns = seen.tails[..., None], triangulate.unknowns
+    tails = seen.tails[..., None]
+    unknowns = triangulate.unknowns
     found = triangulate(start, seen.value, seen.variance, tails, rounds, near)
     counted = seen.line_of_sight[..., None] * (seen.variance < UNSEEN) * (1 - found.site_share)
     factor = variance_factor(found.square, counted, unknowns.shared, tails, LIGHT_TAILS)
     found = triangulate(found.predicted, seen.value, seen.variance * factor[:, None, None], tails, rounds, near)
 
-    predicted, share = found.predicted, found.site_share
+    predicted = found.predicted
+    share = found.site_share
     pulled = predicted.slope.flatten(1, 2) @ found.covariance[:, :, : unknowns.axes]
     held = torch.zeros_like(predicted.place[:, None, :3]).expand(-1, 2, -1)
     return JointFit(

@@ -40,7 +40,8 @@ class FloatSearch(Tables):
     def tabulate(self) -> None:
         """Lay the grid out, and predict its measurements from where the stripes now are."""
         unknowns = self.triangulate.unknowns
-        low, sides = unknowns.ue_box[0], unknowns.ue_box.diff(dim=0)[0]
+        low = unknowns.ue_box[0]
+        sides = unknowns.ue_box.diff(dim=0)[0]
         self.step = math.sqrt(float(sides[:2].prod()) / (_POINTS * max(unknowns.stripes, 8)))
         counts = [
             *(sides[:2] / self.step).ceil().clamp(1, 1024).tolist(),
@@ -90,7 +91,8 @@ class FloatSearch(Tables):
         """The numbers [B, count] of the best points that are no neighbours, and the clock at each."""
         residual = (value[:, None] - self.predicted).float()
         site = self.triangulate.unknowns.site_variance(self.points)
-        rough, delay = (variance[:, None] + self.roughness + site).float(), residual[..., :1]
+        rough = (variance[:, None] + self.roughness + site).float()
+        delay = residual[..., :1]
         # Most stripes may see the UE, and then the median is the clock. Or few do, and then the earliest are.
         clocks = _weighted_quantiles(delay[..., 0], (clear * (variance[..., 0] < UNSEEN))[:, None], (0.1, 0.5))
         centre, deviation = near[:, :, 3, None, None].float().unbind(1)

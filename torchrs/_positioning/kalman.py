@@ -21,7 +21,8 @@ def kalman_update(
     else:
         root = torch.linalg.cholesky_ex(spread)[0]
         rows = torch.linalg.solve_triangular(root, rows, upper=False)
-    whitened, miss = rows[..., :-1], rows[..., -1:]
+    whitened = rows[..., :-1]
+    miss = rows[..., -1:]
     taken = whitened if used is None else whitened * used[..., None, None]
     if scalar:
         mean.addcmul_(whitened[..., 0, :], miss[..., 0])

@@ -33,7 +33,8 @@ class PhaseDensity:
     """2π t(e; 0, v, ν): the likelihood of one clear stripe's misfit e, in rad, for the degrees of freedom `tails`."""
 
     def __init__(self, tails: Tensor) -> None:
-        self.tails, self.half = tails, (less := tails / 2) + 0.5
+        self.tails = tails
+        self.half = (less := tails / 2) + 0.5
         self.log_peak = self.half.lgamma() - less.lgamma() + math.log(4 * math.pi) / 2
 
     def __call__(self, misfit: Tensor, variance: Tensor) -> Tensor:

@@ -62,15 +62,20 @@ class Locator(Tables):
         rounds: int = ROUNDS,
     ) -> None:
         super().__init__()
-        self.unknowns, self.model, self.coherent, self.multipath = unknowns, unknowns.model, coherent, multipath
+        self.unknowns = unknowns
+        self.model = unknowns.model
+        self.coherent = coherent
+        self.multipath = multipath
         self.radius = self.model.scene.wavelength / 4
         self.errors = ErrorRadius(unknowns)
-        self._of_band, self.rounds = wavenumbers is None, rounds
+        self._of_band = wavenumbers is None
+        self.rounds = rounds
         values = wavenumbers or [extents.band_wavenumber(self.model.scene)]
         self.keep(wavenumbers=torch.tensor(values, dtype=torch.float64))
 
     def reading(self, measured: Measured) -> Reading:
-        seen, fit = measured.observables, measured.fit
+        seen = measured.observables
+        fit = measured.fit
         if self.unknowns.near_field.is_reachable:
             by_network = measured.diagnostics.source == int(Source.NETWORK)
             seen, fit = with_curvature_error(self.unknowns, seen, fit, by_network)
@@ -78,19 +83,24 @@ class Locator(Tables):
 
     def evidence(self, seen: Observables, fit: JointFit) -> Evidence:
         """Split the fit's Gaussian into the position's and the other unknowns' given the position."""
-        axes, carriers, position = self.unknowns.axes, len(self.wavenumbers), fit.place[:, :3]
+        axes = self.unknowns.axes
+        carriers = len(self.wavenumbers)
+        position = fit.place[:, :3]
         covariance = fit.covariance[:, :axes, :axes]
         information = torch.linalg.inv_ex(covariance)[0]
         by_move = fit.covariance[:, :, :axes] @ information
-        others, drift = fit.covariance - by_move @ fit.covariance[:, :axes], _by_carrier(fit.drift)
+        others = fit.covariance - by_move @ fit.covariance[:, :axes]
+        drift = _by_carrier(fit.drift)
 
         ray = (position[:, None] - self.model.geometry.centres).repeat(1, carriers, 1)
-        distance, clear = ray.norm(dim=-1).clamp_min(1e-6), seen.line_of_sight
+        distance = ray.norm(dim=-1).clamp_min(1e-6)
+        clear = seen.line_of_sight
         wavenumber = _by_carrier(self.wavenumbers.expand_as(fit.phase))
         own = _by_carrier(seen.phase_variance)
         thermal = torch.minimum(_by_carrier(seen.thermal_variance), own)
         variance = own + _by_carrier(fit.site_variance) + self.unknowns.phase_variance()
-        clock_slope, by_clock = by_move[:, 3], torch.cat([others[:, 3:4, 3], (drift @ others[..., 3:4])[..., 0]], 1)
+        clock_slope = by_move[:, 3]
+        by_clock = torch.cat([others[:, 3:4, 3], (drift @ others[..., 3:4])[..., 0]], 1)
         if (
             self.model.scene.sync == "none"
         ):  # the clock that is reported is the first stripe's pseudo-range less its range
@@ -124,7 +134,8 @@ class Locator(Tables):
 
     def without_mapped_multipath(self, reading: Reading) -> Reading:
         """Take out of each phase what a survey's map predicts at the likeliest cycle. Far from its points that is 0."""
-        evidence, seen = reading.evidence, reading.observables
+        evidence = reading.evidence
+        seen = reading.observables
         if self.multipath is None or seen is None:
             return reading
         position = evidence.position + pad(likeliest_cycle(evidence).move, (0, 3 - evidence.axes))
@@ -154,7 +165,8 @@ class Locator(Tables):
         """The float solution, for stripes that share no phase."""
         # Without a shared clock, report the first stripe's. A phase at the carrier goes with its own.
         if self.model.scene.sync == "none":
-            first, centre = evidence.own_delay[:, :1], self.model.responses.centre * self._of_band
+            first = evidence.own_delay[:, :1]
+            centre = self.model.responses.centre * self._of_band
             turn = (centre * (evidence.own_delay - first)).repeat(1, len(self.wavenumbers))
             evidence = replace(
                 evidence, clock=evidence.clock + pad(first, (0, evidence.axes)), phase=evidence.phase + turn
@@ -167,9 +179,11 @@ class Locator(Tables):
     def at(self, evidence: Evidence, place: Tensor, covariance: Tensor, chance: Tensor) -> Solution:
         """The solution at a place [B, D] that is known from elsewhere, such as a track."""
         move = evidence.move_to(place[:, None])
-        phases, clear = evidence.phases_at(move)[..., 0], evidence.line_of_sight
+        phases = evidence.phases_at(move)[..., 0]
+        clear = evidence.line_of_sight
         # The shared phases have errors too, about as large as a stripe's.
-        variance, tails = 2 * evidence.variance, evidence.tails[:, None]
+        variance = 2 * evidence.variance
+        tails = evidence.tails[:, None]
         shared = evidence.offsets(phases)
         seen = phase_likelihood(wrap(phases - (evidence.carrier @ shared[..., None])[..., 0]), variance, tails, clear)[
             1
@@ -181,7 +195,8 @@ class Locator(Tables):
         self, evidence: Evidence, move: Tensor, covariance: Tensor, chance: Tensor, shared: Tensor, weight: Tensor
     ) -> Solution:
         """The `shared` phase [B, 1] is the phases' mean by a `weight` [B, P]."""
-        known, stripes = (0, 3 - evidence.axes), self.unknowns.stripes
+        known = (0, 3 - evidence.axes)
+        stripes = self.unknowns.stripes
         position = evidence.position + pad(move, known)
         return Solution(
             position=position,

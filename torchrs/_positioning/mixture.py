@@ -46,7 +46,8 @@ class Mixture(Batch):
 
     def padded(self, size: int) -> "Mixture":
         """With zeros for further states, up to `size`."""
-        more, pad = (0, size - self.mean.shape[-1]), torch.nn.functional.pad
+        more = (0, size - self.mean.shape[-1])
+        pad = torch.nn.functional.pad
         return replace(self, mean=pad(self.mean, more), covariance=pad(self.covariance, more * 2))
 
     def collapsed(self) -> "Mixture":
@@ -71,10 +72,13 @@ class Mixture(Batch):
 
     def merged(self, columns: slice, phases: slice) -> "Mixture":
         """Heaviest first, with components pooled that are alike in `columns` and `phases`."""
-        own, angle = self.marginal(columns), self.mean[..., phases].float()
-        mean, variance = (own.mean - own.mean[:, :1]).float().mT.contiguous(), own.variance.float().mT.contiguous()
+        own = self.marginal(columns)
+        angle = self.mean[..., phases].float()
+        mean = (own.mean - own.mean[:, :1]).float().mT.contiguous()
+        variance = own.variance.float().mT.contiguous()
         excess = (mean[..., None] - mean[:, :, None]).square_() - _ALIKE * (variance[..., None] + variance[:, :, None])
-        size, turned = variance.log().mean(1), torch.complex(angle.cos(), angle.sin())
+        size = variance.log().mean(1)
+        turned = torch.complex(angle.cos(), angle.sin())
         alike = (excess.amax(1) < 0) & ((size[..., None] - size[:, None]).abs() < 1)
         alike &= (turned @ turned.mH).abs() >= _ALIKE_PHASES * angle.shape[-1]
         block = self.covariance[..., phases, phases]
@@ -84,7 +88,8 @@ class Mixture(Batch):
         leader = torch.where(alike, self.log_weight[:, None], -torch.inf).argmax(-1)
         leader, numbers = leader.gather(1, leader), torch.arange(leader.shape[1], device=leader.device)
         # Whole turns, and a phase that all stripes share, are no difference.
-        mean, led = self.mean.clone(), self.mean[..., phases].take_along_dim(leader[..., None], 1)
+        mean = self.mean.clone()
+        led = self.mean[..., phases].take_along_dim(leader[..., None], 1)
         apart = mean[..., phases] - led
         mean[..., phases] = led + wrap(apart - apart[..., :1])
         pooled = replace(self, mean=mean).pooled(leader[:, None] == numbers[:, None])
@@ -115,7 +120,8 @@ def product(first: Mixture, second: Mixture, kept: int) -> tuple[Mixture, Tensor
     )
     rough = (rough + first.log_weight[:, :, None] + second.log_weight[:, None]).flatten(1)
     best = rough.topk(min(kept, rough.shape[1])).indices
-    a, b = first.components(best // second.mean.shape[1]), second.components(best % second.mean.shape[1])
+    a = first.components(best // second.mean.shape[1])
+    b = second.components(best % second.mean.shape[1])
     apart = b.mean - a.mean
     root = kalman_update(a.mean, a.covariance, a.covariance, a.covariance + b.covariance, apart)
     whitened = torch.linalg.solve_triangular(root, apart[..., None], upper=False)[..., 0]

@@ -42,13 +42,15 @@ class PhaseGrid:
 
     def peaks(self, evidence: Evidence, wavelength: float) -> Tensor | None:
         """For one row: the moves [peaks, D] of the highest peaks. None where the grid would be too large."""
-        here, reach = evidence.position[0, : evidence.axes], _REACH * evidence.covariance[0].diagonal().sqrt()
+        here = evidence.position[0, : evidence.axes]
+        reach = _REACH * evidence.covariance[0].diagonal().sqrt()
         window = torch.stack([torch.maximum(-reach, evidence.reach[0, 0]), torch.minimum(reach, evidence.reach[0, 1])])
         counts = (window.diff(dim=0)[0] / (_STEP * wavelength)).ceil().long().clamp_min(1).tolist()
         if math.prod(counts) * evidence.phase.shape[1] > _MOST_PHASES:
             return None
         if (corners := (here + window).round(decimals=6).tolist()) != self.window:
-            self.window, cells = corners, torch.cartesian_prod(*(torch.arange(n, device=here.device) for n in counts))
+            self.window = corners
+            cells = torch.cartesian_prod(*(torch.arange(n, device=here.device) for n in counts))
             self.points = (cells + 0.5).float() * (_STEP * wavelength)
             stripes = pad(window[0], (0, 3 - evidence.axes)) + evidence.ray[0]
             ranges = (pad(self.points, (0, 3 - evidence.axes)) + stripes.float()[:, None]).norm(dim=-1)
@@ -74,10 +76,8 @@ def best_peak(evidence: Evidence, grid: PhaseGrid) -> tuple[Tensor, Tensor, Tens
     if (move := grid.peaks(evidence, wavelength)) is None:
         return None
     each = take(evidence, torch.zeros(_PEAKS, dtype=torch.long, device=move.device))
-    place, local = (
-        each.position[:, : each.axes] + move,
-        torch.eye(each.axes, dtype=move.dtype, device=move.device) * (wavelength / 6) ** 2,
-    )
+    place = each.position[:, : each.axes] + move
+    local = torch.eye(each.axes, dtype=move.dtype, device=move.device) * (wavelength / 6) ** 2
     found = likeliest_cycle(each.around(place, local.expand(_PEAKS, -1, -1)))
     # A peak's mass is the prior's in its cell times its likelihood. All other places have 1 on average.
     prior = -student(((move @ evidence.information[0]) * move).sum(-1), each.tails, each.axes)

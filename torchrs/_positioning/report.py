@@ -57,7 +57,8 @@ class Diagnostics(Batch):
     @classmethod
     def blank(cls, like: Tensor, source: Source, scatterers: int = 0) -> "Diagnostics":
         """With nothing amiss, for values `like` [B, N]."""
-        zero, no = torch.zeros_like(like[:, 0]), torch.zeros_like(like[:, 0], dtype=torch.bool)
+        zero = torch.zeros_like(like[:, 0])
+        no = torch.zeros_like(like[:, 0], dtype=torch.bool)
         return cls(
             source=torch.full_like(zero, int(source), dtype=torch.long),
             snr=zero + 1,
@@ -82,7 +83,8 @@ class Diagnostics(Batch):
 def within(covariance: Tensor, radius: Tensor | float) -> Tensor:
     """The probability [...] that a Gaussian error is shorter than `radius`, by a gamma law of its square's moments."""
     covariance = covariance.detach()  # torch cannot differentiate the gamma law by its shape
-    mean, half_variance = covariance.diagonal(dim1=-2, dim2=-1).sum(-1), covariance.square().sum((-2, -1))
+    mean = covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
+    half_variance = covariance.square().sum((-2, -1))
     shape = mean.square() / (2 * half_variance)
     return torch.special.gammainc(shape, radius**2 * shape / mean).nan_to_num(0)  # a fit that failed has no covariance
 
@@ -116,7 +118,8 @@ def report(
     The contract's phase is the solution's plus its clock times `centre`, in rad/m.
     """
     offsets = solution.offset_covariance.flatten(1)
-    clock, phase = offsets[:, 0], offsets @ table_like(offsets, [centre**2, centre, centre, 1])
+    clock = offsets[:, 0]
+    phase = offsets @ table_like(offsets, [centre**2, centre, centre, 1])
     phase = phase.nan_to_num(UNIFORM_PHASE).clamp(0, UNIFORM_PHASE)
     misfit = found.misfit | solution.incoherent
     status = (~(found.detected & found.converged)).long() * int(Status.NOT_CONVERGED)

@@ -32,7 +32,8 @@ class RobustProblem:
             if x.requires_grad and not left:  # the last round is a fixed point, and keeps that gradient
                 x = self._with_gradient(x.detach())
             misfit = self.misfit(x)
-            used, weight = self.weight(misfit) if weight is None else weight, None
+            used = self.weight(misfit) if weight is None else weight
+            weight = None
             covariance = torch.linalg.inv_ex(self._curvature(used))[0]
             x = x - (covariance @ self._gradient(x, used * misfit))[..., 0]
         return x, covariance, used

@@ -30,7 +30,8 @@ def is_band(wavenumbers: list[float], diagonal: float) -> bool:
 
 def as_one_band(seen: Observables, wavenumbers: Tensor, diagonal: float, delays: bool) -> Observables:
     """With one phase, at the mean of the `wavenumbers` [F]. If slopes count as `delays`, they sharpen those."""
-    offsets, precision = wavenumbers - wavenumbers.mean(), (seen.phase_variance < UNKNOWN) / seen.phase_variance
+    offsets = wavenumbers - wavenumbers.mean()
+    precision = (seen.phase_variance < UNKNOWN) / seen.phase_variance
     reference = (precision.sum(-1) * seen.line_of_sight).argmax(1)[:, None, None]
     apart = seen.phase - seen.phase.take_along_dim(reference, 1)
     precision = precision * (precision.take_along_dim(reference, 1) > 0)
@@ -63,7 +64,8 @@ def as_one_band(seen: Observables, wavenumbers: Tensor, diagonal: float, delays:
 
 def _with_slopes(seen: Observables, slope: Tensor, variance: Tensor) -> Observables:
     """The weighted mean of each delay and slope [B, N] m, once the slopes are shifted to the delays' clock."""
-    delay, own = seen.value[..., 0], seen.variance[..., 0]
+    delay = seen.value[..., 0]
+    own = seen.variance[..., 0]
     weight = ((own < UNSEEN) & (variance < UNSEEN)) / (own + variance)
     total = weight.sum(1, keepdim=True)
     slope = slope + (weight * (delay - slope)).sum(1, keepdim=True) / total.clamp_min(1e-30)

@@ -50,7 +50,8 @@ class Triangulation(Tables):
 
     def __init__(self, unknowns: Unknowns) -> None:
         super().__init__()
-        self.unknowns, model = unknowns, unknowns.model
+        self.unknowns = unknowns
+        model = unknowns.model
         prior = unknowns.prior(model.region.new_zeros(1, unknowns.first_scatterer), None)[0, :, :4]
         prior[1] = 2 * prior[1] + extents.diagonal(model.scene) ** -2 * torch.tensor([1, 1, 1, 0]) + 1e-9
         prior[0, :3] = model.ue_region.mean(0)
@@ -87,11 +88,14 @@ class Triangulation(Tables):
         `near` [B, 2, 3 or 4] m is a prior place, with or without a clock, and its standard deviations.
         """
         site = self.unknowns.site_variance(start.place)
-        precision, measured = 1 / (variance + site), value - start.value + start.offsets
-        information, pull = self.prior[1], self.prior[1] * (self.prior[0] - start.place)
+        precision = 1 / (variance + site)
+        measured = value - start.value + start.offsets
+        information = self.prior[1]
+        pull = self.prior[1] * (self.prior[0] - start.place)
         if near is not None:
             centre, held = (pad(values, (0, 4 - near.shape[2])) for values in (near[:, 0], near[:, 1] ** -2))
-            information, pull = information + held, pull + held * (centre - start.place)
+            information = information + held
+            pull = pull + held * (centre - start.place)
         slope = start.slope.flatten(1, 2)
 
         def misfit(move: Tensor) -> Tensor:
@@ -105,7 +109,8 @@ class Triangulation(Tables):
         # The first round has no fit to judge by, so it weighs by half of the distance from the start.
         problem = RobustProblem(misfit, weigh, slope, information.diag_embed(), pull / information)
         move, covariance, weight = problem.minimum(torch.zeros_like(pull), rounds, weigh((value - start.value) / 2))
-        residual, share = -misfit(move).view_as(value), site * precision
+        residual = -misfit(move).view_as(value)
+        share = site * precision
         place = (start.place + move).clamp(self.box[0], self.box[1])
         return FloatSolution(
             predicted=self.predict(place, share * residual),

@@ -48,7 +48,8 @@ _EXAMPLES = {
 
 
 def commented(scene: Scene) -> str:
-    values, blocks = scene.to_dict(), []
+    values = scene.to_dict()
+    blocks = []
     for key, comment in _COMMENTS.items():
         value = values.get(key)
         if value is None or value == []:
@@ -65,7 +66,9 @@ def summary(scene: Scene) -> dict[str, str]:
     n, most, k = scene.shape
     m = most if min(scene.antenna_counts) == most else f"{min(scene.antenna_counts)} to {most}"
     spacings = sorted({f"{mount.spacing * 1e3:.1f}" for mount in mounts(scene) if mount.spacing < math.inf})
-    region, seen, dense = scene.region, list(map(len, reflecting_walls(scene))), scene.dense_multipath
+    region = scene.region
+    seen = list(map(len, reflecting_walls(scene)))
+    dense = scene.dense_multipath
     return {
         "snapshot": f"{n} stripes x {m} antennas x {k} subcarriers",
         "carrier": f"{scene.carrier_hz / 1e9:g} GHz, wavelength {scene.wavelength * 1e3:.1f} mm",
@@ -88,9 +91,11 @@ def summary(scene: Scene) -> dict[str, str]:
 def concerns(scene: Scene) -> list[str]:
     """What is valid, but is probably a mistake or will cost accuracy."""
     found = []
-    region, stripes = scene.region, list(map(tuple, centres(scene).tolist()))
+    region = scene.region
+    stripes = list(map(tuple, centres(scene).tolist()))
     middle = tuple((low + high) / 2 for low, high in zip(region.low, region.high, strict=True))
-    diagonal, needed = math.dist(region.low, region.high), 4 if scene.ue_height_m is not None else 5
+    diagonal = math.dist(region.low, region.high)
+    needed = 4 if scene.ue_height_m is not None else 5
     corners = list(itertools.product(region.x, region.y, region.z))
     if len(stripes) < needed and scene.sync == "phase" and extents.gives_float_solution(scene):
         found.append(f"With fewer than {needed} stripes, no spare phase checks the carrier-phase ambiguity.")

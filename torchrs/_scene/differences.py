@@ -20,7 +20,8 @@ HARDWARE = (
 
 def differences(scene: Scene, other: Scene, keys: Collection[str] | None = None) -> list[str]:
     """A phrase for each key (of `keys`, or all) whose meaning differs. `tolerance` describes no hardware or room."""
-    mine, theirs = _meaning(scene), _meaning(other)
+    mine = _meaning(scene)
+    theirs = _meaning(other)
     return [
         f"{key} ({mine[key]} here, {theirs[key]} there)" if not isinstance(mine[key], list) else key
         for key in keys or mine

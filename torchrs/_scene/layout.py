@@ -73,15 +73,18 @@ def _mount(scene: Scene, stripe: Stripe, array: Array) -> Mount:
         azimuth = math.radians(stripe.azimuth_deg)
         facing = np.array([-math.sin(azimuth), math.cos(azimuth), 0.0])
     if stripe.antenna_positions is None:
-        centre, offsets = np.array(stripe.position, float), _grid(array, scene.wavelength)
-        axes, tilt = _axes(facing), math.radians(stripe.tilt_deg or 0)
+        centre = np.array(stripe.position, float)
+        offsets = _grid(array, scene.wavelength)
+        axes = _axes(facing)
+        tilt = math.radians(stripe.tilt_deg or 0)
         axes[1:] = np.array([[math.cos(tilt), math.sin(tilt)], [-math.sin(tilt), math.cos(tilt)]]) @ axes[1:]
         directed = facing is not None or bool(stripe.tilt_deg)
     else:
         points = np.array(stripe.antenna_positions, float)
         centre = points.mean(0) if array.phase_reference == "centre" else points[0]
         facing = _facing(scene, points) if facing is None else facing
-        axes, directed = _axes(facing), facing is not None
+        axes = _axes(facing)
+        directed = facing is not None
         offsets = (points - centre) @ axes.T
         offsets[:, np.ptp(offsets, axis=0) < 1e-6] = 0  # so that a line or a plane stays one, through rounding
     element = TR38901 if isinstance(array.element, str) else array.element
@@ -133,7 +136,8 @@ def surfaces(scene: Scene) -> tuple[Surface, ...]:
     """The scene's `walls`, then its room's walls, floor and ceiling."""
     found = [Surface(wall, wall.ends) for wall in scene.walls]
     if room := scene.room:
-        material, edges = {key: getattr(room, key) for key in Material.model_fields}, outline.edges(room.outline)
+        material = {key: getattr(room, key) for key in Material.model_fields}
+        edges = outline.edges(room.outline)
         planes: list = [((*edge[0], 0), outline.inward(edge), edge, outline.side(room.outline, edge)) for edge in edges]
         planes += [((0, 0, room.floor_m or 0), (0, 0, 1), None, -2), ((0, 0, room.height_m), (0, 0, -1), None, -1)]
         for point, normal, edge, number in planes:
@@ -154,7 +158,8 @@ def reflecting_walls(scene: Scene) -> list[list[int]]:
 
 def walls_inside_region(scene: Scene) -> Vectors:
     """The infinite walls with all stripes in front and part of the region behind, as planes [W, 4]: normal, offset."""
-    corners, planes = np.array(list(itertools.product(scene.region.x, scene.region.y, scene.region.z))), []
+    corners = np.array(list(itertools.product(scene.region.x, scene.region.y, scene.region.z)))
+    planes = []
     for wall in (wall for wall in scene.walls if wall.ends is None):
         plane = np.array([*wall.unit_normal, wall.distance((0, 0, 0))])
         plane *= np.sign(wall.distance(tuple(centres(scene).mean(0))))
@@ -179,7 +184,8 @@ def mirror_plane(scene: Scene, angles: bool = True) -> list[float] | None:
 
     At a known height only an upright plane counts.
     """
-    points, free = centres(scene), 3 if scene.ue_height_m is None else 2
+    points = centres(scene)
+    free = 3 if scene.ue_height_m is None else 2
     if angles:  # a metre along each axis of an array stands for its antennas
         ends = [m.centre + axis for m in mounts(scene) for axis, size in zip(m.axes, m.aperture, strict=True) if size]
         points = np.array([*points, *ends])

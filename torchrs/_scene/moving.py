@@ -26,7 +26,8 @@ def moved(scene: Scene, shifts: Vectors, turns: Vectors) -> Scene:
 
 def translated(scene: Scene, shift: Vectors) -> Scene:
     """The whole scene moved by [2] m along the floor."""
-    values, whole = scene.to_dict(), np.r_[shift, 0]
+    values = scene.to_dict()
+    whole = np.r_[shift, 0]
     for part in [*values["stripes"], *values.get("walls", ()), values.get("room") or {}]:
         for key in part.keys() & {"position", "antenna_positions", "point", "ends", "outline"}:
             part[key] = np.array(part[key]) + whole[: np.shape(part[key])[-1]]
@@ -36,7 +37,8 @@ def translated(scene: Scene, shift: Vectors) -> Scene:
 
 def with_planes(scene: Scene, planes: Vectors, predictability: Sequence[float] | None = None) -> Scene:
     """With each of `surfaces(scene)` in a new plane [S, 4]: n · p + offset = 0, for a unit normal n near its own."""
-    values, shares = scene.to_dict(), [None] * len(planes) if predictability is None else predictability
+    values = scene.to_dict()
+    shares = [None] * len(planes) if predictability is None else predictability
     for wall, plane, share in zip(values["walls"], planes, shares, strict=False):
         if "ends" in wall:
             wall["ends"] = [end - plane[:2] * (plane[:2] @ end + plane[3]) for end in np.array(wall["ends"])]
@@ -46,10 +48,8 @@ def with_planes(scene: Scene, planes: Vectors, predictability: Sequence[float] |
     if scene.room:
         *sides, floor, ceiling = planes[len(scene.walls) :]
         # Each corner lies on two walls. Where they are almost parallel, it stays near its old place.
-        pairs, old = (
-            np.stack([np.roll(sides, 1, 0), sides], 1),
-            np.array(outline.edges(scene.room.outline))[:, 0, :, None],
-        )
+        pairs = np.stack([np.roll(sides, 1, 0), sides], 1)
+        old = np.array(outline.edges(scene.room.outline))[:, 0, :, None]
         corners = old - np.linalg.pinv(pairs[..., :2], 0.03) @ (pairs[..., :2] @ old + pairs[..., 3:])
         values["room"] |= {"outline": corners[..., 0], "height_m": ceiling[3]}
         values["room"]["floor_m"] = -floor[3] or None
@@ -68,11 +68,13 @@ def planes_of(scene: Scene) -> Vectors:
 def wall_segments(scene: Scene) -> Vectors:
     """The upright walls' ends [W, 2, 2] m, each with the room to its left. An endless one ends with the region."""
     box = np.array([scene.region.low, scene.region.high])[:, :2]
-    segments, middle = [], box.mean(0)
+    segments = []
+    middle = box.mean(0)
     for surface in (surface for surface in surfaces(scene) if abs(surface.wall.unit_normal[2]) < 1e-6):
         depth = surface.wall.distance((*middle, 0))
         normal = np.array(surface.wall.unit_normal[:2])
-        foot, along = middle - depth * normal, np.array([normal[1], -normal[0]]) * (1 if depth > 0 else -1)
+        foot = middle - depth * normal
+        along = np.array([normal[1], -normal[0]]) * (1 if depth > 0 else -1)
         if surface.edge is not None:
             ends = np.array(surface.edge)
             segments.append(ends if surface.of_room or (ends[1] - ends[0]) @ along > 0 else ends[::-1])
@@ -87,5 +89,6 @@ def wall_segments(scene: Scene) -> Vectors:
 
 def rotation(angle: float) -> Vectors:
     """[3, 3], about the vertical."""
-    cos, sin = math.cos(angle), math.sin(angle)
+    cos = math.cos(angle)
+    sin = math.sin(angle)
     return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])

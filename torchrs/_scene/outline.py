@@ -54,7 +54,8 @@ def distance(edge: Edge, point: Sequence[float]) -> float:
 
 def inward(edge: Edge) -> tuple[float, float, float]:
     """A wall's unit normal, into the room."""
-    (a, b), length = edge, math.dist(*edge)
+    (a, b) = edge
+    length = math.dist(*edge)
     return (a[1] - b[1]) / length, (b[0] - a[0]) / length, 0.0
 
 

@@ -51,7 +51,8 @@ class Scene(Settings):
     @model_validator(mode="after")
     def _complete_arrays(self) -> Self:
         for i, (stripe, count) in enumerate(zip(self.stripes, self.antenna_counts, strict=True)):
-            array, key = self.array.overridden(stripe.array), f"stripes[{i}]"
+            array = self.array.overridden(stripe.array)
+            key = f"stripes[{i}]"
             where = f"{key}.array" if stripe.array else "array"
             if not count:
                 raise ValueError(f"'{where}' has no size; give 'antennas', or 'columns' and 'rows'")

@@ -49,7 +49,8 @@ class Element(Settings):
 
 
 TR38901 = Element(beamwidth_deg=65, front_to_back_db=30)  # 3GPP TR 38.901, table 7.3-1
-SIZES, SPACINGS = ("antennas", "columns", "rows"), ("spacing_m", "spacing_wavelengths")
+SIZES = ("antennas", "columns", "rows")
+SPACINGS = ("spacing_m", "spacing_wavelengths")
 _Wavefront = Literal["spherical", "planar", "azimuth"]
 _Reference = Literal["centre", "first"]
 

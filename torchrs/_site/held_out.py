@@ -55,7 +55,8 @@ def halves(position: Array, wavelength: float) -> list[tuple[NDArray[np.bool_], 
     The area is cut across each of its two main directions.
     """
     centred = position[:, :2] - np.nanmedian(position[:, :2], 0)
-    known, pairs = np.isfinite(centred).all(1), []
+    known = np.isfinite(centred).all(1)
+    pairs = []
     for axis in np.linalg.eigh(np.cov(centred[known].T))[1].T:
         along = centred @ axis - np.median(centred[known] @ axis)
         pairs += [(side <= 0, side > GAP * wavelength) for side in (along, -along)]
@@ -77,7 +78,8 @@ def judged(calibration: Calibration, errors: Array, uncalibrated: Array, positio
 
 def concern(calibration: Calibration) -> str | None:
     """Why a calibration should not be used."""
-    calibrated, plain = calibration.held_out_median, calibration.uncalibrated_median
+    calibrated = calibration.held_out_median
+    plain = calibration.uncalibrated_median
     if calibration.poor:
         return POOR
     if calibrated is None or plain is None or calibrated <= _AS_GOOD * plain:

@@ -55,11 +55,13 @@ def reduced_equations(factors: Iterable[Factor], local: int) -> tuple[Array, Arr
     matrix: Any = 0
     right: Any = 0
     for factor in factors:
-        residual, weight = np.nan_to_num(factor.residual.ravel()), factor.precision.ravel()
+        residual = np.nan_to_num(factor.residual.ravel())
+        weight = factor.precision.ravel()
         if factor.tails is not None:  # scaled so that no measurement weighs more than its precision
             weight = weight * student_weight(weight * residual**2, factor.tails, 0)
         weighted = factor.jacobian.T @ sparse.diags_array(factor.share * weight)
-        matrix, right = matrix + weighted @ factor.jacobian, right + weighted @ residual
+        matrix = matrix + weighted @ factor.jacobian
+        right = right + weighted @ residual
     matrix = matrix.tocsc()
     coupling = matrix[:local, local:].toarray()
     root = scipy.sparse.linalg.splu(

@@ -96,7 +96,9 @@ class Comparison:
     """
 
     def __init__(self, scene: Scene, outcomes: list[Outcome]) -> None:
-        self._scene, self._outcomes, self.rows = scene, outcomes, [outcome.row() for outcome in outcomes]
+        self._scene = scene
+        self._outcomes = outcomes
+        self.rows = [outcome.row() for outcome in outcomes]
 
     def save(self, folder: PathLike, format: str = "png") -> list[Path]:
         """Write compare.csv, trials.csv and the plots as "png", "pdf" or "svg". Returns the plots' paths."""
@@ -265,7 +267,8 @@ def _errors_at(limit: Bounds, axes: int) -> Tensor:
 
 
 def _outcomes(estimators: Mapping[str, Estimator], data: Snapshots, sdnr_db: float | None) -> Iterator[Outcome]:
-    truth, scene = data.position, next(iter(estimators.values())).scene
+    truth = data.position
+    scene = next(iter(estimators.values())).scene
     assert truth is not None
     limit = _bounds(scene, data, sdnr_db)
     for name, estimator in estimators.items():

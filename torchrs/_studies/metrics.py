@@ -28,7 +28,8 @@ def trimmed_rmse(errors: Tensor) -> float:
 
 def fix_rate(scene: Scene, errors: Tensor) -> tuple[float, float, float]:
     """The share of errors within λ/4, and the ends of Wilson's 95% interval."""
-    count, z = len(errors), 1.959964
+    count = len(errors)
+    z = 1.959964
     rate = float((errors < scene.wavelength / 4).double().mean())
     middle = (rate + z**2 / (2 * count)) / (1 + z**2 / count)
     reach = z * math.sqrt(rate * (1 - rate) / count + z**2 / (4 * count**2)) / (1 + z**2 / count)
@@ -64,7 +65,8 @@ class Alignment:
     """The rigid move that takes positions [B, 3] nearest to the truth."""
 
     def __init__(self, position: Tensor, truth: Tensor) -> None:
-        self.source, self.target = position.mean(0), truth.mean(0)
+        self.source = position.mean(0)
+        self.target = truth.mean(0)
         turn = Rotation.align_vectors((truth - self.target).numpy(), (position - self.source).numpy())[0]
         self.turn = torch.tensor(turn.as_matrix())
 

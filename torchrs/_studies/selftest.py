@@ -14,7 +14,8 @@ from torchrs._positioning.estimate import Estimate
 from torchrs._tracking.tracker import Tracker
 
 STORED = Path(__file__).with_suffix(".npz")
-STEPS, INTERVAL = 16, 0.02  # of each walk, and seconds
+STEPS = 16
+INTERVAL = 0.02  # of each walk, and seconds
 # Each case's preset, its initializer, and whether it is tracked. Cases in one preset share their snapshots.
 CASES = {
     "estimate paper, grid": ("paper", "grid", False),

@@ -23,7 +23,8 @@ from torchrs._tracking.state import State
 from torchrs._tracking.updates import Children, with_locked_phases, with_phases, with_position
 
 _LIGHTEST_TAILS = 8.0  # Student's: a track meets the rare errors that one snapshot can neglect
-_FILTERS, _FLOAT_FILTERS = 32, 4  # for each UE, with and without carrier cycles to tell apart
+_FILTERS = 32
+_FLOAT_FILTERS = 4  # for each UE, with and without carrier cycles to tell apart
 _RIVALS = 1e-4  # a UE is locked once the other cycles have less weight than this
 _USUAL_TIME = 2.0  # s over which a UE's usual SNR is averaged, in decibels
 # Ambiguities are fixed once this few cycles are in doubt, or after so many snapshots. Each cycle is the child of
@@ -68,9 +69,14 @@ class Bank:
     """Without `cycles` it follows the float solutions alone. With `floats` it takes the stripes' phases for unknown."""
 
     def __init__(self, pipeline: Pipeline, acceleration: float, cycles: bool, floats: bool = False) -> None:
-        self.pipeline, self.acceleration, self.state = pipeline, acceleration, State(pipeline, cycles, floats)
-        self.motion, self.size = Motion(self.state, acceleration), _FILTERS if cycles else _FLOAT_FILTERS
-        self.compiled, self.faults, self.lengths = OneSize(), FaultModel(self.state), lasting.lengths_of(self.state)
+        self.pipeline = pipeline
+        self.acceleration = acceleration
+        self.state = State(pipeline, cycles, floats)
+        self.motion = Motion(self.state, acceleration)
+        self.size = _FILTERS if cycles else _FLOAT_FILTERS
+        self.compiled = OneSize()
+        self.faults = FaultModel(self.state)
+        self.lengths = lasting.lengths_of(self.state)
         self.threshold = Detector(pipeline.scene).rare
         # Phases that are being learned can relock, and misplaced stripes make the odds of a cycle look too good.
         self.resolves = bool(self.state.stripes) and not self.state.learns_phases
@@ -82,7 +88,8 @@ class Bank:
 
     def new(self, count: int) -> Tracks:
         """UEs that may be anywhere. Their first prediction is over an infinite interval."""
-        state, zeros = self.state, self.state.box.new_zeros
+        state = self.state
+        zeros = self.state.box.new_zeros
         belief = self.motion.anywhere(count).components(zeros(count, self.size, dtype=torch.long))
         belief.log_weight[:, 1:] = NEVER
         return Tracks(
@@ -100,7 +107,8 @@ class Bank:
 
     def step(self, tracks: Tracks, heard: Heard, interval: Tensor) -> list[Moved]:
         """Take a snapshot of each UE, `interval` [U] s after its last. It overwrites `tracks`."""
-        count, groups = len(interval), []
+        count = len(interval)
+        groups = []
 
         def run(method: Any, bank: Bank, own: Tracks, rows: Tensor) -> Moved:
             if len(rows) < count:
@@ -114,7 +122,8 @@ class Bank:
             moved = run(Bank.hold, self, tracks.best(), done)
             if len(passed := rows_where(moved.tracks.locked)) < len(done):
                 tracks.pruned[done] = SLIP * moved.tracks.look.signal * ~moved.tracks.locked
-                moved, done = take(moved, passed), done[passed]
+                moved = take(moved, passed)
+                done = done[passed]
             groups.append(moved)
         if self.floating and len(done) < count and len(waiting := self._waiting(tracks, heard, interval, done)):
             moved = run(Bank.search, self.floating, tracks, waiting)
@@ -144,7 +153,8 @@ class Bank:
         predicted = self.motion.predict(tracks.belief, interval, tracks.pruned, tracks.independence)
         tracks, evidence, noise, stays = self._aged(tracks, predicted, heard, interval, RESTARTS)
         # Multipath ranks a search's peaks alike over half a wavelength, so their odds count only as the UE moves.
-        modes, power = evidence.modes, (2 * tracks.look.moved / state.wavelength).clamp(1e-3, 1)[:, None]
+        modes = evidence.modes
+        power = (2 * tracks.look.moved / state.wavelength).clamp(1e-3, 1)[:, None]
         top = modes.probability.amax(1, keepdim=True)
         modes = replace(modes, probability=(top * (modes.probability / top) ** power).nan_to_num(0))
         children = with_position(state, predicted, modes, noise, evidence.tails, self.size)
@@ -194,7 +204,9 @@ class Bank:
 
     def _rivals(self, belief: Mixture, seconds: Tensor) -> Tensor:
         """The log-weight [U] of the filters that may be over λ/4 from the likeliest, another such step later."""
-        p, v, t = self.state.position, self.state.velocity, seconds.clamp_max(self.motion.reach)[:, None, None]
+        p = self.state.position
+        v = self.state.velocity
+        t = seconds.clamp_max(self.motion.reach)[:, None, None]
         ahead = torch.addcmul(belief.mean[..., p], t, belief.mean[..., v])
         square = (ahead - ahead[:, :1]).square() + belief.variance[..., p] + t**2 * belief.variance[..., v]
         return belief.log_weight.masked_fill(square.sum(-1) < (self.state.wavelength / 4) ** 2, NEVER).logsumexp(1)
@@ -207,11 +219,14 @@ class Bank:
         Returns the tracks, the evidence with the phases' noise as its variance, the float solution's noise [U, D, D],
         and `Budget.stays`.
         """
-        state, evidence, seconds = self.state, heard.evidence, interval.abs()
+        state = self.state
+        evidence = heard.evidence
+        seconds = interval.abs()
         moved, slack = lasting.travel(state, tracks.belief, tracks.slack, interval)
         # In a long gap a UE can move unseen, by the deviation of its prediction.
         unseen = (self.motion.wander[0] * seconds**3 / 3).sqrt() - state.wavelength / 4
-        errors, renewing = lasting.budget(state, evidence), moved + unseen.clamp_min(0)
+        errors = lasting.budget(state, evidence)
+        renewing = moved + unseen.clamp_min(0)
         spans = renewing[:, None] / self.lengths
         level, noise = lasting.age(state, predicted, errors, tracks.level, spans, interval, restarts)
         # The states hold what lasts of an error's Gaussian part. That a stripe is blocked, or far off, lasts as well:

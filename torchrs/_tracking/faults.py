@@ -46,7 +46,8 @@ _SCATTERS = (0.15, 0.3, 0.6)  # rad: from what multipath does anyway to where th
 _CARRIED = 0.05  # m: the deviation of a carried UE's height
 _BY_CHANCE = 0.3  # of stripes with wrong phases still agree, at the place that fits them best
 _STRONGEST = 8.0  # the log-likelihood ratio of one spot: its multipath may be anything
-_MEMORY_LENGTH, _MEMORY_TIME = 10.0, 30.0  # m and s, after which a fault has come or gone
+_MEMORY_LENGTH = 10.0
+_MEMORY_TIME = 30.0  # m and s, after which a fault has come or gone
 _RELOCK_TIME = 2.0  # s in which a UE that stands still earns one more look at the phases
 # Among furniture a weak snapshot's odds may be so many times too high, alike for many steps in a row. In the traced lab
 # under added noise, tracks fix alike from 4 to 10, and up to 0.22 fewer at 1.
@@ -99,14 +100,17 @@ class FaultModel:
     """With its tables on the filters' device."""
 
     def __init__(self, state: State) -> None:
-        self.state, table = state, state.box.new_tensor
-        level, known = state.axes == 2 and state.stripes > 0, state.stripes > 0 and not state.learns_phases
+        self.state = state
+        table = state.box.new_tensor
+        level = state.axes == 2 and state.stripes > 0
+        known = state.stripes > 0 and not state.learns_phases
         faults = [INCOHERENT * level, INCOHERENT * (level and known), INCOHERENT * known, _RARE, _RARE]
         self.prior = table([1 - sum(faults), *faults])
         self.unproven = table([-1, 0, 0, 0, 1, 0]) * (_UNPROVEN * known)
         # The trials: 21 heights without scatter, and then each scatter at the scene's height.
         deviations = torch.linspace(-2.5, 2.5, 21, dtype=state.box.dtype, device=state.box.device)
-        self.log_prior, self.heights = (-deviations[:, None].square() / 2).log_softmax(0), len(deviations)
+        self.log_prior = (-deviations[:, None].square() / 2).log_softmax(0)
+        self.heights = len(deviations)
         self.height = pad(_CARRIED * deviations, (0, len(_SCATTERS)))[:, None, None]
         self.scatter = pad(table(_SCATTERS).square(), (len(deviations), 0))[:, None, None]
 
@@ -129,7 +133,8 @@ class FaultModel:
         left = _unexplained(self.state, evidence, misfit, weight)
         trials = fit(left[..., 0] + self.height * left[..., 1], self.scatter)
         # Each pattern's two coefficients are marginalised by Laplace's approximation.
-        patterns, prior = left[..., 2:].unflatten(-1, (2, 2)).movedim(-1, 0), _SCATTERS[-1] ** -2
+        patterns = left[..., 2:].unflatten(-1, (2, 2)).movedim(-1, 0)
+        prior = _SCATTERS[-1] ** -2
         sizes, normal = _fitted(patterns, left[..., :1], clear / noise, prior)
         occam = prior * sizes.square().sum((-2, -1)) + torch.linalg.slogdet(normal / prior)[1]
         scatters = torch.cat([trials[self.heights :], fit((left[..., :1] - patterns @ sizes)[..., 0]) - occam / 2])
@@ -145,7 +150,8 @@ class FaultModel:
 
     def likelihoods(self, phases: Tensor, look: Look, tracked: Tensor, own: Tensor, agree: Tensor) -> Tensor:
         """L^κ [B, 6], from `of_phases`, the confidences t and c [B], and whether the two estimates `agree`."""
-        both, alike = (own * tracked).clamp_max(_SUREST), _ALIKE * look.clutter.square() + 1 - _SUREST
+        both = (own * tracked).clamp_max(_SUREST)
+        alike = _ALIKE * look.clutter.square() + 1 - _SUREST
         halved, slipped = (torch.where(agree, share, (1 - share * both) / (1 - both)) for share in (0.5, alike))
         slipped = slipped * (phases[:, PHASES].clamp_min(0) * ((own > 0.5) & ~agree)).exp()
         astray = torch.stack([slipped, (1 + slipped) / 2], -1).log() * look.worth[:, None]
@@ -172,12 +178,15 @@ def filtered(weights: Tensor, renewed: Tensor, prior: Tensor, likelihoods: Tenso
 
 def smoothed(renewed: Tensor, prior: Tensor, likelihoods: Tensor, schedule: Schedule) -> Tensor:
     """The weights [B, 6] given all of each UE's snapshots, by the forward-backward algorithm."""
-    forwards, backwards = torch.empty_like(prior), torch.empty_like(prior)
+    forwards = torch.empty_like(prior)
+    backwards = torch.empty_like(prior)
     before = after = torch.ones_like(prior[: schedule.ues])
     for rows, _ in schedule.both_ways():
-        ahead, back = rows[::2], rows[1::2]
+        ahead = rows[::2]
+        back = rows[1::2]
         before = filtered(before[: len(ahead)], renewed[ahead], prior[ahead], likelihoods[ahead])
-        forwards[ahead], backwards[back] = before, after[: len(back)]
+        forwards[ahead] = before
+        backwards[back] = after[: len(back)]
         after = _scaled(after[: len(back)] * likelihoods[back])
         after = torch.lerp(after, (after * prior[back]).sum(-1, keepdim=True), renewed[back])
     return _scaled(forwards * backwards)

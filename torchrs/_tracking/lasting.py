@@ -18,9 +18,11 @@ from torchrs._positioning.mixture import Mixture
 from torchrs._tracking.state import State
 
 # L in wavelengths. Dense multipath comes from all sides, and a wall's echo from one.
-_DENSE_LENGTH, _ECHO_LENGTH = 0.05, 0.4
+_DENSE_LENGTH = 0.05
+_ECHO_LENGTH = 0.4
 # m. In furnished rooms the errors correlate by 0.4 over the first, and by 0.2 over the second.
-CLUTTER_LENGTH, INDEPENDENT_LENGTH = 0.2, 0.6
+CLUTTER_LENGTH = 0.2
+INDEPENDENT_LENGTH = 0.6
 _FAST = 0.3  # of the clutter's variance counts as noise besides, for the part that fades within a wavelength
 _BENT = 3.0  # clutter bends a float solution by this many times the variance that its residual suggests
 _SITE_LENGTH = 2.0  # m: over a typical range the rays turn, and a misplaced stripe shows another error
@@ -54,9 +56,11 @@ class Budget(Batch):
     @classmethod
     def of(cls, covariance: Tensor, axes: int) -> "Budget":
         noise, dense, echoes, clutter, site = diagonal(covariance).unbind(1)
-        fresh, multipath = noise + dense, echoes + clutter
+        fresh = noise + dense
+        multipath = echoes + clutter
         own = fresh + multipath + 1e-30
-        share, guessed = fresh / (own + site), multipath / (multipath + dense + site + 1e-30)
+        share = fresh / (own + site)
+        guessed = multipath / (multipath + dense + site + 1e-30)
         return cls(
             covariance=covariance,
             stays=(multipath / own)[:, axes:],
@@ -87,7 +91,8 @@ class Look(Batch):
 
 
 def budget(state: State, evidence: Evidence) -> Budget:
-    clear, thermal = evidence.line_of_sight, evidence.thermal_variance
+    clear = evidence.line_of_sight
+    thermal = evidence.thermal_variance
     multipath = evidence.multipath_variance + thermal.clamp_max(_UNSEEN_ECHO**2)
     cluttered = (evidence.variance - state.site_variance - thermal).clamp_min(0) / multipath
     noise = diagonal(evidence.phase_covariance) - evidence.multipath_variance - state.site_variance
@@ -97,15 +102,20 @@ def budget(state: State, evidence: Evidence) -> Budget:
     weight = clear / clear.sum(-1, keepdim=True).clamp_min(1e-3)
     share, slow = (torch.stack([multipath / (multipath + noise), cluttered]) * weight).sum(-1)
     untold = 1 - weight.sum(-1)
-    share, slow = share + _UNTOLD * untold, slow + untold
-    dense, slowly, bent = (1 - share) * state.dense_share, share * slow, 1 + (_BENT - 1) * evidence.unverified
+    share = share + _UNTOLD * untold
+    slow = slow + untold
+    dense = (1 - share) * state.dense_share
+    slowly = share * slow
+    bent = 1 + (_BENT - 1) * evidence.unverified
     shares = torch.stack([1 - share - dense, dense, share - slowly, bent * slowly], 1)
     own = (evidence.modes.covariance[:, :1] - evidence.site_covariance[:, None]) * shares[..., None, None]
 
-    lasting, dense = multipath.clamp_max(_MOST), (noise * state.dense_share).clamp_max(_MOST)
+    lasting = multipath.clamp_max(_MOST)
+    dense = (noise * state.dense_share).clamp_max(_MOST)
     # A declared phase tolerance may be jitter as well as a bias.
     noise = noise - dense + multipath - lasting + state.tolerance.stripe_phase_rad**2
-    clutter, site = lasting * cluttered, torch.full_like(noise, state.placement_variance)
+    clutter = lasting * cluttered
+    site = torch.full_like(noise, state.placement_variance)
     phases = torch.stack([noise, dense, lasting - clutter, clutter, site], 1)[..., : state.stripes]
     covariance = pad(phases, (state.axes, 0)).diag_embed()
     position = torch.cat([own, evidence.site_covariance[:, None]], 1)
@@ -138,8 +148,10 @@ def age(
     `level` [U, D + N] is the states' variance a priori. The first `restarts` filters draw their errors afresh.
     Returns the new level, and the snapshot's noise [U, D + N, D + N]: all that the states do not hold.
     """
-    kinds, faded = errors.covariance[:, _DENSE:], -(-2 * spans).expm1()
-    whole, renewed = kinds.sum(1), (kinds * faded[..., None, None]).sum(1)
+    kinds = errors.covariance[:, _DENSE:]
+    faded = -(-2 * spans).expm1()
+    whole = kinds.sum(1)
+    renewed = (kinds * faded[..., None, None]).sum(1)
     kept = (1 - diagonal(renewed) / (diagonal(whole) + 1e-30)).clamp(0, 1)  # ρ²
     level = kept * level + diagonal(renewed)
     excess = (diagonal(whole) - level).clamp_min(0)

@@ -10,14 +10,18 @@ from torch import Tensor
 from torchrs._positioning.mixture import Mixture
 from torchrs._tracking.state import State
 
-BIRTHS, RESTARTS = 4, 2  # filters that a prediction puts at its front, and how many of them start afresh
+BIRTHS = 4
+RESTARTS = 2  # filters that a prediction puts at its front, and how many of them start afresh
 _LEADING = 8  # filters that say where to read the next snapshot
 _SPEED = 1.5  # m/s on each axis: of a UE that is new, and of the change in a sharp turn
 _HOLDS = 0.7  # s: τ, for about which a walker's acceleration keeps its direction
 _BRIEF = (0.004, 0.004, 0.1)  # s: the same on each axis for its jerks and for a hand's bobbing, which count as white
 _LONGEST = 1e3  # s: after this a UE is anywhere, so a longer gap changes nothing
 # Events a second. A walker turns every few seconds. The others are as rare as still lets a few snapshots reveal them.
-_JUMPS, _SLIPS, _TURNS, RELOCKS = 0.05, 0.005, 0.3, 0.02
+_JUMPS = 0.05
+_SLIPS = 0.005
+_TURNS = 0.3
+RELOCKS = 0.02
 _MOST_RELOCKS = 0.05  # the chance in a pause, however long
 
 
@@ -25,7 +29,8 @@ class Motion:
     """An `acceleration` in m/s² is spread evenly over the three axes."""
 
     def __init__(self, state: State, acceleration: float) -> None:
-        self.state, box = state, state.box
+        self.state = state
+        box = state.box
         q = acceleration**2 * box.new_tensor(_BRIEF[: state.axes])  # m²/s³
         self.wander = q + acceleration**2 / 3 * _HOLDS / 2  # the white acceleration that strays as far within τ
         # s: in a longer gap a UE can stray by two wavelengths, so that a neighbour cannot tell its cycle.
@@ -37,10 +42,13 @@ class Motion:
         self.region = self._diagonal(state.position, (box[1] - box[0]).square() / 6)
         self.site = self._diagonal(state.phases, state.phase_variance)
         eye = torch.eye(state.size, dtype=box.dtype, device=box.device)
-        p, v, a = eye[state.position], eye[state.velocity], eye[state.acceleration]
+        p = eye[state.position]
+        v = eye[state.velocity]
+        a = eye[state.acceleration]
         # F and Q are sums of these matrices, each times a function of the interval.
         self.moves = torch.stack([eye, p.T @ v, v.T @ a, p.T @ a, a.T @ a]).flatten(1)
-        across, drift = p.T * q @ v, self._diagonal(state.phases, state.tolerance.stripe_phase_drift_rad**2)
+        across = p.T * q @ v
+        drift = self._diagonal(state.phases, state.tolerance.stripe_phase_drift_rad**2)
         self.noises = torch.stack([v.T * q @ v + drift, (across + across.T) / 2, p.T * q @ p / 3]).flatten(1)
 
     def _diagonal(self, columns: slice, variance: Tensor | float) -> Tensor:
@@ -62,7 +70,8 @@ class Motion:
 
         A snapshot with little `independence` [U] of the last one cannot show a slip either.
         """
-        state, seconds = self.state, interval[:, None].abs()
+        state = self.state
+        seconds = interval[:, None].abs()
         best = belief.components(slice(1))
 
         def born(parent: Mixture, added: Tensor, chance: Tensor) -> Mixture:
@@ -79,7 +88,8 @@ class Motion:
             born(best, self.relock, relock),
             belief,
         )
-        moved, anywhere = self.advance(moving, interval), self.anywhere(len(belief))
+        moved = self.advance(moving, interval)
+        anywhere = self.anywhere(len(belief))
         # After a long gap the UE is anywhere, but no further than that.
         lost = moved.variance[..., state.position].sum(-1) > self.region.trace()
         moved.mean = torch.where(lost[..., None], anywhere.mean, moved.mean)
@@ -88,9 +98,13 @@ class Motion:
 
     def expected(self, belief: Mixture, interval: Tensor) -> tuple[Tensor, Tensor]:
         """The position [U, D] m after `interval` [U] s, and its standard deviations, from the heaviest filters."""
-        p, v, t = self.state.position, self.state.velocity, interval.clamp_max(_LONGEST)[:, None]
+        p = self.state.position
+        v = self.state.velocity
+        t = interval.clamp_max(_LONGEST)[:, None]
         one = belief.components(slice(_LEADING)).marginal(self.state.motion).collapsed()
-        mean, variance, across = one.mean[:, 0], one.variance[:, 0], one.covariance[:, 0, p, v].diagonal(0, 1, 2)
+        mean = one.mean[:, 0]
+        variance = one.variance[:, 0]
+        across = one.covariance[:, 0, p, v].diagonal(0, 1, 2)
         variance = variance[:, p] + 2 * t * across + t**2 * variance[:, v] + t**3 / 3 * self.wander
         return mean[:, p] + t * mean[:, v], variance.sqrt()
 
@@ -110,10 +124,13 @@ class Motion:
         Q is q [[|t|³/3, t|t|/2], [t|t|/2, |t|]], and a random walk of each stripe's phase. The acceleration is renewed
         by its variance times 2 |t| / τ beforehand, so that a long gap spreads the position too.
         """
-        state, t = self.state, interval.clamp(-_LONGEST, _LONGEST)[:, None]
+        state = self.state
+        t = interval.clamp(-_LONGEST, _LONGEST)[:, None]
         belief = state.as_arriving(belief, -1) if state.learns_phases else belief
-        span, faded = t.abs(), -(-t.abs() / _HOLDS).expm1()  # 1 − ρ
-        speed, shape = _HOLDS * faded * t.sign(), (-1, 1, state.size, state.size)
+        span = t.abs()
+        faded = -(-t.abs() / _HOLDS).expm1()  # 1 − ρ
+        speed = _HOLDS * faded * t.sign()
+        shape = (-1, 1, state.size, state.size)
         move = (torch.cat([t**0, t, speed, _HOLDS * (t - speed).abs(), -faded], 1) @ self.moves).view(shape)
         noise = (span * torch.cat([t**0, t, t * t], 1) @ self.noises).view(shape)
         renewed = torch.addcmul(belief.covariance, (2 * span / _HOLDS).clamp_max(1)[..., None, None], self.swerve)

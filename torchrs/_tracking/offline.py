@@ -28,7 +28,8 @@ def whole_tracks(
     reader: Reader, bank: Bank, times: NDArray, ues: NDArray, tick: Callable[[int], None]
 ) -> tuple[TrackedRows, list[Reports]] | None:
     """The valid rows, and what the filters learned of the stripes' phases. `tick` hears counts that add up to B."""
-    device, searched = bank.state.box.device, 0
+    device = bank.state.box.device
+    searched = 0
 
     def half(count: int) -> None:
         nonlocal searched
@@ -37,14 +38,17 @@ def whole_tracks(
 
     # A snapshot that is alone in time gets the estimator's own result. Predicted reflections and
     # a radio map need that result anyway.
-    alone, parts = Schedule(times, ues, device).gaps() > bank.motion.reach, []
+    alone = Schedule(times, ues, device).gaps() > bank.motion.reach
+    parts = []
     resolved = alone | (reader.pipeline.scene.reflections == "predicted") | reader.pipeline.has_radio_map
     for resolve in (False, True):
         parts += reader.searched(rows_where(resolved == resolve), resolve=resolve, progress=half)
     if not parts:
         return None
     first, rows = in_order(parts)
-    times, ues, alone = times[rows.numpy(force=True)], ues[rows.numpy(force=True)], alone[rows]
+    times = times[rows.numpy(force=True)]
+    ues = ues[rows.numpy(force=True)]
+    alone = alone[rows]
     schedule = Schedule(times, ues, device)
     found = _read_again(reader, bank, first, rows, schedule, lambda: tick(0))
     radius = bank.state.wavelength / 4
@@ -65,7 +69,8 @@ def whole_tracks(
         tracked = put(tracked, conflicts, settled)
     fits = phase_fits(bank.faults, found, tracked)
     for _ in range(2):
-        first.estimate, known = _resolved(reader, first, rows_where(wanted & ~known)), known | wanted
+        first.estimate = _resolved(reader, first, rows_where(wanted & ~known))
+        known = known | wanted
         faults = _fault_weights(bank, found, fits, tracked, first.estimate, known, schedule)
         if not ((wanted := in_doubt(faults)) & ~known).any():
             break
@@ -123,7 +128,8 @@ def _read_again(
 
 def _resolved(reader: Reader, found: Located, rows: Tensor) -> Estimate:
     """The snapshots' own estimates, with the cycles of these rows resolved."""
-    locator, parts = reader.pipeline.locator, []
+    locator = reader.pipeline.locator
+    parts = []
     if not len(rows) or not locator.coherent or not reader.pipeline.stripe_phases:
         return found.estimate
     for chunk in torch.split(rows, reader.pipeline.chunk_size()):

@@ -23,7 +23,10 @@ Parts = list[tuple[Located, Tensor]]  # valid snapshots, each part with its rows
 
 class Reader:
     def __init__(self, pipeline: Pipeline, y: Rows, pilots: Tensor | None) -> None:
-        self.pipeline, self.y, self.pilots, self.beam = pipeline, y, pilots, beam_size(pipeline.model)
+        self.pipeline = pipeline
+        self.y = y
+        self.pilots = pilots
+        self.beam = beam_size(pipeline.model)
         self.astray = _FOLLOWABLE / 2 * self.beam  # m: a float solution's phases do not hold this far from it
 
     def searched(self, rows: Tensor, **options: Any) -> Parts:
@@ -54,7 +57,8 @@ class Heard(Batch):
 
     @classmethod
     def of(cls, found: Located) -> "Heard":
-        modes, misfit = found.evidence.modes, found.estimate.status == int(Status.MODEL_MISFIT)
+        modes = found.evidence.modes
+        misfit = found.estimate.status == int(Status.MODEL_MISFIT)
         chance = torch.where(misfit, _MISFIT_CHANCE, 1 - OUTLIERS)[:, None]
         evidence = replace(found.evidence, modes=replace(modes, probability=modes.probability * chance))
         return cls(evidence=evidence, snr=found.diagnostics.snr, detected=found.diagnostics.detected)

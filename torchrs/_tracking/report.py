@@ -41,7 +41,8 @@ class TrackedRows(Batch):
 
 def phase_fits(model: FaultModel, found: Located, tracked: Tracked) -> Tensor:
     """`FaultModel.of_phases` along a track."""
-    place, learned = tracked.state[:, : model.state.axes], 0.0 if tracked.phases is None else tracked.phases.mean
+    place = tracked.state[:, : model.state.axes]
+    learned = 0.0 if tracked.phases is None else tracked.phases.mean
     return model.of_phases(found.evidence, place, tracked.covariance.diagonal(dim1=1, dim2=2), learned)
 
 
@@ -57,10 +58,13 @@ def fault_likelihoods(
 
 def report(locator: Locator, part: TrackedRows) -> Estimate:
     """The track's place or the snapshot's own, whichever is likelier to be a fix over all hypotheses of `faults`."""
-    own, radius, axes = part.single, locator.radius, locator.unknowns.axes
+    own = part.single
+    radius = locator.radius
+    axes = locator.unknowns.axes
     ours = _at_track(locator, part.found, part.tracked)
     heard = part.searched * part.tracked.look.signal
-    track, single = part.tracked.confidence, own.confidence * heard
+    track = part.tracked.confidence
+    single = own.confidence * heard
     # Where one place is a fix, the other is too if it lies near enough. Of two that lie apart, at most one is.
     apart = (own.position - ours.position).norm(dim=-1)
     shares = within(own.position_covariance, torch.stack([(radius - apart).clamp_min(0), radius + 0 * apart]))
@@ -72,7 +76,8 @@ def report(locator: Locator, part: TrackedRows) -> Estimate:
     assert own.source is not None
     trusted = trust(part.faults, radius, own.source == int(Source.RADIO_MAP_ECHOES))
     astray = part.faults[:, ASTRAY].sum(-1)
-    for_track, for_own = trusted * for_track + astray * single * near, trusted * for_own + astray * single
+    for_track = trusted * for_track + astray * single * near
+    for_own = trusted * for_own + astray * single
     takes_own = (for_own + _LOST * heard > for_track) & ((apart >= radius) | (astray > 0.5))
     # Under a fault the track's errors do not average out, and stay as large as the snapshot's.
     faulty = ((1 - part.faults[:, SOUND]) * heard)[:, None, None]
@@ -93,7 +98,8 @@ def _radius_of_track(locator: Locator, part: TrackedRows, row: Estimate, trusted
 
     If it does, a miss lies within the filters' spread over all cycles. If not, only the snapshot's own errors hold.
     """
-    errors, alone = locator.errors, part.found.solution
+    errors = locator.errors
+    alone = part.found.solution
     spread = part.tracked.spread.square().clamp_min(locator.radius**2).diag_embed()
     by_track = (1 - part.tracked.confidence[:, None]) * errors.exceedance(spread, tails=HEAVY_TAILS)
     by_snapshot = torch.maximum(alone.exceedance, errors.exceedance(alone.covariance, alone.position - row.position))
@@ -122,7 +128,9 @@ def _as_misfit(locator: Locator, row: Estimate) -> Estimate:
 
 
 def _at_track(locator: Locator, found: Located, tracked: Tracked) -> Estimate:
-    own, axes, known = found.estimate, locator.unknowns.axes, (0, 3 - locator.unknowns.axes)
+    own = found.estimate
+    axes = locator.unknowns.axes
+    known = (0, 3 - locator.unknowns.axes)
     place = tracked.state[:, :axes].clamp(*locator.unknowns.ue_box[:, :axes])
     solution = replace(
         found.solution,

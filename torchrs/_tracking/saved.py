@@ -53,7 +53,8 @@ def check_saved(state: dict[str, Any], scene: Scene) -> None:
 
 def _from_version_1(stream: Stream, tensors: list[Tensor]) -> dict[str, Tensor]:
     """Its filters have no acceleration, so that starts from its prior."""
-    tracks, axes = dict(zip(_BY_POSITION, tensors, strict=True)), stream.bank.state.axes
+    tracks = dict(zip(_BY_POSITION, tensors, strict=True))
+    axes = stream.bank.state.axes
     tracks["mean"], tracks["covariance"] = pad(tracks["mean"], (0, axes)), pad(tracks["covariance"], (0, axes) * 2)
     tracks["covariance"][..., -axes:, -axes:] = stream.bank.motion.swerve[-axes:, -axes:]
     return tracks

@@ -10,11 +10,14 @@ from torch import Tensor
 
 class Schedule:
     def __init__(self, times: NDArray, ues: NDArray, device: torch.device) -> None:
-        self.times, self.device = times, device
+        self.times = times
+        self.device = device
         self.order = np.lexsort((times, ues))
         _, first, counts = np.unique(ues[self.order], return_index=True, return_counts=True)
         longest = np.argsort(-counts, kind="stable")
-        self.first, self.counts, self.ues = first[longest], counts[longest], len(counts)
+        self.first = first[longest]
+        self.counts = counts[longest]
+        self.ues = len(counts)
 
     def steps(self, backwards: bool = False) -> Iterator[NDArray]:
         """The rows of each step. UEs keep their places, and drop off the end."""

@@ -45,7 +45,8 @@ def _pooled(state: State, sources: list[Reports], times: NDArray, ues: NDArray) 
     pool = _Pool(total=weight + 0j, weight=weight, age=weight[:, 0] + torch.inf)
     wander = state.tolerance.stripe_phase_drift_rad**2 + 2 * RELOCKS  # rad² a second
     for source in sources:
-        sign, donors = -1 if source.backwards else 1, np.unique(source.ues)
+        sign = -1 if source.backwards else 1
+        donors = np.unique(source.ues)
         quality = source.phases.variance.mean(-1).numpy(force=True)
         best = np.full(len(donors), np.inf)
         np.minimum.at(best, np.searchsorted(donors, source.ues), quality)
@@ -77,11 +78,14 @@ def with_others(
     rows = rows_where((tracked.confidence < _OWN) & ((variance < _USEFUL).sum(-1) > state.axes))
     if not len(rows):
         return tracked
-    own, pool, axes = take(tracked, rows), take(pool, rows), state.axes
+    own = take(tracked, rows)
+    pool = take(pool, rows)
+    axes = state.axes
     between = (own.spread.square() - own.covariance.diagonal(dim1=1, dim2=2)).clamp_min(0).diag_embed()
     seen = take(evidence, rows).around(own.state[:, :axes], own.covariance + between)
     seen = replace(seen, phase=wrap(seen.phase - pool.total.angle())).with_noise(variance[rows])
-    cycle, radius = likeliest_cycle(seen), state.wavelength / 4
+    cycle = likeliest_cycle(seen)
+    radius = state.wavelength / 4
     chance = cycle.chance(cycle.move, radius) * (-RELOCKS * pool.age).exp()
     helped = replace(
         own,

@@ -25,8 +25,10 @@ _TERMS = 8  # of their product
 _SURPRISE = 5e-4  # the chance that a locked UE slips or turns unnoticed in a step
 # Where stripes are misplaced: the share of a cycle's log-odds that is dropped, and of the error's size that counts as
 # guessed. Over 64 sites in `paper` with stripes 1 cm off, these take the sure and wrong rows from 3.7% to under 0.5%.
-_TEMPER, _GUESSED = 0.45, 0.2
-_RARELY, _LARGER = 0.5, 10.0  # so often, lasting multipath has so many times the variance that was guessed
+_TEMPER = 0.45
+_GUESSED = 0.2
+_RARELY = 0.5
+_LARGER = 10.0  # so often, lasting multipath has so many times the variance that was guessed
 _LEAST_APART = 0.2  # of their errors' variance shows between two directions, however much of those errors they share
 
 
@@ -55,10 +57,13 @@ class Tracked(Batch):
 
 def summary_of(state: State, tracks: Tracks, belief: Mixture | None = None) -> Pass:
     """Of their belief or another. The lasting share is tr(P_pb P_bb⁻¹ P_bp) / tr(P_pp), in the likeliest filter."""
-    covariance, p, b = tracks.belief.covariance[:, 0], state.position, state.lasting
+    covariance = tracks.belief.covariance[:, 0]
+    p = state.position
+    b = state.lasting
     explained = covariance[:, p, b] @ solve_positive(covariance[:, b, b], covariance[:, b, p])
     share = explained.diagonal(dim1=1, dim2=2).sum(-1) / tracks.belief.variance[:, 0, p].sum(-1)
-    belief, misplaced = belief or tracks.belief, state.misplaced
+    belief = belief or tracks.belief
+    misplaced = state.misplaced
     return Pass(
         belief=replace(belief.marginal(state.motion), log_weight=belief.log_weight * (1 - _TEMPER * misplaced)),
         pruned=tracks.pruned,
@@ -95,7 +100,8 @@ def _likeliest_place(belief: Mixture, sharp: Tensor, radius: float) -> tuple[Mix
 
 def summarise(known: Pass, radius: float) -> Tracked:
     """The place that has the most mass within `radius`, as a share of all mass, kept or pruned."""
-    belief, axes = known.belief, known.belief.mean.shape[-1] // 2
+    belief = known.belief
+    axes = known.belief.mean.shape[-1] // 2
     share = belief.log_weight.softmax(1) / (1 + known.pruned[:, None])
     sharp = share * _within_if_guessed(belief.covariance[..., :axes, :axes], radius, known)
     chosen, confidence = _likeliest_place(belief, sharp, radius)
@@ -116,7 +122,8 @@ def smooth(
 ) -> tuple[Tracked, list[Pass]]:
     """For each row of `heard`, with what each direction said. `tick` hears of each step."""
     # Tracks 2 i and 2 i + 1 are one UE's, forwards and backwards. The UEs with the most snapshots come first.
-    tracks, passes = bank.new(2 * schedule.ues), _Passes(bank, len(heard))
+    tracks = bank.new(2 * schedule.ues)
+    passes = _Passes(bank, len(heard))
     for rows, interval in schedule.both_ways():
         now = take(heard, rows)
         for moved in bank.step(take(tracks, slice(len(rows))), now, interval):
@@ -137,7 +144,9 @@ def _forwards_at_whole_cycles(bank: Bank, moved: Moved, heard: Heard) -> Moved:
 
 def combined(before: Pass, after: Pass, radius: float) -> Tracked:
     """The product of the two directions, in slices that fit in memory."""
-    parts, places, locked = [], [], before.locked & after.locked
+    parts = []
+    places = []
+    locked = before.locked & after.locked
     axes = before.belief.mean.shape[-1] // 2
     for rows, size in ((rows_where(locked), 2), (rows_where(~locked), after.belief.mean.shape[1])):
         pair = [replace(one, belief=one.belief.components(slice(size))) for one in (before, after)]
@@ -165,7 +174,9 @@ class _Passes:
     """What each direction says at each of `count` rows. A row's own snapshot counts once: forwards."""
 
     def __init__(self, bank: Bank, count: int) -> None:
-        self.bank, self.count, self.size = bank, count, min(_STORED, bank.size)
+        self.bank = bank
+        self.count = count
+        self.size = min(_STORED, bank.size)
         self.tables: list[Pass] = []
         self.pending: list[tuple[Moved, Tensor]] = []
 
@@ -178,7 +189,8 @@ class _Passes:
 
     def finished(self) -> list[Pass]:
         if self.pending:
-            parts, self.pending = self.pending, []
+            parts = self.pending
+            self.pending = []
             self._store(join([one for one, _ in parts]), torch.cat([rows for _, rows in parts]))
         return self.tables
 
@@ -190,7 +202,8 @@ class _Passes:
                 self.bank.state, take(moved.tracks.best(), own), take(belief.marginal(self.bank.state.motion), own)
             )
             belief = self.bank.motion.with_slip(known.belief, _SURPRISE) if held else known.belief
-            known.belief, known.locked = belief.resized(size), known.locked & (held or not way)
+            known.belief = belief.resized(size)
+            known.locked = known.locked & (held or not way)
             if len(self.tables) == way:
                 self.tables.append(known._map(lambda values: values.new_empty(self.count, *values.shape[1:])))
             self.tables[way]._map(lambda table, values, at=rows[own]: table.index_copy_(0, at, values), known)

@@ -36,22 +36,29 @@ class State:
     """For the site that `pipeline` reads. Without `phases`, N is 0. With `floats`, θ is unknown in any scene."""
 
     def __init__(self, pipeline: Pipeline, phases: bool, floats: bool = False) -> None:
-        unknowns, self.geometry = pipeline.unknowns, pipeline.model.geometry
+        unknowns = pipeline.unknowns
+        self.geometry = pipeline.model.geometry
         axes, stripes = self.axes, self.stripes = unknowns.axes, pipeline.stripe_phases * phases
-        self.position, self.velocity, self.motion = slice(axes), slice(axes, 2 * axes), slice(2 * axes)
-        self.float_error, self.phase_error = slice(2 * axes, 3 * axes), slice(3 * axes, 3 * axes + stripes)
-        self.lasting, self.phases = (
-            slice(2 * axes, 3 * axes + stripes),
-            slice(3 * axes + stripes, 3 * axes + 2 * stripes),
-        )
-        self.acceleration, self.size = slice(self.phases.stop, None), self.phases.stop + axes
-        self.box, self.height = unknowns.ue_box[:, :axes], unknowns.ue_box[0, 2]
-        self.wavenumber, self.wavelength = pipeline.wavenumber, pipeline.scene.wavelength
+        self.position = slice(axes)
+        self.velocity = slice(axes, 2 * axes)
+        self.motion = slice(2 * axes)
+        self.float_error = slice(2 * axes, 3 * axes)
+        self.phase_error = slice(3 * axes, 3 * axes + stripes)
+        self.lasting = slice(2 * axes, 3 * axes + stripes)
+        self.phases = slice(3 * axes + stripes, 3 * axes + 2 * stripes)
+        self.acceleration = slice(self.phases.stop, None)
+        self.size = self.phases.stop + axes
+        self.box = unknowns.ue_box[:, :axes]
+        self.height = unknowns.ue_box[0, 2]
+        self.wavenumber = pipeline.wavenumber
+        self.wavelength = pipeline.scene.wavelength
         # rad²: a phase this uncertain is free, as it is far above what any doubt of the position gives.
         self.free = 100 * (self.wavenumber * extents.diagonal(pipeline.scene)) ** 2
-        self.tolerance, self.site_variance = unknowns.tolerance, unknowns.phase_variance()
+        self.tolerance = unknowns.tolerance
+        self.site_variance = unknowns.phase_variance()
         self.dense_share = pipeline.dense_share()
-        wavenumbers, count = pipeline.locator.wavenumbers, stripes // len(pipeline.locator.wavenumbers)
+        wavenumbers = pipeline.locator.wavenumbers
+        count = stripes // len(pipeline.locator.wavenumbers)
         self.wavenumbers = wavenumbers.repeat_interleave(count)
         self.centres = self.geometry.centres[:count].repeat(len(wavenumbers), 1)
         self.array_axes = self.geometry.axes[:count, 0].repeat(len(wavenumbers), 1)
@@ -77,7 +84,8 @@ class State:
         ray = ray - self.centres
         distance = ray.norm(dim=-1).clamp_min(1e-6)
         slope = -sign * ray[..., : self.axes] * (self.wavenumbers / distance)[..., None]
-        mean, covariance = belief.mean.clone(), belief.covariance.clone()
+        mean = belief.mean.clone()
+        covariance = belief.covariance.clone()
         mean[..., self.phases] -= sign * self.wavenumbers * distance
         covariance[..., self.phases, :] += slope @ covariance[..., self.position, :]
         covariance[..., self.phases] += covariance[..., self.position] @ slope.mT

@@ -37,13 +37,16 @@ class Stream:
     """The live tracks. A step replaces its tensors and never writes into them, so a `copy` is cheap."""
 
     def __init__(self, bank: Bank) -> None:
-        self.bank, self.table = bank, TrackTable(bank.motion.reach)
+        self.bank = bank
+        self.table = TrackTable(bank.motion.reach)
         self.live = self.new(0)
 
     def copy(self, bank: Bank) -> "Stream":
         """For a `bank` of the same kind, which may lie on another device."""
         other = copy.copy(self)
-        other.bank, other.table, other.live = bank, self.table.copy(), self.live.to(bank.state.box.device)
+        other.bank = bank
+        other.table = self.table.copy()
+        other.live = self.live.to(bank.state.box.device)
         return other
 
     def run(
@@ -56,11 +59,13 @@ class Stream:
         ahead: bool,
     ) -> TrackedRows | None:
         """The valid rows of these `steps`, each with no UE twice. `ahead` searches them all at once beforehand."""
-        device, parts = self.bank.state.box.device, []
+        device = self.bank.state.box.device
+        parts = []
         read = reader.searched(torch.arange(len(times), device=device)) if ahead else None
         read = [in_order(read)] if read else read
         for block in [steps] if ahead else [[rows] for rows in steps]:
-            taken, count = list[tuple[TrackedRows, Tensor]](), 0
+            taken = list[tuple[TrackedRows, Tensor]]()
+            count = 0
             for rows in block:
                 numbers = torch.from_numpy(rows).to(device)
                 if step := self._step(reader, numbers, times[rows], ues[rows].tolist(), read, count):
@@ -72,12 +77,16 @@ class Stream:
 
     def _judged(self, steps: list[tuple[TrackedRows, Tensor]]) -> TrackedRows:
         """A block's rows with the fault model's weights. Each step comes with its tracks' `_Live.last` rows."""
-        whole, model, first = join([part for part, _ in steps]), self.bank.faults, 0
-        fits, weights = phase_fits(model, whole.found, whole.tracked), whole.faults
+        whole = join([part for part, _ in steps])
+        model = self.bank.faults
+        first = 0
+        fits = phase_fits(model, whole.found, whole.tracked)
+        weights = whole.faults
         likelihoods = fault_likelihoods(model, whole.found, fits, whole.tracked, whole.single, whole.searched)
         renewed, prior = model.renewal(whole.tracked.look, whole.tracked.confidence)
         for part, last in steps:
-            rows, first = slice(first, first + len(part)), first + len(part)
+            rows = slice(first, first + len(part))
+            first = first + len(part)
             before = torch.where(last[:, None] < 0, weights[rows], weights[last])
             weights[rows] = filtered(before, renewed[rows], prior[rows], likelihoods[rows])
         last = self.live.last
@@ -112,9 +121,12 @@ class Stream:
             return None
         found, single, searched, valid = looked
         if len(valid) < len(rows):
-            live, gap, rows = take(live, valid), gap[valid], rows[valid]
+            live = take(live, valid)
+            gap = gap[valid]
+            rows = rows[valid]
 
-        bank, tracks = self.bank, live.tracks
+        bank = self.bank
+        tracks = live.tracks
         heard = Heard.of(found)
         bank.step(tracks, heard, gap)
         if tracks.locked.all():
@@ -124,21 +136,24 @@ class Stream:
         tracked = summarise(summary_of(bank.state, reported), bank.state.wavelength / 4)
         if len(lost := rows_where(~searched & ~tracks.locked)):
             again = in_order(reader.searched(rows[lost]))[0]
-            single, searched = put(single, lost, again.estimate), searched | ~tracks.locked
+            single = put(single, lost, again.estimate)
+            searched = searched | ~tracks.locked
 
         for number, i in enumerate(valid.tolist(), len(self.live)):
             self.table.record(ues[i], joined[i], number, float(times[i]))
             if joined[i].stray:
                 _warn_of_stamp(ues[i], times[i])
         self._keep(_Live(tracks=tracks, faults=live.faults, last=first + torch.arange(len(rows), device=rows.device)))
-        alone, faults = tracked.look.alone & searched, live.faults.clone()
+        alone = tracked.look.alone & searched
+        faults = live.faults.clone()
         return TrackedRows(
             rows=rows, found=found, tracked=tracked, single=single, searched=searched, alone=alone, faults=faults
         ), live.last
 
     def _keep(self, updated: _Live) -> None:
         """The table already counts these tracks after the known ones."""
-        first, kept = len(self.live), self.table.compacted()
+        first = len(self.live)
+        kept = self.table.compacted()
         if kept == list(range(first, first + len(updated))):
             self.live = updated
         else:
@@ -154,7 +169,8 @@ class Stream:
         Returns, for the valid rows: the better reading, the search's estimate, where there is one, and their numbers.
         """
         position, spread = self.bank.motion.expected(live.tracks.in_use().belief, gap)
-        followable, order = reader.followable(spread), rows.argsort()
+        followable = reader.followable(spread)
+        order = rows.argsort()
         snr = torch.full((2, len(rows)), -math.inf, dtype=gap.dtype, device=gap.device)  # followed, and searched
 
         def numbered(parts: Parts, way: int) -> Parts:
@@ -171,7 +187,8 @@ class Stream:
             searched = numbered(reader.searched(rows[snr[0] < _FADED * live.tracks.snr]), 1)
         else:
             among = [(part, at, rows_where(torch.isin(at, rows))) for part, at in read]
-            followed, searched = [], numbered([(take(part, own), at[own]) for part, at, own in among if len(own)], 1)
+            followed = []
+            searched = numbered([(take(part, own), at[own]) for part, at, own in among if len(own)], 1)
         astray = torch.zeros_like(followable)
         for part, at in searched:
             astray[at] = reader.is_astray(part, position[at])
@@ -179,12 +196,11 @@ class Stream:
         if not followed + searched:
             return None
 
-        both, at = join([part for part, _ in followed + searched]), torch.cat([at for _, at in followed + searched])
+        both = join([part for part, _ in followed + searched])
+        at = torch.cat([at for _, at in followed + searched])
         is_search = torch.arange(len(at), device=at.device) >= sum(len(part) for part, _ in followed)
-        better, heard = (
-            _one_each(at, is_search == (snr[1] > snr[0] + _BETTER)[at]),
-            _one_each(at, is_search == snr[1].isfinite()[at]),
-        )
+        better = _one_each(at, is_search == (snr[1] > snr[0] + _BETTER)[at])
+        heard = _one_each(at, is_search == snr[1].isfinite()[at])
         if len(at) == 1:
             return both, both.estimate, is_search, at
         return take(both, better), take(both.estimate, heard), is_search[heard], at[better]

@@ -64,7 +64,8 @@ class TrackTable:
 
     def compacted(self) -> list[int]:
         """Forget the silent UEs, and number the tracks anew. Returns their former rows."""
-        since, rows = min(self.clock, default=-math.inf) - FORGOTTEN, list[int]()
+        since = min(self.clock, default=-math.inf) - FORGOTTEN
+        rows = list[int]()
         self.slots = {ue: own for ue, own in self.slots.items() if own[0].time > since}
         for ue, own in self.slots.items():
             self.slots[ue] = [slot._replace(row=len(rows) + n) for n, slot in enumerate(own)]
@@ -81,5 +82,6 @@ class TrackTable:
         if known:
             self.steps.append(float(np.median(known)))
         if len(self.steps) == _JUDGED:
-            steps, self.steps = np.array(self.steps), []
+            steps = np.array(self.steps)
+            self.steps = []
             check_steps(steps[steps >= 0], unit)

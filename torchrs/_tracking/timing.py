@@ -92,7 +92,8 @@ def _rank_within(groups: NDArray, order: NDArray) -> NDArray:
 
 def _rising(stamps: NDArray, ues: NDArray, unit: str | None) -> NDArray:
     order = np.lexsort((stamps, ues))
-    steps, same_ue = np.diff(stamps[order]), np.diff(ues[order]) == 0
+    steps = np.diff(stamps[order])
+    same_ue = np.diff(ues[order]) == 0
     check_steps(steps[same_ue], unit)
     stamp_number = np.zeros(len(order))
     stamp_number[order[1:]] = ((steps > 0) | ~same_ue).cumsum()

@@ -81,16 +81,21 @@ class Tracker(Tables):
         super().__init__()
         if not isinstance(acceleration, numbers.Real) or not 0 < acceleration < math.inf:
             raise InputError(f"acceleration must be a positive number of m/s², not {acceleration!r}.")
-        self.scene, self._acceleration, self._causal = Scene.load(scene), float(acceleration), causal
+        self.scene = Scene.load(scene)
+        self._acceleration = float(acceleration)
+        self._causal = causal
         options["calibration"] = calibration = loaded(options.get("calibration"), self.scene)
         if options.get("differentiable"):
             raise InputError("A track has no gradient. Use an Estimator or `locate`.")
-        self._options, self._pipelines = options, torch.nn.ModuleDict()
+        self._options = options
+        self._pipelines = torch.nn.ModuleDict()
         self._by_default = options.get("init", "auto") == "auto"
         self._model = SignalModel(self.scene)
         if calibration is None or calibration.measurements is None:
             self._for_snapshots()
-        self._stream, self._banks, self._turns = None, {}, _Turns()
+        self._stream = None
+        self._banks = {}
+        self._turns = _Turns()
         self.register_load_state_dict_pre_hook(accept_earlier_state)
 
     def __repr__(self) -> str:
@@ -226,7 +231,8 @@ class Tracker(Tables):
         refuse_snapshot_options(self._options)
         self._kind = "measurements " + " ".join(f"{carrier:.0f}" for carrier in carriers)
         if self._kind not in self._pipelines:
-            calibration, coherent = self._options.get("calibration"), self._options.get("coherent", True)
+            calibration = self._options.get("calibration")
+            coherent = self._options.get("coherent", True)
             pipeline = MeasurementPipeline(self.scene, carriers, calibration, coherent)
             self._pipelines[self._kind] = pipeline.to(self._model.device)
         return cast(MeasurementPipeline, self._pipeline)
@@ -263,7 +269,9 @@ class Tracker(Tables):
         progress: Callable[[int], None] | None,
     ) -> Estimate:
         reader = Reader(self._pipeline, y, pilots)
-        tick, part, reports = progress or _silent, None, list[Reports]()
+        tick = progress or _silent
+        part = None
+        reports = list[Reports]()
         with self._working():
             if self._causal if causal is None else causal:
                 steps = list(Schedule(times, ues, self._model.device).steps())
@@ -286,7 +294,8 @@ class Tracker(Tables):
             estimate = self._pipeline.completed([], [], len(times))
             return replace(estimate, velocity=estimate.position.clone())
         with self._working():
-            rows, state = part.rows.numpy(force=True), self._bank().state
+            rows = part.rows.numpy(force=True)
+            state = self._bank().state
             if reports:
                 part.tracked = with_others(state, part.tracked, part.found.evidence, reports, times[rows], ues[rows])
             warn_of_faults(part.faults, ues[rows])

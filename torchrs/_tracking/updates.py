@@ -36,7 +36,10 @@ class Children(Batch):
 
 def with_position(state: State, belief: Mixture, modes: Modes, noise: Tensor, tails: Tensor, count: int) -> Children:
     """A filter has a child for each mode of the float solution, with the error t(0, `noise` [U, D, D]), or none."""
-    p, b, places, tails = state.position, state.float_error, modes.place.shape[1], tails[:, None, None]
+    p = state.position
+    b = state.float_error
+    places = modes.place.shape[1]
+    tails = tails[:, None, None]
     innovation = modes.place[:, None] - (belief.mean[..., p] + belief.mean[..., b])[:, :, None]
     cross = belief.covariance[..., p, :] + belief.covariance[..., b, :]  # H P
     predicted = cross[..., p] + cross[..., b]
@@ -47,10 +50,13 @@ def with_position(state: State, belief: Mixture, modes: Modes, noise: Tensor, ta
     outlier = (1 - modes.probability.sum(-1)).clamp_min(OUTLIERS) / (state.box[1] - state.box[0]).prod()
     branches = torch.cat([density, outlier.view(-1, 1, 1).expand_as(volume)], -1)
     log_weight, heavy, pruned = heaviest(belief.log_weight[..., None] + branches.log(), count)
-    parent, place = heavy // (places + 1), heavy % (places + 1)
+    parent = heavy // (places + 1)
+    place = heavy % (places + 1)
 
-    rows, trusting = torch.arange(len(place), device=place.device)[:, None], (place < places) & (log_weight > NEVER)
-    chosen, used = (rows, parent, place.clamp_max(places - 1)), trusting[..., None]
+    rows = torch.arange(len(place), device=place.device)[:, None]
+    trusting = (place < places) & (log_weight > NEVER)
+    chosen = (rows, parent, place.clamp_max(places - 1))
+    used = trusting[..., None]
     weight = student_weight(square, tails, state.axes).clamp_max(1)[chosen][..., None, None]
     # An outlier's child sees nothing: its H is zero.
     spread = torch.where(used[..., None], predicted[rows, parent] + noise[:, None] / weight, state.identity)
@@ -77,28 +83,34 @@ def with_phases(
     `held` [N, X] picks the states that each phase holds. `lasting` [U, N] is the chance that a surprise in a phase
     stays. Each likelihood is raised to the power `independence` [U].
     """
-    belief, trusting, pruned = children.belief, children.trusting, children.pruned
+    belief = children.belief
+    trusting = children.trusting
+    pruned = children.pruned
     belief.covariance[..., state.phases, state.phases] += state.free * state.same_carrier
     order = (evidence.variance + evidence.multipath_variance + 1 - evidence.line_of_sight).argsort()
-    damping, placing = independence[:, None, None] - 1, state.axes + evidence.carrier.shape[-1]
+    damping = independence[:, None, None] - 1
+    placing = state.axes + evidence.carrier.shape[-1]
     first, wide, narrow = (AmbiguityUpdate(evidence.tails, reach, state.free, _LOCKED) for reach in (0, _TURNS, 1))
     columns = torch.eye(state.stripes, dtype=independence.dtype, device=order.device)[order][:, None]
     held = held[order]
     lasting = lasting.gather(1, order)
     for n, one in enumerate(evidence.one_by_one(order)):
         miss, slope = _phase_innovations(state, belief, one, held[:, n : n + 1])
-        miss, clear = wrap(miss[..., 0]), one.line_of_sight * trusting
+        miss = wrap(miss[..., 0])
+        clear = one.line_of_sight * trusting
         update = first if n == 0 else wide if n < placing else narrow  # the first phase only sets φ
         branches = update(belief, slope[:, :, 0], miss, one.variance, clear)
         branches.likelihood *= branches.likelihood.sum(-1, keepdim=True) ** damping
         belief, parent, lost = branches.children(belief, trusting.shape[1])
         # What the update could not explain may stay, and must not count against the filter again and again.
-        assert branches.unexplained is not None and branches.blocked is not None
+        assert branches.unexplained is not None
+        assert branches.blocked is not None
         stays = torch.lerp(branches.blocked.double(), branches.unexplained.double(), lasting[:, n, None])
         surprise = (stays * clear * miss.square()).gather(1, parent)[..., None]
         error = belief.variance[..., state.phase_error]
         error += (columns[:, :, n] * surprise).clamp_max((_MOST_SURPRISE - error).clamp_min(0))
-        trusting, pruned = trusting.gather(1, parent), pruned + lost
+        trusting = trusting.gather(1, parent)
+        pruned = pruned + lost
     return Children(belief=belief, trusting=trusting, pruned=pruned)
 
 
@@ -109,18 +121,22 @@ def with_locked_phases(state: State, belief: Mixture, evidence: Evidence) -> Ten
     Returns whether [U] the phases pass the innovation test.
     """
     miss, slope = (values[:, 0] for values in _phase_innovations(state, belief, evidence, state.of_phase_errors[None]))
-    noise, tails, covariance = evidence.variance, evidence.tails[:, None], belief.covariance[:, 0]
+    noise = evidence.variance
+    tails = evidence.tails[:, None]
+    covariance = belief.covariance[:, 0]
     # Each carrier's offset is the weighted mean of its phases, and so what they share is no error.
     share = ((evidence.line_of_sight + 1e-9) / (noise + evidence.multipath_variance).sqrt())[
         ..., None
     ] * evidence.carrier
     share = evidence.carrier @ (share / share.sum(1, keepdim=True)).mT
-    miss, apart = wrap(miss - (share * phasor(miss)[:, None]).sum(-1).angle()), slope - share @ slope
+    miss = wrap(miss - (share * phasor(miss)[:, None]).sum(-1).angle())
+    apart = slope - share @ slope
     variance = (apart @ covariance * apart).sum(-1) + noise
     likelihood, seen = phase_likelihood(miss, variance, tails, evidence.line_of_sight)
     weight = (seen * student_weight(miss.square() / variance, tails).clamp_max(1)).clamp_min(1e-9)
 
-    cross, noise = slope @ covariance, (noise + (1 / weight - 1) * variance).diag_embed() + _OFFSET * state.same_carrier
+    cross = slope @ covariance
+    noise = (noise + (1 / weight - 1) * variance).diag_embed() + _OFFSET * state.same_carrier
     kalman_update(belief.mean[:, 0], covariance, cross, torch.baddbmm(noise, cross, slope.mT), miss)
     # Fitting an offset of the precision λ gains √(2π λ) by itself (Occam's factor).
     occam = (2 * math.pi * ((weight / variance)[:, None] @ evidence.carrier)).clamp_min(1).log().sum((1, 2)) / 2

@@ -17,7 +17,8 @@ _OVERSAMPLING = 8
 
 def _profiles(band: Band, observation: Observation, position: Tensor) -> Tensor:
     """Each stripe's power [B, N, D] towards positions [B, 3], over D clock offsets that span one period."""
-    model, (y, pilots) = band.model, band.for_search(observation)
+    model = band.model
+    (y, pilots) = band.for_search(observation)
     rays = model.geometry.rays(position)
     curvature = None if rays.curvature is None else rays.curvature[..., :1]
     beam = model.responses.steering(rays.cosines[:, :, :1], curvature, y.dtype).conj()
@@ -32,7 +33,8 @@ def _profiles(band: Band, observation: Observation, position: Tensor) -> Tensor:
 def clock_towards(band: Band, observation: Observation, position: Tensor) -> Tensor:
     """The shared clock offset [B] m."""
     profile = _profiles(band, observation, position).sum(1)
-    size, peak = profile.shape[-1], profile.argmax(-1, keepdim=True)
+    size = profile.shape[-1]
+    peak = profile.argmax(-1, keepdim=True)
     before, top, after = (profile.gather(1, (peak + step) % size)[:, 0].double() for step in (-1, 0, 1))
     between = ((before - after) / (2 * (before + after - 2 * top))).nan_to_num(0, 0, 0)  # the vertex of a parabola
     return (peak[:, 0] + between) * (band.period / size)
@@ -51,7 +53,9 @@ def with_own_delays(band: Band, observation: Observation, x: Tensor) -> Tensor:
     profiles = _profiles(band, observation, x[:, POSITION])
     angle = profiles.argmax(-1).double() * (2 * math.pi / profiles.shape[-1])
     middle = (phasor(angle) * profiles.amax(-1)).sum(-1, keepdim=True).angle()
-    x, metres, most = x.clone(), band.period / (2 * math.pi), 4 * band.unknowns.delay_deviation
+    x = x.clone()
+    metres = band.period / (2 * math.pi)
+    most = 4 * band.unknowns.delay_deviation
     x[:, CLOCK] = middle[:, 0] * metres
     band.unknowns.offsets(x)[..., 0] = (wrap(angle - middle) * metres).clamp(-most, most)
     return x

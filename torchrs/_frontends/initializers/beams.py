@@ -20,7 +20,8 @@ from torchrs._scene.layout import Mount, mounts
 
 def cell_centres(region: Tensor, steps: list[float], most: int) -> tuple[Tensor, float]:
     """At most `most` points [G, 3] in a box, and by how much the steps had to grow for that."""
-    sides, growth = (region[1] - region[0]).tolist(), 1.0
+    sides = (region[1] - region[0]).tolist()
+    growth = 1.0
     while True:
         counts = [max(1, math.ceil(side / (step * growth) - 1e-6)) for side, step in zip(sides, steps, strict=True)]
         if math.prod(counts) <= most:
@@ -88,7 +89,8 @@ class BeamGrid(Tables):
         direct = [
             torch.cat([rays.length[..., :1], rays.cosines[:, :, 0]], -1) for rays in map(model.geometry.rays, parts)
         ]
-        ranges, cosines = torch.cat(direct)[..., 0], torch.cat(direct)[..., 1:]
+        ranges = torch.cat(direct)[..., 0]
+        cosines = torch.cat(direct)[..., 1:]
         arrays = len(responses.antennas)
         groups = zip(mounts(model.scene), cosines.chunk(arrays, 1), ranges.chunk(arrays, 1), strict=False)
         numbers, settings = zip(*(_distinct_beams(model, *group, oversampling) for group in groups), strict=True)

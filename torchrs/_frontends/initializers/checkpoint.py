@@ -28,7 +28,8 @@ from torchrs._scene.differences import differences
 # Version 1 holds a scene's network. Versions 2 and 3 hold a general one, which since 3 may expect whitened fits.
 # Version 3 may also hold a user's own, and version 4 one with extra state that is no tensor.
 # Version 5 holds a radio map.
-_FORMAT, _VERSIONS = "torchrs-checkpoint", ("1", "2", "3", "4", "5")
+_FORMAT = "torchrs-checkpoint"
+_VERSIONS = ("1", "2", "3", "4", "5")
 _OWN = "own"  # the key, in place of an architecture, that names a user's class
 _SAVED = ".saved"  # ends the name of such state, which is stored as the bytes of `torch.save`
 GENERAL = "general.safetensors"
@@ -106,7 +107,8 @@ def load_checkpoint(
     """
     path = check_input(path)
     weights, metadata = _read(path)
-    scene, architecture = json.loads(metadata["scene"]), json.loads(metadata["architecture"])
+    scene = json.loads(metadata["scene"])
+    architecture = json.loads(metadata["architecture"])
     if _OWN in architecture and own is None:
         raise InputError(f"{path} holds the weights of your own {architecture[_OWN]}. In Python, pass one as network=.")
     if _OWN not in architecture and own is not None:

@@ -17,9 +17,12 @@ from torchrs._model.tables import Tables
 from torchrs._scene import Scene, extents
 
 _CELLS = 2**25  # grid points times antennas: 0.8 GB of tables
-_STEP, _COARSEST = 1 / 8, 1 / 4  # wavelengths. A peak is about half a wavelength wide.
-_PEAKS, _BEST_CELLS = 8, 256
-_STEPS, _TOLERANCE = 5, 0.01
+_STEP = 1 / 8
+_COARSEST = 1 / 4  # wavelengths. A peak is about half a wavelength wide.
+_PEAKS = 8
+_BEST_CELLS = 256
+_STEPS = 5
+_TOLERANCE = 0.01
 
 
 @dataclass(kw_only=True)
@@ -57,7 +60,9 @@ class CoherentSearch(Tables):
 
     def __init__(self, field: Field) -> None:
         super().__init__()
-        self.field, self.axes, self.wavelength = field, field.unknowns.axes, field.model.scene.wavelength
+        self.field = field
+        self.axes = field.unknowns.axes
+        self.wavelength = field.model.scene.wavelength
         points, growth = cell_centres(
             field.unknowns.ue_box, [_STEP * self.wavelength] * 3, _CELLS // len(field.antennas)
         )
@@ -127,7 +132,8 @@ class CoherentSearch(Tables):
         at = self.field.predict(self._in_space(x)[:, None] + self.stencil)
         value, unexplained = self.field.log_likelihood(samples, at)
         slopes = (freedom * ((value[:, :1] - value) / freedom).exp()) @ self.quadratic.T
-        gradient, eye = slopes[:, : self.axes].nan_to_num(0, 0, 0), torch.eye(self.axes, dtype=x.dtype, device=x.device)
+        gradient = slopes[:, : self.axes].nan_to_num(0, 0, 0)
+        eye = torch.eye(self.axes, dtype=x.dtype, device=x.device)
         # No peak is wider than a wavelength. On a flank that curves the wrong way, the step is one of the grid's.
         information = slopes[:, self.axes :].unflatten(-1, eye.shape) + eye / self.wavelength**2
         flank = eye * (gradient.norm(dim=-1) / self.step).clamp_min(self.step**-2)[:, None, None]

@@ -34,7 +34,8 @@ class DelayProfile(Tables):
         lags = torch.arange(self.span, dtype=torch.float64)
         blur = min(extents.diagonal(scene) / 4 / self.period, 1 / 8)
         later = slots + torch.arange(self.span * (self.span <= _FEW_SUBCARRIERS))[:, None]
-        found, count = later[..., None] == slots, len(slots)
+        found = later[..., None] == slots
+        count = len(slots)
         pairs = torch.where(found.any(-1), torch.arange(count) * count + found.byte().argmax(-1), count**2)
         self.keep(pairs=pairs, slots=slots, lags=lags, taper=torch.exp(-2 * (math.pi * blur * lags).square()))
 
@@ -42,9 +43,11 @@ class DelayProfile(Tables):
         """[B, span] from channels [B, A, K], summed over A."""
         _, antennas, count = channel.shape
         if self.span <= _FEW_SUBCARRIERS:
-            method, cells = self._by_products, 2 * count**2
+            method = self._by_products
+            cells = 2 * count**2
         else:
-            method, cells = self._by_fft, 2 * antennas * self.size
+            method = self._by_fft
+            cells = 2 * antennas * self.size
         return torch.cat([method(channel[rows]) for rows in slices(len(channel), cells, channel.device, parts=parts)])
 
     def _by_products(self, channel: Tensor) -> Tensor:

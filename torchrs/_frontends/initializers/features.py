@@ -17,10 +17,13 @@ MEAN_MAGNITUDE = 0.7  # of a map whose mean power is 1. It is taken off, so that
 
 def _fan(aperture: Vectors, beams: int) -> Tensor:
     """Direction cosines [U, 3] on a grid, whose rows and columns follow an array's height and width."""
-    width, height = max(aperture[0], aperture[2]), aperture[1]
+    width = max(aperture[0], aperture[2])
+    height = aperture[1]
     rows = 1 if not height else beams if not width else min(max(round(math.sqrt(beams * height / width)), 1), beams)
-    numbers, columns = torch.arange(beams, dtype=torch.float64), beams // rows
-    along, up = (numbers % columns + 0.5) * (2 / columns) - 1, (numbers // columns % rows + 0.5) * (2 / rows) - 1
+    numbers = torch.arange(beams, dtype=torch.float64)
+    columns = beams // rows
+    along = (numbers % columns + 0.5) * (2 / columns) - 1
+    up = (numbers // columns % rows + 0.5) * (2 / rows) - 1
     return torch.stack([along, up, (1 - along.square() - up.square()).clamp_min(0).sqrt()], -1)
 
 

@@ -58,8 +58,11 @@ class Field(Tables):
         super().__init__()
         self.register_buffer("pattern", pattern, persistent=False)
         model = unknowns.model
-        self.model, self.unknowns, self.multipath = model, unknowns, multipath
-        self.profile, self.has_delays = DelayProfile(model), model.shape[2] > 1
+        self.model = model
+        self.unknowns = unknowns
+        self.multipath = multipath
+        self.profile = DelayProfile(model)
+        self.has_delays = model.shape[2] > 1
         self.wavenumber = model.responses.carrier + model.responses.centre
         reach = min(extents.diagonal(model.scene) + extents.stripe_spread(model.scene), extents.period(model.scene)) / 2
         self.keep(
@@ -91,7 +94,8 @@ class Field(Tables):
 
         Multipath fades with range more slowly than a line of sight's 1 / r², and noise not at all: v = 1 / r.
         """
-        distance, geometry = self.distances(position), self.model.geometry
+        distance = self.distances(position)
+        geometry = self.model.geometry
         variance = amplitude = 1 / distance.clamp_min(_NEAREST)
         if self.model.gains.directive or len(geometry.plan.inner):
             seen = self.model.gains.towards(position) * geometry.plan.clear(position[..., None, :], geometry.anchors)
@@ -104,7 +108,8 @@ class Field(Tables):
         field, variance = self.direct(position)
         if self.multipath is not None:
             mean, share = self.multipath(position)
-            field, variance = field + mean * variance.sqrt(), variance * share[..., None]
+            field = field + mean * variance.sqrt()
+            variance = variance * share[..., None]
         doubt = self.unknowns.tolerance.ue_height_m or torch.inf
         return Prediction(
             matched=field.conj() / variance,

@@ -35,8 +35,11 @@ class FirstPaths(Tables):
 
     def __init__(self, model: SignalModel, starts: int) -> None:
         super().__init__()
-        scene, axes, self.starts = model.scene, model.geometry.array_axes, starts
-        self.profile, self.search = DelayProfile(model), FloatSearch(Triangulation(Unknowns(model)))
+        scene = model.scene
+        axes = model.geometry.array_axes
+        self.starts = starts
+        self.profile = DelayProfile(model)
+        self.search = FloatSearch(Triangulation(Unknowns(model)))
         self.fewest = model.dimensions + 1
         self.latest_echo = 2 * extents.diagonal(scene)  # m behind a first path, of those that may be the strongest
         lengths = torch.tensor([mount.aperture[:axes].tolist() for mount in mounts(scene)]) / scene.wavelength
@@ -73,7 +76,8 @@ class FirstPaths(Tables):
 
     def _first_delays(self, y: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor]:
         """Each stripe's first peak [B, N] m, all in one period, and the noise floor [B, N] of an antenna's profile."""
-        profile, period = self.profile.per_delay(y, pilots), self.profile.period
+        profile = self.profile.per_delay(y, pilots)
+        period = self.profile.period
         size = profile.shape[-1]
         top = profile.amax(-1, keepdim=True)
         strongest = _strongest_in_one_repeat(profile)

@@ -56,7 +56,8 @@ class GridInitializer(Initializer):
 class _Coherent(Tables):
     def __init__(self, model: SignalModel, starts: int) -> None:
         super().__init__()
-        self.scene, self.starts = model.scene, starts
+        self.scene = model.scene
+        self.starts = starts
         self.search: CoherentSearch | None = None  # built on first use: an Estimator has a search of its own
 
     def forward(self, y: Tensor, pilots: Tensor) -> Start:
@@ -74,7 +75,8 @@ class HallSearch(Tables):
 
     def __init__(self, model: SignalModel, starts: int) -> None:
         super().__init__()
-        self.first_paths, self.grid = FirstPaths(model, starts), PowerSearch(model, starts)
+        self.first_paths = FirstPaths(model, starts)
+        self.grid = PowerSearch(model, starts)
         self.floats = self.grid.floats
 
     def forward(self, y: Tensor, pilots: Tensor, fixed: bool = False) -> Start:
@@ -96,9 +98,11 @@ class PowerSearch(Tables):
 
     def __init__(self, model: SignalModel, starts: int) -> None:
         super().__init__()
-        scene, self._starts = model.scene, starts
+        scene = model.scene
+        self._starts = starts
         self._own_delays = extents.has_own_delays(scene)
-        resolution, stripes = extents.resolution(scene), len(scene.stripes)
+        resolution = extents.resolution(scene)
+        stripes = len(scene.stripes)
         bin_width = min(resolution, extents.diagonal(scene)) / 4
         step = min(beam_size(model) / 3.5, resolution / 3)
         # The anchor lies among the lines of sight, or somewhat behind them where echoes pull it.
@@ -116,7 +120,8 @@ class PowerSearch(Tables):
         limits.check_table("points, stripes, clock offsets", *ranges.shape, clocks)
         bins = ((ranges - first) / bin_width).round().long()[:, None] - torch.arange(clocks)[:, None]
         if self._own_delays:  # every point looks up one value for each beam: its power at its best delay
-            clocks, bins = 1, torch.arange(-math.ceil(lag / bin_width), math.ceil(lead / bin_width) + 1)
+            clocks = 1
+            bins = torch.arange(-math.ceil(lag / bin_width), math.ceil(lead / bin_width) + 1)
         count = int(bins.max() - bins.min()) + 1
         self._map_size = stripes * self._grid.count * count
         limits.check_table("stripes, beams, delays", stripes, self._grid.count, count)
@@ -140,7 +145,8 @@ class PowerSearch(Tables):
 
     def forward(self, y: Tensor, pilots: Tensor, fixed: bool = False) -> Start:
         """With `fixed`, a batch of any size issues the same operations."""
-        whole, cells = 1 if fixed else None, max(len(self._clocks), 2 * math.prod(y.shape[1:3]) * len(self._bins))
+        whole = 1 if fixed else None
+        cells = max(len(self._clocks), 2 * math.prod(y.shape[1:3]) * len(self._bins))
         anchor = self._profile.anchors(y, pilots, self._own_delays, whole)
         parts = slices(len(y), cells, y.device, parts=whole)
         return join([self._peaks(y[rows], pilots, anchor[rows], _FIXED_PARTS if fixed else None) for rows in parts])
@@ -160,11 +166,13 @@ class PowerSearch(Tables):
         return profiles.gather(3, self._slots[points].movedim(3, 1)).sum(1).argmax(-1)
 
     def _peaks(self, y: Tensor, pilots: Tensor, anchor: Tensor, count: int | None) -> Start:
-        grid, delays = self._grid, self._profile.transform(y, pilots, anchor, self._bins)
+        grid = self._grid
+        delays = self._profile.transform(y, pilots, anchor, self._bins)
         parts = slices(len(y), max(2 * self._map_size, len(self._cells)), y.device, parts=count)
         plan = torch.cat([self._plan(delays[rows]).T for rows in parts])
         best = separated_peaks(plan, grid.local, self._starts, self._radius)
-        height, clock = plan.gather(1, best), self._best_clocks(delays, best)
+        height = plan.gather(1, best)
+        clock = self._best_clocks(delays, best)
         weight = (height / height[:, :1].clamp_min(1e-30)) ** _SHARPNESS
         around = plan.gather(1, self._neighbours[best].flatten(1)).view(*best.shape, -1).amax(-1)
         weight = weight * torch.where(around > height, _FLANK, 1)

@@ -60,7 +60,8 @@ class LearnedInitializer(Initializer):
         if network is None or checkpoint is not None:
             network, self.metadata = load_checkpoint(checkpoint or shipped(self.scene), self._model, network)
         self._network = None if isinstance(network, GeneralNetwork) else network
-        self._grid, self._acquisition = GridInitializer(self.scene), None
+        self._grid = GridInitializer(self.scene)
+        self._acquisition = None
         self._to_tones = None
         if isinstance(network, RadioMap) and network.tones not in (None, self.scene.subcarriers):
             self._to_tones = ChannelEstimator(self.scene, self._model.responses.fitted, subcarriers=network.tones)

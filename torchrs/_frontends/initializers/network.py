@@ -34,7 +34,8 @@ class Architecture(Settings):
 
     @classmethod
     def for_scene(cls, scene: Scene, width: int, depth: int, hypotheses: int) -> "Architecture":
-        stripes, resolution = len(scene.stripes), extents.resolution(scene)
+        stripes = len(scene.stripes)
+        resolution = extents.resolution(scene)
         # Two beams for each beamwidth of a line, and one and a half each way for a panel.
         sides = [[side / scene.wavelength for side in mount.aperture[:2] if side] for mount in mounts(scene)]
         wanted = max(4 * sum(lengths) if len(lengths) < 2 else 9 * math.prod(lengths) for lengths in sides)
@@ -95,8 +96,10 @@ class StripeLayers(nn.Module):
 
     def __init__(self, model: SignalModel, architecture: Architecture, outputs: int, seed: int) -> None:
         super().__init__()
-        self.model, self.architecture = model, architecture
-        a, stripes = architecture, len(model.scene.stripes)
+        self.model = model
+        self.architecture = architecture
+        a = architecture
+        stripes = len(model.scene.stripes)
         self.features = Features(model, a.beams, a.delays, a.first_delay_m, a.delay_step_m)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
@@ -126,7 +129,8 @@ class Network(StripeLayers):
         """From snapshots [B, N, M, K] and unit-norm pilots [K]."""
         with torch.no_grad():
             features, anchor = self.features(y, pilots)
-        axes, region = self.model.dimensions, self.model.ue_region
+        axes = self.model.dimensions
+        region = self.model.ue_region
         output = self.outputs(features).unflatten(1, (self.architecture.hypotheses, -1)).double()
         place, lead, spread, logit = output.split([axes, 1, axes + 1, 1], -1)
         size = extents.diagonal(self.model.scene) / 4

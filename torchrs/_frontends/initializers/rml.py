@@ -45,9 +45,11 @@ class RMLInitializer(Initializer):
         arguments.need_shared_phase(self.scene, "The rml initializer", "Use --init grid.")
         if not 1e-6 <= step < math.inf:
             raise InputError(f"The grid step must be a length of at least 1e-6 m, not {step}.")
-        scene, region = self.scene, self._model.ue_region
+        scene = self.scene
+        region = self._model.ue_region
         self._starts = limits.check_count("starts", starts, 1, 64)
-        self._step, self._nonnegative = step, nonnegative
+        self._step = step
+        self._nonnegative = nonnegative
         self._shape = [math.floor(side / step + 1e-6) + 1 for side in (region[1] - region[0]).tolist()]
         if math.prod(self._shape) > limits.FINE_GRID_POINTS:
             raise InputError(
@@ -67,18 +69,21 @@ class RMLInitializer(Initializer):
         return self._model.ue_region[0] + cell.double() * self._step
 
     def search(self, y: Tensor, pilots: Tensor) -> Start:
-        model, count = self._model, len(y)
+        model = self._model
+        count = len(y)
         band = Band(self._unknowns, self._subspace, pilots, torch.complex64)
         delay = self._profile.per_stripe(y, pilots).mean(-1, keepdim=True)
         frame = band.frame(Observation.whole(y.to(band.dtype)), delay)
-        data, ridge = frame.data.flatten(2).transpose(0, 1), 2e-6 * band.response_energy(frame)[0, 0]
+        data = frame.data.flatten(2).transpose(0, 1)
+        ridge = 2e-6 * band.response_energy(frame)[0, 0]
         # Real products with these columns give the real parts of all correlations, then the imaginary ones.
         data = torch.view_as_real(torch.cat([data, -1j * data], 1)).flatten(2).mT.contiguous()
 
         kept = 1 if self._starts == 1 else _POINTS_PER_DIP * self._starts
         lowest = torch.full((count, kept), torch.inf, device=y.device)
         best = torch.zeros(count, kept, dtype=torch.long, device=y.device)
-        total, responses = math.prod(self._shape), len(data) * model.geometry.fixed_paths
+        total = math.prod(self._shape)
+        responses = len(data) * model.geometry.fixed_paths
         for tile in slices(total, max(responses * data.shape[1], count), y.device):
             numbers = torch.arange(tile.start, min(tile.stop, total), device=y.device)
             points = self._points(numbers)

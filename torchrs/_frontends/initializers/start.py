@@ -46,7 +46,8 @@ def check_start(start: Start, count: int) -> None:
 def led_by(place: Tensor, start: Start, apart: float) -> Start:
     """With a position and a clock [B, 4] m before the guesses. It stands for those that are not so far `apart`."""
     weight = torch.ones_like(start.position[..., 0]) if start.weight is None else start.weight
-    clock, elsewhere = start.clock_offset, (start.position - place[:, None, :3]).norm(dim=-1) > apart
+    clock = start.clock_offset
+    elsewhere = (start.position - place[:, None, :3]).norm(dim=-1) > apart
     return Start(
         position=torch.cat([place[:, None, :3], start.position], 1),
         clock_offset=None if clock is None else torch.cat([place[:, 3:] / SPEED_OF_LIGHT, clock], 1),

@@ -19,7 +19,8 @@ _FURNISHED = 0.12  # whose share is this or more in furnished rooms, and a third
 # move by 0.02 at most, and a larger one makes a bare room's confidence too low.
 _HIDDEN = 0.25
 _THROUGH_WALL = 0.02  # the chance of a line of sight that the outline forbids: the float solution may be off
-_LOSS_DB, _LOSS_SPREAD_DB = 12.0, 8.0  # from 3 dB behind wood to 30 dB behind concrete
+_LOSS_DB = 12.0
+_LOSS_SPREAD_DB = 8.0  # from 3 dB behind wood to 30 dB behind concrete
 _STEADY_DB = 1.5  # the deviation of a clear amplitude where gains hold still and the element pattern is known
 _UNSTEADY_DB = 5.0  # and where either is not so
 _STEADY = 0.8  # the chance that the gains hold still

@@ -117,9 +117,12 @@ def _linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegativ
     rays, slopes = band.unknowns.rays_and_jacobian(x, band.nodes.dtype)
     # A phase refers to the stripe's place in the scene. What a move adds to it is in `Unknowns.phase_variance`.
     ranges = band.model.geometry.ranges(x[:, POSITION]) if band.unknowns.is_displaced else rays.length[..., 0]
-    free, carrier = _with_derivatives(band, problem, x, rays), phasor(band.wavenumber * ranges)
-    gains, direct = free.gains(), free.direct_gains()
-    gain, weight = direct[..., -1] * carrier, free.direct_weight() / problem.levels
+    free = _with_derivatives(band, problem, x, rays)
+    carrier = phasor(band.wavenumber * ranges)
+    gains = free.gains()
+    direct = free.direct_gains()
+    gain = direct[..., -1] * carrier
+    weight = free.direct_weight() / problem.levels
     residual, cost = _residual_and_cost(problem, free, gains)
 
     tied = free
@@ -128,10 +131,8 @@ def _linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegativ
             x = x.clone()
             x[:, PHASE] = gain.sum(-1).angle()
         common = phasor(x[:, PHASE, None] + problem.phase_bias if problem.phase_bias is not None else x[:, PHASE, None])
-        misfit, coherence = (
-            phase_misfit(gain, common, nonnegative),
-            1 if problem.coherence is None else problem.coherence,
-        )
+        misfit = phase_misfit(gain, common, nonnegative)
+        coherence = 1 if problem.coherence is None else problem.coherence
         cost = cost + weight * coherence * power(misfit)
         tied = free.with_direct_gain_moved((-coherence * misfit * carrier.conj()).to(band.dtype))
         gains = tied.gains()
@@ -213,7 +214,8 @@ def _derivatives(
     gains = gains[..., 0].repeat(1, 1, quantities)
     moved = -direct[..., :-1] * gains
     normal = fit.remaining * gains.conj()[..., None]
-    pull, curvature = normal[..., -1].real, (normal[..., :-1] * gains[..., None, :]).real
+    pull = normal[..., -1].real
+    curvature = (normal[..., :-1] * gains[..., None, :]).real
     own = torch.stack([pull, curvature.diagonal(dim1=2, dim2=3), (moved / direct[..., -1:]).imag], 2)
     rows = torch.cat([curvature, torch.stack([pull, moved.real, moved.imag], 2)], 2)
     links = rows.flatten(0, 1), slopes.flatten(2, 3).flatten(0, 1).contiguous()
@@ -277,7 +279,8 @@ def _phase_slope(band: Band, fit: Fit, slopes: Tensor, phase: Phase) -> Tensor:
 
 def _add_carrier_terms(fit: Fit, phase_slope: Tensor, tied: Tensor, common: Tensor, weight: Tensor) -> None:
     """Add the derivatives of Σ w · Im(g e^(−jφ))² through the carrier's phase. `tied` is g less its misfit."""
-    amplitude, misfit = (tied * common.conj()).real, (fit.gain * common.conj()).imag
+    amplitude = (tied * common.conj()).real
+    misfit = (fit.gain * common.conj()).imag
     misfit_slope = (fit.gain_slope * common.conj()[..., None]).imag - amplitude[..., None] * phase_slope
     fit.hessian += (misfit_slope * weight[..., None]).mT @ misfit_slope
     fit.gradient -= ((weight * amplitude * misfit)[..., None] * phase_slope).sum(1)

@@ -31,7 +31,9 @@ _ROUGH_IN_NOISE = 0.1  # likewise, if noise would hide its error
 _FINE = 2.0  # in cost, likewise. The stage that weighs the stripes linearises once more.
 # A guess goes on if it leaves no more than the best one plus this much noise, plus a share of the signal: before
 # any refinement, and after the rough one.
-_MARGIN, _UNREFINED, _REFINED = 15.0, 0.06, 0.08
+_MARGIN = 15.0
+_UNREFINED = 0.06
+_REFINED = 0.08
 _SWEPT = 0.15  # the same share for another height, at which x and y are not yet refitted
 _HEIGHTS = 8  # tried per resolved length
 _KNOWN_HEIGHT = 0.06  # of that length: a guess with a smaller deviation is in the right minimum
@@ -39,11 +41,13 @@ _KNOWN_HEIGHT = 0.06  # of that length: a guess with a smaller deviation is in t
 
 def float_solution(band: Band, observation: Observation, start: Start) -> Floating:
     start = replace(start, clock_offset=clocks_of(band, observation, start) / SPEED_OF_LIGHT)
-    prior, (hypotheses, x) = _start_prior(band, start), _worthy_guesses(band, _with_mirror_images(band, start))
+    prior = _start_prior(band, start)
+    (hypotheses, x) = _worthy_guesses(band, _with_mirror_images(band, start))
     if extents.has_own_delays(band.model.scene):
         x = with_own_delays(band, take(observation, hypotheses.owners), x)
     frame = frame_at(band, observation, x, hypotheses.owners)
-    noise, ceiling = hypotheses.least(priors.first_noise(band, frame)), torch.full_like(frame.outside, torch.inf)
+    noise = hypotheses.least(priors.first_noise(band, frame))
+    ceiling = torch.full_like(frame.outside, torch.inf)
     if start.position_std is None or hypotheses.entries > 1:  # a network's guess is as good as a rough fit
         problem = priors.pose(band, frame, x, noise, None, prior[hypotheses.owners])
         hypotheses, x, noise, ceiling = _roughly_refined(band, *_screened(band, hypotheses, problem, x))
@@ -66,7 +70,8 @@ def float_solution_at(band: Band, observation: Observation, near: Tensor) -> Flo
         x = with_own_delays(band, observation, band.unknowns.vector(position, position[:, 0]))
     else:
         x = band.unknowns.vector(position, clock_towards(band, observation, position))
-    frame, one_each = frame_at(band, observation, x), Hypotheses.of_all(len(x), 1, x.device)
+    frame = frame_at(band, observation, x)
+    one_each = Hypotheses.of_all(len(x), 1, x.device)
     return _likeliest(band, one_each, frame, x, prior, priors.first_noise(band, frame), 0)
 
 
@@ -81,7 +86,8 @@ def _start_prior(band: Band, start: Start) -> Tensor:
         weight = (weight / weight.sum(1, keepdim=True))[..., None]
         centre = (weight * start.position).sum(1, keepdim=True)
         variance = (weight * (start.position_std.square() + (start.position - centre).square())).sum(1)
-        prior[:, 0], prior[:, 1] = centre[:, 0], 0.5 / (variance + _SLACK**2)
+        prior[:, 0] = centre[:, 0]
+        prior[:, 1] = 0.5 / (variance + _SLACK**2)
         prior[:, 1, band.model.dimensions :] = 0
     return prior.nan_to_num(0, 0, 0)
 
@@ -136,8 +142,10 @@ def _roughly_refined(
     rough = solve(band, problem, x, _ITERATIONS // 2, _rough_tolerance(problem))
     residual = residual_after(problem, rough)
     noise = hypotheses.least(priors.noise_level(band, problem.frame, residual, band.model.geometry.fixed_paths))
-    left, explained = residual + problem.frame.outside, (inside - residual).nan_to_num(0)
-    least, leader = hypotheses.least(left), hypotheses.best(-explained)[hypotheses.owners]
+    left = residual + problem.frame.outside
+    explained = (inside - residual).nan_to_num(0)
+    least = hypotheses.least(left)
+    leader = hypotheses.best(-explained)[hypotheses.owners]
     distinct = _elsewhere(band, rough, leader) | (leader == torch.arange(len(x), device=x.device))
     hypotheses, kept = hypotheses.keeping(_promising(hypotheses, problem, explained, _REFINED) & distinct)
     return hypotheses, rough.x[kept], noise[kept], torch.where(left > least, least + _MARGIN * noise, torch.inf)[kept]
@@ -171,7 +179,8 @@ def _likeliest(
     ceiling: Tensor | float = torch.inf,
 ) -> Floating:
     """Refine each hypothesis, and keep for each snapshot the one that is likeliest with the gains marginalised."""
-    shares, prior = priors.expected_shares(band, x[:, POSITION]), prior[hypotheses.owners]
+    shares = priors.expected_shares(band, x[:, POSITION])
+    prior = prior[hypotheses.owners]
     problem = priors.pose(band, frame, x, noise, shares, prior)
     found = solve(band, problem, x, iterations, _FINE if iterations else torch.inf, ceiling)
     state = Floating(frame=frame, shares=shares, prior=prior, rival=0 * noise, **outcome(band, problem, found))  # type: ignore[arg-type]
@@ -196,14 +205,17 @@ def _best_height(band: Band, state: Floating) -> Floating:
 
     So the cost is sampled up and down, and any other dip that promises competes with the present one.
     """
-    x, problem = _heights(band, state.x), state.problem(band, noise=state.noise)
+    x = _heights(band, state.x)
+    problem = state.problem(band, noise=state.noise)
     explained = torch.stack([_explained(band, problem, at) for at in x.unbind(1)], 1)
-    here, around = state.frame.inside.sum(-1) - state.residual, pad(explained, (1, 1))
+    here = state.frame.inside.sum(-1) - state.residual
+    around = pad(explained, (1, 1))
     dips = (explained >= around[:, :-2]) & (explained >= around[:, 2:])
     dips &= (x[..., 2] - state.x[:, None, 2]).abs() > 0.3 * (x[:, 1:2, 2] - x[:, :1, 2])  # else it is this one
     dips &= explained > ((1 - _SWEPT) * here - _MARGIN * state.noise)[:, None]
     hypotheses = Hypotheses(rows_where(pad(dips, (1, 0), value=True).flatten()), len(x), x.shape[1] + 1)
-    each, x = take(state, hypotheses.owners), torch.cat([state.x[:, None], x], 1).flatten(0, 1)[hypotheses.tried]
+    each = take(state, hypotheses.owners)
+    x = torch.cat([state.x[:, None], x], 1).flatten(0, 1)[hypotheses.tried]
     ceiling = each.residual + _MARGIN * each.noise
     best = _likeliest(band, hypotheses, each.frame, x, state.prior, each.noise, 2 * _ITERATIONS, ceiling)
     return replace(best, rival=torch.maximum(best.rival, state.rival))

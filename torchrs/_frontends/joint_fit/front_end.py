@@ -36,7 +36,10 @@ class JointFitFrontEnd(Tables):
         self, misfit: MisfitTest, mapper: Mapper | None, fallback: Initializer | None, nonnegative: bool
     ) -> None:
         super().__init__()
-        self.misfit, self.mapper, self.fallback, self.nonnegative = misfit, mapper, fallback, nonnegative
+        self.misfit = misfit
+        self.mapper = mapper
+        self.fallback = fallback
+        self.nonnegative = nonnegative
 
     def forward(self, band: Band, observation: Observation, request: Request) -> Weighed:
         with torch.no_grad():

@@ -40,8 +40,10 @@ class ScattererSearch(Tables):
 
     def __init__(self, model: SignalModel, fineness: float = 1) -> None:
         super().__init__()
-        scene, stripes = model.scene, len(model.scene.stripes)
-        resolution, diagonal = extents.resolution(scene), extents.diagonal(scene)
+        scene = model.scene
+        stripes = len(model.scene.stripes)
+        resolution = extents.resolution(scene)
+        diagonal = extents.diagonal(scene)
         step = min(beam_size(model) / 2.5, resolution / 5)
         steps = [side / fineness for side in (step, step, min(3 * step, resolution / 4))]
         points, _ = cell_centres(model.region, steps, int(_LOOKUPS * fineness**3) // stripes)
@@ -60,8 +62,10 @@ class ScattererSearch(Tables):
 
     def dips(self, band: Band, problem: Problem, x: Tensor, count: int, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """The `count` best places [B, count, 3] for a path with a `ridge` [B, N], and the falls in cost."""
-        frame, fit = problem.frame, free_fit(band, problem, x)
-        places, falls = [], []
+        frame = problem.frame
+        fit = free_fit(band, problem, x)
+        places = []
+        falls = []
         for score in self.scores(band, frame, fit.residual(frame.data), x, problem.noise, fit, ridge):
             peaks = score if count == 1 else self._summits(score)
             best = separated_peaks(peaks, self.grid.local[:, :2], count, self.separation)
@@ -71,10 +75,12 @@ class ScattererSearch(Tables):
 
     def best_places(self, band: Band, problem: Problem, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """As `dips` for a scatterer, but a flank counts too if it lies a beam's width from the better places."""
-        frame, fit = problem.frame, free_fit(band, problem, x)
+        frame = problem.frame
+        fit = free_fit(band, problem, x)
         scores = self.scores(band, frame, fit.residual(frame.data), x, problem.noise, fit, _trial_ridge(band, problem))
         heights = self.shape[2]
-        places, falls = [], []
+        places = []
+        falls = []
         for score in scores:
             columns = score.unflatten(1, (-1, heights))
             plan = functools.reduce(torch.maximum, columns.unbind(-1))  # `amax` is slow on so short an axis
@@ -112,7 +118,8 @@ class ScattererSearch(Tables):
         expected SNR ρ and the one seen, a stripe gives ρ / (1 + ρ) · SNR − log(1 + ρ). `direct_ridge` [B, N] is the
         noise level over the line of sight's power.
         """
-        frame, fit = problem.frame, free_fit(band, problem, x)
+        frame = problem.frame
+        fit = free_fit(band, problem, x)
         none = torch.zeros_like(direct_ridge, dtype=band.nodes.dtype)
         for rows, *tables in self._filtered(band, frame, fit.residual(frame.data), x, fit, none):
             found, whole = self._at_points(band, frame, x, rows, *tables)
@@ -135,11 +142,13 @@ class ScattererSearch(Tables):
         """A few rows, |dᴴ r|² for each trial response d, [·, N, D, U], and d's energy plus the `ridge`."""
         # In a hall the frame holds no late paths, and the first bin beyond it stands for all of those.
         delays = self.bins if band.latest is None else self.bins[: int(band.latest / self.bin_width) + 2]
-        paths, beams = 0 if fit is None else fit.unmix.shape[-1], self.grid.beams.to(residual.dtype).squeeze(0)
+        paths = 0 if fit is None else fit.unmix.shape[-1]
+        beams = self.grid.beams.to(residual.dtype).squeeze(0)
         cells = 2 * residual.shape[1] * max(len(self.grid.points), self.grid.count * max(len(delays), paths**2))
         for rows in slices(len(x), cells, x.device):
             part = take(frame, rows)
-            weight, spectra = part.weight, band.spectra(delays, replace(part, scale=None))
+            weight = part.weight
+            spectra = band.spectra(delays, replace(part, scale=None))
             scale = torch.ones_like(spectra[..., :1, :].real) if part.scale is None else part.scale
             weighed = residual[rows] * (weight[..., None] * scale)
             found = beam_power(beams, torch.einsum("...dq,...mq->...dm", spectra.conj(), weighed)).mT
@@ -148,7 +157,8 @@ class ScattererSearch(Tables):
                 * weight.square().sum(-1)[..., None, None]
             )
             if fit is not None and ridge is not None:
-                spanned, held = _spanned(take(fit, rows), beams, weight, spectra, scale), ridge[rows, :, None, None]
+                spanned = _spanned(take(fit, rows), beams, weight, spectra, scale)
+                held = ridge[rows, :, None, None]
                 whole = spanned.neg_().add_(whole + held).clamp_min_(2e-3 * whole + held)
             yield rows, found, whole
 
@@ -172,7 +182,8 @@ def _spanned(fit: Projection, beams: Tensor, weight: Tensor, spectra: Tensor, sc
     """
     by_beam = fit.steering * weight[:, :, None] @ beams.mH
     by_delay = torch.einsum("...pq,...dq->...pd", fit.spectra * scale, spectra.conj())
-    inverse, pairs = (fit.unmix.mH @ fit.unmix)[..., None], _pairs(by_delay)
+    inverse = (fit.unmix.mH @ fit.unmix)[..., None]
+    pairs = _pairs(by_delay)
     pairs = (pairs.transpose(2, 3) * inverse.real).addcmul_(pairs, inverse.imag)
     return pairs.flatten(2, 3).mT @ _pairs(by_beam).flatten(2, 3)
 
@@ -188,5 +199,6 @@ def combined_snr(snr: Tensor, reverberant: bool) -> Tensor:
 
 def _pairs(z: Tensor) -> Tensor:
     """Re + Im of zᵢ* zⱼ, [B, N, P, P, ·], for z [B, N, P, ·]."""
-    re, im = z.real.contiguous(), z.imag.contiguous()
+    re = z.real.contiguous()
+    im = z.imag.contiguous()
     return (re[:, :, :, None] * (im + re)[:, :, None]).addcmul_(im[:, :, :, None], (im - re)[:, :, None])

@@ -18,14 +18,17 @@ from torchrs._positioning.report import Solution
 
 _ITERATIONS = 8
 # In cost. Scatterers creep along their weak directions, and the UE does not follow.
-_TOLERANCE, _WITH_SCATTERERS = 0.1, 0.4
-_RARE, _FEWEST = 0.01, 4.0  # the chance of an error outside the ellipse, and the least ν: fewer would say nothing
+_TOLERANCE = 0.1
+_WITH_SCATTERERS = 0.4
+_RARE = 0.01
+_FEWEST = 4.0  # the chance of an error outside the ellipse, and the least ν: fewer would say nothing
 
 
 def polished(band: Band, weighed: Weighed, cycle: Cycle, bias: Tensor, nonnegative: bool) -> Minimum[Fit]:
     """Each phase is tied only as firmly as the cycle search trusted it. `bias` [B, N] rad is known multipath."""
     problem = replace(weighed.problem, coherence=(weighed.fitted_variance * cycle.weight).clamp_max(1), phase_bias=bias)
-    x, tolerance = _parameters(weighed, cycle), torch.where(weighed.count > 0, _WITH_SCATTERERS, _TOLERANCE)
+    x = _parameters(weighed, cycle)
+    tolerance = torch.where(weighed.count > 0, _WITH_SCATTERERS, _TOLERANCE)
     return solve(band, problem, x, _ITERATIONS, tolerance, phase=Phase.COHERENT, nonnegative=nonnegative)
 
 
@@ -34,7 +37,8 @@ def _parameters(weighed: Weighed, cycle: Cycle) -> Tensor:
 
     x + Σₓₚ Σₚₚ⁻¹ (d + Σₚₓ Hᵀ W e) − Σₓₓ Hᵀ W e, where H is the phases' slope by x
     """
-    joint, axes = weighed.fit.covariance, cycle.move.shape[1]
+    joint = weighed.fit.covariance
+    axes = cycle.move.shape[1]
     pulled = joint @ weighed.fit.drift[:, :, 0].mT @ (cycle.weight * cycle.misfit)[..., None]
     moved = (
         joint[:, :, :axes] @ torch.linalg.solve_ex(joint[:, :axes, :axes], cycle.move[..., None] + pulled[:, :axes])[0]
@@ -57,7 +61,9 @@ def widened_covariance(band: Band, fit: Fit, spare: Tensor | None) -> Tensor:
 
 def solution_at(band: Band, minimum: Minimum[Fit], solution: Solution, joint: Tensor) -> Solution:
     """With the position, the clock and the phases of a minimum of the coherent cost, whose covariance is `joint`."""
-    ranges, x, fit = band.model.geometry.ranges, minimum.x, minimum.fit
+    ranges = band.model.geometry.ranges
+    x = minimum.x
+    fit = minimum.fit
     travel = ranges(x[:, POSITION]) - ranges(fit.x[:, POSITION])
     stripes = (fit.gain + (fit.gain_slope * (x - fit.x)[:, None]).sum(-1)).angle() + band.wavenumber * travel
     return replace(

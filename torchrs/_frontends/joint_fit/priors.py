@@ -65,7 +65,8 @@ def pose(
 
     Only the first `count` [B] of its scatterers exist, by default all.
     """
-    level, shares = noise[:, None], expected_shares(band, x[:, POSITION]) if shares is None else shares
+    level = noise[:, None]
+    shares = expected_shares(band, x[:, POSITION]) if shares is None else shares
     # The gains' sizes do not depend on an estimated whitening, so the energies are taken as they were before it.
     unit = band.response_energy(replace(frame, scale=None))
     signal = (frame.inside - level * frame.dimensions) * (unit / band.response_energy(frame))[..., 0]

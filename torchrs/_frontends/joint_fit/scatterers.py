@@ -30,19 +30,24 @@ class Mapper(Tables):
 
     def __init__(self, model: SignalModel, most: int, counted: bool) -> None:
         super().__init__()
-        self.most, self.counted, self.search = most, counted, ScattererSearch(model)
+        self.most = most
+        self.counted = counted
+        self.search = ScattererSearch(model)
 
     def forward(self, band: Band, state: Floating) -> Floating:
         """Rows with fewer scatterers than others are padded with absent ones, in the middle of the region."""
         state = replace(state, runner_up=torch.full_like(state.x[:, POSITION], torch.nan))
-        whole, rows, middle = state, torch.arange(len(state), device=state.x.device), band.model.region.mean(0)
+        whole = state
+        rows = torch.arange(len(state), device=state.x.device)
+        middle = band.model.region.mean(0)
         for count in range(self.most):
             state, kept, grown = self._one_more(band, state, count)
             whole = put(whole, rows, state) if count else whole
             if not len(kept):
                 return whole
             whole = replace(whole, x=torch.cat([whole.x, middle.expand(len(whole), -1)], 1))
-            rows, state = rows[kept], with_dense_multipath(band, grown, grown.whitened)
+            rows = rows[kept]
+            state = with_dense_multipath(band, grown, grown.whitened)
             if count and state.leftover and grown.leftover:
                 # Enough scatterers would explain any snapshot, so the misfit is judged with only the first.
                 state.leftover.residual = grown.leftover.residual
@@ -69,8 +74,10 @@ class Mapper(Tables):
 
     def _one_more(self, band: Band, state: Floating, count: int) -> tuple[Floating, Tensor, Floating]:
         """The state, improved if a new scatterer replaces a ghost; the rows that gain one; and their grown state."""
-        problem, threshold = state.problem(band), self.search.threshold
-        frame, noise = problem.frame, problem.noise
+        problem = state.problem(band)
+        threshold = self.search.threshold
+        frame = problem.frame
+        noise = problem.noise
         places, falls = self.search.best_places(band, problem, state.x, 2)
         is_hopeless = falls[:, 1:] < PROMISING * falls[:, :1]
         runner_up = places[:, 1].masked_fill(is_hopeless, torch.nan)
@@ -132,10 +139,13 @@ def _beyond_taper(band: Band, state: Floating) -> Tensor:
     model = band.model
     if model.geometry.wavefront != "spherical":
         return state.residual
-    problem, antennas = state.problem(band, noise=state.noise), model.responses.antennas[:, None, :, 0]
-    free, along_array = free_fit(band, problem, state.x), (antennas - antennas.mean(-1, keepdim=True)).to(band.dtype)
+    problem = state.problem(band, noise=state.noise)
+    antennas = model.responses.antennas[:, None, :, 0]
+    free = free_fit(band, problem, state.x)
+    along_array = (antennas - antennas.mean(-1, keepdim=True)).to(band.dtype)
     taper = free.steering[:, :, :1] * free.gains()[:, :, :1] * along_array
-    steering, spectra = torch.cat([free.steering, taper], 2), torch.cat([free.spectra, free.spectra[:, :, :1]], 2)
+    steering = torch.cat([free.steering, taper], 2)
+    spectra = torch.cat([free.spectra, free.spectra[:, :, :1]], 2)
     size, along = project(state.frame.data, steering, spectra, problem.ridge).remaining[:, :, 0].real.unbind(-1)
     steepest = _TAPER / model.geometry.ranges(state.x[:, POSITION])
     slope = (along / size.clamp_min(1e-30)).double().clamp(-steepest, steepest)
@@ -147,7 +157,8 @@ def _swap(band: Band, state: Floating, grown: Floating) -> Floating:
 
     A greedy search may first put a ghost between two real scatterers. A later one then replaces it.
     """
-    fit, points = free_fit(band, grown.problem(band, noise=grown.noise), grown.x), band.unknowns.scatterers(grown.x)
+    fit = free_fit(band, grown.problem(band, noise=grown.noise), grown.x)
+    points = band.unknowns.scatterers(grown.x)
     worth = (power(fit.gains()[..., 0]) / power(fit.unmix).sum(-2)).sum(1)[:, band.model.geometry.fixed_paths : -1]
     points = points[:, :-1].scatter(1, worth.argmin(1)[:, None, None].expand(-1, 1, 3), points[:, -1:])
     x = torch.cat([grown.x[:, : band.unknowns.first_scatterer], points.flatten(1)], 1)

@@ -30,10 +30,13 @@ class Screen(Tables):
         """The rows that the scene's paths explain, and among those that were `searched`, where a path stands out."""
         suited = first.diagnostics.explained | (first.diagnostics.dense_share > _ASTRAY)
         if searched and self.search is not None and len(rows := rows_where(~suited)):
-            left, band, place = take(first.leftover, rows), band.rough, first.fit.place[rows]
+            left = take(first.leftover, rows)
+            band = band.rough
+            place = first.fit.place[rows]
             x = band.unknowns.vector(place[:, :3], place[:, 3])
             band.unknowns.offsets(x)[..., :1] = first.fit.own_delay[rows, :, None]
-            frame, noise = band.whitened(left.frame, left.dense), left.dense.noise.mean(-1)
+            frame = band.whitened(left.frame, left.dense)
+            noise = left.dense.noise.mean(-1)
             scores = self.search.scores(band, frame, left.dense.whiten(left.residual), x, noise)
             strongest = torch.cat([score.amax(1) for score in scores])
             suited = suited.index_copy(0, rows, strongest > PROMISING * self.search.threshold)

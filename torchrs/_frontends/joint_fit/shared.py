@@ -90,7 +90,8 @@ class Witnesses:
         A loud snapshot votes by the logarithm of its ratio, so that it still tells one point from the next.
         """
         problem, x = self._posed(known.expand(len(self.x), -1, -1))
-        total, first = 0 * search.outside.double(), 0
+        total = 0 * search.outside.double()
+        first = 0
         for ratios in search.log_ratios(self.band, problem, x, self.direct_ridge, size):
             votes = torch.minimum(ratios, VOTE + VOTE * (ratios / VOTE).clamp_min(1).log())
             total += self.weight[first : first + len(ratios)].float() @ votes
@@ -120,9 +121,11 @@ class Witnesses:
 
         v = ∇ρ / (1 + ρ), and ρ falls with the square of each hop.
         """
-        each, first = scatterers.expand(len(self.x), -1, -1), self.band.unknowns.first_scatterer
+        each = scatterers.expand(len(self.x), -1, -1)
+        first = self.band.unknowns.first_scatterer
         problem, x = self._posed(each)
-        fit, new = linearise(self.band, problem, x, Phase.FREE), slice(self.problem.ridge.shape[-1], None)
+        fit = linearise(self.band, problem, x, Phase.FREE)
+        new = slice(self.problem.ridge.shape[-1], None)
         hops = (
             scatterers[:, :3] - end[..., None, :] for end in (x[:, None, POSITION], self.band.model.geometry.centres)
         )
@@ -159,12 +162,14 @@ class Witnesses:
 
     def _posed(self, scatterers: Tensor) -> tuple[Problem, Tensor]:
         """The problem and the parameters x with each row's own scatterers [B, J, 4]."""
-        points, ridge = scatterers[..., :3], self.problem.ridge
+        points = scatterers[..., :3]
+        ridge = self.problem.ridge
         shares = self.band.model.scattered_shares(self.x[:, POSITION], points) * scatterers[:, None, :, 3].exp()
         ridge = torch.cat([ridge, (self.direct_ridge[..., None] / shares).to(ridge.dtype) + ridge[..., :1] * 1e3], -1)
         return replace(self.problem, ridge=ridge, prior=None), torch.cat([self.x, points.flatten(1)], 1)
 
     def _fit(self, scatterers: Tensor) -> tuple[Projection, Tensor, slice]:
         """Of all gains, with the scatterers' ridges [B, N, J] and their places among the paths."""
-        (problem, x), new = self._posed(scatterers), slice(self.problem.ridge.shape[-1], None)
+        (problem, x) = self._posed(scatterers)
+        new = slice(self.problem.ridge.shape[-1], None)
         return free_fit(self.band, problem, x), problem.ridge[..., new], new

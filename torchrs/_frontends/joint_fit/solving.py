@@ -84,5 +84,6 @@ def inverse_information(unknowns: Unknowns, fit: Quadratic) -> Tensor:
     inverse = invert_lower(torch.where((failed > 0)[:, None, None], vague, root))
     result = inverse.mT @ inverse
     if unknowns.axes == 2:
-        result[:, 2], result[:, :, 2] = 0, 0
+        result[:, 2] = 0
+        result[:, :, 2] = 0
     return result

@@ -21,7 +21,8 @@ from torchrs._model.levenberg import Minimum
 from torchrs._model.projection import Projection
 from torchrs._model.responses import energy, power, unit_rows
 
-_ITERATIONS, _TOLERANCE = 4, 0.7  # the later stages iterate on
+_ITERATIONS = 4
+_TOLERANCE = 0.7  # the later stages iterate on
 _OVERSTATED = 2.0  # a fit that was weighed by so many times the noise level that it leaves is repeated
 _REPEATS = 3  # at most
 
@@ -120,7 +121,8 @@ def with_dense_multipath(band: Band, state: Floating, whiten: bool) -> Floating:
     state = replace(state, spare=_spare_samples(fit) if whiten else None)
     if state.whitened:
         fit.spectra = spectra_at(band, plain, state.x)
-    left, paths = fit.residual(plain.data), fit.unmix.shape[-1]
+    left = fit.residual(plain.data)
+    paths = fit.unmix.shape[-1]
     dense = band.dense_multipath(plain, left, paths)
     if whiten:
         frame = band.whitened(plain, dense)

@@ -25,7 +25,8 @@ from torchrs._positioning.locator import Measured
 from torchrs._positioning.observables import BLOCKED_WEIGHT, UNKNOWN, UNSEEN, Observables
 from torchrs._positioning.report import Diagnostics
 
-_ITERATIONS, _TOLERANCE = 4, 0.5
+_ITERATIONS = 4
+_TOLERANCE = 0.5
 _RARE_SITE = 0.001  # how often a true site's errors may pass for a wrong minimum
 
 
@@ -44,7 +45,9 @@ class Weighed(Measured):
 
 def weigh(band: Band, state: Floating, diagnostics: Diagnostics) -> Weighed:
     assert state.leftover is not None
-    x, dense, level = state.x, state.leftover.dense, state.level
+    x = state.x
+    dense = state.leftover.dense
+    level = state.level
     gain_variance = level / state.sharpness
     clutter = _dense_share(state.leftover)
     clear = prior_line_of_sight(band.model, x[:, POSITION], state.strength, gain_variance, clutter, state.leftover.snr)
@@ -59,7 +62,8 @@ def weigh(band: Band, state: Floating, diagnostics: Diagnostics) -> Weighed:
     problem.stripe_noise = level * distrust * factor
     minimum = solve(band, problem, with_prior(_tempered(fit, factor), problem.prior), _ITERATIONS, _TOLERANCE)
 
-    value, (phase, fitted, drift) = band.unknowns.predicted(x) + step, _phases(band, minimum)
+    value = band.unknowns.predicted(x) + step
+    (phase, fitted, drift) = _phases(band, minimum)
     phase_variance = (fitted / (distrust * overrated)).clamp_max(UNKNOWN)
     thermal = phase_variance * dense.passed
     return Weighed(
@@ -109,7 +113,8 @@ def with_gradient(band: Band, observation: Observation, weighed: Weighed) -> Wei
 
     The cost's gradient g is zero at the minimum, so ∂x/∂y = −H⁻¹ ∂g/∂y. The stripes' weights are held fixed.
     """
-    problem, fit = weighed.problem, weighed.fit
+    problem = weighed.problem
+    fit = weighed.fit
     data = band.frame(observation, problem.frame.reference).data
     frame = replace(problem.frame, data=data if problem.frame.scale is None else weighed.dense.whiten(data))
     again = linearise(band, replace(problem, frame=frame), weighed.x, Phase.FREE)
@@ -167,10 +172,8 @@ def _overrated(band: Band, state: Floating) -> Tensor:
     Noise adds 1 to that SNR for each stripe's complex gain, and 1/2 for each shared unknown that no prior holds.
     """
     assert state.leftover is not None
-    snr, noise = (
-        state.leftover.snr,
-        (state.strength > 0).sum(-1) + (band.unknowns.shared - (state.prior[:, 1] > 0).sum(-1)) / 2,
-    )
+    snr = state.leftover.snr
+    noise = (state.strength > 0).sum(-1) + (band.unknowns.shared - (state.prior[:, 1] > 0).sum(-1)) / 2
     return (snr / (snr - noise).clamp_min(1)).clamp_min(1)
 
 
@@ -190,8 +193,10 @@ def _joint_fit(
     band: Band, state: Floating, minimum: Minimum[Fit], phase: Tensor, drift: Tensor, echoes: Tensor
 ) -> JointFit:
     """The solver keeps its own covariance, because the walls and the scatterers couple the stripes."""
-    unknowns, x = band.unknowns, minimum.x
-    joint, site = covariance(unknowns, minimum.fit), 2 * unknowns.prior(x, None)[:, 1, None]
+    unknowns = band.unknowns
+    x = minimum.x
+    joint = covariance(unknowns, minimum.fit)
+    site = 2 * unknowns.prior(x, None)[:, 1, None]
     site[..., unknowns.first_scatterer :] = 0
     return JointFit(
         place=x[:, :4],

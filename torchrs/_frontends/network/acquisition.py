@@ -40,10 +40,15 @@ class Acquisition(Tables):
 
     def __init__(self, unknowns: Unknowns, network: GeneralNetwork) -> None:
         super().__init__()
-        self.model, self.network, self.triangulate = unknowns.model, network, Triangulation(unknowns)
-        scene, responses, axes = self.model.scene, self.model.responses, self.model.geometry.array_axes
+        self.model = unknowns.model
+        self.network = network
+        self.triangulate = Triangulation(unknowns)
+        scene = self.model.scene
+        responses = self.model.responses
+        axes = self.model.geometry.array_axes
         apertures = torch.tensor([mount.aperture[:axes].tolist() for mount in mounts(scene)], dtype=torch.float64)
-        cells, live = (scene.wavelength / apertures).clamp_max(_WIDEST), responses.fitted[:, None]
+        cells = (scene.wavelength / apertures).clamp_max(_WIDEST)
+        live = responses.fitted[:, None]
         places = responses.carrier * responses.antennas.mT * live
         middle = places.sum(-1) / live.sum(-1)
         swing = (places - middle[..., None]) * live * cells[..., None]
@@ -119,7 +124,8 @@ class Acquisition(Tables):
         found = self.triangulate(predicted, value, variance, ACQUISITION_TAILS, 2)
         # A stripe either shows a line of sight where the fit puts it, or is too weak to tell.
         fits = log_odds - student(found.square, log_odds.new_full((), ACQUISITION_TAILS), 1).sum(-1)
-        plan, place = self.model.geometry.plan, found.predicted.place
+        plan = self.model.geometry.plan
+        place = found.predicted.place
         if len(plan.inner):
             fits = fits + THROUGH_WALL * ~plan.clear(place[:, None], self.model.geometry.anchors)
         score = ((fits.exp() + _WEAK).log() * (total > 0)).sum(-1) + self.triangulate.log_prior(place)
@@ -127,7 +133,8 @@ class Acquisition(Tables):
 
     def _taps(self, y: Tensor, predicted: Prediction) -> Tensor:
         """Channels [B, N, M, K], steered to the predictions [B × S], at `taps` from their delays: [B × S, N, M, 10]."""
-        responses, spherical = self.model.responses, self.model.geometry.spherical
+        responses = self.model.responses
+        spherical = self.model.geometry.spherical
         turn = delay_response(-predicted.value[..., :1].float(), responses.centred.float(), y.dtype)
         curvature = (
             spherical[..., 0] / predicted.distance[..., None] if self.model.geometry.wavefront == "spherical" else None

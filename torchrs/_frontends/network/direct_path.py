@@ -39,12 +39,16 @@ def fit_direct_path(data: Tensor, steering: Tensor, spectra: Tensor, shares: Ten
     """`steering` [P, M] and `spectra` [P, Q] list a, the echoes, then the Dⱼ. `shares` [L] are a's and the echoes'."""
     data, steering, spectra = (values.to(torch.complex64) for values in (data, steering, spectra))
     shares, thermal, paths = shares.float(), thermal.float(), shares.shape[-1]
-    total, sizes = energy(data, 2) + 1e-20, energy(steering, 1) * energy(spectra, 1) + 1e-20
-    whole, level = sizes[..., 0], thermal + _MODEL_ERROR * total
+    total = energy(data, 2) + 1e-20
+    sizes = energy(steering, 1) * energy(spectra, 1) + 1e-20
+    whole = sizes[..., 0]
+    level = thermal + _MODEL_ERROR * total
     ridge = (level * whole / total)[..., None] * (shares.sum(-1, keepdim=True) / shares[..., 1:]).clamp_max(1e12)
     # With g and the echoes projected out, the equations of δ remain.
     fit = project(data, steering, spectra, pad(ridge, (1, 0), value=1e-20))
-    first, rest, sharpness = fit.direct_gains(), fit.remaining, fit.direct_weight()
+    first = fit.direct_gains()
+    rest = fit.remaining
+    sharpness = fit.direct_weight()
     gain = first[..., -1]
     size = power(gain) + 1e-20
     hessian = (2 * size / level)[..., None, None] * rest[..., :-1].real

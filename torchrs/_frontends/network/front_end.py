@@ -50,10 +50,15 @@ class NetworkFrontEnd(Tables):
 
     def __init__(self, initializer: LearnedInitializer, misfit: MisfitTest, corrects: bool) -> None:
         super().__init__()
-        assert initializer._acquisition is not None and isinstance(initializer._grid._search, PowerSearch | HallSearch)
-        self.acquisition, self.search = initializer._acquisition, initializer._grid._search
-        self.misfit, self.corrects, model = misfit, corrects, misfit.model
-        self.apart, self.fixed = beam_size(model) / 4, True  # whether a chunk of any size issues the same operations
+        assert initializer._acquisition is not None
+        assert isinstance(initializer._grid._search, PowerSearch | HallSearch)
+        self.acquisition = initializer._acquisition
+        self.search = initializer._grid._search
+        self.misfit = misfit
+        self.corrects = corrects
+        model = misfit.model
+        self.apart = beam_size(model) / 4
+        self.fixed = True  # whether a chunk of any size issues the same operations
 
     @property
     def floats(self) -> int:
@@ -104,9 +109,11 @@ class NetworkFrontEnd(Tables):
 
     def refine(self, band: Band, observation: Observation, predicted: Prediction) -> tuple[Observables, Leftover]:
         """Fit each stripe near the prediction, and let the network correct and weigh that fit."""
-        frame, network = band.frame(observation, predicted.value[..., 0]), self.acquisition.network
+        frame = band.frame(observation, predicted.value[..., 0])
+        network = self.acquisition.network
         steering, spectra, shares, visible = self._paths(band, frame, predicted)
-        data, taps = frame.data, band.spectra(self.acquisition.offsets, frame)
+        data = frame.data
+        taps = band.spectra(self.acquisition.offsets, frame)
 
         # Until the noise is known, all of a stripe's energy counts as noise.
         level = (frame.inside + frame.stripe_outside) / frame.samples.clamp_min(1)
@@ -118,7 +125,8 @@ class NetworkFrontEnd(Tables):
             dense = replace(dense, passed=torch.ones_like(dense.passed))
         path = fit_direct_path(data, steering, spectra, shares, dense.noise)
 
-        direct, taps = steering[:, :, 0].to(torch.complex64), unit_rows(taps).to(torch.complex64)
+        direct = steering[:, :, 0].to(torch.complex64)
+        taps = unit_rows(taps).to(torch.complex64)
         refinement = network.refine(path, direct, taps, dense, frame.inside.float(), self.acquisition.links(predicted))
         if not self.corrects:
             refinement.bias = torch.zeros_like(refinement.bias)
@@ -128,14 +136,17 @@ class NetworkFrontEnd(Tables):
 
     def _paths(self, band: Band, frame: Frame, predicted: Prediction) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """What `fit_direct_path` takes at a predicted place, and whether [B, N] the outline allows a line of sight."""
-        model, position = band.model, predicted.place[:, :3]
-        rays, visible = model.geometry.rays(position), model.geometry.visible(position)
+        model = band.model
+        position = predicted.place[:, :3]
+        rays = model.geometry.rays(position)
+        visible = model.geometry.visible(position)
         steering = model.responses.steering(
             rays.cosines + predicted.offsets[:, :, None, 1:], rays.curvature, band.dtype
         )
         steering = steering * frame.weight[:, :, None]
         spectra = band.spectra(rays.length - rays.length[..., :1], frame)
-        direct, spectrum = steering[:, :, :1], spectra[:, :, :1]
+        direct = steering[:, :, :1]
+        spectrum = spectra[:, :, :1]
         by_delay = band.slope(frame).expand_as(spectrum) * band.resolution
         return (
             torch.cat([steering, direct, direct * 1j * self.acquisition.swing], 2),
@@ -155,7 +166,8 @@ class NetworkFrontEnd(Tables):
     ) -> Observables:
         """From resolution cells to metres, cosines and radians."""
         units = self.acquisition
-        bias, scale = units.of_lead(refinement.bias)[..., 2], units.of_lead(refinement.scale)[..., 2]
+        bias = units.of_lead(refinement.bias)[..., 2]
+        scale = units.of_lead(refinement.scale)[..., 2]
         tails, log_odds = units.of_lead(torch.stack([refinement.tails, refinement.log_odds], -1)).double().unbind(-1)
         # A network that is surer than the noise allows leans on the prediction, which came from the same snapshot. So
         # its correction counts by the share of its variance that is not noise.

@@ -21,7 +21,8 @@ from torchrs._model.responses import energy, power
 OFFSETS = (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5)  # cells, on both sides of a patch
 EARLIER = (-4.5, -3.5, -2.5)  # cells: a line of sight is the first to arrive, so these should be empty
 ACQUISITION_TAILS = 4.0  # Student's degrees of freedom
-_SIDE, _CONTEXT = len(OFFSETS), 8
+_SIDE = len(OFFSETS)
+_CONTEXT = 8
 _CLUTTER_CELLS = 24.0  # that a residual crowds into. This only sets the unit of the refinement's answers.
 _TINY = 1e-20
 
@@ -77,8 +78,11 @@ class Refinement:
 class GeneralNetwork(nn.Module):
     def __init__(self, architecture: GeneralArchitecture, seed: int = 0) -> None:
         super().__init__()
-        self.architecture, generator = architecture, torch.Generator().manual_seed(seed)
-        width, depth, patch = architecture.width, architecture.depth, 2 * _SIDE**2
+        self.architecture = architecture
+        generator = torch.Generator().manual_seed(seed)
+        width = architecture.width
+        depth = architecture.depth
+        patch = 2 * _SIDE**2
         self.acquisition = _layers(patch + _SIDE + len(EARLIER) + _CONTEXT, 3 * width // 8, depth - 1, 5, generator)
         self.features = _layers(2 * patch + _CONTEXT + 10, width, 1, width, generator, 1.4)
         self.refinement = _layers(width + width // 8, width, depth - 2, 10, generator)
@@ -86,7 +90,8 @@ class GeneralNetwork(nn.Module):
     def acquire(self, taps: Tensor, total: Tensor, links: Links) -> Correction:
         """`taps` [B, N, M, 10] are the antennas, steered to the guess, at `OFFSETS` and `EARLIER` from its delay."""
         patch = _beamed(links.beams, taps[..., :_SIDE]).unflatten(-2, (-1, _SIDE))
-        near, total = power(patch[..., 2:5, 2:5]).flatten(-3).amax(-1) + _TINY, total + _TINY
+        near = power(patch[..., 2:5, 2:5]).flatten(-3).amax(-1) + _TINY
+        total = total + _TINY
         turn = patch[..., 3:4, 3:4].conj().sgn() * (near + total / 50).rsqrt()[..., None, None, None]
         profile = _log(power(taps).sum(-2) / total[..., None])[..., None, :].expand(*patch.shape[:-2], -1)
         patch = torch.view_as_real(patch * (2 * turn)).flatten(-3)
@@ -101,13 +106,15 @@ class GeneralNetwork(nn.Module):
         `path` and `taps` are whitened as far as `dense.passed` says.
         The fit's own step is no input. So the refinement cannot lean on the guess, which came from the same snapshot.
         """
-        thermal, unwhitened = dense.noise.float(), path.strength / dense.passed.float()
+        thermal = dense.noise.float()
+        unwhitened = path.strength / dense.passed.float()
         turn = (steering * path.gain[..., None]).conj().sgn()[..., None]
         echoes = path.echoes[0].mT @ path.echoes[1]
         parts = [_beamed(links.beams, (part @ taps.mH) * turn) for part in (path.residual, echoes)]
         patches = torch.view_as_real(torch.stack(parts, -2)).unflatten(-4, (-1, _SIDE)).transpose(-4, -3).flatten(-3)
         sizes = patches.square().mean(-1) + (1e-7 * total + _TINY)[..., None, None]  # [B, N, A, 2]
-        left, strength = energy(path.residual, 2), path.strength[..., None] + _TINY
+        left = energy(path.residual, 2)
+        strength = path.strength[..., None] + _TINY
         clutter = (left - thermal * path.residual.shape[-1] * (steering != 0).sum(-1)).clamp_min(0)
         level = thermal + torch.minimum(clutter / _CLUTTER_CELLS, 2 * sizes[..., 0].mean(-1))
         unit = (_by_axis(path.variance[..., :-1], path.variance[..., -1:]) * level[..., None, None] + _TINY).sqrt()
@@ -155,7 +162,8 @@ def _layers(
     inputs: int, width: int, depth: int, outputs: int, generator: torch.Generator, last: float = 0.1
 ) -> nn.Sequential:
     """`last` is the gain of the last layer: small, so that the first answers are the plain fit's."""
-    sizes, layers = [inputs, *[width] * max(depth, 1), outputs], list[nn.Module]()
+    sizes = [inputs, *[width] * max(depth, 1), outputs]
+    layers = list[nn.Module]()
     for number, (before, after) in enumerate(itertools.pairwise(sizes), 2):
         # torch's own initialisation would draw from the global generator.
         layer = nn.utils.skip_init(nn.Linear, before, after, dtype=torch.float32)

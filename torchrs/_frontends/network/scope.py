@@ -3,7 +3,8 @@
 from torchrs._scene import Scene
 from torchrs._scene.layout import mounts
 
-CARRIERS_HZ, BANDWIDTHS_HZ = (1e9, 10e9), (10e6, 400e6)
+CARRIERS_HZ = (1e9, 10e9)
+BANDWIDTHS_HZ = (10e6, 400e6)
 MOST_SPACING = 0.7  # wavelengths: wider arrays have grating lobes within a patch's reach
 _FEWEST_SUBCARRIERS = 8  # with fewer, a patch's delays repeat
 _SLACK = 1.15  # guard bands make a nominal band a little narrower

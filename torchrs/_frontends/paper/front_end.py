@@ -53,7 +53,8 @@ class PaperFrontEnd(JointFitFrontEnd):
         """From the initializer's guesses, whatever the cycle search has chosen."""
         assert request.start is not None
         starts = band.unknowns.vector(request.start.position.double(), clocks_of(band, observation, request.start))
-        places, parts = [], []
+        places = []
+        parts = []
         for count in weighed.count.unique().tolist():
             places.append(rows := rows_where(weighed.count == count))
             found = stages.run(band, self.fine_search, take(observation, rows), starts[rows], count, self.nonnegative)

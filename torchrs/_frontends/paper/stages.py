@@ -15,7 +15,8 @@ from torchrs._model.levenberg import Minimum
 from torchrs._model.responses import energy
 
 FINENESS = 2  # of the scatterer grid: its dips are a result in their own right
-_ITERATIONS, _TOLERANCE = 30, 1e-3
+_ITERATIONS = 30
+_TOLERANCE = 1e-3
 
 
 def _problem(band: Band, observation: Observation, x: Tensor, owners: Tensor | None = None) -> Problem:

@@ -22,7 +22,10 @@ _CANDIDATES = (4, 2)  # peaks that are fitted: for stripes that have kept their 
 _ITERATIONS = 2
 _TOLERANCE = 5.0  # in cost: a step that promises less is taken untried
 # The unknowns: the logarithm of |α|, its phase, the clock offset in metres, and the offset δ from the guess.
-_LOG_GAIN, _PHASE, _CLOCK, _OFFSET = 0, 1, 2, slice(3, 5)
+_LOG_GAIN = 0
+_PHASE = 1
+_CLOCK = 2
+_OFFSET = slice(3, 5)
 
 
 @dataclass(kw_only=True)

@@ -28,7 +28,8 @@ from torchrs._model.units import comb
 from torchrs._model.unknowns import Unknowns
 from torchrs._scene import extents
 
-_FINE, _ROUGH = 5e-5, 1e-3  # of a response's amplitude: the error allowed for the solver, and for a network
+_FINE = 5e-5
+_ROUGH = 1e-3  # of a response's amplitude: the error allowed for the solver, and for a network
 
 
 @dataclass(kw_only=True)
@@ -68,7 +69,8 @@ class Subspace(Tables):
 
     def __init__(self, model: SignalModel, low: float, high: float, tolerance: float = _FINE) -> None:
         super().__init__()
-        wavenumbers, self.reach = model.responses.centred, high
+        wavenumbers = model.responses.centred
+        self.reach = high
         cells = (high - low) / extents.resolution(model.scene)
         limits.check_table("delays, subcarriers", 4 * min(int(cells), len(wavenumbers)), len(wavenumbers))
         if cells < len(wavenumbers):
@@ -80,7 +82,8 @@ class Subspace(Tables):
             nodes = wavenumbers[chosen]
             interpolation = torch.linalg.lstsq(responses[:, chosen], responses, driver="gels").solution.T
         else:
-            nodes, interpolation = wavenumbers, torch.eye(len(wavenumbers), dtype=torch.complex128)
+            nodes = wavenumbers
+            interpolation = torch.eye(len(wavenumbers), dtype=torch.complex128)
         self.keep(nodes=nodes, interpolation=interpolation)
 
     @classmethod
@@ -90,7 +93,8 @@ class Subspace(Tables):
         With `near`, a hall's far echoes are left out, and count as noise.
         """
         scene = model.scene
-        diagonal, patch = extents.room_diagonal(scene), cells * extents.resolution(scene)
+        diagonal = extents.room_diagonal(scene)
+        patch = cells * extents.resolution(scene)
         margin = extents.resolution(scene) / 10 + diagonal / 8
         high = max(extents.wall_excess(scene), 2 * diagonal) + margin
         if cut := near and extents.is_hall(scene):
@@ -116,13 +120,18 @@ class Band:
         compiled: Compile = False,
         patterns: Tensor | None = None,
     ) -> None:
-        model, self.compiled = unknowns.model, compiled
-        self.model, self.unknowns, self.pilots, self.dtype = model, unknowns, pilots, dtype
+        model = unknowns.model
+        self.compiled = compiled
+        self.model = model
+        self.unknowns = unknowns
+        self.pilots = pilots
+        self.dtype = dtype
         self._rough: Band | None = None
         self.nodes = subspace.nodes.to(dtype.to_real())
         self.size = len(self.nodes)
         self.wavenumber = model.responses.carrier + model.responses.centre  # rad/m: phases refer to the band's centre
-        self.period, self.resolution = extents.period(model.scene), extents.resolution(model.scene)
+        self.period = extents.period(model.scene)
+        self.resolution = extents.resolution(model.scene)
         self._interpolation = subspace.interpolation * math.sqrt(len(pilots))
         self.patterns = sent = pilots[None] if patterns is None else patterns
         self.combs = comb(model, sent != 0)
@@ -187,9 +196,11 @@ class Band:
         return self._orthonormalise(sent[..., None] * self._interpolation, observation.whitening)
 
     def frame(self, observation: Observation, reference: Tensor) -> Frame:
-        white, (basis, mixing) = self.whiten(observation, reference), self.basis(observation, reference)
+        white = self.whiten(observation, reference)
+        (basis, mixing) = self.basis(observation, reference)
         data = white @ basis.conj()
-        antennas, columns = (observation.weight > 0).sum(-1), observation.columns.sum(-1, keepdim=True)
+        antennas = (observation.weight > 0).sum(-1)
+        columns = observation.columns.sum(-1, keepdim=True)
         return Frame(
             data=data,
             reference=reference,

@@ -35,7 +35,8 @@ _PROFILES = (
     (0.5, 0.5),
     (2.0, 2.0),
 )
-_EARLIEST, _STEP = -6.0, 0.125  # cells: where the sum over a profile's delays begins, and its step
+_EARLIEST = -6.0
+_STEP = 0.125  # cells: where the sum over a profile's delays begins, and its step
 _RATIOS = [0.0, *(2 ** (step / 2 - 1) for step in range(1, 48))]  # ρ: 0, and then from 0.7 up in steps of 1.5 dB
 _PRODUCTS = 3  # that the profiles are tried in. One would fall out of the cache, and one for each costs operations.
 _MOST_ENERGY = 2.0  # times the residual: a fit of the paths takes in at most about half of a tail
@@ -120,7 +121,8 @@ def fit_dense_multipath(
         whole = z.sum(-1).double()[:, :1] + outside[:, None] + 1e-30
         left = (outside[:, None] / whole)[..., None].float()
         noise = torch.einsum("bdnq,bdqr->bdnr", (z / whole[..., None]).float(), (1 / raised).float()).add_(left + 1e-30)
-        live, free = antennas[:, None, :, None].float(), samples[:, None, :, None].float()
+        live = antennas[:, None, :, None].float()
+        free = samples[:, None, :, None].float()
         # Over tens of decibels no tail is exponential, and a few late rays would lift all of it.
         most = _MOST_ENERGY * (1 - left) * free.clamp_min(1) / live.clamp_min(1)
         too_loud = torch.addcmul(-most, noise, table_like(noise, _RATIOS)).clamp_min_(0)
@@ -133,10 +135,8 @@ def fit_dense_multipath(
     least, level = cost.min(-1)
     ratio = ratios[level]
     values = tails.values.expand(len(count), -1, -1)[count, decay]
-    rotation, kept = (
-        tails.vectors.expand(len(count), -1, -1, -1)[count, decay],
-        1 / (1 + ratio[..., None] * values[:, None]),
-    )
+    rotation = tails.vectors.expand(len(count), -1, -1, -1)[count, decay]
+    kept = 1 / (1 + ratio[..., None] * values[:, None])
     own = ((z[count, decay] * kept).sum(-1) + outside) / samples.clamp_min(1) + 1e-30
     heard = power(direct[:, :, 0] @ rotation)
     return DenseMultipath(
@@ -165,7 +165,8 @@ def _pooled(noise: Tensor, samples: Tensor) -> Tensor:
     """
     total = samples.sum(-1, keepdim=True).clamp_min(1)
     mean = (noise * samples).sum(-1, keepdim=True) / total + 1e-30
-    ratio, live = noise / mean, (samples > 0).sum(-1, keepdim=True)
+    ratio = noise / mean
+    live = (samples > 0).sum(-1, keepdim=True)
     apart = ratio.log()
     # The deviance of equal levels follows χ² with about N degrees of freedom. Chance may take it three deviations up.
     deviance = 2 * (samples * (ratio - 1 - apart)).sum(-1, keepdim=True)

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchrs._scene import Scene, extents
 
-_TYPICAL, _FALSE_ALARMS = 1.0, 0.04  # peaks in a search of pure noise; an upper bound, as its places overlap
+_TYPICAL = 1.0
+_FALSE_ALARMS = 0.04  # peaks in a search of pure noise; an upper bound, as its places overlap
 _FEWEST_PLACES = 200  # however wide the beams are, the stripes' angles combine in about so many ways
 
 
@@ -32,7 +33,8 @@ class Detector:
 
     def __init__(self, scene: Scene, period: float | None = None) -> None:
         clocks = max(1.0, (period or extents.period(scene)) / (extents.resolution(scene) + extents.diagonal(scene)))
-        self.typical, self.rare = noise_peak(scene, _TYPICAL / clocks), noise_peak(scene, _FALSE_ALARMS / clocks)
+        self.typical = noise_peak(scene, _TYPICAL / clocks)
+        self.rare = noise_peak(scene, _FALSE_ALARMS / clocks)
 
     def detects(self, snr: Tensor) -> Tensor:
         """Whether [B] the lines of sight's summed SNR is rare in pure noise."""

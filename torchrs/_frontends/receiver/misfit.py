@@ -56,7 +56,9 @@ class MisfitTest(Tables):
 
     def __init__(self, model: SignalModel, usual: float = 0.0, scatterers: int = 0) -> None:
         super().__init__()
-        self.model, self.detector, self.scatterers = model, Detector(model.scene), scatterers
+        self.model = model
+        self.detector = Detector(model.scene)
+        self.scatterers = scatterers
         self.chance_tail = float(scipy.special.gammainccinv(model.shape[0] / 2, _CHANCE_TAIL))
         self.limit = usual + _MISFIT * (1 - usual)
         points = cell_centres(model.region, [beam_size(model) / 4] * 3, _DIRECTIONS)[0]
@@ -68,22 +70,25 @@ class MisfitTest(Tables):
         self, band: Band, observation: Observation, leftover: Leftover, parts: int | None = None
     ) -> Diagnostics:
         """`parts` is as for `slices`."""
-        frame, residual, dense = leftover.frame, leftover.residual, leftover.dense
+        frame = leftover.frame
+        residual = leftover.residual
+        dense = leftover.dense
         direct = unit_rows(leftover.direct).to(torch.complex64)[..., None]
         remainder = self._remainder(band, observation, leftover, direct, parts)
         spatial = remainder.spatial
         waves = self._plane_wave(frame, spatial)
         given = band.model.disturbance.strength if observation.whitening is None else 0.0
-        floor, samples = _noise_floor(frame, spatial, dense), frame.samples
+        floor = _noise_floor(frame, spatial, dense)
+        samples = frame.samples
         noise = floor * (1 + _SURE * samples.sum(-1, keepdim=True).rsqrt()) * (1 + _ESCAPED * given) * samples
-        left, whole = energy(residual, 2) + frame.stripe_outside, frame.inside + frame.stripe_outside
-        above, signal = left - noise, whole - noise
+        left = energy(residual, 2) + frame.stripe_outside
+        whole = frame.inside + frame.stripe_outside
+        above = left - noise
+        signal = whole - noise
 
         others = _without_worst(above, samples > 0)
-        unexplained, (of_others, wave) = (
-            _share(above, signal),
-            _share(torch.stack([above, waves]) * others, signal * others),
-        )
+        unexplained = _share(above, signal)
+        (of_others, wave) = _share(torch.stack([above, waves]) * others, signal * others)
         sure = torch.minimum(unexplained, of_others)
         beams = _beam_evidence(band, frame, leftover.direct, dense) / self.chance_beam
         share = _share(dense.energy, (whole - dense.noise * samples).maximum(dense.energy))

@@ -35,7 +35,9 @@ def screen(y: Tensor, fitted: Tensor, sent: Tensor, dtype: torch.dtype) -> tuple
     size = torch.maximum(*parts.detach().abs().unbind(-1))
     heard = size.nan_to_num(0, torch.inf).masked_fill_(~(fitted[..., None] & sent[:, None, None]), 0)
     loudest = heard.amax(-1)
-    antennas, columns, peak = loudest > 0, heard.flatten(1, 2).amax(1) > 0, loudest.amax((1, 2))
+    antennas = loudest > 0
+    columns = heard.flatten(1, 2).amax(1) > 0
+    peak = loudest.amax((1, 2))
     missing = ~(antennas[..., None] & columns[:, None, None])
     valid = (peak > 0) & size.masked_fill_(missing, 0).amax((1, 2, 3)).isfinite()
     scaled = (parts / torch.where(valid, peak, 1).view(-1, 1, 1, 1, 1)).to(dtype.to_real()).contiguous()
@@ -56,7 +58,8 @@ def observe(
 
     `pilots` are [K] or [B, K] in any scale. `correction` [N, M, K] and `weights` [N, M] are a calibration's.
     """
-    y, (pilots, turn) = y.to(model.device), _unit_pilots(model, pilots)
+    y = y.to(model.device)
+    (pilots, turn) = _unit_pilots(model, pilots)
     fitted = model.responses.fitted if weights is None else model.responses.fitted & (weights > 0)
     y, antennas, columns, valid = screen(y, fitted, pilots != 0, dtype)
     weight = antennas.to(dtype.to_real())

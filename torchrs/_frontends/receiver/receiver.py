@@ -38,8 +38,11 @@ class Receiver(Tables):
         near: bool = False,
     ) -> None:
         super().__init__()
-        self.model, self.precision, self.compiled = model, dtype, compiled
-        self.unknowns, self.subspace = Unknowns(model), Subspace.behind_line_of_sight(model, near=near)
+        self.model = model
+        self.precision = dtype
+        self.compiled = compiled
+        self.unknowns = Unknowns(model)
+        self.subspace = Subspace.behind_line_of_sight(model, near=near)
         self.rough = Subspace.behind_line_of_sight(model, cells, near) if cells else None
         self.register_buffer("correction", correction, persistent=False)
         self.register_buffer("weights", weights, persistent=False)
@@ -67,7 +70,8 @@ class Receiver(Tables):
         known = _holds(self._usual, usual, usual[None])
         count, shared, unchanged = torch.stack([valid.sum(), alike.sum(), known.long()]).tolist()  # the one wait
         if shared < count and not split:
-            alike, shared = alike & False, 0
+            alike = alike & False
+            shared = 0
         if shared or not count:
             self._usual = band = self._usual if self._usual is not None and unchanged else self.band(usual)
             rows = first_rows(alike, shared)

@@ -22,7 +22,8 @@ from torchrs._model.geometry import POSITION
 from torchrs._model.projection import Projection, project
 from torchrs._model.responses import energy, phasor, power
 
-LEVEL, UPRIGHT = 0.94, 0.87  # κ of floors and ceilings, and of walls, where the scene gives none
+LEVEL = 0.94
+UPRIGHT = 0.87  # κ of floors and ceilings, and of walls, where the scene gives none
 _DIRECT_SPREAD = 0.01  # of the power: a line of sight is not exactly as predicted either
 _LEAST_SPREAD = 0.01  # of a mirror's power: what a surface returns where Fresnel says nothing
 _AS_PREDICTED = 0.85  # the chance that a clear stripe's paths follow this model at all
@@ -58,16 +59,15 @@ class Echoes(Batch):
     @classmethod
     def at(cls, band: Band, observation: Observation, x: Tensor, line_of_sight: Tensor) -> "Echoes":
         """Near the parameters x, within centimetres of which only the carrier's phases change."""
-        position, paths, (frame, fit) = (
-            x[:, POSITION],
-            band.model.geometry.fixed_paths,
-            fit_of_scene(band, observation, x),
-        )
+        position = x[:, POSITION]
+        paths = band.model.geometry.fixed_paths
+        (frame, fit) = fit_of_scene(band, observation, x)
         gains = fit.gains()
         level = _CLUTTER * band.dense_multipath(frame, fit.residual(frame.data), paths).level
         fresnel, coherence, spreads, wave = _prediction(band, position, band.unknowns.axes)
         both, constant = _marginalised(frame.data, fit, level, spreads * power(gains[:, :, 0]).double())
-        sharpness, gain = both[1, ..., 0, 0].real.clamp_min(1e-30), both[1, ..., 0, -1]
+        sharpness = both[1, ..., 0, 0].real.clamp_min(1e-30)
+        gain = both[1, ..., 0, -1]
         return cls(
             position=position,
             predicted=coherence * fresnel,
@@ -95,10 +95,8 @@ class Echoes(Batch):
         move = place - self.position[:, None, : place.shape[-1]]
         m = self.predicted[..., None] * phasor(self.wave @ move.mT[:, None])  # [B, N, L, C]
         weighted = self.matrix @ m
-        sharpness, heard = (
-            (m.conj() * weighted).real.sum(2).clamp_min(1e-30),
-            (self.vector[:, :, None] @ m.conj())[:, :, 0],
-        )
+        sharpness = (m.conj() * weighted).real.sum(2).clamp_min(1e-30)
+        heard = (self.vector[:, :, None] @ m.conj())[:, :, 0]
         own = (power(heard) / sharpness - sharpness.log() + self.offset[..., None]).nan_to_num(0, 0, 0)
         prior = self.prior[..., None]
         log_ratio = torch.logaddexp(own + prior.log(), (1 - prior).log())
@@ -109,7 +107,8 @@ class Echoes(Batch):
             sharpening=(self.free_sharpness[..., None] / sharpness).nan_to_num(1),
         )
         if derivatives:
-            gain, chance = (heard / sharpness)[..., None], terms.chance[..., None]
+            gain = (heard / sharpness)[..., None]
+            chance = terms.chance[..., None]
             slope = 1j * m.mT[..., None] * self.wave[:, :, None]  # ∂m/∂d, [B, N, C, L, D]
             along = (weighted.mT.conj()[..., None] * slope).sum(-2) / sharpness[..., None]  # mᴴ Λ ∂m / mᴴ Λ m
             left = self.vector[:, :, None] - gain * weighted.mT
@@ -132,7 +131,8 @@ def fit_of_scene(band: Band, observation: Observation, x: Tensor) -> tuple[Frame
 def _relative_gains(band: Band, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """m [B, N, L], the same without Fresnel's coefficient or a phase, and the directions u [B, N, L, 3]."""
     model = band.model
-    rays, seen = model.geometry.rays(position), model.geometry.visible(position)
+    rays = model.geometry.rays(position)
+    seen = model.geometry.visible(position)
     size = model.gains.pattern(rays) / rays.length
     size = size / size[..., :1] * torch.cat([torch.ones_like(seen[..., :1]), seen[..., 1:]], -1)
     turn = phasor(-band.wavenumber * (rays.length - rays.length[..., :1]))
@@ -145,13 +145,16 @@ def _relative_gains(band: Band, position: Tensor) -> tuple[Tensor, Tensor, Tenso
 
 def _prediction(band: Band, position: Tensor, axes: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """m, κ, the variances [2, B, N, L] of ε with that κ and with none, and `Echoes.wave`."""
-    model, tolerance, (m, size, direction) = band.model, band.unknowns.tolerance, _relative_gains(band, position)
+    model = band.model
+    tolerance = band.unknowns.tolerance
+    (m, size, direction) = _relative_gains(band, position)
     usual = torch.where(model.geometry.normals[..., 2].abs() > 0.9, LEVEL, UPRIGHT)
     doubt = model.gains.path_variance(model.geometry.rays(position), tolerance.surface_m, tolerance.stripe_position_m)
     given = model.gains.predictability
     coherence = torch.where(given.isnan(), usual, given) * (-doubt / 2).exp()
     spreads = torch.stack([(1 - coherence.square()) * power(m), power(m)]) + _LEAST_SPREAD * size.square()
-    spreads[0, ..., 0], spreads[1, ..., 0] = _DIRECT_SPREAD, _DIRECT_SPREAD
+    spreads[0, ..., 0] = _DIRECT_SPREAD
+    spreads[1, ..., 0] = _DIRECT_SPREAD
     return m, coherence, spreads, -band.wavenumber * (direction - direction[:, :, :1])[..., :axes]
 
 

@@ -26,7 +26,8 @@ from torchrs._positioning.locator import Locator
 from torchrs._positioning.report import Solution, confidence, with_confidence
 from torchrs._scene import extents
 
-_SAMPLES, _PEAKS = 256, 2
+_SAMPLES = 256
+_PEAKS = 2
 _WIDER = 1.8  # standard deviations: free reflections bend a fix by more than its covariance says
 _FAILS = 0.33  # the chance that the prediction is of no use in a snapshot
 # Of the stripes' summed log-likelihoods: they share the surfaces, and so their faults. At 0.8, surfaces that are 5 cm
@@ -70,7 +71,8 @@ class PredictedReflections(Tables):
     def _sharpened(
         self, band: Band, observation: Observation, locator: Locator, free: Evidence, cycle: Cycle | None, own: Solution
     ) -> tuple[Evidence, Solution]:
-        count, radius = len(observation), locator.radius
+        count = len(observation)
+        radius = locator.radius
         samples = self._samples(free, cycle, radius)
         echoes = Echoes.at(band, observation, _parameters(band, observation, free, samples[:, 0]), free.line_of_sight)
         place = _peaks(locator, free, echoes, samples)
@@ -93,10 +95,8 @@ class PredictedReflections(Tables):
         best = (sure + 1e-6 * mass).argmax(1, keepdim=True)
         apart = (position - position.take_along_dim(best[..., None], 1)).norm(dim=-1)
         pooled = (sure * (1 - apart / radius).clamp(0, 0.5) * 2).sum(-1)
-        rows, peaked = (
-            best[:, 0].clamp_max(_PEAKS - 1) + _PEAKS * torch.arange(count, device=best.device),
-            best[:, 0] < _PEAKS,
-        )
+        rows = best[:, 0].clamp_max(_PEAKS - 1) + _PEAKS * torch.arange(count, device=best.device)
+        peaked = best[:, 0] < _PEAKS
         near = mass * (apart < radius / 2)
         sharpened = replace(take(evidence, rows), unverified=(1 - near[:, :_PEAKS].sum(-1)).clamp_min(0))
         evidence = choose(peaked & (near.sum(-1) > _DECISIVE), sharpened, free)
@@ -106,23 +106,27 @@ class PredictedReflections(Tables):
 
     def _samples(self, free: Evidence, cycle: Cycle | None, radius: float) -> Tensor:
         """Places [B, samples, D] around the likeliest cycles, or else the float solution. The first is the best."""
-        centres, covariance = free.position[:, None, : free.axes], free.covariance
+        centres = free.position[:, None, : free.axes]
+        covariance = free.covariance
         if cycle is not None:
             number = torch.arange(_SAMPLES, device=centres.device) * 6 // _SAMPLES  # the best has half of the samples
             moves = cycle.rivals(4, radius)
-            centres, covariance = centres + moves[:, (number - 2).clamp_min(0)], cycle.covariance
+            centres = centres + moves[:, (number - 2).clamp_min(0)]
+            covariance = cycle.covariance
         return centres + self.spread @ torch.linalg.cholesky_ex(covariance)[0].mT.nan_to_num(0)
 
 
 def _peaks(locator: Locator, free: Evidence, echoes: Echoes, samples: Tensor) -> Tensor:
     """The best samples [B, peaks, D] that lie apart."""
-    terms, move = echoes.terms(samples), free.move_to(samples)
+    terms = echoes.terms(samples)
+    move = free.move_to(samples)
     score = _WORTH * terms.log_ratio.sum(1) - student(
         (move * (free.information @ move)).sum(1), free.tails[:, None], free.axes
     )
     if locator.coherent:
         phases = free.phases_at(move) + terms.chance * terms.bias
-        clear, variance = free.line_of_sight[..., None], free.phase_covariance.diagonal(dim1=1, dim2=2)[..., None]
+        clear = free.line_of_sight[..., None]
+        variance = free.phase_covariance.diagonal(dim1=1, dim2=2)[..., None]
         miss = wrap(phases - (clear / variance * phasor(phases)).sum(1, keepdim=True).angle())
         score += phase_likelihood(miss, 2 * variance, free.tails[:, None, None], clear)[0].log().sum(1)
     best = separated_peaks(score.nan_to_num(-1e30), samples, _PEAKS, locator.radius)
@@ -141,10 +145,15 @@ def _evidence_at(band: Band, free: Evidence, echoes: Echoes, place: Tensor) -> t
 
     Returns that evidence [B × C], and the log of the product's mass.
     """
-    terms, at = echoes.terms(place, True)._map(lambda values: values.transpose(1, 2).flatten(0, 1)), place.flatten(0, 1)
-    assert terms.gradient is not None and terms.hessian is not None and terms.bias_slope is not None
-    gradient, hessian = _SHARP * terms.gradient.sum(1)[..., None], _SHARP * terms.hessian.sum(1)
-    information, off = torch.linalg.inv_ex(free.modes.covariance[:, 0])[0], (at - free.modes.place[:, 0])[..., None]
+    terms = echoes.terms(place, True)._map(lambda values: values.transpose(1, 2).flatten(0, 1))
+    at = place.flatten(0, 1)
+    assert terms.gradient is not None
+    assert terms.hessian is not None
+    assert terms.bias_slope is not None
+    gradient = _SHARP * terms.gradient.sum(1)[..., None]
+    hessian = _SHARP * terms.hessian.sum(1)
+    information = torch.linalg.inv_ex(free.modes.covariance[:, 0])[0]
+    off = (at - free.modes.place[:, 0])[..., None]
     square = (off.mT @ information @ off).flatten()
     held = information * student_weight(square, free.tails, free.axes).clamp_max(1)[:, None, None]
     covariance = torch.linalg.inv_ex(held + hessian)[0]
@@ -154,7 +163,8 @@ def _evidence_at(band: Band, free: Evidence, echoes: Echoes, place: Tensor) -> t
     log_mass = log_mass + ((pull * step).sum((1, 2)) + torch.linalg.slogdet(covariance @ information)[1]) / 2
 
     there = free.around(at + step[..., 0], covariance)
-    slope, declared = terms.chance[..., None] * terms.bias_slope, band.unknowns.phase_variance()
+    slope = terms.chance[..., None] * terms.bias_slope
+    declared = band.unknowns.phase_variance()
     kept = 1 - (1 - _HIDDEN) * terms.chance * (1 - terms.sharpening.clamp_max(1))
     shrunk = covariance @ held
     return replace(

@@ -46,7 +46,8 @@ class Offsets:
 
     def hardware(self, model: SignalModel, true_clocks: Tensor, true_offsets: Tensor) -> tuple[Tensor, Tensor]:
         """Phases at the carrier, and delays. What all antennas share follows the truth, where that is not NaN."""
-        centre, turn = model.responses.centre, 2 * math.pi / extents.period(model.scene)
+        centre = model.responses.centre
+        turn = 2 * math.pi / extents.period(model.scene)
         shift = (wrap((self.clocks[:, 0] - true_clocks) * turn) / turn).nanmedian()
         delays = self.delays + (shift if shift.isfinite() else -self.delays.mean())
         if model.scene.sync == "none":
@@ -61,15 +62,20 @@ class Offsets:
 
 def _first_guess(band: Band, observation: Observation, position: Tensor) -> Offsets:
     """From the lines of sight alone: delay-profile peaks, then the best rank-one fit of their phases."""
-    model, (y, pilots) = band.model, band.for_search(observation)
-    rays, profile = model.geometry.rays(position), DelayProfile(model)
-    ranges, wavenumbers, turn = rays.length[..., 0], model.responses.centred, 2 * math.pi / profile.period
+    model = band.model
+    (y, pilots) = band.for_search(observation)
+    rays = model.geometry.rays(position)
+    profile = DelayProfile(model)
+    ranges = rays.length[..., 0]
+    wavenumbers = model.responses.centred
+    turn = 2 * math.pi / profile.period
     late = (profile.per_stripe(y, pilots) - ranges) * turn  # a snapshot's clock plus a stripe's cable
     late = late.masked_fill(observation.weight.sum(-1) == 0, math.nan)
     cables = _circular_median(late - late[:, energy(y, 2).sum(0).argmax(), None], 0)
     clocks = _circular_median(late - cables, 1) / turn
     if model.scene.sync == "none":
-        cables, clocks = 0 * cables, late.nan_to_num(0) / turn
+        cables = 0 * cables
+        clocks = late.nan_to_num(0) / turn
 
     def aligned(delays: Tensor) -> Tensor:
         return matched(y, pilots) * delay_response(-(ranges + clocks)[..., None] - delays, wavenumbers, y.dtype)
@@ -99,12 +105,17 @@ class _Fit:
     """The coherent cost at known positions. The paths' responses stay fixed, and the snapshots turn."""
 
     def __init__(self, band: Band, observation: Observation, position: Tensor, unknowns: Offsets) -> None:
-        self.band, self.observation, self.unknowns = band, observation, unknowns
-        self.ranges, self.energy = band.model.geometry.ranges(position), energy(observation.y, 2)
-        frame, x = self._frame(unknowns), band.unknowns.vector(position, unknowns.clocks[:, 0])
+        self.band = band
+        self.observation = observation
+        self.unknowns = unknowns
+        self.ranges = band.model.geometry.ranges(position)
+        self.energy = energy(observation.y, 2)
+        frame = self._frame(unknowns)
+        x = band.unknowns.vector(position, unknowns.clocks[:, 0])
         if band.unknowns.width:
             band.unknowns.offsets(x)[..., 0] = unknowns.clocks - unknowns.clocks[:, :1]
-        shares, paths = priors.expected_shares(band, position), band.model.geometry.fixed_paths
+        shares = priors.expected_shares(band, position)
+        paths = band.model.geometry.fixed_paths
         residual = 0.1 * frame.inside.sum(-1)
         for _ in range(2):
             self.noise = priors.noise_level(band, frame, residual, paths)
@@ -121,7 +132,8 @@ class _Fit:
 
     def _terms(self, unknowns: Offsets) -> tuple[Tensor, Tensor]:
         """The energy [B, N] that a coherent fit leaves, and the normalised LoS gains [B, N]."""
-        white, paths = self.band.whiten(self._observation(unknowns), self.ranges + unknowns.clocks), self.paths
+        white = self.band.whiten(self._observation(unknowns), self.ranges + unknowns.clocks)
+        paths = self.paths
         coordinates = paths.unmix @ correlate(white, paths.steering, self.spectra)
         direct = paths.unmix[..., :1]
         gain = (direct.mH @ coordinates)[..., 0, 0] / energy(direct, 2).sqrt()
@@ -135,14 +147,16 @@ class _Fit:
         fitted = (self.paths.steering * self.paths.gains()).mT @ self.paths.spectra
         snr = 2 * energy(fitted, 1) / self.noise[:, None, None]  # [B, N, M]
         spread = float(self.band.model.responses.centred.square().mean().sqrt().clamp_min(0.01))  # rad/m
-        antenna, link = snr.sum(0), snr.sum(2)
+        antenna = snr.sum(0)
+        link = snr.sum(2)
         phase, clock = (link.sum_to_size(value.shape) for value in (self.unknowns.offsets, self.unknowns.clocks))
         return [
             (own + 1).rsqrt() / unit for own, unit in ((antenna, 1), (antenna, spread), (phase, 1), (clock, spread))
         ]
 
     def optimise(self) -> None:
-        start, scales = list(vars(self.unknowns).values()), self._scales()
+        start = list(vars(self.unknowns).values())
+        scales = self._scales()
         steps = [torch.zeros_like(value, requires_grad=True) for value in start]
         optimiser = torch.optim.LBFGS(
             steps, max_iter=150, history_size=30, tolerance_change=_SETTLED, line_search_fn="strong_wolfe"
@@ -164,7 +178,8 @@ class _Fit:
             vars(self.unknowns).update(vars(moved()))
 
     def _residual(self) -> tuple[Frame, Tensor]:
-        frame, paths = self._frame(self.unknowns), self.paths
+        frame = self._frame(self.unknowns)
+        paths = self.paths
         gains = paths.unmix.mH @ paths.unmix @ correlate(frame.data, paths.steering, paths.spectra)
         return frame, paths.residual(frame.data, gains)
 
@@ -185,7 +200,8 @@ class _Fit:
         return (applied * (1 + gradient / information)).clamp(1 / MOST_GAIN, MOST_GAIN)
 
     def quality(self) -> dict[str, Any]:
-        gain, (frame, residual) = self._terms(self.unknowns)[1], self._residual()
+        gain = self._terms(self.unknowns)[1]
+        (frame, residual) = self._residual()
         dense = self.band.dense_multipath(frame, residual, self.paths.steering.shape[2])
         snr = power(gain).sum(-1) / self.noise
         left = Leftover(frame=frame, residual=residual, direct=self.paths.steering[:, :, 0], dense=dense, snr=snr)

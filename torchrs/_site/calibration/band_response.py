@@ -61,7 +61,8 @@ def _neighbour_products(channels: Tensor, steps: Tensor) -> Tensor:
 
 def _chained(products: Tensor, place: Tensor) -> Tensor:
     """g at unit power, from the products [links, K − 1] of columns at rising `place` [K]."""
-    mean, steps = products.nan_to_num(0).sum(0) / products.isfinite().sum(0).clamp_min(1), place.diff()
+    mean = products.nan_to_num(0).sum(0) / products.isfinite().sum(0).clamp_min(1)
+    steps = place.diff()
     bridged = (steps <= _WIDEST_STEP * steps.median()) & (steps % steps.median() == 0)
     phase = torch.nn.functional.pad((mean.angle() * bridged).cumsum(0), (1, 0))
     sides = torch.nn.functional.pad(mean.abs().masked_fill(steps > steps.median(), torch.nan), (1, 1), value=torch.nan)

@@ -144,11 +144,9 @@ def learn(
 ) -> Calibration:
     """`calibrate` on checked arguments, without its judgement."""
     rows = fitting_rows(scene, position.isfinite().all(-1))
-    y, pilots, model = (
-        y[rows].detach().cpu(),
-        arguments.pilots_of(pilots, rows),
-        SignalModel(scene.replace(tolerance=None)),
-    )
+    y = y[rows].detach().cpu()
+    pilots = arguments.pilots_of(pilots, rows)
+    model = SignalModel(scene.replace(tolerance=None))
     with torch.inference_mode(False), full_precision(model.device):
         response = shared_response(model, y, pilots)
         receiver = Receiver(model, torch.complex128, None if response is None else 1 / response)
@@ -175,16 +173,15 @@ def judged(calibration: Calibration, y: Tensor, pilots: Tensor | None, position:
     scene = calibration.scene.replace(tolerance=None)
     heard = torch.cat([channels(SignalModel(scene), part, None)[1] for part in y.split(1024)])
     known = position.masked_fill(~heard[:, None], math.nan).numpy()
-    spot, single = torch.from_numpy(held_out.spots(known, scene.wavelength)), needs_coherent_search(scene)
+    spot = torch.from_numpy(held_out.spots(known, scene.wavelength))
+    single = needs_coherent_search(scene)
     if spot.max() + 1 < FEWEST_SPOTS or not is_locatable(scene):
         if single:  # they hear all the multipath, and B random snapshots would explain 1 / B
             return replace(calibration, poor=1 - calibration.unexplained < 3 / calibration.snapshots < 0.5)
         return replace(calibration, poor=calibration.poor or calibration.phase_residual > _POOR_PHASES)
     held = (spot >= 0) & (spot % 4 == 2)
-    rest, tested = (
-        thinned((spot >= 0) & ~held, len(y) if single else _TRIAL_SNAPSHOTS),
-        thinned(held, _TRIAL_SNAPSHOTS),
-    )
+    rest = thinned((spot >= 0) & ~held, len(y) if single else _TRIAL_SNAPSHOTS)
+    tested = thinned(held, _TRIAL_SNAPSHOTS)
     trial = learn(scene, y[rest], arguments.pilots_of(pilots, rest), position[rest])
     none = Calibration(scene=scene, phases=0 * trial.phases, delays=0 * trial.delays)
     errors = [
@@ -219,7 +216,8 @@ def _learn_single_antennas(band: Band, observation: Observation, position: Tenso
     field = Field(band.unknowns)
     samples = field.samples(*band.for_search(observation), observation.weight)
     field.pattern = learn_pattern(field, samples, position)
-    fit, (delays, clocks) = fit_antennas(field, samples, position), cable_delays(field, samples, position)
+    fit = fit_antennas(field, samples, position)
+    (delays, clocks) = cable_delays(field, samples, position)
 
     def table(values: Tensor, otherwise: float) -> Tensor:
         blank = values.new_full(band.model.shape[:2], otherwise)

@@ -42,13 +42,15 @@ def calibrate_measurements(scene: Scene, measurements: Measurements) -> Calibrat
     known = without_placeholders(measurements)[measurements.position.isfinite().all(-1)]
     if not len(known):
         raise InputError("Calibration needs a row with a finite position.")
-    calibration, position = _learned(scene, known), known.position
+    calibration = _learned(scene, known)
+    position = known.position
     assert position is not None
     spot = torch.from_numpy(held_out.spots(position.numpy(), scene.wavelength))
     if spot.max() + 1 < FEWEST_SPOTS:
         return calibration
     held = spot % 4 == 2
-    tested, trial = known[held][:: math.ceil(held.sum() / _TESTED)], _learned(scene, known[~held])
+    tested = known[held][:: math.ceil(held.sum() / _TESTED)]
+    trial = _learned(scene, known[~held])
     finished = _for_other_places(scene, known)
     errors = [_errors(scene, tested, each) for each in (finished(trial), _without_offsets(trial))]
     judged = held_out.judged(finished(calibration), errors[0], errors[1], position.numpy())
@@ -87,7 +89,8 @@ def _finished(calibration: Calibration, offsets: bool, factor: float) -> Calibra
     assert calibration.measurements is not None
     learned = replace(calibration.measurements)
     for name in (name for name in ("delay", "cosines") if getattr(learned, name) is not None):
-        offset, std = getattr(learned, name), getattr(learned, f"{name}_std")
+        offset = getattr(learned, name)
+        std = getattr(learned, f"{name}_std")
         if not offsets:
             offset, std = 0 * offset, 0 * std + (offset.square() + std.square()).nanmean().sqrt()
         setattr(learned, name, offset)
@@ -103,7 +106,8 @@ def _located(scene: Scene, measurements: Measurements, calibration: Calibration)
 def _misses(scene: Scene, measurements: Measurements, calibration: Calibration) -> Tensor:
     """Each row's error in metres, its horizontal error, and its squared Mahalanobis distance, [B, 3]."""
     assert measurements.position is not None
-    found, axes = _located(scene, measurements, calibration), 3 if scene.ue_height_m is None else 2
+    found = _located(scene, measurements, calibration)
+    axes = 3 if scene.ue_height_m is None else 2
     miss = (found.position - measurements.position)[:, :axes, None]
     square = miss.mT @ torch.linalg.solve_ex(found.position_covariance[:, :axes, :axes], miss)[0]
     return torch.cat([miss.norm(dim=1), miss[:, :2].norm(dim=1), square[:, 0]], 1)
@@ -125,10 +129,8 @@ def _without_offsets(calibration: Calibration) -> Calibration:
 
 def _learned(scene: Scene, known: Measurements) -> Calibration:
     assert known.position is not None
-    expected, spots = (
-        Geometry(scene).direct(known.position)[0],
-        held_out.count_spots(known.position.numpy(), scene.wavelength),
-    )
+    expected = Geometry(scene).direct(known.position)[0]
+    spots = held_out.count_spots(known.position.numpy(), scene.wavelength)
     blocked = (
         torch.zeros_like(expected[..., 0], dtype=torch.bool)
         if known.line_of_sight is None
@@ -144,10 +146,8 @@ def _learned(scene: Scene, known: Measurements) -> Calibration:
         errors = errors.masked_fill(blocked[..., None] | errors.isinf(), math.nan)
         parts = [(_from_differences if shared else _each_alone)(part, name == "phase") for part in errors.unbind(-1)]
         offset, std = (torch.stack(values, -1) for values in zip(*parts, strict=True))
-        found[name], found[f"{name}_std"] = (
-            offset[None],
-            _at_new_spots(std, spots if name == "phase" else areas, USUAL_STD[name])[None],
-        )
+        found[name] = offset[None]
+        found[f"{name}_std"] = _at_new_spots(std, spots if name == "phase" else areas, USUAL_STD[name])[None]
 
     if known.delay is not None and scene.sync != "none":
         learn("delay", (known.delay - expected[..., 0] / SPEED_OF_LIGHT)[..., None], not two_way)
@@ -190,7 +190,8 @@ def _from_differences(errors: Tensor, angles: bool) -> tuple[Tensor, Tensor]:
         offset = wrap(start + torch.linalg.pinv(first - second) @ wrap(centre[paired] - (first - second) @ start))
     else:
         offset = torch.linalg.pinv(first - second) @ centre[paired]
-    variance, heard = torch.linalg.pinv(first + second) @ scale[paired].square(), paired.any(1)
+    variance = torch.linalg.pinv(first + second) @ scale[paired].square()
+    heard = paired.any(1)
     # The hat is a small difference of large numbers. No stripe is credited with less than a share of its best pair.
     variance = variance.maximum(_LEAST_SHARE * scale.square().where(paired, math.inf).amin(1))
     return torch.where(heard, offset, math.nan), torch.where(heard, variance.clamp_min(0).sqrt(), math.nan)

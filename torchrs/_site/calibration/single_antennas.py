@@ -16,7 +16,8 @@ from torchrs._scene import Scene
 from torchrs._site.held_out import count_spots
 from torchrs._site.least_squares import Array, Factor, jacobian, minimise, prior
 
-_ITERATIONS, _CONVERGED = 10, 1e-4  # rad
+_ITERATIONS = 10
+_CONVERGED = 1e-4  # rad
 _PRIOR_SNAPSHOTS = 3.0  # an antenna's gain and residual start from the site's, with the weight of this many snapshots
 # Of each coefficient. Multipath that neighbouring spots share passes for a pattern, so more extrapolates badly.
 _PATTERN_SPREAD = 0.08
@@ -54,8 +55,11 @@ def fit_antennas(field: Field, samples: Samples, position: Tensor) -> AntennaFit
         return gain, (left + _PRIOR_SNAPSHOTS * overall) / ((count - 1).clamp_min(0) + _PRIOR_SNAPSHOTS)
 
     def factors(common: Tensor, _: int) -> list[Factor]:
-        (gain, variance), model, size = gains(common), common[:, None] * h, snapshots + 2 * antennas
-        own, slot = np.arange(snapshots)[:, None, None], snapshots + 2 * np.arange(antennas)[:, None]
+        (gain, variance) = gains(common)
+        model = common[:, None] * h
+        size = snapshots + 2 * antennas
+        own = np.arange(snapshots)[:, None, None]
+        slot = snapshots + 2 * np.arange(antennas)[:, None]
         miss, *slopes = (
             torch.view_as_real(v).numpy() for v in (z - gain * model, 1j * gain * model, model, 1j * model)
         )

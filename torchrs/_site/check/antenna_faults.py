@@ -17,9 +17,11 @@ from torchrs._site.check.findings import FEWEST_PLACES, MATERIAL_PHASE, Finding,
 
 _FAR = 1.1  # rad: most of a quarter turn
 _CLEAN = 0.6  # of the usual correlation of two neighbours: below it, their phase is an echo's or the noise's
-_FEWEST_JUMPS, _LEAST_SHARE = 5, 0.03
+_FEWEST_JUMPS = 5
+_LEAST_SHARE = 0.03
 _ON_QUARTERS = 0.55  # the mean of cos(4 · bend): 0 for any other cause, and this for 0.27 rad of noise
-_PLACES, _LINKS = 384, 96  # that an array's beams point at, and that an order is scored on
+_PLACES = 384
+_LINKS = 96  # that an array's beams point at, and that an order is scored on
 _MOST_SWAPPED = 16  # antennas. Of a larger array, only the regular orders are tried.
 _HALVED = 0.6  # of what the best beam leaves, at most, after a new order
 
@@ -28,7 +30,8 @@ def phase_jumps(model: SignalModel, y: Tensor) -> list[Finding]:
     """Two equal baselines see one phase, so the bend between them is constant. A jump turns it by quarter turns."""
     if y.shape[2] < 3:
         return []
-    found, products = [], (y[:, :, 1:] * y[:, :, :-1].conj()).sum(-1)
+    found = []
+    products = (y[:, :, 1:] * y[:, :, :-1].conj()).sum(-1)
     level = power(y).sum(-1).sqrt()
     coherence = (products.abs() / (level[..., 1:] * level[..., :-1])).nan_to_num(0)
     clean = coherence > _CLEAN * coherence.masked_fill(coherence == 0, torch.nan).nanquantile(0.75)
@@ -83,7 +86,8 @@ def _jump_finding(stripe: int, shares: dict[tuple[int, int], float]) -> Finding:
 
 def likelier_orders(model: SignalModel, y: Tensor) -> Iterator[tuple[list[int], list[int]]]:
     """Stripes, and an order of their antennas in which one beam holds far more of the strongest path."""
-    counts, places = model.scene.antenna_counts, torch.quasirandom.SobolEngine(3).draw(_PLACES, dtype=torch.float64)
+    counts = model.scene.antenna_counts
+    places = torch.quasirandom.SobolEngine(3).draw(_PLACES, dtype=torch.float64)
     places = torch.lerp(model.region[0], model.region[1], places.to(model.device))
     beams = model.steering(model.geometry.rays(places), y.dtype)[:, :, 0].cpu()
     strongest = y @ y.mH
@@ -106,7 +110,8 @@ def _best_order(paths: Tensor, beams: Tensor) -> list[int] | None:
         held = power(paths[..., order] @ beams).amax(-1) / power(paths).sum(-1).square()
         return 1 - float(held.nanmean())
 
-    before, order = left(list(range(count))), min(_regular_orders(count), key=left)
+    before = left(list(range(count)))
+    order = min(_regular_orders(count), key=left)
     while count <= _MOST_SWAPPED and left(step := min(_swaps(order), key=left)) < left(order) - 1e-3:
         order = step
     return order if left(order) < _HALVED * before else None

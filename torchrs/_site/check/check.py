@@ -185,7 +185,8 @@ def _of_channels(
             return Report(columns.findings)
         sample = _on_tones(scene, sample, columns.mend, correction)
         report = _after_resampling(make, calibration, sample, is_cut)
-    assert sample.to_tones is not None and sample.to_tones.subcarriers is not None
+    assert sample.to_tones is not None
+    assert sample.to_tones.subcarriers is not None
     others = [in_own_columns(entry, sample.to_tones.subcarriers, scene) for entry in report.findings]
     return replace(report, findings=columns.findings + others)
 
@@ -263,7 +264,8 @@ def _on_one_band(
 
 def _wiring_faults(pipeline: SnapshotPipeline, y: Tensor, is_cut: Tensor) -> tuple[Tensor, list[Finding]]:
     """Dead, copied and misordered channels. Each is mended in the sample before the next is looked for."""
-    weights, fitted = pipeline.receiver.weights, pipeline.model.responses.fitted
+    weights = pipeline.receiver.weights
+    fitted = pipeline.model.responses.fitted
     found = signal_faults.frozen_stripes(y)
     expected = (fitted if weights is None else fitted & (weights > 0)).cpu() & ~is_cut[:, None]
     expected[[entry["stripe"] for entry in found]] = False
@@ -273,7 +275,8 @@ def _wiring_faults(pipeline: SnapshotPipeline, y: Tensor, is_cut: Tensor) -> tup
     for _ in range(layout_faults.MENDS):
         if (mend := layout_faults.best_mend(pipeline, y)) is None:
             break
-        y, found = mend.apply(y), [*found, mend.finding]
+        y = mend.apply(y)
+        found = [*found, mend.finding]
     found += signal_faults.turned_column(pipeline.scene, y)
     response, loss = band_response(pipeline.scene, pipeline.calibrated(y), BAND_LOSS)
     return (y, found) if response is None else (y / response.to(y.dtype), [*found, band_finding(response, loss)])
@@ -281,8 +284,10 @@ def _wiring_faults(pipeline: SnapshotPipeline, y: Tensor, is_cut: Tensor) -> tup
 
 def _arrays(pipeline: SnapshotPipeline, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
     """From coarse to fine: the delays, the antennas' calibration, then the angles and the phases."""
-    scene, (seen, rows) = pipeline.scene, pipeline.read(y)
-    residuals, position = _residuals(pipeline, seen, sample.time[rows]), sample.position
+    scene = pipeline.scene
+    (seen, rows) = pipeline.read(y)
+    residuals = _residuals(pipeline, seen, sample.time[rows])
+    position = sample.position
     if found := scene_faults.outside_region(pipeline, calibration, y):
         return Report(found, residuals)
     if found := lag_faults.lagging_stripes(pipeline, sample.only(rows), y[rows], seen.estimate):
@@ -311,10 +316,12 @@ def _delay_faults(
     pipeline: SnapshotPipeline, calibration: Calibration | None, y: Tensor, seen: Located
 ) -> tuple[list[Finding], Tensor]:
     """Each stripe's cable [N] m, as median(delay − range − clock) at positions that the angles alone give."""
-    scene, poor = pipeline.scene, seen.estimate.unexplained.median() > _POOR_FIT
+    scene = pipeline.scene
+    poor = seen.estimate.unexplained.median() > _POOR_FIT
     if scene.sync == "none" or scene.shape[2] == 1 or not (poor or path_faults.delays_in_doubt(scene, seen)):
         return [], torch.zeros(0)
-    located, tight = seen.estimate.confidence.median() > _LOCATED, path_faults.delay_residuals(scene, seen)
+    located = seen.estimate.confidence.median() > _LOCATED
+    tight = path_faults.delay_residuals(scene, seen)
     if extents.gives_angles(scene):
         loose = SnapshotPipeline(scene.replace(sync="none", tolerance=None), scatterers=0, calibration=calibration)
         seen, _ = loose.to(pipeline.model.device).read(y)
@@ -369,7 +376,8 @@ def _geometry_faults(pipeline: SnapshotPipeline, seen: Located, time: Tensor) ->
 
 def _residuals(pipeline: SnapshotPipeline, seen: Located, time: Tensor) -> dict[str, Tensor]:
     predicted = pipeline.model.geometry.direct(seen.evidence.position.to(pipeline.model.device))[0].cpu()
-    residual, blocked = path_faults.observables(seen).value - predicted, seen.evidence.line_of_sight <= 0.5
+    residual = path_faults.observables(seen).value - predicted
+    blocked = seen.evidence.line_of_sight <= 0.5
     phases = {"Phase (rad)": PhaseTest(pipeline.scene, seen.evidence, time).residuals()} if pipeline.coherent else {}
     return phases | {
         "Angle (degrees)": residual[..., 1].rad2deg().masked_fill(blocked, math.nan),
@@ -380,7 +388,9 @@ def _residuals(pipeline: SnapshotPipeline, seen: Located, time: Tensor) -> dict[
 
 def _single_antennas(pipeline: SnapshotPipeline, calibration: Calibration | None, y: Tensor, sample: Sample) -> Report:
     seen, rows = pipeline.read(y)
-    scene, estimate, position = pipeline.scene, seen.estimate, sample.position
+    scene = pipeline.scene
+    estimate = seen.estimate
+    position = sample.position
     found = _uncalibrated(seen, calibration) or antenna_faults.antenna_phases(scene, calibration, y[rows], estimate)
     if not found and position is not None:
         found = path_faults.offset_from_truth(scene, estimate, position[rows])

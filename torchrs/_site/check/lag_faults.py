@@ -23,7 +23,8 @@ def lagging_stripes(pipeline: SnapshotPipeline, sample: Sample, y: Tensor, estim
     shifted = (sample.channels(pipeline.model, lag)[0] for lag in _LAGS)
     own, *rest = (_match(pipeline.calibrated(rows), expected) for rows in (y, *shifted))
     usual = own.abs().quantile(0.75)  # noise and echoes keep it under 1
-    own, others = own / usual, torch.stack(rest) / usual
+    own = own / usual
+    others = torch.stack(rest) / usual
     found = []  # score, stripe, lag, row
     for turn in [None, (own.sum(-1, keepdim=True) - own).sgn().conj()][: 1 + pipeline.coherent]:
         here, there = ((v.abs() if turn is None else (v * turn).real) for v in (own, others))
@@ -33,7 +34,8 @@ def lagging_stripes(pipeline: SnapshotPipeline, sample: Sample, y: Tensor, estim
             best = int(score[:, n].argmax())
             found.append((float(score[best, n]), n, _LAGS[best], int(sample.rows[first[best, n]]) // sample.ues))
     # A stripe that lags drags the estimates along, and so makes others seem to lag the other way.
-    ranked, findings = sorted(found, reverse=True), dict[int, Finding]()
+    ranked = sorted(found, reverse=True)
+    findings = dict[int, Finding]()
     for _, n, lag, row in ranked:
         if lag * ranked[0][2] > 0:
             findings.setdefault(n, _described(n, lag, row))
@@ -43,8 +45,10 @@ def lagging_stripes(pipeline: SnapshotPipeline, sample: Sample, y: Tensor, estim
 def _lines_of_sight(pipeline: SnapshotPipeline, estimate: Estimate) -> Tensor:
     """[B, N, M, K] at unit energy, but for the snapshot's phase offset."""
     model = pipeline.model
-    rays, clock = model.geometry.rays(estimate.position.to(model.device)), estimate.clock_offset.to(model.device)
-    ranges, steering = rays.length[..., 0], model.steering(rays, torch.complex64)[:, :, 0]
+    rays = model.geometry.rays(estimate.position.to(model.device))
+    clock = estimate.clock_offset.to(model.device)
+    ranges = rays.length[..., 0]
+    steering = model.steering(rays, torch.complex64)[:, :, 0]
     spectra = delay_response(ranges + SPEED_OF_LIGHT * clock[:, None], model.responses.wavenumbers, steering.dtype)
     path = (steering * phasor(-model.responses.carrier * ranges, steering.dtype)[..., None])[..., None] * spectra[
         :, :, None

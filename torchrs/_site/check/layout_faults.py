@@ -15,7 +15,8 @@ from torchrs._site.check.antenna_faults import likelier_orders
 from torchrs._site.check.findings import Finding, finding
 from torchrs._site.check.signal_faults import copied_stripes
 
-_SCREENING, _TRIAL = 8, 40  # snapshots that every mend is tried on, and that a promising one is
+_SCREENING = 8
+_TRIAL = 40  # snapshots that every mend is tried on, and that a promising one is
 SUSPECTS = 6  # stripes, the worst fitting, whose reversal and swaps are tried
 MENDS = 3  # rearrangements, one on top of another
 _LEAST_GAIN = 0.004  # of the energy

@@ -17,7 +17,8 @@ from torchrs._site.survey.deviations import site_draws
 
 _SURE = 5.0  # standard errors
 _MATERIAL_DELAY = 0.08  # of the resolution, which costs 2% of a path's energy. Echoes bias delays by less.
-_MATERIAL_SHIFT, _MATERIAL_TURN = 0.03, math.radians(1.5)  # m and rad; the phases find smaller shifts
+_MATERIAL_SHIFT = 0.03
+_MATERIAL_TURN = math.radians(1.5)  # m and rad; the phases find smaller shifts
 _CONSTANT = 0.03  # of the change in a stripe's range. An echo's excess changes by about as much as the range does.
 _LOOSE = Tolerance(stripe_position_m=0.15, stripe_azimuth_deg=10)
 
@@ -63,7 +64,8 @@ def _material_delay(scene: Scene) -> float:
 
 def delay_faults(scene: Scene, seen: Located) -> tuple[list[Finding], Tensor]:
     """The findings, and each stripe's delay [N] m."""
-    late, material = delay_residuals(scene, seen), _material_delay(scene)
+    late = delay_residuals(scene, seen)
+    material = _material_delay(scene)
     cables = late.nanmedian(0).values.nan_to_num(0)
     # Where each link's first path was moved to zero, the delays no longer follow the ranges.
     ranges = seen.evidence.distance - seen.evidence.distance.quantile(0.5, 1, keepdim=True)
@@ -99,7 +101,8 @@ def placement_faults(scene: Scene, seen: Located, in_place: list[int]) -> list[F
     if count < 24 or stripes < 4 or not extents.gives_angles(scene):
         return []
     adjustment = Adjustment(scene, seen, _LOOSE, np.zeros((stripes, 6)), np.full((count, 3), math.nan))
-    stage, declared = Stage(), scene.tolerance or Tolerance()
+    stage = Stage()
+    declared = scene.tolerance or Tolerance()
     state = adjustment.solve(adjustment.start(seen.evidence.position.numpy()), stage, iterations=6)
     # The frame is free, so a stripe is measured against the median one.
     site = state.site - np.median(state.site, 0)
@@ -132,7 +135,8 @@ def offset_from_truth(scene: Scene, estimate: Estimate, position: Tensor) -> lis
     miss = (position - estimate.position)[(estimate.confidence > 0.9) & position.isfinite().all(-1)]
     if len(miss) < FEWEST_PLACES:
         return []
-    shift, declared = miss.median(0).values, scene.tolerance or Tolerance()
+    shift = miss.median(0).values
+    declared = scene.tolerance or Tolerance()
     limit = scene.wavelength / 4 + 3 * max(declared.stripe_position_m, declared.ue_height_m)
     if (miss - shift).norm(dim=-1).median() > shift.norm():  # taking the shift out would not explain them
         return []

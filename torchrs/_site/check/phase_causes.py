@@ -20,7 +20,8 @@ def phase_findings(test: PhaseTest) -> list[Finding]:
     places = (test.evidence.position / (3 * test.scene.wavelength)).round().unique(dim=0)
     if len(places) < FEWEST_PLACES or test.stripes < test.axes + 2:
         return []
-    base, found = test.without_fault, _explained(test, _ALWAYS)
+    base = test.without_fault
+    found = _explained(test, _ALWAYS)
     if any(one.score > base + test.needed / 2 for one in found):
         found += _explained(test, _IF_IN_DOUBT)
     # A walk's multipath changes with time too, so a change alone needs twice the gain to raise an alarm.

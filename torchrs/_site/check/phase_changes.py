@@ -29,7 +29,8 @@ def even_drift(test: PhaseTest) -> Iterator[Model]:
 def wandering(test: PhaseTest) -> Iterator[Model]:
     """A drift by whole turns, or straight lines between knots."""
     if _spans(test):
-        course, followed = _course(test), _followed(test)
+        course = _course(test)
+        followed = _followed(test)
         for shapes in (course, (1 - ((_KNOTS - 1) * course - torch.arange(_KNOTS)).abs()).clamp_min(0)):
             start = (torch.linalg.pinv(shapes) @ followed).T.flatten()
             yield _change(test, test.each_stripe(shapes), start, chosen=shapes.shape[1] - 1)
@@ -49,19 +50,24 @@ def behind_furniture(test: PhaseTest) -> Iterator[Explanation]:
     So a stripe that fits elsewhere may have a phase of its own on each stretch of a walk between two shadows.
     """
     order = test.time.argsort()
-    clear, terms = test.evidence.line_of_sight[order], phasor(test.left_out[order])
+    clear = test.evidence.line_of_sight[order]
+    terms = phasor(test.left_out[order])
     lit = clear > _SHADOWED
     stretch = (~lit).cumsum(0)  # [B, N]: its number
     sums = terms.new_zeros(test.count + 1, test.stripes).scatter_add(0, stretch, terms * lit)
     fits = (sums.real > FEWEST_PLACES) & (sums.angle().abs() < test.material)
     shifted = (sums.abs() - sums.real > _FEWEST_SHIFTED) & fits.any(0)
     offsets = sums.angle().gather(0, stretch)
-    effect, best, kept = torch.zeros_like(offsets), test.without_fault, 0
+    effect = torch.zeros_like(offsets)
+    best = test.without_fault
+    kept = 0
     for number, n in shifted.nonzero().tolist():
         trial = effect.clone()
         trial[order, n] += offsets[:, n] * (stretch[:, n] == number)
         if (own := score(test.shifted(trial)) - test.per_parameter * (1 + kept)) > best:
-            effect, best, kept = trial, own, kept + 1
+            effect = trial
+            best = own
+            kept = kept + 1
     yield Explanation(best, [])
 
 
@@ -89,7 +95,8 @@ def _course(test: PhaseTest) -> Tensor:
 
 def _followed(test: PhaseTest) -> Tensor:
     """Each stripe's phase [B, N], by a first-order loop that starts from the scene's."""
-    followed, phase = torch.zeros_like(test.evidence.phase), torch.zeros(test.stripes, dtype=torch.float64)
+    followed = torch.zeros_like(test.evidence.phase)
+    phase = torch.zeros(test.stripes, dtype=torch.float64)
     for rows in test.time.argsort().split(STEADY):
         part = take(test.evidence, rows).given(test.clear[rows])
         misfit = misfits(replace(part, phase=wrap(part.phase - phase)).with_noise(0.1))
@@ -99,7 +106,8 @@ def _followed(test: PhaseTest) -> Tensor:
 
 def _worse_part(test: PhaseTest) -> Tensor | None:
     """The snapshots [B] before or after the time at which the mean log-evidence surely changes."""
-    order, before = test.time.argsort(), torch.arange(1, test.count + 1)
+    order = test.time.argsort()
+    before = torch.arange(1, test.count + 1)
     rank = likeliest_cycle(test.evidence).log_odds[order].argsort().argsort().double()
     # The rank-sum statistic of each split, in its standard deviations.
     surprise = (rank - rank.mean()).cumsum(0) / (before * (test.count - before) * (test.count + 1) / 12).sqrt()

@@ -18,21 +18,25 @@ from torchrs._site.check.phase_models import FREE, STEADY, Explanation, Model, P
 
 _JITTERS = (0.12, 0.2, 0.35, 0.6, 1.0, 3.0)  # rad
 _SWAYS = (0.02, 0.05, 0.12)  # m: the deviations of a carried UE's height
-_LOBES, _FACINGS = (0.35, 0.7), 12  # rad, of which the estimator allows for the first; and the UE's turns to try
-_DETUNED, _MOST_STEPS = 0.03, 48  # of the carrier, or else the bandwidth: how far it is scanned, and in how many steps
+_LOBES = (0.35, 0.7)
+_FACINGS = 12  # rad, of which the estimator allows for the first; and the UE's turns to try
+_DETUNED = 0.03
+_MOST_STEPS = 48  # of the carrier, or else the bandwidth: how far it is scanned, and in how many steps
 _REACH = 1.25  # wavelengths searched for a stripe's place, on each side; angles find larger errors
 
 
 def height(test: PhaseTest) -> Iterator[Model]:
     """A UE that is really h higher adds −k u_z h."""
     if test.axes == 2:
-        given, heights = test.scene.ue_height_m or 0, torch.arange(-6, 7) * test.scene.wavelength / 3
+        given = test.scene.ue_height_m or 0
+        heights = torch.arange(-6, 7) * test.scene.wavelength / 3
         yield test.scanned(-test.slopes[..., 2], heights, lambda higher: say.height(test.scene, given + higher))
 
 
 def carrier(test: PhaseTest) -> Iterator[Model]:
     """A wavenumber that is really Δk higher adds −Δk r. The scan's step turns the spread of r by half a radian."""
-    distance, hertz = test.evidence.distance - test.evidence.distance.mean(1, keepdim=True), SPEED_OF_LIGHT / math.tau
+    distance = test.evidence.distance - test.evidence.distance.mean(1, keepdim=True)
+    hertz = SPEED_OF_LIGHT / math.tau
     step = 0.5 / float(distance.std())
     reach = min(_MOST_STEPS, math.ceil(max(test.scene.bandwidth / hertz, _DETUNED * test.wavenumber) / step))
     yield test.scanned(-distance, torch.arange(-reach, reach + 1) * step, lambda k: say.carrier(test.scene, k * hertz))
@@ -47,7 +51,8 @@ def coupled_ports(test: PhaseTest) -> Iterator[Model]:
     """Ports that leak bend each array's phase alike, as a function of the phase step from antenna to antenna."""
     if any(stripe.azimuth_deg is None for stripe in test.scene.stripes):
         return
-    azimuth, ray = torch.tensor([stripe.azimuth_deg for stripe in test.scene.stripes]).deg2rad(), test.evidence.ray
+    azimuth = torch.tensor([stripe.azimuth_deg for stripe in test.scene.stripes]).deg2rad()
+    ray = test.evidence.ray
     step = math.pi * (test.bearing - azimuth).cos() * ray[..., :2].norm(dim=-1) / test.evidence.distance
     design = torch.stack([step.cos(), step.sin(), (2 * step).cos()], -1)
     yield Model(design, design.new_zeros(3), 1.0, lambda _: [say.coupled_ports()])
@@ -55,7 +60,8 @@ def coupled_ports(test: PhaseTest) -> Iterator[Model]:
 
 def lobed_antenna(test: PhaseTest) -> Iterator[Explanation]:
     """A phase with two lobes round a UE that turns: anew in each snapshot, or after a few."""
-    turns, order = torch.arange(_FACINGS) * 2 * math.pi / _FACINGS, test.time.argsort()
+    turns = torch.arange(_FACINGS) * 2 * math.pi / _FACINGS
+    order = test.time.argsort()
     for size in _LOBES:
         patterns = (test.shifted(size * (2 * test.bearing - turn).cos()) for turn in turns)
         odds = torch.stack([likeliest_cycle(one).log_odds[order] for one in patterns])
@@ -66,7 +72,8 @@ def lobed_antenna(test: PhaseTest) -> Iterator[Explanation]:
 
 def jitter(test: PhaseTest) -> Iterator[Explanation]:
     """Phases that wander from snapshot to snapshot by far more than noise and clutter explain."""
-    usual, base = float(test.evidence.variance[test.clear].median()), test.without_fault
+    usual = float(test.evidence.variance[test.clear].median())
+    base = test.without_fault
     best = (base + 0.4 * test.count, 0.0)
     for jitter in (jitter for jitter in _JITTERS if jitter**2 > 3 * usual and usual < 0.3):
         own = score(test.evidence.with_noise(jitter**2))
@@ -79,7 +86,8 @@ def jitter(test: PhaseTest) -> Iterator[Explanation]:
 
 def sway(test: PhaseTest) -> Iterator[Explanation]:
     """A height that is new in each snapshot, and so a third unknown of each."""
-    best, spread = -math.inf, float(test.slopes[..., 2].std(1).mean())  # rad/m, between the stripes
+    best = -math.inf
+    spread = float(test.slopes[..., 2].std(1).mean())  # rad/m, between the stripes
     for sway in (size for size in _SWAYS if test.axes == 2 and size * spread > test.material / 2):
         if (own := score(test.evidence.with_height(sway))) < best:
             return
@@ -94,9 +102,11 @@ def one_phase_or_place(test: PhaseTest) -> list[Model]:
 
 def _of_stripe(test: PhaseTest, n: int) -> Iterator[tuple[float, Model]]:
     """With what each model gains in the sum of that stripe's phasors."""
-    own, clear = torch.eye(test.stripes).double()[:, n], test.evidence.line_of_sight
+    own = torch.eye(test.stripes).double()[:, n]
+    clear = test.evidence.line_of_sight
     terms = clear[:, n] * phasor(test.left_out[:, n])
-    total, reach = terms.sum(), _REACH * test.scene.wavelength
+    total = terms.sum()
+    reach = _REACH * test.scene.wavelength
     if total.real > 0.9 * terms.abs().sum() and total.angle().abs() < test.material / 2:
         return
     describe = test.blaming(lambda m, _: [say.stripe_phase(n, float(wrap(m.theta)))])
@@ -111,10 +121,8 @@ def _of_stripe(test: PhaseTest, n: int) -> Iterator[tuple[float, Model]]:
 
 
 def all_places(test: PhaseTest) -> Iterator[Model]:
-    design, wavelength = (
-        (torch.eye(test.stripes)[:, :, None] * test.slopes[:, :, None]).flatten(2),
-        test.scene.wavelength,
-    )
+    design = (torch.eye(test.stripes)[:, :, None] * test.slopes[:, :, None]).flatten(2)
+    wavelength = test.scene.wavelength
     describe = test.blaming(lambda m, stripes: [say.misplaced(n, m.theta.view(-1, 3)[n].tolist()) for n in stripes])
     yield Model(design, design.new_zeros(3 * test.stripes), wavelength / 4, describe, largest=4 * _REACH * wavelength)
 

@@ -18,7 +18,8 @@ def misplaced(stripe: int, shift: list[float]) -> Finding:
 
 def carrier(scene: Scene, offset_hz: float) -> Finding:
     """A `first_index` of −count / 2 is named where it would move the band by about that `offset_hz`."""
-    indices, spacing = scene.subcarrier_indices, scene.subcarriers.spacing_hz
+    indices = scene.subcarrier_indices
+    spacing = scene.subcarriers.spacing_hz
     mend = "Mend 'carrier_hz', or the subcarriers' indices."
     for first in (-(len(indices) // 2), 0) * (scene.subcarriers.indices is None):
         if abs((first - indices[0]) * spacing - offset_hz) < abs(offset_hz) / 10:

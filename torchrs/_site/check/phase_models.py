@@ -55,7 +55,10 @@ class Model:
 class PhaseTest:
     def __init__(self, scene: Scene, evidence: Evidence, time: Tensor, declared: float = 0.0) -> None:
         """`time` [B] is in any unit, and `declared` rad² is the phase variance that the scene's tolerance allows."""
-        self.scene, self.evidence, self.time, self.wavenumber = scene, evidence, time, extents.band_wavenumber(scene)
+        self.scene = scene
+        self.evidence = evidence
+        self.time = time
+        self.wavenumber = extents.band_wavenumber(scene)
         self.material = MATERIAL_PHASE + 3 * math.sqrt(declared)
         self.count, self.stripes, self.axes = evidence.slope.shape
         self.clear = _likeliest_clear(evidence.line_of_sight, self.axes + 1)
@@ -94,7 +97,8 @@ class PhaseTest:
 
     def sizes(self, model: Model) -> Tensor:
         """The root mean square [N] of what a model adds to each stripe, beyond what most stripes share."""
-        effect, weight = model.effect, self.evidence.line_of_sight
+        effect = model.effect
+        weight = self.evidence.line_of_sight
         own = wrap(effect - effect.median(1, keepdim=True).values)
         own = wrap(own - phasor(own).sum(0).angle()) if model.changes else own
         return ((weight * own.square()).sum(0) / weight.sum(0).clamp_min(self.count / 4)).sqrt()
@@ -115,7 +119,8 @@ class PhaseTest:
         """`describe` also gets the stripes that a model moves, the most first. Phases that still scatter blame none."""
 
         def described(model: Model) -> list[Finding]:
-            mended, sizes = self.shifted(model.effect), self.sizes(model)
+            mended = self.shifted(model.effect)
+            sizes = self.sizes(model)
             if score(mended.with_noise(_SCATTERED**2)) > score(mended) + self.needed:
                 return [say.unexplained()]
             return describe(model, [n for n in sizes.argsort(descending=True).tolist() if sizes[n] > self.material])
@@ -131,9 +136,12 @@ class PhaseTest:
 
     def _fitted(self, model: Model) -> Model:
         """θ together with each snapshot's move d and phase φ, whose cycle is searched anew in each iteration."""
-        extras, own = _ANNEALING[3 if model.theta.any() else 0 :], self.axes + 1
-        first, local = own * np.arange(self.count)[:, None], own * self.count
-        size, root = local + len(model.theta), torch.linalg.cholesky_ex(self.evidence.information)[0].mT.nan_to_num(0)
+        extras = _ANNEALING[3 if model.theta.any() else 0 :]
+        own = self.axes + 1
+        first = own * np.arange(self.count)[:, None]
+        local = own * self.count
+        size = local + len(model.theta)
+        root = torch.linalg.cholesky_ex(self.evidence.information)[0].mT.nan_to_num(0)
 
         def slopes(start: Array | int, by: Tensor) -> list[tuple[Array | int, Array]]:
             return [(start + i, part.numpy()) for i, part in enumerate(by.nan_to_num(0).unbind(-1))]

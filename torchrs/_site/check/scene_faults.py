@@ -35,14 +35,16 @@ def _spread(y: Tensor) -> Tensor:
 
 def outside_region(pipeline: SnapshotPipeline, calibration: Calibration | None, y: Tensor) -> list[Finding]:
     """Search the whole room, and count the UEs that surely lie outside the region and fit better there."""
-    scene, given = pipeline.scene, pipeline.model.ue_region[:, :2].cpu()
+    scene = pipeline.scene
+    given = pipeline.model.ue_region[:, :2].cpu()
     wider = _wider(scene, given.numpy())
     if not extents.gives_float_solution(scene) or np.allclose(wider, given, atol=scene.wavelength, rtol=0):
         return []
     region = {"x": wider[:, 0].tolist(), "y": wider[:, 1].tolist(), "z": list(scene.region.z)}
     anywhere = SnapshotPipeline(scene.replace(region=region), scatterers=0, calibration=calibration)
     seen, rows = anywhere.to(pipeline.model.device).read(y, resolve=False)
-    place, deviation = seen.evidence.position[:, :2], seen.evidence.covariance.diagonal(0, 1, 2).sum(-1).sqrt()
+    place = seen.evidence.position[:, :2]
+    deviation = seen.evidence.covariance.diagonal(0, 1, 2).sum(-1).sqrt()
     outside = (place - place.clamp(*given)).norm(dim=-1) > _SURE * deviation + scene.wavelength
     outside &= seen.diagnostics.detected & ~seen.diagnostics.misfit
     if outside.any():
@@ -51,7 +53,8 @@ def outside_region(pipeline: SnapshotPipeline, calibration: Calibration | None, 
         ).nanmean(-1)
     if outside.sum() < max(3, _OUTSIDE * len(y)):
         return []
-    low, high = place[outside].amin(0).minimum(given[0]), place[outside].amax(0).maximum(given[1])
+    low = place[outside].amin(0).minimum(given[0])
+    high = place[outside].amax(0).maximum(given[1])
     message = (
         f"About {outside.double().mean():.0%} of the UEs lie outside the scene's 'region'. "
         f"Widen it to x: [{low[0]:.1f}, {high[0]:.1f}] and y: [{low[1]:.1f}, {high[1]:.1f}] at least."

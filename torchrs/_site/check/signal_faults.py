@@ -85,7 +85,8 @@ def turned_column(scene: Scene, y: Tensor) -> list[Finding]:
 
 def shared_signal(y: Tensor) -> tuple[Tensor, Tensor]:
     """How alike each antenna [N, M] is to the others of its stripe beyond chance, and the deviation of chance."""
-    rows, live = _unit(y, -1), (y != 0).any(-1).double()
+    rows = _unit(y, -1)
+    live = (y != 0).any(-1).double()
     columns = (y != 0).any(1).any(1).sum(-1).view(-1, 1, 1, 1)
     pairs = live[..., None] * live[..., None, :] * (1 - torch.eye(y.shape[2]))
     count = pairs.sum((0, 3))

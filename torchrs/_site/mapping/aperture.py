@@ -40,9 +40,12 @@ class Aperture:
     """`x` holds the solver's parameters of snapshots in the walk's order, and `clear` [B, N] weighs their links."""
 
     def __init__(self, band: Band, observation: Observation, x: Tensor, clear: Tensor) -> None:
-        self.band, self.model, self.position = band, band.model, x[:, POSITION]
+        self.band = band
+        self.model = band.model
+        self.position = x[:, POSITION]
         self.frame, fit = fit_of_scene(band, observation, x)
-        self.known, gains = fit, fit.gains()
+        self.known = fit
+        gains = fit.gains()
         direct = (
             gains[:, :, :1]
             * energy(fit.steering[:, :, 0], 1)[..., None, None]
@@ -60,7 +63,8 @@ class Aperture:
 
         The known paths have taken what they could of it. The gain makes up for that, and weighs less.
         """
-        seen, known = self.model.geometry.direct(path.source)[0], self.known
+        seen = self.model.geometry.direct(path.source)[0]
+        known = self.known
         steering = (
             self.model.responses.steering(seen[..., None, 1:], None, self.band.dtype) * self.frame.weight[:, :, None]
         )
@@ -85,15 +89,15 @@ class Aperture:
 
     def search(self, count: int, paths: Callable[[slice], Path], wavelengths: float) -> Tensor:
         """A coarse score [count] for paths from a table, summed in phase over stretches and in power across them."""
-        (table, cosines, delays), stretches = self._table(), self.stretches(wavelengths)
-        first, scores = (
-            torch.arange(self.weight.numel(), device=table.device).view_as(self.weight) * table.shape[-1],
-            [],
-        )
+        (table, cosines, delays) = self._table()
+        stretches = self.stretches(wavelengths)
+        first = torch.arange(self.weight.numel(), device=table.device).view_as(self.weight) * table.shape[-1]
+        scores = []
         centres, along = (values.float() for values in (self.model.geometry.centres, self.model.geometry.axes[:, 0]))
         for part in slices(count, 8 * self.weight.numel(), table.device):
             path = paths(part)
-            source, exists = path.source.float(), self.reaches(path).float()
+            source = path.source.float()
+            exists = self.reaches(path).float()
             cosine = (source @ along.T - (centres * along).sum(-1)) / torch.cdist(source, centres)
             cell = ((cosine + 1) * ((cosines - 1) / 2)).round_() * delays
             cell = cell + (path.excess * (_OVERSAMPLING / self.band.resolution)).round_().clamp_(0, delays - 1)
@@ -105,7 +109,8 @@ class Aperture:
 
     def _table(self) -> tuple[Tensor, int, int]:
         """The weighted gains [B, N, cosines × delays], along the arrays' first axis."""
-        scene, device = self.model.scene, self.position.device
+        scene = self.model.scene
+        device = self.position.device
         cosines = min(math.ceil(2 * _OVERSAMPLING / extents.beamwidth(scene)), 128) + 1
         delays = min(math.ceil(2 * extents.room_diagonal(scene) * _OVERSAMPLING / self.band.resolution), 255) + 1
         level = torch.nn.functional.pad(_ELEVATION * self.direct[..., None, 2:], (1, 0))

@@ -13,21 +13,25 @@ from torchrs._scene.layout import MOUNTING_DISTANCE
 from torchrs._scene.sections import Material
 from torchrs._site.mapping.aperture import Aperture, Path, snr, without_best
 
-_TURN, _SHIFT = math.radians(1.5), 0.12  # steps of the coarse search. Between them, a stretch loses about a radian:
+_TURN = math.radians(1.5)
+_SHIFT = 0.12  # steps of the coarse search. Between them, a stretch loses about a radian:
 _STRETCH = 12.0  # wavelengths
 FLOOR_DOUBT = 0.04  # m: the tape measures heights from the floor, so a given floor is about as right as their mean
 _BEYOND = 0.4  # m: how far outside the region a wall is looked for
 _FINE = 12  # steps to each side, in a refinement
-_ASKEW, _HANGS = math.radians(10), 0.35  # a stripe this parallel to a wall, and this near in metres, hangs on it
+_ASKEW = math.radians(10)
+_HANGS = 0.35  # a stripe this parallel to a wall, and this near in metres, hangs on it
 _STRIPE_ERROR = 0.015  # m, before the reflections have sharpened a survey
 _CLEAR_OF = 0.15  # m: a UE is no nearer to a surface than this
 
 
 def mirrored(aperture: Aperture, planes: Tensor) -> Path:
     """The UE's image in each of the planes [C, 4], for stripes on its side."""
-    position, centres = aperture.position.to(planes.dtype), aperture.model.geometry.centres.to(planes.dtype)
+    position = aperture.position.to(planes.dtype)
+    centres = aperture.model.geometry.centres.to(planes.dtype)
     ue, stripe = (planes[:, :3] @ points.T + planes[:, 3:] for points in (position, centres))
-    product, direct = ue[..., None] * stripe[:, None], aperture.direct[..., 0].to(planes.dtype)
+    product = ue[..., None] * stripe[:, None]
+    direct = aperture.direct[..., 0].to(planes.dtype)
     exists = (product > 0) & (stripe.abs() > MOUNTING_DISTANCE)[:, None] & (ue.abs() > _CLEAR_OF)[..., None]
     excess = (direct.square() + 4 * product.clamp_min_(0)).sqrt_().sub_(direct)  # r′² = r² + 4 a b
     return Path(position - 2 * ue[..., None] * planes[:, None, :3], excess, exists)
@@ -35,9 +39,11 @@ def mirrored(aperture: Aperture, planes: Tensor) -> Path:
 
 def upright_candidates(aperture: Aperture, count: int) -> Tensor:
     """The best vertical planes [count, 4] of a coarse search."""
-    region, device = aperture.model.region, aperture.position.device
+    region = aperture.model.region
+    device = aperture.position.device
     angle = torch.arange(0, math.pi, _TURN, dtype=region.dtype, device=device)
-    normal, half = torch.stack([angle.cos(), angle.sin(), 0 * angle], -1), (region[1] - region[0]) / 2
+    normal = torch.stack([angle.cos(), angle.sin(), 0 * angle], -1)
+    half = (region[1] - region[0]) / 2
     step = min(max(_SHIFT, float(half.norm()) / 60), aperture.band.resolution / 4)
     steps = math.ceil(float(half.norm() + _BEYOND) / step)
     away = torch.arange(-steps, steps + 1, dtype=region.dtype, device=device) * step
@@ -65,8 +71,10 @@ class Mirror:
 
     @classmethod
     def of(cls, aperture: Aperture, plane: Tensor) -> "Mirror":
-        path, centres = mirrored(aperture, plane[None]), aperture.model.geometry.centres
-        ray, length = path.source[0, :, None] - centres, (path.excess + aperture.direct[..., 0])[0]
+        path = mirrored(aperture, plane[None])
+        centres = aperture.model.geometry.centres
+        ray = path.source[0, :, None] - centres
+        length = (path.excess + aperture.direct[..., 0])[0]
         incident = -(ray @ plane[:3]) / length
         point = centres + ray * ((centres @ plane[:3] + plane[3]) / (incident * length))[..., None]
         gain, weight = aperture.gains(path)
@@ -118,7 +126,8 @@ class Hangings:
 
     def prior(self, plane: Tensor, pivot: Tensor, shifts: Tensor, turns: Tensor) -> Tensor:
         """A factor [shifts, turns] on the score of a plane that is `shifted` so."""
-        depth, along = self.centres @ plane[:3] + plane[3], (self.centres - pivot) @ sideways(plane)
+        depth = self.centres @ plane[:3] + plane[3]
+        along = (self.centres - pivot) @ sideways(plane)
         facing = self.facing @ plane[:2]
         hangs = (facing.abs() > math.cos(_ASKEW)) & (depth.abs() < _HANGS)
         if not hangs.any():
@@ -135,7 +144,8 @@ def shift_scores(
 
     With their `information`, each stripe may have a phase of its own. With None, the phase must be zero.
     """
-    by_shift, by_turn = phasor(shifts[:, None] * rate.T[:, None]), phasor((rate * along).T[..., None] * turns)
+    by_shift = phasor(shifts[:, None] * rate.T[:, None])
+    by_turn = phasor((rate * along).T[..., None] * turns)
     sums = (by_shift * terms.T[:, None]) @ by_turn  # [N, shifts, turns]
     if information is None:
         return sums.real.sum(0)
@@ -149,14 +159,14 @@ def best_shift(score: Tensor, shifts: Tensor, turns: Tensor) -> tuple[Tensor, Te
 
 def refined(aperture: Aperture, plane: Tensor, material: Material, reach: float, in_phase: bool = False) -> Mirror:
     """The best mirror within `reach` m of the plane, with a free phase for each stripe unless `in_phase`."""
-    scene, wavenumber = aperture.model.scene, aperture.band.wavenumber
-    pivot, hangings = (
-        aperture.position.mean(0),
-        Hangings.of(aperture.model.geometry, aperture.position, aperture.weight),
-    )
+    scene = aperture.model.scene
+    wavenumber = aperture.band.wavenumber
+    pivot = aperture.position.mean(0)
+    hangings = Hangings.of(aperture.model.geometry, aperture.position, aperture.weight)
     turning = 2 * _TURN * float(plane[2].abs() < 1e-6)
     for size in (1, 1 / 6):
-        mirror, count = Mirror.of(aperture, plane), max(_FINE, math.ceil(3 * _FINE * size * 0.08 / scene.wavelength))
+        mirror = Mirror.of(aperture, plane)
+        count = max(_FINE, math.ceil(3 * _FINE * size * 0.08 / scene.wavelength))
         terms, information = mirror.terms(mirror.predicted(material, scene.carrier_hz))
         steps = torch.linspace(-size, size, 2 * count + 1, dtype=plane.dtype, device=plane.device)
         tried = reach * steps, turning * steps

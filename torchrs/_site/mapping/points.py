@@ -8,9 +8,11 @@ from torchrs._frontends.initializers.beams import cell_centres, in_room
 from torchrs._model.responses import phasor, power
 from torchrs._site.mapping.aperture import Aperture, Path, snr, without_best
 
-_STEP, _MOST_POINTS = 0.25, 4000  # of the coarse grid: m across, and twice that upwards
+_STEP = 0.25
+_MOST_POINTS = 4000  # of the coarse grid: m across, and twice that upwards
 _STRETCHES = (4.0, 12.0, 40.0)  # wavelengths: each is as long as the place is then known well enough for
-_CANDIDATES, _APART = 6, 0.5  # m
+_CANDIDATES = 6
+_APART = 0.5  # m
 _SEEN = 60.0  # SNR over the whole walk
 _STEADY = 0.5  # of the SNR over short stretches must add up over the whole walk. A moving echo's does not.
 _NEAREST = 0.4  # m: the radar equation ends here
@@ -78,18 +80,21 @@ def _refined(aperture: Aperture, point: Tensor, step: float) -> tuple[float, Ten
         longer = torch.cdist(tried, aperture.position) - (point - aperture.position).norm(dim=-1)
         turn = phasor(aperture.band.wavenumber * longer, terms.dtype)[..., None]
         score = snr(terms * turn, information, None if wavelengths is None else aperture.stretches(wavelengths))
-        point, step = tried[score.sqrt().sum(-1).argmax()], step / 2.5
+        point = tried[score.sqrt().sum(-1).argmax()]
+        step = step / 2.5
     # A level walk cannot tell above from below. The stripes can, by the phase that they then share.
     pair = [_in_phase(aperture, place) for place in (point, _image(aperture, point))]
     terms, information = _terms(aperture, point := max(pair, key=lambda entry: entry[0])[1])
     stretches = aperture.stretches(_STRETCHES[1])
-    whole, parts = snr(terms, information), snr(terms, information, stretches) - len(stretches)
+    whole = snr(terms, information)
+    parts = snr(terms, information, stretches) - len(stretches)
     return float(without_best(whole) * (whole.sum() > _STEADY * parts.sum())), point
 
 
 def _terms(aperture: Aperture, point: Tensor) -> tuple[Tensor, Tensor]:
     """The matched filter's [B, N], with the amplitude of the bistatic radar equation."""
-    path, model = _by_way_of(aperture, point[None]), aperture.model
+    path = _by_way_of(aperture, point[None])
+    model = aperture.model
     (gain,), (weight,) = aperture.gains(path)
     size = model.gains.towards(point) / model.geometry.ranges(point) / (point - aperture.position).norm(dim=-1)[:, None]
     size = (size / aperture.level).nan_to_num(0, 0, 0).float()

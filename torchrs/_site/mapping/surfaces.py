@@ -20,9 +20,11 @@ _SEEN = 45.0  # SNR. In the rooms of benchmarks/surveying.py, ghosts reach half 
 _REACH = 0.2  # m, of a refinement
 _HIGHEST = 1.5  # m above the region and the stripes, or below the region, that a ceiling or a floor may lie
 _SAME_WALL = 0.5  # m: a candidate this near to a known surface is its sidelobe, or its echo by way of the floor
-_RIVAL, _SAME_LEVEL = 0.25, 0.06  # of the best SNR, which no sidelobe reaches; and m, the error of a first height
+_RIVAL = 0.25
+_SAME_LEVEL = 0.06  # of the best SNR, which no sidelobe reaches; and m, the error of a first height
 _MATERIALS = [Material(permittivity=value) for value in (3, 4.5, 6, 9)] + [Material(conductivity=1e6)]
-_BIN, _SHORTEST = 0.05, 0.4  # m
+_BIN = 0.05
+_SHORTEST = 0.4  # m
 _SURE_END = 4.0  # the log-likelihood that is given up at each end of a wall, so as not to overshoot it
 
 
@@ -31,20 +33,24 @@ def level_surfaces(aperture: Aperture, sharp: bool) -> list[dict[str, Any]]:
 
     Once the stripes' places are `sharp`, all stripes' reflections add up in phase, and a weaker surface shows.
     """
-    scene, found = aperture.model.scene, []
-    ue, stripes = aperture.position[:, 2], layout.centres(scene)[:, 2]
+    scene = aperture.model.scene
+    found = []
+    ue = aperture.position[:, 2]
+    stripes = layout.centres(scene)[:, 2]
     spans = {
         1: (scene.region.z[0] - _HIGHEST / 2, min(float(ue.min()), stripes.max()) - 0.3),
         -1: (max(float(ue.max()), stripes.min()) + 0.3, max(scene.region.z[1], stripes.max()) + _HIGHEST),
     }
     # Between level stripes and a level walk, a floor at z and a ceiling at `twin` − z give the very same paths.
     is_level = max(stripes.std(), float(ue.std())) < scene.wavelength / 4
-    twin, below = stripes.mean() + float(ue.mean()), level_of(scene, 1, float(ue.median()))
+    twin = stripes.mean() + float(ue.mean())
+    below = level_of(scene, 1, float(ue.median()))
     floor = math.nan if below is None else -planes_of(scene)[below, 3]
     for up, (low, high) in spans.items():
         if level_of(scene, up, float(ue.median())) is not None or low >= high:
             continue
-        judge, edge = _judged_in_phase if sharp else _judged, scene.region.z[up < 0]
+        judge = _judged_in_phase if sharp else _judged
+        edge = scene.region.z[up < 0]
         starts = (ue.new_tensor([0, 0, up, -up * z]) for z in np.arange(low, high, 1.5 * _REACH))
         heard = [(score, -up * float(m.plane[3])) for score, m in (judge(aperture, p, Material()) for p in starts)]
         if is_level:  # so the region decides: the floor is the one nearer to its bottom, and the ceiling the other
@@ -68,7 +74,8 @@ def level_of(scene: Scene, up: int, height: float) -> int | None:
 
 def corrected(aperture: Aperture, scene: Scene) -> np.ndarray:
     """The planes [S, 4] of a scene whose surfaces the aperture does not know, moved to where each is clearly heard."""
-    planes, reach = planes_of(scene), _REACH + 3 * (scene.tolerance.surface_m if scene.tolerance else 0)
+    planes = planes_of(scene)
+    reach = _REACH + 3 * (scene.tolerance.surface_m if scene.tolerance else 0)
     for plane, surface in zip(planes, layout.surfaces(scene), strict=True):
         own = reach - _REACH + FLOOR_DOUBT if plane[2] > 0.999 else reach
         score, mirror = _judged(aperture, aperture.position.new_tensor(plane), surface.wall, own)
@@ -79,10 +86,8 @@ def corrected(aperture: Aperture, scene: Scene) -> np.ndarray:
 
 def upright_surfaces(aperture: Aperture) -> list[dict[str, Any]]:
     """Vertical surfaces that the scene lacks, as its `walls`."""
-    known, found = (
-        [plane for plane in aperture.position.new_tensor(planes_of(aperture.model.scene)) if plane[2] == 0],
-        [],
-    )
+    known = [plane for plane in aperture.position.new_tensor(planes_of(aperture.model.scene)) if plane[2] == 0]
+    found = []
     judged = [_judged(aperture, plane, Material()) for plane in upright_candidates(aperture, _CANDIDATES)]
     for score, mirror in sorted(judged, key=lambda pair: -pair[0]):
         if score > _SEEN / 2 and (ends := reflecting_stretch(aperture, mirror)) is not None:
@@ -129,7 +134,8 @@ def reflecting_stretch(aperture: Aperture, mirror: Mirror, edge: Edge | None = N
     """
     mirror = mirror if edge is None else _within(aperture, mirror, mirror.plane.new_tensor(edge))
     terms, information = mirror.terms(mirror.predicted(Material(), aperture.model.scene.carrier_hz))
-    centre, heard = aperture.position.mean(0), information > 0
+    centre = aperture.position.mean(0)
+    heard = information > 0
     if not heard.any():
         return None
     reach = float((aperture.model.region[1] - aperture.model.region[0]).norm())

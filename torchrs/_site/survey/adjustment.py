@@ -23,11 +23,17 @@ from torchrs._scene.sections import Tolerance
 from torchrs._site.least_squares import Array, Factor, jacobian, minimise, prior, reduced_equations
 from torchrs._site.survey.reflections import Images, Reflections, moved_planes, worth_using
 
-SHIFT, TURN, CABLE, THETA = slice(0, 3), 3, 4, 5  # a stripe's unknowns
-_CLOCK, _PHI, _OWN = 3, 4, 5  # a snapshot's, after its position
+SHIFT = slice(0, 3)
+TURN = 3
+CABLE = 4
+THETA = 5  # a stripe's unknowns
+_CLOCK = 3
+_PHI = 4
+_OWN = 5  # a snapshot's, after its position
 _TAILS = 2.25  # the weight halves at 1.5 standard deviations. At 2.5, paths through furniture dragged stripes off.
 _SURELY_CLEAR = 0.89  # the chance of a line of sight at which a measurement's weight halves: a blocked one lies
-_CONVERGED, _LONGEST_STEP = 1e-4, 0.3  # m: far below a survey's errors; and as far as a ray stays straight
+_CONVERGED = 1e-4
+_LONGEST_STEP = 0.3  # m: far below a survey's errors; and as far as a ray stays straight
 # What each of a walk's measurements is worth beside the changes of phase. Multipath bends angles and delays alike over
 # several steps, and a path through furniture shifts a phase for as long.
 LASTING = 0.3
@@ -77,13 +83,18 @@ class Adjustment:
     use: Array = field(init=False)  # [B]: 0 for a snapshot that is held out
 
     def __post_init__(self) -> None:
-        scene, seen, evidence = self.scene, self.reading.observables, self.reading.evidence
+        scene = self.scene
+        seen = self.reading.observables
+        evidence = self.reading.evidence
         assert seen is not None
         self.count, self.stripes = evidence.phase.shape
-        self.use, self.local = np.ones(self.count), _OWN * self.count
-        self.centres, self.axes = layout.centres(scene), np.array([mount.axes for mount in layout.mounts(scene)])
+        self.use = np.ones(self.count)
+        self.local = _OWN * self.count
+        self.centres = layout.centres(scene)
+        self.axes = np.array([mount.axes for mount in layout.mounts(scene)])
         self.wavenumber = extents.band_wavenumber(scene)
-        self.value, self.phase = seen.value.numpy(), evidence.arriving.numpy()
+        self.value = seen.value.numpy()
+        self.phase = evidence.arriving.numpy()
         self.clear = (
             evidence.line_of_sight.numpy() ** np.emath.logn(_SURELY_CLEAR, 0.5)
             * self.reading.diagnostics.detected.numpy()[:, None]
@@ -119,7 +130,8 @@ class Adjustment:
             return self._factors(state, stage, _SOFTENING * max(1 - iteration / warm_up, 0) if warm_up else 0.0)
 
         def advance(state: State, iteration: int, walk: Array, shared: Array) -> tuple[State, bool]:
-            walk, site = walk.reshape(-1, _OWN), shared[: state.site.size].reshape(-1, 6)
+            walk = walk.reshape(-1, _OWN)
+            site = shared[: state.site.size].reshape(-1, 6)
             length = np.linalg.norm(walk[:, :3], axis=1, keepdims=True)
             state = replace(self.stepped(state, shared), walk=state.walk + walk / np.maximum(length / _LONGEST_STEP, 1))
             done = iteration >= warm_up and max(np.median(length), abs(site[:, SHIFT]).max()) < _CONVERGED
@@ -144,7 +156,8 @@ class Adjustment:
 
     def phase_jitter(self, state: State) -> float:
         """The deviation in rad by which the phases miss, beyond their noise and clutter, once φ and θ are fitted."""
-        state, clear = self.with_phases(state, Stage(absolute=True)), self.clear > 0.5
+        state = self.with_phases(state, Stage(absolute=True))
+        clear = self.clear > 0.5
         miss = wrapped(self.turned_back(state) - state.walk[:, _PHI, None] - state.site[:, THETA])[clear]
         spare = max(1 - 3 / clear.sum(1).mean(), 0.1)  # a snapshot's own unknowns absorb the rest
         square = np.median(miss**2) / scipy.stats.chi2.median(1) / spare
@@ -166,7 +179,8 @@ class Adjustment:
     def with_phases(self, state: State, stage: Stage) -> State:
         """φ and θ as the weighted means that the positions imply."""
         terms = self.clear / (self.phase_variance + 0.05) * np.exp(1j * self.turned_back(state))
-        walk, site = state.walk.copy(), state.site.copy()
+        walk = state.walk.copy()
+        site = state.site.copy()
         if stage.absolute:
             used = terms * self.use[:, None]
             theta = np.angle(np.linalg.eigh(used.T @ used.conj() - np.diag((abs(used) ** 2).sum(0)))[1][:, -1])
@@ -185,14 +199,16 @@ class Adjustment:
         self, by_ray: Array, own: int | None, stripe: int, by_stripe: Array | float = 1.0
     ) -> sparse.csr_array:
         """Of a quantity [B, N] that depends on the ray, on one unknown of the snapshot, and on one of the stripe."""
-        walk, site = _OWN * np.arange(self.count)[:, None], self.local + 6 * np.arange(self.stripes)
+        walk = _OWN * np.arange(self.count)[:, None]
+        site = self.local + 6 * np.arange(self.stripes)
         entries = [(first + i, sign * by_ray[..., i]) for first, sign in ((walk, 1), (site, -1)) for i in range(3)]
         return jacobian(self.size, *entries, (site + stripe, by_stripe), *([] if own is None else [(walk + own, 1.0)]))
 
     def _factors(self, state: State, stage: Stage, softening: float) -> Iterator[Factor]:
         rays = self._rays(state)
         distance = np.maximum(np.linalg.norm(rays, axis=-1), 1e-3)
-        direction, precision = rays / distance[..., None], self.use[:, None, None] * self.precision
+        direction = rays / distance[..., None]
+        precision = self.use[:, None, None] * self.precision
         share = LASTING if self.times is not None and (stage.lags or stage.absolute) else 1
         yield self._priors(state, stage)
         late = self.value[..., 0] - distance - state.walk[:, _CLOCK, None] - state.site[:, CABLE]
@@ -217,7 +233,8 @@ class Adjustment:
         miss = self.turned_back(state) - state.walk[:, _PHI, None]
         slopes = self._jacobian(-self.wavenumber * direction, _PHI, THETA)
         if stage.absolute:
-            precision, share = self.use[:, None] * self.clear / variance, LASTING if stage.lags else 1
+            precision = self.use[:, None] * self.clear / variance
+            share = LASTING if stage.lags else 1
             yield Factor(wrapped(miss - state.site[:, THETA]), slopes, precision, _TAILS, share)
         for earlier, later in map(self._pairs, stage.lags):
             first, second = (
@@ -232,7 +249,8 @@ class Adjustment:
         """A gain that is fitted with the phase error e costs 2 |terms| (1 − cos e)."""
         if self.reflections is None:
             return
-        images, used = self.images(state), worth_using(self.reflections) & (self.use > 0)[:, None, None]
+        images = self.images(state)
+        used = worth_using(self.reflections) & (self.use > 0)[:, None, None]
         terms = (self.reflections.terms(images.excess, self.wavenumber) * np.exp(-1j * state.psi))[used]
         planes = self.local + state.site.size
         first = (
@@ -250,7 +268,8 @@ class Adjustment:
         if self.times is None or self.ues is None:
             return
         middle = np.flatnonzero(self.ues[:-2] == self.ues[2:])[:, None] + 1
-        before, after = self.times[middle] - self.times[middle - 1], self.times[middle + 1] - self.times[middle]
+        before = self.times[middle] - self.times[middle - 1]
+        after = self.times[middle + 1] - self.times[middle]
         weights = np.stack([1 / before, -1 / before - 1 / after, 1 / after]) * 2 / (before + after)
         slopes = jacobian(self.size, *((_OWN * (middle + i - 1) + np.arange(3), weights[i]) for i in range(3)))
         precision = np.tile(
@@ -260,19 +279,21 @@ class Adjustment:
         yield Factor(-slopes[:, : self.local] @ state.walk.ravel(), slopes, precision, _TAILS)
 
     def _priors(self, state: State, stage: Stage) -> Factor:
-        tolerance, known = self.tolerance, np.isfinite(self.known)
-        deviation, towards = np.full_like(state.walk, _FREE), np.zeros_like(state.walk)
+        tolerance = self.tolerance
+        known = np.isfinite(self.known)
+        deviation = np.full_like(state.walk, _FREE)
+        towards = np.zeros_like(state.walk)
         if self.scene.ue_height_m is not None:
-            deviation[:, 2], towards[:, 2] = (
-                max(tolerance.ue_height_m * (1 if self.reflections is None else _SLOW_HEIGHT), _EXACT),
-                self.scene.ue_height_m - state.walk[:, 2],
-            )
-        deviation[:, :3][known], towards[:, :3][known] = _EXACT, (self.known - state.walk[:, :3])[known]
+            deviation[:, 2] = max(tolerance.ue_height_m * (1 if self.reflections is None else _SLOW_HEIGHT), _EXACT)
+            towards[:, 2] = self.scene.ue_height_m - state.walk[:, 2]
+        deviation[:, :3][known] = _EXACT
+        towards[:, :3][known] = (self.known - state.walk[:, :3])[known]
         stripe = [tolerance.stripe_position_m] * 3 + [np.radians(tolerance.stripe_azimuth_deg), _FREE, _FREE]
         back = self.origin - state.site
         back[:, THETA] = 0
         deviations = np.r_[deviation.ravel(), np.tile(np.maximum(stripe, 1e-6), self.stripes)]
         # A surface has no prior but that its step be small.
-        steps, psi = np.tile(_SURFACE_STEP, len(state.planes)), wrapped(state.psi).ravel()
+        steps = np.tile(_SURFACE_STEP, len(state.planes))
+        psi = wrapped(state.psi).ravel()
         residuals = np.r_[towards.ravel(), back.ravel(), 0 * steps, -psi]
         return prior(residuals, np.r_[deviations, steps, 0 * psi + stage.psi])

@@ -17,13 +17,17 @@ def aligned(state: State, centres: Array, target: Array, level: bool) -> State:
 
     `level` keeps the heights, for a UE whose height is known.
     """
-    mine, theirs = centres + state.site[:, SHIFT], centres + target
-    a, b = mine - mine.mean(0), theirs - theirs.mean(0)
+    mine = centres + state.site[:, SHIFT]
+    theirs = centres + target
+    a = mine - mine.mean(0)
+    b = theirs - theirs.mean(0)
     angle = np.arctan2((a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]).sum(), (a[:, :2] * b[:, :2]).sum())
     turn = rotation(angle)
     shift = (theirs.mean(0) - turn @ mine.mean(0)) * [1, 1, not level]
-    walk, site = state.walk.copy(), state.site.copy()
-    walk[:, :3], site[:, SHIFT] = walk[:, :3] @ turn.T + shift, mine @ turn.T + shift - centres
+    walk = state.walk.copy()
+    site = state.site.copy()
+    walk[:, :3] = walk[:, :3] @ turn.T + shift
+    site[:, SHIFT] = mine @ turn.T + shift - centres
     site[:, TURN] += angle
     normals = state.planes[:, :3] @ turn.T
     return State(walk, site, np.c_[normals, state.planes[:, 3] - normals @ shift], state.psi)
@@ -31,8 +35,10 @@ def aligned(state: State, centres: Array, target: Array, level: bool) -> State:
 
 def levelled(state: State, centres: Array, slope: Array) -> State:
     """Tilted as a whole about the stripes' mean, so that a plane with the small `slope` [2] becomes level."""
-    turn, pivot = np.array([[0, 0, slope[0]], [0, 0, slope[1]], [*-slope, 0]]), centres.mean(0)
-    walk, site = state.walk.copy(), state.site.copy()
+    turn = np.array([[0, 0, slope[0]], [0, 0, slope[1]], [*-slope, 0]])
+    pivot = centres.mean(0)
+    walk = state.walk.copy()
+    site = state.site.copy()
     walk[:, :3] += (walk[:, :3] - pivot) @ turn.T
     site[:, SHIFT] += (centres + site[:, SHIFT] - pivot) @ turn.T
     return replace(state, walk=walk, site=site)
@@ -44,7 +50,8 @@ def supported(adjustment: Adjustment, state: State, stage: Stage, variances: Arr
     A correction x with the deviation d follows N(0, σ² + d²), and σ is the likeliest for all stripes together. So a
     scene that was right stays as it is, and so does a stripe of which the walk says less than the tape.
     """
-    given, squares = adjustment.tolerance, (state.site - adjustment.origin) ** 2
+    given = adjustment.tolerance
+    squares = (state.site - adjustment.origin) ** 2
 
     def likeliest(columns: slice | int, widest: float) -> float:
         spreads = (widest * _NARROWINGS[:, None]) ** 2 + variances[:, columns].ravel()
@@ -68,14 +75,16 @@ def site_draws(adjustment: Adjustment, state: State, stage: Stage) -> tuple[Arra
     move of the whole site is no error.
     """
     free_frame = not np.isfinite(adjustment.known).any()
-    level, everything = adjustment.scene.ue_height_m is not None, adjustment.use
+    level = adjustment.scene.ue_height_m is not None
+    everything = adjustment.use
 
     def error(other: State) -> Array:
         other = aligned(other, adjustment.centres, state.site[:, SHIFT], level) if free_frame else other
         return np.r_[(other.site - state.site).ravel(), (other.planes - state.planes).ravel()]
 
     values, vectors = np.linalg.eigh(adjustment.site_covariance(state, stage))
-    steps, one = (vectors * np.sqrt(np.maximum(values, 0))).T, replace(state, walk=state.walk[:1])
+    steps = (vectors * np.sqrt(np.maximum(values, 0))).T
+    one = replace(state, walk=state.walk[:1])
     draws = [error(adjustment.stepped(one, 1e-3 * step)) / 1e-3 for step in steps]
     blocks = np.array_split(np.arange(adjustment.count), min(_BLOCKS, adjustment.count))
     for block in blocks:

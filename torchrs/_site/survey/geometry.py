@@ -43,10 +43,8 @@ class Geometry:
 
 def without_slopes(calibration: Calibration) -> Calibration:
     """Without each array's own tilt of phase, where its antennas agree: that is a turn of the stripe, not hardware."""
-    phases, offsets = (
-        calibration.phases.clone(),
-        Responses(calibration.scene).antennas.expand(*calibration.phases.shape, 3),
-    )
+    phases = calibration.phases.clone()
+    offsets = Responses(calibration.scene).antennas.expand(*calibration.phases.shape, 3)
     for row, along, count in zip(phases, offsets, calibration.scene.antenna_counts, strict=True):
         mean = torch.exp(1j * row[:count]).mean()
         if mean.abs() > 0.7:
@@ -90,13 +88,15 @@ def adjust_geometry(
     # A sharper stage can fall into a wrong minimum.
     _, errors, stage, state = max(results, key=lambda result: result[0])
     # Reflections add up along a walk only if it is known to a fraction of a wavelength.
-    sharp, kind = np.isfinite(adjustment.known).all() or np.nanmedian(errors[0]) < scene.wavelength, scene.reflections
+    sharp = np.isfinite(adjustment.known).all() or np.nanmedian(errors[0]) < scene.wavelength
+    kind = scene.reflections
     if sharp := sharp and (stage != _ANGLES or np.isfinite(adjustment.known).all()):
         adjustment, state, stage = map_room(surveyor, adjustment, state, stage)
     if len(state.planes):
         errors = surveyor.trial(adjustment, state, stage, _KINDS)[1]
         best = int(np.argmin([np.fmin(miss, scene.wavelength / 4).mean() for miss in errors]))
-        kind, errors = _KINDS[best], errors[best:]
+        kind = _KINDS[best]
+        errors = errors[best:]
     tick(1)
     if not np.isfinite(adjustment.known).any():
         state = aligned(state, adjustment.centres, -surveyor.total[:, SHIFT], scene.ue_height_m is not None)

@@ -31,10 +31,12 @@ def with_map(
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_POINTS)).round().astype(int)]
     if scene.sync != "phase" or len(rows) < 2:
         return calibration
-    (y, pilots), points = walk.part(rows), torch.tensor(position[rows])
+    (y, pilots) = walk.part(rows)
+    points = torch.tensor(position[rows])
     if needs_coherent_search(scene):
         fit = refit_antennas(scene, calibration, y, pilots, points)
-        points, residuals = fit.position, fit.residual
+        points = fit.position
+        residuals = fit.residual
     else:
         points, residuals = _at_stripes(
             SnapshotPipeline(scene, scatterers=0, calibration=calibration, **options or {}).to(device),
@@ -50,10 +52,12 @@ def _at_stripes(pipeline: SnapshotPipeline, y: Tensor, pilots: Tensor | None, po
     """Each clear stripe's phase error e, as the field e^(je) − 1 that it adds to a line of sight of unit gain."""
     near = torch.stack([points, torch.full_like(points, _HOLD)], 1)
     reading, rows = pipeline.read(y, pilots, request=Request(near=near))
-    points, seen = points[rows], reading.observables
+    points = points[rows]
+    seen = reading.observables
     assert seen is not None
     carrier = phasor(pipeline.wavenumber * torch.cdist(points, pipeline.model.geometry.centres.cpu()))
-    turned, clear = phasor(reading.evidence.arriving) * carrier, reading.evidence.line_of_sight
+    turned = phasor(reading.evidence.arriving) * carrier
+    clear = reading.evidence.line_of_sight
     shared = (clear / (seen.phase_variance[..., 0] + 0.05) * turned).sum(-1, keepdim=True).sgn()
     error = turned * shared.conj() - 1
     return points, error * (clear > 0.5) * (power(error) < 1) * carrier.conj()

@@ -17,7 +17,9 @@ from torchrs._site.mapping.planes import FLOOR_DOUBT, Hangings, best_shift, shif
 _WEAKEST = 0.05  # SNR: such a reflection adds time and nothing else
 _MOST_LINKS = 3000  # the loudest, in the search for a tilt
 _TILT = 0.016  # rad: three deviations of what taped heights leave
-_REACH, _TURN, _STEPS = 0.15, np.radians(1.0), 40  # of the search for a surface's whole turns
+_REACH = 0.15
+_TURN = np.radians(1.0)
+_STEPS = 40  # of the search for a surface's whole turns
 
 
 @dataclass
@@ -46,11 +48,14 @@ class Images:
 
     @classmethod
     def of(cls, position: Array, centres: Array, planes: Array, pivot: Array) -> "Images":
-        normal, depth = planes[:, :3], centres @ planes[:, :3].T + planes[:, 3]
-        image, direct = centres[:, None] - 2 * depth[..., None] * normal, (position[:, None] - centres)[:, :, None]
+        normal = planes[:, :3]
+        depth = centres @ planes[:, :3].T + planes[:, 3]
+        image = centres[:, None] - 2 * depth[..., None] * normal
+        direct = (position[:, None] - centres)[:, :, None]
         ray = position[:, None, None] - image
         length, distance = (np.maximum(np.linalg.norm(v, axis=-1, keepdims=True), 1e-3) for v in (ray, direct))
-        ray, direct = ray / length, direct / distance
+        ray = ray / length
+        direct = direct / distance
         incident = (ray * normal).sum(-1)
         point = image + ray * (depth / np.where(abs(incident) > 1e-3, incident, 1e-3))[..., None]
         return cls(
@@ -66,7 +71,8 @@ class Images:
         self, used: Array, wavenumber: float, size: int, first: tuple[Array, Array, int, int]
     ) -> sparse.csr_array:
         """Of the `used` phases. `first` holds the columns of each UE, each stripe, the first plane and the first ψ."""
-        (b, n, s), (ue, stripe, plane, own) = np.nonzero(used), first
+        (b, n, s) = np.nonzero(used)
+        (ue, stripe, plane, own) = first
         moves = [(ue[b] + i, self.by_ue[used][:, i]) for i in range(3)]
         moves += [(stripe[n] + i, self.by_stripe[used][:, i]) for i in range(3)]
         moves += [(plane + 2 * s, self.by_shift[used]), (plane + 2 * s + 1, (self.by_shift * self.along)[used])]
@@ -119,7 +125,8 @@ def placings(
     floor: float | None = None,
 ) -> list[Placings]:
     """Of each plane. `floor` is its z, if the given scene has one."""
-    steps, found = torch.linspace(-1, 1, 2 * _STEPS + 1, dtype=torch.float64), []
+    steps = torch.linspace(-1, 1, 2 * _STEPS + 1, dtype=torch.float64)
+    found = []
     tables = (reflections.terms(images.excess, wavenumber), wavenumber * images.by_shift, images.along, reflections.snr)
     for plane, terms, rate, along, snr in zip(
         torch.tensor(planes), *(torch.tensor(table).unbind(2) for table in tables), strict=True
@@ -135,15 +142,14 @@ def placings(
 
 def tilt_of(reflections: Reflections, images: Images, wavenumber: float, planes: Array) -> Array:
     """The slopes [2] in x and y that the floor and the ceiling seem to have. It is the survey's frame that has them."""
-    steps, terms = np.linspace(-1, 1, 2 * _STEPS + 1), reflections.terms(images.excess, wavenumber)
+    steps = np.linspace(-1, 1, 2 * _STEPS + 1)
+    terms = reflections.terms(images.excess, wavenumber)
     slopes = _TILT * np.stack(np.meshgrid(steps[::4], steps[::4]), -1).reshape(-1, 2)
     score = -((3 * slopes / _TILT) ** 2).sum(-1) / 2
     for s in np.flatnonzero(abs(planes[:, 2]) > 0.999):
         heard = np.argsort(-reflections.snr[..., s], None)[:_MOST_LINKS]
-        rate, point = (
-            wavenumber * images.by_shift[..., s].ravel()[heard],
-            images.point[:, :, s, :2].reshape(-1, 2)[heard],
-        )
+        rate = wavenumber * images.by_shift[..., s].ravel()[heard]
+        point = images.point[:, :, s, :2].reshape(-1, 2)[heard]
         tilted = terms[..., s].ravel()[heard] * np.exp(-1j * planes[s, 2] * rate * (slopes @ point.T))
         sums = (tilted @ np.exp(1j * np.outer(rate, _REACH * steps))).real.max(-1)
         score += np.maximum(sums, 0) ** 2 / (reflections.snr[..., s].ravel()[heard].sum() + 1e-9)

@@ -31,7 +31,8 @@ from torchrs._site.survey.deviations import levelled
 from torchrs._site.survey.reflections import Placings, Reflections, moved_planes, placings, tilt_of
 from torchrs._site.survey.surveyor import Surveyor
 
-_APERTURE, _BLOCK = 384, 16  # snapshots that are searched, in blocks from all over a longer walk
+_APERTURE = 384
+_BLOCK = 16  # snapshots that are searched, in blocks from all over a longer walk
 _APART = 0.5  # wavelengths of travel between them
 _STRIDE = 4.0  # wavelengths: UEs that lie further apart form no aperture that can be searched
 _CHUNK = 512
@@ -126,7 +127,8 @@ def _confirmed(scene: Scene, given: Scene) -> Scene:
 
 def _adjusted(surveyor: Surveyor, adjustment: Adjustment, state: State, stage: Stage) -> State:
     """First with a free phase for each stripe and surface, which needs no whole turns. Then without."""
-    planes, direct = planes_of(surveyor.scene), adjustment.phase
+    planes = planes_of(surveyor.scene)
+    direct = adjustment.phase
     state = replace(state, planes=planes, psi=np.zeros((adjustment.stripes, len(planes))))
     below = surfaces.level_of(surveyor.given, 1, float(np.median(state.walk[:, 2])))
     floor = None if below is None else -planes_of(surveyor.given)[below, 3]
@@ -143,12 +145,14 @@ def _adjusted(surveyor: Surveyor, adjustment: Adjustment, state: State, stage: S
                 state = levelled(state, adjustment.centres, slope)
             turned = _turned(site, adjustment, state, reflections)
             reflections.ratio = np.where(turned, -reflections.ratio, reflections.ratio)
-            steps, psi = [one.best() for one in _placings(site, adjustment, state, reflections, floor)], 0 * state.psi
+            steps = [one.best() for one in _placings(site, adjustment, state, reflections, floor)]
+            psi = 0 * state.psi
             trial = replace(state, planes=moved_planes(state.planes, adjustment.centres.mean(0), np.array(steps)))
             heard = _correlation(reflections, adjustment, trial, True) > 0
             state = replace(state, planes=np.where(heard[:, None], trial.planes, state.planes))
             reflections.snr = reflections.snr * heard
-        adjustment.reflections, adjustment.phase = reflections, direct + bias
+        adjustment.reflections = reflections
+        adjustment.phase = direct + bias
         before = state.planes
         state = adjustment.solve(replace(state, psi=psi), stage if free else replace(stage, psi=_PSI), iterations=6)
         if not free:
@@ -174,7 +178,8 @@ def _placings(
     site: _Site, adjustment: Adjustment, state: State, reflections: Reflections, floor: float | None = None
 ) -> list[Placings]:
     hangings = Hangings.of(SignalModel(site.scene).geometry, site.place[:, :3], site.clear)
-    images, pivot = adjustment.images(state), adjustment.centres.mean(0)
+    images = adjustment.images(state)
+    pivot = adjustment.centres.mean(0)
     return placings(reflections, images, adjustment.wavenumber, state.planes, pivot, hangings, floor)
 
 
@@ -198,12 +203,15 @@ def _placed(scene: Scene, found: range, slips: list[float]) -> Scene:
 
 def _measured(site: _Site, adjustment: Adjustment, state: State) -> tuple[Reflections, Array]:
     """And what they do to each line of sight's phase, [B, N] rad."""
-    parts, count = [], len(state.planes)
+    parts = []
+    count = len(state.planes)
     for band, observation, x, clear in site.received(
         site.scene, np.array_split(np.arange(len(site.place)), -(-len(site.place) // _CHUNK))
     ):
-        echoes, numbers = Echoes.at(band, observation, x, clear), band.model.geometry.wall_numbers
-        (ratio, snr), terms = echoes.singly(), echoes.terms(x[:, None, : band.unknowns.axes])
+        echoes = Echoes.at(band, observation, x, clear)
+        numbers = band.model.geometry.wall_numbers
+        (ratio, snr) = echoes.singly()
+        terms = echoes.terms(x[:, None, : band.unknowns.axes])
         by_surface = torch.nn.functional.one_hot(numbers, count + 1)[..., 1:]
         tables = [torch.einsum("bnl,nls->bns", values, by_surface.to(values.dtype)) for values in (ratio, snr)]
         parts.append([*tables, (terms.chance * terms.bias)[..., 0]])
@@ -230,7 +238,8 @@ def described(
     `draws` [·, S, 4] are errors of the planes, and `range_deviation` m is what remains of the stripes' places.
     """
     site = _Site.of(surveyor, adjustment, state)
-    report, slips = no_surfaces(), _slips(site, adjustment, state)
+    report = no_surfaces()
+    slips = _slips(site, adjustment, state)
     found = range(len(surveyor.given.walls), len(site.scene.walls))
     scene = _placed(site.scene, found, slips)
     listed = layout.surfaces(scene)

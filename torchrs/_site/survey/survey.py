@@ -140,7 +140,8 @@ def survey(
         checkpoint: A general network's weights, for "learned".
         time_unit: Of `time`, if that holds numbers: "s" (the default), "ms", "us" or "ns".
     """
-    scene, tick = Scene.load(scene), progress or (lambda _: None)
+    scene = Scene.load(scene)
+    tick = progress or (lambda _: None)
     y, pilots = received(scene, y, pilots)
     time, ue = slot_labels(y, time, ue)
     # A UE that is set down at known spots may take any time between them.
@@ -206,7 +207,8 @@ def _surveyed(
 ) -> Site:
     origin = _local_origin(scene)
     if origin.any():
-        scene, walk = translated(scene, -origin), replace(walk, known=walk.known - np.r_[origin, 0])
+        scene = translated(scene, -origin)
+        walk = replace(walk, known=walk.known - np.r_[origin, 0])
         calibration = calibration and _moved_calibration(calibration, -origin)
     known = walk.is_known
     if known.any() and scene.ue_height_m is not None:
@@ -234,7 +236,8 @@ def _moved_calibration(calibration: Calibration, shift: NDArray) -> Calibration:
 
 
 def _moved_site(site: Site, shift: NDArray) -> Site:
-    along, calibration = torch.tensor([*shift, 0]), _moved_calibration(site.calibration, shift)
+    along = torch.tensor([*shift, 0])
+    calibration = _moved_calibration(site.calibration, shift)
     walls = [wall | {"ends": (np.array(wall["ends"]) + shift).round(4).tolist()} for wall in site.surfaces["walls"]]
     return replace(
         site,
@@ -275,7 +278,8 @@ def _unmendable(
 
 def _single_antennas(scene: Scene, walk: Walk, device: torch.device, tick: Callable[[int], None]) -> Geometry:
     """No angle or delay places such antennas, so they stay where the scene puts them. The map absorbs their errors."""
-    spots, known = count_spots(walk.known, scene.wavelength), torch.tensor(walk.known)
+    spots = count_spots(walk.known, scene.wavelength)
+    known = torch.tensor(walk.known)
     if spots < FEWEST_SPOTS:
         raise InputError(
             f"Single antennas in a narrow band give no angles or delays to start a survey from. Give 'position' for "
@@ -293,7 +297,8 @@ def _single_antennas(scene: Scene, walk: Walk, device: torch.device, tick: Calla
             errors.append(errors_at(learned(near), *walk.part(rows), known[rows]))
     calibration = judged(learned(walk.is_known), walk.y, walk.pilots, known)
     tick(STEPS // 2)
-    tolerance, zeros = scene.tolerance or Tolerance(), np.zeros((len(scene.stripes), 4))
+    tolerance = scene.tolerance or Tolerance()
+    zeros = np.zeros((len(scene.stripes), 4))
     prior = [tolerance.stripe_position_m] * 3 + [math.radians(tolerance.stripe_azimuth_deg)]
     tick(STEPS - STEPS // 2 - 1)
     return Geometry(
@@ -344,7 +349,9 @@ def _check_shape(position: NDArray, known: NDArray) -> None:
 
 def _finished(given: Scene, walk: Walk, geometry: Geometry, device: torch.device, options: dict[str, Any]) -> Site:
     """Judge the result, and locate the walk in it."""
-    scene, errors, concerns = geometry.scene, geometry.held_out_errors, list(geometry.concerns)
+    scene = geometry.scene
+    errors = geometry.held_out_errors
+    concerns = list(geometry.concerns)
     errors = errors[np.isfinite(errors)]
     rate = float((errors < scene.wavelength / 4).mean()) if len(errors) else math.nan
     # Far from their known spots, single antennas fix few even where all is well. Their calibration was judged.
@@ -398,7 +405,8 @@ def _located(scene: Scene, walk: Walk, geometry: Geometry, device: torch.device,
         found = Estimator(scene, **options).to(device)(walk.y, pilots=walk.pilots).to("cpu")
     else:
         found = Tracker(scene, **options).to(device)(walk.y, walk.times, walk.ues, pilots=walk.pilots).to("cpu")
-    adjusted, known = torch.tensor(geometry.position), torch.tensor(walk.is_known)
+    adjusted = torch.tensor(geometry.position)
+    known = torch.tensor(walk.is_known)
     position = torch.where(adjusted.isfinite() & found.position.isfinite(), adjusted, found.position)
     agree = (position - found.position).norm(dim=-1) < scene.wavelength / 4
     confidence = torch.where(agree, found.confidence, (1 - found.confidence).clamp_max(0.5))

@@ -66,7 +66,10 @@ class Surveyor:
         self, scene: Scene, walk: Walk, calibration: Calibration | None, device: torch.device, options: dict[str, Any]
     ) -> None:
         """`options` choose the initializer."""
-        self.given, self.walk, self.device, self.options = scene, walk, device, options
+        self.given = scene
+        self.walk = walk
+        self.device = device
+        self.options = options
         self.tolerance = prior_tolerance(scene).model_copy(update={"stripe_phase_rad": 0.0})
         zeros = torch.zeros(scene.shape[:2], dtype=torch.float64)
         if calibration is not None:
@@ -76,10 +79,8 @@ class Surveyor:
             self.hardware.band_response = shared_response(SignalModel(scene), walk.y, walk.pilots)
         # What changes from one snapshot to the next is no error of the site's, and no survey removes it.
         self.lasting = {key: value for key in _UNRESOLVED if (value := getattr(self.tolerance, key))}
-        self.scene, self.total = (
-            scene.replace(tolerance=self.lasting or None, reflections="free"),
-            np.zeros((len(scene.stripes), 6)),
-        )
+        self.scene = scene.replace(tolerance=self.lasting or None, reflections="free")
+        self.total = np.zeros((len(scene.stripes), 6))
         self.rows = (
             np.flatnonzero(walk.is_known)
             if walk.times is None or walk.ues is None
@@ -88,7 +89,8 @@ class Surveyor:
 
     def with_state(self, state: State) -> tuple[Scene, Calibration]:
         """The scene and the calibration once the state's corrections are applied."""
-        scene, site = moved(self.scene, state.site[:, SHIFT], state.site[:, TURN]), torch.tensor(state.site)
+        scene = moved(self.scene, state.site[:, SHIFT], state.site[:, TURN])
+        site = torch.tensor(state.site)
         scene = with_planes(scene, state.planes) if len(state.planes) else scene
         cable = site[:, CABLE, None] - site[:, CABLE].mean()
         phases = wrap(self.hardware.phases + site[:, THETA, None] + Responses(scene).centre * cable)
@@ -106,7 +108,8 @@ class Surveyor:
         pipeline = SnapshotPipeline(scene, scatterers=0, coherent=False, calibration=self.hardware, **self.options)
         near = None if position is None else torch.tensor(np.stack([position, np.full_like(position, _HOLD)], 1))
         seen, valid = pipeline.to(self.device).read(*self.walk.part(self.rows), request=Request(near=near))
-        self.rows, walk = self.rows[valid.numpy()], self.walk
+        self.rows = self.rows[valid.numpy()]
+        walk = self.walk
         times, ues = (None if values is None else values[self.rows] for values in (walk.times, walk.ues))
         adjustment = Adjustment(self.scene, seen, self.tolerance, -self.total, walk.known[self.rows], times, ues)
         position = seen.evidence.position.numpy() if position is None else position[valid.numpy()]
@@ -131,7 +134,9 @@ class Surveyor:
         rows = np.flatnonzero(held)[:: max(1, math.ceil(held.sum() / _MOST_HELD_OUT))]
         scene = scene.replace(sync="phase") if scene.sync == "frequency" else scene  # θ holds within this walk
         # The trial's frame may differ a little from the whole walk's.
-        place, scores, errors = state.walk[:, :3] + np.median(fitted.walk[:, :3] - state.walk[:, :3], 0), [], []
+        place = state.walk[:, :3] + np.median(fitted.walk[:, :3] - state.walk[:, :3], 0)
+        scores = []
+        errors = []
         for kind in kinds:
             pipeline = SnapshotPipeline(
                 scene.replace(reflections=kind), scatterers=0, calibration=calibration, **self.options

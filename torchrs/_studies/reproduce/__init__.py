@@ -51,10 +51,12 @@ def reproduce(figures: Sequence[str], folder: PathLike, effort: Effort, seed: in
         check_choice("FIGURE", name, FIGURES)
     run = Run(effort, check_count("--seed", seed, 0, SEED // 2))
     folder = make_folder(folder)
-    report, paths = [_INTRODUCTION.format(seed=seed, effort=effort)], []
+    report = [_INTRODUCTION.format(seed=seed, effort=effort)]
+    paths = []
     for number, name in numbers.items():
         if name in chosen:
-            picture, table = folder / f"{name}.png", folder / f"{name}.csv"
+            picture = folder / f"{name}.png"
+            table = folder / f"{name}.csv"
             section = FIGURES[name](run, picture)
             write_csv(table, section.rows)
             report.append(

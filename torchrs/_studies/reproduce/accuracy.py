@@ -47,8 +47,11 @@ def _add_trials(run: Run, missing: Sequence[int]) -> None:
     together = max(1, _GRID_BATCH // count)
     with progress_bar("Monte Carlo trials", len(missing)) as advance:
         for number, (level, data) in enumerate(zip(missing, sets, strict=True)):
-            assert data.position is not None and data.clock_offset is not None and data.scatterers is not None
-            y, first = data.y, number % together * count
+            assert data.position is not None
+            assert data.clock_offset is not None
+            assert data.scatterers is not None
+            y = data.y
+            first = number % together * count
             if not first:
                 batch = torch.cat([part.y for part in sets[number : number + together]])
                 searched = paper.grid_search(scene, batch, run.effort.grid_step)
@@ -73,7 +76,8 @@ def _add_trials(run: Run, missing: Sequence[int]) -> None:
 
 
 def rmse(run: Run, path: Path) -> Section:
-    scene, levels = Scene.load("paper"), published.SDNR_DB
+    scene = Scene.load("paper")
+    levels = published.SDNR_DB
     trials = _trials(run, levels)
     tied, free = (
         bounds(scene, EXPERIMENT["position"], levels, scatterers=EXPERIMENT["scatterers"], coherent=c)
@@ -176,7 +180,8 @@ Where they differ, and why:
 
 def ecdfs(run: Run, path: Path) -> Section:
     trials = _trials(run, (0, 20))
-    rows, summary = [], []
+    rows = []
+    summary = []
     with picture(path, (12, 5), 1, 3, legend=2, sharey=True) as panels:
         for panel, quantity in zip(panels, ("position", "clock", "scatterer"), strict=True):
             for level, dashes in ((0, "--"), (20, "-")):

@@ -19,7 +19,9 @@ _REACH = 0.4  # m on each side of the UE
 
 
 def costs(run: Run, path: Path) -> Section:
-    scene, ue, clock = Scene.load("paper"), EXPERIMENT["position"], EXPERIMENT["clock_offset"]
+    scene = Scene.load("paper")
+    ue = EXPERIMENT["position"]
+    clock = EXPERIMENT["clock_offset"]
     y = simulate(scene, 1, 20, run.seed, dtype=torch.complex128, **EXPERIMENT).y
     known = disturbance_covariance(scene, ue, clock)
     losses: dict[str, Callable[[Tensor], Tensor]] = {
@@ -29,7 +31,8 @@ def costs(run: Run, path: Path) -> Section:
             scene, y, p, clock, EXPERIMENT["phase_offset"], EXPERIMENT["scatterers"], known
         ),
     }
-    side, centre = run.effort.map_side + 1, torch.tensor(ue, dtype=torch.float64)
+    side = run.effort.map_side + 1
+    centre = torch.tensor(ue, dtype=torch.float64)
     steps, fine = (torch.linspace(-_REACH, _REACH, count, dtype=torch.float64) for count in (side, 801))
     zero = steps.new_zeros(1)
     places = {

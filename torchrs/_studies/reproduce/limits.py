@@ -125,9 +125,11 @@ def bandwidth(run: Run, path: Path) -> Section:
 
 
 def overlap(run: Run, path: Path) -> Section:
-    model, low = SignalModel(table_scene()), _regimes(16)[0]
+    model = SignalModel(table_scene())
+    low = _regimes(16)[0]
     length = model.geometry.rays(torch.tensor([TABLE_UE], dtype=torch.float64)).length
-    excess, count = length[..., 1:].mean() - length[..., 0].mean(), model.scene.shape[2]
+    excess = length[..., 1:].mean() - length[..., 0].mean()
+    count = model.scene.shape[2]
     hertz = torch.linspace(0, 80e6, 321, dtype=torch.float64)
     # The response depends on the product of bandwidth and delay alone.
     exact = delay_response(
@@ -184,7 +186,8 @@ def overlap(run: Run, path: Path) -> Section:
 
 
 def heatmaps(run: Run, path: Path) -> Section:
-    side, scene = run.effort.map_side, table_scene()
+    side = run.effort.map_side
+    scene = table_scene()
     claims = {
         3e6: "overlap with walls and scatterers, worst in the corners",
         30e6: "walls resolved, scatterers still overlap",

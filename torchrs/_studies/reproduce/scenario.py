@@ -20,7 +20,8 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 def scenario(run: Run, path: Path) -> Section:
-    scene, ue = table_scene(), np.array(TABLE_UE)
+    scene = table_scene()
+    ue = np.array(TABLE_UE)
     scatterers = np.array(TABLE_SCATTERERS["scatterers"])
     rows = []
     with picture(path, (7, 7.2)) as (panel,):
@@ -29,7 +30,8 @@ def scenario(run: Run, path: Path) -> Section:
             end = np.array(stripe.position, float)
             routes = [("Line of sight", ue), *(("Scattered path", point) for point in scatterers)]
             for wall in (scene.walls[i] for i in seen):
-                near, far = wall.distance(tuple(end)), wall.distance(tuple(ue))
+                near = wall.distance(tuple(end))
+                far = wall.distance(tuple(ue))
                 mirror = ue - 2 * far * np.array(wall.unit_normal)
                 routes.append(("Wall reflection", end + (mirror - end) * near / (near + far)))
             for kind, via in routes:
