@@ -163,3 +163,13 @@ def assert_same_estimates(found, expected, metres=1e-7):
         torch.testing.assert_close(
             value, getattr(expected, name), atol=tolerances[name], rtol=0, equal_nan=True, msg=lambda m, n=name: n + m
         )
+
+
+def hardware(scene, per_antenna=False):
+    """Random phases and up to 20 ns of cable, as a factor on y."""
+    random = np.random.default_rng(1)
+    (n, m, _) = scene.shape
+    phases = random.uniform(0, 2 * np.pi, (n, m, 1))
+    delays = random.uniform(0, 20e-9, (n, m if per_antenna else 1, 1))
+    frequencies = np.array(scene.subcarrier_indices) * scene.subcarriers.spacing_hz
+    return torch.tensor(np.exp(1j * (phases - 2 * np.pi * frequencies * delays)))

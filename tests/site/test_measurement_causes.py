@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from test_measurements import SITE, STD, measured
+from plain_measurements import SITE, STD, measured
 
 import torchrs
 from torchrs._site.check import measurement_faults

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import fix_rate, sample
+from helpers import fix_rate, hardware, sample
 from labels import echoes_alone
-from test_calibration import hardware
-from test_measurements import SITE, measured
+from plain_measurements import SITE, measured
 
 import torchrs
 from torchrs._scene.moving import moved

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from foreign_files import FORMATS, SCENE, SNAPSHOTS, Y, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_files import FORMATS, SCENE, SNAPSHOTS, Y, write
 
 import torchrs
 from torchrs._files.positions import load_positions

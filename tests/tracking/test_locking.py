@@ -276,7 +276,7 @@ def test_compiled_filters_give_the_eager_track(monkeypatch):
         return torch.compile(function, backend=backend, fullgraph=True, dynamic=False) if compiled else function
 
     monkeypatch.setattr(filters, "fused", traced)
-    monkeypatch.setattr(stages, "fused", lambda function, *_: function)  # test_general.py traces that
+    monkeypatch.setattr(stages, "fused", lambda function, *_: function)  # test_network.py traces that
     walk = torchrs.simulate_walks(SCENE, 1, 12, 25, seed=0, scatterers=0)
     eager, compiled = (
         stepped(torchrs.Tracker(SCENE, init="general", scatterers=0, compile=c), walk) for c in (False, True)

@@ -3,25 +3,14 @@ import os
 from pathlib import Path
 
 import measured
-import numpy as np
 import pytest
 import torch
-from helpers import ROOT, angle_between, errors, fix_rate, sample
+from helpers import ROOT, angle_between, errors, fix_rate, hardware, sample
 
 import torchrs
 
 MEASURED = Path(os.environ.get("TORCHRS_MEASURED", ROOT.parent / "shared" / "data" / "measured_kuleuven"))
 TECHTILE = Path(os.environ.get("TORCHRS_TECHTILE", MEASURED.with_name("measured_techtile")))
-
-
-def hardware(scene, per_antenna=False):
-    """Random phases and up to 20 ns of cable, as a factor on y."""
-    random = np.random.default_rng(1)
-    (n, m, _) = scene.shape
-    phases = random.uniform(0, 2 * np.pi, (n, m, 1))
-    delays = random.uniform(0, 20e-9, (n, m if per_antenna else 1, 1))
-    frequencies = np.array(scene.subcarrier_indices) * scene.subcarriers.spacing_hz
-    return torch.tensor(np.exp(1j * (phases - 2 * np.pi * frequencies * delays)))
 
 
 @pytest.mark.parametrize("per_antenna", [False, True])
