@@ -14,7 +14,7 @@ from torchrs._frontends.receiver.dense import TailBases, fit_dense_multipath
 from torchrs._model.responses import energy, phasor, power, unit_rows, wrap
 from torchrs._model.sampler import Draws
 from torchrs._model.tables import table_like
-from torchrs._positioning.likelihood import student
+from torchrs._positioning.likelihood import student_cost
 from torchrs._scene import SPEED_OF_LIGHT
 
 from ._config import TrainingConfig
@@ -151,7 +151,7 @@ def _steered(batch: Batch, guess: Tensor) -> Tensor:
 
 
 def _cost(miss: Tensor, scale: Tensor, tails: Tensor) -> Tensor:
-    return student((miss / scale).square(), tails, 1) + scale.log()
+    return student_cost((miss / scale).square(), tails, 1) + scale.log()
 
 
 def _acquisition_loss(network: GeneralNetwork, batch: Batch, links: Links) -> Tensor:

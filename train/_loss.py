@@ -6,7 +6,7 @@ from torch import Tensor
 from torchrs._frontends.initializers.network import Hypotheses
 from torchrs._frontends.initializers.start import Start
 from torchrs._model.signal import SignalModel
-from torchrs._positioning.likelihood import ROBUST_TAILS
+from torchrs._positioning.likelihood import ROBUST_DOF
 from torchrs._scene import SPEED_OF_LIGHT, extents
 
 from ._links import Batch
@@ -50,8 +50,8 @@ def _within_period(model: SignalModel, late: Tensor) -> Tensor:
 
 def _loss(errors: Tensor, spread: Tensor, log_probability: Tensor) -> Tensor:
     """For errors [B, H, ·] with the standard deviations `spread`. Under Student's law a wild miss does not steer."""
-    square = (errors / spread).square() / (ROBUST_TAILS - 2)
-    return -(log_probability - ((ROBUST_TAILS + 1) / 2 * square.log1p() + spread.log()).sum(-1)).logsumexp(-1)
+    square = (errors / spread).square() / (ROBUST_DOF - 2)
+    return -(log_probability - ((ROBUST_DOF + 1) / 2 * square.log1p() + spread.log()).sum(-1)).logsumexp(-1)
 
 
 def _rows(loss: Tensor, miss: Tensor, clock: Tensor, log_probability: Tensor) -> Tensor:

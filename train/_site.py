@@ -10,8 +10,8 @@ from torch import Tensor
 from torchrs._frontends.network.network import GeneralNetwork
 from torchrs._model.responses import phasor, wrap
 from torchrs._pipeline.snapshots import SnapshotPipeline
-from torchrs._positioning.likelihood import phase_likelihood, student
-from torchrs._positioning.observables import UNSEEN
+from torchrs._positioning.likelihood import phase_likelihood, student_cost
+from torchrs._positioning.observables import UNKNOWN_VALUE
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 
 from ._links import Batch
@@ -41,19 +41,19 @@ class SiteLoss:
         )[0]
 
         truth = pipeline.model.geometry.direct(position)[0]
-        tails = seen.tails[..., None]
+        tails = seen.dof[..., None]
         clear = seen.line_of_sight
         variance = seen.variance + pipeline.unknowns.site_variance(position)
         weight = (clear / variance[..., 0]).detach() + 1e-12
         clock = (weight * (seen.value - truth)[..., 0].detach()).sum(1, keepdim=True) / weight.sum(1, keepdim=True)
         truth = torch.cat([truth[..., :1] + clock[..., None], truth[..., 1:]], -1)
-        cost = student((seen.value - truth).square() / variance, tails, 1) + variance.log() / 2
-        loss = (cost * (seen.variance < UNSEEN)).sum(-1) / 2
+        cost = student_cost((seen.value - truth).square() / variance, tails, 1) + variance.log() / 2
+        loss = (cost * (seen.variance < UNKNOWN_VALUE)).sum(-1) / 2
         if pipeline.coherent:
             phases = seen.phase_given(truth)[..., 0] + pipeline.wavenumber * (truth[..., 0] - clock)
             spread = seen.phase_variance[..., 0] + pipeline.unknowns.phase_variance()
             # Each phase is judged against the other stripes' alone, or the surest one would prove itself right.
             terms = (clear / spread * phasor(phases)).detach()
             shared = (terms.sum(1, keepdim=True) - terms).angle()
-            loss = loss - phase_likelihood(wrap(phases - shared), spread, seen.tails, clear)[0].log()
+            loss = loss - phase_likelihood(wrap(phases - shared), spread, seen.dof, clear)[0].log()
         return loss.mean().float()

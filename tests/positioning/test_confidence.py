@@ -12,7 +12,7 @@ from helpers import DATA, drawn, errors, fix_rate, sample, sure_and_wrong
 import torchrs
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.cycles import likeliest_cycle
-from torchrs._positioning.report import within
+from torchrs._positioning.report import probability_within
 
 OFFICE, TRACED = sample("raytraced_office")
 
@@ -135,7 +135,7 @@ def test_the_cycles_shares_are_those_of_a_grid_posterior(paper):
         )
         near = (moves.T - cycle.move[b]).norm(dim=-1).numpy() < paper.wavelength / 4
         shares.append(scipy.special.softmax(log_density)[near].sum())
-    assert np.abs(cycle.chance(cycle.move, paper.wavelength / 4).numpy() - shares).mean() < 0.05
+    assert np.abs(cycle.probability_near(cycle.move, paper.wavelength / 4).numpy() - shares).mean() < 0.05
     assert np.std(shares) > 0.1
 
 
@@ -143,6 +143,6 @@ def test_the_share_within_a_radius_matches_random_draws():
     deviations = np.array([0.02, 0.005, 0.01])
     draws = np.linalg.norm(np.random.default_rng(0).normal(0, deviations, (10**5, 3)), axis=1)
     for radius in (0.02, 0.05):
-        assert float(within(torch.tensor(deviations**2).diag(), radius)) == pytest.approx(
+        assert float(probability_within(torch.tensor(deviations**2).diag(), radius)) == pytest.approx(
             (draws < radius).mean(), abs=0.04
         )

@@ -23,7 +23,7 @@ from torchrs._positioning.mixture import Mixture
 from torchrs._tracking import bank as filters
 from torchrs._tracking import lasting
 from torchrs._tracking.bank import Bank
-from torchrs._tracking.reader import Heard
+from torchrs._tracking.reader import TrackInput
 from torchrs._tracking.schedule import Schedule
 from torchrs._tracking.smoothing import smooth
 
@@ -78,7 +78,7 @@ def without_ambiguity(monkeypatch, steps=40, t=0.05):
     path = np.c_[2 + np.sin(angle), 3 - np.cos(angle)]
     seen = path + 5e-4 * np.random.default_rng(0).normal(size=path.shape)
     y = torchrs.simulate(live.scene, None, 30, 0, position=np.c_[seen, np.ones(steps)], scatterers=0).y
-    heard = Heard.of(live._pipeline.read(y, resolve=False)[0])
+    heard = TrackInput.of(live._pipeline.read(y, resolve=False)[0])
     evidence = heard.evidence.around(torch.tensor(seen), 1e-4 * torch.eye(2).double().expand(steps, 2, 2))
     modes = Modes(
         place=evidence.position[:, None, :2],
@@ -98,7 +98,7 @@ def without_ambiguity(monkeypatch, steps=40, t=0.05):
         line_of_sight=zero + 1,
     )
     # The phases' differences, through their slopes, and the float solution are independent.
-    slopes = (evidence.slope - evidence.slope.mean(1, keepdim=True)).numpy()
+    slopes = (evidence.jacobian - evidence.jacobian.mean(1, keepdim=True)).numpy()
     return live._bank(), heard, seen, np.linalg.inv(slopes.mT @ slopes / 0.01 + np.eye(2) / 1e-4)
 
 

@@ -54,7 +54,7 @@ def test_the_cycles_in_doubt_are_the_whole_turns_that_a_gaussian_fills():
     covariance = np.diag([0.3, 0.2]) ** 2
 
     moves = np.random.default_rng(0).multivariate_normal([0, 0], covariance, 200_000)
-    differences = moves @ (evidence.slope[0, 1:] - evidence.slope[0, :1]).numpy().T
+    differences = moves @ (evidence.jacobian[0, 1:] - evidence.jacobian[0, :1]).numpy().T
     counts = np.unique(np.round(differences / (2 * np.pi)), axis=0, return_counts=True)[1]
     shares = counts / counts.sum()
     perplexity = np.exp(-(shares * np.log(shares)).sum())

@@ -15,7 +15,7 @@ from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.tables import Tables
 from torchrs._positioning.estimate import Source
 from torchrs._positioning.evidence import Evidence, Modes
-from torchrs._positioning.likelihood import LIGHT_TAILS
+from torchrs._positioning.likelihood import NOISE_DOF
 from torchrs._positioning.locator import Locator
 from torchrs._positioning.report import Diagnostics, Solution
 from torchrs._scene import extents
@@ -50,7 +50,7 @@ class CoherentFrontEnd(Tables):
             misfit=unexplained > self.most_unexplained,
             unexplained=unexplained,
             dense_share=unexplained,
-            left=unexplained[:, None].expand_as(solution.line_of_sight),
+            residual_share=unexplained[:, None].expand_as(solution.line_of_sight),
             comb=band.comb(observation),
         )
         return Located(
@@ -61,7 +61,7 @@ class CoherentFrontEnd(Tables):
             estimate=self.locator.report(solution, diagnostics),
         )
 
-    def shares_left(self, band: Band, observation: Observation) -> Tensor:
+    def residual_shares(self, band: Band, observation: Observation) -> Tensor:
         return self(band, observation, Request(), True).diagnostics.left
 
     def _nearest(self, samples: Samples, peaks: Peaks, start: Start) -> Peaks:
@@ -92,12 +92,12 @@ class CoherentFrontEnd(Tables):
         position = geometry.plan.confine(peaks.position[:, 0])
         gains = self.gains(samples, position)
         covariance = pad(peaks.covariance[:, 0], (0, 3 - self.search.axes) * 2)
-        errors = self.locator.errors
+        errors = self.locator.error_radius
         return Solution(
             position=position,
             covariance=covariance,
             offset_covariance=self._offset_covariance(samples, position, covariance, gains, peaks.unexplained[:, 0]),
-            chance=chance,
+            cycle_probability=chance,
             exceedance=torch.lerp(errors.anywhere(position), errors.exceedance(covariance), chance[:, None].double()),
             clock=self.search.clocks(samples, position[:, None])[:, 0],
             phases=torch.cat([gains.sum(-1, keepdim=True), gains], 1).angle(),
@@ -133,22 +133,22 @@ def _evidence(band: Band, peaks: Peaks) -> Evidence:
         covariance=covariance,
         information=torch.linalg.inv_ex(covariance)[0],
         site_covariance=0 * covariance,
-        modes=Modes(place=peaks.position[..., :axes], covariance=peaks.covariance, probability=peaks.probability),
+        modes=Modes(position=peaks.position[..., :axes], covariance=peaks.covariance, probability=peaks.probability),
         phase=none,
         variance=none,
         thermal_variance=none,
         multipath_variance=none,
         phase_covariance=torch.diag_embed(none),
         line_of_sight=none,
-        tails=torch.full_like(position[:, 0], LIGHT_TAILS),
+        dof=torch.full_like(position[:, 0], NOISE_DOF),
         unverified=torch.ones_like(position[:, 0]),
         wavenumber=none,
         carrier=none[..., None],
-        slope=none[..., None].expand(-1, -1, axes),
+        jacobian=none[..., None].expand(-1, -1, axes),
         ray=none[..., None].expand(-1, -1, 3),
         distance=none,
-        reach=(band.unknowns.ue_box - position[:, None])[..., :axes],
+        move_limits=(band.unknowns.ue_box - position[:, None])[..., :axes],
         clock=position.new_zeros(len(position), 1 + axes),
         clock_covariance=position.new_zeros(len(position), 1),
-        own_delay=none,
+        extra_delay=none,
     )

@@ -17,7 +17,7 @@ from torchrs._model.geometry import POSITION, SCATTERERS, Geometry, Rays
 class Displacement:
     """The errors of N stripes and S surfaces. S is 0 where the surfaces are exact."""
 
-    turns: Tensor  # [B, N] rad, about the vertical through each stripe's centre
+    rotations: Tensor  # [B, N] rad, about the vertical through each stripe's centre
     moves: Tensor  # [B, N, 3] m
     shifts: Tensor  # [B, S] m, along each surface's normal
 
@@ -25,8 +25,8 @@ class Displacement:
         """`Geometry.frames` of the displaced site, [4, 3, N, L, B]."""
         normals = geometry.normals.movedim(-1, 0)[..., None]
         x, y, z = geometry.axes.permute(2, 1, 0)[..., None]
-        cos = self.turns.T.cos()
-        sin = self.turns.T.sin()
+        cos = self.rotations.T.cos()
+        sin = self.rotations.T.sin()
         turned_axes = torch.stack([cos * x - sin * y, sin * x + cos * y, z.expand(-1, *cos.shape)], 1)
         vectors = torch.cat([self.moves.permute(2, 1, 0)[None], turned_axes])[:, :, :, None]
         mirrored = vectors - 2 * (vectors * normals).sum(1, keepdim=True) * normals

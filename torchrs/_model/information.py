@@ -111,7 +111,7 @@ class Information:
         spectra = torch.cat([spectra, spectra * (-1j * wavenumbers)], -2)
         if (whitening := model.disturbance.whitening(self.pilots)) is not None:
             spectra = spectra @ whitening.T
-        steering, *steering_slopes = (v * visible[..., None] for v in model.steering_and_slopes(rays, wide))
+        steering, *steering_slopes = (v * visible[..., None] for v in model.steering_and_derivatives(rays, wide))
         left = torch.cat([steering, steering, *steering_slopes], -2)
         rows = torch.arange(left.shape[-2], device=left.device)
         rows = torch.where(rows < 2 * paths, rows, rows % paths)

@@ -71,7 +71,7 @@ class Responses(Tables):
         """Steering vectors [..., N, P, M] for direction cosines [..., N, P, A] and curvatures [..., N, P]."""
         return self._steering(cosines, curvature, dtype, False)[0]
 
-    def steering_and_slopes(self, cosines: Tensor, curvature: Tensor | None, dtype: torch.dtype) -> list[Tensor]:
+    def steering_and_derivatives(self, cosines: Tensor, curvature: Tensor | None, dtype: torch.dtype) -> list[Tensor]:
         """The steering vectors, their derivative by each cosine and, if there is one, by the curvature."""
         steering, slopes = self._steering(cosines, curvature, dtype, True)
         return [steering, *(steering * (1j * self.carrier * slope) for slope in slopes)]
@@ -80,7 +80,7 @@ class Responses(Tables):
         self, cosines: Tensor, curvature: Tensor | None, dtype: torch.dtype, slopes: bool
     ) -> tuple[Tensor, list[Tensor]]:
         real = real_type(dtype)
-        lead, by = lead_and_slopes(
+        lead, by = lead_and_derivatives(
             cosines.to(real).movedim(-1, 0).contiguous()[..., None],
             None if curvature is None else curvature.to(real).contiguous()[..., None],
             self.antennas.to(real).movedim(-1, 0)[:, :, None],
@@ -90,7 +90,7 @@ class Responses(Tables):
         return steering * self.fitted[:, None] if self.padded else steering, by
 
 
-def lead_and_slopes(
+def lead_and_derivatives(
     cosines: Tensor, curvature: Tensor | None, offsets: Tensor, slopes: bool = True
 ) -> tuple[Tensor, list[Tensor]]:
     """How much nearer a source is to an antenna than to its stripe, ℓ = ‖r‖ − ‖r − d‖, and its derivatives.

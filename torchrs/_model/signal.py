@@ -50,8 +50,8 @@ class SignalModel(Tables):
         """Steering vectors [B, N, P, M], zero for absent paths."""
         return self._mask(self.responses.steering(rays.cosines, rays.curvature, dtype))
 
-    def steering_and_slopes(self, rays: Rays, dtype: torch.dtype) -> list[Tensor]:
-        return [self._mask(v) for v in self.responses.steering_and_slopes(rays.cosines, rays.curvature, dtype)]
+    def steering_and_derivatives(self, rays: Rays, dtype: torch.dtype) -> list[Tensor]:
+        return [self._mask(v) for v in self.responses.steering_and_derivatives(rays.cosines, rays.curvature, dtype)]
 
     def _mask(self, steering: Tensor) -> Tensor:
         geometry = self.geometry

@@ -40,7 +40,7 @@ from torchrs._positioning.measurements import (
     common_number,
     without_stripes,
 )
-from torchrs._positioning.observables import BLOCKED_WEIGHT, UNKNOWN, UNSEEN, Observables
+from torchrs._positioning.observables import BLOCKED_WEIGHT, UNKNOWN_PHASE, UNKNOWN_VALUE, Observables
 from torchrs._positioning.report import Diagnostics
 from torchrs._positioning.triangulation import Triangulation
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike, extents
@@ -176,7 +176,9 @@ class MeasurementPipeline(Pipeline):
 
     def check_locatable(self, seen: Observables) -> None:
         """Refuse measurements of which no row gives a position, unless they are all missing."""
-        some = (seen.variance < UNSEEN).flatten(1).any(1) | (seen.phase_variance < UNKNOWN).flatten(1).any(1)
+        some = (seen.variance < UNKNOWN_VALUE).flatten(1).any(1) | (seen.phase_variance < UNKNOWN_PHASE).flatten(1).any(
+            1
+        )
         if some.any() and not self._locatable(seen).any():
             row = int(some.byte().argmax())
             delays, cosines, phases = (int(count[row]) for count in self._equations(seen))
@@ -191,8 +193,8 @@ class MeasurementPipeline(Pipeline):
 
     def _equations(self, seen: Observables) -> tuple[Tensor, Tensor, Tensor]:
         """How many [B] the delays, the cosines and the phases give, once their shared offsets are taken out."""
-        measured = seen.variance < UNSEEN
-        phases = (seen.phase_variance < UNKNOWN) & self.coherent
+        measured = seen.variance < UNKNOWN_VALUE
+        phases = (seen.phase_variance < UNKNOWN_PHASE) & self.coherent
         free = 1 if seen.clock_variance is None else seen.clock_variance.isinf().long()
         return (
             (measured[..., 0].sum(1) - free).clamp_min(0),
@@ -240,7 +242,7 @@ class MeasurementPipeline(Pipeline):
         (low, high) = self.unknowns.ue_box
         depth = estimate.position.detach() @ normal + plane[3]
         image = estimate.position.detach() - 2 * depth[:, None] * normal
-        reach = self.locator.radius
+        reach = self.locator.fix_radius
         rival = (2 * depth.abs() > reach) & ((image > low - reach) & (image < high + reach)).all(-1)
         rival &= self.model.geometry.plan.contains(image.nan_to_num(0))
         assert estimate.error_radius is not None
@@ -275,10 +277,10 @@ class MeasurementPipeline(Pipeline):
         A counter's stamps may lie seconds from zero, so the row's middle delay is taken out meanwhile.
         """
         clear = seen.line_of_sight
-        measured = seen.variance < UNSEEN
+        measured = seen.variance < UNKNOWN_VALUE
         triangulate = self.search.triangulate
         shift = nanmedian(seen.value[..., 0].detach().where(measured[..., 0], torch.nan)).nan_to_num(0)
-        variance = (seen.variance / (clear + BLOCKED_WEIGHT * (1 - clear))[..., None]).clamp_max(UNSEEN)
+        variance = (seen.variance / (clear + BLOCKED_WEIGHT * (1 - clear))[..., None]).clamp_max(UNKNOWN_VALUE)
         value = seen.value - pad(shift[:, None, None] * measured[..., :1], (0, seen.value.shape[2] - 1))
         shared = 0 * shift if seen.shift_variance is None else seen.shift_variance
         doubt = shared + (math.inf if seen.clock_variance is None else seen.clock_variance)
@@ -288,14 +290,16 @@ class MeasurementPipeline(Pipeline):
         with torch.no_grad():
             basins, scores = self.search(value, variance, clear, _BASINS, near)
             start, rival = likeliest(basins, scores, 0.0)
-            spread = (seen.variance + self.unknowns.site_variance(start.place)).sqrt()
+            spread = (seen.variance + self.unknowns.site_variance(start.parameters)).sqrt()
             residuals = ((value - start.value + start.offsets) / spread).where(
                 measured & (clear > 0.5)[..., None], torch.nan
             )
         weighed = replace(seen, value=value, variance=variance)
-        fit = float_fit(triangulate, weighed, triangulate.predict(start.place, start.offsets), _ROUNDS, near)[0]
+        fit = float_fit(triangulate, weighed, triangulate.predict(start.parameters, start.offsets), _ROUNDS, near)[0]
         fit = replace(
-            fit, place=fit.place + pad(shift[:, None], (3, 0)), probability=(1 - (1 - clear).prod(-1)) / (1 + rival)
+            fit,
+            parameters=fit.parameters + pad(shift[:, None], (3, 0)),
+            probability=(1 - (1 - clear).prod(-1)) / (1 + rival),
         )
         evidence = self.locator.evidence(weighed, fit)
         unshared = torch.where(doubt.isinf(), shared, 0)[:, None]

@@ -196,7 +196,7 @@ class OneBandPipeline(Pipeline):
         for found, rows in self.chunks(y, pilots, resolve=False, request=request, **options):
             assert found.observables is not None
             # Lines of sight are only as likely as the float solution that they were measured at.
-            chance = found.solution.chance * ~found.diagnostics.misfit
+            chance = found.solution.cycle_probability * ~found.diagnostics.misfit
             seen = replace(found.observables, line_of_sight=found.observables.line_of_sight * chance[:, None])
             skipped, turn = repeats(found.solution.clock, found.diagnostics.comb)
             seen.value = seen.value - pad(skipped[:, None, None], (0, seen.value.shape[-1] - 1))
@@ -204,14 +204,14 @@ class OneBandPipeline(Pipeline):
             whole = put(whole, rows, seen._map(lambda values: values.double()))
         return to_measurements(whole, self.model.responses.centre, self.scene.carrier_hz)
 
-    def shares_left(self, y: Tensor) -> Tensor:
+    def residual_shares(self, y: Tensor) -> Tensor:
         """The share [B, N] of each stripe's energy that a fit leaves, on the CPU. NaN if it is missing or invalid."""
         left = torch.full(y.shape[:2], torch.nan, dtype=torch.float64)
         with torch.inference_mode(), full_precision(self.model.device):
             for chunk, into in zip(y.split(self.chunk_size()), left.split(self.chunk_size()), strict=True):
                 band, observation, valid = self.receiver(chunk)
                 if len(valid):
-                    into[valid.cpu()] = self.stages.shares_left(band, observation).cpu()
+                    into[valid.cpu()] = self.stages.residual_shares(band, observation).cpu()
         return left
 
     def guess(self, y: Tensor, pilots: Tensor | None) -> Start:

@@ -46,7 +46,7 @@ def _skipped_periods(located: Located, arrival: Arrival, model: SignalModel) -> 
     evidence = located.evidence
     pseudo_range = model.geometry.ranges(evidence.position) + evidence.clock[:, :1]
     if model.scene.sync == "none":
-        pseudo_range = pseudo_range + evidence.own_delay
+        pseudo_range = pseudo_range + evidence.extra_delay
     else:
         pseudo_range = pseudo_range.mean(1, keepdim=True)
     period = extents.period(model.scene)
@@ -69,7 +69,7 @@ def _delayed(located: Located, skipped: Tensor, model: SignalModel) -> Located:
     evidence = replace(  # a coherent grid has no delay and no phase for each stripe
         evidence,
         clock=evidence.clock + pad(first, (0, evidence.axes)),
-        own_delay=evidence.own_delay + own[:, : evidence.own_delay.shape[1]],
+        extra_delay=evidence.extra_delay + own[:, : evidence.extra_delay.shape[1]],
         phase=evidence.phase + turn[:, : evidence.phase.shape[1]],
     )
 
@@ -85,12 +85,12 @@ def _with_doubts(located: Located, arrival: Arrival, model: SignalModel) -> Loca
     diagnostics = located.diagnostics
     is_heard = arrival.is_heard
     is_off_time = located.solution.clock.abs() > _ON_TIME * arrival.shift_spacing
-    may_hold_neighbour = arrival.is_beside_silent & _leaves_a_signal(diagnostics.left, arrival, model)
+    may_hold_neighbour = arrival.is_beside_silent & _leaves_a_signal(diagnostics.residual_share, arrival, model)
     modes = located.evidence.modes
     return replace(
         located,
         evidence=replace(located.evidence, modes=replace(modes, probability=modes.probability * is_heard[:, None])),
-        solution=replace(located.solution, chance=located.solution.chance * is_heard),
+        solution=replace(located.solution, cycle_probability=located.solution.cycle_probability * is_heard),
         diagnostics=replace(
             diagnostics,
             snr=diagnostics.snr * is_heard,
@@ -111,11 +111,11 @@ def _leaves_a_signal(left: Tensor, arrival: Arrival, model: SignalModel) -> Tens
 
 def _observables_at(observables: Observables, step: float) -> Observables:
     """At a centre that is `step` rad/m higher, a path's phase is lower by `step` times its pseudo-range."""
-    by_delay = table_like(observables.drift, [1] + [0] * (observables.drift.shape[-1] - 1))
+    by_delay = table_like(observables.phase_jacobian, [1] + [0] * (observables.phase_jacobian.shape[-1] - 1))
     return replace(
         observables,
         phase=wrap(observables.phase - step * observables.value[..., :1]),
-        drift=observables.drift - step * by_delay,
+        phase_jacobian=observables.phase_jacobian - step * by_delay,
     )
 
 
@@ -127,7 +127,7 @@ def _evidence_at(evidence: Evidence, step: float) -> Evidence:
     return replace(
         evidence,
         phase=wrap(evidence.phase - step * evidence.clock[:, :1]),
-        slope=evidence.slope - step * evidence.clock[:, None, 1:],
+        jacobian=evidence.jacobian - step * evidence.clock[:, None, 1:],
         phase_covariance=evidence.phase_covariance + added,
         clock_covariance=torch.cat([clock_variance, with_clock - step * clock_variance], 1),
     )

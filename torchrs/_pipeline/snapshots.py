@@ -158,16 +158,16 @@ class SnapshotPipeline(OneBandPipeline):
             pipeline.continue_from(self)
             return pipeline.to(self.model.device)
 
-    def shares_left(self, y: Tensor) -> Tensor:
+    def residual_shares(self, y: Tensor) -> Tensor:
         """What lies outside a UE's window of delays counts as left."""
         has_guards = not bool(y[..., self.model.responses.wavenumbers.cpu().argsort()[[0, -1]]].any((1, 2)).all())
         if not self.resamples and not self._trims(has_guards):
-            return super().shares_left(y)
+            return super().residual_shares(y)
         left = torch.full(y.shape[:2], torch.nan, dtype=torch.float64)
         with torch.inference_mode(), full_precision(self.model.device):
             for pipeline, channels in self.by_band(Slots.of(y, None, self.scene.shape[2])):
                 kept = 1.0 if channels.arrival is None else channels.arrival.kept.cpu()
-                left[channels.rows.cpu()] = 1 - kept * (1 - pipeline.shares_left(channels.y))
+                left[channels.rows.cpu()] = 1 - kept * (1 - pipeline.residual_shares(channels.y))
         return left
 
     def guess(self, y: Tensor | Slots, pilots: Tensor | None) -> Start:

@@ -95,7 +95,7 @@ class Stages(Tables):
             reading = replace(reading, evidence=evidence)
         return reading, cycle, solution
 
-    def shares_left(self, band: Band, observation: Observation) -> Tensor:
+    def residual_shares(self, band: Band, observation: Observation) -> Tensor:
         """The share [B, N] of each stripe's energy that the first fit of the scene's paths leaves."""
         if self.network is not None:
             return self.network(band, observation, Request()).diagnostics.left
@@ -178,10 +178,12 @@ class Stages(Tables):
             bias = wrap(joint.observables.phase - reading.observables.phase[rows])[..., 0].double()
             seen = take(observation, part)
             asked = take(request, part)
-            shift = (evidence.position - joint.fit.place[:, :3])[:, : evidence.axes]  # by a radio map's prior
+            shift = (evidence.position - joint.fit.parameters[:, :3])[:, : evidence.axes]  # by a radio map's prior
             from_fit = replace(cycle, move=cycle.move + shift)
             found, diagnostics = self.solver.polish(band, seen, asked, joint, from_fit, bias, fixed)
-            found.chance = self.locator.chance(evidence, cycle, evidence.move_to(found.position[:, None])[..., 0])
+            found.cycle_probability = self.locator.cycle_probability(
+                evidence, cycle, evidence.move_to(found.position[:, None])[..., 0]
+            )
         if fixed.position.requires_grad:  # the polish moves it by far less than its error, so its gradient holds
             for name in ("position", "clock", "phases"):
                 setattr(found, name, getattr(found, name) + (getattr(fixed, name) - getattr(fixed, name).detach()))

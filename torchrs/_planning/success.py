@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchrs._positioning.report import within
+from torchrs._positioning.report import probability_within
 
 _SWEEPS = 8  # of sorting and reducing. A room of up to eight stripes needs three or four.
 _CERTAIN = 1 - 1e-4  # a chance that no further sweep can usefully raise
@@ -19,7 +19,7 @@ _LEAST_GAIN = 0.01  # of the smaller of a chance and its complement: a sweep tha
 
 def fix_chance(covariance: Tensor, axes: int, radius: float) -> Tensor:
     """[B], from the `covariance` [B, D + C, D + C] of D coordinates in metres, and then of C ambiguities in cycles."""
-    chance = within(covariance[:, :axes, :axes], radius)
+    chance = probability_within(covariance[:, :axes, :axes], radius)
     if covariance.shape[-1] == axes:
         return chance
     rows = torch.arange(len(covariance), device=covariance.device)
@@ -68,7 +68,7 @@ def _chance_of_rounding(position_covariance: Tensor, factor: Tensor, order: Tens
     decrease = gain[..., None] * gain[..., None, :]
     running_sum = factor.new_ones(order.shape[1], order.shape[1]).tril()  # on CUDA, cumsum is not deterministic
     remaining = position_covariance[:, None] - torch.einsum("ki,bixy->bkxy", running_sum, decrease)
-    return (all_right * within(remaining, radius)).nan_to_num(0).amax(1)
+    return (all_right * probability_within(remaining, radius)).nan_to_num(0).amax(1)
 
 
 def _reduction(factor: Tensor, order: Tensor, axes: int) -> Tensor:

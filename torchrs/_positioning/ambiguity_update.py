@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from torchrs._model.tables import table_like
 from torchrs._positioning.kalman import kalman_update
-from torchrs._positioning.likelihood import PhaseDensity, beyond
+from torchrs._positioning.likelihood import PhaseDensity, wrap_probability
 from torchrs._positioning.mixture import NEVER, Mixture, of_rows
 
 
@@ -111,7 +111,7 @@ class AmbiguityUpdate:
         """What the listed cycles do not cover stays with the child that ignores the phase."""
         told = torch.where(is_free, 0, clear)
         cycles = clear * torch.where(is_free, self.nearest[:-1], self.density(innovation, variance))
-        return torch.cat([cycles, torch.addcmul(1 - clear, told, beyond(variance, 2 * self.reach + 1))], -1)
+        return torch.cat([cycles, torch.addcmul(1 - clear, told, wrap_probability(variance, 2 * self.reach + 1))], -1)
 
     def _pooled(self, branches: Branches, variance: Tensor, locked: Tensor) -> Branches:
         """A `locked` filter has one child, with the mean and the variance of all its branches."""

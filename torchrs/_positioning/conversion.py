@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchrs._model.responses import wrap
-from torchrs._positioning.likelihood import ROBUST_TAILS
+from torchrs._positioning.likelihood import ROBUST_DOF
 from torchrs._positioning.measurements import VALUES, Measurements, without_placeholders
-from torchrs._positioning.observables import UNKNOWN, UNSEEN, Observables
+from torchrs._positioning.observables import UNKNOWN_PHASE, UNKNOWN_VALUE, Observables
 from torchrs._scene import SPEED_OF_LIGHT
 
 # About what UWB time stamps, a short array and an uncalibrated phase give indoors, in s, cosines and rad.
@@ -37,16 +37,18 @@ def to_observables(measurements: Measurements, axes: int, usual: Measurements | 
     (delay, delay_std), (cosines, cosines_std), (phase, phase_std) = parts.values()
 
     value = torch.cat([SPEED_OF_LIGHT * delay, cosines], -1)
-    std = torch.cat([SPEED_OF_LIGHT * delay_std + (0 if delays else math.sqrt(UNSEEN)), cosines_std], -1)
-    std = std.clamp_max(math.sqrt(UNSEEN))
-    phase_std = phase_std.clamp_max(math.sqrt(UNKNOWN))
+    std = torch.cat([SPEED_OF_LIGHT * delay_std + (0 if delays else math.sqrt(UNKNOWN_VALUE)), cosines_std], -1)
+    std = std.clamp_max(math.sqrt(UNKNOWN_VALUE))
+    phase_std = phase_std.clamp_max(math.sqrt(UNKNOWN_PHASE))
     correlation = _filled(measurements.phase_correlation, phase.new_zeros(*phase.shape, 1 + axes))
-    correlation = correlation * ((std.square() < UNSEEN)[:, :, None] & (phase_std.square() < UNKNOWN)[..., None])
+    correlation = correlation * (
+        (std.square() < UNKNOWN_VALUE)[:, :, None] & (phase_std.square() < UNKNOWN_PHASE)[..., None]
+    )
     own = phase_std.square() * (1 - correlation.square().sum(-1)).clamp_min(1e-6)
 
-    heard = (std.square() < UNSEEN).any(-1) | (own < UNKNOWN).any(-1)
+    heard = (std.square() < UNKNOWN_VALUE).any(-1) | (own < UNKNOWN_PHASE).any(-1)
     stated = all(getattr(measurements, f"{name}_std") is not None for name in VALUES if given[name] is not None)
-    tails = torch.full_like(value[..., 0], _STATED_TAILS if stated else ROBUST_TAILS)
+    tails = torch.full_like(value[..., 0], _STATED_TAILS if stated else ROBUST_DOF)
     clock = measurements.clock_offset_std
     return Observables(
         clock_variance=None
@@ -55,10 +57,10 @@ def to_observables(measurements: Measurements, axes: int, usual: Measurements | 
         value=value,
         variance=std.square(),
         phase=phase,
-        drift=correlation * phase_std[..., None] / std[:, :, None],
+        phase_jacobian=correlation * phase_std[..., None] / std[:, :, None],
         phase_variance=own,
         thermal_variance=_filled(measurements.phase_noise_std, _NOISE_SHARE * own.sqrt()).square(),
-        tails=_filled(measurements.degrees_of_freedom, tails).clamp_max(1e4),
+        dof=_filled(measurements.degrees_of_freedom, tails).clamp_max(1e4),
         line_of_sight=_filled(measurements.line_of_sight, torch.full_like(tails, _USUALLY_CLEAR)) * heard,
     )
 
@@ -95,11 +97,11 @@ def _value_and_std(
 
 def to_measurements(seen: Observables, centre: float, carrier_hz: float) -> Measurements:
     """From phases at the band's centre, which is `centre` rad/m above the carrier, to phases at the carrier."""
-    drift = seen.drift[:, :, 0] + torch.nn.functional.pad(
+    drift = seen.phase_jacobian[:, :, 0] + torch.nn.functional.pad(
         torch.full_like(seen.value[..., :1], centre), (0, seen.value.shape[2] - 1)
     )
-    measured = seen.variance < UNSEEN
-    has_phase = seen.phase_variance[..., 0] < UNKNOWN
+    measured = seen.variance < UNKNOWN_VALUE
+    has_phase = seen.phase_variance[..., 0] < UNKNOWN_PHASE
     coupled = drift * seen.variance.sqrt() * measured
     phase_std = (seen.phase_variance[..., 0] + coupled.square().sum(-1)).sqrt()
     value, std = (torch.where(measured, values, math.nan) for values in (seen.value, seen.variance.sqrt()))
@@ -114,5 +116,5 @@ def to_measurements(seen: Observables, centre: float, carrier_hz: float) -> Meas
         line_of_sight=seen.line_of_sight,
         phase_correlation=coupled / phase_std[..., None],
         phase_noise_std=torch.where(has_phase, seen.thermal_variance[..., 0].sqrt(), math.nan),
-        degrees_of_freedom=seen.tails,
+        degrees_of_freedom=seen.dof,
     )

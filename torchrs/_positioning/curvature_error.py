@@ -9,17 +9,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrs._model.unknowns import Unknowns
-from torchrs._positioning.float_fit import JointFit
-from torchrs._positioning.observables import UNKNOWN, Observables
+from torchrs._positioning.float_fit import FloatFit
+from torchrs._positioning.observables import UNKNOWN_PHASE, Observables
 
 _GUESS_ERROR = 3.0  # times the float solution's: the first guess's error in range, as in simulated rooms
 
 
 def with_curvature_error(
-    unknowns: Unknowns, observables: Observables, fit: JointFit, rows: Tensor
-) -> tuple[Observables, JointFit]:
+    unknowns: Unknowns, observables: Observables, fit: FloatFit, rows: Tensor
+) -> tuple[Observables, FloatFit]:
     """With wider variances in the `rows` [B] that are true. They fall with the fourth power of the range, or faster."""
-    value, jacobian = unknowns.model.geometry.direct(fit.place[:, :3].detach())
+    value, jacobian = unknowns.model.geometry.direct(fit.parameters[:, :3].detach())
     # Row n of this is the covariance of the unknowns with stripe n's range, and then with each of its cosines.
     shared = jacobian @ fit.covariance[:, None, :3].detach()
     range_std = (shared[:, :, 0, :3] * jacobian[:, :, 0]).sum(-1).clamp_min(0).sqrt()
@@ -29,9 +29,11 @@ def with_curvature_error(
     bias = pad(cosine_bias * guess_std[..., None], (1, 0))
 
     # The float solution follows a measurement's error by the gain Σ Jᵀ / variance.
-    weight = 1 / (observables.variance + unknowns.site_variance(fit.place)).detach()
+    weight = 1 / (observables.variance + unknowns.site_variance(fit.parameters)).detach()
     moves = (shared * (weight * bias)[..., None]).sum(2)
     observables = replace(
-        observables, variance=observables.variance + bias.square(), phase_variance=phase_variance.clamp_max(UNKNOWN)
+        observables,
+        variance=observables.variance + bias.square(),
+        phase_variance=phase_variance.clamp_max(UNKNOWN_PHASE),
     )
     return observables, replace(fit, covariance=fit.covariance + moves.mT @ moves)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrs._positioning.ambiguity_update import AmbiguityUpdate
 from torchrs._positioning.likelihood import phase_likelihood
 from torchrs._positioning.mixture import Mixture
-from torchrs._positioning.phase_equation import FREE, PhaseEquation, misfits_at, slopes_at
+from torchrs._positioning.phase_equation import FREE, PhaseEquation, jacobian_at, residuals_at
 
 _HYPOTHESES = {2: 32, 3: 96}  # for 2 and 3 free axes
 _LAYERS = 16
@@ -30,16 +30,16 @@ def search_cycles(equation: PhaseEquation) -> tuple[Mixture, Tensor]:
     placing = axes + evidence.carrier.shape[-1]
     order = (evidence.variance + 1 - evidence.line_of_sight).argsort()[:, : placing + _CHECKS]
     belief = _first_hypotheses(equation)
-    lost = torch.zeros_like(evidence.tails)
-    slopes = equation.slopes.take_along_dim(order[..., None], 1).split(1, 1)
+    lost = torch.zeros_like(evidence.dof)
+    slopes = equation.jacobian.take_along_dim(order[..., None], 1).split(1, 1)
     # The first phase only sets φ, and has no cycle to choose.
-    first = AmbiguityUpdate(evidence.tails, 0, FREE, _LOCKED)
+    first = AmbiguityUpdate(evidence.dof, 0, FREE, _LOCKED)
     wide = first.with_reach(_REACH)
     narrow = first.with_reach(_LATER_REACH)
     for n, (one, slope) in enumerate(zip(evidence.one_by_one(order), slopes, strict=True)):
         update = first if n == 0 else wide if n < placing else narrow
-        misfit = misfits_at(one, slope, belief.mean.mT)[:, 0]
-        slope = slopes_at(one, slope, belief.mean.mT)[:, :, 0]
+        misfit = residuals_at(one, slope, belief.mean.mT)[:, 0]
+        slope = jacobian_at(one, slope, belief.mean.mT)[:, :, 0]
         branches = update(belief, slope, -misfit, one.variance, one.line_of_sight, pool=n >= placing)
         belief, _, pruned = branches.children(belief, _HYPOTHESES[axes])
         lost = lost + (belief.log_weight.logsumexp(-1) + pruned.logit()).exp()
@@ -59,7 +59,7 @@ def _first_hypotheses(equation: PhaseEquation) -> Mixture:
         log_weight=torch.cat([1 - share, share], 1).log(),
     )
     if evidence.axes == 3:
-        belief = _in_layers(belief, evidence.reach[:, None, :, 2])
+        belief = _in_layers(belief, evidence.move_limits[:, None, :, 2])
     belief = belief.padded(equation.others.shape[1])
     belief.variance.add_(equation.others[:, None])
     return belief
@@ -88,8 +88,8 @@ def _checked(equation: PhaseEquation, belief: Mixture, clear: Tensor) -> Tensor:
     """The log-likelihood [B, H] of further phases, each by its own predicted variance. `clear` is [B, P]."""
     evidence = equation.evidence
     x = belief.mean.mT
-    slopes = slopes_at(evidence, equation.slopes, x)
-    misfit = misfits_at(evidence, equation.slopes, x)
+    slopes = jacobian_at(evidence, equation.jacobian, x)
+    misfit = residuals_at(evidence, equation.jacobian, x)
     pairs = (slopes[..., None] * slopes[..., None, :]).flatten(-2)
     variance = evidence.variance[..., None] + torch.einsum("bhpi,bhi->bph", pairs, belief.covariance.flatten(2)).abs()
-    return phase_likelihood(misfit, variance, evidence.tails[:, None, None], clear[..., None])[0].log().sum(1)
+    return phase_likelihood(misfit, variance, evidence.dof[:, None, None], clear[..., None])[0].log().sum(1)

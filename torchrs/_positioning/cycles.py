@@ -18,7 +18,7 @@ from torchrs._model.tables import table_like
 from torchrs._positioning.cycle_search import search_cycles
 from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.likelihood import phase_likelihood, student_weight
-from torchrs._positioning.phase_equation import PhaseEquation, misfits_at, slopes_at
+from torchrs._positioning.phase_equation import PhaseEquation, jacobian_at, residuals_at
 from torchrs._positioning.reweighting import ROUNDS, RobustProblem
 
 INCOHERENT = 1e-3  # the prior chance that the stripes' phases agree nowhere, whatever the cause
@@ -35,28 +35,28 @@ class Cycle(Batch):
     move: Tensor  # [B, D] m from the float solution
     covariance: Tensor  # [B, D, D] m²
     shared_phase: Tensor  # [B, F] rad: φ
-    misfit: Tensor  # [B, P] rad: what the phases leave
+    residual: Tensor  # [B, P] rad: what the phases leave
     weight: Tensor  # [B, P] 1/rad²: each phase's precision in the fit
     line_of_sight: Tensor  # [B, P]: its probability, given the phases
     likelihood: Tensor  # [B]: of the phases over all cycles, against uniform ones
-    places: Tensor  # [B, H, D] m: the moves of all hypotheses
-    shares: Tensor  # [B, H]: and their probabilities
+    hypothesis_moves: Tensor  # [B, H, D] m: the moves of all hypotheses
+    hypothesis_probabilities: Tensor  # [B, H]: and their probabilities
 
-    def chance(self, move: Tensor, radius: float) -> Tensor:
+    def probability_near(self, move: Tensor, radius: float) -> Tensor:
         """The probability [B] that the true cycle lies within `radius` of a move [B, D].
 
         One cycle may reach further than that in height, through several layers of the search.
         """
-        apart = self.places - move[:, None]
+        apart = self.hypothesis_moves - move[:, None]
         same = apart.norm(dim=-1) < radius
         if move.shape[1] == 3:
             same = same | ((apart @ torch.linalg.inv_ex(self.covariance)[0] * apart).sum(-1) < _SAME**2)
-        return (self.shares * same).sum(-1)
+        return (self.hypothesis_probabilities * same).sum(-1)
 
     def rivals(self, count: int, radius: float) -> Tensor:
         """The moves [B, count, D] of this cycle and of the next likeliest ones that lie `radius` apart."""
-        places = torch.cat([self.move[:, None], self.places], 1)
-        shares = pad(self.shares, (1, 0), value=2)
+        places = torch.cat([self.move[:, None], self.hypothesis_moves], 1)
+        shares = pad(self.hypothesis_probabilities, (1, 0), value=2)
         return places.take_along_dim(separated_peaks(shares, places, count, radius)[..., None], 1)
 
     @property
@@ -86,16 +86,16 @@ def likeliest_cycle(evidence: Evidence, rounds: int = ROUNDS) -> Cycle:
     x = _with_offsets(equation, hypotheses.mean[best]).detach()[:, None]
     fit = _with_own_error(equation, x, rounds)
     return Cycle(
-        move=fit.x[:, :axes].clamp(evidence.reach[:, 0], evidence.reach[:, 1]),
+        move=fit.x[:, :axes].clamp(evidence.move_limits[:, 0], evidence.move_limits[:, 1]),
         # Student's law holds (ν + 1) / (ν + 3) of the information that a Gaussian of its scale does.
-        covariance=fit.covariance[:, :axes, :axes] * (1 + 2 / (evidence.tails + 1))[:, None, None],
+        covariance=fit.covariance[:, :axes, :axes] * (1 + 2 / (evidence.dof + 1))[:, None, None],
         shared_phase=fit.x[:, axes + 1 :],
-        misfit=fit.misfit,
+        residual=fit.misfit,
         weight=fit.weight,
         line_of_sight=torch.lerp(evidence.line_of_sight, fit.seen, pooled[best][:, None].double().clamp_max(1)),
         likelihood=likelihood,
-        places=places,
-        shares=shares,
+        hypothesis_moves=places,
+        hypothesis_probabilities=shares,
     )
 
 
@@ -114,14 +114,14 @@ class _PhaseFit(Batch):
 def _fit_phases(equation: PhaseEquation, x: Tensor, own_error: Tensor, rounds: int) -> _PhaseFit:
     """Iteratively reweighted least squares on all phases, from the state x [B, 1, X], for τ² [B or 1, T]."""
     evidence = equation.evidence
-    slopes = slopes_at(evidence, equation.slopes, x.mT)
+    slopes = jacobian_at(evidence, equation.jacobian, x.mT)
     variance = evidence.variance[:, None] + own_error[..., None]
     clear = evidence.line_of_sight[:, None]
-    tails = evidence.tails[:, None, None]
+    tails = evidence.dof[:, None, None]
     prior = equation.padded(evidence.information) + ((equation.others > 0) / equation.others.clamp_min(1)).diag_embed()
 
     def misfits(x: Tensor) -> Tensor:
-        return misfits_at(evidence, equation.slopes, x.mT).mT
+        return residuals_at(evidence, equation.jacobian, x.mT).mT
 
     def weigh(misfit: Tensor) -> Tensor:
         seen = phase_likelihood(misfit, variance, tails, clear)[1]
@@ -159,5 +159,5 @@ def _with_offsets(equation: PhaseEquation, x: Tensor) -> Tensor:
     """A carrier that the search took no phase from still has φ = 0. It gets the mean of its phases."""
     evidence = equation.evidence
     first = equation.evidence.axes + 1
-    mean = evidence.offsets(misfits_at(evidence, equation.slopes, x[..., None])[..., 0])
+    mean = evidence.offsets(residuals_at(evidence, equation.jacobian, x[..., None])[..., 0])
     return torch.cat([x[:, :first], torch.where(x[:, first:] == 0, mean, x[:, first:])], 1)

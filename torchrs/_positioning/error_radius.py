@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrs._model.tables import Tables
 from torchrs._model.unknowns import Unknowns
-from torchrs._positioning.likelihood import LIGHT_TAILS, ROBUST_TAILS
+from torchrs._positioning.likelihood import NOISE_DOF, ROBUST_DOF
 from torchrs._scene import extents
 
 OUTSIDE = 0.01  # the probability that the truth lies beyond the error radius
@@ -45,9 +45,7 @@ class ErrorRadius(Tables):
             uniform=((high - low).square() / 12).diag(),
         )
 
-    def exceedance(
-        self, covariance: Tensor, offset: Tensor | None = None, tails: Tensor | float = LIGHT_TAILS
-    ) -> Tensor:
+    def exceedance(self, covariance: Tensor, offset: Tensor | None = None, tails: Tensor | float = NOISE_DOF) -> Tensor:
         """S [..., R] of Student's law with the scale matrix `covariance` [..., D, D] m² and `tails` [...] as ν.
 
         Its centre is `offset` [..., D] m from the answer.
@@ -70,7 +68,7 @@ class ErrorRadius(Tables):
 
     def anywhere(self, position: Tensor) -> Tensor:
         """S [B, R] of such a UE."""
-        return self.of_size(self.size_anywhere(position), LIGHT_TAILS)
+        return self.of_size(self.size_anywhere(position), NOISE_DOF)
 
     def whole_region(self, position: Tensor) -> Tensor:
         """The radius [B] m around `position` [B, 3] m that reaches the region's farthest corner."""
@@ -84,7 +82,7 @@ class ErrorRadius(Tables):
         Up to λ/4 the error is that of a fix with this `covariance` [B, 3, 3] m². A covariance is itself an estimate, so
         that error gets heavy tails. Beyond λ/4 it follows the posterior's `exceedance` [B, R].
         """
-        of_fix = self.exceedance(covariance, tails=ROBUST_TAILS)[:, : _WITHIN_FIX + 1]
+        of_fix = self.exceedance(covariance, tails=ROBUST_DOF)[:, : _WITHIN_FIX + 1]
         within = (1 - of_fix[:, :-1]) / (1 - of_fix[:, -1:]).clamp_min(1e-30)
         beyond = exceedance[:, _WITHIN_FIX:] / exceedance[:, _WITHIN_FIX, None].clamp_min(1e-300)
         confidence = confidence.detach()[:, None]

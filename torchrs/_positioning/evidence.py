@@ -15,16 +15,16 @@ from torch.nn.functional import pad
 from torchrs._base.batch import Batch
 from torchrs._model.responses import phasor
 from torchrs._model.tables import table_like
-from torchrs._positioning.likelihood import HEAVY_TAILS, LIGHT_TAILS
+from torchrs._positioning.likelihood import MULTIPATH_DOF, NOISE_DOF
 
-_OF_ONE_PHASE = ("phase", "slope", "ray", "distance", "variance", "line_of_sight", "wavenumber", "carrier")
+_OF_ONE_PHASE = ("phase", "jacobian", "ray", "distance", "variance", "line_of_sight", "wavenumber", "carrier")
 
 
 @dataclass(kw_only=True)
 class Modes(Batch):
     """The C places where the snapshot puts its UE before `Evidence.phase` is used, whatever was expected."""
 
-    place: Tensor  # [B, C, D] m
+    position: Tensor  # [B, C, D] m
     covariance: Tensor  # [B, C, D, D] m²
     probability: Tensor  # [B, C]. With what is left of 1, the UE is anywhere.
 
@@ -50,31 +50,31 @@ class Evidence(Batch):
     multipath_variance: Tensor  # [B, P] rad²: the part that stays while the UE does
     phase_covariance: Tensor  # [B, P, P] rad²: of the phases, given only the position
     line_of_sight: Tensor  # [B, P]: its probability, before the phases are looked at; 0 for a missing stripe
-    tails: Tensor  # [B]: the degrees of freedom of both t
+    dof: Tensor  # [B]: the degrees of freedom of both t
     unverified: Tensor  # [B]: the chance that the echoes are not as the scene predicts them; 1 where it predicts none
     wavenumber: Tensor  # [B, P] rad/m
     carrier: Tensor  # [B, P, F]: 1 for the carrier whose offset φ a phase shares
-    slope: Tensor  # [B, P, D] rad/m
+    jacobian: Tensor  # [B, P, D] rad/m
     ray: Tensor  # [B, P, 3] m: from the stripe to `position`
     distance: Tensor  # [B, P] m
-    reach: Tensor  # [B, 2, D] m: the least and the greatest move within the region
+    move_limits: Tensor  # [B, 2, D] m: the least and the greatest move within the region
     clock: Tensor  # [B, 1 + D]: the clock offset in metres at `position`, and its slope
     clock_covariance: Tensor  # [B, 1 + P]: its variance given the position, and its covariance with each phase
-    own_delay: Tensor  # [B, N] m: what the fit adds to that clock at each stripe
+    extra_delay: Tensor  # [B, N] m: what the fit adds to that clock at each stripe
 
     @property
     def axes(self) -> int:
-        return self.slope.shape[-1]
+        return self.jacobian.shape[-1]
 
     @property
     def guessed(self) -> Tensor:
         """The share [B] of a fix's variance that comes from multipath, whose size is less sure than the noise's."""
-        return (1 / self.tails - 1 / LIGHT_TAILS).clamp_min(0)
+        return (1 / self.dof - 1 / NOISE_DOF).clamp_min(0)
 
     @property
     def multipath_share(self) -> Tensor:
         """`guessed`, on a scale on which multipath alone gives 1."""
-        return self.guessed * HEAVY_TAILS
+        return self.guessed * MULTIPATH_DOF
 
     @property
     def arriving(self) -> Tensor:
@@ -95,13 +95,13 @@ class Evidence(Batch):
     def with_height(self, deviation: float) -> "Evidence":
         """For the cycle search, if the height that was taken as known is only N(0, `deviation`²) from it."""
         height = table_like(self.covariance, [0, 0, 1]).diag()
-        reach = 4 * deviation * table_like(self.reach, [[-1], [1]]).expand(len(self), -1, -1)
+        reach = 4 * deviation * table_like(self.move_limits, [[-1], [1]]).expand(len(self), -1, -1)
         return replace(
             self,
             covariance=pad(self.covariance, (0, 1, 0, 1)) + height * deviation**2,
             information=pad(self.information, (0, 1, 0, 1)) + height / deviation**2,
-            slope=torch.cat([self.slope, (self.wavenumber * self.ray[..., 2] / self.distance)[..., None]], -1),
-            reach=torch.cat([self.reach, reach], -1),
+            jacobian=torch.cat([self.jacobian, (self.wavenumber * self.ray[..., 2] / self.distance)[..., None]], -1),
+            move_limits=torch.cat([self.move_limits, reach], -1),
         )
 
     def around(self, place: Tensor, covariance: Tensor) -> "Evidence":
@@ -114,10 +114,10 @@ class Evidence(Batch):
             covariance=covariance,
             information=torch.linalg.inv_ex(covariance)[0],
             phase=self.phases_at(move)[..., 0],
-            slope=self.slopes_at(move)[..., 0],
+            jacobian=self.jacobian_at(move)[..., 0],
             ray=self.ray + shift[:, None],
             distance=(self.ray + shift[:, None]).norm(dim=-1),
-            reach=self.reach - move.mT,
+            move_limits=self.move_limits - move.mT,
             clock=torch.cat([self.clock_at(move[..., 0])[:, None], self.clock[:, 1:]], 1),
         )
 
@@ -138,7 +138,7 @@ class Evidence(Batch):
 
     def phases_at(self, move: Tensor) -> Tensor:
         """The left side of the second equation, [B, P, C], for moves [B, D, C]."""
-        return self.phase[..., None] + self.slope @ move + self.curvature(move)
+        return self.phase[..., None] + self.jacobian @ move + self.curvature(move)
 
     def offsets(self, phases: Tensor) -> Tensor:
         """Each carrier's φ [B, F], as the weighted mean of `phases` [B, P]."""
@@ -149,19 +149,19 @@ class Evidence(Batch):
         """Of the clock and φ, [B, 2, 2], at a move with a `covariance` [B, D, D]. φ is the phases' mean by `weight`."""
         weight = (weight * self.carrier[..., 0])[:, None]
         weight = weight / weight.sum(-1, keepdim=True).clamp_min(1e-300)
-        slopes = torch.cat([self.clock[:, None, 1:], weight @ self.slope], 1)
+        slopes = torch.cat([self.clock[:, None, 1:], weight @ self.jacobian], 1)
         clock = self.clock_covariance[:, :1, None]
         both = weight @ self.clock_covariance[:, 1:, None]
         given = torch.cat([clock, both, both, weight @ self.phase_covariance @ weight.mT], -1).view(-1, 2, 2)
         return torch.baddbmm(given, slopes @ covariance, slopes.mT)
 
-    def slopes_at(self, move: Tensor) -> Tensor:
+    def jacobian_at(self, move: Tensor) -> Tensor:
         """Its derivative, [B, P, D, C]."""
         ray = self.ray[..., : self.axes, None]
         distance = self.distance[..., None, None]
         moved = ray + move[:, None]
         length = (distance.square() + (move[:, None] * (ray + moved)).sum(2, keepdim=True)).clamp_min(1e-12).sqrt()
-        return self.slope[..., None] + self.wavenumber[..., None, None] * (moved / length - ray / distance)
+        return self.jacobian[..., None] + self.wavenumber[..., None, None] * (moved / length - ray / distance)
 
     def curvature(self, move: Tensor) -> Tensor:
         """k (‖ray + d‖ − its linear part), [B, P, C], for moves [B, D, C]."""
@@ -184,7 +184,7 @@ def float_mode(position: Tensor, information: Tensor, prior: Tensor, probability
     place = position + (spread @ (held * (position - prior[:, 0]))[..., None])[..., 0]
     sound = place.isfinite().all(-1) & (spread.diagonal(dim1=1, dim2=2) > 0).all(-1)
     return Modes(
-        place=torch.where(sound[:, None], place, position)[:, None],
+        position=torch.where(sound[:, None], place, position)[:, None],
         covariance=spread[:, None],
         probability=torch.where(sound, probability, 0)[:, None],
     )

@@ -14,9 +14,9 @@ from torchrs._base.batch import take
 from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._model.tables import Tables
-from torchrs._positioning.likelihood import ROBUST_TAILS, student
-from torchrs._positioning.observables import UNSEEN
-from torchrs._positioning.triangulation import FloatSolution, Prediction, Triangulation
+from torchrs._positioning.likelihood import ROBUST_DOF, student_cost
+from torchrs._positioning.observables import UNKNOWN_VALUE
+from torchrs._positioning.triangulation import FloatSolution, PredictedValues, Triangulation
 from torchrs._scene import extents
 
 _POINTS = 24  # for each stripe and each of the heights
@@ -78,12 +78,12 @@ class FloatSearch(Tables):
         for step in range(_STEPS):
             rough = variance + roughness * 4.0**-step * (step < _STEPS - 1)
             trust = self._likelihood(value - predicted.value, rough + roughness * 4.0 ** (1 - step), clear)[1]
-            found = self.triangulate(predicted, value, rough / trust.clamp_min(1e-3)[..., None], ROBUST_TAILS, 2, near)
+            found = self.triangulate(predicted, value, rough / trust.clamp_min(1e-3)[..., None], ROBUST_DOF, 2, near)
             predicted = found.predicted
-        site = self.triangulate.unknowns.site_variance(predicted.place)
+        site = self.triangulate.unknowns.site_variance(predicted.parameters)
         score = self._likelihood(value - predicted.value + predicted.offsets, variance + site, clear)[0]
-        score = score - ((predicted.place - near[:, 0]) / near[:, 1]).square().sum(-1) / 2
-        return found, (score + self.triangulate.log_prior(predicted.place)).view(-1, count)
+        score = score - ((predicted.parameters - near[:, 0]) / near[:, 1]).square().sum(-1) / 2
+        return found, (score + self.triangulate.log_prior(predicted.parameters)).view(-1, count)
 
     def _starts(
         self, value: Tensor, variance: Tensor, clear: Tensor, count: int, near: Tensor
@@ -94,7 +94,7 @@ class FloatSearch(Tables):
         rough = (variance[:, None] + self.roughness + site).float()
         delay = residual[..., :1]
         # Most stripes may see the UE, and then the median is the clock. Or few do, and then the earliest are.
-        clocks = _weighted_quantiles(delay[..., 0], (clear * (variance[..., 0] < UNSEEN))[:, None], (0.1, 0.5))
+        clocks = _weighted_quantiles(delay[..., 0], (clear * (variance[..., 0] < UNKNOWN_VALUE))[:, None], (0.1, 0.5))
         centre, deviation = near[:, :, 3, None, None].float().unbind(1)
         clocks = clocks.clamp(centre - 2 * deviation, centre + 2 * deviation)
         each = (torch.cat([delay - clock[..., None, None], residual[..., 1:]], -1) for clock in clocks.unbind(-1))
@@ -105,24 +105,24 @@ class FloatSearch(Tables):
 
     def _likelihood(self, residual: Tensor, variance: Tensor, clear: Tensor) -> tuple[Tensor, Tensor]:
         """The log-likelihood [...] against wild measurements, and each stripe's chance [..., N] not to be wild."""
-        tails = residual.new_full((), ROBUST_TAILS)
+        tails = residual.new_full((), ROBUST_DOF)
         sharpness = self.span.to(residual.dtype).square() / (2 * math.pi * variance)
         # A measurement that is missing, or no better than a wild one, counts for nothing.
-        each = (sharpness.log() / 2 - student(residual.square() / variance, tails, 1)) * (sharpness > 1)
+        each = (sharpness.log() / 2 - student_cost(residual.square() / variance, tails, 1)) * (sharpness > 1)
         if_clear = clear * each.sum(-1).exp()
         early = (residual[..., 0] < 0) & (residual[..., 0].square() > 9 * variance[..., 0])
         whole = if_clear + (1 - clear) * torch.where(early, _EARLY, 1) + 1e-30
         return whole.log().sum(-1), if_clear / whole
 
 
-def likeliest(found: FloatSolution, score: Tensor, apart: float) -> tuple[Prediction, Tensor]:
+def likeliest(found: FloatSolution, score: Tensor, apart: float) -> tuple[PredictedValues, Tensor]:
     """Of S solutions for each row, with their log-likelihoods [B, S]: the best, and the odds [B] of the best other.
 
     Another lies more than `apart` metres and two standard deviations away.
     """
     top, best = score.max(1)
     chosen = take(found.predicted, best + score.shape[1] * torch.arange(len(best), device=best.device))
-    distance = (found.predicted.place.unflatten(0, score.shape) - chosen.place[:, None])[..., :3].norm(dim=-1)
+    distance = (found.predicted.parameters.unflatten(0, score.shape) - chosen.parameters[:, None])[..., :3].norm(dim=-1)
     doubt = found.covariance.diagonal(dim1=1, dim2=2)[:, :3].sum(-1).sqrt().view_as(score)
     return chosen, (score.masked_fill(distance < apart + 2 * doubt, -torch.inf).amax(1) - top).exp()
 

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 # Student's degrees of freedom under noise alone. With these the mean confidence follows the fix rate in `paper`.
-LIGHT_TAILS = 25.0
-HEAVY_TAILS = 2.7  # and under multipath alone, as in five ray-traced rooms
-ROBUST_TAILS = 4.0  # where nothing is known of the outliers: Lange, Little and Taylor's advice
+NOISE_DOF = 25.0
+MULTIPATH_DOF = 2.7  # and under multipath alone, as in five ray-traced rooms
+ROBUST_DOF = 4.0  # where nothing is known of the outliers: Lange, Little and Taylor's advice
 
 
-def student(square: Tensor, tails: Tensor, dimensions: Tensor | int) -> Tensor:
+def student_cost(square: Tensor, tails: Tensor, dimensions: Tensor | int) -> Tensor:
     """The negative log-density of Student's t, less that of the Gaussian of the same scale at its peak."""
     half = (less := tails / 2) + dimensions / 2
     return torch.addcmul(
@@ -43,14 +43,14 @@ class PhaseDensity:
         return fall.clamp_min(-50).exp() * spread.rsqrt()  # exp is slow where it underflows
 
 
-def beyond(variance: Tensor, cycles: float) -> Tensor:
+def wrap_probability(variance: Tensor, cycles: float) -> Tensor:
     """The chance that an error wraps past so many `cycles` in all. Such a phase counts as uniform."""
     return torch.erfc(variance.rsqrt() * (math.pi * cycles / math.sqrt(2)))
 
 
 def phase_likelihood(misfit: Tensor, variance: Tensor, tails: Tensor, clear: Tensor) -> tuple[Tensor, Tensor]:
     """Of a wrapped misfit at a stripe that is `clear` with that probability, and the same probability afterwards."""
-    if_clear = clear * (PhaseDensity(tails)(misfit, variance) + beyond(variance, 1))
+    if_clear = clear * (PhaseDensity(tails)(misfit, variance) + wrap_probability(variance, 1))
     whole = if_clear + (1 - clear) + 1e-30
     return whole, if_clear / whole
 
@@ -64,5 +64,5 @@ def variance_factor(square: Tensor, counted: Tensor, unknowns: int, tails: Tenso
     """
     factors = 4.0 ** torch.arange(4, dtype=square.dtype, device=square.device)
     freedom = (counted.sum((1, 2))[:, None] - unknowns).clamp_min(0)
-    cost = (counted[..., None] * student(square[..., None] / factors, tails[..., None], 1)).sum((1, 2))
+    cost = (counted[..., None] * student_cost(square[..., None] / factors, tails[..., None], 1)).sum((1, 2))
     return (-cost - (freedom + trust) / 2 * factors.log() - trust / (2 * factors)).softmax(-1) @ factors

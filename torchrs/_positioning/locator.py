@@ -17,9 +17,9 @@ from torchrs._positioning.cycles import INCOHERENT, Cycle, likeliest_cycle
 from torchrs._positioning.error_radius import ErrorRadius, moment_size
 from torchrs._positioning.estimate import Estimate, Source
 from torchrs._positioning.evidence import Evidence, float_mode
-from torchrs._positioning.float_fit import JointFit
-from torchrs._positioning.likelihood import LIGHT_TAILS, phase_likelihood
-from torchrs._positioning.observables import UNKNOWN, Observables
+from torchrs._positioning.float_fit import FloatFit
+from torchrs._positioning.likelihood import NOISE_DOF, phase_likelihood
+from torchrs._positioning.observables import UNKNOWN_PHASE, Observables
 from torchrs._positioning.report import Diagnostics, Solution, report
 from torchrs._positioning.reweighting import ROUNDS
 from torchrs._scene import SPEED_OF_LIGHT, extents
@@ -28,11 +28,11 @@ _MISFIT = INCOHERENT / 99  # the phases' likelihood at which the odds are 99 to 
 
 
 @dataclass(kw_only=True)
-class Measured(Batch):
+class FrontEndOutput(Batch):
     """What a front end returns."""
 
     observables: Observables
-    fit: JointFit
+    fit: FloatFit
     diagnostics: Diagnostics
 
 
@@ -66,14 +66,14 @@ class Locator(Tables):
         self.model = unknowns.model
         self.coherent = coherent
         self.multipath = multipath
-        self.radius = self.model.scene.wavelength / 4
-        self.errors = ErrorRadius(unknowns)
+        self.fix_radius = self.model.scene.wavelength / 4
+        self.error_radius = ErrorRadius(unknowns)
         self._of_band = wavenumbers is None
         self.rounds = rounds
         values = wavenumbers or [extents.band_wavenumber(self.model.scene)]
         self.keep(wavenumbers=torch.tensor(values, dtype=torch.float64))
 
-    def reading(self, measured: Measured) -> Reading:
+    def reading(self, measured: FrontEndOutput) -> Reading:
         seen = measured.observables
         fit = measured.fit
         if self.unknowns.near_field.is_reachable:
@@ -81,16 +81,16 @@ class Locator(Tables):
             seen, fit = with_curvature_error(self.unknowns, seen, fit, by_network)
         return Reading(observables=seen, evidence=self.evidence(seen, fit), diagnostics=measured.diagnostics)
 
-    def evidence(self, seen: Observables, fit: JointFit) -> Evidence:
+    def evidence(self, seen: Observables, fit: FloatFit) -> Evidence:
         """Split the fit's Gaussian into the position's and the other unknowns' given the position."""
         axes = self.unknowns.axes
         carriers = len(self.wavenumbers)
-        position = fit.place[:, :3]
+        position = fit.parameters[:, :3]
         covariance = fit.covariance[:, :axes, :axes]
         information = torch.linalg.inv_ex(covariance)[0]
         by_move = fit.covariance[:, :, :axes] @ information
         others = fit.covariance - by_move @ fit.covariance[:, :axes]
-        drift = _by_carrier(fit.drift)
+        drift = _by_carrier(fit.phase_jacobian)
 
         ray = (position[:, None] - self.model.geometry.centres).repeat(1, carriers, 1)
         distance = ray.norm(dim=-1).clamp_min(1e-6)
@@ -112,24 +112,24 @@ class Locator(Tables):
             covariance=covariance,
             information=information,
             site_covariance=fit.site_covariance,
-            modes=float_mode(position[:, :axes], information, fit.prior[..., :axes], fit.probability, fit.overrated),
+            modes=float_mode(position[:, :axes], information, fit.prior[..., :axes], fit.probability, fit.snr_bias),
             phase=wrap(_by_carrier(fit.phase) + wavenumber * distance),
             variance=variance,
             thermal_variance=thermal,
             multipath_variance=own - thermal + _by_carrier(fit.echo_variance),
             phase_covariance=variance.diag_embed() + drift @ others @ drift.mT,
-            line_of_sight=clear.repeat(1, carriers) * (own < UNKNOWN),
-            tails=((clear.sum(-1) + 1e-3) / ((clear / seen.tails).sum(-1) + 1e-3 / LIGHT_TAILS)).clamp_max(LIGHT_TAILS),
+            line_of_sight=clear.repeat(1, carriers) * (own < UNKNOWN_PHASE),
+            dof=((clear.sum(-1) + 1e-3) / ((clear / seen.dof).sum(-1) + 1e-3 / NOISE_DOF)).clamp_max(NOISE_DOF),
             unverified=torch.ones_like(fit.probability),
             wavenumber=wavenumber,
             carrier=_by_carrier(eye.expand(*fit.phase.shape, -1)),
-            slope=drift @ by_move + (wavenumber / distance)[..., None] * ray[..., :axes],
+            jacobian=drift @ by_move + (wavenumber / distance)[..., None] * ray[..., :axes],
             ray=ray,
             distance=distance,
-            reach=(self.unknowns.ue_box - position[:, None])[..., :axes],
-            clock=torch.cat([fit.place[:, 3:], clock_slope], -1),
+            move_limits=(self.unknowns.ue_box - position[:, None])[..., :axes],
+            clock=torch.cat([fit.parameters[:, 3:], clock_slope], -1),
             clock_covariance=by_clock,
-            own_delay=fit.own_delay,
+            extra_delay=fit.extra_delay,
         )
 
     def without_mapped_multipath(self, reading: Reading) -> Reading:
@@ -147,15 +147,15 @@ class Locator(Tables):
     def cycle(self, evidence: Evidence) -> Cycle:
         return likeliest_cycle(evidence, self.rounds)
 
-    def chance(self, evidence: Evidence, cycle: Cycle, move: Tensor) -> Tensor:
+    def cycle_probability(self, evidence: Evidence, cycle: Cycle, move: Tensor) -> Tensor:
         """That the float solution is the UE's, and that the true cycle is the one at a move [B, D] from it."""
-        return cycle.chance(move, self.radius) * evidence.modes.probability[:, 0]
+        return cycle.probability_near(move, self.fix_radius) * evidence.modes.probability[:, 0]
 
     def solution(self, evidence: Evidence, cycle: Cycle | None) -> Solution:
         """At the likeliest cycle, or without one the float solution."""
         if cycle is None:
             return self.floating(evidence)
-        chance = self.chance(evidence, cycle, cycle.move)
+        chance = self.cycle_probability(evidence, cycle, cycle.move)
         solution = self._moved(evidence, cycle.move, cycle.covariance, chance, cycle.shared_phase[:, :1], cycle.weight)
         return replace(
             solution, line_of_sight=self._by_stripe(cycle.line_of_sight), incoherent=cycle.likelihood < _MISFIT
@@ -165,13 +165,13 @@ class Locator(Tables):
         """The float solution, for stripes that share no phase."""
         # Without a shared clock, report the first stripe's. A phase at the carrier goes with its own.
         if self.model.scene.sync == "none":
-            first = evidence.own_delay[:, :1]
+            first = evidence.extra_delay[:, :1]
             centre = self.model.responses.centre * self._of_band
-            turn = (centre * (evidence.own_delay - first)).repeat(1, len(self.wavenumbers))
+            turn = (centre * (evidence.extra_delay - first)).repeat(1, len(self.wavenumbers))
             evidence = replace(
                 evidence, clock=evidence.clock + pad(first, (0, evidence.axes)), phase=evidence.phase + turn
             )
-        stay = torch.zeros_like(evidence.reach[:, 0])
+        stay = torch.zeros_like(evidence.move_limits[:, 0])
         first = pad(torch.ones_like(stay[:, :1]), (0, evidence.phase.shape[1] - 1))
         chance = evidence.modes.probability[:, 0]
         return self._moved(evidence, stay, evidence.covariance, chance, evidence.phase[:, :1], first)
@@ -183,7 +183,7 @@ class Locator(Tables):
         clear = evidence.line_of_sight
         # The shared phases have errors too, about as large as a stripe's.
         variance = 2 * evidence.variance
-        tails = evidence.tails[:, None]
+        tails = evidence.dof[:, None]
         shared = evidence.offsets(phases)
         seen = phase_likelihood(wrap(phases - (evidence.carrier @ shared[..., None])[..., 0]), variance, tails, clear)[
             1
@@ -201,7 +201,7 @@ class Locator(Tables):
         return Solution(
             position=position,
             covariance=pad(covariance, known * 2),
-            chance=chance,
+            cycle_probability=chance,
             exceedance=self._exceedance(evidence, position, covariance, chance),
             clock=evidence.clock_at(move),
             phases=torch.cat([shared, evidence.phases_at(move[..., None])[:, :stripes, 0]], 1),
@@ -215,8 +215,12 @@ class Locator(Tables):
         basin = evidence.modes.probability[:, 0]
         probability = torch.stack([chance, (basin - chance).clamp_min(0), 1 - basin], 1).detach()
         move = evidence.move_to(position[:, None])[..., 0]
-        sizes = [moment_size(covariance), moment_size(evidence.covariance, move), self.errors.size_anywhere(position)]
-        terms = self.errors.of_size(torch.stack(sizes, 1), evidence.tails[:, None])
+        sizes = [
+            moment_size(covariance),
+            moment_size(evidence.covariance, move),
+            self.error_radius.size_anywhere(position),
+        ]
+        terms = self.error_radius.of_size(torch.stack(sizes, 1), evidence.dof[:, None])
         return (probability[..., None] * terms).sum(1)
 
     def _by_stripe(self, chances: Tensor) -> Tensor:
@@ -228,7 +232,9 @@ class Locator(Tables):
         if self._of_band:
             offsets = to_offsets(self.model, solution.clock, solution.phases, found.comb)
         confined = replace(solution, position=self.model.geometry.plan.confine(solution.position))
-        return report(confined, found, self.errors, self.radius, *offsets, self.model.responses.centre * self._of_band)
+        return report(
+            confined, found, self.error_radius, self.fix_radius, *offsets, self.model.responses.centre * self._of_band
+        )
 
 
 def _by_carrier(values: Tensor) -> Tensor:

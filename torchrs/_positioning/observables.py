@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch
 
-UNKNOWN = 1e4  # rad²: the variance of a phase that says nothing
-UNSEEN = 1e6  # the same for a pseudo-range in m², and for a cosine
+UNKNOWN_PHASE = 1e4  # rad²: the variance of a phase that says nothing
+UNKNOWN_VALUE = 1e6  # the same for a pseudo-range in m², and for a cosine
 BLOCKED_WEIGHT = 0.05  # of a blocked stripe: what comes round an edge is nearly on time, and nearly from the UE
 
 
@@ -29,10 +29,10 @@ class Observables(Batch):
     value: Tensor  # [B, N, W]
     variance: Tensor  # [B, N, W]
     phase: Tensor  # [B, N, F] rad
-    drift: Tensor  # [B, N, F, W]
+    phase_jacobian: Tensor  # [B, N, F, W]
     phase_variance: Tensor  # [B, N, F] rad²
     thermal_variance: Tensor  # [B, N, F] rad²: the part of it that is new in every snapshot
-    tails: Tensor  # [B, N]: the degrees of freedom of Student's t, for all of a stripe's errors
+    dof: Tensor  # [B, N]: the degrees of freedom of Student's t, for all of a stripe's errors
     line_of_sight: Tensor  # [B, N]: its probability; 0 for a missing stripe
     clock_variance: Tensor | None = None  # [B] m², about zero, where the clock is not free. Infinity leaves it free.
     shift_variance: Tensor | None = None  # [B] m²: of an error that all of a row's pseudo-ranges share
@@ -43,12 +43,12 @@ class Observables(Batch):
         zeros = torch.zeros(count, stripes, width, dtype=torch.float64, device=device)
         return cls(
             value=zeros,
-            variance=zeros + UNSEEN,
+            variance=zeros + UNKNOWN_VALUE,
             phase=zeros[..., :1],
-            drift=zeros[:, :, None],
-            phase_variance=zeros[..., :1] + UNKNOWN,
-            thermal_variance=zeros[..., :1] + UNKNOWN,
-            tails=zeros[..., 0] + torch.nan,
+            phase_jacobian=zeros[:, :, None],
+            phase_variance=zeros[..., :1] + UNKNOWN_PHASE,
+            thermal_variance=zeros[..., :1] + UNKNOWN_PHASE,
+            dof=zeros[..., 0] + torch.nan,
             line_of_sight=zeros[..., 0] + torch.nan,
         )
 
@@ -56,9 +56,9 @@ class Observables(Batch):
         return self._map(lambda values: values[rows])
 
     def on_first_carrier(self) -> "Observables":
-        names = ("phase", "drift", "phase_variance", "thermal_variance")
+        names = ("phase", "phase_jacobian", "phase_variance", "thermal_variance")
         return replace(self, **{name: getattr(self, name)[:, :, :1] for name in names})
 
     def phase_given(self, value: Tensor) -> Tensor:
         """The equation's left side [B, N, F], for v [B, N, W]."""
-        return self.phase + (self.drift * (value - self.value)[:, :, None]).sum(-1)
+        return self.phase + (self.phase_jacobian * (value - self.value)[:, :, None]).sum(-1)

@@ -21,7 +21,7 @@ class PhaseEquation(Batch):
     """The equation above, for one snapshot's evidence."""
 
     evidence: Evidence  # with phases that are independent given x
-    slopes: Tensor  # [B, P, X]: of the left side, by x
+    jacobian: Tensor  # [B, P, X]: of the left side, by x
     others: Tensor  # [B, X]: the prior variances of c and φ, with zeros for d
 
     @classmethod
@@ -38,7 +38,7 @@ class PhaseEquation(Batch):
         others = pad(torch.ones_like(coupling[:, :1]), (evidence.axes, 0))
         return cls(
             evidence=evidence.with_noise((diagonal - coupling.square()).clamp_min(0)),
-            slopes=torch.cat([evidence.slope, coupling[..., None], -evidence.carrier], -1),
+            jacobian=torch.cat([evidence.jacobian, coupling[..., None], -evidence.carrier], -1),
             others=pad(others, (0, evidence.carrier.shape[-1]), value=FREE),
         )
 
@@ -47,14 +47,14 @@ class PhaseEquation(Batch):
         return pad(matrix, (0, self.others.shape[1] - matrix.shape[1]) * 2)
 
 
-def misfits_at(evidence: Evidence, slopes: Tensor, x: Tensor) -> Tensor:
+def residuals_at(evidence: Evidence, slopes: Tensor, x: Tensor) -> Tensor:
     """The equation's left side [B, P, H] within ±π, for states [B, X, H]."""
     return wrap(torch.baddbmm(evidence.phase[..., None], slopes, x) + evidence.curvature(x[:, : evidence.axes]))
 
 
-def slopes_at(evidence: Evidence, slopes: Tensor, x: Tensor) -> Tensor:
+def jacobian_at(evidence: Evidence, slopes: Tensor, x: Tensor) -> Tensor:
     """Its derivative [B, H or 1, P, X]. At a known height the moves are so short that it does not change."""
     if evidence.axes == 2:
         return slopes[:, None]
     others = slopes[:, None, :, evidence.axes :].expand(-1, x.shape[-1], -1, -1)
-    return torch.cat([evidence.slopes_at(x[:, : evidence.axes]).movedim(-1, 1), others], -1)
+    return torch.cat([evidence.jacobian_at(x[:, : evidence.axes]).movedim(-1, 1), others], -1)

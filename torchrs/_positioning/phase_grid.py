@@ -16,7 +16,7 @@ from torchrs._base.peaks import separated_peaks
 from torchrs._model.responses import phasor, power
 from torchrs._positioning.cycles import likeliest_cycle
 from torchrs._positioning.evidence import Evidence
-from torchrs._positioning.likelihood import student
+from torchrs._positioning.likelihood import student_cost
 
 _STEP = 1 / 8  # of the shortest wavelength
 _WIDE = 0.7  # wavelengths: the cycle search reaches about three times this deviation
@@ -44,7 +44,9 @@ class PhaseGrid:
         """For one row: the moves [peaks, D] of the highest peaks. None where the grid would be too large."""
         here = evidence.position[0, : evidence.axes]
         reach = _REACH * evidence.covariance[0].diagonal().sqrt()
-        window = torch.stack([torch.maximum(-reach, evidence.reach[0, 0]), torch.minimum(reach, evidence.reach[0, 1])])
+        window = torch.stack(
+            [torch.maximum(-reach, evidence.move_limits[0, 0]), torch.minimum(reach, evidence.move_limits[0, 1])]
+        )
         counts = (window.diff(dim=0)[0] / (_STEP * wavelength)).ceil().long().clamp_min(1).tolist()
         if math.prod(counts) * evidence.phase.shape[1] > _MOST_PHASES:
             return None
@@ -62,8 +64,8 @@ class PhaseGrid:
             evidence.line_of_sight / (evidence.variance + (2 * math.pi * _STEP) ** 2 / 3) * phasor(evidence.arriving)
         )
         score = power((evidence.carrier[0].T * terms).to(self.turns.dtype) @ self.turns).sqrt().sum(0)
-        score -= student(
-            ((moves @ evidence.information[0].float()) * moves).sum(-1), evidence.tails.float(), evidence.axes
+        score -= student_cost(
+            ((moves @ evidence.information[0].float()) * moves).sum(-1), evidence.dof.float(), evidence.axes
         )
         score, best = score.topk(min(len(score), _PEAKS * 8**evidence.axes))
         moves = moves[best].double()
@@ -80,7 +82,7 @@ def best_peak(evidence: Evidence, grid: PhaseGrid) -> tuple[Tensor, Tensor, Tens
     local = torch.eye(each.axes, dtype=move.dtype, device=move.device) * (wavelength / 6) ** 2
     found = likeliest_cycle(each.around(place, local.expand(_PEAKS, -1, -1)))
     # A peak's mass is the prior's in its cell times its likelihood. All other places have 1 on average.
-    prior = -student(((move @ evidence.information[0]) * move).sum(-1), each.tails, each.axes)
+    prior = -student_cost(((move @ evidence.information[0]) * move).sum(-1), each.dof, each.axes)
     prior = prior + torch.linalg.slogdet(local @ evidence.information[0])[1] / 2
     place = place + found.move
     twins = (torch.cdist(place, place) < wavelength / 4).sum(-1)
@@ -92,6 +94,6 @@ def best_peak(evidence: Evidence, grid: PhaseGrid) -> tuple[Tensor, Tensor, Tens
 def narrowed(evidence: Evidence, place: Tensor, covariance: Tensor, probability: Tensor) -> Evidence:
     """With the float solution replaced by a `best_peak`."""
     modes = replace(
-        evidence.modes, place=place[:, None], covariance=covariance[:, None], probability=probability[:, None]
+        evidence.modes, position=place[:, None], covariance=covariance[:, None], probability=probability[:, None]
     )
     return replace(evidence.around(place, covariance), modes=modes)

@@ -26,7 +26,7 @@ class Solution(Batch):
 
     position: Tensor  # [B, 3] m
     covariance: Tensor  # [B, 3, 3] m², given the cycle
-    chance: Tensor  # [B]: that the basin of the float solution and the cycle are the true ones
+    cycle_probability: Tensor  # [B]: that the basin of the float solution and the cycle are the true ones
     exceedance: Tensor  # [B, R]: that the error is longer than each radius of `ErrorRadius`, over all cycles
     clock: Tensor  # [B] m
     phases: Tensor  # [B, 1 + N] rad, on the first carrier: the offset that the stripes share, then each one's own
@@ -51,7 +51,7 @@ class Diagnostics(Batch):
     fallback: Tensor  # [B], likewise
     scatterers: Tensor  # [B, J, 3] m, padded with NaN to the most that a snapshot may have
     scatterer_covariance: Tensor  # [B, J, 3, 3] m², likewise
-    left: Tensor  # [B, N]: the share of each stripe's energy that the fit leaves
+    residual_share: Tensor  # [B, N]: the share of each stripe's energy that the fit leaves
     comb: Tensor  # [B, 2]: of the columns that the snapshot has, as `units.comb` gives it
 
     @classmethod
@@ -72,7 +72,7 @@ class Diagnostics(Batch):
             fallback=no,
             scatterers=like.new_full((len(like), scatterers, 3), torch.nan),
             scatterer_covariance=like.new_full((len(like), scatterers, 3, 3), torch.nan),
-            left=torch.zeros_like(like),
+            residual_share=torch.zeros_like(like),
             comb=like.new_zeros(len(like), 2),
         )
 
@@ -80,7 +80,7 @@ class Diagnostics(Batch):
         return replace(self, source=torch.full_like(self.source, int(source)))
 
 
-def within(covariance: Tensor, radius: Tensor | float) -> Tensor:
+def probability_within(covariance: Tensor, radius: Tensor | float) -> Tensor:
     """The probability [...] that a Gaussian error is shorter than `radius`, by a gamma law of its square's moments."""
     covariance = covariance.detach()  # torch cannot differentiate the gamma law by its shape
     mean = covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
@@ -91,12 +91,14 @@ def within(covariance: Tensor, radius: Tensor | float) -> Tensor:
 
 def confidence(solution: Solution, radius: float) -> Tensor:
     """The probability [B] that the position is within `radius` of the truth, if the scene is right."""
-    return (solution.chance * within(solution.covariance, radius)).nan_to_num(0).clamp(0, 1)
+    return (solution.cycle_probability * probability_within(solution.covariance, radius)).nan_to_num(0).clamp(0, 1)
 
 
 def with_confidence(solution: Solution, pooled: Tensor, radius: float) -> Solution:
     """For a solution that stands for several hypotheses near it, whose confidences add up to `pooled` [B]."""
-    return replace(solution, chance=pooled / within(solution.covariance, radius).clamp_min(1e-30))
+    return replace(
+        solution, cycle_probability=pooled / probability_within(solution.covariance, radius).clamp_min(1e-30)
+    )
 
 
 def against_rival(own: Tensor, rival: Tensor) -> Tensor:

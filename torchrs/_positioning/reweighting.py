@@ -20,9 +20,9 @@ _REFINEMENTS = 3  # of that linear system's solution, since J leaves out the wav
 class RobustProblem:
     """X unknowns and P measurements. Leading axes broadcast."""
 
-    misfit: Callable[[Tensor], Tensor]  # e [P], from x [X]
+    residual: Callable[[Tensor], Tensor]  # e [P], from x [X]
     weight: Callable[[Tensor], Tensor]  # w [P], from e
-    slope: Tensor  # [P, X]: J
+    jacobian: Tensor  # [P, X]: J
     information: Tensor  # [X, X]: Λ
     centre: Tensor | float = 0.0  # [X]: m
 
@@ -31,7 +31,7 @@ class RobustProblem:
         for left in reversed(range(rounds)):
             if x.requires_grad and not left:  # the last round is a fixed point, and keeps that gradient
                 x = self._with_gradient(x.detach())
-            misfit = self.misfit(x)
+            misfit = self.residual(x)
             used = self.weight(misfit) if weight is None else weight
             weight = None
             covariance = torch.linalg.inv_ex(self._curvature(used))[0]
@@ -39,19 +39,19 @@ class RobustProblem:
         return x, covariance, used
 
     def _gradient(self, x: Tensor, influence: Tensor) -> Tensor:
-        return self.slope.mT @ influence[..., None] + self.information @ (x - self.centre)[..., None]
+        return self.jacobian.mT @ influence[..., None] + self.information @ (x - self.centre)[..., None]
 
     def _curvature(self, weight: Tensor) -> Tensor:
-        return (self.slope.mT * weight[..., None, :]) @ self.slope + self.information
+        return (self.jacobian.mT * weight[..., None, :]) @ self.jacobian + self.information
 
     def _with_gradient(self, x: Tensor) -> Tensor:
         """The same values, as a function of all that the problem was made from."""
-        misfit = self.misfit(x)
+        misfit = self.residual(x)
         probe = misfit.detach().requires_grad_()
         (bend,) = torch.autograd.grad((self.weight(probe) * probe).sum(), probe, retain_graph=True)
         inverse = torch.linalg.inv_ex(self._curvature(bend).detach())[0]
         for _ in range(_REFINEMENTS):
-            misfit = self.misfit(x)
+            misfit = self.residual(x)
             step = (inverse @ self._gradient(x, self.weight(misfit) * misfit))[..., 0]
             x = x - (step - step.detach())
         return x

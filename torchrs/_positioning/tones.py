@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrs._model.responses import phasor, power, wrap
-from torchrs._positioning.observables import UNKNOWN, UNSEEN, Observables
+from torchrs._positioning.observables import UNKNOWN_PHASE, UNKNOWN_VALUE, Observables
 
 _FEWEST = 4
 _OVERSAMPLING = 4
@@ -31,7 +31,7 @@ def is_band(wavenumbers: list[float], diagonal: float) -> bool:
 def as_one_band(seen: Observables, wavenumbers: Tensor, diagonal: float, delays: bool) -> Observables:
     """With one phase, at the mean of the `wavenumbers` [F]. If slopes count as `delays`, they sharpen those."""
     offsets = wavenumbers - wavenumbers.mean()
-    precision = (seen.phase_variance < UNKNOWN) / seen.phase_variance
+    precision = (seen.phase_variance < UNKNOWN_PHASE) / seen.phase_variance
     reference = (precision.sum(-1) * seen.line_of_sight).argmax(1)[:, None, None]
     apart = seen.phase - seen.phase.take_along_dim(reference, 1)
     precision = precision * (precision.take_along_dim(reference, 1) > 0)
@@ -43,7 +43,7 @@ def as_one_band(seen: Observables, wavenumbers: Tensor, diagonal: float, delays:
     start = torch.cat([sums.gather(-1, best).angle(), tried[best]], -1)
 
     design = torch.stack([torch.ones_like(offsets), -offsets], -1)
-    floor = torch.diag(offsets.new_tensor([0.5 / UNKNOWN, 0.5 / UNSEEN]))
+    floor = torch.diag(offsets.new_tensor([0.5 / UNKNOWN_PHASE, 0.5 / UNKNOWN_VALUE]))
     covariance = torch.linalg.inv(design.T * precision[..., None, :] @ design + floor)
     misfit = wrap(apart - start @ design.T)
     move = (covariance @ ((precision * misfit) @ design)[..., None])[..., 0]
@@ -55,26 +55,26 @@ def as_one_band(seen: Observables, wavenumbers: Tensor, diagonal: float, delays:
     one = replace(
         seen,
         phase=wrap(phase)[..., None],
-        drift=0 * seen.drift[:, :, :1],
-        phase_variance=variance[..., :1].clamp_max(UNKNOWN),
-        thermal_variance=(variance[..., :1] * noise[..., None]).clamp_max(UNKNOWN),
+        phase_jacobian=0 * seen.phase_jacobian[:, :, :1],
+        phase_variance=variance[..., :1].clamp_max(UNKNOWN_PHASE),
+        thermal_variance=(variance[..., :1] * noise[..., None]).clamp_max(UNKNOWN_PHASE),
     )
-    return _with_slopes(one, slope, variance[..., 1].clamp_max(UNSEEN)) if delays else one
+    return _with_slopes(one, slope, variance[..., 1].clamp_max(UNKNOWN_VALUE)) if delays else one
 
 
 def _with_slopes(seen: Observables, slope: Tensor, variance: Tensor) -> Observables:
     """The weighted mean of each delay and slope [B, N] m, once the slopes are shifted to the delays' clock."""
     delay = seen.value[..., 0]
     own = seen.variance[..., 0]
-    weight = ((own < UNSEEN) & (variance < UNSEEN)) / (own + variance)
+    weight = ((own < UNKNOWN_VALUE) & (variance < UNKNOWN_VALUE)) / (own + variance)
     total = weight.sum(1, keepdim=True)
     slope = slope + (weight * (delay - slope)).sum(1, keepdim=True) / total.clamp_min(1e-30)
-    share = torch.where(variance < UNSEEN, torch.where(own < UNSEEN, own / (own + variance), 1), 0)
+    share = torch.where(variance < UNKNOWN_VALUE, torch.where(own < UNKNOWN_VALUE, own / (own + variance), 1), 0)
     variance = torch.where(share > 0, share * variance, own)
     others = (0, seen.value.shape[2] - 1)
     return replace(
         seen,
         value=seen.value + pad((share * (slope - delay))[..., None], others),
         variance=torch.cat([variance[..., None], seen.variance[..., 1:]], -1),
-        shift_variance=1 / total[:, 0].clamp_min(1 / UNSEEN) * (share > 0).any(1),
+        shift_variance=1 / total[:, 0].clamp_min(1 / UNKNOWN_VALUE) * (share > 0).any(1),
     )

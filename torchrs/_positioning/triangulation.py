@@ -24,22 +24,22 @@ _KNOWN = 1e12  # 1/m²: the information on a height that the scene gives
 
 
 @dataclass(kw_only=True)
-class Prediction(Batch):
+class PredictedValues(Batch):
     """The measurements that a place predicts. The last axis W is the pseudo-range in metres, then the cosines."""
 
-    place: Tensor  # [B, 4] m: the position and the clock
+    parameters: Tensor  # [B, 4] m: the position and the clock
     value: Tensor  # [B, N, W], with the offsets
     offsets: Tensor  # [B, N, W]
     distance: Tensor  # [B, N] m
-    slope: Tensor  # [B, N, W, 4]: of `value`, by `place`
+    jacobian: Tensor  # [B, N, W, 4]: of `value`, by `place`
 
 
 @dataclass(kw_only=True)
 class FloatSolution(Batch):
-    predicted: Prediction
+    predicted: PredictedValues
     covariance: Tensor  # [B, 4, 4]
     weight: Tensor  # [B, N, W]: each measurement's precision in the fit
-    square: Tensor  # [B, N, W]: its squared residual over its variance
+    squared_residual: Tensor  # [B, N, W]: its squared residual over its variance
     site_share: Tensor  # [B, N, W]: the offset's share of that variance
 
 
@@ -63,20 +63,20 @@ class Triangulation(Tables):
         """Of places [B, 4]. Level stripes measure the same of a UE as of its mirror image, but UEs are mostly below."""
         return _ABOVE * (place[:, 2] > self.unknowns.model.geometry.centres[:, 2].max())
 
-    def predict(self, place: Tensor, offsets: Tensor | None = None) -> Prediction:
+    def predict(self, place: Tensor, offsets: Tensor | None = None) -> PredictedValues:
         value, slope = self.unknowns.model.geometry.direct(place[:, :3])
         offsets = torch.zeros_like(value) if offsets is None else offsets
-        return Prediction(
-            place=place,
+        return PredictedValues(
+            parameters=place,
             value=torch.addcmul(value + offsets, place[:, 3:, None], self.by_clock),
             offsets=offsets,
             distance=value[..., 0],
-            slope=torch.cat([slope, self.by_clock[:, None].expand(*value.shape, 1)], -1),
+            jacobian=torch.cat([slope, self.by_clock[:, None].expand(*value.shape, 1)], -1),
         )
 
     def forward(
         self,
-        start: Prediction,
+        start: PredictedValues,
         value: Tensor,
         variance: Tensor,
         tails: Tensor | float,
@@ -87,16 +87,16 @@ class Triangulation(Tables):
 
         `near` [B, 2, 3 or 4] m is a prior place, with or without a clock, and its standard deviations.
         """
-        site = self.unknowns.site_variance(start.place)
+        site = self.unknowns.site_variance(start.parameters)
         precision = 1 / (variance + site)
         measured = value - start.value + start.offsets
         information = self.prior[1]
-        pull = self.prior[1] * (self.prior[0] - start.place)
+        pull = self.prior[1] * (self.prior[0] - start.parameters)
         if near is not None:
             centre, held = (pad(values, (0, 4 - near.shape[2])) for values in (near[:, 0], near[:, 1] ** -2))
             information = information + held
-            pull = pull + held * (centre - start.place)
-        slope = start.slope.flatten(1, 2)
+            pull = pull + held * (centre - start.parameters)
+        slope = start.jacobian.flatten(1, 2)
 
         def misfit(move: Tensor) -> Tensor:
             return (slope @ move[..., None])[..., 0] - measured.flatten(1)
@@ -111,11 +111,11 @@ class Triangulation(Tables):
         move, covariance, weight = problem.minimum(torch.zeros_like(pull), rounds, weigh((value - start.value) / 2))
         residual = -misfit(move).view_as(value)
         share = site * precision
-        place = (start.place + move).clamp(self.box[0], self.box[1])
+        place = (start.parameters + move).clamp(self.box[0], self.box[1])
         return FloatSolution(
             predicted=self.predict(place, share * residual),
             covariance=covariance,
             weight=weight.view_as(value),
-            square=residual.square() * precision,
+            squared_residual=residual.square() * precision,
             site_share=share,
         )

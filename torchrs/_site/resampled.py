@@ -51,7 +51,7 @@ def on_own_columns(scene: Scene, given: Scene) -> Scene:
     return scene.model_copy(update={"subcarriers": given.subcarriers, "dense_multipath": given.dense_multipath})
 
 
-def calibration_on_own_columns(learned: Calibration, given: Scene, applied: Calibration | None) -> Calibration:
+def calibration_on_scene_columns(learned: Calibration, given: Scene, applied: Calibration | None) -> Calibration:
     """What was `learned` on tones, for the `given` scene's columns, together with what had been `applied` before."""
     response = learned.band_response
     if response is not None:

@@ -18,7 +18,7 @@ from torchrs._tracking.faults import FaultModel, chance_of_signal
 from torchrs._tracking.float_ambiguities import cycles_in_doubt, fix_ambiguities
 from torchrs._tracking.lasting import Look
 from torchrs._tracking.motion import RESTARTS, Motion
-from torchrs._tracking.reader import Heard
+from torchrs._tracking.reader import TrackInput
 from torchrs._tracking.state import State
 from torchrs._tracking.updates import Children, with_locked_phases, with_phases, with_position
 
@@ -105,7 +105,7 @@ class Bank:
             look=Look.first(zeros(count)),
         )
 
-    def step(self, tracks: Tracks, heard: Heard, interval: Tensor) -> list[Moved]:
+    def step(self, tracks: Tracks, heard: TrackInput, interval: Tensor) -> list[Moved]:
         """Take a snapshot of each UE, `interval` [U] s after its last. It overwrites `tracks`."""
         count = len(interval)
         groups = []
@@ -137,17 +137,17 @@ class Bank:
             own._map(lambda whole, part, rows=group.rows: whole.index_copy_(0, rows, part), group.tracks)
         return [group for group in groups if len(group)]
 
-    def hold(self, tracks: Tracks, heard: Heard, interval: Tensor) -> tuple[Tracks, Mixture]:
+    def hold(self, tracks: Tracks, heard: TrackInput, interval: Tensor) -> tuple[Tracks, Mixture]:
         """A step of UEs with one filter each. Those that fail an innovation test come out unlocked."""
         predicted = self.motion.advance(tracks.belief, interval)
         tracks, evidence, noise, _ = self._aged(tracks, predicted, heard, interval, 0)
-        child = with_position(self.state, predicted, evidence.modes, noise, evidence.tails, 1)
+        child = with_position(self.state, predicted, evidence.modes, noise, evidence.dof, 1)
         belief = replace(child.belief, log_weight=torch.zeros_like(child.belief.log_weight))
         locked = with_locked_phases(self.state, belief, evidence) & child.trusting[:, 0]
         locked &= belief.mean[:, 0].isfinite().all(-1)
         return replace(tracks, belief=belief, pruned=0 * tracks.pruned, locked=locked), predicted
 
-    def search(self, tracks: Tracks, heard: Heard, interval: Tensor) -> tuple[Tracks, Mixture]:
+    def search(self, tracks: Tracks, heard: TrackInput, interval: Tensor) -> tuple[Tracks, Mixture]:
         """A step of whole banks: each measurement splits the filters, and the heaviest children go on."""
         state = self.state
         predicted = self.motion.predict(tracks.belief, interval, tracks.pruned, tracks.independence)
@@ -157,13 +157,13 @@ class Bank:
         power = (2 * tracks.look.moved / state.wavelength).clamp(1e-3, 1)[:, None]
         top = modes.probability.amax(1, keepdim=True)
         modes = replace(modes, probability=(top * (modes.probability / top) ** power).nan_to_num(0))
-        children = with_position(state, predicted, modes, noise, evidence.tails, self.size)
+        children = with_position(state, predicted, modes, noise, evidence.dof, self.size)
         if state.stripes:
             measured = state.as_measured(evidence)
             children = with_phases(state, children, measured, state.of_phase_errors, stays, tracks.independence)
         return self._with_children(tracks, children), predicted
 
-    def _waiting(self, tracks: Tracks, heard: Heard, interval: Tensor, held: Tensor) -> Tensor:
+    def _waiting(self, tracks: Tracks, heard: TrackInput, interval: Tensor, held: Tensor) -> Tensor:
         """The rows with float ambiguities. A track gets them, in place, if it starts with noise over many cycles."""
         is_new = (interval.abs() > self.motion.reach).index_fill(0, held, False)
         if not len(rows := rows_where(is_new | (tracks.wait > 0))):
@@ -175,19 +175,19 @@ class Bank:
         tracks.belief.variance[..., self.state.phases] += self.state.free * starts[:, None, None]
         return rows[rows_where(tracks.wait[rows] > 0)]
 
-    def _fixed_where_ripe(self, tracks: Tracks, heard: Heard) -> Tracks:
+    def _fixed_where_ripe(self, tracks: Tracks, heard: TrackInput) -> Tracks:
         """Of tracks with float ambiguities, those go on at whole cycles that have few left or have waited longest."""
         position = tracks.belief.marginal(self.state.position).collapsed()
         is_ripe = (cycles_in_doubt(position.covariance[:, 0], heard.evidence) <= _FEW_CYCLES) | (tracks.wait == 0)
         return self.at_whole_cycles(tracks, heard, rows_where(is_ripe))
 
-    def at_whole_cycles(self, tracks: Tracks, heard: Heard, rows: Tensor) -> Tracks:
+    def at_whole_cycles(self, tracks: Tracks, heard: TrackInput, rows: Tensor) -> Tracks:
         """A copy in which the float ambiguities of these `rows` are fixed. `heard` holds the tracks' last snapshots."""
         if not len(rows):
             return tracks
         floating = take(tracks, rows)
         evidence = take(heard.evidence, rows)
-        evidence = replace(evidence, tails=evidence.tails.clamp_max(_LIGHTEST_TAILS))
+        evidence = replace(evidence, dof=evidence.dof.clamp_max(_LIGHTEST_TAILS))
         children = fix_ambiguities(self.state, floating.belief, evidence)
         fixed = self._with_children(replace(floating, wait=torch.zeros_like(floating.wait)), children)
         return put(tracks, rows, fixed)
@@ -212,7 +212,7 @@ class Bank:
         return belief.log_weight.masked_fill(square.sum(-1) < (self.state.wavelength / 4) ** 2, NEVER).logsumexp(1)
 
     def _aged(
-        self, tracks: Tracks, predicted: Mixture, heard: Heard, interval: Tensor, restarts: int
+        self, tracks: Tracks, predicted: Mixture, heard: TrackInput, interval: Tensor, restarts: int
     ) -> tuple[Tracks, Evidence, Tensor, Tensor]:
         """Renew the lasting errors of `predicted`, in place. The first `restarts` filters draw them afresh.
 
@@ -251,7 +251,7 @@ class Bank:
         evidence = replace(
             evidence,
             modes=replace(evidence.modes, probability=evidence.modes.probability * look.signal[:, None]),
-            tails=evidence.tails.clamp_max(_LIGHTEST_TAILS),
+            dof=evidence.dof.clamp_max(_LIGHTEST_TAILS),
             variance=lasting.diagonal(noise)[:, state.axes :],
         )
         tracks = replace(

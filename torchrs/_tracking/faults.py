@@ -123,7 +123,7 @@ class FaultModel:
             return place.new_zeros(len(place), 4)
         noise = diagonal(evidence.phase_covariance)
         clear = _cautious(evidence.line_of_sight)
-        tails = evidence.tails[:, None]
+        tails = evidence.dof[:, None]
 
         def fit(misfit: Tensor, more: Tensor | float = 0.0, share: float = 1.0) -> Tensor:
             return phase_likelihood(wrap(misfit), noise + more, tails, share * clear)[0].log().sum(-1)
@@ -207,7 +207,7 @@ def _unexplained(state: State, evidence: Evidence, misfit: Tensor, weight: Tenso
     One pattern has two lobes round the UE's antenna: a single lobe would look like a move. The other follows the phase
     step along each array, as it does where ports leak into each other. In a long room either looks like a height.
     """
-    design = torch.cat([evidence.slope / state.wavenumber, evidence.carrier], -1)
+    design = torch.cat([evidence.jacobian / state.wavenumber, evidence.carrier], -1)
     unit = evidence.ray / evidence.distance[..., None]
     angles = torch.stack([2 * torch.atan2(unit[..., 1], unit[..., 0]), math.pi * (unit * state.array_axes).sum(-1)], -1)
     columns = torch.cat([misfit[..., None], state.wavenumbers[:, None] * unit[..., 2:], angles.cos(), angles.sin()], -1)

@@ -27,11 +27,11 @@ def cycles_in_doubt(covariance: Tensor, evidence: Evidence) -> Tensor:
     √det(2π e H P Hᵀ), and one cycle fills (2π)^D. By Cauchy and Binet, the mean of det(H)² over all choices among the
     N phases is det(G) N^(D + 1) / (N choose D + 1), where G is the covariance of the N slopes.
     """
-    _, count, axes = evidence.slope.shape
+    _, count, axes = evidence.jacobian.shape
     count = max(count, axes + 1)
     weight = evidence.line_of_sight[..., None]
     weight = weight / weight.sum(1, keepdim=True).clamp_min(1e-9)
-    slope = evidence.slope - (weight * evidence.slope).sum(1, keepdim=True)
+    slope = evidence.jacobian - (weight * evidence.jacobian).sum(1, keepdim=True)
     slope_covariance = (weight * slope).mT @ slope
 
     log_determinant = torch.linalg.slogdet(slope_covariance @ covariance * (math.e / (2 * math.pi)))[1]
@@ -59,7 +59,7 @@ def fix_ambiguities(state: State, belief: Mixture, evidence: Evidence) -> Childr
     parents = Children(
         belief=both,
         trusting=torch.ones_like(belief.log_weight, dtype=torch.bool),
-        pruned=torch.zeros_like(evidence.tails),
+        pruned=torch.zeros_like(evidence.dof),
     )
     children = with_phases(
         state,
@@ -67,7 +67,7 @@ def fix_ambiguities(state: State, belief: Mixture, evidence: Evidence) -> Childr
         _ranges(state, evidence),
         held=identity[theta_columns] - identity[psi_columns],
         lasting=torch.zeros_like(evidence.variance),
-        independence=torch.ones_like(evidence.tails),
+        independence=torch.ones_like(evidence.dof),
     )
     return replace(children, belief=children.belief.marginal(slice(state.size)))
 
@@ -77,6 +77,6 @@ def _ranges(state: State, evidence: Evidence) -> Evidence:
     return replace(
         evidence,
         phase=evidence.wavenumber * evidence.distance,
-        slope=(evidence.wavenumber / evidence.distance)[..., None] * evidence.ray[..., : state.axes],
+        jacobian=(evidence.wavenumber / evidence.distance)[..., None] * evidence.ray[..., : state.axes],
         variance=torch.full_like(evidence.variance, _EXACT),
     )

@@ -12,7 +12,7 @@ from torchrs._frontends.front_end import Located
 from torchrs._positioning.estimate import Estimate
 from torchrs._tracking.bank import Bank
 from torchrs._tracking.faults import ASTRAY, SLIPPED, in_doubt, smoothed
-from torchrs._tracking.reader import Heard, Reader, in_order
+from torchrs._tracking.reader import Reader, TrackInput, in_order
 from torchrs._tracking.report import TrackedRows, fault_likelihoods, phase_fits
 from torchrs._tracking.schedule import Schedule
 from torchrs._tracking.sharing import Reports
@@ -52,7 +52,7 @@ def whole_tracks(
     schedule = Schedule(times, ues, device)
     found = _read_again(reader, bank, first, rows, schedule, lambda: tick(0))
     radius = bank.state.wavelength / 4
-    tracked, passes = smooth(bank, Heard.of(found), schedule, radius, lambda: tick(0))
+    tracked, passes = smooth(bank, TrackInput.of(found), schedule, radius, lambda: tick(0))
     reports = [Reports(one.phases, times, ues, way > 0) for way, one in enumerate(passes) if one.phases]
 
     # A snapshot's own cycle is searched where the track is not locked, where the two directions disagree, and then
@@ -114,7 +114,7 @@ def _read_again(
     reader: Reader, bank: Bank, found: Located, rows: Tensor, schedule: Schedule, tick: Callable[[], None]
 ) -> Located:
     """Where a float solution lies so far from the smoothed one that its phases do not hold there."""
-    evidence = (heard := Heard.of(found)).evidence
+    evidence = (heard := TrackInput.of(found)).evidence
     variance = evidence.covariance.diagonal(dim1=1, dim2=2).sum(-1)
     sound = evidence.modes.probability[:, 0] * -(-(reader.astray**2) / variance).expm1()  # by Rayleigh's law
     if not reader.pipeline.stripe_phases or sound.mean() > 1 - _FEW:

@@ -48,7 +48,7 @@ class Reader:
 
 
 @dataclass(kw_only=True)
-class Heard(Batch):
+class TrackInput(Batch):
     """What the filters take of a snapshot."""
 
     evidence: Evidence  # with the doubt that it has anything to do with the UE
@@ -56,7 +56,7 @@ class Heard(Batch):
     detected: Tensor
 
     @classmethod
-    def of(cls, found: Located) -> "Heard":
+    def of(cls, found: Located) -> "TrackInput":
         modes = found.evidence.modes
         misfit = found.estimate.status == int(Status.MODEL_MISFIT)
         chance = torch.where(misfit, _MISFIT_CHANCE, 1 - OUTLIERS)[:, None]

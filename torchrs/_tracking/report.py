@@ -12,9 +12,9 @@ from torchrs._base.batch import Batch, choose
 from torchrs._frontends.front_end import Located
 from torchrs._positioning.error_radius import OUTSIDE
 from torchrs._positioning.estimate import Estimate, Source, Status
-from torchrs._positioning.likelihood import HEAVY_TAILS
+from torchrs._positioning.likelihood import MULTIPATH_DOF
 from torchrs._positioning.locator import Locator
-from torchrs._positioning.report import against_rival, with_confidence, within
+from torchrs._positioning.report import against_rival, probability_within, with_confidence
 from torchrs._tracking.faults import ASTRAY, HEIGHT, PHASES, SCATTER, SOUND, FaultModel, testimony, trust
 from torchrs._tracking.smoothing import Tracked
 
@@ -59,7 +59,7 @@ def fault_likelihoods(
 def report(locator: Locator, part: TrackedRows) -> Estimate:
     """The track's place or the snapshot's own, whichever is likelier to be a fix over all hypotheses of `faults`."""
     own = part.single
-    radius = locator.radius
+    radius = locator.fix_radius
     axes = locator.unknowns.axes
     ours = _at_track(locator, part.found, part.tracked)
     heard = part.searched * part.tracked.look.signal
@@ -67,7 +67,9 @@ def report(locator: Locator, part: TrackedRows) -> Estimate:
     single = own.confidence * heard
     # Where one place is a fix, the other is too if it lies near enough. Of two that lie apart, at most one is.
     apart = (own.position - ours.position).norm(dim=-1)
-    shares = within(own.position_covariance, torch.stack([(radius - apart).clamp_min(0), radius + 0 * apart]))
+    shares = probability_within(
+        own.position_covariance, torch.stack([(radius - apart).clamp_min(0), radius + 0 * apart])
+    )
     near = shares[0] / shares[1].clamp_min(1e-30)
     rival = single * locator.coherent  # a sound track has taken in all of a snapshot but its choice of the cycle
     for_track = torch.where(apart < radius, torch.maximum(track, rival * near), against_rival(track, rival))
@@ -98,10 +100,10 @@ def _radius_of_track(locator: Locator, part: TrackedRows, row: Estimate, trusted
 
     If it does, a miss lies within the filters' spread over all cycles. If not, only the snapshot's own errors hold.
     """
-    errors = locator.errors
+    errors = locator.error_radius
     alone = part.found.solution
-    spread = part.tracked.spread.square().clamp_min(locator.radius**2).diag_embed()
-    by_track = (1 - part.tracked.confidence[:, None]) * errors.exceedance(spread, tails=HEAVY_TAILS)
+    spread = part.tracked.spread.square().clamp_min(locator.fix_radius**2).diag_embed()
+    by_track = (1 - part.tracked.confidence[:, None]) * errors.exceedance(spread, tails=MULTIPATH_DOF)
     by_snapshot = torch.maximum(alone.exceedance, errors.exceedance(alone.covariance, alone.position - row.position))
     exceedance = torch.lerp(by_snapshot, by_track, trusted[:, None])
     return errors(row.position, row.position_covariance, row.confidence, exceedance)
@@ -123,7 +125,7 @@ def _as_misfit(locator: Locator, row: Estimate) -> Estimate:
         row,
         confidence=torch.zeros_like(row.confidence),
         status=torch.full_like(row.status, int(Status.MODEL_MISFIT)),
-        error_radius=locator.errors.whole_region(row.position),
+        error_radius=locator.error_radius.whole_region(row.position),
     )
 
 
@@ -140,7 +142,7 @@ def _at_track(locator: Locator, found: Located, tracked: Tracked) -> Estimate:
     if locator.model.scene.sync == "phase" and found.evidence.phase.shape[1]:
         solution = locator.at(found.evidence, place, tracked.covariance, tracked.confidence)
     solution = replace(
-        with_confidence(solution, tracked.confidence, locator.radius), incoherent=found.solution.incoherent
+        with_confidence(solution, tracked.confidence, locator.fix_radius), incoherent=found.solution.incoherent
     )
     # The neighbours vouch for a snapshot that is too weak by itself, but not for one that holds no signal.
     vouched = tracked.confidence * tracked.look.signal > 0.5

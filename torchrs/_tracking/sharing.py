@@ -11,8 +11,8 @@ from torchrs._base.batch import Batch, put, rows_where, take
 from torchrs._model.responses import phasor, wrap
 from torchrs._positioning.cycles import likeliest_cycle
 from torchrs._positioning.evidence import Evidence
-from torchrs._positioning.observables import UNKNOWN
-from torchrs._positioning.report import within
+from torchrs._positioning.observables import UNKNOWN_PHASE
+from torchrs._positioning.report import probability_within
 from torchrs._tracking.motion import RELOCKS
 from torchrs._tracking.smoothing import Tracked
 from torchrs._tracking.state import Phases, State
@@ -73,7 +73,9 @@ def with_others(
     pool = _pooled(state, sources, times, ues)
     # Reports that disagree shorten their sum: |Σ w exp(jθ)| = Σ w · exp(−σ² / 2).
     variance = (
-        (1 / pool.weight - 2 * (pool.total.abs() / pool.weight).log()).nan_to_num(UNKNOWN, UNKNOWN).clamp_max(UNKNOWN)
+        (1 / pool.weight - 2 * (pool.total.abs() / pool.weight).log())
+        .nan_to_num(UNKNOWN_PHASE, UNKNOWN_PHASE)
+        .clamp_max(UNKNOWN_PHASE)
     )
     rows = rows_where((tracked.confidence < _OWN) & ((variance < _USEFUL).sum(-1) > state.axes))
     if not len(rows):
@@ -86,12 +88,12 @@ def with_others(
     seen = replace(seen, phase=wrap(seen.phase - pool.total.angle())).with_noise(variance[rows])
     cycle = likeliest_cycle(seen)
     radius = state.wavelength / 4
-    chance = cycle.chance(cycle.move, radius) * (-RELOCKS * pool.age).exp()
+    chance = cycle.probability_near(cycle.move, radius) * (-RELOCKS * pool.age).exp()
     helped = replace(
         own,
         state=own.state + torch.nn.functional.pad(cycle.move, (0, axes)),
         covariance=cycle.covariance,
-        confidence=chance * within(cycle.covariance, radius),
+        confidence=chance * probability_within(cycle.covariance, radius),
     )
     better = rows_where(helped.confidence > own.confidence)
     return put(tracked, rows[better], take(helped, better))

@@ -9,13 +9,13 @@ from torch import Tensor
 from torchrs._base.batch import Batch, join, rows_where, take
 from torchrs._base.slicing import slices
 from torchrs._model.disturbance import solve_positive
-from torchrs._positioning.likelihood import HEAVY_TAILS, student_weight
+from torchrs._positioning.likelihood import MULTIPATH_DOF, student_weight
 from torchrs._positioning.mixture import NEVER, Mixture, product
-from torchrs._positioning.report import within
+from torchrs._positioning.report import probability_within
 from torchrs._tracking.bank import SLIP, Bank, Moved, Tracks
 from torchrs._tracking.lasting import INDEPENDENT_LENGTH, Look
 from torchrs._tracking.motion import BIRTHS
-from torchrs._tracking.reader import Heard
+from torchrs._tracking.reader import TrackInput
 from torchrs._tracking.schedule import Schedule
 from torchrs._tracking.state import Phases, State
 
@@ -81,7 +81,7 @@ def _within_if_guessed(covariance: Tensor, radius: float, known: Pass) -> Tensor
     a prediction which is in doubt may have slipped a cycle of an echo.
     """
     larger = covariance * (1 + (_LARGER - 1) * known.lasting * known.look.guessed).view(-1, 1, 1, 1)
-    usual, rare = within(torch.stack([covariance, larger]), radius)
+    usual, rare = probability_within(torch.stack([covariance, larger]), radius)
     unverified = known.look.unverified[:, None]
     slipped = SLIP * unverified * (1 - unverified)
     return torch.lerp(usual, rare, _RARELY * unverified) * (1 - slipped)
@@ -118,7 +118,7 @@ def summarise(known: Pass, radius: float) -> Tracked:
 
 
 def smooth(
-    bank: Bank, heard: Heard, schedule: Schedule, radius: float, tick: Callable[[], None]
+    bank: Bank, heard: TrackInput, schedule: Schedule, radius: float, tick: Callable[[], None]
 ) -> tuple[Tracked, list[Pass]]:
     """For each row of `heard`, with what each direction said. `tick` hears of each step."""
     # Tracks 2 i and 2 i + 1 are one UE's, forwards and backwards. The UEs with the most snapshots come first.
@@ -133,7 +133,7 @@ def smooth(
     return combined(before, after, radius), [before, after]
 
 
-def _forwards_at_whole_cycles(bank: Bank, moved: Moved, heard: Heard) -> Moved:
+def _forwards_at_whole_cycles(bank: Bank, moved: Moved, heard: TrackInput) -> Moved:
     """The product needs whole cycles in one of its two factors only."""
     if moved.tracks.belief.mean.shape[1] == 1 or bank.floating is None:
         return moved
@@ -249,5 +249,5 @@ def _widening(first: Mixture, terms: Mixture, whitened: Tensor, shared: Tensor, 
 
     expected = (1 - 2 * shared[:, None] * balance.sqrt()).clamp_min(_LEAST_APART)
     square = whitened[..., :axes].square().sum(-1) / expected
-    excess = (1 / student_weight(square, HEAVY_TAILS, axes) - 1).clamp_min(0).nan_to_num(0)
+    excess = (1 / student_weight(square, MULTIPATH_DOF, axes) - 1).clamp_min(0).nan_to_num(0)
     return for_correlation * (1 + clutter[:, None] * excess)

@@ -97,7 +97,7 @@ class State:
             return evidence
         carrier = (evidence.wavenumber / evidence.distance)[..., None] * evidence.ray[..., : self.axes]
         return replace(
-            evidence, phase=evidence.arriving, slope=evidence.slope - carrier, wavenumber=0 * evidence.wavenumber
+            evidence, phase=evidence.arriving, jacobian=evidence.jacobian - carrier, wavenumber=0 * evidence.wavenumber
         )
 
     def learned(self, belief: Mixture) -> Phases | None:

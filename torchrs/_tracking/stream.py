@@ -16,7 +16,7 @@ from torchrs._base.batch import Batch, join, put, rows_where, take
 from torchrs._frontends.front_end import Located
 from torchrs._tracking.bank import Bank, Tracks
 from torchrs._tracking.faults import filtered, in_doubt
-from torchrs._tracking.reader import Heard, Parts, Reader, in_order
+from torchrs._tracking.reader import Parts, Reader, TrackInput, in_order
 from torchrs._tracking.report import TrackedRows, fault_likelihoods, phase_fits
 from torchrs._tracking.sharing import Reports
 from torchrs._tracking.smoothing import summarise, summary_of
@@ -127,7 +127,7 @@ class Stream:
 
         bank = self.bank
         tracks = live.tracks
-        heard = Heard.of(found)
+        heard = TrackInput.of(found)
         bank.step(tracks, heard, gap)
         if tracks.locked.all():
             reported = tracks.best()

@@ -15,7 +15,7 @@ from torchrs._model.responses import phasor, wrap
 from torchrs._positioning.ambiguity_update import AmbiguityUpdate, heaviest
 from torchrs._positioning.evidence import Evidence, Modes
 from torchrs._positioning.kalman import kalman_update
-from torchrs._positioning.likelihood import phase_likelihood, student, student_weight
+from torchrs._positioning.likelihood import phase_likelihood, student_cost, student_weight
 from torchrs._positioning.mixture import NEVER, Mixture
 from torchrs._tracking.state import State
 
@@ -38,15 +38,15 @@ def with_position(state: State, belief: Mixture, modes: Modes, noise: Tensor, ta
     """A filter has a child for each mode of the float solution, with the error t(0, `noise` [U, D, D]), or none."""
     p = state.position
     b = state.float_error
-    places = modes.place.shape[1]
+    places = modes.position.shape[1]
     tails = tails[:, None, None]
-    innovation = modes.place[:, None] - (belief.mean[..., p] + belief.mean[..., b])[:, :, None]
+    innovation = modes.position[:, None] - (belief.mean[..., p] + belief.mean[..., b])[:, :, None]
     cross = belief.covariance[..., p, :] + belief.covariance[..., b, :]  # H P
     predicted = cross[..., p] + cross[..., b]
     root = torch.linalg.cholesky_ex(predicted + noise[:, None])[0]
     square = torch.linalg.solve_triangular(root, innovation.mT, upper=False).square().sum(-2)
     volume = (root.diagonal(dim1=-2, dim2=-1) * math.sqrt(2 * math.pi)).prod(-1, keepdim=True)
-    density = modes.probability[:, None] * (-student(square, tails, state.axes)).exp() / volume
+    density = modes.probability[:, None] * (-student_cost(square, tails, state.axes)).exp() / volume
     outlier = (1 - modes.probability.sum(-1)).clamp_min(OUTLIERS) / (state.box[1] - state.box[0]).prod()
     branches = torch.cat([density, outlier.view(-1, 1, 1).expand_as(volume)], -1)
     log_weight, heavy, pruned = heaviest(belief.log_weight[..., None] + branches.log(), count)
@@ -71,7 +71,7 @@ def with_position(state: State, belief: Mixture, modes: Modes, noise: Tensor, ta
 def _phase_innovations(state: State, belief: Mixture, evidence: Evidence, held: Tensor) -> tuple[Tensor, Tensor]:
     """ν [U, H, P] before it is wrapped, and H [U, H, P, X]. `held` [U or 1, P, X] picks out each phase's b + θ."""
     move = evidence.move_to(belief.mean[..., state.position])
-    slope = pad(evidence.slopes_at(move).movedim(-1, 1), (0, held.shape[-1] - state.axes)) - held[:, None]
+    slope = pad(evidence.jacobian_at(move).movedim(-1, 1), (0, held.shape[-1] - state.axes)) - held[:, None]
     return belief.mean @ held.mT - evidence.phases_at(move).mT, slope
 
 
@@ -90,7 +90,7 @@ def with_phases(
     order = (evidence.variance + evidence.multipath_variance + 1 - evidence.line_of_sight).argsort()
     damping = independence[:, None, None] - 1
     placing = state.axes + evidence.carrier.shape[-1]
-    first, wide, narrow = (AmbiguityUpdate(evidence.tails, reach, state.free, _LOCKED) for reach in (0, _TURNS, 1))
+    first, wide, narrow = (AmbiguityUpdate(evidence.dof, reach, state.free, _LOCKED) for reach in (0, _TURNS, 1))
     columns = torch.eye(state.stripes, dtype=independence.dtype, device=order.device)[order][:, None]
     held = held[order]
     lasting = lasting.gather(1, order)
@@ -122,7 +122,7 @@ def with_locked_phases(state: State, belief: Mixture, evidence: Evidence) -> Ten
     """
     miss, slope = (values[:, 0] for values in _phase_innovations(state, belief, evidence, state.of_phase_errors[None]))
     noise = evidence.variance
-    tails = evidence.tails[:, None]
+    tails = evidence.dof[:, None]
     covariance = belief.covariance[:, 0]
     # Each carrier's offset is the weighted mean of its phases, and so what they share is no error.
     share = ((evidence.line_of_sight + 1e-9) / (noise + evidence.multipath_variance).sqrt())[

@@ -48,7 +48,7 @@ def clocks_of(band: Band, observation: Observation, start: Start) -> Tensor:
     return torch.stack([clock_towards(band, observation, place) for place in places.unbind(1)], 1)
 
 
-def with_own_delays(band: Band, observation: Observation, x: Tensor) -> Tensor:
+def with_stripe_delays(band: Band, observation: Observation, x: Tensor) -> Tensor:
     """Parameter vectors with a delay for each stripe. The clock is their mean on the circle of one period."""
     profiles = _profiles(band, observation, x[:, POSITION])
     angle = profiles.argmax(-1).double() * (2 * math.pi / profiles.shape[-1])

@@ -11,7 +11,7 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._model.unknowns import Unknowns
 from torchrs._positioning.float_search import FloatSearch
-from torchrs._positioning.observables import UNSEEN
+from torchrs._positioning.observables import UNKNOWN_VALUE
 from torchrs._positioning.triangulation import Triangulation
 from torchrs._scene import SPEED_OF_LIGHT, Scene, extents
 from torchrs._scene.layout import mounts
@@ -52,7 +52,7 @@ class FirstPaths(Tables):
         self.keep(
             cosines=cosines[0],
             beams=model.responses.steering(cosines, None, torch.complex64),
-            variance=(_DEVIATION * cells.double()).square().clamp_max(UNSEEN),
+            variance=(_DEVIATION * cells.double()).square().clamp_max(UNKNOWN_VALUE),
         )
 
     def forward(self, y: Tensor, pilots: Tensor) -> tuple[Start, Tensor]:
@@ -68,7 +68,7 @@ class FirstPaths(Tables):
         found, score = self.search(value, self.variance.expand_as(value), clear, self.starts)
 
         order = score.argsort(1, descending=True)
-        place = found.predicted.place.unflatten(0, score.shape).take_along_dim(order[..., None], 1)
+        place = found.predicted.parameters.unflatten(0, score.shape).take_along_dim(order[..., None], 1)
         start = Start(
             position=place[..., :3], clock_offset=place[..., 3] / SPEED_OF_LIGHT, weight=torch.ones_like(score)
         )

@@ -200,8 +200,8 @@ def _with_derivatives(band: Band, problem: Problem, x: Tensor, rays: Rays) -> Pr
     """The paths' fit, with D as its further responses."""
     frame = problem.frame
     rays = _in_frame(band, frame, x, rays)
-    steering, *by_angle = band.model.responses.steering_and_slopes(rays.cosines, rays.curvature, band.dtype)
-    spectra, by_delay = band.spectra_and_slopes(rays.length, frame)
+    steering, *by_angle = band.model.responses.steering_and_derivatives(rays.cosines, rays.curvature, band.dtype)
+    spectra, by_delay = band.spectra_and_derivatives(rays.length, frame)
     steering = torch.cat([steering, steering, *by_angle], 2) * frame.weight[:, :, None]
     return project(frame.data, steering, torch.cat([spectra, by_delay, *[spectra] * len(by_angle)], 2), problem.ridge)
 

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchrs._base.batch import put, rows_where, take
 from torchrs._base.hypotheses import Hypotheses
-from torchrs._frontends.initializers.aiming import clock_towards, clocks_of, with_own_delays
+from torchrs._frontends.initializers.aiming import clock_towards, clocks_of, with_stripe_delays
 from torchrs._frontends.initializers.start import Start
 from torchrs._frontends.joint_fit import priors
 from torchrs._frontends.joint_fit.fit import Fit, free_fit
@@ -44,7 +44,7 @@ def float_solution(band: Band, observation: Observation, start: Start) -> Floati
     prior = _start_prior(band, start)
     (hypotheses, x) = _worthy_guesses(band, _with_mirror_images(band, start))
     if extents.has_own_delays(band.model.scene):
-        x = with_own_delays(band, take(observation, hypotheses.owners), x)
+        x = with_stripe_delays(band, take(observation, hypotheses.owners), x)
     frame = frame_at(band, observation, x, hypotheses.owners)
     noise = hypotheses.least(priors.first_noise(band, frame))
     ceiling = torch.full_like(frame.outside, torch.inf)
@@ -67,7 +67,7 @@ def float_solution_at(band: Band, observation: Observation, near: Tensor) -> Flo
     prior[:, 1, band.model.dimensions :] = 0  # a height that the scene gives has the scene's prior
     position = prior[:, 0].clamp(*band.unknowns.ue_box)
     if extents.has_own_delays(band.model.scene):
-        x = with_own_delays(band, observation, band.unknowns.vector(position, position[:, 0]))
+        x = with_stripe_delays(band, observation, band.unknowns.vector(position, position[:, 0]))
     else:
         x = band.unknowns.vector(position, clock_towards(band, observation, position))
     frame = frame_at(band, observation, x)

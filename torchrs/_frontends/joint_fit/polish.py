@@ -39,7 +39,7 @@ def _parameters(weighed: Weighed, cycle: Cycle) -> Tensor:
     """
     joint = weighed.fit.covariance
     axes = cycle.move.shape[1]
-    pulled = joint @ weighed.fit.drift[:, :, 0].mT @ (cycle.weight * cycle.misfit)[..., None]
+    pulled = joint @ weighed.fit.phase_jacobian[:, :, 0].mT @ (cycle.weight * cycle.residual)[..., None]
     moved = (
         joint[:, :, :axes] @ torch.linalg.solve_ex(joint[:, :axes, :axes], cycle.move[..., None] + pulled[:, :axes])[0]
     )

@@ -32,9 +32,9 @@ class Screen(Tables):
         if searched and self.search is not None and len(rows := rows_where(~suited)):
             left = take(first.leftover, rows)
             band = band.rough
-            place = first.fit.place[rows]
+            place = first.fit.parameters[rows]
             x = band.unknowns.vector(place[:, :3], place[:, 3])
-            band.unknowns.offsets(x)[..., :1] = first.fit.own_delay[rows, :, None]
+            band.unknowns.offsets(x)[..., :1] = first.fit.extra_delay[rows, :, None]
             frame = band.whitened(left.frame, left.dense)
             noise = left.dense.noise.mean(-1)
             scores = self.search.scores(band, frame, left.dense.whiten(left.residual), x, noise)

@@ -19,10 +19,10 @@ from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.geometry import POSITION
 from torchrs._model.levenberg import Minimum
 from torchrs._model.responses import power, wrap
-from torchrs._positioning.float_fit import JointFit
-from torchrs._positioning.likelihood import HEAVY_TAILS, LIGHT_TAILS, variance_factor
-from torchrs._positioning.locator import Measured
-from torchrs._positioning.observables import BLOCKED_WEIGHT, UNKNOWN, UNSEEN, Observables
+from torchrs._positioning.float_fit import FloatFit
+from torchrs._positioning.likelihood import MULTIPATH_DOF, NOISE_DOF, variance_factor
+from torchrs._positioning.locator import FrontEndOutput
+from torchrs._positioning.observables import BLOCKED_WEIGHT, UNKNOWN_PHASE, UNKNOWN_VALUE, Observables
 from torchrs._positioning.report import Diagnostics
 
 _ITERATIONS = 4
@@ -31,7 +31,7 @@ _RARE_SITE = 0.001  # how often a true site's errors may pass for a wrong minimu
 
 
 @dataclass(kw_only=True)
-class Weighed(Measured):
+class Weighed(FrontEndOutput):
     """With what the polish and the gradient start from."""
 
     problem: Problem
@@ -64,17 +64,17 @@ def weigh(band: Band, state: Floating, diagnostics: Diagnostics) -> Weighed:
 
     value = band.unknowns.predicted(x) + step
     (phase, fitted, drift) = _phases(band, minimum)
-    phase_variance = (fitted / (distrust * overrated)).clamp_max(UNKNOWN)
+    phase_variance = (fitted / (distrust * overrated)).clamp_max(UNKNOWN_PHASE)
     thermal = phase_variance * dense.passed
     return Weighed(
         observables=Observables(
             value=value,
-            variance=(variance * factor[..., None]).clamp_max(UNSEEN),
+            variance=(variance * factor[..., None]).clamp_max(UNKNOWN_VALUE),
             phase=wrap(phase + (own_drift * (value - band.unknowns.predicted(minimum.x))).sum(-1))[..., None],
-            drift=own_drift[:, :, None],
+            phase_jacobian=own_drift[:, :, None],
             phase_variance=phase_variance[..., None],
             thermal_variance=thermal[..., None],
-            tails=tails[:, None].expand_as(clear),
+            dof=tails[:, None].expand_as(clear),
             line_of_sight=clear,
         ),
         fit=_joint_fit(band, state, minimum, phase, drift, thermal * _echo_share(problem, minimum.fit)),
@@ -129,15 +129,17 @@ def with_gradient(band: Band, observation: Observation, weighed: Weighed) -> Wei
     )
     gain = again.gain.detach()
     turn = ((again.gain - gain) * gain.conj()).imag / power(gain).clamp_min(1e-30)
-    phase = fit.phase + turn[..., None] + (fit.drift @ step[:, None, :, None])[..., 0]
-    own_delay = fit.own_delay + (band.unknowns.clocks(step) - step[:, 3:4])
-    return replace(weighed, fit=replace(fit, place=fit.place + step[:, :4], phase=phase, own_delay=own_delay))
+    phase = fit.phase + turn[..., None] + (fit.phase_jacobian @ step[:, None, :, None])[..., 0]
+    extra_delay = fit.extra_delay + (band.unknowns.clocks(step) - step[:, 3:4])
+    return replace(
+        weighed, fit=replace(fit, parameters=fit.parameters + step[:, :4], phase=phase, extra_delay=extra_delay)
+    )
 
 
 def _tails(band: Band, variance: Tensor, passed: Tensor, clear: Tensor) -> Tensor:
     """Student's degrees of freedom [B]. The more of the phases' `variance` [B, N] is multipath, the fewer."""
     multipath = torch.where(clear > 0, clear * (1 - passed) / (1 + band.unknowns.phase_variance() / variance), 0)
-    return 1 / (1 / LIGHT_TAILS + (multipath.sum(-1) / clear.sum(-1).clamp_min(1)).square() / HEAVY_TAILS)
+    return 1 / (1 / NOISE_DOF + (multipath.sum(-1) / clear.sum(-1).clamp_min(1)).square() / MULTIPATH_DOF)
 
 
 def _dense_share(left: Leftover) -> Tensor:
@@ -150,8 +152,8 @@ def _dense_share(left: Leftover) -> Tensor:
 def _variance_factor(band: Band, x: Tensor, step: Tensor, variance: Tensor, clear: Tensor, tails: Tensor) -> Tensor:
     """From how far each stripe's own delay and angles lie from the joint fit. An offset takes up its share of that."""
     square = step.square() / variance
-    counted = clear[..., None] * (variance < UNSEEN) / (1 + band.unknowns.site_variance(x) / variance)
-    return variance_factor(square, counted, band.unknowns.shared, x.new_full((), LIGHT_TAILS), tails[:, None])
+    counted = clear[..., None] * (variance < UNKNOWN_VALUE) / (1 + band.unknowns.site_variance(x) / variance)
+    return variance_factor(square, counted, band.unknowns.shared, x.new_full((), NOISE_DOF), tails[:, None])
 
 
 def _phases(band: Band, minimum: Minimum[Fit]) -> tuple[Tensor, Tensor, Tensor]:
@@ -163,7 +165,7 @@ def _phases(band: Band, minimum: Minimum[Fit]) -> tuple[Tensor, Tensor, Tensor]:
     drift = torch.where(snr[..., None] > 0, drift, 0)
     phase = torch.where(snr > 0, fit.gain.angle(), 0) + (drift @ (minimum.x - fit.x)[..., None])[..., 0]
     phase = phase - band.wavenumber * band.model.geometry.ranges(fit.x[:, POSITION])
-    return wrap(phase), 1 / (2 * snr).clamp(1 / UNKNOWN, 1e10), drift
+    return wrap(phase), 1 / (2 * snr).clamp(1 / UNKNOWN_PHASE, 1e10), drift
 
 
 def _overrated(band: Band, state: Floating) -> Tensor:
@@ -191,23 +193,23 @@ def _odds_of_a_false_site(band: Band, x: Tensor) -> Tensor | float:
 
 def _joint_fit(
     band: Band, state: Floating, minimum: Minimum[Fit], phase: Tensor, drift: Tensor, echoes: Tensor
-) -> JointFit:
+) -> FloatFit:
     """The solver keeps its own covariance, because the walls and the scatterers couple the stripes."""
     unknowns = band.unknowns
     x = minimum.x
     joint = covariance(unknowns, minimum.fit)
     site = 2 * unknowns.prior(x, None)[:, 1, None]
     site[..., unknowns.first_scatterer :] = 0
-    return JointFit(
-        place=x[:, :4],
+    return FloatFit(
+        parameters=x[:, :4],
         covariance=joint,
         site_covariance=(joint[:, : unknowns.axes] * site) @ joint[:, :, : unknowns.axes],
         prior=state.prior,
         probability=1 / (1 + state.rival + _odds_of_a_false_site(band, x)),
-        overrated=_overrated(band, state),
-        own_delay=(unknowns.clocks(x) - x[:, 3:4]).expand_as(phase),
+        snr_bias=_overrated(band, state),
+        extra_delay=(unknowns.clocks(x) - x[:, 3:4]).expand_as(phase),
         phase=phase[..., None],
-        drift=drift[:, :, None],
+        phase_jacobian=drift[:, :, None],
         site_variance=torch.zeros_like(phase[..., None]),
         echo_variance=echoes[..., None],
     )

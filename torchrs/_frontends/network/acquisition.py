@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import take
-from torchrs._frontends.initializers.aiming import clocks_of, with_own_delays
+from torchrs._frontends.initializers.aiming import clocks_of, with_stripe_delays
 from torchrs._frontends.initializers.delay import matched
 from torchrs._frontends.initializers.start import Start
 from torchrs._frontends.network.network import ACQUISITION_TAILS, EARLIER, OFFSETS, GeneralNetwork, Links
@@ -13,9 +13,9 @@ from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.responses import delay_response, energy, phasor
 from torchrs._model.tables import Tables
 from torchrs._model.unknowns import Unknowns
-from torchrs._positioning.likelihood import student
-from torchrs._positioning.observables import UNSEEN
-from torchrs._positioning.triangulation import FloatSolution, Prediction, Triangulation
+from torchrs._positioning.likelihood import student_cost
+from torchrs._positioning.observables import UNKNOWN_VALUE
+from torchrs._positioning.triangulation import FloatSolution, PredictedValues, Triangulation
 from torchrs._scene import SPEED_OF_LIGHT, extents
 from torchrs._scene.layout import mounts
 
@@ -65,18 +65,18 @@ class Acquisition(Tables):
             taps=delay_response(-delays, responses.centred, torch.complex64),
             offsets=delays[: len(OFFSETS)],
             lead=torch.eye(axes, dtype=torch.float32)[apertures.argmax(1), :, None],
-            unseen=torch.nn.functional.pad(UNSEEN * (apertures == 0).double(), (1, 0)),
+            unseen=torch.nn.functional.pad(UNKNOWN_VALUE * (apertures == 0).double(), (1, 0)),
         )
 
-    def links(self, predicted: Prediction) -> Links:
+    def links(self, predicted: PredictedValues) -> Links:
         distance = predicted.distance.float().clamp_min(0.3)
-        expected = (self.model.gains.towards(predicted.place[:, :3]).float() / distance).square() * self.antennas
+        expected = (self.model.gains.towards(predicted.parameters[:, :3]).float() / distance).square() * self.antennas
         return Links(
             cells=self.cells.float(),
             beams=self.beams,
             cosines=predicted.value[..., 1:].float(),
             distance=distance,
-            rise=predicted.slope[..., 0, 2].float(),
+            rise=predicted.jacobian[..., 0, 2].float(),
             expected=expected,
             directive=self.directive,
         )
@@ -91,18 +91,18 @@ class Acquisition(Tables):
 
     def variances(self, scale: Tensor, live: Tensor) -> Tensor:
         """[B, N, 1 + A], from scales [B, N, A, 2] in cells, for stripes that are `live` [B, N]."""
-        return torch.where(live[..., None], self.in_units(scale).square() + self.unseen, UNSEEN)
+        return torch.where(live[..., None], self.in_units(scale).square() + self.unseen, UNKNOWN_VALUE)
 
-    def predicted(self, band: Band, observation: Observation, position: Tensor, clock: Tensor) -> Prediction:
+    def predicted(self, band: Band, observation: Observation, position: Tensor, clock: Tensor) -> PredictedValues:
         """At positions [B, 3]. Stripes that have delays of their own find them first."""
         place = torch.cat([position, clock[:, None]], -1).double().nan_to_num(0, 0, 0)
         place = place.clamp(self.triangulate.box[0], self.triangulate.box[1])
         if not self.own_delays:
             return self.triangulate.predict(place)
-        x = with_own_delays(band, observation, band.unknowns.vector(place[:, :3], place[:, 3]))
+        x = with_stripe_delays(band, observation, band.unknowns.vector(place[:, :3], place[:, 3]))
         return self.triangulate.predict(x[:, :4], band.unknowns.offsets(x)[..., :1] * self.triangulate.by_clock)
 
-    def guessed(self, band: Band, observation: Observation, start: Start) -> Prediction:
+    def guessed(self, band: Band, observation: Observation, start: Start) -> PredictedValues:
         """At each of the S guesses, [B × S]."""
         count, guesses = start.position.shape[:2]
         if self.own_delays:
@@ -114,7 +114,7 @@ class Acquisition(Tables):
             clocks_of(band, observation, start).flatten(),
         )
 
-    def look(self, y: Tensor, predicted: Prediction) -> tuple[FloatSolution, Tensor]:
+    def look(self, y: Tensor, predicted: PredictedValues) -> tuple[FloatSolution, Tensor]:
         """Correct S predictions [B × S] on the channels y [B, N, M, K]. Returns those, and log-likelihoods [B, S]."""
         total = (energy(y, 2) * y.shape[-1])[:, None].expand(-1, len(predicted) // len(y), -1).flatten(0, 1)
         correction = self.network.acquire(self._taps(y, predicted), total, self.links(predicted))
@@ -123,15 +123,15 @@ class Acquisition(Tables):
         value = predicted.value + self.in_units(correction.step)
         found = self.triangulate(predicted, value, variance, ACQUISITION_TAILS, 2)
         # A stripe either shows a line of sight where the fit puts it, or is too weak to tell.
-        fits = log_odds - student(found.square, log_odds.new_full((), ACQUISITION_TAILS), 1).sum(-1)
+        fits = log_odds - student_cost(found.squared_residual, log_odds.new_full((), ACQUISITION_TAILS), 1).sum(-1)
         plan = self.model.geometry.plan
-        place = found.predicted.place
+        place = found.predicted.parameters
         if len(plan.inner):
             fits = fits + THROUGH_WALL * ~plan.clear(place[:, None], self.model.geometry.anchors)
         score = ((fits.exp() + _WEAK).log() * (total > 0)).sum(-1) + self.triangulate.log_prior(place)
         return found, score.view(len(y), -1)
 
-    def _taps(self, y: Tensor, predicted: Prediction) -> Tensor:
+    def _taps(self, y: Tensor, predicted: PredictedValues) -> Tensor:
         """Channels [B, N, M, K], steered to the predictions [B × S], at `taps` from their delays: [B × S, N, M, 10]."""
         responses = self.model.responses
         spherical = self.model.geometry.spherical
@@ -152,7 +152,7 @@ class Acquisition(Tables):
         weight, order = score.softmax(-1).sort(descending=True)
         place, deviation = (
             values.unflatten(0, order.shape).take_along_dim(order[..., None], 1)
-            for values in (found.predicted.place, found.covariance.diagonal(dim1=1, dim2=2).sqrt())
+            for values in (found.predicted.parameters, found.covariance.diagonal(dim1=1, dim2=2).sqrt())
         )
         return Start(
             position=place[..., :3],

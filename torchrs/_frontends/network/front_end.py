@@ -25,10 +25,10 @@ from torchrs._model.tables import Tables
 from torchrs._positioning.estimate import Source
 from torchrs._positioning.float_fit import float_fit
 from torchrs._positioning.float_search import likeliest
-from torchrs._positioning.locator import Measured
-from torchrs._positioning.observables import UNKNOWN, Observables
+from torchrs._positioning.locator import FrontEndOutput
+from torchrs._positioning.observables import UNKNOWN_PHASE, Observables
 from torchrs._positioning.reweighting import ROUNDS
-from torchrs._positioning.triangulation import Prediction
+from torchrs._positioning.triangulation import PredictedValues
 
 _SURE = 8.0  # the log-odds that a line of sight is given at most: a stripe can be faulty too
 _CAUTION = 0.5  # on the guesses' log-likelihoods, which take the stripes' multipath for independent
@@ -37,7 +37,7 @@ _FLOATS = 6000  # for each stripe: the guesses' patches and layers, and the cycl
 
 
 @dataclass(kw_only=True)
-class NetworkMeasured(Measured):
+class NetworkMeasured(FrontEndOutput):
     start: Start | None  # the float solution, and then the first guesses
     leftover: Leftover
 
@@ -82,13 +82,13 @@ class NetworkFrontEnd(Tables):
             observables=seen,
             fit=fit,
             diagnostics=diagnostics,
-            start=start and led_by(fit.place.detach(), start, self.apart),
+            start=start and led_by(fit.parameters.detach(), start, self.apart),
             leftover=left,
         )
 
     def _acquire(
         self, band: Band, observation: Observation, request: Request
-    ) -> tuple[Start | None, Prediction, Tensor]:
+    ) -> tuple[Start | None, PredictedValues, Tensor]:
         """The first guesses, the best one after a second look, and the odds [B] of the best one elsewhere."""
         if request.near is not None:
             place = request.near[:, 0].clamp(band.unknowns.ue_box[0], band.unknowns.ue_box[1])
@@ -107,7 +107,7 @@ class NetworkFrontEnd(Tables):
         best, rival = likeliest(found, _CAUTION * score, self.apart)
         return start, self.acquisition.look(channel, best)[0].predicted, rival
 
-    def refine(self, band: Band, observation: Observation, predicted: Prediction) -> tuple[Observables, Leftover]:
+    def refine(self, band: Band, observation: Observation, predicted: PredictedValues) -> tuple[Observables, Leftover]:
         """Fit each stripe near the prediction, and let the network correct and weigh that fit."""
         frame = band.frame(observation, predicted.value[..., 0])
         network = self.acquisition.network
@@ -134,10 +134,10 @@ class NetworkFrontEnd(Tables):
         left = Leftover(frame=frame, residual=residual, direct=steering[:, :, 0], dense=fitted, snr=snr)
         return self._observables(predicted, path, refinement, dense, frame.inside > 0, visible), left
 
-    def _paths(self, band: Band, frame: Frame, predicted: Prediction) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _paths(self, band: Band, frame: Frame, predicted: PredictedValues) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """What `fit_direct_path` takes at a predicted place, and whether [B, N] the outline allows a line of sight."""
         model = band.model
-        position = predicted.place[:, :3]
+        position = predicted.parameters[:, :3]
         rays = model.geometry.rays(position)
         visible = model.geometry.visible(position)
         steering = model.responses.steering(
@@ -157,7 +157,7 @@ class NetworkFrontEnd(Tables):
 
     def _observables(
         self,
-        predicted: Prediction,
+        predicted: PredictedValues,
         path: DirectPath,
         refinement: Refinement,
         dense: DenseMultipath,
@@ -180,9 +180,9 @@ class NetworkFrontEnd(Tables):
             value=predicted.value + step,
             variance=variance,
             phase=wrap(path.gain.angle() + bias + (drift * step).sum(-1))[..., None],
-            drift=(drift + units.in_units(refinement.slope * units.lead) / units.cells.square())[:, :, None],
-            phase_variance=torch.where(live, scale.double().square(), UNKNOWN)[..., None],
-            thermal_variance=(noise[..., -1:] * dense.passed[..., None]).clamp_max(UNKNOWN),
-            tails=tails,
+            phase_jacobian=(drift + units.in_units(refinement.slope * units.lead) / units.cells.square())[:, :, None],
+            phase_variance=torch.where(live, scale.double().square(), UNKNOWN_PHASE)[..., None],
+            thermal_variance=(noise[..., -1:] * dense.passed[..., None]).clamp_max(UNKNOWN_PHASE),
+            dof=tails,
             line_of_sight=(log_odds + THROUGH_WALL * ~visible).clamp_max(_SURE).sigmoid() * live,
         )

@@ -22,7 +22,7 @@ from torchrs._frontends.radio_map.echo_fit import EchoPeaks
 from torchrs._frontends.radio_map.fingerprints import Resemblance
 from torchrs._frontends.radio_map.network import Guess
 from torchrs._model.tables import table_like
-from torchrs._positioning.likelihood import student
+from torchrs._positioning.likelihood import student_cost
 
 LADDER = (0.7, 1.4, 3.0, 7.0, 20.0)  # times the network's usual standard deviation
 ASTRAY_TAILS = 2.0  # Student's degrees of freedom, for a float solution that an echo has led astray
@@ -91,7 +91,7 @@ def gaussian(error: Tensor, covariance: Tensor) -> Tensor:
 def astray_density(square: Tensor, variance: Tensor) -> Tensor:
     """The density in a plane of a float solution that is astray, at a squared distance from the UE."""
     tails = square.new_full((), ASTRAY_TAILS)
-    return (-student(square / variance, tails, 2)).exp() / (2 * torch.pi * variance)
+    return (-student_cost(square / variance, tails, 2)).exp() / (2 * torch.pi * variance)
 
 
 def log_probabilities(features: Tensor, weights: tuple[float, ...], possible: Tensor | None = None) -> Tensor:

@@ -25,7 +25,7 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._frontends.initializers.features import fan_cosines
-from torchrs._model.responses import delay_response, lead_and_slopes, phasor
+from torchrs._model.responses import delay_response, lead_and_derivatives, phasor
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._scene import extents
@@ -51,12 +51,12 @@ class Images(Batch):
 
     def lead(self, offsets: Tensor) -> Tensor:
         """ℓ [C, J, N, P] m of equation (1), at J `offsets` [C, J, 2] m from each patch's centre."""
-        return self.lead_and_slopes(offsets, False)[0]
+        return self.lead_and_derivatives(offsets, False)[0]
 
-    def lead_and_slopes(self, offsets: Tensor, slopes: bool = True) -> tuple[Tensor, list[Tensor]]:
+    def lead_and_derivatives(self, offsets: Tensor, slopes: bool = True) -> tuple[Tensor, list[Tensor]]:
         """Also its derivatives by w's two parts and by κ. The offsets take the place of an array's antennas."""
         direction = self.direction[:, None].movedim(-1, 0)
-        return lead_and_slopes(direction, self.curvature[:, None], offsets.movedim(-1, 0)[..., None, None], slopes)
+        return lead_and_derivatives(direction, self.curvature[:, None], offsets.movedim(-1, 0)[..., None, None], slopes)
 
     def stretch(self, lead: Tensor) -> Tensor:
         """s [C, J, N, P], from that lead."""

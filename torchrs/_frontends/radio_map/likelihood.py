@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchrs._frontends.radio_map.images import EchoModel
 from torchrs._model.responses import power
-from torchrs._positioning.likelihood import ROBUST_TAILS, student, student_weight
+from torchrs._positioning.likelihood import ROBUST_DOF, student_cost, student_weight
 
-_TAILS = 2 * ROBUST_TAILS  # a complex sample is two real ones
+_TAILS = 2 * ROBUST_DOF  # a complex sample is two real ones
 _CLOCK_STEPS = 16  # for each resolution cell
 
 
@@ -40,7 +40,7 @@ def cell_precision(residual: Tensor, variance: Tensor) -> Tensor:
 
 def cell_cost(residual: Tensor, variance: Tensor) -> Tensor:
     """The negative log-likelihood [..., N, M, T] of each cell's `residual`."""
-    return student(2 * power(residual) / variance, variance.new_full((), _TAILS), 2) + variance.log()
+    return student_cost(2 * power(residual) / variance, variance.new_full((), _TAILS), 2) + variance.log()
 
 
 def variance_scale(residual: Tensor, variance: Tensor, live: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ from torchrs._positioning.error_radius import OUTSIDE
 from torchrs._positioning.estimate import Source
 from torchrs._positioning.evidence import Evidence, Modes
 from torchrs._positioning.kalman import kalman_update
-from torchrs._positioning.likelihood import ROBUST_TAILS
+from torchrs._positioning.likelihood import ROBUST_DOF
 from torchrs._positioning.locator import Locator, Reading
 from torchrs._positioning.mixture import Mixture
 from torchrs._positioning.report import UNIFORM_PHASE, Solution, against_rival, confidence
@@ -89,7 +89,7 @@ class RadioMapStage(Tables):
         diagnostics = answer.reading.diagnostics
         by_network = diagnostics.source == int(Source.RADIO_MAP_NETWORK)
         contradicted = diagnostics.misfit | answer.solution.incoherent
-        return confidence(answer.solution, self.locator.radius) * ~(by_network | contradicted)
+        return confidence(answer.solution, self.locator.fix_radius) * ~(by_network | contradicted)
 
     def _probability_sound(self, prior: Prior, reading: Reading, cycle: Cycle | None) -> Tensor:
         """That the float solution is the UE's [B], by Bayes' rule over three hypotheses.
@@ -99,7 +99,7 @@ class RadioMapStage(Tables):
         """
         errors = self.radio_map.errors
         modes = reading.evidence.modes
-        apart = modes.place[:, :1, :2] - prior.place[:, None]
+        apart = modes.position[:, :1, :2] - prior.place[:, None]
         covariance_of_both = modes.covariance[:, :1, :2, :2] + _round(prior.variance)
         if_sound = gaussian(apart.expand(-1, covariance_of_both.shape[1], -1), covariance_of_both)
         if_astray = astray_density(apart.square().sum(-1), errors.astray_std_m**2 + prior.variance)
@@ -115,17 +115,19 @@ class RadioMapStage(Tables):
         """Their `own` answer, which holds with the probability `sound` [B]. Otherwise the prior does."""
         evidence = own.reading.evidence
         solution = own.solution
-        errors = self.locator.errors
+        errors = self.locator.error_radius
         basin = evidence.modes.probability[:, 0].clamp_min(1e-12)
         # The solution's own exceedance has the other basins anywhere. The prior now says where they are.
-        other_basins = errors.of_size(errors.size_anywhere(solution.position), evidence.tails)
+        other_basins = errors.of_size(errors.size_anywhere(solution.position), evidence.dof)
         in_basin = solution.exceedance - (1 - basin[:, None]) * other_basins
         in_basin = (in_basin / basin[:, None]).clamp(0, 1)
         exceedance = torch.lerp(self._exceedance(prior, solution.position), in_basin, sound[:, None])
         evidence = replace(evidence, modes=replace(evidence.modes, probability=sound[:, None]))
         return _Answer(
             reading=replace(own.reading, evidence=evidence),
-            solution=replace(solution, chance=solution.chance / basin * sound, exceedance=exceedance),
+            solution=replace(
+                solution, cycle_probability=solution.cycle_probability / basin * sound, exceedance=exceedance
+            ),
         )
 
     def _by_network(
@@ -136,12 +138,14 @@ class RadioMapStage(Tables):
         if band.model.scene.sync == "none":  # the clock offset is then the first stripe's
             observation = replace(observation, y=pad(observation.y[:, :1], (0, 0, 0, 0, 0, band.model.shape[0] - 1)))
         clock_variance = variance[:, 0] + band.resolution**2
-        elsewhere = self.locator.errors.exceedance(direct.solution.covariance, direct.solution.position - position)
+        elsewhere = self.locator.error_radius.exceedance(
+            direct.solution.covariance, direct.solution.position - position
+        )
         solution = replace(
             direct.solution,
             position=position,
             covariance=variance.diag_embed(),
-            chance=prior.known,
+            cycle_probability=prior.known,
             exceedance=torch.lerp(self._exceedance(prior, position), elsewhere, sound[:, None]),
             clock=clock_towards(band, observation, position),
             offset_covariance=torch.stack([clock_variance, 0 * clock_variance + UNIFORM_PHASE], 1).diag_embed(),
@@ -154,7 +158,7 @@ class RadioMapStage(Tables):
 
     def _with_echoes(self, prior: Prior, peaks: EchoPeaks, other: _Answer) -> _Answer:
         """The likeliest peak or the `other` answer, whichever is surer. Where they disagree, each doubts the other."""
-        radius = self.locator.radius
+        radius = self.locator.fix_radius
         echo = self._likeliest_peak(prior, peaks, other.solution)
         of_echo = confidence(echo, radius)
         of_other = self._confidence_in_cycle(other)
@@ -169,7 +173,7 @@ class RadioMapStage(Tables):
 
     def _likeliest_peak(self, prior: Prior, peaks: EchoPeaks, other: Solution) -> Solution:
         errors = self.radio_map.errors
-        radii = self.locator.errors
+        radii = self.locator.error_radius
         assert self.radio_map.echoes is not None
         features, possible = echo_features(peaks, prior, self.radio_map.echoes.reach)
         probability = log_probabilities(features, errors.echo_weights, possible).exp()
@@ -180,7 +184,7 @@ class RadioMapStage(Tables):
         best = torch.arange(len(peaks), device=probability.device), (of_places + of_peaks / 100).argmax(1)
         position = torch.cat([peaks.place[best], self.radio_map.position(prior)[0][:, 2:]], 1)
         covariance = errors.echo_variance_factor * peaks.covariance
-        each = radii.exceedance(covariance, peaks.place - position[:, None, :2], ROBUST_TAILS)
+        each = radii.exceedance(covariance, peaks.place - position[:, None, :2], ROBUST_DOF)
         # If no candidate is right, the UE is where the other answer has it.
         if_none = torch.maximum(other.exceedance, radii.exceedance(other.covariance, other.position - position))
         # If the stripes' own phases are unknown, the echoes' gains have taken them up, and the offset is unknown too.
@@ -190,7 +194,7 @@ class RadioMapStage(Tables):
             other,
             position=position,
             covariance=pad(covariance[best], (0, 1, 0, 1)),
-            chance=of_places[best],
+            cycle_probability=of_places[best],
             exceedance=(of_peaks[..., None] * each).sum(1) + of_none * if_none,
             clock=peaks.clock[best],
             phases=peaks.phases[best] if self.locator.coherent else other.phases,
@@ -200,14 +204,16 @@ class RadioMapStage(Tables):
 
     def _doubted(self, solution: Solution, rival: Tensor, of_rival: Tensor) -> Solution:
         """Once another stage gives the confidence `of_rival` [B] to the position `rival` [B, 3] m."""
-        chance = against_rival(solution.chance, of_rival)
-        at_rival = self.locator.errors.exceedance(0 * solution.covariance, rival - solution.position)
-        exceedance = torch.lerp(solution.exceedance, at_rival, against_rival(of_rival, solution.chance)[:, None])
-        return replace(solution, chance=chance, exceedance=exceedance)
+        chance = against_rival(solution.cycle_probability, of_rival)
+        at_rival = self.locator.error_radius.exceedance(0 * solution.covariance, rival - solution.position)
+        exceedance = torch.lerp(
+            solution.exceedance, at_rival, against_rival(of_rival, solution.cycle_probability)[:, None]
+        )
+        return replace(solution, cycle_probability=chance, exceedance=exceedance)
 
     def _exceedance(self, prior: Prior, position: Tensor) -> Tensor:
         """The prior's [B, R], for answers at `position` [B, 3] m."""
-        errors = self.locator.errors
+        errors = self.locator.error_radius
         centre, variance = self.radio_map.position(prior)
         variances = torch.stack([prior.variance, prior.variance, variance[:, 2:].expand_as(prior.variance)], -1)
         rungs = errors.exceedance(variances.diag_embed(), (centre - position)[:, None])
@@ -255,10 +261,12 @@ def _evidence_of(evidence: Evidence, solution: Solution) -> Evidence:
     covariance = solution.covariance[:, :axes, :axes]
     return replace(
         evidence.around(place, covariance),
-        modes=Modes(place=place[:, None], covariance=covariance[:, None], probability=solution.chance[:, None]),
+        modes=Modes(
+            position=place[:, None], covariance=covariance[:, None], probability=solution.cycle_probability[:, None]
+        ),
         site_covariance=torch.zeros_like(covariance),
         line_of_sight=torch.zeros_like(evidence.line_of_sight),
-        tails=torch.full_like(evidence.tails, ROBUST_TAILS),
+        dof=torch.full_like(evidence.dof, ROBUST_DOF),
         clock=pad(solution.clock[:, None], (0, axes)),
         clock_covariance=pad(solution.offset_covariance[:, :1, 0], (0, evidence.phase.shape[1])),
     )

@@ -254,7 +254,7 @@ class Band:
         """Its derivative by the delay."""
         return self._mixed(-1j * self.nodes[None], frame)
 
-    def spectra_and_slopes(self, delay: Tensor, frame: Frame) -> tuple[Tensor, ...]:
+    def spectra_and_derivatives(self, delay: Tensor, frame: Frame) -> tuple[Tensor, ...]:
         """`spectra`, and their derivatives by the delay."""
         values = self._at_nodes(delay)
         return self._mixed(torch.cat([values, values * (-1j * self.nodes)], 2), frame).chunk(2, 2)

@@ -114,7 +114,7 @@ class MisfitTest(Tables):
             # A single column cannot tell noise from multipath, so there both count.
             unexplained=torch.where(observation.columns.sum(-1) > 1, unexplained, _share(left, whole)),
             dense_share=share if observation.whitening is None else share * math.nan,
-            left=left / whole,
+            residual_share=left / whole,
             comb=band.comb(observation),
         )
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrs._base.batch import choose, join, take
 from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
-from torchrs._frontends.initializers.aiming import with_own_delays
+from torchrs._frontends.initializers.aiming import with_stripe_delays
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.reflections.echoes import Echoes
@@ -21,7 +21,7 @@ from torchrs._model.responses import phasor, wrap
 from torchrs._model.tables import Tables
 from torchrs._positioning.cycles import Cycle
 from torchrs._positioning.evidence import Evidence, Modes
-from torchrs._positioning.likelihood import phase_likelihood, student, student_weight
+from torchrs._positioning.likelihood import phase_likelihood, student_cost, student_weight
 from torchrs._positioning.locator import Locator
 from torchrs._positioning.report import Solution, confidence, with_confidence
 from torchrs._scene import extents
@@ -72,7 +72,7 @@ class PredictedReflections(Tables):
         self, band: Band, observation: Observation, locator: Locator, free: Evidence, cycle: Cycle | None, own: Solution
     ) -> tuple[Evidence, Solution]:
         count = len(observation)
-        radius = locator.radius
+        radius = locator.fix_radius
         samples = self._samples(free, cycle, radius)
         echoes = Echoes.at(band, observation, _parameters(band, observation, free, samples[:, 0]), free.line_of_sight)
         place = _peaks(locator, free, echoes, samples)
@@ -86,7 +86,7 @@ class PredictedReflections(Tables):
         log_mass = (log_mass + (0 if found is None else found.log_odds)).view(count, -1).nan_to_num(-1e30)
         ranked = log_mass + 1e-9 * torch.arange(_PEAKS, device=place.device)  # a tie has one winner
         twin = (torch.cdist(place, place) < radius / 2) & (ranked[:, None] > ranked[..., None])
-        log_own = torch.zeros_like(free.tails) if cycle is None else cycle.log_odds
+        log_own = torch.zeros_like(free.dof) if cycle is None else cycle.log_odds
         mass = torch.cat(
             [log_mass.masked_fill(twin.any(-1), -1e30), log_own[:, None] + math.log(_FAILS / (1 - _FAILS))], 1
         ).softmax(1)
@@ -120,16 +120,16 @@ def _peaks(locator: Locator, free: Evidence, echoes: Echoes, samples: Tensor) ->
     """The best samples [B, peaks, D] that lie apart."""
     terms = echoes.terms(samples)
     move = free.move_to(samples)
-    score = _WORTH * terms.log_ratio.sum(1) - student(
-        (move * (free.information @ move)).sum(1), free.tails[:, None], free.axes
+    score = _WORTH * terms.log_ratio.sum(1) - student_cost(
+        (move * (free.information @ move)).sum(1), free.dof[:, None], free.axes
     )
     if locator.coherent:
         phases = free.phases_at(move) + terms.chance * terms.bias
         clear = free.line_of_sight[..., None]
         variance = free.phase_covariance.diagonal(dim1=1, dim2=2)[..., None]
         miss = wrap(phases - (clear / variance * phasor(phases)).sum(1, keepdim=True).angle())
-        score += phase_likelihood(miss, 2 * variance, free.tails[:, None, None], clear)[0].log().sum(1)
-    best = separated_peaks(score.nan_to_num(-1e30), samples, _PEAKS, locator.radius)
+        score += phase_likelihood(miss, 2 * variance, free.dof[:, None, None], clear)[0].log().sum(1)
+    best = separated_peaks(score.nan_to_num(-1e30), samples, _PEAKS, locator.fix_radius)
     return samples.take_along_dim(best[..., None], 1)
 
 
@@ -137,7 +137,7 @@ def _parameters(band: Band, observation: Observation, free: Evidence, place: Ten
     """The solver's x at places [B, D]."""
     position = torch.cat([place, free.position[:, free.axes :]], 1)
     x = band.unknowns.vector(position, free.clock_at(place - free.position[:, : free.axes])).nan_to_num(0, 0, 0)
-    return with_own_delays(band, observation, x) if extents.has_own_delays(band.model.scene) else x
+    return with_stripe_delays(band, observation, x) if extents.has_own_delays(band.model.scene) else x
 
 
 def _evidence_at(band: Band, free: Evidence, echoes: Echoes, place: Tensor) -> tuple[Evidence, Tensor]:
@@ -153,13 +153,13 @@ def _evidence_at(band: Band, free: Evidence, echoes: Echoes, place: Tensor) -> t
     gradient = _SHARP * terms.gradient.sum(1)[..., None]
     hessian = _SHARP * terms.hessian.sum(1)
     information = torch.linalg.inv_ex(free.modes.covariance[:, 0])[0]
-    off = (at - free.modes.place[:, 0])[..., None]
+    off = (at - free.modes.position[:, 0])[..., None]
     square = (off.mT @ information @ off).flatten()
-    held = information * student_weight(square, free.tails, free.axes).clamp_max(1)[:, None, None]
+    held = information * student_weight(square, free.dof, free.axes).clamp_max(1)[:, None, None]
     covariance = torch.linalg.inv_ex(held + hessian)[0]
     pull = gradient - held @ off
     step = covariance @ pull
-    log_mass = _WORTH * terms.log_ratio.sum(1) - student(square, free.tails, free.axes)
+    log_mass = _WORTH * terms.log_ratio.sum(1) - student_cost(square, free.dof, free.axes)
     log_mass = log_mass + ((pull * step).sum((1, 2)) + torch.linalg.slogdet(covariance @ information)[1]) / 2
 
     there = free.around(at + step[..., 0], covariance)
@@ -170,12 +170,12 @@ def _evidence_at(band: Band, free: Evidence, echoes: Echoes, place: Tensor) -> t
     return replace(
         there.with_noise((kept - 1) * (free.variance - declared)),
         phase=wrap(there.phase + terms.chance * terms.bias + (slope @ step)[..., 0]),
-        slope=there.slope + slope,
+        jacobian=there.jacobian + slope,
         thermal_variance=kept * free.thermal_variance,
         multipath_variance=kept * free.multipath_variance,
         site_covariance=shrunk @ free.site_covariance @ shrunk.mT,
         modes=Modes(
-            place=there.position[:, None, : free.axes],
+            position=there.position[:, None, : free.axes],
             covariance=covariance[:, None],
             probability=free.modes.probability,
         ),

@@ -34,7 +34,7 @@ from torchrs._site.calibration.single_antennas import cable_delays, fit_antennas
 from torchrs._site.calibration.thinning import fitting_rows, thinned
 from torchrs._site.labels.faults import Verdict, examine_measurements, examine_snapshots
 from torchrs._site.resampled import (
-    calibration_on_own_columns,
+    calibration_on_scene_columns,
     resampled_recording,
     with_band_response,
     with_whole_delay,
@@ -127,7 +127,7 @@ def _from_snapshots(scene: Scene, y: Tensor | Slots, pilots: Tensor | None, know
         return _learned_and_judged(scene, cast(Tensor, y), pilots, known)
     learned = _learned_and_judged(recording.scene, recording.y, recording.pilots, known)
     learned = with_whole_delay(learned, recording, known["position"].detach(), known["clock_offset"].detach())
-    return calibration_on_own_columns(learned, scene, applied)
+    return calibration_on_scene_columns(learned, scene, applied)
 
 
 def _learned_and_judged(scene: Scene, y: Tensor, pilots: Tensor | None, known: dict[str, Tensor]) -> Calibration:

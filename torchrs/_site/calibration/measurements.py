@@ -24,12 +24,12 @@ from torchrs._model.responses import phasor, wrap
 from torchrs._pipeline.measurements import MeasurementPipeline, carriers_of
 from torchrs._positioning.conversion import USUAL_STD
 from torchrs._positioning.estimate import Estimate
-from torchrs._positioning.likelihood import ROBUST_TAILS
+from torchrs._positioning.likelihood import ROBUST_DOF
 from torchrs._positioning.measurements import Measurements, without_placeholders
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._site import held_out
 
-_MEDIAN = float(scipy.stats.t.ppf(0.75, ROBUST_TAILS))  # of |e|, for Student's law at a scale of 1
+_MEDIAN = float(scipy.stats.t.ppf(0.75, ROBUST_DOF))  # of |e|, for Student's law at a scale of 1
 _INSIDE = 0.98  # of the held-out errors must lie in the ellipsoid of that probability
 _AREA = 2.0  # m: the bias of a delay or an angle is much the same over such a distance
 _LEAST_SHARE = 0.25

@@ -382,7 +382,7 @@ def _residuals(pipeline: SnapshotPipeline, seen: Located, time: Tensor) -> dict[
     return phases | {
         "Angle (degrees)": residual[..., 1].rad2deg().masked_fill(blocked, math.nan),
         "Delay (m)": path_faults.delay_residuals(pipeline.scene, seen),
-        "Share of the energy left": seen.diagnostics.left,
+        "Share of the energy left": seen.diagnostics.residual_share,
     }
 
 

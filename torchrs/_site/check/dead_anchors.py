@@ -14,7 +14,7 @@ from torch import Tensor
 from torchrs._base.batch import rows_where
 from torchrs._pipeline.measurements import MeasurementPipeline
 from torchrs._positioning.measurements import VALUES, Measurements, common_number
-from torchrs._positioning.observables import UNSEEN
+from torchrs._positioning.observables import UNKNOWN_VALUE
 from torchrs._scene import SPEED_OF_LIGHT
 from torchrs._site.check.findings import FEWEST_PLACES, Finding, finding
 from torchrs._site.check.measurement_fit import Trial
@@ -42,7 +42,7 @@ def dead_stripes(pipeline: MeasurementPipeline, sample: Measurements) -> Iterato
             if name not in repeated or (name == "delay" and pipeline.scene.sync == "none"):
                 continue
             rows = fields[name][:, 0] == repeated[name]
-            is_left_out = observables.variance[rows, stripe, columns] >= UNSEEN
+            is_left_out = observables.variance[rows, stripe, columns] >= UNKNOWN_VALUE
             is_wild = _is_wild(residuals[rows][..., columns], stripe, repeated[name] == 0)
             if (is_left_out | is_wild).any(-1).double().mean() > _MOSTLY:
                 yield _left_out(stripe, repeated, float(rows.double().mean()))

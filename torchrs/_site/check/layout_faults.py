@@ -33,7 +33,7 @@ def copies(pipeline: SnapshotPipeline, y: Tensor) -> list[Finding]:
     """Of two stripes with the same samples, the copy is the one without which the rest fit better. It is zeroed."""
     found = []
     for pair in copied_stripes(y):
-        left = [pipeline.shares_left(y[: 2 * _SCREENING].index_fill(1, torch.tensor(n), 0)).nanmean() for n in pair]
+        left = [pipeline.residual_shares(y[: 2 * _SCREENING].index_fill(1, torch.tensor(n), 0)).nanmean() for n in pair]
         copy, source = pair if left[0] < left[1] else pair[::-1]
         message = f"Stripe {copy} holds a copy of stripe {source}'s samples. Check the buffers; until then zero it."
         found.append(finding("duplicate_stripe", message, stripe=copy))
@@ -51,14 +51,14 @@ def best_mend(pipeline: SnapshotPipeline, y: Tensor) -> Mend | None:
 def trial_rows(pipeline: SnapshotPipeline, y: Tensor) -> tuple[Tensor, Tensor]:
     """A few evenly spaced snapshots, and the shares [B, N] that their fits leave."""
     y = y[torch.linspace(0, len(y) - 1, min(len(y), _TRIAL)).round().long()]
-    return y, pipeline.shares_left(y)
+    return y, pipeline.residual_shares(y)
 
 
 def best_of(pipeline: SnapshotPipeline, y: Tensor, before: Tensor, mends: list[Mend]) -> Mend | None:
     """On the snapshots and shares of `trial_rows`."""
 
     def gains(rows: slice) -> Tensor:
-        after = pipeline.shares_left(torch.cat([mend.apply(y[rows]) for mend in mends]))
+        after = pipeline.residual_shares(torch.cat([mend.apply(y[rows]) for mend in mends]))
         return (before[rows].nanmean(-1) - after.nanmean(-1).view(len(mends), -1)).nan_to_num(0)
 
     screened = gains(slice(None, None, max(1, len(y) // _SCREENING))).mean(1)

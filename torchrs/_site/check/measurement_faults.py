@@ -30,7 +30,7 @@ from torchrs._site.check.measurement_fit import (
 )
 from torchrs._site.check.phase_causes import phase_findings
 from torchrs._site.check.phase_models import PhaseTest
-from torchrs._site.check.sample import spread_rows
+from torchrs._site.check.sample import sampled_rows
 from torchrs._site.labels.faults import examine_measurements, times_and_ues
 
 _ROWS = 128  # that are looked at
@@ -73,7 +73,7 @@ def measurement_findings(
     has_values = torch.cat(fields, 1).isfinite().any(1)
     if not has_values.any():
         return [finding("no_signal", _NOTHING)]
-    rows = rows_where(has_values)[spread_rows(int(has_values.sum()), _ROWS)]
+    rows = rows_where(has_values)[sampled_rows(int(has_values.sum()), _ROWS)]
     time = times_and_ues(whole, whole.time, whole.ue)[0]
     pipeline = MeasurementPipeline.of(scene, whole, calibration, coherent)
     with torch.no_grad():

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchrs._base.batch import join, rows_where, take
 from torchrs._pipeline.measurements import MeasurementPipeline
 from torchrs._positioning.measurements import Measurements
-from torchrs._positioning.observables import UNSEEN, Observables
+from torchrs._positioning.observables import UNKNOWN_VALUE, Observables
 from torchrs._scene import extents
 from torchrs._site.check.findings import Finding
-from torchrs._site.check.sample import spread_rows
+from torchrs._site.check.sample import sampled_rows
 
 _TRIAL = 32  # rows that each mend is tried on
 _LEAST_GAIN = 1.0  # of a row's mean log-likelihood
@@ -32,7 +32,7 @@ class Trial:
 
 def log_likelihoods(pipeline: MeasurementPipeline, versions: list[Measurements]) -> Tensor:
     """[V, B], for a few rows of each version of the same measurements."""
-    rows = spread_rows(len(versions[0]), _TRIAL)
+    rows = sampled_rows(len(versions[0]), _TRIAL)
     observables = join([pipeline.observables_as_given(one[rows]) for one in versions])
     return pipeline.log_likelihood(observables).view(len(versions), -1)
 
@@ -69,7 +69,7 @@ def fits(pipeline: MeasurementPipeline, observables: Observables) -> bool:
 
 def fits_with_offsets(pipeline: MeasurementPipeline, observables: Observables) -> bool:
     """Whether they agree once each stripe has a constant offset in its delay and its cosines, as after `calibrate`."""
-    measured = observables.variance < UNSEEN
+    measured = observables.variance < UNKNOWN_VALUE
     pseudo_range = observables.value[..., 0].where(measured[..., 0], math.nan)
     cables = (pseudo_range - pseudo_range.nanmedian(1, keepdim=True).values).nanmedian(0).values
     offsets = torch.zeros_like(observables.value[0])
@@ -89,7 +89,7 @@ def _offset_step(pipeline: MeasurementPipeline, observables: Observables) -> Ten
     position = pipeline.evidence(observables).position
     predicted, jacobian = pipeline.model.geometry.direct(position)
     residual = observables.value - predicted
-    weight = (observables.variance < UNSEEN) * observables.line_of_sight[..., None] / observables.variance
+    weight = (observables.variance < UNKNOWN_VALUE) * observables.line_of_sight[..., None] / observables.variance
     by_clock = torch.zeros_like(jacobian[..., :1])
     has_free_clock = torch.ones(len(position), dtype=torch.bool)
     if observables.clock_variance is not None:

@@ -60,7 +60,7 @@ class PhaseTest:
         self.time = time
         self.wavenumber = extents.band_wavenumber(scene)
         self.material = MATERIAL_PHASE + 3 * math.sqrt(declared)
-        self.count, self.stripes, self.axes = evidence.slope.shape
+        self.count, self.stripes, self.axes = evidence.jacobian.shape
         self.clear = _likeliest_clear(evidence.line_of_sight, self.axes + 1)
         self.slopes = self.wavenumber * evidence.ray / evidence.distance[..., None]  # k u
         self.bearing = evidence.ray[..., 1].atan2(evidence.ray[..., 0])
@@ -148,7 +148,7 @@ class PhaseTest:
 
         by_move = jacobian(size, *slopes(first, root))
         by_phase = jacobian(
-            size, *slopes(first, -self.evidence.slope), (first + self.axes, 1.0), *slopes(local, model.design)
+            size, *slopes(first, -self.evidence.jacobian), (first + self.axes, 1.0), *slopes(local, model.design)
         )
 
         def factors(model: Model, iteration: int) -> Iterator[Factor]:

@@ -22,7 +22,7 @@ _SNAPSHOTS = 128
 MOST_SAMPLES = 2**23  # fewer snapshots of a very large scene
 
 
-def spread_rows(count: int, most: int) -> Tensor:
+def sampled_rows(count: int, most: int) -> Tensor:
     """From all over a file. The rows are random, so that UEs that take turns are all seen."""
     size = min(count, most)
     edges = torch.arange(size + 1) * count // size
@@ -61,7 +61,7 @@ class Sample:
     ) -> "Sample":
         if not len(source):
             raise InputError("y holds no snapshot.")
-        rows = spread_rows(len(source), min(_SNAPSHOTS, max(8, MOST_SAMPLES // math.prod(scene.shape))))
+        rows = sampled_rows(len(source), min(_SNAPSHOTS, max(8, MOST_SAMPLES // math.prod(scene.shape))))
         when = rows.double() if time is None else torch.tensor(time)[rows]
         if position is None:
             return cls(source, rows, pilots, None, when)

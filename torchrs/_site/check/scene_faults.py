@@ -48,7 +48,7 @@ def outside_region(pipeline: SnapshotPipeline, calibration: Calibration | None, 
     outside = (place - place.clamp(*given)).norm(dim=-1) > _SURE * deviation + scene.wavelength
     outside &= seen.diagnostics.detected & ~seen.diagnostics.misfit
     if outside.any():
-        outside[outside.clone()] = seen.diagnostics.left[outside].nanmean(-1) < pipeline.shares_left(
+        outside[outside.clone()] = seen.diagnostics.residual_share[outside].nanmean(-1) < pipeline.residual_shares(
             y[rows[outside]]
         ).nanmean(-1)
     if outside.sum() < max(3, _OUTSIDE * len(y)):

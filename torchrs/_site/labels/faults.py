@@ -25,7 +25,7 @@ from torchrs._pipeline.measurements import carriers_of
 from torchrs._positioning.measurements import Measurements
 from torchrs._scene import Scene, extents
 from torchrs._site.check.findings import FEWEST_PLACES, Finding, finding
-from torchrs._site.check.sample import MOST_SAMPLES, spread_rows
+from torchrs._site.check.sample import MOST_SAMPLES, sampled_rows
 from torchrs._site.held_out import count_spots
 from torchrs._site.labels.links import Links, of_channels, of_measurements
 from torchrs._site.labels.mends import BETTER, LabelTest, Mend
@@ -128,7 +128,7 @@ def _examine(
     position = position.masked_fill(is_placeholder[:, None], math.nan)
 
     known = rows_where(position.isfinite().all(-1))
-    rows = known[spread_rows(len(known), most)] if len(known) else known
+    rows = known[sampled_rows(len(known), most)] if len(known) else known
     if count_spots(position[rows].numpy(), scene.wavelength) < _FEWEST_SPOTS:
         return Verdict(findings, position)
     with torch.no_grad(), full_precision(position.device):

@@ -16,7 +16,7 @@ from torchrs._site.mapping.aperture import Aperture, Path, snr, without_best
 _TURN = math.radians(1.5)
 _SHIFT = 0.12  # steps of the coarse search. Between them, a stretch loses about a radian:
 _STRETCH = 12.0  # wavelengths
-FLOOR_DOUBT = 0.04  # m: the tape measures heights from the floor, so a given floor is about as right as their mean
+FLOOR_STD = 0.04  # m: the tape measures heights from the floor, so a given floor is about as right as their mean
 _BEYOND = 0.4  # m: how far outside the region a wall is looked for
 _FINE = 12  # steps to each side, in a refinement
 _ASKEW = math.radians(10)

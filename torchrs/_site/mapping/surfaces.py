@@ -13,7 +13,7 @@ from torchrs._scene.moving import planes_of
 from torchrs._scene.outline import Edge
 from torchrs._scene.sections import Material
 from torchrs._site.mapping.aperture import Aperture
-from torchrs._site.mapping.planes import FLOOR_DOUBT, Mirror, refined, sideways, strength, upright_candidates
+from torchrs._site.mapping.planes import FLOOR_STD, Mirror, refined, sideways, strength, upright_candidates
 
 _CANDIDATES = 16
 _SEEN = 45.0  # SNR. In the rooms of benchmarks/surveying.py, ghosts reach half of this.
@@ -77,7 +77,7 @@ def corrected(aperture: Aperture, scene: Scene) -> np.ndarray:
     planes = planes_of(scene)
     reach = _REACH + 3 * (scene.tolerance.surface_m if scene.tolerance else 0)
     for plane, surface in zip(planes, layout.surfaces(scene), strict=True):
-        own = reach - _REACH + FLOOR_DOUBT if plane[2] > 0.999 else reach
+        own = reach - _REACH + FLOOR_STD if plane[2] > 0.999 else reach
         score, mirror = _judged(aperture, aperture.position.new_tensor(plane), surface.wall, own)
         if score > _SEEN:
             plane[:] = mirror.plane.numpy(force=True)

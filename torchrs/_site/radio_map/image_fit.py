@@ -140,7 +140,7 @@ class _Regression:
 
 def _wavefront_step(echo_model: EchoModel, images: Images, regression: _Regression) -> tuple[Tensor, Tensor]:
     """Of w and κ, from the phases' errors. Their mean is the gain's."""
-    slopes = [echo_model.carrier * slope for slope in images.lead_and_slopes(regression.offsets)[1]]
+    slopes = [echo_model.carrier * slope for slope in images.lead_and_derivatives(regression.offsets)[1]]
     to_mirror = 1 / images.length.clamp_min(1) - images.curvature
     std: list[Tensor | float] = [torch.pi, _STEP_STD, _STEP_STD, _CURVATURE_STD]
     step = regression.step(regression.error.imag, [regression.plane()[0], *slopes], std, [0, 0, 0, to_mirror])

@@ -147,7 +147,7 @@ def judge_lines_of_sight(pipeline: SnapshotPipeline, errors: ErrorModel, tested:
     found, rows = pipeline.read(tested.channel, resolve=False, request=unmapped)
     modes = found.evidence.modes
     wavelength = pipeline.scene.wavelength
-    error = modes.place[:, 0, :2] - tested.place.cpu()[rows]
+    error = modes.position[:, 0, :2] - tested.place.cpu()[rows]
     label_variance = (wavelength / 2) ** 2 * torch.eye(2, dtype=error.dtype, device=error.device)
     if_sound = error_model.gaussian(error, modes.covariance[:, 0, :2, :2] + label_variance) * ~found.diagnostics.misfit
     basin = modes.probability[:, 0].nan_to_num(0)

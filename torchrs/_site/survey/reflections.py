@@ -12,7 +12,7 @@ import scipy.sparse as sparse
 import torch
 
 from torchrs._site.least_squares import Array, jacobian
-from torchrs._site.mapping.planes import FLOOR_DOUBT, Hangings, best_shift, shift_scores, shifted
+from torchrs._site.mapping.planes import FLOOR_STD, Hangings, best_shift, shift_scores, shifted
 
 _WEAKEST = 0.05  # SNR: such a reflection adds time and nothing else
 _MOST_LINKS = 3000  # the loudest, in the search for a tilt
@@ -134,7 +134,7 @@ def placings(
         tried = _REACH * steps, _TURN * steps[::2] * (plane[2].abs() < 1e-6)
         prior = hangings.prior(plane, torch.tensor(pivot), *tried)
         if floor is not None and plane[2] > 0.999:
-            prior = prior * (-((floor + plane[3] + tried[0][:, None]) / FLOOR_DOUBT).square() / 2).exp()
+            prior = prior * (-((floor + plane[3] + tried[0][:, None]) / FLOOR_STD).square() / 2).exp()
         score = shift_scores(terms, rate, along, *tried, None) * prior
         found.append(Placings(score, *tried, float((snr * along).sum() / (snr.sum() + 1e-9))))
     return found

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrs._base import limits
 from torchrs._files.calibration import Calibration, hardware
-from torchrs._frontends.initializers.aiming import with_own_delays
+from torchrs._frontends.initializers.aiming import with_stripe_delays
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.receiver.receiver import Receiver
@@ -73,7 +73,7 @@ class _Site:
             yield (
                 band,
                 observation,
-                with_own_delays(band, observation, x) if scene.sync == "none" else x,
+                with_stripe_delays(band, observation, x) if scene.sync == "none" else x,
                 self.clear[rows],
             )
 

@@ -34,7 +34,7 @@ from torchrs._site.check.sample import Sample
 from torchrs._site.held_out import count_spots, halves, is_poor
 from torchrs._site.labels.faults import examine_snapshots
 from torchrs._site.resampled import (
-    calibration_on_own_columns,
+    calibration_on_scene_columns,
     resampled_recording,
     with_band_response,
     with_whole_clocks,
@@ -164,7 +164,7 @@ def survey(
         site = _surveyed(
             recording.scene, walk, calibration, device, tick, for_any_scene(recording.scene, init, checkpoint)
         )
-        site.calibration = calibration_on_own_columns(site.calibration, scene, applied)
+        site.calibration = calibration_on_scene_columns(site.calibration, scene, applied)
         site.scene = site.calibration.scene
         site.walk = with_whole_clocks(site.walk, recording)
     for concern in site.concerns:

@@ -137,7 +137,7 @@ def overlap(run: Run, path: Path) -> Section:
     ).real.mean(-1)
     approximate = (1 + torch.cos(2 * math.pi * hertz * (count - 1) / count * excess / SPEED_OF_LIGHT)) / 2
     angle = torch.linspace(-60, 60, 481, dtype=torch.float64)
-    _, slope = model.responses.steering_and_slopes(angle.deg2rad().sin().view(1, -1, 1), None, torch.complex128)
+    _, slope = model.responses.steering_and_derivatives(angle.deg2rad().sin().view(1, -1, 1), None, torch.complex128)
     coupling = slope[0].conj().sum(-1).real * angle.deg2rad().cos()
     coupling = coupling / coupling.abs().max()
     with picture(path, (10, 4.2), 1, 2) as (left, right):
