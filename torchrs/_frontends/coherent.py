@@ -62,7 +62,7 @@ class CoherentFrontEnd(Tables):
         )
 
     def residual_shares(self, band: Band, observation: Observation) -> Tensor:
-        return self(band, observation, Request(), True).diagnostics.left
+        return self(band, observation, Request(), True).diagnostics.residual_share
 
     def _nearest(self, samples: Samples, peaks: Peaks, start: Start) -> Peaks:
         """The best peak near a guess. Its probability is still its share of the whole region's."""

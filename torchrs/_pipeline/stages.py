@@ -98,7 +98,7 @@ class Stages(Tables):
     def residual_shares(self, band: Band, observation: Observation) -> Tensor:
         """The share [B, N] of each stripe's energy that the first fit of the scene's paths leaves."""
         if self.network is not None:
-            return self.network(band, observation, Request()).diagnostics.left
+            return self.network(band, observation, Request()).diagnostics.residual_share
         assert self.solver is not None
         state = self.solver.float_solution(band, observation, self._with_guesses(band, observation, Request(), None))[0]
         return state.frame.share(state.stripe_residual)
