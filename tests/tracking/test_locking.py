@@ -81,7 +81,7 @@ def without_ambiguity(monkeypatch, steps=40, t=0.05):
     heard = TrackInput.of(live._pipeline.read(y, resolve=False)[0])
     evidence = heard.evidence.around(torch.tensor(seen), 1e-4 * torch.eye(2).double().expand(steps, 2, 2))
     modes = Modes(
-        place=evidence.position[:, None, :2],
+        position=evidence.position[:, None, :2],
         covariance=evidence.covariance[:, None],
         probability=evidence.modes.probability,
     )

@@ -104,7 +104,7 @@ def test_a_resumed_run_with_dropout_is_exact(tmp_path):
 
 def test_two_processes_with_a_parameter_that_gets_no_gradient(tmp_path):
     (tmp_path / "run.py").write_text(
-        f"import sys; sys.path.insert(0, {str(DATA.parent)!r})\n"
+        f"import sys; sys.path[:0] = {[str(DATA.parent), str(DATA.parent / 'train')]!r}\n"
         "from test_own_training import CONFIG, Own, train\n"
         "train('paper', 'net', CONFIG, network=Own(), devices=2)\n"
     )
