@@ -22,7 +22,7 @@ from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.measurements import Measurements
 from torchrs._scene import SceneLike
 
-_TRACKED = ("position", "clock_offset", "phase_offset")  # carry a gradient
+_WITH_GRADIENT = ("position", "clock_offset", "phase_offset")
 
 
 class Estimator(Tables):
@@ -48,7 +48,7 @@ class Estimator(Tables):
         precision: "single" works in complex64 with float64 geometry and phases; "double" in complex128.
         memory_bytes: The budget for a chunk's work arrays. By default 512 MiB on a CPU and a quarter of
             the free memory on a GPU.
-        compile: Fuse the solver's inner step, or the general network's whole path, with `torch.compile`. The first
+        compile: Fuse the joint fit's inner step, or the general network's whole path, with `torch.compile`. The first
             call takes minutes, and later processes find it in torch's cache. Without a C++ compiler it warns, and
             runs eagerly. A mode such as "reduce-overhead" is passed on to torch. The network's path is compiled for
             powers of two, and a batch is padded to the next.
@@ -137,8 +137,8 @@ class Estimator(Tables):
         estimate = self._pipeline.estimate(
             y, pilots, covariance=covariance, request=Request(start=start), progress=progress
         )
-        others = {name: v.detach() for name, v in vars(estimate).items() if v.requires_grad and name not in _TRACKED}
-        return replace(estimate, **others)
+        others = {name: values for name, values in vars(estimate).items() if name not in _WITH_GRADIENT}
+        return replace(estimate, **{name: values.detach() for name, values in others.items() if values.requires_grad})
 
     def measure(self, y: Values, covariance: Values | None = None, pilots: Values | None = None) -> Measurements:
         """What each stripe measures of its line of sight, after the calibration. `torchrs.locate` takes it on.
@@ -171,6 +171,7 @@ class Estimator(Tables):
     def _checked(
         self, y: Values, pilots: Values | None, covariance: Values | None
     ) -> tuple[Tensor | Slots, Tensor | None, Tensor | None]:
+        """The arguments of a call as tensors or slots, with a covariance for each row if one is given."""
         y, pilots = received(self.scene, y, pilots)
         if covariance is not None:
             covariance = arguments.covariances(self.scene, covariance, len(y)).expand(len(y), -1, -1, -1)

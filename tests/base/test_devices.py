@@ -36,7 +36,7 @@ def test_initializers_and_the_solver_run_on_meta(name, phase):
     data = torchrs.simulate(name, 3, seed=0, device="meta")
     for initializer in (
         estimator.initializer,
-        estimator._pipeline.stages.solver.fallback,
+        estimator._pipeline.stages.reader.joint_fit.fallback,
         torchrs.RMLInitializer(name, 0.5).to("meta"),
     ):
         assert initializer(data.y).position.is_meta
@@ -45,7 +45,9 @@ def test_initializers_and_the_solver_run_on_meta(name, phase):
     frame = frame_at(band, Observation.whole(data.y), x)
     problem = priors.pose(band, frame, x, frame.outside, priors.expected_shares(band, data.position))
     assert solving.solve(band, problem, x, 1, 0.1, phase=phase).x.is_meta
-    assert estimator._pipeline.stages.solver.mapper.search.dips(band, problem, x, 2, problem.ridge[..., 0])[0].is_meta
+    assert estimator._pipeline.stages.reader.joint_fit.mapper.search.dips(band, problem, x, 2, problem.ridge[..., 0])[
+        0
+    ].is_meta
 
 
 def test_every_table_moves_and_keeps_its_precision(name):

@@ -11,7 +11,7 @@ from counting import count_operations, count_waits
 from helpers import ARRAYS, ROOT, ceiling_scene, errors, fix_rate, sample, sure_and_wrong, with_arrays
 
 import torchrs
-from torchrs._pipeline import stages
+from torchrs._pipeline import graphs as stage_graphs
 
 (LAB, IN_LAB) = sample("raytraced_lab")
 OFFICE = sample("raytraced_office")[0]
@@ -118,7 +118,7 @@ def test_a_chunk_is_one_graph(monkeypatch):
             function, backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True, dynamic=False
         )
 
-    monkeypatch.setattr(stages, "fused", traced)
+    monkeypatch.setattr(stage_graphs, "fused", traced)
     compiled = torchrs.Estimator(LAB, "general", 0, compile="reduce-overhead", memory_bytes=2**24)
     for count in (5, 8):
         y = IN_LAB.y[:count]

@@ -23,7 +23,7 @@ def test_the_radius_of_a_mixture_is_its_samples_quantile(paper, deviations):
     wide = np.where(random.random(400_000) < 0.2, 3, 1)[:, None]
     lengths = np.linalg.norm(random.normal(size=(len(wide), 3)) * deviations * wide, axis=1)
     covariance = torch.tensor(deviations).double().square().diag()[None]
-    exceedance = 0.8 * radius.exceedance(covariance, tails=1e6) + 0.2 * radius.exceedance(9 * covariance, tails=1e6)
+    exceedance = 0.8 * radius.exceedance(covariance, dof=1e6) + 0.2 * radius.exceedance(9 * covariance, dof=1e6)
     confidence = torch.tensor([np.mean(lengths < paper.wavelength / 4)])
     found = radius(torch.zeros(1, 3), covariance, confidence, exceedance)
     assert float(found) == pytest.approx(np.quantile(lengths, 0.99), rel=0.12)

@@ -16,7 +16,7 @@ from safetensors.torch import load_file
 
 import torchrs
 from torchrs._base.batch import take
-from torchrs._pipeline import stages
+from torchrs._pipeline import graphs as stage_graphs
 from torchrs._positioning.ambiguity_update import AmbiguityUpdate
 from torchrs._positioning.evidence import Modes
 from torchrs._positioning.mixture import Mixture
@@ -138,7 +138,7 @@ def test_branches_in_single_precision_give_kalmans_update_in_double(offset_varia
         mean=torch.zeros(1, 1, 2).double(), covariance=torch.tensor(p)[None, None], log_weight=torch.zeros(1, 1)
     )
     given = (torch.tensor(np.array([[value]])) for value in (h, miss, noise, 1.0))
-    branches = AmbiguityUpdate(torch.tensor([9.0]), 0, 1e6, 0.05)(belief, *given)
+    branches = AmbiguityUpdate(torch.tensor([9.0]), 1e6, 0.05)(belief, *given)
     child = branches.children(belief, 2)[0]
     assert np.allclose(child.mean[0, 0], p @ h * miss / total, rtol=1e-6)
     assert h @ child.covariance[0, 0].numpy() @ h == pytest.approx(noise * (1 - noise / total), rel=1e-5)
@@ -276,7 +276,7 @@ def test_compiled_filters_give_the_eager_track(monkeypatch):
         return torch.compile(function, backend=backend, fullgraph=True, dynamic=False) if compiled else function
 
     monkeypatch.setattr(filters, "fused", traced)
-    monkeypatch.setattr(stages, "fused", lambda function, *_: function)  # test_network.py traces that
+    monkeypatch.setattr(stage_graphs, "fused", lambda function, *_: function)  # test_network.py traces that
     walk = torchrs.simulate_walks(SCENE, 1, 12, 25, seed=0, scatterers=0)
     eager, compiled = (
         stepped(torchrs.Tracker(SCENE, init="general", scatterers=0, compile=c), walk) for c in (False, True)

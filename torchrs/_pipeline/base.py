@@ -1,4 +1,4 @@
-"""What the pipelines for snapshots and for measurements share."""
+"""What the pipelines for snapshots and for measurements share: taking any number of rows a chunk at a time."""
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
@@ -17,9 +17,9 @@ from torchrs._scene import extents
 
 
 class Pipeline(Tables):
-    """The estimator, the tracker, the survey and the check all read through one.
+    """The way from rows of data to located UEs. The estimator, the tracker, the survey and the check all use one.
 
-    With `phases` false, stripes are taken to share no phase whatever the scene says.
+    Without `uses_phases`, stripes are taken to share no phase whatever the scene says.
     """
 
     most_scatterers = 0
@@ -28,18 +28,19 @@ class Pipeline(Tables):
     has_radio_map = False
     fuses: bool | str = False  # a chunk is one compiled graph
 
-    def __init__(self, locator: Locator, phases: bool) -> None:
+    def __init__(self, locator: Locator, uses_phases: bool) -> None:
         super().__init__()
         self.locator = locator
         self.unknowns = locator.unknowns
         self.model = locator.model
         self.scene = self.model.scene
         self.coherent = locator.coherent
-        self.steady_phases = phases and extents.has_steady_phases(self.scene)
+        self.steady_phases = uses_phases and extents.has_steady_phases(self.scene)
         self.wavenumber = float(locator.wavenumbers[0])
         self.stripe_phases = len(locator.wavenumbers) * len(self.scene.stripes)  # the evidence's P
 
-    def chunk_size(self, own_covariance: bool = False) -> int:
+    def chunk_size(self, has_covariance: bool = False) -> int:
+        """The rows that are worked on at once."""
         raise NotImplementedError
 
     def dense_share(self) -> float:
@@ -74,40 +75,41 @@ class Pipeline(Tables):
         request = Request() if request is None else request.to(device)
         for first in range(0, len(numbers), size):
             chunk = numbers[first : first + size]
-            part = slice(first, first + len(chunk)) if rows is None else chunk.cpu()
-            sent = pilots if pilots is None or pilots.ndim == 1 else pilots[part]
-            given = None if covariance is None else covariance[part]
-            known = request._map(lambda v, at=chunk: v[at])
-            tracked = self.differentiable and torch.is_grad_enabled() and getattr(y, "requires_grad", True)
-            with nullcontext() if tracked else torch.inference_mode(), full_precision(device):
-                found, valid = self._located(y[part], sent, given, known, resolve)
-            if found is not None:
-                yield found, chunk[valid]
+            index = slice(first, first + len(chunk)) if rows is None else chunk.cpu()  # a file is read on the host
+            chunk_pilots = pilots if pilots is None or pilots.ndim == 1 else pilots[index]
+            chunk_covariance = None if covariance is None else covariance[index]
+            chunk_request = request._map(lambda values, chunk=chunk: values[chunk])
+            needs_gradient = self.differentiable and torch.is_grad_enabled() and getattr(y, "requires_grad", True)
+            with nullcontext() if needs_gradient else torch.inference_mode(), full_precision(device):
+                located, valid = self._located(y[index], chunk_pilots, chunk_covariance, chunk_request, resolve)
+            if located is not None:
+                yield located, chunk[valid]
             if progress:
                 progress(len(chunk))
 
     def read(self, y: Rows, pilots: Tensor | None = None, **options: Any) -> tuple[Located, Tensor]:
-        """All `chunks` as one, on the CPU."""
-        parts = [(found.to("cpu"), rows.cpu()) for found, rows in self.chunks(y, pilots, **options)]
+        """The valid rows of all `chunks` as one batch on the CPU, and their numbers."""
+        parts = [(located.to("cpu"), rows.cpu()) for located, rows in self.chunks(y, pilots, **options)]
         if not parts:
             raise InputError("No snapshot is valid: each has a stray NaN, an infinity, or only zeros.")
-        return join([found for found, _ in parts]), torch.cat([rows for _, rows in parts])
+        return join([located for located, _ in parts]), torch.cat([rows for _, rows in parts])
 
     def estimate(self, y: Rows, pilots: Tensor | None = None, **options: Any) -> Estimate:
-        """The estimates of all `chunks`."""
-        parts = [(found.estimate, rows) for found, rows in self.chunks(y, pilots, **options)]
-        return self.completed([part for part, _ in parts], [rows for _, rows in parts], len(y))
+        """The estimates of all `chunks`, with a row for each of `y`'s."""
+        parts = [(located.estimate, rows) for located, rows in self.chunks(y, pilots, **options)]
+        return self.completed([estimate for estimate, _ in parts], [rows for _, rows in parts], len(y))
 
     def completed(self, parts: list[Estimate], rows: list[Tensor], count: int) -> Estimate:
         """An estimate of `count` rows, with status 3 for those that are in none of the parts' `rows`."""
         device = self.model.device
         if sum(map(len, parts)) < count or not parts:
-            rest = rows_except(torch.cat([torch.zeros(0, dtype=torch.long, device=device), *rows]), count)
-            blank = invalid_estimate(len(rest), len(self.scene.stripes), self.most_scatterers, device)
+            no_rows = torch.zeros(0, dtype=torch.long, device=device)
+            invalid_rows = rows_except(torch.cat([no_rows, *rows]), count)
+            invalid = invalid_estimate(len(invalid_rows), len(self.scene.stripes), self.most_scatterers, device)
             if parts and parts[0].velocity is not None:
-                blank.velocity = blank.position.clone()
-            parts = [*parts, blank]
-            rows = [*rows, rest]
+                invalid.velocity = invalid.position.clone()
+            parts = [*parts, invalid]
+            rows = [*rows, invalid_rows]
         estimate = join_estimates(parts, rows)
         if self.counts_scatterers and self.most_scatterers:
             estimate = with_scatterers(estimate, int(estimate.scatterer_count.max()) if count else 0)

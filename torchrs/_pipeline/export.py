@@ -13,6 +13,8 @@ from torchrs._frontends.front_end import Request
 from torchrs._frontends.receiver.observation import Observation, observe
 from torchrs._model import arguments
 from torchrs._model.tables import full_precision
+from torchrs._pipeline.graphs import GraphRunner
+from torchrs._pipeline.readers import NetworkAlone
 from torchrs._pipeline.real_graph import RealGraph
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._pipeline.stages import Stages
@@ -20,7 +22,9 @@ from torchrs._positioning.estimate import invalid_estimate
 
 
 class _FixedShapes(torch.nn.Module):
-    """An invalid snapshot is not dropped: a stand-in goes through, and its result is replaced.
+    """The network's path with no shape that depends on the data.
+
+    An invalid snapshot is not dropped: a stand-in goes through, and its result is replaced.
 
     The band has two patterns of pilots: all columns, and all but the one at the carrier, which leakage often spoils.
     """
@@ -35,22 +39,28 @@ class _FixedShapes(torch.nn.Module):
         assert pipeline.network is not None
         network = copy.copy(pipeline.network)
         network.fixed = True
-        self.stages = Stages(pipeline.locator, pipeline.initializer, network, None, None, None)
+        reader = NetworkAlone(pipeline.locator, network, None)
+        self.stages = Stages(pipeline.locator, pipeline.initializer, reader, GraphRunner())
 
     def forward(self, y: Tensor) -> dict[str, Tensor]:
+        """The estimate's tensors by name, for snapshots [B, N, M, K]."""
         receiver = self.pipeline.receiver
         model = self.pipeline.model
-        seen, _, valid = observe(model, y, None, receiver.precision, None, receiver.correction, receiver.weights)
-        valid = valid & (seen.columns | self.is_dc).all(-1)
-        seen = choose(valid, seen, Observation.whole(torch.ones_like(seen.y)))
+        observation, _, is_valid = observe(
+            model, y, None, receiver.precision, None, receiver.correction, receiver.weights
+        )
+        is_valid = is_valid & (observation.columns | self.is_dc).all(-1)
+        observation = choose(is_valid, observation, Observation.whole(torch.ones_like(observation.y)))
         if self.has_dc:
-            seen = replace(seen, pattern=(~seen.columns.all(-1)).long())
-        found = self.stages.locate(self.band, seen, Request(), True).estimate
-        found = choose(valid, found, invalid_estimate(len(y), model.shape[0], 0, y.device))
-        return {field.name: value for field in fields(found) if (value := getattr(found, field.name)) is not None}
+            observation = replace(observation, pattern=(~observation.columns.all(-1)).long())
+        estimate = self.stages.locate(self.band, observation, Request(), True).estimate
+        estimate = choose(is_valid, estimate, invalid_estimate(len(y), model.shape[0], 0, y.device))
+        arrays = {field.name: getattr(estimate, field.name) for field in fields(estimate)}
+        return {name: values for name, values in arrays.items() if values is not None}
 
 
 def exported(pipeline: SnapshotPipeline, batch_size: int) -> torch.export.ExportedProgram:
+    """The program for batches of `batch_size` snapshots."""
     graph, y = real_graph(pipeline, batch_size)
     with torch.no_grad(), full_precision(y.device):
         return torch.export.export(graph, (y,))
@@ -59,7 +69,8 @@ def exported(pipeline: SnapshotPipeline, batch_size: int) -> torch.export.Export
 def real_graph(pipeline: SnapshotPipeline, batch_size: int) -> tuple[RealGraph, Tensor]:
     """The path in real arithmetic, and an input of its shape."""
     batch_size = limits.check_count("batch_size", batch_size, 1, limits.SNAPSHOTS)
-    if reason := _without_fixed_shapes(pipeline):
+    reason = _without_fixed_shapes(pipeline)
+    if reason:
         raise InputError(f"Only a path with fixed shapes can be exported, and {reason}.")
     y = torch.ones(batch_size, *pipeline.scene.shape, dtype=torch.complex64, device=pipeline.model.device)
     with torch.no_grad(), full_precision(y.device):
@@ -67,6 +78,7 @@ def real_graph(pipeline: SnapshotPipeline, batch_size: int) -> tuple[RealGraph, 
 
 
 def _without_fixed_shapes(pipeline: SnapshotPipeline) -> str | None:
+    """Why the pipeline's shapes depend on the data, with the remedy. None if they do not."""
     if pipeline.has_radio_map:
         return 'a radio map fits its echoes until they converge. Give init="general", without the map'
     if pipeline.scene.reflections == "predicted":

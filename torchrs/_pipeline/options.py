@@ -20,6 +20,8 @@ from torchrs._scene.differences import differences
 
 @dataclass(frozen=True)
 class Choice:
+    """The initializer that an estimator uses."""
+
     init: str | Initializer
     reason: str | None = None  # where "auto" made the choice
 
@@ -54,6 +56,7 @@ class Options:
 
     @property
     def most_scatterers(self) -> int:
+        """The most scatterers that a snapshot may get."""
         if self.scatterers == "auto":
             return limits.check_count("max_scatterers", self.max_scatterers, 0, limits.SCATTERERS)
         return limits.check_count("scatterers, unless 'auto',", self.scatterers, 0, limits.SCATTERERS)
@@ -69,22 +72,27 @@ class Options:
 
     @property
     def amplitudes_nonnegative(self) -> bool:
-        return not self.paper if self.nonnegative is None else self.nonnegative
+        """Whether the lines of sight's amplitudes stay at or above zero. By default only the paper's do not."""
+        if self.nonnegative is None:
+            return not self.paper
+        return self.nonnegative
 
     def choice(self, scene: Scene) -> Choice:
-        """The default is the network, unless the scene or an option needs the joint fit on every snapshot."""
+        """The initializer. The default is the network, unless the scene or an option needs the joint fit everywhere."""
         if self.init != "auto":
             return Choice(self.init)
-        given = {
+        joint_fit_options = {
             "a refinement": self.refinement is not None,
             "'nonnegative'": self.nonnegative is not None,
             "a fixed number of scatterers in its fit": self.scatterers not in ("auto", 0),
             "double precision": self.precision == "double",
         }
-        if option := next((name for name, is_given in given.items() if is_given), None):
-            return Choice("grid", f"only the solver has {option}")
-        if reason := outside_scope(scene):
-            return Choice("grid", f"the general network is trained for {reason}")
+        for option, is_given in joint_fit_options.items():
+            if is_given:
+                return Choice("grid", f"only the solver has {option}")
+        trained_for = outside_scope(scene)
+        if trained_for:
+            return Choice("grid", f"the general network is trained for {trained_for}")
         if scene.sync == "none":  # on measured angles without delays, its deviations are too small
             return Choice("grid", "the general network is trained for stripes that share a clock")
         if scene.dense_multipath is not None:
@@ -92,15 +100,17 @@ class Options:
         return Choice("general", "the scene leaves its clutter open; the joint fit follows where a snapshot has none")
 
     def beside_radio_map(self) -> "Options":
-        """For the lines of sight, which are read as they would be without the map."""
+        """The options for the lines of sight, which are read as they would be without a radio map."""
         if self.differentiable:
             raise InputError("A radio map gives no gradient. Leave out differentiable=True, or the map.")
         return replace(self, init="auto", checkpoint=None, refinement=None)
 
     def initializer(self, scene: Scene) -> Initializer:
+        """The initializer that `choice` names, built for the scene."""
         init = self.choice(scene).init
         if isinstance(init, Initializer):
-            if changed := differences(scene, init.scene):
+            changed = differences(scene, init.scene)
+            if changed:
                 raise InputError(f"init was made for another scene. It differs in {', '.join(changed)}.")
             return init
         check_choice("init", init, ["auto", "grid", "rml", "learned", "general"])

@@ -15,27 +15,33 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.node import map_aggregate, map_arg
 
 aten = torch.ops.aten
-_FOLDED = 2**12  # numbers: a constant that an operator would make larger than this is not stored
+# Numbers. A constant that an operator would make larger than this is not stored. It is chosen to keep the file small.
+_FOLDED = 2**12
 
 
 @dataclass
 class _Parts:
+    """A complex value as its real and imaginary parts. `im` is None for a real value."""
+
     re: Any
     im: Any
 
     @classmethod
     def of(cls, value: Any) -> "_Parts":
-        """A real value has no imaginary part, so that nothing is multiplied by zero."""
+        """The parts of any value. A real one has no imaginary part, so that nothing is multiplied by zero."""
         if isinstance(value, complex):
             return cls(value.real, value.imag)
         return value if isinstance(value, _Parts) else cls(value, None)
 
     def filled(self) -> "_Parts":
-        zero = torch.zeros_like(self.re) if isinstance(self.re, Tensor) and self.im is None else 0.0
-        return _Parts(self.re, zero if self.im is None else self.im)
+        """The same value, with zeros for an imaginary part that is missing."""
+        if self.im is not None:
+            return self
+        return _Parts(self.re, torch.zeros_like(self.re) if isinstance(self.re, Tensor) else 0.0)
 
 
 def _product(a: Any, b: Any) -> _Parts:
+    """a · b, elementwise."""
     a = _Parts.of(a)
     b = _Parts.of(b)
     if a.im is None or b.im is None:
@@ -44,6 +50,7 @@ def _product(a: Any, b: Any) -> _Parts:
 
 
 def _quotient(a: Any, b: Any) -> _Parts:
+    """a / b = a b* / |b|², elementwise."""
     a = _Parts.of(a)
     b = _Parts.of(b)
     if b.im is None:
@@ -53,19 +60,20 @@ def _quotient(a: Any, b: Any) -> _Parts:
 
 
 def _sum(a: Any, b: Any, alpha: float = 1) -> _Parts:
+    """a + alpha · b."""
     a = _Parts.of(a).filled()
     b = _Parts.of(b).filled()
     return _Parts(a.re + b.re, a.im + b.im) if alpha == 1 else _Parts(a.re + alpha * b.re, a.im + alpha * b.im)
 
 
 def _real_matrix_product(a: Tensor, b: Tensor) -> Tensor:
-    """Autocast leaves a call with `out=` alone. So the program keeps its precision, whatever its caller has set."""
+    """a @ b through `out=`, which autocast leaves alone. So it keeps its precision, whatever the caller has set."""
     product = torch.mm if a.ndim == 2 else torch.bmm
     return product(a, b, out=a.new_empty(*a.shape[:-1], b.shape[-1]))
 
 
 def _with_added_term(product: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """Likewise, for `addmm` or `baddbmm`."""
+    """`addmm` or `baddbmm` through `out=`, which autocast leaves alone."""
 
     def call(term: Tensor, a: Tensor, b: Tensor, **factors: float) -> Tensor:
         return product(term, a, b, **factors, out=a.new_empty(*a.shape[:-1], b.shape[-1]))
@@ -74,10 +82,12 @@ def _with_added_term(product: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 def _matrix_product(a: _Parts, b: _Parts) -> _Parts:
-    """One real product gives all four: [Re a; Im a] [Re b, Im b]."""
+    """a @ b. One real product gives all four that it needs: [Re a; Im a] [Re b, Im b]."""
     both = _real_matrix_product(torch.cat([a.re, a.im], -2), torch.cat([b.re, b.im], -1))
-    (first, second), (third, fourth) = (half.chunk(2, -1) for half in both.chunk(2, -2))
-    return _Parts(first - fourth, second + third)
+    of_real, of_imaginary = both.chunk(2, -2)
+    re_re, re_im = of_real.chunk(2, -1)
+    im_re, im_im = of_imaginary.chunk(2, -1)
+    return _Parts(re_re - im_im, re_im + im_re)
 
 
 def _as_real_matrix(a: _Parts) -> Tensor:
@@ -87,32 +97,37 @@ def _as_real_matrix(a: _Parts) -> Tensor:
 
 
 def _cholesky(a: _Parts, **options: Any) -> tuple[_Parts, Tensor]:
+    """Cholesky's factor of a Hermitian matrix and its error code, by way of the real matrix of twice the size."""
     root, failed = torch.linalg.cholesky_ex(_as_real_matrix(a), **options)
     return _Parts(root[..., ::2, ::2], root[..., 1::2, ::2]), failed
 
 
 def _solve_triangular(a: _Parts, b: _Parts, upper: bool) -> _Parts:
-    """For Cholesky factors, whose diagonal is real."""
+    """a⁻¹ b for a Cholesky factor a, whose diagonal is real."""
     values = torch.stack([b.re, b.im], -2).flatten(-3, -2)
     solved = torch.linalg.solve_triangular(_as_real_matrix(a), values, upper=upper)
     return _Parts(solved[..., ::2, :], solved[..., 1::2, :])
 
 
 def _sign(a: _Parts) -> _Parts:
+    """a / |a|, and 0 at 0."""
     size = torch.hypot(a.re, a.im)
     return _quotient(a, torch.where(size > 0, size, 1))
 
 
 def _converted(a: Any, dtype: torch.dtype | None = None, **_: Any) -> _Parts:
+    """The parts of a in the real type that belongs to a complex `dtype`."""
     a = _Parts.of(a).filled()
     return a if dtype is None else _Parts(a.re.to(dtype.to_real()), a.im.to(dtype.to_real()))
 
 
 def _copied(into: _Parts, values: Any, *_: Any) -> _Parts:
+    """The `values` in the type and the shape of `into`."""
     values = _converted(values, into.re.dtype)
     return _Parts(values.re.expand_as(into.re), values.im.expand_as(into.re))
 
 
+# The operators on complex values, in terms of their parts.
 _RULES: dict[Any, Callable[..., Any]] = {
     aten.mul: _product,
     aten.div: _quotient,
@@ -135,7 +150,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     aten.new_ones: lambda a, size, **_: _Parts(a.re.new_ones(size), a.re.new_zeros(size)),
     aten.ones_like: lambda a, **_: _Parts(torch.ones_like(a.re), torch.zeros_like(a.re)),
 }
-# Where these have complex arguments, each part goes through alone. The last ones take values at those places.
+# Where these have complex arguments, each part goes through alone. The last ones take values as the numbered arguments.
 _PARTWISE: dict[Any, tuple[int, ...]] = {
     getattr(aten, name): ()
     for name in """alias cat clone constant_pad_nd detach diagonal expand flip gather index index_copy index_select
@@ -143,6 +158,7 @@ _PARTWISE: dict[Any, tuple[int, ...]] = {
     transpose unbind unsqueeze zeros zeros_like _unsafe_view view""".split()  # noqa: SIM905
 } | {aten.where: (1, 2), aten.masked_fill: (2,), aten.full_like: (1,), aten.fill: (1,)}
 _FFTS = (aten._fft_c2c, aten._fft_c2r, aten._fft_r2c)
+# The operators on real values that must be replaced too.
 _REAL_RULES: dict[Any, Callable[..., Any]] = {
     aten.mm: _real_matrix_product,
     aten.bmm: _real_matrix_product,
@@ -170,6 +186,10 @@ class RealGraph(torch.nn.Module):
         traced.graph.eliminate_dead_code()
         self.steps = list[fx.Node]()
         self.constants = dict[fx.Node, str]()
+        self._keep_constants(self._fold_constants(traced))
+
+    def _fold_constants(self, traced: fx.GraphModule) -> dict[fx.Node, Any]:
+        """The values of the nodes that do not depend on the input. All other nodes become the `steps`."""
         known = dict[fx.Node, Any]()
         for node in traced.graph.nodes:
             if node.op == "get_attr":
@@ -178,13 +198,19 @@ class RealGraph(torch.nn.Module):
                 known[node] = node.target(*map_arg(node.args, known.get), **map_arg(node.kwargs, known.get))
             else:
                 self.steps.append(node)
-        for node in dict.fromkeys(used for step in self.steps for used in step.all_input_nodes if used in known):
+        return known
+
+    def _keep_constants(self, known: dict[fx.Node, Any]) -> None:
+        """Store the `known` values that a step reads, as real buffers."""
+        inputs = [node for step in self.steps for node in step.all_input_nodes]
+        for node in dict.fromkeys(node for node in inputs if node in known):
             self.constants[node] = f"table_{len(self.constants)}"
             value = known[node].resolve_conj().resolve_neg()
             value = torch.stack([value.real, value.imag]) if value.is_complex() else value
             self.register_buffer(self.constants[node], value.clone(memory_format=torch.contiguous_format))
 
     def forward(self, y: Tensor) -> dict[str, Tensor]:
+        """The function's results for a complex tensor in the example's shape."""
         values: dict[fx.Node, Any] = {}
         for node, name in self.constants.items():
             values[node] = _Parts(*getattr(self, name).unbind()) if _is_complex(node) else getattr(self, name)
@@ -198,6 +224,7 @@ class RealGraph(torch.nn.Module):
 
 
 def _is_constant(node: fx.Node, known: dict[fx.Node, Any]) -> bool:
+    """Whether a node depends on `known` constants alone, and its result is small enough to store."""
     if not all(used in known for used in node.all_input_nodes):
         return False
     sizes = [known[used].numel() for used in node.all_input_nodes if isinstance(known[used], Tensor)]
@@ -206,7 +233,9 @@ def _is_constant(node: fx.Node, known: dict[fx.Node, Any]) -> bool:
 
 
 def _is_complex(node: fx.Node) -> bool:
-    return isinstance(value := node.meta.get("val"), Tensor) and value.is_complex()
+    """Whether a node gave a complex tensor when it was traced."""
+    value = node.meta.get("val")
+    return isinstance(value, Tensor) and value.is_complex()
 
 
 def _split(value: Any) -> Any:
@@ -214,6 +243,7 @@ def _split(value: Any) -> Any:
 
 
 def _run(node: fx.Node, arguments: Any, options: Any) -> Any:
+    """One node's result in real arithmetic, by the rule for its operator."""
     target: Any = node.target
     packet = getattr(target, "overloadpacket", None)
     has_parts = list[bool]()
@@ -225,13 +255,15 @@ def _run(node: fx.Node, arguments: Any, options: Any) -> Any:
         return _RULES[packet](*arguments, **options)
     if packet in _FFTS:
         first = arguments[0]
-        whole = torch.view_as_complex(torch.stack([first.re, first.im], -1)) if isinstance(first, _Parts) else first
-        return _split(target(whole, *arguments[1:], **options))
+        if isinstance(first, _Parts):
+            first = torch.view_as_complex(torch.stack([first.re, first.im], -1))
+        return _split(target(first, *arguments[1:], **options))
     if packet not in _PARTWISE:
         raise NotImplementedError(f"{target} has no rule in real arithmetic.")
     if "dtype" in options and options["dtype"] is not None:
         options = options | {"dtype": options["dtype"].to_real()}
-    re, im = (call(*_part(packet, arguments, name), **options) for name in ("re", "im"))
+    re = call(*_part(packet, arguments, "re"), **options)
+    im = call(*_part(packet, arguments, "im"), **options)
     return list(map(_Parts, re, im)) if isinstance(re, list | tuple) else _Parts(re, im)
 
 
@@ -240,6 +272,6 @@ def _part(packet: Any, arguments: tuple[Any, ...], name: str) -> tuple[Any, ...]
     given = list(arguments)
     if packet in (aten.cat, aten.stack):
         given[0] = [_Parts.of(value).filled() for value in given[0]]
-    for place in _PARTWISE[packet]:
-        given[place] = _Parts.of(given[place]).filled()
+    for number in _PARTWISE[packet]:
+        given[number] = _Parts.of(given[number]).filled()
     return map_aggregate(tuple(given), lambda value: getattr(value, name) if isinstance(value, _Parts) else value)

@@ -1,4 +1,4 @@
-"""Results that were found on other subcarriers, in the units of the scene's own band.
+"""Results that were obtained on other subcarriers, in the units of the scene's own band.
 
 Two things differ. The inner phases refer to the centre of a band, and few tones give a delay only modulo their period.
 """
@@ -20,17 +20,19 @@ from torchrs._positioning.observables import Observables
 from torchrs._positioning.report import Solution
 from torchrs._scene import extents
 
-_ON_TIME = 1 / 3  # of the cyclic shifts' spacing. A UE with a larger clock offset may be its neighbour.
-# Of the signal. A UE that is 12 dB weaker leaves 0.01 or more, once the fit has taken in a part.
+# Of the cyclic shifts' spacing. A UE with a larger clock offset may be its neighbour. From a half on it would be taken
+# for that one, and this is chosen to leave a margin.
+_ON_TIME = 1 / 3
+# Of the signal's power. A UE that is 12 dB weaker leaves 0.01 or more, once the fit has taken in a part.
 _SECOND_SIGNAL = 0.005
-_SURE = 2.5  # standard deviations of the noise's energy
+_NOISE_MARGIN = 2.5  # standard deviations of the noise's energy, which noise alone exceeds in 0.6% of snapshots
 
 
 def in_scene_band(located: Located, arrival: Arrival | None, model: SignalModel, locator: Locator) -> Located:
     """What was `located` with a `model` on other subcarriers, for the scene's own `locator`."""
     if arrival is not None:
         located = _delayed(located, _skipped_periods(located, arrival, model), model)
-        located = _with_doubts(located, arrival, model)
+        located = _with_other_ues(located, arrival, model)
     step = locator.model.responses.centre - model.responses.centre
     located = replace(
         located,
@@ -54,34 +56,37 @@ def _skipped_periods(located: Located, arrival: Arrival, model: SignalModel) -> 
 
 
 def _delayed(located: Located, skipped: Tensor, model: SignalModel) -> Located:
-    """With `skipped` [B, N] metres more in each delay. Whole periods turn all tones alike, which the phases undo."""
-    turn = model.responses.centred[0] * skipped
+    """The result with `skipped` [B, N] m more in each delay. Whole periods rotate all tones alike, by a known phase."""
+    rotation = model.responses.centred[0] * skipped
     first = skipped[:, :1]
-    own = skipped - first
+    beyond_first = skipped - first
 
     observables = located.observables
     if observables is not None:
         cosines = observables.value.shape[2] - 1
         value = observables.value + pad(skipped[..., None], (0, cosines))
-        observables = replace(observables, value=value, phase=observables.phase + turn[..., None])
+        observables = replace(observables, value=value, phase=observables.phase + rotation[..., None])
 
     evidence = located.evidence
     evidence = replace(  # a coherent grid has no delay and no phase for each stripe
         evidence,
         clock=evidence.clock + pad(first, (0, evidence.axes)),
-        extra_delay=evidence.extra_delay + own[:, : evidence.extra_delay.shape[1]],
-        phase=evidence.phase + turn[:, : evidence.phase.shape[1]],
+        extra_delay=evidence.extra_delay + beyond_first[:, : evidence.extra_delay.shape[1]],
+        phase=evidence.phase + rotation[:, : evidence.phase.shape[1]],
     )
 
     solution = located.solution
-    each_stripe = turn + model.responses.centre * own  # a stripe's phase offset goes with its own clock
-    phases = solution.phases + torch.cat([turn[:, :1], each_stripe], 1)
+    each_stripe = rotation + model.responses.centre * beyond_first  # a stripe's phase offset goes with its own clock
+    phases = solution.phases + torch.cat([rotation[:, :1], each_stripe], 1)
     solution = replace(solution, clock=solution.clock + first[:, 0], phases=phases)
     return replace(located, observables=observables, evidence=evidence, solution=solution)
 
 
-def _with_doubts(located: Located, arrival: Arrival, model: SignalModel) -> Located:
-    """A UE that was not heard is anywhere. One that may be taken for another counts as having a second UE beside it."""
+def _with_other_ues(located: Located, arrival: Arrival, model: SignalModel) -> Located:
+    """The result, allowing for the slot's other UEs.
+
+    A UE that was not heard is anywhere. One that may be taken for another counts as having a second UE beside it.
+    """
     diagnostics = located.diagnostics
     is_heard = arrival.is_heard
     is_off_time = located.solution.clock.abs() > _ON_TIME * arrival.shift_spacing
@@ -101,16 +106,16 @@ def _with_doubts(located: Located, arrival: Arrival, model: SignalModel) -> Loca
     )
 
 
-def _leaves_a_signal(left: Tensor, arrival: Arrival, model: SignalModel) -> Tensor:
+def _leaves_a_signal(residual_share: Tensor, arrival: Arrival, model: SignalModel) -> Tensor:
     """Whether [B] the shares [B, N] that a fit leaves are more than the noise that was measured beside the window."""
     samples = sum(model.scene.antenna_counts) * model.shape[2]
-    beyond_noise = (left * arrival.over_noise - 1).nanmean(1)
+    beyond_noise = (residual_share * arrival.over_noise - 1).nanmean(1)
     signal = (arrival.over_noise - 1).nanmean(1)
-    return beyond_noise > _SURE / samples**0.5 + _SECOND_SIGNAL * signal
+    return beyond_noise > _NOISE_MARGIN / samples**0.5 + _SECOND_SIGNAL * signal
 
 
 def _observables_at(observables: Observables, step: float) -> Observables:
-    """At a centre that is `step` rad/m higher, a path's phase is lower by `step` times its pseudo-range."""
+    """The observables at a centre that is `step` rad/m higher. A phase is lower by `step` times its pseudo-range."""
     by_delay = table_like(observables.phase_jacobian, [1] + [0] * (observables.phase_jacobian.shape[-1] - 1))
     return replace(
         observables,
@@ -120,7 +125,10 @@ def _observables_at(observables: Observables, step: float) -> Observables:
 
 
 def _evidence_at(evidence: Evidence, step: float) -> Evidence:
-    """Likewise, the phase that all stripes share is lower by `step` times the clock offset, and takes on its error."""
+    """The evidence at a centre that is `step` rad/m higher.
+
+    The phase that all stripes share is lower by `step` times the clock offset, and takes on that offset's error.
+    """
     clock_variance = evidence.clock_covariance[:, :1]
     with_clock = evidence.clock_covariance[:, 1:]
     added = step**2 * clock_variance[..., None] - step * (with_clock[:, :, None] + with_clock[:, None])
@@ -134,6 +142,7 @@ def _evidence_at(evidence: Evidence, step: float) -> Evidence:
 
 
 def _solution_at(solution: Solution, step: float) -> Solution:
+    """The solution at a centre that is `step` rad/m higher: φ ← φ − `step` · clock, with its covariance."""
     jacobian = solution.offset_covariance.new_tensor([[1, 0], [-step, 1]])
     return replace(
         solution,

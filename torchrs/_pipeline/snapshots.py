@@ -29,23 +29,24 @@ from torchrs._pipeline.scene_band import in_scene_band
 from torchrs._scene import SceneLike
 from torchrs._scene.sections import Subcarriers
 
-_KEPT_BANDS = 32  # pipelines: NR's hopping goes over 17 bands at most
+_CACHED_BANDS = 32  # pipelines for other subcarriers that are kept. NR's hopping goes over 17 bands at most.
 
 
 class SnapshotPipeline(OneBandPipeline):
-    """Its arguments are `Estimator`'s. It takes `Slots` as well as snapshots."""
+    """The pipeline for snapshots and `Slots` on any band. Its arguments are `Estimator`'s."""
 
     def __init__(self, scene: SceneLike, *arguments: Any, **keywords: Any) -> None:
         super().__init__(scene, *arguments, **keywords)
         weights = self.receiver.weights
         fitted = self.model.responses.fitted
         self.map_tones = None if self.radio_map is None else self.radio_map.tones
+        has_map_on_all_columns = self.has_radio_map and not self.map_tones
         self.channel_estimator = ChannelEstimator(
             self.scene,
             fitted if weights is None else fitted & (weights > 0),
             self.receiver.correction,
             dtype=self.receiver.precision,
-            subcarriers=self.scene.subcarriers if self.has_radio_map and not self.map_tones else self.map_tones,
+            subcarriers=self.scene.subcarriers if has_map_on_all_columns else self.map_tones,
             trims=self.network is not None,
         )
         # The paper's algorithm and double precision are references, so they keep all of a single UE's columns.
@@ -54,26 +55,31 @@ class SnapshotPipeline(OneBandPipeline):
         self.resamples = self.map_tones is not None or (may_resample and is_wide(self.scene))
         self._other_bands: dict[tuple[Subcarriers, torch.device], OneBandPipeline] = {}
 
-    def rows(self, y: Rows, pilots: Tensor | None, own_covariance: bool = False) -> tuple[Rows, Tensor | None]:
-        """Snapshots on a wide band become `Slots`, which are read a few at a time. A covariance is for all columns."""
-        if own_covariance and (isinstance(y, Slots) or self.map_tones is not None):
+    def rows(self, y: Rows, pilots: Tensor | None, has_covariance: bool = False) -> tuple[Rows, Tensor | None]:
+        """The rows and pilots to work on. Snapshots on a wide band become `Slots`, which hold their own pilots.
+
+        Snapshots that come with a covariance stay as they are, since it is one of all their columns.
+        """
+        if has_covariance and (isinstance(y, Slots) or self.map_tones is not None):
             raise InputError(
                 "A covariance goes with single snapshots on the scene's own columns. Leave it out with several UEs in "
                 "a slot, with repeated symbols, and with a radio map of a wide band."
             )
-        if isinstance(y, Slots) or own_covariance or not self.resamples:
+        if isinstance(y, Slots) or has_covariance or not self.resamples:
             return y, pilots
         return Slots.of(y, pilots, self.scene.shape[2]), None
 
     def chunks(
         self, y: Rows, pilots: Tensor | None = None, rows: Tensor | None = None, **options: Any
     ) -> Iterator[tuple[Located, Tensor]]:
+        """As `Pipeline.chunks`, once a wide band's snapshots have become slots."""
         y, pilots = self.rows(y, pilots, options.get("covariance") is not None)
         return super().chunks(y, pilots, rows, **options)
 
-    def chunk_size(self, own_covariance: bool = False) -> int:
-        if own_covariance or not self.resamples:
-            return super().chunk_size(own_covariance)
+    def chunk_size(self, has_covariance: bool = False) -> int:
+        """The rows that are worked on at once. On a wide band, that depends on the tones that it is resampled to."""
+        if has_covariance or not self.resamples:
+            return super().chunk_size(has_covariance)
         return self._chunk_size_for(len(self._usual_tones.index_list), False)
 
     @property
@@ -81,6 +87,7 @@ class SnapshotPipeline(OneBandPipeline):
         return self.map_tones or few_tones(self.scene, whole_band(self.scene))
 
     def dense_share(self) -> float:
+        """As `Pipeline.dense_share`, on the tones that a wide band is resampled to."""
         if not self.resamples:
             return super().dense_share()
         scene = on_tones(self.scene, self._usual_tones)
@@ -90,24 +97,28 @@ class SnapshotPipeline(OneBandPipeline):
     def _located(
         self, y: Tensor | Slots, pilots: Tensor | None, covariance: Tensor | None, request: Request, resolve: bool
     ) -> tuple[Located | None, Tensor]:
+        """Snapshots go straight through the stages. Slots, and snapshots with empty edges, change their band first."""
         if not isinstance(y, Slots):
             parts = list(self.receiver.parts(y, pilots, covariance))
             if covariance is not None or not self._trims(any(band.has_guards for band, _, _ in parts)):
                 return self._through_stages(parts, request, resolve)
             y = Slots.of(y, pilots, self.scene.shape[2])
+        return self._located_by_band(y, request, resolve)
 
-        located = []
-        places = []
-        for pipeline, channels in self.by_band(y):
-            asked = take(request, channels.rows)
-            found, valid = pipeline._located(channels.y, channels.common_pilots, None, asked, resolve)
-            if found is not None:
-                arrival = channels.arrival and take(channels.arrival, valid)
-                located.append(in_scene_band(found, arrival, pipeline.model, self.locator))
-                places.append(channels.rows[valid])
-        if not located:
+    def _located_by_band(self, slots: Slots, request: Request, resolve: bool) -> tuple[Located | None, Tensor]:
+        """The valid rows, each located on its UE's own subcarriers and brought back to the scene's band."""
+        parts = []
+        rows = []
+        for pipeline, channels in self.by_band(slots):
+            band_request = take(request, channels.rows)
+            located, valid = pipeline._located(channels.y, channels.common_pilots, None, band_request, resolve)
+            if located is not None:
+                arrival = None if channels.arrival is None else take(channels.arrival, valid)
+                parts.append(in_scene_band(located, arrival, pipeline.model, self.locator))
+                rows.append(channels.rows[valid])
+        if not parts:
             return None, torch.zeros(0, dtype=torch.long, device=self.model.device)
-        return join(located, places), torch.cat(places).sort().values
+        return join(parts, rows), torch.cat(rows).sort().values
 
     def _trims(self, has_guards: bool) -> bool:
         """Whether empty edges are cut off. A radio map has learned on all columns."""
@@ -123,14 +134,13 @@ class SnapshotPipeline(OneBandPipeline):
                 yield pipeline, take(channels, slice(first, first + size))
 
     def on_subcarriers(self, subcarriers: Subcarriers) -> OneBandPipeline:
-        """With the same options and networks, for calibrated channels."""
-        key = subcarriers, self.model.device
-        pipeline = self._other_bands.get(key)
-        if pipeline is None:
-            kept = [entry for entry in self._other_bands.items() if entry[0][1] == key[1]][1 - _KEPT_BANDS :]
-            pipeline = self._built_for(subcarriers)
-            self._other_bands = dict(kept) | {key: pipeline}
-        return pipeline
+        """The pipeline for calibrated channels on other subcarriers, with the same options and networks."""
+        device = self.model.device
+        if (subcarriers, device) not in self._other_bands:
+            on_device = [(key, pipeline) for key, pipeline in self._other_bands.items() if key[1] == device]
+            latest = dict(on_device[1 - _CACHED_BANDS :])
+            self._other_bands = latest | {(subcarriers, device): self._built_for(subcarriers)}
+        return self._other_bands[subcarriers, device]
 
     def on_common_band(self, y: Rows, pilots: Tensor | None) -> tuple[OneBandPipeline, Rows, Tensor | None]:
         """All rows on one set of subcarriers, with the pipeline for those, for a job that takes them together."""
@@ -144,6 +154,7 @@ class SnapshotPipeline(OneBandPipeline):
         return self.on_subcarriers(subcarriers), recording.y, recording.pilots
 
     def _built_for(self, subcarriers: Subcarriers) -> OneBandPipeline:
+        """A new pipeline for these subcarriers. Its tables must outlive any inference mode that the caller is in."""
         scene = on_tones(self.scene, subcarriers)
         options = self.asked_options
         with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
@@ -159,21 +170,26 @@ class SnapshotPipeline(OneBandPipeline):
             return pipeline.to(self.model.device)
 
     def residual_shares(self, y: Tensor) -> Tensor:
-        """What lies outside a UE's window of delays counts as left."""
-        has_guards = not bool(y[..., self.model.responses.wavenumbers.cpu().argsort()[[0, -1]]].any((1, 2)).all())
+        """As in the base class. What lies outside a UE's window of delays counts as residual."""
+        outermost_columns = self.model.responses.wavenumbers.cpu().argsort()[[0, -1]]
+        has_guards = not bool(y[..., outermost_columns].any((1, 2)).all())
         if not self.resamples and not self._trims(has_guards):
             return super().residual_shares(y)
-        left = torch.full(y.shape[:2], torch.nan, dtype=torch.float64)
+        shares = torch.full(y.shape[:2], torch.nan, dtype=torch.float64)
         with torch.inference_mode(), full_precision(self.model.device):
             for pipeline, channels in self.by_band(Slots.of(y, None, self.scene.shape[2])):
-                kept = 1.0 if channels.arrival is None else channels.arrival.kept.cpu()
-                left[channels.rows.cpu()] = 1 - kept * (1 - pipeline.residual_shares(channels.y))
-        return left
+                in_window = 1.0 if channels.arrival is None else channels.arrival.kept.cpu()
+                shares[channels.rows.cpu()] = 1 - in_window * (1 - pipeline.residual_shares(channels.y))
+        return shares
 
     def guess(self, y: Tensor | Slots, pilots: Tensor | None) -> Start:
-        """For valid rows. A clock offset holds only modulo the period of the tones that the estimate will use too."""
+        """The initializer's guesses for valid rows. A clock offset holds modulo the period of the row's tones."""
         slots, pilots = self.rows(y, pilots)
         if not isinstance(slots, Slots):
             return super().guess(cast(Tensor, slots), pilots)
-        parts = [(pipeline.guess(one.y, one.common_pilots), one.rows) for pipeline, one in self.by_band(slots)]
-        return join([start for start, _ in parts], [rows for _, rows in parts])
+        starts = []
+        rows = []
+        for pipeline, channels in self.by_band(slots):
+            starts.append(pipeline.guess(channels.y, channels.common_pilots))
+            rows.append(channels.rows)
+        return join(starts, rows)

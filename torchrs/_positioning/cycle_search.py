@@ -10,86 +10,98 @@ from torch import Tensor
 from torchrs._positioning.ambiguity_update import AmbiguityUpdate
 from torchrs._positioning.likelihood import phase_likelihood
 from torchrs._positioning.mixture import Mixture
-from torchrs._positioning.phase_equation import FREE, PhaseEquation, jacobian_at, residuals_at
+from torchrs._positioning.phase_equation import OFFSET_VARIANCE, PhaseEquation, jacobian_at, residuals_at
 
-_HYPOTHESES = {2: 32, 3: 96}  # for 2 and 3 free axes
-_LAYERS = 16
-_SPAN = 3.5  # of the height's Gaussian, over so many deviations to each side
-_REACH = 4
-_LATER_REACH = 1  # cycles to each side: for the first phases, and once those have placed the UE
-_RARELY = 0.01
-_WIDER = 9.0  # so often, a path that no fit has found triples the float solution's error
+# The search's size. These counts are chosen for speed: a smaller search prunes more mass, which lowers the confidence.
+_SURVIVORS = {2: 32, 3: 96}  # hypotheses that go on, for 2 and 3 free axes
+_LAYERS = 16  # thin Gaussians that stand for an unknown height
+_CYCLES_WHILE_PLACING = 4  # tried to each side of the nearest, until the phases have placed the UE
+_CYCLES_AFTERWARDS = 1  # tried to each side once the UE is placed
 _CHECKS = 2  # phases that are taken one by one beyond those that place the UE. The rest only weigh the hypotheses.
-_LOCKED = 0.05  # rad²: a prediction this sure is little moved by one more stripe, clear or not
+
+_HEIGHT_SPAN = 3.5  # standard deviations to each side that the layers cover. A Gaussian has 5e-4 beyond them.
+# The float solution's heavy tails: now and then a path that no fit has found triples its error.
+_OUTLIER_PROBABILITY = 0.01  # chosen as the share of wrong fixes that a confidence of 0.99 allows
+_OUTLIER_VARIANCE = 3.0**2  # times the float solution's
+_LOCKED_VARIANCE = 0.05  # rad². The next cycle is 28 deviations from such a prediction, so it has only one.
 
 
 def search_cycles(equation: PhaseEquation) -> tuple[Mixture, Tensor]:
-    """The hypotheses that are left, and the mass [B] of the rest. Uniform phases would leave each as it was."""
+    """The hypotheses over the state x that survive, and the mass [B] of those that were pruned.
+
+    A hypothesis's mass is its prior times its likelihood against uniform phases.
+    """
     evidence = equation.evidence
-    axes = equation.evidence.axes
-    placing = axes + evidence.carrier.shape[-1]
-    order = (evidence.variance + 1 - evidence.line_of_sight).argsort()[:, : placing + _CHECKS]
-    belief = _first_hypotheses(equation)
-    lost = torch.zeros_like(evidence.dof)
-    slopes = equation.jacobian.take_along_dim(order[..., None], 1).split(1, 1)
-    # The first phase only sets φ, and has no cycle to choose.
-    first = AmbiguityUpdate(evidence.dof, 0, FREE, _LOCKED)
-    wide = first.with_reach(_REACH)
-    narrow = first.with_reach(_LATER_REACH)
-    for n, (one, slope) in enumerate(zip(evidence.one_by_one(order), slopes, strict=True)):
-        update = first if n == 0 else wide if n < placing else narrow
-        misfit = residuals_at(one, slope, belief.mean.mT)[:, 0]
-        slope = jacobian_at(one, slope, belief.mean.mT)[:, :, 0]
-        branches = update(belief, slope, -misfit, one.variance, one.line_of_sight, pool=n >= placing)
-        belief, _, pruned = branches.children(belief, _HYPOTHESES[axes])
-        lost = lost + (belief.log_weight.logsumexp(-1) + pruned.logit()).exp()
-    if order.shape[1] < evidence.phase.shape[1]:
-        belief.log_weight = belief.log_weight + _checked(equation, belief, evidence.line_of_sight.scatter(1, order, 0))
-    return belief, lost
+    placing = evidence.axes + evidence.carrier.shape[-1]  # so many phases determine the move and each φ
+    surest_first = (evidence.variance + 1 - evidence.line_of_sight).argsort()[:, : placing + _CHECKS]
+    jacobians = equation.jacobian.take_along_dim(surest_first[..., None], 1).split(1, 1)
+    update = AmbiguityUpdate(evidence.dof, OFFSET_VARIANCE, _LOCKED_VARIANCE)
+    updates = update.in_sequence(len(jacobians), placing, _CYCLES_WHILE_PLACING, _CYCLES_AFTERWARDS)
+
+    belief = _prior_hypotheses(equation)
+    pruned_mass = torch.zeros_like(evidence.dof)
+    for n, phase in enumerate(evidence.one_by_one(surest_first)):
+        residual = residuals_at(phase, jacobians[n], belief.mean.mT)[:, 0]
+        jacobian = jacobian_at(phase, jacobians[n], belief.mean.mT)[:, :, 0]
+        branches = updates[n](belief, jacobian, -residual, phase.variance, phase.line_of_sight, pool=n >= placing)
+        belief, _, pruned_share = branches.children(belief, _SURVIVORS[evidence.axes])
+        pruned_mass = pruned_mass + (belief.log_weight.logsumexp(-1) + pruned_share.logit()).exp()
+
+    if surest_first.shape[1] < evidence.phase.shape[1]:
+        of_other_phases = evidence.line_of_sight.scatter(1, surest_first, 0)
+        belief.log_weight = belief.log_weight + _log_likelihood(equation, belief, of_other_phases)
+    return belief, pruned_mass
 
 
-def _first_hypotheses(equation: PhaseEquation) -> Mixture:
-    """Two Gaussians stand for the float solution's law, whose rare errors are far larger than its covariance says."""
+def _prior_hypotheses(equation: PhaseEquation) -> Mixture:
+    """The prior of x: a usual and a wide Gaussian about the float solution, each in layers if the height is free."""
     evidence = equation.evidence
-    share = torch.full_like(equation.others[:, :1], _RARELY)
-    covariance = torch.stack([evidence.covariance, evidence.covariance * _WIDER], 1)
+    outlier_probability = torch.full_like(equation.nuisance_variance[:, :1], _OUTLIER_PROBABILITY)
+    covariance = torch.stack([evidence.covariance, evidence.covariance * _OUTLIER_VARIANCE], 1)
     belief = Mixture(
         mean=torch.zeros_like(covariance[..., 0]),
         covariance=covariance,
-        log_weight=torch.cat([1 - share, share], 1).log(),
+        log_weight=torch.cat([1 - outlier_probability, outlier_probability], 1).log(),
     )
     if evidence.axes == 3:
         belief = _in_layers(belief, evidence.move_limits[:, None, :, 2])
-    belief = belief.padded(equation.others.shape[1])
-    belief.variance.add_(equation.others[:, None])
+    belief = belief.padded(equation.size)
+    belief.variance.add_(equation.nuisance_variance[:, None])
     return belief
 
 
-def _in_layers(belief: Mixture, reach: Tensor) -> Mixture:
-    """Each Gaussian as a sum of thin ones, at heights within the `reach` [B, 1, 2] m.
+def _in_layers(belief: Mixture, height_limits: Tensor) -> Mixture:
+    """Each Gaussian as a sum of thin ones, at heights within the `height_limits` [B, 1, 2] m.
 
-    Stripes at similar heights leave the UE's in doubt by decimetres, and over those the wavefronts are far from plane.
+    Stripes at similar heights leave the UE's uncertain by decimetres, and over those the wavefronts are far from plane.
+    A layer at h deviations has the mean h u, where u = Σ e_z / σ_z. Its height keeps a deviation of half a step s, so
+    its covariance is Σ − (1 − s²/4) u uᵀ.
     """
-    deviation = belief.variance[..., 2:].sqrt()
-    low, high = (reach / deviation).clamp(-_SPAN, _SPAN).split(1, -1)
+    height_std = belief.variance[..., 2:].sqrt()
+    low, high = (height_limits / height_std).clamp(-_HEIGHT_SPAN, _HEIGHT_SPAN).split(1, -1)
     step = (high - low).clamp_min(1e-3) / _LAYERS
-    heights = low + step * (torch.arange(_LAYERS, dtype=step.dtype, device=step.device) + 0.5)  # in deviations
-    upwards = belief.covariance[..., 2] / deviation  # the mean move for a height of one deviation
-    taken = (1 - (step / 2).square())[..., None] * upwards[..., None] * upwards[..., None, :]
+    heights = low + step * (torch.arange(_LAYERS, dtype=step.dtype, device=step.device) + 0.5)
+    upwards = belief.covariance[..., 2] / height_std
+    between_layers = (1 - (step / 2).square())[..., None] * upwards[..., None] * upwards[..., None, :]
     layers = Mixture(
         mean=heights[..., None] * upwards[:, :, None],
-        covariance=(belief.covariance - taken)[:, :, None].expand(-1, -1, _LAYERS, -1, -1),
+        covariance=(belief.covariance - between_layers)[:, :, None].expand(-1, -1, _LAYERS, -1, -1),
         log_weight=belief.log_weight[..., None] + (-heights.square() / 2).log_softmax(-1),
     )
     return layers._map(lambda values: values.flatten(1, 2))
 
 
-def _checked(equation: PhaseEquation, belief: Mixture, clear: Tensor) -> Tensor:
-    """The log-likelihood [B, H] of further phases, each by its own predicted variance. `clear` is [B, P]."""
+def _log_likelihood(equation: PhaseEquation, belief: Mixture, line_of_sight: Tensor) -> Tensor:
+    """Each hypothesis's log-likelihood [B, H] of the phases that have a `line_of_sight` [B, P] above zero.
+
+    The phases count as independent, each with its innovation's variance h P hᵀ + R.
+    """
     evidence = equation.evidence
     x = belief.mean.mT
-    slopes = jacobian_at(evidence, equation.jacobian, x)
-    misfit = residuals_at(evidence, equation.jacobian, x)
-    pairs = (slopes[..., None] * slopes[..., None, :]).flatten(-2)
-    variance = evidence.variance[..., None] + torch.einsum("bhpi,bhi->bph", pairs, belief.covariance.flatten(2)).abs()
-    return phase_likelihood(misfit, variance, evidence.dof[:, None, None], clear[..., None])[0].log().sum(1)
+    jacobian = jacobian_at(evidence, equation.jacobian, x)
+    residual = residuals_at(evidence, equation.jacobian, x)
+    outer_products = (jacobian[..., None] * jacobian[..., None, :]).flatten(-2)
+    predicted_variance = torch.einsum("bhpi,bhi->bph", outer_products, belief.covariance.flatten(2)).abs()
+    variance = evidence.variance[..., None] + predicted_variance
+    likelihood, _ = phase_likelihood(residual, variance, evidence.dof[:, None, None], line_of_sight[..., None])
+    return likelihood.log().sum(1)

@@ -15,8 +15,8 @@ from torchrs._model.unknowns import Unknowns
 from torchrs._positioning.likelihood import NOISE_DOF, ROBUST_DOF
 from torchrs._scene import extents
 
-OUTSIDE = 0.01  # the probability that the truth lies beyond the error radius
-_RATIO = 1.25  # of neighbouring radii. Between them, S is close to a power of r.
+OUTSIDE = 0.01  # the probability that the truth lies beyond the error radius, by that radius's definition
+_RATIO = 1.25  # of neighbouring radii. It is chosen so small that S is close to a power of r between them.
 _WITHIN_FIX = 32  # radii under λ/4. The least is λ/5000, which a fix reaches at an SDNR of about 60 dB.
 
 
@@ -26,8 +26,8 @@ class ErrorRadius(Tables):
     radii: Tensor  # [R] m, up to the region's diagonal
     squares: Tensor  # [R] m²: √2 r²
     region: Tensor  # [2, 3] m: the UE's least and greatest coordinates
-    middle: Tensor  # [3] m: the mean, and
-    uniform: Tensor  # [3, 3] m²: the covariance of a UE that may be anywhere in it
+    uniform_mean: Tensor  # [3] m: of a UE that may be anywhere in the region
+    uniform_covariance: Tensor  # [3, 3] m²: of such a UE
 
     def __init__(self, unknowns: Unknowns) -> None:
         super().__init__()
@@ -41,33 +41,33 @@ class ErrorRadius(Tables):
             radii=radii,
             squares=math.sqrt(2) * radii.square(),
             region=unknowns.ue_box.clone(),
-            middle=(low + high) / 2,
-            uniform=((high - low).square() / 12).diag(),
+            uniform_mean=(low + high) / 2,
+            uniform_covariance=((high - low).square() / 12).diag(),
         )
 
-    def exceedance(self, covariance: Tensor, offset: Tensor | None = None, tails: Tensor | float = NOISE_DOF) -> Tensor:
-        """S [..., R] of Student's law with the scale matrix `covariance` [..., D, D] m² and `tails` [...] as ν.
+    def exceedance(self, covariance: Tensor, offset: Tensor | None = None, dof: Tensor | float = NOISE_DOF) -> Tensor:
+        """S [..., R] of Student's law with the scale matrix `covariance` [..., D, D] m² and `dof` [...] as ν.
 
         Its centre is `offset` [..., D] m from the answer.
         """
-        return self.of_size(moment_size(covariance, offset), tails)
+        return self.of_size(moment_size(covariance, offset), dof)
 
-    def of_size(self, size: Tensor, tails: Tensor | float) -> Tensor:
-        """The same from its `moment_size` ‖Q‖ [...].
+    def of_size(self, size: Tensor, dof: Tensor | float) -> Tensor:
+        """S [..., R] of Student's law whose second moment has the `moment_size` ‖Q‖ [...] m².
 
         For a round law in a plane, with the variance σ² on each axis, S(r) = (1 + r² / (ν σ²))^(−ν/2). Any other law
         gets σ² = ‖Q‖ / √2. For a Gaussian of any shape in one to three dimensions, that gives the 99% radius within 4%.
         """
-        freedom = tails.detach()[..., None] if isinstance(tails, Tensor) else tails
-        exceedance = (1 + self.squares / (freedom * size[..., None])) ** (freedom * -0.5)
+        dof = dof.detach()[..., None] if isinstance(dof, Tensor) else dof
+        exceedance = (1 + self.squares / (dof * size[..., None])) ** (dof * -0.5)
         return exceedance.nan_to_num(1)  # a fit that failed has no covariance
 
     def size_anywhere(self, position: Tensor) -> Tensor:
         """‖Q‖ [B] of a UE that may be anywhere in the region, for answers at `position` [B, 3] m."""
-        return moment_size(self.uniform, self.middle - position)
+        return moment_size(self.uniform_covariance, self.uniform_mean - position)
 
     def anywhere(self, position: Tensor) -> Tensor:
-        """S [B, R] of such a UE."""
+        """S [B, R] of a UE that may be anywhere in the region."""
         return self.of_size(self.size_anywhere(position), NOISE_DOF)
 
     def whole_region(self, position: Tensor) -> Tensor:
@@ -75,24 +75,29 @@ class ErrorRadius(Tables):
         return (self.region - position.detach()[:, None]).abs().amax(1).norm(dim=-1)
 
     def forward(
-        self, position: Tensor, covariance: Tensor, confidence: Tensor, exceedance: Tensor, lost: Tensor | None = None
+        self,
+        position: Tensor,
+        covariance: Tensor,
+        confidence: Tensor,
+        exceedance: Tensor,
+        is_lost: Tensor | None = None,
     ) -> Tensor:
-        """The radius [B] m around `position` [B, 3] m. For a UE that is `lost` [B] it holds the whole region.
+        """The radius [B] m around `position` [B, 3] m. For a UE that `is_lost` [B] it holds the whole region.
 
         Up to λ/4 the error is that of a fix with this `covariance` [B, 3, 3] m². A covariance is itself an estimate, so
         that error gets heavy tails. Beyond λ/4 it follows the posterior's `exceedance` [B, R].
         """
-        of_fix = self.exceedance(covariance, tails=ROBUST_DOF)[:, : _WITHIN_FIX + 1]
+        of_fix = self.exceedance(covariance, dof=ROBUST_DOF)[:, : _WITHIN_FIX + 1]
         within = (1 - of_fix[:, :-1]) / (1 - of_fix[:, -1:]).clamp_min(1e-30)
         beyond = exceedance[:, _WITHIN_FIX:] / exceedance[:, _WITHIN_FIX, None].clamp_min(1e-300)
         confidence = confidence.detach()[:, None]
         scaled = torch.cat([1 - confidence * within, (1 - confidence) * beyond.nan_to_num(1)], 1)
         widest = self.whole_region(position)
         radius = torch.minimum(self._crossing(scaled), widest)
-        return radius if lost is None else torch.where(lost, widest, radius)
+        return radius if is_lost is None else torch.where(is_lost, widest, radius)
 
     def _crossing(self, exceedance: Tensor) -> Tensor:
-        """Where S falls to `OUTSIDE`, interpolated in the logarithms of both."""
+        """The radius [B] m at which S [B, R] falls to `OUTSIDE`, interpolated in the logarithms of both."""
         level = (exceedance.clamp_min(1e-30) / OUTSIDE).log()
         fall = (level[:, :-1] - level[:, 1:]).clamp_min(1e-30)
         steps = (level[:, :-1] / fall).clamp(0, 1).sum(-1)  # each interval counts as far as S is too large in it

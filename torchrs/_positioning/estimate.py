@@ -154,16 +154,22 @@ class Estimate(Batch):
 
 
 def as_batch(estimate: Estimate) -> Estimate:
-    """With the axis B that a whole number as an index drops."""
+    """The estimate with the axis B that a whole number as an index drops."""
     return estimate if estimate.status.ndim else estimate[None]
 
 
 def labelled(estimate: Estimate, times: NDArray | None, ues: NDArray | None) -> Estimate:
-    time, ue = (None if values is None else moved(as_column(values), estimate.status.device) for values in (times, ues))
-    return replace(estimate, time=time, ue=ue)
+    """The estimate with its rows' `time` and `ue`, where those are given."""
+
+    def column(values: NDArray | None) -> Any:
+        return None if values is None else moved(as_column(values), estimate.status.device)
+
+    return replace(estimate, time=column(times), ue=column(ues))
 
 
 def invalid_estimate(count: int, stripes: int, scatterers: int, device: torch.device) -> Estimate:
+    """`count` rows of NaN with status 3."""
+
     def blank(*shape: int) -> Tensor:
         return torch.full((count, *shape), math.nan, dtype=torch.float64, device=device)
 
@@ -195,11 +201,11 @@ def join_estimates(parts: list[Estimate], rows: list[Tensor] | None = None) -> E
 
 
 def with_scatterers(estimate: Estimate, count: int) -> Estimate:
-    """Padded with NaN, or cut, to that many."""
-    more = count - estimate.scatterers.shape[1]
+    """The estimate with its scatterers padded with NaN, or cut, to that `count`."""
+    added = count - estimate.scatterers.shape[1]
     covariance = estimate.scatterer_covariance
     return replace(
         estimate,
-        scatterers=pad(estimate.scatterers, (0, 0, 0, more), value=math.nan),
-        scatterer_covariance=None if covariance is None else pad(covariance, (0, 0, 0, 0, 0, more), value=math.nan),
+        scatterers=pad(estimate.scatterers, (0, 0, 0, added), value=math.nan),
+        scatterer_covariance=None if covariance is None else pad(covariance, (0, 0, 0, 0, 0, added), value=math.nan),
     )

@@ -1,35 +1,58 @@
 """Float solutions from measurements alone, with no first guess.
 
-A coarse grid is scored as if each measurement were as rough as a grid cell makes it. Its best points are refined while
-that roughness is taken away (graduated non-convexity: Blake and Zisserman, 1987). The grid has a fixed number of points
-for each stripe, so the work does not grow with the floor's area.
+A coarse grid is scored as if each measurement had the error that a grid cell adds to it. Its best points are refined
+while that error is taken away (graduated non-convexity: Blake and Zisserman, 1987). The grid has a fixed number of
+points for each stripe, so the work does not grow with the floor's area.
 """
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import take
+from torchrs._base.batch import Batch, take
 from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._model.tables import Tables
 from torchrs._positioning.likelihood import ROBUST_DOF, student_cost
 from torchrs._positioning.observables import UNKNOWN_VALUE
+from torchrs._positioning.reweighting import ROUNDS
 from torchrs._positioning.triangulation import FloatSolution, PredictedValues, Triangulation
 from torchrs._scene import extents
 
-_POINTS = 24  # for each stripe and each of the heights
-_HEIGHTS = 3
-_EARLY = 0.02  # how much rarer a wild delay is before the line of sight than behind it, where all echoes are
-_STEPS = 6  # of Gauss-Newton. Each halves the roughness, and the last has none.
+# The grid's size. These counts are chosen for speed: a coarser grid can step over the UE's basin.
+_POINTS_PER_STRIPE = 24  # at each height
+_FEWEST_STRIPES = 8  # that the grid is laid out for
+_HEIGHTS = 3  # where the height is free
+_MOST_CELLS = 1024  # along one side of the floor
+_NEIGHBOURS = 1.5  # grid steps, within which two points are one start. The diagonal neighbour is √2 away.
+_STEPS = 6  # of Gauss-Newton. Each halves the cell's error, and the last has none.
+
+# Echoes arrive behind the line of sight. So a wild delay that is early is rarer than a late one, by this chosen ratio.
+_EARLY_RATIO = 0.02
+_EARLY = 3  # standard deviations before its prediction, from which a delay is early
+# Most stripes may see the UE, and then the median delay gives the clock. Or few do, and then the earliest tenth does.
+_CLOCK_QUANTILES = (0.1, 0.5)
+
+
+@dataclass(kw_only=True)
+class _SearchInput(Batch):
+    """The rows that are searched."""
+
+    value: Tensor  # [B, N, W]
+    variance: Tensor  # [B, N, W]
+    line_of_sight: Tensor  # [B, N]: its probability
+    near: Tensor  # [B, 2, 4] m: a prior of the position and the clock, and its standard deviations
 
 
 class FloatSearch(Tables):
+    """The search of a scene's whole region."""
+
     points: Tensor  # [G, 3] m
-    predicted: Tensor  # [G, N, W]
-    roughness: Tensor  # [G, N, W]: the variance that a cell adds to each measurement
-    span: Tensor  # [W]: the range of a wild measurement
+    predicted: Tensor  # [G, N, W]: the values at those points, without a clock offset
+    cell_variance: Tensor  # [G, N, W]: what a UE anywhere in the point's cell adds to each value's variance
+    wild_range: Tensor  # [W]: the width of the uniform law of a wild measurement
 
     def __init__(self, triangulate: Triangulation) -> None:
         super().__init__()
@@ -40,96 +63,120 @@ class FloatSearch(Tables):
     def tabulate(self) -> None:
         """Lay the grid out, and predict its measurements from where the stripes now are."""
         unknowns = self.triangulate.unknowns
-        low = unknowns.ue_box[0]
+        corner = unknowns.ue_box[0]
         sides = unknowns.ue_box.diff(dim=0)[0]
-        self.step = math.sqrt(float(sides[:2].prod()) / (_POINTS * max(unknowns.stripes, 8)))
-        counts = [
-            *(sides[:2] / self.step).ceil().clamp(1, 1024).tolist(),
-            1 if unknowns.model.dimensions == 2 else _HEIGHTS,
-        ]
+        floor_points = _POINTS_PER_STRIPE * max(unknowns.stripes, _FEWEST_STRIPES)
+        self.step = math.sqrt(float(sides[:2].prod()) / floor_points)
+        counts = (sides[:2] / self.step).ceil().clamp(1, _MOST_CELLS).tolist()
+        counts.append(1 if unknowns.model.dimensions == 2 else _HEIGHTS)
         cell = sides / sides.new_tensor(counts)
-        points = low + cell * (
-            torch.cartesian_prod(*(torch.arange(int(count), device=low.device) for count in counts)) + 0.5
-        )
-        value, slope = unknowns.model.geometry.direct(points)
-        span = torch.full_like(value[0, 0], 2.0)
-        span[0] = extents.diagonal(unknowns.model.scene)
-        self.keep(points=points, predicted=value, roughness=(slope * cell).square().sum(-1) / 12, span=span)
+        indices = torch.cartesian_prod(*(torch.arange(int(count), device=corner.device) for count in counts))
+        points = corner + cell * (indices + 0.5)
+
+        value, jacobian = unknowns.model.geometry.direct(points)
+        wild_range = torch.full_like(value[0, 0], 2.0)  # a cosine lies within ±1
+        wild_range[0] = extents.diagonal(unknowns.model.scene)
+        cell_variance = (jacobian * cell).square().sum(-1) / 12  # of a uniform law
+        self.keep(points=points, predicted=value, cell_variance=cell_variance, wild_range=wild_range)
 
     def forward(
-        self, value: Tensor, variance: Tensor, clear: Tensor, count: int, near: Tensor | None = None
+        self, value: Tensor, variance: Tensor, line_of_sight: Tensor, count: int, near: Tensor | None = None
     ) -> tuple[FloatSolution, Tensor]:
-        """`count` solutions for each row, as [B × count], and their log-likelihoods [B, count].
+        """`count` solutions for each row, as [B × count], and their log-posteriors [B, count].
 
-        The measurements are [B, N, W], and `clear` [B, N] is each stripe's chance to have seen a line of sight.
-        `near` [B, 2, 4] is as for the triangulation. It holds the clock and the height.
+        The measurements are [B, N, W], and `line_of_sight` [B, N] is each stripe's probability of one. `near`
+        [B, 2, 4] is a prior as for the triangulation. It holds the clock and the height.
         """
         if near is None:
-            near = torch.stack(
-                [torch.zeros_like(value[:, 0, :1]), torch.full_like(value[:, 0, :1], math.inf)], 1
-            ).expand(-1, -1, 4)
+            zeros = torch.zeros_like(value[:, 0, :1])
+            near = torch.stack([zeros, torch.full_like(zeros, math.inf)], 1).expand(-1, -1, 4)
+        rows = _SearchInput(value=value, variance=variance, line_of_sight=line_of_sight, near=near)
         parts = slices(len(value), 4 * self.predicted.numel(), value.device)
-        best, clock = map(
-            torch.cat, zip(*(self._starts(value[p], variance[p], clear[p], count, near[p]) for p in parts), strict=True)
-        )
-        value, variance, clear, near = (rows.repeat_interleave(count, 0) for rows in (value, variance, clear, near))
-        roughness = self.roughness[best.flatten()]
-        predicted = self.triangulate.predict(torch.cat([self.points[best], clock[..., None]], -1).flatten(0, 1))
-        for step in range(_STEPS):
-            rough = variance + roughness * 4.0**-step * (step < _STEPS - 1)
-            trust = self._likelihood(value - predicted.value, rough + roughness * 4.0 ** (1 - step), clear)[1]
-            found = self.triangulate(predicted, value, rough / trust.clamp_min(1e-3)[..., None], ROBUST_DOF, 2, near)
-            predicted = found.predicted
-        site = self.triangulate.unknowns.site_variance(predicted.parameters)
-        score = self._likelihood(value - predicted.value + predicted.offsets, variance + site, clear)[0]
-        score = score - ((predicted.parameters - near[:, 0]) / near[:, 1]).square().sum(-1) / 2
-        return found, (score + self.triangulate.log_prior(predicted.parameters)).view(-1, count)
+        starts = [self._starts(take(rows, part), count) for part in parts]
+        numbers = torch.cat([numbers for numbers, _ in starts])
+        clock = torch.cat([clock for _, clock in starts])
 
-    def _starts(
-        self, value: Tensor, variance: Tensor, clear: Tensor, count: int, near: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The numbers [B, count] of the best points that are no neighbours, and the clock at each."""
-        residual = (value[:, None] - self.predicted).float()
-        site = self.triangulate.unknowns.site_variance(self.points)
-        rough = (variance[:, None] + self.roughness + site).float()
+        repeated = rows._map(lambda values: values.repeat_interleave(count, 0))
+        solution = self._refined(repeated, numbers, clock)
+        return solution, self._log_posterior(repeated, solution.predicted).view(-1, count)
+
+    def _starts(self, rows: _SearchInput, count: int) -> tuple[Tensor, Tensor]:
+        """The numbers [B, count] of the best grid points that are no neighbours, and the clock offset in m at each."""
+        residual = (rows.value[:, None] - self.predicted).float()
+        site_variance = self.triangulate.unknowns.site_variance(self.points)
+        variance = (rows.variance[:, None] + self.cell_variance + site_variance).float()
         delay = residual[..., :1]
-        # Most stripes may see the UE, and then the median is the clock. Or few do, and then the earliest are.
-        clocks = _weighted_quantiles(delay[..., 0], (clear * (variance[..., 0] < UNKNOWN_VALUE))[:, None], (0.1, 0.5))
-        centre, deviation = near[:, :, 3, None, None].float().unbind(1)
-        clocks = clocks.clamp(centre - 2 * deviation, centre + 2 * deviation)
-        each = (torch.cat([delay - clock[..., None, None], residual[..., 1:]], -1) for clock in clocks.unbind(-1))
-        score, which = torch.stack([self._likelihood(r, rough, clear[:, None].float())[0] for r in each], -1).max(-1)
-        clock = clocks.gather(-1, which[..., None])[..., 0]
-        best = separated_peaks(score, self.points, count, 1.5 * self.step)
+
+        weight = rows.line_of_sight * (rows.variance[..., 0] < UNKNOWN_VALUE)
+        clocks = _weighted_quantiles(delay[..., 0], weight[:, None], _CLOCK_QUANTILES)
+        clock_mean, clock_std = rows.near[:, :, 3, None, None].float().unbind(1)
+        clocks = clocks.clamp(clock_mean - 2 * clock_std, clock_mean + 2 * clock_std)
+
+        scores = []
+        for clock in clocks.unbind(-1):
+            with_clock = torch.cat([delay - clock[..., None, None], residual[..., 1:]], -1)
+            scores.append(self._likelihood(with_clock, variance, rows.line_of_sight[:, None].float())[0])
+        score, better_clock = torch.stack(scores, -1).max(-1)
+        clock = clocks.gather(-1, better_clock[..., None])[..., 0]
+        best = separated_peaks(score, self.points, count, _NEIGHBOURS * self.step)
         return best, clock.gather(1, best).double()
 
-    def _likelihood(self, residual: Tensor, variance: Tensor, clear: Tensor) -> tuple[Tensor, Tensor]:
-        """The log-likelihood [...] against wild measurements, and each stripe's chance [..., N] not to be wild."""
-        tails = residual.new_full((), ROBUST_DOF)
-        sharpness = self.span.to(residual.dtype).square() / (2 * math.pi * variance)
-        # A measurement that is missing, or no better than a wild one, counts for nothing.
-        each = (sharpness.log() / 2 - student_cost(residual.square() / variance, tails, 1)) * (sharpness > 1)
-        if_clear = clear * each.sum(-1).exp()
-        early = (residual[..., 0] < 0) & (residual[..., 0].square() > 9 * variance[..., 0])
-        whole = if_clear + (1 - clear) * torch.where(early, _EARLY, 1) + 1e-30
-        return whole.log().sum(-1), if_clear / whole
+    def _refined(self, rows: _SearchInput, numbers: Tensor, clock: Tensor) -> FloatSolution:
+        """The solutions from the grid points with these `numbers`, as the cells' error is taken away step by step."""
+        cell_variance = self.cell_variance[numbers.flatten()]
+        predicted = self.triangulate.predict(torch.cat([self.points[numbers], clock[..., None]], -1).flatten(0, 1))
+        for step in range(_STEPS):
+            is_last = step == _STEPS - 1
+            variance = rows.variance + cell_variance * (0.0 if is_last else 4.0**-step)
+            # Whether a stripe is wild is judged at the last step's solution, which still has that step's error.
+            judged_variance = variance + cell_variance * 4.0 ** (1 - step)
+            _, not_wild = self._likelihood(rows.value - predicted.value, judged_variance, rows.line_of_sight)
+            variance = variance / not_wild.clamp_min(1e-3)[..., None]
+            solution = self.triangulate(predicted, rows.value, variance, ROBUST_DOF, ROUNDS, rows.near)
+            predicted = solution.predicted
+        return solution
+
+    def _log_posterior(self, rows: _SearchInput, predicted: PredictedValues) -> Tensor:
+        """The log-likelihood [B] of the measurements at a solution, plus the log-priors of that solution."""
+        variance = rows.variance + self.triangulate.unknowns.site_variance(predicted.parameters)
+        residual = rows.value - predicted.value + predicted.offsets
+        log_likelihood, _ = self._likelihood(residual, variance, rows.line_of_sight)
+        prior_cost = ((predicted.parameters - rows.near[:, 0]) / rows.near[:, 1]).square().sum(-1) / 2
+        return log_likelihood - prior_cost + self.triangulate.log_prior(predicted.parameters)
+
+    def _likelihood(self, residual: Tensor, variance: Tensor, line_of_sight: Tensor) -> tuple[Tensor, Tensor]:
+        """The log-likelihood [...] against wild measurements, and each stripe's probability [..., N] not to be wild.
+
+        With a line of sight a stripe's values follow Student's t. Without one they are uniform over `wild_range`.
+        """
+        dof = residual.new_full((), ROBUST_DOF)
+        squared_peak = self.wild_range.to(residual.dtype).square() / (2 * math.pi * variance)  # over the uniform law
+        log_ratio = squared_peak.log() / 2 - student_cost(residual.square() / variance, dof, 1)
+        log_ratio = log_ratio * (squared_peak > 1)  # a value that is missing, or no better than wild, does not count
+        if_clear = line_of_sight * log_ratio.sum(-1).exp()
+        is_early = (residual[..., 0] < 0) & (residual[..., 0].square() > _EARLY**2 * variance[..., 0])
+        likelihood = if_clear + (1 - line_of_sight) * torch.where(is_early, _EARLY_RATIO, 1) + 1e-30
+        return likelihood.log().sum(-1), if_clear / likelihood
 
 
-def likeliest(found: FloatSolution, score: Tensor, apart: float) -> tuple[PredictedValues, Tensor]:
-    """Of S solutions for each row, with their log-likelihoods [B, S]: the best, and the odds [B] of the best other.
+def likeliest(solutions: FloatSolution, log_likelihood: Tensor, apart: float) -> tuple[PredictedValues, Tensor]:
+    """The best of each row's S `solutions` by their `log_likelihood` [B, S], and the odds [B] of its best rival.
 
-    Another lies more than `apart` metres and two standard deviations away.
+    A rival lies more than `apart` metres and two standard deviations away.
     """
-    top, best = score.max(1)
-    chosen = take(found.predicted, best + score.shape[1] * torch.arange(len(best), device=best.device))
-    distance = (found.predicted.parameters.unflatten(0, score.shape) - chosen.parameters[:, None])[..., :3].norm(dim=-1)
-    doubt = found.covariance.diagonal(dim1=1, dim2=2)[:, :3].sum(-1).sqrt().view_as(score)
-    return chosen, (score.masked_fill(distance < apart + 2 * doubt, -torch.inf).amax(1) - top).exp()
+    top, best = log_likelihood.max(1)
+    chosen = take(solutions.predicted, best + log_likelihood.shape[1] * torch.arange(len(best), device=best.device))
+    parameters = solutions.predicted.parameters.unflatten(0, log_likelihood.shape)
+    distance = (parameters - chosen.parameters[:, None])[..., :3].norm(dim=-1)
+    std = solutions.covariance.diagonal(dim1=1, dim2=2)[:, :3].sum(-1).sqrt().view_as(log_likelihood)
+    of_rivals = log_likelihood.masked_fill(distance < apart + 2 * std, -torch.inf)
+    return chosen, (of_rivals.amax(1) - top).exp()
 
 
 def _weighted_quantiles(values: Tensor, weight: Tensor, shares: tuple[float, ...]) -> Tensor:
-    """Over the last axis, which then has one entry for each of the `shares`."""
+    """The quantiles of `values` over their last axis, which then has one entry for each of the `shares`."""
     ordered, order = values.sort(-1)
-    running = torch.ones(values.shape[-1], values.shape[-1], dtype=weight.dtype, device=weight.device).triu()
-    total = weight.expand_as(values).gather(-1, order) @ running  # on CUDA, cumsum is not deterministic
-    return ordered.gather(-1, torch.stack([(total < total[..., -1:] * share).sum(-1) for share in shares], -1))
+    running_sum = torch.ones(values.shape[-1], values.shape[-1], dtype=weight.dtype, device=weight.device).triu()
+    cumulative = weight.expand_as(values).gather(-1, order) @ running_sum  # on CUDA, cumsum is not deterministic
+    ranks = [(cumulative < cumulative[..., -1:] * share).sum(-1) for share in shares]
+    return ordered.gather(-1, torch.stack(ranks, -1))

@@ -2,6 +2,8 @@
 
 A clear stripe's phase error follows Student's t. A blocked stripe's is uniform over a cycle, and every likelihood of
 phases here is relative to that. Lange, Little and Taylor (1989) give the weights with which least squares fits a t.
+
+`dof` is always Student's degrees of freedom ν, and q a squared residual over its scale: eᵀ Σ⁻¹ e.
 """
 
 import math
@@ -10,59 +12,79 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# Student's degrees of freedom under noise alone. With these the mean confidence follows the fix rate in `paper`.
+# ν under noise alone. With this value the mean confidence follows the fix rate in `paper`.
 NOISE_DOF = 25.0
-MULTIPATH_DOF = 2.7  # and under multipath alone, as in five ray-traced rooms
-ROBUST_DOF = 4.0  # where nothing is known of the outliers: Lange, Little and Taylor's advice
+MULTIPATH_DOF = 2.7  # ν under multipath alone, as measured in five ray-traced rooms
+ROBUST_DOF = 4.0  # ν where nothing is known of the outliers: Lange, Little and Taylor's advice
+_LEAST_EXPONENT = -50  # nats. The density is nil below this, and `exp` is slow where it underflows.
 
 
-def student_cost(square: Tensor, tails: Tensor, dimensions: Tensor | int) -> Tensor:
-    """The negative log-density of Student's t, less that of the Gaussian of the same scale at its peak."""
-    half = (less := tails / 2) + dimensions / 2
-    return torch.addcmul(
-        less.lgamma() - half.lgamma() + torch.xlogy(dimensions / 2, less), half, (square / tails).log1p()
-    )
+def student_cost(squared_residual: Tensor, dof: Tensor, dimensions: Tensor | int) -> Tensor:
+    """The negative log-density of Student's t in n dimensions, less that of a Gaussian of the same scale at its peak.
+
+    cost = log Γ(ν/2) − log Γ((ν + n)/2) + (n/2) log(ν/2) + (ν + n)/2 · log(1 + q/ν)
+    """
+    half_dof = dof / 2
+    exponent = half_dof + dimensions / 2
+    normaliser = half_dof.lgamma() - exponent.lgamma() + torch.xlogy(dimensions / 2, half_dof)
+    return torch.addcmul(normaliser, exponent, (squared_residual / dof).log1p())
 
 
-def student_weight(square: Any, tails: Any, dimensions: Any = 1) -> Any:
-    """(ν + n) / (ν + q): a Gaussian with this share of the precision has Student's gradient at the square q."""
-    return (tails + dimensions) / (tails + square)
+def student_weight(squared_residual: Any, dof: Any, dimensions: Any = 1) -> Any:
+    """The weight (ν + n) / (ν + q). A Gaussian with this share of the precision has Student's gradient at q."""
+    return (dof + dimensions) / (dof + squared_residual)
 
 
 class PhaseDensity:
-    """2π t(e; 0, v, ν): the likelihood of one clear stripe's misfit e, in rad, for the degrees of freedom `tails`."""
+    """The likelihood of a clear stripe's phase residual e in rad, against a uniform phase.
 
-    def __init__(self, tails: Tensor) -> None:
-        self.tails = tails
-        self.half = (less := tails / 2) + 0.5
-        self.log_peak = self.half.lgamma() - less.lgamma() + math.log(4 * math.pi) / 2
+    2π t(e; 0, v, ν) = √(4π) Γ((ν + 1)/2) / Γ(ν/2) · (1 + e² / (ν v))^(−(ν + 1)/2) / √(ν v)
+    """
 
-    def __call__(self, misfit: Tensor, variance: Tensor) -> Tensor:
-        spread = variance * self.tails
-        fall = torch.addcmul(self.log_peak, self.half, (misfit.square() / spread).log1p(), value=-1)
-        return fall.clamp_min(-50).exp() * spread.rsqrt()  # exp is slow where it underflows
+    def __init__(self, dof: Tensor) -> None:
+        half_dof = dof / 2
+        self.dof = dof
+        self.exponent = half_dof + 0.5
+        self.log_peak = self.exponent.lgamma() - half_dof.lgamma() + math.log(4 * math.pi) / 2
+
+    def __call__(self, residual: Tensor, variance: Tensor) -> Tensor:
+        scale = variance * self.dof
+        log_density = torch.addcmul(self.log_peak, self.exponent, (residual.square() / scale).log1p(), value=-1)
+        return log_density.clamp_min(_LEAST_EXPONENT).exp() * scale.rsqrt()
 
 
 def wrap_probability(variance: Tensor, cycles: float) -> Tensor:
-    """The chance that an error wraps past so many `cycles` in all. Such a phase counts as uniform."""
+    """The probability that a Gaussian phase error lies outside ±π · `cycles`. Such a phase counts as uniform."""
     return torch.erfc(variance.rsqrt() * (math.pi * cycles / math.sqrt(2)))
 
 
-def phase_likelihood(misfit: Tensor, variance: Tensor, tails: Tensor, clear: Tensor) -> tuple[Tensor, Tensor]:
-    """Of a wrapped misfit at a stripe that is `clear` with that probability, and the same probability afterwards."""
-    if_clear = clear * (PhaseDensity(tails)(misfit, variance) + wrap_probability(variance, 1))
-    whole = if_clear + (1 - clear) + 1e-30
-    return whole, if_clear / whole
+def phase_likelihood(residual: Tensor, variance: Tensor, dof: Tensor, line_of_sight: Tensor) -> tuple[Tensor, Tensor]:
+    """The likelihood of a wrapped phase residual against a uniform phase, and the posterior of a line of sight.
 
+    With the prior probability c of a `line_of_sight`,
 
-def variance_factor(square: Tensor, counted: Tensor, unknowns: int, tails: Tensor, trust: Tensor | float) -> Tensor:
-    """By how much [B] a fit's measurements are worse than they claim: geodesy's variance factor (Koch, 1999).
-
-    `square` [B, N, W] holds the squared residuals over their variances, and `counted` how far each counts, from 0 to 1.
-    Each follows Student's law with its `tails`, and the factor's prior is the inverse gamma law of `trust` degrees of
-    freedom. This is the posterior mean over factors from 1 to 64.
+        likelihood = c (2π t(e; 0, v, ν) + P(the error wraps)) + (1 − c)
     """
-    factors = 4.0 ** torch.arange(4, dtype=square.dtype, device=square.device)
-    freedom = (counted.sum((1, 2))[:, None] - unknowns).clamp_min(0)
-    cost = (counted[..., None] * student_cost(square[..., None] / factors, tails[..., None], 1)).sum((1, 2))
-    return (-cost - (freedom + trust) / 2 * factors.log() - trust / (2 * factors)).softmax(-1) @ factors
+    if_clear = line_of_sight * (PhaseDensity(dof)(residual, variance) + wrap_probability(variance, 1))
+    likelihood = if_clear + (1 - line_of_sight) + 1e-30
+    return likelihood, if_clear / likelihood
+
+
+def variance_factor(
+    squared_residual: Tensor, counted: Tensor, unknowns: int, dof: Tensor, prior_dof: Tensor | float
+) -> Tensor:
+    """The factor [B] by which a fit's measurements are worse than they claim: geodesy's variance factor (Koch, 1999).
+
+    `squared_residual` [B, N, W] is each measurement's q, and `counted` says how far each counts, from 0 to 1. The
+    factor f has an inverse gamma prior with `prior_dof` ν₀. With r more measurements than `unknowns`,
+
+        −log p(f) = Σ student_cost(q / f) + (r + ν₀)/2 · log f + ν₀ / (2 f)
+
+    The result is the posterior mean over f = 1, 4, 16 and 64.
+    """
+    factors = 4.0 ** torch.arange(4, dtype=squared_residual.dtype, device=squared_residual.device)
+    redundancy = (counted.sum((1, 2))[:, None] - unknowns).clamp_min(0)
+    costs = student_cost(squared_residual[..., None] / factors, dof[..., None], 1)
+    cost = (counted[..., None] * costs).sum((1, 2))
+    log_posterior = -cost - (redundancy + prior_dof) / 2 * factors.log() - prior_dof / (2 * factors)
+    return log_posterior.softmax(-1) @ factors

@@ -1,4 +1,4 @@
-"""Positioning from top to bottom: measurements with their float solution → evidence → cycle search → report."""
+"""Positioning from top to bottom: observables with their float solution → evidence → cycle search → report."""
 
 from dataclasses import dataclass, replace
 
@@ -16,20 +16,21 @@ from torchrs._positioning.curvature_error import with_curvature_error
 from torchrs._positioning.cycles import INCOHERENT, Cycle, likeliest_cycle
 from torchrs._positioning.error_radius import ErrorRadius, moment_size
 from torchrs._positioning.estimate import Estimate, Source
-from torchrs._positioning.evidence import Evidence, float_mode
+from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.float_fit import FloatFit
-from torchrs._positioning.likelihood import NOISE_DOF, phase_likelihood
-from torchrs._positioning.observables import UNKNOWN_PHASE, Observables
+from torchrs._positioning.likelihood import phase_likelihood
+from torchrs._positioning.linearisation import evidence_of
+from torchrs._positioning.observables import Observables
 from torchrs._positioning.report import Diagnostics, Solution, report
 from torchrs._positioning.reweighting import ROUNDS
 from torchrs._scene import SPEED_OF_LIGHT, extents
 
-_MISFIT = INCOHERENT / 99  # the phases' likelihood at which the odds are 99 to 1 that they agree nowhere
+_MISFIT_LIKELIHOOD = INCOHERENT / 99  # the phases' likelihood at which the odds are 99 to 1 that they agree nowhere
 
 
 @dataclass(kw_only=True)
 class FrontEndOutput(Batch):
-    """What a front end returns."""
+    """What a front end returns. Each front end adds fields of its own."""
 
     observables: Observables
     fit: FloatFit
@@ -38,7 +39,7 @@ class FrontEndOutput(Batch):
 
 @dataclass(kw_only=True)
 class Reading(Batch):
-    """The same in a form that does not depend on the front end."""
+    """What a front end has read in a snapshot, in a form that does not depend on the front end."""
 
     observables: Observables | None  # None from a coherent grid
     evidence: Evidence
@@ -46,12 +47,17 @@ class Reading(Batch):
 
 
 class Locator(Tables):
-    """For phases at the `wavenumbers` in rad/m. By default there is one, at the centre of the scene's band.
+    """The steps of positioning in one scene.
 
-    Each robust fit is reweighted so many `rounds`.
+    Args:
+        unknowns: The scene's unknowns and their priors.
+        coherent: Whether the stripes share a phase, so that there is a cycle to resolve.
+        multipath: A survey's map of the phase errors.
+        wavenumbers: Of the phases, in rad/m. By default there is one, at the centre of the scene's band.
+        rounds: Of reweighting in each robust fit.
     """
 
-    wavenumbers: Tensor  # [F]
+    wavenumbers: Tensor  # [F] rad/m
 
     def __init__(
         self,
@@ -66,154 +72,141 @@ class Locator(Tables):
         self.model = unknowns.model
         self.coherent = coherent
         self.multipath = multipath
+        self.rounds = rounds
         self.fix_radius = self.model.scene.wavelength / 4
         self.error_radius = ErrorRadius(unknowns)
-        self._of_band = wavenumbers is None
-        self.rounds = rounds
-        values = wavenumbers or [extents.band_wavenumber(self.model.scene)]
-        self.keep(wavenumbers=torch.tensor(values, dtype=torch.float64))
+        self._is_at_band_centre = wavenumbers is None
+        wavenumbers = wavenumbers or [extents.band_wavenumber(self.model.scene)]
+        self.keep(wavenumbers=torch.tensor(wavenumbers, dtype=torch.float64))
 
-    def reading(self, measured: FrontEndOutput) -> Reading:
-        seen = measured.observables
-        fit = measured.fit
+    @property
+    def _centre(self) -> float:
+        """How far the phases' wavenumber lies above the carrier's, in rad/m."""
+        return self.model.responses.centre if self._is_at_band_centre else 0.0
+
+    def reading(self, output: FrontEndOutput) -> Reading:
+        """A front end's output with its evidence. Beside a stripe, the network's error of curvature is allowed for."""
+        observables = output.observables
+        fit = output.fit
         if self.unknowns.near_field.is_reachable:
-            by_network = measured.diagnostics.source == int(Source.NETWORK)
-            seen, fit = with_curvature_error(self.unknowns, seen, fit, by_network)
-        return Reading(observables=seen, evidence=self.evidence(seen, fit), diagnostics=measured.diagnostics)
-
-    def evidence(self, seen: Observables, fit: FloatFit) -> Evidence:
-        """Split the fit's Gaussian into the position's and the other unknowns' given the position."""
-        axes = self.unknowns.axes
-        carriers = len(self.wavenumbers)
-        position = fit.parameters[:, :3]
-        covariance = fit.covariance[:, :axes, :axes]
-        information = torch.linalg.inv_ex(covariance)[0]
-        by_move = fit.covariance[:, :, :axes] @ information
-        others = fit.covariance - by_move @ fit.covariance[:, :axes]
-        drift = _by_carrier(fit.phase_jacobian)
-
-        ray = (position[:, None] - self.model.geometry.centres).repeat(1, carriers, 1)
-        distance = ray.norm(dim=-1).clamp_min(1e-6)
-        clear = seen.line_of_sight
-        wavenumber = _by_carrier(self.wavenumbers.expand_as(fit.phase))
-        own = _by_carrier(seen.phase_variance)
-        thermal = torch.minimum(_by_carrier(seen.thermal_variance), own)
-        variance = own + _by_carrier(fit.site_variance) + self.unknowns.phase_variance()
-        clock_slope = by_move[:, 3]
-        by_clock = torch.cat([others[:, 3:4, 3], (drift @ others[..., 3:4])[..., 0]], 1)
-        if (
-            self.model.scene.sync == "none"
-        ):  # the clock that is reported is the first stripe's pseudo-range less its range
-            clock_slope = -ray[:, 0, :axes] / distance[:, :1]
-            by_clock = pad(seen.variance[:, 0, :1].double(), (0, distance.shape[1]))
-        eye = torch.eye(carriers, dtype=ray.dtype, device=ray.device)
-        return Evidence(
-            position=position,
-            covariance=covariance,
-            information=information,
-            site_covariance=fit.site_covariance,
-            modes=float_mode(position[:, :axes], information, fit.prior[..., :axes], fit.probability, fit.snr_bias),
-            phase=wrap(_by_carrier(fit.phase) + wavenumber * distance),
-            variance=variance,
-            thermal_variance=thermal,
-            multipath_variance=own - thermal + _by_carrier(fit.echo_variance),
-            phase_covariance=variance.diag_embed() + drift @ others @ drift.mT,
-            line_of_sight=clear.repeat(1, carriers) * (own < UNKNOWN_PHASE),
-            dof=((clear.sum(-1) + 1e-3) / ((clear / seen.dof).sum(-1) + 1e-3 / NOISE_DOF)).clamp_max(NOISE_DOF),
-            unverified=torch.ones_like(fit.probability),
-            wavenumber=wavenumber,
-            carrier=_by_carrier(eye.expand(*fit.phase.shape, -1)),
-            jacobian=drift @ by_move + (wavenumber / distance)[..., None] * ray[..., :axes],
-            ray=ray,
-            distance=distance,
-            move_limits=(self.unknowns.ue_box - position[:, None])[..., :axes],
-            clock=torch.cat([fit.parameters[:, 3:], clock_slope], -1),
-            clock_covariance=by_clock,
-            extra_delay=fit.extra_delay,
+            is_by_network = output.diagnostics.source == int(Source.NETWORK)
+            observables, fit = with_curvature_error(self.unknowns, observables, fit, is_by_network)
+        return Reading(
+            observables=observables, evidence=self.evidence(observables, fit), diagnostics=output.diagnostics
         )
 
+    def evidence(self, observables: Observables, fit: FloatFit) -> Evidence:
+        return evidence_of(self.unknowns, self.wavenumbers, observables, fit)
+
     def without_mapped_multipath(self, reading: Reading) -> Reading:
-        """Take out of each phase what a survey's map predicts at the likeliest cycle. Far from its points that is 0."""
+        """The reading less the phase errors that a survey's map predicts at the likeliest cycle.
+
+        Far from the map's points those are 0.
+        """
         evidence = reading.evidence
-        seen = reading.observables
-        if self.multipath is None or seen is None:
+        observables = reading.observables
+        if self.multipath is None or observables is None:
             return reading
         position = evidence.position + pad(likeliest_cycle(evidence).move, (0, 3 - evidence.axes))
         carrier = phasor(self.wavenumbers * self.model.geometry.ranges(position))
         bias = (1 + self.multipath(position)[0] * carrier).angle()
-        seen = replace(seen, phase=seen.phase - bias[..., None])
-        return replace(reading, observables=seen, evidence=replace(evidence, phase=wrap(evidence.phase - bias)))
+        return replace(
+            reading,
+            observables=replace(observables, phase=observables.phase - bias[..., None]),
+            evidence=replace(evidence, phase=wrap(evidence.phase - bias)),
+        )
 
     def cycle(self, evidence: Evidence) -> Cycle:
         return likeliest_cycle(evidence, self.rounds)
 
     def cycle_probability(self, evidence: Evidence, cycle: Cycle, move: Tensor) -> Tensor:
-        """That the float solution is the UE's, and that the true cycle is the one at a move [B, D] from it."""
+        """The probability [B] that the float solution is the UE's, and that the true cycle is at a move [B, D] m."""
         return cycle.probability_near(move, self.fix_radius) * evidence.modes.probability[:, 0]
 
     def solution(self, evidence: Evidence, cycle: Cycle | None) -> Solution:
-        """At the likeliest cycle, or without one the float solution."""
+        """The fixed solution at a `cycle`, or without one the float solution."""
         if cycle is None:
-            return self.floating(evidence)
-        chance = self.cycle_probability(evidence, cycle, cycle.move)
-        solution = self._moved(evidence, cycle.move, cycle.covariance, chance, cycle.shared_phase[:, :1], cycle.weight)
+            return self._float_solution(evidence)
+        probability = self.cycle_probability(evidence, cycle, cycle.move)
+        shared_phase = cycle.shared_phase[:, :1]
+        solution = self._solution_after(evidence, cycle.move, cycle.covariance, probability, shared_phase, cycle.weight)
         return replace(
-            solution, line_of_sight=self._by_stripe(cycle.line_of_sight), incoherent=cycle.likelihood < _MISFIT
+            solution,
+            line_of_sight=self._by_stripe(cycle.line_of_sight),
+            incoherent=cycle.likelihood < _MISFIT_LIKELIHOOD,
         )
 
-    def floating(self, evidence: Evidence) -> Solution:
-        """The float solution, for stripes that share no phase."""
-        # Without a shared clock, report the first stripe's. A phase at the carrier goes with its own.
-        if self.model.scene.sync == "none":
-            first = evidence.extra_delay[:, :1]
-            centre = self.model.responses.centre * self._of_band
-            turn = (centre * (evidence.extra_delay - first)).repeat(1, len(self.wavenumbers))
-            evidence = replace(
-                evidence, clock=evidence.clock + pad(first, (0, evidence.axes)), phase=evidence.phase + turn
-            )
-        stay = torch.zeros_like(evidence.move_limits[:, 0])
-        first = pad(torch.ones_like(stay[:, :1]), (0, evidence.phase.shape[1] - 1))
-        chance = evidence.modes.probability[:, 0]
-        return self._moved(evidence, stay, evidence.covariance, chance, evidence.phase[:, :1], first)
-
-    def at(self, evidence: Evidence, place: Tensor, covariance: Tensor, chance: Tensor) -> Solution:
-        """The solution at a place [B, D] that is known from elsewhere, such as a track."""
-        move = evidence.move_to(place[:, None])
+    def solution_at(self, evidence: Evidence, position: Tensor, covariance: Tensor, probability: Tensor) -> Solution:
+        """The solution at a `position` [B, D] m that is known from elsewhere, such as a track."""
+        move = evidence.move_to(position[:, None])
         phases = evidence.phases_at(move)[..., 0]
-        clear = evidence.line_of_sight
-        # The shared phases have errors too, about as large as a stripe's.
-        variance = 2 * evidence.variance
-        tails = evidence.dof[:, None]
-        shared = evidence.offsets(phases)
-        seen = phase_likelihood(wrap(phases - (evidence.carrier @ shared[..., None])[..., 0]), variance, tails, clear)[
-            1
-        ]
-        solution = self._moved(evidence, move[..., 0], covariance, chance, shared[:, :1], clear / variance.sqrt())
-        return replace(solution, line_of_sight=self._by_stripe(seen))
+        offsets = evidence.offsets(phases)
+        residual = wrap(phases - (evidence.carrier @ offsets[..., None])[..., 0])
+        variance = 2 * evidence.variance  # the offsets have errors too, about as large as a stripe's
+        _, line_of_sight = phase_likelihood(residual, variance, evidence.dof[:, None], evidence.line_of_sight)
+        weight = evidence.line_of_sight / variance.sqrt()
+        solution = self._solution_after(evidence, move[..., 0], covariance, probability, offsets[:, :1], weight)
+        return replace(solution, line_of_sight=self._by_stripe(line_of_sight))
 
-    def _moved(
-        self, evidence: Evidence, move: Tensor, covariance: Tensor, chance: Tensor, shared: Tensor, weight: Tensor
+    def report(self, solution: Solution, diagnostics: Diagnostics) -> Estimate:
+        """The estimate in the contract's units, with its position inside the room."""
+        if self._is_at_band_centre:
+            clock_offset, phases = to_offsets(self.model, solution.clock, solution.phases, diagnostics.comb)
+        else:
+            clock_offset = solution.clock / SPEED_OF_LIGHT
+            phases = wrap(solution.phases)
+        confined = replace(solution, position=self.model.geometry.plan.confine(solution.position))
+        return report(confined, diagnostics, self.error_radius, self.fix_radius, clock_offset, phases, self._centre)
+
+    def _float_solution(self, evidence: Evidence) -> Solution:
+        """The solution without a cycle. The first stripe's phase stands for the shared one."""
+        if self.model.scene.sync == "none":
+            evidence = self._with_first_stripes_clock(evidence)
+        no_move = torch.zeros_like(evidence.move_limits[:, 0])
+        first_stripe_only = pad(torch.ones_like(no_move[:, :1]), (0, evidence.phase.shape[1] - 1))
+        probability = evidence.modes.probability[:, 0]
+        first_phase = evidence.phase[:, :1]
+        return self._solution_after(evidence, no_move, evidence.covariance, probability, first_phase, first_stripe_only)
+
+    def _with_first_stripes_clock(self, evidence: Evidence) -> Evidence:
+        """The evidence of stripes that share no clock. Each phase at the carrier goes with its own stripe's clock."""
+        first_delay = evidence.extra_delay[:, :1]
+        rotation = (self._centre * (evidence.extra_delay - first_delay)).repeat(1, len(self.wavenumbers))
+        clock = evidence.clock + pad(first_delay, (0, evidence.axes))
+        return replace(evidence, clock=clock, phase=evidence.phase + rotation)
+
+    def _solution_after(
+        self,
+        evidence: Evidence,
+        move: Tensor,
+        covariance: Tensor,
+        probability: Tensor,
+        shared_phase: Tensor,
+        weight: Tensor,
     ) -> Solution:
-        """The `shared` phase [B, 1] is the phases' mean by a `weight` [B, P]."""
-        known = (0, 3 - evidence.axes)
-        stripes = self.unknowns.stripes
-        position = evidence.position + pad(move, known)
+        """The solution after a `move` [B, D] m. Its `shared_phase` [B, 1] is the phases' mean by `weight` [B, P]."""
+        fixed_axes = (0, 3 - evidence.axes)
+        position = evidence.position + pad(move, fixed_axes)
+        stripe_phases = evidence.phases_at(move[..., None])[:, : self.unknowns.stripes, 0]
         return Solution(
             position=position,
-            covariance=pad(covariance, known * 2),
-            cycle_probability=chance,
-            exceedance=self._exceedance(evidence, position, covariance, chance),
+            covariance=pad(covariance, fixed_axes * 2),
+            cycle_probability=probability,
+            exceedance=self._exceedance(evidence, position, covariance, probability),
             clock=evidence.clock_at(move),
-            phases=torch.cat([shared, evidence.phases_at(move[..., None])[:, :stripes, 0]], 1),
+            phases=torch.cat([shared_phase, stripe_phases], 1),
             offset_covariance=evidence.offset_covariance(covariance, weight),
             line_of_sight=self._by_stripe(evidence.line_of_sight),
-            incoherent=torch.zeros_like(chance, dtype=torch.bool),
+            incoherent=torch.zeros_like(probability, dtype=torch.bool),
         )
 
-    def _exceedance(self, evidence: Evidence, position: Tensor, covariance: Tensor, chance: Tensor) -> Tensor:
-        """[B, R]. The UE is at this cycle, at another cycle of the float solution, or in another basin."""
-        basin = evidence.modes.probability[:, 0]
-        probability = torch.stack([chance, (basin - chance).clamp_min(0), 1 - basin], 1).detach()
+    def _exceedance(self, evidence: Evidence, position: Tensor, covariance: Tensor, of_cycle: Tensor) -> Tensor:
+        """The probability [B, R] that the error exceeds each radius, over three terms.
+
+        The UE is at this cycle with the probability `of_cycle`, at another cycle of the float solution, or anywhere.
+        """
+        of_basin = evidence.modes.probability[:, 0]
+        probability = torch.stack([of_cycle, (of_basin - of_cycle).clamp_min(0), 1 - of_basin], 1).detach()
         move = evidence.move_to(position[:, None])[..., 0]
         sizes = [
             moment_size(covariance),
@@ -223,20 +216,6 @@ class Locator(Tables):
         terms = self.error_radius.of_size(torch.stack(sizes, 1), evidence.dof[:, None])
         return (probability[..., None] * terms).sum(1)
 
-    def _by_stripe(self, chances: Tensor) -> Tensor:
-        """The largest [B, N] of a stripe's values [B, P] on the carriers."""
-        return chances.unflatten(1, (len(self.wavenumbers), -1)).amax(1)
-
-    def report(self, solution: Solution, found: Diagnostics) -> Estimate:
-        offsets = solution.clock / SPEED_OF_LIGHT, wrap(solution.phases)
-        if self._of_band:
-            offsets = to_offsets(self.model, solution.clock, solution.phases, found.comb)
-        confined = replace(solution, position=self.model.geometry.plan.confine(solution.position))
-        return report(
-            confined, found, self.error_radius, self.fix_radius, *offsets, self.model.responses.centre * self._of_band
-        )
-
-
-def _by_carrier(values: Tensor) -> Tensor:
-    """[B, N, F, ...] as [B, P, ...]."""
-    return values.transpose(1, 2).flatten(1, 2)
+    def _by_stripe(self, probability: Tensor) -> Tensor:
+        """The largest [B, N] of each stripe's probabilities [B, P] on the carriers."""
+        return probability.unflatten(1, (len(self.wavenumbers), -1)).amax(1)

@@ -32,8 +32,10 @@ SHAPES = {
 }
 VALUES = ("delay", "cosines", "phase")
 LABELS = ("time", "ue")
+# The values that each deviation describes.
 _DESCRIBES = {"delay_std": "delay", "cosines_std": "cosines", "phase_std": "phase", "phase_noise_std": "phase"}
 _AXES = {"N": "stripe", "A": "axis of the array", "F": "carrier", "W": "delay and cosines", "3": "x, y, z"}
+_LOWEST_CARRIER = 1e6  # Hz. A smaller number is a frequency in kHz, MHz or GHz.
 
 
 @dataclasses.dataclass(kw_only=True, repr=False)
@@ -83,11 +85,15 @@ class Measurements(Brief):
     def __len__(self) -> int:
         if _is_single(self):
             raise TypeError("A single row of measurements has no length.")
-        return next((len(arrays_of(self)[name]) for name in (*VALUES, *LABELS) if name in arrays_of(self)), 0)
+        arrays = arrays_of(self)
+        lengths = (len(arrays[name]) for name in (*VALUES, *LABELS) if name in arrays)
+        return next(lengths, 0)
 
     def __getitem__(self, index: Any) -> "Measurements":
-        arrays = _broadcast(arrays_of(self), () if _is_single(self) else (len(self),))
-        return Measurements(**{name: v if name == "carrier_hz" else pick(v, index) for name, v in arrays.items()})
+        rows = () if _is_single(self) else (len(self),)
+        arrays = _broadcast(arrays_of(self), rows)
+        picked = {name: pick(values, index) for name, values in arrays.items() if name != "carrier_hz"}
+        return Measurements(**arrays | picked)
 
     def to(self, device: str | torch.device) -> "Measurements":
         """A copy on another device."""
@@ -95,10 +101,10 @@ class Measurements(Brief):
 
     def to_dict(self) -> dict[str, NDArray[Any]]:
         """The CSV file's columns [B], such as `delay_0`, for `pandas.DataFrame`."""
-        whole = as_batch(self)[:]
-        if whole.carrier_hz is not None:
-            whole.carrier_hz = whole.carrier_hz.reshape(1, -1).expand(len(whole), -1)
-        return to_columns(arrays_of(whole))
+        table = as_batch(self)[:]  # indexing broadcasts the deviations
+        if table.carrier_hz is not None:
+            table.carrier_hz = table.carrier_hz.reshape(1, -1).expand(len(table), -1)
+        return to_columns(arrays_of(table))
 
 
 def arrays_of(measurements: Measurements) -> dict[str, Any]:
@@ -114,9 +120,10 @@ def arrays_of(measurements: Measurements) -> dict[str, Any]:
 
 
 def conjugated(measurements: Measurements) -> Measurements:
-    """With the phases' sign turned."""
+    """The measurements with the opposite sign of their phases."""
     arrays = arrays_of(measurements)
-    return dataclasses.replace(measurements, **{n: -arrays[n] for n in ("phase", "phase_correlation") if n in arrays})
+    negated = {name: -arrays[name] for name in ("phase", "phase_correlation") if name in arrays}
+    return dataclasses.replace(measurements, **negated)
 
 
 def without_placeholders(measurements: Measurements) -> Measurements:
@@ -166,62 +173,72 @@ default_collate_fn_map[Measurements] = _collated
 
 
 def _is_single(measurements: Measurements) -> bool:
-    """Whether a whole number as an index has dropped the axis B."""
+    """Whether a whole number as an index has dropped the axis B. The first field that can tell decides."""
     arrays = arrays_of(measurements)
-    rank = {"delay": 1, "position": 1, "time": 0, "ue": 0}
-    for name in (name for name in rank if name in arrays):
-        return bool(arrays[name].ndim == rank[name])
+    for name, axes_of_one_row in {"delay": 1, "position": 1, "time": 0, "ue": 0}.items():
+        if name in arrays:
+            return bool(arrays[name].ndim == axes_of_one_row)
     if "phase" in arrays:
-        return bool(arrays["phase"].ndim == 1 + ("carrier_hz" in arrays and arrays["carrier_hz"].numel() > 1))
+        has_several_carriers = "carrier_hz" in arrays and arrays["carrier_hz"].numel() > 1
+        return bool(arrays["phase"].ndim == (2 if has_several_carriers else 1))
     return "cosines" in arrays and bool(arrays["cosines"].ndim == 2)
 
 
 def as_batch(measurements: Measurements) -> Measurements:
-    """With the axis B that a whole number as an index drops."""
+    """The measurements with the axis B that a whole number as an index drops."""
     return measurements[None] if _is_single(measurements) else measurements
 
 
 def _broadcast(arrays: dict[str, Any], rows: tuple[int, ...]) -> dict[str, Any]:
-    """With each deviation and probability in the full shape of its values. `rows` is (B,), or empty."""
-    stripes = next((arrays[name].shape[len(rows) :][:1] for name in VALUES if name in arrays), ())
+    """The arrays with each deviation and probability in the full shape of its values. `rows` is (B,), or empty.
+
+    A deviation whose values are not given is dropped.
+    """
+    given = [name for name in VALUES if name in arrays]
+    stripes = arrays[given[0]].shape[len(rows) :][:1] if given else ()
     shapes = {name: arrays[values].shape for name, values in _DESCRIBES.items() if values in arrays}
-    shapes |= dict.fromkeys(["line_of_sight", "degrees_of_freedom"], (*rows, *stripes)) | {"clock_offset_std": rows}
-    whole = {name: values for name, values in arrays.items() if name in shapes or name not in _DESCRIBES}
+    shapes |= {"line_of_sight": (*rows, *stripes), "degrees_of_freedom": (*rows, *stripes), "clock_offset_std": rows}
+    expanded = {name: values for name, values in arrays.items() if name in shapes or name not in _DESCRIBES}
     for name in shapes.keys() & arrays.keys():
         try:
-            whole[name] = arrays[name].expand(shapes[name])
+            expanded[name] = arrays[name].expand(shapes[name])
         except RuntimeError:
             raise InputError(
                 f"{name} has shape {list(arrays[name].shape)}, which does not broadcast to {list(shapes[name])}."
             ) from None
-    return whole
+    return expanded
 
 
 def checked(measurements: Measurements, stripes: int, axes: int) -> Measurements:
-    """In float64 and in the full `SHAPES`, for a scene's N stripes and the A axes of its arrays."""
+    """The measurements in float64 and in the full `SHAPES`, for a scene's N `stripes` and its arrays' A `axes`."""
     if not isinstance(measurements, Measurements):
         raise InputError(f"measurements must be a torchrs.Measurements, not {type(measurements).__name__}.")
     arrays = arrays_of(measurements)
-    if not arrays.keys() & {*VALUES}:
+    given = [name for name in VALUES if name in arrays]
+    if not given:
         raise InputError("The measurements hold no 'delay', 'cosines' or 'phase', so no position follows.")
     # A line array's one cosine may come without its axis, and then [B, N] must not be taken for a single row.
-    flat = arrays.keys() & {*VALUES} == {"cosines"} and arrays["cosines"].shape[1:] == (stripes,)
-    whole = measurements if flat else as_batch(measurements)
-    arrays, count = arrays_of(whole), len(arrays_of(whole)[next(name for name in VALUES if name in arrays)])
+    has_flat_cosines = given == ["cosines"] and arrays["cosines"].shape[1:] == (stripes,)
+    if not has_flat_cosines:
+        arrays = arrays_of(as_batch(measurements))
+    count = len(arrays[given[0]])
     carriers = _carriers(arrays)
     sizes = {"N": stripes, "A": axes, "F": 1 if carriers is None else len(carriers), "W": 1 + axes, "3": 3}
-    for name in (name for name in VALUES if name in arrays):
+
+    for name in given:  # the values first, so that their deviations are not blamed for a wrong shape
         _in_shape(name, arrays[name], count, sizes)
     arrays = _broadcast(arrays, (count,))
     for name in SHAPES.keys() & arrays.keys():
         arrays[name] = _in_shape(name, arrays[name], count, sizes)
-    for name in (name for name in LABELS if name in arrays and arrays[name].shape != (count,)):
-        raise InputError(f"{name} has shape {list(arrays[name].shape)}, but the measurements have {count} rows.")
+    for name in LABELS:
+        if name in arrays and arrays[name].shape != (count,):
+            raise InputError(f"{name} has shape {list(arrays[name].shape)}, but the measurements have {count} rows.")
     _check_values(arrays)
     return Measurements(**arrays | {"carrier_hz": carriers})
 
 
 def _carriers(arrays: dict[str, Any]) -> Tensor | None:
+    """The carriers [F] in Hz, or None for the scene's one."""
     if "carrier_hz" not in arrays:
         if "phase" in arrays and arrays["phase"].ndim == 3 and arrays["phase"].shape[2] > 1:
             raise InputError(
@@ -230,16 +247,16 @@ def _carriers(arrays: dict[str, Any]) -> Tensor | None:
             )
         return None
     carriers = arrays["carrier_hz"].detach().flatten()
-    if carriers.is_complex() or not len(carriers) or not bool(((carriers >= 1e6) & carriers.isfinite()).all()):
+    if carriers.is_complex() or not len(carriers) or not ((carriers >= _LOWEST_CARRIER) & carriers.isfinite()).all():
         raise InputError(f"carrier_hz must hold frequencies in hertz, not {carriers.tolist()}.")
     return carriers.double()
 
 
 def _in_shape(name: str, values: Tensor, count: int, sizes: dict[str, int]) -> Tensor:
-    """An axis A or F of length 1 may be left out."""
+    """A field in float64 and in its full shape. It may have left out an axis A or F of length 1."""
     shape = [count, *(sizes[axis] for axis in SHAPES[name])]
-    short = [count, *(sizes[axis] for axis in SHAPES[name] if axis not in "AF" or sizes[axis] > 1)]
-    if list(values.shape) not in (shape, short) or values.is_complex():
+    short_shape = [count, *(sizes[axis] for axis in SHAPES[name] if axis not in "AF" or sizes[axis] > 1)]
+    if list(values.shape) not in (shape, short_shape) or values.is_complex():
         meaning = ", ".join(["row", *(_AXES[axis] for axis in SHAPES[name])])
         kind = "complex with" if values.is_complex() else "of"
         raise InputError(f"{name} is {kind} shape {list(values.shape)}, but it must be real {shape} ({meaning}).")
@@ -247,17 +264,23 @@ def _in_shape(name: str, values: Tensor, count: int, sizes: dict[str, int]) -> T
 
 
 def _check_values(arrays: dict[str, Any]) -> None:
-    """NaN passes everywhere: it is not measured, or takes its default."""
-    limits = dict.fromkeys([*_DESCRIBES, "degrees_of_freedom"], (math.ulp(0), math.inf, "positive"))
-    limits |= {"line_of_sight": (0, 1, "a probability from 0 to 1"), "phase_correlation": (-1, 1, "from -1 to 1")}
+    """Refuse a deviation, a probability or a correlation that is out of its range. NaN stands for the default."""
     if "clock_offset_std" in arrays and (arrays["clock_offset_std"] < 0).any():
         raise InputError("clock_offset_std must not be negative.")
-    for name, (low, high, wanted) in limits.items():
-        if name in arrays:
-            bad = (arrays[name] < low) | (arrays[name] > high)
-            bad = bad & arrays[_DESCRIBES[name]].isfinite() if name in _DESCRIBES else bad
-            for place in bad.nonzero()[:1].tolist():
-                raise InputError(
-                    f"{name} is {float(arrays[name].detach()[*place]):g} in row {place[0]}, stripe {place[1]}, "
-                    f"but it must be {wanted}."
-                )
+    for name in [*_DESCRIBES, "degrees_of_freedom"]:
+        _check_range(arrays, name, math.ulp(0), math.inf, "positive")
+    _check_range(arrays, "line_of_sight", 0, 1, "a probability from 0 to 1")
+    _check_range(arrays, "phase_correlation", -1, 1, "from -1 to 1")
+
+
+def _check_range(arrays: dict[str, Any], name: str, low: float, high: float, wanted: str) -> None:
+    """Name the first entry of a field that lies outside `low` to `high`, unless its value was not measured."""
+    if name not in arrays:
+        return
+    is_bad = (arrays[name] < low) | (arrays[name] > high)
+    if name in _DESCRIBES:
+        is_bad &= arrays[_DESCRIBES[name]].isfinite()
+    if is_bad.any():
+        index = is_bad.nonzero()[0].tolist()
+        value = float(arrays[name].detach()[*index])
+        raise InputError(f"{name} is {value:g} in row {index[0]}, stripe {index[1]}, but it must be {wanted}.")

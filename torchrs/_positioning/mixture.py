@@ -1,23 +1,28 @@
-"""Sums of Gaussians over a UE's state, and the ways to keep them short."""
+"""Sums of Gaussians over a UE's state, and the ways to keep them short: pruning, pooling and merging."""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch
 from torchrs._model.responses import wrap
 from torchrs._positioning.kalman import kalman_update
 
-NEVER = -1e4  # the log-weight of an unused component
-_ALIKE = 0.5  # of the summed variances: two components nearer than this on each axis, and of one size, are one
-_SURE_PHASES = 0.01  # rad²: phases that are known better than this are equally sure
-_ALIKE_PHASES = 0.97  # if their phases correlate by this as well, which allows a quarter of a radian
+NEVER = -1e4  # nats: the log-weight of an unused component. Its exponential is 0, but differences stay finite.
+_LEAST_LOG_WEIGHT = -600  # nats below the heaviest component: `exp` is slow where it underflows, near −708
+
+# Two components are merged if they pass all of these tests. The limits are chosen well inside one carrier cycle.
+_ALIKE_MEANS = 0.5  # of the summed variances, for the squared distance on each axis: one deviation of either
+_ALIKE_SIZES = 1  # nats between the logarithms of their variances
+_ALIKE_PHASES = 0.97  # the correlation of their phases: exp(−σ²/2) for differences of σ = 0.25 rad
+_SURE_PHASE_VARIANCE = 0.01  # rad²: phases that are known better than 0.1 rad count as equally sure
 
 
 @dataclass(kw_only=True)
 class Mixture(Batch):
-    """For each of U tracks, H components over X states."""
+    """For each of U tracks, H Gaussian components over X states."""
 
     mean: Tensor  # [U, H, X]
     covariance: Tensor  # [U, H, X, X]
@@ -25,82 +30,111 @@ class Mixture(Batch):
 
     @property
     def variance(self) -> Tensor:
+        """The covariances' diagonals [U, H, X], as a view that can be written to."""
         return self.covariance.diagonal(dim1=-2, dim2=-1)
 
+    @property
+    def count(self) -> int:
+        """H, the number of components."""
+        return self.mean.shape[1]
+
     def components(self, which: slice | Tensor) -> "Mixture":
-        """By a slice, or by numbers [U, H′]."""
+        """Some of the components, by a slice or by their numbers [U, H′]."""
         if isinstance(which, slice):
             return self._map(lambda values: values[:, which])
         rows = self.numbers(which)
         return self._map(lambda values: of_rows(values, rows))
 
     def numbers(self, which: Tensor) -> Tensor:
-        """Each track's components [U, H′], counted through all tracks."""
-        return torch.arange(0, self.log_weight.numel(), self.mean.shape[1], device=which.device)[:, None].add(which)
+        """The numbers of each track's components `which` [U, H′], when they are counted through all tracks."""
+        return torch.arange(0, self.log_weight.numel(), self.count, device=which.device)[:, None].add(which)
 
     def beside(self, *others: "Mixture") -> "Mixture":
+        """These components, followed by those of the `others`."""
         return self._map(lambda *values: torch.cat(values, 1), *others)
 
     def marginal(self, columns: slice) -> "Mixture":
+        """The mixture over some of the states."""
         return replace(self, mean=self.mean[..., columns], covariance=self.covariance[..., columns, columns])
 
     def padded(self, size: int) -> "Mixture":
-        """With zeros for further states, up to `size`."""
-        more = (0, size - self.mean.shape[-1])
-        pad = torch.nn.functional.pad
-        return replace(self, mean=pad(self.mean, more), covariance=pad(self.covariance, more * 2))
+        """The mixture with zeros for further states, up to `size`."""
+        added = (0, size - self.mean.shape[-1])
+        return replace(self, mean=pad(self.mean, added), covariance=pad(self.covariance, added * 2))
 
     def collapsed(self) -> "Mixture":
-        """One component with the same mass, mean and covariance."""
-        if self.mean.shape[1] == 1:
+        """One component with the mixture's mass, mean and covariance."""
+        if self.count == 1:
             return self
         return self.pooled(torch.ones_like(self.log_weight[:, None], dtype=torch.bool))
 
     def pooled(self, members: Tensor) -> "Mixture":
-        """One component for each row of `members` [U, H′, H], with its members' mass and moments."""
+        """One component for each row of the mask `members` [U, H′, H], with its members' mass and moments.
+
+        m = Σ wᵢ mᵢ,    P = Σ wᵢ (Pᵢ + mᵢ mᵢᵀ) − m mᵀ,    for weights wᵢ that sum to 1
+        """
         top = self.log_weight.amax(1, keepdim=True)
-        weight = members * ((self.log_weight - top).clamp_min(-600).exp())[:, None]
-        total = weight.sum(-1, keepdim=True)
-        share = torch.where(total > 0, weight / total, 1 / weight.shape[-1])
-        apart = self.mean - self.mean[:, :1]
-        mean = share @ apart
-        second = share @ torch.addcmul(self.covariance, apart[..., None], apart[..., None, :]).flatten(2)
-        covariance = second.unflatten(2, self.covariance.shape[2:]) - mean[..., None] * mean[..., None, :]
+        mass = members * ((self.log_weight - top).clamp_min(_LEAST_LOG_WEIGHT).exp())[:, None]
+        total = mass.sum(-1, keepdim=True)
+        weight = torch.where(total > 0, mass / total, 1 / mass.shape[-1])
+        centred = self.mean - self.mean[:, :1]  # about the first mean, so that the second moments do not cancel
+        mean = weight @ centred
+        second_moment = weight @ torch.addcmul(self.covariance, centred[..., None], centred[..., None, :]).flatten(2)
         return Mixture(
-            mean=mean + self.mean[:, :1], covariance=covariance, log_weight=(total[..., 0].log() + top).clamp_min(NEVER)
+            mean=mean + self.mean[:, :1],
+            covariance=second_moment.unflatten(2, self.covariance.shape[2:]) - mean[..., None] * mean[..., None, :],
+            log_weight=(total[..., 0].log() + top).clamp_min(NEVER),
         )
 
     def merged(self, columns: slice, phases: slice) -> "Mixture":
-        """Heaviest first, with components pooled that are alike in `columns` and `phases`."""
-        own = self.marginal(columns)
-        angle = self.mean[..., phases].float()
-        mean = (own.mean - own.mean[:, :1]).float().mT.contiguous()
-        variance = own.variance.float().mT.contiguous()
-        excess = (mean[..., None] - mean[:, :, None]).square_() - _ALIKE * (variance[..., None] + variance[:, :, None])
-        size = variance.log().mean(1)
-        turned = torch.complex(angle.cos(), angle.sin())
-        alike = (excess.amax(1) < 0) & ((size[..., None] - size[:, None]).abs() < 1)
-        alike &= (turned @ turned.mH).abs() >= _ALIKE_PHASES * angle.shape[-1]
-        block = self.covariance[..., phases, phases]
-        doubt = (block.diagonal(dim1=2, dim2=3).mean(-1) - block.mean((2, 3))).nan_to_num(0).add(_SURE_PHASES).log()
-        alike &= (doubt[..., None] - doubt[:, None]).abs() < 1
-        alike.diagonal(dim1=1, dim2=2).fill_(True)
-        leader = torch.where(alike, self.log_weight[:, None], -torch.inf).argmax(-1)
-        leader, numbers = leader.gather(1, leader), torch.arange(leader.shape[1], device=leader.device)
-        # Whole turns, and a phase that all stripes share, are no difference.
+        """The mixture, heaviest first, with components pooled that are alike in the states `columns` and `phases`.
+
+        Each component joins the heaviest one that is like it, and goes with that one if it joins another in turn.
+        """
+        is_alike = _have_alike_moments(self.marginal(columns)) & _have_alike_phases(self.marginal(phases))
+        is_alike.diagonal(dim1=1, dim2=2).fill_(True)
+        leader = torch.where(is_alike, self.log_weight[:, None], -torch.inf).argmax(-1)
+        leader = leader.gather(1, leader)
+
+        # Whole cycles, and a phase that all stripes share, are no difference. So they go before the means are pooled.
         mean = self.mean.clone()
-        led = self.mean[..., phases].take_along_dim(leader[..., None], 1)
-        apart = mean[..., phases] - led
-        mean[..., phases] = led + wrap(apart - apart[..., :1])
+        leaders_phases = self.mean[..., phases].take_along_dim(leader[..., None], 1)
+        difference = mean[..., phases] - leaders_phases
+        mean[..., phases] = leaders_phases + wrap(difference - difference[..., :1])
+
+        numbers = torch.arange(self.count, device=leader.device)
         pooled = replace(self, mean=mean).pooled(leader[:, None] == numbers[:, None])
         return pooled.components(pooled.log_weight.argsort(descending=True, stable=True))
 
     def resized(self, count: int) -> "Mixture":
-        """The first `count` − 1 components and all others as one, or all components and then unused ones."""
-        if (size := self.mean.shape[1]) >= count:
-            return self.components(slice(count - 1)).beside(self.components(slice(count - 1, None)).collapsed())
-        unused = self._map(lambda values: values[:, :1].expand(-1, count - size, *values.shape[2:]))
+        """The mixture with `count` components: the last ones are collapsed into one, or unused ones are added."""
+        if self.count >= count:
+            rest = self.components(slice(count - 1, None)).collapsed()
+            return self.components(slice(count - 1)).beside(rest)
+        unused = self._map(lambda values: values[:, :1].expand(-1, count - self.count, *values.shape[2:]))
         return self.beside(replace(unused, log_weight=torch.full_like(unused.log_weight, NEVER)))
+
+
+def _have_alike_moments(mixture: Mixture) -> Tensor:
+    """Which pairs of components [U, H, H] have near means on every axis, and variances of one size."""
+    mean = (mixture.mean - mixture.mean[:, :1]).float().mT.contiguous()
+    variance = mixture.variance.float().mT.contiguous()
+    squared_distance = (mean[..., None] - mean[:, :, None]).square_()
+    excess = squared_distance - _ALIKE_MEANS * (variance[..., None] + variance[:, :, None])
+    return (excess.amax(1) < 0) & _are_of_one_size(variance.log().mean(1))
+
+
+def _have_alike_phases(phases: Mixture) -> Tensor:
+    """Which pairs of components [U, H, H] agree on the phases' differences, and are about as sure of them."""
+    angle = phases.mean.float()
+    phasors = torch.complex(angle.cos(), angle.sin())
+    do_agree = (phasors @ phasors.mH).abs() >= _ALIKE_PHASES * angle.shape[-1]
+    variance_about_mean = (phases.variance.mean(-1) - phases.covariance.mean((2, 3))).nan_to_num(0)
+    return do_agree & _are_of_one_size(variance_about_mean.add(_SURE_PHASE_VARIANCE).log())
+
+
+def _are_of_one_size(log_variance: Tensor) -> Tensor:
+    return (log_variance[..., None] - log_variance[:, None]).abs() < _ALIKE_SIZES
 
 
 def of_rows(values: Tensor, numbers: Tensor) -> Tensor:
@@ -108,24 +142,31 @@ def of_rows(values: Tensor, numbers: Tensor) -> Tensor:
     return values.flatten(0, 1).index_select(0, numbers.flatten()).unflatten(0, numbers.shape)
 
 
-def product(first: Mixture, second: Mixture, kept: int) -> tuple[Mixture, Tensor, Tensor]:
-    """The `kept` heaviest terms of two mixtures' product, their m₂ − m₁, and the log-mass [U] of the others.
+def product(first: Mixture, second: Mixture, count: int) -> tuple[Mixture, Tensor, Tensor]:
+    """The `count` heaviest terms of two mixtures' product, their whitened m₂ − m₁, and the log-mass [U] of the others.
 
-    A term's mass is w₁ w₂ N(m₁ − m₂; P₁ + P₂). All are ranked by the diagonal of that covariance alone. The
-    differences [U, kept, X] are whitened by its Cholesky factor, so the first states' do not depend on the later ones.
+    A term's mass is w₁ w₂ N(m₁ − m₂; P₁ + P₂), and its Gaussian is the first one's Kalman update by the second. The
+    differences [U, count, X] are whitened by the Cholesky factor of P₁ + P₂, so the first states' do not depend on the
+    later ones.
     """
+    ranking = _log_mass_by_diagonals(first, second).flatten(1)
+    best = ranking.topk(min(count, ranking.shape[1])).indices
+    terms = first.components(best // second.count)
+    factors = second.components(best % second.count)
+
+    difference = factors.mean - terms.mean
+    summed_covariance = terms.covariance + factors.covariance
+    root = kalman_update(terms.mean, terms.covariance, terms.covariance, summed_covariance, difference)
+    whitened = torch.linalg.solve_triangular(root, difference[..., None], upper=False)[..., 0]
+    log_volume = root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    log_weight = terms.log_weight + factors.log_weight - whitened.square().sum(-1) / 2 - log_volume
+    terms = replace(terms, log_weight=log_weight.nan_to_num(NEVER))
+    return terms, whitened, ranking.scatter(1, best, NEVER).logsumexp(1)
+
+
+def _log_mass_by_diagonals(first: Mixture, second: Mixture) -> Tensor:
+    """The log-mass [U, H₁, H₂] of every term of the product, as if the covariances were diagonal."""
     variance = first.variance[:, :, None] + second.variance[:, None]
-    rough = (
-        -((first.mean[:, :, None] - second.mean[:, None]).square() / variance).sum(-1) / 2 - variance.prod(-1).log() / 2
-    )
-    rough = (rough + first.log_weight[:, :, None] + second.log_weight[:, None]).flatten(1)
-    best = rough.topk(min(kept, rough.shape[1])).indices
-    a = first.components(best // second.mean.shape[1])
-    b = second.components(best % second.mean.shape[1])
-    apart = b.mean - a.mean
-    root = kalman_update(a.mean, a.covariance, a.covariance, a.covariance + b.covariance, apart)
-    whitened = torch.linalg.solve_triangular(root, apart[..., None], upper=False)[..., 0]
-    square = whitened.square().sum(-1)
-    log_weight = a.log_weight + b.log_weight - square / 2 - root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    terms = replace(a, log_weight=log_weight.nan_to_num(NEVER))
-    return terms, whitened, rough.scatter(1, best, NEVER).logsumexp(1)
+    squared_distance = ((first.mean[:, :, None] - second.mean[:, None]).square() / variance).sum(-1)
+    log_density = -squared_distance / 2 - variance.prod(-1).log() / 2
+    return log_density + first.log_weight[:, :, None] + second.log_weight[:, None]

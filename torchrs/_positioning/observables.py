@@ -10,9 +10,11 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch
 
-UNKNOWN_PHASE = 1e4  # rad²: the variance of a phase that says nothing
-UNKNOWN_VALUE = 1e6  # the same for a pseudo-range in m², and for a cosine
-BLOCKED_WEIGHT = 0.05  # of a blocked stripe: what comes round an edge is nearly on time, and nearly from the UE
+UNKNOWN_PHASE = 1e4  # rad²: the variance of a phase that was not measured. Its deviation is 16 whole cycles.
+UNKNOWN_VALUE = 1e6  # m², or 1 for a cosine: the variance of a value that was not measured. No site is 1 km wide.
+# The share of its precision that a blocked stripe keeps. It is chosen above zero, since what comes round an edge is
+# nearly on time and nearly from the UE.
+BLOCKED_WEIGHT = 0.05
 
 
 @dataclass(kw_only=True)
@@ -21,17 +23,17 @@ class Observables(Batch):
 
     A phase is fitted together with those, so its error follows theirs. If their true values are v, then
 
-        phase + drift · (v − value) = φ − k r + t(0, phase_variance)
+        phase + phase_jacobian · (v − value) = φ − k r + t(0, phase_variance)
 
     on each of F carriers, for the range r, the wavenumber k and an offset φ that the stripes share.
     """
 
-    value: Tensor  # [B, N, W]
+    value: Tensor  # [B, N, W]: the pseudo-range in metres, then the cosines
     variance: Tensor  # [B, N, W]
     phase: Tensor  # [B, N, F] rad
-    phase_jacobian: Tensor  # [B, N, F, W]
-    phase_variance: Tensor  # [B, N, F] rad²
-    thermal_variance: Tensor  # [B, N, F] rad²: the part of it that is new in every snapshot
+    phase_jacobian: Tensor  # [B, N, F, W]: how the fitted phase follows each value
+    phase_variance: Tensor  # [B, N, F] rad², given the values
+    thermal_variance: Tensor  # [B, N, F] rad²: the part of `phase_variance` that is new in every snapshot
     dof: Tensor  # [B, N]: the degrees of freedom of Student's t, for all of a stripe's errors
     line_of_sight: Tensor  # [B, N]: its probability; 0 for a missing stripe
     clock_variance: Tensor | None = None  # [B] m², about zero, where the clock is not free. Infinity leaves it free.
@@ -39,7 +41,7 @@ class Observables(Batch):
 
     @classmethod
     def missing(cls, count: int, stripes: int, width: int, device: torch.device) -> "Observables":
-        """On one carrier, with nothing measured."""
+        """`count` rows on one carrier, in which nothing is measured."""
         zeros = torch.zeros(count, stripes, width, dtype=torch.float64, device=device)
         return cls(
             value=zeros,
@@ -55,10 +57,21 @@ class Observables(Batch):
     def __getitem__(self, rows: slice | Tensor) -> "Observables":
         return self._map(lambda values: values[rows])
 
+    @property
+    def has_value(self) -> Tensor:
+        """Which pseudo-ranges and cosines [B, N, W] were measured."""
+        return self.variance < UNKNOWN_VALUE
+
+    @property
+    def has_phase(self) -> Tensor:
+        """Which phases [B, N, F] were measured."""
+        return self.phase_variance < UNKNOWN_PHASE
+
     def on_first_carrier(self) -> "Observables":
+        """These observables without the phases of any further carrier."""
         names = ("phase", "phase_jacobian", "phase_variance", "thermal_variance")
         return replace(self, **{name: getattr(self, name)[:, :, :1] for name in names})
 
     def phase_given(self, value: Tensor) -> Tensor:
-        """The equation's left side [B, N, F], for v [B, N, W]."""
+        """The phases [B, N, F] if the true values are `value` [B, N, W]: the left side of the class's equation."""
         return self.phase + (self.phase_jacobian * (value - self.value)[:, :, None]).sum(-1)

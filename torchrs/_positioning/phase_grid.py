@@ -1,99 +1,121 @@
 """A grid over the carrier phases, for measurements whose float solution is too wide for the cycle search, or absent.
 
-This is the ambiguity function method (Counselman and Gourevitch, 1981). It only proposes places. The cycle search then
-weighs each, so the confidence comes from the one likelihood.
+This is the ambiguity function method (Counselman and Gourevitch, 1981). It only proposes positions. The cycle search
+then weighs each, so the confidence comes from the one likelihood.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrs._base.batch import take
+from torchrs._base.batch import Batch, take
 from torchrs._base.peaks import separated_peaks
 from torchrs._model.responses import phasor, power
 from torchrs._positioning.cycles import likeliest_cycle
 from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.likelihood import student_cost
 
-_STEP = 1 / 8  # of the shortest wavelength
+_STEP = 1 / 8  # of the shortest wavelength. Half a step changes no difference of two phases by more than π/4.
 _WIDE = 0.7  # wavelengths: the cycle search reaches about three times this deviation
-_REACH = 4.0  # standard deviations
-_PEAKS = 8
-_MOST_PHASES = 2**25  # grid points times phases: 256 MiB
+_WINDOW = 4.0  # standard deviations of the float solution to each side. A Gaussian has 6e-5 beyond them.
+_PEAKS = 8  # that the cycle search weighs. The count is chosen for speed, and what lies elsewhere still has its mass.
+_PEAK_STD_DIVISOR = 6  # a peak's Gaussian has a deviation of λ/6, so three of them reach half-way to the next cycle
+_MOST_PHASES = 2**25  # grid points times phases: 256 MiB in complex64
+
+
+@dataclass(kw_only=True)
+class GridPeak(Batch):
+    """The grid's best position for each row, as a narrow float solution."""
+
+    position: Tensor  # [B, D] m
+    covariance: Tensor  # [B, D, D] m²: wide enough to hold its cycle
+    probability: Tensor  # [B]
 
 
 def is_wide(evidence: Evidence) -> Tensor:
-    """The rows [B] that have spare phases, and a float solution that reaches beyond the cycle search."""
-    spare = (evidence.line_of_sight[..., None] * evidence.carrier > 0).sum(1).sub(1).clamp_min(0).sum(
-        -1
-    ) > evidence.axes
-    widest = evidence.covariance.diagonal(dim1=1, dim2=2).amax(-1).sqrt()
-    return spare & (widest > _WIDE * 2 * math.pi / evidence.wavenumber.amax(1))
+    """Which rows [B] have spare phases, and a float solution that reaches beyond the cycle search."""
+    phases_by_carrier = (evidence.line_of_sight[..., None] * evidence.carrier > 0).sum(1)
+    differences = phases_by_carrier.sub(1).clamp_min(0).sum(-1)
+    largest_std = evidence.covariance.diagonal(dim1=1, dim2=2).amax(-1).sqrt()
+    return (differences > evidence.axes) & (largest_std > _WIDE * 2 * math.pi / evidence.wavenumber.amax(1))
 
 
 class PhaseGrid:
-    """Rows that may lie anywhere in the region have the same grid, so the last one is kept."""
+    """The grid around one row's float solution. Rows that may lie anywhere have the same, so the last one is kept."""
 
     def __init__(self) -> None:
-        self.window: list[list[float]] = []
+        self.corners: list[list[float]] = []
 
-    def peaks(self, evidence: Evidence, wavelength: float) -> Tensor | None:
-        """For one row: the moves [peaks, D] of the highest peaks. None where the grid would be too large."""
-        here = evidence.position[0, : evidence.axes]
-        reach = _REACH * evidence.covariance[0].diagonal().sqrt()
-        window = torch.stack(
-            [torch.maximum(-reach, evidence.move_limits[0, 0]), torch.minimum(reach, evidence.move_limits[0, 1])]
-        )
+    def best_peak(self, evidence: Evidence) -> GridPeak | None:
+        """The likeliest of the grid's peaks for the one row of `evidence`. None where the grid would be too large."""
+        wavelength = 2 * math.pi / float(evidence.wavenumber.max())
+        moves = self._grid_moves(evidence, wavelength)
+        if moves is None:
+            return None
+        score, best = self._scores(evidence, moves).topk(min(len(moves), _PEAKS * round(1 / _STEP) ** evidence.axes))
+        moves = moves[best].double()
+        peaks = moves[separated_peaks(score[None], moves, _PEAKS, wavelength / 2)[0]]
+        return _likeliest_peak(evidence, peaks, wavelength)
+
+    def _grid_moves(self, evidence: Evidence, wavelength: float) -> Tensor | None:
+        """The moves [G, D] m from the float solution to the grid's points. It also tabulates their paths' phasors."""
+        half_width = _WINDOW * evidence.covariance[0].diagonal().sqrt()
+        least, greatest = evidence.move_limits[0]
+        window = torch.stack([torch.maximum(-half_width, least), torch.minimum(half_width, greatest)])
         counts = (window.diff(dim=0)[0] / (_STEP * wavelength)).ceil().long().clamp_min(1).tolist()
         if math.prod(counts) * evidence.phase.shape[1] > _MOST_PHASES:
             return None
-        if (corners := (here + window).round(decimals=6).tolist()) != self.window:
-            self.window = corners
-            cells = torch.cartesian_prod(*(torch.arange(n, device=here.device) for n in counts))
+        corners = (evidence.position[0, : evidence.axes] + window).round(decimals=6).tolist()
+        if corners != self.corners:
+            self.corners = corners
+            cells = torch.cartesian_prod(*(torch.arange(count, device=window.device) for count in counts))
             self.points = (cells + 0.5).float() * (_STEP * wavelength)
-            stripes = pad(window[0], (0, 3 - evidence.axes)) + evidence.ray[0]
-            ranges = (pad(self.points, (0, 3 - evidence.axes)) + stripes.float()[:, None]).norm(dim=-1)
-            self.turns = phasor(evidence.wavenumber[0, :, None].float() * ranges)
-        moves = self.points + window[0].float()
+            fixed_axes = (0, 3 - evidence.axes)
+            rays_to_corner = pad(window[0], fixed_axes) + evidence.ray[0]
+            ranges = (pad(self.points, fixed_axes) + rays_to_corner.float()[:, None]).norm(dim=-1)
+            self.phasors = phasor(evidence.wavenumber[0, :, None].float() * ranges)
+        return self.points + window[0].float()
 
-        # A grid point misses its peak by up to half a step, which adds to each phase's variance.
-        terms = (
-            evidence.line_of_sight / (evidence.variance + (2 * math.pi * _STEP) ** 2 / 3) * phasor(evidence.arriving)
-        )
-        score = power((evidence.carrier[0].T * terms).to(self.turns.dtype) @ self.turns).sqrt().sum(0)
-        score -= student_cost(
-            ((moves @ evidence.information[0].float()) * moves).sum(-1), evidence.dof.float(), evidence.axes
-        )
-        score, best = score.topk(min(len(score), _PEAKS * 8**evidence.axes))
-        moves = moves[best].double()
-        return moves[separated_peaks(score[None], moves, _PEAKS, wavelength / 2)[0]]
+    def _scores(self, evidence: Evidence, moves: Tensor) -> Tensor:
+        """The ambiguity function [G], Σ over the carriers of |Σₙ wₙ exp j(phaseₙ + k rₙ)|, plus the log-prior."""
+        # A grid point lies up to half a step from its peak, which adds to each phase's variance.
+        variance = evidence.variance + (2 * math.pi * _STEP) ** 2 / 3
+        terms = evidence.line_of_sight / variance * phasor(evidence.arriving)
+        score = power((evidence.carrier[0].T * terms).to(self.phasors.dtype) @ self.phasors).sqrt().sum(0)
+        squared_distance = ((moves @ evidence.information[0].float()) * moves).sum(-1)
+        return score.sub_(student_cost(squared_distance, evidence.dof.float(), evidence.axes))
 
 
-def best_peak(evidence: Evidence, grid: PhaseGrid) -> tuple[Tensor, Tensor, Tensor] | None:
-    """For one row: the place [1, D], a covariance that holds its cycle, and its probability [1]."""
-    wavelength = 2 * math.pi / float(evidence.wavenumber.max())
-    if (move := grid.peaks(evidence, wavelength)) is None:
-        return None
-    each = take(evidence, torch.zeros(_PEAKS, dtype=torch.long, device=move.device))
-    place = each.position[:, : each.axes] + move
-    local = torch.eye(each.axes, dtype=move.dtype, device=move.device) * (wavelength / 6) ** 2
-    found = likeliest_cycle(each.around(place, local.expand(_PEAKS, -1, -1)))
-    # A peak's mass is the prior's in its cell times its likelihood. All other places have 1 on average.
-    prior = -student_cost(((move @ evidence.information[0]) * move).sum(-1), each.dof, each.axes)
-    prior = prior + torch.linalg.slogdet(local @ evidence.information[0])[1] / 2
-    place = place + found.move
-    twins = (torch.cdist(place, place) < wavelength / 4).sum(-1)
-    mass = prior.exp() * found.likelihood
+def _likeliest_peak(evidence: Evidence, moves: Tensor, wavelength: float) -> GridPeak:
+    """The peak with the most mass, once the cycle search has weighed each of the `moves` [peaks, D] for one row.
+
+    A peak's mass is the prior's in its cell times its likelihood. All other positions together have the mass 1.
+    """
+    copies = take(evidence, torch.zeros(_PEAKS, dtype=torch.long, device=moves.device))
+    position = copies.position[:, : copies.axes] + moves
+    identity = torch.eye(copies.axes, dtype=moves.dtype, device=moves.device)
+    covariance = identity * (wavelength / _PEAK_STD_DIVISOR) ** 2
+    cycle = likeliest_cycle(copies.around(position, covariance.expand(_PEAKS, -1, -1)))
+
+    log_prior = -student_cost(((moves @ evidence.information[0]) * moves).sum(-1), copies.dof, copies.axes)
+    log_prior = log_prior + torch.linalg.slogdet(covariance @ evidence.information[0])[1] / 2
+    mass = log_prior.exp() * cycle.likelihood
+    position = position + cycle.move
+    twins = (torch.cdist(position, position) < wavelength / 4).sum(-1)  # peaks that end at one cycle count once
     best = mass.argmax(0, keepdim=True)
-    return place[best], local[None], mass[best] / ((mass / twins).sum() + 1)
+    probability = mass[best] / ((mass / twins).sum() + 1)
+    return GridPeak(position=position[best], covariance=covariance[None], probability=probability)
 
 
-def narrowed(evidence: Evidence, place: Tensor, covariance: Tensor, probability: Tensor) -> Evidence:
-    """With the float solution replaced by a `best_peak`."""
+def narrowed(evidence: Evidence, peak: GridPeak) -> Evidence:
+    """The evidence with a grid's `peak` in place of its float solution."""
     modes = replace(
-        evidence.modes, position=place[:, None], covariance=covariance[:, None], probability=probability[:, None]
+        evidence.modes,
+        position=peak.position[:, None],
+        covariance=peak.covariance[:, None],
+        probability=peak.probability[:, None],
     )
-    return replace(evidence.around(place, covariance), modes=modes)
+    return replace(evidence.around(peak.position, peak.covariance), modes=modes)

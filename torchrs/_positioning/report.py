@@ -27,7 +27,7 @@ class Solution(Batch):
     position: Tensor  # [B, 3] m
     covariance: Tensor  # [B, 3, 3] m², given the cycle
     cycle_probability: Tensor  # [B]: that the basin of the float solution and the cycle are the true ones
-    exceedance: Tensor  # [B, R]: that the error is longer than each radius of `ErrorRadius`, over all cycles
+    exceedance: Tensor  # [B, R]: the probability that the error exceeds each radius of `ErrorRadius`, over all cycles
     clock: Tensor  # [B] m
     phases: Tensor  # [B, 1 + N] rad, on the first carrier: the offset that the stripes share, then each one's own
     offset_covariance: Tensor  # [B, 2, 2]: of the clock and of that shared phase, given the cycle
@@ -47,16 +47,16 @@ class Diagnostics(Batch):
     second_ue: Tensor  # [B]: true where another transmitter is heard, or may have been taken for this UE
     explained: Tensor  # [B]: true where the fitted paths leave no dense multipath to speak of
     unexplained: Tensor  # [B], as in an `Estimate`
-    dense_share: Tensor  # [B], likewise
-    fallback: Tensor  # [B], likewise
+    dense_share: Tensor  # [B], as in an `Estimate`
+    fallback: Tensor  # [B], as in an `Estimate`
     scatterers: Tensor  # [B, J, 3] m, padded with NaN to the most that a snapshot may have
-    scatterer_covariance: Tensor  # [B, J, 3, 3] m², likewise
+    scatterer_covariance: Tensor  # [B, J, 3, 3] m², padded alike
     residual_share: Tensor  # [B, N]: the share of each stripe's energy that the fit leaves
     comb: Tensor  # [B, 2]: of the columns that the snapshot has, as `units.comb` gives it
 
     @classmethod
     def blank(cls, like: Tensor, source: Source, scatterers: int = 0) -> "Diagnostics":
-        """With nothing amiss, for values `like` [B, N]."""
+        """Diagnostics with nothing amiss, in the shape, dtype and device of a tensor `like` [B, N]."""
         zero = torch.zeros_like(like[:, 0])
         no = torch.zeros_like(like[:, 0], dtype=torch.bool)
         return cls(
@@ -77,11 +77,16 @@ class Diagnostics(Batch):
         )
 
     def given_by(self, source: Source) -> "Diagnostics":
+        """These diagnostics, with another stage as the source of every row."""
         return replace(self, source=torch.full_like(self.source, int(source)))
 
 
 def probability_within(covariance: Tensor, radius: Tensor | float) -> Tensor:
-    """The probability [...] that a Gaussian error is shorter than `radius`, by a gamma law of its square's moments."""
+    """The probability [...] that a Gaussian error with this `covariance` Σ [..., D, D] is shorter than `radius`.
+
+    The squared error has the mean tr Σ and the variance 2 tr Σ². It is taken to follow the gamma law with those
+    moments (Satterthwaite, 1946).
+    """
     covariance = covariance.detach()  # torch cannot differentiate the gamma law by its shape
     mean = covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
     half_variance = covariance.square().sum((-2, -1))
@@ -94,56 +99,67 @@ def confidence(solution: Solution, radius: float) -> Tensor:
     return (solution.cycle_probability * probability_within(solution.covariance, radius)).nan_to_num(0).clamp(0, 1)
 
 
-def with_confidence(solution: Solution, pooled: Tensor, radius: float) -> Solution:
-    """For a solution that stands for several hypotheses near it, whose confidences add up to `pooled` [B]."""
-    return replace(
-        solution, cycle_probability=pooled / probability_within(solution.covariance, radius).clamp_min(1e-30)
-    )
+def with_confidence(solution: Solution, wanted: Tensor, radius: float) -> Solution:
+    """The solution with the cycle's probability that gives it the `wanted` confidence [B].
+
+    This is for a solution that stands for several hypotheses near it, whose confidences have been added up.
+    """
+    given_cycle = probability_within(solution.covariance, radius).clamp_min(1e-30)
+    return replace(solution, cycle_probability=wanted / given_cycle)
 
 
-def against_rival(own: Tensor, rival: Tensor) -> Tensor:
-    """The confidence [B] of a place, once independent evidence gives the confidence `rival` to another place."""
-    return own * (1 - rival) / (1 - own * rival).clamp_min(1e-12)
+def against_rival(probability: Tensor, rival: Tensor) -> Tensor:
+    """The probability [B] of a position, once independent evidence gives another position the probability `rival`.
+
+    At most one of the two is right, so Bayes' rule gives p (1 − r) / (1 − p r).
+    """
+    return probability * (1 - rival) / (1 - probability * rival).clamp_min(1e-12)
 
 
 def report(
     solution: Solution,
-    found: Diagnostics,
-    errors: ErrorRadius,
-    radius: float,
+    diagnostics: Diagnostics,
+    error_radius: ErrorRadius,
+    fix_radius: float,
     clock_offset: Tensor,
     phases: Tensor,
     centre: float,
 ) -> Estimate:
-    """`clock_offset` [B] s and `phases` [B, 1 + N] rad are the solution's, in the contract's units.
+    """The estimate of a solution, with its confidence, its status and its error radius.
 
-    The contract's phase is the solution's plus its clock times `centre`, in rad/m.
+    `clock_offset` [B] s and `phases` [B, 1 + N] rad are the solution's, in the contract's units. The contract's phase
+    is the solution's plus its clock times `centre`, in rad/m.
     """
-    offsets = solution.offset_covariance.flatten(1)
-    clock = offsets[:, 0]
-    phase = offsets @ table_like(offsets, [centre**2, centre, centre, 1])
-    phase = phase.nan_to_num(UNIFORM_PHASE).clamp(0, UNIFORM_PHASE)
-    misfit = found.misfit | solution.incoherent
-    status = (~(found.detected & found.converged)).long() * int(Status.NOT_CONVERGED)
-    sureness = (confidence(solution, radius) / (1 + found.second_ue)).masked_fill(misfit, 0)
-    # The UE may be anywhere if its snapshot contradicts the scene, or if the answer is another UE's place.
-    lost = misfit | found.second_ue
+    is_misfit = diagnostics.misfit | solution.incoherent
+    status = (~(diagnostics.detected & diagnostics.converged)).long() * int(Status.NOT_CONVERGED)
+    probability = (confidence(solution, fix_radius) / (1 + diagnostics.second_ue)).masked_fill(is_misfit, 0)
+    # The UE may be anywhere if its snapshot contradicts the scene, or if the answer is another UE's position.
+    is_lost = is_misfit | diagnostics.second_ue
+    clock_offset_std, phase_offset_std = _offset_stds(solution.offset_covariance, centre)
     return Estimate(
         position=solution.position,
         clock_offset=clock_offset,
         phase_offset=phases[:, 0],
-        scatterers=found.scatterers,
+        scatterers=diagnostics.scatterers,
         position_covariance=solution.covariance,
-        confidence=sureness,
-        status=status.masked_fill(misfit, int(Status.MODEL_MISFIT)),
+        confidence=probability,
+        status=status.masked_fill(is_misfit, int(Status.MODEL_MISFIT)),
         stripe_phase_offsets=phases[:, 1:],
-        unexplained=found.unexplained,
-        fallback=found.fallback,
+        unexplained=diagnostics.unexplained,
+        fallback=diagnostics.fallback,
         line_of_sight=solution.line_of_sight,
-        dense_share=found.dense_share,
-        clock_offset_std=clock.clamp_min(0).sqrt() / SPEED_OF_LIGHT,
-        phase_offset_std=phase.sqrt(),
-        scatterer_covariance=found.scatterer_covariance,
-        error_radius=errors(solution.position, solution.covariance, sureness, solution.exceedance, lost),
-        source=found.source,
+        dense_share=diagnostics.dense_share,
+        clock_offset_std=clock_offset_std,
+        phase_offset_std=phase_offset_std,
+        scatterer_covariance=diagnostics.scatterer_covariance,
+        error_radius=error_radius(solution.position, solution.covariance, probability, solution.exceedance, is_lost),
+        source=diagnostics.source,
     )
+
+
+def _offset_stds(offset_covariance: Tensor, centre: float) -> tuple[Tensor, Tensor]:
+    """The standard deviations [B] of the clock offset in seconds, and of the phase φ + centre · clock in radians."""
+    entries = offset_covariance.flatten(1)
+    phase_variance = entries @ table_like(entries, [centre**2, centre, centre, 1])
+    phase_variance = phase_variance.nan_to_num(UNIFORM_PHASE).clamp(0, UNIFORM_PHASE)
+    return entries[:, 0].clamp_min(0).sqrt() / SPEED_OF_LIGHT, phase_variance.sqrt()

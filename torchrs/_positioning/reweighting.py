@@ -12,46 +12,51 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-ROUNDS = 2  # are enough from a front end's start
-_REFINEMENTS = 3  # of that linear system's solution, since J leaves out the wavefronts' curvature (Wilkinson, 1963)
+ROUNDS = 2  # of reweighting from a front end's start: one finds the outliers, and one fits without them
+# Steps of iterative refinement (Wilkinson, 1963) for that linear system, since J leaves out the wavefronts' curvature.
+# The tests hold the resulting gradient against central differences.
+_REFINEMENTS = 3
 
 
 @dataclass
 class RobustProblem:
-    """X unknowns and P measurements. Leading axes broadcast."""
+    """A robust fit of X unknowns to P measurements. Leading axes broadcast."""
 
     residual: Callable[[Tensor], Tensor]  # e [P], from x [X]
     weight: Callable[[Tensor], Tensor]  # w [P], from e
     jacobian: Tensor  # [P, X]: J
-    information: Tensor  # [X, X]: Λ
-    centre: Tensor | float = 0.0  # [X]: m
+    prior_information: Tensor  # [X, X]: Λ
+    prior_mean: Tensor | float = 0.0  # [X]: m
 
-    def minimum(self, x: Tensor, rounds: int, weight: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """From a start x, and its `weight` if that is known better: x, its covariance [X, X], and the last weights."""
-        for left in reversed(range(rounds)):
-            if x.requires_grad and not left:  # the last round is a fixed point, and keeps that gradient
+    def minimum(self, x: Tensor, rounds: int, first_weight: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """The minimum [X] from a start x, its covariance [X, X], and the last weights [P].
+
+        `first_weight` replaces the first round's weights, where they are known better than the start tells.
+        """
+        for number in range(rounds):
+            if x.requires_grad and number == rounds - 1:  # the last round is a fixed point, and keeps that gradient
                 x = self._with_gradient(x.detach())
-            misfit = self.residual(x)
-            used = self.weight(misfit) if weight is None else weight
-            weight = None
-            covariance = torch.linalg.inv_ex(self._curvature(used))[0]
-            x = x - (covariance @ self._gradient(x, used * misfit))[..., 0]
-        return x, covariance, used
+            residual = self.residual(x)
+            weight = first_weight if number == 0 and first_weight is not None else self.weight(residual)
+            covariance = torch.linalg.inv_ex(self._hessian(weight))[0]
+            x = x - (covariance @ self._gradient(x, weight * residual))[..., 0]
+        return x, covariance, weight
 
     def _gradient(self, x: Tensor, influence: Tensor) -> Tensor:
-        return self.jacobian.mT @ influence[..., None] + self.information @ (x - self.centre)[..., None]
+        """g [X, 1], for the `influence` ρ′(e) = w e."""
+        return self.jacobian.mT @ influence[..., None] + self.prior_information @ (x - self.prior_mean)[..., None]
 
-    def _curvature(self, weight: Tensor) -> Tensor:
-        return (self.jacobian.mT * weight[..., None, :]) @ self.jacobian + self.information
+    def _hessian(self, weight: Tensor) -> Tensor:
+        """Jᵀ diag(weight) J + Λ."""
+        return (self.jacobian.mT * weight[..., None, :]) @ self.jacobian + self.prior_information
 
     def _with_gradient(self, x: Tensor) -> Tensor:
-        """The same values, as a function of all that the problem was made from."""
-        misfit = self.residual(x)
-        probe = misfit.detach().requires_grad_()
-        (bend,) = torch.autograd.grad((self.weight(probe) * probe).sum(), probe, retain_graph=True)
-        inverse = torch.linalg.inv_ex(self._curvature(bend).detach())[0]
+        """The minimum x with the same values, but as a differentiable function of all that made the problem."""
+        probe = self.residual(x).detach().requires_grad_()
+        (second_derivative,) = torch.autograd.grad((self.weight(probe) * probe).sum(), probe, retain_graph=True)  # ρ″
+        inverse_hessian = torch.linalg.inv_ex(self._hessian(second_derivative).detach())[0]
         for _ in range(_REFINEMENTS):
-            misfit = self.residual(x)
-            step = (inverse @ self._gradient(x, self.weight(misfit) * misfit))[..., 0]
-            x = x - (step - step.detach())
+            residual = self.residual(x)
+            step = (inverse_hessian @ self._gradient(x, self.weight(residual) * residual))[..., 0]
+            x = x - (step - step.detach())  # Newton's step adds its gradient, and no value
         return x

@@ -16,65 +16,89 @@ from torch.nn.functional import pad
 from torchrs._model.responses import phasor, power, wrap
 from torchrs._positioning.observables import UNKNOWN_PHASE, UNKNOWN_VALUE, Observables
 
-_FEWEST = 4
-_OVERSAMPLING = 4
+_FEWEST_TONES = 4  # a line takes two, and its residuals need as many again
+_OVERSAMPLING = 4  # trials of ρ in a resolution cell. The nearest is within π/8 on every tone, so no residual wraps.
 
 
 def is_band(wavenumbers: list[float], diagonal: float) -> bool:
     """Whether no gap between the tones leaves the slope ambiguous in a room of that `diagonal` in metres."""
     gaps = torch.tensor(wavenumbers, dtype=torch.float64).sort().values.diff()
-    if len(wavenumbers) < _FEWEST or not gaps.median() > 0:
+    if len(wavenumbers) < _FEWEST_TONES or not gaps.median() > 0:
         return False
     return bool(gaps.median() * diagonal < math.pi and gaps.max() < gaps.sum() / 2)
 
 
-def as_one_band(seen: Observables, wavenumbers: Tensor, diagonal: float, delays: bool) -> Observables:
-    """With one phase, at the mean of the `wavenumbers` [F]. If slopes count as `delays`, they sharpen those."""
+def as_one_band(observables: Observables, wavenumbers: Tensor, diagonal: float, uses_ranges: bool) -> Observables:
+    """The observables with one phase ψ, at the mean of the `wavenumbers` [F] rad/m.
+
+    If it `uses_ranges`, the slopes ρ also sharpen the pseudo-ranges. They are sought within ±`diagonal` metres.
+    """
     offsets = wavenumbers - wavenumbers.mean()
-    precision = (seen.phase_variance < UNKNOWN_PHASE) / seen.phase_variance
-    reference = (precision.sum(-1) * seen.line_of_sight).argmax(1)[:, None, None]
-    apart = seen.phase - seen.phase.take_along_dim(reference, 1)
+    precision = observables.has_phase / observables.phase_variance
+    reference = (precision.sum(-1) * observables.line_of_sight).argmax(1)[:, None, None]
+    difference = observables.phase - observables.phase.take_along_dim(reference, 1)
     precision = precision * (precision.take_along_dim(reference, 1) > 0)
 
-    step = 2 * math.pi / _OVERSAMPLING / float(offsets.max() - offsets.min())
-    tried = torch.arange(-diagonal, diagonal + step, step, dtype=offsets.dtype, device=offsets.device)
-    sums = (precision * phasor(apart)).detach() @ phasor(offsets[:, None] * tried)
-    best = power(sums).argmax(-1, keepdim=True)
-    start = torch.cat([sums.gather(-1, best).angle(), tried[best]], -1)
-
-    design = torch.stack([torch.ones_like(offsets), -offsets], -1)
-    floor = torch.diag(offsets.new_tensor([0.5 / UNKNOWN_PHASE, 0.5 / UNKNOWN_VALUE]))
-    covariance = torch.linalg.inv(design.T * precision[..., None, :] @ design + floor)
-    misfit = wrap(apart - start @ design.T)
-    move = (covariance @ ((precision * misfit) @ design)[..., None])[..., 0]
-    # Multipath bends the phases over the band. Half of what is left is each stripe's own.
-    left = (precision * (misfit - move @ design.T).square()).sum(-1) / (2 * ((precision > 0).sum(-1) - 2).clamp_min(1))
-    phase, slope = (start + move).unbind(-1)
-    variance = covariance.diagonal(dim1=-2, dim2=-1) * left.detach().clamp_min(1)[..., None]
-    noise = (precision * seen.thermal_variance).sum(-1) / (precision > 0).sum(-1).clamp_min(1)
-    one = replace(
-        seen,
-        phase=wrap(phase)[..., None],
-        phase_jacobian=0 * seen.phase_jacobian[:, :, :1],
+    start = _best_line_on_grid(difference, precision, offsets, diagonal)
+    line, variance = _fitted_line(difference, precision, offsets, start)
+    thermal_share = (precision * observables.thermal_variance).sum(-1) / (precision > 0).sum(-1).clamp_min(1)
+    one_phase = replace(
+        observables,
+        phase=wrap(line[..., 0])[..., None],
+        phase_jacobian=0 * observables.phase_jacobian[:, :, :1],
         phase_variance=variance[..., :1].clamp_max(UNKNOWN_PHASE),
-        thermal_variance=(variance[..., :1] * noise[..., None]).clamp_max(UNKNOWN_PHASE),
+        thermal_variance=(variance[..., :1] * thermal_share[..., None]).clamp_max(UNKNOWN_PHASE),
     )
-    return _with_slopes(one, slope, variance[..., 1].clamp_max(UNKNOWN_VALUE)) if delays else one
+    if not uses_ranges:
+        return one_phase
+    return _with_ranges(one_phase, line[..., 1], variance[..., 1].clamp_max(UNKNOWN_VALUE))
 
 
-def _with_slopes(seen: Observables, slope: Tensor, variance: Tensor) -> Observables:
-    """The weighted mean of each delay and slope [B, N] m, once the slopes are shifted to the delays' clock."""
-    delay = seen.value[..., 0]
-    own = seen.variance[..., 0]
-    weight = ((own < UNKNOWN_VALUE) & (variance < UNKNOWN_VALUE)) / (own + variance)
+def _best_line_on_grid(phases: Tensor, precision: Tensor, offsets: Tensor, diagonal: float) -> Tensor:
+    """ψ and ρ [B, N, 2] at the peak of the periodogram of `phases` [B, N, F], on the tones' `offsets` k − k̄."""
+    step = 2 * math.pi / _OVERSAMPLING / float(offsets.max() - offsets.min())
+    ranges = torch.arange(-diagonal, diagonal + step, step, dtype=offsets.dtype, device=offsets.device)
+    sums = (precision * phasor(phases)).detach() @ phasor(offsets[:, None] * ranges)
+    best = power(sums).argmax(-1, keepdim=True)
+    return torch.cat([sums.gather(-1, best).angle(), ranges[best]], -1)
+
+
+def _fitted_line(phases: Tensor, precision: Tensor, offsets: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+    """ψ and ρ [B, N, 2] by weighted least squares from a `start` that unwraps the phases, and their variances."""
+    design = torch.stack([torch.ones_like(offsets), -offsets], -1)
+    weak_prior = torch.diag(offsets.new_tensor([0.5 / UNKNOWN_PHASE, 0.5 / UNKNOWN_VALUE]))
+    covariance = torch.linalg.inv(design.T * precision[..., None, :] @ design + weak_prior)
+    innovation = wrap(phases - start @ design.T)
+    move = (covariance @ ((precision * innovation) @ design)[..., None])[..., 0]
+
+    # Multipath bends the phases over the band, so the variances grow with the residuals. Half of those are the
+    # reference's.
+    squared_residual = (precision * (innovation - move @ design.T).square()).sum(-1)
+    redundancy = ((precision > 0).sum(-1) - 2).clamp_min(1)
+    factor = (squared_residual / (2 * redundancy)).detach().clamp_min(1)
+    return start + move, covariance.diagonal(dim1=-2, dim2=-1) * factor[..., None]
+
+
+def _with_ranges(observables: Observables, ranges: Tensor, range_variance: Tensor) -> Observables:
+    """The observables whose pseudo-ranges are the weighted means of the delays and of the slopes' `ranges` [B, N] m.
+
+    The ranges are first shifted to the delays' clock. That shift's error is shared by all of a row's pseudo-ranges.
+    """
+    delay = observables.value[..., 0]
+    delay_variance = observables.variance[..., 0]
+    has_delay = delay_variance < UNKNOWN_VALUE
+    has_range = range_variance < UNKNOWN_VALUE
+    weight = (has_delay & has_range) / (delay_variance + range_variance)
     total = weight.sum(1, keepdim=True)
-    slope = slope + (weight * (delay - slope)).sum(1, keepdim=True) / total.clamp_min(1e-30)
-    share = torch.where(variance < UNKNOWN_VALUE, torch.where(own < UNKNOWN_VALUE, own / (own + variance), 1), 0)
-    variance = torch.where(share > 0, share * variance, own)
-    others = (0, seen.value.shape[2] - 1)
+    ranges = ranges + (weight * (delay - ranges)).sum(1, keepdim=True) / total.clamp_min(1e-30)
+
+    gain = torch.where(has_delay, delay_variance / (delay_variance + range_variance), 1)
+    gain = torch.where(has_range, gain, 0)
+    variance = torch.where(gain > 0, gain * range_variance, delay_variance)
+    cosines = observables.value.shape[2] - 1
     return replace(
-        seen,
-        value=seen.value + pad((share * (slope - delay))[..., None], others),
-        variance=torch.cat([variance[..., None], seen.variance[..., 1:]], -1),
-        shift_variance=1 / total[:, 0].clamp_min(1 / UNKNOWN_VALUE) * (share > 0).any(1),
+        observables,
+        value=observables.value + pad((gain * (ranges - delay))[..., None], (0, cosines)),
+        variance=torch.cat([variance[..., None], observables.variance[..., 1:]], -1),
+        shift_variance=1 / total[:, 0].clamp_min(1 / UNKNOWN_VALUE) * (gain > 0).any(1),
     )

@@ -19,59 +19,64 @@ from torchrs._positioning.likelihood import student_weight
 from torchrs._positioning.reweighting import RobustProblem
 from torchrs._scene import extents
 
-_ABOVE = -5.0  # the log-odds of a UE that is higher than all stripes
-_KNOWN = 1e12  # 1/m²: the information on a height that the scene gives
+_LOG_ODDS_ABOVE = (
+    -5.0
+)  # nats, of a UE that is higher than all stripes. It is chosen so that only good data outweigh it.
+_KNOWN_HEIGHT = 1e12  # 1/m²: the information on a height that the scene gives, which holds it to a micrometre
 
 
 @dataclass(kw_only=True)
 class PredictedValues(Batch):
-    """The measurements that a place predicts. The last axis W is the pseudo-range in metres, then the cosines."""
+    """What the stripes would measure of a UE. The last axis W is the pseudo-range in metres, then the cosines."""
 
-    parameters: Tensor  # [B, 4] m: the position and the clock
+    parameters: Tensor  # [B, 4] m: the UE's position and clock offset
     value: Tensor  # [B, N, W], with the offsets
     offsets: Tensor  # [B, N, W]
     distance: Tensor  # [B, N] m
-    jacobian: Tensor  # [B, N, W, 4]: of `value`, by `place`
+    jacobian: Tensor  # [B, N, W, 4]: of `value` by `parameters`
 
 
 @dataclass(kw_only=True)
 class FloatSolution(Batch):
+    """The result of one step of the triangulation."""
+
     predicted: PredictedValues
-    covariance: Tensor  # [B, 4, 4]
+    covariance: Tensor  # [B, 4, 4] m²
     weight: Tensor  # [B, N, W]: each measurement's precision in the fit
-    squared_residual: Tensor  # [B, N, W]: its squared residual over its variance
+    squared_residual: Tensor  # [B, N, W]: each measurement's, over its variance
     site_share: Tensor  # [B, N, W]: the offset's share of that variance
 
 
 class Triangulation(Tables):
-    box: Tensor  # [2, 4]
-    prior: Tensor  # [2, 4]: the scene's, as centre and information
-    by_clock: Tensor  # [W]
+    """The fit of a UE's position and clock offset to pseudo-ranges and cosines."""
+
+    box: Tensor  # [2, 4] m: the least and the greatest parameters
+    prior: Tensor  # [2, 4]: the scene's prior of the parameters, as its mean in metres and its information
+    by_clock: Tensor  # [W]: the derivative of a stripe's values by the clock
 
     def __init__(self, unknowns: Unknowns) -> None:
         super().__init__()
         self.unknowns = unknowns
-        model = unknowns.model
-        prior = unknowns.prior(model.region.new_zeros(1, unknowns.first_scatterer), None)[0, :, :4]
-        prior[1] = 2 * prior[1] + extents.diagonal(model.scene) ** -2 * torch.tensor([1, 1, 1, 0]) + 1e-9
-        prior[0, :3] = model.ue_region.mean(0)
-        prior[1, 2] += _KNOWN * (unknowns.axes == 2)
-        box = torch.stack(unknowns.box(unknowns.first_scatterer))[:, :4]
-        self.keep(box=box, prior=prior, by_clock=torch.eye(1 + model.geometry.array_axes, dtype=torch.float64)[0])
+        self.keep(
+            box=torch.stack(unknowns.box(unknowns.first_scatterer))[:, :4],
+            prior=_scene_prior(unknowns),
+            by_clock=torch.eye(1 + unknowns.model.geometry.array_axes, dtype=torch.float64)[0],
+        )
 
-    def log_prior(self, place: Tensor) -> Tensor:
-        """Of places [B, 4]. Level stripes measure the same of a UE as of its mirror image, but UEs are mostly below."""
-        return _ABOVE * (place[:, 2] > self.unknowns.model.geometry.centres[:, 2].max())
+    def log_prior(self, parameters: Tensor) -> Tensor:
+        """The log-prior [B] of parameters [B, 4]. Level stripes cannot tell above from below, but UEs are below."""
+        return _LOG_ODDS_ABOVE * (parameters[:, 2] > self.unknowns.model.geometry.centres[:, 2].max())
 
-    def predict(self, place: Tensor, offsets: Tensor | None = None) -> PredictedValues:
-        value, slope = self.unknowns.model.geometry.direct(place[:, :3])
+    def predict(self, parameters: Tensor, offsets: Tensor | None = None) -> PredictedValues:
+        """The module's equations, for `parameters` [B, 4] m and any `offsets` [B, N, W]."""
+        value, by_position = self.unknowns.model.geometry.direct(parameters[:, :3])
         offsets = torch.zeros_like(value) if offsets is None else offsets
         return PredictedValues(
-            parameters=place,
-            value=torch.addcmul(value + offsets, place[:, 3:, None], self.by_clock),
+            parameters=parameters,
+            value=torch.addcmul(value + offsets, parameters[:, 3:, None], self.by_clock),
             offsets=offsets,
             distance=value[..., 0],
-            jacobian=torch.cat([slope, self.by_clock[:, None].expand(*value.shape, 1)], -1),
+            jacobian=torch.cat([by_position, self.by_clock[:, None].expand(*value.shape, 1)], -1),
         )
 
     def forward(
@@ -79,43 +84,63 @@ class Triangulation(Tables):
         start: PredictedValues,
         value: Tensor,
         variance: Tensor,
-        tails: Tensor | float,
+        dof: Tensor | float,
         rounds: int,
         near: Tensor | None = None,
     ) -> FloatSolution:
         """One Gauss-Newton step from `start`, reweighted so many `rounds`, for measurements [B, N, W].
 
-        `near` [B, 2, 3 or 4] m is a prior place, with or without a clock, and its standard deviations.
+        `near` [B, 2, 3 or 4] m is a prior position, with or without a clock, and its standard deviations.
         """
-        site = self.unknowns.site_variance(start.parameters)
-        precision = 1 / (variance + site)
-        measured = value - start.value + start.offsets
-        information = self.prior[1]
-        pull = self.prior[1] * (self.prior[0] - start.parameters)
-        if near is not None:
-            centre, held = (pad(values, (0, 4 - near.shape[2])) for values in (near[:, 0], near[:, 1] ** -2))
-            information = information + held
-            pull = pull + held * (centre - start.parameters)
-        slope = start.jacobian.flatten(1, 2)
+        site_variance = self.unknowns.site_variance(start.parameters)
+        precision = 1 / (variance + site_variance)
+        innovation = value - start.value + start.offsets
+        prior_information, prior_move = self._prior_of_move(start.parameters, near)
+        jacobian = start.jacobian.flatten(1, 2)
 
-        def misfit(move: Tensor) -> Tensor:
-            return (slope @ move[..., None])[..., 0] - measured.flatten(1)
+        def residual_at(move: Tensor) -> Tensor:
+            return (jacobian @ move[..., None])[..., 0] - innovation.flatten(1)
 
-        def weigh(error: Tensor) -> Tensor:
-            return (precision * student_weight(error.view_as(value).square() * precision, tails).clamp_max(1)).flatten(
-                1
-            )
+        def weight_of(residual: Tensor) -> Tensor:
+            share = student_weight(residual.view_as(value).square() * precision, dof).clamp_max(1)
+            return (precision * share).flatten(1)
 
         # The first round has no fit to judge by, so it weighs by half of the distance from the start.
-        problem = RobustProblem(misfit, weigh, slope, information.diag_embed(), pull / information)
-        move, covariance, weight = problem.minimum(torch.zeros_like(pull), rounds, weigh((value - start.value) / 2))
-        residual = -misfit(move).view_as(value)
-        share = site * precision
-        place = (start.parameters + move).clamp(self.box[0], self.box[1])
+        first_weight = weight_of((value - start.value) / 2)
+        problem = RobustProblem(residual_at, weight_of, jacobian, prior_information.diag_embed(), prior_move)
+        move, covariance, weight = problem.minimum(torch.zeros_like(prior_move), rounds, first_weight)
+
+        # Each offset takes up its share of the residual, as a Wiener filter would give it.
+        residual = -residual_at(move).view_as(value)
+        site_share = site_variance * precision
+        parameters = (start.parameters + move).clamp(self.box[0], self.box[1])
         return FloatSolution(
-            predicted=self.predict(place, share * residual),
+            predicted=self.predict(parameters, site_share * residual),
             covariance=covariance,
             weight=weight.view_as(value),
             squared_residual=residual.square() * precision,
-            site_share=share,
+            site_share=site_share,
         )
+
+    def _prior_of_move(self, parameters: Tensor, near: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The information [B or none, 4] and the mean [B, 4] of the move: the scene's prior times any `near` one."""
+        information = self.prior[1]
+        weighted_mean = self.prior[1] * (self.prior[0] - parameters)
+        if near is not None:
+            without_clock = (0, 4 - near.shape[2])
+            near_information = pad(near[:, 1] ** -2, without_clock)
+            information = information + near_information
+            weighted_mean = weighted_mean + near_information * (pad(near[:, 0], without_clock) - parameters)
+        return information, weighted_mean / information
+
+
+def _scene_prior(unknowns: Unknowns) -> Tensor:
+    """The mean and the information [2, 4] of the parameters: a Gaussian as wide as the room, at any known height."""
+    model = unknowns.model
+    prior = unknowns.prior(model.region.new_zeros(1, unknowns.first_scatterer), None)[0, :, :4]
+    in_the_room = extents.diagonal(model.scene) ** -2 * torch.tensor([1, 1, 1, 0])
+    prior[1] = 2 * prior[1] + in_the_room + 1e-9  # `Unknowns.prior` gives half of the information
+    prior[0, :3] = model.ue_region.mean(0)
+    if unknowns.axes == 2:
+        prior[1, 2] += _KNOWN_HEIGHT
+    return prior

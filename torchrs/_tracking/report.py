@@ -103,7 +103,7 @@ def _radius_of_track(locator: Locator, part: TrackedRows, row: Estimate, trusted
     errors = locator.error_radius
     alone = part.found.solution
     spread = part.tracked.spread.square().clamp_min(locator.fix_radius**2).diag_embed()
-    by_track = (1 - part.tracked.confidence[:, None]) * errors.exceedance(spread, tails=MULTIPATH_DOF)
+    by_track = (1 - part.tracked.confidence[:, None]) * errors.exceedance(spread, dof=MULTIPATH_DOF)
     by_snapshot = torch.maximum(alone.exceedance, errors.exceedance(alone.covariance, alone.position - row.position))
     exceedance = torch.lerp(by_snapshot, by_track, trusted[:, None])
     return errors(row.position, row.position_covariance, row.confidence, exceedance)
@@ -140,7 +140,7 @@ def _at_track(locator: Locator, found: Located, tracked: Tracked) -> Estimate:
         covariance=pad(tracked.covariance, known * 2),
     )
     if locator.model.scene.sync == "phase" and found.evidence.phase.shape[1]:
-        solution = locator.at(found.evidence, place, tracked.covariance, tracked.confidence)
+        solution = locator.solution_at(found.evidence, place, tracked.covariance, tracked.confidence)
     solution = replace(
         with_confidence(solution, tracked.confidence, locator.fix_radius), incoherent=found.solution.incoherent
     )

@@ -90,7 +90,7 @@ def with_phases(
     order = (evidence.variance + evidence.multipath_variance + 1 - evidence.line_of_sight).argsort()
     damping = independence[:, None, None] - 1
     placing = state.axes + evidence.carrier.shape[-1]
-    first, wide, narrow = (AmbiguityUpdate(evidence.dof, reach, state.free, _LOCKED) for reach in (0, _TURNS, 1))
+    updates = AmbiguityUpdate(evidence.dof, state.free, _LOCKED).in_sequence(state.stripes, placing, _TURNS, 1)
     columns = torch.eye(state.stripes, dtype=independence.dtype, device=order.device)[order][:, None]
     held = held[order]
     lasting = lasting.gather(1, order)
@@ -98,7 +98,7 @@ def with_phases(
         miss, slope = _phase_innovations(state, belief, one, held[:, n : n + 1])
         miss = wrap(miss[..., 0])
         clear = one.line_of_sight * trusting
-        update = first if n == 0 else wide if n < placing else narrow  # the first phase only sets φ
+        update = updates[n]
         branches = update(belief, slope[:, :, 0], miss, one.variance, clear)
         branches.likelihood *= branches.likelihood.sum(-1, keepdim=True) ** damping
         belief, parent, lost = branches.children(belief, trusting.shape[1])

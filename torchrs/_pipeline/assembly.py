@@ -1,0 +1,199 @@
+"""Choosing an estimator's stages, once, from its scene and its options."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+
+from torchrs._base.errors import InputError
+from torchrs._files.calibration import (
+    Calibration,
+    absorbs_multipath,
+    hardware,
+    loaded,
+    multipath_map,
+    shared_pattern,
+    usual_misfit,
+)
+from torchrs._frontends.coherent import CoherentFrontEnd
+from torchrs._frontends.initializers.coherent import CoherentSearch, needs_coherent_search
+from torchrs._frontends.initializers.field import Field
+from torchrs._frontends.initializers.first_paths import suits_first_paths
+from torchrs._frontends.initializers.learned import LearnedInitializer
+from torchrs._frontends.initializers.start import Initializer
+from torchrs._frontends.joint_fit.front_end import JointFitFrontEnd
+from torchrs._frontends.joint_fit.scatterers import Mapper
+from torchrs._frontends.joint_fit.screening import Screen
+from torchrs._frontends.network.front_end import NetworkFrontEnd
+from torchrs._frontends.network.network import OFFSETS
+from torchrs._frontends.paper.front_end import PaperFrontEnd
+from torchrs._frontends.radio_map.radio_map import RadioMap
+from torchrs._frontends.radio_map.stage import RadioMapStage
+from torchrs._frontends.receiver.misfit import MisfitTest
+from torchrs._frontends.receiver.receiver import Receiver
+from torchrs._frontends.reflections.predicted import PredictedReflections
+from torchrs._model.signal import SignalModel
+from torchrs._pipeline import readers, steps
+from torchrs._pipeline.graphs import GraphRunner
+from torchrs._pipeline.options import Options
+from torchrs._pipeline.stages import FixedShapeStages, Stages
+from torchrs._positioning.locator import Locator
+from torchrs._scene import Scene
+
+
+@dataclass(frozen=True)
+class Design:
+    """What a scene and the caller's options call for."""
+
+    scene: Scene
+    options: Options  # those of the lines of sight: beside a radio map, they are the default's
+    calibration: Calibration | None
+    asked_initializer: Initializer  # the one that the caller named, which may hold a radio map
+    initializer: Initializer  # the one that gives the first guesses
+    radio_map: RadioMap | None
+
+    @classmethod
+    def of(cls, scene: Scene, options: Options) -> "Design":
+        """The design, or an InputError if the options do not go with the scene."""
+        if not (options.coherent and scene.sync == "phase") and (options.is_rml or options.paper):
+            raise InputError("The paper's algorithm needs stripes that share a phase. Use the grid or learned init.")
+        calibration = loaded(options.calibration, scene)
+        asked = options.initializer(scene)
+        radio_map = None if options.paper else radio_map_of(asked)
+        if radio_map is not None:
+            options = options.beside_radio_map()
+        initializer = asked if radio_map is None else options.initializer(scene)
+        design = cls(scene, options, calibration, asked, initializer, radio_map)
+        design._check_refinable()
+        return design
+
+    @property
+    def shares_phase(self) -> bool:
+        return self.options.coherent and self.scene.sync == "phase"
+
+    @property
+    def general_network(self) -> LearnedInitializer | None:
+        """The initializer, if it holds the network for any room. That network then also reads the lines of sight."""
+        if (
+            isinstance(self.initializer, LearnedInitializer)
+            and self.initializer._acquisition
+            and not self.options.paper
+        ):
+            return self.initializer
+        return None
+
+    @property
+    def uses_coherent_grid(self) -> bool:
+        """Whether a grid over the whole region replaces all other stages, as for single antennas in a narrow band."""
+        is_on_grid = self.options.choice(self.scene).init == "grid"
+        if isinstance(self.initializer, LearnedInitializer):  # one that has no network for this scene uses the grid
+            is_on_grid |= not (self.initializer._acquisition or self.initializer._network)
+        return is_on_grid and self.shares_phase and not self.options.paper and needs_coherent_search(self.scene)
+
+    def _check_refinable(self) -> None:
+        """The paper's algorithm and the coherent grid give no gradient, and predict no reflections."""
+        lacks_default_refinement = self.options.paper or self.uses_coherent_grid
+        predicts_reflections = self.scene.reflections == "predicted"
+        if self.options.differentiable and (lacks_default_refinement or predicts_reflections):
+            raise InputError(
+                "differentiable=True needs arrays or a wide band, the default refinement and 'reflections: free'. "
+                "The losses, such as `jml_loss`, are differentiable in any scene."
+            )
+        if predicts_reflections and lacks_default_refinement:
+            raise InputError(
+                "'reflections: predicted' needs arrays or a wide band, and the default refinement. For single "
+                "antennas in a narrow band, and for the paper's algorithm, give 'reflections: free'."
+            )
+
+
+def radio_map_of(initializer: Initializer) -> RadioMap | None:
+    """The radio map that a learned initializer's checkpoint holds, if any."""
+    network = initializer._network if isinstance(initializer, LearnedInitializer) else None
+    return network if isinstance(network, RadioMap) else None
+
+
+def receiver_for(design: Design) -> Receiver:
+    """The receiver. The paper's stages work in double precision, and keep even a hall's far echoes."""
+    options = design.options
+    dtype = torch.complex64 if options.precision == "single" and not options.paper else torch.complex128
+    correction, weights = hardware(design.calibration, design.scene, design.uses_coherent_grid)
+    margin_in_cells = max(OFFSETS) if design.general_network else 0.0  # the network also looks beside each delay
+    model = SignalModel(design.scene)
+    return Receiver(model, dtype, correction, weights, options.compile, margin_in_cells, not options.paper)
+
+
+def locator_for(design: Design, receiver: Receiver) -> Locator:
+    """The positioning. A survey's multipath map corrects the phases here, unless the coherent grid holds it."""
+    corrects_phases = design.shares_phase and not design.uses_coherent_grid
+    multipath = multipath_map(design.calibration, len(design.scene.stripes)) if corrects_phases else None
+    return Locator(receiver.unknowns, design.shares_phase, multipath)
+
+
+def stages_for(design: Design, locator: Locator, steady_phases: bool) -> Stages | CoherentFrontEnd:
+    """All stages after the receiver, with the optional steps in the order in which they run."""
+    if design.uses_coherent_grid:
+        return _coherent_grid(design, locator)
+    predicts_reflections = design.scene.reflections == "predicted"
+    has_steps = predicts_reflections or design.radio_map is not None or locator.multipath is not None
+    graphs = GraphRunner()
+    reader = _reader(design, locator, graphs, has_steps)
+    kind = Stages if has_steps or reader.joint_fit is not None else FixedShapeStages
+    stages = kind(locator, design.initializer, reader, graphs)
+
+    if locator.multipath is not None:
+        stages.corrections.append(partial(steps.without_mapped_multipath, locator))
+    if reader.joint_fit is not None:
+        stages.refinements.append(partial(steps.polished, reader.joint_fit, locator))
+    if predicts_reflections:
+        reflections = PredictedReflections(locator.unknowns.axes)
+        stages.add_module("reflections", reflections)
+        stages.refinements.append(partial(steps.with_predicted_reflections, reflections, locator))
+    if design.radio_map is not None:
+        radio_map = RadioMapStage(design.radio_map, locator, steady_phases)
+        stages.add_module("radio_map", radio_map)
+        stages.preparations.append(partial(steps.with_map_prior, radio_map))
+        stages.corrections.append(steps.narrowed_by_map_prior)
+        stages.refinements.append(partial(steps.with_map_echoes, radio_map))
+    return stages
+
+
+def _coherent_grid(design: Design, locator: Locator) -> CoherentFrontEnd:
+    """The front end for single antennas in a narrow band."""
+    calibration = design.calibration
+    multipath = multipath_map(calibration, sum(design.scene.antenna_counts))
+    search = CoherentSearch(Field(locator.unknowns, multipath, shared_pattern(calibration)))
+    return CoherentFrontEnd(locator, search, usual_misfit(calibration, False), design.options.most_scatterers)
+
+
+def _reader(design: Design, locator: Locator, graphs: GraphRunner, has_steps: bool) -> readers.ChunkReader:
+    """The network, the joint fit, or one of their combinations."""
+    options = design.options
+    most_scatterers = options.most_scatterers
+    misfit = MisfitTest(locator.model, usual_misfit(design.calibration, True) or 0.0, most_scatterers)
+    if design.general_network is None:
+        return readers.JointFitAlone(locator, design.initializer.search, _joint_fit(design, misfit))
+
+    # The network would correct for echoes that some calibrations have already taken out.
+    network = NetworkFrontEnd(design.general_network, misfit, not absorbs_multipath(design.calibration))
+    is_alone = options.init != "auto" and not most_scatterers  # it was asked for by name, and without scatterers
+    network.fixed = bool(options.compile or (is_alone and not suits_first_paths(design.scene)))
+    if is_alone:
+        return readers.NetworkAlone(locator, network, graphs if has_steps else None)
+
+    joint_fit = _joint_fit(design, misfit)
+    if most_scatterers and options.scatterers != "auto":  # a given number of scatterers is fitted in every row
+        return readers.NetworkThenJointFit(locator, network, graphs, joint_fit)
+    screen = Screen(locator.model, most_scatterers > 0)
+    has_misplaced_stripes = locator.unknowns.width > 1
+    kind = readers.ScreenedScatterers if has_misplaced_stripes else readers.ScreenedJointFit
+    return kind(locator, network, graphs, joint_fit, screen)
+
+
+def _joint_fit(design: Design, misfit: MisfitTest) -> JointFitFrontEnd:
+    """The joint fit or the paper's stages, with the search for scatterers and a learned start's fallback."""
+    options = design.options
+    fallback = design.initializer._fallback if isinstance(design.initializer, LearnedInitializer) else None
+    most_scatterers = options.most_scatterers
+    mapper = Mapper(misfit.model, most_scatterers, options.scatterers == "auto") if most_scatterers else None
+    kind = PaperFrontEnd if options.paper else JointFitFrontEnd
+    return kind(misfit, mapper, fallback, options.amplitudes_nonnegative)

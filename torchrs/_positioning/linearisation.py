@@ -1,0 +1,85 @@
+"""From a front end's float solution to its evidence: every unknown but the position is marginalised.
+
+The fit's Gaussian over the position p and the other unknowns u splits into that of p, and that of u given p:
+
+    u = û + G (p − p̂) + N(0, C),    G = Σ_up Σ_pp⁻¹,    C = Σ_uu − G Σ_pu
+
+The phases follow u by their Jacobian J. So they follow a move by J G, besides their ranges, and share the error J C Jᵀ.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchrs._model.responses import wrap
+from torchrs._model.unknowns import Unknowns
+from torchrs._positioning.evidence import Evidence, float_mode
+from torchrs._positioning.float_fit import FloatFit
+from torchrs._positioning.likelihood import NOISE_DOF
+from torchrs._positioning.observables import UNKNOWN_PHASE, Observables
+
+_CLOCK = 3  # the clock offset's column among a float solution's unknowns, after x, y and z
+
+
+def evidence_of(unknowns: Unknowns, wavenumbers: Tensor, observables: Observables, fit: FloatFit) -> Evidence:
+    """The evidence of `observables` with phases at the `wavenumbers` [F] rad/m, linearised at their `fit`."""
+    axes = unknowns.axes
+    position = fit.parameters[:, :3]
+    covariance = fit.covariance[:, :axes, :axes]
+    information = torch.linalg.inv_ex(covariance)[0]
+    by_move = fit.covariance[:, :, :axes] @ information  # G
+    conditional_covariance = fit.covariance - by_move @ fit.covariance[:, :axes]  # C
+    by_unknowns = _by_carrier(fit.phase_jacobian)  # J
+
+    ray = (position[:, None] - unknowns.model.geometry.centres).repeat(1, len(wavenumbers), 1)
+    distance = ray.norm(dim=-1).clamp_min(1e-6)
+    wavenumber = _by_carrier(wavenumbers.expand_as(fit.phase))
+    measured_variance = _by_carrier(observables.phase_variance)
+    thermal_variance = torch.minimum(_by_carrier(observables.thermal_variance), measured_variance)
+    variance = measured_variance + _by_carrier(fit.site_variance) + unknowns.phase_variance()
+
+    if unknowns.model.scene.sync == "none":  # the clock that is reported is the first pseudo-range less its range
+        clock_jacobian = -ray[:, 0, :axes] / distance[:, :1]
+        clock_covariance = pad(observables.variance[:, 0, :1].double(), (0, distance.shape[1]))
+    else:
+        clock_jacobian = by_move[:, _CLOCK]
+        with_clock = conditional_covariance[..., _CLOCK : _CLOCK + 1]
+        clock_covariance = torch.cat([with_clock[:, _CLOCK], (by_unknowns @ with_clock)[..., 0]], 1)
+
+    carriers = torch.eye(len(wavenumbers), dtype=ray.dtype, device=ray.device)
+    return Evidence(
+        position=position,
+        covariance=covariance,
+        information=information,
+        site_covariance=fit.site_covariance,
+        modes=float_mode(position[:, :axes], information, fit.prior[..., :axes], fit.probability, fit.snr_bias),
+        phase=wrap(_by_carrier(fit.phase) + wavenumber * distance),
+        variance=variance,
+        thermal_variance=thermal_variance,
+        multipath_variance=measured_variance - thermal_variance + _by_carrier(fit.echo_variance),
+        phase_covariance=variance.diag_embed() + by_unknowns @ conditional_covariance @ by_unknowns.mT,
+        line_of_sight=observables.line_of_sight.repeat(1, len(wavenumbers)) * (measured_variance < UNKNOWN_PHASE),
+        dof=_pooled_dof(observables),
+        unverified=torch.ones_like(fit.probability),
+        wavenumber=wavenumber,
+        carrier=_by_carrier(carriers.expand(*fit.phase.shape, -1)),
+        jacobian=by_unknowns @ by_move + (wavenumber / distance)[..., None] * ray[..., :axes],
+        ray=ray,
+        distance=distance,
+        move_limits=(unknowns.ue_box - position[:, None])[..., :axes],
+        clock=torch.cat([fit.parameters[:, _CLOCK:], clock_jacobian], -1),
+        clock_covariance=clock_covariance,
+        extra_delay=fit.extra_delay,
+    )
+
+
+def _pooled_dof(observables: Observables) -> Tensor:
+    """The harmonic mean [B] of the clear stripes' degrees of freedom. With no clear stripe it is that of noise."""
+    weight = observables.line_of_sight
+    harmonic_mean = (weight.sum(-1) + 1e-3) / ((weight / observables.dof).sum(-1) + 1e-3 / NOISE_DOF)
+    return harmonic_mean.clamp_max(NOISE_DOF)
+
+
+def _by_carrier(values: Tensor) -> Tensor:
+    """Values [B, N, F, ...] in the evidence's order [B, P, ...]: all stripes on the first carrier, then on the next."""
+    return values.transpose(1, 2).flatten(1, 2)
