@@ -21,11 +21,11 @@ from torchrs._positioning.ambiguity_update import AmbiguityUpdate
 from torchrs._positioning.evidence import Modes
 from torchrs._positioning.mixture import Mixture
 from torchrs._tracking import bank as filters
-from torchrs._tracking import lasting
+from torchrs._tracking import error_budget
 from torchrs._tracking.bank import Bank
 from torchrs._tracking.reader import TrackInput
 from torchrs._tracking.schedule import Schedule
-from torchrs._tracking.smoothing import smooth
+from torchrs._tracking.two_filters import both_directions, combined
 
 SCENE = torchrs.Scene.load("paper")
 WALK = torchrs.simulate_walks(SCENE, 1, 30, 15, seed=0, scatterers=0)
@@ -72,7 +72,7 @@ def plain_track(seen, noise, t):
 @pytest.fixture
 def without_ambiguity(monkeypatch, steps=40, t=0.05):
     """Float solutions on an arc, and phases that say the same with no lasting error. Also the two as one."""
-    monkeypatch.setattr(lasting, "_UNSEEN_ECHO", 1e-4)
+    monkeypatch.setattr(error_budget, "_WEAK_ECHO_STD", 1e-4)
     angle = 0.6 * t * np.arange(steps)
     live = torchrs.Tracker(SCENE.replace(dense_multipath=None), scatterers=0)
     path = np.c_[2 + np.sin(angle), 3 - np.cos(angle)]
@@ -108,7 +108,7 @@ def test_the_banks_step_is_kalmans_filter(without_ambiguity):
     locked = []
     for number, (x, p) in enumerate(plain_track(seen, noise, 0.05)[0]):
         bank.step(tracks, take(heard, slice(number, number + 1)), torch.tensor([0.05 if number else np.inf]).double())
-        locked.append(bool(tracks.locked))
+        locked.append(bool(tracks.is_locked))
         if number > 5:
             assert np.allclose(tracks.belief.mean[0, 0, :2], x[:2], rtol=0, atol=5e-5)
             assert np.allclose(tracks.belief.mean[0, 0, 2:4], x[2:4], rtol=0, atol=3e-3)
@@ -120,10 +120,10 @@ def test_the_banks_step_is_kalmans_filter(without_ambiguity):
 def test_the_smoother_is_rauch_tung_and_striebels(without_ambiguity):
     bank, heard, seen, noise = without_ambiguity
     schedule = Schedule(0.05 * np.arange(len(seen)), np.zeros(len(seen), int), torch.device("cpu"))
-    found = smooth(bank, heard, schedule, 0.02, lambda: None)[0]
+    found = combined(both_directions(bank, heard, schedule, lambda: None), 0.02)
     expected = plain_track(seen, noise, 0.05)[1]
     for number, (x, p) in list(enumerate(expected))[5:-5]:
-        assert np.allclose(found.state[number, :2], x[:2], rtol=0, atol=1e-4)
+        assert np.allclose(found.position[number], x[:2], rtol=0, atol=1e-4)
         assert np.allclose(found.covariance[number].diagonal(), p.diagonal()[:2], rtol=0.1, atol=0)
 
 
@@ -148,8 +148,8 @@ def test_branches_in_single_precision_give_kalmans_update_in_double(offset_varia
 
 def test_a_sure_ue_leaves_the_bank_and_a_jump_sends_it_back(monkeypatch):
     searches = []
-    search = Bank.search
-    monkeypatch.setattr(Bank, "search", lambda *arguments: searches.append(1) or search(*arguments))
+    search = Bank.open_step
+    monkeypatch.setattr(Bank, "open_step", lambda *arguments: searches.append(1) or search(*arguments))
     live = tracker()
     elsewhere = torchrs.simulate(SCENE, 1, 25, seed=3, scatterers=0)
     stepped(live, WALK[:20])
@@ -281,7 +281,7 @@ def test_compiled_filters_give_the_eager_track(monkeypatch):
     eager, compiled = (
         stepped(torchrs.Tracker(SCENE, init="general", scatterers=0, compile=c), walk) for c in (False, True)
     )
-    assert set(graphs) == {Bank.search, Bank.hold}
+    assert set(graphs) == {Bank.open_step, Bank.locked_step}
     assert (compiled - eager).abs().max() < 1e-6
 
 

@@ -8,8 +8,8 @@ from scoring import load
 from weak_signals import PATHS, with_noise
 
 import torchrs
-from torchrs._tracking import offline, smoothing
-from torchrs._tracking.float_ambiguities import cycles_in_doubt
+from torchrs._tracking import smoother, two_filters
+from torchrs._tracking.float_ambiguities import open_cycles
 
 PAPER = torchrs.Scene.load("paper")
 LAB, LAB_WALK = load(DATA / "raytraced_lab", "walk.npz")
@@ -59,16 +59,16 @@ def test_the_cycles_in_doubt_are_the_whole_turns_that_a_gaussian_fills():
     shares = counts / counts.sum()
     perplexity = np.exp(-(shares * np.log(shares)).sum())
 
-    assert cycles_in_doubt(torch.tensor(covariance)[None], evidence) == pytest.approx(perplexity, rel=0.05)
+    assert open_cycles(torch.tensor(covariance)[None], evidence) == pytest.approx(perplexity, rel=0.05)
 
 
 def test_where_one_direction_has_slipped_the_snapshots_side_with_the_other(monkeypatch):
-    def with_a_slip_forwards(bank, heard, schedule, radius, tick):
-        before, after = smoothing.smooth(bank, heard, schedule, radius, tick)[1]
-        before.belief.mean[..., :2] += 0.04
-        return smoothing.combined(before, after, radius), [before, after]
+    def with_a_slip_forwards(bank, heard, schedule, tick):
+        directions = two_filters.both_directions(bank, heard, schedule, tick)
+        directions.forwards.belief.mean[..., :2] += 0.04
+        return directions
 
-    monkeypatch.setattr(offline, "smooth", with_a_slip_forwards)
+    monkeypatch.setattr(smoother, "both_directions", with_a_slip_forwards)
     walk = torchrs.simulate_walks(PAPER, 2, 100, 5, seed=0, scatterers=0)
     track = torchrs.Tracker(PAPER, scatterers=0)(walk.y, walk.time, walk.ue)
     single = torchrs.Estimator(PAPER, scatterers=0)(walk.y)

@@ -79,6 +79,11 @@ class Evidence(Batch):
         """The phases [B, P] rad as they arrive, before they are rotated back by their paths."""
         return self.phase - self.wavenumber * self.distance
 
+    @property
+    def path_jacobian(self) -> Tensor:
+        """The derivative [B, P, D] rad/m of each path's own phase k r by the move."""
+        return (self.wavenumber / self.distance)[..., None] * self.ray[..., : self.axes]
+
     def given(self, is_clear: Tensor) -> "Evidence":
         """The evidence if exactly the phases that `is_clear` [B, P] marks have a line of sight."""
         return replace(self, line_of_sight=is_clear.double())

@@ -1,8 +1,8 @@
-"""Each UE's Kalman filters: a bank while its cycle is in doubt, and one once it is locked. See docs/tracking.md."""
+"""Each UE's Kalman filters: a bank while its cycle is open, and one once it is locked. See docs/tracking.md."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,257 +11,308 @@ from torchrs._base.batch import Batch, put, rows_except, rows_where, take
 from torchrs._base.fusing import OneSize, fused
 from torchrs._frontends.receiver.detection import Detector
 from torchrs._pipeline.base import Pipeline
-from torchrs._positioning.evidence import Evidence
+from torchrs._positioning.evidence import Evidence, Modes
 from torchrs._positioning.mixture import NEVER, Mixture
-from torchrs._tracking import lasting
-from torchrs._tracking.faults import FaultModel, chance_of_signal
-from torchrs._tracking.float_ambiguities import cycles_in_doubt, fix_ambiguities
-from torchrs._tracking.lasting import Look
+from torchrs._tracking.biases import CLUTTER_LENGTH, GaussMarkov, travel
+from torchrs._tracking.error_budget import ErrorBudget, diagonal
+from torchrs._tracking.faults import FaultModel, signal_probability
+from torchrs._tracking.float_ambiguities import fix_ambiguities, open_cycles
 from torchrs._tracking.motion import RESTARTS, Motion
 from torchrs._tracking.reader import TrackInput
-from torchrs._tracking.state import State
-from torchrs._tracking.updates import Children, with_locked_phases, with_phases, with_position
+from torchrs._tracking.state import StateLayout
+from torchrs._tracking.tracks import Novelty, Tracks
+from torchrs._tracking.updates import Children, PhaseModel, with_locked_phases, with_phases, with_position
 
-_LIGHTEST_TAILS = 8.0  # Student's: a track meets the rare errors that one snapshot can neglect
-_FILTERS = 32
-_FLOAT_FILTERS = 4  # for each UE, with and without carrier cycles to tell apart
-_RIVALS = 1e-4  # a UE is locked once the other cycles have less weight than this
-_USUAL_TIME = 2.0  # s over which a UE's usual SNR is averaged, in decibels
-# Ambiguities are fixed once this few cycles are in doubt, or after so many snapshots. Each cycle is the child of
-# several filters. In `paper` at −10 dB, a bank that fixes 16 cycles loses the true one in a fifth of the walks.
-_FEW_CYCLES = 5.0
-_LONGEST_WAIT = 30
-SLIP = 0.05  # the chance that a failed innovation test comes from a slipped cycle
+# These are chosen. `benchmarks/tracking.py` measures the tracks that they give.
+_FILTERS = 32  # for each UE, as in one snapshot's cycle search
+_FILTERS_WITHOUT_PHASES = 4  # for each UE: with no cycles to tell apart, only the births need filters
+_MOST_DOF = 8.0  # Student's ν: a track meets the rare errors that one snapshot can neglect
+_LOCK_PROBABILITY = 1e-4  # a UE is locked once the other cycles have less weight than this
+_SNR_TIME = 2.0  # s over which a UE's usual SNR is averaged, in decibels
+SLIP_PROBABILITY = 0.05  # that a failed innovation test comes from a slipped cycle
 
-
-@dataclass(kw_only=True)
-class Tracks(Batch):
-    belief: Mixture  # the heaviest filter first
-    locked: Tensor  # [U]: only the first filter counts
-    pruned: Tensor  # [U]: the share of the mass that the last update dropped
-    wait: Tensor  # [U]: for at most so many more snapshots the ambiguities are real numbers. At 0 they are whole.
-    level: Tensor  # [U, D + N]: the lasting errors' variance a priori
-    slack: Tensor  # [U, D] m: the move that has not yet counted as travel
-    repeats: Tensor  # [U]: n, how many snapshots have seen the present multipath
-    independence: Tensor  # [U]: the share of an independent snapshot that the last one was worth
-    snr: Tensor  # [U]: the usual one
-    look: Look
-
-    def best(self) -> "Tracks":
-        """With the first filter alone, as a view."""
-        return replace(self, belief=self.belief.components(slice(1)))
-
-    def in_use(self) -> "Tracks":
-        """Likewise if all are locked, and else as they are."""
-        return self.best() if self.locked.all() else self
+# Ambiguities are fixed once few cycles are open, or after so many snapshots. Each cycle is the child of several
+# filters. In `paper` at −10 dB, a bank that fixes 16 cycles loses the true one in a fifth of the walks.
+_FEW_CYCLES = 5.0  # a count
+_MOST_FLOAT_STEPS = 30  # snapshots
 
 
 @dataclass(kw_only=True)
-class Moved(Batch):
+class Stepped(Batch):
     """Some UEs after a step. They have one filter each if they were locked and still are, and else a whole bank."""
 
-    rows: Tensor
+    rows: Tensor  # their numbers among the step's tracks
     tracks: Tracks
     predicted: Mixture  # what they believed before the snapshot
 
 
-class Bank:
-    """Without `cycles` it follows the float solutions alone. With `floats` it takes the stripes' phases for unknown."""
+@dataclass
+class _Measurement:
+    """A snapshot as the updates take it, once the biases hold the errors that last."""
 
-    def __init__(self, pipeline: Pipeline, acceleration: float, cycles: bool, floats: bool = False) -> None:
+    evidence: Evidence  # whose `variance` is the phases' noise alone
+    float_noise: Tensor  # [U, D, D] m²: the float solution's
+    multipath_share: Tensor  # [U, N]: as in the `ErrorBudget`
+
+
+class Bank:
+    """The filters' model for one site. It holds no track.
+
+    Unless it `uses_phases` it follows the float solutions alone. With `float_ambiguities` it takes the stripes' phases
+    for unknown.
+    """
+
+    def __init__(
+        self, pipeline: Pipeline, acceleration: float, uses_phases: bool, float_ambiguities: bool = False
+    ) -> None:
         self.pipeline = pipeline
         self.acceleration = acceleration
-        self.state = State(pipeline, cycles, floats)
+        self.state = StateLayout(pipeline, uses_phases, float_ambiguities)
         self.motion = Motion(self.state, acceleration)
-        self.size = _FILTERS if cycles else _FLOAT_FILTERS
-        self.compiled = OneSize()
+        self.biases = GaussMarkov(self.state)
         self.faults = FaultModel(self.state)
-        self.lengths = lasting.lengths_of(self.state)
-        self.threshold = Detector(pipeline.scene).rare
-        # Phases that are being learned can relock, and misplaced stripes make the odds of a cycle look too good.
-        self.resolves = bool(self.state.stripes) and not self.state.learns_phases
-        self.log_rivals = math.log(_RIVALS) / (1 - self.state.misplaced) if self.resolves else -math.inf
-        self.floating = Bank(pipeline, acceleration, cycles, floats=True) if self.resolves else None
+        self.size = _FILTERS if uses_phases else _FILTERS_WITHOUT_PHASES
+        self.compiled_size = OneSize()
+        self.snr_threshold = Detector(pipeline.scene).rare
+        self.resolves_cycles = bool(self.state.stripes) and not self.state.learns_phases
+
+        # Phases that are being learned can relock, so such a track never locks. Misplaced stripes make the odds of a
+        # cycle look too good, so more are asked for.
+        self.log_lock_threshold = -math.inf
+        self.float_bank = None
+        if self.resolves_cycles:
+            self.log_lock_threshold = math.log(_LOCK_PROBABILITY) / (1 - self.state.misplacement)
+            self.float_bank = Bank(pipeline, acceleration, uses_phases, float_ambiguities=True)
 
     def without_phases(self) -> "Bank":
-        return Bank(self.pipeline, self.acceleration, False)
+        return Bank(self.pipeline, self.acceleration, uses_phases=False)
 
     def new(self, count: int) -> Tracks:
-        """UEs that may be anywhere. Their first prediction is over an infinite interval."""
+        """`count` UEs that may be anywhere. Their first prediction is over an infinite interval."""
         state = self.state
-        zeros = self.state.box.new_zeros
+        zeros = state.box.new_zeros
         belief = self.motion.anywhere(count).components(zeros(count, self.size, dtype=torch.long))
         belief.log_weight[:, 1:] = NEVER
         return Tracks(
             belief=belief,
-            locked=zeros(count, dtype=torch.bool),
+            is_locked=zeros(count, dtype=torch.bool),
             pruned=zeros(count),
-            wait=zeros(count, dtype=torch.long),
-            level=zeros(count, state.axes + state.stripes),
-            slack=zeros(count, state.axes),
+            float_steps=zeros(count, dtype=torch.long),
+            bias_variance=zeros(count, state.axes + state.stripes),
+            backlash=zeros(count, state.axes),
             repeats=zeros(count),
             independence=zeros(count) + 1,
-            snr=zeros(count),
-            look=Look.first(zeros(count)),
+            usual_snr=zeros(count),
+            novelty=Novelty.before_first(zeros(count)),
         )
 
-    def step(self, tracks: Tracks, heard: TrackInput, interval: Tensor) -> list[Moved]:
-        """Take a snapshot of each UE, `interval` [U] s after its last. It overwrites `tracks`."""
+    def step(self, tracks: Tracks, snapshots: TrackInput, interval: Tensor) -> list[Stepped]:
+        """Take a snapshot of each UE, `interval` [U] s after its last. This overwrites `tracks`.
+
+        The UEs fall into up to three groups, which are returned: those that stay locked, those with float ambiguities,
+        and all others.
+        """
         count = len(interval)
         groups = []
-
-        def run(method: Any, bank: Bank, own: Tracks, rows: Tensor) -> Moved:
-            if len(rows) < count:
-                new, predicted = method(bank, take(own, rows), take(heard, rows), interval[rows])
-            else:
-                compiled = bank is self and bool(self.pipeline.fuses) and self.compiled.takes(count)
-                new, predicted = fused(method, compiled, False)(bank, own, heard, interval)
-            return Moved(rows=rows, tracks=new, predicted=predicted)
-
-        if len(done := rows_where(tracks.locked)):
-            moved = run(Bank.hold, self, tracks.best(), done)
-            if len(passed := rows_where(moved.tracks.locked)) < len(done):
-                tracks.pruned[done] = SLIP * moved.tracks.look.signal * ~moved.tracks.locked
-                moved = take(moved, passed)
-                done = done[passed]
-            groups.append(moved)
-        if self.floating and len(done) < count and len(waiting := self._waiting(tracks, heard, interval, done)):
-            moved = run(Bank.search, self.floating, tracks, waiting)
-            moved.tracks = self._fixed_where_ripe(moved.tracks, take(heard, waiting))
-            groups.append(moved)
-            done = torch.cat([done, waiting])
+        done = rows_where(tracks.is_locked)
+        if len(done):
+            groups.append(self._still_locked(tracks, snapshots, interval, done))
+            done = groups[0].rows
+        if self.float_bank is not None and len(done) < count:
+            rows = self._rows_with_float_ambiguities(tracks, snapshots, interval, done)
+            if len(rows):
+                group = self.float_bank._run(Bank.open_step, tracks, snapshots, interval, rows)
+                groups.append(replace(group, tracks=self._fixed_where_ready(group.tracks, take(snapshots, rows))))
+                done = torch.cat([done, rows])
         if len(done) < count:
-            groups.append(run(Bank.search, self, tracks, rows_except(done, count)))
+            groups.append(self._run(Bank.open_step, tracks, snapshots, interval, rows_except(done, count), True))
+
         for group in groups:
-            own = tracks.best() if group.tracks.belief.mean.shape[1] == 1 else tracks
-            own._map(lambda whole, part, rows=group.rows: whole.index_copy_(0, rows, part), group.tracks)
+            written = tracks.best() if group.tracks.belief.count == 1 else tracks
+            written._map(lambda old, new, rows=group.rows: old.index_copy_(0, rows, new), group.tracks)
         return [group for group in groups if len(group)]
 
-    def hold(self, tracks: Tracks, heard: TrackInput, interval: Tensor) -> tuple[Tracks, Mixture]:
-        """A step of UEs with one filter each. Those that fail an innovation test come out unlocked."""
-        predicted = self.motion.advance(tracks.belief, interval)
-        tracks, evidence, noise, _ = self._aged(tracks, predicted, heard, interval, 0)
-        child = with_position(self.state, predicted, evidence.modes, noise, evidence.dof, 1)
-        belief = replace(child.belief, log_weight=torch.zeros_like(child.belief.log_weight))
-        locked = with_locked_phases(self.state, belief, evidence) & child.trusting[:, 0]
-        locked &= belief.mean[:, 0].isfinite().all(-1)
-        return replace(tracks, belief=belief, pruned=0 * tracks.pruned, locked=locked), predicted
+    def locked_step(self, tracks: Tracks, snapshots: TrackInput, interval: Tensor) -> tuple[Tracks, Mixture]:
+        """The tracks of UEs with one filter each after a snapshot, and their prediction before it.
 
-    def search(self, tracks: Tracks, heard: TrackInput, interval: Tensor) -> tuple[Tracks, Mixture]:
-        """A step of whole banks: each measurement splits the filters, and the heaviest children go on."""
+        Those that fail an innovation test come out unlocked.
+        """
+        predicted = self.motion.advance(tracks.belief, interval)
+        tracks, measurement = self._predict_biases(tracks, predicted, snapshots, interval, 0)
+        evidence = measurement.evidence
+        child = with_position(self.state, predicted, evidence.modes, measurement.float_noise, evidence.dof, 1)
+        belief = replace(child.belief, log_weight=torch.zeros_like(child.belief.log_weight))
+        is_locked = with_locked_phases(self.state, belief, evidence) & child.uses_snapshot[:, 0]
+        is_locked &= belief.mean[:, 0].isfinite().all(-1)
+        return replace(tracks, belief=belief, pruned=0 * tracks.pruned, is_locked=is_locked), predicted
+
+    def open_step(self, tracks: Tracks, snapshots: TrackInput, interval: Tensor) -> tuple[Tracks, Mixture]:
+        """The tracks of UEs with whole banks after a snapshot, and their prediction before it.
+
+        Each measurement splits the filters, and the heaviest children go on.
+        """
         state = self.state
         predicted = self.motion.predict(tracks.belief, interval, tracks.pruned, tracks.independence)
-        tracks, evidence, noise, stays = self._aged(tracks, predicted, heard, interval, RESTARTS)
-        # Multipath ranks a search's peaks alike over half a wavelength, so their odds count only as the UE moves.
-        modes = evidence.modes
-        power = (2 * tracks.look.moved / state.wavelength).clamp(1e-3, 1)[:, None]
-        top = modes.probability.amax(1, keepdim=True)
-        modes = replace(modes, probability=(top * (modes.probability / top) ** power).nan_to_num(0))
-        children = with_position(state, predicted, modes, noise, evidence.dof, self.size)
+        tracks, measurement = self._predict_biases(tracks, predicted, snapshots, interval, RESTARTS)
+        evidence = measurement.evidence
+        modes = self._with_odds_by_travel(evidence.modes, tracks.novelty.distance)
+        children = with_position(state, predicted, modes, measurement.float_noise, evidence.dof, self.size)
         if state.stripes:
-            measured = state.as_measured(evidence)
-            children = with_phases(state, children, measured, state.of_phase_errors, stays, tracks.independence)
+            model = PhaseModel(state.phase_terms, measurement.multipath_share, tracks.independence)
+            children = with_phases(state, children, state.as_measured(evidence), model)
         return self._with_children(tracks, children), predicted
 
-    def _waiting(self, tracks: Tracks, heard: TrackInput, interval: Tensor, held: Tensor) -> Tensor:
-        """The rows with float ambiguities. A track gets them, in place, if it starts with noise over many cycles."""
-        is_new = (interval.abs() > self.motion.reach).index_fill(0, held, False)
-        if not len(rows := rows_where(is_new | (tracks.wait > 0))):
-            return rows
-        evidence = heard.evidence
-        noise = evidence.modes.covariance[:, 0] * lasting.budget(self.state, evidence).fresh[:, None, None]
-        starts = is_new & (cycles_in_doubt(noise, evidence) > _FEW_CYCLES)
-        tracks.wait.masked_fill_(starts, _LONGEST_WAIT)
-        tracks.belief.variance[..., self.state.phases] += self.state.free * starts[:, None, None]
-        return rows[rows_where(tracks.wait[rows] > 0)]
-
-    def _fixed_where_ripe(self, tracks: Tracks, heard: TrackInput) -> Tracks:
-        """Of tracks with float ambiguities, those go on at whole cycles that have few left or have waited longest."""
-        position = tracks.belief.marginal(self.state.position).collapsed()
-        is_ripe = (cycles_in_doubt(position.covariance[:, 0], heard.evidence) <= _FEW_CYCLES) | (tracks.wait == 0)
-        return self.at_whole_cycles(tracks, heard, rows_where(is_ripe))
-
-    def at_whole_cycles(self, tracks: Tracks, heard: TrackInput, rows: Tensor) -> Tracks:
-        """A copy in which the float ambiguities of these `rows` are fixed. `heard` holds the tracks' last snapshots."""
+    def at_whole_cycles(self, tracks: Tracks, snapshots: TrackInput, rows: Tensor) -> Tracks:
+        """A copy of the tracks with the float ambiguities of these `rows` fixed. `snapshots` holds their last ones."""
         if not len(rows):
             return tracks
         floating = take(tracks, rows)
-        evidence = take(heard.evidence, rows)
-        evidence = replace(evidence, dof=evidence.dof.clamp_max(_LIGHTEST_TAILS))
+        evidence = take(snapshots.evidence, rows)
+        evidence = replace(evidence, dof=evidence.dof.clamp_max(_MOST_DOF))
         children = fix_ambiguities(self.state, floating.belief, evidence)
-        fixed = self._with_children(replace(floating, wait=torch.zeros_like(floating.wait)), children)
+        fixed = self._with_children(replace(floating, float_steps=torch.zeros_like(floating.float_steps)), children)
         return put(tracks, rows, fixed)
+
+    def _run(
+        self,
+        method: Callable[..., tuple[Tracks, Mixture]],
+        tracks: Tracks,
+        snapshots: TrackInput,
+        interval: Tensor,
+        rows: Tensor,
+        may_compile: bool = False,
+    ) -> Stepped:
+        """One kind of step for some `rows`. Only a step of all rows has a steady shape, and may be compiled."""
+        if len(rows) < len(interval):
+            tracks, predicted = method(self, take(tracks, rows), take(snapshots, rows), interval[rows])
+        else:
+            compiles = may_compile and bool(self.pipeline.fuses) and self.compiled_size.takes(len(rows))
+            tracks, predicted = fused(method, compiles, False)(self, tracks, snapshots, interval)
+        return Stepped(rows=rows, tracks=tracks, predicted=predicted)
+
+    def _still_locked(self, tracks: Tracks, snapshots: TrackInput, interval: Tensor, rows: Tensor) -> Stepped:
+        """Those of the locked `rows` that pass their step. The others are given the probability of a slip, in place."""
+        group = self._run(Bank.locked_step, tracks.best(), snapshots, interval, rows, True)
+        passed = rows_where(group.tracks.is_locked)
+        if len(passed) == len(rows):
+            return group
+        tracks.pruned[rows] = SLIP_PROBABILITY * group.tracks.novelty.signal_probability * ~group.tracks.is_locked
+        return take(group, passed)
+
+    def _rows_with_float_ambiguities(
+        self, tracks: Tracks, snapshots: TrackInput, interval: Tensor, locked_rows: Tensor
+    ) -> Tensor:
+        """The rows that have float ambiguities. A track gets them, in place, if it starts with many cycles open."""
+        is_new = (interval.abs() > self.motion.longest_gap).index_fill(0, locked_rows, False)
+        rows = rows_where(is_new | (tracks.float_steps > 0))
+        if not len(rows):
+            return rows
+        evidence = snapshots.evidence
+        noise = evidence.modes.covariance[:, 0] * ErrorBudget.of(self.state, evidence).fresh_share[:, None, None]
+        starts_floating = is_new & (open_cycles(noise, evidence) > _FEW_CYCLES)
+        tracks.float_steps.masked_fill_(starts_floating, _MOST_FLOAT_STEPS)
+        tracks.belief.variance[..., self.state.phases] += self.state.free_variance * starts_floating[:, None, None]
+        return rows[rows_where(tracks.float_steps[rows] > 0)]
+
+    def _fixed_where_ready(self, tracks: Tracks, snapshots: TrackInput) -> Tracks:
+        """The tracks with their float ambiguities fixed where few cycles are open, or where their time is up."""
+        position = tracks.belief.marginal(self.state.position).collapsed()
+        has_few_cycles = open_cycles(position.covariance[:, 0], snapshots.evidence) <= _FEW_CYCLES
+        return self.at_whole_cycles(tracks, snapshots, rows_where(has_few_cycles | (tracks.float_steps == 0)))
+
+    def _with_odds_by_travel(self, modes: Modes, distance: Tensor) -> Modes:
+        """The modes whose log-odds against the best one count in full only after half a wavelength of `distance` [U].
+
+        Until then multipath ranks a search's peaks alike in every snapshot.
+        """
+        exponent = (2 * distance / self.state.wavelength).clamp(1e-3, 1)[:, None]
+        top = modes.probability.amax(1, keepdim=True)
+        return replace(modes, probability=(top * (modes.probability / top) ** exponent).nan_to_num(0))
 
     def _with_children(self, tracks: Tracks, children: Children) -> Tracks:
         """The tracks whose filters are these children. A track is locked if its other cycles have little weight."""
         belief = replace(children.belief, log_weight=children.belief.log_weight.log_softmax(1).clamp_min(NEVER))
         belief = belief.merged(self.state.motion, self.state.phases)
         pruned = children.pruned.clamp_max(1) * tracks.independence
-        log_rivals = torch.logaddexp(self._rivals(belief, tracks.look.seconds), pruned.log())
-        locked = log_rivals < self.log_rivals
-        belief.log_weight[:, 1:].masked_fill_(locked[:, None], NEVER)
-        return replace(tracks, belief=belief, pruned=pruned * ~locked, locked=locked)
+        log_rivals = torch.logaddexp(self._log_weight_of_rivals(belief, tracks.novelty.seconds), pruned.log())
+        is_locked = log_rivals < self.log_lock_threshold
+        belief.log_weight[:, 1:].masked_fill_(is_locked[:, None], NEVER)
+        return replace(tracks, belief=belief, pruned=pruned * ~is_locked, is_locked=is_locked)
 
-    def _rivals(self, belief: Mixture, seconds: Tensor) -> Tensor:
-        """The log-weight [U] of the filters that may be over λ/4 from the likeliest, another such step later."""
+    def _log_weight_of_rivals(self, belief: Mixture, seconds: Tensor) -> Tensor:
+        """The log-weight [U] of the filters that may be over λ/4 from the likeliest, so many `seconds` later."""
         p = self.state.position
         v = self.state.velocity
-        t = seconds.clamp_max(self.motion.reach)[:, None, None]
+        t = seconds.clamp_max(self.motion.longest_gap)[:, None, None]
         ahead = torch.addcmul(belief.mean[..., p], t, belief.mean[..., v])
-        square = (ahead - ahead[:, :1]).square() + belief.variance[..., p] + t**2 * belief.variance[..., v]
-        return belief.log_weight.masked_fill(square.sum(-1) < (self.state.wavelength / 4) ** 2, NEVER).logsumexp(1)
+        mean_square = (ahead - ahead[:, :1]).square() + belief.variance[..., p] + t**2 * belief.variance[..., v]
+        is_same_cycle = mean_square.sum(-1) < self.state.fix_radius**2
+        return belief.log_weight.masked_fill(is_same_cycle, NEVER).logsumexp(1)
 
-    def _aged(
-        self, tracks: Tracks, predicted: Mixture, heard: TrackInput, interval: Tensor, restarts: int
-    ) -> tuple[Tracks, Evidence, Tensor, Tensor]:
-        """Renew the lasting errors of `predicted`, in place. The first `restarts` filters draw them afresh.
+    def _predict_biases(
+        self, tracks: Tracks, predicted: Mixture, snapshots: TrackInput, interval: Tensor, restarts: int
+    ) -> tuple[Tracks, _Measurement]:
+        """Take the Gauss-Markov step of `predicted`, in place. The first `restarts` filters draw their biases afresh.
 
-        Returns the tracks, the evidence with the phases' noise as its variance, the float solution's noise [U, D, D],
-        and `Budget.stays`.
+        Returns the tracks with all but their filters brought up to date, and the snapshot as the updates take it.
         """
         state = self.state
-        evidence = heard.evidence
+        evidence = snapshots.evidence
         seconds = interval.abs()
-        moved, slack = lasting.travel(state, tracks.belief, tracks.slack, interval)
-        # In a long gap a UE can move unseen, by the deviation of its prediction.
-        unseen = (self.motion.wander[0] * seconds**3 / 3).sqrt() - state.wavelength / 4
-        errors = lasting.budget(state, evidence)
-        renewing = moved + unseen.clamp_min(0)
-        spans = renewing[:, None] / self.lengths
-        level, noise = lasting.age(state, predicted, errors, tracks.level, spans, interval, restarts)
-        # The states hold what lasts of an error's Gaussian part. That a stripe is blocked, or far off, lasts as well:
-        # of n snapshots whose errors correlate by ρ, each is worth 1 / (1 + (n − 1) ρ²).
-        kept = (-renewing / lasting.CLUTTER_LENGTH).exp()
-        repeats = tracks.repeats * kept + 1
-        independence = 1 / (1 + (repeats - 1) * errors.clutter.square())
-        if state.learns_phases:  # then θ takes up what lasts, and a relock must count in full
-            independence = torch.ones_like(independence)
-        snr = torch.lerp(heard.snr.log1p(), tracks.snr.log1p(), (-seconds / _USUAL_TIME).exp()).expm1()
-        look = Look(
-            seconds=seconds,
-            moved=renewing,
-            travelled=tracks.look.travelled + moved,
-            alone=seconds > self.motion.reach,
-            signal=chance_of_signal(heard.detected, snr, self.threshold),
-            clutter=errors.clutter * self.resolves,
-            worth=torch.maximum(1 - kept, errors.fresh.square() * independence),
-            guessed=errors.guessed,
-            unverified=torch.lerp(tracks.look.unverified, evidence.unverified, 1 / repeats),
+        travelled, backlash = travel(state, tracks.belief, tracks.backlash, interval)
+        # In a long gap a UE can also move unnoticed, by the deviation of its prediction.
+        unnoticed = (self.motion.equivalent_density[0] * seconds**3 / 3).sqrt() - state.fix_radius
+        distance = travelled + unnoticed.clamp_min(0)
+
+        budget = ErrorBudget.of(state, evidence)
+        transition = self.biases.transition(budget, tracks.bias_variance, distance, interval)
+        self.biases.predict(predicted, transition, restarts)
+        tracks = replace(
+            self._with_novelty(tracks, snapshots, budget, seconds, travelled, distance),
+            float_steps=(tracks.float_steps - 1).clamp_min(0),
+            bias_variance=transition.prior_variance,
+            backlash=backlash,
         )
+
+        noise = transition.measurement_noise
+        probability = evidence.modes.probability * tracks.novelty.signal_probability[:, None]
         evidence = replace(
             evidence,
-            modes=replace(evidence.modes, probability=evidence.modes.probability * look.signal[:, None]),
-            dof=evidence.dof.clamp_max(_LIGHTEST_TAILS),
-            variance=lasting.diagonal(noise)[:, state.axes :],
+            modes=replace(evidence.modes, probability=probability),
+            dof=evidence.dof.clamp_max(_MOST_DOF),
+            variance=diagonal(noise)[:, state.axes :],
         )
-        tracks = replace(
-            tracks,
-            wait=(tracks.wait - 1).clamp_min(0),
-            level=level,
-            slack=slack,
-            repeats=repeats,
-            independence=independence,
-            snr=snr,
-            look=look,
+        return tracks, _Measurement(evidence, noise[:, : state.axes, : state.axes], budget.multipath_share)
+
+    def _with_novelty(
+        self,
+        tracks: Tracks,
+        snapshots: TrackInput,
+        budget: ErrorBudget,
+        seconds: Tensor,
+        travelled: Tensor,
+        distance: Tensor,
+    ) -> Tracks:
+        """The tracks with what this snapshot is worth, after it has `travelled` [U] m, or at most a `distance`.
+
+        The biases hold what lasts of an error's Gaussian part. That a stripe is blocked, or far off, lasts as well. Of
+        n snapshots whose errors correlate by ρ, each is then worth 1 / (1 + (n − 1) ρ²): Kish's (1965) design effect.
+        """
+        same_multipath = (-distance / CLUTTER_LENGTH).exp()
+        repeats = tracks.repeats * same_multipath + 1
+        independence = 1 / (1 + (repeats - 1) * budget.clutter_share.square())
+        if self.state.learns_phases:  # then θ takes up what lasts, and a relock must count in full
+            independence = torch.ones_like(independence)
+        usual_snr = torch.lerp(snapshots.snr.log1p(), tracks.usual_snr.log1p(), (-seconds / _SNR_TIME).exp()).expm1()
+        novelty = Novelty(
+            seconds=seconds,
+            distance=distance,
+            travelled=tracks.novelty.travelled + travelled,
+            is_isolated=seconds > self.motion.longest_gap,
+            signal_probability=signal_probability(snapshots.detected, usual_snr, self.snr_threshold),
+            clutter_share=budget.clutter_share * self.resolves_cycles,
+            new_share=torch.maximum(1 - same_multipath, budget.fresh_share.square() * independence),
+            guessed_share=budget.guessed_share,
+            unverified=torch.lerp(tracks.novelty.unverified, snapshots.evidence.unverified, 1 / repeats),
         )
-        return tracks, evidence, noise[:, : state.axes, : state.axes], errors.stays
+        return replace(tracks, repeats=repeats, independence=independence, usual_snr=usual_snr, novelty=novelty)

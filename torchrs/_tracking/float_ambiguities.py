@@ -14,32 +14,32 @@ from torch import Tensor
 
 from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.mixture import Mixture
-from torchrs._tracking.state import State
-from torchrs._tracking.updates import Children, with_phases
+from torchrs._tracking.state import StateLayout
+from torchrs._tracking.updates import Children, PhaseModel, with_phases
 
-_EXACT = 1e-4  # rad²: the variance of an equation that holds exactly. It keeps the covariances positive.
+_EXACT = 1e-4  # rad², for an equation that holds exactly. It is chosen above zero to keep the covariances positive.
 
 
-def cycles_in_doubt(covariance: Tensor, evidence: Evidence) -> Tensor:
+def open_cycles(covariance: Tensor, evidence: Evidence) -> Tensor:
     """About how many cycles [U] a position with this `covariance` P [U, D, D] m² may be at.
 
-    D differences among D + 1 phases place the UE. With their slopes H [D, D], their Gaussian fills the volume
+    D differences among D + 1 phases place the UE. With their Jacobian H [D, D], their Gaussian fills the volume
     √det(2π e H P Hᵀ), and one cycle fills (2π)^D. By Cauchy and Binet, the mean of det(H)² over all choices among the
-    N phases is det(G) N^(D + 1) / (N choose D + 1), where G is the covariance of the N slopes.
+    N phases is det(G) N^(D + 1) / (N choose D + 1), where G is the covariance of the N phases' Jacobians.
     """
     _, count, axes = evidence.jacobian.shape
     count = max(count, axes + 1)
     weight = evidence.line_of_sight[..., None]
     weight = weight / weight.sum(1, keepdim=True).clamp_min(1e-9)
-    slope = evidence.jacobian - (weight * evidence.jacobian).sum(1, keepdim=True)
-    slope_covariance = (weight * slope).mT @ slope
+    centred = evidence.jacobian - (weight * evidence.jacobian).sum(1, keepdim=True)
+    jacobian_covariance = (weight * centred).mT @ centred
 
-    log_determinant = torch.linalg.slogdet(slope_covariance @ covariance * (math.e / (2 * math.pi)))[1]
+    log_determinant = torch.linalg.slogdet(jacobian_covariance @ covariance * (math.e / (2 * math.pi)))[1]
     over_choices = count ** (axes + 1) / math.comb(count, axes + 1)
     return (log_determinant / 2).exp() * math.sqrt(over_choices)
 
 
-def fix_ambiguities(state: State, belief: Mixture, evidence: Evidence) -> Children:
+def fix_ambiguities(state: StateLayout, belief: Mixture, evidence: Evidence) -> Children:
     """The filters at whole cycles, from those of a `belief` that holds the phases ψ as they arrive.
 
     `evidence` gives the rays and the lines of sight. With the θ that the scene gives, each stripe adds the equation
@@ -58,25 +58,23 @@ def fix_ambiguities(state: State, belief: Mixture, evidence: Evidence) -> Childr
     identity = torch.eye(len(columns), dtype=belief.mean.dtype, device=belief.mean.device)
     parents = Children(
         belief=both,
-        trusting=torch.ones_like(belief.log_weight, dtype=torch.bool),
+        uses_snapshot=torch.ones_like(belief.log_weight, dtype=torch.bool),
         pruned=torch.zeros_like(evidence.dof),
     )
-    children = with_phases(
-        state,
-        parents,
-        _ranges(state, evidence),
-        held=identity[theta_columns] - identity[psi_columns],
-        lasting=torch.zeros_like(evidence.variance),
+    model = PhaseModel(
+        terms=identity[theta_columns] - identity[psi_columns],
+        multipath_share=torch.zeros_like(evidence.variance),
         independence=torch.ones_like(evidence.dof),
     )
+    children = with_phases(state, parents, _ranges(evidence), model)
     return replace(children, belief=children.belief.marginal(slice(state.size)))
 
 
-def _ranges(state: State, evidence: Evidence) -> Evidence:
+def _ranges(evidence: Evidence) -> Evidence:
     """The evidence whose phases are k r(p), without noise."""
     return replace(
         evidence,
         phase=evidence.wavenumber * evidence.distance,
-        jacobian=(evidence.wavenumber / evidence.distance)[..., None] * evidence.ray[..., : state.axes],
+        jacobian=evidence.path_jacobian,
         variance=torch.full_like(evidence.variance, _EXACT),
     )

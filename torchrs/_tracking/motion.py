@@ -8,50 +8,62 @@ import torch
 from torch import Tensor
 
 from torchrs._positioning.mixture import Mixture
-from torchrs._tracking.state import State
+from torchrs._tracking.state import StateLayout
 
-BIRTHS = 4
-RESTARTS = 2  # filters that a prediction puts at its front, and how many of them start afresh
-_LEADING = 8  # filters that say where to read the next snapshot
+BIRTHS = 4  # filters that a prediction puts at its front: for a jump, a slip, a sharp turn and a relock
+RESTARTS = 2  # the first two of those, which draw their biases afresh
+_LEADING = 8  # the heaviest filters, which say where to read the next snapshot. The count is chosen for speed.
+_LONGEST_INTERVAL = 1e3  # s: after this a UE is anywhere, so a longer gap changes nothing
+
+# These describe a person who walks. They are chosen, and `benchmarks/tracking.py` measures the tracks that they give.
 _SPEED = 1.5  # m/s on each axis: of a UE that is new, and of the change in a sharp turn
-_HOLDS = 0.7  # s: τ, for about which a walker's acceleration keeps its direction
-_BRIEF = (0.004, 0.004, 0.1)  # s: the same on each axis for its jerks and for a hand's bobbing, which count as white
-_LONGEST = 1e3  # s: after this a UE is anywhere, so a longer gap changes nothing
+_MANOEUVRE_TIME = 0.7  # s: Singer's τ, for about which an acceleration keeps its direction
+_JERK_TIMES = (0.004, 0.004, 0.1)  # s on each axis: the white acceleration's density over the squared acceleration
 # Events a second. A walker turns every few seconds. The others are as rare as still lets a few snapshots reveal them.
-_JUMPS = 0.05
-_SLIPS = 0.005
-_TURNS = 0.3
-RELOCKS = 0.02
-_MOST_RELOCKS = 0.05  # the chance in a pause, however long
+_TURN_RATE = 0.3  # 1/s
+_JUMP_RATE = 0.05  # 1/s
+_SLIP_RATE = 0.005  # 1/s
+RELOCK_RATE = 0.02  # 1/s
+_MOST_RELOCK_PROBABILITY = 0.05  # in one pause, however long: stripes seldom restart while their UE is silent
 
 
 class Motion:
-    """An `acceleration` in m/s² is spread evenly over the three axes."""
+    """The motion model, for a typical `acceleration` in m/s² that is divided evenly among the three axes."""
 
-    def __init__(self, state: State, acceleration: float) -> None:
+    def __init__(self, state: StateLayout, acceleration: float) -> None:
         self.state = state
-        box = state.box
-        q = acceleration**2 * box.new_tensor(_BRIEF[: state.axes])  # m²/s³
-        self.wander = q + acceleration**2 / 3 * _HOLDS / 2  # the white acceleration that strays as far within τ
-        # s: in a longer gap a UE can stray by two wavelengths, so that a neighbour cannot tell its cycle.
-        self.reach = (4 * state.wavelength / acceleration) ** 0.5
-        self.swerve = self._diagonal(state.acceleration, acceleration**2 / 3)
-        self.turn = self._diagonal(state.velocity, _SPEED**2) + self.swerve
-        self.slip = self._diagonal(state.position, state.wavelength**2)
-        self.relock = self._diagonal(state.phases, state.free)
-        self.region = self._diagonal(state.position, (box[1] - box[0]).square() / 6)
-        self.site = self._diagonal(state.phases, state.phase_variance)
-        eye = torch.eye(state.size, dtype=box.dtype, device=box.device)
-        p = eye[state.position]
-        v = eye[state.velocity]
-        a = eye[state.acceleration]
-        # F and Q are sums of these matrices, each times a function of the interval.
-        self.moves = torch.stack([eye, p.T @ v, v.T @ a, p.T @ a, a.T @ a]).flatten(1)
-        across = p.T * q @ v
-        drift = self._diagonal(state.phases, state.tolerance.stripe_phase_drift_rad**2)
-        self.noises = torch.stack([v.T * q @ v + drift, (across + across.T) / 2, p.T * q @ p / 3]).flatten(1)
+        white_density = acceleration**2 * state.box.new_tensor(_JERK_TIMES[: state.axes])  # q [D] m²/s³
+        # m²/s³: the white acceleration under which a UE strays as far within τ as under the whole model.
+        self.equivalent_density = white_density + acceleration**2 / 3 * _MANOEUVRE_TIME / 2
+        # s: in a longer gap a UE can stray by a t² / 2 = 2 λ, so that a neighbouring snapshot cannot tell its cycle.
+        self.longest_gap = (4 * state.wavelength / acceleration) ** 0.5
+
+        # Covariances [X, X] of the state, for the prior and for each kind of birth.
+        self.of_acceleration = self._diagonal(state.acceleration, acceleration**2 / 3)
+        self.of_turn = self._diagonal(state.velocity, _SPEED**2) + self.of_acceleration
+        self.of_slip = self._diagonal(state.position, state.wavelength**2)
+        self.of_relock = self._diagonal(state.phases, state.free_variance)
+        self.of_region = self._diagonal(state.position, (state.box[1] - state.box[0]).square() / 6)
+        self.of_site = self._diagonal(state.phases, state.phase_variance)
+        self._tabulate_transition(white_density)
+
+    def _tabulate_transition(self, white_density: Tensor) -> None:
+        """Keep the matrices of which F and Q in `advance` are sums, each times a function of the interval."""
+        state = self.state
+        identity = torch.eye(state.size, dtype=state.box.dtype, device=state.box.device)
+        p = identity[state.position]
+        v = identity[state.velocity]
+        a = identity[state.acceleration]
+        self.transition_terms = torch.stack([identity, p.T @ v, v.T @ a, p.T @ a, a.T @ a]).flatten(1)
+
+        phase_drift = self._diagonal(state.phases, state.tolerance.stripe_phase_drift_rad**2)
+        of_velocity = v.T * white_density @ v + phase_drift
+        of_both = p.T * white_density @ v
+        of_position = p.T * white_density @ p / 3
+        self.noise_terms = torch.stack([of_velocity, (of_both + of_both.T) / 2, of_position]).flatten(1)
 
     def _diagonal(self, columns: slice, variance: Tensor | float) -> Tensor:
+        """The covariance [X, X] with this `variance` in some `columns`, and zeros elsewhere."""
         diagonal = self.state.box.new_zeros(self.state.size)
         diagonal[columns] = variance
         return diagonal.diag()
@@ -61,7 +73,7 @@ class Motion:
         box = self.state.box
         return Mixture(
             mean=torch.nn.functional.pad(box.mean(0), (0, self.state.size - self.state.axes)).repeat(count, 1, 1),
-            covariance=(self.region + self.turn + self.site).repeat(count, 1, 1, 1),
+            covariance=(self.of_region + self.of_turn + self.of_site).repeat(count, 1, 1, 1),
             log_weight=box.new_zeros(count, 1),
         )
 
@@ -73,47 +85,46 @@ class Motion:
         state = self.state
         seconds = interval[:, None].abs()
         best = belief.components(slice(1))
+        motion_alone = belief.marginal(state.motion).collapsed().padded(state.size)
 
-        def born(parent: Mixture, added: Tensor, chance: Tensor) -> Mixture:
-            return Mixture(
-                mean=parent.mean, covariance=parent.covariance + added, log_weight=chance.clamp(1e-9, 0.5).log()
-            )
+        slip_probability = _SLIP_RATE * seconds * independence[:, None] + pruned[:, None]
+        relock_probability = (RELOCK_RATE * seconds).clamp_max(_MOST_RELOCK_PROBABILITY if state.learns_phases else 0.0)
+        slipped = _born(motion_alone, self.of_slip + self.of_site + self.of_acceleration, slip_probability)
+        turning = _born(best, self.of_turn, _TURN_RATE * seconds)
+        relocked = _born(best, self.of_relock, relock_probability)
+        predicted = self.advance(slipped.beside(turning, relocked, belief), interval)
 
-        whole = belief.marginal(state.motion).collapsed().padded(state.size)
-        relock = (RELOCKS * seconds).clamp_max(_MOST_RELOCKS * state.learns_phases)
-        moving = born(
-            whole, self.slip + self.site + self.swerve, _SLIPS * seconds * independence[:, None] + pruned[:, None]
-        ).beside(
-            born(best, self.turn, _TURNS * seconds),
-            born(best, self.relock, relock),
-            belief,
-        )
-        moved = self.advance(moving, interval)
-        anywhere = self.anywhere(len(belief))
         # After a long gap the UE is anywhere, but no further than that.
-        lost = moved.variance[..., state.position].sum(-1) > self.region.trace()
-        moved.mean = torch.where(lost[..., None], anywhere.mean, moved.mean)
-        moved.covariance = torch.where(lost[..., None, None], anywhere.covariance, moved.covariance)
-        return born(anywhere, 0 * self.slip, _JUMPS * seconds).beside(moved)
+        anywhere = self.anywhere(len(belief))
+        is_lost = predicted.variance[..., state.position].sum(-1) > self.of_region.trace()
+        predicted.mean = torch.where(is_lost[..., None], anywhere.mean, predicted.mean)
+        predicted.covariance = torch.where(is_lost[..., None, None], anywhere.covariance, predicted.covariance)
+        jumped = _born(anywhere, 0.0, _JUMP_RATE * seconds)
+        return jumped.beside(predicted)
 
     def expected(self, belief: Mixture, interval: Tensor) -> tuple[Tensor, Tensor]:
-        """The position [U, D] m after `interval` [U] s, and its standard deviations, from the heaviest filters."""
+        """The position [U, D] m after `interval` t [U] s, and its standard deviations, from the heaviest filters.
+
+        p + t v,    var p + 2 t cov(p, v) + t² var v + q t³ / 3
+        """
         p = self.state.position
         v = self.state.velocity
-        t = interval.clamp_max(_LONGEST)[:, None]
-        one = belief.components(slice(_LEADING)).marginal(self.state.motion).collapsed()
-        mean = one.mean[:, 0]
-        variance = one.variance[:, 0]
-        across = one.covariance[:, 0, p, v].diagonal(0, 1, 2)
-        variance = variance[:, p] + 2 * t * across + t**2 * variance[:, v] + t**3 / 3 * self.wander
+        t = interval.clamp_max(_LONGEST_INTERVAL)[:, None]
+        leading = belief.components(slice(_LEADING)).marginal(self.state.motion).collapsed()
+        mean = leading.mean[:, 0]
+        variance = leading.variance[:, 0]
+        cross = leading.covariance[:, 0, p, v].diagonal(0, 1, 2)
+        variance = variance[:, p] + 2 * t * cross + t**2 * variance[:, v] + t**3 / 3 * self.equivalent_density
         return mean[:, p] + t * mean[:, v], variance.sqrt()
 
     def with_slip(self, belief: Mixture, probability: Tensor | float) -> Mixture:
         """A `belief` over the motion with one more filter, for the `probability` [U, 1] of a slip or a turn."""
-        whole = belief.collapsed()
-        wider = (self.slip + self.turn)[self.state.motion, self.state.motion]
-        log_odds = (torch.zeros_like(whole.log_weight) + probability).logit(1e-9)
-        slipped = Mixture(mean=whole.mean, covariance=whole.covariance + wider, log_weight=whole.log_weight + log_odds)
+        collapsed = belief.collapsed()
+        added = (self.of_slip + self.of_turn)[self.state.motion, self.state.motion]
+        log_odds = (torch.zeros_like(collapsed.log_weight) + probability).logit(1e-9)
+        slipped = Mixture(
+            mean=collapsed.mean, covariance=collapsed.covariance + added, log_weight=collapsed.log_weight + log_odds
+        )
         return belief.beside(slipped)
 
     def advance(self, belief: Mixture, interval: Tensor) -> Mixture:
@@ -122,20 +133,30 @@ class Motion:
             F = [[1, t, τ |t − s|], [0, 1, s], [0, 0, ρ]],    s = τ (1 − ρ) sign t
 
         Q is q [[|t|³/3, t|t|/2], [t|t|/2, |t|]], and a random walk of each stripe's phase. The acceleration is renewed
-        by its variance times 2 |t| / τ beforehand, so that a long gap spreads the position too.
+        by its variance times 2 |t| / τ beforehand, so that a long gap widens the position too.
         """
         state = self.state
-        t = interval.clamp(-_LONGEST, _LONGEST)[:, None]
-        belief = state.as_arriving(belief, -1) if state.learns_phases else belief
-        span = t.abs()
-        faded = -(-t.abs() / _HOLDS).expm1()  # 1 − ρ
-        speed = _HOLDS * faded * t.sign()
+        if state.learns_phases:  # it is θ that stays as the UE moves
+            belief = state.with_stripe_phases(belief)
+        t = interval.clamp(-_LONGEST_INTERVAL, _LONGEST_INTERVAL)[:, None]
+        seconds = t.abs()
+        faded = -(-seconds / _MANOEUVRE_TIME).expm1()  # 1 − ρ
+        s = _MANOEUVRE_TIME * faded * t.sign()
         shape = (-1, 1, state.size, state.size)
-        move = (torch.cat([t**0, t, speed, _HOLDS * (t - speed).abs(), -faded], 1) @ self.moves).view(shape)
-        noise = (span * torch.cat([t**0, t, t * t], 1) @ self.noises).view(shape)
-        renewed = torch.addcmul(belief.covariance, (2 * span / _HOLDS).clamp_max(1)[..., None, None], self.swerve)
+        factors = torch.cat([t**0, t, s, _MANOEUVRE_TIME * (t - s).abs(), -faded], 1)
+        transposed = (factors @ self.transition_terms).view(shape)[:, 0].mT  # Fᵀ
+        noise = (seconds * torch.cat([t**0, t, t * t], 1) @ self.noise_terms).view(shape)  # Q
+
+        renewed_share = (2 * seconds / _MANOEUVRE_TIME).clamp_max(1)[..., None, None]
+        covariance = torch.addcmul(belief.covariance, renewed_share, self.of_acceleration)
         # One product serves all of a UE's filters: (P Fᵀ)ᵀ Fᵀ is F P Fᵀ.
-        half = (renewed.flatten(1, 2) @ move[:, 0].mT).view_as(renewed).mT
-        covariance = (half.flatten(1, 2) @ move[:, 0].mT).view_as(renewed) + noise
-        belief = Mixture(mean=belief.mean @ move[:, 0].mT, covariance=covariance, log_weight=belief.log_weight)
-        return state.as_arriving(belief) if state.learns_phases else belief
+        half = (covariance.flatten(1, 2) @ transposed).view_as(covariance).mT
+        covariance = (half.flatten(1, 2) @ transposed).view_as(covariance) + noise
+        belief = Mixture(mean=belief.mean @ transposed, covariance=covariance, log_weight=belief.log_weight)
+        return state.with_arriving_phases(belief) if state.learns_phases else belief
+
+
+def _born(parent: Mixture, added_covariance: Tensor | float, probability: Tensor) -> Mixture:
+    """A wider copy of one filter, for an event with this `probability` [U, 1]. It never outweighs the other filters."""
+    log_weight = probability.clamp(1e-9, 0.5).log()
+    return Mixture(mean=parent.mean, covariance=parent.covariance + added_covariance, log_weight=log_weight)

@@ -12,60 +12,68 @@ from torchrs._frontends.initializers.beams import beam_size
 from torchrs._pipeline.base import Pipeline
 from torchrs._positioning.estimate import Status
 from torchrs._positioning.evidence import Evidence
-from torchrs._tracking.updates import OUTLIERS
+from torchrs._tracking.updates import OUTLIER_PROBABILITY
 
-_MISFIT_CHANCE = 0.1  # that a snapshot which the model does not fit still shows where the UE is
-_FOLLOWABLE = 0.25  # of a beam's width: a fit starts from a prediction that is this sure
-_LEAST_HOLD = 0.03  # m: however sure a prediction is, the fit may move this far from it
+# These are chosen. `benchmarks/tracking.py` measures the tracks that they give.
+_SOUND_DESPITE_MISFIT = 0.1  # the probability that a snapshot which the model does not fit still shows its UE
+_FOLLOWABLE = 0.25  # of a beam's width: a prediction that is this sure lies within the fit's main lobe
+_LEAST_PRIOR_STD = 0.03  # m: however sure a prediction is, the fit may move this far from it
 
 Parts = list[tuple[Located, Tensor]]  # valid snapshots, each part with its rows
 
 
-class Reader:
+class SnapshotSource:
+    """The snapshots `y` with their `pilots`, of which any rows can be read in either way."""
+
     def __init__(self, pipeline: Pipeline, y: Rows, pilots: Tensor | None) -> None:
         self.pipeline = pipeline
         self.y = y
         self.pilots = pilots
-        self.beam = beam_size(pipeline.model)
-        self.astray = _FOLLOWABLE / 2 * self.beam  # m: a float solution's phases do not hold this far from it
+        self.beam = beam_size(pipeline.model)  # m
+        self.linear_range = _FOLLOWABLE / 2 * self.beam  # m: a float solution's phases hold only this near to it
 
     def searched(self, rows: Tensor, **options: Any) -> Parts:
+        """The valid ones of these `rows`, each searched for in the whole room."""
         return list(self.pipeline.chunks(self.y, self.pilots, rows, **options))
 
-    def followed(self, rows: Tensor, position: Tensor, spread: Tensor) -> Parts:
-        """Near the predictions [len(rows), D] m, which have the standard deviations `spread`."""
+    def followed(self, rows: Tensor, position: Tensor, std: Tensor) -> Parts:
+        """The valid ones of these `rows`, each read near its predicted `position` [len(rows), D] m with that `std`."""
         if not len(rows):
             return []
         near = self.pipeline.model.ue_region[0].repeat(len(self.y), 2, 1)
-        near[rows, :, : position.shape[1]] = torch.stack([position, (spread.square() + _LEAST_HOLD**2).sqrt()], 1)
+        near[rows, :, : position.shape[1]] = torch.stack([position, (std.square() + _LEAST_PRIOR_STD**2).sqrt()], 1)
         return self.searched(rows, request=Request(near=near))
 
-    def followable(self, spread: Tensor) -> Tensor:
-        return (spread.amax(-1) < _FOLLOWABLE * self.beam) & (self.pipeline.stripe_phases > 0)
+    def is_followable(self, std: Tensor) -> Tensor:
+        """Which predictions [U], with these deviations [U, D] m, are sure enough to read a snapshot near them."""
+        return (std.amax(-1) < _FOLLOWABLE * self.beam) & (self.pipeline.stripe_phases > 0)
 
-    def is_astray(self, found: Located, position: Tensor) -> Tensor:
-        return found.evidence.move_to(position[:, None]).norm(dim=(1, 2)) > self.astray
+    def is_astray(self, located: Located, position: Tensor) -> Tensor:
+        """Which float solutions [B] lie so far from a `position` [B, D] m that their phases do not hold there."""
+        return located.evidence.move_to(position[:, None]).norm(dim=(1, 2)) > self.linear_range
 
 
 @dataclass(kw_only=True)
 class TrackInput(Batch):
     """What the filters take of a snapshot."""
 
-    evidence: Evidence  # with the doubt that it has anything to do with the UE
-    snr: Tensor
-    detected: Tensor
+    evidence: Evidence  # whose modes allow for an outlier
+    snr: Tensor  # [B]
+    detected: Tensor  # [B]
 
     @classmethod
-    def of(cls, found: Located) -> "TrackInput":
-        modes = found.evidence.modes
-        misfit = found.estimate.status == int(Status.MODEL_MISFIT)
-        chance = torch.where(misfit, _MISFIT_CHANCE, 1 - OUTLIERS)[:, None]
-        evidence = replace(found.evidence, modes=replace(modes, probability=modes.probability * chance))
-        return cls(evidence=evidence, snr=found.diagnostics.snr, detected=found.diagnostics.detected)
+    def of(cls, located: Located) -> "TrackInput":
+        """A snapshot that contradicts the scene is most likely an outlier."""
+        modes = located.evidence.modes
+        is_misfit = located.estimate.status == int(Status.MODEL_MISFIT)
+        sound_probability = torch.where(is_misfit, _SOUND_DESPITE_MISFIT, 1 - OUTLIER_PROBABILITY)[:, None]
+        evidence = replace(located.evidence, modes=replace(modes, probability=modes.probability * sound_probability))
+        return cls(evidence=evidence, snr=located.diagnostics.snr, detected=located.diagnostics.detected)
 
 
 def in_order(parts: Parts) -> tuple[Located, Tensor]:
-    rows = [valid for _, valid in parts]
+    """The parts as one batch in the order of their rows, and those rows."""
     if len(parts) == 1:
         return parts[0]
-    return join([part for part, _ in parts], rows), torch.cat(rows).sort().values
+    rows = [valid for _, valid in parts]
+    return join([located for located, _ in parts], rows), torch.cat(rows).sort().values

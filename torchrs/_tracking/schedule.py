@@ -9,6 +9,8 @@ from torch import Tensor
 
 
 class Schedule:
+    """The steps for rows with these `times` and `ues` [B]. The UEs with the most snapshots come first in each."""
+
     def __init__(self, times: NDArray, ues: NDArray, device: torch.device) -> None:
         self.times = times
         self.device = device
@@ -20,24 +22,26 @@ class Schedule:
         self.ues = len(counts)
 
     def steps(self, backwards: bool = False) -> Iterator[NDArray]:
-        """The rows of each step. UEs keep their places, and drop off the end."""
+        """The rows of each step. UEs keep their order, and drop off the end."""
         for step in range(self.counts.max(initial=0)):
-            left = np.searchsorted(-self.counts, -step)
-            yield self.order[self.first[:left] + (self.counts[:left] - 1 - step if backwards else step)]
+            active = np.searchsorted(-self.counts, -step)  # so many UEs have a snapshot in this step
+            number = self.counts[:active] - 1 - step if backwards else step
+            yield self.order[self.first[:active] + number]
 
     def both_ways(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Each UE's row forwards and backwards in turn, and the seconds since that direction's last."""
         last = None
         for pair in zip(self.steps(), self.steps(backwards=True), strict=True):
             rows = np.stack(pair, 1).ravel()
-            interval = self.times[rows] - (-np.inf if last is None else self.times[last[: len(rows)]])
+            last_times = -np.inf if last is None else self.times[last[: len(rows)]]
+            interval = self.times[rows] - last_times
             yield torch.from_numpy(rows).to(self.device), torch.from_numpy(interval).to(self.device)
             last = rows
 
     def gaps(self) -> Tensor:
         """The seconds [B] to each snapshot's nearest neighbour of the same UE; infinite if it has none."""
-        apart = np.append(np.diff(self.times[self.order]), np.inf)
-        apart[self.first + self.counts - 1] = np.inf
-        gaps = np.empty(len(apart))
-        gaps[self.order] = np.minimum(apart, np.roll(apart, 1))
+        to_next = np.append(np.diff(self.times[self.order]), np.inf)
+        to_next[self.first + self.counts - 1] = np.inf
+        gaps = np.empty(len(to_next))
+        gaps[self.order] = np.minimum(to_next, np.roll(to_next, 1))
         return torch.from_numpy(gaps).to(self.device)

@@ -1,6 +1,6 @@
 """The columns of a filter's state, and what the scene says of them beforehand.
 
-    x = [position (D), velocity (D), the float solution's lasting error (D), each phase's (N), the stripes' phases (N),
+    x = [position p (D), velocity (D), the float solution's bias (D), each phase's bias (N), the stripes' phases θ (N),
          acceleration (D)]
 
 A stripe's phase θ includes the UE's own offset, which is new in every snapshot and the same for all stripes.
@@ -18,93 +18,123 @@ from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.mixture import Mixture
 from torchrs._scene import extents
 
-_LEAST_DOUBT = 0.01  # rad²: the multipath that a stretch of a walk leaves in a learned phase
+_LEAST_LEARNED_VARIANCE = 0.01  # rad²: chosen for the 0.1 rad of multipath that a stretch of a walk leaves in θ
 # A misplaced stripe errs in phase, delay and angle at once, and smoothly along the walk. The filters take those for
-# independent, and so overrate the odds of a cycle where the placement's variance is over about this many rad².
-_MISPLACED = 0.15
+# independent, and so overrate the odds of a cycle where the placement's variance is over about this many rad². It was
+# set together with `confidence._MISPLACED_DISCOUNT`.
+_MISPLACED_VARIANCE = 0.15
 
 
 @dataclass(kw_only=True)
-class Phases(Batch):
+class LearnedPhases(Batch):
     """The stripes' phases θ, but for one that they share."""
 
     mean: Tensor  # [B, N] rad
     variance: Tensor  # [B, N] rad²
 
 
-class State:
-    """For the site that `pipeline` reads. Without `phases`, N is 0. With `floats`, θ is unknown in any scene."""
+class StateLayout:
+    """The state's columns, for the site that `pipeline` reads.
 
-    def __init__(self, pipeline: Pipeline, phases: bool, floats: bool = False) -> None:
+    Unless it `uses_phases`, N is 0. With `float_ambiguities`, θ is unknown in any scene.
+    """
+
+    def __init__(self, pipeline: Pipeline, uses_phases: bool, float_ambiguities: bool = False) -> None:
         unknowns = pipeline.unknowns
-        self.geometry = pipeline.model.geometry
-        axes, stripes = self.axes, self.stripes = unknowns.axes, pipeline.stripe_phases * phases
+        self.axes = unknowns.axes
+        self.stripes = pipeline.stripe_phases if uses_phases else 0
+        self.box = unknowns.ue_box[:, : self.axes]  # [2, D] m: the least and the greatest position
+        self.height = unknowns.ue_box[0, 2]  # m, where it is known
+        self.wavenumber = pipeline.wavenumber
+        self.wavelength = pipeline.scene.wavelength
+        self.fix_radius = self.wavelength / 4
+        self.learns_phases = uses_phases and (float_ambiguities or pipeline.scene.sync == "frequency")
+        self._number_columns()
+        self._tabulate_stripes(pipeline)
+        self._set_priors(pipeline)
+
+    def _number_columns(self) -> None:
+        """Name the slices of x, as the module's docstring lists them."""
+        axes = self.axes
+        stripes = self.stripes
         self.position = slice(axes)
         self.velocity = slice(axes, 2 * axes)
-        self.motion = slice(2 * axes)
-        self.float_error = slice(2 * axes, 3 * axes)
-        self.phase_error = slice(3 * axes, 3 * axes + stripes)
-        self.lasting = slice(2 * axes, 3 * axes + stripes)
+        self.motion = slice(2 * axes)  # the position and the velocity
+        self.float_bias = slice(2 * axes, 3 * axes)
+        self.phase_bias = slice(3 * axes, 3 * axes + stripes)
+        self.biases = slice(2 * axes, 3 * axes + stripes)  # both kinds
         self.phases = slice(3 * axes + stripes, 3 * axes + 2 * stripes)
         self.acceleration = slice(self.phases.stop, None)
         self.size = self.phases.stop + axes
-        self.box = unknowns.ue_box[:, :axes]
-        self.height = unknowns.ue_box[0, 2]
-        self.wavenumber = pipeline.wavenumber
-        self.wavelength = pipeline.scene.wavelength
-        # rad²: a phase this uncertain is free, as it is far above what any doubt of the position gives.
-        self.free = 100 * (self.wavenumber * extents.diagonal(pipeline.scene)) ** 2
-        self.tolerance = unknowns.tolerance
-        self.site_variance = unknowns.phase_variance()
-        self.dense_share = pipeline.dense_share()
-        wavenumbers = pipeline.locator.wavenumbers
-        count = stripes // len(pipeline.locator.wavenumbers)
-        self.wavenumbers = wavenumbers.repeat_interleave(count)
-        self.centres = self.geometry.centres[:count].repeat(len(wavenumbers), 1)
-        self.array_axes = self.geometry.axes[:count, 0].repeat(len(wavenumbers), 1)
-        # [N, N]: 1 where two phases share the UE's offset.
-        self.same_carrier = (self.wavenumbers[:, None] == self.wavenumbers).double()
-        self.learns_phases = phases and (floats or pipeline.scene.sync == "frequency")
-        # A misplaced stripe's phase error turns with the ray. The rest of the site's stays.
-        self.placement_variance = (self.wavenumber * self.tolerance.stripe_position_m) ** 2
-        self.misplaced = self.placement_variance / (self.placement_variance + _MISPLACED)  # from 0 to 1
         columns = torch.eye(self.size, dtype=self.box.dtype, device=self.box.device)
         self.identity = columns[:axes, :axes]
-        self.of_phase_errors = columns[self.phase_error] + columns[self.phases]  # [N, X]: picks out b + θ
-        self.phase_variance = self.free if self.learns_phases else max(self.site_variance - self.placement_variance, 0)
+        self.phase_terms = columns[self.phase_bias] + columns[self.phases]  # [N, X]: picks each phase's bias + θ
 
-    def as_arriving(self, belief: Mixture, sign: int = 1) -> Mixture:
-        """With ψ = θ − k r(p), the phases as they arrive, in place of θ. A `sign` of −1 goes back.
+    def _tabulate_stripes(self, pipeline: Pipeline) -> None:
+        """Repeat the stripes' tables for each carrier."""
+        geometry = pipeline.model.geometry
+        carriers = len(pipeline.locator.wavenumbers)
+        count = self.stripes // carriers
+        self.wavenumbers = pipeline.locator.wavenumbers.repeat_interleave(count)  # [N] rad/m
+        self.centres = geometry.centres[:count].repeat(carriers, 1)  # [N, 3] m
+        self.array_axes = geometry.axes[:count, 0].repeat(carriers, 1)  # [N, 3]: along each stripe's row
+        self.same_carrier = (self.wavenumbers[:, None] == self.wavenumbers).double()  # [N, N]: who shares an offset
+
+    def _set_priors(self, pipeline: Pipeline) -> None:
+        """Take the phases' variances, in rad², from the scene's tolerance."""
+        self.tolerance = pipeline.unknowns.tolerance
+        self.dense_share = pipeline.dense_share()
+        self.site_variance = pipeline.unknowns.phase_variance()
+        # A phase this uncertain is free: its deviation is ten times the most that any position in the room can give.
+        self.free_variance = 100 * (self.wavenumber * extents.diagonal(pipeline.scene)) ** 2
+        # A misplaced stripe's phase error changes as the ray turns, so it is a bias. The rest of the site's is θ's.
+        self.placement_variance = (self.wavenumber * self.tolerance.stripe_position_m) ** 2
+        self.misplacement = self.placement_variance / (self.placement_variance + _MISPLACED_VARIANCE)  # from 0 to 1
+        of_known_phases = max(self.site_variance - self.placement_variance, 0)
+        self.phase_variance = self.free_variance if self.learns_phases else of_known_phases  # θ's prior
+
+    def with_arriving_phases(self, belief: Mixture) -> Mixture:
+        """The belief with ψ = θ − k r(p), the phases as they arrive, in place of θ.
 
         Unknown phases are updated as ψ, in which the measurement is linear. As θ, each new linearisation would look
-        like a new geometry, and a UE that stands still would seem to reveal its place.
+        like a new geometry, and a UE that stands still would seem to reveal its position.
         """
+        return self._less_path_phases(belief, 1)
+
+    def with_stripe_phases(self, belief: Mixture) -> Mixture:
+        """The belief with θ = ψ + k r(p) in place of ψ."""
+        return self._less_path_phases(belief, -1)
+
+    def _less_path_phases(self, belief: Mixture, sign: int) -> Mixture:
+        """The belief after phases ← phases − sign · k r(p), linearised at each filter's position."""
         position = belief.mean[..., self.position]
-        ray = torch.cat([position, self.height.expand(*position.shape[:2], 3 - self.axes)], -1)[:, :, None]
-        ray = ray - self.centres
+        height = self.height.expand(*position.shape[:2], 3 - self.axes)
+        ray = torch.cat([position, height], -1)[:, :, None] - self.centres
         distance = ray.norm(dim=-1).clamp_min(1e-6)
-        slope = -sign * ray[..., : self.axes] * (self.wavenumbers / distance)[..., None]
+        jacobian = -sign * ray[..., : self.axes] * (self.wavenumbers / distance)[..., None]
         mean = belief.mean.clone()
         covariance = belief.covariance.clone()
         mean[..., self.phases] -= sign * self.wavenumbers * distance
-        covariance[..., self.phases, :] += slope @ covariance[..., self.position, :]
-        covariance[..., self.phases] += covariance[..., self.position] @ slope.mT
+        covariance[..., self.phases, :] += jacobian @ covariance[..., self.position, :]
+        covariance[..., self.phases] += covariance[..., self.position] @ jacobian.mT
         return replace(belief, mean=mean, covariance=covariance)
 
     def as_measured(self, evidence: Evidence) -> Evidence:
-        """The phases in the form that the state holds them."""
+        """The evidence with its phases in the form that the state holds them: as they arrive, if they are learned."""
         if not self.learns_phases:
             return evidence
-        carrier = (evidence.wavenumber / evidence.distance)[..., None] * evidence.ray[..., : self.axes]
         return replace(
-            evidence, phase=evidence.arriving, jacobian=evidence.jacobian - carrier, wavenumber=0 * evidence.wavenumber
+            evidence,
+            phase=evidence.arriving,
+            jacobian=evidence.jacobian - evidence.path_jacobian,
+            wavenumber=0 * evidence.wavenumber,
         )
 
-    def learned(self, belief: Mixture) -> Phases | None:
+    def learned_phases(self, belief: Mixture) -> LearnedPhases | None:
         """What the likeliest filter knows of unknown phases, each against a typical other stripe's."""
         if not self.learns_phases:
             return None
-        best = self.as_arriving(belief.components(slice(1)), -1).marginal(self.phases)
-        own = best.variance[:, 0]
-        apart = (own[:, None] + own[..., None] - 2 * best.covariance[:, 0]).clamp_min(0)  # of each pair's difference
-        return Phases(mean=best.mean[:, 0], variance=apart.quantile(0.5, -1) + _LEAST_DOUBT)
+        best = self.with_stripe_phases(belief.components(slice(1))).marginal(self.phases)
+        variance = best.variance[:, 0]
+        of_differences = (variance[:, None] + variance[..., None] - 2 * best.covariance[:, 0]).clamp_min(0)
+        return LearnedPhases(mean=best.mean[:, 0], variance=of_differences.quantile(0.5, -1) + _LEAST_LEARNED_VARIANCE)

@@ -14,74 +14,80 @@ from numpy.typing import NDArray
 from torchrs._tracking.timing import REPEAT, check_steps
 
 Label = int | str
-_JUDGED = 20  # steps are judged together, so that a burst of repeats or one long pause passes
+# These are chosen, and docs/tracking.md states what follows from them.
 FORGOTTEN = 60.0  # s: a UE that has been silent this long is dropped
+_JUDGED_STEPS = 20  # are checked together, so that a burst of repeats or one long pause passes
 _PATIENCE = 8  # so many stamps in a row must agree before a second track is dropped, or the time has moved on
 
 
-class Slot(NamedTuple):
+class TrackEntry(NamedTuple):
+    """One track of a UE."""
+
     row: int  # of the tracks' state
     time: float  # s: of its last snapshot
     idle: int = 0  # how many of its UE's snapshots have gone to the other track since
 
 
 class Joining(NamedTuple):
-    slot: Slot | None  # the track that the stamp follows. None starts a new one.
+    """Where a new stamp goes."""
+
+    entry: TrackEntry | None  # the track that the stamp follows. None starts a new one.
     gap: float  # s since that track's last snapshot
-    stray: bool  # the UE has a track, and the stamp cannot join it
+    is_stray: bool  # the UE has a track, and the stamp cannot join it
 
 
 @dataclass
 class TrackTable:
-    """Each UE's tracks, the one that was used last at the front. `reach` s is the longest gap that keeps the cycle."""
+    """Each UE's tracks, with the one that was used last at the front."""
 
-    reach: float
-    slots: dict[Label, list[Slot]] = field(default_factory=dict)
+    longest_gap: float  # s over which a track keeps its cycle
+    entries: dict[Label, list[TrackEntry]] = field(default_factory=dict)
     clock: list[float] = field(default_factory=list)  # s: the earliest stamps of the last calls
-    steps: list[float] = field(default_factory=list)  # s: a typical UE's, since they were last judged
+    steps: list[float] = field(default_factory=list)  # s: a typical UE's, since they were last checked
 
     def copy(self) -> "TrackTable":
-        return replace(self, slots=dict(self.slots), clock=list(self.clock), steps=list(self.steps))
+        return replace(self, entries=dict(self.entries), clock=list(self.clock), steps=list(self.steps))
 
     @property
     def now(self) -> float | None:
+        """The present time in seconds: the median of the last calls', which one wrong stamp does not move."""
         return float(np.median(self.clock)) if self.clock else None
 
     def joining(self, ue: Label, time: float) -> Joining:
         """The UE's track that ends nearest before this time."""
-        own = self.slots.get(ue, [])
-        earlier = [slot for slot in own if 0 <= time - slot.time < FORGOTTEN]
+        entries = self.entries.get(ue, [])
+        earlier = [entry for entry in entries if 0 <= time - entry.time < FORGOTTEN]
         if not earlier:
-            return Joining(None, math.inf, bool(own))
-        slot = max(earlier, key=lambda slot: slot.time)
-        return Joining(slot, max(time - slot.time, REPEAT), False)
+            return Joining(None, math.inf, is_stray=bool(entries))
+        latest = max(earlier, key=lambda entry: entry.time)
+        return Joining(latest, max(time - latest.time, REPEAT), is_stray=False)
 
     def record(self, ue: Label, joined: Joining, row: int, time: float) -> None:
-        """The track that a snapshot joined is now in this `row`. After a long gap its former state is kept too."""
-        others = [slot for slot in self.slots.get(ue, []) if slot != joined.slot or joined.gap > self.reach]
-        kept = [slot._replace(idle=slot.idle + 1) for slot in others if slot.idle < _PATIENCE]
-        self.slots[ue] = [Slot(row, time), *kept[-1:]]
+        """Note that the track which a snapshot joined is now in this `row`. After a long gap its former state stays."""
+        keeps_former = joined.gap > self.longest_gap
+        others = [entry for entry in self.entries.get(ue, []) if entry != joined.entry or keeps_former]
+        waiting = [entry._replace(idle=entry.idle + 1) for entry in others if entry.idle < _PATIENCE]
+        self.entries[ue] = [TrackEntry(row, time), *waiting[-1:]]
 
-    def compacted(self) -> list[int]:
+    def compact(self) -> list[int]:
         """Forget the silent UEs, and number the tracks anew. Returns their former rows."""
         since = min(self.clock, default=-math.inf) - FORGOTTEN
-        rows = list[int]()
-        self.slots = {ue: own for ue, own in self.slots.items() if own[0].time > since}
-        for ue, own in self.slots.items():
-            self.slots[ue] = [slot._replace(row=len(rows) + n) for n, slot in enumerate(own)]
-            rows += [slot.row for slot in own]
-        return rows
+        former_rows = list[int]()
+        self.entries = {ue: entries for ue, entries in self.entries.items() if entries[0].time > since}
+        for ue, entries in self.entries.items():
+            self.entries[ue] = [entry._replace(row=len(former_rows) + n) for n, entry in enumerate(entries)]
+            former_rows += [entry.row for entry in entries]
+        return former_rows
 
-    def judge(self, ues: NDArray, times: NDArray, unit: str | None) -> None:
-        """Take note of a call's stamps, and check the steps once there are enough."""
+    def note_stamps(self, ues: NDArray, times: NDArray, unit: str | None) -> None:
+        """Take note of a call's stamps, and check the steps between calls once there are enough."""
         if len(times):
             self.clock = [*self.clock[1 - _PATIENCE :], float(times.min())]
-        known = [
-            time - self.slots[ue][0].time for ue, time in zip(ues.tolist(), times, strict=True) if ue in self.slots
-        ]
-        if known:
-            self.steps.append(float(np.median(known)))
-        if len(self.steps) == _JUDGED:
+        stamps = zip(ues.tolist(), times, strict=True)
+        steps_of_ues = [time - self.entries[ue][0].time for ue, time in stamps if ue in self.entries]
+        if steps_of_ues:
+            self.steps.append(float(np.median(steps_of_ues)))
+        if len(self.steps) == _JUDGED_STEPS:
             steps = np.array(self.steps)
             self.steps = []
             check_steps(steps[steps >= 0], unit)

@@ -20,6 +20,8 @@ _NO_TIME = "Tracking needs each snapshot's time. Add 'time' [B] in seconds, or g
 
 @dataclass
 class Timing:
+    """The times and the UEs of B snapshots, as they were given and as the filters take them."""
+
     stamps: NDArray  # [B] s, as given
     times: NDArray  # [B] s, which rise strictly for each UE
     names: NDArray  # [B]: the labels, as given
@@ -29,7 +31,10 @@ class Timing:
 def timing(
     count: int, time: Values | None, ue: Values | None, interval: float | None = None, time_unit: str | None = None
 ) -> Timing:
-    """Where the times are missing or of no use, each UE's snapshots are `interval` apart in their order."""
+    """The checked times and labels of `count` snapshots.
+
+    Where the times are missing or of no use, each UE's snapshots are `interval` seconds apart in their order.
+    """
     names = ue_column(ue, count)
     ues = np.unique(names, return_inverse=True)[1] if names.dtype.kind == "U" else names
     check_choice("time_unit", time_unit or "s", list(labels.PER_SECOND))
@@ -47,21 +52,26 @@ def timing(
 
 def slot_labels(y: Rows, time: Values | None, ue: Values | None) -> tuple[Values | None, Values | None]:
     """`time` and `ue` for each of the rows `y`. A slot's UEs share its time, and are by default numbered from 0."""
-    if not isinstance(y, Slots) or (y.ues == 1 and (ue is None or labels.as_array(ue).size != 1)):
+    if not isinstance(y, Slots):
+        return time, ue
+    if y.ues == 1 and (ue is None or labels.as_array(ue).size != 1):  # each slot is one row, with its own labels
         return time, ue
     slots = len(y.source)
     ue = labels.for_each_ue("ue", np.arange(y.ues) if ue is None else labels.as_array(ue), slots, y.ues)
-    if time is not None and (given := labels.as_array(time)).ndim:
-        time = labels.for_each_ue("time", given, slots, y.ues)
+    if time is not None and labels.as_array(time).ndim:
+        time = labels.for_each_ue("time", labels.as_array(time), slots, y.ues)
     return time, ue
 
 
 def ue_column(ue: Values | None, count: int) -> NDArray:
-    return np.zeros(count, np.int64) if ue is None else labels.ue_labels(_column("ue", ue, count, "which UE sent it"))
+    """The UEs' labels [B] as integers or text. By default there is one UE."""
+    if ue is None:
+        return np.zeros(count, np.int64)
+    return labels.ue_labels(_column("ue", ue, count, "which UE sent it"))
 
 
 def time_column(time: Values | None, count: int, unit: str | None, near: float | None = None) -> NDArray:
-    """In seconds."""
+    """The stamps [B] in seconds. A counter that wraps is taken to be `near` that many seconds."""
     if time is None:
         raise InputError(_NO_TIME)
     stamps = labels.seconds(_column("time", time, count, "its time"), unit, near)
@@ -74,6 +84,7 @@ def time_column(time: Values | None, count: int, unit: str | None, near: float |
 
 
 def _column(name: str, values: Values, count: int, meaning: str) -> NDArray:
+    """The values as [B], or an error that says what each snapshot needs."""
     column = np.atleast_1d(labels.as_array(values).squeeze())
     if column.shape != (count,):
         raise InputError(
@@ -91,6 +102,7 @@ def _rank_within(groups: NDArray, order: NDArray) -> NDArray:
 
 
 def _rising(stamps: NDArray, ues: NDArray, unit: str | None) -> NDArray:
+    """The stamps [B] s, with each repeat of a UE's stamp a little later than the one before."""
     order = np.lexsort((stamps, ues))
     steps = np.diff(stamps[order])
     same_ue = np.diff(ues[order]) == 0
@@ -104,13 +116,15 @@ def check_steps(steps: NDArray, unit: str | None) -> None:
     """Refuse the seconds between a UE's snapshots if they are mostly zero. Warn if they look like another unit."""
     if not len(steps):
         return
-    if (repeats := (steps == 0).mean()) >= _MOST_REPEATS:
+    repeats = (steps == 0).mean()
+    if repeats >= _MOST_REPEATS:
         cause = "never moves" if repeats == 1 else f"moves in steps of {steps[steps > 0].min():.3g} s"
         raise InputError(
             f"{repeats:.0%} of the snapshots have the same time as their UE's last: 'time' {cause}. Give the interval "
             "in its place (--interval S), store it as float64 if it was rounded, or give 'ue' for different UEs."
         )
-    if unit is None and (usual := np.median(steps[steps > 0])) >= _SLOWEST:
+    usual = np.median(steps[steps > 0])
+    if unit is None and usual >= _SLOWEST:
         warnings.warn(
             f"A UE's snapshots are about {usual:,.0f} s apart, too far to follow it, so each is located alone. "
             "If 'time' is not in seconds, give its unit (--time-unit, or time_unit=).",

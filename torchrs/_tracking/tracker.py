@@ -3,9 +3,7 @@
 import math
 import numbers
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
@@ -22,7 +20,7 @@ from torchrs._frontends.initializers.earlier import accept_earlier_state
 from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel
-from torchrs._model.tables import Tables, full_precision, on_default_device
+from torchrs._model.tables import Tables, on_default_device
 from torchrs._pipeline.base import Pipeline
 from torchrs._pipeline.measurements import MeasurementPipeline, carriers_of, refuse_snapshot_options
 from torchrs._pipeline.snapshots import SnapshotPipeline
@@ -30,24 +28,23 @@ from torchrs._positioning.estimate import Estimate, labelled
 from torchrs._positioning.measurements import Measurements
 from torchrs._scene import Scene, SceneLike
 from torchrs._tracking.bank import Bank
-from torchrs._tracking.offline import whole_tracks
-from torchrs._tracking.reader import Reader
-from torchrs._tracking.report import TrackedRows, report, warn_of_faults
-from torchrs._tracking.saved import check_saved, restore, saved
-from torchrs._tracking.schedule import Schedule
-from torchrs._tracking.sharing import Reports, with_others
-from torchrs._tracking.stream import Stream
+from torchrs._tracking.causal import CausalFilter
+from torchrs._tracking.driver import tracked_estimate
+from torchrs._tracking.reader import SnapshotSource
+from torchrs._tracking.saved import check_saved, restored, saved
+from torchrs._tracking.smoother import Smoother
+from torchrs._tracking.table import TrackTable
 from torchrs._tracking.timing import slot_labels, time_column, timing, ue_column
 
 
-class _Turns:
+class _UnsharedLock:
     """A lock that a copy or a pickle of its tracker does not share."""
 
     def __init__(self) -> None:
         self.lock = threading.RLock()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Turns, ()
+        return _UnsharedLock, ()
 
 
 class Tracker(Tables):
@@ -72,8 +69,10 @@ class Tracker(Tables):
     _pipelines: torch.nn.ModuleDict
     _acceleration: float
     _causal: bool
-    _turns: _Turns
-    _stream: tuple[str, Stream] | None  # with the kind of its input
+    _threads: _UnsharedLock
+    _kind: str  # of the input that was given last: "snapshots", or "measurements" and their carriers
+    _live: CausalFilter | None  # what `step` remembers
+    _live_kind: str  # of the input that it was given
     _banks: dict[tuple[str, torch.device], Bank]
 
     @on_default_device
@@ -84,18 +83,18 @@ class Tracker(Tables):
         self.scene = Scene.load(scene)
         self._acceleration = float(acceleration)
         self._causal = causal
-        options["calibration"] = calibration = loaded(options.get("calibration"), self.scene)
+        calibration = loaded(options.get("calibration"), self.scene)
         if options.get("differentiable"):
             raise InputError("A track has no gradient. Use an Estimator or `locate`.")
-        self._options = options
+        self._options = options | {"calibration": calibration}
         self._pipelines = torch.nn.ModuleDict()
         self._by_default = options.get("init", "auto") == "auto"
         self._model = SignalModel(self.scene)
         if calibration is None or calibration.measurements is None:
             self._for_snapshots()
-        self._stream = None
+        self._live = None
         self._banks = {}
-        self._turns = _Turns()
+        self._threads = _UnsharedLock()
         self.register_load_state_dict_pre_hook(accept_earlier_state)
 
     def __repr__(self) -> str:
@@ -130,12 +129,12 @@ class Tracker(Tables):
             time_unit: Of `time`, if that holds numbers: "s" (the default), "ms", "us" or "ns".
         """
         time, ue = _labels(y, time, ue)
-        with self._turns.lock:
+        with self._threads.lock:
             y, pilots = self._rows(y, pilots, whole=True)
             time, ue = slot_labels(y, time, ue)
-            when = timing(len(y), time, ue, interval, time_unit)
-            estimate = self._track(y, when.times, when.ues, pilots, causal, progress)
-        return labelled(estimate, when.stamps, None if ue is None else when.names)
+            walk = timing(len(y), time, ue, interval, time_unit)
+            estimate = self._track(y, walk.times, walk.ues, pilots, causal, progress)
+        return labelled(estimate, walk.stamps, None if ue is None else walk.names)
 
     def step(
         self,
@@ -160,74 +159,67 @@ class Tracker(Tables):
             time_unit: Of `time`, as for a call.
         """
         time, ue = _labels(y, time, ue)
-        with self._turns.lock:
+        with self._threads.lock:
             y, pilots = self._rows(y, pilots, whole=False)
             time, ue = slot_labels(y, time, ue)
-            stream = self._continued()
-            if time is not None and (given := as_array(time)).ndim == 0:
-                time = given.repeat(len(y))
-            times = time_column(time, len(y), time_unit, stream.table.now)
-            ues = ue_column(np.arange(len(y)) if ue is None else ue, len(y))
-            if any(isinstance(known, str) != (ues.dtype.kind == "U") for known in list(stream.table.slots)[:1]):
-                raise InputError("ue holds text in one step and numbers in another. Keep to one, or call reset().")
-            scheduled = ues[y.is_scheduled.numpy()] if isinstance(y, Slots) else ues
-            if len(np.unique(scheduled)) < len(scheduled) and np.ptp(times) == 0:
-                raise InputError("ue lists a UE twice at one time. Give each of its snapshots its own time.")
-            stream.table.judge(ues, times, time_unit)
-            steps = list(Schedule(np.arange(len(y)), ues, self._model.device).steps())
-            with self._working():
-                part = stream.run(Reader(self._pipeline, y, pilots), steps, times, ues, _silent, len(steps) > 1)
-                reports = (
-                    stream.learned() if len(steps) < 2 else _as_learned(part, times, ues) + self._continued().learned()
-                )
-            estimate = self._finished(part, reports, times, ues)
-            self._stream = self._kind, stream
+            live = self._copy_of_live()
+            times, ues = _step_labels(y, time, ue, time_unit, live.table)
+            live.table.note_stamps(ues, times, time_unit)
+            estimate = tracked_estimate(live, SnapshotSource(self._pipeline, y, pilots), times, ues)
+            self._live = live
+            self._live_kind = self._kind
         return labelled(estimate, times, None if ue is None else ues)
 
     def reset(self) -> None:
         """Forget all UEs that `step` has seen."""
-        with self._turns.lock:
-            self._stream = None
+        with self._threads.lock:
+            self._live = None
 
     def get_extra_state(self) -> dict[str, Any]:
         """The live tracks, for `state_dict`."""
-        with self._turns.lock:
-            return {} if self._stream is None else saved(self._stream[1], self._stream[0], self.scene)
+        with self._threads.lock:
+            return {} if self._live is None else saved(self._live, self._live_kind, self.scene)
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Go on from the live tracks of a `state_dict`. Those of another scene are refused."""
-        with self._turns.lock:
+        with self._threads.lock:
             if not state:
-                return self.reset()
+                self.reset()
+                return
             check_saved(state, self.scene)
             carriers = tuple(float(word) for word in state["kind"].split()[1:])
-            self._for_measurements(carriers) if carriers else self._for_snapshots()
-            restore(stream := Stream(self._bank()), state)
-            self._stream = self._kind, stream
+            if carriers:
+                self._for_measurements(carriers)
+            else:
+                self._for_snapshots()
+            self._live = restored(self._bank(), state)
+            self._live_kind = self._kind
 
-    def _continued(self) -> Stream:
+    def _copy_of_live(self) -> CausalFilter:
         """A copy of the live tracks, so that a step that fails changes nothing."""
-        if self._stream is None:
-            return Stream(self._bank())
-        if self._stream[0] != self._kind:
+        if self._live is None:
+            return CausalFilter(self._bank(), is_live=True)
+        if self._live_kind != self._kind:
             raise InputError("The steps so far were of another kind, or on other carriers. Call reset() first.")
-        return self._stream[1].copy(self._bank())
+        return self._live.copy(self._bank())
 
     @property
     def _pipeline(self) -> Pipeline:
-        """The one for the kind of input that is being tracked."""
+        """The pipeline for the kind of input that is being tracked."""
         return cast(Pipeline, self._pipelines[self._kind])
 
     def _for_snapshots(self) -> SnapshotPipeline:
-        self._kind, init = "snapshots", self._options.get("init")
+        """Switch to the pipeline for snapshots. After the paper's grid, the default refinement gives the evidence."""
+        self._kind = "snapshots"
         if self._kind not in self._pipelines:
-            refinement: dict[str, Any] = (
-                {"refinement": "default"} if init == "rml" or isinstance(init, RMLInitializer) else {}
-            )
-            self._pipelines[self._kind] = SnapshotPipeline(self.scene, **refinement | self._options)
+            options = dict(self._options)
+            if options.get("init") == "rml" or isinstance(options.get("init"), RMLInitializer):
+                options.setdefault("refinement", "default")
+            self._pipelines[self._kind] = SnapshotPipeline(self.scene, **options)
         return cast(SnapshotPipeline, self._pipeline)
 
     def _for_measurements(self, carriers: tuple[float, ...]) -> MeasurementPipeline:
+        """Switch to the pipeline for measurements with phases on these `carriers` in Hz."""
         refuse_snapshot_options(self._options)
         self._kind = "measurements " + " ".join(f"{carrier:.0f}" for carrier in carriers)
         if self._kind not in self._pipelines:
@@ -238,9 +230,9 @@ class Tracker(Tables):
         return cast(MeasurementPipeline, self._pipeline)
 
     def _rows(self, y: Values | Measurements, pilots: Values | None, whole: bool) -> tuple[Any, Tensor | None]:
-        """Snapshots or observables, and any pilots. The pipeline for them becomes the present one.
+        """The input as snapshots or observables, and any pilots. The pipeline for them becomes the present one.
 
-        `whole` walks must be of use.
+        A `whole` walk of measurements is refused if no row gives a position. One live step may hold such rows alone.
         """
         if not isinstance(y, Measurements):
             self._for_snapshots()
@@ -249,15 +241,10 @@ class Tracker(Tables):
             raise InputError("pilots go with snapshots. Measurements need none.")
         pipeline = self._for_measurements(carriers_of(self.scene, y))
         with torch.no_grad():
-            seen = pipeline.observables(y)
+            observables = pipeline.observables(y)
         if whole:
-            pipeline.check_locatable(seen)
-        return seen, None
-
-    @contextmanager
-    def _working(self) -> Iterator[None]:
-        with torch.inference_mode(), full_precision(self._pipeline.model.device):
-            yield
+            pipeline.check_locatable(observables)
+        return observables, None
 
     def _track(
         self,
@@ -268,54 +255,39 @@ class Tracker(Tables):
         causal: bool | None,
         progress: Callable[[int], None] | None,
     ) -> Estimate:
-        reader = Reader(self._pipeline, y, pilots)
-        tick = progress or _silent
-        part = None
-        reports = list[Reports]()
-        with self._working():
-            if self._causal if causal is None else causal:
-                steps = list(Schedule(times, ues, self._model.device).steps())
-                part = Stream(self._bank()).run(reader, steps, times, ues, tick, False)
-                reports = _as_learned(part, times, ues)
-            elif len(y):
-                part, reports = whole_tracks(reader, self._bank(), times, ues, tick) or (part, reports)
-                tick(len(y) - len(y) // 2)
-        return self._finished(part, reports, times, ues)
+        """The estimate of whole walks, from checked rows, times and UEs."""
+        is_causal = self._causal if causal is None else causal
+        filters = CausalFilter(self._bank(), is_live=False) if is_causal else Smoother(self._bank())
+        return tracked_estimate(filters, SnapshotSource(self._pipeline, y, pilots), times, ues, progress)
 
     def _bank(self) -> Bank:
+        """The filters' model for the present kind of input, on the present device."""
         key = self._kind, self._model.device
         if key not in self._banks:
             self._banks[key] = Bank(self._pipeline, self._acceleration, self._pipeline.steady_phases)
         return self._banks[key]
 
-    def _finished(self, part: TrackedRows | None, reports: list[Reports], times: NDArray, ues: NDArray) -> Estimate:
-        """With the phases that other UEs have learned, and with the invalid rows."""
-        if part is None:
-            estimate = self._pipeline.completed([], [], len(times))
-            return replace(estimate, velocity=estimate.position.clone())
-        with self._working():
-            rows = part.rows.numpy(force=True)
-            state = self._bank().state
-            if reports:
-                part.tracked = with_others(state, part.tracked, part.found.evidence, reports, times[rows], ues[rows])
-            warn_of_faults(part.faults, ues[rows])
-            estimate = report(self._pipeline.locator, part)
-        return self._pipeline.completed([estimate], [part.rows], len(times))
-
 
 def _labels(y: Values | Measurements, time: Values | None, ue: Values | None) -> tuple[Values | None, Values | None]:
+    """The `time` and the `ue` that were given. Measurements bring their own as the defaults."""
     if not isinstance(y, Measurements):
         return time, ue
-    return y.time if time is None else time, y.ue if ue is None else ue
+    return (y.time if time is None else time), (y.ue if ue is None else ue)
 
 
-def _as_learned(part: TrackedRows | None, times: NDArray, ues: NDArray) -> list[Reports]:
-    """What each row's own filter knew of unknown phases."""
-    if part is None or part.tracked.phases is None:
-        return []
-    rows = part.rows.numpy(force=True)
-    return [Reports(part.tracked.phases, times[rows], ues[rows])]
+def _step_labels(
+    y: Rows, time: Values | None, ue: Values | None, time_unit: str | None, table: TrackTable
+) -> tuple[NDArray, NDArray]:
+    """The checked times [B] s and UEs [B] of a live step, which must go with the tracks in the `table`."""
+    if time is not None and as_array(time).ndim == 0:
+        time = as_array(time).repeat(len(y))
+    times = time_column(time, len(y), time_unit, table.now)
+    ues = ue_column(np.arange(len(y)) if ue is None else ue, len(y))
 
-
-def _silent(count: int) -> None:
-    """In place of a progress bar."""
+    known_ue = next(iter(table.entries), None)
+    if known_ue is not None and isinstance(known_ue, str) != (ues.dtype.kind == "U"):
+        raise InputError("ue holds text in one step and numbers in another. Keep to one, or call reset().")
+    scheduled = ues[y.is_scheduled.numpy()] if isinstance(y, Slots) else ues
+    if len(np.unique(scheduled)) < len(scheduled) and np.ptp(times) == 0:
+        raise InputError("ue lists a UE twice at one time. Give each of its snapshots its own time.")
+    return times, ues

@@ -1,6 +1,8 @@
 """The measurement updates of a UE's filters. In a bank each splits every filter, and keeps the heaviest children.
 
-the float solution = p + b + noise,    each phase(p) − b − θ = 2π · integer + noise
+For the position p, the biases b and the stripes' phases θ:
+
+    the float solution = p + b + noise,    each phase(p) − b − θ = 2π · integer + noise
 """
 
 import math
@@ -12,132 +14,176 @@ from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch
 from torchrs._model.responses import phasor, wrap
-from torchrs._positioning.ambiguity_update import AmbiguityUpdate, heaviest
+from torchrs._positioning.ambiguity_update import AmbiguityUpdate, Branches, heaviest
 from torchrs._positioning.evidence import Evidence, Modes
 from torchrs._positioning.kalman import kalman_update
 from torchrs._positioning.likelihood import phase_likelihood, student_cost, student_weight
 from torchrs._positioning.mixture import NEVER, Mixture
-from torchrs._tracking.state import State
+from torchrs._positioning.observables import UNKNOWN_PHASE
+from torchrs._tracking.state import StateLayout
 
-_TURNS = 2  # tried on each side of the nearest, until the phases have placed the UE
-_LOCKED = 2.0  # rad²: a prediction this sure has one cycle
-OUTLIERS = 0.02  # the chance that a float solution has nothing to do with the UE
-_MOST_SURPRISE = 1.0  # rad²: a lasting error that is this uncertain is as good as unknown
-_OFFSET = 1e4  # rad²: of the UE's phase offset, which is so large that only the phases' differences count
+# These are chosen. `benchmarks/tracking.py` measures the tracks that they give.
+_CYCLES_WHILE_PLACING = 2  # tried to each side of the nearest, until the phases have placed the UE
+_CYCLES_AFTERWARDS = 1  # tried to each side once the UE is placed
+_LOCKED_VARIANCE = 2.0  # rad². The next cycle is 4.4 deviations from such a prediction, so it has only one.
+OUTLIER_PROBABILITY = 0.02  # that a float solution has nothing to do with the UE
+_MOST_PHASE_BIAS = 1.0  # rad²: a bias that is this uncertain is as good as unknown
 _LEAST_ODDS = 10.0  # that a locked UE's phases are the predicted ones, and not uniform
 
 
 @dataclass(kw_only=True)
 class Children(Batch):
+    """The filters after an update."""
+
     belief: Mixture
-    trusting: Tensor  # [U, H]: false for a filter that takes the snapshot for an outlier
+    uses_snapshot: Tensor  # [U, H]: false for a filter that takes the snapshot for an outlier
     pruned: Tensor  # [U]: the share of the mass that was dropped
 
 
-def with_position(state: State, belief: Mixture, modes: Modes, noise: Tensor, tails: Tensor, count: int) -> Children:
-    """A filter has a child for each mode of the float solution, with the error t(0, `noise` [U, D, D]), or none."""
-    p = state.position
-    b = state.float_error
-    places = modes.position.shape[1]
-    tails = tails[:, None, None]
-    innovation = modes.position[:, None] - (belief.mean[..., p] + belief.mean[..., b])[:, :, None]
-    cross = belief.covariance[..., p, :] + belief.covariance[..., b, :]  # H P
-    predicted = cross[..., p] + cross[..., b]
-    root = torch.linalg.cholesky_ex(predicted + noise[:, None])[0]
-    square = torch.linalg.solve_triangular(root, innovation.mT, upper=False).square().sum(-2)
-    volume = (root.diagonal(dim1=-2, dim2=-1) * math.sqrt(2 * math.pi)).prod(-1, keepdim=True)
-    density = modes.probability[:, None] * (-student_cost(square, tails, state.axes)).exp() / volume
-    outlier = (1 - modes.probability.sum(-1)).clamp_min(OUTLIERS) / (state.box[1] - state.box[0]).prod()
-    branches = torch.cat([density, outlier.view(-1, 1, 1).expand_as(volume)], -1)
-    log_weight, heavy, pruned = heaviest(belief.log_weight[..., None] + branches.log(), count)
-    parent = heavy // (places + 1)
-    place = heavy % (places + 1)
+@dataclass
+class PhaseModel:
+    """How a snapshot's phases depend on the state, and on the snapshots before."""
 
-    rows = torch.arange(len(place), device=place.device)[:, None]
-    trusting = (place < places) & (log_weight > NEVER)
-    chosen = (rows, parent, place.clamp_max(places - 1))
-    used = trusting[..., None]
-    weight = student_weight(square, tails, state.axes).clamp_max(1)[chosen][..., None, None]
-    # An outlier's child sees nothing: its H is zero.
-    spread = torch.where(used[..., None], predicted[rows, parent] + noise[:, None] / weight, state.identity)
-    child = replace(belief.components(parent), log_weight=log_weight)
-    kalman_update(
-        child.mean, child.covariance, cross[rows, parent] * used[..., None], spread, innovation[chosen].where(used, 0)
-    )
-    child.covariance = child.covariance.lerp(child.covariance.mT, 0.5)  # rounding would grow in the other half
-    return Children(belief=child, trusting=trusting, pruned=pruned)
+    terms: Tensor  # [N, X]: picks the states that each phase holds besides its path, such as b + θ
+    multipath_share: Tensor  # [U, N]: the probability that an outlier in a phase will stay
+    independence: Tensor  # [U]: each likelihood is raised to this power
 
 
-def _phase_innovations(state: State, belief: Mixture, evidence: Evidence, held: Tensor) -> tuple[Tensor, Tensor]:
-    """ν [U, H, P] before it is wrapped, and H [U, H, P, X]. `held` [U or 1, P, X] picks out each phase's b + θ."""
-    move = evidence.move_to(belief.mean[..., state.position])
-    slope = pad(evidence.jacobian_at(move).movedim(-1, 1), (0, held.shape[-1] - state.axes)) - held[:, None]
-    return belief.mean @ held.mT - evidence.phases_at(move).mT, slope
-
-
-def with_phases(
-    state: State, children: Children, evidence: Evidence, held: Tensor, lasting: Tensor, independence: Tensor
+def with_position(
+    state: StateLayout, belief: Mixture, modes: Modes, noise: Tensor, dof: Tensor, count: int
 ) -> Children:
-    """One stripe after another, the surest first. `evidence.variance` is the noise, and the offset φ is new.
+    """The `count` heaviest children after the float solution, whose error is t(0, `noise` [U, D, D]) with `dof` [U].
 
-    `held` [N, X] picks the states that each phase holds. `lasting` [U, N] is the chance that a surprise in a phase
-    stays. Each likelihood is raised to the power `independence` [U].
+    A filter has a child for each of the C modes, and one more that takes the snapshot for an outlier.
     """
+    p = state.position
+    b = state.float_bias
+    mode_count = modes.position.shape[1]
+    dof = dof[:, None, None]
+    innovation = modes.position[:, None] - (belief.mean[..., p] + belief.mean[..., b])[:, :, None]  # [U, H, C, D]
+    cross_covariance = belief.covariance[..., p, :] + belief.covariance[..., b, :]  # H P
+    predicted_covariance = cross_covariance[..., p] + cross_covariance[..., b]  # H P Hᵀ
+    root = torch.linalg.cholesky_ex(predicted_covariance + noise[:, None])[0]
+    squared_innovation = torch.linalg.solve_triangular(root, innovation.mT, upper=False).square().sum(-2)
+
+    likelihood = _float_likelihood(state, modes, root, squared_innovation, dof)
+    log_weight, numbers, pruned = heaviest(belief.log_weight[..., None] + likelihood.log(), count)
+    parent = numbers // (mode_count + 1)
+    mode = numbers % (mode_count + 1)
+    uses_snapshot = (mode < mode_count) & (log_weight > NEVER)
+
+    # Student's weight widens the noise of a child that is far off. An outlier's child has H = 0, and stays as it is.
+    rows = torch.arange(len(mode), device=mode.device)[:, None]
+    chosen = (rows, parent, mode.clamp_max(mode_count - 1))
+    is_used = uses_snapshot[..., None]
+    weight = student_weight(squared_innovation, dof, state.axes).clamp_max(1)[chosen][..., None, None]
+    widened = predicted_covariance[rows, parent] + noise[:, None] / weight
+    innovation_covariance = torch.where(is_used[..., None], widened, state.identity)
+    used_cross = cross_covariance[rows, parent] * is_used[..., None]
+    child = replace(belief.components(parent), log_weight=log_weight)
+    kalman_update(child.mean, child.covariance, used_cross, innovation_covariance, innovation[chosen].where(is_used, 0))
+    child.covariance = child.covariance.lerp(child.covariance.mT, 0.5)  # rounding would make it asymmetric
+    return Children(belief=child, uses_snapshot=uses_snapshot, pruned=pruned)
+
+
+def _float_likelihood(
+    state: StateLayout, modes: Modes, root: Tensor, squared_innovation: Tensor, dof: Tensor
+) -> Tensor:
+    """Each branch's density [U, H, C + 1]: Student's t for a mode, and uniform over the region for an outlier.
+
+    `root` is the Cholesky factor of the innovation's covariance.
+    """
+    volume = (root.diagonal(dim1=-2, dim2=-1) * math.sqrt(2 * math.pi)).prod(-1, keepdim=True)
+    of_modes = modes.probability[:, None] * (-student_cost(squared_innovation, dof, state.axes)).exp() / volume
+    outlier_probability = (1 - modes.probability.sum(-1)).clamp_min(OUTLIER_PROBABILITY)
+    of_outlier = outlier_probability / (state.box[1] - state.box[0]).prod()
+    return torch.cat([of_modes, of_outlier.view(-1, 1, 1).expand_as(volume)], -1)
+
+
+def _phase_innovations(state: StateLayout, belief: Mixture, evidence: Evidence, terms: Tensor) -> tuple[Tensor, Tensor]:
+    """The innovations [U, H, P] before they are wrapped, and H [U, H, P, X]. `terms` [U or 1, P, X] picks b + θ."""
+    move = evidence.move_to(belief.mean[..., state.position])
+    by_position = pad(evidence.jacobian_at(move).movedim(-1, 1), (0, terms.shape[-1] - state.axes))
+    return belief.mean @ terms.mT - evidence.phases_at(move).mT, by_position - terms[:, None]
+
+
+def with_phases(state: StateLayout, children: Children, evidence: Evidence, model: PhaseModel) -> Children:
+    """The children after each stripe's phase in turn, the surest first. `evidence.variance` is the phases' noise."""
     belief = children.belief
-    trusting = children.trusting
+    uses_snapshot = children.uses_snapshot
     pruned = children.pruned
-    belief.covariance[..., state.phases, state.phases] += state.free * state.same_carrier
+    belief.covariance[..., state.phases, state.phases] += state.free_variance * state.same_carrier  # a new offset φ
+
     order = (evidence.variance + evidence.multipath_variance + 1 - evidence.line_of_sight).argsort()
-    damping = independence[:, None, None] - 1
+    terms = model.terms[order]
+    multipath_share = model.multipath_share.gather(1, order)
+    stripe_masks = torch.eye(state.stripes, dtype=model.independence.dtype, device=order.device)[order][:, None]
+    damping = model.independence[:, None, None] - 1
     placing = state.axes + evidence.carrier.shape[-1]
-    updates = AmbiguityUpdate(evidence.dof, state.free, _LOCKED).in_sequence(state.stripes, placing, _TURNS, 1)
-    columns = torch.eye(state.stripes, dtype=independence.dtype, device=order.device)[order][:, None]
-    held = held[order]
-    lasting = lasting.gather(1, order)
-    for n, one in enumerate(evidence.one_by_one(order)):
-        miss, slope = _phase_innovations(state, belief, one, held[:, n : n + 1])
-        miss = wrap(miss[..., 0])
-        clear = one.line_of_sight * trusting
-        update = updates[n]
-        branches = update(belief, slope[:, :, 0], miss, one.variance, clear)
+    update = AmbiguityUpdate(evidence.dof, state.free_variance, _LOCKED_VARIANCE)
+    updates = update.in_sequence(state.stripes, placing, _CYCLES_WHILE_PLACING, _CYCLES_AFTERWARDS)
+
+    for n, phase in enumerate(evidence.one_by_one(order)):
+        innovation, jacobian = _phase_innovations(state, belief, phase, terms[:, n : n + 1])
+        innovation = wrap(innovation[..., 0])
+        line_of_sight = phase.line_of_sight * uses_snapshot
+        branches = updates[n](belief, jacobian[:, :, 0], innovation, phase.variance, line_of_sight)
         branches.likelihood *= branches.likelihood.sum(-1, keepdim=True) ** damping
-        belief, parent, lost = branches.children(belief, trusting.shape[1])
-        # What the update could not explain may stay, and must not count against the filter again and again.
-        assert branches.unexplained is not None
-        assert branches.blocked is not None
-        stays = torch.lerp(branches.blocked.double(), branches.unexplained.double(), lasting[:, n, None])
-        surprise = (stays * clear * miss.square()).gather(1, parent)[..., None]
-        error = belief.variance[..., state.phase_error]
-        error += (columns[:, :, n] * surprise).clamp_max((_MOST_SURPRISE - error).clamp_min(0))
-        trusting = trusting.gather(1, parent)
-        pruned = pruned + lost
-    return Children(belief=belief, trusting=trusting, pruned=pruned)
+        belief, parent, pruned_now = branches.children(belief, uses_snapshot.shape[1])
+
+        unexplained = _staying_share(branches, multipath_share[:, n, None]) * line_of_sight * innovation.square()
+        _widen_phase_biases(state, belief, stripe_masks[:, :, n] * unexplained.gather(1, parent)[..., None])
+        uses_snapshot = uses_snapshot.gather(1, parent)
+        pruned = pruned + pruned_now
+    return Children(belief=belief, uses_snapshot=uses_snapshot, pruned=pruned)
 
 
-def with_locked_phases(state: State, belief: Mixture, evidence: Evidence) -> Tensor:
-    """Update one filter for each UE by all phases at their nearest cycles, as RTKLIB does once its integers are fixed.
+def _staying_share(branches: Branches, multipath_share: Tensor) -> Tensor:
+    """The share [U, H] of a squared innovation that the update left and that will stay: a blockage, or multipath."""
+    assert branches.unexplained is not None
+    assert branches.blocked is not None
+    return torch.lerp(branches.blocked.double(), branches.unexplained.double(), multipath_share)
+
+
+def _widen_phase_biases(state: StateLayout, belief: Mixture, added: Tensor) -> None:
+    """Add variances [U, H, N] rad² in place, so that an outlier which stays does not count against a filter again."""
+    variance = belief.variance[..., state.phase_bias]
+    variance += added.clamp_max((_MOST_PHASE_BIAS - variance).clamp_min(0))
+
+
+def with_locked_phases(state: StateLayout, belief: Mixture, evidence: Evidence) -> Tensor:
+    """Update one filter for each UE in place, by all phases at their nearest cycles, as RTKLIB does once it has a fix.
 
     A phase with Student's weight w has 1 / w times its predicted variance, and a blocked one counts for nothing.
     Returns whether [U] the phases pass the innovation test.
     """
-    miss, slope = (values[:, 0] for values in _phase_innovations(state, belief, evidence, state.of_phase_errors[None]))
-    noise = evidence.variance
-    tails = evidence.dof[:, None]
+    innovation, jacobian = _phase_innovations(state, belief, evidence, state.phase_terms[None])
+    innovation = innovation[:, 0]
+    jacobian = jacobian[:, 0]
     covariance = belief.covariance[:, 0]
-    # Each carrier's offset is the weighted mean of its phases, and so what they share is no error.
-    share = ((evidence.line_of_sight + 1e-9) / (noise + evidence.multipath_variance).sqrt())[
-        ..., None
-    ] * evidence.carrier
-    share = evidence.carrier @ (share / share.sum(1, keepdim=True)).mT
-    miss = wrap(miss - (share * phasor(miss)[:, None]).sum(-1).angle())
-    apart = slope - share @ slope
-    variance = (apart @ covariance * apart).sum(-1) + noise
-    likelihood, seen = phase_likelihood(miss, variance, tails, evidence.line_of_sight)
-    weight = (seen * student_weight(miss.square() / variance, tails).clamp_max(1)).clamp_min(1e-9)
+    dof = evidence.dof[:, None]
 
-    cross = slope @ covariance
-    noise = (noise + (1 / weight - 1) * variance).diag_embed() + _OFFSET * state.same_carrier
-    kalman_update(belief.mean[:, 0], covariance, cross, torch.baddbmm(noise, cross, slope.mT), miss)
+    # Each carrier's offset is the weighted mean of its phases, and so what they share is no error.
+    averaging = _averaging_matrix(evidence)
+    innovation = wrap(innovation - (averaging * phasor(innovation)[:, None]).sum(-1).angle())
+    centred_jacobian = jacobian - averaging @ jacobian
+    variance = (centred_jacobian @ covariance * centred_jacobian).sum(-1) + evidence.variance
+    likelihood, line_of_sight = phase_likelihood(innovation, variance, dof, evidence.line_of_sight)
+    weight = (line_of_sight * student_weight(innovation.square() / variance, dof).clamp_max(1)).clamp_min(1e-9)
+
+    cross_covariance = jacobian @ covariance
+    noise = (evidence.variance + (1 / weight - 1) * variance).diag_embed() + UNKNOWN_PHASE * state.same_carrier
+    innovation_covariance = torch.baddbmm(noise, cross_covariance, jacobian.mT)
+    kalman_update(belief.mean[:, 0], covariance, cross_covariance, innovation_covariance, innovation)
+
     # Fitting an offset of the precision λ gains √(2π λ) by itself (Occam's factor).
-    occam = (2 * math.pi * ((weight / variance)[:, None] @ evidence.carrier)).clamp_min(1).log().sum((1, 2)) / 2
-    return likelihood.log().sum(-1) - occam > math.log(_LEAST_ODDS)
+    offset_precision = (weight / variance)[:, None] @ evidence.carrier
+    occam_penalty = (2 * math.pi * offset_precision).clamp_min(1).log().sum((1, 2)) / 2
+    return likelihood.log().sum(-1) - occam_penalty > math.log(_LEAST_ODDS)
+
+
+def _averaging_matrix(evidence: Evidence) -> Tensor:
+    """The matrix [U, P, P] that replaces each phase by the weighted mean of those on its carrier."""
+    weight = (evidence.line_of_sight + 1e-9) / (evidence.variance + evidence.multipath_variance).sqrt()
+    by_carrier = weight[..., None] * evidence.carrier
+    return evidence.carrier @ (by_carrier / by_carrier.sum(1, keepdim=True)).mT

@@ -1,6 +1,6 @@
 """How far a UE travels before its errors are new, for the tracker's Gauss-Markov states. Prints Markdown.
 
-python benchmarks/lasting.py FOLDER...
+python benchmarks/biases.py FOLDER...
 
 Each FOLDER holds a scene.yaml and a walk.npz with `y` and `position`. Errors are in their own standard deviations.
 """
