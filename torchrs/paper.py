@@ -24,7 +24,7 @@ from torchrs._frontends.initializers.aiming import clocks_of
 from torchrs._frontends.initializers.delay import DelayProfile
 from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._frontends.initializers.start import Start, check_start
-from torchrs._frontends.joint_fit.fit import Fit
+from torchrs._frontends.joint_fit.cost import JointQuadratic
 from torchrs._frontends.joint_fit.mapping import ScattererSearch
 from torchrs._frontends.paper import stages
 from torchrs._frontends.receiver.band import Band
@@ -84,9 +84,8 @@ def pseudo_delays(scene: SceneLike, y: Values, pilots: Values | None = None) -> 
 def coarse_clock_offset(scene: SceneLike, y: Values, position: Values, pilots: Values | None = None) -> Tensor:
     """The clock offset [B] s for UEs at `position` [B, 3] m: the mean of pseudo-delay less delay."""
     delays = pseudo_delays(scene, y, pilots)
-    delays, position = arguments.same_batch(
-        y=delays, position=arguments.per_item("position", position, (3,), delays.device)
-    )
+    position = arguments.per_item("position", position, (3,), delays.device)
+    delays, position = arguments.same_batch(y=delays, position=position)
     ranges = shared_model(Scene.load(scene), delays.device).geometry.ranges(position)
     return (delays - ranges / SPEED_OF_LIGHT).mean(-1)
 
@@ -99,7 +98,8 @@ def grid_search(
     with _prepared(scene, y, None, pilots) as (band, observation):
         scene = band.model.scene
         y, pilots = band.for_search(observation)
-        start = RMLInitializer(scene, step, nonnegative).to(band.model.device).search(y, pilots)
+        initializer = RMLInitializer(scene, step, nonnegative).to(band.model.device)
+        start = initializer.search(y, pilots)
         position = start.position[:, 0]
         clock_offset = clocks_of(band, observation, start)[:, 0] / SPEED_OF_LIGHT
         return Stage(
@@ -133,8 +133,8 @@ def refine_rml(
             check_start(start, len(observation))
             x = band.unknowns.vector(position.double(), clocks_of(band, observation, start)).to(band.model.device)
         else:
-            x = _start(band, observation, position, clock_offset)[:, None]
-        return _stage(band, stages.refine_rml(band, observation, x, nonnegative))
+            x = _parameters(band, observation, position, clock_offset)[:, None]
+        return _as_stage(band, stages.refine_rml(band, observation, x, nonnegative))
 
 
 @on_cpu
@@ -151,7 +151,8 @@ def find_scatterers(
     count = limits.check_count("count", count, 0, limits.SCATTERERS)
     with _prepared(scene, y, covariance, pilots) as (band, observation):
         search = ScattererSearch(SignalModel(band.model.scene), stages.FINENESS).to(band.model.device)
-        return stages.dips(band, search, observation, _start(band, observation, position, clock_offset), count)
+        x = _parameters(band, observation, position, clock_offset)
+        return stages.dips(band, search, observation, x, count)
 
 
 @on_cpu
@@ -168,7 +169,7 @@ def refine_jml(
 ) -> Stage:
     """Minimise `jml_loss` locally, from positions [B, 3] m, clocks [B] s, phases [B] rad and scatterers [B, J, 3] m."""
     with _prepared(scene, y, covariance, pilots) as (band, observation):
-        x = _start(band, observation, position, clock_offset)
+        x = _parameters(band, observation, position, clock_offset)
         phase, points = arguments.same_batch(
             len(x),
             phase_offset=arguments.per_item("phase_offset", phase_offset, (), x.device),
@@ -176,11 +177,12 @@ def refine_jml(
         )
         x[:, PHASE] = to_centre_phase(band.model, x[:, CLOCK], phase)
         x = torch.cat([x, points.flatten(1)], 1)
-        return _stage(band, stages.refine_jml(band, observation, x, nonnegative))
+        return _as_stage(band, stages.refine_jml(band, observation, x, nonnegative))
 
 
 @contextmanager
 def _prepared(scene: SceneLike, y: Values, covariance: Values, pilots: Values) -> Iterator[tuple[Band, Observation]]:
+    """Check and receive a caller's snapshots in complex128, and run a block at full precision without gradients."""
     scene = Scene.load(scene)
     device = arguments.device_of(y)
     arguments.need_shared_phase(scene, "The paper's algorithm", "Use torchrs.Estimator.")
@@ -189,27 +191,30 @@ def _prepared(scene: SceneLike, y: Values, covariance: Values, pilots: Values) -
     if covariance is not None:
         covariance = arguments.covariances(scene, covariance, len(y)).expand(len(y), -1, -1, -1)
     with torch.no_grad(), full_precision(device):
-        band, observation, rows = receiver(y, arguments.any_pilots(scene, pilots, len(y)), covariance)
-        if not len(y) or len(rows) < len(y):
+        band, observation, valid_rows = receiver(y, arguments.any_pilots(scene, pilots, len(y)), covariance)
+        if not len(y) or len(valid_rows) < len(y):
             raise InputError("y is empty, or has a snapshot with NaN, infinity or only zeros. Estimator skips those.")
         yield band, observation
 
 
-def _start(band: Band, observation: Observation, position: Values, clock_offset: Values) -> Tensor:
+def _parameters(band: Band, observation: Observation, position: Values, clock_offset: Values) -> Tensor:
+    """The parameter vectors [B, X] for a caller's positions in metres and clock offsets in seconds, once checked."""
     position, clock_offset = arguments.same_batch(
         len(observation),
         position=arguments.per_item("position", position, (3,), band.model.device),
         clock_offset=arguments.per_item("clock_offset", clock_offset, (), band.model.device),
     )
-    return arguments.finite("position and clock_offset", band.unknowns.vector(position, clock_offset * SPEED_OF_LIGHT))
+    x = band.unknowns.vector(position, clock_offset * SPEED_OF_LIGHT)
+    return arguments.finite("position and clock_offset", x)
 
 
-def _stage(band: Band, solution: Minimum[Fit]) -> Stage:
-    clock_offset, phase_offset = to_offsets(band.model, solution.x[:, CLOCK], solution.x[:, PHASE], band.combs)
+def _as_stage(band: Band, minimum: Minimum[JointQuadratic]) -> Stage:
+    """A minimum in the public units: the clock offset in seconds, and the phase offset at the carrier."""
+    clock_offset, phase_offset = to_offsets(band.model, minimum.x[:, CLOCK], minimum.x[:, PHASE], band.combs)
     return Stage(
-        position=solution.x[:, POSITION],
+        position=minimum.x[:, POSITION],
         clock_offset=clock_offset,
         phase_offset=phase_offset,
-        scatterers=band.unknowns.scatterers(solution.x),
-        converged=solution.converged,
+        scatterers=band.unknowns.scatterers(minimum.x),
+        converged=minimum.converged,
     )

@@ -6,7 +6,7 @@ from counting import count_waits
 
 import torchrs
 from torchrs._base import batch
-from torchrs._frontends.joint_fit import priors, solving
+from torchrs._frontends.joint_fit import minimisation, priors
 from torchrs._frontends.joint_fit.problem import Phase
 from torchrs._frontends.receiver.band import frame_at
 from torchrs._frontends.receiver.observation import Observation
@@ -44,7 +44,7 @@ def test_initializers_and_the_solver_run_on_meta(name, phase):
     x = torch.cat([data.position, data.position[:, :2], data.scatterers[:, 0]], 1)
     frame = frame_at(band, Observation.whole(data.y), x)
     problem = priors.pose(band, frame, x, frame.outside, priors.expected_shares(band, data.position))
-    assert solving.solve(band, problem, x, 1, 0.1, phase=phase).x.is_meta
+    assert minimisation.solve(band, problem, x, 1, 0.1, phase=phase).x.is_meta
     assert estimator._pipeline.stages.reader.joint_fit.mapper.search.dips(band, problem, x, 2, problem.ridge[..., 0])[
         0
     ].is_meta

@@ -11,10 +11,11 @@ import torchrs
 from torchrs import paper as stages
 from torchrs._frontends.initializers.delay import DelayProfile
 from torchrs._frontends.joint_fit import priors
-from torchrs._frontends.joint_fit.fit import linearise
+from torchrs._frontends.joint_fit.cost import linearise
 from torchrs._frontends.joint_fit.problem import Phase
-from torchrs._frontends.receiver.band import Band, Subspace, frame_at
+from torchrs._frontends.receiver.band import Band, frame_at
 from torchrs._frontends.receiver.observation import Observation
+from torchrs._frontends.receiver.subspace import Subspace
 from torchrs._model.signal import SignalModel
 from torchrs._model.unknowns import Unknowns
 

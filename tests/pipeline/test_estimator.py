@@ -77,7 +77,7 @@ def test_rows_with_fewer_scatterers_get_the_same_estimates_when_they_are_taken_a
     y = torchrs.simulate("paper", 24, 22, seed=0).y
     estimator = torchrs.Estimator("paper")
     together = estimator(y)
-    monkeypatch.setattr("torchrs._frontends.joint_fit.fit._WORTH_GROUPING", 1)
+    monkeypatch.setattr("torchrs._frontends.joint_fit.cost._WORTH_GROUPING", 1)
     assert len(together.scatterer_count.unique()) > 1
     torch.testing.assert_close(estimator(y).position, together.position, atol=1e-6, rtol=0)
 

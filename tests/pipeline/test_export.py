@@ -114,4 +114,4 @@ def test_a_compiled_batch_is_padded_to_a_power_of_two_and_the_solver_keeps_out_o
     torchrs.Estimator(LAB, "general", 0, compile="reduce-overhead", memory_bytes=10**10)(IN_LAB.y[:5])
     torchrs.Estimator(LAB, "grid", 0, compile="reduce-overhead")(IN_LAB.y[:2])
     assert sizes == [8]
-    assert modes["locate"] == "reduce-overhead" != modes["_by_parameters"]
+    assert modes["locate"] == "reduce-overhead" != modes["_chain_rule"]

@@ -20,29 +20,36 @@ from torchrs._positioning.locator import Locator
 from torchrs._positioning.report import Diagnostics, Solution
 from torchrs._scene import extents
 
-_LEAST_EXPLAINED = 0.4  # by the lines of sight, where no calibration says what is usual
-_OF_USUAL = 0.25  # of the share that they usually explain, where one does
+# The share of the energy that the lines of sight must explain, or the snapshot contradicts the scene. Design choices:
+# larger ones flag rooms with much multipath, and smaller ones let faults pass.
+_LEAST_EXPLAINED = 0.4  # where no calibration says what is usual
+_LEAST_OF_USUAL = 0.25  # ratio to the share that they usually explain, where one does
 
 
 class CoherentFrontEnd(Tables):
     """samples → coherent grid → Newton's method on its peaks
 
-    A single antenna's line of sight drowns in its multipath, so it has no measurements of its own: the grid sums all
-    antennas' samples instead. It maps no scatterers. `usual` is the share that a calibration found unexplained.
+    A single antenna's line of sight drowns in its multipath, so it measures nothing alone: the grid sums all antennas'
+    samples instead. It maps no scatterers, but its diagnostics have room for so many. `usual_share` is the share of the
+    energy that a calibration found unexplained.
     """
 
-    def __init__(self, locator: Locator, search: CoherentSearch, usual: float | None, scatterers: int) -> None:
+    def __init__(self, locator: Locator, search: CoherentSearch, usual_share: float | None, scatterers: int) -> None:
         super().__init__()
         self.locator = locator
         self.search = search
         self.scatterers = scatterers
-        self.most_unexplained = 1 - (_LEAST_EXPLAINED if usual is None else _OF_USUAL * (1 - usual))
+        least_explained = _LEAST_EXPLAINED if usual_share is None else _LEAST_OF_USUAL * (1 - usual_share)
+        self.most_unexplained = 1 - least_explained
 
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
-        """It always searches the whole region and resolves the cycle."""
+        """The likeliest peak, or the best one near a request's guesses.
+
+        It always searches the whole region and resolves the cycle, whatever `resolve` says.
+        """
         samples = self.search.field.samples(*band.for_search(observation), observation.weight)
         peaks = self.search(samples)
-        chosen = peaks if request.start is None else self._nearest(samples, peaks, request.start)
+        chosen = peaks if request.start is None else self._peak_near_guesses(samples, peaks, request.start)
         solution = self._solution(samples, chosen)
         unexplained = chosen.unexplained[:, 0].clamp_max(1)
         diagnostics = replace(
@@ -62,93 +69,111 @@ class CoherentFrontEnd(Tables):
         )
 
     def residual_shares(self, band: Band, observation: Observation) -> Tensor:
+        """The share [B, N] of the energy that the best peak leaves, which is the same for all stripes."""
         return self(band, observation, Request(), True).diagnostics.residual_share
 
-    def _nearest(self, samples: Samples, peaks: Peaks, start: Start) -> Peaks:
-        """The best peak near a guess. Its probability is still its share of the whole region's."""
+    def _peak_near_guesses(self, samples: Samples, peaks: Peaks, start: Start) -> Peaks:
+        """The best maximum [B, 1] near any guess. It has the probability of the region's `peaks` that it meets."""
         box = self.search.field.unknowns.ue_box
         guesses = torch.where(start.position.isfinite(), start.position, box.mean(0)).double().clamp(*box)
-        position, value, covariance, unexplained = self.search.refine(samples, guesses)
-        best = torch.arange(len(value), device=value.device)[:, None], value.argmax(1, keepdim=True)
-        same = (peaks.position - position[best]).norm(dim=-1) < self.search.wavelength / 4
+        maxima = self.search.refine(samples, guesses)
+        rows = torch.arange(len(maxima), device=guesses.device)[:, None]
+        best = maxima.log_likelihood.argmax(1, keepdim=True)
+        position = maxima.position[rows, best]
+        is_same = (peaks.position - position).norm(dim=-1) < self.search.wavelength / 4
         return Peaks(
-            position=position[best],
-            covariance=covariance[best],
-            probability=(peaks.probability * same).sum(1, keepdim=True),
-            unexplained=unexplained[best],
+            position=position,
+            covariance=maxima.covariance[rows, best],
+            probability=(peaks.probability * is_same).sum(1, keepdim=True),
+            unexplained=maxima.unexplained[rows, best],
         )
 
-    def gains(self, samples: Samples, position: Tensor) -> Tensor:
-        """Each stripe's share [B, N] of the correlation c at positions [B, 3]."""
+    def _stripe_correlations(self, samples: Samples, position: Tensor) -> Tensor:
+        """Each stripe's part [B, N] of the correlation c = Σ z h* / v at positions [B, 3] m."""
         field = self.search.field
-        terms = samples.value * samples.weight * field.predict(position).matched
+        by_antenna = samples.value * samples.weight * field.predict(position).matched_filter
         stripes, antennas, _ = field.model.shape
-        every = terms.new_zeros(len(terms), stripes * antennas).index_copy(1, field.slots, terms)
-        return every.view(-1, stripes, antennas).sum(-1)
+        padded = by_antenna.new_zeros(len(by_antenna), stripes * antennas).index_copy(1, field.slots, by_antenna)
+        return padded.view(-1, stripes, antennas).sum(-1)
 
     def _solution(self, samples: Samples, peaks: Peaks) -> Solution:
+        """The solution at the first peak. If that is the wrong one, the UE may be anywhere."""
         geometry = self.search.field.model.geometry
-        chance = peaks.probability[:, 0]
-        position = geometry.plan.confine(peaks.position[:, 0])
-        gains = self.gains(samples, position)
-        covariance = pad(peaks.covariance[:, 0], (0, 3 - self.search.axes) * 2)
         errors = self.locator.error_radius
+        probability = peaks.probability[:, 0]
+        position = geometry.plan.confine(peaks.position[:, 0])
+        known_axes = 3 - self.search.axes
+        covariance = pad(peaks.covariance[:, 0], (0, known_axes, 0, known_axes))
+        correlations = self._stripe_correlations(samples, position)
+        phase_variance = _mean_phase_variance(samples, peaks.unexplained[:, 0])
+        exceedance = torch.lerp(errors.anywhere(position), errors.exceedance(covariance), probability[:, None].double())
+        is_clear = (correlations != 0) & geometry.visible(position)[..., 0]  # amplitudes say nothing here
         return Solution(
             position=position,
             covariance=covariance,
-            offset_covariance=self._offset_covariance(samples, position, covariance, gains, peaks.unexplained[:, 0]),
-            cycle_probability=chance,
-            exceedance=torch.lerp(errors.anywhere(position), errors.exceedance(covariance), chance[:, None].double()),
+            offset_covariance=self._offset_covariance(position, covariance, correlations, phase_variance),
+            cycle_probability=probability,
+            exceedance=exceedance,
             clock=self.search.clocks(samples, position[:, None])[:, 0],
-            phases=torch.cat([gains.sum(-1, keepdim=True), gains], 1).angle(),
-            line_of_sight=((gains != 0) & geometry.visible(position)[..., 0]).double(),  # only the outline speaks
-            incoherent=torch.zeros_like(chance, dtype=torch.bool),
+            phases=torch.cat([correlations.sum(-1, keepdim=True), correlations], 1).angle(),
+            line_of_sight=is_clear.double(),
+            incoherent=torch.zeros_like(probability, dtype=torch.bool),
         )
 
     def _offset_covariance(
-        self, samples: Samples, position: Tensor, covariance: Tensor, gains: Tensor, unexplained: Tensor
+        self, position: Tensor, covariance: Tensor, correlations: Tensor, phase_variance: Tensor
     ) -> Tensor:
-        """Each of A antennas has its own multipath, so their mean phase has the variance u / (2 A (1 − u)).
+        """The diagonal covariance [B, 2, 2] of the clock offset in metres and of the shared phase.
 
-        The clock is that phase's slope over the band. It lies within one period in any case.
+        The phase has the `phase_variance` [B] at a given position, and follows that position's error. The clock is
+        its derivative over the band, and lies uniformly within one period in any case.
         """
         model = self.search.field.model
-        weight = gains.abs() / gains.abs().sum(-1, keepdim=True).clamp_min(1e-30)
-        antennas = (samples.weight > 0).sum(-1).clamp_min(1)
-        own = unexplained.clamp(1e-12, 1) / (2 * antennas * (1 - unexplained).clamp_min(1e-6))
-        rays = torch.nn.functional.normalize(position[:, None] - model.geometry.centres, dim=-1)
-        slope = extents.band_wavenumber(model.scene) * weight[:, None].double() @ rays
-        clock = 1 / (model.responses.centred.square().mean() / own + 12 / extents.period(model.scene) ** 2)
-        return torch.stack([clock, own + (slope @ covariance @ slope.mT).flatten()], -1).diag_embed()
+        weight = correlations.abs() / correlations.abs().sum(-1, keepdim=True).clamp_min(1e-30)
+        directions = torch.nn.functional.normalize(position[:, None] - model.geometry.centres, dim=-1)
+        phase_jacobian = extents.band_wavenumber(model.scene) * weight[:, None].double() @ directions
+        from_position = (phase_jacobian @ covariance @ phase_jacobian.mT).flatten()
+        uniform_information = 12 / extents.period(model.scene) ** 2
+        clock_information = model.responses.centred.square().mean() / phase_variance + uniform_information
+        return torch.stack([1 / clock_information, phase_variance + from_position], -1).diag_embed()
+
+
+def _mean_phase_variance(samples: Samples, unexplained: Tensor) -> Tensor:
+    """The variance [B] rad² of the mean phase of A antennas with independent multipath: u / (2 A (1 − u)).
+
+    u is the `unexplained` share [B] of the energy.
+    """
+    antennas = (samples.weight > 0).sum(-1).clamp_min(1)
+    return unexplained.clamp(1e-12, 1) / (2 * antennas * (1 - unexplained).clamp_min(1e-6))
 
 
 def _evidence(band: Band, peaks: Peaks) -> Evidence:
-    """The peaks already hold the phases, so none are left."""
+    """The evidence whose modes are the peaks. Those already hold the carrier phases, so it has none."""
     position = peaks.position[:, 0]
     covariance = peaks.covariance[:, 0]
     axes = band.unknowns.axes
-    none = position[:, :0]
+    no_phases = position[:, :0]
     return Evidence(
         position=position,
         covariance=covariance,
         information=torch.linalg.inv_ex(covariance)[0],
         site_covariance=0 * covariance,
         modes=Modes(position=peaks.position[..., :axes], covariance=peaks.covariance, probability=peaks.probability),
-        phase=none,
-        variance=none,
-        thermal_variance=none,
-        multipath_variance=none,
-        phase_covariance=torch.diag_embed(none),
-        line_of_sight=none,
+        phase=no_phases,
+        variance=no_phases,
+        thermal_variance=no_phases,
+        multipath_variance=no_phases,
+        phase_covariance=torch.diag_embed(no_phases),
+        line_of_sight=no_phases,
         dof=torch.full_like(position[:, 0], NOISE_DOF),
         unverified=torch.ones_like(position[:, 0]),
-        wavenumber=none,
-        carrier=none[..., None],
-        jacobian=none[..., None].expand(-1, -1, axes),
-        ray=none[..., None].expand(-1, -1, 3),
-        distance=none,
+        wavenumber=no_phases,
+        carrier=no_phases[..., None],
+        jacobian=no_phases[..., None].expand(-1, -1, axes),
+        ray=no_phases[..., None].expand(-1, -1, 3),
+        distance=no_phases,
         move_limits=(band.unknowns.ue_box - position[:, None])[..., :axes],
         clock=position.new_zeros(len(position), 1 + axes),
         clock_covariance=position.new_zeros(len(position), 1),
-        extra_delay=none,
+        extra_delay=no_phases,
     )

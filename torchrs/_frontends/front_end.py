@@ -17,8 +17,8 @@ class Request(Batch):
 
     start: Start | None = None  # guesses, in place of the initializer's
     leading: Tensor | None = None  # [B, 4] m: a position and a clock offset to try before those guesses
-    near: Tensor | None = None  # [B, 2, 3] m: a place and its standard deviations. They replace the search.
-    unmapped: Tensor | None = None  # [B]: given where only the lines of sight are of interest
+    near: Tensor | None = None  # [B, 2, 3] m: a position and its standard deviations. They replace the search.
+    unmapped: Tensor | None = None  # [B]: given, with any values, where only the lines of sight are of interest
 
 
 @dataclass(kw_only=True)
@@ -30,7 +30,11 @@ class Located(Reading):
 
     @classmethod
     def of(cls, reading: Reading, solution: Solution, estimate: Estimate) -> "Located":
-        seen = reading.observables
-        evidence = reading.evidence
-        diagnostics = reading.diagnostics
-        return cls(observables=seen, evidence=evidence, diagnostics=diagnostics, solution=solution, estimate=estimate)
+        """A reading, together with the solution and the estimate that follow from it."""
+        return cls(
+            observables=reading.observables,
+            evidence=reading.evidence,
+            diagnostics=reading.diagnostics,
+            solution=solution,
+            estimate=estimate,
+        )

@@ -6,7 +6,7 @@ import json
 import pickle
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import safetensors
 import safetensors.torch
@@ -17,7 +17,7 @@ from torchrs._base import resources
 from torchrs._base.errors import InputError, one_line
 from torchrs._base.paths import PathLike, check_input, whole_file
 from torchrs._base.settings import validate
-from torchrs._frontends.initializers.earlier import renamed
+from torchrs._frontends.initializers.earlier import present_name
 from torchrs._frontends.initializers.network import Architecture, Network
 from torchrs._frontends.network.network import GeneralArchitecture, GeneralNetwork
 from torchrs._frontends.radio_map.radio_map import MapArchitecture, RadioMap
@@ -25,40 +25,97 @@ from torchrs._model.signal import SignalModel
 from torchrs._scene import Scene
 from torchrs._scene.differences import differences
 
-# Version 1 holds a scene's network. Versions 2 and 3 hold a general one, which since 3 may expect whitened fits.
-# Version 3 may also hold a user's own, and version 4 one with extra state that is no tensor.
-# Version 5 holds a radio map.
 _FORMAT = "torchrs-checkpoint"
+# Version 1 holds a scene's network. Versions 2 and 3 hold the network for any room, which since 3 may expect whitened
+# fits. Version 3 may also hold a user's network, and version 4 one with extra state that is no tensor.
+# Version 5 holds a radio map.
 _VERSIONS = ("1", "2", "3", "4", "5")
-_OWN = "own"  # the key, in place of an architecture, that names a user's class
-_SAVED = ".saved"  # ends the name of such state, which is stored as the bytes of `torch.save`
-GENERAL = "general.safetensors"
-_TRAIN = "Train one with `torchrs train SCENE -o FILE`, then pass --checkpoint FILE."
+_USER_CLASS = "own"  # the key, in place of an architecture, that names a user's class
+_SAVED = ".saved"  # ends the name of state that is no tensor, which is stored as the bytes of `torch.save`
+_ANY_ROOM_FILE = "general.safetensors"
+_HOW_TO_TRAIN = "Train one with `torchrs train SCENE -o FILE`, then pass --checkpoint FILE."
 
 
 def save_checkpoint(
     path: PathLike, network: nn.Module, command: str, seed: int, training: Mapping[str, Any], scene: Scene | None = None
 ) -> None:
-    """`scene` is the one that the network is for, if it is not the general one."""
-    ours = isinstance(network, Network | GeneralNetwork | RadioMap)
+    """Write a network with a record of its training. `scene` is the one that it is for, unless it is for any."""
     weights = stored_weights(network)
+    if isinstance(network, Network | GeneralNetwork | RadioMap):
+        architecture = network.architecture.model_dump_json()
+    else:
+        architecture = json.dumps({_USER_CLASS: type(network).__name__})
     metadata = {
         "format": _FORMAT,
-        "format_version": _version(network, weights),
-        "scene": json.dumps(scene and scene.to_dict()),
-        "architecture": cast(Any, network).architecture.model_dump_json()
-        if ours
-        else json.dumps({_OWN: type(network).__name__}),
+        "format_version": _earliest_version(network, weights),
+        "scene": json.dumps(None if scene is None else scene.to_dict()),
+        "architecture": architecture,
         "command": command,
         "seed": str(seed),
         "training": json.dumps(training),
     }
+    metadata["sha256"] = _digest(weights, metadata)
     with whole_file(path) as scratch:
-        scratch.write_bytes(safetensors.torch.save(weights, metadata | {"sha256": _digest(weights, metadata)}))
+        scratch.write_bytes(safetensors.torch.save(weights, metadata))
 
 
-def _version(network: nn.Module, weights: Mapping[str, Tensor]) -> str:
-    """The earliest that can hold the network, so that as many releases as possible read it."""
+def stored_weights(network: nn.Module) -> dict[str, Tensor]:
+    """A network's `state_dict` as real tensors. Extra state that could not be read back safely is refused."""
+    weights = {}
+    for name, value in network.state_dict().items():
+        if isinstance(value, Tensor):
+            weights[name] = _as_real(value.detach().cpu()).clone(memory_format=torch.contiguous_format)
+        else:
+            file = io.BytesIO()
+            torch.save(value, file)
+            saved = torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8)
+            _read_extra_state(name, saved)
+            weights[name + _SAVED] = saved
+    return weights
+
+
+def load_checkpoint(
+    path: PathLike, model: SignalModel | None, user_network: nn.Module | None = None
+) -> tuple[nn.Module, dict[str, str]]:
+    """The network in a file, if it was trained for the model's scene or for any, and the file's metadata.
+
+    A `user_network` gets the file's weights, and is the one that is returned.
+    """
+    path = check_input(path)
+    weights, metadata = _read(path)
+    scene = json.loads(metadata["scene"])
+    architecture = json.loads(metadata["architecture"])
+    _check_kind(path, architecture, user_network)
+    network: nn.Module
+    if scene is None:
+        network = GeneralNetwork(validate(GeneralArchitecture, architecture, str(path)))
+    elif model is None:
+        raise InputError(f"{path} was trained for one scene. Give that scene too.")
+    else:
+        _check_scene(path, scene, model.scene)
+        if metadata["format_version"] == "5":
+            network = RadioMap.for_weights(model, validate(MapArchitecture, architecture, str(path)), weights)
+        elif user_network is None:
+            network = Network(model, validate(Architecture, architecture, str(path)))
+        else:
+            network = user_network
+    _load_weights(path, network, weights, user_network)
+    if user_network is None:
+        network.eval().requires_grad_(False)
+    return network, metadata
+
+
+def shipped(scene: Scene | None) -> Path:
+    """The file of a preset's weights for a scene equal to that preset, and else that of the network for any room."""
+    folder = resources.folder("checkpoints")
+    for name in Scene.presets():
+        if scene is not None and not differences(scene, Scene.load(name)):
+            return folder / f"{name}.safetensors"
+    return folder / _ANY_ROOM_FILE
+
+
+def _earliest_version(network: nn.Module, weights: Mapping[str, Tensor]) -> str:
+    """The earliest format version that can hold the network, so that as many releases as possible read it."""
     if isinstance(network, Network):
         return "1"
     if isinstance(network, RadioMap):
@@ -66,92 +123,72 @@ def _version(network: nn.Module, weights: Mapping[str, Tensor]) -> str:
     return "4" if any(name.endswith(_SAVED) for name in weights) else "3"
 
 
-def stored_weights(network: nn.Module) -> dict[str, Tensor]:
-    """Its `state_dict` as real tensors. Extra state that could not be read back safely is refused."""
-    weights = {}
-    for name, value in network.state_dict().items():
-        if isinstance(value, Tensor):
-            weights[name] = _as_real(value.detach().cpu()).clone(memory_format=torch.contiguous_format)
+def _check_kind(path: Path, architecture: Mapping[str, Any], user_network: nn.Module | None) -> None:
+    """Raise an InputError unless a user's network is given exactly where the file holds the weights of one."""
+    if _USER_CLASS in architecture and user_network is None:
+        raise InputError(
+            f"{path} holds the weights of your own {architecture[_USER_CLASS]}. In Python, pass one as network=."
+        )
+    if _USER_CLASS not in architecture and user_network is not None:
+        raise InputError(
+            f"{path} holds one of torchrs's networks, and not a {type(user_network).__name__}. Leave network= out."
+        )
+
+
+def _check_scene(path: Path, stored_scene: dict[str, Any], scene: Scene) -> None:
+    """Raise an InputError unless the file's network was trained for this `scene`."""
+    changed = differences(scene, validate(Scene, stored_scene, f"{path}, its scene"))
+    if changed:
+        raise InputError(f"{path} was trained for another scene: it differs in {', '.join(changed)}. {_HOW_TO_TRAIN}")
+
+
+def _load_weights(path: Path, network: nn.Module, weights: dict[str, Tensor], user_network: nn.Module | None) -> None:
+    """Put a file's `weights` into a network, or raise an InputError if they do not fit it."""
+    expected = network.state_dict()
+    state = {}
+    for name, value in weights.items():
+        state[name.removesuffix(_SAVED)] = _read_extra_state(name, value) if name.endswith(_SAVED) else value
+    if expected.keys() != state.keys() or not all(_fits(name, expected[name], state[name]) for name in expected):
+        if user_network is None:
+            mismatch = "is damaged: its weights do not match its architecture"
         else:
-            torch.save(value, file := io.BytesIO())
-            weights[name + _SAVED] = torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8)
-            _extra_state(name, weights[name + _SAVED])
-    return weights
+            mismatch = f"does not fit this {type(user_network).__name__}: their weights differ in name or shape"
+        raise InputError(f"{path} {mismatch}. {_HOW_TO_TRAIN}")
+    for name, value in expected.items():
+        if isinstance(value, Tensor) and value.dtype.is_complex:
+            state[name] = torch.view_as_complex(state[name])
+    network.load_state_dict(state)
 
 
-def _extra_state(name: str, saved: Tensor) -> Any:
+def _fits(name: str, expected: Any, stored: Any) -> bool:
+    """Whether a stored weight has the expected shape. A lazy layer takes any, and extra state may have any."""
+    return name.endswith("_extra_state") or nn.parameter.is_lazy(expected) or _as_real(expected).shape == stored.shape
+
+
+def _read_extra_state(name: str, saved: Tensor) -> Any:
+    """The value whose `torch.save` gave the bytes `saved`. What would need unpickling raises an InputError."""
     try:
         return torch.load(io.BytesIO(saved.numpy().tobytes()), map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise InputError(f"The network's {name} may hold only tensors, numbers, text, lists and dicts.") from None
 
 
-def _fits(present: Mapping[str, Any], weights: Mapping[str, Tensor]) -> bool:
-    """A lazy layer takes any shape, and extra state may have any."""
-    return present.keys() == weights.keys() and all(
-        name.endswith("_extra_state") or nn.parameter.is_lazy(value) or _as_real(value).shape == weights[name].shape
-        for name, value in present.items()
-    )
-
-
 def _as_real(values: Tensor) -> Tensor:
     return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
 
 
-def load_checkpoint(
-    path: PathLike, model: SignalModel | None, own: nn.Module | None = None
-) -> tuple[nn.Module, dict[str, str]]:
-    """The network in a file, if it was trained for the model's scene or for any; and its metadata.
-
-    A user's `own` network gets the file's weights, and is the one that is returned.
-    """
-    path = check_input(path)
-    weights, metadata = _read(path)
-    scene = json.loads(metadata["scene"])
-    architecture = json.loads(metadata["architecture"])
-    if _OWN in architecture and own is None:
-        raise InputError(f"{path} holds the weights of your own {architecture[_OWN]}. In Python, pass one as network=.")
-    if _OWN not in architecture and own is not None:
-        raise InputError(f"{path} holds one of torchrs's networks, and not a {type(own).__name__}. Leave network= out.")
-    if scene is None:
-        network: nn.Module = GeneralNetwork(validate(GeneralArchitecture, architecture, str(path)))
-    elif model is None:
-        raise InputError(f"{path} was trained for one scene. Give that scene too.")
-    elif changed := differences(model.scene, validate(Scene, scene, f"{path}, its scene")):
-        raise InputError(f"{path} was trained for another scene: it differs in {', '.join(changed)}. {_TRAIN}")
-    elif metadata["format_version"] == "5":
-        network = RadioMap.for_weights(model, validate(MapArchitecture, architecture, str(path)), weights)
-    else:
-        network = Network(model, validate(Architecture, architecture, str(path))) if own is None else own
-    present = network.state_dict()
-    weights = {n.removesuffix(_SAVED): _extra_state(n, v) if n.endswith(_SAVED) else v for n, v in weights.items()}
-    if not _fits(present, weights):
-        mismatch = (
-            "is damaged: its weights do not match its architecture"
-            if own is None
-            else f"does not fit this {type(own).__name__}: their weights differ in name or shape"
-        )
-        raise InputError(f"{path} {mismatch}. {_TRAIN}")
-    is_complex = [name for name, value in present.items() if isinstance(value, Tensor) and value.dtype.is_complex]
-    network.load_state_dict(weights | {name: torch.view_as_complex(weights[name]) for name in is_complex})
-    return network.eval().requires_grad_(False) if own is None else network, metadata
-
-
-def shipped(scene: Scene | None) -> Path:
-    """A preset's own weights for a scene equal to it, and else the general network's."""
-    own = [f"{name}.safetensors" for name in Scene.presets() if scene and not differences(scene, Scene.load(name))]
-    return resources.folder("checkpoints") / [*own, GENERAL][0]
-
-
 def _read(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
+    """A checkpoint's weights under their present names, and its metadata, once its version and checksum have passed."""
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
             if metadata.get("format") != _FORMAT:
-                raise InputError(f"{path} is not a torchrs checkpoint. {_TRAIN}")
+                raise InputError(f"{path} is not a torchrs checkpoint. {_HOW_TO_TRAIN}")
             weights = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, OSError) as error:
-        raise InputError(f"{path} is damaged, or not a safetensors checkpoint ({one_line(error)}). {_TRAIN}") from None
+        raise InputError(
+            f"{path} is damaged, or not a safetensors checkpoint ({one_line(error)}). {_HOW_TO_TRAIN}"
+        ) from None
     if metadata.get("format_version") not in _VERSIONS:
         raise InputError(
             f"{path} has format version {metadata.get('format_version')}, and this torchrs reads up to "
@@ -160,11 +197,12 @@ def _read(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
     if metadata.pop("sha256", None) != _digest(weights, metadata):
         raise InputError(f"{path} is damaged: its checksum does not match. Copy it again, or train it anew.")
     if metadata["format_version"] == "2":
-        weights = {renamed(name): value for name, value in weights.items()}
+        weights = {present_name(name): value for name, value in weights.items()}
     return weights, metadata
 
 
 def _digest(weights: dict[str, Tensor], metadata: Mapping[str, str]) -> str:
+    """The SHA-256 of the scene, the architecture, and each weight's name and values as little-endian float32."""
     digest = hashlib.sha256(json.dumps([metadata.get("scene"), metadata.get("architecture")]).encode())
     for name in sorted(weights):
         digest.update(name.encode() + weights[name].float().numpy().astype("<f4").tobytes())

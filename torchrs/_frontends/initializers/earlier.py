@@ -6,27 +6,45 @@ from torch import nn
 
 from torchrs._frontends.network.network import GeneralNetwork
 
-_LAYERS = {"scout": "acquisition", "reader": "features", "judge": "refinement"}  # of the general network, up to 0.3
+# The network's layers up to release 0.3, and their present names.
+_PRESENT_LAYER_NAMES = {"scout": "acquisition", "reader": "features", "judge": "refinement"}
+_NETWORK = "network."  # in a key, what comes before a weight's name within its network
 
 
-def renamed(key: str) -> str:
-    """A weight's name within its network."""
-    layer, dot, rest = key.partition(".")
-    return _LAYERS.get(layer, layer) + dot + rest
+def present_name(name: str) -> str:
+    """The name that a weight has within its network now, from the one that it was stored under."""
+    layer, dot, rest = name.partition(".")
+    return _PRESENT_LAYER_NAMES.get(layer, layer) + dot + rest
 
 
 def accept_earlier_state(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    """A hook for `load_state_dict`. Releases keep a network at different places, so a weight goes by its own name."""
-    wanted = list(module.state_dict(prefix=prefix))
-    if prefix + "_extra_state" in wanted:
+    """A hook for `load_state_dict`, which changes an earlier release's `state` in place to fit the module."""
+    present_state = module.state_dict(prefix=prefix)
+    if prefix + "_extra_state" in present_state:
         state.setdefault(prefix + "_extra_state", {})
-    if not any(key.startswith(prefix) and "network." in key for key in state) and getattr(module, "_by_default", False):
+    stored_keys = [key for key in state if key.startswith(prefix) and _NETWORK in key]
+    if not stored_keys and getattr(module, "_by_default", False):
         # An earlier default read this scene without a network, so the shipped weights stay.
-        state.update({key: value for key, value in module.state_dict(prefix=prefix).items() if "network." in key})
-    for key in [key for key in state if key.startswith(prefix) and key not in wanted and "network." in key]:
-        name = key.rpartition("network.")[2]
-        if places := [place for place in wanted if place.rpartition("network.")[2] == renamed(name)]:
-            state.update(dict.fromkeys(places, state.pop(key)))
-        if places and name != renamed(name):  # such weights were trained on fits that were not whitened
-            for network in (one for one in module.modules() if isinstance(one, GeneralNetwork)):
-                network.architecture = network.architecture.model_copy(update={"fits": "plain"})
+        state.update({key: value for key, value in present_state.items() if _NETWORK in key})
+
+    # Releases keep a network at different paths in the module, so a weight goes by its name within the network.
+    for key in stored_keys:
+        if key in present_state:
+            continue
+        name = _within_network(key)
+        targets = [target for target in present_state if _within_network(target) == present_name(name)]
+        if not targets:
+            continue
+        state.update(dict.fromkeys(targets, state.pop(key)))
+        if name != present_name(name):  # such weights were trained on fits that were not whitened
+            _expect_plain_fits(module)
+
+
+def _within_network(key: str) -> str:
+    return key.rpartition(_NETWORK)[2]
+
+
+def _expect_plain_fits(module: nn.Module) -> None:
+    for network in module.modules():
+        if isinstance(network, GeneralNetwork):
+            network.architecture = network.architecture.model_copy(update={"fits": "plain"})

@@ -1,4 +1,4 @@
-"""What the network sees: each stripe's angle-delay magnitudes, with scale, phase and clock removed."""
+"""What a scene's network sees: each stripe's angle-delay magnitudes, with scale, phase and clock removed."""
 
 import math
 
@@ -12,38 +12,50 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._scene.layout import Vectors, mounts
 
-MEAN_MAGNITUDE = 0.7  # of a map whose mean power is 1. It is taken off, so that the features are about zero.
+# Roughly the mean magnitude of a map whose mean power is 1. It is taken off, so that the features are about zero. A
+# design choice, which stored networks were trained with.
+MEAN_MAGNITUDE = 0.7
+_LEAST_LEVEL = 1e-3  # share of the stripes' mean level, added to each: it bounds a silent stripe's features. Likewise
+
+
+def fan_cosines(model: SignalModel, beams: int) -> Tensor:
+    """The directions [N or 1, U, A] of so many `beams` for each array, spread evenly over its direction cosines."""
+    arrays = mounts(model.scene)[: len(model.responses.antennas)]
+    cosines = torch.stack([_fan(mount.aperture, beams) for mount in arrays])
+    return cosines[..., : model.geometry.array_axes].to(model.device)
 
 
 def _fan(aperture: Vectors, beams: int) -> Tensor:
     """Direction cosines [U, 3] on a grid, whose rows and columns follow an array's height and width."""
     width = max(aperture[0], aperture[2])
     height = aperture[1]
-    rows = 1 if not height else beams if not width else min(max(round(math.sqrt(beams * height / width)), 1), beams)
-    numbers = torch.arange(beams, dtype=torch.float64)
+    if not height:
+        rows = 1
+    elif not width:
+        rows = beams
+    else:
+        rows = min(max(round(math.sqrt(beams * height / width)), 1), beams)
     columns = beams // rows
+    numbers = torch.arange(beams, dtype=torch.float64)
     along = (numbers % columns + 0.5) * (2 / columns) - 1
     up = (numbers // columns % rows + 0.5) * (2 / rows) - 1
-    return torch.stack([along, up, (1 - along.square() - up.square()).clamp_min(0).sqrt()], -1)
-
-
-def fan_cosines(model: SignalModel, beams: int) -> Tensor:
-    """The directions [N or 1, U, A] of so many beams for each array, spread evenly over its direction cosines."""
-    arrays = mounts(model.scene)[: len(model.responses.antennas)]
-    return torch.stack([_fan(mount.aperture, beams) for mount in arrays])[..., : model.geometry.array_axes].to(
-        model.device
-    )
+    forward = (1 - along.square() - up.square()).clamp_min(0).sqrt()
+    return torch.stack([along, up, forward], -1)
 
 
 class Features(Tables):
-    """A stored network depends on this computation: a change here needs a new checkpoint version."""
+    """F features of each stripe: its magnitudes over so many `delays` and `beams`, and two levels.
+
+    The delays begin `first_delay` metres behind the snapshot's anchor. A stored network depends on this computation,
+    so a change here needs a new checkpoint version.
+    """
 
     beams: Tensor  # [N or 1, U, M]
     bins: Tensor  # [D] m behind the anchor
 
     def __init__(self, model: SignalModel, beams: int, delays: int, first_delay: float, delay_step: float) -> None:
         super().__init__()
-        self.size = beams * delays + 2
+        self.size = beams * delays + 2  # F
         self.profile = DelayProfile(model)
         self.own_delays = model.scene.sync == "none"
         self.keep(
@@ -58,13 +70,16 @@ class Features(Tables):
         return self.behind(y, pilots, anchor), anchor[:, 0]
 
     def behind(self, y: Tensor, pilots: Tensor, anchor: Tensor) -> Tensor:
-        """Features [B, N, F] at delays behind an `anchor` [B, N or 1] m: the map by delay and beam, and two levels."""
-        delays = self.profile.transform(y, pilots, anchor, self.bins)
-        maps = beam_power(self.beams, delays.mT).mT.flatten(2)
+        """Features [B, N, F] at delays behind an `anchor` [B, N or 1] m.
+
+        The last two are the log of the map's level over that of all stripes' maps, and over the stripe's whole power.
+        The second tells the network how noisy the map is.
+        """
+        gains = self.profile.transform(y, pilots, anchor, self.bins)
+        maps = beam_power(self.beams, gains.mT).mT.flatten(2)
         level = maps.mean(-1, keepdim=True)
-        overall = level.mean(1, keepdim=True).clamp_min(1e-30)
-        level = level + 1e-3 * overall
-        # The map's level against the whole stripe's tells the network how noisy the map is.
-        whole = energy(y, 2)[..., None] / y.shape[-1] + 1e-3 * overall
+        mean_level = level.mean(1, keepdim=True).clamp_min(1e-30)
+        level = level + _LEAST_LEVEL * mean_level
+        stripe_power = energy(y, 2)[..., None] / y.shape[-1] + _LEAST_LEVEL * mean_level
         magnitudes = (maps / level).sqrt_().sub_(MEAN_MAGNITUDE)
-        return torch.cat([magnitudes, (level / overall).log(), (level / whole).log()], -1)
+        return torch.cat([magnitudes, (level / mean_level).log(), (level / stripe_power).log()], -1)

@@ -22,35 +22,42 @@ from torchrs._model.tables import Tables
 from torchrs._model.unknowns import Unknowns
 from torchrs._scene import extents, layout
 
-_NEAREST = 0.2  # m: the inverse-distance law ends here
-_MODEL_ERROR = 0.003  # of the energy: no site follows the line of sight more closely than this
-_DELAY_BINS = 129
+_NEAREST_RANGE = 0.2  # m, where the inverse-distance law ends. A design choice: else one antenna could outweigh all
+# Share of the energy: no site follows the line of sight more closely. A design choice: a smaller one makes the peaks
+# too sharp for the grid, and the confidence too high.
+_MODEL_ERROR = 0.003
+_MOST_PHASE_VARIANCE = 0.5  # rad², of a scene's tolerance that adds to that error. A design choice: more flattens all
+_DELAY_BINS = 129  # count, and odd so that one lies at the anchor. A design choice between accuracy and time
 
 
 @dataclass(kw_only=True)
 class Samples(Batch):
+    """One complex sample of each of the A antennas."""
+
     value: Tensor  # [B, A]: z times `weight`
     weight: Tensor  # [B, A]: one over each antenna's usual residual amplitude; 0 for a missing one
     delay: Tensor  # [B, A] m: where its delay profile peaks; 0 on a single tone
 
 
 @dataclass(kw_only=True)
-class Prediction(Batch):
-    """At G positions, each field [..., G, A]."""
+class FieldTerms(Batch):
+    """What the likelihood needs of the field at G positions. Each is [..., G, A]."""
 
-    matched: Tensor  # h* / v
+    matched_filter: Tensor  # h* / v
     precision: Tensor  # 1 / v
-    strength: Tensor  # |h|² / v
-    log_variance: Tensor
+    field_power: Tensor  # |h|² / v
+    log_variance: Tensor  # log v
     distance: Tensor  # m
-    log_prior: Tensor  # [..., G]
+    log_prior: Tensor  # [..., G]: of the height
 
 
 class Field(Tables):
+    """The field h(p) at a scene's antennas, and the likelihood of positions under it."""
+
     antennas: Tensor  # [A, 3] m
-    slots: Tensor  # [A]: their places among the N × M
+    slots: Tensor  # [A]: their numbers among the N × M
     bins: Tensor  # [D] m behind the anchor
-    pattern: Tensor | None  # a calibration's coefficients
+    pattern: Tensor | None  # a calibration's coefficients of the antennas' gain
 
     def __init__(
         self, unknowns: Unknowns, multipath: MultipathMap | None = None, pattern: Tensor | None = None
@@ -58,98 +65,115 @@ class Field(Tables):
         super().__init__()
         self.register_buffer("pattern", pattern, persistent=False)
         model = unknowns.model
+        scene = model.scene
         self.model = model
         self.unknowns = unknowns
         self.multipath = multipath
         self.profile = DelayProfile(model)
         self.has_delays = model.shape[2] > 1
-        self.wavenumber = model.responses.carrier + model.responses.centre
-        reach = min(extents.diagonal(model.scene) + extents.stripe_spread(model.scene), extents.period(model.scene)) / 2
+        self.wavenumber = model.responses.carrier + model.responses.centre  # rad/m
+        latest = min(extents.diagonal(scene) + extents.stripe_spread(scene), extents.period(scene)) / 2
         self.keep(
-            antennas=torch.tensor(np.concatenate([mount.antennas for mount in layout.mounts(model.scene)])),
+            antennas=torch.tensor(np.concatenate([mount.antennas for mount in layout.mounts(scene)])),
             slots=model.responses.fitted.flatten().nonzero()[:, 0],
-            bins=torch.linspace(-reach, reach, _DELAY_BINS, dtype=torch.float64),
+            bins=torch.linspace(-latest, latest, _DELAY_BINS, dtype=torch.float64),
         )
 
     def samples(self, y: Tensor, pilots: Tensor, weight: Tensor) -> Samples:
-        """Each antenna's gain at the band's centre, at the delay where it is strongest."""
+        """Each antenna's gain at the band's centre, at the delay where it is strongest. `weight` is [B, N, M]."""
         weight = weight.flatten(1)[:, self.slots].double()
         if not self.has_delays:
             value = (y * pilots.conj()).flatten(1)[:, self.slots]
             return Samples(value=value, weight=weight, delay=torch.zeros_like(weight))
         anchor = self.profile.anchor(y, pilots)
         gains = self.profile.transform(y, pilots, anchor, self.bins).flatten(1, 2)[:, self.slots]
-        best = power(gains).argmax(-1)
-        value = gains.gather(2, best[..., None])[..., 0].to(torch.complex128)
-        return Samples(value=value, weight=weight, delay=anchor[:, None] + self.bins[best])
+        peak = power(gains).argmax(-1)
+        value = gains.gather(2, peak[..., None])[..., 0].to(torch.complex128)
+        return Samples(value=value, weight=weight, delay=anchor[:, None] + self.bins[peak])
 
     def distances(self, position: Tensor) -> Tensor:
+        """The distances [..., A] m from the antennas to positions [..., 3] m."""
         return (position[..., None, :] - self.antennas).norm(dim=-1)
 
     def directions(self, position: Tensor) -> Tensor:
+        """The unit vectors [..., A, 3] from the antennas to positions [..., 3] m."""
         return torch.nn.functional.normalize(position[..., None, :] - self.antennas, dim=-1)
 
     def direct(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """The lines of sight [..., A] from positions [..., 3], and v before any map.
+        """The lines of sight exp(−j k r) / r [..., A] from positions [..., 3] m, with their gains, and v without a map.
 
         Multipath fades with range more slowly than a line of sight's 1 / r², and noise not at all: v = 1 / r.
         """
-        distance = self.distances(position)
         geometry = self.model.geometry
-        variance = amplitude = 1 / distance.clamp_min(_NEAREST)
+        distance = self.distances(position)
+        inverse_distance = 1 / distance.clamp_min(_NEAREST_RANGE)
+        amplitude = inverse_distance
         if self.model.gains.directive or len(geometry.plan.inner):
-            seen = self.model.gains.towards(position) * geometry.plan.clear(position[..., None, :], geometry.anchors)
-            amplitude = amplitude * seen[..., self.slots // self.model.shape[1]]
+            element_gain = self.model.gains.towards(position)
+            stripe_gain = element_gain * geometry.plan.clear(position[..., None, :], geometry.anchors)
+            amplitude = amplitude * stripe_gain[..., self.slots // self.model.shape[1]]
         if self.pattern is not None:
             amplitude = amplitude * pattern.gain(self.directions(position), self.pattern)
-        return amplitude * phasor(-self.wavenumber * distance), variance
+        return amplitude * phasor(-self.wavenumber * distance), inverse_distance
 
-    def predict(self, position: Tensor) -> Prediction:
+    def predict(self, position: Tensor) -> FieldTerms:
+        """The field's terms at positions [..., G, 3] m, with the multipath map if there is one."""
         field, variance = self.direct(position)
         if self.multipath is not None:
-            mean, share = self.multipath(position)
-            field = field + mean * variance.sqrt()
-            variance = variance * share[..., None]
-        doubt = self.unknowns.tolerance.ue_height_m or torch.inf
-        return Prediction(
-            matched=field.conj() / variance,
+            multipath_mean, unmapped_share = self.multipath(position)
+            field = field + multipath_mean * variance.sqrt()
+            variance = variance * unmapped_share[..., None]
+        height_std = self.unknowns.tolerance.ue_height_m or torch.inf
+        height_error = position[..., 2] - self.model.ue_region[0, 2]
+        return FieldTerms(
+            matched_filter=field.conj() / variance,
             precision=1 / variance,
-            strength=power(field) / variance,
+            field_power=power(field) / variance,
             log_variance=variance.log(),
             distance=self.distances(position),
-            log_prior=-((position[..., 2] - self.model.ue_region[0, 2]) / doubt).square() / 2,
+            log_prior=-(height_error / height_std).square() / 2,
         )
 
-    def log_likelihood(self, samples: Samples, at: Prediction) -> tuple[Tensor, Tensor]:
-        """log L [B, G], and the share of the energy that the field leaves. `at` is [G, A], or [B, G, A]."""
+    def log_likelihood(self, samples: Samples, terms: FieldTerms) -> tuple[Tensor, Tensor]:
+        """log L [B, G], and the share [B, G] of the energy that the field leaves.
 
-        def total(by_snapshot: Tensor, by_position: Tensor) -> Tensor:
-            by_snapshot = by_snapshot.to(by_position.dtype)
-            return (
-                by_snapshot @ by_position.T if by_position.ndim == 2 else (by_position @ by_snapshot[..., None])[..., 0]
-            )
+        The `terms` are [G, A], or [B, G, A] where each snapshot has its own positions. The work is in place, since G
+        may be a whole grid.
+        """
+        is_live = samples.weight > 0
+        dof = (is_live.sum(-1, keepdim=True) - 1).to(terms.precision.dtype)
+        energy = _over_antennas(power(samples.value), terms.precision)  # E
+        field_energy = _over_antennas(samples.weight.square(), terms.field_power).clamp_min_(1e-20)  # H
+        correlation = _over_antennas(samples.value * samples.weight, terms.matched_filter)  # c
+        explained = correlation.real.square().addcmul_(correlation.imag, correlation.imag).div_(field_energy)
+        least_share = _MODEL_ERROR + min(self.unknowns.phase_variance(), _MOST_PHASE_VARIANCE) / 2
+        residual = (energy - explained).clamp_min_(0).add_(energy, alpha=least_share)
 
-        live = samples.weight > 0
-        freedom = (live.sum(-1, keepdim=True) - 1).to(at.precision.dtype)
-        energy = total(power(samples.value), at.precision)
-        strength = total(samples.weight.square(), at.strength).clamp_min_(1e-20)
-        correlation = total(samples.value * samples.weight, at.matched)
-        explained = correlation.real.square().addcmul_(correlation.imag, correlation.imag).div_(strength)
-        left = (
-            (energy - explained)
-            .clamp_min_(0)
-            .add_(energy, alpha=_MODEL_ERROR + min(self.unknowns.phase_variance(), 0.5) / 2)
-        )
-        value = left.log().mul_(-freedom).sub_(strength.log_()).sub_(total(live, at.log_variance)).add_(at.log_prior)
+        log_likelihood = residual.log().mul_(-dof)
+        log_likelihood.sub_(field_energy.log_())
+        log_likelihood.sub_(_over_antennas(is_live, terms.log_variance))
+        log_likelihood.add_(terms.log_prior)
         if self.has_delays:
             # The delays are Gaussian about the ranges plus a clock, with a marginalised scale as well.
-            share = power(samples.value) / power(samples.value).sum(-1, keepdim=True)
-            delay = samples.delay - (share * samples.delay).sum(-1, keepdim=True)
-            spread = (
-                total(share, at.distance.square())
-                - total(share, at.distance).square()
-                - 2 * total(share * delay, at.distance)
-            )
-            spread += (share * delay.square()).sum(-1, keepdim=True) + (self.bins[1] - self.bins[0]).square()
-            value -= freedom / 2 * spread.clamp_min_(1e-6).log_()
-        return value, left.div_(energy)
+            log_likelihood -= dof / 2 * self._delay_variance(samples, terms).log_()
+        return log_likelihood, residual.div_(energy)
+
+    def _delay_variance(self, samples: Samples, terms: FieldTerms) -> Tensor:
+        """The variance [B, G] m² of delay less distance over the antennas, which are weighted by their power.
+
+        It is var(distance) − 2 cov(delay, distance) + var(delay), plus the square of a bin.
+        """
+        share = power(samples.value) / power(samples.value).sum(-1, keepdim=True)
+        centred_delay = samples.delay - (share * samples.delay).sum(-1, keepdim=True)
+        variance = _over_antennas(share, terms.distance.square()) - _over_antennas(share, terms.distance).square()
+        variance = variance - 2 * _over_antennas(share * centred_delay, terms.distance)
+        variance += (share * centred_delay.square()).sum(-1, keepdim=True) + (self.bins[1] - self.bins[0]).square()
+        return variance.clamp_min_(1e-6)
+
+
+def _over_antennas(by_snapshot: Tensor, by_position: Tensor) -> Tensor:
+    """The sum [B, G] over the antennas of the product of values [B, A] and values [G, A] or [B, G, A]."""
+    by_snapshot = by_snapshot.to(by_position.dtype)
+    if by_position.ndim == 2:
+        return by_snapshot @ by_position.T
+    return (by_position @ by_snapshot[..., None])[..., 0]

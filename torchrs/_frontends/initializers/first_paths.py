@@ -1,4 +1,8 @@
-"""First guesses from each stripe's first path, for a signal that is strong enough to show one. No grid is needed."""
+"""First guesses from each stripe's first path, for a signal that is strong enough to show one. No grid is needed.
+
+Each stripe gives the delay of its profile's first peak, and the direction of the strongest beam at that delay. A
+triangulation that is robust to blocked stripes turns those into positions.
+"""
 
 import torch
 from torch import Tensor
@@ -16,63 +20,68 @@ from torchrs._positioning.triangulation import Triangulation
 from torchrs._scene import SPEED_OF_LIGHT, Scene, extents
 from torchrs._scene.layout import mounts
 
-_FIRST = 0.06  # of the strongest peak's power: just above a sinc's first sidelobe, 0.047
-_OVERSAMPLING = 4  # of the delays and the beams
-_DEVIATION = 1 / (_OVERSAMPLING * 12**0.5)  # resolution cells: the rounding of a first path's delay and angle
-_REPEAT_PENALTY = 1e-3  # of a peak's power, a whole period away: more than rounding, and less than any real difference
-_STRONG = 25.0  # the SNR of a first path: noise reaches it about once in 10¹⁰ cells
+_WEAKEST_FIRST_PEAK = 0.06  # share of the strongest peak's power: just above a sinc's first sidelobe, 0.047
+_OVERSAMPLING = 4  # count of delays and of beams to a resolution cell. A design choice between accuracy and time
+_ROUNDING_STD = 1 / (_OVERSAMPLING * 12**0.5)  # resolution cells: a uniform error over one such step
+_MOST_BEAMS = 4096  # count. A design choice, which bounds the time for very large arrays
+# Share of a peak's power that it loses a whole period away: more than rounding, and less than any real difference.
+_REPEAT_PENALTY = 1e-3
+_STRONG_SNR = 25.0  # of a first path: noise reaches it with the probability exp(−25), about once in 10¹⁰ cells
+_MOST_CLEAR = 0.9  # probability of a line of sight. A design choice: the search must be able to drop any stripe
 
 
 def suits_first_paths(scene: Scene) -> bool:
-    """In a hall, a grid over the floor would cost more than all else."""
+    """Whether to guess from first paths. In a hall, a grid over the floor would cost more than all else."""
     return extents.is_hall(scene) and extents.gives_angles(scene) and not extents.has_own_delays(scene)
 
 
 class FirstPaths(Tables):
+    """Returns so many `starts` for each snapshot."""
+
     cosines: Tensor  # [U, A]
     beams: Tensor  # [N or 1, U, M]
-    variance: Tensor  # [N, 1 + A]
+    variance: Tensor  # [N, 1 + A]: of a first path's delay in m², and of its cosines
 
     def __init__(self, model: SignalModel, starts: int) -> None:
         super().__init__()
         scene = model.scene
         axes = model.geometry.array_axes
+        arrays = len(model.responses.antennas)
         self.starts = starts
         self.profile = DelayProfile(model)
         self.search = FloatSearch(Triangulation(Unknowns(model)))
-        self.fewest = model.dimensions + 1
+        self.fewest_stripes = model.dimensions + 1
         self.latest_echo = 2 * extents.diagonal(scene)  # m behind a first path, of those that may be the strongest
-        lengths = torch.tensor([mount.aperture[:axes].tolist() for mount in mounts(scene)]) / scene.wavelength
-        sides = (_OVERSAMPLING * lengths.amax(0)).ceil().clamp(1, 4096 ** (1 / axes) // 2)
-        lattice = torch.cartesian_prod(*(torch.arange(-side, side + 1).double() / side for side in sides)).view(
-            -1, axes
-        )
-        cosines = lattice[lattice.norm(dim=-1) <= 1].expand(len(model.responses.antennas), -1, -1)
-        cells = torch.cat([torch.full_like(lengths[:, :1], extents.resolution(scene)), 1 / lengths], 1)
+        # In wavelengths, [N, A].
+        apertures = torch.tensor([mount.aperture[:axes].tolist() for mount in mounts(scene)]) / scene.wavelength
+        cosines = _cosine_lattice(apertures.amax(0))
+        cells = torch.cat([torch.full_like(apertures[:, :1], extents.resolution(scene)), 1 / apertures], 1)
         self.keep(
-            cosines=cosines[0],
-            beams=model.responses.steering(cosines, None, torch.complex64),
-            variance=(_DEVIATION * cells.double()).square().clamp_max(UNKNOWN_VALUE),
+            cosines=cosines,
+            beams=model.responses.steering(cosines.expand(arrays, -1, -1), None, torch.complex64),
+            variance=(_ROUNDING_STD * cells.double()).square().clamp_max(UNKNOWN_VALUE),
         )
 
     def forward(self, y: Tensor, pilots: Tensor) -> tuple[Start, Tensor]:
-        """The guesses, and where [B] enough stripes show a first path above the noise for them to hold."""
+        """The guesses, and whether [B] enough stripes show a first path above the noise for them to hold."""
         delay, noise = self._first_delays(y, pilots)
-        turn = delay_response(-delay, self.profile.responses.centred, y.dtype) * pilots.conj().to(y.dtype)
-        arrival = (y @ turn[..., None])[..., 0]
-        strength, beam = beam_power(self.beams, arrival.transpose(0, 1)).permute(2, 0, 1).max(-1)
-        strength = strength / (arrival != 0).sum(-1).clamp_min(1)
+        derotation = delay_response(-delay, self.profile.responses.centred, y.dtype) * pilots.conj().to(y.dtype)
+        arrival = (y @ derotation[..., None])[..., 0]
+        best_beam_power, beam = beam_power(self.beams, arrival.transpose(0, 1)).permute(2, 0, 1).max(-1)
+        path_energy = best_beam_power / (arrival != 0).sum(-1).clamp_min(1)
         # The larger the share of a stripe's energy that its first path holds, the likelier that is a line of sight.
-        clear = (strength / (energy(y, 2) + 1e-30)).clamp_max(0.9).double()
-        value = torch.cat([delay[..., None], self.cosines[beam]], -1)
-        found, score = self.search(value, self.variance.expand_as(value), clear, self.starts)
+        line_of_sight = (path_energy / (energy(y, 2) + 1e-30)).clamp_max(_MOST_CLEAR).double()
+        measured = torch.cat([delay[..., None], self.cosines[beam]], -1)
+        solutions, score = self.search(measured, self.variance.expand_as(measured), line_of_sight, self.starts)
 
         order = score.argsort(1, descending=True)
-        place = found.predicted.parameters.unflatten(0, score.shape).take_along_dim(order[..., None], 1)
+        parameters = solutions.predicted.parameters.unflatten(0, score.shape).take_along_dim(order[..., None], 1)
         start = Start(
-            position=place[..., :3], clock_offset=place[..., 3] / SPEED_OF_LIGHT, weight=torch.ones_like(score)
+            position=parameters[..., :3],
+            clock_offset=parameters[..., 3] / SPEED_OF_LIGHT,
+            weight=torch.ones_like(score),
         )
-        return start, (strength > _STRONG * noise).sum(-1) >= self.fewest
+        return start, (path_energy > _STRONG_SNR * noise).sum(-1) >= self.fewest_stripes
 
     def _first_delays(self, y: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor]:
         """Each stripe's first peak [B, N] m, all in one period, and the noise floor [B, N] of an antenna's profile."""
@@ -81,20 +90,39 @@ class FirstPaths(Tables):
         size = profile.shape[-1]
         top = profile.amax(-1, keepdim=True)
         strongest = _strongest_in_one_repeat(profile)
-        floor = profile.sort(-1).values[..., size // 4, None]
-        peaks = (profile >= profile.roll(1, -1)) & (profile >= profile.roll(-1, -1))
-        peaks = peaks & (profile - floor >= (_FIRST * (top - floor)).maximum(torch.minimum(2 * floor, top - floor)))
-        ahead = (strongest - torch.arange(size, device=y.device)) % size
-        may_be_first = peaks & (ahead < min(size // 4, self.latest_echo / period * size))
-        first = (strongest[..., 0] - (ahead * may_be_first).amax(-1)).double() * (period / size)
+        floor = profile.sort(-1).values[..., size // 4, None]  # the lower quartile
+
+        bins_ahead = (strongest - torch.arange(size, device=y.device)) % size
+        is_near_enough = bins_ahead < min(size // 4, self.latest_echo / period * size)
+        may_be_first = _is_path(profile, top, floor) & is_near_enough
+        first = (strongest[..., 0] - (bins_ahead * may_be_first).amax(-1)).double() * (period / size)
+
+        # Every other stripe's line of sight is later than the loudest one's, or up to a quarter period earlier.
         loudest = first.gather(1, top[..., 0].argmax(1, keepdim=True))
-        # Every other stripe's line of sight is later than the loudest one's, or a little earlier.
-        return loudest + (first - loudest + period / 4) % period - period / 4, floor[..., 0] / y.shape[2]
+        in_one_period = loudest + (first - loudest + period / 4) % period - period / 4
+        return in_one_period, floor[..., 0] / y.shape[2]
+
+
+def _cosine_lattice(aperture: Tensor) -> Tensor:
+    """Direction cosines [U, A] on a lattice in the unit ball, for an array with an `aperture` [A] in wavelengths."""
+    axes = len(aperture)
+    steps_per_unit = (_OVERSAMPLING * aperture).ceil().clamp(1, _MOST_BEAMS ** (1 / axes) // 2)
+    ticks = [torch.arange(-steps, steps + 1).double() / steps for steps in steps_per_unit]
+    lattice = torch.cartesian_prod(*ticks).view(-1, axes)
+    return lattice[lattice.norm(dim=-1) <= 1]
+
+
+def _is_path(profile: Tensor, top: Tensor, floor: Tensor) -> Tensor:
+    """A mask [B, N, D] of a profile's local maxima that are neither sidelobes of its `top` nor noise on its `floor`."""
+    is_maximum = (profile >= profile.roll(1, -1)) & (profile >= profile.roll(-1, -1))
+    top_height = top - floor
+    above_noise = torch.minimum(2 * floor, top_height)
+    return is_maximum & (profile - floor >= (_WEAKEST_FIRST_PEAK * top_height).maximum(above_noise))
 
 
 def _strongest_in_one_repeat(profile: Tensor) -> Tensor:
     """Each stripe's highest bin [B, N, 1]. A comb repeats the `profile` [B, N, D], so all take one repeat."""
     size = profile.shape[-1]
     loudest = profile.amax(1).argmax(-1)[:, None, None]
-    apart = ((torch.arange(size, device=profile.device) - loudest + size // 2) % size - size // 2).abs()
-    return (profile * (1 - _REPEAT_PENALTY / size * apart)).argmax(-1, keepdim=True)
+    distance = ((torch.arange(size, device=profile.device) - loudest + size // 2) % size - size // 2).abs()
+    return (profile * (1 - _REPEAT_PENALTY / size * distance)).argmax(-1, keepdim=True)

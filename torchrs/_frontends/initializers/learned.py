@@ -33,9 +33,9 @@ from torchrs._scene import SPEED_OF_LIGHT, SceneLike
 class LearnedInitializer(Initializer):
     """Guesses with a trained network. Where a guess fits poorly, an Estimator falls back to the grid.
 
-    Our networks' guesses have spreads, and probabilities as weights. They do not depend on the scale of `y` or on
-    the phase offset, and follow the clock offset. For a scene that the general network was not trained for, it
-    warns and gives the grid's guesses.
+    Our networks' guesses have standard deviations, and probabilities as weights. They do not depend on the scale of
+    `y` or on the phase offset, and follow the clock offset. For a scene that the general network was not trained for,
+    it warns and gives the grid's guesses.
 
     Args:
         scene: A Scene, a preset's name or a path.
@@ -59,6 +59,7 @@ class LearnedInitializer(Initializer):
             raise InputError(f"network must be an instance of torch.nn.Module, not {network!r}.")
         if network is None or checkpoint is not None:
             network, self.metadata = load_checkpoint(checkpoint or shipped(self.scene), self._model, network)
+        # The network for any room works through `_acquisition`. Any other is `_network`.
         self._network = None if isinstance(network, GeneralNetwork) else network
         self._grid = GridInitializer(self.scene)
         self._acquisition = None
@@ -66,56 +67,67 @@ class LearnedInitializer(Initializer):
         if isinstance(network, RadioMap) and network.tones not in (None, self.scene.subcarriers):
             self._to_tones = ChannelEstimator(self.scene, self._model.responses.fitted, subcarriers=network.tones)
         if isinstance(network, GeneralNetwork):
-            if reason := outside_scope(self.scene):
-                warnings.warn(f"The general network is trained for {reason}. The grid is used instead.", stacklevel=3)
+            scope = outside_scope(self.scene)
+            if scope is not None:
+                warnings.warn(f"The general network is trained for {scope}. The grid is used instead.", stacklevel=3)
             else:
                 self._receiver = Receiver(self._model, torch.complex64)
                 self._acquisition = Acquisition(self._receiver.unknowns, network)
 
     @property
     def _fallback(self) -> Initializer | None:
-        """What takes over where a guess fits poorly. The general network starts from the grid anyway."""
+        """What takes over where a guess fits poorly. The network for any room starts from the grid anyway."""
         return None if self._network is None else self._grid
 
     def search(self, y: Tensor, pilots: Tensor) -> Start:
+        """Guess from finite complex snapshots [B, N, M, K] with a peak of 1 and unit-norm pilots [K]."""
         if self._acquisition is not None:
-            return self._acquisition.start(
-                self._receiver.band(pilots), Observation.whole(y), self._grid.search(y, pilots)
-            )
+            band = self._receiver.band(pilots)
+            return self._acquisition.start(band, Observation.whole(y), self._grid.search(y, pilots))
         if self._network is None:
             return self._grid.search(y, pilots)
         if isinstance(self._network, RadioMap):
-            return _guess_of_map(self._network, self._channels_for_map(y, pilots))
-        if not isinstance(self._network, Network):
-            with evaluating(self._network) as network:
-                start = guesses_of(network, at_unit_peak((y * pilots.sgn().conj()).to(torch.complex64)))
-            return replace(start, position=start.position.clamp(*self._model.ue_region))  # and so at a known height
-        cells = y.shape[1] * max(y.shape[2] * y.shape[3], 2 * self._network.features.size)
-        return join([as_start(self._model, self._network(y[rows], pilots)) for rows in slices(len(y), cells, y.device)])
+            return self._guess_of_map(self._network, y, pilots)
+        if isinstance(self._network, Network):
+            return self._guesses_of_scene_network(self._network, y, pilots)
+        return self._guesses_of_user_network(self._network, y, pilots)
 
-    def _channels_for_map(self, y: Tensor, pilots: Tensor) -> Tensor:
-        if self._to_tones is not None:
-            return Recording.of(self._to_tones, Slots.of(y, pilots, y.shape[-1])).channel
-        return torch.where(pilots != 0, y / pilots, 0).to(torch.complex64)
+    def _guess_of_map(self, radio_map: RadioMap, y: Tensor, pilots: Tensor) -> Start:
+        """One guess from a radio map, which reads the channel on the tones that it was learned on."""
+        if self._to_tones is None:
+            channel = torch.where(pilots != 0, y / pilots, 0).to(torch.complex64)
+        else:
+            channel = Recording.of(self._to_tones, Slots.of(y, pilots, y.shape[-1])).channel
+        prior = radio_map(channel)
+        position, variance = radio_map.position(prior)
+        return Start(position=position[:, None], weight=prior.known[:, None], position_std=variance.sqrt()[:, None])
+
+    def _guesses_of_scene_network(self, network: Network, y: Tensor, pilots: Tensor) -> Start:
+        """The guesses of a network that was trained for this scene, a few rows at a time."""
+        _, stripes, antennas, columns = y.shape
+        parts = slices(len(y), stripes * max(antennas * columns, 2 * network.features.size), y.device)
+        return join([as_start(self._model, network(y[rows], pilots)) for rows in parts])
+
+    def _guesses_of_user_network(self, network: nn.Module, y: Tensor, pilots: Tensor) -> Start:
+        """The guesses of a user's module, moved into the UE's region, and so to a known height."""
+        without_pilot_phases = (y * pilots.sgn().conj()).to(torch.complex64)
+        with evaluating(network):
+            start = guesses_of(network, at_unit_peak(without_pilot_phases))
+        return replace(start, position=start.position.clamp(*self._model.ue_region))
 
 
-def _guess_of_map(radio_map: RadioMap, channel: Tensor) -> Start:
-    prior = radio_map(channel)
-    position, variance = radio_map.position(prior)
-    return Start(position=position[:, None], weight=prior.known[:, None], position_std=variance.sqrt()[:, None])
-
-
-def as_start(model: SignalModel, found: Hypotheses) -> Start:
-    log_probability, order = found.log_probability.sort(descending=True)
-    position = found.position.take_along_dim(order[..., None], 1).clamp(*model.ue_region)
-    spread = found.spread.take_along_dim(order[..., None], 1)
-    clock = found.pseudo_range.gather(1, order) - model.geometry.ranges(position).mean(-1)
-    position_std = spread.new_zeros(position.shape)
-    position_std[..., : model.dimensions] = spread[..., :-1]
+def as_start(model: SignalModel, mixture: Hypotheses) -> Start:
+    """The components of a scene network's mixture as guesses within the UE's region, the likeliest first."""
+    log_probability, order = mixture.log_probability.sort(descending=True)
+    position = mixture.position.take_along_dim(order[..., None], 1).clamp(*model.ue_region)
+    std = mixture.spread.take_along_dim(order[..., None], 1)
+    clock = mixture.pseudo_range.gather(1, order) - model.geometry.ranges(position).mean(-1)
+    position_std = std.new_zeros(position.shape)
+    position_std[..., : model.dimensions] = std[..., :-1]
     return Start(
         position=position,
         clock_offset=clock / SPEED_OF_LIGHT,
         weight=log_probability.exp(),
         position_std=position_std,
-        clock_std=spread[..., -1] / SPEED_OF_LIGHT,
+        clock_std=std[..., -1] / SPEED_OF_LIGHT,
     )

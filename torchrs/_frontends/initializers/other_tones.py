@@ -18,14 +18,17 @@ from torchrs._scene import Scene, extents
 
 
 def follows_any_tones(initializer: Initializer) -> bool:
-    """The grid and the general network do. Other networks, and a user's own class, expect the scene's columns."""
-    return type(initializer) is GridInitializer or (
-        type(initializer) is LearnedInitializer and initializer._network is None
-    )
+    """Whether an initializer works on any subcarriers, as the grid and the network for any room do.
+
+    A scene's network, a radio map and a user's class expect the scene's columns.
+    """
+    if type(initializer) is LearnedInitializer:
+        return initializer._network is None
+    return type(initializer) is GridInitializer
 
 
 def for_tones(initializer: Initializer, scene: Scene) -> Initializer:
-    """The same for a `scene` that differs in its subcarriers. A network is shared, and not copied."""
+    """An initializer of the same kind for a `scene` with other subcarriers. A network is shared, and not copied."""
     if type(initializer) is GridInitializer:
         return GridInitializer(scene, initializer._starts)
     if type(initializer) is LearnedInitializer:
@@ -35,11 +38,14 @@ def for_tones(initializer: Initializer, scene: Scene) -> Initializer:
             return GridInitializer(scene)
         if isinstance(initializer._network, RadioMap):
             return LearnedInitializer(scene, network=initializer._network)
-    return _OnOwnColumns(scene, initializer)
+    return _ResamplingInitializer(scene, initializer)
 
 
-class _OnOwnColumns(Initializer):
-    """Shows an initializer the channels on its own columns, by way of the delays around each one's paths."""
+class _ResamplingInitializer(Initializer):
+    """Resamples channels from the J tones of `scene` to the K columns that another `initializer` expects.
+
+    It transforms them to D delays, which span one period around each channel's paths, and from those to the columns.
+    """
 
     _to_delays: Tensor  # [J, D]
     _to_columns: Tensor  # [D, K]
@@ -48,22 +54,28 @@ class _OnOwnColumns(Initializer):
         super().__init__(scene)
         self.initializer = initializer
         self._profile = DelayProfile(self._model)
-        self._own = Responses(initializer.scene)
-        count = math.ceil(extents.period(scene) / extents.resolution(scene) - 0.5)
-        delays = (torch.arange(count, dtype=torch.float64) - count // 2) * (extents.period(scene) / count)
+        self._column_responses = Responses(initializer.scene)
+        period = extents.period(scene)
+        count = math.ceil(period / extents.resolution(scene) - 0.5)
+        delays = (torch.arange(count, dtype=torch.float64) - count // 2) * (period / count)
         self.keep(
             _to_delays=delay_response(-delays, self._model.responses.wavenumbers, torch.complex64).T,
-            _to_columns=delay_response(delays, self._own.wavenumbers, torch.complex64),
+            _to_columns=delay_response(delays, self._column_responses.wavenumbers, torch.complex64),
         )
 
     def search(self, y: Tensor, pilots: Tensor) -> Start:
+        """The other initializer's guesses, a few rows at a time, since its snapshots may be far larger."""
         parts = slices(len(y), math.prod(self.initializer.scene.shape), y.device)
         return join([self._guesses(y[rows].to(torch.complex64), pilots) for rows in parts])
 
     def _guesses(self, y: Tensor, pilots: Tensor) -> Start:
+        """The other initializer's guesses for snapshots [B, N, M, J], which it gets with constant pilots."""
+        tones = self._model.responses.wavenumbers
+        columns = self._column_responses.wavenumbers
         anchor = self._profile.anchor(y, pilots)
-        back = delay_response(-anchor, self._model.responses.wavenumbers, y.dtype) * pilots.sgn().conj().to(y.dtype)
-        forth = delay_response(anchor, self._own.wavenumbers, y.dtype)
-        channel = (y * back[:, None, None]) @ self._to_delays @ self._to_columns * forth[:, None, None]
-        constant = torch.full_like(forth[0], len(self._own.wavenumbers) ** -0.5, dtype=pilots.dtype)
-        return self.initializer.search(at_unit_peak(channel), constant)
+        remove_anchor = delay_response(-anchor, tones, y.dtype) * pilots.sgn().conj().to(y.dtype)
+        restore_anchor = delay_response(anchor, columns, y.dtype)
+        by_delay = (y * remove_anchor[:, None, None]) @ self._to_delays
+        channel = by_delay @ self._to_columns * restore_anchor[:, None, None]
+        constant_pilots = torch.full_like(restore_anchor[0], len(columns) ** -0.5, dtype=pilots.dtype)
+        return self.initializer.search(at_unit_peak(channel), constant_pilots)

@@ -1,6 +1,13 @@
-"""The paper's initializer: the coherent RML cost on a fine grid."""
+"""The paper's initializer: the coherent RML cost on a fine grid.
+
+At each point, a stripe's responses are orthonormalised with the line of sight last. Let uₙ be the data's coordinate
+along that last one, and e^(jφ) the phase of the summed LoS gains, which is the paper's closed form. Then
+
+    cost = ‖y‖² − Σₙ ‖the walls' coordinates‖² − Σₙ (Re uₙ e^(−jφ))²
+"""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,9 +17,10 @@ from torchrs._base.errors import InputError
 from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.delay import DelayProfile
-from torchrs._frontends.initializers.start import Initializer, Start
-from torchrs._frontends.receiver.band import Band, Subspace
+from torchrs._frontends.initializers.start import MOST_STARTS, Initializer, Start
+from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
+from torchrs._frontends.receiver.subspace import Subspace
 from torchrs._model import arguments
 from torchrs._model.projection import gram, orthonormaliser
 from torchrs._model.responses import phasor
@@ -20,8 +28,16 @@ from torchrs._model.tables import on_default_device
 from torchrs._model.unknowns import Unknowns
 from torchrs._scene import SPEED_OF_LIGHT, SceneLike, extents
 
-_POINTS_PER_DIP = 12
-_TOLERANCE = 4e-3  # of a response: far less than a grid step changes it
+_POINTS_PER_DIP = 12  # count of the lowest points kept for each dip. A design choice: with too few, all lie in one dip
+_SUBSPACE_TOLERANCE = 4e-3  # share of a response's amplitude: far less than a grid step changes it
+_RIDGE_SHARE = 2e-6  # of a response's energy: just enough to factorise coinciding paths in single precision
+
+
+class _Dictionary(NamedTuple):
+    """The paths' responses at G points."""
+
+    responses: Tensor  # [N, G, P, 2 M Q]: orthonormal, as real numbers, with the line of sight last
+    to_direct_gain: Tensor  # [N, G]: the factor from the last coordinate to the line of sight's gain
 
 
 class RMLInitializer(Initializer):
@@ -42,87 +58,101 @@ class RMLInitializer(Initializer):
     @on_default_device
     def __init__(self, scene: SceneLike, step: float = 0.01, nonnegative: bool = False, starts: int = 8) -> None:
         super().__init__(scene)
-        arguments.need_shared_phase(self.scene, "The rml initializer", "Use --init grid.")
+        scene = self.scene
+        arguments.need_shared_phase(scene, "The rml initializer", "Use --init grid.")
         if not 1e-6 <= step < math.inf:
             raise InputError(f"The grid step must be a length of at least 1e-6 m, not {step}.")
-        scene = self.scene
-        region = self._model.ue_region
-        self._starts = limits.check_count("starts", starts, 1, 64)
+        self._starts = limits.check_count("starts", starts, 1, MOST_STARTS)
         self._step = step
         self._nonnegative = nonnegative
-        self._shape = [math.floor(side / step + 1e-6) + 1 for side in (region[1] - region[0]).tolist()]
-        if math.prod(self._shape) > limits.FINE_GRID_POINTS:
+        low, high = self._model.ue_region
+        self._shape = [math.floor(side / step + 1e-6) + 1 for side in (high - low).tolist()]
+        self._size = math.prod(self._shape)
+        if self._size > limits.FINE_GRID_POINTS:
             raise InputError(
-                f"A {step:g} m grid has {math.prod(self._shape):,} points here, and the limit is "
+                f"A {step:g} m grid has {self._size:,} points here, and the limit is "
                 f"{limits.FINE_GRID_POINTS:,}. Raise --grid-step, shrink 'region' or give 'ue_height_m'."
             )
-        spread = extents.stripe_spread(scene)
         self._unknowns = Unknowns(self._model)
         self._profile = DelayProfile(self._model)
-        self._subspace = Subspace(self._model, -spread, spread + extents.wall_excess(scene), _TOLERANCE)
+        range_spread = extents.stripe_spread(scene)
+        latest = range_spread + extents.wall_excess(scene)
+        self._subspace = Subspace(self._model, -range_spread, latest, _SUBSPACE_TOLERANCE)
         paths = self._model.geometry.present.numel()
-        self._products = math.prod(self._shape) * paths * scene.shape[1] * len(self._subspace.nodes)  # per snapshot
+        self._products = self._size * paths * scene.shape[1] * len(self._subspace.nodes)  # per snapshot
+
+    def search(self, y: Tensor, pilots: Tensor) -> Start:
+        """The deepest dips of the cost, for snapshots [B, N, M, K] with a peak of 1 and unit-norm pilots [K]."""
+        band = Band(self._unknowns, self._subspace, pilots, torch.complex64)
+        mean_delay = self._profile.per_stripe(y, pilots).mean(-1, keepdim=True)
+        frame = band.frame(Observation.whole(y.to(band.dtype)), mean_delay)
+        ridge = _RIDGE_SHARE * band.response_energy(frame)[0, 0]
+        # Real products with these columns give the real parts of all correlations, then the imaginary ones.
+        data = frame.data.flatten(2).transpose(0, 1)
+        columns = torch.view_as_real(torch.cat([data, -1j * data], 1)).flatten(2).mT.contiguous()
+
+        cost, numbers = self._lowest_points(band, columns, ridge)
+        points = self._points(numbers)
+        dips = separated_peaks(-cost, points, self._starts, self.scene.wavelength / 4)
+        position = points.take_along_dim(dips[..., None], 1)
+        clock = mean_delay - self._model.geometry.ranges(position).mean(-1)
+        return Start(position=position, clock_offset=clock / SPEED_OF_LIGHT)
+
+    def _lowest_points(self, band: Band, columns: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+        """The costs [B, ·] and the numbers of the grid's lowest points, for the data's `columns` [N, 2 M Q, 2 B].
+
+        The grid is visited a tile at a time, and only the lowest points so far are remembered.
+        """
+        geometry = self._model.geometry
+        device = columns.device
+        count = columns.shape[2] // 2
+        best_count = 1 if self._starts == 1 else _POINTS_PER_DIP * self._starts
+        best_cost = torch.full((count, best_count), torch.inf, device=device)
+        best_numbers = torch.zeros(count, best_count, dtype=torch.long, device=device)
+        responses = len(columns) * geometry.fixed_paths
+        for tile in slices(self._size, max(responses * columns.shape[1], count), device):
+            points = self._points(torch.arange(tile.start, min(tile.stop, self._size), device=device))
+            dictionary = self._dictionary(band, points, ridge)
+            penalty = torch.where(geometry.plan.contains(points), 0, torch.inf).float()
+            parts = slices(len(points), responses * 2 * count, device)
+            costs = [self._cost(dictionary, part, columns).T + penalty[part] for part in parts]
+            best_cost, index = torch.cat([best_cost, *costs], 1).topk(best_count, largest=False, sorted=False)
+            earlier_numbers = best_numbers.gather(1, index.clamp_max(best_count - 1))
+            best_numbers = torch.where(index < best_count, earlier_numbers, index + (tile.start - best_count))
+        return best_cost, best_numbers
 
     def _points(self, numbers: Tensor) -> Tensor:
+        """The positions [..., 3] m of the grid's points with these `numbers` [...]."""
         _, rows, layers = self._shape
         cell = torch.stack([numbers // (rows * layers), numbers // layers % rows, numbers % layers], -1)
         return self._model.ue_region[0] + cell.double() * self._step
 
-    def search(self, y: Tensor, pilots: Tensor) -> Start:
-        model = self._model
-        count = len(y)
-        band = Band(self._unknowns, self._subspace, pilots, torch.complex64)
-        delay = self._profile.per_stripe(y, pilots).mean(-1, keepdim=True)
-        frame = band.frame(Observation.whole(y.to(band.dtype)), delay)
-        data = frame.data.flatten(2).transpose(0, 1)
-        ridge = 2e-6 * band.response_energy(frame)[0, 0]
-        # Real products with these columns give the real parts of all correlations, then the imaginary ones.
-        data = torch.view_as_real(torch.cat([data, -1j * data], 1)).flatten(2).mT.contiguous()
-
-        kept = 1 if self._starts == 1 else _POINTS_PER_DIP * self._starts
-        lowest = torch.full((count, kept), torch.inf, device=y.device)
-        best = torch.zeros(count, kept, dtype=torch.long, device=y.device)
-        total = math.prod(self._shape)
-        responses = len(data) * model.geometry.fixed_paths
-        for tile in slices(total, max(responses * data.shape[1], count), y.device):
-            numbers = torch.arange(tile.start, min(tile.stop, total), device=y.device)
-            points = self._points(numbers)
-            dictionary, spread = self._dictionary(band, points, ridge)
-            outside = torch.where(model.geometry.plan.contains(points), 0, torch.inf).float()
-            parts = slices(len(numbers), responses * 2 * count, y.device)
-            costs = [self._cost(dictionary[:, part], spread[:, part], data).T + outside[part] for part in parts]
-            lowest, where = torch.cat([lowest, *costs], 1).topk(kept, largest=False, sorted=False)
-            best = torch.where(where < kept, best.gather(1, where.clamp_max(kept - 1)), where + (tile.start - kept))
-        points = self._points(best)
-        dips = separated_peaks(-lowest, points, self._starts, self.scene.wavelength / 4)
-        position = points.take_along_dim(dips[..., None], 1)
-        return Start(
-            position=position,
-            clock_offset=(delay - model.geometry.ranges(position).mean(-1)) / SPEED_OF_LIGHT,
-        )
-
-    def _dictionary(self, band: Band, points: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
-        """Orthonormal responses [N, G, P, 2 M Q], and what turns the last coordinate into the LoS gain."""
+    def _dictionary(self, band: Band, points: Tensor, ridge: Tensor) -> _Dictionary:
+        """The responses at `points` [G, 3] m, at delays behind each point's mean range."""
         rays = self._model.geometry.rays(points)
-        direct = rays.length[..., :1]
+        ranges = rays.length[..., :1]
         steering = self._model.steering(rays, band.dtype)
         if self.scene.room is not None:
             steering *= self._model.geometry.visible(points)[..., None]
-        steering[:, :, 0] *= phasor(-band.wavenumber * direct, band.dtype)
-        spectra = band.spectra(rays.length - direct.mean(1, keepdim=True), None)
+        steering[:, :, 0] *= phasor(-band.wavenumber * ranges, band.dtype)
+        spectra = band.spectra(rays.length - ranges.mean(1, keepdim=True), None)
         # With the line of sight last, its coordinate is what the walls cannot explain.
-        steering, spectra = (part.transpose(0, 1).flip(2).contiguous() for part in (steering, spectra))
+        steering = steering.transpose(0, 1).flip(2).contiguous()
+        spectra = spectra.transpose(0, 1).flip(2).contiguous()
         unmix = orthonormaliser(gram(steering, spectra), ridge.expand(steering.shape[-2]))
         responses = unmix.conj() @ (steering[..., None] * spectra[..., None, :]).flatten(3)
-        return torch.view_as_real(responses).flatten(3), unmix[..., -1, -1].real
+        return _Dictionary(torch.view_as_real(responses).flatten(3), unmix[..., -1, -1].real)
 
-    def _cost(self, dictionary: Tensor, spread: Tensor, data: Tensor) -> Tensor:
-        """The RML cost [G, B], less the snapshot's energy."""
-        coordinates = (dictionary.flatten(1, 2) @ data).view(*dictionary.shape[:3], 2, -1)
+    def _cost(self, dictionary: _Dictionary, points: slice, columns: Tensor) -> Tensor:
+        """The RML cost [G, B] at some of a dictionary's `points`, less the snapshot's energy."""
+        responses = dictionary.responses[:, points]
+        coordinates = (responses.flatten(1, 2) @ columns).view(*responses.shape[:3], 2, -1)  # [N, G, P, Re and Im, B]
         direct = coordinates[:, :, -1]
-        x, y = (direct * spread[..., None, None]).sum(0).unbind(1)
-        along = torch.addcmul(direct[:, :, 0] * x, direct[:, :, 1], y)
+        summed_real, summed_imag = (direct * dictionary.to_direct_gain[:, points, None, None]).sum(0).unbind(1)
+        in_phase = torch.addcmul(direct[:, :, 0] * summed_real, direct[:, :, 1], summed_imag)
         if self._nonnegative:
-            along.clamp_min_(0)
-        explained = along.square_().sum(0) / torch.addcmul(x * x + 1e-30, y, y)
-        return -explained - coordinates[:, :, :-1].square_().sum(0).sum((1, 2))
+            in_phase.clamp_min_(0)
+        summed_power = torch.addcmul(summed_real * summed_real + 1e-30, summed_imag, summed_imag)
+        by_lines_of_sight = in_phase.square_().sum(0) / summed_power
+        by_walls = coordinates[:, :, :-1].square_().sum(0).sum((1, 2))
+        return -by_lines_of_sight - by_walls

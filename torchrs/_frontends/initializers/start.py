@@ -14,6 +14,8 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables, full_precision, on_default_device
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 
+MOST_STARTS = 64  # count of guesses that an initializer may be asked for. A design choice: each costs a fit
+
 
 @dataclass(kw_only=True, repr=False)
 class Start(Batch):
@@ -35,23 +37,35 @@ class Start(Batch):
 
 
 def check_start(start: Start, count: int) -> None:
+    """Raise an InputError unless all fields have the shapes of one or more guesses for `count` snapshots."""
     shapes = {name: list(value.shape) for name, value in vars(start).items() if value is not None}
-    guesses = [count, max(1, shapes["position"][1]) if len(shapes["position"]) == 3 else 1]
+    guesses = max(1, shapes["position"][1]) if len(shapes["position"]) == 3 else 1
     for name, shape in shapes.items():
-        wanted = [*guesses, 3] if name.startswith("position") else guesses
-        if shape != wanted:
-            raise InputError(f"start.{name} has shape {shape}, but {wanted} is expected (snapshot, guess).")
+        expected = [count, guesses, 3] if name.startswith("position") else [count, guesses]
+        if shape != expected:
+            raise InputError(f"start.{name} has shape {shape}, but {expected} is expected (snapshot, guess).")
 
 
-def led_by(place: Tensor, start: Start, apart: float) -> Start:
-    """With a position and a clock [B, 4] m before the guesses. It stands for those that are not so far `apart`."""
-    weight = torch.ones_like(start.position[..., 0]) if start.weight is None else start.weight
-    clock = start.clock_offset
-    elsewhere = (start.position - place[:, None, :3]).norm(dim=-1) > apart
+def weights_of(start: Start) -> Tensor:
+    """The guesses' weights [B, S], which are 1 where the initializer gives none."""
+    return torch.ones_like(start.position[..., 0]) if start.weight is None else start.weight
+
+
+def led_by(leading: Tensor, start: Start, separation: float) -> Start:
+    """The guesses with one more in front: the position and the clock offset `leading` [B, 4] m.
+
+    It has the weight of the first guess. Guesses within `separation` metres of it get the weight 0.
+    """
+    position = leading[:, None, :3]
+    weight = weights_of(start)
+    is_elsewhere = (start.position - position).norm(dim=-1) > separation
+    clock_offset = None
+    if start.clock_offset is not None:
+        clock_offset = torch.cat([leading[:, 3:] / SPEED_OF_LIGHT, start.clock_offset], 1)
     return Start(
-        position=torch.cat([place[:, None, :3], start.position], 1),
-        clock_offset=None if clock is None else torch.cat([place[:, 3:] / SPEED_OF_LIGHT, clock], 1),
-        weight=torch.cat([weight[:, :1], weight * elsewhere], 1),
+        position=torch.cat([position, start.position], 1),
+        clock_offset=clock_offset,
+        weight=torch.cat([weight[:, :1], weight * is_elsewhere], 1),
     )
 
 
@@ -78,8 +92,9 @@ class Initializer(Tables):
     def forward(self, y: Values, pilots: Values | None = None) -> Start:
         """Guess from snapshots [B, N, M, K] in any scale, and pilots [K] or [B, K]. An invalid snapshot gets NaN."""
         device = self._model.device
-        y, pilots = arguments.strip_pilots(self.scene, arguments.snapshots(self.scene, y).to(device), pilots)
-        y, _, _, valid = screen(y, self._model.responses.fitted, pilots[None] != 0, torch.complex64)
+        y = arguments.snapshots(self.scene, y).to(device)
+        y, pilots = arguments.strip_pilots(self.scene, y, pilots)
+        screened = screen(y, self._model.responses.fitted, pilots[None] != 0, torch.complex64)
         with torch.no_grad(), full_precision(device):
-            start = self.search(y, pilots)
-        return choose(valid, start, start._map(lambda value: value * torch.nan))
+            start = self.search(screened.y, pilots)
+        return choose(screened.is_valid, start, start._map(lambda value: value * torch.nan))

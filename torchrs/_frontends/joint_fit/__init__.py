@@ -1,1 +1,1 @@
-"""The front end that fits all stripes, walls and scatterers at once, by Levenberg-Marquardt."""
+"""The joint fit: the front end that fits all stripes, walls and scatterers at once, by Levenberg-Marquardt."""

@@ -1,7 +1,13 @@
 """Which stripes see the UE directly, before their phases are looked at: from amplitudes, clutter and the outline.
 
-A clear line of sight has the amplitude that its range and the element pattern predict, times an unknown
-common level. A blocked one is weaker. Gain control can move any stripe by several dB, so this is a hint only.
+A clear line of sight has the amplitude that its range and the element pattern predict, times an unknown common level.
+A blocked one is weaker. Gain control can move any stripe by several dB, so this is a hint only. By Bayes' rule, with
+the prior p of a clear stripe and the densities f of its power,
+
+    P(clear | case) = p f_clear / (p f_clear + (1 − p) f_blocked)
+
+The result is the mean over the cases, each weighted by its prior times the product of all stripes' denominators. A
+case says whether noise hides furniture, whether the gains hold still, and what the common level is.
 """
 
 import math
@@ -12,55 +18,81 @@ from torch import Tensor
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import table_like
 
-_RARE = 0.001  # the chance of a blocked or faulty stripe in a room without clutter
-_MOST = 0.3  # and in the most furnished one. What blocks also scatters, so between these it follows the clutter,
-_FURNISHED = 0.12  # whose share is this or more in furnished rooms, and a third of it in bare ones
+# The prior probability of a blocked or faulty stripe. What blocks also scatters, so between these it grows with the
+# square of the clutter's share. Design choices: larger ones lower a bare room's confidence, and smaller ones trust
+# blocked phases.
+_LEAST_BLOCKED = 0.001  # in a room without clutter
+_MOST_BLOCKED = 0.3  # in the most furnished one
+_FURNISHED_CLUTTER = 0.12  # share of the signal: furnished rooms have this or more, and bare ones a third of it
 # The probability of furniture where noise hides its clutter. From 0.1 to 0.5 the fix rates in traced and in bare rooms
 # move by 0.02 at most, and a larger one makes a bare room's confidence too low.
-_HIDDEN = 0.25
-_THROUGH_WALL = 0.02  # the chance of a line of sight that the outline forbids: the float solution may be off
-_LOSS_DB = 12.0
-_LOSS_SPREAD_DB = 8.0  # from 3 dB behind wood to 30 dB behind concrete
-_STEADY_DB = 1.5  # the deviation of a clear amplitude where gains hold still and the element pattern is known
-_UNSTEADY_DB = 5.0  # and where either is not so
-_STEADY = 0.8  # the chance that the gains hold still
-_RAYLEIGH_DB = 5.6  # the deviation of noise alone
-_TAILS = 5.0  # Student's degrees of freedom: echoes can fade a clear line of sight
+_HIDDEN_FURNITURE = 0.25
+_THROUGH_WALL = 0.02  # probability of a line of sight that the outline forbids. A design choice: the fit may be off
+_MOST_CLEAR = 1 - _LEAST_BLOCKED / 3  # probability. A design choice: the right amplitude does not rule a fault out
+_LOSS_DB = 12.0  # the mean loss of a blocked line of sight
+_LOSS_STD_DB = 8.0  # so that losses run from 3 dB behind wood to 30 dB behind concrete
+# The standard deviation of a clear line of sight's power. Design choices: smaller ones take fading for blockage.
+_STEADY_STD_DB = 1.5  # where the gains hold still and the element pattern is known
+_UNSTEADY_STD_DB = 5.0  # where either is not so
+_STEADY_GAINS = 0.8  # prior probability that the gains hold still. A design choice
+_NOISE_STD_DB = 5.6  # of an exponentially distributed power: (10 / ln 10) π / √6
+_DOF = 5.0  # Student's degrees of freedom. A design choice: echoes can fade a clear line of sight
+_NEAREST_RANGE = 0.3  # m, where the inverse-distance law ends. A design choice
+_MOST_LEVELS = 16  # count of common levels that are tried. A design choice: the work is this times the stripes
 
 
 def prior_line_of_sight(
-    model: SignalModel, position: Tensor, strength: Tensor, noise: Tensor, clutter: Tensor, snr: Tensor
+    model: SignalModel, position: Tensor, gain_power: Tensor, gain_variance: Tensor, clutter: Tensor, snr: Tensor
 ) -> Tensor:
-    """The probability [B, N], from each LoS gain's power `strength` and its variance `noise`, both [B, N].
+    """The probability [B, N] that each stripe has a clear line of sight.
 
-    `clutter` [B] is the dense multipath's share of the signal, and `snr` [B] the lines of sight's summed SNR. Three
-    things are marginalised: whether noise hides furniture, whether the gains hold still, and their common level.
+    Args:
+        position: The UE's, [B, 3] m.
+        gain_power: The power of each fitted LoS gain, [B, N].
+        gain_variance: That gain's variance, [B, N].
+        clutter: The dense multipath's share of the signal, [B].
+        snr: The lines of sight's summed SNR, [B].
     """
-    is_live = (strength > 0) & noise.isfinite()
-    expected = (model.gains.towards(position) / model.geometry.ranges(position).clamp_min(0.3)).square()
-    # The levels that are tried are those that the stripes themselves suggest: [B, level, N].
-    level = (strength / expected)[:, :: -(-model.shape[0] // 16), None]
-    predicted = level * expected[:, None]
-    strength = strength[:, None]
-    noise = noise[:, None]
+    is_live = (gain_power > 0) & gain_variance.isfinite()
+    path_gain = (model.gains.towards(position) / model.geometry.ranges(position).clamp_min(_NEAREST_RANGE)).square()
+    # The common levels that are tried are those that the stripes themselves suggest: [B, level, 1].
+    stride = math.ceil(model.shape[0] / _MOST_LEVELS)
+    level = (gain_power / path_gain)[:, ::stride, None]
+    if_clear, if_blocked = _densities(model, gain_power[:, None], level * path_gain[:, None], gain_variance[:, None])
 
-    steady_db = torch.where(model.gains.elements[1].T > 0, _STEADY_DB, _UNSTEADY_DB)
-    if_clear = torch.stack([_density(strength, predicted, noise, db) for db in (steady_db, _UNSTEADY_DB)])
-    if_blocked = _density(strength, predicted * 10 ** (-_LOSS_DB / 10), noise, _LOSS_SPREAD_DB)
-
-    # From here on the axes are [room, gains, B, level, N].
+    # From here on the axes are [furniture hidden, gains unsteady, B, level, N].
     clutters = torch.stack([clutter, _hidden_clutter(model, clutter, snr)])
-    prior = _before_amplitudes(model, position, clutters)[:, None, :, None]
-    clear = prior * if_clear
-    either = clear + (1 - prior) * if_blocked
+    prior = _prior_from_room(model, position, clutters)[:, None, :, None]
+    joint_clear = prior * if_clear
+    marginal = joint_clear + (1 - prior) * if_blocked
 
-    log_likelihood = either.log().masked_fill(~is_live[:, None], 0).sum(-1)
-    log_likelihood = log_likelihood.masked_fill(~(level[..., 0] > 0), -1e4)
-    likelihood = (log_likelihood - log_likelihood.amax((0, 1, 3), keepdim=True)).exp()
-    cases = [[room * gains for gains in (_STEADY, 1 - _STEADY)] for room in (1 - _HIDDEN, _HIDDEN)]
-    weight = (table_like(likelihood, cases)[..., None, None] * likelihood)[..., None]
-    probability = (weight * clear / either).sum((0, 1, 3)) / weight.sum((0, 1, 3))
-    return probability.nan_to_num(0).clamp_max(1 - _RARE / 3) * is_live
+    log_likelihood = marginal.log().masked_fill(~is_live[:, None], 0).sum(-1)
+    log_likelihood = log_likelihood.masked_fill(~(level[..., 0] > 0), -1e4)  # a missing stripe suggests no level
+    case_axes = (0, 1, 3)
+    likelihood = (log_likelihood - log_likelihood.amax(case_axes, keepdim=True)).exp()
+    room_priors = (1 - _HIDDEN_FURNITURE, _HIDDEN_FURNITURE)
+    case_prior = [[room * _STEADY_GAINS, room * (1 - _STEADY_GAINS)] for room in room_priors]
+    weight = (table_like(likelihood, case_prior)[..., None, None] * likelihood)[..., None]
+    probability = (weight * joint_clear / marginal).sum(case_axes) / weight.sum(case_axes)
+    return probability.nan_to_num(0).clamp_max(_MOST_CLEAR) * is_live
+
+
+def _densities(model: SignalModel, measured: Tensor, predicted: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The `measured` powers' densities if clear, [2, ...] for steady and unsteady gains, and if blocked, [...]."""
+    has_known_pattern = model.gains.elements[1].T > 0
+    steady_std_db = torch.where(has_known_pattern, _STEADY_STD_DB, _UNSTEADY_STD_DB)
+    if_steady = _density(measured, predicted, noise, steady_std_db)
+    if_unsteady = _density(measured, predicted, noise, _UNSTEADY_STD_DB)
+    if_blocked = _density(measured, predicted * 10 ** (-_LOSS_DB / 10), noise, _LOSS_STD_DB)
+    return torch.stack([if_steady, if_unsteady]), if_blocked
+
+
+def _density(measured: Tensor, predicted: Tensor, noise: Tensor, std_db: Tensor | float) -> Tensor:
+    """Student's density of a `measured` power in dB, about the `predicted` one plus the `noise`, up to a constant."""
+    noise_share = noise / (predicted + noise)
+    variance = std_db**2 * (1 - noise_share).square() + _NOISE_STD_DB**2 * noise_share
+    error_db = 10 * (measured / (predicted + noise)).log10()
+    return (1 + error_db.square() / (_DOF * variance)) ** (-(_DOF + 1) / 2) * variance.rsqrt()
 
 
 def _hidden_clutter(model: SignalModel, clutter: Tensor, snr: Tensor) -> Tensor:
@@ -76,20 +108,12 @@ def _hidden_clutter(model: SignalModel, clutter: Tensor, snr: Tensor) -> Tensor:
     return torch.hypot(clutter, 2 * std)
 
 
-def _before_amplitudes(model: SignalModel, position: Tensor, clutter: Tensor) -> Tensor:
+def _prior_from_room(model: SignalModel, position: Tensor, clutter: Tensor) -> Tensor:
     """The probability [..., B, N or 1] of a line of sight, from the `clutter` [..., B] and the room's outline."""
-    blocked = (_MOST * (clutter / _FURNISHED).square()).clamp(_RARE, _MOST)
+    blocked = (_MOST_BLOCKED * (clutter / _FURNISHED_CLUTTER).square()).clamp(_LEAST_BLOCKED, _MOST_BLOCKED)
     clear = (1 - blocked)[..., None]
     plan = model.geometry.plan
     if not len(plan.inner):
         return clear
     is_allowed = plan.clear(plan.confine(position)[:, None], model.geometry.anchors)
     return torch.where(is_allowed, clear, _THROUGH_WALL)
-
-
-def _density(strength: Tensor, predicted: Tensor, noise: Tensor, deviation: Tensor | float) -> Tensor:
-    """Of a power in dB, about the predicted one plus the noise, up to a constant."""
-    share = noise / (predicted + noise)
-    variance = deviation**2 * (1 - share).square() + _RAYLEIGH_DB**2 * share
-    miss = 10 * (strength / (predicted + noise)).log10()
-    return (1 + miss.square() / (_TAILS * variance)) ** (-(_TAILS + 1) / 2) * variance.rsqrt()

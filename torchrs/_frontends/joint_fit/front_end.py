@@ -8,13 +8,14 @@ from torch import Tensor
 from torchrs._base.batch import choose, put, rows_where, take
 from torchrs._frontends.front_end import Request
 from torchrs._frontends.initializers.start import Initializer, Start
-from torchrs._frontends.joint_fit.fit import Fit
-from torchrs._frontends.joint_fit.floating import float_solution, float_solution_at
+from torchrs._frontends.joint_fit.cost import JointQuadratic
+from torchrs._frontends.joint_fit.float_solution import float_solution, float_solution_at
+from torchrs._frontends.joint_fit.gradient import with_gradient
 from torchrs._frontends.joint_fit.near_search import guesses_beside_stripes
 from torchrs._frontends.joint_fit.polish import polished, solution_at, widened_covariance
-from torchrs._frontends.joint_fit.scatterers import Mapper, listed
-from torchrs._frontends.joint_fit.state import Floating, with_dense_multipath
-from torchrs._frontends.joint_fit.weighing import Weighed, weigh, with_gradient
+from torchrs._frontends.joint_fit.scatterers import Mapper, with_scatterers
+from torchrs._frontends.joint_fit.state import JointState, with_dense_multipath
+from torchrs._frontends.joint_fit.weighing import Weighed, weigh
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.misfit import MisfitTest
 from torchrs._frontends.receiver.observation import Observation
@@ -24,11 +25,20 @@ from torchrs._positioning.cycles import Cycle
 from torchrs._positioning.estimate import Source
 from torchrs._positioning.report import Diagnostics, Solution
 
-_POOR_FIT = 0.08  # the unexplained share at which a learned start falls back to the grid
+# The unexplained share of the signal from which a learned start falls back to the grid. A design choice: a smaller one
+# runs the grid for good starts too, and a larger one keeps wrong basins.
+_POOR_FIT_SHARE = 0.08
 
 
 class JointFitFrontEnd(Tables):
-    """first guesses → float solution → dense multipath → scatterers → measurements, and in the end the JML polish"""
+    """first guesses → float solution → dense multipath → scatterers → measurements, and in the end the JML polish
+
+    Args:
+        misfit: Judges what the fit leaves.
+        mapper: Adds scatterers, if any are wanted.
+        fallback: Guesses anew where the first guesses fit poorly.
+        nonnegative: Whether the polish keeps the LoS amplitudes at or above zero.
+    """
 
     keeps_order = True  # whether the polish leaves the scatterers in the order of the float solution
 
@@ -42,38 +52,50 @@ class JointFitFrontEnd(Tables):
         self.nonnegative = nonnegative
 
     def forward(self, band: Band, observation: Observation, request: Request) -> Weighed:
+        """Each stripe's measurements of its line of sight, the float solution and the scatterers.
+
+        At a given position nothing is searched for: neither the UE nor a scatterer.
+        """
+        is_searched = request.near is None
+        mapper = self.mapper if is_searched else None
         with torch.no_grad():
-            state, fell_back = self.float_solution(band, observation, request)
+            state, has_fallen_back = self.float_solution(band, observation, request)
             state = with_dense_multipath(band, state, band.estimates_dense(observation))
-            if self.mapper is not None and request.near is None:
-                state = self.mapper(band, state)
+            if mapper is not None:
+                state = mapper(band, state)
             diagnostics = self.misfit(band, observation, state.leftover).given_by(Source.JOINT_FIT)
-            diagnostics.fallback = fell_back
-            noise = self.misfit.detector.odds_of_noise(diagnostics.snr) if request.near is None else 0
-            weighed = weigh(band, replace(state, rival=state.rival + noise), diagnostics)
-            if self.mapper is not None and request.near is None:
-                weighed.scatterers = self.mapper.ellipsoids(band, weighed.problem, weighed.x, state)
-            weighed.diagnostics = listed(band, weighed.diagnostics, weighed.x, weighed.scatterers)
+            diagnostics.fallback = has_fallen_back
+            if is_searched:
+                noise_odds = self.misfit.detector.odds_of_noise(diagnostics.snr)
+                state = replace(state, rival_odds=state.rival_odds + noise_odds)
+            weighed = weigh(band, state, diagnostics)
+            if mapper is not None:
+                weighed.scatterers = mapper.ellipsoids(band, weighed.problem, weighed.x, state)
+            weighed.diagnostics = with_scatterers(band, weighed.diagnostics, weighed.x, weighed.scatterers)
         return with_gradient(band, observation, weighed) if observation.y.requires_grad else weighed
 
-    def float_solution(self, band: Band, observation: Observation, request: Request) -> tuple[Floating, Tensor]:
-        """The float solution, and where it had to fall back."""
-        poor = torch.zeros_like(observation.columns[:, 0])
+    def float_solution(self, band: Band, observation: Observation, request: Request) -> tuple[JointState, Tensor]:
+        """The float solution without scatterers, and whether [B] the fallback's guesses had to be tried."""
+        is_poor = torch.zeros_like(observation.columns[:, 0])
         if request.near is not None:
-            return float_solution_at(band, observation, request.near), poor
+            return float_solution_at(band, observation, request.near), is_poor
         assert request.start is not None
         state = float_solution(band, observation, request.start)
-        beside = guesses_beside_stripes(band, state) if band.unknowns.near_field.is_reachable else None
-        if beside is not None:
-            rows, start = beside
+
+        beside_stripes = guesses_beside_stripes(band, state) if band.unknowns.near_field.is_reachable else None
+        if beside_stripes is not None:
+            rows, start = beside_stripes
             state = _with_second_try(band, take(observation, rows), start, state, rows)
-        if self.fallback is None:
-            return state, poor
-        poor = self.misfit(band, observation, with_dense_multipath(band, state, False).leftover).unexplained > _POOR_FIT
-        if len(rows := rows_where(poor)):
-            again = take(observation, rows)
-            state = _with_second_try(band, again, self.fallback.search(*band.for_search(again)), state, rows)
-        return state, poor
+
+        if self.fallback is not None:
+            leftover = with_dense_multipath(band, state, whiten=False).leftover
+            is_poor = self.misfit(band, observation, leftover).unexplained > _POOR_FIT_SHARE
+            rows = rows_where(is_poor)
+            if len(rows):
+                snapshots = take(observation, rows)
+                start = self.fallback.search(*band.for_search(snapshots))
+                state = _with_second_try(band, snapshots, start, state, rows)
+        return state, is_poor
 
     def polish(
         self,
@@ -85,17 +107,23 @@ class JointFitFrontEnd(Tables):
         bias: Tensor,
         fixed: Solution,
     ) -> tuple[Solution, Diagnostics]:
-        """The minimum of the coherent cost at a cycle. `bias` [B, N] rad is what multipath is known to add."""
-        return self._at(band, polished(band, weighed, cycle, bias, self.nonnegative), weighed, fixed)
+        """The solution `fixed` at a cycle, moved to the minimum of the coherent cost, and the diagnostics there.
 
-    def _at(self, band: Band, found: Minimum[Fit], weighed: Weighed, fixed: Solution) -> tuple[Solution, Diagnostics]:
-        joint = widened_covariance(band, found.fit, weighed.spare)
-        diagnostics = listed(band, weighed.diagnostics, found.x, weighed.scatterers, self.keeps_order)
-        return solution_at(band, found, fixed, joint), replace(diagnostics, converged=found.converged)
+        `bias` [B, N] rad is what multipath is known to add to the phases. Only the paper's stages need the snapshots.
+        """
+        return self._results_at(band, polished(band, weighed, cycle, bias, self.nonnegative), weighed, fixed)
+
+    def _results_at(
+        self, band: Band, minimum: Minimum[JointQuadratic], weighed: Weighed, fixed: Solution
+    ) -> tuple[Solution, Diagnostics]:
+        """The solution and the diagnostics at a minimum of the coherent cost."""
+        covariance = widened_covariance(band, minimum.fit, weighed.spare_samples)
+        diagnostics = with_scatterers(band, weighed.diagnostics, minimum.x, weighed.scatterers, self.keeps_order)
+        return solution_at(band, minimum, fixed, covariance), replace(diagnostics, converged=minimum.converged)
 
 
-def _with_second_try(band: Band, observation: Observation, start: Start, state: Floating, rows: Tensor) -> Floating:
-    """The `rows` of the state, whose `observation` this is, take the fit from another `start` if it leaves less."""
+def _with_second_try(band: Band, observation: Observation, start: Start, state: JointState, rows: Tensor) -> JointState:
+    """The state, whose `rows` take the fit of their `observation` from another `start` if that leaves less."""
     first = take(state, rows)
     second = float_solution(band, observation, start)
     is_first_better = first.residual + first.frame.outside < second.residual + second.frame.outside

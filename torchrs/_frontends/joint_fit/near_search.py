@@ -1,7 +1,7 @@
 """First guesses beside a stripe, on a polar grid about it.
 
-There the angle and the wavefront's curvature change within one cell of the room's grid, and that stripe outshouts the
-others. So a fit from the room's grid can settle in a sidelobe.
+There the angle and the wavefront's curvature change within one cell of the room's grid, and that stripe is far louder
+than the others. So a fit from the room's grid can settle in a sidelobe.
 """
 
 import math
@@ -14,60 +14,77 @@ from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.beams import beam_power
 from torchrs._frontends.initializers.start import Start
-from torchrs._frontends.joint_fit.state import Floating
+from torchrs._frontends.joint_fit.state import JointState
 from torchrs._frontends.receiver.band import Band
 from torchrs._model.geometry import POSITION
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import table_like
 from torchrs._scene import extents
 
-_RADII = (1.0, 0.7, 0.5, 0.35, 0.25, 0.17)  # of the near field's reach
+# The polar grid. Design choices: a coarser one steps over the main lobe, and a finer one costs time.
+_RADII = (1.0, 0.7, 0.5, 0.35, 0.25, 0.17)  # shares of the near field's radius, in steps of about √2
 _ELEVATIONS = (0.0, -0.45, 0.45, -0.95, 0.95)  # rad
-_OVERSAMPLING = 3  # azimuths to a beamwidth
-_MOST_AZIMUTHS = 160
-_GUESSES = 4
-_POOR_FIT = 0.01  # of the loudest stripe's energy: a fit that leaves less is in its main lobe
+_AZIMUTHS_PER_BEAM = 3  # count, to a beamwidth
+_MOST_AZIMUTHS = 160  # count
+_GUESSES = 4  # count, as many as the room's grid gives
+# Share of the loudest stripe's energy: a fit that leaves less is in its main lobe. A design choice: a smaller one
+# searches more snapshots for nothing.
+_POOR_FIT_SHARE = 0.01
 
 
-def guesses_beside_stripes(band: Band, state: Floating) -> tuple[Tensor, Start] | None:
-    """The rows in which one stripe holds most of the energy, and hears more from beside itself than from the fit."""
+def guesses_beside_stripes(band: Band, state: JointState) -> tuple[Tensor, Start] | None:
+    """The numbers of the rows whose UE seems to be beside a stripe, and guesses for them. None if there is no such row.
+
+    In such a row one stripe holds most of the energy and of the residual, and hears more from a point beside itself
+    than from the fitted position.
+    """
     frame = state.frame
-    energy, loudest = frame.inside.max(-1)
-    residual = state.stripe_residual.gather(1, loudest[:, None])[:, 0]
-    is_dominant = (2 * energy > frame.inside.sum(-1)) & (2 * residual > state.stripe_residual.sum(-1))
-    rows = rows_where(is_dominant & (residual > _POOR_FIT * energy))
+    loudest_energy, loudest = frame.inside.max(-1)
+    loudest_residual = state.stripe_residual.gather(1, loudest[:, None])[:, 0]
+    is_dominant = (2 * loudest_energy > frame.inside.sum(-1)) & (2 * loudest_residual > state.stripe_residual.sum(-1))
+    rows = rows_where(is_dominant & (loudest_residual > _POOR_FIT_SHARE * loudest_energy))
     if not len(rows):
         return None
+
     grid = _polar_grid(band.model)
-    parts = slices(len(rows), len(grid) * frame.weight[0].numel(), rows.device)
-    guesses = [_search(band, take(state, rows[part]), loudest[rows[part]], grid) for part in parts]
-    position, is_better = (torch.cat(values) for values in zip(*guesses, strict=True))
-    better = rows_where(is_better)
-    return (rows[better], Start(position=position[better])) if len(better) else None
+    positions = []
+    beats_fit = []
+    for part in slices(len(rows), len(grid) * frame.weight[0].numel(), rows.device):
+        position, is_better = _best_points(band, take(state, rows[part]), loudest[rows[part]], grid)
+        positions.append(position)
+        beats_fit.append(is_better)
+    better = rows_where(torch.cat(beats_fit))
+    if not len(better):
+        return None
+    return rows[better], Start(position=torch.cat(positions)[better])
 
 
-def _search(band: Band, state: Floating, stripes: Tensor, grid: Tensor) -> tuple[Tensor, Tensor]:
-    """The best points [B, S, 3] m about each row's stripe, and whether [B] the first beats the fit's position."""
+def _best_points(band: Band, state: JointState, stripes: Tensor, grid: Tensor) -> tuple[Tensor, Tensor]:
+    """The loudest points [B, S, 3] m about each row's stripe [B], and whether [B] the first beats the fit's."""
     model = band.model
     rows = torch.arange(len(stripes), device=stripes.device)
-    reach = band.unknowns.near_field.reach[stripes, None, None]
-    points = (model.geometry.centres[stripes, None] + reach * grid).clamp(*band.unknowns.ue_box)
+    radius = band.unknowns.near_field.reach[stripes, None, None]
+    points = (model.geometry.centres[stripes, None] + radius * grid).clamp(*band.unknowns.ue_box)
 
-    direct = model.geometry.direct(torch.cat([state.x[:, None, POSITION], points], 1))[0].transpose(1, 2)
-    curvature = model.geometry.spherical[..., 0] / direct[..., 0]
-    steering = model.responses.steering(direct[..., 1:], curvature, band.dtype)[rows, stripes]
+    fit_and_points = torch.cat([state.x[:, None, POSITION], points], 1)
+    range_and_cosines = model.geometry.direct(fit_and_points)[0].transpose(1, 2)
+    curvature = model.geometry.spherical[..., 0] / range_and_cosines[..., 0]
+    steering = model.responses.steering(range_and_cosines[..., 1:], curvature, band.dtype)[rows, stripes]
     signals = state.frame.data[rows, stripes] * state.frame.weight[rows, stripes, :, None]
     power = beam_power(steering, signals.mT).sum(-1)
+    power_at_fit = power[:, 0]
+    power_at_points = power[:, 1:]
 
-    best = separated_peaks(power[:, 1:], points / reach, _GUESSES, _RADII[-1])
-    return points.take_along_dim(best[..., None], 1), power[:, 1:].amax(1) > power[:, 0]
+    best = separated_peaks(power_at_points, points / radius, _GUESSES, min(_RADII))
+    return points.take_along_dim(best[..., None], 1), power_at_points.amax(1) > power_at_fit
 
 
 def _polar_grid(model: SignalModel) -> Tensor:
-    """[G, 3], within the unit sphere. It is level where the UE's height is known."""
-    count = min(math.ceil(_OVERSAMPLING * 2 * math.pi / extents.beamwidth(model.scene)), _MOST_AZIMUTHS)
+    """Points [G, 3] within the unit sphere. They are level where the UE's height is known."""
+    count = min(math.ceil(_AZIMUTHS_PER_BEAM * 2 * math.pi / extents.beamwidth(model.scene)), _MOST_AZIMUTHS)
     azimuths = torch.arange(count, dtype=torch.float64, device=model.device) * (2 * math.pi / count)
-    elevations = table_like(azimuths, _ELEVATIONS[:1] if model.dimensions == 2 else _ELEVATIONS)
+    elevations = table_like(azimuths, [0.0] if model.dimensions == 2 else _ELEVATIONS)
     radius, azimuth, elevation = torch.cartesian_prod(table_like(azimuths, _RADII), azimuths, elevations).T
-    level = elevation.cos()
-    return radius[:, None] * torch.stack([level * azimuth.cos(), level * azimuth.sin(), elevation.sin()], 1)
+    horizontal = elevation.cos()
+    directions = torch.stack([horizontal * azimuth.cos(), horizontal * azimuth.sin(), elevation.sin()], 1)
+    return radius[:, None] * directions

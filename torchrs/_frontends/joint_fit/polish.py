@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchrs._frontends.joint_fit.fit import Fit
+from torchrs._frontends.joint_fit.cost import JointQuadratic
+from torchrs._frontends.joint_fit.minimisation import covariance, solve
 from torchrs._frontends.joint_fit.problem import Phase
-from torchrs._frontends.joint_fit.solving import covariance, solve
 from torchrs._frontends.joint_fit.weighing import Weighed
 from torchrs._frontends.receiver.band import Band
 from torchrs._model.geometry import CLOCK, PHASE, POSITION
@@ -16,61 +16,72 @@ from torchrs._model.levenberg import Minimum
 from torchrs._positioning.cycles import Cycle
 from torchrs._positioning.report import Solution
 
-_ITERATIONS = 8
-# In cost. Scatterers creep along their weak directions, and the UE does not follow.
-_TOLERANCE = 0.1
-_WITH_SCATTERERS = 0.4
-_RARE = 0.01
-_FEWEST = 4.0  # the chance of an error outside the ellipse, and the least ν: fewer would say nothing
+# The polish's effort. Design choices: the last step is taken untried, so what remains is far below the error.
+_ITERATIONS = 8  # count, at most
+_TOLERANCE = 0.1  # nats
+_TOLERANCE_WITH_SCATTERERS = 0.4  # nats: scatterers creep along their weak directions, and the UE does not follow
+_OUTSIDE_PROBABILITY = 0.01  # of an error outside the ellipse that the widened covariance matches: the manual's 99%
+_LEAST_DOF = 4.0  # Student's degrees of freedom. A design choice: with fewer, the ellipse would say nothing
 
 
-def polished(band: Band, weighed: Weighed, cycle: Cycle, bias: Tensor, nonnegative: bool) -> Minimum[Fit]:
-    """Each phase is tied only as firmly as the cycle search trusted it. `bias` [B, N] rad is known multipath."""
-    problem = replace(weighed.problem, coherence=(weighed.fitted_variance * cycle.weight).clamp_max(1), phase_bias=bias)
-    x = _parameters(weighed, cycle)
-    tolerance = torch.where(weighed.count > 0, _WITH_SCATTERERS, _TOLERANCE)
+def polished(band: Band, weighed: Weighed, cycle: Cycle, bias: Tensor, nonnegative: bool) -> Minimum[JointQuadratic]:
+    """The minimum of the coherent cost at a cycle. `bias` [B, N] rad is what multipath is known to add to the phases.
+
+    Each phase is tied only as firmly as the cycle search trusted it.
+    """
+    coherence = (weighed.fitted_variance * cycle.weight).clamp_max(1)
+    problem = replace(weighed.problem, coherence=coherence, phase_bias=bias)
+    x = _parameters_at(weighed, cycle)
+    tolerance = torch.where(weighed.count > 0, _TOLERANCE_WITH_SCATTERERS, _TOLERANCE)
     return solve(band, problem, x, _ITERATIONS, tolerance, phase=Phase.COHERENT, nonnegative=nonnegative)
 
 
-def _parameters(weighed: Weighed, cycle: Cycle) -> Tensor:
-    """The solver's parameters at the cycle: their mean given the move d and the phases' weighted misfits W e.
+def _parameters_at(weighed: Weighed, cycle: Cycle) -> Tensor:
+    """The mean [B, X] of all parameters, given the cycle's move d of the position p and its weighted residuals W e.
 
-    x + Σₓₚ Σₚₚ⁻¹ (d + Σₚₓ Hᵀ W e) − Σₓₓ Hᵀ W e, where H is the phases' slope by x
+        x + Σₓₚ Σₚₚ⁻¹ (d + Σₚₓ Hᵀ W e) − Σₓₓ Hᵀ W e
+
+    Σ is the float solution's covariance, and H the phases' Jacobian by x.
     """
     joint = weighed.fit.covariance
     axes = cycle.move.shape[1]
-    pulled = joint @ weighed.fit.phase_jacobian[:, :, 0].mT @ (cycle.weight * cycle.residual)[..., None]
-    moved = (
-        joint[:, :, :axes] @ torch.linalg.solve_ex(joint[:, :axes, :axes], cycle.move[..., None] + pulled[:, :axes])[0]
-    )
-    x = weighed.x + (moved - pulled)[..., 0]
+    weighted_residual = (cycle.weight * cycle.residual)[..., None]
+    by_phases = joint @ weighed.fit.phase_jacobian[:, :, 0].mT @ weighted_residual
+    normalised_move, _ = torch.linalg.solve_ex(joint[:, :axes, :axes], cycle.move[..., None] + by_phases[:, :axes])
+    by_move = joint[:, :, :axes] @ normalised_move
+    x = weighed.x + (by_move - by_phases)[..., 0]
     x[:, PHASE] = cycle.shared_phase[:, 0]
     return x
 
 
-def widened_covariance(band: Band, fit: Fit, spare: Tensor | None) -> Tensor:
-    """The parameters' [B, X, X].
+def widened_covariance(band: Band, fit: JointQuadratic, spare_samples: Tensor | None) -> Tensor:
+    """The parameters' covariance [B, X, X], widened for a disturbance that was estimated from ν `spare_samples` [B].
 
-    A disturbance that was estimated from only ν `spare` samples [B] gives the error Student's law. The covariance is
-    widened until its 99% ellipse is that law's. This matters in a narrow band, where the paths could hide a tail.
+    The error then follows Student's law. In two dimensions its ellipse of the probability 1 − α has the squared radius
+    ν (α^(−2/ν) − 1), against a Gaussian's −2 log α. This matters in a narrow band, where the paths could hide a tail.
     """
-    freedom = None if spare is None else spare.clamp_min(_FEWEST)[:, None, None]
-    wider = 1 if freedom is None else (_RARE ** (-2 / freedom) - 1) * freedom / (-2 * math.log(_RARE))
-    return covariance(band.unknowns, fit) * wider
+    gaussian = covariance(band.unknowns, fit)
+    if spare_samples is None:
+        return gaussian
+    dof = spare_samples.clamp_min(_LEAST_DOF)[:, None, None]
+    student_radius = (_OUTSIDE_PROBABILITY ** (-2 / dof) - 1) * dof
+    return gaussian * (student_radius / (-2 * math.log(_OUTSIDE_PROBABILITY)))
 
 
-def solution_at(band: Band, minimum: Minimum[Fit], solution: Solution, joint: Tensor) -> Solution:
-    """With the position, the clock and the phases of a minimum of the coherent cost, whose covariance is `joint`."""
-    ranges = band.model.geometry.ranges
+def solution_at(band: Band, minimum: Minimum[JointQuadratic], solution: Solution, joint: Tensor) -> Solution:
+    """A solution with the position, clock and phases of a minimum of the coherent cost, whose covariance is `joint`."""
+    geometry = band.model.geometry
     x = minimum.x
     fit = minimum.fit
-    travel = ranges(x[:, POSITION]) - ranges(fit.x[:, POSITION])
-    stripes = (fit.gain + (fit.gain_slope * (x - fit.x)[:, None]).sum(-1)).angle() + band.wavenumber * travel
+    # The gains were fitted before the last step, so they are carried along it.
+    gain = fit.gain + (fit.gain_jacobian * (x - fit.x)[:, None]).sum(-1)
+    range_change = geometry.ranges(x[:, POSITION]) - geometry.ranges(fit.x[:, POSITION])
+    stripe_phases = gain.angle() + band.wavenumber * range_change
     return replace(
         solution,
         position=x[:, POSITION],
         covariance=joint[:, POSITION, POSITION],
         offset_covariance=joint[:, CLOCK : PHASE + 1, CLOCK : PHASE + 1],
         clock=x[:, CLOCK],
-        phases=torch.cat([x[:, PHASE, None], stripes], 1),
+        phases=torch.cat([x[:, PHASE, None], stripe_phases], 1),
     )

@@ -13,41 +13,43 @@ from torchrs._frontends.joint_fit.problem import Problem
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._model.geometry import POSITION
 
-_ABSENT = 1e16  # a ridge that holds a gain at zero
-HELD = 1e12  # 1/m²: a prior that keeps a scatterer where it is
-_MODEL_ERROR = 0.01  # of the energy: taken as noise until a fit tells the level
+_ABSENT_RIDGE = 1e16  # an energy so far beyond any response's that it holds a gain at zero
+FIXED_PRECISION = 1e12  # 1/m²: a prior of about a micrometre, which keeps a scatterer where it is
+# Share of the energy that is taken as noise until a fit tells the level. A design choice: a larger one stops the first
+# fit early, and a smaller one lets the reflections take too much.
+_FIRST_RESIDUAL_SHARE = 0.01
+# The least noise level in each precision, as a share of the energy. Design choices: below it a fit chases rounding.
+_LEAST_NOISE_SHARE = {torch.complex64: 1e-9, torch.complex128: 1e-13}
+# The least ridge in each precision, as a share of a response's energy: just enough to factorise coinciding paths.
+_LEAST_RIDGE_SHARE = {torch.complex64: 4e-6, torch.complex128: 1e-11}
+DIRECT_RIDGE_RATIO = 1e-3  # of the line of sight's least ridge to the other paths', so that its gain is hardly biased
 
 
 def noise_level(band: Band, frame: Frame, residual: Tensor, paths: Tensor | int) -> Tensor:
-    """The variance [B] of what a fit leaves. Unmodelled paths inside the frame count as noise."""
+    """The variance [B] of a sample, from the `residual` energy [B] that a fit of so many `paths` leaves in a frame.
+
+    It is the larger of the mean over all samples and the mean inside the frame, where unmodelled paths count as noise.
+    """
     overall = (residual + frame.outside) / (frame.samples - paths).clamp_min(0).sum(-1).clamp_min(1)
     inside = residual / (frame.dimensions - paths).clamp_min(0).sum(-1).clamp_min(1)
-    least = frame.inside.sum(-1) * (1e-9 if band.dtype == torch.complex64 else 1e-13) + 1e-30
+    least = frame.inside.sum(-1) * _LEAST_NOISE_SHARE[band.dtype] + 1e-30
     return torch.fmax(torch.maximum(overall, inside), least)
 
 
 def first_noise(band: Band, frame: Frame) -> Tensor:
-    """The level [B] that is assumed until a fit tells it."""
-    return noise_level(band, frame, _MODEL_ERROR * frame.inside.sum(-1), band.model.geometry.fixed_paths)
-
-
-def least_ridge(band: Band, frame: Frame, paths: int) -> Tensor:
-    """Just enough to factorise a Gram matrix of coinciding paths, [B, N, P]."""
-    share = 4e-6 if band.dtype == torch.complex64 else 1e-11
-    ridge = (share * band.response_energy(frame)).expand(*frame.inside.shape, paths).clone()
-    ridge[..., 0] *= 1e-3
-    return ridge
+    """The noise level [B] that is assumed until a fit tells it."""
+    return noise_level(band, frame, _FIRST_RESIDUAL_SHARE * frame.inside.sum(-1), band.model.geometry.fixed_paths)
 
 
 def flat_ridge(band: Band, frame: Frame, x: Tensor) -> Tensor:
-    """[B, N, P] for plain least squares: every path that exists is free."""
-    absent = ~band.model.geometry.visible(x[:, POSITION], band.unknowns.scatterers(x))
-    absent[..., 0] = False
-    return least_ridge(band, frame, absent.shape[-1]).masked_fill(absent, _ABSENT)
+    """The ridges [B, N, P] of plain least squares: the line of sight, and every path that exists at x, is free."""
+    is_absent = ~band.model.geometry.visible(x[:, POSITION], band.unknowns.scatterers(x))
+    is_absent[..., 0] = False
+    return _least_ridge(band, frame, is_absent.shape[-1]).masked_fill(is_absent, _ABSENT_RIDGE)
 
 
 def expected_shares(band: Band, position: Tensor) -> Tensor:
-    """`SignalModel.expected_shares` for UEs at [B, 3] m."""
+    """The expected shares [B, N, L] of the energy in the lines of sight and the walls' echoes, for UEs at [B, 3] m."""
     geometry = band.model.geometry
     return band.model.expected_shares(position, geometry.rays(position), geometry.visible(position))
 
@@ -59,37 +61,57 @@ def pose(
     noise: Tensor,
     shares: Tensor | None = None,
     prior: Tensor | None = None,
-    count: Tensor | None = None,
+    scatterer_count: Tensor | None = None,
 ) -> Problem:
-    """The problem for a UE near x, with the paths' `expected_shares` and a `prior` [B, 2, 3] on its position.
+    """The problem for a UE near x. Each echo's ridge is the noise level over the variance of its gain.
 
-    Only the first `count` [B] of its scatterers exist, by default all.
+    Args:
+        noise: The noise level, [B].
+        shares: The paths' `expected_shares`, by default those at x.
+        prior: A Gaussian on the position, [B, 2, 3], as for `Unknowns.prior`.
+        scatterer_count: How many of x's scatterers exist, [B]. By default all do.
     """
-    level = noise[:, None]
-    shares = expected_shares(band, x[:, POSITION]) if shares is None else shares
+    if shares is None:
+        shares = expected_shares(band, x[:, POSITION])
     # The gains' sizes do not depend on an estimated whitening, so the energies are taken as they were before it.
-    unit = band.response_energy(replace(frame, scale=None))
-    signal = (frame.inside - level * frame.dimensions) * (unit / band.response_energy(frame))[..., 0]
-    expected = shares.sum(-1)
-    total = torch.maximum(signal.sum(-1, keepdim=True), level * signal.shape[1])
-    # A stripe that is louder than the geometry says may simply have more gain.
-    stripe = torch.maximum(total * expected, signal)[..., None]
-    variance = stripe * shares / expected[..., None]
-    if most := band.unknowns.scatterers(x).shape[1]:
-        exists = 1 if count is None else torch.arange(most, device=x.device) < count[:, None, None]
-        variance = torch.cat(
-            [
-                variance,
-                variance[..., :1] * band.model.scattered_shares(x[:, POSITION], band.unknowns.scatterers(x)) * exists,
-            ],
-            -1,
-        )
-    ridge = (level[..., None] / variance * unit).clamp_max(_ABSENT).to(band.nodes.dtype)
+    response_energy = band.response_energy(replace(frame, scale=None))
+    path_energy = _expected_energies(band, frame, noise, shares, response_energy)
+    scatterers = band.unknowns.scatterers(x)
+    if scatterers.shape[1]:
+        exists: Tensor | int = 1
+        if scatterer_count is not None:
+            exists = torch.arange(scatterers.shape[1], device=x.device) < scatterer_count[:, None, None]
+        scattered_energy = path_energy[..., :1] * band.model.scattered_shares(x[:, POSITION], scatterers) * exists
+        path_energy = torch.cat([path_energy, scattered_energy], -1)
+    ridge = (noise[:, None, None] / path_energy * response_energy).clamp_max(_ABSENT_RIDGE).to(band.nodes.dtype)
     ridge[..., 0] = 0
     return Problem(
         frame=frame,
         noise=noise,
-        ridge=ridge + least_ridge(band, frame, ridge.shape[-1]),
+        ridge=ridge + _least_ridge(band, frame, ridge.shape[-1]),
         prior=band.unknowns.prior(x, prior),
-        count=count,
+        scatterer_count=scatterer_count,
     )
+
+
+def _expected_energies(band: Band, frame: Frame, noise: Tensor, shares: Tensor, response_energy: Tensor) -> Tensor:
+    """The energy [B, N, L] expected of each path: the snapshot's signal, divided by the `shares` [B, N, L].
+
+    `response_energy` [B, N, 1] is that of a unit gain before any estimated whitening.
+    """
+    level = noise[:, None]
+    unwhitening = (response_energy / band.response_energy(frame))[..., 0]
+    stripe_signal = (frame.inside - level * frame.dimensions) * unwhitening
+    stripe_share = shares.sum(-1)
+    total_signal = torch.maximum(stripe_signal.sum(-1, keepdim=True), level * stripe_signal.shape[1])
+    # A stripe that is louder than the geometry says may simply have more gain, so it keeps its energy.
+    stripe_energy = torch.maximum(total_signal * stripe_share, stripe_signal)
+    return stripe_energy[..., None] * shares / stripe_share[..., None]
+
+
+def _least_ridge(band: Band, frame: Frame, paths: int) -> Tensor:
+    """The ridges [B, N, P] that are just enough to factorise a Gram matrix of coinciding paths."""
+    least = _LEAST_RIDGE_SHARE[band.dtype] * band.response_energy(frame)
+    ridge = least.expand(*frame.inside.shape, paths).clone()
+    ridge[..., 0] *= DIRECT_RIDGE_RATIO
+    return ridge

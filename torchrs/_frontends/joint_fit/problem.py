@@ -1,6 +1,6 @@
-"""What the solver is asked: a frame of data, its noise level, and priors.
+"""What the joint fit is asked: a frame of data, its noise level, and priors.
 
-A parameter vector x has the columns named in `unknowns`. Costs are negative log-likelihoods: squared
+A parameter vector x has the columns named in `_model/unknowns`. Costs are negative log-likelihoods in nats: squared
 errors divided by the noise level.
 """
 
@@ -23,11 +23,13 @@ class Phase(enum.Enum):
 
 @dataclass(kw_only=True)
 class Problem(Batch):
+    """All that defines the cost of B snapshots as a function of x."""
+
     frame: Frame
     noise: Tensor  # [B]: the variance of a whitened sample
     ridge: Tensor  # [B, N, P]: the noise level over each gain's prior variance
     prior: Tensor | None = None  # [B, 2, X]: a Gaussian on x, as its centre and 1 / (2 variance)
-    count: Tensor | None = None  # [B]: how many of the scatterers in x exist, where that differs between the rows
+    scatterer_count: Tensor | None = None  # [B]: how many of those in x exist, where that differs between the rows
     stripe_noise: Tensor | None = None  # [B, N]: in place of `noise`, where the stripes differ
     coherence: Tensor | None = None  # [B, N]: from 0 for a phase that stays free to 1, the default, for a tied one
     phase_bias: Tensor | None = None  # [B, N] rad: what multipath is known to add to each line of sight

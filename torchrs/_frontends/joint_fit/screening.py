@@ -8,36 +8,45 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import rows_where, take
-from torchrs._frontends.joint_fit.mapping import PROMISING, ScattererSearch
+from torchrs._frontends.joint_fit.mapping import GRID_SHARE, ScattererSearch
 from torchrs._frontends.network.front_end import NetworkMeasured
 from torchrs._frontends.receiver.band import Band
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 
-_ASTRAY = 0.5  # of the signal: a fit that leaves more than it explains may be at the wrong place
-_FINENESS = 0.7  # of the matched filter's grid: two beams and two delays to a resolution cell
+_ASTRAY_SHARE = 0.5  # of the signal: a fit that leaves more than it explains may be at the wrong position
+_FINENESS = 0.7  # ratio, of the matched filter's grid: it gives two beams and two delays to a resolution cell
 
 
 class Screen(Tables):
-    """It looks for one more path only where the joint fit `maps` scatterers."""
+    """Picks the joint fit's rows. It looks for one more path only where the joint fit `maps` scatterers."""
 
     def __init__(self, model: SignalModel, maps: bool) -> None:
         super().__init__()
         self.search = ScattererSearch(model, _FINENESS) if maps else None
 
     @torch.no_grad()
-    def forward(self, band: Band, first: NetworkMeasured, searched: bool) -> Tensor:
-        """The rows that the scene's paths explain, and among those that were `searched`, where a path stands out."""
-        suited = first.diagnostics.explained | (first.diagnostics.dense_share > _ASTRAY)
-        if searched and self.search is not None and len(rows := rows_where(~suited)):
-            left = take(first.leftover, rows)
-            band = band.rough
-            place = first.fit.parameters[rows]
-            x = band.unknowns.vector(place[:, :3], place[:, 3])
-            band.unknowns.offsets(x)[..., :1] = first.fit.extra_delay[rows, :, None]
-            frame = band.whitened(left.frame, left.dense)
-            noise = left.dense.noise.mean(-1)
-            scores = self.search.scores(band, frame, left.dense.whiten(left.residual), x, noise)
-            strongest = torch.cat([score.amax(1) for score in scores])
-            suited = suited.index_copy(0, rows, strongest > PROMISING * self.search.threshold)
-        return rows_where(suited)
+    def forward(self, band: Band, measured: NetworkMeasured, wants_scatterers: bool) -> Tensor:
+        """The numbers of the rows that the scene's paths explain, or in which the network may have gone astray.
+
+        If the caller `wants_scatterers`, the rows in which one more path stands out are among them.
+        """
+        diagnostics = measured.diagnostics
+        is_chosen = diagnostics.explained | (diagnostics.dense_share > _ASTRAY_SHARE)
+        if wants_scatterers and self.search is not None:
+            rows = rows_where(~is_chosen)
+            if len(rows):
+                is_chosen = is_chosen.index_copy(0, rows, _has_another_path(band.rough, self.search, measured, rows))
+        return rows_where(is_chosen)
+
+
+def _has_another_path(band: Band, search: ScattererSearch, measured: NetworkMeasured, rows: Tensor) -> Tensor:
+    """Whether a matched filter finds a promising scatterer in the whitened residual of each of the `rows`."""
+    leftover = take(measured.leftover, rows)
+    parameters = measured.fit.parameters[rows]
+    x = band.unknowns.vector(parameters[:, :3], parameters[:, 3])
+    band.unknowns.offsets(x)[..., :1] = measured.fit.extra_delay[rows, :, None]
+    frame = band.whitened_frame(leftover.frame, leftover.dense)
+    residual = leftover.dense.whiten(leftover.residual)
+    snr = search.strongest_path(band, frame, residual, x, leftover.dense.noise.mean(-1))
+    return snr > GRID_SHARE * search.threshold

@@ -1,11 +1,11 @@
 """The likelihood of scatterers that many snapshots share, whose UEs are located.
 
 Each gain is Gaussian, with the radar equation's variance, and is marginalised. So nothing rests on a phase. With
-G = Cᴴ C + ridge = L Lᴴ as in `projection`, the scatterers p add to a stripe's log-likelihood
+G = Cᴴ C + ridge = L Lᴴ as in `_model/projection`, the scatterers p add to a stripe's log-likelihood
 
     Σₚ |L⁻¹ Cᴴ y|ₚ² / noise − log(Lₚₚ² / ridgeₚ)
 
-A scatterer's parameters are its position and the log of its size, which is its cross section over the typical one.
+A scatterer has four parameters: its position, and the log of its size, which is its cross section over the typical one.
 """
 
 from dataclasses import dataclass, replace
@@ -14,21 +14,24 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrs._frontends.joint_fit.fit import free_fit, linearise, with_prior
-from torchrs._frontends.joint_fit.floating import float_solution_at
+from torchrs._frontends.joint_fit.cost import JointQuadratic, linearise, with_prior
+from torchrs._frontends.joint_fit.fit import free_fit
+from torchrs._frontends.joint_fit.float_solution import float_solution_at
 from torchrs._frontends.joint_fit.mapping import ScattererSearch
-from torchrs._frontends.joint_fit.priors import HELD
+from torchrs._frontends.joint_fit.minimisation import inverse_information
+from torchrs._frontends.joint_fit.priors import DIRECT_RIDGE_RATIO, FIXED_PRECISION
 from torchrs._frontends.joint_fit.problem import Phase, Problem
-from torchrs._frontends.joint_fit.solving import inverse_information
-from torchrs._frontends.joint_fit.state import Floating, refit, with_dense_multipath
+from torchrs._frontends.joint_fit.state import JointState, refit, with_dense_multipath
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.geometry import POSITION
 from torchrs._model.levenberg import Quadratic
-from torchrs._model.projection import Projection
 from torchrs._model.responses import energy, power
 
-VOTE = 1.0  # of the log-likelihood ratio: the most that one snapshot counts towards finding a scatterer
+# Nats of a snapshot's log-likelihood ratio that count in full towards finding a scatterer. A design choice: with more,
+# a loud echo in a few snapshots passes for a scatterer that all share.
+VOTE = 1.0
+_LEAST_SQUARED_HOP = 0.1  # m², where the inverse-square law ends. A design choice: it bounds the information
 
 
 @dataclass
@@ -49,100 +52,116 @@ class Nuisance:
 
 @dataclass
 class Witnesses:
-    """B located snapshots of one band."""
+    """B located snapshots of one band, and what they say about shared scatterers."""
 
     band: Band
-    state: Floating  # each snapshot's own fit, with the map's scatterers so far
+    state: JointState  # each snapshot's fit, with the map's scatterers so far
     problem: Problem  # without scatterers
-    x: Tensor  # [B, X]
+    x: Tensor  # [B, X], without scatterers
     direct_ridge: Tensor  # [B, N]: the noise level over the line of sight's power
     weight: Tensor  # [B]: the probability that the UE is about where x says
 
     @classmethod
     def at(cls, band: Band, observation: Observation, near: Tensor, weight: Tensor) -> "Witnesses":
-        """`near` [B, 2, 3] m holds the UEs' positions and their standard deviations."""
+        """Fit snapshots without scatterers. `near` [B, 2, 3] m holds the UEs' positions and standard deviations."""
         state = float_solution_at(band, observation, near)
-        return cls._of(band, with_dense_multipath(band, state, band.estimates_dense(observation)), weight)
+        return cls._from_state(band, with_dense_multipath(band, state, band.estimates_dense(observation)), weight)
 
     def beside(self, scatterers: Tensor) -> "Witnesses":
-        """With each snapshot's clock, place, noise and dense multipath fitted anew, beside `scatterers` [J, 4].
+        """The snapshots with clock, position, noise and dense multipath fitted anew, beside `scatterers` [J, 4].
 
         A fit that lacks a loud scatterer takes it for noise, and bends towards it.
         """
         points = scatterers[:, :3].flatten().expand(len(self.x), -1)
-        held = torch.stack([points, torch.full_like(points, HELD)], 1)
-        state = replace(self.state, prior=torch.cat([self.state.prior[..., POSITION], held], -1))
+        fixing_prior = torch.stack([points, torch.full_like(points, FIXED_PRECISION)], 1)
+        state = replace(self.state, prior=torch.cat([self.state.prior[..., POSITION], fixing_prior], -1))
         state = refit(self.band, state, torch.cat([self.x, points], 1))
-        return self._of(self.band, with_dense_multipath(self.band, state, state.whitened), self.weight)
+        return self._from_state(self.band, with_dense_multipath(self.band, state, state.is_whitened), self.weight)
 
     @classmethod
-    def _of(cls, band: Band, state: Floating, weight: Tensor) -> "Witnesses":
+    def _from_state(cls, band: Band, state: JointState, weight: Tensor) -> "Witnesses":
+        """The snapshots of a state, with its scatterers taken out of the problem."""
         x = state.x[:, : band.unknowns.first_scatterer]
-        alone = replace(state, prior=state.prior[..., POSITION])
-        point = band.model.region.mean(0).expand(len(x), 3)
-        ridge = alone.problem(band, torch.cat([x, point], 1)).ridge[..., -1]
-        shares = band.model.scattered_shares(x[:, POSITION], point[:, None])[..., 0]
-        return cls(band, state, alone.problem(band, x), x, ridge * shares, weight)
+        without_scatterers = replace(state, prior=state.prior[..., POSITION])
+        # A scatterer's ridge is the line of sight's over its share, so one at any point gives the line of sight's.
+        probe = band.model.region.mean(0).expand(len(x), 3)
+        probe_ridge = without_scatterers.problem(band, torch.cat([x, probe], 1)).ridge[..., -1]
+        probe_share = band.model.scattered_shares(x[:, POSITION], probe[:, None])[..., 0]
+        return cls(band, state, without_scatterers.problem(band, x), x, probe_ridge * probe_share, weight)
 
     def one_more(self, search: ScattererSearch, known: Tensor, size: float) -> Tensor:
-        """The summed votes [G] for one more scatterer of a `size`, beside those `known` [J, 4].
+        """The summed votes [G] for one more scatterer of a `size` at each point, beside those `known` [J, 4].
 
-        A loud snapshot votes by the logarithm of its ratio, so that it still tells one point from the next.
+        Beyond `VOTE`, a snapshot votes by the logarithm of its ratio, so that it still tells one point from the next.
         """
-        problem, x = self._posed(known.expand(len(self.x), -1, -1))
+        problem, x = self._problem_with(known)
         total = 0 * search.outside.double()
-        first = 0
-        for ratios in search.log_ratios(self.band, problem, x, self.direct_ridge, size):
-            votes = torch.minimum(ratios, VOTE + VOTE * (ratios / VOTE).clamp_min(1).log())
-            total += self.weight[first : first + len(ratios)].float() @ votes
-            first += len(ratios)
+        first_row = 0
+        for log_ratios in search.log_ratios(self.band, problem, x, self.direct_ridge, size):
+            votes = torch.minimum(log_ratios, VOTE + VOTE * (log_ratios / VOTE).clamp_min(1).log())
+            total += self.weight[first_row : first_row + len(votes)].float() @ votes
+            first_row += len(votes)
         return total
 
     def scores(self, scatterers: Tensor) -> tuple[Tensor, Tensor]:
         """Each snapshot's log-likelihood ratio [B] of `scatterers` [J, 4] against none, and its gradient [B, 4 J]."""
+        paths = self._scattered_paths
         with torch.enable_grad():
-            own = scatterers.repeat(len(self.x), 1, 1).requires_grad_()
-            fit, ridge, new = self._fit(own)
-            taken = power(fit.coordinates[..., new, 0]).double() / self.problem.noise[:, None, None]
-            ratio = taken + (power(fit.unmix.diagonal(dim1=-2, dim2=-1))[..., new] * ridge).log()
-            ratio = ratio.sum((1, 2)) * self.weight
-            (gradient,) = torch.autograd.grad(ratio.sum(), own)
-        return ratio.detach().nan_to_num(0, 0, 0), gradient.flatten(1).nan_to_num(0, 0, 0)
+            copies = scatterers.repeat(len(self.x), 1, 1).requires_grad_()  # so that each snapshot has its gradient
+            problem, x = self._problem_with(copies)
+            fit = free_fit(self.band, problem, x)
+            explained = power(fit.coordinates[..., paths, 0]).double() / problem.noise[:, None, None]
+            inverse_diagonal = power(fit.unmix.diagonal(dim1=-2, dim2=-1))[..., paths]
+            by_path = explained + (inverse_diagonal * problem.ridge[..., paths]).log()
+            log_ratio = by_path.sum((1, 2)) * self.weight
+            (gradient,) = torch.autograd.grad(log_ratio.sum(), copies)
+        return log_ratio.detach().nan_to_num(0, 0, 0), gradient.flatten(1).nan_to_num(0, 0, 0)
 
     def ratios(self, scatterers: Tensor) -> Tensor:
-        """Each scatterer's log-likelihood ratio [B, J], given the others."""
-        fit, ridge, new = self._fit(scatterers.expand(len(self.x), -1, -1))
-        spread = energy(fit.unmix.mT, 1)[..., new].double()
-        taken = power(fit.gains()[..., new, 0]) / (spread * self.problem.noise[:, None, None])
-        return ((taken + (spread * ridge).log()).sum(1) * self.weight[:, None]).nan_to_num(0, 0, 0)
+        """Each of the `scatterers`' [J, 4] log-likelihood ratio [B, J], given the others.
+
+        A stripe gives |γₚ|² / (G⁻¹ₚₚ noise) + log(G⁻¹ₚₚ ridgeₚ).
+        """
+        paths = self._scattered_paths
+        problem, x = self._problem_with(scatterers)
+        fit = free_fit(self.band, problem, x)
+        inverse_gram = energy(fit.unmix.mT, 1)[..., paths].double()
+        explained = power(fit.gains()[..., paths, 0]) / (inverse_gram * problem.noise[:, None, None])
+        by_stripe = explained + (inverse_gram * problem.ridge[..., paths]).log()
+        return (by_stripe.sum(1) * self.weight[:, None]).nan_to_num(0, 0, 0)
 
     def information(self, scatterers: Tensor) -> Tensor:
-        """Fisher's [4 J, 4 J]: the joint fit's from angles and delays, and Σ v vᵀ from the expected SNRs ρ.
-
-        v = ∇ρ / (1 + ρ), and ρ falls with the square of each hop.
-        """
-        each = scatterers.expand(len(self.x), -1, -1)
+        """Fisher's information [4 J, 4 J] on `scatterers` [J, 4], from their echoes' powers, angles and delays."""
+        count = len(scatterers)
         first = self.band.unknowns.first_scatterer
-        problem, x = self._posed(each)
+        problem, x = self._problem_with(scatterers)
         fit = linearise(self.band, problem, x, Phase.FREE)
-        new = slice(self.problem.ridge.shape[-1], None)
-        hops = (
-            scatterers[:, :3] - end[..., None, :] for end in (x[:, None, POSITION], self.band.model.geometry.centres)
-        )
-        slope = -2 * torch.add(*(hop / hop.square().sum(-1, keepdim=True).clamp_min(0.1) for hop in hops))
-        v = pad(slope, (0, 1), value=1) * (1 - energy(fit.unmix.mT, 1) * problem.ridge)[..., new, None].nan_to_num(
-            0, 0, 0
-        )
-        information = torch.block_diag(*torch.einsum("b,bnji,bnjk->jik", self.weight, v, v))
-        summed = 2 * (fit.hessian[:, first:, first:].nan_to_num(0, 0, 0) * self.weight[:, None, None]).sum(0)
-        information.view(*scatterers.shape * 2)[:, :3, :, :3] += summed.view(*scatterers[:, :3].shape * 2)
+        information = self._information_from_powers(scatterers, problem, fit)
+        from_geometry = 2 * (fit.hessian[:, first:, first:].nan_to_num(0, 0, 0) * self.weight[:, None, None]).sum(0)
+        information.view(count, 4, count, 4)[:, :3, :, :3] += from_geometry.view(count, 3, count, 3)
         return information
 
+    def _information_from_powers(self, scatterers: Tensor, problem: Problem, fit: JointQuadratic) -> Tensor:
+        """Σ v vᵀ [4 J, 4 J] over snapshots and stripes, with v = ∇ρ / (1 + ρ) for an echo's expected SNR ρ.
+
+        ρ grows with the size, and falls with the square of each hop.
+        """
+
+        def inverse_hop(end: Tensor) -> Tensor:
+            hop = scatterers[:, :3] - end[..., None, :]
+            return hop / hop.square().sum(-1, keepdim=True).clamp_min(_LEAST_SQUARED_HOP)
+
+        by_position = -2 * (inverse_hop(self.x[:, None, POSITION]) + inverse_hop(self.band.model.geometry.centres))
+        log_snr_gradient = pad(by_position, (0, 1), value=1)
+        signal_share = 1 - energy(fit.unmix.mT, 1) * problem.ridge  # ρ / (1 + ρ)
+        v = log_snr_gradient * signal_share[..., self._scattered_paths, None].nan_to_num(0, 0, 0)
+        return torch.block_diag(*torch.einsum("b,bnji,bnjk->jik", self.weight, v, v))
+
     def nuisance(self, scatterers: Tensor) -> Nuisance:
-        """At `scatterers` [J, 4]."""
+        """What the other unknowns take from the information on `scatterers` [J, 4], and add to their bias."""
         unknowns = self.band.unknowns
         first = unknowns.first_scatterer
-        problem, x = self._posed(scatterers.expand(len(self.x), -1, -1))
+        problem, x = self._problem_with(scatterers)
         fit = linearise(self.band, problem, x, Phase.FREE)
         without_scatterers = Quadratic(
             x=self.x,
@@ -152,24 +171,27 @@ class Witnesses:
             scale=fit.scale[:, :first],
         )
         covariance = inverse_information(unknowns, with_prior(without_scatterers, self.problem.prior))
-        by_position = 2 * fit.hessian[:, first:, :first].nan_to_num(0, 0, 0).unflatten(1, (-1, 3))
-        coupling = pad(by_position, (0, 0, 0, 1)).flatten(1, 2)  # a size has none
-        gain = self.weight[:, None, None] * (coupling @ covariance)
+        position_coupling = 2 * fit.hessian[:, first:, :first].nan_to_num(0, 0, 0).unflatten(1, (-1, 3))
+        coupling = pad(position_coupling, (0, 0, 0, 1)).flatten(1, 2)  # Iₛₓ, in which a size has zeros
+        regression = self.weight[:, None, None] * (coupling @ covariance)
         return Nuisance(
-            lost_information=(gain @ coupling.mT).sum(0),
-            site_pull=gain[..., unknowns.site].sum(0) / unknowns.site_prior.sqrt(),
+            lost_information=(regression @ coupling.mT).sum(0),
+            site_pull=regression[..., unknowns.site].sum(0) / unknowns.site_prior.sqrt(),
         )
 
-    def _posed(self, scatterers: Tensor) -> tuple[Problem, Tensor]:
-        """The problem and the parameters x with each row's own scatterers [B, J, 4]."""
+    @property
+    def _scattered_paths(self) -> slice:
+        """Where the scatterers stand among all paths."""
+        return slice(self.problem.ridge.shape[-1], None)
+
+    def _problem_with(self, scatterers: Tensor) -> tuple[Problem, Tensor]:
+        """The problem, without its prior, and the parameters x with `scatterers` [J, 4] or [B, J, 4]."""
+        if scatterers.ndim == 2:
+            scatterers = scatterers.expand(len(self.x), -1, -1)
         points = scatterers[..., :3]
         ridge = self.problem.ridge
         shares = self.band.model.scattered_shares(self.x[:, POSITION], points) * scatterers[:, None, :, 3].exp()
-        ridge = torch.cat([ridge, (self.direct_ridge[..., None] / shares).to(ridge.dtype) + ridge[..., :1] * 1e3], -1)
-        return replace(self.problem, ridge=ridge, prior=None), torch.cat([self.x, points.flatten(1)], 1)
-
-    def _fit(self, scatterers: Tensor) -> tuple[Projection, Tensor, slice]:
-        """Of all gains, with the scatterers' ridges [B, N, J] and their places among the paths."""
-        (problem, x) = self._posed(scatterers)
-        new = slice(self.problem.ridge.shape[-1], None)
-        return free_fit(self.band, problem, x), problem.ridge[..., new], new
+        prior_ridge = (self.direct_ridge[..., None] / shares).to(ridge.dtype)
+        least_ridge = ridge[..., :1] * (1 / DIRECT_RIDGE_RATIO)
+        problem = replace(self.problem, ridge=torch.cat([ridge, prior_ridge + least_ridge], -1), prior=None)
+        return problem, torch.cat([self.x, points.flatten(1)], 1)

@@ -1,4 +1,4 @@
-"""The joint fit's float solution as it grows, and its turn at the dense multipath.
+"""The joint fit's float solution as it grows, and the step that estimates the dense multipath.
 
 That is estimated from what the paths leave, the frame is whitened by it, and the paths are fitted again. RIMAX
 (Richter, 2005) alternates between the specular paths and the dense multipath in the same way.
@@ -12,130 +12,163 @@ from torch import Tensor
 
 from torchrs._base.batch import Batch, rows_where, take
 from torchrs._frontends.joint_fit import priors
-from torchrs._frontends.joint_fit.fit import Fit, free_fit, spectra_at
+from torchrs._frontends.joint_fit.cost import JointQuadratic
+from torchrs._frontends.joint_fit.fit import free_fit, spectra_at
+from torchrs._frontends.joint_fit.minimisation import solve
 from torchrs._frontends.joint_fit.problem import Problem
-from torchrs._frontends.joint_fit.solving import solve
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.misfit import Leftover
 from torchrs._model.levenberg import Minimum
 from torchrs._model.projection import Projection
 from torchrs._model.responses import energy, power, unit_rows
 
-_ITERATIONS = 4
-_TOLERANCE = 0.7  # the later stages iterate on
-_OVERSTATED = 2.0  # a fit that was weighed by so many times the noise level that it leaves is repeated
-_REPEATS = 3  # at most
+# A refit's effort. Design choices: it may stop early, since the later stages iterate on.
+_ITERATIONS = 4  # count
+_TOLERANCE = 0.7  # nats
+# A fit that was weighed by so many times the noise level that it leaves is repeated. Design choices: each repeat costs
+# a fit, and without it a scatterer may be reported where there is none.
+_OVERSTATED_NOISE = 2.0  # ratio
+_MOST_REPEATS = 3  # count
+# Share of the residual that an untried step is believed to leave at least. A design choice, to keep it positive.
+_LEAST_RESIDUAL_SHARE = 0.1
 
 
 @dataclass(kw_only=True)
-class Floating(Batch):
+class FitResult(Batch):
+    """What one minimisation of the noncoherent cost gives."""
+
+    x: Tensor  # [B, X]
+    scatterer_count: Tensor  # [B]: how many of the scatterers in `x` exist
+    noise: Tensor  # [B]: the level that the fit was weighed by
+    residual: Tensor  # [B]: the energy that it leaves in the frame
+    stripe_residual: Tensor  # [B, N]: each stripe's, before the last step
+    gain_power: Tensor  # [B, N]: |g|² of each line of sight
+    gain_precision: Tensor  # [B, N]: the noise level over g's variance
+
+
+@dataclass(kw_only=True)
+class JointState(FitResult):
+    """The latest fit of B snapshots, with all that is needed to fit them again."""
+
     frame: Frame
     shares: Tensor  # [B, N, L]: the paths' expected shares of the energy
     prior: Tensor  # [B, 2, 3]: on the position. Further columns hold the scatterers.
-    rival: Tensor  # [B]: the odds of the best solution found elsewhere in the room
-    count: Tensor  # [B]: how many of the scatterers in `x` exist
-    x: Tensor  # [B, X]
-    noise: Tensor  # [B]: the level that the fit was weighed by
-    residual: Tensor  # [B]: the energy left in the frame
-    stripe_residual: Tensor  # [B, N]
-    strength: Tensor  # [B, N]: the power of each line of sight's gain
-    sharpness: Tensor  # [B, N]: the noise level over that gain's variance
+    rival_odds: Tensor  # [B]: of the best solution elsewhere in the room
     leftover: Leftover | None = None  # once the dense multipath is estimated
-    spare: Tensor | None = None  # [B]: the samples at the lines of sight's delays from which a tail was estimated
-    runner_up: Tensor | None = None  # [B, 3] m: another place for the last scatterer, or NaN where none is likely
+    spare_samples: Tensor | None = None  # [B]: those at the lines of sight's delays from which a tail was estimated
+    runner_up: Tensor | None = None  # [B, 3] m: another position for the last scatterer, or NaN where none is likely
 
     @property
-    def whitened(self) -> bool:
+    def is_whitened(self) -> bool:
         """Whether `frame` is whitened by the estimated dense multipath."""
         return self.frame.scale is not None
 
     @property
-    def level(self) -> Tensor:
-        """The disturbance [B, N] as a line of sight feels it in `frame`."""
+    def disturbance(self) -> Tensor:
+        """The level [B, N] of white noise that disturbs a line of sight in `frame` as its noise and tail do."""
         assert self.leftover is not None
-        return self.leftover.dense.noise if self.whitened else self.leftover.dense.level
+        return self.leftover.dense.noise if self.is_whitened else self.leftover.dense.level
 
     def problem(self, band: Band, x: Tensor | None = None, noise: Tensor | None = None) -> Problem:
-        """By default at its own x, and at the noise level that it leaves."""
-        noise = self.noise_left(band) if noise is None else noise
+        """The problem near x at a `noise` level: by default near the state's x, at the level of its residual.
+
+        All scatterers of a given x exist.
+        """
+        if noise is None:
+            noise = self.residual_noise(band)
         if x is None:
-            return priors.pose(band, self.frame, self.x, noise, self.shares, self.prior, self.count)
+            return priors.pose(band, self.frame, self.x, noise, self.shares, self.prior, self.scatterer_count)
         return priors.pose(band, self.frame, x, noise, self.shares, self.prior)
 
-    def noise_left(self, band: Band) -> Tensor:
-        return priors.noise_level(band, self.frame, self.residual, self.shares.shape[-1] + self.count[:, None])
+    def residual_noise(self, band: Band) -> Tensor:
+        """The noise level [B] that the residual shows."""
+        paths = self.shares.shape[-1] + self.scatterer_count[:, None]
+        return priors.noise_level(band, self.frame, self.residual, paths)
 
 
-def outcome(band: Band, problem: Problem, found: Minimum[Fit]) -> dict[str, Tensor]:
-    """The fields of a `Floating` that a fit sets."""
-    return {
-        "x": found.x,
-        "count": torch.full_like(problem.noise, band.unknowns.scatterers(found.x).shape[1], dtype=torch.long),
-        "noise": problem.noise,
-        "residual": residual_after(problem, found),
-        "stripe_residual": found.fit.residual,
-        "strength": power(found.fit.gain),
-        "sharpness": found.fit.weight * problem.noise[:, None],
-    }
-
-
-def residual_after(problem: Problem, found: Minimum[Fit]) -> Tensor:
-    """[B] after the solver's last step, which it took untried and so may have overrated."""
-    before = found.fit.residual.sum(-1)
-    return torch.maximum(before - found.promised * problem.noise, 0.1 * before)
-
-
-def refit(
-    band: Band, state: Floating, x: Tensor, ceiling: Tensor | float = math.inf, noise: Tensor | None = None
-) -> Floating:
-    """From the parameters x. `ceiling` is as for `solve`."""
-    return replace(state, **_refitted(band, state.problem(band, x, noise), x, ceiling))  # type: ignore[arg-type]
-
-
-def _refitted(band: Band, problem: Problem, x: Tensor, ceiling: Tensor | float = math.inf) -> dict[str, Tensor]:
-    return outcome(band, problem, solve(band, problem, x, _ITERATIONS, _TOLERANCE, ceiling))
-
-
-def at_its_noise_level(band: Band, state: Floating) -> Floating:
-    """Fitted again, in the rows whose noise level has turned out far lower than the one that they were weighed by.
-
-    Too high a level stops a fit early, and lets the priors hold it back. What it then leaves passes for a scatterer.
-    """
-    for _ in range(_REPEATS):
-        rows = rows_where(state.noise > _OVERSTATED * state.noise_left(band))
-        if not len(rows):
-            break
-        part = take(state, rows)
-        fields = _refitted(band, part.problem(band, part.x), part.x)
-        # `put` would copy all frames too.
-        fields = {name: getattr(state, name).index_copy(0, rows, values) for name, values in fields.items()}
-        state = replace(state, **fields)  # type: ignore[arg-type]
-    return state
-
-
-def with_dense_multipath(band: Band, state: Floating, whiten: bool) -> Floating:
-    """With `dense` estimated anew. Without `whiten` it only tells how far each stripe can be trusted."""
-    state = at_its_noise_level(band, state)
-    plain = state.leftover.frame if state.leftover else state.frame
-    fit = free_fit(band, state.problem(band, noise=state.noise), state.x)
-    state = replace(state, spare=_spare_samples(fit) if whiten else None)
-    if state.whitened:
-        fit.spectra = spectra_at(band, plain, state.x)
-    left = fit.residual(plain.data)
-    paths = fit.unmix.shape[-1]
-    dense = band.dense_multipath(plain, left, paths)
-    if whiten:
-        frame = band.whitened(plain, dense)
-        noise = priors.noise_level(band, frame, energy(dense.whiten(left), 3).double(), paths)
-        state = refit(band, replace(state, frame=frame), state.x, noise=noise)
-    thermal = dense.noise * dense.passed if whiten else dense.noise
-    snr = (state.strength * state.sharpness / thermal).nan_to_num(0, 0, 0).sum(-1)  # 0 / 0 at a missing stripe
-    return replace(
-        state, leftover=Leftover(frame=plain, residual=left, direct=fit.steering[:, :, 0], dense=dense, snr=snr)
+def fit_result(band: Band, problem: Problem, minimum: Minimum[JointQuadratic]) -> FitResult:
+    """What a state keeps of a problem's minimum."""
+    scatterers = band.unknowns.scatterers(minimum.x).shape[1]
+    return FitResult(
+        x=minimum.x,
+        scatterer_count=torch.full_like(problem.noise, scatterers, dtype=torch.long),
+        noise=problem.noise,
+        residual=residual_at(problem, minimum),
+        stripe_residual=minimum.fit.residual_energy,
+        gain_power=power(minimum.fit.gain),
+        gain_precision=minimum.fit.gain_weight * problem.noise[:, None],
     )
 
 
+def residual_at(problem: Problem, minimum: Minimum[JointQuadratic]) -> Tensor:
+    """The residual energy [B] after a minimum's last step, which was taken untried and so may be overrated."""
+    before_step = minimum.fit.residual_energy.sum(-1)
+    return torch.maximum(before_step - minimum.promised * problem.noise, _LEAST_RESIDUAL_SHARE * before_step)
+
+
+def refit(
+    band: Band, state: JointState, x: Tensor, ceiling: Tensor | float = math.inf, noise: Tensor | None = None
+) -> JointState:
+    """The state after a fit from the parameters x. `ceiling` is as for `solve`, and `noise` as for its `problem`."""
+    return replace(state, **vars(_fit_from(band, state, x, ceiling, noise)))
+
+
+def with_dense_multipath(band: Band, state: JointState, whiten: bool) -> JointState:
+    """The state with the dense multipath estimated anew from its residual, as its `leftover`.
+
+    With `whiten`, the frame is whitened by that estimate, and the paths are fitted again. Without, the estimate only
+    tells how far each stripe can be trusted.
+    """
+    state = _at_residual_noise(band, state)
+    plain_frame = state.frame if state.leftover is None else state.leftover.frame
+    fit = free_fit(band, state.problem(band, noise=state.noise), state.x)
+    state = replace(state, spare_samples=_spare_samples(fit) if whiten else None)
+    if state.is_whitened:  # the gains stay, and the residual is taken before the whitening
+        fit.spectra = spectra_at(band, plain_frame, state.x)
+    residual = fit.residual(plain_frame.data)
+    paths = fit.unmix.shape[-1]
+    dense = band.dense_multipath(plain_frame, residual, paths)
+    thermal = dense.noise
+    if whiten:
+        frame = band.whitened_frame(plain_frame, dense)
+        noise = priors.noise_level(band, frame, energy(dense.whiten(residual), 3).double(), paths)
+        state = refit(band, replace(state, frame=frame), state.x, noise=noise)
+        thermal = dense.noise * dense.passed
+    snr = (state.gain_power * state.gain_precision / thermal).nan_to_num(0, 0, 0).sum(-1)  # 0 / 0 at a missing stripe
+    leftover = Leftover(frame=plain_frame, residual=residual, direct=fit.steering[:, :, 0], dense=dense, snr=snr)
+    return replace(state, leftover=leftover)
+
+
+def _fit_from(
+    band: Band, state: JointState, x: Tensor, ceiling: Tensor | float = math.inf, noise: Tensor | None = None
+) -> FitResult:
+    """The minimum of the state's problem that is reached from the parameters x."""
+    problem = state.problem(band, x, noise)
+    return fit_result(band, problem, solve(band, problem, x, _ITERATIONS, _TOLERANCE, ceiling))
+
+
+def _at_residual_noise(band: Band, state: JointState) -> JointState:
+    """The state, fitted again in the rows whose residual shows far less noise than they were weighed by.
+
+    Too high a level stops a fit early, and lets the priors hold it back. What it then leaves passes for a scatterer.
+    """
+    for _ in range(_MOST_REPEATS):
+        rows = rows_where(state.noise > _OVERSTATED_NOISE * state.residual_noise(band))
+        if not len(rows):
+            break
+        overstated = take(state, rows)
+        result = _fit_from(band, overstated, overstated.x)
+        # Only the result's fields are replaced, since `put` would copy all frames too.
+        changed = {name: getattr(state, name).index_copy(0, rows, values) for name, values in vars(result).items()}
+        state = replace(state, **changed)
+    return state
+
+
 def _spare_samples(fit: Projection) -> Tensor:
-    """Of the M samples at each line of sight's delay, those that the paths leave: Σ M − tr Π (I ⊗ b bᴴ), [B]."""
+    """The number [B] of samples at the lines of sight's delays that the paths leave free: Σₙ M − tr Π (I ⊗ b bᴴ).
+
+    b is the line of sight's spectrum with an energy of 1, and Π projects on the paths.
+    """
     overlap = (fit.spectra.conj() * unit_rows(fit.spectra[:, :, :1])).sum(-1, keepdim=True)
-    return (fit.steering[:, :, 0] != 0).sum((1, 2)) - energy(fit.unmix @ (fit.steering.conj() * overlap), 3).double()
+    antennas = (fit.steering[:, :, 0] != 0).sum((1, 2))
+    return antennas - energy(fit.unmix @ (fit.steering.conj() * overlap), 3).double()

@@ -1,21 +1,25 @@
-"""From a float solution to measurements: weigh each stripe by what it leaves, and fit once more."""
+"""From a float solution to measurements: weigh each stripe by what it leaves, and fit once more.
+
+A stripe's noise level in that last fit is its disturbance, raised where it is probably blocked, and raised again by how
+far the stripes' delays and angles disagree.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import scipy.special
 import torch
 from torch import Tensor
 
 from torchrs._frontends.joint_fit.blockage import prior_line_of_sight
-from torchrs._frontends.joint_fit.fit import Fit, linearise, with_prior
+from torchrs._frontends.joint_fit.cost import JointQuadratic, linearise, with_prior
+from torchrs._frontends.joint_fit.minimisation import covariance, solve
 from torchrs._frontends.joint_fit.problem import Phase, Problem
 from torchrs._frontends.joint_fit.scatterer_posterior import Ellipsoid
-from torchrs._frontends.joint_fit.solving import covariance, inverse_information, solve
-from torchrs._frontends.joint_fit.state import Floating
+from torchrs._frontends.joint_fit.state import JointState
 from torchrs._frontends.receiver.band import Band
-from torchrs._frontends.receiver.dense import DenseMultipath
+from torchrs._frontends.receiver.dense import DenseEstimate
 from torchrs._frontends.receiver.misfit import Leftover
-from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.geometry import POSITION
 from torchrs._model.levenberg import Minimum
 from torchrs._model.responses import power, wrap
@@ -25,158 +29,230 @@ from torchrs._positioning.locator import FrontEndOutput
 from torchrs._positioning.observables import BLOCKED_WEIGHT, UNKNOWN_PHASE, UNKNOWN_VALUE, Observables
 from torchrs._positioning.report import Diagnostics
 
-_ITERATIONS = 4
-_TOLERANCE = 0.5
-_RARE_SITE = 0.001  # how often a true site's errors may pass for a wrong minimum
+_ITERATIONS = 4  # count, at most. A design choice: only the weights have changed since the last fit
+_TOLERANCE = 0.5  # nats: the minimum is then less than one standard deviation away
+_FALSE_SITE_PROBABILITY = 0.001  # that a true site's errors pass for a wrong minimum. A design choice
+_USELESS_VARIANCE = 1e4  # m², or of a cosine: far beyond any room, so that nothing is measured
+_NOISE_SNR = 0.5  # ratio: below it the variance 1 / (2 SNR) exceeds 1 rad², so a gain's phase is noise
 
 
 @dataclass(kw_only=True)
 class Weighed(FrontEndOutput):
-    """With what the polish and the gradient start from."""
+    """The joint fit's measurements, with what its polish and its gradient start from."""
 
     problem: Problem
-    dense: DenseMultipath
+    dense: DenseEstimate
     x: Tensor  # [B, X]
     count: Tensor  # [B]: of the scatterers that exist
-    spare: Tensor | None  # [B]: the state's
-    fitted_variance: Tensor  # [B, N] rad²: each phase's variance in the solver's cost
+    spare_samples: Tensor | None  # [B]: the state's
+    fitted_variance: Tensor  # [B, N] rad²: each phase's variance in the problem's cost
     scatterers: Ellipsoid | None = None  # [B, J]: as the float solution has them
 
 
-def weigh(band: Band, state: Floating, diagnostics: Diagnostics) -> Weighed:
+class _Trust(NamedTuple):
+    """How far the stripes can be trusted, before they are compared with each other."""
+
+    disturbance: Tensor  # [B, N]: the state's
+    line_of_sight: Tensor  # [B, N]: its probability
+    blockage_factor: Tensor  # [B, N]: on the noise level, from 1 for a clear stripe upwards
+    dof: Tensor  # [B]: Student's, of the errors
+
+
+class _StripeSteps(NamedTuple):
+    """One Gauss-Newton step of each line of sight's delay and of each cosine, taken alone. All are [B, N, W]."""
+
+    step: Tensor
+    variance: Tensor
+    phase_jacobian: Tensor  # how the gain's phase follows the step
+
+
+class _Phases(NamedTuple):
+    """The phases of the lines of sight, as they arrive."""
+
+    phase: Tensor  # [B, N] rad
+    variance: Tensor  # [B, N] rad²: 1 / (2 SNR), at the fit's noise levels
+    jacobian: Tensor  # [B, N, X]: by the parameters, without the carrier's part
+
+
+def weigh(band: Band, state: JointState, diagnostics: Diagnostics) -> Weighed:
+    """Each stripe's measurements and the weighted float solution, from a state whose dense multipath is estimated."""
     assert state.leftover is not None
-    x = state.x
     dense = state.leftover.dense
-    level = state.level
-    gain_variance = level / state.sharpness
-    clutter = _dense_share(state.leftover)
-    clear = prior_line_of_sight(band.model, x[:, POSITION], state.strength, gain_variance, clutter, state.leftover.snr)
-    tails = _tails(band, gain_variance / (2 * state.strength), dense.passed, clear)
-    distrust = 1 / (clear + BLOCKED_WEIGHT * (1 - clear))
+    trust = _trust(band, state, state.leftover)
+    stripe_noise = trust.disturbance * trust.blockage_factor
+    problem = replace(state.problem(band), stripe_noise=stripe_noise)
+    fit = linearise(band, replace(problem, prior=None), state.x, Phase.FREE)
+    steps = _stripe_steps(fit, problem)
 
-    problem = replace(state.problem(band), stripe_noise=level * distrust)
-    fit = linearise(band, replace(problem, prior=None), x, Phase.FREE)
-    step, variance, own_drift = _own_steps(fit, problem)
-    overrated = _overrated(band, state)[:, None]
-    factor = _variance_factor(band, x, step, variance, clear, tails)[:, None] * overrated
-    problem.stripe_noise = level * distrust * factor
-    minimum = solve(band, problem, with_prior(_tempered(fit, factor), problem.prior), _ITERATIONS, _TOLERANCE)
+    snr_bias = _snr_bias(band, state, state.leftover.snr)
+    factor = _disagreement(band, state.x, steps, trust)[:, None] * snr_bias[:, None]
+    problem.stripe_noise = stripe_noise * factor
+    minimum = solve(band, problem, with_prior(_at_more_noise(fit, factor), problem.prior), _ITERATIONS, _TOLERANCE)
 
-    value = band.unknowns.predicted(x) + step
-    (phase, fitted, drift) = _phases(band, minimum)
-    phase_variance = (fitted / (distrust * overrated)).clamp_max(UNKNOWN_PHASE)
-    thermal = phase_variance * dense.passed
+    value = band.unknowns.predicted(state.x) + steps.step
+    phases = _phases(band, minimum)
+    phase_at_value = phases.phase + (steps.phase_jacobian * (value - band.unknowns.predicted(minimum.x))).sum(-1)
+    # A phase's variance is that of a clear stripe, since positioning treats blockage itself.
+    phase_variance = (phases.variance / (trust.blockage_factor * snr_bias[:, None])).clamp_max(UNKNOWN_PHASE)
+    thermal_variance = phase_variance * dense.passed
+    observables = Observables(
+        value=value,
+        variance=(steps.variance * factor[..., None]).clamp_max(UNKNOWN_VALUE),
+        phase=wrap(phase_at_value)[..., None],
+        phase_jacobian=steps.phase_jacobian[:, :, None],
+        phase_variance=phase_variance[..., None],
+        thermal_variance=thermal_variance[..., None],
+        dof=trust.dof[:, None].expand_as(trust.line_of_sight),
+        line_of_sight=trust.line_of_sight,
+    )
+    echo_variance = thermal_variance * _echo_share(problem, minimum.fit)
     return Weighed(
-        observables=Observables(
-            value=value,
-            variance=(variance * factor[..., None]).clamp_max(UNKNOWN_VALUE),
-            phase=wrap(phase + (own_drift * (value - band.unknowns.predicted(minimum.x))).sum(-1))[..., None],
-            phase_jacobian=own_drift[:, :, None],
-            phase_variance=phase_variance[..., None],
-            thermal_variance=thermal[..., None],
-            dof=tails[:, None].expand_as(clear),
-            line_of_sight=clear,
-        ),
-        fit=_joint_fit(band, state, minimum, phase, drift, thermal * _echo_share(problem, minimum.fit)),
+        observables=observables,
+        fit=_float_fit(band, state, minimum, phases, echo_variance, snr_bias),
         diagnostics=replace(diagnostics, converged=minimum.converged),
         problem=problem,
         dense=dense,
         x=minimum.x,
-        count=state.count,
-        spare=state.spare,
-        fitted_variance=fitted,
+        count=state.scatterer_count,
+        spare_samples=state.spare_samples,
+        fitted_variance=phases.variance,
     )
 
 
-def _own_steps(fit: Fit, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-    """One Gauss-Newton step [B, N, W] of each line of sight's own delay and cosines, its variance, and the drift."""
-    pull, curvature, drift = fit.own.double().unbind(2)
-    variance = problem.levels[..., None] / (2 * curvature.clamp_min(1e-30))
-    measured = variance < 1e4  # a stripe that is missing, or that has no length along an axis, measures nothing
-    return (pull / curvature).where(measured, 0), variance.where(measured, torch.inf), drift.where(measured, 0)
-
-
-def _tempered(fit: Fit, factor: Tensor) -> Fit:
-    """At `factor` [B, 1] times the noise."""
-    scaled = {name: getattr(fit, name) / factor for name in ("gradient", "scale", "weight")}
-    return replace(fit, cost=fit.cost / factor[:, 0], hessian=fit.hessian / factor[..., None], **scaled)
-
-
-def _echo_share(problem: Problem, fit: Fit) -> Tensor:
-    """Of each LoS gain's variance, what leaks in from the other paths: Σ ridge |G⁻¹ₚ₀|² / G⁻¹₀₀, [B, N]."""
-    column = (fit.unmix.conj() * fit.unmix[..., :1]).sum(-2)
-    return ((problem.ridge * power(column)).sum(-1) / column[..., 0].real).nan_to_num(0).clamp(0, 1)
-
-
-def with_gradient(band: Band, observation: Observation, weighed: Weighed) -> Weighed:
-    """The same float solution and phases as functions of the snapshots, by the implicit function theorem.
-
-    The cost's gradient g is zero at the minimum, so ∂x/∂y = −H⁻¹ ∂g/∂y. The stripes' weights are held fixed.
-    """
-    problem = weighed.problem
-    fit = weighed.fit
-    data = band.frame(observation, problem.frame.reference).data
-    frame = replace(problem.frame, data=data if problem.frame.scale is None else weighed.dense.whiten(data))
-    again = linearise(band, replace(problem, frame=frame), weighed.x, Phase.FREE)
-    with torch.no_grad():
-        inverse = inverse_information(band.unknowns, again)
-    # A parameter that rests on the region's edge stays there.
-    low, high = band.unknowns.box(again.x.shape[1])
-    step = (
-        -2
-        * (inverse @ (again.gradient - again.gradient.detach())[..., None])[..., 0]
-        * ((again.x > low) & (again.x < high))
-    )
-    gain = again.gain.detach()
-    turn = ((again.gain - gain) * gain.conj()).imag / power(gain).clamp_min(1e-30)
-    phase = fit.phase + turn[..., None] + (fit.phase_jacobian @ step[:, None, :, None])[..., 0]
-    extra_delay = fit.extra_delay + (band.unknowns.clocks(step) - step[:, 3:4])
-    return replace(
-        weighed, fit=replace(fit, parameters=fit.parameters + step[:, :4], phase=phase, extra_delay=extra_delay)
+def _trust(band: Band, state: JointState, leftover: Leftover) -> _Trust:
+    """Judge each stripe by its disturbance and by its line of sight's power."""
+    disturbance = state.disturbance
+    gain_variance = disturbance / state.gain_precision
+    clutter = _clutter_share(leftover)
+    position = state.x[:, POSITION]
+    clear = prior_line_of_sight(band.model, position, state.gain_power, gain_variance, clutter, leftover.snr)
+    phase_variance = gain_variance / (2 * state.gain_power)
+    return _Trust(
+        disturbance=disturbance,
+        line_of_sight=clear,
+        blockage_factor=1 / (clear + BLOCKED_WEIGHT * (1 - clear)),
+        dof=_dof(band, phase_variance, leftover.dense.passed, clear),
     )
 
 
-def _tails(band: Band, variance: Tensor, passed: Tensor, clear: Tensor) -> Tensor:
-    """Student's degrees of freedom [B]. The more of the phases' `variance` [B, N] is multipath, the fewer."""
-    multipath = torch.where(clear > 0, clear * (1 - passed) / (1 + band.unknowns.phase_variance() / variance), 0)
-    return 1 / (1 / NOISE_DOF + (multipath.sum(-1) / clear.sum(-1).clamp_min(1)).square() / MULTIPATH_DOF)
-
-
-def _dense_share(left: Leftover) -> Tensor:
+def _clutter_share(leftover: Leftover) -> Tensor:
     """The dense multipath's share [B] of the signal, as the mean over the stripes that hear any."""
-    whole = left.frame.inside + 1e-30
-    heard = (1 - left.dense.noise * left.frame.dimensions / whole).clamp_min(0)
-    return torch.minimum(left.dense.energy / whole, heard).sum(-1) / heard.sum(-1).clamp_min(1)
+    total = leftover.frame.inside + 1e-30
+    signal_share = (1 - leftover.dense.noise * leftover.frame.dimensions / total).clamp_min(0)
+    tail_share = torch.minimum(leftover.dense.energy / total, signal_share)
+    return tail_share.sum(-1) / signal_share.sum(-1).clamp_min(1)
 
 
-def _variance_factor(band: Band, x: Tensor, step: Tensor, variance: Tensor, clear: Tensor, tails: Tensor) -> Tensor:
-    """From how far each stripe's own delay and angles lie from the joint fit. An offset takes up its share of that."""
-    square = step.square() / variance
-    counted = clear[..., None] * (variance < UNKNOWN_VALUE) / (1 + band.unknowns.site_variance(x) / variance)
-    return variance_factor(square, counted, band.unknowns.shared, x.new_full((), NOISE_DOF), tails[:, None])
+def _dof(band: Band, phase_variance: Tensor, noise_share: Tensor, clear: Tensor) -> Tensor:
+    """Student's degrees of freedom ν [B]: 1 / ν = 1 / ν_noise + m² / ν_multipath.
+
+    m is the multipath's share of a phase's variance, as the mean over the `clear` stripes [B, N]. That variance is
+    `phase_variance` [B, N], of which the `noise_share` is thermal, plus the scene's tolerance.
+    """
+    with_tolerance = 1 + band.unknowns.phase_variance() / phase_variance
+    multipath_share = torch.where(clear > 0, clear * (1 - noise_share) / with_tolerance, 0)
+    mean_share = multipath_share.sum(-1) / clear.sum(-1).clamp_min(1)
+    return 1 / (1 / NOISE_DOF + mean_share.square() / MULTIPATH_DOF)
 
 
-def _phases(band: Band, minimum: Minimum[Fit]) -> tuple[Tensor, Tensor, Tensor]:
-    """Each line of sight's phase [B, N] as it arrives, its variance 1 / (2 SNR), and its slope [B, N, X]."""
-    fit = minimum.fit
-    snr = (fit.weight * power(fit.gain)).nan_to_num(0, 0, 0)  # ∞ · 0 at a missing stripe
-    # Below an SNR of 1/2 a gain's phase is noise, and so is that phase's slope.
-    drift = (fit.gain_slope * fit.gain.conj()[..., None]).imag * (fit.weight / snr.clamp_min(0.5))[..., None]
-    drift = torch.where(snr[..., None] > 0, drift, 0)
-    phase = torch.where(snr > 0, fit.gain.angle(), 0) + (drift @ (minimum.x - fit.x)[..., None])[..., 0]
-    phase = phase - band.wavenumber * band.model.geometry.ranges(fit.x[:, POSITION])
-    return wrap(phase), 1 / (2 * snr).clamp(1 / UNKNOWN_PHASE, 1e10), drift
+def _stripe_steps(fit: JointQuadratic, problem: Problem) -> _StripeSteps:
+    """The steps Re Jᴴ r / Re Jᴴ Π J from the joint fit to what each stripe measures alone.
+
+    A stripe that is missing, or that has no length along an axis, measures nothing there.
+    """
+    correlation, curvature, phase_jacobian = fit.direct_terms.double().unbind(2)
+    variance = problem.levels[..., None] / (2 * curvature.clamp_min(1e-30))
+    is_measured = variance < _USELESS_VARIANCE
+    return _StripeSteps(
+        step=(correlation / curvature).where(is_measured, 0),
+        variance=variance.where(is_measured, torch.inf),
+        phase_jacobian=phase_jacobian.where(is_measured, 0),
+    )
 
 
-def _overrated(band: Band, state: Floating) -> Tensor:
-    """By how much [B] the fit overrates what delays and angles say, which is in proportion to the fitted SNR.
+def _snr_bias(band: Band, state: JointState, snr: Tensor) -> Tensor:
+    """The factor [B] by which the fitted `snr` [B] overrates the true one, and so what delays and angles say.
 
     Noise adds 1 to that SNR for each stripe's complex gain, and 1/2 for each shared unknown that no prior holds.
     """
-    assert state.leftover is not None
-    snr = state.leftover.snr
-    noise = (state.strength > 0).sum(-1) + (band.unknowns.shared - (state.prior[:, 1] > 0).sum(-1)) / 2
-    return (snr / (snr - noise).clamp_min(1)).clamp_min(1)
+    free_unknowns = band.unknowns.shared - (state.prior[:, 1] > 0).sum(-1)
+    from_noise = (state.gain_power > 0).sum(-1) + free_unknowns / 2
+    return (snr / (snr - from_noise).clamp_min(1)).clamp_min(1)
+
+
+def _disagreement(band: Band, x: Tensor, steps: _StripeSteps, trust: _Trust) -> Tensor:
+    """The factor [B] on all variances, from how far the stripes' delays and angles lie from the joint fit.
+
+    Where the site has errors, a stripe's fitted offset takes up its share of that, so the stripe counts less.
+    """
+    squared_residual = steps.step.square() / steps.variance
+    with_site = 1 + band.unknowns.site_variance(x) / steps.variance
+    counts = trust.line_of_sight[..., None] * (steps.variance < UNKNOWN_VALUE) / with_site
+    noise_dof = x.new_full((), NOISE_DOF)
+    return variance_factor(squared_residual, counts, band.unknowns.shared, noise_dof, trust.dof[:, None])
+
+
+def _at_more_noise(fit: JointQuadratic, factor: Tensor) -> JointQuadratic:
+    """A cost without its prior, at `factor` [B, 1] times the noise level."""
+    return replace(
+        fit,
+        cost=fit.cost / factor[:, 0],
+        gradient=fit.gradient / factor,
+        hessian=fit.hessian / factor[..., None],
+        scale=fit.scale / factor,
+        gain_weight=fit.gain_weight / factor,
+    )
+
+
+def _phases(band: Band, minimum: Minimum[JointQuadratic]) -> _Phases:
+    """The phases at a minimum. Their Jacobian is Im(∂g g*) / |g|², and fades where a gain's phase is noise."""
+    fit = minimum.fit
+    snr = (fit.gain_weight * power(fit.gain)).nan_to_num(0, 0, 0)  # ∞ · 0 at a missing stripe
+    inverse_power = fit.gain_weight / snr.clamp_min(_NOISE_SNR)
+    jacobian = (fit.gain_jacobian * fit.gain.conj()[..., None]).imag * inverse_power[..., None]
+    jacobian = torch.where(snr[..., None] > 0, jacobian, 0)
+    last_step = minimum.x - fit.x
+    phase = torch.where(snr > 0, fit.gain.angle(), 0) + (jacobian @ last_step[..., None])[..., 0]
+    phase = phase - band.wavenumber * band.model.geometry.ranges(fit.x[:, POSITION])
+    return _Phases(phase=wrap(phase), variance=1 / (2 * snr).clamp(1 / UNKNOWN_PHASE, 1e10), jacobian=jacobian)
+
+
+def _echo_share(problem: Problem, fit: JointQuadratic) -> Tensor:
+    """The share [B, N] of each LoS gain's variance that leaks in from the other paths: Σ ridgeₚ |G⁻¹ₚ₀|² / G⁻¹₀₀."""
+    first_column = (fit.unmix.conj() * fit.unmix[..., :1]).sum(-2)
+    return ((problem.ridge * power(first_column)).sum(-1) / first_column[..., 0].real).nan_to_num(0).clamp(0, 1)
+
+
+def _float_fit(
+    band: Band,
+    state: JointState,
+    minimum: Minimum[JointQuadratic],
+    phases: _Phases,
+    echo_variance: Tensor,
+    snr_bias: Tensor,
+) -> FloatFit:
+    """The minimum as positioning takes it, with the joint covariance Σ, as walls and scatterers couple the stripes.
+
+    The priors Λ on the site and on a height contribute Σ Λ Σ to that, which does not average out along a track.
+    """
+    unknowns = band.unknowns
+    x = minimum.x
+    joint = covariance(unknowns, minimum.fit)
+    site_precision = 2 * unknowns.prior(x, None)[:, 1, None]
+    site_precision[..., unknowns.first_scatterer :] = 0
+    return FloatFit(
+        parameters=x[:, :4],
+        covariance=joint,
+        site_covariance=(joint[:, : unknowns.axes] * site_precision) @ joint[:, :, : unknowns.axes],
+        prior=state.prior,
+        probability=1 / (1 + state.rival_odds + _odds_of_a_false_site(band, x)),
+        snr_bias=snr_bias,
+        extra_delay=(unknowns.clocks(x) - x[:, 3:4]).expand_as(phases.phase),
+        phase=phases.phase[..., None],
+        phase_jacobian=phases.jacobian[:, :, None],
+        site_variance=torch.zeros_like(phases.phase[..., None]),
+        echo_variance=echo_variance[..., None],
+    )
 
 
 def _odds_of_a_false_site(band: Band, x: Tensor) -> Tensor | float:
@@ -187,29 +263,6 @@ def _odds_of_a_false_site(band: Band, x: Tensor) -> Tensor | float:
     unknowns = band.unknowns
     if not unknowns.is_displaced:
         return 0.0
-    squares = (x[:, unknowns.site].square() / unknowns.site_prior).sum(-1)
-    return (squares > float(scipy.special.chdtri(len(unknowns.site_prior), _RARE_SITE))).double()
-
-
-def _joint_fit(
-    band: Band, state: Floating, minimum: Minimum[Fit], phase: Tensor, drift: Tensor, echoes: Tensor
-) -> FloatFit:
-    """The solver keeps its own covariance, because the walls and the scatterers couple the stripes."""
-    unknowns = band.unknowns
-    x = minimum.x
-    joint = covariance(unknowns, minimum.fit)
-    site = 2 * unknowns.prior(x, None)[:, 1, None]
-    site[..., unknowns.first_scatterer :] = 0
-    return FloatFit(
-        parameters=x[:, :4],
-        covariance=joint,
-        site_covariance=(joint[:, : unknowns.axes] * site) @ joint[:, :, : unknowns.axes],
-        prior=state.prior,
-        probability=1 / (1 + state.rival + _odds_of_a_false_site(band, x)),
-        snr_bias=_overrated(band, state),
-        extra_delay=(unknowns.clocks(x) - x[:, 3:4]).expand_as(phase),
-        phase=phase[..., None],
-        phase_jacobian=drift[:, :, None],
-        site_variance=torch.zeros_like(phase[..., None]),
-        echo_variance=echoes[..., None],
-    )
+    chi_square = (x[:, unknowns.site].square() / unknowns.site_prior).sum(-1)
+    threshold = float(scipy.special.chdtri(len(unknowns.site_prior), _FALSE_SITE_PROBABILITY))
+    return (chi_square > threshold).double()

@@ -1,1 +1,1 @@
-"""The network for any room. It reads one stripe at a time, and geometry combines the stripes."""
+"""The network, which works in any room. It reads one stripe at a time, and geometry combines the stripes."""

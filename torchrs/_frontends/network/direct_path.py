@@ -3,7 +3,10 @@
     Y = g (a + Σ δⱼ Dⱼ) + Σ γₚ cₚ + noise,    γₚ ~ CN(0, its expected share of the energy)
 
 a is the response at the present guess, and Dⱼ its derivative by the delay and by each direction cosine, so that
-δ is how far the line of sight is from that guess. All of δ is in resolution cells.
+δ is how far the line of sight is from that guess. All of δ is in resolution cells. With Π the projection that removes
+a and the echoes, and σ² the noise level, one Gauss-Newton step gives
+
+    δ = H⁻¹ 2 Re(g* Dᴴ Π y) / σ²,    H = 2 |g|² Re(Dᴴ Π D) / σ²
 """
 
 from dataclasses import dataclass, replace
@@ -12,63 +15,95 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrs._model.projection import project
+from torchrs._model.projection import Projection, project
 from torchrs._model.responses import energy, power
 
-_MODEL_ERROR = 4e-4  # of a stripe's energy counts as noise in each cell: no room is known better
-_SOLVABLE = 1e-3  # 1/cells², for an array with no length along an axis
-_ROUNDING = 3e-6  # of a sum in single precision: a stripe with one live antenna leaves nothing else
-_REACH = 0.5  # cells: a straight line follows the response no further
+# Share of a stripe's energy that counts as noise in each cell: no room is known better. A design choice, which stored
+# networks were trained with.
+_MODEL_ERROR = 4e-4
+_LEAST_INFORMATION = 1e-3  # 1/cells²: it keeps H invertible for an array with no length along an axis
+_ROUNDING = 3e-6  # relative error of a sum in single precision: a stripe with one live antenna leaves nothing else
+_LONGEST_STEP = 0.5  # cells: a straight line follows the response no further
+_LEAST_SNR = 1e-4  # ratio: it keeps the phase's variance finite at a silent stripe
 
 
 @dataclass
 class DirectPath:
-    """Leading axes are [B, N]. W counts the delay and the cosines."""
+    """The fit of each stripe's line of sight. Leading axes are [B, N]. W counts the delay and the cosines."""
 
     gain: Tensor  # g, if δ = 0
-    strength: Tensor  # |g a|²
-    step: Tensor  # [W]: δ
-    drift: Tensor  # [W] rad: g's phase is ∠`gain` + drift · δ
+    energy: Tensor  # ‖g a‖²
+    step: Tensor  # [W] cells: δ
+    drift: Tensor  # [W] rad a cell: g's phase is ∠`gain` + drift · δ
     variance: Tensor  # [W + 1]: of δ and of g's phase, at a noise level of 1
-    overlap: Tensor  # the share of `strength` that the echoes could stand in for
+    overlap: Tensor  # the share of `energy` that the echoes could stand in for
     residual: Tensor  # [M, Q]
-    echoes: tuple[Tensor, Tensor]  # as fitted: γₚ times their steering vectors [L − 1, M], and their spectra [L − 1, Q]
+    echo_steering: Tensor  # [L − 1, M]: the echoes' steering vectors times their fitted gains γₚ
+    echo_spectra: Tensor  # [L − 1, Q]
 
 
 def fit_direct_path(data: Tensor, steering: Tensor, spectra: Tensor, shares: Tensor, thermal: Tensor) -> DirectPath:
-    """`steering` [P, M] and `spectra` [P, Q] list a, the echoes, then the Dⱼ. `shares` [L] are a's and the echoes'."""
-    data, steering, spectra = (values.to(torch.complex64) for values in (data, steering, spectra))
-    shares, thermal, paths = shares.float(), thermal.float(), shares.shape[-1]
-    total = energy(data, 2) + 1e-20
-    sizes = energy(steering, 1) * energy(spectra, 1) + 1e-20
-    whole = sizes[..., 0]
-    level = thermal + _MODEL_ERROR * total
-    ridge = (level * whole / total)[..., None] * (shares.sum(-1, keepdim=True) / shares[..., 1:]).clamp_max(1e12)
-    # With g and the echoes projected out, the equations of δ remain.
-    fit = project(data, steering, spectra, pad(ridge, (1, 0), value=1e-20))
-    first = fit.direct_gains()
-    rest = fit.remaining
-    sharpness = fit.direct_weight()
-    gain = first[..., -1]
-    size = power(gain) + 1e-20
-    hessian = (2 * size / level)[..., None, None] * rest[..., :-1].real
-    # No prior holds δ: the residual would then betray the step, and a network would learn to lean on the guess.
-    least = _SOLVABLE + (2 * _ROUNDING * size / level)[..., None] * sizes[..., paths:]
-    inverse = torch.linalg.inv_ex(hessian + least.diag_embed())[0]
-    gradient = (rest[..., -1:] * (2 * gain.conj() / level)[..., None, None]).real
-    step = (inverse @ gradient)[..., 0]
+    """Fit each stripe's `data` [B, N, M, Q], in single precision.
 
-    moved = (gain[..., None] * step)[..., None]  # the gains of the Dⱼ
-    gains = replace(fit, spanned=fit.coordinates - (fit.spanned[..., :-1] * moved.mT).sum(-1, keepdim=True)).gains()
-    fitted = steering * torch.cat([gains, moved], -2)
-    variance = inverse.diagonal(dim1=-2, dim2=-1).abs() / level[..., None]
+    Args:
+        steering: The steering vectors [B, N, L + W, M] of a, of the L − 1 echoes, and then of the Dⱼ.
+        spectra: Their spectra, [B, N, L + W, Q].
+        shares: The expected shares of the energy [B, N, L] of a and of the echoes.
+        thermal: The variance of a sample's noise, [B, N].
+    """
+    data = data.to(torch.complex64)
+    steering = steering.to(torch.complex64)
+    spectra = spectra.to(torch.complex64)
+    paths = shares.shape[-1]
+    total = energy(data, 2) + 1e-20
+    response_energies = energy(steering, 1) * energy(spectra, 1) + 1e-20
+    direct_energy = response_energies[..., 0]
+    noise = thermal.float() + _MODEL_ERROR * total
+    fit = project(data, steering, spectra, _ridge(shares.float(), noise * direct_energy / total))
+
+    direct_gains = fit.direct_gains()
+    gain_precision = fit.direct_weight()
+    gain = direct_gains[..., -1]
+    gain_power = power(gain) + 1e-20
+    step, covariance = _gauss_newton_step(fit, gain, gain_power, noise, response_energies[..., paths:])
+    fitted_steering = steering * _gains_after_step(fit, gain, step)
+    step_variance = covariance.diagonal(dim1=-2, dim2=-1).abs() / noise[..., None]
+    phase_variance = 0.5 / (gain_power * gain_precision + _LEAST_SNR * noise)
     return DirectPath(
         gain=gain,
-        strength=size * whole,
-        step=step.clamp(-_REACH, _REACH),
-        drift=-first[..., :-1].imag,
-        variance=torch.cat([variance, (0.5 / (size * sharpness + 1e-4 * level))[..., None]], -1),
-        overlap=1 - sharpness / whole,
-        residual=data - fitted.mT @ spectra,
-        echoes=(fitted[..., 1:paths, :], spectra[..., 1:paths, :]),
+        energy=gain_power * direct_energy,
+        step=step.clamp(-_LONGEST_STEP, _LONGEST_STEP),
+        drift=-direct_gains[..., :-1].imag,
+        variance=torch.cat([step_variance, phase_variance[..., None]], -1),
+        overlap=1 - gain_precision / direct_energy,
+        residual=data - fitted_steering.mT @ spectra,
+        echo_steering=fitted_steering[..., 1:paths, :],
+        echo_spectra=spectra[..., 1:paths, :],
     )
+
+
+def _ridge(shares: Tensor, whole_ridge: Tensor) -> Tensor:
+    """The paths' ridges [B, N, L], from that [B, N] of a path with all of the energy. The line of sight has none."""
+    inverse_shares = (shares.sum(-1, keepdim=True) / shares[..., 1:]).clamp_max(1e12)
+    return pad(whole_ridge[..., None] * inverse_shares, (1, 0), value=1e-20)
+
+
+def _gauss_newton_step(
+    fit: Projection, gain: Tensor, gain_power: Tensor, noise: Tensor, derivative_energies: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The step δ [B, N, W] cells, and its covariance H⁻¹ [B, N, W, W]. `derivative_energies` [B, N, W] are ‖Dⱼ‖².
+
+    No prior holds δ: the residual would then betray the step, and a network would learn to lean on the guess.
+    """
+    hessian = (2 * gain_power / noise)[..., None, None] * fit.remaining[..., :-1].real
+    floor = _LEAST_INFORMATION + (2 * _ROUNDING * gain_power / noise)[..., None] * derivative_energies
+    covariance, _ = torch.linalg.inv_ex(hessian + floor.diag_embed())
+    score = (fit.remaining[..., -1:] * (2 * gain.conj() / noise)[..., None, None]).real
+    return (covariance @ score)[..., 0], covariance
+
+
+def _gains_after_step(fit: Projection, gain: Tensor, step: Tensor) -> Tensor:
+    """The gains [B, N, L + W, 1] of all responses: the Dⱼ have g δⱼ, and the paths fit what those leave."""
+    derivative_gains = (gain[..., None] * step)[..., None]
+    coordinates = fit.coordinates - (fit.spanned[..., :-1] * derivative_gains.mT).sum(-1, keepdim=True)
+    return torch.cat([replace(fit, spanned=coordinates).gains(), derivative_gains], -2)

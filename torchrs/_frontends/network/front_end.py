@@ -1,6 +1,7 @@
-"""The general network as a front end. Every shape is fixed, and the host waits for nothing."""
+"""The network as a front end. Every shape is fixed, and the host waits for nothing."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,14 +11,15 @@ from torchrs._frontends.front_end import Request
 from torchrs._frontends.initializers.aiming import clock_towards
 from torchrs._frontends.initializers.beams import beam_size
 from torchrs._frontends.initializers.delay import matched
-from torchrs._frontends.initializers.grid import HallSearch, PowerSearch
+from torchrs._frontends.initializers.grid import HallSearch
 from torchrs._frontends.initializers.learned import LearnedInitializer
+from torchrs._frontends.initializers.power_search import PowerSearch
 from torchrs._frontends.initializers.start import Start, led_by
-from torchrs._frontends.network.acquisition import THROUGH_WALL
+from torchrs._frontends.network.acquisition import THROUGH_WALL_LOG_ODDS
 from torchrs._frontends.network.direct_path import DirectPath, fit_direct_path
 from torchrs._frontends.network.network import Refinement
 from torchrs._frontends.receiver.band import Band, Frame
-from torchrs._frontends.receiver.dense import DenseMultipath
+from torchrs._frontends.receiver.dense import DenseEstimate
 from torchrs._frontends.receiver.misfit import Leftover, MisfitTest
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.responses import unit_rows, wrap
@@ -30,16 +32,40 @@ from torchrs._positioning.observables import UNKNOWN_PHASE, Observables
 from torchrs._positioning.reweighting import ROUNDS
 from torchrs._positioning.triangulation import PredictedValues
 
-_SURE = 8.0  # the log-odds that a line of sight is given at most: a stripe can be faulty too
-_CAUTION = 0.5  # on the guesses' log-likelihoods, which take the stripes' multipath for independent
-_GUESSES = 3  # of the search's are looked at. In twelve sets of traced and 3GPP rooms, a fourth adds no fix.
-_FLOATS = 6000  # for each stripe: the guesses' patches and layers, and the cycle search's branches
+_MOST_LOG_ODDS = 8.0  # of a line of sight, or 1 in 3,000 against. A design choice: a stripe can be faulty too
+# Factor on the guesses' log-likelihoods, which take the stripes' multipath for independent. A design choice: a larger
+# one is too sure of the best guess.
+_TEMPERING = 0.5
+# Count of the search's guesses that are looked at. Measured in twelve sets of traced and 3GPP rooms: a fourth adds no
+# fix.
+_GUESSES = 3
+_SAME_BASIN_BEAMS = 1 / 4  # beam widths: two guesses that end closer are one. A design choice
+_FLOATS_PER_STRIPE = 6000  # count, roughly: the guesses' patches and layers, and the cycle search's branches
 
 
 @dataclass(kw_only=True)
 class NetworkMeasured(FrontEndOutput):
+    """The network's measurements, with what the joint fit needs to follow it."""
+
     start: Start | None  # the float solution, and then the first guesses
     leftover: Leftover
+
+
+class _Acquired(NamedTuple):
+    """The result of acquisition."""
+
+    start: Start | None  # the first guesses, unless the position was given
+    predicted: PredictedValues  # at the best of them
+    rival_odds: Tensor  # [B]: of the best guess elsewhere
+
+
+class _StripeResponses(NamedTuple):
+    """The line of sight, its L − 1 echoes and its W derivatives, as `fit_direct_path` takes them."""
+
+    steering: Tensor  # [B, N, L + W, M]
+    spectra: Tensor  # [B, N, L + W, Q]
+    shares: Tensor  # [B, N, L]: the paths' expected shares of the energy
+    is_visible: Tensor  # [B, N]: whether the room's outline allows a line of sight
 
 
 class NetworkFrontEnd(Tables):
@@ -56,103 +82,120 @@ class NetworkFrontEnd(Tables):
         self.search = initializer._grid._search
         self.misfit = misfit
         self.corrects = corrects
-        model = misfit.model
-        self.apart = beam_size(model) / 4
+        self.separation = _SAME_BASIN_BEAMS * beam_size(misfit.model)  # m
         self.fixed = True  # whether a chunk of any size issues the same operations
 
     @property
     def floats(self) -> int:
-        """How many a snapshot needs. Only the search slices its work, and only without fixed shapes."""
-        return self.search.floats * self.fixed + _FLOATS * self.misfit.model.shape[0]
+        """The number of floats that a snapshot needs. Without fixed shapes the search slices its work."""
+        search_floats = self.search.floats if self.fixed else 0
+        return search_floats + _FLOATS_PER_STRIPE * self.misfit.model.shape[0]
 
     def forward(self, band: Band, observation: Observation, request: Request) -> NetworkMeasured:
+        """Each stripe's measurements of its line of sight, and the float solution that they give."""
         band = band.rough
         with torch.no_grad():
-            start, predicted, rival = self._acquire(band, observation, request)
-        # An estimated height is at first too rough to lay the echoes out by.
-        for _ in range(1 + (band.model.dimensions == 3)):
-            seen, left = self.refine(band, observation, predicted)
-            fit, predicted = float_fit(self.acquisition.triangulate, seen, predicted, ROUNDS, request.near)
+            start, predicted, rival_odds = self._acquire(band, observation, request)
+        # An estimated height is at first too rough to lay the echoes out by, so it takes a second pass.
+        passes = 2 if band.model.dimensions == 3 else 1
+        for _ in range(passes):
+            observables, leftover = self.refine(band, observation, predicted)
+            fit, predicted = float_fit(self.acquisition.triangulate, observables, predicted, ROUNDS, request.near)
         with torch.no_grad():
-            diagnostics = self.misfit(band, observation, left, 1 if self.fixed else None).given_by(Source.NETWORK)
+            diagnostics = self.misfit(band, observation, leftover, 1 if self.fixed else None).given_by(Source.NETWORK)
         if request.near is None:
-            rival = rival + self.misfit.detector.odds_of_noise(left.snr)
-        fit = replace(fit, probability=1 / (1 + rival))
+            rival_odds = rival_odds + self.misfit.detector.odds_of_noise(leftover.snr)
+        if start is not None:
+            start = led_by(fit.parameters.detach(), start, self.separation)
         return NetworkMeasured(
-            observables=seen,
-            fit=fit,
+            observables=observables,
+            fit=replace(fit, probability=1 / (1 + rival_odds)),
             diagnostics=diagnostics,
-            start=start and led_by(fit.parameters.detach(), start, self.apart),
-            leftover=left,
+            start=start,
+            leftover=leftover,
         )
 
-    def _acquire(
-        self, band: Band, observation: Observation, request: Request
-    ) -> tuple[Start | None, PredictedValues, Tensor]:
-        """The first guesses, the best one after a second look, and the odds [B] of the best one elsewhere."""
+    def _acquire(self, band: Band, observation: Observation, request: Request) -> _Acquired:
+        """Look at each first guess, and once more at the best. A given position needs no look."""
         if request.near is not None:
-            place = request.near[:, 0].clamp(band.unknowns.ue_box[0], band.unknowns.ue_box[1])
-            clock = place[:, 0] if self.acquisition.own_delays else clock_towards(band, observation, place)
-            return None, self.acquisition.predicted(band, observation, place, clock), torch.zeros_like(clock)
+            return self._at_given_position(band, observation, request.near[:, 0])
         y, pilots = band.for_search(observation)
-        if (start := request.start) is None:
+        if request.start is None:
             start = self.search(y.to(torch.complex64), pilots, self.fixed)
-        tried = start._map(lambda values: values[:, :_GUESSES]) if request.start is None else start
+            candidates = start._map(lambda values: values[:, :_GUESSES])
+        else:
+            start = request.start
+            candidates = start
         if request.leading is not None:
-            tried = led_by(request.leading, tried, 0.0)
+            candidates = led_by(request.leading, candidates, 0.0)
+
         channel = matched(y, pilots).to(torch.complex64)
-        found, score = self.acquisition.look(channel, self.acquisition.guessed(band, observation, tried))
-        if tried.weight is not None:
-            score = score + tried.weight.clamp_min(1e-6).log()
-        best, rival = likeliest(found, _CAUTION * score, self.apart)
-        return start, self.acquisition.look(channel, best)[0].predicted, rival
+        predicted = self.acquisition.predict_guesses(band, observation, candidates)
+        solutions, log_likelihood = self.acquisition.look(channel, predicted)
+        if candidates.weight is not None:
+            log_likelihood = log_likelihood + candidates.weight.clamp_min(1e-6).log()
+        best, rival_odds = likeliest(solutions, _TEMPERING * log_likelihood, self.separation)
+        second_look, _ = self.acquisition.look(channel, best)
+        return _Acquired(start, second_look.predicted, rival_odds)
+
+    def _at_given_position(self, band: Band, observation: Observation, position: Tensor) -> _Acquired:
+        """The prediction at positions [B, 3] m, with the clock offset that each snapshot shows there."""
+        position = position.clamp(band.unknowns.ue_box[0], band.unknowns.ue_box[1])
+        # Stripes that share no clock find their delays themselves, so any number serves as the clock.
+        clock = position[:, 0] if self.acquisition.has_stripe_delays else clock_towards(band, observation, position)
+        return _Acquired(None, self.acquisition.predicted(band, observation, position, clock), torch.zeros_like(clock))
 
     def refine(self, band: Band, observation: Observation, predicted: PredictedValues) -> tuple[Observables, Leftover]:
         """Fit each stripe near the prediction, and let the network correct and weigh that fit."""
-        frame = band.frame(observation, predicted.value[..., 0])
         network = self.acquisition.network
-        steering, spectra, shares, visible = self._paths(band, frame, predicted)
+        layout = self.acquisition.layout
+        frame = band.frame(observation, predicted.value[..., 0])
+        steering, spectra, shares, is_visible = self._responses(band, frame, predicted)
         data = frame.data
-        taps = band.spectra(self.acquisition.offsets, frame)
+        taps = band.spectra(layout.patch_delays, frame)
 
         # Until the noise is known, all of a stripe's energy counts as noise.
-        level = (frame.inside + frame.stripe_outside) / frame.samples.clamp_min(1)
-        residual = fit_direct_path(data, steering, spectra, shares, level).residual.to(band.dtype)
-        dense = fitted = band.dense_multipath(frame, residual, shares.shape[-1])
+        first_noise = (frame.inside + frame.stripe_outside) / frame.samples.clamp_min(1)
+        residual = fit_direct_path(data, steering, spectra, shares, first_noise).residual.to(band.dtype)
+        estimated_dense = band.dense_multipath(frame, residual, shares.shape[-1])
         if band.estimates_dense(observation) and network.architecture.fits == "whitened":
-            data, spectra, taps = (dense.whiten(rows.expand(*level.shape, -1, -1)) for rows in (data, spectra, taps))
+            dense = estimated_dense
+            data = dense.whiten(data)
+            spectra = dense.whiten(spectra)
+            taps = dense.whiten(taps.expand(*data.shape[:2], -1, -1))
         else:
-            dense = replace(dense, passed=torch.ones_like(dense.passed))
+            dense = replace(estimated_dense, passed=torch.ones_like(estimated_dense.passed))
         path = fit_direct_path(data, steering, spectra, shares, dense.noise)
 
-        direct = steering[:, :, 0].to(torch.complex64)
+        direct = steering[:, :, 0]
         taps = unit_rows(taps).to(torch.complex64)
-        refinement = network.refine(path, direct, taps, dense, frame.inside.float(), self.acquisition.links(predicted))
+        links = layout.links(predicted)
+        refinement = network.refine(path, direct.to(torch.complex64), taps, dense, frame.inside.float(), links)
         if not self.corrects:
             refinement.bias = torch.zeros_like(refinement.bias)
-        snr = (path.strength * (1 - path.overlap) / (dense.noise * dense.passed) * (frame.inside > 0)).sum(-1)
-        left = Leftover(frame=frame, residual=residual, direct=steering[:, :, 0], dense=fitted, snr=snr)
-        return self._observables(predicted, path, refinement, dense, frame.inside > 0, visible), left
+        is_live = frame.inside > 0
+        snr = (path.energy * (1 - path.overlap) / (dense.noise * dense.passed) * is_live).sum(-1)
+        leftover = Leftover(frame=frame, residual=residual, direct=direct, dense=estimated_dense, snr=snr)
+        return self._observables(predicted, path, refinement, dense, is_live, is_visible), leftover
 
-    def _paths(self, band: Band, frame: Frame, predicted: PredictedValues) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """What `fit_direct_path` takes at a predicted place, and whether [B, N] the outline allows a line of sight."""
+    def _responses(self, band: Band, frame: Frame, predicted: PredictedValues) -> _StripeResponses:
+        """The responses at the predicted position. The derivatives are by a resolution cell."""
         model = band.model
         position = predicted.parameters[:, :3]
         rays = model.geometry.rays(position)
-        visible = model.geometry.visible(position)
-        steering = model.responses.steering(
-            rays.cosines + predicted.offsets[:, :, None, 1:], rays.curvature, band.dtype
-        )
-        steering = steering * frame.weight[:, :, None]
+        is_visible = model.geometry.visible(position)
+        cosines = rays.cosines + predicted.offsets[:, :, None, 1:]
+        steering = model.responses.steering(cosines, rays.curvature, band.dtype) * frame.weight[:, :, None]
         spectra = band.spectra(rays.length - rays.length[..., :1], frame)
-        direct = steering[:, :, :1]
-        spectrum = spectra[:, :, :1]
-        by_delay = band.slope(frame).expand_as(spectrum) * band.resolution
-        return (
-            torch.cat([steering, direct, direct * 1j * self.acquisition.swing], 2),
-            torch.cat([spectra, by_delay, spectrum.expand(-1, -1, rays.cosines.shape[-1], -1)], 2),
-            model.expected_shares(position, rays, visible),
-            visible[..., 0],
+        direct_steering = steering[:, :, :1]
+        direct_spectrum = spectra[:, :, :1]
+        by_delay = band.direct_spectrum_derivative(frame).expand_as(direct_spectrum) * band.resolution
+        by_cosines = direct_steering * 1j * self.acquisition.layout.antenna_phase
+        return _StripeResponses(
+            steering=torch.cat([steering, direct_steering, by_cosines], 2),
+            spectra=torch.cat([spectra, by_delay, direct_spectrum.expand(-1, -1, cosines.shape[-1], -1)], 2),
+            shares=model.expected_shares(position, rays, is_visible),
+            is_visible=is_visible[..., 0],
         )
 
     def _observables(
@@ -160,29 +203,35 @@ class NetworkFrontEnd(Tables):
         predicted: PredictedValues,
         path: DirectPath,
         refinement: Refinement,
-        dense: DenseMultipath,
-        live: Tensor,
-        visible: Tensor,
+        dense: DenseEstimate,
+        is_live: Tensor,
+        is_visible: Tensor,
     ) -> Observables:
-        """From resolution cells to metres, cosines and radians."""
-        units = self.acquisition
-        bias = units.of_lead(refinement.bias)[..., 2]
-        scale = units.of_lead(refinement.scale)[..., 2]
-        tails, log_odds = units.of_lead(torch.stack([refinement.tails, refinement.log_odds], -1)).double().unbind(-1)
-        # A network that is surer than the noise allows leans on the prediction, which came from the same snapshot. So
-        # its correction counts by the share of its variance that is not noise.
-        noise = path.variance * dense.noise[..., None]
-        variance = units.variances(refinement.scale, live)
-        share = (1 - noise[..., :-1] * units.cells.square() / variance).clamp_min(0)
-        step = torch.addcmul(path.step * units.cells, share, units.in_units(refinement.bias[..., :2]))
-        drift = path.drift / units.cells - pad(units.middle, (1, 0))
+        """The fit with the network's corrections, brought from resolution cells to metres, cosines and radians."""
+        layout = self.acquisition.layout
+        phase_bias = layout.along_longest_axis(refinement.bias)[..., 2]
+        phase_scale = layout.along_longest_axis(refinement.scale)[..., 2]
+        both = torch.stack([refinement.tails, refinement.log_odds], -1)
+        dof, log_odds = layout.along_longest_axis(both).double().unbind(-1)
+
+        # The network's correction counts by the share of its variance that is not noise. Where it is surer than the
+        # noise allows, it leans on the prediction, which came from the same snapshot.
+        noise_variance = path.variance * dense.noise[..., None]
+        variance = layout.variances(refinement.scale, is_live)
+        clutter_share = (1 - noise_variance[..., :-1] * layout.cells.square() / variance).clamp_min(0)
+        step = torch.addcmul(path.step * layout.cells, clutter_share, layout.from_cells(refinement.bias[..., :2]))
+
+        drift = path.drift / layout.cells - pad(layout.centre_phase, (1, 0))
+        phase = wrap(path.gain.angle() + phase_bias + (drift * step).sum(-1))
+        clutter_drift = layout.from_cells(refinement.slope * layout.is_longest_axis) / layout.cells.square()
+        log_odds = (log_odds + THROUGH_WALL_LOG_ODDS * ~is_visible).clamp_max(_MOST_LOG_ODDS)
         return Observables(
             value=predicted.value + step,
             variance=variance,
-            phase=wrap(path.gain.angle() + bias + (drift * step).sum(-1))[..., None],
-            phase_jacobian=(drift + units.in_units(refinement.slope * units.lead) / units.cells.square())[:, :, None],
-            phase_variance=torch.where(live, scale.double().square(), UNKNOWN_PHASE)[..., None],
-            thermal_variance=(noise[..., -1:] * dense.passed[..., None]).clamp_max(UNKNOWN_PHASE),
-            dof=tails,
-            line_of_sight=(log_odds + THROUGH_WALL * ~visible).clamp_max(_SURE).sigmoid() * live,
+            phase=phase[..., None],
+            phase_jacobian=(drift + clutter_drift)[:, :, None],
+            phase_variance=torch.where(is_live, phase_scale.double().square(), UNKNOWN_PHASE)[..., None],
+            thermal_variance=(noise_variance[..., -1:] * dense.passed[..., None]).clamp_max(UNKNOWN_PHASE),
+            dof=dof,
+            line_of_sight=log_odds.sigmoid() * is_live,
         )

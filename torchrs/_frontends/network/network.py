@@ -1,7 +1,11 @@
-"""The network. It sees patches of angle and delay in resolution cells, so it does not depend on the band or the array.
+"""The network's layers, and what they see: patches of angle and delay around a line of sight.
 
-In acquisition it looks around a coarse guess. In refinement it says how clutter has bent a fitted line of sight, and
-how far to trust it. A planar array is looked at along each of its A axes in turn.
+A patch is laid out in resolution cells, so the network does not depend on the band or the array. In acquisition it
+looks around a coarse guess. In refinement it says how clutter has bent a fitted line of sight, and how far to trust it.
+A planar array is looked at along each of its A axes in turn.
+
+The bare numbers that shift, scale and clamp the inputs and outputs only bring those to about unit size. They are design
+choices that the stored weights were trained with, so a change to any needs a new checkpoint version.
 """
 
 import itertools
@@ -15,19 +19,30 @@ from torch import Tensor, nn
 
 from torchrs._base.settings import Settings
 from torchrs._frontends.network.direct_path import DirectPath
-from torchrs._frontends.receiver.dense import DenseMultipath
+from torchrs._frontends.receiver.dense import DenseEstimate
 from torchrs._model.responses import energy, power
 
-OFFSETS = (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5)  # cells, on both sides of a patch
-EARLIER = (-4.5, -3.5, -2.5)  # cells: a line of sight is the first to arrive, so these should be empty
-ACQUISITION_TAILS = 4.0  # Student's degrees of freedom
+OFFSETS = (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5)  # cells, along both sides of a patch: the main lobe and its flanks
+EARLIER = (-4.5, -3.5, -2.5)  # cells of delay: a line of sight is the first to arrive, so these should be empty
+ACQUISITION_TAILS = 4.0  # Student's degrees of freedom for acquisition's errors. A design choice: a few are far off
 _SIDE = len(OFFSETS)
-_CONTEXT = 8
-_CLUTTER_CELLS = 24.0  # that a residual crowds into. This only sets the unit of the refinement's answers.
-_TINY = 1e-20
+_CENTRE = slice(_SIDE // 2, _SIDE // 2 + 1)  # of a patch's side: the offset 0
+_NEAR_CENTRE = slice(_SIDE // 2 - 1, _SIDE // 2 + 2)  # of a patch's side: the offsets up to half a cell
+_PATCH_INPUTS = 2 * _SIDE**2  # count: a patch's real and imaginary parts
+_CONTEXT_INPUTS = 8  # count, from `Links.context`
+_FIT_INPUTS = 10  # count, in refinement: 2 patches' levels, 3 standard deviations, 2 drifts and 3 of the disturbance
+_ACQUISITION_OUTPUTS = 5  # count, of a `Correction`'s numbers
+_REFINEMENT_OUTPUTS = 10  # count, of a `Refinement`'s numbers
+_FEATURES_PER_POOLED = 8  # ratio: the first of so many parts of the features is averaged over the stripes
+_CLUTTER_CELLS = 24.0  # count that a residual crowds into. This only sets the unit of the refinement's answers
+_HIDDEN_GAIN = 1.4  # of a layer's first weights: about √2, which keeps the variance through a rectifier (He, 2015)
+_OUTPUT_GAIN = 0.1  # of the last layer's first weights: small, so that the first answers are the plain fit's
+_TINY = 1e-20  # an energy that guards against division by zero
 
 
 class GeneralArchitecture(Settings):
+    """All that is needed to rebuild the network."""
+
     width: int = Field(ge=8, le=2048)
     depth: int = Field(ge=0, le=16)
     fits: Literal["plain", "whitened"] = "plain"  # what it was trained on: whitened by the estimated dense multipath
@@ -45,131 +60,185 @@ class Links:
     expected: Tensor  # the power that range and element pattern give, but for a factor that all stripes share
     directive: Tensor  # 1 where that pattern is known
 
-    def context(self, strength: Tensor, total: Tensor) -> Tensor:
-        """[A, 8], with the `strength` of what arrives along the ray, and the stripe's `total` energy."""
-        level = (strength / self.expected + _TINY).log()
-        level = level - ((level / 2).softmax(-1) * level).sum(-1, keepdim=True)  # the loud stripes set the scale
-        shared = [level.clamp_min(-9) / 3, _log(strength / total), self.distance.log() - 1, 2 * self.rise]
-        cells = self.cells.log()
-        columns = [*(value[..., None] for value in (*shared, self.directive)), cells[..., :1] / 2 - 1]
-        return torch.stack(torch.broadcast_tensors(*columns, cells[..., 1:] + 1, self.cosines), -1)
+    def context(self, ray_energy: Tensor, total: Tensor) -> Tensor:
+        """The inputs [B, N, A, 8] that describe each ray, from the energy [B, N] along it and the stripe's `total`."""
+        log_excess = (ray_energy / self.expected + _TINY).log()
+        # The factor that all stripes share is taken out as a mean in which the loud stripes count the most.
+        log_excess = log_excess - ((log_excess / 2).softmax(-1) * log_excess).sum(-1, keepdim=True)
+        by_stripe = [
+            log_excess.clamp_min(-9) / 3,
+            _log_input(ray_energy / total),
+            self.distance.log() - 1,
+            2 * self.rise,
+            self.directive,
+        ]
+        log_cells = self.cells.log()
+        columns = [value[..., None] for value in by_stripe]
+        columns += [log_cells[..., :1] / 2 - 1, log_cells[..., 1:] + 1, self.cosines]
+        return torch.stack(torch.broadcast_tensors(*columns), -1)
 
 
 @dataclass
 class Correction:
-    """Of a coarse guess, for each axis: leading axes are [B, N, A]."""
+    """Acquisition's answer to a coarse guess, for each axis. Leading axes are [B, N, A]."""
 
     step: Tensor  # [2] cells, in delay and in cosine, from the guess to the line of sight
-    scale: Tensor  # [2] cells
+    scale: Tensor  # [2] cells: Student's, of that step's error
     log_odds: Tensor  # that the guess points at a line of sight, or at what is left of one
 
 
 @dataclass
 class Refinement:
-    """Of a fit, likewise. The phase is ∠gain + drift · δ + bias[2] + slope · (δ − step − bias[:2])."""
+    """Refinement's answer to a `DirectPath`, for each axis. Leading axes are [B, N, A].
+
+    A line of sight that lies δ from the guess has the phase ∠gain + drift · δ + bias[2] + J · (δ − step − bias[:2]).
+    """
 
     bias: Tensor  # [3]: to add to the fit's delay and cosine, in cells, and to its phase
-    scale: Tensor  # [3]: Student's
-    tails: Tensor  # its degrees of freedom
-    slope: Tensor  # [2] rad a cell
+    scale: Tensor  # [3]: Student's, of the errors that then remain
+    tails: Tensor  # their degrees of freedom
+    slope: Tensor  # [2] rad a cell: J
     log_odds: Tensor  # of a clear line of sight
 
 
 class GeneralNetwork(nn.Module):
+    """The network: three perceptrons, whose attribute names are the keys of a checkpoint."""
+
     def __init__(self, architecture: GeneralArchitecture, seed: int = 0) -> None:
         super().__init__()
         self.architecture = architecture
         generator = torch.Generator().manual_seed(seed)
         width = architecture.width
-        depth = architecture.depth
-        patch = 2 * _SIDE**2
-        self.acquisition = _layers(patch + _SIDE + len(EARLIER) + _CONTEXT, 3 * width // 8, depth - 1, 5, generator)
-        self.features = _layers(2 * patch + _CONTEXT + 10, width, 1, width, generator, 1.4)
-        self.refinement = _layers(width + width // 8, width, depth - 2, 10, generator)
+        acquisition_inputs = _PATCH_INPUTS + _SIDE + len(EARLIER) + _CONTEXT_INPUTS
+        acquisition_widths = [3 * width // 8] * max(architecture.depth - 1, 1)
+        feature_inputs = 2 * _PATCH_INPUTS + _FIT_INPUTS + _CONTEXT_INPUTS
+        refinement_inputs = width + width // _FEATURES_PER_POOLED
+        refinement_widths = [width] * max(architecture.depth - 2, 1)
+        self.acquisition = _perceptron([acquisition_inputs, *acquisition_widths, _ACQUISITION_OUTPUTS], generator)
+        self.features = _perceptron([feature_inputs, width, width], generator, _HIDDEN_GAIN)
+        self.refinement = _perceptron([refinement_inputs, *refinement_widths, _REFINEMENT_OUTPUTS], generator)
 
     def acquire(self, taps: Tensor, total: Tensor, links: Links) -> Correction:
-        """`taps` [B, N, M, 10] are the antennas, steered to the guess, at `OFFSETS` and `EARLIER` from its delay."""
-        patch = _beamed(links.beams, taps[..., :_SIDE]).unflatten(-2, (-1, _SIDE))
-        near = power(patch[..., 2:5, 2:5]).flatten(-3).amax(-1) + _TINY
+        """The correction of a guess, from the patch around it and the stripes' `total` energies [B, N].
+
+        `taps` [B, N, M, 10] are the antennas, steered to the guess, at `OFFSETS` and `EARLIER` from its delay.
+        """
+        patch = _beamform(links.beams, taps[..., :_SIDE]).unflatten(-2, (-1, _SIDE))  # [B, N, A, beams, delays]
+        peak_power = power(patch[..., _NEAR_CENTRE, _NEAR_CENTRE]).flatten(-3).amax(-1) + _TINY
         total = total + _TINY
-        turn = patch[..., 3:4, 3:4].conj().sgn() * (near + total / 50).rsqrt()[..., None, None, None]
-        profile = _log(power(taps).sum(-2) / total[..., None])[..., None, :].expand(*patch.shape[:-2], -1)
-        patch = torch.view_as_real(patch * (2 * turn)).flatten(-3)
-        out = self.acquisition(torch.cat([patch, profile, links.context(near, total)], -1))
-        return Correction(step=out[..., :2] / 4, scale=(out[..., 2:4] - 2).clamp(-7, 1).exp(), log_odds=out[..., 4])
+        # The patch is turned to the phase 0 at its centre, and scaled by its peak.
+        derotation = patch[..., _CENTRE, _CENTRE].conj().sgn()
+        normaliser = derotation * (peak_power + total / 50).rsqrt()[..., None, None, None]
+        delay_profile = _log_input(power(taps).sum(-2) / total[..., None])
+        inputs = [
+            torch.view_as_real(patch * (2 * normaliser)).flatten(-3),
+            delay_profile[..., None, :].expand(*patch.shape[:-2], -1),
+            links.context(peak_power, total),
+        ]
+        output = self.acquisition(torch.cat(inputs, -1))
+        return Correction(
+            step=output[..., :2] / 4,
+            scale=(output[..., 2:4] - 2).clamp(-7, 1).exp(),
+            log_odds=output[..., 4],
+        )
 
     def refine(
-        self, path: DirectPath, steering: Tensor, taps: Tensor, dense: DenseMultipath, total: Tensor, links: Links
+        self, path: DirectPath, steering: Tensor, taps: Tensor, dense: DenseEstimate, total: Tensor, links: Links
     ) -> Refinement:
-        """`steering` [B, N, M] steers to the line of sight, and `taps` [..., 7, Q] are its unit spectra at `OFFSETS`.
+        """The bias and the errors of a fitted line of sight, from the patches of its residual and of its echoes.
 
-        `path` and `taps` are whitened as far as `dense.passed` says.
-        The fit's own step is no input. So the refinement cannot lean on the guess, which came from the same snapshot.
+        The fit's step is no input. So the refinement cannot lean on the guess, which came from the same snapshot.
+
+        Args:
+            path: The fit, which is whitened as far as `dense.passed` says.
+            steering: The line of sight's steering vector, [B, N, M].
+            taps: Its spectra [..., 7, Q] at `OFFSETS`, whitened like the fit, with an energy of 1.
+            dense: The noise and the dense multipath.
+            total: The stripes' energies, [B, N].
+            links: The rays to the guess.
         """
         thermal = dense.noise.float()
-        unwhitened = path.strength / dense.passed.float()
-        turn = (steering * path.gain[..., None]).conj().sgn()[..., None]
-        echoes = path.echoes[0].mT @ path.echoes[1]
-        parts = [_beamed(links.beams, (part @ taps.mH) * turn) for part in (path.residual, echoes)]
-        patches = torch.view_as_real(torch.stack(parts, -2)).unflatten(-4, (-1, _SIDE)).transpose(-4, -3).flatten(-3)
-        sizes = patches.square().mean(-1) + (1e-7 * total + _TINY)[..., None, None]  # [B, N, A, 2]
-        left = energy(path.residual, 2)
-        strength = path.strength[..., None] + _TINY
-        clutter = (left - thermal * path.residual.shape[-1] * (steering != 0).sum(-1)).clamp_min(0)
-        level = thermal + torch.minimum(clutter / _CLUTTER_CELLS, 2 * sizes[..., 0].mean(-1))
-        unit = (_by_axis(path.variance[..., :-1], path.variance[..., -1:]) * level[..., None, None] + _TINY).sqrt()
-        unit = unit.clamp_max(1)
-        powers = torch.stack([thermal, dense.energy.float() + thermal], -1)
-        shared = torch.cat([_log(powers / (unwhitened[..., None] + _TINY)), path.overlap[..., None]], -1)
+        unwhitened_energy = path.energy / dense.passed.float()
+        patches = _patches_of_fit(path, steering, taps, links)
+        patch_power = patches.square().mean(-1) + (1e-7 * total + _TINY)[..., None, None]  # [B, N, A, 2]
+        rough_std = _rough_std(path, steering, thermal, patch_power[..., 0])
+        levels = torch.stack([thermal, dense.energy.float() + thermal], -1)
+        relative_levels = _log_input(levels / (unwhitened_energy[..., None] + _TINY))
+        disturbance = torch.cat([relative_levels, path.overlap[..., None]], -1)
         inputs = [
-            (patches * sizes.rsqrt()[..., None]).flatten(-2) / 2,
-            _log(sizes / strength[..., None]),
-            _log(unit.square()),
+            (patches * patch_power.rsqrt()[..., None]).flatten(-2) / 2,
+            _log_input(patch_power / (path.energy[..., None, None] + _TINY)),
+            _log_input(rough_std.square()),
             _by_axis(path.drift).asinh(),
-            shared[..., None, :].expand(*sizes.shape[:-1], -1),
-            links.context(unwhitened, total + _TINY),
+            disturbance[..., None, :].expand(*patch_power.shape[:-1], -1),
+            links.context(unwhitened_energy, total + _TINY),
         ]
-        own = torch.nn.functional.silu(self.features(torch.cat(inputs, -1)))
-        # How cluttered the room is shows better in all stripes together than in one.
-        live = (total > 0)[..., None, None]
-        pooled = (own[..., : own.shape[-1] // 8] * live).mean((1, 2), keepdim=True) / live.float().mean(1, keepdim=True)
-        out = self.refinement(torch.cat([own, pooled.expand(*own.shape[:-1], -1)], -1))
+        features = torch.nn.functional.silu(self.features(torch.cat(inputs, -1)))
+        output = self.refinement(_with_pooled(features, total > 0))
         return Refinement(
-            bias=out[..., :3] * unit,
-            scale=out[..., 3:6].clamp(-4, 5).exp() * unit,
-            tails=1 / (0.04 + 0.4 * out[..., 6].sigmoid()),
-            slope=out[..., 7:9],
-            log_odds=2 * out[..., 9],
+            bias=output[..., :3] * rough_std,
+            scale=output[..., 3:6].clamp(-4, 5).exp() * rough_std,
+            tails=1 / (0.04 + 0.4 * output[..., 6].sigmoid()),  # from 2.3 to 25
+            slope=output[..., 7:9],
+            log_odds=2 * output[..., 9],
         )
 
 
-def _beamed(beams: Tensor, taps: Tensor) -> Tensor:
+def _patches_of_fit(path: DirectPath, steering: Tensor, taps: Tensor, links: Links) -> Tensor:
+    """The patches [B, N, A, 2, 98] of a fit's residual and of its echoes, turned back by the line of sight's phase."""
+    derotation = (steering * path.gain[..., None]).conj().sgn()[..., None]
+    echoes = path.echo_steering.mT @ path.echo_spectra
+    patches = [_beamform(links.beams, (signal @ taps.mH) * derotation) for signal in (path.residual, echoes)]
+    by_axis = torch.view_as_real(torch.stack(patches, -2)).unflatten(-4, (-1, _SIDE))
+    return by_axis.transpose(-4, -3).flatten(-3)
+
+
+def _rough_std(path: DirectPath, steering: Tensor, thermal: Tensor, residual_patch_power: Tensor) -> Tensor:
+    """The fit's standard deviations [B, N, A, 3] in delay, cosine and phase, if its clutter were white noise.
+
+    They are the unit of the refinement's answers, and at most 1 cell or radian.
+    """
+    noise_energy = thermal * path.residual.shape[-1] * (steering != 0).sum(-1)
+    clutter_energy = (energy(path.residual, 2) - noise_energy).clamp_min(0)
+    level = thermal + torch.minimum(clutter_energy / _CLUTTER_CELLS, 2 * residual_patch_power.mean(-1))
+    variance = _by_axis(path.variance[..., :-1], path.variance[..., -1:]) * level[..., None, None]
+    return (variance + _TINY).sqrt().clamp_max(1)
+
+
+def _with_pooled(features: Tensor, is_live: Tensor) -> Tensor:
+    """Features [B, N, A, ·], followed by the mean of the first few over the stripes that are live [B, N].
+
+    How cluttered the room is shows better in all stripes together than in one.
+    """
+    is_live = is_live[..., None, None]
+    first_few = features[..., : features.shape[-1] // _FEATURES_PER_POOLED]
+    pooled = (first_few * is_live).mean((1, 2), keepdim=True) / is_live.float().mean(1, keepdim=True)
+    return torch.cat([features, pooled.expand(*features.shape[:-1], -1)], -1)
+
+
+def _beamform(beams: Tensor, taps: Tensor) -> Tensor:
     """`beams @ taps`. Where a batch shares its beams, einsum makes a few large products of many small ones."""
     return torch.einsum("...um,...mt->...ut", beams, taps)
 
 
-def _log(ratio: Tensor) -> Tensor:
-    """Ratios of power from −60 to +20 dB, as inputs of about unit size."""
+def _log_input(ratio: Tensor) -> Tensor:
+    """Ratios of power from −60 to +20 dB as inputs of about unit size: 1 + log(ratio) / 3."""
     return torch.xlogy(1 / 3, ratio.clamp(1e-6, 100)) + 1
 
 
 def _by_axis(values: Tensor, *more: Tensor) -> Tensor:
-    """[..., 1 + A] as [..., A, 2]: the delay's beside each cosine's. Each of `more` [..., 1] adds a column."""
+    """Values [..., 1 + A] as [..., A, 2]: the delay's beside each cosine's. Each of `more` [..., 1] adds a column."""
     return torch.stack(torch.broadcast_tensors(values[..., :1], values[..., 1:], *more), -1)
 
 
-def _layers(
-    inputs: int, width: int, depth: int, outputs: int, generator: torch.Generator, last: float = 0.1
-) -> nn.Sequential:
-    """`last` is the gain of the last layer: small, so that the first answers are the plain fit's."""
-    sizes = [inputs, *[width] * max(depth, 1), outputs]
-    layers = list[nn.Module]()
-    for number, (before, after) in enumerate(itertools.pairwise(sizes), 2):
-        # torch's own initialisation would draw from the global generator.
-        layer = nn.utils.skip_init(nn.Linear, before, after, dtype=torch.float32)
-        nn.init.normal_(
-            layer.weight, std=(last if number == len(sizes) else 1.4) / math.sqrt(before), generator=generator
-        )
+def _perceptron(sizes: list[int], generator: torch.Generator, last_gain: float = _OUTPUT_GAIN) -> nn.Sequential:
+    """Linear layers through the `sizes`, with a SiLU between each two. Their weights are Gaussian."""
+    gains = [_HIDDEN_GAIN] * (len(sizes) - 2) + [last_gain]
+    layers: list[nn.Module] = []
+    for (inputs, outputs), gain in zip(itertools.pairwise(sizes), gains, strict=True):
+        # torch's initialisation is skipped, since it would draw from the global generator.
+        layer = nn.utils.skip_init(nn.Linear, inputs, outputs, dtype=torch.float32)
+        nn.init.normal_(layer.weight, std=gain / math.sqrt(inputs), generator=generator)
         nn.init.zeros_(layer.bias)
         layers += [layer, nn.SiLU()]
     return nn.Sequential(*layers[:-1])

@@ -2,21 +2,24 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchrs._base.batch import join, rows_where, take
 from torchrs._frontends.front_end import Request
 from torchrs._frontends.initializers.aiming import clocks_of
 from torchrs._frontends.initializers.start import Initializer
+from torchrs._frontends.joint_fit.cost import JointQuadratic
 from torchrs._frontends.joint_fit.front_end import JointFitFrontEnd
 from torchrs._frontends.joint_fit.mapping import ScattererSearch
 from torchrs._frontends.joint_fit.scatterers import Mapper
-from torchrs._frontends.joint_fit.state import Floating
+from torchrs._frontends.joint_fit.state import JointState
 from torchrs._frontends.joint_fit.weighing import Weighed
 from torchrs._frontends.paper import stages
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.misfit import MisfitTest
 from torchrs._frontends.receiver.observation import Observation
+from torchrs._model.levenberg import Minimum
 from torchrs._positioning.cycles import Cycle
 from torchrs._positioning.report import Diagnostics, Solution
 
@@ -24,7 +27,7 @@ from torchrs._positioning.report import Diagnostics, Solution
 class PaperFrontEnd(JointFitFrontEnd):
     """RML refinement → null-space dips → JML refinement
 
-    The paper takes the number of scatterers as known and gives no confidence. The default stages supply both.
+    The paper takes the number of scatterers as known and gives no confidence. The joint fit supplies both.
     """
 
     keeps_order = False
@@ -35,10 +38,11 @@ class PaperFrontEnd(JointFitFrontEnd):
         super().__init__(misfit, mapper, fallback, nonnegative)
         self.fine_search = None if mapper is None else ScattererSearch(misfit.model, stages.FINENESS)
 
-    def float_solution(self, band: Band, observation: Observation, request: Request) -> tuple[Floating, Tensor]:
-        # The RML grid's other guesses are carrier cycles of the same float solution.
-        first = request.start and request.start._map(lambda guesses: guesses[:, :1])
-        return super().float_solution(band, observation, replace(request, start=first))
+    def float_solution(self, band: Band, observation: Observation, request: Request) -> tuple[JointState, Tensor]:
+        """The joint fit's float solution from the first guess alone: the RML grid's others are its carrier cycles."""
+        if request.start is not None:
+            request = replace(request, start=request.start._map(lambda guesses: guesses[:, :1]))
+        return super().float_solution(band, observation, request)
 
     def polish(
         self,
@@ -50,13 +54,28 @@ class PaperFrontEnd(JointFitFrontEnd):
         bias: Tensor,
         fixed: Solution,
     ) -> tuple[Solution, Diagnostics]:
-        """From the initializer's guesses, whatever the cycle search has chosen."""
+        """The solution and the diagnostics after the paper's stages, which start from the initializer's guesses.
+
+        They ignore the cycle that the search has chosen. Rows with equally many scatterers run together.
+        """
         assert request.start is not None
         starts = band.unknowns.vector(request.start.position.double(), clocks_of(band, observation, request.start))
-        places = []
-        parts = []
+        groups = []
+        solutions = []
+        diagnostics = []
         for count in weighed.count.unique().tolist():
-            places.append(rows := rows_where(weighed.count == count))
-            found = stages.run(band, self.fine_search, take(observation, rows), starts[rows], count, self.nonnegative)
-            parts.append(self._at(band, found, take(weighed, rows), take(fixed, rows)))
-        return join([solution for solution, _ in parts], places), join([found for _, found in parts], places)
+            rows = rows_where(weighed.count == count)
+            minimum = self._run_stages(band, take(observation, rows), starts[rows], count)
+            solution, group_diagnostics = self._results_at(band, minimum, take(weighed, rows), take(fixed, rows))
+            groups.append(rows)
+            solutions.append(solution)
+            diagnostics.append(group_diagnostics)
+        return join(solutions, groups), join(diagnostics, groups)
+
+    def _run_stages(self, band: Band, observation: Observation, starts: Tensor, count: int) -> Minimum[JointQuadratic]:
+        """RML refinement from `starts` [B, S, X], the search for `count` scatterers, and then JML refinement."""
+        x = stages.refine_rml(band, observation, starts, self.nonnegative).x
+        if self.fine_search is not None:
+            scatterers = stages.dips(band, self.fine_search, observation, x, count)
+            x = torch.cat([x, scatterers.flatten(1)], 1)
+        return stages.refine_jml(band, observation, x, self.nonnegative)

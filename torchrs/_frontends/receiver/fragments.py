@@ -7,18 +7,27 @@ stripes, so either those columns or that stripe are left out.
 import torch
 from torch import Tensor
 
-_FEWEST_LOST = 0.02  # of the columns. Fewer may be samples that were rounded to zero, and bend nothing.
-_STRIPE_WORTH = 2.0  # times its share of the samples, since it also adds a direction. Measured with 4 to 6 stripes.
-_LEAST_KEPT = 1 / 3  # of the samples. Where less would remain, nothing is left out.
+# Share of the columns. Fewer may be samples that were rounded to zero, and bend nothing. A design choice.
+_LEAST_LOST_SHARE = 0.02
+# Ratio: a stripe is worth so many times its share of the samples, since it also adds a direction. Measured with 4 to
+# 6 stripes.
+_STRIPE_WORTH = 2.0
+_MOST_LOST_SHARE = 0.5  # of the columns. A design choice: a stripe that lacks more would cost all others most of theirs
+# Share of the samples. Where less would remain, nothing is left out. A design choice between bent and weak estimates.
+_LEAST_KEPT_SHARE = 1 / 3
 
 
 def common_band(has_samples: Tensor) -> Tensor:
-    """Which columns [B, N, K] of each stripe to keep, from those where it `has_samples`."""
-    columns = has_samples.any(1, keepdim=True)
-    stripes = has_samples.any(2, keepdim=True)
-    lost = 1 - has_samples.sum(2, keepdim=True) / columns.sum(2, keepdim=True).clamp_min(1)
-    is_kept = lost <= (_STRIPE_WORTH / stripes.sum(1, keepdim=True)).clamp_max(0.5)
-    is_lost_column = (is_kept & (lost > _FEWEST_LOST) & ~has_samples).any(1, keepdim=True)
-    kept = is_kept & columns & ~is_lost_column
-    is_enough = kept.sum((1, 2), keepdim=True) >= _LEAST_KEPT * has_samples.sum((1, 2), keepdim=True)
-    return torch.where(is_enough, kept, stripes & columns)
+    """A mask [B, N, K] of the columns to keep of each stripe, from the mask [B, N, K] of those that hold samples."""
+    is_live_column = has_samples.any(1, keepdim=True)
+    is_live_stripe = has_samples.any(2, keepdim=True)
+    lost_share = 1 - has_samples.sum(2, keepdim=True) / is_live_column.sum(2, keepdim=True).clamp_min(1)
+
+    # A stripe stays if dropping its lost columns at all stripes costs less than dropping the stripe.
+    stripe_worth = (_STRIPE_WORTH / is_live_stripe.sum(1, keepdim=True)).clamp_max(_MOST_LOST_SHARE)
+    is_kept_stripe = lost_share <= stripe_worth
+    is_lost_column = (is_kept_stripe & (lost_share > _LEAST_LOST_SHARE) & ~has_samples).any(1, keepdim=True)
+    is_kept = is_kept_stripe & is_live_column & ~is_lost_column
+
+    is_enough = is_kept.sum((1, 2), keepdim=True) >= _LEAST_KEPT_SHARE * has_samples.sum((1, 2), keepdim=True)
+    return torch.where(is_enough, is_kept, is_live_stripe & is_live_column)

@@ -14,8 +14,8 @@ from torch import Tensor
 from torchrs._base.batch import Batch, join, take
 from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.beams import BeamGrid, beam_size, cell_centres
-from torchrs._frontends.receiver.band import Band, Frame
-from torchrs._frontends.receiver.dense import DenseMultipath
+from torchrs._frontends.receiver.band import SNAPSHOT_COPIES, Band, Frame
+from torchrs._frontends.receiver.dense import DenseEstimate
 from torchrs._frontends.receiver.detection import Detector, noise_peak
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.receiver.second_ue import Remainder, SecondUeTest
@@ -25,132 +25,186 @@ from torchrs._model.tables import Tables
 from torchrs._positioning.estimate import Source
 from torchrs._positioning.report import Diagnostics
 
-_MISFIT = 0.25  # the contradicted share of the signal from which a snapshot gets status 2
-_SURE = 4.0  # standard deviations by which the residual must stand above the noise
-_ESCAPED = 0.7  # of a scene's own dense multipath: at low SDNR a whitening that is placed by poor delays misses so much
-_CHANCE_BEAM = 0.01  # how often antennas with random phases may pass for calibrated ones
-# The plainer the lines of sight are, the likelier a plane wave that is left is an echo. It counts in full where their
-# evidence is this many times chance: in traced rooms of eight stripes, right scenes reach that, and wrong ones half.
-_PLAIN_BEAMS = 3.5
-_CHANCE_TAIL = 0.01  # how often noise may pass for a tail. Twice its log-likelihood ratio is at most χ² with N degrees.
-_OWN_ERROR = 0.015  # of the signal: the network's fit of each stripe alone leaves up to this much in a bare room
-_COPIES = 4  # of a snapshot, while what lies outside its frame is measured
-_DIRECTIONS = 2048  # points of the region, at most, whose directions are searched for a plane wave
+# The contradicted share of the signal from which a snapshot gets status 2. A design choice: a smaller one flags
+# furnished rooms, and a larger one lets faults pass.
+_MISFIT_SHARE = 0.25
+_NOISE_STDS = 4.0  # by which the residual's energy must stand above the noise's. A design choice: noise rarely does
+# Share of a scene's given dense multipath that counts as noise: at low SDNR, a whitening that is placed by poor delays
+# misses so much.
+_UNWHITENED_SHARE = 0.7
+_FALSE_BEAM_PROBABILITY = 0.01  # that antennas with random phases pass for calibrated ones. A design choice
+# The plainer the lines of sight are, the likelier a plane wave that is left is an echo. It counts in full up to this
+# ratio of their evidence to its threshold. Measured in traced rooms of eight stripes: right scenes reach that, and
+# wrong ones half.
+_PLAIN_BEAM_RATIO = 3.5
+_FALSE_TAIL_PROBABILITY = 0.01  # that noise passes for a tail. A design choice
+_NETWORK_FIT_ERROR = 0.015  # share of the signal: the network's fit of each stripe leaves up to this in a bare room
+# The directions that are searched for a plane wave are those to a grid over the region. Design choices: a finer grid
+# finds a wave's peak better, and costs time in every snapshot.
+_MOST_POINTS = 2048  # count
+_POINTS_PER_BEAM = 4  # count, along a beam's width
+_BEAM_OVERSAMPLING = 2  # count of beams to a beamwidth
 
 
 @dataclass(kw_only=True)
 class Leftover(Batch):
-    """What a fit of the paths leaves."""
+    """What a fit of the specular paths leaves."""
 
     frame: Frame  # which `dense` does not yet whiten. The line of sight lies at its reference.
     residual: Tensor  # [B, N, M, Q]
     direct: Tensor  # [B, N, M]: the line of sight's steering vector
-    dense: DenseMultipath
+    dense: DenseEstimate
     snr: Tensor  # [B]: of the lines of sight together, over the thermal noise
 
 
+@dataclass
+class _StripeEnergies:
+    """Each stripe's energies [B, N], inside the frame and outside together."""
+
+    total: Tensor  # of the snapshot
+    residual: Tensor  # of what the fit leaves
+    signal: Tensor  # `total` less the most that noise can hold
+    unexplained: Tensor  # `residual` less the most that noise can hold
+
+
 class MisfitTest(Tables):
-    """`usual` is the share that a calibration found unexplained at the site. A result has room for `scatterers`."""
+    """Makes a fit's `Diagnostics`.
+
+    `usual_share` is the share of the signal that a calibration found unexplained at the site. The diagnostics have
+    room for so many `scatterers`.
+    """
 
     beams: Tensor  # [N or 1, M, U]
 
-    def __init__(self, model: SignalModel, usual: float = 0.0, scatterers: int = 0) -> None:
+    def __init__(self, model: SignalModel, usual_share: float = 0.0, scatterers: int = 0) -> None:
         super().__init__()
         self.model = model
-        self.detector = Detector(model.scene)
         self.scatterers = scatterers
-        self.chance_tail = float(scipy.special.gammainccinv(model.shape[0] / 2, _CHANCE_TAIL))
-        self.limit = usual + _MISFIT * (1 - usual)
-        points = cell_centres(model.region, [beam_size(model) / 4] * 3, _DIRECTIONS)[0]
-        self.keep(beams=BeamGrid(model, points, 2).beams.mT.contiguous().to(torch.complex64))
+        self.detector = Detector(model.scene)
         self.second_ue = SecondUeTest(model)
-        self.chance_beam = noise_peak(model.scene, _CHANCE_BEAM)
+        self.misfit_threshold = usual_share + _MISFIT_SHARE * (1 - usual_share)
+        self.beam_threshold = noise_peak(model.scene, _FALSE_BEAM_PROBABILITY)
+        # In pure noise, twice the tails' log-likelihood ratio is at most χ² with N degrees of freedom.
+        self.tail_threshold = float(scipy.special.gammainccinv(model.shape[0] / 2, _FALSE_TAIL_PROBABILITY))
+        points, _ = cell_centres(model.region, [beam_size(model) / _POINTS_PER_BEAM] * 3, _MOST_POINTS)
+        self.keep(beams=BeamGrid(model, points, _BEAM_OVERSAMPLING).beams.mT.contiguous().to(torch.complex64))
 
     def forward(
         self, band: Band, observation: Observation, leftover: Leftover, parts: int | None = None
     ) -> Diagnostics:
-        """`parts` is as for `slices`."""
+        """The diagnostics of a fit that leaves the `leftover`. `parts` is as for `slices`."""
         frame = leftover.frame
-        residual = leftover.residual
-        dense = leftover.dense
         direct = unit_rows(leftover.direct).to(torch.complex64)[..., None]
         remainder = self._remainder(band, observation, leftover, direct, parts)
-        spatial = remainder.spatial
-        waves = self._plane_wave(frame, spatial)
-        given = band.model.disturbance.strength if observation.whitening is None else 0.0
-        floor = _noise_floor(frame, spatial, dense)
-        samples = frame.samples
-        noise = floor * (1 + _SURE * samples.sum(-1, keepdim=True).rsqrt()) * (1 + _ESCAPED * given) * samples
-        left = energy(residual, 2) + frame.stripe_outside
-        whole = frame.inside + frame.stripe_outside
-        above = left - noise
-        signal = whole - noise
+        wave = self._plane_wave_energy(frame, remainder.covariance)
+        given_tail = band.model.disturbance.strength if observation.whitening is None else 0.0
+        energies = _stripe_energies(leftover, remainder.covariance, given_tail)
 
-        others = _without_worst(above, samples > 0)
-        unexplained = _share(above, signal)
-        (of_others, wave) = _share(torch.stack([above, waves]) * others, signal * others)
-        sure = torch.minimum(unexplained, of_others)
-        beams = _beam_evidence(band, frame, leftover.direct, dense) / self.chance_beam
-        share = _share(dense.energy, (whole - dense.noise * samples).maximum(dense.energy))
-        if given:  # whitening has then taken the tail out, and left the noise as it was
-            tail = given * dense.noise * samples
-            share = _share(tail, (energy(observation.y, 2) - dense.noise * samples).maximum(tail))
-        # The part of the signal that no reverberation accounts for, without the worst stripe.
-        contradicted = torch.where(beams > 1, torch.minimum(sure, wave * _PLAIN_BEAMS / beams), sure)
-        second_ue = self.second_ue(band, frame, direct=direct, fitted=whole - left, remainder=remainder, wave=waves)
-        none = whole.new_full((len(whole), self.scatterers, 3, 3), math.nan)
-        no = torch.zeros_like(whole[:, 0], dtype=torch.bool)
+        unexplained = _share(energies.unexplained, energies.signal)
+        beam_ratio = _beam_evidence(band, leftover) / self.beam_threshold
+        contradicted = _contradicted_share(frame, energies, wave, unexplained, beam_ratio)
+        dense_share = _dense_share(observation, leftover, energies.total, given_tail)
+        has_no_tail = leftover.dense.log_likelihood_ratio.sum(-1) < self.tail_threshold
+        fitted = energies.total - energies.residual
+        has_second_ue = self.second_ue(band, frame, direct=direct, fitted=fitted, remainder=remainder, wave=wave)
+        # A single column cannot tell noise from multipath, so there both count as unexplained.
+        has_columns = observation.columns.sum(-1) > 1
+
+        no_scatterers = fitted.new_full((len(fitted), self.scatterers, 3, 3), math.nan)
+        all_false = torch.zeros_like(fitted[:, 0], dtype=torch.bool)
         return Diagnostics(
-            source=torch.full_like(no, int(Source.UNKNOWN), dtype=torch.long),
-            scatterers=none[..., 0],
-            scatterer_covariance=none,
-            converged=~no,
-            fallback=no,
+            source=torch.full_like(all_false, int(Source.UNKNOWN), dtype=torch.long),
+            scatterers=no_scatterers[..., 0],
+            scatterer_covariance=no_scatterers,
+            converged=~all_false,
+            fallback=all_false,
             snr=leftover.snr,
             detected=self.detector.detects(leftover.snr),
-            misfit=contradicted > self.limit,
-            second_ue=second_ue & (beams > 1),  # random phases leave waves too
-            explained=(dense.evidence.sum(-1) < self.chance_tail) | (share < _OWN_ERROR),
-            # A single column cannot tell noise from multipath, so there both count.
-            unexplained=torch.where(observation.columns.sum(-1) > 1, unexplained, _share(left, whole)),
-            dense_share=share if observation.whitening is None else share * math.nan,
-            residual_share=left / whole,
+            misfit=contradicted > self.misfit_threshold,
+            second_ue=has_second_ue & (beam_ratio > 1),  # random phases leave waves too
+            explained=has_no_tail | (dense_share < _NETWORK_FIT_ERROR),
+            unexplained=torch.where(has_columns, unexplained, _share(energies.residual, energies.total)),
+            dense_share=dense_share if observation.whitening is None else dense_share * math.nan,
+            residual_share=energies.residual / energies.total,
             comb=band.comb(observation),
         )
 
     def _remainder(
         self, band: Band, observation: Observation, leftover: Leftover, direct: Tensor, parts: int | None
     ) -> Remainder:
-        """What lies outside the frame is as large as the snapshots, so a few rows are taken at a time."""
+        """All that the fit leaves. It is as large as the snapshots, so a few rows are taken at a time."""
         pieces = []
-        for rows in slices(len(direct), _COPIES * observation.y[0].numel(), direct.device, parts):
-            part = take(observation, rows)
+        for rows in slices(len(direct), SNAPSHOT_COPIES * observation.y[0].numel(), direct.device, parts):
+            snapshots = take(observation, rows)
             frame = take(leftover.frame, rows)
-            pieces.append(self.second_ue.remainder(band, part, frame, leftover.residual[rows], direct[rows], parts))
+            residual = leftover.residual[rows]
+            pieces.append(self.second_ue.remainder(band, snapshots, frame, residual, direct[rows], parts))
         return join(pieces)
 
-    def _plane_wave(self, frame: Frame, spatial: Tensor) -> Tensor:
-        """The energy [B, N] of the residual's strongest beam, beyond the share 1 / M that any beam holds."""
+    def _plane_wave_energy(self, frame: Frame, covariance: Tensor) -> Tensor:
+        """The energy [B, N] of the strongest plane wave in a residual with the `covariance` R [B, N, M, M].
+
+        Any beam a of unit norm holds the share 1 / M of diffuse energy, so the wave's is (M aᴴ R a − tr R) / (M − 1).
+        """
         weight = frame.weight.float()
-        antennas = frame.antennas
-        weighed = spatial * (weight[..., None] * weight[..., None, :])
-        along = torch.view_as_real(weighed @ self.beams.squeeze(0)).flatten(-2)
-        beamed = along.mul_(torch.view_as_real(self.beams).flatten(-2)).sum(-2)  # Re aᴴ R a, in two halves
-        strongest = (beamed[..., ::2] + beamed[..., 1::2]).amax(-1) / weight.square().sum(-1).clamp_min(1e-30)
-        return (antennas * strongest - _trace(spatial)) / (antennas - 1).clamp_min(1)
+        weighted = covariance * (weight[..., None] * weight[..., None, :])
+        projected = torch.view_as_real(weighted @ self.beams.squeeze(0)).flatten(-2)  # R a
+        # Re aᴴ R a is the sum of the products of the real parts and of the imaginary parts, which alternate here.
+        products = projected.mul_(torch.view_as_real(self.beams).flatten(-2)).sum(-2)
+        beam_energy = products[..., ::2] + products[..., 1::2]
+        strongest = beam_energy.amax(-1) / weight.square().sum(-1).clamp_min(1e-30)
+        return (frame.antennas * strongest - _trace(covariance)) / (frame.antennas - 1).clamp_min(1)
 
 
-def _noise_floor(frame: Frame, spatial: Tensor, dense: DenseMultipath) -> Tensor:
-    """The variance [B, N] of a sample's noise.
+def _stripe_energies(leftover: Leftover, covariance: Tensor, given_tail: float) -> _StripeEnergies:
+    """The energies, from the residual's `covariance` [B, N, M, M] and the scene's ratio of tail to noise."""
+    frame = leftover.frame
+    floor = _noise_floor(frame, covariance, leftover.dense)
+    margin = 1 + _NOISE_STDS * frame.samples.sum(-1, keepdim=True).rsqrt()
+    most_noise = floor * margin * (1 + _UNWHITENED_SHARE * given_tail) * frame.samples
+    residual = energy(leftover.residual, 2) + frame.stripe_outside
+    total = frame.inside + frame.stripe_outside
+    return _StripeEnergies(total=total, residual=residual, signal=total - most_noise, unexplained=residual - most_noise)
+
+
+def _contradicted_share(
+    frame: Frame, energies: _StripeEnergies, wave: Tensor, unexplained: Tensor, beam_ratio: Tensor
+) -> Tensor:
+    """The share [B] of the signal that neither one bad stripe nor reverberation accounts for.
+
+    It is at most the `unexplained` share [B], with and without the worst stripe. Where the lines of sight form beams,
+    so that `beam_ratio` [B] exceeds 1, only the residual's plane `wave` [B, N] counts.
+    """
+    is_counted = _without_worst(energies.unexplained, frame.samples > 0)
+    both = torch.stack([energies.unexplained, wave])
+    unexplained_of_others, wave_share = _share(both * is_counted, energies.signal * is_counted)
+    least_unexplained = torch.minimum(unexplained, unexplained_of_others)
+    in_waves = torch.minimum(least_unexplained, wave_share * _PLAIN_BEAM_RATIO / beam_ratio)
+    return torch.where(beam_ratio > 1, in_waves, least_unexplained)
+
+
+def _dense_share(observation: Observation, leftover: Leftover, total: Tensor, given_tail: float) -> Tensor:
+    """The dense multipath's share [B] of the signal, from the stripes' `total` energies [B, N]."""
+    noise = leftover.dense.noise
+    samples = leftover.frame.samples
+    tail = leftover.dense.energy
+    if given_tail:  # whitening has then taken the tail out of the frame, and left the noise as it was
+        tail = given_tail * noise * samples
+        total = energy(observation.y, 2)
+    return _share(tail, (total - noise * samples).maximum(tail))
+
+
+def _noise_floor(frame: Frame, covariance: Tensor, dense: DenseEstimate) -> Tensor:
+    """The variance [B, N] of a sample's noise, from the residual's `covariance` [B, N, M, M].
 
     Unknown cables or shuffled columns spread a path over all delays, where it passes for noise. But it still has rank
     one. So the floor is also measured without the largest eigenvalue, which noise alone keeps under (√M + √K)² σ²
     (Marchenko and Pastur, 1967).
     """
     antennas = frame.antennas.clamp_min(1)
-    rest = frame.samples - (antennas.sqrt() + (frame.samples / antennas).sqrt()).square()
-    beside = (_trace(spatial) - _largest_eigenvalue(spatial)) / rest.clamp_min(1)
-    return torch.where(rest >= 1, torch.minimum(beside.double(), dense.noise), dense.noise)
+    other_samples = frame.samples - (antennas.sqrt() + (frame.samples / antennas).sqrt()).square()
+    without_largest = (_trace(covariance) - _largest_eigenvalue(covariance)) / other_samples.clamp_min(1)
+    return torch.where(other_samples >= 1, torch.minimum(without_largest.double(), dense.noise), dense.noise)
 
 
 def _trace(matrix: Tensor) -> Tensor:
@@ -158,30 +212,35 @@ def _trace(matrix: Tensor) -> Tensor:
 
 
 def _largest_eigenvalue(matrix: Tensor) -> Tensor:
-    """From below, as tr A⁵ / tr A⁴. An eigensolver would make the host wait."""
-    unit = matrix / (_trace(matrix).abs() + 1e-30)[..., None, None]
-    square = unit @ unit
+    """A lower bound [...] on the largest eigenvalue of A, tr A⁵ / tr A⁴. An eigensolver would make the host wait."""
+    scaled = matrix / (_trace(matrix).abs() + 1e-30)[..., None, None]
+    square = scaled @ scaled
     return ((square @ matrix) * square.conj()).real.sum((-2, -1)) / (energy(square, 2) + 1e-30)
 
 
-def _beam_evidence(band: Band, frame: Frame, direct: Tensor, dense: DenseMultipath) -> Tensor:
+def _beam_evidence(band: Band, leftover: Leftover) -> Tensor:
     """The log-likelihood ratio [B] of lines of sight against antennas whose phases are random.
 
     With random phases, the beam's share c of what arrives at one delay is Beta(1, M − 1), so −(M − 1) log(1 − c) is
     exponential, as a path's SNR is in pure noise. The arrival is whitened, so that a loud tail hides little of it.
     """
-    spectrum = dense.whiten(band.direct_spectrum(frame).expand(*direct.shape[:2], -1, -1))
-    arrival = (frame.data @ (dense.rotation @ (spectrum * dense.scale).mH))[..., 0]
-    share = power((direct.conj() * arrival).sum(-1)) / (energy(direct, 1) * energy(arrival, 1) + 1e-30)
-    return -((frame.antennas - 1).clamp_min(0) * (1 - share).clamp_min(1e-6).log()).sum(-1)
+    frame = leftover.frame
+    dense = leftover.dense
+    steering = leftover.direct
+    spectrum = dense.whiten(band.direct_spectrum(frame).expand(*steering.shape[:2], -1, -1))
+    delay_filter = dense.rotation @ (spectrum * dense.scale).mH
+    arrival = (frame.data @ delay_filter)[..., 0]
+    beam_share = power((steering.conj() * arrival).sum(-1)) / (energy(steering, 1) * energy(arrival, 1) + 1e-30)
+    return -((frame.antennas - 1).clamp_min(0) * (1 - beam_share).clamp_min(1e-6).log()).sum(-1)
 
 
-def _without_worst(left: Tensor, live: Tensor) -> Tensor:
-    """A mask [B, N] that drops the stripe which leaves the most, where three or more are `live`."""
-    worst = torch.arange(left.shape[1], device=left.device) == left.argmax(-1, keepdim=True)
-    return ~(worst & (live.sum(-1, keepdim=True) > 2))
+def _without_worst(unexplained: Tensor, is_live: Tensor) -> Tensor:
+    """A mask [B, N] that drops the stripe with the most `unexplained` energy, where three or more are live."""
+    numbers = torch.arange(unexplained.shape[1], device=unexplained.device)
+    is_worst = numbers == unexplained.argmax(-1, keepdim=True)
+    return ~(is_worst & (is_live.sum(-1, keepdim=True) > 2))
 
 
-def _share(part: Tensor, whole: Tensor) -> Tensor:
-    """Of energies [..., N], summed over the stripes."""
-    return (part.sum(-1) / whole.sum(-1).clamp_min(1e-30)).clamp(0, 1).double()
+def _share(portion: Tensor, total: Tensor) -> Tensor:
+    """The ratio [...] of two energies [..., N], each summed over the stripes, within 0 and 1."""
+    return (portion.sum(-1) / total.sum(-1).clamp_min(1e-30)).clamp(0, 1).double()

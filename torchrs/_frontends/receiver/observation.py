@@ -1,6 +1,7 @@
 """Snapshots made ready for the stages: scaled, calibrated, and with what is missing marked."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ from torchrs._model.signal import SignalModel
 
 @dataclass(kw_only=True)
 class Observation(Batch):
+    """B snapshots of N stripes, M antennas and K columns, as every stage takes them."""
+
     y: Tensor  # [B, N, M, K], scaled to a peak of about 1, times `weight`, and zero where missing
     weight: Tensor  # [B, N, M]: what evens out each antenna's noise; 0 for a missing one
     columns: Tensor  # [B, K]: false for a missing one
@@ -21,28 +24,50 @@ class Observation(Batch):
 
     @classmethod
     def whole(cls, y: Tensor) -> "Observation":
-        """With nothing missing."""
+        """The observation of snapshots [B, N, M, K] in which nothing is missing."""
         return cls(y=y, weight=torch.ones_like(y[..., 0].real), columns=torch.ones_like(y[:, 0, 0], dtype=torch.bool))
 
 
-def screen(y: Tensor, fitted: Tensor, sent: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Snapshots at a peak of 1, their live antennas [B, N, M] and columns [B, K], and which are valid [B].
+class ScreenedSnapshots(NamedTuple):
+    """Snapshots at a peak of 1, with masks of what they hold."""
+
+    y: Tensor  # [B, N, M, K], zero where missing or invalid
+    is_live_antenna: Tensor  # [B, N, M]
+    is_live_column: Tensor  # [B, K]
+    is_valid: Tensor  # [B]
+
+
+class ObservedSnapshots(NamedTuple):
+    """An observation of all snapshots, valid or not."""
+
+    observation: Observation
+    pilots: Tensor  # [B, K], with zeros for missing columns
+    is_valid: Tensor  # [B]
+
+
+def screen(y: Tensor, fitted: Tensor, sent: Tensor, dtype: torch.dtype) -> ScreenedSnapshots:
+    """Scale snapshots [B, N, M, K] so that their largest real or imaginary part is 1, and mark what is missing.
 
     An antenna or a column is missing if it holds only zeros and NaN, or is not `fitted` [N, M] or `sent`
     [B or 1, K]. Any other NaN, any infinity, or nothing left makes a snapshot invalid. It becomes zeros.
     """
-    parts = torch.view_as_real(y.resolve_conj())
-    size = torch.maximum(*parts.detach().abs().unbind(-1))
-    heard = size.nan_to_num(0, torch.inf).masked_fill_(~(fitted[..., None] & sent[:, None, None]), 0)
-    loudest = heard.amax(-1)
-    antennas = loudest > 0
-    columns = heard.flatten(1, 2).amax(1) > 0
-    peak = loudest.amax((1, 2))
-    missing = ~(antennas[..., None] & columns[:, None, None])
-    valid = (peak > 0) & size.masked_fill_(missing, 0).amax((1, 2, 3)).isfinite()
-    scaled = (parts / torch.where(valid, peak, 1).view(-1, 1, 1, 1, 1)).to(dtype.to_real()).contiguous()
-    y = torch.view_as_complex(scaled).masked_fill_(missing | ~valid.view(-1, 1, 1, 1), 0)
-    return y, antennas, columns, valid
+    components = torch.view_as_real(y.resolve_conj())
+    magnitude = torch.maximum(*components.detach().abs().unbind(-1))
+    is_expected = fitted[..., None] & sent[:, None, None]
+    usable_magnitude = magnitude.nan_to_num(0, torch.inf).masked_fill_(~is_expected, 0)
+    antenna_peak = usable_magnitude.amax(-1)
+    is_live_antenna = antenna_peak > 0
+    is_live_column = usable_magnitude.flatten(1, 2).amax(1) > 0
+    peak = antenna_peak.amax((1, 2))
+
+    is_missing = ~(is_live_antenna[..., None] & is_live_column[:, None, None])
+    is_finite = magnitude.masked_fill_(is_missing, 0).amax((1, 2, 3)).isfinite()
+    is_valid = (peak > 0) & is_finite
+
+    divisor = torch.where(is_valid, peak, 1).view(-1, 1, 1, 1, 1)
+    scaled = torch.view_as_complex((components / divisor).to(dtype.to_real()).contiguous())
+    scaled.masked_fill_(is_missing | ~is_valid.view(-1, 1, 1, 1), 0)
+    return ScreenedSnapshots(scaled, is_live_antenna, is_live_column, is_valid)
 
 
 def observe(
@@ -53,53 +78,66 @@ def observe(
     covariance: Tensor | None = None,
     correction: Tensor | None = None,
     weights: Tensor | None = None,
-) -> tuple[Observation, Tensor, Tensor]:
-    """The observation on the model's device, its pilots [B, K] with zeros for missing columns, and which are valid [B].
+) -> ObservedSnapshots:
+    """Screen and calibrate snapshots [B, N, M, K], on the model's device.
 
-    `pilots` are [K] or [B, K] in any scale. `correction` [N, M, K] and `weights` [N, M] are a calibration's.
+    `pilots` are [K] or [B, K] in any scale, and `covariance` [B, N, K, K] is that of the disturbance.
+    `correction` [N, M, K] and `weights` [N, M] are a calibration's.
     """
     y = y.to(model.device)
-    (pilots, turn) = _unit_pilots(model, pilots)
+    pilots, derotation = _unit_pilots(model, pilots)
     fitted = model.responses.fitted if weights is None else model.responses.fitted & (weights > 0)
-    y, antennas, columns, valid = screen(y, fitted, pilots != 0, dtype)
-    weight = antennas.to(dtype.to_real())
+    y, is_live_antenna, is_live_column, is_valid = screen(y, fitted, pilots != 0, dtype)
+    weight = is_live_antenna.to(dtype.to_real())
     if correction is not None:
         y *= correction.to(dtype)
     if weights is not None:
         weight *= weights
         y *= weight[..., None]
-    if turn is not None:
-        y *= turn.to(dtype)[:, None, None]
-    observation = Observation(y=y, weight=weight, columns=columns)
+    if derotation is not None:
+        y *= derotation.to(dtype)[:, None, None]
+
+    observation = Observation(y=y, weight=weight, columns=is_live_column)
     if covariance is not None:
         covariance = covariance.detach().to(y.device)
-        if turn is not None:
-            covariance = turn[:, None, :, None] * covariance * turn[:, None, None].conj()
-        observation.whitening = _whitening(covariance, columns & valid[:, None]).to(dtype)
-    return observation, pilots * columns, valid
+        if derotation is not None:
+            covariance = derotation[:, None, :, None] * covariance * derotation[:, None, None].conj()
+        observation.whitening = _whitening(covariance, is_live_column & is_valid[:, None]).to(dtype)
+    return ObservedSnapshots(observation, pilots * is_live_column, is_valid)
 
 
 def channels(model: SignalModel, y: Tensor, pilots: Tensor | None) -> tuple[Tensor, Tensor]:
-    """H = y / s on the CPU, with zeros for what is missing or invalid; and which snapshots are valid."""
-    observation, sent, valid = observe(model, y.detach(), pilots, torch.complex64)
-    inverse = torch.where(sent != 0, 1 / sent, 0).to(torch.complex64)
-    return (observation.y * inverse[:, None, None]).cpu(), valid.cpu()
+    """The channels H = y / s [B, N, M, K] on the CPU, zero where missing or invalid, and which [B] are valid."""
+    observation, unit_pilots, is_valid = observe(model, y.detach(), pilots, torch.complex64)
+    inverse_pilots = torch.where(unit_pilots != 0, 1 / unit_pilots, 0).to(torch.complex64)
+    channel = observation.y * inverse_pilots[:, None, None]
+    return channel.cpu(), is_valid.cpu()
 
 
 def _unit_pilots(model: SignalModel, pilots: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Unit-norm pilots [B or 1, K]. Changing ones lose their phases, and the turn that takes those out of y follows."""
+    """Pilots [B or 1, K] of unit norm, and the phasors [B, K] that y must be multiplied by to match them, if any.
+
+    Pilots that change between snapshots lose their phases, so that those of equal magnitudes share one band.
+    """
     if pilots is None or pilots.ndim == 1:
         return arguments.unit_pilots(model.scene, pilots, model.device)[None], None
     pilots = pilots.to(model.device, torch.complex128)
-    size = pilots.abs() / pilots.norm(dim=-1, keepdim=True).clamp_min(1e-300)
-    return size.to(pilots.dtype), torch.where(size > 0, pilots.sgn().conj(), 1)
+    magnitude = pilots.abs() / pilots.norm(dim=-1, keepdim=True).clamp_min(1e-300)
+    derotation = torch.where(magnitude > 0, pilots.sgn().conj(), 1)
+    return magnitude.to(pilots.dtype), derotation
 
 
-def _whitening(covariance: Tensor, columns: Tensor) -> Tensor:
-    """L⁻¹ of the live columns' covariance. A missing column, or an invalid snapshot, may come with any values."""
-    live = columns[:, None, :, None] & columns[:, None, None]
-    level = torch.where(columns[:, None], covariance.diagonal(dim1=-2, dim2=-1).real, 0).amax((1, 2))
-    level = torch.where(columns.any(-1), level, 1).view(-1, 1, 1, 1)
-    eye = torch.eye(columns.shape[-1], device=columns.device)
-    root = arguments.covariance_root(torch.where(live, covariance, eye * level), columns.device)
-    return invert_lower(root / root.diagonal(dim1=-2, dim2=-1).real.mean((1, 2)).view(-1, 1, 1, 1))
+def _whitening(covariance: Tensor, is_live_column: Tensor) -> Tensor:
+    """L⁻¹ [B, N, K, K] for the live columns' covariance L Lᴴ, with L scaled to a mean diagonal of 1.
+
+    A missing column, or an invalid snapshot, may come with any values. They are replaced by white noise.
+    """
+    is_live_pair = is_live_column[:, None, :, None] & is_live_column[:, None, None]
+    variances = covariance.diagonal(dim1=-2, dim2=-1).real
+    largest_variance = torch.where(is_live_column[:, None], variances, 0).amax((1, 2))
+    filler_variance = torch.where(is_live_column.any(-1), largest_variance, 1).view(-1, 1, 1, 1)
+    identity = torch.eye(is_live_column.shape[-1], device=is_live_column.device)
+    filled = torch.where(is_live_pair, covariance, identity * filler_variance)
+    root = arguments.covariance_root(filled, is_live_column.device)
+    mean_diagonal = root.diagonal(dim1=-2, dim2=-1).real.mean((1, 2))
+    return invert_lower(root / mean_diagonal.view(-1, 1, 1, 1))

@@ -3,12 +3,14 @@
     γₚ = α (κₚ mₚ(d) + εₚ),    εₚ ~ CN(0, (1 − κₚ²) |mₚ|²),    mₚ(d) = mₚ exp(−j k (uₚ − u₀) · d)
 
 m is what the room predicts of each path against the line of sight, u its direction, d a move of the UE, and κ how
-well the prediction correlates with the truth. κ = 0 is the paper's model. With the γ marginalised,
+well the prediction correlates with the truth. κ = 0 is the paper's model, with free reflections. With ε marginalised,
+the paths' normal equations have a matrix Λ and a right side b. Then, with μ = κ m(d),
 
-    log L(d) = |mᴴ b|² / mᴴ Λ m − log mᴴ Λ m + constant,    α = mᴴ b / mᴴ Λ m
+    log L(d) = |μᴴ b|² / μᴴ Λ μ − log μᴴ Λ μ + constant,    α = μᴴ b / μᴴ Λ μ
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,150 +20,211 @@ from torchrs._frontends.joint_fit import priors
 from torchrs._frontends.joint_fit.fit import free_fit
 from torchrs._frontends.receiver.band import Band, Frame, frame_at
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._model.geometry import POSITION
+from torchrs._model.geometry import POSITION, Rays
 from torchrs._model.projection import Projection, project
 from torchrs._model.responses import energy, phasor, power
 
-LEVEL = 0.94
-UPRIGHT = 0.87  # κ of floors and ceilings, and of walls, where the scene gives none
-_DIRECT_SPREAD = 0.01  # of the power: a line of sight is not exactly as predicted either
-_LEAST_SPREAD = 0.01  # of a mirror's power: what a surface returns where Fresnel says nothing
-_AS_PREDICTED = 0.85  # the chance that a clear stripe's paths follow this model at all
-_CLUTTER = 3.0  # times the level that a fit leaves: what lies near the paths in delay and angle, the fit has absorbed
+# The correlation κ where the scene gives none. Design choices: a larger one gains more where the prediction holds, and
+# loses more where it does not.
+LEVEL = 0.94  # of floors and ceilings
+UPRIGHT = 0.87  # of walls
+_LEVEL_NORMAL = 0.9  # the least vertical component of a floor's or a ceiling's normal, which allows a slope of 26°
+# Variances of ε. Design choices: without them, one path's small error would rule the true position out.
+_DIRECT_VARIANCE = 0.01  # share of its power: a line of sight is not exactly as predicted either
+_LEAST_VARIANCE = 0.01  # share of a perfect mirror's power: what a surface returns where Fresnel says nothing
+_FOLLOWS_MODEL = 0.85  # prior probability that a clear stripe's paths follow this model at all. A design choice
+# Ratio of the disturbance to the level that a fit leaves, since the fit has absorbed what lies near the paths in delay
+# and angle. A design choice: a smaller one takes clutter for evidence.
+_CLUTTER_RATIO = 3.0
 
 
 @dataclass(kw_only=True)
-class Terms(Batch):
-    """Of each stripe, at C moves: [B, N, C], with a last axis D for a derivative."""
+class EchoTerms(Batch):
+    """What each stripe's echoes say at C positions: [B, N, C], with a last axis D for a derivative by the position."""
 
     log_ratio: Tensor  # of the likelihood, to that of free reflections
-    chance: Tensor  # that the stripe follows the prediction
+    chance: Tensor  # the posterior probability that the stripe follows the prediction
     bias: Tensor  # rad: α's phase, less what it is with free reflections
-    sharpening: Tensor  # α's variance over what it is with free reflections
+    variance_ratio: Tensor  # α's variance over what it is with free reflections
     gradient: Tensor | None = None  # of `log_ratio`
     hessian: Tensor | None = None  # [D, D]: Gauss-Newton's, of −`log_ratio`
-    bias_slope: Tensor | None = None
+    bias_jacobian: Tensor | None = None
+
+
+class _RoomPrediction(NamedTuple):
+    """What the room predicts of each stripe's L paths."""
+
+    gains: Tensor  # [B, N, L]: m
+    correlation: Tensor  # [B, N, L]: κ
+    variances: Tensor  # [2, B, N, L]: of ε, with that κ and with free reflections
+    phase_jacobian: Tensor  # [B, N, L, D] rad/m: −k (uₚ − u₀)
+
+
+class _GainFit(NamedTuple):
+    """The fit of α at C positions."""
+
+    mean_gains: Tensor  # [B, N, L, C]: μ
+    weighted: Tensor  # [B, N, L, C]: Λ μ
+    precision: Tensor  # [B, N, C]: μᴴ Λ μ, the inverse of α's variance
+    correlation: Tensor  # [B, N, C]: μᴴ b
 
 
 @dataclass(kw_only=True)
 class Echoes(Batch):
+    """Each stripe's likelihood log L(d), near one position for each snapshot."""
+
     position: Tensor  # [B, 3] m: where d is 0
-    predicted: Tensor  # [B, N, L]: κ m
-    fresnel: Tensor  # [B, N, L]: m
-    wave: Tensor  # [B, N, L, D] rad/m: −k (uₚ − u₀)
+    mean_gains: Tensor  # [B, N, L]: μ at d = 0
+    predicted_gains: Tensor  # [B, N, L]: m
+    phase_jacobian: Tensor  # [B, N, L, D] rad/m: −k (uₚ − u₀)
     matrix: Tensor  # [B, N, L, L]: Λ
     vector: Tensor  # [B, N, L]: b
-    offset: Tensor  # [B, N]: the constant, less the log-likelihood with free reflections
-    free_gain: Tensor  # [B, N]: α with those
-    free_sharpness: Tensor  # [B, N]: and its inverse variance
-    prior: Tensor  # [B, N]: of `Terms.chance`
+    constant: Tensor  # [B, N]: that of log L, less the log-likelihood with free reflections
+    free_correlation: Tensor  # [B, N]: μᴴ b with free reflections, which has α's phase
+    free_precision: Tensor  # [B, N]: μᴴ Λ μ with free reflections
+    prior: Tensor  # [B, N]: the probability that the stripe follows the prediction
 
     @classmethod
     def at(cls, band: Band, observation: Observation, x: Tensor, line_of_sight: Tensor) -> "Echoes":
-        """Near the parameters x, within centimetres of which only the carrier's phases change."""
+        """The likelihood near the parameters x, within centimetres of which only the carrier's phases change.
+
+        `line_of_sight` [B, N] is the probability that each stripe is clear.
+        """
         position = x[:, POSITION]
-        paths = band.model.geometry.fixed_paths
-        (frame, fit) = fit_of_scene(band, observation, x)
+        frame, fit = fit_of_scene(band, observation, x)
         gains = fit.gains()
-        level = _CLUTTER * band.dense_multipath(frame, fit.residual(frame.data), paths).level
-        fresnel, coherence, spreads, wave = _prediction(band, position, band.unknowns.axes)
-        both, constant = _marginalised(frame.data, fit, level, spreads * power(gains[:, :, 0]).double())
-        sharpness = both[1, ..., 0, 0].real.clamp_min(1e-30)
-        gain = both[1, ..., 0, -1]
+        dense = band.dense_multipath(frame, fit.residual(frame.data), band.model.geometry.fixed_paths)
+        room = _predict(band, position)
+        variances = room.variances * power(gains[:, :, 0]).double()
+        equations, constants = _marginalised(frame.data, fit, _CLUTTER_RATIO * dense.level, variances)
+        predicted_equations, free_equations = equations
+        # With free reflections μ is 1 for the line of sight, and else 0.
+        free_precision = free_equations[..., 0, 0].real.clamp_min(1e-30)
+        free_correlation = free_equations[..., 0, -1]
         return cls(
             position=position,
-            predicted=coherence * fresnel,
-            fresnel=fresnel,
-            wave=wave,
-            matrix=both[0, ..., :-1],
-            vector=both[0, ..., -1],
-            offset=constant[0] - constant[1] - power(gain) / sharpness + sharpness.log(),
-            free_gain=gain,
-            free_sharpness=sharpness,
-            prior=_AS_PREDICTED * line_of_sight,
+            mean_gains=room.correlation * room.gains,
+            predicted_gains=room.gains,
+            phase_jacobian=room.phase_jacobian,
+            matrix=predicted_equations[..., :-1],
+            vector=predicted_equations[..., -1],
+            constant=constants[0] - constants[1] - power(free_correlation) / free_precision + free_precision.log(),
+            free_correlation=free_correlation,
+            free_precision=free_precision,
+            prior=_FOLLOWS_MODEL * line_of_sight,
         )
 
     def singly(self) -> tuple[Tensor, Tensor]:
-        """Each reflection's gain over its prediction α m, the others as predicted, and its precision: [B, N, L]."""
-        weighted = (self.matrix @ self.predicted[..., None])[..., 0]
-        sharpness = (self.predicted.conj() * weighted).real.sum(-1, keepdim=True)
-        gain = (self.predicted.conj() * self.vector).sum(-1, keepdim=True) / sharpness
-        own = (self.matrix.diagonal(dim1=-2, dim2=-1).real - power(weighted) / sharpness).clamp_min(1e-30)
-        ratio = (self.predicted + (self.vector - gain * weighted) / (own * gain)) / self.fresnel
-        return ratio.nan_to_num(0, 0, 0), (own * power(gain * self.fresnel)).nan_to_num(0, 0, 0)
+        """Each path's measured gain over its prediction α m, and that ratio's precision, both [B, N, L].
 
-    def terms(self, place: Tensor, derivatives: bool = False) -> Terms:
-        """At places [B, C, D]."""
-        move = place - self.position[:, None, : place.shape[-1]]
-        m = self.predicted[..., None] * phasor(self.wave @ move.mT[:, None])  # [B, N, L, C]
-        weighted = self.matrix @ m
-        sharpness = (m.conj() * weighted).real.sum(2).clamp_min(1e-30)
-        heard = (self.vector[:, :, None] @ m.conj())[:, :, 0]
-        own = (power(heard) / sharpness - sharpness.log() + self.offset[..., None]).nan_to_num(0, 0, 0)
+        Each path is set free in turn, while the others stay as predicted.
+        """
+        weighted = (self.matrix @ self.mean_gains[..., None])[..., 0]
+        precision = (self.mean_gains.conj() * weighted).real.sum(-1, keepdim=True)
+        direct_gain = (self.mean_gains.conj() * self.vector).sum(-1, keepdim=True) / precision
+        diagonal = self.matrix.diagonal(dim1=-2, dim2=-1).real
+        path_precision = (diagonal - power(weighted) / precision).clamp_min(1e-30)  # with α marginalised
+        deviation = (self.vector - direct_gain * weighted) / (path_precision * direct_gain)
+        ratio = (self.mean_gains + deviation) / self.predicted_gains
+        ratio_precision = path_precision * power(direct_gain * self.predicted_gains)
+        return ratio.nan_to_num(0, 0, 0), ratio_precision.nan_to_num(0, 0, 0)
+
+    def terms(self, positions: Tensor, with_derivatives: bool = False) -> EchoTerms:
+        """The terms at `positions` [B, C, D] m. The likelihood is a mixture of this model and of free reflections."""
+        fit = self._fit_gain(positions)
+        if_predicted = power(fit.correlation) / fit.precision - fit.precision.log() + self.constant[..., None]
         prior = self.prior[..., None]
-        log_ratio = torch.logaddexp(own + prior.log(), (1 - prior).log())
-        terms = Terms(
+        log_joint = if_predicted.nan_to_num(0, 0, 0) + prior.log()
+        log_ratio = torch.logaddexp(log_joint, (1 - prior).log())
+        terms = EchoTerms(
             log_ratio=log_ratio,
-            chance=(own + prior.log() - log_ratio).exp(),
-            bias=(heard * self.free_gain.conj()[..., None]).angle().nan_to_num(0),
-            sharpening=(self.free_sharpness[..., None] / sharpness).nan_to_num(1),
+            chance=(log_joint - log_ratio).exp(),
+            bias=(fit.correlation * self.free_correlation.conj()[..., None]).angle().nan_to_num(0),
+            variance_ratio=(self.free_precision[..., None] / fit.precision).nan_to_num(1),
         )
-        if derivatives:
-            gain = (heard / sharpness)[..., None]
-            chance = terms.chance[..., None]
-            slope = 1j * m.mT[..., None] * self.wave[:, :, None]  # ∂m/∂d, [B, N, C, L, D]
-            along = (weighted.mT.conj()[..., None] * slope).sum(-2) / sharpness[..., None]  # mᴴ Λ ∂m / mᴴ Λ m
-            left = self.vector[:, :, None] - gain * weighted.mT
-            square = slope.mH @ self.matrix[:, :, None] @ slope
-            square = square - sharpness[..., None, None] * along.conj()[..., None] * along[..., None, :]
-            terms.gradient = (
-                2 * chance * ((gain[..., None] * slope).conj() * left[..., None]).real.sum(-2)
-            ).nan_to_num(0)
-            terms.hessian = ((2 * chance * power(gain))[..., None] * square.real).nan_to_num(0)
-            terms.bias_slope = -along.imag.nan_to_num(0)
+        if with_derivatives:
+            self._add_derivatives(terms, fit)
         return terms
+
+    def _fit_gain(self, positions: Tensor) -> _GainFit:
+        """Fit the line of sight's gain α at `positions` [B, C, D] m."""
+        move = positions - self.position[:, None, : positions.shape[-1]]
+        mean_gains = self.mean_gains[..., None] * phasor(self.phase_jacobian @ move.mT[:, None])
+        weighted = self.matrix @ mean_gains
+        return _GainFit(
+            mean_gains=mean_gains,
+            weighted=weighted,
+            precision=(mean_gains.conj() * weighted).real.sum(2).clamp_min(1e-30),
+            correlation=(self.vector[:, :, None] @ mean_gains.conj())[:, :, 0],
+        )
+
+    def _add_derivatives(self, terms: EchoTerms, fit: _GainFit) -> None:
+        """Fill in the terms' derivatives. With J = ∂μ/∂d, and the probability w that a stripe follows the prediction,
+
+        gradient = 2 w Re (α J)ᴴ (b − α Λ μ),    Hessian = 2 w |α|² Re (Jᴴ Λ J − Jᴴ Λ μ μᴴ Λ J / μᴴ Λ μ)
+        """
+        gain = (fit.correlation / fit.precision)[..., None]
+        probability = terms.chance[..., None]
+        jacobian = 1j * fit.mean_gains.mT[..., None] * self.phase_jacobian[:, :, None]  # [B, N, C, L, D]
+        # μᴴ Λ J / μᴴ Λ μ is the part of J that α can take up.
+        along_gain = (fit.weighted.mT.conj()[..., None] * jacobian).sum(-2) / fit.precision[..., None]
+        residual = self.vector[:, :, None] - gain * fit.weighted.mT
+        correlation = ((gain[..., None] * jacobian).conj() * residual[..., None]).real.sum(-2)
+        curvature = jacobian.mH @ self.matrix[:, :, None] @ jacobian
+        curvature = curvature - fit.precision[..., None, None] * along_gain.conj()[..., None] * along_gain[..., None, :]
+        terms.gradient = (2 * probability * correlation).nan_to_num(0)
+        terms.hessian = ((2 * probability * power(gain))[..., None] * curvature.real).nan_to_num(0)
+        terms.bias_jacobian = -along_gain.imag.nan_to_num(0)
 
 
 def fit_of_scene(band: Band, observation: Observation, x: Tensor) -> tuple[Frame, Projection]:
-    """The scene's paths at the parameters x, with free reflections."""
+    """The frame at the parameters x, and the fit of the scene's paths in it, with free reflections."""
     frame = frame_at(band, observation, x)
-    return frame, free_fit(band, priors.pose(band, frame, x, priors.first_noise(band, frame)), x)
+    problem = priors.pose(band, frame, x, priors.first_noise(band, frame))
+    return frame, free_fit(band, problem, x)
 
 
-def _relative_gains(band: Band, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """m [B, N, L], the same without Fresnel's coefficient or a phase, and the directions u [B, N, L, 3]."""
+def _predict(band: Band, position: Tensor) -> _RoomPrediction:
+    """The paths against the line of sight for UEs at `position` [B, 3] m, by geometry and Fresnel's equations."""
     model = band.model
     rays = model.geometry.rays(position)
-    seen = model.geometry.visible(position)
-    size = model.gains.pattern(rays) / rays.length
-    size = size / size[..., :1] * torch.cat([torch.ones_like(seen[..., :1]), seen[..., 1:]], -1)
-    turn = phasor(-band.wavenumber * (rays.length - rays.length[..., :1]))
-    return (
-        size * model.gains.reflection(position, rays) * turn,
-        size,
-        rays.offset.permute(3, 1, 2, 0) / rays.length[..., None],
-    )
+    is_visible = model.geometry.visible(position)
+    is_counted = torch.cat([torch.ones_like(is_visible[..., :1]), is_visible[..., 1:]], -1)
+    amplitude = model.gains.pattern(rays) / rays.length
+    mirror_amplitude = amplitude / amplitude[..., :1] * is_counted
+    excess_phase = phasor(-band.wavenumber * (rays.length - rays.length[..., :1]))
+    gains = mirror_amplitude * model.gains.reflection(position, rays) * excess_phase
+
+    correlation = _correlation(band, rays)
+    variances = torch.stack([(1 - correlation.square()) * power(gains), power(gains)])
+    variances = variances + _LEAST_VARIANCE * mirror_amplitude.square()
+    variances[..., 0] = _DIRECT_VARIANCE
+
+    direction = rays.offset.permute(3, 1, 2, 0) / rays.length[..., None]
+    phase_jacobian = -band.wavenumber * (direction - direction[:, :, :1])[..., : band.unknowns.axes]
+    return _RoomPrediction(gains, correlation, variances, phase_jacobian)
 
 
-def _prediction(band: Band, position: Tensor, axes: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """m, κ, the variances [2, B, N, L] of ε with that κ and with none, and `Echoes.wave`."""
-    model = band.model
+def _correlation(band: Band, rays: Rays) -> Tensor:
+    """κ [B, N, L]: each surface's, times exp(−σ² / 2) for the variance σ² that the tolerance puts on a path's phase."""
+    gains = band.model.gains
     tolerance = band.unknowns.tolerance
-    (m, size, direction) = _relative_gains(band, position)
-    usual = torch.where(model.geometry.normals[..., 2].abs() > 0.9, LEVEL, UPRIGHT)
-    doubt = model.gains.path_variance(model.geometry.rays(position), tolerance.surface_m, tolerance.stripe_position_m)
-    given = model.gains.predictability
-    coherence = torch.where(given.isnan(), usual, given) * (-doubt / 2).exp()
-    spreads = torch.stack([(1 - coherence.square()) * power(m), power(m)]) + _LEAST_SPREAD * size.square()
-    spreads[0, ..., 0] = _DIRECT_SPREAD
-    spreads[1, ..., 0] = _DIRECT_SPREAD
-    return m, coherence, spreads, -band.wavenumber * (direction - direction[:, :, :1])[..., :axes]
+    is_level = band.model.geometry.normals[..., 2].abs() > _LEVEL_NORMAL
+    default = torch.where(is_level, LEVEL, UPRIGHT)
+    phase_variance = gains.path_variance(rays, tolerance.surface_m, tolerance.stripe_position_m)
+    return torch.where(gains.predictability.isnan(), default, gains.predictability) * (-phase_variance / 2).exp()
 
 
 def _marginalised(data: Tensor, fit: Projection, level: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """[Λ, b] and the constant: what the paths' own scatter ε, of that `variance`, leaves of their normal equations."""
-    steering, spectra = (rows.to(torch.complex128).repeat(1, 1, 2, 1) for rows in (fit.steering, fit.spectra))
+    """[Λ, b] as [..., L, L + 1], and the constant of log L [...], at a disturbance `level` [B, N].
+
+    The paths are listed twice: first for ε, whose `variance` [..., L] gives the ridge, and then as further responses.
+    What the first leave of the second's normal equations is [Λ, b].
+    """
+    steering = fit.steering.to(torch.complex128).repeat(1, 1, 2, 1)
+    spectra = fit.spectra.to(torch.complex128).repeat(1, 1, 2, 1)
     ridge = level[..., None] / variance.clamp_min(1e-200)
-    scatter = project(data.to(torch.complex128), steering, spectra, ridge)
-    volume = (scatter.unmix.diagonal(dim1=-2, dim2=-1).real.square() * ridge).log().sum(-1)
-    return scatter.remaining / level[..., None, None], energy(scatter.coordinates, 2) / level + volume
+    deviations = project(data.to(torch.complex128), steering, spectra, ridge)
+    log_occam_factor = (deviations.unmix.diagonal(dim1=-2, dim2=-1).real.square() * ridge).log().sum(-1)
+    constant = energy(deviations.coordinates, 2) / level + log_occam_factor
+    return deviations.remaining / level[..., None, None], constant

@@ -1,22 +1,24 @@
 """`reflections: predicted`: a stage after any front end, which sharpens its evidence by the reflections' phases.
 
-Their likelihood has many narrow peaks. So it is sampled around the likeliest carrier cycles, and its best few peaks
-each give an evidence of their own. These compete with the front end's, which stands for a prediction that fails.
+Their likelihood has many narrow peaks. So it is sampled around the likeliest carrier cycles, and each of its best few
+peaks gives an evidence. These compete with the front end's, which has free reflections, and so stands for a prediction
+that fails.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import choose, join, take
+from torchrs._base.batch import Batch, choose, join, take
 from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.aiming import with_stripe_delays
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
-from torchrs._frontends.reflections.echoes import Echoes
+from torchrs._frontends.reflections.echoes import Echoes, EchoTerms
 from torchrs._model.responses import phasor, wrap
 from torchrs._model.tables import Tables
 from torchrs._positioning.cycles import Cycle
@@ -26,157 +28,221 @@ from torchrs._positioning.locator import Locator
 from torchrs._positioning.report import Solution, confidence, with_confidence
 from torchrs._scene import extents
 
+# The effort, each as a count. Design choices: with less the true peak is missed more often, and all cost time.
 _SAMPLES = 256
-_PEAKS = 2
-_WIDER = 1.8  # standard deviations: free reflections bend a fix by more than its covariance says
-_FAILS = 0.33  # the chance that the prediction is of no use in a snapshot
-# Of the stripes' summed log-likelihoods: they share the surfaces, and so their faults. At 0.8, surfaces that are 5 cm
-# off cost a bare room a tenth of its fixes.
-_WORTH = 0.55
-_SHARP = 0.9  # likewise of their slope and curvature, once a peak is taken to be the true one
-_DECISIVE = 0.5  # the probability from which a peak's evidence is handed on in place of the front end's
-_HIDDEN = 0.5  # of a phase's variance comes from clutter, which no prediction removes
+_CYCLES = 4  # that are sampled around. The likeliest gets half of the samples, and the others equal shares
+_PEAKS = 2  # that compete
+_LINEARISATIONS = 2  # at each peak: the second is at the solution of the first
+# Ratio of the samples' standard deviation to the fix's, since free reflections bend a fix by more than its covariance
+# says. A design choice: wider samples are sparser.
+_SAMPLE_STD_RATIO = 1.8
+# Ratio on the phases' variances while samples are ranked. A design choice: a sample lies only near its peak.
+_SAMPLE_VARIANCE_RATIO = 2
+_FAILURE_PROBABILITY = 0.33  # that the prediction is of no use in a snapshot. A design choice: less trusts it too far
+# Factor on the stripes' summed log-likelihoods: they share the surfaces, and so their faults. Measured: at 0.8,
+# surfaces that are 5 cm off cost a bare room a tenth of its fixes.
+_TEMPERING = 0.55
+_PEAK_TEMPERING = 0.9  # factor on their derivatives, once a peak is taken to be the true one. A design choice
+_DECISIVE_PROBABILITY = 0.5  # from which a peak's evidence is handed on: it is then likelier than not
+_CLUTTER_SHARE = 0.5  # of a phase's variance, which no prediction removes. A design choice: less is too confident
+
+
+@dataclass(kw_only=True)
+class _FreeResult(Batch):
+    """What positioning makes of the front end's evidence, with free reflections."""
+
+    evidence: Evidence
+    cycle: Cycle | None  # if the stripes share a phase
+    solution: Solution
+
+
+class _PeakResults(NamedTuple):
+    """What positioning makes of each of a snapshot's T peaks."""
+
+    evidence: Evidence  # [B × T]
+    solution: Solution  # [B × T]
+    log_mass: Tensor  # [B, T]
 
 
 class PredictedReflections(Tables):
-    spread: Tensor  # [samples, D]: quasi-random, of unit variance
+    """The stage, for a UE with so many free `axes`."""
+
+    unit_samples: Tensor  # [samples, D]: quasi-random and Gaussian, in the fix's standard deviations
 
     def __init__(self, axes: int) -> None:
         super().__init__()
-        points = torch.quasirandom.SobolEngine(axes).draw(_SAMPLES + 1, dtype=torch.float64)[1:]
-        self.keep(spread=_WIDER * torch.special.ndtri(points))
+        uniform = torch.quasirandom.SobolEngine(axes).draw(_SAMPLES + 1, dtype=torch.float64)[1:]
+        self.keep(unit_samples=_SAMPLE_STD_RATIO * torch.special.ndtri(uniform))
 
     def forward(
         self,
         band: Band,
         observation: Observation,
         locator: Locator,
-        free: Evidence,
+        evidence: Evidence,
         cycle: Cycle | None,
-        own: Solution,
+        solution: Solution,
         resolve: bool,
     ) -> tuple[Evidence, Solution]:
-        """From the evidence with `free` reflections, and its cycle and solution. Without `resolve` that one stays."""
-        found = own
+        """The sharpened evidence and its solution, from those with free reflections and their cycle, if it is known.
+
+        Without `resolve`, the given solution stays.
+        """
+        free = _FreeResult(evidence=evidence, cycle=cycle, solution=solution)
         if cycle is None and locator.coherent:
-            found = locator.solution(free, cycle := locator.cycle(free))
-        parts = [
-            self._sharpened(
-                band, take(observation, rows), locator, take(free, rows), cycle and take(cycle, rows), take(found, rows)
-            )
-            for rows in slices(len(free), 4 * _SAMPLES * band.model.geometry.present.numel(), band.model.device)
-        ]
-        return join([evidence for evidence, _ in parts]), join([solution for _, solution in parts]) if resolve else own
+            free.cycle = locator.cycle(evidence)
+            free.solution = locator.solution(evidence, free.cycle)
+        evidences = []
+        solutions = []
+        for rows in slices(len(evidence), 4 * _SAMPLES * band.model.geometry.present.numel(), band.model.device):
+            some_evidence, some_solution = self._sharpened(band, take(observation, rows), locator, take(free, rows))
+            evidences.append(some_evidence)
+            solutions.append(some_solution)
+        return join(evidences), join(solutions) if resolve else solution
 
     def _sharpened(
-        self, band: Band, observation: Observation, locator: Locator, free: Evidence, cycle: Cycle | None, own: Solution
+        self, band: Band, observation: Observation, locator: Locator, free: _FreeResult
     ) -> tuple[Evidence, Solution]:
-        count = len(observation)
-        radius = locator.fix_radius
-        samples = self._samples(free, cycle, radius)
-        echoes = Echoes.at(band, observation, _parameters(band, observation, free, samples[:, 0]), free.line_of_sight)
-        place = _peaks(locator, free, echoes, samples)
-        each = take(free, torch.arange(count * _PEAKS, device=place.device) // _PEAKS)
-        for _ in range(2):
-            evidence, log_mass = _evidence_at(band, each, echoes, place)
-            found = None if cycle is None else locator.cycle(evidence)
-            solution = locator.solution(evidence, found)
-            place = solution.position[:, : free.axes].unflatten(0, (count, _PEAKS))
-        # Peaks that ended in one place are one.
-        log_mass = (log_mass + (0 if found is None else found.log_odds)).view(count, -1).nan_to_num(-1e30)
-        ranked = log_mass + 1e-9 * torch.arange(_PEAKS, device=place.device)  # a tie has one winner
-        twin = (torch.cdist(place, place) < radius / 2) & (ranked[:, None] > ranked[..., None])
-        log_own = torch.zeros_like(free.dof) if cycle is None else cycle.log_odds
-        mass = torch.cat(
-            [log_mass.masked_fill(twin.any(-1), -1e30), log_own[:, None] + math.log(_FAILS / (1 - _FAILS))], 1
-        ).softmax(1)
-        position = torch.cat([solution.position.view(count, -1, 3), own.position[:, None]], 1)
-        sure = mass * torch.cat([confidence(solution, radius).view(count, -1), confidence(own, radius)[:, None]], 1)
-        best = (sure + 1e-6 * mass).argmax(1, keepdim=True)
-        apart = (position - position.take_along_dim(best[..., None], 1)).norm(dim=-1)
-        pooled = (sure * (1 - apart / radius).clamp(0, 0.5) * 2).sum(-1)
-        rows = best[:, 0].clamp_max(_PEAKS - 1) + _PEAKS * torch.arange(count, device=best.device)
-        peaked = best[:, 0] < _PEAKS
-        near = mass * (apart < radius / 2)
-        sharpened = replace(take(evidence, rows), unverified=(1 - near[:, :_PEAKS].sum(-1)).clamp_min(0))
-        evidence = choose(peaked & (near.sum(-1) > _DECISIVE), sharpened, free)
-        # The other peaks that lie near the answer add their confidence to its own.
-        solution = replace(choose(peaked, take(solution, rows), own), incoherent=own.incoherent)
-        return evidence, with_confidence(solution, pooled, radius)
+        """Sample the likelihood, solve at its best peaks, and let those compete with the free result."""
+        samples = self._samples(free, locator.fix_radius)
+        x = _parameters_at(band, observation, free.evidence, samples[:, 0])
+        echoes = Echoes.at(band, observation, x, free.evidence.line_of_sight)
+        peaks = _best_samples(locator, free.evidence, echoes, samples)
+        return _winner(free, _solve_at_peaks(band, locator, free, echoes, peaks), locator.fix_radius)
 
-    def _samples(self, free: Evidence, cycle: Cycle | None, radius: float) -> Tensor:
-        """Places [B, samples, D] around the likeliest cycles, or else the float solution. The first is the best."""
-        centres = free.position[:, None, : free.axes]
-        covariance = free.covariance
-        if cycle is not None:
-            number = torch.arange(_SAMPLES, device=centres.device) * 6 // _SAMPLES  # the best has half of the samples
-            moves = cycle.rivals(4, radius)
-            centres = centres + moves[:, (number - 2).clamp_min(0)]
-            covariance = cycle.covariance
-        return centres + self.spread @ torch.linalg.cholesky_ex(covariance)[0].mT.nan_to_num(0)
+    def _samples(self, free: _FreeResult, radius: float) -> Tensor:
+        """Positions [B, samples, D] m around the likeliest cycles or the float solution. The first is the best."""
+        centres = free.evidence.position[:, None, : free.evidence.axes]
+        covariance = free.evidence.covariance
+        if free.cycle is not None:
+            others = _CYCLES - 1
+            share_number = torch.arange(_SAMPLES, device=centres.device) * (2 * others) // _SAMPLES
+            cycle_number = (share_number - (others - 1)).clamp_min(0)
+            centres = centres + free.cycle.rivals(_CYCLES, radius)[:, cycle_number]
+            covariance = free.cycle.covariance
+        root, _ = torch.linalg.cholesky_ex(covariance)
+        return centres + self.unit_samples @ root.mT.nan_to_num(0)
 
 
-def _peaks(locator: Locator, free: Evidence, echoes: Echoes, samples: Tensor) -> Tensor:
-    """The best samples [B, peaks, D] that lie apart."""
+def _parameters_at(band: Band, observation: Observation, evidence: Evidence, position: Tensor) -> Tensor:
+    """The joint fit's parameters x at the free coordinates `position` [B, D] m, with the evidence's clock there."""
+    in_space = torch.cat([position, evidence.position[:, evidence.axes :]], 1)
+    clock = evidence.clock_at(position - evidence.position[:, : evidence.axes])
+    x = band.unknowns.vector(in_space, clock).nan_to_num(0, 0, 0)
+    return with_stripe_delays(band, observation, x) if extents.has_own_delays(band.model.scene) else x
+
+
+def _best_samples(locator: Locator, evidence: Evidence, echoes: Echoes, samples: Tensor) -> Tensor:
+    """The likeliest samples [B, T, D] m that lie apart, by the echoes, the float solution and the carrier phases."""
     terms = echoes.terms(samples)
-    move = free.move_to(samples)
-    score = _WORTH * terms.log_ratio.sum(1) - student_cost(
-        (move * (free.information @ move)).sum(1), free.dof[:, None], free.axes
-    )
+    move = evidence.move_to(samples)
+    squared_distance = (move * (evidence.information @ move)).sum(1)
+    score = _TEMPERING * terms.log_ratio.sum(1) - student_cost(squared_distance, evidence.dof[:, None], evidence.axes)
     if locator.coherent:
-        phases = free.phases_at(move) + terms.chance * terms.bias
-        clear = free.line_of_sight[..., None]
-        variance = free.phase_covariance.diagonal(dim1=1, dim2=2)[..., None]
-        miss = wrap(phases - (clear / variance * phasor(phases)).sum(1, keepdim=True).angle())
-        score += phase_likelihood(miss, 2 * variance, free.dof[:, None, None], clear)[0].log().sum(1)
+        phases = evidence.phases_at(move) + terms.chance * terms.bias
+        clear = evidence.line_of_sight[..., None]
+        variance = evidence.phase_covariance.diagonal(dim1=1, dim2=2)[..., None]
+        shared_phase = (clear / variance * phasor(phases)).sum(1, keepdim=True).angle()
+        residual = wrap(phases - shared_phase)
+        dof = evidence.dof[:, None, None]
+        likelihood = phase_likelihood(residual, _SAMPLE_VARIANCE_RATIO * variance, dof, clear)[0]
+        score += likelihood.log().sum(1)
     best = separated_peaks(score.nan_to_num(-1e30), samples, _PEAKS, locator.fix_radius)
     return samples.take_along_dim(best[..., None], 1)
 
 
-def _parameters(band: Band, observation: Observation, free: Evidence, place: Tensor) -> Tensor:
-    """The solver's x at places [B, D]."""
-    position = torch.cat([place, free.position[:, free.axes :]], 1)
-    x = band.unknowns.vector(position, free.clock_at(place - free.position[:, : free.axes])).nan_to_num(0, 0, 0)
-    return with_stripe_delays(band, observation, x) if extents.has_own_delays(band.model.scene) else x
+def _solve_at_peaks(band: Band, locator: Locator, free: _FreeResult, echoes: Echoes, peaks: Tensor) -> _PeakResults:
+    """Linearise the echoes' likelihood at each of the `peaks` [B, T, D] m, and run positioning on that evidence."""
+    count = len(peaks)
+    repeated = take(free.evidence, torch.arange(count * _PEAKS, device=peaks.device) // _PEAKS)
+    for _ in range(_LINEARISATIONS):
+        evidence, log_mass = _evidence_at(band, repeated, echoes, peaks)
+        cycle = None if free.cycle is None else locator.cycle(evidence)
+        solution = locator.solution(evidence, cycle)
+        peaks = solution.position[:, : evidence.axes].unflatten(0, (count, _PEAKS))
+    if cycle is not None:
+        log_mass = log_mass + cycle.log_odds
+    log_mass = log_mass.view(count, -1).nan_to_num(-1e30)
+
+    # Of peaks that ended at one position, only the heaviest counts.
+    rank = log_mass + 1e-9 * torch.arange(_PEAKS, device=peaks.device)  # a tie has one winner
+    is_near = torch.cdist(peaks, peaks) < locator.fix_radius / 2
+    is_duplicate = (is_near & (rank[:, None] > rank[..., None])).any(-1)
+    return _PeakResults(evidence, solution, log_mass.masked_fill(is_duplicate, -1e30))
 
 
-def _evidence_at(band: Band, free: Evidence, echoes: Echoes, place: Tensor) -> tuple[Evidence, Tensor]:
-    """The reflections' likelihood as a Gaussian at each of the places [B, C, D], times the float solution's.
+def _winner(free: _FreeResult, peaks: _PeakResults, radius: float) -> tuple[Evidence, Solution]:
+    """The evidence and the solution of the hypothesis that is likeliest to be a fix: a peak, or the free result."""
+    count = len(free)
+    free_log_mass = torch.zeros_like(free.evidence.dof) if free.cycle is None else free.cycle.log_odds
+    free_log_mass = free_log_mass + math.log(_FAILURE_PROBABILITY / (1 - _FAILURE_PROBABILITY))
+    # Along the second axis the T peaks come first, and then the free result.
+    probability = torch.cat([peaks.log_mass, free_log_mass[:, None]], 1).softmax(1)
+    position = torch.cat([peaks.solution.position.view(count, -1, 3), free.solution.position[:, None]], 1)
+    confidences = [confidence(peaks.solution, radius).view(count, -1), confidence(free.solution, radius)[:, None]]
+    fix_probability = probability * torch.cat(confidences, 1)
+    best = (fix_probability + 1e-6 * probability).argmax(1, keepdim=True)
+    is_peak = best[:, 0] < _PEAKS
+    rows = best[:, 0].clamp_max(_PEAKS - 1) + _PEAKS * torch.arange(count, device=best.device)
+    distance = (position - position.take_along_dim(best[..., None], 1)).norm(dim=-1)
 
-    Returns that evidence [B × C], and the log of the product's mass.
+    near_probability = probability * (distance < radius / 2)
+    sharpened = replace(take(peaks.evidence, rows), unverified=(1 - near_probability[:, :_PEAKS].sum(-1)).clamp_min(0))
+    evidence = choose(is_peak & (near_probability.sum(-1) > _DECISIVE_PROBABILITY), sharpened, free.evidence)
+
+    # Hypotheses near the answer add their confidence to it: in full within half the radius, and nothing beyond it.
+    pooled = (fix_probability * (1 - distance / radius).clamp(0, 0.5) * 2).sum(-1)
+    solution = choose(is_peak, take(peaks.solution, rows), free.solution)
+    return evidence, with_confidence(replace(solution, incoherent=free.solution.incoherent), pooled, radius)
+
+
+def _evidence_at(band: Band, free: Evidence, echoes: Echoes, peaks: Tensor) -> tuple[Evidence, Tensor]:
+    """The float solution times the echoes' likelihood, as a Gaussian near each of the `peaks` [B, T, D] m.
+
+    Returns that evidence [B × T], and the log of the product's mass. With the float solution's information I and
+    its offset e from the peak, and the echoes' gradient g and Hessian H,
+
+        Σ = (I + H)⁻¹,    step = Σ (g − I e),    log mass = log L − cost(e) + ((g − I e) · step + log det Σ I) / 2
     """
-    terms = echoes.terms(place, True)._map(lambda values: values.transpose(1, 2).flatten(0, 1))
-    at = place.flatten(0, 1)
+    terms = echoes.terms(peaks, with_derivatives=True)._map(lambda values: values.transpose(1, 2).flatten(0, 1))
     assert terms.gradient is not None
     assert terms.hessian is not None
-    assert terms.bias_slope is not None
-    gradient = _SHARP * terms.gradient.sum(1)[..., None]
-    hessian = _SHARP * terms.hessian.sum(1)
-    information = torch.linalg.inv_ex(free.modes.covariance[:, 0])[0]
-    off = (at - free.modes.position[:, 0])[..., None]
-    square = (off.mT @ information @ off).flatten()
-    held = information * student_weight(square, free.dof, free.axes).clamp_max(1)[:, None, None]
-    covariance = torch.linalg.inv_ex(held + hessian)[0]
-    pull = gradient - held @ off
-    step = covariance @ pull
-    log_mass = _WORTH * terms.log_ratio.sum(1) - student_cost(square, free.dof, free.axes)
-    log_mass = log_mass + ((pull * step).sum((1, 2)) + torch.linalg.slogdet(covariance @ information)[1]) / 2
+    peak = peaks.flatten(0, 1)
+    information, _ = torch.linalg.inv_ex(free.modes.covariance[:, 0])
+    offset = (peak - free.modes.position[:, 0])[..., None]
+    squared_distance = (offset.mT @ information @ offset).flatten()
+    # Under Student's law, the float solution holds a far peak less firmly.
+    float_information = information * student_weight(squared_distance, free.dof, free.axes).clamp_max(1)[:, None, None]
+    covariance, _ = torch.linalg.inv_ex(float_information + _PEAK_TEMPERING * terms.hessian.sum(1))
+    gradient = _PEAK_TEMPERING * terms.gradient.sum(1)[..., None] - float_information @ offset
+    step = covariance @ gradient
+    log_mass = _TEMPERING * terms.log_ratio.sum(1) - student_cost(squared_distance, free.dof, free.axes)
+    log_mass = log_mass + ((gradient * step).sum((1, 2)) + torch.linalg.slogdet(covariance @ information)[1]) / 2
 
-    there = free.around(at + step[..., 0], covariance)
-    slope = terms.chance[..., None] * terms.bias_slope
-    declared = band.unknowns.phase_variance()
-    kept = 1 - (1 - _HIDDEN) * terms.chance * (1 - terms.sharpening.clamp_max(1))
-    shrunk = covariance @ held
+    moved = free.around(peak + step[..., 0], covariance)
+    float_share = covariance @ float_information
+    modes = Modes(
+        position=moved.position[:, None, : free.axes],
+        covariance=covariance[:, None],
+        probability=free.modes.probability,
+    )
+    moved = replace(moved, site_covariance=float_share @ free.site_covariance @ float_share.mT, modes=modes)
+    return _with_corrected_phases(band, moved, terms, step), log_mass
+
+
+def _with_corrected_phases(band: Band, evidence: Evidence, terms: EchoTerms, step: Tensor) -> Evidence:
+    """The evidence with its phases as the predicted echoes give them, a `step` [·, D, 1] m from the `terms`' position.
+
+    Their variances fall too, except for the parts from clutter and from the scene's tolerance.
+    """
+    assert terms.bias_jacobian is not None
+    bias_jacobian = terms.chance[..., None] * terms.bias_jacobian
+    variance_ratio = 1 - (1 - _CLUTTER_SHARE) * terms.chance * (1 - terms.variance_ratio.clamp_max(1))
+    variance_change = (variance_ratio - 1) * (evidence.variance - band.unknowns.phase_variance())
     return replace(
-        there.with_noise((kept - 1) * (free.variance - declared)),
-        phase=wrap(there.phase + terms.chance * terms.bias + (slope @ step)[..., 0]),
-        jacobian=there.jacobian + slope,
-        thermal_variance=kept * free.thermal_variance,
-        multipath_variance=kept * free.multipath_variance,
-        site_covariance=shrunk @ free.site_covariance @ shrunk.mT,
-        modes=Modes(
-            position=there.position[:, None, : free.axes],
-            covariance=covariance[:, None],
-            probability=free.modes.probability,
-        ),
-    ), log_mass
+        evidence.with_noise(variance_change),
+        phase=wrap(evidence.phase + terms.chance * terms.bias + (bias_jacobian @ step)[..., 0]),
+        jacobian=evidence.jacobian + bias_jacobian,
+        thermal_variance=variance_ratio * evidence.thermal_variance,
+        multipath_variance=variance_ratio * evidence.multipath_variance,
+    )

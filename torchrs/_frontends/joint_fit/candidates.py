@@ -1,0 +1,140 @@
+"""Several candidate solutions for each snapshot: thinning them out, refining them, and keeping the likeliest."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrs._base.batch import take
+from torchrs._base.hypotheses import Hypotheses
+from torchrs._frontends.joint_fit import priors
+from torchrs._frontends.joint_fit.cost import JointQuadratic
+from torchrs._frontends.joint_fit.fit import free_fit
+from torchrs._frontends.joint_fit.minimisation import solve
+from torchrs._frontends.joint_fit.problem import Problem
+from torchrs._frontends.joint_fit.state import JointState, fit_result, residual_at
+from torchrs._frontends.receiver.band import Band, Frame
+from torchrs._model.geometry import POSITION
+from torchrs._model.levenberg import Minimum
+from torchrs._model.responses import energy
+
+# The effort of the two fits. Design choices: later stages iterate on, so these only have to rank the candidates.
+ITERATIONS = 8  # count
+_ROUGH_ITERATIONS = ITERATIONS // 2  # count
+_TOLERANCE = 2.0  # nats: a step that promises less lands close enough, since measuring linearises once more
+_ROUGH_TOLERANCE_SHARES = (0.01, 0.1)  # of the signal, likewise: always the first, and up to the second in noise
+_LEAST_ROUGH_TOLERANCE = 0.5  # nats, which is one standard deviation
+# A candidate goes on if it leaves no more than the best one, plus a margin of noise, plus a share of the signal. Design
+# choices: smaller ones drop the true basin before it is refined, and larger ones cost fits.
+NOISE_MARGIN = 15.0  # nats
+_UNREFINED_SHARE = 0.06  # before any refinement
+_ROUGHLY_REFINED_SHARE = 0.08  # after the rough fit
+_BASIN_STDS = 4  # around a solution that the cycle search covers
+
+
+@dataclass
+class Candidates:
+    """R rows of candidates, each of which belongs to one of B snapshots."""
+
+    hypotheses: Hypotheses  # which snapshot that is
+    x: Tensor  # [R, X]
+    noise: Tensor  # [R]: a noise level, which is the same for all of a snapshot's rows
+    ceiling: Tensor | float = torch.inf  # [R]: a row gives up if it cannot leave less energy in its frame
+
+
+def explained_energy(band: Band, problem: Problem, x: Tensor) -> Tensor:
+    """The energy [R] that the paths take up at x, before any refinement."""
+    return energy(free_fit(band, problem, x).coordinates, 3).nan_to_num(0).double()
+
+
+def thinned_out(band: Band, hypotheses: Hypotheses, problem: Problem, x: Tensor) -> tuple[Candidates, Tensor]:
+    """The guesses x [R, X] that promise, first as they are and then after a rough fit, with one for each basin.
+
+    Also returns the most energy [R] that each may leave in the end, inside and outside its frame together.
+    """
+    if len(x) > hypotheses.count:
+        is_promising = _promise_unrefined(band, hypotheses, problem, x)
+        hypotheses, rows = hypotheses.keeping(is_promising, wait=True)
+        problem = take(problem, rows)
+        x = x[rows]
+
+    frame = problem.frame
+    minimum = solve(band, problem, x, _ROUGH_ITERATIONS, _rough_tolerance(problem))
+    residual = residual_at(problem, minimum)
+    noise = hypotheses.least(priors.noise_level(band, frame, residual, band.model.geometry.fixed_paths))
+    total_residual = residual + frame.outside
+    least_residual = hypotheses.least(total_residual)
+    most_residual = torch.where(total_residual > least_residual, least_residual + NOISE_MARGIN * noise, torch.inf)
+
+    explained = (frame.inside.sum(-1) - residual).nan_to_num(0)
+    leader = hypotheses.best(-explained)[hypotheses.owners]
+    is_distinct = _is_in_another_basin(band, minimum, leader) | (leader == torch.arange(len(x), device=x.device))
+    is_promising = _explains_enough(hypotheses, problem, explained, _ROUGHLY_REFINED_SHARE)
+    hypotheses, rows = hypotheses.keeping(is_promising & is_distinct)
+    return Candidates(hypotheses, minimum.x[rows], noise[rows]), most_residual[rows]
+
+
+def likeliest(band: Band, candidates: Candidates, frame: Frame, prior: Tensor, iterations: int) -> JointState:
+    """Refine each candidate in its `frame`, and keep each snapshot's likeliest. `prior` is [B, 2, 3].
+
+    With the echoes' gains marginalised, −log L = cost + Σ log(Lₚₚ² / ridgeₚ) + (the energy outside the frame) / noise.
+    """
+    hypotheses = candidates.hypotheses
+    x = candidates.x
+    shares = priors.expected_shares(band, x[:, POSITION])
+    prior = prior[hypotheses.owners]
+    problem = priors.pose(band, frame, x, candidates.noise, shares, prior)
+    minimum = solve(band, problem, x, iterations, _TOLERANCE if iterations else torch.inf, candidates.ceiling)
+    result = fit_result(band, problem, minimum)
+    state = JointState(frame=frame, shares=shares, prior=prior, rival_odds=0 * candidates.noise, **vars(result))
+    if len(x) == hypotheses.count:
+        return state
+
+    inverse_diagonal = minimum.fit.unmix.diagonal(dim1=2, dim2=3).real
+    occam_penalty = -(inverse_diagonal.square() * problem.ridge)[..., 1:].log().sum((1, 2))
+    cost = (minimum.cost + occam_penalty + frame.outside / candidates.noise).nan_to_num(1e30, 1e30)
+    best_rows = hypotheses.best(cost)
+    is_rival = _is_in_another_basin(band, minimum, best_rows[hypotheses.owners])
+    rival_cost = hypotheses.table(cost.masked_fill(~is_rival, torch.inf)).amin(1)
+    return replace(take(state, best_rows), rival_odds=(cost[best_rows] - rival_cost).exp())
+
+
+def _promise_unrefined(band: Band, hypotheses: Hypotheses, problem: Problem, x: Tensor) -> Tensor:
+    """Which guesses [R] explain enough as they are. One that has no rival is not evaluated."""
+    guesses_per_snapshot = hypotheses.table(torch.ones_like(problem.noise), 0).sum(1)
+    _, contested = hypotheses.keeping(guesses_per_snapshot[hypotheses.owners] > 1)
+    explained = torch.zeros_like(problem.noise)
+    explained[contested] = explained_energy(band, take(problem, contested), x[contested])
+    return _explains_enough(hypotheses, problem, explained, _UNREFINED_SHARE)
+
+
+def _explains_enough(hypotheses: Hypotheses, problem: Problem, explained: Tensor, share: float) -> Tensor:
+    """Which rows [R] explain as much as their snapshot's best, less the noise margin and a `share` of the signal.
+
+    Shares of the energy are compared, and not costs: a guess that is slightly late has its line of sight whitened less.
+    """
+    total = problem.frame.inside.sum(-1) + problem.frame.outside
+    residual_share = 1 - explained / total
+    allowance = (NOISE_MARGIN * problem.noise + share * explained) / total
+    return ~(residual_share > hypotheses.least(residual_share) + allowance)
+
+
+def _rough_tolerance(problem: Problem) -> Tensor:
+    """The rough fit's tolerance [R] in nats: the noise inside the frame, kept between two shares of the signal.
+
+    That noise is judged by what lies outside the frame.
+    """
+    frame = problem.frame
+    dimensions = frame.dimensions.sum(-1)
+    signal = frame.inside.sum(-1) / problem.noise - dimensions
+    noise = frame.outside / problem.noise * dimensions / (frame.samples.sum(-1) - dimensions).clamp_min(1)
+    least_share, most_share = _ROUGH_TOLERANCE_SHARES
+    return noise.clamp(least_share * signal, most_share * signal).clamp_min(_LEAST_ROUGH_TOLERANCE)
+
+
+def _is_in_another_basin(band: Band, minimum: Minimum[JointQuadratic], leader: Tensor) -> Tensor:
+    """Whether each row [R] lies beyond what the cycle search covers around the row `leader` [R], and beyond λ/4."""
+    difference = minimum.x - minimum.x[leader]
+    cost_rise = (difference[:, None] @ minimum.fit.hessian[leader] @ difference[..., None]).flatten()
+    distance = difference[:, POSITION].norm(dim=-1)
+    return (cost_rise > _BASIN_STDS**2 / 2) & (distance > band.model.scene.wavelength / 4)

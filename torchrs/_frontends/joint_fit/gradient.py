@@ -1,0 +1,41 @@
+"""The joint fit's gradient by the snapshots, from the implicit function theorem.
+
+The cost's gradient g is zero at the minimum, so ∂x/∂y = −H⁻¹ ∂g/∂y. So no iteration is differentiated: the results
+only gain terms whose value is zero, and whose derivative is that one. The stripes' weights are held fixed.
+"""
+
+from dataclasses import replace
+
+import torch
+
+from torchrs._frontends.joint_fit.cost import linearise
+from torchrs._frontends.joint_fit.minimisation import inverse_information
+from torchrs._frontends.joint_fit.problem import Phase
+from torchrs._frontends.joint_fit.weighing import Weighed
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.receiver.observation import Observation
+from torchrs._model.responses import power
+
+
+def with_gradient(band: Band, observation: Observation, weighed: Weighed) -> Weighed:
+    """The measurements, with the float solution and the phases as differentiable functions of the snapshots."""
+    problem = weighed.problem
+    data = band.frame(observation, problem.frame.reference).data
+    if problem.frame.scale is not None:
+        data = weighed.dense.whiten(data)
+    quadratic = linearise(band, replace(problem, frame=replace(problem.frame, data=data)), weighed.x, Phase.FREE)
+    with torch.no_grad():
+        half_inverse_hessian = inverse_information(band.unknowns, quadratic)
+
+    low, high = band.unknowns.box(quadratic.x.shape[1])
+    is_free = (quadratic.x > low) & (quadratic.x < high)  # a parameter that rests on the region's edge stays there
+    gradient_change = quadratic.gradient - quadratic.gradient.detach()
+    step = -2 * (half_inverse_hessian @ gradient_change[..., None])[..., 0] * is_free
+
+    fit = weighed.fit
+    gain = quadratic.gain.detach()
+    phase_change = ((quadratic.gain - gain) * gain.conj()).imag / power(gain).clamp_min(1e-30)
+    phase = fit.phase + phase_change[..., None] + (fit.phase_jacobian @ step[:, None, :, None])[..., 0]
+    extra_delay = fit.extra_delay + (band.unknowns.clocks(step) - step[:, 3:4])
+    parameters = fit.parameters + step[:, :4]
+    return replace(weighed, fit=replace(fit, parameters=parameters, phase=phase, extra_delay=extra_delay))
