@@ -1,7 +1,6 @@
 """The rules of CONTRIBUTING.md that a program can check. Run it on files or folders to list what breaks them."""
 
 import ast
-import re
 import sys
 from pathlib import Path
 
@@ -101,12 +100,12 @@ def bare_constants(tree, lines):
             yield node.lineno, "this constant has no unit and no origin"
 
 
-def faults(path):
+def faults(path, is_source):
     """Each breach in a file, as a line of text. Tests and benchmarks only have to keep to one step a line."""
     text = path.read_text(encoding="utf-8")
     tree = ast.parse(text)
     breaches = [*double_assignments(tree), *joined_assertions(tree)]
-    if not re.search(r"(^|/)(tests|benchmarks|docs)/", path.as_posix()):
+    if is_source:
         breaches += [*dialect(tree), *long_functions(tree), *missing_docstrings(tree)]
         breaches += bare_constants(tree, text.split("\n"))
     return [f"{path}:{line}: {message}" for line, message in sorted(set(breaches))]
@@ -115,5 +114,5 @@ def faults(path):
 if __name__ == "__main__":
     for argument in map(Path, sys.argv[1:]):
         for file in sorted(argument.rglob("*.py")) if argument.is_dir() else [argument]:
-            for fault in faults(file):
+            for fault in faults(file, is_source=not {"tests", "benchmarks", "docs"} & set(file.parts)):
                 print(fault)
