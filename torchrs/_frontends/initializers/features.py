@@ -15,7 +15,8 @@ from torchrs._scene.layout import Vectors, mounts
 # Roughly the mean magnitude of a map whose mean power is 1. It is taken off, so that the features are about zero. A
 # design choice, which stored networks were trained with.
 MEAN_MAGNITUDE = 0.7
-_LEAST_LEVEL = 1e-3  # share of the stripes' mean level, added to each: it bounds a silent stripe's features. Likewise
+# Share of the stripes' mean level that is added to each. A design choice, which bounds a silent stripe's features.
+_LEAST_LEVEL = 1e-3
 
 
 def fan_cosines(model: SignalModel, beams: int) -> Tensor:

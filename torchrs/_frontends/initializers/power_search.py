@@ -31,14 +31,17 @@ _BEAM_OVERSAMPLING = 6  # of a map's beams, to a beamwidth
 _MOST_LOOKUPS = 2**23  # count per snapshot; a grid that would need more is made coarser. A design choice, for time
 _FEWEST_POINTS = 64  # count that such a grid still has
 # The anchor lies among the lines of sight, or somewhat behind them where echoes pull it. So it may lie a resolution
-# cell over the first ratio before them, and a further diagonal over the second behind them. Design choices.
+# cell over the first ratio before them, and a further diagonal over the second behind them. Design
+# choices: a narrower span can miss the true clock offset, and a wider one costs lookups.
 _CELL_TO_LEAD = 10
 _DIAGONAL_TO_LAG = 4  # ratio
 _SEPARATION_STEPS = 2.1  # grid steps between two guesses. A design choice: nearer ones would reach the same minimum
 # A guess's weight is its score over the best one's, to this power. The joint fit refines weights over 0.02, and so
 # scores over 0.02^(1/16) = 0.78 of the best. A design choice between time and lost fixes.
 _WEIGHT_EXPONENT = 16
-_FLANK_WEIGHT = 0.03  # factor on the weight of a point with a higher neighbour: it would climb to that peak
+# Factor on the weight of a point with a higher neighbour, since it would climb to that peak. A design choice: it is
+# just above the weight that is refined, so only a flank nearly as high as the best peak still is.
+_FLANK_WEIGHT = 0.03
 _FIXED_PARTS = 4  # count, of a chunk with fixed shapes: the maps of one part then stay near the cache
 
 

@@ -29,15 +29,19 @@ _FURNISHED_CLUTTER = 0.12  # share of the signal: furnished rooms have this or m
 _HIDDEN_FURNITURE = 0.25
 _THROUGH_WALL = 0.02  # probability of a line of sight that the outline forbids. A design choice: the fit may be off
 _MOST_CLEAR = 1 - _LEAST_BLOCKED / 3  # probability. A design choice: the right amplitude does not rule a fault out
-_LOSS_DB = 12.0  # the mean loss of a blocked line of sight
-_LOSS_STD_DB = 8.0  # so that losses run from 3 dB behind wood to 30 dB behind concrete
+# The loss of a blocked line of sight. Design choices, which cover 3 dB behind wood to 30 dB behind concrete.
+_LOSS_DB = 12.0  # its mean
+_LOSS_STD_DB = 8.0  # its standard deviation
 # The standard deviation of a clear line of sight's power. Design choices: smaller ones take fading for blockage.
 _STEADY_STD_DB = 1.5  # where the gains hold still and the element pattern is known
 _UNSTEADY_STD_DB = 5.0  # where either is not so
-_STEADY_GAINS = 0.8  # prior probability that the gains hold still. A design choice
+# The prior probability that the gains hold still. A design choice: a larger one takes gain control for blockage.
+_STEADY_GAINS = 0.8
 _NOISE_STD_DB = 5.6  # of an exponentially distributed power: (10 / ln 10) π / √6
 _DOF = 5.0  # Student's degrees of freedom. A design choice: echoes can fade a clear line of sight
-_NEAREST_RANGE = 0.3  # m, where the inverse-distance law ends. A design choice
+# In metres, where the inverse-distance law ends. A design choice: nearer, a small error in position changes the
+# predicted power too much.
+_NEAREST_RANGE = 0.3
 _MOST_LEVELS = 16  # count of common levels that are tried. A design choice: the work is this times the stripes
 
 

@@ -22,7 +22,7 @@ from torchrs._model.responses import energy
 ITERATIONS = 8  # count
 _ROUGH_ITERATIONS = ITERATIONS // 2  # count
 _TOLERANCE = 2.0  # nats: a step that promises less lands close enough, since measuring linearises once more
-_ROUGH_TOLERANCE_SHARES = (0.01, 0.1)  # of the signal, likewise: always the first, and up to the second in noise
+_ROUGH_TOLERANCE_SHARES = (0.01, 0.1)  # of the signal: the rough fit's least tolerance, and its greatest in noise
 _LEAST_ROUGH_TOLERANCE = 0.5  # nats, which is one standard deviation
 # A candidate goes on if it leaves no more than the best one, plus a margin of noise, plus a share of the signal. Design
 # choices: smaller ones drop the true basin before it is refined, and larger ones cost fits.

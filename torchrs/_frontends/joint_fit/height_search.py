@@ -24,7 +24,9 @@ _HEIGHT_COUNTS = (6, 24)  # the fewest and the most
 # Share of the signal that another height may explain less and still be refined. A design choice, and a generous one,
 # since x and y are not yet refitted there.
 _UNREFINED_SHARE = 0.15
-_SAME_DIP_STEPS = 0.3  # steps between heights: a dip that is nearer to the present height is that one. A design choice
+# Steps between heights: a dip that is nearer to the present height is that one. A design choice: with less it is fitted
+# twice, and with more a close neighbour is lost.
+_SAME_DIP_STEPS = 0.3
 
 
 def best_height(band: Band, state: JointState) -> JointState:

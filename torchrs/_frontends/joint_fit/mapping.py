@@ -39,7 +39,8 @@ GRID_SHARE = 0.8
 # Share of a stripe's energy: the prior on a trial path's gain. A design choice: with a wider prior, points beside the
 # fitted paths would explain noise.
 _TRIAL_SHARE = 0.05
-_FALSE_ALARMS = 0.01  # count of scatterers reported for each snapshot that has none. A design choice
+# Count of the scatterers that noise gives in each snapshot. A design choice: a smaller one loses weak scatterers.
+_FALSE_ALARMS = 0.01
 # How finely the grid and the maps are sampled at a fineness of 1, each as a count. Design choices: a coarser grid loses
 # more than `GRID_SHARE` allows, and a finer one costs time in every search.
 _POINTS_PER_BEAM = 2.5
@@ -49,7 +50,9 @@ _STEPS_PER_HEIGHT = 3  # count of steps on the floor that a step in height may s
 _OVERSAMPLING = 4  # count of a map's beams to a beamwidth, and of its delays to a resolution cell
 _MOST_BINS_PER_DIAGONAL = 256  # count of a map's delays
 _MOST_LOOKUPS = 2**17  # count per snapshot
-_SUMMIT_RADIUS = 2  # grid steps on the floor, within which a dip is the deepest. A design choice: about a beam's width
+# Grid steps on the floor, within which a dip is the deepest. A design choice: with fewer, ripples on a flank count as
+# dips, and with more, two near scatterers merge.
+_SUMMIT_RADIUS = 2
 # Share of its energy that a trial path keeps outside the fitted ones. A design choice: less would be mostly rounding.
 _LEAST_FREE_SHARE = 2e-3
 

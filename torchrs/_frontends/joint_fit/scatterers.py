@@ -138,12 +138,6 @@ def with_scatterers(
     return replace(diagnostics, scatterers=points, scatterer_covariance=ellipsoids.second_moment(points))
 
 
-def blocks(joint: Tensor, size: int = 3) -> Tensor:
-    """The J blocks [B, J, size, size] on a matrix's diagonal."""
-    count = joint.shape[1] // size
-    return joint.reshape(len(joint), count, size, count, size).diagonal(dim1=1, dim2=3).movedim(-1, 1)
-
-
 def _with_first_scatterers(band: Band, problem: Problem, x: Tensor, count: int) -> tuple[Problem, Tensor]:
     """A problem and its parameters x, cut down to the first `count` scatterers."""
     assert problem.prior is not None

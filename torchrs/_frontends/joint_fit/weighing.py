@@ -31,7 +31,9 @@ from torchrs._positioning.report import Diagnostics
 
 _ITERATIONS = 4  # count, at most. A design choice: only the weights have changed since the last fit
 _TOLERANCE = 0.5  # nats: the minimum is then less than one standard deviation away
-_FALSE_SITE_PROBABILITY = 0.001  # that a true site's errors pass for a wrong minimum. A design choice
+# The probability that a true site's errors pass for a wrong minimum. A design choice: each such snapshot loses half of
+# its confidence.
+_FALSE_SITE_PROBABILITY = 0.001
 _USELESS_VARIANCE = 1e4  # m², or of a cosine: far beyond any room, so that nothing is measured
 _NOISE_SNR = 0.5  # ratio: below it the variance 1 / (2 SNR) exceeds 1 rad², so a gain's phase is noise
 

@@ -39,7 +39,9 @@ _TEMPERING = 0.5
 # Count of the search's guesses that are looked at. Measured in twelve sets of traced and 3GPP rooms: a fourth adds no
 # fix.
 _GUESSES = 3
-_SAME_BASIN_BEAMS = 1 / 4  # beam widths: two guesses that end closer are one. A design choice
+# Beam widths: two guesses that end closer are one. A design choice: with less, a solution is its own rival, and with
+# more, a true rival goes unnoticed.
+_SAME_BASIN_BEAMS = 1 / 4
 _FLOATS_PER_STRIPE = 6000  # count, roughly: the guesses' patches and layers, and the cycle search's branches
 
 

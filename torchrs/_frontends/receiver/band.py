@@ -30,7 +30,8 @@ from torchrs._model.units import comb
 from torchrs._model.unknowns import Unknowns
 from torchrs._scene import extents
 
-# Resolution cells beyond the subspace's latest delay that a tail is followed for, since a frame's edges are not sharp.
+# Resolution cells beyond the subspace's latest delay that a tail is followed for. A design choice: a frame's edges are
+# not sharp, so with fewer the last dimensions would seem free of any tail.
 _EDGE_CELLS = 2
 _GRAM_JITTER = 1e-13  # of a Gram matrix's largest entry: some hundred roundings in double precision
 SNAPSHOT_COPIES = 4  # count of the arrays as large as a snapshot that exist while its frame is made

@@ -46,7 +46,9 @@ _RATIOS = [0.0, *(2 ** (step / 2 - 1) for step in range(1, 48))]  # ρ: 0, and t
 _PRODUCTS = 3
 _MOST_TAIL_ENERGY = 2.0  # ratio to the residual's: a fit of the paths takes in at most about half of a tail
 _PARAMETER_COST = 1.0  # nats, by Akaike's criterion: a tail is one more parameter
-_POOLING_STDS = 3  # by which the stripes' noise levels must differ beyond chance to be kept apart. A design choice.
+# Standard deviations by which the stripes' noise levels must differ beyond chance to be kept apart. A design choice:
+# with fewer, equal stripes get noisy weights, and with more, gain control goes unnoticed.
+_POOLING_STDS = 3
 
 
 @dataclass(kw_only=True)

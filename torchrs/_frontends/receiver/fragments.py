@@ -7,7 +7,7 @@ stripes, so either those columns or that stripe are left out.
 import torch
 from torch import Tensor
 
-# Share of the columns. Fewer may be samples that were rounded to zero, and bend nothing. A design choice.
+# Share of the columns. A design choice: fewer may be samples that were rounded to zero, and bend nothing.
 _LEAST_LOST_SHARE = 0.02
 # Ratio: a stripe is worth so many times its share of the samples, since it also adds a direction. Measured with 4 to
 # 6 stripes.

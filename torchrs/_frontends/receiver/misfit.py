@@ -28,16 +28,22 @@ from torchrs._positioning.report import Diagnostics
 # The contradicted share of the signal from which a snapshot gets status 2. A design choice: a smaller one flags
 # furnished rooms, and a larger one lets faults pass.
 _MISFIT_SHARE = 0.25
-_NOISE_STDS = 4.0  # by which the residual's energy must stand above the noise's. A design choice: noise rarely does
+# Standard deviations by which the residual's energy must stand above the noise's. A design choice: with fewer, noise
+# contradicts the scene at a low SDNR.
+_NOISE_STDS = 4.0
 # Share of a scene's given dense multipath that counts as noise: at low SDNR, a whitening that is placed by poor delays
 # misses so much.
 _UNWHITENED_SHARE = 0.7
-_FALSE_BEAM_PROBABILITY = 0.01  # that antennas with random phases pass for calibrated ones. A design choice
+# The probability that antennas with random phases pass for calibrated ones. A design choice: a smaller one flags weak
+# signals in reverberant rooms.
+_FALSE_BEAM_PROBABILITY = 0.01
 # The plainer the lines of sight are, the likelier a plane wave that is left is an echo. It counts in full up to this
 # ratio of their evidence to its threshold. Measured in traced rooms of eight stripes: right scenes reach that, and
 # wrong ones half.
 _PLAIN_BEAM_RATIO = 3.5
-_FALSE_TAIL_PROBABILITY = 0.01  # that noise passes for a tail. A design choice
+# The probability that noise passes for a tail. A design choice: a larger one keeps bare rooms from the joint fit, and a
+# smaller one hands it cluttered snapshots.
+_FALSE_TAIL_PROBABILITY = 0.01
 _NETWORK_FIT_ERROR = 0.015  # share of the signal: the network's fit of each stripe leaves up to this in a bare room
 # The directions that are searched for a plane wave are those to a grid over the region. Design choices: a finer grid
 # finds a wave's peak better, and costs time in every snapshot.

@@ -32,7 +32,9 @@ _LEVEL_NORMAL = 0.9  # the least vertical component of a floor's or a ceiling's 
 # Variances of ε. Design choices: without them, one path's small error would rule the true position out.
 _DIRECT_VARIANCE = 0.01  # share of its power: a line of sight is not exactly as predicted either
 _LEAST_VARIANCE = 0.01  # share of a perfect mirror's power: what a surface returns where Fresnel says nothing
-_FOLLOWS_MODEL = 0.85  # prior probability that a clear stripe's paths follow this model at all. A design choice
+# The prior probability that a clear stripe's paths follow this model at all. A design choice: near 1, a single hidden
+# wall rules the true position out.
+_FOLLOWS_MODEL = 0.85
 # Ratio of the disturbance to the level that a fit leaves, since the fit has absorbed what lies near the paths in delay
 # and angle. A design choice: a smaller one takes clutter for evidence.
 _CLUTTER_RATIO = 3.0

@@ -42,7 +42,9 @@ _FAILURE_PROBABILITY = 0.33  # that the prediction is of no use in a snapshot. A
 # Factor on the stripes' summed log-likelihoods: they share the surfaces, and so their faults. Measured: at 0.8,
 # surfaces that are 5 cm off cost a bare room a tenth of its fixes.
 _TEMPERING = 0.55
-_PEAK_TEMPERING = 0.9  # factor on their derivatives, once a peak is taken to be the true one. A design choice
+# Factor on their derivatives, once a peak is taken to be the true one. A design choice: a larger one makes the
+# covariance too small, and a smaller one wastes accuracy.
+_PEAK_TEMPERING = 0.9
 _DECISIVE_PROBABILITY = 0.5  # from which a peak's evidence is handed on: it is then likelier than not
 _CLUTTER_SHARE = 0.5  # of a phase's variance, which no prediction removes. A design choice: less is too confident
 
