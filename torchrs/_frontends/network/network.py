@@ -29,7 +29,7 @@ _SIDE = len(OFFSETS)
 _CENTRE = slice(_SIDE // 2, _SIDE // 2 + 1)  # of a patch's side: the offset 0
 _NEAR_CENTRE = slice(_SIDE // 2 - 1, _SIDE // 2 + 2)  # of a patch's side: the offsets up to half a cell
 _PATCH_INPUTS = 2 * _SIDE**2  # count: a patch's real and imaginary parts
-_CONTEXT_INPUTS = 8  # count, from `Links.context`
+_CONTEXT_INPUTS = 8  # count, of the numbers that describe a ray
 _FIT_INPUTS = 10  # count, in refinement: 2 patches' levels, 3 standard deviations, 2 drifts and 3 of the disturbance
 _ACQUISITION_OUTPUTS = 5  # count, of a `Correction`'s numbers
 _REFINEMENT_OUTPUTS = 10  # count, of a `Refinement`'s numbers
@@ -121,7 +121,8 @@ class GeneralNetwork(nn.Module):
     def acquire(self, taps: Tensor, total: Tensor, links: Links) -> Correction:
         """The correction of a guess, from the patch around it and the stripes' `total` energies [B, N].
 
-        `taps` [B, N, M, 10] are the antennas, steered to the guess, at `OFFSETS` and `EARLIER` from its delay.
+        `taps` [B, N, M, 10] are the antennas, steered to the guess, at the delays `OFFSETS` and `EARLIER`
+        relative to that guess.
         """
         patch = _beamform(links.beams, taps[..., :_SIDE]).unflatten(-2, (-1, _SIDE))  # [B, N, A, beams, delays]
         peak_power = power(patch[..., _NEAR_CENTRE, _NEAR_CENTRE]).flatten(-3).amax(-1) + _TINY
@@ -150,7 +151,7 @@ class GeneralNetwork(nn.Module):
         The fit's step is no input. So the refinement cannot lean on the guess, which came from the same snapshot.
 
         Args:
-            path: The fit, which is whitened as far as `dense.passed` says.
+            path: The fit, which is whitened as far as `dense` says.
             steering: The line of sight's steering vector, [B, N, M].
             taps: Its spectra [..., 7, Q] at `OFFSETS`, whitened like the fit, with an energy of 1.
             dense: The noise and the dense multipath.
