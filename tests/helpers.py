@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from matplotlib.image import imread
 
 import torchrs
 
@@ -134,10 +133,6 @@ def hall_scene():
 
 def sure_and_wrong(scene, estimate, data):
     return float(((estimate.confidence > 0.99) & (errors(estimate, data) > scene.wavelength / 4)).double().mean())
-
-
-def drawn(path):
-    return imread(path)[..., :3].std() > 0.05
 
 
 def assert_same_estimates(found, expected, metres=1e-7):

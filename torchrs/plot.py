@@ -13,8 +13,9 @@ from torchrs._model.losses import ncp_loss, rml_loss
 from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import on_cpu
 from torchrs._pipeline.scatterer_map import ScattererMap
-from torchrs._plots import results
 from torchrs._plots.comparison import KINDS, draw_panel, levels_of
+from torchrs._plots.estimates import error_ecdf, estimates_on_plan, mark_truth
+from torchrs._plots.heat_maps import cost_surface
 from torchrs._plots.room import floor_plan, mark_scatterers
 from torchrs._plots.style import new_axes, with_legend
 from torchrs._positioning.estimate import Estimate, as_batch
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 __all__ = ["comparison", "cost", "errors", "plan"]
 
 Truth = Snapshots | Measurements | Values
+_COST_CHUNK = 512  # a count of positions at once, which bounds the memory
 
 
 @on_cpu
@@ -51,18 +53,18 @@ def plan(
     scene = Scene.load(scene)
     ax = ax or new_axes()
     if isinstance(estimate, ScattererMap):
-        estimate, map = None, estimate
+        map = estimate
+        estimate = None
     if map is not None:
         mark_scatterers(ax, map.position.cpu(), map.covariance.cpu())
     if estimate is None:
         floor_plan(ax, scene)
         if truth is not None:
-            results.mark_truth(ax, _positions(truth, None))
+            mark_truth(ax, _positions(truth, None))
     else:
-        estimate = _plain(estimate)
-        results.estimates_on_plan(
-            ax, scene, estimate, {} if truth is None else {"position": _positions(truth, len(estimate))}
-        )
+        estimate = _detached_on_cpu(estimate)
+        true_arrays = {} if truth is None else {"position": _positions(truth, len(estimate))}
+        estimates_on_plan(ax, scene, estimate, true_arrays)
     return with_legend(ax, outside=True)
 
 
@@ -79,12 +81,12 @@ def errors(
         label: For the legend.
         ax: Where to draw.
     """
-    estimate = _plain(estimate)
+    estimate = _detached_on_cpu(estimate)
     ax = ax or new_axes()
     position = _positions(truth, len(estimate))
-    results.error_ecdf(
-        ax, Scene.load(scene), (estimate.position - position).norm(dim=-1)[position.isfinite().all(-1)], label
-    )
+    distance = (estimate.position - position).norm(dim=-1)
+    is_known = position.isfinite().all(-1)
+    error_ecdf(ax, Scene.load(scene), distance[is_known], label)
     return with_legend(ax)
 
 
@@ -127,11 +129,11 @@ def cost(
     centre = arguments.finite("position", _positions(position, 1)[0])
     steps = torch.linspace(-reach, reach, points, dtype=torch.float64)
     loss = rml_loss if kind == "coherent" else ncp_loss
-    places = centre + torch.cartesian_prod(steps, steps, steps.new_zeros(1))
+    grid = centre + torch.cartesian_prod(steps, steps, steps.new_zeros(1))
     with torch.no_grad():
-        values = torch.cat([loss(scene, y, part, clock_offset, pilots=pilots) for part in places.split(512)])
+        costs = torch.cat([loss(scene, y, chunk, clock_offset, pilots=pilots) for chunk in grid.split(_COST_CHUNK)])
     ax = ax or new_axes()
-    results.cost_surface(ax, values.view(points, points), centre.tolist(), reach, kind.capitalize(), "Cost")
+    cost_surface(ax, costs.view(points, points), centre.tolist(), reach, kind.capitalize(), "Cost")
     return ax
 
 
@@ -151,22 +153,28 @@ def comparison(
     if not hasattr(result, "_outcomes"):
         raise InputError(f"result must come from `compare`, and this is a {type(result).__name__}.")
     levels = levels_of(result._outcomes)
-    kind = kind or ("ecdf" if levels == [None] else "error_vs_sdnr")
+    is_from_file = levels == [None]
+    kind = kind or ("ecdf" if is_from_file else "error_vs_sdnr")
     check_choice("kind", kind, KINDS)
-    if levels == [None] and kind.endswith("sdnr"):
+    is_against_sdnr = kind.endswith("sdnr")
+    if is_from_file and is_against_sdnr:
         raise InputError("A file's snapshots have no SDNR to draw against. Use kind='ecdf' or 'accuracy_vs_time'.")
-    if sdnr_db is not None and (sdnr_db not in levels or kind.endswith("sdnr")):
+    if sdnr_db is not None and (sdnr_db not in levels or is_against_sdnr):
         raise InputError(f"sdnr_db picks one of the levels {levels} for 'ecdf' or 'accuracy_vs_time'.")
     ax = ax or new_axes()
-    draw_panel(ax, result._scene, result._outcomes, kind, levels[len(levels) // 2] if sdnr_db is None else sdnr_db)
+    level = levels[len(levels) // 2] if sdnr_db is None else sdnr_db
+    draw_panel(ax, result._scene, result._outcomes, kind, level)
     return with_legend(ax)
 
 
-def _plain(estimate: Estimate) -> Estimate:
+def _detached_on_cpu(estimate: Estimate) -> Estimate:
     return as_batch(estimate).to("cpu")._map(lambda values: values.detach() if torch.is_tensor(values) else values)
 
 
 def _positions(truth: Truth, count: int | None) -> torch.Tensor:
-    if isinstance(truth, Snapshots | Measurements) and (truth := truth.position) is None:
+    """The true positions [B, 3] m on the CPU. With a `count`, they must have that many rows, or one for all."""
+    position = truth.position if isinstance(truth, Snapshots | Measurements) else truth
+    if position is None and truth is not None:
         raise InputError("truth has no 'position'.")
-    return arguments.same_batch(count, truth=arguments.per_item("truth", truth, (3,), torch.device("cpu")))[0].detach()
+    position = arguments.per_item("truth", position, (3,), torch.device("cpu"))
+    return arguments.same_batch(count, truth=position)[0].detach()

@@ -3,6 +3,6 @@
 from ._config import TrainingConfig
 from ._data import SimulatedData
 from ._module import InitializerModule
-from ._run import train
+from ._train import train
 
 __all__ = ["InitializerModule", "SimulatedData", "TrainingConfig", "train"]

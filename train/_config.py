@@ -11,9 +11,10 @@ from torchrs._base import limits, resources
 from torchrs._base.paths import PathLike
 from torchrs._base.settings import Settings, read_settings, validate
 
+# The ranges here and below only refuse what is surely a mistake. configs/training/default.yaml explains the defaults.
 _Decibels = Annotated[float, Field(ge=-100, le=100)]
-_Count = Annotated[int, Field(ge=0, le=limits.SCATTERERS)]
-_Radius = Annotated[float, Field(ge=0, le=100)]
+_Count = Annotated[int, Field(ge=0, le=limits.SCATTERERS)]  # of scatterers
+_Radius = Annotated[float, Field(ge=0, le=100)]  # m
 
 
 class TrainingConfig(Settings):
@@ -41,6 +42,7 @@ class TrainingConfig(Settings):
     @field_validator("sdnr_db", "scatterers", "scatterer_radius_m")
     @classmethod
     def _ordered(cls, pair: tuple[float, float]) -> tuple[float, float]:
+        """Refuse a range that runs backwards."""
         if pair[0] > pair[1]:
             raise ValueError("write [low, high]")
         return pair
@@ -60,19 +62,29 @@ class TrainingConfig(Settings):
         return validate(TrainingConfig, self.model_dump(exclude_unset=True) | changes, "training configuration")
 
     def _for_general(self) -> "TrainingConfig":
-        """The keys that were not set take the general network's values."""
+        """A copy in which the keys that were not set take the general network's values."""
         return self.general().replace(**self.model_dump(exclude_unset=True))
 
     def _for_radio_map(self) -> "TrainingConfig":
-        """The keys that were not set take a radio map's values. One that it does not use gets a warning."""
-        usual = self.load(resources.folder("configs") / "training" / "radio_map.yaml")
-        self._warn_if_set(
-            [name for name in type(self).model_fields if name not in usual.model_fields_set], "A radio map"
-        )
-        return usual.replace(**self.model_dump(exclude_unset=True))
+        """A copy in which the keys that were not set take a radio map's values. Unused keys get a warning."""
+        defaults = self.load(resources.folder("configs") / "training" / "radio_map.yaml")
+        unused = [name for name in type(self).model_fields if name not in defaults.model_fields_set]
+        self._warn_if_set(unused, "A radio map")
+        return defaults.replace(**self.model_dump(exclude_unset=True))
 
-    def _warn_if_set(self, names: Iterable[str], network: str) -> None:
-        """Of keys that a network does not use, and that differ from their defaults."""
-        defaults = TrainingConfig(), self.general()
-        if unused := [name for name in names if all(getattr(self, name) != getattr(usual, name) for usual in defaults)]:
-            warnings.warn(f"{network} does not use the setting {', '.join(map(repr, unused))}.", stacklevel=3)
+    def _warn_if_set(self, unused: Iterable[str], network: str) -> None:
+        """Warn of the `unused` keys whose values are neither the default nor the general network's."""
+        default = TrainingConfig()
+        general = self.general()
+        changed = [
+            name for name in unused if getattr(self, name) not in (getattr(default, name), getattr(general, name))
+        ]
+        if changed:
+            warnings.warn(f"{network} does not use the setting {', '.join(map(repr, changed))}.", stacklevel=3)
+
+
+def as_config(config: TrainingConfig | dict[str, Any] | None) -> TrainingConfig:
+    """The settings that an argument gives. A Lightning checkpoint holds them as a dict, and None means the defaults."""
+    if isinstance(config, TrainingConfig):
+        return config
+    return TrainingConfig().replace(**(config or {}))

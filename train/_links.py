@@ -1,204 +1,201 @@
-"""What the general network is shown of a random room's links, and the likelihood of its answers."""
+"""The general network's training data: what a stripe receives in a random room, and two guesses of its line of sight.
 
-import functools
+Arrays have the leading axes [B, N]. Delays and direction cosines are in cells of the link's resolution, counted from
+the true line of sight. So one size of band and of array stands for all. The constants are design choices, and
+`_rooms.py` says how to read them.
+"""
+
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits
 
-from torchrs._frontends.network.direct_path import fit_direct_path
-from torchrs._frontends.network.network import ACQUISITION_TAILS, EARLIER, OFFSETS, GeneralNetwork, Links
 from torchrs._frontends.network.scope import BANDWIDTHS_HZ, CARRIERS_HZ, MOST_SPACING
-from torchrs._frontends.receiver.dense import TailBases, fit_dense_multipath
-from torchrs._model.responses import energy, phasor, power, unit_rows, wrap
+from torchrs._model.responses import energy, phasor, power
 from torchrs._model.sampler import Draws
 from torchrs._model.tables import table_like
-from torchrs._positioning.likelihood import student_cost
 from torchrs._scene import SPEED_OF_LIGHT
 
+from ._batch import TrainingBatch
 from ._config import TrainingConfig
-from ._rooms import MIRRORED, SPECULAR, Paths, Rooms
+from ._link_draws import LinkDraws
+from ._room_echoes import SPECULAR
+from ._room_paths import LinkPaths, draw_paths
 
-Batch = dict[str, Tensor]
-_SUBCARRIERS = 24
-_ANTENNAS = 16  # the answers are in cells, so larger sizes need no examples
-# Antennas along the axis that is looked at, and across it.
+SUBCARRIERS = 24  # a count
+LONGEST_DELAY = SUBCARRIERS - 6  # cells: later paths are left out, or they would wrap round to just before the first
+_STRIPES = (6, 8, 3, 6, 4, 8, 6, 2)  # counts for a snapshot, in one batch after another
+
+# The arrays.
+_ANTENNAS = 16  # a count: every array is padded to it
+# Counts of antennas along the axis that is looked at, and across it. Each entry is equally likely.
 _ARRAYS = [(8, 1)] * 7 + [(4, 1), (4, 1), (6, 1), (12, 1), (16, 1), (2, 1), (4, 2), (4, 4), (2, 4), (8, 2), (1, 6)]
-_STRIPES = (6, 8, 3, 6, 4, 8, 6, 2)  # of a snapshot, in one batch after another
-_WRONG = 0.3  # of the coarse guesses point at another path, or at nothing
-_GIVEN = 0.2  # of the scenes give their own dense multipath, so that what is left of it is not whitened
+_HALF_WAVELENGTH_SPACING = 0.7  # a probability
+_LEAST_SPACING = 0.35  # wavelengths
+_WIDEST_CELL = 2  # in a direction cosine, which runs from −1 to 1
+_DAMAGED_ARRAY = 0.05  # the probability that an array has dead antennas
+_DEAD_ANTENNA = 0.15  # the probability for each antenna of such an array
+_UPRIGHT_PANEL = 0.5  # the probability that the axis which is looked at is a planar array's vertical one
+_UPRIGHT_LINE = 0.05  # the probability that a line array is vertical
+
+# What the receivers and the scene get wrong.
+_ANTENNA_ERROR_STD = (-0.2, 0.1)  # a ratio: each antenna's complex gain error after calibration
+_GAIN_CONTROL_STD = (-2, 0.6)  # nepers from stripe to stripe: some have automatic gain control
+_LEAST_GAIN_STD = 0.04  # nepers, where they have none
+_WALL_ERROR_STD_M = (-0.1, 0.15)  # of the length that the scene predicts for an echo
+_EXPECTED_POWER_STD = 0.5  # nepers, of the power that it predicts
+_GIVES_DENSE_MULTIPATH = 0.2  # the probability that it gives its dense multipath, so that the rest is not whitened
+
+# The guesses.
+_WRONG_GUESS = 0.3  # the probability that a coarse guess points at another path or at nothing, each half of the time
+_COARSE_STD = (0.03, 0.4)  # cells
+_COARSE_STD_FACTORS = [0.8, 1.2]  # ratios to that, in delay and in cosine
+_ECHO_LOTTERY_EXPONENT = 4  # of a uniform factor on each echo's power, so that the loudest is not always the one picked
+_LEAST_STRAY_DELAY_STD = 0.2  # cells, for a guess that points at nothing
+_STRAY_COSINE_STD = 2  # cells, for such a guess
+_LOG_FINE_STD = (math.log(0.01), math.log(0.12))  # log of cells
+_MOST_FINE_NOISE_STD = 0.2  # cells: the most that a weak signal adds to that
+
+# The labels.
 _CLEAR_DB = 6.0  # the loss behind a knife edge that just touches the ray. Up to there, the phase is of use.
 _USABLE_DB = 10.0  # a line of sight that loses less still gives its angle and its delay
 
 
-def draw_links(draws: Draws, config: TrainingConfig, count: int, number: int = 0) -> Batch:
-    """As many links as `count` snapshots of six, with a coarse guess for acquisition and a fine one for refinement.
+class _LinkArrays(NamedTuple):
+    """Each link's array of M antennas."""
 
-    The batch's `number` says how many stripes its snapshots have.
-    """
-    stripes = _STRIPES[number % len(_STRIPES)]
-    rooms = Rooms(draws, max(count * _STRIPES[0] // stripes, 1), stripes)
-    wavelength = SPEED_OF_LIGHT / rooms.shared(*map(math.log, CARRIERS_HZ)).exp()
-    # Bands in the middle of the range are the usual ones, and the hardest: they resolve some echoes and not others.
-    bandwidth = (rooms.shared(0, 1) + rooms.shared(0, 1)).lerp(2 * rooms.shared(0, 1), rooms.shared(0, 1).round()) / 2
-    resolution = SPEED_OF_LIGHT / (BANDWIDTHS_HZ[0] * (BANDWIDTHS_HZ[1] / BANDWIDTHS_HZ[0]) ** bandwidth)
-    paths = rooms.paths(wavelength)
-    (places, live, cell) = _arrays(rooms)
-    upright = rooms.each(0, 1)[..., None, None] < torch.where(places[..., 1].any(-1), 0.5, 0.05)[..., None, None]
-    cosines = torch.where(upright, paths.bearing[..., :2].flip(-1), paths.bearing[..., :2])
-    delays = (paths.length - paths.length[..., :1]) / resolution[..., None]
-    steering = phasor(cosines @ places.mT) * live[..., None, :]
-    y, thermal = _received(rooms, config, paths, steering, delays)
-    coarse, right = _coarse_guess(rooms, paths, delays, (cosines - cosines[..., :1, :])[..., 0] / cell[..., None])
-    misplaced = rooms.shared(-0.1, 0.15).clamp_min(0)[..., None] * rooms.normal(delays.shape[-1]) * (delays > 0)  # m
+    antennas: Tensor  # [M, 2] rad: each antenna's position along the two axes, times the carrier's wavenumber
+    is_live: Tensor  # [M], as 0 or 1
+    cell: Tensor  # the resolution in the first direction cosine
+
+
+def draw_links(source: Draws, config: TrainingConfig, count: int, batch_number: int = 0) -> TrainingBatch:
+    """As many links as `count` snapshots of six stripes have. The `batch_number` picks the stripes of a snapshot."""
+    stripes = _STRIPES[batch_number % len(_STRIPES)]
+    draws = LinkDraws(source, max(count * _STRIPES[0] // stripes, 1), stripes)
+    wavelength = SPEED_OF_LIGHT / draws.per_snapshot(*map(math.log, CARRIERS_HZ)).exp()
+    delay_cell = SPEED_OF_LIGHT / _bandwidth_hz(draws)  # m
+    paths = draw_paths(draws, wavelength)
+    arrays = _draw_arrays(draws)
+    cosines = _direction_cosines(draws, arrays, paths)
+    delays = (paths.length - paths.length[..., :1]) / delay_cell[..., None]
+    steering = phasor(cosines @ arrays.antennas.mT) * arrays.is_live[..., None, :]
+    y, noise_power = _received(draws, config, paths, steering, delays)
+
+    cosine_cells = (cosines - cosines[..., :1, :])[..., 0] / arrays.cell[..., None]
+    coarse_guess = _coarse_guess(draws, paths, delays, cosine_cells)
+    is_guess_right = coarse_guess.abs().amax(-1) < 1
+    wall_error_std = draws.per_snapshot_or_zero(*_WALL_ERROR_STD_M)[..., None]
+    length_error = wall_error_std * draws.normal(delays.shape[-1]) * (delays > 0)  # m
+    is_whitened = draws.per_snapshot(0, 1)[:, 0] > _GIVES_DENSE_MULTIPATH
+    expected_power = paths.expected_power * (_EXPECTED_POWER_STD * draws.normal(SPECULAR)).exp()
     return {
-        "y": y * live[..., None],
-        "whitened": rooms.shared(0, 1)[:, 0] > _GIVEN,
+        "y": y * arrays.is_live[..., None],  # [M, K]
+        "is_whitened": is_whitened,  # [B] alone
+        # What the scene predicts of the line of sight and the single bounces.
         "steering": steering[..., :SPECULAR, :],
-        "delays": (delays + misplaced / resolution[..., None])[..., :SPECULAR],
-        "swing": places[..., 0] * cell[..., None],  # rad a cell, at each antenna
-        "shares": paths.share * (0.5 * rooms.normal(SPECULAR)).exp(),
-        "cells": torch.stack([resolution, cell], -1),
+        "delays": (delays + length_error / delay_cell[..., None])[..., :SPECULAR],
+        "expected_power": expected_power,
+        # What it says of the array and of the line of sight.
+        "phase_per_cell": arrays.antennas[..., 0] * arrays.cell[..., None],  # [M] rad for a cell in the cosine
+        "cells": torch.stack([delay_cell, arrays.cell], -1),
         "cosines": cosines[..., 0, :1],
         "distance": paths.length[..., 0],
-        "rise": paths.rise,
-        "expected": paths.expected,
-        "directive": paths.directive,
-        "coarse": coarse,
-        "fine": _fine_guess(rooms, energy(y, 2) / thermal),
-        "usable": right & (paths.loss_db < _USABLE_DB),
-        "clear": paths.loss_db < _CLEAR_DB,
+        "elevation_sine": paths.elevation_sine,
+        "expected_direct_power": paths.expected_direct_power,
+        "is_pattern_known": paths.is_pattern_known.float(),
+        # The guesses [2] for acquisition and for refinement, and what each stage should say of the line of sight.
+        "coarse_guess": coarse_guess,
+        "fine_guess": _fine_guess(draws, energy(y, 2) / noise_power),
+        "is_usable": is_guess_right & (paths.loss_db < _USABLE_DB),
+        "is_clear": paths.loss_db < _CLEAR_DB,
     }
 
 
-def _arrays(rooms: Rooms) -> tuple[Tensor, Tensor, Tensor]:
-    """The antennas' places [M, 2] in rad of the carrier, which of them are live [M], and a cell in the first cosine."""
-    kind = rooms.shared(0, len(_ARRAYS) - 1e-3)
-    size = table_like(kind, _ARRAYS)[kind.long()][..., None, :]
-    spacing = torch.where(rooms.shared(0, 1) < 0.7, 0.5, rooms.shared(0.35, MOST_SPACING))
+def delay_spectra(delays: Tensor) -> Tensor:
+    """The responses [..., K] of unit norm to `delays` [...] in cells."""
+    return phasor(delays[..., None] * -subcarrier_phases(delays.device)) / math.sqrt(SUBCARRIERS)
+
+
+def subcarrier_phases(device: torch.device) -> Tensor:
+    """The phase [K] in rad by which a delay of one cell rotates each subcarrier, against the band's centre."""
+    return (torch.arange(SUBCARRIERS, device=device) - (SUBCARRIERS - 1) / 2) * (2 * math.pi / SUBCARRIERS)
+
+
+def _bandwidth_hz(draws: LinkDraws) -> Tensor:
+    """Over the network's range, on a logarithmic scale: half of the draws are triangular, and half uniform.
+
+    Bands in the middle of the range are the usual ones, and the hardest: they resolve some echoes and not others.
+    """
+    triangular = draws.per_snapshot(0, 1) + draws.per_snapshot(0, 1)
+    uniform = 2 * draws.per_snapshot(0, 1)
+    coin = draws.per_snapshot(0, 1).round()
+    exponent = triangular.lerp(uniform, coin) / 2
+    narrowest, widest = BANDWIDTHS_HZ
+    return narrowest * (widest / narrowest) ** exponent
+
+
+def _draw_arrays(draws: LinkDraws) -> _LinkArrays:
+    """One of the `_ARRAYS` for each snapshot, centred on the origin."""
+    kind = draws.per_snapshot(0, len(_ARRAYS) - 1e-3)  # rounding to single precision must not reach the end
+    shape = table_like(kind, _ARRAYS)[kind.long()][..., None, :]
+    is_half_wavelength = draws.per_snapshot(0, 1) < _HALF_WAVELENGTH_SPACING
+    spacing = torch.where(is_half_wavelength, 0.5, draws.per_snapshot(_LEAST_SPACING, MOST_SPACING))
     number = torch.arange(_ANTENNAS, device=kind.device)
-    steps = torch.stack([number % size[..., 0], number // size[..., 0]], -1) - (size - 1) / 2
-    live = (number < size.prod(-1)) & (rooms.each(0, 1, _ANTENNAS) > 0.15 * (rooms.each(0, 1) < 0.05)[..., None])
-    places = 2 * math.pi * spacing[..., None, None] * steps * (number < size.prod(-1))[..., None]
-    return places, live.float(), (1 / (spacing * size[..., 0, 0])).clamp_max(2)
+    columns = shape[..., 0]
+    steps = torch.stack([number % columns, number // columns], -1) - (shape - 1) / 2
+    exists = number < shape.prod(-1)
+    health = draws.per_link(0, 1, _ANTENNAS)
+    is_damaged = draws.per_link(0, 1) < _DAMAGED_ARRAY
+    is_live = exists & (health > _DEAD_ANTENNA * is_damaged[..., None])
+    antennas = 2 * math.pi * spacing[..., None, None] * steps * exists[..., None]
+    cell = (1 / (spacing * columns[..., 0])).clamp_max(_WIDEST_CELL)
+    return _LinkArrays(antennas, is_live.float(), cell)
 
 
-def _spectra(delays: Tensor) -> Tensor:
-    """[..., K] of unit norm, for delays in cells."""
-    return phasor(delays[..., None] * -_turns(delays.device)) / math.sqrt(_SUBCARRIERS)
-
-
-def _turns(device: torch.device) -> Tensor:
-    """[K] rad a cell."""
-    return (torch.arange(_SUBCARRIERS, device=device) - (_SUBCARRIERS - 1) / 2) * (2 * math.pi / _SUBCARRIERS)
-
-
-@functools.cache
-def _tails(device: torch.device) -> TailBases:
-    with torch.inference_mode(False):
-        return TailBases.of(
-            _turns(device), torch.eye(_SUBCARRIERS, dtype=torch.complex64, device=device)[None], _SUBCARRIERS - 6
-        )
+def _direction_cosines(draws: LinkDraws, arrays: _LinkArrays, paths: LinkPaths) -> Tensor:
+    """Each path's cosines [P, 2] along the array's two axes. An upright array has the vertical one first."""
+    has_rows = arrays.antennas[..., 1].any(-1)
+    is_upright = draws.per_link(0, 1) < torch.where(has_rows, _UPRIGHT_PANEL, _UPRIGHT_LINE)
+    cosines = paths.bearing[..., :2]
+    return torch.where(is_upright[..., None, None], cosines.flip(-1), cosines)
 
 
 def _received(
-    rooms: Rooms, config: TrainingConfig, paths: Paths, steering: Tensor, delays: Tensor
+    draws: LinkDraws, config: TrainingConfig, paths: LinkPaths, steering: Tensor, delays: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Snapshots [M, K] with the faults of real receivers, and their noise level."""
-    y = (steering * (paths.gain * (delays < _SUBCARRIERS - 6))[..., None]).mT @ _spectra(delays)
-    rough = rooms.shared(-0.2, 0.1).clamp_min(0)[..., None] * rooms.normal(_ANTENNAS, dtype=torch.complex64)
-    sdnr = 10 ** (rooms.shared(*config.sdnr_db) / 10)
-    thermal = energy(y, 2).mean(-1, keepdim=True) / (sdnr * _SUBCARRIERS) + 1e-15
-    noise = thermal.sqrt()[..., None, None] * rooms.normal(*y.shape[2:], dtype=torch.complex64)
-    control = (rooms.shared(-2, 0.6).clamp_min(0.04) * rooms.normal()).exp()  # some stripes have gain control
-    y = (y * (1 + rough)[..., None] + noise) * control[..., None, None]
-    return y, thermal * control.square()
+    """Snapshots [M, K] with the faults of real receivers, and their noise power in each sample."""
+    gain = paths.gain * (delays < LONGEST_DELAY)
+    signal = (steering * gain[..., None]).mT @ delay_spectra(delays)
+    antenna_error_std = draws.per_snapshot_or_zero(*_ANTENNA_ERROR_STD)[..., None]
+    antenna_error = antenna_error_std * draws.normal(_ANTENNAS, dtype=torch.complex64)
+    sdnr = 10 ** (draws.per_snapshot(*config.sdnr_db) / 10)
+    noise_power = energy(signal, 2).mean(-1, keepdim=True) / (sdnr * SUBCARRIERS) + 1e-15
+    noise = noise_power.sqrt()[..., None, None] * draws.normal(*signal.shape[2:], dtype=torch.complex64)
+    gain_std = draws.per_snapshot(*_GAIN_CONTROL_STD).clamp_min(_LEAST_GAIN_STD)
+    receiver_gain = (gain_std * draws.normal()).exp()
+    y = (signal * (1 + antenna_error)[..., None] + noise) * receiver_gain[..., None, None]
+    return y, noise_power * receiver_gain.square()
 
 
-def _coarse_guess(rooms: Rooms, paths: Paths, delays: Tensor, cosines: Tensor) -> tuple[Tensor, Tensor]:
-    """Where it points, in cells [2] from the line of sight, and whether that is near it."""
-    miss = rooms.normal(2) * rooms.each(0.03, 0.4, 2) * table_like(delays, [0.8, 1.2])
-    loud = (power(paths.gain[..., 1:]) * rooms.each(0, 1, delays.shape[-1] - 1) ** 4).argmax(-1, keepdim=True) + 1
-    echo = torch.cat([delays.gather(-1, loud), cosines.gather(-1, loud)], -1)
-    anywhere = rooms.normal(2) * torch.stack([delays[..., 1:SPECULAR].mean(-1) / 2 + 0.2, 0 * miss[..., 0] + 2], -1)
-    kind = rooms.each(0, 1)[..., None]
-    guess = miss + torch.where(kind < _WRONG / 2, echo, anywhere * (kind < _WRONG))
-    return guess, guess.abs().amax(-1) < 1
+def _coarse_guess(draws: LinkDraws, paths: LinkPaths, delays: Tensor, cosines: Tensor) -> Tensor:
+    """A delay and a cosine [2] in cells, near the line of sight, near a loud echo, or anywhere."""
+    error = draws.normal(2) * draws.per_link(*_COARSE_STD, 2) * table_like(delays, _COARSE_STD_FACTORS)
+    lottery = draws.per_link(0, 1, delays.shape[-1] - 1) ** _ECHO_LOTTERY_EXPONENT
+    loud_path = (power(paths.gain[..., 1:]) * lottery).argmax(-1, keepdim=True) + 1
+    echo = torch.cat([delays.gather(-1, loud_path), cosines.gather(-1, loud_path)], -1)
+    delay_std = delays[..., 1:SPECULAR].mean(-1) / 2 + _LEAST_STRAY_DELAY_STD
+    anywhere = draws.normal(2) * torch.stack([delay_std, torch.full_like(delay_std, _STRAY_COSINE_STD)], -1)
+    kind = draws.per_link(0, 1)[..., None]
+    return error + torch.where(kind < _WRONG_GUESS / 2, echo, anywhere * (kind < _WRONG_GUESS))
 
 
-def _fine_guess(rooms: Rooms, snr: Tensor) -> Tensor:
-    """Likewise. It errs by several times what the link can measure, so that trusting it would not pay."""
-    deviation = rooms.each(math.log(0.01), math.log(0.12), 2).exp().hypot(snr.rsqrt()[..., None].clamp_max(0.2))
-    return rooms.normal(2) * deviation
+def _fine_guess(draws: LinkDraws, snr: Tensor) -> Tensor:
+    """A delay and a cosine [2] in cells, near the line of sight.
 
-
-def link_errors(network: GeneralNetwork, batch: Batch) -> Tensor:
-    """Rows [B × N, 4]: the loss and, for a clear link, the errors in phase, delay (m) and the plain fit's phase."""
-    offsets = table_like(batch["swing"], OFFSETS)
-    beams = phasor(-offsets[:, None] * batch["swing"][..., None, :]) * batch["steering"][..., :1, :].abs()
-    names = ("cells", "cosines", "distance", "rise", "expected", "directive")
-    links = Links(beams=torch.nn.functional.normalize(beams, dim=-1), **{name: batch[name] for name in names})
-    loss, errors = _refinement_loss(network, batch, links)
-    loss = loss + _acquisition_loss(network, batch, links)
-    return torch.cat(
-        [loss[..., None], errors.detach().abs().masked_fill(~batch["clear"][..., None], math.nan)], -1
-    ).flatten(0, 1)
-
-
-def _steered(batch: Batch, guess: Tensor) -> Tensor:
-    return batch["steering"][..., 0, :] * phasor(guess[..., 1:] * batch["swing"])
-
-
-def _cost(miss: Tensor, scale: Tensor, tails: Tensor) -> Tensor:
-    return student_cost((miss / scale).square(), tails, 1) + scale.log()
-
-
-def _acquisition_loss(network: GeneralNetwork, batch: Batch, links: Links) -> Tensor:
-    y = batch["y"]
-    guess = batch["coarse"]
-    usable = batch["usable"].float()
-    taps = y @ _spectra(guess[..., :1] + table_like(guess, OFFSETS + EARLIER)).mH
-    correction = network.acquire(taps * _steered(batch, guess).conj()[..., None], energy(y, 2), links)
-    cost = _cost(
-        correction.step[..., 0, :] + guess, correction.scale[..., 0, :], guess.new_full((), ACQUISITION_TAILS)
-    ).sum(-1)
-    return usable * cost / 2 + 2 * binary_cross_entropy_with_logits(
-        correction.log_odds[..., 0], usable, reduction="none"
-    )
-
-
-def _refinement_loss(network: GeneralNetwork, batch: Batch, links: Links) -> tuple[Tensor, Tensor]:
-    """The true line of sight has the phase 0, and lies at −`fine` from the guess."""
-    guess = batch["fine"]
-    clear = batch["clear"].float()
-    turns = _turns(guess.device)
-    direct_steering = _steered(batch, guess)
-    y = batch["y"] * phasor(guess[..., :1] * turns)[..., None, :]
-    spectra = _spectra(batch["delays"])
-    direct = spectra[..., :1, :]
-    own = torch.stack([direct_steering, direct_steering, direct_steering * 1j * batch["swing"]], -2)
-    # The echoes are laid out from the guess too. At their true angles they would give the guess's error away.
-    moves = guess[..., 1:, None] * table_like(guess, MIRRORED)[:, None] * batch["swing"][..., None, :]
-    steering = torch.cat([own[..., :1, :], batch["steering"][..., 1:, :] * phasor(moves), own[..., 1:, :]], -2)
-    spectra = torch.cat([spectra, direct * -1j * turns, direct], -2)
-    antennas = (direct_steering != 0).sum(-1)
-    samples = antennas * _SUBCARRIERS
-    first = fit_direct_path(y, steering, spectra, batch["shares"], energy(y, 2) / samples.clamp_min(1))
-    dense = fit_dense_multipath(
-        _tails(y.device), first.residual, direct, 0 * clear, antennas, (samples - SPECULAR).clamp_min(0)
-    )
-    dense.scale = torch.where(batch["whitened"].view(-1, 1, 1, 1), dense.scale, 1)
-    dense.passed = torch.where(batch["whitened"][:, None], dense.passed, 1)
-    path = fit_direct_path(dense.whiten(y), steering, dense.whiten(spectra), batch["shares"], dense.noise.float())
-    taps = dense.whiten(_spectra(table_like(guess, OFFSETS)).expand(*clear.shape, -1, -1))
-    refinement = network.refine(path, direct_steering, unit_rows(taps), dense, energy(y, 2), links)
-    bias = refinement.bias[..., 0, :]
-    scale = refinement.scale[..., 0, :]
-    miss = path.step + bias[..., :2] + guess
-    plain = path.gain.angle() - (path.drift * guess).sum(-1)
-    phase = wrap(plain + bias[..., 2] - (refinement.slope[..., 0, :] * miss.detach()).sum(-1))
-    cost = _cost(torch.cat([miss, phase[..., None]], -1), scale, refinement.tails)
-    loss = cost[..., :2].sum(-1) * (0.3 + 0.4 * clear) + clear * cost[..., 2]
-    loss = loss + 2 * binary_cross_entropy_with_logits(refinement.log_odds[..., 0], clear, reduction="none")
-    return loss, torch.stack([phase, miss[..., 0] * batch["cells"][..., 0], wrap(plain)], -1)
+    It errs by several times what the link can measure, so that trusting it would not pay.
+    """
+    noise_std = snr.rsqrt()[..., None].clamp_max(_MOST_FINE_NOISE_STD)
+    std = draws.per_link(*_LOG_FINE_STD, 2).exp().hypot(noise_std)
+    return draws.normal(2) * std

@@ -29,19 +29,24 @@ from torchrs._site.labels.faults import examine_snapshots
 from torchrs._site.radio_map.labels import Labels
 from torchrs._site.resampled import resampled_recording
 
+from ._batch import TrainingBatch
+
+# What changes each time that a measured snapshot is drawn. These are design choices: with less the network learns the
+# snapshots by heart, and with more they no longer resemble the site.
 _ADDED_NOISE_DB = (-20.0, 10.0)  # over a snapshot's own mean power
-_GAIN_SPREAD = 0.2
-_DROPPED = 0.08  # nepers, and the share of stripes that are zeroed
+_GAIN_STD = 0.2  # nepers, on each stripe
+_DROPPED = 0.08  # the probability that a stripe is zeroed
 
 
 @on_cpu
-def prepare(scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None) -> dict[str, Tensor]:
-    """The valid snapshots with a position, calibrated and at unit power, with the clock that each shows there."""
+def prepare(scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None) -> TrainingBatch:
+    """The valid snapshots with a position, calibrated and at unit power, with the clock offset in s that each shows."""
     band, observation, position = _received(scene, data, calibration)
     y, pilots = band.for_search(observation)
     y = y * pilots.sgn().conj().to(y.dtype)
+    mean_power = y.abs().square().mean((1, 2, 3), keepdim=True)
     return {
-        "y": y / y.abs().square().mean((1, 2, 3), keepdim=True).sqrt(),
+        "y": y / mean_power.sqrt(),
         "position": position,
         "clock_offset": clock_towards(band, observation, position) / SPEED_OF_LIGHT,
     }
@@ -51,43 +56,49 @@ def prepare(scene: Scene, data: Snapshots, calibration: Calibration | PathLike |
 def on_few_tones(
     scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None
 ) -> tuple[Scene, Snapshots, Calibration | None]:
-    """The arguments of `labels` for one UE in each snapshot, and for the tones that an estimator will take too."""
+    """The scene, the snapshots and the calibration, with one UE in a row and on an estimator's tones."""
     calibration = loaded(calibration, scene)
-    recording = resampled_recording(scene, *received(scene, data.y, data.pilots), calibration, finds_cables=False)
+    y, pilots = received(scene, data.y, data.pilots)
+    recording = resampled_recording(scene, y, pilots, calibration, finds_cables=False)
     if recording is None:
         return scene, data, calibration
     channels = Snapshots(y=recording.y, pilots=recording.pilots, position=data.position)
-    return recording.scene, channels, calibration and already_applied(calibration, recording.scene)
+    if calibration is not None:
+        calibration = already_applied(calibration, recording.scene)
+    return recording.scene, channels, calibration
 
 
 @on_cpu
 def labels(scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None) -> Labels:
-    """The same as a radio map takes them."""
+    """A radio map's labels: the valid channels with a position, calibrated and at unit power, with clocks in m."""
     band, observation, position = _received(scene, data, calibration)
     _warn_of_other_height(scene, position)
     channel = band.channel(observation)
     mean_power = energy(channel, 3) / (channel != 0).sum((1, 2, 3))
-    parts = slices(len(position), channel[0].numel(), channel.device)
+    chunks = slices(len(position), channel[0].numel(), channel.device)
     return Labels(
         channel=channel * mean_power.rsqrt()[:, None, None, None],
         position=position,
-        clock=torch.cat([clock_towards(band, take(observation, rows), position[rows]) for rows in parts]),
+        clock=torch.cat([clock_towards(band, take(observation, rows), position[rows]) for rows in chunks]),
     )
 
 
 @on_cpu
 def refuse_wrong_labels(scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None) -> None:
-    """A network would learn them, and its validation on the same labels would not show it."""
+    """Raise if the positions contradict their snapshots.
+
+    A network would learn such labels, and its validation on the same labels would not show it.
+    """
     y, pilots = received(scene, data.y, data.pilots)
     position = _positions(scene, data, len(y))
     verdict = examine_snapshots(scene, y, pilots, position, data.time, data.ue, loaded(calibration, scene))
-    if any(entry["kind"] != "unexplained" for entry in verdict.findings):
+    if any(finding["kind"] != "unexplained" for finding in verdict.findings):
         raise InputError(" ".join([*verdict.messages, "To train on them as they are, pass --no-check."]))
     verdict.warn()
 
 
 def _positions(scene: Scene, data: Snapshots, count: int) -> Tensor:
-    """[count, 3] m, on the CPU."""
+    """The known positions [count, 3] m, on the CPU. A row that has none is NaN."""
     if data.position is None:
         raise InputError(
             "Training on measured snapshots needs their positions. Pass --positions, such as a survey's walk.npz."
@@ -96,6 +107,7 @@ def _positions(scene: Scene, data: Snapshots, count: int) -> Tensor:
 
 
 def _warn_of_other_height(scene: Scene, position: Tensor) -> None:
+    """Warn if the labels' median height is off the scene's by more than λ/4 and the tolerance together."""
     height = float(position[:, 2].median())
     allowed = scene.wavelength / 4 + (scene.tolerance.ue_height_m if scene.tolerance else 0.0)
     if scene.ue_height_m is not None and abs(height - scene.ue_height_m) > allowed:
@@ -114,32 +126,33 @@ def _received(
     position = _positions(scene, data, len(y))
     calibration = loaded(calibration, scene)
     receiver = Receiver(SignalModel(scene), torch.complex64, *hardware(calibration, scene, False))
-    known = position.isfinite().all(-1)
-    if known.any():
-        band, observation, rows = receiver(
-            y[known], arguments.pilots_of(arguments.any_pilots(scene, data.pilots, len(y)), known)
-        )
-    if not known.any() or not len(rows):
-        raise InputError("No measured snapshot is valid and has a known position.")
-    return band, observation, position[known][rows]
+    is_known = position.isfinite().all(-1)
+    if is_known.any():
+        pilots = arguments.any_pilots(scene, data.pilots, len(y))
+        band, observation, valid_rows = receiver(y[is_known], arguments.pilots_of(pilots, is_known))
+        if len(valid_rows):
+            return band, observation, position[is_known][valid_rows]
+    raise InputError("No measured snapshot is valid and has a known position.")
 
 
-def draw(sampler: Sampler, measured: dict[str, Tensor], count: int) -> dict[str, Tensor]:
+def draw(sampler: Sampler, measured: TrainingBatch, count: int) -> TrainingBatch:
     """Random rows, with fresh noise, gains and dropped stripes, so that the network cannot learn them by heart."""
     rows = sampler.uniform(0, len(measured["y"]), count).long()
     batch = {name: values[rows.to(values.device)].to(rows.device) for name, values in measured.items()}
     y = batch["y"]
     stripes = sampler.model.shape[0]
-    gains = (_GAIN_SPREAD * sampler.normal(count, stripes, 1, 1)).exp() * (
-        sampler.uniform(0, 1, count, stripes, 1, 1) > _DROPPED
-    )
-    level = (sampler.uniform(*_ADDED_NOISE_DB, count, 1, 1, 1) * (math.log(10) / 20)).exp()
-    return batch | {
-        "y": at_unit_peak(y * gains.float() + level.float() * sampler.normal(*y.shape, dtype=y.dtype) * (y != 0))
-    }
+    gains = (_GAIN_STD * sampler.normal(count, stripes, 1, 1)).exp()
+    is_live = sampler.uniform(0, 1, count, stripes, 1, 1) > _DROPPED
+    noise_std = (sampler.uniform(*_ADDED_NOISE_DB, count, 1, 1, 1) * (math.log(10) / 20)).exp()
+    noise = noise_std.float() * sampler.normal(*y.shape, dtype=y.dtype) * (y != 0)  # what is missing stays zero
+    return batch | {"y": at_unit_peak(y * (gains * is_live).float() + noise)}
 
 
-def draw_for_links(sampler: Sampler, measured: dict[str, Tensor], count: int) -> dict[str, Tensor]:
-    """The same to go beside a batch of the general network's links, with a direction for each start to miss in."""
-    batch = draw(sampler, measured, count) | {"miss": sampler.normal(count, 3)}
+def draw_for_links(sampler: Sampler, measured: TrainingBatch, count: int) -> TrainingBatch:
+    """Random rows for `SiteLoss`, each with a standard normal error [3] for its start.
+
+    Their keys begin with `site_`, so that they can go beside a batch of the general network's links.
+    """
+    batch = draw(sampler, measured, count)
+    batch["start_error"] = sampler.normal(count, 3)
     return {f"site_{name}": values for name, values in batch.items()}

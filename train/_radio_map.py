@@ -1,9 +1,8 @@
 """Training a radio map's network on labelled snapshots."""
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
@@ -21,23 +20,37 @@ from torchrs._scene import Scene
 from torchrs._site.radio_map.labels import Labels, lattice_around, lay_out, with_noise
 
 from ._config import TrainingConfig
-from ._schedule import ScheduledModule
+from ._schedule import ScheduledModule, step_seed
 
-_CELLS = 1200  # of the lattice, over the box that holds the labels
-_TARGET_STD = 0.7  # lattice steps: each label is a Gaussian over the cells, so that their mean can fall between them
-_JOINING = 0.75  # of the run: from here on the held-out labels are learned from too
+# These are design choices, each with the trade-off that it settles.
+_CELLS = 1200  # a count, over the box that holds the labels: more resolve finer, and each then has fewer labels
+_LATTICE_MARGIN = 2  # lattice steps beyond the labels, which holds most of an outermost label's Gaussian
+_TARGET_STD = 0.7  # lattice steps: a label is a Gaussian over the cells, just wide enough to have its mean between them
+# The progress at which the held-out labels are learned from too. Earlier, the network that they judge is further from
+# the final one. Later, the final one hardly learns them.
+_JOINING = 0.75
+_ANCHOR_CHUNK = 256  # labels at once, which bounds the memory
 
-# What keeps the network from learning its labels by heart.
-_ANCHOR_JITTER = 0.08  # of the maps' reach in delay: about how far fading moves an anchor
-_FADING = (0.25, 0.2, 0.3)  # standard deviations of the factors on each delay's, each beam's and each cell's magnitude
+# What keeps the network from learning its labels by heart. These are design choices too: with more of each, the
+# snapshots no longer resemble the site.
+_ANCHOR_JITTER = 0.08  # as a share of the maps' extent in delay: about how far fading moves an anchor
+_FADING_STD = (0.25, 0.2, 0.3)  # of the factors on each delay's, each beam's and each cell's magnitude
 _LEVEL_STD = 0.2  # nepers, on each stripe's power
-_DROPPED = 0.2  # of the stripes
-_NOISY = 0.25  # of the snapshots get more noise,
-_ADDED_NOISE_DB = (-15.0, 10.0)  # this far over their own mean power
+_DROPPED = 0.2  # the probability that a stripe is left out
+_NOISY = 0.25  # the share of the snapshots that get more noise
+_ADDED_NOISE_DB = (-15.0, 10.0)  # that noise over their own mean power
+
+
+class _MapBatch(NamedTuple):
+    """B labels as the network sees them."""
+
+    maps: Tensor  # [B, N, F]: each stripe's angle-delay magnitudes, and then two levels
+    is_live: Tensor  # [B, N]
+    position: Tensor  # [B, 2] m
 
 
 class RadioMapModule(ScheduledModule):
-    """Cross-entropy over a lattice of cells.
+    """Trains a network to name the cell of a lattice that a snapshot comes from, by cross-entropy.
 
     For most of the run the held-out labels only validate. When they join, a copy of the network is set aside as
     `trial`, and the validation and the map's error model use that copy, which has never seen them.
@@ -60,114 +73,124 @@ class RadioMapModule(ScheduledModule):
         self.model = SignalModel(scene)
         self.layout = lay_out(self.model, labels.place, config.seed)
         step = _lattice_step(labels.place, self.layout.block)
-        cells = lattice_around(labels.place, step, 2 * step + self.layout.spacing)
+        cells = lattice_around(labels.place, step, _LATTICE_MARGIN * step + self.layout.spacing)
         architecture = architecture_for(scene, config.width, config.depth)
         self.network = PlaceNetwork(self.model, architecture, cells, step, config.seed)
         self.trial = copy.deepcopy(self.network).requires_grad_(False)
-        self.joined = False
+        self.has_joined = False
         tables = vars(labels) | {
-            "anchors": torch.cat([self.network.anchors(part) for part in labels.channel.split(256)]),
+            "anchors": torch.cat([self.network.anchors(chunk) for chunk in labels.channel.split(_ANCHOR_CHUNK)]),
             "training_rows": (~self.layout.held_out).nonzero()[:, 0],
             "tested_rows": self.layout.tested,
         }
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
-        self._baseline: Tensor | None = None
+        self._baseline_median: Tensor | None = None
 
     @property
     def labels(self) -> Labels:
         return Labels(channel=self.channel, position=self.position, clock=self.clock)
 
     @property
-    def judged(self) -> PlaceNetwork:
+    def judged_network(self) -> PlaceNetwork:
         """The latest network that has not seen the held-out labels."""
-        return self.trial if self.joined else self.network
+        return self.trial if self.has_joined else self.network
 
     def train_dataloader(self) -> DataLoader[Any]:
         """Each step draws its own batch, so the loader only counts."""
-        return DataLoader(_Steps(), batch_size=None, generator=torch.Generator())
+        return DataLoader(_StepCounter(), batch_size=None, generator=torch.Generator())
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(_Steps(1), batch_size=None, generator=torch.Generator())
+        return DataLoader(_StepCounter(1), batch_size=None, generator=torch.Generator())
 
     def on_train_batch_start(self, batch: Any, batch_index: int) -> None:
+        """Set the trial network aside when the held-out labels join."""
         super().on_train_batch_start(batch, batch_index)
-        if not self.joined and self.progress >= _JOINING:
+        if not self.has_joined and self.progress >= _JOINING:
             self.trial.load_state_dict(self.network.state_dict())
-            self.joined = True
+            self.has_joined = True
 
     def training_step(self, batch: Any, batch_index: int) -> Tensor:
-        # Each step and rank has a random stream of its own, so that a resumed run is exact.
-        seeds = np.random.SeedSequence(self.config.seed, spawn_key=(self.global_step, self.global_rank))
-        draws = Draws(self.device, int(seeds.generate_state(1)[0]))
+        """The mean loss of a batch that is drawn here, from a random stream of this step and rank."""
+        draws = Draws(self.device, step_seed(self.config, self.global_step, self.global_rank))
         with torch.no_grad():
-            maps, kept, place = self._drawn(draws)
-        loss = self._loss(self.network(maps, kept), place).mean()
-        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=len(maps))
+            drawn = self._draw_batch(draws)
+        loss = self._cross_entropy(self.network(drawn.maps, drawn.is_live), drawn.position).mean()
+        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=len(drawn.maps))
         return loss
 
     def validation_step(self, batch: Any, batch_index: int) -> None:
+        """Log the errors over the floor plan at the tested labels, beside those of the grid's best guess."""
         rows = self.tested_rows
-        network = self.judged
+        network = self.judged_network
         channel = self.channel[rows]
-        place = self.position[rows, :2]
+        position = self.position[rows, :2]
         log_probability = network(network.maps(channel, self.anchors[rows]), live_stripes(channel))
-        error = (network.guess(log_probability).place - place).norm(dim=1)
-        if self._baseline is None:
-            guess = GridInitializer(self.model.scene, 1).to(self.device)(channel).position[:, 0, :2]
-            self._baseline = (guess - place).norm(dim=1).nanmedian()
+        error = (network.guess(log_probability).place - position).norm(dim=1)
+        if self._baseline_median is None:
+            grid = GridInitializer(self.model.scene, 1).to(self.device)
+            guess = grid(channel).position[:, 0, :2]
+            self._baseline_median = (guess - position).norm(dim=1).nanmedian()
         metrics = {
-            "val_loss": self._loss(log_probability, place).mean(),
+            "val_loss": self._cross_entropy(log_probability, position).mean(),
             "val_position_median_m": error.median(),
             "val_position_rmse_m": error.square().mean().sqrt(),
-            "baseline_position_median_m": self._baseline,
+            "baseline_position_median_m": self._baseline_median,
         }
         self.log_dict(metrics, batch_size=1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Store whether the held-out labels have joined, besides the schedule."""
         super().on_save_checkpoint(checkpoint)
-        checkpoint["joined"] = self.joined
+        checkpoint["joined"] = self.has_joined
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Restore what `on_save_checkpoint` stored."""
         super().on_load_checkpoint(checkpoint)
-        self.joined = checkpoint["joined"]
+        self.has_joined = checkpoint["joined"]
 
-    def _loss(self, log_probability: Tensor, place: Tensor) -> Tensor:
-        distance = torch.cdist(place, self.network.cells).float()
+    def _cross_entropy(self, log_probability: Tensor, position: Tensor) -> Tensor:
+        """−Σ t log p [B] over the cells, where the target t is a Gaussian about each true `position` [B, 2] m."""
+        distance = torch.cdist(position, self.network.cells).float()
         target = (-(distance / (_TARGET_STD * self.network.step)).square() / 2).softmax(1)
         return -(target * log_probability).sum(1)
 
-    def _drawn(self, draws: Draws) -> tuple[Tensor, Tensor, Tensor]:
-        """A batch: the maps [B, N, F], the stripes [B, N] that are kept, and the places [B, 2] m."""
+    def _draw_batch(self, draws: Draws) -> _MapBatch:
+        """Random labels, each moved by about the labels' spacing, with noise, fading and dropped stripes."""
         count = self.config.batch_size
-        pool = torch.arange(len(self.channel), device=self.device) if self.joined else self.training_rows
+        pool = torch.arange(len(self.channel), device=self.device) if self.has_joined else self.training_rows
         rows = pool[draws.uniform(0, len(pool), count).long()]
         move = self.layout.spacing * draws.normal(count, 2)
         channel = self._moved(self.channel[rows], self.position[rows], move)
-        noisy = round(_NOISY * count)
-        channel[:noisy] = with_noise(channel[:noisy], _ADDED_NOISE_DB, draws)
+        noisy_count = round(_NOISY * count)
+        channel[:noisy_count] = with_noise(channel[:noisy_count], _ADDED_NOISE_DB, draws)
         jitter = _ANCHOR_JITTER * self.network.architecture.first_delay_m * draws.normal(count, self.anchors.shape[1])
         maps = self._faded(self.network.maps(channel, self.anchors[rows] + jitter), draws)
-        kept = live_stripes(channel) & (draws.uniform(0, 1, *channel.shape[:2]) > _DROPPED)
-        return maps, kept, self.position[rows, :2] + move
+        is_live = live_stripes(channel) & (draws.uniform(0, 1, *channel.shape[:2]) > _DROPPED)
+        return _MapBatch(maps, is_live, self.position[rows, :2] + move)
 
     def _moved(self, channel: Tensor, position: Tensor, move: Tensor) -> Tensor:
         """The channels as if their UEs had moved by `move` [B, 2] m: all paths shift as the line of sight would."""
         responses = self.model.responses
-        change = (self.model.geometry.direct(position)[1][..., :2] @ move[:, None, :, None])[..., 0]
+        jacobian = self.model.geometry.direct(position)[1][..., :2]  # of each stripe's range and cosines
+        change = (jacobian @ move[:, None, :, None])[..., 0]
         steering = responses.steering(change[..., None, 1:], None, channel.dtype).mT
-        return channel * steering * delay_response(change[..., :1].float(), responses.centred.float(), channel.dtype)
+        spectrum = delay_response(change[..., :1].float(), responses.centred.float(), channel.dtype)
+        return channel * steering * spectrum
 
     def _faded(self, maps: Tensor, draws: Draws) -> Tensor:
+        """The maps [B, N, F] with random factors on their magnitudes, and random offsets on their two levels."""
         magnitude = magnitudes(maps, self.network.architecture.beams)
         count, stripes, delays, beams = magnitude.shape
-        for std, shape in zip(_FADING, [(delays, 1), (1, beams), (delays, beams)], strict=True):
+        for std, shape in zip(_FADING_STD, [(delays, 1), (1, beams), (delays, beams)], strict=True):
             magnitude = magnitude * (1 + std * draws.normal(count, stripes, *shape, dtype=maps.dtype))
         levels = maps[..., -2:] + _LEVEL_STD * draws.normal(count, stripes, 2, dtype=maps.dtype)
         return torch.cat([magnitude.flatten(2) - MEAN_MAGNITUDE, levels], -1)
 
 
-class _Steps(torch.utils.data.IterableDataset[int]):
+class _StepCounter(torch.utils.data.IterableDataset[int]):
+    """The numbers from 0 up to a `count`, which by default no run reaches."""
+
     def __init__(self, count: int = 10**9) -> None:
         self.count = count
 
@@ -175,7 +198,7 @@ class _Steps(torch.utils.data.IterableDataset[int]):
         return iter(range(self.count))
 
 
-def _lattice_step(place: Tensor, block: float) -> float:
-    """In metres, for labels at `place` [L, 2] m. Labels on one line count as a strip of the width `block`."""
-    sides = (place.amax(0) - place.amin(0)).clamp_min(block)
+def _lattice_step(position: Tensor, least_width: float) -> float:
+    """The side in metres of a square cell, for labels at `position` [L, 2] m. Labels on one line count as a strip."""
+    sides = (position.amax(0) - position.amin(0)).clamp_min(least_width)
     return float((sides.prod() / _CELLS).sqrt())

@@ -118,7 +118,7 @@ def test_a_gpu_as_the_default_device():
 def test_a_training_step_reseeds_no_other_gpu(monkeypatch):
     reseeded = []
     monkeypatch.setattr(torch.cuda, "manual_seed_all", reseeded.append)
-    with InitializerModule(PAPER, network=Own())._stepping():
+    with InitializerModule(PAPER, network=Own())._task.step_context(torch.device("cpu"), 0, 0):
         assert not reseeded
 
 

@@ -10,7 +10,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import DATA, LOOPBACK, drawn, python, sample
+from figures import (
+    assert_close,
+    assert_same_points,
+    assert_shows_ecdf,
+    assert_shows_stripes,
+    assert_shows_survey,
+    assert_shows_tracks,
+    panels_of,
+    points,
+)
+from helpers import DATA, LOOPBACK, errors, python, sample
 
 import torchrs
 
@@ -29,7 +39,20 @@ def test_demo(cli, monkeypatch):
     assert code == 0
     assert "fix rate         0.9" in out
     assert "mapped" in out
-    assert all(drawn(f"new/folder/{name}.png") for name in ("floor_plan", "error_ecdf", "walk", "site/plan", "tracked"))
+    assert_shows_survey("new/folder/site")
+
+    data = torchrs.simulate("paper", 512, 20, seed=0)
+    estimate = torchrs.Estimator("paper")(data.y)
+    shown_rows = np.linspace(0, 511, 400).round().astype(int)
+    assert_same_points(points(*panels_of("new/folder/floor_plan.png"), "Estimate, "), estimate.position[shown_rows])
+    assert_shows_ecdf(points(*panels_of("new/folder/error_ecdf.png"), "Estimates"), 1e3 * errors(estimate, data))
+
+    walk = torchrs.simulate_walks("paper", 1, 40, -5, seed=0)
+    _, tracked = panels_of("new/folder/walk.png")
+    assert_close(points(tracked, "True walk"), walk.position[:, :2])
+    assert_shows_tracks(tracked, torchrs.Tracker("paper")(walk.y, walk.time))
+    (later,) = panels_of("new/folder/tracked.png")
+    assert_close(later.collections[0].get_offsets(), points(later, "True walk"), atol=0.02)
 
 
 @pytest.mark.parametrize("suffix", ["npz", "h5", "npy", "mat"])
@@ -53,7 +76,9 @@ def test_the_truth_never_reaches_the_estimate(cli):
     )
     assert rows_of("a.csv") == rows_of("b.csv")
     assert len(rows_of("a.csv")) == 32
-    assert drawn("a.png")
+    (panel,) = panels_of("a.png")
+    assert_same_points(points(panel, "Estimate, "), torchrs.load_estimate("a.csv").position)
+    assert_close(points(panel, "True UE"), sample("raytraced_office")[1].position[:, :2])
 
 
 def test_a_misfit_names_its_causes_and_calibration_mends_it(cli):
@@ -77,10 +102,21 @@ def test_bounds(cli):
     assert list(found) == ["position", "clock_offset", "phase_offset", "scatterers"]
     assert all(value == pytest.approx(expected[name], rel=1e-5) for name, value in found.items())
     assert "0.445 mm" in cli(*at, "--map", "map.png", "--map-size", 20)[1]
-    assert drawn("map.png")
+    (panel,) = panels_of("map.png")
+    west, east, south, north = panel.images[0].get_extent()
+    cell = [west + (east - west) * 3.5 / 20, south + (north - south) * 11.5 / 20, 1]
+    bound = torchrs.bounds("paper", cell, 20, scatterers=[[2.5, 3.5, 1.7]], scatterer_radii=[0.1956]).position
+    assert panel.images[0].get_array()[11, 3] == pytest.approx(1e3 * float(bound))
+    assert_close(points(panel, "Scatterer"), [[2.5, 3.5]])
     level = "bounds", "paper", "--position", 3, 2, 2.75, "--unknown-height"
     assert json.loads(cli(*level, "--json")[1])["position"] == np.inf
     assert "unobservable" in cli(*level)[1]
+
+
+def test_bounds_prints_both(cli):
+    out = cli("bounds", "paper", "--position", 2, 3, 1)[1]
+    assert "hybrid" in out
+    assert "the paper's" in out
 
 
 def test_scene(cli):
@@ -88,7 +124,7 @@ def test_scene(cli):
     assert code == 0
     assert "4 stripes x 8 antennas" in out
     assert "warning: The 'azimuth'" in out
-    assert drawn("plan.png")
+    assert_shows_stripes(*panels_of("plan.png"), torchrs.Scene.load("paper"))
     assert torchrs.Scene.load("mine.yaml") == torchrs.Scene.load("paper")
     assert cli("scene", "wideband", "-o", "mine.yaml")[0] == 2
 
@@ -100,7 +136,12 @@ def test_compare(cli):
     assert [row["init"] for row in rows] == ["general", "learned", "grid", "rml"] * 2
     assert "fallback" in out
     assert float(rows[5]["median_m"]) < 2 * float(rows[5]["bound_m"]) < float(rows[5]["initial_median_m"])
-    assert all(drawn(f"c/{name}.png") for name in ("error_vs_sdnr", "ecdf", "accuracy_vs_time"))
+    for row in rows:
+        level = ["-5", "25"].index(row["sdnr_db"])
+        median = pytest.approx(float(row["median_m"]), rel=1e-6)
+        assert points(panels_of("c/error_vs_sdnr.png")[1], row["init"])[level, 1] == median
+        assert np.median(points(panels_of("c/ecdf.png")[level], f"{row['init']}, refined")[1:, 0]) == median
+        assert points(panels_of("c/accuracy_vs_time.png")[level], f"{row['init']}, refined")[0, 1] == median
     assert cli("compare", *OFFICE, "--init", "grid", "--out", "d")[0] == 0
     assert [row["fix_rate"] for row in rows_of("d/compare.csv")] == ["1"]
 

@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 
 import torchrs
-from torchrs._cli import coverage, survey
-from torchrs._planning import placing
+from torchrs._cli import survey
+from torchrs._cli.kept_scenes import SITE_FILES
+from torchrs._planning import coverage, placing
 
 PAPER = torchrs.Scene.load("paper")
 PLACE = "coverage paper -o site --sdnr-db 5 --place"
@@ -16,8 +17,8 @@ PLACE = "coverage paper -o site --sdnr-db 5 --place"
 @pytest.fixture(autouse=True)
 def brief_placing(monkeypatch):
     monkeypatch.setattr(placing, "MOVES", 2)
-    monkeypatch.setattr(placing, "PLACES", 20)
-    monkeypatch.setattr(coverage, "PLACES", 20)
+    monkeypatch.setattr(placing, "MAP_POSITIONS", 20)
+    monkeypatch.setattr(coverage, "MAP_POSITIONS", 20)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +62,7 @@ def test_placing_again_keeps_the_edited_scene(cli):
 
 def test_surveying_again_keeps_the_whole_earlier_site(cli, monkeypatch):
     def write_site(options):
-        for name in survey._FILES:
+        for name in SITE_FILES:
             Path(options.output, name).write_text(options.files[0])
 
     Path("site").mkdir()
@@ -71,4 +72,4 @@ def test_surveying_again_keeps_the_whole_earlier_site(cli, monkeypatch):
     assert cli("survey", "paper", "missing.npz", "-o", "site")[0] == 2
     assert not Path("site/earlier-3").exists()
     for folder, walk in (("site/earlier-1", "first"), ("site/earlier-2", "second"), ("site", "third")):
-        assert {Path(folder, name).read_text() for name in survey._FILES} == {walk}
+        assert {Path(folder, name).read_text() for name in SITE_FILES} == {walk}

@@ -114,10 +114,10 @@ def test_the_trial_network_never_learns_from_a_held_out_label():
     module = RadioMapModule(site.SCENE, TrainingConfig(batch_size=512, width=16), labels)
     module.position[module.layout.held_out] = torch.nan
     draws = Draws(torch.device("cpu"), 0)
-    assert module._drawn(draws)[2].isfinite().all()
-    module.joined = True
-    assert not module._drawn(draws)[2].isfinite().all()
-    assert module.judged is module.trial
+    assert module._draw_batch(draws).position.isfinite().all()
+    module.has_joined = True
+    assert not module._draw_batch(draws).position.isfinite().all()
+    assert module.judged_network is module.trial
 
 
 def test_a_logit_finds_its_weights():
@@ -137,7 +137,7 @@ def test_a_map_is_trained_and_assembled_on_a_gpu(monkeypatch):
     passes = []
     with pretend_gpu(), torch.no_grad():
         module.to("cuda")
-        assert remote(module._drawn(Draws(torch.device("cuda"), 0))[0])
+        assert remote(module._draw_batch(Draws(torch.device("cuda"), 0)).maps)
         result = assemble(module.trial, module.network, module.labels, module.layout, 0, lambda: passes.append(1))
     assert len(passes) >= 12
     assert all(remote(table) for table in result.radio_map.buffers())

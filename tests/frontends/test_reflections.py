@@ -5,7 +5,8 @@ import json
 import numpy as np
 import pytest
 import torch
-from helpers import drawn, errors, fix_rate, sample, sure_and_wrong
+from figures import assert_shows_survey
+from helpers import errors, fix_rate, sample, sure_and_wrong
 from surveying import Alignment, hardware, taped
 
 import torchrs
@@ -77,7 +78,7 @@ def test_a_survey_finds_a_room_that_the_scene_leaves_out(cli, tmp_path):
     off = abs(ends @ planes[:, :3].T + planes[:, 3]).max(1)
     assert (off.min(1) < 0.03).all()
     assert (off.min(0) < 0.03).sum() >= 3
-    assert drawn("site/plan.png")
+    assert_shows_survey("site")
     assert [found["floor_m"], found["ceiling_m"]] == pytest.approx(OFFICE.region.z, abs=0.03)
 
 

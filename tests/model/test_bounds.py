@@ -7,8 +7,8 @@ import torch
 from helpers import ARRAYS, C, random_scene, with_arrays
 
 import torchrs
+from torchrs._studies.reproduce.bandwidth import CASES
 from torchrs._studies.reproduce.common import TABLE_UE, table_scene
-from torchrs._studies.reproduce.limits import CASES
 
 
 def autograd_fisher(scene, position, point, coherent, known_wall_phases):

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from helpers import angle_between, bare_room, drawn, errors, random_scene, with_arrays
+from figures import assert_close, panels_of, points
+from helpers import angle_between, bare_room, errors, random_scene, with_arrays
 from scatterers import reported_scatterers
 from scoring import INSIDE
 from simulated_rooms import TOLERANCES, room
@@ -74,7 +75,7 @@ def test_estimate_writes_and_draws_the_map(paper, cli, tmp_path):
     table = np.genfromtxt("m.csv", delimiter=",", names=True)
     assert code == 0
     assert "clock deviation" in out
-    assert drawn(tmp_path / "p.png")
+    assert_close(points(*panels_of(tmp_path / "p.png"), "Scatterer"), [[table["position_x"], table["position_y"]]])
     assert abs(table["position_x"] - 1.4) < 4 * table["covariance_x_x"] ** 0.5 < 0.2
 
 

@@ -5,11 +5,13 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from helpers import bare_room, ceiling_scene, drawn, sample
+from figures import assert_close, panels_of
+from helpers import bare_room, ceiling_scene, sample
 
 import torchrs
-from torchrs._planning import coverage, placing
-from torchrs._planning.success import fix_chance
+from torchrs._planning import coverage, placing, prediction
+from torchrs._planning.blockage import blockage_patterns
+from torchrs._planning.success import fix_probability
 from torchrs._scene.layout import centres, mounts
 
 PAPER = torchrs.Scene.load("paper")
@@ -26,7 +28,7 @@ def test_the_chance_is_that_of_an_integer_search():
     miss = floats[:, None] - whole
     right = (whole[(miss @ np.linalg.inv(cycles) * miss).sum(-1).argmin(1)] == 0).all(-1).mean()
     assert 0.2 < right < 0.95
-    assert fix_chance(torch.tensor(covariance)[None], 2, 0.03) == pytest.approx(right, abs=0.04)
+    assert fix_probability(torch.tensor(covariance)[None], 2, 0.03) == pytest.approx(right, abs=0.04)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +89,10 @@ def test_the_command(cli, monkeypatch, tmp_path):
     table = np.genfromtxt(tmp_path / "plan" / "coverage.csv", delimiter=",", names=True)
     assert code == 0
     assert "worst place, after" in out
-    assert drawn(tmp_path / "plan" / "coverage.png")
+    columns = ["fix_chance_before", "fix_chance", "fix_rate_before", "fix_rate"]
+    row_by_row = np.lexsort((table["position_x"], table["position_y"]))
+    for panel, column in zip(panels_of(tmp_path / "plan" / "coverage.png"), columns, strict=True):
+        assert_close(panel.collections[0].get_array().ravel(), table[column][row_by_row], atol=1e-6)
     assert f"{(table['fix_chance'] > 0.99).mean():.1%}" in out
     assert "fix_rate_before" in table.dtype.names
     assert torchrs.Scene.load(tmp_path / "plan" / "scene.yaml").shape == PAPER.shape
@@ -116,7 +121,7 @@ def test_any_chance_of_blockage_counts_in_full(blocked, monkeypatch):
     expected = 0
     for clear in itertools.product([0.0, 1.0], repeat=4):
         pattern = torch.tensor([clear]).double(), torch.ones(1).double()
-        monkeypatch.setattr(coverage, "blockage_patterns", lambda *_, pattern=pattern: pattern)
+        monkeypatch.setattr(prediction, "blockage_patterns", lambda *_, pattern=pattern: pattern)
         probability = (1 - blocked) ** sum(clear) * blocked ** (4 - sum(clear))
         expected = expected + probability * torchrs.coverage(PAPER, places, 5).fix_chance
     torch.testing.assert_close(predicted, expected, atol=1e-9, rtol=0)
@@ -125,7 +130,7 @@ def test_any_chance_of_blockage_counts_in_full(blocked, monkeypatch):
 @pytest.mark.parametrize("stripes", [8, 12, 40, 256])
 @pytest.mark.parametrize("blocked", [0, 0.002, 0.01, 0.1, 0.5, 1])
 def test_few_patterns_block_the_right_share_of_many_stripes(stripes, blocked):
-    clear, weights = coverage.blockage_patterns(stripes, blocked)
+    clear, weights = blockage_patterns(stripes, blocked)
     assert weights.sum() == pytest.approx(1)
     assert len(clear) <= 32
     assert weights @ (1 - clear.mean(1)) == pytest.approx(blocked, rel=0.03)

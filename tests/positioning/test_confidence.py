@@ -7,7 +7,8 @@ import pytest
 import scipy.special
 import scipy.stats
 import torch
-from helpers import DATA, drawn, errors, fix_rate, sample, sure_and_wrong
+from figures import assert_close, lines, panels_of
+from helpers import DATA, errors, fix_rate, sample, sure_and_wrong
 
 import torchrs
 from torchrs._pipeline.snapshots import SnapshotPipeline
@@ -45,7 +46,13 @@ def test_simulated_blockage_is_seen():
 def test_one_snapshots_plan_shows_its_lines_of_sight(cli):
     torchrs.save_snapshots("one.npz", sample("raytraced_lab")[1][3])
     assert cli("estimate", DATA / "raytraced_lab" / "scene.yaml", "one.npz", "-o", "a.csv", "--plot", "a.png")[0] == 0
-    assert drawn("a.png")
+    (panel,) = panels_of("a.png")
+    estimate = torchrs.load_estimate("a.csv")
+    stripes = zip(sample("raytraced_lab")[0].stripes, estimate.line_of_sight[0] >= 0.5, strict=True)
+    rays = [[estimate.position[0, :2].tolist(), stripe.position[:2]] for stripe, is_clear in stripes if is_clear]
+    assert_close(lines(panel, "Line of sight"), rays)
+    percentages = [text.get_text() for text in panel.texts if "%" in text.get_text()]
+    assert percentages == [f"{probability:.0%}" for probability in estimate.line_of_sight[0]]
     assert torchrs.load_estimate("a.csv").line_of_sight.shape == (1, 8)
 
 

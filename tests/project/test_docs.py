@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import scipy.io
 import yaml
-from helpers import ROOT, drawn, errors
+from figures import assert_shows_stripes, assert_shows_survey, panels_of
+from helpers import ROOT, errors
 from surveying import Alignment, hardware, taped
 
 import torchrs
@@ -41,7 +42,7 @@ def test_each_testbed_simulates_estimates_and_is_drawn(cli, example):
     assert errors(torchrs.Estimator(scene)(data.y), data).median() < limit
     scene.save("site.yaml")
     assert cli("scene", "site.yaml", "--plot", "a.png", "-o", "copy.yaml")[0] == 0
-    assert drawn("a.png")
+    assert_shows_stripes(*panels_of("a.png"), scene)
     assert torchrs.Scene.load("copy.yaml") == scene
 
 
@@ -65,7 +66,7 @@ def test_the_path_from_a_new_site_to_tracked_ues(cli):
     align = Alignment(torchrs.load_estimate("surveyed/walk.npz").position, run.position.new_tensor(loop))
     for name in ("positions.csv", "track.csv"):
         assert (align(torchrs.load_estimate(name).position) - run.position).norm(dim=-1).quantile(0.9) < 5e-3
-    assert drawn("surveyed/plan.png")
+    assert_shows_survey("surveyed")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

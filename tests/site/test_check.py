@@ -6,7 +6,8 @@ import re
 import numpy as np
 import pytest
 import torch
-from helpers import DATA, C, drawn, sample
+from figures import lines, panels_of
+from helpers import DATA, C, sample
 
 import torchrs
 from torchrs._pipeline.snapshots import SnapshotPipeline
@@ -114,7 +115,11 @@ def test_the_command_and_the_warnings_of_estimate(cli):
     code, out, _ = cli("check", scene, "faulty.npz", "--json", "--plot", "a.png")
     assert code == 1
     assert json.loads(out)["findings"][0]["stripe"] == 3
-    assert drawn("a.png")
+    for panel in panels_of("a.png"):
+        (faulty,) = lines(panel, "Stripe with a finding")
+        assert faulty[:, 0].mean() == pytest.approx(3)
+        assert [round(dots[:, 0].mean()) for dots in lines(panel, "Snapshot")] == [0, 1, 2, 4, 5]
+        assert lines(panel, "Median")[3][0, 1] == pytest.approx(np.median(faulty[:, 1]))
     assert cli("check", "paper", "clean.npz")[0] == 2
     code, _, err = cli("estimate", scene, "faulty.npz", "-o", "a.npz")
     assert code == 0

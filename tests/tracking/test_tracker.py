@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import assert_same_estimates, ceiling_scene, drawn, errors, fix_rate, sample, sure_and_wrong
+from figures import assert_shows_tracks, panels_of
+from helpers import assert_same_estimates, ceiling_scene, errors, fix_rate, sample, sure_and_wrong
 
 import torchrs
 
@@ -129,7 +130,7 @@ def test_the_commands(cli):
     code, out, _ = cli("track", "paper", "w.h5", "-o", "t.csv", "--plot", "t.png")
     assert code == 0
     assert "fix rate         1.000" in out
-    assert drawn("t.png")
+    assert_shows_tracks(*panels_of("t.png"), torchrs.load_estimate("t.csv"))
     assert torchrs.load_estimate("t.csv").velocity.norm(dim=-1).median() == pytest.approx(1, abs=0.2)
 
 

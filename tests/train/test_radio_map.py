@@ -8,7 +8,8 @@ import mirrored_site as site
 import numpy as np
 import pytest
 import torch
-from helpers import DATA, angle_between, bare_room, ceiling_scene, drawn, errors, fix_rate, sure_and_wrong
+from figures import assert_close, panels_of
+from helpers import DATA, angle_between, bare_room, ceiling_scene, errors, fix_rate, sure_and_wrong
 from pretend_gpu import pretend_gpu, remote
 
 import torchrs
@@ -84,7 +85,11 @@ def test_the_run_reports_its_held_out_labels(trained):
     assert figures["echo_patches"] > 0
     assert 1.9 * 1.7 / 30 < figures["covered_share"] < 2.5 * 2.3 / 30  # the labels' box, and a margin of 0.3 m
     folder = path.with_name("site.safetensors.run")
-    assert drawn(folder / "held_out.png")
+    for panel, stage in zip(panels_of(folder / "held_out.png"), ("network", "held_out"), strict=True):
+        labels, tested = panel.collections
+        assert_close(labels.get_offsets(), LABELS.position[:, :2])
+        assert len(tested.get_array()) == figures["held_out_labels"]
+        assert np.median(tested.get_array().data) == pytest.approx(max(1e3 * figures[f"{stage}_median_m"], 0.1))
     assert not (folder / "resume.ckpt").exists()
     with (folder / "log" / "version_0" / "metrics.csv").open() as file:
         assert [row["step"] for row in csv.DictReader(file)] == ["250", "500"]

@@ -12,9 +12,10 @@ from typing import Any
 
 from torchrs._base.errors import InputError
 from torchrs._base.stopping import stoppable
-from torchrs._cli.flags import refuse_idle_flags
+from torchrs._cli.flags import refuse_idle_flags, separate_files_from_checkpoints
 from torchrs._cli.parser import build_parser
 
+# What torch, NumPy and the system say when memory runs out, and each command's advice for it.
 _NO_MEMORY = "out of memory|allocate memory|not enough memory|bad_alloc"
 _STREAMING = "Lower --memory-mb, such as to 64, and keep the snapshots as .h5 or .npy, which are read in pieces."
 _LESS_MEMORY = {
@@ -34,9 +35,7 @@ _LESS_MEMORY = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code: 0, 1 for a finding, 2 for bad input, or 130 if interrupted."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
-            stream.reconfigure(errors="backslashreplace")  # a legacy code page lacks some letters of a file's name
+    _escape_unprintable_letters()
     argv = list(sys.argv[1:] if argv is None else argv)
     parser = build_parser()
     if not argv:
@@ -47,6 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with stoppable(), warnings.catch_warnings():
             warnings.showwarning = functools.partial(_show_warning, set())
+            separate_files_from_checkpoints(options)
             refuse_idle_flags(options)
             return _run(options)
     except InputError as error:
@@ -62,15 +62,24 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
 
 
+def _escape_unprintable_letters() -> None:
+    """Make the outputs escape what they cannot encode. A legacy code page lacks letters of some files' names."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
+
+
 def _run(options: Namespace) -> int:
-    from torchrs._cli.keeping import keeping_scenes  # it loads pydantic, which --help does not need
+    """Call `run` in the command's module, and return its exit code."""
+    from torchrs._cli.kept_scenes import keeping_scenes  # it loads pydantic, which --help does not need
 
     with keeping_scenes(options):
-        return importlib.import_module(f"torchrs._cli.{options.command}").run(options) or 0
+        command = importlib.import_module(f"torchrs._cli.{options.command}")
+        return command.run(options) or 0
 
 
 def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
-    """Each text once, however many stages raise it."""
+    """Print each warning's text once, however many stages raise it."""
     if str(message) not in shown:
         shown.add(str(message))
         print(f"warning: {message}", file=sys.stderr)

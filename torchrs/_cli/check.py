@@ -3,35 +3,37 @@
 import json
 from argparse import Namespace
 
-from torchrs._base.errors import InputError
+from torchrs import InputError, Scene
 from torchrs._base.paths import PICTURES, check_output
-from torchrs._cli import inputs
+from torchrs._cli import checking, inputs
 from torchrs._cli.printing import note
 from torchrs._model.tables import check_device
-from torchrs._scene import Scene
 
 
 def run(options: Namespace) -> int:
+    """Print the findings, and return the exit code: 1 if there are any."""
     scene = Scene.load(options.scene)
     device = check_device(options.device)
     if options.plot:
         check_output(options.plot, PICTURES, inputs.paths(options))
-    if (measured := inputs.measurements(options, scene)) is not None:
-        if options.plot:
-            raise InputError("--plot needs snapshots, and these are measurements. Leave it out.")
-        report = inputs.examined_measurements(options, scene, measured)
+    measurements = inputs.measurements(options, scene)
+    if measurements is None:
+        with inputs.snapshot_reader(options, scene) as reader:
+            report = checking.check_file(options, reader, inputs.truth(options, reader).get("position"), device)
+        findings = report.findings
+    elif options.plot:
+        raise InputError("--plot needs snapshots, and these are measurements. Leave it out.")
     else:
-        with inputs.snapshots(options, scene) as reader:
-            report = inputs.examined(options, reader, inputs.truth(options, reader).get("position"), device)
-    if options.json:
-        print(json.dumps({"findings": report.findings}))
-    else:
-        print("\n".join(f"{found['kind']}: {found['message']}" for found in report.findings) or "no finding")
-    if options.plot:
-        from torchrs._plots.site import draw_residuals
+        findings = checking.check_measurements(options, scene, measurements)
 
-        draw_residuals(
-            options.plot, report.residuals, {found["stripe"] for found in report.findings if "stripe" in found}
-        )
+    if options.json:
+        print(json.dumps({"findings": findings}))
+    else:
+        print("\n".join(f"{finding['kind']}: {finding['message']}" for finding in findings) or "no finding")
+    if options.plot:
+        from torchrs._plots.residuals import draw_residuals
+
+        faulty_stripes = {finding["stripe"] for finding in findings if "stripe" in finding}
+        draw_residuals(options.plot, report.residuals, faulty_stripes)
         note(f"wrote {options.plot}")
-    return int(bool(report.findings))
+    return 1 if findings else 0

@@ -2,28 +2,23 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 
+from torchrs import Estimator, InputError, Scene, Snapshots, compare
 from torchrs._base import limits
-from torchrs._base.errors import InputError
 from torchrs._base.paths import make_folder
 from torchrs._base.progress import progress_bar
 from torchrs._cli import inputs
 from torchrs._cli.printing import note, print_table, scaled
-from torchrs._estimator import Estimator
 from torchrs._frontends.initializers.checkpoint import shipped
-from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._frontends.network.scope import outside_scope
 from torchrs._model import arguments
-from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import check_device
-from torchrs._scene import Scene
-from torchrs._studies.comparison import FIX_RATE, compare
+from torchrs._studies.comparison import FIX_RATE, MOST_SNAPSHOTS, USUAL_SNAPSHOTS, affordable_count
 
-_COUNT = 512
-_FEWEST = 48
-_RML_PRODUCTS = 10**11  # for each SDNR: about ten seconds on two cores
+_LENGTH_COLUMNS = ("initial_median_m", "initial_rmse_m", "median_m", "rmse_m", "bound_rmse_m")
 _HEADER = [
     "SDNR",
     "init",
@@ -40,15 +35,26 @@ _HEADER = [
 ]
 
 
+class _Candidate(NamedTuple):
+    """One of the estimators that are compared."""
+
+    name: str
+    init: str
+    checkpoint: str | None = None
+
+
 def run(options: Namespace) -> None:
+    """Compare the initializers on a file or on a simulated sweep, write the results, and print them as a table."""
     scene = Scene.load(options.scene)
     device = check_device(options.device)
     estimators = _estimators(scene, options)
-    data, count = (_from_file(scene, options), 1) if options.files else (None, _count(options.count, estimators))
+    data = _from_file(scene, options) if options.files else None
+    count = _count(options, estimators) if data is None else 1
     limits.check_count("--seed", options.seed, 0, limits.SEED)
-    arguments.decibels(options.sdnr_db, torch.device("cpu"))
+    arguments.decibels(options.sdnr_db, torch.device("cpu"))  # refuses bad levels before the folder is made
     folder = make_folder(options.out)
-    with progress_bar("Comparing", len(estimators) * (1 if options.files else len(set(options.sdnr_db)))) as advance:
+    levels = len(set(options.sdnr_db)) if data is None else 1
+    with progress_bar("Comparing", len(estimators) * levels) as advance:
         result = compare(
             scene,
             estimators,
@@ -61,41 +67,62 @@ def run(options: Namespace) -> None:
             progress=advance,
             device=device,
         )
-    rows = result.rows
     pictures = result.save(folder, options.format)
-    cells = [
-        [
-            "file" if row["sdnr_db"] is None else f"{row['sdnr_db']:g} dB",
-            row["init"],
-            *(
-                scaled(row[name], "m")
-                for name in ("initial_median_m", "initial_rmse_m", "median_m", "rmse_m", "bound_rmse_m")
-            ),
-            FIX_RATE.format(**row),
-            *(f"{row[name]:.1%}" for name in ("gross_share", "fallback_share")),
-            *(scaled(row[name], "s") for name in ("initializer_s_per_ue", "total_s_per_ue")),
-        ]
-        for row in rows
-    ]
-    print_table(_HEADER, cells)
+    print_table(_HEADER, [_cells(row) for row in result.rows])
     print(f"wrote compare.csv, trials.csv, {', '.join(path.name for path in pictures)} in {folder}")
 
 
-def _candidates(scene: Scene, options: Namespace) -> list[tuple[str, str, str | None]]:
-    """Each row's name, `init` and checkpoint. One checkpoint is named by its `init`, and several by their files."""
+def _cells(row: dict[str, Any]) -> list[str]:
+    """A row of the comparison as text, in the order of the `_HEADER`."""
+    return [
+        "file" if row["sdnr_db"] is None else f"{row['sdnr_db']:g} dB",
+        row["init"],
+        *(scaled(row[name], "m") for name in _LENGTH_COLUMNS),
+        FIX_RATE.format(**row),
+        f"{row['gross_share']:.1%}",
+        f"{row['fallback_share']:.1%}",
+        scaled(row["initializer_s_per_ue"], "s"),
+        scaled(row["total_s_per_ue"], "s"),
+    ]
+
+
+def _default_inits(scene: Scene, has_checkpoints: bool) -> list[str]:
+    """All that can run. With no weights of the scene's own, "learned" would be the general network again."""
+    inits = []
+    if not outside_scope(scene):
+        inits.append("general")
+    if has_checkpoints or shipped(scene) != shipped(None):
+        inits.append("learned")
+    return [*inits, "grid", "rml"]
+
+
+def _checkpoint_names(paths: list[str], init: str, inits: list[str]) -> list[str]:
+    """One checkpoint is named by its `init`. Several go by their files' stems, or where those clash by their paths."""
+    if len(paths) == 1:
+        return [init]
+    stems = [Path(path).stem for path in paths]
+    has_clash = len(set(stems)) < len(stems) or set(stems) & set(inits)
+    return paths if has_clash else stems
+
+
+def _candidates(scene: Scene, options: Namespace) -> list[_Candidate]:
+    """The estimators in the table's order. Checkpoints replace the `init` that loads them, or else come first."""
     paths = options.checkpoint
-    # With no weights of the scene's own, "learned" would be the general network again.
-    networks = ["general"] * (not outside_scope(scene)) + ["learned"] * bool(paths or shipped(scene) != shipped(None))
-    inits = options.init or [*networks, "grid", "rml"]
-    takes = "general" if "learned" not in inits and "general" in inits else "learned"
-    names = [Path(path).stem for path in paths] if len(paths) > 1 else [takes] * len(paths)
-    names = paths if len({*names}) < len(names) or (len(paths) > 1 and {*names} & {*inits}) else names
-    own = [(name, takes, path) for name, path in zip(names, paths, strict=True)]
-    rows = [row for init in inits for row in (own if own and init == takes else [(init, init, None)])]
-    return rows if takes in inits else own + rows
+    inits = options.init or _default_inits(scene, bool(paths))
+    loading_init = "general" if "general" in inits and "learned" not in inits else "learned"
+    names = _checkpoint_names(paths, loading_init, inits)
+    from_checkpoints = [_Candidate(name, loading_init, path) for name, path in zip(names, paths, strict=True)]
+    candidates = [] if loading_init in inits else list(from_checkpoints)
+    for init in inits:
+        if init == loading_init and from_checkpoints:
+            candidates += from_checkpoints
+        else:
+            candidates.append(_Candidate(init, init))
+    return candidates
 
 
 def _estimators(scene: Scene, options: Namespace) -> dict[str, Estimator]:
+    """An estimator for each candidate. A default one that this scene cannot use is left out with a warning."""
     estimators = {}
     for name, init, checkpoint in _candidates(scene, options):
         try:
@@ -109,28 +136,29 @@ def _estimators(scene: Scene, options: Namespace) -> dict[str, Estimator]:
                 grid_step=options.grid_step,
             )
         except InputError as error:
-            # An initializer that this scene cannot use need not stop the others.
             if name != "rml" or options.init or not options.grid_step > 0:
                 raise
             note(f"warning: {name} is left out. {error}")
-    if not options.init and (reason := outside_scope(scene)):
-        note(f"warning: general is left out. It is trained for {reason}.")
+    scope = outside_scope(scene)
+    if scope and not options.init:
+        note(f"warning: general is left out. It is trained for {scope}.")
     return estimators
 
 
-def _count(given: int | None, estimators: dict[str, Estimator]) -> int:
-    if given is not None:
-        return limits.check_count("--count", given, 1, 10**6)
-    grids = [e.initializer for e in estimators.values() if isinstance(e.initializer, RMLInitializer)]
-    count = min([_COUNT, *(max(_RML_PRODUCTS // grid._products, _FEWEST) for grid in grids)])
-    if count < _COUNT:
+def _count(options: Namespace, estimators: dict[str, Estimator]) -> int:
+    """How many snapshots to simulate at each SDNR."""
+    if options.count is not None:
+        return limits.check_count("--count", options.count, 1, MOST_SNAPSHOTS)
+    count = affordable_count(estimators.values())
+    if count < USUAL_SNAPSHOTS:
         note(f"The rml grid is slow in this scene, so each SDNR gets {count} snapshots. See --count and --init.")
     return count
 
 
 def _from_file(scene: Scene, options: Namespace) -> Snapshots:
-    with inputs.snapshots(options, scene) as reader:
-        data = Snapshots(y=reader.read(slice(None)), pilots=reader.pilots, **inputs.truth(options, reader))
+    """The files' snapshots, which must have true positions."""
+    with inputs.snapshot_reader(options, scene) as reader:
+        data = inputs.all_snapshots(options, reader)
     if data.position is None:
         raise InputError(
             f"{options.files[0]} has no 'position'. A comparison needs the true positions: see --positions."

@@ -2,162 +2,95 @@
 
 import time
 from argparse import Namespace
-from pathlib import Path
-from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchrs._base.errors import InputError
-from torchrs._base.labels import as_array
-from torchrs._base.paths import PICTURES, check_output
+from torchrs import Estimate, Estimator, InputError, Measurements, ScattererMap, Scene, locate
+from torchrs._base.paths import check_output
 from torchrs._base.progress import progress_bar
-from torchrs._cli import inputs
+from torchrs._cli import checking, inputs, outputs, streaming
 from torchrs._cli.distributed import Team
-from torchrs._cli.printing import note, print_pairs
-from torchrs._cli.summary import describe_init, summarise
-from torchrs._estimator import Estimator
-from torchrs._files import estimates, tum
+from torchrs._cli.printing import print_pairs
+from torchrs._cli.summary import summarise, warn_of_misfit
+from torchrs._files.estimates import MAP_SUFFIXES, save_map
 from torchrs._files.reader import SnapshotReader
-from torchrs._model import arguments
-from torchrs._pipeline.base import Pipeline
-from torchrs._pipeline.measurements import MeasurementPipeline
-from torchrs._pipeline.scatterer_map import ScattererMap, check_mappable, shared_scatterers
-from torchrs._positioning.estimate import Estimate, Status, join_estimates, labelled
-from torchrs._positioning.measurements import Measurements
-from torchrs._scene import Scene
+from torchrs._positioning.estimate import labelled
 
 
 def run(options: Namespace) -> None:
+    """Estimate from snapshots, which all ranks share, or from measurements, which the first rank takes alone."""
     team = Team.from_environment(options.device)
     scene = Scene.load(options.scene)
-    if team.rank == 0:  # other machines need not have the output's folder
-        check_outputs(options)
+    if team.is_first:  # other machines need not have the output's folder
+        outputs.check_names(options)
         if options.map:
-            check_output(options.map, estimates.MAP_SUFFIXES, [*inputs.paths(options), options.output])
-    if (measured := inputs.measurements(options, scene)) is not None:
-        if options.map:
-            raise InputError("--map needs snapshots: measurements hold the lines of sight alone. Leave it out.")
-        return _from_measurements(options, scene, measured, team) if team.rank == 0 else None
-    with team.connected(), inputs.snapshots(options, scene) as reader:
-        truth = {} if team.rank else inputs.truth(options, reader)
-        stamps = inputs.stamps(options, reader)
-        if team.rank == 0:
-            check_tracks(options, *stamps)
-        estimator = Estimator(scene, **inputs.estimator_options(options)).to(team.device)
-        if options.map:
-            check_mappable(estimator._pipeline)
-        started = time.perf_counter()
-        estimate = team.gather(_stream(estimator, reader, team.share(reader.count)))
-        if estimate is None:
-            return
-        conclude(options, estimator._pipeline, labelled(estimate, *stamps), truth, time.perf_counter() - started)
-        check_afterwards(options, reader, truth, team.device)
-        mapped = _map(options, estimator, reader) if options.map else None
-    _plot(options, scene, estimate, truth, mapped)
+            check_output(options.map, MAP_SUFFIXES, [*inputs.paths(options), options.output])
+    measurements = inputs.measurements(options, scene)
+    if measurements is None:
+        with team.connected(), inputs.snapshot_reader(options, scene) as reader:
+            _from_snapshots(options, scene, reader, team)
+    elif options.map:
+        raise InputError("--map needs snapshots: measurements hold the lines of sight alone. Leave it out.")
+    elif team.is_first:
+        _from_measurements(options, scene, measurements, team)
 
 
-def _map(options: Namespace, estimator: Estimator, reader: SnapshotReader) -> ScattererMap:
-    with progress_bar("Mapping", reader.count) as advance:
-        found = shared_scatterers(estimator._pipeline, *reader.by_ue(), progress=advance).to("cpu")
-    estimates.save_map(options.map, vars(found))
-    print_pairs({"map": f"{len(found)} scatterers that the snapshots share, in {options.map}"})
-    return found
+def _from_snapshots(options: Namespace, scene: Scene, reader: SnapshotReader, team: Team) -> None:
+    """Each rank estimates its share of the file. The first then saves, prints, checks, maps and draws."""
+    truth = inputs.truth(options, reader) if team.is_first else {}
+    labels = inputs.optional_labels(options, reader)
+    if team.is_first:
+        outputs.check_trajectories(options, labels.time, labels.ue)
+    estimator = Estimator(scene, **inputs.estimator_options(options)).to(team.device)
+    if options.map:
+        streaming.refuse_unmappable(estimator)
 
-
-def _from_measurements(options: Namespace, scene: Scene, measured: Measurements, team: Team) -> None:
-    check_tracks(options, measured.time, measured.ue)
-    pipeline = MeasurementPipeline.of(scene, measured.to(team.device), options.calibration, not options.noncoherent)
     started = time.perf_counter()
-    truth = {} if measured.position is None else {"position": measured.position}
-    with progress_bar("Estimating", len(measured)) as advance:
-        estimate = pipeline.locate(measured, advance).to("cpu")
-    conclude(options, pipeline, estimate, truth, time.perf_counter() - started)
-    check_measurements(options, scene, measured)
-    _plot(options, scene, estimate, truth)
-
-
-def _plot(
-    options: Namespace, scene: Scene, estimate: Estimate, truth: dict[str, Tensor], mapped: ScattererMap | None = None
-) -> None:
-    if options.plot:
-        from torchrs._plots.results import draw_estimates
-
-        draw_estimates(options.plot, scene, estimate, truth, mapped)
-
-
-def check_outputs(options: Namespace) -> None:
-    check_output(options.output, estimates.SUFFIXES, inputs.paths(options))
-    if options.plot:
-        check_output(options.plot, PICTURES, inputs.paths(options))
-
-
-def check_tracks(options: Namespace, times: Any, ues: Any) -> None:
-    """Refuse TUM files that cannot be written, before the work is done."""
-    if Path(options.output).suffix.lower() == ".tum" and times is None:
-        raise InputError(tum.NO_TIME)
-    for path in _written(options, ues):
-        check_output(path, estimates.SUFFIXES, inputs.paths(options))
-
-
-def _written(options: Namespace, ues: Any) -> list[str]:
-    path = Path(options.output)
-    if path.suffix.lower() != ".tum" or ues is None:
-        return [options.output]
-    return [str(file) for file in tum.tum_files(path, as_array(ues)).values()]
-
-
-def conclude(
-    options: Namespace, pipeline: Pipeline, estimate: Estimate, truth: dict[str, Tensor], seconds: float
-) -> None:
-    """Write and summarise the result."""
-    estimates.save_estimate(options.output, estimate)
-    lines = describe_init(pipeline) | summarise(pipeline.scene, estimate, truth, seconds)
-    print_pairs(lines | {"wrote": ", ".join(_written(options, estimate.ue))})
-    _warn_of_misfit(estimate, isinstance(pipeline, MeasurementPipeline))
-
-
-def check_afterwards(
-    options: Namespace, reader: SnapshotReader, truth: dict[str, Tensor], device: torch.device
-) -> None:
-    """Warn of what is wrong with the snapshots."""
-    if not options.no_check:
-        try:
-            inputs.warn_of(inputs.examined(options, reader, truth.get("position"), device).findings)
-        except InputError as error:  # the estimates are written, and stand
-            note(f"warning: {error}")
-
-
-def check_measurements(options: Namespace, scene: Scene, measured: Measurements) -> None:
-    if not options.no_check and len(measured):
-        inputs.warn_of(inputs.examined_measurements(options, scene, measured).findings)
-
-
-def _stream(estimator: Estimator, reader: SnapshotReader, rows: range) -> Estimate:
-    size = estimator._pipeline.chunk_size()
-    y, pilots = estimator._pipeline.rows(*reader.by_ue())
-    parts = [estimator(torch.zeros(0, *reader.scene.shape, dtype=torch.complex64)).to("cpu")]
+    rows = team.share(reader.count)
     with progress_bar("Estimating", len(rows)) as advance:
-        for first in rows[::size]:
-            part = slice(first, min(first + size, rows.stop))
-            estimate = estimator(y[part], pilots=arguments.pilots_of(pilots, part), progress=advance)
-            parts.append(estimate.to("cpu"))
-    return join_estimates(parts)
-
-
-def _warn_of_misfit(estimate: Estimate, measured: bool) -> None:
-    bad = int((estimate.status == int(Status.MODEL_MISFIT)).sum())
-    if not bad:
+        rank_estimate = streaming.estimate_file(estimator, reader, rows, advance)
+    estimate = team.gather(rank_estimate)
+    if estimate is None:
         return
-    note(
-        f"warning: the model does not fit {bad} of {len(estimate)} snapshots (status 2). Do not trust their positions."
-    )
-    if measured:
-        note("Their delays, angles or phases contradict their own deviations.")
-    elif bad <= 0.02 * len(estimate):
-        note("So few are usually UEs in corners or beside large objects, where unmodelled echoes are strong.")
-    else:
-        note(
-            "Likely causes: missing calibration (`torchrs calibrate`), the axis order (--axes), the sign convention "
-            "(--conjugate), or the scene's geometry (`torchrs scene --plot`)."
-        )
+    estimate = labelled(estimate, labels.time, labels.ue)
+    summary = summarise(scene, estimate, truth, time.perf_counter() - started)
+
+    outputs.save_and_print(options, estimate, streaming.init_line(estimator) | summary)
+    warn_of_misfit(estimate, is_from_measurements=False)
+    checking.warn_of_file(options, reader, truth.get("position"), team.device)
+    scatterer_map = _save_map(options, estimator, reader) if options.map else None
+    _draw(options, scene, estimate, truth, scatterer_map)
+
+
+def _from_measurements(options: Namespace, scene: Scene, measurements: Measurements, team: Team) -> None:
+    """Locate the rows, then save, print, check and draw."""
+    outputs.check_trajectories(options, measurements.time, measurements.ue)
+    truth = inputs.truth_of_measurements(measurements)
+    started = time.perf_counter()
+    on_device = measurements.to(team.device)
+    with progress_bar("Estimating", len(measurements)) as advance:
+        estimate = locate(scene, on_device, options.calibration, coherent=not options.noncoherent).to("cpu")
+        advance(len(measurements))
+    outputs.save_and_print(options, estimate, summarise(scene, estimate, truth, time.perf_counter() - started))
+    warn_of_misfit(estimate, is_from_measurements=True)
+    checking.warn_of_measurements(options, scene, measurements)
+    _draw(options, scene, estimate, truth, None)
+
+
+def _save_map(options: Namespace, estimator: Estimator, reader: SnapshotReader) -> ScattererMap:
+    """Find the scatterers that the snapshots share, write them to --map, and return them."""
+    with progress_bar("Mapping", reader.count) as advance:
+        scatterer_map = streaming.map_file(estimator, reader, advance)
+    save_map(options.map, vars(scatterer_map))
+    print_pairs({"map": f"{len(scatterer_map)} scatterers that the snapshots share, in {options.map}"})
+    return scatterer_map
+
+
+def _draw(
+    options: Namespace, scene: Scene, estimate: Estimate, truth: dict[str, Tensor], scatterer_map: ScattererMap | None
+) -> None:
+    """Save any --plot. Matplotlib is loaded only then."""
+    if options.plot:
+        from torchrs._plots.estimates import draw_estimates
+
+        draw_estimates(options.plot, scene, estimate, truth, scatterer_map)

@@ -1,118 +1,151 @@
-"""What the commands that read snapshots share."""
+"""From the flags that several commands share to snapshots, measurements, their labels, and an estimator's arguments."""
 
 from argparse import Namespace
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchrs import InputError, Measurements, Scene, Snapshots, load_measurements, load_positions
 from torchrs._base import limits
-from torchrs._base.errors import InputError
 from torchrs._base.labels import as_array, as_column
 from torchrs._base.paths import PathLike
-from torchrs._cli.printing import note
-from torchrs._files.measurements import holds_measurements, load_measurements
-from torchrs._files.positions import load_positions
+from torchrs._files.measurements import holds_measurements
 from torchrs._files.reader import SnapshotReader, open_snapshots
 from torchrs._pipeline.measurements import refuse_snapshot_options
-from torchrs._pipeline.options import for_any_scene
-from torchrs._positioning.measurements import Measurements, conjugated
-from torchrs._scene import Scene
-from torchrs._site.check.check import Report, examine
-from torchrs._site.check.findings import Finding
-from torchrs._site.check.measurement_faults import measurement_findings
-from torchrs._site.check.sample import Sample
+from torchrs._positioning.measurements import conjugated
 from torchrs._tracking.timing import timing
+
+_INPUT_FLAGS = ("scene", "checkpoint", "calibration", "positions", "config")
+_MOST_MEMORY_MB = 2**30  # only refuses a mistake
+
+
+class RowLabels(NamedTuple):
+    """When each of B rows was taken, and by which UE. None is unknown."""
+
+    time: NDArray | None  # [B] s
+    ue: NDArray | None  # [B]
 
 
 def paths(options: Namespace) -> list[str | None]:
     """Every file that a command reads, so that no output replaces one."""
-    named = (getattr(options, name, None) for name in ("scene", "checkpoint", "calibration", "positions", "config"))
+    named = [getattr(options, flag, None) for flag in _INPUT_FLAGS]
     return [*named, *(options.files or [])]
 
 
-def snapshots(options: Namespace, scene: Scene) -> AbstractContextManager[SnapshotReader]:
+def snapshot_reader(options: Namespace, scene: Scene) -> AbstractContextManager[SnapshotReader]:
+    """Open the command's files as one run of snapshots. Nothing is read yet."""
     return open_snapshots(options.files, scene, options.key, options.axes, options.conjugate)
 
 
+def all_snapshots(options: Namespace, reader: SnapshotReader) -> Snapshots:
+    """The whole file in memory, with its truth."""
+    return Snapshots(y=reader.read(slice(None)), pilots=reader.pilots, **truth(options, reader))
+
+
 def measurements(options: Namespace, scene: Scene) -> Measurements | None:
-    """The files' measurements, with the positions of --positions in place of their own. None for snapshots."""
-    kinds = [holds_measurements(path) for path in options.files] if options.key is None else [False]
-    if not any(kinds):
+    """The files' measurements, changed as the flags say. None if the files hold snapshots."""
+    if not _are_measurements(options):
         return None
-    if not all(kinds):
-        raise InputError(
-            f"{options.files[kinds.index(False)]} holds snapshots, and other files measurements. Give one kind."
-        )
+    _refuse_snapshot_flags(options)
+    has_truth = not (options.ignore_truth or options.positions)
+    rows = load_measurements(options.files, scene, truth=has_truth, time_unit=options.time_unit)
+    if options.conjugate:
+        if rows.phase is None:
+            raise InputError("--conjugate turns the phases' sign, and these measurements have none. Leave it out.")
+        rows = conjugated(rows)
+    if options.interval is not None:
+        rows.time = as_column(timing(len(rows), rows.time, rows.ue, options.interval, "s").stamps)
+    if options.positions:
+        time_or_count = len(rows) if rows.time is None else rows.time
+        rows.position = load_positions(options.positions, scene, time_or_count, rows.ue, time_unit=options.time_unit)
+    return rows
+
+
+def _are_measurements(options: Namespace) -> bool:
+    """Whether the files hold measurements. A --key names snapshots, and files of both kinds are refused."""
+    if options.key is not None:
+        return False
+    verdicts = [holds_measurements(path) for path in options.files]
+    if any(verdicts) and not all(verdicts):
+        snapshot_file = options.files[verdicts.index(False)]
+        raise InputError(f"{snapshot_file} holds snapshots, and other files measurements. Give one kind.")
+    return any(verdicts)
+
+
+def _refuse_snapshot_flags(options: Namespace) -> None:
+    """Refuse the flags that measurements have no use for."""
     if options.axes:
         raise InputError("--axes needs snapshots, and these are measurements. Leave it out.")
     if options.command == "check":
         refuse_snapshot_options({"init": options.init, "checkpoint": options.checkpoint})
     elif options.command != "calibrate":
         refuse_snapshot_options(estimator_options(options))
-    found = load_measurements(
-        options.files, scene, truth=not (options.ignore_truth or options.positions), time_unit=options.time_unit
-    )
-    if options.conjugate:
-        if found.phase is None:
-            raise InputError("--conjugate turns the phases' sign, and these measurements have none. Leave it out.")
-        found = conjugated(found)
-    if options.interval is not None:
-        found.time = as_column(timing(len(found), found.time, found.ue, options.interval, "s").stamps)
-    if options.positions:
-        when = len(found) if found.time is None else found.time
-        found.position = load_positions(options.positions, scene, when, found.ue, time_unit=options.time_unit)
-    return found
 
 
 def truth(options: Namespace, reader: SnapshotReader) -> dict[str, Tensor]:
-    """The files' truth, with the positions of --positions in place of their own."""
-    found = {} if options.ignore_truth else reader.truth(positions=not options.positions)
+    """The files' true arrays by name, with the positions of --positions in place of their own."""
+    arrays = {} if options.ignore_truth else reader.truth(positions=not options.positions)
     if options.positions:
-        found["position"] = positions(options, reader, options.positions)
-    return found
+        arrays["position"] = positions(options, reader, options.positions)
+    return arrays
+
+
+def truth_of_measurements(rows: Measurements) -> dict[str, Tensor]:
+    """The true arrays of measurements by name. They hold at most a position."""
+    return {} if rows.position is None else {"position": rows.position}
 
 
 def positions(options: Namespace, reader: SnapshotReader, path: PathLike) -> Tensor:
-    times, ues = stamps(options, reader)
-    return load_positions(
-        path, reader.scene, reader.count if times is None else times, ues, time_unit=options.time_unit
-    )
+    """The positions [B, 3] m of a file, matched to the snapshots by their times, or without those by their order."""
+    labels = optional_labels(options, reader)
+    time_or_count = reader.count if labels.time is None else labels.time
+    return load_positions(path, reader.scene, time_or_count, labels.ue, time_unit=options.time_unit)
 
 
-def _labels(reader: SnapshotReader, strict: bool, time_unit: str | None) -> dict[str, Any]:
-    """The UEs of a slot that have no labels are numbered from 0."""
-    numbered = {"ue": torch.arange(reader.count) % reader.ues} if reader.ues > 1 else {}
-    return numbered | reader.labels(strict, time_unit)
-
-
-def stamps(options: Namespace, reader: SnapshotReader) -> tuple[NDArray | None, NDArray | None]:
-    """The snapshots' times in seconds and their UEs, for a job that needs neither: None for what is of no use."""
-    given = _labels(reader, False, options.time_unit)
-    ues = as_array(given["ue"]) if "ue" in given else None
+def optional_labels(options: Namespace, reader: SnapshotReader) -> RowLabels:
+    """The snapshots' times and UEs, for a command that needs neither. Labels that are of no use become None."""
+    labels = _file_labels(reader, False, options.time_unit)
+    ue = as_array(labels["ue"]) if "ue" in labels else None
     try:
-        return timing(reader.count, given.get("time"), ues, options.interval, "s").stamps, ues
+        return RowLabels(timing(reader.count, labels.get("time"), ue, options.interval, "s").stamps, ue)
     except InputError:
         if options.interval is not None:
             raise
-        return None, ues
+        return RowLabels(None, ue)
 
 
 def walk_labels(options: Namespace, reader: SnapshotReader) -> dict[str, Any]:
-    """`time`, `ue`, `interval` and `time_unit`, for a job that follows UEs."""
-    given = _labels(reader, True, options.time_unit)
+    """The arguments `time`, `ue`, `interval` and `time_unit`, for a call that follows UEs."""
+    labels = _file_labels(reader, True, options.time_unit)
     return {
-        "time": given.get("time"),
-        "ue": given.get("ue"),
+        "time": labels.get("time"),
+        "ue": labels.get("ue"),
         "interval": options.interval,
-        "time_unit": options.time_unit and "s",
+        "time_unit": loaded_time_unit(options),
     }
 
 
+def loaded_time_unit(options: Namespace) -> str | None:
+    """The unit to state for times that are loaded, and so in seconds. With None a call judges whether they look so."""
+    return None if options.time_unit is None else "s"
+
+
+def _file_labels(reader: SnapshotReader, is_strict: bool, time_unit: str | None) -> dict[str, Any]:
+    """The file's `time` in seconds and its `ue`, where it has them. A slot's UEs without labels are numbered from 0."""
+    labels = reader.labels(is_strict, time_unit)
+    if reader.ues > 1 and "ue" not in labels:
+        return labels | {"ue": torch.arange(reader.count) % reader.ues}
+    return labels
+
+
 def estimator_options(options: Namespace) -> dict[str, Any]:
-    memory = options.memory_mb
+    """The arguments of an `Estimator` that the flags give."""
+    memory_bytes = None
+    if options.memory_mb is not None:
+        memory_bytes = limits.check_count("--memory-mb", options.memory_mb, 1, _MOST_MEMORY_MB) * 2**20
     return {
         "init": options.init,
         "scatterers": options.scatterers,
@@ -122,38 +155,6 @@ def estimator_options(options: Namespace) -> dict[str, Any]:
         "calibration": options.calibration,
         "grid_step": options.grid_step,
         "precision": options.precision,
-        "memory_bytes": None if memory is None else limits.check_count("--memory-mb", memory, 1, 2**30) * 2**20,
+        "memory_bytes": memory_bytes,
         "compile": options.compile,
     }
-
-
-def examined(options: Namespace, reader: SnapshotReader, position: Tensor | None, device: Any) -> Report:
-    """The check of a bounded sample."""
-    sample = Sample.drawn(reader.scene, *reader.by_ue(), position, *stamps(options, reader))
-    init = (
-        for_any_scene(reader.scene, options.init, options.checkpoint)
-        if options.command == "check"
-        else {"init": "auto"}
-    )
-    report = examine(reader.scene, sample, options.calibration, not options.noncoherent, device, init)
-    return _for_flags(options, report)
-
-
-def examined_measurements(options: Namespace, scene: Scene, measured: Measurements) -> Report:
-    return _for_flags(
-        options, Report(measurement_findings(scene, measured, options.calibration, not options.noncoherent))
-    )
-
-
-def _for_flags(options: Namespace, report: Report) -> Report:
-    for found in report.findings:
-        if options.conjugate and found["kind"] == "conjugated":
-            found["message"] = found["message"].replace("with --conjugate", "without --conjugate")
-    return report
-
-
-def warn_of(findings: list[Finding]) -> None:
-    for found in findings[:8]:
-        note(f"warning: {found['kind']}: {found['message']}")
-    if len(findings) > 8:
-        note(f"warning: `torchrs check` lists {len(findings) - 8} more findings.")

@@ -6,5 +6,7 @@ from torchrs._studies.reproduce import FULL, QUICK, reproduce
 
 
 def run(options: Namespace) -> None:
-    for path in reproduce(options.figures, options.out, QUICK if options.quick else FULL, options.seed):
+    """Write the paper's figures, and list the files."""
+    effort = QUICK if options.quick else FULL
+    for path in reproduce(options.figures, options.out, effort, options.seed):
         print(f"wrote {path}")

@@ -2,14 +2,14 @@
 
 from argparse import Namespace
 
-from torchrs._base.errors import InputError
+from torchrs import InputError, Scene
 from torchrs._base.paths import PICTURES, check_output, write_text
 from torchrs._cli.printing import print_pairs
-from torchrs._scene import Scene
 from torchrs._scene.describe import commented, concerns, summary
 
 
 def run(options: Namespace) -> None:
+    """Print the scene's summary and its likely mistakes, and write any copy or floor plan of it."""
     scene = Scene.load(options.scene)
     if options.plot:
         check_output(options.plot, PICTURES, [options.scene])

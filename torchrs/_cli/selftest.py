@@ -1,6 +1,5 @@
 """torchrs selftest"""
 
-import time
 from argparse import Namespace
 
 import torch
@@ -8,35 +7,32 @@ import torch
 from torchrs._base import limits
 from torchrs._cli.printing import print_table
 from torchrs._model.tables import check_device
-from torchrs._studies.selftest import CASES, prepared, stored
+from torchrs._studies.selftest import CASES, STEPS, SelftestResult, run_case
 
-_AGREEING = 0.95
-_SAME_PLACE = 1e-4  # a share, and metres: rounding can tip a few snapshots into another cycle
+# Counts of snapshots to time. These are design choices: enough to keep the device busy, and few enough to wait for.
+_CPU_COUNT = 1024
+_ACCELERATOR_COUNT = 16_384  # on any other device
+_MOST_COUNT = 2**20  # only refuses a mistake
 
 
 def run(options: Namespace) -> int:
+    """Print a row for each case, and return the exit code: 1 if any has failed."""
     device = check_device(options.device)
-    count = limits.check_count("--count", options.count or (1024 if device.type == "cpu" else 16_384), 16, 2**20)
-    rows = [_row(name, count, device, options.compile) for name in CASES]
-    label = torch.cuda.get_device_name(device) if device.type == "cuda" else device
-    print(f"{label} against stored complex128 results, torch {torch.__version__}")
-    against = ["agree within 0.1 mm", "with eager"][: 1 + bool(options.compile)]
-    print_table(["case", *against, "snapshots a second", "result"], rows)
-    return int(any(row[-1] != "ok" for row in rows))
+    default_count = _CPU_COUNT if device.type == "cpu" else _ACCELERATOR_COUNT
+    count = limits.check_count("--count", options.count or default_count, STEPS, _MOST_COUNT)
+    results = {name: run_case(name, count, device, options.compile) for name in CASES}
+
+    device_name = torch.cuda.get_device_name(device) if device.type == "cuda" else device
+    print(f"{device_name} against stored complex128 results, torch {torch.__version__}")
+    header = ["case", "agree within 0.1 mm"]
+    if options.compile:
+        header.append("with eager")
+    rows = [[name, *_cells(result)] for name, result in results.items()]
+    print_table([*header, "snapshots a second", "result"], rows)
+    return 0 if all(result.has_passed for result in results.values()) else 1
 
 
-def _row(name: str, count: int, device: torch.device, compile: bool | str) -> list[str]:
-    """The stored snapshots are repeated whole, to at least `count`."""
-    y, expected = stored(name)
-    repeats = -(-count // len(y))
-    y = y.repeat(repeats, 1, 1, 1)
-    references = [expected.repeat(repeats, 1)]
-    if compile:
-        references.append(prepared(name, y, device)().position.cpu())
-    call = prepared(name, y, device, compile=compile)
-    call()
-    started = time.perf_counter()
-    found = call().position.cpu()  # the copy waits for the device
-    rate = len(found) / (time.perf_counter() - started)
-    shares = [float(((found - other).norm(dim=-1) < _SAME_PLACE).double().mean()) for other in references]
-    return [name, *(f"{share:.1%}" for share in shares), f"{rate:,.0f}", "ok" if min(shares) >= _AGREEING else "FAILED"]
+def _cells(result: SelftestResult) -> list[str]:
+    """A result's cells in the table."""
+    shares = [f"{share:.1%}" for share in result.agreeing_shares]
+    return [*shares, f"{result.snapshots_per_second:,.0f}", "ok" if result.has_passed else "FAILED"]

@@ -5,28 +5,25 @@ import math
 from argparse import Namespace
 from pathlib import Path
 
-from torchrs._base.errors import InputError
+from torchrs import InputError, Scene, Site, save_estimate, survey
 from torchrs._base.paths import check_output, make_folder, write_text
 from torchrs._base.progress import progress_bar
 from torchrs._cli import inputs
+from torchrs._cli.kept_scenes import SITE_FILES
 from torchrs._cli.printing import print_pairs, print_table, scaled
-from torchrs._files.estimates import save_estimate, save_map
-from torchrs._plots.site import draw_survey
-from torchrs._scene import Scene
-from torchrs._site.survey.survey import STEPS, Site, survey
+from torchrs._files.estimates import save_map
+from torchrs._plots.survey import draw_survey
+from torchrs._site.survey.survey import STEPS
 
-_FILES = ("scene.yaml", "calibration.json", "surfaces.json", "walk.npz", "plan.png", "scatterers.csv")
+_HEADER = ["stripe", "x (mm)", "y (mm)", "z (mm)", "azimuth (deg)", "phase (rad)", "delay (ns)"]
 
 
 def run(options: Namespace) -> None:
+    """Survey the site from a walk, write its folder, and print each stripe's corrections and a summary."""
     scene = Scene.load(options.scene)
     folder = Path(options.output)
-    if folder.is_dir():
-        for name in _FILES:
-            check_output(folder / name, inputs=inputs.paths(options))
-    elif not next(path for path in (folder, *folder.absolute().parents) if path.exists()).is_dir():
-        raise InputError(f"{folder} cannot be used as a folder: a file is in the way.")
-    with inputs.snapshots(options, scene) as reader, progress_bar("Surveying", STEPS) as advance:
+    _check_folder(folder, options)
+    with inputs.snapshot_reader(options, scene) as reader, progress_bar("Surveying", STEPS) as advance:
         site = survey(
             scene,
             reader.read(slice(None)),
@@ -40,57 +37,66 @@ def run(options: Namespace) -> None:
             **inputs.walk_labels(options, reader),
         )
     write_site(make_folder(folder), scene, site)
-    _print(site, folder)
+    print_table(_HEADER, [_stripe_cells(site, stripe) for stripe in range(len(site.shifts))])
+    print_pairs(_summary(site) | {"wrote": f"{', '.join(SITE_FILES)} in {folder}"})
+
+
+def _check_folder(folder: Path, options: Namespace) -> None:
+    """Refuse a folder that cannot take the site's files. It is not made yet, so a survey that fails leaves none."""
+    if folder.is_dir():
+        for name in SITE_FILES:
+            check_output(folder / name, inputs=inputs.paths(options))
+        return
+    nearest_existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest_existing.is_dir():
+        raise InputError(f"{folder} cannot be used as a folder: a file is in the way.")
 
 
 def write_site(folder: Path, given: Scene, site: Site) -> None:
-    scene_file, calibration_file, surfaces_file, walk_file, plan_file, map_file = (folder / name for name in _FILES)
-    site.scene.save(scene_file)
-    site.calibration.save(calibration_file)
-    write_text(surfaces_file, json.dumps(site.surfaces, indent=1) + "\n")
-    save_estimate(walk_file, site.walk)
-    draw_survey(
-        plan_file, given, site.scene, site.walk.position, site.surfaces, site.scatterers, site.scatterer_covariance
-    )
-    save_map(map_file, {"position": site.scatterers, "covariance": site.scatterer_covariance})
+    """Write the `SITE_FILES`. The floor plan also shows the stripes of the scene that was `given`."""
+    site.scene.save(folder / "scene.yaml")
+    site.calibration.save(folder / "calibration.json")
+    write_text(folder / "surfaces.json", json.dumps(site.surfaces, indent=1) + "\n")
+    save_estimate(folder / "walk.npz", site.walk)
+    draw_survey(folder / "plan.png", given, site)
+    save_map(folder / "scatterers.csv", {"position": site.scatterers, "covariance": site.scatterer_covariance})
 
 
-def mapped(site: Site) -> str:
+def describe_room(site: Site) -> str:
     """What the walk saw of the room, in a line."""
-    levels = {"floor": site.surfaces["floor_m"], "ceiling": site.surfaces["ceiling_m"]}
-    words = [f"no {name} seen" if z is None else f"{name} at {z:.3f} m" for name, z in levels.items()]
-    return ", ".join([f"{len(site.surfaces['walls'])} vertical surfaces", *words, f"{len(site.scatterers)} scatterers"])
+    facts = [f"{len(site.surfaces['walls'])} vertical surfaces"]
+    for name in ("floor", "ceiling"):
+        height = site.surfaces[f"{name}_m"]
+        facts.append(f"no {name} seen" if height is None else f"{name} at {height:.3f} m")
+    facts.append(f"{len(site.scatterers)} scatterers")
+    return ", ".join(facts)
 
 
-def _print(site: Site, folder: Path) -> None:
-    def cell(value: float, deviation: float, digits: int) -> str:
-        return f"{value:+.{digits}f} +/- {deviation:.{digits}f}"
+def _stripe_cells(site: Site, stripe: int) -> list[str]:
+    """A stripe's row of the table: how far it was moved and rotated, and its first antenna's phase and delay."""
+    cells = [str(stripe)]
+    for shift, std in zip(site.shifts[stripe].tolist(), site.shift_std[stripe].tolist(), strict=True):
+        cells.append(f"{1e3 * shift:+.1f} +/- {1e3 * std:.1f}")
+    cells.append(f"{math.degrees(site.turns[stripe]):+.2f} +/- {math.degrees(site.turn_std[stripe]):.2f}")
+    cells.append(f"{site.calibration.phases[stripe, 0]:+.2f}")
+    cells.append(f"{1e9 * site.calibration.delays[stripe, 0]:+.2f}")
+    return cells
 
-    hardware = site.calibration
-    rows = [
-        [
-            str(n),
-            *(cell(1e3 * site.shifts[n, axis].item(), 1e3 * site.shift_std[n, axis].item(), 1) for axis in range(3)),
-            cell(math.degrees(site.turns[n]), math.degrees(site.turn_std[n]), 2),
-            f"{hardware.phases[n, 0]:+.2f}",
-            f"{1e9 * hardware.delays[n, 0]:+.2f}",
-        ]
-        for n in range(len(site.shifts))
-    ]
-    print_table(["stripe", "x (mm)", "y (mm)", "z (mm)", "azimuth (deg)", "phase (rad)", "delay (ns)"], rows)
+
+def _summary(site: Site) -> dict[str, str]:
+    """The lines that say how good the survey is, and what it has mapped."""
     tolerance = site.scene.tolerance
-    print_pairs(
-        {
-            "held out": f"{site.held_out} snapshots, {site.held_out_fix_rate:.0%} within a quarter wavelength, "
-            f"median {scaled(site.held_out_median, 'm')}",
-            "remaining tolerance": scaled(tolerance.stripe_position_m, "m") if tolerance else "none",
-            "frame": f"about {scaled(site.frame_std, 'm')} off as a whole; one or two known positions remove that"
-            if site.frame_std
-            else "pinned by the known positions",
-            "room": mapped(site),
-            "reflections": site.scene.reflections,
-            "multipath map": "none" if hardware.map_points is None else f"{len(hardware.map_points)} points",
-            "refinement": "do not rely on this survey: see the warnings" if site.concerns else "good",
-            "wrote": f"{', '.join(_FILES)} in {folder}",
-        }
-    )
+    map_points = site.calibration.map_points
+    fixes = f"{site.held_out_fix_rate:.0%} within a quarter wavelength"
+    frame = "pinned by the known positions"
+    if site.frame_std:
+        frame = f"about {scaled(site.frame_std, 'm')} off as a whole; one or two known positions remove that"
+    return {
+        "held out": f"{site.held_out} snapshots, {fixes}, median {scaled(site.held_out_median, 'm')}",
+        "remaining tolerance": scaled(tolerance.stripe_position_m, "m") if tolerance else "none",
+        "frame": frame,
+        "room": describe_room(site),
+        "reflections": site.scene.reflections,
+        "multipath map": "none" if map_points is None else f"{len(map_points)} points",
+        "refinement": "do not rely on this survey: see the warnings" if site.concerns else "good",
+    }

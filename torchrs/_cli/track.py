@@ -2,55 +2,79 @@
 
 import time
 from argparse import Namespace
-from contextlib import ExitStack
 
+import torch
+from torch import Tensor
+
+from torchrs import Estimate, Measurements, Scene, Tracker
 from torchrs._base.progress import progress_bar
-from torchrs._cli import inputs
-from torchrs._cli.estimate import check_afterwards, check_measurements, check_outputs, check_tracks, conclude
+from torchrs._cli import checking, inputs, outputs, streaming
 from torchrs._cli.printing import note
+from torchrs._cli.summary import summarise, warn_of_misfit
+from torchrs._files.reader import SnapshotReader
 from torchrs._model.tables import check_device
 from torchrs._positioning.estimate import labelled
-from torchrs._scene import Scene
-from torchrs._tracking.timing import timing
-from torchrs._tracking.tracker import Tracker
+from torchrs._tracking.timing import Timing, timing
 
 
 def run(options: Namespace) -> None:
+    """Track the UEs of a file of snapshots or of measurements."""
     scene = Scene.load(options.scene)
     device = check_device(options.device)
-    check_outputs(options)
-    with ExitStack() as stack:
-        tracker = Tracker(scene, options.acceleration, **inputs.estimator_options(options)).to(device)
-        if (measured := inputs.measurements(options, scene)) is None:
-            reader = stack.enter_context(inputs.snapshots(options, scene))
-            rows, pilots = reader.by_ue()
-            given = inputs.walk_labels(options, reader)
-            truth = inputs.truth(options, reader)
-            tracker._for_snapshots()
-        else:
-            rows, pilots = tracker._rows(measured, None, whole=True)
-            given = {"time": measured.time, "ue": measured.ue, "time_unit": options.time_unit and "s"}
-            truth = {} if measured.position is None else {"position": measured.position}
-        when = timing(len(rows), **given)
-        times = when.times
-        ues = when.ues
-        names = None if given["ue"] is None else when.names
-        if given.get("interval") and given["time"] is not None and (given["time"].numpy() == when.stamps).all():
-            note("warning: the file has 'time', so --interval is not used.")
-        check_tracks(options, when.stamps, names)
-        started = time.perf_counter()
-        with progress_bar("Tracking", len(rows)) as advance:
-            estimate = tracker._track(rows, times, ues, pilots, options.causal, advance).to("cpu")
-        conclude(
-            options, tracker._pipeline, labelled(estimate, when.stamps, names), truth, time.perf_counter() - started
-        )
-        if measured is None:
-            check_afterwards(options, reader, truth, device)
-        else:
-            check_measurements(options, scene, measured)
-    if options.plot:
-        from torchrs._plots.site import draw_tracks
+    outputs.check_names(options)
+    tracker = Tracker(scene, options.acceleration, **inputs.estimator_options(options)).to(device)
+    measurements = inputs.measurements(options, scene)
+    if measurements is None:
+        with inputs.snapshot_reader(options, scene) as reader:
+            _from_snapshots(options, tracker, reader, device)
+    else:
+        _from_measurements(options, tracker, measurements)
 
-        draw_tracks(
-            options.plot, scene, {"Tracks": (estimate.position, estimate.confidence)}, times, ues, truth.get("position")
-        )
+
+def _from_snapshots(options: Namespace, tracker: Tracker, reader: SnapshotReader, device: torch.device) -> None:
+    """Track the file a chunk at a time, then save, print, check and draw."""
+    labels = inputs.walk_labels(options, reader)
+    truth = inputs.truth(options, reader)
+    init_line = streaming.init_line(tracker)
+    walks = timing(reader.count, **labels)
+    ue = None if labels["ue"] is None else walks.names
+    if options.interval and labels["time"] is not None and (labels["time"].numpy() == walks.stamps).all():
+        note("warning: the file has 'time', so --interval is not used.")
+    outputs.check_trajectories(options, walks.stamps, ue)
+
+    started = time.perf_counter()
+    with progress_bar("Tracking", reader.count) as advance:
+        estimate = streaming.track_file(tracker, reader, walks, options.causal, advance)
+    estimate = labelled(estimate, walks.stamps, ue)
+    summary = summarise(tracker.scene, estimate, truth, time.perf_counter() - started)
+
+    outputs.save_and_print(options, estimate, init_line | summary)
+    warn_of_misfit(estimate, is_from_measurements=False)
+    checking.warn_of_file(options, reader, truth.get("position"), device)
+    _draw(options, tracker.scene, estimate, walks, truth.get("position"))
+
+
+def _from_measurements(options: Namespace, tracker: Tracker, measurements: Measurements) -> None:
+    """Track the rows, then save, print, check and draw."""
+    time_unit = inputs.loaded_time_unit(options)
+    walks = timing(len(measurements), measurements.time, measurements.ue, time_unit=time_unit)
+    outputs.check_trajectories(options, walks.stamps, None if measurements.ue is None else walks.names)
+
+    started = time.perf_counter()
+    with progress_bar("Tracking", len(measurements)) as advance:
+        estimate = tracker(measurements, causal=options.causal, progress=advance, time_unit=time_unit).to("cpu")
+    truth = inputs.truth_of_measurements(measurements)
+    summary = summarise(tracker.scene, estimate, truth, time.perf_counter() - started)
+
+    outputs.save_and_print(options, estimate, summary)
+    warn_of_misfit(estimate, is_from_measurements=True)
+    checking.warn_of_measurements(options, tracker.scene, measurements)
+    _draw(options, tracker.scene, estimate, walks, measurements.position)
+
+
+def _draw(options: Namespace, scene: Scene, estimate: Estimate, walks: Timing, truth: Tensor | None) -> None:
+    """Save any --plot. Matplotlib is loaded only then."""
+    if options.plot:
+        from torchrs._plots.tracks import draw_tracks
+
+        draw_tracks(options.plot, scene, {"Tracks": estimate}, walks.times, walks.ues, truth)

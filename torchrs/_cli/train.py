@@ -7,15 +7,16 @@ from pathlib import Path
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from torchrs._base.errors import InputError
+from torchrs import InputError, Scene, Snapshots
 from torchrs._base.paths import check_output
 from torchrs._cli import inputs
 from torchrs._cli.printing import note, print_pairs, scaled
-from torchrs._model.snapshots import Snapshots
-from torchrs._scene import Scene
 from torchrs._site.radio_map.labels import LABEL_ACCURACY
 from torchrs.train import TrainingConfig, train
 
+# Above this held-out fix rate a map's labels are called exact enough. A design choice: most labels are then fixed.
+_GOOD_FIX_RATE = 0.5
+# The metrics that are printed, each with its label and its unit.
 _METRICS = {
     "val_position_median_m": ("validation median", "m"),
     "baseline_position_median_m": ("the grid's median", "m"),
@@ -27,16 +28,13 @@ _METRICS = {
 
 
 def run(options: Namespace) -> None:
+    """Train, and print the last metrics. Only the first rank has any."""
     scene = None if options.scene is None else Scene.load(options.scene)
     check_output(options.output, inputs=[*inputs.paths(options), options.start_from])
-    config = TrainingConfig.load(options.config) if options.config else TrainingConfig()
-    overrides = {
-        name: value for name in ("steps", "max_minutes", "seed") if (value := getattr(options, name)) is not None
-    }
     metrics = train(
         scene,
         options.output,
-        config.replace(**overrides),
+        _config(options),
         device=options.device,
         devices=options.devices,
         restart=options.restart,
@@ -48,15 +46,26 @@ def run(options: Namespace) -> None:
         radio_map=options.radio_map,
         check=not options.no_check,
     )
-    if metrics and options.radio_map:
+    if not metrics:
+        return
+    if options.radio_map:
         assert scene is not None
-        print_pairs(_radio_map_lines(scene, metrics) | {"log": f"{options.output}.run", "wrote": options.output})
-    elif metrics:
+        lines = _radio_map_lines(scene, metrics)
+    else:
         lines = {label: scaled(metrics[name], unit) for name, (label, unit) in _METRICS.items() if name in metrics}
-        print_pairs(lines | {"log": f"{options.output}.run", "wrote": options.output})
+    print_pairs(lines | {"log": f"{options.output}.run", "wrote": options.output})
+
+
+def _config(options: Namespace) -> TrainingConfig:
+    """The settings of --config or the defaults, with those that have a flag of their own in their place."""
+    config = TrainingConfig.load(options.config) if options.config else TrainingConfig()
+    flags = {"steps": options.steps, "max_minutes": options.max_minutes, "seed": options.seed}
+    return config.replace(**{name: value for name, value in flags.items() if value is not None})
 
 
 def _radio_map_lines(scene: Scene, metrics: dict[str, float]) -> dict[str, str]:
+    """What a radio map's held-out labels show."""
+
     def errors(name: str) -> str:
         return f"median {scaled(metrics[f'{name}_median_m'], 'm')}, 90% within {scaled(metrics[f'{name}_90_m'], 'm')}"
 
@@ -71,12 +80,13 @@ def _radio_map_lines(scene: Scene, metrics: dict[str, float]) -> dict[str, str]:
 
 
 def _verdict_on_echoes(scene: Scene, patches: int, fix_rate: float) -> str:
+    """Whether the map has learned echoes, and whether its labels were exact enough for them."""
     if not patches:
         return "none, for the reason above"
-    if fix_rate > 0.5:
+    if fix_rate > _GOOD_FIX_RATE:
         return f"{patches} patches: the labels are exact enough"
-    exact = scaled(LABEL_ACCURACY * scene.wavelength, "m")
-    return f"{patches} patches, but most labels are not fixed: label more densely, or to within {exact}"
+    accuracy = scaled(LABEL_ACCURACY * scene.wavelength, "m")
+    return f"{patches} patches, but most labels are not fixed: label more densely, or to within {accuracy}"
 
 
 def _tensorboard(output: str) -> TensorBoardLogger:
@@ -89,17 +99,17 @@ def _tensorboard(output: str) -> TensorBoardLogger:
 
 
 def _measured(options: Namespace, scene: Scene | None) -> Snapshots | None:
-    """With no positions of their own, the snapshots take those of the survey's walk.npz beside the scene."""
+    """The snapshots of --data. With no positions of their own, they take those of a walk.npz beside the scene."""
     if not options.files:
         return None
     if scene is None:
         raise InputError("--data needs its SCENE. With --from general it then adapts that network to the site.")
-    with inputs.snapshots(options, scene) as reader:
+    with inputs.snapshot_reader(options, scene) as reader:
         position = inputs.truth(options, reader).get("position")
         walk = Path(options.scene).with_name("walk.npz")
         if position is None and walk.is_file():
             position = inputs.positions(options, reader, walk)
             note(f"The positions are those of {walk}.")
-        time, ue = inputs.stamps(options, reader)
-        seconds = None if time is None else torch.tensor(time)
-        return Snapshots(y=reader.read(slice(None)), pilots=reader.pilots, position=position, time=seconds, ue=ue)
+        labels = inputs.optional_labels(options, reader)
+        time = None if labels.time is None else torch.tensor(labels.time)
+        return Snapshots(y=reader.read(slice(None)), pilots=reader.pilots, position=position, time=time, ue=labels.ue)

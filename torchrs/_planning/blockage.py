@@ -12,25 +12,31 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-_PATTERNS = 32  # at most. They are all that five stripes have.
+# The most patterns: all 2⁵ of five stripes. A design choice: the work grows with it, and the sampling error falls.
+_PATTERNS = 32
 
 
 def blockage_patterns(stripes: int, blocked: float) -> tuple[Tensor, Tensor]:
-    """Patterns [S, N] with 1 for a clear line of sight, and their weights [S]. All places share them."""
+    """Patterns [S, N] with 1 for a clear line of sight, and their weights [S]. All positions share them."""
     p = float(blocked)
     probability = np.array([math.comb(stripes, k) * p**k * (1 - p) ** (stripes - k) for k in range(stripes + 1)])
     sizes = _stratum_sizes(probability)
     random = np.random.default_rng(0)
-    clear = np.concatenate([_stratum(stripes, count, size, random) for count, size in enumerate(sizes)])
+    strata = [_stratum(stripes, blocked_count, size, random) for blocked_count, size in enumerate(sizes)]
 
     # A stratum that is too rare for a pattern hands its weight to the nearest that has one.
     sampled = np.flatnonzero(sizes)
-    weight = np.bincount(np.arange(stripes + 1).clip(sampled[0], sampled[-1]), probability)[sampled]
-    return torch.from_numpy(clear), torch.from_numpy(np.repeat(weight / sizes[sampled], sizes[sampled]))
+    nearest_sampled = np.arange(stripes + 1).clip(sampled[0], sampled[-1])
+    stratum_weights = np.bincount(nearest_sampled, probability)[sampled]
+    pattern_weights = np.repeat(stratum_weights / sizes[sampled], sizes[sampled])
+    return torch.from_numpy(np.concatenate(strata)), torch.from_numpy(pattern_weights)
 
 
 def _stratum_sizes(probability: NDArray[np.float64]) -> NDArray[np.int64]:
-    """In proportion to the root of the probability, since the rarer strata hold most of the failures."""
+    """How many patterns [N + 1] each stratum gets, handed out one by one as in Sainte-Laguë's method.
+
+    They go in proportion to the root of its probability, since the rarer strata hold most of the failures.
+    """
     stripes = len(probability) - 1
     available = np.array([min(math.comb(stripes, count), _PATTERNS) for count in range(stripes + 1)])
     sizes = np.zeros(stripes + 1, np.int64)
@@ -41,14 +47,16 @@ def _stratum_sizes(probability: NDArray[np.float64]) -> NDArray[np.int64]:
     return sizes
 
 
-def _stratum(stripes: int, count: int, size: int, random: np.random.Generator) -> NDArray[np.float64]:
-    """`size` patterns [size, N] with `count` stripes blocked, and each stripe about as often as any other."""
-    clear = np.ones((size, stripes))
-    if size == math.comb(stripes, count):
-        for row, hidden in zip(clear, itertools.combinations(range(stripes), count), strict=True):
-            row[list(hidden)] = 0
-        return clear
-    for row in clear:
-        times_blocked = (1 - clear).sum(0)
-        row[np.argsort(times_blocked + random.random(stripes))[:count]] = 0
-    return clear
+def _stratum(stripes: int, blocked_count: int, size: int, random: np.random.Generator) -> NDArray[np.float64]:
+    """Patterns [size, N] that each block `blocked_count` stripes, and each stripe about as often as any other."""
+    is_clear = np.ones((size, stripes))
+    if size == math.comb(stripes, blocked_count):
+        every_choice = itertools.combinations(range(stripes), blocked_count)
+        for pattern, blocked_stripes in zip(is_clear, every_choice, strict=True):
+            pattern[list(blocked_stripes)] = 0
+        return is_clear
+    for pattern in is_clear:
+        times_blocked = (1 - is_clear).sum(0)
+        least_blocked_first = np.argsort(times_blocked + random.random(stripes))  # ties are broken at random
+        pattern[least_blocked_first[:blocked_count]] = 0
+    return is_clear

@@ -1,8 +1,12 @@
-"""Moving the stripes to where they give the most fixes, by a random search on the predicted chance."""
+"""Moving the stripes to where they give the most fixes, by a random search on the predicted probability.
+
+The stripes take turns to try a move, which stays if it raises the mean probability of a fix. The moves grow smaller as
+the search goes on.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,46 +17,29 @@ from torchrs._base.errors import InputError
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import check_device, on_cpu
 from torchrs._pipeline.one_band import check_locatable
-from torchrs._planning.coverage import PLACES, Link, chances, floor_grid
+from torchrs._planning.link_budget import LinkBudget
+from torchrs._planning.prediction import MAP_POSITIONS, floor_grid, predict_fixes
+from torchrs._planning.rail import Rail
 from torchrs._scene import Scene, SceneLike
-from torchrs._scene.layout import MOUNTING_DISTANCE, Vectors, centres, mounts
+from torchrs._scene.layout import MOUNTING_DISTANCE, Mount, Vectors, centres, mounts
 from torchrs._scene.moving import moved, rotation, wall_segments
 from torchrs._scene.outline import distance
 
-MOVES = 400  # that are tried
-_JUDGED = 100  # places, on which each is judged
-_APART = 0.5  # m between two stripes' ends: nearer ones would share their blockage and their multipath
-_CORNER = 0.3  # m from a stripe's end to its wall's
-_JUMPS = 0.4  # of the first moves go anywhere. The others slide, by less and less.
+# These are design choices. The time grows with the product of the first two.
+MOVES = 400  # a count of the moves that are tried: fewer may stop short of the best layout
+_JUDGED_POSITIONS = 100  # a count on which each move is judged: fewer would fit the layout to those positions
+_LEAST_GAP = 0.5  # m between two stripes' ends: nearer ones would share their blockage and their multipath
+_CORNER_MARGIN = 0.3  # m from a stripe's end to its wall's, where echoes would arrive with the line of sight
+_JUMPS = 0.4  # the probability at first that a move goes anywhere, which lets the search leave a local best
+_LAST_STEP = 0.02  # a slide's standard deviation at the end, as a share of the region's diagonal
+_FIRST_STEP_EXTRA = 0.15  # what the first slides add to that
 
 
-@dataclass(frozen=True)
-class _Rail:
-    """The walls that a stripe can hang on, one after another."""
+class _StripeMove(NamedTuple):
+    """Where a stripe is to go."""
 
-    starts: Vectors  # [W, 2] m, with the room to the left of each wall
-    directions: Vectors  # [W, 2]
-    ends: Vectors  # [W] m: the length up to each wall's end
-
-    @classmethod
-    def of(cls, segments: Vectors, margin: float) -> "_Rail":
-        """It keeps `margin` metres from each corner."""
-        sides = segments[:, 1] - segments[:, 0]
-        length = np.linalg.norm(sides, axis=-1)
-        directions = sides / length[:, None]
-        margins = np.minimum(margin, length / 2)
-        return cls(segments[:, 0] + margins[:, None] * directions, directions, (length - 2 * margins + 1e-9).cumsum())
-
-    def at(self, along: float) -> tuple[Vectors, Vectors]:
-        """The point on a wall, and that wall's direction."""
-        wall = int(np.searchsorted(self.ends, along := along % self.ends[-1]))
-        return self.starts[wall] + (along - np.r_[0, self.ends][wall]) * self.directions[wall], self.directions[wall]
-
-    def nearest(self, point: Vectors) -> float:
-        lengths = np.diff(self.ends, prepend=0)
-        along = ((point - self.starts) * self.directions).sum(-1).clip(1e-10, lengths - 1e-10)
-        wall = np.linalg.norm(self.starts + along[:, None] * self.directions - point, axis=-1).argmin()
-        return float(self.ends[wall] - lengths[wall] + along[wall])
+    centre: Vectors  # [2] m
+    rotation: float  # rad about the vertical
 
 
 @on_cpu
@@ -80,62 +67,107 @@ def place_stripes(
         progress: Called with 1 for each of 400 moves.
     """
     scene = Scene.load(scene)
-    link = Link(sdnr_db, power_dbm, noise_figure_db, blocked)
+    link = LinkBudget(sdnr_db, power_dbm, noise_figure_db, blocked)
     target = check_device(device)
     check_locatable(scene)
     random = np.random.default_rng(limits.check_count("seed", seed, 0, limits.SEED))
     model = SignalModel(scene)
 
-    def mean_chance(layout: Scene, places: Tensor) -> float:
-        own = SignalModel(layout).to(target)
-        return float(chances(own, places, link.sdnr_at(layout, places), blocked).mean())
+    def mean_probability(layout: Scene, position: Tensor) -> float:
+        layout_model = SignalModel(layout).to(target)
+        return float(predict_fixes(layout_model, position, link.sdnr_at(layout, position), blocked).mean())
 
-    few, all_places = (floor_grid(model, count).to(target) for count in (_JUDGED, PLACES))
+    coarse_grid = floor_grid(model, _JUDGED_POSITIONS).to(target)
+    fine_grid = floor_grid(model, MAP_POSITIONS).to(target)
     best = scene
-    score = mean_chance(scene, few)
+    best_probability = mean_probability(scene, coarse_grid)
     for number in range(MOVES):
-        trial = _with_one_moved(best, model, number % len(scene.stripes), 1 - number / MOVES, random)
-        if trial is not None and (chance := mean_chance(trial, few)) > score:
-            best = trial
-            score = chance
+        candidate = _with_one_moved(best, model, number % len(scene.stripes), 1 - number / MOVES, random)
+        probability = -math.inf if candidate is None else mean_probability(candidate, coarse_grid)
+        if candidate is not None and probability > best_probability:
+            best = candidate
+            best_probability = probability
         if progress:
             progress(1)
-    return best if mean_chance(best, all_places) > mean_chance(scene, all_places) else scene
+    # The coarse grid can mislead, so the result must also win on the grid of `coverage`.
+    return best if mean_probability(best, fine_grid) > mean_probability(scene, fine_grid) else scene
 
 
 def _with_one_moved(
-    scene: Scene, room: SignalModel, stripe: int, boldness: float, random: np.random.Generator
+    scene: Scene, room: SignalModel, stripe: int, temperature: float, random: np.random.Generator
 ) -> Scene | None:
-    """None for a move that leaves the `room`, or comes too near another stripe. `boldness` falls from 1 to 0."""
-    arrays = mounts(scene)
+    """The scene after a random move of one stripe, or None if that leaves the `room` or comes too near another stripe.
+
+    The `temperature` falls from 1 to 0 over the search, and sets the size of the move.
+    """
+    mount = mounts(scene)[stripe]
+    is_jump = random.random() < _JUMPS * temperature
+    diagonal = math.dist(*room.region[:, :2].numpy())
+    step = random.normal(size=2) * diagonal * (_LAST_STEP + _FIRST_STEP_EXTRA * temperature)
     segments = wall_segments(scene)
-    here = arrays[stripe].centre[:2]
-    reaches = np.array([mount.aperture[::2].max() / 2 for mount in arrays])
-    jumps = random.random() < _JUMPS * boldness
-    (low, high) = room.region[:, :2].numpy()
-    step = random.normal(size=2) * math.dist(low, high) * (0.02 + 0.15 * boldness)
-    turn = 0.0
-    if len(hung := [ends for ends in segments if distance(ends, tuple(here)) <= MOUNTING_DISTANCE]):
-        # In a corner, it hangs on the wall that it faces away from.
-        inwards = [
-            np.cross([*(end - start), 0], arrays[stripe].axes[2])[2] / math.dist(start, end) for start, end in hung
-        ]
-        wall = _Rail.of(hung[np.argmax(inwards)][None], 0)
-        rail = _Rail.of(segments, _CORNER + reaches[stripe])
-        (foot, before) = wall.at(wall.nearest(here))
-        along = rail.nearest(here)
-        there, after = rail.at(random.uniform(0, rail.ends[-1]) if jumps else along + step[0])
-        turn = math.atan2(before[0] * after[1] - before[1] * after[0], before @ after)
-        there = there + rotation(turn)[:2, :2] @ (here - foot)
+    wall = _supporting_wall(segments, mount)
+    if wall is None:
+        move = _move_over_floor(room, mount, None if is_jump else step, random)
     else:
-        there = low + (high - low) * random.random(2) if jumps else here + step
-        if (there != there.clip(low, high)).any() or room.geometry.plan.depth(torch.from_numpy(there)) < _CORNER:
-            return None
-    apart = np.linalg.norm(centres(scene)[:, :2] - there, axis=-1) - reaches - reaches[stripe]
-    if (np.delete(apart, stripe) < _APART).any():
+        move = _move_along_walls(segments, wall, mount, None if is_jump else step[0], random)
+    if move is None or _is_crowded(scene, stripe, move.centre):
         return None
-    own = np.eye(len(arrays))[stripe]
+    is_moved = np.eye(len(scene.stripes))[stripe]
+    shift = [*(move.centre - mount.centre[:2]), 0]
     try:
-        return moved(scene, np.outer(own, [*(there - here), 0]), own * turn)
-    except InputError:  # the scene's own checks refuse that place
+        return moved(scene, np.outer(is_moved, shift), is_moved * move.rotation)
+    except InputError:  # the scene's own checks refuse that position
         return None
+
+
+def _supporting_wall(segments: Vectors, mount: Mount) -> Vectors | None:
+    """The ends [2, 2] m of the wall that a stripe hangs on, if any. In a corner, it is the one behind it."""
+    near_walls = [ends for ends in segments if distance(ends, tuple(mount.centre[:2])) <= MOUNTING_DISTANCE]
+
+    def cosine_to_inward_normal(ends: Vectors) -> float:
+        start, end = ends
+        return np.cross([*(end - start), 0], mount.axes[2])[2] / math.dist(start, end)
+
+    return max(near_walls, key=cosine_to_inward_normal, default=None)
+
+
+def _move_along_walls(
+    segments: Vectors, wall: Vectors, mount: Mount, slide: float | None, random: np.random.Generator
+) -> _StripeMove:
+    """A `slide` of so many metres along the walls, or with None a jump to anywhere on them.
+
+    The stripe keeps its distance from the wall and its angle to it.
+    """
+    centre = mount.centre[:2]
+    present_wall = Rail.along(wall[None], 0)
+    old_foot, old_direction = present_wall.at(present_wall.nearest(centre))
+    rail = Rail.along(segments, _CORNER_MARGIN + _half_length(mount))
+    arc_length = random.uniform(0, rail.ends[-1]) if slide is None else rail.nearest(centre) + slide
+    new_foot, new_direction = rail.at(arc_length)
+    sine = old_direction[0] * new_direction[1] - old_direction[1] * new_direction[0]
+    angle = math.atan2(sine, old_direction @ new_direction)
+    return _StripeMove(new_foot + rotation(angle)[:2, :2] @ (centre - old_foot), angle)
+
+
+def _move_over_floor(
+    room: SignalModel, mount: Mount, step: Vectors | None, random: np.random.Generator
+) -> _StripeMove | None:
+    """A `step` [2] m of a stripe that hangs on no wall, or with None a jump. Returns None if it leaves the room."""
+    low, high = room.region[:, :2].numpy()
+    centre = low + (high - low) * random.random(2) if step is None else mount.centre[:2] + step
+    is_outside_region = (centre != centre.clip(low, high)).any()
+    if is_outside_region or room.geometry.plan.depth(torch.from_numpy(centre)) < _CORNER_MARGIN:
+        return None
+    return _StripeMove(centre, 0.0)
+
+
+def _is_crowded(scene: Scene, stripe: int, centre: Vectors) -> bool:
+    """Whether that stripe, with this `centre` [2] m, would come too near another."""
+    half_lengths = np.array([_half_length(mount) for mount in mounts(scene)])
+    gaps = np.linalg.norm(centres(scene)[:, :2] - centre, axis=-1) - half_lengths - half_lengths[stripe]
+    return bool((np.delete(gaps, stripe) < _LEAST_GAP).any())
+
+
+def _half_length(mount: Mount) -> float:
+    """Half of the array's larger extent in metres, along it or ahead."""
+    return mount.aperture[::2].max() / 2

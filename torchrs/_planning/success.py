@@ -1,8 +1,9 @@
-"""The chance of a fix in closed form, from the covariance of a float solution and of its phases' whole cycles.
+"""The probability of a fix in closed form, from the covariance of a float solution and of its phases' whole cycles.
 
-Cycles that are rounded one after another are all right with the chance Π erf(1 / (2√2 σᵢ)), over their conditional
-deviations σᵢ (Teunissen, 1998). That is near the best search's once the cycles are decorrelated. A fix also needs an
-error under λ/4 at the right cycles. Cycles that hardly move the UE may stay open, as in partial ambiguity resolution.
+Cycles that are rounded one after another are all right with the probability Π erf(1 / (2√2 σᵢ)), over their
+conditional deviations σᵢ (Teunissen, 1998). That is near the best search's once the cycles are decorrelated. A fix also
+needs an error under λ/4 at the right cycles.
+Cycles that hardly move the UE may stay open, as in partial ambiguity resolution.
 """
 
 import math
@@ -12,31 +13,35 @@ from torch import Tensor
 
 from torchrs._positioning.report import probability_within
 
-_SWEEPS = 8  # of sorting and reducing. A room of up to eight stripes needs three or four.
-_CERTAIN = 1 - 1e-4  # a chance that no further sweep can usefully raise
-_LEAST_GAIN = 0.01  # of the smaller of a chance and its complement: a sweep that changes it by less is the last
+# When to stop decorrelating. These are design choices: going on costs time, and stopping early understates a fix.
+_SWEEPS = 8  # a count of sortings and reductions. A room of up to eight stripes needs three or four.
+_CERTAIN = 1 - 1e-4  # a probability that no further sweep can usefully raise
+_LEAST_GAIN = 0.01  # a share of the smaller of p and 1 − p: a sweep that changes p by less is the last
 
 
-def fix_chance(covariance: Tensor, axes: int, radius: float) -> Tensor:
-    """[B], from the `covariance` [B, D + C, D + C] of D coordinates in metres, and then of C ambiguities in cycles."""
-    chance = probability_within(covariance[:, :axes, :axes], radius)
+def fix_probability(covariance: Tensor, axes: int, radius: float) -> Tensor:
+    """The probability [B] of an error within `radius` metres, with the best choice of cycles to round.
+
+    The `covariance` [B, D + C, D + C] is of D = `axes` coordinates in metres, and then of C ambiguities in cycles.
+    """
+    probability = probability_within(covariance[:, :axes, :axes], radius)
     if covariance.shape[-1] == axes:
-        return chance
+        return probability
     rows = torch.arange(len(covariance), device=covariance.device)
-    before = torch.full_like(chance, -1)
+    previous = torch.full_like(probability, -1)
     for _ in range(_SWEEPS + 1):
         order, factor = _factorised(covariance, axes)
-        rounded = _chance_of_rounding(covariance[:, :axes, :axes], factor, order, radius)
-        chance[rows] = torch.maximum(chance[rows], rounded)
-        has_changed = (rounded - before).abs() >= _LEAST_GAIN * torch.minimum(rounded, 1 - rounded)
-        goes_on = has_changed & (chance[rows] < _CERTAIN)
-        rows = rows[goes_on]
-        before = rounded[goes_on]
+        latest = _probability_by_rounding(covariance[:, :axes, :axes], factor, order, radius)
+        probability[rows] = torch.maximum(probability[rows], latest)
+        has_changed = (latest - previous).abs() >= _LEAST_GAIN * torch.minimum(latest, 1 - latest)
+        is_unsettled = has_changed & (probability[rows] < _CERTAIN)
+        rows = rows[is_unsettled]
+        previous = latest[is_unsettled]
         if not len(rows):
             break
-        change = _reduction(factor[goes_on], order[goes_on], axes)
-        covariance = change @ covariance[goes_on] @ change.mT
-    return chance
+        change = _reduction(factor[is_unsettled], order[is_unsettled], axes)
+        covariance = change @ covariance[is_unsettled] @ change.mT
+    return probability
 
 
 def _factorised(covariance: Tensor, axes: int) -> tuple[Tensor, Tensor]:
@@ -60,15 +65,15 @@ def _factorised(covariance: Tensor, axes: int) -> tuple[Tensor, Tensor]:
     return torch.stack(order, 1), factor
 
 
-def _chance_of_rounding(position_covariance: Tensor, factor: Tensor, order: Tensor, radius: float) -> Tensor:
-    """[B], for the best number of cycles to round."""
+def _probability_by_rounding(position_covariance: Tensor, factor: Tensor, order: Tensor, radius: float) -> Tensor:
+    """The largest over i of P(the first i cycles round correctly) × P(an error within `radius` given them), [B]."""
     std = factor.gather(2, order[..., None])[..., 0].abs()
-    all_right = torch.erf(1 / (2 * math.sqrt(2) * std)).cumprod(1)
+    all_correct = torch.erf(1 / (2 * math.sqrt(2) * std)).cumprod(1)
     gain = factor[..., : position_covariance.shape[-1]]
     decrease = gain[..., None] * gain[..., None, :]
     running_sum = factor.new_ones(order.shape[1], order.shape[1]).tril()  # on CUDA, cumsum is not deterministic
     remaining = position_covariance[:, None] - torch.einsum("ki,bixy->bkxy", running_sum, decrease)
-    return (all_right * probability_within(remaining, radius)).nan_to_num(0).amax(1)
+    return (all_correct * probability_within(remaining, radius)).nan_to_num(0).amax(1)
 
 
 def _reduction(factor: Tensor, order: Tensor, axes: int) -> Tensor:

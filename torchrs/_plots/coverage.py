@@ -1,7 +1,7 @@
 """The picture of `torchrs coverage`."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,35 +13,45 @@ from torchrs._plots.room import floor_plan, plan_size
 from torchrs._plots.style import COLOUR_MAP, picture
 from torchrs._scene import Scene
 
-
-class Chances(Protocol):
-    position: Tensor
-    fix_chance: Tensor
-    fix_rate: Tensor | None
+if TYPE_CHECKING:
+    from torchrs import Coverage
 
 
-def draw_coverage(
-    path: PathLike, scenes: Sequence[Scene], maps: Sequence[Chances], stages: Sequence[str], sure: float
-) -> None:
-    """A floor plan for each stage, and below it the simulated fix rates where there are any."""
-    (width, height) = plan_size(scenes[0])
-    rows = 1 + (maps[0].fix_rate is not None)
-    with picture(path, (0.85 * width * len(maps) + 1, 0.85 * height * rows), rows, len(maps)) as panels:
-        for column, (scene, found, stage) in enumerate(zip(scenes, maps, stages, strict=True)):
-            mesh = _on_floor(panels[column], scene, found.position, found.fix_chance)
-            title = f"{(found.fix_chance > sure).double().mean():.0%} of the floor is above {sure}"
-            panels[column].set_title(f"{stage.capitalize()}: {title}" if stage else title)
-            if found.fix_rate is not None:
-                _on_floor(panels[len(maps) + column], scene, found.position, found.fix_rate)
-                panels[len(maps) + column].set_title(f"Simulated: a fix rate of {found.fix_rate.mean():.3f}")
+class CoveredScene(NamedTuple):
+    """A layout of stripes with its coverage."""
+
+    name: str  # "before" or "after" the stripes were moved, or empty if they were not
+    scene: Scene
+    coverage: "Coverage"
+
+
+def draw_coverage(path: PathLike, layouts: Sequence[CoveredScene], threshold: float) -> None:
+    """Save a floor plan of each layout's probability of a fix, and below it any simulated fix rate.
+
+    The titles give the share of the floor that is above the `threshold`.
+    """
+    width, height = plan_size(layouts[0].scene)
+    columns = len(layouts)
+    rows = 1 if layouts[0].coverage.fix_rate is None else 2
+    with picture(path, (0.85 * width * columns + 1, 0.85 * height * rows), rows, columns) as panels:
+        for column, (name, scene, coverage) in enumerate(layouts):
+            mesh = _on_floor(panels[column], scene, coverage.position, coverage.fix_chance)
+            covered_share = (coverage.fix_chance > threshold).double().mean()
+            title = f"{covered_share:.0%} of the floor is above {threshold}"
+            panels[column].set_title(f"{name.capitalize()}: {title}" if name else title)
+            if coverage.fix_rate is not None:
+                below = panels[columns + column]
+                _on_floor(below, scene, coverage.position, coverage.fix_rate)
+                below.set_title(f"Simulated: a fix rate of {coverage.fix_rate.mean():.3f}")
         panels[0].figure.colorbar(mesh, ax=panels, label="Chance of a fix", shrink=0.85)
 
 
-def _on_floor(panel: Axes, scene: Scene, position: Tensor, values: Tensor) -> QuadMesh:
-    """Values [P] at places of a grid. Those that it lacks stay blank."""
-    (x, column), (y, row) = (np.unique(along.numpy(), return_inverse=True) for along in position[:, :2].T)
+def _on_floor(panel: Axes, scene: Scene, position: Tensor, probability: Tensor) -> QuadMesh:
+    """Draw a `probability` [P] at each `position` [P, 3] m of a grid. The cells that it lacks stay blank."""
+    x, column = np.unique(position[:, 0].numpy(), return_inverse=True)
+    y, row = np.unique(position[:, 1].numpy(), return_inverse=True)
     table = np.full((len(y), len(x)), np.nan)
-    table[row, column] = values.numpy()
+    table[row, column] = probability.numpy()
     mesh = panel.pcolormesh(x, y, table, cmap=COLOUR_MAP, vmin=0, vmax=1, shading="nearest")
     floor_plan(panel, scene)
     return mesh

@@ -1,19 +1,15 @@
 """Initializers side by side: the same snapshots, and the same refinement after each."""
 
-import math
-import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchrs._base import limits
-from torchrs._base.batch import join
 from torchrs._base.errors import InputError, check_choice
 from torchrs._base.paths import PathLike, make_folder
 from torchrs._estimator import Estimator
@@ -23,7 +19,6 @@ from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._frontends.initializers.start import Initializer
 from torchrs._frontends.receiver.observation import screen
 from torchrs._model import arguments
-from torchrs._model.bounds import Bounds, bounds
 from torchrs._model.responses import Responses
 from torchrs._model.simulation import simulate
 from torchrs._model.snapshots import Snapshots, as_batch
@@ -31,59 +26,14 @@ from torchrs._model.tables import check_device, on_cpu
 from torchrs._scene import Scene, SceneLike
 from torchrs._scene.differences import differences
 from torchrs._site.calibration.calibrate import check_units
-from torchrs._studies import metrics
+from torchrs._studies.outcome import Outcome, measure_outcomes
 from torchrs._studies.tables import append_csv, markdown, write_csv
 
-_DRAWS = 64  # errors for each UE, from which a bound's median is taken
-FIX_RATE = "{fix_rate:.3f} ({fix_rate_low:.3f}-{fix_rate_high:.3f})"  # of a row, with its 95% interval
-GROSS = 0.3  # m: an error beyond this is a wrong place, not a wrong carrier cycle
-
-
-@dataclass
-class Outcome:
-    """One initializer on one set of snapshots. Errors and bounds are in metres."""
-
-    scene: Scene
-    init: str
-    sdnr_db: float | None
-    initial_errors: Tensor
-    errors: Tensor
-    confidence: Tensor
-    fallback: Tensor
-    initializer_seconds: float
-    total_seconds: float
-    bounds: dict[str, float]  # the columns that `_bounds` gives
-
-    @property
-    def bound_median(self) -> float:
-        return self.bounds["bound_median_m"]
-
-    def trials(self) -> list[dict[str, Any]]:
-        columns = zip(self.errors.tolist(), self.initial_errors.tolist(), self.confidence.tolist(), strict=True)
-        return [
-            {"init": self.init, "sdnr_db": self.sdnr_db, "error_m": error, "start_error_m": start, "confidence": sure}
-            for error, start, sure in columns
-        ]
-
-    def row(self) -> dict[str, Any]:
-        count = len(self.errors)
-        rate, low, high = metrics.fix_rate(self.scene, self.errors)
-        return {
-            "sdnr_db": self.sdnr_db,
-            "init": self.init,
-            "snapshots": count,
-            "initial_median_m": metrics.median(self.initial_errors),
-            "initial_rmse_m": metrics.rmse(self.initial_errors),
-            "median_m": metrics.median(self.errors),
-            "rmse_m": metrics.rmse(self.errors),
-            "fix_rate": rate,
-            "fix_rate_low": low,
-            "fix_rate_high": high,
-            "gross_share": float((self.errors > GROSS).double().mean()),
-            "fallback_share": float(self.fallback.double().mean()),
-            "initializer_s_per_ue": self.initializer_seconds / count,
-            "total_s_per_ue": self.total_seconds / count,
-        } | self.bounds
+FIX_RATE = "{fix_rate:.3f} ({fix_rate_low:.3f}-{fix_rate_high:.3f})"  # the text for a row, with its 95% interval
+MOST_SNAPSHOTS = 10**6  # a count for each SDNR that only refuses a mistake
+USUAL_SNAPSHOTS = 512  # a count for each SDNR: a fix rate's 95% interval is then at most ±0.043
+_FEWEST_SNAPSHOTS = 48  # a count for each SDNR, however slow the grid: that interval is then at most ±0.14
+_RML_PRODUCTS = 10**11  # a count of the rml grid's multiplications for each SDNR: about ten seconds on two cores
 
 
 class Comparison:
@@ -109,10 +59,12 @@ class Comparison:
         return draw_comparison(Path(folder), self._scene, self._outcomes, format)
 
     def __repr__(self) -> str:
-        names, levels = (list(dict.fromkeys(row[key] for row in self.rows)) for key in ("init", "sdnr_db"))
+        names = list(dict.fromkeys(row["init"] for row in self.rows))
+        levels = list(dict.fromkeys(row["sdnr_db"] for row in self.rows))
         return f"Comparison(init={names}, sdnr_db={levels})"
 
     def _repr_markdown_(self) -> str:
+        """The table that a notebook shows."""
         header = ["SDNR (dB)", "init", "median before (mm)", "median (mm)", "at the hybrid bound", "fix rate (95%)"]
         rows = [
             [
@@ -158,43 +110,103 @@ def compare(
     """
     scene = Scene.load(scene)
     target = None if device is None else check_device(device)
-    if not isinstance(inits, Mapping) or not inits:
-        raise InputError('inits must map names to initializers, such as {"own": own, "rml": "rml"}.')
-    estimators = {
-        name: init if isinstance(init, Estimator) else _estimator(scene, init) for name, init in inits.items()
-    }
-    for name, estimator in estimators.items():
-        if changed := differences(scene, estimator.scene):
-            raise InputError(f"'{name}' was made for another scene. It differs in {', '.join(changed)}.")
-        if data is None and estimator._pipeline.has_radio_map:
-            warnings.warn(
-                f"'{name}' is a radio map of the site's own multipath, which simulated snapshots lack. "
-                "Compare on snapshots from the site.",
-                stacklevel=2,
-            )
-    if data is not None and blocked:
-        raise InputError("blocked applies to simulated snapshots. Leave it out with data.")
-    sets: Iterable[tuple[float | None, Snapshots]] = [] if data is None else [(None, _usable(scene, data))]
+    estimators = _estimators(scene, inits, is_simulated=data is None)
+    snapshot_sets: Iterable[tuple[float | None, Snapshots]]
     if data is None:
-        limits.check_count("count", count, 1, 10**6)
-        limits.check_count("seed", seed, 0, limits.SEED)
-        levels = sorted(set(arguments.decibels(sdnr_db, torch.device("cpu")).tolist()))
-        sets = ((level, simulate(scene, count, level, seed, blocked=blocked)) for level in levels)
+        snapshot_sets = _simulated_sweep(scene, sdnr_db, count, seed, blocked)
+    elif blocked:
+        raise InputError("blocked applies to simulated snapshots. Leave it out with data.")
+    else:
+        snapshot_sets = [(None, _valid_snapshots(scene, data))]
     outcomes = list[Outcome]()
-    with _moved(estimators.values(), target):
-        for outcome in (outcome for level, part in sets for outcome in _outcomes(estimators, part, level)):
-            outcomes.append(outcome)
-            if folder is not None:
-                _write_rows(make_folder(folder), outcomes, len(outcomes) - 1)
-            if progress:
-                progress(1)
+    with _on_device(estimators.values(), target):
+        for level, snapshots in snapshot_sets:
+            for outcome in measure_outcomes(estimators, snapshots, level):
+                outcomes.append(outcome)
+                if folder is not None:
+                    _write_rows(make_folder(folder), outcomes, already_written=len(outcomes) - 1)
+                if progress:
+                    progress(1)
     return Comparison(scene, outcomes)
 
 
+def affordable_count(estimators: Iterable[Estimator]) -> int:
+    """How many snapshots to simulate at each SDNR: the usual number, or fewer if an rml grid would take long."""
+    count = USUAL_SNAPSHOTS
+    for estimator in estimators:
+        if isinstance(estimator.initializer, RMLInitializer):
+            count = min(count, _RML_PRODUCTS // estimator.initializer._products)
+    return max(count, _FEWEST_SNAPSHOTS)
+
+
+def _estimators(
+    scene: Scene, inits: Mapping[str, str | Initializer | Estimator], is_simulated: bool
+) -> dict[str, Estimator]:
+    """An estimator for each name. All must be for this scene."""
+    if not isinstance(inits, Mapping) or not inits:
+        raise InputError('inits must map names to initializers, such as {"own": own, "rml": "rml"}.')
+    estimators = {name: _as_estimator(scene, init) for name, init in inits.items()}
+    for name, estimator in estimators.items():
+        changed_keys = differences(scene, estimator.scene)
+        if changed_keys:
+            raise InputError(f"'{name}' was made for another scene. It differs in {', '.join(changed_keys)}.")
+        if is_simulated and estimator._pipeline.has_radio_map:
+            warnings.warn(
+                f"'{name}' is a radio map of the site's own multipath, which simulated snapshots lack. "
+                "Compare on snapshots from the site.",
+                stacklevel=3,
+            )
+    return estimators
+
+
+def _as_estimator(scene: Scene, init: str | Initializer | Estimator) -> Estimator:
+    """An Estimator as it is, or one that follows the initializer with the default refinement."""
+    if isinstance(init, Estimator):
+        return init
+    if not isinstance(init, str | Initializer):
+        raise InputError(f"{type(init).__name__} is no init. Wrap a network as LearnedInitializer(scene, network=...).")
+    return Estimator(scene, init, refinement=None if init == "auto" else "default")
+
+
+def _simulated_sweep(
+    scene: Scene, sdnr_db: float | Sequence[float], count: int, seed: int, blocked: float
+) -> Iterator[tuple[float, Snapshots]]:
+    """Each SDNR in rising order with its snapshots. The arguments are checked now, and each set is made when needed."""
+    limits.check_count("count", count, 1, MOST_SNAPSHOTS)
+    limits.check_count("seed", seed, 0, limits.SEED)
+    levels = sorted(set(arguments.decibels(sdnr_db, torch.device("cpu")).tolist()))
+    return ((level, simulate(scene, count, level, seed, blocked=blocked)) for level in levels)
+
+
+@on_cpu
+def _valid_snapshots(scene: Scene, data: Snapshots) -> Snapshots:
+    """The snapshots that can be estimated and have a finite position, with a row for each UE."""
+    if not isinstance(data, Snapshots) or data.position is None:
+        raise InputError("A comparison needs snapshots with their true 'position'.")
+    data = as_batch(data).to("cpu")
+    assert data.position is not None
+    check_units(scene, data.position)
+    y, pilots = received(scene, data.y.detach(), data.pilots)
+    if isinstance(y, Slots):
+        recording = Recording.of(estimator_for(scene, y, None, finds_cables=False), y)
+        is_valid = recording.y.flatten(1).any(1)
+    else:
+        y, pilots = arguments.strip_pilots(scene, y, pilots)
+        y, _, _, is_valid = screen(y, Responses(scene).fitted, pilots[None] != 0, torch.complex64)
+    if len(data.position) != len(y):
+        raise InputError(f"'position' has {len(data.position)} rows, where {len(y)} are expected: one for each UE.")
+    is_valid &= data.position.isfinite().all(-1)
+    if not is_valid.any():
+        raise InputError("There is no valid snapshot with a finite position.")
+    if not is_valid.all():
+        warnings.warn(f"{int((~is_valid).sum())} invalid snapshots are left out.", stacklevel=3)
+    return Snapshots(y=cast(Tensor, y[is_valid]), pilots=pilots, position=data.position[is_valid])
+
+
 @contextmanager
-def _moved(estimators: Iterable[Estimator], device: torch.device | None) -> Iterator[None]:
-    """On the device for a while, if one is given."""
-    homes = [(estimator, estimator._pipeline.model.device) for estimator in estimators if device is not None]
+def _on_device(estimators: Iterable[Estimator], device: torch.device | None) -> Iterator[None]:
+    """Move the estimators to the device, if one is given, and afterwards back to their own."""
+    homes = [] if device is None else [(estimator, estimator._pipeline.model.device) for estimator in estimators]
     try:
         for estimator, _ in homes:
             estimator.to(device)
@@ -204,86 +216,9 @@ def _moved(estimators: Iterable[Estimator], device: torch.device | None) -> Iter
             estimator.to(home)
 
 
-def _write_rows(folder: Path, outcomes: list[Outcome], written: int = 0) -> None:
-    """trials.csv already holds so many of the outcomes."""
+def _write_rows(folder: Path, outcomes: list[Outcome], already_written: int = 0) -> None:
+    """Write compare.csv anew, and add to trials.csv the outcomes that it does not hold yet."""
     write_csv(folder / "compare.csv", [outcome.row() for outcome in outcomes])
-    for number, outcome in enumerate(outcomes[written:], written):
-        (append_csv if number else write_csv)(folder / "trials.csv", outcome.trials())
-
-
-def _estimator(scene: Scene, init: str | Initializer) -> Estimator:
-    if not isinstance(init, str | Initializer):
-        raise InputError(f"{type(init).__name__} is no init. Wrap a network as LearnedInitializer(scene, network=...).")
-    return Estimator(scene, init, refinement=None if init == "auto" else "default")
-
-
-@on_cpu
-def _usable(scene: Scene, data: Snapshots) -> Snapshots:
-    if not isinstance(data, Snapshots) or (data := as_batch(data).to("cpu")).position is None:
-        raise InputError("A comparison needs snapshots with their true 'position'.")
-    check_units(scene, data.position)
-    y, pilots = received(scene, data.y.detach(), data.pilots)
-    if isinstance(y, Slots):
-        valid = Recording.of(estimator_for(scene, y, None, finds_cables=False), y).y.flatten(1).any(1)
-    else:
-        y, pilots = arguments.strip_pilots(scene, y, pilots)
-        y, _, _, valid = screen(y, Responses(scene).fitted, pilots[None] != 0, torch.complex64)
-    if len(data.position) != len(y):
-        raise InputError(f"'position' has {len(data.position)} rows, where {len(y)} are expected: one for each UE.")
-    valid &= data.position.isfinite().all(-1)
-    if not valid.any():
-        raise InputError("There is no valid snapshot with a finite position.")
-    if not valid.all():
-        warnings.warn(f"{int((~valid).sum())} invalid snapshots are left out.", stacklevel=3)
-    return Snapshots(y=cast(Tensor, y[valid]), pilots=pilots, position=data.position[valid])
-
-
-@on_cpu
-def _bounds(scene: Scene, data: Snapshots, sdnr_db: float | None) -> dict[str, float]:
-    """They need a known SDNR. A bound is on the root mean square, so its median error is drawn from its Gaussian."""
-    found: dict[str, float] = {}
-    axes = 3 if scene.ue_height_m is None or (scene.tolerance and scene.tolerance.ue_height_m) else 2
-    for name, coherent in (("bound", True), ("noncoherent_bound", False)):
-        values = [math.nan] * 3
-        if sdnr_db is not None:
-            limit = bounds(scene, data.position, sdnr_db, scatterers=data.scatterers, coherent=coherent, hybrid=True)
-            values = [
-                metrics.median(limit.position),
-                metrics.median(_errors_at(limit, axes)),
-                metrics.rmse(limit.position),
-            ]
-        found |= dict(zip([f"{name}_m", f"{name}_median_m", f"{name}_rmse_m"], values, strict=True))
-    return {name: found[name] for name in sorted(found, key=lambda name: not name.endswith("bound_m"))}
-
-
-def _errors_at(limit: Bounds, axes: int) -> Tensor:
-    """Errors [B × draws] of an estimator that attains the bounds."""
-    scale = limit.fisher.diagonal(dim1=1, dim2=2).clamp_min(1e-300).rsqrt()
-    inverse = torch.linalg.pinv(limit.fisher * scale[..., None] * scale[:, None], rtol=1e-14, hermitian=True)
-    variances = torch.linalg.eigvalsh((inverse * scale[..., None] * scale[:, None])[:, :axes, :axes]).abs()
-    draws = torch.randn(len(variances), _DRAWS, axes, dtype=scale.dtype, generator=torch.Generator().manual_seed(0))
-    shares = variances / variances.sum(-1, keepdim=True)
-    return (limit.position[:, None] * (draws.square() * shares[:, None]).sum(-1).sqrt()).flatten()
-
-
-def _outcomes(estimators: Mapping[str, Estimator], data: Snapshots, sdnr_db: float | None) -> Iterator[Outcome]:
-    truth = data.position
-    scene = next(iter(estimators.values())).scene
-    assert truth is not None
-    limit = _bounds(scene, data, sdnr_db)
-    for name, estimator in estimators.items():
-        if not isinstance(estimator.initializer, RMLInitializer):  # set-up would swamp a fast initializer's time
-            estimator(data.y[:64], pilots=data.pilots)
-        started = time.perf_counter()
-        # Moving a result to the CPU waits for the device.
-        parts = (data.y[first : first + 2048] for first in range(0, len(truth), 2048))
-        start = join([estimator._pipeline.guess(y, data.pilots).to("cpu") for y in parts])
-        initialised = time.perf_counter()
-        # The general network and a radio map guess and read in one pass, so their whole time is taken by itself.
-        whole = estimator._pipeline.network is not None or estimator._pipeline.has_radio_map
-        estimate = estimator(data.y, pilots=data.pilots, start=None if whole else start).to("cpu")
-        seconds = initialised - started, time.perf_counter() - (initialised if whole else started)
-        errors = [(position - truth).norm(dim=-1) for position in (start.position[:, 0], estimate.position)]
-        yield Outcome(
-            scene, name, sdnr_db, errors[0], errors[1], estimate.confidence, estimate.fallback, *seconds, limit
-        )
+    for number in range(already_written, len(outcomes)):
+        write = append_csv if number else write_csv
+        write(folder / "trials.csv", outcomes[number].trials())

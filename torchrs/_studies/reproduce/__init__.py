@@ -6,20 +6,21 @@ from pathlib import Path
 from torchrs._base.errors import check_choice
 from torchrs._base.limits import SEED, check_count
 from torchrs._base.paths import PathLike, make_folder, write_text
-from torchrs._studies.reproduce import accuracy, costs, limits, scenario
-from torchrs._studies.reproduce.common import FULL, QUICK, Effort, Run, Section
+from torchrs._studies.reproduce import bandwidth, costs, distributions, heat_maps, overlap, rmse, scenario
+from torchrs._studies.reproduce.common import FULL, QUICK, Effort, Reproduction, Section
 from torchrs._studies.tables import write_csv
 
 __all__ = ["FIGURES", "FULL", "QUICK", "Effort", "reproduce"]
 
-FIGURES: dict[str, Callable[[Run, Path], Section]] = {
-    "scenario": scenario.scenario,
-    "bandwidth": limits.bandwidth,
-    "overlap": limits.overlap,
-    "heatmaps": limits.heatmaps,
-    "rmse": accuracy.rmse,
-    "costs": costs.costs,
-    "ecdf": accuracy.ecdfs,
+# Each saves its picture under the path that it is given. They are numbered from 1, in this order.
+FIGURES: dict[str, Callable[[Reproduction, Path], Section]] = {
+    "scenario": scenario.figure,
+    "bandwidth": bandwidth.figure,
+    "overlap": overlap.figure,
+    "heatmaps": heat_maps.figure,
+    "rmse": rmse.figure,
+    "costs": costs.figure,
+    "ecdf": distributions.figure,
 }
 
 _INTRODUCTION = """\
@@ -45,15 +46,15 @@ Agreement on those four figures is therefore calibration, not proof.
 
 def reproduce(figures: Sequence[str], folder: PathLike, effort: Effort, seed: int = 0) -> list[Path]:
     """Write the named or numbered figures, or all, and return the files' paths."""
-    numbers = {str(number): name for number, name in enumerate(FIGURES, 1)}
-    chosen = [numbers.get(figure, figure) for figure in figures or FIGURES]
+    names_by_number = {str(number): name for number, name in enumerate(FIGURES, 1)}
+    chosen = [names_by_number.get(figure, figure) for figure in figures or FIGURES]
     for name in chosen:
         check_choice("FIGURE", name, FIGURES)
-    run = Run(effort, check_count("--seed", seed, 0, SEED // 2))
+    run = Reproduction(effort, check_count("--seed", seed, 0, SEED // 2))
     folder = make_folder(folder)
     report = [_INTRODUCTION.format(seed=seed, effort=effort)]
     paths = []
-    for number, name in numbers.items():
+    for number, name in names_by_number.items():
         if name in chosen:
             picture = folder / f"{name}.png"
             table = folder / f"{name}.csv"

@@ -1,10 +1,10 @@
 """Numbers that Fascista et al. publish. They are only ever shown beside ours, never used in them."""
 
-B_LOW_HZ = 17.78e6
-B_HIGH_HZ = 207.9e6  # for 12 antennas
+B_LOW_HZ = 17.78e6  # the bandwidth below which the walls' echoes overlap the line of sight
+B_HIGH_HZ = 207.9e6  # the bandwidth from which delays tell more than the angles of 12 antennas
 
-SDNR_DB = tuple(range(-10, 55, 5))
-# RMSE in metres at each SDNR, from 100 trials, after outliers were removed.
+SDNR_DB = tuple(range(-10, 55, 5))  # of the curves below
+# The position's RMSE in metres at each SDNR, from 100 trials, after outliers were removed.
 POSITION = {
     "RML": (
         0.425,
@@ -37,6 +37,7 @@ POSITION = {
         1.36e-5,
     ),
 }
+# The clock offset's RMSE and its bound, in metres, from the same trials.
 CLOCK = {
     "RML": (3.13, 2.59, 1.79, 0.947, 0.639, 0.453, 0.419, 0.426, 0.420, 0.410, 0.414, 0.413, 0.413),
     "JML": (

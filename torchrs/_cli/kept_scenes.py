@@ -16,13 +16,13 @@ from torchrs._base.errors import InputError, one_line
 from torchrs._base.settings import decode
 
 _SCENE = "scene.yaml"
-_SITE = (_SCENE, "calibration.json", "surfaces.json", "walk.npz", "plan.png", "scatterers.csv")
-_PLAN = (_SCENE, "coverage.csv", "coverage.png")
+SITE_FILES = (_SCENE, "calibration.json", "surfaces.json", "walk.npz", "plan.png", "scatterers.csv")
+_PLAN_FILES = (_SCENE, "coverage.csv", "coverage.png")
 
 
 @contextmanager
 def keeping_scenes(options: Namespace) -> Iterator[None]:
-    """Run a command inside this."""
+    """Guard the scenes that a command would replace. Copies are kept only if the command does change a file."""
     for flag in ("output", "plot", "map"):
         path = getattr(options, flag, None)
         if path and _holds_scene(Path(path)):
@@ -42,7 +42,7 @@ def keeping_scenes(options: Namespace) -> Iterator[None]:
 
 
 def _holds_scene(path: Path) -> bool:
-    """Even one with mistakes in it. A calibration holds its scene one level down, and is none."""
+    """Whether the file is a scene, even one with mistakes. A calibration, with its scene one level down, is none."""
     try:
         if not path.is_file() or path.stat().st_size > limits.TEXT_BYTES:
             return False
@@ -62,21 +62,21 @@ def _replaced_files(options: Namespace) -> list[Path]:
     names: tuple[str, ...]
     if options.command == "survey":
         folder = Path(options.output)
-        names = _SITE
-        is_own = (folder / "surfaces.json").is_file()
+        names = SITE_FILES
+        is_from_this_command = (folder / "surfaces.json").is_file()
     elif options.command == "demo":
         folder = Path(options.out, "site")
-        names = _SITE
-        is_own = (folder / "surfaces.json").is_file() and Path(options.out, "error_ecdf.png").is_file()
+        names = SITE_FILES
+        is_from_this_command = (folder / "surfaces.json").is_file() and Path(options.out, "error_ecdf.png").is_file()
     elif options.command == "coverage" and options.place:
         folder = Path(options.output)
-        names = _PLAN
-        is_own = _is_placed(folder / "coverage.csv")
+        names = _PLAN_FILES
+        is_from_this_command = _is_placed(folder / "coverage.csv")
     else:
         return []
     if not (folder / _SCENE).is_file():
         return []
-    if not is_own:
+    if not is_from_this_command:
         raise InputError(
             f"{folder / _SCENE} is not from an earlier `{options.command}`, and this run would overwrite it. "
             "Choose another folder."
@@ -85,7 +85,7 @@ def _replaced_files(options: Namespace) -> list[Path]:
 
 
 def _is_placed(table: Path) -> bool:
-    """Whether `coverage --place` wrote it."""
+    """Whether `coverage --place` wrote this table."""
     try:
         return b"fix_chance_before" in table.read_bytes()
     except OSError:
@@ -93,7 +93,7 @@ def _is_placed(table: Path) -> bool:
 
 
 def _copy_aside(files: list[Path]) -> Path:
-    """Into the first free folder of earlier-1, earlier-2 and so on, beside them."""
+    """Copy the files into the first free folder of earlier-1, earlier-2 and so on beside them, and return it."""
     folders = (files[0].with_name(f"earlier-{number}") for number in itertools.count(1))
     copies = next(folder for folder in folders if not folder.exists())
     try:

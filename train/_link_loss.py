@@ -1,0 +1,153 @@
+"""The general network's loss: the negative log-likelihood of the true line of sight under its two stages' answers.
+
+Each stage states an error scale s for each of its answers, so an error e costs −log t(e / s) + log s under Student's
+law. Whether there is a line of sight costs a cross-entropy. In a batch of `draw_links` the true line of sight has the
+delay 0, the cosine 0 and the phase 0. Arrays have the leading axes [B, N].
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits, normalize
+
+from torchrs._frontends.network.direct_path import fit_direct_path
+from torchrs._frontends.network.network import ACQUISITION_TAILS, EARLIER, OFFSETS, GeneralNetwork, Links
+from torchrs._frontends.receiver.dense import TailBases, fit_dense_multipath
+from torchrs._model.responses import energy, phasor, unit_rows, wrap
+from torchrs._model.tables import table_like
+from torchrs._positioning.likelihood import student_cost
+
+from ._batch import TrainingBatch
+from ._links import LONGEST_DELAY, SUBCARRIERS, delay_spectra, subcarrier_phases
+from ._room_echoes import MIRROR_SIGNS, SPECULAR
+
+# The weights of the loss's terms, as ratios to that of a clear link's phase. They are design choices: each says how
+# much of the network goes to that answer, and the phase matters most, since it alone gives millimetres.
+_ACQUISITION_WEIGHT = 0.5  # for the delay and the cosine after acquisition
+_REFINEMENT_WEIGHT = 0.3  # for the refined delay and cosine,
+_CLEAR_REFINEMENT_WEIGHT = 0.4  # and what a clear line of sight adds to that
+_DETECTION_WEIGHT = 2  # for each stage's cross-entropy
+
+
+class LinkErrors(NamedTuple):
+    """A value for each link, [B × N]. The errors are magnitudes, and NaN where the line of sight is not clear."""
+
+    loss: Tensor
+    phase: Tensor  # rad
+    delay: Tensor  # m
+    plain_phase: Tensor  # rad: of the least-squares fit, without the network's correction
+
+
+def link_errors(network: GeneralNetwork, batch: TrainingBatch) -> LinkErrors:
+    """Run both stages of the network on a batch of `draw_links`."""
+    links = _scene_knowledge(batch)
+    loss, errors = _refinement_loss(network, batch, links)
+    loss = loss + _acquisition_loss(network, batch, links)
+    errors = errors.detach().abs().masked_fill(~batch["is_clear"][..., None], math.nan)
+    columns = torch.cat([loss[..., None], errors], -1).flatten(0, 1)
+    return LinkErrors(*columns.unbind(1))
+
+
+def _scene_knowledge(batch: TrainingBatch) -> Links:
+    """What an estimator's scene would tell the network of each link."""
+    offsets = table_like(batch["phase_per_cell"], OFFSETS)
+    is_live = batch["steering"][..., :1, :].abs()
+    beams = phasor(-offsets[:, None] * batch["phase_per_cell"][..., None, :]) * is_live
+    return Links(
+        cells=batch["cells"],
+        beams=normalize(beams, dim=-1),
+        cosines=batch["cosines"],
+        distance=batch["distance"],
+        rise=batch["elevation_sine"],
+        expected=batch["expected_direct_power"],
+        directive=batch["is_pattern_known"],
+    )
+
+
+def _steering_at(batch: TrainingBatch, guess: Tensor) -> Tensor:
+    """The steering vector [M] towards a `guess` [2] in cells."""
+    return batch["steering"][..., 0, :] * phasor(guess[..., 1:] * batch["phase_per_cell"])
+
+
+def _error_cost(error: Tensor, scale: Tensor, dof: Tensor) -> Tensor:
+    return student_cost((error / scale).square(), dof, 1) + scale.log()
+
+
+def _detection_cost(log_odds: Tensor, is_true: Tensor) -> Tensor:
+    return _DETECTION_WEIGHT * binary_cross_entropy_with_logits(log_odds[..., 0], is_true, reduction="none")
+
+
+def _acquisition_loss(network: GeneralNetwork, batch: TrainingBatch, links: Links) -> Tensor:
+    """The loss of the step from the coarse guess to the line of sight, and of saying whether there is one near it."""
+    y = batch["y"]
+    guess = batch["coarse_guess"]
+    is_usable = batch["is_usable"].float()
+    taps = y @ delay_spectra(guess[..., :1] + table_like(guess, OFFSETS + EARLIER)).mH
+    correction = network.acquire(taps * _steering_at(batch, guess).conj()[..., None], energy(y, 2), links)
+    error = correction.step[..., 0, :] + guess
+    cost = _error_cost(error, correction.scale[..., 0, :], guess.new_full((), ACQUISITION_TAILS)).sum(-1)
+    return is_usable * cost * _ACQUISITION_WEIGHT + _detection_cost(correction.log_odds, is_usable)
+
+
+def _refinement_loss(network: GeneralNetwork, batch: TrainingBatch, links: Links) -> tuple[Tensor, Tensor]:
+    """The loss of the corrected fit at the fine guess, and its signed errors [3] in the order of `LinkErrors`."""
+    guess = batch["fine_guess"]
+    is_clear = batch["is_clear"].float()
+    y = batch["y"] * phasor(guess[..., :1] * subcarrier_phases(guess.device))[..., None, :]  # the guess is now at 0
+    steering, spectra = _responses_at_guess(batch, guess)
+    direct_steering = _steering_at(batch, guess)
+    antennas = (direct_steering != 0).sum(-1)
+    samples = antennas * SUBCARRIERS
+
+    # As the estimator does: fit the paths, fit the dense multipath to their residual, and fit again after whitening.
+    first_fit = fit_direct_path(y, steering, spectra, batch["expected_power"], energy(y, 2) / samples.clamp_min(1))
+    residual_dof = (samples - SPECULAR).clamp_min(0)
+    dense = fit_dense_multipath(
+        _tail_bases(y.device), first_fit.residual, spectra[..., :1, :], 0 * is_clear, antennas, residual_dof
+    )
+    dense.scale = torch.where(batch["is_whitened"].view(-1, 1, 1, 1), dense.scale, 1)
+    dense.passed = torch.where(batch["is_whitened"][:, None], dense.passed, 1)
+    white_y = dense.whiten(y)
+    fit = fit_direct_path(white_y, steering, dense.whiten(spectra), batch["expected_power"], dense.noise.float())
+    taps = dense.whiten(delay_spectra(table_like(guess, OFFSETS)).expand(*is_clear.shape, -1, -1))
+    refinement = network.refine(fit, direct_steering, unit_rows(taps), dense, energy(y, 2), links)
+
+    # The true line of sight lies at −guess, and the phase is judged there.
+    bias = refinement.bias[..., 0, :]
+    scale = refinement.scale[..., 0, :]
+    error = fit.step + bias[..., :2] + guess
+    plain_phase = fit.gain.angle() - (fit.drift * guess).sum(-1)
+    phase = wrap(plain_phase + bias[..., 2] - (refinement.slope[..., 0, :] * error.detach()).sum(-1))
+    cost = _error_cost(torch.cat([error, phase[..., None]], -1), scale, refinement.tails)
+    loss = cost[..., :2].sum(-1) * (_REFINEMENT_WEIGHT + _CLEAR_REFINEMENT_WEIGHT * is_clear) + is_clear * cost[..., 2]
+    loss = loss + _detection_cost(refinement.log_odds, is_clear)
+    return loss, torch.stack([phase, error[..., 0] * batch["cells"][..., 0], wrap(plain_phase)], -1)
+
+
+def _responses_at_guess(batch: TrainingBatch, guess: Tensor) -> tuple[Tensor, Tensor]:
+    """Steering vectors [8, M] and spectra [8, K] of six paths, then of the first one's derivatives in delay and cosine.
+
+    The echoes are laid out from the guess too. At their true angles they would give the guess's error away.
+    """
+    direct_steering = _steering_at(batch, guess)[..., None, :]
+    phase_per_cell = batch["phase_per_cell"][..., None, :]
+    echo_phases = guess[..., 1:, None] * table_like(guess, MIRROR_SIGNS)[:, None] * phase_per_cell
+    echo_steering = batch["steering"][..., 1:, :] * phasor(echo_phases)
+    steering_derivative = direct_steering * 1j * phase_per_cell
+    steering = torch.cat([direct_steering, echo_steering, direct_steering, steering_derivative], -2)
+
+    spectra = delay_spectra(batch["delays"])
+    direct_spectrum = spectra[..., :1, :]
+    spectrum_derivative = direct_spectrum * -1j * subcarrier_phases(guess.device)
+    return steering, torch.cat([spectra, spectrum_derivative, direct_spectrum], -2)
+
+
+@functools.cache
+def _tail_bases(device: torch.device) -> TailBases:
+    """The dense multipath's tables. Training can use them even if validation asks for them first."""
+    with torch.inference_mode(False):
+        identity = torch.eye(SUBCARRIERS, dtype=torch.complex64, device=device)[None]
+        return TailBases.of(subcarrier_phases(device), identity, LONGEST_DELAY)
