@@ -74,7 +74,7 @@ _COMPANION_NEPERS = (-3.5, -0.7)  # their joint amplitude against the tail's
 _COMPANION_NEPERS_STD = 0.4  # from link to link
 
 
-class Echoes(NamedTuple):
+class EchoSources(NamedTuple):
     """S sources of one kind."""
 
     position: Tensor  # [S, 3] m: where each seems to be, from the stripe
@@ -82,7 +82,7 @@ class Echoes(NamedTuple):
     amplitude: Tensor  # [S]
 
 
-def mirror_images(draws: LinkDraws, rooms: RandomRooms) -> Echoes:
+def mirror_images(draws: LinkDraws, rooms: RandomRooms) -> EchoSources:
     """The UE and its images, with the magnitude of the product of their Fresnel coefficients for a vertical field."""
     orders = table_like(rooms.size, IMAGE_ORDERS)
     size = rooms.size[..., None, :]
@@ -94,10 +94,10 @@ def mirror_images(draws: LinkDraws, rooms: RandomRooms) -> Echoes:
     parallel, orthogonal = fresnel(incidence_cosines, permittivity.rsqrt(), permittivity)
     per_bounce = torch.cat([orthogonal[..., :2], parallel[..., 2:]], -1).abs()  # walls, then floor and ceiling
     amplitude = (per_bounce ** orders.abs()).prod(-1)
-    return Echoes(ray, torch.zeros_like(amplitude), amplitude)
+    return EchoSources(ray, torch.zeros_like(amplitude), amplitude)
 
 
-def objects(draws: LinkDraws, rooms: RandomRooms) -> Echoes:
+def objects(draws: LinkDraws, rooms: RandomRooms) -> EchoSources:
     """Points that scatter as spheres or reflect as flat faces. The last is where a table top mirrors the ray."""
     points = rooms.size[..., None, :] * draws.per_link(0, 1, _OBJECTS, 3)
     ue_over_table = (rooms.ue[..., 2:] - _TABLE_HEIGHT_M).clamp_min(_LEAST_UE_OVER_TABLE_M)
@@ -115,10 +115,10 @@ def objects(draws: LinkDraws, rooms: RandomRooms) -> Echoes:
     faces = draws.per_link(*_FACE_NEPERS, _OBJECTS).exp()
     has_face = draws.per_link(0, 1, _OBJECTS) < _FACE_PRESENT * rooms.furnishing[..., None]
     furniture = faces * has_face + spheres / _SPHERE_WEAKENING
-    return Echoes(ray, first_leg, torch.where(rooms.is_as_modelled[..., None], spheres, furniture))
+    return EchoSources(ray, first_leg, torch.where(rooms.is_as_modelled[..., None], spheres, furniture))
 
 
-def knife_edges(draws: LinkDraws, rooms: RandomRooms, is_blocked: Tensor, wavelength: Tensor) -> Echoes:
+def knife_edges(draws: LinkDraws, rooms: RandomRooms, is_blocked: Tensor, wavelength: Tensor) -> EchoSources:
     """Edges beside or above the line of sight, with complex amplitudes.
 
     An edge whose path is longer by Δ has the Fresnel clearance ν = √(4 Δ / λ). It adds about 1 / (2 + 4 ν) of the free
@@ -140,10 +140,10 @@ def knife_edges(draws: LinkDraws, rooms: RandomRooms, is_blocked: Tensor, wavele
     strength = is_present * sign / (2 + 4 * clearance) * draws.per_link(*_EDGE_STRENGTH, _EDGES)
     phase = -math.pi / 2 * clearance.square() - math.pi / 4 * clearance.tanh()
     first_leg = (points - rooms.ue[..., None, :]).norm(dim=-1)
-    return Echoes(points - rooms.stripe[..., None, :], first_leg, strength * (1j * phase).exp())
+    return EchoSources(points - rooms.stripe[..., None, :], first_leg, strength * (1j * phase).exp())
 
 
-def reverberation(draws: LinkDraws, rooms: RandomRooms, is_blocked: Tensor) -> Echoes:
+def reverberation(draws: LinkDraws, rooms: RandomRooms, is_blocked: Tensor) -> EchoSources:
     """The rays of a reverberant tail, and then the line of sight's companions, with complex Gaussian amplitudes."""
     direct = rooms.ue - rooms.stripe
     distance = direct.norm(dim=-1, keepdim=True)
@@ -165,7 +165,7 @@ def reverberation(draws: LinkDraws, rooms: RandomRooms, is_blocked: Tensor) -> E
 
     direction = normalize(torch.cat([tail_direction, companion_direction], -2), dim=-1)
     length = torch.cat([tail_length, companion_length], -1)
-    return Echoes(direction * length[..., None], torch.zeros_like(length), torch.cat([tail, companions], -1))
+    return EchoSources(direction * length[..., None], torch.zeros_like(length), torch.cat([tail, companions], -1))
 
 
 def _tail_lengths(draws: LinkDraws, span: Tensor, distance: Tensor, is_blocked: Tensor) -> Tensor:

@@ -35,7 +35,7 @@ _HEADER = [
 ]
 
 
-class _Candidate(NamedTuple):
+class _ComparedInit(NamedTuple):
     """One of the estimators that are compared."""
 
     name: str
@@ -105,19 +105,19 @@ def _checkpoint_names(paths: list[str], init: str, inits: list[str]) -> list[str
     return paths if has_clash else stems
 
 
-def _candidates(scene: Scene, options: Namespace) -> list[_Candidate]:
+def _candidates(scene: Scene, options: Namespace) -> list[_ComparedInit]:
     """The estimators in the table's order. Checkpoints replace the `init` that loads them, or else come first."""
     paths = options.checkpoint
     inits = options.init or _default_inits(scene, bool(paths))
     loading_init = "general" if "general" in inits and "learned" not in inits else "learned"
     names = _checkpoint_names(paths, loading_init, inits)
-    from_checkpoints = [_Candidate(name, loading_init, path) for name, path in zip(names, paths, strict=True)]
+    from_checkpoints = [_ComparedInit(name, loading_init, path) for name, path in zip(names, paths, strict=True)]
     candidates = [] if loading_init in inits else list(from_checkpoints)
     for init in inits:
         if init == loading_init and from_checkpoints:
             candidates += from_checkpoints
         else:
-            candidates.append(_Candidate(init, init))
+            candidates.append(_ComparedInit(init, init))
     return candidates
 
 

@@ -2,8 +2,8 @@
 
 Cycles that are rounded one after another are all right with the probability Π erf(1 / (2√2 σᵢ)), over their
 conditional deviations σᵢ (Teunissen, 1998). That is near the best search's once the cycles are decorrelated. A fix also
-needs an error under λ/4 at the right cycles.
-Cycles that hardly move the UE may stay open, as in partial ambiguity resolution.
+needs an error under λ/4 at the right cycles. Cycles that hardly move the UE may stay open, as in partial ambiguity
+resolution.
 """
 
 import math
