@@ -64,7 +64,8 @@ def test_a_lazy_network_loads_again(tmp_path):
 def test_extra_state_is_stored(tmp_path):
     train("paper", tmp_path / "net", CONFIG, network=Counting())
     for path in (tmp_path / "net", DATA / "stored" / "0.5.0" / "own.safetensors"):
-        torchrs.LearnedInitializer("paper", path, network=(loaded := Counting()))
+        loaded = Counting()
+        torchrs.LearnedInitializer("paper", path, network=loaded)
         assert loaded.calls == 4
 
 
@@ -95,10 +96,12 @@ def test_a_resumed_run_with_dropout_is_exact(tmp_path):
         torch.manual_seed(0)
         return Own(torch.nn.Dropout(0.5), torch.nn.Linear(32, 3))
 
-    train("paper", tmp_path / "whole", CONFIG, network=(whole := network()))
+    whole = network()
+    train("paper", tmp_path / "whole", CONFIG, network=whole)
     with pytest.raises(KeyboardInterrupt):
         train("paper", tmp_path / "parts", CONFIG, network=network(), callbacks=Stop())
-    train("paper", tmp_path / "parts", CONFIG, network=(resumed := network()))
+    resumed = network()
+    train("paper", tmp_path / "parts", CONFIG, network=resumed)
     assert torch.equal(resumed.layers[1].weight, whole.layers[1].weight)
 
 
@@ -119,6 +122,7 @@ def test_cudnn_has_no_tf32_during_a_call():
             self.tf32 = torch.backends.cudnn.allow_tf32, torch.backends.cudnn.conv.fp32_precision == "tf32"
             return super().forward(y)
 
-    torchrs.Estimator("paper", torchrs.LearnedInitializer("paper", network=(network := Watching())))(Y)
+    network = Watching()
+    torchrs.Estimator("paper", torchrs.LearnedInitializer("paper", network=network))(Y)
     assert network.tf32 == (False, False)
     assert torch.backends.cudnn.allow_tf32

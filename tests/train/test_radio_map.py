@@ -252,7 +252,8 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, stop):
     with pytest.raises(torchrs.InputError, match="--restart"):
         train(SCENE, tmp_path / "broken", **options | {"data": SPARSE[1:]})
     assert train(SCENE, tmp_path / "broken", **options) == whole
-    first, second = (torchrs.LearnedInitializer(SCENE, tmp_path / name)(FRESH.y[:4]) for name in ("whole", "broken"))
+    first = torchrs.LearnedInitializer(SCENE, tmp_path / "whole")(FRESH.y[:4])
+    second = torchrs.LearnedInitializer(SCENE, tmp_path / "broken")(FRESH.y[:4])
     assert torch.equal(first.position, second.position)
 
 

@@ -24,7 +24,8 @@ def test_the_default_file_states_the_defaults():
 def test_no_two_workers_ranks_or_epochs_share_data(paper):
     data = SimulatedData(paper, SMALL.replace(workers=2))
     drawn = torch.cat([batch["position"] for epoch in (0, 1) for rank in (0, 1) for batch in data.batches(epoch, rank)])
-    first, again = (torch.cat([batch["position"] for batch in data.val_dataloader()]) for _ in range(2))
+    first = torch.cat([batch["position"] for batch in data.val_dataloader()])
+    again = torch.cat([batch["position"] for batch in data.val_dataloader()])
     assert torch.equal(first, again)
     assert len(torch.cat([drawn, first])[:, 0].unique()) == 2 * 2 * 4 * 8 + 16
 
@@ -101,7 +102,9 @@ def test_two_processes_average_their_gradients(paper, tmp_path, monkeypatch):
     monkeypatch.setattr(InitializerModule, "training_step", with_both)
     train(paper, tmp_path / "both", SMALL)
     y = torchrs.simulate(paper, 4, seed=0).y
-    one, two, both = (torchrs.LearnedInitializer(paper, tmp_path / name)(y).position for name in ("one", "two", "both"))
+    one = torchrs.LearnedInitializer(paper, tmp_path / "one")(y).position
+    two = torchrs.LearnedInitializer(paper, tmp_path / "two")(y).position
+    both = torchrs.LearnedInitializer(paper, tmp_path / "both")(y).position
     assert (two - both).abs().max() < 1e-5
     assert (two - one).abs().max() > 1e-3
 
