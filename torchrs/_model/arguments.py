@@ -38,13 +38,13 @@ def device_of(*values: Values) -> torch.device:
 def per_item(name: str, values: Values, shape: tuple[int, ...], device: torch.device) -> Tensor:
     """Real values of `shape` or [B, *shape], as float64 [B or 1, *shape]. −1 stands for any length."""
     tensor = as_tensor(name, values)
-    found = list(tensor.shape)
+    given_shape = list(tensor.shape)
     if tensor.ndim == len(shape):
         tensor = tensor[None]
     fits = tensor.ndim == len(shape) + 1 and all(n in (-1, m) for n, m in zip(shape, tensor.shape[1:], strict=True))
     if not fits or tensor.is_complex():
         axes = ", ".join(["B", *("J" if n < 0 else str(n) for n in shape)])
-        raise InputError(f"{name} must be real with shape [{axes}], or that without B; found {found}.")
+        raise InputError(f"{name} must be real with shape [{axes}], or that without B; found {given_shape}.")
     return tensor.to(device, torch.float64)
 
 
@@ -100,6 +100,7 @@ def per_stripe(name: str, scene: Scene, values: Values, device: torch.device) ->
 
 
 def need_shared_phase(scene: Scene, what: str, instead: str) -> None:
+    """Refuse a scene without `sync: phase` for `what`, and say what to use `instead`."""
     if scene.sync != "phase":
         raise InputError(f"{what} needs stripes that share a phase, and the scene has 'sync: {scene.sync}'. {instead}")
 
@@ -169,13 +170,16 @@ def any_pilots(scene: Scene, pilots: Values | None, count: int) -> Tensor | None
         )
     if pilots.ndim == 2 and len(pilots) != 1:
         return finite("pilots", pilots)
-    unit_pilots(scene, pilots.flatten(), pilots.device)
+    unit_pilots(scene, pilots.flatten(), pilots.device)  # for its checks
     return pilots.flatten()
 
 
 def slot_pilots(scene: Scene, pilots: Values | None, count: int) -> Tensor | None:
     """`any_pilots`, or [B or 1, U, K] for U UEs in each of `count` slots."""
-    if pilots is None or (pilots := as_tensor("pilots", pilots)).ndim != 3:
+    if pilots is None:
+        return None
+    pilots = as_tensor("pilots", pilots)
+    if pilots.ndim != 3:
         return any_pilots(scene, pilots, count)
     columns = scene.shape[2]
     if len(pilots) not in (1, count) or pilots.shape[1] == 0 or pilots.shape[2] != columns:
@@ -194,7 +198,7 @@ def pilots_of(pilots: Tensor | None, rows: Tensor | slice) -> Tensor | None:
 
 
 def strip_pilots(scene: Scene, y: Tensor, pilots: Values | None) -> tuple[Tensor, Tensor]:
-    """For stages that take one row of pilots [K]: the snapshots, matched to their own pilots if those change."""
+    """The snapshots and one row of unit pilots [K]. Where the pilots change, each snapshot is matched to its own."""
     given = any_pilots(scene, pilots, len(y))
     if given is None or given.ndim == 1:
         return y, unit_pilots(scene, given, y.device)

@@ -79,7 +79,8 @@ def bounds(
     """
     scene = Scene.load(scene)
     device = arguments.device_of(position, scatterers, stripe_positions)
-    scene = scene if walls else scene.replace(walls=[], room=None, region=scene.region, reflections="free")
+    if not walls:
+        scene = scene.replace(walls=[], room=None, region=scene.region, reflections="free")
     model = shared_model(scene, device) if stripe_positions is None else on_cpu(SignalModel)(scene).to(device)
     if stripe_positions is not None:
         model.geometry.move_stripes(stripe_positions)
@@ -93,49 +94,64 @@ def bounds(
     if not len(inputs[0]):
         raise InputError("position is empty.")
     priors = Unknowns(model) if hybrid else None
-    dimensions = 3 - known_height if known_height is not None else priors.axes if priors else model.dimensions
+    dimensions = _free_axes(model, priors, known_height)
     pilots = arguments.unit_pilots(scene, pilots, device)
     coherent = coherent and scene.sync == "phase"
     information = Information(model, pilots, dimensions, coherent, known_wall_phases, priors)
     size = min(information.chunk_size(points.shape[1]), EIGEN_BATCH)
     with full_precision(device):
-        return join([_bounds(information, *chunk) for chunk in zip(*(v.split(size) for v in inputs), strict=True)])
+        chunks = zip(*(values.split(size) for values in inputs), strict=True)
+        return join([_bounds(information, *chunk) for chunk in chunks])
+
+
+def _free_axes(model: SignalModel, priors: Unknowns | None, known_height: bool | None) -> int:
+    """D. By default the scene decides, and for the hybrid bound a height within a tolerance is free too."""
+    if known_height is not None:
+        return 2 if known_height else 3
+    return model.dimensions if priors is None else priors.axes
 
 
 def _bounds(information: Information, position: Tensor, sdnr_db: Tensor, scatterers: Tensor, radii: Tensor) -> Bounds:
-    fisher, own, carrier_slopes = information.of_stripes(position, sdnr_db, scatterers, radii)
-    height = information.on_height(own[0, 0])
+    """The bounds of one chunk: the stripes' information is summed, and inverted.
+
+    That information is over the phases as they arrive, which are the offsets plus a shear S x. I − S goes back.
+    """
+    by_stripe, diagonals, carrier_jacobian = information.of_stripes(position, sdnr_db, scatterers, radii)
+    on_height = information.on_height(diagonals[0, 0])
     clocks = information.clocks
     phases = information.phases
-    fisher = fisher.sum(1) + height.diag()
-    own = own.sum(1) + height
+    fisher = by_stripe.sum(1) + on_height.diag()
+    identity = torch.eye(len(on_height), dtype=fisher.dtype, device=fisher.device)
     shear = torch.zeros_like(fisher)
-    eye = torch.eye(len(height), dtype=fisher.dtype, device=fisher.device)
-    shear[:, phases] = carrier_slopes
-    variance = _variances(fisher, own, eye - shear)
-    units = torch.ones_like(height)
+    shear[:, phases] = carrier_jacobian
+    variance = _variances(fisher, diagonals.sum(1) + on_height, identity - shear)
+
+    units = torch.ones_like(on_height)
     units[clocks] = SPEED_OF_LIGHT
-    back = (eye + shear) * units
+    from_contract = (identity + shear) * units
     return Bounds(
         position=variance[:, : information.dimensions].sum(-1).sqrt(),
         clock_offset=variance[:, clocks].sum(-1).sqrt() / SPEED_OF_LIGHT,
         phase_offset=variance[:, phases].sum(-1).sqrt(),
         scatterers=variance[:, phases.stop :].reshape(len(fisher), radii.shape[1], 3).sum(-1).sqrt(),
-        fisher=back.mT @ fisher @ back,
+        fisher=from_contract.mT @ fisher @ from_contract,
     )
 
 
-def _variances(fisher: Tensor, own: Tensor, functionals: Tensor) -> Tensor:
-    """The variance of each row of `functionals`; infinite if it leans on a direction with no information."""
+def _variances(fisher: Tensor, diagonal: Tensor, functionals: Tensor) -> Tensor:
+    """The variance fᵀ J⁻¹ f of each row f of `functionals`. It is infinite if f needs a direction with no information.
+
+    The matrix is first scaled by its `diagonal` from before the gains were eliminated.
+    """
     # A parameter whose own information is mere rounding error must not be scaled up to look real.
-    scale = own.clamp_min(1e-18 * own.amax(-1, keepdim=True)).clamp_min(1e-300).rsqrt()
+    scale = diagonal.clamp_min(1e-18 * diagonal.amax(-1, keepdim=True)).clamp_min(1e-300).rsqrt()
     values, vectors = torch.linalg.eigh((fisher * scale[:, None] * scale[:, :, None]).nan_to_num(0, 0, 0))
     shares = ((functionals * scale[:, None]) @ vectors).square()
-    blind = (values < ROUNDING)[:, None]
-    variance = (shares * torch.where(blind, 0, 1 / values[:, None])).sum(-1)
+    is_blind = (values < ROUNDING)[:, None]
+    variance = (shares * torch.where(is_blind, 0, 1 / values[:, None])).sum(-1)
     # Rounding mixes a little of the weak directions into the blind ones, in proportion to the variance.
-    leaning = (shares * blind).sum(-1) > ROUNDING * variance
-    return torch.where(leaning, math.inf, variance)
+    is_unobservable = (shares * is_blind).sum(-1) > ROUNDING * variance
+    return torch.where(is_unobservable, math.inf, variance)
 
 
 def bandwidth_regimes(scene: SceneLike, position: Values) -> tuple[Tensor, Tensor]:
@@ -143,6 +159,9 @@ def bandwidth_regimes(scene: SceneLike, position: Values) -> tuple[Tensor, Tenso
 
     Below B_low the wall paths overlap the line of sight in delay. Above B_high delays say more about
     the position than angles do. B_low is 0 without walls, and both are infinite for one subcarrier.
+    For K subcarriers, the mean delays τ of the lines of sight and τᵣ of the reflections, and the antennas' offsets x,
+
+        B_low = K acos(√2 − 1) / (2π (K − 1) |τᵣ − τ|),    B_high = K √(Σ x² / Σ k²) / (λ τ)
     """
     scene = Scene.load(scene)
     device = arguments.device_of(position)
@@ -154,8 +173,9 @@ def bandwidth_regimes(scene: SceneLike, position: Values) -> tuple[Tensor, Tenso
     if k == 1:
         return direct * math.inf, direct * math.inf
     # Σ x² over a stripe's antennas, which is d² M (M² − 1) / 12 for a uniform line.
-    moment = sum(len(m.offsets) * float(m.offsets.var(0).sum()) for m in mounts(scene)) / len(scene.stripes)
-    high = k / scene.wavelength * math.sqrt(moment / ((2 * k**3 - 3 * k**2 + k) / 6)) / direct
+    moments = [len(mount.offsets) * float(mount.offsets.var(0).sum()) for mount in mounts(scene)]
+    squared_indices = (2 * k**3 - 3 * k**2 + k) / 6  # Σ k² from 0 to K − 1
+    high = k / scene.wavelength * math.sqrt(sum(moments) / len(moments) / squared_indices) / direct
     if geometry.fixed_paths == 1:
         return torch.zeros_like(high), high
     present = geometry.visible(position)[..., 1:]

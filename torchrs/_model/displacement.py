@@ -1,4 +1,4 @@
-"""A site that is not quite as its scene says: stripes that are moved and turned, and surfaces that are shifted.
+"""A site that is not quite as its scene says: stripes that are moved and rotated, and surfaces that are shifted.
 
 A stripe's move changes each of its paths in another way, since each arrives from another direction. So the errors are
 applied to the stripes and their mirror images, and the rays are traced from there.
@@ -27,8 +27,8 @@ class Displacement:
         x, y, z = geometry.axes.permute(2, 1, 0)[..., None]
         cos = self.rotations.T.cos()
         sin = self.rotations.T.sin()
-        turned_axes = torch.stack([cos * x - sin * y, sin * x + cos * y, z.expand(-1, *cos.shape)], 1)
-        vectors = torch.cat([self.moves.permute(2, 1, 0)[None], turned_axes])[:, :, :, None]
+        rotated_axes = torch.stack([cos * x - sin * y, sin * x + cos * y, z.expand(-1, *cos.shape)], 1)
+        vectors = torch.cat([self.moves.permute(2, 1, 0)[None], rotated_axes])[:, :, :, None]
         mirrored = vectors - 2 * (vectors * normals).sum(1, keepdim=True) * normals
         shifts = _surface_of_each_path(geometry, self.shifts.shape[1]) @ self.shifts.T
         centres = geometry.frames[0] + mirrored[0] + 2 * shifts * normals
@@ -36,9 +36,9 @@ class Displacement:
 
 
 def displacement_jacobians(geometry: Geometry, rays: Rays, jacobian: Tensor, surfaces: int) -> tuple[Tensor, Tensor]:
-    """The paths' derivatives by their stripe's turn and move, [B, N, T, P, 4], and by the shifts, [B, N, T, P, S].
+    """The paths' derivatives by their stripe's rotation and move [B, N, T, P, 4], and the shifts [B, N, T, P, S].
 
-    `jacobian` is that of `Geometry.rays_and_slopes`. To move or turn an image is to do the opposite to the source.
+    `jacobian` is the paths' own, from `Geometry`. To move or rotate an image is to do the opposite to the source.
     """
     scatterers = rays.length.shape[-1] - geometry.fixed_paths
     by_source = jacobian[..., POSITION] + jacobian[..., SCATTERERS].unflatten(-1, (scatterers, 3)).sum(-2)
@@ -46,18 +46,18 @@ def displacement_jacobians(geometry: Geometry, rays: Rays, jacobian: Tensor, sur
     along_normal = (by_source * normals).sum(-1, keepdim=True)
     by_move = 2 * along_normal * normals - by_source
 
-    # A mirror image turns the other way, about the mirrored vertical.
+    # A mirror image rotates the other way, about the mirrored vertical.
     vertical = pad(torch.ones_like(normals[..., :1]), (2, 0))
     is_image = normals.square().sum(-1, keepdim=True)
     axis = (1 - 2 * is_image) * (vertical - 2 * normals[..., 2:] * normals)
     source = rays.offset.permute(3, 1, 2, 0).to(jacobian.dtype)[:, :, None]
-    by_turn = (by_source * torch.linalg.cross(source, axis[None])).sum(-1, keepdim=True)
+    by_rotation = (by_source * torch.linalg.cross(source, axis[None])).sum(-1, keepdim=True)
 
     surface = pad(_surface_of_each_path(geometry, surfaces), (0, 0, 0, scatterers)).to(jacobian.dtype)
-    return torch.cat([by_turn, by_move], -1), -2 * along_normal * surface[:, None]
+    return torch.cat([by_rotation, by_move], -1), -2 * along_normal * surface[:, None]
 
 
 def _surface_of_each_path(geometry: Geometry, surfaces: int) -> Tensor:
-    """[N, L, S]: 1 where a path is that surface's reflection."""
+    """A mask [N, L, S] that is 1 where a path is that surface's reflection."""
     numbers = torch.arange(1, surfaces + 1, device=geometry.wall_numbers.device)
     return (geometry.wall_numbers[..., None] == numbers).double()

@@ -13,7 +13,7 @@ from torchrs._scene import SPEED_OF_LIGHT, Scene
 class Disturbance(Tables):
     """The disturbance's covariance over the subcarriers.
 
-    A delay only turns each subcarrier's phase. So one K × K matrix, for a line of sight at delay
+    A delay only rotates each subcarrier's phase. So one K × K matrix, for a line of sight at delay
     zero, serves every snapshot and stripe.
     """
 
@@ -28,7 +28,11 @@ class Disturbance(Tables):
             self.strength = 10 ** (self.dense.dnr_db / 10) * self.dense.decay_m / resolution
 
     def spectrum(self) -> Tensor:
-        """The dense multipath's covariance [K, K]. It is made on demand, since a wide band seldom needs it whole."""
+        """The dense multipath's covariance [K, K]. It is made on demand, since a wide band seldom needs it whole.
+
+        It is the Fourier transform of an exponential delay profile: strength · exp(−j Δ onset) / (1 + j Δ decay), for
+        the difference Δ of two subcarriers' wavenumbers.
+        """
         assert self.dense is not None
         lag = self.responses.wavenumbers[:, None] - self.responses.wavenumbers
         return self.strength * phasor(-lag * self.dense.onset_m) / (1 + 1j * lag * self.dense.decay_m)
@@ -36,12 +40,14 @@ class Disturbance(Tables):
     def at_zero_delay(self, pilots: Tensor) -> Tensor:
         """The covariance [..., K, K] for unit-norm pilots [..., K]."""
         noise = torch.eye(pilots.shape[-1], dtype=pilots.dtype, device=pilots.device) / pilots.shape[-1]
-        return noise if self.white else noise + self.spectrum() * (pilots[..., :, None] * pilots[..., None, :].conj())
+        if self.white:
+            return noise
+        return noise + self.spectrum() * (pilots[..., :, None] * pilots[..., None, :].conj())
 
     def covariance(self, delay: Tensor, pilots: Tensor) -> Tensor:
         """Covariances [..., K, K] behind lines of sight at `delay` [...]: length plus clock offset, in m."""
-        turn = delay_response(delay, self.responses.wavenumbers, torch.complex128)
-        return turn[..., :, None] * self.at_zero_delay(pilots) * turn[..., None, :].conj()
+        rotation = delay_response(delay, self.responses.wavenumbers, torch.complex128)
+        return rotation[..., :, None] * self.at_zero_delay(pilots) * rotation[..., None, :].conj()
 
     def dense_share(self) -> float:
         """The dense multipath's share of a line of sight's variance: 1 − sᴴ R⁻¹ s / K, for constant pilots s."""
@@ -67,11 +73,11 @@ def solve_positive(matrix: Tensor, values: Tensor) -> Tensor:
     """A⁻¹ B for positive definite A, and NaN for any other. On CUDA an LU solve over 16 × 16 waits for the host."""
     root, failed = torch.linalg.cholesky_ex(matrix)
     halfway = torch.linalg.solve_triangular(root, values, upper=False)
-    return torch.linalg.solve_triangular(root.mH, halfway, upper=True).masked_fill(
-        failed[..., None, None] > 0, torch.nan
-    )
+    solution = torch.linalg.solve_triangular(root.mH, halfway, upper=True)
+    return solution.masked_fill(failed[..., None, None] > 0, torch.nan)
 
 
 def invert_lower(root: Tensor) -> Tensor:
+    """The inverse of lower-triangular matrices [..., X, X]."""
     eye = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
     return torch.linalg.solve_triangular(root, eye, upper=False)

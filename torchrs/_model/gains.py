@@ -5,6 +5,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchrs._model.geometry import Geometry, Rays
 from torchrs._model.tables import Tables
@@ -12,29 +13,38 @@ from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._scene.layout import mounts, surfaces
 from torchrs._scene.sections import Material
 
-_VACUUM_PERMITTIVITY = 1 / (4e-7 * math.pi * SPEED_OF_LIGHT**2)
+_VACUUM_PERMITTIVITY = 1 / (4e-7 * math.pi * SPEED_OF_LIGHT**2)  # F/m: ε₀ = 1 / (μ₀ c²)
 
 
 def impedance_of(material: Material, carrier_hz: float) -> complex:
-    """Relative to free space."""
+    """The wave impedance over that of free space: √(μᵣ / (εᵣ − j σ / (ω ε₀)))."""
     loss = material.conductivity / (2 * math.pi * carrier_hz * _VACUUM_PERMITTIVITY)
     return cmath.sqrt(material.permeability / (material.permittivity - 1j * loss))
 
 
 def fresnel(incident: Tensor, impedance: Tensor, refraction: Tensor) -> tuple[Tensor, Tensor]:
-    """The coefficients for a field parallel and orthogonal to the plane of incidence, at that cosine of incidence."""
+    """Fresnel's coefficients for a field parallel and orthogonal to the plane of incidence.
+
+    For the cosine cᵢ of the `incident` ray, the `impedance` Z and the squared index of `refraction` n², Snell's law
+    gives the refracted ray's cosine cₜ, and
+
+        parallel = (Z cₜ − cᵢ) / (Z cₜ + cᵢ),    orthogonal = (Z cᵢ − cₜ) / (Z cᵢ + cₜ)
+    """
     refracted = (1 - (1 - incident.square()) / refraction).clamp_min(0).sqrt()
-    z = impedance
-    return (z * refracted - incident) / (z * refracted + incident), (z * incident - refracted) / (
-        z * incident + refracted
-    )
+    parallel = (impedance * refracted - incident) / (impedance * refracted + incident)
+    orthogonal = (impedance * incident - refracted) / (impedance * incident + refracted)
+    return parallel, orthogonal
 
 
 def element_pattern(bearings: Tensor, beamwidth: Tensor, front_to_back: Tensor) -> Tensor:
-    """The amplitude towards unit vectors [..., 3] along a `Mount`'s axes."""
+    """The amplitude towards unit vectors [..., 3] along a `Mount`'s axes.
+
+    It is −min(12 (θ² + φ²) / beamwidth², front-to-back) dB, as in 3GPP TR 38.901, table 7.3-1.
+    """
     along, up, ahead = bearings.unbind(-1)
     off_axis = up.clamp(-1, 1).asin().square() + torch.atan2(along, ahead).square()
-    return (torch.minimum(12 * off_axis / beamwidth.square(), front_to_back) * (-math.log(10) / 20)).exp()
+    attenuation_db = torch.minimum(12 * off_axis / beamwidth.square(), front_to_back)
+    return (attenuation_db * (-math.log(10) / 20)).exp()
 
 
 class Gains(Tables):
@@ -50,13 +60,14 @@ class Gains(Tables):
         self.geometry = geometry
         self.wavelength = scene.wavelength
         self.predicted = scene.reflections == "predicted"
-        walls = [s.wall for s in surfaces(scene)]
+        walls = [surface.wall for surface in surfaces(scene)]
         elements = [mount.element for mount in mounts(scene)]
         self.directive = any(elements)
-        patterns = [(math.radians(e.beamwidth_deg), e.front_to_back_db) if e else (1.0, 0.0) for e in elements]
+        isotropic = (1.0, 0.0)
+        patterns = [(math.radians(one.beamwidth_deg), one.front_to_back_db) if one else isotropic for one in elements]
         impedance = [impedance_of(wall, scene.carrier_hz) for wall in walls]
-        refraction = [w.permittivity * w.permeability for w in walls]
-        shares = [math.nan if w.predictability is None else w.predictability for w in walls]
+        refraction = [wall.permittivity * wall.permeability for wall in walls]
+        shares = [math.nan if wall.predictability is None else wall.predictability for wall in walls]
         self.keep(
             predictability=torch.tensor([1, *shares], dtype=torch.float64)[geometry.wall_numbers],
             elements=torch.tensor(patterns, dtype=torch.float64).T[..., None],
@@ -72,61 +83,64 @@ class Gains(Tables):
         depth = torch.einsum("bi,nli->bnl", position, normals) - (images * normals).sum(-1)
         incident = (depth.abs() / rays.length[..., 1 : geometry.fixed_paths]).clamp(1e-9, 1)
         parallel, orthogonal = fresnel(incident, self.impedance[:, 1:], self.refraction[:, 1:])
-        upright = normals[..., 2].square()
-        across, along = self._polarisation(rays) if self.predicted else (1 - upright, upright)  # the paper's
-        walls = (along * parallel + across * orthogonal) * geometry.present[:, 1:]
+        if self.predicted:
+            orthogonal_share, parallel_share = self._polarisation(rays)
+        else:  # the paper's rule: a wall reflects the orthogonal field, and a floor the parallel one
+            parallel_share = normals[..., 2].square()
+            orthogonal_share = 1 - parallel_share
+        walls = (parallel_share * parallel + orthogonal_share * orthogonal) * geometry.present[:, 1:]
         return torch.cat([walls.new_ones(*walls.shape[:2], 1), walls], -1)
 
     def _polarisation(self, rays: Rays) -> tuple[Tensor, Tensor]:
-        """The shares [B, N, L − 1] of Fresnel's two coefficients that pass between two vertical antennas.
+        """The shares [B, N, L − 1] of the orthogonal and the parallel coefficient between two vertical antennas.
 
         Mirrored in the wall, the receiver is upright along z′. Both fields are split across and along the plane of
         incidence. For a floor this gives −1 times the parallel coefficient, so +1 for a perfect conductor.
         """
-        unit = torch.nn.functional.normalize
         normals = self.geometry.normals[:, 1:]
-        ray = unit(rays.offset[:, :, 1 : self.geometry.fixed_paths].permute(3, 1, 2, 0), dim=-1)
+        ray = normalize(rays.offset[:, :, 1 : self.geometry.fixed_paths].permute(3, 1, 2, 0), dim=-1)
         up = torch.eye(3, dtype=ray.dtype, device=ray.device)[2]
-        sent, heard = (
-            unit(z - ray * (ray * z).sum(-1, keepdim=True), dim=-1) for z in (up, up - 2 * normals * normals[..., 2:])
-        )
-        sideways = unit(torch.linalg.cross(ray, normals.expand_as(ray)), dim=-1)
-        across = (sent * sideways).sum(-1) * (heard * sideways).sum(-1)
-        return across, (sent * heard).sum(-1) - across
+        mirrored_up = up - 2 * normals * normals[..., 2:]
+        sent_field = normalize(up - ray * (ray * up).sum(-1, keepdim=True), dim=-1)
+        received_field = normalize(mirrored_up - ray * (ray * mirrored_up).sum(-1, keepdim=True), dim=-1)
+        across_plane = normalize(torch.linalg.cross(ray, normals.expand_as(ray)), dim=-1)
+        orthogonal_share = (sent_field * across_plane).sum(-1) * (received_field * across_plane).sum(-1)
+        return orthogonal_share, (sent_field * received_field).sum(-1) - orthogonal_share
 
     def path_variance(self, rays: Rays, surface_m: float, stripe_m: float = 0.0) -> Tensor:
-        """What so much doubt of the surfaces and the stripes puts on each reflection's phase, [B, N, L] rad².
+        """The variance [B, N, L] rad² of each reflection's phase, for these deviations of the surfaces and the stripes.
 
-        A surface that moves by s lengthens its path by 2 s cos θ. A stripe's move counts against the line of sight.
+        A surface that moves by s lengthens its path by 2 s cos θ. A stripe's move counts against the line of sight, so
+        by the difference of the two directions of arrival.
         """
         fixed = self.geometry.fixed_paths
         normals = self.geometry.normals
-        ray = rays.offset[:, :, :fixed].permute(3, 1, 2, 0) / rays.distance[..., :fixed, None]
-        incident = (ray * normals).sum(-1, keepdim=True)
-        apart = (ray - 2 * incident * normals - ray[:, :, :1]).square().sum(-1)
-        return (2 * math.pi / self.wavelength) ** 2 * (
-            (2 * surface_m * incident[..., 0]).square() + stripe_m**2 * apart
-        )
+        direction = rays.offset[:, :, :fixed].permute(3, 1, 2, 0) / rays.distance[..., :fixed, None]
+        incident = (direction * normals).sum(-1, keepdim=True)
+        squared_difference = (direction - 2 * incident * normals - direction[:, :, :1]).square().sum(-1)
+        length_variance = (2 * surface_m * incident[..., 0]).square() + stripe_m**2 * squared_difference
+        return (2 * math.pi / self.wavelength) ** 2 * length_variance
 
     def pattern(self, rays: Rays) -> Tensor:
-        """The elements' amplitude [B, N, P] towards each path: −min(12 (θ² + φ²) / beamwidth², front-to-back) dB."""
+        """The elements' amplitude [B, N, P] towards each path."""
         if not self.directive:
             return torch.ones_like(rays.length)
-        return self._element(self.geometry.bearings(rays))
+        return element_pattern(self.geometry.bearings(rays), *self.elements)
 
     def towards(self, position: Tensor) -> Tensor:
-        """The same [..., N] for the lines of sight from positions [..., 3]."""
+        """The elements' amplitude [..., N] along the lines of sight from positions [..., 3]."""
         ray = position[..., None, :] - self.geometry.centres
         if not self.directive:
             return torch.ones_like(ray[..., 0])
-        bearings = torch.einsum("nij,...nj->...ni", self.geometry.axes, torch.nn.functional.normalize(ray, dim=-1))
-        return self._element(bearings[..., None, :])[..., 0]
-
-    def _element(self, bearings: Tensor) -> Tensor:
-        return element_pattern(bearings, *self.elements)
+        bearings = torch.einsum("nij,...nj->...ni", self.geometry.axes, normalize(ray, dim=-1))
+        return element_pattern(bearings[..., None, :], *self.elements)[..., 0]
 
     def at_unit_power(self, position: Tensor, rays: Rays, radii: Tensor) -> Tensor:
-        """Complex gains [B, N, P] without the carrier's phase, for scatterers of radii [B, J] m. Nothing blocks."""
+        """Complex gains [B, N, P] without the carrier's phase, for scatterers of radii [B, J] m. Nothing blocks.
+
+        A specular path has λ Γ / (4π length). A sphere of the radius a has the cross section π a², and so by the
+        bistatic radar equation λ a / (8π · first hop · last hop).
+        """
         fixed = self.geometry.fixed_paths
         specular = self.reflection(position, rays) / rays.length[..., :fixed]
         last_hop = rays.distance[..., fixed:]

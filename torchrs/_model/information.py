@@ -18,15 +18,15 @@ from torchrs._model.responses import delay_response, phasor, power
 from torchrs._model.signal import SignalModel
 from torchrs._model.unknowns import Unknowns
 
-ROUNDING = 1e-13  # information below this share of a parameter's own is rounding error
-_CHUNK_ENTRIES = 2**20
+ROUNDING = 1e-13  # information below this share of a parameter's own is rounding error: about 500 float64 epsilons
+_CHUNK_ENTRIES = 2**20  # of a chunk's Gram matrices: 16 MiB in complex128
 
 
 @dataclass
 class Information:
     """Over X parameters: `dimensions` coordinates, 1 or N clocks (m), 1 or N phases, and the scatterers' coordinates.
 
-    In place of each phase offset stands the phase that arrives on a line of sight. The carrier's huge slope then
+    In place of each phase offset stands the phase that arrives on a line of sight. The carrier's huge derivative then
     cancels exactly, and not in rounding.
     """
 
@@ -40,16 +40,21 @@ class Information:
 
     @property
     def clocks(self) -> slice:
-        return slice(self.dimensions, self.dimensions + (self.model.shape[0] if self.model.scene.sync == "none" else 1))
+        """The clocks' columns: one for each stripe with `sync: none`, and else one."""
+        count = self.model.shape[0] if self.model.scene.sync == "none" else 1
+        return slice(self.dimensions, self.dimensions + count)
 
     @property
     def phases(self) -> slice:
-        return slice(self.clocks.stop, self.clocks.stop + (1 if self.coherent else self.model.shape[0]))
+        """The phases' columns: one if the stripes are coherent, and else one for each."""
+        count = 1 if self.coherent else self.model.shape[0]
+        return slice(self.clocks.stop, self.clocks.stop + count)
 
     def chunk_size(self, scatterers: int) -> int:
+        """How many positions fit in one chunk. Each path has about four responses: its own and three derivatives."""
         stripes, antennas, subcarriers = self.model.shape
-        atoms = 4 * (self.model.geometry.fixed_paths + scatterers)
-        return max(1, _CHUNK_ENTRIES // (stripes * atoms * max(atoms, antennas, subcarriers)))
+        responses = 4 * (self.model.geometry.fixed_paths + scatterers)
+        return max(1, _CHUNK_ENTRIES // (stripes * responses * max(responses, antennas, subcarriers)))
 
     def on_height(self, like: Tensor) -> Tensor:
         """The information [X] of the prior on a height that the scene gives within a tolerance."""
@@ -61,83 +66,85 @@ class Information:
     def of_stripes(
         self, position: Tensor, sdnr_db: Tensor, scatterers: Tensor, radii: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The matrices [B, N, X, X], their diagonals before the elimination, and the phases' slopes [B, ·, X]."""
-        model = self.model
-        geometry = self.model.geometry
-        rays, slopes = geometry.rays_and_slopes(position, scatterers, torch.float64)
-        gains = model.gains.at_unit_power(position, rays, radii)
-        visible = geometry.visible(position, scatterers)
-        unblocked = gains * model.transmit_power(gains, sdnr_db, self.pilots).sqrt()[:, None, None]
-        gains = unblocked * visible
-        paths = visible.shape[-1]
-        turn = phasor(gains.angle() - model.responses.carrier * (rays.length - rays.length[..., :1]))
-        slopes, shear = self._slopes(slopes)
-        wanted = slopes * (gains.abs() * turn)[:, :, None, :, None]
+        """The matrices [B, N, X, X], their diagonals before the elimination, and the carrier's Jacobian [B, ·, X].
 
-        # Each path has an amplitude, and all but the first `tied` ones a phase.
-        amplitudes = torch.diag_embed(turn)
-        tied = geometry.fixed_paths if self.known_wall_phases else 1
-        nuisance = pad(
-            torch.cat([amplitudes, 1j * amplitudes[..., tied:]], -1), (0, 0, 0, (wanted.shape[2] - 1) * paths)
-        )
-        prior = torch.zeros_like(gains.real)
+        Each column of D is written as coefficients of the paths' responses and their derivatives, so that Dᴴ R⁻¹ D
+        follows from one small Gram matrix.
+        """
+        model = self.model
+        rays, path_jacobian = model.geometry.rays_and_slopes(position, scatterers, torch.float64)
+        is_visible = model.geometry.visible(position, scatterers)
+        at_unit_power = model.gains.at_unit_power(position, rays, radii)
+        unblocked = at_unit_power * model.transmit_power(at_unit_power, sdnr_db, self.pilots).sqrt()[:, None, None]
+        gains = unblocked * is_visible
+        phasors = phasor(gains.angle() - model.responses.carrier * (rays.length - rays.length[..., :1]))
+        arriving = gains.abs() * phasors
+        jacobian, carrier_jacobian = self._jacobians(path_jacobian)
+        wanted = jacobian * arriving[:, :, None, :, None]
+
+        # The nuisance: each path has an amplitude, and all but the first `tied` ones a phase.
+        tied = model.geometry.fixed_paths if self.known_wall_phases else 1
+        amplitudes = torch.diag_embed(phasors)
+        derivative_rows = (wanted.shape[2] - 1) * is_visible.shape[-1]
+        nuisance = pad(torch.cat([amplitudes, 1j * amplitudes[..., tied:]], -1), (0, 0, 0, derivative_rows))
+        on_gains = torch.zeros_like(gains.real)
         if self.priors is not None:
-            prior = pad(2 / self._gain_variances(position, scatterers, unblocked[..., :1]), (1, 0))
-        prior = torch.cat([prior, (prior + self._predicted(rays, gains))[..., tied:]], -1)
+            on_gains = pad(2 / self._gain_variances(position, scatterers, unblocked[..., :1]), (1, 0))
+        prior = torch.cat([on_gains, (on_gains + self._predicted(rays, gains))[..., tied:]], -1)
         if self.priors is not None and model.scene.tolerance is not None:
-            wanted, offsets, more = self._site_errors(position, wanted, (gains.abs() * turn)[..., 0])
+            wanted, offsets, on_offsets = self._site_errors(position, wanted, arriving[..., 0])
             nuisance = torch.cat([nuisance, offsets], -1)
-            prior = torch.cat([prior, more], -1)
+            prior = torch.cat([prior, on_offsets], -1)
 
         columns = torch.cat([nuisance, wanted.flatten(2, 3)], -1)
-        fisher = 2 * (columns.mH @ self._gram(rays, visible) @ columns).real
-        diagonal = fisher.diagonal(dim1=-2, dim2=-1)
-        diagonal[..., : prior.shape[-1]] += prior
-        for i in range(prior.shape[-1]):
-            pivot = fisher[..., :1, :1]
-            row = fisher[..., :1, 1:]
-            usable = pivot > ROUNDING * diagonal[..., i, None, None]
-            fisher = torch.addcmul(fisher[..., 1:, 1:], row.mT, torch.where(usable, -row / pivot, 0))
-        return fisher, diagonal[..., prior.shape[-1] :], shear
+        fisher = 2 * (columns.mH @ self._gram(rays, is_visible) @ columns).real
+        return *_without_nuisance(fisher, prior), carrier_jacobian
 
-    def _gram(self, rays: Rays, visible: Tensor) -> Tensor:
-        """Of the whitened responses, and then of their derivatives by the delay, the cosines and the curvature."""
+    def _gram(self, rays: Rays, is_visible: Tensor) -> Tensor:
+        """The Gram matrix of the whitened responses, then of their derivatives by delay, cosines and curvature."""
         model = self.model
-        wide = torch.complex128
-        paths = visible.shape[-1]
+        paths = is_visible.shape[-1]
         wavenumbers = model.responses.wavenumbers
         sent = self.pilots * math.sqrt(len(self.pilots))
-        spectra = delay_response(rays.length - rays.length[..., :1], wavenumbers, wide) * sent
+        spectra = delay_response(rays.length - rays.length[..., :1], wavenumbers, torch.complex128) * sent
         spectra = torch.cat([spectra, spectra * (-1j * wavenumbers)], -2)
-        if (whitening := model.disturbance.whitening(self.pilots)) is not None:
+        whitening = model.disturbance.whitening(self.pilots)
+        if whitening is not None:
             spectra = spectra @ whitening.T
-        steering, *steering_slopes = (v * visible[..., None] for v in model.steering_and_derivatives(rays, wide))
-        left = torch.cat([steering, steering, *steering_slopes], -2)
-        rows = torch.arange(left.shape[-2], device=left.device)
-        rows = torch.where(rows < 2 * paths, rows, rows % paths)
-        return (left @ left.mH).mul_((spectra @ spectra.mH)[..., rows[:, None], rows]).mT
 
-    def _slopes(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """By the X parameters: those of j times each path's phase and then of its quantities, and the shear."""
+        vectors = [values * is_visible[..., None] for values in model.steering_and_derivatives(rays, torch.complex128)]
+        steering = torch.cat([vectors[0], *vectors], -2)  # the derivative by the delay has the plain steering vector
+        # Which spectrum goes with each of those: the plain one, its derivative, and then the plain one again.
+        rows = torch.arange(steering.shape[-2], device=steering.device)
+        rows = torch.where(rows < 2 * paths, rows, rows % paths)
+        return (steering @ steering.mH).mul_((spectra @ spectra.mH)[..., rows[:, None], rows]).mT
+
+    def _jacobians(self, path_jacobian: Tensor) -> tuple[Tensor, Tensor]:
+        """Two Jacobians by the X parameters, from the geometry's own.
+
+        The first [B, N, 1 + T, P, X] is that of j times each path's phase, and then of its T quantities. The second
+        [B, ·, X] is that of the carrier's phase on the lines of sight whose arriving phases are the parameters.
+        """
         model = self.model
-        fixed = self.model.geometry.fixed_paths
-        own_clock, own_phase = (
-            torch.eye(columns.stop - columns.start, dtype=slopes.dtype, device=slopes.device)[:, None]
-            for columns in (self.clocks, self.phases)
-        )
-        blank = slopes.new_zeros(*slopes.shape[:-1], len(own_phase))
-        clocks = slopes[..., CLOCK, None] * own_clock[:, None]
-        slopes = torch.cat([slopes[..., : self.dimensions], clocks, blank, slopes[..., SCATTERERS]], -1)
-        arrival = -model.responses.carrier * slopes[:, :, 0]
-        arrival[..., self.clocks] = 0
-        shear = arrival[:, :, 0] if self.own_phase else arrival[:, : len(own_phase), 0]
-        arrival = arrival - shear[:, :, None]
-        arrival[..., self.phases] = own_phase
-        arrival[:, :, fixed if model.gains.predicted or self.known_wall_phases else 1 :] = 0
-        return torch.cat([1j * arrival[:, :, None], slopes], 2), shear
+        clock_of_stripe = _selection(self.clocks, path_jacobian)
+        phase_of_stripe = _selection(self.phases, path_jacobian)
+        by_clocks = path_jacobian[..., CLOCK, None] * clock_of_stripe[:, None]
+        by_phases = path_jacobian.new_zeros(*path_jacobian.shape[:-1], len(phase_of_stripe))
+        by_position = path_jacobian[..., : self.dimensions]
+        of_quantities = torch.cat([by_position, by_clocks, by_phases, path_jacobian[..., SCATTERERS]], -1)
+
+        of_phase = -model.responses.carrier * of_quantities[:, :, 0]
+        of_phase[..., self.clocks] = 0
+        of_carrier = of_phase[:, :, 0] if self.own_phase else of_phase[:, : len(phase_of_stripe), 0]
+        of_phase = of_phase - of_carrier[:, :, None]
+        of_phase[..., self.phases] = phase_of_stripe
+        # A path whose phase is free says nothing through it.
+        tied = model.geometry.fixed_paths if model.gains.predicted or self.known_wall_phases else 1
+        of_phase[:, :, tied:] = 0
+        return torch.cat([1j * of_phase[:, :, None], of_quantities], 2), of_carrier
 
     def _gain_variances(self, position: Tensor, scatterers: Tensor, direct: Tensor) -> Tensor:
-        """Of each echo [B, N, P − 1], beside a line of sight with the gain `direct` [B, N, 1].
+        """The prior variance [B, N, P − 1] of each echo's gain, beside the line of sight's gain `direct` [B, N, 1].
 
         The estimator also allows for walls that reflect more than the scene says. A bound takes the scene at its word.
         """
@@ -152,21 +159,48 @@ class Information:
         tolerance = self.model.scene.tolerance
         if not model.gains.predicted:
             return 0.0
-        unlike = -2 * model.gains.predictability.nan_to_num(1).clamp_min(1e-100).log()
-        variance = model.gains.path_variance(rays, tolerance.surface_m if tolerance else 0.0) + unlike
+        unpredictable = -2 * model.gains.predictability.nan_to_num(1).clamp_min(1e-100).log()
+        variance = model.gains.path_variance(rays, tolerance.surface_m if tolerance else 0.0) + unpredictable
         fixed = variance.shape[-1]
         return pad(1 / (variance * power(gains[..., :fixed])).clamp_min(1e-100), (0, gains.shape[-1] - fixed))
 
     def _site_errors(self, position: Tensor, wanted: Tensor, direct: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`wanted`, and the columns and priors of each line of sight's errors in phase, delay and cosines."""
+        """The `wanted` columns under a tolerance, and the columns and priors of each line of sight's own errors.
+
+        Those errors are in its phase, its delay and its cosines. `direct` [B, N] is its gain as it arrives.
+        """
         assert self.priors is not None
         site = self.priors.site_variance(position)
-        (quantities, paths) = wanted.shape[2:4]
+        quantities, paths = wanted.shape[2:4]
         variance = pad(site, (1, 0), value=self.priors.phase_variance())
-        own = torch.eye(quantities, variance.shape[-1], dtype=wanted.dtype, device=wanted.device)
-        own[0, :2] = 1j * own.new_tensor([1, self.model.responses.centre])  # a delay leaves the band's centre alone
-        offsets = pad((own * direct[..., None, None])[:, :, :, None], (0, 0, 0, paths - 1)).flatten(2, 3)
-        if self.priors.width:  # each echo has errors of its own, so its place says nothing of the UE's
-            echo = torch.arange(paths, device=wanted.device)[:, None] > 0
-            wanted = wanted * ~(echo & (torch.arange(wanted.shape[-1], device=wanted.device) < self.phases.stop))
+        by_error = torch.eye(quantities, variance.shape[-1], dtype=wanted.dtype, device=wanted.device)
+        # A delay leaves the phase at the band's centre alone.
+        by_error[0, :2] = 1j * by_error.new_tensor([1, self.model.responses.centre])
+        offsets = pad((by_error * direct[..., None, None])[:, :, :, None], (0, 0, 0, paths - 1)).flatten(2, 3)
+        if self.priors.width:  # each echo has errors of its own, so its position says nothing of the UE's
+            is_echo = torch.arange(paths, device=wanted.device)[:, None] > 0
+            is_of_ue = torch.arange(wanted.shape[-1], device=wanted.device) < self.phases.stop
+            wanted = wanted * ~(is_echo & is_of_ue)
         return wanted, offsets, 1 / variance.clamp_min(1e-20)
+
+
+def _selection(columns: slice, like: Tensor) -> Tensor:
+    """The matrix [N or 1, 1, N or 1] that gives each stripe its own one of these `columns`, or all the only one."""
+    return torch.eye(columns.stop - columns.start, dtype=like.dtype, device=like.device)[:, None]
+
+
+def _without_nuisance(fisher: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+    """The Schur complement once the first parameters, which have this `prior` information, are eliminated.
+
+    It goes one pivot at a time, and skips those that hold only rounding error. Also returns the remaining parameters'
+    diagonal from before. This overwrites `fisher`.
+    """
+    count = prior.shape[-1]
+    diagonal = fisher.diagonal(dim1=-2, dim2=-1)
+    diagonal[..., :count] += prior
+    for number in range(count):
+        pivot = fisher[..., :1, :1]
+        row = fisher[..., :1, 1:]
+        is_usable = pivot > ROUNDING * diagonal[..., number, None, None]
+        fisher = torch.addcmul(fisher[..., 1:, 1:], row.mT, torch.where(is_usable, -row / pivot, 0))
+    return fisher, diagonal[..., count:]

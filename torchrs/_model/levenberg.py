@@ -1,4 +1,10 @@
-"""Levenberg and Marquardt's method on a batch. Damping, acceptance and stopping are each row's own."""
+"""Levenberg and Marquardt's method on a batch. Damping, acceptance and stopping are each row's own.
+
+    δ = −(hessian + floor + damping · scale)⁻¹ gradient / (1 + damping)
+
+A step is accepted if it lowers the cost. The damping then follows the gain ratio, which is that fall over the one that
+the quadratic model promised (Fletcher, 1971).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,7 +17,14 @@ from torchrs._base import batch
 from torchrs._base.batch import Batch, choose, put, rows_where, take
 from torchrs._model.disturbance import solve_positive
 
-_ATTAINABLE = 5.0  # times what its next step promises: the most that a row is expected to gain in all
+# These are chosen. They change how fast a row reaches its minimum, and not where that lies.
+_FIRST_DAMPING = 1e-3  # so that the first step is nearly Gauss and Newton's
+_GOOD_RATIO = 0.75  # above this gain ratio the damping falls
+_POOR_RATIO = 0.25  # below this gain ratio it rises
+_EASING = 0.2  # the factor by which it falls
+_STIFFENING = 4  # the factor by which it rises
+_LEAST_RAISED_DAMPING = 0.05  # is added as it rises, so that a damping near zero takes hold at once
+_ATTAINABLE = 5.0  # times what its next step promises: a row that needs more to reach its goal gives up
 
 
 @dataclass(kw_only=True)
@@ -31,6 +44,8 @@ Q = TypeVar("Q", bound=Quadratic)
 
 @dataclass(kw_only=True)
 class Minimum(Batch, Generic[Q]):
+    """Where the iteration stands for each row."""
+
     x: Tensor  # [B, X]: one last, small step on from `fit.x`
     fit: Q
     damping: Tensor  # [B]
@@ -43,7 +58,7 @@ class Minimum(Batch, Generic[Q]):
 
     @property
     def converged(self) -> Tensor:
-        """The minimum is less than a standard deviation away."""
+        """Whether [B] the minimum is less than a standard deviation away."""
         return (self.decrease <= 0.5) & self.fit.cost.isfinite()
 
 
@@ -63,33 +78,39 @@ class Descent(Generic[P, Q]):
 
         A row gives up once its cost cannot fall by what is `wanted`.
         """
-        state = self._proposal(start, torch.full_like(start.cost, 1e-3))
+        state = self._proposal(start, torch.full_like(start.cost, _FIRST_DAMPING))
         tolerance = tolerance + torch.zeros_like(start.cost)
         goal = start.cost - wanted
         for _ in range(iterations):
-            going = (state.decrease > tolerance) & ~(state.fit.cost - _ATTAINABLE * state.decrease > goal)
-            if not batch.drops_finished(going.device):
-                state = choose(going, self._iterate(problem, state), state)
-            elif len(rows := rows_where(going)) == len(going):
+            is_hopeless = state.fit.cost - _ATTAINABLE * state.decrease > goal
+            goes_on = (state.decrease > tolerance) & ~is_hopeless
+            if not batch.drops_finished(goes_on.device):
+                state = choose(goes_on, self._iterate(problem, state), state)
+                continue
+            rows = rows_where(goes_on)
+            if len(rows) == len(goes_on):
                 state = self._iterate(problem, state)
             elif len(rows):
                 state = put(state, rows, self._iterate(take(problem, rows), take(state, rows)))
             else:
                 break
-        taken = state.decrease <= tolerance.clamp_min(1)  # a large step that was never tried is not taken
-        return replace(state, x=torch.where(taken[:, None], state.x, state.fit.x), promised=state.decrease * taken)
+        is_taken = state.decrease <= tolerance.clamp_min(1)  # a large step that was never tried is not taken
+        x = torch.where(is_taken[:, None], state.x, state.fit.x)
+        return replace(state, x=x, promised=state.decrease * is_taken)
 
     def _iterate(self, problem: P, state: Minimum[Q]) -> Minimum[Q]:
+        """Try the proposed step, adapt the damping, and propose the next step."""
         trial = self.linearise(problem, state.x)
         ratio = (state.fit.cost - trial.cost) / state.decrease
-        eased = torch.where(ratio > 0.75, 0.2 * state.damping, state.damping)
-        damping = torch.where(ratio > 0.25, eased, 4 * state.damping + 0.05)
+        eased = torch.where(ratio > _GOOD_RATIO, _EASING * state.damping, state.damping)
+        damping = torch.where(ratio > _POOR_RATIO, eased, _STIFFENING * state.damping + _LEAST_RAISED_DAMPING)
         return self._proposal(choose(ratio > 0, trial, state.fit), damping)
 
     def _proposal(self, fit: Q, damping: Tensor) -> Minimum[Q]:
+        """The module's step from a fit. An unknown that the gradient presses against the box stays where it is."""
         low, high = self.box
-        held = ((fit.x <= low) & (fit.gradient >= 0)) | ((fit.x >= high) & (fit.gradient <= 0))
-        diagonal = torch.addcmul(self.floor, damping[:, None], fit.scale).masked_fill(held, 1e30)
+        is_blocked = ((fit.x <= low) & (fit.gradient >= 0)) | ((fit.x >= high) & (fit.gradient <= 0))
+        diagonal = torch.addcmul(self.floor, damping[:, None], fit.scale).masked_fill(is_blocked, 1e30)
         step = solve_positive(fit.hessian + diagonal.diag_embed(), -fit.gradient[..., None])[..., 0]
         step = step.nan_to_num(0, 0, 0) / (1 + damping[:, None])
         decrease = (step * (2 * fit.gradient + (fit.hessian @ step[..., None])[..., 0])).sum(-1).abs().nan_to_num(0)

@@ -5,31 +5,36 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
+from torchrs._model.geometry import Rays
 from torchrs._model.projection import phase_misfit, project
 from torchrs._model.responses import delay_response, energy, phasor, power
-from torchrs._model.signal import shared_model
+from torchrs._model.signal import SignalModel, shared_model
 from torchrs._model.tables import full_precision
 from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 
-_JITTER = 1e-14  # keeps the Gram matrix of coinciding paths invertible
+_JITTER = 1e-14  # of a path's energy: about 50 float64 epsilons, which keep coinciding paths' Gram matrix invertible
 
 
 @dataclass
-class _FreeFit:
+class _FreeGainFit:
+    """The fit in which every path has a free complex gain. The other two costs follow from it."""
+
     cost: Tensor  # [B]: the noncoherent cost
-    gain: Tensor  # [B, N]: the least-squares LoS gain, turned back by the carrier phase of its path
+    gain: Tensor  # [B, N]: the least-squares LoS gain, rotated back by the carrier phase of its path
     weight: Tensor  # [B, N]: what a unit change of that gain costs
-    real: torch.dtype
+    real: torch.dtype  # of the caller's results
 
     def closed_form_phase(self) -> Tensor:
         return self.gain.sum(-1).angle()
 
     def coherent_cost(self, phase: Tensor, nonnegative: bool) -> Tensor:
-        misfit = power(phase_misfit(self.gain, phasor(phase), nonnegative))
-        return (self.cost + (self.weight * misfit).sum(-1)).to(self.real)
+        """The cost [B] once each LoS gain must be a real amplitude times exp(j `phase`)."""
+        squared_change = power(phase_misfit(self.gain, phasor(phase), nonnegative))
+        return (self.cost + (self.weight * squared_change).sum(-1)).to(self.real)
 
 
 def _free_fit(
@@ -40,48 +45,62 @@ def _free_fit(
     scatterers: Values,
     covariance: Values,
     pilots: Values,
-) -> _FreeFit:
+) -> _FreeGainFit:
     """Fit a free complex gain to every path. Always in float64, because paths can nearly coincide."""
     device = arguments.device_of(y, position)
     model = shared_model(scene, device)
-    wide = torch.complex128
     y = arguments.snapshots(scene, y)
     real = y.dtype.to_real()
     y, position, clock, scatterers = arguments.same_batch(
-        y=y.to(device, wide),
+        y=y.to(device, torch.complex128),
         position=arguments.per_item("position", position, (3,), device),
         clock_offset=arguments.per_stripe("clock_offset", scene, clock, device) * SPEED_OF_LIGHT,
         scatterers=arguments.scatterer_points(scatterers, device),
     )
     pilots = arguments.unit_pilots(scene, pilots, device)
-    absent = scatterers.isnan().any(-1)
-    scatterers = torch.where(absent[..., None], model.region.mean(0), scatterers)
-    rays = model.geometry.rays(position, scatterers)
-    seen = (
-        model.geometry.visible(position, scatterers)
-        & ~torch.nn.functional.pad(absent, (model.geometry.fixed_paths, 0))[:, None]
-    )
-    seen = torch.nn.functional.pad(seen[..., 1:], (1, 0), value=True)  # a blocked line of sight fits a gain of zero
-    steering = model.steering(rays, wide) * seen[..., None]
-    rows = torch.cat([y, model.spectra(rays, clock, pilots, wide)], -2)
-    if covariance is not None:
+    rays, steering = _paths(model, position, scatterers)
+
+    antennas = y.shape[-2]
+    rows = torch.cat([y, model.spectra(rays, clock, pilots, torch.complex128)], -2)  # whitened together
+    if covariance is None:
+        rows = _whitened_by_scene(model, rows, rays.length[..., :1] + clock[..., None], pilots)
+    else:
         root = arguments.covariance_root(arguments.covariances(scene, covariance, len(y)), device)
         rows = torch.linalg.solve_triangular(root.mT, rows, upper=True, left=False)
-    else:
-        rows = rows * math.sqrt(len(pilots))
-        if (whitening := model.disturbance.whitening(pilots)) is not None:
-            back = delay_response(-rays.length[..., :1] - clock[..., None], model.responses.wavenumbers, wide)
-            rows = (rows * back) @ whitening.T
-    y, spectra = rows[..., : y.shape[-2], :], rows[..., y.shape[-2] :, :]
+    y = rows[..., :antennas, :]
+    spectra = rows[..., antennas:, :]
 
-    whole = (energy(steering, 1) * energy(spectra, 1)).detach()
-    fit = project(y, steering, spectra, _JITTER * whole + (whole == 0))
-    return _FreeFit(
+    path_energy = (energy(steering, 1) * energy(spectra, 1)).detach()
+    fit = project(y, steering, spectra, _JITTER * path_energy + (path_energy == 0))
+    return _FreeGainFit(
         cost=power(fit.residual(y)).sum((1, 2, 3)),
         gain=fit.direct_gains()[..., -1] * phasor(model.responses.carrier * rays.length[..., 0]),
         weight=fit.direct_weight(),
         real=real,
     )
+
+
+def _paths(model: SignalModel, position: Tensor, scatterers: Tensor) -> tuple[Rays, Tensor]:
+    """The paths, and their steering vectors [B, N, P, M]. Those are zero for a hidden echo and for a scatterer of NaN.
+
+    A blocked line of sight keeps its vector, and fits a gain of zero.
+    """
+    is_absent = scatterers.isnan().any(-1)
+    scatterers = torch.where(is_absent[..., None], model.region.mean(0), scatterers)
+    rays = model.geometry.rays(position, scatterers)
+    is_present = ~pad(is_absent, (model.geometry.fixed_paths, 0))[:, None]
+    is_fitted = model.geometry.visible(position, scatterers) & is_present
+    is_fitted = pad(is_fitted[..., 1:], (1, 0), value=True)
+    return rays, model.steering(rays, torch.complex128) * is_fitted[..., None]
+
+
+def _whitened_by_scene(model: SignalModel, rows: Tensor, delay: Tensor, pilots: Tensor) -> Tensor:
+    """The `rows` [B, N, ·, K] whitened by the scene's disturbance, which sets in behind a `delay` [B, N, 1] m."""
+    rows = rows * math.sqrt(len(pilots))
+    whitening = model.disturbance.whitening(pilots)
+    if whitening is None:
+        return rows
+    return (rows * delay_response(-delay, model.responses.wavenumbers, rows.dtype)) @ whitening.T
 
 
 def jml_loss(
@@ -171,7 +190,7 @@ def closed_form_phase_offset(
     covariance: Values | None = None,
     pilots: Values | None = None,
 ) -> Tensor:
-    """The phase offset [B] rad that `rml_loss` uses: the angle of the summed, turned-back LoS gains.
+    """The phase offset [B] rad that `rml_loss` uses: the angle of the LoS gains' sum, each rotated back.
 
     The arguments are those of `jml_loss`: `y` [B, N, M, K], `position` [B, 3] m, `clock_offset` [B] s.
     """

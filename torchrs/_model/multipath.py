@@ -13,17 +13,20 @@ from torchrs._base.slicing import slices
 from torchrs._model.disturbance import invert_lower
 from torchrs._model.tables import Tables
 
-MOST_POINTS = 1024  # a prediction's variance costs their square
-_TAPER = 3.0  # wavelengths
-_NUGGETS = (0.1, 0.15, 0.25, 0.4, 0.6, 0.8, 1.0)  # under 0.1, a point that is a few millimetres off would mislead
+MOST_POINTS = 1024  # of a map. The count is chosen for speed, since a prediction's variance costs its square.
+_TAPER = 3.0  # wavelengths: the taper's deviation. It is chosen, and is part of what a stored map means.
+# The shares of the variance that are tried. Under 0.1, a point that is a few millimetres off would mislead.
+_NUGGETS = (0.1, 0.15, 0.25, 0.4, 0.6, 0.8, 1.0)
 
 
 def _correlation(a: Tensor, b: Tensor, wavelength: float) -> Tensor:
+    """The kernel [A, B] between points [A, 3] and [B, 3] m: sin(kd) / (kd), tapered."""
     distance = torch.cdist(a, b) / wavelength
     return torch.sinc(2 * distance) * torch.exp(distance.square() / (-2 * _TAPER**2))
 
 
 def _root(points: Tensor, nugget: float, wavelength: float) -> Tensor:
+    """The Cholesky factor L [P, P] of the points' correlation (1 − nugget) K + nugget I."""
     eye = torch.eye(len(points), dtype=points.dtype, device=points.device)
     points = points - points.mean(0)
     return torch.linalg.cholesky((1 - nugget) * _correlation(points, points, wavelength) + nugget * eye)
@@ -34,14 +37,18 @@ def likeliest_nugget(points: Tensor, residuals: Tensor, wavelength: float) -> fl
 
     def cost(nugget: float) -> float:
         root = _root(points, nugget, wavelength)
-        left = (invert_lower(root).to(residuals.dtype) @ residuals).abs().square().mean(0)
-        return float(len(points) * (left + 1e-30).log().mean() + 2 * root.diagonal().log().sum())
+        white_power = (invert_lower(root).to(residuals.dtype) @ residuals).abs().square().mean(0)
+        return float(len(points) * (white_power + 1e-30).log().mean() + 2 * root.diagonal().log().sum())
 
     return min(_NUGGETS, key=cost) if math.prod(residuals.shape) else 1.0
 
 
 class MultipathMap(Tables):
-    """From complex `residuals` [P, R] of R receivers at `points` [P, 3] m."""
+    """The posterior of the process, from complex `residuals` y [P, R] of R receivers at `points` [P, 3] m.
+
+    With the kernel k to a new position and w = (1 − nugget) L⁻¹ k, the mean is wᵀ L⁻¹ y and the variance 1 − wᵀ w
+    (Rasmussen and Williams, 2006, algorithm 2.1).
+    """
 
     origin: Tensor  # [3] m
     points: Tensor  # [P, 3] m from there
@@ -60,7 +67,7 @@ class MultipathMap(Tables):
         )
 
     def forward(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """At positions [..., 3] m: the mean residuals [..., R], and the share [...] of their variance that is left."""
+        """The mean residuals [..., R] at positions [..., 3] m, and the share [...] of their variance that is left."""
         flat = position.reshape(-1, 3) - self.origin
         means = []
         shares = []

@@ -9,12 +9,12 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 from torchrs._scene.layout import mounts
 
-_REACH = 2.0  # apertures
+_REACH = 2.0  # apertures. It is chosen, and the tests of UEs beside a stripe measure what it gives.
 _RARE_MOVE = 2.58  # standard deviations, which a Gaussian passes once in a hundred
 
 
 class NearField(Tables):
-    """`is_reachable` says whether the scene lets a UE come within `reach` of any stripe."""
+    """The near fields of a scene's stripes. `is_reachable` says whether a UE can come within `reach` of any."""
 
     reach: Tensor  # [N] m: 0 for a single antenna
     phase_by_curvature: Tensor  # [N] rad m
@@ -22,14 +22,16 @@ class NearField(Tables):
 
     def __init__(self, model: SignalModel, ue_box: Tensor) -> None:
         super().__init__()
-        self.geometry = geometry = model.geometry
+        geometry = model.geometry
+        self.geometry = geometry
         arrays = mounts(model.scene)
         reach = _REACH * ue_box.new_tensor([float(np.linalg.norm(mount.aperture)) for mount in arrays])
         least_range = (geometry.centres.clamp(*ue_box) - geometry.centres).norm(dim=-1)
         self.is_reachable = bool((least_range < reach).any())
 
         centred = [mount.offsets - mount.offsets.mean(0) for mount in arrays]
-        second, fourth = (torch.tensor(np.array([(d**power).mean(0) for d in centred])) for power in (2, 4))
+        second = torch.tensor(np.array([(offsets**2).mean(0) for offsets in centred]))  # the antennas' moments
+        fourth = torch.tensor(np.array([(offsets**4).mean(0) for offsets in centred]))
         spherical = geometry.spherical[:, 0]
         self.keep(
             reach=reach,

@@ -5,7 +5,8 @@ import itertools
 import torch
 from torch import Tensor
 
-_DEGREE = 3  # a patch or a dipole has one or two lobes, and a higher degree would fit the multipath
+_DEGREE = 3  # of the polynomial: a patch has one or two lobes, and a higher degree would fit the multipath
+# Each monomial, as the axes of its factors.
 _FACTORS = [
     axes for degree in range(1, _DEGREE + 1) for axes in itertools.combinations_with_replacement(range(3), degree)
 ]
@@ -13,7 +14,7 @@ TERMS = len(_FACTORS)
 
 
 def monomials(direction: Tensor) -> Tensor:
-    """[..., 19] for unit vectors [..., 3] from an antenna to the UE: x, y, z, xx, xy, … zzz."""
+    """The monomials [..., 19] of unit vectors [..., 3] from an antenna to the UE: x, y, z, xx, xy, … zzz."""
     terms: dict[tuple[int, ...], Tensor] = {(axis,): direction[..., axis] for axis in range(3)}
     for axes in _FACTORS[3:]:
         terms[axes] = terms[axes[:-1]] * terms[axes[-1:]]
@@ -21,5 +22,5 @@ def monomials(direction: Tensor) -> Tensor:
 
 
 def gain(direction: Tensor, coefficients: Tensor) -> Tensor:
-    """[...], for complex coefficients [19]."""
+    """The gain [...] towards unit vectors [..., 3], for complex coefficients [19]."""
     return 1 + torch.view_as_complex(monomials(direction) @ torch.view_as_real(coefficients))

@@ -89,7 +89,7 @@ def correlate(data: Tensor, steering: Tensor, spectra: Tensor) -> Tensor:
 
 
 def phase_misfit(gain: Tensor, common: Tensor, nonnegative: bool) -> Tensor:
-    """What is left of a free LoS gain g, turned back by its path, once it must be a real amplitude times e^(jφ).
+    """What is left of a free LoS gain g, rotated back by its path, once it must be a real amplitude times e^(jφ).
 
     The paper's coherent cost (JML) is the noncoherent one plus Σ w |misfit|² over the stripes. `common` is e^(jφ).
     """

@@ -1,4 +1,10 @@
-"""A path's response: a steering vector over the antennas times a delay response over the subcarriers."""
+"""A path's response: a steering vector over the antennas times a delay response over the subcarriers.
+
+    aₘ = exp(j k₀ ℓₘ),    bₖ = exp(−j κₖ length)
+
+k₀ is the carrier's wavenumber, and ℓₘ says how much nearer the source is to antenna m than to its stripe's centre.
+κₖ is subcarrier k's wavenumber less the carrier's.
+"""
 
 import math
 
@@ -55,13 +61,13 @@ class Responses(Tables):
         for row, mount in zip(antennas, mounts(scene), strict=True):
             row[: len(mount.offsets)] = torch.tensor(mount.offsets[:, :axes])
         self.padded = len(set(scene.antenna_counts)) > 1
-        alike = not self.padded and bool((antennas - antennas[:1]).abs().max() < 1e-12)
+        are_alike = not self.padded and bool((antennas - antennas[:1]).abs().max() < 1e-12)
         indices = torch.tensor(scene.subcarrier_indices, dtype=torch.float64)
         wavenumbers = indices * (2 * math.pi * scene.subcarriers.spacing_hz / SPEED_OF_LIGHT)
         self.carrier = 2 * math.pi / scene.wavelength  # rad/m
         self.centre = float(wavenumbers.mean())  # rad/m, from the carrier to the band's centre
         self.keep(
-            antennas=antennas[:1] if alike else antennas,
+            antennas=antennas[:1] if are_alike else antennas,
             fitted=torch.arange(scene.shape[1]) < torch.tensor(scene.antenna_counts)[:, None],
             wavenumbers=wavenumbers,
             centred=wavenumbers - self.centre,
@@ -73,42 +79,48 @@ class Responses(Tables):
 
     def steering_and_derivatives(self, cosines: Tensor, curvature: Tensor | None, dtype: torch.dtype) -> list[Tensor]:
         """The steering vectors, their derivative by each cosine and, if there is one, by the curvature."""
-        steering, slopes = self._steering(cosines, curvature, dtype, True)
-        return [steering, *(steering * (1j * self.carrier * slope) for slope in slopes)]
+        steering, lead_derivatives = self._steering(cosines, curvature, dtype, True)
+        return [steering, *(steering * (1j * self.carrier * derivative) for derivative in lead_derivatives)]
 
     def _steering(
-        self, cosines: Tensor, curvature: Tensor | None, dtype: torch.dtype, slopes: bool
+        self, cosines: Tensor, curvature: Tensor | None, dtype: torch.dtype, with_derivatives: bool
     ) -> tuple[Tensor, list[Tensor]]:
+        """The steering vectors, zero on a smaller array's padding, and the derivatives of their leads ℓ."""
         real = real_type(dtype)
-        lead, by = lead_and_derivatives(
+        lead, derivatives = lead_and_derivatives(
             cosines.to(real).movedim(-1, 0).contiguous()[..., None],
             None if curvature is None else curvature.to(real).contiguous()[..., None],
             self.antennas.to(real).movedim(-1, 0)[:, :, None],
-            slopes,
+            with_derivatives,
         )
         steering = phasor(self.carrier * lead)
-        return steering * self.fitted[:, None] if self.padded else steering, by
+        if self.padded:
+            steering = steering * self.fitted[:, None]
+        return steering, derivatives
 
 
 def lead_and_derivatives(
-    cosines: Tensor, curvature: Tensor | None, offsets: Tensor, slopes: bool = True
+    cosines: Tensor, curvature: Tensor | None, offsets: Tensor, with_derivatives: bool = True
 ) -> tuple[Tensor, list[Tensor]]:
     """How much nearer a source is to an antenna than to its stripe, ℓ = ‖r‖ − ‖r − d‖, and its derivatives.
 
     `cosines` is r/‖r‖ and `offsets` is d, both along a first axis A, and `curvature` is 1/‖r‖, or None for a
-    plane wave. The derivatives are by each cosine, then by the curvature.
+    plane wave. The derivatives are by each cosine, then by the curvature. With κ = 1/‖r‖ and
+    c = 2 u · d − κ ‖d‖², the form ℓ = c / (1 + √(1 − κ c)) subtracts no two large numbers.
     """
     along = cosines[0] * offsets[0]
     for axis in range(1, len(offsets)):
         along = torch.addcmul(along, cosines[axis], offsets[axis])
     if curvature is None:
         return along, list(offsets)
-    # Arranged so that no two large numbers are subtracted.
-    radius = offsets.square().sum(0)
-    chord = torch.addcmul(2 * along, curvature, radius, value=-1)
-    stretch = (1 - chord * curvature).clamp_min(1e-12).sqrt()
+    squared_offset = offsets.square().sum(0)
+    chord = torch.addcmul(2 * along, curvature, squared_offset, value=-1)  # c
+    stretch = (1 - chord * curvature).clamp_min(1e-12).sqrt()  # ‖r − d‖ / ‖r‖
     lead = chord / (1 + stretch)
-    return lead, [*(offset / stretch for offset in offsets), (lead.square() - radius) / (2 * stretch)] if slopes else []
+    if not with_derivatives:
+        return lead, []
+    by_cosines = [offset / stretch for offset in offsets]
+    return lead, [*by_cosines, (lead.square() - squared_offset) / (2 * stretch)]
 
 
 def delay_response(length: Tensor, wavenumbers: Tensor, dtype: torch.dtype) -> Tensor:

@@ -10,9 +10,11 @@ from torchrs._base.errors import InputError
 from torchrs._model.responses import delay_response, phasor
 from torchrs._model.signal import SignalModel
 
-_CLOCK_SPREAD = 100e-9  # s
+# What the simulator draws. These are chosen, and `simulate` states them.
+_LARGEST_CLOCK_OFFSET = 100e-9  # s
+_LARGEST_CLOCK_SHARE = 0.4  # of the scene's clock period, which stays short of the half where an offset wraps
 _BLOCKAGE_DB = (6.0, 25.0)  # from a wooden cabinet to the shadow of a pillar
-_CELLS = 128  # on each side of a room's box, from which those inside the room are drawn
+_CELLS = 128  # along each side of a room's box. Points are drawn from the cells that lie inside the room.
 
 
 class Draws:
@@ -29,6 +31,7 @@ class Draws:
                 self.generator.manual_seed(limits.check_count("seed", seed, 0, limits.SEED))
 
     def uniform(self, low: float | Tensor, high: float | Tensor, *shape: int) -> Tensor:
+        """Draws from `low` to `high`, in float64."""
         unit = torch.rand(shape, generator=self.generator, dtype=torch.float64, device=self.device)
         return low + (high - low) * unit
 
@@ -73,28 +76,30 @@ class Sampler(Draws):
 
     def clocks(self, *shape: int) -> Tensor:
         """Clock offsets in seconds, short of where they would wrap."""
-        spread = min(_CLOCK_SPREAD, 0.4 * self.model.scene.clock_period)
-        return self.uniform(-spread, spread, *shape)
+        largest = min(_LARGEST_CLOCK_OFFSET, _LARGEST_CLOCK_SHARE * self.model.scene.clock_period)
+        return self.uniform(-largest, largest, *shape)
 
     def random_walk(self, time: Tensor, count: int) -> Tensor:
-        """`count` walks [B, count] at rising times [B] s, which start from 0 at time 0 and spread by 1 in a second."""
+        """`count` walks [B, count] at rising times [B] s, which start from 0. Their variance grows by 1 a second."""
         steps = time.diff(prepend=time.new_zeros(1)).sqrt()[:, None] * self.normal(len(time), count)
         return (steps.cpu() if steps.is_cuda else steps).cumsum(0).to(steps.device)  # CUDA's is not deterministic
 
     def sway(self, time: Tensor, ue: Tensor) -> Tensor:
         """A smooth wobble [B] of unit variance for each UE: tones from a slow change of grip to the pace of walking."""
         hertz = torch.logspace(-1.5, 0, 4, dtype=time.dtype, device=time.device)
-        return (2 * math.pi * hertz * time[:, None] + self.angles(int(ue.max()) + 1, 4)[ue]).sin().sum(-1) / 2**0.5
+        start_phases = self.angles(int(ue.max()) + 1, 4)[ue]
+        return (2 * math.pi * hertz * time[:, None] + start_phases).sin().sum(-1) / 2**0.5
 
     def path_phases(self, gains: Tensor) -> Tensor:
         """The gains [B, N, P] with a uniform phase on every path but the line of sight and predicted reflections."""
         angles = self.angles(*gains.shape)
         model = self.model
-        angles[..., : model.geometry.fixed_paths if model.gains.predicted else 1] = 0
+        physical_paths = model.geometry.fixed_paths if model.gains.predicted else 1
+        angles[..., :physical_paths] = 0
         return gains * phasor(angles)
 
     def blockage(self, gains: Tensor, blocked: Tensor) -> Tensor:
-        """The gains [B, N, P] with the `blocked` [B, N] lines of sight weakened, and turned by any phase."""
+        """The gains [B, N, P] with the `blocked` [B, N] lines of sight weakened, and rotated by any phase."""
         leak = 10 ** (-self.uniform(*_BLOCKAGE_DB, *blocked.shape) / 20) * phasor(self.angles(*blocked.shape))
         return torch.cat([gains[..., :1] * torch.where(blocked, leak, 1)[..., None], gains[..., 1:]], -1)
 
@@ -102,8 +107,8 @@ class Sampler(Draws):
         """Noise and dense multipath [B, N, M, K] behind lines of sight at `delay` [B, N], in metres."""
         model = self.model
         noise = self.normal(len(delay), *model.shape, dtype=dtype) / math.sqrt(pilots.shape[-1])
-        if (root := model.disturbance.colouring(pilots)) is not None:
-            noise = (noise @ root.mT.to(dtype)[..., None, :, :]) * delay_response(
-                delay, model.responses.wavenumbers, dtype
-            )[:, :, None]
+        root = model.disturbance.colouring(pilots)
+        if root is not None:
+            at_zero_delay = noise @ root.mT.to(dtype)[..., None, :, :]
+            noise = at_zero_delay * delay_response(delay, model.responses.wavenumbers, dtype)[:, :, None]
         return noise * model.responses.fitted[..., None] if model.responses.padded else noise

@@ -1,4 +1,10 @@
-"""The parts of the model put together."""
+"""The signal model of the paper, put together from its parts. Stripe n receives
+
+    Yₙ = Σₚ γₚ exp(j (φ − k₀ lengthₚ)) · aₚ (bₚ ⊙ s)ᵀ + disturbance
+
+over its paths p, with the gains γ, the phase offset φ, the carrier's wavenumber k₀ and the pilots s. The steering
+vector a and the delay response b are those of `responses`, where b's delay includes the clock offset.
+"""
 
 import functools
 import math
@@ -14,7 +20,7 @@ from torchrs._model.responses import Responses, delay_response, energy, phasor, 
 from torchrs._model.tables import Tables, indexed
 from torchrs._scene import Scene
 
-# The priors on the paths' gains, which the estimator and the hybrid bound share.
+# The priors on the paths' gains, which the estimator and the hybrid bound share. They are chosen, not measured.
 CROSS_SECTION = 0.1  # m², of a typical scatterer
 _LEAST_REFLECTION = 0.02  # of the power: real walls have no perfect Brewster angle
 _BACK_LOBE = 0.01  # of the power: no real element is quieter than this in any direction
@@ -25,7 +31,7 @@ class SignalModel(Tables):
     """A scene as tensors. Clock offsets are in metres here."""
 
     region: Tensor  # [2, 3] m: the low and the high corner
-    ue_region: Tensor  # the same, flattened to the UE's height where that is known
+    ue_region: Tensor  # [2, 3] m: the region, flattened to the UE's height where that is known
 
     def __init__(self, scene: Scene) -> None:
         super().__init__()
@@ -51,9 +57,12 @@ class SignalModel(Tables):
         return self._mask(self.responses.steering(rays.cosines, rays.curvature, dtype))
 
     def steering_and_derivatives(self, rays: Rays, dtype: torch.dtype) -> list[Tensor]:
-        return [self._mask(v) for v in self.responses.steering_and_derivatives(rays.cosines, rays.curvature, dtype)]
+        """The steering vectors, and their derivatives by each cosine and by any curvature. Absent paths have zeros."""
+        vectors = self.responses.steering_and_derivatives(rays.cosines, rays.curvature, dtype)
+        return [self._mask(vector) for vector in vectors]
 
     def _mask(self, steering: Tensor) -> Tensor:
+        """The vectors [B, N, P, M] with zeros for the paths that pad a stripe with fewer reflections."""
         geometry = self.geometry
         return steering * geometry.presence(steering.shape[-2])[..., None] if geometry.padded else steering
 
@@ -72,11 +81,13 @@ class SignalModel(Tables):
     def expected_shares(
         self, position: Tensor, rays: Rays, visible: Tensor, least: float = _LEAST_REFLECTION
     ) -> Tensor:
-        """The power of each line of sight and reflection [B, N, L], as shares of the snapshot's, from their `rays`."""
+        """The power of each line of sight and reflection [B, N, L], as shares of the snapshot's, from their `rays`.
+
+        By Friis's law it is (|Γ|² + `least`) · element gain · antennas / length², for the reflection coefficient Γ.
+        """
         shares = (power(self.gains.reflection(position, rays)) + least) / rays.length.clamp_min(_NEAREST).square()
-        shares = shares * (
-            self.gains.pattern(rays).square().clamp_min(_BACK_LOBE) * self.responses.fitted.sum(-1)[:, None]
-        )
+        element_gain = self.gains.pattern(rays).square().clamp_min(_BACK_LOBE)
+        shares = shares * (element_gain * self.responses.fitted.sum(-1)[:, None])
         shares[..., 1:] *= visible[..., 1:]
         return shares / shares.sum((1, 2), keepdim=True)
 
@@ -88,12 +99,15 @@ class SignalModel(Tables):
         return CROSS_SECTION / (4 * math.pi) * (direct / (first_hop * last_hop)).square()
 
     def transmit_power(self, gains: Tensor, sdnr_db: Tensor, pilots: Tensor) -> Tensor:
-        """The power [B] that gives an SDNR [B], from the gains [B, N, P] at unit power."""
+        """The power [B] that gives an SDNR [B], from the gains [B, N, P] at unit power.
+
+        The SDNR is the mean over the stripes of power · M |γ₀|² · ‖R^(−1/2) s‖², for the disturbance's covariance R.
+        """
         stripes = self.shape[0]
         antennas = self.responses.fitted.sum(-1)
         whitening = self.disturbance.whitening(pilots)
-        through = energy(pilots if whitening is None else (whitening @ pilots[..., None])[..., 0], 1)
-        return 10 ** (sdnr_db / 10) * stripes / (through * (antennas * power(gains[..., 0])).sum(-1))
+        white_pilots = pilots if whitening is None else (whitening @ pilots[..., None])[..., 0]
+        return 10 ** (sdnr_db / 10) * stripes / (energy(white_pilots, 1) * (antennas * power(gains[..., 0])).sum(-1))
 
 
 def shared_model(scene: Scene, device: torch.device) -> SignalModel:
@@ -103,7 +117,10 @@ def shared_model(scene: Scene, device: torch.device) -> SignalModel:
 
 @functools.lru_cache(maxsize=8)
 def _shared_model(scene: Scene, device: torch.device) -> SignalModel:
-    # Tables made inside torch.func's transforms or inference mode would be tied to that call. Those modes, like the
-    # default device, belong to a thread. So a fresh thread builds the model.
+    """A model built by a fresh thread.
+
+    Tables made inside torch.func's transforms or inference mode would be tied to that call. Those modes, like the
+    default device, belong to a thread.
+    """
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(lambda: SignalModel(scene).to(device)).result()

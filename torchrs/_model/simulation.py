@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,70 +11,15 @@ from torchrs._base import limits
 from torchrs._base.errors import InputError, check_choice
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
-from torchrs._model.responses import phasor, wrap
+from torchrs._model.drawing import MARGIN as MARGIN
+from torchrs._model.drawing import Simulator
 from torchrs._model.sampler import Sampler
 from torchrs._model.signal import shared_model
 from torchrs._model.snapshots import Snapshots, join_snapshots
-from torchrs._model.tables import check_device, full_precision
-from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike, extents
-from torchrs._scene.moving import moved, planes_of, with_planes
-from torchrs._scene.sections import DRIFT_TIME
+from torchrs._model.tables import check_device
+from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 
 SCATTERER_RADIUS = 0.1956  # m: the first scatterer of the paper's Table I
-MARGIN = 0.5  # m: random UEs and scatterers keep this far inside the region
-_PIECE_SAMPLES = 2**20
-
-
-@dataclass
-class _Setup:
-    """What all snapshots of one call share."""
-
-    sampler: Sampler  # its model is the site as it truly is
-    pilots: Tensor
-    coherent: bool
-    path_phases: str = "random"
-    noise: bool = True
-    dtype: torch.dtype = torch.complex64
-    blocked: float = 0.0
-    hardware: Tensor | None = None  # [N, 1, K]: the stripes' own phases and cables
-    height_deviation: float = 0.0
-    held_phases: Tensor | None = None  # [N] rad: the stripes' own, with `sync: frequency`
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.blocked, numbers.Real) or not 0 <= self.blocked <= 1:
-            raise InputError(f"blocked must be a probability from 0 to 1, not {self.blocked!r}.")
-        if self.sampler.model.scene.sync == "frequency":
-            self.held_phases = self.sampler.angles(self.sampler.model.shape[0])
-
-    def draw_tolerance(self, given: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Get the site wrong once, in the ways that the scene allows. Returns `given` with what changes over time."""
-        sampler = self.sampler
-        scene = self.sampler.model.scene
-        if (tolerance := scene.tolerance) is None:
-            raise InputError("The scene has no 'tolerance' to draw. Add one.")
-        errors = sampler.normal(len(scene.stripes), 6)
-        shifts = errors[:, :3] * tolerance.stripe_position_m
-        turns = errors[:, 3] * tolerance.stripe_azimuth_deg
-        true_scene = moved(scene, shifts.numpy(force=True), turns.deg2rad().numpy(force=True))
-        if tolerance.surface_m:
-            planes = planes_of(scene)
-            planes[:, 3] += tolerance.surface_m * sampler.normal(len(planes)).numpy(force=True)
-            true_scene = with_planes(true_scene, planes)
-        sampler.model = model = shared_model(true_scene, sampler.model.device)
-        cables = errors[:, 5, None] * (SPEED_OF_LIGHT * tolerance.stripe_delay_s)
-        self.hardware = phasor(errors[:, 4, None] * tolerance.stripe_phase_rad - cables * model.responses.wavenumbers)[
-            :, None
-        ]
-        self.height_deviation = tolerance.ue_height_m
-        count = len(given["sdnr_db"])
-        if tolerance.ue_height_m and "time" in given:
-            position = given["position"].clone()
-            position[:, 2] += tolerance.ue_height_m * sampler.sway(given["time"], given["ue"])
-            given = given | {"position": position.clamp(*model.region)}
-        if tolerance.stripe_phase_drift_rad:
-            time = given.get("time", errors.new_full((count,), DRIFT_TIME))
-            given = given | {"drift": tolerance.stripe_phase_drift_rad * sampler.random_walk(time, len(errors))}
-        return given
 
 
 def simulate(
@@ -131,17 +75,45 @@ def simulate(
     check_choice("path_phases", path_phases, ["random", "physical"])
     scene = Scene.load(scene)
     device = check_device(device)
-    drawn = isinstance(scatterers, numbers.Number)
-    given = _given(scene, device, position, clock_offset, phase_offset, None if drawn else scatterers)
-    if drawn:
-        del given["scatterers"]
-    number = limits.check_count("scatterers", scatterers, 0, limits.SCATTERERS) if drawn else None
+    given = _given_offsets(scene, device, position, clock_offset, phase_offset)
+    given |= _given_scatterers(device, scatterers, scatterer_radii)
     given["sdnr_db"] = arguments.decibels(sdnr_db, device)
-    given["scatterer_radii"] = arguments.scatterer_radii(
-        scatterer_radii, given["scatterers"].shape[1] if number is None else number, device
-    )
-    if each_row := pilots is not None and (sent := arguments.as_tensor("pilots", pilots)).ndim == 2:
-        given["pilots"] = arguments.unit_pilots_by_row(scene, sent, device)
+    if pilots is not None and arguments.as_tensor("pilots", pilots).ndim == 2:
+        given["pilots"] = arguments.unit_pilots_by_row(scene, arguments.as_tensor("pilots", pilots), device)
+        pilots = None
+    given = _in_one_batch(scene, given, count, dtype)
+
+    sampler = Sampler(shared_model(scene, device), seed)
+    common_pilots = arguments.unit_pilots(scene, pilots, device)
+    simulator = Simulator(sampler, common_pilots, coherent, path_phases, noise, dtype, blocked)
+    return join_snapshots(list(simulator.pieces(given, draw_tolerance)))
+
+
+def _given_offsets(
+    scene: Scene, device: torch.device, position: Values, clock_offset: Values, phase_offset: Values
+) -> dict[str, Tensor]:
+    """Those of the UEs' positions and offsets that are given, checked, with a first axis B or 1."""
+    given = {}
+    if position is not None:
+        given["position"] = arguments.per_item("position", position, (3,), device)
+    if clock_offset is not None:
+        given["clock_offset"] = arguments.per_stripe("clock_offset", scene, clock_offset, device)
+    if phase_offset is not None:
+        given["phase_offset"] = arguments.per_stripe("phase_offset", scene, phase_offset, device)
+    return {name: arguments.finite(name, values) for name, values in given.items()}
+
+
+def _given_scatterers(device: torch.device, scatterers: int | Values, radii: Values) -> dict[str, Tensor]:
+    """The scatterers' radii [B or 1, J], and their positions unless only their number is given."""
+    if isinstance(scatterers, numbers.Number):
+        count = limits.check_count("scatterers", scatterers, 0, limits.SCATTERERS)
+        return {"scatterer_radii": arguments.scatterer_radii(radii, count, device)}
+    points = arguments.finite("scatterers", arguments.scatterer_points(scatterers, device))
+    return {"scatterers": points, "scatterer_radii": arguments.scatterer_radii(radii, points.shape[1], device)}
+
+
+def _in_one_batch(scene: Scene, given: dict[str, Tensor], count: int | None, dtype: torch.dtype) -> dict[str, Tensor]:
+    """The `given` values with B rows each, if so many snapshots fit in memory."""
     if count is not None:
         count = limits.check_count("count", count, 1, limits.SNAPSHOTS)
     given = dict(zip(given, arguments.same_batch(count, **given), strict=True))
@@ -151,9 +123,7 @@ def simulate(
             f"count {count:,} needs over {limits.MEMORY_BYTES // 2**30} GiB at once. "
             "`torchrs simulate` writes a .h5 file of any size in pieces."
         )
-    unit = arguments.unit_pilots(scene, None if each_row else pilots, device)
-    setup = _Setup(Sampler(shared_model(scene, device), seed), unit, coherent, path_phases, noise, dtype, blocked)
-    return join_snapshots(list(_draw_pieces(setup, given, draw_tolerance)))
+    return given
 
 
 def simulate_pieces(
@@ -178,83 +148,8 @@ def simulate_pieces(
         **(walks or {}),
     }
     phases = "physical" if walks else "random"
-    setup = _Setup(sampler, arguments.unit_pilots(scene, None, device), coherent, phases, blocked=blocked)
-    return _draw_pieces(setup, given, draw_tolerance)
-
-
-def _draw_pieces(setup: _Setup, given: dict[str, Tensor], draw_tolerance: bool) -> Iterator[Snapshots]:
-    if draw_tolerance:
-        given = setup.draw_tolerance(given)
-    pieces = _pieces(setup.sampler.model.scene, len(given["sdnr_db"]))
-    return (_draw(setup, {name: value[rows] for name, value in given.items()}) for rows in pieces)
-
-
-def _pieces(scene: Scene, count: int) -> Iterator[slice]:
-    size = max(1, _PIECE_SAMPLES // math.prod(scene.shape))
-    return (slice(start, start + size) for start in range(0, count, size))
-
-
-def _given(
-    scene: Scene, device: torch.device, position: Values, clock: Values, phase: Values, scatterers: Values
-) -> dict[str, Tensor]:
-    given = {"scatterers": arguments.scatterer_points(scatterers, device)}
-    if position is not None:
-        given["position"] = arguments.per_item("position", position, (3,), device)
-    if clock is not None:
-        given["clock_offset"] = arguments.per_stripe("clock_offset", scene, clock, device)
-    if phase is not None:
-        given["phase_offset"] = arguments.per_stripe("phase_offset", scene, phase, device)
-    return {name: arguments.finite(name, value) for name, value in given.items()}
-
-
-def _draw(setup: _Setup, given: dict[str, Tensor]) -> Snapshots:
-    sampler = setup.sampler
-    radii = given["scatterer_radii"]
-    pilots = given.get("pilots", setup.pilots)
-    model = sampler.model
-    count = len(radii)
-    sync = model.scene.sync
-    stripes = model.shape[0]
-    position = sampler.points(model.ue_region, MARGIN, count)
-    if setup.height_deviation:
-        position[:, 2] = (position[:, 2] + setup.height_deviation * sampler.normal(count)).clamp(*model.region[:, 2])
-    position = given.get("position", position)
-    clock_offset = given.get("clock_offset", sampler.clocks(count, stripes if sync == "none" else 1))
-    shared = setup.coherent and extents.has_steady_phases(model.scene)
-    phase = given.get("phase_offset", sampler.angles(count, 1 if shared else stripes))
-    if setup.held_phases is not None and phase.shape[1] == 1:
-        phase = wrap(phase + setup.held_phases)
-    if "drift" in given:
-        phase = wrap(phase + given["drift"])
-    scatterers = given.get("scatterers", sampler.points(model.region, MARGIN, *radii.shape))
-    with full_precision(model.device):
-        rays = model.geometry.rays(position, scatterers)
-        visible = model.geometry.visible(position, scatterers)
-        gains = model.gains.at_unit_power(position, rays, radii)
-        gains = gains * visible * model.transmit_power(gains, given["sdnr_db"], pilots).sqrt()[:, None, None]
-        if setup.path_phases == "random":
-            gains = sampler.path_phases(gains)
-        blocked = ~visible[..., 0]
-        if setup.blocked:
-            blocked = blocked | (sampler.uniform(0, 1, count, stripes) < setup.blocked)
-            gains = sampler.blockage(gains, blocked)
-        clock = clock_offset * SPEED_OF_LIGHT
-        y = model.signal(rays, gains, clock, phase, pilots, setup.dtype)
-        if setup.noise:
-            y = y + sampler.disturbance(rays.length[..., 0] + clock, pilots, setup.dtype)
-    return Snapshots(
-        y=y if setup.hardware is None else y * setup.hardware.to(y.dtype),
-        pilots=pilots,
-        position=position,
-        clock_offset=clock_offset[:, 0],
-        phase_offset=phase[:, 0],
-        stripe_phase_offsets=phase if phase.shape[1] > 1 else None,
-        scatterers=scatterers,
-        stripe_clock_offsets=clock_offset if clock.shape[1] > 1 else None,
-        blocked=blocked if setup.blocked or len(model.geometry.plan.inner) else None,
-        time=given.get("time"),
-        ue=given.get("ue"),
-    )
+    simulator = Simulator(sampler, arguments.unit_pilots(scene, None, device), coherent, phases, blocked=blocked)
+    return simulator.pieces(given, draw_tolerance)
 
 
 def transmit_power(scene: SceneLike, position: Values, sdnr_db: Values, *, pilots: Values | None = None) -> Tensor:

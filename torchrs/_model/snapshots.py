@@ -58,6 +58,7 @@ class Snapshots(Brief):
 
     @property
     def _single(self) -> bool:
+        """Whether a whole number as an index has dropped the axis B, which shows in the truth's shapes."""
         rank = {"position": 1, "clock_offset": 0, "phase_offset": 0, "time": 0, "ue": 0}
         return any(value.ndim == rank.get(name) for name, value in arrays_of(self).items())
 
@@ -91,11 +92,15 @@ def _has_slots(data: Snapshots) -> bool:
 
 
 def shared_names(data: Snapshots) -> set[str]:
-    """Of the arrays that hold for all snapshots, and so have no axis B."""
-    if data.pilots is None or not _has_slots(data):
-        return {"pilots"} if data.pilots is not None and data.pilots.ndim == 1 else set()
-    has_one_schedule = data.ue is not None and data.ue.shape == data.pilots.shape[1:2]
-    return ({"pilots"} if len(data.pilots) == 1 else set()) | ({"ue"} if has_one_schedule else set())
+    """The names of the arrays that hold for all snapshots, and so have no axis B."""
+    names = set[str]()
+    if data.pilots is None:
+        return names
+    if data.pilots.ndim == 1 or (_has_slots(data) and len(data.pilots) == 1):
+        names.add("pilots")
+    if _has_slots(data) and data.ue is not None and data.ue.shape == data.pilots.shape[1:2]:
+        names.add("ue")
+    return names
 
 
 def _of_slots(values: Any, index: Any, slots: int) -> Any:
@@ -106,7 +111,7 @@ def _of_slots(values: Any, index: Any, slots: int) -> Any:
 
 
 def as_batch(data: Snapshots) -> Snapshots:
-    """With the axis B that a whole number as an index drops."""
+    """The snapshots with the axis B that a whole number as an index drops."""
     return data[None] if data.y.ndim == 3 and data._single else data
 
 
@@ -124,13 +129,14 @@ default_collate_fn_map[Snapshots] = _collated
 
 
 def join_snapshots(parts: Sequence[Snapshots]) -> Snapshots:
+    """The parts, one after another. An array that holds for all snapshots of all parts stays as it is."""
     if len(parts) == 1:
         return parts[0]
     arrays = {}
     for name, first in arrays_of(parts[0]).items():
-        each = [getattr(part, name) for part in parts]
-        if name in shared_names(parts[0]) and all((values == first).all() for values in each):
+        of_parts = [getattr(part, name) for part in parts]
+        if name in shared_names(parts[0]) and all((values == first).all() for values in of_parts):
             arrays[name] = first
         else:
-            arrays[name] = torch.cat(each) if isinstance(first, Tensor) else np.concatenate(each)
+            arrays[name] = torch.cat(of_parts) if isinstance(first, Tensor) else np.concatenate(of_parts)
     return Snapshots(**arrays)

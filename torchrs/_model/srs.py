@@ -15,7 +15,7 @@ _BLOCK = 12  # subcarriers in a resource block
 _CYCLIC_SHIFTS = {2: 8, 4: 12, 8: 6}  # for each comb: table 6.4.1.4.2-1
 _GROUPS = 30  # of base sequences
 _SHORTEST = 36  # tones. Shorter sequences come from the standard's tables, and are no Zadoff-Chu sequences.
-_LARGEST_ID = 65_535
+_LARGEST_ID = 65_535  # of a sequence's identity, which the standard gives 16 bits
 
 
 def srs_pilots(

@@ -9,7 +9,7 @@ from torchrs._model.responses import phasor, power
 def combined(symbols: Tensor, each_stripe: bool, pilots: Tensor | None = None) -> Tensor:
     """The mean [B, N, M, K] of `symbols` [B, S, N, M, K], at the phase of the first symbol that has one.
 
-    A carrier frequency offset turns each symbol as a whole, or `each_stripe` by itself. So each symbol is first turned
+    A carrier frequency offset rotates each symbol as a whole, or `each_stripe` by itself. So each is first rotated
     onto the sum of those before it. With `pilots` [B or 1, S, K] that differ between the symbols, the result is the
     channel. A zero or a NaN is left out of the mean.
     """

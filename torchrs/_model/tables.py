@@ -36,9 +36,9 @@ def check_device(name: str | torch.device) -> torch.device:
 
 def indexed(device: torch.device) -> torch.device:
     """A plain "cuda" means the current GPU, which can change: name that one."""
-    return (
-        torch.device("cuda", torch.cuda.current_device()) if device.type == "cuda" and device.index is None else device
-    )
+    if device.type == "cuda" and device.index is None:
+        return torch.device("cuda", torch.cuda.current_device())
+    return device
 
 
 def on_cpu(function: Callable[P, R]) -> Callable[P, R]:
@@ -78,6 +78,7 @@ class Tables(nn.Module):
     """A module of constants. They move between devices, but `.half()` or `.float()` never rounds them."""
 
     def keep(self, **tables: Tensor) -> None:
+        """Hold these tensors as attributes that follow `.to(device)`, and that no `state_dict` stores."""
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
 

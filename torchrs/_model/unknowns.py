@@ -2,8 +2,8 @@
 
     x = [position (3), clock, phase, E offsets for each of N stripes, S shifts of surfaces, J scatterers (3 each)]
 
-A stripe's offsets are its cable's delay in metres, its turn about the vertical, and its move along each axis. E counts
-as many of them as the scene leaves in doubt. E and S are 0 in a scene that is exact and shares a clock.
+A stripe's offsets are its cable's delay in metres, its rotation about the vertical, and its move along each axis.
+E counts as many of them as the scene leaves uncertain. E and S are 0 in a scene that is exact and shares a clock.
 """
 
 import math
@@ -20,10 +20,13 @@ from torchrs._model.tables import Tables, table_like
 from torchrs._scene import SPEED_OF_LIGHT, extents, layout
 from torchrs._scene.sections import DRIFT_TIME, Tolerance
 
-_HEIGHT_REACH = 5.0  # standard deviations of an uncertain height
+_HEIGHT_LIMIT = 5.0  # standard deviations of an uncertain height that the box allows. A Gaussian has 6e-7 beyond.
+_LEAST_RANGE = 0.1  # m: chosen as half an array, within which the small-angle errors of its cosines no longer hold
 
 
 class Unknowns(Tables):
+    """The layout of x for one scene."""
+
     ue_box: Tensor  # [2, 3] m: the UE's least and greatest coordinates
     site_prior: Tensor  # [N E + S]: the variances of the offsets and the shifts
 
@@ -32,44 +35,52 @@ class Unknowns(Tables):
         scene = model.scene
         self.model = model
         self.stripes = len(scene.stripes)
-        self.tolerance = tolerance = scene.tolerance or Tolerance()
-        self.axes = 3 if tolerance.ue_height_m else model.dimensions
+        self.tolerance = scene.tolerance or Tolerance()
+        self.axes = 3 if self.tolerance.ue_height_m else model.dimensions
         self.shared = self.axes + (scene.sync != "none")  # the position's free axes, and a clock that the stripes share
+        site_stds = self._count_site_errors()
+        self.has_site_errors = bool(site_stds)
+        self.first_scatterer = SCATTERERS.start + len(site_stds)
+        self.site = slice(SCATTERERS.start, self.first_scatterer)
+
+        box = model.ue_region.clone()
+        box[:, 2] += _HEIGHT_LIMIT * self.tolerance.ue_height_m * table_like(box, [-1, 1])
+        self.keep(ue_box=box.clamp(*model.region), site_prior=box.new_tensor(site_stds).square() + 1e-12)
+        self.near_field = NearField(model, self.ue_box)
+
+    def _count_site_errors(self) -> list[float]:
+        """Set E, S and what follows from them. Returns the standard deviations of all N E offsets and S shifts."""
+        scene = self.model.scene
+        tolerance = self.tolerance
         cable_std = extents.period(scene) if scene.sync == "none" else SPEED_OF_LIGHT * tolerance.stripe_delay_s
         self.delay_deviation = math.hypot(cable_std, tolerance.stripe_position_m)
-        turned = tolerance.stripe_position_m or tolerance.stripe_azimuth_deg
+        has_moved_stripes = bool(tolerance.stripe_position_m or tolerance.stripe_azimuth_deg)
         # W: how many of a line of sight's delay and cosines the stripes' errors change.
-        self.width = 1 + model.geometry.array_axes if turned else int(self.delay_deviation > 0)
+        self.width = 1 + self.model.geometry.array_axes if has_moved_stripes else int(self.delay_deviation > 0)
+
         offset_stds = [cable_std, math.radians(tolerance.stripe_azimuth_deg), *[tolerance.stripe_position_m] * 3]
         while offset_stds and not offset_stds[-1]:
             offset_stds.pop()
         self.offset_count = len(offset_stds)
         self.shift_count = len(layout.surfaces(scene)) if tolerance.surface_m else 0
-        self.is_displaced = bool(turned or self.shift_count)
-        site_stds = offset_stds * self.stripes + [tolerance.surface_m] * self.shift_count
-        self.first_scatterer = SCATTERERS.start + len(site_stds)
-        self.site = slice(SCATTERERS.start, self.first_scatterer)
-        self.has_site_errors = bool(site_stds)
-        box = model.ue_region.clone()
-        box[:, 2] += _HEIGHT_REACH * tolerance.ue_height_m * table_like(box, [-1, 1])
-        self.keep(ue_box=box.clamp(*model.region), site_prior=box.new_tensor(site_stds).square() + 1e-12)
-        self.near_field = NearField(model, self.ue_box)
+        self.is_displaced = has_moved_stripes or self.shift_count > 0
+        return offset_stds * self.stripes + [tolerance.surface_m] * self.shift_count
 
     def vector(self, position: Tensor, clock: Tensor) -> Tensor:
         """x [..., X] with no phase, offset or scatterer."""
         return pad(torch.cat([position, clock[..., None]], -1), (0, self.first_scatterer - PHASE))
 
     def scatterers(self, x: Tensor) -> Tensor:
-        """[B, J, 3] m."""
+        """The scatterers [B, J, 3] m in x."""
         return x[:, self.first_scatterer :].unflatten(1, ((x.shape[1] - self.first_scatterer) // 3, 3))
 
     def offsets(self, x: Tensor) -> Tensor:
-        """A view [B, N, E]."""
+        """The stripes' offsets in x, as a view [B, N, E]."""
         first_shift = self.first_scatterer - self.shift_count
         return x[:, SCATTERERS.start : first_shift].unflatten(1, (self.stripes, self.offset_count))
 
     def shifts(self, x: Tensor) -> Tensor:
-        """A view [B, S] m."""
+        """The surfaces' shifts in x, as a view [B, S] m."""
         return x[:, self.first_scatterer - self.shift_count : self.first_scatterer]
 
     def rays(self, x: Tensor) -> Rays:
@@ -77,7 +88,7 @@ class Unknowns(Tables):
         return self.model.geometry.rays(x[:, POSITION], self.scatterers(x), self._frames(x))
 
     def rays_and_jacobian(self, x: Tensor, dtype: torch.dtype) -> tuple[Rays, Tensor]:
-        """Also the derivatives [B, N, T, P, ·] of `Geometry.rays_and_slopes`, by each stripe's own `columns` of x."""
+        """The paths, and their Jacobian [B, N, T, P, ·] as `Geometry` gives it, by each stripe's own `columns` of x."""
         geometry = self.model.geometry
         rays, jacobian = geometry.rays_and_slopes(x[:, POSITION], self.scatterers(x), dtype, self._frames(x))
         if not self.has_site_errors:
@@ -85,11 +96,12 @@ class Unknowns(Tables):
         by_offset = jacobian[..., CLOCK, None]  # a cable delays all paths, as the clock does
         by_shift = jacobian[..., :0]
         if self.is_displaced:
-            by_turn_and_move, by_shift = displacement_jacobians(geometry, rays, jacobian, self.shift_count)
-            by_offset = torch.cat([by_offset, by_turn_and_move], -1)
+            by_rotation_and_move, by_shift = displacement_jacobians(geometry, rays, jacobian, self.shift_count)
+            by_offset = torch.cat([by_offset, by_rotation_and_move], -1)
         return rays, torch.cat([jacobian, by_offset[..., : self.offset_count], by_shift], -1)
 
     def _frames(self, x: Tensor) -> Tensor | None:
+        """`Geometry.frames` of the site as x has it, or None where that is the scene's."""
         if not self.is_displaced:
             return None
         offsets = pad(self.offsets(x), (0, 5 - self.offset_count))
@@ -114,9 +126,9 @@ class Unknowns(Tables):
         return torch.cat([shared.expand(self.stripes, -1), self.offsets(numbers[None])[0], shifts], 1)
 
     def prior(self, x: Tensor, given: Tensor | None) -> Tensor:
-        """A Gaussian [B, 2, X] as centre and 1 / (2 variance): the scene's, and one `given` on the position.
+        """The Gaussian prior [B, 2, X] as mean and 1 / (2 variance): the scene's, and one `given` on the position.
 
-        That is [B, 2, 3], or [B, 2, 3 + 3 J] to hold the scatterers too.
+        `given` is [B, 2, 3], or [B, 2, 3 + 3 J] to hold the scatterers too.
         """
         prior = x.new_zeros(len(x), 2, x.shape[1])
         if given is not None:
@@ -128,29 +140,27 @@ class Unknowns(Tables):
             prior[:, 1, self.site] = 0.5 / self.site_prior
         if given is not None and given.shape[-1] > 3:
             prior[..., self.first_scatterer :] = given[..., 3:]
-        elif count := self.scatterers(x).shape[1]:
+        elif x.shape[1] > self.first_scatterer:
             # A wide Gaussian over the region holds the coordinates that the data says nothing about.
             low, high = self.model.region
-            prior[..., self.first_scatterer :] = torch.stack([(low + high) / 2, 2 / (high - low).square()]).repeat(
-                1, count
-            )
+            over_region = torch.stack([(low + high) / 2, 2 / (high - low).square()])
+            prior[..., self.first_scatterer :] = over_region.repeat(1, self.scatterers(x).shape[1])
         return prior
 
     def offset_variance(self, x: Tensor) -> Tensor:
-        """What the stripes' errors put on each line of sight's delay and cosines, [B, N, W].
+        """The variance that the stripes' errors put on each line of sight's delay and cosines, [B, N, W].
 
-        A move σ across the ray turns it by σ / r, and a turn about the vertical moves u by ẑ × u.
+        A move σ across the ray rotates it by σ / r. A rotation about the vertical moves the direction u by ẑ × u.
         """
         variance = x.new_full((len(x), self.stripes, self.width), self.delay_deviation**2 + 1e-12)
         if self.width > 1:
             geometry = self.model.geometry
             ray = x[:, None, POSITION] - geometry.centres
-            distance = ray.norm(dim=-1, keepdim=True).clamp_min(0.1)
+            distance = ray.norm(dim=-1, keepdim=True).clamp_min(_LEAST_RANGE)
             axes = geometry.axes[:, : self.width - 1]
-            swing = (axes[..., 1] * ray[..., :1] - axes[..., 0] * ray[..., 1:2]) * math.radians(
-                self.tolerance.stripe_azimuth_deg
-            )
-            variance[..., 1:] = (self.tolerance.stripe_position_m**2 + swing.square()) / distance.square() + 1e-10
+            lever = axes[..., 1] * ray[..., :1] - axes[..., 0] * ray[..., 1:2]  # (ẑ × ray) · axis
+            by_rotation = lever * math.radians(self.tolerance.stripe_azimuth_deg)
+            variance[..., 1:] = (self.tolerance.stripe_position_m**2 + by_rotation.square()) / distance.square() + 1e-10
         return variance
 
     def site_variance(self, x: Tensor) -> Tensor:

@@ -7,16 +7,19 @@ from torch import Tensor
 
 from torchrs._base import limits
 from torchrs._base.errors import InputError
+from torchrs._model.drawing import MARGIN
 from torchrs._model.sampler import Sampler
 from torchrs._model.signal import SignalModel
-from torchrs._model.simulation import MARGIN, simulate_pieces
+from torchrs._model.simulation import simulate_pieces
 from torchrs._model.snapshots import Snapshots, join_snapshots
 from torchrs._model.tables import on_cpu
 from torchrs._scene import Scene, SceneLike
 
-_TICK = 0.02  # s: the longest step of the integration
-_SWERVE = 1.2
-_SWERVE_TIME = 0.7  # the deviation of the turn rate in rad/s, and the seconds for which it holds
+# What the simulator draws. These are chosen to look like a person who strolls.
+_TICK = 0.02  # s: the longest step of the integration, at 1 m/s
+_TURN_RATE_STD = 1.2  # rad/s
+_TURN_TIME = 0.7  # s for which a rate of turning holds
+_PACE_RATE = 2  # 1/s at which a walker gets back to its speed
 _CUSHION = 0.6  # m, inside the margin: here a wall starts to push, hard enough to turn a walker within it
 
 
@@ -30,26 +33,12 @@ def draw_walks(
     if not (0 < interval <= 60 and 0 <= speed <= 100):
         raise InputError(f"A walk needs an interval up to 60 s and a speed up to 100 m/s, not {interval} and {speed}.")
     model = sampler.model
-    ticks = math.ceil(interval * max(speed, 1) / _TICK - 1e-9)
     points = sampler.points(model.region, MARGIN, walks, scatterers)
-    position = sampler.points(model.ue_region, MARGIN + _CUSHION, walks)
-    tick = interval / ticks
-    heading = sampler.angles(walks)
-    swerve = _SWERVE * sampler.normal(walks)
-    velocity = speed * torch.stack([heading.cos(), heading.sin()], -1)
-    keep = math.exp(-tick / _SWERVE_TIME)
+    walkers = _Walkers(sampler, walks, speed)
     path = []
     for _ in range(steps):
-        path.append(position.clone())
-        for _ in range(ticks):
-            swerve = keep * swerve + _SWERVE * math.sqrt(1 - keep**2) * sampler.normal(walks)
-            pace = velocity.norm(dim=-1, keepdim=True).clamp_min(1e-9)
-            sideways = torch.stack([-velocity[:, 1], velocity[:, 0]], -1) * swerve[:, None]
-            velocity = velocity + tick * (
-                sideways + 2 * (speed - pace) * velocity / pace + speed**2 * _push(model, position)
-            )
-            position[:, :2] += tick * velocity
-        position = model.geometry.plan.confine(position.clamp(*model.ue_region))
+        path.append(walkers.position.clone())
+        walkers.walk(interval)
     return {
         "position": torch.cat(path),
         "scatterers": points.repeat(steps, 1, 1),
@@ -58,8 +47,41 @@ def draw_walks(
     }
 
 
+class _Walkers:
+    """UEs that keep a `speed` in m/s, and whose rate of turning is a first-order Gauss-Markov process."""
+
+    def __init__(self, sampler: Sampler, count: int, speed: float) -> None:
+        self.sampler = sampler
+        self.speed = speed
+        self.position = sampler.points(sampler.model.ue_region, MARGIN + _CUSHION, count)  # [U, 3] m
+        heading = sampler.angles(count)
+        self.turn_rate = _TURN_RATE_STD * sampler.normal(count)  # [U] rad/s
+        self.velocity = speed * torch.stack([heading.cos(), heading.sin()], -1)  # [U, 2] m/s
+
+    def walk(self, interval: float) -> None:
+        """Go on for `interval` seconds by Euler's method, and stay inside the room."""
+        model = self.sampler.model
+        ticks = math.ceil(interval * max(self.speed, 1) / _TICK - 1e-9)
+        tick = interval / ticks
+        correlation = math.exp(-tick / _TURN_TIME)
+        for _ in range(ticks):
+            renewal = _TURN_RATE_STD * math.sqrt(1 - correlation**2) * self.sampler.normal(len(self.position))
+            self.turn_rate = correlation * self.turn_rate + renewal
+            self.velocity = self.velocity + tick * self._acceleration()
+            self.position[:, :2] += tick * self.velocity
+        self.position = model.geometry.plan.confine(self.position.clamp(*model.ue_region))
+
+    def _acceleration(self) -> Tensor:
+        """The acceleration [U, 2] m/s² from turning, from getting back to the speed, and from the walls."""
+        velocity = self.velocity
+        pace = velocity.norm(dim=-1, keepdim=True).clamp_min(1e-9)
+        sideways = torch.stack([-velocity[:, 1], velocity[:, 0]], -1) * self.turn_rate[:, None]
+        forwards = _PACE_RATE * (self.speed - pace) * velocity / pace
+        return sideways + forwards + self.speed**2 * _push(self.sampler.model, self.position)
+
+
 def _push(model: SignalModel, position: Tensor) -> Tensor:
-    """The walls' push [U, 2] at a speed of 1 m/s. It stores twice a walker's energy across the cushion."""
+    """The walls' push [U, 2] m/s² at a speed of 1 m/s. It stores twice a walker's energy across the cushion."""
     low, high = model.region[:, :2]
     cushion = ((high - low).min() / 8).clamp_max(_CUSHION)
 
@@ -67,12 +89,12 @@ def _push(model: SignalModel, position: Tensor) -> Tensor:
         return (1 - (depth - cushion * MARGIN / _CUSHION) / cushion).clamp_min(0) * 2 / cushion
 
     push = force(position[:, :2] - low) - force(high - position[:, :2])
-    plan = model.geometry.plan
     if model.scene.room is None:
         return push
-    away = position[:, :2] - plan.nearest_wall(position)
+    plan = model.geometry.plan
+    from_wall = position[:, :2] - plan.nearest_wall(position)
     depth = plan.depth(position)[:, None]
-    return push + away / depth.abs().clamp_min(1e-9) * depth.sign() * force(depth)
+    return push + from_wall / depth.abs().clamp_min(1e-9) * depth.sign() * force(depth)
 
 
 @on_cpu
