@@ -26,7 +26,8 @@ class Baseline:
         self.axes = np.stack([np.cos(angles), np.sin(angles), 0 * angles], -1)
         spectrum = 0
         lag = self.band[:, None] - self.band
-        if dense := scene.dense_multipath:
+        dense = scene.dense_multipath
+        if dense:
             spectrum = 10 ** (dense.dnr_db / 10) * scene.bandwidth / C / (1 / dense.decay_m + 1j * lag)
             spectrum = spectrum * np.exp(-1j * lag * dense.onset_m)
         self.whitening = np.linalg.inv(np.linalg.cholesky((spectrum + np.eye(count)) / count))
@@ -58,7 +59,8 @@ class Baseline:
         delays = (bins - bins[0] + size / 2) % size - size / 2 + bins[0]
         delay = (delays.mean() / size * period + period / 2) % period - period / 2
         region = self.scene.region
-        x, v = (np.arange(low, high + step / 2, step) for low, high in (region.x, region.y))
+        x = np.arange(region.x[0], region.x[1] + step / 2, step)
+        v = np.arange(region.y[0], region.y[1] + step / 2, step)
         points = np.stack(np.meshgrid(x, v, [self.scene.ue_height_m], indexing="ij"), -1).reshape(-1, 3)
         clocks = delay - np.linalg.norm(points[:, None] - self.stripes, axis=-1).mean(1)
         whitener = self.whitener(delay)

@@ -13,7 +13,8 @@ import torchrs
 from torchrs._studies.tables import markdown
 
 if __name__ == "__main__":
-    sys.path.append(str(tests := Path(__file__).parents[1] / "tests"))
+    tests = Path(__file__).parents[1] / "tests"
+    sys.path.append(str(tests))
     from pretend_gpu import GPU, pretend_gpu
 
     (lab, in_lab) = load(tests / "data" / "raytraced_lab")

@@ -37,7 +37,9 @@ def row(estimator: torchrs.Estimator, y: torch.Tensor, folder: Path, profile: bo
     torch.save(y, folder / "y.pt")
     subprocess.run([sys.executable, "-c", ALONE], cwd=folder, check=True)
     apart = float((torch.load(folder / "position.pt") - estimator(y).position).norm(dim=-1).max())
-    eager, packaged = (seconds(lambda call=call: call(y), max(5, 100 // len(y))) for call in (estimator, package))
+    repeats = max(5, 100 // len(y))
+    eager = seconds(lambda: estimator(y), repeats)
+    packaged = seconds(lambda: package(y), repeats)
     if profile:
         with torch.profiler.profile() as profiler:
             package(y)

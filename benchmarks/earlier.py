@@ -33,7 +33,8 @@ def timer(commit: str, job: Callable, scene: torchrs.Scene, data: dict, options:
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             for member in filter(tarfile.TarInfo.isfile, files):
-                (path := Path(folder, member.name)).parent.mkdir(parents=True, exist_ok=True)
+                path = Path(folder, member.name)
+                path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(files.extractfile(member).read())
         shutil.copy(ROOT / "benchmarks" / "jobs.py", folder)
         torch.save((job.__name__, scene.to_dict(), data, options), Path(folder, "case.pt"))

@@ -72,7 +72,8 @@ def beamformer(scene: torchrs.Scene, known: torchrs.Snapshots, step: float = 0.0
         return np.exp(2j * np.pi / scene.wavelength * np.linalg.norm(points[:, None] - antennas, axis=-1))
 
     hardware = np.linalg.svd(known.y.flatten(1).sgn().numpy() * undo(known.position.numpy()))[2][0]
-    x, v = (np.arange(low, high, step) for low, high in (scene.region.x, scene.region.y))
+    x = np.arange(*scene.region.x, step)
+    v = np.arange(*scene.region.y, step)
     points = np.stack(np.meshgrid(x, v, [scene.ue_height_m]), -1).reshape(-1, 3)
     table = (undo(points) * np.exp(-1j * np.angle(hardware))).astype(np.complex64).T
     return lambda y: points[np.concatenate([abs(z.numpy() @ table).argmax(1) for z in y.flatten(1).sgn().split(32)])]

@@ -102,12 +102,12 @@ def widened(traced_scene: torchrs.Scene, traced: torchrs.Snapshots, scene: torch
 
     Each is interpolated over one period of delays, which starts a little before its first path.
     """
-    known, wanted = (
-        2 * math.pi * one.subcarriers.spacing_hz * torch.tensor(one.subcarrier_indices) for one in (traced_scene, scene)
-    )
+    known = 2 * math.pi * traced_scene.subcarriers.spacing_hz * torch.tensor(traced_scene.subcarrier_indices)
+    wanted = 2 * math.pi * scene.subcarriers.spacing_hz * torch.tensor(scene.subcarrier_indices)
     on_time = traced.y * torch.exp(1j * known * traced.clock_offset[:, None])[:, None, None]
     delays = traced_scene.clock_period * (torch.arange(4 * len(known)) / (4 * len(known)) - 0.05)
     prior = (-(delays / (0.25 * traced_scene.clock_period)).abs()).exp()
-    at_known, at_wanted = (prior * torch.exp(-1j * omega[:, None].double() * delays) for omega in (known, wanted))
+    at_known = prior * torch.exp(-1j * known[:, None].double() * delays)
+    at_wanted = prior * torch.exp(-1j * wanted[:, None].double() * delays)
     channel = on_time.to(torch.complex64) @ (at_wanted @ torch.linalg.pinv(at_known, rtol=1e-3)).T.to(torch.complex64)
     return channel / channel.abs().square().mean((1, 2, 3), keepdim=True).sqrt()

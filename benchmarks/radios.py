@@ -50,7 +50,8 @@ def ranges(folder: Path) -> Iterator[list[str]]:
         row = [f"run {tested}"]
         row.append(f"{1e3 * (trilaterated(scene, runs[known], runs[tested]) - truth).norm(dim=-1).median():.0f}")
         for deviation in (None, 0.0):
-            first, run = (replace(runs[number], clock_offset_std=deviation) for number in (known, tested))
+            first = replace(runs[known], clock_offset_std=deviation)
+            run = replace(runs[tested], clock_offset_std=deviation)
             calibration = torchrs.calibrate(scene, first)
             for found in torchrs.locate(scene, run, calibration), torchrs.Tracker(scene, calibration=calibration)(run):
                 row.append(f"{1e3 * errors(found, truth).nanmedian():.0f}, {inside(found, truth).double().mean():.2f}")

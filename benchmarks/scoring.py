@@ -46,8 +46,9 @@ def scores(scene: torchrs.Scene, estimate: torchrs.Estimate, truth: Tensor) -> l
     sure = estimate.confidence > SURE
     misfit = estimate.status == torchrs.Status.MODEL_MISFIT
     shares = [fixed, estimate.confidence, sure, sure & ~fixed, inside(estimate, truth)[fixed], misfit]
-    rate, *others = (f"{share.double().mean():.{3 + (len(truth) > 2000)}f}" for share in shares)
-    return [rate, f"{1e3 * distance.median():.3g}", *others]
+    digits = 4 if len(truth) > 2000 else 3
+    cells = [f"{share.double().mean():.{digits}f}" for share in shares]
+    return [cells[0], f"{1e3 * distance.median():.3g}", *cells[1:]]
 
 
 def clock() -> float:

@@ -53,7 +53,8 @@ def build(room: dict[str, Any]) -> Any:
     site = rt.load_scene()
     with tempfile.TemporaryDirectory() as folder:
         for number, (mesh, material, thickness) in enumerate(meshes):
-            (path := Path(folder) / f"{number}.obj").write_text(mesh + "\n")
+            path = Path(folder) / f"{number}.obj"
+            path.write_text(mesh + "\n")
             made_of = rt.ITURadioMaterial(f"material{number}", material, thickness)
             site.edit(add=rt.SceneObject(fname=str(path), name=f"object{number}", radio_material=made_of))
     site.frequency = room["carrier_hz"]

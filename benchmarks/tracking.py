@@ -106,7 +106,8 @@ def cost(seed: int) -> str:
         track = seconds(lambda w=walks: tracker(w.y, w.time, w.ue), repeats, warm=False)
         single = seconds(lambda w=walks: estimator(w.y), repeats, warm=False)
         with tempfile.TemporaryDirectory() as name:
-            torchrs.save_snapshots(path := Path(name) / "walks.h5", walks)
+            path = Path(name) / "walks.h5"
+            torchrs.save_snapshots(path, walks)
             peak = peak_megabytes("track", "paper", path, "-o", path.with_name("track.npz"), "--no-check")
         rows.append([f"{steps:,}", f"{track:.1f}", f"{single:.1f}", f"{track / single:.2f}", f"{peak:.0f}"])
     return markdown(["steps of 64 UEs", "track (s)", "estimate (s)", "ratio", "peak memory (MB)"], rows)

@@ -53,7 +53,8 @@ def test_the_fit_is_the_maximum_of_the_plain_likelihood():
 @pytest.mark.parametrize("init", ["grid", "general"])
 def test_an_estimated_tail_does_nearly_as_well_as_a_given_one(init):
     data = torchrs.simulate(ECHOING, 100, 15, seed=0, scatterers=0)
-    given, found = (torchrs.Estimator(scene, init, 0)(data.y) for scene in (ECHOING, OFFICE))
+    given = torchrs.Estimator(ECHOING, init, 0)(data.y)
+    found = torchrs.Estimator(OFFICE, init, 0)(data.y)
     assert fix_rate(OFFICE, found, data) > fix_rate(OFFICE, given, data) - 0.05
     assert not (found.status == 2).any()
     assert errors(found, data).median() < 1.25 * errors(given, data).median()
@@ -119,10 +120,8 @@ def test_repeats_at_one_spot_count_as_one_spot():
     position = TRACED.position[0]
     calibration = torchrs.calibrate(OFFICE, y, position)
     assert (calibration.snapshots, calibration.spots) == (12, 1)
-    once, often = (
-        torchrs.Estimator(OFFICE, "general", 0, calibration=c)
-        for c in (torchrs.calibrate(OFFICE, y[0], position), calibration)
-    )
+    once = torchrs.Estimator(OFFICE, "general", 0, calibration=torchrs.calibrate(OFFICE, y[0], position))
+    often = torchrs.Estimator(OFFICE, "general", 0, calibration=calibration)
     assert not once._pipeline.network.corrects
     assert not often._pipeline.network.corrects
 

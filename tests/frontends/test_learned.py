@@ -36,7 +36,8 @@ def test_accuracy_and_spread_before_refinement(paper, sdnr_db, limit):
 @pytest.mark.parametrize("sdnr_db", [-10, 0, 15])
 def test_against_the_grid(paper, sdnr_db):
     data = torchrs.simulate(paper, 600, sdnr_db, seed=13)
-    learned, grid = (torchrs.Estimator(paper, init)(data.y) for init in ("learned", "grid"))
+    learned = torchrs.Estimator(paper, "learned")(data.y)
+    grid = torchrs.Estimator(paper, "grid")(data.y)
     assert fix_rate(paper, learned, data) >= fix_rate(paper, grid, data) - 0.02
     assert learned.fallback.double().mean() < 0.02
     assert not grid.fallback.any()

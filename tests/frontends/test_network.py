@@ -35,7 +35,8 @@ def test_in_rooms_that_it_has_not_seen(room):
 
 def test_in_noise_it_stays_near_the_grid_and_honest(paper):
     data = torchrs.simulate(paper, 1000, 0, seed=21)
-    general, grid = (torchrs.Estimator(paper, init, 0)(data.y) for init in ("general", "grid"))
+    general = torchrs.Estimator(paper, "general", 0)(data.y)
+    grid = torchrs.Estimator(paper, "grid", 0)(data.y)
     assert fix_rate(paper, general, data) > fix_rate(paper, grid, data) - 0.08
     assert abs(general.confidence.mean() - fix_rate(paper, general, data)) < 0.07
 
@@ -130,7 +131,8 @@ def test_a_chunk_is_one_graph(monkeypatch):
 @pytest.mark.filterwarnings("error:Compiling")
 def test_inductor_gives_the_joint_fit_the_same_estimates(paper):
     y = torchrs.simulate(paper, 6, 30, seed=0).y
-    found, plain = (torchrs.Estimator(paper, scatterers=0, compile=fused)(y).position for fused in (True, False))
+    found = torchrs.Estimator(paper, scatterers=0, compile=True)(y).position
+    plain = torchrs.Estimator(paper, scatterers=0, compile=False)(y).position
     torch.testing.assert_close(found, plain, atol=1e-5, rtol=0)
 
 

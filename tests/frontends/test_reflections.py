@@ -19,7 +19,8 @@ ANGLE = np.linspace(0, 2 * np.pi, 240)
 
 
 def test_they_place_a_ue_of_uncertain_height_on_traced_channels():
-    free, predicted = (torchrs.Estimator(scene, scatterers=0)(TRACED.y) for scene in (FREE, PREDICTED))
+    free = torchrs.Estimator(FREE, scatterers=0)(TRACED.y)
+    predicted = torchrs.Estimator(PREDICTED, scatterers=0)(TRACED.y)
     assert errors(predicted, TRACED).median() < 0.7 * errors(free, TRACED).median()
     assert fix_rate(OFFICE, predicted, TRACED) >= 0.9
     assert sure_and_wrong(OFFICE, predicted, TRACED) == 0
@@ -27,7 +28,8 @@ def test_they_place_a_ue_of_uncertain_height_on_traced_channels():
 
 def test_a_wrong_prediction_does_no_harm():
     wrong = with_planes(PREDICTED, planes_of(PREDICTED) + np.array([0, 0, 0, 0.05]))
-    free, predicted = (torchrs.Estimator(scene, scatterers=0)(TRACED.y) for scene in (FREE, wrong))
+    free = torchrs.Estimator(FREE, scatterers=0)(TRACED.y)
+    predicted = torchrs.Estimator(wrong, scatterers=0)(TRACED.y)
     assert fix_rate(OFFICE, predicted, TRACED) >= fix_rate(OFFICE, free, TRACED) - 0.05
     assert sure_and_wrong(OFFICE, predicted, TRACED) == 0
 
@@ -35,7 +37,8 @@ def test_a_wrong_prediction_does_no_harm():
 def test_the_bound_lies_between_free_and_exact_surfaces():
     scene = OFFICE.replace(ue_height_m=None)
     scenes = [scene.replace(reflections="predicted", tolerance={"surface_m": doubt}) for doubt in (0, 0.005, 10)]
-    exact, rough, unknown, free = (float(torchrs.bounds(s, [3, 2, 1.0], 20).position) for s in (*scenes, scene))
+    bounds = [float(torchrs.bounds(one, [3, 2, 1.0], 20).position) for one in (*scenes, scene)]
+    exact, rough, unknown, free = bounds
     assert exact < rough < unknown == pytest.approx(free, rel=0.02)
 
 

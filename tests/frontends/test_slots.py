@@ -244,7 +244,8 @@ def test_stripes_that_share_no_clock_each_keep_their_own_delay_and_phase():
     scene = ROOM.replace(sync="none")
     clocks = torch.from_numpy(np.random.default_rng(0).uniform(-9e-6, 9e-6, (6, 5)))
     data = torchrs.simulate(scene, 6, 45, seed=1, scatterers=0, clock_offset=clocks)
-    few, every = (torchrs.Estimator(scene, scatterers=0, precision=name) for name in ("single", "double"))
+    few = torchrs.Estimator(scene, scatterers=0, precision="single")
+    every = torchrs.Estimator(scene, scatterers=0, precision="double")
     estimate = few(data.y)
     expected = every(data.y)
     assert (estimate.position - expected.position).norm(dim=-1).median() < 0.003
@@ -271,7 +272,8 @@ def test_ues_that_hop_over_the_band_are_measured_located_and_tracked_at_the_carr
 def test_a_declared_dense_multipath_keeps_its_strength_on_few_tones(paper):
     scene = paper.replace(subcarriers={"count": 400, "spacing_hz": 100e3}, dense_multipath={"dnr_db": 5, "decay_m": 5})
     data = torchrs.simulate(scene, 24, 25, seed=3, scatterers=0)
-    few, every = (torchrs.Estimator(scene, scatterers=0, precision=name)(data.y) for name in ("single", "double"))
+    few = torchrs.Estimator(scene, scatterers=0, precision="single")(data.y)
+    every = torchrs.Estimator(scene, scatterers=0, precision="double")(data.y)
     assert (few.clock_offset_std / every.clock_offset_std).median() == pytest.approx(1, abs=0.1)
     assert errors(few, data).median() < 1.2 * errors(every, data).median()
 

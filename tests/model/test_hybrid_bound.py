@@ -13,14 +13,16 @@ def test_the_default_lies_near_the_hybrid_bound_and_far_under_the_papers():
     places = torchrs.simulate(LAB, 6, seed=0).position
     data = torchrs.simulate(LAB, None, 30, 0, position=places.repeat(40, 1), scatterers=0, path_phases="random")
     rmse = errors(torchrs.Estimator(LAB)(data.y), data).view(40, 6).square().mean(0).sqrt()
-    hybrid, papers = (torchrs.bounds(LAB, places, 30, hybrid=kind).position for kind in (True, False))
+    hybrid = torchrs.bounds(LAB, places, 30, hybrid=True).position
+    papers = torchrs.bounds(LAB, places, 30, hybrid=False).position
     assert 0.85 < (rmse / hybrid).median() < 1.3
     assert (rmse / papers).median() < 0.6
 
 
 def test_without_echoes_the_two_bounds_agree_and_a_tolerance_raises_the_hybrid():
     given = "paper", [2.0, 3.0, 1.0], 40
-    hybrid, papers = (torchrs.bounds(*given, walls=False, hybrid=kind) for kind in (True, False))
+    hybrid = torchrs.bounds(*given, walls=False, hybrid=True)
+    papers = torchrs.bounds(*given, walls=False, hybrid=False)
     torch.testing.assert_close(hybrid.fisher, papers.fisher)
     # Phases that are off by σ place the UE by least squares on their differences: σ² (Hᵀ H)⁻¹.
     scene = torchrs.Scene.load("paper").replace(tolerance={"stripe_phase_rad": 0.05}, walls=[])

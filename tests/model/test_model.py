@@ -76,7 +76,8 @@ def test_the_losses_work_under_torch_func_again_and_again():
 
     hessians = [torch.func.hessian(loss)(at) for _ in range(2)]
     steps = 1e-6 * torch.eye(3, dtype=torch.float64)
-    ahead, behind = (torch.func.vmap(torch.func.jacrev(loss))(at + sign * steps) for sign in (1, -1))
+    ahead = torch.func.vmap(torch.func.jacrev(loss))(at + steps)
+    behind = torch.func.vmap(torch.func.jacrev(loss))(at - steps)
     for hessian in hessians:
         torch.testing.assert_close(hessian, (ahead - behind) / 2e-6, rtol=1e-4, atol=1e-6 * float(hessian.abs().max()))
     torch.testing.assert_close(torch.func.vmap(loss)(at + steps), torch.stack([loss(at + step) for step in steps]))
@@ -94,7 +95,9 @@ def test_absent_and_coinciding_scatterers_change_nothing(paper):
 
 def test_seeds_are_private(paper):
     state = torch.get_rng_state()
-    first, again, other = (torchrs.simulate(paper, 4, seed=seed).y for seed in (1, 1, 2))
+    first = torchrs.simulate(paper, 4, seed=1).y
+    again = torchrs.simulate(paper, 4, seed=1).y
+    other = torchrs.simulate(paper, 4, seed=2).y
     torchrs.Estimator(paper, "learned")(first)
     assert torch.equal(first, again)
     assert not torch.equal(first, other)

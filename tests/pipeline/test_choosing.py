@@ -15,7 +15,8 @@ FIVE = bare_room("five_stripes")
 def test_in_a_bare_room_the_default_is_as_good_as_the_grid():
     scene = bare_room("two_stripes")
     data = torchrs.simulate(scene, 100, 30, seed=0)
-    default, grid = (torchrs.Estimator(scene, init)(data.y) for init in ("auto", "grid"))
+    default = torchrs.Estimator(scene, "auto")(data.y)
+    grid = torchrs.Estimator(scene, "grid")(data.y)
     assert fix_rate(scene, default, data) >= fix_rate(scene, grid, data) - 0.03 > 0.8
     assert errors(default, data).median() < 1.1 * errors(grid, data).median()
     assert default.scatterer_count.sum() >= 0.95 * grid.scatterer_count.sum() > 30

@@ -42,7 +42,8 @@ SCENE, SOUND = radio()
 
 def test_stamps_of_a_counter_move_only_the_clock():
     stamps = torch.linspace(2, 16, len(SOUND), dtype=torch.float64)
-    near, far = (torchrs.locate(SCENE, replace(SOUND, delay=SOUND.delay + s)) for s in (0, stamps[:, None]))
+    near = torchrs.locate(SCENE, replace(SOUND, delay=SOUND.delay + 0))
+    far = torchrs.locate(SCENE, replace(SOUND, delay=SOUND.delay + stamps[:, None]))
     torch.testing.assert_close(far.position, near.position, atol=1e-5, rtol=0)
     torch.testing.assert_close(far.clock_offset, near.clock_offset + stamps, atol=1e-13, rtol=0)
 
@@ -66,7 +67,8 @@ def test_a_mirror_image_halves_the_confidence(cli):
 
 def test_rows_without_a_position_or_against_their_deviations_get_a_status():
     delay = SOUND.delay[:4].clone()
-    delay[1], delay[2] = torch.nan, delay[2] + torch.tensor([9, -7, 4, -3, 12, 0]) * 1e-9
+    delay[1] = torch.nan
+    delay[2] += torch.tensor([9, -7, 4, -3, 12, 0]) * 1e-9
     found = torchrs.locate(SCENE.replace(ue_height_m=None), replace(SOUND[:4], delay=delay))
     assert found.status.tolist() == [0, 3, 2, 0]
 
@@ -80,9 +82,8 @@ def test_two_way_ranges_outside_the_anchors_are_as_good_as_trilateration(tmp_pat
         scipy.optimize.least_squares(lambda p, r=ranges: np.linalg.norm([*p, 1.1] - anchors, axis=1) - r, start[:2]).x
         for ranges, start in zip(C * data.delay.numpy(), data.position.numpy(), strict=True)
     ]
-    ours, theirs = (
-        (p - data.position[:, :2]).norm(dim=-1).median() for p in (found.position[:, :2], torch.tensor(np.array(plain)))
-    )
+    ours = (found.position[:, :2] - data.position[:, :2]).norm(dim=-1).median()
+    theirs = (torch.tensor(np.array(plain)) - data.position[:, :2]).norm(dim=-1).median()
     assert ours < 1.1 * theirs
 
 

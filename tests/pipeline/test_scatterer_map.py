@@ -52,7 +52,8 @@ def test_a_loud_scatterer_lies_in_its_ellipsoid_in_every_format(tmp_path):
 def test_the_map_holds_the_shared_scatterers_within_their_ellipsoids(paper, monkeypatch, block):
     monkeypatch.setattr(scatterer_map, "_BLOCK", block)
     y = torchrs.simulate(paper, 96, seed=2, scatterers=POINTS).y
-    y[:4], y[4:8] = torch.nan, torch.randn(4, *paper.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(0))
+    y[:4] = torch.nan
+    y[4:8] = torch.randn(4, *paper.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(0))
     found = torchrs.Estimator(paper).map(y)
     assert len(found) == 2
     assert found.log_likelihood_ratio[0] > found.log_likelihood_ratio[1]

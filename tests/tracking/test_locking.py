@@ -60,9 +60,8 @@ def test_compiled_filters_give_the_eager_track(monkeypatch):
     monkeypatch.setattr(filters, "fused", traced)
     monkeypatch.setattr(stage_graphs, "fused", lambda function, *_: function)  # test_network.py traces that
     walk = torchrs.simulate_walks(SCENE, 1, 12, 25, seed=0, scatterers=0)
-    eager, compiled = (
-        stepped(torchrs.Tracker(SCENE, init="general", scatterers=0, compile=c), walk) for c in (False, True)
-    )
+    eager = stepped(torchrs.Tracker(SCENE, init="general", scatterers=0, compile=False), walk)
+    compiled = stepped(torchrs.Tracker(SCENE, init="general", scatterers=0, compile=True), walk)
     assert set(graphs) == {Bank.open_step, Bank.locked_step}
     assert (compiled - eager).abs().max() < 1e-6
 

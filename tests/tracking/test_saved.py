@@ -29,7 +29,8 @@ def test_a_refused_step_changes_nothing_and_a_state_dict_goes_on():
 
 @pytest.mark.parametrize("change", [{"carrier_hz": 3.6e9}, {"ue_height_m": 1.2}, {"sync": "frequency"}])
 def test_the_live_state_of_another_scene_is_refused_with_the_difference(change):
-    stepped(live := tracker(), WALK[:2])
+    live = tracker()
+    stepped(live, WALK[:2])
     with pytest.raises(torchrs.InputError, match=f"another scene.*{next(iter(change))}"):
         torchrs.Tracker(SCENE.replace(**change), scatterers=0).load_state_dict(live.state_dict())
 

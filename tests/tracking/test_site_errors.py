@@ -61,7 +61,9 @@ def test_confidence_and_coverage_hold_over_drawn_sites_and_walks():
         fixed.append(errors(track, walk) < scene.wavelength / 4)
         confidence.append(track.confidence)
         covered.append(inside(track, walk.position)[fixed[-1]])
-    fixed, confidence, covered = (torch.cat(values).double() for values in (fixed, confidence, covered))
+    fixed = torch.cat(fixed).double()
+    confidence = torch.cat(confidence).double()
+    covered = torch.cat(covered).double()
     assert ((confidence > 0.99) * (1 - fixed)).mean() <= 0.01
     assert covered.mean() >= 0.9
     assert abs(confidence.mean() - fixed.mean()) < 0.1
