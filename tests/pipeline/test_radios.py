@@ -111,7 +111,7 @@ FAULTS = {
 @pytest.mark.parametrize("word", FAULTS)
 def test_a_fault_is_named_first(word, monkeypatch):
     if word != "carrier_hz":  # the phases' models take seconds
-        monkeypatch.setattr("torchrs._site.check.measurement_faults.phase_findings", lambda _: [])
+        monkeypatch.setattr("torchrs._site.check.measurement_faults.likeliest_phase_faults", lambda _: [])
     first, *others = torchrs.check(SCENE, replace(SOUND, **FAULTS[word]))
     assert word in f"{first['kind']} {first['message']}"
     assert not others

@@ -1,3 +1,5 @@
+"""Calibrations from snapshots, on traced and on measured channels."""
+
 import json
 import os
 from pathlib import Path
@@ -69,7 +71,8 @@ def test_the_file_is_tied_to_its_scene_and_version(paper, tmp_path):
 )
 def test_measured_channels():
     scene = torchrs.Scene.load(MEASURED / "scene.yaml")
-    reference, data = (torchrs.load_snapshots(MEASURED / name, scene) for name in ("reference.npz", "snapshots.npz"))
+    reference = torchrs.load_snapshots(MEASURED / "reference.npz", scene)
+    data = torchrs.load_snapshots(MEASURED / "snapshots.npz", scene)
     raw = torchrs.Estimator(scene)(data.y)
     assert (raw.status == 2).all()
     assert (raw.confidence < 0.1).all()
@@ -131,9 +134,3 @@ def test_noise_is_no_signal_where_a_stripe_has_two_samples():
     scene = pairs_on_one_tone()
     noise = torch.randn(300, *scene.shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
     assert (torchrs.Estimator(scene)(noise).status == 0).double().mean() < 0.02
-
-
-def test_repeated_rows_are_one_known_position():
-    scene, data = sample("raytraced_office")
-    with pytest.raises(torchrs.InputError, match="3 distinct known positions"):
-        torchrs.survey(scene, data.y[:3].repeat(5, 1, 1, 1), position=data.position[:3].repeat(5, 1))

@@ -175,5 +175,5 @@ def test_phases_that_no_model_mends_blame_no_stripe():
     scene, data = _lab_walk()
     test = PhaseTest(scene, SnapshotPipeline(scene, scatterers=0).read(data.y)[0].evidence, torch.arange(len(data)))
     turns = torch.rand(test.count, test.stripes, generator=torch.Generator().manual_seed(0)) * 2 * np.pi
-    test.evidence = test.shifted(turns)
-    assert [entry["kind"] for model in all_phases(test) for entry in model.describe(model)] == ["unexplained"] * 2
+    test.evidence = test.without(turns)
+    assert [fault.kind for model in all_phases(test) for fault in model.describe(model)] == ["unexplained"] * 2

@@ -1,4 +1,4 @@
-"""Known positions that contradict their snapshots, and samples that a converter has spoiled."""
+"""Known positions that contradict their snapshots."""
 
 import re
 from dataclasses import replace
@@ -9,28 +9,17 @@ import torch
 from helpers import fix_rate, hardware, sample
 from labels import echoes_alone
 from plain_measurements import SITE, measured
+from small_room import ROOM, SPOTS
 
 import torchrs
 from torchrs._scene.moving import moved
-from torchrs._site.check.converter_faults import clipping
-from torchrs._site.held_out import count_spots
 from torchrs._site.labels.faults import examine_snapshots
 from torchrs.train import TrainingConfig, train
 
-STRIPES = [([0, 1.5, 2.2], -90), ([2.5, 0, 2.6], 0), ([6, 1, 2.0], 90), ([5, 4.5, 2.4], 180), ([1, 4.5, 2.1], 180)]
-ROOM = torchrs.Scene(
-    carrier_hz=3.7e9,
-    subcarriers={"count": 12, "spacing_hz": 6e6, "first_index": -6},
-    array={"antennas": 4, "spacing_wavelengths": 0.5},
-    stripes=[{"position": place, "azimuth_deg": azimuth} for place, azimuth in STRIPES],
-    room={"outline": [[0, 0], [6, 0], [6, 4.5], [0, 4.5]], "height_m": 3},
-    ue_height_m=1.2,
-)
 TAPED = moved(ROOM, *(np.random.default_rng(0).normal(0, *spread) for spread in ((0.05, (5, 3)), (0.03, 5))))
 DENSE = torchrs.simulate_walks(ROOM, 1, 520, 20, 1, interval=0.02)
 ROWS = torch.arange(20, 500, 5)  # 100 ms apart
 WALK = replace(DENSE[ROWS], y=DENSE.y[ROWS] * hardware(ROOM))
-SPOTS = torchrs.simulate(ROOM, 40, 20, seed=2)
 AS_TEXT = sorted(range(40), key=str)
 
 
@@ -141,43 +130,3 @@ def test_training_can_be_told_to_trust_the_labels(tmp_path):
     with pytest.raises(torchrs.InputError, match=r"label_order.*--no-check"):
         train(ROOM, tmp_path / "n.safetensors", config, data=data)
     assert train(ROOM, tmp_path / "n.safetensors", config, data=data, check=False)
-
-
-@pytest.mark.parametrize(("rows", "std"), [(3, 0.005), (6, 0.005), (200, 0.005), (20, 0.01)])
-def test_three_spots_with_jitter_are_three_spots(rows, std):
-    jitter = np.random.default_rng(0).normal(0, std, (3 * rows, 3))
-    position = SPOTS.position[:3].repeat(rows, 1).numpy() + jitter
-    assert count_spots(position, ROOM.wavelength) == count_spots(position, 0.01) == 3
-    assert count_spots(SPOTS.position.numpy(), ROOM.wavelength) == 40
-
-
-PARTS = torch.view_as_real(SPOTS.y / SPOTS.y.real.std())
-
-
-@pytest.mark.parametrize("limit", [0.5, 2.5])
-def test_the_clipped_share_is_measured(limit):
-    floats = torch.view_as_complex(PARTS.clamp(-limit, limit))
-    int8 = torch.view_as_complex((PARTS * 128 / limit).round().clamp(-128, 127))
-    after_gain_control = floats * torch.linspace(1, 3, 200).view(40, 5, 1, 1)
-    for y in (floats, int8, after_gain_control):
-        (finding,), share = clipping(y)
-        assert finding["kind"] == "clipping"
-        assert share == pytest.approx(np.mean(PARTS.numpy() ** 2 > limit**2), rel=0.3)
-
-
-def test_coarse_or_normalised_samples_are_not_clipped():
-    for y in (torch.view_as_complex((2 * PARTS).round()), SPOTS.y.sgn(), SPOTS.y / SPOTS.y[:, :, :1]):
-        assert clipping(y)[0] == []
-
-
-def test_saturated_and_unsigned_files(cli):
-    ROOM.save("scene.yaml")
-    counts = (PARTS[:8] * 30_000).clamp(-32768, 32767).numpy().astype(np.int16)
-    np.savez("loud.npz", y=counts)
-    np.savez("unsigned.npz", y=counts.view(np.uint16))
-    assert cli("check", "scene.yaml", "loud.npz")[1].startswith("clipping")
-    code, _, err = cli("estimate", "scene.yaml", "unsigned.npz", "-o", "out.csv")
-    assert code == 2
-    assert "signed" in err
-    converted = counts.view(np.uint16).astype(np.float32).view(np.complex64)[..., 0]
-    assert "signed" in torchrs.check(ROOM, converted)[0]["message"]

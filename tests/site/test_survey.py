@@ -9,11 +9,8 @@ from helpers import errors, fix_rate, sample, sure_and_wrong
 from surveying import Alignment, hardware, taped
 
 import torchrs
-from torchrs._model.multipath import MultipathMap
 from torchrs._scene.layout import centres
 from torchrs._scene.moving import translated
-from torchrs._site.mapping.planes import shift_scores
-from torchrs._site.survey.reflections import Placings
 
 SCENE = sample("raytraced_office")[0]
 RANDOM = np.random.default_rng(0)
@@ -65,19 +62,6 @@ def test_an_exact_scene_stays_as_it_is_though_a_stripe_is_partly_behind_wood():
     assert sure_and_wrong(SCENE, located(site), OTHERS) == 0
 
 
-def test_a_surface_that_one_stripe_hears_at_one_angle_may_have_slipped_a_cycle():
-    shifts = torch.linspace(-0.15, 0.15, 81).double()
-    turns = torch.zeros(1).double()
-
-    def deviation(incidences):
-        rate = 2 * 73 * torch.tensor([incidences]).double()
-        score = shift_scores(30 + 0j * rate, rate, 0 * rate, shifts, turns, None)
-        return Placings(score, shifts, turns, 0.0).deviation(0.3)
-
-    assert deviation([0.9, 0.9]) > np.pi / 73
-    assert deviation([0.3, 0.55, 0.7, 0.95]) < 3e-3
-
-
 def test_a_site_in_utm_coordinates_with_a_wrong_carrier_is_surveyed_and_not_sure():
     shift = np.array([412_000.0, 5_410_000.0])
     scene = translated(SCENE, shift).replace(carrier_hz=SCENE.carrier_hz + 40e6)
@@ -121,6 +105,12 @@ def test_a_poor_walk_is_refused(position, named):
         torchrs.survey(TAPED, walk.y, time=walk.time)
 
 
+def test_repeated_rows_are_one_known_position():
+    scene, data = sample("raytraced_office")
+    with pytest.raises(torchrs.InputError, match="3 distinct known positions"):
+        torchrs.survey(scene, data.y[:3].repeat(5, 1, 1, 1), position=data.position[:3].repeat(5, 1))
+
+
 def test_a_failed_survey_is_flagged_and_not_confident():
     drifting = WALK.y[::3] * torch.tensor(np.exp(1j * np.random.default_rng(0).uniform(0, 7, (80, 6, 1, 1))))
     with warnings.catch_warnings(record=True) as caught:
@@ -129,24 +119,6 @@ def test_a_failed_survey_is_flagged_and_not_confident():
     assert "held-out" in site.concerns[-1]
     assert len(caught) == len(site.concerns)
     assert located(site).confidence.max() < 0.5
-
-
-def test_the_map_is_a_gaussian_process_that_fades():
-    random = np.random.default_rng(0)
-    points = random.uniform(0, 0.3, (20, 3))
-    values = random.standard_normal((20, 2, 2)) @ [1, 1j]
-    probes = np.r_[points[:2] + 0.01, [[3, 3, 3]]]
-
-    def kernel(a, b):
-        distance = np.linalg.norm(a[:, None] - b, axis=-1) / 0.1
-        return 0.75 * np.sinc(2 * distance) * np.exp(-(distance**2) / 18)
-
-    weights = np.linalg.solve(kernel(points, points) + 0.25 * np.eye(20), kernel(points, probes)).T
-    mean, share = MultipathMap(torch.tensor(points), torch.tensor(values), 0.25, 0.1)(torch.tensor(probes))
-    np.testing.assert_allclose(mean, weights @ values, atol=1e-6)
-    np.testing.assert_allclose(share, 1 - (weights * kernel(probes, points)).sum(1), atol=1e-6)
-    assert mean[-1].abs().max() < 1e-12
-    assert share[-1] == 1
 
 
 def test_what_a_survey_cannot_resolve_stays_declared():

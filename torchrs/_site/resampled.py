@@ -1,4 +1,4 @@
-"""A site's jobs run on a few tones, and what they learn is brought back to the scene's own columns."""
+"""A site's jobs on a wide band or on slots run on a few tones. Their results return to the scene's columns."""
 
 from dataclasses import replace
 
@@ -16,12 +16,13 @@ from torchrs._model.tables import full_precision
 from torchrs._positioning.estimate import Estimate
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._site.calibration.band_response import shared_response
+from torchrs._site.calibration.offsets import blank_calibration
 
 
 def resampled_recording(
     scene: Scene, y: Tensor | Slots, pilots: Tensor | None, calibration: Calibration | None, finds_cables: bool = True
 ) -> Recording | None:
-    """The calibrated channels on the CPU, or None for single snapshots that are best as they are."""
+    """The calibrated channels on tones, on the CPU. It is None for single snapshots that are best as they are."""
     slots = y if isinstance(y, Slots) else Slots.of(y, pilots, scene.shape[2])
     correction = None if calibration is None else calibration.correction(scene).cpu()
     if slots is not y and not needs_channel_estimation(scene, slots):
@@ -35,20 +36,15 @@ def with_band_response(
 ) -> Calibration | None:
     """The `given` calibration with the response that single snapshots on a wide band show, if it has none yet.
 
-    A response with steps spreads each path over all delays, so it must be taken out before the tones are formed.
+    A response with steps smears each path over all delays, so it must be taken out before the tones are formed.
     """
-    if isinstance(y, Slots) or not is_wide(scene) or (given is not None and given.band_response is not None):
+    has_response = given is not None and given.band_response is not None
+    if isinstance(y, Slots) or not is_wide(scene) or has_response:
         return given
     response = shared_response(SignalModel(scene), y.detach().cpu(), pilots)
     if response is None:
         return given
-    zeros = torch.zeros(scene.shape[:2], dtype=torch.float64)
-    return replace(given or Calibration(scene=scene, phases=zeros, delays=zeros), band_response=response)
-
-
-def on_own_columns(scene: Scene, given: Scene) -> Scene:
-    """A `scene` on tones, with the subcarriers and the dense multipath of the `given` one again."""
-    return scene.model_copy(update={"subcarriers": given.subcarriers, "dense_multipath": given.dense_multipath})
+    return replace(given or blank_calibration(scene), band_response=response)
 
 
 def calibration_on_scene_columns(learned: Calibration, given: Scene, applied: Calibration | None) -> Calibration:
@@ -59,47 +55,58 @@ def calibration_on_scene_columns(learned: Calibration, given: Scene, applied: Ca
         order = np.argsort(tones)
         columns = wavenumbers_of(given.subcarriers)
         response = torch.from_numpy(np.interp(columns, tones[order], response.numpy()[order]))
-    whole = replace(learned, scene=on_own_columns(learned.scene, given), band_response=response)
+    band = {"subcarriers": given.subcarriers, "dense_multipath": given.dense_multipath}
+    on_columns = replace(learned, scene=learned.scene.model_copy(update=band), band_response=response)
     if applied is None:
-        return whole
+        return on_columns
     return replace(
-        whole,
-        phases=wrap(whole.phases + applied.phases),
-        delays=whole.delays + applied.delays,
-        gains=_product(whole.gains, applied.gains),
-        band_response=_product(whole.band_response, applied.band_response),
+        on_columns,
+        phases=wrap(on_columns.phases + applied.phases),
+        delays=on_columns.delays + applied.delays,
+        gains=_product(on_columns.gains, applied.gains),
+        band_response=_product(on_columns.band_response, applied.band_response),
     )
 
 
-def with_whole_delay(learned: Calibration, recording: Recording, position: Tensor, clock_offset: Tensor) -> Calibration:
-    """With the whole periods of the tones in the delay that all antennas share.
+def _product(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    """The product of two gains, where None stands for ones."""
+    if first is None:
+        return second
+    if second is None:
+        return first
+    return first * second
 
-    Known positions [R, 3] m and clock offsets [R] s fix that delay only modulo the period. The windows show the rest.
+
+def with_whole_delay(learned: Calibration, recording: Recording, position: Tensor, clock_offset: Tensor) -> Calibration:
+    """The calibration with the whole periods of the tones in the delay that all antennas share.
+
+    Known positions [R, 3] m and clock offsets [R] s fix that delay only modulo the period. The channel estimator's
+    windows show the rest.
     """
     if recording.scene.sync == "none":  # no delay is shared
         return learned
     ranges = SignalModel(recording.scene).geometry.ranges(position).mean(1)
     pseudo_range = ranges + SPEED_OF_LIGHT * (clock_offset + learned.delays.mean())
-    skipped = recording.skipped_periods(pseudo_range)[recording.y.flatten(1).any(1)].nanmedian().nan_to_num(0)
-    turn = Responses(recording.scene).wavenumbers[0] * skipped
-    return replace(learned, phases=wrap(learned.phases + turn), delays=learned.delays + skipped / SPEED_OF_LIGHT)
-
-
-def _product(first: Tensor | None, second: Tensor | None) -> Tensor | None:
-    """None stands for ones."""
-    return second if first is None else first if second is None else first * second
+    has_samples = recording.y.flatten(1).any(1)
+    skipped_length = recording.skipped_periods(pseudo_range)[has_samples].nanmedian().nan_to_num(0)
+    skipped_phase = Responses(recording.scene).wavenumbers[0] * skipped_length
+    return replace(
+        learned,
+        phases=wrap(learned.phases + skipped_phase),
+        delays=learned.delays + skipped_length / SPEED_OF_LIGHT,
+    )
 
 
 def with_whole_clocks(estimate: Estimate, recording: Recording) -> Estimate:
-    """The clock offsets with the whole periods of the tones that each UE's window shows, and the phases to match."""
+    """The estimate with the whole periods of the tones in its clock offsets, and with the phases that match those."""
     ranges = SignalModel(recording.scene).geometry.ranges(estimate.position)
-    direct = ranges[:, 0] if recording.scene.sync == "none" else ranges.mean(1)
+    reference_range = ranges[:, 0] if recording.scene.sync == "none" else ranges.mean(1)
     clock = SPEED_OF_LIGHT * estimate.clock_offset
-    skipped = recording.skipped_periods(direct + clock).nan_to_num(0)
-    turn = Responses(recording.scene).centre * skipped
+    skipped_length = recording.skipped_periods(reference_range + clock).nan_to_num(0)
+    skipped_phase = Responses(recording.scene).centre * skipped_length
     return replace(
         estimate,
-        clock_offset=estimate.clock_offset + skipped / SPEED_OF_LIGHT,
-        phase_offset=wrap(estimate.phase_offset + turn),
-        stripe_phase_offsets=wrap(estimate.stripe_phase_offsets + turn[:, None]),
+        clock_offset=estimate.clock_offset + skipped_length / SPEED_OF_LIGHT,
+        phase_offset=wrap(estimate.phase_offset + skipped_phase),
+        stripe_phase_offsets=wrap(estimate.stripe_phase_offsets + skipped_phase[:, None]),
     )

@@ -1,214 +1,194 @@
-"""Calibrating arrays: the coherent cost at known positions, with the scene's walls."""
+"""Calibrating arrays by maximum likelihood: the paper's coherent cost at known positions, with the scene's walls.
+
+    cost = Σ_b Σ_n (‖y‖² − ‖P y‖² + Im(g)² + min(Re g, 0)²) / σ_b²  +  Σ_nm log(1 + (cable_nm − mean_n)² / s²)
+
+Here y is a stripe's whitened snapshot with the `AntennaOffsets` taken out, P projects it onto the scene's paths, and
+σ² is the noise level. g is the line of sight's normalised gain, turned back by its path and φ, so it must be real and
+positive. The second sum is a Cauchy prior that keeps a stripe's cables together.
+
+This cost is of the samples themselves and not of measured delays and phases, so it is minimised by L-BFGS with
+automatic gradients. The antennas' amplitudes are fitted by turns with it.
+"""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrs._frontends.initializers.delay import DelayProfile, matched
 from torchrs._frontends.joint_fit import priors
 from torchrs._frontends.joint_fit.fit import free_fit
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.misfit import Leftover, MisfitTest
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.projection import Projection, correlate
-from torchrs._model.responses import delay_response, energy, phasor, power, wrap
-from torchrs._model.signal import SignalModel
-from torchrs._scene import extents
+from torchrs._model.responses import energy, phasor, power
+from torchrs._site.calibration.array_start import start_array_offsets
 from torchrs._site.calibration.band_response import MOST_GAIN
+from torchrs._site.calibration.offsets import AntennaOffsets, LearnedAntennas
 
-_GAIN_SPREAD = 0.3
-_PRIOR_SAMPLES = 50  # so that chance alone moves a weight by under a tenth
-_SETTLED = 0.02  # in log-likelihood: a step that gains less has moved all unknowns together by a fifth of a deviation
-_CABLE_SPREAD = 1.0  # m: how much a stripe's cables are expected to differ, where the data does not say
-
-
-def learn_arrays(band: Band, observation: Observation, position: Tensor) -> tuple["Offsets", dict[str, Any]]:
-    unknowns = _first_guess(band, observation, position)
-    gains = torch.ones_like(unknowns.phases)
-    for last in (False, False, False, False, True):  # each round has a better noise level, too
-        fit = _Fit(band, replace(observation, y=observation.y / gains[..., None]), position, unknowns)
-        fit.optimise()
-        gains = gains if last else fit.antenna_gains(gains)
-    return unknowns, {"gains": gains, "residuals": fit.antenna_residuals(), **fit.quality()}
+_GAIN_ROUNDS = 4  # of the offsets and then the amplitudes. Chosen: each costs a whole fit, and betters the noise level.
+_LOG_GAIN_STD = 0.3  # nepers, or 2.6 dB. Chosen: a wider prior follows multipath, and a narrower one hides real gains.
+_CABLE_STD = 1.0  # m, s above. Chosen wide: it only holds cables together of which the data say nothing.
+_PRIOR_SAMPLES = 50  # at the noise level, so that noise alone moves an antenna's weight by under a tenth
+# In log-likelihood. A step that gains less has moved all unknowns together by a fifth of a standard deviation.
+_CONVERGED = 0.02
+_MOST_ITERATIONS = 150  # of L-BFGS. Chosen: it only bounds the time of a fit that does not converge.
+_HISTORY = 30  # steps that L-BFGS remembers. Chosen: more cost time in each step, and fewer need more steps.
+_FIRST_RESIDUAL_SHARE = 0.1  # of a snapshot's energy. It only starts the noise level, which is then fitted.
+_LEAST_BANDWIDTH = 0.01  # rad/m, root mean square: a guard against dividing by zero on a single tone
 
 
-@dataclass
-class Offsets:
-    """Delays are in metres, and phases refer to the band's centre."""
-
-    phases: Tensor  # [N, M]
-    delays: Tensor  # [N, M]
-    offsets: Tensor  # [B, 1]: the snapshots' phase offsets, or [B, N] where the stripes share none
-    clocks: Tensor  # likewise
-
-    def hardware(self, model: SignalModel, true_clocks: Tensor, true_offsets: Tensor) -> tuple[Tensor, Tensor]:
-        """Phases at the carrier, and delays. What all antennas share follows the truth, where that is not NaN."""
-        centre = model.responses.centre
-        turn = 2 * math.pi / extents.period(model.scene)
-        shift = (wrap((self.clocks[:, 0] - true_clocks) * turn) / turn).nanmedian()
-        delays = self.delays + (shift if shift.isfinite() else -self.delays.mean())
-        if model.scene.sync == "none":
-            delays = self.delays - self.delays.mean(1, keepdim=True)
-        phases = self.phases + centre * delays
-        # A clock that is a period off gives the same snapshot, but for this phase.
-        skipped = (self.clocks[:, 0] - shift - true_clocks).mul(turn / (2 * math.pi)).round() * (2 * math.pi / turn)
-        rest = self.offsets[:, 0] + centre * true_clocks - model.responses.centred[0] * skipped - true_offsets
-        common = phasor(rest[rest.isfinite()]).sum().angle() if rest.isfinite().any() else -phasor(phases).sum().angle()
-        return wrap(phases + common), delays
+def learn_arrays(band: Band, observation: Observation, position: Tensor) -> LearnedAntennas:
+    """Each antenna's phase, cable, amplitude and residual power, from snapshots at the known `position` [B, 3] m."""
+    offsets = start_array_offsets(band, observation, position)
+    gains = torch.ones_like(offsets.phases)
+    for round_number in range(_GAIN_ROUNDS + 1):
+        levelled = replace(observation, y=observation.y / gains[..., None])
+        cost = _CoherentCost(band, levelled, position, offsets)
+        offsets = cost.minimised(offsets)
+        if round_number < _GAIN_ROUNDS:
+            gains = cost.improved_gains(offsets, gains)
+    attributes = {"gains": gains, "residuals": cost.residual_powers(offsets), **cost.quality(offsets)}
+    return LearnedAntennas(offsets, attributes)
 
 
-def _first_guess(band: Band, observation: Observation, position: Tensor) -> Offsets:
-    """From the lines of sight alone: delay-profile peaks, then the best rank-one fit of their phases."""
-    model = band.model
-    (y, pilots) = band.for_search(observation)
-    rays = model.geometry.rays(position)
-    profile = DelayProfile(model)
-    ranges = rays.length[..., 0]
-    wavenumbers = model.responses.centred
-    turn = 2 * math.pi / profile.period
-    late = (profile.per_stripe(y, pilots) - ranges) * turn  # a snapshot's clock plus a stripe's cable
-    late = late.masked_fill(observation.weight.sum(-1) == 0, math.nan)
-    cables = _circular_median(late - late[:, energy(y, 2).sum(0).argmax(), None], 0)
-    clocks = _circular_median(late - cables, 1) / turn
-    if model.scene.sync == "none":
-        cables = 0 * cables
-        clocks = late.nan_to_num(0) / turn
+class _LinkCosts(NamedTuple):
+    """The fit of each stripe in each snapshot, [B, N]."""
 
-    def aligned(delays: Tensor) -> Tensor:
-        return matched(y, pilots) * delay_response(-(ranges + clocks)[..., None] - delays, wavenumbers, y.dtype)
-
-    shared = (cables / turn).T.repeat(1, y.shape[2])
-    each = aligned(shared).flatten(1, 2).transpose(0, 1)[:, None]
-    own = shared + profile.per_stripe(each, torch.ones_like(pilots)).view_as(shared)
-    # An antenna gets a delay of its own only where its stripe's is plainly wrong for it.
-    strength = [power(aligned(delays).sum(-1)).sum(0) for delays in (own, shared)]
-    delays = torch.where(strength[0] > 1.5 * strength[1], own, shared)
-
-    direct = model.steering(rays, y.dtype)[:, :, 0] * phasor(-band.wavenumber * ranges)[..., None]
-    gains = aligned(delays).sum(-1) * direct.conj()
-    gains = gains / (energy(gains, 1)[..., None] + 1e-30) ** 0.25
-    groups = gains.flatten(1)[None] if model.scene.sync == "phase" else gains.transpose(0, 1)
-    left, _, right = torch.linalg.svd(groups, full_matrices=False)
-    return Offsets(right[:, 0].angle().view_as(delays), delays, left[..., 0].angle().T.contiguous(), clocks)
+    residual_energy: Tensor  # the bracket of the cost
+    direct_gain: Tensor  # g
 
 
-def _circular_median(angles: Tensor, axis: int) -> Tensor:
-    """It skips NaN, and keeps the axis."""
-    middle = phasor(angles).nan_to_num(0).sum(axis, keepdim=True).angle()
-    return middle + wrap(angles - middle).nanmedian(axis, keepdim=True).values.nan_to_num(0)
+class _CoherentCost:
+    """The cost as a function of the offsets. The paths' responses and the noise level stay as they are at `start`."""
 
-
-class _Fit:
-    """The coherent cost at known positions. The paths' responses stay fixed, and the snapshots turn."""
-
-    def __init__(self, band: Band, observation: Observation, position: Tensor, unknowns: Offsets) -> None:
+    def __init__(self, band: Band, observation: Observation, position: Tensor, start: AntennaOffsets) -> None:
         self.band = band
         self.observation = observation
-        self.unknowns = unknowns
         self.ranges = band.model.geometry.ranges(position)
         self.energy = energy(observation.y, 2)
-        frame = self._frame(unknowns)
-        x = band.unknowns.vector(position, unknowns.clocks[:, 0])
+        frame = self._frame(start)
+        x = band.unknowns.vector(position, start.clocks[:, 0])
         if band.unknowns.width:
-            band.unknowns.offsets(x)[..., 0] = unknowns.clocks - unknowns.clocks[:, :1]
+            band.unknowns.offsets(x)[..., 0] = start.clocks - start.clocks[:, :1]
         shares = priors.expected_shares(band, position)
-        paths = band.model.geometry.fixed_paths
-        residual = 0.1 * frame.inside.sum(-1)
-        for _ in range(2):
-            self.noise = priors.noise_level(band, frame, residual, paths)
+        residual_energy = _FIRST_RESIDUAL_SHARE * frame.inside.sum(-1)
+        for _ in range(2):  # the noise level sets the paths' ridges, and what the paths leave sets the noise level
+            self.noise = priors.noise_level(band, frame, residual_energy, band.model.geometry.fixed_paths)
             self.paths: Projection = free_fit(band, priors.pose(band, frame, x, self.noise, shares), x)
-            residual = energy(self.paths.residual(frame.data), 3)
+            residual_energy = energy(self.paths.residual(frame.data), 3)
         self.spectra = self.paths.spectra @ band.basis(observation, self.ranges)[0].mT  # [B, N, P, K]: uncompressed
 
-    def _observation(self, unknowns: Offsets) -> Observation:
-        turn = unknowns.delays[..., None] * self.band.model.responses.centred - unknowns.phases[..., None]
-        return replace(self.observation, y=self.observation.y * phasor(turn))
+    def _corrected(self, offsets: AntennaOffsets) -> Observation:
+        """The snapshots without the antennas' phases and cables."""
+        phase = offsets.cables[..., None] * self.band.model.responses.centred - offsets.phases[..., None]
+        return replace(self.observation, y=self.observation.y * phasor(phase))
 
-    def _frame(self, unknowns: Offsets) -> Frame:
-        return self.band.frame(self._observation(unknowns), self.ranges + unknowns.clocks)
+    def _frame(self, offsets: AntennaOffsets) -> Frame:
+        return self.band.frame(self._corrected(offsets), self.ranges + offsets.clocks)
 
-    def _terms(self, unknowns: Offsets) -> tuple[Tensor, Tensor]:
-        """The energy [B, N] that a coherent fit leaves, and the normalised LoS gains [B, N]."""
-        white = self.band.whiten(self._observation(unknowns), self.ranges + unknowns.clocks)
-        paths = self.paths
-        coordinates = paths.unmix @ correlate(white, paths.steering, self.spectra)
-        direct = paths.unmix[..., :1]
+    def _link_costs(self, offsets: AntennaOffsets) -> _LinkCosts:
+        """The energy that a coherent fit leaves of each link, and its line of sight's gain."""
+        white = self.band.whiten(self._corrected(offsets), self.ranges + offsets.clocks)
+        coordinates = self.paths.unmix @ correlate(white, self.paths.steering, self.spectra)
+        direct = self.paths.unmix[..., :1]
         gain = (direct.mH @ coordinates)[..., 0, 0] / energy(direct, 2).sqrt()
-        gain = gain * phasor(self.band.wavenumber * self.ranges - unknowns.offsets)
+        gain = gain * phasor(self.band.wavenumber * self.ranges - offsets.ue_phases)
         penalty = gain.imag.square() + gain.real.clamp_max(0).square()
-        whole = self.energy if self.band.model.disturbance.white else energy(white, 2)  # only whitening feels a turn
-        return whole - energy(coordinates, 2) + penalty, gain
+        # Offsets change a snapshot's energy only by way of the whitening.
+        total_energy = self.energy if self.band.model.disturbance.white else energy(white, 2)
+        return _LinkCosts(total_energy - energy(coordinates, 2) + penalty, gain)
 
-    def _scales(self) -> list[Tensor]:
-        """Each unknown's standard deviation, if all others were known. In those units the cost is about round."""
+    def _cost(self, offsets: AntennaOffsets) -> Tensor:
+        """The cost of the module's equation."""
+        unevenness = (offsets.cables - offsets.cables.mean(1, keepdim=True)) / _CABLE_STD
+        misfit = (self._link_costs(offsets).residual_energy.sum(-1) / self.noise).sum()
+        return misfit + unevenness.square().log1p().sum()
+
+    def _conditional_stds(self, offsets: AntennaOffsets) -> AntennaOffsets:
+        """Each unknown's standard deviation if all others were known.
+
+        A phase has the variance 1 / (2 SNR), and a delay that over the band's mean square wavenumber.
+        """
         fitted = (self.paths.steering * self.paths.gains()).mT @ self.paths.spectra
-        snr = 2 * energy(fitted, 1) / self.noise[:, None, None]  # [B, N, M]
-        spread = float(self.band.model.responses.centred.square().mean().sqrt().clamp_min(0.01))  # rad/m
-        antenna = snr.sum(0)
-        link = snr.sum(2)
-        phase, clock = (link.sum_to_size(value.shape) for value in (self.unknowns.offsets, self.unknowns.clocks))
-        return [
-            (own + 1).rsqrt() / unit for own, unit in ((antenna, 1), (antenna, spread), (phase, 1), (clock, spread))
-        ]
-
-    def optimise(self) -> None:
-        start = list(vars(self.unknowns).values())
-        scales = self._scales()
-        steps = [torch.zeros_like(value, requires_grad=True) for value in start]
-        optimiser = torch.optim.LBFGS(
-            steps, max_iter=150, history_size=30, tolerance_change=_SETTLED, line_search_fn="strong_wolfe"
+        information = 2 * energy(fitted, 1) / self.noise[:, None, None]  # [B, N, M] rad⁻²
+        bandwidth = float(self.band.model.responses.centred.square().mean().sqrt().clamp_min(_LEAST_BANDWIDTH))
+        antenna_std = (information.sum(0) + 1).rsqrt()
+        by_link = information.sum(2)
+        return AntennaOffsets(
+            phases=antenna_std,
+            cables=antenna_std / bandwidth,
+            ue_phases=(by_link.sum_to_size(offsets.ue_phases.shape) + 1).rsqrt(),
+            clocks=(by_link.sum_to_size(offsets.clocks.shape) + 1).rsqrt() / bandwidth,
         )
 
-        def moved() -> Offsets:
-            return Offsets(*(value + scale * step for value, scale, step in zip(start, scales, steps, strict=True)))
+    def minimised(self, start: AntennaOffsets) -> AntennaOffsets:
+        """The offsets at the cost's minimum. L-BFGS steps in standard deviations, in which the cost is about round."""
+        stds = self._conditional_stds(start)
+        steps = [torch.zeros_like(value, requires_grad=True) for value in start]
+        optimiser = torch.optim.LBFGS(
+            steps,
+            max_iter=_MOST_ITERATIONS,
+            history_size=_HISTORY,
+            tolerance_change=_CONVERGED,
+            line_search_fn="strong_wolfe",
+        )
 
-        def cost() -> Tensor:
+        def stepped() -> AntennaOffsets:
+            return AntennaOffsets(*(value + std * step for value, std, step in zip(start, stds, steps, strict=True)))
+
+        def cost_and_gradient() -> Tensor:
             optimiser.zero_grad()
-            unknowns = moved()
-            uneven = (unknowns.delays - unknowns.delays.mean(1, keepdim=True)) / _CABLE_SPREAD
-            total = (self._terms(unknowns)[0].sum(-1) / self.noise).sum() + uneven.square().log1p().sum()
-            total.backward()
-            return total.detach()
+            cost = self._cost(stepped())
+            cost.backward()
+            return cost.detach()
 
-        optimiser.step(cost)
+        optimiser.step(cost_and_gradient)
         with torch.no_grad():
-            vars(self.unknowns).update(vars(moved()))
+            return stepped()
 
-    def _residual(self) -> tuple[Frame, Tensor]:
-        frame = self._frame(self.unknowns)
+    def _residual(self, frame: Frame) -> Tensor:
+        """What the paths leave of the frame's data, [B, N, M, Q], with free gains."""
         paths = self.paths
         gains = paths.unmix.mH @ paths.unmix @ correlate(frame.data, paths.steering, paths.spectra)
-        return frame, paths.residual(frame.data, gains)
+        return paths.residual(frame.data, gains)
 
-    def antenna_residuals(self) -> Tensor:
-        """The power [N, M] that each antenna leaves, over the noise level. It starts from 1, as if by a few samples."""
-        frame, residual = self._residual()
-        dimensions = (frame.weight > 0).sum(0) * self.band.size
-        left = (energy(residual, 1) / self.noise[:, None, None]).sum(0)
-        return ((left + _PRIOR_SAMPLES) / (dimensions + _PRIOR_SAMPLES)).masked_fill(dimensions == 0, math.inf)
+    def residual_powers(self, offsets: AntennaOffsets) -> Tensor:
+        """The power [N, M] that each antenna leaves, over the noise level. It is infinite for one without samples."""
+        frame = self._frame(offsets)
+        sample_count = (frame.weight > 0).sum(0) * self.band.size
+        residual_energy = (energy(self._residual(frame), 1) / self.noise[:, None, None]).sum(0)
+        mean_power = (residual_energy + _PRIOR_SAMPLES) / (sample_count + _PRIOR_SAMPLES)
+        return mean_power.masked_fill(sample_count == 0, math.inf)
 
-    def antenna_gains(self, applied: Tensor) -> Tensor:
-        """One step on from the amplitudes [N, M] already taken out, held near 1 as far as noise leaves doubt."""
-        frame, residual = self._residual()
+    def improved_gains(self, offsets: AntennaOffsets, applied: Tensor) -> Tensor:
+        """The amplitudes [N, M], one Gauss-Newton step in their logarithm on from those that are already `applied`."""
+        frame = self._frame(offsets)
+        residual = self._residual(frame)
         fitted = frame.data - residual
         weight = 2 / self.noise[:, None, None]
-        information = (weight * energy(fitted, 1)).sum(0) + _GAIN_SPREAD**-2
-        gradient = (weight * (fitted.conj() * residual).real.sum(-1)).sum(0) - applied.log() / _GAIN_SPREAD**2
+        information = (weight * energy(fitted, 1)).sum(0) + _LOG_GAIN_STD**-2
+        gradient = (weight * (fitted.conj() * residual).real.sum(-1)).sum(0) - applied.log() / _LOG_GAIN_STD**2
         return (applied * (1 + gradient / information)).clamp(1 / MOST_GAIN, MOST_GAIN)
 
-    def quality(self) -> dict[str, Any]:
-        gain = self._terms(self.unknowns)[1]
-        (frame, residual) = self._residual()
-        dense = self.band.dense_multipath(frame, residual, self.paths.steering.shape[2])
-        snr = power(gain).sum(-1) / self.noise
-        left = Leftover(frame=frame, residual=residual, direct=self.paths.steering[:, :, 0], dense=dense, snr=snr)
-        found = MisfitTest(self.band.model)(self.band, self._observation(self.unknowns), left)
+    def quality(self, offsets: AntennaOffsets) -> dict[str, Any]:
+        """A `Calibration`'s `unexplained` and `phase_residual`. It is `poor` if most snapshots contradict the scene."""
+        gain = self._link_costs(offsets).direct_gain
+        frame = self._frame(offsets)
+        residual = self._residual(frame)
+        leftover = Leftover(
+            frame=frame,
+            residual=residual,
+            direct=self.paths.steering[:, :, 0],
+            dense=self.band.dense_multipath(frame, residual, self.paths.steering.shape[2]),
+            snr=power(gain).sum(-1) / self.noise,
+        )
+        misfit_test = MisfitTest(self.band.model)(self.band, self._corrected(offsets), leftover)
         phase_residual = ((power(gain) * gain.angle().square()).sum() / power(gain).sum()).sqrt()
         return {
-            "unexplained": float(found.unexplained.mean()),
-            "poor": bool(found.misfit.double().mean() > 0.5),
+            "unexplained": float(misfit_test.unexplained.mean()),
+            "poor": bool(misfit_test.misfit.double().mean() > 0.5),
             "phase_residual": float(phase_residual),
         }

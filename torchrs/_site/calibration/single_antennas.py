@@ -1,6 +1,13 @@
-"""Calibrating a site that has no float solution, on the model of `field`: z = gain · α h(p) + e."""
+"""Calibrating a site that has no float solution. Each of its A antennas gives one sample z in a snapshot.
+
+    z = g · α · h(p) + e
+
+This is the phase equation of `_site/model` with amplitudes: α = e^(jφ) is the snapshot's, and the complex gain g is the
+antenna's. `Field` gives the line of sight h, and the law v(p) that the variance of e follows.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,117 +15,81 @@ from torch import Tensor
 
 from torchrs._files.calibration import Calibration, hardware, shared_pattern
 from torchrs._frontends.initializers.field import Field, Samples
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.receiver.receiver import Receiver
 from torchrs._model import pattern
 from torchrs._model.responses import phasor, power
 from torchrs._model.signal import SignalModel
 from torchrs._scene import Scene
-from torchrs._site.held_out import count_spots
-from torchrs._site.least_squares import Array, Factor, jacobian, minimise, prior
+from torchrs._site.calibration.offsets import AntennaOffsets, LearnedAntennas
+from torchrs._site.least_squares import Array, Factor, minimise
+from torchrs._site.model import SCALAR, Block, BlockGroup, FreeBlocks
+from torchrs._site.offset_start import start_delays, start_phases
+from torchrs._site.spots import count_spots
 
-_ITERATIONS = 10
-_CONVERGED = 1e-4  # rad
-_PRIOR_SNAPSHOTS = 3.0  # an antenna's gain and residual start from the site's, with the weight of this many snapshots
-# Of each coefficient. Multipath that neighbouring spots share passes for a pattern, so more extrapolates badly.
-_PATTERN_SPREAD = 0.08
-_PATTERN_ROUNDS = 4
-_PATTERN_SPOTS = 16  # from fewer, the pattern cannot be told from the antennas' own gains
+_MOST_ITERATIONS = 10  # Chosen: it only bounds the time of a fit that does not converge.
+_CONVERGED = 1e-4  # rad, of the largest step in φ. Chosen far below any phase's noise.
+# An antenna's variance starts from the site's, with the weight of this many snapshots. Chosen: with fewer, an antenna
+# that fits a few snapshots by luck outweighs the rest, and with more, a bad antenna shows later.
+_PRIOR_SNAPSHOTS = 3.0
+_LEAST_VARIANCE = 1e-6  # of the samples' power: a guard against dividing by zero, for a fit that leaves nothing
+# The prior of each of the pattern's coefficients. Chosen: multipath that neighbouring spots share passes for a
+# pattern, so a wider one extrapolates badly.
+_PATTERN_STD = 0.08
+_PATTERN_ROUNDS = 4  # of the gains and then the pattern. Chosen: each costs a whole fit of the gains.
+_FEWEST_PATTERN_SPOTS = 16  # Chosen: from fewer, the pattern cannot be told from the antennas' gains.
 
 
 @dataclass
 class AntennaFit:
+    """The gains of A antennas, and what they leave of B snapshots."""
+
     position: Tensor  # [B, 3] m
-    gain: Tensor  # [A], complex; NaN for an antenna that never reported
-    variance: Tensor  # [A]: of e / (gain · α), over v
-    residual: Tensor  # [B, A]: e / (gain · α · √v), zero where missing
-    common: Tensor  # [B]: α
-    unexplained: float
-    phase_residual: float
+    gain: Tensor  # g, complex [A]; NaN for an antenna that never reported
+    variance: Tensor  # [A]: of e / (g α), over v
+    residual: Tensor  # [B, A]: e / (g α √v), zero where missing
+    ue_phasor: Tensor  # α, [B]
+    unexplained: float  # the share of the weighted energy that is left
+    phase_residual: float  # rad, root mean square
 
 
-def fit_antennas(field: Field, samples: Samples, position: Tensor) -> AntennaFit:
-    """Weighted least squares for the antennas' gains and the snapshots' phases, with each antenna's variance."""
-    direct, law = field.direct(position)
-    live = samples.weight > 0
-    count = live.sum(0)
-    # Each snapshot comes in a scale of its own. Give it the energy that its ranges predict.
-    z = samples.value / law.sqrt()
-    h = live * direct / law.sqrt()
-    z = z * (power(h).sum(-1) / power(z).sum(-1)).sqrt()[:, None]
-    snapshots, antennas = z.shape
+def learn_single_antennas(band: Band, observation: Observation, position: Tensor) -> LearnedAntennas:
+    """Each antenna's gain, cable and variance, and their shared pattern, at the known `position` [B, 3] m."""
+    field = Field(band.unknowns)
+    y, pilots = band.for_search(observation)
+    samples = field.samples(y, pilots, observation.weight)
+    field.pattern = _learn_pattern(field, samples, position)
+    fit = fit_antennas(field, samples, position)
+    excess = samples.delay - field.distances(position) * field.has_delays
+    clocks, cables = start_delays(excess.masked_fill(samples.weight == 0, torch.nan))
 
-    def gains(common: Tensor) -> tuple[Tensor, Tensor]:
-        model = common[:, None] * h
-        gain = (z * model.conj()).sum(0) / power(model).sum(0).clamp_min(1e-30)
-        left = power(z - gain * model).sum(0)
-        overall = left.sum() / (count - 1).clamp_min(0).sum().clamp_min(1) + 1e-6 * power(z).mean()
-        return gain, (left + _PRIOR_SNAPSHOTS * overall) / ((count - 1).clamp_min(0) + _PRIOR_SNAPSHOTS)
+    def by_stripe(values: Tensor, otherwise: float) -> Tensor:
+        """Values [A] as [N, M], with `otherwise` for antennas that are absent or never reported."""
+        table = values.new_full(band.model.shape[:2], otherwise)
+        reported = torch.where(fit.gain.isnan(), otherwise, values)
+        return table.flatten().index_copy(0, field.slots, reported).view_as(table)
 
-    def factors(common: Tensor, _: int) -> list[Factor]:
-        (gain, variance) = gains(common)
-        model = common[:, None] * h
-        size = snapshots + 2 * antennas
-        own = np.arange(snapshots)[:, None, None]
-        slot = snapshots + 2 * np.arange(antennas)[:, None]
-        miss, *slopes = (
-            torch.view_as_real(v).numpy() for v in (z - gain * model, 1j * gain * model, model, 1j * model)
-        )
-        precision = np.broadcast_to(2 / variance.numpy()[:, None], miss.shape)
-        fit = Factor(miss, jacobian(size, *zip((own, slot, slot + 1), slopes, strict=True)), precision)
-        return [fit, prior(np.zeros(size), np.full(size, np.pi))]  # a turn of all gains is a turn of all snapshots
-
-    def advance(common: Tensor, _: int, turns: Array, __: Array) -> tuple[Tensor, bool]:
-        return common * phasor(torch.from_numpy(turns)), abs(turns).max() < _CONVERGED
-
-    common = torch.linalg.svd((z * h.conj()).sgn(), full_matrices=False)[0][:, 0].sgn()
-    common = minimise(common, factors, advance, snapshots, _ITERATIONS)
-    gain, variance = gains(common)
-    fitted = common[:, None] * gain * h
-    # Noise can all but cancel a gain. Its size is then only known to its own standard error.
-    size = torch.maximum(gain.abs(), (variance / power(h).sum(0).clamp_min(1e-30)).sqrt())
-    gain = torch.where(count > 0, size * phasor(gain.angle()), torch.nan)
-    weight = power(fitted) / variance
-    return AntennaFit(
-        position=position,
-        gain=gain,
-        variance=variance / size.square(),
-        residual=((z - fitted) / (gain * common[:, None])).nan_to_num(0, 0, 0),
-        common=common,
-        unexplained=float((power(z - fitted) / variance).sum() / (power(z) / variance).sum()),
-        phase_residual=float(((weight * (z * fitted.conj()).angle().square()).sum() / weight.sum()).sqrt()),
+    offsets = AntennaOffsets(
+        phases=by_stripe(fit.gain.angle(), 0),
+        cables=by_stripe(cables.nan_to_num(0), 0),
+        ue_phases=fit.ue_phasor.angle()[:, None],
+        clocks=clocks[:, None],
     )
-
-
-def learn_pattern(field: Field, samples: Samples, position: Tensor) -> Tensor | None:
-    """The pattern's coefficients c, by turns with the gains: z / (gain · α h) − 1 = m(u) · c + e, with a prior."""
-    spots = count_spots(position.numpy(), field.model.scene.wavelength)
-    if spots < _PATTERN_SPOTS:
-        return None
-    plain, law = field.direct(position)
-    design = ((samples.weight > 0) * plain / law.sqrt())[..., None] * pattern.monomials(field.directions(position))
-    field.pattern = coefficients = design.new_zeros(pattern.TERMS)
-    for _ in range(_PATTERN_ROUNDS):
-        fit = fit_antennas(field, samples, position)
-        # Rows at one spot repeat its multipath, so they count as one.
-        root = (fit.variance * len(position) / spots).rsqrt().nan_to_num(0, 0)
-        own = (samples.weight > 0) * field.direct(position)[0] / law.sqrt() * root
-        slopes = _beyond(_beyond(design * root[:, None], own, 0), own, 1).flatten(0, 1)
-        normal = slopes.mH @ slopes + torch.eye(pattern.TERMS) / _PATTERN_SPREAD**2
-        gradient = slopes.mH @ (fit.residual * root).flatten() - coefficients / _PATTERN_SPREAD**2
-        field.pattern = coefficients = coefficients + torch.linalg.solve(normal, gradient)
-    return coefficients
-
-
-def _beyond(slopes: Tensor, model: Tensor, axis: int) -> Tensor:
-    """Slopes [B, A, P] without what a free factor on the model [B, A] takes up, one for each line along `axis`."""
-    unit = torch.nn.functional.normalize(model, dim=axis)[..., None]
-    return slopes - unit * (unit.conj() * slopes).sum(axis, keepdim=True)
+    attributes = {
+        "gains": by_stripe(fit.gain.abs() / fit.gain.abs().nanmedian(), 1),
+        "residuals": by_stripe(fit.variance, torch.inf),
+        "pattern": field.pattern,
+        "unexplained": fit.unexplained,
+        "phase_residual": fit.phase_residual,
+    }
+    return LearnedAntennas(offsets, attributes)
 
 
 def refit_antennas(
     scene: Scene, calibration: Calibration | None, y: Tensor, pilots: Tensor | None, position: Tensor
 ) -> AntennaFit:
-    """What a calibration leaves in the valid ones of the snapshots at `position` [B, 3]. It runs on the CPU."""
+    """What a calibration leaves in the valid ones of the snapshots at `position` [B, 3] m. It runs on the CPU."""
     receiver = Receiver(SignalModel(scene), torch.complex128, *hardware(calibration, scene, True))
     band, observation, rows = receiver(y.cpu(), pilots)
     field = Field(band.unknowns, pattern=shared_pattern(calibration))
@@ -128,8 +99,115 @@ def refit_antennas(
     return fit_antennas(field, samples, position[rows])
 
 
-def cable_delays(field: Field, samples: Samples, position: Tensor) -> tuple[Tensor, Tensor]:
-    """Each antenna's delay [A] and each snapshot's clock [B] in metres, by median polish."""
-    late = (samples.delay - field.distances(position) * field.has_delays).masked_fill(samples.weight == 0, torch.nan)
-    clocks = late.nanmedian(1).values
-    return (late - clocks[:, None]).nanmedian(0).values.nan_to_num(0), clocks
+def fit_antennas(field: Field, samples: Samples, position: Tensor) -> AntennaFit:
+    """Weighted least squares for the antennas' gains and the snapshots' phases, with each antenna's variance."""
+    problem = _GainProblem(field, samples, position)
+    z = problem.z
+    h = problem.h
+    start = start_phases((z * h.conj()).sgn(), with_self_products=True).snapshots.sgn()
+    ue_phasor = minimise(start, problem.factors, problem.advance, problem.free.local_count, _MOST_ITERATIONS)
+    gain, variance = problem.best_gains(ue_phasor)
+    fitted = ue_phasor[:, None] * gain * h
+    # Noise can all but cancel a gain. Its amplitude is then only known to its standard error.
+    standard_error = (variance / power(h).sum(0).clamp_min(1e-30)).sqrt()
+    amplitude = torch.maximum(gain.abs(), standard_error)
+    gain = torch.where(problem.sample_counts > 0, amplitude * phasor(gain.angle()), torch.nan)
+    snr = power(fitted) / variance
+    phase_error = (z * fitted.conj()).angle()
+    return AntennaFit(
+        position=position,
+        gain=gain,
+        variance=variance / amplitude.square(),
+        residual=((z - fitted) / (gain * ue_phasor[:, None])).nan_to_num(0, 0, 0),
+        ue_phasor=ue_phasor,
+        unexplained=float((power(z - fitted) / variance).sum() / (power(z) / variance).sum()),
+        phase_residual=float(((snr * phase_error.square()).sum() / snr.sum()).sqrt()),
+    )
+
+
+class _AntennaGains(NamedTuple):
+    """Of each antenna, [A]."""
+
+    gain: Tensor  # g
+    variance: Tensor  # of e, over v
+
+
+class _GainProblem:
+    """The model with z and h divided by √v. Its parameters are α [B], from which the gains follow in closed form."""
+
+    def __init__(self, field: Field, samples: Samples, position: Tensor) -> None:
+        direct, variance_law = field.direct(position)
+        is_live = samples.weight > 0
+        self.sample_counts = is_live.sum(0)
+        self.h = is_live * direct / variance_law.sqrt()
+        # Each snapshot comes in a scale of its own. It gets the energy that its ranges predict.
+        z = samples.value / variance_law.sqrt()
+        self.z = z * (power(self.h).sum(-1) / power(z).sum(-1)).sqrt()[:, None]
+        snapshots, antennas = z.shape
+        self.free = FreeBlocks(BlockGroup(snapshots, {Block.UE_PHASE: SCALAR}), BlockGroup(antennas, {Block.GAIN: 2}))
+        # The measurements are [B, A, 2], for the samples' real and imaginary parts.
+        self._members = {Block.UE_PHASE: np.arange(snapshots)[:, None, None], Block.GAIN: np.arange(antennas)[:, None]}
+
+    def best_gains(self, ue_phasor: Tensor) -> _AntennaGains:
+        """g = Σ z (α h)* / Σ |h|², and the variance of what that leaves."""
+        response = ue_phasor[:, None] * self.h
+        gain = (self.z * response.conj()).sum(0) / power(response).sum(0).clamp_min(1e-30)
+        residual_energy = power(self.z - gain * response).sum(0)
+        dof = (self.sample_counts - 1).clamp_min(0)
+        site_variance = residual_energy.sum() / dof.sum().clamp_min(1) + _LEAST_VARIANCE * power(self.z).mean()
+        return _AntennaGains(gain, (residual_energy + _PRIOR_SNAPSHOTS * site_variance) / (dof + _PRIOR_SNAPSHOTS))
+
+    def factors(self, ue_phasor: Tensor, _: int) -> list[Factor]:
+        """The samples, and a wide prior. That settles the phase which all gains could trade with all snapshots."""
+        gain, variance = self.best_gains(ue_phasor)
+        response = ue_phasor[:, None] * self.h
+        residual = _parts(self.z - gain * response)
+        derivatives = {
+            Block.UE_PHASE: _parts(1j * gain * response),
+            Block.GAIN: np.stack([_parts(response), _parts(1j * response)], -1),
+        }
+        precision = np.broadcast_to(2 / variance.numpy()[:, None], residual.shape)
+        samples = Factor(residual, self.free.jacobian(derivatives, self._members), precision)
+        return [samples, self.free.prior({}, {}, default_std=np.pi)]
+
+    def advance(self, ue_phasor: Tensor, _: int, step: Array) -> tuple[Tensor, bool]:
+        """α after a step, and whether the fit has converged."""
+        phase_step = step[self.free.columns[Block.UE_PHASE]]
+        return ue_phasor * phasor(torch.from_numpy(phase_step)), abs(phase_step).max() < _CONVERGED
+
+
+def _parts(values: Tensor) -> Array:
+    return torch.view_as_real(values).numpy()
+
+
+def _learn_pattern(field: Field, samples: Samples, position: Tensor) -> Tensor | None:
+    """The coefficients c of the pattern that all antennas share, or None from too few spots. It sets `field.pattern`.
+
+    With the monomials m(u) of the direction, h becomes h · (1 + m(u) · c). So what the gains leave is linear in a step
+    of c, which is fitted by ridge regression, by turns with the gains.
+    """
+    spots = count_spots(position.numpy(), field.model.scene.wavelength)
+    if spots < _FEWEST_PATTERN_SPOTS:
+        return None
+    is_live = samples.weight > 0
+    isotropic, variance_law = field.direct(position)
+    design = (is_live * isotropic / variance_law.sqrt())[..., None] * pattern.monomials(field.directions(position))
+    coefficients = design.new_zeros(pattern.TERMS)
+    for _ in range(_PATTERN_ROUNDS):
+        field.pattern = coefficients
+        fit = fit_antennas(field, samples, position)
+        # Rows at one spot repeat its multipath, so they count as one.
+        whitening = (fit.variance * len(position) / spots).rsqrt().nan_to_num(0, 0)
+        response = is_live * field.direct(position)[0] / variance_law.sqrt() * whitening
+        beyond_gains = _without_free_factor(design * whitening[:, None], response, 0)
+        jacobian = _without_free_factor(beyond_gains, response, 1).flatten(0, 1)
+        information = jacobian.mH @ jacobian + torch.eye(pattern.TERMS) / _PATTERN_STD**2
+        gradient = jacobian.mH @ (fit.residual * whitening).flatten() - coefficients / _PATTERN_STD**2
+        coefficients = coefficients + torch.linalg.solve(information, gradient)
+    return coefficients
+
+
+def _without_free_factor(jacobian: Tensor, response: Tensor, axis: int) -> Tensor:
+    """A `jacobian` [B, A, P] less what a free factor on the `response` [B, A] absorbs, on each line along `axis`."""
+    unit = torch.nn.functional.normalize(response, dim=axis)[..., None]
+    return jacobian - unit * (unit.conj() * jacobian).sum(axis, keepdim=True)

@@ -1,7 +1,8 @@
-"""Faults within an array, which show without the UE's position: phases that jump or are off, and wrong orders."""
+"""Single antennas whose phases jump or are off.
 
-import itertools
-from collections.abc import Iterator
+Baseline i of an array runs from antenna i to i + 1. Two equal baselines see the same phase of a plane wave, so the
+difference of their phases, the bend, is constant wherever the UE is. A clock divider's jump adds a multiple of π / 2.
+"""
 
 import numpy as np
 import torch
@@ -13,138 +14,109 @@ from torchrs._model.signal import SignalModel
 from torchrs._positioning.estimate import Estimate
 from torchrs._scene import Scene, layout
 from torchrs._site.calibration.single_antennas import refit_antennas
-from torchrs._site.check.findings import FEWEST_PLACES, MATERIAL_PHASE, Finding, finding
+from torchrs._site.check import causes
+from torchrs._site.check.findings import FEWEST_PLACES, MATERIAL_PHASE, Fault
 
-_FAR = 1.1  # rad: most of a quarter turn
-_CLEAN = 0.6  # of the usual correlation of two neighbours: below it, their phase is an echo's or the noise's
+_Bend = tuple[int, int]  # two equal baselines
+
+_EQUAL_BASELINES = 1 / 50  # wavelengths by which they may differ. Their phases then differ by 0.13 rad at most.
+# Of the usual correlation of two neighbours. Chosen: below it, their phase is an echo's or the noise's.
+_CLEAN = 0.6
+_JUMPED = 1.1  # rad from the usual bend. Chosen as most of π / 2, so that noise seldom reaches it.
+# Jumps, and their share of the snapshots. Chosen: fewer may be wild rows, and harm little.
 _FEWEST_JUMPS = 5
-_LEAST_SHARE = 0.03
+_LEAST_JUMP_SHARE = 0.03  # of the snapshots
 _ON_QUARTERS = 0.55  # the mean of cos(4 · bend): 0 for any other cause, and this for 0.27 rad of noise
-_PLACES = 384
-_LINKS = 96  # that an array's beams point at, and that an order is scored on
-_MOST_SWAPPED = 16  # antennas. Of a larger array, only the regular orders are tried.
-_HALVED = 0.6  # of what the best beam leaves, at most, after a new order
+_SIGNIFICANT_QUARTERS = 3.8  # standard deviations of that mean. Chosen high, as every bend of a site is tested.
+
+_FEWEST_CELLS = 3 * FEWEST_PLACES  # of λ/2 with a confident estimate. Chosen: single antennas hear all the multipath.
+_MATERIAL_ANTENNA_PHASE = 4 * MATERIAL_PHASE  # rad. Chosen wider than an array's, for the same reason.
+_SIGNIFICANT_PHASE = 5  # standard errors. Chosen high, as every antenna is tested.
 
 
-def phase_jumps(model: SignalModel, y: Tensor) -> list[Finding]:
-    """Two equal baselines see one phase, so the bend between them is constant. A jump turns it by quarter turns."""
+def phase_jumps(model: SignalModel, y: Tensor) -> list[Fault]:
+    """The stripes in channels [B, N, M, K] at which some bend often jumps by multiples of π / 2."""
     if y.shape[2] < 3:
         return []
-    found = []
-    products = (y[:, :, 1:] * y[:, :, :-1].conj()).sum(-1)
-    level = power(y).sum(-1).sqrt()
-    coherence = (products.abs() / (level[..., 1:] * level[..., :-1])).nan_to_num(0)
-    clean = coherence > _CLEAN * coherence.masked_fill(coherence == 0, torch.nan).nanquantile(0.75)
-    for n, mount in enumerate(layout.mounts(model.scene)):
-        pairs = _equal_baselines(torch.tensor(mount.offsets), model.scene.wavelength)
-        shares = {
-            (i, j): _jumping((products[:, n, j] * products[:, n, i].conj())[clean[:, n, i] & clean[:, n, j]].sgn())
-            for i, j in pairs
-        }
-        if any(shares.values()):
-            found.append(_jump_finding(n, shares))
-    return found
+    baselines = (y[:, :, 1:] * y[:, :, :-1].conj()).sum(-1)  # [B, N, M − 1]
+    amplitude = power(y).sum(-1).sqrt()
+    coherence = (baselines.abs() / (amplitude[..., 1:] * amplitude[..., :-1])).nan_to_num(0)
+    usual_coherence = coherence.masked_fill(coherence == 0, torch.nan).nanquantile(0.75)
+    is_clean = coherence > _CLEAN * usual_coherence
+    faults = []
+    for stripe, mount in enumerate(layout.mounts(model.scene)):
+        jump_shares = {}
+        for first, second in _bends(torch.tensor(mount.offsets), model.scene.wavelength):
+            phasors = baselines[:, stripe, second] * baselines[:, stripe, first].conj()
+            are_clean = is_clean[:, stripe, first] & is_clean[:, stripe, second]
+            jump_shares[first, second] = _jump_share(phasors[are_clean].sgn())
+        if any(jump_shares.values()):
+            antenna = _jumping_antenna(jump_shares)
+            faults.append(causes.antenna_phase_jumps(stripe=stripe, antenna=antenna, share=max(jump_shares.values())))
+    return faults
 
 
-def _equal_baselines(offsets: Tensor, wavelength: float) -> list[tuple[int, int]]:
-    """Baseline i runs from antenna i to i + 1. Each is paired with the next one like it."""
-    steps = offsets.diff(dim=0)
-    later = (torch.cdist(steps, steps) < wavelength / 50).triu(1)
-    return [(i, int(row.byte().argmax())) for i, row in enumerate(later) if row.any()]
+def _bends(antennas: Tensor, wavelength: float) -> list[_Bend]:
+    """Each baseline of an array with its `antennas` at [M, 3] m, paired with the next one that equals it."""
+    baselines = antennas.diff(dim=0)
+    is_later_equal = (torch.cdist(baselines, baselines) < _EQUAL_BASELINES * wavelength).triu(1)
+    return [(first, int(row.byte().argmax())) for first, row in enumerate(is_later_equal) if row.any()]
 
 
-def _jumping(bends: Tensor) -> float:
-    """The share of the unit phasors [B] that lie whole quarter turns from the usual one, or 0 if chance explains it."""
-    if len(bends) <= _FEWEST_JUMPS:
+def _jump_share(phasors: Tensor) -> float:
+    """The share of a bend's unit `phasors` [B] that lie multiples of π / 2 from the usual one, or 0 if that is unsure.
+
+    A phasor's fourth power is the same before and after such a jump.
+    """
+    if len(phasors) <= _FEWEST_JUMPS:
         return 0.0
-    bends = bends * bends.pow(4).sum().pow(-0.25).sgn()
-    usual = max((1, 1j, -1, -1j), key=lambda turn: float((bends / turn).real.sum()))
-    far = bends[(bends / usual).angle().abs() > _FAR]
-    often = len(far) >= max(_FEWEST_JUMPS, _LEAST_SHARE * len(bends))
-    # By chance, the mean of n cosines has a deviation of 1 / √(2 n).
-    sure = often and far.pow(4).real.mean() > max(_ON_QUARTERS, 3.8 / (2 * len(far)) ** 0.5)
-    # The tail of wide noise also lies near a quarter turn, but then the other bends are not sharp.
-    sure = sure and bends.pow(4).real.mean() > _ON_QUARTERS / 2
-    return len(far) / len(bends) if sure else 0.0
+    on_axes = phasors * phasors.pow(4).sum().pow(-0.25).sgn()
+    usual = max((1, 1j, -1, -1j), key=lambda axis: float((on_axes / axis).real.sum()))
+    jumped = on_axes[(on_axes / usual).angle().abs() > _JUMPED]
+    if len(jumped) < max(_FEWEST_JUMPS, _LEAST_JUMP_SHARE * len(phasors)):
+        return 0.0
+    # The mean of n random cosines has the standard deviation 1 / √(2 n).
+    least = max(_ON_QUARTERS, _SIGNIFICANT_QUARTERS / (2 * len(jumped)) ** 0.5)
+    jumps_are_sharp = jumped.pow(4).real.mean() > least
+    # The tail of wide noise also lies near π / 2, but then the other phasors are not sharp.
+    all_are_sharp = on_axes.pow(4).real.mean() > _ON_QUARTERS / 2
+    return len(jumped) / len(phasors) if jumps_are_sharp and all_are_sharp else 0.0
 
 
-def _jump_finding(stripe: int, shares: dict[tuple[int, int], float]) -> Finding:
-    """One antenna is named if it alone ends a baseline of every bend that jumps, and of no quiet one but its middle."""
-    jumping = [{i, i + 1, j, j + 1} for (i, j), share in shares.items() if share]
-    quiet = [{i, i + 1} ^ {j, j + 1} for (i, j), share in shares.items() if not share]
-    suspects = set.intersection(*jumping).difference(*quiet)
-    if len(suspects) > 1:  # a half turn of a bend's middle antenna leaves that bend as it is
-        suspects &= set.union(*({i, i + 1} ^ {j, j + 1} for (i, j), share in shares.items() if share))
-    where = {"antenna": suspects.pop()} if len(suspects) == 1 else {}
-    which = f"Antenna {where['antenna']}" if where else "An antenna"
-    message = (
-        f"{which} of stripe {stripe} jumps by quarter or half turns in about {max(shares.values()):.0%} of the "
-        "snapshots, as a receive chain's clock divider makes it. Undo that with a reference signal, or zero it."
-    )
-    return finding("antenna_phase_jumps", message, stripe=stripe, **where)
+def _jumping_antenna(jump_shares: dict[_Bend, float]) -> int | None:
+    """The one antenna that is part of every bend that jumps and no outer one of a quiet bend, or None.
+
+    An antenna in the middle of a bend counts twice in it, so its jump by π leaves that bend as it is.
+    """
+
+    def antennas(bend: _Bend) -> set[int]:
+        return {bend[0], bend[0] + 1, bend[1], bend[1] + 1}
+
+    def outer_antennas(bend: _Bend) -> set[int]:
+        return {bend[0], bend[0] + 1} ^ {bend[1], bend[1] + 1}
+
+    jumping = [bend for bend, share in jump_shares.items() if share]
+    quiet = [bend for bend, share in jump_shares.items() if not share]
+    suspects = set.intersection(*map(antennas, jumping)).difference(*map(outer_antennas, quiet))
+    if len(suspects) > 1:
+        suspects &= set.union(*map(outer_antennas, jumping))
+    return suspects.pop() if len(suspects) == 1 else None
 
 
-def likelier_orders(model: SignalModel, y: Tensor) -> Iterator[tuple[list[int], list[int]]]:
-    """Stripes, and an order of their antennas in which one beam holds far more of the strongest path."""
-    counts = model.scene.antenna_counts
-    places = torch.quasirandom.SobolEngine(3).draw(_PLACES, dtype=torch.float64)
-    places = torch.lerp(model.region[0], model.region[1], places.to(model.device))
-    beams = model.steering(model.geometry.rays(places), y.dtype)[:, :, 0].cpu()
-    strongest = y @ y.mH
-    strongest = (strongest @ strongest).take_along_dim(power(y).sum(-1).argmax(-1)[..., None, None], -1)[..., 0].sgn()
-    for count in sorted(set(counts) - {1, 2}):
-        alike = [n for n, own in enumerate(counts) if own == count]
-        for stripes in [alike] + [[n] for n in alike] * (len(alike) > 1):
-            paths = strongest[:: max(1, len(y) * len(stripes) // _LINKS), stripes, :count].transpose(0, 1)
-            if order := _best_order(paths, beams[:, stripes, :count].permute(1, 2, 0).conj()):
-                yield stripes, order
-                if stripes is alike:
-                    break
-
-
-def _best_order(paths: Tensor, beams: Tensor) -> list[int] | None:
-    """Climb from the best regular order by swaps. `paths` are [S, B, M], and `beams` [S, M, G]."""
-    count = paths.shape[-1]
-
-    def left(order: list[int]) -> float:
-        held = power(paths[..., order] @ beams).amax(-1) / power(paths).sum(-1).square()
-        return 1 - float(held.nanmean())
-
-    before = left(list(range(count)))
-    order = min(_regular_orders(count), key=left)
-    while count <= _MOST_SWAPPED and left(step := min(_swaps(order), key=left)) < left(order) - 1e-3:
-        order = step
-    return order if left(order) < _HALVED * before else None
-
-
-def _regular_orders(count: int) -> Iterator[list[int]]:
-    """As it is, and for each grid: by columns, with every other row backwards, or with all rows or each row so."""
-    yield list(range(count))
-    for width in (width for width in range(2, count) if count % width == 0):
-        grid = torch.arange(count).view(-1, width)
-        snake = torch.where(torch.arange(len(grid))[:, None] % 2 == 1, grid.flip(1), grid)
-        yield from (order.flatten().tolist() for order in (grid.T, snake, grid.flip(0), grid.flip(1)))
-
-
-def _swaps(order: list[int]) -> Iterator[list[int]]:
-    for i, j in itertools.combinations(range(len(order)), 2):
-        yield [order[j] if m == i else order[i] if m == j else order[m] for m in range(len(order))]
-
-
-def antenna_phases(scene: Scene, calibration: Calibration | None, y: Tensor, estimate: Estimate) -> list[Finding]:
-    """For single antennas: calibrate anew at the confident estimates, and report those whose phase would change."""
-    sure = estimate.confidence > 0.5
-    position = estimate.position[sure]
-    if len((position / (scene.wavelength / 2)).round().unique(dim=0)) < 3 * FEWEST_PLACES:
+def antenna_phases(scene: Scene, calibration: Calibration | None, y: Tensor, estimate: Estimate) -> list[Fault]:
+    """The single antennas whose phase would change if they were calibrated anew, at the confident estimates."""
+    is_confident = estimate.confidence > 0.5
+    position = estimate.position[is_confident]
+    if len((position / (scene.wavelength / 2)).round().unique(dim=0)) < _FEWEST_CELLS:
         return []
-    fit = refit_antennas(scene, calibration, y[sure], None, position)
-    turn = wrap(fit.gain.angle() - fit.gain.nan_to_num(0).sum().angle())
-    antennas = torch.tensor(np.concatenate([mount.antennas for mount in layout.mounts(scene)]))
-    error = (fit.variance * (antennas - position.mean(0)).norm(dim=-1) / (2 * len(position))).sqrt()  # 1 / √(2 SNR)
-    places = [(n, m) for n, count in enumerate(scene.antenna_counts) for m in range(count)]
-    message = "Antenna {} of stripe {} has a phase {:+.1f} rad from the others'. Run `torchrs calibrate`."
-    return [
-        finding("stripe_phase", message.format(m, n, angle), stripe=n, antenna=m)
-        for (n, m), angle, deviation in zip(places, turn.tolist(), error.tolist(), strict=True)
-        if abs(angle) > max(4 * MATERIAL_PHASE, 5 * deviation)
-    ]
+    fit = refit_antennas(scene, calibration, y[is_confident], None, position)
+    phases = wrap(fit.gain.angle() - fit.gain.nan_to_num(0).sum().angle())
+    antenna_positions = torch.tensor(np.concatenate([mount.antennas for mount in layout.mounts(scene)]))
+    distance = (antenna_positions - position.mean(0)).norm(dim=-1)
+    standard_errors = (fit.variance * distance / (2 * len(position))).sqrt()  # 1 / √(2 SNR)
+    numbers = [(stripe, antenna) for stripe, count in enumerate(scene.antenna_counts) for antenna in range(count)]
+    faults = []
+    for (stripe, antenna), phase, error in zip(numbers, phases.tolist(), standard_errors.tolist(), strict=True):
+        if abs(phase) > max(_MATERIAL_ANTENNA_PHASE, _SIGNIFICANT_PHASE * error):
+            faults.append(causes.antenna_phase(stripe=stripe, antenna=antenna, phase=phase))
+    return faults

@@ -1,80 +1,178 @@
-"""Faults of a wide band's own columns. They are looked for first, since the tones would blur them."""
+"""Faults of single columns and of the band: spurs, wrong pilots, and a response that all antennas share.
+
+A channel changes smoothly over frequency, so each column is judged against its neighbours. Channels `y` are as in
+`receiver_faults`, and a column that is named is zeroed in them.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
+import scipy.ndimage
 import torch
 from torch import Tensor
 
 from torchrs._frontends.channel_estimation.tones import wavenumbers_of
+from torchrs._model.responses import power
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._scene import Scene
 from torchrs._scene.sections import Subcarriers
-from torchrs._site.calibration.band_response import band_response
-from torchrs._site.check import layout_faults, phase_findings, scene_faults, signal_faults
-from torchrs._site.check.findings import Finding, finding
+from torchrs._site.calibration.band_response import BandResponse, band_response
+from torchrs._site.check import causes, layout_faults, scene_faults
+from torchrs._site.check.findings import Fault
+from torchrs._site.check.phase_faults import shifted_band
+from torchrs._site.check.receiver_faults import MOSTLY, unit_norm
 
-BAND_LOSS = 0.02  # of a path's energy: a band response that costs less moves no estimate
+_MATERIAL_LOSS = 0.02  # of a path's energy: a band response that costs less moves no estimate
+
+# Multipath can fade or lift a few columns at one spot, but smoothly. These are chosen to lie beyond that.
+_LOUD = 3  # times the neighbours' power
+_UNRELATED = 0.25  # of the usual squared correlation with a neighbour
+_NEIGHBOURHOOD = 7  # columns whose median is the neighbours' power. It withstands three loud ones in a row.
+_FEWEST_FOR_SPURS = 5  # columns. Chosen: among fewer, a spur moves the median.
+_RELATED = 6.0  # times noise's squared correlation. Chosen: under it, neighbours are too unlike to be compared.
+_MOST_INDEPENDENT_ROWS = 4  # snapshots that count towards that. Chosen few, as a file's rows may share one channel.
+
+_FEWEST_FOR_PILOTS = 7  # columns: the five that one test spans, and one more on each side. Chosen.
+_LEAST_BEND_SIZE = 0.3  # of 1 for a single path. Chosen: the angle of a smaller mean is multipath's or noise's.
+_SAME_BEND = 0.3  # rad by which the bends on a column's two sides may differ. Chosen as a margin for multipath.
+_LEAST_PILOT_PHASE = 0.5  # rad. Chosen well under the π / 2 of a wrong QPSK pilot, and over that margin.
 
 
 @dataclass(frozen=True)
 class ColumnFaults:
-    findings: list[Finding]
-    mend: Tensor | None  # [K]: a factor that takes them out, with 0 for a bad column. None if no factor does.
+    """The faults of a wide band's columns."""
+
+    faults: list[Fault]
+    correction: Tensor | None  # [K]: a factor that takes them out, with 0 for a bad column. None if no factor does.
 
 
-def column_faults(pipeline: SnapshotPipeline, y: Tensor, is_shared: bool) -> ColumnFaults:
-    """In channels [B, N, M, K] on the scene's columns. Where those are shared, each holds the comb's other UEs too."""
-    scene = pipeline.scene
-    if not is_shared and (found := scene_faults.time_domain(pipeline, y)):
-        return ColumnFaults(found, None)
-    found = _bad_columns(pipeline, y, is_shared)
-    rearranged = layout_faults.best_mend(pipeline, y)
-    if rearranged is not None and _is_of_all_columns(rearranged.finding):
-        return ColumnFaults([*found, rearranged.finding], None)
+class _LiveColumns(NamedTuple):
+    """The L columns that mostly hold samples, in order of frequency."""
 
-    mend = torch.ones(scene.shape[2], dtype=torch.complex128)
-    if not is_shared:
-        found += signal_faults.turned_column(scene, y)
-        response, loss = band_response(scene, pipeline.calibrated(y), BAND_LOSS)
-        if response is not None:
-            found.append(band_finding(response, loss))
-            mend = 1 / response
-    mend[[entry["column"] for entry in found if "column" in entry]] = 0
-    return ColumnFaults(found, mend)
+    numbers: np.ndarray  # [L]
+    correlation: Tensor  # [B, L − 1]: of each with the next, over all antennas
+
+    @classmethod
+    def of(cls, scene: Scene, y: Tensor) -> "_LiveColumns":
+        """The live columns of channels [B, N, M, K]."""
+        numbers = np.argsort(scene.subcarrier_indices)
+        live_share = (y != 0).any(1).any(1).double().mean(0).numpy()
+        numbers = numbers[live_share[numbers] > MOSTLY]
+        columns = unit_norm(y.flatten(1, 2)[..., numbers], 1)
+        return cls(numbers, (columns[..., 1:] * columns[..., :-1].conj()).sum(1))
 
 
-def _bad_columns(pipeline: SnapshotPipeline, y: Tensor, is_shared: bool) -> list[Finding]:
-    """Each comb is judged by itself, since its UEs may be louder than the next comb's. They are zeroed in `y`."""
-    found: dict[int, Finding] = {}
-    comb = (y != 0).flatten(1, 2).any(1).unique(dim=0, return_inverse=True)[1] if is_shared else torch.zeros(len(y))
-    for number in comb.unique():
-        for entry in signal_faults.bad_columns(pipeline.scene, y[comb == number], by_level_alone=is_shared):
-            found.setdefault(entry["column"], entry)
-    y[..., list(found)] = 0
-    return list(found.values())
+def spurs(scene: Scene, y: Tensor, by_power_alone: bool = False) -> list[Fault]:
+    """Columns that are far louder than their neighbours or unrelated to them, the loudest first.
+
+    Columns that several UEs share may well be unrelated, and are judged `by_power_alone`.
+    """
+    numbers, correlation = _LiveColumns.of(scene, y)
+    if len(numbers) < _FEWEST_FOR_SPURS:
+        return []
+    column_power = power(unit_norm(y, (1, 2, 3))).sum((1, 2)).median(0).values.numpy()[numbers]
+    loudness = column_power / scipy.ndimage.median_filter(column_power, _NEIGHBOURHOOD, mode="mirror")
+    likeness = power(correlation).mean(0).numpy()
+    to_likest_neighbour = np.maximum(np.r_[0, likeness], np.r_[likeness, 0])
+    antennas = y[0, ..., 0].numel()
+    are_related = np.median(likeness) > _RELATED / (antennas * min(len(y), _MOST_INDEPENDENT_ROWS) ** 0.5)
+    is_bad = loudness > _LOUD
+    if are_related and not by_power_alone:
+        is_bad |= to_likest_neighbour < _UNRELATED * np.median(likeness)
+    faults = []
+    for index in sorted(np.flatnonzero(is_bad), key=lambda index: -loudness[index]):
+        louder_db = 10 * np.log10(loudness[index]) if loudness[index] > _LOUD else None
+        faults.append(causes.spur(column=int(numbers[index]), louder_db=louder_db))
+        y[..., numbers[index]] = 0
+    return faults
 
 
-def _is_of_all_columns(found: Finding) -> bool:
-    return found["kind"] in ("subcarrier_order", "conjugated") and "stripe" not in found
+def wrong_pilot(scene: Scene, y: Tensor) -> list[Fault]:
+    """The one column whose phase lies furthest off the line through its neighbours', if that is plain.
+
+    The bend of the phase over three evenly spaced columns is its second difference, which is near zero for any delay.
+    A column with the phase error e has the bend −2 e, and gives both of its neighbours the bend e.
+    """
+    numbers, correlation = _LiveColumns.of(scene, y)
+    if len(numbers) < _FEWEST_FOR_PILOTS:
+        return []
+    steps = np.diff(np.array(scene.subcarrier_indices)[numbers])
+    bend_phasors = (correlation[:, :-1] * correlation[:, 1:].conj()).mean(0).numpy()
+    is_measured = (steps[:-1] == steps[1:]) & (abs(bend_phasors) > _LEAST_BEND_SIZE)
+    bends = -np.angle(bend_phasors) * is_measured
+    below = bends[:-2]
+    above = bends[2:]
+    are_alike = abs(np.exp(1j * below) - np.exp(1j * above)) < _SAME_BEND
+    phase_errors = np.where(are_alike, np.minimum(abs(below), abs(above)), 0)
+    worst = int(phase_errors.argmax())
+    if phase_errors[worst] < _LEAST_PILOT_PHASE:
+        return []
+    column = int(numbers[worst + 2])
+    y[..., column] = 0
+    return [causes.wrong_pilot(column=column, phase=below[worst])]
 
 
-def in_own_columns(found: Finding, tones: Subcarriers, scene: Scene) -> Finding:
-    """A finding that was made on the `tones`, in terms of the scene's own columns."""
-    if found["kind"] == "carrier" and "offset_hz" in found:
-        return phase_findings.carrier(scene, found["offset_hz"])
-    if "column" not in found:
-        return found
-    column = int(abs(wavenumbers_of(scene.subcarriers) - wavenumbers_of(tones)[found["column"]]).argmin())
-    message = f"The columns around {column} do not continue their neighbours. Check their pilots, or set them to zero."
-    return finding("bad_subcarrier", message, column=column)
+def material_response(pipeline: SnapshotPipeline, y: Tensor) -> BandResponse | None:
+    """The band response that the pipeline's calibration leaves in the channels, if it matters."""
+    return band_response(pipeline.scene, pipeline.calibrated(y), _MATERIAL_LOSS)
 
 
-def band_finding(response: Tensor, loss: float) -> Finding:
-    gain = 20 * response.abs().log10()
-    phase = response.angle()
-    message = (
-        f"All antennas share a response over the band, which spans {gain.max() - gain.min():.1f} dB and "
-        f"{phase.max() - phase.min():.1f} rad and costs {min(loss, 1):.0%} of each path. Give the pilots as "
-        "they were sent. A receiver's filter is learned by `torchrs calibrate` and `torchrs survey`."
+def response_fault(response: BandResponse) -> Fault:
+    """The fault of a band response, with how far its gain and its phase vary."""
+    gain_db = 20 * response.gain.abs().log10()
+    phase = response.gain.angle()
+    return causes.band_response(
+        span_db=float(gain_db.max() - gain_db.min()), span_rad=float(phase.max() - phase.min()), loss=response.loss
     )
-    return finding("band_response", message)
+
+
+def wide_band_faults(pipeline: SnapshotPipeline, y: Tensor, is_shared: bool) -> ColumnFaults:
+    """The faults of a wide band's own columns, which its tones would blur.
+
+    Where the columns are shared, each row holds the other UEs of its comb too, and only some tests apply.
+    """
+    delay_taps = [] if is_shared else scene_faults.time_domain(pipeline, y)
+    if delay_taps:
+        return ColumnFaults(delay_taps, None)
+    faults = _spurs_of_each_comb(pipeline.scene, y, is_shared)
+    rearrangement = layout_faults.best_rearrangement(pipeline, y)
+    if rearrangement is not None and _is_of_all_columns(rearrangement.faults[0]):
+        return ColumnFaults(faults + rearrangement.faults, None)
+
+    correction = torch.ones(pipeline.scene.shape[2], dtype=torch.complex128)
+    if not is_shared:
+        faults += wrong_pilot(pipeline.scene, y)
+        response = material_response(pipeline, y)
+        if response is not None:
+            faults.append(response_fault(response))
+            correction = 1 / response.gain
+    correction[[fault.values["column"] for fault in faults if "column" in fault.values]] = 0
+    return ColumnFaults(faults, correction)
+
+
+def _spurs_of_each_comb(scene: Scene, y: Tensor, is_shared: bool) -> list[Fault]:
+    """The `spurs`, with each comb judged by itself, since its UEs may be louder than the next comb's."""
+    comb = torch.zeros(len(y))
+    if is_shared:
+        comb = (y != 0).flatten(1, 2).any(1).unique(dim=0, return_inverse=True)[1]
+    by_column: dict[int, Fault] = {}
+    for number in comb.unique():
+        for fault in spurs(scene, y[comb == number], by_power_alone=is_shared):
+            by_column.setdefault(fault.values["column"], fault)
+    y[..., list(by_column)] = 0
+    return list(by_column.values())
+
+
+def _is_of_all_columns(fault: Fault) -> bool:
+    return fault.kind in ("subcarrier_order", "conjugated") and fault.stripe is None
+
+
+def on_scene_columns(fault: Fault, tones: Subcarriers, scene: Scene) -> Fault:
+    """A fault that showed on the `tones`, in terms of the scene's own columns."""
+    if fault.kind == "carrier":
+        return shifted_band(scene, fault.values["offset_hz"])
+    if "column" not in fault.values:
+        return fault
+    wavenumber = wavenumbers_of(tones)[fault.values["column"]]
+    return causes.bad_tone(column=int(abs(wavenumbers_of(scene.subcarriers) - wavenumber).argmin()))

@@ -1,94 +1,101 @@
 """Faults of the numbers themselves, before any pilot or calibration: samples that saturate, or that lost their sign."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrs._site.check.findings import Finding, finding
+from torchrs._base.batch import rows_where
+from torchrs._site.check import causes
+from torchrs._site.check.findings import Fault
 
+SEVERE_SHARE = 0.05  # of all samples are clipped: from here on, the distortion can pass for other faults
+_CLIPPED_SHARE = 0.002  # of all samples. Fewer distort less than a receiver's noise.
+_CLIPPED_STRIPE_SHARE = 0.01  # of one stripe's. Chosen higher, since the worst of several stripes is taken.
 _EQUAL = 2e-6  # of the peak: single precision, after a scaling or two
-_FEWEST_AT_LIMIT = 4  # samples
+_FEWEST_AT_LIMIT = 4  # samples. Chosen: fewer may be equal by luck.
 _PILED = 3  # times the samples at the next lower value. A rounded sine has up to 1 / (√2 − 1) times as many.
-_SURE = 4  # standard deviations of that count
-_CLIPPED = 0.002  # of all samples. Fewer distort less than a receiver's noise.
-_CLIPPED_STRIPE = 0.01  # of one stripe's
-SEVERE = 0.05  # of all samples: from here on, the distortion can pass for other faults
-_FEWEST_SIGNS = 64  # samples
+_SIGNIFICANT = 4  # standard deviations of that count. Chosen high, as every antenna and snapshot is tested.
+_FEWEST_SIGNS = 64  # samples. Chosen: a few of one channel may well lie in one quadrant.
 
 
-def lost_sign(y: Tensor) -> list[Finding]:
-    """In samples [B, N, M, K]. A channel takes every phase, so its parts take both signs."""
+class Clipping(NamedTuple):
+    """How much of some samples is clipped."""
+
+    faults: list[Fault]
+    share: float
+
+
+def lost_sign(y: Tensor) -> list[Fault]:
+    """A fault if samples [B, N, M, K] never change their sign. A channel takes every phase, so its parts take both."""
     samples = y[y.isfinite() & (y != 0)]
-    if len(samples) < _FEWEST_SIGNS or (samples == samples[0]).all():
+    if len(samples) < _FEWEST_SIGNS or (samples == samples[0]).all() or not samples.imag.any():
         return []
-    if any((part > 0).any() and (part < 0).any() for part in (samples.real, samples.imag)) or not samples.imag.any():
-        return []
-    message = (
-        "The samples' real and imaginary parts never change their sign, as when signed integers are read as unsigned. "
-        "Read them as signed, such as int16. If the converter's zero is in the middle of its range, subtract that."
-    )
-    return [finding("units", message) | {"field": "y"}]
+    has_both_signs = any((part > 0).any() and (part < 0).any() for part in (samples.real, samples.imag))
+    return [] if has_both_signs else [causes.unsigned_samples(field="y")]
 
 
-def clipping(y: Tensor) -> tuple[list[Finding], float]:
-    """In samples [B, N, M, K]. Also returns the share of them that is clipped."""
+def clipping(y: Tensor) -> Clipping:
+    """The share of samples [B, N, M, K] that pile up at a limit, and a fault if that matters.
+
+    A converter limits the real and the imaginary part. QPSK pilots rotate its square by 45°. An amplifier limits the
+    magnitude. Whichever of the three holds most samples counts.
+    """
     y = y.to(torch.complex128).nan_to_num(0, 0, 0)
-    live = (y != 0).sum((0, 2, 3))
-    # QPSK pilots turn the converter's square by an eighth, and an amplifier limits the magnitude.
-    counts = [_in_parts(y), _in_parts(y * complex(1, 1)), _in_magnitude(y)]
-    clipped = max(counts, key=lambda count: float(count.sum()))
-    share = float(clipped.sum() / live.sum().clamp_min(1))
-    by_stripe = clipped / live.clamp_min(1)
-    if share < _CLIPPED and by_stripe.max() < _CLIPPED_STRIPE:
-        return [], share
-    stripes = (by_stripe > _CLIPPED).nonzero()[:, 0].tolist()
-    where = {"stripe": stripes[0]} if len(stripes) == 1 else {}
-    message = (
-        f"The samples of stripe {', '.join(map(str, stripes))} saturate: {by_stripe[stripes].mean():.1%} of their "
-        "values lie at the limit of the range. That bends angles and phases. Lower the gain, or store more bits."
-    )
-    return [finding("clipping", message, **where)], share
+    live_counts = (y != 0).sum((0, 2, 3))
+    by_limit = [_clipped_in_parts(y), _clipped_in_parts(y * complex(1, 1)), _clipped_in_magnitude(y)]
+    clipped_counts = max(by_limit, key=lambda counts: float(counts.sum()))
+    share = float(clipped_counts.sum() / live_counts.sum().clamp_min(1))
+    stripe_shares = clipped_counts / live_counts.clamp_min(1)
+    if share < _CLIPPED_SHARE and stripe_shares.max() < _CLIPPED_STRIPE_SHARE:
+        return Clipping([], share)
+    stripes = rows_where(stripe_shares > _CLIPPED_SHARE).tolist()
+    return Clipping([causes.clipping(stripes=stripes, share=float(stripe_shares[stripes].mean()))], share)
 
 
-def _in_parts(y: Tensor) -> Tensor:
+def _clipped_in_parts(y: Tensor) -> Tensor:
     """How many samples [N] are clipped, where each part counts as a half. A converter has a limit on either side."""
     parts = torch.view_as_real(y).flatten(-2)
-    above = _at_limit(parts)
-    below = _at_limit(-parts)
+    above = _count_at_limit(parts)
+    below = _count_at_limit(-parts)
     return (above + below) / 2 * (above > 0) * (below > 0)
 
 
-def _in_magnitude(y: Tensor) -> Tensor:
-    """Likewise. Where antennas were scaled to a magnitude of 1, or against one of them, nothing is clipped.
+def _clipped_in_magnitude(y: Tensor) -> Tensor:
+    """How many samples [N] are clipped in magnitude.
 
-    A coarse converter's samples have few values, and so share their magnitudes by chance.
+    A coarse converter's samples have few values, and so share their magnitudes anyway. Nor is an antenna clipped that
+    was scaled to a constant magnitude, over the file or within a snapshot.
     """
-    if 2 * len(y.real.unique()) < y.count_nonzero():
+    is_coarse = 2 * len(y.real.unique()) < y.count_nonzero()
+    if is_coarse:
         return torch.zeros(y.shape[1])
-    size = y.abs()
-    varies = (size > 0) & (size < (1 - _EQUAL) * size.amax((0, 3), keepdim=True))
-    is_constant = ((size > 0) & (size > (1 - _EQUAL) * size.amax((2, 3), keepdim=True))).all(-1, keepdim=True)
-    return _at_limit(size * varies.any(-1, keepdim=True).any(0, keepdim=True) * ~is_constant)
+    magnitude = y.abs()
+    is_live = magnitude > 0
+    is_below_peak = is_live & (magnitude < (1 - _EQUAL) * magnitude.amax((0, 3), keepdim=True))
+    varies_over_file = is_below_peak.any(-1, keepdim=True).any(0, keepdim=True)
+    is_at_stripes_peak = is_live & (magnitude > (1 - _EQUAL) * magnitude.amax((2, 3), keepdim=True))
+    return _count_at_limit(magnitude * varies_over_file * ~is_at_stripes_peak.all(-1, keepdim=True))
 
 
-def _at_limit(values: Tensor) -> Tensor:
+def _count_at_limit(values: Tensor) -> Tensor:
     """How many [N] of the values [B, N, M, ·] pile up at the top.
 
     The limit is each antenna's for the whole file. After a gain control it is a stripe's for one snapshot.
     """
-    by_antenna = _piled(values.permute(1, 2, 0, 3).flatten(2)).sum(1)
-    by_snapshot = _piled(values.flatten(2)).sum(0)
+    by_antenna = _count_piled(values.permute(1, 2, 0, 3).flatten(2)).sum(1)
+    by_snapshot = _count_piled(values.flatten(2)).sum(0)
     return torch.maximum(by_antenna, by_snapshot)
 
 
-def _piled(values: Tensor) -> Tensor:
-    """How many along the last axis are at the highest value, or 0 if that is no more than chance."""
+def _count_piled(values: Tensor) -> Tensor:
+    """How many along the last axis have the highest value, or 0 unless far fewer have the next lower one."""
     top = values.amax(-1, keepdim=True)
     is_top = values >= (1 - _EQUAL) * top
-    rest = values.masked_fill(is_top, -math.inf)
-    second = rest.amax(-1, keepdim=True)
-    at_top = is_top.sum(-1)
-    at_second = (rest >= second - _EQUAL * top).sum(-1)
-    by_chance = _PILED * at_second + _SURE * (_PILED * (at_second - 1)).sqrt()
-    return at_top * ((at_top >= _FEWEST_AT_LIMIT) & (at_top > by_chance) & (second[..., 0] > 0))
+    lower = values.masked_fill(is_top, -math.inf)
+    second = lower.amax(-1, keepdim=True)
+    top_count = is_top.sum(-1)
+    second_count = (lower >= second - _EQUAL * top).sum(-1)
+    most_unclipped = _PILED * second_count + _SIGNIFICANT * (_PILED * (second_count - 1)).sqrt()
+    return top_count * ((top_count >= _FEWEST_AT_LIMIT) & (top_count > most_unclipped) & (second[..., 0] > 0))

@@ -1,6 +1,8 @@
 """Stripes whose measurements are none: they are always missing, or repeat one number such as 0 or −1.
 
 A reference's delay and phase are zero too, when the others are given against it. But those zeros fit the other stripes.
+The pipeline already leaves out a stripe that writes one number into all its fields. This names such a stripe, and also
+one that repeats a number in only some fields.
 """
 
 import functools
@@ -16,17 +18,22 @@ from torchrs._pipeline.measurements import MeasurementPipeline
 from torchrs._positioning.measurements import VALUES, Measurements, common_number
 from torchrs._positioning.observables import UNKNOWN_VALUE
 from torchrs._scene import SPEED_OF_LIGHT
-from torchrs._site.check.findings import FEWEST_PLACES, Finding, finding
-from torchrs._site.check.measurement_fit import Trial
+from torchrs._site.check import causes
+from torchrs._site.check.findings import FEWEST_PLACES, Fault
+from torchrs._site.check.repairs import Repair
 
-_OFTEN = 0.1  # of the rows hold the same number
-_WILD = 4.0  # times the other stripes' typical residual, or its deviation
-_INCOHERENT = 0.3  # of `_phase_coherence`, which is 0 ± 0.1 by chance
-_COHERENT = 0.6
-_MOSTLY = 0.4  # of those rows contradict the other stripes. The rest fit by chance.
+# Rows that hold the same number, as a share and as a count. Chosen: fewer may be equal by rounding.
+_LEAST_REPEATED_SHARE = 0.1
+_FEWEST_REPEATS = 3  # rows
+_WILD = 4.0  # times the other stripes' median residual, or the standard deviation. Chosen: noise seldom reaches it.
+_MOSTLY = 0.4  # of the rows with that number must contradict the other stripes. Chosen: the rest can fit by luck.
+_INCOHERENT = 0.3  # of `_phase_coherence`, which is 0 ± 0.1 for unrelated phases
+_COHERENT = 0.6  # which the other stripes must reach. Chosen: below it, no stripe's phase can be judged.
+_OBSERVABLE_COLUMNS = {"delay": slice(0, 1), "cosines": slice(1, None)}  # of each field among the observables
 
 
-def dead_stripes(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[Trial]:
+def dead_stripes(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[Repair[Measurements]]:
+    """Stripes without any value, and those that repeat a delay or a cosine which does not fit the other stripes."""
     if len(sample) < FEWEST_PLACES:
         return
     observables = pipeline.observables_as_given(sample)
@@ -34,22 +41,21 @@ def dead_stripes(pipeline: MeasurementPipeline, sample: Measurements) -> Iterato
     for stripe in range(residuals.shape[1]):
         fields = _fields(sample, stripe)
         if not any(values.isfinite().any() for values in fields.values()):
-            message = f"Stripe {stripe} has no value in any row that was looked at. Check its power and its cable."
-            yield Trial(lambda same: same, [finding("dead_stripe", message, stripe=stripe)])
+            yield Repair(lambda unchanged: unchanged, [causes.stripe_without_values(stripe=stripe)])
             continue
-        repeated = _repeated(fields)
-        for name, columns in (("delay", slice(0, 1)), ("cosines", slice(1, None))):
-            if name not in repeated or (name == "delay" and pipeline.scene.sync == "none"):
+        numbers = _repeated_numbers(fields)
+        for name, columns in _OBSERVABLE_COLUMNS.items():
+            if name not in numbers or (name == "delay" and pipeline.scene.sync == "none"):
                 continue
-            rows = fields[name][:, 0] == repeated[name]
-            is_left_out = observables.variance[rows, stripe, columns] >= UNKNOWN_VALUE
-            is_wild = _is_wild(residuals[rows][..., columns], stripe, repeated[name] == 0)
+            repeats = fields[name][:, 0] == numbers[name]
+            is_left_out = observables.variance[repeats, stripe, columns] >= UNKNOWN_VALUE
+            is_wild = _is_wild(residuals[repeats][..., columns], stripe, may_be_reference=numbers[name] == 0)
             if (is_left_out | is_wild).any(-1).double().mean() > _MOSTLY:
-                yield _left_out(stripe, repeated, float(rows.double().mean()))
+                yield _leaving_out(stripe, numbers, repeats)
                 break
 
 
-def frozen_phases(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[Trial]:
+def frozen_phases(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[Repair[Measurements]]:
     """Stripes whose phase repeats one number, and does not follow their range as the other stripes' phases do.
 
     One whose delay repeats too is judged by that, in `dead_stripes`.
@@ -57,29 +63,26 @@ def frozen_phases(pipeline: MeasurementPipeline, sample: Measurements) -> Iterat
     if sample.phase is None or not pipeline.coherent or len(sample) < FEWEST_PLACES:
         return
     for stripe, phase in enumerate(sample.phase.unbind(1)):
-        repeated = _repeated(_fields(sample, stripe))
-        if list(repeated) == ["phase"]:
-            rows = phase[:, 0] == repeated["phase"]
-            trial = _left_out(stripe, repeated, float(rows.double().mean()))
-            position = pipeline.estimate(pipeline.observables_as_given(trial.apply(sample[rows]))).position
-            coherence = _phase_coherence(pipeline, sample.phase[rows, :, 0], position)
-            others = torch.arange(len(coherence)) != stripe
-            if coherence[stripe].max() < _INCOHERENT and coherence[others].amax(1).median() > _COHERENT:
-                yield trial
+        numbers = _repeated_numbers(_fields(sample, stripe))
+        if list(numbers) != ["phase"]:
+            continue
+        repeats = phase[:, 0] == numbers["phase"]
+        repair = _leaving_out(stripe, numbers, repeats)
+        position = pipeline.estimate(pipeline.observables_as_given(repair.apply(sample[repeats]))).position
+        best_coherence = _phase_coherence(pipeline, sample.phase[repeats, :, 0], position).amax(1)
+        is_other = torch.arange(len(best_coherence)) != stripe
+        if best_coherence[stripe] < _INCOHERENT and best_coherence[is_other].median() > _COHERENT:
+            yield repair
 
 
-def rival_references(sample: Measurements) -> list[Finding]:
-    """Only one stripe of a row can be the reference. With few stripes, no fit tells which one is."""
+def rival_references(sample: Measurements) -> list[Fault]:
+    """Stripes that give zeros in the same rows. Only one is the reference, and few stripes cannot tell which."""
     if sample.delay is None:
         return []
     is_zero = common_number(sample) == 0
-    is_shared = is_zero & (is_zero.sum(1, keepdim=True) > 1)
-    stripes = rows_where(is_shared.double().mean(0) > _MOSTLY).tolist()
-    message = (
-        f"Stripes {', '.join(map(str, stripes))} all give 0 in the same rows, and only one can be the others' "
-        "reference. Check their power and their cables, and write NaN for what they do not measure."
-    )
-    return [finding("dead_stripe", message)] if len(stripes) > 1 else []
+    has_rival = is_zero & (is_zero.sum(1, keepdim=True) > 1)
+    stripes = rows_where(has_rival.double().mean(0) > _MOSTLY).tolist()
+    return [causes.rival_references(stripes=stripes)] if len(stripes) > 1 else []
 
 
 def _phase_coherence(pipeline: MeasurementPipeline, phase: Tensor, position: Tensor) -> Tensor:
@@ -95,43 +98,44 @@ def _phase_coherence(pipeline: MeasurementPipeline, phase: Tensor, position: Ten
 
 
 def _fields(sample: Measurements, stripe: int) -> dict[str, Tensor]:
-    """Each as [B, ·]."""
+    """One stripe's delays, cosines and phases, each as [B, ·], as far as the sample has them."""
     given = {name: getattr(sample, name) for name in VALUES}
     return {name: values[:, stripe].reshape(len(sample), -1) for name, values in given.items() if values is not None}
 
 
-def _repeated(fields: dict[str, Tensor]) -> dict[str, float]:
-    """The number that each field's first column often holds, if any."""
+def _repeated_numbers(fields: dict[str, Tensor]) -> dict[str, float]:
+    """The number that each field's first column often holds, for the fields that have one."""
     repeated = {}
     for name, values in fields.items():
-        numbers, counts = values[:, 0][values[:, 0].isfinite()].unique(return_counts=True)
-        if len(counts) and counts.max() >= max(_OFTEN * len(values), 3):
+        column = values[:, 0]
+        numbers, counts = column[column.isfinite()].unique(return_counts=True)
+        if len(counts) and counts.max() >= max(_LEAST_REPEATED_SHARE * len(values), _FEWEST_REPEATS):
             repeated[name] = float(numbers[counts.argmax()])
     return repeated
 
 
 def _is_wild(residuals: Tensor, stripe: int, may_be_reference: bool) -> Tensor:
-    """[B, ·], from residuals [B, N, ·]. A reference that is not calibrated is off too, but alike in all rows."""
-    centred = residuals - residuals.nanmedian(0).values
-    judged = centred if may_be_reference else residuals
-    others = judged[:, torch.arange(residuals.shape[1]) != stripe]
-    return judged[:, stripe].abs() > _WILD * others.abs().nanmedian().nan_to_num(1).clamp_min(1)
+    """Which [B, ·] of a stripe's `residuals` [B, N, ·], in standard deviations, lie far beyond the other stripes'.
+
+    A reference that is not calibrated is off too, but alike in all rows. So only its change counts.
+    """
+    if may_be_reference:
+        residuals = residuals - residuals.nanmedian(0).values
+    others = residuals[:, torch.arange(residuals.shape[1]) != stripe]
+    return residuals[:, stripe].abs() > _WILD * others.abs().nanmedian().nan_to_num(1).clamp_min(1)
 
 
-def _left_out(stripe: int, repeated: dict[str, float], share: float) -> Trial:
-    what = " and ".join(f"{value:g} as its '{name}'" for name, value in repeated.items())
-    message = (
-        f"Stripe {stripe} gives {what} in {share:.0%} of the rows, which is no measurement. "
-        "Check its power and its cable, and write NaN for what it does not measure."
-    )
-    apply = functools.partial(_without, stripe=stripe, repeated=repeated)
-    return Trial(apply, [finding("dead_stripe", message, stripe=stripe)])
+def _leaving_out(stripe: int, numbers: dict[str, float], repeats: Tensor) -> Repair[Measurements]:
+    """The repair of a stripe that gives these `numbers` in the rows of a mask [B]."""
+    fault = causes.repeated_numbers(stripe=stripe, numbers=numbers, share=float(repeats.double().mean()))
+    return Repair(functools.partial(_without_numbers, stripe=stripe, numbers=numbers), [fault])
 
 
-def _without(sample: Measurements, stripe: int, repeated: dict[str, float]) -> Measurements:
+def _without_numbers(sample: Measurements, stripe: int, numbers: dict[str, float]) -> Measurements:
+    """The sample with NaN wherever one of a stripe's fields holds its repeated number."""
     fields = _fields(sample, stripe)
     changed = {}
-    for name, number in repeated.items():
+    for name, number in numbers.items():
         changed[name] = getattr(sample, name).clone()
         changed[name][fields[name][:, 0] == number, stripe] = math.nan
     return replace(sample, **changed)

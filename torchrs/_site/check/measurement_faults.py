@@ -1,10 +1,13 @@
-"""Finding what is wrong with measurements: units and dead stripes, then order and sign by trial, then the phases."""
+"""The order in which measurements are tested: units and dead stripes, then order and sign by trial, then the phases.
+
+A unit or an order is named only if the delays and angles fit once it is mended.
+"""
 
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -16,158 +19,148 @@ from torchrs._files.calibration import Calibration
 from torchrs._pipeline.measurements import MeasurementPipeline
 from torchrs._positioning.measurements import SHAPES, VALUES, Measurements, arrays_of, checked, conjugated
 from torchrs._scene import SPEED_OF_LIGHT, Scene, layout
-from torchrs._site.check import measurement_units as units
+from torchrs._site.check import causes
 from torchrs._site.check.dead_anchors import dead_stripes, frozen_phases, rival_references
-from torchrs._site.check.findings import Finding, finding
-from torchrs._site.check.layout_faults import MENDS, SUSPECTS
+from torchrs._site.check.findings import Fault, Finding, worded
 from torchrs._site.check.measurement_fit import (
-    Trial,
-    best_trial,
+    best_repair,
     fits,
     fits_with_offsets,
     log_likelihoods,
     with_float_solution,
 )
-from torchrs._site.check.phase_causes import phase_findings
+from torchrs._site.check.measurement_units import std_units, unusable_fields, value_units
 from torchrs._site.check.phase_models import PhaseTest
-from torchrs._site.check.sample import sampled_rows
-from torchrs._site.labels.faults import examine_measurements, times_and_ues
+from torchrs._site.check.phase_search import likeliest_phase_faults
+from torchrs._site.check.repairs import SUSPECTS, Repair, Repaired, stripe_swaps
+from torchrs._site.labels.faults import examine_measurements, row_stamps
+from torchrs._site.thinning import sampled_rows
 
-_ROWS = 128  # that are looked at
-_NOTHING = "The measurements hold nothing: every value is NaN or infinite. Check how the file was written."
-_UNCALIBRATED = (
-    "The delays or angles contradict their own deviations, and fit once each stripe has a constant offset. "
-    "Run `torchrs calibrate`."
-)
-_UNEXPLAINED = (
-    "The delays or angles contradict their own deviations, and no known unit, order or offset explains that. Check the "
-    "scene, the units and the deviations. `torchrs calibrate` learns the deviations at known positions."
-)
-
-
-@dataclass(frozen=True)
-class _Mended:
-    """A sample after some trials."""
-
-    sample: Measurements
-    trials: tuple[Trial, ...] = ()
-
-    def after(self, trials: Iterable[Trial]) -> "_Mended":
-        mended = self
-        for trial in trials:
-            mended = _Mended(trial.apply(mended.sample), (*mended.trials, trial))
-        return mended
-
-    @property
-    def findings(self) -> list[Finding]:
-        return [entry for trial in self.trials for entry in trial.findings]
+_MOST_ROWS = 128  # that are looked at. Chosen: every `estimate` of a file pays for them, and fewer miss small faults.
+_MOST_STRIPES_FOR_ALL_SWAPS = 8  # which have 28. Chosen to bound the time: of more, only the suspects are swapped.
 
 
 def measurement_findings(
     scene: Scene, measurements: Measurements, calibration: Calibration | PathLike | None, coherent: bool
 ) -> list[Finding]:
-    whole = checked(measurements, len(scene.stripes), layout.array_axes(scene)).to("cpu")
-    if not len(whole):
+    """What `check` reports of measurements."""
+    measurements = checked(measurements, len(scene.stripes), layout.array_axes(scene)).to("cpu")
+    if not len(measurements):
         raise InputError("The measurements hold no row.")
-    fields = [values.flatten(1) for name, values in arrays_of(whole).items() if name in VALUES]
-    has_values = torch.cat(fields, 1).isfinite().any(1)
-    if not has_values.any():
-        return [finding("no_signal", _NOTHING)]
-    rows = rows_where(has_values)[sampled_rows(int(has_values.sum()), _ROWS)]
-    time = times_and_ues(whole, whole.time, whole.ue)[0]
-    pipeline = MeasurementPipeline.of(scene, whole, calibration, coherent)
+    fields = [values.flatten(1) for name, values in arrays_of(measurements).items() if name in VALUES]
+    rows_with_values = rows_where(torch.cat(fields, 1).isfinite().any(1))
+    if not len(rows_with_values):
+        return worded([causes.no_values()])
+    rows = rows_with_values[sampled_rows(len(rows_with_values), _MOST_ROWS)]
+    time = row_stamps(measurements, measurements.time, measurements.ue).time
+    pipeline = MeasurementPipeline.of(scene, measurements, calibration, coherent)
     with torch.no_grad():
-        if unusable := units.unusable_fields(whole[rows]):
-            return unusable
-        mended = _in_right_units(pipeline, whole[rows])
-        if rivals := rival_references(mended.sample):
-            return mended.findings + rivals
-        try:
-            pipeline.check_locatable(pipeline.observables_as_given(mended.sample))
-        except InputError as error:
-            return [*mended.findings, finding("no_signal", str(error))]
-        mended, remaining = _explained(pipeline, mended)
-        if not remaining:
-            remaining = _of_the_phases(pipeline, mended.sample, rows.double() if time is None else time[rows])
+        return worded(_faults(pipeline, measurements, rows, rows.double() if time is None else time[rows]))
+
+
+def _faults(pipeline: MeasurementPipeline, measurements: Measurements, rows: Tensor, time: Tensor) -> list[Fault]:
+    """The faults that show in some `rows` [B] at their `time` [B], and those of all rows' labels."""
+    unusable = unusable_fields(measurements[rows])
+    if unusable:
+        return unusable
+    repaired = _in_right_units(pipeline, measurements[rows])
+    repaired = repaired.after(dead_stripes(pipeline, repaired.sample))
+    unlocatable = rival_references(repaired.sample) or _without_position(pipeline, repaired.sample)
+    if unlocatable:
+        return repaired.faults + unlocatable
+
+    repaired, of_the_fit = _rearranged(pipeline, repaired)
+    of_the_fit = of_the_fit or _phase_faults(pipeline, repaired.sample, time)
     of_labels = []
-    if whole.position is not None:
-        of_labels = examine_measurements(scene, _Mended(whole).after(mended.trials).sample).findings
-    return mended.findings + of_labels + remaining
+    if measurements.position is not None:
+        of_labels = examine_measurements(pipeline.scene, Repaired(measurements).after(repaired.repairs).sample).faults
+    return repaired.faults + of_labels + of_the_fit
 
 
-def _in_right_units(pipeline: MeasurementPipeline, sample: Measurements) -> _Mended:
-    """And without what dead stripes write. Wrong values can pass for wrong deviations, and those for wrong values."""
-    orders = [(units.value_units, units.deviation_units), (units.deviation_units, units.value_units)]
-    rivals = []
-    for first, second in orders:
-        mended = _Mended(sample).after(first(pipeline, sample))
-        rivals.append(mended.after(second(pipeline, mended.sample)))
-        if not mended.trials:
-            break
-    scores = log_likelihoods(pipeline, [rival.sample for rival in rivals]).mean(1) if len(rivals) > 1 else torch.ones(1)
-    best = rivals[int(scores.argmax())]
-    return best.after(dead_stripes(pipeline, best.sample))
+def _in_right_units(pipeline: MeasurementPipeline, sample: Measurements) -> Repaired[Measurements]:
+    """The sample with its values and its deviations in the right units.
+
+    Wrong values can pass for wrong deviations, and those for wrong values. So if the values seem wrong, both orders are
+    tried, and the likelier result is kept.
+    """
+    values_alone = Repaired(sample).after(value_units(pipeline, sample))
+    values_first = values_alone.after(std_units(pipeline, values_alone.sample))
+    if not values_alone.repairs:
+        return values_first
+    stds_alone = Repaired(sample).after(std_units(pipeline, sample))
+    rivals = [values_first, stds_alone.after(value_units(pipeline, stds_alone.sample))]
+    scores = log_likelihoods(pipeline, [rival.sample for rival in rivals]).mean(1)
+    return rivals[int(scores.argmax())]
 
 
-def _explained(pipeline: MeasurementPipeline, given: _Mended) -> tuple[_Mended, list[Finding]]:
-    """The fewest mends under which the delays and angles fit, and what is then left to say of those."""
-    rearranged = given
-    for _ in range(MENDS):
-        trial = best_trial(pipeline, rearranged.sample, list(_rearrangements(pipeline, rearranged.sample)))
-        if trial is None:
-            break
-        rearranged = rearranged.after([trial])
+def _without_position(pipeline: MeasurementPipeline, sample: Measurements) -> list[Fault]:
+    """A fault if no row gives a position."""
+    try:
+        pipeline.check_locatable(pipeline.observables_as_given(sample))
+    except InputError as refusal:
+        return [causes.no_position(refusal=str(refusal))]
+    return []
+
+
+def _rearranged(
+    pipeline: MeasurementPipeline, given: Repaired[Measurements]
+) -> tuple[Repaired[Measurements], list[Fault]]:
+    """The fewest further repairs under which the delays and angles fit, and what is then still wrong with those.
+
+    If nothing makes them fit, only the dead stripes are proven, and the other repairs are taken back.
+    """
+    rearranged = given.after_best(lambda sample: best_repair(pipeline, sample, list(_rearrangements(pipeline, sample))))
     if fits(pipeline, with_float_solution(pipeline, rearranged.sample)):
         return rearranged, []
-    for mended in [given] if rearranged is given else [given, rearranged]:
-        if fits_with_offsets(pipeline, with_float_solution(pipeline, mended.sample)):
-            return mended, [finding("uncalibrated", _UNCALIBRATED)]
-    proven = tuple(trial for trial in given.trials if trial.findings[0]["kind"] == "dead_stripe")
-    return replace(given, trials=proven), [finding("unexplained", _UNEXPLAINED)]
+    candidates = [given] if rearranged is given else [given, rearranged]
+    for candidate in candidates:
+        if fits_with_offsets(pipeline, with_float_solution(pipeline, candidate.sample)):
+            return candidate, [causes.constant_offsets()]
+    proven = tuple(repair for repair in given.repairs if repair.faults[0].kind == "dead_stripe")
+    return replace(given, repairs=proven), [causes.unexplained_measurements()]
 
 
-def _rearrangements(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[Trial]:
+def _rearrangements(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[Repair[Measurements]]:
+    """The other sign of the phases, swaps of two stripes, and angles that are mirrored at all stripes or at one."""
     if sample.phase is not None and pipeline.coherent:
-        message = "The phases rise with range, and must fall. They fit with --conjugate."
-        yield Trial(conjugated, [finding("conjugated", message)])
-    every = list(range(len(pipeline.scene.stripes)))
+        yield Repair(conjugated, [causes.rising_phases()])
+    all_stripes = list(range(len(pipeline.scene.stripes)))
     residuals = pipeline.residuals(pipeline.observables_as_given(sample))
     suspects = sorted(residuals.abs().nanmean((0, 2)).nan_to_num(0).argsort()[-SUSPECTS:].tolist())
-    for i, j in itertools.combinations(suspects if len(every) > 8 else every, 2):
-        order = [j if n == i else i if n == j else n for n in every]
-        message = f"Stripes {i} and {j} are swapped. Exchange them in the scene or in the data."
-        yield Trial(functools.partial(_reordered, order=order), [finding("swapped_stripes", message, stripe=i)])
-    for stripes in [every, *([n] for n in suspects)] if sample.cosines is not None else []:
+    swappable = suspects if len(all_stripes) > _MOST_STRIPES_FOR_ALL_SWAPS else all_stripes
+    yield from stripe_swaps(itertools.combinations(swappable, 2), len(all_stripes), _reordered)
+    if sample.cosines is None:
+        return
+    for stripes in [all_stripes, *([stripe] for stripe in suspects)]:
         for axis in range(layout.array_axes(pipeline.scene)):
-            which = "every stripe" if len(stripes) > 1 else f"stripe {stripes[0]}"
-            message = f"The angles of {which} are mirrored along the array's axis {axis}. Turn the cosines' sign."
-            where = {} if len(stripes) > 1 else {"stripe": stripes[0]}
-            apply = functools.partial(_mirrored, stripes=stripes, axis=axis)
-            yield Trial(apply, [finding("reversed_stripe", message, **where)])
+            mirrored = functools.partial(_mirrored, stripes=stripes, axis=axis)
+            yield Repair(mirrored, [causes.mirrored_angles(stripes=stripes, axis=axis)])
 
 
 def _reordered(sample: Measurements, order: list[int]) -> Measurements:
-    arrays = arrays_of(sample)
-    return replace(sample, **{name: v[:, order] for name, v in arrays.items() if SHAPES.get(name, "").startswith("N")})
+    """The sample with its stripes in another `order`."""
+    by_stripe = {name: values for name, values in arrays_of(sample).items() if SHAPES.get(name, "").startswith("N")}
+    return replace(sample, **{name: values[:, order] for name, values in by_stripe.items()})
 
 
 def _mirrored(sample: Measurements, stripes: list[int], axis: int) -> Measurements:
+    """The sample with the other sign of some stripes' cosines to one `axis`."""
     assert sample.cosines is not None
     cosines = sample.cosines.clone()
     cosines[:, stripes, axis] *= -1
     return replace(sample, cosines=cosines)
 
 
-def _of_the_phases(pipeline: MeasurementPipeline, sample: Measurements, time: Tensor) -> list[Finding]:
-    """Stripes whose phases are frozen are named if the others then fit."""
-    without_frozen = _Mended(sample).after(frozen_phases(pipeline, sample))
-    if without_frozen.trials and not _phase_findings(pipeline, without_frozen.sample, time):
-        return without_frozen.findings
-    return _phase_findings(pipeline, sample, time)
+def _phase_faults(pipeline: MeasurementPipeline, sample: Measurements, time: Tensor) -> list[Fault]:
+    """The stripes whose phases are frozen, if the others then fit, and else the likeliest fault of all phases."""
+    without_frozen = Repaired(sample).after(frozen_phases(pipeline, sample))
+    if without_frozen.repairs and not _modelled_phase_faults(pipeline, without_frozen.sample, time):
+        return without_frozen.faults
+    return _modelled_phase_faults(pipeline, sample, time)
 
 
-def _phase_findings(pipeline: MeasurementPipeline, sample: Measurements, time: Tensor) -> list[Finding]:
-    """The phases' models take one carrier, and float solutions that are no mirror images."""
+def _modelled_phase_faults(pipeline: MeasurementPipeline, sample: Measurements, time: Tensor) -> list[Fault]:
+    """The likeliest fault of the phases on the first carrier. It needs float solutions that are no mirror images."""
     observables = pipeline.observables_as_given(sample)
     rows = rows_where(pipeline.has_float_solution(observables))
     if not len(rows) or not pipeline.coherent or sample.phase is None:
@@ -175,11 +168,12 @@ def _phase_findings(pipeline: MeasurementPipeline, sample: Measurements, time: T
     if layout.mirror_plane(pipeline.scene, pipeline.has_angles):
         return []
     carrier = pipeline.wavenumber * SPEED_OF_LIGHT / (2 * math.pi)
-    band = {"count": 1, "spacing_hz": pipeline.scene.subcarriers.spacing_hz}
-    scene = pipeline.scene.replace(carrier_hz=carrier, subcarriers=band, dense_multipath=None)
+    one_tone = {"count": 1, "spacing_hz": pipeline.scene.subcarriers.spacing_hz}
+    scene = pipeline.scene.replace(carrier_hz=carrier, subcarriers=one_tone, dense_multipath=None)
     evidence = MeasurementPipeline(scene, (carrier,), None, True).evidence(take(observables, rows).on_first_carrier())
-    found = phase_findings(PhaseTest(scene, evidence, time[rows], pipeline.unknowns.phase_variance()))
-    for one in (one for one in found if one["kind"] == "carrier"):
-        way = one["message"].removeprefix("The columns lie ").partition(" where")[0]
-        one["message"] = f"The phases' carrier lies {way} the one that is given. Mend 'carrier_hz'."
-    return found
+    faults = likeliest_phase_faults(PhaseTest(scene, evidence, time[rows], pipeline.unknowns.phase_variance()))
+    # Measurements have no columns, so a shifted band is a wrong carrier.
+    return [
+        causes.wrong_carrier(offset_hz=fault.values["offset_hz"]) if fault.kind == "carrier" else fault
+        for fault in faults
+    ]

@@ -1,9 +1,9 @@
-"""Whether a mend explains measurements. A cause is named only if it does."""
+"""Whether measurements fit the site: as they are, after a repair, or with a constant offset at each stripe."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,95 +12,115 @@ from torchrs._pipeline.measurements import MeasurementPipeline
 from torchrs._positioning.measurements import Measurements
 from torchrs._positioning.observables import UNKNOWN_VALUE, Observables
 from torchrs._scene import extents
-from torchrs._site.check.findings import Finding
-from torchrs._site.check.sample import sampled_rows
+from torchrs._site.check.repairs import Repair, surest_repair
+from torchrs._site.least_squares import Array, Factor, minimise
+from torchrs._site.model import SCALAR, Block, BlockGroup, Equation, FreeBlocks, SiteModel
+from torchrs._site.offset_start import start_delays
+from torchrs._site.thinning import sampled_rows
 
-_TRIAL = 32  # rows that each mend is tried on
-_LEAST_GAIN = 1.0  # of a row's mean log-likelihood
-_SURE = 3.5  # standard errors
-_MOSTLY = 0.25  # of the rows contradict themselves
-_TYPICAL = 2.5  # standard deviations: the most that a field's median residual may be. Noise gives under 0.7.
-_ROUGHNESS = (0.5, 0.2)  # of a pseudo-range in m and of a cosine, while their offsets are unknown
-_ANNEALING = (1.0, 1.0, 0.5, 0.25, 0.1, 0.0)  # times that roughness
+_TRIAL_ROWS = 32  # that each repair is tried on. Chosen: each of many trials costs time in proportion.
+_FEWEST_TRIAL_ROWS = 3  # that give a gain's standard error
+_LEAST_GAIN = 1.0  # of a row's mean log-likelihood. Chosen: a smaller gain may be sure, and still only a bias.
+_MOST_CONTRADICTING = 0.25  # of the rows. Chosen: so many may be blocked in a sound file.
+_MOST_MEDIAN_RESIDUAL = 2.5  # standard deviations, of any field. Noise gives under 0.7.
 
-
-@dataclass(frozen=True)
-class Trial:
-    apply: Callable[[Measurements], Measurements]
-    findings: list[Finding]
+# The offsets that a fit starts out to expect. Chosen for an uncalibrated radio: less takes the stripes that are
+# furthest off for outliers.
+_CABLE_STD = 0.5  # m
+_COSINE_OFFSET_STD = 0.2  # of a cosine
+_ANNEALING = (1.0, 1.0, 0.5, 0.25, 0.1, 0.0)  # times those, which each iteration adds to the measurements' errors
+# Of the offsets' largest information. Chosen: the positions absorb some offsets nearly whole, and those would run away.
+_RANK_TOLERANCE = 1e-5
 
 
 def log_likelihoods(pipeline: MeasurementPipeline, versions: list[Measurements]) -> Tensor:
-    """[V, B], for a few rows of each version of the same measurements."""
-    rows = sampled_rows(len(versions[0]), _TRIAL)
-    observables = join([pipeline.observables_as_given(one[rows]) for one in versions])
+    """The log-likelihoods [versions, rows] of a few rows, in each version of the same measurements."""
+    rows = sampled_rows(len(versions[0]), _TRIAL_ROWS)
+    observables = join([pipeline.observables_as_given(version[rows]) for version in versions])
     return pipeline.log_likelihood(observables).view(len(versions), -1)
 
 
-def best_trial(
-    pipeline: MeasurementPipeline, sample: Measurements, trials: list[Trial], certain: bool = False
-) -> Trial | None:
-    """The mend that surely raises the rows' log-likelihood, by the most. If one is `certain`, the best in any case."""
-    if not trials or (len(sample) < 3 and not certain):
+def best_repair(
+    pipeline: MeasurementPipeline, sample: Measurements, repairs: list[Repair[Measurements]], is_needed: bool = False
+) -> Repair[Measurements] | None:
+    """The repair that surely raises the rows' log-likelihood, by the most. If one `is_needed`, the best in any case."""
+    if not repairs or (len(sample) < _FEWEST_TRIAL_ROWS and not is_needed):
         return None
-    scores = log_likelihoods(pipeline, [sample, *(trial.apply(sample) for trial in trials)])
+    scores = log_likelihoods(pipeline, [sample, *(repair.apply(sample) for repair in repairs)])
     gain = scores[1:] - scores[0]
-    mean = gain.mean(1)
-    if not certain:
-        mean = mean * (mean > _LEAST_GAIN) * (mean > _SURE * gain.std(1) / gain.shape[1] ** 0.5)
-    return trials[int(mean.argmax())] if certain or mean.max() > 0 else None
+    if is_needed:
+        return repairs[int(gain.mean(1).argmax())]
+    return surest_repair(repairs, gain, _LEAST_GAIN)
 
 
 def with_float_solution(pipeline: MeasurementPipeline, sample: Measurements) -> Observables:
+    """The observables of those rows whose delays and angles give a position."""
     observables = pipeline.observables_as_given(sample)
     return take(observables, rows_where(pipeline.has_float_solution(observables)))
 
 
 def fits(pipeline: MeasurementPipeline, observables: Observables) -> bool:
-    """Whether the delays and angles agree within their deviations."""
+    """Whether the delays and angles agree within their standard deviations."""
     if not len(observables):
         return True
     residuals = pipeline.residuals(observables)
-    typical = residuals.abs().flatten(0, 1).nanmedian(0).values
-    return bool(
-        pipeline.contradicts(observables, residuals).double().mean() <= _MOSTLY and not (typical > _TYPICAL).any()
-    )
+    contradicting_share = pipeline.contradicts(observables, residuals).double().mean()
+    median_residuals = residuals.abs().flatten(0, 1).nanmedian(0).values
+    return bool(contradicting_share <= _MOST_CONTRADICTING and not (median_residuals > _MOST_MEDIAN_RESIDUAL).any())
 
 
 def fits_with_offsets(pipeline: MeasurementPipeline, observables: Observables) -> bool:
     """Whether they agree once each stripe has a constant offset in its delay and its cosines, as after `calibrate`."""
-    measured = observables.variance < UNKNOWN_VALUE
-    pseudo_range = observables.value[..., 0].where(measured[..., 0], math.nan)
-    cables = (pseudo_range - pseudo_range.nanmedian(1, keepdim=True).values).nanmedian(0).values
-    offsets = torch.zeros_like(observables.value[0])
-    offsets[:, 0] = cables.where(cables.abs() > extents.diagonal(pipeline.scene), 0)
-    roughness = offsets.new_tensor([_ROUGHNESS[0]] + [_ROUGHNESS[1]] * (offsets.shape[1] - 1))
-    for share in _ANNEALING:
-        variance = observables.variance + (share * roughness).square()
-        offsets += _offset_step(pipeline, replace(observables, value=observables.value - offsets, variance=variance))
-    return fits(pipeline, replace(observables, value=observables.value - offsets))
+    return fits(pipeline, replace(observables, value=observables.value - fitted_offsets(pipeline, observables)))
 
 
-def _offset_step(pipeline: MeasurementPipeline, observables: Observables) -> Tensor:
-    """One Gauss-Newton step [N, W] for the offsets, with each row's position and clock eliminated.
+def fitted_offsets(pipeline: MeasurementPipeline, observables: Observables) -> Tensor:
+    """Each stripe's cable in m and its cosines' offsets, [N, W], fitted together with each row's position and clock.
 
-    With the weights W and the Jacobian J of a row, the step solves Σ Q · step = Σ Q r, for Q = W − W J (Jᵀ W J)⁻¹ Jᵀ W.
+    Each iteration locates the rows anew, with the offsets so far taken out.
     """
-    position = pipeline.evidence(observables).position
-    predicted, jacobian = pipeline.model.geometry.direct(position)
-    residual = observables.value - predicted
-    weight = (observables.variance < UNKNOWN_VALUE) * observables.line_of_sight[..., None] / observables.variance
-    by_clock = torch.zeros_like(jacobian[..., :1])
-    has_free_clock = torch.ones(len(position), dtype=torch.bool)
-    if observables.clock_variance is not None:
-        has_free_clock = observables.clock_variance.isinf()
-    by_clock[has_free_clock, :, 0] = 1
-    clock = residual[..., 0].where(weight[..., 0] > 0, math.nan).nanmedian(1).values.nan_to_num(0)
-    residual = residual - clock[:, None, None] * by_clock[..., 0]
-    weight = (weight / (1 + weight * residual.square() / _TYPICAL**2)).flatten(1).nan_to_num(0)  # Cauchy's
+    rows, stripes, width = observables.value.shape
+    free = FreeBlocks(
+        BlockGroup(rows, {Block.POSITION: pipeline.model.dimensions, Block.CLOCK: SCALAR}),
+        BlockGroup(stripes, {Block.CABLE: SCALAR, Block.COSINE_OFFSET: width - 1}),
+    )
+    offset_stds = observables.value.new_tensor([_CABLE_STD] + [_COSINE_OFFSET_STD] * (width - 1))
 
-    design = torch.cat([jacobian[..., : pipeline.model.dimensions], by_clock], -1).flatten(1, 2).nan_to_num(0)
-    weighted = weight[..., None] * design
-    projection = weight.diag_embed() - weighted @ torch.linalg.pinv(design.mT @ weighted) @ weighted.mT
-    right = (projection @ residual.nan_to_num(0).flatten(1)[..., None]).sum(0)
-    return (torch.linalg.pinv(projection.sum(0), rtol=1e-5) @ right).view(residual.shape[1:])
+    def factors(offsets: Tensor, iteration: int) -> list[Factor]:
+        variance = observables.variance + (_ANNEALING[iteration] * offset_stds).square()
+        return _factors(pipeline, replace(observables, value=observables.value - offsets, variance=variance), free)
+
+    def advance(offsets: Tensor, _: int, step: Array) -> tuple[Tensor, bool]:
+        return offsets + torch.from_numpy(free.by_group(step)[1]), False
+
+    start = _first_offsets(observables, extents.diagonal(pipeline.scene))
+    return minimise(start, factors, advance, free.local_count, len(_ANNEALING), _RANK_TOLERANCE)
+
+
+def _first_offsets(observables: Observables, longest_range: float) -> Tensor:
+    """Offsets [N, W] that are zero, but for cables that are longer than any difference of ranges could be."""
+    is_measured = observables.variance[..., 0] < UNKNOWN_VALUE
+    cables = start_delays(observables.value[..., 0].where(is_measured, math.nan)).cables
+    offsets = torch.zeros_like(observables.value[0])
+    offsets[:, 0] = cables.where(cables.abs() > longest_range, 0)
+    return offsets
+
+
+def _factors(pipeline: MeasurementPipeline, observables: Observables, free: FreeBlocks) -> list[Factor]:
+    """The equations of the delays and the cosines at the rows' float solutions, with Cauchy's weights."""
+    position = pipeline.evidence(observables).position
+    is_usable = (observables.variance < UNKNOWN_VALUE) & position.isfinite().all(-1)[:, None, None]
+    precision = (is_usable * observables.line_of_sight[..., None] / observables.variance).nan_to_num(0).numpy()
+    value = observables.value.numpy()
+    sight = SiteModel(pipeline.scene).lines_of_sight(position.nan_to_num(0).numpy())
+
+    has_free_clock = np.ones(len(value), bool)  # two-way ranges have none
+    if observables.clock_variance is not None:
+        has_free_clock = observables.clock_variance.isinf().numpy()
+    excess = np.where(precision[..., 0] > 0, sight.delay_equation(value[..., 0]).residual, math.nan)
+    clock = start_delays(torch.from_numpy(excess)).clocks.nan_to_num(0).numpy() * has_free_clock
+    residual, derivatives = sight.delay_equation(value[..., 0], clock)
+    equations = [Equation(residual, {**derivatives, Block.CLOCK: 1.0 * has_free_clock[:, None]})]
+    equations += [sight.cosine_equation(value[..., 1 + axis], axis) for axis in range(value.shape[2] - 1)]
+    dof = _MOST_MEDIAN_RESIDUAL**2  # so the weight halves at that residual
+    return [free.factor(equation, precision[..., column], dof) for column, equation in enumerate(equations)]

@@ -1,9 +1,10 @@
-"""Measurements, or their deviations, in other units. A range of values raises the doubt, and a trial names the unit."""
+"""Measurements, or their deviations, in other units. Their range raises the suspicion, and a trial names the unit."""
 
 import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import scipy.spatial
 import torch
@@ -13,161 +14,206 @@ from torchrs._pipeline.measurements import MeasurementPipeline
 from torchrs._positioning.conversion import USUAL_STD
 from torchrs._positioning.measurements import VALUES, Measurements
 from torchrs._scene import SPEED_OF_LIGHT, Scene, extents
-from torchrs._site.check.findings import FEWEST_PLACES, Finding, finding
+from torchrs._site.check import causes
+from torchrs._site.check.findings import FEWEST_PLACES, Fault
 from torchrs._site.check.measurement_fit import (
-    Trial,
-    best_trial,
+    best_repair,
     fits,
     fits_with_offsets,
     log_likelihoods,
     with_float_solution,
 )
+from torchrs._site.check.repairs import Repair
 
-_FAR = 10  # times the room's diagonal: no delays differ by so much
-_NEAR = 0.03  # times the longest distance between stripes: the delays of most rows differ by more
-_RIGHT = {"delay": "seconds", "phase": "radians", "cosines": "the cosines of angles to the array's axes"}
-_DEGREE = math.pi / 180
-_DELAY_UNITS = {
+_DEGREE = math.pi / 180  # rad
+_UWB_TICK = 1 / (128 * 499.2e6)  # s: a 128th of the chip of IEEE 802.15.4's UWB
+_DELAY_UNITS = {  # in s
     "nanoseconds": 1e-9,
     "metres": 1 / SPEED_OF_LIGHT,
     "microseconds": 1e-6,
     "picoseconds": 1e-12,
     "millimetres": 1e-3 / SPEED_OF_LIGHT,
 }
-_USELESS_STD = {"delay": 1e-6, "cosines": 0.5, "phase": 1.5}  # a deviation this large is likely in another unit
-_FINEST_STD = {"delay": 1e-14, "cosines": 0.02, "phase": 0.05}  # and one this small may be a variance
-_MATCH = 5.0  # a mended deviation must fit better than this many times it, and than this part of it
+_CYCLE_IN_UNITS = {"degrees": 360, "cycles": 1}  # of a phase
+_TO_COSINE = {"sine": torch.sin, "cosine": torch.cos}  # for angles from the boresight, and from the array's axis
+
+_FAR_APART = 10  # times the room's diagonal. Chosen: no delays differ by so much, even with long cables.
+_NEAR_TOGETHER = 0.03  # times the longest distance between stripes. Chosen: the delays of most rows differ by more.
+_LARGEST_RADIANS = 2  # that nine tenths of the angles stay under. Chosen between π / 2 and a few degrees.
+# Phases that span nearly a whole cycle of a unit, and no more, are surely in it. Chosen: so many in radians never do.
+_FULL_SPAN = 0.95  # of a cycle
+_MANY_PHASES = 100  # values
+_LEAST_SPAN = 0.1  # cycles of a unit that phases must span, to be tried in it. Chosen wide: the trial decides.
+_MOST_SPAN = 2  # cycles, likewise
+_COARSE_STEP = 2  # standard deviations. Rounding to such a step adds a third to the variance.
+# In s, cosines and rad. A deviation this large is of no use, and so is likely in another unit.
+_USELESS_STD = {"delay": 1e-6, "cosines": 0.5, "phase": 1.5}
+# One this small may be a variance. All six are chosen wide, as they only start a trial.
+_FINEST_STD = {"delay": 1e-14, "cosines": 0.02, "phase": 0.05}
+# A repaired deviation must fit better than this many times it, and than this part of it. Chosen: a radio's stated
+# deviations are often off by less.
+_MATCH_FACTOR = 5.0
 
 
-def unusable_fields(sample: Measurements) -> list[Finding]:
-    """What no unit mends."""
-    return [*_too_coarse(sample), *_frozen(sample)]
+class _RivalUnits(NamedTuple):
+    """The other units that one field may be in."""
+
+    repairs: list[Repair[Measurements]]
+    is_needed: bool  # the right unit is ruled out
 
 
-def value_units(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[Trial]:
-    """Each is tried on top of those before it."""
-    for trials, certain in _doubtful_units(pipeline.scene, sample):
-        if (trial := best_trial(pipeline, sample, trials, certain)) is not None:
-            sample = trial.apply(sample)
-            yield trial
+def unusable_fields(sample: Measurements) -> list[Fault]:
+    """The faults that no unit mends: a dtype that is too coarse, and phases that never change."""
+    return [*_coarse_dtypes(sample), *_constant_phases(sample)]
 
 
-def deviation_units(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[Trial]:
-    """Likewise. Any wider deviation fits wrong data better, so the mended one must also match the errors."""
-    for trials in _doubtful_deviations(sample):
-        trial = best_trial(pipeline, sample, trials)
-        if trial is None or _are_offsets(pipeline, sample):
+def value_units(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[Repair[Measurements]]:
+    """The repairs of fields that are in other units. Each is tried on top of those before it."""
+    for repairs, is_needed in [*_delay_units(pipeline.scene, sample), *_angle_units(sample), *_phase_units(sample)]:
+        repair = best_repair(pipeline, sample, repairs, is_needed)
+        if repair is not None:
+            sample = repair.apply(sample)
+            yield repair
+
+
+def std_units(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[Repair[Measurements]]:
+    """The repairs of deviations that are in other units or are variances. Each is tried on top of those before it.
+
+    Any wider deviation fits wrong data better. So constant offsets must not explain the data, and the repaired
+    deviation must match the errors.
+    """
+    for repairs in _rival_std_units(sample):
+        repair = best_repair(pipeline, sample, repairs)
+        if repair is not None and not _has_only_offsets(pipeline, sample) and _matches_errors(pipeline, sample, repair):
+            sample = repair.apply(sample)
+            yield repair
+
+
+def _coarse_dtypes(sample: Measurements) -> Iterator[Fault]:
+    """Fields whose dtype's step is coarser than their deviation. Values that a dtype holds exactly came in it."""
+    for name, usual_std in USUAL_STD.items():
+        values = getattr(sample, name)
+        if values is None or not values.isfinite().any():
             continue
-        if _matches_errors(pipeline, trial.apply(sample), trial):
-            sample = trial.apply(sample)
-            yield trial
+        values = values[values.isfinite()]
+        stds = getattr(sample, f"{name}_std")
+        std = usual_std if stds is None or stds.isnan().all() else float(stds.nanmedian())
+        dtypes = (torch.float16, torch.float32, torch.float64)
+        dtype = next(dtype for dtype in dtypes if (values.to(dtype) == values).all())
+        step = float(values.abs().max()) * torch.finfo(dtype).eps
+        are_small_integers = dtype == torch.float16 and (values == values.round()).all()  # which any dtype may hold
+        if step > _COARSE_STEP * std and not are_small_integers:
+            yield causes.coarse_dtype(field=name, dtype=str(dtype).removeprefix("torch."), step=step, std=std)
 
 
-def _units(name: str, message: str) -> Finding:
-    return finding("units", message) | {"field": name}
+def _constant_phases(sample: Measurements) -> Iterator[Fault]:
+    """A fault if no stripe's phase ever changes."""
+    if sample.phase is None or len(sample) < FEWEST_PLACES or not sample.phase.isfinite().any():
+        return
+    if not (sample.phase - sample.phase.nanmedian(0).values).nan_to_num(0).any():
+        yield causes.constant_field(field="phase")
 
 
-def _too_coarse(sample: Measurements) -> Iterator[Finding]:
-    """Values that a dtype holds exactly were stored in it. Its step must lie well under their deviation."""
-    for name, usual in USUAL_STD.items():
-        if (values := getattr(sample, name)) is None or not len(known := values[values.isfinite()]):
-            continue
-        std = getattr(sample, f"{name}_std")
-        deviation = usual if std is None or std.isnan().all() else float(std.nanmedian())
-        dtype = next(kind for kind in (torch.float16, torch.float32, torch.float64) if (known.to(kind) == known).all())
-        step = float(known.abs().max()) * torch.finfo(dtype).eps
-        if step > 2 * deviation and (known != known.round()).any() | (dtype != torch.float16):
-            yield _units(
-                name,
-                f"'{name}' was stored as {str(dtype).removeprefix('torch.')}, whose steps of {step:.2g} are coarser "
-                f"than its deviation of {deviation:.2g}. Take each row's common part out first, and store float64.",
-            )
+def _delay_units(scene: Scene, sample: Measurements) -> Iterator[_RivalUnits]:
+    """The units of delays that differ by far too much to be seconds.
+
+    In too fine a unit, any delays are all but equal, and fit a UE that is equally far from each stripe. So such
+    units are left out.
+    """
+    if sample.delay is None or scene.sync == "none":
+        return
+    from_median = (sample.delay - sample.delay.nanmedian(1, keepdim=True).values).abs()
+    difference = from_median.masked_fill(from_median == 0, math.nan).nanmedian()  # one stripe may hold anything
+    if difference * SPEED_OF_LIGHT > _FAR_APART * extents.diagonal(scene):
+        units = _DELAY_UNITS | {"samples": 1 / scene.bandwidth, "UWB ticks of 15.65 ps": _UWB_TICK}
+        baseline = scipy.spatial.distance.pdist([stripe.position for stripe in scene.stripes]).max()
+        least = _NEAR_TOGETHER * baseline / SPEED_OF_LIGHT
+        repairs = [_from_unit("delay", unit, size) for unit, size in units.items() if difference * size > least]
+        yield _RivalUnits(repairs, is_needed=True)
 
 
-def _frozen(sample: Measurements) -> Iterator[Finding]:
-    if sample.phase is not None and len(sample) >= FEWEST_PLACES and sample.phase.isfinite().any():
-        change = (sample.phase - sample.phase.nanmedian(0).values).nan_to_num(0)
-        if not change.any():
-            yield _units("phase", "'phase' never changes from row to row, so it is no measurement. Leave it out.")
+def _angle_units(sample: Measurements) -> Iterator[_RivalUnits]:
+    """Angles in place of cosines. Small ones may be radians, and large ones are surely no cosines."""
+    if sample.cosines is None:
+        return
+    are_large = bool(sample.cosines.nan_to_num(0).abs().quantile(0.9) > _LARGEST_RADIANS)
+    units = {"radians": 1.0, "degrees": _DEGREE} if are_large else {"radians": 1.0}
+    repairs = [_from_unit("cosines", unit, size, function) for unit, size in units.items() for function in _TO_COSINE]
+    yield _RivalUnits(repairs, is_needed=are_large)
 
 
-def _doubtful_units(scene: Scene, sample: Measurements) -> Iterator[tuple[list[Trial], bool]]:
-    """For each field, the units that it may be in, and whether its own unit is ruled out."""
-    if sample.delay is not None and scene.sync != "none":
-        apart = (sample.delay - sample.delay.nanmedian(1, keepdim=True).values).abs()
-        spread = apart.masked_fill(apart == 0, math.nan).nanmedian()  # of most stripes: one may hold anything
-        if spread * SPEED_OF_LIGHT > _FAR * extents.diagonal(scene):
-            units = _DELAY_UNITS | {"samples": 1 / scene.bandwidth, "UWB ticks of 15.65 ps": 1 / (128 * 499.2e6)}
-            # In too fine a unit, any delays are all but equal, and fit a UE that is as far from each stripe.
-            baseline = scipy.spatial.distance.pdist([stripe.position for stripe in scene.stripes]).max()
-            least = _NEAR * baseline / SPEED_OF_LIGHT
-            yield [_scaled("delay", unit, factor) for unit, factor in units.items() if spread * factor > least], True
-    if sample.cosines is not None:
-        largest = sample.cosines.nan_to_num(0).abs().quantile(0.9)
-        units = {"radians": 1.0} | ({"degrees": _DEGREE} if largest > 2 else {})
-        trials = [_scaled("cosines", *unit, way) for unit in units.items() for way in (torch.sin, torch.cos)]
-        yield trials, bool(largest > 2)
-    if sample.phase is not None and len(known := sample.phase[sample.phase.isfinite()]):
-        span = float(known.max() - known.min())
-        for unit, turn in (("degrees", 360), ("cycles", 1)):
-            if turn / 10 < span <= 2 * turn:
-                yield [_scaled("phase", unit, 2 * math.pi / turn)], len(known) > 100 and 0.95 * turn < span <= turn
+def _phase_units(sample: Measurements) -> Iterator[_RivalUnits]:
+    """The units of which the phases span about a cycle."""
+    if sample.phase is None or not sample.phase.isfinite().any():
+        return
+    phases = sample.phase[sample.phase.isfinite()]
+    span = float(phases.max() - phases.min())
+    for unit, cycle in _CYCLE_IN_UNITS.items():
+        if _LEAST_SPAN * cycle < span <= _MOST_SPAN * cycle:
+            is_sure = len(phases) > _MANY_PHASES and _FULL_SPAN * cycle < span <= cycle
+            yield _RivalUnits([_from_unit("phase", unit, 2 * math.pi / cycle)], is_needed=is_sure)
 
 
-def _scaled(name: str, unit: str, factor: float, to_cosine: Callable[[Tensor], Tensor] | None = None) -> Trial:
+def _from_unit(name: str, unit: str, size: float, function: str | None = None) -> Repair[Measurements]:
+    """The repair of a field that is in a `unit` of that `size`. Angles also need a `function` to become cosines.
+
+    A deviation is taken to be in that unit too if, on a logarithmic scale, it lies nearer to the usual one in it.
+    """
+
     def apply(sample: Measurements) -> Measurements:
-        """A deviation that is far too large for the right unit is in the wrong one too."""
-        values = getattr(sample, name) * factor
+        values = getattr(sample, name) * size
+        if function is not None:
+            values = _TO_COSINE[function](values)
         std = getattr(sample, f"{name}_std")
-        if std is not None and std.nanmedian() > USUAL_STD[name] * factor**-0.5:
-            std = std * min(factor, 1)
-        return replace(sample, **{name: values if to_cosine is None else to_cosine(values), f"{name}_std": std})
+        if std is not None and std.nanmedian() > USUAL_STD[name] * size**-0.5:
+            std = std * min(size, 1)
+        return replace(sample, **{name: values, f"{name}_std": std})
 
-    message = f"'{name}' seems to be in {unit}, but it must be in {_RIGHT[name]}, and so must its deviation."
-    if to_cosine is not None:
-        message += f" Take each angle's {'sine' if to_cosine is torch.sin else 'cosine'}."
-    return Trial(apply, [_units(name, message) | {"unit": unit}])
+    return Repair(apply, [causes.wrong_unit(field=name, unit=unit, function=function)])
 
 
-def _doubtful_deviations(sample: Measurements) -> Iterator[list[Trial]]:
-    """The rival trials for deviations that are very small, and then for each one that is very large."""
+def _rival_std_units(sample: Measurements) -> Iterator[list[Repair[Measurements]]]:
+    """The rival repairs of the deviations that are very small, and then those of each one that is very large."""
     stds = {name: getattr(sample, f"{name}_std") for name in VALUES}
-    typical = {name: float(std.nanmedian()) for name, std in stds.items() if std is not None}
-    small = [name for name, std in typical.items() if std < _FINEST_STD[name]]
+    medians = {name: float(std.nanmedian()) for name, std in stds.items() if std is not None}
+    small = [name for name, std in medians.items() if std < _FINEST_STD[name]]
     if small:
-        choices = {tuple(typical), tuple(small), *((name,) for name in small)}
-        yield [_as_variances(names) for names in sorted(choices)]
-    for name, std in typical.items():
+        choices = {tuple(medians), tuple(small), *((name,) for name in small)}  # all fields, the small ones, or one
+        yield [_from_variances(names) for names in sorted(choices)]
+    for name, std in medians.items():
         if std > _USELESS_STD[name]:
             units = _DELAY_UNITS if name == "delay" else {"degrees": _DEGREE}
-            yield [_scaled_deviation(name, unit, factor) for unit, factor in units.items()]
+            yield [_std_from_unit(name, unit, size) for unit, size in units.items()]
 
 
-def _as_variances(names: tuple[str, ...]) -> Trial:
+def _from_variances(names: tuple[str, ...]) -> Repair[Measurements]:
+    """The repair of some fields' deviations that hold variances."""
     fields = [f"{name}_std" for name in names]
-    message = "'{}' seems to hold variances, but it must hold standard deviations. Take its square root."
-    findings = [_units(field, message.format(field)) | {"unit": "variance"} for field in fields]
-    return Trial(functools.partial(_changed, fields=fields, change=torch.sqrt), findings)
+    faults = [causes.variances(field=field, unit="variance") for field in fields]
+    return Repair(functools.partial(_changed, fields=fields, change=torch.sqrt), faults)
 
 
-def _scaled_deviation(name: str, unit: str, factor: float) -> Trial:
-    """Several units may match a delay's errors, so the message claims no more than that this one does."""
+def _std_from_unit(name: str, unit: str, size: float) -> Repair[Measurements]:
+    """The repair of a field's deviation that is in a `unit` of that `size`."""
     field = f"{name}_std"
-    message = f"'{field}' must be in the unit of '{name}', and is far too large for that. It would fit as {unit}."
-    apply = functools.partial(_changed, fields=[field], change=lambda std: std * factor)
-    return Trial(apply, [_units(field, message) | {"unit": unit}])
+    apply = functools.partial(_changed, fields=[field], change=lambda std: std * size)
+    return Repair(apply, [causes.wrong_unit_of_std(field=field, of=name, unit=unit)])
 
 
 def _changed(sample: Measurements, fields: list[str], change: Callable[[Tensor], Tensor]) -> Measurements:
     return replace(sample, **{field: change(getattr(sample, field)) for field in fields})
 
 
-def _are_offsets(pipeline: MeasurementPipeline, sample: Measurements) -> bool:
+def _has_only_offsets(pipeline: MeasurementPipeline, sample: Measurements) -> bool:
+    """Whether constant offsets are all that keeps the sample from fitting."""
     observables = with_float_solution(pipeline, sample)
     return not fits(pipeline, observables) and fits_with_offsets(pipeline, observables)
 
 
-def _matches_errors(pipeline: MeasurementPipeline, mended: Measurements, trial: Trial) -> bool:
-    fields = [entry["field"] for entry in trial.findings]
-    rivals = [_changed(mended, fields, functools.partial(torch.mul, other=factor)) for factor in (_MATCH, 1 / _MATCH)]
-    return int(log_likelihoods(pipeline, [mended, *rivals]).mean(1).argmax()) == 0
+def _matches_errors(pipeline: MeasurementPipeline, sample: Measurements, repair: Repair[Measurements]) -> bool:
+    """Whether the repaired deviations fit better than much wider and much narrower ones."""
+    repaired = repair.apply(sample)
+    fields = [fault.values["field"] for fault in repair.faults]
+    wider = _changed(repaired, fields, lambda std: std * _MATCH_FACTOR)
+    narrower = _changed(repaired, fields, lambda std: std * (1 / _MATCH_FACTOR))
+    return int(log_likelihoods(pipeline, [repaired, wider, narrower]).mean(1).argmax()) == 0

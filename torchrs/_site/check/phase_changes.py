@@ -9,107 +9,134 @@ from torch import Tensor
 from torchrs._base.batch import rows_where, take
 from torchrs._model.responses import phasor, wrap
 from torchrs._positioning.cycles import likeliest_cycle
-from torchrs._site.check import phase_faults
-from torchrs._site.check import phase_findings as say
-from torchrs._site.check.findings import FEWEST_PLACES
-from torchrs._site.check.phase_models import FREE, STEADY, Explanation, Model, PhaseTest, misfits, score
+from torchrs._site.check import causes, phase_faults
+from torchrs._site.check.findings import FEWEST_PLACES, Fault
+from torchrs._site.check.phase_models import (
+    FREE_PHASE_STD,
+    STEADY_ROWS,
+    Explanation,
+    PhaseModel,
+    PhaseTest,
+    log_evidence,
+    phase_residuals,
+)
 
-_SURE = 4.0  # standard deviations
-_SHADOWED = 0.8  # the chance of a line of sight under which a stripe has surely faded
-_FEWEST_SHIFTED = 4  # snapshots at a quarter turn: fewer cannot pay for a parameter
-_KNOTS = 6  # of a phase that wanders over the file. More would follow a walk's multipath.
-
-
-def even_drift(test: PhaseTest) -> Iterator[Model]:
-    """From the scene's phases."""
-    if _spans(test):
-        yield _change(test, test.each_stripe(_course(test)), torch.zeros(test.stripes).double())
-
-
-def wandering(test: PhaseTest) -> Iterator[Model]:
-    """A drift by whole turns, or straight lines between knots."""
-    if _spans(test):
-        course = _course(test)
-        followed = _followed(test)
-        for shapes in (course, (1 - ((_KNOTS - 1) * course - torch.arange(_KNOTS)).abs()).clamp_min(0)):
-            start = (torch.linalg.pinv(shapes) @ followed).T.flatten()
-            yield _change(test, test.each_stripe(shapes), start, chosen=shapes.shape[1] - 1)
+_SIGNIFICANT = 4.0  # standard deviations of the rank sum. Chosen high, as every split of the file is tried.
+_SHADOWED = 0.8  # the probability of a line of sight under which a stripe has faded. Chosen high: wood fades it little.
+_FEWEST_SHIFTED = 4  # snapshots that are π / 2 off: fewer cannot pay for a parameter
+_KNOTS = 6  # of a phase that wanders over the file. Chosen: more would follow a walk's multipath.
+_LOOP_VARIANCE = 0.1  # rad², added while the phases are followed. Chosen so that the loop's lag slips no cycle.
 
 
-def one_jump(test: PhaseTest) -> Iterator[Model]:
-    return _jumps(test, phase_faults.one_phase_or_place)
+def even_drift(test: PhaseTest) -> Iterator[PhaseModel]:
+    """Each stripe's phase grows in proportion to time, from the scene's at the file's start."""
+    if _spans_time(test):
+        yield _change(test, test.design_for_each_stripe(_progress(test)), torch.zeros(test.stripes).double())
 
 
-def all_jump(test: PhaseTest) -> Iterator[Model]:
+def wandering(test: PhaseTest) -> Iterator[PhaseModel]:
+    """A drift by whole cycles, or straight lines between knots. Both start from the phases that a loop has followed."""
+    if not _spans_time(test):
+        return
+    progress = _progress(test)
+    followed = _followed_phases(test)
+    triangles = (1 - ((_KNOTS - 1) * progress - torch.arange(_KNOTS)).abs()).clamp_min(0)
+    for shapes in (progress, triangles):
+        start = (torch.linalg.pinv(shapes) @ followed).T.flatten()
+        yield _change(test, test.design_for_each_stripe(shapes), start, hidden_parameters=shapes.shape[1] - 1)
+
+
+def one_jump(test: PhaseTest) -> Iterator[PhaseModel]:
+    """One stripe's phase jumps once."""
+    return _jumps(test, phase_faults.one_phase_or_shift)
+
+
+def all_jump(test: PhaseTest) -> Iterator[PhaseModel]:
+    """All stripes' phases jump at one time."""
     return _jumps(test, phase_faults.all_phases)
 
 
 def behind_furniture(test: PhaseTest) -> Iterator[Explanation]:
     """No fault: a path through wood is hardly weaker, but has another phase. The obstacle's edge casts a shadow.
 
-    So a stripe that fits elsewhere may have a phase of its own on each stretch of a walk between two shadows.
+    So a stripe that fits elsewhere may have a phase of its own on each stretch of a walk between two shadows. Each such
+    phase is kept if it pays for its parameter.
     """
     order = test.time.argsort()
-    clear = test.evidence.line_of_sight[order]
-    terms = phasor(test.left_out[order])
-    lit = clear > _SHADOWED
-    stretch = (~lit).cumsum(0)  # [B, N]: its number
-    sums = terms.new_zeros(test.count + 1, test.stripes).scatter_add(0, stretch, terms * lit)
-    fits = (sums.real > FEWEST_PLACES) & (sums.angle().abs() < test.material)
-    shifted = (sums.abs() - sums.real > _FEWEST_SHIFTED) & fits.any(0)
-    offsets = sums.angle().gather(0, stretch)
-    effect = torch.zeros_like(offsets)
-    best = test.without_fault
-    kept = 0
-    for number, n in shifted.nonzero().tolist():
+    is_lit = test.evidence.line_of_sight[order] > _SHADOWED
+    stretch = (~is_lit).cumsum(0)  # [B, N]: its number
+    phasors = phasor(test.left_out_residuals[order]) * is_lit
+    sums = phasors.new_zeros(test.count + 1, test.stripes).scatter_add(0, stretch, phasors)  # [stretches, N]
+    fits = (sums.real > FEWEST_PLACES) & (sums.angle().abs() < test.material_phase)
+    is_shifted = (sums.abs() - sums.real > _FEWEST_SHIFTED) & fits.any(0)
+    stretch_phases = sums.angle().gather(0, stretch)
+    effect = torch.zeros_like(stretch_phases)
+    best_score = test.score_without_fault
+    parameters = 0
+    for number, stripe in is_shifted.nonzero().tolist():
         trial = effect.clone()
-        trial[order, n] += offsets[:, n] * (stretch[:, n] == number)
-        if (own := score(test.shifted(trial)) - test.per_parameter * (1 + kept)) > best:
+        trial[order, stripe] += stretch_phases[:, stripe] * (stretch[:, stripe] == number)
+        score = log_evidence(test.without(trial)) - test.parameter_penalty * (parameters + 1)
+        if score > best_score:
             effect = trial
-            best = own
-            kept = kept + 1
-    yield Explanation(best, [])
+            best_score = score
+            parameters += 1
+    yield Explanation(best_score, [])
 
 
-def _jumps(test: PhaseTest, fault: Callable[[PhaseTest], Iterable[Model]]) -> Iterator[Model]:
-    """A fault's constant phases, on only one side of the time at which the evidence changes most."""
-    if _spans(test) and (worse := _worse_part(test)) is not None:
-        for model in fault(test.only(rows_where(worse))):
-            if (model.design == model.design[0]).all():
-                yield _change(test, worse[:, None, None] * model.design[0], model.theta, chosen=2)
+def _jumps(test: PhaseTest, propose: Callable[[PhaseTest], Iterable[PhaseModel]]) -> Iterator[PhaseModel]:
+    """The constant phases that a fault proposes, on only the worse side of the time at which the evidence changes."""
+    is_worse = _worse_side(test) if _spans_time(test) else None
+    if is_worse is None:
+        return
+    for model in propose(test.only(rows_where(is_worse))):
+        is_constant = (model.design == model.design[0]).all()
+        if is_constant:  # the data chose the time and the side
+            yield _change(test, is_worse[:, None, None] * model.design[0], model.parameters, hidden_parameters=2)
 
 
-def _change(test: PhaseTest, design: Tensor, start: Tensor, chosen: int = 0) -> Model:
-    describe = test.blaming(lambda model, stripes: [say.phase_change(sorted(stripes), float(test.sizes(model).max()))])
-    return Model(design, start, FREE, describe, chosen, changes=True)
+def _change(test: PhaseTest, design: Tensor, start: Tensor, hidden_parameters: int = 0) -> PhaseModel:
+    """A model whose change over the file is a fault."""
+
+    def describe(model: PhaseModel, stripes: list[int]) -> list[Fault]:
+        return [causes.changing_phases(stripes=sorted(stripes), rms=float(test.effect_sizes(model).max()))]
+
+    return PhaseModel(design, start, FREE_PHASE_STD, test.blaming(describe), hidden_parameters, is_change=True)
 
 
-def _spans(test: PhaseTest) -> bool:
+def _spans_time(test: PhaseTest) -> bool:
+    """Whether there are enough snapshots for a before and an after."""
     return test.count >= 2 * FEWEST_PLACES and bool(test.time.max() > test.time.min())
 
 
-def _course(test: PhaseTest) -> Tensor:
-    """[B, 1], from 0 at the first snapshot to 1 at the last."""
+def _progress(test: PhaseTest) -> Tensor:
+    """Each snapshot's time [B, 1], from 0 at the first to 1 at the last."""
     return ((test.time - test.time.min()) / (test.time.max() - test.time.min()))[:, None]
 
 
-def _followed(test: PhaseTest) -> Tensor:
-    """Each stripe's phase [B, N], by a first-order loop that starts from the scene's."""
+def _followed_phases(test: PhaseTest) -> Tensor:
+    """Each stripe's phase [B, N] rad, by a first-order phase-locked loop that starts from the scene's."""
     followed = torch.zeros_like(test.evidence.phase)
     phase = torch.zeros(test.stripes, dtype=torch.float64)
-    for rows in test.time.argsort().split(STEADY):
-        part = take(test.evidence, rows).given(test.clear[rows])
-        misfit = misfits(replace(part, phase=wrap(part.phase - phase)).with_noise(0.1))
-        followed[rows] = phase = phase + (misfit.sin() * test.clear[rows]).nan_to_num(0).mean(0)
+    for rows in test.time.argsort().split(STEADY_ROWS):
+        evidence = take(test.evidence, rows).given(test.is_clear[rows])
+        residual = phase_residuals(replace(evidence, phase=wrap(evidence.phase - phase)).with_noise(_LOOP_VARIANCE))
+        phase = phase + (residual.sin() * test.is_clear[rows]).nan_to_num(0).mean(0)
+        followed[rows] = phase
     return followed
 
 
-def _worse_part(test: PhaseTest) -> Tensor | None:
-    """The snapshots [B] before or after the time at which the mean log-evidence surely changes."""
+def _worse_side(test: PhaseTest) -> Tensor | None:
+    """Which snapshots [B] lie on the worse side of the time at which their log-evidence surely changes, if it does.
+
+    Each split is judged by Wilcoxon's rank sum. For n of B ranks, that has the variance n (B − n) (B + 1) / 12.
+    """
     order = test.time.argsort()
-    before = torch.arange(1, test.count + 1)
     rank = likeliest_cycle(test.evidence).log_odds[order].argsort().argsort().double()
-    # The rank-sum statistic of each split, in its standard deviations.
-    surprise = (rank - rank.mean()).cumsum(0) / (before * (test.count - before) * (test.count + 1) / 12).sqrt()
-    split = FEWEST_PLACES + int(surprise[FEWEST_PLACES - 1 : -FEWEST_PLACES].abs().argmax())
-    return (order.argsort() >= split) ^ (surprise[split - 1] < 0) if surprise[split - 1].abs() > _SURE else None
+    before = torch.arange(1, test.count + 1)
+    statistic = (rank - rank.mean()).cumsum(0) / (before * (test.count - before) * (test.count + 1) / 12).sqrt()
+    split = FEWEST_PLACES + int(statistic[FEWEST_PLACES - 1 : -FEWEST_PLACES].abs().argmax())
+    if not statistic[split - 1].abs() > _SIGNIFICANT:
+        return None
+    is_after = order.argsort() >= split
+    return ~is_after if statistic[split - 1] < 0 else is_after

@@ -1,140 +1,226 @@
 """Faults that show in the carrier phases of many snapshots: of a stripe, of the carrier or of the UE.
 
-Each is one function, which proposes models for `PhaseTest` to fit, or else scores itself. `phase_causes` lists
-them. With u the direction from a stripe to the UE, a stripe that is really d away adds k u · d.
+Each is one function, which proposes models for `PhaseTest` to fit, or else scores itself. `phase_search` lists them.
+With u the direction from a stripe to the UE, a stripe that is really d away adds k u · d.
 """
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 
 from torchrs._model.responses import phasor, wrap
 from torchrs._positioning.cycles import likeliest_cycle
-from torchrs._scene import SPEED_OF_LIGHT
-from torchrs._site.check import phase_findings as say
-from torchrs._site.check.findings import MATERIAL_PHASE, Finding
-from torchrs._site.check.phase_models import FREE, STEADY, Explanation, Model, PhaseTest, score
+from torchrs._scene import SPEED_OF_LIGHT, Scene
+from torchrs._site.check import causes
+from torchrs._site.check.findings import MATERIAL_PHASE, Fault
+from torchrs._site.check.phase_models import (
+    FREE_PHASE_STD,
+    STEADY_ROWS,
+    Explanation,
+    PhaseModel,
+    PhaseTest,
+    log_evidence,
+)
+from torchrs._site.offset_start import start_phases
 
-_JITTERS = (0.12, 0.2, 0.35, 0.6, 1.0, 3.0)  # rad
-_SWAYS = (0.02, 0.05, 0.12)  # m: the deviations of a carried UE's height
-_LOBES = (0.35, 0.7)
-_FACINGS = 12  # rad, of which the estimator allows for the first; and the UE's turns to try
-_DETUNED = 0.03
-_MOST_STEPS = 48  # of the carrier, or else the bandwidth: how far it is scanned, and in how many steps
-_REACH = 1.25  # wavelengths searched for a stripe's place, on each side; angles find larger errors
+# A wrong height is scanned over two wavelengths each way. Chosen: angles find larger errors.
+_HEIGHT_STEPS = 6  # on each side
+_HEIGHT_STEPS_PER_WAVELENGTH = 3  # Chosen: a step changes the phases between the stripes by well under a cycle.
+_CARRIER_STEP = 0.5  # rad that a step of the carrier's scan changes the phases by, root mean square. Chosen likewise.
+_WIDEST_DETUNING = 0.03  # of the carrier, or else the bandwidth. Chosen to cover a neighbouring channel.
+_MOST_CARRIER_STEPS = 48  # on each side. It only bounds the time.
+_INDEX_MATCH = 0.1  # of the carrier's offset, within which a `first_index` explains it. Chosen over the fit's error.
+
+_LOBES = (0.35, 0.7)  # rad. The estimator allows for the first, so only the second is a fault.
+_FACINGS = 12  # of the UE's antenna that are tried. They are 15° apart, since its two lobes repeat after 180°.
+
+# rad. Chosen in steps of about 1.7, from what multipath leaves up to uniform phases.
+_JITTERS = (0.12, 0.2, 0.35, 0.6, 1.0, 3.0)
+_JITTER_OVER_NOISE = 3  # times the phases' usual variance. Chosen: a smaller jitter may be clutter that was misjudged.
+_MOST_USUAL_VARIANCE = 0.3  # rad². Chosen: in noisier phases, no jitter can be told.
+_JITTER_GAIN = 0.4  # the log-evidence for each snapshot that a jitter must gain. Chosen: it also absorbs multipath.
+_SWAYS = (0.02, 0.05, 0.12)  # m: standard deviations of a carried UE's height. Chosen to span a hand's.
+
+_WIDEST_SHIFT = 1.25  # wavelengths searched for a stripe's position, on each side. Angles find larger errors.
+_SHIFT_POINTS = 21  # on each level axis, which are λ/8 apart. The vertical has every other one.
+# Times that search. Chosen: a fit that runs so far out of it has followed a path round an obstacle.
+_RUNAWAY = 4
+_MOST_SINGLE_MODELS = 4  # of one stripe that are fitted. It bounds the time.
+_LEAST_PHASOR_GAIN = 0.01  # for each snapshot, in the sum of a stripe's phasors. Chosen: less cannot pay for a fit.
+_ALIGNED = 0.9  # the mean cosine of a stripe's residuals above which it is not searched. Chosen to save time.
+_START_VARIANCE = 0.1  # rad², added to each phase's variance. Chosen: with less, the loudest stripe decides alone.
 
 
-def height(test: PhaseTest) -> Iterator[Model]:
+def height(test: PhaseTest) -> Iterator[PhaseModel]:
     """A UE that is really h higher adds −k u_z h."""
     if test.axes == 2:
         given = test.scene.ue_height_m or 0
-        heights = torch.arange(-6, 7) * test.scene.wavelength / 3
-        yield test.scanned(-test.slopes[..., 2], heights, lambda higher: say.height(test.scene, given + higher))
+        rises = torch.arange(-_HEIGHT_STEPS, _HEIGHT_STEPS + 1) * test.scene.wavelength / _HEIGHT_STEPS_PER_WAVELENGTH
+        design = -test.by_shift[..., 2]
+        yield test.scanned_model(design, rises, lambda rise: causes.wrong_height(height=given + rise, given=given))
 
 
-def carrier(test: PhaseTest) -> Iterator[Model]:
-    """A wavenumber that is really Δk higher adds −Δk r. The scan's step turns the spread of r by half a radian."""
-    distance = test.evidence.distance - test.evidence.distance.mean(1, keepdim=True)
-    hertz = SPEED_OF_LIGHT / math.tau
-    step = 0.5 / float(distance.std())
-    reach = min(_MOST_STEPS, math.ceil(max(test.scene.bandwidth / hertz, _DETUNED * test.wavenumber) / step))
-    yield test.scanned(-distance, torch.arange(-reach, reach + 1) * step, lambda k: say.carrier(test.scene, k * hertz))
+def carrier(test: PhaseTest) -> Iterator[PhaseModel]:
+    """A wavenumber that is really Δk higher adds −Δk r."""
+    ranges = test.evidence.distance - test.evidence.distance.mean(1, keepdim=True)
+    hertz_per_wavenumber = SPEED_OF_LIGHT / math.tau
+    step = _CARRIER_STEP / float(ranges.std())
+    widest = max(test.scene.bandwidth / hertz_per_wavenumber, _WIDEST_DETUNING * test.wavenumber)
+    steps = min(_MOST_CARRIER_STEPS, math.ceil(widest / step))
+    offsets = torch.arange(-steps, steps + 1) * step
+    yield test.scanned_model(-ranges, offsets, lambda offset: shifted_band(test.scene, offset * hertz_per_wavenumber))
 
 
-def circular_antenna(test: PhaseTest) -> Iterator[Model]:
-    """A circularly polarised patch's phase follows the bearing."""
-    yield test.scanned(test.bearing, torch.tensor([-2, -1, 1, 2]), lambda _: say.ue_antenna("makes whole turns"))
+def shifted_band(scene: Scene, offset_hz: float) -> Fault:
+    """The fault of columns that lie `offset_hz` higher, with a `first_index` of 0 or −count / 2 if that explains it."""
+    indices = scene.subcarrier_indices
+    first_index = None
+    if scene.subcarriers.indices is None:
+        for usual_index in (-(len(indices) // 2), 0):
+            shift_hz = (usual_index - indices[0]) * scene.subcarriers.spacing_hz
+            if abs(shift_hz - offset_hz) < _INDEX_MATCH * abs(offset_hz):
+                first_index = usual_index
+    return causes.shifted_band(offset_hz=offset_hz, first_index=first_index)
 
 
-def coupled_ports(test: PhaseTest) -> Iterator[Model]:
-    """Ports that leak bend each array's phase alike, as a function of the phase step from antenna to antenna."""
+def circular_antenna(test: PhaseTest) -> Iterator[PhaseModel]:
+    """A circularly polarised patch's phase follows the bearing, once or twice and in either sense."""
+    yield test.scanned_model(test.bearing, torch.tensor([-2, -1, 1, 2]), lambda _: causes.ue_antenna(lobe=None))
+
+
+def coupled_ports(test: PhaseTest) -> Iterator[PhaseModel]:
+    """Ports that leak bend each array's phase alike, as a short Fourier series in the phase step between antennas."""
     if any(stripe.azimuth_deg is None for stripe in test.scene.stripes):
         return
     azimuth = torch.tensor([stripe.azimuth_deg for stripe in test.scene.stripes]).deg2rad()
-    ray = test.evidence.ray
-    step = math.pi * (test.bearing - azimuth).cos() * ray[..., :2].norm(dim=-1) / test.evidence.distance
+    level_distance = test.evidence.ray[..., :2].norm(dim=-1)
+    step = math.pi * (test.bearing - azimuth).cos() * level_distance / test.evidence.distance  # for antennas at λ/2
     design = torch.stack([step.cos(), step.sin(), (2 * step).cos()], -1)
-    yield Model(design, design.new_zeros(3), 1.0, lambda _: [say.coupled_ports()])
+    yield PhaseModel(design, design.new_zeros(3), 1.0, lambda _: [causes.coupled_ports()])
 
 
 def lobed_antenna(test: PhaseTest) -> Iterator[Explanation]:
-    """A phase with two lobes round a UE that turns: anew in each snapshot, or after a few."""
-    turns = torch.arange(_FACINGS) * 2 * math.pi / _FACINGS
+    """A phase a cos(2 · bearing − ψ) round a UE that rotates. ψ is marginalised, in each snapshot or over a few."""
+    facings = torch.arange(_FACINGS) * 2 * math.pi / _FACINGS
     order = test.time.argsort()
-    for size in _LOBES:
-        patterns = (test.shifted(size * (2 * test.bearing - turn).cos()) for turn in turns)
-        odds = torch.stack([likeliest_cycle(one).log_odds[order] for one in patterns])
-        runs = [torch.stack([run.sum(1) for run in odds.split(length, 1)]) for length in (1, STEADY)]
-        best = max(float((run.logsumexp(1) - math.log(_FACINGS)).sum()) for run in runs) - test.per_parameter
-        yield Explanation(best, [say.ue_antenna(f"varies by about {size:g} rad")] * (size > _LOBES[0]))
+    for lobe in _LOBES:
+        trials = (test.without(lobe * (2 * test.bearing - facing).cos()) for facing in facings)
+        log_odds = torch.stack([likeliest_cycle(trial).log_odds[order] for trial in trials])  # [facings, B]
+        scores = []
+        for steady_rows in (1, STEADY_ROWS):
+            by_run = torch.stack([run.sum(1) for run in log_odds.split(steady_rows, 1)])
+            scores.append(float((by_run.logsumexp(1) - math.log(_FACINGS)).sum()))
+        faults = [causes.ue_antenna(lobe=lobe)] if lobe > _LOBES[0] else []
+        yield Explanation(max(scores) - test.parameter_penalty, faults)
 
 
 def jitter(test: PhaseTest) -> Iterator[Explanation]:
-    """Phases that wander from snapshot to snapshot by far more than noise and clutter explain."""
-    usual = float(test.evidence.variance[test.clear].median())
-    base = test.without_fault
-    best = (base + 0.4 * test.count, 0.0)
-    for jitter in (jitter for jitter in _JITTERS if jitter**2 > 3 * usual and usual < 0.3):
-        own = score(test.evidence.with_noise(jitter**2))
-        if own < max(best[0] if best[1] else -math.inf, base - 1):
+    """Phases that change from snapshot to snapshot by far more than noise and clutter explain.
+
+    Ever larger jitters are tried, until the score falls below the best one's, or plainly below that without a fault.
+    """
+    usual_variance = float(test.evidence.variance[test.is_clear].median())
+    if not usual_variance < _MOST_USUAL_VARIANCE:
+        return
+    best_score = test.score_without_fault + _JITTER_GAIN * test.count
+    best_std = None
+    for std in _JITTERS:
+        if std**2 <= _JITTER_OVER_NOISE * usual_variance:
+            continue
+        score = log_evidence(test.evidence.with_noise(std**2))
+        if score >= best_score:
+            best_score = score
+            best_std = std
+        elif best_std is not None or score < test.score_without_fault - 1:
             break
-        best = max(best, (own, jitter))
-    if best[1]:
-        yield Explanation(best[0], [say.jitter(best[1])] * (best[1] >= MATERIAL_PHASE))
+    if best_std is not None:
+        yield Explanation(best_score, [causes.phase_jitter(std=best_std)] if best_std >= MATERIAL_PHASE else [])
 
 
 def sway(test: PhaseTest) -> Iterator[Explanation]:
-    """A height that is new in each snapshot, and so a third unknown of each."""
-    best = -math.inf
-    spread = float(test.slopes[..., 2].std(1).mean())  # rad/m, between the stripes
-    for sway in (size for size in _SWAYS if test.axes == 2 and size * spread > test.material / 2):
-        if (own := score(test.evidence.with_height(sway))) < best:
-            return
-        yield Explanation(best := own, [say.sway(test.scene, sway)])
-
-
-def one_phase_or_place(test: PhaseTest) -> list[Model]:
-    """Locate the UE without each stripe in turn, and search for the phase or the shift that brings it into line."""
-    proposed = [one for n in range(test.stripes) for one in _of_stripe(test, n)]
-    return [model for gain, model in sorted(proposed, key=lambda one: -one[0])[:4] if gain > 0.01 * test.count]
-
-
-def _of_stripe(test: PhaseTest, n: int) -> Iterator[tuple[float, Model]]:
-    """With what each model gains in the sum of that stripe's phasors."""
-    own = torch.eye(test.stripes).double()[:, n]
-    clear = test.evidence.line_of_sight
-    terms = clear[:, n] * phasor(test.left_out[:, n])
-    total = terms.sum()
-    reach = _REACH * test.scene.wavelength
-    if total.real > 0.9 * terms.abs().sum() and total.angle().abs() < test.material / 2:
+    """A height that is new in each snapshot, and so a third unknown. Ever wider ones are tried while they gain."""
+    if test.axes != 2:
         return
-    describe = test.blaming(lambda m, _: [say.stripe_phase(n, float(wrap(m.theta)))])
-    yield float(total.abs() - total.real), Model(own.expand_as(clear)[..., None], total.angle()[None], FREE, describe)
-    steps = torch.linspace(-reach, reach, 21, dtype=torch.float64)
+    phase_per_metre = float(test.by_shift[..., 2].std(1).mean())  # between the stripes
+    last_score = -math.inf
+    for std in _SWAYS:
+        if std * phase_per_metre > test.material_phase / 2:
+            score = log_evidence(test.evidence.with_height(std))
+            if score < last_score:
+                return
+            last_score = score
+            yield Explanation(score, [causes.swaying_height(std=std, given=test.scene.ue_height_m)])
+
+
+class _Proposal(NamedTuple):
+    """A model of one stripe."""
+
+    gain: float  # in the real part of the sum of that stripe's phasors
+    model: PhaseModel
+
+
+def one_phase_or_shift(test: PhaseTest) -> list[PhaseModel]:
+    """Locate the UE without each stripe in turn, and search for the phase or the shift that brings it into line."""
+    proposals = [proposal for stripe in range(test.stripes) for proposal in _proposals(test, stripe)]
+    best = sorted(proposals, key=lambda proposal: -proposal.gain)[:_MOST_SINGLE_MODELS]
+    return [proposal.model for proposal in best if proposal.gain > _LEAST_PHASOR_GAIN * test.count]
+
+
+def _proposals(test: PhaseTest, stripe: int) -> list[_Proposal]:
+    """The best phase and the best shift of one stripe, unless its phases already fit."""
+    line_of_sight = test.evidence.line_of_sight
+    phasors = line_of_sight[:, stripe] * phasor(test.left_out_residuals[:, stripe])
+    total = phasors.sum()
+    if total.real > _ALIGNED * phasors.abs().sum() and total.angle().abs() < test.material_phase / 2:
+        return []
+    is_stripe = torch.eye(test.stripes).double()[:, stripe]
+
+    def describe_phase(model: PhaseModel, _: list[int]) -> list[Fault]:
+        return [causes.stripe_phase(stripe=stripe, phase=float(wrap(model.parameters)))]
+
+    def describe_shift(model: PhaseModel, _: list[int]) -> list[Fault]:
+        return [causes.shifted_stripe(stripe=stripe, shift=model.parameters.tolist())]
+
+    phase_design = is_stripe.expand_as(line_of_sight)[..., None]
+    phase = PhaseModel(phase_design, total.angle()[None], FREE_PHASE_STD, test.blaming(describe_phase))
+
+    widest = _WIDEST_SHIFT * test.scene.wavelength
+    steps = torch.linspace(-widest, widest, _SHIFT_POINTS, dtype=torch.float64)
     shifts = torch.cartesian_prod(steps, steps, steps[::2])
-    agreement = (terms.to(torch.complex64) @ phasor((-test.slopes[:, n] @ shifts.T).float())).real
-    # A fit that runs far out of the places searched has followed a path round an obstacle.
-    describe = test.blaming(lambda m, _: [say.misplaced(n, m.theta.tolist())])
-    model = Model(own[:, None] * test.slopes, shifts[agreement.argmax()], 1.0, describe, largest=4 * reach)
-    yield float(agreement.max() - total.real), model
+    sums = (phasors.to(torch.complex64) @ phasor((-test.by_shift[:, stripe] @ shifts.T).float())).real
+    shift_design = is_stripe[:, None] * test.by_shift
+    shift = PhaseModel(
+        shift_design, shifts[sums.argmax()], 1.0, test.blaming(describe_shift), largest=_RUNAWAY * widest
+    )
+    return [_Proposal(float(total.abs() - total.real), phase), _Proposal(float(sums.max() - total.real), shift)]
 
 
-def all_places(test: PhaseTest) -> Iterator[Model]:
-    design = (torch.eye(test.stripes)[:, :, None] * test.slopes[:, :, None]).flatten(2)
+def all_shifts(test: PhaseTest) -> Iterator[PhaseModel]:
+    """Every stripe is shifted a little. The fit starts from the scene, so its prior is λ/4."""
+
+    def describe(model: PhaseModel, stripes: list[int]) -> list[Fault]:
+        shifts = model.parameters.view(-1, 3)
+        return [causes.shifted_stripe(stripe=stripe, shift=shifts[stripe].tolist()) for stripe in stripes]
+
+    design = (torch.eye(test.stripes)[:, :, None] * test.by_shift[:, :, None]).flatten(2)
     wavelength = test.scene.wavelength
-    describe = test.blaming(lambda m, stripes: [say.misplaced(n, m.theta.view(-1, 3)[n].tolist()) for n in stripes])
-    yield Model(design, design.new_zeros(3 * test.stripes), wavelength / 4, describe, largest=4 * _REACH * wavelength)
+    largest = _RUNAWAY * _WIDEST_SHIFT * wavelength
+    yield PhaseModel(
+        design, design.new_zeros(3 * test.stripes), wavelength / 4, test.blaming(describe), largest=largest
+    )
 
 
-def all_phases(test: PhaseTest) -> Iterator[Model]:
-    """From the scene's phases, and from those that fit the float solutions best."""
-    weight = test.evidence.line_of_sight / (test.evidence.variance + 0.1)
-    terms = weight * phasor(test.evidence.phase)
-    at_float = torch.linalg.eigh(terms.T @ terms.conj() - torch.diag(weight.square().sum(0)))[1][:, -1].angle()
+def all_phases(test: PhaseTest) -> Iterator[PhaseModel]:
+    """Every stripe has a phase θ. One fit starts from zero, and one from the phases that suit the float solutions."""
 
-    def describe(model: Model, stripes: list[int]) -> list[Finding]:
-        return [say.stripe_phase(n, float(wrap(model.theta[n] - model.theta.median()))) for n in stripes]
+    def describe(model: PhaseModel, stripes: list[int]) -> list[Fault]:
+        phases = wrap(model.parameters - model.parameters.median())
+        return [causes.stripe_phase(stripe=stripe, phase=float(phases[stripe])) for stripe in stripes]
 
+    weight = test.evidence.line_of_sight / (test.evidence.variance + _START_VARIANCE)
+    at_float = start_phases(weight * phasor(test.evidence.phase), with_self_products=False).stripes.angle()
+    design = test.design_for_each_stripe(torch.ones(test.count, 1))
     for start in (0 * at_float, wrap(at_float - at_float[0])):
-        yield Model(test.each_stripe(torch.ones(test.count, 1)), start, FREE, test.blaming(describe))
+        yield PhaseModel(design, start, FREE_PHASE_STD, test.blaming(describe))

@@ -1,13 +1,16 @@
 """How well a model of a fault explains the carrier phases of many snapshots.
 
-A model is Δphase = Φ θ with a few parameters. It is fitted by turns with the snapshots' carrier cycles, and judged by
-their summed log-evidence, less Schwarz's (1978) log(n) / 2 for each parameter. That cost is doubled, since a walk's
-multipath is counted about twice.
+A model adds Φ β to the phase equation of `_site/model`, with a design Φ and a few parameters β. It is fitted by turns
+with the snapshots' carrier cycles, and judged by
+
+    score = Σ log-evidence of the snapshots − log(B N) for each parameter
+
+That penalty is twice Schwarz's (1978), since a walk's multipath is counted about twice.
 """
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,170 +23,204 @@ from torchrs._model.responses import phasor, wrap
 from torchrs._positioning.cycles import likeliest_cycle
 from torchrs._positioning.evidence import Evidence
 from torchrs._scene import Scene, extents
-from torchrs._site.check import phase_findings as say
-from torchrs._site.check.findings import MATERIAL_PHASE, Finding
-from torchrs._site.least_squares import Array, Factor, jacobian, minimise, prior
+from torchrs._site.check import causes
+from torchrs._site.check.findings import MATERIAL_PHASE, Fault
+from torchrs._site.least_squares import Array, Factor, minimise
+from torchrs._site.model import SCALAR, Block, BlockGroup, FreeBlocks, phase_derivatives
 
-FREE = 10.0  # rad: the prior deviation of a phase that may be anything
-STEADY = 4  # snapshots in a row, over which a phase that wanders is taken to hold still
+FREE_PHASE_STD = 10.0  # rad: the prior of a phase that may be anything. Chosen wider than a cycle.
+# Snapshots in a row, over which a phase that wanders is taken to hold still. Chosen: fewer follow noise, and more lag.
+STEADY_ROWS = 4
 _SCATTERED = 1.0  # rad: phases that fit better with this much more noise are as good as uniform
-_ANNEALING = (0.6, 0.4, 0.25, 0.15, 0.0, 0.0)  # rad of extra noise while a model is fitted
-_PER_SNAPSHOT = 0.15  # the log-evidence that any model gains from a room's multipath
-_TAILS = 3.0  # as for clutter: a wrong cycle leaves any misfit
+# rad of extra noise in each iteration of a fit. Chosen to fall from where no cycle is preferred, so that a fit from
+# zero is not held by the wrong cycles.
+_ANNEALING = (0.6, 0.4, 0.25, 0.15, 0.0, 0.0)
+_WARM_START = 3  # the iteration at which a fit from a searched start begins
+_GIVE_UP = 1  # the iteration after which a fit from zero ends, if its model is still far from material
+_FAR_FROM_MATERIAL = 1 / 4  # of a material phase. Chosen: it saves the time of most models in a sound file.
+_SCAN_VARIANCE = 0.01  # rad², added in a scan. Chosen so that a value between two steps still scores.
+_MULTIPATH_GAIN = 0.15  # the log-evidence for each snapshot that any model gains from a room's multipath
+_LEAST_GAIN = 10  # the log-evidence that a finding needs beyond that. Chosen: it is odds of 22,000 to 1.
+_DECLARED_MARGIN = 3  # standard deviations of the phase that a scene's tolerance allows, within which there is no fault
+_DOF = 3.0  # Student's ν, as for clutter: a wrong cycle leaves any residual
+_SNAPSHOT_STD = 1e3  # m or rad: the prior of a snapshot's unknowns. It only keeps the equations regular.
+_LEAST_CLEAR_SHARE = 1 / 4  # of the snapshots that a stripe's mean counts. Chosen so that a few links cannot blame it.
 
 
 class Explanation(NamedTuple):
+    """One way to explain the phases."""
+
     score: float
-    findings: list[Finding]  # none for what is no fault, but keeps another model from being blamed
+    faults: list[Fault]  # none for what is no fault, but keeps another model from being blamed
 
 
 @dataclass
-class Model:
+class PhaseModel:
+    """What a fault adds to the phases."""
+
     design: Tensor  # Φ, [B, N, P]
-    theta: Tensor  # [P]: where the fit starts, and then where it ends
-    deviation: float  # of θ's prior
-    describe: Callable[["Model"], list[Finding]]
-    chosen: int = 0  # further parameters that the data set, such as the times of a jump or of knots
-    changes: bool = False  # only its change over the file is a fault
-    largest: float = math.inf  # a larger θ is not this fault
+    parameters: Tensor  # β, [P]: where the fit starts, and then where it ends
+    prior_std: float  # of each parameter, about zero
+    describe: Callable[["PhaseModel"], list[Fault]]  # the faults of the fitted model
+    hidden_parameters: int = 0  # that the data chose beforehand, such as the time of a jump
+    is_change: bool = False  # only its change over the file is a fault
+    largest: float = math.inf  # a larger parameter is not this fault
 
     @property
     def effect(self) -> Tensor:
-        return self.design @ self.theta
+        """Φ β, [B, N] rad."""
+        return self.design @ self.parameters
+
+
+def log_evidence(evidence: Evidence) -> float:
+    """The sum over the snapshots of their likeliest cycle's log-odds against uniform phases."""
+    return float(likeliest_cycle(evidence).log_odds.sum())
+
+
+def phase_residuals(evidence: Evidence) -> Tensor:
+    """The phases [B, N] rad at each snapshot's likeliest cycle, less their shared part."""
+    return _at_likeliest_cycle(evidence)[1]
+
+
+def _at_likeliest_cycle(evidence: Evidence) -> tuple[Tensor, Tensor]:
+    """Each UE's move [B, D] m from its float solution, and the `phase_residuals` there."""
+    best = likeliest_cycle(evidence)
+    return best.move, wrap(evidence.phases_at(best.move[..., None])[..., 0] - best.shared_phase)
+
+
+def _likeliest_clear(line_of_sight: Tensor, fewest: int) -> Tensor:
+    """The likeliest set [B, N] of clear stripes that has `fewest` members, as far as that many are live."""
+    last_needed = line_of_sight.topk(min(fewest, line_of_sight.shape[1])).values[:, -1:]
+    return ((line_of_sight > 0.5) | (line_of_sight >= last_needed)) & (line_of_sight > 0)
 
 
 class PhaseTest:
-    def __init__(self, scene: Scene, evidence: Evidence, time: Tensor, declared: float = 0.0) -> None:
-        """`time` [B] is in any unit, and `declared` rad² is the phase variance that the scene's tolerance allows."""
+    """The phases of B snapshots at N stripes, on which models are tried."""
+
+    def __init__(self, scene: Scene, evidence: Evidence, time: Tensor, declared_variance: float = 0.0) -> None:
+        """`time` [B] is in any unit, and `declared_variance` rad² is what the scene's tolerance allows of a phase."""
         self.scene = scene
         self.evidence = evidence
         self.time = time
         self.wavenumber = extents.band_wavenumber(scene)
-        self.material = MATERIAL_PHASE + 3 * math.sqrt(declared)
+        self.material_phase = MATERIAL_PHASE + _DECLARED_MARGIN * math.sqrt(declared_variance)
         self.count, self.stripes, self.axes = evidence.jacobian.shape
-        self.clear = _likeliest_clear(evidence.line_of_sight, self.axes + 1)
-        self.slopes = self.wavenumber * evidence.ray / evidence.distance[..., None]  # k u
-        self.bearing = evidence.ray[..., 1].atan2(evidence.ray[..., 0])
-        self.per_parameter = math.log(self.count * self.stripes)
-        self.needed = _PER_SNAPSHOT * self.count + 10  # the log-evidence that a finding must gain
+        self.is_clear = _likeliest_clear(evidence.line_of_sight, self.axes + 1)
+        # k u, [B, N, 3] rad/m: the phases' derivative by a stripe's shift, and minus that by the UE's position
+        self.by_shift = self.wavenumber * evidence.ray / evidence.distance[..., None]
+        self.bearing = evidence.ray[..., 1].atan2(evidence.ray[..., 0])  # [B, N] rad, of the UE from each stripe
+        self.parameter_penalty = math.log(self.count * self.stripes)
+        self.needed_gain = _MULTIPATH_GAIN * self.count + _LEAST_GAIN  # in score, for a finding
 
     def only(self, rows: Tensor) -> "PhaseTest":
         return PhaseTest(self.scene, take(self.evidence, rows), self.time[rows])
 
-    def shifted(self, effect: Tensor) -> Evidence:
-        """Without an `effect` [B, N] rad."""
+    def without(self, effect: Tensor) -> Evidence:
+        """The evidence with an `effect` [B, N] rad taken out of its phases."""
         return replace(self.evidence, phase=wrap(self.evidence.phase - effect))
 
     @functools.cached_property
-    def without_fault(self) -> float:
-        """The score of the phases as they are."""
-        return score(self.evidence)
+    def score_without_fault(self) -> float:
+        return log_evidence(self.evidence)
 
     @functools.cached_property
-    def left_out(self) -> Tensor:
-        """Each stripe's misfits [B, N] where the other stripes alone locate the UE."""
-        others = self.evidence.line_of_sight * (1 - torch.eye(self.stripes))[:, None]
-        each = (misfits(replace(self.evidence, line_of_sight=chance)) for chance in others)
-        return torch.stack([own[:, n] for n, own in enumerate(each)], 1)
+    def left_out_residuals(self) -> Tensor:
+        """Each stripe's phase residuals [B, N] where the other stripes alone locate the UE."""
+        residuals = []
+        for stripe, is_other in enumerate(1 - torch.eye(self.stripes)):
+            by_others = replace(self.evidence, line_of_sight=self.evidence.line_of_sight * is_other)
+            residuals.append(phase_residuals(by_others)[:, stripe])
+        return torch.stack(residuals, 1)
 
-    def residuals(self) -> Tensor:
-        """For the picture: NaN where a stripe is taken to be blocked by its amplitude."""
-        return misfits(self.evidence).masked_fill(~self.clear, math.nan)
+    def clear_residuals(self) -> Tensor:
+        """The phase residuals [B, N], with NaN where a stripe is taken to be blocked by its amplitude."""
+        return phase_residuals(self.evidence).masked_fill(~self.is_clear, math.nan)
 
     def coherence(self) -> Tensor:
-        """The mean cosine [N] of each stripe's misfits, by their precision."""
+        """The mean cosine [N] of each stripe's phase residuals, weighted by their precision."""
         weight = self.evidence.line_of_sight / self.evidence.variance
-        return (weight * misfits(self.evidence).cos()).sum(0) / weight.sum(0)
+        return (weight * phase_residuals(self.evidence).cos()).sum(0) / weight.sum(0)
 
-    def sizes(self, model: Model) -> Tensor:
-        """The root mean square [N] of what a model adds to each stripe, beyond what most stripes share."""
+    def effect_sizes(self, model: PhaseModel) -> Tensor:
+        """The root mean square [N] rad of what a model adds to each stripe, beyond what most stripes share."""
         effect = model.effect
+        effect = wrap(effect - effect.median(1, keepdim=True).values)
+        if model.is_change:
+            effect = wrap(effect - phasor(effect).sum(0).angle())
         weight = self.evidence.line_of_sight
-        own = wrap(effect - effect.median(1, keepdim=True).values)
-        own = wrap(own - phasor(own).sum(0).angle()) if model.changes else own
-        return ((weight * own.square()).sum(0) / weight.sum(0).clamp_min(self.count / 4)).sqrt()
+        return ((weight * effect.square()).sum(0) / weight.sum(0).clamp_min(_LEAST_CLEAR_SHARE * self.count)).sqrt()
 
-    def scanned(self, design: Tensor, values: Tensor, describe: Callable[[float], Finding]) -> Model:
-        """A model of one parameter with the `design` [B, N], from the best of these values."""
-        trials = (self.shifted(design * value).given(self.clear).with_noise(0.01) for value in values.double())
-        scores = torch.stack([likeliest_cycle(trial).log_odds.clamp_min(0).sum() for trial in trials])
-        return Model(
-            design[..., None], values.double()[scores.argmax()][None], 1.0, lambda m: [describe(float(m.theta))]
-        )
+    def scanned_model(self, design: Tensor, values: Tensor, describe: Callable[[float], Fault]) -> PhaseModel:
+        """A model of one parameter with the `design` [B, N], which starts from the best of some `values`."""
+        values = values.double()
+        scores = []
+        for value in values:
+            trial = self.without(design * value).given(self.is_clear).with_noise(_SCAN_VARIANCE)
+            scores.append(likeliest_cycle(trial).log_odds.clamp_min(0).sum())
+        start = values[torch.stack(scores).argmax()]
+        return PhaseModel(design[..., None], start[None], 1.0, lambda model: [describe(float(model.parameters))])
 
-    def each_stripe(self, shapes: Tensor) -> Tensor:
-        """The design [B, N, N × P] in which each stripe's phase is its own sum of `shapes` [B, P]."""
+    def design_for_each_stripe(self, shapes: Tensor) -> Tensor:
+        """The design [B, N, N · P] in which each stripe's phase is a sum of its own of the `shapes` [B, P]."""
         return (torch.eye(self.stripes).double()[:, :, None] * shapes[:, None, None]).flatten(2)
 
-    def blaming(self, describe: Callable[[Model, list[int]], list[Finding]]) -> Callable[[Model], list[Finding]]:
-        """`describe` also gets the stripes that a model moves, the most first. Phases that still scatter blame none."""
+    def blaming(self, describe: Callable[[PhaseModel, list[int]], list[Fault]]) -> Callable[[PhaseModel], list[Fault]]:
+        """A model's `describe`, from one that also gets the stripes which the model moves materially, the most first.
 
-        def described(model: Model) -> list[Finding]:
-            mended = self.shifted(model.effect)
-            sizes = self.sizes(model)
-            if score(mended.with_noise(_SCATTERED**2)) > score(mended) + self.needed:
-                return [say.unexplained()]
-            return describe(model, [n for n in sizes.argsort(descending=True).tolist() if sizes[n] > self.material])
+        Phases that still scatter after the model blame no stripe.
+        """
 
-        return described
+        def describe_model(model: PhaseModel) -> list[Fault]:
+            mended = self.without(model.effect)
+            if log_evidence(mended.with_noise(_SCATTERED**2)) > log_evidence(mended) + self.needed_gain:
+                return [causes.unexplained_phases()]
+            sizes = self.effect_sizes(model)
+            ranked = sizes.argsort(descending=True).tolist()
+            return describe(model, [stripe for stripe in ranked if sizes[stripe] > self.material_phase])
 
-    def explanations(self, model: Model) -> Iterator[Explanation]:
-        """The fitted model, unless it is too small to matter."""
+        return describe_model
+
+    def explanation(self, model: PhaseModel) -> Explanation | None:
+        """The score and the faults of a model once it is fitted, or None if it is too small to matter, or too large."""
         model = self._fitted(model)
-        if self.sizes(model).max() > self.material and model.theta.abs().max() <= model.largest:
-            cost = self.per_parameter * (len(model.theta) + model.chosen)
-            yield Explanation(score(self.shifted(model.effect)) - cost, model.describe(model))
+        is_material = self.effect_sizes(model).max() > self.material_phase
+        if not (is_material and model.parameters.abs().max() <= model.largest):
+            return None
+        penalty = self.parameter_penalty * (len(model.parameters) + model.hidden_parameters)
+        return Explanation(log_evidence(self.without(model.effect)) - penalty, model.describe(model))
 
-    def _fitted(self, model: Model) -> Model:
-        """θ together with each snapshot's move d and phase φ, whose cycle is searched anew in each iteration."""
-        extras = _ANNEALING[3 if model.theta.any() else 0 :]
-        own = self.axes + 1
-        first = own * np.arange(self.count)[:, None]
-        local = own * self.count
-        size = local + len(model.theta)
-        root = torch.linalg.cholesky_ex(self.evidence.information)[0].mT.nan_to_num(0)
+    def _fitted(self, model: PhaseModel) -> PhaseModel:
+        """The model with β fitted together with each snapshot's move d and phase φ.
 
-        def slopes(start: Array | int, by: Tensor) -> list[tuple[Array | int, Array]]:
-            return [(start + i, part.numpy()) for i, part in enumerate(by.nan_to_num(0).unbind(-1))]
-
-        by_move = jacobian(size, *slopes(first, root))
-        by_phase = jacobian(
-            size, *slopes(first, -self.evidence.jacobian), (first + self.axes, 1.0), *slopes(local, model.design)
+        Each iteration searches the snapshots' cycles anew. The float solution, with the information Rᵀ R, is the
+        measurement R d = 0.
+        """
+        first_iteration = _WARM_START if model.parameters.any() else 0
+        free = FreeBlocks(
+            BlockGroup(self.count, {Block.POSITION: self.axes, Block.UE_PHASE: SCALAR}),
+            BlockGroup(1, {Block.FAULT: len(model.parameters)}),
         )
+        root = torch.linalg.cholesky_ex(self.evidence.information)[0].mT.nan_to_num(0)
+        float_jacobian = free.jacobian({Block.POSITION: root.numpy()})
+        derivatives = phase_derivatives(-self.evidence.jacobian.nan_to_num(0).numpy())
+        phase_jacobian = free.jacobian({**derivatives, Block.FAULT: model.design.nan_to_num(0).numpy()})
 
-        def factors(model: Model, iteration: int) -> Iterator[Factor]:
-            evidence = self.shifted(model.effect).given(self.clear).with_noise(extras[iteration] ** 2)
-            move, misfit = _at_likeliest(evidence)
-            variance = evidence.phase_covariance.diagonal(dim1=1, dim2=2)
-            yield Factor(misfit.numpy(), by_phase, (self.clear / variance).nan_to_num(0).numpy(), _TAILS)
-            yield Factor(-(root @ move[..., None]).numpy(), by_move, np.ones(move.shape), _TAILS)
-            yield prior(
-                np.r_[np.zeros(local), -model.theta], np.r_[np.full(local, 1e3), [model.deviation] * len(model.theta)]
+        def factors(model: PhaseModel, iteration: int) -> list[Factor]:
+            extra_variance = _ANNEALING[first_iteration + iteration] ** 2
+            evidence = self.without(model.effect).given(self.is_clear).with_noise(extra_variance)
+            move, residual = _at_likeliest_cycle(evidence)
+            precision = (self.is_clear / evidence.phase_covariance.diagonal(dim1=1, dim2=2)).nan_to_num(0)
+            return [
+                Factor(residual.numpy(), phase_jacobian, precision.numpy(), _DOF),
+                Factor(-(root @ move[..., None]).numpy(), float_jacobian, np.ones(move.shape), _DOF),
+                free.prior({Block.FAULT: -model.parameters.numpy()}, {Block.FAULT: model.prior_std}, _SNAPSHOT_STD),
+            ]
+
+        def advance(model: PhaseModel, iteration: int, step: Array) -> tuple[PhaseModel, bool]:
+            model = replace(model, parameters=model.parameters + torch.from_numpy(step[free.local_count :]))
+            may_give_up = first_iteration + iteration == _GIVE_UP
+            return model, may_give_up and bool(
+                self.effect_sizes(model).max() < _FAR_FROM_MATERIAL * self.material_phase
             )
 
-        def advance(model: Model, iteration: int, _: Array, step: Array) -> tuple[Model, bool]:
-            model = replace(model, theta=model.theta + torch.from_numpy(step))
-            return model, extras[iteration] == _ANNEALING[1] and bool(self.sizes(model).max() < self.material / 4)
-
-        return minimise(model, factors, advance, local, len(extras))
-
-
-def score(evidence: Evidence) -> float:
-    """The snapshots' summed log-evidence."""
-    return float(likeliest_cycle(evidence).log_odds.sum())
-
-
-def misfits(evidence: Evidence) -> Tensor:
-    """The phases [B, N] at the likeliest cycle, less their shared part."""
-    return _at_likeliest(evidence)[1]
-
-
-def _likeliest_clear(chance: Tensor, fewest: int) -> Tensor:
-    """The likeliest set [B, N] of clear stripes that has `fewest` members, as far as that many are live."""
-    enough = chance.topk(min(fewest, chance.shape[1])).values[:, -1:]
-    return ((chance > 0.5) | (chance >= enough)) & (chance > 0)
-
-
-def _at_likeliest(evidence: Evidence) -> tuple[Tensor, Tensor]:
-    best = likeliest_cycle(evidence)
-    return best.move, wrap(evidence.phases_at(best.move[..., None])[..., 0] - best.shared_phase)
+        return minimise(model, factors, advance, free.local_count, len(_ANNEALING) - first_iteration)

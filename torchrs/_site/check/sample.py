@@ -17,22 +17,16 @@ from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel
 from torchrs._scene import Scene
+from torchrs._site.check.findings import FEWEST_PLACES
+from torchrs._site.thinning import sampled_rows
 
-_SNAPSHOTS = 128
-MOST_SAMPLES = 2**23  # fewer snapshots of a very large scene
-
-
-def sampled_rows(count: int, most: int) -> Tensor:
-    """From all over a file. The rows are random, so that UEs that take turns are all seen."""
-    size = min(count, most)
-    edges = torch.arange(size + 1) * count // size
-    draws = torch.rand(size, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    return edges[:-1] + (draws * edges.diff()).long()
+MOST_SAMPLES = 2**23  # complex ones, which are 64 MiB. A very large scene gets fewer snapshots.
+_MOST_SNAPSHOTS = 128  # Chosen: every `estimate` of a file pays for their check, and fewer miss small faults.
 
 
 @dataclass(frozen=True)
-class Known:
-    """What is known of all of a file's rows."""
+class FileLabels:
+    """What is known of all of a file's R rows."""
 
     position: Tensor  # [R, 3] m
     time: NDArray | None  # [R] s
@@ -41,13 +35,15 @@ class Known:
 
 @dataclass
 class Sample:
-    source: Rows  # all of them
+    """B rows from all over a file. A row is a snapshot, or one UE of a slot."""
+
+    source: Rows  # all of the file's
     rows: Tensor  # [B], rising
-    pilots: Tensor | None  # [K], or of all snapshots
+    pilots: Tensor | None  # [K], or of all the file's rows
     position: Tensor | None  # [B, 3] m
-    time: Tensor  # [B] s, or else the rows
+    time: Tensor  # [B] s, or else the rows' numbers
     to_tones: ChannelEstimator | None = None  # with it, the channels are calibrated and on its subcarriers
-    known: Known | None = None
+    labels: FileLabels | None = None
 
     @classmethod
     def drawn(
@@ -59,54 +55,65 @@ class Sample:
         time: NDArray | None,
         ue: Values | None = None,
     ) -> "Sample":
+        """A sample of a file, of whose rows the `position` [R, 3] m, `time` [R] s and `ue` may be known."""
         if not len(source):
             raise InputError("y holds no snapshot.")
-        rows = sampled_rows(len(source), min(_SNAPSHOTS, max(8, MOST_SAMPLES // math.prod(scene.shape))))
-        when = rows.double() if time is None else torch.tensor(time)[rows]
+        most = min(_MOST_SNAPSHOTS, max(FEWEST_PLACES, MOST_SAMPLES // math.prod(scene.shape)))
+        rows = sampled_rows(len(source), most)
+        row_times = rows.double() if time is None else torch.tensor(time)[rows]
         if position is None:
-            return cls(source, rows, pilots, None, when)
-        return cls(source, rows, pilots, position[rows], when, known=Known(position, time, ue))
+            return cls(source, rows, pilots, None, row_times)
+        return cls(source, rows, pilots, position[rows], row_times, labels=FileLabels(position, time, ue))
 
-    def only(self, kept: Tensor) -> "Sample":
-        position = None if self.position is None else self.position[kept]
-        return replace(self, rows=self.rows[kept], position=position, time=self.time[kept])
+    def only(self, index: Tensor) -> "Sample":
+        """Some of the sample's rows, by their numbers in it or by a mask."""
+        position = None if self.position is None else self.position[index]
+        return replace(self, rows=self.rows[index], position=position, time=self.time[index])
 
     @property
     def ues(self) -> int:
-        """In a slot."""
+        """How many rows one slot holds."""
         return self.source.ues if isinstance(self.source, Slots) else 1
 
     def slots(self, columns: int) -> Slots:
-        """Of the whole source, which has so many `columns`."""
+        """The whole source as slots of so many `columns`."""
         return self.source if isinstance(self.source, Slots) else Slots.of(self.source, self.pilots, columns)
 
     def as_received(self, columns: int) -> Tensor:
-        """The sample's slots [·, N, M, K] on the CPU, with each symbol as a row."""
+        """The raw samples [·, N, M, K] of the sample's slots on the CPU, with each symbol as a row."""
         slots = self.slots(columns)
-        return slots.read((self.rows // slots.ues).unique().tolist()).detach().cpu().flatten(0, 1).resolve_conj()
+        slot_numbers = (self.rows // slots.ues).unique().tolist()
+        return slots.read(slot_numbers).detach().cpu().flatten(0, 1).resolve_conj()
 
     def recording(self, lag: int = 0) -> Recording:
+        """The sample's rows on the tones. With a `lag`, those that lie so many slots on."""
         assert self.to_tones is not None
-        rows, back = self._lagged(lag)
-        whole = Recording.of(self.to_tones, self.slots(self.to_tones.scene.shape[2])[rows])
-        pilots = whole.pilots if whole.pilots.ndim == 1 else whole.pilots[back]
-        by_row = (values[back] for values in (whole.delay, whole.period, whole.has_rival))
-        return Recording(whole.scene, whole.y[back], pilots, *by_row)
+        distinct_rows, index = self._lagged(lag)
+        distinct = Recording.of(self.to_tones, self.slots(self.to_tones.scene.shape[2])[distinct_rows])
+        pilots = distinct.pilots if distinct.pilots.ndim == 1 else distinct.pilots[index]
+        return Recording(
+            distinct.scene,
+            distinct.y[index],
+            pilots,
+            distinct.delay[index],
+            distinct.period[index],
+            distinct.has_rival[index],
+        )
 
     def channels(self, model: SignalModel, lag: int = 0) -> tuple[Tensor, Tensor]:
-        """H [B, N, M, K] and which are valid. With a `lag`, of what lies so many snapshots on.
+        """The channels [B, N, M, K], and which [B] are valid. With a `lag`, those that lie so many slots on.
 
-        On the scene's own columns, that is taken with these rows' pilots, and holds any other UEs of their combs.
+        On the scene's own columns, they are taken with the sample's pilots, and hold any other UEs of their combs.
         """
         if self.to_tones is not None:
             recording = self.recording(lag)
             return channels(model, recording.y, recording.pilots)
         if isinstance(self.source, Slots):
             return channels(model, *self.source[self.rows].with_own_pilots())
-        rows, back = self._lagged(lag)
-        return channels(model, self.source[rows][back], arguments.pilots_of(self.pilots, self.rows))
+        distinct_rows, index = self._lagged(lag)
+        return channels(model, self.source[distinct_rows][index], arguments.pilots_of(self.pilots, self.rows))
 
     def _lagged(self, lag: int) -> tuple[Tensor, Tensor]:
-        """The distinct rows that lie so many snapshots on, and where each of the sample's is among them."""
+        """The distinct rows that lie so many slots on, and where each of the sample's is among them."""
         slot = (self.rows // self.ues + lag).clamp(0, len(self.source) // self.ues - 1)
         return (slot * self.ues + self.rows % self.ues).unique(return_inverse=True)

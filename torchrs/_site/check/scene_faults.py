@@ -4,67 +4,72 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrs._files.calibration import Calibration
 from torchrs._model.responses import power
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._scene import Scene, extents, layout
-from torchrs._site.check.findings import Finding, finding
-from torchrs._site.check.layout_faults import Mend, best_of, trial_rows
+from torchrs._site.check import causes
+from torchrs._site.check.findings import Fault
+from torchrs._site.check.layout_faults import SnapshotTrials
+from torchrs._site.check.repairs import Repair
 
-_OUTSIDE = 0.05  # of the snapshots: fewer may be mirror images
-_SURE = 4.0  # standard deviations
+_FEWEST_TAPS = 8  # columns. Chosen: over fewer, a path's energy is crowded in either domain.
+# Snapshots outside the region, as a count and as a share. Chosen: fewer may be mirror images.
+_FEWEST_OUTSIDE = 3
+_LEAST_OUTSIDE_SHARE = 0.05  # of the snapshots
+_SIGNIFICANT = 4.0  # standard deviations of a float solution. Chosen so that a UE at the region's edge does not count.
 
 
-def time_domain(pipeline: SnapshotPipeline, y: Tensor) -> list[Finding]:
-    """Taps crowd a path's energy into a few columns, and their transform spreads it. So does a spur: try both."""
-    if y.shape[-1] < 8 or _spread(y) > _spread(torch.fft.fft(y)):
+def time_domain(pipeline: SnapshotPipeline, y: Tensor) -> list[Fault]:
+    """A fault if the columns of channels [B, N, M, K] are delay taps.
+
+    Taps crowd a path's energy into fewer columns than their transform does. So does a spur, which is tried as a rival.
+    """
+    if y.shape[-1] < _FEWEST_TAPS or _occupied_columns(y) > _occupied_columns(torch.fft.fft(y)):
         return []
-    ways = {"fftshift(fft(y))": lambda y: torch.fft.fftshift(torch.fft.fft(y), -1), "fft(y)": torch.fft.fft}
-    message = "The columns are delay taps, and not subcarriers. They fit as {} along the last axis."
-    mends = [Mend(way, finding("time_domain", message.format(name))) for name, way in ways.items()]
-    loudest = power(y).sum((0, 1, 2)).argmax()
-    spur = Mend(lambda y: y.index_fill(-1, loudest, 0), {})
-    mend = best_of(pipeline, *trial_rows(pipeline, y), [*mends, spur])
-    return [] if mend is None or mend is spur else [mend.finding]
+    loudest_column = power(y).sum((0, 1, 2)).argmax()
+    repairs: list[Repair[Tensor]] = [
+        Repair(lambda y: torch.fft.fftshift(torch.fft.fft(y), -1), [causes.delay_taps(transform="fftshift(fft(y))")]),
+        Repair(torch.fft.fft, [causes.delay_taps(transform="fft(y)")]),
+        Repair(lambda y: y.index_fill(-1, loudest_column, 0), []),
+    ]
+    best = SnapshotTrials.of(pipeline, y).best(repairs)
+    return [] if best is None else best.faults
 
 
-def _spread(y: Tensor) -> Tensor:
-    """Over how many columns a typical antenna's energy lies: (Σ p)² / Σ p²."""
+def _occupied_columns(y: Tensor) -> Tensor:
+    """Over how many columns a typical antenna's energy lies: (Σ p)² / Σ p², for the columns' powers p."""
     return (power(y).sum(-1).square() / power(y).square().sum(-1)).nanmedian()
 
 
-def outside_region(pipeline: SnapshotPipeline, calibration: Calibration | None, y: Tensor) -> list[Finding]:
+def outside_region(pipeline: SnapshotPipeline, y: Tensor) -> list[Fault]:
     """Search the whole room, and count the UEs that surely lie outside the region and fit better there."""
     scene = pipeline.scene
-    given = pipeline.model.ue_region[:, :2].cpu()
-    wider = _wider(scene, given.numpy())
-    if not extents.gives_float_solution(scene) or np.allclose(wider, given, atol=scene.wavelength, rtol=0):
+    region = pipeline.model.ue_region[:, :2].cpu()
+    room = _room_box(scene, region.numpy())
+    if not extents.gives_float_solution(scene) or np.allclose(room, region, atol=scene.wavelength, rtol=0):
         return []
-    region = {"x": wider[:, 0].tolist(), "y": wider[:, 1].tolist(), "z": list(scene.region.z)}
-    anywhere = SnapshotPipeline(scene.replace(region=region), scatterers=0, calibration=calibration)
-    seen, rows = anywhere.to(pipeline.model.device).read(y, resolve=False)
-    place = seen.evidence.position[:, :2]
-    deviation = seen.evidence.covariance.diagonal(0, 1, 2).sum(-1).sqrt()
-    outside = (place - place.clamp(*given)).norm(dim=-1) > _SURE * deviation + scene.wavelength
-    outside &= seen.diagnostics.detected & ~seen.diagnostics.misfit
-    if outside.any():
-        outside[outside.clone()] = seen.diagnostics.residual_share[outside].nanmean(-1) < pipeline.residual_shares(
-            y[rows[outside]]
-        ).nanmean(-1)
-    if outside.sum() < max(3, _OUTSIDE * len(y)):
+    whole_room = scene.replace(region={"x": room[:, 0].tolist(), "y": room[:, 1].tolist(), "z": list(scene.region.z)})
+    anywhere = SnapshotPipeline(whole_room, scatterers=0, calibration=pipeline.calibration)
+    located, rows = anywhere.to(pipeline.model.device).read(y, resolve=False)
+    position = located.evidence.position[:, :2]
+    std = located.evidence.covariance.diagonal(0, 1, 2).sum(-1).sqrt()
+    is_outside = (position - position.clamp(*region)).norm(dim=-1) > _SIGNIFICANT * std + scene.wavelength
+    is_outside &= located.diagnostics.detected & ~located.diagnostics.misfit
+    if is_outside.any():
+        residual_there = located.diagnostics.residual_share[is_outside].nanmean(-1)
+        residual_inside = pipeline.residual_shares(y[rows[is_outside]]).nanmean(-1)
+        is_outside[is_outside.clone()] = residual_there < residual_inside
+    if is_outside.sum() < max(_FEWEST_OUTSIDE, _LEAST_OUTSIDE_SHARE * len(y)):
         return []
-    low = place[outside].amin(0).minimum(given[0])
-    high = place[outside].amax(0).maximum(given[1])
-    message = (
-        f"About {outside.double().mean():.0%} of the UEs lie outside the scene's 'region'. "
-        f"Widen it to x: [{low[0]:.1f}, {high[0]:.1f}] and y: [{low[1]:.1f}, {high[1]:.1f}] at least."
-    )
-    return [finding("region", message)]
+    low = position[is_outside].amin(0).minimum(region[0])
+    high = position[is_outside].amax(0).maximum(region[1])
+    return [causes.outside_region(share=float(is_outside.double().mean()), low=low.tolist(), high=high.tolist())]
 
 
-def _wider(scene: Scene, box: np.ndarray) -> np.ndarray:
-    """The box [2, 2] m round the region and the room, or without a room round the region and the stripes."""
+def _room_box(scene: Scene, region: np.ndarray) -> np.ndarray:
+    """The box [2, 2] m round the `region` and the room, or without a room round the region and the stripes."""
     corners = layout.centres(scene)[:, :2]
     if scene.room is not None and scene.room.outline is not None:
         corners = np.array(scene.room.outline)
-    return np.stack([np.r_[box, corners].min(0), np.r_[box, corners].max(0)])
+    points = np.r_[region, corners]
+    return np.stack([points.min(0), points.max(0)])

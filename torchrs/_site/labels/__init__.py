@@ -1,1 +1,1 @@
-"""Testing known positions against their snapshots or measurements."""
+"""Testing labels, which are known positions, against their snapshots or measurements. `faults` is the entry."""

@@ -6,7 +6,8 @@ It needs no calibration, and a scene that is only good to a tape measure.
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,45 +24,58 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import full_precision
 from torchrs._pipeline.measurements import carriers_of
 from torchrs._positioning.measurements import Measurements
-from torchrs._scene import Scene, extents
-from torchrs._site.check.findings import FEWEST_PLACES, Finding, finding
-from torchrs._site.check.sample import MOST_SAMPLES, sampled_rows
-from torchrs._site.held_out import count_spots
-from torchrs._site.labels.links import Links, of_channels, of_measurements
-from torchrs._site.labels.mends import BETTER, LabelTest, Mend
+from torchrs._scene import Scene
+from torchrs._site.check import causes
+from torchrs._site.check.findings import FEWEST_PLACES, Fault, Finding, worded
+from torchrs._site.check.sample import MOST_SAMPLES
+from torchrs._site.labels.agreement import BETTER, LabelTest, mean_agreement
+from torchrs._site.labels.phasors import Phasors, RowPhasors, of_channels, of_measurements
+from torchrs._site.labels.placeholders import find_placeholders
 from torchrs._site.labels.placing import Placing, are_misfiled, are_unrelated, place_rows
+from torchrs._site.labels.relabelling import Relabelling, likelier_orders
+from torchrs._site.labels.time_offset import time_offset
 from torchrs._site.labels.trajectory import Trajectory
 from torchrs._site.resampled import resampled_recording
+from torchrs._site.spots import count_spots
+from torchrs._site.thinning import sampled_rows
 from torchrs._tracking.timing import slot_labels, time_column, ue_column
 
-PLACEHOLDER = "label_placeholder"
-_ROWS = 256  # that are looked at
-_FEWEST_SPOTS = 4
-_ELSEWHERE = 0.25  # m outside the region, or from the other labels' heights
-_UNEXPLAINED = (
-    "The known positions do not fit the snapshots' angles and delays, and no offset in time, other order or other axes "
-    "mends that. Check that they are of this recording, compare their origin, rotation and unit with the scene's, and "
-    "check the order of the stripes."
-)
+_MOST_ROWS = 256  # that are looked at. Chosen: the time grows with their square, and fewer miss small faults.
+_FEWEST_ROWS = 4 * FEWEST_PLACES  # that are looked at, however large the scene is
+_FEWEST_SPOTS = 4  # Chosen: fewer fit almost any order of their labels.
+_OTHER_CANDIDATES = _MOST_ROWS // 2  # positions anywhere in the region, beside the labels' own
 
 
 @dataclass(frozen=True)
 class Verdict:
-    findings: list[Finding]
-    position: Tensor  # [R, 3] m: the labels, mended as far as a mend was found, and NaN for placeholders
+    """What is wrong with a file's labels."""
+
+    faults: list[Fault]
+    position: Tensor  # [R, 3] m: the labels, mended as far as a mend is known, and NaN for placeholders
 
     @property
     def is_wrong(self) -> bool:
-        """Leaving out placeholders mends them wholly."""
-        return any(entry["kind"] != PLACEHOLDER for entry in self.findings)
+        """Whether they have a fault other than placeholders, which are mended wholly by leaving them out."""
+        return any(fault.kind != "label_placeholder" for fault in self.faults)
+
+    @property
+    def findings(self) -> list[Finding]:
+        return worded(self.faults)
 
     @property
     def messages(self) -> list[str]:
-        return [f"{entry['kind']}: {entry['message']}" for entry in self.findings]
+        return [f"{fault.kind}: {fault.message}" for fault in self.faults]
 
     def warn(self) -> None:
         for message in self.messages:
             warnings.warn(message, stacklevel=4)
+
+
+class RowStamps(NamedTuple):
+    """When and by whom each of R rows was sent."""
+
+    time: Tensor | None  # [R] s
+    ue: Tensor  # [R]: numbers from 0
 
 
 def examine_snapshots(
@@ -73,171 +87,146 @@ def examine_snapshots(
     ue: Values | None,
     calibration: Calibration | None = None,
 ) -> Verdict:
-    """`y` and `pilots` are as `received` gives them, and `position` [R, 3] m has NaN for unknown ones."""
+    """Test labels [R, 3] m, with NaN for unknown ones, against `y` and `pilots` as `received` gives them."""
     slots = y if isinstance(y, Slots) else Slots.of(y, pilots, scene.shape[2])
 
-    def links_of(rows: Tensor) -> Links:
+    def phasors_of(rows: Tensor) -> RowPhasors:
         recording = resampled_recording(scene, slots[rows], None, calibration)
         if recording is not None:
-            return of_channels(
-                recording.scene, channels(SignalModel(recording.scene), recording.y, recording.pilots)[0]
-            )
-        channel = channels(SignalModel(scene), *slots[rows].with_own_pilots())[0]
+            channel, _ = channels(SignalModel(recording.scene), recording.y, recording.pilots)
+            return of_channels(recording.scene, channel)
+        channel, _ = channels(SignalModel(scene), *slots[rows].with_own_pilots())
         correction = 1 if calibration is None else calibration.correction(scene).to("cpu", channel.dtype)
         return of_channels(scene, channel * correction)
 
-    most = min(_ROWS, max(4 * FEWEST_PLACES, MOST_SAMPLES // math.prod(scene.shape)))
-    return _examine(scene, links_of, most, position, *times_and_ues(y, time, ue))
+    most_rows = min(_MOST_ROWS, max(_FEWEST_ROWS, MOST_SAMPLES // math.prod(scene.shape)))
+    return _examine(scene, phasors_of, most_rows, position, row_stamps(y, time, ue))
 
 
 def examine_measurements(scene: Scene, measurements: Measurements) -> Verdict:
-    """For `checked` measurements on the CPU, with the known positions in them."""
+    """Test the labels that `checked` measurements on the CPU hold."""
     assert measurements.position is not None
     carriers = carriers_of(scene, measurements)
 
-    def links_of(rows: Tensor) -> Links:
+    def phasors_of(rows: Tensor) -> RowPhasors:
         return of_measurements(scene, measurements[rows], carriers)
 
-    time, ue = times_and_ues(measurements, measurements.time, measurements.ue)
-    return _examine(scene, links_of, _ROWS, measurements.position, time, ue)
+    stamps = row_stamps(measurements, measurements.time, measurements.ue)
+    return _examine(scene, phasors_of, _MOST_ROWS, measurements.position, stamps)
 
 
-def times_and_ues(y: Rows, time: Values | None, ue: Values | None) -> tuple[Tensor | None, Tensor]:
-    """In seconds, and as numbers. Times that are of no use are left out, since the rows' order serves too."""
+def row_stamps(y: Rows, time: Values | None, ue: Values | None) -> RowStamps:
+    """The rows' times and UEs. Times that are unreadable or mostly repeat are left out, as the order serves too."""
     time, ue = slot_labels(y, time, ue)
-    numbers = torch.from_numpy(np.unique(ue_column(ue, len(y)), return_inverse=True)[1])
+    ue_numbers = torch.from_numpy(np.unique(ue_column(ue, len(y)), return_inverse=True)[1])
     if time is None:
-        return None, numbers
+        return RowStamps(None, ue_numbers)
     try:
         seconds = time_column(time, len(y), None)
     except InputError:
         if label_columns.as_array(time).size != len(y):
             raise
-        return None, numbers
-    is_too_coarse = 2 * len(np.unique(seconds)) * (int(numbers.max()) + 1) <= len(y)
-    return None if is_too_coarse else torch.tensor(seconds), numbers
+        return RowStamps(None, ue_numbers)
+    ue_count = int(ue_numbers.max()) + 1
+    is_too_coarse = 2 * len(np.unique(seconds)) * ue_count <= len(y)
+    return RowStamps(None if is_too_coarse else torch.tensor(seconds), ue_numbers)
 
 
 def _examine(
-    scene: Scene, links_of: Callable[[Tensor], Links], most: int, position: Tensor, time: Tensor | None, ue: Tensor
+    scene: Scene, phasors_of: Callable[[Tensor], RowPhasors], most_rows: int, position: Tensor, stamps: RowStamps
 ) -> Verdict:
+    """Leave out the placeholders, and test a sample of the other labels. `phasors_of` reads rows by their numbers."""
     position = position.detach().cpu()
     position = position.where(position.isfinite().all(-1, keepdim=True), math.nan)
-    is_placeholder = _is_placeholder(scene, position)
-    findings = [_placeholder_finding(position, is_placeholder)] if is_placeholder.any() else []
+    is_placeholder = find_placeholders(scene, position)
+    faults = []
+    if is_placeholder.any():
+        row = int(rows_where(is_placeholder)[0])
+        faults.append(causes.placeholders(count=int(is_placeholder.sum()), row=row, example=position[row].tolist()))
     position = position.masked_fill(is_placeholder[:, None], math.nan)
 
-    known = rows_where(position.isfinite().all(-1))
-    rows = known[sampled_rows(len(known), most)] if len(known) else known
+    known_rows = rows_where(position.isfinite().all(-1))
+    rows = known_rows[sampled_rows(len(known_rows), most_rows)] if len(known_rows) else known_rows
     if count_spots(position[rows].numpy(), scene.wavelength) < _FEWEST_SPOTS:
-        return Verdict(findings, position)
+        return Verdict(faults, position)
     with torch.no_grad(), full_precision(position.device):
-        links = links_of(rows)
-        mends = _mends(LabelTest(scene, links, rows), position, time, ue) if links.coarse else []
-    return Verdict(findings + [mend.finding for mend in mends], mends[-1].position if mends else position)
+        phasors = phasors_of(rows)
+        mends = _mends(LabelTest(scene, phasors, rows), position, stamps) if phasors.coarse else []
+    return Verdict(faults + [mend.fault for mend in mends], mends[-1].position if mends else position)
 
 
-def _mends(test: LabelTest, position: Tensor, time: Tensor | None, ue: Tensor) -> list[Mend]:
-    """Each is made on top of the one before. A cause is named only if the labels hold once it is mended."""
-    labels = Trajectory(position, time, ue)
+def _mends(test: LabelTest, position: Tensor, stamps: RowStamps) -> list[Relabelling]:
+    """What mends the labels [R, 3] m, each on top of the one before. A cause is named only if they then hold."""
+    labels = Trajectory(position, *stamps)
     placing = _placed(test, position)
-    in_doubt = placing is None or placing.refutes_labels or not placing.most_labels_fit
-    late = test.time_offset(labels, in_doubt)
-    proposed = [*test.other_orders(labels), *filter(None, [late])]
-    if not proposed and not in_doubt:
+    can_place_rows = placing is not None
+    are_confirmed = placing is not None and placing.confirms_labels
+    late = time_offset(test, labels, may_be_far=not are_confirmed)
+    proposed = list(likelier_orders(test, labels))
+    if late is not None:
+        proposed.append(late)
+    if not proposed and are_confirmed:
         return []
 
     best = max(proposed, key=lambda mend: test.gain(position, mend.position), default=None)
-    if _has_opposite_sign(test, position, position if best is None else best.position, placing is not None):
+    if _has_opposite_sign(test, position, position if best is None else best.position, can_place_rows):
         return []
     if best is not None:
-        also_late = None if best is late else test.time_offset(Trajectory(best.position, time, ue), False)
+        also_late = None if best is late else time_offset(test, Trajectory(best.position, *stamps), may_be_far=False)
         mends = [best] if also_late is None else [best, also_late]
-        if _holds(test, mends[-1].position, placing is not None):
+        if _labels_hold(test, mends[-1].position, can_place_rows):
             return mends
     contradiction = _contradiction(test, position, placing)
-    return [] if contradiction is None else [contradiction]
+    return [] if contradiction is None else [Relabelling(position, contradiction)]
 
 
 def _placed(test: LabelTest, position: Tensor) -> Placing | None:
-    """Among the labels' own places, and as many anywhere in the region."""
-    own = position[test.rows]
-    low, high = own.new_tensor([test.scene.region.low, test.scene.region.high])
-    anywhere = torch.lerp(low, high, torch.quasirandom.SobolEngine(3).draw(_ROWS // 2, dtype=own.dtype))
-    anywhere[:, 2] = own[:, 2].nanmedian()
-    candidates = torch.cat([own[own.isfinite().all(-1)].unique(dim=0), anywhere])
-    return place_rows(test.links.coarse, own, candidates)
+    """The test's rows, located among their labels and other positions anywhere in the region at their height."""
+    labels = position[test.rows]
+    low, high = labels.new_tensor([test.scene.region.low, test.scene.region.high])
+    anywhere = torch.lerp(low, high, torch.quasirandom.SobolEngine(3).draw(_OTHER_CANDIDATES, dtype=labels.dtype))
+    anywhere[:, 2] = labels[:, 2].nanmedian()
+    candidates = torch.cat([labels[labels.isfinite().all(-1)].unique(dim=0), anywhere])
+    return place_rows(test.phasors.coarse, labels, candidates)
 
 
-def _holds(test: LabelTest, position: Tensor, has_places: bool) -> bool:
-    """Labels hold if they show the lines of sight, and few rows fit elsewhere, where rows can be placed singly."""
+def _labels_hold(test: LabelTest, position: Tensor, can_place_rows: bool) -> bool:
+    """Whether labels [R, 3] m show the lines of sight and, where rows can be located singly, few fit elsewhere."""
     if not test.shows_lines_of_sight(position[test.rows]):
         return False
-    if not has_places:
+    if not can_place_rows:
         return True
     placing = _placed(test, position)
-    return placing is not None and placing.most_labels_fit and not placing.refutes_labels
+    return placing is not None and placing.confirms_labels
 
 
-def _has_opposite_sign(test: LabelTest, given: Tensor, mended: Tensor, has_places: bool) -> bool:
-    """Conjugated data, or reversed arrays, can look like mirrored labels. Then the labels are not to blame."""
-    own = given[test.rows]
-    kinds = test.links.coarse
-    turned = [max(kind, kind.conjugated(), key=lambda one: test.agreement(own, [one])) for kind in kinds]
-    is_better = test.agreement(own, turned) > max(test.agreement(mended[test.rows]), BETTER * test.agreement(own))
-    return is_better and _holds(LabelTest(test.scene, Links(turned, []), test.rows), given, has_places)
+def _has_opposite_sign(test: LabelTest, given: Tensor, mended: Tensor, can_place_rows: bool) -> bool:
+    """Whether conjugated data or reversed arrays fit the `given` labels. They can look like mirrored labels."""
+
+    def score(kinds: list[Phasors], position: Tensor) -> float:
+        return mean_agreement(replace(test.coarse, kinds=kinds).agreement_of_file(position))
+
+    as_given = test.phasors.coarse
+    best_signs = [max(kind, kind.conjugated(), key=lambda signed: score([signed], given)) for kind in as_given]
+    is_better = score(best_signs, given) > max(score(as_given, mended), BETTER * score(as_given, given))
+    return is_better and _labels_hold(
+        LabelTest(test.scene, RowPhasors(best_signs, []), test.rows), given, can_place_rows
+    )
 
 
-def _contradiction(test: LabelTest, position: Tensor, placing: Placing | None) -> Mend | None:
-    """What shows that the labels are wrong, where no mend is known. They stay as they are."""
-    own = position[test.rows]
-    kinds = test.links.coarse
-    is_refuted = placing is not None and placing.refutes_labels
-    if placing is not None and is_refuted and are_misfiled(kinds, own, placing.contradicted):
-        examples = ", ".join(map(str, test.rows[placing.contradicted][:3].tolist()))
-        evidence = f"at least {placing.contradicted.double().mean():.0%} were taken elsewhere, such as rows {examples}"
-    elif (placing is None or is_refuted) and are_unrelated(kinds, own):
-        evidence = "snapshots that are alike have positions that lie far apart"
-    elif placing is not None and is_refuted and placing.is_plain:
-        return Mend(position, finding("unexplained", _UNEXPLAINED))
-    else:
+def _contradiction(test: LabelTest, position: Tensor, placing: Placing | None) -> Fault | None:
+    """What shows that labels [R, 3] m are wrong, where no mend is known."""
+    labels = position[test.rows]
+    kinds = test.phasors.coarse
+    if placing is None:
+        return causes.unrelated_labels() if are_unrelated(kinds, labels) else None
+    if not placing.refutes_labels:
         return None
-    message = (
-        f"The known positions belong to other rows: {evidence}. Check their order, and give NaN for an unknown one."
-    )
-    return Mend(position, finding("label_order", message))
-
-
-def _is_placeholder(scene: Scene, position: Tensor) -> Tensor:
-    """The labels [R] that are one number for x and y where no UE is, such as −1, and those far from the site."""
-    low, high = position.new_tensor([scene.region.low, scene.region.high])
-    outside = (position - position.clamp(low, high)).norm(dim=-1)
-    is_one_number = position[:, 0] == position[:, 1]
-    heights = position[~is_one_number, 2]
-    heights = heights[heights.isfinite()]
-    is_elsewhere = outside > _ELSEWHERE
-    if len(heights):
-        off_height = (position[:, 2] - position[:, 2].clamp(heights.min(), heights.max())).abs() > _ELSEWHERE
-        is_elsewhere |= off_height & (position[:, 2] == position[:, 0])
-    is_elsewhere |= _is_repeated_zero(position)
-    is_marked = is_one_number & (position[:, 0] == position[:, 0].round())
-    return (is_marked & is_elsewhere) | (outside > 2 * max(extents.diagonal(scene), 2.0))
-
-
-def _is_repeated_zero(position: Tensor) -> Tensor:
-    """[R]: x = y = 0, if the UE jumps there three times or more, and never comes near it otherwise."""
-    is_zero = (position[:, :2] == 0).all(-1)
-    arrivals = int((is_zero[1:] & ~is_zero[:-1]).sum())
-    others = position[~is_zero & position.isfinite().all(-1), :2]
-    repeats_others = len(others.unique(dim=0)) < len(others) / 2
-    return is_zero & (arrivals >= 3 and not repeats_others)
-
-
-def _placeholder_finding(position: Tensor, is_placeholder: Tensor) -> Finding:
-    row = int(rows_where(is_placeholder)[0])
-    example = ", ".join(f"{value:g}" for value in position[row].tolist())
-    message = (
-        f"{int(is_placeholder.sum())} of the known positions are placeholders, such as ({example}) in row {row}, where "
-        "no UE can have been. Give NaN for an unknown position."
-    )
-    return finding(PLACEHOLDER, message)
+    is_contradicted = placing.is_contradicted
+    if are_misfiled(kinds, labels, is_contradicted):
+        return causes.misfiled_labels(
+            share=float(is_contradicted.double().mean()), rows=test.rows[is_contradicted].tolist()
+        )
+    if are_unrelated(kinds, labels):
+        return causes.unrelated_labels()
+    return causes.unexplained_labels() if placing.is_plain else None

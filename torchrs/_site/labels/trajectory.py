@@ -4,8 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_WALK = 0.2  # a walk's usual step is under this share of the usual distance between any two of its places
-_GAP = 3.0  # usual steps in time: positions that are further apart are not interpolated
+from torchrs._base.interpolation import interpolate_linearly
+
+# A walk's usual step is under this share of the usual distance between any two of its positions. Chosen: scattered
+# spots have a share of about 1.
+_WALK_STEP_SHARE = 0.2
+_LONGEST_GAP = 3.0  # usual intervals. Chosen: it bridges two lost rows, and a line over more would cut corners.
 
 
 class Trajectory:
@@ -19,59 +23,56 @@ class Trajectory:
         self.has_time = time is not None
         self._ue = ue.numpy()
         self._time = np.zeros(len(ue)) if time is None else time.double().numpy()
-        self._rows = {}  # of each UE, in order of time
+        self._rows_of_ue = {}  # in order of time
         for number in np.unique(self._ue):
             rows = np.flatnonzero(self._ue == number)
             if time is None:
                 self._time[rows] = np.arange(len(rows))
-            self._rows[number] = rows[np.argsort(self._time[rows], kind="stable")]
+            self._rows_of_ue[number] = rows[np.argsort(self._time[rows], kind="stable")]
 
-        intervals = np.concatenate([np.diff(self._time[rows]) for rows in self._rows.values()])
-        steps = np.concatenate([np.diff(position.numpy()[rows], axis=0) for rows in self._rows.values()])
+        intervals = np.concatenate([np.diff(self._time[rows]) for rows in self._rows_of_ue.values()])
+        steps = np.concatenate([np.diff(position.numpy()[rows], axis=0) for rows in self._rows_of_ue.values()])
         lengths = np.linalg.norm(steps, axis=1)
         is_step = (intervals > 0) & (lengths > 0)
-        self.interval = float(np.median(intervals[is_step])) if is_step.any() else 1.0  # s
-        self.step = float(np.mean(lengths[is_step])) if is_step.any() else 0.0  # m
+        self.interval = float(np.median(intervals[is_step])) if is_step.any() else 1.0  # s between a UE's rows
+        self.step = float(np.mean(lengths[is_step])) if is_step.any() else 0.0  # m between them
         self.duration = float(np.ptp(self._time))  # s
 
     @property
     def speed(self) -> float:
-        """In m/s."""
+        """The usual speed of a UE that moves, in m/s."""
         return self.step / self.interval
 
     @property
     def is_walk(self) -> bool:
+        """Whether a UE's next position lies much nearer than a random one."""
         known = self.position[self.position.isfinite().all(-1)]
         shuffled = known[torch.randperm(len(known), generator=torch.Generator().manual_seed(0))]
-        return 0 < self.step < _WALK * float((known - shuffled).norm(dim=-1).mean())
+        return 0 < self.step < _WALK_STEP_SHARE * float((known - shuffled).norm(dim=-1).mean())
 
-    def shifted(self, rows: Tensor, count: int) -> Tensor:
-        """The positions [B, 3] that stand `count` rows after these `rows` [B]."""
-        source = rows + count
+    def shifted(self, count: int) -> Tensor:
+        """For each row, the position that stands `count` rows after it, or NaN past the file's ends. It is [R, 3] m."""
+        source = torch.arange(len(self.position)) + count
         exists = (source >= 0) & (source < len(self.position))
         return self.position[source.clamp(0, len(self.position) - 1)].where(exists[:, None], torch.nan)
 
     def at(self, rows: Tensor, offset: float) -> Tensor:
-        """The positions [B, 3] of these `rows` [B], `offset` seconds later, by linear interpolation."""
+        """The positions [B, 3] m of these `rows` [B], `offset` seconds later. They are NaN in a gap of the walk."""
         position = np.full((len(rows), 3), np.nan)
         ues = self._ue[rows.numpy()]
+        times = self._time[rows.numpy()] + offset
         for number in np.unique(ues):
-            own = self._rows[number]
-            if len(own) > 1:
-                when = self._time[rows.numpy()[ues == number]] + offset
-                position[ues == number] = self._interpolated(own, when)
+            walk = self._rows_of_ue[number]
+            if len(walk) > 1:
+                position[ues == number] = interpolate_linearly(
+                    self._time[walk], self.position.numpy()[walk], times[ues == number], _LONGEST_GAP * self.interval
+                )
         return torch.from_numpy(position)
 
     def smoothed_at(self, rows: Tensor, offset: float) -> Tensor:
-        """Interpolation lowers the labels' noise most between two rows. This does so at every offset, and most at 0."""
-        return (self.at(rows, offset - self.interval / 2) + self.at(rows, offset + self.interval / 2)) / 2
+        """The mean of the positions half an interval before and after `offset`, [B, 3] m.
 
-    def _interpolated(self, rows: np.ndarray, when: np.ndarray) -> np.ndarray:
-        times = self._time[rows]
-        after = np.searchsorted(times, when).clip(1, len(rows) - 1)
-        interval = times[after] - times[after - 1]
-        share = (when - times[after - 1]) / np.maximum(interval, 1e-12)
-        is_inside = (share >= 0) & (share <= 1) & (interval <= _GAP * self.interval)
-        start = self.position.numpy()[rows[after - 1]]
-        end = self.position.numpy()[rows[after]]
-        return np.where(is_inside[:, None], start + share[:, None] * (end - start), np.nan)
+        Plain interpolation lowers the labels' noise most between two rows, which would favour such offsets. This lowers
+        it at every offset, and most at 0.
+        """
+        return (self.at(rows, offset - self.interval / 2) + self.at(rows, offset + self.interval / 2)) / 2

@@ -1,13 +1,17 @@
-"""A walk as a synthetic aperture: what the known paths leave, against each link's line of sight.
+"""A walk as a synthetic aperture: what the known paths leave of its snapshots, against each link's line of sight.
 
-A supposed path has a direction and an excess length ℓ on every link. Its gain is read there, turned back by
-exp(j k ℓ), and summed along the walk. Only a real path adds up. The line of sight as the reference removes the UE's
-clock and phase and the stripe's hardware.
+A supposed path has a direction and an excess length ℓ on every link. Its gain z is read there and turned back by
+exp(j k ℓ). With the weight w and the predicted gain m, the matched filter along the walk is
+
+    SNR = |Σ w z m*|² / Σ w |m|²
+
+Only a real path adds up. The line of sight as the reference removes the UE's clock and phase and the stripe's hardware.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,115 +24,145 @@ from torchrs._model.geometry import POSITION
 from torchrs._model.responses import energy, phasor, power
 from torchrs._scene import extents
 
-_OVERSAMPLING = 4  # of the table over angle and excess length
-_CELLS = 24.0  # that a link's clutter crowds into
-_LEAST_CLUTTER = 1e-3  # of the line of sight, in a cell: so that no link outweighs all others
-_LEAST_LEFT = 0.01
-_ELEVATION = 0.6  # of the line of sight's: about where a wall's echo arrives, for arrays that can tell
+_OVERSAMPLING = 4  # table cells for each resolution cell in angle and delay. A path is then 1/8 cell off at most.
+_MOST_COSINES = 129  # of that table. It only bounds the memory.
+_MOST_DELAYS = 256  # likewise
+# Resolution cells that a link's clutter is taken to crowd into. Chosen: more would take it for weaker in each.
+_CLUTTER_CELLS = 24.0
+_LEAST_CLUTTER = 1e-3  # of the line of sight's power, in a cell. Chosen so that no link outweighs all others.
+_CLEAR_EXPONENT = 4  # a link weighs as this power of its probability of a line of sight. Chosen: at 0.84, that is half.
+_LEAST_VISIBLE = 0.01  # of a path's energy beside the known paths: a guard against dividing by zero
+# Of the line of sight's elevation cosine: about where a wall's echo arrives. Chosen, since the table has no such axis.
+_ECHO_ELEVATION = 0.6
+_NUMBERS_PER_LINK = 8  # that the search holds for each path and link. It only sizes the chunks.
 
 
 @dataclass
-class Path:
-    """C supposed paths on every link: [C, B, N], or what broadcasts to that."""
+class SupposedPaths:
+    """C paths on every link. The last two fields are [C, B, N], or broadcast to that."""
 
-    source: Tensor  # [C, B or 1, 3] m: where it seems to come from
-    excess: Tensor  # m
+    source: Tensor  # [C, B or 1, 3] m: where each seems to come from
+    excess: Tensor  # ℓ, m
     exists: Tensor
 
 
-class Aperture:
-    """`x` holds the solver's parameters of snapshots in the walk's order, and `clear` [B, N] weighs their links."""
+class PathGains(NamedTuple):
+    """Of supposed paths, [C, B, N]."""
 
-    def __init__(self, band: Band, observation: Observation, x: Tensor, clear: Tensor) -> None:
+    gain: Tensor  # z: over the line of sight's, and turned back by the excess length
+    weight: Tensor  # w: 1 / variance
+
+
+class MatchedFilter(NamedTuple):
+    """The matched filter's parts on each link, [..., B, N]."""
+
+    terms: Tensor  # w z m*
+    information: Tensor  # w |m|²
+
+    def snr(self, stretches: Tensor | None = None) -> Tensor:
+        """Each stripe's SNR [..., N] over the whole walk, or the sum of its SNRs over `stretches` [W, B]."""
+        if stretches is None:
+            return power(self.terms.sum(-2)) / (self.information.sum(-2) + 1e-9)
+        sums = stretches.to(self.terms.dtype) @ self.terms
+        information = stretches.to(self.information.dtype) @ self.information
+        return (power(sums) / (information + 1e-9)).sum(-2)
+
+
+class Aperture:
+    """B snapshots in a walk's order, with the scene's paths taken out."""
+
+    def __init__(self, band: Band, observation: Observation, x: Tensor, line_of_sight: Tensor) -> None:
+        """`x` holds the joint fit's parameters, and `line_of_sight` [B, N] each link's probability of one."""
         self.band = band
         self.model = band.model
         self.position = x[:, POSITION]
-        self.frame, fit = fit_of_scene(band, observation, x)
-        self.known = fit
-        gains = fit.gains()
-        direct = (
-            gains[:, :, :1]
-            * energy(fit.steering[:, :, 0], 1)[..., None, None]
-            * energy(fit.spectra[:, :, 0], 1)[..., None, None]
-        )
-        residual = fit.residual(self.frame.data, gains)
-        self.residual = (residual / direct).nan_to_num(0, 0, 0)
-        clutter = energy(residual, 2) / (direct * gains[:, :, :1].conj()).real[..., 0, 0] / _CELLS
-        self.weight = (clear.float() ** 4 / (clutter + _LEAST_CLUTTER)).nan_to_num(0, 0, 0)  # [B, N]: 1 / variance
-        self.direct = self.model.geometry.direct(self.position)[0]
-        self.level = self.model.gains.towards(self.position) / self.direct[..., 0]
+        self.frame, self.known_paths = fit_of_scene(band, observation, x)
+        gains = self.known_paths.gains()
+        direct_gain = gains[:, :, :1]
+        steering_energy = energy(self.known_paths.steering[:, :, 0], 1)[..., None, None]
+        spectrum_energy = energy(self.known_paths.spectra[:, :, 0], 1)[..., None, None]
+        direct_peak = direct_gain * steering_energy * spectrum_energy  # what a correlation gives of the line of sight
+        residual = self.known_paths.residual(self.frame.data, gains)
+        self.residual = (residual / direct_peak).nan_to_num(0, 0, 0)
+        direct_energy = (direct_peak * direct_gain.conj()).real[..., 0, 0]
+        clutter = energy(residual, 2) / direct_energy / _CLUTTER_CELLS
+        weight = line_of_sight.float() ** _CLEAR_EXPONENT / (clutter + _LEAST_CLUTTER)
+        self.weight = weight.nan_to_num(0, 0, 0)  # [B, N]: 1 / variance
+        self.direct = self.model.geometry.direct(self.position)[0]  # [B, N, 1 + A]: ranges and cosines
+        self.ranges = self.direct[..., 0]
+        self.direct_amplitude = self.model.gains.towards(self.position) / self.ranges
 
-    def gains(self, path: Path) -> tuple[Tensor, Tensor]:
-        """Each path's gain [C, B, N] over the line of sight's, turned back by its excess length, and its weight.
+    def gains(self, paths: SupposedPaths) -> PathGains:
+        """What each link hears of some paths.
 
-        The known paths have taken what they could of it. The gain makes up for that, and weighs less.
+        The known paths have absorbed what they could of each. Its gain is scaled up for that, and weighs less.
         """
-        seen = self.model.geometry.direct(path.source)[0]
-        known = self.known
-        steering = (
-            self.model.responses.steering(seen[..., None, 1:], None, self.band.dtype) * self.frame.weight[:, :, None]
-        )
-        spectra = self.band.spectra(path.excess[..., None], self.frame)
-        heard = (steering.conj() @ self.residual @ spectra.mH)[..., 0, 0]
+        cosines = self.model.geometry.direct(paths.source)[0][..., None, 1:]
+        steering = self.model.responses.steering(cosines, None, self.band.dtype) * self.frame.weight[:, :, None]
+        spectra = self.band.spectra(paths.excess[..., None], self.frame)
+        correlation = (steering.conj() @ self.residual @ spectra.mH)[..., 0, 0]
+        known = self.known_paths
         overlap = known.unmix @ ((known.steering.conj() @ steering.mT) * (known.spectra.conj() @ spectra.mT))
-        left = (
-            (1 - energy(overlap, 2) / (energy(steering, 2) * energy(spectra, 2))).nan_to_num(1).clamp_min(_LEAST_LEFT)
-        )
-        return heard / left * phasor(
-            self.band.wavenumber * path.excess, heard.dtype
-        ), self.weight * left * self.reaches(path)
+        absorbed_share = energy(overlap, 2) / (energy(steering, 2) * energy(spectra, 2))
+        visible_share = (1 - absorbed_share).nan_to_num(1).clamp_min(_LEAST_VISIBLE)
+        gain = correlation / visible_share * phasor(self.band.wavenumber * paths.excess, correlation.dtype)
+        return PathGains(gain, self.weight * visible_share * self._is_in_range(paths))
 
-    def reaches(self, path: Path) -> Tensor:
-        return path.exists & (path.excess < 2 * extents.room_diagonal(self.model.scene))
+    def _is_in_range(self, paths: SupposedPaths) -> Tensor:
+        """Which paths [C, B, N] exist, and are short enough for one bounce within the room."""
+        return paths.exists & (paths.excess < 2 * extents.room_diagonal(self.model.scene))
 
     def stretches(self, wavelengths: float) -> Tensor:
-        """[W, B]: 1 where a snapshot lies in each stretch of the walk that is about so long."""
-        steps = self.position.diff(dim=0, prepend=self.position[:1]).norm(dim=-1)
-        number = (steps.cumsum(0) / (wavelengths * self.model.scene.wavelength)).floor().unique(return_inverse=True)[1]
+        """[W, B]: 1 where a snapshot lies in each of the walk's stretches, which are about so many `wavelengths`."""
+        travel = self.position.diff(dim=0, prepend=self.position[:1]).norm(dim=-1).cumsum(0)
+        number = (travel / (wavelengths * self.model.scene.wavelength)).floor().unique(return_inverse=True)[1]
         return torch.nn.functional.one_hot(number).T.float()
 
-    def search(self, count: int, paths: Callable[[slice], Path], wavelengths: float) -> Tensor:
-        """A coarse score [count] for paths from a table, summed in phase over stretches and in power across them."""
-        (table, cosines, delays) = self._table()
+    def search(self, count: int, paths_of: Callable[[slice], SupposedPaths], wavelengths: float) -> Tensor:
+        """A coarse score [count] of many paths, which `paths_of` gives for some of them at a time.
+
+        The gains come from a table. They add up in phase over stretches of so many `wavelengths`, and each stretch
+        scores log((1 + SNR) / 2) where that is positive. So one loud stretch cannot carry a path.
+        """
+        table = self._gain_table()
+        cosines, delays = table.shape[2:]
         stretches = self.stretches(wavelengths)
-        first = torch.arange(self.weight.numel(), device=table.device).view_as(self.weight) * table.shape[-1]
+        first_cells = torch.arange(self.weight.numel(), device=table.device).view_as(self.weight) * (cosines * delays)
+        centres = self.model.geometry.centres.float()
+        axes = self.model.geometry.axes[:, 0].float()
         scores = []
-        centres, along = (values.float() for values in (self.model.geometry.centres, self.model.geometry.axes[:, 0]))
-        for part in slices(count, 8 * self.weight.numel(), table.device):
-            path = paths(part)
-            source = path.source.float()
-            exists = self.reaches(path).float()
-            cosine = (source @ along.T - (centres * along).sum(-1)) / torch.cdist(source, centres)
+        for chunk in slices(count, _NUMBERS_PER_LINK * self.weight.numel(), table.device):
+            paths = paths_of(chunk)
+            source = paths.source.float()
+            exists = self._is_in_range(paths).float()
+            cosine = (source @ axes.T - (centres * axes).sum(-1)) / torch.cdist(source, centres)
             cell = ((cosine + 1) * ((cosines - 1) / 2)).round_() * delays
-            cell = cell + (path.excess * (_OVERSAMPLING / self.band.resolution)).round_().clamp_(0, delays - 1)
-            heard = table.flatten()[cell.nan_to_num_(0).long() + first] * phasor(self.band.wavenumber * path.excess)
-            total = stretches @ torch.view_as_real(heard * exists).flatten(2)
-            snr = total.unflatten(2, (-1, 2)).square().sum(-1) / (stretches @ (exists * self.weight) + 1e-9)
-            scores.append(without_best((snr.log1p() - math.log(2)).clamp_min(0).sum(1)))
+            cell = cell + (paths.excess * (_OVERSAMPLING / self.band.resolution)).round_().clamp_(0, delays - 1)
+            terms = table.flatten()[cell.nan_to_num_(0).long() + first_cells]
+            terms = terms * phasor(self.band.wavenumber * paths.excess)
+            sums = stretches @ torch.view_as_real(terms * exists).flatten(2)
+            snr = sums.unflatten(2, (-1, 2)).square().sum(-1) / (stretches @ (exists * self.weight) + 1e-9)
+            scores.append(without_best_stripe((snr.log1p() - math.log(2)).clamp_min(0).sum(1)))
         return torch.cat(scores)
 
-    def _table(self) -> tuple[Tensor, int, int]:
-        """The weighted gains [B, N, cosines × delays], along the arrays' first axis."""
+    def _gain_table(self) -> Tensor:
+        """The weighted gains [B, N, cosines, delays], over cosines to the arrays' first axis and excess lengths."""
         scene = self.model.scene
+        responses = self.model.responses
         device = self.position.device
-        cosines = min(math.ceil(2 * _OVERSAMPLING / extents.beamwidth(scene)), 128) + 1
-        delays = min(math.ceil(2 * extents.room_diagonal(scene) * _OVERSAMPLING / self.band.resolution), 255) + 1
-        level = torch.nn.functional.pad(_ELEVATION * self.direct[..., None, 2:], (1, 0))
-        rows = self.model.responses.steering(level, None, self.band.dtype)[:, :, 0] * self.frame.weight
-        along = self.model.responses.carrier * self.model.responses.antennas[:, None, :, 0]
-        beams = phasor(-torch.linspace(-1, 1, cosines, device=device)[:, None] * along, self.band.dtype)
+        cosines = min(math.ceil(2 * _OVERSAMPLING / extents.beamwidth(scene)) + 1, _MOST_COSINES)
+        longest = 2 * extents.room_diagonal(scene)
+        delays = min(math.ceil(longest * _OVERSAMPLING / self.band.resolution) + 1, _MOST_DELAYS)
+        elevation = torch.nn.functional.pad(_ECHO_ELEVATION * self.direct[..., None, 2:], (1, 0))
+        elevation_steering = responses.steering(elevation, None, self.band.dtype)[:, :, 0] * self.frame.weight
+        antenna_phases = responses.carrier * responses.antennas[:, None, :, 0]
+        beams = phasor(-torch.linspace(-1, 1, cosines, device=device)[:, None] * antenna_phases, self.band.dtype)
         lengths = torch.arange(delays, device=device) * (self.band.resolution / _OVERSAMPLING)
-        table = beams @ (self.residual * rows.conj()[..., None]) @ self.band.spectra(lengths, self.frame).mH
-        return table.flatten(2) * self.weight[..., None], cosines, delays
+        spectra = self.band.spectra(lengths, self.frame)
+        table = beams @ (self.residual * elevation_steering.conj()[..., None]) @ spectra.mH
+        return table * self.weight[..., None, None]
 
 
-def without_best(scores: Tensor) -> Tensor:
+def without_best_stripe(scores: Tensor) -> Tensor:
     """The sum over the stripes [..., N], less the best one's: to one stripe, any echo looks like some mirror's."""
     return scores.sum(-1) - scores.amax(-1)
-
-
-def snr(terms: Tensor, information: Tensor, stretches: Tensor | None = None) -> Tensor:
-    """|Σ terms|² / Σ information [..., N], for [..., B, N], over the whole walk or summed over its `stretches`."""
-    if stretches is None:
-        return power(terms.sum(-2)) / (information.sum(-2) + 1e-9)
-    return (power(stretches.to(terms.dtype) @ terms) / (stretches.to(information.dtype) @ information + 1e-9)).sum(-2)

@@ -1,7 +1,16 @@
-"""Mirrors in a synthetic aperture. A plane is [4]: n · p + offset = 0, with a unit normal n."""
+"""Mirrors in a synthetic aperture. A plane is [4]: n · p + offset = 0, with a unit normal n.
+
+For a UE and a stripe at the distances a and b from a plane and r from each other, its reflection has the length
+
+    r′ = √(r² + 4 a b)
+
+A shift d of the plane adds 2 d cos(incidence) to that. A small rotation shifts each point in proportion to its
+distance along the plane.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,171 +20,227 @@ from torchrs._model.geometry import Geometry
 from torchrs._model.responses import phasor, power
 from torchrs._scene.layout import MOUNTING_DISTANCE
 from torchrs._scene.sections import Material
-from torchrs._site.mapping.aperture import Aperture, Path, snr, without_best
+from torchrs._site.mapping.aperture import Aperture, MatchedFilter, SupposedPaths, without_best_stripe
 
-_TURN = math.radians(1.5)
-_SHIFT = 0.12  # steps of the coarse search. Between them, a stretch loses about a radian:
-_STRETCH = 12.0  # wavelengths
+LEVEL_NORMAL = 0.999  # the least |n_z| of a floor or a ceiling, which is a tilt of 2.6°
+NEARLY_LEVEL_NORMAL = 0.9  # the least |n_z| of a surface that reflects as a floor does, which is a tilt of 26°
 FLOOR_STD = 0.04  # m: the tape measures heights from the floor, so a given floor is about as right as their mean
-_BEYOND = 0.4  # m: how far outside the region a wall is looked for
-_FINE = 12  # steps to each side, in a refinement
-_ASKEW = math.radians(10)
-_HANGS = 0.35  # a stripe this parallel to a wall, and this near in metres, hangs on it
-_STRIPE_ERROR = 0.015  # m, before the reflections have sharpened a survey
-_CLEAR_OF = 0.15  # m: a UE is no nearer to a surface than this
+_UPRIGHT_NORMAL = 1e-6  # the largest |n_z| of a vertical plane: a margin for rounding
+
+# The coarse search's steps, and the stretch that it sums in phase. Between two steps, a stretch loses about a radian.
+_COARSE_ROTATION = math.radians(1.5)  # rad
+_COARSE_SHIFT = 0.12  # m
+_COARSE_STRETCH = 12.0  # wavelengths
+_MOST_COARSE_SHIFTS = 60  # on each side of the region's middle. It bounds the time in a hall.
+_BEYOND_REGION = 0.4  # m outside the region that a wall is looked for. Chosen: a region may keep clear of its walls.
+_SUMMIT_RADIUS = (
+    2  # grid steps within which a candidate must be the best. Chosen: nearer ones refine to the same plane.
+)
+
+_FINE_SCALES = (1, 1 / 6)  # of the search's range, in a refinement's two passes. The second spans two coarsest steps.
+_FEWEST_FINE_STEPS = 12  # to each side, in each pass. Chosen: the steps' count squared sets the time.
+# The first pass takes 36 steps to each side at a wavelength of 8 cm, and more at a shorter one. Over 0.2 m, a step then
+# changes a reflection's phase by under a radian.
+_FINE_STEPS = 36
+_FINE_WAVELENGTH = 0.08  # m
+
+# A stripe that is this parallel to a wall, and this near, hangs on it. Both are chosen wide, for a taped scene.
+_MOUNTING_ANGLE = math.radians(10)  # rad
+_MOUNTING_DEPTH = 0.35  # m
+_STRIPE_ERROR = 0.015  # m that a stripe may seem to lie behind its wall, before the reflections have sharpened a survey
+_UE_CLEARANCE = 0.15  # m. Chosen: the echo of a nearer surface cannot be told from the line of sight.
 
 
-def mirrored(aperture: Aperture, planes: Tensor) -> Path:
-    """The UE's image in each of the planes [C, 4], for stripes on its side."""
+def is_upright(plane: Tensor) -> bool:
+    return bool(plane[2].abs() < _UPRIGHT_NORMAL)
+
+
+def sideways(plane: Tensor) -> Tensor:
+    """ẑ × n: the level direction along a plane."""
+    return torch.stack([-plane[1], plane[0], 0 * plane[0]])
+
+
+def moved_plane(plane: Tensor, pivot: Tensor, shift: Tensor, rotation: Tensor) -> Tensor:
+    """The plane `shift` m further from the `pivot`, after a small `rotation` rad about the vertical through that."""
+    normal = torch.nn.functional.normalize(plane[:3] + rotation * sideways(plane), dim=0)
+    offset = plane[3] + shift + (plane[:3] - normal) @ pivot
+    return torch.cat([normal, offset[None]])
+
+
+class PlaneMoves(NamedTuple):
+    """A grid of moves of one plane, as `moved_plane` takes them."""
+
+    shifts: Tensor  # m
+    rotations: Tensor  # rad
+
+    def best(self, score: Tensor) -> tuple[Tensor, Tensor]:
+        """The shift and the rotation with the highest `score` [shifts, rotations]."""
+        index = score.argmax()
+        return self.shifts[index // len(self.rotations)], self.rotations[index % len(self.rotations)]
+
+
+def move_scores(
+    terms: Tensor, phase_rate: Tensor, along: Tensor, moves: PlaneMoves, information: Tensor | None = None
+) -> Tensor:
+    """How well matched `terms` [B, N] add up after each move, [shifts, rotations].
+
+    A move adds `phase_rate` · (shift + `along` · rotation) to each term's phase. The score is the real part of the sum.
+    With the terms' `information`, each stripe may have a phase of its own, and the score is the sum of their √SNR.
+    """
+    by_shift = phasor(moves.shifts[:, None] * phase_rate.T[:, None])
+    by_rotation = phasor((phase_rate * along).T[..., None] * moves.rotations)
+    sums = (by_shift * terms.T[:, None]) @ by_rotation  # [N, shifts, rotations]
+    if information is None:
+        return sums.real.sum(0)
+    return (power(sums) / (information.sum(0)[:, None, None] + 1e-9)).sqrt().sum(0)
+
+
+def mirrored_paths(aperture: Aperture, planes: Tensor) -> SupposedPaths:
+    """The paths from the UE's image in each of the planes [C, 4]. They exist for stripes on the UE's side."""
     position = aperture.position.to(planes.dtype)
     centres = aperture.model.geometry.centres.to(planes.dtype)
-    ue, stripe = (planes[:, :3] @ points.T + planes[:, 3:] for points in (position, centres))
-    product = ue[..., None] * stripe[:, None]
-    direct = aperture.direct[..., 0].to(planes.dtype)
-    exists = (product > 0) & (stripe.abs() > MOUNTING_DISTANCE)[:, None] & (ue.abs() > _CLEAR_OF)[..., None]
-    excess = (direct.square() + 4 * product.clamp_min_(0)).sqrt_().sub_(direct)  # r′² = r² + 4 a b
-    return Path(position - 2 * ue[..., None] * planes[:, None, :3], excess, exists)
+    ranges = aperture.ranges.to(planes.dtype)
+    ue_depth = planes[:, :3] @ position.T + planes[:, 3:]
+    stripe_depth = planes[:, :3] @ centres.T + planes[:, 3:]
+    product = ue_depth[..., None] * stripe_depth[:, None]
+    is_stripe_clear = (stripe_depth.abs() > MOUNTING_DISTANCE)[:, None]
+    is_ue_clear = (ue_depth.abs() > _UE_CLEARANCE)[..., None]
+    exists = (product > 0) & is_stripe_clear & is_ue_clear
+    excess = (ranges.square() + 4 * product.clamp_min_(0)).sqrt_().sub_(ranges)
+    return SupposedPaths(position - 2 * ue_depth[..., None] * planes[:, None, :3], excess, exists)
 
 
 def upright_candidates(aperture: Aperture, count: int) -> Tensor:
-    """The best vertical planes [count, 4] of a coarse search."""
+    """The best vertical planes [count, 4] of a coarse search over all azimuths and offsets."""
     region = aperture.model.region
     device = aperture.position.device
-    angle = torch.arange(0, math.pi, _TURN, dtype=region.dtype, device=device)
-    normal = torch.stack([angle.cos(), angle.sin(), 0 * angle], -1)
-    half = (region[1] - region[0]) / 2
-    step = min(max(_SHIFT, float(half.norm()) / 60), aperture.band.resolution / 4)
-    steps = math.ceil(float(half.norm() + _BEYOND) / step)
-    away = torch.arange(-steps, steps + 1, dtype=region.dtype, device=device) * step
-    offset = away - (normal @ region.mean(0))[:, None]
-    planes = torch.cat([normal[:, None].expand(-1, len(away), -1), offset[..., None]], -1)
-    inside = away.abs() < (normal.abs() @ half)[:, None] + _BEYOND
-    tried = planes[inside].float()
-    score = offset.new_zeros(inside.shape)
-    score[inside] = aperture.search(len(tried), lambda part: mirrored(aperture, tried[part]), _STRETCH).double()
-    around = torch.cat([score[-2:].flip(1), score, score[:2].flip(1)])  # half a turn on, a plane faces the other way
-    summit = score >= torch.nn.functional.max_pool2d(around[None], 5, 1, (0, 2))[0]
-    return planes.flatten(0, 1)[(score * summit).flatten().topk(count).indices]
+    azimuth = torch.arange(0, math.pi, _COARSE_ROTATION, dtype=region.dtype, device=device)
+    normal = torch.stack([azimuth.cos(), azimuth.sin(), 0 * azimuth], -1)
+    half_size = (region[1] - region[0]) / 2
+    step = max(_COARSE_SHIFT, float(half_size.norm()) / _MOST_COARSE_SHIFTS)
+    step = min(step, aperture.band.resolution / 4)  # so that a step lengthens a path by half a delay cell at most
+    steps = math.ceil(float(half_size.norm() + _BEYOND_REGION) / step)
+    from_middle = torch.arange(-steps, steps + 1, dtype=region.dtype, device=device) * step
+    offset = from_middle - (normal @ region.mean(0))[:, None]
+    planes = torch.cat([normal[:, None].expand(-1, len(from_middle), -1), offset[..., None]], -1)
+
+    meets_region = from_middle.abs() < (normal.abs() @ half_size)[:, None] + _BEYOND_REGION
+    searched = planes[meets_region].float()
+    scores = aperture.search(len(searched), lambda chunk: mirrored_paths(aperture, searched[chunk]), _COARSE_STRETCH)
+    score = offset.new_zeros(meets_region.shape)
+    score[meets_region] = scores.double()
+    return planes.flatten(0, 1)[(score * _is_summit(score)).flatten().topk(count).indices]
+
+
+def _is_summit(score: Tensor) -> Tensor:
+    """The local maxima of a `score` [azimuths, offsets]. After 180°, a plane repeats with the opposite offset."""
+    radius = _SUMMIT_RADIUS
+    continued = torch.cat([score[-radius:].flip(1), score, score[:radius].flip(1)])
+    return score >= torch.nn.functional.max_pool2d(continued[None], 2 * radius + 1, 1, (0, radius))[0]
 
 
 @dataclass
 class Mirror:
     """A plane's reflection on every link, [B, N]."""
 
-    plane: Tensor
-    gain: Tensor  # as heard, turned back
-    size: Tensor  # as a perfect mirror would give it
-    weight: Tensor
-    incident: Tensor  # the cosine of incidence, signed as the stripe's side
-    along: Tensor  # m: where on the plane it reflects, from the walk's centre to the left of the normal
+    plane: Tensor  # [4]
+    carrier_hz: float
+    gain: Tensor  # z, as it is heard
+    amplitude: Tensor  # over the line of sight's, as a perfect mirror would give it
+    weight: Tensor  # w
+    incidence: Tensor  # its cosine, with the sign of the stripe's side
+    along: Tensor  # m: where on the plane it reflects, from the walk's centre and `sideways`
 
     @classmethod
     def of(cls, aperture: Aperture, plane: Tensor) -> "Mirror":
-        path = mirrored(aperture, plane[None])
+        """What an aperture hears from a plane."""
+        paths = mirrored_paths(aperture, plane[None])
         centres = aperture.model.geometry.centres
-        ray = path.source[0, :, None] - centres
-        length = (path.excess + aperture.direct[..., 0])[0]
-        incident = -(ray @ plane[:3]) / length
-        point = centres + ray * ((centres @ plane[:3] + plane[3]) / (incident * length))[..., None]
-        gain, weight = aperture.gains(path)
+        ray = paths.source[0, :, None] - centres
+        length = (paths.excess + aperture.ranges)[0]
+        incidence = -(ray @ plane[:3]) / length
+        stripe_depth = centres @ plane[:3] + plane[3]
+        point = centres + ray * (stripe_depth / (incidence * length))[..., None]
+        gain, weight = aperture.gains(paths)
         return cls(
             plane=plane,
+            carrier_hz=aperture.model.scene.carrier_hz,
             gain=gain[0].to(torch.complex128),
-            size=aperture.model.gains.towards(path.source[0]) / length / aperture.level,
+            amplitude=aperture.model.gains.towards(paths.source[0]) / length / aperture.direct_amplitude,
             weight=weight[0],
-            incident=incident,
+            incidence=incidence,
             along=((point - aperture.position.mean(0)) @ sideways(plane)).nan_to_num(0, 0, 0),
         )
 
-    def predicted(self, material: Material, carrier_hz: float) -> Tensor:
-        """For upright antennas: Fresnel's orthogonal coefficient on a wall, and the parallel one on a floor."""
-        impedance = self.gain.new_tensor(impedance_of(material, carrier_hz))
-        refraction = self.size.new_tensor(material.permittivity * material.permeability)
-        parallel, orthogonal = fresnel(self.incident.abs().clamp(1e-6, 1), impedance, refraction)
-        return self.size * (-parallel if self.plane[2].abs() > 0.9 else orthogonal)
+    def matched(self, material: Material) -> MatchedFilter:
+        """The matched filter for a plane of this material.
 
-    def terms(self, predicted: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the matched filter: w z m*, and w |m|²."""
-        return self.weight * self.gain * predicted.conj(), self.weight * power(predicted)
+        The antennas are upright, so a wall reflects with Fresnel's orthogonal coefficient, and a floor with the
+        parallel one.
+        """
+        impedance = self.gain.new_tensor(impedance_of(material, self.carrier_hz))
+        refraction = self.amplitude.new_tensor(material.permittivity * material.permeability)
+        parallel, orthogonal = fresnel(self.incidence.abs().clamp(1e-6, 1), impedance, refraction)
+        predicted = self.amplitude * (-parallel if self.plane[2].abs() > NEARLY_LEVEL_NORMAL else orthogonal)
+        return MatchedFilter(self.weight * self.gain * predicted.conj(), self.weight * power(predicted))
 
+    def snr(self, material: Material) -> float:
+        """The SNR along the walk, with a free phase for each stripe and without the best stripe."""
+        return float(without_best_stripe(self.matched(material).snr()))
 
-def sideways(plane: Tensor) -> Tensor:
-    """ẑ × n."""
-    return torch.stack([-plane[1], plane[0], 0 * plane[0]])
-
-
-def shifted(plane: Tensor, pivot: Tensor, shift: Tensor, turn: Tensor) -> Tensor:
-    """With `shift` m added to the pivot's distance from it, and turned about the vertical."""
-    normal = torch.nn.functional.normalize(plane[:3] + turn * sideways(plane), dim=0)
-    return torch.cat([normal, (plane[3] + shift + (plane[:3] - normal) @ pivot)[None]])
+    def snr_in_phase(self, material: Material) -> float:
+        """The SNR of the real part of the sum over all stripes. That part holds only half of the noise."""
+        terms, information = self.matched(material)
+        return float(2 * terms.real.sum().clamp_min(0).square() / (information.sum() + 1e-9))
 
 
 @dataclass
-class Hangings:
+class WallMountings:
     """Stripes hang on walls: such a wall lies behind its stripes, and mostly close behind."""
 
     centres: Tensor  # [N, 3] m
     facing: Tensor  # [N, 2]: each boresight on the floor plan, to the side where the UE was
 
     @classmethod
-    def of(cls, geometry: Geometry, position: Tensor, clear: Tensor) -> "Hangings":
-        """`clear` [B, N] weighs the links from the walk's `position` [B, 3]."""
+    def of(cls, geometry: Geometry, position: Tensor, link_weight: Tensor) -> "WallMountings":
+        """The mountings that a walk at `position` [B, 3] m shows, by a vote of its links [B, N]."""
         boresight = geometry.axes[:, 2]
-        side = (((position[:, None] - geometry.centres) * boresight).sum(-1).sign() * clear).sum(0).sign()
-        return cls(geometry.centres, side[:, None] * torch.nn.functional.normalize(boresight[:, :2], dim=-1))
+        ue_side = ((position[:, None] - geometry.centres) * boresight).sum(-1).sign()
+        usual_side = (ue_side * link_weight).sum(0).sign()
+        return cls(geometry.centres, usual_side[:, None] * torch.nn.functional.normalize(boresight[:, :2], dim=-1))
 
-    def prior(self, plane: Tensor, pivot: Tensor, shifts: Tensor, turns: Tensor) -> Tensor:
-        """A factor [shifts, turns] on the score of a plane that is `shifted` so."""
+    def prior(self, plane: Tensor, pivot: Tensor, moves: PlaneMoves) -> Tensor:
+        """A factor [shifts, rotations] on the score of each of a plane's moves.
+
+        It is 0 where the plane would pass in front of a stripe that hangs on it, and rises from ½ to 1 close behind.
+        """
         depth = self.centres @ plane[:3] + plane[3]
         along = (self.centres - pivot) @ sideways(plane)
         facing = self.facing @ plane[:2]
-        hangs = (facing.abs() > math.cos(_ASKEW)) & (depth.abs() < _HANGS)
-        if not hangs.any():
-            return depth.new_ones(len(shifts), len(turns))
-        depth = (depth[hangs] + shifts[:, None, None] + turns[:, None] * along[hangs]) * facing[hangs].sign()
-        close = (depth / MOUNTING_DISTANCE * 2).square().mul(-0.5).exp().mean(-1)
-        return (depth.amin(-1) > -_STRIPE_ERROR) * (1 + close) / 2
+        is_mounted = (facing.abs() > math.cos(_MOUNTING_ANGLE)) & (depth.abs() < _MOUNTING_DEPTH)
+        if not is_mounted.any():
+            return depth.new_ones(len(moves.shifts), len(moves.rotations))
+        moved_depth = depth[is_mounted] + moves.shifts[:, None, None] + moves.rotations[:, None] * along[is_mounted]
+        in_front = moved_depth * facing[is_mounted].sign()
+        closeness = (in_front / MOUNTING_DISTANCE * 2).square().mul(-0.5).exp().mean(-1)
+        return (in_front.amin(-1) > -_STRIPE_ERROR) * (1 + closeness) / 2
 
 
-def shift_scores(
-    terms: Tensor, rate: Tensor, along: Tensor, shifts: Tensor, turns: Tensor, information: Tensor | None
-) -> Tensor:
-    """How well `terms` [B, N] add up, [shifts, turns]. Each turns by `rate` · (shift + `along` · turn).
-
-    With their `information`, each stripe may have a phase of its own. With None, the phase must be zero.
-    """
-    by_shift = phasor(shifts[:, None] * rate.T[:, None])
-    by_turn = phasor((rate * along).T[..., None] * turns)
-    sums = (by_shift * terms.T[:, None]) @ by_turn  # [N, shifts, turns]
-    if information is None:
-        return sums.real.sum(0)
-    return (power(sums) / (information.sum(0)[:, None, None] + 1e-9)).sqrt().sum(0)
-
-
-def best_shift(score: Tensor, shifts: Tensor, turns: Tensor) -> tuple[Tensor, Tensor]:
-    best = score.argmax()
-    return shifts[best // len(turns)], turns[best % len(turns)]
-
-
-def refined(aperture: Aperture, plane: Tensor, material: Material, reach: float, in_phase: bool = False) -> Mirror:
-    """The best mirror within `reach` m of the plane, with a free phase for each stripe unless `in_phase`."""
-    scene = aperture.model.scene
-    wavenumber = aperture.band.wavenumber
+def refined_mirror(
+    aperture: Aperture, plane: Tensor, material: Material, widest_shift: float, is_in_phase: bool = False
+) -> Mirror:
+    """The best mirror within `widest_shift` m of a plane. Each stripe has a free phase, unless all are in phase."""
     pivot = aperture.position.mean(0)
-    hangings = Hangings.of(aperture.model.geometry, aperture.position, aperture.weight)
-    turning = 2 * _TURN * float(plane[2].abs() < 1e-6)
-    for size in (1, 1 / 6):
+    mountings = WallMountings.of(aperture.model.geometry, aperture.position, aperture.weight)
+    widest_rotation = 2 * _COARSE_ROTATION if is_upright(plane) else 0.0
+    for scale in _FINE_SCALES:
         mirror = Mirror.of(aperture, plane)
-        count = max(_FINE, math.ceil(3 * _FINE * size * 0.08 / scene.wavelength))
-        terms, information = mirror.terms(mirror.predicted(material, scene.carrier_hz))
-        steps = torch.linspace(-size, size, 2 * count + 1, dtype=plane.dtype, device=plane.device)
-        tried = reach * steps, turning * steps
-        rate = 2 * wavenumber * mirror.incident
-        score = shift_scores(terms, rate, mirror.along, *tried, None if in_phase else information)
-        plane = shifted(plane, pivot, *best_shift(score * hangings.prior(plane, pivot, *tried), *tried))
+        terms, information = mirror.matched(material)
+        count = math.ceil(_FINE_STEPS * scale * _FINE_WAVELENGTH / aperture.model.scene.wavelength)
+        count = max(_FEWEST_FINE_STEPS, count)
+        steps = torch.linspace(-scale, scale, 2 * count + 1, dtype=plane.dtype, device=plane.device)
+        moves = PlaneMoves(widest_shift * steps, widest_rotation * steps)
+        phase_rate = 2 * aperture.band.wavenumber * mirror.incidence
+        score = move_scores(terms, phase_rate, mirror.along, moves, None if is_in_phase else information)
+        plane = moved_plane(plane, pivot, *moves.best(score * mountings.prior(plane, pivot, moves)))
     return Mirror.of(aperture, plane)
-
-
-def strength(mirror: Mirror, predicted: Tensor) -> float:
-    """The SNR of its sum along the walk."""
-    return float(without_best(snr(*mirror.terms(predicted))))

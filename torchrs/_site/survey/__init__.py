@@ -1,1 +1,1 @@
-"""Learning a site from a walk."""
+"""Learning a site from a walk. `survey` is the entry, and `geometry` lists the stages."""

@@ -1,299 +1,309 @@
-"""Bundle adjustment: the stripes' places, turns, delays and phases, together with every position of the UE.
+"""Bundle adjustment: the stripes' shifts, rotations, cables and phases, together with every position of the UE.
 
-With r the range and u the direction from stripe n to the UE of snapshot b, the measurements are
+It fits the equations of `_site/model` with all blocks free, and with Student's errors. A walk adds two more kinds:
 
-    delay = r + clock_b + cable_n,    cosine = u · axis(turn_n),    phase = φ_b + θ_n − k r  (mod 2π)
+    change of phase = (φ_later − φ_earlier) − k (r_later − r_earlier)
+    acceleration of the UE = 0
 
-Differences of phases between near snapshots of a walk need no whole turns, and θ drops out of them. Each
-measurement has Student's error.
+The first needs no whole cycles between near snapshots, and θ drops out of it. `reflections` adds the surfaces' echoes.
 """
 
+import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sparse
 import scipy.stats
-from numpy.typing import NDArray
 
-from torchrs._frontends.front_end import Located
-from torchrs._scene import Scene, extents, layout
-from torchrs._scene.moving import rotation
+from torchrs._scene import Scene, extents
 from torchrs._scene.sections import Tolerance
-from torchrs._site.least_squares import Array, Factor, jacobian, minimise, prior, reduced_equations
-from torchrs._site.survey.reflections import Images, Reflections, moved_planes, worth_using
+from torchrs._site.least_squares import Array, Factor, minimise, shared_covariance
+from torchrs._site.model import Block, Equation, FreeBlocks, LinesOfSight, SiteModel, sparse_rows, wrapped
+from torchrs._site.offset_start import start_phases
+from torchrs._site.survey.reflections import ImageRays, Reflections, moved_planes, reflection_factor
+from torchrs._site.survey.sightings import Sightings
+from torchrs._site.survey.state import (
+    CABLE,
+    CLOCK,
+    FREE_STD,
+    POSITION,
+    ROTATION,
+    SHIFT,
+    STRIPE_PHASE,
+    STRIPE_UNKNOWNS,
+    UE_PHASE,
+    WHOLE_PHASES,
+    SurveyStage,
+    SurveyState,
+)
 
-SHIFT = slice(0, 3)
-TURN = 3
-CABLE = 4
-THETA = 5  # a stripe's unknowns
-_CLOCK = 3
-_PHI = 4
-_OWN = 5  # a snapshot's, after its position
-_TAILS = 2.25  # the weight halves at 1.5 standard deviations. At 2.5, paths through furniture dragged stripes off.
-_SURELY_CLEAR = 0.89  # the chance of a line of sight at which a measurement's weight halves: a blocked one lies
-_CONVERGED = 1e-4
-_LONGEST_STEP = 0.3  # m: far below a survey's errors; and as far as a ray stays straight
-# What each of a walk's measurements is worth beside the changes of phase. Multipath bends angles and delays alike over
-# several steps, and a path through furniture shifts a phase for as long.
-LASTING = 0.3
-_SOFTENING = 0.25  # rad on each phase while a stage starts: what a position 3 mm off leaves
-_FREE = 30.0  # m or rad: the deviation of what has no prior
-_EXACT = 1e-4  # m: of a known position or height
-_VERTICAL = 0.3  # of the level acceleration
-_SLOW_HEIGHT = 10.0  # times the height's tolerance. A hand keeps its height for seconds, some hundred snapshots.
-_SURFACE_STEP = (0.1, 0.02)  # m and rad
-_LOUDEST = 1.5  # times its prediction: a reflection that seems stronger is mostly something else
-
-
-def wrapped(angle: Array) -> Array:
-    return (angle + np.pi) % (2 * np.pi) - np.pi
-
-
-@dataclass
-class State:
-    walk: Array  # [B, 5]: position, clock (m) and φ
-    site: Array  # [N, 6]: shift, turn, cable (m) and θ, from the scene that the sightings were taken in
-    planes: Array = field(default_factory=lambda: np.zeros((0, 4)))  # [S, 4]: the surfaces that are adjusted
-    psi: Array = field(default_factory=lambda: np.zeros((0, 0)))  # [N, S] rad
-
-
-@dataclass
-class Stage:
-    """Which phases are used."""
-
-    lags: tuple[int, ...] = ()  # differences over so many snapshots
-    absolute: bool = False
-    psi: float = _FREE  # rad: the deviation of each reflection's own phase
+# What each of a walk's measurements is worth beside the changes of phase, as a share of an independent one. Chosen:
+# multipath bends angles and delays alike over several steps, and a path through furniture shifts a phase for as long.
+CORRELATED_SHARE = 0.3
+# rad², added to each phase's variance where phasors are averaged. Chosen: with less, the loudest stripe decides alone.
+PHASOR_VARIANCE_FLOOR = 0.05
+# Student's ν. The weight halves at 1.5 standard deviations. At 2.5, paths through furniture dragged stripes off.
+_DOF = 1.5**2
+_CONVERGED = 1e-4  # m, of a step of the stripes and of the median UE. Chosen far below a survey's errors.
+_LONGEST_STEP = 0.3  # m, of a UE in one iteration. Chosen: over more, its rays' directions change too much.
+_WARM_UP_PHASE_STD = 0.25  # rad, added to each phase while a stage starts: what a position 3 mm off leaves at 4 GHz
+_PHASE_SWEEPS = 3  # of φ and then θ, after their start. Chosen: the fit that follows does the rest.
+_KNOWN_STD = 1e-4  # m, of a known position or height. Chosen far below a survey's errors.
+_LEAST_STD = 1e-6  # m or rad: a guard against a tolerance of zero
+# m/s² in x, y and z. Chosen for a person who walks: less would cut the corners, and more would not bridge a blockage.
+_ACCELERATION_STD = 2.0 * np.array([1, 1, 0.3])
+# Times the height's tolerance, once reflections measure the height. A hand keeps its height for seconds, so some
+# hundred snapshots share one draw of it, and each gets a prior that is √100 as wide.
+_SLOW_HEIGHT = 10.0
+# m and rad. A surface has no prior but that each step be of about this size. Chosen: longer ones can skip a cycle.
+_SURFACE_STEP = np.array([0.1, 0.02])
+# Of a snapshot's phases, the least share that counts as spare. It guards against dividing by zero with three stripes.
+_LEAST_SPARE_SHARE = 0.1
 
 
-@dataclass
+@dataclass(frozen=True)
 class Adjustment:
-    """Snapshots come in order of UE, then of time."""
+    """The least-squares problem of one reading of a walk."""
 
-    scene: Scene
-    reading: Located
-    tolerance: Tolerance
-    origin: Array  # [N, 6]: the centre of the stripes' prior
-    known: Array  # [B, 3] m, NaN where unknown
-    times: Array | None = None
-    ues: NDArray[np.int64] | None = None
-    acceleration: float = 2.0  # m/s²
+    scene: Scene  # that the snapshots were read in
+    sightings: Sightings
+    tolerance: Tolerance  # the standard deviations of the stripes' prior
+    prior_mean: Array  # [N, 6]: the corrections that lead back to the scene as it was given
     reflections: Reflections | None = None
-    use: Array = field(init=False)  # [B]: 0 for a snapshot that is held out
+    is_held_out: Array | None = None  # [B]: snapshots whose measurements are not used
 
-    def __post_init__(self) -> None:
-        scene = self.scene
-        seen = self.reading.observables
-        evidence = self.reading.evidence
-        assert seen is not None
-        self.count, self.stripes = evidence.phase.shape
-        self.use = np.ones(self.count)
-        self.local = _OWN * self.count
-        self.centres = layout.centres(scene)
-        self.axes = np.array([mount.axes for mount in layout.mounts(scene)])
-        self.wavenumber = extents.band_wavenumber(scene)
-        self.value = seen.value.numpy()
-        self.phase = evidence.arriving.numpy()
-        self.clear = (
-            evidence.line_of_sight.numpy() ** np.emath.logn(_SURELY_CLEAR, 0.5)
-            * self.reading.diagnostics.detected.numpy()[:, None]
-        )
-        self.precision = np.nan_to_num(self.clear[..., None] / seen.variance.numpy(), posinf=0)
-        self.precision[..., 0] *= scene.sync != "none"
-        self.phase_variance = seen.phase_variance[..., 0].numpy() + self.tolerance.stripe_phase_rad**2
+    @functools.cached_property
+    def model(self) -> SiteModel:
+        return SiteModel(self.scene)
+
+    @functools.cached_property
+    def wavenumber(self) -> float:
+        return extents.band_wavenumber(self.scene)
 
     @property
-    def size(self) -> int:
-        """The unknowns: each snapshot's, each stripe's, each surface's shift and turn, then each ψ."""
-        surfaces = 0 if self.reflections is None else self.reflections.snr.shape[2]
-        return self.local + 6 * self.stripes + (2 + self.stripes) * surfaces
+    def pivot(self) -> Array:
+        """The stripes' mean [3] m, about which surfaces rotate."""
+        return self.model.centres.mean(0)
 
-    def stepped(self, state: State, step: Array) -> State:
-        """After a step of all unknowns but the snapshots'."""
-        site, planes, psi = np.split(step, np.cumsum([state.site.size, 2 * len(state.planes)]))
-        planes = moved_planes(state.planes, self.centres.mean(0), planes.reshape(-1, 2))
-        return State(state.walk, state.site + site.reshape(-1, 6), planes, state.psi + psi.reshape(state.psi.shape))
+    @property
+    def _row_weights(self) -> Array:
+        """[B]: 0 for a snapshot that is held out, and else 1."""
+        return np.ones(len(self.sightings.phase)) if self.is_held_out is None else 1.0 * ~self.is_held_out
 
-    def images(self, state: State) -> Images:
-        return Images.of(state.walk[:, :3], self.centres + state.site[:, SHIFT], state.planes, self.centres.mean(0))
+    def start(self, position: Array) -> SurveyState:
+        """A state with the UE at `position` [B, 3] m, the clocks that fit there, and no correction of the stripes."""
+        excess = self.model.lines_of_sight(position).delay_equation(self.sightings.value[..., 0]).residual
+        clock = np.average(excess, 1, self.sightings.precision[..., 0] + 1e-12)
+        return SurveyState(np.c_[position, clock, 0 * clock], np.zeros((excess.shape[1], STRIPE_UNKNOWNS)))
 
-    def start(self, position: Array) -> State:
-        late = self.value[..., 0] - np.linalg.norm(position[:, None] - self.centres, axis=-1)
-        clock = np.average(late, 1, self.precision[..., 0] + 1e-12)
-        return State(np.c_[position, clock, 0 * clock], np.zeros((self.stripes, 6)))
+    def solve(self, state: SurveyState, stage: SurveyStage, iterations: int, warm_up: int = 0) -> SurveyState:
+        """The state after up to so many `iterations`.
 
-    def solve(self, state: State, stage: Stage, iterations: int, warm_up: int = 0) -> State:
-        """A new stage needs some iterations to `warm_up`, with fresh φ and θ and loose phases."""
+        A new stage needs some of them to `warm_up`. In those the phases count less, and φ and θ start anew each time.
+        """
+        free = state.free_blocks()
 
-        def factors(state: State, iteration: int) -> Iterator[Factor]:
-            return self._factors(state, stage, _SOFTENING * max(1 - iteration / warm_up, 0) if warm_up else 0.0)
+        def factors(state: SurveyState, iteration: int) -> Iterator[Factor]:
+            looseness = max(1 - iteration / warm_up, 0) if warm_up else 0.0
+            return self.factors(state, stage, _WARM_UP_PHASE_STD * looseness)
 
-        def advance(state: State, iteration: int, walk: Array, shared: Array) -> tuple[State, bool]:
-            walk = walk.reshape(-1, _OWN)
-            site = shared[: state.site.size].reshape(-1, 6)
-            length = np.linalg.norm(walk[:, :3], axis=1, keepdims=True)
-            state = replace(self.stepped(state, shared), walk=state.walk + walk / np.maximum(length / _LONGEST_STEP, 1))
-            done = iteration >= warm_up and max(np.median(length), abs(site[:, SHIFT]).max()) < _CONVERGED
-            return self.with_phases(state, stage) if iteration + 1 < warm_up else state, done
+        def advance(state: SurveyState, iteration: int, step: Array) -> tuple[SurveyState, bool]:
+            ue_moves = np.linalg.norm(step[free.columns[Block.POSITION]], axis=1)
+            largest_move = max(np.median(ue_moves), abs(step[free.columns[Block.SHIFT]]).max())
+            state = self.stepped(state, step)
+            if iteration + 1 < warm_up:
+                state = self.with_fresh_phases(state, stage)
+            return state, iteration >= warm_up and largest_move < _CONVERGED
 
-        return minimise(self.with_phases(state, stage) if warm_up else state, factors, advance, self.local, iterations)
+        if warm_up:
+            state = self.with_fresh_phases(state, stage)
+        return minimise(state, factors, advance, free.local_count, iterations)
 
-    def best_solution(self, state: State, stage: Stage, iterations: int, warm_up: int) -> State:
-        """Of a new stage. Loose phases reach further, but blocked ones then drag the site, so both are tried."""
-        found = [self.solve(state, stage, iterations, warm_up)]
-        if stage.absolute:
-            found.append(self.solve(self.with_phases(state, stage), stage, iterations))
-        return min(found, key=lambda one: sum(factor.cost for factor in self._factors(one, stage, 0.0)))
+    def best_solution(self, state: SurveyState, stage: SurveyStage, iterations: int, warm_up: int) -> SurveyState:
+        """The solution of a new stage, with or without a warm-up, whichever costs less.
 
-    def site_covariance(self, state: State, stage: Stage) -> Array:
-        """Of all unknowns but the snapshots', if all errors were independent."""
-        return np.linalg.inv(reduced_equations(self._factors(state, stage, 0.0), self.local)[0])
+        Loose phases converge from further away, but blocked ones then drag the site.
+        """
+        solutions = [self.solve(state, stage, iterations, warm_up)]
+        if stage.uses_whole_phases:
+            solutions.append(self.solve(self.with_fresh_phases(state, stage), stage, iterations))
+        return min(solutions, key=lambda solution: sum(factor.cost() for factor in self.factors(solution, stage)))
 
-    def turned_back(self, state: State) -> Array:
-        """phase + k r, [B, N]: φ + θ but for noise."""
-        return self.phase + self.wavenumber * np.linalg.norm(self._rays(state), axis=-1)
+    def stepped(self, state: SurveyState, step: Array) -> SurveyState:
+        """The state after a `step` of all its unknowns. A snapshot's step is cut short if its UE would move far."""
+        walk_step, stripe_step, surface_step, phase_step = state.free_blocks().by_group(step)
+        ue_moves = np.linalg.norm(walk_step[:, POSITION], axis=1, keepdims=True)
+        return SurveyState(
+            walk=state.walk + walk_step / np.maximum(ue_moves / _LONGEST_STEP, 1),
+            stripes=state.stripes + stripe_step,
+            planes=moved_planes(state.planes, self.pivot, surface_step),
+            reflection_phases=state.reflection_phases + phase_step.reshape(state.reflection_phases.shape),
+        )
 
-    def phase_jitter(self, state: State) -> float:
-        """The deviation in rad by which the phases miss, beyond their noise and clutter, once φ and θ are fitted."""
-        state = self.with_phases(state, Stage(absolute=True))
-        clear = self.clear > 0.5
-        miss = wrapped(self.turned_back(state) - state.walk[:, _PHI, None] - state.site[:, THETA])[clear]
-        spare = max(1 - 3 / clear.sum(1).mean(), 0.1)  # a snapshot's own unknowns absorb the rest
-        square = np.median(miss**2) / scipy.stats.chi2.median(1) / spare
-        return float(np.sqrt(max(square - np.median(self.phase_variance[clear]), 0)))
+    def site_covariance(self, state: SurveyState, stage: SurveyStage) -> Array:
+        """The covariance of all unknowns but the snapshots', if all errors were independent."""
+        return shared_covariance(self.factors(state, stage), state.free_blocks().local_count)
 
-    def _rays(self, state: State) -> Array:
-        return state.walk[:, None, :3] - self.centres - state.site[:, SHIFT]
+    def lines_of_sight(self, state: SurveyState) -> LinesOfSight:
+        return self.model.lines_of_sight(state.position, state.stripes[:, SHIFT], state.stripes[:, ROTATION])
 
-    def _pairs(self, lag: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """The snapshots in use that are `lag` apart in one UE's walk, with no long pause between them."""
-        rows = np.flatnonzero(self.use)
-        if self.times is None or self.ues is None or len(rows) <= lag:
-            return rows[:0], rows[:0]
-        gaps = np.diff(self.times[rows])
-        breaks = np.r_[0, np.cumsum((np.diff(self.ues[rows]) != 0) | (gaps > 4 * np.median(abs(gaps))))]
-        together = breaks[lag:] == breaks[:-lag]
-        return rows[:-lag][together], rows[lag:][together]
+    def image_rays(self, state: SurveyState) -> ImageRays:
+        return ImageRays.of(state.position, self.model.centres + state.stripes[:, SHIFT], state.planes, self.pivot)
 
-    def with_phases(self, state: State, stage: Stage) -> State:
-        """φ and θ as the weighted means that the positions imply."""
-        terms = self.clear / (self.phase_variance + 0.05) * np.exp(1j * self.turned_back(state))
+    def with_fresh_phases(self, state: SurveyState, stage: SurveyStage) -> SurveyState:
+        """The state with those of φ and θ that a stage uses, as the weighted means that its positions imply."""
+        sightings = self.sightings
+        offsets = self.lines_of_sight(state).phase_equation(sightings.phase, self.wavenumber).residual
+        phasors = sightings.link_weight / (sightings.phase_variance + PHASOR_VARIANCE_FLOOR) * np.exp(1j * offsets)
         walk = state.walk.copy()
-        site = state.site.copy()
-        if stage.absolute:
-            used = terms * self.use[:, None]
-            theta = np.angle(np.linalg.eigh(used.T @ used.conj() - np.diag((abs(used) ** 2).sum(0)))[1][:, -1])
-            for _ in range(3):
-                walk[:, _PHI] = np.angle(terms @ np.exp(-1j * theta))
-                theta = np.angle(np.exp(-1j * walk[:, _PHI]) @ used)
-            site[:, THETA] = theta
+        stripes = state.stripes.copy()
+        if stage.uses_whole_phases:
+            fitted_phasors = phasors * self._row_weights[:, None]
+            stripes[:, STRIPE_PHASE] = np.angle(start_phases(fitted_phasors, with_self_products=False).stripes)
+            for _ in range(_PHASE_SWEEPS):
+                walk[:, UE_PHASE] = np.angle(phasors @ np.exp(-1j * stripes[:, STRIPE_PHASE]))
+                stripes[:, STRIPE_PHASE] = np.angle(np.exp(-1j * walk[:, UE_PHASE]) @ fitted_phasors)
         elif stage.lags:
-            earlier, later = self._pairs(1)
-            walk[:, _PHI] = 0
-            walk[later, _PHI] = np.angle((terms[later] * terms[earlier].conj()).sum(1))
-            walk[:, _PHI] = walk[:, _PHI].cumsum()
-        return replace(state, walk=walk, site=site)
+            earlier, later = sightings.pairs(np.flatnonzero(self._row_weights), 1)
+            changes = np.zeros(len(walk))
+            changes[later] = np.angle((phasors[later] * phasors[earlier].conj()).sum(1))
+            walk[:, UE_PHASE] = changes.cumsum()
+        return replace(state, walk=walk, stripes=stripes)
 
-    def _jacobian(
-        self, by_ray: Array, own: int | None, stripe: int, by_stripe: Array | float = 1.0
-    ) -> sparse.csr_array:
-        """Of a quantity [B, N] that depends on the ray, on one unknown of the snapshot, and on one of the stripe."""
-        walk = _OWN * np.arange(self.count)[:, None]
-        site = self.local + 6 * np.arange(self.stripes)
-        entries = [(first + i, sign * by_ray[..., i]) for first, sign in ((walk, 1), (site, -1)) for i in range(3)]
-        return jacobian(self.size, *entries, (site + stripe, by_stripe), *([] if own is None else [(walk + own, 1.0)]))
+    def with_stripe_phases(self, state: SurveyState, stage: SurveyStage) -> SurveyState:
+        """The state with each stripe's phase θ, which only a stage with whole phases has fitted."""
+        return state if stage.uses_whole_phases else self.with_fresh_phases(state, WHOLE_PHASES)
 
-    def _factors(self, state: State, stage: Stage, softening: float) -> Iterator[Factor]:
-        rays = self._rays(state)
-        distance = np.maximum(np.linalg.norm(rays, axis=-1), 1e-3)
-        direction = rays / distance[..., None]
-        precision = self.use[:, None, None] * self.precision
-        share = LASTING if self.times is not None and (stage.lags or stage.absolute) else 1
-        yield self._priors(state, stage)
-        late = self.value[..., 0] - distance - state.walk[:, _CLOCK, None] - state.site[:, CABLE]
-        yield Factor(late, self._jacobian(direction, _CLOCK, CABLE), precision[..., 0], _TAILS, share)
-        for a in range(1, self.value.shape[-1]):
-            cosine, slopes = self._cosines(state, rays, a - 1)
-            yield Factor(self.value[..., a] - cosine, slopes, precision[..., a], _TAILS, share)
-        yield from self._phases(state, stage, direction, self.phase_variance + softening**2)
-        yield from self._accelerations(state)
-        yield from self._reflections(state)
+    def phase_jitter(self, state: SurveyState) -> float:
+        """The standard deviation in rad of the phases' residuals, beyond what their noise and clutter explain."""
+        state = self.with_fresh_phases(state, WHOLE_PHASES)
+        is_clear = self.sightings.link_weight > 0.5
+        residual = self._whole_phase_equation(state, self.lines_of_sight(state)).residual[is_clear]
+        # A snapshot's x, y and φ absorb three of its phases.
+        spare_share = max(1 - 3 / is_clear.sum(1).mean(), _LEAST_SPARE_SHARE)
+        variance = np.median(residual**2) / scipy.stats.chi2.median(1) / spare_share
+        return float(np.sqrt(max(variance - np.median(self.sightings.phase_variance[is_clear]), 0)))
 
-    def _cosines(self, state: State, rays: Array, number: int) -> tuple[Array, sparse.csr_array]:
-        """u · axis [B, N] for one of the arrays' axes, and its Jacobian."""
-        level = rays * [1, 1, self.scene.array.wavefront != "azimuth"]
-        across = np.maximum(np.linalg.norm(level, axis=-1, keepdims=True), 1e-3)
-        axis = np.einsum("nij,nj->ni", [rotation(turn) for turn in state.site[:, TURN]], self.axes[:, number])
-        cosine = (level / across * axis).sum(-1)
-        by_turn = (level[..., 1] * axis[:, 0] - level[..., 0] * axis[:, 1]) / across[..., 0]
-        return cosine, self._jacobian((axis - cosine[..., None] * level / across) / across, None, TURN, by_turn)
+    def factors(self, state: SurveyState, stage: SurveyStage, extra_phase_std: float = 0.0) -> Iterator[Factor]:
+        """All terms of the cost, linearised at a state. The prior comes first."""
+        free = state.free_blocks()
+        sight = self.lines_of_sight(state)
+        phase_variance = self.sightings.phase_variance + extra_phase_std**2
+        yield self._prior(state, stage, free)
+        yield from self._delays_and_angles(state, stage, free, sight)
+        if stage.uses_whole_phases:
+            precision = self._row_weights[:, None] * self.sightings.link_weight / phase_variance
+            share = CORRELATED_SHARE if stage.lags else 1
+            yield free.factor(self._whole_phase_equation(state, sight), precision, _DOF, share)
+        if stage.lags:
+            phases = sight.phase_equation(self.sightings.phase, self.wavenumber, state.walk[:, UE_PHASE])
+            yield from self._phase_changes(phases, phase_variance, stage.lags, free)
+        yield from self._accelerations(state, free)
+        if self.reflections is not None:
+            is_fitted = self._row_weights > 0
+            echoes = reflection_factor(self.reflections, self.image_rays(state), state, self.wavenumber, is_fitted)
+            yield replace(echoes, share=CORRELATED_SHARE)
 
-    def _phases(self, state: State, stage: Stage, direction: Array, variance: Array) -> Iterator[Factor]:
-        miss = self.turned_back(state) - state.walk[:, _PHI, None]
-        slopes = self._jacobian(-self.wavenumber * direction, _PHI, THETA)
-        if stage.absolute:
-            precision = self.use[:, None] * self.clear / variance
-            share = LASTING if stage.lags else 1
-            yield Factor(wrapped(miss - state.site[:, THETA]), slopes, precision, _TAILS, share)
-        for earlier, later in map(self._pairs, stage.lags):
-            first, second = (
-                (rows[:, None] * self.stripes + np.arange(self.stripes)).ravel() for rows in (earlier, later)
-            )
-            precision = (
-                self.clear[earlier] * self.clear[later] / (variance[earlier] + variance[later]) / len(stage.lags)
-            )
-            yield Factor(wrapped(miss[later] - miss[earlier]), slopes[second] - slopes[first], precision, _TAILS)
+    def _delays_and_angles(
+        self, state: SurveyState, stage: SurveyStage, free: FreeBlocks, sight: LinesOfSight
+    ) -> Iterator[Factor]:
+        """One factor for the pseudo-ranges, and one for the cosines to each of the arrays' axes."""
+        value = self.sightings.value
+        precision = self._row_weights[:, None, None] * self.sightings.precision
+        share = CORRELATED_SHARE if self.sightings.times is not None and stage.uses_phases else 1
+        delays = sight.delay_equation(value[..., 0], state.walk[:, CLOCK], state.stripes[:, CABLE])
+        yield free.factor(delays, precision[..., 0], _DOF, share)
+        for axis in range(value.shape[-1] - 1):
+            cosines = sight.cosine_equation(value[..., 1 + axis], axis)
+            yield free.factor(cosines, precision[..., 1 + axis], _DOF, share)
 
-    def _reflections(self, state: State) -> Iterator[Factor]:
-        """A gain that is fitted with the phase error e costs 2 |terms| (1 − cos e)."""
-        if self.reflections is None:
-            return
-        images = self.images(state)
-        used = worth_using(self.reflections) & (self.use > 0)[:, None, None]
-        terms = (self.reflections.terms(images.excess, self.wavenumber) * np.exp(-1j * state.psi))[used]
-        planes = self.local + state.site.size
-        first = (
-            _OWN * np.arange(self.count),
-            self.local + 6 * np.arange(self.stripes),
-            planes,
-            planes + 2 * len(state.planes),
+    def _whole_phase_equation(self, state: SurveyState, sight: LinesOfSight) -> Equation:
+        """The phase equation at the nearest whole cycles."""
+        residual, derivatives = sight.phase_equation(
+            self.sightings.phase, self.wavenumber, state.walk[:, UE_PHASE], state.stripes[:, STRIPE_PHASE]
         )
-        precision = 2 * np.minimum(abs(terms), _LOUDEST * self.reflections.snr[used])
-        slopes = images.slopes(used, self.wavenumber, self.size, first)
-        yield Factor(np.sin(np.angle(terms)), slopes, precision, share=LASTING)
+        return Equation(wrapped(residual), derivatives)
 
-    def _accelerations(self, state: State) -> Iterator[Factor]:
-        """The acceleration through each three neighbours, held-out ones too, is of the usual size."""
-        if self.times is None or self.ues is None:
+    def _phase_changes(
+        self, phases: Equation, variance: Array, lags: tuple[int, ...], free: FreeBlocks
+    ) -> Iterator[Factor]:
+        """The changes of the `phases` over each of the `lags`. All use the same phases, so they share one weight."""
+        phase_jacobian = free.jacobian(phases.derivatives)
+        link_weight = self.sightings.link_weight
+        jacobian_rows = np.arange(link_weight.size).reshape(link_weight.shape)
+        for lag in lags:
+            earlier, later = self.sightings.pairs(np.flatnonzero(self._row_weights), lag)
+            residual = wrapped(phases.residual[later] - phases.residual[earlier])
+            jacobian = phase_jacobian[jacobian_rows[later].ravel()] - phase_jacobian[jacobian_rows[earlier].ravel()]
+            precision = link_weight[earlier] * link_weight[later] / (variance[earlier] + variance[later]) / len(lags)
+            yield Factor(residual, jacobian, precision, _DOF)
+
+    def _accelerations(self, state: SurveyState, free: FreeBlocks) -> Iterator[Factor]:
+        """The second divided difference of each three positions in a row of one UE, held-out ones too."""
+        times = self.sightings.times
+        ues = self.sightings.ues
+        if times is None or ues is None:
             return
-        middle = np.flatnonzero(self.ues[:-2] == self.ues[2:])[:, None] + 1
-        before = self.times[middle] - self.times[middle - 1]
-        after = self.times[middle + 1] - self.times[middle]
+        middle = np.flatnonzero(ues[:-2] == ues[2:]) + 1
+        before = (times[middle] - times[middle - 1])[:, None]
+        after = (times[middle + 1] - times[middle])[:, None]
         weights = np.stack([1 / before, -1 / before - 1 / after, 1 / after]) * 2 / (before + after)
-        slopes = jacobian(self.size, *((_OWN * (middle + i - 1) + np.arange(3), weights[i]) for i in range(3)))
-        precision = np.tile(
-            (self.acceleration * np.array([1, 1, _VERTICAL])) ** -2.0,
-            len(middle),
-        )
-        yield Factor(-slopes[:, : self.local] @ state.walk.ravel(), slopes, precision, _TAILS)
+        columns = [free.columns[Block.POSITION][middle + step] for step in (-1, 0, 1)]
+        jacobian = sparse_rows(free.size, columns, list(weights))
+        residual = -jacobian[:, : free.local_count] @ state.walk.ravel()
+        yield Factor(residual, jacobian, np.tile(_ACCELERATION_STD**-2.0, len(middle)), _DOF)
 
-    def _priors(self, state: State, stage: Stage) -> Factor:
-        tolerance = self.tolerance
-        known = np.isfinite(self.known)
-        deviation = np.full_like(state.walk, _FREE)
-        towards = np.zeros_like(state.walk)
+    def _prior(self, state: SurveyState, stage: SurveyStage, free: FreeBlocks) -> Factor:
+        """The known positions and height, the tape's tolerance, and ψ about zero."""
+        position_std = np.full(state.position.shape, FREE_STD)
+        position_mean = state.position.copy()
         if self.scene.ue_height_m is not None:
-            deviation[:, 2] = max(tolerance.ue_height_m * (1 if self.reflections is None else _SLOW_HEIGHT), _EXACT)
-            towards[:, 2] = self.scene.ue_height_m - state.walk[:, 2]
-        deviation[:, :3][known] = _EXACT
-        towards[:, :3][known] = (self.known - state.walk[:, :3])[known]
-        stripe = [tolerance.stripe_position_m] * 3 + [np.radians(tolerance.stripe_azimuth_deg), _FREE, _FREE]
-        back = self.origin - state.site
-        back[:, THETA] = 0
-        deviations = np.r_[deviation.ravel(), np.tile(np.maximum(stripe, 1e-6), self.stripes)]
-        # A surface has no prior but that its step be small.
-        steps = np.tile(_SURFACE_STEP, len(state.planes))
-        psi = wrapped(state.psi).ravel()
-        residuals = np.r_[towards.ravel(), back.ravel(), 0 * steps, -psi]
-        return prior(residuals, np.r_[deviations, steps, 0 * psi + stage.psi])
+            widening = 1 if self.reflections is None else _SLOW_HEIGHT
+            position_std[:, 2] = max(self.tolerance.ue_height_m * widening, _KNOWN_STD)
+            position_mean[:, 2] = self.scene.ue_height_m
+        is_known = np.isfinite(self.sightings.known)
+        position_std[is_known] = _KNOWN_STD
+        position_mean[is_known] = self.sightings.known[is_known]
+        stripe_residual = self.prior_mean - state.stripes
+        residuals = {
+            Block.POSITION: position_mean - state.position,
+            Block.SHIFT: stripe_residual[:, SHIFT],
+            Block.ROTATION: stripe_residual[:, ROTATION],
+            Block.CABLE: stripe_residual[:, CABLE],
+            Block.REFLECTION_PHASE: -wrapped(state.reflection_phases).ravel(),
+        }
+        stds: dict[Block, Array | float] = {
+            Block.POSITION: position_std,
+            Block.SHIFT: max(self.tolerance.stripe_position_m, _LEAST_STD),
+            Block.ROTATION: max(np.radians(self.tolerance.stripe_azimuth_deg), _LEAST_STD),
+            Block.SURFACE: _SURFACE_STEP,
+            Block.REFLECTION_PHASE: stage.reflection_phase_std,
+        }
+        return free.prior(residuals, stds, FREE_STD)
+
+
+@dataclass(frozen=True)
+class SurveyFit:
+    """A problem, the stage in which it is fitted, and where that fit stands."""
+
+    adjustment: Adjustment
+    stage: SurveyStage
+    state: SurveyState
+
+    @property
+    def corrections(self) -> Array:
+        """The stripes' unknowns [N, 6], against the scene as it was given."""
+        return self.state.stripes - self.adjustment.prior_mean
+
+    def solved(self, iterations: int, warm_up: int = 0) -> "SurveyFit":
+        return replace(self, state=self.adjustment.solve(self.state, self.stage, iterations, warm_up))
+
+    def best_solved(self, iterations: int, warm_up: int) -> "SurveyFit":
+        return replace(self, state=self.adjustment.best_solution(self.state, self.stage, iterations, warm_up))
+
+    def with_stripe_phases(self) -> "SurveyFit":
+        return replace(self, state=self.adjustment.with_stripe_phases(self.state, self.stage))
+
+    def without(self, is_held_out: Array) -> "SurveyFit":
+        """The fit, with the measurements of the snapshots in a mask [B] left out from here on."""
+        return replace(self, adjustment=replace(self.adjustment, is_held_out=is_held_out))

@@ -1,170 +1,192 @@
-"""A survey's stages, from smooth to sharp: angles and delays, changes of phase along the walk, then the phases."""
+"""A survey of arrays, stage by stage.
+
+It goes from smooth measurements to sharp ones, so that each stage ends within the right cycles of the next: angles and
+delays, the changes of phase along the walk, the phases themselves, and last the reflections.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from torchrs._base.errors import InputError
 from torchrs._files.calibration import Calibration
-from torchrs._model.responses import Responses, wrap
-from torchrs._model.sampler import Sampler
-from torchrs._model.signal import SignalModel
-from torchrs._model.simulation import MARGIN
 from torchrs._scene import Scene, extents, layout
-from torchrs._scene.sections import Tolerance
 from torchrs._site.least_squares import Array
-from torchrs._site.survey.adjustment import SHIFT, TURN, Adjustment, Stage, State
-from torchrs._site.survey.deviations import aligned, site_draws, supported
-from torchrs._site.survey.room import described, map_room, no_surfaces
-from torchrs._site.survey.surveyor import PHASES, Surveyor, Walk, with_offsets
+from torchrs._site.survey.adjustment import SurveyFit
+from torchrs._site.survey.frame import aligned
+from torchrs._site.survey.result import SurveyResult, result_of
+from torchrs._site.survey.room import map_room
+from torchrs._site.survey.room_report import report_room
+from torchrs._site.survey.state import ANGLES_AND_DELAYS, SHIFT, WHOLE_PHASES, SurveyStage
+from torchrs._site.survey.surveyor import HeldOutScore, Surveyor
+from torchrs._site.survey.uncertainty import ErrorModes, error_modes, with_likeliest_tolerance
+from torchrs._site.survey.walk import Walk
 
-_CABLES = 20e-9  # s: how far the stripes' delays may differ, where the scene does not say
-_KINDS: tuple[Literal["free", "predicted"], ...] = ("free", "predicted")
-_ANGLES = Stage()
-_CHANGES = [Stage((1,)), Stage((1, 3)), Stage((1, 4, 12))]
-
-
-@dataclass
-class Geometry:
-    scene: Scene
-    calibration: Calibration
-    position: Array  # [B, 3] m, NaN for a snapshot that was not used
-    corrections: Array  # [N, 4]: shifts and turns
-    deviations: Array  # [N, 4]
-    held_out_errors: Array  # m
-    concerns: list[str] = field(default_factory=list)
-    surfaces: dict[str, Any] = field(default_factory=no_surfaces)
-    scatterers: tuple[Tensor, Tensor] | None = None  # with their covariances; None where the UEs form no walk
-
-
-def without_slopes(calibration: Calibration) -> Calibration:
-    """Without each array's own tilt of phase, where its antennas agree: that is a turn of the stripe, not hardware."""
-    phases = calibration.phases.clone()
-    offsets = Responses(calibration.scene).antennas.expand(*calibration.phases.shape, 3)
-    for row, along, count in zip(phases, offsets, calibration.scene.antenna_counts, strict=True):
-        mean = torch.exp(1j * row[:count]).mean()
-        if mean.abs() > 0.7:
-            centred = along[:count] - along[:count].mean(0)
-            row[:count] -= centred @ torch.linalg.pinv(centred) @ wrap(row[:count] - mean.angle())
-    return replace(calibration, phases=phases)
+# The stages of a walk, with lags in snapshots. Chosen to grow about threefold: a longer lag measures more sharply, but
+# slips a cycle unless the stage before has come near enough.
+_WALK_STAGES = (
+    SurveyStage(lags=(1,)),
+    SurveyStage(lags=(1, 3)),
+    SurveyStage(lags=(1, 4, 12)),
+    SurveyStage(lags=(1, 4, 12), uses_whole_phases=True),
+)
+_CABLE_STD = 20e-9  # s, of the stripes' delays in the first reading. Chosen to cover some metres of cable.
+_REREADINGS = 2  # Chosen: each costs a pass over all snapshots.
+_ITERATIONS = 25  # of a stage. Chosen: it only bounds the time of a fit that does not converge.
+_REREAD_ITERATIONS = 20  # likewise, after a new reading
+_WARM_UP = 6  # iterations with loose phases. Chosen: with fewer, the phases tighten before the positions have followed.
+_REFLECTION_SETTINGS = ("free", "predicted")
+# m: the least standard deviation of a walk across its main direction, or half of it at known positions. Chosen: on a
+# narrower one, a stripe can swing about the walk's line.
+_NARROWEST = 0.25
+_DECILE_SPAN = 2.56  # standard deviations between a Gaussian's first and last decile
 
 
 def adjust_geometry(
-    scene: Scene,
-    walk: Walk,
-    calibration: Calibration | None,
-    device: torch.device,
-    tick: Callable[[int], None],
-    check_shape: Callable[[Array, Any], None],
-    options: dict[str, Any],
-) -> Geometry:
-    """`check_shape` sees the first rough positions, and which of them are known. `tick` hears of 9 steps."""
-    surveyor = Surveyor(scene, walk, calibration, device, options)
-    rough = surveyor.tolerance.model_dump() | {"stripe_delay_s": max(surveyor.tolerance.stripe_delay_s, _CABLES)}
-    known = walk.known[surveyor.rows]
-    adjustment, state = surveyor.look(known if np.isfinite(known).all() else None, rough)
+    scene: Scene, walk: Walk, calibration: Calibration | None, tick: Callable[[int], None]
+) -> SurveyResult:
+    """The site that a walk shows. `tick` hears of 9 steps."""
+    surveyor = Surveyor(scene, walk, calibration)
+    stages = _stages(scene, walk)
+
+    fit = _first_reading(surveyor)
     tick(2)
-    state = adjustment.solve(state, _ANGLES, iterations=25)
-    check_shape(state.walk[:, :3], np.isfinite(adjustment.known).all(1))
-    stages = [_ANGLES]
-    if extents.has_steady_phases(scene):
-        stages = [*stages, PHASES] if walk.times is None else [*_CHANGES, replace(_CHANGES[-1], absolute=True)]
-    for stage in stages[:1] * 2:  # the walls' echoes and the blockage are judged better in a better scene
-        surveyor.apply(state)
-        adjustment, state = surveyor.look(state.walk[:, :3], {})
-        state = adjustment.solve(state, stage, iterations=20, warm_up=6)
+    fit = fit.solved(_ITERATIONS)
+    _refuse_narrow_walk(fit)
+    for _ in range(_REREADINGS):
+        fit = _reread(surveyor, fit, stages[0])
         tick(1)
-    results = []
-    for stage in stages:
-        state = adjustment.best_solution(state, stage, iterations=25, warm_up=6)
-        results.append((*surveyor.trial(adjustment, state, stage), stage, state))
+
+    solutions = _solve_in_stages(surveyor, fit, stages)
+    best = max(solutions, key=lambda solution: solution.score.log_odds)  # a sharper stage may have slipped a cycle
     tick(2)
-    # The last stage that needs no whole cycles cannot slip by one, nor take a path through furniture for a move.
-    smooth = (results[-2][-1].site - adjustment.origin) if len(results) > 2 else None
-    # A sharper stage can fall into a wrong minimum.
-    _, errors, stage, state = max(results, key=lambda result: result[0])
-    # Reflections add up along a walk only if it is known to a fraction of a wavelength.
-    sharp = np.isfinite(adjustment.known).all() or np.nanmedian(errors[0]) < scene.wavelength
-    kind = scene.reflections
-    if sharp := sharp and (stage != _ANGLES or np.isfinite(adjustment.known).all()):
-        adjustment, state, stage = map_room(surveyor, adjustment, state, stage)
-    if len(state.planes):
-        errors = surveyor.trial(adjustment, state, stage, _KINDS)[1]
-        best = int(np.argmin([np.fmin(miss, scene.wavelength / 4).mean() for miss in errors]))
-        kind = _KINDS[best]
-        errors = errors[best:]
+
+    maps_room = _walk_resolves_reflections(best, scene.wavelength)
+    if maps_room:
+        best = _with_room(surveyor, best)
     tick(1)
-    if not np.isfinite(adjustment.known).any():
-        state = aligned(state, adjustment.centres, -surveyor.total[:, SHIFT], scene.ue_height_m is not None)
-    draws, plane_draws = site_draws(adjustment, state, stage)
-    variances = (draws**2).sum(0) + (0 if smooth is None else (state.site - adjustment.origin - smooth) ** 2 / 2)
-    state = supported(adjustment, state, stage, variances)
-    state = with_offsets(adjustment, state, stage) if extents.has_steady_phases(scene) else state
-    result = _result(surveyor, adjustment, state, draws, np.sqrt(variances[:, : TURN + 1]), errors[0])
-    if sharp:
-        doubt = math.sqrt(variances[:, SHIFT].mean())
-        mapped, result.surfaces, result.scatterers = described(surveyor, adjustment, state, plane_draws, doubt)
-        result.scene = mapped.replace(tolerance=result.scene.tolerance)
-    result.scene = result.scene.replace(reflections=kind if layout.surfaces(result.scene) else "free")
+
+    fit = _in_given_frame(best.fit)
+    modes = error_modes(fit)
+    variances = modes.stripe_variances() + _slip_variances(fit, solutions)
+    fit = with_likeliest_tolerance(fit, variances)
+    if extents.has_steady_phases(scene):
+        fit = fit.with_stripe_phases()
+
+    result = result_of(surveyor, fit, modes, variances, best.score.errors)
+    if maps_room:
+        result = _with_room_report(result, surveyor, fit, modes, variances)
+    result.scene = result.scene.replace(reflections=best.reflections if layout.surfaces(result.scene) else "free")
     tick(2)
     return result
 
 
-def _result(
-    surveyor: Surveyor, adjustment: Adjustment, state: State, draws: Array, deviations: Array, errors: Array
-) -> Geometry:
-    scene, calibration = surveyor.with_state(state)
-    remaining = {
-        "stripe_position_m": _range_error(adjustment, state, draws),
-        "stripe_azimuth_deg": math.degrees(math.sqrt((deviations[:, TURN] ** 2).mean())),
-    }
-    remaining |= _unresolved(surveyor.given, adjustment, state)
-    scene = scene.replace(tolerance={key: float(f"{value:.2g}") for key, value in remaining.items()} | surveyor.lasting)
-    position = np.full((len(surveyor.walk.y), 3), math.nan)
-    position[surveyor.rows] = state.walk[:, :3]
-    weak = np.flatnonzero(
-        np.linalg.norm(deviations[:, :2], axis=1) > 0.7 * math.sqrt(2) * surveyor.tolerance.stripe_position_m
-    )
-    concerns = []
-    if len(weak) > adjustment.stripes / 3:
-        concerns.append(
-            f"The walk says little about stripe {', '.join(map(str, weak))}. "
-            "Walk a longer loop that passes in front of every stripe."
+@dataclass(frozen=True)
+class _TestedFit:
+    """A solved stage, and how well it locates held-out snapshots."""
+
+    fit: SurveyFit
+    score: HeldOutScore
+    reflections: str  # the setting that the surveyed scene gets, if this fit is kept
+
+
+def _stages(scene: Scene, walk: Walk) -> tuple[SurveyStage, ...]:
+    """The stages that the stripes' synchronisation and the snapshots' times allow, the smoothest first."""
+    if not extents.has_steady_phases(scene):
+        return (ANGLES_AND_DELAYS,)
+    if walk.times is None:
+        return (ANGLES_AND_DELAYS, WHOLE_PHASES)
+    return _WALK_STAGES
+
+
+def _first_reading(surveyor: Surveyor) -> SurveyFit:
+    """Read the snapshots in the given scene, allowing for the tape's errors and for unknown cables."""
+    tolerance = surveyor.tolerance.model_dump() | {"stripe_delay_s": max(surveyor.tolerance.stripe_delay_s, _CABLE_STD)}
+    known = surveyor.walk.known[surveyor.rows]
+    return surveyor.read(ANGLES_AND_DELAYS, known if np.isfinite(known).all() else None, tolerance)
+
+
+def _refuse_narrow_walk(fit: SurveyFit) -> None:
+    """Refuse positions that stay at a point or on a line."""
+    plan = fit.state.position[:, :2]
+    stds = np.sqrt(np.maximum(np.linalg.eigvalsh(np.cov(plan.T)), 0))
+    # Outliers must not pass for a walk's width, so it is also measured between the first and last decile.
+    centred = plan - np.median(plan, 0)
+    principal_axes = np.linalg.eigh(np.cov(centred.T))[1]
+    first_decile, last_decile = np.quantile(centred @ principal_axes, [0.1, 0.9], axis=0)
+    across, along = np.minimum(stds, np.sort(last_decile - first_decile) / _DECILE_SPAN)
+    suffices_when_known = fit.adjustment.sightings.are_all_known and across > _NARROWEST / 2
+    if across < _NARROWEST and not suffices_when_known:
+        shape = "stands still, or nearly so" if along < _NARROWEST else "moves along a straight line"
+        raise InputError(
+            f"The UE {shape}, which cannot determine the stripes' places. "
+            "Walk a loop round the room that passes every stripe."
         )
-    corrections = (surveyor.total + state.site)[:, : TURN + 1]
-    return Geometry(scene, replace(calibration, scene=scene), position, corrections, deviations, errors, concerns)
 
 
-def _unresolved(given: Scene, adjustment: Adjustment, state: State) -> dict[str, float]:
-    """What remains of the declared phase and delay tolerances. Steady offsets go into the calibration; jitter stays."""
-    declared = given.tolerance or Tolerance()
-    jitter = adjustment.phase_jitter(state) if extents.has_steady_phases(given) else math.inf
-    return {
-        "stripe_phase_rad": declared.stripe_phase_rad if jitter > declared.stripe_phase_rad / 2 else jitter,
-        "stripe_delay_s": declared.stripe_delay_s * (given.sync == "none"),
-        "surface_m": 0.0 if len(state.planes) else declared.surface_m,  # else `predictability` says what is left
-    }
+def _reread(surveyor: Surveyor, fit: SurveyFit, stage: SurveyStage) -> SurveyFit:
+    """Read the snapshots again in the fit's site, where the walls' echoes and the blockage are judged better."""
+    surveyor.apply(fit.state)
+    return surveyor.read(stage, fit.state.position).solved(_REREAD_ITERATIONS, _WARM_UP)
 
 
-def _range_error(adjustment: Adjustment, state: State, draws: Array) -> float:
-    """The error in metres that the stripes' places still put on a range, over the whole room.
+def _solve_in_stages(surveyor: Surveyor, fit: SurveyFit, stages: tuple[SurveyStage, ...]) -> list[_TestedFit]:
+    """Each stage's solution, started from the one before."""
+    solutions = []
+    for stage in stages:
+        fit = replace(fit, stage=stage).best_solved(_ITERATIONS, _WARM_UP)
+        (score,) = surveyor.held_out_scores(fit)
+        solutions.append(_TestedFit(fit, score, surveyor.given.reflections))
+    return solutions
 
-    The calibrated phase absorbs its mean over the walk, and what a UE's own move or phase explains harms no fix.
+
+def _walk_resolves_reflections(solution: _TestedFit, wavelength: float) -> bool:
+    """Whether reflections add up along the walk. For that it must be known to a fraction of a wavelength.
+
+    That holds for known positions, and for a fit of phases that locates held-out snapshots within a wavelength.
     """
+    if solution.fit.adjustment.sightings.are_all_known:
+        return True
+    return bool(np.nanmedian(solution.score.errors) < wavelength) and solution.fit.stage.uses_phases
 
-    def directions(points: Array) -> Array:
-        rays = points[:, None] - adjustment.centres - state.site[:, SHIFT]
-        return rays / np.linalg.norm(rays, axis=-1, keepdims=True)
 
-    model = SignalModel(adjustment.scene)
-    direction = directions(Sampler(model, 0).points(model.ue_region, MARGIN, 200).numpy())
-    errors = np.einsum("bni,dni->dbn", direction - directions(state.walk[:, :3]).mean(0), draws[..., SHIFT])
-    design = np.concatenate([direction[..., :2], np.ones_like(direction[..., :1])], -1)
-    if adjustment.stripes <= 3:
-        return math.sqrt((errors**2).sum(0).mean())
-    left = errors - np.einsum("bnm,dbm->dbn", design @ np.linalg.pinv(design), errors)
-    return math.sqrt((left**2).sum(0).mean() * adjustment.stripes / (adjustment.stripes - 3))
+def _with_room(surveyor: Surveyor, solution: _TestedFit) -> _TestedFit:
+    """Add the room's surfaces to the fit, and choose whether the scene should predict their reflections.
+
+    The setting with the least mean error wins. Errors are cut off at λ/4, since all wrong cycles are equally wrong.
+    """
+    fit = map_room(surveyor, solution.fit)
+    if not len(fit.state.planes):
+        return replace(solution, fit=fit)
+    scores = surveyor.held_out_scores(fit, _REFLECTION_SETTINGS)
+    mean_errors = [np.fmin(score.errors, surveyor.given.wavelength / 4).mean() for score in scores]
+    best = int(np.argmin(mean_errors))
+    return _TestedFit(fit, scores[best], _REFLECTION_SETTINGS[best])
+
+
+def _in_given_frame(fit: SurveyFit) -> SurveyFit:
+    """Without known positions, move the whole site to where it best fits the given scene."""
+    if not fit.adjustment.sightings.has_free_frame:
+        return fit
+    return replace(fit, state=aligned(fit.adjustment, fit.state, fit.adjustment.prior_mean[:, SHIFT]))
+
+
+def _slip_variances(fit: SurveyFit, solutions: list[_TestedFit]) -> Array | float:
+    """Half the squared differences [N, 6] between a fit and the last stage that uses only changes of phase.
+
+    That stage cannot slip by a cycle, nor take a path through furniture for a move. Either may be the one that errs.
+    """
+    fits = [solution.fit for solution in solutions]
+    smooth_fits = [other for other in fits if other.stage.lags and not other.stage.uses_whole_phases]
+    return (fit.corrections - smooth_fits[-1].corrections) ** 2 / 2 if smooth_fits else 0.0
+
+
+def _with_room_report(
+    result: SurveyResult, surveyor: Surveyor, fit: SurveyFit, modes: ErrorModes, variances: Array
+) -> SurveyResult:
+    """The result with the confirmed surfaces in its scene, and with their description and the fixed scatterers."""
+    room = report_room(surveyor, fit, modes.planes, stripe_std=math.sqrt(variances[:, SHIFT].mean()))
+    scene = room.scene.replace(tolerance=result.scene.tolerance)
+    return replace(result, scene=scene, surfaces=room.surfaces, scatterers=room.scatterers)

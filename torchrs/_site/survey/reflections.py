@@ -1,156 +1,107 @@
 """Reflections in the adjustment: each surface's image of a stripe is one more stripe.
 
-    phase against the line of sight = −k (r′ − r) + ψ  (mod 2π)
+    phase against the line of sight = −k (r′ − r) + ψ   (mod 2π)
 
-r′ is the distance to the image. ψ belongs to a stripe and a surface, and is zero once both are in their places.
+r′ is the distance to the image. ψ belongs to a stripe and a surface, and is zero once both are where they should be.
+A plane is [4]: n · p + offset = 0, for a unit normal n. Arrays are [B, N, S], for S surfaces.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sparse
 import torch
 
-from torchrs._site.least_squares import Array, jacobian
-from torchrs._site.mapping.planes import FLOOR_STD, Hangings, best_shift, shift_scores, shifted
+from torchrs._site.least_squares import Array, Factor
+from torchrs._site.mapping.planes import moved_plane
+from torchrs._site.model import SHORTEST_RAY, Block
+from torchrs._site.survey.state import SurveyState
 
-_WEAKEST = 0.05  # SNR: such a reflection adds time and nothing else
-_MOST_LINKS = 3000  # the loudest, in the search for a tilt
-_TILT = 0.016  # rad: three deviations of what taped heights leave
-_REACH = 0.15
-_TURN = np.radians(1.0)
-_STEPS = 40  # of the search for a surface's whole turns
+_LEAST_SNR = 0.05  # of a reflection that is fitted. Chosen: a weaker one adds time and nothing else.
+# Times its prediction, the most that a reflection weighs. Chosen: one that seems stronger is mostly something else.
+_LOUDEST = 1.5
+_LEAST_COSINE = 1e-3  # of incidence: a guard against dividing by zero, for a ray along a plane
 
 
-@dataclass
+@dataclass(frozen=True)
 class Reflections:
-    """As they were measured at one state of the site. Arrays are [B, N, S], for S surfaces."""
+    """Each surface's echo on each link, as it was measured at one state of the site."""
 
     ratio: Array  # complex: the gain over its prediction
     snr: Array  # of the predicted gain
     excess: Array  # m: r′ − r at that state
 
-    def terms(self, excess: Array, wavenumber: float) -> Array:
-        """The matched filter's, for other excess lengths."""
+    def matched_terms(self, excess: Array, wavenumber: float) -> Array:
+        """The terms of the matched filter for other `excess` lengths. They are real and positive where those fit."""
         return self.snr * self.ratio * np.exp(1j * wavenumber * (excess - self.excess))
 
 
-@dataclass
-class Images:
-    """The rays [B, N, S] from each stripe's image in each plane [S, 4]."""
+@dataclass(frozen=True)
+class ImageRays:
+    """The rays to the UE from each stripe's image in each plane."""
 
-    excess: Array
-    by_ue: Array  # [3]: the derivatives of `excess`
-    by_stripe: Array  # [3]
-    by_shift: Array
-    point: Array  # [3] m: where it reflects, from the pivot
-    along: Array  # m: the same along a wall. A turn about the pivot shifts the wall there.
+    excess: Array  # r′ − r, m
+    by_position: Array  # [B, N, S, 3]: its derivative by the UE's position
+    by_stripe_shift: Array  # [B, N, S, 3]
+    by_plane_shift: Array
+    point: Array  # [B, N, S, 3] m: where the ray reflects, from the pivot
+    along: Array  # m: that point's distance along a wall. A rotation about the pivot shifts the wall there by so much.
 
     @classmethod
-    def of(cls, position: Array, centres: Array, planes: Array, pivot: Array) -> "Images":
+    def of(cls, position: Array, centres: Array, planes: Array, pivot: Array) -> "ImageRays":
+        """The rays of UEs at `position` [B, 3] m, stripes at `centres` [N, 3] m, and `planes` [S, 4]."""
         normal = planes[:, :3]
-        depth = centres @ planes[:, :3].T + planes[:, 3]
+        depth = centres @ normal.T + planes[:, 3]
         image = centres[:, None] - 2 * depth[..., None] * normal
-        direct = (position[:, None] - centres)[:, :, None]
-        ray = position[:, None, None] - image
-        length, distance = (np.maximum(np.linalg.norm(v, axis=-1, keepdims=True), 1e-3) for v in (ray, direct))
-        ray = ray / length
-        direct = direct / distance
-        incident = (ray * normal).sum(-1)
-        point = image + ray * (depth / np.where(abs(incident) > 1e-3, incident, 1e-3))[..., None]
+        direct_ray = (position[:, None] - centres)[:, :, None]
+        image_ray = position[:, None, None] - image
+        direct_length = np.maximum(np.linalg.norm(direct_ray, axis=-1, keepdims=True), SHORTEST_RAY)
+        image_length = np.maximum(np.linalg.norm(image_ray, axis=-1, keepdims=True), SHORTEST_RAY)
+        direct_direction = direct_ray / direct_length
+        image_direction = image_ray / image_length
+        incidence = (image_direction * normal).sum(-1)
+        to_plane = depth / np.where(abs(incidence) > _LEAST_COSINE, incidence, _LEAST_COSINE)
+        point = image + image_direction * to_plane[..., None] - pivot
         return cls(
-            excess=(length - distance)[..., 0],
-            by_ue=ray - direct,
-            by_stripe=direct - ray + 2 * incident[..., None] * normal,
-            by_shift=2 * incident,
-            point=point - pivot,
-            along=((point - pivot) * np.cross([0, 0, 1], normal)).sum(-1),
-        )
-
-    def slopes(
-        self, used: Array, wavenumber: float, size: int, first: tuple[Array, Array, int, int]
-    ) -> sparse.csr_array:
-        """Of the `used` phases. `first` holds the columns of each UE, each stripe, the first plane and the first ψ."""
-        (b, n, s) = np.nonzero(used)
-        (ue, stripe, plane, own) = first
-        moves = [(ue[b] + i, self.by_ue[used][:, i]) for i in range(3)]
-        moves += [(stripe[n] + i, self.by_stripe[used][:, i]) for i in range(3)]
-        moves += [(plane + 2 * s, self.by_shift[used]), (plane + 2 * s + 1, (self.by_shift * self.along)[used])]
-        return jacobian(
-            size, *((column, -wavenumber * slope) for column, slope in moves), (own + n * used.shape[2] + s, 1.0)
+            excess=(image_length - direct_length)[..., 0],
+            by_position=image_direction - direct_direction,
+            by_stripe_shift=direct_direction - image_direction + 2 * incidence[..., None] * normal,
+            by_plane_shift=2 * incidence,
+            point=point,
+            along=(point * np.cross([0, 0, 1], normal)).sum(-1),
         )
 
 
-def worth_using(reflections: Reflections) -> Array:
-    return reflections.snr > _WEAKEST
+def reflection_factor(
+    reflections: Reflections, rays: ImageRays, state: SurveyState, wavenumber: float, is_fitted: Array
+) -> Factor:
+    """The reflections' phases in the snapshots of a mask [B], linearised at a state whose `rays` these are.
+
+    A matched term t with the phase error e costs 2 |t| (1 − cos e). So its residual is sin e, at the precision 2 |t|.
+    """
+    is_used = (reflections.snr > _LEAST_SNR) & is_fitted[:, None, None]
+    terms = (reflections.matched_terms(rays.excess, wavenumber) * np.exp(-1j * state.reflection_phases))[is_used]
+    by_surface = np.stack([rays.by_plane_shift, rays.by_plane_shift * rays.along], -1)
+    derivatives: dict[Block, Array | float] = {
+        Block.POSITION: -wavenumber * rays.by_position[is_used],
+        Block.SHIFT: -wavenumber * rays.by_stripe_shift[is_used],
+        Block.SURFACE: -wavenumber * by_surface[is_used],
+        Block.REFLECTION_PHASE: 1.0,
+    }
+    snapshot, stripe, surface = np.nonzero(is_used)
+    members = {
+        Block.POSITION: snapshot,
+        Block.SHIFT: stripe,
+        Block.SURFACE: surface,
+        Block.REFLECTION_PHASE: stripe * len(state.planes) + surface,
+    }
+    precision = 2 * np.minimum(abs(terms), _LOUDEST * reflections.snr[is_used])
+    return Factor(np.sin(np.angle(terms)), state.free_blocks().jacobian(derivatives, members), precision)
 
 
 def moved_planes(planes: Array, pivot: Array, steps: Array) -> Array:
-    """After a shift and a turn [S, 2] each."""
+    """The `planes` [S, 4] after `steps` [S, 2]: each a shift in m, and a rotation in rad about the `pivot`."""
     moved = [
-        shifted(torch.tensor(plane), torch.tensor(pivot), *torch.tensor(step))
+        moved_plane(torch.tensor(plane), torch.tensor(pivot), *torch.tensor(step)).numpy()
         for plane, step in zip(planes, steps, strict=True)
     ]
-    return np.array([plane.numpy() for plane in moved]).reshape(-1, 4)
-
-
-@dataclass
-class Placings:
-    """How well one surface's reflections add up with ψ = 0, after each of some shifts and turns."""
-
-    score: torch.Tensor  # [shifts, turns]: Re Σ terms, times the prior's factor
-    shifts: torch.Tensor  # m
-    turns: torch.Tensor  # rad
-    along: float  # m: from the pivot to where the surface mostly reflects
-
-    def best(self) -> list[float]:
-        return [float(value) for value in best_shift(self.score, self.shifts, self.turns)]
-
-    def deviation(self, worth: float) -> float:
-        """The root mean square in metres of the move to the true place, whose log-likelihood is 2 `worth` `score`.
-
-        Few stripes hear a small face, and all at a similar angle. A move by a whole cycle then fits about as well.
-        """
-        moves = self.shifts[:, None] + self.along * self.turns
-        return float(((2 * worth * self.score).flatten().softmax(0) @ moves.flatten().square()).sqrt())
-
-
-def placings(
-    reflections: Reflections,
-    images: Images,
-    wavenumber: float,
-    planes: Array,
-    pivot: Array,
-    hangings: Hangings,
-    floor: float | None = None,
-) -> list[Placings]:
-    """Of each plane. `floor` is its z, if the given scene has one."""
-    steps = torch.linspace(-1, 1, 2 * _STEPS + 1, dtype=torch.float64)
-    found = []
-    tables = (reflections.terms(images.excess, wavenumber), wavenumber * images.by_shift, images.along, reflections.snr)
-    for plane, terms, rate, along, snr in zip(
-        torch.tensor(planes), *(torch.tensor(table).unbind(2) for table in tables), strict=True
-    ):
-        tried = _REACH * steps, _TURN * steps[::2] * (plane[2].abs() < 1e-6)
-        prior = hangings.prior(plane, torch.tensor(pivot), *tried)
-        if floor is not None and plane[2] > 0.999:
-            prior = prior * (-((floor + plane[3] + tried[0][:, None]) / FLOOR_STD).square() / 2).exp()
-        score = shift_scores(terms, rate, along, *tried, None) * prior
-        found.append(Placings(score, *tried, float((snr * along).sum() / (snr.sum() + 1e-9))))
-    return found
-
-
-def tilt_of(reflections: Reflections, images: Images, wavenumber: float, planes: Array) -> Array:
-    """The slopes [2] in x and y that the floor and the ceiling seem to have. It is the survey's frame that has them."""
-    steps = np.linspace(-1, 1, 2 * _STEPS + 1)
-    terms = reflections.terms(images.excess, wavenumber)
-    slopes = _TILT * np.stack(np.meshgrid(steps[::4], steps[::4]), -1).reshape(-1, 2)
-    score = -((3 * slopes / _TILT) ** 2).sum(-1) / 2
-    for s in np.flatnonzero(abs(planes[:, 2]) > 0.999):
-        heard = np.argsort(-reflections.snr[..., s], None)[:_MOST_LINKS]
-        rate = wavenumber * images.by_shift[..., s].ravel()[heard]
-        point = images.point[:, :, s, :2].reshape(-1, 2)[heard]
-        tilted = terms[..., s].ravel()[heard] * np.exp(-1j * planes[s, 2] * rate * (slopes @ point.T))
-        sums = (tilted @ np.exp(1j * np.outer(rate, _REACH * steps))).real.max(-1)
-        score += np.maximum(sums, 0) ** 2 / (reflections.snr[..., s].ravel()[heard].sum() + 1e-9)
-    return slopes[score.argmax()]
+    return np.array(moved).reshape(-1, 4)

@@ -1,154 +1,148 @@
-"""A site as it is known so far, and a walk seen through it."""
+"""A site as it is known so far, through which a walk is read again and again."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
 import torch
-from numpy.typing import NDArray
-from torch import Tensor
 
 from torchrs._files.calibration import Calibration
 from torchrs._frontends.front_end import Request
-from torchrs._model import arguments
 from torchrs._model.responses import Responses, wrap
 from torchrs._model.signal import SignalModel
-from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.cycles import likeliest_cycle
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 from torchrs._scene.moving import moved, with_planes
 from torchrs._scene.sections import Tolerance
 from torchrs._site.calibration.band_response import shared_response
-from torchrs._site.held_out import wedges
+from torchrs._site.calibration.offsets import blank_calibration
+from torchrs._site.held_out import TrialFit, hold_out, wedges
 from torchrs._site.least_squares import Array
-from torchrs._site.survey.adjustment import CABLE, SHIFT, THETA, TURN, Adjustment, Stage, State
+from torchrs._site.survey.adjustment import Adjustment, SurveyFit
+from torchrs._site.survey.sightings import Sightings
+from torchrs._site.survey.state import CABLE, ROTATION, SHIFT, STRIPE_PHASE, STRIPE_UNKNOWNS, SurveyStage, SurveyState
+from torchrs._site.survey.walk import Walk
 
+# Standard deviations for a scene that gives none. Chosen for a tape measure and the eye.
 _TAPE = {"stripe_position_m": 0.05, "stripe_azimuth_deg": 2.0}
-_UNRESOLVED = ("ue_height_m", "stripe_phase_drift_rad")
-_HOLD = 0.05  # m: a snapshot is fitted again this near its adjusted position
-_MOST_HELD_OUT = 150
-PHASES = Stage(absolute=True)
-
-
-@dataclass
-class Walk:
-    """A survey's input, in the caller's order."""
-
-    y: Tensor
-    pilots: Tensor | None
-    known: Array  # [B, 3] m, NaN where unknown
-    times: Array | None
-    ues: NDArray[np.int64] | None
-
-    @property
-    def is_known(self) -> NDArray[np.bool_]:
-        return np.isfinite(self.known[:, 0])
-
-    def part(self, rows: NDArray) -> tuple[Tensor, Tensor | None]:
-        """The snapshots and pilots of some rows, by number or mask."""
-        index = torch.from_numpy(np.arange(len(self.y))[rows])
-        return self.y[index], arguments.pilots_of(self.pilots, index)
+# These change from one snapshot to the next, so they are no errors of the site's, and no survey removes them.
+_CHANGING_TOLERANCES = ("ue_height_m", "stripe_phase_drift_rad")
+# m: the prior about its adjusted position with which a snapshot is read again. Chosen: it keeps the fit in its basin,
+# and a tighter one would only echo the adjustment.
+_REREAD_STD = 0.05
+_MEDIAN_WINDOW = 5  # snapshots over which the first positions are smoothed. It removes two wild ones in a row.
+_MOST_TESTED = 150  # held-out snapshots that are located. Chosen: more cost time, and fewer make the verdict noisy.
+_TRIAL_ITERATIONS = 4  # Chosen: a trial starts from the whole walk's solution, so it has little way to go.
 
 
 def prior_tolerance(scene: Scene) -> Tolerance:
-    """The scene's, with a tape measure's where it gives no position or azimuth."""
+    """The scene's tolerance, with a tape measure's where it gives none for the stripes' positions or azimuths."""
     given = scene.tolerance.model_dump() if scene.tolerance else {}
     return Tolerance(**given | {key: given.get(key) or value for key, value in _TAPE.items()})
 
 
-class Surveyor:
-    """The site as it is known so far, and the snapshots seen through it."""
+class CalibratedScene(NamedTuple):
+    """A site, as an estimator takes it."""
 
-    def __init__(
-        self, scene: Scene, walk: Walk, calibration: Calibration | None, device: torch.device, options: dict[str, Any]
-    ) -> None:
-        """`options` choose the initializer."""
+    scene: Scene
+    calibration: Calibration
+
+
+@dataclass(frozen=True)
+class HeldOutScore:
+    """How well a trial site locates single snapshots that it was made without."""
+
+    log_odds: float  # their mean, of the likeliest cycle against uniform phases
+    errors: Array  # m, from their positions in the whole walk
+
+
+class Surveyor:
+    """It holds the corrections so far, so that each reading of the snapshots is made in a better site."""
+
+    def __init__(self, scene: Scene, walk: Walk, calibration: Calibration | None) -> None:
         self.given = scene
         self.walk = walk
-        self.device = device
-        self.options = options
         self.tolerance = prior_tolerance(scene).model_copy(update={"stripe_phase_rad": 0.0})
-        zeros = torch.zeros(scene.shape[:2], dtype=torch.float64)
+        tolerances = self.tolerance.model_dump()
+        self.changing_tolerance = {key: tolerances[key] for key in _CHANGING_TOLERANCES if tolerances[key]}
         if calibration is not None:
-            calibration.correction(scene)
-        self.hardware = replace(calibration or Calibration(scene=scene, phases=zeros, delays=zeros), map_points=None)
-        if self.hardware.band_response is None:
-            self.hardware.band_response = shared_response(SignalModel(scene), walk.y, walk.pilots)
-        # What changes from one snapshot to the next is no error of the site's, and no survey removes it.
-        self.lasting = {key: value for key in _UNRESOLVED if (value := getattr(self.tolerance, key))}
-        self.scene = scene.replace(tolerance=self.lasting or None, reflections="free")
-        self.total = np.zeros((len(scene.stripes), 6))
-        self.rows = (
-            np.flatnonzero(walk.is_known)
-            if walk.times is None or walk.ues is None
-            else np.lexsort((walk.times, walk.ues))
-        )
+            calibration.correction(scene)  # refuses one of another scene
+        self.calibration = replace(calibration or blank_calibration(scene), map_points=None)
+        if self.calibration.band_response is None:
+            self.calibration.band_response = shared_response(SignalModel(scene), walk.y, walk.pilots)
+        self.scene = scene.replace(tolerance=self.changing_tolerance or None, reflections="free")
+        self.applied = np.zeros((len(scene.stripes), STRIPE_UNKNOWNS))  # what `scene` and `calibration` already hold
+        # The walk's rows that are adjusted, in order of UE and time. Without times, only known positions are of use.
+        if walk.times is None or walk.ues is None:
+            self.rows = np.flatnonzero(walk.is_known)
+        else:
+            self.rows = np.lexsort((walk.times, walk.ues))
 
-    def with_state(self, state: State) -> tuple[Scene, Calibration]:
-        """The scene and the calibration once the state's corrections are applied."""
-        scene = moved(self.scene, state.site[:, SHIFT], state.site[:, TURN])
-        site = torch.tensor(state.site)
-        scene = with_planes(scene, state.planes) if len(state.planes) else scene
-        cable = site[:, CABLE, None] - site[:, CABLE].mean()
-        phases = wrap(self.hardware.phases + site[:, THETA, None] + Responses(scene).centre * cable)
-        return scene, replace(
-            self.hardware, scene=scene, phases=phases, delays=self.hardware.delays + cable / SPEED_OF_LIGHT
-        )
+    def corrected(self, state: SurveyState) -> CalibratedScene:
+        """The site with a state's corrections. The cables' mean is left to the UEs' clocks."""
+        scene = moved(self.scene, state.stripes[:, SHIFT], state.stripes[:, ROTATION])
+        if len(state.planes):
+            scene = with_planes(scene, state.planes)
+        stripes = torch.tensor(state.stripes)
+        cable = stripes[:, CABLE, None] - stripes[:, CABLE].mean()
+        phases = wrap(self.calibration.phases + stripes[:, STRIPE_PHASE, None] + Responses(scene).centre * cable)
+        delays = self.calibration.delays + cable / SPEED_OF_LIGHT
+        return CalibratedScene(scene, replace(self.calibration, scene=scene, phases=phases, delays=delays))
 
-    def apply(self, state: State) -> None:
-        self.scene, self.hardware = self.with_state(state)
-        self.total += state.site
+    def apply(self, state: SurveyState) -> None:
+        """Take a state's corrections into the site."""
+        self.scene, self.calibration = self.corrected(state)
+        self.applied += state.stripes
 
-    def look(self, position: Array | None, tolerance: dict[str, float]) -> tuple[Adjustment, State]:
-        """Sight the snapshots near `position` [rows, 3], or else by a search, in a scene with that tolerance."""
-        scene = self.scene.replace(tolerance=self.lasting | tolerance or None)
-        pipeline = SnapshotPipeline(scene, scatterers=0, coherent=False, calibration=self.hardware, **self.options)
-        near = None if position is None else torch.tensor(np.stack([position, np.full_like(position, _HOLD)], 1))
-        seen, valid = pipeline.to(self.device).read(*self.walk.part(self.rows), request=Request(near=near))
-        self.rows = self.rows[valid.numpy()]
-        walk = self.walk
-        times, ues = (None if values is None else values[self.rows] for values in (walk.times, walk.ues))
-        adjustment = Adjustment(self.scene, seen, self.tolerance, -self.total, walk.known[self.rows], times, ues)
-        position = seen.evidence.position.numpy() if position is None else position[valid.numpy()]
-        if near is None and times is not None and ues is not None:
-            position = np.concatenate(
-                [scipy.ndimage.median_filter(position[ues == ue], (5, 1), mode="nearest") for ue in np.unique(ues)]
-            )
-        return adjustment, adjustment.start(np.where(np.isfinite(adjustment.known), adjustment.known, position))
+    def read(self, stage: SurveyStage, position: Array | None, tolerance: dict[str, float] | None = None) -> SurveyFit:
+        """Read the snapshots in the present site, and return the start of a fit to them. Invalid rows are dropped.
 
-    def trial(
-        self, adjustment: Adjustment, state: State, stage: Stage, kinds: Sequence[str] = ("free",)
-    ) -> tuple[float, list[Array]]:
-        """Fit the site without the held-out snapshots, and locate those singly with each of the `kinds` of reflections.
-
-        Returns their mean log-evidence with the first, and their errors with each.
+        Each is read near its `position` [rows, 3] m, or else by a search. `tolerance` says how wrong the site may be.
         """
-        held = wedges(state.walk[:, :3])
-        adjustment.use = 1.0 * ~held
-        fitted = with_offsets(adjustment, adjustment.solve(state, stage, iterations=4), stage)
-        adjustment.use = np.ones(len(held))
-        scene, calibration = self.with_state(fitted)
-        rows = np.flatnonzero(held)[:: max(1, math.ceil(held.sum() / _MOST_HELD_OUT))]
-        scene = scene.replace(sync="phase") if scene.sync == "frequency" else scene  # θ holds within this walk
-        # The trial's frame may differ a little from the whole walk's.
-        place = state.walk[:, :3] + np.median(fitted.walk[:, :3] - state.walk[:, :3], 0)
-        scores = []
-        errors = []
-        for kind in kinds:
-            pipeline = SnapshotPipeline(
-                scene.replace(reflections=kind), scatterers=0, calibration=calibration, **self.options
-            )
-            seen, valid = pipeline.to(self.device).read(*self.walk.part(self.rows[rows]))
-            miss = np.linalg.norm(seen.estimate.position.numpy() - place[rows[valid.numpy()]], axis=1)
-            # Phases that agree nowhere fix no cycle, however near the angles and delays have come.
-            errors.append(np.maximum(miss, scene.wavelength * seen.solution.incoherent.numpy()))
-            scores.append(float(likeliest_cycle(seen.evidence).log_odds.mean()))
-        return scores[0], errors
+        walk = self.walk
+        scene = self.scene.replace(tolerance=self.changing_tolerance | (tolerance or {}) or None)
+        near = None if position is None else torch.tensor(np.stack([position, np.full_like(position, _REREAD_STD)], 1))
+        pipeline = walk.pipeline(scene, self.calibration, coherent=False)
+        located, valid_rows = pipeline.read(*walk.snapshots(self.rows), request=Request(near=near))
+        self.rows = self.rows[valid_rows.numpy()]
+        sightings = Sightings.of(self.scene, located, walk.known[self.rows])
+        if walk.times is not None and walk.ues is not None:
+            sightings = replace(sightings, times=walk.times[self.rows], ues=walk.ues[self.rows])
+        if position is None:
+            position = _without_outliers(located.evidence.position.numpy(), sightings.ues)
+        else:
+            position = position[valid_rows.numpy()]
+        adjustment = Adjustment(self.scene, sightings, self.tolerance, prior_mean=-self.applied)
+        start = adjustment.start(np.where(np.isfinite(sightings.known), sightings.known, position))
+        return SurveyFit(adjustment, stage, start)
+
+    def held_out_scores(self, fit: SurveyFit, reflections: tuple[str, ...] = ("free",)) -> list[HeldOutScore]:
+        """Fit the site without two wedges of the walk, and locate those with each setting of `reflections`."""
+
+        def refit(is_fitted: Array) -> SurveyState:
+            return fit.without(~is_fitted).solved(_TRIAL_ITERATIONS).with_stripe_phases().state
+
+        (trial,) = hold_out(wedges(fit.state.position), refit, _MOST_TESTED)
+        return [self._score(trial, fit.state.position, setting) for setting in reflections]
+
+    def _score(self, trial: TrialFit[SurveyState], position: Array, reflections: str) -> HeldOutScore:
+        """Locate a trial's held-out snapshots singly, and compare them with the whole walk's `position` [rows, 3] m."""
+        scene, calibration = self.corrected(trial.fit)
+        sync = "phase" if scene.sync == "frequency" else scene.sync  # θ holds within this walk
+        pipeline = self.walk.pipeline(scene.replace(sync=sync, reflections=reflections), calibration)
+        located, valid_rows = pipeline.read(*self.walk.snapshots(self.rows[trial.tested_rows]))
+        frame_shift = np.median(trial.fit.position - position, 0)  # the trial's frame may differ a little
+        expected = (position + frame_shift)[trial.tested_rows[valid_rows.numpy()]]
+        errors = np.linalg.norm(located.estimate.position.numpy() - expected, axis=1)
+        # Phases that agree nowhere fix no cycle, however near the angles and delays have come.
+        errors = np.maximum(errors, scene.wavelength * located.solution.incoherent.numpy())
+        return HeldOutScore(float(likeliest_cycle(located.evidence).log_odds.mean()), errors)
 
 
-def with_offsets(adjustment: Adjustment, state: State, stage: Stage) -> State:
-    """With each stripe's phase θ, which only the last stage fits by itself."""
-    return state if stage.absolute else adjustment.with_phases(state, PHASES)
+def _without_outliers(position: Array, ues: Array | None) -> Array:
+    """A running median of each UE's positions [B, 3] m. Without `ues` the rows form no walk, and stay as they are."""
+    if ues is None:
+        return position
+    walks = [position[ues == ue] for ue in np.unique(ues)]
+    return np.concatenate([scipy.ndimage.median_filter(walk, (_MEDIAN_WINDOW, 1), mode="nearest") for walk in walks])

@@ -67,7 +67,9 @@ def test_the_cause(case):
 
 
 def test_the_phases_are_tested_over_their_time(monkeypatch):
-    monkeypatch.setattr(measurement_faults, "phase_findings", lambda test: [{"kind": "time", "time": test.time}])
+    tested_times = []
+    monkeypatch.setattr(measurement_faults, "likeliest_phase_faults", lambda test: tested_times.append(test.time) or [])
     time = torch.arange(24.0).flip(0).double() / 10
-    assert torch.equal(torchrs.check(SITE, replace(ROWS, time=time))[0]["time"], time)
-    assert torch.equal(torchrs.check(SITE, ROWS, time=time)[0]["time"], time)
+    torchrs.check(SITE, replace(ROWS, time=time))
+    torchrs.check(SITE, ROWS, time=time)
+    assert torch.equal(torch.stack(tested_times), time.expand(2, -1))

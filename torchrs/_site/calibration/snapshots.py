@@ -1,0 +1,124 @@
+"""Learning a calibration from snapshots on one narrow band, and testing it at spots that a trial leaves out."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrs._base.errors import InputError
+from torchrs._files.calibration import FEWEST_SPOTS, Calibration
+from torchrs._frontends.initializers.coherent import needs_coherent_search
+from torchrs._frontends.receiver.observation import channels
+from torchrs._frontends.receiver.receiver import Receiver
+from torchrs._model import arguments
+from torchrs._model.signal import SignalModel
+from torchrs._model.tables import full_precision
+from torchrs._pipeline.one_band import is_locatable
+from torchrs._pipeline.snapshots import SnapshotPipeline
+from torchrs._scene import SPEED_OF_LIGHT, Scene
+from torchrs._site.calibration.arrays import learn_arrays
+from torchrs._site.calibration.band_response import shared_response
+from torchrs._site.calibration.offsets import at_carrier, blank_calibration
+from torchrs._site.calibration.quality import with_held_out_errors
+from torchrs._site.calibration.single_antennas import learn_single_antennas
+from torchrs._site.held_out import Mask, every_fourth_spot, held_out_errors, hold_out
+from torchrs._site.least_squares import Array
+from torchrs._site.spots import count_spots, spot_numbers
+from torchrs._site.thinning import evenly_spaced, fitting_rows
+
+# Snapshots that a trial locates, and that one of arrays is learned from. Chosen: more cost time, and fewer make the
+# verdict noisy.
+_TRIAL_SNAPSHOTS = 64
+# rad of residual phase, where no spot can be held out. Chosen: at less, multipath would make sound fits poor.
+_POOR_PHASES = 0.4
+_ABOVE_NOISE = 3  # times the share 1 / B that a fit explains of B random snapshots. Chosen as a margin for luck.
+_CHUNK = 1024  # snapshots that are checked at a time. It only bounds the memory.
+
+
+def learn_calibration(
+    scene: Scene,
+    y: Tensor,
+    pilots: Tensor | None,
+    position: Tensor,
+    clock_offset: Tensor | None = None,
+    phase_offset: Tensor | None = None,
+) -> Calibration:
+    """A calibration from snapshots [B, N, M, K] at `position` [B, 3] m, before any hold-out test.
+
+    The UEs' `clock_offset` [B] s and `phase_offset` [B] rad fix what all antennas share. Unknown values are NaN.
+    """
+    rows = fitting_rows(scene, position.isfinite().all(-1))
+    y = y[rows].detach().cpu()
+    pilots = arguments.pilots_of(pilots, rows)
+    model = SignalModel(scene.replace(tolerance=None))
+    with torch.inference_mode(False), full_precision(model.device):
+        response = shared_response(model, y, pilots)
+        receiver = Receiver(model, torch.complex128, None if response is None else 1 / response)
+        band, observation, valid_rows = receiver(y, pilots)
+        if not len(valid_rows):
+            raise InputError("Calibration needs a snapshot with finite, non-zero values and a finite position.")
+        rows = rows[valid_rows]
+        position = position.detach()[rows]
+        learn = learn_single_antennas if needs_coherent_search(scene) else learn_arrays
+        learned = learn(band, observation, position)
+    true_clocks = _at_rows(clock_offset, rows) * SPEED_OF_LIGHT
+    phases, cables = at_carrier(learned.offsets, model, true_clocks, _at_rows(phase_offset, rows))
+    return Calibration(
+        scene=scene,
+        phases=phases,
+        delays=cables / SPEED_OF_LIGHT,
+        snapshots=len(position),
+        spots=count_spots(position.numpy(), scene.wavelength),
+        band_response=response,
+        **learned.attributes,
+    )
+
+
+def _at_rows(known: Tensor | None, rows: Tensor) -> Tensor:
+    return torch.full((len(rows),), math.nan, dtype=torch.float64) if known is None else known.detach()[rows]
+
+
+def judged_calibration(calibration: Calibration, y: Tensor, pilots: Tensor | None, position: Tensor) -> Calibration:
+    """The calibration with its verdict: a trial is learned without every fourth spot, and locates those."""
+    scene = calibration.scene.replace(tolerance=None)
+    is_valid = torch.cat([channels(SignalModel(scene), chunk, None)[1] for chunk in y.split(_CHUNK)])
+    valid_position = position.masked_fill(~is_valid[:, None], math.nan).numpy()
+    spot = spot_numbers(valid_position, scene.wavelength)
+    has_single_antennas = needs_coherent_search(scene)
+    if spot.max() + 1 < FEWEST_SPOTS or not is_locatable(scene):
+        return replace(calibration, poor=_fits_poorly(calibration, has_single_antennas))
+
+    def learn_trial(is_fitted: Mask) -> Calibration:
+        most = len(y) if has_single_antennas else _TRIAL_SNAPSHOTS
+        rows = torch.from_numpy(np.flatnonzero(is_fitted))
+        rows = evenly_spaced(rows, most)
+        return learn_calibration(scene, y[rows], arguments.pilots_of(pilots, rows), position[rows])
+
+    def errors_at(trial: Calibration, tested_rows: Array) -> Array:
+        rows = torch.tensor(tested_rows)
+        return position_errors(trial, y[rows], arguments.pilots_of(pilots, rows), position[rows])
+
+    trials = hold_out(every_fourth_spot(spot), learn_trial, _TRIAL_SNAPSHOTS)
+    errors = held_out_errors(trials, errors_at)
+    uncalibrated = held_out_errors(trials, lambda _, rows: errors_at(blank_calibration(scene), rows))
+    return with_held_out_errors(calibration, errors, uncalibrated, valid_position)
+
+
+def _fits_poorly(calibration: Calibration, has_single_antennas: bool) -> bool:
+    """The verdict of the fit's residuals, where no spot can be held out.
+
+    Single antennas hear all the multipath, so their fit is poor only if it explains little more than it would of noise.
+    A handful of snapshots cannot show that.
+    """
+    if has_single_antennas:
+        return 1 - calibration.unexplained < _ABOVE_NOISE / calibration.snapshots < 0.5
+    return calibration.poor or calibration.phase_residual > _POOR_PHASES
+
+
+def position_errors(calibration: Calibration, y: Tensor, pilots: Tensor | None, position: Tensor) -> Array:
+    """How far in metres the valid snapshots are located from their known positions [B, 3] m."""
+    trial = replace(calibration, poor=False)  # which is what these errors decide
+    located, rows = SnapshotPipeline(trial.scene, scatterers=0, calibration=trial).read(y, pilots)
+    return (located.estimate.position - position[rows]).norm(dim=-1).numpy()

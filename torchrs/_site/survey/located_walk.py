@@ -1,0 +1,124 @@
+"""A walk at its adjusted positions, whose snapshots are fitted there to bring out their echoes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrs._files.calibration import Calibration, hardware
+from torchrs._frontends.initializers.aiming import with_stripe_delays
+from torchrs._frontends.receiver.band import Band
+from torchrs._frontends.receiver.observation import Observation
+from torchrs._frontends.receiver.receiver import Receiver
+from torchrs._frontends.reflections.echoes import Echoes
+from torchrs._model.signal import SignalModel
+from torchrs._scene import Scene, layout
+from torchrs._site.least_squares import Array
+from torchrs._site.mapping.aperture import Aperture
+from torchrs._site.mapping.planes import WallMountings
+from torchrs._site.survey.adjustment import SurveyFit
+from torchrs._site.survey.reflections import Reflections
+from torchrs._site.survey.state import CABLE, CLOCK
+from torchrs._site.survey.surveyor import Surveyor
+
+_APERTURE_SPACING = 0.5  # wavelengths of travel between an aperture's snapshots, as between an array's antennas
+_MOST_APERTURE_ROWS = 384  # Chosen: the searches' time grows with them, and so does their gain.
+# Neighbouring snapshots that stay together where a longer walk is thinned. Chosen: the coarse searches sum such
+# stretches in phase, so shorter ones lose gain, and longer ones cover less of the room.
+_APERTURE_BLOCK = 16
+_CHUNK = 512  # snapshots that are fitted at a time. It only bounds the memory.
+
+
+class MeasuredEchoes(NamedTuple):
+    """The echoes of a site's surfaces along a walk."""
+
+    reflections: Reflections
+    phase_bias: Array  # [B, N] rad: the correction that they imply of each line of sight's phase
+
+
+class _Received(NamedTuple):
+    """Some of the walk's snapshots, as the front ends fit them."""
+
+    band: Band
+    observation: Observation
+    x: Tensor  # the joint fit's parameters
+    line_of_sight: Tensor  # [B, N]: its probability
+
+
+@dataclass(frozen=True)
+class LocatedWalk:
+    """The surveyor's site with a fit's corrections, and the walk in it."""
+
+    surveyor: Surveyor
+    fit: SurveyFit
+    scene: Scene
+    calibration: Calibration
+    position: Tensor  # [B, 3] m
+    clock: Tensor  # [B] m
+    line_of_sight: Tensor  # [B, N]: its probability
+
+    @classmethod
+    def of(cls, surveyor: Surveyor, fit: SurveyFit) -> "LocatedWalk":
+        """The walk as a fit has it. The clocks take the cables' mean, which the calibration leaves out."""
+        state = fit.state
+        scene, calibration = surveyor.corrected(state)
+        clock = torch.tensor(state.walk[:, CLOCK] + state.stripes[:, CABLE].mean())
+        line_of_sight = torch.from_numpy(fit.adjustment.sightings.line_of_sight)
+        return cls(surveyor, fit, scene, calibration, torch.tensor(state.position), clock, line_of_sight)
+
+    def wall_mountings(self) -> WallMountings:
+        return WallMountings.of(SignalModel(self.scene).geometry, self.position, self.line_of_sight)
+
+    def aperture(self, scene: Scene) -> Aperture:
+        """The walk as a synthetic aperture, with the paths that a `scene` knows taken out."""
+        travel = self.position.diff(dim=0, prepend=self.position[:1]).norm(dim=-1).cumsum(0).numpy()
+        rows = np.unique(travel // (_APERTURE_SPACING * scene.wavelength), return_index=True)[1]
+        if len(rows) > _MOST_APERTURE_ROWS:
+            starts = np.linspace(0, len(rows) - _APERTURE_BLOCK, _MOST_APERTURE_ROWS // _APERTURE_BLOCK).astype(int)
+            rows = rows[(starts[:, None] + np.arange(_APERTURE_BLOCK)).ravel()]
+        return Aperture(*self._received(self._receiver(scene), rows))
+
+    def echoes(self) -> MeasuredEchoes:
+        """Each surface's reflection on every link, against its prediction."""
+        receiver = self._receiver(self.scene)
+        count = len(self.position)
+        ratios = []
+        snrs = []
+        biases = []
+        for rows in np.array_split(np.arange(count), -(-count // _CHUNK)):
+            band, observation, x, line_of_sight = self._received(receiver, rows)
+            echoes = Echoes.at(band, observation, x, line_of_sight)
+            ratio, snr = echoes.singly()
+            terms = echoes.terms(x[:, None, : band.unknowns.axes])
+            # [N, paths, S]: which surface each of a stripe's reflections comes from. Number 0 is none.
+            is_of_surface = torch.nn.functional.one_hot(
+                band.model.geometry.wall_numbers, len(self.fit.state.planes) + 1
+            )
+            is_of_surface = is_of_surface[..., 1:]
+            ratios.append(torch.einsum("bnl,nls->bns", ratio, is_of_surface.to(ratio.dtype)))
+            snrs.append(torch.einsum("bnl,nls->bns", snr, is_of_surface.to(snr.dtype)))
+            biases.append((terms.chance * terms.bias)[..., 0])
+        adjustment = self.fit.adjustment
+        reflections = Reflections(
+            ratio=torch.cat(ratios).numpy(),
+            snr=torch.cat(snrs).numpy() * adjustment.sightings.link_weight[..., None],
+            excess=adjustment.image_rays(self.fit.state).excess,
+        )
+        return MeasuredEchoes(reflections, torch.cat(biases).numpy())
+
+    def _receiver(self, scene: Scene) -> Receiver:
+        """A calibrated receiver on the CPU, for a model that predicts the scene's reflections."""
+        reflections = "predicted" if layout.surfaces(scene) else "free"
+        model = SignalModel(scene.replace(tolerance=None, reflections=reflections))
+        return Receiver(model, torch.complex64, *hardware(self.calibration, scene, False))
+
+    def _received(self, receiver: Receiver, rows: NDArray[np.int64]) -> _Received:
+        """The snapshots of some of the adjusted `rows`."""
+        band, observation, _ = receiver(*self.surveyor.walk.snapshots(self.surveyor.rows[rows]))
+        x = band.unknowns.vector(self.position[rows], self.clock[rows])
+        if self.scene.sync == "none":
+            x = with_stripe_delays(band, observation, x)
+        return _Received(band, observation, x, self.line_of_sight[rows])

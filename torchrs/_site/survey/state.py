@@ -1,0 +1,67 @@
+"""The unknowns of a survey, and the stages in which it fits them. `_site/model` has their equations."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from torchrs._site.least_squares import Array
+from torchrs._site.model import SCALAR, Block, BlockGroup, FreeBlocks
+
+# The columns of `SurveyState.walk`, in m, m and rad.
+POSITION = slice(0, 3)
+CLOCK = 3  # a column
+UE_PHASE = 4  # a column
+# The columns of `SurveyState.stripes`, in m, rad, m and rad.
+SHIFT = slice(0, 3)
+ROTATION = 3  # a column
+CABLE = 4  # a column
+STRIPE_PHASE = 5  # a column
+POSE = slice(0, 4)  # the shift and the rotation
+STRIPE_UNKNOWNS = 6  # columns
+
+# m or rad: the standard deviation of what has no prior. Chosen wide: it only settles what no measurement does.
+FREE_STD = 30.0
+
+
+@dataclass(frozen=True)
+class SurveyState:
+    """The values of all unknowns."""
+
+    walk: Array  # [B, 5]: position, clock and φ
+    stripes: Array  # [N, 6]: shift, rotation, cable and θ, against the scene that the snapshots were read in
+    planes: Array = field(default_factory=lambda: np.zeros((0, 4)))  # [S, 4]: the surfaces that are adjusted
+    reflection_phases: Array = field(default_factory=lambda: np.zeros((0, 0)))  # ψ, [N, S] rad
+
+    @property
+    def position(self) -> Array:
+        """The UE's positions, [B, 3] m."""
+        return self.walk[:, POSITION]
+
+    def free_blocks(self) -> FreeBlocks:
+        """A survey frees every block. The groups' columns are in the order of this state's arrays."""
+        return FreeBlocks(
+            BlockGroup(len(self.walk), {Block.POSITION: 3, Block.CLOCK: SCALAR, Block.UE_PHASE: SCALAR}),
+            BlockGroup(
+                len(self.stripes),
+                {Block.SHIFT: 3, Block.ROTATION: SCALAR, Block.CABLE: SCALAR, Block.STRIPE_PHASE: SCALAR},
+            ),
+            BlockGroup(len(self.planes), {Block.SURFACE: 2}),
+            BlockGroup(self.reflection_phases.size, {Block.REFLECTION_PHASE: SCALAR}),
+        )
+
+
+@dataclass(frozen=True)
+class SurveyStage:
+    """Which phases a fit uses, beside the angles and delays."""
+
+    lags: tuple[int, ...] = ()  # their changes over so many snapshots of a walk, which need no whole cycles
+    uses_whole_phases: bool = False  # the phases themselves
+    reflection_phase_std: float = FREE_STD  # rad: the prior of each ψ
+
+    @property
+    def uses_phases(self) -> bool:
+        return self.uses_whole_phases or bool(self.lags)
+
+
+ANGLES_AND_DELAYS = SurveyStage()
+WHOLE_PHASES = SurveyStage(uses_whole_phases=True)
