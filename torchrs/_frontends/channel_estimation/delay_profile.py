@@ -1,7 +1,11 @@
-"""A comb's power over its delay taps: the noise floor, and the peaks that stand above it."""
+"""A comb's power delay profile: the noise floor, and the peaks that stand above it.
+
+J counts the combs, L their delay taps, and A a stripe's antennas times the repeated symbols.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import scipy.special
 import torch
@@ -10,107 +14,146 @@ from torch.nn.functional import conv1d, max_pool1d
 
 from torchrs._model.responses import power
 
-_NOISE_TAPS = 280  # at most, on which the noise is measured. That gives each antenna's level to about 8%.
-_LOW_QUANTILE = 0.15  # of the taps are surely free of paths, even on a full comb
-_QUIET = 0.995  # of the taps that hold only noise count as quiet
-_DYNAMIC_RANGE = 1e-7  # of the loudest tap: no noise is taken as lower, so that it covers the filters' own error
-_FALSE_PEAKS = 0.002  # how often pure noise has a significant peak anywhere
-_COHERENT_LEAKS = 1.5  # times the sum of their powers: the sidelobes of an antenna's paths may add in phase
-_BLUR_TAPS = (0.5, 2.0)  # the least and the greatest standard deviation of the blur
+_NOISE_TAPS = 280  # the most taps on which the noise is measured. That gives each antenna's level to about 8%.
+# The share of the taps that is taken to be free of paths, even on a full comb. It is a design choice: a lower quantile
+# is noisier, and a higher one may hold paths.
+_LOW_QUANTILE = 0.15
+_QUIET_QUANTILE = 0.995  # the share of the taps with only noise that count as quiet, which hardly lowers their mean
+# No noise is taken as lower than this share of the loudest tap's power, so that it covers the filters' error at −70 dB.
+_DYNAMIC_RANGE = 1e-7
+# The probability that pure noise has a significant peak anywhere. It is a design choice: with less, weak UEs are
+# missed, and with more, noise passes for other UEs.
+_FALSE_ALARM = 0.002
+# A factor on the summed power of the paths' sidelobes, which may add in phase. It is a design choice: with more, a
+# weak UE beside a loud one is missed.
+_COHERENT_LEAKAGE = 1.5
+# The blur merges the stripes' lines of sight into one peak, so ±2 standard deviations span their spread. Its limits
+# are design choices: a narrower one leaves a path between two taps split, and a wider one dilutes a single path.
+_NARROWEST_BLUR = 0.5  # taps of standard deviation
+_WIDEST_BLUR = 2.0  # taps of standard deviation
+
+
+class PeakWindow(NamedTuple):
+    """The taps around a peak in which no louder one may lie."""
+
+    before: int
+    behind: int
 
 
 @dataclass(frozen=True)
 class TapProfile:
-    """For J combs of L taps. An SNR is an antenna's mean, and is 0 in pure noise."""
+    """The power delay profiles of J combs. An SNR is the mean over the antennas, and is 0 in pure noise."""
 
-    noise: Tensor  # [J, N, A]: each antenna's power in a tap
+    noise: Tensor  # [J, N, A]: each antenna's noise power in a tap
     stripe_power: Tensor  # [J, N, L]: summed over each stripe's antennas
     snr: Tensor  # [J, L]: of all stripes, blurred over the room's delays
     is_peak: Tensor  # [J, L]
     is_significant: Tensor  # [J, L]: a peak that noise would not reach
 
     @classmethod
-    def of(cls, taps: Tensor, live: Tensor, direct_spread: float, reach: tuple[int, int]) -> "TapProfile":
-        """From `taps` [J, N, A, L] of the `live` antennas [J, N, A].
+    def of(cls, taps: Tensor, is_live: Tensor, direct_spread: float, peak_window: PeakWindow) -> "TapProfile":
+        """The profile of `taps` [J, N, A, L] at the antennas that are live [J, N, A].
 
-        A peak is the highest within its `reach`: so many taps before it, and so many behind it.
+        `direct_spread` is the most by which two lines of sight differ, in taps.
         """
         stripe_power = _summed_power(taps)
-        antennas = live.sum(2)
-        floor = _DYNAMIC_RANGE * stripe_power.amax((1, 2)) / taps.shape[2]
-        noise = torch.maximum(_noise_levels(taps), floor[:, None, None]) * live
-        shares = antennas / antennas.sum(1, keepdim=True).clamp_min(1)
-        weights = (shares / noise.sum(2)).nan_to_num(0, 0, 0).to(stripe_power.dtype)
-        mean_snr = (weights[:, None] @ stripe_power)[:, 0] - 1
+        live_antennas = is_live.sum(2)
+        least_noise = _DYNAMIC_RANGE * stripe_power.amax((1, 2)) / taps.shape[2]
+        noise = torch.maximum(_noise_power(taps), least_noise[:, None, None]) * is_live
 
-        blur = _gaussian(direct_spread / 4).to(mean_snr.device, mean_snr.dtype)
-        snr = conv1d(_circular(mean_snr, len(blur) // 2, len(blur) // 2), blur[None, None])[:, 0]
-        is_peak = snr >= max_pool1d(_circular(snr, *reach), sum(reach) + 1, 1)[:, 0]
-        is_peak &= snr > _sidelobes(snr, min(reach))
-        averaged = antennas.sum(1, keepdim=True).clamp_min(1) / blur.square().sum()
-        is_significant = is_peak & (snr > _noise_reach(averaged, taps.shape[-1]))
+        blur = _gaussian_kernel(direct_spread / 4).to(stripe_power.device, stripe_power.dtype)
+        snr = _blurred(_mean_snr(stripe_power, noise, live_antennas), blur)
+        is_peak = _are_peaks(snr, peak_window)
+        independent_samples = live_antennas.sum(1, keepdim=True).clamp_min(1) / blur.square().sum()
+        is_significant = is_peak & (snr > _detection_threshold(independent_samples, taps.shape[-1]))
         return cls(noise, stripe_power, snr, is_peak, is_significant)
 
     def stripe_snr(self, comb: Tensor, taps: Tensor) -> Tensor:
-        """Each stripe's [R, ..., N], at the `taps` [R, ...] of a `comb` [R]."""
+        """Each stripe's SNR [R, ..., N] at the `taps` [R, ...] of a `comb` [R], without the blur."""
         comb = comb.view(-1, *[1] * (taps.ndim - 1))
         return (self.stripe_power.mT[comb, taps] / self.noise.sum(2)[comb] - 1).nan_to_num(0, 0, 0)
 
 
 def _summed_power(taps: Tensor) -> Tensor:
-    """[J, N, L], over the antennas. One at a time, no array as large as the taps is needed."""
+    """The power [J, N, L], summed over the antennas. They are added singly, which needs no copy of the `taps`."""
     first, *others = torch.view_as_real(taps).unbind(2)
-    total = first.square()
+    squares = first.square()
     for antenna in others:
-        total.addcmul_(antenna, antenna)
-    return total[..., 0] + total[..., 1]
+        squares.addcmul_(antenna, antenna)
+    return squares[..., 0] + squares[..., 1]
 
 
-def _circular(values: Tensor, before: int, behind: int) -> Tensor:
-    """`values` [J, L] as [J, 1, before + L + behind], continued round the circle."""
-    length = values.shape[-1]
-    return values.index_select(1, torch.arange(-before, length + behind, device=values.device) % length)[:, None]
-
-
-def _sidelobes(snr: Tensor, main_lobe: int) -> Tensor:
-    """The most [J, L] that paths more than `main_lobe` taps away leak into each tap.
-
-    Ripples of noise on that are no peaks. A path that is d taps away leaks up to 1 / (L sin(π d / L))² of its power.
-    """
-    length = snr.shape[1]
-    taps = torch.arange(length, dtype=torch.float64, device=snr.device)
-    distance = torch.minimum(taps, length - taps)
-    kernel = torch.where(distance > main_lobe, (length * (math.pi / length * distance).sin()) ** -2, 0)
-    return _COHERENT_LEAKS * torch.fft.irfft(torch.fft.rfft(snr.double()) * torch.fft.rfft(kernel), length)
-
-
-def _noise_levels(taps: Tensor) -> Tensor:
+def _noise_power(taps: Tensor) -> Tensor:
     """Each antenna's mean power [J, N, A] in the taps that are quiet at all antennas together.
 
     A Hann window over the band keeps the sidelobes of loud paths out of them. On the taps it is the filter
     (−1, 2, −1) / √6, which leaves the noise's level as it is.
     """
-    before, middle, behind = taps.unfold(-1, 3, math.ceil(taps.shape[-1] / _NOISE_TAPS)).unbind(-1)
-    windowed = power((before + behind).sub_(middle, alpha=2)).div_(6)
-    total = windowed.sum((1, 2))
-    low = total.sort(-1).values[:, int(_LOW_QUANTILE * total.shape[1]), None]
-    # Over A antennas, the power of noise follows a gamma law of the shape A.
-    quantiles = scipy.special.gammaincinv(taps.shape[1] * taps.shape[2], [_LOW_QUANTILE, _QUIET])
-    is_quiet = (total <= low * float(quantiles[1] / quantiles[0])).to(windowed.dtype)
-    return (windowed @ (is_quiet / is_quiet.sum(-1, keepdim=True))[:, None, :, None])[..., 0]
+    stride = math.ceil(taps.shape[-1] / _NOISE_TAPS)
+    before, middle, behind = taps.unfold(-1, 3, stride).unbind(-1)
+    windowed_power = power((before + behind).sub_(middle, alpha=2)).div_(6)
+    total_power = windowed_power.sum((1, 2))
+    low_power = total_power.sort(-1).values[:, int(_LOW_QUANTILE * total_power.shape[1]), None]
+    # Summed over N A antennas, the power of noise follows a gamma law of that shape. So its low quantile, which no path
+    # has raised, gives its high one.
+    low, high = scipy.special.gammaincinv(taps.shape[1] * taps.shape[2], [_LOW_QUANTILE, _QUIET_QUANTILE])
+    is_quiet = (total_power <= low_power * float(high / low)).to(windowed_power.dtype)
+    weights = is_quiet / is_quiet.sum(-1, keepdim=True)
+    return (windowed_power @ weights[:, None, :, None])[..., 0]
 
 
-def _gaussian(deviation: float) -> Tensor:
-    deviation = min(max(deviation, _BLUR_TAPS[0]), _BLUR_TAPS[1])
-    radius = math.ceil(2 * deviation)
-    return (-(torch.arange(-radius, radius + 1, device="cpu") / deviation).square() / 2).softmax(0)
+def _mean_snr(stripe_power: Tensor, noise: Tensor, live_antennas: Tensor) -> Tensor:
+    """The mean SNR [J, L] over the stripes, each of which counts by its number of `live_antennas` [J, N]."""
+    shares = live_antennas / live_antennas.sum(1, keepdim=True).clamp_min(1)
+    weights = (shares / noise.sum(2)).nan_to_num(0, 0, 0).to(stripe_power.dtype)
+    return (weights[:, None] @ stripe_power)[:, 0] - 1
 
 
-def _noise_reach(averaged: Tensor, taps: int) -> Tensor:
-    """The SNR that noise passes with the chance `_FALSE_PEAKS` in so many `taps`, as a mean of `averaged` powers.
+def _gaussian_kernel(std: float) -> Tensor:
+    """Weights that sum to 1, out to twice the `std` in taps. That is first clamped to the limits of the blur."""
+    std = min(max(std, _NARROWEST_BLUR), _WIDEST_BLUR)
+    radius = math.ceil(2 * std)
+    return (-(torch.arange(-radius, radius + 1, device="cpu") / std).square() / 2).softmax(0)
 
-    This is the gamma law's quantile, by the cube root of Wilson and Hilferty (1931).
+
+def _blurred(values: Tensor, kernel: Tensor) -> Tensor:
+    """The circular convolution [J, L] of `values` [J, L] with a symmetric `kernel`."""
+    radius = len(kernel) // 2
+    return conv1d(_padded_circularly(values, radius, radius), kernel[None, None])[:, 0]
+
+
+def _padded_circularly(values: Tensor, before: int, behind: int) -> Tensor:
+    """The `values` [J, L] as [J, 1, before + L + behind], continued round the circle."""
+    length = values.shape[-1]
+    return values.index_select(1, torch.arange(-before, length + behind, device=values.device) % length)[:, None]
+
+
+def _are_peaks(snr: Tensor, window: PeakWindow) -> Tensor:
+    """Which taps [J, L] are the highest in their `window`, and no mere ripple on the sidelobes of other paths."""
+    padded = _padded_circularly(snr, window.before, window.behind)
+    is_peak = snr >= max_pool1d(padded, window.before + 1 + window.behind, 1)[:, 0]
+    is_peak &= snr > _sidelobe_level(snr, min(window.before, window.behind))
+    return is_peak
+
+
+def _sidelobe_level(snr: Tensor, main_lobe: int) -> Tensor:
+    """The most SNR [J, L] that paths more than `main_lobe` taps away leak into each tap.
+
+    A path that is d taps away leaks up to 1 / (L sin(π d / L))² of its power: the Dirichlet kernel's envelope.
     """
-    deviations = -float(scipy.special.ndtri(_FALSE_PEAKS / taps))
-    variance = 1 / (9 * averaged)
+    length = snr.shape[1]
+    taps = torch.arange(length, dtype=torch.float64, device=snr.device)
+    distance = torch.minimum(taps, length - taps)
+    envelope = torch.where(distance > main_lobe, (length * (math.pi / length * distance).sin()) ** -2, 0)
+    return _COHERENT_LEAKAGE * torch.fft.irfft(torch.fft.rfft(snr.double()) * torch.fft.rfft(envelope), length)
+
+
+def _detection_threshold(samples: Tensor, taps: int) -> Tensor:
+    """The SNR that a mean of so many `samples` of noise power exceeds in any of the `taps`, with `_FALSE_ALARM`.
+
+    This is the gamma law's quantile, by Wilson and Hilferty (1931). The cube root of a mean of n powers is nearly
+    Gaussian, with the variance v = 1 / (9 n) and the mean 1 − v.
+    """
+    deviations = -float(scipy.special.ndtri(_FALSE_ALARM / taps))
+    variance = 1 / (9 * samples)
     return (1 - variance + deviations * variance.sqrt()) ** 3 - 1

@@ -5,37 +5,37 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-_MOST_RUNS = 16  # beyond these, one indexed copy is faster
+_MOST_RUNS = 16  # a count. Each run is one copy, so beyond these a single indexed copy is faster.
 
 
-def selected(values: Tensor, axis: int, numbers: list[int] | NDArray[np.int64]) -> Tensor:
-    """`index_select`. It is a view where the numbers rise evenly."""
-    runs = _even_runs(np.asarray(numbers))
+def selected(values: Tensor, axis: int, indices: list[int] | NDArray[np.int64]) -> Tensor:
+    """The `values` at these `indices` along an `axis`. The result is a view where the indices rise evenly."""
+    runs = _even_runs(np.asarray(indices))
     if runs is None:
-        return values.index_select(axis, torch.as_tensor(numbers, device=values.device))
-    parts = [values.movedim(axis, -1)[..., run].movedim(-1, axis) for run in runs]
-    return parts[0] if len(parts) == 1 else torch.cat(parts, axis)
+        return values.index_select(axis, torch.as_tensor(indices, device=values.device))
+    pieces = [values.movedim(axis, -1)[..., run].movedim(-1, axis) for run in runs]
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, axis)
 
 
-def placed(values: Tensor, places: NDArray[np.int64], length: int) -> Tensor:
-    """Zeros [..., `length`], with the `values` [..., C] at their `places` [C]."""
-    runs = _even_runs(places)
-    if runs is not None and len(places) == length:
+def zero_filled(values: Tensor, indices: NDArray[np.int64], length: int) -> Tensor:
+    """A tensor [..., `length`] that has the `values` [..., C] at their `indices` [C], and zeros elsewhere."""
+    runs = _even_runs(indices)
+    if runs is not None and len(indices) == length:
         return values
-    whole = values.new_zeros(*values.shape[:-1], length)
+    filled = values.new_zeros(*values.shape[:-1], length)
     if runs is None:
-        return whole.index_copy_(-1, torch.from_numpy(places).to(values.device), values)
-    sizes = [len(range(length)[run]) for run in runs]
-    for run, part in zip(runs, values.split(sizes, -1), strict=True):
-        whole[..., run] = part
-    return whole
+        return filled.index_copy_(-1, torch.from_numpy(indices).to(values.device), values)
+    run_lengths = [len(range(length)[run]) for run in runs]
+    for run, piece in zip(runs, values.split(run_lengths, -1), strict=True):
+        filled[..., run] = piece
+    return filled
 
 
-def _even_runs(numbers: NDArray[np.int64]) -> list[slice] | None:
-    """Rising `numbers` as a few slices of their least step, or None."""
-    steps = np.diff(numbers)
+def _even_runs(indices: NDArray[np.int64]) -> list[slice] | None:
+    """The `indices` as a few slices of their least step. It is None if they do not rise, or have many gaps."""
+    steps = np.diff(indices)
     step = int(steps.min()) if len(steps) else 1
-    gaps = np.flatnonzero(steps != step) + 1
-    if step < 1 or len(gaps) >= _MOST_RUNS:
+    run_starts = np.flatnonzero(steps != step) + 1
+    if step < 1 or len(run_starts) >= _MOST_RUNS:
         return None
-    return [slice(int(run[0]), int(run[-1]) + 1, step) for run in np.split(numbers, gaps)]
+    return [slice(int(run[0]), int(run[-1]) + 1, step) for run in np.split(indices, run_starts)]

@@ -3,16 +3,18 @@
 The taps t are the inverse FFT of the matched columns. Column l of L has the power w_l, with Σ w_l = 1. A path τ taps
 behind the UE's loudest then gives tap i the value G(i − τ), where
 
-    G(x) = Σ_l w_l exp(j 2π l x / L)
+    G(x) = Σ_l w_l exp(j 2π l x / L)                                                            (1)
 
 The UE's paths lie in its window of delays, with the power profile P over the noise. Other UEs' paths are taken as even
 over all delays beyond a guard, at the level ρ. With A the responses G in the window, and B the same paths' responses at
 the tones, the estimate is t W:
 
-    W = (Aᴴ P A + ρ R_others + R_noise)⁻¹ Aᴴ P B
+    W = (Aᴴ P A + ρ R_others + R_noise)⁻¹ Aᴴ P B                                                (2)
 
 The filter also removes the noise outside the window, and the stages would take what is left for multipath. So noise of
 the measured level is put back there, with the covariance I − Wᴴ R_noise W. The sum is white again.
+
+A filter takes T taps and gives K′ tones. All delays here are in taps.
 """
 
 import math
@@ -23,33 +25,47 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from torchrs._frontends.channel_estimation.tones import LEAD_SHARE, MARGIN_CELLS, TAIL_SHARE, DelaySpan
+from torchrs._frontends.channel_estimation.delay_span import LEAD_SHARE, MARGIN_CELLS, TAIL_SHARE, DelaySpan
 
-HIGHEST_DECADE = 6  # of an SNR that a filter is made for. Its error is then over 70 dB under the signal.
-GUARD_TAPS = 20  # between the window and other UEs, at most: a wider guard gains nothing
+HIGHEST_DECADE = 6  # log₁₀ of the highest SNR that a filter is made for. Its error is then over 70 dB under the signal.
+GUARD_TAPS = 20  # the most taps between the window and other UEs: a wider guard gains nothing
+_STOP_TAPS = 8  # taps beyond each guard. Far UEs leak into the window along a few vectors, which these show.
+_LEAST_SNR = 100.0  # the least P in the window. A Wiener filter's gain is P / (P + 1), so the passband is flat to 1%.
 
-_STOP_TAPS = 8  # that are used beyond each guard. Far UEs leak into the window along a few vectors, which these show.
-_FLAT_SNR = 100.0  # the least of P anywhere in the window, which keeps the passband flat to 1%
-_ARRAY_GAIN = 30.0  # on P: the filter's error adds up over the antennas as the signal does, and unlike noise
-_FALL_DB = 40.0  # of P over the window's tail, and twice as fast before the loudest path,
-_DEEPEST_DB = 30.0  # down to this
-_OTHERS_SHARE = 0.3  # ρ over the loudest other UE's SNR, since that one fills only a few of the delays
-_MOST_NOISE_GAIN = 4.0  # along any vector of tones. Only the band's edges come near it.
-_LEAST_FILLED = 0.88  # of the columns within a spacing of a tone. Nearer to a hole or an edge, it counts as missing.
-_AMPLITUDE_STEPS = 8  # of a tone's pilot power, so that a single empty column leaves the pilots constant
+# These are design choices, each with the trade-off that it settles.
+# A factor on P, since the filter's error adds up over the antennas as the signal does, and unlike noise. More would
+# amplify the noise.
+_ARRAY_GAIN = 30.0
+# P falls over the window's tail, and twice as fast before the loudest path. An even P would spend the filter's
+# precision where there is little signal, and a steeper one would distort loud echoes.
+_FALL_DB = 40.0  # dB over the length of the tail
+_DEEPEST_FALL_DB = 30.0  # dB, at which P levels off
+# ρ as a share of the loudest other UE's SNR, since that UE fills only a few of the delays. With less it leaks in.
+_INTERFERENCE_SHARE = 0.3
+# The largest gain in noise power along any vector of tones. Only the band's edges come near it. With less, the filter
+# would give up more of its precision.
+_MOST_NOISE_GAIN = 4.0
+# The share of the columns within a spacing of a tone that must be there. Nearer to a hole or an edge, interpolation
+# would amplify the noise, so the tone counts as missing.
+_LEAST_FILLED = 0.88
+# The count of steps that a tone's pilot power is rounded to, so that a single empty column leaves the pilots constant.
+# With fewer, the noise would be less even over the tones.
+_POWER_STEPS = 8
 
 
 class Neighbourhood(NamedTuple):
     """What a UE's filter depends on."""
 
     gap_before: float  # taps from the previous UE's loudest path
-    gap_after: float  # and to the next one's
-    own_decade: int  # log₁₀ of an antenna's SNR in its loudest tap
-    others_decade: int  # the same for the loudest other UE
+    gap_after: float  # taps to the next UE's loudest path
+    signal_decade: int  # log₁₀ of an antenna's SNR in the UE's loudest tap
+    interference_decade: int  # log₁₀ of an antenna's SNR in the loudest tap of any other UE
 
 
 @dataclass(frozen=True)
 class Filter:
+    """A Wiener filter, and what makes the noise behind it white again."""
+
     weights: NDArray[np.complex128]  # [T, K′]: W
     noise_fill: NDArray[np.complex128]  # [K′, K′]: white noise times this has the covariance that is missing
 
@@ -57,103 +73,116 @@ class Filter:
 class Interpolator:
     """The filters for one comb and K′ tones.
 
-    `power` [L] is w in any scale, with zeros for missing columns. `places` [K′] says where the tones lie, counted in
-    the comb's columns. `span` is in taps.
+    `power` [L] is w in any scale, with zeros for missing columns. `tone_positions` [K′] says where the tones lie,
+    counted in the comb's columns.
 
     Attributes:
         offsets: [T], the taps that a filter takes, counted from the UE's loudest.
         pilots: [K′], the amplitude at which each tone has noise of the taps' level. It is 0 for a missing tone.
     """
 
-    def __init__(self, power: NDArray, places: NDArray[np.float64], span: DelaySpan) -> None:
+    def __init__(self, power: NDArray, tone_positions: NDArray[np.float64], span: DelaySpan) -> None:
         self.length = len(power)
-        self.places = places
+        self.tone_positions = tone_positions
         self.span = span
         power = power / power.sum()
-        self.offsets = _offsets(span, self.length)
-        self._kernel = np.fft.ifft(power, 2 * self.length, norm="forward")  # G at every half tap
+        self.offsets = _tap_offsets(span, self.length)
+        self.pilots = _tone_amplitudes(power, tone_positions)
+        self._kernel = np.fft.ifft(power, 2 * self.length, norm="forward")  # G of equation (1), at every half tap
         lags = self.offsets - self.offsets[:, None]
-        self._noise = self._kernel[2 * lags % (2 * self.length)]
-        self._everywhere = self.length * np.fft.ifft(power**2, norm="forward")[lags % self.length]
+        self._noise_covariance = self._kernel[2 * lags % (2 * self.length)]  # [T, T]: R_noise
+        # [T, T]: the covariance that paths of unit power at all delays give the taps
+        self._uniform_covariance = self.length * np.fft.ifft(power**2, norm="forward")[lags % self.length]
         self._filters: dict[Neighbourhood, Filter] = {}
-        self.pilots = _amplitudes(power, places)
 
-    def filter(self, around: Neighbourhood) -> Filter:
-        if around not in self._filters:
-            self._filters[around] = self._designed(around)
-        return self._filters[around]
+    def filter(self, neighbourhood: Neighbourhood) -> Filter:
+        """The filter for a UE in this `neighbourhood`. Each is designed once."""
+        if neighbourhood not in self._filters:
+            self._filters[neighbourhood] = self._designed(neighbourhood)
+        return self._filters[neighbourhood]
 
-    def _designed(self, around: Neighbourhood) -> Filter:
-        """The stages take the noise for white, so a filter that would amplify it is made for a lower SNR."""
-        weights = self._wiener(around)
-        gains, vectors = np.linalg.eigh(weights.conj().T @ self._noise @ weights)
-        highest = max(around.own_decade, around.others_decade)
-        if gains[-1] > _MOST_NOISE_GAIN and highest > 0:
-            own = min(around.own_decade, highest - 1)
-            others = min(around.others_decade, highest - 1)
-            return self.filter(around._replace(own_decade=own, others_decade=others))
-        fill = np.sqrt((1 - gains).clip(0))[:, None] * vectors.conj().T
-        return Filter(weights, fill * (self.pilots > 0))
+    def _designed(self, neighbourhood: Neighbourhood) -> Filter:
+        """A new filter. One that would amplify the noise is made for a lower SNR, since no fill could whiten that."""
+        weights = self._wiener_weights(neighbourhood)
+        noise_gains, eigenvectors = np.linalg.eigh(weights.conj().T @ self._noise_covariance @ weights)
+        highest_decade = max(neighbourhood.signal_decade, neighbourhood.interference_decade)
+        if noise_gains[-1] > _MOST_NOISE_GAIN and highest_decade > 0:
+            quieter = neighbourhood._replace(
+                signal_decade=min(neighbourhood.signal_decade, highest_decade - 1),
+                interference_decade=min(neighbourhood.interference_decade, highest_decade - 1),
+            )
+            return self.filter(quieter)
+        noise_fill = np.sqrt((1 - noise_gains).clip(0))[:, None] * eigenvectors.conj().T
+        return Filter(weights, noise_fill * (self.pilots > 0))
 
-    def _wiener(self, around: Neighbourhood) -> NDArray[np.complex128]:
-        """W at a passband gain of 1."""
-        window, with_guards = self._zones(around)
-        amplitude = np.sqrt(self._profile(window, around.own_decade))[:, None]
-        own = amplitude * self._responses(window)
-        at_tones = self.pilots * np.exp(-2j * math.pi * window[:, None] * self.places / self.length)
-        wanted = amplitude * at_tones / math.sqrt(2)
-        spared = self._responses(with_guards)
-        others = self._everywhere - spared.conj().T @ spared
-        covariance = own.conj().T @ own + _OTHERS_SHARE * 10.0**around.others_decade * others + self._noise
+    def _wiener_weights(self, neighbourhood: Neighbourhood) -> NDArray[np.complex128]:
+        """W [T, K′] of equation (2), scaled to a passband gain of 1."""
+        passband, guarded_band = self._bands(neighbourhood)
+        amplitude = np.sqrt(self._power_profile(passband, neighbourhood.signal_decade))[:, None]
+        at_taps = amplitude * self._tap_responses(passband)  # √P A
+        tone_responses = self.pilots * np.exp(-2j * math.pi * passband[:, None] * self.tone_positions / self.length)
+        at_tones = amplitude * tone_responses / math.sqrt(2)  # √P B, with half a tap's power at each delay
+
+        guarded_responses = self._tap_responses(guarded_band)
+        others_covariance = self._uniform_covariance - guarded_responses.conj().T @ guarded_responses
+        interference = _INTERFERENCE_SHARE * 10.0**neighbourhood.interference_decade
+        covariance = at_taps.conj().T @ at_taps + interference * others_covariance + self._noise_covariance
         covariance += 1e-8 * np.eye(len(covariance))  # holes in a short comb leave fewer dimensions than taps
-        cross = own.conj().T @ wanted
-        weights = scipy.linalg.lu_solve(scipy.linalg.lu_factor(covariance), cross)
-        whole = np.vdot(wanted, wanted).real
-        return weights * (whole / np.vdot(cross, weights).real) if whole else weights
+        cross_covariance = at_taps.conj().T @ at_tones
+        weights = scipy.linalg.lu_solve(scipy.linalg.lu_factor(covariance), cross_covariance)
 
-    def _profile(self, delays: NDArray[np.float64], decade: int) -> NDArray[np.float64]:
-        """P. A profile that is even over the window would spend the filter's precision where there is little signal."""
+        signal_power = np.vdot(at_tones, at_tones).real
+        if not signal_power:
+            return weights
+        return weights * (signal_power / np.vdot(cross_covariance, weights).real)
+
+    def _power_profile(self, delays: NDArray[np.float64], decade: int) -> NDArray[np.float64]:
+        """P at these `delays`, for a UE whose loudest tap has the SNR 10^`decade`."""
         late = (delays - self.span.direct / 2).clip(0)
         early = (-delays - MARGIN_CELLS).clip(0)
-        fall_db = (_FALL_DB * (late + 2 * early) / self.span.tail).clip(0, _DEEPEST_DB)
-        return _FLAT_SNR + _ARRAY_GAIN * 10 ** (decade - fall_db / 10)
+        fall_db = (_FALL_DB * (late + 2 * early) / self.span.tail).clip(0, _DEEPEST_FALL_DB)
+        return _LEAST_SNR + _ARRAY_GAIN * 10 ** (decade - fall_db / 10)
 
-    def _zones(self, around: Neighbourhood) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """The delays of the window at every half tap, and the same with the guards up to the neighbours' windows."""
-        lead = min(self.span.lead, LEAD_SHARE * around.gap_before)
-        tail = min(self.span.tail, TAIL_SHARE * around.gap_after)
-        free_before = around.gap_before - min(self.span.tail, TAIL_SHARE * around.gap_before)
-        free_after = around.gap_after - min(self.span.lead, LEAD_SHARE * around.gap_after)
-        with_guards = _half_taps(-min(free_before, lead + GUARD_TAPS), min(free_after, tail + GUARD_TAPS))
-        return _half_taps(-lead, tail), with_guards[: 2 * self.length]
+    def _bands(self, neighbourhood: Neighbourhood) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The delays at every half tap: of the window, and of the window with its guards, which no other UE enters."""
+        gap_before = neighbourhood.gap_before
+        gap_after = neighbourhood.gap_after
+        lead = min(self.span.lead, LEAD_SHARE * gap_before)
+        tail = min(self.span.tail, TAIL_SHARE * gap_after)
+        previous_tail = min(self.span.tail, TAIL_SHARE * gap_before)
+        next_lead = min(self.span.lead, LEAD_SHARE * gap_after)
+        guarded_lead = min(gap_before - previous_tail, lead + GUARD_TAPS)
+        guarded_tail = min(gap_after - next_lead, tail + GUARD_TAPS)
+        return _half_taps(-lead, tail), _half_taps(-guarded_lead, guarded_tail)[: 2 * self.length]
 
-    def _responses(self, delays: NDArray[np.float64]) -> NDArray[np.complex128]:
-        """A [len(delays), T]. The delays are half a tap apart, so each has half of a tap's power."""
-        halves = np.rint(2 * (self.offsets - delays[:, None])).astype(np.int64)
-        return self._kernel[halves % (2 * self.length)] / math.sqrt(2)
+    def _tap_responses(self, delays: NDArray[np.float64]) -> NDArray[np.complex128]:
+        """The responses A [len(delays), T]. The delays are half a tap apart, so each has half of a tap's power."""
+        lags_in_half_taps = np.rint(2 * (self.offsets - delays[:, None])).astype(np.int64)
+        return self._kernel[lags_in_half_taps % (2 * self.length)] / math.sqrt(2)
 
 
-def _offsets(span: DelaySpan, length: int) -> NDArray[np.int64]:
-    beside = GUARD_TAPS + _STOP_TAPS
-    return np.arange(-math.ceil(span.lead) - beside, math.ceil(span.tail) + beside + 1)[:length]
+def _tap_offsets(span: DelaySpan, length: int) -> NDArray[np.int64]:
+    """The taps [T] of the window, its guards and its stop bands. A short comb has no more than its `length`."""
+    margin = GUARD_TAPS + _STOP_TAPS
+    return np.arange(-math.ceil(span.lead) - margin, math.ceil(span.tail) + margin + 1)[:length]
 
 
 def _half_taps(first: float, last: float) -> NDArray[np.float64]:
     return np.arange(math.floor(2 * first), math.ceil(2 * last) + 1) / 2
 
 
-def _amplitudes(power: NDArray[np.float64], places: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The root of the power that the columns have within half a spacing of each tone. It is 0 for a missing one."""
-    spacing = np.diff(np.sort(places)).min()
-    reach = spacing if spacing > 1 else 0.5  # tones that are as dense as the columns need only their own
-    is_filled = _sum_around(power > 0, places, reach) >= _LEAST_FILLED * 2 * reach
-    within = _sum_around(power, places, spacing / 2) * is_filled
-    step = max(within.max(), np.finfo(float).tiny) / _AMPLITUDE_STEPS
-    return np.sqrt(np.rint(within / step) * step)
+def _tone_amplitudes(power: NDArray[np.float64], tone_positions: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The root [K′] of the `power` that the columns have within half a spacing of each tone, or 0 for a missing one."""
+    spacing = np.diff(np.sort(tone_positions)).min()
+    radius = spacing if spacing > 1 else 0.5  # a tone needs only one column where the tones are as dense as those
+    is_filled = _sum_around(power > 0, tone_positions, radius) >= _LEAST_FILLED * 2 * radius
+    tone_power = _sum_around(power, tone_positions, spacing / 2) * is_filled
+    step = max(tone_power.max(), np.finfo(float).tiny) / _POWER_STEPS
+    return np.sqrt(np.rint(tone_power / step) * step)
 
 
-def _sum_around(values: NDArray, places: NDArray[np.float64], radius: float) -> NDArray[np.float64]:
-    """Of the columns' `values` [L] within a `radius` of each place. A column may count in part."""
+def _sum_around(values: NDArray, positions: NDArray[np.float64], radius: float) -> NDArray[np.float64]:
+    """The sum of the columns' `values` [L] within a `radius` of each of the `positions`. A column may count in part."""
     edges = np.arange(len(values) + 1) - 0.5
     cumulative = np.r_[0, values.cumsum()]
-    return np.interp(places + radius, edges, cumulative) - np.interp(places - radius, edges, cumulative)
+    return np.interp(positions + radius, edges, cumulative) - np.interp(positions - radius, edges, cumulative)

@@ -2,12 +2,13 @@
 
     matched columns ─ inverse FFT ─ each UE's window ─ Wiener filter ─ symbols combined ─ noise made white ─ tones
 
-`interpolation` has the filter, and says why noise is put back. J counts the combs that are taken together.
+`interpolation` has the filter, and says why noise is put back. J counts the combs that are taken together, R their UEs,
+S the repeated symbols, C the columns, L the delay taps, and K′ the tones.
 """
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -15,15 +16,21 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrs._base.batch import Batch, take
+from torchrs._frontends.channel_estimation.aliasing import comb_step, wrapped
 from torchrs._frontends.channel_estimation.delay_profile import TapProfile
-from torchrs._frontends.channel_estimation.indexing import placed
+from torchrs._frontends.channel_estimation.delay_span import DelaySpan
+from torchrs._frontends.channel_estimation.indexing import zero_filled
 from torchrs._frontends.channel_estimation.interpolation import Interpolator, Neighbourhood
-from torchrs._frontends.channel_estimation.tones import DelaySpan, comb_step, wavenumber_step, wavenumbers_of
-from torchrs._frontends.channel_estimation.windows import Windows, find_windows, peak_reach, wrapped
+from torchrs._frontends.channel_estimation.tones import wavenumber_step, wavenumbers_of
+from torchrs._frontends.channel_estimation.windows import Windows, WindowSearch, peak_window
 from torchrs._model.responses import energy, phasor
 from torchrs._model.symbols import combined
-from torchrs._scene import Scene
+from torchrs._scene import Scene, extents
 from torchrs._scene.sections import Subcarriers
+
+# The share of the tones' period that a window may fill. It is a design choice: a longer window would fold its
+# transition bands onto itself, and a shorter one cuts off more echoes.
+_LONGEST_WINDOW = 0.9
 
 
 @dataclass(kw_only=True)
@@ -38,7 +45,7 @@ class CyclicShifts(Batch):
 
 @dataclass(kw_only=True)
 class Arrival(Batch):
-    """What the tones alone no longer show."""
+    """How each UE arrived on its comb, which its tones alone no longer show."""
 
     delay: Tensor  # [R, N] m: the middle of the UE's window. The tones give a delay only modulo their period.
     comb: Tensor  # [R, 2]: of the columns that it was sent on, as `units.comb` gives it
@@ -51,123 +58,178 @@ class Arrival(Batch):
 
 
 class Resampler:
-    """For columns with these rising subcarrier `indices` [C] and pilot `power` [C], and for the `tones`.
+    """Takes columns with these rising subcarrier `indices` [C] and pilot `power` [C] to the `tones`.
 
     Attributes:
-        pilots: [tones], those of the result, at a peak of 1.
+        pilots: [K′], the real pilots of the result, at a peak of 1.
     """
 
     def __init__(
         self, scene: Scene, indices: NDArray[np.int64], power: NDArray, tones: Subcarriers, cable_spread: float
     ) -> None:
-        self.sync = scene.sync
+        self.has_stripe_clocks = scene.sync == "none"
+        self.has_steady_phases = extents.has_steady_phases(scene)
         step = comb_step(indices)
-        self.places = (indices - indices[0]) // step
-        self.length = int(self.places[-1]) + 1
+        self.comb_indices = (indices - indices[0]) // step  # [C]: the columns' numbers in a comb without gaps
+        self.length = int(self.comb_indices[-1]) + 1  # L
         index_wavenumber = wavenumber_step(scene.subcarriers)
-        self.first_wavenumber = index_wavenumber * float(indices[0])
-        self.period = 2 * math.pi / (index_wavenumber * step)  # m
-        self.tap = self.period / self.length  # m
-        self.wavenumbers = wavenumbers_of(tones)
-        self.span = self._span(scene, cable_spread).in_units_of(self.tap)
-        on_comb = np.bincount(self.places, power, self.length)
-        tone_places = (self.wavenumbers - self.first_wavenumber) / (index_wavenumber * step)
-        self.interpolator = Interpolator(on_comb, tone_places, self.span)
+        comb_wavenumber = index_wavenumber * step  # rad/m from one of the comb's columns to the next
+        self.first_wavenumber = index_wavenumber * float(indices[0])  # rad/m
+        self.period = 2 * math.pi / comb_wavenumber  # m
+        self.tap_length = self.period / self.length  # m
+        self.wavenumbers = wavenumbers_of(tones)  # [K′] rad/m
+        self.span = self._span(scene, cable_spread).in_units_of(self.tap_length)
+
+        comb_power = np.bincount(self.comb_indices, power, self.length)
+        tone_positions = (self.wavenumbers - self.first_wavenumber) / comb_wavenumber
+        self.interpolator = Interpolator(comb_power, tone_positions, self.span)
         self.pilots = self.interpolator.pilots / max(self.interpolator.pilots.max(), np.finfo(float).tiny)
 
     def _span(self, scene: Scene, cable_spread: float) -> DelaySpan:
-        """In metres. A window that is longer than the tones' period would fold onto itself."""
-        span = DelaySpan.of(scene, self.tap, cable_spread)
+        """The scene's span of delays in metres, shrunk where it would not fit into the tones' period."""
+        span = DelaySpan.of(scene, self.tap_length, cable_spread)
         tone_period = 2 * math.pi / np.diff(np.sort(self.wavenumbers)).min()
-        return span.in_units_of(max(1.0, (span.lead + span.tail) / (0.9 * tone_period)))
+        shrinkage = max(1.0, (span.lead + span.tail) / (_LONGEST_WINDOW * tone_period))
+        return span.in_units_of(shrinkage)
 
-    def __call__(self, matched: Tensor, live: Tensor, ues: CyclicShifts, spacing: float) -> tuple[Tensor, Arrival]:
-        """The wanted UEs' snapshots [R, N, M, tones], and their arrivals.
+    def __call__(self, matched: Tensor, is_live: Tensor, ues: CyclicShifts, spacing: float) -> tuple[Tensor, Arrival]:
+        """The wanted UEs' snapshots [R, N, M, K′], and their arrivals.
 
-        `matched` [J, S, N, M, C] holds the combs' columns, and `live` [J, S, N, M] marks the antennas that are not
+        `matched` [J, S, N, M, C] holds the combs' columns, and `is_live` [J, S, N, M] marks the antennas that are not
         missing. The UEs' shifts are `spacing` metres apart, or more.
         """
-        stripes = matched.shape[2]
-        taps = torch.fft.ifft(placed(matched, self.places, self.length), norm="forward")
-        if self.sync == "none":  # each stripe has a clock of its own, and so a window of its own
-            taps, live = (values.transpose(1, 2).flatten(0, 1)[:, :, None] for values in (taps, live))
-            ues = _for_each_stripe(ues, stripes)
-        profile, windows = self._windows(taps.detach(), live, ues, spacing)
+        _, symbols, stripes, _, _ = matched.shape
+        taps = torch.fft.ifft(zero_filled(matched, self.comb_indices, self.length), norm="forward")
+        if self.has_stripe_clocks:  # each stripe then needs a window for itself
+            taps = _stripes_as_combs(taps)
+            is_live = _stripes_as_combs(is_live)
+            ues = _repeated_for_each_stripe(ues, stripes)
+        profile, windows = self._windows(taps.detach(), is_live, ues, spacing)
         wanted = ues.is_wanted.nonzero()[:, 0].to(taps.device)
         windows = take(windows, wanted)
-        comb, shift, gain = (values[wanted] for values in (ues.comb, ues.shift, ues.gain))
+        comb = ues.comb[wanted]
+        shift = ues.shift[wanted]
 
-        noise = profile.noise.unflatten(2, (taps.shape[1], -1)).transpose(1, 2)
-        noise = (noise.sum(1) / (noise > 0).sum(1).clamp_min(1).square())[comb]  # of the symbols' mean
+        noise = _noise_of_mean_symbol(profile.noise, symbols)[comb]
         y = self._filtered(taps, noise, comb, windows)
-        delay = wrapped(windows.anchor * self.tap - shift, self.period)
-        wavenumbers = torch.from_numpy(self.wavenumbers).to(y.device)
-        turn = phasor(self.first_wavenumber * (delay + shift)[:, None] - wavenumbers * delay[:, None])
-        y = y * (turn * gain.conj()[:, None]).to(y.dtype)[:, None, None]
+        delay = wrapped(windows.anchor * self.tap_length - shift, self.period)
+        y = self._with_delay_restored(y, delay, shift, ues.gain[wanted])
 
-        received = energy(y.detach(), 2)
-        kept = received / profile.stripe_power.sum(-1)[comb] * taps.shape[1]
-        over_noise = received / (noise.sum(2) * np.count_nonzero(self.pilots))
-        arrival = self._arrival(windows, delay, kept.reshape(-1, stripes), over_noise.reshape(-1, stripes), spacing)
+        tone_energy = energy(y.detach(), 2)
+        energy_share = tone_energy / profile.stripe_power.sum(-1)[comb] * symbols
+        over_noise = tone_energy / (noise.sum(2) * int(np.count_nonzero(self.pilots)))
+        arrival = self._arrival(
+            windows, delay, energy_share.reshape(-1, stripes), over_noise.reshape(-1, stripes), spacing
+        )
         return y.reshape(-1, stripes, *y.shape[2:]), arrival
 
-    def _windows(self, taps: Tensor, live: Tensor, ues: CyclicShifts, spacing: float) -> tuple[TapProfile, Windows]:
-        """Repeated symbols add to the delay profile as further antennas do."""
-        taps, live = (values.transpose(1, 2).flatten(2, 3) for values in (taps, live))
-        spacing = min(spacing, self.period) / self.tap
-        profile = TapProfile.of(taps, live, self.span.direct, peak_reach(self.span, spacing))
-        return profile, find_windows(profile, ues.comb, ues.shift / self.tap, spacing, self.span)
+    def _windows(self, taps: Tensor, is_live: Tensor, ues: CyclicShifts, spacing: float) -> tuple[TapProfile, Windows]:
+        """The delay profile of the `taps` [J, S, N, M, L], and each UE's window in it."""
+        taps = _symbols_as_antennas(taps)
+        is_live = _symbols_as_antennas(is_live)
+        spacing_in_taps = min(spacing, self.period) / self.tap_length
+        profile = TapProfile.of(taps, is_live, self.span.direct, peak_window(self.span, spacing_in_taps))
+        search = WindowSearch(profile, ues.comb, ues.shift / self.tap_length, spacing_in_taps, self.span)
+        return profile, search.windows()
 
     def _filtered(self, taps: Tensor, noise: Tensor, comb: Tensor, windows: Windows) -> Tensor:
-        """[R, N, M, tones], with delays counted from each anchor. `noise` [R, N, M] is each tone's power."""
-        kinds, numbers = np.unique(windows.neighbourhood.numpy(force=True), axis=0, return_inverse=True)
-        filters = [self.interpolator.filter(Neighbourhood(*row[:2], *map(int, row[2:]))) for row in kinds.tolist()]
-        kind = torch.from_numpy(numbers.ravel()).to(taps.device)
-        weights = torch.from_numpy(np.stack([one.weights for one in filters])).to(taps.device, taps.dtype)[kind]
-        fill = torch.from_numpy(np.stack([one.noise_fill for one in filters])).to(taps.device, taps.dtype)[kind]
-
+        """The tones [R, N, M, K′], with delays counted from each anchor, and white `noise` of that power [R, N, M]."""
+        weights, noise_fill = self._filters(windows.neighbourhood, taps)
         offsets = torch.from_numpy(self.interpolator.offsets).to(taps.device)
-        near = taps.flatten(1, 3).mT[comb[:, None], (windows.anchor[:, None] + offsets) % self.length]
-        symbols = (near.mT @ weights).unflatten(1, taps.shape[1:4])
-        y = combined(symbols, self.sync in ("clock", "none"))
-        white = _white_noise(near.detach().mT.unflatten(1, taps.shape[1:4]), y.shape[-1]) * noise.sqrt()[..., None]
-        return y + (white.flatten(1, 2) @ fill).view_as(y)
+        tap_numbers = (windows.anchor[:, None] + offsets) % self.length
+        window_taps = taps.flatten(1, 3).mT[comb[:, None], tap_numbers].mT  # [R, S N M, T]
+        symbols = (window_taps @ weights).unflatten(1, taps.shape[1:4])
+        y = combined(symbols, each_stripe=not self.has_steady_phases)
 
-    def _arrival(self, windows: Windows, delay: Tensor, kept: Tensor, over_noise: Tensor, spacing: float) -> Arrival:
-        """Stripes with windows of their own decide by their majority."""
-        stripes = kept.shape[1]
-        clocks = stripes if self.sync == "none" else 1
-        middle = delay.view(-1, clocks) + (self.span.tail - self.span.lead) / 2 * self.tap
+        unit_noise = _white_noise(window_taps.detach().unflatten(1, taps.shape[1:4]), y.shape[-1])
+        white_noise = unit_noise * noise.sqrt()[..., None]
+        return y + (white_noise.flatten(1, 2) @ noise_fill).view_as(y)
+
+    def _filters(self, neighbourhoods: Tensor, taps: Tensor) -> tuple[Tensor, Tensor]:
+        """Each UE's weights [R, T, K′] and noise fill [R, K′, K′], in the dtype and on the device of the `taps`."""
+        distinct, filter_of_ue = np.unique(neighbourhoods.numpy(force=True), axis=0, return_inverse=True)
+        filters = []
+        for gap_before, gap_after, signal_decade, interference_decade in distinct.tolist():
+            neighbourhood = Neighbourhood(gap_before, gap_after, int(signal_decade), int(interference_decade))
+            filters.append(self.interpolator.filter(neighbourhood))
+        numbers = torch.from_numpy(filter_of_ue.ravel()).to(taps.device)
+
+        def for_each_ue(matrices: list[NDArray[np.complex128]]) -> Tensor:
+            return torch.from_numpy(np.stack(matrices)).to(taps.device, taps.dtype)[numbers]
+
+        weights = for_each_ue([wiener.weights for wiener in filters])
+        noise_fill = for_each_ue([wiener.noise_fill for wiener in filters])
+        return weights, noise_fill
+
+    def _with_delay_restored(self, y: Tensor, delay: Tensor, shift: Tensor, gain: Tensor) -> Tensor:
+        """The tones `y` [R, N, M, K′] with each anchor's `delay` τ [R] m, and without the pilots' `gain` c [R].
+
+        The filter has taken out τ and the cyclic `shift` s [R] m, about the first column's wavenumber κ₁. So the tone
+        at κ is multiplied by c* exp j(κ₁ (τ + s) − κ τ).
+        """
+        wavenumbers = torch.from_numpy(self.wavenumbers).to(y.device)
+        rotation = phasor(self.first_wavenumber * (delay + shift)[:, None] - wavenumbers * delay[:, None])
+        return y * (rotation * gain.conj()[:, None]).to(y.dtype)[:, None, None]
+
+    def _arrival(
+        self, windows: Windows, delay: Tensor, energy_share: Tensor, over_noise: Tensor, spacing: float
+    ) -> Arrival:
+        """The arrivals of R UEs. Where each stripe has a window for itself, half of the stripes decide a flag."""
+        stripes = energy_share.shape[1]
+        windows_per_ue = stripes if self.has_stripe_clocks else 1
+        middle = delay.view(-1, windows_per_ue) + (self.span.tail - self.span.lead) / 2 * self.tap_length
+
+        def by_majority(flags: Tensor) -> Tensor:
+            return 2 * flags.view(-1, windows_per_ue).sum(1) >= windows_per_ue
+
         return Arrival(
             delay=middle.expand(-1, stripes),
             comb=middle.new_tensor([self.period, self.first_wavenumber]).expand(len(middle), -1),
             shift_spacing=middle.new_full((len(middle),), spacing),
-            kept=kept,
+            kept=energy_share,
             over_noise=over_noise,
-            is_heard=2 * windows.is_heard.view(-1, clocks).sum(1) >= clocks,
-            has_rival=2 * windows.has_rival.view(-1, clocks).sum(1) >= clocks,
-            is_beside_silent=2 * windows.is_beside_silent.view(-1, clocks).sum(1) >= clocks,
+            is_heard=by_majority(windows.is_heard),
+            has_rival=by_majority(windows.has_rival),
+            is_beside_silent=by_majority(windows.is_beside_silent),
         )
 
 
-def _for_each_stripe(ues: CyclicShifts, stripes: int) -> CyclicShifts:
-    each = ues._map(lambda values: values.repeat_interleave(stripes))
-    each.comb = (stripes * ues.comb[:, None] + torch.arange(stripes, device=ues.comb.device)).flatten()
-    return each
+def _stripes_as_combs(values: Tensor) -> Tensor:
+    """The `values` [J, S, N, ...] as [J N, S, 1, ...]: each stripe becomes a comb with a single stripe."""
+    return values.transpose(1, 2).flatten(0, 1)[:, :, None]
 
 
-def _white_noise(taps: Tensor, count: int) -> Tensor:
-    """[R, N, M, `count`] of unit power, from the `taps` [R, S, N, M, T] around each UE's window.
+def _symbols_as_antennas(values: Tensor) -> Tensor:
+    """The `values` [J, S, N, M, ...] as [J, N, S M, ...]. A repeated symbol adds to a profile as an antenna does."""
+    return values.transpose(1, 2).flatten(2, 3)
+
+
+def _repeated_for_each_stripe(ues: CyclicShifts, stripes: int) -> CyclicShifts:
+    """R N UEs, on the combs that `_stripes_as_combs` makes."""
+    repeated = ues._map(lambda values: values.repeat_interleave(stripes))
+    comb = stripes * ues.comb[:, None] + torch.arange(stripes, device=ues.comb.device)
+    return replace(repeated, comb=comb.flatten())
+
+
+def _noise_of_mean_symbol(noise: Tensor, symbols: int) -> Tensor:
+    """The noise power [J, N, M] of the mean over the live symbols, from each symbol's `noise` [J, N, S M]."""
+    by_symbol = noise.unflatten(2, (symbols, -1)).transpose(1, 2)
+    live_symbols = (by_symbol > 0).sum(1).clamp_min(1)
+    return by_symbol.sum(1) / live_symbols.square()
+
+
+def _white_noise(taps: Tensor, tones: int) -> Tensor:
+    """Noise [R, N, M, K′] of unit power, from the `taps` [R, S, N, M, T] around each UE's window.
 
     The second differences of the outermost taps are free of sidelobes, so their phases are new in each snapshot.
     """
-    quiet = taps.diff(2)
-    outermost = (torch.arange(count, device=taps.device) - count // 2) % quiet.shape[-1]
-    phases = quiet[..., outermost].sum(1).sgn()
-    return phases * torch.from_numpy(_scrambler(phases.shape[1:])).to(taps.device, taps.dtype)
+    differences = taps.diff(2)
+    outermost = (torch.arange(tones, device=taps.device) - tones // 2) % differences.shape[-1]
+    phasors = differences[..., outermost].sum(1).sgn()
+    return phasors * torch.from_numpy(_scrambler(phasors.shape[1:])).to(taps.device, taps.dtype)
 
 
 @functools.lru_cache(maxsize=16)
 def _scrambler(shape: tuple[int, ...]) -> NDArray[np.complex128]:
-    """Random phases, which make any others white. They never change, so that a snapshot's estimate does not."""
+    """Random phasors, which make any others white. They never change, so that a snapshot's estimate does not."""
     return np.exp(2j * math.pi * np.random.default_rng(0).random(shape))

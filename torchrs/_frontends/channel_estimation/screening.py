@@ -1,6 +1,7 @@
 """What is missing from a comb's columns. They are an estimate's largest arrays, so the usual case reads them once."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,46 +10,65 @@ from torchrs._frontends.receiver.fragments import common_band
 from torchrs._frontends.receiver.observation import screen
 from torchrs._model.responses import energy
 
-_SAFE_SIZE = (1e-10, 1e10)  # of the loudest sample: single precision then holds every power that follows
-_SAMPLED_COLUMNS = 8
+# The range of the loudest amplitude that needs no scaling. Its powers of 10^±20 leave single precision, which ends at
+# 10^±38, room for every sum and ratio that follows.
+_SAFE_AMPLITUDES = (1e-10, 1e10)
+_SAMPLED_COLUMNS = 8  # a count, in which each antenna's samples are looked for first. It only affects the speed.
 
 
-def screened(y: Tensor, fitted: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-    """Combs `y` [J, S, N, M, C] with zeros for what is missing, their live antennas [J, S, N, M] and columns [J, C].
+class ScreenedCombs(NamedTuple):
+    """J combs of S symbols and C columns, and what they lack."""
 
-    The rules are those of `screen` and `common_band`. An invalid comb has no live column. The result may be `y` itself.
-    """
-    sums = _antenna_sums(y.detach(), fitted)
-    loudest = sums.amax((1, 2))
-    if not bool(((loudest > _SAFE_SIZE[0]) & (loudest < _SAFE_SIZE[1])).all()):  # a NaN fails this too
-        all_sent = torch.ones(1, y.shape[-1], dtype=torch.bool, device=y.device)
-        y = screen(y.flatten(1, 2), fitted.repeat(y.shape[1], 1), all_sent, dtype)[0].view(y.shape)
-        sums = _antenna_sums(y.detach(), fitted)
+    y: Tensor  # [J, S, N, M, C], with zeros for what is missing. It may be the tensor that was screened.
+    is_live: Tensor  # [J, S, N, M]: false for a missing antenna
+    has_column: Tensor  # [J, C]. An invalid comb has no column.
+
+
+def screened(y: Tensor, fitted: Tensor, dtype: torch.dtype) -> ScreenedCombs:
+    """The combs `y` [J, S, N, M, C] on the `fitted` antennas [N, M], by the rules of `screen` and `common_band`."""
+    checksums = _checksums(y.detach(), fitted)
+    loudest = checksums.amax((1, 2))
+    least_safe, most_safe = _SAFE_AMPLITUDES
+    is_safe = (loudest > least_safe) & (loudest < most_safe)  # false for a NaN too
+    if not bool(is_safe.all()):
+        is_sent = torch.ones(1, y.shape[-1], dtype=torch.bool, device=y.device)
+        y = screen(y.flatten(1, 2), fitted.repeat(y.shape[1], 1), is_sent, dtype)[0].view(y.shape)
+        checksums = _checksums(y.detach(), fitted)
     y = y.to(dtype)
+
     has_samples = _has_samples(y.detach())
-    live = has_samples & fitted
-    columns = sums.amax(1) > 0
-    if not torch.equal(sums.amin(1) > 0, columns):  # some stripes have columns that others lack
-        kept = common_band(sums > 0)
-        live = live & kept.any(2)[:, None, :, None]
-        columns = kept.any(1)
-    return y if torch.equal(live, has_samples) else y * live[..., None], live, columns
+    is_live = has_samples & fitted
+    has_column = checksums.amax(1) > 0
+    do_stripes_agree = torch.equal(checksums.amin(1) > 0, has_column)
+    if not do_stripes_agree:
+        is_in_common_band = common_band(checksums > 0)
+        is_live = is_live & is_in_common_band.any(2)[:, None, :, None]
+        has_column = is_in_common_band.any(1)
+    if not torch.equal(is_live, has_samples):
+        y = y * is_live[..., None]
+    return ScreenedCombs(y, is_live, has_column)
 
 
-def _antenna_sums(y: Tensor, fitted: Tensor) -> Tensor:
-    """The size [J, N, C] of a weighted sum over each stripe's antennas. It is 0 where all are, and NaN where any is.
+def _checksums(y: Tensor, fitted: Tensor) -> Tensor:
+    """|Re| + |Im| [J, N, C] of a weighted sum over each stripe's symbols and antennas.
 
-    That is faster than `any`. The weights are irrational, so that samples which were integers cannot cancel.
+    It is 0 where all of those samples are, and NaN where any is. One matrix product tells that faster than `any` does.
+    The weights are irrational, so that samples which were integers cannot cancel.
     """
-    count = y.shape[1] * y.shape[3]
-    weights = torch.arange(count, dtype=y.real.dtype, device=y.device).div(count).exp().view(y.shape[1], 1, -1)
-    parts = torch.view_as_real(y.resolve_conj()).flatten(-2)
-    sums = (weights * fitted)[..., None, :] @ parts
-    sizes = (sums[:, 0, :, 0] if y.shape[1] == 1 else sums.sum((1, 3))).abs()
-    return sizes[..., ::2] + sizes[..., 1::2]
+    _, symbols, _, antennas, _ = y.shape
+    count = symbols * antennas
+    weights = torch.arange(count, dtype=y.real.dtype, device=y.device).div(count).exp().view(symbols, 1, -1)
+    interleaved = torch.view_as_real(y.resolve_conj()).flatten(-2)
+    sums = (weights * fitted)[..., None, :] @ interleaved
+    sums = sums[:, 0, :, 0] if symbols == 1 else sums.sum((1, 3))
+    magnitudes = sums.abs()
+    return magnitudes[..., ::2] + magnitudes[..., 1::2]
 
 
 def _has_samples(y: Tensor) -> Tensor:
-    """Which antennas [J, S, N, M] are not all zero. A few columns usually show that for all."""
-    in_a_few = (y[..., :: math.ceil(y.shape[-1] / _SAMPLED_COLUMNS)] != 0).any(-1)
-    return in_a_few if bool(in_a_few.all()) else energy(y, 1) > 0
+    """Which antennas [J, S, N, M] are not all zero. A few columns usually show that for all of them."""
+    stride = math.ceil(y.shape[-1] / _SAMPLED_COLUMNS)
+    has_sampled_column = (y[..., ::stride] != 0).any(-1)
+    if bool(has_sampled_column.all()):
+        return has_sampled_column
+    return energy(y, 1) > 0

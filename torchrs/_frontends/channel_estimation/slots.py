@@ -1,8 +1,10 @@
-"""Slots that several UEs share, seen as one row for each UE."""
+"""Slots that several UEs share, as one row for each UE."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,15 +16,15 @@ from torchrs._scene import Scene
 
 @dataclass(frozen=True)
 class Slots:
-    """Row r is UE r % U of slot r // U. Indexing selects rows, and reads nothing."""
+    """B slots of U UEs each. Row r is UE r % U of slot r // U. Indexing selects rows, and reads nothing."""
 
-    source: Rows  # [B, N, M, K] or [B, S, N, M, K]: a tensor or a file
+    source: Rows  # [B, N, M, K], or [B, S, N, M, K] with S symbols: a tensor or a file
     pilots: Tensor  # [B or 1, U, K]
-    rows: Tensor  # the selected ones, on the CPU
+    rows: Tensor  # [R]: the selected rows, on the CPU
 
     @classmethod
     def of(cls, source: Rows, pilots: Tensor | None, columns: int) -> "Slots":
-        """Pilots [K] and [B, K] are those of a single UE. None stands for constant ones in that many `columns`."""
+        """All rows of a `source` with so many `columns`. Pilots [K] or [B, K] are one UE's, and None means ones."""
         if pilots is None:
             pilots = torch.ones(columns, dtype=torch.complex64, device="cpu")
         if pilots.ndim < 3:
@@ -31,6 +33,7 @@ class Slots:
 
     @property
     def ues(self) -> int:
+        """U, the number of UEs in each slot."""
         return self.pilots.shape[1]
 
     @property
@@ -39,35 +42,49 @@ class Slots:
 
     @property
     def is_scheduled(self) -> Tensor:
-        """For each selected row, whether its pilots are not all zero."""
-        return (self.pilots != 0).any(-1).cpu().expand(len(self.source), -1).flatten()[self.rows]
+        """For each selected row [R], whether its pilots are not all zero."""
+        has_pilots = (self.pilots != 0).any(-1).cpu()
+        return has_pilots.expand(len(self.source), -1).flatten()[self.rows]
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, rows: Any) -> "Slots":
-        return replace(self, rows=self.rows[rows.cpu() if isinstance(rows, Tensor) else rows])
+        if isinstance(rows, Tensor):
+            rows = rows.cpu()
+        return replace(self, rows=self.rows[rows])
 
     def read(self, numbers: list[int]) -> Tensor:
         """The slots with these rising `numbers`, as [len(numbers), S, N, M, K]."""
-        is_one_run = numbers[-1] - numbers[0] + 1 == len(numbers)
-        y = self.source[slice(numbers[0], numbers[-1] + 1) if is_one_run else torch.tensor(numbers, device="cpu")]
+        are_consecutive = numbers[-1] - numbers[0] + 1 == len(numbers)
+        selection = slice(numbers[0], numbers[-1] + 1) if are_consecutive else torch.tensor(numbers, device="cpu")
+        y = self.source[selection]
         return y if y.ndim == 5 else y[:, None]
 
     def loudest_symbols(self, numbers: list[int]) -> Tensor:
-        """One symbol [len(numbers), N, M, K] of each of these slots. Another of its symbols may have been lost."""
+        """The loudest symbol [len(numbers), N, M, K] of each of these slots, since another one may have been lost."""
         y = self.read(numbers)
         if y.shape[1] == 1:
             return y[:, 0]
         loudest = y.detach().abs().nan_to_num(0, 0, 0).sum((2, 3, 4)).argmax(1)
         return y[torch.arange(len(y), device=y.device), loudest]
 
+    def sampled_symbols(self, most_slots: int) -> Iterator[tuple[int, Tensor]]:
+        """The numbers of a few slots from all over the source, each with its loudest symbol [N, M, K].
+
+        The symbols are on the CPU, with zeros for what is not finite.
+        """
+        count = len(self.source)
+        for number in np.linspace(0, count - 1, min(count, most_slots)).astype(int).tolist():
+            yield number, self.loudest_symbols([number])[0].detach().cpu().nan_to_num(0, 0, 0)
+
     def with_own_pilots(self) -> tuple[Tensor, Tensor]:
         """For each selected row, one symbol of its slot [R, N, M, K] and its UE's pilots [R, K]."""
-        slots = self.rows // self.ues
-        numbers, owner = slots.unique(return_inverse=True)
+        slot_of_row = self.rows // self.ues
+        numbers, index_in_numbers = slot_of_row.unique(return_inverse=True)
         y = self.loudest_symbols(numbers.tolist())
-        return y[owner.to(y.device)], self.pilots.cpu()[slots % len(self.pilots), self.rows % self.ues]
+        pilots = self.pilots.cpu()[slot_of_row % len(self.pilots), self.rows % self.ues]
+        return y[index_in_numbers.to(y.device)], pilots
 
 
 def received(scene: Scene, y: Values, pilots: Values | None) -> tuple[Tensor | Slots, Tensor | None]:
@@ -76,6 +93,8 @@ def received(scene: Scene, y: Values, pilots: Values | None) -> tuple[Tensor | S
         return y, None
     y = arguments.snapshots(scene, y, symbols=True)
     pilots = arguments.slot_pilots(scene, pilots, len(y))
-    if y.ndim == 5 or (pilots is not None and pilots.ndim == 3):
+    has_symbol_axis = y.ndim == 5
+    has_ue_axis = pilots is not None and pilots.ndim == 3
+    if has_symbol_axis or has_ue_axis:
         return Slots.of(y, pilots, scene.shape[2]), None
     return y, pilots

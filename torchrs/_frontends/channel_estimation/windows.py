@@ -1,7 +1,8 @@
-"""Where each UE of a comb lies in its delay profile, and what lies beside it.
+"""Where each UE of a comb lies in its delay profile, and what lies beside it. All delays here are in taps.
 
-A UE's home is the stretch of delays that is nearer to its own cyclic shift than a neighbouring shift could be. The
-loudest peak there is the UE's anchor. A UE that is alone on its comb has all delays as its home.
+A UE's search zone holds the delays that are nearer to its cyclic shift than a neighbouring shift could be. The loudest
+peak there is the UE's anchor, from which its window is counted. A UE that is alone on its comb has all delays as its
+zone. R counts the UEs, and L the taps.
 """
 
 import math
@@ -11,116 +12,142 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
-from torchrs._frontends.channel_estimation.delay_profile import TapProfile
+from torchrs._frontends.channel_estimation.aliasing import wrapped
+from torchrs._frontends.channel_estimation.delay_profile import PeakWindow, TapProfile
+from torchrs._frontends.channel_estimation.delay_span import ANOTHER_UE, TAIL_SHARE, DelaySpan
 from torchrs._frontends.channel_estimation.interpolation import GUARD_TAPS, HIGHEST_DECADE
-from torchrs._frontends.channel_estimation.tones import ANOTHER_UE, TAIL_SHARE, DelaySpan
 
-_SAME_STRIPES = 0.05  # the overlap of two peaks' shares over the stripes. With less, a long cable has moved a stripe.
-_FAR_ECHOES = 1e-3  # of a UE's power: what is allowed for beyond its window where no other UE is heard
-_WALL_REFLECTION = 0.3  # of the power, for the loudest echo that a neighbour can have
-_PEAK_RADIUS = 0.3  # of the shifts' spacing: timing advance keeps two UEs further apart than this
-_LATEST_CENTRE = 1 / 6  # of that spacing: how far a large room moves a home towards later delays
-_GAPS_AN_OCTAVE = 4  # gaps are rounded down to so many steps, so that few filters are needed
+# These are design choices, each with the trade-off that it settles.
+# The least overlap, from 0 to 1, of the stripes that hear two UEs. Two peaks with less are one UE, and a long cable has
+# moved a stripe. With a higher limit, two UEs at opposite ends of a hall would pass for one.
+_LEAST_OVERLAP = 0.05
+# The share of a UE's power that is allowed for beyond its window where no other UE is heard. More costs noise gain.
+_FAR_ECHOES = 1e-3
+_WALL_REFLECTION = 0.3  # the share of the power that a wall reflects, about −5 dB. More would hide weak UEs.
+# The distance to the nearest stripe, for a neighbour's loudest echo. A larger one makes that echo louder.
+_NEAREST_STRIPE = 0.25  # as a share of the spread of the lines of sight
+_LEAST_DISTANCE = 0.1  # taps, for stripes that have no spread
+_PEAK_RADIUS = 0.3  # a share of the shifts' spacing: timing advance keeps two UEs further apart than this
+# The share of that spacing by which a large room may move a zone towards later delays. The zone then still holds a UE
+# that is early by 1/2 − 1/6, which is the third that docs/slots.md allows.
+_LATEST_CENTRE = 1 / 6
+_GAPS_AN_OCTAVE = 4  # steps that gaps are rounded down to. More need more filters, and fewer waste more of a gap.
 
 
 @dataclass(kw_only=True)
 class Windows(Batch):
+    """The window of delays of each of R UEs."""
+
     anchor: Tensor  # [R]: the tap of the UE's loudest path
     neighbourhood: Tensor  # [R, 4]: the fields of a `Neighbourhood`
-    is_heard: Tensor  # [R]: false where the home holds nothing but what spills over from its neighbours
+    is_heard: Tensor  # [R]: false where the zone holds nothing but what spills over from its neighbours
     has_rival: Tensor  # [R]: true where it holds two UEs
     is_beside_silent: Tensor  # [R]: true where the UE on an adjacent shift is not heard, and so may be in this window
 
 
-def peak_reach(span: DelaySpan, spacing: float) -> tuple[int, int]:
-    """How many taps before and behind a peak no louder one may lie, or it would be within that one's window."""
-    most = _PEAK_RADIUS * spacing
-    return max(1, int(min(span.tail, most))), max(1, int(min(span.lead, most)))
+def peak_window(span: DelaySpan, spacing: float) -> PeakWindow:
+    """The taps around a peak in which a louder one would have it as one of its paths, for shifts `spacing` apart."""
+    radius = _PEAK_RADIUS * spacing
+    return PeakWindow(before=max(1, int(min(span.tail, radius))), behind=max(1, int(min(span.lead, radius))))
 
 
-def find_windows(profile: TapProfile, comb: Tensor, shift: Tensor, spacing: float, span: DelaySpan) -> Windows:
-    """For R UEs, each on the profile's `comb` [R] at a cyclic `shift` [R]. All lengths are in taps."""
-    snr = profile.snr[comb]
-    length = snr.shape[1]
-    taps = torch.arange(length, dtype=snr.dtype, device=snr.device)
-    centre = shift + min(span.direct / 2, _LATEST_CENTRE * spacing)
-    from_centre = wrapped(taps - centre[:, None].to(snr.dtype), length).abs()
-    at_home = from_centre <= spacing / 2
+class WindowSearch:
+    """Finds the windows of R UEs, each on a `comb` [R] of the `profile`, at cyclic shifts [R] `spacing` apart."""
 
-    candidates = profile.is_peak[comb] & at_home
-    has_peak = candidates.any(1)
-    loudest = torch.where(has_peak, snr.masked_fill(~candidates, -math.inf).argmax(1), from_centre.argmin(1))
-    is_significant = profile.is_significant[comb]
+    def __init__(self, profile: TapProfile, comb: Tensor, shift: Tensor, spacing: float, span: DelaySpan) -> None:
+        self.profile = profile
+        self.comb = comb
+        self.shift = shift
+        self.spacing = spacing
+        self.span = span
+        self.snr = profile.snr[comb]  # [R, L]
+        self.is_significant = profile.is_significant[comb]  # [R, L]
+        self.length = self.snr.shape[1]
+        self.taps = torch.arange(self.length, dtype=self.snr.dtype, device=self.snr.device)
+        centre = shift + min(span.direct / 2, _LATEST_CENTRE * spacing)
+        self.timing_error = wrapped(self.taps - centre[:, None].to(self.snr.dtype), self.length).abs()  # [R, L]
+        self.is_in_zone = self.timing_error <= spacing / 2  # [R, L]
 
-    # Of two UEs in one home, the one that is more nearly on time is taken.
-    rivals = _other_ues(snr, is_significant, loudest, span, at_home) & at_home
-    rival = from_centre.masked_fill(~rivals, math.inf).argmin(1)
-    has_rival = rivals.any(1) & (_overlap(profile, comb, loudest, rival, span) > _SAME_STRIPES)
-    anchor = torch.where(has_rival & (_at(from_centre, rival) < _at(from_centre, loudest)), rival, loudest)
+    def windows(self) -> Windows:
+        """Each UE's anchor, the gaps to the other UEs on either side, and whether it is heard at all."""
+        is_candidate = self.profile.is_peak[self.comb] & self.is_in_zone
+        has_peak = is_candidate.any(1)
+        loudest_peak = self.snr.masked_fill(~is_candidate, -math.inf).argmax(1)
+        anchor, has_rival = self._anchor(torch.where(has_peak, loudest_peak, self.timing_error.argmin(1)))
 
-    others = _other_ues(snr, is_significant, anchor, span, at_home)
-    behind = (taps - anchor[:, None]) % length
-    gap_after = torch.where(others, behind, length).amin(1)
-    gap_before = length - (behind * others).amax(1)
-    own_snr = _at(snr, anchor).clamp_min(0)
-    others_snr = torch.maximum((snr * others).amax(1), _FAR_ECHOES * own_snr)
-    echo_snr = _at(snr, (anchor - gap_before.long()) % length) * _loudest_echo(gap_before, span)
-    is_heard = has_peak & ((gap_before == length) | (own_snr > echo_snr))
-    is_silent = ~(is_heard & _at(is_significant, anchor))
-    decades = [_decade(own_snr), _decade(others_snr)]
-    return Windows(
-        anchor=anchor,
-        neighbourhood=torch.stack([_rounded(gap_before, span), _rounded(gap_after, span), *decades], 1),
-        is_heard=is_heard,
-        has_rival=has_rival,
-        is_beside_silent=(_adjacent(comb, shift, spacing, length) & is_silent).any(1),
-    )
+        is_other_ue = self._other_ues(anchor)
+        excess_delay = (self.taps - anchor[:, None]) % self.length
+        gap_after = torch.where(is_other_ue, excess_delay, self.length).amin(1)
+        gap_before = self.length - (excess_delay * is_other_ue).amax(1)
+        ue_snr = _at(self.snr, anchor).clamp_min(0)
+        interference_snr = torch.maximum((self.snr * is_other_ue).amax(1), _FAR_ECHOES * ue_snr)
+        gaps = [self._rounded_gap(gap_before), self._rounded_gap(gap_after)]
 
+        is_alone = gap_before == self.length
+        is_heard = has_peak & (is_alone | (ue_snr > self._echo_of_previous_ue(anchor, gap_before)))
+        is_silent = ~(is_heard & _at(self.is_significant, anchor))
+        return Windows(
+            anchor=anchor,
+            neighbourhood=torch.stack([*gaps, _decade(ue_snr), _decade(interference_snr)], 1),
+            is_heard=is_heard,
+            has_rival=has_rival,
+            is_beside_silent=(self._are_adjacent() & is_silent).any(1),
+        )
 
-def wrapped(delay: Tensor, period: Tensor | float) -> Tensor:
-    """The same delay within half a `period` of zero."""
-    return delay - period * torch.round(delay / period)
+    def _anchor(self, loudest: Tensor) -> tuple[Tensor, Tensor]:
+        """The anchor [R], and whether [R] the zone holds a second UE beside its `loudest` peak [R].
+
+        Of two UEs in one zone, the one that is more nearly on time is taken.
+        """
+        is_rival = self._other_ues(loudest) & self.is_in_zone
+        rival = self.timing_error.masked_fill(~is_rival, math.inf).argmin(1)
+        has_rival = is_rival.any(1) & (self._stripe_overlap(loudest, rival) > _LEAST_OVERLAP)
+        is_rival_on_time = _at(self.timing_error, rival) < _at(self.timing_error, loudest)
+        return torch.where(has_rival & is_rival_on_time, rival, loudest), has_rival
+
+    def _other_ues(self, anchor: Tensor) -> Tensor:
+        """Which taps [R, L] are peaks that cannot be paths of the UE at `anchor` [R]."""
+        excess_delay = wrapped(self.taps - anchor[:, None], self.length)
+        is_in_window = self.is_in_zone & (excess_delay >= -self.span.lead) & (excess_delay <= self.span.tail)
+        is_too_loud_for_echo = self.snr > ANOTHER_UE * _at(self.snr, anchor)[:, None]
+        return self.is_significant & ~is_in_window & is_too_loud_for_echo
+
+    def _stripe_overlap(self, first: Tensor, second: Tensor) -> Tensor:
+        """Σ_n min(a_n, b_n) [R], for the shares a and b that the stripes have of the power around two taps [R]."""
+        radius = math.ceil(self.span.direct) + 1
+        offsets = torch.arange(-radius, radius + 1, device=first.device)
+        taps = (torch.stack([first, second], 1)[..., None] + offsets) % self.length
+        stripe_snr = self.profile.stripe_snr(self.comb, taps).sum(2).clamp_min(0)
+        shares = stripe_snr / stripe_snr.sum(-1, keepdim=True)
+        return shares.amin(1).sum(-1).nan_to_num(0)
+
+    def _echo_of_previous_ue(self, anchor: Tensor, gap: Tensor) -> Tensor:
+        """The highest SNR [R] that an echo of the UE which lies `gap` [R] taps earlier can have at the `anchor` [R].
+
+        That is one reflection, and the spreading loss (d / (d + gap))² against a line of sight of the length d.
+        """
+        previous_snr = _at(self.snr, (anchor - gap.long()) % self.length)
+        distance = max(_NEAREST_STRIPE * self.span.direct, _LEAST_DISTANCE)
+        return previous_snr * (_WALL_REFLECTION * (distance / (distance + gap)).square())
+
+    def _are_adjacent(self) -> Tensor:
+        """Which pairs of UEs [R, R] have zones that meet: they share a comb, and are about one spacing apart."""
+        distance = wrapped(self.shift[:, None] - self.shift, self.length).abs()
+        return (self.comb[:, None] == self.comb) & (distance > self.spacing / 2) & (distance < 1.5 * self.spacing)
+
+    def _rounded_gap(self, gap: Tensor) -> Tensor:
+        """The `gap` [R], rounded down on a logarithmic scale. That ends where a neighbour no longer shapes a filter."""
+        span = self.span
+        widest = max(span.lead + span.tail + GUARD_TAPS, span.tail / TAIL_SHARE)
+        steps = ((gap.double() / widest).log2().clamp_max(0) * _GAPS_AN_OCTAVE).floor()
+        return widest * (steps / _GAPS_AN_OCTAVE).exp2()
 
 
 def _at(values: Tensor, tap: Tensor) -> Tensor:
+    """Each row's value [R] of `values` [R, L], at its `tap` [R]."""
     return values.gather(1, tap[:, None])[:, 0]
 
 
-def _other_ues(snr: Tensor, is_significant: Tensor, anchor: Tensor, span: DelaySpan, at_home: Tensor) -> Tensor:
-    """The peaks [R, L] that cannot be paths of the UE at `anchor` [R]."""
-    taps = torch.arange(snr.shape[1], dtype=snr.dtype, device=snr.device)
-    behind = wrapped(taps - anchor[:, None], len(taps))
-    is_own = at_home & (behind >= -span.lead) & (behind <= span.tail)
-    return is_significant & ~is_own & (snr > ANOTHER_UE * _at(snr, anchor)[:, None])
-
-
-def _overlap(profile: TapProfile, comb: Tensor, first: Tensor, second: Tensor, span: DelaySpan) -> Tensor:
-    """Σ_n min(a_n, b_n) [R], for the shares a and b that the stripes have of the power around two taps [R]."""
-    reach = math.ceil(span.direct) + 1
-    near = torch.arange(-reach, reach + 1, device=comb.device)
-    taps = (torch.stack([first, second], 1)[..., None] + near) % profile.snr.shape[1]
-    heard = profile.stripe_snr(comb, taps).sum(2).clamp_min(0)
-    return (heard / heard.sum(-1, keepdim=True)).amin(1).sum(-1).nan_to_num(0)
-
-
-def _loudest_echo(excess: Tensor, span: DelaySpan) -> Tensor:
-    """The power of an echo that is `excess` taps late, over the line of sight's to the nearest stripe."""
-    nearest = max(span.direct / 4, 0.1)
-    return _WALL_REFLECTION * (nearest / (nearest + excess)).square()
-
-
-def _adjacent(comb: Tensor, shift: Tensor, spacing: float, length: int) -> Tensor:
-    """[R, R]: true for two UEs whose homes meet."""
-    apart = wrapped(shift[:, None] - shift, length).abs()
-    return (comb[:, None] == comb) & (apart > spacing / 2) & (apart < 1.5 * spacing)
-
-
-def _rounded(gap: Tensor, span: DelaySpan) -> Tensor:
-    """Down to the next step. From the gap on at which a neighbour no longer shapes the filter, all are the same."""
-    wide_enough = max(span.lead + span.tail + GUARD_TAPS, span.tail / TAIL_SHARE)
-    steps = ((gap.double() / wide_enough).log2().clamp_max(0) * _GAPS_AN_OCTAVE).floor()
-    return wide_enough * (steps / _GAPS_AN_OCTAVE).exp2()
-
-
 def _decade(snr: Tensor) -> Tensor:
+    """The nearest whole log₁₀ of an SNR, within the range that filters are made for."""
     return snr.double().clamp(1, 10.0**HIGHEST_DECADE).log10().round()
