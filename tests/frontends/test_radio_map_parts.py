@@ -17,7 +17,7 @@ from torchrs._site.radio_map import proposals
 from torchrs._site.radio_map.apertures import NoEchoesError, patch_centres
 from torchrs._site.radio_map.assembly import assemble
 from torchrs._site.radio_map.echo_learning import learn_echoes
-from torchrs._site.radio_map.judging import _logit_weights
+from torchrs._site.radio_map.error_fit import _logit_weights
 from torchrs._site.radio_map.labels import lay_out, one_in_each_square
 from torchrs.train import TrainingConfig, _measured
 from torchrs.train._radio_map import RadioMapModule
@@ -36,9 +36,9 @@ def test_an_image_gives_the_spherical_wave_of_its_place(kind, moved):
     images.gain = torch.exp(-1j * echo_model.carrier * images.length)
     step = torch.tensor(offset[None]).float()
     if moved:
-        images = echo_model.seen_from(images, 0.7 * step)
+        images = echo_model.recentred(images, 0.7 * step)
         step = 0.3 * step
-    steering, spectra = echo_model.factors(images, step[:, None], images.lead(step[:, None]))
+    steering, spectra = echo_model.factors(images, step[:, None])
     found = (images.gain[0, :, 0, None, None] * steering[0, 0, :, 0, :, None] * spectra[0, 0, :, 0, None]).numpy()
 
     frequencies = scene.carrier_hz + scene.subcarriers.spacing_hz * np.array(scene.subcarrier_indices)
@@ -77,7 +77,7 @@ def test_any_array_is_fixed_by_its_echoes_with_unknown_stripe_phases(kind):
     labels = _measured.labels(scene, data, None)
     table = learn_echoes(model, labels._map(lambda values: values[:90]), 0, lambda: None)
     peaks = EchoFit(model, table)(labels.channel[90:], labels.place[90:] + 0.1)
-    assert (peaks.place[:, 0] - labels.place[90:]).norm(dim=1).quantile(0.8) < 2e-3
+    assert (peaks.position[:, 0] - labels.place[90:]).norm(dim=1).quantile(0.8) < 2e-3
 
 
 def test_a_line_or_a_raster_of_labels_is_no_aperture():

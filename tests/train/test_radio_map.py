@@ -7,6 +7,7 @@ import lightning
 import mirrored_site as site
 import numpy as np
 import pytest
+import safetensors
 import torch
 from figures import assert_close, panels_of
 from helpers import DATA, angle_between, bare_room, ceiling_scene, errors, fix_rate, sure_and_wrong
@@ -299,3 +300,12 @@ def test_a_stored_map_opens():
         FRESH.y
     )
     assert fix_rate(SCENE, estimate, FRESH) > 0.9
+
+
+def test_a_map_is_written_under_the_names_of_the_first_release(trained):
+    def stored_names(path):
+        with safetensors.safe_open(path, "pt") as file:
+            architecture = json.loads(file.metadata()["architecture"])
+            return sorted(file.keys()), list(architecture["errors"])
+
+    assert stored_names(trained[0]) == stored_names(DATA / "stored" / "0.6.0" / "radio_map.safetensors")

@@ -1,1 +1,1 @@
-"""A site's radio map in use: its network gives a place to a decimetre, and its echoes to a millimetre."""
+"""A site's radio map in use: its network gives a position to a decimetre, and its echoes to a millimetre."""

@@ -1,160 +1,203 @@
-"""The places near a guess at which a snapshot's phases agree with a patch's echoes.
+"""The positions near a guess at which a snapshot's phases agree with a patch's echoes.
 
 Over a few decimetres a path's angle and delay hardly change, and only its carrier phase x = exp(j k₀ ℓ) does. So the
 snapshot is correlated with each path once, which gives z. With cₙ = xₙᴴ zₙ for stripe n, a gain α explains the energy
 
-    |Σ cₙ|² / (xᴴ G x)        if the stripes have kept the phases that they had for the labels, and
-    (Σ |cₙ|)² / (xᴴ G x)      if they have restarted with new ones.
+    |Σ cₙ|² / (xᴴ G x)        if the stripes have kept the phases that they had for the labels,        (1)
+    (Σ |cₙ|)² / (xᴴ G x)      if they have restarted with new ones.                                    (2)
 
 G is the paths' Gram matrix, and z and G are weighted by the cells' precision. The numerators are sampled on a fine
-grid, and the denominator only at their peaks.
+grid, and the denominator only at their peaks. V counts the pairs of a snapshot and a patch. An axis of two before the
+peaks holds hypothesis (1), and then (2).
 """
 
 import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
 from torchrs._base.ranks import kth_smallest, nanmedian
-from torchrs._frontends.radio_map.images import EchoModel, Images
-from torchrs._frontends.radio_map.likelihood import cell_cost, likeliest_clock, variance_scale
+from torchrs._frontends.radio_map.images import EchoModel, MirrorImages, Presence
+from torchrs._frontends.radio_map.likelihood import cell_cost, expected_cell_power, likeliest_clock, variance_scale
 from torchrs._model.responses import phasor, power
 from torchrs._model.tables import Tables, table_like
 
-PEAKS = 24  # of each numerator
-_GRID_STEP = 0.125  # wavelengths: a peak is then at most 0.55 rad of a path's phase from a grid point
-_PEAK_WIDTH = 3  # grid points: a peak is the highest of so many each way
-_QUIET = 0.25  # of the cells hold noise alone, at least
+# The count of peaks of each numerator that get a denominator. It is a design choice: more cost time, and with fewer
+# the true peak may be missed.
+_PEAKS = 24
+_GRID_STEP = 0.125  # wavelengths: a peak is then at most 2π · 0.125 / √2 = 0.56 rad of a path's phase from a grid point
+_PEAK_WIDTH = 3  # grid points along each axis: a peak is at least as high as its eight neighbours
+# The share of the cells that is taken to hold noise alone. It is a design choice: a lower quantile is noisier, and a
+# higher one may hold echoes.
+_NOISE_QUANTILE = 0.25
 
 
 @dataclass(kw_only=True)
-class Trial(Batch):
-    """A snapshot beside one patch's echoes."""
+class SnapshotInPatch(Batch):
+    """V snapshots, each beside the echoes of one patch."""
 
-    images: Images  # as seen from the guess
+    images: MirrorImages  # centred on the guess
     beams: Tensor  # [V, N, M, K]: the channel over the beams, at a signal power of about 1
-    antennas: Tensor  # [V, N, M]: false for a missing one
-    columns: Tensor  # [V, K]: likewise
+    has_antenna: Tensor  # [V, N, M]
+    has_column: Tensor  # [V, K]
     variance: Tensor  # [V, N, M, T]: of each cell's error
     clock: Tensor  # [V] m
     incoherent_cost: Tensor  # [V]: the negative log-likelihood if only the cells' powers are as the patch has them
 
     @property
-    def live(self) -> Tensor:
-        """The stripes [V, N] that are not missing."""
-        return self.antennas.any(-1)
+    def presence(self) -> Presence:
+        return Presence(self.has_antenna, self.has_column)
+
+    @property
+    def is_live(self) -> Tensor:
+        """Which stripes [V, N] are not missing."""
+        return self.has_antenna.any(-1)
+
+
+class GridPeaks(NamedTuple):
+    """The highest peaks of both numerators."""
+
+    snapshots: SnapshotInPatch
+    offsets: Tensor  # [V, 2, _PEAKS, 2] m from the guess
+    costs: Tensor  # [V, 2, _PEAKS]: negative log-likelihoods, for Gaussian errors
+
+
+class _WhitenedCells(NamedTuple):
+    """A snapshot and its patch's paths over the cells, divided by each cell's standard deviation."""
+
+    y: Tensor  # [V, N, M T], without the clock offset
+    paths: Tensor  # [V, N, P, M T]
 
 
 class EchoSearch(Tables):
-    """It searches `reach` metres to each side of the guess."""
+    """A grid search that covers `radius` metres to each side of the guess."""
 
-    side: Tensor  # [S] m: the grid's offsets along each axis
+    axis: Tensor  # [S] m: the grid's offsets along x, and along y
 
-    def __init__(self, echo_model: EchoModel, reach: float) -> None:
+    def __init__(self, echo_model: EchoModel, radius: float) -> None:
         super().__init__()
         self.echo_model = echo_model
         spacing = _GRID_STEP * echo_model.model.scene.wavelength
-        count = max(math.ceil(reach / spacing), PEAKS // 2)
-        self.keep(side=spacing * torch.arange(-count, count + 1, dtype=torch.float32, device=echo_model.model.device))
+        count = max(math.ceil(radius / spacing), _PEAKS // 2)
+        self.keep(axis=spacing * torch.arange(-count, count + 1, dtype=torch.float32, device=echo_model.model.device))
 
-    def forward(self, channel: Tensor, images: Images, residual_power: Tensor) -> tuple[Trial, Tensor, Tensor]:
-        """For V channels [V, N, M, K], each with a patch's images and residual power.
+    def forward(self, channel: Tensor, images: MirrorImages, residual_power: Tensor) -> GridPeaks:
+        """The peaks for channels [V, N, M, K], each with a patch's `images` and `residual_power` [V, N, M, T]."""
+        snapshots, whitened = self._prepared(channel, images, residual_power)
+        correlation = (whitened.paths.conj() @ whitened.y[..., None])[..., 0]  # [V, N, P]: z
+        offsets = self._peak_offsets(images, correlation)
+        explained = self._explained_energy(images, whitened.paths, correlation, offsets)
+        total_energy = power(whitened.y).sum((1, 2))[:, None, None]
+        residual_energy = (total_energy - explained).clamp_min(1e-6 * total_energy)  # single precision ends there
 
-        Returns the trials, and the peaks' offsets [V, 2, PEAKS, 2] m and Gaussian costs [V, 2, PEAKS]. The axis of two
-        holds those for kept phases, and then those for new ones.
-        """
-        trial, heard, paths = self._trial(channel, images, residual_power)
-        correlation = (paths.conj() @ heard[..., None])[..., 0]
-        offsets = self._peaks(images, correlation)
-        phases = phasor(self.echo_model.carrier * images.lead(offsets.flatten(1, 2))).transpose(1, 2)
+        # The errors' scale is fitted too, so the cost is n log(residual energy) + Σ log v, over the n cells.
+        is_live = snapshots.is_live
+        cells = is_live.sum(1) * whitened.y.shape[-1]
+        log_variance = (snapshots.variance.log().sum((2, 3)) * is_live).sum(1)
+        costs = cells[:, None, None] * residual_energy.log() + log_variance[:, None, None]
+        return GridPeaks(snapshots, offsets, costs)
 
-        by_stripe = (phases.conj() * correlation[:, :, None]).sum(-1).unflatten(2, (2, PEAKS))
-        matched = torch.stack([by_stripe[:, :, 0].sum(1).abs(), by_stripe[:, :, 1].abs().sum(1)], 1).square()
-        norm = (phases.conj() * (phases @ (paths @ paths.mH))).real.sum((1, 3)).view_as(matched)
-        whole = power(heard).sum((1, 2))[:, None, None]
-        unexplained = (whole - matched / norm.clamp_min(1e-12)).clamp_min(1e-6 * whole)
-        # The errors' scale is fitted too, which puts the logarithm on the unexplained energy.
-        cells = trial.live.sum(1) * heard.shape[-1]
-        log_variance = (trial.variance.log().sum((2, 3)) * trial.live).sum(1)
-        return trial, offsets, cells[:, None, None] * unexplained.log() + log_variance[:, None, None]
-
-    def _trial(self, channel: Tensor, images: Images, residual_power: Tensor) -> tuple[Trial, Tensor, Tensor]:
-        """Also the snapshot [V, N, M T] without its clock offset and each path [V, N, P, M T], whitened."""
+    def _prepared(
+        self, channel: Tensor, images: MirrorImages, residual_power: Tensor
+    ) -> tuple[SnapshotInPatch, _WhitenedCells]:
+        """The channels at their patches' level and with their clock offsets, which need no carrier phase."""
         echo_model = self.echo_model
-        present = channel != 0
-        antennas = present.any(-1)
-        columns = present.flatten(1, 2).any(1)
-        live = antennas.any(-1)
+        presence = Presence.of(channel)
+        is_live = presence.has_antenna.any(-1)
         beams = echo_model.beams @ channel
-        scale, variance = _at_patch_level(power(beams @ echo_model.taps), residual_power, live)
+        scale, variance = _scale_and_variance(power(beams @ echo_model.taps), residual_power, is_live)
         beams = beams * scale
 
-        centre = images.length.new_zeros(len(images), 2)
-        path_beams, spectra = echo_model.received(images, centre, antennas, columns)
+        no_offset = images.length.new_zeros(len(images), 2)
+        path_beams, spectra = echo_model.received(images, no_offset, presence)
         path_taps = spectra @ echo_model.taps
-        expected = variance + power(path_beams).mT @ power(path_taps)
-        clock = likeliest_clock(echo_model, beams, expected)
-        heard = echo_model.synchronised(beams, clock) @ echo_model.taps
-        cost = cell_cost(heard, expected * variance_scale(heard, expected, live))
-        trial = Trial(
+        expected_power = expected_cell_power(variance, path_beams, path_taps)
+        clock = likeliest_clock(echo_model, beams, expected_power)
+        y = echo_model.synchronised(beams, clock) @ echo_model.taps
+        incoherent_cost = cell_cost(y, expected_power * variance_scale(y, expected_power, is_live))
+        snapshots = SnapshotInPatch(
             images=images,
             beams=beams,
-            antennas=antennas,
-            columns=columns,
+            has_antenna=presence.has_antenna,
+            has_column=presence.has_column,
             variance=variance,
             clock=clock,
-            incoherent_cost=(cost.sum((2, 3)) * live).sum(1),
+            incoherent_cost=(incoherent_cost.sum((2, 3)) * is_live).sum(1),
         )
-        whitening = variance.rsqrt().to(heard.dtype)
+        whitening = variance.rsqrt().to(y.dtype)
         paths = (path_beams[..., None] * path_taps[..., None, :]).mul_(whitening[:, :, None])
-        return trial, (heard * whitening).flatten(2), paths.flatten(3)
+        return snapshots, _WhitenedCells((y * whitening).flatten(2), paths.flatten(3))
 
-    def _peaks(self, images: Images, correlation: Tensor) -> Tensor:
-        """The offsets [V, 2, PEAKS, 2] m of both numerators' highest peaks, from z [V, N, P].
+    def _peak_offsets(self, images: MirrorImages, correlation: Tensor) -> Tensor:
+        """The offsets [V, 2, _PEAKS, 2] m of both numerators' highest peaks, from the `correlation` z [V, N, P]."""
+        count = len(self.axis)
+        real, imaginary = self._stripe_sums_on_grid(images, correlation)
+        with_steady_phases = real.sum(1).square() + imaginary.sum(1).square()
+        after_restart = real.square_().addcmul_(imaginary, imaginary).sqrt_().sum(1)
+        score = torch.stack([with_steady_phases, after_restart], 1)
+        is_peak = score == _local_maximum(score)
+        best = (score * is_peak).flatten(2).topk(_PEAKS).indices
+        return torch.stack([self.axis[best // count], self.axis[best % count]], -1)
 
-        The lead is taken as the sum of those along the two axes, which makes each stripe's grid one matrix product.
+    def _stripe_sums_on_grid(self, images: MirrorImages, correlation: Tensor) -> tuple[Tensor, Tensor]:
+        """The real and the imaginary part [V, N, S, S] of the conjugate of cₙ, over the grid's x and y.
+
+        The lead is taken as the sum of those along the two axes, which makes each stripe's grid a matrix product:
+
+            cₙ* = Σ |z| exp(j a) exp(j b),    a = k₀ ℓ(δx, 0) − arg z,    b = k₀ ℓ(0, δy)
+
         That leaves out κ wx wy δx δy, so a near image counts less towards the grid's corners.
         """
-        count = len(self.side)
-        axes = (self.side[:, None] * table_like(self.side, [[1, 0], [0, 1]])[:, None]).flatten(0, 1)
-        phase = self.echo_model.carrier * images.lead(axes.expand(len(images), -1, -1)).transpose(1, 2)
+        count = len(self.axis)
+        unit_vectors = table_like(self.axis, [[1, 0], [0, 1]])
+        on_axes = (self.axis[:, None] * unit_vectors[:, None]).flatten(0, 1)  # [2 S, 2]: along x, and then along y
+        phase = self.echo_model.carrier * images.lead(on_axes.expand(len(images), -1, -1)).transpose(1, 2)
         phase[:, :, :count] -= correlation.angle()[:, :, None]
-        cosine = phase.cos()
-        sine = phase.sin()
-        # In real arithmetic, so that the real and the imaginary parts of c come out as planes of their own.
-        size = correlation.abs().repeat(1, 1, 2)[:, :, None]
-        along_x = torch.cat([cosine[:, :, :count], sine[:, :, :count]], -1) * size
-        real = along_x @ torch.cat([cosine[:, :, count:], -sine[:, :, count:]], -1).mT
-        imaginary = along_x @ torch.cat([sine[:, :, count:], cosine[:, :, count:]], -1).mT
-        kept = real.sum(1).square() + imaginary.sum(1).square()
-        restarted = real.square_().addcmul_(imaginary, imaginary).sqrt_().sum(1)
-        score = torch.stack([kept, restarted], 1)
-        best = (score * (score == _local_maximum(score))).flatten(2).topk(PEAKS).indices
-        return torch.stack([self.side[best // count], self.side[best % count]], -1)
+        cos_a, cos_b = phase.cos().split(count, 2)
+        sin_a, sin_b = phase.sin().split(count, 2)
+        magnitude = correlation.abs().repeat(1, 1, 2)[:, :, None]
+        along_x = torch.cat([cos_a, sin_a], -1) * magnitude
+        real = along_x @ torch.cat([cos_b, -sin_b], -1).mT
+        imaginary = along_x @ torch.cat([sin_b, cos_b], -1).mT
+        return real, imaginary
+
+    def _explained_energy(self, images: MirrorImages, paths: Tensor, correlation: Tensor, offsets: Tensor) -> Tensor:
+        """Equations (1) and (2) [V, 2, _PEAKS] at their peaks' `offsets`, with the exact lead."""
+        phasors = phasor(self.echo_model.carrier * images.lead(offsets.flatten(1, 2))).transpose(1, 2)  # x
+        stripe_sums = (phasors.conj() * correlation[:, :, None]).sum(-1).unflatten(2, (2, _PEAKS))  # cₙ
+        with_steady_phases = stripe_sums[:, :, 0].sum(1).abs()
+        after_restart = stripe_sums[:, :, 1].abs().sum(1)
+        numerator = torch.stack([with_steady_phases, after_restart], 1).square()
+        gram = paths @ paths.mH
+        denominator = (phasors.conj() * (phasors @ gram)).real.sum((1, 3)).view_as(numerator)
+        return numerator / denominator.clamp_min(1e-12)
 
 
 def _local_maximum(score: Tensor) -> Tensor:
-    """Of scores [..., S, S], over `_PEAK_WIDTH` points each way."""
-    padded = torch.nn.functional.pad(score, (_PEAK_WIDTH // 2,) * 4)
+    """The highest `score` [..., S, S] in the square of `_PEAK_WIDTH` points around each point."""
+    maximum = torch.nn.functional.pad(score, (_PEAK_WIDTH // 2,) * 4)
     for axis in (-2, -1):
-        shifted = [padded.narrow(axis, first, score.shape[axis]) for first in range(_PEAK_WIDTH)]
-        padded = functools.reduce(torch.maximum, shifted)
-    return padded
+        shifted = [maximum.narrow(axis, first, score.shape[axis]) for first in range(_PEAK_WIDTH)]
+        maximum = functools.reduce(torch.maximum, shifted)
+    return maximum
 
 
-def _at_patch_level(heard: Tensor, residual_power: Tensor, live: Tensor) -> tuple[Tensor, Tensor]:
-    """The factor [V, 1, 1, 1] that gives a snapshot the labels' signal power, and then its cells' variance.
+def _scale_and_variance(cell_power: Tensor, residual_power: Tensor, is_live: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor [V, 1, 1, 1] that gives a snapshot the labels' signal power of 1, and then its cells' variance.
 
-    That is the labels' residual power, plus any noise beyond theirs. `heard` [V, N, M, T] is the power in the cells.
-    The noise is read from the quiet ones, whose power is exponential.
+    The variance [V, N, M, T] is the labels' `residual_power`, plus any noise beyond theirs. The noise is read from the
+    quantile q of the `cell_power` [V, N, M, T]. The power of noise is exponential, so that is −log(1 − q) of its mean.
     """
-    quiet = kth_smallest(heard.flatten(2), max(int(_QUIET * heard[0, 0].numel()), 1))
-    noise = (quiet * live).sum(1) / live.sum(1) / -math.log1p(-_QUIET)
-    whole = (heard.mean((2, 3)) * live).sum(1) / live.sum(1)
-    signal = torch.maximum(whole - noise, whole / heard[0].numel() ** 0.5)  # the least is that estimate's own error
-    labels_noise = nanmedian(residual_power.flatten(1))
-    more_noise = (noise / signal - labels_noise).clamp_min(0)
-    return signal.rsqrt().view(-1, 1, 1, 1), residual_power + more_noise.view(-1, 1, 1, 1)
+    rank = max(int(_NOISE_QUANTILE * cell_power[0, 0].numel()), 1)
+    quantile = kth_smallest(cell_power.flatten(2), rank)
+    noise = (quantile * is_live).sum(1) / is_live.sum(1) / -math.log1p(-_NOISE_QUANTILE)
+    mean_power = (cell_power.mean((2, 3)) * is_live).sum(1) / is_live.sum(1)
+    standard_error = mean_power / cell_power[0].numel() ** 0.5
+    signal = torch.maximum(mean_power - noise, standard_error)
+    label_noise = nanmedian(residual_power.flatten(1))
+    excess_noise = (noise / signal - label_noise).clamp_min(0)
+    return signal.rsqrt().view(-1, 1, 1, 1), residual_power + excess_noise.view(-1, 1, 1, 1)

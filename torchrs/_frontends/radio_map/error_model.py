@@ -1,139 +1,161 @@
-"""What held-out labels have taught about a radio map's errors. `_site/radio_map/judging.py` fits these numbers.
-
-Two of the three models are multinomial logits: each hypothesis h has features f, and P(h) ∝ exp(θ · f).
+"""What held-out labels have taught about a radio map's errors. `_site/radio_map/error_fit.py` fits these numbers.
 
 | model | hypotheses |
 |---|---|
-| The network's error | It is Gaussian, with one of a ladder of variances, or the UE is anywhere. |
-| The lines of sight | Their float solution is as good as it claims, or an echo has led it astray. |
-| The echoes | One of the candidates is the UE's place, or none is. |
+| The network's error | It is Gaussian, with the variance of one rung of a ladder, or the UE is anywhere. |
+| The lines of sight | Their float solution is an inlier, as good as it claims, or an echo has made it an outlier. |
+| The echoes | One of the candidates is the UE's position, or none is. |
+
+The first and the last are multinomial logits: each hypothesis h has features f, and P(h) ∝ exp(θ · f).
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
-from pydantic import Field
+from pydantic import ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch
 from torchrs._base.settings import Settings
+from torchrs._frontends.radio_map.densities import isotropic_gaussian
 from torchrs._frontends.radio_map.echo_fit import EchoPeaks
 from torchrs._frontends.radio_map.fingerprints import Resemblance
 from torchrs._frontends.radio_map.network import Guess
 from torchrs._model.tables import table_like
-from torchrs._positioning.likelihood import student_cost
 
-LADDER = (0.7, 1.4, 3.0, 7.0, 20.0)  # times the network's usual standard deviation
-ASTRAY_TAILS = 2.0  # Student's degrees of freedom, for a float solution that an echo has led astray
-_RATIO_IN_NOISE = 30.0  # a smaller Λ is limited by noise, and is then not overstated. Measured in two traced halls.
+# The rungs' standard deviations, as multiples of the network's usual one. They are a design choice: ratios of two to
+# three give a smooth tail, and more rungs would need more held-out labels for their weights.
+LADDER = (0.7, 1.4, 3.0, 7.0, 20.0)
+# A log-likelihood ratio under this is limited by noise, and is then not overstated. Measured in two traced halls.
+_NOISE_LIMITED_RATIO = 30.0
+_FEATURE_FLOOR = 1e-3  # the least value of which a feature takes the logarithm or the logit, so that it stays finite
+# The fields of `ErrorModel` that have another name in a checkpoint.
+_STORED_NAMES = {"inlier_share": "sound_share", "outlier_std_m": "astray_std_m", "wrong_peak_floor": "echo_doubt"}
+
+
+def _stored_name(field: str) -> str:
+    return _STORED_NAMES.get(field, field)
 
 
 class ErrorModel(Settings):
+    """The parameters of the three models. It is read and written under the stored names."""
+
+    model_config = ConfigDict(alias_generator=_stored_name)
+
     usual_std_m: float = Field(gt=0)  # of the network's answer on each axis, from its median error
     ladder_weights: tuple[float, ...]  # θ of `ladder_features`
     height_m: float  # the labels' mean
     height_std_m: float = Field(ge=0)
-    sound_share: float = Field(default=1.0, ge=0, le=1)  # of the float solutions
-    astray_std_m: float = Field(default=1.0, gt=0)  # the scale of the others' errors
+    inlier_share: float = Field(default=1.0, ge=0, le=1)  # of the float solutions
+    outlier_std_m: float = Field(default=1.0, gt=0)  # the scale of the outliers' errors
     echo_weights: tuple[float, ...] = ()  # θ of `echo_features`
-    echo_doubt: float = Field(default=0.0, ge=0, le=1)  # the least chance of a wrong peak that the labels can show
+    wrong_peak_floor: float = Field(default=0.0, ge=0, le=1)  # a probability: the least that the labels can show
     echo_variance_factor: float = Field(default=1.0, gt=0)  # on the covariance of an echo fit
+
+    @model_serializer(mode="wrap")
+    def _under_stored_names(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {_stored_name(field): value for field, value in serialize(self).items()}
 
 
 @dataclass(kw_only=True)
 class Prior(Batch):
-    """The network's posterior over the floor plan: round Gaussians about one place, and a uniform rest."""
+    """The network's posterior over the floor plan: C isotropic Gaussians with one mean, and a uniform rest."""
 
-    place: Tensor  # [B, 2] m
+    mean: Tensor  # [B, 2] m
     variance: Tensor  # [B, C] m², on each axis
     probability: Tensor  # [B, C]
     uniform_density: Tensor  # [B] 1/m²: the rest's probability over the floor's area
 
     @property
     def known(self) -> Tensor:
-        """The probability [B] that the network knows the place at all."""
+        """The probability [B] of all the Gaussians: that the network knows the position at all."""
         return self.probability.sum(1)
 
     @property
-    def familiar(self) -> Tensor:
-        """The probability [B] of an error below the widest rung, which stands for a place far from any label."""
-        return self.probability[:, :-1].sum(1)
+    def is_familiar(self) -> Tensor:
+        """Whether [B] the error is probably below the widest rung, which stands for a UE far from any label."""
+        return self.probability[:, :-1].sum(1) > 0.5
 
     @property
     def mean_variance(self) -> Tensor:
-        """[B] m², if the network knows the place."""
+        """The variance [B] m² on each axis, given that the network knows the position."""
         return (self.probability * self.variance).sum(1) / self.known
 
     @property
     def typical_variance(self) -> Tensor:
-        """[B] m²: the geometric mean, which the rare large errors hardly move."""
+        """The geometric mean [B] m² of the Gaussians' variances, which the rare large errors hardly move."""
         return ((self.probability * self.variance.log()).sum(1) / self.known).exp()
 
-    def density(self, places: Tensor) -> Tensor:
-        """[B, H] 1/m², at `places` [B, H, 2] m."""
-        square = (places - self.place[:, None]).square().sum(-1, keepdim=True)
-        terms = self.probability[:, None] * round_gaussian(square, self.variance[:, None])
-        return terms.sum(-1) + self.uniform_density[:, None]
+    def density(self, positions: Tensor) -> Tensor:
+        """The density [B, H] 1/m² at `positions` [B, H, 2] m."""
+        squared_distance = (positions - self.mean[:, None]).square().sum(-1, keepdim=True)
+        by_rung = self.probability[:, None] * isotropic_gaussian(squared_distance, self.variance[:, None])
+        return by_rung.sum(-1) + self.uniform_density[:, None]
+
+    def probability_within(self, radius: float) -> Tensor:
+        """The Gaussians' probability [B] within `radius` metres of the mean: Σ p (1 − exp(−r² / 2σ²))."""
+        return -(self.probability * (-(radius**2) / (2 * self.variance)).expm1()).sum(1)
 
 
-def round_gaussian(square: Tensor, variance: Tensor) -> Tensor:
-    """The density in a plane, at a squared distance from the centre."""
-    return (-square / (2 * variance)).exp() / (2 * torch.pi * variance)
-
-
-def gaussian(error: Tensor, covariance: Tensor) -> Tensor:
-    """The density [...] at an `error` [..., 2]. It is 0 for a fit that failed."""
-    square = (error[..., None, :] @ torch.linalg.solve_ex(covariance, error[..., None])[0])[..., 0, 0]
-    return ((-square / 2).exp() / (2 * torch.pi * torch.linalg.det(covariance).sqrt())).nan_to_num(0, 0, 0)
-
-
-def astray_density(square: Tensor, variance: Tensor) -> Tensor:
-    """The density in a plane of a float solution that is astray, at a squared distance from the UE."""
-    tails = square.new_full((), ASTRAY_TAILS)
-    return (-student_cost(square / variance, tails, 2)).exp() / (2 * torch.pi * variance)
-
-
-def log_probabilities(features: Tensor, weights: tuple[float, ...], possible: Tensor | None = None) -> Tensor:
-    """The multinomial logit [B, H], from `features` [B, H, F]. Hypotheses that are not `possible` [B, H] get none."""
+def log_probabilities(features: Tensor, weights: tuple[float, ...], is_possible: Tensor | None = None) -> Tensor:
+    """The multinomial logit's log P [B, H], from `features` [B, H, F], over the hypotheses that are possible [B, H]."""
     logits = features @ table_like(features, weights)
-    return (logits if possible is None else logits.masked_fill(~possible, -torch.inf)).log_softmax(1)
+    if is_possible is not None:
+        logits = logits.masked_fill(~is_possible, -torch.inf)
+    return logits.log_softmax(1)
 
 
 def ladder_features(guess: Guess, resemblance: Resemblance, usual_std: float) -> Tensor:
-    """[B, C + 1, F]. Each rung, and last "anywhere", has its own weights for four numbers of the snapshot."""
-    dissimilarity = (1 - resemblance.correlation.double()).clamp_min(1e-3).log()
-    contrast = resemblance.contrast.double().clamp_min(1e-3).log()
-    numbers = torch.stack([torch.ones_like(contrast), dissimilarity, contrast, (guess.std / usual_std).log()], -1)
-    rungs = torch.eye(len(LADDER) + 1, dtype=numbers.dtype, device=numbers.device)
-    return (rungs[..., None] * numbers[:, None, None]).flatten(2)
+    """The features [B, C + 1, 4 (C + 1)] of each rung, and last of "anywhere".
+
+    Each hypothesis has separate weights for the same four predictors, so the features are block diagonal.
+    """
+    log_dissimilarity = (1 - resemblance.correlation.double()).clamp_min(_FEATURE_FLOOR).log()
+    log_contrast = resemblance.contrast.double().clamp_min(_FEATURE_FLOOR).log()
+    log_std = (guess.std / usual_std).log()
+    predictors = torch.stack([torch.ones_like(log_contrast), log_dissimilarity, log_contrast, log_std], -1)
+    one_hot = torch.eye(len(LADDER) + 1, dtype=predictors.dtype, device=predictors.device)
+    return (one_hot[..., None] * predictors[:, None, None]).flatten(2)
 
 
-def echo_features(peaks: EchoPeaks, prior: Prior, reach: float) -> tuple[Tensor, Tensor]:
-    """[B, C + 1, F] for the candidates and last for none of them, and which of those are possible [B, C + 1].
+def echo_features(peaks: EchoPeaks, prior: Prior, search_radius: float) -> tuple[Tensor, Tensor]:
+    """The features [B, C + 1, F] of each candidate and last of "none is right", and which are possible [B, C + 1].
 
     An echo's errors spread over neighbouring cells, so a log-likelihood ratio Λ overstates the evidence. What it
-    overstates is a sum of many errors, which grows as √Λ. So the ratios count in units of the best one's root.
-
-    A candidate is judged by its ratio, by the prior, and by whether it needs a restart. That none is right is judged by
-    the best ratio, by its lead over other places, by how many candidates have found the best place, and by the prior's
-    odds that the UE lies beyond the search's `reach` in metres.
+    overstates is a sum of many errors, which grows as √Λ. So a candidate's score is Λ in units of the best one's root.
     """
-    ratio = peaks.log_ratio.nan_to_num(0, 0, 0)
-    evidence = ratio / (_RATIO_IN_NOISE + ratio[:, :1].abs()).sqrt()
-    relative_prior = prior.density(peaks.place) * 2 * torch.pi * prior.typical_variance[:, None]
-    of_candidates = [evidence - evidence[:, :1], relative_prior.clamp_min(1e-9).log(), peaks.restarted.double()]
+    log_ratio = peaks.log_ratio.nan_to_num(0, 0, 0)
+    score = log_ratio / (_NOISE_LIMITED_RATIO + log_ratio[:, :1].abs()).sqrt()
+    of_candidates = _candidate_features(score, peaks, prior)
+    of_none = _no_candidate_features(score, peaks, prior.probability_within(search_radius))
+    # The two kinds of hypotheses share no weight, so each has zeros for the other's features.
+    candidate_rows = pad(of_candidates, (0, of_none.shape[-1]))
+    last_row = pad(of_none, (of_candidates.shape[-1], 0))
+    features = torch.cat([candidate_rows, last_row[:, None]], 1).nan_to_num(0, 0, 0)
+    return features, pad(peaks.is_distinct, (0, 1), value=True)
 
-    at_best = peaks.same_place[:, 0]
-    lead = evidence[:, 0] - evidence.masked_fill(at_best, 0).amax(1)
-    searched = -(prior.probability * (-(reach**2) / (2 * prior.variance)).expm1()).sum(1)
-    of_none = [
-        torch.ones_like(lead),
-        evidence[:, 0].asinh(),
-        lead.clamp_min(0).log1p(),
-        at_best.double().sum(1).log(),
-        -searched.logit(1e-3),
+
+def _candidate_features(score: Tensor, peaks: EchoPeaks, prior: Prior) -> Tensor:
+    """Each candidate's `score` against the best one's, its log-prior, and whether it needs a restart: [B, C, 3]."""
+    relative_prior = prior.density(peaks.position) * 2 * torch.pi * prior.typical_variance[:, None]
+    return torch.stack([score - score[:, :1], relative_prior.clamp_min(1e-9).log(), peaks.is_restarted.double()], -1)
+
+
+def _no_candidate_features(score: Tensor, peaks: EchoPeaks, searched_probability: Tensor) -> Tensor:
+    """The features [B, 5] of the hypothesis that no candidate is right, each on a compressive scale.
+
+    They are a constant, the best `score`, its margin over other positions, how many candidates lie at the best
+    position, and the prior's odds that the UE lies beyond the search.
+    """
+    is_at_best = peaks.is_same_position[:, 0]
+    margin = score[:, 0] - score.masked_fill(is_at_best, 0).amax(1)
+    features = [
+        torch.ones_like(margin),
+        score[:, 0].asinh(),
+        margin.clamp_min(0).log1p(),
+        is_at_best.double().sum(1).log(),
+        -searched_probability.logit(_FEATURE_FLOOR),
     ]
-    candidates = pad(torch.stack(of_candidates, -1), (0, len(of_none)))
-    none = pad(torch.stack(of_none, -1), (len(of_candidates), 0))
-    return torch.cat([candidates, none[:, None]], 1).nan_to_num(0, 0, 0), pad(peaks.distinct, (0, 1), value=True)
+    return torch.stack(features, -1)

@@ -1,12 +1,12 @@
-"""The echoes near a place, as spherical waves from mirror images of each stripe.
+"""The echoes near a point of the floor, as spherical waves from mirror images of each stripe.
 
 A path that has bounced off flat surfaces is the line of sight to an image of its stripe. No surface has to be known.
-Seen from a patch's centre, the image lies in the direction w at the distance 1/κ. For a UE at δ from that centre, the
-path is shorter by the lead
+From a patch's centre, the image lies in the direction w at the distance 1/κ. For a UE at δ from that centre, the path
+is shorter by the lead
 
     ℓ(δ) = (1 − s) / κ,    s = √(1 − 2 κ w·δ + κ² ‖δ‖²)                                         (1)
 
-and it reaches the array with the direction cosines
+where s is the UE's distance from the image over the centre's. The path reaches the array with the direction cosines
 
     u(δ) = (u₀ + U δ) / s                                                                       (2)
 
@@ -14,11 +14,14 @@ where U is κ times the image's array axis. The channel at antenna m and subcarr
 
     H(δ) = Σ g · exp(γ·δ + j k₀ ℓ) · a_m(u) · exp(−j k (L − ℓ))                                 (3)
 
-with the gain g, the length L, the wavenumber k₀ at the band's centre, and k counted from there. The slope γ stands for
-the element pattern and for edges that shade the image. For a mirror κ = 1/L. For a diffracted path it is larger.
+with the gain g, the length L, the wavenumber k₀ at the band's centre, and k counted from there. The gradient γ stands
+for the element pattern and for edges that shade the image. For a mirror κ = 1/L. For a diffracted path it is larger.
+
+C counts the patches, J the offsets δ in each, P the images of a stripe, and A the axes that the arrays span.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,76 +35,97 @@ from torchrs._scene import extents
 from torchrs._scene.layout import mounts
 
 COMPLEX = torch.complex64
-_LEAST_STRETCH = 0.2  # of s: an image this much nearer than it is to the patch's centre is beyond the model
-_LOG_GAIN = (-3.0, 1.5)  # nepers: the range over which γ·δ may change a gain
-_NEAREST = 1.0  # m: a shorter path has the wavefront of this length at the array
+
+# These limits keep a badly fitted image from ruining its patch. They are design choices: tighter ones would distort
+# the true images that lie close to a patch.
+SHORTEST_PATH = 1.0  # m: a shorter path gets the curvature of this length
+_LEAST_DISTANCE_RATIO = 0.2  # the least s
+_LOG_GAIN_RANGE = (-3.0, 1.5)  # nepers, or −26 to 13 dB: the range of γ·δ
 
 
 @dataclass(kw_only=True)
-class Images(Batch):
+class MirrorImages(Batch):
     """P images of each of N stripes, for each of C patches. An unused one has no gain."""
 
     direction: Tensor  # [C, N, P, 2]: w, the horizontal part of a unit vector
     curvature: Tensor  # [C, N, P] 1/m: κ
     length: Tensor  # [C, N, P] m: L
     cosines: Tensor  # [C, N, P, A]: u₀
-    cosine_slope: Tensor  # [C, N, P, A, 2] 1/m: U
-    gain_slope: Tensor  # [C, N, P, 2] nepers/m: γ
+    cosine_gradient: Tensor  # [C, N, P, A, 2] 1/m: U
+    log_gain_gradient: Tensor  # [C, N, P, 2] nepers/m: γ
     gain: Tensor  # [C, N, P]: g
 
     def lead(self, offsets: Tensor) -> Tensor:
-        """ℓ [C, J, N, P] m of equation (1), at J `offsets` [C, J, 2] m from each patch's centre."""
-        return self.lead_and_derivatives(offsets, False)[0]
+        """The lead ℓ [C, J, N, P] m of equation (1), at `offsets` [C, J, 2] m from each patch's centre."""
+        lead, _ = lead_and_derivatives(*self._as_array(offsets), False)
+        return lead
 
-    def lead_and_derivatives(self, offsets: Tensor, slopes: bool = True) -> tuple[Tensor, list[Tensor]]:
-        """Also its derivatives by w's two parts and by κ. The offsets take the place of an array's antennas."""
-        direction = self.direction[:, None].movedim(-1, 0)
-        return lead_and_derivatives(direction, self.curvature[:, None], offsets.movedim(-1, 0)[..., None, None], slopes)
+    def lead_derivatives(self, offsets: Tensor) -> list[Tensor]:
+        """The derivatives [C, J, N, P] of the lead at `offsets` [C, J, 2] m: by w's two parts, and then by κ."""
+        _, derivatives = lead_and_derivatives(*self._as_array(offsets), True)
+        return derivatives
 
-    def stretch(self, lead: Tensor) -> Tensor:
-        """s [C, J, N, P], from that lead."""
-        return (1 - self.curvature[:, None] * lead).clamp_min(_LEAST_STRETCH)
+    def _as_array(self, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """w, κ and δ in the axes of `lead_and_derivatives`, to which the offsets are the antennas of an array."""
+        return self.direction[:, None].movedim(-1, 0), self.curvature[:, None], offsets.movedim(-1, 0)[..., None, None]
+
+    def distance_ratio(self, lead: Tensor) -> Tensor:
+        """The ratio s = 1 − κ ℓ [C, J, N, P] of equation (1)."""
+        return (1 - self.curvature[:, None] * lead).clamp_min(_LEAST_DISTANCE_RATIO)
 
     def direction_at(self, offsets: Tensor, lead: Tensor) -> Tensor:
-        """w [C, J, N, P, 2] as seen from the offsets, which is also the lead's gradient there."""
+        """The direction (w − κ δ) / s [C, J, N, P, 2] from the offsets to each image. It is the lead's gradient."""
         towards = self.direction[:, None] - self.curvature[:, None, ..., None] * offsets[:, :, None, None]
-        return towards / self.stretch(lead)[..., None]
+        return towards / self.distance_ratio(lead)[..., None]
 
     def cosines_at(self, offsets: Tensor, lead: Tensor) -> Tensor:
-        """u [C, J, N, P, A] of equation (2)."""
-        moved = _along(self.cosine_slope, offsets)
-        return (self.cosines[:, None] + moved) / self.stretch(lead)[..., None]
+        """The direction cosines u [C, J, N, P, A] of equation (2)."""
+        change = _linear_change(self.cosine_gradient, offsets)
+        return (self.cosines[:, None] + change) / self.distance_ratio(lead)[..., None]
 
     def amplitude_at(self, offsets: Tensor) -> Tensor:
-        """exp(γ·δ), [C, J, N, P]."""
-        return _along(self.gain_slope, offsets).clamp(*_LOG_GAIN).exp()
+        """The factor exp(γ·δ) [C, J, N, P] of equation (3)."""
+        return _linear_change(self.log_gain_gradient, offsets).clamp(*_LOG_GAIN_RANGE).exp()
 
 
-def _along(slope: Tensor, offsets: Tensor) -> Tensor:
-    """Slopes [C, ..., 2] times offsets [C, J, 2], as [C, J, ...]."""
-    return (offsets @ slope.flatten(1, -2).mT).unflatten(2, slope.shape[1:-1])
+def _linear_change(gradient: Tensor, offsets: Tensor) -> Tensor:
+    """The dot products [C, J, ...] of a `gradient` [C, ..., 2] with `offsets` [C, J, 2]."""
+    return (offsets @ gradient.flatten(1, -2).mT).unflatten(2, gradient.shape[1:-1])
+
+
+class Presence(NamedTuple):
+    """Which samples of B channels are not missing."""
+
+    has_antenna: Tensor  # [B, N, M]
+    has_column: Tensor  # [B, K]
+
+    @classmethod
+    def of(cls, channel: Tensor) -> "Presence":
+        """What is present in channels [B, N, M, K] that have zeros for what is missing."""
+        has_sample = channel != 0
+        return cls(has_sample.any(-1), has_sample.flatten(1, 2).any(1))
 
 
 class EchoModel(Tables):
     """Equation (3) for a scene, and the cells of angle and delay in which a channel's errors are nearly independent.
 
-    There is a beam for each antenna, and the T taps span one period of the delays.
+    The cells are M beams, one for each antenna, by T taps that span one period of the delays.
     """
 
     wavenumbers: Tensor  # [K] rad/m: k
-    beams: Tensor  # [N or 1, M, M]
-    taps: Tensor  # [K, T]
-    half_taps: Tensor  # [K, 2 T]: twice as dense
+    beams: Tensor  # [N or 1, M, M]: from antennas to beams
+    taps: Tensor  # [K, T]: from subcarriers to taps
+    half_taps: Tensor  # [K, 2 T]: to taps that are twice as dense
 
     def __init__(self, model: SignalModel) -> None:
         super().__init__()
         self.model = model
         responses = model.responses
         self.carrier = extents.band_wavenumber(model.scene)  # rad/m: k₀
-        self.period = extents.period(model.scene)
+        self.period = extents.period(model.scene)  # m
         _, antennas, columns = model.shape
-        count = tap_count(model)
-        delays = torch.arange(2 * count, dtype=torch.float64, device=model.device) * (self.period / (2 * count))
+        count = 2 * tap_count(model)
+        delays = torch.arange(count, dtype=torch.float64, device=model.device) * (self.period / count)
         half_taps = delay_response(-delays, responses.centred, COMPLEX).T / columns**0.5
         self.keep(
             wavenumbers=responses.centred.float(),
@@ -110,56 +134,66 @@ class EchoModel(Tables):
             half_taps=half_taps.contiguous(),
         )
 
-    def factors(self, images: Images, offsets: Tensor, lead: Tensor) -> tuple[Tensor, Tensor]:
+    def factors(self, images: MirrorImages, offsets: Tensor) -> tuple[Tensor, Tensor]:
         """Each term of equation (3) without g, as a steering vector [C, J, N, P, M] and a spectrum [C, J, N, P, K]."""
         geometry = self.model.geometry
-        curvature = None
+        lead = images.lead(offsets)
+        curvature_at_array = None
         if geometry.wavefront == "spherical":
-            curvature = geometry.spherical[..., 0] / images.length[:, None].clamp_min(_NEAREST).expand_as(lead)
-        steering = self.model.responses.steering(images.cosines_at(offsets, lead), curvature, COMPLEX)
-        weight = images.amplitude_at(offsets) * phasor(self.carrier * lead)
-        return steering * weight[..., None], delay_response(images.length[:, None] - lead, self.wavenumbers, COMPLEX)
+            length = images.length[:, None].clamp_min(SHORTEST_PATH).expand_as(lead)
+            curvature_at_array = geometry.spherical[..., 0] / length
+        steering = self.model.responses.steering(images.cosines_at(offsets, lead), curvature_at_array, COMPLEX)
+        spectra = delay_response(images.length[:, None] - lead, self.wavenumbers, COMPLEX)
+        return steering * self._gain_change(images, offsets, lead)[..., None], spectra
 
-    def received(self, images: Images, offset: Tensor, antennas: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+    def _gain_change(self, images: MirrorImages, offsets: Tensor, lead: Tensor) -> Tensor:
+        """The factor exp(γ·δ + j k₀ ℓ) [C, J, N, P] of equation (3)."""
+        return images.amplitude_at(offsets) * phasor(self.carrier * lead)
+
+    def received(self, images: MirrorImages, offset: Tensor, presence: Presence) -> tuple[Tensor, Tensor]:
         """Each path at one `offset` [C, 2] m: with its gain over the beams [C, N, P, M], and its spectrum [C, N, P, K].
 
-        Only the `antennas` [C, N, M] and the `columns` [C, K] that are true receive it.
+        Only the antennas and the columns that are present receive it.
         """
-        steering, spectra = self.factors(images, offset[:, None], images.lead(offset[:, None]))
-        steering = steering[:, 0] * (images.gain[..., None] * antennas[:, :, None])
-        return steering @ self.beams.squeeze(0).mT, spectra[:, 0] * columns[:, None, None]
+        steering, spectra = self.factors(images, offset[:, None])
+        at_antennas = steering[:, 0] * (images.gain[..., None] * presence.has_antenna[:, :, None])
+        return at_antennas @ self.beams.squeeze(0).mT, spectra[:, 0] * presence.has_column[:, None, None]
 
-    def seen_from(self, images: Images, offset: Tensor) -> Images:
-        """The same images, with their centres moved by `offset` [C, 2] m."""
+    def recentred(self, images: MirrorImages, offset: Tensor) -> MirrorImages:
+        """The `images` for patches whose centres have moved by `offset` [C, 2] m. The channel stays the same."""
         offsets = offset[:, None].float()
         lead = images.lead(offsets)
-        stretch = images.stretch(lead)[:, 0]
-        return Images(
+        distance_ratio = images.distance_ratio(lead)[:, 0]
+        return MirrorImages(
             direction=images.direction_at(offsets, lead)[:, 0],
-            curvature=images.curvature / stretch,
+            curvature=images.curvature / distance_ratio,
             length=images.length - lead[:, 0],
             cosines=images.cosines_at(offsets, lead)[:, 0],
-            cosine_slope=images.cosine_slope / stretch[..., None, None],
-            gain_slope=images.gain_slope,
-            gain=images.gain * (images.amplitude_at(offsets) * phasor(self.carrier * lead))[:, 0],
+            cosine_gradient=images.cosine_gradient / distance_ratio[..., None, None],
+            log_gain_gradient=images.log_gain_gradient,
+            gain=images.gain * self._gain_change(images, offsets, lead)[:, 0],
         )
 
     def cells(self, channel: Tensor) -> Tensor:
-        """Channels [..., N, M, K] over beams and taps, [..., N, M, T]."""
+        """The channels [..., N, M, K] over beams and taps, [..., N, M, T]."""
         return self.beams @ (channel @ self.taps)
 
     def synchronised(self, channel: Tensor, clock: Tensor) -> Tensor:
-        """Channels [..., N, M, K] without their clock offsets [...] m."""
+        """The channels [..., N, M, K] without their `clock` offsets [...] m."""
         return channel * delay_response(-clock.float(), self.wavenumbers, COMPLEX)[..., None, None, :]
+
+    def clock_derivative(self, channel: Tensor) -> Tensor:
+        """The derivative −j k H [..., K] of a `channel` by its clock offset in metres."""
+        return channel * (-1j * self.wavenumbers)
 
 
 def _unaliased_beams(model: SignalModel) -> Tensor:
     """The cosines [N or 1, M, A] of a beam for each antenna. Antennas d apart repeat their beams every λ / d."""
     cosines = fan_cosines(model, model.shape[1])
-    spans = [min(model.scene.wavelength / (2 * mount.spacing), 1.0) for mount in mounts(model.scene)]
-    return cosines * cosines.new_tensor(spans[: len(cosines)])[:, None, None]
+    largest_cosines = [min(model.scene.wavelength / (2 * mount.spacing), 1.0) for mount in mounts(model.scene)]
+    return cosines * cosines.new_tensor(largest_cosines[: len(cosines)])[:, None, None]
 
 
 def tap_count(model: SignalModel) -> int:
-    """T: the resolution cells in one period of the delays."""
+    """The number T of resolution cells in one period of the delays."""
     return max(round(extents.period(model.scene) / extents.resolution(model.scene)), 1)

@@ -18,29 +18,40 @@ from torchrs._model.signal import SignalModel
 from torchrs._scene import Scene, extents
 from torchrs._scene.layout import mounts
 
-_ENCODER = 96  # outputs of each stripe's own layers
-_MOST_DELAYS = 65  # a larger site gets one bin for each resolution cell in place of two
-_PEAK_CELLS = 3.0  # the answer is the mean over so many cells around the likeliest one
+# The network's sizes are design choices: larger ones train more slowly, and smaller ones resolve less.
+_ENCODER_WIDTH = 96  # the count of outputs of each stripe's encoder
+_MOST_BEAMS = 96  # a count
+_MOST_FINE_DELAYS = 65  # bins. A larger site gets fewer than two for each resolution cell, down to one.
+_MOST_DELAYS = 1024  # bins, for any site
+_MARGIN_CELLS = 2  # resolution cells beyond the site's delays, on each side
+# The answer is the mean within so many lattice steps of the likeliest cell. It is a design choice: a smaller radius
+# draws the answer to the lattice, and a larger one averages over distant modes.
+_PEAK_RADIUS = 3.0
 
 
 def beam_count(scene: Scene) -> int:
-    """Two beams for each antenna of a line, and one for each of a panel."""
-    return min(max(len(mount.offsets) * (1 if mount.aperture[:2].all() else 2) for mount in mounts(scene)), 96)
+    """The number of beams: two for each antenna of a line, or one for each of a panel, on the largest stripe."""
+    counts = []
+    for mount in mounts(scene):
+        is_panel = mount.aperture[:2].all()
+        counts.append(len(mount.offsets) * (1 if is_panel else 2))
+    return min(max(counts), _MOST_BEAMS)
 
 
 def architecture_for(scene: Scene, width: int, depth: int) -> Architecture:
-    """With delays that span the site's diagonal."""
+    """The architecture of a scene's network, whose delays span the site's diagonal around an anchor."""
     resolution = extents.resolution(scene)
-    reach = min(extents.diagonal(scene) / 2 + 2 * resolution, extents.period(scene) / 2)
-    fine = 2 * math.ceil(2 * reach / resolution) + 1
-    coarse = 2 * math.ceil(reach / resolution) + 1
-    delays = min(max(min(fine, _MOST_DELAYS), coarse), 1024)
+    half_span = min(extents.diagonal(scene) / 2 + _MARGIN_CELLS * resolution, extents.period(scene) / 2)
+    at_two_per_cell = 2 * math.ceil(2 * half_span / resolution) + 1
+    at_one_per_cell = 2 * math.ceil(half_span / resolution) + 1
+    delays = max(min(at_two_per_cell, _MOST_FINE_DELAYS), at_one_per_cell)
+    delays = min(delays, _MOST_DELAYS)
     return Architecture(
         beams=beam_count(scene),
         delays=delays,
-        first_delay_m=-reach,
-        delay_step_m=2 * reach / (delays - 1),
-        encoder=_ENCODER,
+        first_delay_m=-half_span,
+        delay_step_m=2 * half_span / (delays - 1),
+        encoder=_ENCODER_WIDTH,
         width=width,
         depth=depth,
         hypotheses=1,
@@ -52,13 +63,13 @@ class Guess(Batch):
     """What the network says of each snapshot."""
 
     place: Tensor  # [B, 2] m
-    std: Tensor  # [B] m, on each axis, of its probabilities about that place. It is not calibrated.
+    std: Tensor  # [B] m, on each axis, of its probabilities about that position. It is not calibrated.
 
 
 class PlaceNetwork(StripeLayers):
-    """For a square lattice of `cells` [G, 2] m, which are `step` metres apart."""
+    """A classifier over the G `cells` of a square lattice on the floor, which are `step` metres apart."""
 
-    cells: Tensor
+    cells: Tensor  # [G, 2] m
 
     def __init__(
         self, model: SignalModel, architecture: Architecture, cells: Tensor, step: float, seed: int = 0
@@ -72,25 +83,28 @@ class PlaceNetwork(StripeLayers):
 
         All stripes count alike, so that it does not jump to whichever is loudest.
         """
-        levelled = unit_rows(channel.flatten(2)).view_as(channel)
-        return self.features.profile.anchors(levelled, self._flat_pilots(channel), self.features.own_delays)
+        at_equal_power = unit_rows(channel.flatten(2)).view_as(channel)
+        return self.features.profile.anchors(at_equal_power, self._flat_pilots(channel), self.features.own_delays)
 
     def maps(self, channel: Tensor, anchors: Tensor) -> Tensor:
-        """The features [B, N, F] of channels [B, N, M, K], at delays behind their `anchors`."""
+        """The features [B, N, F] of channels [B, N, M, K], at delays that are counted from their `anchors`."""
         return self.features.behind(channel, self._flat_pilots(channel), anchors)
 
-    def forward(self, maps: Tensor, kept: Tensor) -> Tensor:
-        """Each cell's log-probability [B, G], from the stripes that are `kept` [B, N]."""
-        weight = kept / kept.float().mean(1, keepdim=True).clamp_min(1e-6)
+    def forward(self, maps: Tensor, is_live: Tensor) -> Tensor:
+        """Each cell's log-probability [B, G]. The live stripes [B, N] are scaled up to make up for the others."""
+        weight = is_live / is_live.float().mean(1, keepdim=True).clamp_min(1e-6)
         return self.outputs(maps, weight).log_softmax(1)
 
     def guess(self, log_probability: Tensor) -> Guess:
+        """The mean position around the likeliest cell, and how widely all cells' probabilities lie about it."""
         probability = log_probability.double().exp()
         likeliest = self.cells[probability.argmax(1)]
-        peak = probability * (torch.cdist(likeliest, self.cells) < _PEAK_CELLS * self.step)
-        place = peak @ self.cells / peak.sum(1, keepdim=True)
-        variance = (probability * torch.cdist(place, self.cells).square()).sum(1) / 2
-        return Guess(place=place, std=(variance + self.step**2 / 12).sqrt())
+        is_near_peak = torch.cdist(likeliest, self.cells) < _PEAK_RADIUS * self.step
+        peak_probability = probability * is_near_peak
+        position = peak_probability @ self.cells / peak_probability.sum(1, keepdim=True)
+        variance_over_cells = (probability * torch.cdist(position, self.cells).square()).sum(1) / 2
+        variance_in_cell = self.step**2 / 12
+        return Guess(place=position, std=(variance_over_cells + variance_in_cell).sqrt())
 
     def _flat_pilots(self, channel: Tensor) -> Tensor:
         return arguments.unit_pilots(self.model.scene, None, channel.device)

@@ -1,31 +1,46 @@
 """The floor's overlapping patches, each with the images that the labels around it have shown."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
-from torchrs._frontends.radio_map.images import Images
+from torchrs._frontends.radio_map.images import MirrorImages
 from torchrs._model.tables import Tables
+
+# The fields of `MirrorImages`, and their names in a checkpoint.
+_STORED_NAMES = {
+    "direction": "direction",
+    "curvature": "curvature",
+    "length": "length",
+    "cosines": "cosines",
+    "cosine_gradient": "cosine_slope",
+    "log_gain_gradient": "gain_slope",
+    "gain": "gain",
+}
 
 
 @dataclass(kw_only=True)
 class Patches(Batch):
+    """C patches of the floor."""
+
     centre: Tensor  # [C, 2] m
-    images: Images
+    images: MirrorImages
     residual_power: Tensor  # [C, N, M, T]: what the images leave of the labels in each cell, noise included
 
     def as_tensors(self) -> dict[str, Tensor]:
-        """Real tensors by name, for a checkpoint."""
-        images = vars(self.images) | {"gain": torch.view_as_real(self.images.gain)}
-        return images | {"centre": self.centre, "residual_power": self.residual_power}
+        """The patches as real tensors, under their names in a checkpoint."""
+        tensors = {stored: getattr(self.images, field) for field, stored in _STORED_NAMES.items()}
+        tensors["gain"] = torch.view_as_real(tensors["gain"])
+        return tensors | {"centre": self.centre, "residual_power": self.residual_power}
 
     @classmethod
     def from_tensors(cls, tensors: dict[str, Tensor]) -> "Patches":
-        images = {field.name: tensors[field.name] for field in fields(Images)}
+        """The patches that `as_tensors` gave these `tensors`."""
+        images = {field: tensors[stored] for field, stored in _STORED_NAMES.items()}
         images["gain"] = torch.view_as_complex(images["gain"])
-        return cls(centre=tensors["centre"], images=Images(**images), residual_power=tensors["residual_power"])
+        return cls(centre=tensors["centre"], images=MirrorImages(**images), residual_power=tensors["residual_power"])
 
 
 class PatchTable(Tables):

@@ -18,6 +18,10 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables, table_like
 from torchrs._scene.sections import Subcarriers
 
+# The count of fingerprints that a snapshot's comparison is taken to hold at once. It is a design choice that only sizes
+# the chunks: with less, they take more memory.
+_FINGERPRINTS_HELD = 8
+
 
 class MapArchitecture(Settings):
     """All that is needed, beside the scene and the tensors, to rebuild a radio map."""
@@ -60,59 +64,73 @@ class RadioMap(Tables):
         if architecture.tones is not None:
             model = SignalModel(on_tones(model.scene, architecture.tones))
         network = PlaceNetwork(model, architecture.network, weights["network.cells"], architecture.cell_step_m)
-        fingerprints = Fingerprints(weights["fingerprints.places"], weights["fingerprints.levels"])
+        fingerprints = Fingerprints.from_tensors(_without_prefix(weights, "fingerprints."))
         table = None
         if architecture.patch_step_m is not None:
-            stored = {name.removeprefix("echoes.table."): values for name, values in weights.items()}
-            table = PatchTable(Patches.from_tensors(stored), architecture.patch_step_m)
+            patches = Patches.from_tensors(_without_prefix(weights, "echoes.table."))
+            table = PatchTable(patches, architecture.patch_step_m)
         radio_map = cls(network, fingerprints, table, architecture.errors)
         radio_map.tones = architecture.tones
         return radio_map
 
     def forward(self, channel: Tensor) -> Prior:
         """The network's calibrated posterior, for channels [B, N, M, K] with zeros for what is missing."""
-        cells = max(channel[0].numel(), 8 * self.fingerprints.levels[0].numel())
-        parts = slices(len(channel), cells, channel.device)
-        return join([self.prior(*read(self.network, self.fingerprints, channel[rows])) for rows in parts])
+        numbers_per_row = max(channel[0].numel(), _FINGERPRINTS_HELD * self.fingerprints.levels[0].numel())
+        priors = []
+        for rows in slices(len(channel), numbers_per_row, channel.device):
+            guess, resemblance = guess_and_resemblance(self.network, self.fingerprints, channel[rows])
+            priors.append(self.prior(guess, resemblance))
+        return join(priors)
 
     def prior(self, guess: Guess, resemblance: Resemblance) -> Prior:
-        """The same from what `read` gives."""
+        """The ladder of Gaussians about the network's `guess`, with the probabilities that the error model gives."""
         features = ladder_features(guess, resemblance, self.errors.usual_std_m)
         probability = log_probabilities(features, self.errors.ladder_weights).exp().clamp_min(1e-12)
         variance = (self.errors.usual_std_m * table_like(probability, LADDER)).square()
         return Prior(
-            place=guess.place,
+            mean=guess.place,
             variance=variance.expand(len(guess), -1),
             probability=probability[:, :-1],
             uniform_density=probability[:, -1] / self.floor_area,
         )
 
     def has_echoes_for(self, prior: Prior) -> Tensor:
-        """Whether [B] the place is probably familiar, and a patch lies near it."""
+        """Whether [B] the UE is probably on the labelled floor, and a patch lies near it."""
         assert self.echoes is not None
         table = self.echoes.table
-        return (prior.familiar > 0.5) & (torch.cdist(prior.place, table.patches.centre).amin(1) < table.step)
+        distance_to_patch = torch.cdist(prior.mean, table.patches.centre).amin(1)
+        return prior.is_familiar & (distance_to_patch < table.step)
 
     def position(self, prior: Prior) -> tuple[Tensor, Tensor]:
-        """The prior's place [B, 3] m and its variances [B, 3] m². An unknown height is the labels' own."""
-        horizontal = prior.mean_variance
-        height = torch.full_like(horizontal, self.errors.height_m).clamp(*self.model.ue_region[:, 2])
-        tolerance = self.model.scene.tolerance.ue_height_m if self.model.scene.tolerance else 0.0
-        vertical = horizontal + self.errors.height_std_m**2 if self.model.dimensions == 3 else 0 * height + tolerance**2
-        position = torch.cat([prior.place, height[:, None]], 1).clamp(*self.model.ue_region)
-        return position, torch.stack([horizontal, horizontal, vertical], 1)
+        """The prior's position [B, 3] m and its variances [B, 3] m². An unknown height is taken from the labels."""
+        region = self.model.ue_region
+        tolerance = self.model.scene.tolerance
+        horizontal_variance = prior.mean_variance
+        height = torch.full_like(horizontal_variance, self.errors.height_m).clamp(*region[:, 2])
+        if self.model.dimensions == 3:
+            vertical_variance = horizontal_variance + self.errors.height_std_m**2
+        else:
+            vertical_variance = torch.full_like(height, tolerance.ue_height_m**2 if tolerance else 0.0)
+        position = torch.cat([prior.mean, height[:, None]], 1).clamp(*region)
+        return position, torch.stack([horizontal_variance, horizontal_variance, vertical_variance], 1)
 
 
-def read(network: PlaceNetwork, fingerprints: Fingerprints, channel: Tensor) -> tuple[Guess, Resemblance]:
+def guess_and_resemblance(
+    network: PlaceNetwork, fingerprints: Fingerprints, channel: Tensor
+) -> tuple[Guess, Resemblance]:
     """The network's answer for channels [B, N, M, K], and how much they resemble the labels there."""
-    channel = channel * fingerprints.heard[:, None, None]
-    live = live_stripes(channel)
+    channel = channel * fingerprints.has_stripe[:, None, None]
+    is_live = live_stripes(channel)
     maps = network.maps(channel, network.anchors(channel))
-    guess = network.guess(network(maps, live))
-    return guess, fingerprints(magnitudes(maps, network.architecture.beams), live, guess.place)
+    guess = network.guess(network(maps, is_live))
+    return guess, fingerprints(magnitudes(maps, network.architecture.beams), is_live, guess.place)
 
 
 def floor_area(model: SignalModel) -> float:
-    """Of the scene's region, in m²."""
+    """The area of the scene's region on the floor plan, in m²."""
     region = model.scene.region
     return (region.x[1] - region.x[0]) * (region.y[1] - region.y[0])
+
+
+def _without_prefix(weights: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): values for name, values in weights.items()}

@@ -1,1 +1,1 @@
-"""Learning a radio map from snapshots at known places: all but its network, which `torchrs.train` trains."""
+"""Learning a radio map from snapshots at known positions: all but its network, which `torchrs.train` trains."""

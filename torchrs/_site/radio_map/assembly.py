@@ -19,24 +19,31 @@ from torchrs._frontends.radio_map.radio_map import RadioMap
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.estimate import Estimate
 from torchrs._site.held_out import GAP
-from torchrs._site.radio_map import judging
 from torchrs._site.radio_map.apertures import NoEchoesError
 from torchrs._site.radio_map.echo_learning import PASSES, learn_echoes
+from torchrs._site.radio_map.error_fit import fit_echo_errors, fit_line_of_sight_errors, fit_network_errors
 from torchrs._site.radio_map.labels import LABEL_ACCURACY, Labels, Layout, one_in_each_square
+from torchrs._site.radio_map.validation import NetworkAnswers, ValidationSet, network_answers
 
-TICKS = 2 * len(PASSES)  # the echoes are learned twice
-_FINGERPRINT_BYTES = 6 * 2**20
-_FEWEST_TESTED = 20  # held-out labels within the patches, from which the echoes' eight weights are fitted
-_FEWEST_FIXES = 0.1  # of those. Echoes that fix fewer would only cost time.
+TICKS = 2 * len(PASSES)  # the count of passes over the site: the echoes are learned twice
+
+# These are design choices, each with the trade-off that it settles.
+_FINGERPRINT_BYTES = 6 * 2**20  # bytes. More keep more labels to compare with, in a larger checkpoint.
+_THINNING_STEP = 1.2  # a factor on the squares that thin those labels out. A larger one may leave much of that unused.
+_LABELS_AT_ONCE = 256  # a count, which bounds the memory
+_FEWEST_TRIED = 20  # a count of held-out labels within the patches. Fewer cannot fit the echoes' eight weights.
+_LEAST_FIX_RATE = 0.1  # a share of those. Echoes that fix fewer would only cost time.
 
 
 @dataclass
 class Assembled:
+    """The final map, and how the trial map did on T held-out labels."""
+
     radio_map: RadioMap
-    truth: Tensor  # [T, 3] m: the held-out labels that were tested
+    truth: Tensor  # [T, 3] m: those labels' positions
     by_network: Tensor  # [T, 2] m: the trial network's answers for them
-    estimate: Estimate  # and the whole trial map's
-    without_echoes: str | None  # why the map has none
+    estimate: Estimate  # the whole trial map's answers
+    without_echoes: str | None  # why the map has no echoes, if it has none
 
 
 def assemble(
@@ -47,73 +54,83 @@ def assemble(
     seed: int,
     tick: Callable[[], None],
 ) -> Assembled:
-    """The `trial_network` has not seen the held-out labels. `tick` hears of each pass over the site."""
-    held_out = layout.held_out.to(labels.channel.device)
-    tested = take(labels, layout.tested.to(held_out.device))
-    copies = judging.Tested.with_copies(tested, seed)
-    training = take(labels, rows_where(~held_out))
-    fingerprints = _fingerprints(trial_network, training)
-    answers = judging.answered(trial_network, fingerprints, copies, layout, seed)
-    network_alone = _without_echoes(trial_network, fingerprints, copies, answers)
+    """The radio map of the final `network`, with the errors of the `trial_network`, which has no held-out label.
+
+    `tick` is called after each pass over the site.
+    """
+    device = labels.channel.device
+    training_labels = take(labels, rows_where(~layout.held_out.to(device)))
+    tested_labels = take(labels, layout.tested.to(device))
+    validation = ValidationSet.of(tested_labels, seed)
+    trial_fingerprints = _fingerprints(trial_network, training_labels)
+    answers = network_answers(trial_network, trial_fingerprints, validation, layout, seed)
+    network_alone = _map_without_echoes(trial_network, trial_fingerprints, validation, answers)
     table: PatchTable | None = None
-    without_echoes = None
+    no_echoes_reason = None
     try:
-        trial = _with_judged_echoes(network_alone, learn_echoes(network.model, training, seed, tick), copies, answers)
+        trial_table = learn_echoes(network.model, training_labels, seed, tick)
+        trial_map = _with_validated_echoes(network_alone, trial_table, validation, answers)
         table = learn_echoes(network.model, labels, seed, tick)
     except NoEchoesError as reason:
-        trial = network_alone
-        without_echoes = str(reason)
+        trial_map = network_alone
+        no_echoes_reason = str(reason)
     return Assembled(
-        radio_map=RadioMap(network, _fingerprints(network, labels), table, trial.errors),
-        truth=tested.position.cpu(),
-        by_network=trial(tested.channel).place.cpu(),
-        estimate=_pipeline(trial).estimate(tested.channel).to("cpu"),
-        without_echoes=without_echoes,
+        radio_map=RadioMap(network, _fingerprints(network, labels), table, trial_map.errors),
+        truth=tested_labels.position.cpu(),
+        by_network=trial_map(tested_labels.channel).mean.cpu(),
+        estimate=_pipeline(trial_map).estimate(tested_labels.channel).to("cpu"),
+        without_echoes=no_echoes_reason,
     )
 
 
 def _fingerprints(network: PlaceNetwork, labels: Labels) -> Fingerprints:
-    """Of labels that are no near copies, and of as many as fit in the checkpoint."""
+    """The fingerprints of labels that are no near copies, thinned out evenly until they fit in the checkpoint."""
     architecture = network.architecture
     model = network.model
-    most = _FINGERPRINT_BYTES // (model.shape[0] * architecture.beams * architecture.delays)
+    bytes_per_label = model.shape[0] * architecture.beams * architecture.delays
+    most_labels = max(_FINGERPRINT_BYTES // bytes_per_label, 1)
     side = GAP * model.scene.wavelength
-    while len(rows := one_in_each_square(labels.place, side)) > max(most, 1):
-        side *= 1.2
-    channels = (labels.channel[part] for part in rows.split(256))
-    maps = torch.cat([network.maps(channel, network.anchors(channel)) for channel in channels])
-    return Fingerprints.of(labels.place[rows], magnitudes(maps, architecture.beams))
+    rows = one_in_each_square(labels.place, side)
+    while len(rows) > most_labels:
+        side *= _THINNING_STEP
+        rows = one_in_each_square(labels.place, side)
+    maps = []
+    for chunk in rows.split(_LABELS_AT_ONCE):
+        channel = labels.channel[chunk]
+        maps.append(network.maps(channel, network.anchors(channel)))
+    return Fingerprints.of(labels.place[rows], magnitudes(torch.cat(maps), architecture.beams))
 
 
 def _pipeline(radio_map: RadioMap) -> SnapshotPipeline:
-    """An estimator's, without scatterers. Its tables are made on the CPU, and then join the map on its device."""
+    """An estimator's pipeline with this map, and without scatterers. It is made on the CPU, and then joins the map."""
     scene = radio_map.model.scene
     device = radio_map.model.device
     with torch.device("cpu"):
         return SnapshotPipeline(scene, LearnedInitializer(scene, network=radio_map), 0).to(device)
 
 
-def _without_echoes(
-    network: PlaceNetwork, fingerprints: Fingerprints, tested: judging.Tested, answers: judging.Answers
+def _map_without_echoes(
+    network: PlaceNetwork, fingerprints: Fingerprints, validation: ValidationSet, answers: NetworkAnswers
 ) -> RadioMap:
     """A map that knows its network's errors, and how far the lines of sight can be trusted at this site."""
-    errors = judging.judge_network(network.model, tested, answers)
+    errors = fit_network_errors(network.model, validation, answers)
     pipeline = _pipeline(RadioMap(network, fingerprints, None, errors))
-    return RadioMap(network, fingerprints, None, judging.judge_lines_of_sight(pipeline, errors, tested))
+    errors = fit_line_of_sight_errors(pipeline, errors, validation)
+    return RadioMap(network, fingerprints, None, errors)
 
 
-def _with_judged_echoes(
-    trial: RadioMap, table: PatchTable, tested: judging.Tested, answers: judging.Answers
+def _with_validated_echoes(
+    trial_map: RadioMap, table: PatchTable, validation: ValidationSet, answers: NetworkAnswers
 ) -> RadioMap:
-    """The `trial` map with echoes and their errors. It raises `NoEchoesError` if the held-out labels reject them."""
-    unjudged = RadioMap(trial.network, trial.fingerprints, table, trial.errors)
-    errors, reached, fixes = judging.judge_echoes(unjudged, tested, answers)
-    if reached < _FEWEST_TESTED:
-        raise NoEchoesError(f"the labels are dense enough only around {reached} held-out ones, too few to test them on")
-    if fixes < _FEWEST_FIXES * reached:
-        exact = 1e3 * LABEL_ACCURACY * trial.model.scene.wavelength
+    """The `trial_map` with echoes and their errors. It raises `NoEchoesError` if the held-out labels reject them."""
+    unvalidated = RadioMap(trial_map.network, trial_map.fingerprints, table, trial_map.errors)
+    errors, tried, fixes = fit_echo_errors(unvalidated, validation, answers)
+    if tried < _FEWEST_TRIED:
+        raise NoEchoesError(f"the labels are dense enough only around {tried} held-out ones, too few to test them on")
+    if fixes < _LEAST_FIX_RATE * tried:
+        accuracy_mm = 1e3 * LABEL_ACCURACY * trial_map.model.scene.wavelength
         raise NoEchoesError(
-            f"they fix only {fixes} of {reached} held-out labels. The labels must be exact to about {exact:.2g} mm, "
-            "and the stripes must keep their phases while those are taken"
+            f"they fix only {fixes} of {tried} held-out labels. The labels must be exact to about "
+            f"{accuracy_mm:.2g} mm, and the stripes must keep their phases while those are taken"
         )
-    return RadioMap(trial.network, trial.fingerprints, table, errors)
+    return RadioMap(trial_map.network, trial_map.fingerprints, table, errors)

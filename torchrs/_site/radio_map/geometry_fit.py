@@ -1,182 +1,166 @@
-"""Fitting a patch's images to its labels: all gains at once, then a Gauss-Newton step for each image's geometry.
+"""A Gauss-Newton step for the geometry of each of a patch's images.
 
-The equations are those of `_frontends/radio_map/images.py`. Each image is stepped by itself on the residual of all, as
-in the SAGE algorithm (Fleury et al., 1999). The residual's correlation with an image gives, for each label, an error of
+The symbols are those of `_frontends/radio_map/images.py`. Each image is stepped by itself on the residual of all, as in
+the SAGE algorithm (Fleury et al., 1999). The residual's correlation with an image gives, for each label, an error of
 its phase, its amplitude, its delay and its cosines. A regression over the labels' offsets turns those into the step.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrs._base.batch import Batch
-from torchrs._frontends.radio_map.images import EchoModel, Images
+from torchrs._frontends.radio_map.images import SHORTEST_PATH, EchoModel, MirrorImages
 from torchrs._model.disturbance import solve_positive
-from torchrs._model.projection import correlate, gram, orthonormaliser
-from torchrs._model.responses import energy, power
+from torchrs._model.projection import correlate
+from torchrs._model.responses import power
 from torchrs._scene import extents
+from torchrs._site.radio_map.gain_fit import ImageFit, PatchLabels, fit_gains
 
-_RIDGE = 0.01  # of an image's own energy: two images that nearly coincide then share their gain
-_DAMPING = 0.8  # on each step, since overlapping images all step at once
-# The standard deviations of the priors on the geometry.
+# The standard deviations of the priors on a step.
 _CURVATURE_STD = 0.03  # 1/m, about 1/L: a delay gives L to a few decimetres at a range of a few metres
-_GAIN_SLOPE_STD = 0.3  # nepers/m: a sector element's pattern, seen from a few metres
-_STEP_STD = 0.3  # of a direction or a cosine. It only keeps a weak image from leaping.
-_LONGEST_STEP = 0.5  # rad: the most that one parameter's step may turn a typical label's phase by
+_LOG_GAIN_GRADIENT_STD = 0.3  # nepers/m: a sector element's pattern, from a few metres away
+_INTERCEPT_STD = torch.pi  # rad or nepers: nearly free, since the gain takes up the mean of the errors
+
+# These are design choices. Smaller values need more passes, and with larger ones a step may overshoot.
+_COSINE_STD = 0.3  # of a step in a direction or a cosine, which have no unit. It only keeps a weak image from leaping.
+_DAMPING = 0.8  # a factor on each step, since overlapping images all step at once
+_LARGEST_PHASE_STEP = 0.5  # rad: the most that one parameter's step may change a typical label's phase by
 
 
-@dataclass(kw_only=True)
-class Heard(Batch):
-    """The J labels of each of C patches."""
-
-    channel: Tensor  # [C, J, N, M, K], without their clock and phase offsets
-    offsets: Tensor  # [C, J, 2] m from the patch's centre
-    weight: Tensor  # [C, J, N]: for each stripe they sum to 1
-    antenna_gain: Tensor  # [C, J, N, M]: the label's |α|, and 0 for a missing antenna
-    columns: Tensor  # [C, J, K]: false for a missing one
-
-    def mean(self, values: Tensor) -> Tensor:
-        """Of values [C, J, N, ...] over the labels."""
-        return (values * self.weight.view(*self.weight.shape, *[1] * (values.ndim - 3))).sum(1)
-
-
-@dataclass(kw_only=True)
-class ImageFit(Batch):
-    images: Images  # with their fitted gains
-    used: Tensor  # [C, N, P]
-    steering: Tensor  # [C, J, N, P, M]
-    spectra: Tensor  # [C, J, N, P, K]
-    residual: Tensor  # [C, J, N, M, K]
-    by_antenna: Tensor  # [C, J, N, P, M]: the residual's correlation with each image, before the sum over antennas
-    size: Tensor  # [C, J, N, P]: each image's energy at each label, for a gain of 1
-    disturbance: Tensor  # [C, N, P]: the residual's power along each image, over the labels' effective number
-    significance: Tensor  # [C, N, P]: each gain's power over its variance
-
-
-def masked_factors(echo_model: EchoModel, images: Images, heard: Heard) -> tuple[Tensor, Tensor]:
-    """`EchoModel.factors` as the labels received them."""
-    steering, spectra = echo_model.factors(images, heard.offsets, images.lead(heard.offsets))
-    return steering * heard.antenna_gain[..., None, :], spectra * heard.columns[:, :, None, None]
-
-
-def fit_gains(echo_model: EchoModel, images: Images, used: Tensor, heard: Heard) -> ImageFit:
-    """Weighted least squares over all labels, for the images that are `used` [C, N, P]."""
-    steering, spectra = masked_factors(echo_model, images, heard)
-    size = energy(steering, 1) * heard.columns.sum(-1)[:, :, None, None]
-    products = heard.mean(gram(steering, spectra)) * (used[..., None] & used[..., None, :])
-    unmix = orthonormaliser(products, _RIDGE * heard.mean(size) + 1e-6)
-    gain = (unmix.mH @ (unmix @ heard.mean(correlate(heard.channel, steering, spectra))))[..., 0] * used
-    residual = heard.channel - (steering * gain[:, None, ..., None]).mT @ spectra
-
-    by_antenna = (spectra.conj() @ residual.mT) * steering.conj()
-    along_image = heard.mean(power(by_antenna.sum(-1)) / size.clamp_min(1e-12))
-    disturbance = along_image * heard.weight.square().sum(1)[..., None] + 1e-12
-    return ImageFit(
-        images=replace(images, gain=gain),
-        used=used,
-        steering=steering,
-        spectra=spectra,
-        residual=residual,
-        by_antenna=by_antenna,
-        size=size,
-        disturbance=disturbance,
-        significance=power(gain) / (disturbance * energy(unmix.mT, 1)),
-    )
-
-
-def refined(echo_model: EchoModel, fit: ImageFit, heard: Heard, fixed: int) -> ImageFit:
-    """After one step. The first `fixed` images are the scene's own, whose geometry is known."""
+def refined(echo_model: EchoModel, fit: ImageFit, labels: PatchLabels, scene_paths: int) -> ImageFit:
+    """The `fit` after one step, with new gains. The first `scene_paths` images have a known geometry, and keep it."""
     images = fit.images
-    regression = _Regression(fit, heard)
-    free = torch.arange(images.gain.shape[-1], device=images.gain.device) >= fixed
-    direction, curvature = _wavefront_step(echo_model, images, regression)
-    cosines, cosine_slope = _cosine_step(echo_model, fit, regression)
+    regression = _ImageRegression(fit, labels)
+    is_free = torch.arange(images.gain.shape[-1], device=images.gain.device) >= scene_paths
+    direction_step, curvature_step = _wavefront_step(echo_model, images, regression)
+    cosine_step, cosine_gradient_step = _cosine_step(echo_model, fit, regression)
     stepped = replace(
         images,
-        direction=images.direction + direction * free[:, None],
-        curvature=images.curvature + curvature * free,
-        length=images.length + _length_step(echo_model, fit, regression) * free,
-        cosines=images.cosines + cosines * free[:, None],
-        cosine_slope=images.cosine_slope + cosine_slope * free[:, None, None],
-        gain_slope=images.gain_slope + _gain_slope_step(images, regression),
+        direction=images.direction + direction_step * is_free[:, None],
+        curvature=images.curvature + curvature_step * is_free,
+        length=images.length + _length_step(echo_model, fit, regression) * is_free,
+        cosines=images.cosines + cosine_step * is_free[:, None],
+        cosine_gradient=images.cosine_gradient + cosine_gradient_step * is_free[:, None, None],
+        log_gain_gradient=images.log_gain_gradient + _log_gain_gradient_step(images, regression),
     )
-    return fit_gains(echo_model, stepped, fit.used, heard)
+    return fit_gains(echo_model, stepped, fit.is_used, labels)
 
 
-class _Regression:
-    """Weighted regressions of the labels' errors, one for each image."""
+class _Regressor(NamedTuple):
+    """One parameter of a regression, and the Gaussian prior on its step."""
 
-    def __init__(self, fit: ImageFit, heard: Heard) -> None:
+    derivative: Tensor  # [C, J, N, P]: of each label's error by the parameter
+    prior_std: Tensor | float  # [C, N, P]
+    prior_mean: Tensor | float = 0  # [C, N, P]
+
+
+class _ImageRegression:
+    """Weighted regressions of the labels' errors, one for each image.
+
+    An image with the gain g and the response a should be g a (1 + ε) at a label. The residual r then gives
+    ε = aᴴ r / (g ‖a‖²), whose real part is in nepers and whose imaginary part is in radians.
+    """
+
+    def __init__(self, fit: ImageFit, labels: PatchLabels) -> None:
         gain = fit.images.gain[:, None]
-        self.offsets = heard.offsets
-        self.weight = heard.weight[..., None]
-        # A correlation times this is an error in nepers and radians.
-        self.per_unit = gain.conj() / (power(gain) * fit.size + 1e-12)
-        self.error = fit.by_antenna.sum(-1) * self.per_unit
-        self.precision = 2 * self.weight * power(gain) * fit.size / fit.disturbance[:, None]
+        self.offsets = labels.offsets
+        self.weight = labels.weight[..., None]
+        self.error_per_correlation = gain.conj() / (power(gain) * fit.image_energy + 1e-12)  # 1 / (g ‖a‖²)
+        self.error = fit.antenna_correlation.sum(-1) * self.error_per_correlation  # [C, J, N, P]: ε
+        self.precision = 2 * self.weight * power(gain) * fit.image_energy / fit.disturbance[:, None]  # of each part
+        self.ones = torch.ones_like(self.precision)
+        self.x_offset, self.y_offset = labels.offsets[..., None, None].unbind(2)  # [C, J, 1, 1] m
 
-    def plane(self) -> list[Tensor]:
-        """The regressors 1, δx and δy."""
-        return [torch.ones_like(self.precision), *(along[..., None, None] for along in self.offsets.unbind(-1))]
+    def step(self, error: Tensor, regressors: list[_Regressor]) -> Tensor:
+        """The damped steps [C, N, P, X] of X parameters that explain a real `error` e [C, J, N, P].
 
-    def step(
-        self, error: Tensor, regressors: list[Tensor], std: list[Tensor | float], wanted: list[Tensor | float]
-    ) -> Tensor:
-        """The coefficients [C, N, P, X] of X `regressors` for an `error`, all [C, J, N, P].
-
-        Each has a Gaussian prior with its `std` about the step that it `wanted`.
+        With the derivatives D, the precision W, and the prior's information Λ and mean μ, the full step is
+        (Dᵀ W D + Λ)⁻¹ (Dᵀ W e + Λ μ).
         """
+        derivatives = [regressor.derivative for regressor in regressors]
+        columns = torch.stack(torch.broadcast_tensors(*derivatives, error), -1).movedim(1, -2)  # [C, N, P, J, X + 1]
+        products = (columns.mT * self.precision.movedim(1, -1)[..., None, :])[..., :-1, :] @ columns
         zero = torch.zeros_like(self.precision[:, 0])
-        design = torch.stack(torch.broadcast_tensors(*regressors, error), -1).movedim(1, -2)
-        system = (design.mT * self.precision.movedim(1, -1)[..., None, :])[..., :-1, :] @ design
-        information = torch.stack([zero + value for value in std], -1) ** -2
-        pull = information * torch.stack([zero + value for value in wanted], -1)
-        step = solve_positive(system[..., :-1] + information.diag_embed(), system[..., -1:] + pull[..., None])
-        typical = (design[..., :-1].square() * self.weight.movedim(1, -2)[..., None, :, :]).sum(-2).sqrt()
-        longest = _LONGEST_STEP / typical.clamp_min(1e-6)
-        return _DAMPING * step[..., 0].nan_to_num(0).clamp(-longest, longest)
+        prior_information = torch.stack([zero + regressor.prior_std for regressor in regressors], -1) ** -2
+        prior_mean = torch.stack([zero + regressor.prior_mean for regressor in regressors], -1)
+        matrix = products[..., :-1] + prior_information.diag_embed()
+        right_side = products[..., -1:] + (prior_information * prior_mean)[..., None]
+        step = solve_positive(matrix, right_side)[..., 0].nan_to_num(0)
+
+        weight = self.weight.movedim(1, -2)[..., None, :, :]
+        rms_derivative = (columns[..., :-1].square() * weight).sum(-2).sqrt()
+        largest_step = _LARGEST_PHASE_STEP / rms_derivative.clamp_min(1e-6)
+        return _DAMPING * step.clamp(-largest_step, largest_step)
 
 
-def _wavefront_step(echo_model: EchoModel, images: Images, regression: _Regression) -> tuple[Tensor, Tensor]:
-    """Of w and κ, from the phases' errors. Their mean is the gain's."""
-    slopes = [echo_model.carrier * slope for slope in images.lead_and_derivatives(regression.offsets)[1]]
-    to_mirror = 1 / images.length.clamp_min(1) - images.curvature
-    std: list[Tensor | float] = [torch.pi, _STEP_STD, _STEP_STD, _CURVATURE_STD]
-    step = regression.step(regression.error.imag, [regression.plane()[0], *slopes], std, [0, 0, 0, to_mirror])
+def _wavefront_step(echo_model: EchoModel, images: MirrorImages, regression: _ImageRegression) -> tuple[Tensor, Tensor]:
+    """The steps of w [C, N, P, 2] and of κ [C, N, P], from the phases' errors. The prior draws κ to a mirror's 1/L."""
+    by_wx, by_wy, by_curvature = images.lead_derivatives(regression.offsets)
+    step_to_mirror = 1 / images.length.clamp_min(SHORTEST_PATH) - images.curvature
+    regressors = [
+        _Regressor(regression.ones, _INTERCEPT_STD),
+        _Regressor(echo_model.carrier * by_wx, _COSINE_STD),
+        _Regressor(echo_model.carrier * by_wy, _COSINE_STD),
+        _Regressor(echo_model.carrier * by_curvature, _CURVATURE_STD, step_to_mirror),
+    ]
+    step = regression.step(regression.error.imag, regressors)
     return step[..., 1:3], step[..., 3]
 
 
-def _gain_slope_step(images: Images, regression: _Regression) -> Tensor:
-    """Of γ, from the amplitudes' errors."""
-    std: list[Tensor | float] = [torch.pi, _GAIN_SLOPE_STD, _GAIN_SLOPE_STD]
-    return regression.step(regression.error.real, regression.plane(), std, [0, *(-images.gain_slope).unbind(-1)])[
-        ..., 1:
+def _log_gain_gradient_step(images: MirrorImages, regression: _ImageRegression) -> Tensor:
+    """The step of γ [C, N, P, 2], from the amplitudes' errors. The prior draws γ to 0."""
+    step_to_zero = -images.log_gain_gradient
+    regressors = [
+        _Regressor(regression.ones, _INTERCEPT_STD),
+        _Regressor(regression.x_offset, _LOG_GAIN_GRADIENT_STD, step_to_zero[..., 0]),
+        _Regressor(regression.y_offset, _LOG_GAIN_GRADIENT_STD, step_to_zero[..., 1]),
     ]
+    return regression.step(regression.error.real, regressors)[..., 1:]
 
 
-def _length_step(echo_model: EchoModel, fit: ImageFit, regression: _Regression) -> Tensor:
-    """Of L, from the slope of the phases' errors over the subcarriers."""
-    rms = echo_model.wavenumbers.square().mean().sqrt().clamp_min(1e-9)
-    ramp = fit.spectra * (echo_model.wavenumbers / rms)
-    error = (correlate(fit.residual, fit.steering, ramp)[..., 0] * regression.per_unit).imag
-    resolution = extents.resolution(echo_model.model.scene)
-    return regression.step(error, [-rms * regression.plane()[0]], [resolution], [0])[..., 0]
+def _length_step(echo_model: EchoModel, fit: ImageFit, regression: _ImageRegression) -> Tensor:
+    """The step of L [C, N, P], from the phases' errors over the subcarriers, whose derivative by L is −k.
+
+    The residual is correlated with the image times a ramp k / rms(k). That gives the error −rms(k) ΔL.
+    """
+    rms_wavenumber = echo_model.wavenumbers.square().mean().sqrt().clamp_min(1e-9)
+    ramped_spectra = fit.spectra * (echo_model.wavenumbers / rms_wavenumber)
+    correlation = correlate(fit.residual, fit.steering, ramped_spectra)[..., 0]
+    error = (correlation * regression.error_per_correlation).imag
+    regressor = _Regressor(-rms_wavenumber * regression.ones, extents.resolution(echo_model.model.scene))
+    return regression.step(error, [regressor])[..., 0]
 
 
-def _cosine_step(echo_model: EchoModel, fit: ImageFit, regression: _Regression) -> tuple[Tensor, Tensor]:
-    """Of u₀ [C, N, P, A] and U [C, N, P, A, 2], from the slope of the phases' errors along each axis of the arrays."""
+def _cosine_step(echo_model: EchoModel, fit: ImageFit, regression: _ImageRegression) -> tuple[Tensor, Tensor]:
+    """The steps of u₀ [C, N, P, A] and of U [C, N, P, A, 2], from the phases' errors along each axis of the arrays.
+
+    A phase's derivative by u is k₀ times the antenna's coordinate. The residual is correlated with the image times that
+    ramp over its rms, which gives the error rms · (Δu₀ + ΔU δ). The prior draws U to 0.
+    """
     responses = echo_model.model.responses
+    # U is a unit vector in an unknown direction, over L.
+    gradient_std = 1 / (2**0.5 * fit.images.length.clamp_min(SHORTEST_PATH))
     steps = []
-    slope_std = 1 / (2**0.5 * fit.images.length.clamp_min(1))  # U is a unit vector over L, in an unknown direction
-    fitted = responses.fitted.float()
-    for axis, places in enumerate((responses.carrier * responses.antennas).float().unbind(-1)):
-        middle = (places * fitted).sum(-1, keepdim=True) / fitted.sum(-1, keepdim=True)
-        ramp = (places - middle) * fitted
-        rms = (ramp.square().sum(-1, keepdim=True) / fitted.sum(-1, keepdim=True)).sqrt().clamp_min(1e-6)
-        error = ((fit.by_antenna * (ramp / rms)[:, None]).sum(-1) * regression.per_unit).imag
-        wanted: list[Tensor | float] = [0, *(-fit.images.cosine_slope[..., axis, :]).unbind(-1)]
-        regressors = [rms * regressor for regressor in regression.plane()]
-        steps.append(regression.step(error, regressors, [_STEP_STD, slope_std, slope_std], wanted))
+    for axis, phase_per_cosine in enumerate((responses.carrier * responses.antennas).float().unbind(-1)):
+        ramp, rms = _centred_ramp(phase_per_cosine, responses.fitted.float())
+        correlation = (fit.antenna_correlation * (ramp / rms)[:, None]).sum(-1)
+        error = (correlation * regression.error_per_correlation).imag
+        step_to_zero = -fit.images.cosine_gradient[..., axis, :]
+        regressors = [
+            _Regressor(rms * regression.ones, _COSINE_STD),
+            _Regressor(rms * regression.x_offset, gradient_std, step_to_zero[..., 0]),
+            _Regressor(rms * regression.y_offset, gradient_std, step_to_zero[..., 1]),
+        ]
+        steps.append(regression.step(error, regressors))
     step = torch.stack(steps, -2)
     return step[..., 0], step[..., 1:]
+
+
+def _centred_ramp(values: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
+    """The `values` [N, M] less their mean over each stripe's `fitted` antennas, and the rms [N, 1] of that."""
+    count = fitted.sum(-1, keepdim=True)
+    mean = (values * fitted).sum(-1, keepdim=True) / count
+    ramp = (values - mean) * fitted
+    return ramp, (ramp.square().sum(-1, keepdim=True) / count).sqrt().clamp_min(1e-6)
