@@ -41,38 +41,40 @@ if TYPE_CHECKING:
 
 __version__ = "0.6.0"
 
+# The module that defines each public name. The imports above repeat it for type checkers and editors.
 _HOMES = {
-    "_model.bounds": ["Bounds", "bandwidth_regimes", "bounds"],
-    "_files.calibration": ["Calibration"],
-    "_site.calibration.calibrate": ["calibrate"],
     "_base.errors": ["InputError"],
-    "_frontends.initializers.grid": ["GridInitializer"],
-    "_frontends.initializers.rml": ["RMLInitializer"],
-    "_positioning.estimate": ["Estimate", "Source", "Status"],
-    "_frontends.initializers.start": ["Initializer", "Start"],
     "_estimator": ["Estimator"],
+    "_files.calibration": ["Calibration"],
     "_files.estimates": ["load_estimate", "save_estimate"],
+    "_files.measurements": ["load_measurements", "save_measurements"],
     "_files.positions": ["load_positions"],
     "_files.sionna": ["from_sionna"],
     "_files.snapshots": ["load_snapshots", "save_snapshots"],
+    "_frontends.initializers.grid": ["GridInitializer"],
     "_frontends.initializers.learned": ["LearnedInitializer"],
+    "_frontends.initializers.rml": ["RMLInitializer"],
+    "_frontends.initializers.start": ["Initializer", "Start"],
+    "_model.bounds": ["Bounds", "bandwidth_regimes", "bounds"],
     "_model.losses": ["jml_loss", "ncp_loss", "rml_loss"],
-    "_files.measurements": ["load_measurements", "save_measurements"],
-    "_pipeline.measurements": ["locate"],
-    "_pipeline.scatterer_map": ["ScattererMap"],
-    "_positioning.measurements": ["Measurements"],
-    "_studies.comparison": ["Comparison", "compare"],
-    "_planning.coverage": ["Coverage", "coverage"],
-    "_planning.placing": ["place_stripes"],
-    "_scene": ["Scene"],
-    "_tracking.tracker": ["Tracker"],
-    "_model.walks": ["simulate_walks"],
-    "_site.check.check": ["check"],
-    "_site.survey.survey": ["Site", "survey"],
     "_model.simulation": ["disturbance_covariance", "simulate", "transmit_power"],
     "_model.snapshots": ["Snapshots"],
     "_model.srs": ["srs_pilots"],
+    "_model.walks": ["simulate_walks"],
+    "_pipeline.measurements": ["locate"],
+    "_pipeline.scatterer_map": ["ScattererMap"],
+    "_planning.coverage": ["Coverage", "coverage"],
+    "_planning.placing": ["place_stripes"],
+    "_positioning.estimate": ["Estimate", "Source", "Status"],
+    "_positioning.measurements": ["Measurements"],
+    "_scene": ["Scene"],
+    "_site.calibration.calibrate": ["calibrate"],
+    "_site.check.check": ["check"],
+    "_site.survey.survey": ["Site", "survey"],
+    "_studies.comparison": ["Comparison", "compare"],
+    "_tracking.tracker": ["Tracker"],
 }
+_SUBMODULES = ("paper", "plot", "train")
 
 __all__ = [
     "Bounds",
@@ -124,7 +126,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("paper", "plot", "train"):
+    """Import a public name when it is asked for (PEP 562)."""
+    if name in _SUBMODULES:
         return importlib.import_module(f"torchrs.{name}")
     for home, names in _HOMES.items():
         if name in names:
@@ -133,4 +136,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "paper", "plot", "train"]
+    return [*__all__, *_SUBMODULES]

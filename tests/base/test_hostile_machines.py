@@ -77,7 +77,7 @@ def backend(monkeypatch):
         real = torch.compile
         monkeypatch.setattr(torch, "compile", lambda kernel, **options: real(kernel, backend=function, **options))
 
-    monkeypatch.setattr(fusing._Fused, "failed", False)
+    monkeypatch.setattr(fusing._Fused, "lacks_compiler", False)
     yield use
     fusing._fused.cache_clear()
     torch.compiler.reset()

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchrs
-from torchrs._base.labels import seconds
+from torchrs._base.time_stamps import seconds
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

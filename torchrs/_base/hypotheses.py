@@ -11,44 +11,50 @@ from torchrs._base.batch import rows_where
 
 @dataclass
 class Hypotheses:
-    """Row i of the work is entry `tried[i]` of a table of `count` snapshots by `entries`, in rising order."""
+    """Which cells of a table of snapshots by guesses are still worked on, as the R rows of a flat batch."""
 
-    tried: Tensor
-    count: int
-    entries: int
-    idle: Tensor | None = None  # the rows that are out, and are only carried along
+    tried: Tensor  # [R]: each row's cell, numbered snapshot · entries + guess, in rising order
+    count: int  # of snapshots, B
+    entries: int  # guesses for each snapshot, H
+    is_idle: Tensor | None = None  # [R]: the rows that were ruled out, and are only carried along
 
     @classmethod
     def of_all(cls, count: int, entries: int, device: torch.device) -> "Hypotheses":
+        """A row for every guess of every snapshot."""
         return cls(torch.arange(count * entries, device=device), count, entries)
 
     @property
     def owners(self) -> Tensor:
-        """Each row's snapshot."""
+        """The number [R] of each row's snapshot."""
         return self.tried // self.entries
 
     def keeping(self, mask: Tensor, wait: bool = False) -> tuple["Hypotheses", Tensor | slice]:
-        """Those among `mask`'s rows, and the rows they hold. An accelerator drops none unless told to `wait`."""
-        mask = mask if self.idle is None else mask & ~self.idle
+        """The hypotheses where `mask` [R] is true, and the rows to take from any batch that goes with them.
+
+        Dropping rows makes the host wait for an accelerator. So unless `wait` is set, they only become idle there.
+        """
+        if self.is_idle is not None:
+            mask = mask & ~self.is_idle
         if not (wait or batch.drops_finished(mask.device)):
             return Hypotheses(self.tried, self.count, self.entries, ~mask), slice(None)
         rows = rows_where(mask)
         return Hypotheses(self.tried[rows], self.count, self.entries), rows
 
     def table(self, values: Tensor, otherwise: Tensor | float = torch.inf) -> Tensor:
-        """The rows' values as [count, entries, ...]."""
-        shape = self.count, self.entries, *values.shape[1:]
-        blank = otherwise if isinstance(otherwise, Tensor) else values.new_full(shape, otherwise)
-        blank = blank.flatten(0, 1)
-        if self.idle is not None:
-            values = torch.where(self.idle.view(-1, *[1] * (values.ndim - 1)), blank[self.tried], values)
-        return blank.index_copy(0, self.tried, values).view(shape)
+        """The rows' `values` [R, ...] as [B, H, ...]. A cell with no row, or with an idle one, holds `otherwise`."""
+        shape = (self.count, self.entries, *values.shape[1:])
+        defaults = otherwise if isinstance(otherwise, Tensor) else values.new_full(shape, otherwise)
+        defaults = defaults.flatten(0, 1)
+        if self.is_idle is not None:
+            values = batch.where_rows(self.is_idle, defaults[self.tried], values)
+        return defaults.index_copy(0, self.tried, values).view(shape)
 
     def least(self, values: Tensor) -> Tensor:
-        """For each row, the least value among its snapshot's."""
+        """For each row, the least of the `values` [R, ...] among the rows of its snapshot."""
         return self.table(values).amin(1)[self.owners]
 
     def best(self, cost: Tensor) -> Tensor:
-        """For each snapshot, its row of the least finite cost."""
-        first = torch.arange(self.count, device=cost.device) * self.entries
-        return torch.searchsorted(self.tried, first + self.table(cost).argmin(1))
+        """For each snapshot, the number [B] of its row with the least finite `cost` [R]."""
+        first_cell = torch.arange(self.count, device=cost.device) * self.entries
+        best_cell = first_cell + self.table(cost).argmin(1)
+        return torch.searchsorted(self.tried, best_cell)

@@ -13,7 +13,13 @@ PathLike = str | os.PathLike[str]
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
+def as_list(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:
+    """One path or several, as a list."""
+    return [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+
+
 def check_input(path: PathLike) -> Path:
+    """The path of a file to read. It is refused unless it is a file that holds something."""
     path = Path(path)
     if not path.exists():
         raise InputError(f"{path}: no such file.")
@@ -25,11 +31,13 @@ def check_input(path: PathLike) -> Path:
 
 
 def check_output(path: PathLike, suffixes: Collection[str] = (), inputs: Iterable[PathLike | None] = ()) -> Path:
-    """Refuse an output that cannot be written, or that would replace one of `inputs`."""
+    """The path of a file to write. It is refused if it cannot be written, or would replace one of `inputs`."""
     path = Path(path)
-    for other in map(Path, filter(None, inputs)):
-        if other.resolve() == path.resolve() or (other.exists() and path.exists() and path.samefile(other)):
-            raise InputError(f"{path} would overwrite {other}, which this run also uses. Choose another name.")
+    for input_path in inputs:
+        if input_path and _are_same_file(path, Path(input_path)):
+            raise InputError(
+                f"{path} would overwrite {Path(input_path)}, which this run also uses. Choose another name."
+            )
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file in it.")
     if suffixes and path.suffix.lower() not in suffixes:
@@ -41,12 +49,22 @@ def check_output(path: PathLike, suffixes: Collection[str] = (), inputs: Iterabl
     return path
 
 
+def _are_same_file(path: Path, other: Path) -> bool:
+    """Whether two paths lead to one file, through any links. The file need not exist yet."""
+    if other.resolve() == path.resolve():
+        return True
+    return other.exists() and path.exists() and path.samefile(other)
+
+
 def check_space(path: Path, size: int) -> None:
-    if size > (free := shutil.disk_usage(path.parent).free):
+    """Refuse to write `size` bytes to a disk that has no room for them."""
+    free = shutil.disk_usage(path.parent).free
+    if size > free:
         raise InputError(f"{path} would take {size / 2**30:,.1f} GiB, and its disk has {free / 2**30:,.1f} GiB free.")
 
 
 def make_folder(path: PathLike) -> Path:
+    """The path of a folder, which is created with its parents if it is not there."""
     path = Path(path)
     try:
         path.mkdir(parents=True, exist_ok=True)
@@ -57,7 +75,10 @@ def make_folder(path: PathLike) -> Path:
 
 @contextmanager
 def whole_file(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path, which takes the place of `path` only if the block finishes."""
+    """Yield a scratch path, which takes the place of `path` only if the block finishes.
+
+    The scratch path has the same suffix in lower case. A file that is replaced hands on its permissions.
+    """
     path = check_output(path).resolve()
     scratch = path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix.lower()}")
     try:
@@ -72,5 +93,6 @@ def whole_file(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write text as UTF-8, whole or not at all."""
     with whole_file(path) as scratch:
         scratch.write_text(text, encoding="utf-8")

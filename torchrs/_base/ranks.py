@@ -4,7 +4,7 @@ from torch import Tensor
 
 
 def kth_smallest(values: Tensor, k: int) -> Tensor:
-    """Along the last axis, with k counted from 1."""
+    """The k-th smallest [...] of `values` [..., n], with k counted from 1."""
     return values.kthvalue(k).values if values.is_cpu else values.sort().values[..., k - 1]
 
 
@@ -13,4 +13,5 @@ def nanmedian(values: Tensor) -> Tensor:
     if values.is_cpu:
         return values.nanmedian(-1).values
     count = (~values.isnan()).sum(-1, keepdim=True)
-    return values.sort().values.gather(-1, (count - 1).clamp_min(0) // 2)[..., 0]  # NaN is sorted last
+    middle = (count - 1).clamp_min(0) // 2
+    return values.sort().values.gather(-1, middle)[..., 0]  # NaN is sorted last

@@ -1,6 +1,5 @@
-"""Reading scene and training files as people type them, with errors that name the line and the key."""
+"""Validating scene and training files, with errors that name the line and the key."""
 
-import codecs
 import re
 import typing
 import warnings
@@ -11,14 +10,9 @@ from typing import Any, TypeVar
 import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
 
-from torchrs._base import limits
 from torchrs._base.errors import InputError, nearest
-from torchrs._base.paths import check_input
-
-Location = tuple[str | int, ...]
-_COMMA_HINT = "If that is a decimal comma, write a point."
-_TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u2212": "-", "\u201c": '"', "\u201d": '"'})
-_DEPTH = 32
+from torchrs._base.text import decode as decode
+from torchrs._base.yaml_files import COMMA_HINT, Location, NodeConverter, parse_yaml
 
 
 class Settings(BaseModel):
@@ -28,7 +22,8 @@ class Settings(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _plain(cls, value: Any) -> Any:
+    def _as_plain_value(cls, value: Any) -> Any:
+        """Arrays and tensors become lists. Truth values are refused, since pydantic would take them for 0 and 1."""
         if isinstance(value, bool):
             raise ValueError("true and false have no meaning here")
         if _requires_grad(value):
@@ -41,142 +36,95 @@ class Settings(BaseModel):
 
 
 def _requires_grad(value: Any) -> bool:
-    return (
-        any(map(_requires_grad, value)) if isinstance(value, list | tuple) else getattr(value, "requires_grad", False)
-    )
+    """Whether a value, or any item of nested lists, is a tensor that requires a gradient."""
+    if isinstance(value, list | tuple):
+        return any(_requires_grad(item) for item in value)
+    return getattr(value, "requires_grad", False)
 
 
 S = TypeVar("S", bound=Settings)
 
 
 def read_settings(kind: type[S], path: Path) -> S:
-    """Read and validate a YAML or JSON file."""
-    if check_input(path).stat().st_size > limits.TEXT_BYTES:
-        raise InputError(f"{path} is over {limits.TEXT_BYTES:,} bytes: too large for a YAML settings file.")
-    try:
-        text = plain_typography(decode(path.read_bytes())).expandtabs(2)
-        root = yaml.compose(text, Loader=yaml.BaseLoader)
-    except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark or error.context_mark
-        where = f", line {mark.line + 1}" if mark else ""
-        raise InputError(f"{path}{where}: not valid YAML: {error.problem}.") from None
-    except (yaml.YAMLError, UnicodeError):
-        raise InputError(f"{path} is not a text file in YAML or JSON.") from None
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply.") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    """The settings of that `kind` in a YAML or JSON file."""
+    root = parse_yaml(path)
     if not isinstance(root, yaml.MappingNode):
-        raise InputError(f"{path} must hold 'key: value' lines, such as '{next(iter(kind.model_fields))}: ...'.")
-    reader = _Reader(path)
-    return validate(kind, reader.value(root, ()), str(path), reader.lines)
+        first_key = next(iter(kind.model_fields))
+        raise InputError(f"{path} must hold 'key: value' lines, such as '{first_key}: ...'.")
+    converter = NodeConverter(path)
+    values = converter.convert(root)
+    return validate(kind, values, str(path), converter.lines)
 
 
 def validate(kind: type[S], values: Any, source: str, lines: Mapping[Location, int] | None = None) -> S:
+    """Plain `values` as settings of that `kind`. An InputError names the `source`, the line, and the first fault."""
     try:
         return kind.model_validate(values)
     except ValidationError as failure:
-        # A misspelt key also shows as a missing one; the misspelling is the cause.
-        error = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
+        errors = failure.errors()
+    # An unknown key is reported first: a misspelt key also shows as a missing one, and the misspelling is the cause.
+    unknown_keys = [error for error in errors if error["type"] == "extra_forbidden"]
+    cause = (unknown_keys or errors)[0]
+    raise InputError(f"{source}{_line_phrase(cause['loc'], lines or {})}: {_explanation(kind, cause)}")
+
+
+def _line_phrase(location: Location, lines: Mapping[Location, int]) -> str:
+    """A phrase such as ", line 7" for a value or, if the file lacks it, for the nearest section around it."""
+    while location:
+        if location in lines:
+            return f", line {lines[location]}"
+        location = location[:-1]
+    return ""
+
+
+def _explanation(kind: type[Settings], error: Any) -> str:
+    """One of pydantic's errors, as sentences about the file's keys."""
     location = error["loc"]
-    known = (location[:n] for n in range(len(location), 0, -1))
-    line = next((f", line {lines[part]}" for part in known if lines and part in lines), "")
-    raise InputError(f"{source}{line}: {_explain(kind, error)}")
-
-
-def decode(raw: bytes) -> str:
-    """Text in any common encoding."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = raw.decode("utf-32")
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = raw.decode("utf-16")
-    elif b"\0" in raw[:2]:
-        text = raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    else:
-        # Keys and values are ASCII, so a legacy code page can only garble a comment.
-        text = raw.decode("utf-8", errors="replace")
-    return text.replace("\ufeff", "").rstrip("\x1a")
-
-
-def plain_typography(text: str) -> str:
-    """With a word processor's spaces, quotes and minus signs made plain."""
-    return text.translate(_TYPOGRAPHY)
-
-
-class _Reader:
-    """Turns YAML nodes into plain values. Scalars stay text, so YAML 1.1 cannot misread 3.5e9 or 010."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.lines: dict[Location, int] = {}
-        self.count = 0
-
-    def value(self, node: yaml.Node, location: Location, depth: int = 0) -> Any:
-        self.count += 1
-        if self.count > limits.TEXT_VALUES or depth > _DEPTH:
-            raise InputError(
-                f"{self.path} expands to over {limits.TEXT_VALUES:,} values or {_DEPTH} levels. "
-                "Remove the nested YAML aliases."
-            )
-        self.lines.setdefault(location, node.start_mark.line + 1)
-        if isinstance(node, yaml.SequenceNode):
-            return [self.value(item, (*location, i), depth + 1) for i, item in enumerate(node.value)]
-        if isinstance(node, yaml.MappingNode):
-            return self.mapping(node, location, depth + 1)
-        # An empty value stays text, and so is an error: it is more often forgotten than meant as null.
-        return None if node.value in ("~", "null", "Null", "NULL") else node.value.strip()
-
-    def mapping(self, node: yaml.MappingNode, location: Location, depth: int) -> dict[str, Any]:
-        merged: dict[str, Any] = {}
-        values: dict[str, Any] = {}
-        for key, item in node.value:
-            where = f"{self.path}, line {key.start_mark.line + 1}"
-            if not isinstance(key, yaml.ScalarNode):
-                raise InputError(f"{where}: a key must be a plain name.")
-            if key.value == "<<":
-                bases = item.value if isinstance(item, yaml.SequenceNode) else [item]
-                if not all(isinstance(base, yaml.MappingNode) for base in bases):
-                    raise InputError(f"{where}: '<<' needs 'key: value' pairs to merge.")
-                for base in bases:
-                    merged = self.value(base, location, depth) | merged
-            elif re.match(r"\d", key.value):
-                raise InputError(f"{where}: '{key.value}' stands where a key should. {_COMMA_HINT}")
-            elif key.value in values:
-                first = self.lines[(*location, key.value)]
-                raise InputError(f"{where}: duplicate key '{key.value}', also on line {first}. Keep one.")
-            else:
-                self.lines[(*location, key.value)] = key.start_mark.line + 1
-                values[key.value] = self.value(item, (*location, key.value), depth)
-        return merged | values
-
-
-def _explain(kind: type[Settings], error: Any) -> str:
-    location = error["loc"]
-    given = error["input"]
-    name = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+    key = _key_path(location)
     if error["type"] == "extra_forbidden":
-        return f"unknown key '{name}'. {nearest(str(location[-1]), _section(kind, location[:-1]).model_fields)}"
+        known_keys = _section_class(kind, location[:-1]).model_fields
+        return f"unknown key '{key}'. {nearest(str(location[-1]), known_keys)}"
     if error["type"] == "missing":
-        return f"'{name}' is missing. Add it."
+        return f"'{key}' is missing. Add it."
     if error["type"] == "model_type":
-        keys = ", ".join(_section(kind, location).model_fields)
-        return f"'{name or 'the top level'}' must be a section with keys from: {keys}."
+        known_keys = _section_class(kind, location).model_fields
+        return f"'{key or 'the top level'}' must be a section with keys from: {', '.join(known_keys)}."
+    subject = f"'{key}': " if key else ""
+    hint = f" {COMMA_HINT}" if _suggests_decimal_comma(error) else ""
+    return f"{subject}{_complaint(error)}.{hint}"
+
+
+def _key_path(location: Location) -> str:
+    """A location as the docs write it, such as stripes[2].position."""
+    steps = [f"[{step}]" if isinstance(step, int) else f".{step}" for step in location]
+    return "".join(steps).lstrip(".")
+
+
+def _complaint(error: Any) -> str:
+    """Pydantic's message about a value in YAML's words, with the value if it is a scalar."""
     message = error["msg"].removeprefix("Value error, ").replace("Tuple", "List").replace("tuple", "list")
     message = message.replace(" after validation", "").replace(", unable to parse string as a number", "")
-    if given is None or (isinstance(given, str) and not given):
-        message += ", but has no value"
-    elif not isinstance(given, dict | list | tuple):
-        message += f" (found {str(given)[:40]!r})"
-    too_many_numbers = error["type"] == "too_long" and error["ctx"]["max_length"] <= 3
-    comma = too_many_numbers or (isinstance(given, str) and re.search(r"\d,\d", given))
-    return (f"'{name}': " if name else "") + f"{message}." + (f" {_COMMA_HINT}" if comma else "")
+    value = error["input"]
+    if value is None or (isinstance(value, str) and not value):
+        return f"{message}, but has no value"
+    if isinstance(value, dict | list | tuple):
+        return message
+    return f"{message} (found {str(value)[:40]!r})"
 
 
-def _section(kind: Any, location: Location) -> Any:
+def _suggests_decimal_comma(error: Any) -> bool:
+    """Whether a comma stands between digits, or a point or a span has too many numbers, as [1,5, 2] has."""
+    if error["type"] == "too_long" and error["ctx"]["max_length"] <= 3:
+        return True
+    value = error["input"]
+    return isinstance(value, str) and re.search(r"\d,\d", value) is not None
+
+
+def _section_class(kind: Any, location: Location) -> Any:
     """The Settings class that describes the section at `location`."""
-    for part in location:
-        if isinstance(part, str):
-            kind = kind.model_fields[part].annotation
-            while typing.get_args(kind):
+    for step in location:
+        if isinstance(step, str):
+            kind = kind.model_fields[step].annotation
+            while typing.get_args(kind):  # `X | None` and `tuple[X, ...]` both describe sections of the class X
                 kind = typing.get_args(kind)[0]
     return kind

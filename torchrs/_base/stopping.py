@@ -5,26 +5,33 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_requested = threading.Event()
+_stop_requested = threading.Event()
 
 
 def raise_if_stopped() -> None:
-    """Python drops an exception that lands in a finaliser, and h5py runs many. So long loops ask again."""
-    if _requested.is_set():
+    """Raise KeyboardInterrupt again if a stop was requested.
+
+    Long loops call this, since Python drops an exception that lands in a finaliser, and h5py runs many of those.
+    """
+    if _stop_requested.is_set():
         raise KeyboardInterrupt
 
 
 @contextmanager
 def stoppable() -> Iterator[None]:
+    """Within the block, SIGINT and SIGTERM raise KeyboardInterrupt. Only the main thread can arrange that."""
+
     def stop(*_: object) -> None:
-        _requested.set()
+        _stop_requested.set()
         raise KeyboardInterrupt
 
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, stop) for number in numbers}
+    former_handlers = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            former_handlers[number] = signal.signal(number, stop)
     try:
         yield
     finally:
-        _requested.clear()
-        for number, handler in previous.items():
+        _stop_requested.clear()
+        for number, handler in former_handlers.items():
             signal.signal(number, handler)

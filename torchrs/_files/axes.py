@@ -1,107 +1,84 @@
-"""Matching a stored array's shape to (snapshot, stripe, antenna, subcarrier)."""
+"""Matching a stored array's shape to (snapshot, stripe, antenna, subcarrier).
+
+Axes of length 1 are ignored throughout, since writers add and drop them at will.
+"""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 from torchrs._base.errors import InputError, nearest
+from torchrs._base.labels import squeezed
 from torchrs._scene import Scene
 
 AXES = ("snapshot", "stripe", "antenna", "subcarrier")
-_PORTS = (
+AxisNames = str | Sequence[str] | None  # as --axes gives them: a list, or comma-separated
+_Order = tuple[str, ...]  # all four of AXES, the slowest first
+_Shape = tuple[int, ...]
+_PORTS_ARE_NO_AXIS = (
     "A UE's ports or layers are no axis of the snapshots, and would be blended as symbols: a port is a row of pilots. "
     "Give the received grid with pilots [1, U, K], or make each port's channel a snapshot of its own."
 )
 
 
 @dataclass(frozen=True)
-class Reading:
-    """One way to read a shape."""
+class AxisLayout:
+    """One way to read a stored array as snapshots."""
 
-    order: tuple[str, ...]  # all four names, slowest first
-    sizes: tuple[int, ...]  # in that order
-    snapshot_axis: int | None  # of the stored array
-    spelling: str  # for --axes
-    symbol_axis: int | None = None  # of the stored array
+    order: _Order
+    sizes: _Shape  # in that order
+    snapshot_axis: int | None  # of the stored array. None if that holds a single snapshot.
+    spelling: str  # the --axes that asks for this layout
+    symbol_axis: int | None = None  # of the stored array, if it has one for OFDM symbols
 
     @property
     def count(self) -> int:
+        """How many snapshots the array holds, B."""
         return self.sizes[self.order.index("snapshot")]
 
-    def arrange(self, part: NDArray[Any]) -> NDArray[Any]:
-        """Some snapshots of the stored array, as [B, N, M, K]."""
-        sizes = [-1 if name == "snapshot" else size for name, size in zip(self.order, self.sizes, strict=True)]
-        return part.reshape(sizes).transpose([self.order.index(name) for name in AXES])
+    @property
+    def long_axes(self) -> tuple[str, ...]:
+        """The order of the axes that are longer than 1. Two layouts that agree in it give the same snapshots."""
+        return tuple(name for name, size in zip(self.order, self.sizes, strict=True) if size != 1)
+
+    def arrange(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Any number of the stored array's snapshots, of one symbol, as [B, N, M, K]."""
+        sizes = list(self.sizes)
+        sizes[self.order.index("snapshot")] = -1
+        return values.reshape(sizes).transpose([self.order.index(name) for name in AXES])
 
 
-def choose_reading(
-    what: str, shape: tuple[int, ...], scene: Scene, axes: str | Sequence[str] | None
-) -> tuple[Reading, list[str]]:
-    """The reading that `axes` names, by default the contract's; and the other --axes that would fit too.
+def choose_layout(what: str, shape: _Shape, scene: Scene, axes: AxisNames) -> tuple[AxisLayout, list[str]]:
+    """The layout that `axes` names, by default that of AXES, and the other --axes that would fit the shape too.
 
-    One flat axis of unlike arrays is read as a single stripe of all antennas.
+    `what` names the array in messages. Where the stripes' arrays differ in size, one axis may hold all antennas without
+    padding. It is then read as a single stripe.
     """
-    names = [] if axes is None else _names(axes)
-    symbol = _symbol_axis(what, shape, names) if "symbol" in names else None
-    rest = tuple(1 if axis == symbol else size for axis, size in enumerate(shape))
-    order = _order([name for name in names if name != "symbol"])
-    flat = (1, sum(scene.antenna_counts), scene.shape[2])
-    if (
-        len(set(scene.antenna_counts)) > 1
-        and not _match(rest, scene.shape, order)
-        and (reading := _match(rest, flat, order))
-    ):
-        return replace(reading, symbol_axis=symbol), []
-    reading, rivals = _choose(what, rest, scene.shape, order)
-    return replace(reading, symbol_axis=symbol), rivals
+    names = [] if axes is None else _parsed_names(axes)
+    symbol_axis = _symbol_axis(what, shape, names) if "symbol" in names else None
+    one_symbol = tuple(1 if axis == symbol_axis else size for axis, size in enumerate(shape))
+    order = _full_order(names)
+    layout = _match(one_symbol, scene.shape, order)
+    if layout is not None:
+        return replace(layout, symbol_axis=symbol_axis), _alternatives(layout, one_symbol, scene)
+    if len(set(scene.antenna_counts)) > 1:
+        as_one_stripe = (1, sum(scene.antenna_counts), scene.shape[2])
+        layout = _match(one_symbol, as_one_stripe, order)
+    if layout is None:
+        raise _mismatch_error(what, one_symbol, scene, order)
+    return replace(layout, symbol_axis=symbol_axis), []
 
 
-def _symbol_axis(what: str, shape: tuple[int, ...], names: list[str]) -> int | None:
-    """Its place in the stored array; None if that has dropped an axis of one symbol."""
-    for places in (list(range(len(shape))), [axis for axis, size in enumerate(shape) if size != 1]):
-        for named in (names, ["snapshot", *names], [name for name in names if name != "snapshot"]):
-            if len(places) == len(named):
-                return places[named.index("symbol")]
-    if len(shape) < len(names):
-        return None
-    raise InputError(
-        f"{what} has shape {list(shape)}, but --axes names {len(names)} axes. With 'symbol', name them all."
-    )
-
-
-def _choose(
-    what: str, shape: tuple[int, ...], expected: tuple[int, int, int], order: tuple[str, ...]
-) -> tuple[Reading, list[str]]:
-    fitting = [reading for other in itertools.permutations(AXES) if (reading := _match(shape, expected, other))]
-    distinct = {_meaning(reading): reading.spelling for reading in reversed(fitting)}
-    if reading := _match(shape, expected, order):
-        # A flat antenna axis is read stripe by stripe unless --axes says otherwise; that is no rival.
-        flat = len([n for n in shape if n != 1]) < len(_meaning(reading))
-        return reading, [] if flat else [text for key, text in distinct.items() if key != _meaning(reading)]
-    sizes = dict(zip(AXES, ("B", *expected), strict=True))
-    wanted = f"[{', '.join(str(sizes[name]) for name in order)}] ({', '.join(order)})"
-    options = " or ".join(f"--axes {text}" for text in sorted(distinct.values(), key=len)[:4])
-    mend = f"It would fit with {options}." if options else "No --axes fits it: check the scene's sizes."
-    if not options and len([size for size in shape if size != 1]) > 4:
-        mend = (
-            f"It has one axis more. {_PORTS} Only if that axis repeats one signal over OFDM symbols, name all axes, "
-            "such as --axes snapshot,stripe,antenna,symbol,subcarrier."
-        )
-    raise InputError(f"{what} has shape {list(shape)}, but the scene expects {wanted}. {mend}")
-
-
-def _meaning(reading: Reading) -> tuple[str, ...]:
-    return tuple(name for name, size in zip(reading.order, reading.sizes, strict=True) if size != 1)
-
-
-def _names(axes: str | Sequence[str]) -> list[str]:
-    names = [name.strip().lower() for name in (axes.split(",") if isinstance(axes, str) else axes)]
+def _parsed_names(axes: str | Sequence[str]) -> list[str]:
+    """The names in --axes, in lower case. Unknown and repeated ones are refused."""
+    words = axes.split(",") if isinstance(axes, str) else axes
+    names = [word.strip().lower() for word in words]
     for name in names:
         if name in ("port", "ports", "layer", "ue"):
-            raise InputError(f"--axes names '{name}'. {_PORTS}")
+            raise InputError(f"--axes names '{name}'. {_PORTS_ARE_NO_AXIS}")
         if name not in (*AXES, "symbol"):
             raise InputError(f"--axes: unknown axis '{name}'. {nearest(name, (*AXES, 'symbol'))}")
         if names.count(name) > 1:
@@ -109,30 +86,108 @@ def _names(axes: str | Sequence[str]) -> list[str]:
     return names
 
 
-def _order(names: list[str]) -> tuple[str, ...]:
-    if "stripe" not in names and "antenna" in names:
-        names.insert(names.index("antenna"), "stripe")
-    return (*(name for name in AXES if name not in names), *names)
+def _symbol_axis(what: str, shape: _Shape, names: list[str]) -> int | None:
+    """Which axis of the stored array "symbol" names, or None if the array has dropped an axis of one symbol.
+
+    The names may count all axes or only the long ones, and may differ from the array by the snapshots' axis.
+    """
+    all_axes = list(range(len(shape)))
+    with_snapshot = ["snapshot", *names]
+    without_snapshot = [name for name in names if name != "snapshot"]
+    for stored_axes in (all_axes, _long_axes(shape)):
+        for axis_names in (names, with_snapshot, without_snapshot):
+            if len(stored_axes) == len(axis_names):
+                return stored_axes[axis_names.index("symbol")]
+    if len(shape) < len(names):
+        return None
+    raise InputError(
+        f"{what} has shape {list(shape)}, but --axes names {len(names)} axes. With 'symbol', name them all."
+    )
 
 
-def _match(shape: tuple[int, ...], expected: tuple[int, int, int], order: tuple[str, ...]) -> Reading | None:
-    """Axes of length 1 are ignored, and neighbouring stripe and antenna axes may be one."""
-    found = [(axis, size) for axis, size in enumerate(shape) if size != 1]
-    known = dict(zip(AXES[1:], expected, strict=True))
-    for flat, batched in itertools.product((False, True), repeat=2):
-        names = [name for name in order if (batched if name == "snapshot" else known[name] != 1)]
-        sizes = dict(known)
-        spelt = list(names)
-        if flat:
-            if not {"stripe", "antenna"} <= set(names) or abs(names.index("stripe") - names.index("antenna")) != 1:
-                continue
-            if names.index("stripe") < names.index("antenna"):
-                spelt.remove("stripe")
-            names.remove("stripe")
-            sizes["antenna"] *= known["stripe"]
-        if len(names) == len(found) and all(
-            sizes.get(n, size) == size for n, (_, size) in zip(names, found, strict=True)
-        ):
-            axis, count = found[names.index("snapshot")] if batched else (None, 1)
-            return Reading(order, tuple(known.get(name, count) for name in order), axis, ",".join(spelt))
+def _long_axes(shape: _Shape) -> list[int]:
+    return [axis for axis, size in enumerate(shape) if size != 1]
+
+
+def _full_order(names: list[str]) -> _Order:
+    """The order that --axes implies. Axes that it leaves out come first, but stripes come just before antennas."""
+    named = [name for name in names if name != "symbol"]
+    if "stripe" not in named and "antenna" in named:
+        named.insert(named.index("antenna"), "stripe")
+    unnamed = [name for name in AXES if name not in named]
+    return (*unnamed, *named)
+
+
+class _ExpectedAxis(NamedTuple):
+    """An axis that a stored array should have."""
+
+    spelling: str  # in --axes
+    size: int | None  # None for the snapshots' axis, which may have any
+
+
+def _match(shape: _Shape, snapshot_shape: _Shape, order: _Order) -> AxisLayout | None:
+    """The layout of an array of this `shape` that holds snapshots (N, M, K) in this `order`, or None if it cannot."""
+    sizes = dict(zip(AXES[1:], snapshot_shape, strict=True))
+    stored_axes = _long_axes(shape)
+    for expected in _expected_forms(order, sizes):
+        if len(expected) != len(stored_axes):
+            continue
+        if any(wanted.size not in (None, shape[axis]) for wanted, axis in zip(expected, stored_axes, strict=True)):
+            continue
+        spellings = [wanted.spelling for wanted in expected]
+        snapshot_axis = stored_axes[spellings.index("snapshot")] if "snapshot" in spellings else None
+        sizes["snapshot"] = 1 if snapshot_axis is None else shape[snapshot_axis]
+        return AxisLayout(order, tuple(sizes[name] for name in order), snapshot_axis, ",".join(spellings))
     return None
+
+
+def _expected_forms(order: _Order, sizes: dict[str, int]) -> Iterator[list[_ExpectedAxis]]:
+    """The long axes that an array in this order may have: for one snapshot or several, then with one antenna axis."""
+    several = [_ExpectedAxis(name, sizes.get(name)) for name in order if sizes.get(name) != 1]
+    single = [axis for axis in several if axis.spelling != "snapshot"]
+    yield single
+    yield several
+    for form in (single, several):
+        for index, (slower, faster) in enumerate(itertools.pairwise(form)):
+            if {slower.spelling, faster.spelling} == {"stripe", "antenna"}:
+                spelling = "antenna" if slower.spelling == "stripe" else "antenna,stripe"
+                all_antennas = _ExpectedAxis(spelling, sizes["stripe"] * sizes["antenna"])
+                yield [*form[:index], all_antennas, *form[index + 2 :]]
+
+
+def _fitting_spellings(shape: _Shape, scene: Scene) -> dict[tuple[str, ...], str]:
+    """An --axes for each distinct way to read the shape, by its layout's `long_axes`."""
+    orders = list(itertools.permutations(AXES))
+    spellings = {}
+    for order in reversed(orders):  # so that the order nearest to the default is written last, and stays
+        layout = _match(shape, scene.shape, order)
+        if layout is not None:
+            spellings[layout.long_axes] = layout.spelling
+    return spellings
+
+
+def _alternatives(layout: AxisLayout, shape: _Shape, scene: Scene) -> list[str]:
+    """The --axes that fit the shape as `layout` does, but give other snapshots."""
+    has_one_antenna_axis = len(squeezed(shape)) < len(layout.long_axes)
+    if has_one_antenna_axis:  # it is read stripe by stripe unless --axes says otherwise, and that needs no warning
+        return []
+    fitting = _fitting_spellings(shape, scene)
+    return [spelling for long_axes, spelling in fitting.items() if long_axes != layout.long_axes]
+
+
+def _mismatch_error(what: str, shape: _Shape, scene: Scene, order: _Order) -> InputError:
+    """The error for a shape that does not fit an order. It offers the four shortest --axes that would fit."""
+    sizes = dict(zip(AXES, ("B", *scene.shape), strict=True))
+    wanted = f"[{', '.join(str(sizes[name]) for name in order)}] ({', '.join(order)})"
+    spellings = sorted(_fitting_spellings(shape, scene).values(), key=len)
+    if spellings:
+        options = " or ".join(f"--axes {spelling}" for spelling in spellings[:4])
+        remedy = f"It would fit with {options}."
+    elif len(squeezed(shape)) > len(AXES):
+        remedy = (
+            f"It has one axis more. {_PORTS_ARE_NO_AXIS} Only if that axis repeats one signal over OFDM symbols, "
+            "name all axes, such as --axes snapshot,stripe,antenna,symbol,subcarrier."
+        )
+    else:
+        remedy = "No --axes fits it: check the scene's sizes."
+    return InputError(f"{what} has shape {list(shape)}, but the scene expects {wanted}. {remedy}")

@@ -4,9 +4,11 @@ import math
 import re
 from dataclasses import dataclass, field
 
-from torchrs._base import labels
+import numpy as np
+
 from torchrs._base.errors import InputError
-from torchrs._base.settings import plain_typography
+from torchrs._base.text import plain_typography
+from torchrs._base.time_stamps import seconds
 
 # For each SI unit, what the other units of its quantity are worth in it.
 UNITS: dict[str, dict[str, float]] = {
@@ -16,6 +18,7 @@ UNITS: dict[str, dict[str, float]] = {
     "hz": {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9},
     "": {"": 1.0, "1": 1.0},
 }
+# Patterns for the units and prefixes that people spell out, and the symbol of each.
 _SYMBOLS = {
     "met(re|er)": "m",
     "sec(ond)?": "s",
@@ -34,114 +37,137 @@ _SYMBOLS = {
 }
 _TIME_SCALES = ("utc", "unix", "epoch", "posix", "local")  # they may stand where a time's unit does
 
-_UNKNOWN = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "–", "—")
+_UNKNOWN = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "–", "—")  # what people write for no value
 _ERROR_CELL = re.compile(r"#[¡¿]?[\w/.]+[!?]|#N/?[ADV]|#{3,}|Err:\d+")  # such as #DIV/0!, in any language
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?")
-_GROUPED_NUMBER = re.compile(r"[+-]?\d{1,3}([.,])\d{3}(\1\d{3})*[.,]\d+")
-_PERHAPS_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
-_DATE = re.compile(r"(\d{4})[-/](\d\d)[-/](\d\d)(?:[ T](.+))?")
-_INTEGER = re.compile(r"0|-?[1-9]\d{0,18}")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?")  # 1.5, 1,5 or 15e-1
+_GROUPED_NUMBER = re.compile(r"[+-]?\d{1,3}([.,])\d{3}(\1\d{3})*[.,]\d+")  # 1,500.5 or 1.500,5
+_GROUPING_SPACE = re.compile(r"(?<=\d)[ '](?=\d{3})")  # as in 1 500 or 1'500
+_PERHAPS_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1,500 or 1.500
+_DATE = re.compile(r"(\d{4})[-/](\d\d)[-/](\d\d)(?:[ T](.+))?")  # year, month, day, and perhaps a time of day
+_INTEGER = re.compile(r"0|-?[1-9]\d{0,18}")  # with no leading zero, and no more digits than an int64
 _INTEGER_AS_FLOAT = re.compile(r"-?(0|[1-9]\d*)([.,]0+|([.,]\d+)?[eE]\+\d+)")  # 3.0 or 3.000e+00, but not 12e4
-# What a spreadsheet would run as a formula, trim, or turn into a number, a time, a date or a truth value.
+# Text that a spreadsheet would not leave as it is.
 _NOT_TEXT = re.compile(
-    r"|[\s=+@'#-].*|.*\s|[\d\s.,%$€()]+(e[+-]?\d+)?|\d+([-/:.]\d+){1,2}([ T][\d:.]+)?( ?[ap]m)?|true|false"
-    r"|(\d+[-/ ]?)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/ ]?\d*",
+    r"|[\s=+@'#-].*|.*\s"  # nothing, a formula, or spaces that it would trim
+    r"|[\d\s.,%$€()]+(e[+-]?\d+)?"  # a number
+    r"|\d+([-/:.]\d+){1,2}([ T][\d:.]+)?( ?[ap]m)?"  # a date or a time in digits
+    r"|true|false"
+    r"|(\d+[-/ ]?)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/ ]?\d*",  # a date with a month's name
     re.IGNORECASE | re.DOTALL,
 )
 
 
 def bare(cell: str) -> str:
-    """Without the spaces and quotes around it."""
+    """A cell without the spaces and quotes around it."""
     return plain_typography(cell).strip().strip("'\"")
 
 
 def parse_number(cell: str) -> float | None:
-    """With a point or a comma as the decimal mark. Where both stand, the first groups the thousands.
+    """A cell's number. A cell that says that its value is unknown gives NaN, and one that is no number gives None.
 
-    A cell that says that its value is unknown gives NaN, and one that is no number gives None.
+    The decimal mark is a point or a comma. Where both stand, the first groups the thousands.
     """
-    cell = bare(cell)
-    if cell.lower() in _UNKNOWN or _ERROR_CELL.fullmatch(cell):
+    text = bare(cell)
+    if text.lower() in _UNKNOWN or _ERROR_CELL.fullmatch(text):
         return math.nan
-    if cell.lower() in ("inf", "-inf"):
-        return float(cell)
-    cell = re.sub(r"(?<=\d)[ '](?=\d{3})", "", cell)
-    if "," in cell and "." in cell:
-        if not _GROUPED_NUMBER.fullmatch(cell):
+    if text.lower() in ("inf", "-inf"):
+        return float(text)
+    text = _GROUPING_SPACE.sub("", text)
+    if "," in text and "." in text:
+        grouped = _GROUPED_NUMBER.fullmatch(text)
+        if not grouped:
             return None
-        cell = cell.replace(min(",.", key=cell.index), "")
-    return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None
+        grouping_mark = grouped[1]
+        text = text.replace(grouping_mark, "")
+    return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
+
+
+def holds_finite_number(cell: str) -> bool:
+    """Whether a cell is a number that is neither unknown nor infinite."""
+    number = parse_number(cell)
+    return number is not None and math.isfinite(number)
 
 
 def ambiguous_mark(cell: str) -> str | None:
-    """The mark of a number such as 1,500, which may be a decimal mark or group the thousands."""
+    """The mark of a number such as 1,500, which may be a decimal mark or group the thousands. None for other cells."""
     match = _PERHAPS_THOUSANDS.fullmatch(bare(cell))
     return match[1] if match else None
 
 
 def decimal_mark(cell: str) -> str | None:
-    """That of a number which leaves no doubt about it."""
+    """A number's decimal mark, "." or ",". None if the cell is no number, has no mark, or has an ambiguous one."""
     marks = re.findall("[.,]", cell)
-    return marks[-1] if marks and parse_number(cell) is not None and not ambiguous_mark(cell) else None
+    if not marks or parse_number(cell) is None or ambiguous_mark(cell):
+        return None
+    return marks[-1]
 
 
 def parse_date(cell: str) -> float | None:
-    """Seconds since 1970, of a date that starts with its year. None for anything else."""
+    """The seconds since 1970 of a date that starts with its year, or None for any other cell."""
     match = _DATE.fullmatch(bare(cell))
     if not match:
         return None
-    year, month, day, clock = match.groups(default="00:00")
+    year, month, day, time_of_day = match.groups(default="00:00")
+    iso_date = f"{year}-{month}-{day}T{time_of_day.replace(',', '.')}"
     try:
-        return float(labels.seconds(labels.as_array([f"{year}-{month}-{day}T{clock.replace(',', '.')}"]))[0])
+        return float(seconds(np.array([iso_date]))[0])
     except InputError:
         return None
 
 
 def parse_label(cell: str) -> int | str:
-    """A whole number, or else text. It undoes `marked_as_text`, and keeps 007 and 12e4 as names."""
+    """A cell as a whole number, or else as text. It undoes `marked_as_text`, and keeps 007 and 12e4 as names."""
     if cell.startswith("'"):
-        text = cell[1:]
-        is_quoted = text.rstrip().endswith("'") and not _NOT_TEXT.fullmatch(text.rstrip())
-        return text.rstrip()[:-1] if is_quoted else text
-    cell = cell.strip()
-    if _INTEGER.fullmatch(cell) and -(2**63) <= int(cell) < 2**63:
-        return int(cell)
-    if _INTEGER_AS_FLOAT.fullmatch(cell):
-        value = float(cell.replace(",", "."))
-        if value.is_integer() and abs(value) < 2**53:
+        return _without_apostrophes(cell)
+    text = cell.strip()
+    if _INTEGER.fullmatch(text) and -(2**63) <= int(text) < 2**63:  # the range of int64
+        return int(text)
+    if _INTEGER_AS_FLOAT.fullmatch(text):
+        value = float(text.replace(",", "."))
+        if value.is_integer() and abs(value) < 2**53:  # up to there, float64 holds every whole number
             return int(value)
-    return cell
+    return text
+
+
+def _without_apostrophes(cell: str) -> str:
+    """The text of a cell that starts with an apostrophe, which either marks it as text or opens a pair of quotes."""
+    text = cell[1:]
+    trimmed = text.rstrip()
+    is_quoted = trimmed.endswith("'") and not _NOT_TEXT.fullmatch(trimmed)
+    return trimmed[:-1] if is_quoted else text
 
 
 def marked_as_text(text: str) -> str:
-    """Text that a spreadsheet would take for something else gets an apostrophe in front."""
+    """Text as a cell. If a spreadsheet would take it for something else, it gets an apostrophe in front."""
     return f"'{text}" if _NOT_TEXT.fullmatch(text) else text
 
 
 def parse_unit(cell: str) -> str:
-    """Its symbol in lower case, such as mm for "[millimetres]". Dashes stand for no unit."""
-    word = bare(cell).lower().lstrip("#").strip("()[] ").removeprefix("in ").strip("-–—=:. ")
-    word = re.sub(r"(?<=\w{3})s$", "", word)
-    for spelled, symbol in _SYMBOLS.items():
-        word = re.sub(spelled, symbol, word)
+    """A unit's symbol in lower case, such as mm for "[millimetres]". Dashes stand for no unit, and give ""."""
+    word = bare(cell).lower().lstrip("#").strip("()[] ")
+    word = word.removeprefix("in ").strip("-–—=:. ")
+    word = re.sub(r"(?<=\w{3})s$", "", word)  # a plural's s, but not that of ms
+    for spelled_out, symbol in _SYMBOLS.items():
+        word = re.sub(spelled_out, symbol, word)
     return "" if word in _TIME_SCALES else word
 
 
 def is_unit(symbol: str) -> bool:
+    """Whether a symbol is a known unit of a length, a time, an angle or a frequency."""
     return symbol not in UNITS[""] and any(symbol in units for units in UNITS.values())
 
 
 @dataclass(frozen=True)
 class Heading:
-    """A column's name in lower case with underscores, and its unit's symbol, which is empty if none is given."""
+    """What the cell above a column says."""
 
-    name: str
-    unit: str = ""
+    name: str  # in lower case, with underscores
+    unit: str = ""  # its symbol, or empty if none is given
     text: str = field(default="", compare=False)  # as it was typed
 
     @classmethod
     def parse(cls, cell: str) -> "Heading":
-        """From forms such as "Pos X (mm)", "pos_x_mm", "pos x / mm" and "pos x in mm"."""
+        """The heading in a cell such as "Pos X (mm)", "pos_x_mm", "pos x / mm" or "pos x in mm"."""
         text = bare(cell).lstrip("#% ")
         bracketed = re.fullmatch(r"(.+?)([(\[].*[)\]])", text)
         if bracketed:

@@ -3,23 +3,28 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrs._base.columns import column_names, to_columns
 from torchrs._base.errors import InputError
-from torchrs._base.labels import as_array, as_column, seconds, ue_labels
+from torchrs._base.labels import as_array, as_column, ue_labels
 from torchrs._base.paths import PathLike, check_input, check_output, whole_file
+from torchrs._base.time_stamps import seconds
 from torchrs._files.containers import open_container, write_arrays
-from torchrs._files.csv_tables import read_table, write_table
+from torchrs._files.csv_reader import read_table
+from torchrs._files.csv_tables import write_table
+from torchrs._files.table import Table
 from torchrs._files.tum import save_tum
 from torchrs._positioning.estimate import OPTIONAL, SHAPES, Estimate, Source, as_batch
 
 SUFFIXES = (".npz", ".csv", ".mat", ".tum")
 MAP_SUFFIXES = (".npz", ".csv", ".mat")
-_TYPES = {"status": torch.int64, "fallback": torch.bool, "source": torch.int64}
+_DISCRETE_TYPES = {"status": torch.int64, "fallback": torch.bool, "source": torch.int64}  # the rest is float64
 
 
 def save_estimate(path: PathLike, estimate: Estimate) -> None:
@@ -29,19 +34,26 @@ def save_estimate(path: PathLike, estimate: Estimate) -> None:
     several UEs.
     """
     path = check_output(path, SUFFIXES)
-    if path.suffix.lower() == ".tum":
-        return save_tum(path, as_batch(estimate))
-    if path.suffix.lower() == ".csv":
+    suffix = path.suffix.lower()
+    if suffix == ".tum":
+        save_tum(path, as_batch(estimate))
+    elif suffix == ".csv":
         columns = estimate.to_dict()
-        return write_table(path, columns | {"fallback": columns["fallback"].astype(int)})
-    with whole_file(path) as scratch:
-        write_arrays(scratch, {name: as_array(values) for name, values in vars(as_batch(estimate)).items()})
+        write_table(path, columns | {"fallback": columns["fallback"].astype(int)})
+    else:
+        _save_arrays(path, vars(as_batch(estimate)))
 
 
 def save_map(path: PathLike, arrays: Mapping[str, Tensor]) -> None:
     """Write a `ScattererMap`'s arrays as .npz or .mat, or as .csv with a row for each scatterer."""
-    if check_output(path, MAP_SUFFIXES).suffix.lower() == ".csv":
-        return write_table(path, to_columns(arrays))
+    path = check_output(path, MAP_SUFFIXES)
+    if path.suffix.lower() == ".csv":
+        write_table(path, to_columns(arrays))
+    else:
+        _save_arrays(path, arrays)
+
+
+def _save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     with whole_file(path) as scratch:
         write_arrays(scratch, {name: as_array(values) for name, values in arrays.items()})
 
@@ -49,13 +61,11 @@ def save_map(path: PathLike, arrays: Mapping[str, Tensor]) -> None:
 def load_estimate(path: PathLike) -> Estimate:
     """Read a file that `save_estimate` or a command wrote. Shapes and units are `Estimate`'s."""
     path = check_input(path)
-    if path.suffix.lower() == ".tum":
+    suffix = path.suffix.lower()
+    if suffix == ".tum":
         raise InputError(f"{path} holds times and positions alone. Read them with `load_positions`.")
-    return _completed(_load_csv(path) if path.suffix.lower() == ".csv" else _load_arrays(path))
-
-
-def _completed(estimate: Estimate) -> Estimate:
-    """A file from before version 0.6 has no error radius and no source."""
+    estimate = _load_csv(path) if suffix == ".csv" else _load_arrays(path)
+    # A file from before release 0.6 has neither of these.
     if estimate.error_radius is None:
         estimate.error_radius = torch.full_like(estimate.confidence, math.nan)
     if estimate.source is None:
@@ -63,57 +73,72 @@ def _completed(estimate: Estimate) -> Estimate:
     return estimate
 
 
+def _as_field(name: str, values: NDArray[Any]) -> Tensor:
+    """A copy of an array of numbers, in the type of the estimate's field `name`."""
+    return torch.from_numpy(np.array(values, np.float64)).to(_DISCRETE_TYPES.get(name, torch.float64))
+
+
 def _load_arrays(path: Path) -> Estimate:
-    with open_container(path) as file:
-        file.check_version()
+    """The estimate in a file with an array for each field."""
+    with open_container(path) as container:
+        container.check_version()
         fields = {}
-        for name, shape in SHAPES.items():
-            if name == "ue" and name in file.arrays:
-                fields[name] = as_column(ue_labels(as_array(file.read(name)).ravel()))
-            elif name in file.arrays and file.arrays[name].dtype.kind in "fiub":
-                values = torch.from_numpy(np.array(file.read(name), np.float64)).to(_TYPES.get(name, torch.float64))
-                fields[name] = values if shape else values.flatten()
+        for name, row_axes in SHAPES.items():
+            stored = container.arrays.get(name)
+            if stored is not None and name == "ue":
+                labels = as_array(container.read(name)).ravel()
+                fields[name] = as_column(ue_labels(labels))
+            elif stored is not None and stored.dtype.kind in "fiub":
+                values = _as_field(name, container.read(name))
+                fields[name] = values if row_axes else values.flatten()  # MATLAB stores [B] as [B, 1]
             elif name not in OPTIONAL:
-                raise InputError(f"{path} is not an estimate file: it has no '{name}'. It holds {file.listing()}.")
+                raise InputError(f"{path} is not an estimate file: it has no '{name}'. It holds {container.listing()}.")
         return Estimate(**fields)
 
 
 def _load_csv(path: Path) -> Estimate:
-    table = read_table(path, lambda header: sum(_is_column(heading.name) for heading in header))
-    columns = table.columns(_is_column)
+    """The estimate in a table with a row for each snapshot."""
+    table = read_table(path, lambda header: sum(_is_estimate_column(heading.name) for heading in header))
+    columns = table.columns(_is_estimate_column)
     fields = {}
-    for name, shape in _shapes(list(columns)).items():
-        missing = [column for column in column_names(name, shape) if column not in columns]
-        if missing:
-            raise InputError(f"{path} is not an estimate file: it has no column '{missing[0]}'.")
-        if name == "ue":
-            fields[name] = as_column(table.labels(columns[name]))
-        elif name == "time":
-            fields[name] = torch.from_numpy(seconds(*table.times(columns[name])))
-        else:
-            values = np.array([table.numbers(columns[column]) for column in column_names(name, shape)])
-            if name in _TYPES and np.isnan(values).any():
-                raise table.error(table.rows[np.isnan(values).argmax()], f"'{name}' has no value.")
-            values = values.T.reshape(len(table.rows), *shape).copy()
-            fields[name] = torch.from_numpy(values).to(_TYPES.get(name, torch.float64))
+    for name, row_shape in _row_shapes(list(columns)).items():
+        headings = column_names(name, row_shape)
+        for heading in headings:
+            if heading not in columns:
+                raise InputError(f"{path} is not an estimate file: it has no column '{heading}'.")
+        fields[name] = _read_field(table, name, [columns[heading] for heading in headings], row_shape)
     return Estimate(**fields)
 
 
-def _is_column(name: str) -> bool:
-    return any(name == field or (axes and name.startswith(f"{field}_")) for field, axes in SHAPES.items())
+def _read_field(table: Table, name: str, columns: list[int], row_shape: tuple[int, ...]) -> Any:
+    """The estimate's field `name` as [B, *row_shape], from the table's `columns` that hold its entries."""
+    if name == "ue":
+        return as_column(table.labels(columns[0]))
+    if name == "time":
+        stamps, unit = table.times(columns[0])
+        return torch.from_numpy(seconds(stamps, unit))
+    entries = np.array([table.numbers(column) for column in columns])
+    if name in _DISCRETE_TYPES and np.isnan(entries).any():
+        raise table.error(table.rows[np.isnan(entries).argmax()], f"'{name}' has no value.")
+    values = entries.T.reshape(len(table.rows), *row_shape)
+    return _as_field(name, np.ascontiguousarray(values))
 
 
-def _shapes(columns: list[str]) -> dict[str, tuple[int, ...]]:
-    """The arrays that a file with these columns holds, and their shapes after the axis B."""
-    sizes = {
-        "3": 3,
-        "N": sum(column.startswith("stripe_") for column in columns),
-        "J": math.ceil(sum(column.startswith("scatterers_") for column in columns) / 3),
-    }
-    return {
-        name: tuple(sizes[axis] for axis in axes)
-        for name, axes in SHAPES.items()
-        if name not in OPTIONAL
-        or any(column.startswith(name) for column in columns)
-        or (name == "scatterer_covariance" and "clock_offset_std" in columns)  # without scatterers it has no column
-    }
+def _is_estimate_column(heading: str) -> bool:
+    """Whether a heading is a field's name, or starts with that of a field that has several entries."""
+    return any(heading == name or (row_axes and heading.startswith(f"{name}_")) for name, row_axes in SHAPES.items())
+
+
+def _row_shapes(headings: list[str]) -> dict[str, tuple[int, ...]]:
+    """The fields that a table with these headings holds, and each one's shape after the axis B."""
+    stripe_columns = sum(heading.startswith("stripe_") for heading in headings)
+    scatterer_columns = sum(heading.startswith("scatterers_") for heading in headings)
+    axis_sizes = {"3": 3, "N": stripe_columns, "J": math.ceil(scatterer_columns / 3)}
+    row_shapes = {}
+    for name, row_axes in SHAPES.items():
+        has_columns = any(heading.startswith(name) for heading in headings)
+        # Without scatterers their covariance has no column. It is there if the other deviations are.
+        is_implied = name == "scatterer_covariance" and "clock_offset_std" in headings
+        if name not in OPTIONAL or has_columns or is_implied:
+            row_shapes[name] = tuple(axis_sizes[axis] for axis in row_axes)
+    return row_shapes

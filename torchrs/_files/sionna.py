@@ -13,6 +13,12 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import on_cpu
 from torchrs._scene import Scene, SceneLike, extents
 
+# All four are design choices.
+_INDEX_TOLERANCE = 0.01  # subcarrier spacings: above the rounding of frequencies in float32, and far below a half
+_CHECKED_SNAPSHOTS = 64  # the first ones: enough for a median of their delays, and quick
+_LONGEST_RANGE = 1 / 4  # of the delays' period: a longer range could wrap to zero, so zero would prove nothing
+_ABOUT_ZERO = 1 / 3  # of the typical range: with more, UEs near the stripes warn, and with less, late echoes hide it
+
 
 @on_cpu
 def from_sionna(scene: SceneLike, cfr: Values, frequencies: Values, *, reverse_antennas: bool = False) -> Tensor:
@@ -32,29 +38,45 @@ def from_sionna(scene: SceneLike, cfr: Values, frequencies: Values, *, reverse_a
     if isinstance(cfr, tuple):
         cfr = np.asarray(cfr[0]) + 1j * np.asarray(cfr[1])
     cfr = arguments.as_tensor("cfr", cfr)
-    n, m, k = scene.shape
-    if cfr.ndim != 6 or (*cfr.shape[:2], cfr.shape[3], cfr.shape[5]) != (n, m, 1, k) or not cfr.is_complex():
+    _check_shape(scene, cfr)
+    _check_frequencies(scene, frequencies)
+    y = cfr[:, :, :, 0].permute(2, 3, 0, 1, 4).flatten(0, 1)  # [N, M, UEs, steps, K] becomes [UEs · steps, N, M, K]
+    _warn_if_normalised(scene, y[:_CHECKED_SNAPSHOTS].cpu())
+    if reverse_antennas:
+        y = y.flip(2)
+    return y.contiguous()
+
+
+def _check_shape(scene: Scene, cfr: Tensor) -> None:
+    """Refuse a response that is not complex [N, M, UEs, 1, time steps, K]."""
+    stripes, antennas, columns = scene.shape
+    fits = cfr.ndim == 6 and cfr.shape[:2] == (stripes, antennas) and cfr.shape[3] == 1 and cfr.shape[5] == columns
+    if not fits or not cfr.is_complex():
         raise InputError(
-            f"cfr is {cfr.dtype} {list(cfr.shape)}, but the scene expects complex [{n}, {m}, num_tx, 1, "
-            f"num_time_steps, {k}]: stripes as receivers, and one antenna of one polarisation on each UE."
+            f"cfr is {cfr.dtype} {list(cfr.shape)}, but the scene expects complex [{stripes}, {antennas}, num_tx, 1, "
+            f"num_time_steps, {columns}]: stripes as receivers, and one antenna of one polarisation on each UE."
         )
+
+
+def _check_frequencies(scene: Scene, frequencies: Values) -> None:
+    """Refuse baseband frequencies [K] Hz that are not those of the scene's subcarriers."""
+    columns = scene.shape[2]
     indices = np.asarray(frequencies, np.float64).ravel() / scene.subcarriers.spacing_hz
-    if len(indices) != k or not np.allclose(indices, scene.subcarrier_indices, rtol=0, atol=0.01):
+    if len(indices) != columns or not np.allclose(indices, scene.subcarrier_indices, rtol=0, atol=_INDEX_TOLERANCE):
         raise InputError(
             "frequencies are not the scene's subcarriers. Sionna's are centred on the carrier: for "
-            f"subcarrier_frequencies({k}, spacing), give the scene that spacing_hz and first_index: {-(k // 2)}."
+            f"subcarrier_frequencies({columns}, spacing), give the scene that spacing_hz and first_index: "
+            f"{-(columns // 2)}."
         )
-    y = cfr[:, :, :, 0].permute(2, 3, 0, 1, 4).flatten(0, 1)
-    _warn_if_normalised(scene, y[:64].cpu())
-    return (y.flip(2) if reverse_antennas else y).contiguous()
 
 
 def _warn_if_normalised(scene: Scene, y: Tensor) -> None:
-    """With normalised delays the first path is at zero, where no real one can be on most stripes."""
+    """Warn if most stripes' delays are about zero. Sionna's default puts each first path there, and no UE can."""
     model = SignalModel(scene)
-    delays = DelayProfile(model).per_stripe(y, arguments.unit_pilots(scene, None, y.device))
-    typical = float(model.geometry.ranges(model.ue_region.mean(0)).median())
-    if typical < extents.period(scene) / 4 and float(delays.abs().median()) < typical / 3:
+    pseudo_ranges = DelayProfile(model).per_stripe(y, arguments.unit_pilots(scene, None, y.device))
+    typical_range = float(model.geometry.ranges(model.ue_region.mean(0)).median())
+    can_tell = typical_range < extents.period(scene) * _LONGEST_RANGE
+    if can_tell and float(pseudo_ranges.abs().median()) < typical_range * _ABOUT_ZERO:
         warnings.warn(
             "Most stripes' delays are about zero. Call paths.cfr with normalize_delays=False: its default "
             "erases the delays and phases that torchrs estimates from.",

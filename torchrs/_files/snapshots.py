@@ -1,25 +1,23 @@
-"""Snapshot files: the contract's .npz, and channels in the forms in which people have them."""
+"""Snapshot files: the .npz of docs/files.md, and channels in the forms in which people have them."""
 
-import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from torchrs._base.errors import check_choice
-from torchrs._base.labels import PER_SECOND, as_array
+from torchrs._base.labels import as_array
 from torchrs._base.paths import PathLike, check_output, whole_file
+from torchrs._base.time_stamps import check_time_unit
 from torchrs._files.containers import write_arrays
-from torchrs._files.hdf5 import new_hdf5
+from torchrs._files.hdf5_writer import HDF5_SUFFIXES, for_hdf5, new_hdf5
 from torchrs._files.reader import open_snapshots
 from torchrs._model.snapshots import Snapshots, arrays_of, as_batch, join_snapshots, shared_names
 from torchrs._model.tables import on_cpu
 from torchrs._scene import Scene, SceneLike
 
 SUFFIXES = (".npz", ".h5", ".hdf5", ".mat", ".npy")
-STREAMED = (".h5", ".hdf5", ".npy")
+STREAMED = (".h5", ".hdf5", ".npy")  # written a piece at a time, so they may be larger than the memory
 
 
 @on_cpu
@@ -46,21 +44,20 @@ def load_snapshots(
         truth: False leaves the truth's arrays unread.
         time_unit: Of the file's `time`, if that holds numbers: "s" (the default), "ms", "us" or "ns".
     """
-    check_choice("time_unit", time_unit or "s", list(PER_SECOND))
+    check_time_unit(time_unit)
     with open_snapshots(path, Scene.load(scene), key, axes, conjugate) as reader:
-        given = _by_slot(reader.labels(time_unit=time_unit), reader.ues) | (reader.truth() if truth else {})
-        return Snapshots(y=reader.read(slice(None)), pilots=reader.pilots, **given)
+        labels = reader.labels(time_unit=time_unit)
+        if reader.ues > 1:
+            labels = {name: _label_of_slots(name, values, reader.ues) for name, values in labels.items()}
+        true_arrays: dict[str, Any] = reader.truth() if truth else {}
+        return Snapshots(y=reader.read(slice(None)), pilots=reader.pilots, **labels, **true_arrays)
 
 
-def _by_slot(labels: dict[str, Any], ues: int) -> dict[str, Any]:
-    """From a label for each UE of each slot to `time` [B], and to `ue` [B, U], or [U] if it never changes."""
-    if ues == 1:
-        return labels
-    tables = {name: values.reshape(-1, ues) for name, values in labels.items()}
-    shortest = {name: table[:, :1] if name == "time" else table[:1] for name, table in tables.items()}
-    return {
-        name: shortest[name].ravel() if (shortest[name] == table).all() else table for name, table in tables.items()
-    }
+def _label_of_slots(name: str, values: Any, ues: int) -> Any:
+    """A label [B·U] as [B, U], or shorter where it repeats: `time` as [B], and `ue` as [U]."""
+    table = values.reshape(-1, ues)
+    repeated = table[:, :1] if name == "time" else table[:1]
+    return repeated.ravel() if (repeated == table).all() else table
 
 
 def save_snapshots(path: PathLike, data: Snapshots) -> None:
@@ -68,42 +65,46 @@ def save_snapshots(path: PathLike, data: Snapshots) -> None:
 
     With repeated symbols, load it with `axes="snapshot,symbol,stripe,antenna,subcarrier"`.
     """
-    write_pieces(path, [as_batch(data)], len(as_batch(data)))
+    batch = as_batch(data)
+    write_pieces(path, [batch], len(batch))
 
 
 def write_pieces(path: PathLike, pieces: Iterable[Snapshots], count: int) -> None:
-    """Write `count` snapshots. For HDF5 and .npy, one piece at a time."""
+    """Write `count` snapshots that come in pieces, whole or not at all. HDF5 and .npy hold one piece at a time."""
     with whole_file(check_output(path, SUFFIXES)) as scratch:
         if scratch.suffix == ".npy":
-            _write_npy(scratch, iter(pieces), count)
-        elif scratch.suffix in STREAMED:
+            _write_npy(scratch, pieces, count)
+        elif scratch.suffix in HDF5_SUFFIXES:
             _write_hdf5(scratch, pieces, count)
         else:
-            write_arrays(scratch, {n: as_array(v) for n, v in arrays_of(join_snapshots(list(pieces))).items()})
+            snapshots = join_snapshots(list(pieces))
+            write_arrays(scratch, {name: as_array(values) for name, values in arrays_of(snapshots).items()})
 
 
-def _write_npy(path: Path, pieces: Iterator[Snapshots], count: int) -> None:
-    arrays = (piece.y.numpy(force=True) for piece in pieces)
-    first = next(arrays)
-    header = {"descr": first.dtype.str, "fortran_order": False, "shape": (count, *first.shape[1:])}
+def _write_npy(path: Path, pieces: Iterable[Snapshots], count: int) -> None:
+    """Write a header for all `count` snapshots, and then each piece's `y`."""
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, header)
-        for array in itertools.chain([first], arrays):
-            file.write(array.tobytes())
+        for number, piece in enumerate(pieces):
+            y = piece.y.numpy(force=True)
+            if number == 0:
+                header = {"descr": y.dtype.str, "fortran_order": False, "shape": (count, *y.shape[1:])}
+                np.lib.format.write_array_header_1_0(file, header)
+            file.write(y.tobytes())
 
 
 def _write_hdf5(path: Path, pieces: Iterable[Snapshots], count: int) -> None:
-    with new_hdf5(path) as (file, check):
-        first = 0
+    """Write each piece into datasets for all `count` snapshots. An array that all snapshots share is written once."""
+    with new_hdf5(path) as (file, raise_if_failed):
+        written = 0
         for piece in pieces:
-            for name, tensor in arrays_of(piece).items():
-                array = as_array(tensor)
-                array = array.astype(h5py.string_dtype()) if array.dtype.kind == "U" else array
+            for name, values in arrays_of(piece).items():
+                array = for_hdf5(as_array(values))
                 if name not in shared_names(piece):
-                    each = len(array) // max(len(piece), 1)  # the truth of a slot has a row for each UE
-                    whole = file.require_dataset(name, (each * count, *array.shape[1:]), array.dtype)
-                    whole[each * first : each * first + len(array)] = array
+                    rows_per_snapshot = len(array) // max(len(piece), 1)  # the truth of a slot has a row for each UE
+                    dataset = file.require_dataset(name, (rows_per_snapshot * count, *array.shape[1:]), array.dtype)
+                    first_row = rows_per_snapshot * written
+                    dataset[first_row : first_row + len(array)] = array
                 elif name not in file:
                     file[name] = array
-            first += len(piece)
-            check()
+            written += len(piece)
+            raise_if_failed()

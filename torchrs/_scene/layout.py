@@ -1,20 +1,31 @@
 """A scene's antennas and reflecting surfaces in the site's coordinates, however its file spells them."""
 
 import functools
-import itertools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchrs._scene import outline
 from torchrs._scene.schema import Scene
-from torchrs._scene.sections import ONE_PLACE, TR38901, Array, Element, Material, Stripe, Wall
+from torchrs._scene.sections import ONE_PLACE, TR38901, Array, Element, Material, Room, Stripe, Wall
 
-MOUNTING_DISTANCE = 0.1  # m: a stripe this near to a wall hangs on it and gets no reflection from it
-_UP = np.array([0.0, 0.0, 1.0])
 Vectors = NDArray[np.float64]
+_UP = np.array([0.0, 0.0, 1.0])  # the unit vector along z
+
+# All of these are design choices.
+# m: a stripe this near to a wall hangs on it, and gets no reflection from it. With more a real echo is lost, and with
+# less the model holds an echo that cannot be told from the line of sight.
+MOUNTING_DISTANCE = 0.1
+_CACHED_SCENES = 32  # whose layouts are remembered: a run uses a few at a time, and a search must not pile them up
+_ROUNDING = 1e-6  # m: listed antennas that differ by less along an axis have no extent on it
+_FLAT = 0.02  # of the antennas' largest extent: a smaller one is an error of their survey, and no further dimension
+_VERTICAL = 0.99  # the least |z| of a unit vector that counts as vertical, which is 8° off
+_ON_WALL = 1e-3  # m: a point this near to a room's wall is not clearly inside
+_IN_FRONT = 0.01  # m: how far into the room such a point is put, so that rays from it miss its own wall
+_MIRROR_FLATNESS = 1 / 8  # wavelengths off a plane, so that a path to a UE and to its image differ by λ/4 at most
 
 
 @dataclass(frozen=True)
@@ -29,37 +40,59 @@ class Mount:
 
     @property
     def antennas(self) -> Vectors:
+        """The antennas' positions [M, 3] in the site's coordinates."""
         return self.centre + self.offsets @ self.axes
 
     @functools.cached_property
     def aperture(self) -> Vectors:
-        """Along each axis [3]: the array's length with one more spacing, so M d for a uniform line."""
-        counts = np.array([1 + (np.diff(np.sort(along)) > ONE_PLACE).sum() for along in self.offsets.T])
-        return np.ptp(self.offsets, axis=0) * np.where(counts > 1, counts / np.maximum(counts - 1, 1), 0)
+        """The array's length along each of its axes [3], with one more spacing: M d for a uniform line."""
+        gaps = np.diff(np.sort(self.offsets, axis=0), axis=0)
+        gap_counts = (gaps > ONE_PLACE).sum(0)
+        one_more_gap = np.where(gap_counts > 0, (gap_counts + 1) / np.maximum(gap_counts, 1), 0)
+        return np.ptp(self.offsets, axis=0) * one_more_gap
 
     @functools.cached_property
     def spacing(self) -> float:
-        """The median distance to an antenna's nearest neighbour; infinite for a single antenna."""
-        apart = np.linalg.norm(self.offsets[:, None] - self.offsets, axis=-1)
-        np.fill_diagonal(apart, np.inf)
-        return float(np.median(apart.min(1)))
+        """The median distance to an antenna's nearest neighbour. It is infinite for a single antenna."""
+        distances = np.linalg.norm(self.offsets[:, None] - self.offsets, axis=-1)
+        np.fill_diagonal(distances, np.inf)
+        return float(np.median(distances.min(1)))
 
 
 @dataclass(frozen=True)
 class Surface:
+    """A reflecting plane: one of the scene's `walls`, or a wall, the floor or the ceiling of its room."""
+
     wall: Wall
     edge: outline.Edge | None = None  # a finite wall's ends on the floor plan
-    of_room: bool = False
+    of_room: bool = False  # a room's surface reflects on one side only, to which its normal points
+
+    def distance(self, point: Vectors) -> float:
+        """The distance in metres from a point [3] to a finite wall on the floor plan, or to an infinite plane."""
+        if self.edge:
+            return outline.distance(self.edge, tuple(point))
+        return abs(self.wall.distance(tuple(point)))
+
+    def reflects_to(self, point: Vectors) -> bool:
+        """Whether a stripe at a point [3] is on a reflecting side of the plane, and does not hang on it."""
+        signed_distance = self.wall.distance(tuple(point))
+        clearance = signed_distance if self.of_room else abs(signed_distance)
+        return clearance > MOUNTING_DISTANCE
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=_CACHED_SCENES)
 def mounts(scene: Scene) -> tuple[Mount, ...]:
-    return tuple(_mount(scene, stripe, scene.array.overridden(stripe.array)) for stripe in scene.stripes)
+    """Each stripe's array, in the scene's order."""
+    return tuple(_mount(scene, stripe) for stripe in scene.stripes)
 
 
 def array_axes(scene: Scene) -> int:
-    """How many of their axes the arrays span, A. Single antennas count as lines."""
-    return 1 + max(int(np.flatnonzero(mount.offsets.any(0)).max(initial=0)) for mount in mounts(scene))
+    """How many of their axes the arrays span, A: 1 for lines and single antennas, 2 for panels, and else 3."""
+    last_axis = 0
+    for mount in mounts(scene):
+        spanned_axes = np.flatnonzero(mount.offsets.any(0))
+        last_axis = max(last_axis, int(spanned_axes.max(initial=0)))
+    return last_axis + 1
 
 
 def centres(scene: Scene) -> Vectors:
@@ -67,130 +100,208 @@ def centres(scene: Scene) -> Vectors:
     return np.array([mount.centre for mount in mounts(scene)])
 
 
-def _mount(scene: Scene, stripe: Stripe, array: Array) -> Mount:
-    facing = None
-    if stripe.azimuth_deg is not None:
-        azimuth = math.radians(stripe.azimuth_deg)
-        facing = np.array([-math.sin(azimuth), math.cos(azimuth), 0.0])
+def _mount(scene: Scene, stripe: Stripe) -> Mount:
+    """A stripe's array, from either of the forms in which a file gives it."""
+    array = scene.array.overridden(stripe.array)
     if stripe.antenna_positions is None:
-        centre = np.array(stripe.position, float)
-        offsets = _grid(array, scene.wavelength)
-        axes = _axes(facing)
-        tilt = math.radians(stripe.tilt_deg or 0)
-        axes[1:] = np.array([[math.cos(tilt), math.sin(tilt)], [-math.sin(tilt), math.cos(tilt)]]) @ axes[1:]
-        directed = facing is not None or bool(stripe.tilt_deg)
-    else:
-        points = np.array(stripe.antenna_positions, float)
-        centre = points.mean(0) if array.phase_reference == "centre" else points[0]
-        facing = _facing(scene, points) if facing is None else facing
-        axes = _axes(facing)
-        directed = facing is not None
-        offsets = (points - centre) @ axes.T
-        offsets[:, np.ptp(offsets, axis=0) < 1e-6] = 0  # so that a line or a plane stays one, through rounding
-    element = TR38901 if isinstance(array.element, str) else array.element
-    return Mount(centre, axes, offsets, element if directed else None, array.wavefront)
+        return _grid_mount(scene, stripe, array)
+    return _listed_mount(scene, stripe, array)
 
 
-def _grid(array: Array, wavelength: float) -> Vectors:
+def _grid_mount(scene: Scene, stripe: Stripe, array: Array) -> Mount:
+    """The array of a stripe that gives a position, an azimuth and a tilt."""
+    facing = _facing_of_azimuth(stripe)
+    axes = _axes(facing)
+    tilt = math.radians(stripe.tilt_deg or 0)
+    about_rows = np.array([[math.cos(tilt), math.sin(tilt)], [-math.sin(tilt), math.cos(tilt)]])
+    axes[1:] = about_rows @ axes[1:]
+    has_direction = facing is not None or bool(stripe.tilt_deg)
+    return Mount(
+        centre=np.array(stripe.position, float),
+        axes=axes,
+        offsets=_grid_offsets(array, scene.wavelength),
+        element=_element(array) if has_direction else None,
+        wavefront=array.wavefront,
+    )
+
+
+def _listed_mount(scene: Scene, stripe: Stripe, array: Array) -> Mount:
+    """The array of a stripe that lists its antennas' positions."""
+    antennas = np.array(stripe.antenna_positions, float)
+    centre = antennas.mean(0) if array.phase_reference == "centre" else antennas[0]
+    facing = _facing_of_azimuth(stripe)
+    if facing is None:
+        facing = _facing_of_antennas(scene, antennas)
+    axes = _axes(facing)
+    offsets = (antennas - centre) @ axes.T
+    offsets[:, np.ptp(offsets, axis=0) < _ROUNDING] = 0  # so that a line stays a line, and a plane a plane
+    element = None if facing is None else _element(array)
+    return Mount(centre, axes, offsets, element, array.wavefront)
+
+
+def _element(array: Array) -> Element | None:
+    return TR38901 if array.element == "tr38901" else array.element
+
+
+def _grid_offsets(array: Array, wavelength: float) -> Vectors:
+    """The antennas [M, 3] m of a rectangular array from its phase reference, along its axes, one row after another."""
     columns, rows = array.size or (1, 1)
-    spacing = array.spacing_m or (array.spacing_wavelengths or 0.0) * wavelength
-    up, along = np.divmod(np.arange(columns * rows), columns)
-    steps = np.stack([along, up, 0 * up], -1).astype(float)
-    steps -= steps.mean(0) if array.phase_reference == "centre" else 0
-    return steps * [spacing, array.row_spacing_m or spacing, 0]
+    row, column = np.divmod(np.arange(columns * rows), columns)
+    steps = np.stack([column, row, np.zeros_like(row)], -1).astype(float)
+    if array.phase_reference == "centre":
+        steps -= steps.mean(0)
+    column_spacing = array.spacing(wavelength)
+    return steps * [column_spacing, array.row_spacing_m or column_spacing, 0]
 
 
 def _axes(facing: Vectors | None) -> Vectors:
-    facing = np.array([0.0, 1.0, 0.0]) if facing is None else facing
-    along = np.cross(facing, _UP) if abs(facing[2]) < 1 - 1e-9 else np.array([1.0, 0.0, 0.0])
-    along /= np.linalg.norm(along)
-    return np.stack([along, np.cross(along, facing), facing])
+    """`Mount.axes` [3, 3] with level rows, for an array that faces this way, or along y if that is unknown."""
+    if facing is None:
+        facing = np.array([0.0, 1.0, 0.0])
+    is_vertical = abs(facing[2]) >= 1 - 1e-9  # every direction square to it is then level, and x is taken
+    along_rows = np.array([1.0, 0.0, 0.0]) if is_vertical else np.cross(facing, _UP)
+    along_rows /= np.linalg.norm(along_rows)
+    return np.stack([along_rows, np.cross(along_rows, facing), facing])
 
 
-def _facing(scene: Scene, points: Vectors) -> Vectors | None:
-    """The way that listed antennas face: square to their plane or line, or else to their wall, and into the room."""
-    centre = points.mean(0)
-    _, spread, directions = np.linalg.svd(points - centre)
-    rank = int((spread > max(ONE_PLACE, 0.02 * spread[0])).sum())
-    inwards = (np.array(scene.region.low) + scene.region.high) / 2 - centre
-    hung = [s for s in surfaces(scene) if _distance(s, centre) <= MOUNTING_DISTANCE]
-    if hung:
-        surface = min(hung, key=lambda s: _distance(s, centre))
-        normal = np.array(surface.wall.unit_normal)
-        inwards = normal if surface.of_room or normal @ inwards > 0 else -normal
-    if rank == 2:
-        facing = directions[2]
-    elif rank == 1 and abs(directions[0, 2]) < 0.99 and not (hung and abs(inwards[2]) > 0.99):
-        facing = np.cross(directions[0], _UP) / math.hypot(*directions[0, :2])
+def _facing_of_azimuth(stripe: Stripe) -> Vectors | None:
+    """The unit vector [3] to the left of the rows, which run along the azimuth. None if the stripe gives none."""
+    if stripe.azimuth_deg is None:
+        return None
+    azimuth = math.radians(stripe.azimuth_deg)
+    return np.array([-math.sin(azimuth), math.cos(azimuth), 0.0])
+
+
+class _Inwards(NamedTuple):
+    """Which way the room lies from a stripe."""
+
+    direction: Vectors  # [3]: the unit normal of the surface that it hangs on, or else the way to the region's middle
+    is_on_surface: bool
+
+
+def _inwards(scene: Scene, point: Vectors) -> _Inwards:
+    """Which way the room lies from a stripe at a point [3]."""
+    to_middle = np.array(scene.region.middle) - point
+    near_surfaces = [surface for surface in surfaces(scene) if surface.distance(point) <= MOUNTING_DISTANCE]
+    if not near_surfaces:
+        return _Inwards(to_middle, is_on_surface=False)
+    nearest = min(near_surfaces, key=lambda surface: surface.distance(point))
+    normal = np.array(nearest.wall.unit_normal)
+    points_inwards = nearest.of_room or normal @ to_middle > 0
+    return _Inwards(normal if points_inwards else -normal, is_on_surface=True)
+
+
+def _facing_of_antennas(scene: Scene, antennas: Vectors) -> Vectors | None:
+    """The unit vector [3] along which listed antennas [M, 3] face into the room, or None if nothing tells.
+
+    A panel faces square to its plane. A line faces level and square to itself, unless it is upright or hangs on the
+    ceiling or the floor. Any other array faces away from the surface that it hangs on.
+    """
+    centre = antennas.mean(0)
+    _, extents, principal_axes = np.linalg.svd(antennas - centre)
+    dimensions = int((extents > max(ONE_PLACE, _FLAT * extents[0])).sum())
+    inwards = _inwards(scene, centre)
+    is_upright = abs(principal_axes[0, 2]) >= _VERTICAL
+    is_on_level_surface = inwards.is_on_surface and abs(inwards.direction[2]) > _VERTICAL
+    if dimensions == 2:
+        facing = principal_axes[2]
+    elif dimensions == 1 and not is_upright and not is_on_level_surface:
+        facing = np.cross(principal_axes[0], _UP) / math.hypot(*principal_axes[0, :2])
     else:
-        return inwards if hung else None
-    return facing if facing @ inwards >= 0 else -facing
+        return inwards.direction if inwards.is_on_surface else None
+    return facing if facing @ inwards.direction >= 0 else -facing
 
 
-def _distance(surface: Surface, point: Vectors) -> float:
-    return outline.distance(surface.edge, tuple(point)) if surface.edge else abs(surface.wall.distance(tuple(point)))
-
-
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=_CACHED_SCENES)
 def surfaces(scene: Scene) -> tuple[Surface, ...]:
-    """The scene's `walls`, then its room's walls, floor and ceiling."""
-    found = [Surface(wall, wall.ends) for wall in scene.walls]
-    if room := scene.room:
-        material = {key: getattr(room, key) for key in Material.model_fields}
-        edges = outline.edges(room.outline)
-        planes: list = [((*edge[0], 0), outline.inward(edge), edge, outline.side(room.outline, edge)) for edge in edges]
-        planes += [((0, 0, room.floor_m or 0), (0, 0, 1), None, -2), ((0, 0, room.height_m), (0, 0, -1), None, -1)]
-        for point, normal, edge, number in planes:
-            share = room.predictability[number] if room.predictability else None
-            found.append(Surface(Wall(point=point, normal=normal, predictability=share, **material), edge, True))
-    return tuple(found)
+    """The scene's S reflecting surfaces: its `walls`, then its room's walls, floor and ceiling."""
+    listed = [Surface(wall, wall.ends) for wall in scene.walls]
+    of_room = _room_surfaces(scene.room) if scene.room else []
+    return (*listed, *of_room)
+
+
+def _room_surfaces(room: Room) -> list[Surface]:
+    """A room's walls anticlockwise, then its floor and its ceiling, with their normals into the room."""
+    material = {key: getattr(room, key) for key in Material.model_fields}
+
+    def wall(point: tuple[float, float, float], normal: tuple[float, float, float], list_index: int) -> Wall:
+        predictability = room.predictability[list_index] if room.predictability else None
+        return Wall(point=point, normal=normal, predictability=predictability, **material)
+
+    sides = []
+    for edge in outline.edges(room.outline):
+        side = wall((*edge[0], 0), outline.inward(edge), outline.first_corner_of(room.outline, edge))
+        sides.append(Surface(side, edge, of_room=True))
+    floor = wall((0, 0, room.floor_m or 0), (0, 0, 1), list_index=-2)
+    ceiling = wall((0, 0, room.height_m), (0, 0, -1), list_index=-1)
+    return [*sides, Surface(floor, of_room=True), Surface(ceiling, of_room=True)]
 
 
 def reflecting_walls(scene: Scene) -> list[list[int]]:
-    """For each stripe, the numbers of the surfaces that it can get a reflection from. A room's have one side."""
+    """For each stripe, the numbers of the `surfaces` that it can get a reflection from."""
 
-    def depth(surface: Surface, centre: Vectors) -> float:
-        signed = surface.wall.distance(tuple(centre))
-        return signed if surface.of_room else abs(signed)
+    def reflecting_to(centre: Vectors) -> list[int]:
+        return [number for number, surface in enumerate(surfaces(scene)) if surface.reflects_to(centre)]
 
-    return [[i for i, s in enumerate(surfaces(scene)) if depth(s, c) > MOUNTING_DISTANCE] for c in centres(scene)]
+    return [reflecting_to(centre) for centre in centres(scene)]
 
 
 def walls_inside_region(scene: Scene) -> Vectors:
-    """The infinite walls with all stripes in front and part of the region behind, as planes [W, 4]: normal, offset."""
-    corners = np.array(list(itertools.product(scene.region.x, scene.region.y, scene.region.z)))
+    """The infinite walls with all stripes in front and part of the region behind, as planes [W, 4].
+
+    Each row is [n, offset] of n · p + offset = 0, with the unit normal n towards the stripes.
+    """
+    corners = np.array(scene.region.corners)
     planes = []
-    for wall in (wall for wall in scene.walls if wall.ends is None):
-        plane = np.array([*wall.unit_normal, wall.distance((0, 0, 0))])
-        plane *= np.sign(wall.distance(tuple(centres(scene).mean(0))))
-        region, stripes = ((points @ plane[:3] + plane[3]).min() for points in (corners, centres(scene)))
-        if region < -MOUNTING_DISTANCE < stripes:
+    for wall in scene.walls:
+        if wall.ends is not None:
+            continue
+        stripes = centres(scene)
+        plane = np.array(wall.plane) * np.sign(wall.distance(tuple(stripes.mean(0))))
+        corner_clearance = (corners @ plane[:3] + plane[3]).min()
+        stripe_clearance = (stripes @ plane[:3] + plane[3]).min()
+        if corner_clearance < -MOUNTING_DISTANCE < stripe_clearance:
             planes.append(plane)
     return np.array(planes).reshape(-1, 4)
 
 
 def inside_room(scene: Scene, point: Vectors) -> Vectors:
-    """The point or, if it is on or behind a wall of the room, its place just in front of that wall."""
+    """The point [3] itself or, if it is on or behind a wall of the room, its place just in front of that wall."""
     if scene.room is None:
         return point
-    edge = min(outline.edges(scene.room.outline), key=lambda edge: outline.distance(edge, tuple(point)))
-    if outline.contains(scene.room.outline, tuple(point)) and outline.distance(edge, tuple(point)) > 1e-3:
+    coordinates = tuple(point)
+    nearest_wall = min(outline.edges(scene.room.outline), key=lambda edge: outline.distance(edge, coordinates))
+    if outline.contains(scene.room.outline, coordinates) and outline.distance(nearest_wall, coordinates) > _ON_WALL:
         return point
-    return np.array([*outline.nearest_point(edge, tuple(point)), point[2]]) + 0.01 * np.array(outline.inward(edge))
+    on_wall = np.array([*outline.nearest_point(nearest_wall, coordinates), point[2]])
+    return on_wall + _IN_FRONT * np.array(outline.inward(nearest_wall))
 
 
 def mirror_plane(scene: Scene, angles: bool = True) -> list[float] | None:
-    """A plane n · p + offset = 0, as [n, offset], that holds all stripes. With `angles`, it holds their antennas too.
+    """A plane that holds all stripes, so that a UE and its mirror image in it fit alike. None if there is none.
 
-    At a known height only an upright plane counts.
+    It is [n, offset] of n · p + offset = 0, fitted by total least squares: n is the direction in which the stripes
+    vary least. With `angles` it must hold their arrays too. At a known height only an upright plane counts.
     """
     points = centres(scene)
-    free = 3 if scene.ue_height_m is None else 2
-    if angles:  # a metre along each axis of an array stands for its antennas
-        ends = [m.centre + axis for m in mounts(scene) for axis, size in zip(m.axes, m.aperture, strict=True) if size]
-        points = np.array([*points, *ends])
-    centred = (points - points.mean(0))[:, :free]
-    normal = np.linalg.eigh(centred.T @ centred)[1][:, 0]
-    if abs(centred @ normal).max() > scene.wavelength / 8:
+    if angles:
+        points = np.array([*points, *_array_tips(scene)])
+    free_axes = 3 if scene.ue_height_m is None else 2
+    mean = points.mean(0)
+    centred = (points - mean)[:, :free_axes]
+    _, eigenvectors = np.linalg.eigh(centred.T @ centred)
+    normal = eigenvectors[:, 0]
+    if abs(centred @ normal).max() > scene.wavelength * _MIRROR_FLATNESS:
         return None
-    return [*normal, *[0.0] * (3 - free), -float(points.mean(0)[:free] @ normal)]
+    offset = -float(mean[:free_axes] @ normal)
+    return [*normal, offset] if free_axes == 3 else [*normal, 0.0, offset]
+
+
+def _array_tips(scene: Scene) -> list[Vectors]:
+    """A point one metre from each stripe along each axis that its array spans. These stand for the antennas."""
+    tips = []
+    for mount in mounts(scene):
+        for axis, length in zip(mount.axes, mount.aperture, strict=True):
+            if length:
+                tips.append(mount.centre + axis)
+    return tips

@@ -1,5 +1,10 @@
-"""The sections of a scene file, and the rules that each must meet by itself."""
+"""The sections of a scene file, and the rules that each must meet by itself.
 
+docs/files.md explains each key. The bounds on the values are design choices, far outside what a site has, so that only
+a slip of the keyboard or of a unit is refused.
+"""
+
+import itertools
 import math
 from typing import Annotated, Any, Literal, Self
 
@@ -10,23 +15,27 @@ from torchrs._base import limits
 from torchrs._base.settings import Settings
 from torchrs._scene import outline
 
-ONE_PLACE = 1e-4  # m: antennas nearer to each other than this are a copied line
+# m: antennas nearer to each other than this are a copied line. It is a design choice, a fifth of λ/2 at 300 GHz.
+ONE_PLACE = 1e-4
 
-_Coordinate = Annotated[float, Field(ge=-1e8, le=1e8)]
+_Coordinate = Annotated[float, Field(ge=-1e8, le=1e8)]  # m: wide enough for a map grid's eastings and northings
 _Point = tuple[_Coordinate, _Coordinate, _Coordinate]
 _Corner = tuple[_Coordinate, _Coordinate]
-_Share = Annotated[float, Field(ge=0, le=1)]
+_Correlation = Annotated[float, Field(ge=0, le=1)]  # a ratio
 _Index = Annotated[int, Field(ge=-limits.SUBCARRIER_INDEX, le=limits.SUBCARRIER_INDEX)]
 
 
 class Subcarriers(Settings):
+    """The K columns of a snapshot: `count` neighbours from `first_index` on, or a list of `indices`."""
+
     count: int | None = Field(default=None, ge=1, le=limits.SUBCARRIERS)
     spacing_hz: float = Field(ge=1)
     first_index: _Index | None = None
     indices: tuple[_Index, ...] | None = Field(default=None, min_length=1, max_length=limits.SUBCARRIERS)
 
     @model_validator(mode="after")
-    def _one_form(self) -> Self:
+    def _check_form(self) -> Self:
+        """Refuse a section that gives neither form or both, or a subcarrier twice."""
         if self.indices is None and self.count is None:
             raise ValueError("give 'count' or 'indices'")
         if self.indices is not None:
@@ -38,19 +47,36 @@ class Subcarriers(Settings):
 
     @property
     def index_list(self) -> tuple[int, ...]:
-        """Each column's index, in either form."""
+        """Each column's index [K], whichever form gave it."""
         first = self.first_index or 0
         return self.indices or tuple(range(first, first + (self.count or 0)))
 
+    @property
+    def index_span(self) -> int:
+        """The highest index less the lowest."""
+        if self.indices is None:
+            return (self.count or 1) - 1
+        return max(self.indices) - min(self.indices)
+
+    @property
+    def index_step(self) -> int:
+        """The step of the coarsest comb that holds all indices."""
+        if self.indices is None:
+            return 1
+        offsets = [index - self.indices[0] for index in self.indices]
+        return math.gcd(*offsets) or 1
+
 
 class Element(Settings):
+    """One antenna's pattern: its half-power beamwidth, and by how much its back is weaker than its front."""
+
     beamwidth_deg: float = Field(ge=5, le=360)
     front_to_back_db: float = Field(ge=0, le=100)
 
 
 TR38901 = Element(beamwidth_deg=65, front_to_back_db=30)  # 3GPP TR 38.901, table 7.3-1
-SIZES = ("antennas", "columns", "rows")
-SPACINGS = ("spacing_m", "spacing_wavelengths")
+_SIZE_KEYS = ("antennas", "columns", "rows")
+_SPACING_KEYS = ("spacing_m", "spacing_wavelengths")
 _Wavefront = Literal["spherical", "planar", "azimuth"]
 _Reference = Literal["centre", "first"]
 
@@ -70,7 +96,8 @@ class OwnArray(Settings):
 
     @field_validator("element", mode="wrap")
     @classmethod
-    def _known_element(cls, value: Any, _: Any) -> Any:
+    def _parse_element(cls, value: Any, _: Any) -> Any:
+        """Tell a name from a section here, since pydantic would report a fault once for each member of the union."""
         if not isinstance(value, str):
             return None if value is None else Element.model_validate(value)
         if value != "tr38901":
@@ -78,7 +105,8 @@ class OwnArray(Settings):
         return value
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_size_and_spacing(self) -> Self:
+        """Refuse two spacings, sizes that contradict each other, and too many antennas."""
         if self.spacing_m is not None and self.spacing_wavelengths is not None:
             raise ValueError("give exactly one of 'spacing_m' and 'spacing_wavelengths'")
         count = math.prod(self.size or ())
@@ -90,26 +118,37 @@ class OwnArray(Settings):
 
     @property
     def size(self) -> tuple[int, int] | None:
-        """Columns and rows."""
+        """The numbers of columns and rows, or None if no key gives them."""
         if self.columns or self.rows:
             return self.columns or 1, self.rows or 1
         return (self.antennas, 1) if self.antennas else None
 
 
 class Array(OwnArray):
+    """The scene's array, which every stripe has unless it says otherwise."""
+
     wavefront: _Wavefront = "spherical"
     phase_reference: _Reference = "centre"
 
-    def overridden(self, own: OwnArray | None) -> "Array":
-        """With a stripe's own keys. A size or a spacing replaces this one's whole."""
-        if own is None:
+    def overridden(self, stripe_array: OwnArray | None) -> "Array":
+        """This array with a stripe's keys in place of its own. Any key of a size, or of a spacing, replaces all."""
+        if stripe_array is None:
             return self
-        changes = {key: value for key, value in own if value is not None}
-        cleared = {key: None for group in (SIZES, SPACINGS) if changes.keys() & group for key in group}
+        changes = {key: value for key, value in stripe_array if value is not None}
+        cleared: dict[str, None] = {}
+        for group in (_SIZE_KEYS, _SPACING_KEYS):
+            if changes.keys() & group:
+                cleared |= dict.fromkeys(group)
         return self.model_copy(update=cleared | changes)
+
+    def spacing(self, wavelength: float) -> float:
+        """The distance in metres between neighbouring columns, or 0 if no key gives it."""
+        return self.spacing_m or (self.spacing_wavelengths or 0.0) * wavelength
 
 
 class Stripe(Settings):
+    """Where a stripe hangs and how it is turned, or else where each of its antennas is."""
+
     position: _Point | None = None
     azimuth_deg: float | None = None
     tilt_deg: float | None = Field(default=None, ge=-180, le=180)
@@ -118,14 +157,21 @@ class Stripe(Settings):
 
     @field_validator("antenna_positions")
     @classmethod
-    def _distinct(cls, positions: tuple[_Point, ...] | None) -> tuple[_Point, ...] | None:
-        points = np.array(positions or np.zeros((0, 3)))
-        for i, j in np.argwhere(np.triu(np.linalg.norm(points[:, None] - points, axis=-1) < ONE_PLACE, 1)):
+    def _check_distinct(cls, positions: tuple[_Point, ...] | None) -> tuple[_Point, ...] | None:
+        """Refuse two antennas in one place."""
+        if positions is None:
+            return None
+        points = np.array(positions)
+        distances = np.linalg.norm(points[:, None] - points, axis=-1)
+        close_pairs = np.argwhere(np.triu(distances < ONE_PLACE, 1))
+        if len(close_pairs):
+            i, j = close_pairs[0]
             raise ValueError(f"antennas {i} and {j} are in one place")
         return positions
 
     @model_validator(mode="after")
-    def _one_form(self) -> Self:
+    def _check_form(self) -> Self:
+        """Refuse a stripe that gives neither form or both, or lists other antennas than its array has."""
         if self.antenna_positions is None:
             if self.position is None:
                 raise ValueError("'position' is missing; add it, or give 'antenna_positions'")
@@ -140,73 +186,97 @@ class Stripe(Settings):
 
 
 class Material(Settings):
+    """What a surface is made of: its relative permittivity and permeability, and its conductivity in S/m."""
+
     permittivity: float = Field(default=6.0, ge=1)
     permeability: float = Field(default=1.0, gt=0)
     conductivity: float = Field(default=0.01, ge=0)
 
 
 class _Plane(Settings):
+    """Where a wall is: an infinite plane by a `point` and a `normal`, or a finite upright one by its `ends`."""
+
     point: _Point | None = None
     normal: _Point | None = None
     ends: tuple[_Corner, _Corner] | None = None
 
     @field_validator("normal")
     @classmethod
-    def _has_direction(cls, normal: _Point | None) -> _Point | None:
+    def _check_normal(cls, normal: _Point | None) -> _Point | None:
+        """Refuse a normal that has no direction. Its length does not matter otherwise."""
         if normal is not None and math.hypot(*normal) < 1e-12:
             raise ValueError("a normal cannot be zero")
         return normal
 
     @model_validator(mode="after")
-    def _one_form(self) -> Self:
+    def _check_form(self) -> Self:
+        """Refuse a wall that gives neither form or both, or has no length."""
         if self.ends is None:
-            for key in (key for key in ("point", "normal") if getattr(self, key) is None):
-                raise ValueError(f"'{key}' is missing; add it, or give a vertical wall's 'ends'")
+            for key in ("point", "normal"):
+                if getattr(self, key) is None:
+                    raise ValueError(f"'{key}' is missing; add it, or give a vertical wall's 'ends'")
         elif self.point is not None or self.normal is not None:
             raise ValueError("'ends' replaces 'point' and 'normal'; keep one form")
-        elif math.dist(*self.ends) < 1e-3:
+        elif math.dist(*self.ends) < outline.SHORTEST_WALL:
             raise ValueError("its 'ends' are in one place")
         return self
 
     @property
     def origin(self) -> tuple[float, ...]:
-        """A point of the plane."""
-        return (*self.ends[0], 0.0) if self.ends else self.point or ()
+        """A point [3] of the plane."""
+        if self.ends:
+            return (*self.ends[0], 0.0)
+        return self.point or ()
 
     @property
     def unit_normal(self) -> tuple[float, ...]:
-        """With `ends`, to the left of the way from the first to the second."""
+        """The normal n [3]. With `ends`, it points to the left of the way from the first to the second."""
         normal = outline.inward(self.ends) if self.ends else self.normal or ()
         return tuple(value / math.hypot(*normal) for value in normal)
 
+    @property
+    def plane(self) -> list[float]:
+        """The four numbers [n, offset] of the plane's equation n · p + offset = 0."""
+        return [*self.unit_normal, self.distance((0, 0, 0))]
+
     def distance(self, point: tuple[float, ...]) -> float:
-        """Signed distance in metres, positive on the normal's side."""
-        return sum(n * (a - b) for n, a, b in zip(self.unit_normal, point, self.origin, strict=True))
+        """The signed distance n · (point − origin) in metres, which is positive on the normal's side."""
+        components = zip(self.unit_normal, point, self.origin, strict=True)
+        return sum(normal * (coordinate - origin) for normal, coordinate, origin in components)
 
 
 class Wall(Material, _Plane):
-    predictability: _Share | None = None  # how well its reflection follows the prediction: their correlation
+    """A reflecting surface. Its place is a base class, so that a saved file lists those keys before the material's."""
+
+    predictability: _Correlation | None = None  # how well its reflection follows the prediction
 
 
 class _Plan(Settings):
+    """A room's shape: the corners [x, y] of its floor plan in order, and the ceiling's z."""
+
     outline: tuple[_Corner, ...] = Field(min_length=3, max_length=limits.WALLS)
     height_m: float = Field(gt=0, le=limits.REGION_M)
 
     @field_validator("outline")
     @classmethod
-    def _simple(cls, corners: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
-        if (span := np.ptp(corners, axis=0).max()) > limits.REGION_M:
+    def _check_outline(cls, corners: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+        """Refuse an outline that is too large, or is no simple polygon."""
+        span = np.ptp(corners, axis=0).max()
+        if span > limits.REGION_M:
             raise ValueError(f"it spans {span:g} m and the limit is {limits.REGION_M:g} m; are its units metres?")
         outline.check_simple(corners)
         return corners
 
 
 class Room(Material, _Plan):
-    floor_m: _Coordinate | None = None  # the floor's z, by default 0. `height_m` is the ceiling's.
-    predictability: tuple[_Share, ...] | None = None  # for the wall from each corner, then the floor and the ceiling
+    """Finite walls along an outline, a floor and a ceiling, all of one material."""
+
+    floor_m: _Coordinate | None = None  # the floor's z, by default 0
+    predictability: tuple[_Correlation, ...] | None = None  # of the wall from each corner, the floor and the ceiling
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_surfaces(self) -> Self:
+        """Refuse a floor above the ceiling, and a `predictability` of the wrong length."""
         if (self.floor_m or 0) >= self.height_m:
             raise ValueError("'floor_m' must lie below 'height_m', the ceiling's z")
         if self.predictability is not None and len(self.predictability) != len(self.outline) + 2:
@@ -215,11 +285,14 @@ class Room(Material, _Plan):
 
     @property
     def box(self) -> "Region":
+        """The smallest region that holds the room."""
         x, y = zip(*self.outline, strict=True)
         return Region(x=(min(x), max(x)), y=(min(y), max(y)), z=(self.floor_m or 0, self.height_m))
 
 
-DRIFT_TIME = 60.0  # s since drifting phases were right, where nothing tells: a short run after its calibration
+# s since drifting phases were last right, where no time stamp says. It is a design choice: a short run after its
+# calibration. A longer time trusts the phases less, and a shorter one makes a drifted fix look sure.
+DRIFT_TIME = 60.0
 
 
 class Tolerance(Settings):
@@ -235,13 +308,16 @@ class Tolerance(Settings):
 
 
 class Region(Settings):
+    """The box in which UEs and scatterers may be: [low, high] in metres on each axis."""
+
     x: tuple[_Coordinate, _Coordinate]
     y: tuple[_Coordinate, _Coordinate]
     z: tuple[_Coordinate, _Coordinate]
 
     @field_validator("x", "y", "z")
     @classmethod
-    def _ordered(cls, span: tuple[float, float]) -> tuple[float, float]:
+    def _check_span(cls, span: tuple[float, float]) -> tuple[float, float]:
+        """Refuse a span that is reversed, empty or too long."""
         if not span[0] < span[1]:
             raise ValueError(f"write [low, high] with low below high, not {list(span)}")
         if span[1] - span[0] > limits.REGION_M:
@@ -256,8 +332,19 @@ class Region(Settings):
     def high(self) -> tuple[float, float, float]:
         return self.x[1], self.y[1], self.z[1]
 
+    @property
+    def middle(self) -> tuple[float, ...]:
+        return tuple((low + high) / 2 for low, high in (self.x, self.y, self.z))
+
+    @property
+    def corners(self) -> list[tuple[float, float, float]]:
+        """The box's eight corners."""
+        return list(itertools.product(self.x, self.y, self.z))
+
 
 class DenseMultipath(Settings):
-    dnr_db: float = Field(ge=-100, le=60)
-    decay_m: float = Field(gt=0, le=1e4)
-    onset_m: float = Field(0.0, ge=0, le=1e4)
+    """Echoes too many to resolve, whose power falls exponentially with their path's length."""
+
+    dnr_db: float = Field(ge=-100, le=60)  # their power over the noise's
+    decay_m: float = Field(gt=0, le=1e4)  # the path length over which it falls by a factor e
+    onset_m: float = Field(0.0, ge=0, le=1e4)  # by how much their first path is longer than the line of sight
