@@ -85,7 +85,7 @@ class Task(ABC):
 
 
 class GeneralTask(Task):
-    """The network for any room. It learns to correct each stripe's fit, from the links of random rooms."""
+    """The network for any room. It learns to correct each stripe's fit, from UE-stripe pairs in random rooms."""
 
     unused_settings = ("hypotheses", "scatterers", "scatterer_radius_m", "margin_m", "imperfect_share")
 

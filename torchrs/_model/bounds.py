@@ -128,13 +128,13 @@ def _bounds(information: Information, position: Tensor, sdnr_db: Tensor, scatter
 
     units = torch.ones_like(on_height)
     units[clocks] = SPEED_OF_LIGHT
-    from_contract = (identity + shear) * units
+    from_reported = (identity + shear) * units
     return Bounds(
         position=variance[:, : information.dimensions].sum(-1).sqrt(),
         clock_offset=variance[:, clocks].sum(-1).sqrt() / SPEED_OF_LIGHT,
         phase_offset=variance[:, phases].sum(-1).sqrt(),
         scatterers=variance[:, phases.stop :].reshape(len(fisher), radii.shape[1], 3).sum(-1).sqrt(),
-        fisher=from_contract.mT @ fisher @ from_contract,
+        fisher=from_reported.mT @ fisher @ from_reported,
     )
 
 

@@ -84,7 +84,7 @@ class Geometry(Tables):
     spherical: Tensor  # [N, 1, 1]: 1 where the stripe's wavefront is spherical, and else 0
     anchors: Tensor  # [N, 3]: the stripes, moved into the room
     ends: Tensor  # [N, L, 2, 2]: of each finite wall; equal for any other path
-    inside_walls: Tensor  # [W, 4]: `layout.walls_inside_region`
+    inside_walls: Tensor  # [walls, 4]: `layout.walls_inside_region`
 
     def __init__(self, scene: Scene) -> None:
         super().__init__()

@@ -82,7 +82,8 @@ class Information:
         jacobian, carrier_jacobian = self._jacobians(path_jacobian)
         wanted = jacobian * arriving[:, :, None, :, None]
 
-        # The nuisance: each path has an amplitude, and all but the first `tied` ones a phase.
+        # The nuisance: each path has an amplitude, and all but the first `tied` ones a phase. A predicted reflection
+        # keeps its phase as a nuisance, with a prior.
         tied = model.geometry.fixed_paths if self.known_wall_phases else 1
         amplitudes = torch.diag_embed(phasors)
         derivative_rows = (wanted.shape[2] - 1) * is_visible.shape[-1]
@@ -122,8 +123,9 @@ class Information:
     def _jacobians(self, path_jacobian: Tensor) -> tuple[Tensor, Tensor]:
         """Two Jacobians by the X parameters, from the geometry's own.
 
-        The first [B, N, 1 + T, P, X] is that of j times each path's phase, and then of its T quantities. The second
-        [B, ·, X] is that of the carrier's phase on the lines of sight whose arriving phases are the parameters.
+        The first [B, N, 1 + T, P, X] is that of j times each path's phase, and then of its T quantities: its delay,
+        its cosines and any curvature. The second [B, ·, X] is that of the carrier's phase on the lines of sight whose
+        arriving phases are the parameters.
         """
         model = self.model
         clock_of_stripe = _selection(self.clocks, path_jacobian)
@@ -138,7 +140,7 @@ class Information:
         of_carrier = of_phase[:, :, 0] if self.own_phase else of_phase[:, : len(phase_of_stripe), 0]
         of_phase = of_phase - of_carrier[:, :, None]
         of_phase[..., self.phases] = phase_of_stripe
-        # A path whose phase is free says nothing through it.
+        # A path whose phase is free says nothing through it. A predicted one does, as far as its prior allows.
         tied = model.geometry.fixed_paths if model.gains.predicted or self.known_wall_phases else 1
         of_phase[:, :, tied:] = 0
         return torch.cat([1j * of_phase[:, :, None], of_quantities], 2), of_carrier

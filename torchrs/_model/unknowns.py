@@ -3,7 +3,7 @@
     x = [position (3), clock, phase, E offsets for each of N stripes, S shifts of surfaces, J scatterers (3 each)]
 
 A stripe's offsets are its cable's delay in metres, its rotation about the vertical, and its move along each axis.
-E counts as many of them as the scene leaves uncertain. E and S are 0 in a scene that is exact and shares a clock.
+E counts them up to the last one that is uncertain. E and S are 0 in a scene that is exact and shares a clock.
 """
 
 import math
@@ -55,7 +55,7 @@ class Unknowns(Tables):
         cable_std = extents.period(scene) if scene.sync == "none" else SPEED_OF_LIGHT * tolerance.stripe_delay_s
         self.delay_deviation = math.hypot(cable_std, tolerance.stripe_position_m)
         has_moved_stripes = bool(tolerance.stripe_position_m or tolerance.stripe_azimuth_deg)
-        # W: how many of a line of sight's delay and cosines the stripes' errors change.
+        # V: how many of a line of sight's delay and cosines the stripes' errors change.
         self.width = 1 + self.model.geometry.array_axes if has_moved_stripes else int(self.delay_deviation > 0)
 
         offset_stds = [cable_std, math.radians(tolerance.stripe_azimuth_deg), *[tolerance.stripe_position_m] * 3]
@@ -148,7 +148,7 @@ class Unknowns(Tables):
         return prior
 
     def offset_variance(self, x: Tensor) -> Tensor:
-        """The variance that the stripes' errors put on each line of sight's delay and cosines, [B, N, W].
+        """The variance that the stripes' errors put on each line of sight's delay and cosines, [B, N, V].
 
         A move σ across the ray rotates it by σ / r. A rotation about the vertical moves the direction u by ẑ × u.
         """

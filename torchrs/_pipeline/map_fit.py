@@ -6,6 +6,9 @@ A scatterer is s = [x, y, z, log of its cross section over the typical one]. The
 
 The snapshots are read once, a block at a time. Earlier blocks remain as the Gaussian N(m, Λ⁻¹), and as their votes on
 the search's grid. In each block scatterers are added one by one, and each time all are fitted again.
+
+A vote is a snapshot's log-likelihood ratio of one more scatterer, capped near `VOTE` nats, so that no loud snapshot
+decides alone.
 """
 
 import functools
@@ -123,7 +126,8 @@ class MapFit:
         """The fit once the snapshots and the scatterers have been fitted by turns. This changes the `block`.
 
         The snapshots follow the scatterers, so one alternation goes only a part of the way. Newton's step with the
-        snapshots marginalised goes all of it, and is taken as far as the search's resolution.
+        snapshots marginalised goes all of it, and is taken as far as the search's resolution. Marginalising them takes
+        their `lost_information` from the Hessian.
         """
         for _ in range(_ALTERNATIONS):
             block[:] = [part.beside(scatterers) for part in block]

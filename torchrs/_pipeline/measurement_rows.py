@@ -50,8 +50,8 @@ class SearchedRows:
     """The best float solution of each row."""
 
     evidence: Evidence
-    residuals: Tensor  # [B, N, W], in standard deviations. NaN is not measured, or is known to be blocked.
-    log_likelihood: Tensor  # [B]: of the delays and the angles, against wild ones
+    residuals: Tensor  # [B, N, W], in standard deviations. NaN is not measured, or is likely blocked.
+    log_likelihood: Tensor  # [B]: of the delays and the angles, against outliers
 
 
 def searched(search: FloatSearch, locator: Locator, observables: Observables) -> SearchedRows:

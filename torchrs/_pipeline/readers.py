@@ -4,7 +4,8 @@ reader                  the network reads    the joint fit takes         and giv
 NetworkAlone            every row            no row
 JointFitAlone           no row               every row                   the reading
 NetworkThenJointFit     every row            every row                   the reading
-ScreenedJointFit        every row            the rows that it suits      the reading, where it does better
+ScreenedJointFit        every row            the rows that it suits      the reading, where it explains the snapshot
+                                                                         or finds a scatterer
 ScreenedScatterers      every row            the rows that it suits      only the scatterers
 """
 

@@ -55,7 +55,7 @@ class Stages(Tables):
 
 
 class FixedShapeStages(Stages):
-    """The network alone, with no optional step. Every shape is then fixed, so the whole way can be one graph."""
+    """The network alone, with no optional step. Compiled, its shapes are fixed, and the whole way is one graph."""
 
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
         return self.graphs(Stages.locate, self, Chunk(band, observation, request, resolve), resolve)

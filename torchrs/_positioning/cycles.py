@@ -3,6 +3,8 @@
 Each phase's variance grows by τ², an error of the lines of sight themselves, as from a handset's antenna or from an
 echo that arrives with them. No stripe can see it alone, so it is estimated from the spare phases as a variance
 component (Koch, 1999, section 3.6).
+
+The state is that of `phase_equation`: x = [the move (D), the clock's error, each carrier's offset φ (F)].
 """
 
 import math

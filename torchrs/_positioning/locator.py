@@ -149,7 +149,7 @@ class Locator(Tables):
         return replace(solution, line_of_sight=self._by_stripe(line_of_sight))
 
     def report(self, solution: Solution, diagnostics: Diagnostics) -> Estimate:
-        """The estimate in the contract's units, with its position inside the room."""
+        """The estimate, with its clock in seconds, its phases at the carrier, and its position inside the room."""
         if self._is_at_band_centre:
             clock_offset, phases = to_offsets(self.model, solution.clock, solution.phases, diagnostics.comb)
         else:

@@ -127,8 +127,8 @@ def report(
 ) -> Estimate:
     """The estimate of a solution, with its confidence, its status and its error radius.
 
-    `clock_offset` [B] s and `phases` [B, 1 + N] rad are the solution's, in the contract's units. The contract's phase
-    is the solution's plus its clock times `centre`, in rad/m.
+    `clock_offset` [B] s and `phases` [B, 1 + N] rad are the solution's offsets as they are reported. A reported
+    phase is the solution's plus its clock times `centre`, in rad/m.
     """
     is_misfit = diagnostics.misfit | solution.incoherent
     status = (~(diagnostics.detected & diagnostics.converged)).long() * int(Status.NOT_CONVERGED)

@@ -61,11 +61,11 @@ class StepAcquisition:
                 self.searched += self._numbered([(take(located, in_step), rows[in_step])], self.searched_snr)
 
     def result(self) -> StepReading | None:
-        """Each valid row's stronger reading, once searches that went astray are checked. None if no row is valid."""
-        is_astray = torch.zeros_like(self.is_followable)
+        """Each valid row's stronger reading, once searches that ended far off are checked. None if no row is valid."""
+        is_far = torch.zeros_like(self.is_followable)
         for located, numbers in self.searched:
-            is_astray[numbers] = self.source.is_astray(located, self.position[numbers])
-        self._follow(is_astray & self.is_followable & self.followed_snr.isinf())
+            is_far[numbers] = self.source.is_far(located, self.position[numbers])
+        self._follow(is_far & self.is_followable & self.followed_snr.isinf())
         parts = self.followed + self.searched
         if not parts:
             return None

@@ -76,7 +76,7 @@ class Bank:
         self.snr_threshold = Detector(pipeline.scene).rare
         self.resolves_cycles = bool(self.state.stripes) and not self.state.learns_phases
 
-        # Phases that are being learned can relock, so such a track never locks. Misplaced stripes make the odds of a
+        # Phases that are being learned can jump, so such a track never locks. Misplaced stripes make the odds of a
         # cycle look too good, so more are asked for.
         self.log_lock_threshold = -math.inf
         self.float_bank = None
@@ -295,13 +295,16 @@ class Bank:
     ) -> Tracks:
         """The tracks with what this snapshot is worth, after it has `travelled` [U] m, or at most a `distance`.
 
-        The biases hold what lasts of an error's Gaussian part. That a stripe is blocked, or far off, lasts as well. Of
-        n snapshots whose errors correlate by ρ, each is then worth 1 / (1 + (n − 1) ρ²): Kish's (1965) design effect.
+        The biases hold what lasts of an error's Gaussian part. That a stripe is blocked, or far off, lasts as well.
+        Such outliers are taken to correlate by r = (the clutter's share)². Of n snapshots in the same multipath, each
+        is then worth 1 / (1 + (n − 1) r): Kish's (1965) design effect.
+
+        A snapshot's error is new as far as the UE has left that multipath, and at least as far as it is noise.
         """
         same_multipath = (-distance / CLUTTER_LENGTH).exp()
         repeats = tracks.repeats * same_multipath + 1
         independence = 1 / (1 + (repeats - 1) * budget.clutter_share.square())
-        if self.state.learns_phases:  # then θ takes up what lasts, and a relock must count in full
+        if self.state.learns_phases:  # then θ takes up what lasts, and a jump of θ must count in full
             independence = torch.ones_like(independence)
         usual_snr = torch.lerp(snapshots.snr.log1p(), tracks.usual_snr.log1p(), (-seconds / _SNR_TIME).exp()).expm1()
         novelty = Novelty(

@@ -3,14 +3,19 @@
 The filters give a sum of Gaussians, with log-weights ℓ and covariances P. If their model were exact, the confidence
 would be the mass within λ/4 of the answer. It is not exact, and each of its known defects has one term here:
 
-    (1) w ∝ exp(β ℓ)                  Evidence that was counted twice is discounted, as in a power likelihood.
-    (2) P ← g P                       Two directions in time that share their biases claim too small a covariance.
-    (3) F = (1 − a) F(P) + a F(k P)   The size of multipath is only guessed, so the error is a scale mixture.
-    (4) t = Σ w F / (1 + pruned)      The sum is over the components near the answer, and dropped filters count against.
-    (5) confidence = P(sound) t′ + P(astray) c
+    (1) w ∝ exp(β ℓ)                              Evidence that counted twice is discounted, as in a power likelihood.
+    (2) P ← g P                                   Two directions in time that share their biases claim too small a P.
+    (3) F = ((1 − a) F(P) + a F(k P)) (1 − s)     The size of multipath is only guessed: a scale mixture.
+    (4) t = Σ w F / (1 + pruned)                  The sum is over the components near the answer.
+    (5) confidence = P(sound) t′ + P(astray) c q
 
-F(P) is the probability that a Gaussian error is shorter than λ/4. Equation (5) is the mean over the hypotheses of
-`faults`, where c is the snapshot's own confidence, and t′ is t given the snapshot's own choice of the cycle.
+F(P) is the probability that a Gaussian error is shorter than λ/4. In equation (3), k is the factor by which the guessed
+part of P may be too small, with the probability a. A track that leans on predicted echoes has slipped a cycle of one
+with the probability s. Both a and s follow from u, the probability that the echoes are not as the scene predicts them,
+which the code calls `unverified`.
+
+Equation (5) is the mean over the hypotheses of `faults`. There c is the snapshot's own confidence, t′ is t given the
+snapshot's own choice of the cycle, and q is the probability that the track is a fix if the snapshot is.
 """
 
 import math
@@ -38,7 +43,7 @@ _MISPLACED_DISCOUNT = 0.45  # the share of a cycle's log-odds that is dropped: 1
 _MISPLACED_GUESS = 0.2  # the least share of the biases whose size counts as guessed
 
 # These are chosen. `benchmarks/tracking.py` measures whether the confidence and the covariance hold with them.
-_UNDERRATED_PROBABILITY = 0.5  # a: that multipath which no prediction verifies is stronger than was guessed
+_UNDERRATED_PROBABILITY = 0.5  # a / u: that multipath which no prediction verifies is stronger than was guessed
 _UNDERRATED_FACTOR = 10.0  # times the guessed variance that it then has
 _LEAST_DIFFERENCE = 0.2  # of their errors' variance shows between two directions, however much of it they share
 
@@ -82,9 +87,11 @@ def product_widening(
 ) -> Tensor:
     """g [B, H] of equation (2), for the `terms` of a product whose `first` factor is the forward direction.
 
-    Errors of the variances a and b with a `correlation` ρ [B] leave 1 + 4 ρ a b / (a + b)² times what the product
-    claims. Their difference has the variance a + b − 2 ρ √(a b). Where the `whitened` difference is larger than that,
-    the clutter is stronger than was guessed, and its share then grows as the variance of Student's t does.
+    Errors of equal variances with a `correlation` ρ [B] leave 1 + ρ times what the product claims. For unequal ones, a
+    and b, ρ is scaled by 4 a b / (a + b)². That is less than the exact 2 √(a b) / (a + b).
+
+    The errors' difference has the variance a + b − 2 ρ √(a b). Where the `whitened` difference is larger than that, the
+    clutter is stronger than was guessed, and its share then grows as the variance of Student's t does.
     """
     axes = terms.mean.shape[-1] // 2
     heaviest = terms.log_weight.argmax(1, keepdim=True)
@@ -111,7 +118,7 @@ def _fix_probability(posterior: MotionPosterior, radius: float) -> Tensor:
         torch.stack([covariance, covariance * factor.view(-1, 1, 1, 1)]), radius
     )
     unverified = posterior.novelty.unverified[:, None]
-    echo_slipped = SLIP_PROBABILITY * unverified * (1 - unverified)
+    echo_slipped = SLIP_PROBABILITY * unverified * (1 - unverified)  # s
     return torch.lerp(as_guessed, if_underrated, _UNDERRATED_PROBABILITY * unverified) * (1 - echo_slipped)
 
 
@@ -168,7 +175,7 @@ def over_all_faults(tracked: TrackedRows, distance: Tensor, radius: float, has_c
     of_snapshot = snapshot.confidence * has_estimate  # c
     radii = torch.stack([(radius - distance).clamp_min(0), radius + 0 * distance])
     within_margin, within_radius = probability_within(snapshot.position_covariance, radii)
-    both_fixed = within_margin / within_radius.clamp_min(1e-30)  # the track is a fix, given that the snapshot is
+    both_fixed = within_margin / within_radius.clamp_min(1e-30)  # q
 
     rival = of_snapshot * has_cycles
     is_near = distance < radius

@@ -3,22 +3,23 @@
 This is multiple-hypothesis integrity monitoring (Pervan, Pullen and Christie, 1998). A fault lasts, so the hypotheses
 are the states of one hidden Markov chain (Rabiner, 1989), whose weights w follow
 
-    w ← ((1 − r) w + r π) · L^κ,    scaled to a sum of 1
+    w ← ((1 − r) w + r π) · L,    L = (L_fit^κ₁ · L_agree^κ₂)^P(signal),    scaled to a sum of 1
 
-π is the prior, and r the probability that a step renews the state. κ ≤ 1 is how much of a snapshot is new. The
-likelihood L has two factors: how well the phases fit at the track's position, which `phase_fit` gives, and whether the
-snapshot's own estimate lies there.
+π is the prior, and r the probability that a step renews the state. L_fit says how well the phases fit at the track's
+position, and comes from `phase_fit`. L_agree says whether the snapshot's own estimate lies there. Each κ ≤ 1 is the
+share of that evidence which is new in this snapshot.
 
     hypothesis   the phases at the track's position        P(the two agree)   P(the track is right), P(the snapshot is)
-    sound        fit as they claim                         c t                t, c
-    height       fit at another height                     c t                h t, h c
-    scatter      fit worse, or by an antenna's pattern     c t                h t, h c
+    sound        fit as they claim                         c t                t, s
+    height       fit at another height                     c t                h t, h s
+    scatter      fit worse, or by an antenna's pattern     c t                h t, h s
     phases       fit only by accident                      c t / 2            0, 0
-    slipped      need not fit, if c is over a half         ε c t              0, c
-    antenna      as sound or as slipped, by turns          their mean         0, c
+    slipped      need not fit, if c is over a half         ε c t              0, s
+    antenna      as sound or as slipped, by turns          their mean         0, s
 
-t is the track's confidence, c the snapshot's `credibility`, and h the probability that a carried UE is within λ/4 of
-the scene's height. No signal is a hypothesis of each snapshot alone, and the filters need its weight beforehand.
+t is the track's confidence, s the snapshot's, and c the snapshot's `credibility`. h is the probability that a carried
+UE is within λ/4 of the scene's height. No signal is a hypothesis of each snapshot alone, and the filters need its
+weight beforehand.
 """
 
 import math
@@ -49,7 +50,7 @@ _MOST_AGREEMENT = 0.995  # the probability that two sure estimates agree
 _SUSPECT = 0.02  # the probability of a fault from which a locked track's snapshots are searched too
 _MEMORY_LENGTH = 10.0  # m of travel, after which a fault has come or gone
 _MEMORY_TIME = 30.0  # s, after which a fault has come or gone
-_RELOCK_TIME = 2.0  # s in which a UE that stands still earns one more look at the phases
+_RELOCK_TIME = 2.0  # s in which a UE that stands still earns one more test of the phases
 _YOUNG_LENGTH = 2 * INDEPENDENT_LENGTH  # m: a track this short has met little but the present multipath
 
 
@@ -59,7 +60,7 @@ class FaultSteps(Batch):
 
     renewal: Tensor  # [B, 1]: r
     prior: Tensor  # [B, 6]: π
-    likelihood: Tensor  # [B, 6]: L^κ
+    likelihood: Tensor  # [B, 6]: L
 
 
 class FaultModel:
@@ -93,7 +94,7 @@ class FaultModel:
     def _likelihood(
         self, phase_fit: Tensor, novelty: Novelty, of_track: Tensor, of_snapshot: Tensor, do_agree: Tensor
     ) -> Tensor:
-        """L^κ [B, 6], against the sound hypothesis."""
+        """L [B, 6], against the sound hypothesis."""
         agreement = (of_snapshot * of_track).clamp_max(_MOST_AGREEMENT)  # c t
         repeats_slip = _REPEATED_SLIP * novelty.clutter_share.square() + 1 - _MOST_AGREEMENT  # ε
         if_wrong_phases = _agreement_ratio(0.5, agreement, do_agree)
@@ -108,7 +109,7 @@ class FaultModel:
         return (torch.cat([of_scene_faults, of_track_faults], -1) * novelty.signal_probability[:, None]).exp()
 
     def _new_share_of_phases(self, novelty: Novelty) -> Tensor:
-        """κ [B, 4] of the phases' fit. A fault of the scene is told from multipath only once the UE has moved on.
+        """κ₁ [B, 4] of the phases' fit. A fault of the scene is told from multipath only once the UE has moved on.
 
         Wrong phases show sooner: within a wavelength in a room with little clutter, and with time alone.
         """

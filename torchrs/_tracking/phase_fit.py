@@ -49,7 +49,8 @@ class PhaseFitTest:
     def __call__(self, evidence: Evidence, position: Tensor, variance: Tensor, phases: Tensor | float) -> Tensor:
         """The four hypotheses' log-likelihoods [B, 4] against sound, at a `position` [B, D] m with the `phases` θ.
 
-        They count as far as that position's `variance` [B, D] m² leaves it one cycle.
+        They count as far as that position's `variance` [B, D] m² leaves it one cycle: times exp(−k² σ²), with σ² from
+        its surest axis.
         """
         if not self.state.stripes:
             return position.new_zeros(len(position), 4)

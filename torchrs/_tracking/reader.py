@@ -48,7 +48,7 @@ class SnapshotSource:
         """Which predictions [U], with these deviations [U, D] m, are sure enough to read a snapshot near them."""
         return (std.amax(-1) < _FOLLOWABLE * self.beam) & (self.pipeline.stripe_phases > 0)
 
-    def is_astray(self, located: Located, position: Tensor) -> Tensor:
+    def is_far(self, located: Located, position: Tensor) -> Tensor:
         """Which float solutions [B] lie so far from a `position` [B, D] m that their phases do not hold there."""
         return located.evidence.move_to(position[:, None]).norm(dim=(1, 2)) > self.linear_range
 

@@ -98,7 +98,10 @@ def _track_candidate(locator: Locator, tracked: TrackedRows, at_track: Estimate,
 def _snapshot_candidate(
     snapshot: Estimate, confidence: Tensor, by_track: Estimate, distance: Tensor, fix_radius: float
 ) -> Estimate:
-    """The snapshot's own row with its new `confidence`. Where the track contests it, the radius holds both."""
+    """The snapshot's own row with its new `confidence`. Where the track contests it, the radius holds both.
+
+    `OUTSIDE` is the probability of 0.01 that an error radius leaves out, so any less does not contest it.
+    """
     assert snapshot.error_radius is not None
     holding_both = torch.maximum(snapshot.error_radius, distance + fix_radius)
     is_contested = (snapshot.confidence - confidence > OUTSIDE) | (by_track.confidence > OUTSIDE)

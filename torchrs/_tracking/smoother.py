@@ -1,6 +1,6 @@
 """Smoothing whole walks, in which every row uses all of its UE's snapshots. It has the causal filter's steps, in bulk:
 
-1. read every snapshot by a search, and again near a smoothed track where that search went astray
+1. read every snapshot by a search, and again near a smoothed track where that search ended far off
 2. run the filters in both directions, and multiply them                `two_filters`
 3. where the directions disagree, let the single snapshots decide
 4. weigh the faults along each track                                    `faults`
@@ -25,9 +25,9 @@ from torchrs._tracking.schedule import Schedule
 from torchrs._tracking.sharing import PhaseReports
 from torchrs._tracking.two_filters import Directions, both_directions, combined, in_conflict
 
-# The share of the float solutions that may be astray and count as outliers. It is chosen for speed: above it, they are
+# The share of the float solutions that may be far off and count as outliers. It is chosen for speed: above it, they are
 # worth reading again.
-_FEW_ASTRAY = 0.05
+_FEW_FAR = 0.05
 # The least probability that the single snapshots side with the wrong one of two directions. In the traced lab under
 # added noise, 0.2 and 0.35 both leave under 0.2% of the rows sure and wrong, and 0 leaves 1.5%.
 _MISJUDGED = 0.2
@@ -79,7 +79,7 @@ class Smoother:
 
         A snapshot's own cycle is resolved where the track is not locked, and where the two directions disagree.
         """
-        located = self._read_again_where_astray(walks, rows, tick)
+        located = self._read_again_where_far(walks, rows, tick)
         directions = both_directions(self.bank, TrackInput.of(located), walks.schedule, tick)
         tracked = TrackedRows(
             rows=rows,
@@ -99,22 +99,23 @@ class Smoother:
                 tracked = self._with_conflicts_settled(walks, tracked, directions, conflicts)
         return self._with_fault_weights(walks, tracked, needs_cycle), directions
 
-    def _read_again_where_astray(self, walks: _Walks, rows: Tensor, tick: Callable[[], None]) -> Located:
-        """The readings, with those whose phases do not hold at the smoothed float solutions read again there."""
+    def _read_again_where_far(self, walks: _Walks, rows: Tensor, tick: Callable[[], None]) -> Located:
+        """The readings, with those read again whose float solution lies far from the smoothed float solutions.
+
+        A reading's phases are linearised at its own float solution, and hold only within an eighth of a beam of it.
+        """
         source = walks.source
         snapshots = TrackInput.of(walks.searched)
         variance = snapshots.evidence.covariance.diagonal(dim1=1, dim2=2).sum(-1)
         within_range = -(-(source.linear_range**2) / variance).expm1()  # by Rayleigh's law
         usable_share = (snapshots.evidence.modes.probability[:, 0] * within_range).mean()
-        if not source.pipeline.stripe_phases or usable_share > 1 - _FEW_ASTRAY:
+        if not source.pipeline.stripe_phases or usable_share > 1 - _FEW_FAR:
             return walks.searched
 
         coarse = combined(both_directions(self.bank.without_phases(), snapshots, walks.schedule, tick), source.beam)
-        astray = rows_where(
-            source.is_astray(walks.searched, coarse.position) & source.is_followable(coarse.overall_std)
-        )
-        parts = source.followed(rows[astray], coarse.position[astray], coarse.overall_std[astray])
-        return put(walks.searched, astray, in_order(parts)[0]) if parts else walks.searched
+        far = rows_where(source.is_far(walks.searched, coarse.position) & source.is_followable(coarse.overall_std))
+        parts = source.followed(rows[far], coarse.position[far], coarse.overall_std[far])
+        return put(walks.searched, far, in_order(parts)[0]) if parts else walks.searched
 
     def _with_conflicts_settled(
         self, walks: _Walks, tracked: TrackedRows, directions: Directions, conflicts: Tensor

@@ -3,6 +3,9 @@
 A UE's search zone holds the delays that are nearer to its cyclic shift than a neighbouring shift could be. The loudest
 peak there is the UE's anchor, from which its window is counted. A UE that is alone on its comb has all delays as its
 zone. R counts the UEs, and L the taps.
+
+A UE's paths lie from its `DelaySpan`'s `lead` before the loudest one to its `tail` behind it. Two of its lines of sight
+differ by at most the span's `direct`.
 """
 
 import math
@@ -46,7 +49,10 @@ class Windows(Batch):
 
 
 def peak_window(span: DelaySpan, spacing: float) -> PeakWindow:
-    """The taps around a peak in which a louder one would have it as one of its paths, for shifts `spacing` apart."""
+    """The taps around a peak that must hold nothing louder, for cyclic shifts `spacing` apart.
+
+    Otherwise the peak may be an echo or a precursor of that louder path, and no UE of its own.
+    """
     radius = _PEAK_RADIUS * spacing
     return PeakWindow(before=max(1, int(min(span.tail, radius))), behind=max(1, int(min(span.lead, radius))))
 
@@ -136,7 +142,7 @@ class WindowSearch:
         return (self.comb[:, None] == self.comb) & (distance > self.spacing / 2) & (distance < 1.5 * self.spacing)
 
     def _rounded_gap(self, gap: Tensor) -> Tensor:
-        """The `gap` [R], rounded down on a logarithmic scale. That ends where a neighbour no longer shapes a filter."""
+        """The `gap` [R] to a neighbour, rounded down on a logarithmic scale, and capped where it does not matter."""
         span = self.span
         widest = max(span.lead + span.tail + GUARD_TAPS, span.tail / TAIL_SHARE)
         steps = ((gap.double() / widest).log2().clamp_max(0) * _GAPS_AN_OCTAVE).floor()

@@ -7,7 +7,7 @@ what the paths span,
     gradient = −Re Jᴴ r / noise,    Hessian = Re Jᴴ Π J / noise    (Kaufman, 1975)
 
 As in `Quadratic`, these are half of the cost's derivatives. A stripe depends on Xₙ of the X parameters: on all but the
-other stripes' offsets.
+other stripes' offsets. The `Projection`'s `remaining` holds Dᴴ Π [D, y].
 """
 
 from typing import NamedTuple
@@ -46,11 +46,11 @@ def stripe_derivatives(
     gain_derivative = -direct_gains[..., :-1] * gains
     products = fit.remaining * gains.conj()[..., None]
     correlation = products[..., -1].real
-    curvature = (products[..., :-1] * gains[..., None, :]).real
+    hessian = (products[..., :-1] * gains[..., None, :]).real
     phase_derivative = (gain_derivative / direct_gains[..., -1:]).imag
-    terms = torch.stack([correlation, curvature.diagonal(dim1=2, dim2=3), phase_derivative], 2)
+    terms = torch.stack([correlation, hessian.diagonal(dim1=2, dim2=3), phase_derivative], 2)
 
-    stacked = torch.cat([curvature, torch.stack([correlation, gain_derivative.real, gain_derivative.imag], 2)], 2)
+    stacked = torch.cat([hessian, torch.stack([correlation, gain_derivative.real, gain_derivative.imag], 2)], 2)
     jacobian = ray_jacobian.flatten(2, 3).flatten(0, 1).contiguous()
     precision = (1 / problem.levels).to(stacked.dtype).expand(count, stripes).reshape(-1, 1).contiguous()
     chain_rule = fused(_chain_rule, without_cuda_graphs(band.compiled))

@@ -82,6 +82,9 @@ class Acquisition(Tables):
     def look(self, channel: Tensor, predicted: PredictedValues) -> tuple[FloatSolution, Tensor]:
         """Let the network correct S predictions for each `channel` [B, N, M, K], and triangulate from its answers.
 
+        The network sees each stripe's `taps`, which are its antennas' channels, steered to the prediction, at ten
+        delays around it, against its total energy. Its `links` describe the predicted rays.
+
         Returns the B × S solutions, and their log-likelihoods [B, S].
         """
         layout = self.layout

@@ -7,6 +7,8 @@ a is the response at the present guess, and Dⱼ its derivative by the delay and
 a and the echoes, and σ² the noise level, one Gauss-Newton step gives
 
     δ = H⁻¹ 2 Re(g* Dᴴ Π y) / σ²,    H = 2 |g|² Re(Dᴴ Π D) / σ²
+
+The `Projection` holds these products: `remaining` is Dᴴ Π [D, y], and `spanned` is L⁻¹ Cᴴ [D, y] for the paths C.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""The network as a front end. Every shape is fixed, and the host waits for nothing."""
+"""The network as a front end. With `fixed`, every shape is fixed, and the host waits for nothing."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -209,29 +209,35 @@ class NetworkFrontEnd(Tables):
         is_live: Tensor,
         is_visible: Tensor,
     ) -> Observables:
-        """The fit with the network's corrections, brought from resolution cells to metres, cosines and radians."""
+        """The fit with the network's corrections, brought from resolution cells to metres, cosines and radians.
+
+        value = predicted + step,    step = the fit's step + clutter share · the network's bias
+        phase = ∠ gain + the network's phase bias + (∂ phase / ∂ value) · step
+
+        The network's own ∂ phase / ∂ value, for clutter, comes in rad a cell, and is converted to rad a unit.
+        """
         layout = self.acquisition.layout
         phase_bias = layout.along_longest_axis(refinement.bias)[..., 2]
         phase_scale = layout.along_longest_axis(refinement.scale)[..., 2]
         both = torch.stack([refinement.tails, refinement.log_odds], -1)
         dof, log_odds = layout.along_longest_axis(both).double().unbind(-1)
 
-        # The network's correction counts by the share of its variance that is not noise. Where it is surer than the
-        # noise allows, it leans on the prediction, which came from the same snapshot.
+        # The network's correction of a value counts by the share of its variance that is not noise. Where it is surer
+        # than the noise allows, it leans on the prediction, which came from the same snapshot.
         noise_variance = path.variance * dense.noise[..., None]
         variance = layout.variances(refinement.scale, is_live)
         clutter_share = (1 - noise_variance[..., :-1] * layout.cells.square() / variance).clamp_min(0)
         step = torch.addcmul(path.step * layout.cells, clutter_share, layout.from_cells(refinement.bias[..., :2]))
 
-        drift = path.drift / layout.cells - pad(layout.centre_phase, (1, 0))
-        phase = wrap(path.gain.angle() + phase_bias + (drift * step).sum(-1))
-        clutter_drift = layout.from_cells(refinement.slope * layout.is_longest_axis) / layout.cells.square()
+        by_value = path.drift / layout.cells - pad(layout.centre_phase, (1, 0))
+        phase = wrap(path.gain.angle() + phase_bias + (by_value * step).sum(-1))
+        by_clutter = layout.from_cells(refinement.slope * layout.is_longest_axis) / layout.cells.square()
         log_odds = (log_odds + THROUGH_WALL_LOG_ODDS * ~is_visible).clamp_max(_MOST_LOG_ODDS)
         return Observables(
             value=predicted.value + step,
             variance=variance,
             phase=phase[..., None],
-            phase_jacobian=(drift + clutter_drift)[:, :, None],
+            phase_jacobian=(by_value + by_clutter)[:, :, None],
             phase_variance=torch.where(is_live, phase_scale.double().square(), UNKNOWN_PHASE)[..., None],
             thermal_variance=(noise_variance[..., -1:] * dense.passed[..., None]).clamp_max(UNKNOWN_PHASE),
             dof=dof,

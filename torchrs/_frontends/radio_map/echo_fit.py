@@ -1,7 +1,12 @@
 """The coherent fit of a snapshot to a radio map's echoes: the search's best peaks, each taken to its minimum.
 
-The cost is that of `likelihood`, and the method Levenberg and Marquardt's. B counts the snapshots, C the candidates of
-each, and V all candidates together.
+A patch is a piece of the floor with its own learned echoes, which give the channel H(δ) at an offset δ from its centre.
+The cost is that of `likelihood`: in each cell of angle and delay, once the clock offset τ is taken out,
+
+    y = α H(δ) + e,    e ~ t(0, v),    with one complex gain α for all stripes
+
+In a restarted candidate each stripe has a phase of its own instead. The method is Levenberg and Marquardt's. B counts
+the snapshots, C the candidates of each, and V all candidates together.
 """
 
 from dataclasses import dataclass, replace

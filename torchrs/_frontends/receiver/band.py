@@ -1,11 +1,12 @@
 """Whitening snapshots and compressing their subcarrier axis.
 
-A stripe's snapshot Y [M, K] is turned back by a reference delay τ₀, whitened by W, and projected on an orthonormal
+A stripe's snapshot Y [M, K] is rotated back by a reference delay τ₀, whitened by W, and projected on an orthonormal
 basis U [K, Q] of the `Subspace`'s whitened responses:
 
     data = (Y diag(exp(j k τ₀))) Wᵀ U*
 
 The result is a `Frame`. In it, a path that lies τ behind the reference has the spectrum exp(−j `nodes` τ) @ mixing.
+The nodes are the wavenumbers of the Q subcarriers from which every response is interpolated.
 """
 
 import math

@@ -37,9 +37,9 @@ _UNWHITENED_SHARE = 0.7
 # The probability that antennas with random phases pass for calibrated ones. A design choice: a smaller one flags weak
 # signals in reverberant rooms.
 _FALSE_BEAM_PROBABILITY = 0.01
-# The plainer the lines of sight are, the likelier a plane wave that is left is an echo. It counts in full up to this
-# ratio of their evidence to its threshold. Measured in traced rooms of eight stripes: right scenes reach that, and
-# wrong ones half.
+# The plainer the lines of sight are, the likelier a plane wave that is left is an echo. Its share is multiplied by this
+# ratio over that of their evidence to its threshold. Measured in traced rooms of eight stripes: right scenes reach
+# this ratio, and wrong ones half.
 _PLAIN_BEAM_RATIO = 3.5
 # The probability that noise passes for a tail. A design choice: a larger one keeps bare rooms from the joint fit, and a
 # smaller one hands it cluttered snapshots.
