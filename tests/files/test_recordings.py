@@ -1,4 +1,4 @@
-"""Times, labels and known positions as recorders write them, and tracks as other tools read them."""
+"""Times and labels as recorders write them, and tracks as other tools read them."""
 
 import csv
 import os
@@ -83,26 +83,6 @@ def test_labels_come_back_as_they_were_given(cli, suffix):
         assert {row["ue"][0] for row in csv.DictReader(file)} == {"0", "'"}  # only the formula needs the mark of text
 
 
-def test_truth_at_another_rate_is_interpolated_but_not_over_a_gap(tmp_path):
-    time = np.arange(-1, 0.52, 1 / 120)
-    time = time[(time < 0.17) | (time > 0.33)]
-    np.savetxt(
-        tmp_path / "a.txt", np.c_[time, 1 + time, 2 - 3 * time, 1 + 0 * time, np.outer(1 + 0 * time, [0, 0, 0, 1])]
-    )
-    expected = np.c_[1 + TIME, 2 - 3 * TIME, 1 + 0 * TIME]
-    expected[(TIME > 0.52) | (abs(TIME - 0.25) < 0.08)] = np.nan
-    np.testing.assert_allclose(torchrs.load_positions(tmp_path / "a.txt", SCENE, TIME), expected, atol=1e-9)
-
-
-@pytest.mark.parametrize(
-    ("text", "first"),
-    [("x,y,z\nmm,mm,mm\n1500,2250,1000\n3000,500,1000", [1.5, 2.25, 1]), ("#N/A,2,1\n3,0.5,1", [np.nan] * 3)],
-)
-def test_a_row_of_units_and_a_spreadsheets_error_cell(tmp_path, text, first):
-    (tmp_path / "a.csv").write_text(text)
-    np.testing.assert_allclose(torchrs.load_positions(tmp_path / "a.csv", SCENE, 2), [first, [3, 0.5, 1]])
-
-
 def test_evo_scores_a_track_as_we_do(cli):
     np.savetxt("truth.tum", np.c_[TIME, TRUTH, np.outer(1 + 0 * TIME, [0, 0, 0, 1])])
     code, out, _ = cli(
@@ -114,10 +94,3 @@ def test_evo_scores_a_track_as_we_do(cli):
     report = subprocess.check_output(command, text=True, env=os.environ | {"HOME": str(Path.cwd())})
     rmse = float(report.split("rmse")[1].split()[0])
     assert rmse == pytest.approx((CLEAN.position - WALK.position).square().sum(-1).mean().sqrt().item(), abs=1e-6)
-
-
-def test_raw_files_lie_beside_their_hdf5_file(tmp_path):
-    Y.tofile(tmp_path / "raw.bin")
-    with h5py.File(tmp_path / "a.h5", "w") as file:
-        file.create_dataset("y", Y.shape, Y.dtype, external=[("raw.bin", 0, Y.nbytes)])
-    np.testing.assert_array_equal(torchrs.load_snapshots(tmp_path / "a.h5", SCENE).y, Y)

@@ -34,7 +34,7 @@ def test_axes_subcarriers_and_antennas():
 )
 def test_the_recipe_in_the_docs():
     page = (ROOT / "docs" / "sionna.md").read_text(encoding="utf-8")
-    (recipe,) = (code for code in re.findall(r"```python\n(.*?)```", page, re.S) if "sionna.rt" in code)
+    (recipe,) = [code for code in re.findall(r"```python\n(.*?)```", page, re.S) if "sionna.rt" in code]
     names = {}
     exec(recipe, names)
     assert (names["estimate"].position - torch.tensor(names["ues"])).norm(dim=-1).max() < 2e-3
