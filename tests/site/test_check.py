@@ -63,6 +63,29 @@ def test_a_fault_is_named_first(expected, scene, y):
     assert first == expected
 
 
+def rotated(stripe, degrees):
+    stripes = OFFICE.to_dict()["stripes"]
+    stripes[stripe]["azimuth_deg"] += degrees
+    return OFFICE.replace(stripes=stripes)
+
+
+BY_LINK = np.random.default_rng(1).standard_normal((*Y.shape[:2], 1, 1))
+CAUSES = {
+    "No snapshot is valid": (OFFICE, 0 * Y, None),
+    r"Column 9 is turned by 1\.[234] rad": (OFFICE, patched(np.s_[..., 9], np.exp(1.3j) * Y[..., 9]), None),
+    r"Stripe 2 is turned by about -[6-9]\.\d degrees": (rotated(2, 8), Y, None),
+    "phases disagree by about": (OFFICE, Y * np.exp(0.6j * BY_LINK), None),
+    "delays differ anew": (OFFICE, Y * np.exp(-5e-8j * BY_LINK * (OFFICE.carrier_hz + FREQUENCIES)), None),
+    r"lie (5\.9|6|6\.1) cm from the file's positions": (OFFICE, Y, TRUTH + np.array([0.06, 0, 0])),
+}
+
+
+@pytest.mark.parametrize("words", CAUSES)
+def test_a_cause_is_told_from_others_of_its_kind(words):
+    scene, y, position = CAUSES[words]
+    assert re.search(words, torchrs.check(scene, y, position=position)[0]["message"])
+
+
 def dropped_packet(y):
     y[30:-1, 2] = y[31:, 2]
     return {"kind": "stripe_lag", "stripe": 2}

@@ -37,7 +37,7 @@ SCALAR = None  # the width of a block that has one number for each snapshot or s
 SHORTEST_RAY = 1e-3  # m: a guard against dividing by zero, for a UE that sits on a stripe
 
 
-class Block(enum.Enum):
+class SiteBlock(enum.Enum):
     """A kind of unknown."""
 
     POSITION = enum.auto()  # p, m. A width of 2 fixes the height.
@@ -55,7 +55,7 @@ class Block(enum.Enum):
 
 
 # How a prediction [B, N] changes with each block. A block that is not `SCALAR` adds its width as a last axis.
-Derivatives = Mapping[Block, Array | float]
+Derivatives = Mapping[SiteBlock, Array | float]
 
 
 class Equation(NamedTuple):
@@ -96,7 +96,7 @@ class LinesOfSight:
     def delay_equation(self, measured: Array, clock: Array | None = None, cable: Array | float = 0.0) -> Equation:
         """For pseudo-ranges [B, N] m, at a `clock` [B] m and a `cable` [N] m."""
         residual = measured - self.distance - _for_each_stripe(clock) - cable
-        return Equation(residual, {**_by_both_ends(self.direction), Block.CABLE: 1.0, Block.CLOCK: 1.0})
+        return Equation(residual, {**_by_both_ends(self.direction), SiteBlock.CABLE: 1.0, SiteBlock.CLOCK: 1.0})
 
     def cosine_equation(self, measured: Array, axis_number: int, offset: Array | float = 0.0) -> Equation:
         """For direction cosines [B, N] to one of the arrays' axes, at an `offset` [N].
@@ -111,8 +111,8 @@ class LinesOfSight:
         cosine = (ray / length * axis).sum(-1)
         derivatives = {
             **_by_both_ends((axis - cosine[..., None] * ray / length) / length),
-            Block.ROTATION: (ray[..., 1] * axis[:, 0] - ray[..., 0] * axis[:, 1]) / length[..., 0],
-            Block.COSINE_OFFSET: np.eye(3)[axis_number],
+            SiteBlock.ROTATION: (ray[..., 1] * axis[:, 0] - ray[..., 0] * axis[:, 1]) / length[..., 0],
+            SiteBlock.COSINE_OFFSET: np.eye(3)[axis_number],
         }
         return Equation(measured - cosine - offset, derivatives)
 
@@ -129,12 +129,12 @@ class LinesOfSight:
 
 def phase_derivatives(by_position: Array) -> Derivatives:
     """The derivatives of the phase equation, from that by the UE's position [B, N, D] in rad/m, which is about −k u."""
-    return {**_by_both_ends(by_position), Block.STRIPE_PHASE: 1.0, Block.UE_PHASE: 1.0}
+    return {**_by_both_ends(by_position), SiteBlock.STRIPE_PHASE: 1.0, SiteBlock.UE_PHASE: 1.0}
 
 
 def _by_both_ends(by_position: Array) -> Derivatives:
     """A shift of the stripe does to a line of sight what the opposite move of the UE does."""
-    return {Block.POSITION: by_position, Block.SHIFT: -by_position}
+    return {SiteBlock.POSITION: by_position, SiteBlock.SHIFT: -by_position}
 
 
 def _for_each_stripe(per_snapshot: Array | None) -> Array | float:
@@ -145,7 +145,7 @@ class BlockGroup(NamedTuple):
     """Blocks that each of so many `members` has, such as each snapshot or each stripe."""
 
     members: int
-    widths: Mapping[Block, int | None]
+    widths: Mapping[SiteBlock, int | None]
 
 
 class FreeBlocks:
@@ -156,7 +156,7 @@ class FreeBlocks:
 
     def __init__(self, snapshots: BlockGroup, *shared: BlockGroup) -> None:
         self.size = 0
-        self.columns: dict[Block, Array] = {}  # [members] or [members, width]
+        self.columns: dict[SiteBlock, Array] = {}  # [members] or [members, width]
         self._local_blocks = set(snapshots.widths)
         self._group_columns = [self._add(group) for group in (snapshots, *shared)]
         self.local_count = self._group_columns[0].size
@@ -176,7 +176,7 @@ class FreeBlocks:
         """A `step` of all unknowns, as one array [members, unknowns of one member] for each group."""
         return [step[columns] for columns in self._group_columns]
 
-    def jacobian(self, derivatives: Derivatives, members: Mapping[Block, Array] | None = None) -> sparse.csr_array:
+    def jacobian(self, derivatives: Derivatives, members: Mapping[SiteBlock, Array] | None = None) -> sparse.csr_array:
         """The Jacobian of measurements [B, N] by the free blocks, with a row for each measurement.
 
         For measurements in another shape, `members` says which snapshot, stripe or surface each of them depends on.
@@ -197,7 +197,7 @@ class FreeBlocks:
                 values.extend(np.moveaxis(np.asarray(derivative), -1, 0)[:width])
         return sparse_rows(self.size, columns, values)
 
-    def _usual_members(self, block: Block) -> Array:
+    def _usual_members(self, block: SiteBlock) -> Array:
         """Snapshots run along the measurements' first axis, and stripes along the second."""
         numbers = np.arange(len(self.columns[block]))
         return numbers[:, None] if block in self._local_blocks else numbers
@@ -207,7 +207,7 @@ class FreeBlocks:
         return Factor(equation.residual, self.jacobian(equation.derivatives), precision, dof, share)
 
     def prior(
-        self, residuals: Mapping[Block, Array], stds: Mapping[Block, Array | float], default_std: float
+        self, residuals: Mapping[SiteBlock, Array], stds: Mapping[SiteBlock, Array | float], default_std: float
     ) -> Factor:
         """A Gaussian on every unknown, whose mean lies `residuals` from its present value.
 
@@ -217,9 +217,9 @@ class FreeBlocks:
         std = self._vector(stds, default_std)
         return Factor(residual, sparse.eye_array(self.size, format="csr"), std**-2.0)
 
-    def _vector(self, by_block: Mapping[Block, Array | float], default: float) -> Array:
+    def _vector(self, by_block: Mapping[SiteBlock, Array | float], default: float) -> Array:
         """One value for each unknown."""
-        vector = np.full(self.size, default)
+        vector = np.full(self.size, default, float)
         for block, values in by_block.items():
             vector[self.columns[block]] = values
         return vector

@@ -24,7 +24,7 @@ from torchrs._model.signal import SignalModel
 from torchrs._scene import Scene
 from torchrs._site.calibration.offsets import AntennaOffsets, LearnedAntennas
 from torchrs._site.least_squares import Array, Factor, minimise
-from torchrs._site.model import SCALAR, Block, BlockGroup, FreeBlocks
+from torchrs._site.model import SCALAR, BlockGroup, FreeBlocks, SiteBlock
 from torchrs._site.offset_start import start_delays, start_phases
 from torchrs._site.spots import count_spots
 
@@ -144,9 +144,14 @@ class _GainProblem:
         z = samples.value / variance_law.sqrt()
         self.z = z * (power(self.h).sum(-1) / power(z).sum(-1)).sqrt()[:, None]
         snapshots, antennas = z.shape
-        self.free = FreeBlocks(BlockGroup(snapshots, {Block.UE_PHASE: SCALAR}), BlockGroup(antennas, {Block.GAIN: 2}))
+        self.free = FreeBlocks(
+            BlockGroup(snapshots, {SiteBlock.UE_PHASE: SCALAR}), BlockGroup(antennas, {SiteBlock.GAIN: 2})
+        )
         # The measurements are [B, A, 2], for the samples' real and imaginary parts.
-        self._members = {Block.UE_PHASE: np.arange(snapshots)[:, None, None], Block.GAIN: np.arange(antennas)[:, None]}
+        self._members = {
+            SiteBlock.UE_PHASE: np.arange(snapshots)[:, None, None],
+            SiteBlock.GAIN: np.arange(antennas)[:, None],
+        }
 
     def best_gains(self, ue_phasor: Tensor) -> _AntennaGains:
         """g = Σ z (α h)* / Σ |h|², and the variance of what that leaves."""
@@ -163,8 +168,8 @@ class _GainProblem:
         response = ue_phasor[:, None] * self.h
         residual = _parts(self.z - gain * response)
         derivatives = {
-            Block.UE_PHASE: _parts(1j * gain * response),
-            Block.GAIN: np.stack([_parts(response), _parts(1j * response)], -1),
+            SiteBlock.UE_PHASE: _parts(1j * gain * response),
+            SiteBlock.GAIN: np.stack([_parts(response), _parts(1j * response)], -1),
         }
         precision = np.broadcast_to(2 / variance.numpy()[:, None], residual.shape)
         samples = Factor(residual, self.free.jacobian(derivatives, self._members), precision)
@@ -172,7 +177,7 @@ class _GainProblem:
 
     def advance(self, ue_phasor: Tensor, _: int, step: Array) -> tuple[Tensor, bool]:
         """α after a step, and whether the fit has converged."""
-        phase_step = step[self.free.columns[Block.UE_PHASE]]
+        phase_step = step[self.free.columns[SiteBlock.UE_PHASE]]
         return ue_phasor * phasor(torch.from_numpy(phase_step)), abs(phase_step).max() < _CONVERGED
 
 

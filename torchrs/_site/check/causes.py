@@ -1,6 +1,7 @@
 """Every cause that `check` can name: its kind, the values that describe it, and its message with the remedy.
 
-Calling one of these functions gives a `Fault`, and does not word it yet. Several causes may share a kind.
+Calling one of these functions gives a `Fault`, and does not word it yet. Several causes may share a kind. The
+arguments `stripe`, `antenna`, `column`, `field`, `unit` and `offset_hz` also become keys of the finding.
 """
 
 import math

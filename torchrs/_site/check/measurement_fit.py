@@ -14,7 +14,7 @@ from torchrs._positioning.observables import UNKNOWN_VALUE, Observables
 from torchrs._scene import extents
 from torchrs._site.check.repairs import Repair, surest_repair
 from torchrs._site.least_squares import Array, Factor, minimise
-from torchrs._site.model import SCALAR, Block, BlockGroup, Equation, FreeBlocks, SiteModel
+from torchrs._site.model import SCALAR, BlockGroup, Equation, FreeBlocks, SiteBlock, SiteModel
 from torchrs._site.offset_start import start_delays
 from torchrs._site.thinning import sampled_rows
 
@@ -81,8 +81,8 @@ def fitted_offsets(pipeline: MeasurementPipeline, observables: Observables) -> T
     """
     rows, stripes, width = observables.value.shape
     free = FreeBlocks(
-        BlockGroup(rows, {Block.POSITION: pipeline.model.dimensions, Block.CLOCK: SCALAR}),
-        BlockGroup(stripes, {Block.CABLE: SCALAR, Block.COSINE_OFFSET: width - 1}),
+        BlockGroup(rows, {SiteBlock.POSITION: pipeline.model.dimensions, SiteBlock.CLOCK: SCALAR}),
+        BlockGroup(stripes, {SiteBlock.CABLE: SCALAR, SiteBlock.COSINE_OFFSET: width - 1}),
     )
     offset_stds = observables.value.new_tensor([_CABLE_STD] + [_COSINE_OFFSET_STD] * (width - 1))
 
@@ -120,7 +120,7 @@ def _factors(pipeline: MeasurementPipeline, observables: Observables, free: Free
     excess = np.where(precision[..., 0] > 0, sight.delay_equation(value[..., 0]).residual, math.nan)
     clock = start_delays(torch.from_numpy(excess)).clocks.nan_to_num(0).numpy() * has_free_clock
     residual, derivatives = sight.delay_equation(value[..., 0], clock)
-    equations = [Equation(residual, {**derivatives, Block.CLOCK: 1.0 * has_free_clock[:, None]})]
+    equations = [Equation(residual, {**derivatives, SiteBlock.CLOCK: 1.0 * has_free_clock[:, None]})]
     equations += [sight.cosine_equation(value[..., 1 + axis], axis) for axis in range(value.shape[2] - 1)]
     dof = _MOST_MEDIAN_RESIDUAL**2  # so the weight halves at that residual
     return [free.factor(equation, precision[..., column], dof) for column, equation in enumerate(equations)]

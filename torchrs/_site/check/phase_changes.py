@@ -15,7 +15,7 @@ from torchrs._site.check.phase_models import (
     FREE_PHASE_STD,
     STEADY_ROWS,
     Explanation,
-    PhaseModel,
+    PhaseFaultModel,
     PhaseTest,
     log_evidence,
     phase_residuals,
@@ -28,13 +28,13 @@ _KNOTS = 6  # of a phase that wanders over the file. Chosen: more would follow a
 _LOOP_VARIANCE = 0.1  # rad², added while the phases are followed. Chosen so that the loop's lag slips no cycle.
 
 
-def even_drift(test: PhaseTest) -> Iterator[PhaseModel]:
+def even_drift(test: PhaseTest) -> Iterator[PhaseFaultModel]:
     """Each stripe's phase grows in proportion to time, from the scene's at the file's start."""
     if _spans_time(test):
         yield _change(test, test.design_for_each_stripe(_progress(test)), torch.zeros(test.stripes).double())
 
 
-def wandering(test: PhaseTest) -> Iterator[PhaseModel]:
+def wandering(test: PhaseTest) -> Iterator[PhaseFaultModel]:
     """A drift by whole cycles, or straight lines between knots. Both start from the phases that a loop has followed."""
     if not _spans_time(test):
         return
@@ -46,12 +46,12 @@ def wandering(test: PhaseTest) -> Iterator[PhaseModel]:
         yield _change(test, test.design_for_each_stripe(shapes), start, hidden_parameters=shapes.shape[1] - 1)
 
 
-def one_jump(test: PhaseTest) -> Iterator[PhaseModel]:
+def one_jump(test: PhaseTest) -> Iterator[PhaseFaultModel]:
     """One stripe's phase jumps once."""
     return _jumps(test, phase_faults.one_phase_or_shift)
 
 
-def all_jump(test: PhaseTest) -> Iterator[PhaseModel]:
+def all_jump(test: PhaseTest) -> Iterator[PhaseFaultModel]:
     """All stripes' phases jump at one time."""
     return _jumps(test, phase_faults.all_phases)
 
@@ -84,7 +84,7 @@ def behind_furniture(test: PhaseTest) -> Iterator[Explanation]:
     yield Explanation(best_score, [])
 
 
-def _jumps(test: PhaseTest, propose: Callable[[PhaseTest], Iterable[PhaseModel]]) -> Iterator[PhaseModel]:
+def _jumps(test: PhaseTest, propose: Callable[[PhaseTest], Iterable[PhaseFaultModel]]) -> Iterator[PhaseFaultModel]:
     """The constant phases that a fault proposes, on only the worse side of the time at which the evidence changes."""
     is_worse = _worse_side(test) if _spans_time(test) else None
     if is_worse is None:
@@ -95,13 +95,13 @@ def _jumps(test: PhaseTest, propose: Callable[[PhaseTest], Iterable[PhaseModel]]
             yield _change(test, is_worse[:, None, None] * model.design[0], model.parameters, hidden_parameters=2)
 
 
-def _change(test: PhaseTest, design: Tensor, start: Tensor, hidden_parameters: int = 0) -> PhaseModel:
+def _change(test: PhaseTest, design: Tensor, start: Tensor, hidden_parameters: int = 0) -> PhaseFaultModel:
     """A model whose change over the file is a fault."""
 
-    def describe(model: PhaseModel, stripes: list[int]) -> list[Fault]:
+    def describe(model: PhaseFaultModel, stripes: list[int]) -> list[Fault]:
         return [causes.changing_phases(stripes=sorted(stripes), rms=float(test.effect_sizes(model).max()))]
 
-    return PhaseModel(design, start, FREE_PHASE_STD, test.blaming(describe), hidden_parameters, is_change=True)
+    return PhaseFaultModel(design, start, FREE_PHASE_STD, test.blaming(describe), hidden_parameters, is_change=True)
 
 
 def _spans_time(test: PhaseTest) -> bool:

@@ -19,7 +19,7 @@ from torchrs._site.check.phase_models import (
     FREE_PHASE_STD,
     STEADY_ROWS,
     Explanation,
-    PhaseModel,
+    PhaseFaultModel,
     PhaseTest,
     log_evidence,
 )
@@ -53,7 +53,7 @@ _ALIGNED = 0.9  # the mean cosine of a stripe's residuals above which it is not 
 _START_VARIANCE = 0.1  # rad², added to each phase's variance. Chosen: with less, the loudest stripe decides alone.
 
 
-def height(test: PhaseTest) -> Iterator[PhaseModel]:
+def height(test: PhaseTest) -> Iterator[PhaseFaultModel]:
     """A UE that is really h higher adds −k u_z h."""
     if test.axes == 2:
         given = test.scene.ue_height_m or 0
@@ -62,7 +62,7 @@ def height(test: PhaseTest) -> Iterator[PhaseModel]:
         yield test.scanned_model(design, rises, lambda rise: causes.wrong_height(height=given + rise, given=given))
 
 
-def carrier(test: PhaseTest) -> Iterator[PhaseModel]:
+def carrier(test: PhaseTest) -> Iterator[PhaseFaultModel]:
     """A wavenumber that is really Δk higher adds −Δk r."""
     ranges = test.evidence.distance - test.evidence.distance.mean(1, keepdim=True)
     hertz_per_wavenumber = SPEED_OF_LIGHT / math.tau
@@ -85,12 +85,12 @@ def shifted_band(scene: Scene, offset_hz: float) -> Fault:
     return causes.shifted_band(offset_hz=offset_hz, first_index=first_index)
 
 
-def circular_antenna(test: PhaseTest) -> Iterator[PhaseModel]:
+def circular_antenna(test: PhaseTest) -> Iterator[PhaseFaultModel]:
     """A circularly polarised patch's phase follows the bearing, once or twice and in either sense."""
     yield test.scanned_model(test.bearing, torch.tensor([-2, -1, 1, 2]), lambda _: causes.ue_antenna(lobe=None))
 
 
-def coupled_ports(test: PhaseTest) -> Iterator[PhaseModel]:
+def coupled_ports(test: PhaseTest) -> Iterator[PhaseFaultModel]:
     """Ports that leak bend each array's phase alike, as a short Fourier series in the phase step between antennas."""
     if any(stripe.azimuth_deg is None for stripe in test.scene.stripes):
         return
@@ -98,7 +98,7 @@ def coupled_ports(test: PhaseTest) -> Iterator[PhaseModel]:
     level_distance = test.evidence.ray[..., :2].norm(dim=-1)
     step = math.pi * (test.bearing - azimuth).cos() * level_distance / test.evidence.distance  # for antennas at λ/2
     design = torch.stack([step.cos(), step.sin(), (2 * step).cos()], -1)
-    yield PhaseModel(design, design.new_zeros(3), 1.0, lambda _: [causes.coupled_ports()])
+    yield PhaseFaultModel(design, design.new_zeros(3), 1.0, lambda _: [causes.coupled_ports()])
 
 
 def lobed_antenna(test: PhaseTest) -> Iterator[Explanation]:
@@ -158,10 +158,10 @@ class _Proposal(NamedTuple):
     """A model of one stripe."""
 
     gain: float  # in the real part of the sum of that stripe's phasors
-    model: PhaseModel
+    model: PhaseFaultModel
 
 
-def one_phase_or_shift(test: PhaseTest) -> list[PhaseModel]:
+def one_phase_or_shift(test: PhaseTest) -> list[PhaseFaultModel]:
     """Locate the UE without each stripe in turn, and search for the phase or the shift that brings it into line."""
     proposals = [proposal for stripe in range(test.stripes) for proposal in _proposals(test, stripe)]
     best = sorted(proposals, key=lambda proposal: -proposal.gain)[:_MOST_SINGLE_MODELS]
@@ -177,45 +177,45 @@ def _proposals(test: PhaseTest, stripe: int) -> list[_Proposal]:
         return []
     is_stripe = torch.eye(test.stripes).double()[:, stripe]
 
-    def describe_phase(model: PhaseModel, _: list[int]) -> list[Fault]:
+    def describe_phase(model: PhaseFaultModel, _: list[int]) -> list[Fault]:
         return [causes.stripe_phase(stripe=stripe, phase=float(wrap(model.parameters)))]
 
-    def describe_shift(model: PhaseModel, _: list[int]) -> list[Fault]:
+    def describe_shift(model: PhaseFaultModel, _: list[int]) -> list[Fault]:
         return [causes.shifted_stripe(stripe=stripe, shift=model.parameters.tolist())]
 
     phase_design = is_stripe.expand_as(line_of_sight)[..., None]
-    phase = PhaseModel(phase_design, total.angle()[None], FREE_PHASE_STD, test.blaming(describe_phase))
+    phase = PhaseFaultModel(phase_design, total.angle()[None], FREE_PHASE_STD, test.blaming(describe_phase))
 
     widest = _WIDEST_SHIFT * test.scene.wavelength
     steps = torch.linspace(-widest, widest, _SHIFT_POINTS, dtype=torch.float64)
     shifts = torch.cartesian_prod(steps, steps, steps[::2])
     sums = (phasors.to(torch.complex64) @ phasor((-test.by_shift[:, stripe] @ shifts.T).float())).real
     shift_design = is_stripe[:, None] * test.by_shift
-    shift = PhaseModel(
+    shift = PhaseFaultModel(
         shift_design, shifts[sums.argmax()], 1.0, test.blaming(describe_shift), largest=_RUNAWAY * widest
     )
     return [_Proposal(float(total.abs() - total.real), phase), _Proposal(float(sums.max() - total.real), shift)]
 
 
-def all_shifts(test: PhaseTest) -> Iterator[PhaseModel]:
+def all_shifts(test: PhaseTest) -> Iterator[PhaseFaultModel]:
     """Every stripe is shifted a little. The fit starts from the scene, so its prior is λ/4."""
 
-    def describe(model: PhaseModel, stripes: list[int]) -> list[Fault]:
+    def describe(model: PhaseFaultModel, stripes: list[int]) -> list[Fault]:
         shifts = model.parameters.view(-1, 3)
         return [causes.shifted_stripe(stripe=stripe, shift=shifts[stripe].tolist()) for stripe in stripes]
 
     design = (torch.eye(test.stripes)[:, :, None] * test.by_shift[:, :, None]).flatten(2)
     wavelength = test.scene.wavelength
     largest = _RUNAWAY * _WIDEST_SHIFT * wavelength
-    yield PhaseModel(
+    yield PhaseFaultModel(
         design, design.new_zeros(3 * test.stripes), wavelength / 4, test.blaming(describe), largest=largest
     )
 
 
-def all_phases(test: PhaseTest) -> Iterator[PhaseModel]:
+def all_phases(test: PhaseTest) -> Iterator[PhaseFaultModel]:
     """Every stripe has a phase θ. One fit starts from zero, and one from the phases that suit the float solutions."""
 
-    def describe(model: PhaseModel, stripes: list[int]) -> list[Fault]:
+    def describe(model: PhaseFaultModel, stripes: list[int]) -> list[Fault]:
         phases = wrap(model.parameters - model.parameters.median())
         return [causes.stripe_phase(stripe=stripe, phase=float(phases[stripe])) for stripe in stripes]
 
@@ -223,4 +223,4 @@ def all_phases(test: PhaseTest) -> Iterator[PhaseModel]:
     at_float = start_phases(weight * phasor(test.evidence.phase), with_self_products=False).stripes.angle()
     design = test.design_for_each_stripe(torch.ones(test.count, 1))
     for start in (0 * at_float, wrap(at_float - at_float[0])):
-        yield PhaseModel(design, start, FREE_PHASE_STD, test.blaming(describe))
+        yield PhaseFaultModel(design, start, FREE_PHASE_STD, test.blaming(describe))

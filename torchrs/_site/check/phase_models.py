@@ -26,7 +26,7 @@ from torchrs._scene import Scene, extents
 from torchrs._site.check import causes
 from torchrs._site.check.findings import MATERIAL_PHASE, Fault
 from torchrs._site.least_squares import Array, Factor, minimise
-from torchrs._site.model import SCALAR, Block, BlockGroup, FreeBlocks, phase_derivatives
+from torchrs._site.model import SCALAR, BlockGroup, FreeBlocks, SiteBlock, phase_derivatives
 
 FREE_PHASE_STD = 10.0  # rad: the prior of a phase that may be anything. Chosen wider than a cycle.
 # Snapshots in a row, over which a phase that wanders is taken to hold still. Chosen: fewer follow noise, and more lag.
@@ -55,13 +55,13 @@ class Explanation(NamedTuple):
 
 
 @dataclass
-class PhaseModel:
+class PhaseFaultModel:
     """What a fault adds to the phases."""
 
     design: Tensor  # Φ, [B, N, P]
     parameters: Tensor  # β, [P]: where the fit starts, and then where it ends
     prior_std: float  # of each parameter, about zero
-    describe: Callable[["PhaseModel"], list[Fault]]  # the faults of the fitted model
+    describe: Callable[["PhaseFaultModel"], list[Fault]]  # the faults of the fitted model
     hidden_parameters: int = 0  # that the data chose beforehand, such as the time of a jump
     is_change: bool = False  # only its change over the file is a fault
     largest: float = math.inf  # a larger parameter is not this fault
@@ -141,7 +141,7 @@ class PhaseTest:
         weight = self.evidence.line_of_sight / self.evidence.variance
         return (weight * phase_residuals(self.evidence).cos()).sum(0) / weight.sum(0)
 
-    def effect_sizes(self, model: PhaseModel) -> Tensor:
+    def effect_sizes(self, model: PhaseFaultModel) -> Tensor:
         """The root mean square [N] rad of what a model adds to each stripe, beyond what most stripes share."""
         effect = model.effect
         effect = wrap(effect - effect.median(1, keepdim=True).values)
@@ -150,7 +150,7 @@ class PhaseTest:
         weight = self.evidence.line_of_sight
         return ((weight * effect.square()).sum(0) / weight.sum(0).clamp_min(_LEAST_CLEAR_SHARE * self.count)).sqrt()
 
-    def scanned_model(self, design: Tensor, values: Tensor, describe: Callable[[float], Fault]) -> PhaseModel:
+    def scanned_model(self, design: Tensor, values: Tensor, describe: Callable[[float], Fault]) -> PhaseFaultModel:
         """A model of one parameter with the `design` [B, N], which starts from the best of some `values`."""
         values = values.double()
         scores = []
@@ -158,19 +158,21 @@ class PhaseTest:
             trial = self.without(design * value).given(self.is_clear).with_noise(_SCAN_VARIANCE)
             scores.append(likeliest_cycle(trial).log_odds.clamp_min(0).sum())
         start = values[torch.stack(scores).argmax()]
-        return PhaseModel(design[..., None], start[None], 1.0, lambda model: [describe(float(model.parameters))])
+        return PhaseFaultModel(design[..., None], start[None], 1.0, lambda model: [describe(float(model.parameters))])
 
     def design_for_each_stripe(self, shapes: Tensor) -> Tensor:
         """The design [B, N, N · P] in which each stripe's phase is a sum of its own of the `shapes` [B, P]."""
         return (torch.eye(self.stripes).double()[:, :, None] * shapes[:, None, None]).flatten(2)
 
-    def blaming(self, describe: Callable[[PhaseModel, list[int]], list[Fault]]) -> Callable[[PhaseModel], list[Fault]]:
+    def blaming(
+        self, describe: Callable[[PhaseFaultModel, list[int]], list[Fault]]
+    ) -> Callable[[PhaseFaultModel], list[Fault]]:
         """A model's `describe`, from one that also gets the stripes which the model moves materially, the most first.
 
         Phases that still scatter after the model blame no stripe.
         """
 
-        def describe_model(model: PhaseModel) -> list[Fault]:
+        def describe_model(model: PhaseFaultModel) -> list[Fault]:
             mended = self.without(model.effect)
             if log_evidence(mended.with_noise(_SCATTERED**2)) > log_evidence(mended) + self.needed_gain:
                 return [causes.unexplained_phases()]
@@ -180,7 +182,7 @@ class PhaseTest:
 
         return describe_model
 
-    def explanation(self, model: PhaseModel) -> Explanation | None:
+    def explanation(self, model: PhaseFaultModel) -> Explanation | None:
         """The score and the faults of a model once it is fitted, or None if it is too small to matter, or too large."""
         model = self._fitted(model)
         is_material = self.effect_sizes(model).max() > self.material_phase
@@ -189,7 +191,7 @@ class PhaseTest:
         penalty = self.parameter_penalty * (len(model.parameters) + model.hidden_parameters)
         return Explanation(log_evidence(self.without(model.effect)) - penalty, model.describe(model))
 
-    def _fitted(self, model: PhaseModel) -> PhaseModel:
+    def _fitted(self, model: PhaseFaultModel) -> PhaseFaultModel:
         """The model with β fitted together with each snapshot's move d and phase φ.
 
         Each iteration searches the snapshots' cycles anew. The float solution, with the information Rᵀ R, is the
@@ -197,15 +199,15 @@ class PhaseTest:
         """
         first_iteration = _WARM_START if model.parameters.any() else 0
         free = FreeBlocks(
-            BlockGroup(self.count, {Block.POSITION: self.axes, Block.UE_PHASE: SCALAR}),
-            BlockGroup(1, {Block.FAULT: len(model.parameters)}),
+            BlockGroup(self.count, {SiteBlock.POSITION: self.axes, SiteBlock.UE_PHASE: SCALAR}),
+            BlockGroup(1, {SiteBlock.FAULT: len(model.parameters)}),
         )
         root = torch.linalg.cholesky_ex(self.evidence.information)[0].mT.nan_to_num(0)
-        float_jacobian = free.jacobian({Block.POSITION: root.numpy()})
+        float_jacobian = free.jacobian({SiteBlock.POSITION: root.numpy()})
         derivatives = phase_derivatives(-self.evidence.jacobian.nan_to_num(0).numpy())
-        phase_jacobian = free.jacobian({**derivatives, Block.FAULT: model.design.nan_to_num(0).numpy()})
+        phase_jacobian = free.jacobian({**derivatives, SiteBlock.FAULT: model.design.nan_to_num(0).numpy()})
 
-        def factors(model: PhaseModel, iteration: int) -> list[Factor]:
+        def factors(model: PhaseFaultModel, iteration: int) -> list[Factor]:
             extra_variance = _ANNEALING[first_iteration + iteration] ** 2
             evidence = self.without(model.effect).given(self.is_clear).with_noise(extra_variance)
             move, residual = _at_likeliest_cycle(evidence)
@@ -213,10 +215,12 @@ class PhaseTest:
             return [
                 Factor(residual.numpy(), phase_jacobian, precision.numpy(), _DOF),
                 Factor(-(root @ move[..., None]).numpy(), float_jacobian, np.ones(move.shape), _DOF),
-                free.prior({Block.FAULT: -model.parameters.numpy()}, {Block.FAULT: model.prior_std}, _SNAPSHOT_STD),
+                free.prior(
+                    {SiteBlock.FAULT: -model.parameters.numpy()}, {SiteBlock.FAULT: model.prior_std}, _SNAPSHOT_STD
+                ),
             ]
 
-        def advance(model: PhaseModel, iteration: int, step: Array) -> tuple[PhaseModel, bool]:
+        def advance(model: PhaseFaultModel, iteration: int, step: Array) -> tuple[PhaseFaultModel, bool]:
             model = replace(model, parameters=model.parameters + torch.from_numpy(step[free.local_count :]))
             may_give_up = first_iteration + iteration == _GIVE_UP
             return model, may_give_up and bool(

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 
 from torchrs._site.check import phase_changes, phase_faults
 from torchrs._site.check.findings import FEWEST_PLACES, Fault
-from torchrs._site.check.phase_models import Explanation, PhaseModel, PhaseTest
+from torchrs._site.check.phase_models import Explanation, PhaseFaultModel, PhaseTest
 
-_Proposer = Callable[[PhaseTest], Iterable[PhaseModel | Explanation]]
+_Proposer = Callable[[PhaseTest], Iterable[PhaseFaultModel | Explanation]]
 
 _ALWAYS_TRIED: list[_Proposer] = [
     phase_faults.one_phase_or_shift,
@@ -52,7 +52,7 @@ def _explanations(test: PhaseTest, proposers: list[_Proposer]) -> list[Explanati
     explanations = []
     for propose in proposers:
         for proposal in propose(test):
-            explanation = test.explanation(proposal) if isinstance(proposal, PhaseModel) else proposal
+            explanation = test.explanation(proposal) if isinstance(proposal, PhaseFaultModel) else proposal
             if explanation is not None:
                 explanations.append(explanation)
     return explanations

@@ -18,7 +18,7 @@ import scipy.stats
 from torchrs._scene import Scene, extents
 from torchrs._scene.sections import Tolerance
 from torchrs._site.least_squares import Array, Factor, minimise, shared_covariance
-from torchrs._site.model import Block, Equation, FreeBlocks, LinesOfSight, SiteModel, sparse_rows, wrapped
+from torchrs._site.model import Equation, FreeBlocks, LinesOfSight, SiteBlock, SiteModel, sparse_rows, wrapped
 from torchrs._site.offset_start import start_phases
 from torchrs._site.survey.reflections import ImageRays, Reflections, moved_planes, reflection_factor
 from torchrs._site.survey.sightings import Sightings
@@ -108,8 +108,8 @@ class Adjustment:
             return self.factors(state, stage, _WARM_UP_PHASE_STD * looseness)
 
         def advance(state: SurveyState, iteration: int, step: Array) -> tuple[SurveyState, bool]:
-            ue_moves = np.linalg.norm(step[free.columns[Block.POSITION]], axis=1)
-            largest_move = max(np.median(ue_moves), abs(step[free.columns[Block.SHIFT]]).max())
+            ue_moves = np.linalg.norm(step[free.columns[SiteBlock.POSITION]], axis=1)
+            largest_move = max(np.median(ue_moves), abs(step[free.columns[SiteBlock.SHIFT]]).max())
             state = self.stepped(state, step)
             if iteration + 1 < warm_up:
                 state = self.with_fresh_phases(state, stage)
@@ -248,7 +248,7 @@ class Adjustment:
         before = (times[middle] - times[middle - 1])[:, None]
         after = (times[middle + 1] - times[middle])[:, None]
         weights = np.stack([1 / before, -1 / before - 1 / after, 1 / after]) * 2 / (before + after)
-        columns = [free.columns[Block.POSITION][middle + step] for step in (-1, 0, 1)]
+        columns = [free.columns[SiteBlock.POSITION][middle + step] for step in (-1, 0, 1)]
         jacobian = sparse_rows(free.size, columns, list(weights))
         residual = -jacobian[:, : free.local_count] @ state.walk.ravel()
         yield Factor(residual, jacobian, np.tile(_ACCELERATION_STD**-2.0, len(middle)), _DOF)
@@ -266,18 +266,18 @@ class Adjustment:
         position_mean[is_known] = self.sightings.known[is_known]
         stripe_residual = self.prior_mean - state.stripes
         residuals = {
-            Block.POSITION: position_mean - state.position,
-            Block.SHIFT: stripe_residual[:, SHIFT],
-            Block.ROTATION: stripe_residual[:, ROTATION],
-            Block.CABLE: stripe_residual[:, CABLE],
-            Block.REFLECTION_PHASE: -wrapped(state.reflection_phases).ravel(),
+            SiteBlock.POSITION: position_mean - state.position,
+            SiteBlock.SHIFT: stripe_residual[:, SHIFT],
+            SiteBlock.ROTATION: stripe_residual[:, ROTATION],
+            SiteBlock.CABLE: stripe_residual[:, CABLE],
+            SiteBlock.REFLECTION_PHASE: -wrapped(state.reflection_phases).ravel(),
         }
-        stds: dict[Block, Array | float] = {
-            Block.POSITION: position_std,
-            Block.SHIFT: max(self.tolerance.stripe_position_m, _LEAST_STD),
-            Block.ROTATION: max(np.radians(self.tolerance.stripe_azimuth_deg), _LEAST_STD),
-            Block.SURFACE: _SURFACE_STEP,
-            Block.REFLECTION_PHASE: stage.reflection_phase_std,
+        stds: dict[SiteBlock, Array | float] = {
+            SiteBlock.POSITION: position_std,
+            SiteBlock.SHIFT: max(self.tolerance.stripe_position_m, _LEAST_STD),
+            SiteBlock.ROTATION: max(np.radians(self.tolerance.stripe_azimuth_deg), _LEAST_STD),
+            SiteBlock.SURFACE: _SURFACE_STEP,
+            SiteBlock.REFLECTION_PHASE: stage.reflection_phase_std,
         }
         return free.prior(residuals, stds, FREE_STD)
 

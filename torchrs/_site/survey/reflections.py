@@ -13,7 +13,7 @@ import torch
 
 from torchrs._site.least_squares import Array, Factor
 from torchrs._site.mapping.planes import moved_plane
-from torchrs._site.model import SHORTEST_RAY, Block
+from torchrs._site.model import SHORTEST_RAY, SiteBlock
 from torchrs._site.survey.state import SurveyState
 
 _LEAST_SNR = 0.05  # of a reflection that is fitted. Chosen: a weaker one adds time and nothing else.
@@ -81,18 +81,18 @@ def reflection_factor(
     is_used = (reflections.snr > _LEAST_SNR) & is_fitted[:, None, None]
     terms = (reflections.matched_terms(rays.excess, wavenumber) * np.exp(-1j * state.reflection_phases))[is_used]
     by_surface = np.stack([rays.by_plane_shift, rays.by_plane_shift * rays.along], -1)
-    derivatives: dict[Block, Array | float] = {
-        Block.POSITION: -wavenumber * rays.by_position[is_used],
-        Block.SHIFT: -wavenumber * rays.by_stripe_shift[is_used],
-        Block.SURFACE: -wavenumber * by_surface[is_used],
-        Block.REFLECTION_PHASE: 1.0,
+    derivatives: dict[SiteBlock, Array | float] = {
+        SiteBlock.POSITION: -wavenumber * rays.by_position[is_used],
+        SiteBlock.SHIFT: -wavenumber * rays.by_stripe_shift[is_used],
+        SiteBlock.SURFACE: -wavenumber * by_surface[is_used],
+        SiteBlock.REFLECTION_PHASE: 1.0,
     }
     snapshot, stripe, surface = np.nonzero(is_used)
     members = {
-        Block.POSITION: snapshot,
-        Block.SHIFT: stripe,
-        Block.SURFACE: surface,
-        Block.REFLECTION_PHASE: stripe * len(state.planes) + surface,
+        SiteBlock.POSITION: snapshot,
+        SiteBlock.SHIFT: stripe,
+        SiteBlock.SURFACE: surface,
+        SiteBlock.REFLECTION_PHASE: stripe * len(state.planes) + surface,
     }
     precision = 2 * np.minimum(abs(terms), _LOUDEST * reflections.snr[is_used])
     return Factor(np.sin(np.angle(terms)), state.free_blocks().jacobian(derivatives, members), precision)

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchrs._site.least_squares import Array
-from torchrs._site.model import SCALAR, Block, BlockGroup, FreeBlocks
+from torchrs._site.model import SCALAR, BlockGroup, FreeBlocks, SiteBlock
 
-# The columns of `SurveyState.walk`, in m, m and rad.
-POSITION = slice(0, 3)
-CLOCK = 3  # a column
-UE_PHASE = 4  # a column
-# The columns of `SurveyState.stripes`, in m, rad, m and rad.
-SHIFT = slice(0, 3)
-ROTATION = 3  # a column
-CABLE = 4  # a column
-STRIPE_PHASE = 5  # a column
+# The columns of `SurveyState.walk`.
+POSITION = slice(0, 3)  # holds m
+CLOCK = 3  # holds m
+UE_PHASE = 4  # holds rad
+# The columns of `SurveyState.stripes`.
+SHIFT = slice(0, 3)  # holds m
+ROTATION = 3  # holds rad
+CABLE = 4  # holds m
+STRIPE_PHASE = 5  # holds rad
 POSE = slice(0, 4)  # the shift and the rotation
 STRIPE_UNKNOWNS = 6  # columns
 
@@ -40,13 +40,18 @@ class SurveyState:
     def free_blocks(self) -> FreeBlocks:
         """A survey frees every block. The groups' columns are in the order of this state's arrays."""
         return FreeBlocks(
-            BlockGroup(len(self.walk), {Block.POSITION: 3, Block.CLOCK: SCALAR, Block.UE_PHASE: SCALAR}),
+            BlockGroup(len(self.walk), {SiteBlock.POSITION: 3, SiteBlock.CLOCK: SCALAR, SiteBlock.UE_PHASE: SCALAR}),
             BlockGroup(
                 len(self.stripes),
-                {Block.SHIFT: 3, Block.ROTATION: SCALAR, Block.CABLE: SCALAR, Block.STRIPE_PHASE: SCALAR},
+                {
+                    SiteBlock.SHIFT: 3,
+                    SiteBlock.ROTATION: SCALAR,
+                    SiteBlock.CABLE: SCALAR,
+                    SiteBlock.STRIPE_PHASE: SCALAR,
+                },
             ),
-            BlockGroup(len(self.planes), {Block.SURFACE: 2}),
-            BlockGroup(self.reflection_phases.size, {Block.REFLECTION_PHASE: SCALAR}),
+            BlockGroup(len(self.planes), {SiteBlock.SURFACE: 2}),
+            BlockGroup(self.reflection_phases.size, {SiteBlock.REFLECTION_PHASE: SCALAR}),
         )
 
 
