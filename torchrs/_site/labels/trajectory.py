@@ -1,5 +1,7 @@
 """Known positions as a function of time."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,6 +12,13 @@ from torchrs._base.interpolation import interpolate_linearly
 # spots have a share of about 1.
 _WALK_STEP_SHARE = 0.2
 _LONGEST_GAP = 3.0  # usual intervals. Chosen: it bridges two lost rows, and a line over more would cut corners.
+
+
+class _UeWalk(NamedTuple):
+    """One UE's rows, in order of time."""
+
+    times: np.ndarray  # s
+    positions: np.ndarray  # m
 
 
 class Trajectory:
@@ -23,15 +32,16 @@ class Trajectory:
         self.has_time = time is not None
         self._ue = ue.numpy()
         self._time = np.zeros(len(ue)) if time is None else time.double().numpy()
-        self._rows_of_ue = {}  # in order of time
+        self._walks = {}
         for number in np.unique(self._ue):
             rows = np.flatnonzero(self._ue == number)
             if time is None:
                 self._time[rows] = np.arange(len(rows))
-            self._rows_of_ue[number] = rows[np.argsort(self._time[rows], kind="stable")]
+            rows = rows[np.argsort(self._time[rows], kind="stable")]
+            self._walks[number] = _UeWalk(self._time[rows], position.numpy()[rows])
 
-        intervals = np.concatenate([np.diff(self._time[rows]) for rows in self._rows_of_ue.values()])
-        steps = np.concatenate([np.diff(position.numpy()[rows], axis=0) for rows in self._rows_of_ue.values()])
+        intervals = np.concatenate([np.diff(walk.times) for walk in self._walks.values()])
+        steps = np.concatenate([np.diff(walk.positions, axis=0) for walk in self._walks.values()])
         lengths = np.linalg.norm(steps, axis=1)
         is_step = (intervals > 0) & (lengths > 0)
         self.interval = float(np.median(intervals[is_step])) if is_step.any() else 1.0  # s between a UE's rows
@@ -61,12 +71,12 @@ class Trajectory:
         position = np.full((len(rows), 3), np.nan)
         ues = self._ue[rows.numpy()]
         times = self._time[rows.numpy()] + offset
+        longest_gap = _LONGEST_GAP * self.interval
         for number in np.unique(ues):
-            walk = self._rows_of_ue[number]
-            if len(walk) > 1:
-                position[ues == number] = interpolate_linearly(
-                    self._time[walk], self.position.numpy()[walk], times[ues == number], _LONGEST_GAP * self.interval
-                )
+            walk = self._walks[number]
+            is_of_ue = ues == number
+            if len(walk.times) > 1:
+                position[is_of_ue] = interpolate_linearly(walk.times, walk.positions, times[is_of_ue], longest_gap)
         return torch.from_numpy(position)
 
     def smoothed_at(self, rows: Tensor, offset: float) -> Tensor:
