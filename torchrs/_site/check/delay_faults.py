@@ -129,9 +129,8 @@ def _from_residuals(scene: Scene, located: Located) -> CableFaults:
         return CableFaults([causes.separate_clocks()], 0 * cables)
     clear_counts = residual.isfinite().sum(0)
     standard_error = _MEDIAN_ERROR * scatter / clear_counts.sqrt()
-    is_off = (
-        (cables.abs() > material) & (cables.abs() > _SIGNIFICANT * standard_error) & (clear_counts >= FEWEST_PLACES)
-    )
+    is_significant = (cables.abs() > _SIGNIFICANT * standard_error) & (clear_counts >= FEWEST_PLACES)
+    is_off = is_significant & (cables.abs() > material)
     stripes = [stripe for stripe in cables.abs().argsort(descending=True).tolist() if is_off[stripe]]
     faults = [causes.late_stripe(stripe=stripe, seconds=float(cables[stripe] / SPEED_OF_LIGHT)) for stripe in stripes]
     return CableFaults(faults, cables)

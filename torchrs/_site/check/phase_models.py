@@ -222,9 +222,8 @@ class PhaseTest:
 
         def advance(model: PhaseFaultModel, iteration: int, step: Array) -> tuple[PhaseFaultModel, bool]:
             model = replace(model, parameters=model.parameters + torch.from_numpy(step[free.local_count :]))
-            may_give_up = first_iteration + iteration == _GIVE_UP
-            return model, may_give_up and bool(
-                self.effect_sizes(model).max() < _FAR_FROM_MATERIAL * self.material_phase
-            )
+            if first_iteration + iteration != _GIVE_UP:
+                return model, False
+            return model, bool(self.effect_sizes(model).max() < _FAR_FROM_MATERIAL * self.material_phase)
 
         return minimise(model, factors, advance, free.local_count, len(_ANNEALING) - first_iteration)

@@ -50,9 +50,8 @@ def misplaced_stripes(scene: Scene, located: Located, stripes_in_place: list[int
 
     stds = np.sqrt(error_modes(fit).stripe_variances())[:, POSE]
     faults = []
-    least_height_error = max(
-        _MATERIAL_SHIFT + TOLERANCE_MARGIN * declared.ue_height_m, _SIGNIFICANT * np.median(stds[:, 2])
-    )
+    material_height_error = _MATERIAL_SHIFT + TOLERANCE_MARGIN * declared.ue_height_m
+    least_height_error = max(material_height_error, _SIGNIFICANT * np.median(stds[:, 2]))
     if scene.ue_height_m is not None and abs(height_error) > least_height_error:
         faults.append(causes.wrong_height(height=scene.ue_height_m + height_error, given=scene.ue_height_m))
     significance = abs(errors) / stds * (abs(errors) > material)

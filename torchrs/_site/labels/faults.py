@@ -209,9 +209,9 @@ def _has_opposite_sign(test: LabelTest, given: Tensor, mended: Tensor, can_place
     as_given = test.phasors.coarse
     best_signs = [max(kind, kind.conjugated(), key=lambda signed: score([signed], given)) for kind in as_given]
     is_better = score(best_signs, given) > max(score(as_given, mended), BETTER * score(as_given, given))
-    return is_better and _labels_hold(
-        LabelTest(test.scene, RowPhasors(best_signs, []), test.rows), given, can_place_rows
-    )
+    if not is_better:
+        return False
+    return _labels_hold(LabelTest(test.scene, RowPhasors(best_signs, []), test.rows), given, can_place_rows)
 
 
 def _contradiction(test: LabelTest, position: Tensor, placing: Placing | None) -> Fault | None:
@@ -224,9 +224,8 @@ def _contradiction(test: LabelTest, position: Tensor, placing: Placing | None) -
         return None
     is_contradicted = placing.is_contradicted
     if are_misfiled(kinds, labels, is_contradicted):
-        return causes.misfiled_labels(
-            share=float(is_contradicted.double().mean()), rows=test.rows[is_contradicted].tolist()
-        )
+        share = float(is_contradicted.double().mean())
+        return causes.misfiled_labels(share=share, rows=test.rows[is_contradicted].tolist())
     if are_unrelated(kinds, labels):
         return causes.unrelated_labels()
     return causes.unexplained_labels() if placing.is_plain else None

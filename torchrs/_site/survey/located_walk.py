@@ -94,10 +94,8 @@ class LocatedWalk:
             ratio, snr = echoes.singly()
             terms = echoes.terms(x[:, None, : band.unknowns.axes])
             # [N, paths, S]: which surface each of a stripe's reflections comes from. Number 0 is none.
-            is_of_surface = torch.nn.functional.one_hot(
-                band.model.geometry.wall_numbers, len(self.fit.state.planes) + 1
-            )
-            is_of_surface = is_of_surface[..., 1:]
+            surface_numbers = band.model.geometry.wall_numbers
+            is_of_surface = torch.nn.functional.one_hot(surface_numbers, len(self.fit.state.planes) + 1)[..., 1:]
             ratios.append(torch.einsum("bnl,nls->bns", ratio, is_of_surface.to(ratio.dtype)))
             snrs.append(torch.einsum("bnl,nls->bns", snr, is_of_surface.to(snr.dtype)))
             biases.append((terms.chance * terms.bias)[..., 0])
