@@ -27,7 +27,7 @@ from torchrs._files.measurements import holds_measurements
 from torchrs._positioning.measurements import checked
 from torchrs._scene import SPEED_OF_LIGHT
 from torchrs._scene.layout import array_axes
-from torchrs._scene.moving import moved
+from torchrs._scene.moving import with_stripes_moved
 from torchrs._site.labels.faults import examine_measurements, examine_snapshots
 from torchrs._site.labels.trajectory import Trajectory
 from torchrs._studies.tables import markdown
@@ -131,7 +131,9 @@ def echoes_alone(scene: torchrs.Scene, position: Tensor, echoes: int, random: np
 
 def taped(file: File, random: np.random.Generator) -> File:
     stripes = len(file.scene.stripes)
-    scene = moved(file.scene, random.normal(0, 0.05, (stripes, 3)), random.normal(0, math.radians(2), stripes))
+    scene = with_stripes_moved(
+        file.scene, random.normal(0, 0.05, (stripes, 3)), random.normal(0, math.radians(2), stripes)
+    )
     position = file.data.position + torch.from_numpy(random.normal(0, 0.005, (len(file.data), 3)))
     return replace(file, scene=scene, data=replace(file.data, position=position))
 

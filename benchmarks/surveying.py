@@ -21,7 +21,7 @@ from torch import Tensor
 
 import torchrs
 from torchrs._scene.layout import centres
-from torchrs._scene.moving import moved, planes_of
+from torchrs._scene.moving import planes_of, with_stripes_moved
 from torchrs._studies.metrics import Alignment
 from torchrs._studies.tables import markdown
 
@@ -35,7 +35,7 @@ HEADER = [
 
 def taped(scene: torchrs.Scene, random: np.random.Generator) -> torchrs.Scene:
     count = len(scene.stripes)
-    return moved(scene, random.normal(0, 0.05, (count, 3)), random.normal(0, np.radians(2), count))
+    return with_stripes_moved(scene, random.normal(0, 0.05, (count, 3)), random.normal(0, np.radians(2), count))
 
 
 def hardware(scene: torchrs.Scene, random: np.random.Generator) -> Tensor:

@@ -10,7 +10,7 @@ from torchrs._base.paths import PathLike
 from torchrs._files.calibration import Calibration
 from torchrs._frontends.channel_estimation.slots import Slots, received
 from torchrs._frontends.front_end import Request
-from torchrs._frontends.initializers.earlier import accept_earlier_state
+from torchrs._frontends.initializers.earlier_weights import accept_earlier_state
 from torchrs._frontends.initializers.start import Initializer, Start, check_start
 from torchrs._model import arguments
 from torchrs._model.arguments import Values

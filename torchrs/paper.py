@@ -20,12 +20,12 @@ from torch import Tensor
 from torchrs._base import limits
 from torchrs._base.batch import Batch
 from torchrs._base.errors import InputError
-from torchrs._frontends.initializers.aiming import clocks_of
+from torchrs._frontends.initializers.clock_search import clocks_of
 from torchrs._frontends.initializers.delay import DelayProfile
 from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._frontends.initializers.start import Start, check_start
 from torchrs._frontends.joint_fit.cost import JointQuadratic
-from torchrs._frontends.joint_fit.mapping import ScattererSearch
+from torchrs._frontends.joint_fit.scatterer_search import ScattererSearch
 from torchrs._frontends.paper import stages
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation

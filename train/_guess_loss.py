@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrs._frontends.initializers.network import Hypotheses
+from torchrs._frontends.initializers.scene_network import PositionMixture
 from torchrs._frontends.initializers.start import Start
 from torchrs._model.signal import SignalModel
 from torchrs._positioning.likelihood import ROBUST_DOF
@@ -29,14 +29,14 @@ class GuessErrors(NamedTuple):
     clock: Tensor  # m; NaN for a network that gives no clock offset
 
 
-def hypothesis_errors(model: SignalModel, hypotheses: Hypotheses, batch: TrainingBatch) -> GuessErrors:
+def hypothesis_errors(model: SignalModel, hypotheses: PositionMixture, batch: TrainingBatch) -> GuessErrors:
     """Judge a scene's network, whose guesses are of the position and of the mean pseudo-range."""
     mean_range = model.geometry.ranges(batch["position"]).mean(-1, keepdim=True)
     clock_offset = batch["clock_offset"][:, None] * SPEED_OF_LIGHT
     pseudo_range_error = _within_period(model, hypotheses.pseudo_range - mean_range - clock_offset)
     position_error = hypotheses.position - batch["position"][:, None]
     errors = torch.cat([position_error[..., : model.dimensions], pseudo_range_error[..., None]], -1)
-    loss = _mixture_loss(errors, hypotheses.spread, hypotheses.log_probability)
+    loss = _mixture_loss(errors, hypotheses.std, hypotheses.log_probability)
     clock_error = pseudo_range_error + mean_range - model.geometry.ranges(hypotheses.position).mean(-1)
     return _of_likeliest(loss, position_error, clock_error, hypotheses.log_probability)
 

@@ -14,7 +14,13 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, normalize
 
 from torchrs._frontends.network.direct_path import fit_direct_path
-from torchrs._frontends.network.network import ACQUISITION_TAILS, EARLIER, OFFSETS, GeneralNetwork, Links
+from torchrs._frontends.network.network import (
+    ACQUISITION_DOF,
+    EARLIER_DELAYS,
+    PATCH_OFFSETS,
+    GeneralNetwork,
+    RayContext,
+)
 from torchrs._frontends.receiver.dense import TailBases, fit_dense_multipath
 from torchrs._model.responses import energy, phasor, unit_rows, wrap
 from torchrs._model.tables import table_like
@@ -51,12 +57,12 @@ def link_errors(network: GeneralNetwork, batch: TrainingBatch) -> LinkErrors:
     return LinkErrors(*columns.unbind(1))
 
 
-def _scene_knowledge(batch: TrainingBatch) -> Links:
+def _scene_knowledge(batch: TrainingBatch) -> RayContext:
     """What an estimator's scene would tell the network of each link."""
-    offsets = table_like(batch["phase_per_cell"], OFFSETS)
+    offsets = table_like(batch["phase_per_cell"], PATCH_OFFSETS)
     is_live = batch["steering"][..., :1, :].abs()
     beams = phasor(-offsets[:, None] * batch["phase_per_cell"][..., None, :]) * is_live
-    return Links(
+    return RayContext(
         cells=batch["cells"],
         beams=normalize(beams, dim=-1),
         cosines=batch["cosines"],
@@ -80,19 +86,19 @@ def _detection_cost(log_odds: Tensor, is_true: Tensor) -> Tensor:
     return _DETECTION_WEIGHT * binary_cross_entropy_with_logits(log_odds[..., 0], is_true, reduction="none")
 
 
-def _acquisition_loss(network: GeneralNetwork, batch: TrainingBatch, links: Links) -> Tensor:
+def _acquisition_loss(network: GeneralNetwork, batch: TrainingBatch, links: RayContext) -> Tensor:
     """The loss of the step from the coarse guess to the line of sight, and of saying whether there is one near it."""
     y = batch["y"]
     guess = batch["coarse_guess"]
     is_usable = batch["is_usable"].float()
-    taps = y @ delay_spectra(guess[..., :1] + table_like(guess, OFFSETS + EARLIER)).mH
+    taps = y @ delay_spectra(guess[..., :1] + table_like(guess, PATCH_OFFSETS + EARLIER_DELAYS)).mH
     correction = network.acquire(taps * _steering_at(batch, guess).conj()[..., None], energy(y, 2), links)
     error = correction.step[..., 0, :] + guess
-    cost = _error_cost(error, correction.scale[..., 0, :], guess.new_full((), ACQUISITION_TAILS)).sum(-1)
+    cost = _error_cost(error, correction.scale[..., 0, :], guess.new_full((), ACQUISITION_DOF)).sum(-1)
     return is_usable * cost * _ACQUISITION_WEIGHT + _detection_cost(correction.log_odds, is_usable)
 
 
-def _refinement_loss(network: GeneralNetwork, batch: TrainingBatch, links: Links) -> tuple[Tensor, Tensor]:
+def _refinement_loss(network: GeneralNetwork, batch: TrainingBatch, links: RayContext) -> tuple[Tensor, Tensor]:
     """The loss of the corrected fit at the fine guess, and its signed errors [3] in the order of `LinkErrors`."""
     guess = batch["fine_guess"]
     is_clear = batch["is_clear"].float()
@@ -109,10 +115,10 @@ def _refinement_loss(network: GeneralNetwork, batch: TrainingBatch, links: Links
         _tail_bases(y.device), first_fit.residual, spectra[..., :1, :], 0 * is_clear, antennas, residual_dof
     )
     dense.scale = torch.where(batch["is_whitened"].view(-1, 1, 1, 1), dense.scale, 1)
-    dense.passed = torch.where(batch["is_whitened"][:, None], dense.passed, 1)
+    dense.passed_share = torch.where(batch["is_whitened"][:, None], dense.passed_share, 1)
     white_y = dense.whiten(y)
     fit = fit_direct_path(white_y, steering, dense.whiten(spectra), batch["expected_power"], dense.noise.float())
-    taps = dense.whiten(delay_spectra(table_like(guess, OFFSETS)).expand(*is_clear.shape, -1, -1))
+    taps = dense.whiten(delay_spectra(table_like(guess, PATCH_OFFSETS)).expand(*is_clear.shape, -1, -1))
     refinement = network.refine(fit, direct_steering, unit_rows(taps), dense, energy(y, 2), links)
 
     # The true line of sight lies at −guess, and the phase is judged there.
@@ -120,8 +126,8 @@ def _refinement_loss(network: GeneralNetwork, batch: TrainingBatch, links: Links
     scale = refinement.scale[..., 0, :]
     error = fit.step + bias[..., :2] + guess
     plain_phase = fit.gain.angle() - (fit.drift * guess).sum(-1)
-    phase = wrap(plain_phase + bias[..., 2] - (refinement.slope[..., 0, :] * error.detach()).sum(-1))
-    cost = _error_cost(torch.cat([error, phase[..., None]], -1), scale, refinement.tails)
+    phase = wrap(plain_phase + bias[..., 2] - (refinement.phase_jacobian[..., 0, :] * error.detach()).sum(-1))
+    cost = _error_cost(torch.cat([error, phase[..., None]], -1), scale, refinement.dof)
     loss = cost[..., :2].sum(-1) * (_REFINEMENT_WEIGHT + _CLEAR_REFINEMENT_WEIGHT * is_clear) + is_clear * cost[..., 2]
     loss = loss + _detection_cost(refinement.log_odds, is_clear)
     return loss, torch.stack([phase, error[..., 0] * batch["cells"][..., 0], wrap(plain_phase)], -1)

@@ -10,10 +10,10 @@ from torchrs._base.batch import take
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._base.slicing import slices
-from torchrs._files.calibration import Calibration, already_applied, hardware, loaded
+from torchrs._files.calibration import Calibration, already_applied, as_calibration, correction_and_weights
 from torchrs._frontends.channel_estimation.slots import received
-from torchrs._frontends.initializers.aiming import clock_towards
-from torchrs._frontends.initializers.own import at_unit_peak
+from torchrs._frontends.initializers.clock_search import clock_towards
+from torchrs._frontends.initializers.user_network import at_unit_peak
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.receiver.receiver import Receiver
@@ -57,7 +57,7 @@ def on_few_tones(
     scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None
 ) -> tuple[Scene, Snapshots, Calibration | None]:
     """The scene, the snapshots and the calibration, with one UE in a row and on an estimator's tones."""
-    calibration = loaded(calibration, scene)
+    calibration = as_calibration(calibration, scene)
     y, pilots = received(scene, data.y, data.pilots)
     recording = resampled_recording(scene, y, pilots, calibration, finds_cables=False)
     if recording is None:
@@ -91,7 +91,7 @@ def refuse_wrong_labels(scene: Scene, data: Snapshots, calibration: Calibration 
     """
     y, pilots = received(scene, data.y, data.pilots)
     position = _positions(scene, data, len(y))
-    verdict = examine_snapshots(scene, y, pilots, position, data.time, data.ue, loaded(calibration, scene))
+    verdict = examine_snapshots(scene, y, pilots, position, data.time, data.ue, as_calibration(calibration, scene))
     if any(finding["kind"] != "unexplained" for finding in verdict.findings):
         raise InputError(" ".join([*verdict.messages, "To train on them as they are, pass --no-check."]))
     verdict.warn()
@@ -124,8 +124,8 @@ def _received(
     """The valid snapshots that have a position, and those positions [B, 3] m."""
     y = arguments.snapshots(scene, data.y).detach().cpu()
     position = _positions(scene, data, len(y))
-    calibration = loaded(calibration, scene)
-    receiver = Receiver(SignalModel(scene), torch.complex64, *hardware(calibration, scene, False))
+    calibration = as_calibration(calibration, scene)
+    receiver = Receiver(SignalModel(scene), torch.complex64, *correction_and_weights(calibration, scene, False))
     is_known = position.isfinite().all(-1)
     if is_known.any():
         pilots = arguments.any_pilots(scene, data.pilots, len(y))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._frontends.initializers.checkpoint import load_checkpoint, save_checkpoint, shipped
-from torchrs._frontends.initializers.network import Architecture, Network, check_learnable
+from torchrs._frontends.initializers.scene_network import Architecture, Network, check_learnable
 from torchrs._frontends.initializers.start import Start
 from torchrs._frontends.network.network import GeneralArchitecture, GeneralNetwork
 from torchrs._frontends.network.scope import outside_scope

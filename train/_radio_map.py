@@ -9,9 +9,9 @@ from torch.utils.data import DataLoader
 
 from torchrs._frontends.initializers.features import MEAN_MAGNITUDE
 from torchrs._frontends.initializers.grid import GridInitializer
-from torchrs._frontends.initializers.network import check_learnable
+from torchrs._frontends.initializers.scene_network import check_learnable
 from torchrs._frontends.radio_map.fingerprints import magnitudes
-from torchrs._frontends.radio_map.network import PlaceNetwork, architecture_for, live_stripes
+from torchrs._frontends.radio_map.network import FloorNetwork, architecture_for, live_stripes
 from torchrs._model.responses import delay_response
 from torchrs._model.sampler import Draws
 from torchrs._model.signal import SignalModel
@@ -71,17 +71,17 @@ class RadioMapModule(ScheduledModule):
         check_learnable(scene)
         self.config = config
         self.model = SignalModel(scene)
-        self.layout = lay_out(self.model, labels.place, config.seed)
-        step = _lattice_step(labels.place, self.layout.block)
-        cells = lattice_around(labels.place, step, _LATTICE_MARGIN * step + self.layout.spacing)
+        self.layout = lay_out(self.model, labels.floor_position, config.seed)
+        step = _lattice_step(labels.floor_position, self.layout.block)
+        cells = lattice_around(labels.floor_position, step, _LATTICE_MARGIN * step + self.layout.spacing)
         architecture = architecture_for(scene, config.width, config.depth)
-        self.network = PlaceNetwork(self.model, architecture, cells, step, config.seed)
+        self.network = FloorNetwork(self.model, architecture, cells, step, config.seed)
         self.trial = copy.deepcopy(self.network).requires_grad_(False)
         self.has_joined = False
         tables = vars(labels) | {
             "anchors": torch.cat([self.network.anchors(chunk) for chunk in labels.channel.split(_ANCHOR_CHUNK)]),
-            "training_rows": (~self.layout.held_out).nonzero()[:, 0],
-            "tested_rows": self.layout.tested,
+            "training_rows": (~self.layout.is_held_out).nonzero()[:, 0],
+            "tested_rows": self.layout.tested_rows,
         }
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
@@ -92,7 +92,7 @@ class RadioMapModule(ScheduledModule):
         return Labels(channel=self.channel, position=self.position, clock=self.clock)
 
     @property
-    def judged_network(self) -> PlaceNetwork:
+    def judged_network(self) -> FloorNetwork:
         """The latest network that has not seen the held-out labels."""
         return self.trial if self.has_joined else self.network
 
@@ -126,7 +126,7 @@ class RadioMapModule(ScheduledModule):
         channel = self.channel[rows]
         position = self.position[rows, :2]
         log_probability = network(network.maps(channel, self.anchors[rows]), live_stripes(channel))
-        error = (network.guess(log_probability).place - position).norm(dim=1)
+        error = (network.guess(log_probability).position - position).norm(dim=1)
         if self._baseline_median is None:
             grid = GridInitializer(self.model.scene, 1).to(self.device)
             guess = grid(channel).position[:, 0, :2]

@@ -29,10 +29,10 @@ def finish_radio_map(
     layout = module.layout
     with torch.no_grad(), full_precision(module.device), progress_bar("Learning the echoes", TICKS) as advance:
         result = assemble(module.judged_network, module.network, module.labels, layout, config.seed, lambda: advance(1))
-    if result.without_echoes:
-        print(f"The map has no echoes: {result.without_echoes}.", file=sys.stderr)
+    if result.no_echoes_reason:
+        print(f"The map has no echoes: {result.no_echoes_reason}.", file=sys.stderr)
 
-    network_errors = (result.by_network - result.truth[:, :2]).norm(dim=1)
+    network_errors = (result.network_position - result.truth[:, :2]).norm(dim=1)
     map_errors = (result.estimate.position - result.truth).norm(dim=1)
     echoes = result.radio_map.echoes
     figures = {
@@ -48,7 +48,7 @@ def finish_radio_map(
         result.radio_map.tones = module.model.scene.subcarriers
     save_checkpoint(output, result.radio_map, command, config.seed, training, scene)
     errors = {"The network alone": network_errors, "The whole map": map_errors}
-    draw_held_out(folder / _PICTURE, scene, module.labels.place.cpu(), result.truth[:, :2], errors)
+    draw_held_out(folder / _PICTURE, scene, module.labels.floor_position.cpu(), result.truth[:, :2], errors)
     return figures
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrs._frontends.initializers.own import at_unit_peak
+from torchrs._frontends.initializers.user_network import at_unit_peak
 from torchrs._model import arguments
 from torchrs._model.geometry import Rays
 from torchrs._model.sampler import Sampler

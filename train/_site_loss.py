@@ -50,7 +50,7 @@ class SiteLoss:
     def _observed(self, batch: TrainingBatch) -> tuple[Observables, Tensor]:
         """What the front end measures of the valid snapshots from near the truth, and their positions [B, 3] m."""
         band, observation, rows = self.pipeline.receiver(batch["site_y"])
-        band = band.rough
+        band = band.for_network
         position = batch["site_position"][rows]
         clock = batch["site_clock_offset"][rows] * SPEED_OF_LIGHT
         start = position + _START_ERROR_STD_M * batch["site_start_error"][rows]

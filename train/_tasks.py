@@ -15,9 +15,9 @@ from torchrs._base.errors import InputError
 from torchrs._frontends.initializers.checkpoint import stored_weights
 from torchrs._frontends.initializers.grid import GridInitializer
 from torchrs._frontends.initializers.learned import as_start
-from torchrs._frontends.initializers.network import Network
-from torchrs._frontends.initializers.own import at_unit_peak, evaluating, guesses_of
+from torchrs._frontends.initializers.scene_network import Network
 from torchrs._frontends.initializers.start import Start
+from torchrs._frontends.initializers.user_network import at_unit_peak, evaluating, guesses_of
 from torchrs._frontends.network.network import GeneralNetwork
 from torchrs._model import arguments
 from torchrs._model.arguments import Values

@@ -14,7 +14,7 @@ from lightning.pytorch.loggers import Logger
 from torchrs._base import limits
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike, check_output
-from torchrs._files.calibration import Calibration, loaded
+from torchrs._files.calibration import Calibration, as_calibration
 from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import check_device, on_cpu
 from torchrs._scene import Scene, SceneLike
@@ -130,7 +130,7 @@ def _train_initializer(run: TrainingRun, output: Path, module: InitializerModule
             )
         config._warn_if_set(["measured_share"], "A run without measured data")
     _check_batch_size(config, task.fixed_scene)
-    calibration = loaded(data.calibration, scene)
+    calibration = as_calibration(data.calibration, scene)
     is_general = isinstance(task, GeneralTask)
     batches = SimulatedData(scene, config, data.snapshots, calibration, general=is_general, check=data.should_check)
 

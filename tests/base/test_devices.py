@@ -42,8 +42,8 @@ def test_initializers_and_the_solver_run_on_meta(name, phase):
         assert initializer(data.y).position.is_meta
     band = estimator._pipeline.receiver.band(data.pilots)
     x = torch.cat([data.position, data.position[:, :2], data.scatterers[:, 0]], 1)
-    frame = frame_at(band, Observation.whole(data.y), x)
-    problem = priors.pose(band, frame, x, frame.outside, priors.expected_shares(band, data.position))
+    frame = frame_at(band, Observation.complete(data.y), x)
+    problem = priors.pose(band, frame, x, frame.outside_energy, priors.expected_shares(band, data.position))
     assert minimisation.solve(band, problem, x, 1, 0.1, phase=phase).x.is_meta
     assert estimator._pipeline.stages.reader.joint_fit.mapper.search.dips(band, problem, x, 2, problem.ridge[..., 0])[
         0

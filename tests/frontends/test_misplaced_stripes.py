@@ -12,7 +12,7 @@ import torchrs
 from torchrs._model.geometry import Geometry
 from torchrs._model.signal import SignalModel
 from torchrs._model.unknowns import Unknowns
-from torchrs._scene.moving import moved, planes_of, with_planes
+from torchrs._scene.moving import planes_of, with_planes, with_stripes_moved
 
 TAPED = {"stripe_position_m": 0.03, "stripe_azimuth_deg": 2, "stripe_delay_s": 5e-9}
 
@@ -36,7 +36,7 @@ def test_the_rays_are_those_of_the_moved_scene(wavefront, arrays):
     offsets = unknowns.offsets(x)[0].numpy()
     planes = planes_of(scene)
     planes[:, 3] -= unknowns.shifts(x)[0].numpy()
-    true_scene = with_planes(moved(scene, offsets[:, 2:], offsets[:, 1]), planes)
+    true_scene = with_planes(with_stripes_moved(scene, offsets[:, 2:], offsets[:, 1]), planes)
     expected = Geometry(true_scene).rays(x[:, :3], unknowns.scatterers(x))
     torch.testing.assert_close(quantities(unknowns.rays(x)), quantities(expected))
 

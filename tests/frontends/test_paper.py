@@ -108,7 +108,7 @@ def test_the_solvers_derivatives(wavefront, phase):
         probes = torch.cat([x[None], x + steps, x - steps])
         frame = frame_at(
             band,
-            Observation.whole(data.y),
+            Observation.complete(data.y),
             truth.expand(17, -1),
             torch.zeros(17, dtype=torch.long),
         )

@@ -51,7 +51,7 @@ def test_an_image_gives_the_spherical_wave_of_its_place(kind, moved):
 def test_the_echoes_are_the_sites_mirror_images():
     labels = _measured.labels(site.SCENE, site.snapshots(site.places(200, 0), 0), None)
     patches = learn_echoes(SignalModel(site.SCENE), labels, 0, lambda: None).patches
-    middle = (patches.centre - labels.place.mean(0)).norm(dim=1).argmin()
+    middle = (patches.centre - labels.floor_position.mean(0)).norm(dim=1).argmin()
     ue = np.r_[patches.centre[middle], site.HEIGHT]
     images = patches.images
     for n, ((stripe, _), (_, mirrors)) in enumerate(zip(site.STRIPES, site.PATHS, strict=True)):
@@ -76,8 +76,8 @@ def test_any_array_is_fixed_by_its_echoes_with_unknown_stripe_phases(kind):
     model = SignalModel(scene)
     labels = _measured.labels(scene, data, None)
     table = learn_echoes(model, labels._map(lambda values: values[:90]), 0, lambda: None)
-    peaks = EchoFit(model, table)(labels.channel[90:], labels.place[90:] + 0.1)
-    assert (peaks.position[:, 0] - labels.place[90:]).norm(dim=1).quantile(0.8) < 2e-3
+    peaks = EchoFit(model, table)(labels.channel[90:], labels.floor_position[90:] + 0.1)
+    assert (peaks.position[:, 0] - labels.floor_position[90:]).norm(dim=1).quantile(0.8) < 2e-3
 
 
 def test_a_line_or_a_raster_of_labels_is_no_aperture():
@@ -104,15 +104,15 @@ def test_no_tested_label_has_a_near_copy_among_the_trained():
     spots = torch.tensor(site.places(150, 0, ([0.5, 0.5], [5.5, 4.5]))[:, :2]).repeat(8, 1)
     place = spots + 0.004 * torch.randn(spots.shape, generator=torch.Generator().manual_seed(0))
     layout = lay_out(SignalModel(site.SCENE), place, 0)
-    assert 0.07 < layout.held_out.double().mean() < 0.25
-    assert 10 < len(layout.tested) < 45  # about one for each held-out spot, and not eight
-    assert torch.cdist(place[layout.tested], place[~layout.held_out]).min() > WAVELENGTH / 2
+    assert 0.07 < layout.is_held_out.double().mean() < 0.25
+    assert 10 < len(layout.tested_rows) < 45  # about one for each held-out spot, and not eight
+    assert torch.cdist(place[layout.tested_rows], place[~layout.is_held_out]).min() > WAVELENGTH / 2
 
 
 def test_the_trial_network_never_learns_from_a_held_out_label():
     labels = _measured.labels(site.SCENE, site.snapshots(site.places(100, 0), 0), None)
     module = RadioMapModule(site.SCENE, TrainingConfig(batch_size=512, width=16), labels)
-    module.position[module.layout.held_out] = torch.nan
+    module.position[module.layout.is_held_out] = torch.nan
     draws = Draws(torch.device("cpu"), 0)
     assert module._draw_batch(draws).position.isfinite().all()
     module.has_joined = True

@@ -10,9 +10,8 @@ import torchrs
 
 def test_a_second_ue_that_is_12_db_weaker_is_heard_in_a_bare_room():
     scene = bare_room("five_stripes")
-    first, second = (
-        torchrs.simulate(scene, 48, sdnr_db, seed, clock_offset=0.0) for seed, sdnr_db in ((0, 35), (1, 23))
-    )
+    first = torchrs.simulate(scene, 48, 35, 0, clock_offset=0.0)
+    second = torchrs.simulate(scene, 48, 23, 1, clock_offset=0.0)
     y = first.y + second.y * torch.exp(1j * math.pi * torch.arange(32))
     assert (torchrs.Estimator(scene)(y).confidence > 0.99).double().mean() < 0.25
 

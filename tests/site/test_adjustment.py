@@ -10,7 +10,7 @@ from small_room import ROOM
 
 from torchrs._model.geometry import Geometry
 from torchrs._scene import extents
-from torchrs._scene.moving import moved
+from torchrs._scene.moving import with_stripes_moved
 from torchrs._scene.sections import Tolerance
 from torchrs._site.model import SiteBlock
 from torchrs._site.survey.adjustment import Adjustment
@@ -49,7 +49,7 @@ ARRAYS = {
 def exact_adjustment(array="planar"):
     """A problem that `TRUTH` solves, with its measurements from the signal model's geometry."""
     scene = ROOM.replace(array=ARRAYS[array], ue_height_m=None)
-    geometry = Geometry(moved(scene, STRIPES[:, :3], STRIPES[:, 3]))
+    geometry = Geometry(with_stripes_moved(scene, STRIPES[:, :3], STRIPES[:, 3]))
     value = geometry.direct(torch.tensor(WALK[:, :3]))[0].numpy()
     ranges = value[..., 0].copy()
     value[..., 0] += WALK[:, 3, None] + STRIPES[:, 4]

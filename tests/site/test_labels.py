@@ -12,11 +12,13 @@ from plain_measurements import SITE, measured
 from small_room import ROOM, SPOTS
 
 import torchrs
-from torchrs._scene.moving import moved
+from torchrs._scene.moving import with_stripes_moved
 from torchrs._site.labels.faults import examine_snapshots
 from torchrs.train import TrainingConfig, train
 
-TAPED = moved(ROOM, *(np.random.default_rng(0).normal(0, *spread) for spread in ((0.05, (5, 3)), (0.03, 5))))
+TAPED = with_stripes_moved(
+    ROOM, *(np.random.default_rng(0).normal(0, *spread) for spread in ((0.05, (5, 3)), (0.03, 5)))
+)
 DENSE = torchrs.simulate_walks(ROOM, 1, 520, 20, 1, interval=0.02)
 ROWS = torch.arange(20, 500, 5)  # 100 ms apart
 WALK = replace(DENSE[ROWS], y=DENSE.y[ROWS] * hardware(ROOM))

@@ -12,7 +12,7 @@ from small_room import ROOM
 
 from torchrs._model.geometry import Geometry
 from torchrs._pipeline.measurements import MeasurementPipeline
-from torchrs._scene.moving import moved
+from torchrs._scene.moving import with_stripes_moved
 from torchrs._site.check.measurement_fit import fitted_offsets
 from torchrs._site.model import SCALAR, BlockGroup, FreeBlocks, SiteBlock, SiteModel
 
@@ -30,7 +30,7 @@ ARRAYS = {
 @pytest.mark.parametrize("array", ARRAYS)
 def test_the_equations_hold_for_a_site_that_was_really_moved(array):
     scene = ROOM.replace(array=ARRAYS[array])
-    truth = Geometry(moved(scene, SHIFTS, ROTATIONS)).direct(torch.tensor(POSITION))[0].numpy()
+    truth = Geometry(with_stripes_moved(scene, SHIFTS, ROTATIONS)).direct(torch.tensor(POSITION))[0].numpy()
     by_snapshot = np.arange(7.0)
     by_stripe = np.arange(5.0) / 10
     offsets = by_snapshot[:, None] + by_stripe

@@ -13,7 +13,7 @@ from torchrs._base.batch import rows_where
 class Hypotheses:
     """Which cells of a table of snapshots by guesses are still worked on, as the R rows of a flat batch."""
 
-    tried: Tensor  # [R]: each row's cell, numbered snapshot · entries + guess, in rising order
+    cells: Tensor  # [R]: each row's cell, numbered snapshot · entries + guess, in rising order
     count: int  # of snapshots, B
     entries: int  # guesses for each snapshot, H
     is_idle: Tensor | None = None  # [R]: the rows that were ruled out, and are only carried along
@@ -24,9 +24,9 @@ class Hypotheses:
         return cls(torch.arange(count * entries, device=device), count, entries)
 
     @property
-    def owners(self) -> Tensor:
+    def snapshot_numbers(self) -> Tensor:
         """The number [R] of each row's snapshot."""
-        return self.tried // self.entries
+        return self.cells // self.entries
 
     def keeping(self, mask: Tensor, wait: bool = False) -> tuple["Hypotheses", Tensor | slice]:
         """The hypotheses where `mask` [R] is true, and the rows to take from any batch that goes with them.
@@ -36,9 +36,9 @@ class Hypotheses:
         if self.is_idle is not None:
             mask = mask & ~self.is_idle
         if not (wait or batch.drops_finished(mask.device)):
-            return Hypotheses(self.tried, self.count, self.entries, ~mask), slice(None)
+            return Hypotheses(self.cells, self.count, self.entries, ~mask), slice(None)
         rows = rows_where(mask)
-        return Hypotheses(self.tried[rows], self.count, self.entries), rows
+        return Hypotheses(self.cells[rows], self.count, self.entries), rows
 
     def table(self, values: Tensor, otherwise: Tensor | float = torch.inf) -> Tensor:
         """The rows' `values` [R, ...] as [B, H, ...]. A cell with no row, or with an idle one, holds `otherwise`."""
@@ -46,15 +46,15 @@ class Hypotheses:
         defaults = otherwise if isinstance(otherwise, Tensor) else values.new_full(shape, otherwise)
         defaults = defaults.flatten(0, 1)
         if self.is_idle is not None:
-            values = batch.where_rows(self.is_idle, defaults[self.tried], values)
-        return defaults.index_copy(0, self.tried, values).view(shape)
+            values = batch.where_rows(self.is_idle, defaults[self.cells], values)
+        return defaults.index_copy(0, self.cells, values).view(shape)
 
     def least(self, values: Tensor) -> Tensor:
         """For each row, the least of the `values` [R, ...] among the rows of its snapshot."""
-        return self.table(values).amin(1)[self.owners]
+        return self.table(values).amin(1)[self.snapshot_numbers]
 
     def best(self, cost: Tensor) -> Tensor:
         """For each snapshot, the number [B] of its row with the least finite `cost` [R]."""
         first_cell = torch.arange(self.count, device=cost.device) * self.entries
         best_cell = first_cell + self.table(cost).argmin(1)
-        return torch.searchsorted(self.tried, best_cell)
+        return torch.searchsorted(self.cells, best_cell)

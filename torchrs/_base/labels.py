@@ -9,8 +9,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrs._base.errors import InputError
-from torchrs._base.time_stamps import PER_SECOND as PER_SECOND
-from torchrs._base.time_stamps import seconds as seconds
 
 Column = Tensor | NDArray[np.str_]  # numbers are a tensor, and text stays in NumPy
 
@@ -41,7 +39,7 @@ def pick(values: Column, index: Any) -> Any:
     return np.asarray(values.ravel()[entry_numbers[index].numpy()])
 
 
-def moved(values: Column, device: str | torch.device) -> Any:
+def column_on_device(values: Column, device: str | torch.device) -> Any:
     """A column on a device. Text stays where it is."""
     return values.to(device) if isinstance(values, Tensor) else values
 

@@ -11,7 +11,6 @@ import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
 
 from torchrs._base.errors import InputError, nearest
-from torchrs._base.text import decode as decode
 from torchrs._base.yaml_files import COMMA_HINT, Location, NodeConverter, parse_yaml
 
 

@@ -8,7 +8,7 @@ from torchrs._base import limits
 from torchrs._base.paths import check_output, make_folder
 from torchrs._base.progress import progress_bar
 from torchrs._cli.printing import print_pairs, scaled
-from torchrs._files.csv_tables import Columns, write_table
+from torchrs._files.csv_writer import Columns, write_table
 from torchrs._planning.coverage import MOST_TRIALS, default_positions
 from torchrs._planning.placing import MOVES
 from torchrs._plots.coverage import CoveredScene, draw_coverage

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from torchrs._base import limits
 from torchrs._base.errors import InputError, one_line
-from torchrs._base.settings import decode
+from torchrs._base.text import decode
 
 _SCENE = "scene.yaml"
 SITE_FILES = (_SCENE, "calibration.json", "surfaces.json", "walk.npz", "plan.png", "scatterers.csv")

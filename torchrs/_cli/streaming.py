@@ -13,7 +13,7 @@ from torchrs._files.reader import SnapshotReader
 from torchrs._model import arguments
 from torchrs._pipeline.scatterer_map import check_mappable, shared_scatterers
 from torchrs._positioning.estimate import join_estimates
-from torchrs._tracking.timing import Timing
+from torchrs._tracking.timing import WalkTimes
 
 Progress = Callable[[int], None]
 
@@ -46,7 +46,9 @@ def map_file(estimator: Estimator, reader: SnapshotReader, progress: Progress) -
     return shared_scatterers(estimator._pipeline, *reader.by_ue(), progress=progress).to("cpu")
 
 
-def track_file(tracker: Tracker, reader: SnapshotReader, walks: Timing, causal: bool, progress: Progress) -> Estimate:
+def track_file(
+    tracker: Tracker, reader: SnapshotReader, walks: WalkTimes, causal: bool, progress: Progress
+) -> Estimate:
     """What a call of the `Tracker` gives for the whole file, on the CPU and without `time` and `ue`."""
     y, pilots = reader.by_ue()
     tracker._for_snapshots()

@@ -14,7 +14,7 @@ from torchrs._cli.summary import summarise, warn_of_misfit
 from torchrs._files.reader import SnapshotReader
 from torchrs._model.tables import check_device
 from torchrs._positioning.estimate import labelled
-from torchrs._tracking.timing import Timing, timing
+from torchrs._tracking.timing import WalkTimes, timing
 
 
 def run(options: Namespace) -> None:
@@ -72,7 +72,7 @@ def _from_measurements(options: Namespace, tracker: Tracker, measurements: Measu
     _draw(options, tracker.scene, estimate, walks, measurements.position)
 
 
-def _draw(options: Namespace, scene: Scene, estimate: Estimate, walks: Timing, truth: Tensor | None) -> None:
+def _draw(options: Namespace, scene: Scene, estimate: Estimate, walks: WalkTimes, truth: Tensor | None) -> None:
     """Save any --plot. Matplotlib is loaded only then."""
     if options.plot:
         from torchrs._plots.tracks import draw_tracks

@@ -125,7 +125,7 @@ class Calibration(Brief):
         return calibration
 
 
-def loaded(calibration: Calibration | PathLike | None, scene: Scene | None) -> Calibration | None:
+def as_calibration(calibration: Calibration | PathLike | None, scene: Scene | None) -> Calibration | None:
     """A calibration as it is, or from its file. A poor one warns."""
     if calibration is None:
         return None
@@ -169,7 +169,7 @@ def _carrier_columns(calibrated: list[float], carriers: tuple[float, ...]) -> li
     return columns
 
 
-def hardware(
+def correction_and_weights(
     calibration: Calibration | None, scene: Scene, across_stripes: bool
 ) -> tuple[Tensor | None, Tensor | None]:
     """The `correction` [N, M, K] and the antennas' weights [N, M], on the CPU. Each is None where there is none.

@@ -17,7 +17,7 @@ from torchrs._base.paths import PathLike, check_input, check_output, whole_file
 from torchrs._base.time_stamps import seconds
 from torchrs._files.containers import open_container, write_arrays
 from torchrs._files.csv_reader import read_table
-from torchrs._files.csv_tables import write_table
+from torchrs._files.csv_writer import write_table
 from torchrs._files.table import Table
 from torchrs._files.tum import save_tum
 from torchrs._positioning.estimate import OPTIONAL, SHAPES, Estimate, Source, as_batch

@@ -11,7 +11,7 @@ from torchrs._base.labels import as_array, as_column, ue_labels
 from torchrs._base.paths import PathLike, as_list, check_input, check_output, whole_file
 from torchrs._base.time_stamps import check_time_unit, seconds
 from torchrs._files.containers import open_container, write_arrays
-from torchrs._files.csv_tables import write_table
+from torchrs._files.csv_writer import write_table
 from torchrs._files.hdf5_writer import HDF5_SUFFIXES, for_hdf5, new_hdf5
 from torchrs._files.measurement_fields import Fields, fields_of_container, fields_of_table
 from torchrs._files.position_arrays import arrange_positions

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchrs._base.errors import InputError
+from torchrs._base.interpolation import interpolate_linearly
 from torchrs._base.time_stamps import seconds
 from torchrs._files.position_arrays import KnownPositions, arrange_positions
 from torchrs._files.ue_names import Names
@@ -84,8 +85,7 @@ def _are_same_times(stamps: NDArray, times: NDArray) -> bool:
 def _interpolated(stamps: NDArray, samples: NDArray, times: NDArray) -> NDArray:
     """One UE's positions [B, 3] at `times` [B], from its `samples` [T, 3] at `stamps` [T], which may be in any order.
 
-    Between the stamps tᵢ and tᵢ₊₁, p(t) = (1 − w) pᵢ + w pᵢ₊₁ with w = (t − tᵢ) / (tᵢ₊₁ − tᵢ). A time on a stamp gets
-    that sample. Any other time gets NaN outside the stamps' span, and in a gap.
+    A time on a stamp gets that sample. Any other is interpolated, and gets NaN outside the stamps' span and in a gap.
     """
     if _are_same_times(stamps, times):
         return samples
@@ -97,18 +97,12 @@ def _interpolated(stamps: NDArray, samples: NDArray, times: NDArray) -> NDArray:
     if len(stamps) == 1:
         return np.where(abs(times - stamps)[:, None] < _SAME_TIME, samples[0], math.nan)
 
-    steps = np.diff(stamps)
-    usual_step = np.median(steps)
-    before = (np.searchsorted(stamps, times) - 1).clip(0, len(steps) - 1)
-    weight = (times - stamps[before]) / steps[before]
-    is_covered = (weight >= 0) & (weight <= 1) & (steps[before] <= max(_GAP * usual_step, _SHORTEST_GAP))
-    nearest = before + (weight > 0.5)
+    usual_step = np.median(np.diff(stamps))
+    position = interpolate_linearly(stamps, samples, times, max(_GAP * usual_step, _SHORTEST_GAP))
+    nearest = np.searchsorted((stamps[:-1] + stamps[1:]) / 2, times)
     is_on_stamp = abs(stamps[nearest] - times) < _SAME_TIME
-    if usual_step > _SPARSE and (is_covered & ~is_on_stamp).any():
+    if usual_step > _SPARSE and np.isfinite(position[~is_on_stamp]).any():
         _warn_of_sparse_samples(usual_step)
-
-    position = (1 - weight[:, None]) * samples[before] + weight[:, None] * samples[before + 1]
-    position[~is_covered] = math.nan
     position[is_on_stamp] = samples[nearest[is_on_stamp]]
     return position
 

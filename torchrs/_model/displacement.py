@@ -21,8 +21,8 @@ class Displacement:
     moves: Tensor  # [B, N, 3] m
     shifts: Tensor  # [B, S] m, along each surface's normal
 
-    def frames(self, geometry: Geometry) -> Tensor:
-        """`Geometry.frames` of the displaced site, [4, 3, N, L, B]."""
+    def poses(self, geometry: Geometry) -> Tensor:
+        """`Geometry.poses` of the displaced site, [4, 3, N, L, B]."""
         normals = geometry.normals.movedim(-1, 0)[..., None]
         x, y, z = geometry.axes.permute(2, 1, 0)[..., None]
         cos = self.rotations.T.cos()
@@ -31,7 +31,7 @@ class Displacement:
         vectors = torch.cat([self.moves.permute(2, 1, 0)[None], rotated_axes])[:, :, :, None]
         mirrored = vectors - 2 * (vectors * normals).sum(1, keepdim=True) * normals
         shifts = _surface_of_each_path(geometry, self.shifts.shape[1]) @ self.shifts.T
-        centres = geometry.frames[0] + mirrored[0] + 2 * shifts * normals
+        centres = geometry.poses[0] + mirrored[0] + 2 * shifts * normals
         return torch.cat([centres[None], mirrored[1:]])
 
 

@@ -20,7 +20,7 @@ from torchrs._model.signal import shared_model
 from torchrs._model.snapshots import Snapshots
 from torchrs._model.tables import full_precision
 from torchrs._scene import SPEED_OF_LIGHT, extents
-from torchrs._scene.moving import moved, planes_of, with_planes
+from torchrs._scene.moving import planes_of, with_planes, with_stripes_moved
 from torchrs._scene.sections import DRIFT_TIME, Tolerance
 
 MARGIN = 0.5  # m: random UEs and scatterers keep this far inside the region. It is chosen, and `simulate` states it.
@@ -77,7 +77,7 @@ class Simulator:
         errors = sampler.normal(len(scene.stripes), 6)  # each stripe's move (3), rotation, phase and cable
         moves = errors[:, :3] * tolerance.stripe_position_m
         rotations = (errors[:, 3] * tolerance.stripe_azimuth_deg).deg2rad()
-        true_scene = moved(scene, moves.numpy(force=True), rotations.numpy(force=True))
+        true_scene = with_stripes_moved(scene, moves.numpy(force=True), rotations.numpy(force=True))
         if tolerance.surface_m:
             planes = planes_of(scene)
             planes[:, 3] += tolerance.surface_m * sampler.normal(len(planes)).numpy(force=True)

@@ -79,7 +79,7 @@ class Gains(Tables):
         """Reflection coefficients [B, N, L]: 1 for the line of sight, 0 for an absent path."""
         geometry = self.geometry
         normals = geometry.normals[:, 1:]
-        images = geometry.frames[0, :, :, 1:, 0].movedim(0, -1)
+        images = geometry.poses[0, :, :, 1:, 0].movedim(0, -1)
         depth = torch.einsum("bi,nli->bnl", position, normals) - (images * normals).sum(-1)
         incident = (depth.abs() / rays.length[..., 1 : geometry.fixed_paths]).clamp(1e-9, 1)
         parallel, orthogonal = fresnel(incident, self.impedance[:, 1:], self.refraction[:, 1:])

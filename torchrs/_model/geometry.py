@@ -75,7 +75,7 @@ class _SourceDirections:
 class Geometry(Tables):
     """The stripes and their mirror images. L counts a stripe's line of sight and its reflections."""
 
-    frames: Tensor  # [4, 3, N, L, 1]: the centre and the three `Mount.axes` of each image, by coordinate
+    poses: Tensor  # [4, 3, N, L, 1]: the centre and the three `Mount.axes` of each image, by coordinate
     centres: Tensor  # [N, 3] m: the stripes' positions
     axes: Tensor  # [N, 3, 3]: their `Mount.axes`
     normals: Tensor  # [N, L, 3], zero for the line of sight
@@ -104,18 +104,18 @@ class Geometry(Tables):
 
         normals = _by_path([surface.wall.unit_normal for surface in surfaces], (0.0, 0.0, 0.0), wall_numbers)
         origins = _by_path([surface.wall.origin for surface in surfaces], (0.0, 0.0, 0.0), wall_numbers)
-        frames = _mirrored_frames(mounts, origins, normals)
+        poses = _mirrored_poses(mounts, origins, normals)
         self.keep(
-            frames=frames.movedim(-1, 1)[..., None].contiguous(),
-            centres=frames[0, :, 0].clone(),
-            axes=frames[1:, :, 0].transpose(0, 1).contiguous(),
+            poses=poses.movedim(-1, 1)[..., None].contiguous(),
+            centres=poses[0, :, 0].clone(),
+            axes=poses[1:, :, 0].transpose(0, 1).contiguous(),
             normals=normals,
             wall_numbers=wall_numbers,
             present=present,
             inside_walls=torch.tensor(layout.walls_inside_region(scene)),
             spherical=torch.tensor(is_spherical, dtype=torch.float64)[:, None, None],
             anchors=torch.tensor(np.array([layout.inside_room(scene, mount.centre) for mount in mounts])),
-            ends=_wall_ends(scene, wall_numbers, frames[0]),
+            ends=_wall_ends(scene, wall_numbers, poses[0]),
         )
 
     def move_stripes(self, positions: Values) -> None:
@@ -123,9 +123,9 @@ class Geometry(Tables):
         centres = arguments.as_tensor("stripe_positions", positions)
         if centres.shape != self.centres.shape or centres.is_complex():
             raise InputError(f"stripe_positions must be real {list(self.centres.shape)}, not {list(centres.shape)}.")
-        move = (arguments.finite("stripe_positions", centres).to(self.frames) - self.centres)[:, None]
+        move = (arguments.finite("stripe_positions", centres).to(self.poses) - self.centres)[:, None]
         mirrored = move - 2 * (move * self.normals).sum(-1, keepdim=True) * self.normals
-        self.frames = torch.cat([self.frames[:1] + mirrored.movedim(-1, 0)[None, ..., None], self.frames[1:]])
+        self.poses = torch.cat([self.poses[:1] + mirrored.movedim(-1, 0)[None, ..., None], self.poses[1:]])
         self.centres = self.centres + move[:, 0]
 
     def ranges(self, position: Tensor) -> Tensor:
@@ -160,8 +160,8 @@ class Geometry(Tables):
         sources = points.permute(2, 0, 1).contiguous()[:, None]
         hop = sources - position.T[:, None, :, None]
         hop_length = _norm(hop)
-        frames = self.frames[:, :, :, :1]
-        arrival = _SourceDirections(sources - frames[0], frames[1:], self.wavefront, self.array_axes)
+        poses = self.poses[:, :, :, :1]
+        arrival = _SourceDirections(sources - poses[0], poses[1:], self.wavefront, self.array_axes)
         by_distance, *by_cosine = arrival.gradients()
         values = torch.stack([arrival.distance + hop_length, *arrival.cosines])
         gradients = torch.stack([by_distance + hop / hop_length, *by_cosine])
@@ -180,7 +180,7 @@ class Geometry(Tables):
         ue = position.detach()[:, None, None, :2]
         start, end = self.ends.unbind(2)
         is_finite = (start != end).any(-1)
-        to_image = self.frames[0, :2, :, :, 0].movedim(0, -1) - ue
+        to_image = self.poses[0, :2, :, :, 0].movedim(0, -1) - ue
         # The ray to the image meets the wall's line at this share of the way from its start to its end.
         share = torch.where(is_finite, cross(ue - start, to_image) / cross(end - start, to_image), 0.5)
         is_in_front = cross(end - start, ue - start) >= 0
@@ -197,22 +197,22 @@ class Geometry(Tables):
 
     def bearings(self, rays: Rays) -> Tensor:
         """Each path's direction of arrival along all three of its stripe's axes, [B, N, P, 3]."""
-        axes = _axes(self.frames, 3, rays.length.shape[-1] - self.fixed_paths)
+        axes = _axes(self.poses, 3, rays.length.shape[-1] - self.fixed_paths)
         return (rays.offset * axes).sum(1).permute(3, 1, 2, 0) / rays.distance[..., None]
 
-    def rays(self, position: Tensor, scatterers: Tensor | None = None, frames: Tensor | None = None) -> Rays:
-        """The paths from UEs [B, 3], also by way of scatterers [B, J, 3]. Each row may have `frames` of its own."""
-        return self._traced(position, scatterers, frames).rays
+    def rays(self, position: Tensor, scatterers: Tensor | None = None, poses: Tensor | None = None) -> Rays:
+        """The paths from UEs [B, 3], also by way of scatterers [B, J, 3]. Each row may have `poses` of its own."""
+        return self._traced(position, scatterers, poses).rays
 
-    def rays_and_slopes(
-        self, position: Tensor, scatterers: Tensor, dtype: torch.dtype, frames: Tensor | None = None
+    def rays_and_jacobian(
+        self, position: Tensor, scatterers: Tensor, dtype: torch.dtype, poses: Tensor | None = None
     ) -> tuple[Rays, Tensor]:
         """The paths, and their Jacobian [B, N, T, P, 5 + 3 J] by the parameter vector.
 
         The T quantities are the length plus the clock offset, the A cosines and, if the wavefront has one,
         the curvature.
         """
-        traced = self._traced(position, scatterers, frames)
+        traced = self._traced(position, scatterers, poses)
         by_source = traced.sources.gradients()
         if traced.curvature is not None:
             by_source.append(by_source[0] * -traced.curvature.square())
@@ -235,14 +235,14 @@ class Geometry(Tables):
             by_scatterer[0] -= direction
         return traced.rays, jacobian.movedim(-1, 0)
 
-    def _traced(self, position: Tensor, scatterers: Tensor | None, frames: Tensor | None) -> "_TracedPaths":
+    def _traced(self, position: Tensor, scatterers: Tensor | None, poses: Tensor | None) -> "_TracedPaths":
         """The paths, with the parts that their Jacobian is made from."""
         fixed = self.fixed_paths
         count = 0 if scatterers is None else scatterers.shape[1]
         ue = position.T.contiguous()[:, None, None]
-        frames = self.frames if frames is None else frames
-        centre = frames[0]
-        axes = _axes(frames, max(self.array_axes, 2), count)
+        poses = self.poses if poses is None else poses
+        centre = poses[0]
+        axes = _axes(poses, max(self.array_axes, 2), count)
         offset = ue - centre  # [3, N, P, B]
         first_hop = None
         if scatterers is not None and count:
@@ -291,15 +291,15 @@ def _by_path(of_surfaces: list[Any], without_wall: Any, wall_numbers: Tensor) ->
     return torch.tensor([without_wall, *of_surfaces], dtype=torch.float64)[wall_numbers]
 
 
-def _mirrored_frames(mounts: Sequence[layout.Mount], origins: Tensor, normals: Tensor) -> Tensor:
+def _mirrored_poses(mounts: Sequence[layout.Mount], origins: Tensor, normals: Tensor) -> Tensor:
     """Each stripe's centre and axes [4, N, L, 3], mirrored in its walls through the `origins` o with the `normals` n.
 
     A point v goes to v − 2 ((v − o) · n) n, and a direction likewise with o = 0.
     """
-    frames = torch.tensor(np.stack([[mount.centre, *mount.axes] for mount in mounts], 1))[:, :, None]
+    poses = torch.tensor(np.stack([[mount.centre, *mount.axes] for mount in mounts], 1))[:, :, None]
     of_direction = 0 * origins
     origins = torch.stack([origins, of_direction, of_direction, of_direction])
-    return frames - 2 * ((frames - origins) * normals).sum(-1, keepdim=True) * normals
+    return poses - 2 * ((poses - origins) * normals).sum(-1, keepdim=True) * normals
 
 
 def _wall_ends(scene: Scene, wall_numbers: Tensor, images: Tensor) -> Tensor:
@@ -310,9 +310,9 @@ def _wall_ends(scene: Scene, wall_numbers: Tensor, images: Tensor) -> Tensor:
     return torch.where(is_reversed[..., None, None], ends.flip(2), ends)
 
 
-def _axes(frames: Tensor, count: int, scatterers: int) -> Tensor:
+def _axes(poses: Tensor, count: int, scatterers: int) -> Tensor:
     """The first `count` axes [count, 3, N, P, B or 1] for each path. A scatterer's are the stripe's, not an image's."""
-    axes = frames[1 : 1 + count]
+    axes = poses[1 : 1 + count]
     if not scatterers:
         return axes
     return torch.cat([axes, axes[:, :, :, :1].expand(-1, -1, -1, scatterers, -1)], 3)

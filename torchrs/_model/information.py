@@ -36,7 +36,7 @@ class Information:
     coherent: bool
     known_wall_phases: bool = False
     priors: Unknowns | None = None  # given for the hybrid bound
-    own_phase: bool = False  # with `coherent`: the one phase in each stripe's matrix is that stripe's own
+    phase_per_stripe: bool = False  # with `coherent`: the one phase in each stripe's matrix is that stripe's own
 
     @property
     def clocks(self) -> slice:
@@ -72,7 +72,7 @@ class Information:
         follows from one small Gram matrix.
         """
         model = self.model
-        rays, path_jacobian = model.geometry.rays_and_slopes(position, scatterers, torch.float64)
+        rays, path_jacobian = model.geometry.rays_and_jacobian(position, scatterers, torch.float64)
         is_visible = model.geometry.visible(position, scatterers)
         at_unit_power = model.gains.at_unit_power(position, rays, radii)
         unblocked = at_unit_power * model.transmit_power(at_unit_power, sdnr_db, self.pilots).sqrt()[:, None, None]
@@ -137,7 +137,7 @@ class Information:
 
         of_phase = -model.responses.carrier * of_quantities[:, :, 0]
         of_phase[..., self.clocks] = 0
-        of_carrier = of_phase[:, :, 0] if self.own_phase else of_phase[:, : len(phase_of_stripe), 0]
+        of_carrier = of_phase[:, :, 0] if self.phase_per_stripe else of_phase[:, : len(phase_of_stripe), 0]
         of_phase = of_phase - of_carrier[:, :, None]
         of_phase[..., self.phases] = phase_of_stripe
         # A path whose phase is free says nothing through it. A predicted one does, as far as its prior allows.

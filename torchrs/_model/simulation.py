@@ -11,7 +11,6 @@ from torchrs._base import limits
 from torchrs._base.errors import InputError, check_choice
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
-from torchrs._model.drawing import MARGIN as MARGIN
 from torchrs._model.drawing import Simulator
 from torchrs._model.sampler import Sampler
 from torchrs._model.signal import shared_model

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchrs._base.columns import to_columns
-from torchrs._base.labels import as_array, for_each_ue, moved, pick, stacked_rows
+from torchrs._base.labels import as_array, column_on_device, for_each_ue, pick, stacked_rows
 from torchrs._base.reprs import Brief
 
 
@@ -80,7 +80,7 @@ class Snapshots(Brief):
 
     def to(self, device: str | torch.device) -> "Snapshots":
         """A copy on another device."""
-        return Snapshots(**{name: moved(value, device) for name, value in arrays_of(self).items()})
+        return Snapshots(**{name: column_on_device(value, device) for name, value in arrays_of(self).items()})
 
 
 def arrays_of(data: Snapshots) -> dict[str, Any]:

@@ -85,12 +85,12 @@ class Unknowns(Tables):
 
     def rays(self, x: Tensor) -> Rays:
         """The paths in the site as x has it. Their lengths hold no clock and no cable."""
-        return self.model.geometry.rays(x[:, POSITION], self.scatterers(x), self._frames(x))
+        return self.model.geometry.rays(x[:, POSITION], self.scatterers(x), self._poses(x))
 
     def rays_and_jacobian(self, x: Tensor, dtype: torch.dtype) -> tuple[Rays, Tensor]:
         """The paths, and their Jacobian [B, N, T, P, ·] as `Geometry` gives it, by each stripe's own `columns` of x."""
         geometry = self.model.geometry
-        rays, jacobian = geometry.rays_and_slopes(x[:, POSITION], self.scatterers(x), dtype, self._frames(x))
+        rays, jacobian = geometry.rays_and_jacobian(x[:, POSITION], self.scatterers(x), dtype, self._poses(x))
         if not self.has_site_errors:
             return rays, jacobian
         by_offset = jacobian[..., CLOCK, None]  # a cable delays all paths, as the clock does
@@ -100,12 +100,12 @@ class Unknowns(Tables):
             by_offset = torch.cat([by_offset, by_rotation_and_move], -1)
         return rays, torch.cat([jacobian, by_offset[..., : self.offset_count], by_shift], -1)
 
-    def _frames(self, x: Tensor) -> Tensor | None:
-        """`Geometry.frames` of the site as x has it, or None where that is the scene's."""
+    def _poses(self, x: Tensor) -> Tensor | None:
+        """`Geometry.poses` of the site as x has it, or None where that is the scene's."""
         if not self.is_displaced:
             return None
         offsets = pad(self.offsets(x), (0, 5 - self.offset_count))
-        return Displacement(offsets[..., 1], offsets[..., 2:], self.shifts(x)).frames(self.model.geometry)
+        return Displacement(offsets[..., 1], offsets[..., 2:], self.shifts(x)).poses(self.model.geometry)
 
     def clocks(self, x: Tensor) -> Tensor:
         """Each stripe's clock offset, [B, N or 1] m."""

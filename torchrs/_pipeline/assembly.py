@@ -9,8 +9,8 @@ from torchrs._base.errors import InputError
 from torchrs._files.calibration import (
     Calibration,
     absorbs_multipath,
-    hardware,
-    loaded,
+    as_calibration,
+    correction_and_weights,
     multipath_map,
     shared_pattern,
     usual_misfit,
@@ -22,10 +22,10 @@ from torchrs._frontends.initializers.first_paths import suits_first_paths
 from torchrs._frontends.initializers.learned import LearnedInitializer
 from torchrs._frontends.initializers.start import Initializer
 from torchrs._frontends.joint_fit.front_end import JointFitFrontEnd
-from torchrs._frontends.joint_fit.scatterers import Mapper
-from torchrs._frontends.joint_fit.screening import Screen
+from torchrs._frontends.joint_fit.scatterers import ScattererMapper
+from torchrs._frontends.joint_fit.screening import JointFitScreen
 from torchrs._frontends.network.front_end import NetworkFrontEnd
-from torchrs._frontends.network.network import OFFSETS
+from torchrs._frontends.network.network import PATCH_OFFSETS
 from torchrs._frontends.paper.front_end import PaperFrontEnd
 from torchrs._frontends.radio_map.radio_map import RadioMap
 from torchrs._frontends.radio_map.stage import RadioMapStage
@@ -57,7 +57,7 @@ class Design:
         """The design, or an InputError if the options do not go with the scene."""
         if not (options.coherent and scene.sync == "phase") and (options.is_rml or options.paper):
             raise InputError("The paper's algorithm needs stripes that share a phase. Use the grid or learned init.")
-        calibration = loaded(options.calibration, scene)
+        calibration = as_calibration(options.calibration, scene)
         asked = options.initializer(scene)
         radio_map = None if options.paper else radio_map_of(asked)
         if radio_map is not None:
@@ -116,8 +116,8 @@ def receiver_for(design: Design) -> Receiver:
     """The receiver. The paper's stages work in double precision, and keep even a hall's far echoes."""
     options = design.options
     dtype = torch.complex64 if options.precision == "single" and not options.paper else torch.complex128
-    correction, weights = hardware(design.calibration, design.scene, design.uses_coherent_grid)
-    margin_in_cells = max(OFFSETS) if design.general_network else 0.0  # the network also looks beside each delay
+    correction, weights = correction_and_weights(design.calibration, design.scene, design.uses_coherent_grid)
+    margin_in_cells = max(PATCH_OFFSETS) if design.general_network else 0.0  # the network also looks beside each delay
     model = SignalModel(design.scene)
     return Receiver(model, dtype, correction, weights, options.compile, margin_in_cells, not options.paper)
 
@@ -183,7 +183,7 @@ def _reader(design: Design, locator: Locator, graphs: GraphRunner, has_steps: bo
     joint_fit = _joint_fit(design, misfit)
     if most_scatterers and options.scatterers != "auto":  # a given number of scatterers is fitted in every row
         return readers.NetworkThenJointFit(locator, network, graphs, joint_fit)
-    screen = Screen(locator.model, most_scatterers > 0)
+    screen = JointFitScreen(locator.model, most_scatterers > 0)
     has_misplaced_stripes = locator.unknowns.width > 1
     kind = readers.ScreenedScatterers if has_misplaced_stripes else readers.ScreenedJointFit
     return kind(locator, network, graphs, joint_fit, screen)
@@ -194,6 +194,6 @@ def _joint_fit(design: Design, misfit: MisfitTest) -> JointFitFrontEnd:
     options = design.options
     fallback = design.initializer._fallback if isinstance(design.initializer, LearnedInitializer) else None
     most_scatterers = options.most_scatterers
-    mapper = Mapper(misfit.model, most_scatterers, options.scatterers == "auto") if most_scatterers else None
+    mapper = ScattererMapper(misfit.model, most_scatterers, options.scatterers == "auto") if most_scatterers else None
     kind = PaperFrontEnd if options.paper else JointFitFrontEnd
     return kind(misfit, mapper, fallback, options.amplitudes_nonnegative)

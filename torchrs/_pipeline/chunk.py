@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchrs._frontends.front_end import Request
-from torchrs._frontends.joint_fit.weighing import Weighed
+from torchrs._frontends.joint_fit.measuring import JointFitOutput
 from torchrs._frontends.radio_map.error_model import Prior
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
@@ -30,7 +30,7 @@ class JointRows:
     """The rows of a chunk that the joint fit has read, as its polish needs them."""
 
     rows: Tensor  # [R]: their numbers in the chunk
-    output: Weighed  # the joint fit's, for those R rows
+    output: JointFitOutput  # the joint fit's, for those R rows
     request: Request  # with the first guesses, for all B rows
 
 

@@ -50,7 +50,7 @@ class _FixedShapes(torch.nn.Module):
             model, y, None, receiver.precision, None, receiver.correction, receiver.weights
         )
         is_valid = is_valid & (observation.columns | self.is_dc).all(-1)
-        observation = choose(is_valid, observation, Observation.whole(torch.ones_like(observation.y)))
+        observation = choose(is_valid, observation, Observation.complete(torch.ones_like(observation.y)))
         if self.has_dc:
             observation = replace(observation, pattern=(~observation.columns.all(-1)).long())
         estimate = self.stages.locate(self.band, observation, Request(), True).estimate

@@ -23,8 +23,8 @@ from torch.nn.functional import pad
 from torchrs._base.batch import Batch
 from torchrs._base.peaks import separated_peaks
 from torchrs._frontends.front_end import Request
-from torchrs._frontends.joint_fit.mapping import ScattererSearch
-from torchrs._frontends.joint_fit.shared import VOTE, Nuisance, Witnesses
+from torchrs._frontends.joint_fit.scatterer_search import ScattererSearch
+from torchrs._frontends.joint_fit.shared_scatterers import VOTE, LocatedSnapshots, Nuisance
 from torchrs._model.levenberg import Descent, Quadratic
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import on_cpu, table_like
@@ -44,7 +44,7 @@ _TOLERANCE = 0.5  # nats: a step that promises less is within one standard devia
 _ALTERNATIONS = 6  # of fitting the snapshots and the scatterers, at most
 _SETTLED = 2.0  # for each scatterer: a step with a smaller squared Mahalanobis length ends those alternations
 
-Block = list[Witnesses]  # some snapshots, in one part for each band
+Block = list[LocatedSnapshots]  # some snapshots, in one part for each band
 
 
 @dataclass(kw_only=True)
@@ -119,8 +119,8 @@ class MapFit:
         self.scatterers = fit.scatterers
         self.score_products = fit.score_products[0]
         self.information = 2 * fit.hessian[0] - nuisance.lost_information
-        self.site_gradient = pad(self.site_gradient, (0, 0, 0, new_rows)) + nuisance.site_pull
-        self.ratios = self.ratios + sum(part.ratios(self.scatterers).sum(0) for part in block)
+        self.site_gradient = pad(self.site_gradient, (0, 0, 0, new_rows)) + nuisance.site_gradient
+        self.ratios = self.ratios + sum(part.log_ratios(self.scatterers).sum(0) for part in block)
 
     def _settled(self, block: Block, scatterers: Tensor) -> _BlockFit:
         """The fit once the snapshots and the scatterers have been fitted by turns. This changes the `block`.
@@ -130,7 +130,7 @@ class MapFit:
         their `lost_information` from the Hessian.
         """
         for _ in range(_ALTERNATIONS):
-            block[:] = [part.beside(scatterers) for part in block]
+            block[:] = [part.refitted_beside(scatterers) for part in block]
             fit = self._fitted(block, scatterers)
             descent = 2 * fit.hessian[0] @ pad((fit.scatterers - scatterers)[:, :3], (0, 1)).flatten()  # −gradient
             information = 2 * fit.hessian[0] - _nuisance(block, fit.scatterers).lost_information
@@ -175,7 +175,7 @@ class MapFit:
 
     def _votes(self, block: Block, known: Tensor) -> Tensor:
         """The block's votes on the grid [G], for one more scatterer beside those `known` [J, 4]."""
-        return torch.stack([part.one_more(self.search, known, _SIZES[0]) for part in block]).sum(0)
+        return torch.stack([part.votes_for_one_more(self.search, known, _SIZES[0]) for part in block]).sum(0)
 
     def _from_best_points(self, block: Block, votes: Tensor, known: Tensor, number: int) -> tuple[_BlockFit, int]:
         """The best fit with one more scatterer as the `number` among those `known`, and the grid point of its start."""
@@ -197,7 +197,7 @@ class MapFit:
         ratios_by_point = []
         for move in (0 * sideways[0], *sideways, *-sideways):
             trial = torch.cat([scatterers[:-1], scatterers[-1:] + move])
-            ratios_by_point.append(torch.cat([part.ratios(trial)[:, -1] for part in block]))
+            ratios_by_point.append(torch.cat([part.log_ratios(trial)[:, -1] for part in block]))
         ratios = torch.stack(ratios_by_point)  # [5, B]
 
         loudness = (ratios.amax(0) / VOTE).clamp_min(1)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrs._base.batch import choose, rows_where, take
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
-from torchrs._files.calibration import Calibration, loaded, measurement_errors
+from torchrs._files.calibration import Calibration, as_calibration, measurement_errors
 from torchrs._frontends.front_end import Located, Request
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
@@ -97,7 +97,7 @@ class MeasurementPipeline(Pipeline):
         self.band = band
         self.has_angles = True  # whether the measurements that were converted last hold cosines
         self.carriers = carriers
-        self.calibration = loaded(calibration, scene)
+        self.calibration = as_calibration(calibration, scene)
         self.search = FloatSearch(Triangulation(self.unknowns))
         if scene.reflections == "predicted":
             warnings.warn(

@@ -19,8 +19,8 @@ from torchrs._base.batch import join, put, rows_where, take
 from torchrs._frontends.front_end import Request
 from torchrs._frontends.initializers.start import Start, check_start, led_by
 from torchrs._frontends.joint_fit.front_end import JointFitFrontEnd
-from torchrs._frontends.joint_fit.screening import Screen
-from torchrs._frontends.network.front_end import NetworkFrontEnd, NetworkMeasured
+from torchrs._frontends.joint_fit.screening import JointFitScreen
+from torchrs._frontends.network.front_end import NetworkFrontEnd, NetworkOutput
 from torchrs._model.tables import Tables
 from torchrs._pipeline.chunk import Chunk, JointRows
 from torchrs._pipeline.graphs import GraphRunner
@@ -67,7 +67,7 @@ class JointFitAlone(ChunkReader):
     def residual_shares(self, chunk: Chunk) -> Tensor:
         """The share [B, N] of each stripe's energy that the float solution leaves, without scatterers."""
         state, _ = self.joint_fit.float_solution(chunk.band, chunk.observation, self._with_guesses(chunk))
-        return state.frame.share(state.stripe_residual)
+        return state.frame.residual_share(state.stripe_residual)
 
     def _with_guesses(self, chunk: Chunk) -> Request:
         """The chunk's request with first guesses: the caller's or the initializer's, after any leading one."""
@@ -108,7 +108,7 @@ class NetworkAlone(ChunkReader):
     def residual_shares(self, chunk: Chunk) -> Tensor:
         return self.network(chunk.band, chunk.observation, chunk.request).diagnostics.residual_share
 
-    def _by_network(self, chunk: Chunk) -> NetworkMeasured:
+    def _by_network(self, chunk: Chunk) -> NetworkOutput:
         """The network's output for every row."""
         if self.graphs is None:
             return self.network(chunk.band, chunk.observation, chunk.request)
@@ -138,7 +138,7 @@ class ScreenedJointFit(NetworkAlone):
         network: NetworkFrontEnd,
         graphs: GraphRunner,
         joint_fit: JointFitFrontEnd,
-        screen: Screen,
+        screen: JointFitScreen,
     ) -> None:
         super().__init__(locator, network, graphs, joint_fit)
         self.screen = screen
@@ -157,7 +157,7 @@ class ScreenedJointFit(NetworkAlone):
 
     def _merged(self, reading: Reading, joint: JointRows) -> tuple[Reading, JointRows | None]:
         """The joint fit's reading replaces the network's where it explains the snapshot or finds a scatterer."""
-        better = rows_where(joint.output.diagnostics.explained | (joint.output.count > 0))
+        better = rows_where(joint.output.diagnostics.explained | (joint.output.scatterer_count > 0))
         if not len(better):
             return reading, None
         joint = replace(joint, rows=joint.rows[better], output=take(joint.output, better))

@@ -12,7 +12,7 @@ from torchrs._base.batch import Rows, rows_where, take
 from torchrs._base.errors import InputError
 from torchrs._base.reprs import Brief
 from torchrs._frontends.front_end import Located, Request
-from torchrs._frontends.joint_fit.shared import Witnesses
+from torchrs._frontends.joint_fit.shared_scatterers import LocatedSnapshots
 from torchrs._model import arguments
 from torchrs._model.signal import CROSS_SECTION
 from torchrs._model.tables import full_precision
@@ -87,7 +87,7 @@ def shared_scatterers(
 
 def _witnesses(
     pipeline: OneBandPipeline, y: Tensor, pilots: Tensor | None, known: Tensor | None, total: int
-) -> Iterator[Witnesses]:
+) -> Iterator[LocatedSnapshots]:
     """A block's snapshots at their UEs' positions, for each band. Those of noise and those that misfit are left out.
 
     A site's errors move all of the `total` UEs alike. Those positions must then count once, and not once for each UE.
@@ -109,7 +109,7 @@ def _witnesses(
     for band, observation, rows in pipeline.receiver.parts(y, pilots, None):
         used = rows_where(weight[rows] > 0)
         if len(used):
-            yield Witnesses.at(band, take(observation, used), near[rows[used]], weight[rows[used]])
+            yield LocatedSnapshots.at(band, take(observation, used), near[rows[used]], weight[rows[used]])
 
 
 def _position_variance(located: Located) -> Tensor:

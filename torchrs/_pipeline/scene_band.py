@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrs._frontends.channel_estimation.resampling import Arrival
+from torchrs._frontends.channel_estimation.resampling import CombArrival
 from torchrs._frontends.front_end import Located
 from torchrs._model.responses import wrap
 from torchrs._model.signal import SignalModel
@@ -28,7 +28,7 @@ _SECOND_SIGNAL = 0.005
 _NOISE_MARGIN = 2.5  # standard deviations of the noise's energy, which noise alone exceeds in 0.6% of snapshots
 
 
-def in_scene_band(located: Located, arrival: Arrival | None, model: SignalModel, locator: Locator) -> Located:
+def in_scene_band(located: Located, arrival: CombArrival | None, model: SignalModel, locator: Locator) -> Located:
     """What was `located` with a `model` on other subcarriers, for the scene's own `locator`."""
     if arrival is not None:
         located = _delayed(located, _skipped_periods(located, arrival, model), model)
@@ -43,7 +43,7 @@ def in_scene_band(located: Located, arrival: Arrival | None, model: SignalModel,
     return replace(located, estimate=locator.report(located.solution, located.diagnostics))
 
 
-def _skipped_periods(located: Located, arrival: Arrival, model: SignalModel) -> Tensor:
+def _skipped_periods(located: Located, arrival: CombArrival, model: SignalModel) -> Tensor:
     """The whole periods [B, N] m of the tones that bring each line of sight into the UE's window of delays."""
     evidence = located.evidence
     pseudo_range = model.geometry.ranges(evidence.position) + evidence.clock[:, :1]
@@ -82,7 +82,7 @@ def _delayed(located: Located, skipped: Tensor, model: SignalModel) -> Located:
     return replace(located, observables=observables, evidence=evidence, solution=solution)
 
 
-def _with_other_ues(located: Located, arrival: Arrival, model: SignalModel) -> Located:
+def _with_other_ues(located: Located, arrival: CombArrival, model: SignalModel) -> Located:
     """The result, allowing for the slot's other UEs.
 
     A UE that was not heard is anywhere. One that may be taken for another counts as having a second UE beside it.
@@ -106,11 +106,11 @@ def _with_other_ues(located: Located, arrival: Arrival, model: SignalModel) -> L
     )
 
 
-def _leaves_a_signal(residual_share: Tensor, arrival: Arrival, model: SignalModel) -> Tensor:
+def _leaves_a_signal(residual_share: Tensor, arrival: CombArrival, model: SignalModel) -> Tensor:
     """Whether [B] the shares [B, N] that a fit leaves are more than the noise that was measured beside the window."""
     samples = sum(model.scene.antenna_counts) * model.shape[2]
-    beyond_noise = (residual_share * arrival.over_noise - 1).nanmean(1)
-    signal = (arrival.over_noise - 1).nanmean(1)
+    beyond_noise = (residual_share * arrival.energy_over_noise - 1).nanmean(1)
+    signal = (arrival.energy_over_noise - 1).nanmean(1)
     return beyond_noise > _NOISE_MARGIN / samples**0.5 + _SECOND_SIGNAL * signal
 
 

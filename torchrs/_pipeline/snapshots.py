@@ -178,7 +178,7 @@ class SnapshotPipeline(OneBandPipeline):
         shares = torch.full(y.shape[:2], torch.nan, dtype=torch.float64)
         with torch.inference_mode(), full_precision(self.model.device):
             for pipeline, channels in self.by_band(Slots.of(y, None, self.scene.shape[2])):
-                in_window = 1.0 if channels.arrival is None else channels.arrival.kept.cpu()
+                in_window = 1.0 if channels.arrival is None else channels.arrival.energy_share.cpu()
                 shares[channels.rows.cpu()] = 1 - in_window * (1 - pipeline.residual_shares(channels.y))
         return shares
 

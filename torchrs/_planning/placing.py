@@ -22,7 +22,7 @@ from torchrs._planning.prediction import MAP_POSITIONS, floor_grid, predict_fixe
 from torchrs._planning.rail import Rail
 from torchrs._scene import Scene, SceneLike
 from torchrs._scene.layout import MOUNTING_DISTANCE, Mount, Vectors, centres, mounts
-from torchrs._scene.moving import moved, rotation, wall_segments
+from torchrs._scene.moving import rotation, wall_segments, with_stripes_moved
 from torchrs._scene.outline import distance
 
 # These are design choices. The time grows with the product of the first two.
@@ -115,7 +115,7 @@ def _with_one_moved(
     is_moved = np.eye(len(scene.stripes))[stripe]
     shift = [*(move.centre - mount.centre[:2]), 0]
     try:
-        return moved(scene, np.outer(is_moved, shift), is_moved * move.rotation)
+        return with_stripes_moved(scene, np.outer(is_moved, shift), is_moved * move.rotation)
     except InputError:  # the scene's own checks refuse that position
         return None
 

@@ -45,7 +45,7 @@ def predict_fixes(model: SignalModel, position: Tensor, sdnr_db: Tensor, blocked
     unknowns = Unknowns(model)
     stripes = model.shape[0]
     pilots = arguments.unit_pilots(model.scene, None, model.device)
-    information = Information(model, pilots, unknowns.axes, coherent=True, priors=unknowns, own_phase=True)
+    information = Information(model, pilots, unknowns.axes, coherent=True, priors=unknowns, phase_per_stripe=True)
     is_clear, weights = blockage_patterns(stripes, blocked)
     is_clear = is_clear.to(model.device)
     entries_per_position = len(is_clear) * (information.phases.start + stripes) ** 2

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchrs._base.batch import Batch, join
 from torchrs._base.columns import to_columns
-from torchrs._base.labels import as_column, moved, pick
+from torchrs._base.labels import as_column, column_on_device, pick
 
 # Each array's axes after B, in the order of a table's columns.
 SHAPES = {
@@ -140,7 +140,7 @@ class Estimate(Batch):
 
     def to(self, device: str | torch.device) -> Self:
         """A copy on another device."""
-        return self._map(lambda values: moved(values, device))
+        return self._map(lambda values: column_on_device(values, device))
 
     def to_dict(self) -> dict[str, NDArray[Any]]:
         """The CSV file's columns [B], such as `position_x`, for `pandas.DataFrame`."""
@@ -162,7 +162,7 @@ def labelled(estimate: Estimate, times: NDArray | None, ues: NDArray | None) -> 
     """The estimate with its rows' `time` and `ue`, where those are given."""
 
     def column(values: NDArray | None) -> Any:
-        return None if values is None else moved(as_column(values), estimate.status.device)
+        return None if values is None else column_on_device(as_column(values), estimate.status.device)
 
     return replace(estimate, time=column(times), ue=column(ues))
 

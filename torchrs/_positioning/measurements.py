@@ -11,7 +11,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchrs._base.columns import to_columns
 from torchrs._base.errors import InputError
-from torchrs._base.labels import as_array, as_column, moved, pick, stacked_rows
+from torchrs._base.labels import as_array, as_column, column_on_device, pick, stacked_rows
 from torchrs._base.reprs import Brief
 from torchrs._model import arguments
 
@@ -97,7 +97,7 @@ class Measurements(Brief):
 
     def to(self, device: str | torch.device) -> "Measurements":
         """A copy on another device."""
-        return Measurements(**{name: moved(values, device) for name, values in arrays_of(self).items()})
+        return Measurements(**{name: column_on_device(values, device) for name, values in arrays_of(self).items()})
 
     def to_dict(self) -> dict[str, NDArray[Any]]:
         """The CSV file's columns [B], such as `delay_0`, for `pandas.DataFrame`."""

@@ -106,7 +106,7 @@ def gives_float_solution(scene: Scene) -> bool:
     return gives_angles(scene) or resolution(scene) < diagonal(scene) / _CELLS_FOR_DELAYS
 
 
-def has_own_delays(scene: Scene) -> bool:
+def has_stripe_delays(scene: Scene) -> bool:
     """Whether the stripes' clocks differ by so much that a search must give each stripe a delay of its own."""
     range_std = SPEED_OF_LIGHT * scene.tolerance.stripe_delay_s if scene.tolerance else 0.0
     return scene.sync == "none" or 2 * range_std > resolution(scene) * _TIED_CLOCKS

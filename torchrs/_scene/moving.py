@@ -25,7 +25,7 @@ def rotation(angle: float) -> Vectors:
     return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 
 
-def moved(scene: Scene, shifts: Vectors, angles: Vectors) -> Scene:
+def with_stripes_moved(scene: Scene, shifts: Vectors, angles: Vectors) -> Scene:
     """The scene with each stripe shifted by [N, 3] m, and turned about the vertical through its centre by [N] rad."""
     stripes: list[dict[str, Any]] = scene.to_dict()["stripes"]
     for stripe, mount, shift, angle in zip(stripes, mounts(scene), shifts, angles, strict=True):

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torchrs._base.paths import PathLike
-from torchrs._files.csv_tables import Columns, append_rows, write_table
+from torchrs._files.csv_writer import Columns, append_rows, write_table
 
 _DIGITS = 7  # significant digits in a CSV file: about what single precision holds
 

@@ -9,7 +9,7 @@ from torchrs._model.snapshots import Snapshots
 from torchrs._model.walks import simulate_walks
 from torchrs._scene import Scene
 from torchrs._scene.layout import centres
-from torchrs._scene.moving import moved
+from torchrs._scene.moving import with_stripes_moved
 from torchrs._studies import metrics
 
 # An example, so none of these numbers is measured.
@@ -51,7 +51,7 @@ class TapedRoom:
         stripes = len(self.true_scene.stripes)
         shifts = random.normal(0, _TAPE_STD_M, (stripes, 3))
         rotations = random.normal(0, np.radians(_AZIMUTH_STD_DEG), stripes)
-        misplaced = moved(self.true_scene, shifts, rotations)
+        misplaced = with_stripes_moved(self.true_scene, shifts, rotations)
         self.taped_scene = misplaced.replace(room=None, region=self.true_scene.region, reflections="free")
         self._phasors = torch.tensor(np.exp(2j * np.pi * random.random((stripes, 1, 1))), dtype=torch.complex64)
 

@@ -73,7 +73,7 @@ class Bank:
         self.faults = FaultModel(self.state)
         self.size = _FILTERS if uses_phases else _FILTERS_WITHOUT_PHASES
         self.compiled_size = OneSize()
-        self.snr_threshold = Detector(pipeline.scene).rare
+        self.snr_threshold = Detector(pipeline.scene).threshold
         self.resolves_cycles = bool(self.state.stripes) and not self.state.learns_phases
 
         # Phases that are being learned can jump, so such a track never locks. Misplaced stripes make the odds of a

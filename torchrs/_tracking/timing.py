@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from torchrs._base import labels
 from torchrs._base.batch import Rows
-from torchrs._base.errors import InputError, check_choice
+from torchrs._base.errors import InputError
+from torchrs._base.time_stamps import check_time_unit, seconds
 from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._model.arguments import Values
 
@@ -19,7 +20,7 @@ _NO_TIME = "Tracking needs each snapshot's time. Add 'time' [B] in seconds, or g
 
 
 @dataclass
-class Timing:
+class WalkTimes:
     """The times and the UEs of B snapshots, as they were given and as the filters take them."""
 
     stamps: NDArray  # [B] s, as given
@@ -30,24 +31,24 @@ class Timing:
 
 def timing(
     count: int, time: Values | None, ue: Values | None, interval: float | None = None, time_unit: str | None = None
-) -> Timing:
+) -> WalkTimes:
     """The checked times and labels of `count` snapshots.
 
     Where the times are missing or of no use, each UE's snapshots are `interval` seconds apart in their order.
     """
     names = ue_column(ue, count)
     ues = np.unique(names, return_inverse=True)[1] if names.dtype.kind == "U" else names
-    check_choice("time_unit", time_unit or "s", list(labels.PER_SECOND))
+    check_time_unit(time_unit)
     if interval is not None and not 0 < interval < np.inf:
         raise InputError(f"The interval must be a positive number of seconds, not {interval}.")
     try:
         stamps = time_column(time, count, time_unit)
-        return Timing(stamps, _rising(stamps, ues, time_unit), names, ues)
+        return WalkTimes(stamps, _rising(stamps, ues, time_unit), names, ues)
     except InputError:
         if interval is None:
             raise
     times = _rank_within(ues, np.argsort(ues, kind="stable")) * interval
-    return Timing(times, times, names, ues)
+    return WalkTimes(times, times, names, ues)
 
 
 def slot_labels(y: Rows, time: Values | None, ue: Values | None) -> tuple[Values | None, Values | None]:
@@ -74,7 +75,7 @@ def time_column(time: Values | None, count: int, unit: str | None, near: float |
     """The stamps [B] in seconds. A counter that wraps is taken to be `near` that many seconds."""
     if time is None:
         raise InputError(_NO_TIME)
-    stamps = labels.seconds(_column("time", time, count, "its time"), unit, near)
+    stamps = seconds(_column("time", time, count, "its time"), unit, near)
     if not np.isfinite(stamps).all():
         raise InputError(
             f"time is NaN or infinite for snapshot {np.isfinite(stamps).argmin()}. "

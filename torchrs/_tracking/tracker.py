@@ -14,9 +14,9 @@ from torch import Tensor
 from torchrs._base.batch import Rows
 from torchrs._base.errors import InputError
 from torchrs._base.labels import as_array
-from torchrs._files.calibration import loaded
+from torchrs._files.calibration import as_calibration
 from torchrs._frontends.channel_estimation.slots import Slots, received
-from torchrs._frontends.initializers.earlier import accept_earlier_state
+from torchrs._frontends.initializers.earlier_weights import accept_earlier_state
 from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._model.arguments import Values
 from torchrs._model.signal import SignalModel
@@ -83,7 +83,7 @@ class Tracker(Tables):
         self.scene = Scene.load(scene)
         self._acceleration = float(acceleration)
         self._causal = causal
-        calibration = loaded(options.get("calibration"), self.scene)
+        calibration = as_calibration(options.get("calibration"), self.scene)
         if options.get("differentiable"):
             raise InputError("A track has no gradient. Use an Estimator or `locate`.")
         self._options = options | {"calibration": calibration}
@@ -130,7 +130,7 @@ class Tracker(Tables):
         """
         time, ue = _labels(y, time, ue)
         with self._threads.lock:
-            y, pilots = self._rows(y, pilots, whole=True)
+            y, pilots = self._rows(y, pilots, is_whole_walk=True)
             time, ue = slot_labels(y, time, ue)
             walk = timing(len(y), time, ue, interval, time_unit)
             estimate = self._track(y, walk.times, walk.ues, pilots, causal, progress)
@@ -160,7 +160,7 @@ class Tracker(Tables):
         """
         time, ue = _labels(y, time, ue)
         with self._threads.lock:
-            y, pilots = self._rows(y, pilots, whole=False)
+            y, pilots = self._rows(y, pilots, is_whole_walk=False)
             time, ue = slot_labels(y, time, ue)
             live = self._copy_of_live()
             times, ues = _step_labels(y, time, ue, time_unit, live.table)
@@ -229,10 +229,10 @@ class Tracker(Tables):
             self._pipelines[self._kind] = pipeline.to(self._model.device)
         return cast(MeasurementPipeline, self._pipeline)
 
-    def _rows(self, y: Values | Measurements, pilots: Values | None, whole: bool) -> tuple[Any, Tensor | None]:
+    def _rows(self, y: Values | Measurements, pilots: Values | None, is_whole_walk: bool) -> tuple[Any, Tensor | None]:
         """The input as snapshots or observables, and any pilots. The pipeline for them becomes the present one.
 
-        A `whole` walk of measurements is refused if no row gives a position. One live step may hold such rows alone.
+        A whole walk of measurements is refused if no row gives a position. One live step may hold such rows alone.
         """
         if not isinstance(y, Measurements):
             self._for_snapshots()
@@ -242,7 +242,7 @@ class Tracker(Tables):
         pipeline = self._for_measurements(carriers_of(self.scene, y))
         with torch.no_grad():
             observables = pipeline.observables(y)
-        if whole:
+        if is_whole_walk:
             pipeline.check_locatable(observables)
         return observables, None
 

@@ -9,7 +9,7 @@ from torchrs._frontends.channel_estimation.aliasing import wrapped
 from torchrs._frontends.channel_estimation.combs import CombFinder
 from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._frontends.initializers.delay import DelayProfile
-from torchrs._frontends.initializers.own import at_unit_peak
+from torchrs._frontends.initializers.user_network import at_unit_peak
 from torchrs._model.signal import SignalModel
 from torchrs._scene import extents
 

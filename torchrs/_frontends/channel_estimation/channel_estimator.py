@@ -19,7 +19,7 @@ from torchrs._base.batch import Batch, join
 from torchrs._frontends.channel_estimation.comb_batches import NOT_SELECTED, CombBatch, CombReader
 from torchrs._frontends.channel_estimation.combs import CombFinder
 from torchrs._frontends.channel_estimation.indexing import selected, zero_filled
-from torchrs._frontends.channel_estimation.resampling import Arrival, CyclicShifts, Resampler
+from torchrs._frontends.channel_estimation.resampling import CombArrival, CyclicShifts, Resampler
 from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._frontends.channel_estimation.subcarrier_choice import are_scene_columns, suited_subcarriers
 from torchrs._model.symbols import combined
@@ -41,7 +41,7 @@ class Channels(Batch):
     rows: Tensor  # [R]: where they stand among the selected rows of their `Slots`
     y: Tensor  # [R, N, M, K′]
     pilots: Tensor  # [R, K′]: real, with a peak of 1
-    arrival: Arrival | None  # None on the scene's columns
+    arrival: CombArrival | None  # None on the scene's columns
 
     @property
     def common_pilots(self) -> Tensor:

@@ -44,14 +44,16 @@ class CyclicShifts(Batch):
 
 
 @dataclass(kw_only=True)
-class Arrival(Batch):
+class CombArrival(Batch):
     """How each UE arrived on its comb, which its tones alone no longer show."""
 
     delay: Tensor  # [R, N] m: the middle of the UE's window. The tones give a delay only modulo their period.
     comb: Tensor  # [R, 2]: of the columns that it was sent on, as `units.comb` gives it
     shift_spacing: Tensor  # [R] m, to the nearest other cyclic shift. It is infinite for a UE alone on its comb.
-    kept: Tensor  # [R, N]: the share of each stripe's energy on the comb that the tones hold
-    over_noise: Tensor  # [R, N]: each stripe's energy on the tones, over that of its noise. NaN if it is missing.
+    energy_share: Tensor  # [R, N]: the share of each stripe's energy on the comb that the tones hold
+    energy_over_noise: (
+        Tensor  # [R, N]: each stripe's energy on the tones, over that of its noise. NaN if it is missing.
+    )
     is_heard: Tensor  # [R]. This and the next two are as in `Windows`.
     has_rival: Tensor  # [R]
     is_beside_silent: Tensor  # [R]
@@ -92,7 +94,9 @@ class Resampler:
         shrinkage = max(1.0, (span.lead + span.tail) / (_LONGEST_WINDOW * tone_period))
         return span.in_units_of(shrinkage)
 
-    def __call__(self, matched: Tensor, is_live: Tensor, ues: CyclicShifts, spacing: float) -> tuple[Tensor, Arrival]:
+    def __call__(
+        self, matched: Tensor, is_live: Tensor, ues: CyclicShifts, spacing: float
+    ) -> tuple[Tensor, CombArrival]:
         """The wanted UEs' snapshots [R, N, M, K′], and their arrivals.
 
         `matched` [J, S, N, M, C] holds the combs' columns, and `is_live` [J, S, N, M] marks the antennas that are not
@@ -173,7 +177,7 @@ class Resampler:
 
     def _arrival(
         self, windows: Windows, delay: Tensor, energy_share: Tensor, over_noise: Tensor, spacing: float
-    ) -> Arrival:
+    ) -> CombArrival:
         """The arrivals of R UEs. Where each stripe has a window for itself, half of the stripes decide a flag."""
         stripes = energy_share.shape[1]
         windows_per_ue = stripes if self.has_stripe_clocks else 1
@@ -182,12 +186,12 @@ class Resampler:
         def by_majority(flags: Tensor) -> Tensor:
             return 2 * flags.view(-1, windows_per_ue).sum(1) >= windows_per_ue
 
-        return Arrival(
+        return CombArrival(
             delay=middle.expand(-1, stripes),
             comb=middle.new_tensor([self.period, self.first_wavenumber]).expand(len(middle), -1),
             shift_spacing=middle.new_full((len(middle),), spacing),
-            kept=energy_share,
-            over_noise=over_noise,
+            energy_share=energy_share,
+            energy_over_noise=over_noise,
             is_heard=by_majority(windows.is_heard),
             has_rival=by_majority(windows.has_rival),
             is_beside_silent=by_majority(windows.is_beside_silent),

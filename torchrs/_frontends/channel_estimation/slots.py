@@ -78,7 +78,7 @@ class Slots:
         for number in np.linspace(0, count - 1, min(count, most_slots)).astype(int).tolist():
             yield number, self.loudest_symbols([number])[0].detach().cpu().nan_to_num(0, 0, 0)
 
-    def with_own_pilots(self) -> tuple[Tensor, Tensor]:
+    def symbols_and_pilots(self) -> tuple[Tensor, Tensor]:
         """For each selected row, one symbol of its slot [R, N, M, K] and its UE's pilots [R, K]."""
         slot_of_row = self.rows // self.ues
         numbers, index_in_numbers = slot_of_row.unique(return_inverse=True)

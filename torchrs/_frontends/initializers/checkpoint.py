@@ -17,8 +17,8 @@ from torchrs._base import resources
 from torchrs._base.errors import InputError, one_line
 from torchrs._base.paths import PathLike, check_input, whole_file
 from torchrs._base.settings import validate
-from torchrs._frontends.initializers.earlier import present_name
-from torchrs._frontends.initializers.network import Architecture, Network
+from torchrs._frontends.initializers.earlier_weights import present_name
+from torchrs._frontends.initializers.scene_network import Architecture, Network
 from torchrs._frontends.network.network import GeneralArchitecture, GeneralNetwork
 from torchrs._frontends.radio_map.radio_map import MapArchitecture, RadioMap
 from torchrs._model.signal import SignalModel

@@ -58,7 +58,7 @@ class Features(Tables):
         super().__init__()
         self.size = beams * delays + 2  # F
         self.profile = DelayProfile(model)
-        self.own_delays = model.scene.sync == "none"
+        self.has_stripe_delays = model.scene.sync == "none"
         self.keep(
             beams=model.responses.steering(fan_cosines(model, beams), None, torch.complex64),
             bins=first_delay + delay_step * torch.arange(delays, dtype=torch.float64),
@@ -67,7 +67,7 @@ class Features(Tables):
     def forward(self, y: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor]:
         """Features [B, N, F], and the anchor delay [B] m that they are relative to."""
         y = y.to(torch.complex64)
-        anchor = self.profile.anchors(y, pilots, self.own_delays)
+        anchor = self.profile.anchors(y, pilots, self.has_stripe_delays)
         return self.behind(y, pilots, anchor), anchor[:, 0]
 
     def behind(self, y: Tensor, pilots: Tensor, anchor: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ _MOST_CLEAR = 0.9  # probability of a line of sight. A design choice: the search
 
 def suits_first_paths(scene: Scene) -> bool:
     """Whether to guess from first paths. In a hall, a grid over the floor would cost more than all else."""
-    return extents.is_hall(scene) and extents.gives_angles(scene) and not extents.has_own_delays(scene)
+    return extents.is_hall(scene) and extents.gives_angles(scene) and not extents.has_stripe_delays(scene)
 
 
 class FirstPaths(Tables):

@@ -14,11 +14,11 @@ from torchrs._frontends.channel_estimation.channel_estimator import ChannelEstim
 from torchrs._frontends.channel_estimation.recording import Recording
 from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._frontends.initializers.checkpoint import load_checkpoint, shipped
-from torchrs._frontends.initializers.earlier import accept_earlier_state
+from torchrs._frontends.initializers.earlier_weights import accept_earlier_state
 from torchrs._frontends.initializers.grid import GridInitializer
-from torchrs._frontends.initializers.network import Hypotheses, Network
-from torchrs._frontends.initializers.own import at_unit_peak, evaluating, guesses_of
+from torchrs._frontends.initializers.scene_network import Network, PositionMixture
 from torchrs._frontends.initializers.start import Initializer, Start
+from torchrs._frontends.initializers.user_network import at_unit_peak, evaluating, guesses_of
 from torchrs._frontends.network.acquisition import Acquisition
 from torchrs._frontends.network.network import GeneralNetwork
 from torchrs._frontends.network.scope import outside_scope
@@ -83,7 +83,7 @@ class LearnedInitializer(Initializer):
         """Guess from finite complex snapshots [B, N, M, K] with a peak of 1 and unit-norm pilots [K]."""
         if self._acquisition is not None:
             band = self._receiver.band(pilots)
-            return self._acquisition.start(band, Observation.whole(y), self._grid.search(y, pilots))
+            return self._acquisition.start(band, Observation.complete(y), self._grid.search(y, pilots))
         if self._network is None:
             return self._grid.search(y, pilots)
         if isinstance(self._network, RadioMap):
@@ -100,7 +100,11 @@ class LearnedInitializer(Initializer):
             channel = Recording.of(self._to_tones, Slots.of(y, pilots, y.shape[-1])).channel
         prior = radio_map(channel)
         position, variance = radio_map.position(prior)
-        return Start(position=position[:, None], weight=prior.known[:, None], position_std=variance.sqrt()[:, None])
+        return Start(
+            position=position[:, None],
+            weight=prior.gaussian_probability[:, None],
+            position_std=variance.sqrt()[:, None],
+        )
 
     def _guesses_of_scene_network(self, network: Network, y: Tensor, pilots: Tensor) -> Start:
         """The guesses of a network that was trained for this scene, a few rows at a time."""
@@ -116,11 +120,11 @@ class LearnedInitializer(Initializer):
         return replace(start, position=start.position.clamp(*self._model.ue_region))
 
 
-def as_start(model: SignalModel, mixture: Hypotheses) -> Start:
+def as_start(model: SignalModel, mixture: PositionMixture) -> Start:
     """The components of a scene network's mixture as guesses within the UE's region, the likeliest first."""
     log_probability, order = mixture.log_probability.sort(descending=True)
     position = mixture.position.take_along_dim(order[..., None], 1).clamp(*model.ue_region)
-    std = mixture.spread.take_along_dim(order[..., None], 1)
+    std = mixture.std.take_along_dim(order[..., None], 1)
     clock = mixture.pseudo_range.gather(1, order) - model.geometry.ranges(position).mean(-1)
     position_std = std.new_zeros(position.shape)
     position_std[..., : model.dimensions] = std[..., :-1]

@@ -10,8 +10,8 @@ from torchrs._base.slicing import slices
 from torchrs._frontends.initializers.delay import DelayProfile
 from torchrs._frontends.initializers.grid import GridInitializer
 from torchrs._frontends.initializers.learned import LearnedInitializer
-from torchrs._frontends.initializers.own import at_unit_peak
 from torchrs._frontends.initializers.start import Initializer, Start
+from torchrs._frontends.initializers.user_network import at_unit_peak
 from torchrs._frontends.radio_map.radio_map import RadioMap
 from torchrs._model.responses import Responses, delay_response
 from torchrs._scene import Scene, extents

@@ -60,7 +60,7 @@ class PowerSearch(Tables):
         scene = model.scene
         resolution = extents.resolution(scene)
         self._starts = starts
-        self._has_stripe_delays = extents.has_own_delays(scene)
+        self._has_stripe_delays = extents.has_stripe_delays(scene)
         self._bin_width = min(resolution, extents.diagonal(scene)) / _BINS_PER_CELL  # m
         self._lead = min(resolution / _CELL_TO_LEAD, extents.period(scene) / 2)  # m
         self._lag = self._lead + extents.diagonal(scene) / _DIAGONAL_TO_LAG  # m

@@ -85,7 +85,7 @@ class RMLInitializer(Initializer):
         """The deepest dips of the cost, for snapshots [B, N, M, K] with a peak of 1 and unit-norm pilots [K]."""
         band = Band(self._unknowns, self._subspace, pilots, torch.complex64)
         mean_delay = self._profile.per_stripe(y, pilots).mean(-1, keepdim=True)
-        frame = band.frame(Observation.whole(y.to(band.dtype)), mean_delay)
+        frame = band.frame(Observation.complete(y.to(band.dtype)), mean_delay)
         ridge = _RIDGE_SHARE * band.response_energy(frame)[0, 0]
         # Real products with these columns give the real parts of all correlations, then the imaginary ones.
         data = frame.data.flatten(2).transpose(0, 1)

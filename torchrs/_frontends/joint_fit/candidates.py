@@ -62,12 +62,12 @@ def thinned_out(band: Band, hypotheses: Hypotheses, problem: Problem, x: Tensor)
     minimum = solve(band, problem, x, _ROUGH_ITERATIONS, _rough_tolerance(problem))
     residual = residual_at(problem, minimum)
     noise = hypotheses.least(priors.noise_level(band, frame, residual, band.model.geometry.fixed_paths))
-    total_residual = residual + frame.outside
+    total_residual = residual + frame.outside_energy
     least_residual = hypotheses.least(total_residual)
     most_residual = torch.where(total_residual > least_residual, least_residual + NOISE_MARGIN * noise, torch.inf)
 
-    explained = (frame.inside.sum(-1) - residual).nan_to_num(0)
-    leader = hypotheses.best(-explained)[hypotheses.owners]
+    explained = (frame.inside_energy.sum(-1) - residual).nan_to_num(0)
+    leader = hypotheses.best(-explained)[hypotheses.snapshot_numbers]
     is_distinct = _is_in_another_basin(band, minimum, leader) | (leader == torch.arange(len(x), device=x.device))
     is_promising = _explains_enough(hypotheses, problem, explained, _ROUGHLY_REFINED_SHARE)
     hypotheses, rows = hypotheses.keeping(is_promising & is_distinct)
@@ -82,7 +82,7 @@ def likeliest(band: Band, candidates: Candidates, frame: Frame, prior: Tensor, i
     hypotheses = candidates.hypotheses
     x = candidates.x
     shares = priors.expected_shares(band, x[:, POSITION])
-    prior = prior[hypotheses.owners]
+    prior = prior[hypotheses.snapshot_numbers]
     problem = priors.pose(band, frame, x, candidates.noise, shares, prior)
     minimum = solve(band, problem, x, iterations, _TOLERANCE if iterations else torch.inf, candidates.ceiling)
     result = fit_result(band, problem, minimum)
@@ -92,9 +92,9 @@ def likeliest(band: Band, candidates: Candidates, frame: Frame, prior: Tensor, i
 
     inverse_diagonal = minimum.fit.unmix.diagonal(dim1=2, dim2=3).real
     occam_penalty = -(inverse_diagonal.square() * problem.ridge)[..., 1:].log().sum((1, 2))
-    cost = (minimum.cost + occam_penalty + frame.outside / candidates.noise).nan_to_num(1e30, 1e30)
+    cost = (minimum.cost + occam_penalty + frame.outside_energy / candidates.noise).nan_to_num(1e30, 1e30)
     best_rows = hypotheses.best(cost)
-    is_rival = _is_in_another_basin(band, minimum, best_rows[hypotheses.owners])
+    is_rival = _is_in_another_basin(band, minimum, best_rows[hypotheses.snapshot_numbers])
     rival_cost = hypotheses.table(cost.masked_fill(~is_rival, torch.inf)).amin(1)
     return replace(take(state, best_rows), rival_odds=(cost[best_rows] - rival_cost).exp())
 
@@ -102,7 +102,7 @@ def likeliest(band: Band, candidates: Candidates, frame: Frame, prior: Tensor, i
 def _promise_unrefined(band: Band, hypotheses: Hypotheses, problem: Problem, x: Tensor) -> Tensor:
     """Which guesses [R] explain enough as they are. One that has no rival is not evaluated."""
     guesses_per_snapshot = hypotheses.table(torch.ones_like(problem.noise), 0).sum(1)
-    _, contested = hypotheses.keeping(guesses_per_snapshot[hypotheses.owners] > 1)
+    _, contested = hypotheses.keeping(guesses_per_snapshot[hypotheses.snapshot_numbers] > 1)
     explained = torch.zeros_like(problem.noise)
     explained[contested] = explained_energy(band, take(problem, contested), x[contested])
     return _explains_enough(hypotheses, problem, explained, _UNREFINED_SHARE)
@@ -113,7 +113,7 @@ def _explains_enough(hypotheses: Hypotheses, problem: Problem, explained: Tensor
 
     Shares of the energy are compared, and not costs: a guess that is slightly late has its line of sight whitened less.
     """
-    total = problem.frame.inside.sum(-1) + problem.frame.outside
+    total = problem.frame.inside_energy.sum(-1) + problem.frame.outside_energy
     residual_share = 1 - explained / total
     allowance = (NOISE_MARGIN * problem.noise + share * explained) / total
     return ~(residual_share > hypotheses.least(residual_share) + allowance)
@@ -126,8 +126,8 @@ def _rough_tolerance(problem: Problem) -> Tensor:
     """
     frame = problem.frame
     dimensions = frame.dimensions.sum(-1)
-    signal = frame.inside.sum(-1) / problem.noise - dimensions
-    noise = frame.outside / problem.noise * dimensions / (frame.samples.sum(-1) - dimensions).clamp_min(1)
+    signal = frame.inside_energy.sum(-1) / problem.noise - dimensions
+    noise = frame.outside_energy / problem.noise * dimensions / (frame.samples.sum(-1) - dimensions).clamp_min(1)
     least_share, most_share = _ROUGH_TOLERANCE_SHARES
     return noise.clamp(least_share * signal, most_share * signal).clamp_min(_LEAST_ROUGH_TOLERANCE)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrs._base.batch import put, rows_where, take
 from torchrs._base.hypotheses import Hypotheses
-from torchrs._frontends.initializers.aiming import clock_towards, clocks_of, with_stripe_delays
+from torchrs._frontends.initializers.clock_search import clock_towards, clocks_of, with_stripe_delays
 from torchrs._frontends.initializers.start import Start, weights_of
 from torchrs._frontends.joint_fit import priors
 from torchrs._frontends.joint_fit.candidates import ITERATIONS, Candidates, likeliest, thinned_out
@@ -48,7 +48,7 @@ def float_solution_at(band: Band, observation: Observation, near: Tensor) -> Joi
     prior = torch.stack([near[:, 0], 0.5 / near[:, 1].square()], 1)
     prior[:, 1, band.model.dimensions :] = 0  # a height that the scene gives has the scene's prior
     position = prior[:, 0].clamp(*band.unknowns.ue_box)
-    if extents.has_own_delays(band.model.scene):
+    if extents.has_stripe_delays(band.model.scene):
         any_clock = position[:, 0]  # the stripes' delays replace it
         x = with_stripe_delays(band, observation, band.unknowns.vector(position, any_clock))
     else:
@@ -62,16 +62,16 @@ def _from_guesses(band: Band, observation: Observation, start: Start) -> JointSt
     """The likeliest of the guesses, which have their clock offsets, after they are thinned out and refined."""
     prior = _prior_around(band, start)
     hypotheses, x = _weighty_guesses(band, _with_mirror_images(band, start))
-    if extents.has_own_delays(band.model.scene):
-        x = with_stripe_delays(band, take(observation, hypotheses.owners), x)
-    frame = frame_at(band, observation, x, hypotheses.owners)
+    if extents.has_stripe_delays(band.model.scene):
+        x = with_stripe_delays(band, take(observation, hypotheses.snapshot_numbers), x)
+    frame = frame_at(band, observation, x, hypotheses.snapshot_numbers)
     candidates = Candidates(hypotheses, x, hypotheses.least(priors.first_noise(band, frame)))
     # A single guess that knows its error is a network's, and is as good as a rough fit.
     if start.position_std is None or hypotheses.entries > 1:
-        problem = priors.pose(band, frame, x, candidates.noise, prior=prior[hypotheses.owners])
+        problem = priors.pose(band, frame, x, candidates.noise, prior=prior[hypotheses.snapshot_numbers])
         candidates, most_residual = thinned_out(band, hypotheses, problem, x)
-        frame = frame_at(band, observation, candidates.x, candidates.hypotheses.owners)
-        candidates.ceiling = most_residual - frame.outside
+        frame = frame_at(band, observation, candidates.x, candidates.hypotheses.snapshot_numbers)
+        candidates.ceiling = most_residual - frame.outside_energy
     return likeliest(band, candidates, frame, prior, ITERATIONS)
 
 
@@ -122,4 +122,4 @@ def _weighty_guesses(band: Band, start: Start) -> tuple[Hypotheses, Tensor]:
         is_weighty = start.weight >= _LEAST_WEIGHT * start.weight[:, :1]
         is_weighty[:, 0] = True
         hypotheses, _ = hypotheses.keeping(is_weighty.flatten())
-    return hypotheses, x[hypotheses.tried]
+    return hypotheses, x[hypotheses.cells]

@@ -11,11 +11,11 @@ from torchrs._frontends.initializers.start import Initializer, Start
 from torchrs._frontends.joint_fit.cost import JointQuadratic
 from torchrs._frontends.joint_fit.float_solution import float_solution, float_solution_at
 from torchrs._frontends.joint_fit.gradient import with_gradient
+from torchrs._frontends.joint_fit.measuring import JointFitOutput, weigh
 from torchrs._frontends.joint_fit.near_search import guesses_beside_stripes
 from torchrs._frontends.joint_fit.polish import polished, solution_at, widened_covariance
-from torchrs._frontends.joint_fit.scatterers import Mapper, with_scatterers
+from torchrs._frontends.joint_fit.scatterers import ScattererMapper, with_scatterers
 from torchrs._frontends.joint_fit.state import JointState, with_dense_multipath
-from torchrs._frontends.joint_fit.weighing import Weighed, weigh
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.misfit import MisfitTest
 from torchrs._frontends.receiver.observation import Observation
@@ -43,7 +43,7 @@ class JointFitFrontEnd(Tables):
     keeps_order = True  # whether the polish leaves the scatterers in the order of the float solution
 
     def __init__(
-        self, misfit: MisfitTest, mapper: Mapper | None, fallback: Initializer | None, nonnegative: bool
+        self, misfit: MisfitTest, mapper: ScattererMapper | None, fallback: Initializer | None, nonnegative: bool
     ) -> None:
         super().__init__()
         self.misfit = misfit
@@ -51,7 +51,7 @@ class JointFitFrontEnd(Tables):
         self.fallback = fallback
         self.nonnegative = nonnegative
 
-    def forward(self, band: Band, observation: Observation, request: Request) -> Weighed:
+    def forward(self, band: Band, observation: Observation, request: Request) -> JointFitOutput:
         """Each stripe's measurements of its line of sight, the float solution and the scatterers.
 
         At a given position nothing is searched for: neither the UE nor a scatterer.
@@ -102,7 +102,7 @@ class JointFitFrontEnd(Tables):
         band: Band,
         observation: Observation,
         request: Request,
-        weighed: Weighed,
+        weighed: JointFitOutput,
         cycle: Cycle,
         bias: Tensor,
         fixed: Solution,
@@ -114,7 +114,7 @@ class JointFitFrontEnd(Tables):
         return self._results_at(band, polished(band, weighed, cycle, bias, self.nonnegative), weighed, fixed)
 
     def _results_at(
-        self, band: Band, minimum: Minimum[JointQuadratic], weighed: Weighed, fixed: Solution
+        self, band: Band, minimum: Minimum[JointQuadratic], weighed: JointFitOutput, fixed: Solution
     ) -> tuple[Solution, Diagnostics]:
         """The solution and the diagnostics at a minimum of the coherent cost."""
         covariance = widened_covariance(band, minimum.fit, weighed.spare_samples)
@@ -126,5 +126,5 @@ def _with_second_try(band: Band, observation: Observation, start: Start, state: 
     """The state, whose `rows` take the fit of their `observation` from another `start` if that leaves less."""
     first = take(state, rows)
     second = float_solution(band, observation, start)
-    is_first_better = first.residual + first.frame.outside < second.residual + second.frame.outside
+    is_first_better = first.residual + first.frame.outside_energy < second.residual + second.frame.outside_energy
     return put(state, rows, choose(is_first_better, first, second))

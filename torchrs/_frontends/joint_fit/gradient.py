@@ -9,15 +9,15 @@ from dataclasses import replace
 import torch
 
 from torchrs._frontends.joint_fit.cost import linearise
+from torchrs._frontends.joint_fit.measuring import JointFitOutput
 from torchrs._frontends.joint_fit.minimisation import inverse_information
 from torchrs._frontends.joint_fit.problem import Phase
-from torchrs._frontends.joint_fit.weighing import Weighed
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.responses import power
 
 
-def with_gradient(band: Band, observation: Observation, weighed: Weighed) -> Weighed:
+def with_gradient(band: Band, observation: Observation, weighed: JointFitOutput) -> JointFitOutput:
     """The measurements, with the float solution and the phases as differentiable functions of the snapshots."""
     problem = weighed.problem
     data = band.frame(observation, problem.frame.reference).data

@@ -34,10 +34,10 @@ def best_height(band: Band, state: JointState) -> JointState:
     swept = _at_even_heights(band, state.x)
     is_candidate = pad(_is_other_dip(band, state, swept), (1, 0), value=True)  # the present solution comes first
     hypotheses = Hypotheses(rows_where(is_candidate.flatten()), *is_candidate.shape)
-    repeated = take(state, hypotheses.owners)
+    repeated = take(state, hypotheses.snapshot_numbers)
     candidates = Candidates(
         hypotheses=hypotheses,
-        x=torch.cat([state.x[:, None], swept], 1).flatten(0, 1)[hypotheses.tried],
+        x=torch.cat([state.x[:, None], swept], 1).flatten(0, 1)[hypotheses.cells],
         noise=repeated.noise,
         ceiling=repeated.residual + NOISE_MARGIN * repeated.noise,
     )
@@ -56,7 +56,7 @@ def _is_other_dip(band: Band, state: JointState, swept: Tensor) -> Tensor:
     step = heights[:, 1:2] - heights[:, :1]
     is_elsewhere = (heights - state.x[:, None, 2]).abs() > _SAME_DIP_STEPS * step
 
-    explained_now = state.frame.inside.sum(-1) - state.residual
+    explained_now = state.frame.inside_energy.sum(-1) - state.residual
     least_explained = (1 - _UNREFINED_SHARE) * explained_now - NOISE_MARGIN * state.noise
     return is_dip & is_elsewhere & (explained > least_explained[:, None])
 

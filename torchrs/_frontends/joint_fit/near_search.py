@@ -39,9 +39,11 @@ def guesses_beside_stripes(band: Band, state: JointState) -> tuple[Tensor, Start
     than from the fitted position.
     """
     frame = state.frame
-    loudest_energy, loudest = frame.inside.max(-1)
+    loudest_energy, loudest = frame.inside_energy.max(-1)
     loudest_residual = state.stripe_residual.gather(1, loudest[:, None])[:, 0]
-    is_dominant = (2 * loudest_energy > frame.inside.sum(-1)) & (2 * loudest_residual > state.stripe_residual.sum(-1))
+    is_dominant = (2 * loudest_energy > frame.inside_energy.sum(-1)) & (
+        2 * loudest_residual > state.stripe_residual.sum(-1)
+    )
     rows = rows_where(is_dominant & (loudest_residual > _POOR_FIT_SHARE * loudest_energy))
     if not len(rows):
         return None

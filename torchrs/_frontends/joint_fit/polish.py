@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchrs._frontends.joint_fit.cost import JointQuadratic
+from torchrs._frontends.joint_fit.measuring import JointFitOutput
 from torchrs._frontends.joint_fit.minimisation import covariance, solve
 from torchrs._frontends.joint_fit.problem import Phase
-from torchrs._frontends.joint_fit.weighing import Weighed
 from torchrs._frontends.receiver.band import Band
 from torchrs._model.geometry import CLOCK, PHASE, POSITION
 from torchrs._model.levenberg import Minimum
@@ -24,7 +24,9 @@ _OUTSIDE_PROBABILITY = 0.01  # of an error outside the ellipse that the widened 
 _LEAST_DOF = 4.0  # Student's degrees of freedom. A design choice: with fewer, the ellipse would say nothing
 
 
-def polished(band: Band, weighed: Weighed, cycle: Cycle, bias: Tensor, nonnegative: bool) -> Minimum[JointQuadratic]:
+def polished(
+    band: Band, weighed: JointFitOutput, cycle: Cycle, bias: Tensor, nonnegative: bool
+) -> Minimum[JointQuadratic]:
     """The minimum of the coherent cost at a cycle. `bias` [B, N] rad is what multipath is known to add to the phases.
 
     Each phase is tied only as firmly as the cycle search trusted it.
@@ -32,11 +34,11 @@ def polished(band: Band, weighed: Weighed, cycle: Cycle, bias: Tensor, nonnegati
     coherence = (weighed.fitted_variance * cycle.weight).clamp_max(1)
     problem = replace(weighed.problem, coherence=coherence, phase_bias=bias)
     x = _parameters_at(weighed, cycle)
-    tolerance = torch.where(weighed.count > 0, _TOLERANCE_WITH_SCATTERERS, _TOLERANCE)
+    tolerance = torch.where(weighed.scatterer_count > 0, _TOLERANCE_WITH_SCATTERERS, _TOLERANCE)
     return solve(band, problem, x, _ITERATIONS, tolerance, phase=Phase.COHERENT, nonnegative=nonnegative)
 
 
-def _parameters_at(weighed: Weighed, cycle: Cycle) -> Tensor:
+def _parameters_at(weighed: JointFitOutput, cycle: Cycle) -> Tensor:
     """The mean [B, X] of all parameters, given the cycle's move d of the position p and its weighted residuals W e.
 
         x + Σₓₚ Σₚₚ⁻¹ (d + Σₚₓ Hᵀ W e) − Σₓₓ Hᵀ W e

@@ -30,15 +30,17 @@ def noise_level(band: Band, frame: Frame, residual: Tensor, paths: Tensor | int)
 
     It is the larger of the mean over all samples and the mean inside the frame, where unmodelled paths count as noise.
     """
-    overall = (residual + frame.outside) / (frame.samples - paths).clamp_min(0).sum(-1).clamp_min(1)
+    overall = (residual + frame.outside_energy) / (frame.samples - paths).clamp_min(0).sum(-1).clamp_min(1)
     inside = residual / (frame.dimensions - paths).clamp_min(0).sum(-1).clamp_min(1)
-    least = frame.inside.sum(-1) * _LEAST_NOISE_SHARE[band.dtype] + 1e-30
+    least = frame.inside_energy.sum(-1) * _LEAST_NOISE_SHARE[band.dtype] + 1e-30
     return torch.fmax(torch.maximum(overall, inside), least)
 
 
 def first_noise(band: Band, frame: Frame) -> Tensor:
     """The noise level [B] that is assumed until a fit tells it."""
-    return noise_level(band, frame, _FIRST_RESIDUAL_SHARE * frame.inside.sum(-1), band.model.geometry.fixed_paths)
+    return noise_level(
+        band, frame, _FIRST_RESIDUAL_SHARE * frame.inside_energy.sum(-1), band.model.geometry.fixed_paths
+    )
 
 
 def flat_ridge(band: Band, frame: Frame, x: Tensor) -> Tensor:
@@ -101,7 +103,7 @@ def _expected_energies(band: Band, frame: Frame, noise: Tensor, shares: Tensor, 
     """
     level = noise[:, None]
     unwhitening = (response_energy / band.response_energy(frame))[..., 0]
-    stripe_signal = (frame.inside - level * frame.dimensions) * unwhitening
+    stripe_signal = (frame.inside_energy - level * frame.dimensions) * unwhitening
     stripe_share = shares.sum(-1)
     total_signal = torch.maximum(stripe_signal.sum(-1, keepdim=True), level * stripe_signal.shape[1])
     # A stripe that is louder than the geometry says may simply have more gain, so it keeps its energy.
@@ -112,6 +114,6 @@ def _expected_energies(band: Band, frame: Frame, noise: Tensor, shares: Tensor, 
 def _least_ridge(band: Band, frame: Frame, paths: int) -> Tensor:
     """The ridges [B, N, P] that are just enough to factorise a Gram matrix of coinciding paths."""
     least = _LEAST_RIDGE_SHARE[band.dtype] * band.response_energy(frame)
-    ridge = least.expand(*frame.inside.shape, paths).clone()
+    ridge = least.expand(*frame.inside_energy.shape, paths).clone()
     ridge[..., 0] *= DIRECT_RIDGE_RATIO
     return ridge

@@ -14,9 +14,9 @@ from torch.nn.functional import pad
 from torchrs._base import batch
 from torchrs._base.batch import choose, put, rows_where, take
 from torchrs._frontends.joint_fit.fit import free_fit
-from torchrs._frontends.joint_fit.mapping import GRID_SHARE, ScattererSearch, combined_snr
 from torchrs._frontends.joint_fit.problem import Problem
 from torchrs._frontends.joint_fit.scatterer_posterior import Ellipsoid, error_ellipsoid
+from torchrs._frontends.joint_fit.scatterer_search import GRID_SHARE, ScattererSearch, combined_snr
 from torchrs._frontends.joint_fit.state import JointState, refit, with_dense_multipath
 from torchrs._frontends.receiver.band import Band
 from torchrs._model.geometry import POSITION
@@ -40,7 +40,7 @@ class _Growth(NamedTuple):
     grown: JointState  # of those rows, with it
 
 
-class Mapper(Tables):
+class ScattererMapper(Tables):
     """Fits up to `most` scatterers. If they are `counted` the data says how many, and else it fits them all."""
 
     def __init__(self, model: SignalModel, most: int, counted: bool) -> None:
@@ -100,7 +100,9 @@ class Mapper(Tables):
             grown = replace(refit(band, state, x), runner_up=runner_up)
             return _Growth(state, torch.arange(len(x), device=x.device), grown)
 
-        least_energy = (GRID_SHARE * threshold * problem.noise).clamp_min(_FAINTEST_SHARE * state.frame.inside.sum(-1))
+        least_energy = (GRID_SHARE * threshold * problem.noise).clamp_min(
+            _FAINTEST_SHARE * state.frame.inside_energy.sum(-1)
+        )
         rows = rows_where(snr[:, 0] * problem.noise > least_energy)
         if not len(rows):
             return _Growth(state, rows, state)

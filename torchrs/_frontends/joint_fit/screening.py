@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import rows_where, take
-from torchrs._frontends.joint_fit.mapping import GRID_SHARE, ScattererSearch
-from torchrs._frontends.network.front_end import NetworkMeasured
+from torchrs._frontends.joint_fit.scatterer_search import GRID_SHARE, ScattererSearch
+from torchrs._frontends.network.front_end import NetworkOutput
 from torchrs._frontends.receiver.band import Band
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
@@ -18,7 +18,7 @@ _ASTRAY_SHARE = 0.5  # of the signal: a fit that leaves more than it explains ma
 _FINENESS = 0.7  # ratio, of the matched filter's grid: it gives two beams and two delays to a resolution cell
 
 
-class Screen(Tables):
+class JointFitScreen(Tables):
     """Picks the joint fit's rows. It looks for one more path only where the joint fit `maps` scatterers."""
 
     def __init__(self, model: SignalModel, maps: bool) -> None:
@@ -26,7 +26,7 @@ class Screen(Tables):
         self.search = ScattererSearch(model, _FINENESS) if maps else None
 
     @torch.no_grad()
-    def forward(self, band: Band, measured: NetworkMeasured, wants_scatterers: bool) -> Tensor:
+    def forward(self, band: Band, measured: NetworkOutput, wants_scatterers: bool) -> Tensor:
         """The numbers of the rows that the scene's paths explain, or in which the network may have gone astray.
 
         If the caller `wants_scatterers`, the rows in which one more path stands out are among them.
@@ -36,11 +36,13 @@ class Screen(Tables):
         if wants_scatterers and self.search is not None:
             rows = rows_where(~is_chosen)
             if len(rows):
-                is_chosen = is_chosen.index_copy(0, rows, _has_another_path(band.rough, self.search, measured, rows))
+                is_chosen = is_chosen.index_copy(
+                    0, rows, _has_another_path(band.for_network, self.search, measured, rows)
+                )
         return rows_where(is_chosen)
 
 
-def _has_another_path(band: Band, search: ScattererSearch, measured: NetworkMeasured, rows: Tensor) -> Tensor:
+def _has_another_path(band: Band, search: ScattererSearch, measured: NetworkOutput, rows: Tensor) -> Tensor:
     """Whether a matched filter finds a promising scatterer in the whitened residual of each of the `rows`."""
     leftover = take(measured.leftover, rows)
     parameters = measured.fit.parameters[rows]

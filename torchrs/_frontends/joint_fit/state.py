@@ -17,7 +17,7 @@ from torchrs._frontends.joint_fit.fit import free_fit, spectra_at
 from torchrs._frontends.joint_fit.minimisation import solve
 from torchrs._frontends.joint_fit.problem import Problem
 from torchrs._frontends.receiver.band import Band, Frame
-from torchrs._frontends.receiver.misfit import Leftover
+from torchrs._frontends.receiver.misfit import FitResidual
 from torchrs._model.levenberg import Minimum
 from torchrs._model.projection import Projection
 from torchrs._model.responses import energy, power, unit_rows
@@ -54,7 +54,7 @@ class JointState(FitResult):
     shares: Tensor  # [B, N, L]: the paths' expected shares of the energy
     prior: Tensor  # [B, 2, 3]: on the position. Further columns hold the scatterers.
     rival_odds: Tensor  # [B]: of the best solution elsewhere in the room
-    leftover: Leftover | None = None  # once the dense multipath is estimated
+    leftover: FitResidual | None = None  # once the dense multipath is estimated
     spare_samples: Tensor | None = None  # [B]: those at the lines of sight's delays from which a tail was estimated
     runner_up: Tensor | None = None  # [B, 3] m: another position for the last scatterer, or NaN where none is likely
 
@@ -133,9 +133,11 @@ def with_dense_multipath(band: Band, state: JointState, whiten: bool) -> JointSt
         frame = band.whitened_frame(plain_frame, dense)
         noise = priors.noise_level(band, frame, energy(dense.whiten(residual), 3).double(), paths)
         state = refit(band, replace(state, frame=frame), state.x, noise=noise)
-        thermal = dense.noise * dense.passed
+        thermal = dense.noise * dense.passed_share
     snr = (state.gain_power * state.gain_precision / thermal).nan_to_num(0, 0, 0).sum(-1)  # 0 / 0 at a missing stripe
-    leftover = Leftover(frame=plain_frame, residual=residual, direct=fit.steering[:, :, 0], dense=dense, snr=snr)
+    leftover = FitResidual(
+        frame=plain_frame, residual=residual, direct_steering=fit.steering[:, :, 0], dense=dense, snr=snr
+    )
     return replace(state, leftover=leftover)
 
 

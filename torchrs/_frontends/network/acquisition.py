@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import take
-from torchrs._frontends.initializers.aiming import clocks_of, with_stripe_delays
+from torchrs._frontends.initializers.clock_search import clocks_of, with_stripe_delays
 from torchrs._frontends.initializers.delay import matched
 from torchrs._frontends.initializers.start import Start
 from torchrs._frontends.network.cells import CellLayout
-from torchrs._frontends.network.network import ACQUISITION_TAILS, GeneralNetwork
+from torchrs._frontends.network.network import ACQUISITION_DOF, GeneralNetwork
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.responses import energy
@@ -36,7 +36,7 @@ class Acquisition(Tables):
         self.network = network
         self.triangulate = Triangulation(unknowns)
         self.layout = CellLayout(self.model)
-        self.has_stripe_delays = extents.has_own_delays(self.model.scene)
+        self.has_stripe_delays = extents.has_stripe_delays(self.model.scene)
 
     def start(self, band: Band, observation: Observation, coarse: Start) -> Start:
         """The `coarse` guesses after two looks, as an initializer gives them: the likeliest first."""
@@ -96,7 +96,7 @@ class Acquisition(Tables):
         probability = log_odds.sigmoid()[..., None].clamp_min(_LEAST_PROBABILITY)
         variance = layout.variances(correction.scale, is_live) / probability
         measured = predicted.value + layout.from_cells(correction.step)
-        solution = self.triangulate(predicted, measured, variance, ACQUISITION_TAILS, _TRIANGULATION_ROUNDS)
+        solution = self.triangulate(predicted, measured, variance, ACQUISITION_DOF, _TRIANGULATION_ROUNDS)
         return solution, self._log_likelihood(solution, log_odds, is_live).view(len(channel), -1)
 
     def _log_likelihood(self, solution: FloatSolution, log_odds: Tensor, is_live: Tensor) -> Tensor:
@@ -106,7 +106,7 @@ class Acquisition(Tables):
         """
         geometry = self.model.geometry
         parameters = solution.predicted.parameters
-        dof = log_odds.new_full((), ACQUISITION_TAILS)
+        dof = log_odds.new_full((), ACQUISITION_DOF)
         log_odds = log_odds - student_cost(solution.squared_residual, dof, 1).sum(-1)
         if len(geometry.plan.inner):
             is_behind_wall = ~geometry.plan.clear(parameters[:, None], geometry.anchors)

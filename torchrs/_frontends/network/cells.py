@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from torchrs._frontends.network.network import EARLIER, OFFSETS, Links
+from torchrs._frontends.network.network import EARLIER_DELAYS, PATCH_OFFSETS, RayContext
 from torchrs._model.responses import delay_response, phasor
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
@@ -28,9 +28,9 @@ class CellLayout(Tables):
     is_directive: Tensor  # [N]: 1 where the element pattern is known, and else 0
     centre_phase: Tensor  # [N, A] rad for a unit of cosine: from each array's phase reference to its centre
     antenna_phase: Tensor  # [N, A, M] rad for a cell of cosine: from each array's centre to its antennas
-    beams: Tensor  # [N, A × 7, M]: as in `Links`
-    delay_filters: Tensor  # [10, K]: matched to `OFFSETS` and `EARLIER`
-    patch_delays: Tensor  # [7] m: `OFFSETS`
+    beams: Tensor  # [N, A × 7, M]: as in `RayContext`
+    delay_filters: Tensor  # [10, K]: matched to `PATCH_OFFSETS` and `EARLIER_DELAYS`
+    patch_delays: Tensor  # [7] m: `PATCH_OFFSETS`
     is_longest_axis: Tensor  # [N, A, 1]: 1 for each array's longest axis, whose view gives the delay and the phase
     blind_variance: Tensor  # [N, 1 + A]: very large for a cosine along which an array has no length, and else 0
 
@@ -46,8 +46,8 @@ class CellLayout(Tables):
         phase_per_cosine = responses.carrier * responses.antennas.mT * is_fitted
         centre_phase = phase_per_cosine.sum(-1) / is_fitted.sum(-1)
         antenna_phase = (phase_per_cosine - centre_phase[..., None]) * is_fitted * cosine_cells[..., None]
-        beams = phasor(-torch.tensor(OFFSETS)[:, None] * antenna_phase[:, :, None]).flatten(1, 2) * is_fitted
-        delays = torch.tensor(OFFSETS + EARLIER, dtype=torch.float64) * extents.resolution(scene)
+        beams = phasor(-torch.tensor(PATCH_OFFSETS)[:, None] * antenna_phase[:, :, None]).flatten(1, 2) * is_fitted
+        delays = torch.tensor(PATCH_OFFSETS + EARLIER_DELAYS, dtype=torch.float64) * extents.resolution(scene)
         self.keep(
             cells=pad(cosine_cells, (1, 0), value=extents.resolution(scene)),
             antennas=responses.fitted.sum(-1).float(),
@@ -56,16 +56,16 @@ class CellLayout(Tables):
             antenna_phase=antenna_phase.float(),
             beams=normalize(beams, dim=-1).to(torch.complex64),
             delay_filters=delay_response(-delays, responses.centred, torch.complex64),
-            patch_delays=delays[: len(OFFSETS)],
+            patch_delays=delays[: len(PATCH_OFFSETS)],
             is_longest_axis=torch.eye(axes, dtype=torch.float32)[apertures.argmax(1), :, None],
             blind_variance=pad(UNKNOWN_VALUE * (apertures == 0).double(), (1, 0)),
         )
 
-    def links(self, predicted: PredictedValues) -> Links:
+    def links(self, predicted: PredictedValues) -> RayContext:
         """What the scene says of the rays to the predicted positions."""
         distance = predicted.distance.float().clamp_min(_NEAREST_RANGE)
         element_gain = self.model.gains.towards(predicted.parameters[:, :3]).float()
-        return Links(
+        return RayContext(
             cells=self.cells.float(),
             beams=self.beams,
             cosines=predicted.value[..., 1:].float(),

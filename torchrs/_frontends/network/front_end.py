@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrs._frontends.front_end import Request
-from torchrs._frontends.initializers.aiming import clock_towards
 from torchrs._frontends.initializers.beams import beam_size
+from torchrs._frontends.initializers.clock_search import clock_towards
 from torchrs._frontends.initializers.delay import matched
 from torchrs._frontends.initializers.grid import HallSearch
 from torchrs._frontends.initializers.learned import LearnedInitializer
@@ -20,7 +20,7 @@ from torchrs._frontends.network.direct_path import DirectPath, fit_direct_path
 from torchrs._frontends.network.network import Refinement
 from torchrs._frontends.receiver.band import Band, Frame
 from torchrs._frontends.receiver.dense import DenseEstimate
-from torchrs._frontends.receiver.misfit import Leftover, MisfitTest
+from torchrs._frontends.receiver.misfit import FitResidual, MisfitTest
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.responses import unit_rows, wrap
 from torchrs._model.tables import Tables
@@ -46,11 +46,11 @@ _FLOATS_PER_STRIPE = 6000  # count, roughly: the guesses' patches and layers, an
 
 
 @dataclass(kw_only=True)
-class NetworkMeasured(FrontEndOutput):
+class NetworkOutput(FrontEndOutput):
     """The network's measurements, with what the joint fit needs to follow it."""
 
     start: Start | None  # the float solution, and then the first guesses
-    leftover: Leftover
+    leftover: FitResidual
 
 
 class _Acquired(NamedTuple):
@@ -93,9 +93,9 @@ class NetworkFrontEnd(Tables):
         search_floats = self.search.floats if self.fixed else 0
         return search_floats + _FLOATS_PER_STRIPE * self.misfit.model.shape[0]
 
-    def forward(self, band: Band, observation: Observation, request: Request) -> NetworkMeasured:
+    def forward(self, band: Band, observation: Observation, request: Request) -> NetworkOutput:
         """Each stripe's measurements of its line of sight, and the float solution that they give."""
-        band = band.rough
+        band = band.for_network
         with torch.no_grad():
             start, predicted, rival_odds = self._acquire(band, observation, request)
         # An estimated height is at first too rough to lay the echoes out by, so it takes a second pass.
@@ -109,7 +109,7 @@ class NetworkFrontEnd(Tables):
             rival_odds = rival_odds + self.misfit.detector.odds_of_noise(leftover.snr)
         if start is not None:
             start = led_by(fit.parameters.detach(), start, self.separation)
-        return NetworkMeasured(
+        return NetworkOutput(
             observables=observables,
             fit=replace(fit, probability=1 / (1 + rival_odds)),
             diagnostics=diagnostics,
@@ -147,7 +147,9 @@ class NetworkFrontEnd(Tables):
         clock = position[:, 0] if self.acquisition.has_stripe_delays else clock_towards(band, observation, position)
         return _Acquired(None, self.acquisition.predicted(band, observation, position, clock), torch.zeros_like(clock))
 
-    def refine(self, band: Band, observation: Observation, predicted: PredictedValues) -> tuple[Observables, Leftover]:
+    def refine(
+        self, band: Band, observation: Observation, predicted: PredictedValues
+    ) -> tuple[Observables, FitResidual]:
         """Fit each stripe near the prediction, and let the network correct and weigh that fit."""
         network = self.acquisition.network
         layout = self.acquisition.layout
@@ -157,7 +159,7 @@ class NetworkFrontEnd(Tables):
         taps = band.spectra(layout.patch_delays, frame)
 
         # Until the noise is known, all of a stripe's energy counts as noise.
-        first_noise = (frame.inside + frame.stripe_outside) / frame.samples.clamp_min(1)
+        first_noise = (frame.inside_energy + frame.stripe_outside_energy) / frame.samples.clamp_min(1)
         residual = fit_direct_path(data, steering, spectra, shares, first_noise).residual.to(band.dtype)
         estimated_dense = band.dense_multipath(frame, residual, shares.shape[-1])
         if band.estimates_dense(observation) and network.architecture.fits == "whitened":
@@ -166,18 +168,18 @@ class NetworkFrontEnd(Tables):
             spectra = dense.whiten(spectra)
             taps = dense.whiten(taps.expand(*data.shape[:2], -1, -1))
         else:
-            dense = replace(estimated_dense, passed=torch.ones_like(estimated_dense.passed))
+            dense = replace(estimated_dense, passed_share=torch.ones_like(estimated_dense.passed_share))
         path = fit_direct_path(data, steering, spectra, shares, dense.noise)
 
         direct = steering[:, :, 0]
         taps = unit_rows(taps).to(torch.complex64)
         links = layout.links(predicted)
-        refinement = network.refine(path, direct.to(torch.complex64), taps, dense, frame.inside.float(), links)
+        refinement = network.refine(path, direct.to(torch.complex64), taps, dense, frame.inside_energy.float(), links)
         if not self.corrects:
             refinement.bias = torch.zeros_like(refinement.bias)
-        is_live = frame.inside > 0
-        snr = (path.energy * (1 - path.overlap) / (dense.noise * dense.passed) * is_live).sum(-1)
-        leftover = Leftover(frame=frame, residual=residual, direct=direct, dense=estimated_dense, snr=snr)
+        is_live = frame.inside_energy > 0
+        snr = (path.energy * (1 - path.overlap) / (dense.noise * dense.passed_share) * is_live).sum(-1)
+        leftover = FitResidual(frame=frame, residual=residual, direct_steering=direct, dense=estimated_dense, snr=snr)
         return self._observables(predicted, path, refinement, dense, is_live, is_visible), leftover
 
     def _responses(self, band: Band, frame: Frame, predicted: PredictedValues) -> _StripeResponses:
@@ -219,7 +221,7 @@ class NetworkFrontEnd(Tables):
         layout = self.acquisition.layout
         phase_bias = layout.along_longest_axis(refinement.bias)[..., 2]
         phase_scale = layout.along_longest_axis(refinement.scale)[..., 2]
-        both = torch.stack([refinement.tails, refinement.log_odds], -1)
+        both = torch.stack([refinement.dof, refinement.log_odds], -1)
         dof, log_odds = layout.along_longest_axis(both).double().unbind(-1)
 
         # The network's correction of a value counts by the share of its variance that is not noise. Where it is surer
@@ -231,7 +233,7 @@ class NetworkFrontEnd(Tables):
 
         by_value = path.drift / layout.cells - pad(layout.centre_phase, (1, 0))
         phase = wrap(path.gain.angle() + phase_bias + (by_value * step).sum(-1))
-        by_clutter = layout.from_cells(refinement.slope * layout.is_longest_axis) / layout.cells.square()
+        by_clutter = layout.from_cells(refinement.phase_jacobian * layout.is_longest_axis) / layout.cells.square()
         log_odds = (log_odds + THROUGH_WALL_LOG_ODDS * ~is_visible).clamp_max(_MOST_LOG_ODDS)
         return Observables(
             value=predicted.value + step,
@@ -239,7 +241,7 @@ class NetworkFrontEnd(Tables):
             phase=phase[..., None],
             phase_jacobian=(by_value + by_clutter)[:, :, None],
             phase_variance=torch.where(is_live, phase_scale.double().square(), UNKNOWN_PHASE)[..., None],
-            thermal_variance=(noise_variance[..., -1:] * dense.passed[..., None]).clamp_max(UNKNOWN_PHASE),
+            thermal_variance=(noise_variance[..., -1:] * dense.passed_share[..., None]).clamp_max(UNKNOWN_PHASE),
             dof=dof,
             line_of_sight=log_odds.sigmoid() * is_live,
         )

@@ -22,10 +22,18 @@ from torchrs._frontends.network.direct_path import DirectPath
 from torchrs._frontends.receiver.dense import DenseEstimate
 from torchrs._model.responses import energy, power
 
-OFFSETS = (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5)  # cells, along both sides of a patch: the main lobe and its flanks
-EARLIER = (-4.5, -3.5, -2.5)  # cells of delay: a line of sight is the first to arrive, so these should be empty
-ACQUISITION_TAILS = 4.0  # Student's degrees of freedom for acquisition's errors. A design choice: a few are far off
-_SIDE = len(OFFSETS)
+PATCH_OFFSETS = (
+    -1.5,
+    -1.0,
+    -0.5,
+    0.0,
+    0.5,
+    1.0,
+    1.5,
+)  # cells, along both sides of a patch: the main lobe and its flanks
+EARLIER_DELAYS = (-4.5, -3.5, -2.5)  # cells of delay: a line of sight is the first to arrive, so these should be empty
+ACQUISITION_DOF = 4.0  # Student's degrees of freedom for acquisition's errors. A design choice: a few are far off
+_SIDE = len(PATCH_OFFSETS)
 _CENTRE = slice(_SIDE // 2, _SIDE // 2 + 1)  # of a patch's side: the offset 0
 _NEAR_CENTRE = slice(_SIDE // 2 - 1, _SIDE // 2 + 2)  # of a patch's side: the offsets up to half a cell
 _PATCH_INPUTS = 2 * _SIDE**2  # count: a patch's real and imaginary parts
@@ -49,11 +57,11 @@ class GeneralArchitecture(Settings):
 
 
 @dataclass
-class Links:
+class RayContext:
     """What the scene says of each stripe's ray to a guess. Leading axes are [B, N], or broadcast to them."""
 
     cells: Tensor  # [1 + A]: the resolution in delay (m) and in each direction cosine
-    beams: Tensor  # [A × 7, M]: of unit norm, conjugated, at `OFFSETS` from the ray
+    beams: Tensor  # [A × 7, M]: of unit norm, conjugated, at `PATCH_OFFSETS` from the ray
     cosines: Tensor  # [A]
     distance: Tensor  # m
     rise: Tensor  # the sine of the ray's elevation
@@ -96,8 +104,8 @@ class Refinement:
 
     bias: Tensor  # [3]: to add to the fit's delay and cosine, in cells, and to its phase
     scale: Tensor  # [3]: Student's, of the errors that then remain
-    tails: Tensor  # their degrees of freedom
-    slope: Tensor  # [2] rad a cell: J
+    dof: Tensor  # their degrees of freedom
+    phase_jacobian: Tensor  # [2] rad a cell: J
     log_odds: Tensor  # of a clear line of sight
 
 
@@ -109,7 +117,7 @@ class GeneralNetwork(nn.Module):
         self.architecture = architecture
         generator = torch.Generator().manual_seed(seed)
         width = architecture.width
-        acquisition_inputs = _PATCH_INPUTS + _SIDE + len(EARLIER) + _CONTEXT_INPUTS
+        acquisition_inputs = _PATCH_INPUTS + _SIDE + len(EARLIER_DELAYS) + _CONTEXT_INPUTS
         acquisition_widths = [3 * width // 8] * max(architecture.depth - 1, 1)
         feature_inputs = 2 * _PATCH_INPUTS + _FIT_INPUTS + _CONTEXT_INPUTS
         refinement_inputs = width + width // _FEATURES_PER_POOLED
@@ -118,10 +126,10 @@ class GeneralNetwork(nn.Module):
         self.features = _perceptron([feature_inputs, width, width], generator, _HIDDEN_GAIN)
         self.refinement = _perceptron([refinement_inputs, *refinement_widths, _REFINEMENT_OUTPUTS], generator)
 
-    def acquire(self, taps: Tensor, total: Tensor, links: Links) -> Correction:
+    def acquire(self, taps: Tensor, total: Tensor, links: RayContext) -> Correction:
         """The correction of a guess, from the patch around it and the stripes' `total` energies [B, N].
 
-        `taps` [B, N, M, 10] are the antennas, steered to the guess, at the delays `OFFSETS` and `EARLIER`
+        `taps` [B, N, M, 10] are the antennas, steered to the guess, at the delays `PATCH_OFFSETS` and `EARLIER_DELAYS`
         relative to that guess.
         """
         patch = _beamform(links.beams, taps[..., :_SIDE]).unflatten(-2, (-1, _SIDE))  # [B, N, A, beams, delays]
@@ -144,7 +152,7 @@ class GeneralNetwork(nn.Module):
         )
 
     def refine(
-        self, path: DirectPath, steering: Tensor, taps: Tensor, dense: DenseEstimate, total: Tensor, links: Links
+        self, path: DirectPath, steering: Tensor, taps: Tensor, dense: DenseEstimate, total: Tensor, links: RayContext
     ) -> Refinement:
         """The bias and the errors of a fitted line of sight, from the patches of its residual and of its echoes.
 
@@ -153,13 +161,13 @@ class GeneralNetwork(nn.Module):
         Args:
             path: The fit, which is whitened as far as `dense` says.
             steering: The line of sight's steering vector, [B, N, M].
-            taps: Its spectra [..., 7, Q] at `OFFSETS`, whitened like the fit, with an energy of 1.
+            taps: Its spectra [..., 7, Q] at `PATCH_OFFSETS`, whitened like the fit, with an energy of 1.
             dense: The noise and the dense multipath.
             total: The stripes' energies, [B, N].
             links: The rays to the guess.
         """
         thermal = dense.noise.float()
-        unwhitened_energy = path.energy / dense.passed.float()
+        unwhitened_energy = path.energy / dense.passed_share.float()
         patches = _patches_of_fit(path, steering, taps, links)
         patch_power = patches.square().mean(-1) + (1e-7 * total + _TINY)[..., None, None]  # [B, N, A, 2]
         rough_std = _rough_std(path, steering, thermal, patch_power[..., 0])
@@ -179,13 +187,13 @@ class GeneralNetwork(nn.Module):
         return Refinement(
             bias=output[..., :3] * rough_std,
             scale=output[..., 3:6].clamp(-4, 5).exp() * rough_std,
-            tails=1 / (0.04 + 0.4 * output[..., 6].sigmoid()),  # from 2.3 to 25
-            slope=output[..., 7:9],
+            dof=1 / (0.04 + 0.4 * output[..., 6].sigmoid()),  # from 2.3 to 25
+            phase_jacobian=output[..., 7:9],
             log_odds=2 * output[..., 9],
         )
 
 
-def _patches_of_fit(path: DirectPath, steering: Tensor, taps: Tensor, links: Links) -> Tensor:
+def _patches_of_fit(path: DirectPath, steering: Tensor, taps: Tensor, links: RayContext) -> Tensor:
     """The patches [B, N, A, 2, 98] of a fit's residual and of its echoes, turned back by the line of sight's phase."""
     derotation = (steering * path.gain[..., None]).conj().sgn()[..., None]
     echoes = path.echo_steering.mT @ path.echo_spectra

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torchrs._base.batch import join, rows_where, take
 from torchrs._frontends.front_end import Request
-from torchrs._frontends.initializers.aiming import clocks_of
+from torchrs._frontends.initializers.clock_search import clocks_of
 from torchrs._frontends.initializers.start import Initializer
 from torchrs._frontends.joint_fit.cost import JointQuadratic
 from torchrs._frontends.joint_fit.front_end import JointFitFrontEnd
-from torchrs._frontends.joint_fit.mapping import ScattererSearch
-from torchrs._frontends.joint_fit.scatterers import Mapper
+from torchrs._frontends.joint_fit.measuring import JointFitOutput
+from torchrs._frontends.joint_fit.scatterer_search import ScattererSearch
+from torchrs._frontends.joint_fit.scatterers import ScattererMapper
 from torchrs._frontends.joint_fit.state import JointState
-from torchrs._frontends.joint_fit.weighing import Weighed
 from torchrs._frontends.paper import stages
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.misfit import MisfitTest
@@ -33,7 +33,7 @@ class PaperFrontEnd(JointFitFrontEnd):
     keeps_order = False
 
     def __init__(
-        self, misfit: MisfitTest, mapper: Mapper | None, fallback: Initializer | None, nonnegative: bool
+        self, misfit: MisfitTest, mapper: ScattererMapper | None, fallback: Initializer | None, nonnegative: bool
     ) -> None:
         super().__init__(misfit, mapper, fallback, nonnegative)
         self.fine_search = None if mapper is None else ScattererSearch(misfit.model, stages.FINENESS)
@@ -49,7 +49,7 @@ class PaperFrontEnd(JointFitFrontEnd):
         band: Band,
         observation: Observation,
         request: Request,
-        weighed: Weighed,
+        weighed: JointFitOutput,
         cycle: Cycle,
         bias: Tensor,
         fixed: Solution,
@@ -63,8 +63,8 @@ class PaperFrontEnd(JointFitFrontEnd):
         groups = []
         solutions = []
         diagnostics = []
-        for count in weighed.count.unique().tolist():
-            rows = rows_where(weighed.count == count)
+        for count in weighed.scatterer_count.unique().tolist():
+            rows = rows_where(weighed.scatterer_count == count)
             minimum = self._run_stages(band, take(observation, rows), starts[rows], count)
             solution, group_diagnostics = self._results_at(band, minimum, take(weighed, rows), take(fixed, rows))
             groups.append(rows)

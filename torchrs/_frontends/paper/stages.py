@@ -7,9 +7,9 @@ from torchrs._base.batch import take
 from torchrs._frontends.joint_fit import priors
 from torchrs._frontends.joint_fit.cost import JointQuadratic
 from torchrs._frontends.joint_fit.fit import free_fit
-from torchrs._frontends.joint_fit.mapping import ScattererSearch
 from torchrs._frontends.joint_fit.minimisation import solve
 from torchrs._frontends.joint_fit.problem import Phase, Problem
+from torchrs._frontends.joint_fit.scatterer_search import ScattererSearch
 from torchrs._frontends.receiver.band import Band, frame_at
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.levenberg import Minimum
@@ -28,7 +28,7 @@ def refine_rml(band: Band, observation: Observation, starts: Tensor, nonnegative
     problem = _least_squares(band, observation, x, owners=torch.arange(len(x), device=x.device) // guesses)
     minimum = solve(band, problem, x, _ITERATIONS, _TOLERANCE, phase=Phase.CLOSED_FORM, nonnegative=nonnegative)
     # Each start has its own frame and noise level, so the starts are compared by the whole energy that they leave.
-    residual = minimum.cost * problem.noise + problem.frame.outside
+    residual = minimum.cost * problem.noise + problem.frame.outside_energy
     best = residual.view(count, guesses).argmin(1)
     return take(minimum, best + guesses * torch.arange(count, device=x.device))
 
@@ -57,7 +57,7 @@ def _least_squares(band: Band, observation: Observation, x: Tensor, owners: Tens
     """
     unknowns = band.unknowns
     frame = frame_at(band, observation, x, owners)
-    problem = Problem(frame=frame, noise=frame.outside, ridge=priors.flat_ridge(band, frame, x))
+    problem = Problem(frame=frame, noise=frame.outside_energy, ridge=priors.flat_ridge(band, frame, x))
     if unknowns.has_site_errors or unknowns.tolerance.ue_height_m:
         problem.prior = unknowns.prior(x, None)
     residual = energy(free_fit(band, problem, x).residual(frame.data), 3)

@@ -22,7 +22,7 @@ from torchrs._base.settings import Settings
 from torchrs._frontends.radio_map.densities import isotropic_gaussian
 from torchrs._frontends.radio_map.echo_fit import EchoPeaks
 from torchrs._frontends.radio_map.fingerprints import Resemblance
-from torchrs._frontends.radio_map.network import Guess
+from torchrs._frontends.radio_map.network import NetworkGuess
 from torchrs._model.tables import table_like
 
 # The rungs' standard deviations, as multiples of the network's usual one. They are a design choice: ratios of two to
@@ -69,7 +69,7 @@ class Prior(Batch):
     uniform_density: Tensor  # [B] 1/m²: the rest's probability over the floor's area
 
     @property
-    def known(self) -> Tensor:
+    def gaussian_probability(self) -> Tensor:
         """The probability [B] of all the Gaussians: that the network knows the position at all."""
         return self.probability.sum(1)
 
@@ -81,12 +81,12 @@ class Prior(Batch):
     @property
     def mean_variance(self) -> Tensor:
         """The variance [B] m² on each axis, given that the network knows the position."""
-        return (self.probability * self.variance).sum(1) / self.known
+        return (self.probability * self.variance).sum(1) / self.gaussian_probability
 
     @property
     def typical_variance(self) -> Tensor:
         """The geometric mean [B] m² of the Gaussians' variances, which the rare large errors hardly move."""
-        return ((self.probability * self.variance.log()).sum(1) / self.known).exp()
+        return ((self.probability * self.variance.log()).sum(1) / self.gaussian_probability).exp()
 
     def density(self, positions: Tensor) -> Tensor:
         """The density [B, H] 1/m² at `positions` [B, H, 2] m."""
@@ -107,7 +107,7 @@ def log_probabilities(features: Tensor, weights: tuple[float, ...], is_possible:
     return logits.log_softmax(1)
 
 
-def ladder_features(guess: Guess, resemblance: Resemblance, usual_std: float) -> Tensor:
+def ladder_features(guess: NetworkGuess, resemblance: Resemblance, usual_std: float) -> Tensor:
     """The features [B, C + 1, 4 (C + 1)] of each rung, and last of "anywhere".
 
     Each hypothesis has separate weights for the same four predictors, so the features are block diagonal.

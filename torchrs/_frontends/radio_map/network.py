@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Batch
-from torchrs._frontends.initializers.network import Architecture, StripeLayers
+from torchrs._frontends.initializers.scene_network import Architecture, StripeLayers
 from torchrs._model import arguments
 from torchrs._model.responses import energy, unit_rows
 from torchrs._model.signal import SignalModel
@@ -59,14 +59,14 @@ def architecture_for(scene: Scene, width: int, depth: int) -> Architecture:
 
 
 @dataclass(kw_only=True)
-class Guess(Batch):
+class NetworkGuess(Batch):
     """What the network says of each snapshot."""
 
-    place: Tensor  # [B, 2] m
+    position: Tensor  # [B, 2] m
     std: Tensor  # [B] m, on each axis, of its probabilities about that position. It is not calibrated.
 
 
-class PlaceNetwork(StripeLayers):
+class FloorNetwork(StripeLayers):
     """A classifier over the G `cells` of a square lattice on the floor, which are `step` metres apart."""
 
     cells: Tensor  # [G, 2] m
@@ -84,7 +84,9 @@ class PlaceNetwork(StripeLayers):
         All stripes count alike, so that it does not jump to whichever is loudest.
         """
         at_equal_power = unit_rows(channel.flatten(2)).view_as(channel)
-        return self.features.profile.anchors(at_equal_power, self._flat_pilots(channel), self.features.own_delays)
+        return self.features.profile.anchors(
+            at_equal_power, self._flat_pilots(channel), self.features.has_stripe_delays
+        )
 
     def maps(self, channel: Tensor, anchors: Tensor) -> Tensor:
         """The features [B, N, F] of channels [B, N, M, K], at delays that are counted from their `anchors`."""
@@ -95,7 +97,7 @@ class PlaceNetwork(StripeLayers):
         weight = is_live / is_live.float().mean(1, keepdim=True).clamp_min(1e-6)
         return self.outputs(maps, weight).log_softmax(1)
 
-    def guess(self, log_probability: Tensor) -> Guess:
+    def guess(self, log_probability: Tensor) -> NetworkGuess:
         """The mean position around the likeliest cell, and how widely all cells' probabilities lie about it."""
         probability = log_probability.double().exp()
         likeliest = self.cells[probability.argmax(1)]
@@ -104,7 +106,7 @@ class PlaceNetwork(StripeLayers):
         position = peak_probability @ self.cells / peak_probability.sum(1, keepdim=True)
         variance_over_cells = (probability * torch.cdist(position, self.cells).square()).sum(1) / 2
         variance_in_cell = self.step**2 / 12
-        return Guess(place=position, std=(variance_over_cells + variance_in_cell).sqrt())
+        return NetworkGuess(position=position, std=(variance_over_cells + variance_in_cell).sqrt())
 
     def _flat_pilots(self, channel: Tensor) -> Tensor:
         return arguments.unit_pilots(self.model.scene, None, channel.device)

@@ -8,11 +8,11 @@ from torchrs._base.batch import join
 from torchrs._base.settings import Settings
 from torchrs._base.slicing import slices
 from torchrs._frontends.channel_estimation.tones import on_tones
-from torchrs._frontends.initializers.network import Architecture
+from torchrs._frontends.initializers.scene_network import Architecture
 from torchrs._frontends.radio_map.echo_fit import EchoFit
 from torchrs._frontends.radio_map.error_model import LADDER, ErrorModel, Prior, ladder_features, log_probabilities
 from torchrs._frontends.radio_map.fingerprints import Fingerprints, Resemblance, magnitudes
-from torchrs._frontends.radio_map.network import Guess, PlaceNetwork, live_stripes
+from torchrs._frontends.radio_map.network import FloorNetwork, NetworkGuess, live_stripes
 from torchrs._frontends.radio_map.patches import Patches, PatchTable
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables, table_like
@@ -37,7 +37,7 @@ class RadioMap(Tables):
     """The network, the labels' fingerprints, the patches' echoes where there are any, and the model of their errors."""
 
     def __init__(
-        self, network: PlaceNetwork, fingerprints: Fingerprints, patches: PatchTable | None, errors: ErrorModel
+        self, network: FloorNetwork, fingerprints: Fingerprints, patches: PatchTable | None, errors: ErrorModel
     ) -> None:
         super().__init__()
         self.model = network.model
@@ -63,7 +63,7 @@ class RadioMap(Tables):
         """A map that has the shapes of a checkpoint's `weights`, and can load them."""
         if architecture.tones is not None:
             model = SignalModel(on_tones(model.scene, architecture.tones))
-        network = PlaceNetwork(model, architecture.network, weights["network.cells"], architecture.cell_step_m)
+        network = FloorNetwork(model, architecture.network, weights["network.cells"], architecture.cell_step_m)
         fingerprints = Fingerprints.from_tensors(_without_prefix(weights, "fingerprints."))
         table = None
         if architecture.patch_step_m is not None:
@@ -82,13 +82,13 @@ class RadioMap(Tables):
             priors.append(self.prior(guess, resemblance))
         return join(priors)
 
-    def prior(self, guess: Guess, resemblance: Resemblance) -> Prior:
+    def prior(self, guess: NetworkGuess, resemblance: Resemblance) -> Prior:
         """The ladder of Gaussians about the network's `guess`, with the probabilities that the error model gives."""
         features = ladder_features(guess, resemblance, self.errors.usual_std_m)
         probability = log_probabilities(features, self.errors.ladder_weights).exp().clamp_min(1e-12)
         variance = (self.errors.usual_std_m * table_like(probability, LADDER)).square()
         return Prior(
-            mean=guess.place,
+            mean=guess.position,
             variance=variance.expand(len(guess), -1),
             probability=probability[:, :-1],
             uniform_density=probability[:, -1] / self.floor_area,
@@ -116,14 +116,14 @@ class RadioMap(Tables):
 
 
 def guess_and_resemblance(
-    network: PlaceNetwork, fingerprints: Fingerprints, channel: Tensor
-) -> tuple[Guess, Resemblance]:
+    network: FloorNetwork, fingerprints: Fingerprints, channel: Tensor
+) -> tuple[NetworkGuess, Resemblance]:
     """The network's answer for channels [B, N, M, K], and how much they resemble the labels there."""
     channel = channel * fingerprints.has_stripe[:, None, None]
     is_live = live_stripes(channel)
     maps = network.maps(channel, network.anchors(channel))
     guess = network.guess(network(maps, is_live))
-    return guess, fingerprints(magnitudes(maps, network.architecture.beams), is_live, guess.place)
+    return guess, fingerprints(magnitudes(maps, network.architecture.beams), is_live, guess.position)
 
 
 def floor_area(model: SignalModel) -> float:

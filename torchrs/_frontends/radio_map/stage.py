@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrs._base.batch import choose, put, rows_where, take
-from torchrs._frontends.initializers.aiming import clock_towards
+from torchrs._frontends.initializers.clock_search import clock_towards
 from torchrs._frontends.radio_map.answer import MapAnswer, reading_from_map
 from torchrs._frontends.radio_map.densities import gaussian, isotropic_covariance, outlier_density
 from torchrs._frontends.radio_map.echo_answer import echo_solution, surer_answer
@@ -131,7 +131,7 @@ class RadioMapStage(Tables):
             direct.solution,
             position=position,
             covariance=variance.diag_embed(),
-            cycle_probability=prior.known,
+            cycle_probability=prior.gaussian_probability,
             exceedance=torch.lerp(self._prior_exceedance(prior, position), if_inlier, inlier_probability[:, None]),
             clock=clock_towards(band, observation, position),
             offset_covariance=torch.stack([clock_variance, phase_variance], 1).diag_embed(),
@@ -166,7 +166,7 @@ class RadioMapStage(Tables):
         covariance = torch.stack([prior.variance, prior.variance, vertical_variance], -1).diag_embed()
         by_rung = error_radius.exceedance(covariance, (mean - position)[:, None])
         from_rungs = (prior.probability[..., None] * by_rung).sum(1)
-        return from_rungs + (1 - prior.known[:, None]) * error_radius.anywhere(position)
+        return from_rungs + (1 - prior.gaussian_probability[:, None]) * error_radius.anywhere(position)
 
 
 def _first_stripe_only(observation: Observation) -> Observation:

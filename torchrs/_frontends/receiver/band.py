@@ -44,8 +44,8 @@ class Frame(Batch):
 
     data: Tensor  # [B, N, M, Q]
     reference: Tensor  # [B, N] m
-    inside: Tensor  # [B, N]: the energy of `data`
-    stripe_outside: Tensor  # [B, N]: the energy that the compression left out
+    inside_energy: Tensor  # [B, N]: the energy of `data`
+    stripe_outside_energy: Tensor  # [B, N]: the energy that the compression left out
     mixing: Tensor | None  # [B, N or 1, Q, Q], where each snapshot has its own whitening or pilots
     pattern: Tensor | None = None  # [B]: the observation's, unless the caller gives a covariance
     scale: Tensor | None = None  # [B, N, 1, Q]: a factor after `mixing`, which whitens estimated dense multipath
@@ -55,13 +55,13 @@ class Frame(Batch):
     dimensions: Tensor  # [B, N]: how many of those samples' dimensions `data` holds
 
     @property
-    def outside(self) -> Tensor:
+    def outside_energy(self) -> Tensor:
         """The energy [B] that the compression left out of all stripes."""
-        return self.stripe_outside.sum(-1)
+        return self.stripe_outside_energy.sum(-1)
 
-    def share(self, residual: Tensor) -> Tensor:
+    def residual_share(self, residual: Tensor) -> Tensor:
         """The share [B, N] of each stripe's energy that a fit leaves, from its `residual` energy [B, N] in `data`."""
-        return (residual + self.stripe_outside) / (self.inside + self.stripe_outside)
+        return (residual + self.stripe_outside_energy) / (self.inside_energy + self.stripe_outside_energy)
 
 
 class Band:
@@ -109,7 +109,7 @@ class Band:
         self._tail_bases = TailBases.of(model.responses.centred * self.resolution, to_frame, tail_cells)
 
     @property
-    def rough(self) -> "Band":
+    def for_network(self) -> "Band":
         """The band that the network works in."""
         return self.network_band or self
 
@@ -178,8 +178,8 @@ class Band:
         return Frame(
             data=data,
             reference=reference,
-            inside=energy(data, 2).double(),
-            stripe_outside=energy((data @ basis.mT).sub_(whitened), 2).double(),
+            inside_energy=energy(data, 2).double(),
+            stripe_outside_energy=energy((data @ basis.mT).sub_(whitened), 2).double(),
             mixing=mixing,
             pattern=observation.pattern if observation.whitening is None else None,
             weight=observation.weight,
@@ -204,7 +204,9 @@ class Band:
         direct = self.direct_spectrum(frame).expand(*residual.shape[:2], -1, -1)
         # Priors hold the paths' gains, so the fit never takes more than about half of the samples.
         free_samples = torch.maximum(frame.samples - paths, frame.samples // 2)
-        return fit_dense_multipath(tail_bases, residual, direct, frame.stripe_outside, frame.antennas, free_samples)
+        return fit_dense_multipath(
+            tail_bases, residual, direct, frame.stripe_outside_energy, frame.antennas, free_samples
+        )
 
     def estimates_dense(self, observation: Observation) -> bool:
         """Whether to whiten by estimated dense multipath. A scene's, or a caller's covariance, is used as it is."""
@@ -214,7 +216,7 @@ class Band:
         """The frame with its estimated dense multipath whitened down to the noise."""
         data = dense.whiten(frame.data)
         mixing = self._mixing_of(frame) @ dense.rotation
-        return replace(frame, data=data, inside=energy(data, 2).double(), mixing=mixing, scale=dense.scale)
+        return replace(frame, data=data, inside_energy=energy(data, 2).double(), mixing=mixing, scale=dense.scale)
 
     def spectra(self, delay: Tensor, frame: Frame | None) -> Tensor:
         """Compressed responses [B, N, P, Q] at delays [B, N, P] m behind the frame's reference."""

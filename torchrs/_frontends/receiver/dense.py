@@ -101,7 +101,7 @@ class DenseEstimate(Batch):
 
     noise: Tensor  # [B, N]: σ²
     energy: Tensor  # [B, N]: of the tail, over all of a stripe's antennas
-    passed: Tensor  # [B, N]: the share of a line of sight's energy that whitening lets through
+    passed_share: Tensor  # [B, N]: the share of a line of sight's energy that whitening lets through
     log_likelihood_ratio: Tensor  # [B, N]: of this tail against none
     rotation: Tensor  # [B, 1, Q, Q]: V*
     scale: Tensor  # [B, N, 1, Q]: (1 + ρ λ)^(−1/2)
@@ -113,7 +113,7 @@ class DenseEstimate(Batch):
     @property
     def level(self) -> Tensor:
         """The white noise [B, N] that would disturb a line of sight as much as the noise and the tail do together."""
-        return self.noise / self.passed
+        return self.noise / self.passed_share
 
 
 def fit_dense_multipath(
@@ -148,7 +148,7 @@ def fit_dense_multipath(
     return DenseEstimate(
         noise=_pooled_noise(stripe_noise, samples),
         energy=stripe_noise * ratio * antennas,
-        passed=(direct_power * power_gain).sum(-1) / direct_power.sum(-1),
+        passed_share=(direct_power * power_gain).sum(-1) / direct_power.sum(-1),
         log_likelihood_ratio=cost_by_ratio[..., 0] - least_cost + _PARAMETER_COST * (ratio_number > 0),
         rotation=rotation[:, None],
         scale=power_gain.sqrt().to(energies.dtype)[:, :, None],

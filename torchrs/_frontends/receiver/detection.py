@@ -43,11 +43,11 @@ class Detector:
         period = period or extents.period(scene)
         clock_offsets = max(1.0, period / (extents.resolution(scene) + extents.diagonal(scene)))
         self.typical_peak = noise_peak(scene, _TYPICAL_PEAKS / clock_offsets)
-        self.rare = noise_peak(scene, _FALSE_ALARMS / clock_offsets)
+        self.threshold = noise_peak(scene, _FALSE_ALARMS / clock_offsets)
 
     def detects(self, snr: Tensor) -> Tensor:
         """Whether [B] the lines of sight's summed SNR is rare in pure noise."""
-        return snr > self.rare
+        return snr > self.threshold
 
     def odds_of_noise(self, snr: Tensor) -> Tensor:
         """The odds [B] that a search has found noise, and not the UE: exp(typical peak − SNR)."""

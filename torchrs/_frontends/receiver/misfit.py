@@ -53,12 +53,12 @@ _BEAM_OVERSAMPLING = 2  # count of beams to a beamwidth
 
 
 @dataclass(kw_only=True)
-class Leftover(Batch):
+class FitResidual(Batch):
     """What a fit of the specular paths leaves."""
 
     frame: Frame  # which `dense` does not yet whiten. The line of sight lies at its reference.
     residual: Tensor  # [B, N, M, Q]
-    direct: Tensor  # [B, N, M]: the line of sight's steering vector
+    direct_steering: Tensor  # [B, N, M]: the line of sight's steering vector
     dense: DenseEstimate
     snr: Tensor  # [B]: of the lines of sight together, over the thermal noise
 
@@ -96,11 +96,11 @@ class MisfitTest(Tables):
         self.keep(beams=BeamGrid(model, points, _BEAM_OVERSAMPLING).beams.mT.contiguous().to(torch.complex64))
 
     def forward(
-        self, band: Band, observation: Observation, leftover: Leftover, parts: int | None = None
+        self, band: Band, observation: Observation, leftover: FitResidual, parts: int | None = None
     ) -> Diagnostics:
         """The diagnostics of a fit that leaves the `leftover`. `parts` is as for `slices`."""
         frame = leftover.frame
-        direct = unit_rows(leftover.direct).to(torch.complex64)[..., None]
+        direct = unit_rows(leftover.direct_steering).to(torch.complex64)[..., None]
         remainder = self._remainder(band, observation, leftover, direct, parts)
         wave = self._plane_wave_energy(frame, remainder.covariance)
         given_tail = band.model.disturbance.strength if observation.whitening is None else 0.0
@@ -136,7 +136,7 @@ class MisfitTest(Tables):
         )
 
     def _remainder(
-        self, band: Band, observation: Observation, leftover: Leftover, direct: Tensor, parts: int | None
+        self, band: Band, observation: Observation, leftover: FitResidual, direct: Tensor, parts: int | None
     ) -> Remainder:
         """All that the fit leaves. It is as large as the snapshots, so a few rows are taken at a time."""
         pieces = []
@@ -162,14 +162,14 @@ class MisfitTest(Tables):
         return (frame.antennas * strongest - _trace(covariance)) / (frame.antennas - 1).clamp_min(1)
 
 
-def _stripe_energies(leftover: Leftover, covariance: Tensor, given_tail: float) -> _StripeEnergies:
+def _stripe_energies(leftover: FitResidual, covariance: Tensor, given_tail: float) -> _StripeEnergies:
     """The energies, from the residual's `covariance` [B, N, M, M] and the scene's ratio of tail to noise."""
     frame = leftover.frame
     floor = _noise_floor(frame, covariance, leftover.dense)
     margin = 1 + _NOISE_STDS * frame.samples.sum(-1, keepdim=True).rsqrt()
     most_noise = floor * margin * (1 + _UNWHITENED_SHARE * given_tail) * frame.samples
-    residual = energy(leftover.residual, 2) + frame.stripe_outside
-    total = frame.inside + frame.stripe_outside
+    residual = energy(leftover.residual, 2) + frame.stripe_outside_energy
+    total = frame.inside_energy + frame.stripe_outside_energy
     return _StripeEnergies(total=total, residual=residual, signal=total - most_noise, unexplained=residual - most_noise)
 
 
@@ -189,7 +189,7 @@ def _contradicted_share(
     return torch.where(beam_ratio > 1, in_waves, least_unexplained)
 
 
-def _dense_share(observation: Observation, leftover: Leftover, total: Tensor, given_tail: float) -> Tensor:
+def _dense_share(observation: Observation, leftover: FitResidual, total: Tensor, given_tail: float) -> Tensor:
     """The dense multipath's share [B] of the signal, from the stripes' `total` energies [B, N]."""
     noise = leftover.dense.noise
     samples = leftover.frame.samples
@@ -224,7 +224,7 @@ def _largest_eigenvalue(matrix: Tensor) -> Tensor:
     return ((square @ matrix) * square.conj()).real.sum((-2, -1)) / (energy(square, 2) + 1e-30)
 
 
-def _beam_evidence(band: Band, leftover: Leftover) -> Tensor:
+def _beam_evidence(band: Band, leftover: FitResidual) -> Tensor:
     """The log-likelihood ratio [B] of lines of sight against antennas whose phases are random.
 
     With random phases, the beam's share c of what arrives at one delay is Beta(1, M − 1), so −(M − 1) log(1 − c) is
@@ -232,7 +232,7 @@ def _beam_evidence(band: Band, leftover: Leftover) -> Tensor:
     """
     frame = leftover.frame
     dense = leftover.dense
-    steering = leftover.direct
+    steering = leftover.direct_steering
     spectrum = dense.whiten(band.direct_spectrum(frame).expand(*steering.shape[:2], -1, -1))
     delay_filter = dense.rotation @ (spectrum * dense.scale).mH
     arrival = (frame.data @ delay_filter)[..., 0]

@@ -23,7 +23,7 @@ class Observation(Batch):
     pattern: Tensor | None = None  # [B]: which of its band's patterns of pilots each has, where there are several
 
     @classmethod
-    def whole(cls, y: Tensor) -> "Observation":
+    def complete(cls, y: Tensor) -> "Observation":
         """The observation of snapshots [B, N, M, K] in which nothing is missing."""
         return cls(y=y, weight=torch.ones_like(y[..., 0].real), columns=torch.ones_like(y[:, 0, 0], dtype=torch.bool))
 

@@ -26,8 +26,8 @@ from torchrs._model.responses import energy, phasor, power
 
 # The correlation κ where the scene gives none. Design choices: a larger one gains more where the prediction holds, and
 # loses more where it does not.
-LEVEL = 0.94  # of floors and ceilings
-UPRIGHT = 0.87  # of walls
+FLOOR_CORRELATION = 0.94  # of floors and ceilings
+WALL_CORRELATION = 0.87  # of walls
 _LEVEL_NORMAL = 0.9  # the least vertical component of a floor's or a ceiling's normal, which allows a slope of 26°
 # Variances of ε. Design choices: without them, one path's small error would rule the true position out.
 _DIRECT_VARIANCE = 0.01  # share of its power: a line of sight is not exactly as predicted either
@@ -45,7 +45,7 @@ class EchoTerms(Batch):
     """What each stripe's echoes say at C positions: [B, N, C], with a last axis D for a derivative by the position."""
 
     log_ratio: Tensor  # of the likelihood, to that of free reflections
-    chance: Tensor  # the posterior probability that the stripe follows the prediction
+    probability: Tensor  # the posterior probability that the stripe follows the prediction
     bias: Tensor  # rad: α's phase, less what it is with free reflections
     variance_ratio: Tensor  # α's variance over what it is with free reflections
     gradient: Tensor | None = None  # of `log_ratio`
@@ -116,7 +116,7 @@ class Echoes(Batch):
             prior=_FOLLOWS_MODEL * line_of_sight,
         )
 
-    def singly(self) -> tuple[Tensor, Tensor]:
+    def gain_ratios(self) -> tuple[Tensor, Tensor]:
         """Each path's measured gain over its prediction α m, and that ratio's precision, both [B, N, L].
 
         Each path is set free in turn, while the others stay as predicted.
@@ -140,7 +140,7 @@ class Echoes(Batch):
         log_ratio = torch.logaddexp(log_joint, (1 - prior).log())
         terms = EchoTerms(
             log_ratio=log_ratio,
-            chance=(log_joint - log_ratio).exp(),
+            probability=(log_joint - log_ratio).exp(),
             bias=(fit.correlation * self.free_correlation.conj()[..., None]).angle().nan_to_num(0),
             variance_ratio=(self.free_precision[..., None] / fit.precision).nan_to_num(1),
         )
@@ -166,7 +166,7 @@ class Echoes(Batch):
         gradient = 2 w Re (α J)ᴴ (b − α Λ μ),    Hessian = 2 w |α|² Re (Jᴴ Λ J − Jᴴ Λ μ μᴴ Λ J / μᴴ Λ μ)
         """
         gain = (fit.correlation / fit.precision)[..., None]
-        probability = terms.chance[..., None]
+        probability = terms.probability[..., None]
         jacobian = 1j * fit.mean_gains.mT[..., None] * self.phase_jacobian[:, :, None]  # [B, N, C, L, D]
         # μᴴ Λ J / μᴴ Λ μ is the part of J that α can take up.
         along_gain = (fit.weighted.mT.conj()[..., None] * jacobian).sum(-2) / fit.precision[..., None]
@@ -212,7 +212,7 @@ def _correlation(band: Band, rays: Rays) -> Tensor:
     gains = band.model.gains
     tolerance = band.unknowns.tolerance
     is_level = band.model.geometry.normals[..., 2].abs() > _LEVEL_NORMAL
-    default = torch.where(is_level, LEVEL, UPRIGHT)
+    default = torch.where(is_level, FLOOR_CORRELATION, WALL_CORRELATION)
     phase_variance = gains.path_variance(rays, tolerance.surface_m, tolerance.stripe_position_m)
     return torch.where(gains.predictability.isnan(), default, gains.predictability) * (-phase_variance / 2).exp()
 

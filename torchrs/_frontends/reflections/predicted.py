@@ -15,7 +15,7 @@ from torch import Tensor
 from torchrs._base.batch import Batch, choose, join, take
 from torchrs._base.peaks import separated_peaks
 from torchrs._base.slicing import slices
-from torchrs._frontends.initializers.aiming import with_stripe_delays
+from torchrs._frontends.initializers.clock_search import with_stripe_delays
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.reflections.echoes import Echoes, EchoTerms
@@ -131,7 +131,7 @@ def _parameters_at(band: Band, observation: Observation, evidence: Evidence, pos
     in_space = torch.cat([position, evidence.position[:, evidence.axes :]], 1)
     clock = evidence.clock_at(position - evidence.position[:, : evidence.axes])
     x = band.unknowns.vector(in_space, clock).nan_to_num(0, 0, 0)
-    return with_stripe_delays(band, observation, x) if extents.has_own_delays(band.model.scene) else x
+    return with_stripe_delays(band, observation, x) if extents.has_stripe_delays(band.model.scene) else x
 
 
 def _best_samples(locator: Locator, evidence: Evidence, echoes: Echoes, samples: Tensor) -> Tensor:
@@ -141,7 +141,7 @@ def _best_samples(locator: Locator, evidence: Evidence, echoes: Echoes, samples:
     squared_distance = (move * (evidence.information @ move)).sum(1)
     score = _TEMPERING * terms.log_ratio.sum(1) - student_cost(squared_distance, evidence.dof[:, None], evidence.axes)
     if locator.coherent:
-        phases = evidence.phases_at(move) + terms.chance * terms.bias
+        phases = evidence.phases_at(move) + terms.probability * terms.bias
         clear = evidence.line_of_sight[..., None]
         variance = evidence.phase_covariance.diagonal(dim1=1, dim2=2)[..., None]
         shared_phase = (clear / variance * phasor(phases)).sum(1, keepdim=True).angle()
@@ -238,12 +238,12 @@ def _with_corrected_phases(band: Band, evidence: Evidence, terms: EchoTerms, ste
     Their variances fall too, except for the parts from clutter and from the scene's tolerance.
     """
     assert terms.bias_jacobian is not None
-    bias_jacobian = terms.chance[..., None] * terms.bias_jacobian
-    variance_ratio = 1 - (1 - _CLUTTER_SHARE) * terms.chance * (1 - terms.variance_ratio.clamp_max(1))
+    bias_jacobian = terms.probability[..., None] * terms.bias_jacobian
+    variance_ratio = 1 - (1 - _CLUTTER_SHARE) * terms.probability * (1 - terms.variance_ratio.clamp_max(1))
     variance_change = (variance_ratio - 1) * (evidence.variance - band.unknowns.phase_variance())
     return replace(
         evidence.with_noise(variance_change),
-        phase=wrap(evidence.phase + terms.chance * terms.bias + (bias_jacobian @ step)[..., 0]),
+        phase=wrap(evidence.phase + terms.probability * terms.bias + (bias_jacobian @ step)[..., 0]),
         jacobian=evidence.jacobian + bias_jacobian,
         thermal_variance=variance_ratio * evidence.thermal_variance,
         multipath_variance=variance_ratio * evidence.multipath_variance,

@@ -20,7 +20,7 @@ from torch import Tensor
 from torchrs._frontends.joint_fit import priors
 from torchrs._frontends.joint_fit.fit import free_fit
 from torchrs._frontends.receiver.band import Band, Frame
-from torchrs._frontends.receiver.misfit import Leftover, MisfitTest
+from torchrs._frontends.receiver.misfit import FitResidual, MisfitTest
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._model.projection import Projection, correlate
 from torchrs._model.responses import energy, phasor, power
@@ -74,7 +74,7 @@ class _CoherentCost:
         if band.unknowns.width:
             band.unknowns.offsets(x)[..., 0] = start.clocks - start.clocks[:, :1]
         shares = priors.expected_shares(band, position)
-        residual_energy = _FIRST_RESIDUAL_SHARE * frame.inside.sum(-1)
+        residual_energy = _FIRST_RESIDUAL_SHARE * frame.inside_energy.sum(-1)
         for _ in range(2):  # the noise level sets the paths' ridges, and what the paths leave sets the noise level
             self.noise = priors.noise_level(band, frame, residual_energy, band.model.geometry.fixed_paths)
             self.paths: Projection = free_fit(band, priors.pose(band, frame, x, self.noise, shares), x)
@@ -178,10 +178,10 @@ class _CoherentCost:
         gain = self._link_costs(offsets).direct_gain
         frame = self._frame(offsets)
         residual = self._residual(frame)
-        leftover = Leftover(
+        leftover = FitResidual(
             frame=frame,
             residual=residual,
-            direct=self.paths.steering[:, :, 0],
+            direct_steering=self.paths.steering[:, :, 0],
             dense=self.band.dense_multipath(frame, residual, self.paths.steering.shape[2]),
             snr=power(gain).sum(-1) / self.noise,
         )

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrs._files.calibration import Calibration, hardware, shared_pattern
+from torchrs._files.calibration import Calibration, correction_and_weights, shared_pattern
 from torchrs._frontends.initializers.field import Field, Samples
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
@@ -90,7 +90,7 @@ def refit_antennas(
     scene: Scene, calibration: Calibration | None, y: Tensor, pilots: Tensor | None, position: Tensor
 ) -> AntennaFit:
     """What a calibration leaves in the valid ones of the snapshots at `position` [B, 3] m. It runs on the CPU."""
-    receiver = Receiver(SignalModel(scene), torch.complex128, *hardware(calibration, scene, True))
+    receiver = Receiver(SignalModel(scene), torch.complex128, *correction_and_weights(calibration, scene, True))
     band, observation, rows = receiver(y.cpu(), pilots)
     field = Field(band.unknowns, pattern=shared_pattern(calibration))
     y, pilots = band.for_search(observation)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
-from torchrs._files.calibration import Calibration, loaded
+from torchrs._files.calibration import Calibration, as_calibration
 from torchrs._frontends.channel_estimation.slots import received
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
@@ -102,7 +102,7 @@ def examine(
 
     `front_end` holds the options of `Estimator` that choose what reads the snapshots.
     """
-    calibration = loaded(calibration, scene)
+    calibration = as_calibration(calibration, scene)
     if sample.position is not None:
         check_units(scene, sample.position)
     raw_samples = sample.as_received(scene.shape[2])

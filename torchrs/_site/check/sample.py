@@ -109,7 +109,7 @@ class Sample:
             recording = self.recording(lag)
             return channels(model, recording.y, recording.pilots)
         if isinstance(self.source, Slots):
-            return channels(model, *self.source[self.rows].with_own_pilots())
+            return channels(model, *self.source[self.rows].symbols_and_pilots())
         distinct_rows, index = self._lagged(lag)
         return channels(model, self.source[distinct_rows][index], arguments.pilots_of(self.pilots, self.rows))
 

@@ -95,7 +95,7 @@ def examine_snapshots(
         if recording is not None:
             channel, _ = channels(SignalModel(recording.scene), recording.y, recording.pilots)
             return of_channels(recording.scene, channel)
-        channel, _ = channels(SignalModel(scene), *slots[rows].with_own_pilots())
+        channel, _ = channels(SignalModel(scene), *slots[rows].symbols_and_pilots())
         correction = 1 if calibration is None else calibration.correction(scene).to("cpu", channel.dtype)
         return of_channels(scene, channel * correction)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrs._base.batch import rows_where, take
 from torchrs._frontends.initializers.learned import LearnedInitializer
 from torchrs._frontends.radio_map.fingerprints import Fingerprints, magnitudes
-from torchrs._frontends.radio_map.network import PlaceNetwork
+from torchrs._frontends.radio_map.network import FloorNetwork
 from torchrs._frontends.radio_map.patches import PatchTable
 from torchrs._frontends.radio_map.radio_map import RadioMap
 from torchrs._pipeline.snapshots import SnapshotPipeline
@@ -41,14 +41,14 @@ class Assembled:
 
     radio_map: RadioMap
     truth: Tensor  # [T, 3] m: those labels' positions
-    by_network: Tensor  # [T, 2] m: the trial network's answers for them
+    network_position: Tensor  # [T, 2] m: the trial network's answers for them
     estimate: Estimate  # the whole trial map's answers
-    without_echoes: str | None  # why the map has no echoes, if it has none
+    no_echoes_reason: str | None  # why the map has no echoes, if it has none
 
 
 def assemble(
-    trial_network: PlaceNetwork,
-    network: PlaceNetwork,
+    trial_network: FloorNetwork,
+    network: FloorNetwork,
     labels: Labels,
     layout: Layout,
     seed: int,
@@ -59,8 +59,8 @@ def assemble(
     `tick` is called after each pass over the site.
     """
     device = labels.channel.device
-    training_labels = take(labels, rows_where(~layout.held_out.to(device)))
-    tested_labels = take(labels, layout.tested.to(device))
+    training_labels = take(labels, rows_where(~layout.is_held_out.to(device)))
+    tested_labels = take(labels, layout.tested_rows.to(device))
     validation = ValidationSet.of(tested_labels, seed)
     trial_fingerprints = _fingerprints(trial_network, training_labels)
     answers = network_answers(trial_network, trial_fingerprints, validation, layout, seed)
@@ -77,28 +77,28 @@ def assemble(
     return Assembled(
         radio_map=RadioMap(network, _fingerprints(network, labels), table, trial_map.errors),
         truth=tested_labels.position.cpu(),
-        by_network=trial_map(tested_labels.channel).mean.cpu(),
+        network_position=trial_map(tested_labels.channel).mean.cpu(),
         estimate=_pipeline(trial_map).estimate(tested_labels.channel).to("cpu"),
-        without_echoes=no_echoes_reason,
+        no_echoes_reason=no_echoes_reason,
     )
 
 
-def _fingerprints(network: PlaceNetwork, labels: Labels) -> Fingerprints:
+def _fingerprints(network: FloorNetwork, labels: Labels) -> Fingerprints:
     """The fingerprints of labels that are no near copies, thinned out evenly until they fit in the checkpoint."""
     architecture = network.architecture
     model = network.model
     bytes_per_label = model.shape[0] * architecture.beams * architecture.delays
     most_labels = max(_FINGERPRINT_BYTES // bytes_per_label, 1)
     side = GAP * model.scene.wavelength
-    rows = one_in_each_square(labels.place, side)
+    rows = one_in_each_square(labels.floor_position, side)
     while len(rows) > most_labels:
         side *= _THINNING_STEP
-        rows = one_in_each_square(labels.place, side)
+        rows = one_in_each_square(labels.floor_position, side)
     maps = []
     for chunk in rows.split(_LABELS_AT_ONCE):
         channel = labels.channel[chunk]
         maps.append(network.maps(channel, network.anchors(channel)))
-    return Fingerprints.of(labels.place[rows], magnitudes(torch.cat(maps), architecture.beams))
+    return Fingerprints.of(labels.floor_position[rows], magnitudes(torch.cat(maps), architecture.beams))
 
 
 def _pipeline(radio_map: RadioMap) -> SnapshotPipeline:
@@ -110,7 +110,7 @@ def _pipeline(radio_map: RadioMap) -> SnapshotPipeline:
 
 
 def _map_without_echoes(
-    network: PlaceNetwork, fingerprints: Fingerprints, validation: ValidationSet, answers: NetworkAnswers
+    network: FloorNetwork, fingerprints: Fingerprints, validation: ValidationSet, answers: NetworkAnswers
 ) -> RadioMap:
     """A map that knows its network's errors, and how far the lines of sight can be trusted at this site."""
     errors = fit_network_errors(network.model, validation, answers)

@@ -68,8 +68,8 @@ def learn_echoes(model: SignalModel, labels: Labels, seed: int, tick: Callable[[
     """
     _check_scene(model)
     wavelength = model.scene.wavelength
-    labels = take(labels, one_in_each_square(labels.place, _LEAST_LABEL_SPACING * wavelength))
-    centres, step = patch_centres(labels.place, wavelength)
+    labels = take(labels, one_in_each_square(labels.floor_position, _LEAST_LABEL_SPACING * wavelength))
+    centres, step = patch_centres(labels.floor_position, wavelength)
     learner = _EchoLearner(model, labels, centres, seed)
     for learning_pass in PASSES:
         learner.run(learning_pass)
@@ -97,7 +97,7 @@ class _EchoLearner:
         device = labels.channel.device
         self.labels = labels
         self.echo_model = EchoModel(model)
-        self.apertures = Apertures.around(centres, labels.place)
+        self.apertures = Apertures.around(centres, labels.floor_position)
         directions = direction_grid(float(self.apertures.radius.median()), model.scene.wavelength)
         self.search = proposals.ResidualSearch(self.echo_model, directions.to(device))
         self.draws = Draws(device, seed)

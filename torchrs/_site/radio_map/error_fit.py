@@ -38,7 +38,7 @@ _OUTLIER_OCTAVES = (1, 7, 0.5)  # the first, the end and the step: scales from 2
 
 def fit_network_errors(model: SignalModel, validation: ValidationSet, answers: NetworkAnswers) -> ErrorModel:
     """A new error model, with the network's usual error, the ladder's weights, and the labels' heights."""
-    distance = (answers.guess.place - validation.floor_position[answers.row]).norm(dim=1)
+    distance = (answers.guess.position - validation.floor_position[answers.row]).norm(dim=1)
     median_distance = float(distance[answers.is_original].median())
     usual_std = max(median_distance / _RAYLEIGH_MEDIAN, _LEAST_USUAL_STD * model.scene.wavelength)
     rung_variance = (usual_std * distance.new_tensor(LADDER)).square()

@@ -110,8 +110,8 @@ def stepped(echo_model: EchoModel, offsets: LabelOffsets, system: Tensor) -> Lab
 
 def reacquired(echo_model: EchoModel, labels: Labels, offsets: LabelOffsets, patches: Patches) -> LabelOffsets:
     """The `offsets`, with a new clock and phase for each label whose nearest patch puts its clock far off."""
-    patch = take(patches, torch.cdist(labels.place, patches.centre).argmin(1))
-    from_centre = (labels.place - patch.centre).float()
+    patch = take(patches, torch.cdist(labels.floor_position, patches.centre).argmin(1))
+    from_centre = (labels.floor_position - patch.centre).float()
     path_beams, spectra = echo_model.received(patch.images, from_centre, Presence.of(labels.channel))
     path_taps = spectra @ echo_model.taps
     expected_power = expected_cell_power(patch.residual_power, path_beams, path_taps)

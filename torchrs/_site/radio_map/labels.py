@@ -41,7 +41,7 @@ class Labels(Batch):
     clock: Tensor  # [L] m: the offset that the lines of sight show there
 
     @property
-    def place(self) -> Tensor:
+    def floor_position(self) -> Tensor:
         """The positions [L, 2] m on the floor plan."""
         return self.position[:, :2]
 
@@ -52,8 +52,8 @@ class Layout:
 
     spacing: float  # m: the typical distance from a label to the nearest other
     block: float  # m: the side of a held-out square. A label covers the floor this far around it.
-    held_out: Tensor  # [L]: true for the labels in those squares
-    tested: Tensor  # the rows of those that have no near copy outside, one for each spot
+    is_held_out: Tensor  # [L]: true for the labels in those squares
+    tested_rows: Tensor  # the rows of those that have no near copy outside, one for each spot
     covered_share: float  # of the floor
 
 

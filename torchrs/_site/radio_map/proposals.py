@@ -31,7 +31,7 @@ _CELL_SEPARATION = 1.05 * _LEAST_SEPARATION
 def of_scene(echo_model: EchoModel, centre: Tensor) -> MirrorImages:
     """The images of the line of sight and of the scene's reflections, at patches' centres [C, 2] m, without gains."""
     model = echo_model.model
-    image_position, *image_axes = model.geometry.frames[..., 0].movedim(1, -1)
+    image_position, *image_axes = model.geometry.poses[..., 0].movedim(1, -1)
     array_axes = torch.stack(image_axes[: model.geometry.array_axes], -2)
     height = model.ue_region[0, 2].expand(len(centre), 1)
     ray = image_position - torch.cat([centre, height], 1)[:, None, None]

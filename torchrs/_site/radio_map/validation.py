@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrs._base.batch import Batch, join, take
 from torchrs._base.slicing import slices
 from torchrs._frontends.radio_map.fingerprints import Fingerprints, Resemblance, magnitudes
-from torchrs._frontends.radio_map.network import Guess, PlaceNetwork, live_stripes
+from torchrs._frontends.radio_map.network import FloorNetwork, NetworkGuess, live_stripes
 from torchrs._frontends.radio_map.radio_map import guess_and_resemblance
 from torchrs._model.responses import phasor
 from torchrs._model.sampler import Draws
@@ -76,14 +76,14 @@ class NetworkAnswers(Batch):
     """Each validation snapshot twice: as the network answers it, and as it might if no label had been near it."""
 
     row: Tensor  # [B]: the snapshot's in the `ValidationSet`
-    guess: Guess
+    guess: NetworkGuess
     resemblance: Resemblance
     weight: Tensor  # [B]
     is_original: Tensor  # [B]: true for the network's true answer to a label as it is
 
 
 def network_answers(
-    network: PlaceNetwork, fingerprints: Fingerprints, validation: ValidationSet, layout: Layout, seed: int
+    network: FloorNetwork, fingerprints: Fingerprints, validation: ValidationSet, layout: Layout, seed: int
 ) -> NetworkAnswers:
     """Both answers to every snapshot. Those from a hole are weighted by the odds that a UE is on uncovered floor."""
     device = validation.channel.device
@@ -101,7 +101,7 @@ def network_answers(
         position, correlation = _best_label_beyond_hole(network, fingerprints, chunk, layout.block, draws)
         in_hole = NetworkAnswers(
             row=all_rows[rows],
-            guess=replace(guess, place=position),
+            guess=replace(guess, position=position),
             resemblance=replace(resemblance, correlation=correlation),
             weight=chunk.weight * hole_weight,
             is_original=torch.zeros_like(chunk.is_original),
@@ -111,7 +111,7 @@ def network_answers(
 
 
 def _best_label_beyond_hole(
-    network: PlaceNetwork, fingerprints: Fingerprints, validation: ValidationSet, least_radius: float, draws: Draws
+    network: FloorNetwork, fingerprints: Fingerprints, validation: ValidationSet, least_radius: float, draws: Draws
 ) -> tuple[Tensor, Tensor]:
     """The position [B, 2] m and the correlation [B] of the most similar label beyond a hole of a random radius.
 

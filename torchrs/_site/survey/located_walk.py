@@ -8,8 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrs._files.calibration import Calibration, hardware
-from torchrs._frontends.initializers.aiming import with_stripe_delays
+from torchrs._files.calibration import Calibration, correction_and_weights
+from torchrs._frontends.initializers.clock_search import with_stripe_delays
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._frontends.receiver.receiver import Receiver
@@ -91,14 +91,14 @@ class LocatedWalk:
         for rows in np.array_split(np.arange(count), -(-count // _CHUNK)):
             band, observation, x, line_of_sight = self._received(receiver, rows)
             echoes = Echoes.at(band, observation, x, line_of_sight)
-            ratio, snr = echoes.singly()
+            ratio, snr = echoes.gain_ratios()
             terms = echoes.terms(x[:, None, : band.unknowns.axes])
             # [N, paths, S]: which surface each of a stripe's reflections comes from. Number 0 is none.
             surface_numbers = band.model.geometry.wall_numbers
             is_of_surface = torch.nn.functional.one_hot(surface_numbers, len(self.fit.state.planes) + 1)[..., 1:]
             ratios.append(torch.einsum("bnl,nls->bns", ratio, is_of_surface.to(ratio.dtype)))
             snrs.append(torch.einsum("bnl,nls->bns", snr, is_of_surface.to(snr.dtype)))
-            biases.append((terms.chance * terms.bias)[..., 0])
+            biases.append((terms.probability * terms.bias)[..., 0])
         adjustment = self.fit.adjustment
         reflections = Reflections(
             ratio=torch.cat(ratios).numpy(),
@@ -111,7 +111,7 @@ class LocatedWalk:
         """A calibrated receiver on the CPU, for a model that predicts the scene's reflections."""
         reflections = "predicted" if layout.surfaces(scene) else "free"
         model = SignalModel(scene.replace(tolerance=None, reflections=reflections))
-        return Receiver(model, torch.complex64, *hardware(self.calibration, scene, False))
+        return Receiver(model, torch.complex64, *correction_and_weights(self.calibration, scene, False))
 
     def _received(self, receiver: Receiver, rows: NDArray[np.int64]) -> _Received:
         """The snapshots of some of the adjusted `rows`."""

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from torchrs._files.calibration import Calibration
+from torchrs._model.drawing import MARGIN
 from torchrs._model.sampler import Sampler
 from torchrs._model.signal import SignalModel
-from torchrs._model.simulation import MARGIN
 from torchrs._scene import Scene, extents
 from torchrs._scene.sections import Tolerance
 from torchrs._site.least_squares import Array

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchrs._base import limits
-from torchrs._frontends.reflections.echoes import LEVEL, UPRIGHT
+from torchrs._frontends.reflections.echoes import FLOOR_CORRELATION, WALL_CORRELATION
 from torchrs._scene import Scene, layout
 from torchrs._scene.moving import planes_of, with_planes
 from torchrs._site.least_squares import Array
@@ -156,7 +156,7 @@ def _at_best_cycles(
 
 def _predictabilities(fit: SurveyFit, reflections: Reflections, is_opposite: Array) -> list[float]:
     """Each surface's κ, but no more than is usual for its kind."""
-    usual = np.where(abs(fit.state.planes[:, 2]) > NEARLY_LEVEL_NORMAL, LEVEL, UPRIGHT)
+    usual = np.where(abs(fit.state.planes[:, 2]) > NEARLY_LEVEL_NORMAL, FLOOR_CORRELATION, WALL_CORRELATION)
     highest = np.where(is_opposite, _OPPOSITE_PREDICTABILITY, usual)
     return np.minimum(_regression(fit, reflections, has_free_phases=False), highest).round(2).tolist()
 

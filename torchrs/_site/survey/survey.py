@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
-from torchrs._files.calibration import Calibration, already_applied, loaded
+from torchrs._files.calibration import Calibration, already_applied, as_calibration
 from torchrs._frontends.channel_estimation.slots import Slots, received
 from torchrs._frontends.initializers.coherent import needs_coherent_search
 from torchrs._model import arguments
@@ -90,7 +90,7 @@ def survey(
     times = None if when is None else when.times
     ues = None if when is None else when.ues
     known = _known_positions(scene, len(y), position, has_times=when is not None)
-    calibration = loaded(calibration, scene)
+    calibration = as_calibration(calibration, scene)
     verdict = examine_snapshots(scene, y, pilots, known, times, ue, calibration)
     verdict.warn()
 

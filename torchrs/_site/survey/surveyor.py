@@ -13,7 +13,7 @@ from torchrs._model.responses import Responses, wrap
 from torchrs._model.signal import SignalModel
 from torchrs._positioning.cycles import likeliest_cycle
 from torchrs._scene import SPEED_OF_LIGHT, Scene
-from torchrs._scene.moving import moved, with_planes
+from torchrs._scene.moving import with_planes, with_stripes_moved
 from torchrs._scene.sections import Tolerance
 from torchrs._site.calibration.band_response import shared_response
 from torchrs._site.calibration.offsets import blank_calibration
@@ -81,7 +81,7 @@ class Surveyor:
 
     def corrected(self, state: SurveyState) -> CalibratedScene:
         """The site with a state's corrections. The cables' mean is left to the UEs' clocks."""
-        scene = moved(self.scene, state.stripes[:, SHIFT], state.stripes[:, ROTATION])
+        scene = with_stripes_moved(self.scene, state.stripes[:, SHIFT], state.stripes[:, ROTATION])
         if len(state.planes):
             scene = with_planes(scene, state.planes)
         stripes = torch.tensor(state.stripes)

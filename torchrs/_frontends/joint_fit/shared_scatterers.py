@@ -17,10 +17,10 @@ from torch.nn.functional import pad
 from torchrs._frontends.joint_fit.cost import JointQuadratic, linearise, with_prior
 from torchrs._frontends.joint_fit.fit import free_fit
 from torchrs._frontends.joint_fit.float_solution import float_solution_at
-from torchrs._frontends.joint_fit.mapping import ScattererSearch
 from torchrs._frontends.joint_fit.minimisation import inverse_information
 from torchrs._frontends.joint_fit.priors import DIRECT_RIDGE_RATIO, FIXED_PRECISION
 from torchrs._frontends.joint_fit.problem import Phase, Problem
+from torchrs._frontends.joint_fit.scatterer_search import ScattererSearch
 from torchrs._frontends.joint_fit.state import JointState, refit, with_dense_multipath
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.observation import Observation
@@ -44,14 +44,14 @@ class Nuisance:
     """
 
     lost_information: Tensor  # [4 J, 4 J]
-    site_pull: Tensor  # [4 J, ·]: what one standard deviation of each of the site's errors adds to the gradient
+    site_gradient: Tensor  # [4 J, ·]: what one standard deviation of each of the site's errors adds to the gradient
 
     def __add__(self, other: "Nuisance") -> "Nuisance":
-        return Nuisance(self.lost_information + other.lost_information, self.site_pull + other.site_pull)
+        return Nuisance(self.lost_information + other.lost_information, self.site_gradient + other.site_gradient)
 
 
 @dataclass
-class Witnesses:
+class LocatedSnapshots:
     """B located snapshots of one band, and what they say about shared scatterers."""
 
     band: Band
@@ -62,12 +62,12 @@ class Witnesses:
     weight: Tensor  # [B]: the probability that the UE is about where x says
 
     @classmethod
-    def at(cls, band: Band, observation: Observation, near: Tensor, weight: Tensor) -> "Witnesses":
+    def at(cls, band: Band, observation: Observation, near: Tensor, weight: Tensor) -> "LocatedSnapshots":
         """Fit snapshots without scatterers. `near` [B, 2, 3] m holds the UEs' positions and standard deviations."""
         state = float_solution_at(band, observation, near)
         return cls._from_state(band, with_dense_multipath(band, state, band.estimates_dense(observation)), weight)
 
-    def beside(self, scatterers: Tensor) -> "Witnesses":
+    def refitted_beside(self, scatterers: Tensor) -> "LocatedSnapshots":
         """The snapshots with clock, position, noise and dense multipath fitted anew, beside `scatterers` [J, 4].
 
         A fit that lacks a loud scatterer takes it for noise, and bends towards it.
@@ -79,7 +79,7 @@ class Witnesses:
         return self._from_state(self.band, with_dense_multipath(self.band, state, state.is_whitened), self.weight)
 
     @classmethod
-    def _from_state(cls, band: Band, state: JointState, weight: Tensor) -> "Witnesses":
+    def _from_state(cls, band: Band, state: JointState, weight: Tensor) -> "LocatedSnapshots":
         """The snapshots of a state, with its scatterers taken out of the problem."""
         x = state.x[:, : band.unknowns.first_scatterer]
         without_scatterers = replace(state, prior=state.prior[..., POSITION])
@@ -89,7 +89,7 @@ class Witnesses:
         probe_share = band.model.scattered_shares(x[:, POSITION], probe[:, None])[..., 0]
         return cls(band, state, without_scatterers.problem(band, x), x, probe_ridge * probe_share, weight)
 
-    def one_more(self, search: ScattererSearch, known: Tensor, size: float) -> Tensor:
+    def votes_for_one_more(self, search: ScattererSearch, known: Tensor, size: float) -> Tensor:
         """The summed votes [G] for one more scatterer of a `size` at each point, beside those `known` [J, 4].
 
         Beyond `VOTE`, a snapshot votes by the logarithm of its ratio, so that it still tells one point from the next.
@@ -117,7 +117,7 @@ class Witnesses:
             (gradient,) = torch.autograd.grad(log_ratio.sum(), copies)
         return log_ratio.detach().nan_to_num(0, 0, 0), gradient.flatten(1).nan_to_num(0, 0, 0)
 
-    def ratios(self, scatterers: Tensor) -> Tensor:
+    def log_ratios(self, scatterers: Tensor) -> Tensor:
         """Each of the `scatterers`' [J, 4] log-likelihood ratio [B, J], given the others.
 
         A stripe gives |γₚ|² / (G⁻¹ₚₚ noise) + log(G⁻¹ₚₚ ridgeₚ).
@@ -176,7 +176,7 @@ class Witnesses:
         regression = self.weight[:, None, None] * (coupling @ covariance)
         return Nuisance(
             lost_information=(regression @ coupling.mT).sum(0),
-            site_pull=regression[..., unknowns.site].sum(0) / unknowns.site_prior.sqrt(),
+            site_gradient=regression[..., unknowns.site].sum(0) / unknowns.site_prior.sqrt(),
         )
 
     @property

@@ -223,7 +223,7 @@ def combined_snr(snr: Tensor, is_reverberant: bool) -> Tensor:
 
 def _trial_ridge(band: Band, problem: Problem) -> Tensor:
     """The ridge [B, N] of a path whose position is searched for."""
-    noise_to_path = problem.noise / (_TRIAL_SHARE * problem.frame.inside.mean(-1))
+    noise_to_path = problem.noise / (_TRIAL_SHARE * problem.frame.inside_energy.mean(-1))
     return noise_to_path[:, None].to(band.nodes.dtype) * band.response_energy(problem.frame)[..., 0]
 
 

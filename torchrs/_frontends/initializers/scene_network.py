@@ -98,12 +98,12 @@ def check_learnable(scene: Scene) -> None:
 
 
 @dataclass
-class Hypotheses:
+class PositionMixture:
     """A mixture of H Gaussians over the UE's D free coordinates and its mean pseudo-range, all in metres."""
 
     position: Tensor  # [B, H, 3]
     pseudo_range: Tensor  # [B, H]: the clock offset plus the mean distance to the stripes
-    spread: Tensor  # [B, H, D + 1]: standard deviations of the coordinates, then of the pseudo-range
+    std: Tensor  # [B, H, D + 1]: standard deviations of the coordinates, then of the pseudo-range
     log_probability: Tensor  # [B, H]
 
 
@@ -162,7 +162,7 @@ class Network(StripeLayers):
     def __init__(self, model: SignalModel, architecture: Architecture, seed: int = 0) -> None:
         super().__init__(model, architecture, architecture.hypotheses * (2 * model.dimensions + 3), seed)
 
-    def forward(self, y: Tensor, pilots: Tensor) -> Hypotheses:
+    def forward(self, y: Tensor, pilots: Tensor) -> PositionMixture:
         """The mixture for snapshots [B, N, M, K] and unit-norm pilots [K]."""
         with torch.no_grad():
             features, anchor = self.features(y, pilots)
@@ -171,9 +171,9 @@ class Network(StripeLayers):
         output = self.outputs(features).unflatten(1, (self.architecture.hypotheses, -1)).double()
         from_centre, from_anchor, log_std, logit = output.split([axes, 1, axes + 1, 1], -1)
         unit = extents.diagonal(self.model.scene) / _UNITS_PER_SIDE  # m
-        return Hypotheses(
+        return PositionMixture(
             position=region.mean(0) + pad(from_centre, (0, 3 - axes)) * (region[1] - region[0]) / _UNITS_PER_SIDE,
             pseudo_range=anchor[:, None] + unit * from_anchor[..., 0],
-            spread=unit * (log_std.clamp_max(_MOST_LOG_STD).exp() + _LEAST_STD),
+            std=unit * (log_std.clamp_max(_MOST_LOG_STD).exp() + _LEAST_STD),
             log_probability=logit[..., 0].log_softmax(-1),
         )

@@ -19,7 +19,7 @@ from torchrs._frontends.joint_fit.scatterer_posterior import Ellipsoid
 from torchrs._frontends.joint_fit.state import JointState
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.dense import DenseEstimate
-from torchrs._frontends.receiver.misfit import Leftover
+from torchrs._frontends.receiver.misfit import FitResidual
 from torchrs._model.geometry import POSITION
 from torchrs._model.levenberg import Minimum
 from torchrs._model.responses import power, wrap
@@ -39,13 +39,13 @@ _NOISE_SNR = 0.5  # ratio: below it the variance 1 / (2 SNR) exceeds 1 rad², so
 
 
 @dataclass(kw_only=True)
-class Weighed(FrontEndOutput):
+class JointFitOutput(FrontEndOutput):
     """The joint fit's measurements, with what its polish and its gradient start from."""
 
     problem: Problem
     dense: DenseEstimate
     x: Tensor  # [B, X]
-    count: Tensor  # [B]: of the scatterers that exist
+    scatterer_count: Tensor  # [B]: of the scatterers that exist
     spare_samples: Tensor | None  # [B]: the state's
     fitted_variance: Tensor  # [B, N] rad²: each phase's variance in the problem's cost
     scatterers: Ellipsoid | None = None  # [B, J]: as the float solution has them
@@ -76,7 +76,7 @@ class _Phases(NamedTuple):
     jacobian: Tensor  # [B, N, X]: by the parameters, without the carrier's part
 
 
-def weigh(band: Band, state: JointState, diagnostics: Diagnostics) -> Weighed:
+def weigh(band: Band, state: JointState, diagnostics: Diagnostics) -> JointFitOutput:
     """Each stripe's measurements and the weighted float solution, from a state whose dense multipath is estimated."""
     assert state.leftover is not None
     dense = state.leftover.dense
@@ -96,7 +96,7 @@ def weigh(band: Band, state: JointState, diagnostics: Diagnostics) -> Weighed:
     phase_at_value = phases.phase + (steps.phase_jacobian * (value - band.unknowns.predicted(minimum.x))).sum(-1)
     # A phase's variance is that of a clear stripe, since positioning treats blockage itself.
     phase_variance = (phases.variance / (trust.blockage_factor * snr_bias[:, None])).clamp_max(UNKNOWN_PHASE)
-    thermal_variance = phase_variance * dense.passed
+    thermal_variance = phase_variance * dense.passed_share
     observables = Observables(
         value=value,
         variance=(steps.variance * factor[..., None]).clamp_max(UNKNOWN_VALUE),
@@ -108,20 +108,20 @@ def weigh(band: Band, state: JointState, diagnostics: Diagnostics) -> Weighed:
         line_of_sight=trust.line_of_sight,
     )
     echo_variance = thermal_variance * _echo_share(problem, minimum.fit)
-    return Weighed(
+    return JointFitOutput(
         observables=observables,
         fit=_float_fit(band, state, minimum, phases, echo_variance, snr_bias),
         diagnostics=replace(diagnostics, converged=minimum.converged),
         problem=problem,
         dense=dense,
         x=minimum.x,
-        count=state.scatterer_count,
+        scatterer_count=state.scatterer_count,
         spare_samples=state.spare_samples,
         fitted_variance=phases.variance,
     )
 
 
-def _trust(band: Band, state: JointState, leftover: Leftover) -> _Trust:
+def _trust(band: Band, state: JointState, leftover: FitResidual) -> _Trust:
     """Judge each stripe by its disturbance and by its line of sight's power."""
     disturbance = state.disturbance
     gain_variance = disturbance / state.gain_precision
@@ -133,13 +133,13 @@ def _trust(band: Band, state: JointState, leftover: Leftover) -> _Trust:
         disturbance=disturbance,
         line_of_sight=clear,
         blockage_factor=1 / (clear + BLOCKED_WEIGHT * (1 - clear)),
-        dof=_dof(band, phase_variance, leftover.dense.passed, clear),
+        dof=_dof(band, phase_variance, leftover.dense.passed_share, clear),
     )
 
 
-def _clutter_share(leftover: Leftover) -> Tensor:
+def _clutter_share(leftover: FitResidual) -> Tensor:
     """The dense multipath's share [B] of the signal, as the mean over the stripes that hear any."""
-    total = leftover.frame.inside + 1e-30
+    total = leftover.frame.inside_energy + 1e-30
     signal_share = (1 - leftover.dense.noise * leftover.frame.dimensions / total).clamp_min(0)
     tail_share = torch.minimum(leftover.dense.energy / total, signal_share)
     return tail_share.sum(-1) / signal_share.sum(-1).clamp_min(1)
