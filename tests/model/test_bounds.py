@@ -128,3 +128,12 @@ def test_the_papers_findings():
     assert loss[1e9] < 1.02
     assert bound(alone, False, 50e6) == pytest.approx(bound(alone, False, 1e6), rel=0.05)
     assert bound(alone, False, 1e9) < bound(alone, False, 1e6) / 2
+
+
+def test_the_regimes_of_one_subcarrier_and_of_a_room_without_walls(paper):
+    position = [3.0, 2.0, 1.0]
+    one_tone = paper.replace(subcarriers={"count": 1, "spacing_hz": 1e6})
+    assert all(limit.isinf().all() for limit in torchrs.bandwidth_regimes(one_tone, position))
+    low, high = torchrs.bandwidth_regimes(paper.replace(walls=[]), position)
+    assert low == 0
+    assert high == torchrs.bandwidth_regimes(paper, position)[1]

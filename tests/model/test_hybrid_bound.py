@@ -31,3 +31,20 @@ def test_without_echoes_the_two_bounds_agree_and_a_tolerance_raises_the_hybrid()
     slope = slope - slope.mean(0)
     expected = 0.05 * (slope.T @ slope).inverse().trace().sqrt()
     assert torchrs.bounds(scene, given[1], 25, hybrid=True).position == pytest.approx(float(expected), rel=0.1)
+
+
+def test_a_tolerance_on_the_height_is_the_bound_where_the_signal_says_nothing_of_it():
+    scene = LAB.replace(tolerance={"ue_height_m": 1e-4})
+    fisher = torchrs.bounds(scene, [3.0, 2.0, LAB.ue_height_m], -20, hybrid=True).fisher[0]
+    assert torch.linalg.inv(fisher)[2, 2].sqrt() == pytest.approx(1e-4, rel=1e-3)
+
+
+def test_misplaced_stripes_leave_a_bound_that_no_signal_lowers():
+    # Each stripe that is off by σ on each axis errs by σ in range, so least squares gives about σ² (Hᵀ H)⁻¹.
+    scene = LAB.replace(tolerance={"stripe_position_m": 0.002})
+    position = torch.tensor([3.0, 2.0, LAB.ue_height_m], dtype=torch.float64)
+    ray = position - torch.tensor([stripe.position for stripe in scene.stripes])
+    jacobian = (ray / ray.norm(dim=-1, keepdim=True))[:, :2]
+    jacobian = jacobian - jacobian.mean(0)
+    by_ranges = 0.002 * torch.linalg.inv(jacobian.T @ jacobian).trace().sqrt()
+    assert torchrs.bounds(scene, position, 30, hybrid=True).position[0] == pytest.approx(float(by_ranges), rel=0.15)

@@ -105,8 +105,8 @@ class Locator(Tables):
         """
         evidence = reading.evidence
         observables = reading.observables
-        if self.multipath is None or observables is None:
-            return reading
+        assert self.multipath is not None
+        assert observables is not None
         position = evidence.position + pad(likeliest_cycle(evidence).move, (0, 3 - evidence.axes))
         carrier = phasor(self.wavenumbers * self.model.geometry.ranges(position))
         bias = (1 + self.multipath(position)[0] * carrier).angle()
