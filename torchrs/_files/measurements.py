@@ -100,7 +100,7 @@ def _load_file(path: Path, scene: Scene, with_positions: bool, time_unit: str | 
         if len(values) != count:
             raise InputError(f"{path}: '{name}' has {len(values)} entries, but there are {count} rows.")
     if with_positions and stored_position is not None:
-        position = arrange_positions(stored_position, count, scene)
+        position = arrange_positions(stored_position, count, scene, has_named_axes=is_table)
         if position is None:
             shape = list(stored_position.shape)
             raise InputError(f"{path}: 'position' has shape {shape}, but it must be [{count}, 3].")
@@ -145,3 +145,7 @@ def _check_alike(fields: Fields, other: Fields, file_names: str) -> None:
     for name, values in fields.items():
         if values.shape[1:] != other[name].shape[1:]:
             raise InputError(f"{file_names} give '{name}' different shapes.")
+    time_kinds = {fields["time"].dtype.kind, other["time"].dtype.kind} if "time" in fields else set()
+    has_dates_or_durations = not time_kinds.isdisjoint("Mm")
+    if has_dates_or_durations and len(time_kinds) > 1:
+        raise InputError(f"{file_names} have 'time' of different kinds, such as dates and numbers. Give them one.")

@@ -28,18 +28,22 @@ class KnownPositions:
     time_unit: str | None = None  # where the file says it
     ue: NDArray[Any] | None = None  # [rows]
     time_error: InputError | None = None  # why its column of times is of no use
+    has_named_axes: bool = False  # a header says which columns are x, y and z
 
 
-def arrange_positions(values: NDArray, count: int, scene: Scene) -> NDArray | None:
+def arrange_positions(values: NDArray, count: int, scene: Scene, has_named_axes: bool = False) -> NDArray | None:
     """B = `count` positions as [B, 3] m, from [B, 3], [3, B], [B, 2] or [2, B]. None if the shape is none of those.
 
-    A missing z is the scene's `ue_height_m`, or NaN. A row whose x or y is NaN becomes NaN as a whole.
+    A missing z is the scene's `ue_height_m`, or NaN. A row whose x or y is NaN becomes NaN as a whole. Columns
+    that a header names are never taken for rows.
     """
+    if has_named_axes and len(values) != count:
+        return None
     rows = _as_rows(values, count)
     if rows is None:
         return None
     height = math.nan if scene.ue_height_m is None else scene.ue_height_m
-    if rows.shape == (3, 3):
+    if rows.shape == (3, 3) and not has_named_axes:
         # A square array could be either way round. It is transposed if only its last row lies at the UE's height.
         last_row_fits = np.allclose(rows[2], height, atol=_AT_UE_HEIGHT)
         last_column_fits = np.allclose(rows[:, 2], height, atol=_AT_UE_HEIGHT)

@@ -41,7 +41,8 @@ def read_position_table(path: Path, count: int, with_times: bool, ues: Names | N
     column. A column `snapshot` puts the rows in the snapshots' order, and any times are then left unread.
     """
     table = read_table(path, _header_score)
-    if not table.header:
+    has_header = bool(table.header)
+    if not has_header:
         table.header = _implied_header(table)
     if not table.rows:
         raise InputError(f"{path} holds no positions. Give a row for each snapshot, under a header such as x,y,z.")
@@ -49,7 +50,7 @@ def read_position_table(path: Path, count: int, with_times: bool, ues: Names | N
     ue_column = _ue_column(table, ues)
     if "snapshot" not in names and ue_column is None:  # only its place says which snapshot a row belongs to
         table.rows = _with_unknown_rows(table, count)
-    known = KnownPositions(_coordinates(table))
+    known = KnownPositions(_coordinates(table), has_named_axes=has_header)
     if ue_column is not None:
         known.ue = table.labels(ue_column)
     if "snapshot" in names:
@@ -63,16 +64,26 @@ def read_position_table(path: Path, count: int, with_times: bool, ues: Names | N
 def _axis_columns(header: list[Heading], axis: str) -> list[int]:
     """The columns that fit the axis "x", "y" or "z" best. A column of another quantity, such as x_deg, never fits.
 
-    One in a unit that is not understood fits only if no other does, so that its unit is then refused by name.
+    One in a wrong unit fits only if no other does, so that its unit is then refused by name.
     """
     in_lengths = [column for column, heading in enumerate(header) if not heading.unit or heading.unit in UNITS["m"]]
-    in_unknown_units = [column for column, heading in enumerate(header) if heading.unit and not is_unit(heading.unit)]
-    for candidates, form in itertools.product((in_lengths, in_unknown_units), _AXIS_FORMS):
+    in_wrong_units = [column for column, heading in enumerate(header) if _has_wrong_unit(heading)]
+    for candidates, form in itertools.product((in_lengths, in_wrong_units), _AXIS_FORMS):
         pattern = form.format(axis=axis, word=_AXIS_WORDS[axis])
         columns = [column for column in candidates if re.fullmatch(pattern, header[column].name)]
         if columns:
             return columns
     return []
+
+
+def _has_wrong_unit(heading: Heading) -> bool:
+    """Whether a column's unit is no length, though its heading names no other quantity, as x_deg does.
+
+    The unit is then not understood, or it comes from a row of units.
+    """
+    if not heading.unit or heading.unit in UNITS["m"]:
+        return False
+    return not is_unit(Heading.parse(heading.text).unit)
 
 
 def _is_known(heading: Heading) -> bool:
@@ -228,7 +239,7 @@ def _placed_by_number(
         position[snapshot] = row_position
     if known.ue is not None and ues is not None:
         _check_senders(table, known.ue.astype(str), ues[numbers.astype(int)], set(ues.tolist()))
-    return KnownPositions(position)
+    return KnownPositions(position, has_named_axes=True)
 
 
 def _check_senders(table: Table, file_ues: Names, senders: Names, snapshot_names: set[str]) -> None:

@@ -53,7 +53,7 @@ def load_positions(
             return torch.from_numpy(positions_at(known, scene, times, ues, time_unit))
         except InputError as error:
             known.time_error = InputError(f"{path}: {error}")
-    position = arrange_positions(known.position, count, scene)
+    position = arrange_positions(known.position, count, scene, known.has_named_axes)
     if position is None:
         raise known.time_error or _wrong_count_error(path, known, count, times is not None)
     if known.ue is not None and ues is not None and len(known.ue) == count:

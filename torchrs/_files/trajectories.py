@@ -31,7 +31,7 @@ def positions_at(
     possible_units = [known.time_unit] if known.time_unit else [time_unit, "s"]
     candidates = [seconds(known.time, unit) for unit in possible_units]
     stamps = max(candidates, key=lambda candidate: _overlap(candidate, times))
-    samples = arrange_positions(known.position, len(stamps), scene)
+    samples = arrange_positions(known.position, len(stamps), scene, known.has_named_axes)
     if samples is None or (known.ue is not None and len(known.ue) != len(stamps)):
         raise InputError("It does not have one position for each time.")
     if known.ue is not None and ues is not None:
