@@ -8,6 +8,7 @@ import torch
 from helpers import assert_same_estimates, free_port, python
 
 import torchrs
+from torchrs._cli import distributed
 from torchrs._cli.distributed import Team
 
 
@@ -58,3 +59,10 @@ def test_a_slow_rank_is_waited_for(monkeypatch):
     monkeypatch.setattr(torch.distributed, "destroy_process_group", lambda: None)
     with Team(0, 2, torch.device("cpu")).connected():
         assert asked["timeout"] >= timedelta(days=1)  # torch's own is 10 or 30 minutes
+
+
+def test_each_rank_takes_the_gpu_of_its_local_rank(monkeypatch):
+    for name, value in {"WORLD_SIZE": "8", "RANK": "6", "LOCAL_RANK": "2"}.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(distributed, "check_device", torch.device)
+    assert distributed.Team.from_environment("cuda").device == torch.device("cuda:2")

@@ -10,6 +10,7 @@ from helpers import errors
 from matplotlib.figure import Figure
 
 import torchrs
+from torchrs._plots.heat_maps import colour_bar, heat_map
 
 
 @pytest.fixture(scope="module")
@@ -108,3 +109,32 @@ def test_a_comparison_at_one_level_shows_that_level(comparison):
     assert np.median(points(ecdf, "grid, before")[1:, 0]) == pytest.approx(row["initial_median_m"])
     assert lines(ecdf, "Median at")[0][0, 0] == row["bound_median_m"]
     assert_close(points(against_time, "grid, refined"), [[1e3 * row["total_s_per_ue"], row["median_m"]]])
+
+
+def test_a_map_may_stand_in_the_estimates_place_and_an_unknown_covariance_has_no_ellipse(paper, ax):
+    position = torch.tensor([[1.0, 2, 1], [3, 4, 1]])
+    covariance = torch.stack([torch.full((3, 3), torch.nan), 0.01 * torch.eye(3)])
+    ones = torch.ones(2)
+    scatterers = torchrs.ScattererMap(
+        position=position, covariance=covariance, cross_section=ones, log_likelihood_ratio=ones
+    )
+    torchrs.plot.plan(paper, scatterers, ax=ax)
+    assert_close(points(ax, "Scatterer"), position[:, :2])
+    assert [patch.center for patch in ax.patches if patch.get_label() == "99% ellipse"] == [(3, 4)]
+
+
+def test_what_cannot_be_drawn_is_refused(paper, data, ax):
+    with pytest.raises(torchrs.InputError, match="drawn for one snapshot, not 4"):
+        torchrs.plot.cost(paper, data.y, ax=ax)
+    with pytest.raises(torchrs.InputError, match="must come from `compare`, and this is a list"):
+        torchrs.plot.comparison([], ax=ax)
+    with pytest.raises(torchrs.InputError, match="truth has no 'position'"):
+        torchrs.plot.plan(paper, truth=replace(data, position=None), ax=ax)
+
+
+def test_a_colour_scale_of_many_decades_has_a_tick_for_each(paper, ax):
+    values = torch.logspace(-0.1, 4.5, 100).view(10, 10)
+    image = heat_map(ax, paper, values, values)
+    colour_bar(image, [ax], "mm")
+    low, high = image.get_clim()
+    assert [tick for tick in image.colorbar.get_ticks() if low < tick < high] == [1, 10, 100, 1000, 10000]
