@@ -7,8 +7,8 @@ A scatterer is s = [x, y, z, log of its cross section over the typical one]. The
 The snapshots are read once, a block at a time. Earlier blocks remain as the Gaussian N(m, Λ⁻¹), and as their votes on
 the search's grid. In each block scatterers are added one by one, and each time all are fitted again.
 
-A vote is a snapshot's log-likelihood ratio of one more scatterer, capped near `VOTE` nats, so that no loud snapshot
-decides alone.
+A vote is a snapshot's log-likelihood ratio of one more scatterer. So that no loud snapshot decides alone, beyond `VOTE`
+nats it grows only by its logarithm on the grid, and is capped in `_is_shared`.
 """
 
 import functools
@@ -66,7 +66,7 @@ class MapFit:
         self.search = _search_for(model.scene).to(model.device)
         self.box = torch.cat([model.region, model.region.new_tensor(_SIZES).log()[:, None]], 1)  # [2, 4]
         self.stripe_height = model.geometry.centres[:, 2].mean()
-        self.scatterers = self.box[:0]  # [J, 4]: m
+        self.scatterers = self.box[:0]  # [J, 4]: the prior's mean m
         self.information = self.box[:0, :0]  # [4 J, 4 J]: Λ
         self.score_products = self.box[:0, :0]  # [4 J, 4 J]
         self.ratios = self.box[:0, 0]  # [J]: each one's log-likelihood ratio, given the others

@@ -9,10 +9,10 @@ would be the mass within λ/4 of the answer. It is not exact, and each of its kn
     (4) t = Σ w F / (1 + pruned)                  The sum is over the components near the answer.
     (5) confidence = P(sound) t′ + P(astray) c q
 
-F(P) is the probability that a Gaussian error is shorter than λ/4. In equation (3), k is the factor by which the guessed
-part of P may be too small, with the probability a. A track that leans on predicted echoes has slipped a cycle of one
-with the probability s. Both a and s follow from u, the probability that the echoes are not as the scene predicts them,
-which the code calls `unverified`.
+F(P) is the probability that a Gaussian error is shorter than λ/4. In equation (3), the guessed share f of P is ten
+times too small with the probability a, so k = 1 + 9 f. A track that leans on predicted echoes has slipped a cycle of
+one with the probability s. Both a and s follow from u, the probability that the echoes are not as the scene predicts
+them, which the code calls `unverified`. In equation (4), `pruned` is the dropped filters' mass over the others'.
 
 Equation (5) is the mean over the hypotheses of `faults`. There c is the snapshot's own confidence, t′ is t given the
 snapshot's own choice of the cycle, and q is the probability that the track is a fix if the snapshot is.

@@ -7,19 +7,20 @@ are the states of one hidden Markov chain (Rabiner, 1989), whose weights w follo
 
 π is the prior, and r the probability that a step renews the state. L_fit says how well the phases fit at the track's
 position, and comes from `phase_fit`. L_agree says whether the snapshot's own estimate lies there. Each κ ≤ 1 is the
-share of that evidence which is new in this snapshot.
+share of that evidence which is new in this snapshot. κ₂ is `Novelty.new_share`, and for the last two hypotheses it
+applies to L_fit too.
 
     hypothesis   the phases at the track's position        P(the two agree)   P(the track is right), P(the snapshot is)
     sound        fit as they claim                         c t                t, s
     height       fit at another height                     c t                h t, h s
     scatter      fit worse, or by an antenna's pattern     c t                h t, h s
     phases       fit only by accident                      c t / 2            0, 0
-    slipped      need not fit, if c is over a half         ε c t              0, s
-    antenna      as sound or as slipped, by turns          their mean         0, s
+    slipped      need not fit, if c is over a half         ε c t              q s, s
+    antenna      as sound or as slipped, by turns          their mean         q s, s
 
 t is the track's confidence, s the snapshot's, and c the snapshot's `credibility`. h is the probability that a carried
-UE is within λ/4 of the scene's height. No signal is a hypothesis of each snapshot alone, and the filters need its
-weight beforehand.
+UE is within λ/4 of the scene's height, and q that the track is a fix if the snapshot is. No signal is a hypothesis of
+each snapshot alone, and the filters need its weight beforehand.
 """
 
 import math
@@ -86,7 +87,7 @@ class FaultModel:
     def steps(
         self, phase_fit: Tensor, novelty: Novelty, of_track: Tensor, of_snapshot: Tensor, do_agree: Tensor
     ) -> FaultSteps:
-        """The chain's terms, from the `phase_fit` [B, 4], the confidences t and c [B], and whether the two agree."""
+        """The chain's terms, from log L_fit [B, 4], from t and c [B], and from whether the two estimates agree."""
         renewal, prior = self._renewal(novelty, of_track)
         likelihood = self._likelihood(phase_fit, novelty, of_track, of_snapshot, do_agree)
         return FaultSteps(renewal=renewal, prior=prior, likelihood=likelihood)
