@@ -116,8 +116,9 @@ def _interruptible(trainer: lightning.Trainer) -> Iterator[None]:
     handler = signal.getsignal(signal.SIGINT)
     try:
         yield
-    except SystemExit:
-        if not (trainer.interrupted or trainer.received_sigterm):
+    except SystemExit as stop:
+        # `trainer.interrupted` cannot tell: it is also true after an exit that a user's callback asked for.
+        if not (isinstance(stop.__context__, KeyboardInterrupt) or trainer.received_sigterm):
             raise
         if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
