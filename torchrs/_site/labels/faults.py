@@ -92,12 +92,9 @@ def examine_snapshots(
 
     def phasors_of(rows: Tensor) -> RowPhasors:
         recording = resampled_recording(scene, slots[rows], None, calibration)
-        if recording is not None:
-            channel, _ = channels(SignalModel(recording.scene), recording.y, recording.pilots)
-            return of_channels(recording.scene, channel)
-        channel, _ = channels(SignalModel(scene), *slots[rows].symbols_and_pilots())
-        correction = 1 if calibration is None else calibration.correction(scene).to("cpu", channel.dtype)
-        return of_channels(scene, channel * correction)
+        assert recording is not None  # slots always give one
+        channel, _ = channels(SignalModel(recording.scene), recording.y, recording.pilots)
+        return of_channels(recording.scene, channel)
 
     most_rows = min(_MOST_ROWS, max(_FEWEST_ROWS, MOST_SAMPLES // math.prod(scene.shape)))
     return _examine(scene, phasors_of, most_rows, position, row_stamps(y, time, ue))

@@ -86,8 +86,6 @@ def _in_random_squares(positions: Tensor, side: float, random: np.random.Generat
     """Which of the `positions` [L, 2] m lie in a random share of the squares with this `side` in metres."""
     square = _square_numbers(positions, side)
     count = square.max() + 1
-    if count < 2:
-        raise InputError(f"All labels lie within {side:.2g} m. A radio map needs them spread over the floor.")
     chosen = random.permutation(count)[: max(round(_HELD_OUT_SHARE * count), 1)]
     return torch.from_numpy(np.isin(square, chosen))
 

@@ -74,11 +74,7 @@ class LocatedWalk:
 
     def aperture(self, scene: Scene) -> Aperture:
         """The walk as a synthetic aperture, with the paths that a `scene` knows taken out."""
-        travel = self.position.diff(dim=0, prepend=self.position[:1]).norm(dim=-1).cumsum(0).numpy()
-        rows = np.unique(travel // (_APERTURE_SPACING * scene.wavelength), return_index=True)[1]
-        if len(rows) > _MOST_APERTURE_ROWS:
-            starts = np.linspace(0, len(rows) - _APERTURE_BLOCK, _MOST_APERTURE_ROWS // _APERTURE_BLOCK).astype(int)
-            rows = rows[(starts[:, None] + np.arange(_APERTURE_BLOCK)).ravel()]
+        rows = _aperture_rows(self.position, scene.wavelength)
         return Aperture(*self._received(self._receiver(scene), rows))
 
     def echoes(self) -> MeasuredEchoes:
@@ -120,3 +116,13 @@ class LocatedWalk:
         if self.scene.sync == "none":
             x = with_stripe_delays(band, observation, x)
         return _Received(band, observation, x, self.line_of_sight[rows])
+
+
+def _aperture_rows(position: Tensor, wavelength: float) -> NDArray[np.int64]:
+    """The rows of a walk [B, 3] m that form its aperture. Of a long walk they are blocks, spread evenly along it."""
+    travel = position.diff(dim=0, prepend=position[:1]).norm(dim=-1).cumsum(0).numpy()
+    rows = np.unique(travel // (_APERTURE_SPACING * wavelength), return_index=True)[1]
+    if len(rows) > _MOST_APERTURE_ROWS:
+        starts = np.linspace(0, len(rows) - _APERTURE_BLOCK, _MOST_APERTURE_ROWS // _APERTURE_BLOCK).astype(int)
+        rows = rows[(starts[:, None] + np.arange(_APERTURE_BLOCK)).ravel()]
+    return rows

@@ -110,6 +110,7 @@ class Surveyor:
         if walk.times is not None and walk.ues is not None:
             sightings = replace(sightings, times=walk.times[self.rows], ues=walk.ues[self.rows])
         if position is None:
+            assert sightings.ues is not None  # rows that form no walk all have known positions
             position = _without_outliers(located.evidence.position.numpy(), sightings.ues)
         else:
             position = position[valid_rows.numpy()]
@@ -140,9 +141,7 @@ class Surveyor:
         return HeldOutScore(float(likeliest_cycle(located.evidence).log_odds.mean()), errors)
 
 
-def _without_outliers(position: Array, ues: Array | None) -> Array:
-    """A running median of each UE's positions [B, 3] m. Without `ues` the rows form no walk, and stay as they are."""
-    if ues is None:
-        return position
+def _without_outliers(position: Array, ues: Array) -> Array:
+    """A running median of each UE's positions [B, 3] m."""
     walks = [position[ues == ue] for ue in np.unique(ues)]
     return np.concatenate([scipy.ndimage.median_filter(walk, (_MEDIAN_WINDOW, 1), mode="nearest") for walk in walks])
