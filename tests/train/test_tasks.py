@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from helpers import C
 from scipy import stats
 
 import torchrs
@@ -61,3 +62,25 @@ def test_the_loss_of_guesses_is_a_mixture_of_students_laws(paper):
     density = unit_variance.pdf(error / std[..., :2]) / std[..., :2] / unit_variance.pdf(0)
     np.testing.assert_allclose(errors.loss, -np.log((weight * density.prod(-1)).sum(1)))
     np.testing.assert_allclose(errors.position, np.linalg.norm(error[range(5), weight.argmax(1)], axis=1))
+
+
+@pytest.mark.parametrize("states_std", [True, False])
+def test_a_guess_of_the_clock_offset_is_judged_within_its_period(paper, states_std):
+    random = np.random.default_rng(0)
+    position = torch.tensor(random.normal(size=(5, 1, 3)))
+    error = random.normal(size=(5, 1))  # m
+    std = random.uniform(0.2, 2, (5, 1)) if states_std else np.sqrt(np.mean(error**2))
+    periods = random.integers(-2, 3, (5, 1)) / paper.subcarriers.spacing_hz
+    truth = {"position": torch.zeros(5, 3).double(), "clock_offset": torch.full((5,), 3e-8, dtype=torch.float64)}
+    start = torchrs.Start(
+        position=position,
+        clock_offset=torch.tensor(3e-8 + error / C + periods),
+        clock_std=torch.tensor(std / C) if states_std else None,
+    )
+    errors = start_errors(SignalModel(paper), start, truth)
+    without_clock = start_errors(SignalModel(paper), torchrs.Start(position=position), truth)
+
+    unit_variance = stats.t(ROBUST_DOF, scale=np.sqrt((ROBUST_DOF - 2) / ROBUST_DOF))
+    density = unit_variance.pdf(error / std) / std / unit_variance.pdf(0)
+    np.testing.assert_allclose(errors.loss - without_clock.loss, -np.log(density[:, 0]))
+    np.testing.assert_allclose(errors.clock, abs(error[:, 0]))
