@@ -75,6 +75,7 @@ class InitializerModule(ScheduledModule):
         return f"InitializerModule({self._scene!r},\n    {type(self._network).__name__} with {weights:,} weights)"
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`Module.to`, as far as the task allows it. By default only the device changes."""
         return super()._apply(self._task.conversion(fn), recurse)
 
     def forward(self, y: Values) -> Start:

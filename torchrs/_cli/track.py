@@ -38,6 +38,7 @@ def _from_snapshots(options: Namespace, tracker: Tracker, reader: SnapshotReader
     init_line = streaming.init_line(tracker)
     walks = timing(reader.count, **labels)
     ue = None if labels["ue"] is None else walks.names
+    # `timing` falls back to the interval only where the file's times are of no use.
     if options.interval and labels["time"] is not None and (labels["time"].numpy() == walks.stamps).all():
         note("warning: the file has 'time', so --interval is not used.")
     outputs.check_trajectories(options, walks.stamps, ue)

@@ -153,7 +153,7 @@ def _gives_units(row: Row) -> bool:
 
 
 def _add_units(table: Table, row: Row) -> None:
-    """Give each heading the unit that a row has in its column, unless it names another itself."""
+    """Give each heading the unit that a row has in its column. Refuse one that contradicts the heading's own."""
     for column, heading in enumerate(table.header):
         unit = parse_unit(row.cell(column))
         if unit and heading.unit and unit != heading.unit:

@@ -110,6 +110,7 @@ def _position_and_ambiguities(information: Information, path_phase_jacobian: Ten
     A stripe's phase offset is the phase that arrives, less that of its path. Stripes that share no phase have C = 0.
     """
     model = information.model
+    # The Jacobian of each path's carrier phase comes with one phase's column, and gets one for each stripe.
     path_phase_jacobian = pad(path_phase_jacobian, (0, model.shape[0] - 1))
     count, _, unknowns = path_phase_jacobian.shape
     identity = torch.eye(unknowns).to(path_phase_jacobian)

@@ -7,7 +7,8 @@ range and u the direction from the stripe to the UE, and k the wavenumber,
     cosine       = u · R(rotation_n) axis_n + cosine offset_n    for each axis of the array
     phase        = φ_b + θ_n − k r   (mod 2π)
 
-Clocks and cables are in metres. Each job frees some blocks, and the others stay as they are given:
+With `wavefront: azimuth`, the cosine takes u's horizontal part, scaled to unit length. Clocks and cables are in metres.
+Each job frees some blocks, and the others stay as they are given:
 
     job                                 free in each snapshot   free for the whole file
     survey                              p, clock, φ             shift, rotation, cable, θ; surfaces and their ψ

@@ -172,7 +172,8 @@ class CoherentSearch(Tables):
     def _linearise(self, samples: Samples, x: Tensor) -> _FieldQuadratic:
         """−log L near the free coordinates x [B, D].
 
-        The finite differences are of L^(−1 / (A − 1)), which is the residual energy, and so nearly a parabola.
+        For A live antennas, the finite differences are of L^(−1 / (A − 1)). That is the residual energy, and so
+        nearly a parabola.
         """
         dof = ((samples.weight > 0).sum(-1, keepdim=True) - 1).clamp_min(1)
         terms = self.field.predict(self._at_known_height(x)[:, None] + self.stencil)

@@ -48,7 +48,7 @@ _POINTS_PER_CELL = 5  # to a resolution cell of delay
 _HEIGHTS_PER_CELL = 4  # count, at least
 _STEPS_PER_HEIGHT = 3  # count of steps on the floor that a step in height may span
 _OVERSAMPLING = 4  # count of a map's beams to a beamwidth, and of its delays to a resolution cell
-_MOST_BINS_PER_DIAGONAL = 256  # count of a map's delays
+_MOST_BINS_PER_DIAGONAL = 256  # count of a map's delays to one diagonal of the region
 _MOST_LOOKUPS = 2**17  # count per snapshot
 # Grid steps on the floor, within which a dip is the deepest. A design choice: with fewer, ripples on a flank count as
 # dips, and with more, two near scatterers merge.
@@ -140,7 +140,7 @@ class ScattererSearch(Tables):
         """The log-likelihood ratio [·, G] of one more scatterer at each point, for a few rows at a time.
 
         Its gains are Gaussian, with the radar equation's variance for `size` times the typical cross section. For the
-        expected SNR ρ and the measured one, a stripe gives ρ / (1 + ρ) · SNR − log(1 + ρ). `direct_ridge` [B, N] is the
+        expected SNR ρ = dᴴ Π d / ridge, a stripe gives the module's SNR − log(1 + ρ). `direct_ridge` [B, N] is the
         noise level over the line of sight's power.
         """
         frame = problem.frame

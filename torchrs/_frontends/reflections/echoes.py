@@ -2,9 +2,9 @@
 
     γₚ = α (κₚ mₚ(d) + εₚ),    εₚ ~ CN(0, (1 − κₚ²) |mₚ|²),    mₚ(d) = mₚ exp(−j k (uₚ − u₀) · d)
 
-m is what the room predicts of each path against the line of sight, u its direction, d a move of the UE, and κ how
-well the prediction correlates with the truth. κ = 0 is the paper's model, with free reflections. With ε marginalised,
-the paths' normal equations have a matrix Λ and a right side b. Then, with μ = κ m(d),
+γₚ is path p's gain. m is what the room predicts of each path against the line of sight, u its direction, d a move of
+the UE, and κ how well the prediction correlates with the truth. κ = 0 is the paper's model, with free reflections. With
+ε marginalised, the paths' normal equations have a matrix Λ and a right side b. Then, with μ = κ m(d),
 
     log L(d) = |μᴴ b|² / μᴴ Λ μ − log μᴴ Λ μ + constant,    α = μᴴ b / μᴴ Λ μ
 """

@@ -92,6 +92,7 @@ class _CoherentCost:
     def _link_costs(self, offsets: AntennaOffsets) -> _LinkCosts:
         """The energy that a coherent fit leaves of each link, and its line of sight's gain."""
         white = self.band.whiten(self._corrected(offsets), self.ranges + offsets.clocks)
+        # `unmix` is the inverse Cholesky factor of the paths' Gram matrix, so these coordinates are orthonormal.
         coordinates = self.paths.unmix @ correlate(white, self.paths.steering, self.spectra)
         direct = self.paths.unmix[..., :1]
         gain = (direct.mH @ coordinates)[..., 0, 0] / energy(direct, 2).sqrt()

@@ -6,6 +6,7 @@ stripes. So the offsets come from those differences, and the variances from the 
 
     mean(eᵢ − eⱼ) = offsetᵢ − offsetⱼ,    var(eᵢ − eⱼ) = σᵢ² + σⱼ²
 
+Cosines and two-way delays hold no such offset, and take each stripe's own median.
 Both are solved by least squares over all pairs. Medians stand in for means throughout, because real measurements have
 wild outliers.
 """

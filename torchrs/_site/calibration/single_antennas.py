@@ -95,6 +95,7 @@ def refit_antennas(
     field = Field(band.unknowns, pattern=shared_pattern(calibration))
     y, pilots = band.for_search(observation)
     samples = field.samples(y, pilots, observation.weight)
+    # The samples come multiplied by their weights, which the fit applies by itself.
     samples.value = torch.where(samples.weight > 0, samples.value / samples.weight, 0)
     return fit_antennas(field, samples, position[rows])
 

@@ -29,7 +29,8 @@ from torchrs._site.offset_start import start_phases
 _HEIGHT_STEPS = 6  # on each side
 _HEIGHT_STEPS_PER_WAVELENGTH = 3  # Chosen: a step changes the phases between the stripes by well under a cycle.
 _CARRIER_STEP = 0.5  # rad that a step of the carrier's scan changes the phases by, root mean square. Chosen likewise.
-_WIDEST_DETUNING = 0.03  # of the carrier, or else the bandwidth. Chosen to cover a neighbouring channel.
+# Of the carrier. The scan spans this or the whole bandwidth, whichever is wider. Chosen to cover the next channel.
+_WIDEST_DETUNING = 0.03
 _MOST_CARRIER_STEPS = 48  # on each side. It only bounds the time.
 _INDEX_MATCH = 0.1  # of the carrier's offset, within which a `first_index` explains it. Chosen over the fit's error.
 

@@ -36,6 +36,7 @@ _SCATTERED = 1.0  # rad: phases that fit better with this much more noise are as
 # zero is not held by the wrong cycles.
 _ANNEALING = (0.6, 0.4, 0.25, 0.15, 0.0, 0.0)
 _WARM_START = 3  # the iteration at which a fit from a searched start begins
+# An effect is material if its root mean square exceeds the test's `material_phase`.
 _GIVE_UP = 1  # the iteration after which a fit from zero ends, if its model is still far from material
 _FAR_FROM_MATERIAL = 1 / 4  # of a material phase. Chosen: it saves the time of most models in a sound file.
 _SCAN_VARIANCE = 0.01  # rad², added in a scan. Chosen so that a value between two steps still scores.
@@ -113,6 +114,7 @@ class PhaseTest:
         self.needed_gain = _MULTIPATH_GAIN * self.count + _LEAST_GAIN  # in score, for a finding
 
     def only(self, rows: Tensor) -> "PhaseTest":
+        """The test of some `rows`, without the variance that the scene's tolerance declares."""
         return PhaseTest(self.scene, take(self.evidence, rows), self.time[rows])
 
     def without(self, effect: Tensor) -> Evidence:

@@ -50,7 +50,7 @@ class Repaired(Generic[Rows]):
         return repaired
 
     def after_best(self, best_repair: Callable[[Rows], Repair[Rows] | None]) -> "Repaired[Rows]":
-        """The sample after its `best_repair`, again and again until there is none."""
+        """The sample after its `best_repair`, again and again until there is none, or `_MOST_REPAIRS` times."""
         repaired = self
         for _ in range(_MOST_REPAIRS):
             repair = best_repair(repaired.sample)
@@ -61,7 +61,7 @@ class Repaired(Generic[Rows]):
 
 
 def surest_repair(repairs: list[Repair[Rows]], gain: Tensor, least_gain: float) -> Repair[Rows] | None:
-    """The repair with the largest mean `gain` [repairs, rows], if that is significant and over `least_gain`."""
+    """Of the repairs whose mean `gain` [repairs, rows] is significant and over `least_gain`, the one with the most."""
     rows = gain.shape[1]
     mean = gain.mean(1)
     standard_error = gain.std(1) / rows**0.5 if rows > 2 else torch.full_like(mean, _ERROR_OF_FEW_ROWS)

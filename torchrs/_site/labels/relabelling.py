@@ -1,4 +1,7 @@
-"""Other orders of the labels that may make them fit: other rows, other sortings, and other axes."""
+"""Other orders of the labels that may make them fit: other rows, other sortings, and other axes.
+
+An order is judged by its agreement, which compares two rows' residuals and is 1 for right labels.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -15,7 +18,7 @@ from torchrs._site.labels.trajectory import Trajectory
 
 _USUAL_TRIALS = 24  # about so many orders are tried, and they share one probability of a false alarm
 _MOST_SHIFT = 3  # rows. Chosen to cover a header or a few lost rows: each further one costs time and trials.
-# m outside the region that a tenth of the labels may lie on an axis. Chosen as a margin for a tight region.
+# m: on each axis, nine tenths of the labels must lie this near the region. Chosen as a margin for a tight region.
 _NEAR_REGION = 0.5
 
 

@@ -1,8 +1,12 @@
 """A Gauss-Newton step for the geometry of each of a patch's images.
 
-The symbols are those of `_frontends/radio_map/images.py`. Each image is stepped by itself on the residual of all, as in
-the SAGE algorithm (Fleury et al., 1999). The residual's correlation with an image gives, for each label, an error of
-its phase, its amplitude, its delay and its cosines. A regression over the labels' offsets turns those into the step.
+The symbols are those of `_frontends/radio_map/images.py`: at an offset δ from its patch's centre, an image has the
+direction w, the curvature κ, the length L, the cosines u₀ + U δ and the log-gain's gradient γ. C counts the patches, J
+the labels and P the images.
+
+Each image is stepped by itself on the residual of all, as in the SAGE algorithm (Fleury et al., 1999). The residual's
+correlation with an image gives, for each label, an error of its phase, its amplitude, its delay and its cosines. A
+regression over the labels' offsets turns those into the step.
 """
 
 from dataclasses import replace

@@ -1,6 +1,7 @@
 """Bundle adjustment: the stripes' shifts, rotations, cables and phases, together with every position of the UE.
 
-It fits the equations of `_site/model` with all blocks free, and with Student's errors. A walk adds two more kinds:
+It fits the equations of `_site/model` with Student's errors, and with all blocks free but the cosine offsets. A walk
+adds two more kinds:
 
     change of phase = (φ_later − φ_earlier) − k (r_later − r_earlier)
     acceleration of the UE = 0

@@ -86,6 +86,7 @@ class Surveyor:
             scene = with_planes(scene, state.planes)
         stripes = torch.tensor(state.stripes)
         cable = stripes[:, CABLE, None] - stripes[:, CABLE].mean()
+        # θ refers to the band's centre, and a calibration's phase to the carrier.
         phases = wrap(self.calibration.phases + stripes[:, STRIPE_PHASE, None] + Responses(scene).centre * cable)
         delays = self.calibration.delays + cable / SPEED_OF_LIGHT
         return CalibratedScene(scene, replace(self.calibration, scene=scene, phases=phases, delays=delays))
