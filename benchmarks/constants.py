@@ -3,14 +3,15 @@
 python benchmarks/constants.py [--seconds S] [--output FILE] [MODULE_PREFIX...]
 
 A constant is a number, or a tuple of numbers, at the top level of a module. The jobs of constant_jobs.py that read it
-run in the order of their cost, each in a forked process, for about S seconds in each direction. A row gives the largest
-change of a job's fix rate, of its mean confidence, and the largest factor on its median error. Its verdict is one of
+run in forked processes, for about S seconds in each direction: first one that is named as its folder is, and then the
+cheapest. A row gives the largest change of a job's fix rate, of its mean confidence, and the largest factor on its
+median error. Its verdict is one of
 
     matters        a fix rate or a confidence moves by over 0.02, or an error by over 10%
     breaks         a job raises, as it does for a count that must fit a stored network
     tolerant       results move, but by less
     no effect      every bit stays in the jobs that were run: it bounds memory, or guards against a case that they lack
-    not read       no job reads it
+    not read       no job reads it, or only as an argument's default
 
 The jobs are small, so one row of 50 is a change of 0.02. The table shows where to look, and sets no constant.
 """
@@ -92,7 +93,7 @@ def assignments(module: ModuleType) -> dict[str, ast.expr]:
 
 def is_tunable(value: object) -> bool:
     numbers = value if isinstance(value, tuple) else (value,)
-    return any(numbers) and all(type(number) in (int, float) for number in numbers)
+    return all(type(number) in (int, float) for number in numbers) and any(numbers)
 
 
 def scaled(value: object, factor: float) -> object:
@@ -169,7 +170,9 @@ def affordable(jobs: list[Baseline], seconds: float) -> list[Baseline]:
 
 def row(module: ModuleType, name: str, baselines: list[Baseline], seconds: float) -> list[object]:
     head = [module.__name__.removeprefix("torchrs."), name, vars(module)[name]]
-    jobs = affordable([job for job in baselines if reads(job, module, name)], seconds)
+    readers = [job for job in baselines if reads(job, module, name)]
+    readers.sort(key=lambda job: job.name != module.__name__.split(".")[2])  # a survey's constant gets the survey
+    jobs = affordable(readers, seconds)
     if not jobs:
         return [*head, "not read", "", "", "", "", 0]
     moved = {}
