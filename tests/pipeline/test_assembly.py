@@ -1,5 +1,7 @@
 """The stages that rarer options call for, and the options that do not go with a scene."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -57,9 +59,11 @@ def test_a_radio_map_leads_the_grids_guesses_too():
 
 def test_an_initializer_matches_each_snapshot_to_its_own_pilots():
     pilots = np.exp(2j * np.pi * np.random.default_rng(0).uniform(size=(6, PAPER.shape[2])))
-    data = torchrs.simulate(PAPER, 6, 30, seed=0, scatterers=0, pilots=pilots)
-    start = torchrs.GridInitializer(PAPER)(data.y, data.pilots)
-    assert (start.position - data.position[:, None]).norm(dim=-1).amin(1).max() < 0.5
+    y = torchrs.simulate(PAPER, 6, 30, seed=0, dtype=torch.complex128).y
+    initializer = torchrs.GridInitializer(PAPER)
+    start = initializer(y * torch.tensor(pilots)[:, None, None], pilots)
+    torch.testing.assert_close(start.position, initializer(y).position)
+    torch.testing.assert_close(start.clock_offset, initializer(y).clock_offset, atol=1e-12, rtol=0)
 
 
 def test_slots_of_nothing_but_nan_are_all_invalid():
@@ -76,3 +80,16 @@ def test_the_scatterers_of_a_misplaced_site_are_listed_beside_the_networks_posit
     assert errors(estimate, data).median() < 0.01
     assert (estimate.source == torchrs.Source.NETWORK).all()
     assert estimate.scatterer_count.sum() > 0
+
+
+def test_a_calibration_with_a_multipath_map_is_not_exported():
+    data = torchrs.simulate(ROOM, 12, 30, seed=0, scatterers=0)
+    calibration = torchrs.calibrate(ROOM, data.y, data.position)
+    mapped = replace(calibration, map_points=data.position, map_residuals=torch.zeros(12, 5, dtype=torch.complex128))
+    with pytest.raises(torchrs.InputError, match="multipath map looks up"):
+        torchrs.Estimator(ROOM, "general", 0, calibration=mapped).export(2)
+
+
+def test_a_job_that_reads_all_rows_refuses_a_file_without_a_valid_one():
+    with pytest.raises(torchrs.InputError, match="No snapshot is valid"):
+        torchrs.Estimator(PAPER)._pipeline.read(torch.zeros(2, *PAPER.shape, dtype=torch.complex64))

@@ -60,9 +60,10 @@ def test_two_stripes_that_write_zeros_are_both_left_out():
     scene = SITE.replace(stripes=[{"position": anchor, "azimuth_deg": 0} for anchor in anchors])
     delay = (ROWS.position[:, None] - torch.tensor(anchors)).norm(dim=-1) / C + 3e-7
     delay[:, [1, 4]] = 0
-    estimate = torchrs.locate(scene, torchrs.Measurements(delay=delay, delay_std=1e-10))
-    assert errors(estimate, ROWS).max() < 0.01
-    assert (estimate.status == torchrs.Status.OK).all()
+    with_zeros = torchrs.locate(scene, torchrs.Measurements(delay=delay, delay_std=1e-10))
+    without = torchrs.locate(scene, torchrs.Measurements(delay=delay.where(delay != 0, torch.nan), delay_std=1e-10))
+    assert errors(with_zeros, ROWS).max() < 0.01
+    assert torch.equal(with_zeros.position_covariance, without.position_covariance)
 
 
 def test_a_references_zeros_stay_where_no_delay_is_spare():

@@ -81,3 +81,17 @@ def test_a_causal_walker_lends_its_phases_to_a_ue_that_stands_still():
     helped = causal(data.y, np.r_[time, time[-5:]], [0] * 60 + [1] * 5)[60:]
     alone = causal(data.y[60:], time[-5:])
     assert errors(helped, data[60:]).median() < errors(alone, data[60:]).median() / 2
+
+
+def test_learned_phases_do_not_load_into_stripes_that_only_share_a_clock():
+    live = torchrs.Tracker(SCENE.replace(sync="frequency"), scatterers=0)
+    stepped(live, WALK[:2])
+    with pytest.raises(torchrs.InputError, match="it differs in sync"):
+        torchrs.Tracker(SCENE.replace(sync="clock"), scatterers=0).load_state_dict(live.state_dict())
+
+
+def test_one_ue_with_repeated_symbols_is_tracked_by_its_own_labels():
+    walk = WALK[:6]
+    track = tracker()(torch.stack([walk.y, walk.y], 1), walk.time, ["walker"] * 6)
+    assert fix_rate(SCENE, track, walk) == 1
+    assert track.ue.tolist() == ["walker"] * 6
