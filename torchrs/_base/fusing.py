@@ -14,7 +14,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 Compile = bool | str  # whether to compile, or in which of torch's modes
 MODES = ("default", "reduce-overhead", "max-autotune", "max-autotune-no-cudagraphs")
 # How many compiled variants of one function a process may hold: one for each kind of array, precision and device.
-# It is a design choice. With fewer a long session falls back to eager code, and with more it may compile for ever.
+# It is a design choice. With fewer a long process falls back to eager code, and with more it may compile for ever.
 _MOST_VARIANTS = 64
 
 
