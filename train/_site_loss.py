@@ -11,7 +11,7 @@ from torchrs._frontends.network.network import GeneralNetwork
 from torchrs._model.responses import phasor, wrap
 from torchrs._pipeline.snapshots import SnapshotPipeline
 from torchrs._positioning.likelihood import phase_likelihood, student_cost
-from torchrs._positioning.observables import UNKNOWN_VALUE, Observables
+from torchrs._positioning.observables import Observables
 from torchrs._scene import SPEED_OF_LIGHT, Scene
 
 from ._batch import TrainingBatch
@@ -41,7 +41,7 @@ class SiteLoss:
 
         squared_error = (observables.value - truth).square() / variance
         cost = student_cost(squared_error, observables.dof[..., None], 1) + variance.log() / 2
-        is_measured = observables.variance < UNKNOWN_VALUE
+        is_measured = observables.has_value
         loss = (cost * is_measured).sum(-1) / 2
         if pipeline.coherent:
             loss = loss - self._phase_log_likelihood(observables, truth, clock)

@@ -1,7 +1,7 @@
 """Choosing an estimator's stages, once, from its scene and its options."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 
@@ -82,7 +82,7 @@ class Design:
             return self.initializer
         return None
 
-    @property
+    @cached_property
     def uses_coherent_grid(self) -> bool:
         """Whether a grid over the whole region replaces all other stages, as for single antennas in a narrow band."""
         is_on_grid = self.options.choice(self.scene).init == "grid"

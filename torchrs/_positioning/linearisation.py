@@ -11,14 +11,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchrs._model.geometry import CLOCK
 from torchrs._model.responses import wrap
 from torchrs._model.unknowns import Unknowns
 from torchrs._positioning.evidence import Evidence, float_mode
 from torchrs._positioning.float_fit import FloatFit
 from torchrs._positioning.likelihood import NOISE_DOF
 from torchrs._positioning.observables import UNKNOWN_PHASE, Observables
-
-_CLOCK = 3  # the clock offset's column among a float solution's unknowns, after x, y and z
 
 
 def evidence_of(unknowns: Unknowns, wavenumbers: Tensor, observables: Observables, fit: FloatFit) -> Evidence:
@@ -42,9 +41,9 @@ def evidence_of(unknowns: Unknowns, wavenumbers: Tensor, observables: Observable
         clock_jacobian = -ray[:, 0, :axes] / distance[:, :1]
         clock_covariance = pad(observables.variance[:, 0, :1].double(), (0, distance.shape[1]))
     else:
-        clock_jacobian = by_move[:, _CLOCK]
-        with_clock = conditional_covariance[..., _CLOCK : _CLOCK + 1]
-        clock_covariance = torch.cat([with_clock[:, _CLOCK], (by_unknowns @ with_clock)[..., 0]], 1)
+        clock_jacobian = by_move[:, CLOCK]
+        with_clock = conditional_covariance[..., CLOCK : CLOCK + 1]
+        clock_covariance = torch.cat([with_clock[:, CLOCK], (by_unknowns @ with_clock)[..., 0]], 1)
 
     carriers = torch.eye(len(wavenumbers), dtype=ray.dtype, device=ray.device)
     return Evidence(
@@ -67,7 +66,7 @@ def evidence_of(unknowns: Unknowns, wavenumbers: Tensor, observables: Observable
         ray=ray,
         distance=distance,
         move_limits=(unknowns.ue_box - position[:, None])[..., :axes],
-        clock=torch.cat([fit.parameters[:, _CLOCK:], clock_jacobian], -1),
+        clock=torch.cat([fit.parameters[:, CLOCK:], clock_jacobian], -1),
         clock_covariance=clock_covariance,
         extra_delay=fit.extra_delay,
     )

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrs._base.batch import join, rows_where, take
 from torchrs._pipeline.measurements import MeasurementPipeline
 from torchrs._positioning.measurements import Measurements
-from torchrs._positioning.observables import UNKNOWN_VALUE, Observables
+from torchrs._positioning.observables import Observables
 from torchrs._scene import extents
 from torchrs._site.check.repairs import Repair, surest_repair
 from torchrs._site.least_squares import Array, Factor, minimise
@@ -99,7 +99,7 @@ def fitted_offsets(pipeline: MeasurementPipeline, observables: Observables) -> T
 
 def _first_offsets(observables: Observables, longest_range: float) -> Tensor:
     """Offsets [N, W] that are zero, but for cables that are longer than any difference of ranges could be."""
-    is_measured = observables.variance[..., 0] < UNKNOWN_VALUE
+    is_measured = observables.has_value[..., 0]
     cables = start_delays(observables.value[..., 0].where(is_measured, math.nan)).cables
     offsets = torch.zeros_like(observables.value[0])
     offsets[:, 0] = cables.where(cables.abs() > longest_range, 0)
@@ -109,7 +109,7 @@ def _first_offsets(observables: Observables, longest_range: float) -> Tensor:
 def _factors(pipeline: MeasurementPipeline, observables: Observables, free: FreeBlocks) -> list[Factor]:
     """The equations of the delays and the cosines at the rows' float solutions, with Cauchy's weights."""
     position = pipeline.evidence(observables).position
-    is_usable = (observables.variance < UNKNOWN_VALUE) & position.isfinite().all(-1)[:, None, None]
+    is_usable = observables.has_value & position.isfinite().all(-1)[:, None, None]
     precision = (is_usable * observables.line_of_sight[..., None] / observables.variance).nan_to_num(0).numpy()
     value = observables.value.numpy()
     sight = SiteModel(pipeline.scene).lines_of_sight(position.nan_to_num(0).numpy())
