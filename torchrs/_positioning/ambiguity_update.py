@@ -1,7 +1,12 @@
 """One carrier phase as a Kalman update of a Gaussian sum (Alspach and Sorenson, 1972).
 
-Each filter has a child for each whole cycle, and one more that takes the stripe for blocked. The cycle search does this
-for one snapshot, and the tracker at every step.
+The belief is a `Mixture` of H Kalman filters over X states, for each of U tracks. A phase is known only up to whole
+cycles, so each filter branches: it has a child for each cycle that is tried, and one more that takes the stripe for
+blocked and ignores the phase. Only the heaviest children go on. The cycle search does this for the phases of one
+snapshot, and the tracker at every step.
+
+P is a filter's covariance, h the phase's Jacobian by the state, S the innovation's variance and K the Kalman gain.
+A filter is locked if its prediction of the phase is so sharp that only one cycle is possible.
 """
 
 import copy
@@ -19,9 +24,10 @@ from torchrs._positioning.mixture import NEVER, Mixture, of_rows
 
 
 def heaviest(log_weight: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The `count` heaviest of the children [U, H, branches].
+    """The `count` heaviest children, by the `log_weight` [U, H, branches] of them all.
 
-    Returns their log-weights and flat numbers [U, count], and the share [U] of the mass that is pruned.
+    Returns their log-weights [U, count], their indices into the flattened last two axes [U, count], and the share [U]
+    of the mass that is pruned.
     """
     flat = log_weight.flatten(1).nan_to_num(NEVER, NEVER, NEVER)
     if flat.shape[1] <= count:
@@ -33,7 +39,7 @@ def heaviest(log_weight: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
 
 @dataclass
 class Branches:
-    """The possible updates of H filters for each of U tracks. With the gain K, a child has
+    """The possible updates of H filters for each of U tracks. A child of the filter N(x, P) has
 
     the mean x + K · `innovation`,    and the covariance P − (1 − `unused`) S K Kᵀ
     """
@@ -50,7 +56,7 @@ class Branches:
         """The `count` heaviest children, their parents [U, count], and the share [U] of the mass that is pruned."""
         log_weight, chosen, pruned = heaviest(belief.log_weight.float()[..., None] + self.likelihood.log(), count)
         parent = chosen // self.innovation.shape[2]
-        rows = belief.numbers(parent)
+        rows = belief.numbers(parent)  # the parents' indices among all U × H filters
         child = Mixture(
             mean=of_rows(belief.mean, rows), covariance=of_rows(belief.covariance, rows), log_weight=log_weight.double()
         )
@@ -63,10 +69,11 @@ class Branches:
 
 
 class AmbiguityUpdate:
-    """The update by one phase whose error follows Student's law with `dof` [U]. As built, it tries one cycle.
+    """The update by one phase whose error follows Student's law with `dof` [U]. A new one tries only the nearest cycle.
 
-    A state with the `free_variance` in rad² says nothing of the phase. A filter whose prediction has less than the
-    `locked_variance` has only one cycle, so its children are pooled into one.
+    `free_variance` in rad² is the prior variance of a phase offset that is unknown. A filter whose prediction has a
+    variance of that order is free: it says nothing of the phase. A filter whose prediction has less than the
+    `locked_variance` in rad² is locked, and its children are pooled into one.
     """
 
     def __init__(self, dof: Tensor, free_variance: float, locked_variance: float) -> None:
@@ -80,7 +87,8 @@ class AmbiguityUpdate:
     def in_sequence(self, count: int, placing: int, while_placing: int, afterwards: int) -> list["AmbiguityUpdate"]:
         """The updates for a snapshot's `count` phases, of which the first `placing` determine the position.
 
-        The first phase only sets the offset φ, and has no cycle to choose. The others try so many cycles to each side.
+        The first phase only sets the offset φ that the stripes share, so it has no cycle to choose. The rest of the
+        first `placing` try `while_placing` cycles to each side of the nearest, and the later ones try `afterwards`.
         """
         wide = self._with_cycles(while_placing)
         narrow = self._with_cycles(afterwards)
@@ -110,38 +118,46 @@ class AmbiguityUpdate:
     ) -> Branches:
         """The branches for a wrapped `innovation` [U, H] rad, of a phase with the `jacobian` h [U, H or 1, X].
 
-            S = h P hᵀ + noise,    K = P hᵀ / S,    likelihood = `PhaseDensity` with a `line_of_sight`, and else 1
+        `noise` [U, 1] rad² is the phase's variance R, and `line_of_sight` [U, 1] the probability that it is clear.
+        The cycle z has the innovation e = `innovation` + 2π z. With ν degrees of freedom, its child is updated as if
+        the innovation's variance were S / w:
 
-        Without `pool`, for phases that come too early to find a filter locked, each branch stays a child.
+            S = h P hᵀ + R,    K = P hᵀ / S,    1 / w = 1 + max(0, (e² / S − 1) / (ν + 1)) · R / S
+
+        So an outlier's noise R is divided by Student's weight (ν + 1) / (ν + e² / S). In a locked filter R / S is
+        replaced by 1. Without `pool`, locked filters keep their branches apart. That saves work on the first phases of
+        a search, where no filter can be locked yet.
         """
         cross_covariance = (belief.covariance * jacobian[..., None, :]).sum(-1)
         predicted_variance = (cross_covariance * jacobian).sum(-1, keepdim=True).clamp_min(0)
         exact_variance = predicted_variance + noise[..., None]
         variance = exact_variance.float()
         innovations = innovation.float()[..., None] + self.cycle_phases
-        is_free = predicted_variance > self.free_variance / 4
+        is_free = predicted_variance > self.free_variance / 4  # a quarter is still far above any informed prediction
         likelihood = self._likelihood(innovations, variance, line_of_sight.float()[..., None], is_free)
 
-        # An outlier's noise is larger by 1 / Student's weight. But what a locked filter is unsure of is mostly
-        # multipath, with the same tails, so there all of S is.
+        # A locked filter's own uncertainty is mostly multipath, which has the same heavy tails as the noise. So there
+        # Student's weight applies to all of S.
         is_locked = predicted_variance < self.locked_variance
         excess = ((innovations.square() / variance - 1) / self.dof_plus_one).clamp_min_(0)  # 1 / Student's weight − 1
         noise_share = (noise[..., None] / exact_variance).float().masked_fill_(is_locked, 1)
-        added_share = excess * noise_share  # of S
-        weight = (added_share + 1).reciprocal_()
+        added_share = excess * noise_share  # 1 / w − 1
+        weight = (added_share + 1).reciprocal_()  # w
         branches = Branches(
             likelihood=likelihood,
             innovation=pad(weight * innovations, (0, 1)),
-            unused=pad(weight * added_share, (0, 1), value=1),
+            unused=pad(weight * added_share, (0, 1), value=1),  # 1 − w, and 1 for the blocked stripe
             cross_covariance=cross_covariance,
             innovation_variance=exact_variance,
         )
         return self._pooled(branches, variance, is_locked.float()) if pool else branches
 
     def _likelihood(self, innovations: Tensor, variance: Tensor, line_of_sight: Tensor, is_free: Tensor) -> Tensor:
-        """Each branch's likelihood. What the listed cycles do not cover stays with the child that ignores the phase.
+        """Each branch's likelihood [U, H, cycles + 1] against a uniform phase. For a `line_of_sight` of probability c,
 
-        Where the state `is_free`, every phase is as likely, and the nearest cycle stands for all.
+            a cycle's = c · 2π t(e; 0, S, ν),    the last = (1 − c) + c · P(e lies beyond the cycles that are tried)
+
+        Where the filter `is_free`, every phase is equally likely. The nearest cycle then has c, and the last 1 − c.
         """
         informative = torch.where(is_free, 0, line_of_sight)
         of_cycles = line_of_sight * torch.where(is_free, self.is_nearest[:-1], self.density(innovations, variance))
@@ -149,7 +165,13 @@ class AmbiguityUpdate:
         return torch.cat([of_cycles, of_ignoring], -1)
 
     def _pooled(self, branches: Branches, variance: Tensor, locked: Tensor) -> Branches:
-        """The branches where a filter that is `locked` (1, and else 0) has one child, with the moments of them all."""
+        """The branches, with those of each filter that is `locked` [U, H, 1] (as 1 or 0) pooled into its nearest cycle.
+
+        The pooled child has their summed likelihood, their mean and their covariance, as in probabilistic data
+        association (Bar-Shalom and Tse, 1975). For branches with the probabilities p and the `variance` S,
+
+            innovation = Σ p innovationᵢ,    unused = Σ p (unusedᵢ + (innovationᵢ − innovation)² / S)
+        """
         total = branches.likelihood.sum(-1, keepdim=True)
         probability = branches.likelihood / total
         mean = (probability * branches.innovation).sum(-1, keepdim=True)

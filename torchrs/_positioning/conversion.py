@@ -1,9 +1,13 @@
 """Between a caller's `Measurements` and positioning's `Observables`.
 
-Measurements give each phase's whole deviation σ, and its correlations ρ with its stripe's values, whose deviations are
-s. Observables give the phase's Jacobian J by those values, and its variance once they are known:
+A stripe's values are its delay and its direction cosines, with the standard deviations s. Measurements give each
+phase's whole standard deviation σ, and its correlations ρ with those values. Observables give the phase's Jacobian J by
+the values, and its variance once they are known:
 
     J = ρ σ / s,    variance = σ² (1 − Σ ρ²)
+
+Measurements mark what is missing with NaN. Observables give it a huge variance, `UNKNOWN_VALUE` or `UNKNOWN_PHASE`.
+F counts the carriers that have phases.
 """
 
 import math
@@ -22,18 +26,19 @@ from torchrs._scene import SPEED_OF_LIGHT
 # The defaults of the fields that a caller leaves out, as `Measurements` states them. They are chosen, not measured.
 # About what UWB time stamps, a short array and an uncalibrated phase give indoors, in s, cosines and rad:
 USUAL_STD = {"delay": 1e-9, "cosines": 0.05, "phase": 0.3}
-_USUAL_LINE_OF_SIGHT = 0.95  # its probability
-_USUAL_NOISE_SHARE = 0.5  # of a phase's deviation is new in every row
-_DOF_OF_STATED = 8.0  # for a radio that states its deviations: between noise alone and nothing known
+_USUAL_LINE_OF_SIGHT = 0.95  # the probability that a stripe has one
+_USUAL_NOISE_SHARE = 0.5  # the share of a phase's standard deviation that is new in every row
+_DOF_OF_STATED = 8.0  # for a radio that states its deviations: between `ROBUST_DOF` (4) and that of noise alone (25)
 _MOST_DOF = 1e4  # Student's t is Gaussian by then, and its gamma functions are still precise
 _KNOWN_CLOCK = 1e-10  # m²: the variance of a clock that is known, which holds it to 0.01 mm
 
 
 def to_observables(measurements: Measurements, axes: int, usual: Measurements | None, has_delays: bool) -> Observables:
-    """The observables of `checked` measurements, for arrays with so many `axes`.
+    """The observables of measurements that `measurements.checked` has put in shape, for arrays that span A `axes`.
 
-    `usual` is a calibration: one row, whose values are the stripes' offsets. Unless the scene `has_delays`, which takes
-    a shared clock, the delays count as not measured.
+    `usual` is a calibration, as one row of measurements. Its values are the stripes' offsets, which are subtracted, and
+    its deviations stand in for any that are not given. `has_delays` is false for stripes that share no clock. Their
+    delays then count as not measured.
     """
     measurements = without_placeholders(measurements)
     carriers = 1 if measurements.phase is None else measurements.phase.shape[2]
@@ -49,6 +54,7 @@ def to_observables(measurements: Measurements, axes: int, usual: Measurements | 
 
     correlation = _filled(measurements.phase_correlation, phase.new_zeros(*phase.shape, 1 + axes))
     correlation = correlation * (has_value[:, :, None] & (phase_std.square() < UNKNOWN_PHASE)[..., None])
+    # The limit acts where the given correlations' squares sum to 1 or more, which would leave no variance.
     phase_variance = phase_std.square() * (1 - correlation.square().sum(-1)).clamp_min(1e-6)
 
     is_measured = has_value.any(-1) | (phase_variance < UNKNOWN_PHASE).any(-1)
@@ -88,9 +94,10 @@ def _filled(values: Tensor | None, default: Tensor) -> Tensor:
 def _value_and_std(
     measurements: Measurements, usual: Measurements | None, name: str, width: int
 ) -> tuple[Tensor, Tensor]:
-    """One kind of value [B, N, width] less its calibrated offset, and its standard deviation.
+    """The field `name` of the measurements [B, N, width] less its offset in `usual`, and its standard deviation.
 
-    What is not measured is 0, with an infinite deviation.
+    The deviation is the measurements' own, or else `usual`'s, or else `USUAL_STD` with a warning. What is not measured
+    is 0, with an infinite deviation.
     """
     any_values = next(getattr(measurements, kind) for kind in VALUES if getattr(measurements, kind) is not None)
     zeros = any_values.new_zeros(*any_values.shape[:2], width)
@@ -120,7 +127,8 @@ def _value_and_std(
 def to_measurements(observables: Observables, centre: float, carrier_hz: float) -> Measurements:
     """The measurements of observables whose phases refer to the band's centre, `centre` rad/m above the carrier.
 
-    A phase at the carrier is larger by `centre` times its pseudo-range, and so follows that value's error too.
+    A phase at the carrier is larger by `centre` times its pseudo-range, so its Jacobian J by that value grows by
+    `centre`. The module's equations, solved the other way, then give σ² = variance + Σ (J s)² and ρ = J s / σ.
     """
     by_pseudo_range = pad(torch.full_like(observables.value[..., :1], centre), (0, observables.value.shape[2] - 1))
     jacobian = observables.phase_jacobian[:, :, 0] + by_pseudo_range

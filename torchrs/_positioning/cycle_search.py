@@ -2,6 +2,10 @@
 
 The phases are taken one after another, each as a Kalman update that branches over its cycles, and the heaviest
 hypotheses are kept. This is integer bootstrapping (Teunissen, 1998) with several survivors, so every shape is fixed.
+
+A hypothesis is a Gaussian over the state x = [the move from the float solution (D), the clock's error, the offset φ of
+each of F carriers]. The first D + F phases determine the move and the offsets: they place the UE. The next `_CHECKS`
+phases are Kalman updates too. The remaining ones only multiply each hypothesis's weight by their likelihood.
 """
 
 import torch
@@ -33,6 +37,7 @@ def search_cycles(equation: PhaseEquation) -> tuple[Mixture, Tensor]:
     """
     evidence = equation.evidence
     placing = evidence.axes + evidence.carrier.shape[-1]  # so many phases determine the move and each φ
+    # Phases are ranked by their variance in rad² plus the probability that their stripe is blocked.
     surest_first = (evidence.variance + 1 - evidence.line_of_sight).argsort()[:, : placing + _CHECKS]
     jacobians = equation.jacobian.take_along_dim(surest_first[..., None], 1).split(1, 1)
     update = AmbiguityUpdate(evidence.dof, OFFSET_VARIANCE, _LOCKED_VARIANCE)
@@ -45,11 +50,13 @@ def search_cycles(equation: PhaseEquation) -> tuple[Mixture, Tensor]:
         jacobian = jacobian_at(phase, jacobians[n], belief.mean.mT)[:, :, 0]
         branches = updates[n](belief, jacobian, -residual, phase.variance, phase.line_of_sight, pool=n >= placing)
         belief, _, pruned_share = branches.children(belief, _SURVIVORS[evidence.axes])
+        # The pruned mass is the survivors' mass times s / (1 − s), for the pruned share s.
         pruned_mass = pruned_mass + (belief.log_weight.logsumexp(-1) + pruned_share.logit()).exp()
 
     if surest_first.shape[1] < evidence.phase.shape[1]:
-        of_other_phases = evidence.line_of_sight.scatter(1, surest_first, 0)
-        belief.log_weight = belief.log_weight + _log_likelihood(equation, belief, of_other_phases)
+        # The phases that are already used count as blocked here, which gives them the likelihood 1.
+        line_of_sight = evidence.line_of_sight.scatter(1, surest_first, 0)
+        belief.log_weight = belief.log_weight + _log_likelihood(equation, belief, line_of_sight)
     return belief, pruned_mass
 
 
@@ -65,23 +72,25 @@ def _prior_hypotheses(equation: PhaseEquation) -> Mixture:
     )
     if evidence.axes == 3:
         belief = _in_layers(belief, evidence.move_limits[:, None, :, 2])
+    # The clock's error and the offsets are independent of the move, with the mean 0.
     belief = belief.padded(equation.size)
     belief.variance.add_(equation.nuisance_variance[:, None])
     return belief
 
 
 def _in_layers(belief: Mixture, height_limits: Tensor) -> Mixture:
-    """Each Gaussian as a sum of thin ones, at heights within the `height_limits` [B, 1, 2] m.
+    """Each Gaussian N(0, Σ) over the move as a sum of `_LAYERS` thin ones, within the `height_limits` [B, 1, 2] m.
 
-    Stripes at similar heights leave the UE's uncertain by decimetres, and over those the wavefronts are far from plane.
-    A layer at h deviations has the mean h u, where u = Σ e_z / σ_z. Its height keeps a deviation of half a step s, so
-    its covariance is Σ − (1 − s²/4) u uᵀ.
+    Stripes at similar heights leave the UE's height uncertain by decimetres. Over such a move the wavefronts are far
+    from plane, so each layer is linearised by itself. Heights are counted in their standard deviation σ_z, and the
+    layers are a step s apart. The layer at the height h has the weight exp(−h² / 2) and the mean h u, where
+    u = Σ e_z / σ_z. Its height keeps a deviation of s / 2, so its covariance is Σ − (1 − s²/4) u uᵀ.
     """
     height_std = belief.variance[..., 2:].sqrt()
     low, high = (height_limits / height_std).clamp(-_HEIGHT_SPAN, _HEIGHT_SPAN).split(1, -1)
     step = (high - low).clamp_min(1e-3) / _LAYERS
     heights = low + step * (torch.arange(_LAYERS, dtype=step.dtype, device=step.device) + 0.5)
-    upwards = belief.covariance[..., 2] / height_std
+    upwards = belief.covariance[..., 2] / height_std  # u
     between_layers = (1 - (step / 2).square())[..., None] * upwards[..., None] * upwards[..., None, :]
     layers = Mixture(
         mean=heights[..., None] * upwards[:, :, None],
@@ -94,7 +103,8 @@ def _in_layers(belief: Mixture, height_limits: Tensor) -> Mixture:
 def _log_likelihood(equation: PhaseEquation, belief: Mixture, line_of_sight: Tensor) -> Tensor:
     """Each hypothesis's log-likelihood [B, H] of the phases that have a `line_of_sight` [B, P] above zero.
 
-    The phases count as independent, each with its innovation's variance h P hᵀ + R.
+    The phases count as independent. Each has its innovation's variance h P hᵀ + R, for its Jacobian h, the hypothesis's
+    covariance P and its own variance R.
     """
     evidence = equation.evidence
     x = belief.mean.mT

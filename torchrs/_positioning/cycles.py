@@ -4,7 +4,7 @@ Each phase's variance grows by τ², an error of the lines of sight themselves, 
 echo that arrives with them. No stripe can see it alone, so it is estimated from the spare phases as a variance
 component (Koch, 1999, section 3.6).
 
-The state is that of `phase_equation`: x = [the move (D), the clock's error, each carrier's offset φ (F)].
+The state is that of `phase_equation`: x = [the move (D), the clock's error, the offset φ of each of F carriers].
 """
 
 import math
@@ -28,9 +28,9 @@ from torchrs._positioning.reweighting import ROUNDS, RobustProblem
 INCOHERENT = 1e-3
 _SAME_CYCLE = 3.0  # standard deviations of a fix, within which a hypothesis has the same cycle: 97% in three axes
 _TAUS = (0.0, 0.02, 0.04, 0.08, 0.16, 0.32)  # rad: the values of τ that are tried, up to where the phases would wrap
-# Two probabilities, both chosen as nine to one.
-_MOST_PRIOR_OF_TAU = 0.9  # the prior of a τ above 0 where multipath is all of the error
-_SURELY_NO_TAU = 0.9  # the posterior of τ = 0 from which it is taken as 0
+# Two probabilities, both chosen as odds of nine to one.
+_MOST_PRIOR_OF_TAU = 0.9  # the most that the prior gives to τ > 0, as it does where multipath is all of the error
+_SURELY_NO_TAU = 0.9  # once the posterior gives this much to τ = 0, the other values are dropped
 
 
 @dataclass(kw_only=True)
@@ -50,7 +50,9 @@ class Cycle(Batch):
     def probability_near(self, move: Tensor, radius: float) -> Tensor:
         """The probability [B] that the true cycle lies within `radius` of a move [B, D].
 
-        One cycle may reach further than that in height, through several layers of the search.
+        It is the sum over the hypotheses that lie so near. With a free height, one cycle may be longer than `radius`,
+        and the search splits it into several hypotheses at different heights. So there a hypothesis also counts if its
+        Mahalanobis distance under `covariance` is below `_SAME_CYCLE`.
         """
         difference = self.hypothesis_moves - move[:, None]
         is_same = difference.norm(dim=-1) < radius
@@ -82,7 +84,8 @@ def likeliest_cycle(evidence: Evidence, rounds: int = ROUNDS) -> Cycle:
     likelihood = mass.sum(-1) + pruned_mass
     probabilities = mass / (likelihood + INCOHERENT)[:, None]
 
-    # The answer is the position with the most probability within λ/4. Among equals it is the heaviest hypothesis.
+    # The answer is the hypothesis with the most probability within λ/4 = π / (2 k). A hundredth of its own probability
+    # is added, so that the heaviest wins among neighbours.
     nearby = _probability_nearby(moves, probabilities, math.pi / 2 / evidence.wavenumber[:, :1, None])
     best = torch.arange(len(evidence), device=mass.device), (nearby + probabilities / 100).argmax(1)
     start = _with_every_offset(equation, hypotheses.mean[best]).detach()[:, None]
@@ -90,6 +93,7 @@ def likeliest_cycle(evidence: Evidence, rounds: int = ROUNDS) -> Cycle:
 
     # Student's law holds (ν + 1) / (ν + 3) of the information that a Gaussian of its scale does.
     covariance = fit.covariance[:, :axes, :axes] * (1 + 2 / (evidence.dof + 1))[:, None, None]
+    # What the fit says of blocked stripes holds only at this cycle. Otherwise their probabilities stay as they were.
     cycle_probability = nearby[best][:, None].double().clamp_max(1)
     return Cycle(
         move=fit.x[:, :axes].clamp(evidence.move_limits[:, 0], evidence.move_limits[:, 1]),
@@ -112,7 +116,10 @@ def _probability_nearby(moves: Tensor, probabilities: Tensor, radius: Tensor) ->
 
 
 def _with_every_offset(equation: PhaseEquation, x: Tensor) -> Tensor:
-    """The state x [B, X], where a carrier that the search took no phase from gets the mean of its phases as φ."""
+    """The state x [B, X] with every carrier's offset φ set.
+
+    If the search took no phase from a carrier, its φ is still exactly 0. It gets the circular mean of its residuals.
+    """
     evidence = equation.evidence
     first_offset = evidence.axes + 1
     mean = evidence.offsets(residuals_at(evidence, equation.jacobian, x[..., None])[..., 0])
@@ -133,13 +140,16 @@ class _PhaseFit(Batch):
 
 
 def _mean_over_tau(equation: PhaseEquation, start: Tensor, rounds: int) -> _PhaseFit:
-    """The posterior mean of the fits over τ, without the axis T. Multipath makes a τ above 0 likely beforehand."""
+    """The posterior mean of the fits over τ, without the axis T, from a `start` [B, 1, X].
+
+    The prior of τ > 0 is the multipath's share of the error plus `INCOHERENT`, split evenly over the values above 0.
+    """
     fits = _fit_phases(equation, start, table_like(start, [[tau**2 for tau in _TAUS]]), rounds)
     is_zero = table_like(start, _TAUS) == 0
     prior_above_zero = (INCOHERENT + equation.evidence.multipath_share).clamp_max(_MOST_PRIOR_OF_TAU)[:, None]
     prior = torch.where(is_zero, 1 - prior_above_zero, prior_above_zero / (len(_TAUS) - 1))
     posterior = (fits.log_likelihood + prior.log()).softmax(1)
-    # A remote possibility of a large τ must not blunt phases that are far sharper.
+    # Even a small probability of a large τ would dominate the mean covariance of sharp phases. So it is dropped.
     posterior = torch.where(posterior[:, :1] < _SURELY_NO_TAU, posterior, is_zero)[:, None]
 
     def mean(values: Tensor) -> Tensor:
@@ -151,8 +161,8 @@ def _mean_over_tau(equation: PhaseEquation, start: Tensor, rounds: int) -> _Phas
 def _fit_phases(equation: PhaseEquation, start: Tensor, tau_squared: Tensor, rounds: int) -> _PhaseFit:
     """Iteratively reweighted least squares on all phases, from a `start` [B, 1, X], for each τ² [B or 1, T].
 
-    A phase's weight is P(line of sight) · Student's weight / variance. With the prior information Λ and the fit's
-    covariance C, Laplace's approximation gives
+    A phase's weight is P(line of sight | residual) · min(1, Student's weight) / (its variance + τ²). With the prior
+    information Λ and the fit's covariance C, Laplace's approximation gives, up to a constant,
 
         log-likelihood = Σ log p(residual) − (xᵀ Λ x − log det C) / 2
     """

@@ -3,6 +3,9 @@
 The posterior of the position is a mixture. Each term has an exceedance S(r), the probability that the error is longer
 than r, which is tabulated on one grid of radii. The terms' exceedances add up by their probabilities, and the error
 radius is where the sum falls to 0.01. The sum is scaled so that S(λ/4) = 1 − confidence, and so the two always agree.
+
+Each term is taken for Student's law with ν degrees of freedom. Its size is ‖Q‖, the Frobenius norm of its second moment
+Q = covariance + offset offsetᵀ about the answer.
 """
 
 import math
@@ -24,7 +27,7 @@ class ErrorRadius(Tables):
     """Exceedances [..., R] on a grid of R radii, and the radius at which they fall to `OUTSIDE`."""
 
     radii: Tensor  # [R] m, up to the region's diagonal
-    squares: Tensor  # [R] m²: √2 r²
+    squares: Tensor  # [R] m²: √2 r², which over ‖Q‖ is the r² / σ² of `of_size`
     region: Tensor  # [2, 3] m: the UE's least and greatest coordinates
     uniform_mean: Tensor  # [3] m: of a UE that may be anywhere in the region
     uniform_covariance: Tensor  # [3, 3] m²: of such a UE
@@ -84,8 +87,12 @@ class ErrorRadius(Tables):
     ) -> Tensor:
         """The radius [B] m around `position` [B, 3] m. For a UE that `is_lost` [B] it holds the whole region.
 
-        Up to λ/4 the error is that of a fix with this `covariance` [B, 3, 3] m². A covariance is itself an estimate, so
-        that error gets heavy tails. Beyond λ/4 it follows the posterior's `exceedance` [B, R].
+        Up to λ/4 the error is that of a fix with this `covariance` [B, 3, 3] m², whose exceedance is F. A covariance is
+        itself an estimate, so F gets heavy tails. Beyond λ/4 the error follows the posterior's `exceedance` E [B, R].
+        With the `confidence` c [B],
+
+            S(r) = 1 − c (1 − F(r)) / (1 − F(λ/4))    for r < λ/4
+            S(r) = (1 − c) E(r) / E(λ/4)              from there on
         """
         of_fix = self.exceedance(covariance, dof=ROBUST_DOF)[:, : _WITHIN_FIX + 1]
         within = (1 - of_fix[:, :-1]) / (1 - of_fix[:, -1:]).clamp_min(1e-30)
@@ -100,7 +107,9 @@ class ErrorRadius(Tables):
         """The radius [B] m at which S [B, R] falls to `OUTSIDE`, interpolated in the logarithms of both."""
         level = (exceedance.clamp_min(1e-30) / OUTSIDE).log()
         fall = (level[:, :-1] - level[:, 1:]).clamp_min(1e-30)
-        steps = (level[:, :-1] / fall).clamp(0, 1).sum(-1)  # each interval counts as far as S is too large in it
+        # An interval between two radii counts 1 before the crossing and 0 after it. The one that holds it counts in
+        # part.
+        steps = (level[:, :-1] / fall).clamp(0, 1).sum(-1)
         return self.radii[0] * _RATIO**steps
 
 

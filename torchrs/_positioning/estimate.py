@@ -14,7 +14,7 @@ from torchrs._base.batch import Batch, join
 from torchrs._base.columns import to_columns
 from torchrs._base.labels import as_column, column_on_device, pick
 
-# Each array's axes after B, in the order of a table's columns.
+# Each array's axes after B, with one character for each: "J3" is [B, J, 3]. The order is that of a table's columns.
 SHAPES = {
     "position": "3",
     "clock_offset": "",
@@ -37,7 +37,7 @@ SHAPES = {
     "source": "",
     "ue": "",
 }
-OPTIONAL = tuple(SHAPES)[tuple(SHAPES).index("line_of_sight") :]  # version 1 has none of them
+OPTIONAL = tuple(SHAPES)[tuple(SHAPES).index("line_of_sight") :]  # an estimate file of version 1 has none of these
 
 
 class Status(enum.IntEnum):
@@ -128,7 +128,8 @@ class Estimate(Batch):
     source: Tensor | None = None
 
     def __post_init__(self) -> None:
-        for name in OPTIONAL:  # they then read as None, and `vars` lists arrays alone
+        # An absent field is deleted, so that `vars` lists arrays alone. It still reads as None, the class's default.
+        for name in OPTIONAL:
             if getattr(self, name) is None:
                 delattr(self, name)
 
@@ -168,7 +169,7 @@ def labelled(estimate: Estimate, times: NDArray | None, ues: NDArray | None) -> 
 
 
 def invalid_estimate(count: int, stripes: int, scatterers: int, device: torch.device) -> Estimate:
-    """`count` rows of NaN with status 3."""
+    """`count` rows of NaN with the status `INVALID_INPUT`, for N `stripes` and J `scatterers`."""
 
     def blank(*shape: int) -> Tensor:
         return torch.full((count, *shape), math.nan, dtype=torch.float64, device=device)
@@ -195,7 +196,10 @@ def invalid_estimate(count: int, stripes: int, scatterers: int, device: torch.de
 
 
 def join_estimates(parts: list[Estimate], rows: list[Tensor] | None = None) -> Estimate:
-    """One estimate, with the scatterers padded to the most. `rows` says where each part's snapshots go."""
+    """The `parts` as one estimate, with the scatterers padded to the largest count.
+
+    `rows` holds each part's row numbers in the result. Without it the parts follow one another.
+    """
     most = max(part.scatterers.shape[1] for part in parts)
     return join([with_scatterers(part, most) for part in parts], rows)
 

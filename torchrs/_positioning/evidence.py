@@ -23,11 +23,14 @@ _HEIGHT_LIMIT = 4  # standard deviations of a height's prior that are searched. 
 
 @dataclass(kw_only=True)
 class Modes(Batch):
-    """The C positions where the snapshot puts its UE before `Evidence.phase` is used, whatever was expected."""
+    """A Gaussian sum of C terms over the position, from the snapshot alone: without any prior that its fit was given.
+
+    It does not use `Evidence.phase`. Usually C is 1, and the one mode is the float solution.
+    """
 
     position: Tensor  # [B, C, D] m
     covariance: Tensor  # [B, C, D, D] m²
-    probability: Tensor  # [B, C]. With what is left of 1, the UE is anywhere.
+    probability: Tensor  # [B, C]. One less their sum is the probability that the UE is at none of them, but anywhere.
 
 
 @dataclass(kw_only=True)
@@ -37,8 +40,9 @@ class Evidence(Batch):
         d ~ t(0, covariance)                                                              (1)
         phase + jacobian d + curvature(d) = φ + 2π · integers + t(0, phase_covariance)    (2)
 
-    Equation (2) holds where there is a line of sight. Any other phase is uniform. There are P = F × N phases: all N
-    stripes' on the first carrier, then on the next. A front end whose `modes` already hold the phases has P = 0.
+    t is Student's law, and φ an offset that all phases on one carrier share. Equation (2) holds where there is a line
+    of sight, and any other phase is uniform. With F carriers there are P = F × N phases: all N stripes' on the first
+    carrier, then on the next. The coherent grid has already used the phases for its `modes`, so its P is 0.
     """
 
     position: Tensor  # [B, 3] m: the float solution
@@ -71,7 +75,7 @@ class Evidence(Batch):
 
     @property
     def multipath_share(self) -> Tensor:
-        """The share [B] of the error that is multipath, read from the tails: 1/ν rises linearly with it."""
+        """The share s [B] of the error that is multipath, from 1 / `dof` = 1 / NOISE_DOF + s / MULTIPATH_DOF."""
         return (1 / self.dof - 1 / NOISE_DOF).clamp_min(0) * MULTIPATH_DOF
 
     @property
@@ -98,7 +102,7 @@ class Evidence(Batch):
     def with_height(self, std: float) -> "Evidence":
         """The evidence with a third free axis, for a height that was taken as known but is N(0, `std`²) m off.
 
-        It serves the cycle search only.
+        Only the fields that the cycle search reads get that axis, so the result is of no use elsewhere.
         """
         vertical = table_like(self.covariance, [0, 0, 1]).diag()
         limits = _HEIGHT_LIMIT * std * table_like(self.move_limits, [[-1], [1]]).expand(len(self), -1, -1)
@@ -130,7 +134,10 @@ class Evidence(Batch):
         )
 
     def one_by_one(self, order: Tensor) -> Iterator["Evidence"]:
-        """The evidence of a single phase at a time, for the phases' numbers in `order` [B, ·]."""
+        """The evidence of a single phase at a time, for the phases' indices in `order` [B, ·].
+
+        Only the fields in `_OF_ONE_PHASE` are cut down to P = 1.
+        """
         rows = torch.arange(len(order), device=order.device)[:, None]
         columns = [getattr(self, name)[rows, order].split(1, 1) for name in _OF_ONE_PHASE]
         for values in zip(*columns, strict=True):
@@ -149,7 +156,10 @@ class Evidence(Batch):
         return self.phase[..., None] + self.jacobian @ move + self.curvature(move)
 
     def jacobian_at(self, move: Tensor) -> Tensor:
-        """The derivative of `phases_at` by the move, [B, P, D, C] rad/m. It turns as the ray's direction does."""
+        """The derivative [B, P, D, C] rad/m of `phases_at`, for moves d [B, D, C].
+
+        It is `jacobian` + k ((ray + d) / ‖ray + d‖ − ray / ‖ray‖), for the wavenumber k.
+        """
         ray = self.ray[..., : self.axes, None]
         distance = self.distance[..., None, None]
         moved_ray = ray + move[:, None]
@@ -159,7 +169,7 @@ class Evidence(Batch):
         return self.jacobian[..., None] + self.wavenumber[..., None, None] * change_of_direction
 
     def curvature(self, move: Tensor) -> Tensor:
-        """The wavefronts' curvature k (‖ray + d‖ − its linear part in d), [B, P, C] rad, for moves d [B, D, C]."""
+        """The wavefronts' curvature k (‖ray + d‖ − ‖ray‖ − ray · d / ‖ray‖), [B, P, C] rad, for moves d [B, D, C]."""
         distance = self.distance[..., None]
         along_ray = self.ray[..., : self.axes] @ move
         squares = torch.addcmul(move.square().sum(1, keepdim=True), distance, distance)  # ‖d‖² + ‖ray‖²
@@ -168,7 +178,7 @@ class Evidence(Batch):
         return (exact - linear) * self.wavenumber[..., None]
 
     def offsets(self, phases: Tensor) -> Tensor:
-        """Each carrier's offset φ [B, F] rad, as the weighted circular mean of `phases` [B, P]."""
+        """Each carrier's offset φ [B, F] rad: the circular mean of its `phases` [B, P], by P(line of sight) / std."""
         terms = self.line_of_sight / self.variance.sqrt() * phasor(phases)
         return (terms[..., None] * self.carrier).sum(1).angle()
 
@@ -193,9 +203,12 @@ def float_mode(position: Tensor, information: Tensor, prior: Tensor, probability
 
         Σ′ = f (Σ⁻¹ − Λ)⁻¹,    p′ = p + Σ′ Λ (p − m)
 
-    `prior` [B, 2, D] holds m and Λ / 2. A fit that a prior holds has only met its cost's gradient, and steps on by a
-    curvature that is too large by the `snr_bias` f. Where the snapshot adds nothing to the prior, the mode has no
-    probability.
+    This is one Newton step on the snapshot's own cost, whose gradient at p balances the prior's. `position` is [B, D]
+    m, and `prior` [B, 2, D] holds m and the diagonal of Λ / 2. f is the `snr_bias` [B], the fitted SNR over the true
+    one, by which the fit overrates that cost's curvature. It applies only where there is a prior.
+
+    The mode keeps the float solution's `probability` [B]. It gets 0 where Σ′ has a variance that is not positive, as it
+    may if the snapshot adds nothing to the prior.
     """
     prior_information = 2 * prior[:, 1]
     almost_all = torch.diag_embed(prior_information * (1 - 1e-6))  # so that the difference can be inverted

@@ -1,4 +1,8 @@
-"""The float solution of observables, with all that the evidence needs of it."""
+"""The float solution of observables, with all that the evidence needs of it.
+
+A stripe's values are its pseudo-range and its direction cosines, W in all. It has a phase on each of F carriers. The
+site's errors are those that the scene's `tolerance` allows, such as a stripe's position or its cable's delay.
+"""
 
 from dataclasses import dataclass
 
@@ -37,13 +41,16 @@ def float_fit(
 ) -> tuple[FloatFit, PredictedValues]:
     """The float solution for stripes whose errors are independent, and the values that it predicts.
 
-    It takes one step from a `start` that is near enough, scales the variances by what the residuals show, and takes
-    one more. `near` is a prior, as for the triangulation.
+    It takes one Gauss-Newton step from a `start` that is near enough, with so many `rounds` of reweighting. It then
+    scales the variances by the `variance_factor` of the residuals, and takes one more step. `near` [B, 2, 3 or 4] m is
+    a prior's mean and standard deviations, of the position and perhaps of the clock.
     """
     dof = observables.dof[..., None]
     unknowns = triangulate.unknowns
     first = triangulate(start, observables.value, observables.variance, dof, rounds, near)
 
+    # A residual counts as far as its stripe is clear, and as far as its variance is the measurement's and not the
+    # site's. `unknowns.shared` is the number of unknowns that are fitted: the free axes and any shared clock.
     counted = observables.line_of_sight[..., None] * observables.has_value * (1 - first.site_share)
     factor = variance_factor(first.squared_residual, counted, unknowns.shared, dof, NOISE_DOF)
     variance = observables.variance * factor[:, None, None]
@@ -54,8 +61,11 @@ def float_fit(
 def _with_phases(solution: FloatSolution, observables: Observables, axes: int, near: Tensor | None) -> FloatFit:
     """The solution together with the phases that belong to it.
 
-    A phase follows its stripe's values. The share s of a value's error that is the site's is an offset of that stripe
-    alone, so it adds to the phase's variance. Only the share 1 − s follows the position and the clock.
+    A phase follows its stripe's values by its Jacobian G. A share s of each value's variance is the site's. That share
+    of a residual goes to the stripe's own offset, and the rest to the unknowns. For the values' Jacobian J, their
+    weights W in the fit, and the fit's covariance Σ,
+
+        phase_jacobian = G (1 − s) J,    site_variance = G² · (s variance),    site_covariance = Σ Jᵀ W s J Σ
     """
     predicted = solution.predicted
     site_share = solution.site_share

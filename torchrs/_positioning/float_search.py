@@ -3,6 +3,9 @@
 A coarse grid is scored as if each measurement had the error that a grid cell adds to it. Its best points are refined
 while that error is taken away (graduated non-convexity: Blake and Zisserman, 1987). The grid has a fixed number of
 points for each stripe, so the work does not grow with the floor's area.
+
+A stripe's values are its pseudo-range in metres and then its direction cosines. Without a line of sight they are wild:
+uniform over all that they could be. G counts the grid's points, and a cell is the box around one of them.
 """
 
 import math
@@ -23,7 +26,7 @@ from torchrs._scene import extents
 
 # The grid's size. These counts are chosen for speed: a coarser grid can step over the UE's basin.
 _POINTS_PER_STRIPE = 24  # at each height
-_FEWEST_STRIPES = 8  # that the grid is laid out for
+_FEWEST_STRIPES = 8  # a scene with fewer stripes gets as many points as one with these
 _HEIGHTS = 3  # where the height is free
 _MOST_CELLS = 1024  # along one side of the floor
 _NEIGHBOURS = 1.5  # grid steps, within which two points are one start. The diagonal neighbour is √2 away.
@@ -32,7 +35,8 @@ _STEPS = 6  # of Gauss-Newton. Each halves the cell's error, and the last has no
 # Echoes arrive behind the line of sight. So a wild delay that is early is rarer than a late one, by this chosen ratio.
 _EARLY_RATIO = 0.02
 _EARLY = 3  # standard deviations before its prediction, from which a delay is early
-# Most stripes may see the UE, and then the median delay gives the clock. Or few do, and then the earliest tenth does.
+# The two clock offsets that are tried at each point, as quantiles of the stripes' pseudo-range less range. The lower
+# one suits a UE that few stripes see, since echoes are late. The median suits one that most stripes see.
 _CLOCK_QUANTILES = (0.1, 0.5)
 
 
@@ -84,8 +88,9 @@ class FloatSearch(Tables):
     ) -> tuple[FloatSolution, Tensor]:
         """`count` solutions for each row, as [B × count], and their log-posteriors [B, count].
 
-        The measurements are [B, N, W], and `line_of_sight` [B, N] is each stripe's probability of one. `near`
-        [B, 2, 4] is a prior as for the triangulation. It holds the clock and the height.
+        `value` and `variance` are [B, N, W], and `line_of_sight` [B, N] is each stripe's probability of one. `near`
+        [B, 2, 4] m is a prior's mean and standard deviations, of the position and the clock. Callers use it for a
+        known clock or height.
         """
         if near is None:
             zeros = torch.zeros_like(value[:, 0, :1])
@@ -101,7 +106,10 @@ class FloatSearch(Tables):
         return solution, self._log_posterior(repeated, solution.predicted).view(-1, count)
 
     def _starts(self, rows: _SearchInput, count: int) -> tuple[Tensor, Tensor]:
-        """The numbers [B, count] of the best grid points that are no neighbours, and the clock offset in m at each."""
+        """The indices [B, count] of the best grid points that are no neighbours, and the clock offset in m at each.
+
+        A point's score is `_likelihood` at the better of two clock offsets, each within two deviations of its prior.
+        """
         residual = (rows.value[:, None] - self.predicted).float()
         site_variance = self.triangulate.unknowns.site_variance(self.points)
         variance = (rows.variance[:, None] + self.cell_variance + site_variance).float()
@@ -122,13 +130,17 @@ class FloatSearch(Tables):
         return best, clock.gather(1, best).double()
 
     def _refined(self, rows: _SearchInput, numbers: Tensor, clock: Tensor) -> FloatSolution:
-        """The solutions from the grid points with these `numbers`, as the cells' error is taken away step by step."""
+        """The solutions [B × count] from the grid points with the indices `numbers` and the `clock` [B, count] m.
+
+        Step i adds the cell's variance times 4⁻ⁱ to the measurements', and the last step adds none. Each stripe's
+        variance is also divided by its probability not to be wild.
+        """
         cell_variance = self.cell_variance[numbers.flatten()]
         predicted = self.triangulate.predict(torch.cat([self.points[numbers], clock[..., None]], -1).flatten(0, 1))
         for step in range(_STEPS):
             is_last = step == _STEPS - 1
             variance = rows.variance + cell_variance * (0.0 if is_last else 4.0**-step)
-            # Whether a stripe is wild is judged at the last step's solution, which still has that step's error.
+            # Whether a stripe is wild is judged at the previous step's solution, which still has that step's error.
             judged_variance = variance + cell_variance * 4.0 ** (1 - step)
             _, not_wild = self._likelihood(rows.value - predicted.value, judged_variance, rows.line_of_sight)
             variance = variance / not_wild.clamp_min(1e-3)[..., None]
@@ -139,7 +151,7 @@ class FloatSearch(Tables):
     def _log_posterior(self, rows: _SearchInput, predicted: PredictedValues) -> Tensor:
         """The log-likelihood [B] of the measurements at a solution, plus the log-priors of that solution."""
         variance = rows.variance + self.triangulate.unknowns.site_variance(predicted.parameters)
-        residual = rows.value - predicted.value + predicted.offsets
+        residual = rows.value - predicted.value + predicted.offsets  # the stripes' offsets are in the variance instead
         log_likelihood, _ = self._likelihood(residual, variance, rows.line_of_sight)
         prior_cost = ((predicted.parameters - rows.near[:, 0]) / rows.near[:, 1]).square().sum(-1) / 2
         return log_likelihood - prior_cost + self.triangulate.log_prior(predicted.parameters)
@@ -147,10 +159,14 @@ class FloatSearch(Tables):
     def _likelihood(self, residual: Tensor, variance: Tensor, line_of_sight: Tensor) -> tuple[Tensor, Tensor]:
         """The log-likelihood [...] against wild measurements, and each stripe's probability [..., N] not to be wild.
 
-        With a line of sight a stripe's values follow Student's t. Without one they are uniform over `wild_range`.
+        `residual` and `variance` are [..., N, W]. With a line of sight, of probability c, a stripe's values follow
+        Student's t. Without one they are uniform over `wild_range`. So each stripe has
+
+            likelihood = c Π (wild_range · t(residual; 0, variance)) + (1 − c) · (`_EARLY_RATIO` if it is early, else 1)
         """
         dof = residual.new_full((), ROBUST_DOF)
-        squared_peak = self.wild_range.to(residual.dtype).square() / (2 * math.pi * variance)  # over the uniform law
+        # The peak of a Gaussian density over the uniform one, squared. `student_cost` is counted from that peak.
+        squared_peak = self.wild_range.to(residual.dtype).square() / (2 * math.pi * variance)
         log_ratio = squared_peak.log() / 2 - student_cost(residual.square() / variance, dof, 1)
         log_ratio = log_ratio * (squared_peak > 1)  # a value that is missing, or no better than wild, does not count
         if_clear = line_of_sight * log_ratio.sum(-1).exp()
@@ -160,9 +176,10 @@ class FloatSearch(Tables):
 
 
 def likeliest(solutions: FloatSolution, log_likelihood: Tensor, apart: float) -> tuple[PredictedValues, Tensor]:
-    """The best of each row's S `solutions` by their `log_likelihood` [B, S], and the odds [B] of its best rival.
+    """The best of each row's S `solutions` [B × S] by their `log_likelihood` [B, S], and the odds [B] of its best
+    rival.
 
-    A rival lies more than `apart` metres and two standard deviations away.
+    A rival is a solution whose distance from the best exceeds `apart` metres plus twice its own root-mean-square error.
     """
     top, best = log_likelihood.max(1)
     chosen = take(solutions.predicted, best + log_likelihood.shape[1] * torch.arange(len(best), device=best.device))
@@ -174,7 +191,7 @@ def likeliest(solutions: FloatSolution, log_likelihood: Tensor, apart: float) ->
 
 
 def _weighted_quantiles(values: Tensor, weight: Tensor, shares: tuple[float, ...]) -> Tensor:
-    """The quantiles of `values` over their last axis, which then has one entry for each of the `shares`."""
+    """The quantiles of `values` by `weight` over the last axis, which then has one entry for each of the `shares`."""
     ordered, order = values.sort(-1)
     running_sum = torch.ones(values.shape[-1], values.shape[-1], dtype=weight.dtype, device=weight.device).triu()
     cumulative = weight.expand_as(values).gather(-1, order) @ running_sum  # on CUDA, cumsum is not deterministic

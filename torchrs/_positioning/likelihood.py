@@ -3,7 +3,8 @@
 A clear stripe's phase error follows Student's t. A blocked stripe's is uniform over a cycle, and every likelihood of
 phases here is relative to that. Lange, Little and Taylor (1989) give the weights with which least squares fits a t.
 
-`dof` is always Student's degrees of freedom ν, and q a squared residual over its scale: eᵀ Σ⁻¹ e.
+`dof` is always Student's degrees of freedom ν, and q a squared residual over its scale: eᵀ Σ⁻¹ e. n counts the
+residual's dimensions, and v is a phase's `variance` in rad², as the scale of its t.
 """
 
 import math
@@ -12,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# ν under noise alone. With this value the mean confidence follows the fix rate in `paper`.
+# ν under noise alone. With this value the mean confidence follows the fix rate in the preset scene `paper`.
 NOISE_DOF = 25.0
 MULTIPATH_DOF = 2.7  # ν under multipath alone, as measured in five ray-traced rooms
 ROBUST_DOF = 4.0  # ν where nothing is known of the outliers: Lange, Little and Taylor's advice
@@ -20,7 +21,7 @@ _LEAST_EXPONENT = -50  # nats. The density is nil below this, and `exp` is slow 
 
 
 def student_cost(squared_residual: Tensor, dof: Tensor, dimensions: Tensor | int) -> Tensor:
-    """The negative log-density of Student's t in n dimensions, less that of a Gaussian of the same scale at its peak.
+    """−log(Student's density at q / the peak density of a Gaussian of the same scale), in n `dimensions`.
 
     cost = log Γ(ν/2) − log Γ((ν + n)/2) + (n/2) log(ν/2) + (ν + n)/2 · log(1 + q/ν)
     """
@@ -80,7 +81,7 @@ def variance_factor(
 
         −log p(f) = Σ student_cost(q / f) + (r + ν₀)/2 · log f + ν₀ / (2 f)
 
-    The result is the posterior mean over f = 1, 4, 16 and 64.
+    `dof` [B, N or 1, 1] is the measurements' ν. The result is the posterior mean over f = 1, 4, 16 and 64.
     """
     factors = 4.0 ** torch.arange(4, dtype=squared_residual.dtype, device=squared_residual.device)
     redundancy = (counted.sum((1, 2))[:, None] - unknowns).clamp_min(0)

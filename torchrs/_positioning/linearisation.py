@@ -5,6 +5,7 @@ The fit's Gaussian over the position p and the other unknowns u splits into that
     u = û + G (p − p̂) + N(0, C),    G = Σ_up Σ_pp⁻¹,    C = Σ_uu − G Σ_pu
 
 The phases follow u by their Jacobian J. So they follow a move by J G, besides their ranges, and share the error J C Jᵀ.
+The unknowns start with the position's three coordinates, and the clock offset in metres is at the index `CLOCK`.
 """
 
 import torch
@@ -21,7 +22,11 @@ from torchrs._positioning.observables import UNKNOWN_PHASE, Observables
 
 
 def evidence_of(unknowns: Unknowns, wavenumbers: Tensor, observables: Observables, fit: FloatFit) -> Evidence:
-    """The evidence of `observables` with phases at the `wavenumbers` [F] rad/m, linearised at their `fit`."""
+    """The evidence of `observables` with phases at F `wavenumbers` in rad/m, linearised at their `fit`.
+
+    Each phase is rotated back by k r, for its wavenumber k and the range r to the float solution. Its variance is the
+    measured one plus what the scene's tolerance adds, through the fit and directly. `unknowns` holds the scene.
+    """
     axes = unknowns.axes
     position = fit.parameters[:, :3]
     covariance = fit.covariance[:, :axes, :axes]
@@ -73,7 +78,10 @@ def evidence_of(unknowns: Unknowns, wavenumbers: Tensor, observables: Observable
 
 
 def _pooled_dof(observables: Observables) -> Tensor:
-    """The harmonic mean [B] of the clear stripes' degrees of freedom. With no clear stripe it is that of noise."""
+    """The harmonic mean [B] of the stripes' degrees of freedom, weighted by their probability of a line of sight.
+
+    `NOISE_DOF` joins with the weight 0.001, so it is the result where no stripe is clear. It is also the upper limit.
+    """
     weight = observables.line_of_sight
     harmonic_mean = (weight.sum(-1) + 1e-3) / ((weight / observables.dof).sum(-1) + 1e-3 / NOISE_DOF)
     return harmonic_mean.clamp_max(NOISE_DOF)

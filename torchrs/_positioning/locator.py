@@ -1,4 +1,9 @@
-"""Positioning from top to bottom: observables with their float solution → evidence → cycle search → report."""
+"""Positioning from top to bottom: observables with their float solution → evidence → cycle search → report.
+
+A move is the UE's displacement from the float solution, along the D free axes. The evidence has P = F × N phases, for
+F carriers. `evidence.modes.probability[:, 0]` is the probability that the float solution is the UE's at all, and not
+another basin of the fit or noise. R counts the radii at which an exceedance is tabulated.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -101,7 +106,8 @@ class Locator(Tables):
     def without_mapped_multipath(self, reading: Reading) -> Reading:
         """The reading less the phase errors that a survey's map predicts at the likeliest cycle.
 
-        Far from the map's points those are 0.
+        The map gives m [B, N], the echoes' complex amplitude over the line of sight's magnitude. The line of sight
+        arrives as e^(−jkr), so its phase errs by arg(1 + m e^(jkr)). Far from the map's points m is 0.
         """
         evidence = reading.evidence
         observables = reading.observables
@@ -128,7 +134,7 @@ class Locator(Tables):
         if cycle is None:
             return self._float_solution(evidence)
         probability = self.cycle_probability(evidence, cycle, cycle.move)
-        shared_phase = cycle.shared_phase[:, :1]
+        shared_phase = cycle.shared_phase[:, :1]  # the first carrier's
         solution = self._solution_after(evidence, cycle.move, cycle.covariance, probability, shared_phase, cycle.weight)
         return replace(
             solution,
@@ -137,7 +143,11 @@ class Locator(Tables):
         )
 
     def solution_at(self, evidence: Evidence, position: Tensor, covariance: Tensor, probability: Tensor) -> Solution:
-        """The solution at a `position` [B, D] m that is known from elsewhere, such as a track."""
+        """The solution at a `position` [B, D] m that is known from elsewhere, such as a track.
+
+        `covariance` [B, D, D] m² is that position's, and `probability` [B] that of its cycle. The snapshot adds the
+        clock, the shared phase, and which stripes are clear, judged by their residuals there.
+        """
         move = evidence.move_to(position[:, None])
         phases = evidence.phases_at(move)[..., 0]
         offsets = evidence.offsets(phases)
@@ -169,7 +179,11 @@ class Locator(Tables):
         return self._solution_after(evidence, no_move, evidence.covariance, probability, first_phase, first_stripe_only)
 
     def _with_first_stripes_clock(self, evidence: Evidence) -> Evidence:
-        """The evidence of stripes that share no clock. Each phase at the carrier goes with its own stripe's clock."""
+        """The evidence of stripes that share no clock, with the first stripe's clock as the one that is reported.
+
+        `report` moves every phase to the carrier by adding `_centre` times that clock. Each stripe's phase needs its
+        own clock there, so `_centre` times the difference of the two clocks is added now.
+        """
         first_delay = evidence.extra_delay[:, :1]
         rotation = (self._centre * (evidence.extra_delay - first_delay)).repeat(1, len(self.wavenumbers))
         clock = evidence.clock + pad(first_delay, (0, evidence.axes))
@@ -184,7 +198,10 @@ class Locator(Tables):
         shared_phase: Tensor,
         weight: Tensor,
     ) -> Solution:
-        """The solution after a `move` [B, D] m. Its `shared_phase` [B, 1] is the phases' mean by `weight` [B, P]."""
+        """The solution after a `move` [B, D] m, with its `covariance` [B, D, D] m² and its cycle's `probability` [B].
+
+        `shared_phase` [B, 1] rad is the phases' mean by `weight` [B, P]. The weights only serve for its variance.
+        """
         fixed_axes = (0, 3 - evidence.axes)
         position = evidence.position + pad(move, fixed_axes)
         stripe_phases = evidence.phases_at(move[..., None])[:, : self.unknowns.stripes, 0]
@@ -203,7 +220,8 @@ class Locator(Tables):
     def _exceedance(self, evidence: Evidence, position: Tensor, covariance: Tensor, of_cycle: Tensor) -> Tensor:
         """The probability [B, R] that the error exceeds each radius, over three terms.
 
-        The UE is at this cycle with the probability `of_cycle`, at another cycle of the float solution, or anywhere.
+        With the probability `of_cycle` [B] the UE is at this cycle, and errs by the `covariance`. Otherwise it is at
+        another cycle of the float solution, with that solution's covariance and offset, or anywhere in the region.
         """
         of_basin = evidence.modes.probability[:, 0]
         probability = torch.stack([of_cycle, (of_basin - of_cycle).clamp_min(0), 1 - of_basin], 1).detach()

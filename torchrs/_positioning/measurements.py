@@ -1,4 +1,8 @@
-"""The seam between the front ends and positioning: what each stripe measures of its line of sight."""
+"""`Measurements`, the public form of what each stripe measures of its line of sight, and the checks of its shapes.
+
+Its values are the delays, the cosines and the phases. The other arrays describe their errors or label the rows.
+F counts the carriers. Some functions here need measurements that `checked` has put into their full shapes.
+"""
 
 import dataclasses
 import math
@@ -15,7 +19,8 @@ from torchrs._base.labels import as_array, as_column, column_on_device, pick, st
 from torchrs._base.reprs import Brief
 from torchrs._model import arguments
 
-# Each array's axes after B. W counts the delay and the A cosines. Phases on a single carrier may leave F out.
+# Each array's axes after B, with one character for each. W counts the delay and the A cosines. Phases on a single
+# carrier may leave F out.
 SHAPES = {
     "delay": "N",
     "cosines": "NA",
@@ -127,10 +132,11 @@ def conjugated(measurements: Measurements) -> Measurements:
 
 
 def without_placeholders(measurements: Measurements) -> Measurements:
-    """`checked` measurements, with NaN for a stripe that writes one number, such as 0 or −1, into all of its fields.
+    """`checked` measurements, with NaN for a stripe whose values are only a placeholder for "nothing measured".
 
-    Zeros are also what a reference has, when the others' delays and phases are given against it. So such a stripe
-    stays, unless its angles are zero too or its delay is a two-way range.
+    A placeholder is one number, such as −1, in all of a stripe's values, where at least two kinds of value are given.
+    A zero may be real: a reference stripe has zeros if the others' delays and phases are given against it. So zeros
+    count as a placeholder only if the cosines are among them, or if the delay is a two-way range, which cannot be 0.
     """
     number = common_number(measurements)
     is_zero = number == 0
@@ -144,7 +150,7 @@ def without_placeholders(measurements: Measurements) -> Measurements:
 
 
 def common_number(measurements: Measurements) -> Tensor:
-    """The number [B, N] that a stripe has in all fields of `checked` measurements, and NaN where those differ."""
+    """The number [B, N] that a stripe has in all values of `checked` measurements, and NaN where those differ."""
     fields = [getattr(measurements, name) for name in VALUES]
     values = torch.cat([torch.atleast_3d(field.detach()) for field in fields if field is not None], -1)
     return values[..., 0].where((values == values[..., :1]).all(-1), math.nan)
@@ -253,7 +259,10 @@ def _carriers(arrays: dict[str, Any]) -> Tensor | None:
 
 
 def _in_shape(name: str, values: Tensor, count: int, sizes: dict[str, int]) -> Tensor:
-    """A field in float64 and in its full shape. It may have left out an axis A or F of length 1."""
+    """A field of `count` rows in float64 and in its full shape, for the `sizes` of the axes by their letters.
+
+    It may come without an axis A or F of length 1. Any other shape is refused.
+    """
     shape = [count, *(sizes[axis] for axis in SHAPES[name])]
     short_shape = [count, *(sizes[axis] for axis in SHAPES[name] if axis not in "AF" or sizes[axis] > 1)]
     if list(values.shape) not in (shape, short_shape) or values.is_complex():

@@ -1,4 +1,8 @@
-"""Sums of Gaussians over a UE's state, and the ways to keep them short: pruning, pooling and merging."""
+"""Sums of Gaussians over a UE's state, their product, and the ways to keep them short.
+
+To pool components is to replace them by one Gaussian with their mass, mean and covariance (moment matching). To merge a
+mixture is to pool those of its components that are alike.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -14,8 +18,8 @@ NEVER = -1e4  # nats: the log-weight of an unused component. Its exponential is 
 _LEAST_LOG_WEIGHT = -600  # nats below the heaviest component: `exp` is slow where it underflows, near −708
 
 # Two components are merged if they pass all of these tests. The limits are chosen well inside one carrier cycle.
-_ALIKE_MEANS = 0.5  # of the summed variances, for the squared distance on each axis: one deviation of either
-_ALIKE_SIZES = 1  # nats between the logarithms of their variances
+_ALIKE_MEANS = 0.5  # on each axis, the squared distance is under this share of the summed variances: one deviation
+_ALIKE_SIZES = 1  # the natural logarithms of their variances differ by less than this
 _ALIKE_PHASES = 0.97  # the correlation of their phases: exp(−σ²/2) for differences of σ = 0.25 rad
 _SURE_PHASE_VARIANCE = 0.01  # rad²: phases that are known better than 0.1 rad count as equally sure
 
@@ -46,7 +50,7 @@ class Mixture(Batch):
         return self._map(lambda values: of_rows(values, rows))
 
     def numbers(self, which: Tensor) -> Tensor:
-        """The numbers of each track's components `which` [U, H′], when they are counted through all tracks."""
+        """The flat indices u H + h [U, H′] of the components h in `which` [U, H′] of each track u, for `of_rows`."""
         return torch.arange(0, self.log_weight.numel(), self.count, device=which.device)[:, None].add(which)
 
     def beside(self, *others: "Mixture") -> "Mixture":
@@ -89,14 +93,17 @@ class Mixture(Batch):
     def merged(self, columns: slice, phases: slice) -> "Mixture":
         """The mixture, heaviest first, with components pooled that are alike in the states `columns` and `phases`.
 
-        Each component joins the heaviest one that is like it, and goes with that one if it joins another in turn.
+        `columns` are compared by their means and variances, and `phases` up to whole cycles and a shared offset. Each
+        component joins its leader, the heaviest one that is like it. If that leader joins another, it follows one step.
+        The count H stays, and the components that have joined another are left with the weight `NEVER`.
         """
         is_alike = _have_alike_moments(self.marginal(columns)) & _have_alike_phases(self.marginal(phases))
         is_alike.diagonal(dim1=1, dim2=2).fill_(True)
         leader = torch.where(is_alike, self.log_weight[:, None], -torch.inf).argmax(-1)
         leader = leader.gather(1, leader)
 
-        # Whole cycles, and a phase that all stripes share, are no difference. So they go before the means are pooled.
+        # Before the means are pooled, each component's phases are brought next to its leader's. That removes whole
+        # cycles and an offset that all stripes share, neither of which a measurement can see.
         mean = self.mean.clone()
         leaders_phases = self.mean[..., phases].take_along_dim(leader[..., None], 1)
         difference = mean[..., phases] - leaders_phases
@@ -116,7 +123,7 @@ class Mixture(Batch):
 
 
 def _have_alike_moments(mixture: Mixture) -> Tensor:
-    """Which pairs of components [U, H, H] have near means on every axis, and variances of one size."""
+    """Which pairs of components [U, H, H] have near means on every axis, and variances of a like geometric mean."""
     mean = (mixture.mean - mixture.mean[:, :1]).float().mT.contiguous()
     variance = mixture.variance.float().mT.contiguous()
     squared_distance = (mean[..., None] - mean[:, :, None]).square_()
@@ -125,7 +132,12 @@ def _have_alike_moments(mixture: Mixture) -> Tensor:
 
 
 def _have_alike_phases(phases: Mixture) -> Tensor:
-    """Which pairs of components [U, H, H] agree on the phases' differences, and are about as sure of them."""
+    """Which pairs of components [U, H, H] agree on the phases' differences, and are about as sure of them.
+
+    Phases a and b agree if |mean exp j(a − b)| reaches `_ALIKE_PHASES`, whatever offset they share. How sure a
+    component is of them is their mean variance about their own mean, tr P / n − 1ᵀ P 1 / n², for n phases of covariance
+    P.
+    """
     angle = phases.mean.float()
     phasors = torch.complex(angle.cos(), angle.sin())
     do_agree = (phasors @ phasors.mH).abs() >= _ALIKE_PHASES * angle.shape[-1]
@@ -145,9 +157,12 @@ def of_rows(values: Tensor, numbers: Tensor) -> Tensor:
 def product(first: Mixture, second: Mixture, count: int) -> tuple[Mixture, Tensor, Tensor]:
     """The `count` heaviest terms of two mixtures' product, their whitened m₂ − m₁, and the log-mass [U] of the others.
 
-    A term's mass is w₁ w₂ N(m₁ − m₂; P₁ + P₂), and its Gaussian is the first one's Kalman update by the second. The
-    differences [U, count, X] are whitened by the Cholesky factor of P₁ + P₂, so the first states' do not depend on the
-    later ones.
+    For components with the weights w, the means m and the covariances P, a term's mass is w₁ w₂ N(m₁ − m₂; P₁ + P₂),
+    without the density's factor of 2π. Its Gaussian is the first component's Kalman update by the second. The terms are
+    ranked, and the others' mass is summed, as if the covariances were diagonal.
+
+    The differences [U, count, X] are whitened by the Cholesky factor of P₁ + P₂. That factor is triangular, so the
+    leading entries are also the whitened differences of the leading states alone.
     """
     ranking = _log_mass_by_diagonals(first, second).flatten(1)
     best = ranking.topk(min(count, ranking.shape[1])).indices

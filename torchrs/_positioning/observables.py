@@ -12,8 +12,8 @@ from torchrs._base.batch import Batch
 
 UNKNOWN_PHASE = 1e4  # rad²: the variance of a phase that was not measured. Its deviation is 16 whole cycles.
 UNKNOWN_VALUE = 1e6  # m², or 1 for a cosine: the variance of a value that was not measured. No site is 1 km wide.
-# The share of its precision that a blocked stripe keeps. It is chosen above zero, since what comes round an edge is
-# nearly on time and nearly from the UE.
+# The share of its precision that a blocked stripe's delay and cosines keep. It is chosen above zero, since a wave that
+# is diffracted round an edge has nearly the line of sight's delay and direction.
 BLOCKED_WEIGHT = 0.05
 
 

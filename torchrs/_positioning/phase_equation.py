@@ -1,8 +1,10 @@
-"""One snapshot's carrier phases as an equation in the state x = [move d (D), clock c, each carrier's offset φ (F)]:
+"""One snapshot's P carrier phases as an equation in the state x = [move d (D), c, the offset φ of each of F carriers]:
 
     phase + jacobian d + curvature(d) + coupling · c − φ = 2π · integer + t(0, variance),    c ~ N(0, 1)
 
-The clock's error is what the phases' errors share. With it in the state, the phases can be taken one at a time.
+`phase`, `jacobian`, `curvature` and `variance` are the `Evidence`'s, and t is Student's law. c is the clock's error in
+its own standard deviations. Each phase was fitted at that clock, so c shifts them all, each by its coupling in rad.
+With c in the state the phases' errors are independent, so they can be taken one at a time.
 """
 
 from dataclasses import dataclass
@@ -28,9 +30,12 @@ class PhaseEquation(Batch):
 
     @classmethod
     def of(cls, evidence: Evidence) -> "PhaseEquation":
-        """The equation, whose coupling is the first column of a pivoted Cholesky factor of the shared covariance.
+        """The equation, whose coupling g approximates the phases' shared covariance C by g gᵀ.
 
-        For independent stripes that column is all of it. What scatterers add to it counts as each phase's own noise.
+        C is their whole covariance less each phase's own variance. As in the first step of a pivoted Cholesky
+        factorisation, g = C[:, p] / √C[p, p]. The pivot p is the clear phase with the largest ratio of shared to own
+        variance. Where only the clock couples the stripes, C has rank one and this is exact. Scatterers add more to C,
+        and the diagonal of C − g gᵀ then joins each phase's own variance.
         """
         shared = evidence.phase_covariance - evidence.variance.diag_embed()
         shared_variance = shared.diagonal(dim1=1, dim2=2)
@@ -52,12 +57,12 @@ class PhaseEquation(Batch):
     def prior_information(self) -> Tensor:
         """The inverse [B, X, X] of the state's prior covariance. The prior's mean is zero."""
         of_move = pad(self.evidence.information, (0, self.size - self.evidence.axes) * 2)
-        of_nuisance = (self.nuisance_variance > 0) / self.nuisance_variance.clamp_min(1)
+        of_nuisance = (self.nuisance_variance > 0) / self.nuisance_variance.clamp_min(1)  # 1 / variance, and 0 for d
         return of_move + of_nuisance.diag_embed()
 
 
 def residuals_at(evidence: Evidence, jacobian: Tensor, x: Tensor) -> Tensor:
-    """The equation's left side [B, P, H] within ±π, for H states x [B, X, H]."""
+    """The equation's left side [B, P, H] within ±π, for H states x [B, X, H] and the equation's `jacobian`."""
     linear = torch.baddbmm(evidence.phase[..., None], jacobian, x)
     return wrap(linear + evidence.curvature(x[:, : evidence.axes]))
 

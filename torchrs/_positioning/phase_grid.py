@@ -1,7 +1,8 @@
 """A grid over the carrier phases, for measurements whose float solution is too wide for the cycle search, or absent.
 
 This is the ambiguity function method (Counselman and Gourevitch, 1981). It only proposes positions. The cycle search
-then weighs each, so the confidence comes from the one likelihood.
+then weighs each, so the confidence comes from the one likelihood. G counts the grid's points, and a move is a
+displacement from the float solution.
 """
 
 import math
@@ -19,9 +20,9 @@ from torchrs._positioning.evidence import Evidence
 from torchrs._positioning.likelihood import student_cost
 
 _STEP = 1 / 8  # of the shortest wavelength. Half a step changes no difference of two phases by more than π/4.
-_WIDE = 0.7  # wavelengths: the cycle search reaches about three times this deviation
+_WIDE = 0.7  # wavelengths. A float solution with a larger deviation is wide: the cycle search reaches about three such.
 _WINDOW = 4.0  # standard deviations of the float solution to each side. A Gaussian has 6e-5 beyond them.
-_PEAKS = 8  # that the cycle search weighs. The count is chosen for speed, and what lies elsewhere still has its mass.
+_PEAKS = 8  # that the cycle search weighs. The count is chosen for speed. Other positions still lower the confidence.
 _PEAK_STD_DIVISOR = 6  # a peak's Gaussian has a deviation of λ/6, so three of them reach half-way to the next cycle
 _MOST_PHASES = 2**25  # grid points times phases: 256 MiB in complex64
 
@@ -36,7 +37,10 @@ class GridPeak(Batch):
 
 
 def is_wide(evidence: Evidence) -> Tensor:
-    """Which rows [B] have spare phases, and a float solution that reaches beyond the cycle search."""
+    """Which rows [B] need the grid: their float solution is wide, and they have more phase differences than axes.
+
+    A carrier with n phases has n − 1 differences, since its offset is unknown.
+    """
     phases_by_carrier = (evidence.line_of_sight[..., None] * evidence.carrier > 0).sum(1)
     differences = phases_by_carrier.sub(1).clamp_min(0).sum(-1)
     largest_std = evidence.covariance.diagonal(dim1=1, dim2=2).amax(-1).sqrt()
@@ -44,7 +48,10 @@ def is_wide(evidence: Evidence) -> Tensor:
 
 
 class PhaseGrid:
-    """The grid around one row's float solution. Rows that may lie anywhere have the same, so the last one is kept."""
+    """The grid around one row's float solution.
+
+    Rows whose UE may be anywhere all have the same grid. So the last grid is kept until its `corners` change.
+    """
 
     def __init__(self) -> None:
         self.corners: list[list[float]] = []
@@ -55,13 +62,17 @@ class PhaseGrid:
         moves = self._grid_moves(evidence, wavelength)
         if moves is None:
             return None
+        # Only the best points are searched for peaks: as many as a square or cube of one wavelength holds, for each.
         score, best = self._scores(evidence, moves).topk(min(len(moves), _PEAKS * round(1 / _STEP) ** evidence.axes))
         moves = moves[best].double()
         peaks = moves[separated_peaks(score[None], moves, _PEAKS, wavelength / 2)[0]]
         return _likeliest_peak(evidence, peaks, wavelength)
 
     def _grid_moves(self, evidence: Evidence, wavelength: float) -> Tensor | None:
-        """The moves [G, D] m from the float solution to the grid's points. It also tabulates their paths' phasors."""
+        """The moves [G, D] m from the float solution to the grid's points, or None if there would be too many.
+
+        It also sets `phasors` [P, G] to exp(j k r), for each phase's wavenumber k and its stripe's range r to a point.
+        """
         half_width = _WINDOW * evidence.covariance[0].diagonal().sqrt()
         least, greatest = evidence.move_limits[0]
         window = torch.stack([torch.maximum(-half_width, least), torch.minimum(half_width, greatest)])
@@ -80,8 +91,12 @@ class PhaseGrid:
         return self.points + window[0].float()
 
     def _scores(self, evidence: Evidence, moves: Tensor) -> Tensor:
-        """The ambiguity function [G], Σ over the carriers of |Σₙ wₙ exp j(phaseₙ + k rₙ)|, plus the log-prior."""
-        # A grid point lies up to half a step from its peak, which adds to each phase's variance.
+        """The ambiguity function [G], Σ over the carriers of |Σₙ wₙ exp j(phaseₙ + k rₙ)|, plus the log-prior.
+
+        phaseₙ is stripe n's as it arrives, and wₙ its probability of a line of sight over its variance. The prior is
+        the float solution's Student's law.
+        """
+        # A grid point lies up to half a step from its peak. That counts as a phase error uniform over ±2π `_STEP`.
         variance = evidence.variance + (2 * math.pi * _STEP) ** 2 / 3
         terms = evidence.line_of_sight / variance * phasor(evidence.arriving)
         score = power((evidence.carrier[0].T * terms).to(self.phasors.dtype) @ self.phasors).sqrt().sum(0)
@@ -92,7 +107,9 @@ class PhaseGrid:
 def _likeliest_peak(evidence: Evidence, moves: Tensor, wavelength: float) -> GridPeak:
     """The peak with the most mass, once the cycle search has weighed each of the `moves` [peaks, D] for one row.
 
-    A peak's mass is the prior's in its cell times its likelihood. All other positions together have the mass 1.
+    A peak's mass is its likelihood against uniform phases, times the float solution's probability near it. That is the
+    density at the peak times the volume √det(2π C) of the peak's own Gaussian N(0, C). All other positions together
+    have the mass 1, as if the phases were uniform there.
     """
     copies = take(evidence, torch.zeros(_PEAKS, dtype=torch.long, device=moves.device))
     position = copies.position[:, : copies.axes] + moves

@@ -2,7 +2,8 @@
 
 confidence = P(the cycle is the true one) · P(‖error‖ < λ/4, given that cycle)
 
-Of two UEs in one snapshot either may be the one that is meant, which halves it.
+If a snapshot holds a second UE, either may be the one that is meant, so the confidence is halved. If the snapshot
+contradicts the scene, the confidence is 0.
 """
 
 import math
@@ -31,7 +32,7 @@ class Solution(Batch):
     clock: Tensor  # [B] m
     phases: Tensor  # [B, 1 + N] rad, on the first carrier: the offset that the stripes share, then each one's own
     offset_covariance: Tensor  # [B, 2, 2]: of the clock and of that shared phase, given the cycle
-    line_of_sight: Tensor  # [B, N]
+    line_of_sight: Tensor  # [B, N]: its probability
     incoherent: Tensor  # [B]: true where the phases agree nowhere
 
 
@@ -41,18 +42,20 @@ class Diagnostics(Batch):
 
     source: Tensor  # [B]: a `Source`
     snr: Tensor  # [B]: of the lines of sight together, over the thermal noise
-    detected: Tensor  # [B]: that SNR stands above what a search finds in noise
+    detected: Tensor  # [B]: true where that SNR stands above what a search finds in noise
     converged: Tensor  # [B]
     misfit: Tensor  # [B]: true where the snapshot contradicts the scene
     second_ue: Tensor  # [B]: true where another transmitter is heard, or may have been taken for this UE
     explained: Tensor  # [B]: true where the fitted paths leave no dense multipath to speak of
-    unexplained: Tensor  # [B], as in an `Estimate`
-    dense_share: Tensor  # [B], as in an `Estimate`
-    fallback: Tensor  # [B], as in an `Estimate`
+    unexplained: Tensor  # [B]: the share of the signal above the noise that the fitted paths surely leave
+    dense_share: Tensor  # [B]: the dense multipath's share of the signal above the noise
+    fallback: Tensor  # [B]: true where a learned start fitted poorly and the grid search was run
     scatterers: Tensor  # [B, J, 3] m, padded with NaN to the most that a snapshot may have
     scatterer_covariance: Tensor  # [B, J, 3, 3] m², padded alike
     residual_share: Tensor  # [B, N]: the share of each stripe's energy that the fit leaves
-    comb: Tensor  # [B, 2]: of the columns that the snapshot has, as `units.comb` gives it
+    comb: (
+        Tensor  # [B, 2]: the delay in m after which the snapshot's columns repeat, and the first one's offset in rad/m
+    )
 
     @classmethod
     def blank(cls, like: Tensor, source: Source, scatterers: int = 0) -> "Diagnostics":
@@ -85,7 +88,8 @@ def probability_within(covariance: Tensor, radius: Tensor | float) -> Tensor:
     """The probability [...] that a Gaussian error with this `covariance` Σ [..., D, D] is shorter than `radius`.
 
     The squared error has the mean tr Σ and the variance 2 tr Σ². It is taken to follow the gamma law with those
-    moments (Satterthwaite, 1946).
+    moments (Satterthwaite, 1946), whose shape is a = (tr Σ)² / (2 tr Σ²). The result is the regularised incomplete
+    gamma function P(a, a · radius² / tr Σ).
     """
     covariance = covariance.detach()  # torch cannot differentiate the gamma law by its shape
     mean = covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
@@ -111,7 +115,7 @@ def with_confidence(solution: Solution, wanted: Tensor, radius: float) -> Soluti
 def against_rival(probability: Tensor, rival: Tensor) -> Tensor:
     """The probability [B] of a position, once independent evidence gives another position the probability `rival`.
 
-    At most one of the two is right, so Bayes' rule gives p (1 − r) / (1 − p r).
+    For the `probability` p and the `rival` r, both cannot be right. Ruling that case out gives p (1 − r) / (1 − p r).
     """
     return probability * (1 - rival) / (1 - probability * rival).clamp_min(1e-12)
 
@@ -128,7 +132,8 @@ def report(
     """The estimate of a solution, with its confidence, its status and its error radius.
 
     `clock_offset` [B] s and `phases` [B, 1 + N] rad are the solution's offsets as they are reported. A reported
-    phase is the solution's plus its clock times `centre`, in rad/m.
+    phase is the solution's plus its clock times `centre`, which is how far in rad/m the phases' wavenumber lies above
+    the carrier's. `fix_radius` is λ/4 in metres.
     """
     is_misfit = diagnostics.misfit | solution.incoherent
     status = (~(diagnostics.detected & diagnostics.converged)).long() * int(Status.NOT_CONVERGED)
@@ -159,7 +164,7 @@ def report(
 
 def _offset_stds(offset_covariance: Tensor, centre: float) -> tuple[Tensor, Tensor]:
     """The standard deviations [B] of the clock offset in seconds, and of the phase φ + centre · clock in radians."""
-    entries = offset_covariance.flatten(1)
+    entries = offset_covariance.flatten(1)  # the clock's variance in m², the covariance twice, and φ's variance
     phase_variance = entries @ table_like(entries, [centre**2, centre, centre, 1])
     phase_variance = phase_variance.nan_to_num(UNIFORM_PHASE).clamp(0, UNIFORM_PHASE)
     return entries[:, 0].clamp_min(0).sqrt() / SPEED_OF_LIGHT, phase_variance.sqrt()

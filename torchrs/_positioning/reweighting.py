@@ -1,7 +1,11 @@
 """Iteratively reweighted least squares, for the float solution and for the fixed one (Holland and Welsch, 1977).
 
-It minimises Σ ρ(e(x)) + (x − m)ᵀ Λ (x − m) / 2 over x, where ρ′(e) = w(e) · e. Where that minimum has to carry a
-gradient, the implicit function theorem gives it, and no iteration is differentiated:
+It minimises Σ ρ(e(x)) + (x − m)ᵀ Λ (x − m) / 2 over x. The residuals e have the Jacobian J, the robust cost ρ is given
+by its weights as ρ′(e) = w(e) · e, and the prior is N(m, Λ⁻¹). Each round steps by −(Jᵀ w J + Λ)⁻¹ g, for the gradient
+g.
+
+Where the minimum has to be differentiable by the inputs θ that made the problem, the implicit function theorem gives
+its derivative, and no iteration is differentiated:
 
     g(x, θ) = Jᵀ w e + Λ (x − m) = 0    ⇒    ∂x/∂θ = −(Jᵀ ρ″ J + Λ)⁻¹ ∂g/∂θ
 """
@@ -34,7 +38,8 @@ class RobustProblem:
         `first_weight` replaces the first round's weights, where they are known better than the start tells.
         """
         for number in range(rounds):
-            if x.requires_grad and number == rounds - 1:  # the last round is a fixed point, and keeps that gradient
+            # The last round starts at about the minimum. So its step is small, and passes x's derivative on.
+            if x.requires_grad and number == rounds - 1:
                 x = self._with_gradient(x.detach())
             residual = self.residual(x)
             weight = first_weight if number == 0 and first_weight is not None else self.weight(residual)

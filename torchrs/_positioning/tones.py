@@ -2,8 +2,9 @@
 
     phase of stripe n − phase of a reference stripe = ψₙ − (k − k̄) ρₙ
 
-The difference removes each tone's unknown offset. Its slope ρ is the difference of the ranges, and ψ that of the phases
-at the mean wavenumber k̄. The reference's own noise is common to all stripes, so it passes for the row's offsets.
+Each of the F tones has a wavenumber k and an unknown offset, which the difference removes. The line's slope ρ is the
+difference of the two stripes' ranges, and ψ that of their phases at the mean wavenumber k̄. The reference's own noise
+is common to all stripes, so the row's clock offset and phase offset absorb it.
 """
 
 import math
@@ -21,7 +22,10 @@ _OVERSAMPLING = 4  # trials of ρ in a resolution cell. The nearest is within π
 
 
 def is_band(wavenumbers: list[float], diagonal: float) -> bool:
-    """Whether no gap between the tones leaves the slope ambiguous in a room of that `diagonal` in metres."""
+    """Whether the tones, with these `wavenumbers` in rad/m, give an unambiguous slope within ±`diagonal` metres.
+
+    The slope repeats every 2π / gap, so the median gap must be under π / `diagonal`. No gap may take half of the band.
+    """
     gaps = torch.tensor(wavenumbers, dtype=torch.float64).sort().values.diff()
     if len(wavenumbers) < _FEWEST_TONES or not gaps.median() > 0:
         return False
@@ -31,7 +35,9 @@ def is_band(wavenumbers: list[float], diagonal: float) -> bool:
 def as_one_band(observables: Observables, wavenumbers: Tensor, diagonal: float, uses_ranges: bool) -> Observables:
     """The observables with one phase ψ, at the mean of the `wavenumbers` [F] rad/m.
 
-    If it `uses_ranges`, the slopes ρ also sharpen the pseudo-ranges. They are sought within ±`diagonal` metres.
+    The reference is the clear stripe with the most precise phases. The slopes ρ are sought within ±`diagonal` metres,
+    and with `uses_ranges` they also sharpen the pseudo-ranges. ψ's variance keeps the tones' mean share of thermal
+    noise.
     """
     offsets = wavenumbers - wavenumbers.mean()
     precision = observables.has_phase / observables.phase_variance
@@ -66,13 +72,15 @@ def _best_line_on_grid(phases: Tensor, precision: Tensor, offsets: Tensor, diago
 def _fitted_line(phases: Tensor, precision: Tensor, offsets: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
     """ψ and ρ [B, N, 2] by weighted least squares from a `start` that unwraps the phases, and their variances."""
     design = torch.stack([torch.ones_like(offsets), -offsets], -1)
+    # A stripe without phases is left with this prior, whose variances are twice those that mean "not measured".
     weak_prior = torch.diag(offsets.new_tensor([0.5 / UNKNOWN_PHASE, 0.5 / UNKNOWN_VALUE]))
     covariance = torch.linalg.inv(design.T * precision[..., None, :] @ design + weak_prior)
     innovation = wrap(phases - start @ design.T)
     move = (covariance @ ((precision * innovation) @ design)[..., None])[..., 0]
 
-    # Multipath bends the phases over the band, so the variances grow with the residuals. Half of those are the
-    # reference's.
+    # Multipath bends the phases over the band, so the variances are scaled up by χ² / (2 (tones − 2)) where that
+    # exceeds 1. The factor 2 is there since a difference also holds the reference's noise, which `precision` leaves
+    # out.
     squared_residual = (precision * (innovation - move @ design.T).square()).sum(-1)
     redundancy = ((precision > 0).sum(-1) - 2).clamp_min(1)
     factor = (squared_residual / (2 * redundancy)).detach().clamp_min(1)
@@ -82,7 +90,9 @@ def _fitted_line(phases: Tensor, precision: Tensor, offsets: Tensor, start: Tens
 def _with_ranges(observables: Observables, ranges: Tensor, range_variance: Tensor) -> Observables:
     """The observables whose pseudo-ranges are the weighted means of the delays and of the slopes' `ranges` [B, N] m.
 
-    The ranges are first shifted to the delays' clock. That shift's error is shared by all of a row's pseudo-ranges.
+    The ranges are relative to the reference, so they are first shifted by the weighted mean of delay − range. That
+    shift's variance, 1 / Σ weights, is shared by all of a row's pseudo-ranges. Each delay then gets a scalar Kalman
+    update by its range.
     """
     delay = observables.value[..., 0]
     delay_variance = observables.variance[..., 0]

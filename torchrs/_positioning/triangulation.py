@@ -2,8 +2,10 @@
 
     pseudo-range = ‖p − stripe‖ + clock + offset,    cosine = u · axis + offset
 
-The offsets are what the scene's `tolerance` or `sync` leave open. Each adds its variance to one measurement's. This is
-satellite navigation's single-point solution (Misra and Enge, 2011, section 6.1), with angles and Student's weights.
+p is the UE's position, u the unit vector from the stripe to it, and the axis one of the array's. The offsets are the
+errors of the site that the scene's `tolerance` or `sync` leave open. They are no unknowns of the fit: each adds its
+variance, the site's, to one measurement's. This is satellite navigation's single-point solution (Misra and Enge, 2011,
+section 6.1), with angles and Student's weights.
 """
 
 from dataclasses import dataclass
@@ -19,9 +21,9 @@ from torchrs._positioning.likelihood import student_weight
 from torchrs._positioning.reweighting import RobustProblem
 from torchrs._scene import extents
 
-_LOG_ODDS_ABOVE = (
-    -5.0
-)  # nats, of a UE that is higher than all stripes. It is chosen so that only good data outweigh it.
+# The prior log-odds in nats of a UE that is higher than all stripes. They are chosen so that only good data outweigh
+# them.
+_LOG_ODDS_ABOVE = -5.0
 _KNOWN_HEIGHT = 1e12  # 1/m²: the information on a height that the scene gives, which holds it to a micrometre
 
 
@@ -58,7 +60,7 @@ class Triangulation(Tables):
         super().__init__()
         self.unknowns = unknowns
         self.keep(
-            box=torch.stack(unknowns.box(unknowns.first_scatterer))[:, :4],
+            box=torch.stack(unknowns.box(unknowns.first_scatterer))[:, :4],  # the position and the clock come first
             prior=_scene_prior(unknowns),
             by_clock=torch.eye(1 + unknowns.model.geometry.array_axes, dtype=torch.float64)[0],
         )
@@ -90,11 +92,12 @@ class Triangulation(Tables):
     ) -> FloatSolution:
         """One Gauss-Newton step from `start`, reweighted so many `rounds`, for measurements [B, N, W].
 
-        `near` [B, 2, 3 or 4] m is a prior position, with or without a clock, and its standard deviations.
+        A measurement's weight is min(1, Student's weight for `dof`) / (its `variance` + the site's). `near`
+        [B, 2, 3 or 4] m is a prior's mean and standard deviations, of the position and perhaps of the clock.
         """
         site_variance = self.unknowns.site_variance(start.parameters)
         precision = 1 / (variance + site_variance)
-        innovation = value - start.value + start.offsets
+        innovation = value - start.value + start.offsets  # against a prediction without offsets
         prior_information, prior_move = self._prior_of_move(start.parameters, near)
         jacobian = start.jacobian.flatten(1, 2)
 
@@ -105,7 +108,7 @@ class Triangulation(Tables):
             share = student_weight(residual.view_as(value).square() * precision, dof).clamp_max(1)
             return (precision * share).flatten(1)
 
-        # The first round has no fit to judge by, so it weighs by half of the distance from the start.
+        # The first round has no residuals yet. The start errs too, so half of each difference from it stands for one.
         first_weight = weight_of((value - start.value) / 2)
         problem = RobustProblem(residual_at, weight_of, jacobian, prior_information.diag_embed(), prior_move)
         move, covariance, weight = problem.minimum(torch.zeros_like(prior_move), rounds, first_weight)
@@ -135,7 +138,11 @@ class Triangulation(Tables):
 
 
 def _scene_prior(unknowns: Unknowns) -> Tensor:
-    """The mean and the information [2, 4] of the parameters: a Gaussian as wide as the room, at any known height."""
+    """The prior [2, 4] of the position and the clock, as its mean and the diagonal of its information.
+
+    The position's mean is the middle of the UE's region, and its deviation the room's diagonal. A height that the scene
+    gives is held, or has the scene's tolerance. The clock has just enough information to keep the matrix invertible.
+    """
     model = unknowns.model
     prior = unknowns.prior(model.region.new_zeros(1, unknowns.first_scatterer), None)[0, :, :4]
     in_the_room = extents.diagonal(model.scene) ** -2 * torch.tensor([1, 1, 1, 0])
