@@ -73,7 +73,10 @@ class TrainingConfig(Settings):
         return defaults.replace(**self.model_dump(exclude_unset=True))
 
     def _warn_if_set(self, unused: Iterable[str], network: str) -> None:
-        """Warn of the `unused` keys whose values are neither the default nor the general network's."""
+        """Warn of the `unused` keys whose values are neither the default nor the general network's.
+
+        `network` is the subject of the warning's sentence: what does not use them.
+        """
         default = TrainingConfig()
         general = self.general()
         changed = [

@@ -1,4 +1,11 @@
-"""Fresh simulated batches, made on the training device."""
+"""Fresh simulated batches, made on the training device.
+
+A network for one scene learns from snapshots of that scene. The general network, for any room, learns from links: the
+channels from a UE to single stripes, in random rooms.
+
+Batches come from random streams. A stream's key is a tuple of integers, which picks it together with the seed. For
+training it is (`_TRAINING`, rank, epoch), and a run that resumes within an epoch adds the step.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -113,7 +120,7 @@ class _BatchSource:
     scene: Scene | None
     is_general: bool  # they are for the general network
     config: TrainingConfig
-    measured: TrainingBatch | None
+    measured: TrainingBatch | None  # all of a site's measured snapshots, from which each batch draws some
 
     def batches(self, device: torch.device, seed: int, sizes: list[int]) -> Iterator[TrainingBatch]:
         """A batch of each of the `sizes`, from one random stream."""

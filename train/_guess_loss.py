@@ -4,7 +4,9 @@ For H guesses with probabilities pₕ, errors eₕᵢ and standard deviations σ
 
     loss = −log Σₕ pₕ Πᵢ (1 + eₕᵢ² / ((ν − 2) σₕᵢ²))^(−(ν + 1) / 2) / σₕᵢ
 
-This is a mixture density network (Bishop, 1994). Under Student's law a wild error does not steer the training.
+The I axes are the UE's free coordinates and, for a network that gives a clock, one delay. All are in metres. Student's
+scale is σ √((ν − 2) / ν), and ν is `ROBUST_DOF`. This is a mixture density network (Bishop, 1994). Under Student's law
+a wild error does not steer the training.
 """
 
 from typing import NamedTuple
@@ -30,7 +32,10 @@ class GuessErrors(NamedTuple):
 
 
 def hypothesis_errors(model: SignalModel, hypotheses: PositionMixture, batch: TrainingBatch) -> GuessErrors:
-    """Judge a scene's network, whose guesses are of the position and of the mean pseudo-range."""
+    """The loss and the errors of a scene's network, whose guesses are of the position and of the mean pseudo-range.
+
+    That pseudo-range is the clock offset in metres plus the mean range to the stripes.
+    """
     mean_range = model.geometry.ranges(batch["position"]).mean(-1, keepdim=True)
     clock_offset = batch["clock_offset"][:, None] * SPEED_OF_LIGHT
     pseudo_range_error = _within_period(model, hypotheses.pseudo_range - mean_range - clock_offset)
@@ -42,7 +47,7 @@ def hypothesis_errors(model: SignalModel, hypotheses: PositionMixture, batch: Tr
 
 
 def start_errors(model: SignalModel, start: Start, batch: TrainingBatch) -> GuessErrors:
-    """Judge a user's network, whose guesses need have no weights, no standard deviations and no clock offset."""
+    """The loss and the errors of a user's network, whose guesses may lack weights, deviations and a clock offset."""
     position_error = (start.position - batch["position"][:, None])[..., : model.dimensions]
     position_std = None if start.position_std is None else start.position_std[..., : model.dimensions]
     weight = torch.ones_like(position_error[..., 0]) if start.weight is None else start.weight

@@ -1,8 +1,13 @@
 """The general network's loss: the negative log-likelihood of the true line of sight under its two stages' answers.
 
+A link is the channel from a UE to one stripe. Acquisition steps from a coarse guess to its line of sight. Refinement
+corrects a least-squares fit at a fine guess. A guess [2] is a delay and a direction cosine, both in resolution cells.
+In a batch of `draw_links` the true line of sight has the delay 0, the cosine 0 and the phase 0. So a guess plus the
+step from it is that step's error.
+
 Each stage states an error scale s for each of its answers, so an error e costs −log t(e / s) + log s under Student's
-law. Whether there is a line of sight costs a cross-entropy. In a batch of `draw_links` the true line of sight has the
-delay 0, the cosine 0 and the phase 0. Arrays have the leading axes [B, N].
+law. Whether there is a line of sight costs a cross-entropy. Arrays have the leading axes [B, N]. The network answers
+for each axis of an array, and a link has only one, so `[..., 0, :]` drops that axis from its answers.
 """
 
 import functools
@@ -58,7 +63,11 @@ def link_errors(network: GeneralNetwork, batch: TrainingBatch) -> LinkErrors:
 
 
 def _scene_knowledge(batch: TrainingBatch) -> RayContext:
-    """What an estimator's scene would tell the network of each link."""
+    """What an estimator's scene would tell the network of each link.
+
+    The beams point at `PATCH_OFFSETS` cells beside the ray. `phase_per_cell` [M] is each antenna's phase in rad for one
+    cell of the cosine.
+    """
     offsets = table_like(batch["phase_per_cell"], PATCH_OFFSETS)
     is_live = batch["steering"][..., :1, :].abs()
     beams = phasor(-offsets[:, None] * batch["phase_per_cell"][..., None, :]) * is_live
@@ -87,7 +96,10 @@ def _detection_cost(log_odds: Tensor, is_true: Tensor) -> Tensor:
 
 
 def _acquisition_loss(network: GeneralNetwork, batch: TrainingBatch, links: RayContext) -> Tensor:
-    """The loss of the step from the coarse guess to the line of sight, and of saying whether there is one near it."""
+    """The loss of the step from the coarse guess to the line of sight, and of saying whether there is one near it.
+
+    The network sees each antenna's matched filter at a few delays around the guess, steered towards the guess.
+    """
     y = batch["y"]
     guess = batch["coarse_guess"]
     is_usable = batch["is_usable"].float()
@@ -99,7 +111,13 @@ def _acquisition_loss(network: GeneralNetwork, batch: TrainingBatch, links: RayC
 
 
 def _refinement_loss(network: GeneralNetwork, batch: TrainingBatch, links: RayContext) -> tuple[Tensor, Tensor]:
-    """The loss of the corrected fit at the fine guess, and its signed errors [3] in the order of `LinkErrors`."""
+    """The loss of the corrected fit at the fine guess, and its signed errors [3]: phase, delay and uncorrected phase.
+
+    The fit gives a gain, a step [2] from the guess, and the drift [2] of the gain's phase along a step. The network
+    adds a bias b [3] to the step and the phase, and a Jacobian J [2] of the phase. At the true line of sight,
+
+        error = guess + step + b[:2],    phase error = ∠gain − drift · guess + b[2] − J · error
+    """
     guess = batch["fine_guess"]
     is_clear = batch["is_clear"].float()
     y = batch["y"] * phasor(guess[..., :1] * subcarrier_phases(guess.device))[..., None, :]  # the guess is now at 0
@@ -110,10 +128,12 @@ def _refinement_loss(network: GeneralNetwork, batch: TrainingBatch, links: RayCo
 
     # As the estimator does: fit the paths, fit the dense multipath to their residual, and fit again after whitening.
     first_fit = fit_direct_path(y, steering, spectra, batch["expected_power"], energy(y, 2) / samples.clamp_min(1))
-    residual_dof = (samples - SPECULAR).clamp_min(0)
+    residual_dof = (samples - SPECULAR).clamp_min(0)  # the samples less the paths that were fitted
+    outside_energy = 0 * is_clear  # a link keeps all its subcarriers, so no energy lies outside its frame
     dense = fit_dense_multipath(
-        _tail_bases(y.device), first_fit.residual, spectra[..., :1, :], 0 * is_clear, antennas, residual_dof
+        _tail_bases(y.device), first_fit.residual, spectra[..., :1, :], outside_energy, antennas, residual_dof
     )
+    # A snapshot that is not to be whitened gets a filter with the gain 1.
     dense.scale = torch.where(batch["is_whitened"].view(-1, 1, 1, 1), dense.scale, 1)
     dense.passed_share = torch.where(batch["is_whitened"][:, None], dense.passed_share, 1)
     white_y = dense.whiten(y)
@@ -121,7 +141,6 @@ def _refinement_loss(network: GeneralNetwork, batch: TrainingBatch, links: RayCo
     taps = dense.whiten(delay_spectra(table_like(guess, PATCH_OFFSETS)).expand(*is_clear.shape, -1, -1))
     refinement = network.refine(fit, direct_steering, unit_rows(taps), dense, energy(y, 2), links)
 
-    # The true line of sight lies at −guess, and the phase is judged there.
     bias = refinement.bias[..., 0, :]
     scale = refinement.scale[..., 0, :]
     error = fit.step + bias[..., :2] + guess
@@ -136,7 +155,8 @@ def _refinement_loss(network: GeneralNetwork, batch: TrainingBatch, links: RayCo
 def _responses_at_guess(batch: TrainingBatch, guess: Tensor) -> tuple[Tensor, Tensor]:
     """Steering vectors [8, M] and spectra [8, K] of six paths, then of the first one's derivatives in delay and cosine.
 
-    The echoes are laid out from the guess too. At their true angles they would give the guess's error away.
+    The paths are the line of sight and five single bounces. An estimator predicts the echoes from its guess, so their
+    cosines get the guess's error too, mirrored for a side wall. At their true angles they would give that error away.
     """
     direct_steering = _steering_at(batch, guess)[..., None, :]
     phase_per_cell = batch["phase_per_cell"][..., None, :]
@@ -153,7 +173,10 @@ def _responses_at_guess(batch: TrainingBatch, guess: Tensor) -> tuple[Tensor, Te
 
 @functools.cache
 def _tail_bases(device: torch.device) -> TailBases:
-    """The dense multipath's tables. Training can use them even if validation asks for them first."""
+    """The delay profiles that the fit of the dense multipath tries.
+
+    They are built outside inference mode, so that training can use them even if validation asks for them first.
+    """
     with torch.inference_mode(False):
         identity = torch.eye(SUBCARRIERS, dtype=torch.complex64, device=device)[None]
         return TailBases.of(subcarrier_phases(device), identity, LONGEST_DELAY)

@@ -1,8 +1,12 @@
 """The general network's training data: what a stripe receives in a random room, and two guesses of its line of sight.
 
-Arrays have the leading axes [B, N]. Delays and direction cosines are in cells of the link's resolution, counted from
-the true line of sight. So one size of band and of array stands for all. The constants are design choices, and
-`_rooms.py` says how to read them.
+A link is the channel from a snapshot's UE to one of its stripes. Arrays have the leading axes [B, N], and P counts a
+link's paths. Delays and direction cosines are in cells of the link's resolution, counted from the true line of sight.
+So one size of band and of array stands for all. Only the array's first axis is looked at. The coarse guess is where
+acquisition starts, and the fine guess is where refinement starts.
+
+The constants are design choices that span more than any one site does. A pair is the range of a uniform draw. Where a
+standard deviation's range starts below zero, the negative draws stand for snapshots without that error.
 """
 
 import math
@@ -23,7 +27,7 @@ from ._link_draws import LinkDraws
 from ._room_echoes import SPECULAR
 from ._room_paths import LinkPaths, draw_paths
 
-SUBCARRIERS = 24  # a count
+SUBCARRIERS = 24  # K of every link, so delays repeat after as many cells
 LONGEST_DELAY = SUBCARRIERS - 6  # cells: later paths are left out, or they would wrap round to just before the first
 _STRIPES = (6, 8, 3, 6, 4, 8, 6, 2)  # counts for a snapshot, in one batch after another
 
@@ -33,7 +37,7 @@ _ANTENNAS = 16  # a count: every array is padded to it
 _ARRAYS = [(8, 1)] * 7 + [(4, 1), (4, 1), (6, 1), (12, 1), (16, 1), (2, 1), (4, 2), (4, 4), (2, 4), (8, 2), (1, 6)]
 _HALF_WAVELENGTH_SPACING = 0.7  # a probability
 _LEAST_SPACING = 0.35  # wavelengths
-_WIDEST_CELL = 2  # in a direction cosine, which runs from −1 to 1
+_WIDEST_CELL = 2  # in a direction cosine: its whole range, from −1 to 1
 _DAMAGED_ARRAY = 0.05  # the probability that an array has dead antennas
 _DEAD_ANTENNA = 0.15  # the probability for each antenna of such an array
 _UPRIGHT_PANEL = 0.5  # the probability that the axis which is looked at is a planar array's vertical one
@@ -71,7 +75,10 @@ class _LinkArrays(NamedTuple):
 
 
 def draw_links(source: Draws, config: TrainingConfig, count: int, batch_number: int = 0) -> TrainingBatch:
-    """As many links as `count` snapshots of six stripes have. The `batch_number` picks the stripes of a snapshot."""
+    """A batch of about 6 × `count` links. The `batch_number` picks from `_STRIPES` how many each snapshot has.
+
+    The line of sight and the five single bounces are the `SPECULAR` paths, which a scene file can predict.
+    """
     stripes = _STRIPES[batch_number % len(_STRIPES)]
     draws = LinkDraws(source, max(count * _STRIPES[0] // stripes, 1), stripes)
     wavelength = SPEED_OF_LIGHT / draws.per_snapshot(*map(math.log, CARRIERS_HZ)).exp()
@@ -85,7 +92,7 @@ def draw_links(source: Draws, config: TrainingConfig, count: int, batch_number: 
 
     cosine_cells = (cosines - cosines[..., :1, :])[..., 0] / arrays.cell[..., None]
     coarse_guess = _coarse_guess(draws, paths, delays, cosine_cells)
-    is_guess_right = coarse_guess.abs().amax(-1) < 1
+    is_guess_right = coarse_guess.abs().amax(-1) < 1  # within one cell of the line of sight
     wall_error_std = draws.per_snapshot_or_zero(*_WALL_ERROR_STD_M)[..., None]
     length_error = wall_error_std * draws.normal(delays.shape[-1]) * (delays > 0)  # m
     is_whitened = draws.per_snapshot(0, 1)[:, 0] > _GIVES_DENSE_MULTIPATH
@@ -124,7 +131,7 @@ def subcarrier_phases(device: torch.device) -> Tensor:
 
 
 def _bandwidth_hz(draws: LinkDraws) -> Tensor:
-    """Over the network's range, on a logarithmic scale: half of the draws are triangular, and half uniform.
+    """Bandwidths over the network's range. In their logarithm, half of the draws are triangular and half uniform.
 
     Bands in the middle of the range are the usual ones, and the hardest: they resolve some echoes and not others.
     """
@@ -137,7 +144,7 @@ def _bandwidth_hz(draws: LinkDraws) -> Tensor:
 
 
 def _draw_arrays(draws: LinkDraws) -> _LinkArrays:
-    """One of the `_ARRAYS` for each snapshot, centred on the origin."""
+    """One of the `_ARRAYS` for each snapshot, centred on the origin. Its cell is λ / (columns × spacing)."""
     kind = draws.per_snapshot(0, len(_ARRAYS) - 1e-3)  # rounding to single precision must not reach the end
     shape = table_like(kind, _ARRAYS)[kind.long()][..., None, :]
     is_half_wavelength = draws.per_snapshot(0, 1) < _HALF_WAVELENGTH_SPACING
@@ -165,7 +172,12 @@ def _direction_cosines(draws: LinkDraws, arrays: _LinkArrays, paths: LinkPaths) 
 def _received(
     draws: LinkDraws, config: TrainingConfig, paths: LinkPaths, steering: Tensor, delays: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Snapshots [M, K] with the faults of real receivers, and their noise power in each sample."""
+    """Snapshots [M, K] with the faults of real receivers, and their noise power in each sample.
+
+        y = receiver's gain · ((1 + antenna's error) Σₚ gainₚ steeringₚ spectrum(delayₚ)ᵀ + noise)
+
+    The noise power is the stripes' mean signal energy / (K × a ratio that is drawn from `config.sdnr_db`).
+    """
     gain = paths.gain * (delays < LONGEST_DELAY)
     signal = (steering * gain[..., None]).mT @ delay_spectra(delays)
     antenna_error_std = draws.per_snapshot_or_zero(*_ANTENNA_ERROR_STD)[..., None]
@@ -194,7 +206,8 @@ def _coarse_guess(draws: LinkDraws, paths: LinkPaths, delays: Tensor, cosines: T
 def _fine_guess(draws: LinkDraws, snr: Tensor) -> Tensor:
     """A delay and a cosine [2] in cells, near the line of sight.
 
-    It errs by several times what the link can measure, so that trusting it would not pay.
+    Its error has a drawn deviation, and one of 1 / √`snr` besides. That is several times what the link can measure, so
+    the network gains nothing by trusting the guess.
     """
     noise_std = snr.rsqrt()[..., None].clamp_max(_MOST_FINE_NOISE_STD)
     std = draws.per_link(*_LOG_FINE_STD, 2).exp().hypot(noise_std)

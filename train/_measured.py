@@ -1,4 +1,7 @@
-"""Measured snapshots with their positions, to mix into the simulated batches."""
+"""Measured snapshots with their positions: to mix into the simulated batches, or as a radio map's labels.
+
+Their clock offsets are unknown, so each gets the one at which the stripes hear the most from its position.
+"""
 
 import math
 import warnings
@@ -43,7 +46,7 @@ def prepare(scene: Scene, data: Snapshots, calibration: Calibration | PathLike |
     """The valid snapshots with a position, calibrated and at unit power, with the clock offset in s that each shows."""
     band, observation, position = _received(scene, data, calibration)
     y, pilots = band.for_search(observation)
-    y = y * pilots.sgn().conj().to(y.dtype)
+    y = y * pilots.sgn().conj().to(y.dtype)  # without the pilots' phases, as simulated snapshots have constant pilots
     mean_power = y.abs().square().mean((1, 2, 3), keepdim=True)
     return {
         "y": y / mean_power.sqrt(),
@@ -56,7 +59,11 @@ def prepare(scene: Scene, data: Snapshots, calibration: Calibration | PathLike |
 def on_few_tones(
     scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None
 ) -> tuple[Scene, Snapshots, Calibration | None]:
-    """The scene, the snapshots and the calibration, with one UE in a row and on an estimator's tones."""
+    """The scene, the snapshots and the calibration after an estimator's channel estimation, if they need one.
+
+    Slots then have a row for each UE, and a wide band is resampled to a few tones. The channels are calibrated by
+    then, so the calibration that is returned corrects nothing more.
+    """
     calibration = as_calibration(calibration, scene)
     y, pilots = received(scene, data.y, data.pilots)
     recording = resampled_recording(scene, y, pilots, calibration, finds_cables=False)
@@ -92,6 +99,7 @@ def refuse_wrong_labels(scene: Scene, data: Snapshots, calibration: Calibration 
     y, pilots = received(scene, data.y, data.pilots)
     position = _positions(scene, data, len(y))
     verdict = examine_snapshots(scene, y, pilots, position, data.time, data.ue, as_calibration(calibration, scene))
+    # A finding of the kind "unexplained" has not been traced to the labels, so it only warns.
     if any(finding["kind"] != "unexplained" for finding in verdict.findings):
         raise InputError(" ".join([*verdict.messages, "To train on them as they are, pass --no-check."]))
     verdict.warn()
@@ -121,7 +129,7 @@ def _warn_of_other_height(scene: Scene, position: Tensor) -> None:
 def _received(
     scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None
 ) -> tuple[Band, Observation, Tensor]:
-    """The valid snapshots that have a position, and those positions [B, 3] m."""
+    """The band, the valid snapshots that have a position, once calibrated, and those positions [B, 3] m."""
     y = arguments.snapshots(scene, data.y).detach().cpu()
     position = _positions(scene, data, len(y))
     calibration = as_calibration(calibration, scene)

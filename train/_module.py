@@ -138,7 +138,8 @@ def _loaded_network(checkpoint: PathLike, model: SignalModel | None, user_networ
     if isinstance(network, RadioMap):
         raise InputError(f"{checkpoint} is a radio map, which is always trained anew. Leave --from out.")
     if isinstance(network, GeneralNetwork):
-        # The loss always whitens the fits, whatever these weights were trained on.
+        # The training whitens each link by its dense multipath before the fit, whatever these weights were trained on.
+        # An estimator reads `fits` to do the same.
         network.architecture = network.architecture.model_copy(update={"fits": "whitened"})
         scope = None if model is None else outside_scope(model.scene)
         if scope:

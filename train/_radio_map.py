@@ -1,4 +1,12 @@
-"""Training a radio map's network on labelled snapshots."""
+"""Training a radio map's network on labelled snapshots.
+
+The network gives a probability to each cell of a square lattice over the floor. It reads each stripe's map of F
+features: magnitudes over delay and beam, and then two logarithms of that map's power, its levels. A map's delays are
+counted from an anchor in the midst of the paths, so the clock offset drops out.
+
+`layout` says how densely the labels lie, and which are held out: whole squares of the floor, with the side `block`. Its
+tested rows are those held-out labels that have no near copy among the others.
+"""
 
 import copy
 from typing import Any, NamedTuple
@@ -26,14 +34,14 @@ from ._schedule import ScheduledModule, step_seed
 _CELLS = 1200  # a count, over the box that holds the labels: more resolve finer, and each then has fewer labels
 _LATTICE_MARGIN = 2  # lattice steps beyond the labels, which holds most of an outermost label's Gaussian
 _TARGET_STD = 0.7  # lattice steps: a label is a Gaussian over the cells, just wide enough to have its mean between them
-# The progress at which the held-out labels are learned from too. Earlier, the network that they judge is further from
-# the final one. Later, the final one hardly learns them.
+# The share of the run after which the held-out labels are trained on too. If they joined earlier, the network that they
+# have tested would differ more from the final one. If they joined later, the final one would hardly learn them.
 _JOINING = 0.75
 _ANCHOR_CHUNK = 256  # labels at once, which bounds the memory
 
 # What keeps the network from learning its labels by heart. These are design choices too: with more of each, the
 # snapshots no longer resemble the site.
-_ANCHOR_JITTER = 0.08  # as a share of the maps' extent in delay: about how far fading moves an anchor
+_ANCHOR_JITTER = 0.08  # a deviation, in halves of the maps' span in delay: about how far fading moves an anchor
 _FADING_STD = (0.25, 0.2, 0.3)  # of the factors on each delay's, each beam's and each cell's magnitude
 _LEVEL_STD = 0.2  # nepers, on each stripe's power
 _DROPPED = 0.2  # the probability that a stripe is left out
@@ -58,12 +66,12 @@ class RadioMapModule(ScheduledModule):
 
     _buffers_change = False
 
-    channel: Tensor
-    position: Tensor
-    clock: Tensor
-    anchors: Tensor
-    training_rows: Tensor
-    tested_rows: Tensor
+    channel: Tensor  # [L, N, M, K]: of all L labels
+    position: Tensor  # [L, 3] m
+    clock: Tensor  # [L] m
+    anchors: Tensor  # [L, N or 1] m
+    training_rows: Tensor  # the indices of the labels that are not held out
+    tested_rows: Tensor  # the indices of those that validate
 
     @on_cpu
     def __init__(self, scene: Scene, config: TrainingConfig, labels: Labels) -> None:
@@ -170,7 +178,10 @@ class RadioMapModule(ScheduledModule):
         return _MapBatch(maps, is_live, self.position[rows, :2] + move)
 
     def _moved(self, channel: Tensor, position: Tensor, move: Tensor) -> Tensor:
-        """The channels as if their UEs had moved by `move` [B, 2] m: all paths shift as the line of sight would."""
+        """The channels [B, N, M, K] as if their UEs had moved by `move` [B, 2] m from `position` [B, 3] m.
+
+        All of a stripe's paths are shifted in delay and in cosines by as much as its line of sight, to first order.
+        """
         responses = self.model.responses
         jacobian = self.model.geometry.direct(position)[1][..., :2]  # of each stripe's range and cosines
         change = (jacobian @ move[:, None, :, None])[..., 0]
@@ -199,6 +210,10 @@ class _StepCounter(torch.utils.data.IterableDataset[int]):
 
 
 def _lattice_step(position: Tensor, least_width: float) -> float:
-    """The side in metres of a square cell, for labels at `position` [L, 2] m. Labels on one line count as a strip."""
+    """The side in metres of a square cell, so that `_CELLS` of them fill the box around the labels' `position` [L, 2]
+    m.
+
+    The box is at least `least_width` metres wide, since the labels may lie on one line.
+    """
     sides = (position.amax(0) - position.amin(0)).clamp_min(least_width)
     return float((sides.prod() / _CELLS).sqrt())

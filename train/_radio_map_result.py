@@ -1,4 +1,8 @@
-"""The end of a radio map's run: its echoes, its checkpoint, and what its held-out labels show."""
+"""The end of a radio map's run: its echoes, its checkpoint, and what its held-out labels show.
+
+A radio map is a network that guesses the position, and the site's echoes, learned as mirror images for each patch of
+the floor. The errors that are reported come from a trial map, which was made without the held-out labels.
+"""
 
 import sys
 from pathlib import Path
@@ -53,4 +57,5 @@ def finish_radio_map(
 
 
 def _median_and_90(name: str, errors: Tensor) -> dict[str, float]:
+    """The median and the 90th percentile of the `errors` in metres, under keys that start with `name`."""
     return {f"{name}_median_m": float(errors.nanquantile(0.5)), f"{name}_90_m": float(errors.nanquantile(0.9))}

@@ -34,7 +34,10 @@ _HEADLINES = (
 
 
 class Records(Callback):
-    """Keeps a run's records in its `folder`. The log has a row for each epoch, and a resumed run goes on in it."""
+    """Keeps a run's records in its `folder`. The log has a row for each epoch, and a resumed run goes on in it.
+
+    `advance(ticks, text)` moves the progress bar. The module that is trained has a `progress` from 0 to 1.
+    """
 
     def __init__(self, folder: Path, advance: Callable[..., None]) -> None:
         self.folder = folder

@@ -1,7 +1,12 @@
 """The sources of a random room's echoes: mirror images, objects, knife edges and reverberation.
 
-Arrays have the leading axes [B, N]. An amplitude is a path's gain times its length, so a clear line of sight has 1.
-The constants are design choices, and `_rooms.py` says how to read them.
+Each of a snapshot's N stripes has a box room of its own, with a corner at the origin, and hangs on its wall y = 0.
+Arrays have the leading axes [B, N], and R counts a tail's rays. An amplitude is a path's gain times its length, so a
+clear line of sight has 1. A room's span is its typical side, and its furnishing runs from 0 for an empty room to 1 for
+the fullest. A room that is as modelled has only the paths of the paper's model: single bounces and spheres.
+
+The constants are design choices that span more than any one site does. A pair is the range of a uniform draw. The draw
+`per_snapshot_or_zero` turns negative values into zero, so that a share of the snapshots lacks that effect.
 """
 
 import itertools
@@ -23,7 +28,8 @@ def _bounces(order: tuple[int, ...]) -> int:
     return sum(map(abs, order))
 
 
-# Each image of the UE with up to two bounces, as their counts along x, y and z. The stripe's own wall mirrors nothing.
+# Each image of the UE with up to two bounces, as their counts along x, y and z. The sign says on which side of the room
+# the image lies. The stripe's own wall mirrors nothing.
 _ALL_ORDERS = itertools.product(range(-2, 3), range(2), range(-2, 3))
 IMAGE_ORDERS = sorted((order for order in _ALL_ORDERS if _bounces(order) <= 2), key=_bounces)  # the fewest first
 SPECULAR = 6  # a count: the first images are the line of sight and the five single bounces
@@ -83,7 +89,11 @@ class EchoSources(NamedTuple):
 
 
 def mirror_images(draws: LinkDraws, rooms: RandomRooms) -> EchoSources:
-    """The UE and its images, with the magnitude of the product of their Fresnel coefficients for a vertical field."""
+    """The UE and its images, with the magnitude of the product of their Fresnel coefficients for a vertical field.
+
+    Along an axis of length s, the image of order n of the coordinate x lies at n s + x for an even n, and at
+    n s + (s − x) for an odd one. A wall of permittivity ε has the relative impedance 1 / √ε.
+    """
     orders = table_like(rooms.size, IMAGE_ORDERS)
     size = rooms.size[..., None, :]
     ue = rooms.ue[..., None, :]
@@ -108,7 +118,7 @@ def objects(draws: LinkDraws, rooms: RandomRooms) -> EchoSources:
     first_leg = (points - rooms.ue[..., None, :]).norm(dim=-1).clamp_min(_NEAREST_OBJECT_M)
     last_leg = ray.norm(dim=-1).clamp_min(_NEAREST_OBJECT_M)
 
-    # A sphere's gain falls with the product of the two legs: (d₁ + d₂) / (d₁ d₂) = 1/d₁ + 1/d₂.
+    # A sphere of radius r has the gain r / (2 d₁ d₂) for the legs d₁ and d₂, so its amplitude is (1/d₁ + 1/d₂) r / 2.
     spheres = draws.per_link(*_SPHERE_SIZE_M, _OBJECTS) * (1 / first_leg + 1 / last_leg)
     is_sphere = torch.arange(_OBJECTS, device=ray.device) < draws.per_snapshot(*_SPHERES)[..., None]
     spheres = spheres * is_sphere
@@ -121,8 +131,9 @@ def objects(draws: LinkDraws, rooms: RandomRooms) -> EchoSources:
 def knife_edges(draws: LinkDraws, rooms: RandomRooms, is_blocked: Tensor, wavelength: Tensor) -> EchoSources:
     """Edges beside or above the line of sight, with complex amplitudes.
 
-    An edge whose path is longer by Δ has the Fresnel clearance ν = √(4 Δ / λ). It adds about 1 / (2 + 4 ν) of the free
-    field to a blocked ray, and takes that from a clear one, at the phase −π ν² / 2 − (π / 4) tanh ν.
+    An edge at the offset h from a ray of length d, a share a of the way along it, makes the path longer by
+    Δ = h² / (2 d a (1 − a)). Its Fresnel clearance is ν = √(4 Δ / λ). It adds about 1 / (2 + 4 ν) of the free field to
+    a blocked ray, and takes that from a clear one, at the phase −π ν² / 2 − (π / 4) tanh ν.
     """
     ray = (rooms.ue - rooms.stripe)[..., None, :]
     along = draws.per_link(*_EDGE_ALONG_RAY, _EDGES)
@@ -160,6 +171,7 @@ def reverberation(draws: LinkDraws, rooms: RandomRooms, is_blocked: Tensor) -> E
     scatter = draws.normal(_COMPANIONS, 3)
     companion_direction = towards_ue + scatter * draws.per_snapshot(*_COMPANION_ANGLE_STD)[..., None, None]
     against_tail = (draws.per_snapshot(*_COMPANION_NEPERS) + _COMPANION_NEPERS_STD * draws.normal()).exp()
+    # Together the companions have `against_tail` times the whole tail's gain. Times their length, that is an amplitude.
     companion_std = against_tail * ray_gain * distance[..., 0] * math.sqrt(_TAIL_RAYS / _COMPANIONS)
     companions = companion_std[..., None] * draws.normal(_COMPANIONS, dtype=torch.complex64)
 
@@ -187,9 +199,11 @@ def _tail_directions(draws: LinkDraws, towards_ue: Tensor) -> Tensor:
 
 
 def _tail_ray_gain(draws: LinkDraws, span: Tensor, distance: Tensor, is_blocked: Tensor) -> Tensor:
-    """One ray's root-mean-square gain. Together they are as loud as a line of sight of the critical distance.
+    """One ray's root-mean-square gain. All R rays together are as loud as a line of sight of the critical distance.
 
-    In some rooms the tail is equally loud everywhere. In others it falls with the `distance`, as a line of sight does.
+        gain = (distance / (span / 2))^(−n) · shadowing · blockage / (critical distance · √R)
+
+    n is uniform from 0, where the tail is equally loud everywhere, to 1, where it falls as a line of sight does.
     """
     critical_distance = span * draws.per_snapshot(*_LOG_CRITICAL_DISTANCE).exp()
     range_exponent = draws.per_snapshot(0, 1)

@@ -1,6 +1,11 @@
 """All paths of a random room's link as its array receives them, and what a scene file would say of them.
 
-Arrays have the leading axes [B, N]. The constants are design choices, and `_rooms.py` says how to read them.
+A link is the channel from a snapshot's UE to one stripe. Arrays have the leading axes [B, N]. An amplitude is a path's
+gain times its length, so a clear line of sight has 1. A room's furnishing runs from 0 for an empty room to 1 for the
+fullest. A room that is as modelled has only the paths of the paper's model: single bounces and spheres.
+
+The constants are design choices that span more than any one site does. A pair is the range of a uniform draw. The draw
+`per_snapshot_or_zero` turns negative values into zero, so that a share of the snapshots lacks that effect.
 """
 
 import math
@@ -86,6 +91,8 @@ def draw_paths(draws: LinkDraws, wavelength: Tensor) -> LinkPaths:
     wall_factor, is_listed = _surfaces(draws, rooms)
     loss_db = is_blocked * _shadow_loss_db(draws)
     roughness = torch.where(is_reverberant, draws.per_snapshot(*_ROUGH_WALL_AMPLITUDE), 1)[..., None]
+    # The images and the objects get random phases. The first image is the UE itself, and gets the shadow's loss
+    # instead.
     discrete = torch.cat([images.amplitude * wall_factor * roughness, furniture.amplitude], -1)
     discrete = discrete * (1j * draws.per_link(0, 2 * math.pi, discrete.shape[-1])).exp()
     discrete[..., 0] = 10 ** (-loss_db / 20) * (1j * _SHADOW_PHASE_STD * loss_db * draws.normal()).exp()
@@ -119,7 +126,11 @@ def _shadow_loss_db(draws: LinkDraws) -> Tensor:
 
 
 def _surfaces(draws: LinkDraws, rooms: RandomRooms) -> tuple[Tensor, Tensor]:
-    """Each image's amplitude against what its wall's material gives, and which of the first six the scene lists."""
+    """Each image's amplitude over what its wall's material gives, and which of the first six the scene lists.
+
+    In a room as modelled that factor is 1 for the listed single bounces, and 0 for the other echoes. In any other room
+    it is log-normal, and furniture may hide the image. `IMAGE_ORDERS` holds each image's bounces along x, y and z.
+    """
     orders = table_like(rooms.furnishing, IMAGE_ORDERS)
     bounces = orders.abs().sum(-1)
     is_as_modelled = rooms.is_as_modelled[..., None]

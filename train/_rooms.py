@@ -4,8 +4,9 @@ The stripe hangs on the wall y = 0. Lengths are in metres, and all arrays have t
 
 The constants of this package's random rooms are design choices, not fits to measurements. They are meant to span more
 than any one site does (domain randomisation). A narrower range leaves sites that the network has never seen, and a
-wider one spends its weights on sites that do not exist. A pair is the range of a uniform draw, and where it starts
-below zero, negative draws count as zero. Changing a constant or the order of the draws changes every trained network.
+wider one spends its weights on sites that do not exist. A pair is the range of a uniform draw. The draw
+`per_snapshot_or_zero` turns negative values into zero, so that a share of the snapshots lacks that effect. Changing a
+constant or the order of the draws changes every trained network.
 """
 
 import math

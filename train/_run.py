@@ -43,7 +43,7 @@ class TrainingRun:
     device: torch.device
     devices: int
     restart: bool
-    command: str
+    command: str  # what started the run, for the record
     logger: Logger | Sequence[Logger] | None
     callbacks: list[Callback]
 
@@ -52,7 +52,8 @@ class TrainingRun:
     ) -> dict[str, float] | None:
         """Train the module, or resume an interrupted run with the same `identity`.
 
-        Returns the last validation metrics, or None on all ranks but the first.
+        The identity holds the scene, the settings, and any data's digest and network's name, as plain values. Returns
+        the last validation metrics, or None on all ranks but the first.
         """
         folder = make_folder(self.folder)
         state = None if self.restart else _state_to_resume(folder, identity, self.devices)

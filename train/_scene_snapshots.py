@@ -39,7 +39,11 @@ class _TrueGeometry(NamedTuple):
 
 
 def draw_snapshots(sampler: Sampler, config: TrainingConfig, count: int) -> TrainingBatch:
-    """Snapshots `y` [B, N, M, K] with a peak of 1, and their true `position` [B, 3] m and `clock_offset` [B] s."""
+    """Snapshots `y` [B, N, M, K] with a peak of 1, and their true `position` [B, 3] m and `clock_offset` [B] s.
+
+    They follow the scene's signal model. A share `config.imperfect_share` of them is imperfect: those also get errors
+    of their gains, and blocked lines of sight. Where the stripes share no clock, the offset is the first stripe's.
+    """
     model = sampler.model
     stripes = model.shape[0]
     pilots = arguments.unit_pilots(model.scene, None, model.device)
@@ -83,7 +87,8 @@ def _within_tolerance(sampler: Sampler, position: Tensor, scatterers: Tensor) ->
     unknowns = _unknowns_of(model)
     position[:, 2] += unknowns.tolerance.ue_height_m * sampler.normal(count)
     rays = model.geometry.rays(position, scatterers)
-    # Each stripe has an offset in its delay, and then one in each of its direction cosines.
+    # Each stripe has an offset in its delay, and then one in each of its direction cosines. `width` counts those that
+    # the tolerance affects. It may be 0, and the sum below then gives a delay of 0.
     offsets = unknowns.offset_variance(position).sqrt() * sampler.normal(count, model.shape[0], unknowns.width)
     if unknowns.width > 1:
         rays.cosines = rays.cosines + offsets[:, :, None, 1:]

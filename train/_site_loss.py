@@ -1,7 +1,12 @@
 """Adapting the general network to a site: its loss on measured snapshots at known positions.
 
 A measured snapshot has no true clock, shared phase or blockage. The first two are taken from the stripes together, and
-the likelihood allows for the third.
+the likelihood allows for the third. A link is one stripe of one snapshot, and its W values are its pseudo-range in
+metres and its direction cosines. For a value's error e, its variance v and Student's law t,
+
+    a link's loss = Σ over its values of (−log t(e / √v) + log √v) / 2 − log(its phase's likelihood)
+
+The factor 1/2 weighs each value against the phase. The phase counts only where the stripes share one.
 """
 
 import torch
@@ -60,8 +65,9 @@ class SiteLoss:
     def _phase_log_likelihood(self, observables: Observables, truth: Tensor, clock: Tensor) -> Tensor:
         """The log-likelihood [B, N] of each link's phase, once its true path and the shared phase are taken out.
 
-        The shared phase is the weighted circular mean of the other stripes alone. With a stripe's own phase in it, the
-        surest stripe would prove itself right.
+        `truth` [B, N, W] holds the true values, whose pseudo-range has the `clock` [B, 1] m in it. The shared phase is
+        the weighted circular mean of the other stripes alone. With a stripe's own phase in it, the surest stripe would
+        prove itself right.
         """
         phases = observables.phase_given(truth)[..., 0] + self.pipeline.wavenumber * (truth[..., 0] - clock)
         variance = observables.phase_variance[..., 0] + self.pipeline.unknowns.phase_variance()

@@ -110,7 +110,7 @@ class GeneralTask(Task):
         """The baseline is the fit that the network corrects, so `validate` has it already."""
 
     def validation_metrics(self) -> dict[str, Tensor]:
-        """The mean loss, and median errors over the links with a clear line of sight."""
+        """The mean loss, and median errors over the UE-stripe pairs with a clear line of sight."""
         errors = LinkErrors(*_joined_columns(self._validation_errors))
         self._validation_errors.clear()
         return {
@@ -240,7 +240,10 @@ class UserNetworkTask(GuessingTask):
         return start_errors(self.model, guesses_of(self.network, batch["y"]), batch)
 
     def loss(self, batch: TrainingBatch) -> Tensor:
-        """The mean loss. On several devices every weight joins it times zero, since DDP waits for its gradient."""
+        """The mean loss. On several devices, zero times every weight is added.
+
+        DistributedDataParallel waits for each weight's gradient, and would never get that of an unused layer.
+        """
         loss = super().loss(batch)
         if not torch.distributed.is_initialized():
             return loss

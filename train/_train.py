@@ -168,6 +168,7 @@ def _run_identity(scene: Scene | None, config: TrainingConfig) -> dict[str, Any]
 
 
 def _digest(*tensors: torch.Tensor) -> str:
+    """A hash of the tensors' values, by which a resumed run tells that its data are the same."""
     return hashlib.sha256(b"".join(values.numpy().tobytes() for values in tensors)).hexdigest()
 
 
