@@ -5,6 +5,9 @@
     dips = find_scatterers(scene, y, rml.position, rml.clock_offset, count=1)
     jml = refine_jml(scene, y, rml.position, rml.clock_offset, rml.phase_offset, dips)
 
+JML is the joint maximum-likelihood cost, `torchrs.jml_loss`. RML is its relaxation without scatterers,
+`torchrs.rml_loss`. A dip is a local minimum of a cost on a grid.
+
 Every stage takes complex snapshots `y` [B, N, M, K] and works on their device. `covariance`, `pilots`
 and `nonnegative` are as for `torchrs.jml_loss`. As in the paper, a LoS amplitude may by default take
 either sign, so a phase offset can come out π off.
@@ -198,7 +201,11 @@ def _prepared(scene: SceneLike, y: Values, covariance: Values, pilots: Values) -
 
 
 def _parameters(band: Band, observation: Observation, position: Values, clock_offset: Values) -> Tensor:
-    """The parameter vectors [B, X] for a caller's positions in metres and clock offsets in seconds, once checked."""
+    """The parameter vectors [B, X] for a caller's positions in metres and clock offsets in seconds, once checked.
+
+    A vector starts with the position, the clock in metres and the phase at the band's centre, which is 0 here. Any
+    scatterers' coordinates are appended to it.
+    """
     position, clock_offset = arguments.same_batch(
         len(observation),
         position=arguments.per_item("position", position, (3,), band.model.device),

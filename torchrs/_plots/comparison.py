@@ -1,4 +1,9 @@
-"""The pictures of `torchrs compare`."""
+"""The pictures of `torchrs compare`.
+
+An outcome holds one initializer's errors at one level, which is an SDNR in dB. The errors are those of its first guess,
+and those after refinement by the rest of the estimator. The hybrid bound is the Cramér-Rao bound with that estimator's
+priors.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -36,7 +41,10 @@ _DASHES = ("-", (0, (5, 3)), (0, (2, 4)), (0, (6, 2, 1, 2)))  # in line widths, 
 
 
 def draw_comparison(folder: Path, scene: Scene, outcomes: Sequence["Outcome"], suffix: str) -> list[Path]:
-    """Save the figures of all `KINDS`, and return their paths. Those at one level show the levels' three quartiles."""
+    """Save the figures of all `KINDS`, and return their paths.
+
+    The sweeps share one picture. Each other kind has a panel for each of the three quartiles of the levels.
+    """
     levels = levels_of(outcomes)
     paths = []
     if levels != [None]:

@@ -28,7 +28,7 @@ class CoveredScene(NamedTuple):
 def draw_coverage(path: PathLike, layouts: Sequence[CoveredScene], threshold: float) -> None:
     """Save a floor plan of each layout's probability of a fix, and below it any simulated fix rate.
 
-    The titles give the share of the floor that is above the `threshold`.
+    The titles give the share of the floor where that probability is above the `threshold`.
     """
     width, height = plan_size(layouts[0].scene)
     columns = len(layouts)

@@ -14,7 +14,10 @@ _ALWAYS_SHOWN_MM = (100, 1000)  # the scale spans at least these, so that millim
 
 
 def draw_held_out(path: PathLike, scene: Scene, labels: Tensor, tested: Tensor, errors: dict[str, Tensor]) -> None:
-    """Save a floor plan for each of the `errors` [T] m at the `tested` positions [T, 2] m, among all `labels`."""
+    """Save a floor plan for each title in `errors`, whose values [T] m colour the T `tested` positions [T, 2] m.
+
+    The positions [·, 2] m of all `labels` are drawn in grey behind them.
+    """
     width, height = plan_size(scene)
     millimetres = {title: (1e3 * values).clamp_min(_LEAST_ERROR_MM).numpy() for title, values in errors.items()}
     all_errors = np.concatenate(list(millimetres.values()))

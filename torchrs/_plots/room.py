@@ -74,6 +74,8 @@ def _walls(panel: Axes, scene: Scene, middle: NDArray, span: float) -> None:
         if wall.ends:
             ends = np.array(wall.ends)
         elif uprightness > _LEAST_UPRIGHT:
+            # The wall's point nearest to the middle, at the middle's height. `normal` is not of unit length if it
+            # leans.
             foot = middle[:2] - wall.distance(tuple(middle)) * normal / uprightness**2
             ends = foot + np.outer([-span, span], [-normal[1], normal[0]]) / uprightness
         else:
@@ -84,8 +86,12 @@ def _walls(panel: Axes, scene: Scene, middle: NDArray, span: float) -> None:
 
 
 def _stripe(panel: Axes, mount: Mount, span: float, marks_first: bool) -> None:
-    """Draw a dense row of antennas as a bar that is long enough to see, and any other layout as dots."""
+    """Draw a dense row of antennas as a bar that is long enough to see on a plan of `span` metres, and others as dots.
+
+    With `marks_first`, a bar gets a dot at the end where its antenna 0 is.
+    """
     antennas = mount.antennas[:, :2]
+    # The aperture and the offsets are along the array's rows, up its columns, and the way that it faces.
     is_dense_row = mount.aperture[0] and not mount.aperture[2] and mount.spacing <= span / 40
     if not is_dense_row:
         panel.plot(*antennas.T, "s", color=RED, markersize=5, label="Antenna", zorder=4)
@@ -102,8 +108,9 @@ def _stripe(panel: Axes, mount: Mount, span: float, marks_first: bool) -> None:
 def _behind(mount: Mount, middle: NDArray, distance: float) -> NDArray:
     """A point [2] m at a `distance` across a stripe, on the side away from the plan's `middle`."""
     centre = mount.centre[:2]
-    faces_sideways = abs(mount.axes[2, 2]) < _FACING_DOWN
-    across = mount.axes[2, :2] if faces_sideways else mount.axes[1, :2]
+    _, up_columns, facing = mount.axes
+    faces_sideways = abs(facing[2]) < _FACING_DOWN
+    across = facing[:2] if faces_sideways else up_columns[:2]
     return centre + across * math.copysign(distance, across @ (centre - middle[:2]))
 
 

@@ -36,11 +36,15 @@ def draw_survey(path: PathLike, given: Scene, site: "Site") -> None:
 
 
 def _level(name: str, height: float | None) -> str:
+    """A phrase for the title on the floor's or the ceiling's `height` in metres."""
     return f"{name} not seen" if height is None else f"{name} at {height:.3f} m"
 
 
 def _surface(panel: Axes, ends: NDArray, deviation: float, inside: NDArray) -> None:
-    """Draw a wall between its `ends` [2, 2] m, with its length and deviation written on the side of `inside`."""
+    """Draw a wall between its `ends` [2, 2] m, with its length and the standard `deviation` in metres of its position.
+
+    The text goes on the side where the point `inside` [2] m lies.
+    """
     label = "Surface seen: length, deviation"
     panel.plot(*ends.T, color=BLUE, linewidth=3, solid_capstyle="butt", label=label, zorder=3)
     along = ends[1] - ends[0]

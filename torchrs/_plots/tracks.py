@@ -20,7 +20,8 @@ def draw_tracks(
 ) -> None:
     """Save a floor plan for each title in `estimates`, with its positions coloured by their confidence.
 
-    A line joins each UE's rows in the order of `times` [B]: the `truth` [B, 3] m if it is known, or else the estimates.
+    `ues` [B] numbers each row's UE. A line joins each UE's rows in the order of `times` [B], through the `truth`
+    [B, 3] m if it is known, or else through the estimates.
     """
     width, height = plan_size(scene)
     size = (width + 1, height) if len(estimates) == 1 else (0.7 * width * len(estimates) + 1, 0.8 * height)

@@ -10,7 +10,10 @@ from torchrs._plots.style import BLUE, GREY, ORANGE, picture
 def draw_training(
     path: PathLike, rows: Sequence[Mapping[str, float]], error: str, baseline_error: str, unit: str, baseline_name: str
 ) -> None:
-    """Save the losses against the step, and beside them two columns of errors, from the `rows` of a run's log."""
+    """Save the losses against the step, and beside them the median errors, from the `rows` of a run's log.
+
+    `error` and `baseline_error` name the log's columns for the network and for the method that it is compared with.
+    """
 
     def column(name: str) -> list[float]:
         return [row.get(name, math.nan) for row in rows]

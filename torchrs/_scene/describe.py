@@ -11,7 +11,7 @@ from torchrs._scene import extents
 from torchrs._scene.layout import centres, inside_room, mirror_plane, mounts, reflecting_walls, surfaces
 from torchrs._scene.schema import Scene
 
-# From where on `concerns` warns. All are design choices, between a needless warning and a missed mistake.
+# The limits past which `concerns` warns. All are design choices, between a needless warning and a missed mistake.
 _GRATING_SPACING = 0.6  # wavelengths: up to here, a UE within 42° of broadside has no grating lobe: sin θ < λ / d − 1
 _ONE_HEIGHT = 0.2  # m between the highest stripe and the lowest
 _TAPE_ERROR = 0.1  # m by which the region or a stripe may reach through a plane
@@ -142,6 +142,7 @@ def _symmetry_concerns(scene: Scene) -> Iterator[str]:
     plane = mirror_plane(scene)
     if plane is None:
         return
+    # The plane is [n, offset] of n · p + offset = 0. A mirror image matters only if the region lies on both its sides.
     corner_distances = np.array(scene.region.corners) @ plane[:3] + plane[3]
     if corner_distances.min() < -_TAPE_ERROR and corner_distances.max() > _TAPE_ERROR:
         yield (

@@ -28,7 +28,10 @@ HARDWARE = (
 
 
 def differences(scene: Scene, other: Scene, keys: Collection[str] | None = None) -> list[str]:
-    """A phrase for each key (of `keys`, or all) whose meaning differs. `tolerance` describes no hardware or room."""
+    """A phrase for each key, of `keys` or of all in `_canonical`, in whose meaning the two scenes differ.
+
+    `tolerance` and `reflections` are never compared, since they describe neither the hardware nor the room's shape.
+    """
     here = _canonical(scene)
     there = _canonical(other)
     phrases = []
@@ -73,7 +76,8 @@ def _element_numbers(mount: Mount) -> list[float]:
     """An array's pattern and the way that it faces, or nothing if it has no pattern."""
     if mount.element is None:
         return []
-    return [mount.element.beamwidth_deg, mount.element.front_to_back_db, *mount.axes[2].tolist()]
+    facing = mount.axes[2].tolist()
+    return [mount.element.beamwidth_deg, mount.element.front_to_back_db, *facing]
 
 
 def _wall_numbers(wall: Wall) -> list[float]:

@@ -1,4 +1,7 @@
-"""The lengths that set a scene's grid steps and delay ranges, in metres, and the kinds of scene that they imply."""
+"""The lengths that set a scene's grid steps and delay ranges, in metres, and the kinds of scene that they imply.
+
+The region is the box in which UEs may be. Here B is the bandwidth, and d the spacing of an array's M antennas.
+"""
 
 import itertools
 import math
@@ -15,7 +18,9 @@ NEAR_CELLS = 18
 # The next three are design choices. Past each, a search would take an alias or a wrong minimum for the UE too often.
 _SPARSEST_ARRAY = 2  # wavelengths between antennas: a beam then has 2 d / λ = 4 aliases
 _CELLS_FOR_DELAYS = 3  # resolution cells across the region, from which delays alone say where in it the UE is
-_TIED_CLOCKS = 1 / 4  # of a resolution cell: the most that two standard deviations of a stripe's delay may be
+_TIED_CLOCKS = (
+    1 / 4
+)  # of a resolution cell: up to here, two deviations of a stripe's delay still allow one shared clock
 
 
 def resolution(scene: Scene) -> float:
@@ -45,7 +50,7 @@ def diagonal(scene: Scene) -> float:
 def room_diagonal(scene: Scene) -> float:
     """The longest line in the part of the region that lies in front of the walls, and at least half the `diagonal`.
 
-    A room that is turned against the axes needs a larger region, but keeps this length.
+    A room that is rotated against the axes needs a larger box as its region, but this length stays the room's own.
     """
     walls = walls_inside_region(scene)
     if not len(walls):

@@ -36,7 +36,7 @@ class Mount:
     axes: Vectors  # [3, 3]: unit vectors along its rows, up its columns, and the way it faces
     offsets: Vectors  # [M, 3]: each antenna from the centre, along those axes
     element: Element | None  # None where the pattern, or the way it faces, is unknown
-    wavefront: str
+    wavefront: str  # how a path's front is modelled over the array: "spherical", "planar" or the paper's "azimuth"
 
     @property
     def antennas(self) -> Vectors:
@@ -109,7 +109,7 @@ def _mount(scene: Scene, stripe: Stripe) -> Mount:
 
 
 def _grid_mount(scene: Scene, stripe: Stripe, array: Array) -> Mount:
-    """The array of a stripe that gives a position, an azimuth and a tilt."""
+    """The array of a stripe that gives a position, an azimuth and a tilt. A positive tilt makes it face downwards."""
     facing = _facing_of_azimuth(stripe)
     axes = _axes(facing)
     tilt = math.radians(stripe.tilt_deg or 0)
@@ -225,6 +225,7 @@ def _room_surfaces(room: Room) -> list[Surface]:
     material = {key: getattr(room, key) for key in Material.model_fields}
 
     def wall(point: tuple[float, float, float], normal: tuple[float, float, float], list_index: int) -> Wall:
+        # The room lists a value for the wall from each corner, and then one for the floor and one for the ceiling.
         predictability = room.predictability[list_index] if room.predictability else None
         return Wall(point=point, normal=normal, predictability=predictability, **material)
 
@@ -247,7 +248,7 @@ def reflecting_walls(scene: Scene) -> list[list[int]]:
 
 
 def walls_inside_region(scene: Scene) -> Vectors:
-    """The infinite walls with all stripes in front and part of the region behind, as planes [W, 4].
+    """The infinite walls with all stripes in front and part of the region behind, as planes [walls, 4].
 
     Each row is [n, offset] of n · p + offset = 0, with the unit normal n towards the stripes.
     """
@@ -281,7 +282,8 @@ def mirror_plane(scene: Scene, angles: bool = True) -> list[float] | None:
     """A plane that holds all stripes, so that a UE and its mirror image in it fit alike. None if there is none.
 
     It is [n, offset] of n · p + offset = 0, fitted by total least squares: n is the direction in which the stripes
-    vary least. With `angles` it must hold their arrays too. At a known height only an upright plane counts.
+    vary least. With `angles` it must hold their arrays too, since an array that stands out of the plane tells the two
+    sides apart. At a known height only an upright plane counts.
     """
     points = centres(scene)
     if angles:

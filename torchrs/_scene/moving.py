@@ -1,4 +1,8 @@
-"""A scene with its stripes or its surfaces moved, and its surfaces as the arrays that a fit moves."""
+"""A scene with its stripes or its surfaces moved, and its surfaces as the arrays that a fit moves.
+
+The S surfaces are the scene's `walls`, and then its room's walls anticlockwise, its floor and its ceiling. W counts
+upright walls. A surface's predictability, from 0 to 1, is how well its reflection correlates with the predicted one.
+"""
 
 import math
 from collections.abc import Sequence
@@ -99,6 +103,7 @@ def _room_keys(room: Room, planes: Vectors) -> dict[str, Any]:
     offsets = walls_at_corners[..., 3:]
     old_corners = np.array(outline.edges(room.outline))[:, 0, :, None]
     corners = old_corners - np.linalg.pinv(normals, _PARALLEL) @ (normals @ old_corners + offsets)
+    # The ceiling's normal points down and the floor's up, so their heights are +offset and −offset.
     return {"outline": corners[..., 0], "height_m": ceiling[3], "floor_m": -floor[3] or None}
 
 

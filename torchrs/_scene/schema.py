@@ -23,7 +23,7 @@ SPEED_OF_LIGHT = 299_792_458.0  # m/s, by the definition of the metre
 # What makes azimuths look like radians. All three are design choices, between a missed slip and a needless warning.
 _TYPED_ROUNDING = 0.01  # eighths of a turn, or 0.008 rad: a little more than two decimals lose
 _FULL_TURN_MARGIN = 0.1  # eighths of a turn past 2π, which lets 6.3 in
-_ABOUT_PI = 3  # rad between stripes on opposite walls, at least
+_ABOUT_PI = 3  # rad: a little under the π by which the azimuths of stripes on opposite walls differ
 
 
 class Scene(Settings):
@@ -41,8 +41,10 @@ class Scene(Settings):
     region: Region
     ue_height_m: float | None = None
     dense_multipath: DenseMultipath | None = None
+    # What the stripes share: a clock and a phase, a clock and phases that are unknown but steady, a clock, or nothing.
     sync: Literal["phase", "frequency", "clock", "none"] = "phase"
     tolerance: Tolerance | None = None
+    # Whether the reflections' phases are unknown, or follow from the surfaces' positions and materials.
     reflections: Literal["free", "predicted"] = "free"
 
     @model_validator(mode="before")

@@ -77,8 +77,8 @@ class Element(Settings):
 TR38901 = Element(beamwidth_deg=65, front_to_back_db=30)  # 3GPP TR 38.901, table 7.3-1
 _SIZE_KEYS = ("antennas", "columns", "rows")
 _SPACING_KEYS = ("spacing_m", "spacing_wavelengths")
-_Wavefront = Literal["spherical", "planar", "azimuth"]
-_Reference = Literal["centre", "first"]
+_Wavefront = Literal["spherical", "planar", "azimuth"]  # the last is the paper's, which ignores elevation
+_Reference = Literal["centre", "first"]  # the point that a stripe's position refers to: its middle, or its antenna 0
 
 
 class OwnArray(Settings):
@@ -131,7 +131,10 @@ class Array(OwnArray):
     phase_reference: _Reference = "centre"
 
     def overridden(self, stripe_array: OwnArray | None) -> "Array":
-        """This array with a stripe's keys in place of its own. Any key of a size, or of a spacing, replaces all."""
+        """This array with a stripe's keys in place of its own.
+
+        If the stripe gives any of the `_SIZE_KEYS`, all of this array's are dropped. So it is with the `_SPACING_KEYS`.
+        """
         if stripe_array is None:
             return self
         changes = {key: value for key, value in stripe_array if value is not None}
@@ -150,8 +153,8 @@ class Stripe(Settings):
     """Where a stripe hangs and how it is turned, or else where each of its antennas is."""
 
     position: _Point | None = None
-    azimuth_deg: float | None = None
-    tilt_deg: float | None = Field(default=None, ge=-180, le=180)
+    azimuth_deg: float | None = None  # the direction of its rows, anticlockwise from x. It faces to their left.
+    tilt_deg: float | None = Field(default=None, ge=-180, le=180)  # downwards, about its rows
     antenna_positions: tuple[_Point, ...] | None = Field(default=None, min_length=1, max_length=limits.ANTENNAS)
     array: OwnArray | None = None
 
@@ -246,9 +249,9 @@ class _Plane(Settings):
 
 
 class Wall(Material, _Plane):
-    """A reflecting surface. Its place is a base class, so that a saved file lists those keys before the material's."""
+    """A reflecting surface. The order of the base classes makes a saved file list `_Plane`'s keys first."""
 
-    predictability: _Correlation | None = None  # how well its reflection follows the prediction
+    predictability: _Correlation | None = None  # how well its reflection correlates with the predicted one
 
 
 class _Plan(Settings):
@@ -290,21 +293,21 @@ class Room(Material, _Plan):
         return Region(x=(min(x), max(x)), y=(min(y), max(y)), z=(self.floor_m or 0, self.height_m))
 
 
-# s since drifting phases were last right, where no time stamp says. It is a design choice: a short run after its
-# calibration. A longer time trusts the phases less, and a shorter one makes a drifted fix look sure.
+# s: how long the stripes' phases are taken to have drifted since their calibration, where no time stamp says. It is a
+# design choice, for a short run. A longer time trusts the phases less, and a shorter one makes a drifted fix look sure.
 DRIFT_TIME = 60.0
 
 
 class Tolerance(Settings):
     """One standard deviation of what the scene gets wrong."""
 
-    stripe_position_m: float = Field(default=0.0, ge=0, le=1)
+    stripe_position_m: float = Field(default=0.0, ge=0, le=1)  # on each axis
     stripe_azimuth_deg: float = Field(default=0.0, ge=0, le=45)
     stripe_phase_rad: float = Field(default=0.0, ge=0, le=10)
     stripe_delay_s: float = Field(default=0.0, ge=0, le=1e-5)
     ue_height_m: float = Field(default=0.0, ge=0, le=10)
     stripe_phase_drift_rad: float = Field(default=0.0, ge=0, le=10)  # in one second, as a random walk
-    surface_m: float = Field(default=0.0, ge=0, le=10)
+    surface_m: float = Field(default=0.0, ge=0, le=10)  # of each reflecting surface, along its normal
 
 
 class Region(Settings):

@@ -1,4 +1,8 @@
-"""The errors of an estimator that attains the hybrid bounds, for a comparison to be judged against."""
+"""The errors of an estimator that attains the hybrid bounds, for a comparison to be judged against.
+
+The hybrid bound is the Cramér-Rao bound with the estimator's priors on the echoes' gains and on the site's errors. A
+UE's position bound is the root of the trace of that covariance. The noncoherent bound does not use the carrier's phase.
+"""
 
 import math
 
@@ -41,7 +45,8 @@ def bound_columns(scene: Scene, data: Snapshots, sdnr_db: float | None) -> dict[
 def _errors_at(hybrid: Bounds, axes: int) -> Tensor:
     """Lengths [B × draws] m of Gaussian errors with the bounds' covariance. A bound itself gives no median.
 
-    For the eigenvalues λ of that covariance and standard normal draws z, an error is bound × √(Σ λ z² / Σ λ).
+    That covariance is the leading `axes` × `axes` block of the inverse Fisher matrix, whose unknowns start with the
+    position. For the eigenvalues λ of that covariance and standard normal draws z, an error is bound × √(Σ λ z² / Σ λ).
     """
     scale = hybrid.fisher.diagonal(dim1=1, dim2=2).clamp_min(1e-300).rsqrt()  # to a unit diagonal, for the inverse
     inverse = torch.linalg.pinv(hybrid.fisher * scale[..., None] * scale[:, None], rtol=1e-14, hermitian=True)

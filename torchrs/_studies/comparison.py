@@ -1,4 +1,8 @@
-"""Initializers side by side: the same snapshots, and the same refinement after each."""
+"""Initializers side by side: the same snapshots, and the same refinement after each.
+
+An initializer makes the first guess of the position, and refinement is the rest of the estimator. A level is an SDNR
+in dB: the ratio of the signal to dense multipath and noise. "rml" is the paper's fine grid search.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -135,7 +139,8 @@ def affordable_count(estimators: Iterable[Estimator]) -> int:
     count = USUAL_SNAPSHOTS
     for estimator in estimators:
         if isinstance(estimator.initializer, RMLInitializer):
-            count = min(count, _RML_PRODUCTS // estimator.initializer._products)
+            products_per_snapshot = estimator.initializer._products
+            count = min(count, _RML_PRODUCTS // products_per_snapshot)
     return max(count, _FEWEST_SNAPSHOTS)
 
 
@@ -160,7 +165,7 @@ def _estimators(
 
 
 def _as_estimator(scene: Scene, init: str | Initializer | Estimator) -> Estimator:
-    """An Estimator as it is, or one that follows the initializer with the default refinement."""
+    """An Estimator as it is, or one that follows the initializer with the default refinement. "auto" picks its own."""
     if isinstance(init, Estimator):
         return init
     if not isinstance(init, str | Initializer):
@@ -189,7 +194,7 @@ def _valid_snapshots(scene: Scene, data: Snapshots) -> Snapshots:
     y, pilots = received(scene, data.y.detach(), data.pilots)
     if isinstance(y, Slots):
         recording = Recording.of(estimator_for(scene, y, None, finds_cables=False), y)
-        is_valid = recording.y.flatten(1).any(1)
+        is_valid = recording.y.flatten(1).any(1)  # channel estimation leaves only zeros for a UE that is invalid
     else:
         y, pilots = arguments.strip_pilots(scene, y, pilots)
         y, _, _, is_valid = screen(y, Responses(scene).fitted, pilots[None] != 0, torch.complex64)

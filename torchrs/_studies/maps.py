@@ -22,7 +22,10 @@ def floor_points(scene: Scene, side: int, height: float) -> Tensor:
 
 
 def bound_map(scene: Scene, side: int, height: float, advance: Callable[[int], None], **options: Any) -> Tensor:
-    """The position bound [y, x] m at the `floor_points`, and infinity outside the room. `options` are for `bounds`."""
+    """The position's Cramér-Rao bound [y, x] m at the `floor_points`, and infinity outside the room.
+
+    `options` are for `bounds`. `advance` is called with the number of points in each chunk that is done.
+    """
     chunks = []
     for points in floor_points(scene, side, height).flatten(0, 1).split(_CHUNK):
         position_bound = bounds(scene, points, **options).position

@@ -70,7 +70,10 @@ def phase_error(estimate: Tensor, truth: Tensor) -> Tensor:
 
 
 def scatterer_error(estimate: Tensor, truth: Tensor, axes: int = 3) -> Tensor:
-    """The distance [B, J] m from each true scatterer to the nearest estimated one. It is infinite if there is none."""
+    """The distance [B, J] m from each true scatterer to the nearest estimated one. It is infinite if there is none.
+
+    `estimate` [B, ·, 3] m is padded with NaN. Only the first `axes` coordinates count.
+    """
     distances = (truth[:, :, None, :axes] - estimate[:, None, :, :axes]).norm(dim=-1).nan_to_num(torch.inf, torch.inf)
     return torch.nn.functional.pad(distances, (0, 1), value=torch.inf).amin(-1)
 
@@ -78,7 +81,8 @@ def scatterer_error(estimate: Tensor, truth: Tensor, axes: int = 3) -> Tensor:
 def gospa(estimate: Tensor, truth: Tensor, cutoff: float = 1.0) -> float:
     """The GOSPA distance in metres between two sets of points [·, 3], of order 2 and with α = 2.
 
-    Each pair costs its squared distance, and each missed or false point cutoff² / 2 (Rahmathullah et al., 2017).
+    This is the generalised optimal sub-pattern assignment (Rahmathullah et al., 2017): the root of the least total cost
+    over all pairings. A pair costs min(its distance, cutoff)², and each point that is left over cutoff² / 2.
     """
     cost = torch.cdist(estimate, truth).clamp_max(cutoff).square().numpy()
     paired_cost = cost[linear_sum_assignment(cost)].sum()

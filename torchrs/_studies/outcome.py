@@ -33,10 +33,10 @@ class Outcome:
     initial_errors: Tensor  # [B] m, of the first guess
     errors: Tensor  # [B] m, after refinement
     confidence: Tensor  # [B]
-    fallback: Tensor  # [B]
-    initializer_seconds: float
-    total_seconds: float
-    bounds: dict[str, float]  # the columns of `bound_columns`
+    fallback: Tensor  # [B]: true where a learned start fitted poorly and the grid search was run
+    initializer_seconds: float  # for the first guesses of all B
+    total_seconds: float  # for their whole estimates, first guesses included
+    bounds: dict[str, float]  # m: the errors of an estimator that attains the bounds, by their columns in compare.csv
 
     def trials(self) -> list[dict[str, Any]]:
         """A row of trials.csv for each snapshot."""
@@ -78,7 +78,8 @@ def measure_outcomes(estimators: Mapping[str, Estimator], data: Snapshots, sdnr_
     for name, estimator in estimators.items():
         if not isinstance(estimator.initializer, RMLInitializer):  # set-up would swamp a fast initializer's time
             estimator(data.y[:_WARM_UP_SNAPSHOTS], pilots=data.pilots)
-        # The general network and a radio map guess and read in one pass, so their whole time is taken by itself.
+        # The general network and a radio map make their own guesses within the estimate, and cannot be handed them.
+        # So their second call is the whole time. For the others it is the two calls together.
         is_one_pass = estimator._pipeline.network is not None or estimator._pipeline.has_radio_map
         started = time.perf_counter()
         start = _first_guesses(estimator, data)

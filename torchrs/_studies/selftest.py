@@ -18,7 +18,7 @@ from torchrs._positioning.estimate import Estimate
 from torchrs._tracking.tracker import Tracker
 
 STORED = Path(__file__).with_suffix(".npz")
-STEPS = 16  # a count for each stored walk
+STEPS = 16  # snapshots in each stored walk
 INTERVAL = 0.02  # s between them
 _AGREEMENT_M = 1e-4  # a design choice: above single precision's rounding, and far below a carrier cycle
 _LEAST_AGREEING = 0.95  # a share, and a design choice: rounding can tip a few snapshots into another cycle
@@ -43,7 +43,8 @@ CASES = {
 class SelftestResult(NamedTuple):
     """How a device did in one case."""
 
-    agreeing_shares: list[float]  # of the positions: with the stored ones, and for compiled code then with eager's
+    # The share of the positions that agree with the stored ones. Compiled code has a second share, against eager code.
+    agreeing_shares: list[float]
     snapshots_per_second: float
 
     @property

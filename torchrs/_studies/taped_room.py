@@ -63,7 +63,10 @@ class TapedRoom:
         return replace(walk, y=walk.y * self._phasors)
 
     def stripe_error(self, scene: Scene, align: metrics.Alignment | None = None) -> float:
-        """The median distance in metres of a scene's stripes from the true ones, after any move into the true frame."""
+        """The median distance in metres of a scene's stripes from the true ones.
+
+        `align` is a rigid move from the scene's coordinates into the true ones, since a survey chooses its own.
+        """
         position = torch.tensor(centres(scene))
         if align is not None:
             position = align(position)

@@ -1,4 +1,9 @@
-"""The position bound against the bandwidth, for each set of paths and each size of array."""
+"""The position's Cramér-Rao bound against the bandwidth, for each set of paths and each size of array.
+
+The set-up is that of the paper's Table I. The coherent bound uses the carrier's phase across the stripes, and the
+noncoherent one does not. Below the bandwidth B_low the walls' echoes overlap the line of sight in delay. Above B_high
+delays say more about the position than angles do.
+"""
 
 from pathlib import Path
 from typing import Any

@@ -26,7 +26,7 @@ class Effort:
     """How much work goes into the figures."""
 
     trials: int  # at each SDNR
-    grid_step: float  # m, of the RML grid
+    grid_step: float  # m, of the paper's grid search
     map_side: int  # points on each side of a map
     bandwidths: int  # points on a curve against bandwidth
 
@@ -45,7 +45,9 @@ class Reproduction:
 
     effort: Effort
     seed: int
-    trials: dict[int, TrialErrors] = field(default_factory=dict)  # by SDNR in dB: two figures draw on them
+    trials: dict[int, TrialErrors] = field(
+        default_factory=dict
+    )  # by SDNR in dB. They are kept, as two figures use them.
 
 
 @dataclass

@@ -1,4 +1,9 @@
-"""The cost surfaces: smooth without the carrier's phase, and spiky with it."""
+"""The paper's three costs over the position: smooth without the carrier's phase, and spiky with it.
+
+Each is the whitened residual's energy once the paths' gains are fitted. In the noncoherent cost (NCP) each line of
+sight has a free phase. In the relaxed maximum-likelihood cost (RML) they share one phase offset. The joint one (JML)
+also has the scatterer's paths.
+"""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""The distributions of the errors of the position, the clock and the scatterer."""
+"""The distributions of the errors of the position, the clock and the scatterer, in the paper's Monte Carlo experiment.
+
+All errors are in metres, and the clock's is times the speed of light. The `METHODS` are the paper's three stages and
+the default estimator.
+"""
 
 from pathlib import Path
 from typing import Any

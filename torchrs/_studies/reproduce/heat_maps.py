@@ -1,4 +1,4 @@
-"""The noncoherent position bound over the floor, at three bandwidths."""
+"""The position's Cramér-Rao bound without the carrier's phase, over the floor, for the paper's Table I in 3 bands."""
 
 from pathlib import Path
 

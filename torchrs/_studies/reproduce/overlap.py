@@ -1,4 +1,7 @@
-"""How much the line of sight overlaps another path, in delay and in angle."""
+"""How much the line of sight overlaps another path, in delay and in angle, in the set-up of the paper's Table I.
+
+B_low is the bandwidth at which the approximate overlap with the walls' echoes falls to −3 dB.
+"""
 
 import math
 from pathlib import Path
@@ -58,11 +61,11 @@ def figure(run: Reproduction, path: Path) -> Section:
 def _delay_overlap(model: SignalModel, bandwidth: Tensor) -> tuple[Tensor, Tensor]:
     """The overlap of the line of sight with a path of the walls' mean excess delay τ, at each `bandwidth` B in Hz.
 
-    Exactly it is the mean of cos(2π f τ) over the K subcarriers. The paper's approximation, which comes second, is
-    (1 + cos(2π B τ (K − 1) / K)) / 2.
+    The first result is exact: the mean of cos(2π f τ) over the K subcarriers' offsets f from the carrier. The second is
+    the paper's approximation, (1 + cos(2π B τ (K − 1) / K)) / 2.
     """
     length = model.geometry.rays(torch.tensor([TABLE_UE], dtype=torch.float64)).length
-    excess = length[..., 1:].mean() - length[..., 0].mean()  # m
+    excess = length[..., 1:].mean() - length[..., 0].mean()  # m: c τ. Each stripe's path 0 is its line of sight.
     subcarriers = model.scene.shape[2]
     # The response depends on the product of bandwidth and delay alone, so the delay is scaled in place of the band.
     scaled_excess = excess * bandwidth / model.scene.bandwidth
@@ -74,5 +77,6 @@ def _delay_overlap(model: SignalModel, bandwidth: Tensor) -> tuple[Tensor, Tenso
 def _angle_coupling(model: SignalModel, angle: Tensor) -> Tensor:
     """Re (∂a(θ)/∂θ)ᴴ a(0) at each `angle` θ in rad, for the steering vector a, scaled to a peak of 1."""
     _, derivative = model.responses.steering_and_derivatives(angle.sin().view(1, -1, 1), None, torch.complex128)
-    coupling = derivative[0].conj().sum(-1).real * angle.cos()  # the derivative is by sin θ
+    # a(0) is all ones, so the product is a sum over the antennas. The derivative is by sin θ, hence the cosine.
+    coupling = derivative[0].conj().sum(-1).real * angle.cos()
     return coupling / coupling.abs().max()

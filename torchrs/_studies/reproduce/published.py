@@ -4,7 +4,8 @@ B_LOW_HZ = 17.78e6  # the bandwidth below which the walls' echoes overlap the li
 B_HIGH_HZ = 207.9e6  # the bandwidth from which delays tell more than the angles of 12 antennas
 
 SDNR_DB = tuple(range(-10, 55, 5))  # of the curves below
-# The position's RMSE in metres at each SDNR, from 100 trials, after outliers were removed.
+# The position's RMSE in metres at each SDNR, from 100 trials, after outliers were removed. RML is the relaxed
+# maximum-likelihood grid search, and JML the joint maximum-likelihood fit that follows it.
 POSITION = {
     "RML": (
         0.425,

@@ -1,4 +1,8 @@
-"""The RMSE of the position and of the clock against the SDNR, beside the bounds and the published curves."""
+"""The RMSE of the position and of the clock against the SDNR, beside the bounds and the published curves.
+
+The errors are those of the paper's Monte Carlo experiment, in metres. The clock's are times the speed of light. An
+outlier lies over 1.5 inter-quartile ranges outside the quartiles. `_DIFFERENCES` describes the methods.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path

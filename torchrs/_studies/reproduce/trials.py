@@ -1,4 +1,9 @@
-"""The paper's Monte Carlo experiment: its estimators and the default one, on the same snapshots."""
+"""The paper's Monte Carlo experiment: its estimators and the default one, on the same snapshots.
+
+"RML" is the best grid point of the paper's relaxed maximum-likelihood cost, and "refined RML" the lowest minimum of
+that cost near the grid's deepest dips. "JML" is the joint maximum-likelihood fit with a scatterer, which starts there.
+A level is an SDNR in dB.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
