@@ -1,4 +1,4 @@
-"""The kernels as they are, or fused by `torch.compile`: one implementation serves both."""
+"""Running a kernel, a function of tensors on a hot path, as it is or fused by `torch.compile`."""
 
 import functools
 import warnings

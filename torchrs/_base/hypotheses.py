@@ -1,4 +1,8 @@
-"""Several hypotheses for each snapshot, of which only some are worked on, and the best is kept."""
+"""Bookkeeping for a fit that starts from H guesses for each of B snapshots, drops some on the way, and keeps the best.
+
+The guesses form a table [B, H], and a cell is one entry of it. The fit works on a flat batch, with a row for each of
+the R cells that are left.
+"""
 
 from dataclasses import dataclass
 
@@ -31,7 +35,7 @@ class Hypotheses:
     def keeping(self, mask: Tensor, wait: bool = False) -> tuple["Hypotheses", Tensor | slice]:
         """The hypotheses where `mask` [R] is true, and the rows to take from any batch that goes with them.
 
-        Dropping rows makes the host wait for an accelerator. So unless `wait` is set, they only become idle there.
+        On an accelerator, dropping rows makes the host wait. So unless `wait` is set, they stay there, marked as idle.
         """
         if self.is_idle is not None:
             mask = mask & ~self.is_idle

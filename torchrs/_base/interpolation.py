@@ -13,7 +13,7 @@ def interpolate_linearly(stamps: NDArray, positions: NDArray, times: NDArray, lo
     """
     before = (np.searchsorted(stamps, times) - 1).clip(0, len(stamps) - 2)
     interval = stamps[before + 1] - stamps[before]
-    weight = (times - stamps[before]) / np.maximum(interval, 1e-12)
+    weight = (times - stamps[before]) / np.maximum(interval, 1e-12)  # the interval is 0 where a stamp repeats
     is_covered = (weight >= 0) & (weight <= 1) & (interval <= longest_gap)
     interpolated = positions[before] + weight[:, None] * (positions[before + 1] - positions[before])
     return np.where(is_covered[:, None], interpolated, np.nan)

@@ -65,7 +65,10 @@ def ue_labels(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def for_each_ue(name: str, values: NDArray[Any], slots: int, ues: int) -> NDArray[Any]:
-    """A label [B·U] for each UE of each slot, from `time` [B] or `ue` [U], or from either as [B, U] or [B·U]."""
+    """The label `name`, "time" or "ue", as [B·U]: for each of the U `ues` that share each of the B `slots`.
+
+    Its `values` may be [B, U] or [B·U]. Times may also be [B], one for each slot, and the UEs' labels [U].
+    """
     shape = squeezed(values.shape)
     if shape in ([slots * ues], [slots, ues]):
         return values.ravel()

@@ -14,7 +14,7 @@ _ACCELERATOR_CELLS = 2**26  # 512 MiB: enough work to hide a kernel's launch, an
 def slices(count: int, cells: int, device: torch.device, parts: int | None = None) -> Iterator[slice]:
     """Slices of a batch of `count` items, each of which needs `cells` numbers.
 
-    With `parts` there are that many slices, whatever the batch, and the caller answers for the memory.
+    With `parts` there are that many slices, however much memory they take. A batch of fewer items is then one slice.
     """
     if parts is not None:
         if count < parts:

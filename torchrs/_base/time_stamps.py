@@ -13,8 +13,8 @@ PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}  # how many of each
 _USUAL_PERIOD = 2**32  # ticks: a counter that was stored as a float or a wide integer is taken to have 32 bits
 
 # The next three are design choices.
-# How much earlier than all before it a stamp may be, as a share of the period. With more, a long pause is taken for a
-# step back across a wrap. With less, rows that are out of order near a wrap are taken for a pause.
+# How much earlier than all before it a stamp may be, as a share of a counter's period. With more, a long pause is taken
+# for a step back across a wrap. With less, rows that are out of order near a wrap are taken for a pause.
 _DISORDER = 1 / 8
 # Stamps run forwards if under one step in so many goes back. In rows of no order, one in two does.
 _STEPS_PER_REVERSAL = 10
@@ -30,7 +30,8 @@ def check_time_unit(unit: str | None) -> None:
 def seconds(stamps: NDArray[Any], unit: str | None = None, near: float | None = None) -> NDArray[np.float64]:
     """Time stamps [B] in seconds: numbers in `unit`, a counter that wraps, durations, or dates, which count from 1970.
 
-    A counter starts in the period that follows on `near` seconds, or else in its first period.
+    A counter's period is the number of ticks after which it wraps to 0. `near` is the time in seconds of the stamp
+    before these, as in a stream. Whole periods are then added so that the stamps carry on from it.
     """
     check_time_unit(unit)
     if stamps.dtype.kind in "UO":
@@ -80,6 +81,8 @@ def _unwrapped(stamps: NDArray[Any], previous_tick: float | None) -> NDArray[np.
             ticks = unwrapped
     if previous_tick is None:
         return ticks
+    # The fewest periods that put the first tick after the previous one, or at most `_DISORDER` of a period before it.
+    # Numbers that may be no counter get them only if that brings the two ticks close together.
     past_periods = max(0, math.ceil((previous_tick - ticks[0]) / period - _DISORDER))
     follows_on = ticks[0] + past_periods * period - previous_tick < _DISORDER * period
     return ticks + past_periods * period if is_counter or follows_on else ticks
@@ -99,8 +102,8 @@ def _wraps_in_step(ticks: NDArray[np.float64], period: int) -> bool:
 def _with_whole_periods(ticks: NDArray[np.float64], period: int) -> NDArray[np.float64]:
     """Each tick plus the periods that have passed before it.
 
-    A fall by over half a period is a wrap. Such a rise is a pause, unless it is a step back across a wrap, which leads
-    among the earlier ticks.
+    A fall by over half a period is a wrap. A rise by over half a period is a pause, or a row out of order that steps
+    back across a wrap. It is taken for the second if, one period earlier, it would lie among the earlier ticks.
     """
     steps = np.diff(ticks)
     wraps = np.zeros(len(ticks))

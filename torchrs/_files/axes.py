@@ -89,7 +89,8 @@ def _parsed_names(axes: str | Sequence[str]) -> list[str]:
 def _symbol_axis(what: str, shape: _Shape, names: list[str]) -> int | None:
     """Which axis of the stored array "symbol" names, or None if the array has dropped an axis of one symbol.
 
-    The names may count all axes or only the long ones, and may differ from the array by the snapshots' axis.
+    The names may cover all axes, or only those longer than 1. They may also leave out the snapshots' axis, or name one
+    that the array lacks. The first of these readings that gives as many names as axes is taken.
     """
     all_axes = list(range(len(shape)))
     with_snapshot = ["snapshot", *names]
@@ -142,7 +143,11 @@ def _match(shape: _Shape, snapshot_shape: _Shape, order: _Order) -> AxisLayout |
 
 
 def _expected_forms(order: _Order, sizes: dict[str, int]) -> Iterator[list[_ExpectedAxis]]:
-    """The long axes that an array in this order may have: for one snapshot or several, then with one antenna axis."""
+    """Each list of axes longer than 1 that an array in this order may have.
+
+    First come those of one snapshot and of several. Then come the same two with the stripes and their antennas merged
+    into one axis, if they are neighbours in the order.
+    """
     several = [_ExpectedAxis(name, sizes.get(name)) for name in order if sizes.get(name) != 1]
     single = [axis for axis in several if axis.spelling != "snapshot"]
     yield single

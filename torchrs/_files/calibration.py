@@ -1,4 +1,8 @@
-"""A calibration, and the parts of it that each stage uses. `calibration_format` reads and writes its file."""
+"""A calibration, and the parts of it that each stage uses. `calibration_format` reads and writes its file.
+
+A calibration is learned from snapshots at known positions, and a spot is one such position. f_k is column k's offset
+from the carrier in Hz.
+"""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -18,7 +22,7 @@ from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike
 from torchrs._scene.differences import HARDWARE, differences
 
 # All four are design choices.
-FEWEST_SPOTS = 8  # known spots, from which a quarter of them can be held out, and their multipath averages out
+FEWEST_SPOTS = 8  # with this many spots, a quarter of them can be held out, and their multipath averages out
 # The share of an array's signal that a room's echoes may leave unexplained. A calibration that leaves more may have had
 # wrong positions, so its share counts as usual only if it has located spots that were held out.
 _UNEXPLAINED_BY_ROOM = 0.25
@@ -199,7 +203,11 @@ def already_applied(calibration: Calibration, scene: Scene) -> Calibration:
 
 
 def usual_misfit(calibration: Calibration | None, has_arrays: bool) -> float | None:
-    """The share of the signal that is normally unexplained at the site, or None if no calibration can vouch for it."""
+    """The share of the signal that the model normally leaves at the site, against which a snapshot's misfit is judged.
+
+    It is the calibration's `unexplained`. It is None without a sound calibration. It is also None if the scene
+    `has_arrays`, the share is larger than a room's echoes explain, and no held-out spot has tested the calibration.
+    """
     if calibration is None or calibration.residuals is None or calibration.poor:
         return None
     is_untested = calibration.held_out_median is None

@@ -142,7 +142,10 @@ def _added_in_version_2(content: Content, scene: Scene) -> Attributes:
 
 
 def _multipath_map(content: Content, scene: Scene) -> Attributes:
-    """The map's P points, the residuals there at each stripe or at each antenna, and its nugget."""
+    """The map's points, the complex residuals there at each stripe or at each antenna, and its nugget.
+
+    The nugget is the share of the residuals' variance that does not repeat at a point.
+    """
     points = _as_tensor(content["map_points"])
     residuals = _as_tensor(content["map_residuals"])
     nugget = float(content["map_nugget"])

@@ -71,7 +71,7 @@ def _split_rows(text: str, separator: str) -> Iterator[Row]:
 
 
 def _single_spaced(line: str) -> str:
-    """A line with one space between cells. A comment's mark joins the first cell, and a unit in brackets its name."""
+    """A line with one space between cells. A leading # or % joins the first cell, and "x (mm)" becomes one cell."""
     line = " ".join(line.split())
     return re.sub(r"(?<=^[#%]) |(?<=\w) (?=[(\[])", "", line)
 
@@ -84,7 +84,8 @@ def _find_layout(text: str, header_score: HeaderScore) -> _TableLayout:
             samples[separator] = list(itertools.islice(_split_rows(text, separator), SAMPLED_ROWS))
     if not samples:
         raise csv.Error
-    # Of two equal scores, that row wins which has as many cells as the data. Otherwise the earlier does.
+    # Among equal scores, a row with as many cells as the last sampled one wins, and after that the earlier row. The
+    # first rank is one that no row with a score of 0 can beat.
     best_layout = None
     best_rank = (0, True)
     for separator, rows in samples.items():

@@ -1,4 +1,8 @@
-"""Estimate files: .npz, .mat, .csv with a row per snapshot, and TUM trajectories."""
+"""Estimate files: .npz, .mat, .csv with a row per snapshot, and TUM trajectories.
+
+`SHAPES` gives each field's axes after B, with one character for each: "J3" is [B, J, 3]. Older files lack the fields
+in `OPTIONAL`. In a table a field has a column for each entry, such as position_x or scatterers_0_z.
+"""
 
 import math
 from collections.abc import Mapping
@@ -131,7 +135,7 @@ def _is_estimate_column(heading: str) -> bool:
 
 def _row_shapes(headings: list[str]) -> dict[str, tuple[int, ...]]:
     """The fields that a table with these headings holds, and each one's shape after the axis B."""
-    stripe_columns = sum(heading.startswith("stripe_") for heading in headings)
+    stripe_columns = sum(heading.startswith("stripe_") for heading in headings)  # of `stripe_phase_offsets`
     scatterer_columns = sum(heading.startswith("scatterers_") for heading in headings)
     axis_sizes = {"3": 3, "N": stripe_columns, "J": math.ceil(scatterer_columns / 3)}
     row_shapes = {}

@@ -1,4 +1,8 @@
-"""The fields of `Measurements` in one file, as they are stored: from its named arrays, or from a table's columns."""
+"""The fields of `Measurements` in one file, as they are stored: from its named arrays, or from a table's columns.
+
+The `VALUES` are `delay`, `cosines` and `phase`, and the `LABELS` are `time` and `ue`. `SHAPES` gives the axes after B
+of the values, of their deviations and of `position`.
+"""
 
 import difflib
 import math

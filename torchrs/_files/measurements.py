@@ -1,4 +1,8 @@
-"""Measurement files: .npz, .mat, HDF5, and .csv with a row for each."""
+"""Files of `Measurements`: .npz, .mat, HDF5, and .csv with a line for each row.
+
+The `VALUES` are `delay`, `cosines` and `phase`, and the `LABELS` are `time` and `ue`. In `SHAPES`, which gives each
+field's axes after B, F is the axis of the carriers.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -26,7 +30,7 @@ SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".csv")
 def save_measurements(path: PathLike, measurements: Measurements) -> None:
     """Write them as .npz, .mat, .h5 or .csv, whole or not at all. Shapes and units are `Measurements`'."""
     path = check_output(path, SUFFIXES)
-    batch = as_batch(measurements)[:]
+    batch = as_batch(measurements)[:]  # indexing broadcasts the deviations to their full shapes
     fields = _fields_of(batch)
     if fields.keys().isdisjoint(VALUES):
         raise InputError("The measurements hold no 'delay', 'cosines' or 'phase'.")

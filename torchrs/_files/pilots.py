@@ -1,6 +1,7 @@
 """What a file's `pilots` array stands for: a row for each snapshot, for each symbol, or for each UE of a slot.
 
-A file holds B snapshots of S symbols on K subcarriers, and U UEs may share each snapshot.
+A file holds B snapshots of S symbols on K subcarriers, and U UEs may share each snapshot, which is then a slot.
+The truth is a file's arrays of true values, such as `position`. They have a row for each UE, so their sizes can tell U.
 """
 
 from dataclasses import dataclass

@@ -16,7 +16,9 @@ from torchrs._scene import Scene
 
 # Both are design choices.
 _TRUSTED = 0.5  # the confidence over which an estimate stands in for a known position: it is likelier right than not
-_AT_UE_HEIGHT = 0.02  # m: about what a tape gets wrong, and too little for three x or y to lie within by accident
+# m from the UE's height, within which three numbers are taken for z. It is about what a tape gets wrong, and so little
+# that three values of x or y seldom pass by accident.
+_AT_UE_HEIGHT = 0.02
 
 
 @dataclass

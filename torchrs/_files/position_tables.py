@@ -1,4 +1,8 @@
-"""Which columns of a table hold the positions, their times and their UEs."""
+"""Which columns of a table hold the positions, their times and their UEs.
+
+A TUM trajectory, the format of the TUM RGB-D benchmark, has no header and eight columns: a time in seconds, a position
+and a quaternion.
+"""
 
 import itertools
 import math
@@ -37,8 +41,9 @@ _TUM_NAMES = ["timestamp", "tx", "ty", "tz", "qx", "qy", "qz", "qw"]
 def read_position_table(path: Path, count: int, with_times: bool, ues: Names | None) -> KnownPositions:
     """The positions in a CSV file or a TUM trajectory, with its UEs and, if asked for, its times.
 
-    The `count` of the snapshots tells an empty row from an unknown position, and their `ues` help to find the UEs'
-    column. A column `snapshot` puts the rows in the snapshots' order, and any times are then left unread.
+    `count` is the number of snapshots. Blank rows stand for unknown positions if that makes as many rows. `ues` [B]
+    names each snapshot's UE, which helps to find the UEs' column. A column `snapshot` puts the rows in the snapshots'
+    order, and any times are then left unread.
     """
     table = read_table(path, _header_score)
     has_header = bool(table.header)
@@ -77,9 +82,10 @@ def _axis_columns(header: list[Heading], axis: str) -> list[int]:
 
 
 def _has_wrong_unit(heading: Heading) -> bool:
-    """Whether a column's unit is no length, though its heading names no other quantity, as x_deg does.
+    """Whether a column that may be meant as an axis has a unit that is no length.
 
-    The unit is then not understood, or it comes from a row of units.
+    That is a unit that is not understood, or one from a row of units. A heading that itself names a known unit, such as
+    x_deg, is another quantity, and does not count.
     """
     if not heading.unit or heading.unit in UNITS["m"]:
         return False

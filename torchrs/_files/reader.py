@@ -1,4 +1,8 @@
-"""Reading any rows of a run of snapshot files. From .npy and HDF5 files, the other rows are not loaded."""
+"""Reading any rows of a run of snapshot files. From .npy and HDF5 files, the other rows are not loaded.
+
+A slot is a snapshot that several UEs share. The truth is a file's arrays of true values, such as `position`. The labels
+are its `time` and `ue`.
+"""
 
 import itertools
 import warnings
@@ -54,7 +58,10 @@ class SnapshotReader:
         self.count = len(self) * self.ues
 
     def _scan_files(self) -> Tensor | None:
-        """Check each file and count its snapshots, warn of the first guess, and return the pilots of all."""
+        """Check each file, count its snapshots, and return the pilots of all.
+
+        If the layout of some files had to be guessed, only the first of them warns.
+        """
         pilots = []
         first_warning = None
         for file in self._files():

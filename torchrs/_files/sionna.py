@@ -17,7 +17,9 @@ from torchrs._scene import Scene, SceneLike, extents
 _INDEX_TOLERANCE = 0.01  # subcarrier spacings: above the rounding of frequencies in float32, and far below a half
 _CHECKED_SNAPSHOTS = 64  # the first ones: enough for a median of their delays, and quick
 _LONGEST_RANGE = 1 / 4  # of the delays' period: a longer range could wrap to zero, so zero would prove nothing
-_ABOUT_ZERO = 1 / 3  # of the typical range: with more, UEs near the stripes warn, and with less, late echoes hide it
+# Of the typical range: a median delay below this counts as zero. With more, UEs near the stripes would get the warning.
+# With less, late echoes would hide that the delays were normalised.
+_ABOUT_ZERO = 1 / 3
 
 
 @on_cpu

@@ -1,4 +1,8 @@
-"""One open file of snapshots: which of its arrays they are, how that is laid out, and what stands beside it."""
+"""One open file of snapshots: which of its arrays they are, how that is laid out, and what stands beside it.
+
+Beside the snapshots a file may hold `pilots`, the labels `time` and `ue`, and the truth: arrays of true values, such as
+`position`. A slot is a snapshot that several UEs share.
+"""
 
 import math
 from contextlib import suppress
@@ -28,9 +32,9 @@ _TRUTH_IF_IT_FITS = ("stripe_clock_offsets", "blocked")
 class ReadOptions(NamedTuple):
     """What the user says about a file's snapshots. `load_snapshots` explains each."""
 
-    key: str | None
-    axes: AxisNames
-    conjugate: bool
+    key: str | None  # the name of their array
+    axes: AxisNames  # the order of its axes
+    conjugate: bool  # its phases have the opposite sign
 
 
 class SnapshotFile:
@@ -80,7 +84,10 @@ class SnapshotFile:
         return " ".join(guesses) or None
 
     def read(self, rows: slice) -> Tensor:
-        """Complex snapshots [B, N, M, K], with their symbols combined. Slots of several UEs stay [B, S, N, M, K]."""
+        """Complex snapshots [B, N, M, K], each the mean of its symbols once those are aligned in phase.
+
+        Slots of several UEs and several symbols stay [B, S, N, M, K].
+        """
         y = self._read_symbols(rows)
         if self.ues > 1 and self.symbols > 1:  # each UE's phase moves by itself, so the UEs must be parted first
             return y

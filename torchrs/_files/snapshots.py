@@ -70,7 +70,10 @@ def save_snapshots(path: PathLike, data: Snapshots) -> None:
 
 
 def write_pieces(path: PathLike, pieces: Iterable[Snapshots], count: int) -> None:
-    """Write `count` snapshots that come in pieces, whole or not at all. HDF5 and .npy hold one piece at a time."""
+    """Write `count` snapshots that come in pieces, whole or not at all.
+
+    For HDF5 and .npy, only one piece is in memory at a time.
+    """
     with whole_file(check_output(path, SUFFIXES)) as scratch:
         if scratch.suffix == ".npy":
             _write_npy(scratch, pieces, count)

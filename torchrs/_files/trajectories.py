@@ -13,7 +13,9 @@ from torchrs._files.position_arrays import KnownPositions, arrange_positions
 from torchrs._files.ue_names import Names
 from torchrs._scene import Scene
 
-_GAP = 2.5  # usual steps, past which a step is a gap: between one dropped sample, which gives 2, and two, which give 3
+# Nothing is interpolated across a gap, a step of over this many median steps. One dropped sample gives 2, and two give
+# 3.
+_GAP = 2.5
 # Over a time t, a straight line misses a path that bends at a = 2 m/s² by a t² / 8 at most.
 _SHORTEST_GAP = 0.05  # s: a shorter step is never a gap, since the line misses by only 0.6 mm
 _SPARSE = 1.0  # s between samples, from which it warns: the line misses by 25 cm
