@@ -1,1 +1,1 @@
-"""The one signal model, which the simulator, the losses, the bounds and the solver all call."""
+"""The one signal model, which the simulator, the losses, the bounds and the front ends all call."""

@@ -84,7 +84,7 @@ def scatterer_radii(values: Values, count: int, device: torch.device) -> Tensor:
 
 
 def decibels(values: Values, device: torch.device) -> Tensor:
-    """An SDNR [B or 1]."""
+    """The checked `sdnr_db`, [B or 1] dB."""
     sdnr = as_tensor("sdnr_db", values)
     if sdnr.device.type == "cpu" and not bool((sdnr.abs() <= 200).all()):
         raise InputError("sdnr_db must be a finite number from -200 to 200.")
@@ -92,7 +92,7 @@ def decibels(values: Values, device: torch.device) -> Tensor:
 
 
 def per_stripe(name: str, scene: Scene, values: Values, device: torch.device) -> Tensor:
-    """Clock or phase offsets [B or 1, 1] from [B], or [B, N] with one for each stripe."""
+    """Clock or phase offsets as [B or 1, 1] from a number or [B], or as [B, N] where each stripe has one."""
     offsets = as_tensor(name, values)
     if offsets.ndim == 2:
         return per_item(name, offsets, (len(scene.stripes),), device)
@@ -106,13 +106,13 @@ def need_shared_phase(scene: Scene, what: str, instead: str) -> None:
 
 
 def padded(scene: Scene, y: Tensor) -> Tensor:
-    """[B, N, M, K] from [B, antennas, K], with all antennas on one axis, stripe by stripe."""
+    """Snapshots [B, N, M, K] from `y` [B, all antennas, K], listed stripe by stripe. Smaller arrays get zeros."""
     parts = y.split(list(scene.antenna_counts), 1)
     return torch.stack([torch.nn.functional.pad(part, (0, 0, 0, scene.shape[1] - part.shape[1])) for part in parts], 1)
 
 
 def snapshots(scene: Scene, y: Values, symbols: bool = False) -> Tensor:
-    """`y` as complex [B, N, M, K], where it is. With `symbols` it may also be [B, S, N, M, K]."""
+    """`y` as complex [B, N, M, K], on the device that it has. With `symbols` it may hold S of them: [B, S, N, M, K]."""
     if hasattr(y, "cosines"):
         raise InputError("This needs snapshots. Measurements go to `torchrs.locate`, a Tracker or `torchrs.calibrate`.")
     y = as_tensor("y", y)
@@ -156,7 +156,7 @@ def unit_pilots_by_row(scene: Scene, pilots: Tensor, device: torch.device) -> Te
 
 
 def any_pilots(scene: Scene, pilots: Values | None, count: int) -> Tensor | None:
-    """Pilots [K], or [B, K] where they change from snapshot to snapshot, as they are and where they are."""
+    """Checked pilots [K], or [B, K] where they change between the `count` snapshots. Their scale and device stay."""
     if pilots is None:
         return None
     pilots = as_tensor("pilots", pilots)
@@ -198,7 +198,10 @@ def pilots_of(pilots: Tensor | None, rows: Tensor | slice) -> Tensor | None:
 
 
 def strip_pilots(scene: Scene, y: Tensor, pilots: Values | None) -> tuple[Tensor, Tensor]:
-    """The snapshots and one row of unit pilots [K]. Where the pilots change, each snapshot is matched to its own."""
+    """The snapshots `y` [B, N, M, K] and one row of unit-norm pilots [K] for all of them.
+
+    Where the pilots s change between snapshots, each is multiplied by its s*, and the row is constant.
+    """
     given = any_pilots(scene, pilots, len(y))
     if given is None or given.ndim == 1:
         return y, unit_pilots(scene, given, y.device)
@@ -206,7 +209,7 @@ def strip_pilots(scene: Scene, y: Tensor, pilots: Values | None) -> tuple[Tensor
 
 
 def covariances(scene: Scene, covariance: Values, count: int) -> Tensor:
-    """A disturbance covariance as [B or 1, N, K, K], where it is."""
+    """The checked disturbance covariance of `count` snapshots as [B or 1, N, K, K], on the device that it has."""
     covariance = as_tensor("covariance", covariance)
     n, _, k = scene.shape
     if covariance.shape not in ((n, k, k), (1, n, k, k), (count, n, k, k)):

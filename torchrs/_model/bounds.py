@@ -105,28 +105,39 @@ def bounds(
 
 
 def _free_axes(model: SignalModel, priors: Unknowns | None, known_height: bool | None) -> int:
-    """D. By default the scene decides, and for the hybrid bound a height within a tolerance is free too."""
+    """The number D of the UE's unknown coordinates, 2 or 3.
+
+    Unless `known_height` is given, the scene decides. The hybrid bound, which has `priors`, also frees a height that
+    the scene gives only within a tolerance.
+    """
     if known_height is not None:
         return 2 if known_height else 3
     return model.dimensions if priors is None else priors.axes
 
 
 def _bounds(information: Information, position: Tensor, sdnr_db: Tensor, scatterers: Tensor, radii: Tensor) -> Bounds:
-    """The bounds of one chunk: the stripes' information is summed, and inverted.
+    """The bounds of one chunk of positions: the stripes' Fisher matrices are summed to J, and inverted.
 
-    That information is over the phases as they arrive, which are the offsets plus a shear S x. I − S goes back.
+    `Information` has other parameters x′ than the x that is reported. Its clocks are in metres, and its phases are
+    those that arrive: each phase offset plus the carrier's phase along a line of sight. With the Jacobian S of that
+    carrier phase, which fills only the phases' rows,
+
+        x′ = (I + S) x,    x = (I − S) x′
+
+    So the variances are those of the rows of I − S, and the reported matrix is (I + S)ᵀ J (I + S), with clocks in
+    seconds.
     """
     by_stripe, diagonals, carrier_jacobian = information.of_stripes(position, sdnr_db, scatterers, radii)
-    on_height = information.on_height(diagonals[0, 0])
+    height_information = information.on_height(diagonals[0, 0])
     clocks = information.clocks
     phases = information.phases
-    fisher = by_stripe.sum(1) + on_height.diag()
-    identity = torch.eye(len(on_height), dtype=fisher.dtype, device=fisher.device)
+    fisher = by_stripe.sum(1) + height_information.diag()
+    identity = torch.eye(len(height_information), dtype=fisher.dtype, device=fisher.device)
     shear = torch.zeros_like(fisher)
     shear[:, phases] = carrier_jacobian
-    variance = _variances(fisher, diagonals.sum(1) + on_height, identity - shear)
+    variance = _variances(fisher, diagonals.sum(1) + height_information, identity - shear)
 
-    units = torch.ones_like(on_height)
+    units = torch.ones_like(height_information)
     units[clocks] = SPEED_OF_LIGHT
     from_reported = (identity + shear) * units
     return Bounds(
@@ -139,9 +150,11 @@ def _bounds(information: Information, position: Tensor, sdnr_db: Tensor, scatter
 
 
 def _variances(fisher: Tensor, diagonal: Tensor, functionals: Tensor) -> Tensor:
-    """The variance fᵀ J⁻¹ f of each row f of `functionals`. It is infinite if f needs a direction with no information.
+    """The variance fᵀ J⁻¹ f [B, X] of each row f of `functionals` [B, X, X], for the `fisher` matrix J [B, X, X].
 
-    The matrix is first scaled by its `diagonal` from before the gains were eliminated.
+    J is first scaled by its `diagonal` [B, X] from before the gains were eliminated. With its eigenvalues λ and
+    eigenvectors v, the variance is then Σ (f · v)² / λ. An eigenvector with λ < `ROUNDING` is blind: it holds no
+    information, and an f that has a part along it gets an infinite variance.
     """
     # A parameter whose own information is mere rounding error must not be scaled up to look real.
     scale = diagonal.clamp_min(1e-18 * diagonal.amax(-1, keepdim=True)).clamp_min(1e-300).rsqrt()
@@ -159,7 +172,8 @@ def bandwidth_regimes(scene: SceneLike, position: Values) -> tuple[Tensor, Tenso
 
     Below B_low the wall paths overlap the line of sight in delay. Above B_high delays say more about
     the position than angles do. B_low is 0 without walls, and both are infinite for one subcarrier.
-    For K subcarriers, the mean delays τ of the lines of sight and τᵣ of the reflections, and the antennas' offsets x,
+    For K subcarriers k = 0 … K − 1, the mean delays τ of the lines of sight and τᵣ of the reflections, and the offsets
+    x of a stripe's antennas from their centre,
 
         B_low = K acos(√2 − 1) / (2π (K − 1) |τᵣ − τ|),    B_high = K √(Σ x² / Σ k²) / (λ τ)
     """

@@ -1,7 +1,8 @@
 """A site that is not quite as its scene says: stripes that are moved and rotated, and surfaces that are shifted.
 
 A stripe's move changes each of its paths in another way, since each arrives from another direction. So the errors are
-applied to the stripes and their mirror images, and the rays are traced from there.
+applied to the stripes and their mirror images, and the rays are traced from there. In a surface with the unit normal n,
+a vector v has the mirror image v − 2 (v · n) n. A line of sight has n = 0, so the same formulas hold for it.
 """
 
 from dataclasses import dataclass
@@ -22,7 +23,10 @@ class Displacement:
     shifts: Tensor  # [B, S] m, along each surface's normal
 
     def poses(self, geometry: Geometry) -> Tensor:
-        """`Geometry.poses` of the displaced site, [4, 3, N, L, B]."""
+        """The centre and the three axes of each displaced stripe and image, [4, 3, N, L, B], as in `Geometry.poses`.
+
+        An image has its stripe's move and rotated axes, mirrored. A surface that shifts by s also moves it by 2 s n.
+        """
         normals = geometry.normals.movedim(-1, 0)[..., None]
         x, y, z = geometry.axes.permute(2, 1, 0)[..., None]
         cos = self.rotations.T.cos()
@@ -36,9 +40,15 @@ class Displacement:
 
 
 def displacement_jacobians(geometry: Geometry, rays: Rays, jacobian: Tensor, surfaces: int) -> tuple[Tensor, Tensor]:
-    """The paths' derivatives by their stripe's rotation and move [B, N, T, P, 4], and the shifts [B, N, T, P, S].
+    """The paths' Jacobians by their stripe's rotation and move, [B, N, T, P, 1 + 3], and by the shifts,
+    [B, N, T, P, S].
 
-    `jacobian` is the paths' own, from `Geometry`. To move or rotate an image is to do the opposite to the source.
+    `jacobian` [B, N, T, P, ·] is that of `Geometry.rays_and_jacobian`, whose T quantities are a path's length, cosines
+    and curvature. It gives their gradient g by the path's source, which is the UE or a scatterer. To move or rotate an
+    image is to do the opposite to the source. So for the vector r from the image to the source, and the axis ω about
+    which the image rotates,
+
+        by the move: −(g − 2 (g · n) n),    by the rotation: g · (r × ω),    by the surface's shift: −2 g · n
     """
     scatterers = rays.length.shape[-1] - geometry.fixed_paths
     by_source = jacobian[..., POSITION] + jacobian[..., SCATTERERS].unflatten(-1, (scatterers, 3)).sum(-2)
@@ -47,7 +57,7 @@ def displacement_jacobians(geometry: Geometry, rays: Rays, jacobian: Tensor, sur
     by_move = 2 * along_normal * normals - by_source
 
     # A mirror image rotates the other way, about the mirrored vertical.
-    vertical = pad(torch.ones_like(normals[..., :1]), (2, 0))
+    vertical = pad(torch.ones_like(normals[..., :1]), (2, 0))  # (0, 0, 1)
     is_image = normals.square().sum(-1, keepdim=True)
     axis = (1 - 2 * is_image) * (vertical - 2 * normals[..., 2:] * normals)
     source = rays.offset.permute(3, 1, 2, 0).to(jacobian.dtype)[:, :, None]

@@ -1,4 +1,10 @@
-"""Dense multipath and thermal noise, at a total noise power of 1."""
+"""The disturbance: thermal noise at a total power of 1, plus the dense multipath that the scene gives.
+
+Behind a line of sight at delay zero, and for unit-norm pilots s, each antenna has this covariance over the K
+subcarriers:
+
+    R = I / K + R_dense ⊙ s sᴴ
+"""
 
 import math
 
@@ -22,23 +28,25 @@ class Disturbance(Tables):
         self.responses = responses
         self.dense = scene.dense_multipath
         self.white = self.dense is None
-        self.strength = 0.0  # the dense multipath's power over the noise's
+        # The dense multipath's power over the noise's. `dnr_db` is that ratio at the profile's peak, so the whole
+        # profile has it times the decay in resolution cells.
+        self.strength = 0.0
         if self.dense is not None:
             resolution = SPEED_OF_LIGHT / (scene.shape[2] * scene.subcarriers.spacing_hz)
             self.strength = 10 ** (self.dense.dnr_db / 10) * self.dense.decay_m / resolution
 
     def spectrum(self) -> Tensor:
-        """The dense multipath's covariance [K, K]. It is made on demand, since a wide band seldom needs it whole.
+        """The dense multipath's covariance R_dense [K, K]. It is made on demand, since a wide band seldom needs it.
 
-        It is the Fourier transform of an exponential delay profile: strength · exp(−j Δ onset) / (1 + j Δ decay), for
-        the difference Δ of two subcarriers' wavenumbers.
+        The delay profile starts `onset_m` behind the line of sight, and falls by 1 / e in each `decay_m`. Its Fourier
+        transform is strength · exp(−j Δ onset) / (1 + j Δ decay), for the difference Δ of two subcarriers' wavenumbers.
         """
         assert self.dense is not None
         lag = self.responses.wavenumbers[:, None] - self.responses.wavenumbers
         return self.strength * phasor(-lag * self.dense.onset_m) / (1 + 1j * lag * self.dense.decay_m)
 
     def at_zero_delay(self, pilots: Tensor) -> Tensor:
-        """The covariance [..., K, K] for unit-norm pilots [..., K]."""
+        """The covariance R [..., K, K] for unit-norm pilots [..., K]."""
         noise = torch.eye(pilots.shape[-1], dtype=pilots.dtype, device=pilots.device) / pilots.shape[-1]
         if self.white:
             return noise
@@ -50,7 +58,10 @@ class Disturbance(Tables):
         return rotation[..., :, None] * self.at_zero_delay(pilots) * rotation[..., None, :].conj()
 
     def dense_share(self) -> float:
-        """The dense multipath's share of a line of sight's variance: 1 − sᴴ R⁻¹ s / K, for constant pilots s."""
+        """The dense multipath's share of the variance of a line of sight's fitted gain, for constant pilots s.
+
+        That variance is 1 / (sᴴ R⁻¹ s), and in noise alone 1 / K. So the share is 1 − sᴴ R⁻¹ s / K.
+        """
         if self.white:
             return 0.0
         wavenumbers = self.responses.wavenumbers
@@ -58,7 +69,7 @@ class Disturbance(Tables):
         return 1 - float((pilots @ torch.linalg.solve(self.at_zero_delay(pilots), pilots)).real) / len(pilots)
 
     def colouring(self, pilots: Tensor) -> Tensor | None:
-        """A lower-triangular root of K times `at_zero_delay`; None in place of the identity."""
+        """The lower Cholesky factor [..., K, K] of K R, which colours white noise. None stands for the identity."""
         if self.white:
             return None
         return torch.linalg.cholesky_ex(self.at_zero_delay(pilots))[0] * math.sqrt(pilots.shape[-1])
@@ -70,7 +81,10 @@ class Disturbance(Tables):
 
 
 def solve_positive(matrix: Tensor, values: Tensor) -> Tensor:
-    """A⁻¹ B for positive definite A, and NaN for any other. On CUDA an LU solve over 16 × 16 waits for the host."""
+    """A⁻¹ B for a positive definite `matrix` A and the `values` B, and NaN for any other A.
+
+    It goes by Cholesky's factor, since on CUDA an LU solve of more than 16 × 16 makes the host wait.
+    """
     root, failed = torch.linalg.cholesky_ex(matrix)
     halfway = torch.linalg.solve_triangular(root, values, upper=False)
     solution = torch.linalg.solve_triangular(root.mH, halfway, upper=True)

@@ -1,7 +1,9 @@
-"""Drawing simulated snapshots: the site's errors once, and then the truth and the signal a piece at a time.
+"""Drawing simulated snapshots: the site's errors once, and then the truth and the signal, a few megabytes at a time.
 
-`given` is always a dict of the truth that is not to be drawn, with a row for each snapshot. Every value is drawn even
-where it is given, so that giving one does not change the others that a seed draws.
+`given` is always a dict of the values that are not to be drawn, with a row for each snapshot. It holds `sdnr_db` and
+`scatterer_radii`, and may hold `pilots`, the fields of `_Truth`, a walk's `time` and `ue`, and the stripes' phase
+`drift` [B, N] rad. Every value is drawn even where it is given, so that giving one does not change the others that a
+seed draws.
 """
 
 import math
@@ -29,7 +31,7 @@ _PIECE_SAMPLES = 2**20  # complex samples that are drawn at once: 8 MiB in singl
 
 @dataclass
 class _Truth:
-    """Of a piece's B snapshots."""
+    """The true parameters of B snapshots."""
 
     position: Tensor  # [B, 3] m
     clock_offset: Tensor  # [B, N or 1] s
@@ -71,7 +73,11 @@ class Simulator:
         return (self._piece({name: values[rows] for name, values in given.items()}) for rows in pieces)
 
     def _draw_site(self, tolerance: Tolerance) -> None:
-        """Get the site wrong once, in the ways that the scene allows."""
+        """Draw the site's errors from the `tolerance`, whose values are Gaussian standard deviations.
+
+        The sampler's model becomes the site with moved stripes and surfaces. A stripe's phase error φ and cable length
+        c become `hardware` = exp(j (φ − κ c)), for each subcarrier's wavenumber κ less the carrier's.
+        """
         sampler = self.sampler
         scene = sampler.model.scene
         errors = sampler.normal(len(scene.stripes), 6)  # each stripe's move (3), rotation, phase and cable
@@ -79,7 +85,7 @@ class Simulator:
         rotations = (errors[:, 3] * tolerance.stripe_azimuth_deg).deg2rad()
         true_scene = with_stripes_moved(scene, moves.numpy(force=True), rotations.numpy(force=True))
         if tolerance.surface_m:
-            planes = planes_of(scene)
+            planes = planes_of(scene)  # [surfaces, 4]: each one's unit normal, and its offset along that normal
             planes[:, 3] += tolerance.surface_m * sampler.normal(len(planes)).numpy(force=True)
             true_scene = with_planes(true_scene, planes)
         sampler.model = shared_model(true_scene, sampler.model.device)
@@ -90,7 +96,10 @@ class Simulator:
         self.height_std = tolerance.ue_height_m
 
     def _with_errors_in_time(self, tolerance: Tolerance, given: dict[str, Tensor]) -> dict[str, Tensor]:
-        """The `given` truth, with a walker's height swaying and with the stripes' phases drifting."""
+        """The `given` truth, with a walker's height swaying and with the stripes' phases drifting as random walks.
+
+        Snapshots without a `time` all have the drift that builds up in `DRIFT_TIME` seconds.
+        """
         sampler = self.sampler
         if tolerance.ue_height_m and "time" in given:
             position = given["position"].clone()

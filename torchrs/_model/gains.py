@@ -1,4 +1,8 @@
-"""Path gains: Friis, Fresnel's coefficients and the bistatic radar equation, for vertical polarisation."""
+"""Path gains: Friis, Fresnel's coefficients and the bistatic radar equation, for vertical polarisation.
+
+Path 0 is the line of sight, and a reflection is the line of sight to the stripe's mirror image. Those are the L =
+`fixed_paths` specular paths, and the scatterers' paths follow them. A `position` is the UEs', [B, 3] m.
+"""
 
 import cmath
 import math
@@ -37,9 +41,10 @@ def fresnel(incident: Tensor, impedance: Tensor, refraction: Tensor) -> tuple[Te
 
 
 def element_pattern(bearings: Tensor, beamwidth: Tensor, front_to_back: Tensor) -> Tensor:
-    """The amplitude towards unit vectors [..., 3] along a `Mount`'s axes.
+    """An antenna's amplitude [...] towards unit vectors `bearings` [..., 3]: along its array, up, and the way it faces.
 
-    It is −min(12 (θ² + φ²) / beamwidth², front-to-back) dB, as in 3GPP TR 38.901, table 7.3-1.
+    For the elevation θ and the azimuth φ from that last axis, it is −min(12 (θ² + φ²) / beamwidth², front-to-back) dB,
+    as in 3GPP TR 38.901, table 7.3-1. `beamwidth` is in rad, and `front_to_back` in dB.
     """
     along, up, ahead = bearings.unbind(-1)
     off_axis = up.clamp(-1, 1).asin().square() + torch.atan2(along, ahead).square()
@@ -52,7 +57,7 @@ class Gains(Tables):
 
     impedance: Tensor  # [N, L], relative to free space
     refraction: Tensor  # [N, L], the squared refractive index
-    predictability: Tensor  # [N, L]: NaN where the scene gives none
+    predictability: Tensor  # [N, L]: how well a reflection correlates with its prediction, or NaN if not given
     elements: Tensor  # [2, N, 1]: the half-power beamwidth in rad and the front-to-back ratio in dB
 
     def __init__(self, scene: Scene, geometry: Geometry) -> None:
@@ -63,7 +68,7 @@ class Gains(Tables):
         walls = [surface.wall for surface in surfaces(scene)]
         elements = [mount.element for mount in mounts(scene)]
         self.directive = any(elements)
-        isotropic = (1.0, 0.0)
+        isotropic = (1.0, 0.0)  # a front-to-back ratio of 0 dB, at which the beamwidth does not matter
         patterns = [(math.radians(one.beamwidth_deg), one.front_to_back_db) if one else isotropic for one in elements]
         impedance = [impedance_of(wall, scene.carrier_hz) for wall in walls]
         refraction = [wall.permittivity * wall.permeability for wall in walls]
@@ -76,10 +81,14 @@ class Gains(Tables):
         )
 
     def reflection(self, position: Tensor, rays: Rays) -> Tensor:
-        """Reflection coefficients [B, N, L]: 1 for the line of sight, 0 for an absent path."""
+        """The reflection coefficients Γ [B, N, L]: 1 for the line of sight, and 0 for an absent path.
+
+        Γ is a weighted sum of Fresnel's two coefficients. The cosine of the angle of incidence is the distance from the
+        image to the UE along the wall's normal, over the path's length.
+        """
         geometry = self.geometry
         normals = geometry.normals[:, 1:]
-        images = geometry.poses[0, :, :, 1:, 0].movedim(0, -1)
+        images = geometry.poses[0, :, :, 1:, 0].movedim(0, -1)  # [N, L − 1, 3] m: the centres of the stripes' images
         depth = torch.einsum("bi,nli->bnl", position, normals) - (images * normals).sum(-1)
         incident = (depth.abs() / rays.length[..., 1 : geometry.fixed_paths]).clamp(1e-9, 1)
         parallel, orthogonal = fresnel(incident, self.impedance[:, 1:], self.refraction[:, 1:])
@@ -92,10 +101,14 @@ class Gains(Tables):
         return torch.cat([walls.new_ones(*walls.shape[:2], 1), walls], -1)
 
     def _polarisation(self, rays: Rays) -> tuple[Tensor, Tensor]:
-        """The shares [B, N, L − 1] of the orthogonal and the parallel coefficient between two vertical antennas.
+        """The weights [B, N, L − 1] of the orthogonal and the parallel coefficient between two vertical antennas.
 
-        Mirrored in the wall, the receiver is upright along z′. Both fields are split across and along the plane of
-        incidence. For a floor this gives −1 times the parallel coefficient, so +1 for a perfect conductor.
+        The sent field e is the vertical's part across the ray, and the received field e′ is that of the mirrored
+        vertical, both of unit length. For the unit normal h of the plane of incidence,
+
+            orthogonal = (e · h) (e′ · h),    parallel = e · e′ − orthogonal
+
+        A floor has the weights 0 and −1, so a perfect conductor there gives Γ = +1.
         """
         normals = self.geometry.normals[:, 1:]
         ray = normalize(rays.offset[:, :, 1 : self.geometry.fixed_paths].permute(3, 1, 2, 0), dim=-1)
@@ -108,10 +121,13 @@ class Gains(Tables):
         return orthogonal_share, (sent_field * received_field).sum(-1) - orthogonal_share
 
     def path_variance(self, rays: Rays, surface_m: float, stripe_m: float = 0.0) -> Tensor:
-        """The variance [B, N, L] rad² of each reflection's phase, for these deviations of the surfaces and the stripes.
+        """The variance [B, N, L] rad² of each reflection's phase against the line of sight's, from the site's errors.
 
-        A surface that moves by s lengthens its path by 2 s cos θ. A stripe's move counts against the line of sight, so
-        by the difference of the two directions of arrival.
+        `surface_m` and `stripe_m` are the standard deviations of a surface's and of a stripe's position. A surface that
+        moves by s lengthens its path by 2 s cos θ, at the angle of incidence θ. A stripe that moves changes both paths,
+        which arrive from the directions u and u₀. So with the carrier's wavenumber k,
+
+            variance = k² ((2 surface_m cos θ)² + stripe_m² ‖u − u₀‖²)
         """
         fixed = self.geometry.fixed_paths
         normals = self.geometry.normals

@@ -1,8 +1,11 @@
-"""Paths from a UE to each stripe: their lengths and directions, and how those move.
+"""Paths from a UE to each stripe: their lengths and directions, and the derivatives of those.
 
-The P paths of a stripe are the line of sight, its wall reflections, then one per scatterer. A
-reflection is the line of sight to the stripe's mirror image. Stripes with fewer reflections than
-others are padded with paths that `present` marks as absent.
+The P paths of a stripe are the line of sight, its wall reflections, then one per scatterer. The first L are
+`fixed_paths`, since the scene fixes them. A reflection is the line of sight to the stripe's mirror image. Stripes with
+fewer reflections than others are padded with paths that `present` marks as absent.
+
+A path's source is the UE, or the scatterer that it comes by way of. A stripe has three axes: along its rows of
+antennas, up its columns, and the way it faces. A cosine is a direction's component along one of them.
 
 Inside, the batch is the last axis in memory: the other axes are too short for vector instructions.
 """
@@ -37,9 +40,9 @@ class Rays:
     """The P paths from B UEs to N stripes. Fields are [B, N, P] in float64, unless they say otherwise."""
 
     length: Tensor  # m, from the UE to the stripe
-    distance: Tensor  # m, from the apparent source (UE, mirror UE or scatterer) to the stripe
+    distance: Tensor  # m, the length of `offset`: the whole path, or a scatterer's last hop
     cosines: Tensor  # [B, N, P, A]: the direction of arrival along the A axes that the arrays span
-    curvature: Tensor | None  # 1/m, of a spherical wavefront
+    curvature: Tensor | None  # 1/m: 1 / distance at a stripe with a spherical wavefront, and else 0. None if none has.
     offset: Tensor  # [3, N, P, B] m: from the stripe or its image to the UE or scatterer
 
 
@@ -48,7 +51,8 @@ class _SourceDirections:
 
         distance = ‖r‖,    cosine = r · axis / ‖r‖
 
-    The paper's "azimuth" wavefront takes the cosines of r's horizontal part instead.
+    The paper's "azimuth" wavefront takes the cosines of r's horizontal part instead, which is r without its component
+    along the second axis. `projected` is that part, or else r itself.
     """
 
     def __init__(self, offset: Tensor, axes: Tensor, wavefront: str, array_axes: int) -> None:
@@ -82,9 +86,9 @@ class Geometry(Tables):
     wall_numbers: Tensor  # [N, L]: 1 + the wall's number among the scene's surfaces; 0 for none
     present: Tensor  # [N, L]
     spherical: Tensor  # [N, 1, 1]: 1 where the stripe's wavefront is spherical, and else 0
-    anchors: Tensor  # [N, 3]: the stripes, moved into the room
-    ends: Tensor  # [N, L, 2, 2]: of each finite wall; equal for any other path
-    inside_walls: Tensor  # [walls, 4]: `layout.walls_inside_region`
+    anchors: Tensor  # [N, 3] m: the stripes, but one on or behind a wall of the room is put just in front of it
+    ends: Tensor  # [N, L, 2, 2] m: a finite wall's two ends on the floor plan. For any other path they are equal.
+    inside_walls: Tensor  # [walls, 4]: (n, c) of each infinite wall n · p + c = 0 that cuts through the region
 
     def __init__(self, scene: Scene) -> None:
         super().__init__()
@@ -133,9 +137,10 @@ class Geometry(Tables):
         return torch.linalg.vector_norm(position[..., None, :] - self.centres, dim=-1)
 
     def direct(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """The lines of sight's lengths and cosines [..., N, 1 + A] from positions [..., 3], and their gradients.
+        """The lines of sight's lengths and cosines [..., N, 1 + A] from positions [..., 3] m.
 
-        The equations are those of `_SourceDirections`, in fewer operations and with the coordinates last.
+        Returns also their gradients by the position, [..., N, 1 + A, 3]. The equations are those of
+        `_SourceDirections`, in fewer operations and with the coordinates last.
         """
         ray = position[..., None, None, :] - self.centres[:, None]
         distance = ray.norm(dim=-1, keepdim=True).clamp_min(_LEAST_RANGE)
@@ -160,7 +165,7 @@ class Geometry(Tables):
         sources = points.permute(2, 0, 1).contiguous()[:, None]
         hop = sources - position.T[:, None, :, None]
         hop_length = _norm(hop)
-        poses = self.poses[:, :, :, :1]
+        poses = self.poses[:, :, :, :1]  # the stripes themselves, without their images
         arrival = _SourceDirections(sources - poses[0], poses[1:], self.wavefront, self.array_axes)
         by_distance, *by_cosine = arrival.gradients()
         values = torch.stack([arrival.distance + hop_length, *arrival.cosines])
@@ -172,7 +177,11 @@ class Geometry(Tables):
         return pad(self.present, (0, paths - self.fixed_paths), value=True)
 
     def visible(self, position: Tensor, scatterers: Tensor | None = None) -> Tensor:
-        """Which paths [B, N, P] exist: a finite wall reflects only where the ray meets it, and may block."""
+        """Which paths [B, N, P] exist from UEs [B, 3] m, also by way of `scatterers` [B, J, 3] m.
+
+        On the floor plan, a finite wall reflects only if the UE is in front of it, and the ray to the stripe's image
+        meets it between its ends. No inner wall of the room may cross either leg of a path.
+        """
         count = 0 if scatterers is None else scatterers.shape[1]
         present = self.presence(self.fixed_paths + count).expand(len(position), -1, -1)
         if not self.finite_walls:
@@ -207,15 +216,16 @@ class Geometry(Tables):
     def rays_and_jacobian(
         self, position: Tensor, scatterers: Tensor, dtype: torch.dtype, poses: Tensor | None = None
     ) -> tuple[Rays, Tensor]:
-        """The paths, and their Jacobian [B, N, T, P, 5 + 3 J] by the parameter vector.
+        """The paths, and their Jacobian [B, N, T, P, 5 + 3 J] by the parameter vector, whose columns are named above.
 
-        The T quantities are the length plus the clock offset, the A cosines and, if the wavefront has one,
-        the curvature.
+        The T quantities are the length plus the clock offset, the A cosines and, if the wavefront has one, the
+        curvature. A fixed path has its source's gradients in the columns of the position, and a scatterer's path in
+        those of that scatterer.
         """
         traced = self._traced(position, scatterers, poses)
         by_source = traced.sources.gradients()
         if traced.curvature is not None:
-            by_source.append(by_source[0] * -traced.curvature.square())
+            by_source.append(by_source[0] * -traced.curvature.square())  # ∇(1 / distance)
 
         fixed = self.fixed_paths
         count = scatterers.shape[1]

@@ -2,6 +2,13 @@
 
     J = 2 Re Dᴴ R⁻¹ D,    D = ∂(signal) / ∂(nuisance, wanted)
 
+R is the disturbance's covariance. The wanted parameters are those of `Information`. The nuisance is the paths'
+amplitudes and free phases, and a Schur complement eliminates it.
+
+A path has T quantities: its delay, its A cosines and, with a spherical wavefront, its curvature. Every column of D is a
+combination of (1 + T) P vectors: the P paths' responses, and their derivatives by each quantity. So D is held as its
+coefficients Z, and Dᴴ R⁻¹ D = Zᴴ G Z for those vectors' small Gram matrix G.
+
 The hybrid bound (Rockah and Schultheiss, 1987) adds the priors' information to the nuisance block before it is
 eliminated. They are the estimator's: a circular Gaussian on each echo's gain, and the scene's `tolerance`.
 """
@@ -24,19 +31,20 @@ _CHUNK_ENTRIES = 2**20  # of a chunk's Gram matrices: 16 MiB in complex128
 
 @dataclass
 class Information:
-    """Over X parameters: `dimensions` coordinates, 1 or N clocks (m), 1 or N phases, and the scatterers' coordinates.
+    """The information on X parameters: the UE's coordinates, 1 or N clocks (m), 1 or N phases, and 3 J of scatterers.
 
-    In place of each phase offset stands the phase that arrives on a line of sight. The carrier's huge derivative then
-    cancels exactly, and not in rounding.
+    In place of each phase offset φ stands the phase that arrives on a line of sight, φ − k · length, for the carrier's
+    wavenumber k. A shared one is that of the first stripe. The carrier's huge derivative then cancels exactly, and not
+    in rounding.
     """
 
     model: SignalModel
-    pilots: Tensor
-    dimensions: int
-    coherent: bool
+    pilots: Tensor  # [K], of unit norm
+    dimensions: int  # how many of the UE's coordinates are unknown: 2 or 3
+    coherent: bool  # whether the stripes share one phase
     known_wall_phases: bool = False
     priors: Unknowns | None = None  # given for the hybrid bound
-    phase_per_stripe: bool = False  # with `coherent`: the one phase in each stripe's matrix is that stripe's own
+    phase_per_stripe: bool = False  # with `coherent`: each stripe's matrix has the phase that arrives at that stripe
 
     @property
     def clocks(self) -> slice:
@@ -57,7 +65,7 @@ class Information:
         return max(1, _CHUNK_ENTRIES // (stripes * responses * max(responses, antennas, subcarriers)))
 
     def on_height(self, like: Tensor) -> Tensor:
-        """The information [X] of the prior on a height that the scene gives within a tolerance."""
+        """The prior information [X] on a height that the scene gives within a tolerance. `like` [X] lends its type."""
         information = torch.zeros_like(like)
         if self.priors is not None and self.priors.tolerance.ue_height_m and self.dimensions == 3:
             information[2] = self.priors.tolerance.ue_height_m**-2
@@ -66,10 +74,11 @@ class Information:
     def of_stripes(
         self, position: Tensor, sdnr_db: Tensor, scatterers: Tensor, radii: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The matrices [B, N, X, X], their diagonals before the elimination, and the carrier's Jacobian [B, ·, X].
+        """The stripes' Fisher matrices [B, N, X, X], for UEs at [B, 3] m and scatterers [B, J, 3] m of `radii` [B, J]
+        m.
 
-        Each column of D is written as coefficients of the paths' responses and their derivatives, so that Dᴴ R⁻¹ D
-        follows from one small Gram matrix.
+        Returns also their diagonals [B, N, X] from before the nuisance was eliminated, and the Jacobian [B, 1 or N, X]
+        of the carrier's phase −k · length in each arriving phase.
         """
         model = self.model
         rays, path_jacobian = model.geometry.rays_and_jacobian(position, scatterers, torch.float64)
@@ -83,26 +92,33 @@ class Information:
         wanted = jacobian * arriving[:, :, None, :, None]
 
         # The nuisance: each path has an amplitude, and all but the first `tied` ones a phase. A predicted reflection
-        # keeps its phase as a nuisance, with a prior.
+        # keeps its phase as a nuisance, with a prior. They are taken as the gain's change along and across itself.
+        # A circular Gaussian of the variance v has the information 2 / v on each. The line of sight has no prior.
         tied = model.geometry.fixed_paths if self.known_wall_phases else 1
         amplitudes = torch.diag_embed(phasors)
         derivative_rows = (wanted.shape[2] - 1) * is_visible.shape[-1]
         nuisance = pad(torch.cat([amplitudes, 1j * amplitudes[..., tied:]], -1), (0, 0, 0, derivative_rows))
-        on_gains = torch.zeros_like(gains.real)
+        gain_prior = torch.zeros_like(gains.real)
         if self.priors is not None:
-            on_gains = pad(2 / self._gain_variances(position, scatterers, unblocked[..., :1]), (1, 0))
-        prior = torch.cat([on_gains, (on_gains + self._predicted(rays, gains))[..., tied:]], -1)
+            gain_prior = pad(2 / self._gain_variances(position, scatterers, unblocked[..., :1]), (1, 0))
+        phase_prior = gain_prior + self._predicted_phase_information(rays, gains)
+        prior = torch.cat([gain_prior, phase_prior[..., tied:]], -1)
         if self.priors is not None and model.scene.tolerance is not None:
-            wanted, offsets, on_offsets = self._site_errors(position, wanted, arriving[..., 0])
+            wanted, offsets, offset_prior = self._site_errors(position, wanted, arriving[..., 0])
             nuisance = torch.cat([nuisance, offsets], -1)
-            prior = torch.cat([prior, on_offsets], -1)
+            prior = torch.cat([prior, offset_prior], -1)
 
         columns = torch.cat([nuisance, wanted.flatten(2, 3)], -1)
         fisher = 2 * (columns.mH @ self._gram(rays, is_visible) @ columns).real
         return *_without_nuisance(fisher, prior), carrier_jacobian
 
     def _gram(self, rays: Rays, is_visible: Tensor) -> Tensor:
-        """The Gram matrix of the whitened responses, then of their derivatives by delay, cosines and curvature."""
+        """G [B, N, (1 + T) P, (1 + T) P], of the whitened responses and their derivatives by delay, cosines and
+        curvature.
+
+        Each is a steering vector times a spectrum, so G is the elementwise product of their two Gram matrices. Delays
+        count from the line of sight's.
+        """
         model = self.model
         paths = is_visible.shape[-1]
         wavenumbers = model.responses.wavenumbers
@@ -121,11 +137,13 @@ class Information:
         return (steering @ steering.mH).mul_((spectra @ spectra.mH)[..., rows[:, None], rows]).mT
 
     def _jacobians(self, path_jacobian: Tensor) -> tuple[Tensor, Tensor]:
-        """Two Jacobians by the X parameters, from the geometry's own.
+        """Two Jacobians by the X parameters, from the `path_jacobian` [B, N, T, P, ·] of `Geometry.rays_and_jacobian`.
 
-        The first [B, N, 1 + T, P, X] is that of j times each path's phase, and then of its T quantities: its delay,
-        its cosines and any curvature. The second [B, ·, X] is that of the carrier's phase on the lines of sight whose
-        arriving phases are the parameters.
+        The first [B, N, 1 + T, P, X] is that of j times each path's phase, and then of its T quantities. Times the
+        path's gain, it gives the coefficients Z of the wanted parameters. A path's phase is the arriving phase less k
+        times the length by which the path exceeds that phase's line of sight.
+
+        The second [B, 1 or N, X] is that of −k · length for those lines of sight.
         """
         model = self.model
         clock_of_stripe = _selection(self.clocks, path_jacobian)
@@ -146,17 +164,24 @@ class Information:
         return torch.cat([1j * of_phase[:, :, None], of_quantities], 2), of_carrier
 
     def _gain_variances(self, position: Tensor, scatterers: Tensor, direct: Tensor) -> Tensor:
-        """The prior variance [B, N, P − 1] of each echo's gain, beside the line of sight's gain `direct` [B, N, 1].
+        """The prior variance [B, N, P − 1] of each echo's gain: its expected power over the line of sight's, times
+        |γ₀|².
 
-        The estimator also allows for walls that reflect more than the scene says. A bound takes the scene at its word.
+        `direct` [B, N, 1] is the line of sight's gain γ₀. The estimator also allows for walls that reflect more than
+        the scene says. A bound takes the scene at its word, and so has `least=0`.
         """
         model = self.model
-        shares = model.expected_shares(position, model.geometry.rays(position), model.geometry.visible(position), 0)
+        is_visible = model.geometry.visible(position)
+        shares = model.expected_shares(position, model.geometry.rays(position), is_visible, least=0)
         shares = torch.cat([shares[..., 1:] / shares[..., :1], model.scattered_shares(position, scatterers)], -1)
         return (shares * power(direct)).clamp_min(1e-30)
 
-    def _predicted(self, rays: Rays, gains: Tensor) -> Tensor | float:
-        """The information [B, N, P] of predicted phases. An error of the variance v correlates by e^(−v/2)."""
+    def _predicted_phase_information(self, rays: Rays, gains: Tensor) -> Tensor | float:
+        """The prior information 1 / (v |γ|²) [B, N, P] on a predicted reflection's gain γ, across its own direction.
+
+        v is the variance of its phase, from the tolerance of its surface and from that surface's predictability ρ. A
+        Gaussian phase error leaves the correlation ρ = e^(−v/2), so ρ adds −2 log ρ.
+        """
         model = self.model
         tolerance = self.model.scene.tolerance
         if not model.gains.predicted:
@@ -167,19 +192,23 @@ class Information:
         return pad(1 / (variance * power(gains[..., :fixed])).clamp_min(1e-100), (0, gains.shape[-1] - fixed))
 
     def _site_errors(self, position: Tensor, wanted: Tensor, direct: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The `wanted` columns under a tolerance, and the columns and priors of each line of sight's own errors.
+        """What the scene's tolerance changes. It gives each line of sight 2 + A errors: in its phase, delay and
+        cosines.
 
-        Those errors are in its phase, its delay and its cosines. `direct` [B, N] is its gain as it arrives.
+        Returns the coefficients `wanted` [B, N, 1 + T, P, X] under that tolerance, the errors' coefficients
+        [B, N, (1 + T) P, 2 + A], and their prior information [B, N, 2 + A]. `direct` [B, N] is the line of sight's gain
+        as it arrives.
         """
         assert self.priors is not None
         site = self.priors.site_variance(position)
         quantities, paths = wanted.shape[2:4]
         variance = pad(site, (1, 0), value=self.priors.phase_variance())
         by_error = torch.eye(quantities, variance.shape[-1], dtype=wanted.dtype, device=wanted.device)
-        # A delay leaves the phase at the band's centre alone.
+        # Row 0 is the response itself, which a phase error multiplies by j. A delay error must leave the phase at the
+        # band's centre alone, so it also gets j times the wavenumber from the carrier to that centre.
         by_error[0, :2] = 1j * by_error.new_tensor([1, self.model.responses.centre])
         offsets = pad((by_error * direct[..., None, None])[:, :, :, None], (0, 0, 0, paths - 1)).flatten(2, 3)
-        if self.priors.width:  # each echo has errors of its own, so its position says nothing of the UE's
+        if self.priors.width:  # errors in delay or angle: each echo has its own, and so says nothing about the UE
             is_echo = torch.arange(paths, device=wanted.device)[:, None] > 0
             is_of_ue = torch.arange(wanted.shape[-1], device=wanted.device) < self.phases.stop
             wanted = wanted * ~(is_echo & is_of_ue)

@@ -1,9 +1,9 @@
-"""Levenberg and Marquardt's method on a batch. Damping, acceptance and stopping are each row's own.
+"""Levenberg and Marquardt's method on a batch. Damping, acceptance and stopping are each row's own. The step is
 
-    δ = −(hessian + floor + damping · scale)⁻¹ gradient / (1 + damping)
+    δ = −(hessian + diag(floor + damping · scale))⁻¹ gradient / (1 + damping)
 
-A step is accepted if it lowers the cost. The damping then follows the gain ratio, which is that fall over the one that
-the quadratic model promised (Fletcher, 1971).
+A step promises the fall in cost that the quadratic model predicts for it, and is accepted if the cost does fall. The
+damping then follows the gain ratio, which is that fall over the promised one (Fletcher, 1971).
 """
 
 from collections.abc import Callable
@@ -24,12 +24,12 @@ _POOR_RATIO = 0.25  # below this gain ratio it rises
 _EASING = 0.2  # the factor by which it falls
 _STIFFENING = 4  # the factor by which it rises
 _LEAST_RAISED_DAMPING = 0.05  # is added as it rises, so that a damping near zero takes hold at once
-_ATTAINABLE = 5.0  # times what its next step promises: a row that needs more to reach its goal gives up
+_ATTAINABLE = 5.0  # a row gives up if its cost must fall by more than so many times what its next step promises
 
 
 @dataclass(kw_only=True)
 class Quadratic(Batch):
-    """A negative log-likelihood near x: cost + 2 gradient · δ + δᵀ hessian δ."""
+    """A negative log-likelihood at x + δ: cost + 2 gradient · δ + δᵀ hessian δ. So both are half its derivatives."""
 
     x: Tensor  # [B, X]
     cost: Tensor  # [B]
@@ -47,7 +47,7 @@ class Minimum(Batch, Generic[Q]):
     """Where the iteration stands for each row."""
 
     x: Tensor  # [B, X]: one last, small step on from `fit.x`
-    fit: Q
+    fit: Q  # the cost about the last point that was accepted
     damping: Tensor  # [B]
     decrease: Tensor  # [B]: the fall in cost that the step to `x` promises
     promised: Tensor  # [B]: the same if that step was taken, and else 0
@@ -58,13 +58,13 @@ class Minimum(Batch, Generic[Q]):
 
     @property
     def converged(self) -> Tensor:
-        """Whether [B] the minimum is less than a standard deviation away."""
+        """Whether [B] the minimum is less than a standard deviation away, which is a fall in cost of 1/2."""
         return (self.decrease <= 0.5) & self.fit.cost.isfinite()
 
 
 @dataclass
 class Descent(Generic[P, Q]):
-    """`linearise` gives the rows of a problem their `Quadratic` at x."""
+    """The minimiser of one cost. `linearise(problem, x)` gives the `Quadratic` about x [B, X] for a problem's rows."""
 
     linearise: Callable[[P, Tensor], Q]
     box: tuple[Tensor, Tensor]  # [X]: the least and the greatest x
@@ -74,9 +74,10 @@ class Descent(Generic[P, Q]):
     def minimum(
         self, problem: P, start: Q, iterations: int, tolerance: Tensor | float, wanted: Tensor | float = -torch.inf
     ) -> Minimum[Q]:
-        """Iterate until a step promises less than `tolerance` in cost, a number or [B]. That step is taken untried.
+        """The rows' minima, reached from the cost about a `start` in at most so many `iterations`.
 
-        A row gives up once its cost cannot fall by what is `wanted`.
+        A row stops once its step promises no more than `tolerance`, and takes that step without evaluating the cost
+        there. It gives up once its cost cannot fall from the start's by what is `wanted`. Both are a number or [B].
         """
         state = self._proposal(start, torch.full_like(start.cost, _FIRST_DAMPING))
         tolerance = tolerance + torch.zeros_like(start.cost)
@@ -107,7 +108,10 @@ class Descent(Generic[P, Q]):
         return self._proposal(choose(ratio > 0, trial, state.fit), damping)
 
     def _proposal(self, fit: Q, damping: Tensor) -> Minimum[Q]:
-        """The module's step from a fit. An unknown that the gradient presses against the box stays where it is."""
+        """The state whose x is the damped step δ on from a `fit`.
+
+        An unknown that the gradient presses against the box gets an almost infinite diagonal, and so stays where it is.
+        """
         low, high = self.box
         is_blocked = ((fit.x <= low) & (fit.gradient >= 0)) | ((fit.x >= high) & (fit.gradient <= 0))
         diagonal = torch.addcmul(self.floor, damping[:, None], fit.scale).masked_fill(is_blocked, 1e30)

@@ -1,4 +1,12 @@
-"""The paper's three compressed costs, batched and differentiable."""
+"""The paper's three costs, with the paths' gains minimised out. They are batched and differentiable.
+
+The noncoherent cost (NCP) is the whitened residual's energy once every path has a free complex gain. Joint and relaxed
+maximum likelihood (JML, RML) tie each line of sight's free gain g to a phase offset φ, which gives
+
+    cost = NCP + Σₙ wₙ |gₙ − αₙ e^(jφ)|²,    αₙ = Re(gₙ e^(−jφ))
+
+for wₙ = 1 / the variance of gₙ. JML is given φ, and RML takes the closed form φ = ∠ Σₙ gₙ.
+"""
 
 import math
 from dataclasses import dataclass
@@ -24,9 +32,9 @@ class _FreeGainFit:
     """The fit in which every path has a free complex gain. The other two costs follow from it."""
 
     cost: Tensor  # [B]: the noncoherent cost
-    gain: Tensor  # [B, N]: the least-squares LoS gain, rotated back by the carrier phase of its path
-    weight: Tensor  # [B, N]: what a unit change of that gain costs
-    real: torch.dtype  # of the caller's results
+    gain: Tensor  # [B, N]: g, the least-squares LoS gain, rotated back by the carrier phase of its path
+    weight: Tensor  # [B, N]: w, what a unit change of that gain costs
+    real: torch.dtype  # the type in which the caller gets the costs
 
     def closed_form_phase(self) -> Tensor:
         return self.gain.sum(-1).angle()
@@ -46,7 +54,10 @@ def _free_fit(
     covariance: Values,
     pilots: Values,
 ) -> _FreeGainFit:
-    """Fit a free complex gain to every path. Always in float64, because paths can nearly coincide."""
+    """The fit of a free complex gain to every path, for the arguments of `jml_loss`.
+
+    It is always in double precision, because paths can nearly coincide.
+    """
     device = arguments.device_of(y, position)
     model = shared_model(scene, device)
     y = arguments.snapshots(scene, y)
@@ -71,7 +82,8 @@ def _free_fit(
     spectra = rows[..., antennas:, :]
 
     path_energy = (energy(steering, 1) * energy(spectra, 1)).detach()
-    fit = project(y, steering, spectra, _JITTER * path_energy + (path_energy == 0))
+    ridge = _JITTER * path_energy + (path_energy == 0)  # an absent path gets 1, so that its gain comes out as 0
+    fit = project(y, steering, spectra, ridge)
     return _FreeGainFit(
         cost=power(fit.residual(y)).sum((1, 2, 3)),
         gain=fit.direct_gains()[..., -1] * phasor(model.responses.carrier * rays.length[..., 0]),
@@ -95,7 +107,10 @@ def _paths(model: SignalModel, position: Tensor, scatterers: Tensor) -> tuple[Ra
 
 
 def _whitened_by_scene(model: SignalModel, rows: Tensor, delay: Tensor, pilots: Tensor) -> Tensor:
-    """The `rows` [B, N, ·, K] whitened by the scene's disturbance, which sets in behind a `delay` [B, N, 1] m."""
+    """The `rows` [B, N, ·, K] whitened by the scene's disturbance, which sets in behind a `delay` [B, N, 1] m.
+
+    The noise has the variance 1 / K on each subcarrier, and the factor √K brings that to 1.
+    """
     rows = rows * math.sqrt(len(pilots))
     whitening = model.disturbance.whitening(pilots)
     if whitening is None:

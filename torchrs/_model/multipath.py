@@ -1,7 +1,10 @@
-"""A multipath map: what the model leaves at a spot, as a Gaussian process over the room.
+"""A multipath map: the residual that the signal model leaves at each UE position, as a Gaussian process over the room.
 
-Waves from all directions correlate as sin(kd)/(kd) at a distance d. That tail is long and real rooms do not
-keep it, so a Gaussian taper ends it: far from the known points the mean is 0 and the variance is whole.
+It is learned from the complex residuals of R receivers at P known points. Waves from all directions correlate as
+sin(kd) / (kd) at a distance d, for the wavenumber k. That tail is long and real rooms do not keep it, so a Gaussian
+taper ends it: far from the known points the mean is 0 and the variance is the prior's.
+
+The nugget is the share of a residual's variance that does not repeat at the same position.
 """
 
 import math
@@ -15,7 +18,7 @@ from torchrs._model.tables import Tables
 
 MOST_POINTS = 1024  # of a map. The count is chosen for speed, since a prediction's variance costs its square.
 _TAPER = 3.0  # wavelengths: the taper's deviation. It is chosen, and is part of what a stored map means.
-# The shares of the variance that are tried. Under 0.1, a point that is a few millimetres off would mislead.
+# The nuggets that are tried. Under 0.1, a point that is a few millimetres off would mislead.
 _NUGGETS = (0.1, 0.15, 0.25, 0.4, 0.6, 0.8, 1.0)
 
 
@@ -26,14 +29,17 @@ def _correlation(a: Tensor, b: Tensor, wavelength: float) -> Tensor:
 
 
 def _root(points: Tensor, nugget: float, wavelength: float) -> Tensor:
-    """The Cholesky factor L [P, P] of the points' correlation (1 − nugget) K + nugget I."""
+    """The Cholesky factor L [P, P] of the points' correlation (1 − nugget) K + nugget I, for the kernel K."""
     eye = torch.eye(len(points), dtype=points.dtype, device=points.device)
     points = points - points.mean(0)
     return torch.linalg.cholesky((1 - nugget) * _correlation(points, points, wavelength) + nugget * eye)
 
 
 def likeliest_nugget(points: Tensor, residuals: Tensor, wavelength: float) -> float:
-    """The share of the residuals' [P, R] variance that does not repeat at a spot, by marginal likelihood."""
+    """The nugget with the highest marginal likelihood for `residuals` y [P, R] at `points` [P, 3] m, or 1 for none.
+
+    With each receiver's variance at its best value, the cost for one receiver is P log(‖L⁻¹ y‖² / P) + log det L Lᵀ.
+    """
 
     def cost(nugget: float) -> float:
         root = _root(points, nugget, wavelength)
@@ -52,8 +58,8 @@ class MultipathMap(Tables):
 
     origin: Tensor  # [3] m
     points: Tensor  # [P, 3] m from there
-    whitening: Tensor  # [P, P]
-    coordinates: Tensor  # [P, 2 R]: the whitened residuals' real and imaginary parts
+    whitening: Tensor  # [P, P]: (1 − nugget) L⁻¹
+    coordinates: Tensor  # [P, 2 R]: L⁻¹ y, as its real and imaginary parts
 
     def __init__(self, points: Tensor, residuals: Tensor, nugget: float, wavelength: float) -> None:
         super().__init__()

@@ -1,11 +1,14 @@
-"""The complex gain over direction that a site's single antennas share: 1 + Σ cᵢ mᵢ(u), with monomials m of u."""
+"""The complex gain over direction that a site's single antennas share.
+
+It is 1 + Σ cᵢ mᵢ(u), for learned coefficients c and the monomials m of the unit vector u = (x, y, z) towards the UE.
+"""
 
 import itertools
 
 import torch
 from torch import Tensor
 
-_DEGREE = 3  # of the polynomial: a patch has one or two lobes, and a higher degree would fit the multipath
+_DEGREE = 3  # of the polynomial: a patch antenna has one or two lobes, and a higher one would fit the multipath
 # Each monomial, as the axes of its factors.
 _FACTORS = [
     axes for degree in range(1, _DEGREE + 1) for axes in itertools.combinations_with_replacement(range(3), degree)

@@ -15,7 +15,7 @@ class FloorPlan(Tables):
 
     edges: Tensor  # [E, 2, 2]: each wall's ends, with the room to the left
     inner: Tensor  # [I, 2, 2]: those that can block a ray
-    # An affine map to coordinates along and across each inner wall, in which that runs from −1/2 to 1/2.
+    # An affine map to coordinates along and across each inner wall, in which the wall runs from −1/2 to 1/2.
     axes: Tensor  # [2 I, 2]
     shift: Tensor  # [2 I]
 
@@ -66,7 +66,7 @@ class FloorPlan(Tables):
         start_along, start_across = self._wall_coordinates(start)
         end_along, end_across = self._wall_coordinates(end)
         share = start_across / (start_across - end_across)  # of the ray, where it meets the wall's line
-        is_between_ends = (share - 0.5).abs() < 0.5 - 1e-6
+        is_between_ends = (share - 0.5).abs() < 0.5 - 1e-6  # the margin lets a ray end on a wall despite rounding
         is_on_wall = torch.lerp(start_along, end_along, share).abs() <= 0.5
         return ~(is_between_ends & is_on_wall).any(-1)
 

@@ -51,7 +51,7 @@ class Responses(Tables):
     """Steering vectors and delay responses of a scene."""
 
     antennas: Tensor  # [N, M, A] m, along the arrays' axes; [1, M, A] where all stripes have the same array
-    fitted: Tensor  # [N, M]: false for the padding of a smaller array
+    fitted: Tensor  # [N, M]: whether the stripe has that antenna. It is false for the padding of a smaller array.
     wavenumbers: Tensor  # [K] rad/m, of each column's offset from the carrier
     centred: Tensor  # [K] rad/m, of its offset from the band's centre
 
@@ -102,11 +102,14 @@ class Responses(Tables):
 def lead_and_derivatives(
     cosines: Tensor, curvature: Tensor | None, offsets: Tensor, with_derivatives: bool = True
 ) -> tuple[Tensor, list[Tensor]]:
-    """How much nearer a source is to an antenna than to its stripe, ℓ = ‖r‖ − ‖r − d‖, and its derivatives.
+    """The lead ℓ = ‖r‖ − ‖r − d‖ in metres, by which a source at r is nearer to an antenna at d than to its stripe.
 
-    `cosines` is r/‖r‖ and `offsets` is d, both along a first axis A, and `curvature` is 1/‖r‖, or None for a
-    plane wave. The derivatives are by each cosine, then by the curvature. With κ = 1/‖r‖ and
-    c = 2 u · d − κ ‖d‖², the form ℓ = c / (1 + √(1 − κ c)) subtracts no two large numbers.
+    `cosines` is u = r / ‖r‖ and `offsets` is d, both along a first axis A. `curvature` is 1 / ‖r‖, or None for a plane
+    wave, which has ℓ = u · d. With c = 2 u · d − curvature · ‖d‖², this form subtracts no two large numbers:
+
+        ℓ = c / (1 + s),    s = √(1 − curvature · c)
+
+    Returns also the derivatives: d / s by each cosine, and then (ℓ² − ‖d‖²) / (2 s) by the curvature.
     """
     along = cosines[0] * offsets[0]
     for axis in range(1, len(offsets)):
@@ -115,7 +118,7 @@ def lead_and_derivatives(
         return along, list(offsets)
     squared_offset = offsets.square().sum(0)
     chord = torch.addcmul(2 * along, curvature, squared_offset, value=-1)  # c
-    stretch = (1 - chord * curvature).clamp_min(1e-12).sqrt()  # ‖r − d‖ / ‖r‖
+    stretch = (1 - chord * curvature).clamp_min(1e-12).sqrt()  # s = ‖r − d‖ / ‖r‖
     lead = chord / (1 + stretch)
     if not with_derivatives:
         return lead, []

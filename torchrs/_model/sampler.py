@@ -51,7 +51,12 @@ class Sampler(Draws):
         self._cells = dict[float, Tensor]()
 
     def points(self, region: Tensor, margin: float, *shape: int) -> Tensor:
-        """Uniform points [*shape, 3], `margin` metres inside the region and the room."""
+        """Uniform points [*shape, 3] m, `margin` metres inside the room and the `region` [2, 3] m, which is two
+        corners.
+
+        Along an axis the margin takes at most a quarter of the region. In a room with an outline, a cell of the floor
+        is drawn, and then a point in it.
+        """
         inset = ((region[1] - region[0]) / 4).clamp_max(margin)
         low = region[0] + inset
         high = region[1] - inset
@@ -69,7 +74,7 @@ class Sampler(Draws):
         steps = torch.arange(_CELLS, device=low.device)
         cell = (high - low) / _CELLS
         corners = low + torch.cartesian_prod(steps, steps) * cell
-        depth = self.model.geometry.plan.depth(corners + cell / 2) - cell.norm() / 2
+        depth = self.model.geometry.plan.depth(corners + cell / 2) - cell.norm() / 2  # at least, all over the cell
         if depth.max() <= 0:
             raise InputError("No part of 'region' lies well inside 'room.outline', so no UE can be drawn.")
         return corners[depth >= (depth.max() / 2).clamp_max(margin)]
@@ -85,7 +90,11 @@ class Sampler(Draws):
         return (steps.cpu() if steps.is_cuda else steps).cumsum(0).to(steps.device)  # CUDA's is not deterministic
 
     def sway(self, time: Tensor, ue: Tensor) -> Tensor:
-        """A smooth wobble [B] of unit variance for each UE: tones from a slow change of grip to the pace of walking."""
+        """A smooth wobble [B] of unit variance at the times [B] s, which is another for each `ue` [B].
+
+        It is the sum of four sines, each of the variance 1/2. They span 0.03 Hz, a slow change of grip, to 1 Hz, the
+        pace of walking.
+        """
         hertz = torch.logspace(-1.5, 0, 4, dtype=time.dtype, device=time.device)
         start_phases = self.angles(int(ue.max()) + 1, 4)[ue]
         return (2 * math.pi * hertz * time[:, None] + start_phases).sin().sum(-1) / 2**0.5
@@ -104,7 +113,10 @@ class Sampler(Draws):
         return torch.cat([gains[..., :1] * torch.where(blocked, leak, 1)[..., None], gains[..., 1:]], -1)
 
     def disturbance(self, delay: Tensor, pilots: Tensor, dtype: torch.dtype) -> Tensor:
-        """Noise and dense multipath [B, N, M, K] behind lines of sight at `delay` [B, N], in metres."""
+        """Noise and dense multipath [B, N, M, K] behind lines of sight at `delay` [B, N] m, for unit-norm `pilots`.
+
+        White noise of the variance 1 / K is coloured as at delay zero, and then delayed.
+        """
         model = self.model
         noise = self.normal(len(delay), *model.shape, dtype=dtype) / math.sqrt(pilots.shape[-1])
         root = model.disturbance.colouring(pilots)

@@ -24,7 +24,7 @@ from torchrs._scene import Scene
 CROSS_SECTION = 0.1  # m², of a typical scatterer
 _LEAST_REFLECTION = 0.02  # of the power: real walls have no perfect Brewster angle
 _BACK_LOBE = 0.01  # of the power: no real element is quieter than this in any direction
-_NEAREST = 0.4  # m: the laws for distant sources end here
+_NEAREST = 0.4  # m: shorter distances count as this, since the inverse-square laws hold only for distant sources
 
 
 class SignalModel(Tables):
@@ -83,7 +83,8 @@ class SignalModel(Tables):
     ) -> Tensor:
         """The power of each line of sight and reflection [B, N, L], as shares of the snapshot's, from their `rays`.
 
-        By Friis's law it is (|Γ|² + `least`) · element gain · antennas / length², for the reflection coefficient Γ.
+        By Friis's law it is (|Γ|² + `least`) · element gain · antennas / length², for the reflection coefficient Γ. A
+        reflection that is not `visible` [B, N, L] has none.
         """
         shares = (power(self.gains.reflection(position, rays)) + least) / rays.length.clamp_min(_NEAREST).square()
         element_gain = self.gains.pattern(rays).square().clamp_min(_BACK_LOBE)
@@ -92,16 +93,21 @@ class SignalModel(Tables):
         return shares / shares.sum((1, 2), keepdim=True)
 
     def scattered_shares(self, position: Tensor, points: Tensor) -> Tensor:
-        """The power [B, N, J] of typical scatterers at [B, J, 3] m over the line of sight's, by the radar equation."""
+        """The power [B, N, J] of typical scatterers at `points` [B, J, 3] m over the line of sight's, for UEs at [B, 3]
+        m.
+
+        By the bistatic radar equation and Friis's law it is cross section / (4π) · (direct / (first hop · last hop))².
+        """
         first_hop = (points - position[:, None]).norm(dim=-1).clamp_min(_NEAREST)[:, None]
         last_hop = self.geometry.ranges(points).clamp_min(_NEAREST).mT
         direct = self.geometry.ranges(position).clamp_min(_NEAREST)[..., None]
         return CROSS_SECTION / (4 * math.pi) * (direct / (first_hop * last_hop)).square()
 
     def transmit_power(self, gains: Tensor, sdnr_db: Tensor, pilots: Tensor) -> Tensor:
-        """The power [B] that gives an SDNR [B], from the gains [B, N, P] at unit power.
+        """The transmit power [B] that gives an SDNR [B] dB, from the gains [B, N, P] at unit power.
 
-        The SDNR is the mean over the stripes of power · M |γ₀|² · ‖R^(−1/2) s‖², for the disturbance's covariance R.
+        The SDNR is the mean over the stripes of power · M |γ₀|² · sᴴ R⁻¹ s / K. γ₀ is the line of sight's gain, and R
+        the disturbance's covariance, which is I / K for noise alone.
         """
         stripes = self.shape[0]
         antennas = self.responses.fitted.sum(-1)
@@ -111,7 +117,7 @@ class SignalModel(Tables):
 
 
 def shared_model(scene: Scene, device: torch.device) -> SignalModel:
-    """A model for functions that are called again and again. It must not be moved."""
+    """The scene's model on a device, from a cache. Other callers hold it too, so it must not be moved or changed."""
     return _shared_model(scene, indexed(device))
 
 

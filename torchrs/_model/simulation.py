@@ -136,7 +136,10 @@ def simulate_pieces(
     draw_tolerance: bool = False,
     walks: dict[str, Tensor] | None = None,
 ) -> Iterator[Snapshots]:
-    """What `simulate` returns for these arguments, a few megabytes at a time. `walks` holds truth to follow."""
+    """What `simulate` returns for these arguments, a few megabytes at a time.
+
+    `walks` holds each snapshot's `position`, `scatterers`, `time` and `ue`, which are then not drawn.
+    """
     scene = sampler.model.scene
     device = sampler.model.device
     limits.check_count("count", count, 1, limits.SNAPSHOTS)

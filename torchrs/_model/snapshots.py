@@ -88,6 +88,7 @@ def arrays_of(data: Snapshots) -> dict[str, Any]:
 
 
 def _has_slots(data: Snapshots) -> bool:
+    """Whether several UEs share each snapshot, which is then called a slot."""
     return data.pilots is not None and data.pilots.ndim == 3
 
 
@@ -104,7 +105,9 @@ def shared_names(data: Snapshots) -> set[str]:
 
 
 def _of_slots(values: Any, index: Any, slots: int) -> Any:
-    """The rows of some slots, from `values` with one row for each slot or for each of its UEs."""
+    """The rows of `values` for the slots that `index` picks. It has a row for each of the `slots`, or for each UE in
+    one.
+    """
     rows_by_slot = torch.arange(len(values)).view(slots, len(values) // max(slots, 1))
     rows = rows_by_slot[index.cpu() if isinstance(index, Tensor) else index]
     return pick(values, rows.flatten())

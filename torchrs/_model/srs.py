@@ -88,7 +88,10 @@ def _allocation(subcarriers: int, comb: int, first_block: int, blocks: int | Non
 
 
 def _base_sequence(tone: NDArray[np.int64], length: int, group: int) -> NDArray[np.complex128]:
-    """x_q at the numbers `tone`, for a sequence of that `length` (section 5.2.2.1, with v = 0)."""
+    """The Zadoff-Chu sequence x_q at the numbers `tone`, for a sequence of that `length` (section 5.2.2.1, with v = 0).
+
+    Its root is q = ⌊N (group + 1) / 31 + 1/2⌋, for the largest prime N under the length.
+    """
     prime = next(n for n in range(length - 1, 1, -1) if all(n % factor for factor in range(2, math.isqrt(n) + 1)))
     root = math.floor(prime * (group + 1) / 31 + 0.5)
     m = tone % prime

@@ -9,9 +9,9 @@ from torchrs._model.responses import phasor, power
 def combined(symbols: Tensor, each_stripe: bool, pilots: Tensor | None = None) -> Tensor:
     """The mean [B, N, M, K] of `symbols` [B, S, N, M, K], at the phase of the first symbol that has one.
 
-    A carrier frequency offset rotates each symbol as a whole, or `each_stripe` by itself. So each is first rotated
-    onto the sum of those before it. With `pilots` [B or 1, S, K] that differ between the symbols, the result is the
-    channel. A zero or a NaN is left out of the mean.
+    A carrier frequency offset rotates each symbol as a whole or, with `each_stripe`, at each stripe by another angle.
+    So each is first rotated onto the sum of those before it. With `pilots` s [B or 1, S, K] that differ between the
+    symbols y, the result is the least-squares channel Σ y s* / Σ |s|². A zero or a NaN is left out of the mean.
     """
     if symbols.shape[1] == 1 and pilots is None:
         return symbols[:, 0]

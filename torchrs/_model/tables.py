@@ -35,7 +35,7 @@ def check_device(name: str | torch.device) -> torch.device:
 
 
 def indexed(device: torch.device) -> torch.device:
-    """A plain "cuda" means the current GPU, which can change: name that one."""
+    """The device with its index. A plain "cuda" means the current GPU, which can change, so that one is named."""
     if device.type == "cuda" and device.index is None:
         return torch.device("cuda", torch.cuda.current_device())
     return device
@@ -87,7 +87,10 @@ class Tables(nn.Module):
 
 
 def device_only(change: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """Of a change that `nn.Module.to` makes to each tensor, the move to another device alone."""
+    """A function that moves a tensor to the device that `change` would, and leaves its dtype alone.
+
+    `change` is what `nn.Module.to` applies to each tensor.
+    """
 
     def move(tensor: Tensor) -> Tensor:
         device = change(torch.empty(0, dtype=torch.uint8, device=tensor.device)).device
@@ -131,10 +134,11 @@ _EXACT_PRODUCTS = _ExactProducts()
 
 
 def _switch_to_exact_products() -> Callable[[], None]:
-    """Returns a function that switches back.
+    """Switch every backend to exact single-precision products, and return a function that switches back.
 
-    A setting of "none" reads as its parent's. So each is saved only once its parents are cleared. torch keeps an older
-    setting beside these, and reading `allow_tf32` raises where the two disagree.
+    torch's settings form a tree of (backend, operation), in which "none" reads as the parent's value. So each is saved
+    only once its parents are cleared. torch keeps an older pair of settings beside these, and reading `allow_tf32`
+    raises where the two kinds disagree. So those are switched too.
     """
     read = torch._C._get_fp32_precision_getter
     write = torch._C._set_fp32_precision_setter

@@ -1,4 +1,12 @@
-"""Between the contract's offsets and the inner ones: a clock in metres and a phase at the band's centre."""
+"""Conversions between the clock and phase offsets that a user sees, and those that the stages work with.
+
+A user's clock offset is in seconds, and the phase offset φ refers to the carrier. Inside, the clock c is in metres, and
+the phase refers to the band's centre. A subcarrier whose wavenumber is κ above the carrier's has the phase φ − κ c, so
+
+    inner phase = φ − κ_centre c
+
+Subcarriers on a comb cannot tell c from c plus a period. That only rotates them all by the same angle, κ · period.
+"""
 
 import math
 
@@ -12,7 +20,11 @@ from torchrs._scene import SPEED_OF_LIGHT, extents
 
 
 def comb(model: SignalModel, sent: Tensor) -> Tensor:
-    """The comb [G, 2] of the columns `sent` [G, K]: the delay in m after which they repeat, and the first one's κ."""
+    """The comb [G, 2] of each of G masks of the columns that are `sent` [G, K].
+
+    A comb is its period in metres, and the κ of its first column in rad/m. The period is the scene's, divided by the
+    greatest common divisor of the columns' distances from the first, counted in the scene's steps.
+    """
     scene = model.scene
     wavenumbers = model.responses.wavenumbers
     first = wavenumbers[sent.byte().argmax(-1, keepdim=True)]
@@ -23,13 +35,16 @@ def comb(model: SignalModel, sent: Tensor) -> Tensor:
 
 
 def repeats(clock: Tensor, comb: Tensor) -> tuple[Tensor, Tensor]:
-    """The whole periods [B] m of a `comb` [B, 2] in a clock, and the phase in rad that they give its columns."""
+    """The multiple [B] m of a `comb`'s [B, 2] period that is nearest to a `clock` [B] m, and its angle [B] rad."""
     skipped = comb[:, 0] * torch.round(clock / comb[:, 0])
     return skipped, comb[:, 1] * skipped
 
 
 def to_offsets(model: SignalModel, clock: Tensor, phases: Tensor, comb: Tensor) -> tuple[Tensor, Tensor]:
-    """The clock offset [B] s nearest to zero among its repeats, and the phases [B, ...] that go with it."""
+    """A user's clock offset [B] s and phase offsets [B, ...] rad, from an inner `clock` [B] m and inner `phases`.
+
+    Whole periods of the `comb` [B, 2] are taken off the clock to bring it nearest to zero, and the phases follow.
+    """
     skipped, rotation = repeats(clock, comb)
     shift = model.responses.centre * clock - rotation
     return (clock - skipped) / SPEED_OF_LIGHT, wrap(phases + shift.view(-1, *[1] * (phases.ndim - 1)))

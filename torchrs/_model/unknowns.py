@@ -2,8 +2,12 @@
 
     x = [position (3), clock, phase, E offsets for each of N stripes, S shifts of surfaces, J scatterers (3 each)]
 
-A stripe's offsets are its cable's delay in metres, its rotation about the vertical, and its move along each axis.
-E counts them up to the last one that is uncertain. E and S are 0 in a scene that is exact and shares a clock.
+Lengths, which include the clock offset, are in metres, and angles in rad. A stripe's five possible offsets are its
+cable's delay, its rotation about the vertical, and its move along x, y and z. E counts them up to the last one that is
+uncertain. The offsets and the shifts are the site's errors. E and S are 0 in a scene that is exact and shares a clock.
+
+V, the attribute `width`, counts how many of a line of sight's delay and cosines the offsets change: none, the delay
+alone, or all 1 + A.
 """
 
 import math
@@ -36,8 +40,8 @@ class Unknowns(Tables):
         self.model = model
         self.stripes = len(scene.stripes)
         self.tolerance = scene.tolerance or Tolerance()
-        self.axes = 3 if self.tolerance.ue_height_m else model.dimensions
-        self.shared = self.axes + (scene.sync != "none")  # the position's free axes, and a clock that the stripes share
+        self.axes = 3 if self.tolerance.ue_height_m else model.dimensions  # D: an uncertain height is free too
+        self.shared = self.axes + (scene.sync != "none")  # the number of those axes, plus 1 if the clock is shared
         site_stds = self._count_site_errors()
         self.has_site_errors = bool(site_stds)
         self.first_scatterer = SCATTERERS.start + len(site_stds)
@@ -52,10 +56,10 @@ class Unknowns(Tables):
         """Set E, S and what follows from them. Returns the standard deviations of all N E offsets and S shifts."""
         scene = self.model.scene
         tolerance = self.tolerance
+        # A stripe with a clock of its own has it as a cable, whose length may be anywhere in the delays' period.
         cable_std = extents.period(scene) if scene.sync == "none" else SPEED_OF_LIGHT * tolerance.stripe_delay_s
         self.delay_deviation = math.hypot(cable_std, tolerance.stripe_position_m)
         has_moved_stripes = bool(tolerance.stripe_position_m or tolerance.stripe_azimuth_deg)
-        # V: how many of a line of sight's delay and cosines the stripes' errors change.
         self.width = 1 + self.model.geometry.array_axes if has_moved_stripes else int(self.delay_deviation > 0)
 
         offset_stds = [cable_std, math.radians(tolerance.stripe_azimuth_deg), *[tolerance.stripe_position_m] * 3]
@@ -67,7 +71,7 @@ class Unknowns(Tables):
         return offset_stds * self.stripes + [tolerance.surface_m] * self.shift_count
 
     def vector(self, position: Tensor, clock: Tensor) -> Tensor:
-        """x [..., X] with no phase, offset or scatterer."""
+        """x [..., X] from a `position` [..., 3] and a `clock` [...]. The rest is zero, and there is no scatterer."""
         return pad(torch.cat([position, clock[..., None]], -1), (0, self.first_scatterer - PHASE))
 
     def scatterers(self, x: Tensor) -> Tensor:
@@ -88,7 +92,11 @@ class Unknowns(Tables):
         return self.model.geometry.rays(x[:, POSITION], self.scatterers(x), self._poses(x))
 
     def rays_and_jacobian(self, x: Tensor, dtype: torch.dtype) -> tuple[Rays, Tensor]:
-        """The paths, and their Jacobian [B, N, T, P, ·] as `Geometry` gives it, by each stripe's own `columns` of x."""
+        """The paths, and the Jacobian [B, N, T, P, 5 + 3 J + E + S] of their T quantities: delay, cosines and
+        curvature.
+
+        Each stripe's is by those unknowns that it depends on, in the order that `columns` gives.
+        """
         geometry = self.model.geometry
         rays, jacobian = geometry.rays_and_jacobian(x[:, POSITION], self.scatterers(x), dtype, self._poses(x))
         if not self.has_site_errors:
@@ -105,14 +113,15 @@ class Unknowns(Tables):
         if not self.is_displaced:
             return None
         offsets = pad(self.offsets(x), (0, 5 - self.offset_count))
-        return Displacement(offsets[..., 1], offsets[..., 2:], self.shifts(x)).poses(self.model.geometry)
+        displacement = Displacement(rotations=offsets[..., 1], moves=offsets[..., 2:], shifts=self.shifts(x))
+        return displacement.poses(self.model.geometry)
 
     def clocks(self, x: Tensor) -> Tensor:
-        """Each stripe's clock offset, [B, N or 1] m."""
+        """Each stripe's clock offset [B, N or 1] m: the shared one, plus its cable's delay."""
         return x[:, CLOCK, None] + self.offsets(x)[..., 0] if self.width else x[:, CLOCK, None]
 
     def box(self, size: int) -> tuple[Tensor, Tensor]:
-        """The least and the greatest x. They agree on a known height."""
+        """The least and the greatest x, each [`size`]. They agree on a known height."""
         free = self.ue_box.new_full((self.first_scatterer - CLOCK,), torch.inf)
         points = self.model.region.repeat(1, (size - self.first_scatterer) // 3)
         box = torch.cat([self.ue_box, torch.stack([-free, free]), points], 1)
@@ -126,9 +135,10 @@ class Unknowns(Tables):
         return torch.cat([shared.expand(self.stripes, -1), self.offsets(numbers[None])[0], shifts], 1)
 
     def prior(self, x: Tensor, given: Tensor | None) -> Tensor:
-        """The Gaussian prior [B, 2, X] as mean and 1 / (2 variance): the scene's, and one `given` on the position.
+        """The Gaussian prior [B, 2, X] on x [B, X]. Row 0 is its mean, and row 1 is 1 / (2 variance), or 0 for none.
 
-        `given` is [B, 2, 3], or [B, 2, 3 + 3 J] to hold the scatterers too.
+        It holds the scene's tolerance, and a prior that is `given` in the same form: [B, 2, 3] on the position, or
+        [B, 2, 3 + 3 J] on the scatterers too.
         """
         prior = x.new_zeros(len(x), 2, x.shape[1])
         if given is not None:
@@ -141,16 +151,17 @@ class Unknowns(Tables):
         if given is not None and given.shape[-1] > 3:
             prior[..., self.first_scatterer :] = given[..., 3:]
         elif x.shape[1] > self.first_scatterer:
-            # A wide Gaussian over the region holds the coordinates that the data says nothing about.
+            # A Gaussian whose standard deviation is half the region holds what the data says nothing about.
             low, high = self.model.region
             over_region = torch.stack([(low + high) / 2, 2 / (high - low).square()])
             prior[..., self.first_scatterer :] = over_region.repeat(1, self.scatterers(x).shape[1])
         return prior
 
     def offset_variance(self, x: Tensor) -> Tensor:
-        """The variance that the stripes' errors put on each line of sight's delay and cosines, [B, N, V].
+        """The variance [B, N, V] that the stripes' errors put on each line of sight's delay, in m², and on its cosines.
 
-        A move σ across the ray rotates it by σ / r. A rotation about the vertical moves the direction u by ẑ × u.
+        At the range r, a move with the standard deviation σ across the ray rotates it by σ / r. A rotation about the
+        vertical ẑ moves the ray's direction u by ẑ × u for each radian. Only the position in x is used.
         """
         variance = x.new_full((len(x), self.stripes, self.width), self.delay_deviation**2 + 1e-12)
         if self.width > 1:
@@ -168,7 +179,7 @@ class Unknowns(Tables):
         return pad(self.offset_variance(x), (0, 1 + self.model.geometry.array_axes - self.width))
 
     def predicted(self, x: Tensor) -> Tensor:
-        """Each line of sight's pseudo-range and cosines [B, N, 1 + A], with the stripes' offsets."""
+        """Each line of sight's pseudo-range in metres and its cosines, [B, N, 1 + A], in the site as x has it."""
         if self.is_displaced:
             rays = self.rays(x)
             value = torch.cat([rays.length[:, :, :1], rays.cosines[:, :, 0]], -1)
@@ -178,7 +189,11 @@ class Unknowns(Tables):
         return value
 
     def phase_variance(self) -> float:
-        """What the tolerance adds to each line of sight's phase at the band's centre, in rad²."""
+        """What the tolerance adds to the variance of each line of sight's phase at the band's centre, in rad².
+
+        Its terms are the stripe's phase error, its drift over `DRIFT_TIME`, its move times the carrier's wavenumber,
+        and its cable times the wavenumber from the carrier to the band's centre.
+        """
         tolerance = self.tolerance
         responses = self.model.responses
         return (

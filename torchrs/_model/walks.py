@@ -61,7 +61,7 @@ class _Walkers:
     def walk(self, interval: float) -> None:
         """Go on for `interval` seconds by Euler's method, and stay inside the room."""
         model = self.sampler.model
-        ticks = math.ceil(interval * max(self.speed, 1) / _TICK - 1e-9)
+        ticks = math.ceil(interval * max(self.speed, 1) / _TICK - 1e-9)  # rounding must not add a tick
         tick = interval / ticks
         correlation = math.exp(-tick / _TURN_TIME)
         for _ in range(ticks):
@@ -81,7 +81,12 @@ class _Walkers:
 
 
 def _push(model: SignalModel, position: Tensor) -> Tensor:
-    """The walls' push [U, 2] m/s² at a speed of 1 m/s. It stores twice a walker's energy across the cushion."""
+    """The acceleration [U, 2] m/s² by which the walls push walkers at `position` [U, 3] m, at a speed of 1 m/s.
+
+    The walls are the region's sides and the room's nearest wall. Each acts as a spring, whose force rises from 0 to 2 /
+    cushion across the cushion, which ends at the margin. So it stores an energy of 1, which is twice a walker's. In a
+    small region both lengths shrink.
+    """
     low, high = model.region[:, :2]
     cushion = ((high - low).min() / 8).clamp_max(_CUSHION)
 
