@@ -1,12 +1,16 @@
 """Whitening snapshots and compressing their subcarrier axis.
 
 A stripe's snapshot Y [M, K] is rotated back by a reference delay τ₀, whitened by W, and projected on an orthonormal
-basis U [K, Q] of the `Subspace`'s whitened responses:
+basis U [K, Q] of the whitened responses of the room's paths:
 
     data = (Y diag(exp(j k τ₀))) Wᵀ U*
 
-The result is a `Frame`. In it, a path that lies τ behind the reference has the spectrum exp(−j `nodes` τ) @ mixing.
-The nodes are the wavenumbers of the Q subcarriers from which every response is interpolated.
+Delays are in metres, and k holds the subcarriers' wavenumbers less that of the band's centre. The result is a `Frame`.
+In it, a path that lies τ behind the reference has the spectrum exp(−j `nodes` τ) @ mixing. The nodes are the k of the Q
+subcarriers from which the `Subspace` interpolates every response.
+
+W whitens the scene's dense multipath, or a caller's covariance. Dense multipath that is estimated from the snapshot,
+its tail, is whitened in a second step, by `whitened_frame`.
 """
 
 import math
@@ -47,9 +51,9 @@ class Frame(Batch):
     inside_energy: Tensor  # [B, N]: the energy of `data`
     stripe_outside_energy: Tensor  # [B, N]: the energy that the compression left out
     mixing: Tensor | None  # [B, N or 1, Q, Q], where each snapshot has its own whitening or pilots
-    pattern: Tensor | None = None  # [B]: the observation's, unless the caller gives a covariance
+    pattern: Tensor | None = None  # [B]: each row's number among `Band.patterns`. None with a caller's covariance.
     scale: Tensor | None = None  # [B, N, 1, Q]: a factor after `mixing`, which whitens estimated dense multipath
-    weight: Tensor  # [B, N, M]: the observation's
+    weight: Tensor  # [B, N, M]: the factor on each antenna that evens out their noise; 0 for a missing one
     antennas: Tensor  # [B, N]: the number of live antennas
     samples: Tensor  # [B, N]: the number of live samples, antennas times columns
     dimensions: Tensor  # [B, N]: how many of those samples' dimensions `data` holds
@@ -68,6 +72,7 @@ class Band:
     """A subspace for given pilots [K] and a working precision. It makes frames, and the paths' spectra in them.
 
     Snapshots that lack columns, or whose pilots change, each have one of the `patterns` [G, K] instead of the pilots.
+    A pattern is a row of pilots, with zeros for the missing columns.
     """
 
     def __init__(
@@ -88,8 +93,8 @@ class Band:
         self.nodes = subspace.nodes.to(dtype.to_real())
         self.size = len(self.nodes)  # Q
         self.wavenumber = model.responses.carrier + model.responses.centre  # rad/m: phases refer to the band's centre
-        self.period = extents.period(model.scene)
-        self.resolution = extents.resolution(model.scene)
+        self.period = extents.period(model.scene)  # m, after which delays repeat
+        self.resolution = extents.resolution(model.scene)  # m: one cell, c / bandwidth
         self.latest_delay = subspace.latest_delay if subspace.is_truncated else None  # m: later paths have no response
 
         self.pilots = pilots
@@ -98,7 +103,7 @@ class Band:
         self.has_guards = _leaves_edges_empty(model, self.patterns != 0)
         self._to_common_pilots = None if patterns is None else (patterns / pilots).conj().nan_to_num(0, 0, 0).to(dtype)
 
-        self._interpolation = subspace.interpolation * math.sqrt(len(pilots))
+        self._interpolation = subspace.interpolation * math.sqrt(len(pilots))  # √K gives flat pilots the magnitude 1
         whitening = model.disturbance.whitening(self.patterns)
         self._whitening = None if whitening is None else whitening.to(dtype)
         self._basis, self._mixing = self._orthonormalise(self.patterns[..., None] * self._interpolation, whitening)
@@ -132,20 +137,20 @@ class Band:
         return basis.to(self.dtype), coordinates.to(self.dtype)
 
     def comb(self, observation: Observation) -> Tensor:
-        """Each snapshot's `units.comb`, [B, 2]."""
+        """Each snapshot's comb [B, 2]: the period in metres of its columns, and the first one's wavenumber offset."""
         return _by_pattern(self.combs, observation).reshape(-1, 2).expand(len(observation), -1)
 
     def for_search(self, observation: Observation) -> tuple[Tensor, Tensor]:
-        """Snapshots [B, N, M, K] and one row of pilots [K], as an initializer takes them.
+        """Snapshots [B, N, M, K] and one row of pilots s [K], as an initializer takes them.
 
-        A snapshot with other pilots is multiplied so that matching it to that row matches it to its own.
+        A snapshot with other pilots s′ is multiplied by (s′ / s)*. A matched filter for s then acts as one for s′.
         """
         if self._to_common_pilots is None:
             return observation.y, self.pilots
         return observation.y * _by_pattern(self._to_common_pilots, observation)[..., None, :], self.pilots
 
     def channel(self, observation: Observation) -> Tensor:
-        """H [B, N, M, K] in single precision: without the pilots and the antennas' weights, and zero where missing."""
+        """The channel y / s [B, N, M, K] in single precision, without the antennas' weights, and zero where missing."""
         factor = _by_pattern(self.patterns, observation)[..., None, :] * observation.weight[..., None]
         return torch.where(factor != 0, observation.y / factor, 0).to(torch.complex64)
 
@@ -189,7 +194,10 @@ class Band:
         )
 
     def outside_frame(self, observation: Observation, frame: Frame) -> Tensor:
-        """What a frame leaves out of its snapshots, [B, N, M, K]. No estimated dense multipath may whiten it."""
+        """The whitened snapshots less their part inside the `frame`, [B, N, M, K].
+
+        The frame must be as `frame` makes it, and not one from `whitened_frame`.
+        """
         basis, _ = self.basis(observation, frame.reference)
         return self.whiten(observation, frame.reference) - frame.data @ basis.mT
 
@@ -213,7 +221,10 @@ class Band:
         return self.model.disturbance.white and observation.whitening is None
 
     def whitened_frame(self, frame: Frame, dense: DenseEstimate) -> Frame:
-        """The frame with its estimated dense multipath whitened down to the noise."""
+        """The frame with its estimated dense multipath whitened down to the noise.
+
+        The whitening is a rotation that all stripes share, which joins `mixing`, and then each stripe's `scale`.
+        """
         data = dense.whiten(frame.data)
         mixing = self._mixing_of(frame) @ dense.rotation
         return replace(frame, data=data, inside_energy=energy(data, 2).double(), mixing=mixing, scale=dense.scale)
@@ -269,10 +280,15 @@ def frame_at(band: Band, observation: Observation, x: Tensor, owners: Tensor | N
 
 
 def _noise_passed(whitening: Tensor, basis: Tensor) -> Tensor:
-    """The least share of white noise that a `whitening` [G, K, K] leaves outside its frame's `basis` [G, K, Q]."""
+    """The power of white noise outside the frame after a `whitening` W [G, K, K], over its power without dense
+    multipath.
+
+    Outside the `basis` U [G, K, Q] lies the energy ‖W‖² − ‖Uᴴ W‖², in K − Q dimensions. The result is the least over
+    the G patterns.
+    """
     columns, size = basis.shape[-2:]
     outside = energy(whitening, 2) - energy(basis.mH @ whitening, 2)
-    return outside.amin() / (columns * max(columns - size, 1))  # without a tail, the whitening is √K times I
+    return outside.amin() / (columns * max(columns - size, 1))
 
 
 def _leaves_edges_empty(model: SignalModel, is_sent: Tensor) -> bool:

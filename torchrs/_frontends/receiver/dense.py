@@ -3,13 +3,14 @@
 Behind each line of sight, the power delay profile is an exponential tail on a floor of white noise. Over the
 subcarriers, every antenna of stripe n then has the covariance
 
-    Rₙ = σₙ² (I + ρₙ T),    T = V Λ Vᴴ,    trace T = 1
+    Rₙ = σₙ² (I + ρₙ T),    T = V diag(λ) Vᴴ,    trace T = 1
 
-T depends on the tail's decay, which is the room's and so is shared by a snapshot's stripes. This is the paper's model
-("Dense Multipath Components"), fitted by maximum likelihood as in RIMAX (Richter, 2005). With z the residual's energy
-along each eigenvector, M antennas and S samples, the negative log-likelihood of a stripe is
+σ² is the noise level, and ρ the tail's energy over it. T depends on the tail's decay, which is the room's and so is
+shared by a snapshot's stripes. This is the paper's model ("Dense Multipath Components"), fitted by maximum likelihood
+as in RIMAX (Richter, 2005). With z the residual's energy along each eigenvector, M antennas and S samples, the negative
+log-likelihood of a stripe is
 
-    M Σ log(1 + ρ λ) + S log σ²,    σ² = Σ z / (1 + ρ λ) / S
+    M Σ log(1 + ρ λ) + S log σ²,    σ² = (Σ z / (1 + ρ λ) + the energy outside the frame) / S
 
 It is minimised over a table of D profiles and R ratios ρ.
 """
@@ -62,7 +63,9 @@ class TailBases(Batch):
     def of(cls, wavenumbers: Tensor, basis: Tensor, latest_delay: float) -> "TailBases":
         """T = Σ p(τ) b(τ) b(τ)ᴴ for each profile p, with b(τ) = exp(−j k τ) `basis`, up to `latest_delay` cells.
 
-        The `wavenumbers` k [K] are in rad a cell, and `basis` is [·, K, Q]. What it does not hold counts as noise.
+        A profile is exp(τ / rise) before the line of sight, and exp(−τ / decay) after it. The `wavenumbers` k [K] are
+        in rad a cell, and `basis` [·, K, Q] takes a channel's response to the frame. What it does not hold counts as
+        noise.
         """
         first_delay = _EARLIEST_DELAY + _DELAY_STEP / 2
         delay = torch.arange(first_delay, latest_delay, _DELAY_STEP, dtype=torch.float64, device=wavenumbers.device)
@@ -102,7 +105,7 @@ class DenseEstimate(Batch):
     noise: Tensor  # [B, N]: σ²
     energy: Tensor  # [B, N]: of the tail, over all of a stripe's antennas
     passed_share: Tensor  # [B, N]: the share of a line of sight's energy that whitening lets through
-    log_likelihood_ratio: Tensor  # [B, N]: of this tail against none
+    log_likelihood_ratio: Tensor  # [B, N] nats: of this tail against none, without Akaike's penalty
     rotation: Tensor  # [B, 1, Q, Q]: V*
     scale: Tensor  # [B, N, 1, Q]: (1 + ρ λ)^(−1/2)
 
@@ -158,8 +161,9 @@ def fit_dense_multipath(
 def _costs(energies: Tensor, eigenvalues: Tensor, outside: Tensor, antennas: Tensor, samples: Tensor) -> Tensor:
     """The negative log-likelihood [B, D, N, R] of each profile and ratio, plus Akaike's penalty, up to a constant.
 
-    `energies` [B, D, N, Q] is z, and `eigenvalues` [·, D, Q, R] is 1 + ρ λ. Single precision ranks the costs, once each
-    stripe's energy is scaled to 1. The work is in place, since these are the largest arrays of a joint fit.
+    `energies` [B, D, N, Q] is z, and `eigenvalues` [·, D, Q, R] is 1 + ρ λ. The other arguments are those of
+    `fit_dense_multipath`. Each stripe's energy is scaled to 1, after which single precision is enough to rank the
+    costs. The work is in place, since these are the largest arrays of a joint fit.
     """
     with torch.no_grad():
         total = energies.sum(-1).double()[:, :1] + outside[:, None] + 1e-30
@@ -169,8 +173,8 @@ def _costs(energies: Tensor, eigenvalues: Tensor, outside: Tensor, antennas: Ten
         antennas = antennas[:, None, :, None].float()
         samples = samples[:, None, :, None].float()
 
-        # A tail that holds far more energy than the residual is ruled out. Over tens of decibels no tail is
-        # exponential, and a few late rays would lift all of it.
+        # A tail whose energy M ρ σ² is far more than the residual's is ruled out. Over tens of decibels no tail is
+        # exponential, and a few late rays would lift all of it. Both sides are multiplied by S / M here.
         most_energy = _MOST_TAIL_ENERGY * (1 - outside_share) * samples.clamp_min(1) / antennas.clamp_min(1)
         excess_energy = torch.addcmul(-most_energy, noise, table_like(noise, _RATIOS)).clamp_min_(0)
 
@@ -194,10 +198,11 @@ def _energies_along(vectors: Tensor, residual: Tensor) -> Tensor:
 
 
 def _pooled_noise(noise: Tensor, samples: Tensor) -> Tensor:
-    """Each stripe's level [B, N], drawn towards the mean as far as they differ by chance (James and Stein, 1961).
+    """Each stripe's `noise` level [B, N], shrunk towards the stripes' mean as far as they differ only by chance.
 
-    The logarithm of a level from S samples has the variance 1 / S. Gain control adds a variance v between the stripes,
-    so each log-level keeps the share v S / (1 + v S) of its distance from the mean.
+    This is the estimator of James and Stein (1961). The logarithm of a level from S `samples` [B, N] has the variance 1
+    / S. Gain control adds a variance v between the stripes, so each log-level keeps the share v S / (1 + v S) of its
+    distance from the mean.
     """
     total_samples = samples.sum(-1, keepdim=True).clamp_min(1)
     mean = (noise * samples).sum(-1, keepdim=True) / total_samples + 1e-30

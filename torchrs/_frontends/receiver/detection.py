@@ -19,11 +19,12 @@ _MOST_LOG_ODDS = 50  # nats: far beyond certainty, and it keeps the exponential 
 def noise_peak(scene: Scene, probability: float) -> float:
     """The summed SNR of N paths that a search of the region exceeds in pure noise with this `probability`.
 
-    At one position, the share s of the energy that the paths leave is Beta(F, N), where F samples remain to measure
-    the noise by. The SNR is F (1 − s) / s, which tends to Gamma(N) as F grows. The search tries G positions, so each
-    may exceed the threshold with the probability divided by G (Bonferroni's bound).
+    At one position, the share s of the energy that the paths leave is Beta(F, N), where F samples remain to measure the
+    noise by. The SNR is F (1 − s) / s, which tends to Gamma(N) as F grows. The search tries G positions, so each may
+    exceed the threshold with the probability divided by G (Bonferroni's bound). G is a rough count of the ways in which
+    two stripes' beams and delay cells combine.
     """
-    beams = 1 + 2 / extents.beamwidth(scene)
+    beams = 1 + 2 / extents.beamwidth(scene)  # a sine spans 2
     delay_cells = 1 + extents.diagonal(scene) / extents.resolution(scene)
     positions = max(_POSITIONS_PER_CELL * beams**2 * delay_cells**2, _FEWEST_POSITIONS)
     stripes = len(scene.stripes)
@@ -36,7 +37,9 @@ def noise_peak(scene: Scene, probability: float) -> float:
 class Detector:
     """Thresholds on the summed SNR of the lines of sight, whose search also tries every clock offset in a `period`.
 
-    The period is in metres, and is by default the scene's.
+    The period is in metres, and is by default the scene's. One search of the region covers the delays across it, so
+    the period holds that many independent searches, and each gets its part of the false alarms. `typical_peak` is the
+    SNR that pure noise reaches about once, and `threshold` one that it rarely does.
     """
 
     def __init__(self, scene: Scene, period: float | None = None) -> None:

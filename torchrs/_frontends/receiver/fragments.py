@@ -1,19 +1,19 @@
-"""A stripe that lacks a part of the band, as when its fronthaul drops packets.
+"""Which samples to keep when a stripe lacks a part of the band, as when its fronthaul drops packets.
 
-Its zeros are no samples: taken for such, they bend its delay and its phase. The stages need the same columns at all
-stripes, so either those columns or that stripe are left out.
+The lost columns hold zeros. Taken for samples, those would bias the stripe's delay and its phase. The stages need the
+same columns at all stripes, so either those columns or that stripe are left out.
 """
 
 import torch
 from torch import Tensor
 
-# Share of the columns. A design choice: fewer may be samples that were rounded to zero, and bend nothing.
+# Share of the columns. A design choice: fewer may be samples that were rounded to zero, and bias nothing.
 _LEAST_LOST_SHARE = 0.02
 # Ratio: a stripe is worth so many times its share of the samples, since it also adds a direction. Measured with 4 to
 # 6 stripes.
 _STRIPE_WORTH = 2.0
 _MOST_LOST_SHARE = 0.5  # of the columns. A design choice: a stripe that lacks more would cost all others most of theirs
-# Share of the samples. Where less would remain, nothing is left out. A design choice between bent and weak estimates.
+# Share of the samples. Where less would remain, nothing is left out. A design choice between bias and noise.
 _LEAST_KEPT_SHARE = 1 / 3
 
 

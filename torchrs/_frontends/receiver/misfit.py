@@ -1,7 +1,12 @@
 """What a fit of the scene's paths leaves, and whether that contradicts the scene.
 
-A room that reverberates leaves much, but it spreads that over all directions, and its lines of sight stand out of it.
-A fault does otherwise. A wrong sign or order leaves a whole plane wave, and uncalibrated antennas form no beam at all.
+A room that reverberates leaves much, but it spreads that over all directions, and its lines of sight stand out of it. A
+fault does otherwise. A wrong sign or order leaves a whole plane wave, and uncalibrated antennas form no beam at all.
+
+So the test takes the share of the signal that the fit leaves beyond noise, the unexplained share. Where the lines of
+sight do form beams, only the part of it that is a plane wave counts. What remains is the contradicted share.
+
+A tail is dense multipath, and `given_tail` is its power over the noise's as the scene gives it, or 0.
 """
 
 import math
@@ -31,15 +36,15 @@ _MISFIT_SHARE = 0.25
 # Standard deviations by which the residual's energy must stand above the noise's. A design choice: with fewer, noise
 # contradicts the scene at a low SDNR.
 _NOISE_STDS = 4.0
-# Share of a scene's given dense multipath that counts as noise: at low SDNR, a whitening that is placed by poor delays
-# misses so much.
+# Share of a scene's given dense multipath that counts as noise. Its whitening starts at the fitted delays, which are
+# poor at a low SDNR, and then misses so much of it.
 _UNWHITENED_SHARE = 0.7
 # The probability that antennas with random phases pass for calibrated ones. A design choice: a smaller one flags weak
 # signals in reverberant rooms.
 _FALSE_BEAM_PROBABILITY = 0.01
-# The plainer the lines of sight are, the likelier a plane wave that is left is an echo. Its share is multiplied by this
-# ratio over that of their evidence to its threshold. Measured in traced rooms of eight stripes: right scenes reach
-# this ratio, and wrong ones half.
+# The `beam_ratio` at which a plane wave in the residual counts with just its share. The more clearly the lines of sight
+# form beams, the likelier that wave is a mere echo, so its share is multiplied by this over the `beam_ratio`. Measured
+# in ray-traced rooms of eight stripes: right scenes reach this ratio, and wrong ones half of it.
 _PLAIN_BEAM_RATIO = 3.5
 # The probability that noise passes for a tail. A design choice: a larger one keeps bare rooms from the joint fit, and a
 # smaller one hands it cluttered snapshots.
@@ -56,10 +61,10 @@ _BEAM_OVERSAMPLING = 2  # count of beams to a beamwidth
 class FitResidual(Batch):
     """What a fit of the specular paths leaves."""
 
-    frame: Frame  # which `dense` does not yet whiten. The line of sight lies at its reference.
+    frame: Frame  # as it is before `dense` whitens it. The line of sight lies at its reference delay.
     residual: Tensor  # [B, N, M, Q]
     direct_steering: Tensor  # [B, N, M]: the line of sight's steering vector
-    dense: DenseEstimate
+    dense: DenseEstimate  # the noise and the tail that were estimated from `residual`
     snr: Tensor  # [B]: of the lines of sight together, over the thermal noise
 
 
@@ -80,7 +85,7 @@ class MisfitTest(Tables):
     room for so many `scatterers`.
     """
 
-    beams: Tensor  # [N or 1, M, U]
+    beams: Tensor  # [N or 1, M, U]: the steering vectors of U directions, with entries of magnitude 1
 
     def __init__(self, model: SignalModel, usual_share: float = 0.0, scatterers: int = 0) -> None:
         super().__init__()
@@ -98,7 +103,11 @@ class MisfitTest(Tables):
     def forward(
         self, band: Band, observation: Observation, leftover: FitResidual, parts: int | None = None
     ) -> Diagnostics:
-        """The diagnostics of a fit that leaves the `leftover`. `parts` is as for `slices`."""
+        """The diagnostics of a fit that leaves the `leftover`. With `parts`, the batch is cut into just so many slices.
+
+        A snapshot is `explained` if it shows no tail, or one so weak that the network's own error could be it. The
+        fields that only a front end knows, such as the source and the scatterers, are left blank.
+        """
         frame = leftover.frame
         direct = unit_rows(leftover.direct_steering).to(torch.complex64)[..., None]
         remainder = self._remainder(band, observation, leftover, direct, parts)
@@ -138,7 +147,10 @@ class MisfitTest(Tables):
     def _remainder(
         self, band: Band, observation: Observation, leftover: FitResidual, direct: Tensor, parts: int | None
     ) -> Remainder:
-        """All that the fit leaves. It is as large as the snapshots, so a few rows are taken at a time."""
+        """All that the fit leaves, inside its frame and outside. `direct` [B, N, M, 1] is the unit LoS steering vector.
+
+        The work arrays are as large as the snapshots, so a few rows are taken at a time.
+        """
         pieces = []
         for rows in slices(len(direct), SNAPSHOT_COPIES * observation.y[0].numel(), direct.device, parts):
             snapshots = take(observation, rows)
@@ -163,7 +175,11 @@ class MisfitTest(Tables):
 
 
 def _stripe_energies(leftover: FitResidual, covariance: Tensor, given_tail: float) -> _StripeEnergies:
-    """The energies, from the residual's `covariance` [B, N, M, M] and the scene's ratio of tail to noise."""
+    """The energies, from the residual's `covariance` [B, N, M, M] over the antennas.
+
+    The most that noise can hold is its floor times the samples, raised by what the whitening misses of a given tail,
+    and by a margin. The energy of S samples of noise has the relative standard deviation 1 / √S.
+    """
     frame = leftover.frame
     floor = _noise_floor(frame, covariance, leftover.dense)
     margin = 1 + _NOISE_STDS * frame.samples.sum(-1, keepdim=True).rsqrt()
@@ -178,8 +194,9 @@ def _contradicted_share(
 ) -> Tensor:
     """The share [B] of the signal that neither one bad stripe nor reverberation accounts for.
 
-    It is at most the `unexplained` share [B], with and without the worst stripe. Where the lines of sight form beams,
-    so that `beam_ratio` [B] exceeds 1, only the residual's plane `wave` [B, N] counts.
+    It is the lesser of the `unexplained` share [B] and the same without the worst stripe. `beam_ratio` [B] is
+    `_beam_evidence` over its threshold. Where it exceeds 1, the lines of sight form beams, and the result is also at
+    most the weighted share of the residual's strongest plane wave, whose energy is `wave` [B, N].
     """
     is_counted = _without_worst(energies.unexplained, frame.samples > 0)
     both = torch.stack([energies.unexplained, wave])
@@ -201,11 +218,14 @@ def _dense_share(observation: Observation, leftover: FitResidual, total: Tensor,
 
 
 def _noise_floor(frame: Frame, covariance: Tensor, dense: DenseEstimate) -> Tensor:
-    """The variance [B, N] of a sample's noise, from the residual's `covariance` [B, N, M, M].
+    """The variance σ² [B, N] of a sample's noise: the lesser of that in `dense`, and one from the residual's
+    `covariance`.
 
-    Unknown cables or shuffled columns spread a path over all delays, where it passes for noise. But it still has rank
-    one. So the floor is also measured without the largest eigenvalue, which noise alone keeps under (√M + √K)² σ²
-    (Marchenko and Pastur, 1967).
+    Unknown cables or shuffled columns spread a path over all delays, where it passes for noise. But over the antennas
+    it still has rank one. So σ² is also measured without the largest eigenvalue λ of that covariance R [B, N, M, M],
+    which noise alone keeps under (√M + √K)² σ² (Marchenko and Pastur, 1967):
+
+        σ² = (tr R − λ) / (M K − (√M + √K)²)
     """
     antennas = frame.antennas.clamp_min(1)
     other_samples = frame.samples - (antennas.sqrt() + (frame.samples / antennas).sqrt()).square()
@@ -225,10 +245,11 @@ def _largest_eigenvalue(matrix: Tensor) -> Tensor:
 
 
 def _beam_evidence(band: Band, leftover: FitResidual) -> Tensor:
-    """The log-likelihood ratio [B] of lines of sight against antennas whose phases are random.
+    """The log-likelihood ratio [B] of lines of sight against antennas whose phases are random: −Σₙ (M − 1) log(1 − c).
 
-    With random phases, the beam's share c of what arrives at one delay is Beta(1, M − 1), so −(M − 1) log(1 − c) is
-    exponential, as a path's SNR is in pure noise. The arrival is whitened, so that a loud tail hides little of it.
+    The arrival z [M] is the output of a whitened matched filter at the line of sight's delay, so that a loud tail hides
+    little of it. Its share in the steering vector a is c = |aᴴ z|² / (‖a‖² ‖z‖²). With random phases c is Beta(1, M −
+    1), so each term is exponential, as a path's SNR is in pure noise.
     """
     frame = leftover.frame
     dense = leftover.dense

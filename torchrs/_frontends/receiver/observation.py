@@ -20,7 +20,7 @@ class Observation(Batch):
     weight: Tensor  # [B, N, M]: what evens out each antenna's noise; 0 for a missing one
     columns: Tensor  # [B, K]: false for a missing one
     whitening: Tensor | None = None  # [B, N, K, K], from a caller's covariance
-    pattern: Tensor | None = None  # [B]: which of its band's patterns of pilots each has, where there are several
+    pattern: Tensor | None = None  # [B]: where the snapshots' pilots differ, each one's row of `Band.patterns`
 
     @classmethod
     def complete(cls, y: Tensor) -> "Observation":
@@ -79,10 +79,11 @@ def observe(
     correction: Tensor | None = None,
     weights: Tensor | None = None,
 ) -> ObservedSnapshots:
-    """Screen and calibrate snapshots [B, N, M, K], on the model's device.
+    """The observation of snapshots `y` [B, N, M, K], screened and calibrated on the model's device.
 
-    `pilots` are [K] or [B, K] in any scale, and `covariance` [B, N, K, K] is that of the disturbance.
-    `correction` [N, M, K] and `weights` [N, M] are a calibration's.
+    `pilots` are [K] or [B, K] in any scale, and `covariance` [B, N, K, K] is that of the disturbance. A calibration
+    gives two factors on y: `correction` [N, M, K] undoes the hardware's response, and `weights` [N, M] even out the
+    antennas' noise.
     """
     y = y.to(model.device)
     pilots, derotation = _unit_pilots(model, pilots)
@@ -107,7 +108,10 @@ def observe(
 
 
 def channels(model: SignalModel, y: Tensor, pilots: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The channels H = y / s [B, N, M, K] on the CPU, zero where missing or invalid, and which [B] are valid."""
+    """The channels H = y / s [B, N, M, K] for the pilots s, and which [B] are valid, both on the CPU.
+
+    H is scaled as in `screen`, and is zero where missing or invalid.
+    """
     observation, unit_pilots, is_valid = observe(model, y.detach(), pilots, torch.complex64)
     inverse_pilots = torch.where(unit_pilots != 0, 1 / unit_pilots, 0).to(torch.complex64)
     channel = observation.y * inverse_pilots[:, None, None]

@@ -1,4 +1,9 @@
-"""The way from a caller's snapshots to what the stages work on."""
+"""The way from a caller's snapshots to what the stages work on: an `Observation` of them, and a `Band` that compresses
+it.
+
+A band depends on the pilots. The common pilots are those given for all snapshots, or else constant ones. A snapshot
+with other pilots, or with missing columns, has a pattern: its own row of pilots, with zeros for what is missing.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -101,7 +106,7 @@ class Receiver(Tables):
     def _with_patterns(
         self, observation: Observation, common_pilots: Tensor, row_pilots: Tensor
     ) -> tuple[Band, Observation]:
-        """A band for the distinct ones among `row_pilots` [B, K], and the observation with each row's number in it."""
+        """A band for the distinct ones among `row_pilots` [B, K], and the observation that names each row's pattern."""
         quantised = (torch.view_as_real(row_pilots) / _PILOT_TOLERANCE).round()
         distinct, numbers = quantised.unique(dim=0, return_inverse=True)
         patterns = torch.view_as_complex(distinct * _PILOT_TOLERANCE)

@@ -1,7 +1,8 @@
 """Whether a snapshot holds a second UE: most stripes then hear one more path, which is no echo of the first.
 
-Such a path is too loud for an echo, or it comes at a delay that no echo has. A receiver's filter copies the line of
-sight to other delays, so nothing from the line of sight's direction counts.
+Such a path is too loud for an echo, or it is late: it lies outside the frame, whose delays hold the room's echoes. A
+receiver's filter copies the line of sight to other delays, so nothing from the line of sight's direction counts. That
+direction is the direct beam, and M antennas have M − 1 other beams.
 """
 
 from dataclasses import dataclass, replace
@@ -18,13 +19,13 @@ from torchrs._model.responses import energy
 from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 
-# Shares of the fitted paths' energy. Measured in a traced, furnished room: it leaves such plane waves at half of its
-# stripes in one snapshot of a hundred.
+# Shares of the fitted paths' energy. Measured in a ray-traced, furnished room: in one snapshot of a hundred, it leaves
+# such plane waves at half of its stripes.
 _LOUDEST_ECHO = 0.2  # at any delay
 _LOUDEST_LATE_ECHO = 0.03  # outside the frame
 _PATH_LEAKAGE = 0.004  # share of the fitted paths' energy: a bare room's paths leave less outside the frame
-# Share of the strongest wave at any delay: a room's echoes fade, so a louder one outside the frame is none. A design
-# choice: a smaller one takes late echoes for a UE.
+# Share of the strongest wave at any delay: a room's echoes fade, so a louder one outside the frame is no echo. A
+# design choice: a smaller one takes late echoes for a UE.
 _LATE_ECHO_SHARE = 0.5
 # Share of the residual: a diffuse tail's strongest plane wave holds less. A design choice: a smaller one takes
 # reverberation for a UE, and a larger one loses a second UE in it.
@@ -58,6 +59,10 @@ class SecondUeTest(Tables):
     ) -> Tensor:
         """Whether [B] each snapshot holds a second UE.
 
+        A stripe votes yes if the residual's strongest plane wave, less the wave in the direct beam, is too loud both
+        for diffuse multipath and for an echo. It also does if its late peak is too high both for an echo and for noise.
+        For the residual's covariance R, the wave in a unit beam a has the energy (M aᴴ R a − tr R) / (M − 1).
+
         Args:
             direct: The line of sight's steering vector with an energy of 1, [B, N, M, 1].
             fitted: The fitted paths' energy, [B, N].
@@ -87,7 +92,9 @@ class SecondUeTest(Tables):
     ) -> Remainder:
         """All that a fit leaves: its `residual` [B, N, M, Q] in the frame, and what lies outside the frame.
 
-        `direct` [B, N, M, 1] is the line of sight's steering vector with an energy of 1. `parts` is as for `slices`.
+        `direct` [B, N, M, 1] is the line of sight's steering vector with an energy of 1. With `parts`, the batch is
+        cut into just so many slices. The late peak is the highest of the delay profile outside the frame and beside the
+        direct beam, and the late level is the energy there without that peak, over the K − Q − 1 other cells.
         """
         outside = band.outside_frame(observation, frame).to(torch.complex64)
         covariance = outside @ outside.mH + (residual @ residual.mH).to(torch.complex64)
@@ -103,7 +110,8 @@ class SecondUeTest(Tables):
     def _noise_peak_ratio(self, beams: Tensor, cells: int) -> Tensor:
         """The peak over the level [B, N] that noise rarely exceeds, in so many `beams` [B, N] and `cells` of delay.
 
-        That ratio follows Fisher's law, whose cube root is nearly normal (Wilson and Hilferty, 1931).
+        That ratio follows Fisher's F law. Its cube root is nearly normal (Wilson and Hilferty, 1931), with a mean of
+        about 1 and the variance (1 + 1 / (cells − 1)) / (9 beams).
         """
         root_std = (cells / (cells - 1) / 9) ** 0.5  # for one beam
         return (1 + self.peak_threshold * root_std * beams.rsqrt()) ** 3

@@ -63,8 +63,9 @@ class Subspace(Tables):
     def behind_line_of_sight(cls, model: SignalModel, cells: float = 0.0, drops_far_echoes: bool = False) -> "Subspace":
         """The subspace of the walls' echoes and of scatterers in the region, with a margin for a guess that is off.
 
-        With `cells` it is the network's: coarser, and at least so many resolution cells wide on each side. With
-        `drops_far_echoes`, a hall's far echoes are left out, and count as noise.
+        A scatterer's path is at most two diagonals of the room longer than the line of sight, and a reflection at most
+        the `wall_excess`. With `cells` the subspace is the network's: coarser, and at least so many resolution cells
+        wide on each side. With `drops_far_echoes`, a hall's far echoes are left out, and count as noise.
         """
         scene = model.scene
         resolution = extents.resolution(scene)
@@ -76,9 +77,9 @@ class Subspace(Tables):
             diagonal = extents.room_diagonal(scene)
             margin = resolution / _CELL_TO_MARGIN + diagonal / _DIAGONAL_TO_MARGIN
             latest = max(extents.wall_excess(scene), 2 * diagonal) + margin
-        patch = cells * resolution
+        least_width = cells * resolution
         tolerance = _NETWORK_TOLERANCE if cells else _JOINT_FIT_TOLERANCE
-        subspace = cls(model, -max(margin, patch), max(latest, patch), tolerance)
+        subspace = cls(model, -max(margin, least_width), max(latest, least_width), tolerance)
         subspace.is_truncated = is_truncated
         return subspace
 
