@@ -1,13 +1,14 @@
-"""Which stripes see the UE directly, before their phases are looked at: from amplitudes, clutter and the outline.
+"""The probability that each stripe sees the UE directly, from amplitudes, clutter and the room's outline, but no phase.
 
-A clear line of sight has the amplitude that its range and the element pattern predict, times an unknown common level.
-A blocked one is weaker. Gain control can move any stripe by several dB, so this is a hint only. By Bayes' rule, with
-the prior p of a clear stripe and the densities f of its power,
+A clear line of sight has the power that its range and the element pattern predict, times an unknown level that all
+stripes share. A blocked one is weaker. A receiver's gain control can move any stripe by several dB, so this is a hint
+only. By Bayes' rule, with the prior p of a clear stripe and the densities f of its power,
 
     P(clear | case) = p f_clear / (p f_clear + (1 − p) f_blocked)
 
-The result is the mean over the cases, each weighted by its prior times the product of all stripes' denominators. A
-case says whether noise hides furniture, whether the gains hold still, and what the common level is.
+A case fixes three things that are not known: whether the room has more clutter than noise lets the estimate show,
+whether the receivers' gains are steady, and the common level. The result is the mean over the cases, each weighted by
+its prior times the product of all stripes' denominators.
 """
 
 import math
@@ -83,7 +84,7 @@ def prior_line_of_sight(
 
 def _densities(model: SignalModel, measured: Tensor, predicted: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The `measured` powers' densities if clear, [2, ...] for steady and unsteady gains, and if blocked, [...]."""
-    has_known_pattern = model.gains.elements[1].T > 0
+    has_known_pattern = model.gains.elements[1].T > 0  # only an element that the scene gives has a front-to-back ratio
     steady_std_db = torch.where(has_known_pattern, _STEADY_STD_DB, _UNSTEADY_STD_DB)
     if_steady = _density(measured, predicted, noise, steady_std_db)
     if_unsteady = _density(measured, predicted, noise, _UNSTEADY_STD_DB)
@@ -92,7 +93,10 @@ def _densities(model: SignalModel, measured: Tensor, predicted: Tensor, noise: T
 
 
 def _density(measured: Tensor, predicted: Tensor, noise: Tensor, std_db: Tensor | float) -> Tensor:
-    """Student's density of a `measured` power in dB, about the `predicted` one plus the `noise`, up to a constant."""
+    """Student's density of a `measured` power in dB, about the `predicted` one plus the `noise`, up to a constant.
+
+    Its variance goes from `std_db`² for a strong path to that of pure noise, as the noise's share of the power grows.
+    """
     noise_share = noise / (predicted + noise)
     variance = std_db**2 * (1 - noise_share).square() + _NOISE_STD_DB**2 * noise_share
     error_db = 10 * (measured / (predicted + noise)).log10()
@@ -100,10 +104,12 @@ def _density(measured: Tensor, predicted: Tensor, noise: Tensor, std_db: Tensor 
 
 
 def _hidden_clutter(model: SignalModel, clutter: Tensor, snr: Tensor) -> Tensor:
-    """The share [B] that the clutter may have, where noise hides it: two standard deviations over the estimate.
+    """The share [B] that the clutter may have where noise hides it: its estimate and two standard deviations, in
+    quadrature.
 
-    A tail lies in about two delay cells of each antenna. The energy of the noise in C cells has the standard deviation
-    √C, in the units in which the signal's energy is the SNR. A scene that gives its dense multipath hides none.
+    Dense multipath lies in about two delay cells of each antenna. The energy of the noise in C cells has the standard
+    deviation √C, in the units in which the signal's energy is the `snr`. A scene that gives its dense multipath hides
+    none.
     """
     if model.scene.dense_multipath is not None:
         return clutter
@@ -113,7 +119,10 @@ def _hidden_clutter(model: SignalModel, clutter: Tensor, snr: Tensor) -> Tensor:
 
 
 def _prior_from_room(model: SignalModel, position: Tensor, clutter: Tensor) -> Tensor:
-    """The probability [..., B, N or 1] of a line of sight, from the `clutter` [..., B] and the room's outline."""
+    """The prior p [..., B, N or 1] of a clear stripe, from the `clutter`'s share [..., B] and the room's outline.
+
+    1 − p grows with the square of the clutter. A stripe that an inner wall hides from the `position` has almost no p.
+    """
     blocked = (_MOST_BLOCKED * (clutter / _FURNISHED_CLUTTER).square()).clamp(_LEAST_BLOCKED, _MOST_BLOCKED)
     clear = (1 - blocked)[..., None]
     plan = model.geometry.plan

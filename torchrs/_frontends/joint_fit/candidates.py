@@ -1,4 +1,10 @@
-"""Several candidate solutions for each snapshot: thinning them out, refining them, and keeping the likeliest."""
+"""Several candidate solutions for each snapshot: thinning them out, refining them, and keeping the likeliest.
+
+The candidates of B snapshots are the R rows of one batch, and `Hypotheses` says which snapshot each row belongs to. Its
+`least` gives each row the least value among its snapshot's rows, and its `best` gives each snapshot the row with the
+least cost. x is a parameter vector, as in `_model/unknowns`. A basin is the surroundings of one minimum of the
+noncoherent cost.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -29,7 +35,7 @@ _LEAST_ROUGH_TOLERANCE = 0.5  # nats, which is one standard deviation
 NOISE_MARGIN = 15.0  # nats
 _UNREFINED_SHARE = 0.06  # before any refinement
 _ROUGHLY_REFINED_SHARE = 0.08  # after the rough fit
-_BASIN_STDS = 4  # around a solution that the cycle search covers
+_BASIN_STDS = 4  # standard deviations around a solution that the cycle search covers. A design choice
 
 
 @dataclass
@@ -48,12 +54,15 @@ def explained_energy(band: Band, problem: Problem, x: Tensor) -> Tensor:
 
 
 def thinned_out(band: Band, hypotheses: Hypotheses, problem: Problem, x: Tensor) -> tuple[Candidates, Tensor]:
-    """The guesses x [R, X] that promise, first as they are and then after a rough fit, with one for each basin.
+    """The guesses x [R, X] that are worth a full fit, each moved to the result of a rough one.
 
-    Also returns the most energy [R] that each may leave in the end, inside and outside its frame together.
+    A guess is dropped if it explains far less than its snapshot's best, before the rough fit or after it, or if it ends
+    in the best one's basin. Also returns the most energy that each remaining row may leave in the end, inside and
+    outside its frame together. That is the least that any row has left plus the noise margin, and no limit for that row
+    itself.
     """
     if len(x) > hypotheses.count:
-        is_promising = _promise_unrefined(band, hypotheses, problem, x)
+        is_promising = _is_promising_unrefined(band, hypotheses, problem, x)
         hypotheses, rows = hypotheses.keeping(is_promising, wait=True)
         problem = take(problem, rows)
         x = x[rows]
@@ -75,9 +84,14 @@ def thinned_out(band: Band, hypotheses: Hypotheses, problem: Problem, x: Tensor)
 
 
 def likeliest(band: Band, candidates: Candidates, frame: Frame, prior: Tensor, iterations: int) -> JointState:
-    """Refine each candidate in its `frame`, and keep each snapshot's likeliest. `prior` is [B, 2, 3].
+    """The state of each snapshot's likeliest candidate, after each is refined in its `frame` for so many `iterations`.
 
-    With the echoes' gains marginalised, −log L = cost + Σ log(Lₚₚ² / ridgeₚ) + (the energy outside the frame) / noise.
+    `prior` [B, 2, 3] is a Gaussian on the position, as its mean and 1 / (2 variance). With the gains of the echoes p
+    marginalised, and the Cholesky factor L of the paths' Gram matrix plus their ridges,
+
+        −log likelihood = cost + Σₙ Σₚ log(Lₚₚ² / ridgeₚ) + (the energy outside the frame) / noise
+
+    The state's `rival_odds` is the likelihood of the best candidate in another basin over that of the winner.
     """
     hypotheses = candidates.hypotheses
     x = candidates.x
@@ -90,7 +104,7 @@ def likeliest(band: Band, candidates: Candidates, frame: Frame, prior: Tensor, i
     if len(x) == hypotheses.count:
         return state
 
-    inverse_diagonal = minimum.fit.unmix.diagonal(dim1=2, dim2=3).real
+    inverse_diagonal = minimum.fit.unmix.diagonal(dim1=2, dim2=3).real  # 1 / Lₚₚ
     occam_penalty = -(inverse_diagonal.square() * problem.ridge)[..., 1:].log().sum((1, 2))
     cost = (minimum.cost + occam_penalty + frame.outside_energy / candidates.noise).nan_to_num(1e30, 1e30)
     best_rows = hypotheses.best(cost)
@@ -99,7 +113,7 @@ def likeliest(band: Band, candidates: Candidates, frame: Frame, prior: Tensor, i
     return replace(take(state, best_rows), rival_odds=(cost[best_rows] - rival_cost).exp())
 
 
-def _promise_unrefined(band: Band, hypotheses: Hypotheses, problem: Problem, x: Tensor) -> Tensor:
+def _is_promising_unrefined(band: Band, hypotheses: Hypotheses, problem: Problem, x: Tensor) -> Tensor:
     """Which guesses [R] explain enough as they are. One that has no rival is not evaluated."""
     guesses_per_snapshot = hypotheses.table(torch.ones_like(problem.noise), 0).sum(1)
     _, contested = hypotheses.keeping(guesses_per_snapshot[hypotheses.snapshot_numbers] > 1)
@@ -109,9 +123,11 @@ def _promise_unrefined(band: Band, hypotheses: Hypotheses, problem: Problem, x: 
 
 
 def _explains_enough(hypotheses: Hypotheses, problem: Problem, explained: Tensor, share: float) -> Tensor:
-    """Which rows [R] explain as much as their snapshot's best, less the noise margin and a `share` of the signal.
+    """Which rows [R] explain as much as their snapshot's best, less the noise margin and a `share` of what they
+    explain.
 
-    Shares of the energy are compared, and not costs: a guess that is slightly late has its line of sight whitened less.
+    `explained` [R] is an energy. Each row has its own frame, and one whose delays are slightly late has its line of
+    sight whitened less. So each row's residual is compared as a share of its own total energy.
     """
     total = problem.frame.inside_energy.sum(-1) + problem.frame.outside_energy
     residual_share = 1 - explained / total
@@ -120,9 +136,11 @@ def _explains_enough(hypotheses: Hypotheses, problem: Problem, explained: Tensor
 
 
 def _rough_tolerance(problem: Problem) -> Tensor:
-    """The rough fit's tolerance [R] in nats: the noise inside the frame, kept between two shares of the signal.
+    """The rough fit's tolerance [R] in nats: the noise's energy inside the frame, kept between two shares of the
+    signal's.
 
-    That noise is judged by what lies outside the frame.
+    Both are in units of the problem's noise level. The noise inside is judged by the energy of each dimension outside
+    the frame.
     """
     frame = problem.frame
     dimensions = frame.dimensions.sum(-1)
@@ -133,7 +151,10 @@ def _rough_tolerance(problem: Problem) -> Tensor:
 
 
 def _is_in_another_basin(band: Band, minimum: Minimum[JointQuadratic], leader: Tensor) -> Tensor:
-    """Whether each row [R] lies beyond what the cycle search covers around the row `leader` [R], and beyond λ/4."""
+    """Whether each row [R] lies beyond what the cycle search covers around the row `leader` [R], and beyond λ/4.
+
+    At s standard deviations from the leader, the quadratic cost has risen by s² / 2.
+    """
     difference = minimum.x - minimum.x[leader]
     cost_rise = (difference[:, None] @ minimum.fit.hessian[leader] @ difference[..., None]).flatten()
     distance = difference[:, POSITION].norm(dim=-1)

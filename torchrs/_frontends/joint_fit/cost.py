@@ -1,9 +1,17 @@
 """The joint fit's cost at a parameter vector x, with its gradient and Gauss-Newton Hessian.
 
-    cost = Σₙ (‖y − C γ‖² + Σ ridge |γ|²) / noise + prior,    minimised over the gains γ
+    cost = Σₙ (‖y − C γ‖² + Σₚ ridgeₚ |γₚ|²) / noise + prior,    minimised over the gains γ
 
-Tying the phases adds Σₙ w |`phase_misfit`|² for the lines of sight, as in `jml_loss`. The module `derivatives` has the
-equations of the gradient and the Hessian.
+y is stripe n's data, and C holds the responses of its paths at x, as in `_model/projection`. x has the columns of
+`_model/unknowns`. That is the noncoherent cost, in which every gain is free.
+
+Let g be a line of sight's free gain, rotated back by the carrier's phase along its range, and w = 1 / the variance of
+g. The coherent cost ties each g to one phase φ, as `jml_loss` does. It adds
+
+    Σₙ coherence · w |misfit|²,    misfit = g − α e^(jφ),    α = Re(g e^(−jφ))
+
+The coherence, from 0 to 1, is how firmly a stripe is tied. As in `Quadratic`, the gradient and the Hessian are half of
+the cost's derivatives. The module `derivatives` has their equations.
 """
 
 from collections.abc import Iterator
@@ -37,14 +45,14 @@ _WORTH_GROUPING = 200  # rows. Each further group costs about as much time as a 
 
 @dataclass(kw_only=True)
 class JointQuadratic(Quadratic):
-    """The cost near x. g is a stripe's free LoS gain, turned back by its path's carrier phase."""
+    """The cost near x, with what later stages need of the fit there."""
 
     residual_energy: Tensor  # [B, N]: what the free fit leaves in the frame
-    unmix: Tensor  # [B, N, P, P]: the projection's L⁻¹
+    unmix: Tensor  # [B, N, P, P]: L⁻¹, for the paths' Gram matrix G = Cᴴ C + ridge = L Lᴴ
     gain: Tensor  # [B, N]: g
     gain_weight: Tensor  # [B, N]: w, what a unit change of g costs
     gain_jacobian: Tensor  # [B, N, X]: g's derivative, without the carrier's part
-    direct_terms: Tensor  # [B, N, 3, W]: as in `StripeDerivatives`
+    direct_terms: Tensor  # [B, N, 3, W]: gradient, curvature and ∂∠g by the LoS's own delay and cosines, unscaled
 
 
 @dataclass(kw_only=True)
@@ -54,7 +62,7 @@ class PathQuadratic(Quadratic):
     path_gradient: Tensor  # [B, N W]
     path_hessian: Tensor  # [B, N W, N W]
     coupling: Tensor  # [B, N W, X]: the Hessian's block between those and x
-    path_snr: Tensor  # [B, N]: what the cost would rise by without the path
+    path_snr: Tensor  # [B, N] nats: what the cost would rise by without the path
 
 
 class _PhaseTie(NamedTuple):
@@ -63,7 +71,7 @@ class _PhaseTie(NamedTuple):
     x: Tensor  # [B, X], with the shared phase φ in it
     common: Tensor  # [B, N or 1]: e^(jφ), with each stripe's known bias
     misfit: Tensor  # [B, N]: g less the nearest real amplitude times `common`
-    coherence: Tensor | int  # [B, N]: the problem's
+    coherence: Tensor | int  # [B, N]: the problem's, or else 1
 
 
 def linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative: bool = True) -> JointQuadratic:
@@ -93,7 +101,7 @@ def linearise_by_path(band: Band, problem: Problem, x: Tensor, path: Tensor) -> 
 
 
 def with_prior(fit: Q, prior: Tensor | None) -> Q:
-    """The cost plus Σ (x − centre)² / (2 variance), for a `prior` [B, 2, X] as in `Problem`."""
+    """The cost plus Σ (x − centre)² / (2 variance), for a `prior` [B, 2, X] of the centres and the 1 / (2 variance)."""
     if prior is None:
         return fit
     centre, half_precision = prior.unbind(1)
@@ -135,7 +143,11 @@ def _with_absent_scatterers(fit: JointQuadratic, x: Tensor, ridge: Tensor) -> Jo
 
 
 def _linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative: bool) -> JointQuadratic:
-    """The cost near x without its prior: fit the gains freely, tie their phases if asked, and differentiate."""
+    """The cost near x without its prior: fit the gains freely, tie their phases if asked, and differentiate.
+
+    A tie moves each line of sight's gain by −coherence · misfit, and the other gains follow it. The stripes'
+    derivatives are taken at those gains, and `_add_carrier_terms` adds what goes through the carrier's phase.
+    """
     rays, ray_jacobian = band.unknowns.rays_and_jacobian(x, band.nodes.dtype)
     # A phase refers to the stripe's position in the scene. What a move adds to it is in `Unknowns.phase_variance`.
     ranges = band.model.geometry.ranges(x[:, POSITION]) if band.unknowns.is_displaced else rays.length[..., 0]
@@ -196,9 +208,9 @@ def _tie_phases(problem: Problem, x: Tensor, gain: Tensor, phase: Phase, nonnega
 
 
 def _tied_phase_jacobian(band: Band, fit: JointQuadratic, ray_jacobian: Tensor, phase: Phase) -> Tensor:
-    """The derivative [B, N, X] of the phase that each line of sight should have, φ − k r."""
+    """The derivative [B, N, X] of the phase ψ = φ − k r that each line of sight should have, at the range r."""
     jacobian = torch.zeros_like(fit.gain_jacobian.real)
-    range_jacobian = ray_jacobian[:, :, 0, 0, POSITION]
+    range_jacobian = ray_jacobian[:, :, 0, 0, POSITION]  # of the first quantity, the delay, of the first path
     jacobian[..., POSITION] = range_jacobian.double() * -band.wavenumber
     if phase is Phase.COHERENT:
         jacobian[..., PHASE] = 1
@@ -209,7 +221,15 @@ def _tied_phase_jacobian(band: Band, fit: JointQuadratic, ray_jacobian: Tensor, 
 
 
 def _add_carrier_terms(fit: JointQuadratic, tie: _PhaseTie, phase_jacobian: Tensor) -> None:
-    """Add to a fit, in place, the derivatives of Σ w · Im(g e^(−jφ))² through the carrier's phase."""
+    """Add to a fit, in place, the derivatives of the tie's cost Σₙ coherence · w q², with q = Im(g e^(−jφ)).
+
+    For the `phase_jacobian` ∂ψ [B, N, X] of the phase that each line of sight should have, and the weight w′ =
+    coherence · w,
+
+        ∂q = Im(∂g e^(−jφ)) − α ∂ψ,    hessian += Σ w′ ∂q ∂qᵀ,    gradient −= Σ w′ α q ∂ψ
+
+    The gradient's part through ∂g is in the fit already, since that was differentiated at the tied gains.
+    """
     weight = fit.gain_weight * tie.coherence
     amplitude = ((fit.gain - tie.misfit) * tie.common.conj()).real
     quadrature = (fit.gain * tie.common.conj()).imag

@@ -1,13 +1,16 @@
-"""The derivatives of each stripe's cost, and their sum over the stripes.
+"""The derivatives of each stripe's cost ‖y − C γ‖² / noise by the parameters x, and their sum over the stripes.
 
-D holds the responses' derivatives by each path's T quantities: its delay, its cosines and its curvature. With the
-Jacobian S of those quantities by x, the signal's Jacobian is J = D diag(γ) S. For the residual r, and Π which removes
-what the paths span,
+C holds the P paths' responses, and γ their fitted gains. D holds the responses' derivatives by each path's T
+quantities: its delay, its cosines and its curvature. With the Jacobian S of those quantities by x, the signal's
+Jacobian is J = D diag(γ) S. For the residual r, and the projection Π that removes what the paths span,
 
     gradient = −Re Jᴴ r / noise,    Hessian = Re Jᴴ Π J / noise    (Kaufman, 1975)
 
-As in `Quadratic`, these are half of the cost's derivatives. A stripe depends on Xₙ of the X parameters: on all but the
-other stripes' offsets. The `Projection`'s `remaining` holds Dᴴ Π [D, y].
+As in `Quadratic`, these are half of the cost's derivatives. The `Projection`'s `remaining` holds Dᴴ Π [D, y]. A change
+of the paths also changes the line of sight's fitted gain g. It falls by what a fit would take that change for: ∂g = −(g
+of a fit to D) diag(γ) S.
+
+A stripe depends on Xₙ of the X parameters: on all but the other stripes' offsets.
 """
 
 from typing import NamedTuple
@@ -42,7 +45,7 @@ def stripe_derivatives(
     """
     count, stripes, quantities, paths = ray_jacobian.shape[:4]
     gains = gains[..., 0].repeat(1, 1, quantities)
-    # First all is by the T P quantities.
+    # These are by the T P quantities, so without S. `_chain_rule` then takes them to the parameters.
     gain_derivative = -direct_gains[..., :-1] * gains
     products = fit.remaining * gains.conj()[..., None]
     correlation = products[..., -1].real
@@ -66,10 +69,10 @@ def stripe_derivatives(
 
 
 def _chain_rule(stacked: Tensor, jacobian: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The gradient, the Hessian and the gain's Jacobian by the parameters. The first axis is B × N.
+    """The gradient [·, Xₙ], the Hessian [·, Xₙ, Xₙ] and ∂g [·, 2, Xₙ] as its real and imaginary part, for B × N rows.
 
-    `stacked` [·, T P + 3, T P] holds them by the paths' quantities, so that one product with S serves all: the rows of
-    the Hessian, then Re Jᴴ r, then the real and the imaginary part of the gain's derivative.
+    `stacked` [·, T P + 3, T P] holds them by the paths' quantities, so that one product with the `jacobian` S serves
+    all: the rows of the Hessian, then Re Jᴴ r, then the two parts of ∂g. `precision` [·, 1] is 1 / noise.
     """
     by_parameters = stacked @ jacobian
     gradient = -by_parameters[:, -3] * precision
@@ -98,6 +101,9 @@ def summed_hessian(band: Band, x: Tensor, hessians: Tensor) -> Tensor:
 
 
 def _selection(band: Band, x: Tensor, dtype: torch.dtype) -> Tensor:
-    """[N, Xₙ, X]: 1 where each of a stripe's parameters stands in x. A product with it is deterministic on CUDA."""
+    """A mask [N, Xₙ, X] of where each of a stripe's parameters stands in x.
+
+    A product with it is deterministic on CUDA, which a sum by indexing is not.
+    """
     size = x.shape[1]
     return torch.eye(size, dtype=dtype, device=x.device)[band.unknowns.columns(size)]

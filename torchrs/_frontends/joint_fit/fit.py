@@ -1,4 +1,9 @@
-"""The least-squares fit of all paths' gains to a frame, at a given parameter vector x."""
+"""The least-squares fit of all paths' gains to a frame, at a given parameter vector x.
+
+x holds the UE's position and clock, the site's errors and the scatterers, as in `_model/unknowns`. A path's response is
+its steering vector, times the antennas' weights, times its spectrum in the frame. A free fit ties no gain's phase. The
+problem's ridges are the gains' priors.
+"""
 
 from dataclasses import replace
 
@@ -12,7 +17,7 @@ from torchrs._model.projection import Projection, project
 
 
 def free_fit(band: Band, problem: Problem, x: Tensor) -> Projection:
-    """The fit of every path's gain at the parameters x [B, X], with no phase tied."""
+    """The free fit of the P paths' gains at the parameters x [B, X]."""
     frame = problem.frame
     rays = _behind_reference(band, frame, x, band.unknowns.rays(x))
     steering = band.model.responses.steering(rays.cosines, rays.curvature, band.dtype) * frame.weight[:, :, None]

@@ -1,4 +1,8 @@
-"""From first guesses to the float solution: the best fit that ignores the carrier's phase."""
+"""From first guesses to the float solution: the best fit that ignores the carrier's phase.
+
+x is a parameter vector, as in `_model/unknowns`. A prior [B, 2, 3] on the position is a Gaussian's mean and 1 / (2
+variance), where 0 leaves a coordinate free.
+"""
 
 from dataclasses import replace
 
@@ -17,7 +21,7 @@ from torchrs._frontends.receiver.band import Band, frame_at
 from torchrs._frontends.receiver.observation import Observation
 from torchrs._scene import SPEED_OF_LIGHT, extents
 
-# Ratio to the first guess's, as `Start` documents. A design choice: each further guess costs a fit.
+# Ratio to the first guess's weight, below which a guess is not refined. A design choice: each further one costs a fit.
 _LEAST_WEIGHT = 0.02
 # In metres, added to a guess's standard deviation in the prior, since the guess and the fit use the same snapshot. A
 # design choice: a smaller one would count that snapshot twice.
@@ -28,7 +32,10 @@ _KNOWN_HEIGHT_STD = 0.06
 
 
 def float_solution(band: Band, observation: Observation, start: Start) -> JointState:
-    """The likeliest minimum of the noncoherent cost that is reached from each snapshot's guesses."""
+    """The likeliest minimum of the noncoherent cost that is reached from each snapshot's guesses.
+
+    An unknown height is then searched for other minima, unless the first guess was sure of it.
+    """
     start = replace(start, clock_offset=clocks_of(band, observation, start) / SPEED_OF_LIGHT)
     state = _from_guesses(band, observation, start)
     if band.model.dimensions == 2:
@@ -49,7 +56,7 @@ def float_solution_at(band: Band, observation: Observation, near: Tensor) -> Joi
     prior[:, 1, band.model.dimensions :] = 0  # a height that the scene gives has the scene's prior
     position = prior[:, 0].clamp(*band.unknowns.ue_box)
     if extents.has_stripe_delays(band.model.scene):
-        any_clock = position[:, 0]  # the stripes' delays replace it
+        any_clock = position[:, 0]  # a placeholder of the right shape: the stripes' delays replace it
         x = with_stripe_delays(band, observation, band.unknowns.vector(position, any_clock))
     else:
         x = band.unknowns.vector(position, clock_towards(band, observation, position))
@@ -61,12 +68,12 @@ def float_solution_at(band: Band, observation: Observation, near: Tensor) -> Joi
 def _from_guesses(band: Band, observation: Observation, start: Start) -> JointState:
     """The likeliest of the guesses, which have their clock offsets, after they are thinned out and refined."""
     prior = _prior_around(band, start)
-    hypotheses, x = _weighty_guesses(band, _with_mirror_images(band, start))
+    hypotheses, x = _guesses_worth_refining(band, _with_mirror_images(band, start))
     if extents.has_stripe_delays(band.model.scene):
         x = with_stripe_delays(band, take(observation, hypotheses.snapshot_numbers), x)
     frame = frame_at(band, observation, x, hypotheses.snapshot_numbers)
     candidates = Candidates(hypotheses, x, hypotheses.least(priors.first_noise(band, frame)))
-    # A single guess that knows its error is a network's, and is as good as a rough fit.
+    # A single guess that has a standard deviation comes from a network, and is as good as a rough fit already.
     if start.position_std is None or hypotheses.entries > 1:
         problem = priors.pose(band, frame, x, candidates.noise, prior=prior[hypotheses.snapshot_numbers])
         candidates, most_residual = thinned_out(band, hypotheses, problem, x)
@@ -76,9 +83,10 @@ def _from_guesses(band: Band, observation: Observation, start: Start) -> JointSt
 
 
 def _prior_around(band: Band, start: Start) -> Tensor:
-    """A loose Gaussian prior [B, 2, 3] with the moments of guesses that know their errors, and none around others.
+    """A loose prior [B, 2, 3] on the position, with the mean and the variance of the guesses as a Gaussian mixture.
 
-    It matters only where the snapshot says almost nothing, and a free fit would wander off.
+    Guesses without standard deviations give none. The prior matters only where the snapshot says almost nothing, and a
+    free fit would wander off.
     """
     prior = start.position.new_zeros(len(start), 2, 3, dtype=torch.float64)
     if start.position_std is not None:
@@ -93,9 +101,10 @@ def _prior_around(band: Band, start: Start) -> Tensor:
 
 
 def _with_mirror_images(band: Band, start: Start) -> Start:
-    """The guesses, followed by their mirror images in any wall that they lie behind. Other images have no weight.
+    """The S guesses, followed by S copies that are mirrored in any wall that they lie behind.
 
-    Where the region reaches behind a wall, a guess there may be the UE's image.
+    Where the region reaches behind a wall, a guess there may be the UE's image. A copy that no wall has changed gets
+    the weight 0.
     """
     walls = band.model.geometry.inside_walls
     if not len(walls):
@@ -103,14 +112,14 @@ def _with_mirror_images(band: Band, start: Start) -> Start:
     mirrored = start.position.double()
     for wall in walls:
         normal = wall[:3]
-        depth = (mirrored @ normal + wall[3]).clamp_max(0)
+        depth = (mirrored @ normal + wall[3]).clamp_max(0)  # the wall is the plane normal · p + wall[3] = 0
         mirrored = mirrored - 2 * depth[..., None] * normal
     weight = weights_of(start)
     images = replace(start, position=mirrored, weight=weight * (mirrored != start.position).any(-1))
     return replace(start, weight=weight)._map(lambda *both: torch.cat(both, 1), images)
 
 
-def _weighty_guesses(band: Band, start: Start) -> tuple[Hypotheses, Tensor]:
+def _guesses_worth_refining(band: Band, start: Start) -> tuple[Hypotheses, Tensor]:
     """The R guesses whose weight is not negligible, and their parameters [R, X] within the region."""
     assert start.clock_offset is not None
     box = band.unknowns.ue_box
@@ -119,7 +128,7 @@ def _weighty_guesses(band: Band, start: Start) -> tuple[Hypotheses, Tensor]:
     x = band.unknowns.vector(position, clock).flatten(0, 1)
     hypotheses = Hypotheses.of_all(len(start), clock.shape[1], x.device)
     if start.weight is not None and hypotheses.entries > 1:
-        is_weighty = start.weight >= _LEAST_WEIGHT * start.weight[:, :1]
-        is_weighty[:, 0] = True
-        hypotheses, _ = hypotheses.keeping(is_weighty.flatten())
+        is_kept = start.weight >= _LEAST_WEIGHT * start.weight[:, :1]
+        is_kept[:, 0] = True
+        hypotheses, _ = hypotheses.keeping(is_kept.flatten())
     return hypotheses, x[hypotheses.cells]

@@ -54,7 +54,8 @@ class JointFitFrontEnd(Tables):
     def forward(self, band: Band, observation: Observation, request: Request) -> JointFitOutput:
         """Each stripe's measurements of its line of sight, the float solution and the scatterers.
 
-        At a given position nothing is searched for: neither the UE nor a scatterer.
+        Where the request gives the position as `near`, nothing is searched for: neither the UE nor a scatterer. Where
+        the UE is searched for, the odds that the search has found only noise join those of the float solution's rivals.
         """
         is_searched = request.near is None
         mapper = self.mapper if is_searched else None
@@ -68,14 +69,18 @@ class JointFitFrontEnd(Tables):
             if is_searched:
                 noise_odds = self.misfit.detector.odds_of_noise(diagnostics.snr)
                 state = replace(state, rival_odds=state.rival_odds + noise_odds)
-            weighed = weigh(band, state, diagnostics)
+            measured = weigh(band, state, diagnostics)
             if mapper is not None:
-                weighed.scatterers = mapper.ellipsoids(band, weighed.problem, weighed.x, state)
-            weighed.diagnostics = with_scatterers(band, weighed.diagnostics, weighed.x, weighed.scatterers)
-        return with_gradient(band, observation, weighed) if observation.y.requires_grad else weighed
+                measured.scatterers = mapper.ellipsoids(band, measured.problem, measured.x, state)
+            measured.diagnostics = with_scatterers(band, measured.diagnostics, measured.x, measured.scatterers)
+        return with_gradient(band, observation, measured) if observation.y.requires_grad else measured
 
     def float_solution(self, band: Band, observation: Observation, request: Request) -> tuple[JointState, Tensor]:
-        """The float solution without scatterers, and whether [B] the fallback's guesses had to be tried."""
+        """The float solution without scatterers, and whether [B] the fallback's guesses had to be tried.
+
+        Two kinds of row are fitted a second time, and keep the better fit: those whose UE seems to be beside a stripe,
+        from a polar grid about it, and those that the fit explains poorly, from the fallback's guesses.
+        """
         is_poor = torch.zeros_like(observation.columns[:, 0])
         if request.near is not None:
             return float_solution_at(band, observation, request.near), is_poor
@@ -102,28 +107,32 @@ class JointFitFrontEnd(Tables):
         band: Band,
         observation: Observation,
         request: Request,
-        weighed: JointFitOutput,
+        measured: JointFitOutput,
         cycle: Cycle,
         bias: Tensor,
         fixed: Solution,
     ) -> tuple[Solution, Diagnostics]:
-        """The solution `fixed` at a cycle, moved to the minimum of the coherent cost, and the diagnostics there.
+        """The solution `fixed` at a `cycle`, moved to the minimum of the coherent cost, and the diagnostics there.
 
-        `bias` [B, N] rad is what multipath is known to add to the phases. Only the paper's stages need the snapshots.
+        `measured` is what `forward` returned. `bias` [B, N] rad is what multipath is known to add to the phases.
+        `observation` and `request` serve only the subclass that runs the paper's stages.
         """
-        return self._results_at(band, polished(band, weighed, cycle, bias, self.nonnegative), weighed, fixed)
+        return self._results_at(band, polished(band, measured, cycle, bias, self.nonnegative), measured, fixed)
 
     def _results_at(
-        self, band: Band, minimum: Minimum[JointQuadratic], weighed: JointFitOutput, fixed: Solution
+        self, band: Band, minimum: Minimum[JointQuadratic], measured: JointFitOutput, fixed: Solution
     ) -> tuple[Solution, Diagnostics]:
         """The solution and the diagnostics at a minimum of the coherent cost."""
-        covariance = widened_covariance(band, minimum.fit, weighed.spare_samples)
-        diagnostics = with_scatterers(band, weighed.diagnostics, minimum.x, weighed.scatterers, self.keeps_order)
+        covariance = widened_covariance(band, minimum.fit, measured.spare_samples)
+        diagnostics = with_scatterers(band, measured.diagnostics, minimum.x, measured.scatterers, self.keeps_order)
         return solution_at(band, minimum, fixed, covariance), replace(diagnostics, converged=minimum.converged)
 
 
 def _with_second_try(band: Band, observation: Observation, start: Start, state: JointState, rows: Tensor) -> JointState:
-    """The state, whose `rows` take the fit of their `observation` from another `start` if that leaves less."""
+    """The `state`, with its `rows` fitted again from another `start` wherever that leaves less energy.
+
+    `observation` and `start` hold those rows alone.
+    """
     first = take(state, rows)
     second = float_solution(band, observation, start)
     is_first_better = first.residual + first.frame.outside_energy < second.residual + second.frame.outside_energy

@@ -1,7 +1,8 @@
 """The search for an unknown height.
 
-Line arrays say little about the height, and the floor's and the ceiling's echoes give it several minima. So the cost is
-sampled up and down from a float solution, and any other dip that promises competes with the present one.
+Line arrays say little about the height, and the floor's and the ceiling's echoes give the cost several minima, or dips,
+over it. So the parameters x of a float solution are copied to H heights, and the paths' gains are fitted at each. Any
+other dip that explains nearly as much is refined, and competes with the present solution.
 """
 
 import math
@@ -30,7 +31,10 @@ _SAME_DIP_STEPS = 0.3
 
 
 def best_height(band: Band, state: JointState) -> JointState:
-    """The state after its solution has competed with the other dips over the height."""
+    """The likeliest of the `state`'s own solution and of those at the other dips, after all are refined.
+
+    A candidate gives up once it cannot come within the noise margin of the present residual.
+    """
     swept = _at_even_heights(band, state.x)
     is_candidate = pad(_is_other_dip(band, state, swept), (1, 0), value=True)  # the present solution comes first
     hypotheses = Hypotheses(rows_where(is_candidate.flatten()), *is_candidate.shape)
@@ -46,7 +50,11 @@ def best_height(band: Band, state: JointState) -> JointState:
 
 
 def _is_other_dip(band: Band, state: JointState, swept: Tensor) -> Tensor:
-    """Which [B, H] of the parameters `swept` [B, H, X] lie in a dip that promises, other than the present one."""
+    """Which [B, H] of the parameters `swept` [B, H, X] are worth refining.
+
+    Those explain at least as much energy as both neighbours, nearly as much as the `state`'s solution, and lie at
+    another height than it.
+    """
     problem = state.problem(band, noise=state.noise)
     explained = torch.stack([explained_energy(band, problem, x) for x in swept.unbind(1)], 1)
     padded = pad(explained, (1, 1))

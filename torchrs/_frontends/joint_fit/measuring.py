@@ -1,7 +1,12 @@
 """From a float solution to measurements: weigh each stripe by what it leaves, and fit once more.
 
 A stripe's noise level in that last fit is its disturbance, raised where it is probably blocked, and raised again by how
-far the stripes' delays and angles disagree.
+far the stripes' delays and angles disagree. The disturbance is the level of white noise that would disturb the line of
+sight as much as the noise and the dense multipath do.
+
+x is a parameter vector, as in `_model/unknowns`. g is a line of sight's fitted gain, rotated back by the carrier's
+phase along its range. r is a stripe's residual, J the signal's Jacobian, and Π the projection that removes the fitted
+paths.
 """
 
 from dataclasses import dataclass, replace
@@ -20,7 +25,7 @@ from torchrs._frontends.joint_fit.state import JointState
 from torchrs._frontends.receiver.band import Band
 from torchrs._frontends.receiver.dense import DenseEstimate
 from torchrs._frontends.receiver.misfit import FitResidual
-from torchrs._model.geometry import POSITION
+from torchrs._model.geometry import CLOCK, POSITION
 from torchrs._model.levenberg import Minimum
 from torchrs._model.responses import power, wrap
 from torchrs._positioning.float_fit import FloatFit
@@ -42,11 +47,11 @@ _NOISE_SNR = 0.5  # ratio: below it the variance 1 / (2 SNR) exceeds 1 rad², so
 class JointFitOutput(FrontEndOutput):
     """The joint fit's measurements, with what its polish and its gradient start from."""
 
-    problem: Problem
+    problem: Problem  # of the last fit, with each stripe's noise level
     dense: DenseEstimate
-    x: Tensor  # [B, X]
+    x: Tensor  # [B, X]: that fit's minimum
     scatterer_count: Tensor  # [B]: of the scatterers that exist
-    spare_samples: Tensor | None  # [B]: the state's
+    spare_samples: Tensor | None  # [B]: how many samples the dense multipath at the LoS's delay was estimated from
     fitted_variance: Tensor  # [B, N] rad²: each phase's variance in the problem's cost
     scatterers: Ellipsoid | None = None  # [B, J]: as the float solution has them
 
@@ -54,7 +59,7 @@ class JointFitOutput(FrontEndOutput):
 class _Trust(NamedTuple):
     """How far the stripes can be trusted, before they are compared with each other."""
 
-    disturbance: Tensor  # [B, N]: the state's
+    disturbance: Tensor  # [B, N]: a noise level
     line_of_sight: Tensor  # [B, N]: its probability
     blockage_factor: Tensor  # [B, N]: on the noise level, from 1 for a clear stripe upwards
     dof: Tensor  # [B]: Student's, of the errors
@@ -63,9 +68,9 @@ class _Trust(NamedTuple):
 class _StripeSteps(NamedTuple):
     """One Gauss-Newton step of each line of sight's delay and of each cosine, taken alone. All are [B, N, W]."""
 
-    step: Tensor
-    variance: Tensor
-    phase_jacobian: Tensor  # how the gain's phase follows the step
+    step: Tensor  # m for the delay, and else in units of a cosine
+    variance: Tensor  # of the step
+    phase_jacobian: Tensor  # rad for a unit of the step: how ∠g follows it
 
 
 class _Phases(NamedTuple):
@@ -77,7 +82,12 @@ class _Phases(NamedTuple):
 
 
 def weigh(band: Band, state: JointState, diagnostics: Diagnostics) -> JointFitOutput:
-    """Each stripe's measurements and the weighted float solution, from a state whose dense multipath is estimated."""
+    """Each stripe's measurements and the weighted float solution, from a state whose dense multipath is estimated.
+
+    A stripe's value, its pseudo-range and cosines, is what the state's x predicts plus that stripe's own step. Its
+    phase is the one at the last fit's minimum, carried to that value along ∂∠g. Of the phase's variance, the thermal
+    part is the `passed_share`: the thermal noise's share of the disturbance.
+    """
     assert state.leftover is not None
     dense = state.leftover.dense
     trust = _trust(band, state, state.leftover)
@@ -122,7 +132,11 @@ def weigh(band: Band, state: JointState, diagnostics: Diagnostics) -> JointFitOu
 
 
 def _trust(band: Band, state: JointState, leftover: FitResidual) -> _Trust:
-    """Judge each stripe by its disturbance and by its line of sight's power."""
+    """Judge each stripe by its disturbance and by its line of sight's power.
+
+    For the probability p of a line of sight, the stripe's weight is p + `BLOCKED_WEIGHT` (1 − p), and its noise level
+    is divided by that.
+    """
     disturbance = state.disturbance
     gain_variance = disturbance / state.gain_precision
     clutter = _clutter_share(leftover)
@@ -138,7 +152,10 @@ def _trust(band: Band, state: JointState, leftover: FitResidual) -> _Trust:
 
 
 def _clutter_share(leftover: FitResidual) -> Tensor:
-    """The dense multipath's share [B] of the signal, as the mean over the stripes that hear any."""
+    """The dense multipath's share [B] of the signal: the mean over the stripes, weighted by their shares of signal.
+
+    Each energy is taken as a share of its stripe's own, so that a loud stripe counts no more than another.
+    """
     total = leftover.frame.inside_energy + 1e-30
     signal_share = (1 - leftover.dense.noise * leftover.frame.dimensions / total).clamp_min(0)
     tail_share = torch.minimum(leftover.dense.energy / total, signal_share)
@@ -158,9 +175,10 @@ def _dof(band: Band, phase_variance: Tensor, noise_share: Tensor, clear: Tensor)
 
 
 def _stripe_steps(fit: JointQuadratic, problem: Problem) -> _StripeSteps:
-    """The steps Re Jᴴ r / Re Jᴴ Π J from the joint fit to what each stripe measures alone.
+    """The steps Re Jᴴ r / Re Jᴴ Π J from the joint `fit` to what each stripe measures alone.
 
-    A stripe that is missing, or that has no length along an axis, measures nothing there.
+    Here J is the derivative by one line of sight's delay or cosine, and the step's variance is noise / (2 Re Jᴴ Π J). A
+    stripe that is missing, or that has no length along an axis, measures nothing there.
     """
     correlation, curvature, phase_jacobian = fit.direct_terms.double().unbind(2)
     variance = problem.levels[..., None] / (2 * curvature.clamp_min(1e-30))
@@ -173,9 +191,9 @@ def _stripe_steps(fit: JointQuadratic, problem: Problem) -> _StripeSteps:
 
 
 def _snr_bias(band: Band, state: JointState, snr: Tensor) -> Tensor:
-    """The factor [B] by which the fitted `snr` [B] overrates the true one, and so what delays and angles say.
+    """The factor [B] by which the fitted `snr` [B] overrates the true one. Variances of delays and angles grow by it.
 
-    Noise adds 1 to that SNR for each stripe's complex gain, and 1/2 for each shared unknown that no prior holds.
+    Noise adds 1 to that SNR for each stripe's complex gain, and 1/2 for each coordinate or clock that no prior holds.
     """
     free_unknowns = band.unknowns.shared - (state.prior[:, 1] > 0).sum(-1)
     from_noise = (state.gain_power > 0).sum(-1) + free_unknowns / 2
@@ -185,7 +203,9 @@ def _snr_bias(band: Band, state: JointState, snr: Tensor) -> Tensor:
 def _disagreement(band: Band, x: Tensor, steps: _StripeSteps, trust: _Trust) -> Tensor:
     """The factor [B] on all variances, from how far the stripes' delays and angles lie from the joint fit.
 
-    Where the site has errors, a stripe's fitted offset takes up its share of that, so the stripe counts less.
+    It is geodesy's variance factor for the squared steps over their variances. A step counts by the probability of its
+    line of sight. Where the site has errors, the stripe's fitted offset has taken up a part of the step, so it counts
+    less: by variance / (variance + the site's variance).
     """
     squared_residual = steps.step.square() / steps.variance
     with_site = 1 + band.unknowns.site_variance(x) / steps.variance
@@ -207,7 +227,10 @@ def _at_more_noise(fit: JointQuadratic, factor: Tensor) -> JointQuadratic:
 
 
 def _phases(band: Band, minimum: Minimum[JointQuadratic]) -> _Phases:
-    """The phases at a minimum. Their Jacobian is Im(∂g g*) / |g|², and fades where a gain's phase is noise."""
+    """The phases ∠g − k · range at a minimum, for the wavenumber k, carried along its last, untried step.
+
+    Their Jacobian is Im(∂g g*) / |g|². Below an SNR of `_NOISE_SNR` it fades, since the gain's phase is noise there.
+    """
     fit = minimum.fit
     snr = (fit.gain_weight * power(fit.gain)).nan_to_num(0, 0, 0)  # ∞ · 0 at a missing stripe
     inverse_power = fit.gain_weight / snr.clamp_min(_NOISE_SNR)
@@ -220,7 +243,10 @@ def _phases(band: Band, minimum: Minimum[JointQuadratic]) -> _Phases:
 
 
 def _echo_share(problem: Problem, fit: JointQuadratic) -> Tensor:
-    """The share [B, N] of each LoS gain's variance that leaks in from the other paths: Σ ridgeₚ |G⁻¹ₚ₀|² / G⁻¹₀₀."""
+    """The share [B, N] of each LoS gain's variance that leaks in from the other paths: Σ ridgeₚ |G⁻¹ₚ₀|² / G⁻¹₀₀.
+
+    G is the paths' Gram matrix plus their ridges, and path 0 is the line of sight.
+    """
     first_column = (fit.unmix.conj() * fit.unmix[..., :1]).sum(-2)
     return ((problem.ridge * power(first_column)).sum(-1) / first_column[..., 0].real).nan_to_num(0).clamp(0, 1)
 
@@ -233,23 +259,24 @@ def _float_fit(
     echo_variance: Tensor,
     snr_bias: Tensor,
 ) -> FloatFit:
-    """The minimum as positioning takes it, with the joint covariance Σ, as walls and scatterers couple the stripes.
+    """The minimum as positioning takes it, with the covariance Σ of all unknowns, since walls couple the stripes.
 
-    The priors Λ on the site and on a height contribute Σ Λ Σ to that, which does not average out along a track.
+    The priors on the site and on a height, with the precision Λ, contribute Σ Λ Σ to that, which does not average out
+    along a track. The solution's probability is 1 / (1 + the odds of a rival + those of a false site).
     """
     unknowns = band.unknowns
     x = minimum.x
     joint = covariance(unknowns, minimum.fit)
-    site_precision = 2 * unknowns.prior(x, None)[:, 1, None]
+    site_precision = 2 * unknowns.prior(x, None)[:, 1, None]  # the prior's row 1 is 1 / (2 variance)
     site_precision[..., unknowns.first_scatterer :] = 0
     return FloatFit(
-        parameters=x[:, :4],
+        parameters=x[:, : CLOCK + 1],
         covariance=joint,
         site_covariance=(joint[:, : unknowns.axes] * site_precision) @ joint[:, :, : unknowns.axes],
         prior=state.prior,
         probability=1 / (1 + state.rival_odds + _odds_of_a_false_site(band, x)),
         snr_bias=snr_bias,
-        extra_delay=(unknowns.clocks(x) - x[:, 3:4]).expand_as(phases.phase),
+        extra_delay=(unknowns.clocks(x) - x[:, CLOCK : CLOCK + 1]).expand_as(phases.phase),
         phase=phases.phase[..., None],
         phase_jacobian=phases.jacobian[:, :, None],
         site_variance=torch.zeros_like(phases.phase[..., None]),
@@ -258,9 +285,10 @@ def _float_fit(
 
 
 def _odds_of_a_false_site(band: Band, x: Tensor) -> Tensor | float:
-    """Even odds [B] where the fit has displaced the site by far more than its tolerance allows, and else none.
+    """The odds [B] of a wrong minimum: 1 where the fit has displaced the site far beyond its tolerance, and else 0.
 
-    At a high SDNR a wrong minimum can explain the snapshot in that way. A true site's errors follow χ².
+    At a high SDNR a wrong minimum can explain the snapshot in that way. For a true site, the sum of its squared errors
+    over their prior variances follows χ².
     """
     unknowns = band.unknowns
     if not unknowns.is_displaced:

@@ -1,4 +1,8 @@
-"""Minimising the joint fit's cost within the scene's region, and the covariance of that minimum."""
+"""Minimising the joint fit's cost within the scene's region, and the covariance of that minimum.
+
+x is a parameter vector, as in `_model/unknowns`. The cost is a negative log-likelihood, and a fit's `hessian` H is half
+its second derivative, so Fisher's information is 2 H.
+"""
 
 from functools import partial
 
@@ -20,7 +24,8 @@ from torchrs._scene import extents
 # and the zigzag would blow rounding errors up. A design choice: more takes more iterations.
 _SCATTERER_DAMPING = 10.0
 _HESSIAN_ROUNDING = 1e-6  # share of its diagonal that is added before inverting it: some roundings in single precision
-# In 1/rad², which is no prior at all: through one, a single stripe's phase would seem to give a range.
+# In 1/rad², on the shared phase. It only keeps H invertible: with a real prior on that phase, a single stripe's phase
+# would seem to give a range.
 _PHASE_INFORMATION = 1e-7
 
 
@@ -69,12 +74,15 @@ def covariance(unknowns: Unknowns, fit: JointQuadratic) -> Tensor:
 
 
 def inverse_information(unknowns: Unknowns, fit: Quadratic) -> Tensor:
-    """(2 H)⁻¹, [B, X, X]: the covariance as far as the cost is quadratic. A known height has none."""
+    """The covariance (2 (H + floor))⁻¹ [B, X, X], as far as the cost is quadratic. A known height has no variance.
+
+    The floor is a small diagonal, which keeps the result finite for a parameter that the snapshot says nothing about.
+    """
     is_height_known = unknowns.axes == 2
     floor = _least_information(unknowns) + _HESSIAN_ROUNDING * fit.scale
     floor[:, PHASE] = _PHASE_INFORMATION
     if is_height_known:
-        floor[:, 2] = 1e60
+        floor[:, 2] = 1e60  # as good as infinite, so that the others' covariance is that at a fixed height
     information = 2 * (fit.hessian + torch.diag_embed(floor)).nan_to_num(0, 0, 0)
     root, error_code = torch.linalg.cholesky_ex(information)
     # Where rounding has left a hopeless fit's Hessian indefinite, only the floor counts.

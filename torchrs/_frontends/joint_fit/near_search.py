@@ -35,8 +35,8 @@ _POOR_FIT_SHARE = 0.01
 def guesses_beside_stripes(band: Band, state: JointState) -> tuple[Tensor, Start] | None:
     """The numbers of the rows whose UE seems to be beside a stripe, and guesses for them. None if there is no such row.
 
-    In such a row one stripe holds most of the energy and of the residual, and hears more from a point beside itself
-    than from the fitted position.
+    In such a row one stripe holds over half of the energy and of the residual, the fit explains that stripe poorly, and
+    the stripe hears more from a point beside itself than from the fitted position.
     """
     frame = state.frame
     loudest_energy, loudest = frame.inside_energy.max(-1)
@@ -62,7 +62,11 @@ def guesses_beside_stripes(band: Band, state: JointState) -> tuple[Tensor, Start
 
 
 def _best_points(band: Band, state: JointState, stripes: Tensor, grid: Tensor) -> tuple[Tensor, Tensor]:
-    """The loudest points [B, S, 3] m about each row's stripe [B], and whether [B] the first beats the fit's."""
+    """The loudest points [B, S, 3] m about each row's stripe [B], and whether [B] the first is louder than the fit's.
+
+    The points are the `grid` [G, 3], scaled to the radius of the stripe's near field. A point's power is Σ |aᴴ y|² over
+    the frame's Q columns y, for its steering vector a. So delays play no part.
+    """
     model = band.model
     rows = torch.arange(len(stripes), device=stripes.device)
     radius = band.unknowns.near_field.reach[stripes, None, None]
@@ -82,7 +86,7 @@ def _best_points(band: Band, state: JointState, stripes: Tensor, grid: Tensor) -
 
 
 def _polar_grid(model: SignalModel) -> Tensor:
-    """Points [G, 3] within the unit sphere. They are level where the UE's height is known."""
+    """Points [G, 3] within the unit sphere, at each radius, azimuth and elevation. They are level at a known height."""
     count = min(math.ceil(_AZIMUTHS_PER_BEAM * 2 * math.pi / extents.beamwidth(model.scene)), _MOST_AZIMUTHS)
     azimuths = torch.arange(count, dtype=torch.float64, device=model.device) * (2 * math.pi / count)
     elevations = table_like(azimuths, [0.0] if model.dimensions == 2 else _ELEVATIONS)

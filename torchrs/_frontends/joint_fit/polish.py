@@ -1,4 +1,8 @@
-"""The last step of the paper's algorithm: joint maximum likelihood (JML) on the coherent cost, at a chosen cycle."""
+"""The last step of the paper's algorithm: joint maximum likelihood (JML) on the coherent cost, at a chosen cycle.
+
+`measured` is the joint fit's output, with the float solution's parameters x as in `_model/unknowns`. The `cycle` is
+what the cycle search made of it: a move from that solution, and each phase's residual and weight there.
+"""
 
 import math
 from dataclasses import replace
@@ -25,33 +29,35 @@ _LEAST_DOF = 4.0  # Student's degrees of freedom. A design choice: with fewer, t
 
 
 def polished(
-    band: Band, weighed: JointFitOutput, cycle: Cycle, bias: Tensor, nonnegative: bool
+    band: Band, measured: JointFitOutput, cycle: Cycle, bias: Tensor, nonnegative: bool
 ) -> Minimum[JointQuadratic]:
     """The minimum of the coherent cost at a cycle. `bias` [B, N] rad is what multipath is known to add to the phases.
 
-    Each phase is tied only as firmly as the cycle search trusted it.
+    Each phase is tied only as firmly as the cycle search trusted it: its coherence is the weight that it had there over
+    the weight 1 / variance that it has in the cost, and at most 1. `nonnegative` holds for the LoS amplitudes.
     """
-    coherence = (weighed.fitted_variance * cycle.weight).clamp_max(1)
-    problem = replace(weighed.problem, coherence=coherence, phase_bias=bias)
-    x = _parameters_at(weighed, cycle)
-    tolerance = torch.where(weighed.scatterer_count > 0, _TOLERANCE_WITH_SCATTERERS, _TOLERANCE)
+    coherence = (measured.fitted_variance * cycle.weight).clamp_max(1)
+    problem = replace(measured.problem, coherence=coherence, phase_bias=bias)
+    x = _parameters_at(measured, cycle)
+    tolerance = torch.where(measured.scatterer_count > 0, _TOLERANCE_WITH_SCATTERERS, _TOLERANCE)
     return solve(band, problem, x, _ITERATIONS, tolerance, phase=Phase.COHERENT, nonnegative=nonnegative)
 
 
-def _parameters_at(weighed: JointFitOutput, cycle: Cycle) -> Tensor:
+def _parameters_at(measured: JointFitOutput, cycle: Cycle) -> Tensor:
     """The mean [B, X] of all parameters, given the cycle's move d of the position p and its weighted residuals W e.
 
-        x + Σₓₚ Σₚₚ⁻¹ (d + Σₚₓ Hᵀ W e) − Σₓₓ Hᵀ W e
+        x + Σₓₚ Σₚₚ⁻¹ d − (Σₓₓ − Σₓₚ Σₚₚ⁻¹ Σₚₓ) Hᵀ W e
 
-    Σ is the float solution's covariance, and H the phases' Jacobian by x.
+    Σ is the float solution's covariance, and H the Jacobian of the phases by x, without the carrier's part. So the
+    other parameters first follow the position, and then get a Kalman update from the phases at that position.
     """
-    joint = weighed.fit.covariance
+    joint = measured.fit.covariance
     axes = cycle.move.shape[1]
     weighted_residual = (cycle.weight * cycle.residual)[..., None]
-    by_phases = joint @ weighed.fit.phase_jacobian[:, :, 0].mT @ weighted_residual
+    by_phases = joint @ measured.fit.phase_jacobian[:, :, 0].mT @ weighted_residual
     normalised_move, _ = torch.linalg.solve_ex(joint[:, :axes, :axes], cycle.move[..., None] + by_phases[:, :axes])
     by_move = joint[:, :, :axes] @ normalised_move
-    x = weighed.x + (by_move - by_phases)[..., 0]
+    x = measured.x + (by_move - by_phases)[..., 0]
     x[:, PHASE] = cycle.shared_phase[:, 0]
     return x
 
@@ -60,14 +66,15 @@ def widened_covariance(band: Band, fit: JointQuadratic, spare_samples: Tensor | 
     """The parameters' covariance [B, X, X], widened for a disturbance that was estimated from ν `spare_samples` [B].
 
     The error then follows Student's law. In two dimensions its ellipse of the probability 1 − α has the squared radius
-    ν (α^(−2/ν) − 1), against a Gaussian's −2 log α. This matters in a narrow band, where the paths could hide a tail.
+    ν (α^(−2/ν) − 1), against a Gaussian's −2 log α, and the covariance grows by that ratio. This matters in a narrow
+    band, where the fitted paths take up most of the samples that could show dense multipath.
     """
     gaussian = covariance(band.unknowns, fit)
     if spare_samples is None:
         return gaussian
     dof = spare_samples.clamp_min(_LEAST_DOF)[:, None, None]
-    student_radius = (_OUTSIDE_PROBABILITY ** (-2 / dof) - 1) * dof
-    return gaussian * (student_radius / (-2 * math.log(_OUTSIDE_PROBABILITY)))
+    squared_student_radius = (_OUTSIDE_PROBABILITY ** (-2 / dof) - 1) * dof
+    return gaussian * (squared_student_radius / (-2 * math.log(_OUTSIDE_PROBABILITY)))
 
 
 def solution_at(band: Band, minimum: Minimum[JointQuadratic], solution: Solution, joint: Tensor) -> Solution:

@@ -1,7 +1,11 @@
 """The noise level, and Gaussian priors on the gains of walls and scatterers.
 
-Reflections that overlap the line of sight would, with free gains, soak up much of what it says about
-its phase. A prior of the right size lets them take only what a wall can plausibly give.
+Reflections that overlap the line of sight would, with free gains, soak up much of what it says about its phase. A prior
+of the right size lets them take only what a wall can plausibly give. It enters the fit as a ridge:
+
+    ridge = noise / E|γ|²,    E|γ|² = the energy that the path is expected to have / its response's energy
+
+x is a parameter vector, as in `_model/unknowns`.
 """
 
 from dataclasses import replace
@@ -28,7 +32,8 @@ DIRECT_RIDGE_RATIO = 1e-3  # of the line of sight's least ridge to the other pat
 def noise_level(band: Band, frame: Frame, residual: Tensor, paths: Tensor | int) -> Tensor:
     """The variance [B] of a sample, from the `residual` energy [B] that a fit of so many `paths` leaves in a frame.
 
-    It is the larger of the mean over all samples and the mean inside the frame, where unmodelled paths count as noise.
+    It is the larger of two means: over all samples, and over the frame's dimensions alone, where paths that the model
+    lacks count as noise. Each path takes one sample of each stripe.
     """
     overall = (residual + frame.outside_energy) / (frame.samples - paths).clamp_min(0).sum(-1).clamp_min(1)
     inside = residual / (frame.dimensions - paths).clamp_min(0).sum(-1).clamp_min(1)
@@ -65,12 +70,12 @@ def pose(
     prior: Tensor | None = None,
     scatterer_count: Tensor | None = None,
 ) -> Problem:
-    """The problem for a UE near x. Each echo's ridge is the noise level over the variance of its gain.
+    """The `Problem` for a UE near x [B, X], with the module's ridges. The line of sight's gain has no prior.
 
     Args:
         noise: The noise level, [B].
         shares: The paths' `expected_shares`, by default those at x.
-        prior: A Gaussian on the position, [B, 2, 3], as for `Unknowns.prior`.
+        prior: A Gaussian on the position, [B, 2, 3], as its mean and 1 / (2 variance).
         scatterer_count: How many of x's scatterers exist, [B]. By default all do.
     """
     if shares is None:
@@ -97,9 +102,11 @@ def pose(
 
 
 def _expected_energies(band: Band, frame: Frame, noise: Tensor, shares: Tensor, response_energy: Tensor) -> Tensor:
-    """The energy [B, N, L] expected of each path: the snapshot's signal, divided by the `shares` [B, N, L].
+    """The energy [B, N, L] expected of each path: the signal's energy, split by the `shares` [B, N, L].
 
-    `response_energy` [B, N, 1] is that of a unit gain before any estimated whitening.
+    A stripe's signal is its frame's energy less the noise's, scaled back to before any estimated whitening.
+    `response_energy` [B, N, 1] is that of a unit gain before that whitening. The whole signal counts as at least one
+    noise level for each stripe.
     """
     level = noise[:, None]
     unwhitening = (response_energy / band.response_energy(frame))[..., 0]

@@ -1,12 +1,14 @@
-"""Where one snapshot's scatterer may be, which the Hessian at the best fit describes badly.
+"""The posterior of one scatterer's position from one snapshot, which the Hessian at the best fit describes badly.
 
 Each stripe measures the scatterer's delay and angles, and the cost is nearly quadratic in those. But they are far from
-linear in its position. The likely positions lie on a curved ridge, which often has a second peak at a mirrored height.
-And where one stripe hears most of the echo, other positions along that stripe's beam fit about as well.
+linear in its position. The likely positions lie along a curved valley of the cost, which often has a second minimum at
+a mirrored height. And where one stripe hears most of the echo, other positions along that stripe's beam fit about as
+well.
 
-So the posterior is a Gaussian sum (Alspach and Sorenson, 1972). The cost is linearised in the delays and angles, at the
-fit and at the runner-up on the search's grid. From each of those the scatterer is fitted in every layer of height,
-and Laplace's approximation weighs the results. The UE, its clock, the site and the other scatterers are marginalised.
+So the posterior is a Gaussian sum (Alspach and Sorenson, 1972) of L terms. The cost is linearised in the delays and
+angles, at the fit and at the runner-up, which is the second best point of the search's grid. From each of those the
+scatterer is fitted in every layer of height, and Laplace's approximation weighs the results. The UE, its clock, the
+site and the other scatterers are marginalised. x is a parameter vector, as in `_model/unknowns`.
 """
 
 from dataclasses import dataclass, replace
@@ -33,8 +35,8 @@ _REWEIGHTINGS = 3  # of the terms, for the ellipsoid
 _OUTSIDE_PROBABILITY = 0.01  # that may lie outside the ellipsoid: the manual's 99%
 _EDGE_COST = 11.34 / 2  # nats: half of χ²₃ at 99%. A term with this mean squared Mahalanobis distance lies inside
 _LAYER_STD = 0.6  # of a layer's thickness: such Gaussians add up to a flat prior
-_LONGEST_STEP = 1.0  # m. A design choice: the ridge is curved, so a longer step would leave it
-_MOST_PROMISED = 1.0  # nats of the fall that a layer's next step promises. A design choice: that step is not tried
+_LONGEST_STEP = 1.0  # m. A design choice: the valley is curved, so a longer step would leave it
+_MOST_PROMISED = 1.0  # nats that a layer is credited for its next step. A design choice: that step is never tried
 
 
 @dataclass(kw_only=True)
@@ -80,8 +82,13 @@ class _CostByPosition(NamedTuple):
 def error_ellipsoid(band: Band, problem: Problem, x: Tensor, numbers: Tensor, runner_up: Tensor) -> Ellipsoid:
     """The ellipsoid [B] about each row's scatterer with one of the `numbers` [B]. `runner_up` is [B, 3] m, or NaN.
 
-    It starts as the posterior's second moment. That would leave out a far term with a probability of a few per cent,
-    so such a term's weight is raised until the 99% ellipsoid holds it (Titterington, 1976).
+    Its covariance is Σ = Σᵢ wᵢ Mᵢ, for each term's second moment M about the fitted point. With the terms'
+    probabilities as the weights w, the 99% ellipsoid would leave out a far term with a probability of a few per cent.
+    So the weights are raised (Titterington, 1976):
+
+        wᵢ ← wᵢ max(1, dᵢ / `_EDGE_COST`),    dᵢ = tr(Σ⁻¹ Mᵢ)
+
+    The farthest terms keep their weights, as long as their probabilities add up to no more than 1%.
     """
     point = band.unknowns.scatterers(x)[torch.arange(len(x), device=x.device), numbers]
     terms = _posterior(band, problem, x, numbers, point, runner_up)
@@ -100,7 +107,10 @@ def error_ellipsoid(band: Band, problem: Problem, x: Tensor, numbers: Tensor, ru
 def _posterior(
     band: Band, problem: Problem, x: Tensor, numbers: Tensor, point: Tensor, runner_up: Tensor
 ) -> _GaussianSum:
-    """The layers at each scatterer's fitted `point` [B, 3] m, followed by those at its runner-up."""
+    """The Gaussian sum [B, L]: the layers at each scatterer's fitted `point` [B, 3] m, and then those at its runner-up.
+
+    Where only some rows have a runner-up, the others get terms without weight in its place.
+    """
     count = len(x)
     contested = rows_where(runner_up[:, 0].isfinite())
     rows = torch.cat([torch.arange(count, device=x.device), contested])
@@ -122,8 +132,10 @@ def _posterior(
 def _path_cost(band: Band, problem: Problem, x: Tensor, numbers: Tensor, point: Tensor) -> _PathCost:
     """The cost of a scatterer's path when it is moved to a `point` [B, 3] m, with all parameters marginalised.
 
-    For the Hessian H of the parameters and the coupling C, that is the Schur complement: the path's Hessian loses
-    C H⁻¹ Cᵀ, and its gradient C H⁻¹ g.
+    A tight prior holds the scatterer there, and its delays and cosines are set free instead. For the parameters'
+    Hessian H and gradient g, and their coupling C to the path, marginalising is the Schur complement: the path's
+    Hessian loses C H⁻¹ Cᵀ, its gradient C H⁻¹ g, and the cost gᵀ H⁻¹ g. Each stripe's part is then scaled by its
+    `_secant_share`.
     """
     assert problem.prior is not None
     unknowns = band.unknowns
@@ -151,17 +163,19 @@ def _path_cost(band: Band, problem: Problem, x: Tensor, numbers: Tensor, point: 
 
 
 def _secant_share(snr: Tensor) -> Tensor:
-    """The share [B, N] of a stripe's quadratic cost q that holds at the ellipsoid's edge, for the path's `snr` ρ.
+    """The factor [B, N] from a stripe's quadratic cost q to its true cost, at the ellipsoid's edge q = `_EDGE_COST`.
 
-    A wrong position costs a stripe no more than the whole path: the cost is about ρ (1 − e^(−q/ρ)) ≈ q ρ / (ρ + q / 2).
+    A wrong position costs a stripe no more than losing the whole path, which is the path's `snr` ρ. So the true cost is
+    about ρ (1 − e^(−q/ρ)) ≈ q ρ / (ρ + q / 2).
     """
     return (snr / (snr + _EDGE_COST / 2)).nan_to_num(0)
 
 
 def _fit_in_layers(model: SignalModel, path: _PathCost, count: int) -> _GaussianSum:
-    """Gauss-Newton fits in `count` layers of height, each with a Gaussian prior that is wide on the floor plan.
+    """The terms [B, `count`] from Gauss-Newton fits of a `path`'s cost in so many layers of height.
 
-    By Laplace's approximation, a layer's weight is √det Σ · exp(−cost).
+    Each layer has a Gaussian prior, which is narrow in height and as wide as the region on the floor plan. By Laplace's
+    approximation, its weight is √det Σ · exp(−cost), for the covariance Σ at its minimum.
     """
     low, high = model.region
     thickness = (high[2:] - low[2:]) / count

@@ -1,12 +1,15 @@
 """The null-space search for scatterers: where would one more path explain the most?
 
-For the residual r of a fit, Π which removes what its paths span, and the response d of a trial path, a stripe's cost
-would fall by
+For the residual r of a fit, the projection Π that removes what its paths span, and the response d of a trial path, a
+stripe's cost would fall by
 
     SNR = |dᴴ r|² / ((dᴴ Π d + ridge) · noise)
 
-This is the paper's relaxed null-space cost. Without Π and the ridge it is a matched filter. Both factors are computed
-once, as maps over U beams and D delays, and each of the G points looks its values up.
+This is the paper's relaxed null-space cost, whose dips are the local maxima of that SNR. Without Π and the ridge it is
+a matched filter. The numerator and the denominator are computed once, as maps over U beams and D delays. Each of the
+grid's G points then looks its values up, at its direction from each stripe and at the delay of the path by way of it.
+
+x is the fit's parameter vector, as in `_model/unknowns`. Large results come a few of the B rows at a time.
 """
 
 import functools
@@ -43,7 +46,7 @@ _TRIAL_SHARE = 0.05
 _FALSE_ALARMS = 0.01
 # How finely the grid and the maps are sampled at a fineness of 1, each as a count. Design choices: a coarser grid loses
 # more than `GRID_SHARE` allows, and a finer one costs time in every search.
-_POINTS_PER_BEAM = 2.5
+_POINTS_PER_BEAM = 2.5  # to a beam's width
 _POINTS_PER_CELL = 5  # to a resolution cell of delay
 _HEIGHTS_PER_CELL = 4  # count, at least
 _STEPS_PER_HEIGHT = 3  # count of steps on the floor that a step in height may span
@@ -65,7 +68,7 @@ class _NullSpace(NamedTuple):
 
 
 class _Maps(NamedTuple):
-    """The two factors of the SNR for a few rows, over delays and beams."""
+    """The SNR's numerator, and its denominator without the noise, for a few `rows`."""
 
     rows: slice
     correlation: Tensor  # [·, N, D, U]: |dᴴ r|²
@@ -76,7 +79,7 @@ class ScattererSearch(Tables):
     """A grid over the region. `fineness` divides its steps."""
 
     bins: Tensor  # [D] m behind the line of sight
-    beam_numbers: Tensor  # [N, G]: of each point
+    beam_numbers: Tensor  # [N, G]: the beam in which each stripe sees each point
     range_bins: Tensor  # [N, G]: each point's range, in bins
     outside: Tensor  # [G]: true for points beyond the room's outline
 
@@ -90,7 +93,7 @@ class ScattererSearch(Tables):
         steps = [step / fineness, step / fineness, height_step / fineness]
         points, _ = cell_centres(model.region, steps, int(_MOST_LOOKUPS * fineness**3) // len(scene.stripes))
         self.grid = BeamGrid(model, points, round(_OVERSAMPLING * fineness**2))
-        self.shape = [len(coordinates.unique()) for coordinates in points.T]
+        self.shape = [len(coordinates.unique()) for coordinates in points.T]  # along x, y and z, which runs fastest
         self.separation = beam_size(model) / 2  # m
         bin_width = min(resolution / _OVERSAMPLING, diagonal / 2) / fineness**2
         self.bin_width = max(bin_width, diagonal / _MOST_BINS_PER_DIAGONAL)  # m
@@ -139,9 +142,9 @@ class ScattererSearch(Tables):
     ) -> Iterator[Tensor]:
         """The log-likelihood ratio [·, G] of one more scatterer at each point, for a few rows at a time.
 
-        Its gains are Gaussian, with the radar equation's variance for `size` times the typical cross section. For the
-        expected SNR ρ = dᴴ Π d / ridge, a stripe gives the module's SNR − log(1 + ρ). `direct_ridge` [B, N] is the
-        noise level over the line of sight's power.
+        Its gains are Gaussian, with the radar equation's variance for `size` times the typical cross section. So its
+        ridge is `direct_ridge` [B, N], the noise level over the line of sight's power, divided by its power relative to
+        that line of sight. With the expected SNR ρ = dᴴ Π d / ridge, each stripe adds SNR − log(1 + ρ).
         """
         frame = problem.frame
         fit = free_fit(band, problem, x)
@@ -193,7 +196,10 @@ class ScattererSearch(Tables):
             yield _Maps(rows, correlation, energy)
 
     def _at_points(self, band: Band, x: Tensor, reference: Tensor, *maps: Tensor) -> list[Tensor]:
-        """The values [B, N, G] by way of each point, of `maps` [B, N, D, U] that begin at `reference` [B, N] m."""
+        """The values [B, N, G] by way of each point, of `maps` [B, N, D, U] whose delays begin at `reference` [B, N] m.
+
+        A point's delay is its distance from the UE, plus its range, plus the clock offset, rounded to the nearest bin.
+        """
         clock_bins = ((band.unknowns.clocks(x) - reference) / self.bin_width).float()
         from_ue = torch.cdist((x[:, POSITION] - band.model.region[0]).float(), self.grid.local)
         bins = ((from_ue / self.bin_width + 0.5)[:, None] + self.range_bins).add_(clock_bins[..., None])
@@ -222,16 +228,21 @@ def combined_snr(snr: Tensor, is_reverberant: bool) -> Tensor:
 
 
 def _trial_ridge(band: Band, problem: Problem) -> Tensor:
-    """The ridge [B, N] of a path whose position is searched for."""
+    """The ridge [B, N] of a trial path that is expected to hold `_TRIAL_SHARE` of a stripe's mean energy."""
     noise_to_path = problem.noise / (_TRIAL_SHARE * problem.frame.inside_energy.mean(-1))
     return noise_to_path[:, None].to(band.nodes.dtype) * band.response_energy(problem.frame)[..., 0]
 
 
 def _spanned_energy(fit: Projection, beams: Tensor, weight: Tensor, spectra: Tensor, scale: Tensor) -> Tensor:
-    """The energy [B, N, D, U] of each trial response that the fitted paths span: Σ (G⁻¹ ⊙ b* bᵀ)(a* aᵀ) over pairs.
+    """The energy [B, N, D, U] of each trial response d that the fitted paths span, dᴴ C G⁻¹ Cᴴ d.
 
-    a and b are the paths' correlations with a beam and with a delay. Both factors are Hermitian, so one real product of
-    their Re + Im gives the sum.
+    C holds the paths' responses, and G is their Gram matrix plus the ridges. d is one of the `beams` times the
+    antennas' `weight`, times one of the `spectra` times the whitening's `scale`. So Cᴴ d is a ⊙ b, the paths'
+    correlations with that beam and with that delay, and the energy is a sum over pairs of paths:
+
+        Σᵢⱼ (G⁻¹ᵢⱼ bᵢ* bⱼ) (aᵢ* aⱼ)
+
+    Both factors are Hermitian, so one real product of their Re + Im gives the sum.
     """
     by_beam = fit.steering * weight[:, :, None] @ beams.mH
     by_delay = torch.einsum("...pq,...dq->...pd", fit.spectra * scale, spectra.conj())

@@ -1,7 +1,8 @@
 """Adding scatterers to a float solution one at a time, for as long as the data asks for them.
 
-The null-space search proposes a point, and all parameters are fitted again. The scatterer stays if the residual falls
-by more than noise would give.
+The null-space search proposes a point, and all parameters x are fitted again. x ends with the scatterers' coordinates.
+The scatterer stays if the residual falls by more than the search's `threshold` times the noise level, which pure noise
+rarely gives.
 """
 
 from dataclasses import replace
@@ -90,7 +91,12 @@ class ScattererMapper(Tables):
         return result._map(lambda values: values.unflatten(0, (len(x), self.most)))
 
     def _try_one_more(self, band: Band, state: JointState, count: int) -> _Growth:
-        """Propose one more scatterer beside the `count` that all rows have, and fit it where it promises."""
+        """Propose one more scatterer beside the `count` that all rows have, and keep it in the rows where it passes.
+
+        A counted scatterer must pass three tests. On the grid it has `GRID_SHARE` of the threshold. Once it is fitted,
+        all stripes hear it. And the residual falls by more than the threshold, beyond what a taper of the lines of
+        sight explains. The second best point is kept as the runner-up, if it has nearly the best one's SNR.
+        """
         problem = state.problem(band)
         threshold = self.search.threshold
         points, snr = self.search.best_points(band, problem, state.x, 2)
@@ -149,9 +155,10 @@ def _with_first_scatterers(band: Band, problem: Problem, x: Tensor, count: int) 
 
 
 def _is_heard_by_all(before: JointState, grown: JointState, noise: Tensor, threshold: float) -> Tensor:
-    """Whether [B] the refined scatterer still promises in the stripes' geometric mean, where the room reverberates.
+    """Whether [B] the new scatterer of `grown` has `GRID_SHARE` of the `threshold` in the stripes' geometric mean.
 
-    There one stripe's echo may promise on the grid, and no longer once it is refined.
+    A stripe's SNR is the fall of its residual from `before`, over the `noise` level. The test only applies where dense
+    multipath was estimated. There one stripe's own echo may pass on the grid, and no longer once it is refined.
     """
     snr = (before.stripe_residual - grown.stripe_residual).clamp_min(0) / noise[:, None]
     is_promising = combined_snr(snr[..., None], is_reverberant=True)[:, 0] > GRID_SHARE * threshold
@@ -162,8 +169,10 @@ def _residual_beyond_taper(band: Band, state: JointState) -> Tensor:
     """The residual energy [B], less what a taper in each line of sight's amplitude along the array explains.
 
     A near source is louder at the near end of a real array. The model has no such taper, and a false scatterer beside
-    the UE would mimic it, at the price of the line of sight's phase. A taper t with the response d takes
-    2 t Re dᴴ r − t² dᴴ Π d off the residual.
+    the UE would mimic it, at the price of the line of sight's phase. Let d be the fitted line of sight times each
+    antenna's offset from the array's centre, r the residual, and Π the projection that removes the fitted paths. A
+    taper of t per metre takes 2 t Re dᴴ r − t² dᴴ Π d off the residual. The best t is used, up to the steepest that is
+    plausible.
     """
     model = band.model
     if model.geometry.wavefront != "spherical":
@@ -188,7 +197,7 @@ def _with_weakest_replaced(band: Band, state: JointState, grown: JointState) -> 
     A greedy search may first put a false scatterer between two real ones. A later one then replaces it.
     """
     fit = free_fit(band, grown.problem(band, noise=grown.noise), grown.x)
-    # Without a path, the residual would rise by |γₚ|² / G⁻¹ₚₚ.
+    # Without path p, the residual would rise by |γₚ|² / G⁻¹ₚₚ, for its gain γ and the paths' Gram matrix G.
     usefulness = (power(fit.gains()[..., 0]) / power(fit.unmix).sum(-2)).sum(1)
     weakest = usefulness[:, band.model.geometry.fixed_paths : -1].argmin(1)
     points = band.unknowns.scatterers(grown.x)

@@ -15,7 +15,7 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 
 _ASTRAY_SHARE = 0.5  # of the signal: a fit that leaves more than it explains may be at the wrong position
-_FINENESS = 0.7  # ratio, of the matched filter's grid: it gives two beams and two delays to a resolution cell
+_FINENESS = 0.7  # ratio, of the matched filter's grid: 4 × 0.7² gives two beams and two delays to a cell
 
 
 class JointFitScreen(Tables):
@@ -43,11 +43,14 @@ class JointFitScreen(Tables):
 
 
 def _has_another_path(band: Band, search: ScattererSearch, measured: NetworkOutput, rows: Tensor) -> Tensor:
-    """Whether a matched filter finds a promising scatterer in the whitened residual of each of the `rows`."""
+    """Whether a matched filter finds a likely scatterer in the whitened residual of each of the `rows`.
+
+    It must reach `GRID_SHARE` of the search's threshold, since a peak loses some of its SNR between the grid's points.
+    """
     leftover = take(measured.leftover, rows)
     parameters = measured.fit.parameters[rows]
-    x = band.unknowns.vector(parameters[:, :3], parameters[:, 3])
-    band.unknowns.offsets(x)[..., :1] = measured.fit.extra_delay[rows, :, None]
+    x = band.unknowns.vector(position=parameters[:, :3], clock=parameters[:, 3])
+    band.unknowns.offsets(x)[..., :1] = measured.fit.extra_delay[rows, :, None]  # a stripe's first offset is its cable
     frame = band.whitened_frame(leftover.frame, leftover.dense)
     residual = leftover.dense.whiten(leftover.residual)
     snr = search.strongest_path(band, frame, residual, x, leftover.dense.noise.mean(-1))

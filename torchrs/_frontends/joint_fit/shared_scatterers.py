@@ -1,11 +1,13 @@
 """The likelihood of scatterers that many snapshots share, whose UEs are located.
 
-Each gain is Gaussian, with the radar equation's variance, and is marginalised. So nothing rests on a phase. With
-G = Cᴴ C + ridge = L Lᴴ as in `_model/projection`, the scatterers p add to a stripe's log-likelihood
+Each gain γ is Gaussian, with the radar equation's variance, and is marginalised. So nothing rests on a phase. For a
+stripe's data y and its paths' responses C, let G = Cᴴ C + ridge = L Lᴴ as in `_model/projection`. The scatterers p come
+last among the paths, and add to that stripe's log-likelihood
 
     Σₚ |L⁻¹ Cᴴ y|ₚ² / noise − log(Lₚₚ² / ridgeₚ)
 
-A scatterer has four parameters: its position, and the log of its size, which is its cross section over the typical one.
+A scatterer has four parameters: its position in metres, and the log of its size, which is its cross section over the
+typical one. A snapshot's own parameters are x, as in `_model/unknowns`. Each snapshot counts by its `weight`.
 """
 
 from dataclasses import dataclass, replace
@@ -90,9 +92,11 @@ class LocatedSnapshots:
         return cls(band, state, without_scatterers.problem(band, x), x, probe_ridge * probe_share, weight)
 
     def votes_for_one_more(self, search: ScattererSearch, known: Tensor, size: float) -> Tensor:
-        """The summed votes [G] for one more scatterer of a `size` at each point, beside those `known` [J, 4].
+        """The summed votes [G] for one more scatterer of a `size` at each of the search's points, beside the `known`
+        [J, 4].
 
-        Beyond `VOTE`, a snapshot votes by the logarithm of its ratio, so that it still tells one point from the next.
+        A snapshot's vote is its log-likelihood ratio ℓ up to `VOTE`, and VOTE (1 + log(ℓ / VOTE)) beyond. So a loud
+        snapshot counts little more than another, but still tells one point from the next.
         """
         problem, x = self._problem_with(known)
         total = 0 * search.outside.double()
@@ -142,9 +146,11 @@ class LocatedSnapshots:
         return information
 
     def _information_from_powers(self, scatterers: Tensor, problem: Problem, fit: JointQuadratic) -> Tensor:
-        """Σ v vᵀ [4 J, 4 J] over snapshots and stripes, with v = ∇ρ / (1 + ρ) for an echo's expected SNR ρ.
+        """Fisher's information [4 J, 4 J] from the echoes' powers: Σ v vᵀ over snapshots and stripes, for each
+        scatterer.
 
-        ρ grows with the size, and falls with the square of each hop.
+        An echo with the expected SNR ρ has an exponential power with the mean 1 + ρ, so v = ∇ρ / (1 + ρ). ρ is
+        proportional to the size, and falls with the square of both hops: from the UE, and to the stripe.
         """
 
         def inverse_hop(end: Tensor) -> Tensor:

@@ -1,7 +1,10 @@
-"""The joint fit's float solution as it grows, and the step that estimates the dense multipath.
+"""The joint fit's latest float solution, and the steps that change it: a new fit, and an estimate of dense multipath.
 
-That is estimated from what the paths leave, the frame is whitened by it, and the paths are fitted again. RIMAX
-(Richter, 2005) alternates between the specular paths and the dense multipath in the same way.
+Dense multipath is estimated from what the paths leave, the frame is whitened by it, and the paths are fitted again.
+RIMAX (Richter, 2005) alternates between the specular paths and the dense multipath in the same way.
+
+x is a parameter vector, as in `_model/unknowns`, and g a line of sight's fitted gain. A fit is weighed by a noise
+level, which divides its squared errors, and so sets how much the priors count.
 """
 
 import math
@@ -25,8 +28,8 @@ from torchrs._model.responses import energy, power, unit_rows
 # A refit's effort. Design choices: it may stop early, since the later stages iterate on.
 _ITERATIONS = 4  # count
 _TOLERANCE = 0.7  # nats
-# A fit that was weighed by so many times the noise level that it leaves is repeated. Design choices: each repeat costs
-# a fit, and without it a scatterer may be reported where there is none.
+# A fit is repeated if the noise level that it was weighed by exceeds its residual's by this ratio. Design choices: each
+# repeat costs a fit, and without it a scatterer may be reported where there is none.
 _OVERSTATED_NOISE = 2.0  # ratio
 _MOST_REPEATS = 3  # count
 # Share of the residual that an untried step is believed to leave at least. A design choice, to keep it positive.
@@ -52,8 +55,8 @@ class JointState(FitResult):
 
     frame: Frame
     shares: Tensor  # [B, N, L]: the paths' expected shares of the energy
-    prior: Tensor  # [B, 2, 3]: on the position. Further columns hold the scatterers.
-    rival_odds: Tensor  # [B]: of the best solution elsewhere in the room
+    prior: Tensor  # [B, 2, 3]: the position's mean and 1 / (2 variance). Further columns hold the scatterers'.
+    rival_odds: Tensor  # [B]: the likelihood of the best solution elsewhere in the room, over this one's
     leftover: FitResidual | None = None  # once the dense multipath is estimated
     spare_samples: Tensor | None = None  # [B]: those at the lines of sight's delays from which a tail was estimated
     runner_up: Tensor | None = None  # [B, 3] m: another position for the last scatterer, or NaN where none is likely
@@ -101,7 +104,10 @@ def fit_result(band: Band, problem: Problem, minimum: Minimum[JointQuadratic]) -
 
 
 def residual_at(problem: Problem, minimum: Minimum[JointQuadratic]) -> Tensor:
-    """The residual energy [B] after a minimum's last step, which was taken untried and so may be overrated."""
+    """The residual energy [B] after a minimum's last step: that before it, less the fall that the step promises.
+
+    The step was taken untried, so at least a share of the residual is assumed to remain.
+    """
     before_step = minimum.fit.residual_energy.sum(-1)
     return torch.maximum(before_step - minimum.promised * problem.noise, _LEAST_RESIDUAL_SHARE * before_step)
 
@@ -109,7 +115,10 @@ def residual_at(problem: Problem, minimum: Minimum[JointQuadratic]) -> Tensor:
 def refit(
     band: Band, state: JointState, x: Tensor, ceiling: Tensor | float = math.inf, noise: Tensor | None = None
 ) -> JointState:
-    """The state after a fit from the parameters x. `ceiling` is as for `solve`, and `noise` as for its `problem`."""
+    """The state after a fit from the parameters x [B, X], weighed by a `noise` level [B] or else by its residual's.
+
+    A row gives up once it cannot bring its residual energy below the `ceiling`.
+    """
     return replace(state, **vars(_fit_from(band, state, x, ceiling, noise)))
 
 
@@ -169,7 +178,8 @@ def _at_residual_noise(band: Band, state: JointState) -> JointState:
 def _spare_samples(fit: Projection) -> Tensor:
     """The number [B] of samples at the lines of sight's delays that the paths leave free: Σₙ M − tr Π (I ⊗ b bᴴ).
 
-    b is the line of sight's spectrum with an energy of 1, and Π projects on the paths.
+    Each of a stripe's M live antennas has one sample there. b is the line of sight's spectrum with an energy of 1, and
+    Π projects on the fitted paths.
     """
     overlap = (fit.spectra.conj() * unit_rows(fit.spectra[:, :, :1])).sum(-1, keepdim=True)
     antennas = (fit.steering[:, :, 0] != 0).sum((1, 2))

@@ -1,4 +1,9 @@
-"""The paper's algorithm as a front end."""
+"""The paper's algorithm as a front end.
+
+It refines a grid's guesses on the relaxed maximum-likelihood (RML) cost, which has no scatterers. It takes the
+scatterers from the dips of the null-space cost. It then refines all on the joint maximum-likelihood (JML) cost.
+`stages` has the three steps, which work on parameter vectors x as in `_model/unknowns`.
+"""
 
 from dataclasses import replace
 
@@ -25,12 +30,12 @@ from torchrs._positioning.report import Diagnostics, Solution
 
 
 class PaperFrontEnd(JointFitFrontEnd):
-    """RML refinement → null-space dips → JML refinement
+    """The joint fit, with the paper's three steps in place of its polish.
 
     The paper takes the number of scatterers as known and gives no confidence. The joint fit supplies both.
     """
 
-    keeps_order = False
+    keeps_order = False  # the scatterers are searched for anew, and so come in another order than the joint fit's
 
     def __init__(
         self, misfit: MisfitTest, mapper: ScattererMapper | None, fallback: Initializer | None, nonnegative: bool
@@ -39,7 +44,10 @@ class PaperFrontEnd(JointFitFrontEnd):
         self.fine_search = None if mapper is None else ScattererSearch(misfit.model, stages.FINENESS)
 
     def float_solution(self, band: Band, observation: Observation, request: Request) -> tuple[JointState, Tensor]:
-        """The joint fit's float solution from the first guess alone: the RML grid's others are its carrier cycles."""
+        """The joint fit's float solution from the first guess alone.
+
+        The RML grid's other guesses are neighbouring carrier cycles, which would lead to the same float solution.
+        """
         if request.start is not None:
             request = replace(request, start=request.start._map(lambda guesses: guesses[:, :1]))
         return super().float_solution(band, observation, request)
@@ -49,7 +57,7 @@ class PaperFrontEnd(JointFitFrontEnd):
         band: Band,
         observation: Observation,
         request: Request,
-        weighed: JointFitOutput,
+        measured: JointFitOutput,
         cycle: Cycle,
         bias: Tensor,
         fixed: Solution,
@@ -63,10 +71,10 @@ class PaperFrontEnd(JointFitFrontEnd):
         groups = []
         solutions = []
         diagnostics = []
-        for count in weighed.scatterer_count.unique().tolist():
-            rows = rows_where(weighed.scatterer_count == count)
+        for count in measured.scatterer_count.unique().tolist():
+            rows = rows_where(measured.scatterer_count == count)
             minimum = self._run_stages(band, take(observation, rows), starts[rows], count)
-            solution, group_diagnostics = self._results_at(band, minimum, take(weighed, rows), take(fixed, rows))
+            solution, group_diagnostics = self._results_at(band, minimum, take(measured, rows), take(fixed, rows))
             groups.append(rows)
             solutions.append(solution)
             diagnostics.append(group_diagnostics)

@@ -1,4 +1,9 @@
-"""The paper's stages after its grid search: plain least squares, with no priors on the gains."""
+"""The paper's stages after its grid search: plain least squares, with no priors on the gains.
+
+Both costs tie the lines of sight to one phase offset. Relaxed maximum likelihood (RML) has no scatterers, and takes
+that phase in closed form. Joint maximum likelihood (JML) fits it with all else. With `nonnegative`, the lines of
+sight's amplitudes stay at or above zero. x is a parameter vector, as in `_model/unknowns`.
+"""
 
 import torch
 from torch import Tensor
@@ -16,7 +21,7 @@ from torchrs._model.levenberg import Minimum
 from torchrs._model.responses import energy
 
 # Design choices: each stage's output is a result in its own right, so it gets more effort than the joint fit's stages.
-FINENESS = 2  # ratio, of the scatterers' grid
+FINENESS = 2  # ratio by which the scatterers' grid has smaller steps than the joint fit's
 _ITERATIONS = 30  # count, at most
 _TOLERANCE = 1e-3  # nats
 
@@ -34,7 +39,11 @@ def refine_rml(band: Band, observation: Observation, starts: Tensor, nonnegative
 
 
 def dips(band: Band, search: ScattererSearch, observation: Observation, x: Tensor, count: int) -> Tensor:
-    """The `count` deepest dips [B, count, 3] m of the relaxed null-space cost, beside the paths at the parameters x."""
+    """The `count` deepest dips [B, count, 3] m of the relaxed null-space cost, beside the paths at the parameters x.
+
+    Those are the points at which one more path would explain the most. That path has the line of sight's ridge, which
+    is next to none.
+    """
     if not count:
         return x.new_zeros(len(x), 0, 3)
     problem = _least_squares(band, observation, x)
@@ -57,6 +66,7 @@ def _least_squares(band: Band, observation: Observation, x: Tensor, owners: Tens
     """
     unknowns = band.unknowns
     frame = frame_at(band, observation, x, owners)
+    # The gains' fit reads no noise level, so any value serves until the residual gives one.
     problem = Problem(frame=frame, noise=frame.outside_energy, ridge=priors.flat_ridge(band, frame, x))
     if unknowns.has_site_errors or unknowns.tolerance.ue_height_m:
         problem.prior = unknowns.prior(x, None)
