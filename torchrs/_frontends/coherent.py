@@ -1,4 +1,10 @@
-"""The front end for sites with no float solution, such as single antennas on one tone."""
+"""The front end for sites with no float solution, such as single antennas on one tone.
+
+A single antenna's line of sight drowns in its multipath, so it measures nothing alone. `CoherentSearch` instead
+correlates all antennas' samples z with the field h that a position predicts, as c = Σ z h* / v for the samples'
+variances v. It returns the peaks of the likelihood over the region, the likeliest first. This module turns them into a
+solution.
+"""
 
 from dataclasses import replace
 
@@ -29,8 +35,7 @@ _LEAST_OF_USUAL = 0.25  # ratio to the share that they usually explain, where on
 class CoherentFrontEnd(Tables):
     """samples → coherent grid → Newton's method on its peaks
 
-    A single antenna's line of sight drowns in its multipath, so it measures nothing alone: the grid sums all antennas'
-    samples instead. It maps no scatterers, but its diagnostics have room for so many. `usual_share` is the share of the
+    It maps no scatterers, but its diagnostics have room for so many `scatterers`. `usual_share` is the share of the
     energy that a calibration found unexplained.
     """
 
@@ -73,7 +78,10 @@ class CoherentFrontEnd(Tables):
         return self(band, observation, Request(), True).diagnostics.residual_share
 
     def _peak_near_guesses(self, samples: Samples, peaks: Peaks, start: Start) -> Peaks:
-        """The best maximum [B, 1] near any guess. It has the probability of the region's `peaks` that it meets."""
+        """The best maximum [B, 1] near any of the guesses in `start`.
+
+        Its probability is that of those of the region's `peaks` that lie within λ/4 of it.
+        """
         box = self.search.field.unknowns.ue_box
         guesses = torch.where(start.position.isfinite(), start.position, box.mean(0)).double().clamp(*box)
         maxima = self.search.refine(samples, guesses)
@@ -97,7 +105,11 @@ class CoherentFrontEnd(Tables):
         return padded.view(-1, stripes, antennas).sum(-1)
 
     def _solution(self, samples: Samples, peaks: Peaks) -> Solution:
-        """The solution at the first peak. If that is the wrong one, the UE may be anywhere."""
+        """The solution at the first peak.
+
+        Its error is that peak's Gaussian with the peak's probability, and otherwise that of a UE anywhere in the
+        region. The shared phase is ∠c, and each stripe's phase is the angle of its part of c.
+        """
         geometry = self.search.field.model.geometry
         errors = self.locator.error_radius
         probability = peaks.probability[:, 0]
@@ -125,8 +137,12 @@ class CoherentFrontEnd(Tables):
     ) -> Tensor:
         """The diagonal covariance [B, 2, 2] of the clock offset in metres and of the shared phase.
 
-        The phase has the `phase_variance` [B] at a given position, and follows that position's error. The clock is
-        its derivative over the band, and lies uniformly within one period in any case.
+        At a given position the phase has the `phase_variance` σ² [B]. The position's `covariance` Σ [B, 3, 3] adds g Σ
+        gᵀ. g is the wavenumber times the mean direction from the stripes, weighted by the sizes of their `correlations`
+        [B, N].
+
+        The clock is the phase's slope over the subcarriers' wavenumbers κ, counted from the band's centre, so its
+        information is mean κ² / σ². It lies uniformly within one period in any case, which adds 12 / period².
         """
         model = self.search.field.model
         weight = correlations.abs() / correlations.abs().sum(-1, keepdim=True).clamp_min(1e-30)
@@ -139,16 +155,20 @@ class CoherentFrontEnd(Tables):
 
 
 def _mean_phase_variance(samples: Samples, unexplained: Tensor) -> Tensor:
-    """The variance [B] rad² of the mean phase of A antennas with independent multipath: u / (2 A (1 − u)).
+    """The variance [B] rad² of the mean phase of n antennas with independent multipath: u / (2 n (1 − u)).
 
-    u is the `unexplained` share [B] of the energy.
+    u is the `unexplained` share [B] of the energy, so this is 1 / (2 SNR) for the summed SNR n (1 − u) / u.
     """
     antennas = (samples.weight > 0).sum(-1).clamp_min(1)
     return unexplained.clamp(1e-12, 1) / (2 * antennas * (1 - unexplained).clamp_min(1e-6))
 
 
 def _evidence(band: Band, peaks: Peaks) -> Evidence:
-    """The evidence whose modes are the peaks. Those already hold the carrier phases, so it has none."""
+    """The evidence whose modes are the `peaks`, so that a tracker can weigh each of them.
+
+    The peaks already hold what the carrier phases say. So the evidence has P = 0 phases, and every field that has that
+    axis is empty.
+    """
     position = peaks.position[:, 0]
     covariance = peaks.covariance[:, 0]
     axes = band.unknowns.axes

@@ -1,4 +1,4 @@
-"""What a front end is told beforehand, and what is known of a snapshot in the end."""
+"""A front end's input beside the snapshots, `Request`, and the whole result for each snapshot, `Located`."""
 
 from dataclasses import dataclass
 

@@ -1,7 +1,7 @@
-"""A coarse grid over the region, and the few beams that serve all its points.
+"""A coarse grid of G points over the region, and the U beams that serve all of them.
 
-An array's response depends on its direction cosines and a curvature alone. So a search forms each beam once,
-and every grid point looks its beam up.
+An array's response depends on its direction cosines and a curvature alone. Those are rounded to a lattice, whose
+distinct entries are the beams. So a search forms each beam once, and every grid point looks its beam up.
 """
 
 import math
@@ -22,8 +22,8 @@ _STEP_GROWTH = 1.1
 # In rad. A design choice: wider beams, as of single antennas, would leave a grid with almost no points.
 _WIDEST_BEAM = 0.4
 _NEAREST_SOURCE = 0.5  # m. A design choice: nearer points share a curvature, since each would need a beam of its own
-# In rad: the curvature is rounded so that it turns the farthest antenna by a step of this over the oversampling. That
-# is near what a cosine's step turns it by, π over the oversampling.
+# In rad. One step of the curvature changes the farthest antenna's phase by this, divided by the oversampling. That is
+# near what one step of a cosine changes it by: π divided by the oversampling.
 _CURVATURE_PHASE_STEP = 5
 _RAYS_AT_ONCE = 2**18  # count, while the tables are made. It only bounds the memory
 
@@ -75,8 +75,8 @@ class BeamGrid(Tables):
     points: Tensor  # [G, 3] m
     local: Tensor  # [G, 3] m: the points from the region's low corner, in single precision
     ranges: Tensor  # [G, N] m
-    beam_numbers: Tensor  # [G, N]
-    beams: Tensor  # [N, U, M], or [1, U, M] where all stripes have the same array
+    beam_numbers: Tensor  # [G, N]: the beam in which each stripe sees each point
+    beams: Tensor  # [N, U, M]: steering vectors. It is [1, U, M] where all stripes have the same array
 
     def __init__(self, model: SignalModel, points: Tensor, oversampling: int) -> None:
         super().__init__()
@@ -123,13 +123,15 @@ def _distinct_beams(
 ) -> tuple[Tensor, Tensor]:
     """Round the rays to n stripes with one kind of array, with `cosines` [G, n, A] and `ranges` [G, n] m, to U beams.
 
-    Returns each ray's beam number [G, n], and the beams' cosines and curvature [U, A + 1].
+    Returns each ray's beam number [G, n], and the beams' cosines and curvature [U, A + 1]. A cosine's step is λ /
+    aperture, divided by the `oversampling`. A curvature κ changes the phase of the farthest antenna, at the radius ρ,
+    by k ρ² κ / 2 for the wavenumber k, which sets its step.
     """
     radius = max(float(np.linalg.norm(mount.offsets, axis=-1).max()), 1e-3)
     is_spherical = model.geometry.wavefront == "spherical"
     curvature = is_spherical / ranges.clamp_min(max(_NEAREST_SOURCE, radius))
     beamwidths_per_cosine = mount.aperture[: cosines.shape[-1]] / model.scene.wavelength
-    steps_per_curvature = model.responses.carrier * radius**2 / (2 * _CURVATURE_PHASE_STEP)  # the phase is k ρ² / 2 r
+    steps_per_curvature = model.responses.carrier * radius**2 / (2 * _CURVATURE_PHASE_STEP)
     steps_per_unit = cosines.new_tensor([*beamwidths_per_cosine, steps_per_curvature]) * oversampling
     cells = (torch.cat([cosines, curvature[..., None]], -1) * steps_per_unit).round()
 

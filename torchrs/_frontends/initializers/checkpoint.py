@@ -1,4 +1,9 @@
-"""Networks as safetensors files. Loading one never unpickles."""
+"""Networks as safetensors files. Loading one never unpickles.
+
+A file holds the weights, and as text its format's version, the scene, the architecture, a record of the training and a
+checksum. It holds one of four kinds: a `Network` for one scene, the `GeneralNetwork` for any room, a `RadioMap`, or the
+weights of a user's own module.
+"""
 
 import hashlib
 import io

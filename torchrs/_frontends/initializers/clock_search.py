@@ -1,4 +1,7 @@
-"""Clock offsets for a position that is already guessed: aim each array at it, and find the delay of what it hears."""
+"""Clock offsets for a position that is already guessed: aim each array at it, and find the delay of what it hears.
+
+Clock offsets are in metres, and repeat after the band's `period`. x is a parameter vector, as in `_model/unknowns`.
+"""
 
 import math
 
@@ -46,7 +49,8 @@ def clocks_of(band: Band, observation: Observation, start: Start) -> Tensor:
 def with_stripe_delays(band: Band, observation: Observation, x: Tensor) -> Tensor:
     """A copy of the parameters x [B, X], with each stripe's delay at the peak of what it hears from x's position.
 
-    The clock offset is the mean of those delays on the circle of one period, weighted by the peaks' powers.
+    The clock offset is the mean of those delays on the circle of one period, weighted by the peaks' powers. Each
+    stripe's first offset in x, its cable, takes the rest, as far as the scene's tolerance allows.
     """
     profiles = _clock_profiles(band, observation, x[:, POSITION])
     peak_angle = profiles.argmax(-1).double() * (2 * math.pi / profiles.shape[-1])
@@ -62,7 +66,9 @@ def with_stripe_delays(band: Band, observation: Observation, x: Tensor) -> Tenso
 def _clock_profiles(band: Band, observation: Observation, position: Tensor) -> Tensor:
     """Each stripe's power [B, N, D] from positions [B, 3] m, over D clock offsets τ that span one period.
 
-    For the steering vector a, the range r and the pilots s, it is |Σₖ (aᴴ Y)ₖ sₖ* exp(j k (r + τ))|², by an IFFT.
+    For the snapshot Y, the steering vector a, the range r, the pilots s and the subcarriers' wavenumbers κ, it is |Σₖ
+    (aᴴ Y)ₖ sₖ* exp(j κₖ (r + τ))|², by an IFFT. It is divided by the antennas' summed squared weights, so that all
+    stripes have the same noise.
     """
     responses = band.model.responses
     y, pilots = band.for_search(observation)

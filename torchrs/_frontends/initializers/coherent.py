@@ -1,4 +1,9 @@
-"""A coherent search of the whole region: one matrix product over a grid of about λ/8, then Newton's method."""
+"""A coherent search of the whole region: one matrix product over a grid of about λ/8, then Newton's method.
+
+It maximises the likelihood L of a position that `Field` gives. That compares one complex sample of each antenna with
+the field that the position predicts there. L has a peak about λ/2 wide at every position where the phases happen to
+agree, so several peaks are refined and weighed against each other.
+"""
 
 import itertools
 import math
@@ -55,7 +60,7 @@ class _BestCells(Batch):
     """The C likeliest points of the grid, the best first."""
 
     log_likelihood: Tensor  # [B, C]
-    numbers: Tensor  # [B, C]
+    numbers: Tensor  # [B, C]: their rows in `CoherentSearch.points`
     grid_mass: Tensor  # [B]: the likelihood summed over the whole grid, relative to the best point's
 
 
@@ -140,9 +145,10 @@ class CoherentSearch(Tables):
         return _BestCells(log_likelihood=best.double(), numbers=numbers, grid_mass=grid_mass)
 
     def _peaks(self, samples: Samples, cells: _BestCells) -> Peaks:
-        """Refine the best cells, and weigh each peak against the rest of the grid.
+        """The peaks that the best `cells` lead to, each weighed against the others and against the rest of the grid.
 
-        By Laplace's method, a peak's mass in grid cells is L √det(2π Σ / step²).
+        By Laplace's method, a peak with the covariance Σ has the mass L √det(2π Σ / step²), counted in grid cells. The
+        rest is the sum of L over the grid's points that lie in no peak.
         """
         width = _PEAK_WIDTH * self.wavelength
         points = self.points[cells.numbers]
@@ -170,10 +176,10 @@ class CoherentSearch(Tables):
         return torch.cat([x, self.field.unknowns.ue_box[0, self.axes :].expand(len(x), -1)], 1)
 
     def _linearise(self, samples: Samples, x: Tensor) -> _FieldQuadratic:
-        """−log L near the free coordinates x [B, D].
+        """−log L near the free coordinates x [B, D], with its derivatives from finite differences on the stencil.
 
-        For A live antennas, the finite differences are of L^(−1 / (A − 1)). That is the residual energy, and so
-        nearly a parabola.
+        For n live antennas, the differences are of f = (n − 1) (L / L(x))^(−1 / (n − 1)). That follows the residual
+        energy, and so is nearly a parabola. It has the gradient of −log L at x, and at a peak its Hessian too.
         """
         dof = ((samples.weight > 0).sum(-1, keepdim=True) - 1).clamp_min(1)
         terms = self.field.predict(self._at_known_height(x)[:, None] + self.stencil)
@@ -182,7 +188,8 @@ class CoherentSearch(Tables):
         derivatives = (dof * relative_residual) @ self.to_derivatives.T
         gradient = derivatives[:, : self.axes].nan_to_num(0, 0, 0)
 
-        # No peak is wider than a wavelength. On a flank that curves the wrong way, the step is one of the grid's.
+        # No peak is wider than a wavelength, so 1 / λ² is added. On a flank, where the Hessian is not positive
+        # definite, a multiple of the identity replaces it, for which Newton's step is at most one step of the grid.
         identity = torch.eye(self.axes, dtype=x.dtype, device=x.device)
         information = derivatives[:, self.axes :].unflatten(-1, identity.shape) + identity / self.wavelength**2
         on_flank = identity * (gradient.norm(dim=-1) / self.step).clamp_min(self.step**-2)[:, None, None]

@@ -1,7 +1,13 @@
 """Coarse delays from the power delay profile, before anything else is known.
 
-The profile of a channel H is P(τ) = Σ over antennas |Σₖ Hₖ exp(j k τ)|². The columns lie on a comb, so P is a
-trigonometric polynomial with the scene's period. Its coefficients are H's autocorrelation over the comb's lags.
+The profile of a channel H is P(τ) = Σ over antennas |Σₖ Hₖ exp(j κₖ τ)|², for the columns' wavenumbers κ and a delay τ
+in metres. The columns lie on a comb of equally spaced frequencies, its teeth, of which some may be empty. So P is a
+trigonometric polynomial with the scene's period, whose coefficients c are H's autocorrelation over the lags l between
+teeth:
+
+    P = Σₗ cₗ exp(j l θ),    θ = 2π τ / period
+
+Snapshots `y` are [B, N, M, K], with `pilots` [K]. With `parts`, a batch is cut into just so many slices.
 """
 
 import math
@@ -28,8 +34,8 @@ _PAPER_OVERSAMPLING = 32  # ratio to the FFT's size, for the paper's pseudo-dela
 class DelayProfile(Tables):
     """The power delay profile of snapshots on a scene's columns, and its peaks."""
 
-    teeth: Tensor  # [K]: each column's number on the comb
-    lags: Tensor  # [span]
+    teeth: Tensor  # [K]: each column's tooth, counted from the lowest
+    lags: Tensor  # [span]: 0, 1, … up to the highest tooth
     taper: Tensor  # [span]: the blur, as a factor on the autocorrelation
     pairs: Tensor  # [span, K], on a short comb: each lag's products of two columns. K² stands for none.
 
@@ -53,9 +59,9 @@ class DelayProfile(Tables):
         )
 
     def anchor(self, y: Tensor, pilots: Tensor, parts: int | None = None) -> Tensor:
-        """One delay [B] m in the midst of all stripes' paths: the peak of their blurred profile.
+        """One delay [B] m in the midst of all stripes' paths: the peak of their profile, blurred by a Gaussian.
 
-        It follows a shift of the clock exactly. `parts` is as for `slices`.
+        Newton's method refines the highest bin of an FFT, so the anchor follows a shift of the clock exactly.
         """
         coefficients = self._autocorrelation(matched(y, pilots).flatten(1, 2), parts) * self.taper
         angle = self._peak_angle(coefficients, _ANCHOR_OVERSAMPLING, parts)
@@ -72,12 +78,12 @@ class DelayProfile(Tables):
         return self.anchor(groups, pilots, parts).view(len(y), -1)
 
     def per_delay(self, y: Tensor, pilots: Tensor, parts: int | None = None) -> Tensor:
-        """Each stripe's power [B, N, D], summed over its antennas, at D even delays that span one period."""
+        """Each stripe's profile P [B, N, D], at D evenly spaced delays that span one period."""
         coefficients = self._autocorrelation(matched(y, pilots).flatten(0, 1), parts)
         return 2 * torch.fft.irfft(coefficients, 2 * self.fft_size).unflatten(0, y.shape[:2])
 
     def per_stripe(self, y: Tensor, pilots: Tensor) -> Tensor:
-        """The paper's IFFT pseudo-delays [B, N] in metres, all in the same period."""
+        """The paper's pseudo-delays [B, N] m: the peak of each stripe's profile, within half a period of their mean."""
         coefficients = self._autocorrelation(matched(y, pilots).flatten(0, 1))
         angle = self._peak_angle(coefficients, _PAPER_OVERSAMPLING).view(y.shape[:2])
         mean_angle = phasor(angle).sum(-1, keepdim=True).angle()
@@ -91,7 +97,7 @@ class DelayProfile(Tables):
         return at_anchor @ delay_response(-bins, wavenumbers, y.dtype).T
 
     def _autocorrelation(self, channel: Tensor, parts: int | None = None) -> Tensor:
-        """The autocorrelation [B, span] of channels [B, A, K], summed over A, times the FFT's size."""
+        """The coefficients c [B, span] of channels [B, antennas, K], summed over the antennas, times the FFT's size."""
         _, antennas, columns = channel.shape
         if self.span <= _SHORT_COMB:
             method = self._by_products

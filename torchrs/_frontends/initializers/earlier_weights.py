@@ -18,7 +18,11 @@ def present_name(name: str) -> str:
 
 
 def accept_earlier_state(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    """A hook for `load_state_dict`, which changes an earlier release's `state` in place to fit the module."""
+    """A hook for `load_state_dict`, which changes an earlier release's `state` in place to fit the module.
+
+    It adds the extra state that such a release lacks, and moves each network's weights to their present keys. An
+    estimator or a tracker has a true `_by_default` if it was left to choose its initializer.
+    """
     present_state = module.state_dict(prefix=prefix)
     if prefix + "_extra_state" in present_state:
         state.setdefault(prefix + "_extra_state", {})

@@ -27,7 +27,11 @@ def fan_cosines(model: SignalModel, beams: int) -> Tensor:
 
 
 def _fan(aperture: Vectors, beams: int) -> Tensor:
-    """Direction cosines [U, 3] on a grid, whose rows and columns follow an array's height and width."""
+    """Direction cosines [U, 3] of so many `beams`, for an array with an `aperture` [3] m along its three axes.
+
+    They lie on an even grid from −1 to 1, along the array and up it, whose columns and rows are in the ratio of the
+    array's width and height. The third cosine completes a unit vector.
+    """
     width = max(aperture[0], aperture[2])
     height = aperture[1]
     if not height:
@@ -71,10 +75,11 @@ class Features(Tables):
         return self.behind(y, pilots, anchor), anchor[:, 0]
 
     def behind(self, y: Tensor, pilots: Tensor, anchor: Tensor) -> Tensor:
-        """Features [B, N, F] at delays behind an `anchor` [B, N or 1] m.
+        """Features [B, N, F] at delays behind an `anchor` [B, N or 1] m, for snapshots [B, N, M, K] and pilots [K].
 
-        The last two are the log of the map's level over that of all stripes' maps, and over the stripe's whole power.
-        The second tells the network how noisy the map is.
+        A stripe's map is its power over the delays and beams, and its level is that map's mean. The features are √(map
+        / level) less its typical value, and then the logs of two ratios: of the level to the mean of all stripes'
+        levels, and to the stripe's power on one subcarrier. The second tells the network how noisy the map is.
         """
         gains = self.profile.transform(y, pilots, anchor, self.bins)
         maps = beam_power(self.beams, gains.mT).mT.flatten(2)

@@ -1,10 +1,12 @@
 """The likelihood of a position from carrier phases alone, for sites whose angles and delays give no float solution.
 
-Each of the A antennas gives one sample z, and the model is z = α h(p) + e. The field h is the line of sight, plus
-the multipath map's mean if there is one. The rest e is Gaussian, with a variance v(p) up to a common scale. With
-the complex α and that scale marginalised, and sums over the antennas,
+Here A counts the antennas of all stripes. Each gives one sample z, and the model is z = α h(p) + e. The field h is the
+line of sight from the position p, plus the multipath map's mean if there is one. The rest e is Gaussian, with a
+variance v(p) up to a common scale. With the complex α and that scale marginalised, and sums over the antennas,
 
     log L = −(A − 1) log (E − |c|² / H) − log H − Σ log v,    E = Σ |z|² / v,  c = Σ z h* / v,  H = Σ |h|² / v
+
+z and h are first multiplied by each antenna's weight.
 """
 
 from dataclasses import dataclass
@@ -26,7 +28,7 @@ _NEAREST_RANGE = 0.2  # m, where the inverse-distance law ends. A design choice:
 # Share of the energy: no site follows the line of sight more closely. A design choice: a smaller one makes the peaks
 # too sharp for the grid, and the confidence too high.
 _MODEL_ERROR = 0.003
-_MOST_PHASE_VARIANCE = 0.5  # rad², of a scene's tolerance that adds to that error. A design choice: more flattens all
+_MOST_PHASE_VARIANCE = 0.5  # rad², the most of a scene's tolerance that counts. A design choice: more flattens L
 _DELAY_BINS = 129  # count, and odd so that one lies at the anchor. A design choice between accuracy and time
 
 
@@ -48,14 +50,14 @@ class FieldTerms(Batch):
     field_power: Tensor  # |h|² / v
     log_variance: Tensor  # log v
     distance: Tensor  # m
-    log_prior: Tensor  # [..., G]: of the height
+    log_prior: Tensor  # [..., G]: Gaussian, of a height that the scene gives within a tolerance, and else 0
 
 
 class Field(Tables):
     """The field h(p) at a scene's antennas, and the likelihood of positions under it."""
 
     antennas: Tensor  # [A, 3] m
-    slots: Tensor  # [A]: their numbers among the N × M
+    slots: Tensor  # [A]: their indices in a snapshot's N × M antennas, which include the padding of smaller arrays
     bins: Tensor  # [D] m behind the anchor
     pattern: Tensor | None  # a calibration's coefficients of the antennas' gain
 
@@ -100,9 +102,10 @@ class Field(Tables):
         return torch.nn.functional.normalize(position[..., None, :] - self.antennas, dim=-1)
 
     def direct(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """The lines of sight exp(−j k r) / r [..., A] from positions [..., 3] m, with their gains, and v without a map.
+        """The lines of sight h [..., A] from positions [..., 3] m, and the variances v [..., A] where there is no map.
 
-        Multipath fades with range more slowly than a line of sight's 1 / r², and noise not at all: v = 1 / r.
+        At the distance r, h is exp(−j k r) / r times the antenna's gain, and 0 behind an inner wall. Multipath fades
+        with range more slowly than a line of sight's 1 / r², and noise not at all, so v = 1 / r.
         """
         geometry = self.model.geometry
         distance = self.distances(position)
@@ -117,7 +120,10 @@ class Field(Tables):
         return amplitude * phasor(-self.wavenumber * distance), inverse_distance
 
     def predict(self, position: Tensor) -> FieldTerms:
-        """The field's terms at positions [..., G, 3] m, with the multipath map if there is one."""
+        """The field's terms at positions [..., G, 3] m.
+
+        A multipath map is in units of √v. Its mean is added to h, and v shrinks to the share that the map leaves open.
+        """
         field, variance = self.direct(position)
         if self.multipath is not None:
             multipath_mean, unmapped_share = self.multipath(position)
@@ -135,7 +141,11 @@ class Field(Tables):
         )
 
     def log_likelihood(self, samples: Samples, terms: FieldTerms) -> tuple[Tensor, Tensor]:
-        """log L [B, G], and the share [B, G] of the energy that the field leaves.
+        """log L [B, G], and the share [B, G] of the energy E that the field leaves.
+
+        Three things are added to the module's equation. The residual E − |c|² / H gets a share of E for the model's
+        errors. The height has its prior. And a band of several subcarriers adds −(A − 1) / 2 · log of
+        `_delay_variance`.
 
         The `terms` are [G, A], or [B, G, A] where each snapshot has its own positions. The work is in place, since G
         may be a whole grid.

@@ -1,7 +1,8 @@
 """First guesses from each stripe's first path, for a signal that is strong enough to show one. No grid is needed.
 
-Each stripe gives the delay of its profile's first peak, and the direction of the strongest beam at that delay. A
-triangulation that is robust to blocked stripes turns those into positions.
+Each stripe gives the delay of the first peak of its power delay profile, which has D bins over one period. It also
+gives the direction of the strongest of U beams at that delay. A triangulation that is robust to blocked stripes turns
+those into positions and clock offsets.
 """
 
 import torch
@@ -26,7 +27,7 @@ _ROUNDING_STD = 1 / (_OVERSAMPLING * 12**0.5)  # resolution cells: a uniform err
 _MOST_BEAMS = 4096  # count. A design choice, which bounds the time for very large arrays
 # Share of a peak's power that it loses a whole period away: more than rounding, and less than any real difference.
 _REPEAT_PENALTY = 1e-3
-_STRONG_SNR = 25.0  # of a first path: noise reaches it with the probability exp(−25), about once in 10¹⁰ cells
+_STRONG_SNR = 25.0  # of a first path: noise reaches it with the probability exp(−25), about once in 10¹¹ cells
 _MOST_CLEAR = 0.9  # probability of a line of sight. A design choice: the search must be able to drop any stripe
 
 
@@ -38,8 +39,8 @@ def suits_first_paths(scene: Scene) -> bool:
 class FirstPaths(Tables):
     """Returns so many `starts` for each snapshot."""
 
-    cosines: Tensor  # [U, A]
-    beams: Tensor  # [N or 1, U, M]
+    cosines: Tensor  # [U, A]: the beams' directions
+    beams: Tensor  # [N or 1, U, M]: their steering vectors
     variance: Tensor  # [N, 1 + A]: of a first path's delay in m², and of its cosines
 
     def __init__(self, model: SignalModel, starts: int) -> None:
@@ -51,7 +52,7 @@ class FirstPaths(Tables):
         self.profile = DelayProfile(model)
         self.search = FloatSearch(Triangulation(Unknowns(model)))
         self.fewest_stripes = model.dimensions + 1
-        self.latest_echo = 2 * extents.diagonal(scene)  # m behind a first path, of those that may be the strongest
+        self.latest_echo = 2 * extents.diagonal(scene)  # m: the most that the strongest path may lie behind the first
         # In wavelengths, [N, A].
         apertures = torch.tensor([mount.aperture[:axes].tolist() for mount in mounts(scene)]) / scene.wavelength
         cosines = _cosine_lattice(apertures.amax(0))
@@ -63,7 +64,11 @@ class FirstPaths(Tables):
         )
 
     def forward(self, y: Tensor, pilots: Tensor) -> tuple[Start, Tensor]:
-        """The guesses, and whether [B] enough stripes show a first path above the noise for them to hold."""
+        """The guesses, and whether [B] enough stripes show a first path above the noise for them to hold.
+
+        `y` is [B, N, M, K], with unit-norm `pilots` [K]. A first path's energy is its beam's power over the live
+        antennas.
+        """
         delay, noise = self._first_delays(y, pilots)
         derotation = delay_response(-delay, self.profile.responses.centred, y.dtype) * pilots.conj().to(y.dtype)
         arrival = (y @ derotation[..., None])[..., 0]
@@ -84,7 +89,11 @@ class FirstPaths(Tables):
         return start, (path_energy > _STRONG_SNR * noise).sum(-1) >= self.fewest_stripes
 
     def _first_delays(self, y: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor]:
-        """Each stripe's first peak [B, N] m, all in one period, and the noise floor [B, N] of an antenna's profile."""
+        """Each stripe's first peak [B, N] m, all in one period, and the noise floor [B, N] of an antenna's profile.
+
+        The first peak is the earliest path that lies before the strongest by less than `latest_echo` and less than a
+        quarter of the period.
+        """
         profile = self.profile.per_delay(y, pilots)
         period = self.profile.period
         size = profile.shape[-1]
@@ -113,7 +122,10 @@ def _cosine_lattice(aperture: Tensor) -> Tensor:
 
 
 def _is_path(profile: Tensor, top: Tensor, floor: Tensor) -> Tensor:
-    """A mask [B, N, D] of a profile's local maxima that are neither sidelobes of its `top` nor noise on its `floor`."""
+    """A mask [B, N, D] of a profile's local maxima that are neither sidelobes of its `top` nor noise on its `floor`.
+
+    Above the floor, a path has `_WEAKEST_FIRST_PEAK` of the top's height, and twice the floor's. The top always is one.
+    """
     is_maximum = (profile >= profile.roll(1, -1)) & (profile >= profile.roll(-1, -1))
     top_height = top - floor
     above_noise = torch.minimum(2 * floor, top_height)
@@ -121,7 +133,11 @@ def _is_path(profile: Tensor, top: Tensor, floor: Tensor) -> Tensor:
 
 
 def _strongest_in_one_repeat(profile: Tensor) -> Tensor:
-    """Each stripe's highest bin [B, N, 1]. A comb repeats the `profile` [B, N, D], so all take one repeat."""
+    """Each stripe's highest bin [B, N, 1] of the `profile` [B, N, D].
+
+    Pilots on a comb repeat the profile within the period. A slight penalty on the distance from the loudest stripe's
+    peak makes all stripes take the same repeat.
+    """
     size = profile.shape[-1]
     loudest = profile.amax(1).argmax(-1)[:, None, None]
     distance = ((torch.arange(size, device=profile.device) - loudest + size // 2) % size - size // 2).abs()

@@ -50,7 +50,7 @@ class _CoherentGuesses(Tables):
         super().__init__()
         self.scene = model.scene
         self.starts = starts
-        self.search: CoherentSearch | None = None  # built on first use, since an Estimator has another
+        self.search: CoherentSearch | None = None  # built on first use: an Estimator uses one of its own instead
 
     def forward(self, y: Tensor, pilots: Tensor) -> Start:
         """Guesses from snapshots [B, N, M, K] and unit-norm pilots [K]."""
@@ -64,16 +64,19 @@ class _CoherentGuesses(Tables):
 
 
 class HallSearch(Tables):
-    """Guesses from the first paths, and from the grid only for snapshots that are too weak to show those."""
+    """Guesses for a hall: from the stripes' first paths, and from the grid for snapshots too weak to show those."""
 
     def __init__(self, model: SignalModel, starts: int) -> None:
         super().__init__()
         self.first_paths = FirstPaths(model, starts)
         self.grid = PowerSearch(model, starts)
-        self.floats = self.grid.floats
+        self.floats = self.grid.floats  # how many a snapshot needs in a search with fixed shapes
 
     def forward(self, y: Tensor, pilots: Tensor, fixed_shapes: bool = False) -> Start:
-        """Guesses from snapshots [B, N, M, K] and unit-norm pilots [K]. With `fixed_shapes` the grid runs for all."""
+        """Guesses from snapshots [B, N, M, K] and unit-norm pilots [K].
+
+        With `fixed_shapes` the grid runs for all snapshots, so that the operations do not depend on the data.
+        """
         start, is_strong = self.first_paths(y, pilots)
         if fixed_shapes:
             return choose(is_strong, start, self.grid(y, pilots, fixed_shapes))

@@ -93,7 +93,11 @@ class LearnedInitializer(Initializer):
         return self._guesses_of_user_network(self._network, y, pilots)
 
     def _guess_of_map(self, radio_map: RadioMap, y: Tensor, pilots: Tensor) -> Start:
-        """One guess from a radio map, which reads the channel on the tones that it was learned on."""
+        """One guess from a radio map, which reads the channel on the tones that it was learned on.
+
+        The guess has the mean and the standard deviations of the map's prior on the position. Its weight is the
+        probability that the UE is within that Gaussian, and not just anywhere.
+        """
         if self._to_tones is None:
             channel = torch.where(pilots != 0, y / pilots, 0).to(torch.complex64)
         else:
@@ -121,7 +125,10 @@ class LearnedInitializer(Initializer):
 
 
 def as_start(model: SignalModel, mixture: PositionMixture) -> Start:
-    """The components of a scene network's mixture as guesses within the UE's region, the likeliest first."""
+    """The components of a scene network's mixture as guesses within the UE's region, the likeliest first.
+
+    A guess's clock offset is its mean pseudo-range less its mean range to the stripes.
+    """
     log_probability, order = mixture.log_probability.sort(descending=True)
     position = mixture.position.take_along_dim(order[..., None], 1).clamp(*model.ue_region)
     std = mixture.std.take_along_dim(order[..., None], 1)

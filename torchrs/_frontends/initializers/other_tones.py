@@ -69,7 +69,10 @@ class _ResamplingInitializer(Initializer):
         return join([self._guesses(y[rows].to(torch.complex64), pilots) for rows in parts])
 
     def _guesses(self, y: Tensor, pilots: Tensor) -> Start:
-        """The other initializer's guesses for snapshots [B, N, M, J], which it gets with constant pilots."""
+        """The other initializer's guesses for snapshots [B, N, M, J], which it gets with constant pilots.
+
+        The anchor, a delay in the midst of the paths, is taken out before the two transforms and put back after them.
+        """
         tones = self._model.responses.wavenumbers
         columns = self._column_responses.wavenumbers
         anchor = self._profile.anchor(y, pilots)

@@ -2,8 +2,10 @@
 
     score(p) = max over τ of Σₙ |aₙ(p)ᴴ Yₙ b*(rₙ(p) + τ)|²
 
-a is a steering vector, b a delay response and r a range. Each stripe's power is computed once, as a map over U beams
-and D delays behind the snapshot's anchor. Each of the G points and C clock offsets then looks its N values up.
+Y is a stripe's snapshot, a its steering vector, b a delay response and r a range. Each stripe's power is computed once,
+as a map over U beams and D delays. Those lie around the snapshot's anchor, a delay in the midst of all its paths. Each
+of the G points and C clock offsets then looks its N values up. Stripes that share no clock each have an anchor, and
+each take their own best delay.
 """
 
 import math
@@ -24,16 +26,16 @@ from torchrs._scene import SPEED_OF_LIGHT, extents
 
 # How finely the grid and the maps are sampled, each as a count. Design choices: a coarser grid starts the next stage
 # outside its basin, and a finer one costs time in every snapshot.
-_POINTS_PER_BEAM = 3.5
+_POINTS_PER_BEAM = 3.5  # to a beam's width
 _POINTS_PER_CELL = 3  # to a resolution cell of delay
 _BINS_PER_CELL = 4  # of a map's delays, to a resolution cell
 _BEAM_OVERSAMPLING = 6  # of a map's beams, to a beamwidth
 _MOST_LOOKUPS = 2**23  # count per snapshot; a grid that would need more is made coarser. A design choice, for time
 _FEWEST_POINTS = 64  # count that such a grid still has
-# The anchor lies among the lines of sight, or somewhat behind them where echoes pull it. So it may lie a resolution
-# cell over the first ratio before them, and a further diagonal over the second behind them. Design
+# The anchor lies among the lines of sight, or somewhat behind them where echoes pull it. It may lie before the first
+# by the lead, cell / `_CELL_TO_LEAD`, and behind the last by the lag, lead + diagonal / `_DIAGONAL_TO_LAG`. Design
 # choices: a narrower span can miss the true clock offset, and a wider one costs lookups.
-_CELL_TO_LEAD = 10
+_CELL_TO_LEAD = 10  # ratio
 _DIAGONAL_TO_LAG = 4  # ratio
 _SEPARATION_STEPS = 2.1  # grid steps between two guesses. A design choice: nearer ones would reach the same minimum
 # A guess's weight is its score over the best one's, to this power. The joint fit refines weights over 0.02, and so
@@ -52,7 +54,7 @@ class PowerSearch(Tables):
     _beams: Tensor  # [N or 1, U, M], all of one norm
     _lookups: Tensor  # [G × C, N]: where in the flattened maps a point finds each stripe's power, for each clock offset
     _bin_numbers: Tensor  # [G, C, N]: the delay bins of those
-    _neighbours: Tensor  # [G, ·]
+    _neighbours: Tensor  # [G, ·]: the numbers of each point and of its neighbours
     _clocks: Tensor  # [G, C] m, relative to the anchor
 
     def __init__(self, model: SignalModel, starts: int) -> None:
@@ -70,7 +72,8 @@ class PowerSearch(Tables):
 
         antennas = torch.tensor(scene.antenna_counts)
         to_one_norm = (antennas.max() / antennas[: len(self._grid.beams)]).sqrt()
-        # Over heights, minima hide between the points, so there no neighbour makes a point a flank.
+        # A point with a higher neighbour lies on a peak's flank. With an unknown height, peaks hide between the points,
+        # so there each point is compared with itself alone.
         neighbours = 3 * 3 if model.dimensions == 2 else 1
         self.keep(
             _beams=(self._grid.beams * to_one_norm[:, None, None]).to(torch.complex64),
@@ -90,7 +93,12 @@ class PowerSearch(Tables):
         return grid, _SEPARATION_STEPS * step * growth
 
     def _keep_lookups(self, model: SignalModel) -> None:
-        """Make the tables of the maps' delays, of each point's clock offsets, and of where it looks its powers up."""
+        """Make the tables of the maps' delays, of each point's clock offsets, and of where it looks its powers up.
+
+        For a point's clock offset number c, the anchor lies c bins behind the earliest range that it can have, which is
+        the point's shortest range less the lead. The clock offset is the anchor less that range, and each line of sight
+        lies behind the anchor by its own range less that one.
+        """
         grid = self._grid
         stripes = len(model.scene.stripes)
         earliest_anchor = grid.ranges.amin(1, keepdim=True) - self._lead  # as a range from each point
@@ -134,7 +142,10 @@ class PowerSearch(Tables):
         return join([self._guesses(y[rows], pilots, anchor[rows], map_parts) for rows in pieces])
 
     def _guesses(self, y: Tensor, pilots: Tensor, anchor: Tensor, map_parts: int | None) -> Start:
-        """The score's peaks, for snapshots with the `anchor` [B, N or 1] m. `map_parts` is as for `slices`."""
+        """The score's peaks, for snapshots with the `anchor` [B, N or 1] m.
+
+        With `map_parts`, the maps are made in just so many slices of the batch.
+        """
         gains = self._profile.transform(y, pilots, anchor, self._bins)
         pieces = slices(len(y), max(2 * self._map_size, len(self._lookups)), y.device, parts=map_parts)
         score = torch.cat([self._scores(gains[rows]).T for rows in pieces])

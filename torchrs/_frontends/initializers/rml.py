@@ -1,9 +1,12 @@
-"""The paper's initializer: the coherent RML cost on a fine grid.
+"""The paper's initializer: its relaxed maximum-likelihood (RML) cost, which is coherent, on a fine grid.
 
-At each point, a stripe's responses are orthonormalised with the line of sight last. Let uₙ be the data's coordinate
-along that last one, and e^(jφ) the phase of the summed LoS gains, which is the paper's closed form. Then
+At each point, a stripe's responses are orthonormalised with the line of sight last, which includes the carrier's phase
+along its range. Let uₙ be the coordinate of the data y along that last one. Let e^(jφ) be the phase of the summed LoS
+gains, which is the paper's closed form for the phase offset. Then
 
     cost = ‖y‖² − Σₙ ‖the walls' coordinates‖² − Σₙ (Re uₙ e^(−jφ))²
+
+A dip is a local minimum of that cost.
 """
 
 import math
@@ -79,7 +82,7 @@ class RMLInitializer(Initializer):
         latest = range_spread + extents.wall_excess(scene)
         self._subspace = Subspace(self._model, -range_spread, latest, _SUBSPACE_TOLERANCE)
         paths = self._model.geometry.present.numel()
-        self._products = self._size * paths * scene.shape[1] * len(self._subspace.nodes)  # per snapshot
+        self._products = self._size * paths * scene.shape[1] * len(self._subspace.nodes)  # multiplications per snapshot
 
     def search(self, y: Tensor, pilots: Tensor) -> Start:
         """The deepest dips of the cost, for snapshots [B, N, M, K] with a peak of 1 and unit-norm pilots [K]."""
@@ -128,7 +131,11 @@ class RMLInitializer(Initializer):
         return self._model.ue_region[0] + cell.double() * self._step
 
     def _dictionary(self, band: Band, points: Tensor, ridge: Tensor) -> _Dictionary:
-        """The responses at `points` [G, 3] m, at delays behind each point's mean range."""
+        """The responses at `points` [G, 3] m, at delays behind each point's mean range.
+
+        They are C L⁻ᴴ, for the paths' responses C and the Cholesky factor L of their Gram matrix plus the `ridge`. The
+        last diagonal entry of L⁻¹ takes the last coordinate to the line of sight's gain.
+        """
         rays = self._model.geometry.rays(points)
         ranges = rays.length[..., :1]
         steering = self._model.steering(rays, band.dtype)
@@ -144,7 +151,10 @@ class RMLInitializer(Initializer):
         return _Dictionary(torch.view_as_real(responses).flatten(3), unmix[..., -1, -1].real)
 
     def _cost(self, dictionary: _Dictionary, points: slice, columns: Tensor) -> Tensor:
-        """The RML cost [G, B] at some of a dictionary's `points`, less the snapshot's energy."""
+        """The RML cost [G, B] at some of a dictionary's `points`, less the snapshot's energy.
+
+        With the sum s of the LoS gains, (Re uₙ e^(−jφ))² is (Re uₙ s*)² / |s|², which needs no angle.
+        """
         responses = dictionary.responses[:, points]
         coordinates = (responses.flatten(1, 2) @ columns).view(*responses.shape[:3], 2, -1)  # [N, G, P, Re and Im, B]
         direct = coordinates[:, :, -1]

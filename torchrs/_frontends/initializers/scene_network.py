@@ -1,4 +1,8 @@
-"""A scene's network: from the stripes' features to a Gaussian mixture over the position and the clock."""
+"""A scene's network: from the stripes' features to a Gaussian mixture over the position and the clock.
+
+A stripe's features are its magnitudes over beams and delays. The delays count from the snapshot's anchor, which lies in
+the midst of its paths.
+"""
 
 import math
 from dataclasses import dataclass
@@ -36,14 +40,14 @@ _LEAST_STD = 1e-3  # such units
 class Architecture(Settings):
     """All that is needed, beside the scene, to rebuild a network."""
 
-    beams: int = Field(ge=1, le=1024)
-    delays: int = Field(ge=1, le=1024)
-    first_delay_m: float
+    beams: int = Field(ge=1, le=1024)  # of a stripe's features
+    delays: int = Field(ge=1, le=1024)  # likewise
+    first_delay_m: float  # behind the anchor
     delay_step_m: float = Field(gt=0)
-    encoder: int = Field(ge=1, le=1024)
-    width: int = Field(ge=1, le=2048)
-    depth: int = Field(ge=0, le=16)
-    hypotheses: int = Field(ge=1, le=16)
+    encoder: int = Field(ge=1, le=1024)  # the width of each stripe's two layers
+    width: int = Field(ge=1, le=2048)  # of the layers over all stripes
+    depth: int = Field(ge=0, le=16)  # the number of residual layers among those
+    hypotheses: int = Field(ge=1, le=16)  # the number of Gaussians in the mixture
 
     @classmethod
     def for_scene(cls, scene: Scene, width: int, depth: int, hypotheses: int) -> "Architecture":
