@@ -1,4 +1,8 @@
-"""Acquisition: from each first guess, the network corrects each stripe's delay and angles, for a triangulation."""
+"""Acquisition: from each first guess, the network corrects each stripe's delay and angles, for a triangulation.
+
+One such round is a look. It starts from `PredictedValues`: a position and a clock offset as `parameters` [·, 4] m, with
+the pseudo-range and the cosines that they give at each stripe as `value` [·, N, 1 + A].
+"""
 
 import torch
 from torch import Tensor
@@ -59,9 +63,9 @@ class Acquisition(Tables):
         )
 
     def predicted(self, band: Band, observation: Observation, position: Tensor, clock: Tensor) -> PredictedValues:
-        """The stripes' delays and cosines for positions [B, 3] m and clock offsets [B] m.
+        """The stripes' delays and cosines for positions [B, 3] m and clock offsets [B] m, moved into the region.
 
-        Stripes that share no clock find their delays in the observation instead.
+        Stripes that share no clock each take the delay at which they hear the most from that position instead.
         """
         parameters = torch.cat([position, clock[:, None]], -1).double().nan_to_num(0, 0, 0)
         parameters = parameters.clamp(self.triangulate.box[0], self.triangulate.box[1])
@@ -83,7 +87,9 @@ class Acquisition(Tables):
         """Let the network correct S predictions for each `channel` [B, N, M, K], and triangulate from its answers.
 
         The network sees each stripe's `taps`, which are its antennas' channels, steered to the prediction, at ten
-        delays around it, against its total energy. Its `links` describe the predicted rays.
+        delays around it. It also sees the stripe's total energy, and the `links`, which describe the predicted rays. A
+        stripe's measurement is the prediction plus the network's step. Its variance is the network's, divided by the
+        probability of a line of sight.
 
         Returns the B × S solutions, and their log-likelihoods [B, S].
         """
@@ -102,7 +108,9 @@ class Acquisition(Tables):
     def _log_likelihood(self, solution: FloatSolution, log_odds: Tensor, is_live: Tensor) -> Tensor:
         """The log-likelihood [B] of each solution, from the network's `log_odds` [B, N] of a line of sight.
 
-        A stripe either shows a line of sight where the solution puts it, or is too weak to tell.
+        A stripe either shows a line of sight where the solution puts it, or is too weak to tell. So with Student's cost
+        t of its measurements' residuals, each live stripe adds log(exp(log-odds − t) + `_WEAK_STRIPE_ODDS`) to the log
+        prior.
         """
         geometry = self.model.geometry
         parameters = solution.predicted.parameters

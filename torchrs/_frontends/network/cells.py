@@ -1,6 +1,11 @@
 """A scene's arrays and band in resolution cells, which is how the network sees them.
 
-A cell is c / bandwidth metres of delay, or wavelength / aperture of a direction cosine.
+A cell is c / bandwidth metres of delay, or wavelength / aperture of a direction cosine. The network sees a patch of 7
+delays by 7 beams around a predicted line of sight, at the `PATCH_OFFSETS`, and 3 `EARLIER_DELAYS`. It looks along each
+of an array's A axes in turn, and answers for each with a delay and that axis's cosine.
+
+A prediction has the `parameters` [·, 4] m, a position and a clock offset. Its `value` [·, N, 1 + A] is each stripe's
+pseudo-range and cosines, and its `jacobian` their derivative by the parameters.
 """
 
 import torch
@@ -28,7 +33,7 @@ class CellLayout(Tables):
     is_directive: Tensor  # [N]: 1 where the element pattern is known, and else 0
     centre_phase: Tensor  # [N, A] rad for a unit of cosine: from each array's phase reference to its centre
     antenna_phase: Tensor  # [N, A, M] rad for a cell of cosine: from each array's centre to its antennas
-    beams: Tensor  # [N, A × 7, M]: as in `RayContext`
+    beams: Tensor  # [N, A × 7, M]: the patch's beams along each axis, conjugated and of unit norm
     delay_filters: Tensor  # [10, K]: matched to `PATCH_OFFSETS` and `EARLIER_DELAYS`
     patch_delays: Tensor  # [7] m: `PATCH_OFFSETS`
     is_longest_axis: Tensor  # [N, A, 1]: 1 for each array's longest axis, whose view gives the delay and the phase
@@ -51,7 +56,7 @@ class CellLayout(Tables):
         self.keep(
             cells=pad(cosine_cells, (1, 0), value=extents.resolution(scene)),
             antennas=responses.fitted.sum(-1).float(),
-            is_directive=(model.gains.elements[1, :, 0] > 0).float(),
+            is_directive=(model.gains.elements[1, :, 0] > 0).float(),  # it then has a front-to-back ratio
             centre_phase=centre_phase,
             antenna_phase=antenna_phase.float(),
             beams=normalize(beams, dim=-1).to(torch.complex64),
@@ -70,13 +75,18 @@ class CellLayout(Tables):
             beams=self.beams,
             cosines=predicted.value[..., 1:].float(),
             distance=distance,
-            rise=predicted.jacobian[..., 0, 2].float(),
+            rise=predicted.jacobian[..., 0, 2].float(),  # the range's derivative by the height
             expected=(element_gain / distance).square() * self.antennas,
             directive=self.is_directive,
         )
 
     def taps(self, channel: Tensor, predicted: PredictedValues) -> Tensor:
-        """Channels [B, N, M, K], steered to S predictions each, at the patch's ten delays: [B × S, N, M, 10]."""
+        """The antennas' gains [B × S, N, M, 10] at the ten delays around each of S predictions, for channels
+        [B, N, M, K].
+
+        Each is a matched filter's output, times the conjugate steering vector. So a line of sight at the prediction has
+        the same phase at all antennas.
+        """
         responses = self.model.responses
         geometry = self.model.geometry
         derotations = delay_response(-predicted.value[..., :1].float(), responses.centred.float(), channel.dtype)

@@ -1,14 +1,16 @@
 """One stripe's line of sight by least squares, with the room's known echoes as Gaussian nuisance.
 
-    Y = g (a + Σ δⱼ Dⱼ) + Σ γₚ cₚ + noise,    γₚ ~ CN(0, its expected share of the energy)
+    y = g (a + Σ δⱼ Dⱼ) + Σ γₚ cₚ + noise,    γₚ ~ CN(0, its expected share of the energy)
 
-a is the response at the present guess, and Dⱼ its derivative by the delay and by each direction cosine, so that
-δ is how far the line of sight is from that guess. All of δ is in resolution cells. With Π the projection that removes
-a and the echoes, and σ² the noise level, one Gauss-Newton step gives
+g is the line of sight's gain, and a its response at the present guess. Dⱼ is the derivative of a by the delay and by
+each direction cosine, so that δ is how far the line of sight is from that guess. All of δ is in resolution cells. The
+echoes have the responses c and the gains γ. With Π the projection that removes a and the echoes, and σ² the noise
+level, one Gauss-Newton step gives
 
     δ = H⁻¹ 2 Re(g* Dᴴ Π y) / σ²,    H = 2 |g|² Re(Dᴴ Π D) / σ²
 
-The `Projection` holds these products: `remaining` is Dᴴ Π [D, y], and `spanned` is L⁻¹ Cᴴ [D, y] for the paths C.
+The `Projection` holds these products: `remaining` is Dᴴ Π [D, y], and `spanned` holds the coordinates of [D, y] along
+the orthonormalised paths.
 """
 
 from dataclasses import dataclass, replace
@@ -39,7 +41,7 @@ class DirectPath:
     drift: Tensor  # [W] rad a cell: g's phase is ∠`gain` + drift · δ
     variance: Tensor  # [W + 1]: of δ and of g's phase, at a noise level of 1
     overlap: Tensor  # the share of `energy` that the echoes could stand in for
-    residual: Tensor  # [M, Q]
+    residual: Tensor  # [M, Q]: what is left after the step
     echo_steering: Tensor  # [L − 1, M]: the echoes' steering vectors times their fitted gains γₚ
     echo_spectra: Tensor  # [L − 1, Q]
 
@@ -85,7 +87,10 @@ def fit_direct_path(data: Tensor, steering: Tensor, spectra: Tensor, shares: Ten
 
 
 def _ridge(shares: Tensor, whole_ridge: Tensor) -> Tensor:
-    """The paths' ridges [B, N, L], from that [B, N] of a path with all of the energy. The line of sight has none."""
+    """The paths' ridges [B, N, L]: that [B, N] of a path with all of its stripe's energy, over each one's part of it.
+
+    `shares` [B, N, L] are the paths' expected energies, in any unit. The line of sight has no ridge.
+    """
     inverse_shares = (shares.sum(-1, keepdim=True) / shares[..., 1:]).clamp_max(1e12)
     return pad(whole_ridge[..., None] * inverse_shares, (1, 0), value=1e-20)
 
@@ -95,7 +100,8 @@ def _gauss_newton_step(
 ) -> tuple[Tensor, Tensor]:
     """The step δ [B, N, W] cells, and its covariance H⁻¹ [B, N, W, W]. `derivative_energies` [B, N, W] are ‖Dⱼ‖².
 
-    No prior holds δ: the residual would then betray the step, and a network would learn to lean on the guess.
+    δ has no prior. With one, the residual would keep a part of the step, and from that a network would learn to move
+    its answer back towards the guess.
     """
     hessian = (2 * gain_power / noise)[..., None, None] * fit.remaining[..., :-1].real
     floor = _LEAST_INFORMATION + (2 * _ROUNDING * gain_power / noise)[..., None] * derivative_energies

@@ -1,4 +1,11 @@
-"""The network as a front end. With `fixed`, every shape is fixed, and the host waits for nothing."""
+"""The network as a front end.
+
+Acquisition finds each line of sight from a first guess. A least-squares fit then measures it at each stripe, and the
+network's refinement corrects and weighs that fit. Each step works near `PredictedValues`: a position and a clock offset
+as `parameters` [B, 4] m, with the pseudo-range and the cosines that they give at each stripe as `value`.
+
+With `fixed`, no shape depends on the data, and the host never waits for an accelerator.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -118,7 +125,11 @@ class NetworkFrontEnd(Tables):
         )
 
     def _acquire(self, band: Band, observation: Observation, request: Request) -> _Acquired:
-        """Look at each first guess, and once more at the best. A given position needs no look."""
+        """The prediction after the network has corrected each first guess, and then the best one once more.
+
+        A guess's log-likelihood is the network's plus the log of its weight, tempered. A given position is taken as it
+        is.
+        """
         if request.near is not None:
             return self._at_given_position(band, observation, request.near[:, 0])
         y, pilots = band.for_search(observation)
@@ -150,13 +161,18 @@ class NetworkFrontEnd(Tables):
     def refine(
         self, band: Band, observation: Observation, predicted: PredictedValues
     ) -> tuple[Observables, FitResidual]:
-        """Fit each stripe near the prediction, and let the network correct and weigh that fit."""
+        """Each stripe's measurements near the prediction, and what the first fit leaves.
+
+        The line of sight is fitted twice. The first fit's residual gives the noise and the dense multipath. The second
+        is whitened by those, if the network was trained so, and the network corrects and weighs it. A line of sight's
+        SNR counts only the energy that the echoes could not stand in for.
+        """
         network = self.acquisition.network
         layout = self.acquisition.layout
         frame = band.frame(observation, predicted.value[..., 0])
         steering, spectra, shares, is_visible = self._responses(band, frame, predicted)
         data = frame.data
-        taps = band.spectra(layout.patch_delays, frame)
+        taps = band.spectra(layout.patch_delays, frame)  # the spectra at the delays that the network sees
 
         # Until the noise is known, all of a stripe's energy counts as noise.
         first_noise = (frame.inside_energy + frame.stripe_outside_energy) / frame.samples.clamp_min(1)
@@ -188,7 +204,7 @@ class NetworkFrontEnd(Tables):
         position = predicted.parameters[:, :3]
         rays = model.geometry.rays(position)
         is_visible = model.geometry.visible(position)
-        cosines = rays.cosines + predicted.offsets[:, :, None, 1:]
+        cosines = rays.cosines + predicted.offsets[:, :, None, 1:]  # with the stripes' fitted errors of direction
         steering = model.responses.steering(cosines, rays.curvature, band.dtype) * frame.weight[:, :, None]
         spectra = band.spectra(rays.length - rays.length[..., :1], frame)
         direct_steering = steering[:, :, :1]
@@ -216,7 +232,9 @@ class NetworkFrontEnd(Tables):
         value = predicted + step,    step = the fit's step + clutter share · the network's bias
         phase = ∠ gain + the network's phase bias + (∂ phase / ∂ value) · step
 
-        The network's own ∂ phase / ∂ value, for clutter, comes in rad a cell, and is converted to rad a unit.
+        The clutter share is the part of a value's variance that is not thermal noise. ∂ phase / ∂ value is the fit's
+        drift, less the phase from the array's reference point to its centre. The `phase_jacobian` that is returned
+        also has the network's own term, for clutter, converted from rad a cell to rad a metre or a unit of cosine.
         """
         layout = self.acquisition.layout
         phase_bias = layout.along_longest_axis(refinement.bias)[..., 2]
@@ -224,8 +242,8 @@ class NetworkFrontEnd(Tables):
         both = torch.stack([refinement.dof, refinement.log_odds], -1)
         dof, log_odds = layout.along_longest_axis(both).double().unbind(-1)
 
-        # The network's correction of a value counts by the share of its variance that is not noise. Where it is surer
-        # than the noise allows, it leans on the prediction, which came from the same snapshot.
+        # A network that is surer than the noise allows must be repeating the prediction, which came from the same
+        # snapshot. So its correction counts only by the clutter share, which is then 0.
         noise_variance = path.variance * dense.noise[..., None]
         variance = layout.variances(refinement.scale, is_live)
         clutter_share = (1 - noise_variance[..., :-1] * layout.cells.square() / variance).clamp_min(0)

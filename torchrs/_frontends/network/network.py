@@ -1,8 +1,8 @@
 """The network's layers, and what they see: patches of angle and delay around a line of sight.
 
-A patch is laid out in resolution cells, so the network does not depend on the band or the array. In acquisition it
-looks around a coarse guess. In refinement it says how clutter has bent a fitted line of sight, and how far to trust it.
-A planar array is looked at along each of its A axes in turn.
+A patch is the complex output of 7 beams at 7 delays. It is laid out in resolution cells, so the network does not depend
+on the band or the array. In acquisition it looks around a coarse guess. In refinement it says how clutter has biased a
+fitted line of sight, and how far to trust it. A planar array is looked at along each of its A axes in turn.
 
 The bare numbers that shift, scale and clamp the inputs and outputs only bring those to about unit size. They are design
 choices that the stored weights were trained with, so a change to any needs a new checkpoint version.
@@ -22,15 +22,8 @@ from torchrs._frontends.network.direct_path import DirectPath
 from torchrs._frontends.receiver.dense import DenseEstimate
 from torchrs._model.responses import energy, power
 
-PATCH_OFFSETS = (
-    -1.5,
-    -1.0,
-    -0.5,
-    0.0,
-    0.5,
-    1.0,
-    1.5,
-)  # cells, along both sides of a patch: the main lobe and its flanks
+# In cells, along both sides of a patch: the main lobe and its flanks.
+PATCH_OFFSETS = (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5)
 EARLIER_DELAYS = (-4.5, -3.5, -2.5)  # cells of delay: a line of sight is the first to arrive, so these should be empty
 ACQUISITION_DOF = 4.0  # Student's degrees of freedom for acquisition's errors. A design choice: a few are far off
 _SIDE = len(PATCH_OFFSETS)
@@ -41,8 +34,8 @@ _CONTEXT_INPUTS = 8  # count, of the numbers that describe a ray
 _FIT_INPUTS = 10  # count, in refinement: 2 patches' levels, 3 standard deviations, 2 drifts and 3 of the disturbance
 _ACQUISITION_OUTPUTS = 5  # count, of a `Correction`'s numbers
 _REFINEMENT_OUTPUTS = 10  # count, of a `Refinement`'s numbers
-_FEATURES_PER_POOLED = 8  # ratio: the first of so many parts of the features is averaged over the stripes
-_CLUTTER_CELLS = 24.0  # count that a residual crowds into. This only sets the unit of the refinement's answers
+_FEATURES_PER_POOLED = 8  # ratio: one in so many of the features is also averaged over the stripes
+_CLUTTER_CELLS = 24.0  # count of cells that clutter is taken to fill. It only sets the unit of the refinement's answers
 _HIDDEN_GAIN = 1.4  # of a layer's first weights: about √2, which keeps the variance through a rectifier (He, 2015)
 _OUTPUT_GAIN = 0.1  # of the last layer's first weights: small, so that the first answers are the plain fit's
 _TINY = 1e-20  # an energy that guards against division by zero
@@ -69,7 +62,11 @@ class RayContext:
     directive: Tensor  # 1 where that pattern is known
 
     def context(self, ray_energy: Tensor, total: Tensor) -> Tensor:
-        """The inputs [B, N, A, 8] that describe each ray, from the energy [B, N] along it and the stripe's `total`."""
+        """The inputs [B, N, A, 8] that describe each ray, from the energy [B, N] along it and the stripe's `total`.
+
+        They are that energy over the expected one and over the total, the range, the rise, whether the pattern is
+        known, the cells in delay and in the axis's cosine, and that cosine. All that are positive enter as logarithms.
+        """
         log_excess = (ray_energy / self.expected + _TINY).log()
         # The factor that all stripes share is taken out as a mean in which the loud stripes count the most.
         log_excess = log_excess - ((log_excess / 2).softmax(-1) * log_excess).sum(-1, keepdim=True)
@@ -99,7 +96,8 @@ class Correction:
 class Refinement:
     """Refinement's answer to a `DirectPath`, for each axis. Leading axes are [B, N, A].
 
-    A line of sight that lies δ from the guess has the phase ∠gain + drift · δ + bias[2] + J · (δ − step − bias[:2]).
+    With the fit's `gain`, `drift` and `step`, a line of sight that lies δ cells from the guess has the phase
+    ∠gain + drift · δ + bias[2] + J · (δ − step − bias[:2]).
     """
 
     bias: Tensor  # [3]: to add to the fit's delay and cosine, in cells, and to its phase
@@ -156,7 +154,7 @@ class GeneralNetwork(nn.Module):
     ) -> Refinement:
         """The bias and the errors of a fitted line of sight, from the patches of its residual and of its echoes.
 
-        The fit's step is no input. So the refinement cannot lean on the guess, which came from the same snapshot.
+        The fit's step is no input. So the refinement cannot repeat the guess, which came from the same snapshot.
 
         Args:
             path: The fit, which is whitened as far as `dense` says.
@@ -194,7 +192,10 @@ class GeneralNetwork(nn.Module):
 
 
 def _patches_of_fit(path: DirectPath, steering: Tensor, taps: Tensor, links: RayContext) -> Tensor:
-    """The patches [B, N, A, 2, 98] of a fit's residual and of its echoes, turned back by the line of sight's phase."""
+    """The patches [B, N, A, 2, 98] of a fit's residual and of its echoes, rotated back by the line of sight's phase.
+
+    The last axis holds the real and imaginary parts at 7 beams by 7 delays. The arguments are those of `refine`.
+    """
     derotation = (steering * path.gain[..., None]).conj().sgn()[..., None]
     echoes = path.echo_steering.mT @ path.echo_spectra
     patches = [_beamform(links.beams, (signal @ taps.mH) * derotation) for signal in (path.residual, echoes)]
@@ -205,10 +206,13 @@ def _patches_of_fit(path: DirectPath, steering: Tensor, taps: Tensor, links: Ray
 def _rough_std(path: DirectPath, steering: Tensor, thermal: Tensor, residual_patch_power: Tensor) -> Tensor:
     """The fit's standard deviations [B, N, A, 3] in delay, cosine and phase, if its clutter were white noise.
 
-    They are the unit of the refinement's answers, and at most 1 cell or radian.
+    That noise's level is the `thermal` one [B, N] plus the clutter's: the residual's energy beyond noise over
+    `_CLUTTER_CELLS`, but no more than the mean power in the residual's patch. The deviations are the unit of the
+    refinement's answers, and at most 1 cell or radian.
     """
     noise_energy = thermal * path.residual.shape[-1] * (steering != 0).sum(-1)
     clutter_energy = (energy(path.residual, 2) - noise_energy).clamp_min(0)
+    # `residual_patch_power` is the mean over real and imaginary parts, so a complex value has twice as much.
     level = thermal + torch.minimum(clutter_energy / _CLUTTER_CELLS, 2 * residual_patch_power.mean(-1))
     variance = _by_axis(path.variance[..., :-1], path.variance[..., -1:]) * level[..., None, None]
     return (variance + _TINY).sqrt().clamp_max(1)
