@@ -1,4 +1,8 @@
-"""One of a radio map's three answers: from the lines of sight, from its network, or from its echoes."""
+"""One of a radio map's three answers: from the lines of sight, from its network, or from its echoes.
+
+The lines of sight give the answer that there would be without a map. The map's network gives a coarse position from
+magnitudes alone. Its learned echoes give a fine one from their phases, near the network's.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -24,8 +28,8 @@ class MapAnswer(Batch):
     def line_of_sight_confidence(self, fix_radius: float) -> Tensor:
         """The confidence [B] that the lines of sight give this answer, against which the echoes are weighed.
 
-        It is 0 where they contradict the scene. It is also 0 for the network's answer, which the echoes' probability
-        already counts as their prior.
+        That is the probability of an error under `fix_radius` metres. It is 0 where the lines of sight contradict the
+        scene. It is also 0 for the network's answer, which the echoes' probability already counts as their prior.
         """
         diagnostics = self.reading.diagnostics
         is_from_network = diagnostics.source == int(Source.RADIO_MAP_NETWORK)
@@ -51,7 +55,10 @@ def reading_from_map(reading: Reading, solution: Solution, source: Source) -> Re
 
 
 def _as_evidence(solution: Solution, evidence: Evidence) -> Evidence:
-    """The `solution` as a float solution without phases, in the shapes of this `evidence`."""
+    """The `solution` as a float solution without phases, in the shapes of this `evidence`.
+
+    No stripe has a line of sight in it, so no phase counts. Its clock does not follow a move, nor covary with a phase.
+    """
     axes = evidence.axes
     position = solution.position[:, :axes]
     covariance = solution.covariance[:, :axes, :axes]

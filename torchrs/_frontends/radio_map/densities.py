@@ -32,6 +32,9 @@ def gaussian(error: Tensor, covariance: Tensor) -> Tensor:
 
 
 def outlier_density(squared_distance: Tensor, variance: Tensor) -> Tensor:
-    """Student's density with the squared scale `variance`, for a float solution that an echo has led astray."""
+    """Student's density in the plane, for a float solution that an echo has led astray.
+
+    For the `squared_distance` r² and the squared scale `variance` σ², it is (1 + r² / (ν σ²))^(−(ν + 2) / 2) / 2πσ².
+    """
     dof = squared_distance.new_full((), _OUTLIER_DOF)
     return (-student_cost(squared_distance / variance, dof, 2)).exp() / (2 * torch.pi * variance)

@@ -1,4 +1,9 @@
-"""From the echoes' fitted peaks to a solution, and the choice between that and the answer without echoes."""
+"""From the echoes' fitted peaks to a solution, and the choice between that and the answer without echoes.
+
+The peaks are C positions near the network's `prior` at which a snapshot's phases agree with a radio map's echoes. Each
+was fitted either with the stripes' phases as the map has learned them, or as after a restart, with a free phase for
+each stripe.
+"""
 
 from dataclasses import replace
 
@@ -20,7 +25,8 @@ from torchrs._positioning.report import UNIFORM_PHASE, Solution, against_rival, 
 # Two confidences, which are design choices. Under them, a peak is so often wrong that the network's mean serves better.
 _LEAST_CONFIDENCE = 0.1  # from which an echo peak is the answer
 _LEAST_CONFIDENCE_FOR_TRACK = 0.5  # from which a track takes it too, which a wrong peak would pull away
-# rad: a patch refers its phases to its lines of sight, which unresolved echoes bend. Measured at known offsets.
+# rad: the error of a patch's phase reference. That is its lines of sight, whose phases unresolved echoes bias. Measured
+# at known phase offsets.
 _REFERENCE_PHASE_STD = 0.07
 
 
@@ -34,7 +40,7 @@ def echo_solution(
     # A position may be found both with and without a restart. The two add up, and the likelier one stands for it.
     position_probability = (peaks.is_same_position * peak_probability[:, None]).sum(-1)
     rows = torch.arange(len(peaks), device=peak_probability.device)
-    best = rows, (position_probability + peak_probability / 100).argmax(1)
+    best = rows, (position_probability + peak_probability / 100).argmax(1)  # the second term breaks that tie
     prior_position, _ = radio_map.position(prior)
     position = torch.cat([peaks.position[best], prior_position[:, 2:]], 1)
     covariance = variance_factor * peaks.covariance
@@ -63,7 +69,11 @@ def echo_solution(
 
 
 def _peak_probabilities(radio_map: RadioMap, prior: Prior, peaks: EchoPeaks) -> Tensor:
-    """The probability [B, C] that each peak is the UE's position, by the error model's logit."""
+    """The probability [B, C] that each peak is the UE's position, by the error model's multinomial logit.
+
+    The logit's last hypothesis, that no peak is right, is left out. All are lowered by `wrong_peak_floor`, the least
+    rate of wrong peaks that the map's held-out labels could have shown.
+    """
     assert radio_map.echoes is not None
     errors = radio_map.errors
     features, is_possible = echo_features(peaks, prior, radio_map.echoes.search_radius)
@@ -72,7 +82,11 @@ def _peak_probabilities(radio_map: RadioMap, prior: Prior, peaks: EchoPeaks) -> 
 
 
 def surer_answer(locator: Locator, echo: Solution, other: MapAnswer) -> MapAnswer:
-    """The `echo` solution or the `other` answer, whichever is surer. Where they disagree, each lowers the other."""
+    """The `echo` solution or the `other` answer, whichever has the higher confidence.
+
+    Where they lie more than λ/4 apart, each one's confidence lowers the other's. A track gets the echoes' evidence only
+    where they are likelier right than not.
+    """
     fix_radius = locator.fix_radius
     echo_confidence = confidence(echo, fix_radius)
     other_confidence = other.line_of_sight_confidence(fix_radius)
@@ -88,7 +102,11 @@ def surer_answer(locator: Locator, echo: Solution, other: MapAnswer) -> MapAnswe
 
 
 def _with_rival(locator: Locator, solution: Solution, rival_position: Tensor, rival_confidence: Tensor) -> Solution:
-    """The `solution`, once independent evidence gives another position [B, 3] m a confidence [B]."""
+    """The `solution`, once independent evidence gives another position [B, 3] m a confidence r [B].
+
+    At most one of the two is right, so the solution's probability p becomes p (1 − r) / (1 − p r). Its exceedance
+    becomes a mixture with that of a UE at the rival.
+    """
     probability = against_rival(solution.cycle_probability, rival_confidence)
     rival_probability = against_rival(rival_confidence, solution.cycle_probability)
     if_at_rival = locator.error_radius.exceedance(0 * solution.covariance, rival_position - solution.position)

@@ -1,12 +1,14 @@
 """The coherent fit of a snapshot to a radio map's echoes: the search's best peaks, each taken to its minimum.
 
 A patch is a piece of the floor with its own learned echoes, which give the channel H(δ) at an offset δ from its centre.
-The cost is that of `likelihood`: in each cell of angle and delay, once the clock offset τ is taken out,
+That centre is first moved to the guess. The cost is that of `likelihood`. It compares the snapshot y with H in cells of
+M beams by T delay taps, once the clock offset τ is taken out:
 
     y = α H(δ) + e,    e ~ t(0, v),    with one complex gain α for all stripes
 
-In a restarted candidate each stripe has a phase of its own instead. The method is Levenberg and Marquardt's. B counts
-the snapshots, C the candidates of each, and V all candidates together.
+v is the variance that the patch's labels left in each cell. In a steady candidate the stripes have kept the phases that
+they had for the labels. In a restarted one, each has a phase of its own instead. The method is Levenberg and
+Marquardt's. B counts the snapshots, C the candidates of each, and V all candidates together.
 """
 
 from dataclasses import dataclass, replace
@@ -114,7 +116,11 @@ class EchoFit(Tables):
         return descent.minimum(candidates, self._linearised(candidates, x), _ITERATIONS, _TOLERANCE)
 
     def _linearised(self, candidates: _EchoCandidates, x: Tensor) -> _EchoQuadratic:
-        """The cost at the clock offset and the δ of x [V, 5]. α is linear in the model, so it is fitted anew."""
+        """The cost at the clock offset and the δ of x [V, 5]. α is linear in the model, so it is fitted anew.
+
+        The variances v are scaled to the residual's level. The gradient and the Hessian are those of least squares,
+        with Student's weights.
+        """
         snapshots = candidates.snapshots
         is_live = snapshots.is_live
         y = self.echo_model.synchronised(snapshots.beams, x[:, _CLOCK]) @ self.echo_model.taps
@@ -141,9 +147,10 @@ class EchoFit(Tables):
         )
 
     def _model_and_derivatives(self, snapshots: SnapshotInPatch, offset: Tensor) -> Tensor:
-        """H over the cells and its derivatives by τ, δx and δy, as [V, N, 4, M, T].
+        """H over the cells and its derivatives by τ, δx and δy, as [V, N, 4, M, T], at the `offset` δ [V, 2] m.
 
-        By δ only the carrier phases count, so each path is multiplied by j k₀ w.
+        By δ only the carrier phases count. So each path is multiplied by j k₀ w, for the wavenumber k₀ and the
+        horizontal direction w towards its image.
         """
         echo_model = self.echo_model
         images = snapshots.images
@@ -156,7 +163,11 @@ class EchoFit(Tables):
 
 
 def _best_candidates(peaks: GridPeaks, patch_count: int) -> tuple[_EchoCandidates, Tensor]:
-    """Each snapshot's best peaks of both kinds over its `patch_count` patches, and their offsets [B C, 2] m."""
+    """Each snapshot's best steady and restarted peaks over its `patch_count` patches, and their offsets [B C, 2] m.
+
+    The rows of `peaks` are the pairs of a snapshot and a patch. Its second axis is the hypothesis: 0 for steady, and 1
+    for restarted.
+    """
     costs = peaks.costs
     count = len(costs) // patch_count
     peaks_per_patch = costs.shape[-1]
@@ -201,7 +212,11 @@ def _with_phases_marginalised(hessian: Tensor, right_side: Tensor, is_restarted:
 def _as_peaks(
     minimum: Minimum[_EchoQuadratic], is_restarted: Tensor, guess: Tensor, incoherent_cost: Tensor
 ) -> EchoPeaks:
-    """The V fits as [B, C] peaks around each `guess` [B, 2] m, which are not yet sorted or compared with each other."""
+    """The V fits as [B, C] peaks around each `guess` [B, 2] m, which are not yet sorted or compared with each other.
+
+    The covariance is the inverse of twice the Hessian. A peak's log-ratio is its snapshot's `incoherent_cost` [B], that
+    of echoes with unknown phases, less its own cost.
+    """
     x = minimum.x.double()
     floor = table_like(minimum.x, [_LEAST_INFORMATION] * _UNKNOWNS)
     covariance = torch.linalg.inv_ex(2 * minimum.fit.hessian.double() + floor.diag())[0]

@@ -1,14 +1,16 @@
 """The positions near a guess at which a snapshot's phases agree with a patch's echoes.
 
-Over a few decimetres a path's angle and delay hardly change, and only its carrier phase x = exp(j k₀ ℓ) does. So the
-snapshot is correlated with each path once, which gives z. With cₙ = xₙᴴ zₙ for stripe n, a gain α explains the energy
+Over a few decimetres a path's angle and delay hardly change, and only its carrier phase x = exp(j k₀ ℓ) does. k₀ is the
+wavenumber, and the lead ℓ(δ) is how much shorter the path is at an offset δ from the guess. So the snapshot is
+correlated with each of a stripe's P paths once, which gives z. With cₙ = xₙᴴ zₙ for stripe n, one complex gain explains
+the energy
 
     |Σ cₙ|² / (xᴴ G x)        if the stripes have kept the phases that they had for the labels,        (1)
     (Σ |cₙ|)² / (xᴴ G x)      if they have restarted with new ones.                                    (2)
 
-G is the paths' Gram matrix, and z and G are weighted by the cells' precision. The numerators are sampled on a fine
-grid, and the denominator only at their peaks. V counts the pairs of a snapshot and a patch. An axis of two before the
-peaks holds hypothesis (1), and then (2).
+G is the paths' Gram matrix. z and G are sums over cells of M beams by T delay taps, weighted by the cells' precision 1
+/ v. The numerators are sampled on a fine grid of S × S points, and the denominator only at their peaks. V counts the
+pairs of a snapshot and a patch. An axis of two before the peaks holds hypothesis (1), and then (2).
 """
 
 import functools
@@ -104,7 +106,11 @@ class EchoSearch(Tables):
     def _prepared(
         self, channel: Tensor, images: MirrorImages, residual_power: Tensor
     ) -> tuple[SnapshotInPatch, _WhitenedCells]:
-        """The channels at their patches' level and with their clock offsets, which need no carrier phase."""
+        """The snapshots, scaled to their patches' level and with their clock offsets, and their whitened cells.
+
+        The clock offset is the one at which the cells' powers best match those that the paths give, which needs no
+        carrier phase. Student's cost of the cells at those powers is the `incoherent_cost`.
+        """
         echo_model = self.echo_model
         presence = Presence.of(channel)
         is_live = presence.has_antenna.any(-1)
@@ -150,7 +156,8 @@ class EchoSearch(Tables):
 
             cₙ* = Σ |z| exp(j a) exp(j b),    a = k₀ ℓ(δx, 0) − arg z,    b = k₀ ℓ(0, δy)
 
-        That leaves out κ wx wy δx δy, so a near image counts less towards the grid's corners.
+        For an image in the direction w at the distance 1 / κ, that leaves out κ wx wy δx δy. So a near image counts
+        less towards the grid's corners.
         """
         count = len(self.axis)
         unit_vectors = table_like(self.axis, [[1, 0], [0, 1]])
@@ -189,8 +196,11 @@ def _local_maximum(score: Tensor) -> Tensor:
 def _scale_and_variance(cell_power: Tensor, residual_power: Tensor, is_live: Tensor) -> tuple[Tensor, Tensor]:
     """The factor [V, 1, 1, 1] that gives a snapshot the labels' signal power of 1, and then its cells' variance.
 
-    The variance [V, N, M, T] is the labels' `residual_power`, plus any noise beyond theirs. The noise is read from the
-    quantile q of the `cell_power` [V, N, M, T]. The power of noise is exponential, so that is −log(1 − q) of its mean.
+    The signal is the mean of the `cell_power` [V, N, M, T] less the noise, and at least that mean's standard error. The
+    noise is read from the cells' quantile q, which for an exponential power is −log(1 − q) times its mean.
+
+    The variance [V, N, M, T] is the labels' `residual_power`, plus any noise beyond theirs. Their noise is taken as the
+    median of that residual power.
     """
     rank = max(int(_NOISE_QUANTILE * cell_power[0, 0].numel()), 1)
     quantile = kth_smallest(cell_power.flatten(2), rank)

@@ -6,7 +6,10 @@
 | The lines of sight | Their float solution is an inlier, as good as it claims, or an echo has made it an outlier. |
 | The echoes | One of the candidates is the UE's position, or none is. |
 
-The first and the last are multinomial logits: each hypothesis h has features f, and P(h) ∝ exp(θ · f).
+The ladder is a fixed set of standard deviations, its rungs, and the network's error is a mixture over them. C counts
+the rungs, or else the echoes' candidates.
+
+The first and the last model are multinomial logits: each hypothesis h has features f, and P(h) ∝ exp(θ · f).
 """
 
 from dataclasses import dataclass
@@ -51,7 +54,7 @@ class ErrorModel(Settings):
     inlier_share: float = Field(default=1.0, ge=0, le=1)  # of the float solutions
     outlier_std_m: float = Field(default=1.0, gt=0)  # the scale of the outliers' errors
     echo_weights: tuple[float, ...] = ()  # θ of `echo_features`
-    wrong_peak_floor: float = Field(default=0.0, ge=0, le=1)  # a probability: the least that the labels can show
+    wrong_peak_floor: float = Field(default=0.0, ge=0, le=1)  # the least rate of wrong peaks that the labels show
     echo_variance_factor: float = Field(default=1.0, gt=0)  # on the covariance of an echo fit
 
     @model_serializer(mode="wrap")
@@ -110,7 +113,9 @@ def log_probabilities(features: Tensor, weights: tuple[float, ...], is_possible:
 def ladder_features(guess: NetworkGuess, resemblance: Resemblance, usual_std: float) -> Tensor:
     """The features [B, C + 1, 4 (C + 1)] of each rung, and last of "anywhere".
 
-    Each hypothesis has separate weights for the same four predictors, so the features are block diagonal.
+    The four predictors are a constant and three logarithms: of 1 − the correlation with the most similar label, of the
+    snapshot's contrast, and of the network's own standard deviation over its usual one. Each hypothesis has separate
+    weights for them, so the features are block diagonal.
     """
     log_dissimilarity = (1 - resemblance.correlation.double()).clamp_min(_FEATURE_FLOOR).log()
     log_contrast = resemblance.contrast.double().clamp_min(_FEATURE_FLOOR).log()
@@ -123,8 +128,12 @@ def ladder_features(guess: NetworkGuess, resemblance: Resemblance, usual_std: fl
 def echo_features(peaks: EchoPeaks, prior: Prior, search_radius: float) -> tuple[Tensor, Tensor]:
     """The features [B, C + 1, F] of each candidate and last of "none is right", and which are possible [B, C + 1].
 
-    An echo's errors spread over neighbouring cells, so a log-likelihood ratio Λ overstates the evidence. What it
-    overstates is a sum of many errors, which grows as √Λ. So a candidate's score is Λ in units of the best one's root.
+    An echo's errors spread over neighbouring cells, so a log-likelihood ratio Λ overstates the evidence. The excess is
+    a sum of many errors, which grows as √Λ. So with the best candidate's Λ₀, a candidate has
+
+        score = Λ / √(`_NOISE_LIMITED_RATIO` + |Λ₀|)
+
+    `search_radius` is how many metres from the prior's mean the candidates were looked for.
     """
     log_ratio = peaks.log_ratio.nan_to_num(0, 0, 0)
     score = log_ratio / (_NOISE_LIMITED_RATIO + log_ratio[:, :1].abs()).sqrt()
@@ -138,7 +147,11 @@ def echo_features(peaks: EchoPeaks, prior: Prior, search_radius: float) -> tuple
 
 
 def _candidate_features(score: Tensor, peaks: EchoPeaks, prior: Prior) -> Tensor:
-    """Each candidate's `score` against the best one's, its log-prior, and whether it needs a restart: [B, C, 3]."""
+    """Three features [B, C, 3] of each candidate.
+
+    They are its `score` less the best one's, the log of the prior's density there over that at a typical rung's centre,
+    and whether it needs the stripes to have restarted.
+    """
     relative_prior = prior.density(peaks.position) * 2 * torch.pi * prior.typical_variance[:, None]
     return torch.stack([score - score[:, :1], relative_prior.clamp_min(1e-9).log(), peaks.is_restarted.double()], -1)
 

@@ -1,7 +1,8 @@
 """How much a snapshot resembles the labelled ones near the network's answer.
 
 A network answers with a position that it knows, even for a UE where no label was. Such a snapshot correlates less with
-the labels' maps of angle and delay, their fingerprints, than a snapshot from the labelled floor does.
+the labels' maps of angle and delay, their fingerprints, than a snapshot from the labelled floor does. A map holds a
+stripe's magnitudes over delays and beams, at a mean power of 1. Here L counts the labels.
 """
 
 from dataclasses import dataclass
@@ -32,7 +33,10 @@ class Resemblance(Batch):
 
 
 def magnitudes(maps: Tensor, beams: int) -> Tensor:
-    """The network's features [B, N, F] as magnitudes [B, N, delays, beams], without each stripe's two levels."""
+    """The network's features [B, N, F] as magnitudes [B, N, delays, beams].
+
+    A stripe's features are its magnitudes less `MEAN_MAGNITUDE`, followed by two levels, which are dropped.
+    """
     return (maps[..., :-2] + MEAN_MAGNITUDE).unflatten(-1, (-1, beams))
 
 
@@ -78,7 +82,11 @@ class Fingerprints(Tables):
 
 
 def _correlations(magnitude: Tensor, is_live: Tensor, label_maps: Tensor) -> Tensor:
-    """The correlation coefficients [B, L] with `label_maps` [B or none, L, N, delays, beams], at the best shift."""
+    """The correlation coefficients [B, L] of the snapshots' `magnitude` with `label_maps`
+    [B or none, L, N, delays, beams].
+
+    Each is taken over all live stripes together, at the best shift in delay. Each stripe's mean is taken off first.
+    """
     maps = _without_mean(magnitude) * is_live[..., None, None]
     delays = maps.shape[2]
     padded = pad(maps, (0, 0, _LARGEST_SHIFT, _LARGEST_SHIFT))

@@ -14,8 +14,9 @@ where U is κ times the image's array axis. The channel at antenna m and subcarr
 
     H(δ) = Σ g · exp(γ·δ + j k₀ ℓ) · a_m(u) · exp(−j k (L − ℓ))                                 (3)
 
-with the gain g, the length L, the wavenumber k₀ at the band's centre, and k counted from there. The gradient γ stands
-for the element pattern and for edges that shade the image. For a mirror κ = 1/L. For a diffracted path it is larger.
+with the gain g, the length L, the steering vector a, the wavenumber k₀ at the band's centre, and k counted from there.
+The gradient γ stands for the element pattern and for edges that shade the image. For a mirror κ = 1/L. For a diffracted
+path it is larger.
 
 C counts the patches, J the offsets δ in each, P the images of a stripe, and A the axes that the arrays span.
 """
@@ -66,7 +67,11 @@ class MirrorImages(Batch):
         return derivatives
 
     def _as_array(self, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """w, κ and δ in the axes of `lead_and_derivatives`, to which the offsets are the antennas of an array."""
+        """w, κ and δ as the cosines, the curvature and the offsets that `lead_and_derivatives` takes.
+
+        That function gives the lead of a source at an array's antennas. Here the image is the source, and each δ an
+        antenna.
+        """
         return self.direction[:, None].movedim(-1, 0), self.curvature[:, None], offsets.movedim(-1, 0)[..., None, None]
 
     def distance_ratio(self, lead: Tensor) -> Tensor:
@@ -188,7 +193,10 @@ class EchoModel(Tables):
 
 
 def _unaliased_beams(model: SignalModel) -> Tensor:
-    """The cosines [N or 1, M, A] of a beam for each antenna. Antennas d apart repeat their beams every λ / d."""
+    """The cosines [N or 1, M, A] of M beams, one for each antenna, that are evenly spread over the distinct directions.
+
+    Antennas d apart repeat their beams after a cosine of λ / d, so the cosines reach to ±λ / (2 d), or at most to ±1.
+    """
     cosines = fan_cosines(model, model.shape[1])
     largest_cosines = [min(model.scene.wavelength / (2 * mount.spacing), 1.0) for mount in mounts(model.scene)]
     return cosines * cosines.new_tensor(largest_cosines[: len(cosines)])[:, None, None]

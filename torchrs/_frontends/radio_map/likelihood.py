@@ -1,11 +1,13 @@
 """The likelihood of a snapshot under a patch's echoes. Labels and new snapshots share it.
 
-In each cell of angle and delay, once the clock offset τ is taken out,
+The snapshot y is taken in cells of M beams by T delay taps. Once the clock offset τ is taken out, each cell has
 
     y = α H(δ) + e,    e ~ t(0, v)
 
-H is the channel of `images`, and α is one complex gain for all stripes. The variance v is what the patch's labels left
-in that cell. The errors follow Student's law, since an echo may be shaded at one position and not at the next.
+H is the channel that the patch's images give at the offset δ from its centre, and α is one complex gain for all
+stripes. The variance v is what the patch's labels left in that cell. The errors follow Student's law with ν degrees of
+freedom, since an echo may be shaded at one position and not at the next. A cell's squared error is q = 2 |e|² / v,
+since each of its two real parts has the variance v / 2.
 """
 
 import numpy as np
@@ -35,7 +37,7 @@ def likeliest_clock(echo_model: EchoModel, beams: Tensor, expected_power: Tensor
     delays, which an FFT computes and interpolates. A power has twice its signal's bandwidth, so it takes half taps.
     """
     received_power = power(beams @ echo_model.half_taps)
-    weight = torch.stack([1 / expected_power, torch.zeros_like(expected_power)], -1).flatten(-2)
+    weight = torch.stack([1 / expected_power, torch.zeros_like(expected_power)], -1).flatten(-2)  # 0 between the taps
     cross_spectrum = (torch.fft.rfft(received_power) * torch.fft.rfft(weight).conj()).sum((-3, -2))
     count = _CLOCK_STEPS * expected_power.shape[-1]
     best_step = torch.fft.irfft(cross_spectrum, count).argmin(-1)
@@ -44,20 +46,22 @@ def likeliest_clock(echo_model: EchoModel, beams: Tensor, expected_power: Tensor
 
 
 def cell_precision(residual: Tensor, variance: Tensor) -> Tensor:
-    """The weight [..., N, M, T] with which least squares fits Student's law, at this complex `residual`."""
+    """The weight (ν + 2) / ((ν + q) v) [..., N, M, T] with which least squares fits Student's law, at this `residual`
+    e.
+    """
     return student_weight(2 * power(residual) / variance, _DOF, 2) / variance
 
 
 def cell_cost(residual: Tensor, variance: Tensor) -> Tensor:
-    """The negative log-likelihood [..., N, M, T] of each cell's `residual`."""
+    """The negative log-likelihood (ν + 2) / 2 · log(1 + q / ν) + log v [..., N, M, T] of each cell's `residual` e."""
     return student_cost(2 * power(residual) / variance, variance.new_full((), _DOF), 2) + variance.log()
 
 
 def variance_scale(residual: Tensor, variance: Tensor, is_live: Tensor) -> Tensor:
     """The factor [..., 1, 1, 1] by which a snapshot's residuals exceed their variance, over its live stripes [..., N].
 
-    It is their geometric mean, which a few wild cells do not move. For complex Gaussians that is e^(−γ) of the mean,
-    with Euler's γ.
+    It is e^γ times the geometric mean of |e|² / v, which a few wild cells do not move. γ is Euler's constant, and for
+    complex Gaussian errors that factor turns the geometric mean into the arithmetic one.
     """
     stripe_mean_log = (power(residual) / variance).clamp_min(1e-12).log().mean((-2, -1))
     mean_log = (stripe_mean_log * is_live).sum(-1) / is_live.sum(-1).clamp_min(1)

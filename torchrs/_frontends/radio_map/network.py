@@ -98,7 +98,11 @@ class FloorNetwork(StripeLayers):
         return self.outputs(maps, weight).log_softmax(1)
 
     def guess(self, log_probability: Tensor) -> NetworkGuess:
-        """The mean position around the likeliest cell, and how widely all cells' probabilities lie about it."""
+        """The mean position around the likeliest cell, from each cell's `log_probability` [B, G], and its deviation.
+
+        The variance on each axis is half the mean squared distance of all cells from that position, plus that of a
+        uniform point within one cell.
+        """
         probability = log_probability.double().exp()
         likeliest = self.cells[probability.argmax(1)]
         is_near_peak = torch.cdist(likeliest, self.cells) < _PEAK_RADIUS * self.step

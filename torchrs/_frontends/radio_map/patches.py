@@ -27,7 +27,7 @@ class Patches(Batch):
 
     centre: Tensor  # [C, 2] m
     images: MirrorImages
-    residual_power: Tensor  # [C, N, M, T]: what the images leave of the labels in each cell, noise included
+    residual_power: Tensor  # [C, N, M, T]: what the images leave of the labels in each beam and delay tap, with noise
 
     def as_tensors(self) -> dict[str, Tensor]:
         """The patches as real tensors, under their names in a checkpoint."""

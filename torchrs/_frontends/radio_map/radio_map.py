@@ -1,4 +1,9 @@
-"""A site's radio map: all that one checkpoint holds."""
+"""A site's radio map: all that one checkpoint holds, and the prior on the UE's position that it gives.
+
+The network guesses a position from a snapshot's magnitudes. The fingerprints say how much the snapshot resembles the
+labels there. From those two the error model makes the prior: a mixture of Gaussians about the guess, whose widths are
+the rungs of a fixed ladder, and a uniform rest. The patches' echoes later refine the position by their phases.
+"""
 
 import torch
 from pydantic import Field
@@ -27,8 +32,8 @@ class MapArchitecture(Settings):
     """All that is needed, beside the scene and the tensors, to rebuild a radio map."""
 
     network: Architecture
-    cell_step_m: float = Field(gt=0)
-    patch_step_m: float | None = Field(gt=0)  # None for a map without echoes
+    cell_step_m: float = Field(gt=0)  # between the cells of the floor that the network scores
+    patch_step_m: float | None = Field(gt=0)  # between the patches' centres. None for a map without echoes.
     errors: ErrorModel
     tones: Subcarriers | None = None  # that the channels of a wide band are resampled to
 
@@ -102,7 +107,10 @@ class RadioMap(Tables):
         return prior.is_familiar & (distance_to_patch < table.step)
 
     def position(self, prior: Prior) -> tuple[Tensor, Tensor]:
-        """The prior's position [B, 3] m and its variances [B, 3] m². An unknown height is taken from the labels."""
+        """The prior's position [B, 3] m and its variances [B, 3] m².
+
+        An unknown height is the labels' mean. Its variance is that of their heights, plus the horizontal one.
+        """
         region = self.model.ue_region
         tolerance = self.model.scene.tolerance
         horizontal_variance = prior.mean_variance

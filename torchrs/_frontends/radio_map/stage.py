@@ -7,7 +7,8 @@ The prior leads the first guesses, narrows the float solution for the cycle sear
 float solution is the UE's at all. Where the network does not know the position, the prior is flat. The lines of sight
 then give the answer, and are trusted as far as they have held at this site.
 
-An exceedance [B, R] is the probability that the error exceeds each of the R radii of `ErrorRadius`.
+The prior is a mixture over the floor plan: isotropic Gaussians of several widths about one mean, its rungs, and a
+uniform rest. An exceedance [B, R] is the probability that the error exceeds each of R fixed radii.
 """
 
 from dataclasses import replace
@@ -61,7 +62,11 @@ class RadioMapStage(Tables):
         cycle: Cycle | None,
         solution: Solution,
     ) -> tuple[Reading, Solution]:
-        """The best answer, given the `reading`, the `cycle` and the `solution` of the lines of sight."""
+        """The best answer, given the `reading`, the `cycle` and the `solution` of the lines of sight.
+
+        The network's answer replaces theirs where it knows the position and their float solution is probably not the
+        UE's. The echoes then compete with whichever was taken.
+        """
         inlier_probability = self._inlier_probability(prior, reading, cycle)
         direct = self._by_lines_of_sight(prior, reading, solution, inlier_probability)
         coarse = self._by_network(band, observation, prior, direct, inlier_probability)
@@ -99,7 +104,11 @@ class RadioMapStage(Tables):
     def _by_lines_of_sight(
         self, prior: Prior, reading: Reading, solution: Solution, inlier_probability: Tensor
     ) -> MapAnswer:
-        """The answer of the lines of sight, which holds with the `inlier_probability` [B]. Otherwise the prior does."""
+        """The answer of the lines of sight, which holds with the `inlier_probability` [B]. Otherwise the UE follows the
+        prior.
+
+        That probability replaces the one that the float solution had of being in the right basin.
+        """
         evidence = reading.evidence
         error_radius = self.locator.error_radius
         basin_probability = evidence.modes.probability[:, 0].clamp_min(1e-12)
@@ -119,7 +128,11 @@ class RadioMapStage(Tables):
     def _by_network(
         self, band: Band, observation: Observation, prior: Prior, direct: MapAnswer, inlier_probability: Tensor
     ) -> MapAnswer:
-        """The answer at the prior's mean. Its clock offset is good to a resolution cell, and its phase is unknown."""
+        """The answer at the prior's mean. Its clock offset is good to a resolution cell, and its phase is unknown.
+
+        Its exceedance allows that the `direct` answer, of the lines of sight, is right after all with the
+        `inlier_probability` [B].
+        """
         position, variance = self.radio_map.position(prior)
         if band.model.scene.sync == "none":  # the clock offset is then the first stripe's
             observation = _first_stripe_only(observation)
@@ -148,7 +161,7 @@ class RadioMapStage(Tables):
         echoes = self.radio_map.echoes
         if echoes is None or not self.has_steady_phases:
             return answer
-        is_unsure = answer.line_of_sight_confidence(self.locator.fix_radius) <= 1 - OUTSIDE
+        is_unsure = answer.line_of_sight_confidence(self.locator.fix_radius) <= 1 - OUTSIDE  # 99%
         rows = rows_where(is_unsure & self.radio_map.has_echoes_for(prior))
         if not len(rows):
             return answer
@@ -186,6 +199,7 @@ def narrowed(reading: Reading, prior: Prior) -> Reading:
     covariance = evidence.covariance[:, None].repeat(1, rungs + 1, 1, 1)
     innovation = (prior.mean - evidence.position[:, :2])[:, None].expand(-1, rungs, -1)
     innovation_covariance = evidence.covariance[:, None, :2, :2] + isotropic_covariance(prior.variance)
+    # The update is in place. The prior measures x and y, so the cross-covariance is the covariance's first two rows.
     kalman_update(mean[:, :-1], covariance[:, :-1], covariance[:, :-1, :2], innovation_covariance, innovation)
 
     rung_mass = prior.probability * gaussian(innovation, innovation_covariance)
