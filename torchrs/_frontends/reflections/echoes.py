@@ -2,11 +2,16 @@
 
     γₚ = α (κₚ mₚ(d) + εₚ),    εₚ ~ CN(0, (1 − κₚ²) |mₚ|²),    mₚ(d) = mₚ exp(−j k (uₚ − u₀) · d)
 
-γₚ is path p's gain. m is what the room predicts of each path against the line of sight, u its direction, d a move of
-the UE, and κ how well the prediction correlates with the truth. κ = 0 is the paper's model, with free reflections. With
-ε marginalised, the paths' normal equations have a matrix Λ and a right side b. Then, with μ = κ m(d),
+γₚ is path p's gain, and m is what the room predicts for it, relative to the line of sight's. u is the direction in
+which the path grows longer, d a move of the UE, and k the wavenumber. κ says how well the prediction correlates with
+the truth. κ = 0 is the paper's model, with free reflections.
+
+With ε marginalised, the data y has a covariance R, and the paths' responses C give the normal equations Λ = Cᴴ R⁻¹ C
+and b = Cᴴ R⁻¹ y. Then, with μ = κ m(d) and α marginalised too,
 
     log L(d) = |μᴴ b|² / μᴴ Λ μ − log μᴴ Λ μ + constant,    α = μᴴ b / μᴴ Λ μ
+
+As an axis, C counts the positions at which this is evaluated. x is a parameter vector, as in `_model/unknowns`.
 """
 
 from dataclasses import dataclass
@@ -50,7 +55,7 @@ class EchoTerms(Batch):
     variance_ratio: Tensor  # α's variance over what it is with free reflections
     gradient: Tensor | None = None  # of `log_ratio`
     hessian: Tensor | None = None  # [D, D]: Gauss-Newton's, of −`log_ratio`
-    bias_jacobian: Tensor | None = None
+    bias_jacobian: Tensor | None = None  # rad/m: of `bias`
 
 
 class _RoomPrediction(NamedTuple):
@@ -119,7 +124,8 @@ class Echoes(Batch):
     def gain_ratios(self) -> tuple[Tensor, Tensor]:
         """Each path's measured gain over its prediction α m, and that ratio's precision, both [B, N, L].
 
-        Each path is set free in turn, while the others stay as predicted.
+        Each path p is set free in turn, while the others stay as predicted. With α marginalised, its gain has the
+        precision w = Λₚₚ − |(Λ μ)ₚ|² / μᴴ Λ μ, and lies (b − α Λ μ)ₚ / w from α μₚ.
         """
         weighted = (self.matrix @ self.mean_gains[..., None])[..., 0]
         precision = (self.mean_gains.conj() * weighted).real.sum(-1, keepdim=True)
@@ -132,7 +138,11 @@ class Echoes(Batch):
         return ratio.nan_to_num(0, 0, 0), ratio_precision.nan_to_num(0, 0, 0)
 
     def terms(self, positions: Tensor, with_derivatives: bool = False) -> EchoTerms:
-        """The terms at `positions` [B, C, D] m. The likelihood is a mixture of this model and of free reflections."""
+        """The terms at `positions` [B, C, D] m.
+
+        A stripe follows the prediction with its `prior` p, and otherwise has free reflections. So its ratio to the
+        likelihood of free reflections is p L(d) / L_free + 1 − p.
+        """
         fit = self._fit_gain(positions)
         if_predicted = power(fit.correlation) / fit.precision - fit.precision.log() + self.constant[..., None]
         prior = self.prior[..., None]
@@ -161,9 +171,13 @@ class Echoes(Batch):
         )
 
     def _add_derivatives(self, terms: EchoTerms, fit: _GainFit) -> None:
-        """Fill in the terms' derivatives. With J = ∂μ/∂d, and the probability w that a stripe follows the prediction,
+        """Fill in the terms' derivatives by the move d.
 
-        gradient = 2 w Re (α J)ᴴ (b − α Λ μ),    Hessian = 2 w |α|² Re (Jᴴ Λ J − Jᴴ Λ μ μᴴ Λ J / μᴴ Λ μ)
+        With J = ∂μ/∂d, and the probability w that a stripe follows the prediction,
+
+            gradient = 2 w Re (α J)ᴴ (b − α Λ μ),    Hessian = 2 w |α|² Re (Jᴴ Λ J − Jᴴ Λ μ μᴴ Λ J / μᴴ Λ μ)
+
+        α's phase changes by −Im (μᴴ Λ J / μᴴ Λ μ).
         """
         gain = (fit.correlation / fit.precision)[..., None]
         probability = terms.probability[..., None]
@@ -187,7 +201,11 @@ def fit_of_scene(band: Band, observation: Observation, x: Tensor) -> tuple[Frame
 
 
 def _predict(band: Band, position: Tensor) -> _RoomPrediction:
-    """The paths against the line of sight for UEs at `position` [B, 3] m, by geometry and Fresnel's equations."""
+    """What the room predicts of the paths, relative to the line of sight, for UEs at `position` [B, 3] m.
+
+    A perfect mirror would give the amplitude of the element's pattern over the path's length r. With Fresnel's
+    reflection coefficient Γ, m is that amplitude over the line of sight's, times Γ exp(−j k (r − r₀)).
+    """
     model = band.model
     rays = model.geometry.rays(position)
     is_visible = model.geometry.visible(position)
@@ -218,10 +236,12 @@ def _correlation(band: Band, rays: Rays) -> Tensor:
 
 
 def _marginalised(data: Tensor, fit: Projection, level: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """[Λ, b] as [..., L, L + 1], and the constant of log L [...], at a disturbance `level` [B, N].
+    """[Λ, b] as [..., L, L + 1], and the constant of log L [...], for white noise of a `level` [B, N].
 
-    The paths are listed twice: first for ε, whose `variance` [..., L] gives the ridge, and then as further responses.
-    What the first leave of the second's normal equations is [Λ, b].
+    `fit` lends the paths' responses, and `variance` [..., L] is that of α ε. The paths are listed twice: first for ε,
+    with the ridge level / variance, and then as further responses. What the first leave of the second's normal
+    equations is [Λ, b] times the level. The constant is the energy that ε explains, in units of the level, less log det
+    R, up to terms that do not depend on the variances.
     """
     steering = fit.steering.to(torch.complex128).repeat(1, 1, 2, 1)
     spectra = fit.spectra.to(torch.complex128).repeat(1, 1, 2, 1)

@@ -1,8 +1,9 @@
 """`reflections: predicted`: a stage after any front end, which sharpens its evidence by the reflections' phases.
 
-Their likelihood has many narrow peaks. So it is sampled around the likeliest carrier cycles, and each of its best few
-peaks gives an evidence. These compete with the front end's, which has free reflections, and so stands for a prediction
-that fails.
+`Echoes` gives the likelihood of a position if the room predicts those phases, as a ratio to that with free reflections.
+It has many narrow peaks. So it is sampled around the likeliest carrier cycles, and each of its T best peaks gives an
+evidence. These compete with the front end's own evidence, which has free reflections, and so stands for a prediction
+that fails. A hypothesis's mass is its likelihood, integrated over the position.
 """
 
 import math
@@ -33,7 +34,7 @@ _SAMPLES = 256
 _CYCLES = 4  # that are sampled around. The likeliest gets half of the samples, and the others equal shares
 _PEAKS = 2  # that compete
 _LINEARISATIONS = 2  # at each peak: the second is at the solution of the first
-# Ratio of the samples' standard deviation to the fix's, since free reflections bend a fix by more than its covariance
+# Ratio of the samples' standard deviation to the fix's, since free reflections bias a fix by more than its covariance
 # says. A design choice: wider samples are sparser.
 _SAMPLE_STD_RATIO = 1.8
 # Ratio on the phases' variances while samples are ranked. A design choice: a sample lies only near its peak.
@@ -73,6 +74,7 @@ class PredictedReflections(Tables):
 
     def __init__(self, axes: int) -> None:
         super().__init__()
+        # Sobol's first point is a corner, and is skipped. The next is the centre, so the first sample is 0.
         uniform = torch.quasirandom.SobolEngine(axes).draw(_SAMPLES + 1, dtype=torch.float64)[1:]
         self.keep(unit_samples=_SAMPLE_STD_RATIO * torch.special.ndtri(uniform))
 
@@ -113,11 +115,16 @@ class PredictedReflections(Tables):
         return _winner(free, _solve_at_peaks(band, locator, free, echoes, peaks), locator.fix_radius)
 
     def _samples(self, free: _FreeResult, radius: float) -> Tensor:
-        """Positions [B, samples, D] m around the likeliest cycles or the float solution. The first is the best."""
+        """Positions [B, samples, D] m around the likeliest cycles that lie `radius` metres apart, or the float
+        solution.
+
+        The first sample is the likeliest cycle itself, or the float solution.
+        """
         centres = free.evidence.position[:, None, : free.evidence.axes]
         covariance = free.evidence.covariance
         if free.cycle is not None:
             others = _CYCLES - 1
+            # The samples are cut into 2 · others equal shares. The first `others` of those go to cycle 0.
             share_number = torch.arange(_SAMPLES, device=centres.device) * (2 * others) // _SAMPLES
             cycle_number = (share_number - (others - 1)).clamp_min(0)
             centres = centres + free.cycle.rivals(_CYCLES, radius)[:, cycle_number]
@@ -135,7 +142,12 @@ def _parameters_at(band: Band, observation: Observation, evidence: Evidence, pos
 
 
 def _best_samples(locator: Locator, evidence: Evidence, echoes: Echoes, samples: Tensor) -> Tensor:
-    """The likeliest samples [B, T, D] m that lie apart, by the echoes, the float solution and the carrier phases."""
+    """The likeliest of the `samples` [B, ·, D] m that lie λ/4 apart, [B, T, D] m.
+
+    A sample's score is the sum of three log-likelihoods: of the echoes, tempered, of the float solution, and of the
+    lines of sight's carrier phases. Those phases are corrected for the echoes' bias, and taken about their weighted
+    mean.
+    """
     terms = echoes.terms(samples)
     move = evidence.move_to(samples)
     squared_distance = (move * (evidence.information @ move)).sum(1)
@@ -154,7 +166,10 @@ def _best_samples(locator: Locator, evidence: Evidence, echoes: Echoes, samples:
 
 
 def _solve_at_peaks(band: Band, locator: Locator, free: _FreeResult, echoes: Echoes, peaks: Tensor) -> _PeakResults:
-    """Linearise the echoes' likelihood at each of the `peaks` [B, T, D] m, and run positioning on that evidence."""
+    """Positioning's results on the evidence that the echoes give at each of the `peaks` [B, T, D] m.
+
+    Each peak moves to its solution, and is linearised again. Its mass includes the likelihood of the carrier phases.
+    """
     count = len(peaks)
     repeated = take(free.evidence, torch.arange(count * _PEAKS, device=peaks.device) // _PEAKS)
     for _ in range(_LINEARISATIONS):
@@ -174,7 +189,12 @@ def _solve_at_peaks(band: Band, locator: Locator, free: _FreeResult, echoes: Ech
 
 
 def _winner(free: _FreeResult, peaks: _PeakResults, radius: float) -> tuple[Evidence, Solution]:
-    """The evidence and the solution of the hypothesis that is likeliest to be a fix: a peak, or the free result."""
+    """The evidence and the solution of the hypothesis that is likeliest to be a fix: a peak, or the free result.
+
+    A hypothesis's probability follows from the masses, with the prior odds of a failure on the free result. Times its
+    confidence, that is its probability of a fix within `radius` metres. A peak's evidence is handed on only if the
+    hypotheses near it are together likelier than not.
+    """
     count = len(free)
     free_log_mass = torch.zeros_like(free.evidence.dof) if free.cycle is None else free.cycle.log_odds
     free_log_mass = free_log_mass + math.log(_FAILURE_PROBABILITY / (1 - _FAILURE_PROBABILITY))
@@ -183,7 +203,7 @@ def _winner(free: _FreeResult, peaks: _PeakResults, radius: float) -> tuple[Evid
     position = torch.cat([peaks.solution.position.view(count, -1, 3), free.solution.position[:, None]], 1)
     confidences = [confidence(peaks.solution, radius).view(count, -1), confidence(free.solution, radius)[:, None]]
     fix_probability = probability * torch.cat(confidences, 1)
-    best = (fix_probability + 1e-6 * probability).argmax(1, keepdim=True)
+    best = (fix_probability + 1e-6 * probability).argmax(1, keepdim=True)  # the second term breaks a tie of zeros
     is_peak = best[:, 0] < _PEAKS
     rows = best[:, 0].clamp_max(_PEAKS - 1) + _PEAKS * torch.arange(count, device=best.device)
     distance = (position - position.take_along_dim(best[..., None], 1)).norm(dim=-1)
@@ -192,17 +212,18 @@ def _winner(free: _FreeResult, peaks: _PeakResults, radius: float) -> tuple[Evid
     sharpened = replace(take(peaks.evidence, rows), unverified=(1 - near_probability[:, :_PEAKS].sum(-1)).clamp_min(0))
     evidence = choose(is_peak & (near_probability.sum(-1) > _DECISIVE_PROBABILITY), sharpened, free.evidence)
 
-    # Hypotheses near the answer add their confidence to it: in full within half the radius, and nothing beyond it.
+    # Hypotheses near the answer add their confidence to it: in full within half the radius, fading to 0 at the radius.
     pooled = (fix_probability * (1 - distance / radius).clamp(0, 0.5) * 2).sum(-1)
     solution = choose(is_peak, take(peaks.solution, rows), free.solution)
     return evidence, with_confidence(replace(solution, incoherent=free.solution.incoherent), pooled, radius)
 
 
 def _evidence_at(band: Band, free: Evidence, echoes: Echoes, peaks: Tensor) -> tuple[Evidence, Tensor]:
-    """The float solution times the echoes' likelihood, as a Gaussian near each of the `peaks` [B, T, D] m.
+    """The float solution times the echoes' likelihood L, as a Gaussian near each of the `peaks` [B, T, D] m.
 
-    Returns that evidence [B × T], and the log of the product's mass. With the float solution's information I and
-    its offset e from the peak, and the echoes' gradient g and Hessian H,
+    Returns that evidence [B × T], and the log of the product's mass by Laplace's method. Let I be the float solution's
+    information, e the peak's offset from it, and cost(e) Student's. With the gradient g of log L and the Hessian H of
+    −log L, each times its tempering,
 
         Σ = (I + H)⁻¹,    step = Σ (g − I e),    log mass = log L − cost(e) + ((g − I e) · step + log det Σ I) / 2
     """
@@ -235,7 +256,8 @@ def _evidence_at(band: Band, free: Evidence, echoes: Echoes, peaks: Tensor) -> t
 def _with_corrected_phases(band: Band, evidence: Evidence, terms: EchoTerms, step: Tensor) -> Evidence:
     """The evidence with its phases as the predicted echoes give them, a `step` [·, D, 1] m from the `terms`' position.
 
-    Their variances fall too, except for the parts from clutter and from the scene's tolerance.
+    Each stripe's correction counts by the probability that it follows the prediction. Its variance falls too, towards
+    the terms' `variance_ratio`, except for the clutter's share and for the scene's tolerance.
     """
     assert terms.bias_jacobian is not None
     bias_jacobian = terms.probability[..., None] * terms.bias_jacobian
