@@ -23,7 +23,9 @@ _FALSE_ALARM = 1e-7
 def measured_cable_spread(model: SignalModel, slots: Slots, correction: Tensor | None) -> float:
     """How many metres more the receivers' delays differ than the room allows, after the `correction` [N, M, K].
 
-    One UE of a slot is enough to tell.
+    In each of a few slots, one UE's power delay profile is taken at every antenna, and the spread of their peaks is
+    measured. The room allows the longest distance between two stripes, which is taken off a high quantile of those
+    spreads.
     """
     find_combs = CombFinder(model.scene)
     profile = DelayProfile(model)
@@ -39,9 +41,9 @@ def measured_cable_spread(model: SignalModel, slots: Slots, correction: Tensor |
             y = y * correction
         y = at_unit_peak(y[None]).to(torch.complex64)
         ue_pilots = pilots[comb.ues[0]] / pilots[comb.ues[0]].norm()
-        antennas_as_stripes = y.flatten(1, 2)[:, :, None]
+        antennas_as_stripes = y.flatten(1, 2)[:, :, None]  # so that each antenna gets a profile of its own
         power = profile.per_delay(antennas_as_stripes, ue_pilots)[0].unflatten(0, y.shape[1:3])
-        zone = find_combs.shift_spacing(comb.columns, comb.shifts)
+        zone = find_combs.shift_spacing(comb.columns, comb.shifts)  # m: from one UE's cyclic shift to the next
         delay_spreads.append(_delay_spread(power, profile.period, zone))
     if not delay_spreads:
         return 0.0

@@ -41,7 +41,7 @@ class Channels(Batch):
     rows: Tensor  # [R]: where they stand among the selected rows of their `Slots`
     y: Tensor  # [R, N, M, K′]
     pilots: Tensor  # [R, K′]: real, with a peak of 1
-    arrival: CombArrival | None  # None on the scene's columns
+    arrival: CombArrival | None  # each UE's delay and neighbours on its comb, if it was resampled
 
     @property
     def common_pilots(self) -> Tensor:
@@ -59,11 +59,12 @@ class _SubcarrierPlan:
 
 
 class ChannelEstimator(Tables):
-    """Parts the UEs of slots, and takes each to its subcarriers.
+    """Separates the UEs of slots, and takes each to its subcarriers.
 
-    `fitted` [N, M] marks the antennas in use, and `correction` [N, M, K] is a calibration's. With `subcarriers`, every
-    UE gets those: tones, or some of the scene's columns. Without `trims`, a UE that is not resampled keeps all columns.
-    `cable_spread` is in metres, for cables that are not calibrated yet.
+    `fitted` [N, M] marks the antennas in use, and `correction` [N, M, K] is a calibration's factor on the samples. With
+    `subcarriers`, every UE gets those: tones, or some of the scene's columns. With `trims`, a UE that is not resampled
+    drops the empty edges of the scene's band. `cable_spread` is how many metres cables that are not calibrated yet may
+    differ by.
     """
 
     fitted: Tensor
@@ -147,7 +148,11 @@ class ChannelEstimator(Tables):
 
 
 def _on_scene_columns(scene: Scene, picked_columns: NDArray[np.int64], combs: CombBatch) -> Channels:
-    """The combs of single UEs as snapshots with real pilots. Dividing by their amplitude keeps the noise white."""
+    """The `combs` of single UEs as snapshots with real pilots, on the scene's `picked_columns` [K′].
+
+    A comb's samples have been multiplied by the conjugate pilots. Dividing by the pilots' amplitude makes the noise
+    white again, and leaves the channel times that amplitude.
+    """
     device = combs.matched.device
     column_count = scene.shape[2]
     amplitude = torch.from_numpy(np.sqrt(combs.power / combs.power.max())).to(device)

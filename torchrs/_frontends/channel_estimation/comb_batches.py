@@ -1,4 +1,9 @@
-"""Reading slots, and sorting their combs into batches that one set of filters serves."""
+"""Reading slots, and sorting their combs into batches that one set of filters serves.
+
+A slot holds S repeated symbols of U UEs. A comb is C columns that G of those UEs share, each at its own cyclic shift.
+To match a comb is to multiply its samples by the conjugate of the pilot sequence that its UEs have in common. The
+caller selects rows, one for each UE of each slot, and only their combs are read.
+"""
 
 import functools
 import math
@@ -36,7 +41,7 @@ class CombBatch:
     matched: Tensor  # [J, S, N, M, C]: calibrated, and times their matched filters
     is_live: Tensor  # [J, S, N, M]: false for a missing antenna
     columns: NDArray[np.int64]  # [C]
-    power: NDArray[np.int64]  # [C]: the pilots' power in those columns
+    power: NDArray[np.int64]  # [C]: the pilots' power in those columns, in whole steps of any size
     members: list[CombInSlot]  # [J]
 
     @property

@@ -4,9 +4,9 @@ UEs on different columns do not hear each other. On the same columns, their pilo
 
     p_u(κ) = p(κ) c_u exp(−j κ s_u)                                                             (1)
 
-κ is a column's wavenumber, counted from the carrier. The slope acts as a delay of s_u metres, so after the common
-sequence p is taken out, each UE lies at another delay. NR's and LTE's cyclic shifts are such slopes, and so are Wi-Fi's
-cyclic delays and a cover code of alternating signs.
+κ is a column's wavenumber, counted from the carrier, and c_u is a complex constant. The slope acts as a delay of s_u
+metres, so after the common sequence p is taken out, each UE lies at another delay. NR's and LTE's cyclic shifts are
+such slopes, and so are Wi-Fi's cyclic delays and a cover code of alternating signs.
 """
 
 import math
@@ -36,8 +36,8 @@ class Comb:
     """The C columns that G of a slot's UEs share."""
 
     columns: NDArray[np.int64]  # [C], in order of frequency
-    power: NDArray[np.int64]  # [C]: |p|², in steps
-    matched_filter: NDArray[np.complex128]  # [C]: `power` / p
+    power: NDArray[np.int64]  # [C]: |p|² in whole steps, for p at a peak of 1
+    matched_filter: NDArray[np.complex128]  # [C]: `power` / p, which is p* in those steps
     ues: NDArray[np.int64]  # [G]: their rows in the pilots
     shifts: NDArray[np.float64]  # [G] m: s
     gains: NDArray[np.complex128]  # [G]: c / |c|

@@ -1,6 +1,7 @@
 """A comb's power delay profile: the noise floor, and the peaks that stand above it.
 
-J counts the combs, L their delay taps, and A a stripe's antennas times the repeated symbols.
+The delay taps are the inverse FFT of a comb's columns, once its pilots are taken out. J counts the combs, L their taps,
+and A a stripe's antennas times the repeated symbols.
 """
 
 import math
@@ -54,7 +55,8 @@ class TapProfile:
     def of(cls, taps: Tensor, is_live: Tensor, direct_spread: float, peak_window: PeakWindow) -> "TapProfile":
         """The profile of `taps` [J, N, A, L] at the antennas that are live [J, N, A].
 
-        `direct_spread` is the most by which two lines of sight differ, in taps.
+        `direct_spread` is the most by which two lines of sight differ, in taps. The blurred SNR is a weighted mean of
+        noise powers where there is no path. For the blur's weights w, that counts as antennas / Σ w² independent ones.
         """
         stripe_power = _summed_power(taps)
         live_antennas = is_live.sum(2)

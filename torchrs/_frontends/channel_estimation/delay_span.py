@@ -33,7 +33,10 @@ class DelaySpan:
 
     @classmethod
     def of(cls, scene: Scene, resolution: float, cable_spread: float = 0.0) -> "DelaySpan":
-        """The span for a band with that `resolution` in metres, and cables that differ by `cable_spread` metres."""
+        """The span for a band with that `resolution` in metres, and cables that differ by `cable_spread` metres.
+
+        The loudest path may be the last line of sight, or the first. So both the lead and the tail hold `direct`.
+        """
         direct = _direct_spread(scene) + cable_spread
         margin = MARGIN_CELLS * resolution
         # The tail ends where an echo no longer leaks into a line of sight, or where the echoes have died away.
@@ -67,4 +70,5 @@ def _direct_spread(scene: Scene) -> float:
     delay_std = 0.0
     if scene.tolerance and scene.sync != "none":
         delay_std = SPEED_OF_LIGHT * scene.tolerance.stripe_delay_s
-    return extents.stripe_spread(scene) + _DELAY_DEVIATIONS * math.sqrt(2) * delay_std
+    difference_factor = _DELAY_DEVIATIONS * math.sqrt(2)  # two stripes' delays differ by √2 times one's deviation
+    return extents.stripe_spread(scene) + difference_factor * delay_std

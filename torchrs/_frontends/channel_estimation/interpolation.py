@@ -1,20 +1,22 @@
 """The Wiener filter from a comb's delay taps to a few tones (Edfors, Sandell, van de Beek, Wilson and Börjesson, 1998).
 
-The taps t are the inverse FFT of the matched columns. Column l of L has the power w_l, with Σ w_l = 1. A path τ taps
-behind the UE's loudest then gives tap i the value G(i − τ), where
+The taps t are the inverse FFT of the comb's columns, times their conjugate pilots. Column l of L has the pilot power
+w_l, with Σ w_l = 1. A path τ taps behind the UE's loudest then gives tap i the value G(i − τ), where
 
     G(x) = Σ_l w_l exp(j 2π l x / L)                                                            (1)
 
-The UE's paths lie in its window of delays, with the power profile P over the noise. Other UEs' paths are taken as even
-over all delays beyond a guard, at the level ρ. With A the responses G in the window, and B the same paths' responses at
-the tones, the estimate is t W:
+The noise of taps i and i′ has the covariance R_noise = G(i′ − i). The UE's paths lie in its window of delays, with the
+power profile P over the noise. Other UEs' paths are taken as even over all delays beyond a guard, at the level ρ, which
+gives the taps the covariance ρ R_others. With A the responses G in the window, and B the same paths' responses at the
+tones, the estimate is t W:
 
     W = (Aᴴ P A + ρ R_others + R_noise)⁻¹ Aᴴ P B                                                (2)
 
 The filter also removes the noise outside the window, and the stages would take what is left for multipath. So noise of
 the measured level is put back there, with the covariance I − Wᴴ R_noise W. The sum is white again.
 
-A filter takes T taps and gives K′ tones. All delays here are in taps.
+A filter takes T taps and gives K′ tones. All delays here are in taps. The window reaches from the `DelaySpan`'s `lead`
+before the loudest path to its `tail` behind it, and two lines of sight differ by at most its `direct`.
 """
 
 import math
@@ -102,7 +104,10 @@ class Interpolator:
         return self._filters[neighbourhood]
 
     def _designed(self, neighbourhood: Neighbourhood) -> Filter:
-        """A new filter. One that would amplify the noise is made for a lower SNR, since no fill could whiten that."""
+        """A new filter. One that would amplify the noise is made for a lower SNR, since no fill could whiten that.
+
+        With Wᴴ R_noise W = V diag(g) Vᴴ, the noise fill is diag(√(1 − g)) Vᴴ.
+        """
         weights = self._wiener_weights(neighbourhood)
         noise_gains, eigenvectors = np.linalg.eigh(weights.conj().T @ self._noise_covariance @ weights)
         highest_decade = max(neighbourhood.signal_decade, neighbourhood.interference_decade)
@@ -116,7 +121,7 @@ class Interpolator:
         return Filter(weights, noise_fill * (self.pilots > 0))
 
     def _wiener_weights(self, neighbourhood: Neighbourhood) -> NDArray[np.complex128]:
-        """W [T, K′] of equation (2), scaled to a passband gain of 1."""
+        """W [T, K′] of equation (2), scaled to a passband gain of 1, so that tr Bᴴ P A W = tr Bᴴ P B."""
         passband, guarded_band = self._bands(neighbourhood)
         amplitude = np.sqrt(self._power_profile(passband, neighbourhood.signal_decade))[:, None]
         at_taps = amplitude * self._tap_responses(passband)  # √P A
@@ -137,14 +142,22 @@ class Interpolator:
         return weights * (signal_power / np.vdot(cross_covariance, weights).real)
 
     def _power_profile(self, delays: NDArray[np.float64], decade: int) -> NDArray[np.float64]:
-        """P at these `delays`, for a UE whose loudest tap has the SNR 10^`decade`."""
+        """P at these `delays`, for a UE whose loudest tap has the SNR 10^`decade`.
+
+        It is level from a margin before the loudest path to half the lines of sight's spread behind it, and falls
+        exponentially on either side.
+        """
         late = (delays - self.span.direct / 2).clip(0)
         early = (-delays - MARGIN_CELLS).clip(0)
         fall_db = (_FALL_DB * (late + 2 * early) / self.span.tail).clip(0, _DEEPEST_FALL_DB)
         return _LEAST_SNR + _ARRAY_GAIN * 10 ** (decade - fall_db / 10)
 
     def _bands(self, neighbourhood: Neighbourhood) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """The delays at every half tap: of the window, and of the window with its guards, which no other UE enters."""
+        """The delays at every half tap: of the window, and of the window with its guards, which no other UE enters.
+
+        Of the gap between two UEs' loudest paths, the earlier UE's tail and the later one's lead each get at most their
+        share. A guard ends where the neighbour's window begins.
+        """
         gap_before = neighbourhood.gap_before
         gap_after = neighbourhood.gap_after
         lead = min(self.span.lead, LEAD_SHARE * gap_before)

@@ -60,7 +60,10 @@ class Recording:
         return cls(scene, y, pilots[0] if are_common else pilots, delay, period, has_rival)
 
     def skipped_periods(self, pseudo_range: Tensor) -> Tensor:
-        """The whole periods [R] m of the tones that a `pseudo_range` [R] m lacks to lie in each UE's window, or NaN."""
+        """The whole periods of the tones, in metres [R], that must be added to a `pseudo_range` [R] m, or NaN.
+
+        The tones give a pseudo-range only modulo their period. With these it lies in its UE's window of delays.
+        """
         tone_period = extents.period(self.scene)
         missing_delay = wrapped(self.delay - pseudo_range, self.period)
         return tone_period * torch.round(missing_delay / tone_period)
@@ -73,7 +76,10 @@ class Recording:
 
 
 def common_subcarriers(scene: Scene, slots: Slots, cable_spread: float = 0.0) -> Subcarriers:
-    """The subcarriers that suit all `slots` together, for cables whose delays differ by `cable_spread` metres."""
+    """The subcarriers that suit all `slots` together, for cables whose delays differ by `cable_spread` metres.
+
+    They are chosen for the columns that have pilots in any slot, and samples in any of a few slots.
+    """
     has_pilots = (slots.pilots != 0).any(1).any(0).cpu()
     has_samples = torch.zeros_like(has_pilots)
     for _, symbol in slots.sampled_symbols(_SAMPLED_SLOTS):
@@ -98,7 +104,8 @@ def needs_channel_estimation(scene: Scene, slots: Slots) -> bool:
 def estimator_for(scene: Scene, slots: Slots, correction: Tensor | None, finds_cables: bool = True) -> ChannelEstimator:
     """A channel estimator on the CPU that takes all `slots` to their `common_subcarriers`.
 
-    `correction` [N, M, K] is a calibration's. With `finds_cables`, the windows of delays make room for what it leaves.
+    `correction` [N, M, K] is a calibration's factor on the samples. With `finds_cables`, the cables' delays that it
+    leaves are measured, and the windows of delays make room for them.
     """
     model = SignalModel(scene)
     subcarriers = common_subcarriers(scene, slots)

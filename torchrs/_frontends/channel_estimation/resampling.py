@@ -2,8 +2,12 @@
 
     matched columns ─ inverse FFT ─ each UE's window ─ Wiener filter ─ symbols combined ─ noise made white ─ tones
 
-`interpolation` has the filter, and says why noise is put back. J counts the combs that are taken together, R their UEs,
-S the repeated symbols, C the columns, L the delay taps, and K′ the tones.
+The columns are matched: they have been multiplied by the conjugate of the comb's pilots. A UE's window holds its paths'
+delays, and is counted from its anchor, the tap of its loudest path. The filter removes the noise outside the window, so
+noise is put back to make it white again. `interpolation` has the equations.
+
+J counts the combs that are taken together, R their UEs, S the repeated symbols, C the columns, L the delay taps, T the
+taps that a filter takes, and K′ the tones.
 """
 
 import functools
@@ -48,15 +52,13 @@ class CombArrival(Batch):
     """How each UE arrived on its comb, which its tones alone no longer show."""
 
     delay: Tensor  # [R, N] m: the middle of the UE's window. The tones give a delay only modulo their period.
-    comb: Tensor  # [R, 2]: of the columns that it was sent on, as `units.comb` gives it
+    comb: Tensor  # [R, 2]: the period in metres of the columns that it was sent on, and the first one's wavenumber
     shift_spacing: Tensor  # [R] m, to the nearest other cyclic shift. It is infinite for a UE alone on its comb.
     energy_share: Tensor  # [R, N]: the share of each stripe's energy on the comb that the tones hold
-    energy_over_noise: (
-        Tensor  # [R, N]: each stripe's energy on the tones, over that of its noise. NaN if it is missing.
-    )
-    is_heard: Tensor  # [R]. This and the next two are as in `Windows`.
-    has_rival: Tensor  # [R]
-    is_beside_silent: Tensor  # [R]
+    energy_over_noise: Tensor  # [R, N]: each stripe's energy on the tones over its noise's, or NaN if it is missing
+    is_heard: Tensor  # [R]: false where its delays hold nothing but what spills over from its neighbours
+    has_rival: Tensor  # [R]: true where they hold two UEs
+    is_beside_silent: Tensor  # [R]: true where the UE on an adjacent shift is not heard, and so may be in this window
 
 
 class Resampler:
@@ -120,6 +122,7 @@ class Resampler:
         y = self._with_delay_restored(y, delay, shift, ues.gain[wanted])
 
         tone_energy = energy(y.detach(), 2)
+        # The profile's power is summed over the symbols, and the tones are their mean.
         energy_share = tone_energy / profile.stripe_power.sum(-1)[comb] * symbols
         over_noise = tone_energy / (noise.sum(2) * int(np.count_nonzero(self.pilots)))
         arrival = self._arrival(
@@ -137,7 +140,10 @@ class Resampler:
         return profile, search.windows()
 
     def _filtered(self, taps: Tensor, noise: Tensor, comb: Tensor, windows: Windows) -> Tensor:
-        """The tones [R, N, M, K′], with delays counted from each anchor, and white `noise` of that power [R, N, M]."""
+        """The tones [R, N, M, K′] of the UEs on each `comb` [R] of the `taps` [J, S, N, M, L].
+
+        Their delays count from each anchor, and their noise is white with the power `noise` [R, N, M].
+        """
         weights, noise_fill = self._filters(windows.neighbourhood, taps)
         offsets = torch.from_numpy(self.interpolator.offsets).to(taps.device)
         tap_numbers = (windows.anchor[:, None] + offsets) % self.length
@@ -225,7 +231,9 @@ def _noise_of_mean_symbol(noise: Tensor, symbols: int) -> Tensor:
 def _white_noise(taps: Tensor, tones: int) -> Tensor:
     """Noise [R, N, M, K′] of unit power, from the `taps` [R, S, N, M, T] around each UE's window.
 
-    The second differences of the outermost taps are free of sidelobes, so their phases are new in each snapshot.
+    No generator is used, so that a snapshot always gives the same estimate. The second differences of the outermost
+    taps are free of the paths' sidelobes, so their phases are new in each snapshot. Those phases are the noise, once
+    fixed random phases have made them independent.
     """
     differences = taps.diff(2)
     outermost = (torch.arange(tones, device=taps.device) - tones // 2) % differences.shape[-1]

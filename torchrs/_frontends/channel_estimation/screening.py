@@ -1,4 +1,8 @@
-"""What is missing from a comb's columns. They are an estimate's largest arrays, so the usual case reads them once."""
+"""What is missing from a comb's columns. They are an estimate's largest arrays, so the usual case reads them once.
+
+An antenna or a column is missing if it holds only zeros and NaN. Any other NaN, or an infinity, makes the comb invalid.
+Where only some stripes lack a column, either those stripes or that column are left out.
+"""
 
 import math
 from typing import NamedTuple
@@ -25,7 +29,10 @@ class ScreenedCombs(NamedTuple):
 
 
 def screened(y: Tensor, fitted: Tensor, dtype: torch.dtype) -> ScreenedCombs:
-    """The combs `y` [J, S, N, M, C] on the `fitted` antennas [N, M], by the rules of `screen` and `common_band`."""
+    """The combs `y` [J, S, N, M, C] on the `fitted` antennas [N, M], with what is missing marked and set to zero.
+
+    They are scaled, by `screen`, only if some are not finite or would leave the range of single precision.
+    """
     checksums = _checksums(y.detach(), fitted)
     loudest = checksums.amax((1, 2))
     least_safe, most_safe = _SAFE_AMPLITUDES

@@ -20,7 +20,11 @@ from torchrs._scene.sections import Subcarriers
 def suited_subcarriers(
     scene: Scene, indices: NDArray[np.int64], is_shared: bool, trims: bool = True, cable_spread: float = 0.0
 ) -> Subcarriers:
-    """The subcarriers that the table above gives a UE on these subcarrier `indices`. `trims` allows its second row."""
+    """The subcarriers that the table above gives a UE on these subcarrier `indices`.
+
+    `is_shared` says whether other UEs send on them too, and `trims` allows the table's second row. `cable_spread` is
+    how many metres the cables may differ by.
+    """
     scene_indices = np.array(scene.subcarrier_indices)
     # Single antennas keep the whole band, since a narrower one might need another search than the scene's.
     band = occupied_band(scene_indices, indices) if extents.gives_angles(scene) else whole_band(scene)
@@ -47,7 +51,10 @@ def _indices_within(indices: NDArray[np.int64], lowest: int, highest: int) -> tu
 
 
 def _is_free_of_aliases(scene: Scene, indices: NDArray[np.int64], cable_spread: float) -> bool:
-    """Whether these columns show a UE in one window of delays, and leave as many delays to measure the noise on."""
+    """Whether these columns show a UE in one window of delays, and leave as many delays to measure the noise on.
+
+    So their period must be twice the span of the UE's paths, and their gaps must copy no path to another delay.
+    """
     step = comb_step(indices)
     period = SPEED_OF_LIGHT / (step * scene.subcarriers.spacing_hz)
     resolution = period * step / (np.ptp(indices) + step)

@@ -60,7 +60,7 @@ def few_tones(scene: Scene, band: tuple[int, int], cable_spread: float = 0.0) ->
     """
     lowest, highest = band
     column_spacing = scene.subcarriers.spacing_hz
-    bandwidth = (highest - lowest) * column_spacing + 1 / scene.clock_period
+    bandwidth = (highest - lowest) * column_spacing + 1 / scene.clock_period  # the last term is one column's width
     resolution = SPEED_OF_LIGHT / bandwidth
     span = DelaySpan.of(scene, resolution, cable_spread).in_units_of(resolution)
     tones_per_side = max(math.ceil(span.lead + span.tail) + _SPARE_TONES, _FEWEST_TONES) // 2

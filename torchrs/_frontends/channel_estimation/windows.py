@@ -42,7 +42,7 @@ class Windows(Batch):
     """The window of delays of each of R UEs."""
 
     anchor: Tensor  # [R]: the tap of the UE's loudest path
-    neighbourhood: Tensor  # [R, 4]: the fields of a `Neighbourhood`
+    neighbourhood: Tensor  # [R, 4]: the gaps to the UEs before and after it, and log₁₀ of its SNR and of theirs
     is_heard: Tensor  # [R]: false where the zone holds nothing but what spills over from its neighbours
     has_rival: Tensor  # [R]: true where it holds two UEs
     is_beside_silent: Tensor  # [R]: true where the UE on an adjacent shift is not heard, and so may be in this window
@@ -70,12 +70,17 @@ class WindowSearch:
         self.is_significant = profile.is_significant[comb]  # [R, L]
         self.length = self.snr.shape[1]
         self.taps = torch.arange(self.length, dtype=self.snr.dtype, device=self.snr.device)
+        # The loudest path lies about half the lines of sight's spread behind the shift, so the zone is centred there.
         centre = shift + min(span.direct / 2, _LATEST_CENTRE * spacing)
         self.timing_error = wrapped(self.taps - centre[:, None].to(self.snr.dtype), self.length).abs()  # [R, L]
         self.is_in_zone = self.timing_error <= spacing / 2  # [R, L]
 
     def windows(self) -> Windows:
-        """Each UE's anchor, the gaps to the other UEs on either side, and whether it is heard at all."""
+        """Each UE's anchor, the gaps to the other UEs on either side, and whether it is heard at all.
+
+        A UE is heard if its zone has a peak that is louder than an echo of the previous UE could be there. Without a
+        peak, its anchor is the zone's centre.
+        """
         is_candidate = self.profile.is_peak[self.comb] & self.is_in_zone
         has_peak = is_candidate.any(1)
         loudest_peak = self.snr.masked_fill(~is_candidate, -math.inf).argmax(1)
@@ -112,7 +117,9 @@ class WindowSearch:
         return torch.where(has_rival & is_rival_on_time, rival, loudest), has_rival
 
     def _other_ues(self, anchor: Tensor) -> Tensor:
-        """Which taps [R, L] are peaks that cannot be paths of the UE at `anchor` [R]."""
+        """Which taps [R, L] are other UEs: significant peaks outside the window at `anchor` [R], too loud for its
+        echoes.
+        """
         excess_delay = wrapped(self.taps - anchor[:, None], self.length)
         is_in_window = self.is_in_zone & (excess_delay >= -self.span.lead) & (excess_delay <= self.span.tail)
         is_too_loud_for_echo = self.snr > ANOTHER_UE * _at(self.snr, anchor)[:, None]
