@@ -1,10 +1,10 @@
 """The one hold-out test: fit a site again without some of its rows, and locate those.
 
-A fit absorbs the multipath at its own positions, so only other positions show how well it locates. The ways to split
-the rows differ in how far away those are:
+A fit absorbs the multipath at its own positions, so only other positions show how well it locates. A spot is a group
+of rows at nearly one position. The ways to split the rows differ in how far the tested ones lie from the fitted ones:
 
     every_fourth_spot   between the fitted spots, for a calibration that is used where it was made
-    wedges              on stretches of a walk, which stays a loop for the survey
+    wedges              on two short stretches of a walk, so that a survey still has most of the walk's loop
     halves              on the other side of the area, for what must hold far from the fitted spots
 """
 
@@ -59,14 +59,18 @@ def held_out_errors(trials: list[TrialFit[Fitted]], errors_at: Callable[[Fitted,
 
 
 def every_fourth_spot(spot: NDArray[np.int64]) -> list[Split]:
-    """One split of rows with these `spot_numbers` [B]. A row without a spot is on neither side."""
+    """One split, from each row's `spot` number [B]. A row without a spot has −1, and is on neither side."""
     has_spot = spot >= 0
     is_tested = has_spot & (spot % 4 == 2)
     return [Split(has_spot & ~is_tested, is_tested)]
 
 
 def wedges(position: Array) -> list[Split]:
-    """One split of positions [B, 3] m. A sixth of them is tested: two opposite wedges about their middle."""
+    """One split of positions [B, 3] m, which tests a sixth of them.
+
+    The positions are sorted by their bearing from their median, and cut into twelve wedges of equally many. Wedges 1
+    and 7 are tested, which lie opposite each other.
+    """
     centred = position[:, :2] - np.median(position[:, :2], 0)
     bearing = np.arctan2(centred[:, 0], centred[:, 1])
     rank = np.searchsorted(np.sort(bearing), bearing)
@@ -97,6 +101,10 @@ def median_error(errors: Array) -> float:
 
 
 def is_poor(errors: Array, position: Array) -> bool:
-    """Whether errors in metres are mostly over half of what a guess at the middle of the positions [B, 3] makes."""
+    """Whether held-out `errors` in metres show a fit to be wrong. Without any errors it counts as wrong.
+
+    Their median must exceed both `_NEAR_ENOUGH` and half the median error of always guessing the middle of the
+    positions [B, 3] m.
+    """
     guess_error = np.nanmedian(np.linalg.norm(position - np.nanmedian(position, 0), axis=1))
     return not len(errors) or bool(median_error(errors) > max(guess_error / 2, _NEAR_ENOUGH))

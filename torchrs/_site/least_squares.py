@@ -40,7 +40,7 @@ class Factor:
     jacobian: sparse.csr_array  # J: of the prediction, with a row for each measurement
     precision: Array  # 1 / variance
     dof: float | None = None  # ν of Student's t, or None for Gaussian errors
-    share: float = 1.0  # of an independent measurement that each is worth, where errors are really correlated
+    share: float = 1.0  # scales the cost and the weights: under 1 where errors are correlated and so count for less
 
     def cost(self) -> float:
         """What the iterations minimise: Σ q / 2 for q = precision · e², or with Student's t Σ ν log(1 + q / ν) / 2."""
@@ -67,7 +67,10 @@ class ReducedEquations(NamedTuple):
 
 
 def reduced_equations(factors: Iterable[Factor], local_count: int, is_damped: bool = False) -> ReducedEquations:
-    """Sum the factors' normal equations, and eliminate the first `local_count` unknowns."""
+    """Sum the factors' normal equations, and eliminate the first `local_count` unknowns.
+
+    With `is_damped`, A's diagonal is raised a little, so that a singular A can be solved too.
+    """
     matrix: Any = 0
     right_side: Any = 0
     for factor in factors:

@@ -7,8 +7,9 @@ range and u the direction from the stripe to the UE, and k the wavenumber,
     cosine       = u · R(rotation_n) axis_n + cosine offset_n    for each axis of the array
     phase        = φ_b + θ_n − k r   (mod 2π)
 
-With `wavefront: azimuth`, the cosine takes u's horizontal part, scaled to unit length. Clocks and cables are in metres.
-Each job frees some blocks, and the others stay as they are given:
+clock_b and φ_b are the UE's clock offset and carrier phase. cable_n and θ_n are the delay and the phase that a stripe's
+hardware adds. Clocks and cables are in metres. With `wavefront: azimuth`, the cosine takes u's horizontal part, scaled
+to unit length. A block is one kind of unknown. Each job frees some blocks, and the others stay as they are given:
 
     job                                 free in each snapshot   free for the whole file
     survey                              p, clock, φ             shift, rotation, cable, θ; surfaces and their ψ
@@ -18,8 +19,9 @@ Each job frees some blocks, and the others stay as they are given:
     calibration of single antennas      φ                       each antenna's complex gain
     calibration from measurements       clock, φ                cable, cosine offsets, θ
 
-The last cancels clock and φ in differences of stripes. A calibration of arrays fits the same offsets for each antenna,
-but to the snapshots themselves, with the signal model of `_model`.
+ψ is the phase that a surface adds to its reflection. The last job cancels clock and φ in differences of stripes. A
+calibration of arrays fits the same offsets for each antenna, but to the snapshots themselves, with the signal model of
+`_model`.
 """
 
 import enum
@@ -48,7 +50,7 @@ class SiteBlock(enum.Enum):
     ROTATION = enum.auto()  # rad
     CABLE = enum.auto()  # m
     STRIPE_PHASE = enum.auto()  # θ, rad
-    COSINE_OFFSET = enum.auto()
+    COSINE_OFFSET = enum.auto()  # one for each axis of the array
     GAIN = enum.auto()  # e^(jθ) of a single antenna with an amplitude, as a real and an imaginary part
     SURFACE = enum.auto()  # a reflecting plane's shift in m and rotation in rad, as in `survey/reflections`
     REFLECTION_PHASE = enum.auto()  # ψ, rad, for each stripe and surface
@@ -71,7 +73,7 @@ class SiteModel:
 
     def __init__(self, scene: Scene) -> None:
         self.centres = layout.centres(scene)  # s, [N, 3] m
-        self.axes = np.array([mount.axes for mount in layout.mounts(scene)])  # [N, 3, 3]
+        self.axes = np.array([mount.axes for mount in layout.mounts(scene)])  # [N, axis, 3]: unit vectors
         self.sees_elevation = scene.array.wavefront != "azimuth"
 
     def lines_of_sight(
@@ -89,7 +91,7 @@ class LinesOfSight:
     """The geometry of B snapshots at N stripes. Its methods are the model's three equations."""
 
     model: SiteModel
-    rays: Array  # [B, N, 3] m
+    rays: Array  # [B, N, 3] m: from the stripe to the UE
     distance: Array  # r, [B, N] m
     direction: Array  # u, [B, N, 3]
     rotations: Array  # [N] rad
@@ -103,7 +105,7 @@ class LinesOfSight:
         """For direction cosines [B, N] to one of the arrays' axes, at an `offset` [N].
 
         With the rotated axis a, the cosine is c = u · a. A move d of the UE adds (a − c u) · d / r, and a rotation adds
-        u · (ẑ × a) for each radian.
+        u · (ẑ × a) for each radian. Where the arrays see no elevation, u and r are those of the ray's horizontal part.
         """
         ray = self.rays * [1, 1, self.model.sees_elevation]
         length = np.maximum(np.linalg.norm(ray, axis=-1, keepdims=True), SHORTEST_RAY)
@@ -122,7 +124,7 @@ class LinesOfSight:
     ) -> Equation:
         """For phases [B, N] rad, at φ [B] and θ [N]. The residual keeps its whole cycles.
 
-        Without φ and θ, the residual is the phase turned back by its path: φ + θ, but for errors.
+        Without φ and θ, the residual is measured + k r, which is φ + θ plus the measurement's error.
         """
         residual = measured + wavenumber * self.distance - _for_each_stripe(ue_phase) - stripe_phase
         return Equation(residual, phase_derivatives(-wavenumber * self.direction))
@@ -146,7 +148,7 @@ class BlockGroup(NamedTuple):
     """Blocks that each of so many `members` has, such as each snapshot or each stripe."""
 
     members: int
-    widths: Mapping[SiteBlock, int | None]
+    widths: Mapping[SiteBlock, int | None]  # how many unknowns each block has for one member, or `SCALAR`
 
 
 class FreeBlocks:
@@ -181,6 +183,7 @@ class FreeBlocks:
         """The Jacobian of measurements [B, N] by the free blocks, with a row for each measurement.
 
         For measurements in another shape, `members` says which snapshot, stripe or surface each of them depends on.
+        A derivative that is wider than its block is cut, so a position of width 2 takes those by x and y.
         """
         columns = []
         values = []
@@ -212,7 +215,8 @@ class FreeBlocks:
     ) -> Factor:
         """A Gaussian on every unknown, whose mean lies `residuals` from its present value.
 
-        A block without a residual has its mean where it is now, so its prior only keeps each step short.
+        A block without a residual has its mean where it is now, so its prior only keeps each step short. A block that
+        `stds` lacks has the `default_std`.
         """
         residual = self._vector(residuals, 0.0)
         std = self._vector(stds, default_std)

@@ -1,12 +1,14 @@
-"""First values of the model's offsets, from measurements that are turned back by their lines of sight.
+"""First values of the offsets of `_site/model`, from measurements whose lines of sight have been taken out.
 
-What is then left of a phase is φ_b + θ_n, and of a pseudo-range clock_b + cable_n. The phases lack their whole cycles,
-so a fit can only start once those are settled. As phasors they need none, and form a matrix of rank one:
+A phase plus k times its range is φ_b + θ_n, the phases of the UE in snapshot b and of stripe n. A pseudo-range less its
+range is clock_b + cable_n. The phases lack their whole cycles, so a fit can only start once those are settled. As
+phasors with weights w they need none, and form a matrix Z of rank one:
 
     z_bn = w_bn e^(jφ_b) e^(jθ_n) + error
 
 Its leading singular vectors hold φ and θ. This is angular synchronisation by an eigenvector (Singer, 2011). Only the
-sums φ_b + θ_n are determined. How a constant divides between the two is left to the library of the given array.
+sums φ_b + θ_n are determined, so θ comes with an arbitrary constant and φ with its negative. NumPy and torch may choose
+different constants.
 """
 
 from typing import Any, NamedTuple

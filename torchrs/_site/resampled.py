@@ -1,4 +1,9 @@
-"""A site's jobs on a wide band or on slots run on a few tones. Their results return to the scene's columns."""
+"""A site's jobs on a wide band or on slots run on a few tones. Their results return to the scene's columns.
+
+A column is one of the scene's K subcarriers. On tones that are Δf apart, a delay repeats with the period c / Δf in
+metres, which is shorter than on the columns. So a fit on tones lacks whole periods. The channel estimator has found a
+window of delays for each UE on the columns, and that window gives them back.
+"""
 
 from dataclasses import replace
 
@@ -22,7 +27,10 @@ from torchrs._site.calibration.offsets import blank_calibration
 def resampled_recording(
     scene: Scene, y: Tensor | Slots, pilots: Tensor | None, calibration: Calibration | None, finds_cables: bool = True
 ) -> Recording | None:
-    """The calibrated channels on tones, on the CPU. It is None for single snapshots that are best as they are."""
+    """The calibrated channels on tones, on the CPU. It is None for single snapshots that need no channel estimator.
+
+    With `finds_cables`, the windows of delays are widened for the differences between the stripes' cables.
+    """
     slots = y if isinstance(y, Slots) else Slots.of(y, pilots, scene.shape[2])
     correction = None if calibration is None else calibration.correction(scene).cpu()
     if slots is not y and not needs_channel_estimation(scene, slots):
@@ -34,9 +42,10 @@ def resampled_recording(
 def with_band_response(
     scene: Scene, y: Tensor | Slots, pilots: Tensor | None, given: Calibration | None
 ) -> Calibration | None:
-    """The `given` calibration with the response that single snapshots on a wide band show, if it has none yet.
+    """The `given` calibration, with the gain over frequency that all antennas share in the snapshots `y`.
 
-    A response with steps smears each path over all delays, so it must be taken out before the tones are formed.
+    It stays as it is for slots, on a narrow band, or if it has such a response already. A response with steps smears
+    each path over all delays, so it must be taken out before the tones are formed.
     """
     has_response = given is not None and given.band_response is not None
     if isinstance(y, Slots) or not is_wide(scene) or has_response:
@@ -48,7 +57,11 @@ def with_band_response(
 
 
 def calibration_on_scene_columns(learned: Calibration, given: Scene, applied: Calibration | None) -> Calibration:
-    """What was `learned` on tones, for the `given` scene's columns, together with what had been `applied` before."""
+    """What was `learned` on tones, for the `given` scene's columns, together with what had been `applied` before.
+
+    The band response is interpolated linearly over frequency. Two calibrations combine as their factors do: phases and
+    delays add, and gains multiply.
+    """
     response = learned.band_response
     if response is not None:
         tones = wavenumbers_of(learned.scene.subcarriers)
@@ -80,8 +93,9 @@ def _product(first: Tensor | None, second: Tensor | None) -> Tensor | None:
 def with_whole_delay(learned: Calibration, recording: Recording, position: Tensor, clock_offset: Tensor) -> Calibration:
     """The calibration with the whole periods of the tones in the delay that all antennas share.
 
-    Known positions [R, 3] m and clock offsets [R] s fix that delay only modulo the period. The channel estimator's
-    windows show the rest.
+    The known positions [R, 3] m and clock offsets [R] s of the recording's R rows fix that delay only modulo the
+    period. The length L that it lacks is the median over the rows. Adding L rotates every tone by the same −k L, for a
+    tone's wavenumber k from the carrier, so the phases gain k L and the calibration stays the same on the tones.
     """
     if recording.scene.sync == "none":  # no delay is shared
         return learned
@@ -98,7 +112,12 @@ def with_whole_delay(learned: Calibration, recording: Recording, position: Tenso
 
 
 def with_whole_clocks(estimate: Estimate, recording: Recording) -> Estimate:
-    """The estimate with the whole periods of the tones in its clock offsets, and with the phases that match those."""
+    """The estimate with the whole periods of the tones in its clock offsets, and with the phases that match those.
+
+    An estimate's phases refer to the carrier. For a clock that grows by the length L they gain k L, where k is the
+    wavenumber from the carrier to the band's centre, so that the phases at the centre stay. Where the stripes share no
+    clock, the clock offset is the first stripe's.
+    """
     ranges = SignalModel(recording.scene).geometry.ranges(estimate.position)
     reference_range = ranges[:, 0] if recording.scene.sync == "none" else ranges.mean(1)
     clock = SPEED_OF_LIGHT * estimate.clock_offset

@@ -28,10 +28,11 @@ def count_spots(position: Array, wavelength: float) -> int:
 
 
 def _spot_centres(position: Array, radius: float) -> Array:
-    """The centre [B, 3] m of each row's spot.
+    """The centre [B, 3] m of each row's spot, by greedy clustering in the rows' order.
 
-    Each position that has no spot yet begins one. For a UE at rest, the spot lies at the rows' mean and has twice the
-    `radius`, so that it also takes the jitter's outliers.
+    Each position that has no spot yet begins one, which takes all free rows within the `radius` m. If `_FEWEST_AT_REST`
+    free rows lie within twice the radius, the UE was at rest. The spot then lies at their mean and has twice the
+    radius, so that it also takes the jitter's outliers.
     """
     tree = scipy.spatial.KDTree(position)
     centres = np.full_like(position, np.nan)

@@ -20,7 +20,8 @@ from torchrs._site.check.findings import FEWEST_PLACES, MATERIAL_PHASE, Fault
 _Bend = tuple[int, int]  # two equal baselines
 
 _EQUAL_BASELINES = 1 / 50  # wavelengths by which they may differ. Their phases then differ by 0.13 rad at most.
-# Of the usual correlation of two neighbours. Chosen: below it, their phase is an echo's or the noise's.
+# Of the upper quartile of all neighbours' correlation coefficients. Chosen: below it, a baseline's phase is an echo's
+# or the noise's.
 _CLEAN = 0.6
 _JUMPED = 1.1  # rad from the usual bend. Chosen as most of π / 2, so that noise seldom reaches it.
 # Jumps, and their share of the snapshots. Chosen: fewer may be wild rows, and harm little.
@@ -29,13 +30,19 @@ _LEAST_JUMP_SHARE = 0.03  # of the snapshots
 _ON_QUARTERS = 0.55  # the mean of cos(4 · bend): 0 for any other cause, and this for 0.27 rad of noise
 _SIGNIFICANT_QUARTERS = 3.8  # standard deviations of that mean. Chosen high, as every bend of a site is tested.
 
-_FEWEST_CELLS = 3 * FEWEST_PLACES  # of λ/2 with a confident estimate. Chosen: single antennas hear all the multipath.
+# Squares of λ/2 that must hold a confident estimate. Chosen higher than for arrays, since a single antenna cannot tell
+# its line of sight from the multipath.
+_FEWEST_CELLS = 3 * FEWEST_PLACES
 _MATERIAL_ANTENNA_PHASE = 4 * MATERIAL_PHASE  # rad. Chosen wider than an array's, for the same reason.
 _SIGNIFICANT_PHASE = 5  # standard errors. Chosen high, as every antenna is tested.
 
 
 def phase_jumps(model: SignalModel, y: Tensor) -> list[Fault]:
-    """The stripes in channels [B, N, M, K] at which some bend often jumps by multiples of π / 2."""
+    """A fault for each stripe in channels [B, N, M, K] at which some bend often jumps by multiples of π / 2.
+
+    A baseline's phasor is the correlation of its two antennas over the K columns. A bend counts only in the snapshots
+    where both of its baselines correlate well.
+    """
     if y.shape[2] < 3:
         return []
     baselines = (y[:, :, 1:] * y[:, :, :-1].conj()).sum(-1)  # [B, N, M − 1]
@@ -66,7 +73,9 @@ def _bends(antennas: Tensor, wavelength: float) -> list[_Bend]:
 def _jump_share(phasors: Tensor) -> float:
     """The share of a bend's unit `phasors` [B] that lie multiples of π / 2 from the usual one, or 0 if that is unsure.
 
-    A phasor's fourth power is the same before and after such a jump.
+    A phasor's fourth power is the same before and after such a jump. So the angle of the fourth powers' sum, over 4,
+    rotates all phasors onto the axes 1, j, −1 and −j. The usual axis is the one nearest to their sum. The jumps are
+    sharp if the mean of cos(4 · angle) over the jumped phasors is high.
     """
     if len(phasors) <= _FEWEST_JUMPS:
         return 0.0
@@ -86,7 +95,8 @@ def _jump_share(phasors: Tensor) -> float:
 def _jumping_antenna(jump_shares: dict[_Bend, float]) -> int | None:
     """The one antenna that is part of every bend that jumps and no outer one of a quiet bend, or None.
 
-    An antenna in the middle of a bend counts twice in it, so its jump by π leaves that bend as it is.
+    `jump_shares` has each bend's share of jumps, which is 0 for a quiet one. An outer antenna belongs to only one of
+    the bend's two baselines. One that belongs to both counts twice, so its jump by π leaves that bend as it is.
     """
 
     def antennas(bend: _Bend) -> set[int]:
@@ -104,7 +114,12 @@ def _jumping_antenna(jump_shares: dict[_Bend, float]) -> int | None:
 
 
 def antenna_phases(scene: Scene, calibration: Calibration | None, y: Tensor, estimate: Estimate) -> list[Fault]:
-    """The single antennas whose phase would change if they were calibrated anew, at the confident estimates."""
+    """The single antennas whose phase would change if they were calibrated anew, at the confident estimates.
+
+    Each antenna's complex gain is fitted to the channels `y` [B, N, M, K] at those positions, and its phase is taken
+    against that of all gains' sum. Over n snapshots it has the standard error 1 / √(2 n SNR). At the range r the line
+    of sight has the power 1 / r², and the fit's residual `fit.variance` / r, so 1 / SNR = `fit.variance` · r.
+    """
     is_confident = estimate.confidence > 0.5
     position = estimate.position[is_confident]
     if len((position / (scene.wavelength / 2)).round().unique(dim=0)) < _FEWEST_CELLS:
@@ -113,7 +128,7 @@ def antenna_phases(scene: Scene, calibration: Calibration | None, y: Tensor, est
     phases = wrap(fit.gain.angle() - fit.gain.nan_to_num(0).sum().angle())
     antenna_positions = torch.tensor(np.concatenate([mount.antennas for mount in layout.mounts(scene)]))
     distance = (antenna_positions - position.mean(0)).norm(dim=-1)
-    standard_errors = (fit.variance * distance / (2 * len(position))).sqrt()  # 1 / √(2 SNR)
+    standard_errors = (fit.variance * distance / (2 * len(position))).sqrt()
     numbers = [(stripe, antenna) for stripe, count in enumerate(scene.antenna_counts) for antenna in range(count)]
     faults = []
     for (stripe, antenna), phase, error in zip(numbers, phases.tolist(), standard_errors.tolist(), strict=True):

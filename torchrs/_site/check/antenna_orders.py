@@ -1,6 +1,11 @@
 """Other orders of an array's antennas that are worth a trial. They show without the UE's position.
 
-In the right order, a link's strongest path is a plane wave, so one beam holds nearly all of it.
+A link is one stripe in one snapshot. In the right order its strongest path is a plane wave, so one beam holds nearly
+all of it. For the path's unit phasors x [M] and the beams' steering vectors a, an order is judged by
+
+    residual share = 1 − mean over the links of max |aᴴ x|² / M²
+
+In an order, entry m is the antenna of the data that belongs at the array's position m.
 """
 
 import itertools
@@ -23,13 +28,14 @@ _CLEARLY_LESS = 0.6
 
 
 def likelier_orders(model: SignalModel, y: Tensor) -> Iterator[tuple[list[int], list[int]]]:
-    """Stripes, and an order of their antennas in which one beam holds far more of the strongest paths in `y`.
+    """Groups of stripes, each with an order of their antennas in which the beams fit the channels `y` far better.
 
-    Stripes with equally many antennas are tried together first, and singly if that gives no order.
+    `y` is [B, N, M, K]. Stripes with equally many antennas are tried together first, and singly if that gives no order.
+    One or two antennas have no other order but the reverse, which a beam cannot tell.
     """
     points = torch.quasirandom.SobolEngine(3).draw(_BEAMS, dtype=torch.float64)
     points = torch.lerp(model.region[0], model.region[1], points.to(model.device))
-    steering = model.steering(model.geometry.rays(points), y.dtype)[:, :, 0].cpu()
+    steering = model.steering(model.geometry.rays(points), y.dtype)[:, :, 0].cpu()  # [points, N, M]: path 0, the LoS
     strongest = _strongest_paths(y)
 
     def best_order(stripes: list[int], count: int) -> list[int] | None:
@@ -49,7 +55,11 @@ def likelier_orders(model: SignalModel, y: Tensor) -> Iterator[tuple[list[int], 
 
 
 def _strongest_paths(y: Tensor) -> Tensor:
-    """The unit phasors [B, N, M] of each link's strongest path: the loudest antenna's column of (Y Yᴴ)²."""
+    """The unit phasors [B, N, M] of each link's strongest path.
+
+    That path is the leading eigenvector of Y Yᴴ, for the link's channel Y [M, K]. Two steps of the power method find
+    it, from the loudest antenna: they give that antenna's column of (Y Yᴴ)².
+    """
     covariance = y @ y.mH
     loudest_antenna = power(y).sum(-1).argmax(-1)[..., None, None]
     return (covariance @ covariance).take_along_dim(loudest_antenna, -1)[..., 0].sgn()
@@ -58,7 +68,8 @@ def _strongest_paths(y: Tensor) -> Tensor:
 def _best_order(paths: Tensor, beams: Tensor) -> list[int] | None:
     """The order that a climb by swaps reaches from the best regular one, if it is clearly better than the given one.
 
-    `paths` are [stripes, B, M], and `beams` [stripes, M, points].
+    `paths` are x [stripes, B, M], and `beams` the conjugates of a, [stripes, M, points]. Each step of the climb takes
+    the swap of two antennas that lowers the residual share most.
     """
     count = paths.shape[-1]
 
@@ -77,7 +88,7 @@ def _best_order(paths: Tensor, beams: Tensor) -> list[int] | None:
 
 
 def _regular_orders(count: int) -> Iterator[list[int]]:
-    """The given order, and for each grid: by columns, as a snake, upside down, and with each row reversed."""
+    """The given order, then for each grid of so many antennas: by columns, as a snake, upside down, and mirrored."""
     yield list(range(count))
     for width in range(2, count):
         if count % width == 0:

@@ -100,11 +100,13 @@ def examine(
 ) -> Report:
     """The check of a sample of snapshots: first of its raw numbers, then of its labels, then of its channels.
 
-    `front_end` holds the options of `Estimator` that choose what reads the snapshots.
+    Samples that lost their sign or are severely clipped end the check, since they would pass for other faults. The test
+    of the labels hands on repaired positions, or none if they are wrong. `front_end` holds the options of `Estimator`
+    that choose what reads the snapshots.
     """
     calibration = as_calibration(calibration, scene)
     if sample.position is not None:
-        check_units(scene, sample.position)
+        check_units(scene, sample.position)  # raises if the positions seem not to be in metres
     raw_samples = sample.as_received(scene.shape[2])
     clipping_faults, clipped_share = converter_faults.clipping(raw_samples)
     sign_faults = converter_faults.lost_sign(raw_samples)

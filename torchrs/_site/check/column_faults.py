@@ -1,7 +1,8 @@
 """Faults of single columns and of the band: spurs, wrong pilots, and a response that all antennas share.
 
-A channel changes smoothly over frequency, so each column is judged against its neighbours. Channels `y` are as in
-`receiver_faults`, and a column that is named is zeroed in them.
+A column is a subcarrier. A channel changes smoothly over frequency, so each column is judged against its neighbours.
+The channels `y` [B, N, M, K] are the snapshots divided by their pilots, with zeros for what is missing. A test zeroes
+in `y` each column that it names.
 """
 
 from dataclasses import dataclass
@@ -51,7 +52,7 @@ class _LiveColumns(NamedTuple):
     """The L columns that mostly hold samples, in order of frequency."""
 
     numbers: np.ndarray  # [L]
-    correlation: Tensor  # [B, L − 1]: of each with the next, over all antennas
+    correlation: Tensor  # [B, L − 1]: the complex correlation coefficient of each with the one below, over all antennas
 
     @classmethod
     def of(cls, scene: Scene, y: Tensor) -> "_LiveColumns":
@@ -66,7 +67,9 @@ class _LiveColumns(NamedTuple):
 def spurs(scene: Scene, y: Tensor, by_power_alone: bool = False) -> list[Fault]:
     """Columns that are far louder than their neighbours or unrelated to them, the loudest first.
 
-    Columns that several UEs share may well be unrelated, and are judged `by_power_alone`.
+    A column's loudness is its median share of a snapshot's power, over the median of that among its neighbours. Its
+    likeness to a neighbour is their mean squared correlation, which noise puts at 1 / (N M). Columns that several UEs
+    share may well be unrelated, and are judged `by_power_alone`.
     """
     numbers, correlation = _LiveColumns.of(scene, y)
     if len(numbers) < _FEWEST_FOR_SPURS:
@@ -92,7 +95,8 @@ def wrong_pilot(scene: Scene, y: Tensor) -> list[Fault]:
     """The one column whose phase lies furthest off the line through its neighbours', if that is plain.
 
     The bend of the phase over three evenly spaced columns is its second difference, which is near zero for any delay.
-    A column with the phase error e has the bend −2 e, and gives both of its neighbours the bend e.
+    A column with the phase error e has the bend −2 e, and gives both of its neighbours the bend e. So where the bends
+    of a column's two neighbours agree, the smaller of them is taken for its |e|.
     """
     numbers, correlation = _LiveColumns.of(scene, y)
     if len(numbers) < _FEWEST_FOR_PILOTS:
@@ -100,8 +104,8 @@ def wrong_pilot(scene: Scene, y: Tensor) -> list[Fault]:
     steps = np.diff(np.array(scene.subcarrier_indices)[numbers])
     bend_phasors = (correlation[:, :-1] * correlation[:, 1:].conj()).mean(0).numpy()
     is_measured = (steps[:-1] == steps[1:]) & (abs(bend_phasors) > _LEAST_BEND_SIZE)
-    bends = -np.angle(bend_phasors) * is_measured
-    below = bends[:-2]
+    bends = -np.angle(bend_phasors) * is_measured  # entry i is live column i + 1's
+    below = bends[:-2]  # entry i is the lower neighbour of live column i + 2
     above = bends[2:]
     are_alike = abs(np.exp(1j * below) - np.exp(1j * above)) < _SAME_BEND
     phase_errors = np.where(are_alike, np.minimum(abs(below), abs(above)), 0)
@@ -114,7 +118,7 @@ def wrong_pilot(scene: Scene, y: Tensor) -> list[Fault]:
 
 
 def material_response(pipeline: SnapshotPipeline, y: Tensor) -> BandResponse | None:
-    """The band response that the pipeline's calibration leaves in the channels, if it matters."""
+    """The gain over frequency that all antennas share after the pipeline's calibration, or None if it costs little."""
     return band_response(pipeline.scene, pipeline.calibrated(y), _MATERIAL_LOSS)
 
 
@@ -130,7 +134,8 @@ def response_fault(response: BandResponse) -> Fault:
 def wide_band_faults(pipeline: SnapshotPipeline, y: Tensor, is_shared: bool) -> ColumnFaults:
     """The faults of a wide band's own columns, which its tones would blur.
 
-    Where the columns are shared, each row holds the other UEs of its comb too, and only some tests apply.
+    With `is_shared`, several UEs send on the same columns. Each row then holds the other UEs of its comb too, so only
+    the columns' power, order and sign are tested.
     """
     delay_taps = [] if is_shared else scene_faults.time_domain(pipeline, y)
     if delay_taps:
@@ -165,11 +170,12 @@ def _spurs_of_each_comb(scene: Scene, y: Tensor, is_shared: bool) -> list[Fault]
 
 
 def _is_of_all_columns(fault: Fault) -> bool:
+    """Whether the fault is a wrong order or sign of the whole band, after which no tones can be formed."""
     return fault.kind in ("subcarrier_order", "conjugated") and fault.stripe is None
 
 
 def on_scene_columns(fault: Fault, tones: Subcarriers, scene: Scene) -> Fault:
-    """A fault that showed on the `tones`, in terms of the scene's own columns."""
+    """A fault that showed on the `tones`, in terms of the scene's columns. A bad tone becomes the nearest column."""
     if fault.kind == "carrier":
         return shifted_band(scene, fault.values["offset_hz"])
     if "column" not in fault.values:

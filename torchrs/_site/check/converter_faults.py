@@ -13,7 +13,9 @@ from torchrs._site.check.findings import Fault
 SEVERE_SHARE = 0.05  # of all samples are clipped: from here on, the distortion can pass for other faults
 _CLIPPED_SHARE = 0.002  # of all samples. Fewer distort less than a receiver's noise.
 _CLIPPED_STRIPE_SHARE = 0.01  # of one stripe's. Chosen higher, since the worst of several stripes is taken.
-_EQUAL = 2e-6  # of the peak: single precision, after a scaling or two
+# Of the peak: values that differ by less count as equal. It is 17 times float32's step, which allows for a scaling or
+# two.
+_EQUAL = 2e-6
 _FEWEST_AT_LIMIT = 4  # samples. Chosen: fewer may be equal by luck.
 _PILED = 3  # times the samples at the next lower value. A rounded sine has up to 1 / (√2 − 1) times as many.
 _SIGNIFICANT = 4  # standard deviations of that count. Chosen high, as every antenna and snapshot is tested.
@@ -24,7 +26,7 @@ class Clipping(NamedTuple):
     """How much of some samples is clipped."""
 
     faults: list[Fault]
-    share: float
+    share: float  # of all samples that are not zero
 
 
 def lost_sign(y: Tensor) -> list[Fault]:
@@ -39,8 +41,9 @@ def lost_sign(y: Tensor) -> list[Fault]:
 def clipping(y: Tensor) -> Clipping:
     """The share of samples [B, N, M, K] that pile up at a limit, and a fault if that matters.
 
-    A converter limits the real and the imaginary part. QPSK pilots rotate its square by 45°. An amplifier limits the
-    magnitude. Whichever of the three holds most samples counts.
+    A converter limits the real and the imaginary part, so the samples lie in a square. Dividing by QPSK pilots rotates
+    that square by 45°, which the factor 1 + j undoes. An amplifier limits the magnitude. Of these three limits, the one
+    at which most samples lie counts.
     """
     y = y.to(torch.complex128).nan_to_num(0, 0, 0)
     live_counts = (y != 0).sum((0, 2, 3))
@@ -55,7 +58,10 @@ def clipping(y: Tensor) -> Clipping:
 
 
 def _clipped_in_parts(y: Tensor) -> Tensor:
-    """How many samples [N] are clipped, where each part counts as a half. A converter has a limit on either side."""
+    """How many samples [N] of each stripe are clipped, where a real or an imaginary part counts as a half.
+
+    A converter has a limit on either side, so a stripe whose values pile up on only one side counts none.
+    """
     parts = torch.view_as_real(y).flatten(-2)
     above = _count_at_limit(parts)
     below = _count_at_limit(-parts)
@@ -65,8 +71,8 @@ def _clipped_in_parts(y: Tensor) -> Tensor:
 def _clipped_in_magnitude(y: Tensor) -> Tensor:
     """How many samples [N] are clipped in magnitude.
 
-    A coarse converter's samples have few values, and so share their magnitudes anyway. Nor is an antenna clipped that
-    was scaled to a constant magnitude, over the file or within a snapshot.
+    Three cases have equal magnitudes without clipping, and are left out: a coarse converter with few distinct values,
+    an antenna whose magnitude is constant over the file, and one whose columns all lie at its stripe's peak.
     """
     is_coarse = 2 * len(y.real.unique()) < y.count_nonzero()
     if is_coarse:
@@ -82,7 +88,8 @@ def _clipped_in_magnitude(y: Tensor) -> Tensor:
 def _count_at_limit(values: Tensor) -> Tensor:
     """How many [N] of the values [B, N, M, ·] pile up at the top.
 
-    The limit is each antenna's for the whole file. After a gain control it is a stripe's for one snapshot.
+    A fixed gain gives each antenna one limit for the whole file. A gain control gives each stripe a new one in each
+    snapshot. Both are counted, and the larger count is kept.
     """
     by_antenna = _count_piled(values.permute(1, 2, 0, 3).flatten(2)).sum(1)
     by_snapshot = _count_piled(values.flatten(2)).sum(0)
@@ -90,7 +97,12 @@ def _count_at_limit(values: Tensor) -> Tensor:
 
 
 def _count_piled(values: Tensor) -> Tensor:
-    """How many along the last axis have the highest value, or 0 unless far fewer have the next lower one."""
+    """How many along the last axis have the highest value, or 0 unless far fewer have the next lower one.
+
+    With n at the next lower value, an unclipped signal has up to `_PILED` · n at the top, plus the scatter of a Poisson
+    count. That scatter is reckoned from n − 1, as unrounded values always have n = 1. The next lower value must be
+    positive.
+    """
     top = values.amax(-1, keepdim=True)
     is_top = values >= (1 - _EQUAL) * top
     lower = values.masked_fill(is_top, -math.inf)

@@ -1,7 +1,10 @@
 """Faults that show in the delays of many snapshots: cables, separate clocks, and delays that were erased.
 
-By `_site/model`, a pseudo-range less its range is clock + cable. The median over the stripes takes the clock out, and
-the median over the snapshots is then the cable.
+    pseudo-range − range = the snapshot's clock offset + the stripe's cable    (all in metres)
+
+The median over the stripes takes the clock out, which leaves the delay residual. Its median over the snapshots is the
+cable. Delays are erased where a tool has moved each stripe's first path to zero. A link is one stripe in one snapshot,
+and it is clear if it likely has a line of sight. An error is material if it is large enough to report.
 """
 
 import math
@@ -17,15 +20,17 @@ from torchrs._site.check import causes
 from torchrs._site.check.findings import FEWEST_PLACES, Fault
 
 TOLERANCE_MARGIN = 4  # standard deviations of a declared tolerance, within which an error is no fault
-_MATERIAL_DELAY = 0.08  # of the resolution, which costs 2% of a path's energy. Echoes bias delays by less.
+# Of the resolution. It costs 1 − sinc²(0.08) = 2% of a path's energy. Echoes bias delays by less.
+_MATERIAL_DELAY = 0.08
 _SIGNIFICANT = 5.0  # standard errors. Chosen high, as multipath is not independent from row to row.
 _STD_PER_MAD = 1.5  # a Gaussian's standard deviation over its median absolute deviation, 1.48, rounded
 _MEDIAN_ERROR = 1.25  # a Gaussian median's standard error over the mean's, √(π / 2), rounded
 _OFTEN_MISFIT = 0.4  # of the snapshots. With four stripes, up to half of uncalibrated ones fit somewhere by luck.
-_POOR_FIT = 0.1  # the median unexplained share that furniture leaves
+# The median share of the signal that the fit leaves in a furnished room. A file with more is read again.
+_POOR_FIT = 0.1
 _SURELY_LOCATED = 0.9  # the median confidence of a file that is in order
 
-# Signs that a second reading is worth its time. Each is chosen low, as a false one only costs that time.
+# Signs that a second reading, by angles alone, is worth its time. Each is chosen low: a false one only costs time.
 _SUSPECT_DELAY = 1 / 3  # of a material delay
 _SUSPECT_CLEAR_SHARE = 0.75  # of the usual stripe's clear links: a stripe that is very late passes for blocked
 _SUSPECT_SQUARE = 3  # the median squared residual, in variances. Noise gives 0.45.
@@ -51,7 +56,8 @@ class CableFaults(NamedTuple):
 def cable_faults(pipeline: SnapshotPipeline, y: Tensor, located: Located) -> CableFaults:
     """The delays' faults in channels `y`, which the pipeline has `located`.
 
-    A cable drags the positions along, so the channels are read again by their angles alone.
+    `y` is [B, N, M, K]. A cable drags the estimated positions along, which hides it. So where the delays are suspect,
+    the channels are read again with a free delay at each stripe, and the angles alone then give the ranges.
     """
     scene = pipeline.scene
     no_fault = CableFaults([], torch.zeros(0))
@@ -67,8 +73,9 @@ def cable_faults(pipeline: SnapshotPipeline, y: Tensor, located: Located) -> Cab
         return no_fault
     faults, cables = _from_residuals(scene, by_angles)
 
-    # A hidden stripe is late too, and anew in every snapshot. But it is on time wherever it does see the UE, which a
-    # cable never is. And UEs that are located surely show that the clocks agree.
+    # A stripe behind an obstacle is late too, by a detour that changes with the UE's position. Unlike a stripe with a
+    # cable, it is on time wherever it does see the UE. A fault of all stripes is refuted if the first reading is
+    # confident, since that needs the clocks to agree.
     is_hidden = _is_often_on_time(delay_residuals(scene, located), cables) & ~_is_steady(scene, by_angles)
     clocks_agree = bool(located.estimate.confidence.median() > _SURELY_LOCATED)
 
@@ -84,10 +91,14 @@ def often_misfits(located: Located) -> bool:
 
 
 def delay_residuals(scene: Scene, located: Located) -> Tensor:
-    """Each clear stripe's delay [B, N] m against its range and the snapshot's median one, and NaN for the others."""
+    """The delay residuals [B, N] m, wrapped to ± half of the delays' period.
+
+    They are NaN for a link that is not clear, and in a snapshot without a detected signal.
+    """
     assert located.observables is not None
     period = extents.period(scene)
-    excess = located.observables.value[..., 0] - located.evidence.distance
+    pseudo_range = located.observables.value[..., 0]
+    excess = pseudo_range - located.evidence.distance
     is_unusable = (located.evidence.line_of_sight < 0.5) | ~located.diagnostics.detected[:, None]
     excess = excess.masked_fill(is_unusable, math.nan)
     residual = excess - excess.nanquantile(0.5, 1, keepdim=True)
@@ -101,7 +112,7 @@ def _delay_variance(located: Located) -> Tensor:
 
 
 def _material_delay(scene: Scene) -> float:
-    """The least cable in m that is a fault."""
+    """The least cable in m that is a fault. In a narrow band, the room's diagonal stands in for the resolution."""
     declared = SPEED_OF_LIGHT * scene.tolerance.stripe_delay_s if scene.tolerance else 0.0
     return _MATERIAL_DELAY * min(extents.resolution(scene), extents.diagonal(scene)) + TOLERANCE_MARGIN * declared
 
@@ -117,7 +128,10 @@ def _are_suspect(scene: Scene, located: Located) -> bool:
 
 
 def _from_residuals(scene: Scene, located: Located) -> CableFaults:
-    """Erased delays, separate clocks, or else the stripes whose cables are material and significant."""
+    """Erased delays, separate clocks, or else the stripes whose cables are material and significant.
+
+    A stripe's scatter is the standard deviation of its residuals about its cable, from their median absolute deviation.
+    """
     residual = delay_residuals(scene, located)
     material = _material_delay(scene)
     cables = residual.nanmedian(0).values.nan_to_num(0)
@@ -137,7 +151,11 @@ def _from_residuals(scene: Scene, located: Located) -> CableFaults:
 
 
 def _are_erased(residual: Tensor, distance: Tensor) -> bool:
-    """Whether each link's first path was moved to zero. Its `residual` [B, N] m is then minus its change in range."""
+    """Whether each link's first path was moved to zero.
+
+    All pseudo-ranges are then equal, so the `residual` [B, N] m about the cables is minus the change in range. That
+    change is the range `distance` [B, N] m, less its median over the stripes and then over the snapshots.
+    """
     range_change = distance - distance.quantile(0.5, 1, keepdim=True)
     range_change = (range_change - range_change.median(0).values).masked_fill(residual.isnan(), math.nan)
     fits_better = (residual + range_change).abs().nanmedian() < _ERASED_SCATTER * residual.abs().nanmedian()

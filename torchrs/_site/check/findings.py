@@ -8,8 +8,12 @@ from typing import Any, ParamSpec
 Finding = dict[str, Any]  # as the public `check` returns it
 FaultValues = ParamSpec("FaultValues")
 
-MATERIAL_PHASE = 0.2  # rad, root mean square: a smaller error costs a millimetre or so, and multipath mimics it
-FEWEST_PLACES = 8  # Chosen: at fewer, a fault cannot be told from a spot's multipath.
+# rad, root mean square: the least error of a phase that is material, which means large enough to report. A smaller one
+# costs a millimetre or so, and multipath mimics it.
+MATERIAL_PHASE = 0.2
+# Positions of the UE, or snapshots, that a test needs. Chosen: at fewer, a fault cannot be told from the multipath at
+# those positions.
+FEWEST_PLACES = 8
 # A fault's values with these names are its subject. They become keys of its finding, in these types.
 _SUBJECTS: dict[str, Callable[[Any], Any]] = {
     "stripe": int,

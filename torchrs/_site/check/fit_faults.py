@@ -1,6 +1,8 @@
 """The order in which the model's fit to a sample is tested, from coarse to fine.
 
-For arrays that is the region, the rows' alignment, the delays, the antennas' calibration, and then angles and phases.
+For arrays that is the region, the rows' alignment, the delays, the antennas' calibration, and then angles and phases. A
+cable is a stripe's constant delay, in metres. A link is one stripe in one snapshot. `pipeline.read` locates each valid
+snapshot alone, and also returns the numbers of those rows.
 """
 
 import math
@@ -20,7 +22,9 @@ from torchrs._site.check.sample import Sample
 
 _FARTHEST_MISPLACED = 0.6  # m. Chosen: a stripe whose delay is further off has a cable as well.
 _SOLE_CAUSES = ("carrier", "ue_antenna", "uncalibrated")  # each makes sound stripes look misplaced too
-_IN_PLACE = 0.4  # the mean cosine of a stripe's phase residuals. A stripe that is far off leaves under half of this.
+# The mean cosine of a stripe's phase residuals above which it has not moved. One that is far off gives under half of
+# this.
+_IN_PLACE = 0.4
 _SECOND_UE_SHARE = 0.25  # of the snapshots. Furniture passes for a second UE in about a hundredth.
 _FALSE_DETECTIONS = 0.03  # of the snapshots: pure noise gives under 0.02
 
@@ -46,7 +50,8 @@ def array_faults(pipeline: SnapshotPipeline, y: Tensor, sample: Sample) -> Diagn
     if delays:
         if not cables.any() or delays[0].kind == "normalised_delays":  # no constant cables mend those
             return Diagnosis(delays, residuals)
-        y = y * delay_response(-cables, pipeline.model.responses.wavenumbers.cpu(), y.dtype)[:, None]  # H e^(jkℓ)
+        # Each stripe's cable ℓ is taken out by e^(jkℓ), for each subcarrier's wavenumber k from the carrier.
+        y = y * delay_response(-cables, pipeline.model.responses.wavenumbers.cpu(), y.dtype)[:, None]
         located, rows = pipeline.read(y)
 
     faults = second_ue(located.diagnostics.second_ue) or _uncalibrated(pipeline, located)
@@ -90,7 +95,11 @@ def _uncalibrated(pipeline: SnapshotPipeline, located: Located) -> list[Fault]:
 
 
 def _geometry_faults(pipeline: SnapshotPipeline, located: Located, time: Tensor) -> list[Fault]:
-    """Angles find the large errors, which the phases would alias. The phases find the small ones."""
+    """The misplaced stripes, wrong heights and faulty phases that snapshots at their `time` [B] show.
+
+    Angles and delays find the large errors, which the phases would alias, and so their faults go first. The phases find
+    the small errors, and measure a wrong height more finely.
+    """
     if not pipeline.coherent:
         return placement_faults.misplaced_stripes(pipeline.scene, located, [])
     test = PhaseTest(pipeline.scene, located.evidence, time, pipeline.unknowns.phase_variance())
@@ -114,11 +123,15 @@ def _beyond_misplacement(delays: list[Fault], cables: Tensor, geometry_faults: l
 
 
 def _residuals(pipeline: SnapshotPipeline, located: Located, time: Tensor) -> dict[str, Tensor]:
-    """Each link's residuals [B, N] for the picture, under their axis labels."""
+    """Each link's residuals [B, N] for the picture, under their axis labels.
+
+    The angle's is that of the first direction cosine, which equals the angle in radians near broadside.
+    """
     assert located.observables is not None
     residuals = {}
     if pipeline.coherent:
         residuals["Phase (rad)"] = PhaseTest(pipeline.scene, located.evidence, time).clear_residuals()
+    # [B, N, W]: the range and then the cosines, at the float solution
     predicted = pipeline.model.geometry.direct(located.evidence.position.to(pipeline.model.device))[0].cpu()
     cosine_residual = (located.observables.value - predicted)[..., 1]
     is_blocked = located.evidence.line_of_sight <= 0.5

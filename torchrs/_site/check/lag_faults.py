@@ -1,6 +1,8 @@
-"""A stripe whose rows are shifted against the others'. The line of sight that they expect is then in a nearby row.
+"""A stripe whose rows are shifted in time against the other stripes', as after a lost packet.
 
-A match is the correlation coefficient of a stripe's channel with that line of sight, over the usual one.
+The other stripes locate the UE, which predicts this stripe's line of sight h. With a lag, the channel y that fits h is
+in a nearby row of the file. A match is their correlation coefficient hᴴ y / (‖h‖ ‖y‖), divided by the upper quartile of
+its magnitude without a lag. So a sound stripe's match is about 1.
 """
 
 from typing import NamedTuple
@@ -25,14 +27,18 @@ _LEAST_SCORE = 3.0  # whole matches, summed over a run of rows. Clean walks in t
 class _Lag(NamedTuple):
     """A run of rows in which a stripe fits better with a lag."""
 
-    score: float
+    score: float  # the matches that the lag gains, summed over the run
     stripe: int
     lag: int  # rows
     first_row: int  # of the file
 
 
 def lagging_stripes(pipeline: SnapshotPipeline, sample: Sample, y: Tensor, estimate: Estimate) -> list[Fault]:
-    """The stripes that lag from some row on, the plainest first. `y` and `estimate` have the sample's rows."""
+    """The stripes that lag from some row on, the plainest first.
+
+    The channels `y` [B, N, M, K] and the `estimate` have the sample's rows. The matches are judged by their magnitudes,
+    and also by their real parts against the phase of the other stripes' sum.
+    """
     if pipeline.scene.sync == "none" or y.shape[1] < 3:
         return []
     expected = _lines_of_sight(pipeline, estimate)
@@ -60,10 +66,15 @@ def lagging_stripes(pipeline: SnapshotPipeline, sample: Sample, y: Tensor, estim
 
 
 def _lines_of_sight(pipeline: SnapshotPipeline, estimate: Estimate) -> Tensor:
-    """The estimates' lines of sight [B, N, M, K] at unit energy, but for each snapshot's phase offset."""
+    """The estimates' lines of sight h [B, N, M, K] at unit energy, without each snapshot's phase offset.
+
+        h = steering vector · exp(−j k_c range) · exp(−j k pseudo-range)
+
+    k_c is the carrier's wavenumber, and k each subcarrier's from the carrier.
+    """
     model = pipeline.model
     rays = model.geometry.rays(estimate.position.to(model.device))
-    ranges = rays.length[..., 0]
+    ranges = rays.length[..., 0]  # path 0 is the line of sight
     pseudo_ranges = ranges + SPEED_OF_LIGHT * estimate.clock_offset.to(model.device)[:, None]
     steering = model.steering(rays, torch.complex64)[:, :, 0]
     steering = steering * phasor(-model.responses.carrier * ranges, steering.dtype)[..., None]
@@ -88,7 +99,10 @@ def _best_lags(sample: Sample, in_row: Tensor, at_lags: Tensor) -> list[_Lag]:
 
 
 def _best_run(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The largest sum over consecutive entries of the last axis, and where it starts."""
+    """The largest sum over consecutive entries of the last axis, and where it starts.
+
+    That is the largest rise of the cumulative sum above its lowest value so far, as in a CUSUM test.
+    """
     total = torch.nn.functional.pad(values.cumsum(-1), (1, 0))
     lowest, first = total.cummin(-1)
     score, last = (total - lowest).max(-1)

@@ -1,4 +1,8 @@
-"""Faults of order and sign in snapshots, by trial: rearrange the channels, and see whether less of them is left."""
+"""Faults of order and sign in snapshots, by trial: rearrange the channels, and see whether the model fits them better.
+
+The channels `y` are [B, N, M, K], and a column is one of the K subcarriers. A fit is judged by its residual share: the
+part of a stripe's energy in a snapshot that it leaves. The suspects are the stripes with the largest shares.
+"""
 
 import functools
 import itertools
@@ -28,7 +32,7 @@ class SnapshotTrials:
 
     pipeline: SnapshotPipeline
     y: Tensor  # [B, N, M, K]
-    residual_shares: Tensor  # [B, N]: of each link's energy, what the fit leaves without any repair
+    residual_shares: Tensor  # [B, N]: without any repair
 
     @classmethod
     def of(cls, pipeline: SnapshotPipeline, y: Tensor) -> "SnapshotTrials":
@@ -37,7 +41,10 @@ class SnapshotTrials:
         return cls(pipeline, y, pipeline.residual_shares(y))
 
     def best(self, repairs: list[Repair[Tensor]]) -> Repair[Tensor] | None:
-        """The repair that surely lowers the residual share, by the most."""
+        """The repair that surely lowers the residual share, by the most, or None.
+
+        All repairs are screened on a few rows, and the best of them are then tried on all.
+        """
         screening_rows = slice(None, None, max(1, len(self.y) // _SCREENING_ROWS))
         screened_gain = self._gains(repairs, screening_rows).mean(1)
         ranked = screened_gain.argsort(descending=True)[:_PROMISING].tolist()
@@ -87,7 +94,7 @@ def _column_orders(scene: Scene) -> Iterator[Repair[Tensor]]:
 
 
 def _conjugated_stripes(scene: Scene, suspects: list[int]) -> Iterator[Repair[Tensor]]:
-    """The other sign at one stripe. It takes two others to outvote it."""
+    """The conjugate of each suspect's samples. It takes two other stripes to tell which sign is the right one."""
     if len(scene.stripes) > 2:
         for stripe in suspects:
             yield Repair(functools.partial(_conjugated, stripe=stripe), [causes.conjugated_stripe(stripe=stripe)])

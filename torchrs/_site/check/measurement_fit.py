@@ -1,4 +1,9 @@
-"""Whether measurements fit the site: as they are, after a repair, or with a constant offset at each stripe."""
+"""Whether measurements fit the site: as they are, after a repair, or with a constant offset at each stripe.
+
+`Observables.value` [B, N, W] holds each stripe's pseudo-range in metres at index 0, and then its direction cosines. The
+offset of a pseudo-range is the stripe's cable. A repair is a change of the measurements that would undo some fault,
+such as a wrong unit. The equations are those of `_site/model`.
+"""
 
 import math
 from dataclasses import replace
@@ -28,7 +33,8 @@ _MOST_MEDIAN_RESIDUAL = 2.5  # standard deviations, of any field. Noise gives un
 # furthest off for outliers.
 _CABLE_STD = 0.5  # m
 _COSINE_OFFSET_STD = 0.2  # of a cosine
-_ANNEALING = (1.0, 1.0, 0.5, 0.25, 0.1, 0.0)  # times those, which each iteration adds to the measurements' errors
+# For each iteration, the share of those two standard deviations that is added to the measurements' errors.
+_ANNEALING = (1.0, 1.0, 0.5, 0.25, 0.1, 0.0)
 # Of the offsets' largest information. Chosen: the positions absorb some offsets nearly whole, and those would run away.
 _RANK_TOLERANCE = 1e-5
 
@@ -60,7 +66,11 @@ def with_float_solution(pipeline: MeasurementPipeline, sample: Measurements) -> 
 
 
 def fits(pipeline: MeasurementPipeline, observables: Observables) -> bool:
-    """Whether the delays and angles agree within their standard deviations."""
+    """Whether the delays and angles agree within their standard deviations.
+
+    The residuals at the float solutions are in standard deviations. Few rows may have many outliers among them, and the
+    median size must be small for the pseudo-ranges and for each cosine.
+    """
     if not len(observables):
         return True
     residuals = pipeline.residuals(observables)
@@ -77,7 +87,8 @@ def fits_with_offsets(pipeline: MeasurementPipeline, observables: Observables) -
 def fitted_offsets(pipeline: MeasurementPipeline, observables: Observables) -> Tensor:
     """Each stripe's cable in m and its cosines' offsets, [N, W], fitted together with each row's position and clock.
 
-    Each iteration locates the rows anew, with the offsets so far taken out.
+    Each iteration of Gauss-Newton locates the rows anew, with the offsets so far taken out. So only the offsets' part
+    of its step is kept. The first iterations widen the errors, so that a stripe that is far off is no outlier.
     """
     rows, stripes, width = observables.value.shape
     free = FreeBlocks(
@@ -91,7 +102,8 @@ def fitted_offsets(pipeline: MeasurementPipeline, observables: Observables) -> T
         return _factors(pipeline, replace(observables, value=observables.value - offsets, variance=variance), free)
 
     def advance(offsets: Tensor, _: int, step: Array) -> tuple[Tensor, bool]:
-        return offsets + torch.from_numpy(free.by_group(step)[1]), False
+        _row_steps, offset_steps = free.by_group(step)
+        return offsets + torch.from_numpy(offset_steps), False
 
     start = _first_offsets(observables, extents.diagonal(pipeline.scene))
     return minimise(start, factors, advance, free.local_count, len(_ANNEALING), _RANK_TOLERANCE)
@@ -107,7 +119,11 @@ def _first_offsets(observables: Observables, longest_range: float) -> Tensor:
 
 
 def _factors(pipeline: MeasurementPipeline, observables: Observables, free: FreeBlocks) -> list[Factor]:
-    """The equations of the delays and the cosines at the rows' float solutions, with Cauchy's weights."""
+    """The equations of the delays and the cosines, linearised at the rows' float solutions.
+
+    Each row's clock is the median of its pseudo-ranges less their ranges. A residual of e standard deviations gets
+    Cauchy's weight 1 / (1 + e² / `dof`).
+    """
     position = pipeline.evidence(observables).position
     is_usable = observables.has_value & position.isfinite().all(-1)[:, None, None]
     precision = (is_usable * observables.line_of_sight[..., None] / observables.variance).nan_to_num(0).numpy()

@@ -1,4 +1,9 @@
-"""Measurements, or their deviations, in other units. Their range raises the suspicion, and a trial names the unit."""
+"""Measurements, or their deviations, in other units. Their size raises the suspicion, and a trial names the unit.
+
+The fields are `delay` [B, N] s, `cosines` [B, N, A] and `phase` rad. Each may have a standard deviation, or deviation
+for short, such as `delay_std`, and `USUAL_STD` stands in for a missing one. A trial applies a `Repair`, which converts
+a field from some unit, and sees whether the rows' log-likelihood rises. A unit's size is its value in the right unit.
+"""
 
 import functools
 import math
@@ -48,7 +53,8 @@ _MOST_SPAN = 2  # cycles, likewise
 _COARSE_STEP = 2  # standard deviations. Rounding to such a step adds a third to the variance.
 # In s, cosines and rad. A deviation this large is of no use, and so is likely in another unit.
 _USELESS_STD = {"delay": 1e-6, "cosines": 0.5, "phase": 1.5}
-# One this small may be a variance. All six are chosen wide, as they only start a trial.
+# In s, cosines and rad. A deviation this small may be a variance. These and the three above are chosen wide, as they
+# only start a trial.
 _FINEST_STD = {"delay": 1e-14, "cosines": 0.02, "phase": 0.05}
 # A repaired deviation must fit better than this many times it, and than this part of it. Chosen: a radio's stated
 # deviations are often off by less.
@@ -59,7 +65,7 @@ class _RivalUnits(NamedTuple):
     """The other units that one field may be in."""
 
     repairs: list[Repair[Measurements]]
-    is_needed: bool  # the right unit is ruled out
+    is_needed: bool  # the field cannot be in the right unit, so the best repair is taken even if its gain is unsure
 
 
 def unusable_fields(sample: Measurements) -> list[Fault]:
@@ -90,7 +96,11 @@ def std_units(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[R
 
 
 def _coarse_dtypes(sample: Measurements) -> Iterator[Fault]:
-    """Fields whose dtype's step is coarser than their deviation. Values that a dtype holds exactly came in it."""
+    """Fields that were stored in a dtype whose rounding step is coarser than their deviation.
+
+    The stored dtype is taken to be the narrowest that holds all values exactly. Its step is eps times the largest
+    value.
+    """
     for name, usual_std in USUAL_STD.items():
         values = getattr(sample, name)
         if values is None or not values.isfinite().any():
@@ -117,8 +127,8 @@ def _constant_phases(sample: Measurements) -> Iterator[Fault]:
 def _delay_units(scene: Scene, sample: Measurements) -> Iterator[_RivalUnits]:
     """The units of delays that differ by far too much to be seconds.
 
-    In too fine a unit, any delays are all but equal, and fit a UE that is equally far from each stripe. So such
-    units are left out.
+    The usual difference is the median distance of a delay from its row's median. Read in too small a unit, any delays
+    are all but equal, and fit a UE that is equally far from each stripe. So such units are left out.
     """
     if sample.delay is None or scene.sync == "none":
         return
@@ -133,7 +143,7 @@ def _delay_units(scene: Scene, sample: Measurements) -> Iterator[_RivalUnits]:
 
 
 def _angle_units(sample: Measurements) -> Iterator[_RivalUnits]:
-    """Angles in place of cosines. Small ones may be radians, and large ones are surely no cosines."""
+    """The units of angles that were given in place of cosines. Large values cannot be cosines, and need a repair."""
     if sample.cosines is None:
         return
     are_large = bool(sample.cosines.nan_to_num(0).abs().quantile(0.9) > _LARGEST_RADIANS)
@@ -157,7 +167,8 @@ def _phase_units(sample: Measurements) -> Iterator[_RivalUnits]:
 def _from_unit(name: str, unit: str, size: float, function: str | None = None) -> Repair[Measurements]:
     """The repair of a field that is in a `unit` of that `size`. Angles also need a `function` to become cosines.
 
-    A deviation is taken to be in that unit too if, on a logarithmic scale, it lies nearer to the usual one in it.
+    The usual deviation s would be s / size in that unit. The field's deviation is converted too if it exceeds their
+    geometric mean, s / √size. It is only ever scaled down, so a size over 1 leaves it as it is.
     """
 
     def apply(sample: Measurements) -> Measurements:

@@ -1,4 +1,9 @@
-"""Stripes whose phases change during a file: they drift, wander or jump. The functions are as in `phase_faults`."""
+"""Stripes whose phases change during a file: they drift, wander or jump.
+
+Each public function proposes explanations of a `PhaseTest`, which holds the carrier phases of B snapshots at N stripes.
+A `PhaseFaultModel` adds Φ β to the phases, with a design Φ [B, N, parameters], and is fitted from the β that it is
+given. An `Explanation` is already scored: the phases' log-evidence, less a penalty for each parameter.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -23,7 +28,9 @@ from torchrs._site.check.phase_models import (
 
 _SIGNIFICANT = 4.0  # standard deviations of the rank sum. Chosen high, as every split of the file is tried.
 _SHADOWED = 0.8  # the probability of a line of sight under which a stripe has faded. Chosen high: wood fades it little.
-_FEWEST_SHIFTED = 4  # snapshots that are π / 2 off: fewer cannot pay for a parameter
+# What a stretch's own phase must add to the real part of its phasors' sum. Four snapshots that are π / 2 off give this,
+# and fewer cannot pay a parameter's penalty.
+_FEWEST_SHIFTED = 4
 _KNOTS = 6  # of a phase that wanders over the file. Chosen: more would follow a walk's multipath.
 _LOOP_VARIANCE = 0.1  # rad², added while the phases are followed. Chosen so that the loop's lag slips no cycle.
 
@@ -35,11 +42,16 @@ def even_drift(test: PhaseTest) -> Iterator[PhaseFaultModel]:
 
 
 def wandering(test: PhaseTest) -> Iterator[PhaseFaultModel]:
-    """A drift by whole cycles, or straight lines between knots. Both start from the phases that a loop has followed."""
+    """Two models of each stripe's phase over time: a steady drift of any size, and straight lines between knots.
+
+    Both start from a least-squares fit to the phases that a phase-locked loop has followed, so they may span many
+    cycles.
+    """
     if not _spans_time(test):
         return
     progress = _progress(test)
     followed = _followed_phases(test)
+    # [B, knots]: each is 1 at its knot, and falls to 0 at the neighbouring knots.
     triangles = (1 - ((_KNOTS - 1) * progress - torch.arange(_KNOTS)).abs()).clamp_min(0)
     for shapes in (progress, triangles):
         start = (torch.linalg.pinv(shapes) @ followed).T.flatten()
@@ -57,14 +69,16 @@ def all_jump(test: PhaseTest) -> Iterator[PhaseFaultModel]:
 
 
 def behind_furniture(test: PhaseTest) -> Iterator[Explanation]:
-    """No fault: a path through wood is hardly weaker, but has another phase. The obstacle's edge casts a shadow.
+    """An explanation without a fault: a path through wood is hardly weaker, but has another phase.
 
-    So a stripe that fits elsewhere may have a phase of its own on each stretch of a walk between two shadows. Each such
-    phase is kept if it pays for its parameter.
+    The obstacle's edges cast shadows, in which the line of sight fades. So a stripe that fits on some stretch of a walk
+    may have a phase of its own on each other stretch between two shadows. That phase is the angle of the stretch's
+    summed residual phasors, where the other stripes locate the UE. It is kept if it gains more than a parameter's
+    penalty.
     """
     order = test.time.argsort()
     is_lit = test.evidence.line_of_sight[order] > _SHADOWED
-    stretch = (~is_lit).cumsum(0)  # [B, N]: its number
+    stretch = (~is_lit).cumsum(0)  # [B, N], in order of time: the number of each snapshot's stretch
     phasors = phasor(test.left_out_residuals[order]) * is_lit
     sums = phasors.new_zeros(test.count + 1, test.stripes).scatter_add(0, stretch, phasors)  # [stretches, N]
     fits = (sums.real > FEWEST_PLACES) & (sums.angle().abs() < test.material_phase)
@@ -85,18 +99,24 @@ def behind_furniture(test: PhaseTest) -> Iterator[Explanation]:
 
 
 def _jumps(test: PhaseTest, propose: Callable[[PhaseTest], Iterable[PhaseFaultModel]]) -> Iterator[PhaseFaultModel]:
-    """The constant phases that a fault proposes, on only the worse side of the time at which the evidence changes."""
+    """Models of a jump: constant phases that apply on only one side of a time, the side that fits worse.
+
+    `propose` gives models for that side's snapshots. Those whose design varies, such as a stripe's shift, are skipped.
+    """
     is_worse = _worse_side(test) if _spans_time(test) else None
     if is_worse is None:
         return
     for model in propose(test.only(rows_where(is_worse))):
         is_constant = (model.design == model.design[0]).all()
-        if is_constant:  # the data chose the time and the side
+        if is_constant:  # the time and the side were chosen from the data, and count as two parameters
             yield _change(test, is_worse[:, None, None] * model.design[0], model.parameters, hidden_parameters=2)
 
 
 def _change(test: PhaseTest, design: Tensor, start: Tensor, hidden_parameters: int = 0) -> PhaseFaultModel:
-    """A model whose change over the file is a fault."""
+    """The model of a `design` Φ that starts from β = `start`, and reports the stripes whose phases it changes.
+
+    `hidden_parameters` are penalised like those of β, for what was chosen from the data beforehand.
+    """
 
     def describe(model: PhaseFaultModel, stripes: list[int]) -> list[Fault]:
         return [causes.changing_phases(stripes=sorted(stripes), rms=float(test.effect_sizes(model).max()))]
@@ -115,7 +135,10 @@ def _progress(test: PhaseTest) -> Tensor:
 
 
 def _followed_phases(test: PhaseTest) -> Tensor:
-    """Each stripe's phase [B, N] rad, by a first-order phase-locked loop that starts from the scene's."""
+    """Each stripe's unwrapped phase error [B, N] rad, by a first-order phase-locked loop that starts from zero.
+
+    It takes a few snapshots at a time, locates them with the error so far taken out, and adds their mean sin(residual).
+    """
     followed = torch.zeros_like(test.evidence.phase)
     phase = torch.zeros(test.stripes, dtype=torch.float64)
     for rows in test.time.argsort().split(STEADY_ROWS):
@@ -129,7 +152,8 @@ def _followed_phases(test: PhaseTest) -> Tensor:
 def _worse_side(test: PhaseTest) -> Tensor | None:
     """Which snapshots [B] lie on the worse side of the time at which their log-evidence surely changes, if it does.
 
-    Each split is judged by Wilcoxon's rank sum. For n of B ranks, that has the variance n (B − n) (B + 1) / 12.
+    The snapshots are ranked by their log-evidence. Each split after the first n of them in time is judged by Wilcoxon's
+    rank sum, which has the variance n (B − n) (B + 1) / 12. Each side must have `FEWEST_PLACES` snapshots.
     """
     order = test.time.argsort()
     rank = likeliest_cycle(test.evidence).log_odds[order].argsort().argsort().double()

@@ -1,7 +1,12 @@
 """Faults that show in the carrier phases of many snapshots: of a stripe, of the carrier or of the UE.
 
-Each is one function, which proposes models for `PhaseTest` to fit, or else scores itself. `phase_search` lists them.
-With u the direction from a stripe to the UE, a stripe that is really d away adds k u · d.
+Each is one function of a `PhaseTest`, which holds the phases of B snapshots at N stripes. `phase_search` lists them. A
+function proposes `PhaseFaultModel`s or `Explanation`s. A model adds Φ β to the phases, with a design Φ
+[B, N, parameters], a start of β and its prior's standard deviation, and is fitted later. An explanation is already
+scored: the phases' log-evidence against uniform ones, less a penalty for each parameter.
+
+A phase is φ − k r, for the wavenumber k and the range r. With u the direction from a stripe to the UE, a stripe that is
+really d away from its given position adds k u · d, and `test.by_shift` is k u. The bearing is u's azimuth.
 """
 
 import math
@@ -34,7 +39,9 @@ _WIDEST_DETUNING = 0.03
 _MOST_CARRIER_STEPS = 48  # on each side. It only bounds the time.
 _INDEX_MATCH = 0.1  # of the carrier's offset, within which a `first_index` explains it. Chosen over the fit's error.
 
-_LOBES = (0.35, 0.7)  # rad. The estimator allows for the first, so only the second is a fault.
+# rad: the amplitudes that are tried of a phase round the UE's antenna. The estimator allows for the first, so only the
+# second is a fault.
+_LOBES = (0.35, 0.7)
 _FACINGS = 12  # of the UE's antenna that are tried. They are 15° apart, since its two lobes repeat after 180°.
 
 # rad. Chosen in steps of about 1.7, from what multipath leaves up to uniform phases.
@@ -46,7 +53,8 @@ _SWAYS = (0.02, 0.05, 0.12)  # m: standard deviations of a carried UE's height. 
 
 _WIDEST_SHIFT = 1.25  # wavelengths searched for a stripe's position, on each side. Angles find larger errors.
 _SHIFT_POINTS = 21  # on each level axis, which are λ/8 apart. The vertical has every other one.
-# Times that search. Chosen: a fit that runs so far out of it has followed a path round an obstacle.
+# The largest shift of a model, in units of `_WIDEST_SHIFT`. Chosen: a fit that runs so far out of the search has
+# followed a path round an obstacle.
 _RUNAWAY = 4
 _MOST_SINGLE_MODELS = 4  # of one stripe that are fitted. It bounds the time.
 _LEAST_PHASOR_GAIN = 0.01  # for each snapshot, in the sum of a stripe's phasors. Chosen: less cannot pay for a fit.
@@ -55,7 +63,7 @@ _START_VARIANCE = 0.1  # rad², added to each phase's variance. Chosen: with les
 
 
 def height(test: PhaseTest) -> Iterator[PhaseFaultModel]:
-    """A UE that is really h higher adds −k u_z h."""
+    """A UE that is really h higher adds −k u_z h. It applies where the scene gives the height, and h is scanned."""
     if test.axes == 2:
         given = test.scene.ue_height_m or 0
         rises = torch.arange(-_HEIGHT_STEPS, _HEIGHT_STEPS + 1) * test.scene.wavelength / _HEIGHT_STEPS_PER_WAVELENGTH
@@ -64,7 +72,7 @@ def height(test: PhaseTest) -> Iterator[PhaseFaultModel]:
 
 
 def carrier(test: PhaseTest) -> Iterator[PhaseFaultModel]:
-    """A wavenumber that is really Δk higher adds −Δk r."""
+    """A wavenumber that is really Δk higher adds −Δk r. Δk is scanned, and φ absorbs the stripes' mean range."""
     ranges = test.evidence.distance - test.evidence.distance.mean(1, keepdim=True)
     hertz_per_wavenumber = SPEED_OF_LIGHT / math.tau
     step = _CARRIER_STEP / float(ranges.std())
@@ -75,7 +83,10 @@ def carrier(test: PhaseTest) -> Iterator[PhaseFaultModel]:
 
 
 def shifted_band(scene: Scene, offset_hz: float) -> Fault:
-    """The fault of columns that lie `offset_hz` higher, with a `first_index` of 0 or −count / 2 if that explains it."""
+    """The fault of subcarriers that lie `offset_hz` higher than the scene says.
+
+    If numbering them from 0 or from −count / 2 would explain the offset, the fault suggests that `first_index`.
+    """
     indices = scene.subcarrier_indices
     first_index = None
     if scene.subcarriers.indices is None:
@@ -87,23 +98,30 @@ def shifted_band(scene: Scene, offset_hz: float) -> Fault:
 
 
 def circular_antenna(test: PhaseTest) -> Iterator[PhaseFaultModel]:
-    """A circularly polarised patch's phase follows the bearing, once or twice and in either sense."""
+    """A circularly polarised patch on the UE adds m times the bearing. The scan tries m = ±1 and ±2."""
     yield test.scanned_model(test.bearing, torch.tensor([-2, -1, 1, 2]), lambda _: causes.ue_antenna(lobe=None))
 
 
 def coupled_ports(test: PhaseTest) -> Iterator[PhaseFaultModel]:
-    """Ports that leak bend each array's phase alike, as a short Fourier series in the phase step between antennas."""
+    """Antenna ports that leak into each other add β₁ cos s + β₂ sin s + β₃ cos 2s, with the same β at every stripe.
+
+    s = π cos(angle to the array's axis) is the phase step between two antennas that are λ/2 apart.
+    """
     if any(stripe.azimuth_deg is None for stripe in test.scene.stripes):
         return
     azimuth = torch.tensor([stripe.azimuth_deg for stripe in test.scene.stripes]).deg2rad()
     level_distance = test.evidence.ray[..., :2].norm(dim=-1)
-    step = math.pi * (test.bearing - azimuth).cos() * level_distance / test.evidence.distance  # for antennas at λ/2
+    step = math.pi * (test.bearing - azimuth).cos() * level_distance / test.evidence.distance
     design = torch.stack([step.cos(), step.sin(), (2 * step).cos()], -1)
     yield PhaseFaultModel(design, design.new_zeros(3), 1.0, lambda _: [causes.coupled_ports()])
 
 
 def lobed_antenna(test: PhaseTest) -> Iterator[Explanation]:
-    """A phase a cos(2 · bearing − ψ) round a UE that rotates. ψ is marginalised, in each snapshot or over a few."""
+    """A UE's antenna with two lobes adds a cos(2 · bearing − ψ). There is one explanation for each amplitude a.
+
+    The UE rotates, so its facing ψ is unknown, and the likelihood is averaged over `_FACINGS` values. ψ is either new
+    in each snapshot or holds for a run of `STEADY_ROWS`, whichever scores better.
+    """
     facings = torch.arange(_FACINGS) * 2 * math.pi / _FACINGS
     order = test.time.argsort()
     for lobe in _LOBES:
@@ -120,7 +138,8 @@ def lobed_antenna(test: PhaseTest) -> Iterator[Explanation]:
 def jitter(test: PhaseTest) -> Iterator[Explanation]:
     """Phases that change from snapshot to snapshot by far more than noise and clutter explain.
 
-    Ever larger jitters are tried, until the score falls below the best one's, or plainly below that without a fault.
+    A jitter adds its variance to every phase. Ever larger ones are tried, until the score falls below the best one's,
+    or more than 1 below the score without a fault.
     """
     usual_variance = float(test.evidence.variance[test.is_clear].median())
     if not usual_variance < _MOST_USUAL_VARIANCE:
@@ -141,7 +160,11 @@ def jitter(test: PhaseTest) -> Iterator[Explanation]:
 
 
 def sway(test: PhaseTest) -> Iterator[Explanation]:
-    """A height that is new in each snapshot, and so a third unknown. Ever wider ones are tried while they gain."""
+    """A height that is new in each snapshot, and so a third unknown with a Gaussian prior.
+
+    Ever wider priors are tried while the score rises. Those that would hardly change the phases between the stripes are
+    skipped.
+    """
     if test.axes != 2:
         return
     phase_per_metre = float(test.by_shift[..., 2].std(1).mean())  # between the stripes
@@ -170,7 +193,11 @@ def one_phase_or_shift(test: PhaseTest) -> list[PhaseFaultModel]:
 
 
 def _proposals(test: PhaseTest, stripe: int) -> list[_Proposal]:
-    """The best phase and the best shift of one stripe, unless its phases already fit."""
+    """The best phase and the best shift of one stripe, unless its phases already fit.
+
+    z_b is the stripe's residual phasor where the other stripes locate the UE, times its probability of a line of sight.
+    The best phase is the angle of Σ z_b. The best shift d maximises Re Σ z_b exp(−j k u_b · d) over a grid.
+    """
     line_of_sight = test.evidence.line_of_sight
     phasors = line_of_sight[:, stripe] * phasor(test.left_out_residuals[:, stripe])
     total = phasors.sum()
@@ -199,7 +226,7 @@ def _proposals(test: PhaseTest, stripe: int) -> list[_Proposal]:
 
 
 def all_shifts(test: PhaseTest) -> Iterator[PhaseFaultModel]:
-    """Every stripe is shifted a little. The fit starts from the scene, so its prior is λ/4."""
+    """Every stripe is shifted a little. The fit starts from no shift without a search, so its prior is λ/4 wide."""
 
     def describe(model: PhaseFaultModel, stripes: list[int]) -> list[Fault]:
         shifts = model.parameters.view(-1, 3)
@@ -214,7 +241,10 @@ def all_shifts(test: PhaseTest) -> Iterator[PhaseFaultModel]:
 
 
 def all_phases(test: PhaseTest) -> Iterator[PhaseFaultModel]:
-    """Every stripe has a phase θ. One fit starts from zero, and one from the phases that suit the float solutions."""
+    """Every stripe adds a constant phase θ.
+
+    One model starts from zero. The other starts from the θ that best suits the phases at the float solutions.
+    """
 
     def describe(model: PhaseFaultModel, stripes: list[int]) -> list[Fault]:
         phases = wrap(model.parameters - model.parameters.median())

@@ -1,11 +1,13 @@
 """How well a model of a fault explains the carrier phases of many snapshots.
 
-A model adds Φ β to the phase equation of `_site/model`, with a design Φ and a few parameters β. It is fitted by turns
-with the snapshots' carrier cycles, and judged by
+The phase at stripe n in snapshot b is φ_b − k r_bn, modulo 2π, for the wavenumber k and the range r. A model adds Φ β
+to it, with a design Φ and P parameters β. It is fitted by turns with the snapshots' carrier cycles, and judged by
 
-    score = Σ log-evidence of the snapshots − log(B N) for each parameter
+    score = Σ log-evidence of the snapshots − P log(B N)
 
-That penalty is twice Schwarz's (1978), since a walk's multipath is counted about twice.
+A snapshot's log-evidence is the log-likelihood of its phases, over all cycles, against uniform phases. The penalty is
+twice Schwarz's (1978), since a walk's multipath is counted about twice. A stripe is clear in a snapshot if it likely
+has a line of sight. An effect is material, or large enough to report, if its root mean square exceeds `material_phase`.
 """
 
 import functools
@@ -36,7 +38,6 @@ _SCATTERED = 1.0  # rad: phases that fit better with this much more noise are as
 # zero is not held by the wrong cycles.
 _ANNEALING = (0.6, 0.4, 0.25, 0.15, 0.0, 0.0)
 _WARM_START = 3  # the iteration at which a fit from a searched start begins
-# An effect is material if its root mean square exceeds the test's `material_phase`.
 _GIVE_UP = 1  # the iteration after which a fit from zero ends, if its model is still far from material
 _FAR_FROM_MATERIAL = 1 / 4  # of a material phase. Chosen: it saves the time of most models in a sound file.
 _SCAN_VARIANCE = 0.01  # rad², added in a scan. Chosen so that a value between two steps still scores.
@@ -74,12 +75,12 @@ class PhaseFaultModel:
 
 
 def log_evidence(evidence: Evidence) -> float:
-    """The sum over the snapshots of their likeliest cycle's log-odds against uniform phases."""
+    """The sum of the snapshots' log-evidence."""
     return float(likeliest_cycle(evidence).log_odds.sum())
 
 
 def phase_residuals(evidence: Evidence) -> Tensor:
-    """The phases [B, N] rad at each snapshot's likeliest cycle, less their shared part."""
+    """The residuals [B, N] rad of the phases at each snapshot's likeliest cycle, with its position and φ fitted."""
     return _at_likeliest_cycle(evidence)[1]
 
 
@@ -90,7 +91,10 @@ def _at_likeliest_cycle(evidence: Evidence) -> tuple[Tensor, Tensor]:
 
 
 def _likeliest_clear(line_of_sight: Tensor, fewest: int) -> Tensor:
-    """The likeliest set [B, N] of clear stripes that has `fewest` members, as far as that many are live."""
+    """Which stripes [B, N] are taken as clear, from their probabilities of a `line_of_sight` [B, N].
+
+    They are those over 0.5, and always the `fewest` likeliest. A missing stripe has 0, and is never clear.
+    """
     last_needed = line_of_sight.topk(min(fewest, line_of_sight.shape[1])).values[:, -1:]
     return ((line_of_sight > 0.5) | (line_of_sight >= last_needed)) & (line_of_sight > 0)
 
@@ -105,7 +109,7 @@ class PhaseTest:
         self.time = time
         self.wavenumber = extents.band_wavenumber(scene)
         self.material_phase = MATERIAL_PHASE + _DECLARED_MARGIN * math.sqrt(declared_variance)
-        self.count, self.stripes, self.axes = evidence.jacobian.shape
+        self.count, self.stripes, self.axes = evidence.jacobian.shape  # B, N and D
         self.is_clear = _likeliest_clear(evidence.line_of_sight, self.axes + 1)
         # k u, [B, N, 3] rad/m: the phases' derivative by a stripe's shift, and minus that by the UE's position
         self.by_shift = self.wavenumber * evidence.ray / evidence.distance[..., None]
@@ -144,7 +148,11 @@ class PhaseTest:
         return (weight * phase_residuals(self.evidence).cos()).sum(0) / weight.sum(0)
 
     def effect_sizes(self, model: PhaseFaultModel) -> Tensor:
-        """The root mean square [N] rad of what a model adds to each stripe, beyond what most stripes share."""
+        """The root mean square [N] rad of what a model adds to each stripe, beyond the median over the stripes.
+
+        For a model that `is_change`, each stripe's circular mean over the file is taken out too. The snapshots are
+        weighted by the probability of a line of sight.
+        """
         effect = model.effect
         effect = wrap(effect - effect.median(1, keepdim=True).values)
         if model.is_change:
@@ -153,7 +161,11 @@ class PhaseTest:
         return ((weight * effect.square()).sum(0) / weight.sum(0).clamp_min(_LEAST_CLEAR_SHARE * self.count)).sqrt()
 
     def scanned_model(self, design: Tensor, values: Tensor, describe: Callable[[float], Fault]) -> PhaseFaultModel:
-        """A model of one parameter with the `design` [B, N], which starts from the best of some `values`."""
+        """A model of one parameter with the `design` [B, N], which starts from the best of some `values`.
+
+        In the scan, a snapshot whose phases are less likely than uniform ones counts as 0. The parameter's prior has
+        the standard deviation 1, and `describe` makes the fault from its fitted value.
+        """
         values = values.double()
         scores = []
         for value in values:
@@ -163,15 +175,16 @@ class PhaseTest:
         return PhaseFaultModel(design[..., None], start[None], 1.0, lambda model: [describe(float(model.parameters))])
 
     def design_for_each_stripe(self, shapes: Tensor) -> Tensor:
-        """The design [B, N, N · P] in which each stripe's phase is a sum of its own of the `shapes` [B, P]."""
+        """The design [B, N, N · P] that gives each stripe its own coefficients of the `shapes` [B, P]."""
         return (torch.eye(self.stripes).double()[:, :, None] * shapes[:, None, None]).flatten(2)
 
     def blaming(
         self, describe: Callable[[PhaseFaultModel, list[int]], list[Fault]]
     ) -> Callable[[PhaseFaultModel], list[Fault]]:
-        """A model's `describe`, from one that also gets the stripes which the model moves materially, the most first.
+        """A function for `PhaseFaultModel.describe`, which first works out the stripes to blame.
 
-        Phases that still scatter after the model blame no stripe.
+        The given `describe` gets the fitted model, and the stripes on which its effect is material, the largest first.
+        If the phases still scatter after the model, no stripe is blamed, and the fault is that they are unexplained.
         """
 
         def describe_model(model: PhaseFaultModel) -> list[Fault]:
@@ -196,8 +209,9 @@ class PhaseTest:
     def _fitted(self, model: PhaseFaultModel) -> PhaseFaultModel:
         """The model with β fitted together with each snapshot's move d and phase φ.
 
-        Each iteration searches the snapshots' cycles anew. The float solution, with the information Rᵀ R, is the
-        measurement R d = 0.
+        d is the UE's move from its float solution. Gauss-Newton gets three factors: the clear phases, the float
+        solution with the information Rᵀ R as the measurement R d = 0, and the prior of β. Each iteration searches the
+        snapshots' cycles anew, which also gives d and φ, so only β's part of a step is kept.
         """
         first_iteration = _WARM_START if model.parameters.any() else 0
         free = FreeBlocks(
@@ -206,6 +220,7 @@ class PhaseTest:
         )
         root = torch.linalg.cholesky_ex(self.evidence.information)[0].mT.nan_to_num(0)
         float_jacobian = free.jacobian({SiteBlock.POSITION: root.numpy()})
+        # The evidence's Jacobian is that of a residual, about k u. The predicted phase has the other sign.
         derivatives = phase_derivatives(-self.evidence.jacobian.nan_to_num(0).numpy())
         phase_jacobian = free.jacobian({**derivatives, SiteBlock.FAULT: model.design.nan_to_num(0).numpy()})
 

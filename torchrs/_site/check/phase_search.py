@@ -1,4 +1,9 @@
-"""The one cause that explains the phases best. A new kind of fault is one function, added to a list here."""
+"""The one cause that explains the phases best. A new kind of fault is one function, added to a list here.
+
+A `PhaseTest` holds the carrier phases of many snapshots. Each listed function proposes models for it to fit, or
+explanations that are already scored. A score is the phases' log-evidence less a penalty for each parameter, and its
+gain is what it has over the score without any fault. A fault is reported only from the test's `needed_gain` on.
+"""
 
 from collections.abc import Callable, Iterable
 
@@ -21,14 +26,16 @@ _ALWAYS_TRIED: list[_Proposer] = [
     phase_faults.jitter,
     phase_faults.sway,
 ]
-# These raise no alarm that the others would not, and only name a cause better.
+# These are tried once one of the above has half the needed gain. They serve to name a cause better.
 _TRIED_ON_SUSPICION: list[_Proposer] = [
     phase_changes.wandering,
     phase_changes.all_jump,
     phase_changes.behind_furniture,
     phase_faults.lobed_antenna,
 ]
-_PLACE_SIZE = 3  # wavelengths. Chosen: UEs that lie nearer share their multipath and their directions.
+# Wavelengths: the side of the cells by which distinct positions are counted. Chosen: UEs that lie nearer share their
+# multipath and their directions.
+_PLACE_SIZE = 3
 
 
 def likeliest_phase_faults(test: PhaseTest) -> list[Fault]:

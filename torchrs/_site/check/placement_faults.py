@@ -1,4 +1,8 @@
-"""Stripes, heights and whole scenes that are far off, as angles, delays and labels show. Phases find smaller errors."""
+"""Stripes, heights and whole scenes that are far off, as angles, delays and labels show. Phases find smaller errors.
+
+A stripe's pose is its shift from the scene in x, y and z in metres, and its rotation about the vertical in radians. An
+error is material if it is large enough to report, and significant if it is many standard errors.
+"""
 
 import math
 
@@ -24,7 +28,8 @@ _MATERIAL_SHIFT = 0.03  # m
 _MATERIAL_ROTATION = math.radians(1.5)  # rad
 # The stripes' prior. Chosen wide, so that a real error is not drawn back to the scene.
 _LOOSE = Tolerance(stripe_position_m=0.15, stripe_azimuth_deg=10)
-_FEWEST_SNAPSHOTS = 24  # Chosen: each stretch of the jackknife then has three.
+# Chosen: the standard errors come from a jackknife over eight stretches of the rows, and each then has three.
+_FEWEST_SNAPSHOTS = 24
 _FEWEST_STRIPES = 4  # Chosen: with fewer, the others cannot outvote one that is off.
 _ITERATIONS = 6  # Chosen: it is enough to show a large error, and every `estimate` of a file pays for them.
 _CONFIDENT = 0.9  # the confidence of the estimates that are compared with labels. Chosen to leave out wrong cycles.
@@ -34,15 +39,17 @@ _LABEL_MARGIN = 3  # standard deviations of a declared tolerance, by which estim
 def misplaced_stripes(scene: Scene, located: Located, stripes_in_place: list[int]) -> list[Fault]:
     """Adjust the stripes to the angles and delays, as a survey does, and name those that move surely and far.
 
-    A shift of all stripes in height is the UE's. `stripes_in_place` are known not to be shifted.
+    If all stripes seem lower by h, the UE is higher by h than the scene says. `stripes_in_place` are known not to be
+    shifted.
     """
     count, stripes = located.evidence.phase.shape
     if count < _FEWEST_SNAPSHOTS or stripes < _FEWEST_STRIPES or not extents.gives_angles(scene):
         return []
     fit = _adjusted(scene, located)
     declared = scene.tolerance or Tolerance()
+    # Without known positions the site may move as a whole, so each pose [N, 4] is taken against the stripes' median.
     shared = np.median(fit.state.stripes, 0)
-    errors = (fit.state.stripes - shared)[:, POSE]  # the frame is free, so each is measured against the median stripe
+    errors = (fit.state.stripes - shared)[:, POSE]
     height_error = 0.0 if scene.ue_height_m is None else -float(shared[SHIFT][2])
     material = _material_errors(declared)
     if (abs(errors) < material).all() and abs(height_error) < _MATERIAL_SHIFT:
@@ -65,7 +72,7 @@ def misplaced_stripes(scene: Scene, located: Located, stripes_in_place: list[int
 
 
 def _adjusted(scene: Scene, located: Located) -> SurveyFit:
-    """A survey's first stage, with no known position and no walk."""
+    """A bundle adjustment of the stripes and all the UE's positions to the angles and delays alone."""
     count, stripes = located.evidence.phase.shape
     sightings = Sightings.of(scene, located, known=np.full((count, 3), math.nan))
     adjustment = Adjustment(scene, sightings, _LOOSE, prior_mean=np.zeros((stripes, STRIPE_UNKNOWNS)))

@@ -1,7 +1,11 @@
 """Receivers that are dead, frozen or copied, as the correlations of their samples show.
 
-Channels `y` are [B, N, M, K] at a peak of 1, matched to their pilots, and zero where missing. Each test zeroes in `y`
+Channels `y` are [B, N, M, K] at a peak of 1, divided by their pilots, and zero where missing. Each test zeroes in `y`
 what it names, so that the next is not misled.
+
+A stripe's antennas hear the same paths, and their noise differs. An antenna's likeness is the mean of |ρ|² − 1 / K over
+the snapshots and its stripe's other antennas, where ρ is their correlation coefficient over the K subcarriers. For
+noise alone, a mean of n such terms is 0, with a standard deviation of about 1 / (K √n). A deaf receiver has that.
 """
 
 import itertools
@@ -36,7 +40,7 @@ _DEAF_STRIPE = 0.03  # of the usual stripe's likeness. Chosen lower still, as a 
 class _Likeness(NamedTuple):
     """How alike each antenna [N, M] is to the others of its stripe."""
 
-    excess: Tensor  # their mean squared correlation over K columns, less noise's 1 / K. NaN where it cannot be told.
+    excess: Tensor  # the likeness. NaN for an antenna without a live partner, and with too few subcarriers.
     noise_std: Tensor  # of that, for noise alone
 
 
@@ -46,7 +50,7 @@ def unit_norm(values: Tensor, axes: int | tuple[int, ...]) -> Tensor:
 
 
 def _likeness(y: Tensor) -> _Likeness:
-    """The antennas' likeness over all snapshots. A stripe's antennas hear the same paths, and their noise differs."""
+    """The antennas' likeness over all snapshots, from the pairs in which both have samples."""
     spectra = unit_norm(y, -1)
     is_live = (y != 0).any(-1).double()
     columns = (y != 0).any(1).any(1).sum(-1).view(-1, 1, 1, 1)
@@ -67,7 +71,11 @@ def holds_only_noise(y: Tensor) -> bool:
 
 
 def dead_receivers(y: Tensor, is_expected: Tensor) -> list[Fault]:
-    """Those of the expected antennas [N, M] that are mostly missing, or that hear nothing of what the others hear."""
+    """Those of the expected antennas [N, M] that are mostly missing, or that hear nothing of what the others hear.
+
+    An antenna's likeness is judged against its stripe's median, and that against the median over the stripes. A stripe
+    whose expected antennas are all dead gets one fault.
+    """
     is_missing = ((y == 0).all(-1).double().mean(0) > MOSTLY) & is_expected
     excess, noise_std = _likeness(y)
     of_stripe = excess.nanmedian(1, keepdim=True).values
@@ -90,7 +98,7 @@ def dead_receivers(y: Tensor, is_expected: Tensor) -> list[Fault]:
 
 
 def frozen_stripes(y: Tensor) -> list[Fault]:
-    """Stripes that often repeat their last samples, while most others change."""
+    """Stripes whose samples are often those of the row before, up to a factor, while most other stripes' change."""
     if y[0, 0].numel() < _FEWEST_SAMPLES or len(y) < 3:
         return []
     samples = unit_norm(y.flatten(2).to(torch.complex128), -1)

@@ -61,7 +61,10 @@ class Repaired(Generic[Rows]):
 
 
 def surest_repair(repairs: list[Repair[Rows]], gain: Tensor, least_gain: float) -> Repair[Rows] | None:
-    """Of the repairs whose mean `gain` [repairs, rows] is significant and over `least_gain`, the one with the most."""
+    """Of the repairs whose mean gain is significant and over `least_gain`, the one with the most, or None.
+
+    `gain` [repairs, rows] is by how much each repair improves each row's fit, in the caller's score.
+    """
     rows = gain.shape[1]
     mean = gain.mean(1)
     standard_error = gain.std(1) / rows**0.5 if rows > 2 else torch.full_like(mean, _ERROR_OF_FEW_ROWS)

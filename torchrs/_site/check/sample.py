@@ -1,4 +1,7 @@
-"""The snapshots that a check looks at."""
+"""The snapshots that a check looks at.
+
+A slot holds the symbols of one or more UEs. A channel is a snapshot divided by its pilots. A column is a subcarrier.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -30,15 +33,15 @@ class FileLabels:
 
     position: Tensor  # [R, 3] m
     time: NDArray | None  # [R] s
-    ue: Values | None  # as a caller gives it
+    ue: Values | None  # [R]: each row's UE, as integers or text
 
 
 @dataclass
 class Sample:
     """B rows from all over a file. A row is a snapshot, or one UE of a slot."""
 
-    source: Rows  # all of the file's
-    rows: Tensor  # [B], rising
+    source: Rows  # all of the file's snapshots or slots
+    rows: Tensor  # [B]: the numbers of the sample's rows in the source, rising
     pilots: Tensor | None  # [K], or of all the file's rows
     position: Tensor | None  # [B, 3] m
     time: Tensor  # [B] s, or else the rows' numbers
@@ -86,7 +89,7 @@ class Sample:
         return slots.read(slot_numbers).detach().cpu().flatten(0, 1).resolve_conj()
 
     def recording(self, lag: int = 0) -> Recording:
-        """The sample's rows on the tones. With a `lag`, those that lie so many slots on."""
+        """The sample's rows on the tones. With a `lag`, the rows of the same UEs so many slots later."""
         assert self.to_tones is not None
         distinct_rows, index = self._lagged(lag)
         distinct = Recording.of(self.to_tones, self.slots(self.to_tones.scene.shape[2])[distinct_rows])
@@ -101,9 +104,10 @@ class Sample:
         )
 
     def channels(self, model: SignalModel, lag: int = 0) -> tuple[Tensor, Tensor]:
-        """The channels [B, N, M, K], and which [B] are valid. With a `lag`, those that lie so many slots on.
+        """The channels [B, N, M, K], and which [B] are valid. With a `lag`, those of the same UEs so many slots later.
 
-        On the scene's own columns, they are taken with the sample's pilots, and hold any other UEs of their combs.
+        Without `to_tones` they stay on the scene's columns, and still hold any other UEs that share those. A source of
+        slots then ignores the lag.
         """
         if self.to_tones is not None:
             recording = self.recording(lag)
@@ -114,6 +118,9 @@ class Sample:
         return channels(model, self.source[distinct_rows][index], arguments.pilots_of(self.pilots, self.rows))
 
     def _lagged(self, lag: int) -> tuple[Tensor, Tensor]:
-        """The distinct rows that lie so many slots on, and where each of the sample's is among them."""
+        """The distinct rows that lie `lag` slots after the sample's, and an index [B] from the sample's rows into them.
+
+        A row that would lie beyond an end of the file stays at that end, so several may coincide.
+        """
         slot = (self.rows // self.ues + lag).clamp(0, len(self.source) // self.ues - 1)
         return (slot * self.ues + self.rows % self.ues).unique(return_inverse=True)

@@ -1,4 +1,8 @@
-"""Faults of the whole file, found by trial: columns that are delay taps, and a region that is too small."""
+"""Faults of the whole file, found by trial: columns that are delay taps, and a region that is too small.
+
+The channels `y` are [B, N, M, K], and their K columns should be subcarriers. A trial is judged by its residual share:
+the part of a stripe's energy that the fit leaves.
+"""
 
 import numpy as np
 import torch
@@ -22,7 +26,8 @@ _SIGNIFICANT = 4.0  # standard deviations of a float solution. Chosen so that a 
 def time_domain(pipeline: SnapshotPipeline, y: Tensor) -> list[Fault]:
     """A fault if the columns of channels [B, N, M, K] are delay taps.
 
-    Taps crowd a path's energy into fewer columns than their transform does. So does a spur, which is tried as a rival.
+    Taps crowd a path's energy into fewer columns than their Fourier transform does. Only then is the transform tried.
+    A spur crowds the energy too, so zeroing the loudest column is tried as a rival, which names no fault.
     """
     if y.shape[-1] < _FEWEST_TAPS or _occupied_columns(y) > _occupied_columns(torch.fft.fft(y)):
         return []
@@ -42,7 +47,11 @@ def _occupied_columns(y: Tensor) -> Tensor:
 
 
 def outside_region(pipeline: SnapshotPipeline, y: Tensor) -> list[Fault]:
-    """Search the whole room, and count the UEs that surely lie outside the region and fit better there."""
+    """A fault if many UEs lie outside the scene's region, with the box in x and y that would hold them.
+
+    The snapshots are located again with the whole room as the region. A UE counts if its float solution lies outside by
+    a wavelength more than its error allows, and leaves a smaller residual share than the fit inside does.
+    """
     scene = pipeline.scene
     region = pipeline.model.ue_region[:, :2].cpu()
     room = _room_box(scene, region.numpy())

@@ -2,6 +2,9 @@
 
 Each fault is mended in the sample before the next is looked for. One that cannot be mended ends the search, since it
 would spoil every later test.
+
+The channels `y` [B, N, M, K] are the snapshots divided by their pilots, with zeros for what is missing. A column is one
+of the K subcarriers. A wide band or a slot is first resampled to a few tones, as for an estimate.
 """
 
 from dataclasses import dataclass, replace
@@ -26,23 +29,25 @@ from torchrs._site.check.sample import Sample
 # A calibration learns the band too, and random phases fit some other order of the antennas better by luck. So these
 # kinds are not named beside `uncalibrated`.
 _MIMICKED_WITHOUT_CALIBRATION = ("band_response", "reversed_stripe", "swapped_stripes", "antenna_order")
-_OFTEN_CUT = 0.1  # of the snapshots. Chosen: a stripe that lacks columns in so many is alive, and was only left out.
+# Of the snapshots. Chosen: a stripe that is left out of so many for lack of columns is alive, and must not be called
+# dead.
+_OFTEN_CUT = 0.1
 
 
 class _Pipelines(NamedTuple):
-    """What reads the sample."""
+    """The two pipelines that fit the sample."""
 
     declared: SnapshotPipeline  # in the scene as it is declared
-    for_trials: SnapshotPipeline  # without its dense multipath, which may be declared wrongly
+    for_trials: SnapshotPipeline  # for trying repairs: it ignores the scene's dense multipath, which may be wrong
 
 
 @dataclass(frozen=True)
 class CheckSettings:
     """How a check reads snapshots."""
 
-    coherent: bool
+    coherent: bool  # whether the stripes' carrier phases are used
     device: torch.device
-    front_end: dict[str, Any]  # the options of `Estimator` that choose it
+    front_end: dict[str, Any]  # the options of `Estimator` that choose the front end
 
     def pipelines(self, scene: Scene, calibration: Calibration | None) -> _Pipelines:
         """Pipelines without scatterers, which leave the reflections' gains free."""
@@ -83,7 +88,10 @@ def snapshot_faults(
 
 
 def _on_common_columns(y: Tensor) -> tuple[Tensor, Tensor]:
-    """The channels without what only some stripes have, and which stripes [N] this often leaves out wholly."""
+    """The channels on the columns that all stripes have, and which stripes [N] are often cut.
+
+    A stripe that lacks too many columns in a snapshot is cut: it is zeroed there, so that the others keep their band.
+    """
     has_samples = (y != 0).any(2)
     is_common = common_band(has_samples)
     is_left_out = has_samples.any(2) & ~is_common.any(2)
@@ -91,7 +99,11 @@ def _on_common_columns(y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _on_tones(scene: Scene, sample: Sample, column_correction: Tensor, calibration_correction: Tensor | None) -> Sample:
-    """The sample on the tones that suit it, with both corrections. A column whose correction [K] is 0 is left out."""
+    """The sample on the tones that suit it, after its channels are multiplied by both corrections.
+
+    `column_correction` [K] undoes the columns' faults, and a column with a 0 is left out. The calibration's is
+    [N, M, K].
+    """
     slots = sample.slots(scene.shape[2])
     is_good = column_correction != 0
     if not is_good.all():
@@ -120,7 +132,10 @@ def _after_resampling(
 
 
 def _on_one_band(pipelines: _Pipelines, sample: Sample, y: Tensor, is_cut: Tensor) -> Diagnosis:
-    """The faults of the sample's valid channels `y`. A stripe that `is_cut` [N] was left out for lack of columns."""
+    """The faults of the sample's valid channels `y`, on the subcarriers of the pipelines' scene.
+
+    `is_cut` [N] is from `_on_common_columns`. The tests of spurs and of the wiring zero what they name in `y`.
+    """
     scene = pipelines.declared.scene
     calibration = pipelines.declared.calibration
     delay_taps = scene_faults.time_domain(pipelines.for_trials, y)
@@ -131,9 +146,9 @@ def _on_one_band(pipelines: _Pipelines, sample: Sample, y: Tensor, is_cut: Tenso
         return Diagnosis([*spurs, causes.only_noise()])
 
     y, wiring = _wiring_faults(pipelines.for_trials, y, is_cut)
-    if any(fault.kind == "antenna_phase_jumps" for fault in wiring):
+    if any(fault.kind == "antenna_phase_jumps" for fault in wiring):  # they are not mended, and would spoil the fit
         diagnosis = Diagnosis([])
-    elif needs_coherent_search(scene):
+    elif needs_coherent_search(scene):  # its angles and delays give no position
         diagnosis = single_antenna_faults(pipelines.declared, y, sample)
     else:
         diagnosis = array_faults(pipelines.declared, y, sample)
@@ -150,8 +165,8 @@ def _on_one_band(pipelines: _Pipelines, sample: Sample, y: Tensor, is_cut: Tenso
 def _wiring_faults(pipeline: SnapshotPipeline, y: Tensor, is_cut: Tensor) -> tuple[Tensor, list[Fault]]:
     """The mended channels, and their dead, copied and misordered receivers and columns."""
     weights = pipeline.receiver.weights
-    is_expected = pipeline.model.responses.fitted
-    if weights is not None:
+    is_expected = pipeline.model.responses.fitted  # [N, M]: the antennas that exist
+    if weights is not None:  # a calibration gives no weight to an antenna that it knows to be dead
         is_expected = is_expected & (weights > 0)
     is_expected = is_expected.cpu() & ~is_cut[:, None]
     faults = receiver_faults.frozen_stripes(y)

@@ -1,4 +1,13 @@
-"""How well labels fit: the agreement of the residuals w of two rows, which is 1 for right labels without errors."""
+"""How well labels, which are known positions, fit their rows.
+
+A row is reduced to groups of unit phasors, such as an array's antennas. Its residuals w are those phasors, divided by
+the lines of sight from its label. With right labels only the hardware is left, and one free phase for each group. So
+two rows b and c have products w_b w_c* that are equal within each group. Their agreement is the mean cosine of the
+angles between those products: 1 for right labels without errors, and 0 for random ones.
+
+The file has R rows, of which B are tested in P pairs. Coarse phasors come from angles and delays, and fine ones from
+carrier phases. A mend is another labelling, which would undo some fault.
+"""
 
 import cmath
 import math
@@ -13,7 +22,8 @@ from torchrs._site.labels.phasors import GroupSums, Phasors, RowPhasors, mean_co
 
 BETTER = 1.2  # times the agreement, which a mend must give. Chosen: a smaller gain may be a room's multipath.
 _FAR_BETTER = 1.3  # times the agreement at rotated labels. It was set on the rooms of benchmarks/labels.py.
-_ROTATIONS = 8  # equal angles in 360°. Chosen: each costs a pass over the pairs.
+# Equal parts of 360°, by whose multiples the labels are rotated. Chosen: each costs a pass over the pairs.
+_ROTATIONS = 8
 _PARTNERS = 4  # random rows with which each row is compared. Chosen: more repeat the same rows' errors.
 _NEAR_PARTNERS = 12  # nearest rows, likewise
 _FALSE_ALARM = 5e-4  # the probability for each test, shared among all that it tries. Chosen, as a finding stops work.
@@ -78,9 +88,10 @@ class LabelTest:
         self.coarse = RowPairs(rows, phasors.coarse, random_pairs)  # the angles and delays of any two rows
 
     def near_phases(self, position: Tensor) -> RowPairs:
-        """The carrier phases of each row and the nearest ones that lie a wavelength or more from its label [B, 3] m.
+        """Pairs that are compared by their carrier phases: each row with its nearest ones a wavelength or more away.
 
-        A stripe that is off by a tape's error leaves only near rows alike in phase.
+        Distances are between the labels [B, 3] m. A stripe that is centimetres off leaves only near rows alike in
+        phase.
         """
         distance = torch.cdist(position, position).nan_to_num(math.inf)
         distance[distance < self.scene.wavelength] = math.inf

@@ -1,6 +1,12 @@
 """The one test of known positions, for `check`, `calibrate`, `survey` and `train`.
 
 It needs no calibration, and a scene that is only good to a tape measure.
+
+Known positions are called labels here. A file has R rows, and a sample of them is tested. Each row is reduced to
+phasors: coarse ones from its angles and delays, and fine ones from its carrier phases. With right labels, the phasors
+less their lines of sight are alike in all rows, which their agreement measures from 0 to 1. A mend is another
+labelling, such as the labels in reverse, together with the fault that it undoes. To place a row is to locate it among
+candidate positions, by those phasors alone.
 """
 
 import math
@@ -67,6 +73,7 @@ class Verdict:
         return [f"{fault.kind}: {fault.message}" for fault in self.faults]
 
     def warn(self) -> None:
+        """Warn of each fault, at the line that called the public function."""
         for message in self.messages:
             warnings.warn(message, stacklevel=4)
 
@@ -87,7 +94,7 @@ def examine_snapshots(
     ue: Values | None,
     calibration: Calibration | None = None,
 ) -> Verdict:
-    """Test labels [R, 3] m, with NaN for unknown ones, against `y` and `pilots` as `received` gives them."""
+    """Test labels [R, 3] m, with NaN for unknown ones, against snapshots `y` [R, N, M, K] or slots of R rows."""
     slots = y if isinstance(y, Slots) else Slots.of(y, pilots, scene.shape[2])
 
     def phasors_of(rows: Tensor) -> RowPhasors:
@@ -101,7 +108,7 @@ def examine_snapshots(
 
 
 def examine_measurements(scene: Scene, measurements: Measurements) -> Verdict:
-    """Test the labels that `checked` measurements on the CPU hold."""
+    """Test the labels that measurements hold. Those must be on the CPU, and have passed `checked`."""
     assert measurements.position is not None
     carriers = carriers_of(scene, measurements)
 
@@ -153,7 +160,11 @@ def _examine(
 
 
 def _mends(test: LabelTest, position: Tensor, stamps: RowStamps) -> list[Relabelling]:
-    """What mends the labels [R, 3] m, each on top of the one before. A cause is named only if they then hold."""
+    """What mends the labels [R, 3] m, each on top of the one before. It is empty for labels that seem right.
+
+    The best of the other orders and of an offset in time is taken, and may have a further offset on top. Its fault is
+    named only if the labels then hold. Else labels that are contradicted come back as they are, with that fault.
+    """
     labels = Trajectory(position, *stamps)
     placing = _placed(test, position)
     can_place_rows = placing is not None
@@ -178,7 +189,10 @@ def _mends(test: LabelTest, position: Tensor, stamps: RowStamps) -> list[Relabel
 
 
 def _placed(test: LabelTest, position: Tensor) -> Placing | None:
-    """The test's rows, located among their labels and other positions anywhere in the region at their height."""
+    """How well the test's rows fit their labels and their best candidates, or None if they cannot be placed.
+
+    The candidates are all their labels, and points all over the region at the labels' median height.
+    """
     labels = position[test.rows]
     low, high = labels.new_tensor([test.scene.region.low, test.scene.region.high])
     anywhere = torch.lerp(low, high, torch.quasirandom.SobolEngine(3).draw(_OTHER_CANDIDATES, dtype=labels.dtype))
@@ -198,7 +212,11 @@ def _labels_hold(test: LabelTest, position: Tensor, can_place_rows: bool) -> boo
 
 
 def _has_opposite_sign(test: LabelTest, given: Tensor, mended: Tensor, can_place_rows: bool) -> bool:
-    """Whether conjugated data or reversed arrays fit the `given` labels. They can look like mirrored labels."""
+    """Whether the `given` labels [R, 3] m are right, and some kinds of phasors only have the opposite sign.
+
+    Conjugated data or reversed arrays do that, and can look like mirrored labels. With each kind at its better sign,
+    the given labels must agree better than the `mended` ones do with the signs as they are, and must hold.
+    """
 
     def score(kinds: list[Phasors], position: Tensor) -> float:
         return mean_agreement(replace(test.coarse, kinds=kinds).agreement_of_file(position))
@@ -212,7 +230,10 @@ def _has_opposite_sign(test: LabelTest, given: Tensor, mended: Tensor, can_place
 
 
 def _contradiction(test: LabelTest, position: Tensor, placing: Placing | None) -> Fault | None:
-    """What shows that labels [R, 3] m are wrong, where no mend is known."""
+    """The fault of labels [R, 3] m that the rows contradict and no known mend explains, or None.
+
+    They are misfiled if some rows were taken elsewhere, and unrelated if rows that are alike have labels far apart.
+    """
     labels = position[test.rows]
     kinds = test.phasors.coarse
     if placing is None:

@@ -6,7 +6,8 @@ UE at p, member a of a group is
     x_a = t_a · h_a(p) · exp(jφ) + error
 
 Here h is the line of sight, t is the hardware, which never changes, and φ is new in each row and group. So the residual
-w = x · h(p)* is the same in all rows but for φ, if their positions are right.
+w = x · h(p)* is the same in all rows but for φ, if their positions are right. In this file A counts a group's members,
+and P any positions.
 """
 
 import functools
@@ -27,8 +28,10 @@ from torchrs._positioning.measurements import Measurements
 from torchrs._scene import SPEED_OF_LIGHT, Scene, extents
 
 _COMPLEX = torch.complex64
-_DELAY_CELLS = 1.5  # of the resolution, for one cycle of a delay's phasor. Echoes then move it by under a radian.
-# Of a measured delay or cosine. Chosen: noise then costs a phasor about 5% of its mean, and a slower one says less.
+# Resolution cells of delay for one cycle of its phasor. Echoes then move the phasor by under a radian.
+_DELAY_CELLS = 1.5
+# Standard deviations of a measured delay or cosine for one radian of its phasor. Chosen: noise then costs 1 − exp(−1 /
+# 18) = 5% of the phasor's mean, and a slower phasor would say less of the position.
 _STDS_PER_RADIAN = 3.0
 
 
@@ -93,7 +96,11 @@ def mean_cosine(sums: list[GroupSums]) -> Tensor:
 
 
 def of_channels(scene: Scene, channel: Tensor) -> RowPhasors:
-    """The phasors of each stripe's strongest path in channels [B, N, M, K], which are zero where missing."""
+    """The phasors of each stripe's strongest path in channels [B, N, M, K], which are zero where missing.
+
+    The path lies at the peak of the stripe's delay profile, and an antenna's phasor is that of its gain at that delay.
+    The delays themselves are used only where the stripes share a clock, and the band resolves less than the room.
+    """
     model = SignalModel(scene)
     delay = DelayProfile(model).per_stripe(channel, torch.ones(scene.shape[2], dtype=_COMPLEX))
     spectrum = delay_response(delay, model.responses.centred, _COMPLEX)
@@ -131,7 +138,7 @@ def of_measurements(scene: Scene, measurements: Measurements, carriers: tuple[fl
 
 def _steering(model: SignalModel, position: Tensor) -> Tensor:
     """The arrays' responses [P, N, M] to lines of sight from positions [P, 3] m."""
-    direct = model.geometry.direct(position)[0]
+    direct = model.geometry.direct(position)[0]  # [P, N, W]: the range, and then the cosines
     curvature = 1 / direct[..., :1] if model.geometry.wavefront == "spherical" else None
     return model.responses.steering(direct[..., None, 1:], curvature, _COMPLEX)[:, :, 0]
 
@@ -143,9 +150,9 @@ def _coherent_response(model: SignalModel, position: Tensor) -> Tensor:
 
 
 def _of_cosines(geometry: Geometry, cosines: Tensor, scale: float) -> Phasors:
-    """A group for each stripe's cosines [B, N, A], as phases of `scale` rad times those.
+    """A group for each stripe's cosines [B, N, axes], as phases of `scale` rad times those.
 
-    Cosines have no unknown offset, so each group gets a first member with the phase zero.
+    Cosines have no unknown offset, so each group gets a first member with the phase zero, which pins its φ.
     """
 
     def phasors(values: Tensor) -> Tensor:
@@ -155,7 +162,10 @@ def _of_cosines(geometry: Geometry, cosines: Tensor, scale: float) -> Phasors:
 
 
 def _of_pseudo_ranges(geometry: Geometry, pseudo_range: Tensor, wavenumber: float) -> Phasors:
-    """One group of pseudo-ranges [B, N] m, as the phases of a slow wave. They say half of what N arrays do."""
+    """One group of pseudo-ranges [B, N] m, as the phases of a wave with a small `wavenumber` in rad/m.
+
+    The clock offset becomes the group's φ. The group weighs half as much as the N arrays' groups together.
+    """
 
     def phasors(lengths: Tensor) -> Tensor:
         return _unit(-wavenumber * lengths[:, None])
@@ -175,7 +185,7 @@ def _of_carrier_phases(geometry: Geometry, phase: Tensor, carriers: tuple[float,
 
 
 def _radians_per_unit(std: Tensor | None, least_std: float) -> float:
-    """The scale that turns a measurement with these standard deviations into a phase."""
+    """The radians for one unit of a measurement with the standard deviations `std`, or with `least_std` if larger."""
     stated = 0.0 if std is None else float(std.nanmedian().nan_to_num(0))
     return 1 / (_STDS_PER_RADIAN * max(stated, least_std))
 

@@ -12,7 +12,11 @@ _FEWEST_ARRIVALS = 3  # at the origin. Chosen: a real walk may start and end the
 
 
 def find_placeholders(scene: Scene, position: Tensor) -> Tensor:
-    """A mask [R] of the labels [R, 3] m that are far from the site, or one whole number for x and y where no UE is."""
+    """A mask [R] of the placeholders among the known positions [R, 3] m of a file's R rows.
+
+    A position is one if it lies far from the site. So is one with the same whole number for x and y, if it lies outside
+    the region, or has that number as an odd height too, or is an origin to which the UE keeps jumping.
+    """
     low, high = position.new_tensor([scene.region.low, scene.region.high])
     from_region = (position - position.clamp(low, high)).norm(dim=-1)
     x, y, _ = position.unbind(-1)
@@ -23,7 +27,7 @@ def find_placeholders(scene: Scene, position: Tensor) -> Tensor:
 
 
 def _is_also_odd_height(position: Tensor) -> Tensor:
-    """Which labels [R] have their x as their z too, at a height that no ordinary label has."""
+    """Which labels [R] have z = x, at a height outside the range of those labels whose x and y differ."""
     x, y, z = position.unbind(-1)
     heights = z[(x != y) & z.isfinite()]
     if not len(heights):

@@ -1,6 +1,14 @@
-"""Whether rows were taken elsewhere than their labels say. Each row is located among some candidate positions.
+"""Whether rows were taken elsewhere than their labels say. Each row is located among J candidate positions.
 
-That needs the hardware t of `phasors`, which is learned by turns with the rows' positions.
+A label is a row's known position. Each kind of `Phasors` reduces a row to G groups of A unit phasors, such as each
+array's antennas. With the UE at p they are
+
+    x = t · h(p) · exp(jφ) + error
+
+for the line of sight h, the hardware t that never changes, and a free φ in each row and group. t is learned by turns
+with the rows' positions. The agreement of x with other phasors is the mean cosine of the angles between their ratios
+within a group: 1 for a perfect fit, and 0 for none. Scrambled rows have each stripe's rows shuffled separately. No
+position explains them, so they show what luck and echoes give.
 """
 
 import math
@@ -17,7 +25,8 @@ _ROUNDS = 2  # of locating the rows and learning the hardware there. Chosen: mor
 _JUDGING_ROWS = 12  # that judge each guess
 _GUESSED_ROWS = 3  # that are each tried as the one whose position is guessed
 _MOST_GUESSES = 64  # of that row's position
-# Of the agreement that the best candidate gives scrambled rows. Among steel racks, real rows reach 1.2 times that.
+# Times the median agreement of scrambled rows with their best candidates: real rows above this can be placed. Among
+# steel racks, real rows reach 1.2.
 _ABOVE_SCRAMBLED = 1.5
 _SELDOM = 0.9  # the quantile that scrambled rows seldom pass
 _FAR_ABOVE_SCRAMBLED = 1.25  # times that quantile. Rooms without lines of sight mostly give under 1.1.
@@ -25,9 +34,10 @@ _PLAIN = 0.8  # of the median agreement. Chosen: a row that fits its best candid
 _CONTRADICTED = 0.4  # of the agreement at its best candidate. Chosen: a right label has more, even in multipath.
 _MANY = 0.04  # of the rows. Sound files of furnished rooms and of UWB radios have up to 0.01 contradicted.
 _MANY_IN_NOISE = 0.1  # where the rows fit their candidates little better than scrambled ones. Sound files reach 0.04.
-_NEAR_RANK = 0.25  # halfway from a random row's rank to that of the nearest of all
+_NEAR_RANK = 0.25  # Of `_mean_rank`: halfway from a random row's 0 to the 0.5 of the nearest of all.
 _SIGNIFICANT = 5.0  # standard errors. Chosen high, as a finding stops work.
-# Of what the other stripes know of two rows' nearness. Chosen: labels in another order know less, and right ones more.
+# The twins' mean rank by their labels, over that by the other stripes. Chosen: labels in another order give less, and
+# right ones more.
 _UNRELATED = 1 / 3
 
 
@@ -126,7 +136,8 @@ def _agreement(
 def are_misfiled(kinds: list[Phasors], position: Tensor, is_suspect: Tensor) -> bool:
     """Whether the rows that a mask [B] marks have labels [B, 3] m far from those of the rows most like them.
 
-    A row whose strongest paths are echoes fits another position too. But it is like its neighbours.
+    A row's twin is the other row whose phasors agree best with its own. A row whose strongest paths are echoes fits
+    another position too, but unlike a misfiled row it has a twin with a label nearby.
     """
     twin = (_likeness(kinds, 0) + _likeness(kinds, 1)).argmax(1, keepdim=True)
     nearness = -torch.cdist(position, position)
@@ -136,8 +147,9 @@ def are_misfiled(kinds: list[Phasors], position: Tensor, is_suspect: Tensor) -> 
 def are_unrelated(kinds: list[Phasors], position: Tensor) -> bool:
     """Whether rows that are alike have labels [B, 3] m that are no nearer than others. It needs no line of sight.
 
-    Half of the stripes pick each row's twin. If the other half also finds those two alike, they were taken near each
-    other. Each measure of nearness is a rank among all rows, which is uniform for unrelated ones.
+    Half of the stripes pick each row's twin, the other row that is most like it. If the other half also finds those two
+    alike, they were taken near each other. Each measure of nearness is a rank among all rows, which is uniform for
+    unrelated ones. The labels are unrelated if the twins rank surely high by the stripes, and far lower by the labels.
     """
     even = _likeness(kinds, 0)
     odd = _likeness(kinds, 1)
@@ -164,5 +176,8 @@ def _likeness(kinds: list[Phasors], first_stripe: int) -> Tensor:
 
 
 def _mean_rank(nearness: Tensor, twin: Tensor) -> float:
-    """The mean rank of each row's `twin` [B, 1] by its `nearness` [B, B]: 0 if random, and 0.5 for the nearest."""
+    """The mean rank of each row's `twin` [B, 1] by its `nearness` [B, B]: 0 if random, and 0.5 for the nearest.
+
+    A rank is half of the share of rows that are less near than the twin, less half of the share that are nearer.
+    """
     return float((nearness.gather(1, twin) - nearness).sign().mean() / 2)

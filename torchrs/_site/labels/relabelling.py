@@ -1,6 +1,8 @@
 """Other orders of the labels that may make them fit: other rows, other sortings, and other axes.
 
-An order is judged by its agreement, which compares two rows' residuals and is 1 for right labels.
+The labels are the known positions [R, 3] m of a file's R rows. An order is judged by the agreement of pairs of rows:
+how alike their angles and delays are, once those that their labels predict are taken out. It is 1 for right labels, and
+0 for random ones. `agreement_of_file` gives it for each pair, with the pairs in order of their first row.
 """
 
 import itertools
@@ -31,7 +33,7 @@ class Relabelling:
 
 
 def likelier_orders(test: LabelTest, labels: Trajectory) -> Iterator[Relabelling]:
-    """The orders that surely fit far better. A walk's shifted rows are left to the test of its times."""
+    """The orders that surely fit far better. Where the labels form a walk, `time_offset` tries shifts instead."""
     before = test.coarse.agreement_of_file(labels.position)
     trials = [*_other_axes(test.scene, labels.position), *_other_sortings(labels.position)]
     if not labels.is_walk:
@@ -44,12 +46,17 @@ def likelier_orders(test: LabelTest, labels: Trajectory) -> Iterator[Relabelling
 
 
 def shifted_rows(pairs: RowPairs, labels: Trajectory) -> Iterator[Relabelling]:
-    """The labels shifted by each of a few rows, from where that gains most. A lost row shifts the later ones."""
+    """The labels shifted by each of a few rows, as after a lost row, which shifts all the later ones.
+
+    Each shift begins at the tested row from which on the summed gain in agreement is largest. If that is among the
+    first few, the whole file is shifted, which for a walk is an offset in time.
+    """
     before = pairs.agreement_of_file(labels.position)
     for count in (*range(-_MOST_SHIFT, 0), *range(1, _MOST_SHIFT + 1)):
         shifted = labels.shifted(count)
         gain_by_row = (pairs.agreement_of_file(shifted) - before).view(len(pairs.rows), -1).nansum(1)
-        first = len(gain_by_row) - 1 - int(gain_by_row.flip(0).cumsum(0).argmax())
+        gain_of_last_rows = gain_by_row.flip(0).cumsum(0)
+        first = len(gain_by_row) - 1 - int(gain_of_last_rows.argmax())
         start = 0 if first <= _MOST_SHIFT else int(pairs.rows[first])
         if start == 0 and labels.is_walk:
             yield read_later(labels, count * labels.interval)
@@ -102,4 +109,5 @@ def _mirrored_versions(name: str, values: Tensor, middle_twice: float) -> list[t
 
 
 def _lies_in(values: Tensor, low: Tensor, high: Tensor) -> bool:
+    """Whether nine tenths of the values lie between `low` and `high`, or near."""
     return bool((values - values.clamp(low, high)).abs().nanquantile(0.9) < _NEAR_REGION)

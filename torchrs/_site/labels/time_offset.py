@@ -1,4 +1,10 @@
-"""A walk's labels that are early or late. Angles and delays give the offset roughly, and the phases exactly."""
+"""A walk's labels that are early or late. Angles and delays give the offset roughly, and the phases exactly.
+
+The labels are the walk's known positions. They are interpolated at each of many offsets in time, and judged by the
+agreement of pairs of rows: how alike their measurements are, once what their labels predict is taken out. It is 1 for
+right labels, and 0 for random ones. The coarse scan compares angles and delays, and the fine one carrier phases.
+Stripes are called taped if their positions are only as good as a tape measure's.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,7 +17,9 @@ from torchrs._site.labels.agreement import BETTER, LabelTest, RowPairs, is_signi
 from torchrs._site.labels.relabelling import Relabelling, read_later, shifted_rows
 from torchrs._site.labels.trajectory import Trajectory
 
-_STRETCHES = 24  # of a walk. Chosen: multipath errs alike along each, so only they count as samples.
+# Parts of a walk, whose means are the samples of a test of significance. Chosen: multipath errs alike along each, so
+# single rows are not independent.
+_STRETCHES = 24
 # The scans, in distance along the walk. Each step is chosen well within the peak that its kind of phasors gives, and
 # the fine range covers more than a coarse step.
 _COARSE_STEP = 0.2  # m
@@ -25,15 +33,20 @@ _MATERIAL = 1 / 12  # wavelengths: labels that are less off cost no fix
 _TAPED_SHARE = 0.35  # or less: they are off by a tape's error
 _EXACT_SHARE = 0.9  # or more: they are where the scene says
 _TAPE = 0.05  # m: that error, unless the scene declares more
-# On a loop, stripes that are off can mimic an offset in time. It moves labels by up to these shares of their error.
+# On a loop, misplaced stripes can mimic an offset in time. Such a false offset moves the labels by up to this many
+# times the stripes' error, where the phases find it.
 _MIMICKED_IN_PHASES = 0.7
-_MIMICKED_IN_ANGLES = 1.4  # likewise
+_MIMICKED_IN_ANGLES = 1.4  # likewise, where angles and delays find it
 _SHORT_WALK = 1.0  # m between two rows, on average. Chosen: on a shorter walk, all rows are near ones.
 _FEWEST_STRIPES = 4  # whose phases say more than a position in the plane and a phase offset do
 
 
 def time_offset(test: LabelTest, labels: Trajectory, may_be_far: bool) -> Relabelling | None:
-    """The labels of a walk at the offset that surely fits better, or shifted after a lost row. Else None."""
+    """The labels of a walk at the offset that surely fits better, or shifted after a lost row. Else None.
+
+    With `may_be_far`, the scan spans half of the walk's duration each way. The coarse offset stands only if the phases
+    name no fault and do not refute it.
+    """
     if not labels.is_walk:
         return None
     coarse = _OffsetScan(labels, test.coarse, _MIMICKED_IN_ANGLES * _stripe_error(test))
@@ -64,9 +77,10 @@ class _OffsetScan:
         return mean_agreement(self.agreement(offset))
 
     def best_offset(self, centre: float, widest: float, step: float) -> float:
-        """The best offset within `widest` of the `centre`. `widest` and `step` are in metres along the walk.
+        """The best offset in s near the `centre` s. `widest` and `step` are in metres along the walk.
 
-        The scan sums the pairs' gains. Their mean would favour a large offset that leaves a short stretch labelled.
+        The scan sums the pairs' gains over no offset. Their mean would favour a large offset that leaves only a short
+        stretch labelled. The mean agreement is then maximised within a step of the scan's best.
         """
         steps = min(math.ceil(widest / step), _MOST_STEPS)
         interval = step / self.labels.speed
@@ -89,7 +103,7 @@ class _OffsetScan:
     def is_fault(self, offset: float) -> bool:
         """Whether an offset moves the labels materially, and surely fits better than none.
 
-        The further it lies, the more offsets could have fitted by luck.
+        The further it lies, the more offsets could have fitted by luck. So each coarse step counts as one trial.
         """
         rows = self.pairs.rows
         moves = (self.labels.smoothed_at(rows, offset) - self.labels.smoothed_at(rows, 0.0)).norm(dim=-1)
@@ -110,9 +124,12 @@ def _stripe_error(test: LabelTest) -> float:
 def _fine_scan(test: LabelTest, labels: Trajectory, coarse_offset: float) -> _OffsetScan:
     """The scan of the carrier phases that suits how well the stripes are placed.
 
-    With taped stripes only near rows are compared. If the stripes are exact and an offset is plain, any two rows show
-    it more sharply. A short walk, or too few stripes, cannot show whether they are. An offset is then much like a shift
-    of the stripes.
+    With taped stripes only near rows are compared. If the stripes are nearly exact and an offset is plain, any two rows
+    show it more sharply, and a smaller one is a fault. The stripes' error is then read off the share of the near rows'
+    agreement that any two rows keep, linearly from the whole at `_TAPED_SHARE` to none at `_EXACT_SHARE`.
+
+    A short walk, or too few stripes, cannot show that share. An offset is then much like a shift of the stripes, and
+    must be larger to count.
     """
     position = labels.at(test.rows, coarse_offset)
     stripe_error = _stripe_error(test)

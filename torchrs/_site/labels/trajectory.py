@@ -44,8 +44,9 @@ class Trajectory:
         steps = np.concatenate([np.diff(walk.positions, axis=0) for walk in self._walks.values()])
         lengths = np.linalg.norm(steps, axis=1)
         is_step = (intervals > 0) & (lengths > 0)
-        self.interval = float(np.median(intervals[is_step])) if is_step.any() else 1.0  # s between a UE's rows
-        self.step = float(np.mean(lengths[is_step])) if is_step.any() else 0.0  # m between them
+        # The median time in s and the mean distance in m from one row of a UE to its next, while it moves.
+        self.interval = float(np.median(intervals[is_step])) if is_step.any() else 1.0
+        self.step = float(np.mean(lengths[is_step])) if is_step.any() else 0.0
         self.duration = float(np.ptp(self._time))  # s
 
     @property

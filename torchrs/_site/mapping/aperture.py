@@ -1,11 +1,13 @@
 """A walk as a synthetic aperture: what the known paths leave of its snapshots, against each link's line of sight.
 
-A supposed path has a direction and an excess length ℓ on every link. Its gain z is read there and turned back by
-exp(j k ℓ). With the weight w and the predicted gain m, the matched filter along the walk is
+A link is one stripe in one snapshot. On every link, a supposed path has a direction and an excess length ℓ over the
+line of sight. The residual is correlated with that path's response and divided by the line of sight's gain, which
+removes the UE's clock and phase and the stripe's hardware. Times exp(j k ℓ), for the wavenumber k, that is the path's
+gain z. With its weight w and its predicted gain m, the matched filter along the walk is
 
     SNR = |Σ w z m*|² / Σ w |m|²
 
-Only a real path adds up. The line of sight as the reference removes the UE's clock and phase and the stripe's hardware.
+Only a real path adds up. A stretch is a part of the walk, over which a coarse search sums in phase.
 """
 
 import math
@@ -32,7 +34,8 @@ _CLUTTER_CELLS = 24.0
 _LEAST_CLUTTER = 1e-3  # of the line of sight's power, in a cell. Chosen so that no link outweighs all others.
 _CLEAR_EXPONENT = 4  # a link weighs as this power of its probability of a line of sight. Chosen: at 0.84, that is half.
 _LEAST_VISIBLE = 0.01  # of a path's energy beside the known paths: a guard against dividing by zero
-# Of the line of sight's elevation cosine: about where a wall's echo arrives. Chosen, since the table has no such axis.
+# Times the line of sight's cosine to the array's second axis: about that of a wall's echo, whose path is longer.
+# Chosen, since the table of gains spans only the first axis.
 _ECHO_ELEVATION = 0.6
 _NUMBERS_PER_LINK = 8  # that the search holds for each path and link. It only sizes the chunks.
 
@@ -43,7 +46,7 @@ class SupposedPaths:
 
     source: Tensor  # [C, B or 1, 3] m: where each seems to come from
     excess: Tensor  # ℓ, m
-    exists: Tensor
+    exists: Tensor  # false where the geometry allows no such path
 
 
 class PathGains(NamedTuple):
@@ -60,7 +63,7 @@ class MatchedFilter(NamedTuple):
     information: Tensor  # w |m|²
 
     def snr(self, stretches: Tensor | None = None) -> Tensor:
-        """Each stripe's SNR [..., N] over the whole walk, or the sum of its SNRs over `stretches` [W, B]."""
+        """Each stripe's SNR [..., N] over the whole walk, or the sum of its SNRs over masks `stretches` [·, B]."""
         if stretches is None:
             return power(self.terms.sum(-2)) / (self.information.sum(-2) + 1e-9)
         sums = stretches.to(self.terms.dtype) @ self.terms
@@ -72,36 +75,42 @@ class Aperture:
     """B snapshots in a walk's order, with the scene's paths taken out."""
 
     def __init__(self, band: Band, observation: Observation, x: Tensor, line_of_sight: Tensor) -> None:
-        """`x` holds the joint fit's parameters, and `line_of_sight` [B, N] each link's probability of one."""
+        """The scene's paths are fitted at the joint fit's parameters `x` [B, X], which begin with the positions.
+
+        `line_of_sight` [B, N] is each link's probability of one. A link's clutter is its residual's energy over its
+        line of sight's, shared among `_CLUTTER_CELLS` cells. That is the variance of a gain z.
+        """
         self.band = band
         self.model = band.model
         self.position = x[:, POSITION]
         self.frame, self.known_paths = fit_of_scene(band, observation, x)
-        gains = self.known_paths.gains()
+        gains = self.known_paths.gains()  # [B, N, P, 1], with the line of sight first
         direct_gain = gains[:, :, :1]
         steering_energy = energy(self.known_paths.steering[:, :, 0], 1)[..., None, None]
         spectrum_energy = energy(self.known_paths.spectra[:, :, 0], 1)[..., None, None]
         direct_peak = direct_gain * steering_energy * spectrum_energy  # what a correlation gives of the line of sight
         residual = self.known_paths.residual(self.frame.data, gains)
-        self.residual = (residual / direct_peak).nan_to_num(0, 0, 0)
+        self.residual = (residual / direct_peak).nan_to_num(0, 0, 0)  # [B, N, M, Q]
         direct_energy = (direct_peak * direct_gain.conj()).real[..., 0, 0]
         clutter = energy(residual, 2) / direct_energy / _CLUTTER_CELLS
         weight = line_of_sight.float() ** _CLEAR_EXPONENT / (clutter + _LEAST_CLUTTER)
         self.weight = weight.nan_to_num(0, 0, 0)  # [B, N]: 1 / variance
         self.direct = self.model.geometry.direct(self.position)[0]  # [B, N, 1 + A]: ranges and cosines
         self.ranges = self.direct[..., 0]
-        self.direct_amplitude = self.model.gains.towards(self.position) / self.ranges
+        self.direct_amplitude = self.model.gains.towards(self.position) / self.ranges  # [B, N]: element gain / range
 
     def gains(self, paths: SupposedPaths) -> PathGains:
-        """What each link hears of some paths.
+        """The gains z and the weights w of some paths, on every link.
 
-        The known paths have absorbed what they could of each. Its gain is scaled up for that, and weighs less.
+        The fit of the known paths has absorbed the part of a path's response that lies in their span. Only the visible
+        share v of its energy is left in the residual. So its gain is divided by v, and its weight multiplied by v.
         """
         cosines = self.model.geometry.direct(paths.source)[0][..., None, 1:]
         steering = self.model.responses.steering(cosines, None, self.band.dtype) * self.frame.weight[:, :, None]
         spectra = self.band.spectra(paths.excess[..., None], self.frame)
         correlation = (steering.conj() @ self.residual @ spectra.mH)[..., 0, 0]
         known = self.known_paths
+        # The response's coordinates along the known paths' responses, which `unmix` makes orthonormal.
         overlap = known.unmix @ ((known.steering.conj() @ steering.mT) * (known.spectra.conj() @ spectra.mT))
         absorbed_share = energy(overlap, 2) / (energy(steering, 2) * energy(spectra, 2))
         visible_share = (1 - absorbed_share).nan_to_num(1).clamp_min(_LEAST_VISIBLE)
@@ -113,20 +122,22 @@ class Aperture:
         return paths.exists & (paths.excess < 2 * extents.room_diagonal(self.model.scene))
 
     def stretches(self, wavelengths: float) -> Tensor:
-        """[W, B]: 1 where a snapshot lies in each of the walk's stretches, which are about so many `wavelengths`."""
+        """Masks [stretches, B] of the snapshots in each stretch, for stretches so many `wavelengths` long."""
         travel = self.position.diff(dim=0, prepend=self.position[:1]).norm(dim=-1).cumsum(0)
         number = (travel / (wavelengths * self.model.scene.wavelength)).floor().unique(return_inverse=True)[1]
         return torch.nn.functional.one_hot(number).T.float()
 
     def search(self, count: int, paths_of: Callable[[slice], SupposedPaths], wavelengths: float) -> Tensor:
-        """A coarse score [count] of many paths, which `paths_of` gives for some of them at a time.
+        """A coarse score [count] of many paths, which `paths_of` gives for a slice of them at a time.
 
-        The gains come from a table. They add up in phase over stretches of so many `wavelengths`, and each stretch
-        scores log((1 + SNR) / 2) where that is positive. So one loud stretch cannot carry a path.
+        Each link's w z comes from the nearest cell of a table, and m is taken as 1. The terms add up in phase over
+        stretches of so many `wavelengths`. Each stretch of each stripe scores log((1 + SNR) / 2) where that is
+        positive, which is above noise's SNR of 1. The logarithm keeps one loud stretch from carrying a path.
         """
         table = self._gain_table()
         cosines, delays = table.shape[2:]
         stretches = self.stretches(wavelengths)
+        # [B, N]: where each link's cells begin in the flattened table
         first_cells = torch.arange(self.weight.numel(), device=table.device).view_as(self.weight) * (cosines * delays)
         centres = self.model.geometry.centres.float()
         axes = self.model.geometry.axes[:, 0].float()
@@ -146,7 +157,11 @@ class Aperture:
         return torch.cat(scores)
 
     def _gain_table(self) -> Tensor:
-        """The weighted gains [B, N, cosines, delays], over cosines to the arrays' first axis and excess lengths."""
+        """w z without its factor exp(j k ℓ), as [B, N, cosines, delays].
+
+        The cosines to the arrays' first axis run evenly from −1 to 1, and the excess lengths from 0 in steps of the
+        resolution over `_OVERSAMPLING`. No visible share is allowed for.
+        """
         scene = self.model.scene
         responses = self.model.responses
         device = self.position.device

@@ -1,11 +1,16 @@
 """Mirrors in a synthetic aperture. A plane is [4]: n · p + offset = 0, with a unit normal n.
 
-For a UE and a stripe at the distances a and b from a plane and r from each other, its reflection has the length
+A point's depth is its signed distance n · p + offset. For a UE and a stripe at the depths a and b, and r from each
+other, the reflection has the length
 
     r′ = √(r² + 4 a b)
 
-A shift d of the plane adds 2 d cos(incidence) to that. A small rotation shifts each point in proportion to its
-distance along the plane.
+A shift d adds to the offset, and so adds 2 d cos(incidence) to that length. A small rotation about the vertical shifts
+each point in proportion to its distance along the plane.
+
+A link is one stripe in one snapshot. On each, the aperture measures a reflection's gain z relative to the line of
+sight, with a weight w. For the predicted gain m, the matched filter has the terms w z m* and the information w |m|²,
+and SNR = |Σ terms|² / Σ information.
 """
 
 import math
@@ -27,17 +32,19 @@ NEARLY_LEVEL_NORMAL = 0.9  # the least |n_z| of a surface that reflects as a flo
 FLOOR_STD = 0.04  # m: the tape measures heights from the floor, so a given floor is about as right as their mean
 _UPRIGHT_NORMAL = 1e-6  # the largest |n_z| of a vertical plane: a margin for rounding
 
-# The coarse search's steps, and the stretch that it sums in phase. Between two steps, a stretch loses about a radian.
+# The coarse search's steps, and the stretch of the walk that it sums in phase. A plane halfway between two rotations
+# leaves a phase error of about a radian at a stretch's ends.
 _COARSE_ROTATION = math.radians(1.5)  # rad
 _COARSE_SHIFT = 0.12  # m
 _COARSE_STRETCH = 12.0  # wavelengths
 _MOST_COARSE_SHIFTS = 60  # on each side of the region's middle. It bounds the time in a hall.
 _BEYOND_REGION = 0.4  # m outside the region that a wall is looked for. Chosen: a region may keep clear of its walls.
-_SUMMIT_RADIUS = (
-    2  # grid steps within which a candidate must be the best. Chosen: nearer ones refine to the same plane.
-)
+# Grid steps within which a candidate must be the best. Chosen: nearer ones refine to the same plane.
+_SUMMIT_RADIUS = 2
 
-_FINE_SCALES = (1, 1 / 6)  # of the search's range, in a refinement's two passes. The second spans two coarsest steps.
+# The range of each of a refinement's two passes, as a share of the widest. The second covers two of the first one's
+# steps to each side, even where that has only `_FEWEST_FINE_STEPS`.
+_FINE_SCALES = (1, 1 / 6)
 _FEWEST_FINE_STEPS = 12  # to each side, in each pass. Chosen: the steps' count squared sets the time.
 # The first pass takes 36 steps to each side at a wavelength of 8 cm, and more at a shorter one. Over 0.2 m, a step then
 # changes a reflection's phase by under a radian.
@@ -61,7 +68,10 @@ def sideways(plane: Tensor) -> Tensor:
 
 
 def moved_plane(plane: Tensor, pivot: Tensor, shift: Tensor, rotation: Tensor) -> Tensor:
-    """The plane `shift` m further from the `pivot`, after a small `rotation` rad about the vertical through that."""
+    """The plane after a `shift` m along −n, and a small `rotation` rad about the vertical through the `pivot` [3] m.
+
+    The rotation keeps the pivot's depth, and the shift adds to it.
+    """
     normal = torch.nn.functional.normalize(plane[:3] + rotation * sideways(plane), dim=0)
     offset = plane[3] + shift + (plane[:3] - normal) @ pivot
     return torch.cat([normal, offset[None]])
@@ -84,7 +94,8 @@ def move_scores(
 ) -> Tensor:
     """How well matched `terms` [B, N] add up after each move, [shifts, rotations].
 
-    A move adds `phase_rate` · (shift + `along` · rotation) to each term's phase. The score is the real part of the sum.
+    A move adds `phase_rate` · (shift + `along` · rotation) to each term's phase, for a rate [B, N] in rad/m and the
+    reflecting points' distances [B, N] m along the plane. The score is the real part of the sum.
     With the terms' `information`, each stripe may have a phase of its own, and the score is the sum of their √SNR.
     """
     by_shift = phasor(moves.shifts[:, None] * phase_rate.T[:, None])
@@ -145,11 +156,11 @@ class Mirror:
 
     plane: Tensor  # [4]
     carrier_hz: float
-    gain: Tensor  # z, as it is heard
+    gain: Tensor  # z
     amplitude: Tensor  # over the line of sight's, as a perfect mirror would give it
     weight: Tensor  # w
     incidence: Tensor  # its cosine, with the sign of the stripe's side
-    along: Tensor  # m: where on the plane it reflects, from the walk's centre and `sideways`
+    along: Tensor  # m: from the walk's centre to where it reflects, in the direction `sideways`
 
     @classmethod
     def of(cls, aperture: Aperture, plane: Tensor) -> "Mirror":
@@ -175,8 +186,9 @@ class Mirror:
     def matched(self, material: Material) -> MatchedFilter:
         """The matched filter for a plane of this material.
 
-        The antennas are upright, so a wall reflects with Fresnel's orthogonal coefficient, and a floor with the
-        parallel one.
+        m is the amplitude times Fresnel's coefficient. The antennas are upright, so a wall reflects with the orthogonal
+        one, and a floor with the parallel one. That one is negated, since `fresnel` gives −1 for a metal, and an
+        upright antenna's image in a metal floor has the antenna's sign.
         """
         impedance = self.gain.new_tensor(impedance_of(material, self.carrier_hz))
         refraction = self.amplitude.new_tensor(material.permittivity * material.permeability)
@@ -189,7 +201,7 @@ class Mirror:
         return float(without_best_stripe(self.matched(material).snr()))
 
     def snr_in_phase(self, material: Material) -> float:
-        """The SNR of the real part of the sum over all stripes. That part holds only half of the noise."""
+        """2 (Re Σ terms)² / Σ information, over all stripes. The 2 is there as a real part holds half of the noise."""
         terms, information = self.matched(material)
         return float(2 * terms.real.sum().clamp_min(0).square() / (information.sum() + 1e-9))
 
@@ -212,7 +224,9 @@ class WallMountings:
     def prior(self, plane: Tensor, pivot: Tensor, moves: PlaneMoves) -> Tensor:
         """A factor [shifts, rotations] on the score of each of a plane's moves.
 
-        It is 0 where the plane would pass in front of a stripe that hangs on it, and rises from ½ to 1 close behind.
+        It is 0 where the plane would pass in front of a stripe that hangs on it. Else it is (1 + c) / 2, where c is the
+        mean over those stripes of a Gaussian bell of their depth, whose width is half the `MOUNTING_DISTANCE`. It is 1
+        throughout for a plane on which no stripe hangs.
         """
         depth = self.centres @ plane[:3] + plane[3]
         along = (self.centres - pivot) @ sideways(plane)
@@ -229,7 +243,10 @@ class WallMountings:
 def refined_mirror(
     aperture: Aperture, plane: Tensor, material: Material, widest_shift: float, is_in_phase: bool = False
 ) -> Mirror:
-    """The best mirror within `widest_shift` m of a plane. Each stripe has a free phase, unless all are in phase."""
+    """The best mirror within `widest_shift` m of a plane, by two passes over a grid of shifts and rotations.
+
+    Each stripe's echo may have a phase of its own, unless `is_in_phase`. Only an upright plane is rotated.
+    """
     pivot = aperture.position.mean(0)
     mountings = WallMountings.of(aperture.model.geometry, aperture.position, aperture.weight)
     widest_rotation = 2 * _COARSE_ROTATION if is_upright(plane) else 0.0

@@ -1,7 +1,12 @@
 """Scatterers that stay put, in a synthetic aperture.
 
-A scatterer at q adds the excess length ℓ = ‖q − UE‖ + ‖q − stripe‖ − r. Only the first term changes along the walk, so
-each stripe's sum focuses on q whatever its own phase is. A coarse search gives candidates, and each is then refined.
+A scatterer at q gives a path that is ℓ = ‖q − UE‖ + ‖q − stripe‖ − r longer than the line of sight's r. For each stripe
+and snapshot, the aperture measures that path's gain z relative to the line of sight, rotated back by exp(j k ℓ), and
+gives it a weight w. For the predicted amplitude m, the matched filter has the terms w z m and the information w m², and
+SNR = |Σ terms|² / Σ information.
+
+‖q − stripe‖ is constant along the walk, so each stripe's sum focuses on q whatever its own phase is. A coarse search
+gives candidates, and each is then refined.
 """
 
 from typing import NamedTuple
@@ -16,7 +21,8 @@ from torchrs._site.mapping.aperture import Aperture, MatchedFilter, SupposedPath
 
 _GRID_STEP = 0.25  # m across, and twice that upwards. Chosen: a finer grid costs time, and a coarser one loses gain.
 _MOST_POINTS = 4000  # of that grid. It bounds the time in a hall, where the step grows.
-# Wavelengths that are summed in phase, in turn. Each is as long as the position is by then known well enough for.
+# Wavelengths of the walk that are summed in phase, in each pass. Each pass finds the position well enough for the next
+# one's longer stretches.
 _STRETCHES = (4.0, 12.0, 40.0)
 _REFINEMENT_POINTS = 7  # on each axis, which are a third of the last step apart
 _SHRINK = 2.5  # by which each refinement's grid is smaller. Chosen under 3, so that it overlaps the last one's cells.
@@ -45,7 +51,11 @@ class _ScoredPoint(NamedTuple):
 
 
 def fixed_scatterers(aperture: Aperture, stripe_std: float) -> FixedScatterers:
-    """The scatterers that an aperture shows. The stripes' positions have the standard deviation `stripe_std` m."""
+    """The scatterers that an aperture shows.
+
+    To each covariance are added the variance of the stripes' positions, whose standard deviation is `stripe_std` m, and
+    the square of the finest grid's step.
+    """
     model = aperture.model
     grid, growth = cell_centres(model.region, [_GRID_STEP, _GRID_STEP, 2 * _GRID_STEP], _MOST_POINTS)
     grid = in_room(model, grid, 0.0)
@@ -76,7 +86,11 @@ def _by_way_of(aperture: Aperture, points: Tensor) -> SupposedPaths:
 
 
 def _matched(aperture: Aperture, point: Tensor) -> MatchedFilter:
-    """The matched filter [B, N] of a point, with the amplitude of the bistatic radar equation."""
+    """The matched filter [B, N] of a point [3] m.
+
+    By the bistatic radar equation, m is the element gain over the product of the two legs' lengths. It is taken
+    relative to the line of sight's amplitude.
+    """
     model = aperture.model
     (gain,), (weight,) = aperture.gains(_by_way_of(aperture, point[None]))
     from_ue = (point - aperture.position).norm(dim=-1)[:, None]
@@ -86,7 +100,11 @@ def _matched(aperture: Aperture, point: Tensor) -> MatchedFilter:
 
 
 def _refined(aperture: Aperture, point: Tensor, step: float) -> _ScoredPoint:
-    """The best point near one of the grid, by ever longer stretches and finer steps. An echo that moves scores 0."""
+    """The best point near one of the grid, by ever longer stretches and finer steps, with its SNR over the walk.
+
+    The first grid reaches `step` m to each side. Each pass takes the point with the largest Σ √SNR over the stripes.
+    The SNR that is returned leaves out the best stripe, and is 0 for an echo that moves.
+    """
     axis = torch.linspace(-1, 1, _REFINEMENT_POINTS, dtype=point.dtype)
     offsets = torch.cartesian_prod(axis, axis, axis) * point.new_tensor([1, 1, 2])
     for wavelengths in (*_STRETCHES, None, None):  # None stands for the whole walk
@@ -99,7 +117,8 @@ def _refined(aperture: Aperture, point: Tensor, step: float) -> _ScoredPoint:
         point = trials[snr.sqrt().sum(-1).argmax()]
         step = step / _SHRINK
 
-    # A level walk cannot tell above from below. The stripes can, by the phase that they then share.
+    # A level walk cannot tell a point above it from its image below. But only at the true point do all stripes' sums
+    # have one phase.
     sides = [_best_height(aperture, point), _best_height(aperture, _mirror_image(aperture, point))]
     point = max(sides, key=lambda side: side.snr).position
     matched = _matched(aperture, point)

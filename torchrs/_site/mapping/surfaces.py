@@ -1,6 +1,11 @@
 """Finding surfaces in a synthetic aperture, and the stretch over which each one reflects.
 
-`up` is the z of a level surface's normal towards the UE: 1 for a floor, and −1 for a ceiling.
+A plane [4] holds the unit normal n and the offset d of n · p + d = 0, so a level one lies at z = −d / n_z. `up` is the
+n_z of a level surface whose normal points towards the UE: 1 for a floor, and −1 for a ceiling.
+
+A link is one stripe in one snapshot. A `Mirror` holds a plane's echo on every link: its gain z relative to the line of
+sight, and a weight w. For the gain m that a material predicts, its matched filter has the terms w z m* and the
+information w |m|², and SNR = |Σ terms|² / Σ information. A ghost is a peak of that SNR where no surface is.
 """
 
 from dataclasses import replace
@@ -61,7 +66,8 @@ def floor_height(scene: Scene, ue_height: float) -> float | None:
 def level_surfaces(aperture: Aperture, is_in_phase: bool) -> list[dict[str, Any]]:
     """The floor and the ceiling as a scene's `walls`, where the scene lacks them and the walk shows them.
 
-    Once the stripes' positions are sharp, all their reflections add up in phase, and a weaker surface shows.
+    With `is_in_phase`, the stripes' echoes are added up in phase, and not each by itself. A weaker surface then shows,
+    but the stripes' positions must be right to a fraction of a wavelength.
     """
     scene = aperture.model.scene
     ue_height = float(aperture.position[:, 2].median())
@@ -107,8 +113,8 @@ def _without_twins(
     """The candidates that are no mirror image of another surface.
 
     Between level stripes and a level walk, a floor at z and a ceiling at (stripes' + UE's height) − z give the very
-    same paths. The region then decides. The floor is the strong candidate nearest to its bottom, and a twin of the
-    `floor` is the ceiling only if it lies at the region's top.
+    same paths, and are called twins. The region then decides. The floor is the strong candidate nearest to its bottom.
+    The twin of a known `floor` height in m is the ceiling only if it lies at the region's top.
     """
     scene = aperture.model.scene
     ue_heights = aperture.position[:, 2]
@@ -129,7 +135,11 @@ def _without_twins(
 
 
 def corrected_planes(aperture: Aperture, scene: Scene) -> np.ndarray:
-    """The planes [S, 4] of a scene whose surfaces the aperture does not know, moved to where each clearly reflects."""
+    """The planes [S, 4] of a scene's surfaces, each moved to where it reflects if its echo is plain.
+
+    The aperture must still hold their echoes. A plane may move by three standard deviations of the scene's tolerance,
+    and by `_WIDEST_SHIFT` more, or for a floor by `FLOOR_STD` more.
+    """
     planes = planes_of(scene)
     widest_shift = _WIDEST_SHIFT + 3 * (scene.tolerance.surface_m if scene.tolerance else 0)
     widest_floor_shift = widest_shift - _WIDEST_SHIFT + FLOOR_STD
@@ -173,7 +183,10 @@ def _between(aperture: Aperture, mirror: Mirror, ends: Tensor) -> Mirror:
 
 
 def _likeliest_material(mirror: Mirror) -> Material:
-    """The material whose reflection is about as strong as the mirror's: it maximises 2 |Σ w z m*| − Σ w |m|²."""
+    """The material whose reflection is about as strong as the mirror's.
+
+    It maximises the log-likelihood 2 |Σ w z m*| − Σ w |m|², summed over the stripes, each of which has a free phase.
+    """
 
     def log_likelihood(material: Material) -> float:
         terms, information = mirror.matched(material)
@@ -185,7 +198,8 @@ def _likeliest_material(mirror: Mirror) -> Material:
 def reflecting_stretch(aperture: Aperture, mirror: Mirror, edge: Edge | None = None) -> Tensor | None:
     """The ends [2, 2] m of the stretch of a vertical plane on which a reflection is likelier than none.
 
-    It lies within the `edge` of a wall that is known to be finite. It is None if it is too short.
+    The ends are x and y. Each is drawn in by `_END_MARGIN` of the log-likelihood ratio. The stretch lies within the
+    `edge`, the two ends of a wall that is known to be finite. It is None if it is too short.
     """
     if edge is not None:
         mirror = _between(aperture, mirror, mirror.plane.new_tensor(edge))
@@ -205,10 +219,12 @@ def reflecting_stretch(aperture: Aperture, mirror: Mirror, edge: Edge | None = N
 
 
 def _likeliest_run(mirror: Mirror, farthest: float) -> tuple[int, Tensor] | None:
-    """The first bin of the run with the largest log-likelihood ratio, and that ratio summed along the run.
+    """The first bin of the run with the largest log-likelihood ratio, and that ratio's running sum along the run.
 
-    The bins begin `farthest` m before the walk's centre. With a stripe's reflection coefficient c, a link's ratio is
-    2 Re(w z m* c*) − |c|² w |m|². The coefficients and the run are estimated by turns. It is None without any link.
+    Each link falls into a bin by where it reflects along the plane, and the bins begin `farthest` m before the walk's
+    centre. Against no reflection, a link has the log-likelihood ratio 2 Re(w z m* c*) − |c|² w |m|². Here c = Σ w z m*
+    / (Σ w |m|² + 1) is its stripe's gain over the run, with a prior of unit variance. c and the run are estimated by
+    turns. The result is None without any link.
     """
     terms, information = mirror.matched(Material())
     is_audible = information > 0

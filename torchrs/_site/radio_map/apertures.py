@@ -1,7 +1,8 @@
 """The labels around each patch's centre, which act as one large antenna array: a synthetic aperture.
 
 Over that aperture a path's phase tells the direction in which it leaves the UE. So the labels must lie as a good
-array's elements do: within a few wavelengths, and neither on a line nor on a coarse raster.
+array's elements do: within a few wavelengths, and neither on a line nor on a coarse raster. A direction w is the
+horizontal part of a unit vector, and gives a label at the offset δ from the centre the phase k w·δ.
 """
 
 from dataclasses import dataclass
@@ -20,9 +21,8 @@ _HIGHEST_SIDELOBE = 0.8
 # These are design choices, each with the trade-off that it settles.
 APERTURE_LABELS = 40  # a count. More resolve more paths, but echoes come and go behind edges.
 _LARGEST_RADIUS = 20.0  # wavelengths. A wider aperture allows sparser labels, but fewer echoes last across it.
-_TAPER = (
-    1.2  # nepers by which the weight falls from the centre to the rim. More lowers the sidelobes, and wastes labels.
-)
+# Nepers by which the weight falls from the centre to the rim. More lowers the sidelobes, and wastes labels.
+_TAPER = 1.2
 # The distance between two patches' centres is the larger of these. Denser patches cost time and memory, and sparser
 # ones are used far from their centres.
 _STEP_IN_RADII = 0.65  # as a share of the usual radius
@@ -71,7 +71,7 @@ def direction_grid(radius: float, wavelength: float, longest: float = 1.0) -> Te
 def patch_centres(positions: Tensor, wavelength: float) -> tuple[Tensor, float]:
     """The centres [C, 2] m at which labels at `positions` [L, 2] m form a good aperture, and their lattice's step in m.
 
-    It raises `NoEchoesError` if there is none.
+    A good aperture is small enough, and has no high sidelobe. It raises `NoEchoesError` if there is none.
     """
     if len(positions) < APERTURE_LABELS:
         raise NoEchoesError(f"they need {APERTURE_LABELS} labels that are a wavelength or more apart")

@@ -2,6 +2,10 @@
 
 A trial map is built first, without the held-out labels, which then measure its errors. The final map learns from all
 labels and keeps those errors, so that it claims no more than it has shown.
+
+A map has four parts. Its network guesses a position on the floor. Its fingerprints are the labels' magnitudes over
+angle and delay, which show whether a snapshot is like any label. Its echoes are a table of patches with their learned
+images, which fix the carrier cycle. Its error model says how far each of those can be trusted.
 """
 
 from collections.abc import Callable
@@ -29,7 +33,8 @@ TICKS = 2 * len(PASSES)  # the count of passes over the site: the echoes are lea
 
 # These are design choices, each with the trade-off that it settles.
 _FINGERPRINT_BYTES = 6 * 2**20  # bytes. More keep more labels to compare with, in a larger checkpoint.
-_THINNING_STEP = 1.2  # a factor on the squares that thin those labels out. A larger one may leave much of that unused.
+# A factor on the side of the squares that each keep one label. A larger one may leave many of those bytes unused.
+_THINNING_STEP = 1.2
 _LABELS_AT_ONCE = 256  # a count, which bounds the memory
 _FEWEST_TRIED = 20  # a count of held-out labels within the patches. Fewer cannot fit the echoes' eight weights.
 _LEAST_FIX_RATE = 0.1  # a share of those. Echoes that fix fewer would only cost time.
@@ -54,9 +59,10 @@ def assemble(
     seed: int,
     tick: Callable[[], None],
 ) -> Assembled:
-    """The radio map of the final `network`, with the errors of the `trial_network`, which has no held-out label.
+    """The radio map of the final `network`, with the errors of the `trial_network`.
 
-    `tick` is called after each pass over the site.
+    The trial network was trained without the labels that the `layout` holds out. `tick` is called after each pass over
+    the site.
     """
     device = labels.channel.device
     training_labels = take(labels, rows_where(~layout.is_held_out.to(device)))
@@ -84,10 +90,13 @@ def assemble(
 
 
 def _fingerprints(network: FloorNetwork, labels: Labels) -> Fingerprints:
-    """The fingerprints of labels that are no near copies, thinned out evenly until they fit in the checkpoint."""
+    """The fingerprints of one label in each square of the floor, with squares so large that they fit in the checkpoint.
+
+    The squares' side is at least `GAP` wavelengths, since nearer labels have much the same multipath.
+    """
     architecture = network.architecture
     model = network.model
-    bytes_per_label = model.shape[0] * architecture.beams * architecture.delays
+    bytes_per_label = model.shape[0] * architecture.beams * architecture.delays  # one for each stripe, beam and delay
     most_labels = max(_FINGERPRINT_BYTES // bytes_per_label, 1)
     side = GAP * model.scene.wavelength
     rows = one_in_each_square(labels.floor_position, side)

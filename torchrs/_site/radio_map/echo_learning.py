@@ -1,5 +1,10 @@
 """Learning every patch's images from the labels, in passes over the site.
 
+A patch's channel is a sum of spherical waves, from P images of each stripe: equation (3) of
+`_frontends/radio_map/images.py`. An image has a geometry and a complex gain, and one without a gain is unused. Each of
+the C patches is fitted to its aperture: the J nearest of the L labels, weighted by a taper. Each label has offsets of
+its own, a clock offset and a complex gain α. A cell is one of a stripe's M beams by T taps of delay.
+
 A pass refines each patch's images, may add some, and then fits the labels' offsets to all patches at once. Each patch
 always keeps the scene's paths at their known geometry, which is what pins the labels' offsets down.
 """
@@ -24,7 +29,8 @@ from torchrs._site.radio_map.gain_fit import ImageFit, PatchLabels, fit_gains
 from torchrs._site.radio_map.geometry_fit import refined
 from torchrs._site.radio_map.labels import Labels, one_in_each_square
 
-# The least power of an image's gain over its variance. The best of G directions in noise has about ln G, which is 8.
+# The least significance of an image: its gain's power over that gain's variance. In noise, the best of the G directions
+# that are searched has about ln G, which is 8.
 _LEAST_SIGNIFICANCE = 10.0
 # The least residual power in a cell, over a label's mean power. That is −40 dB, which is about what the images'
 # equations are good to.
@@ -91,7 +97,7 @@ def _check_scene(model: SignalModel) -> None:
 
 
 class _EchoLearner:
-    """The `patches` at `centres` [C, 2] m and the labels' `offsets`, as the passes so far have left them."""
+    """The `patches` at `centres` [C, 2] m, the labels' `offsets` and their weights, after the passes so far."""
 
     def __init__(self, model: SignalModel, labels: Labels, centres: Tensor, seed: int) -> None:
         device = labels.channel.device
@@ -109,8 +115,12 @@ class _EchoLearner:
         self.patches = Patches(centre=centres, images=images, residual_power=centres.new_zeros(len(centres)))
 
     def run(self, learning_pass: LearningPass) -> None:
-        """Fit every patch's images, then weigh the labels by what those leave, and step the labels' offsets."""
+        """Fit every patch's images, then weigh the labels by what those leave, and step the labels' offsets.
+
+        A label's normal equations are summed over all patches that use it, each times the square of its taper there.
+        """
         channel = self.offsets.removed_from(self.echo_model, self.labels.channel)
+        # [L, 3, 4]: each label's normal matrix, with the right side as a last column
         system = self.offsets.phase.new_zeros(len(channel), label_offsets.UNKNOWNS, label_offsets.UNKNOWNS + 1)
         patches = []
         label_weights = []
@@ -119,7 +129,7 @@ class _EchoLearner:
             apertures = take(self.apertures, rows)
             labels = self._patch_labels(channel, apertures, self.label_weights[rows])
             fit = self._fitted_images(rows, labels, learning_pass)
-            cell_power = power(self.echo_model.cells(fit.residual))
+            cell_power = power(self.echo_model.cells(fit.residual))  # [C, J, N, M, T]
             residual_power = _with_floor(labels.mean(cell_power))
             patches.append(Patches(centre=apertures.centre, images=fit.images, residual_power=residual_power))
 
@@ -143,7 +153,10 @@ class _EchoLearner:
         self.offsets = join(offsets)
 
     def _fitted_images(self, rows: slice, labels: PatchLabels, learning_pass: LearningPass) -> ImageFit:
-        """The images of the patches in these `rows` after a pass. New ones are borrowed first, and then searched."""
+        """The images of the patches in these `rows` after a pass.
+
+        New ones are first borrowed from the neighbouring patches, and then searched for in the residual.
+        """
         most_images = learning_pass.most_images
         fit = self._with_gains(take(self.patches.images, rows), labels)
         fit = refined(self.echo_model, fit, labels, self.scene_paths)
@@ -227,7 +240,12 @@ def _with_floor(residual_power: Tensor) -> Tensor:
 
 
 def _referred_to_lines_of_sight(patches: Patches, carrier: float) -> Patches:
-    """The `patches`, each rotated so that its lines of sight have the phase −k₀ L. That defines a UE's phase offset."""
+    """The `patches`, each rotated so that its lines of sight have the phase −k₀ ℓ. That defines a UE's phase offset.
+
+    k₀ is the `carrier` wavenumber in rad/m, and ℓ a line of sight's length. Image 0 is the line of sight, with the gain
+    g. The rotation undoes the angle of Σ |g| g exp(j k₀ ℓ) over the stripes. A real term is added to that sum, which
+    keeps the labels' own reference where the lines of sight are weak.
+    """
     gain = patches.images.gain
     direct_gain = gain[..., 0]
     direct_reference = (direct_gain * direct_gain.abs() * phasor(carrier * patches.images.length[..., 0])).sum(1)

@@ -1,4 +1,12 @@
-"""Fitting the three parts of a radio map's `ErrorModel` to the cases of `validation`, by maximum likelihood."""
+"""Fitting the three parts of a radio map's `ErrorModel` to the cases of `validation`, by maximum likelihood.
+
+    the network's error   is Gaussian with one of a ladder of variances, its rungs, or else the UE is anywhere
+    the lines of sight    give a float solution that is an inlier, as good as it claims, or else an outlier
+    the echoes            give a few peaks, of which one is the UE's position, or none
+
+The first and the last are multinomial logits: a hypothesis h with the features f has P(h) ∝ exp(θ · f). A case is a
+held-out label or an impaired copy of one, and the original cases are the labels as they are.
+"""
 
 import math
 from typing import NamedTuple
@@ -37,7 +45,11 @@ _OUTLIER_OCTAVES = (1, 7, 0.5)  # the first, the end and the step: scales from 2
 
 
 def fit_network_errors(model: SignalModel, validation: ValidationSet, answers: NetworkAnswers) -> ErrorModel:
-    """A new error model, with the network's usual error, the ladder's weights, and the labels' heights."""
+    """A new error model, with the network's usual error, the ladder's weights θ, and the labels' heights.
+
+    The usual error is the standard deviation on each axis that gives the original cases' median distance. The rungs'
+    standard deviations are that times `LADDER`.
+    """
     distance = (answers.guess.position - validation.floor_position[answers.row]).norm(dim=1)
     median_distance = float(distance[answers.is_original].median())
     usual_std = max(median_distance / _RAYLEIGH_MEDIAN, _LEAST_USUAL_STD * model.scene.wavelength)
@@ -57,7 +69,8 @@ def fit_network_errors(model: SignalModel, validation: ValidationSet, answers: N
 def fit_line_of_sight_errors(pipeline: SnapshotPipeline, errors: ErrorModel, validation: ValidationSet) -> ErrorModel:
     """The `errors` with the inliers' share s and the outliers' scale, from a `pipeline` that the map's network leads.
 
-    With b the probability of the float solution's basin, a grid search maximises the product over the labels of
+    With b the probability that the float solution is the UE's at all, a grid search maximises the product over the
+    original cases of
 
         b (s · Gaussian(error) + (1 − s) · Student(error; scale)) + (1 − b) / floor area
     """
@@ -92,7 +105,11 @@ class EchoValidation(NamedTuple):
 
 
 def fit_echo_errors(radio_map: RadioMap, validation: ValidationSet, answers: NetworkAnswers) -> EchoValidation:
-    """The echoes' logit and variance factor, from all `answers` for which the map would try its echoes."""
+    """The echoes' logit and variance factor, from all `answers` for which the map would try its echoes.
+
+    The echoes are searched around the mean of the network's prior. A peak is right if it lies within λ/4 of the label,
+    and repeats no better peak. A case is a fix if its first peak, the best, is right.
+    """
     echoes = radio_map.echoes
     assert echoes is not None
     prior = radio_map.prior(answers.guess, answers.resemblance)
@@ -125,7 +142,7 @@ def _variance_factor(error: Tensor, covariance: Tensor) -> float:
     if not len(error):
         return 1.0
     observed_quantile = float(squared_mahalanobis(error, covariance).nan_to_num(0).quantile(1 - OUTSIDE))
-    chi_squared_quantile = -2 * math.log(OUTSIDE)
+    chi_squared_quantile = -2 * math.log(OUTSIDE)  # with two degrees of freedom
     return max(observed_quantile / chi_squared_quantile, 1.0)
 
 
@@ -134,8 +151,9 @@ def _logit_weights(
 ) -> tuple[float, ...]:
     """The weights θ [F] of a multinomial logit P(h; θ) over `features` f [B, H, F], by BFGS.
 
-    They minimise ‖θ‖² / 2σ² − Σ weight · log Σₕ P(h; θ) · likelihoodₕ. The gradient of a case's term is
-    Σₕ (P(h) − posterior(h)) fₕ. `likelihood` and `is_possible` are [B, H], and `weight` is [B].
+    They minimise ‖θ‖² / 2σ² − Σ weight · log Σₕ P(h; θ) · likelihoodₕ, for σ = `_WEIGHT_STD`. The gradient of a case's
+    term is Σₕ (P(h) − posterior(h)) fₕ. Here H counts the hypotheses and F the features. `likelihood` and `is_possible`
+    are [B, H], and `weight` is [B].
     """
     design = features.numpy(force=True)
     case_likelihood = likelihood.numpy(force=True)

@@ -1,7 +1,8 @@
 """The gains of a patch's images, by weighted least squares over the labels of its aperture.
 
-The model is equation (3) of `_frontends/radio_map/images.py`. With A_j the images' responses at label j, and w_j its
-weight, each stripe's gains are
+Each of C patches has P images for each stripe, and its aperture is its J nearest labels. An image's response at a label
+is a steering vector times a spectrum, by equation (3) of `_frontends/radio_map/images.py`. With A_j those responses at
+label j, y_j its channel and w_j its weight, each stripe's gains are
 
     g = (Σ w_j A_jᴴ A_j + ridge)⁻¹ Σ w_j A_jᴴ y_j
 """
@@ -27,8 +28,8 @@ class PatchLabels(Batch):
     channel: Tensor  # [C, J, N, M, K], without their clock and phase offsets
     offsets: Tensor  # [C, J, 2] m from the patch's centre, the nearest first
     weight: Tensor  # [C, J, N]: for each stripe they sum to 1
-    antenna_gain: Tensor  # [C, J, N, M]: the label's |α|, and 0 for a missing antenna
-    has_column: Tensor  # [C, J, K]
+    antenna_gain: Tensor  # [C, J, N, M]: the magnitude of the label's own gain, and 0 for a missing antenna
+    has_column: Tensor  # [C, J, K]: false for a missing subcarrier
 
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean [C, N, ...] of `values` [C, J, N, ...] over the labels."""
@@ -47,7 +48,7 @@ class ImageFit(Batch):
     residual: Tensor  # [C, J, N, M, K]
     antenna_correlation: Tensor  # [C, J, N, P, M]: the residual's with each image, before the sum over the antennas
     image_energy: Tensor  # [C, J, N, P]: each image's energy at each label, for a gain of 1
-    disturbance: Tensor  # [C, N, P]: the residual's power along each image, over the labels' effective number
+    disturbance: Tensor  # [C, N, P]: the residual's power along each image, times Σ w²
     significance: Tensor  # [C, N, P]: each gain's power over its variance
 
 
@@ -62,6 +63,7 @@ def fit_gains(echo_model: EchoModel, images: MirrorImages, is_used: Tensor, labe
     steering, spectra = label_responses(echo_model, images, labels)
     image_energy = energy(steering, 1) * labels.has_column.sum(-1)[:, :, None, None]
     gram_matrix = labels.mean(gram(steering, spectra)) * (is_used[..., None] & is_used[..., None, :])
+    # L⁻¹, for the Cholesky factor L of the Gram matrix plus its ridge
     inverse_root = orthonormaliser(gram_matrix, _RIDGE * labels.mean(image_energy) + 1e-6)
     correlation = labels.mean(correlate(labels.channel, steering, spectra))
     gain = (inverse_root.mH @ (inverse_root @ correlation))[..., 0] * is_used

@@ -1,8 +1,13 @@
 """A Gauss-Newton step for the geometry of each of a patch's images.
 
-The symbols are those of `_frontends/radio_map/images.py`: at an offset δ from its patch's centre, an image has the
-direction w, the curvature κ, the length L, the cosines u₀ + U δ and the log-gain's gradient γ. C counts the patches, J
-the labels and P the images.
+As in `_frontends/radio_map/images.py`, an image lies in the direction w from its patch's centre, at the distance 1 / κ.
+For a UE at δ from that centre, its path is shorter by the lead ℓ(δ; w, κ), and it adds to the channel
+
+    g · exp(γ·δ + j k₀ ℓ) · a(u) · exp(−j k (L − ℓ)),    u ≈ u₀ + U δ
+
+g is its gain, γ the gradient of its log-gain, L its length, and a the steering vector at the cosines u. k₀ is the
+wavenumber at the band's centre, and k each subcarrier's from there. C counts the patches, J the labels and P the
+images.
 
 Each image is stepped by itself on the residual of all, as in the SAGE algorithm (Fleury et al., 1999). The residual's
 correlation with an image gives, for each label, an error of its phase, its amplitude, its delay and its cosines. A
@@ -73,7 +78,8 @@ class _ImageRegression:
         self.weight = labels.weight[..., None]
         self.error_per_correlation = gain.conj() / (power(gain) * fit.image_energy + 1e-12)  # 1 / (g ‖a‖²)
         self.error = fit.antenna_correlation.sum(-1) * self.error_per_correlation  # [C, J, N, P]: ε
-        self.precision = 2 * self.weight * power(gain) * fit.image_energy / fit.disturbance[:, None]  # of each part
+        # Of ε's real part, and of its imaginary part. Each has half of the variance, hence the 2.
+        self.precision = 2 * self.weight * power(gain) * fit.image_energy / fit.disturbance[:, None]
         self.ones = torch.ones_like(self.precision)
         self.x_offset, self.y_offset = labels.offsets[..., None, None].unbind(2)  # [C, J, 1, 1] m
 
@@ -81,7 +87,7 @@ class _ImageRegression:
         """The damped steps [C, N, P, X] of X parameters that explain a real `error` e [C, J, N, P].
 
         With the derivatives D, the precision W, and the prior's information Λ and mean μ, the full step is
-        (Dᵀ W D + Λ)⁻¹ (Dᵀ W e + Λ μ).
+        (Dᵀ W D + Λ)⁻¹ (Dᵀ W e + Λ μ). Each parameter's step is then limited by the root mean square of its derivative.
         """
         derivatives = [regressor.derivative for regressor in regressors]
         columns = torch.stack(torch.broadcast_tensors(*derivatives, error), -1).movedim(1, -2)  # [C, N, P, J, X + 1]
@@ -110,7 +116,7 @@ def _wavefront_step(echo_model: EchoModel, images: MirrorImages, regression: _Im
         _Regressor(echo_model.carrier * by_curvature, _CURVATURE_STD, step_to_mirror),
     ]
     step = regression.step(regression.error.imag, regressors)
-    return step[..., 1:3], step[..., 3]
+    return step[..., 1:3], step[..., 3]  # the intercept's step is dropped, since the gains are fitted anew
 
 
 def _log_gain_gradient_step(images: MirrorImages, regression: _ImageRegression) -> Tensor:
@@ -144,7 +150,7 @@ def _cosine_step(echo_model: EchoModel, fit: ImageFit, regression: _ImageRegress
     ramp over its rms, which gives the error rms · (Δu₀ + ΔU δ). The prior draws U to 0.
     """
     responses = echo_model.model.responses
-    # U is a unit vector in an unknown direction, over L.
+    # U is a unit vector in an unknown direction, over L. So each of its two parts has the variance 1 / (2 L²).
     gradient_std = 1 / (2**0.5 * fit.images.length.clamp_min(SHORTEST_PATH))
     steps = []
     for axis, phase_per_cosine in enumerate((responses.carrier * responses.antennas).float().unbind(-1)):

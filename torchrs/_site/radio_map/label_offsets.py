@@ -1,8 +1,13 @@
 """Each labelled snapshot's clock offset τ and complex gain α, which all patches share.
 
-They must be taken out before any echo can be found, and only the echoes tell them exactly. So the two are fitted in
-turn. An offset that is wrong in a regular pattern looks like further images, and those would then hold it there. That
-is why a patch starts with few images, and why no loud cell may decide a label's offsets alone.
+    a label's channel = α · H · exp(−j k τ) + error
+
+H is what a patch's images predict at the label's position, and k each subcarrier's wavenumber from the band's centre.
+Each of the C patches uses J of the L labels. Errors are weighed in cells: a stripe's M beams by T taps of delay.
+
+The offsets must be taken out before any echo can be found, and only the echoes tell them exactly. So the two are fitted
+in turn. An offset that is wrong in a regular pattern looks like further images, and those would then hold it there.
+That is why a patch starts with few images, and why no loud cell may decide a label's offsets alone.
 """
 
 from dataclasses import dataclass, replace
@@ -82,7 +87,9 @@ def _line_of_sight_gains(echo_model: EchoModel, labels: Labels) -> Tensor:
 def equations(echo_model: EchoModel, labels: PatchLabels, residual: Tensor, residual_power: Tensor) -> Tensor:
     """The normal equations [C, J, 3, 4] that C patches give for their labels' offsets, with the right side last.
 
-    A cell's predicted power is added to its variance, so that no cell has an SNR above 0 dB.
+    They are Re Dᴴ W [D, e], summed over the stripes. The derivatives D by log |α|, its phase and τ are H, j H and
+    −j k H. e is the `residual` [C, J, N, M, K], and W holds Student's weights over the variances. A cell's variance is
+    its `residual_power` [C, N, M, T] plus its mean predicted power, so that no cell has an SNR above 0 dB.
     """
     predicted_channel = labels.channel - residual
     predicted = echo_model.cells(predicted_channel)
@@ -109,7 +116,11 @@ def stepped(echo_model: EchoModel, offsets: LabelOffsets, system: Tensor) -> Lab
 
 
 def reacquired(echo_model: EchoModel, labels: Labels, offsets: LabelOffsets, patches: Patches) -> LabelOffsets:
-    """The `offsets`, with a new clock and phase for each label whose nearest patch puts its clock far off."""
+    """The `offsets`, with a new clock and phase for each label whose nearest patch puts its clock far off.
+
+    The search needs no phases. It finds the τ at which the cells' powers best match those that the patch predicts. The
+    phase is then that of the correlation with the patch's channel, with each cell weighted by 1 / its expected power.
+    """
     patch = take(patches, torch.cdist(labels.floor_position, patches.centre).argmin(1))
     from_centre = (labels.floor_position - patch.centre).float()
     path_beams, spectra = echo_model.received(patch.images, from_centre, Presence.of(labels.channel))

@@ -1,4 +1,7 @@
-"""The labelled snapshots: how they lie on the floor, and which of them are held out."""
+"""The labelled snapshots: how they lie on the floor, and which of them are held out.
+
+Two labels are near copies if they lie within `GAP` wavelengths, since their multipath is then much the same.
+"""
 
 from dataclasses import dataclass
 
@@ -61,7 +64,7 @@ def lay_out(model: SignalModel, positions: Tensor, seed: int) -> Layout:
     """The layout of labels at `positions` [L, 2] m, which are on the CPU."""
     wavelength = model.scene.wavelength
     random = np.random.default_rng(seed)
-    copy_distance = GAP * wavelength  # a nearer label is a near copy, since its multipath is much the same
+    copy_distance = GAP * wavelength
     spacing = _spacing(positions, copy_distance)
     block = max(_BLOCK_SPACINGS * spacing, _BLOCK_WAVELENGTHS * wavelength)
     is_held_out = _in_random_squares(positions, block, random)
@@ -78,7 +81,7 @@ def _spacing(positions: Tensor, copy_distance: float) -> float:
             f"A radio map needs labels at {_FEWEST_POSITIONS} or more places, and these are at {len(distinct)}. "
             "For a few known spots, use `torchrs calibrate`."
         )
-    to_fourth_nearest, _ = scipy.spatial.KDTree(distinct).query(distinct, [5])  # each is the first of its neighbours
+    to_fourth_nearest, _ = scipy.spatial.KDTree(distinct).query(distinct, [5])  # the nearest of all is the point itself
     return float(np.median(to_fourth_nearest)) / _FOURTH_OVER_NEAREST
 
 

@@ -1,6 +1,8 @@
 """Where a patch's images come from: the scene's surfaces, a search of the residual, and the neighbouring patches.
 
-The symbols are those of `_frontends/radio_map/images.py`.
+As in `_frontends/radio_map/images.py`, each of C patches has P images for each stripe, and J labels at the offsets δ
+from its centre. An image has a horizontal direction w from that centre, a length L and a curvature of 1 / L for a
+mirror. It also has direction cosines at the array, with their gradient by δ. k₀ is the wavenumber at the band's centre.
 """
 
 import torch
@@ -31,7 +33,7 @@ _CELL_SEPARATION = 1.05 * _LEAST_SEPARATION
 def of_scene(echo_model: EchoModel, centre: Tensor) -> MirrorImages:
     """The images of the line of sight and of the scene's reflections, at patches' centres [C, 2] m, without gains."""
     model = echo_model.model
-    image_position, *image_axes = model.geometry.poses[..., 0].movedim(1, -1)
+    image_position, *image_axes = model.geometry.poses[..., 0].movedim(1, -1)  # each [N, P, 3]
     array_axes = torch.stack(image_axes[: model.geometry.array_axes], -2)
     height = model.ue_region[0, 2].expand(len(centre), 1)
     ray = image_position - torch.cat([centre, height], 1)[:, None, None]
@@ -50,7 +52,7 @@ def of_scene(echo_model: EchoModel, centre: Tensor) -> MirrorImages:
 class ResidualSearch(Tables):
     """Matching pursuit: the loudest cells of angle and delay, then the direction in which each one's phases add up.
 
-    The cells are U beams by 2 T half taps.
+    The cells are U beams by 2 T delays, which are half a resolution cell apart and span one period.
     """
 
     cosines: Tensor  # [N, U, A]
@@ -116,6 +118,7 @@ class ResidualSearch(Tables):
         best = []
         for cell_samples, cell_length in zip(samples.flatten(1).T, length.flatten(), strict=True):
             phase = torch.addcmul(along, squared_across, -0.5 / cell_length).mul_(self.echo_model.carrier)
+            # Σ y exp(−j phase), in real arithmetic
             real_and_imaginary = torch.view_as_real(cell_samples.contiguous())
             with_cosine = phase.cos() @ real_and_imaginary
             with_sine = phase.sin_() @ real_and_imaginary

@@ -2,7 +2,11 @@
 
 Each held-out label is also tried with added noise, with new phases at the stripes, with a stripe missing, and with
 its stripes in the wrong order. So the confidence also holds for weaker UEs, after a restart, when a stripe fails, and
-for a snapshot that is like none from the site. Each of those is then also answered as if no label had been near it.
+for a snapshot that is like none from the site. Each of those is then also answered as if it lay in a hole: a part of
+the floor without labels.
+
+The network's guess is a position on the floor. A fingerprint is a label's map of magnitudes over angle and delay, and a
+snapshot's resemblance is its correlation with the most similar one near the guess.
 """
 
 from dataclasses import dataclass, replace
@@ -23,10 +27,12 @@ from torchrs._site.radio_map.labels import Labels, Layout, with_noise
 # These are design choices that say how often each case is expected. With more weight on one, the confidence holds
 # better there, and is too low for ordinary snapshots.
 _ADDED_NOISE_DB = (-10.0, 15.0)  # dB over a snapshot's mean power
-# The weights of a label and of its four copies, in the order above. Faults are rarer than weak UEs.
+# The weights of a label and of its four copies, in the order of the module's docstring. Faults are rarer than weak UEs.
 _COPY_WEIGHTS = (1.0, 1.0, 0.3, 0.3, 0.1)
 _UNCOVERED_DENSITY = 0.25  # a ratio: how often a UE is on floor that no label covers, against an equal covered area
-_LEAST_HOLE_WEIGHT = 2 * OUTSIDE  # a weight, so that the error radius allows for a hole even on a fully covered floor
+# A weight: twice the probability of 0.01 that an error radius leaves out. So the radius allows for a hole even on a
+# fully covered floor.
+_LEAST_HOLE_WEIGHT = 2 * OUTSIDE
 
 
 @dataclass(kw_only=True)
@@ -119,7 +125,7 @@ def _best_label_beyond_hole(
     radius lies between `least_radius` metres and half of the way across the labels, evenly in its logarithm.
     """
     channel = validation.channel
-    maps = network.maps(channel, network.anchors(channel))
+    maps = network.maps(channel, network.anchors(channel))  # over angle and delay, as the network sees them
     correlation = fingerprints.correlations(magnitudes(maps, network.architecture.beams), live_stripes(channel))
     distance = torch.cdist(validation.floor_position, fingerprints.positions)
     largest_radius = (distance.amax(1, keepdim=True) / 2).clamp_min(least_radius)

@@ -1,12 +1,21 @@
 """Bundle adjustment: the stripes' shifts, rotations, cables and phases, together with every position of the UE.
 
-It fits the equations of `_site/model` with Student's errors, and with all blocks free but the cosine offsets. A walk
-adds two more kinds:
+It fits the equations of `_site/model` with Student's errors, and with all blocks free but the cosine offsets. For the
+range r, the wavenumber k, and the phases φ of the UE and θ of a stripe, those are the direction cosines and
+
+    pseudo-range = r + clock + cable,    phase = φ + θ − k r   (mod 2π)
+
+A walk adds two more kinds:
 
     change of phase = (φ_later − φ_earlier) − k (r_later − r_earlier)
     acceleration of the UE = 0
 
-The first needs no whole cycles between near snapshots, and θ drops out of it. `reflections` adds the surfaces' echoes.
+The first needs no whole cycles between near snapshots, and θ drops out of it. A lag is the number of snapshots between
+the two. A stage says which lags a fit uses, and whether it uses the phases themselves, called whole phases.
+`reflections` adds the echoes of S surfaces, each with a phase ψ for each stripe.
+
+A state's `walk` [B, 5] holds each snapshot's position, clock and φ, and its `stripes` [N, 6] each stripe's shift,
+rotation, cable and θ. A `Factor` is a set of residuals with their Jacobian and precisions.
 """
 
 import functools
@@ -58,13 +67,14 @@ _ACCELERATION_STD = 2.0 * np.array([1, 1, 0.3])
 _SLOW_HEIGHT = 10.0
 # m and rad. A surface has no prior but that each step be of about this size. Chosen: longer ones can skip a cycle.
 _SURFACE_STEP = np.array([0.1, 0.02])
-# Of a snapshot's phases, the least share that counts as spare. It guards against dividing by zero with three stripes.
+# The least share of a snapshot's phases that is left over once its position and φ are fitted. It guards against
+# dividing by zero where three stripes or fewer are clear.
 _LEAST_SPARE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
 class Adjustment:
-    """The least-squares problem of one reading of a walk."""
+    """The least-squares problem of a walk, for the measurements from one pass of a front end over its snapshots."""
 
     scene: Scene  # that the snapshots were read in
     sightings: Sightings
@@ -92,7 +102,10 @@ class Adjustment:
         return np.ones(len(self.sightings.phase)) if self.is_held_out is None else 1.0 * ~self.is_held_out
 
     def start(self, position: Array) -> SurveyState:
-        """A state with the UE at `position` [B, 3] m, the clocks that fit there, and no correction of the stripes."""
+        """A state with the UE at `position` [B, 3] m, and with no correction of the stripes.
+
+        Each clock is the mean of its pseudo-ranges less their ranges, weighted by their precision. φ is zero.
+        """
         excess = self.model.lines_of_sight(position).delay_equation(self.sightings.value[..., 0]).residual
         clock = np.average(excess, 1, self.sightings.precision[..., 0] + 1e-12)
         return SurveyState(np.c_[position, clock, 0 * clock], np.zeros((excess.shape[1], STRIPE_UNKNOWNS)))
@@ -152,7 +165,12 @@ class Adjustment:
         return ImageRays.of(state.position, self.model.centres + state.stripes[:, SHIFT], state.planes, self.pivot)
 
     def with_fresh_phases(self, state: SurveyState, stage: SurveyStage) -> SurveyState:
-        """The state with those of φ and θ that a stage uses, as the weighted means that its positions imply."""
+        """The state with those of φ and θ that a stage uses, estimated anew at its positions.
+
+        Each phase + k r, which is φ_b + θ_n, becomes a weighted phasor z_bn. For whole phases θ starts from an
+        eigenvector, and φ_b = arg Σₙ z_bn e^(−jθ_n) then alternates with θ_n = arg Σ_b z_bn e^(−jφ_b). For changes of
+        phase alone, φ advances by arg Σₙ z_later z*_earlier from each snapshot to the next.
+        """
         sightings = self.sightings
         offsets = self.lines_of_sight(state).phase_equation(sightings.phase, self.wavenumber).residual
         phasors = sightings.link_weight / (sightings.phase_variance + PHASOR_VARIANCE_FLOOR) * np.exp(1j * offsets)
@@ -176,7 +194,11 @@ class Adjustment:
         return state if stage.uses_whole_phases else self.with_fresh_phases(state, WHOLE_PHASES)
 
     def phase_jitter(self, state: SurveyState) -> float:
-        """The standard deviation in rad of the phases' residuals, beyond what their noise and clutter explain."""
+        """The standard deviation in rad of the phases' residuals, beyond what their noise and clutter explain.
+
+        The residuals' variance is their median square over that of χ² with one degree of freedom, and is scaled up for
+        what the fit has absorbed. The phases' median stated variance is then subtracted.
+        """
         state = self.with_fresh_phases(state, WHOLE_PHASES)
         is_clear = self.sightings.link_weight > 0.5
         residual = self._whole_phase_equation(state, self.lines_of_sight(state)).residual[is_clear]
@@ -186,7 +208,10 @@ class Adjustment:
         return float(np.sqrt(max(variance - np.median(self.sightings.phase_variance[is_clear]), 0)))
 
     def factors(self, state: SurveyState, stage: SurveyStage, extra_phase_std: float = 0.0) -> Iterator[Factor]:
-        """All terms of the cost, linearised at a state. The prior comes first."""
+        """All terms of the cost, linearised at a state. The prior comes first.
+
+        `extra_phase_std` rad is further noise on the lines of sight's phases, for a warm-up.
+        """
         free = state.free_blocks()
         sight = self.lines_of_sight(state)
         phase_variance = self.sightings.phase_variance + extra_phase_std**2
@@ -228,7 +253,10 @@ class Adjustment:
     def _phase_changes(
         self, phases: Equation, variance: Array, lags: tuple[int, ...], free: FreeBlocks
     ) -> Iterator[Factor]:
-        """The changes of the `phases` over each of the `lags`. All use the same phases, so they share one weight."""
+        """A factor for the changes of the `phases` over each of the `lags`, from the phases' `variance` [B, N] rad².
+
+        All lags use the same phases, so each one's precision is divided by their number.
+        """
         phase_jacobian = free.jacobian(phases.derivatives)
         link_weight = self.sightings.link_weight
         jacobian_rows = np.arange(link_weight.size).reshape(link_weight.shape)
@@ -240,7 +268,12 @@ class Adjustment:
             yield Factor(residual, jacobian, precision, _DOF)
 
     def _accelerations(self, state: SurveyState, free: FreeBlocks) -> Iterator[Factor]:
-        """The second divided difference of each three positions in a row of one UE, held-out ones too."""
+        """The prior that a UE hardly accelerates, for each three of its positions in a row, held-out ones too.
+
+            acceleration = 2 ((p₊ − p) / t₊ − (p − p₋) / t₋) / (t₋ + t₊)
+
+        t₋ and t₊ are the intervals before and after the middle position p.
+        """
         times = self.sightings.times
         ues = self.sightings.ues
         if times is None or ues is None:
@@ -255,7 +288,7 @@ class Adjustment:
         yield Factor(residual, jacobian, np.tile(_ACCELERATION_STD**-2.0, len(middle)), _DOF)
 
     def _prior(self, state: SurveyState, stage: SurveyStage, free: FreeBlocks) -> Factor:
-        """The known positions and height, the tape's tolerance, and ψ about zero."""
+        """The priors: the known positions and height, the given scene within its tolerance, and ψ about zero."""
         position_std = np.full(state.position.shape, FREE_STD)
         position_mean = state.position.copy()
         if self.scene.ue_height_m is not None:

@@ -1,4 +1,8 @@
-"""Rigid moves of a whole adjusted site. No line of sight notices them, so they only choose the coordinates."""
+"""Rigid moves of a whole adjusted site. No line of sight notices them, so they only choose the coordinates.
+
+A state holds the UE's positions in `walk`, each stripe's shift and rotation from the adjustment's scene in `stripes`,
+and `planes` [S, 4] with the unit normal n and the offset d of n · p + d = 0.
+"""
 
 from dataclasses import replace
 
@@ -34,7 +38,10 @@ def aligned(adjustment: Adjustment, state: SurveyState, target_shifts: Array) ->
 
 
 def levelled(adjustment: Adjustment, state: SurveyState, tilt: Array) -> SurveyState:
-    """The state, tilted about the stripes' mean so that a plane with the small gradient `tilt` [2] becomes level."""
+    """The state, tilted about the stripes' mean so that a plane z = `tilt` · (x, y) becomes level.
+
+    The `tilt` [2] is small, so the rotation is taken to first order. The UE and the stripes move, and the planes stay.
+    """
     generator = np.array([[0, 0, tilt[0]], [0, 0, tilt[1]], [*-tilt, 0]])  # the rotation, less the identity
     walk = state.walk.copy()
     walk[:, POSITION] += (walk[:, POSITION] - adjustment.pivot) @ generator.T

@@ -2,6 +2,10 @@
 
 It goes from smooth measurements to sharp ones, so that each stage ends within the right cycles of the next: angles and
 delays, the changes of phase along the walk, the phases themselves, and last the reflections.
+
+Each stage is a bundle adjustment of the stripes and the walk. To read the snapshots is to measure their angles, delays
+and phases with a front end, in the site as the `Surveyor` has corrected it so far. A stripe's six unknowns are its
+shift, its rotation, its cable (a delay in metres) and its phase. The given scene's errors are called the tape's.
 """
 
 import math
@@ -47,7 +51,11 @@ _DECILE_SPAN = 2.56  # standard deviations between a Gaussian's first and last d
 def adjust_geometry(
     scene: Scene, walk: Walk, calibration: Calibration | None, tick: Callable[[int], None]
 ) -> SurveyResult:
-    """The site that a walk shows. `tick` hears of 9 steps."""
+    """The corrected scene and calibration that a walk shows, with their errors. `tick` is told of 9 steps in all.
+
+    Of the stages' solutions, the one that explains held-out phases best is kept. Its corrections are then shrunk
+    towards the given scene, as far as their variances call for.
+    """
     surveyor = Surveyor(scene, walk, calibration)
     stages = _stages(scene, walk)
 
@@ -109,7 +117,7 @@ def _first_reading(surveyor: Surveyor) -> SurveyFit:
 
 
 def _refuse_narrow_walk(fit: SurveyFit) -> None:
-    """Refuse positions that stay at a point or on a line."""
+    """Refuse positions that stay at a point or on a line, by their standard deviations along their principal axes."""
     plan = fit.state.position[:, :2]
     stds = np.sqrt(np.maximum(np.linalg.eigvalsh(np.cov(plan.T)), 0))
     # Outliers must not pass for a walk's width, so it is also measured between the first and last decile.
@@ -127,7 +135,7 @@ def _refuse_narrow_walk(fit: SurveyFit) -> None:
 
 
 def _reread(surveyor: Surveyor, fit: SurveyFit, stage: SurveyStage) -> SurveyFit:
-    """Read the snapshots again in the fit's site, where the walls' echoes and the blockage are judged better."""
+    """A fit in that `stage` to a new reading in the corrected site, where echoes and blockage are judged better."""
     surveyor.apply(fit.state)
     return surveyor.read(stage, fit.state.position).solved(_REREAD_ITERATIONS, _WARM_UP)
 
@@ -155,7 +163,8 @@ def _walk_resolves_reflections(solution: _TestedFit, wavelength: float) -> bool:
 def _with_room(surveyor: Surveyor, solution: _TestedFit) -> _TestedFit:
     """Add the room's surfaces to the fit, and choose whether the scene should predict their reflections.
 
-    The setting with the least mean error wins. Errors are cut off at λ/4, since all wrong cycles are equally wrong.
+    Held-out snapshots are located with each setting of `reflections`, and the least mean error wins. Errors are cut off
+    at λ/4, since all wrong cycles are equally wrong.
     """
     fit = map_room(surveyor, solution.fit)
     if not len(fit.state.planes):
@@ -176,7 +185,8 @@ def _in_given_frame(fit: SurveyFit) -> SurveyFit:
 def _slip_variances(fit: SurveyFit, solutions: list[_TestedFit]) -> Array | float:
     """Half the squared differences [N, 6] between a fit and the last stage that uses only changes of phase.
 
-    That stage cannot slip by a cycle, nor take a path through furniture for a move. Either may be the one that errs.
+    That stage cannot slip by a cycle, nor take a path through furniture for a stripe's shift. Either of the two fits
+    may be the one that errs, so each gets half of the square. Without such a stage the result is 0.
     """
     fits = [solution.fit for solution in solutions]
     smooth_fits = [other for other in fits if other.stage.lags and not other.stage.uses_whole_phases]

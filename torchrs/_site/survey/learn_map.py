@@ -22,7 +22,11 @@ _POSITION_STD = 1e-3  # m: about as well as a survey knows its walk
 
 
 def with_map(calibration: Calibration, walk: Walk, position: Array) -> Calibration:
-    """The calibration with a map of one snapshot from each spot whose `position` [B, 3] m is not NaN."""
+    """The calibration with a multipath map of the walk, whose rows are at `position` [B, 3] m or else have NaN.
+
+    The map takes one snapshot from each spot, which is a group of rows at nearly one position. Its nugget is the share
+    of the multipath's variance that does not repeat at a spot. Stripes that share no phase get no map.
+    """
     scene = calibration.scene.replace(tolerance=None, reflections="free")
     spot, first_rows = np.unique(spot_numbers(position, scene.wavelength), return_index=True)
     rows = np.sort(first_rows[spot >= 0])
@@ -31,7 +35,7 @@ def with_map(calibration: Calibration, walk: Walk, position: Array) -> Calibrati
         return calibration
     y, pilots = walk.snapshots(rows)
     points = torch.tensor(position[rows])
-    if needs_coherent_search(scene):
+    if needs_coherent_search(scene):  # single antennas, whose map has a residual for each
         fit = refit_antennas(scene, calibration, y, pilots, points)
         points = fit.position
         residuals = fit.residual
@@ -44,10 +48,14 @@ def with_map(calibration: Calibration, walk: Walk, position: Array) -> Calibrati
 def _stripe_residuals(
     pipeline: SnapshotPipeline, y: Tensor, pilots: Tensor | None, points: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The `points` [P, 3] m of the valid snapshots, and the multipath [P, N] at each stripe there.
+    """The `points` [P, 3] m of the valid snapshots, and the complex multipath [P, N] at each stripe there.
 
-    A phase error e is the field e^(je) − 1 beside a line of sight of unit gain. It is zero for a blocked stripe, and
-    where it would be as strong as the line of sight.
+    With the wavenumber k and the range r, a stripe's phase is φ − k r + e. The UE's phase φ is the weighted circular
+    mean of phase + k r, and e is the rest. Beside a line of sight of unit gain, that error is the field
+
+        (e^(je) − 1) e^(−jkr)
+
+    It is set to zero for a blocked stripe, and where it would be as strong as the line of sight.
     """
     near = torch.stack([points, torch.full_like(points, _POSITION_STD)], 1)
     located, rows = pipeline.read(y, pilots, request=Request(near=near))

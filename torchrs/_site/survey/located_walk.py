@@ -1,4 +1,7 @@
-"""A walk at its adjusted positions, whose snapshots are fitted there to bring out their echoes."""
+"""A walk at its adjusted positions, whose snapshots are fitted there to bring out their echoes.
+
+A link is one stripe in one snapshot. The walk has B snapshots, and its site S surfaces.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -35,7 +38,7 @@ _CHUNK = 512  # snapshots that are fitted at a time. It only bounds the memory.
 class MeasuredEchoes(NamedTuple):
     """The echoes of a site's surfaces along a walk."""
 
-    reflections: Reflections
+    reflections: Reflections  # [B, N, S]: each echo's complex gain over its prediction, and the predicted SNR
     phase_bias: Array  # [B, N] rad: the correction that they imply of each line of sight's phase
 
 
@@ -44,7 +47,7 @@ class _Received(NamedTuple):
 
     band: Band
     observation: Observation
-    x: Tensor  # the joint fit's parameters
+    x: Tensor  # [B, X]: the joint fit's parameters, with the adjusted positions and clocks
     line_of_sight: Tensor  # [B, N]: its probability
 
 
@@ -62,7 +65,7 @@ class LocatedWalk:
 
     @classmethod
     def of(cls, surveyor: Surveyor, fit: SurveyFit) -> "LocatedWalk":
-        """The walk as a fit has it. The clocks take the cables' mean, which the calibration leaves out."""
+        """The walk as a fit has it. The stripes' mean delay is added to the clocks, as the calibration lacks it."""
         state = fit.state
         scene, calibration = surveyor.corrected(state)
         clock = torch.tensor(state.walk[:, CLOCK] + state.stripes[:, CABLE].mean())
@@ -70,6 +73,7 @@ class LocatedWalk:
         return cls(surveyor, fit, scene, calibration, torch.tensor(state.position), clock, line_of_sight)
 
     def wall_mountings(self) -> WallMountings:
+        """Which way each stripe faces, for the prior that a wall lies close behind the stripes that hang on it."""
         return WallMountings.of(SignalModel(self.scene).geometry, self.position, self.line_of_sight)
 
     def aperture(self, scene: Scene) -> Aperture:
@@ -87,9 +91,11 @@ class LocatedWalk:
         for rows in np.array_split(np.arange(count), -(-count // _CHUNK)):
             band, observation, x, line_of_sight = self._received(receiver, rows)
             echoes = Echoes.at(band, observation, x, line_of_sight)
-            ratio, snr = echoes.gain_ratios()
+            ratio, snr = echoes.gain_ratios()  # [B, N, L], for each of a stripe's L paths
+            # At the adjusted position, `terms` has the probability that a stripe's echoes are as predicted, and by how
+            # much its line of sight's phase changes if they are.
             terms = echoes.terms(x[:, None, : band.unknowns.axes])
-            # [N, paths, S]: which surface each of a stripe's reflections comes from. Number 0 is none.
+            # [N, L, S]: which surface each of a stripe's paths comes from. Number 0 is none.
             surface_numbers = band.model.geometry.wall_numbers
             is_of_surface = torch.nn.functional.one_hot(surface_numbers, len(self.fit.state.planes) + 1)[..., 1:]
             ratios.append(torch.einsum("bnl,nls->bns", ratio, is_of_surface.to(ratio.dtype)))
@@ -119,7 +125,10 @@ class LocatedWalk:
 
 
 def _aperture_rows(position: Tensor, wavelength: float) -> NDArray[np.int64]:
-    """The rows of a walk [B, 3] m that form its aperture. Of a long walk they are blocks, spread evenly along it."""
+    """The rows of a walk [B, 3] m that form its aperture: the first in each `_APERTURE_SPACING` of travel.
+
+    Where those are too many, blocks of them are kept, which are spread evenly along the walk.
+    """
     travel = position.diff(dim=0, prepend=position[:1]).norm(dim=-1).cumsum(0).numpy()
     rows = np.unique(travel // (_APERTURE_SPACING * wavelength), return_index=True)[1]
     if len(rows) > _MOST_APERTURE_ROWS:

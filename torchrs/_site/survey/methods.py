@@ -1,4 +1,8 @@
-"""The two ways to survey a site: arrays are adjusted, and single antennas in a narrow band are only calibrated."""
+"""The two ways to survey a site: arrays are adjusted, and single antennas in a narrow band are only calibrated.
+
+A spot is a group of rows with nearly one known position. The multipath map holds what the model leaves at surveyed
+positions, so that later estimates can take it out. `tick` is called with the steps of progress.
+"""
 
 import math
 from collections.abc import Callable
@@ -24,8 +28,8 @@ from torchrs._site.survey.walk import Walk
 
 _FEWEST_SNAPSHOTS = 40  # of a walk without known positions. Chosen: fewer leave each held-out wedge only a few.
 _MOST_TESTED = 100  # snapshots of each half of the area. Chosen: more cost time, and fewer make the verdict noisy.
-# The length of the mean of an array's unit phasors, above which its antennas agree. Chosen: it is that of phases with a
-# standard deviation of 0.85 rad, and a line through wider ones would be arbitrary.
+# The length of the mean of an array's unit phasors, above which its antennas agree. Chosen: it is exp(−σ² / 2) for
+# phases with σ = 0.85 rad, and a line through wider ones would be arbitrary.
 _AGREEING_ANTENNAS = 0.7
 
 
@@ -52,7 +56,10 @@ def survey_arrays(
 
 
 def _without_phase_ramps(calibration: Calibration) -> Calibration:
-    """The calibration without a linear phase across each array whose antennas agree. That is the stripe's rotation."""
+    """The calibration without the least-squares linear phase across each array whose antennas agree.
+
+    Such a ramp comes from a rotation of the stripe, which the adjustment should find instead.
+    """
     phases = calibration.phases.clone()
     antennas = Responses(calibration.scene).antennas.expand(*phases.shape, 3)
     for stripe, count in enumerate(calibration.scene.antenna_counts):
@@ -68,6 +75,7 @@ def survey_single_antennas(scene: Scene, walk: Walk, tick: Callable[[int], None]
     """Calibrate the antennas and learn the multipath map. `tick` hears of 9 steps.
 
     No angle or delay locates such antennas, so they stay where the scene puts them, and the map absorbs their errors.
+    The held-out errors come from calibrating on each half of the area, and locating the other half.
     """
     spots = count_spots(walk.known, scene.wavelength)
     if spots < FEWEST_SPOTS:
@@ -88,7 +96,7 @@ def survey_single_antennas(scene: Scene, walk: Walk, tick: Callable[[int], None]
     calibration = judged_calibration(learn(walk.is_known), walk.y, walk.pilots, known)
     tick(5)
     tolerance = scene.tolerance or Tolerance()
-    corrections = np.zeros((len(scene.stripes), 4))
+    corrections = np.zeros((len(scene.stripes), 4))  # a shift in x, y and z, and a rotation
     stds = np.full_like(corrections, tolerance.stripe_position_m)
     stds[:, ROTATION] = math.radians(tolerance.stripe_azimuth_deg)
     tick(4)

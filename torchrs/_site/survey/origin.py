@@ -1,4 +1,7 @@
-"""A survey works near the origin. Far from it, as in UTM, a plane's offset hangs on its normal's last digit."""
+"""Moving a site to the origin and back, since a survey works in local coordinates.
+
+Far from the origin, as in UTM, the offset d of a plane n · p + d = 0 would hang on the last digit of its normal n.
+"""
 
 from dataclasses import replace
 

@@ -2,8 +2,10 @@
 
     phase against the line of sight = −k (r′ − r) + ψ   (mod 2π)
 
-r′ is the distance to the image. ψ belongs to a stripe and a surface, and is zero once both are where they should be.
-A plane is [4]: n · p + offset = 0, for a unit normal n. Arrays are [B, N, S], for S surfaces.
+k is the wavenumber, and r and r′ are the UE's distances to the stripe and to its image. ψ belongs to a stripe and a
+surface, and is zero once both are where they should be. A plane is [4]: n · p + offset = 0, for a unit normal n. Its
+shift adds to the offset, and its rotation is about the vertical through a pivot. Arrays are [B, N, S], for S surfaces.
+A link is one stripe in one snapshot.
 """
 
 from dataclasses import dataclass
@@ -31,7 +33,10 @@ class Reflections:
     excess: Array  # m: r′ − r at that state
 
     def matched_terms(self, excess: Array, wavenumber: float) -> Array:
-        """The terms of the matched filter for other `excess` lengths. They are real and positive where those fit."""
+        """The matched filter's terms for other `excess` lengths in m. They are real and positive where those fit.
+
+        term = SNR · ratio · exp(j k (the new excess − the excess at the measurement))
+        """
         return self.snr * self.ratio * np.exp(1j * wavenumber * (excess - self.excess))
 
 
@@ -42,13 +47,18 @@ class ImageRays:
     excess: Array  # r′ − r, m
     by_position: Array  # [B, N, S, 3]: its derivative by the UE's position
     by_stripe_shift: Array  # [B, N, S, 3]
-    by_plane_shift: Array
+    by_plane_shift: Array  # 2 cos(incidence)
     point: Array  # [B, N, S, 3] m: where the ray reflects, from the pivot
-    along: Array  # m: that point's distance along a wall. A rotation about the pivot shifts the wall there by so much.
+    along: Array  # m: that point's distance along a wall. A rotation shifts the wall there by so much for each radian.
 
     @classmethod
     def of(cls, position: Array, centres: Array, planes: Array, pivot: Array) -> "ImageRays":
-        """The rays of UEs at `position` [B, 3] m, stripes at `centres` [N, 3] m, and `planes` [S, 4]."""
+        """The rays of UEs at `position` [B, 3] m, stripes at `centres` [N, 3] m, and `planes` [S, 4].
+
+        A stripe s lies at the depth n · s + offset before a plane, and its image at s − 2 · depth · n. With the unit
+        vectors u from the stripe and u′ from the image, cos(incidence) = u′ · n. The excess changes by u′ − u with the
+        UE's position, and by u − u′ + 2 (u′ · n) n with the stripe's.
+        """
         normal = planes[:, :3]
         depth = centres @ normal.T + planes[:, 3]
         image = centres[:, None] - 2 * depth[..., None] * normal

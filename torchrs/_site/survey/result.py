@@ -1,4 +1,9 @@
-"""What the stages of a survey give, and the tolerance that remains of the site."""
+"""What the stages of a survey give, and the tolerance that remains of the site.
+
+A stripe's six unknowns are its shift, its rotation, its delay and its phase, and the first four numbers are its pose.
+`modes` are error vectors of those, whose outer products add up to their covariance. The tape's error is that of the
+given scene.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -20,8 +25,8 @@ from torchrs._site.survey.state import POSE, ROTATION, SHIFT
 from torchrs._site.survey.surveyor import Surveyor
 from torchrs._site.survey.uncertainty import ErrorModes
 
-# Of the tape's standard deviation. A stripe that keeps more has not halved its variance, so the walk says less of it
-# than the tape did.
+# Of the tape's standard deviation: √½, rounded. A stripe that keeps more has not halved its variance, so the walk says
+# less of it than the tape did.
 _WEAKLY_KNOWN = 0.7
 _MOST_WEAK_SHARE = 1 / 3  # of the stripes. Chosen: a few may well be hidden from a sound walk.
 _ROOM_POINTS = 200  # at which the remaining error of a range is averaged. Chosen: it is reported to two digits only.
@@ -70,7 +75,7 @@ def result_of(
 
 def _weak_stripe_concerns(stds: Array, tape: Tolerance) -> list[str]:
     """A concern if many stripes' horizontal positions are known little better than by the tape."""
-    horizontal_std = np.linalg.norm(stds[:, :2], axis=1)
+    horizontal_std = np.linalg.norm(stds[:, :2], axis=1)  # of x and y together, for which the tape has √2 times its own
     weak_stripes = np.flatnonzero(horizontal_std > _WEAKLY_KNOWN * math.sqrt(2) * tape.stripe_position_m)
     if len(weak_stripes) / len(stds) <= _MOST_WEAK_SHARE:
         return []
@@ -83,22 +88,24 @@ def _weak_stripe_concerns(stds: Array, tape: Tolerance) -> list[str]:
 def _remaining_declared(given: Scene, fit: SurveyFit) -> dict[str, float]:
     """What remains of the declared tolerances of phases, delays and surfaces.
 
-    Steady offsets go into the calibration. A jitter of the phases that is over half of the declared one confirms it.
+    Steady offsets have gone into the calibration. The phases' measured jitter replaces their declared tolerance, unless
+    it is over half of that. Surfaces that were adjusted need no tolerance, as each has its `predictability`.
     """
     declared = given.tolerance or Tolerance()
     jitter = fit.adjustment.phase_jitter(fit.state) if extents.has_steady_phases(given) else math.inf
     return {
         "stripe_phase_rad": declared.stripe_phase_rad if jitter > declared.stripe_phase_rad / 2 else jitter,
         "stripe_delay_s": declared.stripe_delay_s if given.sync == "none" else 0.0,
-        "surface_m": 0.0 if len(fit.state.planes) else declared.surface_m,  # else `predictability` says what is left
+        "surface_m": 0.0 if len(fit.state.planes) else declared.surface_m,
     }
 
 
 def _range_error(fit: SurveyFit, modes: ErrorModes) -> float:
     """The root mean square in metres that the errors of the stripes' positions put on a range, over the whole room.
 
-    A stripe's error d adds u · d. The calibrated phase absorbs the mean of that over the walk. What a UE's x, y and
-    phase then explain harms no fix, so it is projected out, which leaves N − 3 degrees of freedom.
+    A stripe's error d changes a range by u · d, for the direction u from the stripe to the UE. The calibrated phase
+    absorbs the mean of that over the walk. What a UE's x, y and phase then explain harms no fix, so it is projected
+    out. That leaves N − 3 degrees of freedom of the N, and the mean square is scaled up by their ratio.
     """
     site = fit.adjustment.model
     shifts = fit.state.stripes[:, SHIFT]
@@ -106,7 +113,7 @@ def _range_error(fit: SurveyFit, modes: ErrorModes) -> float:
     points = Sampler(model, 0).points(model.ue_region, MARGIN, _ROOM_POINTS).numpy()
     direction = site.lines_of_sight(points, shifts).direction
     mean_direction = site.lines_of_sight(fit.state.position, shifts).direction.mean(0)
-    errors = np.einsum("bni,dni->dbn", direction - mean_direction, modes.stripes[..., SHIFT])
+    errors = np.einsum("bni,dni->dbn", direction - mean_direction, modes.stripes[..., SHIFT])  # [modes, points, N]
     stripes = len(shifts)
     if stripes <= 3:
         return math.sqrt((errors**2).sum(0).mean())

@@ -1,6 +1,11 @@
 """A survey's last stage: search for the room's surfaces, then adjust them together with the stripes and the walk.
 
-A surface's `predictability` κ is the regression of its reflections' gains on their predictions.
+The search takes the walk for a synthetic aperture. Each of the S surfaces is a plane [4], with the unit normal n and
+the offset d of n · p + d = 0, so `planes[:, 2]` is n_z. Its reflection may have a further phase ψ at each stripe.
+
+For each stripe and snapshot, a reflection's matched term is its predicted SNR times its measured gain over the
+predicted one. A surface's `predictability` κ = Re Σ terms / Σ SNR is the regression of those gains on their
+predictions. A surface is confirmed if its κ is high enough.
 """
 
 from dataclasses import replace
@@ -25,9 +30,11 @@ from torchrs._site.survey.surveyor import Surveyor
 # only where it seemed to reflect.
 LEAST_WALL_PREDICTABILITY = 0.42
 _LEAST_PREDICTABILITY = 0.3  # the least κ of any surface. Chosen: below it, clutter can pass for a reflection.
-_LEAST_SNR = 20.0  # of a surface's summed reflections. Chosen: at less, noise can pass for them.
+_LEAST_SNR = 20.0  # Of a surface's summed reflections, (Re Σ terms)² / Σ SNR. Chosen: at less, noise can pass for them.
 _OPPOSITE_PREDICTABILITY = 0.01  # κ of a surface that reflects with the opposite sign: it is listed, and hardly used
-_CLEARLY_BETTER = 1.03  # times the score. The mimic of a floor or a ceiling reaches 0.94 of the truth's.
+# Times the score with the predicted sign, which the opposite sign must reach. A floor or a ceiling that is half a cycle
+# off with the wrong sign reaches 0.94 of the true one's score.
+_CLEARLY_BETTER = 1.03
 # rad: how far a real reflection's phase may be from Fresnel's, for one stripe. Chosen: with more, ψ absorbs a surface's
 # shift, and with less, a wrong material bends the site.
 _REFLECTION_PHASE_STD = 0.15
@@ -69,7 +76,11 @@ def without_unconfirmed(scene: Scene, given: Scene) -> Scene:
 
 
 def _with_searched_surfaces(walk: LocatedWalk, is_first_search: bool) -> Scene:
-    """The walk's scene with the surfaces that it lacks. The first search also moves its own to where they reflect."""
+    """The walk's scene with the surfaces that a search finds beside its own: first level ones, then upright ones.
+
+    The first search also moves the scene's own surfaces to where they reflect. The second adds up the stripes' echoes
+    of a level surface in phase, since the stripes' positions are sharp by then.
+    """
     given = walk.surveyor.given
     scene = without_unconfirmed(walk.scene, given)
     if is_first_search and layout.surfaces(scene):
@@ -89,8 +100,8 @@ def _with_walls(scene: Scene, walls: list[dict]) -> Scene:
 def _adjusted_with_surfaces(surveyor: Surveyor, fit: SurveyFit) -> SurveyFit:
     """The fit with the scene's surfaces as unknowns. Their predictabilities go into the surveyor's scene.
 
-    It first gives each stripe and surface a free phase ψ, which needs no whole cycles. Then, in rounds, it searches for
-    the cycles and holds ψ near zero.
+    It first gives each stripe and surface a free phase ψ, which needs no whole cycles. Then come rounds in which ψ is
+    held near zero. Each measures the reflections anew, searches for each surface's sign and cycle, and adjusts all.
     """
     planes = planes_of(surveyor.scene)
     direct_phase = fit.adjustment.sightings.phase
@@ -133,7 +144,8 @@ def _with_echoes(fit: SurveyFit, echoes: MeasuredEchoes, direct_phase: Array) ->
 def _has_opposite_sign(fit: SurveyFit, reflections: Reflections, mountings: WallMountings) -> Array:
     """Which level surfaces [S] reflect with the opposite sign, as for other antennas and in the paper's model.
 
-    A move by half a cycle nearly mimics that, so the opposite sign must fit clearly better.
+    The scores are Re Σ terms over a grid of moves, so the opposite sign has their negatives. A move by half a cycle
+    nearly mimics that sign, so it must fit clearly better.
     """
     scores = surface_scores(fit.adjustment, fit.state, reflections, mountings)
     as_predicted = np.array([float(surface.score.max()) for surface in scores])
@@ -144,7 +156,10 @@ def _has_opposite_sign(fit: SurveyFit, reflections: Reflections, mountings: Wall
 def _at_best_cycles(
     fit: SurveyFit, reflections: Reflections, mountings: WallMountings, floor_height: float | None
 ) -> tuple[SurveyFit, Reflections]:
-    """The fit with ψ = 0 and each surface at its best cycle, and the reflections of the surfaces that show there."""
+    """The fit with ψ = 0 and each surface at the move that scores best, and the reflections to go with it.
+
+    A surface that does not show even there stays where it was, and its reflections get an SNR of 0.
+    """
     scores = surface_scores(fit.adjustment, fit.state, reflections, mountings, floor_height)
     moves = np.array([surface.best_move() for surface in scores])
     moved = moved_planes(fit.state.planes, fit.adjustment.pivot, moves)

@@ -1,4 +1,9 @@
-"""What a survey reports of the room: its floor, ceiling and walls, and the scatterers that stay put."""
+"""What a survey reports of the room: its floor, ceiling and walls, and the scatterers that stay put.
+
+A plane [4] holds the unit normal n and the offset d of n · p + d = 0. The scene's walls are the given ones, followed by
+those that a search has added. A surface's `predictability` says how well its echoes follow their prediction, from 0 to
+1. A surface has slipped if it lies a whole cycle of its echo's phase away from the true one.
+"""
 
 import math
 from dataclasses import dataclass
@@ -35,7 +40,10 @@ class RoomReport:
 
 
 def report_room(surveyor: Surveyor, fit: SurveyFit, plane_errors: Array, stripe_std: float) -> RoomReport:
-    """The room of a final fit. `plane_errors` [E, S, 4] are error modes, and `stripe_std` m is of the stripes."""
+    """The room of a final fit, whose stripes' positions have the standard deviation `stripe_std` m.
+
+    `plane_errors` [E, S, 4] are E error vectors of the S planes, whose outer products add up to their covariance.
+    """
     walk = LocatedWalk.of(surveyor, fit)
     slip_stds = _slip_stds(walk)
     searched = range(len(surveyor.given.walls), len(walk.scene.walls))
@@ -88,9 +96,14 @@ def _confirmed_numbers(scene: Scene, searched: range) -> list[int]:
 def _walls(
     walk: LocatedWalk, scene: Scene, confirmed: list[int], plane_errors: Array, slip_stds: list[float]
 ) -> list[dict[str, Any]]:
-    """The stretch over which each `confirmed` wall reflects, and the standard deviation across it at its worse end."""
+    """The two ends of the stretch over which each `confirmed` wall reflects, and its standard deviation.
+
+    That is taken across the wall at its worse end. An error of the plane moves an end p by δn · p + δd, and the
+    variance from slipped cycles is added.
+    """
     listed = layout.surfaces(scene)
     level_walls = [surface.wall for surface in listed if abs(surface.wall.unit_normal[2]) > LEVEL_NORMAL]
+    # Only the floor's and the ceiling's echoes are taken out of the snapshots, so that the walls' remain.
     aperture = walk.aperture(scene.replace(walls=level_walls, room=None, region=scene.region))
     walls = []
     for number in confirmed:

@@ -1,4 +1,7 @@
-"""What the stripes measured of a walk's lines of sight, as the adjustment takes it."""
+"""What the stripes measured of a walk's lines of sight, as the survey's least-squares fit takes it.
+
+A link is one stripe in one snapshot. It is clear if it has a line of sight.
+"""
 
 from dataclasses import dataclass
 
@@ -20,20 +23,24 @@ _LONGEST_PAUSE = 4
 class Sightings:
     """B snapshots at N stripes, in order of UE and then of time. W counts the pseudo-range and the cosines."""
 
-    value: Array  # [B, N, W]
+    value: Array  # [B, N, W]: the pseudo-range in metres, and then the direction cosines
     precision: Array  # [B, N, W]: 1 / variance, times `link_weight`
-    phase: Array  # [B, N] rad, as it arrives
+    phase: Array  # [B, N] rad: the line of sight's carrier phase, with the −k r of its path in it
     phase_variance: Array  # [B, N] rad²
     line_of_sight: Array  # [B, N]: its probability
     link_weight: Array  # [B, N]: from 1 for a link that is surely clear to 0 for one that is blocked or only noise
-    known: Array  # [B, 3] m, NaN where unknown
+    known: Array  # [B, 3] m: the UE's known positions, with NaN for unknown ones
     has_free_height: bool = False  # the scene gives no height of the UE, or only one with a tolerance
     times: Array | None = None  # [B] s
-    ues: NDArray[np.int64] | None = None  # [B]
+    ues: NDArray[np.int64] | None = None  # [B]: each snapshot's UE, by number
 
     @classmethod
     def of(cls, scene: Scene, located: Located, known: Array) -> "Sightings":
-        """The sightings of snapshots that a pipeline has read, without their times."""
+        """The sightings of snapshots that a pipeline has read, without their times.
+
+        A link's weight is its probability of a line of sight, raised to the power that gives ½ at
+        `_HALF_WEIGHT_PROBABILITY`. Where the stripes share no clock, the pseudo-ranges get no precision.
+        """
         observables = located.observables
         assert observables is not None
         line_of_sight = located.evidence.line_of_sight.numpy()

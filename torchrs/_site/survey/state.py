@@ -1,4 +1,9 @@
-"""The unknowns of a survey, and the stages in which it fits them. `_site/model` has their equations."""
+"""The unknowns of a survey, and the stages in which it fits them. `_site/model` has their equations.
+
+Each of B snapshots has the UE's position, its clock offset and its carrier phase φ. Each of N stripes has a shift, a
+rotation about the vertical, a cable (its delay in metres) and a phase θ. Each of S surfaces is a plane, and adds a
+phase ψ to its reflection at each stripe.
+"""
 
 from dataclasses import dataclass, field
 
@@ -29,7 +34,7 @@ class SurveyState:
 
     walk: Array  # [B, 5]: position, clock and φ
     stripes: Array  # [N, 6]: shift, rotation, cable and θ, against the scene that the snapshots were read in
-    planes: Array = field(default_factory=lambda: np.zeros((0, 4)))  # [S, 4]: the surfaces that are adjusted
+    planes: Array = field(default_factory=lambda: np.zeros((0, 4)))  # [S, 4]: n and d of n · p + d = 0
     reflection_phases: Array = field(default_factory=lambda: np.zeros((0, 0)))  # ψ, [N, S] rad
 
     @property
@@ -38,7 +43,10 @@ class SurveyState:
         return self.walk[:, POSITION]
 
     def free_blocks(self) -> FreeBlocks:
-        """A survey frees every block. The groups' columns are in the order of this state's arrays."""
+        """The Jacobian's columns for all of these unknowns, in the order of this state's arrays.
+
+        A plane has only two unknowns: a shift, and a rotation about the vertical.
+        """
         return FreeBlocks(
             BlockGroup(len(self.walk), {SiteBlock.POSITION: 3, SiteBlock.CLOCK: SCALAR, SiteBlock.UE_PHASE: SCALAR}),
             BlockGroup(

@@ -1,7 +1,13 @@
 """The whole cycles of the surfaces' reflections, by a grid search over where each surface may lie.
 
-The adjustment only follows a reflection's phase within one cycle. The search sums the matched terms of `reflections`
-with ψ = 0, and their real part peaks where the surface really is.
+The adjustment only follows a reflection's phase within one cycle. So the search sums a matched filter over all links,
+which are the stripes in all snapshots. For the wavenumber k, a link's term is
+
+    SNR · (the echo's measured gain / its predicted gain) · exp(j k · the change of its length)
+
+and the real part of the sum peaks where the surface really is. A plane [4] holds n and d of n · p + d = 0. A shift adds
+to d, and so lengthens an echo by 2 cos(incidence) times as much. A rotation is about the vertical through the pivot,
+the stripes' mean. It shifts a point of a wall in proportion to that point's distance `along` the wall.
 """
 
 from dataclasses import dataclass
@@ -22,7 +28,7 @@ _WIDEST_SHIFT = 0.15
 _WIDEST_ROTATION = np.radians(1.0)  # rad
 _STEPS = 40  # shifts on each side. They are then 3.75 mm apart, a tenth of a reflection's cycle at 4 GHz.
 _TILT_DEVIATIONS = 3  # the standard deviations that `_WIDEST_TILT` spans
-_WIDEST_TILT = 0.016  # rad: three standard deviations of what taped heights leave
+_WIDEST_TILT = 0.016  # rad: three standard deviations of the tilt of a site whose heights were measured by tape
 _MOST_TILT_LINKS = 3000  # the loudest, in the search for a tilt. It only bounds the time.
 
 
@@ -39,9 +45,11 @@ class SurfaceScores:
         return [float(value) for value in self.moves.best(self.score)]
 
     def slip_std(self, share: float) -> float:
-        """The root mean square in metres of the move to the true plane, whose log-likelihood is 2 `share` `score`.
+        """The root mean square in metres by which the surface may still be off, where it mostly reflects.
 
-        Few stripes hear a small face, and all at a similar angle. A move by a whole cycle then fits about as well.
+        Each move on the grid has the log-likelihood 2 · `share` · `score`, where `share` discounts the terms for not
+        being independent or as predicted. Few stripes hear a small face, and all at a similar angle. A move by a whole
+        cycle then fits about as well.
         """
         distances = self.moves.shifts[:, None] + self.along * self.moves.rotations
         probability = (2 * share * self.score).flatten().softmax(0)
@@ -55,7 +63,11 @@ def surface_scores(
     mountings: WallMountings,
     floor_height: float | None = None,
 ) -> list[SurfaceScores]:
-    """The scores of each of the state's planes. `floor_height` m is that of the given scene, if it has a floor."""
+    """The scores of each of the state's planes, over a grid of shifts and, for an upright one, of rotations.
+
+    The prior keeps a wall close behind the stripes that hang on it, by their `mountings`. It also keeps a floor near
+    the `floor_height` m of the given scene, if that has one.
+    """
     rays = adjustment.image_rays(state)
     terms = torch.tensor(reflections.matched_terms(rays.excess, adjustment.wavenumber))
     phase_rate = torch.tensor(adjustment.wavenumber * rays.by_plane_shift)
@@ -67,7 +79,7 @@ def surface_scores(
         moves = PlaneMoves(_WIDEST_SHIFT * steps, _WIDEST_ROTATION * steps[::2] * is_upright(plane))
         prior = mountings.prior(plane, torch.tensor(adjustment.pivot), moves)
         if floor_height is not None and plane[2] > LEVEL_NORMAL:
-            from_given_floor = floor_height + plane[3] + moves.shifts[:, None]
+            from_given_floor = floor_height + plane[3] + moves.shifts[:, None]  # a floor lies at z = −d
             prior = prior * (-(from_given_floor / FLOOR_STD).square() / 2).exp()
         score = move_scores(terms[..., number], phase_rate[..., number], along[..., number], moves) * prior
         mean_along = (snr[..., number] * along[..., number]).sum() / (snr[..., number].sum() + 1e-9)
@@ -76,9 +88,10 @@ def surface_scores(
 
 
 def apparent_tilt(adjustment: Adjustment, state: SurveyState, reflections: Reflections) -> Array:
-    """The gradient [2] in x and y that the floor and the ceiling seem to have. It is the survey's frame that has it.
+    """The gradient [2] in x and y that the floor and the ceiling seem to have, since the survey's axes are tilted.
 
-    Each tilt on a grid scores its log-prior, plus each level surface's (Re Σ terms)² / Σ SNR at its best shift.
+    A tilt t raises the point (x, y) where a link reflects by t · (x, y), which is a shift by −n_z times that. Each tilt
+    on a grid scores its Gaussian log-prior, plus each level surface's (Re Σ terms)² / Σ SNR at its best shift.
     """
     rays = adjustment.image_rays(state)
     terms = reflections.matched_terms(rays.excess, adjustment.wavenumber)

@@ -110,9 +110,10 @@ def survey(
 
 
 def _presumed_time_unit(position: Values | None) -> str | None:
-    """Seconds where all positions are known, and else None, which has the times checked against a walk's.
+    """The unit of `time` where the caller gives none: "s" if all positions are known, and else None.
 
-    A UE that is set down at known spots may take any time between them.
+    With None, `timing` warns of intervals too long for a walk, which suggest another unit. A UE that is set down at
+    known spots may take any time between them.
     """
     has_unknown = position is None or arguments.as_tensor("position", position).isnan().any()
     return None if has_unknown else "s"
@@ -141,11 +142,12 @@ def _surveyed_on_any_band(
     walk_of: Callable[[Scene, Tensor, Tensor | None], Walk],
     tick: Callable[[int], None],
 ) -> Site:
-    """The site on the scene's columns. Slots and wide bands are surveyed on their tones.
+    """The site, with its calibration on the scene's subcarriers. Slots and wide bands are surveyed on their tones.
 
-    `walk_of` gets the scene, the snapshots and the pilots of the band that is surveyed.
+    `walk_of` makes the `Walk` from the scene, the snapshots and the pilots of the band that is surveyed. `tick` is
+    called with the steps of progress.
     """
-    applied = with_band_response(scene, y, pilots, calibration)
+    applied = with_band_response(scene, y, pilots, calibration)  # the calibration that goes into the tones
     recording = resampled_recording(scene, y, pilots, applied)
     if recording is None:
         return _surveyed_near_origin(scene, walk_of(scene, cast(Tensor, y).detach(), pilots), calibration, tick)
@@ -171,13 +173,16 @@ def _surveyed_near_origin(
 
 
 def _surveyed(scene: Scene, walk: Walk, calibration: Calibration | None, tick: Callable[[int], None]) -> Site:
-    """The judged site of a walk on one narrow band. Known positions replace the scene's height of the UE."""
+    """The site of a walk on one narrow band, with the verdict of its held-out snapshots.
+
+    If the scene gives the UE's height, the known positions' median height replaces it.
+    """
     if walk.is_known.any() and scene.ue_height_m is not None:
         height = np.median(walk.known[walk.is_known, 2]).clip(*scene.region.z)
         scene = scene.replace(ue_height_m=float(height))
     concerns = unmendable_faults(scene, walk, calibration)
     with torch.inference_mode(False):
-        if needs_coherent_search(scene):
+        if needs_coherent_search(scene):  # its angles and delays give no position
             result = survey_single_antennas(scene, walk, tick)
         else:
             result = survey_arrays(scene, walk, calibration, tick)

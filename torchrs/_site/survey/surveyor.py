@@ -1,4 +1,9 @@
-"""A site as it is known so far, through which a walk is read again and again."""
+"""A site as it is known so far, through which a walk is read again and again.
+
+To read snapshots is to measure their angles, delays and phases with a front end. A fit to those gives a state, whose
+`stripes` [N, 6] correct each stripe's position, azimuth, cable (its delay in metres) and phase θ. The first two go into
+the scene, and the last two into the calibration.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -53,7 +58,7 @@ class CalibratedScene(NamedTuple):
 class HeldOutScore:
     """How well a trial site locates single snapshots that it was made without."""
 
-    log_odds: float  # their mean, of the likeliest cycle against uniform phases
+    log_odds: float  # the mean log-likelihood of their phases, against uniform ones
     errors: Array  # m, from their positions in the whole walk
 
 
@@ -86,7 +91,8 @@ class Surveyor:
             scene = with_planes(scene, state.planes)
         stripes = torch.tensor(state.stripes)
         cable = stripes[:, CABLE, None] - stripes[:, CABLE].mean()
-        # θ refers to the band's centre, and a calibration's phase to the carrier.
+        # θ refers to the band's centre, and a calibration's phase to the carrier. They differ by the cable times
+        # `centre`, the wavenumber from the one to the other.
         phases = wrap(self.calibration.phases + stripes[:, STRIPE_PHASE, None] + Responses(scene).centre * cable)
         delays = self.calibration.delays + cable / SPEED_OF_LIGHT
         return CalibratedScene(scene, replace(self.calibration, scene=scene, phases=phases, delays=delays))
@@ -99,7 +105,8 @@ class Surveyor:
     def read(self, stage: SurveyStage, position: Array | None, tolerance: dict[str, float] | None = None) -> SurveyFit:
         """Read the snapshots in the present site, and return the start of a fit to them. Invalid rows are dropped.
 
-        Each is read near its `position` [rows, 3] m, or else by a search. `tolerance` says how wrong the site may be.
+        Each is read near its `position` [rows, 3] m. Without positions each is searched for, and the fit starts from a
+        running median of the float solutions. `tolerance` has keys of a scene's, and says how wrong the site may be.
         """
         walk = self.walk
         scene = self.scene.replace(tolerance=self.changing_tolerance | (tolerance or {}) or None)
@@ -120,7 +127,7 @@ class Surveyor:
         return SurveyFit(adjustment, stage, start)
 
     def held_out_scores(self, fit: SurveyFit, reflections: tuple[str, ...] = ("free",)) -> list[HeldOutScore]:
-        """Fit the site without two wedges of the walk, and locate those with each setting of `reflections`."""
+        """Fit the site without two stretches of the walk, and locate those with each setting of `reflections`."""
 
         def refit(is_fitted: Array) -> SurveyState:
             return fit.without(~is_fitted).solved(_TRIAL_ITERATIONS).with_stripe_phases().state

@@ -1,4 +1,9 @@
-"""How well an adjusted site is known, and how far its corrections should be believed."""
+"""How well an adjusted site is known, and how far its corrections should be believed.
+
+A stripe's six unknowns are its shift in m, its rotation in rad, its cable in m and its phase in rad. Their corrections
+are taken against the given scene, whose own error is called the tape's. Each of S surfaces is a plane [4]: its unit
+normal and its offset in m.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -9,17 +14,20 @@ from torchrs._site.survey.adjustment import SurveyFit
 from torchrs._site.survey.frame import aligned
 from torchrs._site.survey.state import ROTATION, SHIFT, SurveyState
 
-_NARROWINGS = 2 ** (-np.arange(17) / 2)  # factors on the tape's error that are tried: 1 to 1 / 256, in steps of 3 dB
+# The factors on the tape's standard deviation that are tried: 1 to 1 / 256, in steps of 3 dB.
+_NARROWINGS = 2 ** (-np.arange(17) / 2)
 # Stretches of a walk round a room, for the jackknife. Chosen so that each is metres long, and so has its own multipath.
 _STRETCHES = 8
 _JACKKNIFE_ITERATIONS = 3  # Chosen: each fit starts from the whole walk's solution, so it has little way to go.
 _NARROWED_ITERATIONS = 10  # Chosen: it only bounds the time of a fit that does not converge.
-_SMALL_STEP = 1e-3  # standard deviations: a finite difference that carries a covariance through the choice of frame
+# Standard deviations: the finite difference by which an error is carried through the alignment of the site, and into
+# the planes' four numbers. Chosen small enough for both to be linear.
+_SMALL_STEP = 1e-3
 
 
 @dataclass(frozen=True)
 class ErrorModes:
-    """E errors of a site, whose outer products add up to its covariance."""
+    """E error vectors of a site, whose outer products add up to its covariance."""
 
     stripes: Array  # [E, N, 6]
     planes: Array  # [E, S, 4]
@@ -32,8 +40,9 @@ class ErrorModes:
 def error_modes(fit: SurveyFit) -> ErrorModes:
     """The errors of a solved fit. Without known positions, a move of the whole site is no error.
 
-    Multipath errs alike along a stretch of the walk, which the normal equations cannot know. So their covariance is
-    added to that of the jackknife, which is (G − 1) / G Σ d dᵀ for the changes d from leaving out each of G stretches.
+    The first modes are the eigenvectors of the normal equations' covariance, each times its standard deviation. But
+    multipath errs alike along a stretch of the walk, which those equations cannot know. So further modes add the
+    jackknife's covariance, (G − 1) / G Σ d dᵀ for the changes d from leaving out each of G stretches.
     """
     adjustment = fit.adjustment
     state = fit.state

@@ -1,4 +1,9 @@
-"""Judging a survey's result, and making the `Site` of it. In a site that has a concern, nothing is sure."""
+"""Judging a survey's result, and making the `Site` of it.
+
+A concern is a message that says why not to trust the result. A site that has one gets so wide a tolerance that no
+estimate in it is confident. `needs_coherent_search` holds for a scene of single antennas, whose angles and delays give
+no position. The tape's tolerance is the error that the given scene was taken to have.
+"""
 
 import math
 from dataclasses import replace
@@ -32,7 +37,10 @@ _USELESS_PHASE_STD = 1.0  # rad, the tolerance of a distrusted site. Chosen so w
 
 
 def unmendable_faults(scene: Scene, walk: Walk, calibration: Calibration | None) -> list[str]:
-    """A concern for each fault that is no matter of the stripes' positions or cables. A survey would bend those."""
+    """A concern for each fault that `check` finds and that is no matter of the stripes' positions or cables.
+
+    A survey would wrongly move the stripes to absorb such a fault.
+    """
     if needs_coherent_search(scene):
         return []
     sample = Sample.drawn(scene, walk.y, walk.pilots, None, walk.times)
@@ -58,7 +66,7 @@ def judged_site(given: Scene, walk: Walk, result: SurveyResult) -> Site:
     if concerns:
         scene = _with_wide_tolerance(scene, given)
     scatterers = _shared_scatterers(scene, walk, result) if result.scatterers is None else result.scatterers
-    # Without known positions the frame is the mean of the N taped positions.
+    # Without known positions the site's origin rests on the mean of the N given positions, which errs by 1 / √N of one.
     frame_std = 0.0 if walk.is_known.any() else prior_tolerance(given).stripe_position_m / len(scene.stripes) ** 0.5
     return Site(
         scene=scene,
@@ -80,7 +88,10 @@ def judged_site(given: Scene, walk: Walk, result: SurveyResult) -> Site:
 
 
 def distrusted(site: Site, given: Scene, concerns: list[str]) -> Site:
-    """The site with nothing sure in it, for known positions that contradict the snapshots, even if they were mended."""
+    """The site with a wide tolerance, a poor calibration and no confidence in its walk, and with further `concerns`.
+
+    It is for known positions that contradict the snapshots, even if they were mended.
+    """
     scene = _with_wide_tolerance(site.scene, given)
     return replace(
         site,
@@ -112,7 +123,7 @@ def _with_wide_tolerance(scene: Scene, given: Scene) -> Scene:
 
 
 def _shared_scatterers(scene: Scene, walk: Walk, result: SurveyResult) -> FixedScatterers:
-    """The scatterers as `Estimator.map` finds them, for UEs that form no aperture."""
+    """The scatterers as `Estimator.map` finds them, for UEs too far apart to form a synthetic aperture."""
     if needs_coherent_search(scene):
         return FixedScatterers(torch.zeros(0, 3, dtype=torch.float64), torch.zeros(0, 3, 3, dtype=torch.float64))
     calibration = replace(result.calibration, scene=scene, map_points=None)
@@ -125,7 +136,7 @@ def _walk_estimate(scene: Scene, walk: Walk, result: SurveyResult) -> Estimate:
     """The adjusted positions, with the confidence that estimates in the surveyed site give them.
 
     The multipath map is left out, as it would only echo those positions. Where an estimate lies at another cycle, the
-    adjusted position gets the probability that the estimate is wrong, and at most a half.
+    adjusted position gets the probability that the estimate is wrong, and at most a half. A known position gets 1.
     """
     options: dict[str, Any] = {"calibration": replace(result.calibration, map_points=None), "scatterers": 0}
     if walk.times is None:

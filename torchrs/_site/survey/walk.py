@@ -20,10 +20,10 @@ class Walk:
     """B snapshots on one narrow band, in the caller's order."""
 
     y: Tensor  # [B, N, M, K]
-    pilots: Tensor | None
-    known: Array  # [B, 3] m, NaN where unknown
+    pilots: Tensor | None  # [K] or [B, K], or None for constant ones
+    known: Array  # [B, 3] m: the UE's known positions, with NaN for unknown ones
     times: Array | None  # [B] s
-    ues: NDArray[np.int64] | None  # [B]
+    ues: NDArray[np.int64] | None  # [B]: each snapshot's UE, by number
     device: torch.device  # where they are read
     front_end: dict[str, Any]  # the options of `Estimator` that choose what reads them
 
