@@ -1,4 +1,16 @@
-"""Each UE's Kalman filters: a bank while its cycle is open, and one once it is locked. See docs/tracking.md."""
+"""Each UE's Kalman filters: a bank while its cycle is open, and one once it is locked. See docs/tracking.md.
+
+A bank is a Gaussian sum, the track's belief, with a filter for each guess at the carrier cycle and the heaviest first.
+A filter's state holds the UE's motion, the biases of the float solution and of the phases, and the stripes' phases θ.
+One step of a bank is:
+
+    1. Predict the motion. Births join the bank: wider copies that stand for a jump, a slip, a turn and a relock.
+    2. Predict the biases, over the distance that the UE has travelled.
+    3. Update by the float solution, whose modes are the positions that it may have, and then by each phase.
+
+Each update splits every filter into children, of which the heaviest go on. The others' mass is called pruned, and
+returns in the next step as the birth of a slipped cycle. Clutter is the multipath that the scene does not give.
+"""
 
 import math
 from collections.abc import Callable
@@ -51,15 +63,15 @@ class _Measurement:
     """A snapshot as the updates take it, once the biases hold the errors that last."""
 
     evidence: Evidence  # whose `variance` is the phases' noise alone
-    float_noise: Tensor  # [U, D, D] m²: the float solution's
-    multipath_share: Tensor  # [U, N]: as in the `ErrorBudget`
+    float_noise: Tensor  # [U, D, D] m²: the covariance of the float solution's noise
+    multipath_share: Tensor  # [U, N]: of echoes and clutter in each phase's variance
 
 
 class Bank:
     """The filters' model for one site. It holds no track.
 
-    Unless it `uses_phases` it follows the float solutions alone. With `float_ambiguities` it takes the stripes' phases
-    for unknown.
+    `acceleration` is the UEs' typical one in m/s². Unless it `uses_phases` it follows the float solutions alone. With
+    `float_ambiguities` it takes the stripes' phases for unknown, as the `float_bank` does for a weak track's start.
     """
 
     def __init__(
@@ -77,7 +89,7 @@ class Bank:
         self.resolves_cycles = bool(self.state.stripes) and not self.state.learns_phases
 
         # Phases that are being learned can jump, so such a track never locks. Misplaced stripes make the odds of a
-        # cycle look too good, so more are asked for.
+        # cycle look too good, so the log-odds that a lock needs grow with the `misplacement`, which is from 0 to 1.
         self.log_lock_threshold = -math.inf
         self.float_bank = None
         if self.resolves_cycles:
@@ -128,6 +140,7 @@ class Bank:
             groups.append(self._run(Bank.open_step, tracks, snapshots, interval, rows_except(done, count), True))
 
         for group in groups:
+            # Copy the group into its rows of `tracks`. A locked group has only the first filter to write.
             written = tracks.best() if group.tracks.belief.count == 1 else tracks
             written._map(lambda old, new, rows=group.rows: old.index_copy_(0, rows, new), group.tracks)
         return [group for group in groups if len(group)]
@@ -182,7 +195,10 @@ class Bank:
         rows: Tensor,
         may_compile: bool = False,
     ) -> Stepped:
-        """One kind of step for some `rows`. Only a step of all rows has a steady shape, and may be compiled."""
+        """A `method`, `locked_step` or `open_step`, for some `rows`. Only a step of all rows may be compiled.
+
+        Only that has the same shape from step to step.
+        """
         if len(rows) < len(interval):
             tracks, predicted = method(self, take(tracks, rows), take(snapshots, rows), interval[rows])
         else:
@@ -191,7 +207,11 @@ class Bank:
         return Stepped(rows=rows, tracks=tracks, predicted=predicted)
 
     def _still_locked(self, tracks: Tracks, snapshots: TrackInput, interval: Tensor, rows: Tensor) -> Stepped:
-        """Those of the locked `rows` that pass their step. The others are given the probability of a slip, in place."""
+        """The step of those locked `rows` that pass their innovation tests.
+
+        The others are left for a step of their whole bank. Their `pruned` mass is set to the probability of a slip, in
+        place, so that the bank starts with a birth for it.
+        """
         group = self._run(Bank.locked_step, tracks.best(), snapshots, interval, rows, True)
         passed = rows_where(group.tracks.is_locked)
         if len(passed) == len(rows):
@@ -202,7 +222,11 @@ class Bank:
     def _rows_with_float_ambiguities(
         self, tracks: Tracks, snapshots: TrackInput, interval: Tensor, locked_rows: Tensor
     ) -> Tensor:
-        """The rows that have float ambiguities. A track gets them, in place, if it starts with many cycles open."""
+        """The rows that have float ambiguities. A track gets them, in place, if it starts with many cycles open.
+
+        A track also starts anew after a long gap. Its open cycles are counted for that part of the float solution's
+        covariance which later snapshots will average out. Its θ then gets a free variance.
+        """
         is_new = (interval.abs() > self.motion.longest_gap).index_fill(0, locked_rows, False)
         rows = rows_where(is_new | (tracks.float_steps > 0))
         if not len(rows):
@@ -221,16 +245,22 @@ class Bank:
         return self.at_whole_cycles(tracks, snapshots, rows_where(has_few_cycles | (tracks.float_steps == 0)))
 
     def _with_odds_by_travel(self, modes: Modes, distance: Tensor) -> Modes:
-        """The modes whose log-odds against the best one count in full only after half a wavelength of `distance` [U].
+        """The modes, with log-odds against the best one that count in full only after half a wavelength of travel.
 
-        Until then multipath ranks a search's peaks alike in every snapshot.
+            p ← p_best (p / p_best)^e,    e = min(1, `distance` / (λ/2))
+
+        `distance` [U] m is from the last snapshot. Over less, multipath ranks a search's peaks alike in both.
         """
         exponent = (2 * distance / self.state.wavelength).clamp(1e-3, 1)[:, None]
         top = modes.probability.amax(1, keepdim=True)
         return replace(modes, probability=(top * (modes.probability / top) ** exponent).nan_to_num(0))
 
     def _with_children(self, tracks: Tracks, children: Children) -> Tracks:
-        """The tracks whose filters are these children. A track is locked if its other cycles have little weight."""
+        """The tracks whose filters are these children, normalised and with alike ones merged.
+
+        A track is locked if its other cycles and its pruned mass together have little weight. Only its first filter
+        then stays.
+        """
         belief = replace(children.belief, log_weight=children.belief.log_weight.log_softmax(1).clamp_min(NEVER))
         belief = belief.merged(self.state.motion, self.state.phases)
         pruned = children.pruned.clamp_max(1) * tracks.independence
@@ -240,7 +270,10 @@ class Bank:
         return replace(tracks, belief=belief, pruned=pruned * ~is_locked, is_locked=is_locked)
 
     def _log_weight_of_rivals(self, belief: Mixture, seconds: Tensor) -> Tensor:
-        """The log-weight [U] of the filters that may be over λ/4 from the likeliest, so many `seconds` later."""
+        """The log-weight [U] of the filters that may be over λ/4 from the likeliest, so many `seconds` t later.
+
+        With m = p + t v, a filter's mean square distance is ‖m − m_likeliest‖² + Σ (var p + t² var v).
+        """
         p = self.state.position
         v = self.state.velocity
         t = seconds.clamp_max(self.motion.longest_gap)[:, None, None]
@@ -259,8 +292,9 @@ class Bank:
         state = self.state
         evidence = snapshots.evidence
         seconds = interval.abs()
-        travelled, backlash = travel(state, tracks.belief, tracks.backlash, interval)
-        # In a long gap a UE can also move unnoticed, by the deviation of its prediction.
+        travelled, backlash = travel(state, tracks.belief, tracks.backlash, interval)  # m, without a still UE's noise
+        # In a long gap t a UE can also move unnoticed: by the deviation √(q t³ / 3) of its prediction under a white
+        # acceleration of the density q, as far as that exceeds λ/4.
         unnoticed = (self.motion.equivalent_density[0] * seconds**3 / 3).sqrt() - state.fix_radius
         distance = travelled + unnoticed.clamp_min(0)
 
@@ -293,13 +327,18 @@ class Bank:
         travelled: Tensor,
         distance: Tensor,
     ) -> Tracks:
-        """The tracks with what this snapshot is worth, after it has `travelled` [U] m, or at most a `distance`.
+        """The tracks with what this snapshot is worth, `seconds` [U] after the last.
+
+        The UE has `travelled` [U] m since then, or the `distance` with what it may have moved unnoticed. The share m =
+        exp(−distance / `CLUTTER_LENGTH`) of the multipath is still the same, so the count of snapshots in the present
+        multipath becomes n ← m n + 1.
 
         The biases hold what lasts of an error's Gaussian part. That a stripe is blocked, or far off, lasts as well.
-        Such outliers are taken to correlate by r = (the clutter's share)². Of n snapshots in the same multipath, each
-        is then worth 1 / (1 + (n − 1) r): Kish's (1965) design effect.
+        Such outliers are taken to correlate by r = (the clutter's share of the error)². Each snapshot then has the
+        `independence` 1 / (1 + (n − 1) r), by Kish's (1965) design effect.
 
-        A snapshot's error is new as far as the UE has left that multipath, and at least as far as it is noise.
+        The new share of its error is 1 − m, and at least the independence times the square of the share that is noise
+        or dense multipath.
         """
         same_multipath = (-distance / CLUTTER_LENGTH).exp()
         repeats = tracks.repeats * same_multipath + 1

@@ -3,8 +3,12 @@
     b ← ρ b + N(0, (1 − ρ²) Σ),    ρ = exp(−s / L)
 
 This is the usual shaping filter for coloured measurement noise (Gelb, 1974), with distance in place of time. So a UE
-that stands still keeps its multipath, however many snapshots it sends. Each kind of error in the `error_budget` has its
-own Σ and L, and one state holds their sum: its 1 − ρ² is the kinds' mean, weighted by their variances.
+that stands still keeps its multipath, however many snapshots it sends. There are D + N biases b: one on each axis of
+the float solution, in m, and one in each phase, in rad.
+
+A snapshot's `ErrorBudget` gives the covariance Σ of each kind of error: noise, and four kinds that last. Those are
+dense multipath, the walls' echoes, clutter and misplaced stripes, and each has its own correlation length L. One state
+holds their sum, and its 1 − ρ² is the kinds' mean, weighted by their variances.
 """
 
 from dataclasses import dataclass
@@ -20,8 +24,8 @@ from torchrs._tracking.state import StateLayout
 # The correlation lengths L, which `benchmarks/biases.py` measures in ray-traced walks.
 _DENSE_LENGTH = 0.05  # wavelengths: dense multipath comes from all sides
 _ECHO_LENGTH = 0.4  # wavelengths: a wall's echo comes from one side
-CLUTTER_LENGTH = 0.2  # m. In furnished rooms the errors correlate by 0.4 over this distance,
-INDEPENDENT_LENGTH = 0.6  # m: and by 0.2 over this one.
+CLUTTER_LENGTH = 0.2  # m: in furnished rooms the errors correlate by 0.4 over this distance, which is about 1 / e
+INDEPENDENT_LENGTH = 0.6  # m: over this one they correlate by 0.2, and are taken for independent
 _SITE_LENGTH = 2.0  # m, chosen as a typical range: over it the rays turn, and a misplaced stripe shows another error
 
 # These are chosen. `benchmarks/tracking.py` measures whether the tracks' confidence and covariance hold with them.
@@ -34,7 +38,8 @@ def travel(state: StateLayout, belief: Mixture, backlash: Tensor, interval: Tens
     """The metres s [U] that the likeliest filter travels in `interval` seconds, and its new `backlash` [U, D] m.
 
     A still UE's velocity is noise about zero. So, as in a gear's backlash, its moves count only once they add up to
-    more than a radius: λ/8, and two standard deviations of what that noise moves it by.
+    more than a radius: λ/8, plus two standard deviations of what that noise moves it by. The backlash is the summed
+    move that has not counted yet, and s is by how much it passes the radius.
     """
     move = backlash + belief.mean[:, 0, state.velocity] * interval.nan_to_num(0, 0, 0)[:, None]
     radius = state.wavelength / 8 + 2 * _SETTLING_TIME * belief.variance[:, 0, state.velocity].mean(-1).sqrt()
@@ -44,13 +49,16 @@ def travel(state: StateLayout, belief: Mixture, backlash: Tensor, interval: Tens
 
 @dataclass
 class BiasTransition:
-    """One step of the D + N biases, for each of U tracks."""
+    """One step of the D + N biases, for each of U tracks.
+
+    The risen variance is what passes from the noise into the biases in this step, where the errors have grown.
+    """
 
     squared_correlation: Tensor  # [U, D + N]: ρ²
-    steady_variance: Tensor  # [U, D + N]: the variance that the biases have a priori after this step
-    process_noise: Tensor  # [U, D + N, D + N]: Σ over the kinds of (1 − ρ²) Σ, and what has risen
-    fresh_covariance: Tensor  # [U, D + N, D + N]: Σ over the kinds, for a filter that starts afresh
-    prior_variance: Tensor  # [U, D + N]: `steady_variance` and what has risen, for the next step
+    steady_variance: Tensor  # [U, D + N]: ρ² times the last prior variance, plus the kinds' sum of (1 − ρ²) Σ
+    process_noise: Tensor  # Q, [U, D + N, D + N]: the kinds' sum of (1 − ρ²) Σ, plus the risen variance
+    fresh_covariance: Tensor  # [U, D + N, D + N]: the kinds' sum of Σ, for a filter that starts afresh
+    prior_variance: Tensor  # [U, D + N]: `steady_variance` plus the risen variance, for the next step
     measurement_noise: Tensor  # [U, D + N, D + N]: all of the snapshot's error that the biases do not hold
 
 
@@ -70,7 +78,7 @@ class GaussMarkov:
         A snapshot's budget may hold more than the biases do, as when a UE that stands still is shadowed. That excess
         counts as noise at first, and passes into the biases within `_RISE_TIME`.
         """
-        kinds = budget.covariance[:, DENSE:]
+        kinds = budget.covariance[:, DENSE:]  # [U, 4, D + N, D + N]: all but the noise
         renewed_shares = -(-2 * (distance[:, None] / self.lengths)).expm1()  # each kind's 1 − ρ²
         total = kinds.sum(1)
         renewed = (kinds * renewed_shares[..., None, None]).sum(1)
@@ -106,7 +114,8 @@ class GaussMarkov:
     def _correlation(self, belief: Mixture, transition: BiasTransition) -> Tensor:
         """Each filter's ρ [U, H, D + N]. A bias far beyond its usual size, such as a blocked path's, fades more slowly.
 
-        Its correlation length grows by 1 / Student's weight of its expected square.
+        Its correlation length grows by 1 / w, which makes ρ into ρ^w. w ≤ 1 is Student's weight of the bias's squared
+        mean and of any variance beyond the steady one, over that steady variance.
         """
         biases = self.state.biases
         steady_variance = transition.steady_variance[:, None]

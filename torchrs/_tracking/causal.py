@@ -6,6 +6,10 @@ Each step is one cycle of a multi-target tracker (Blackman and Popoli, 1999), wi
     2. predict, and read the snapshot        `acquisition`
     3. update the filters                    `bank`
     4. update the weights of the faults      `faults`
+
+A stamp is a snapshot's time. A step holds at most one snapshot of each UE. A snapshot is read either near its track's
+prediction, or by a search of the whole room, which also gives it an estimate of its own. The faults' weights are the
+probabilities of six hypotheses on whether a track is sound, and follow a hidden Markov chain.
 """
 
 import copy
@@ -85,13 +89,17 @@ class CausalFilter:
     def run(
         self, source: SnapshotSource, times: NDArray, ues: NDArray, tick: Callable[[int], None]
     ) -> tuple[TrackedRows | None, list[PhaseReports]]:
-        """The valid rows, and what the filters knew of the stripes' phases. `tick` hears counts that add up to B."""
+        """The valid rows, or None without any, and what the filters knew of the stripes' phases.
+
+        The source's B rows have these `times` [B] s and `ues` [B]. `tick` is called with counts that add up to B.
+        """
         order = np.arange(len(times)) if self.is_live else times
         steps = list(Schedule(order, ues, self.bank.state.box.device).steps())
         if self.is_live and len(steps) < 2:  # all UEs have one step, and so each may help any other
-            return self._step_by_step(source, steps, times, ues, tick), self._learned_phases()
+            rows = self._step_by_step(source, steps, times, ues, tick)
+            return rows, self._learned_phases()
 
-        reports = self._learned_phases()
+        reports = self._learned_phases()  # from before this call, so that no row is helped by a later snapshot
         if self.is_live:
             searched = source.searched(torch.arange(len(times), device=self.bank.state.box.device))
             rows = self._block(source, steps, times, ues, [in_order(searched)] if searched else [])
@@ -142,6 +150,7 @@ class CausalFilter:
         track = self._update(live.tracks, TrackInput.of(reading.located), gap)
         _search_where_unlocked(source, reading, rows, live.tracks.is_locked)
 
+        # The table numbers the updated tracks after the known ones, and `_keep` then drops those that they replace.
         for row, number in enumerate(reading.numbers.tolist(), len(self.live)):
             self.table.record(ues[number], joinings[number], row, times[number])
             if joinings[number].is_stray:
@@ -170,7 +179,10 @@ class CausalFilter:
         return acquisition.result()
 
     def _update(self, tracks: Tracks, snapshots: TrackInput, gap: Tensor) -> TrackPoint:
-        """Update the `tracks` in place, and return where they put their UEs. Float ambiguities are fixed for that."""
+        """Update the `tracks` in place by snapshots `gap` [U] s after their last, and return where they put their UEs.
+
+        For that answer, float ambiguities are fixed in a copy. The tracks keep theirs.
+        """
         self.bank.step(tracks, snapshots, gap)
         if tracks.is_locked.all():
             reported = tracks.best()
@@ -179,7 +191,7 @@ class CausalFilter:
         return track_point(motion_posterior(self.bank.state, reported), self.bank.state.fix_radius)
 
     def _keep(self, updated: LiveTracks) -> None:
-        """Keep the tracks that the table still lists. It counts the `updated` ones after those that are known."""
+        """Make `self.live` the tracks that the table still lists, from among the known ones and then the `updated`."""
         first = len(self.live)
         rows = self.table.compact()
         if rows == list(range(first, first + len(updated))):

@@ -9,13 +9,15 @@ would be the mass within λ/4 of the answer. It is not exact, and each of its kn
     (4) t = Σ w F / (1 + pruned)                  The sum is over the components near the answer.
     (5) confidence = P(sound) t′ + P(astray) c q
 
-F(P) is the probability that a Gaussian error is shorter than λ/4. In equation (3), the guessed share f of P is ten
-times too small with the probability a, so k = 1 + 9 f. A track that leans on predicted echoes has slipped a cycle of
-one with the probability s. Both a and s follow from u, the probability that the echoes are not as the scene predicts
-them, which the code calls `unverified`. In equation (4), `pruned` is the dropped filters' mass over the others'.
+F(P) is the probability that a Gaussian error is shorter than λ/4. f is the guessed share of P: the part that comes from
+biases whose size the scene does not give. In equation (3) it is ten times too small with the probability a, so
+k = 1 + 9 f. A track that leans on predicted echoes has slipped a cycle of one with the probability s. With u the
+probability that the echoes are not as the scene predicts them, which the code calls `unverified`, a = u / 2 and
+s = `SLIP_PROBABILITY` · u (1 − u). In equation (4), `pruned` is the dropped filters' mass over the others'.
 
-Equation (5) is the mean over the hypotheses of `faults`. There c is the snapshot's own confidence, t′ is t given the
-snapshot's own choice of the cycle, and q is the probability that the track is a fix if the snapshot is.
+Equation (5) is the mean over the hypotheses of `faults`. A track is sound if the filters' model holds, and astray if it
+has slipped a cycle or follows another antenna. c is the snapshot's own confidence, t′ is t given the snapshot's own
+choice of the cycle, and q is the probability that the track is a fix if the snapshot is.
 """
 
 import math
@@ -45,14 +47,17 @@ _MISPLACED_GUESS = 0.2  # the least share of the biases whose size counts as gue
 # These are chosen. `benchmarks/tracking.py` measures whether the confidence and the covariance hold with them.
 _UNDERRATED_PROBABILITY = 0.5  # a / u: that multipath which no prediction verifies is stronger than was guessed
 _UNDERRATED_FACTOR = 10.0  # times the guessed variance that it then has
-_LEAST_DIFFERENCE = 0.2  # of their errors' variance shows between two directions, however much of it they share
+# The least share of two directions' summed variances that their difference has, however much of their errors they
+# share.
+_LEAST_DIFFERENCE = 0.2
 
 
 def motion_posterior(state: StateLayout, tracks: Tracks, belief: Mixture | None = None) -> MotionPosterior:
     """The tracks' belief about the motion, or another `belief` of theirs, with equation (1) for misplaced stripes.
 
-    Those err in phase, delay and angle at once, and the filters count each. The biases' share of the position's
-    variance is tr(P_pb P_bb⁻¹ P_bp) / tr(P_pp), in the likeliest filter.
+    Those err in phase, delay and angle at once, and the filters count each. So β falls from 1 with the scene's
+    `misplacement`, which is from 0 to 1. The share of the position p's variance that comes from the biases b is
+    tr(P_pb P_bb⁻¹ P_bp) / tr(P_pp), in the likeliest filter.
     """
     covariance = tracks.belief.covariance[:, 0]
     p = state.position
@@ -76,7 +81,8 @@ def motion_posterior(state: StateLayout, tracks: Tracks, belief: Mixture | None 
 def discounted_for_overlap(belief: Mixture, travelled: Tensor) -> Mixture:
     """One direction's belief with equation (1) for the biases that the other direction has met too.
 
-    A track that has `travelled` s [B] m holds n = 1 + s / L independent draws of them. Its two sides count n + 1.
+    A track that has `travelled` [B] m holds n = 1 + that / `INDEPENDENT_LENGTH` independent draws of them. Both
+    directions hold the present draw, and so count n + 1 together. Hence β = n / (n + 1).
     """
     draws = 1 + travelled[:, None] / INDEPENDENT_LENGTH
     return replace(belief, log_weight=belief.log_weight * draws / (draws + 1))
@@ -85,15 +91,19 @@ def discounted_for_overlap(belief: Mixture, travelled: Tensor) -> Mixture:
 def product_widening(
     first: Mixture, terms: Mixture, whitened: Tensor, correlation: Tensor, clutter_share: Tensor
 ) -> Tensor:
-    """g [B, H] of equation (2), for the `terms` of a product whose `first` factor is the forward direction.
+    """g [B, H] of equation (2), for the `terms` of the product of two directions, whose `first` is the forward one.
 
-    Errors of equal variances with a `correlation` ρ [B] leave 1 + ρ times what the product claims. For unequal ones, a
-    and b, ρ is scaled by 4 a b / (a + b)². That is less than the exact 2 √(a b) / (a + b).
+        g = (1 + 4 ρ a b / (a + b)²) · (1 + `clutter_share` · max(1 / w − 1, 0))
 
-    The errors' difference has the variance a + b − 2 ρ √(a b). Where the `whitened` difference is larger than that, the
-    clutter is stronger than was guessed, and its share then grows as the variance of Student's t does.
+    Here a and b are the variances of the two directions' positions, and ρ [B] is their errors' `correlation`. With
+    equal variances, the product's error is 1 + ρ times what it claims. For unequal ones ρ is scaled by 4 a b / (a +
+    b)², which is less than the exact 2 √(a b) / (a + b).
+
+    The two positions' difference should have the variance a + b − 2 ρ √(a b). `whitened` [B, H, 2 D] is the difference
+    of the positions and then of the velocities, for ρ = 0. w is Student's weight of the positions' part. A weight under
+    1 shows that the clutter is stronger than was guessed.
     """
-    axes = terms.mean.shape[-1] // 2
+    axes = terms.mean.shape[-1] // 2  # the state is the position and the velocity
     heaviest = terms.log_weight.argmax(1, keepdim=True)
     product_variance = terms.variance[..., :axes].sum(-1).gather(1, heaviest)
     second_share = (product_variance / first.variance[:, :1, :axes].sum(-1)).clamp(0, 1)  # b / (a + b)
@@ -128,7 +138,8 @@ def track_point(posterior: MotionPosterior, radius: float) -> TrackPoint:
     novelty = posterior.novelty
     weight = posterior.belief.log_weight.softmax(1) / (1 + posterior.pruned[:, None])
     chosen, confidence = _likeliest_cluster(posterior.belief, weight * _fix_probability(posterior, radius), radius)
-    by_clutter = posterior.bias_share * novelty.clutter_share * novelty.unverified  # it is reported at twice its guess
+    # The share of the covariance that comes from unverified clutter is only a guess, and is reported at twice its size.
+    by_clutter = posterior.bias_share * novelty.clutter_share * novelty.unverified
     return TrackPoint(
         motion=chosen.mean[:, 0],
         covariance=chosen.covariance[:, 0, :axes, :axes] * (1 + by_clutter)[:, None, None],
@@ -141,7 +152,10 @@ def track_point(posterior: MotionPosterior, radius: float) -> TrackPoint:
 
 
 def _likeliest_cluster(belief: Mixture, confidences: Tensor, radius: float) -> tuple[Mixture, Tensor]:
-    """The components within half a `radius` whose `confidences` [B, H] add up to the most, as one, and that sum."""
+    """The cluster of components whose `confidences` [B, H] add up to the most, as one Gaussian, and that sum [B].
+
+    Each component has a cluster: those whose positions lie within half the `radius` m of its own.
+    """
     if belief.count == 1:
         return belief, confidences[:, 0]
     position = (belief.mean - belief.mean[:, :1])[..., : belief.mean.shape[-1] // 2]
@@ -166,8 +180,12 @@ class Confidences:
 def over_all_faults(tracked: TrackedRows, distance: Tensor, radius: float, has_cycles: bool) -> Confidences:
     """The confidences of the two candidates, which lie a `distance` [B] m apart.
 
-    Where one is a fix, the other is too if it lies near enough. Of two that lie apart, at most one is. A sound track
-    has taken in all of its snapshot but that one's choice of the cycle, so only stripes that `has_cycles` add to it.
+    A fix lies within the `radius` m of the truth. If the snapshot is one, the track surely is too where the snapshot's
+    error is under radius − distance, which gives q. So for candidates that lie near, t′ = max(t, c q). Of two that lie
+    apart at most one is a fix, and Bayes' rule gives t′ = t (1 − c) / (1 − t c).
+
+    A sound track has taken in all of its snapshot but the choice of the cycle. So c enters t′ only if the stripes'
+    phases are used, which `has_cycles` says.
     """
     snapshot = tracked.snapshot_estimate
     has_estimate = tracked.is_searched * tracked.track.novelty.signal_probability
@@ -195,8 +213,9 @@ def over_all_faults(tracked: TrackedRows, distance: Tensor, radius: float, has_c
 def _sound_probability(tracked: TrackedRows, radius: float) -> Tensor:
     """The probability [B] that the filters' model holds, or that a fault of the scene moves the UE by under `radius`.
 
-    Those faults show in the phases of the lines of sight. A row that a radio map has placed by its echoes does not use
-    those phases, and its own confidence was measured on the site as it is.
+    Those faults are a wrong height and phases that scatter. Either is taken to move the UE by a Gaussian error of
+    `CARRIED_STD`. They show in the phases of the lines of sight. A row that a radio map has placed by its echoes does
+    not use those phases, and its own confidence was measured on the site as it is, so they do it no harm.
     """
     weights = tracked.faults
     source = tracked.snapshot_estimate.source

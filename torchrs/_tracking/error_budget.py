@@ -39,10 +39,13 @@ class ErrorBudget(Batch):
     """A snapshot's errors, on the D axes of its float solution and then on its N phases."""
 
     covariance: Tensor  # [B, kinds, D + N, D + N], in m² and rad²
-    multipath_share: Tensor  # [B, N]: of echoes and clutter in each phase's variance, the site's aside
-    clutter_share: Tensor  # [B]: of clutter in the float solution's variance, the site's aside
-    fresh_share: Tensor  # [B]: of noise and dense multipath in the float solution, or in all errors if that is less
-    guessed_share: Tensor  # [B]: of echoes and clutter, whose size no scene gives, in the biases; of any phases
+    multipath_share: Tensor  # [B, N]: (echoes + clutter) / all kinds but the site's, in each phase
+    clutter_share: Tensor  # [B]: clutter / all kinds but the site's, in the float solution
+    # [B]: (noise + dense) / all kinds. It is the mean over the D axes, or over all D + N errors if that is less.
+    fresh_share: Tensor
+    # [B]: (echoes + clutter) / all kinds but the noise, the share of the biases whose size no scene gives. It is the
+    # mean over the phases, or without phases over the D axes.
+    guessed_share: Tensor
 
     @classmethod
     def of(cls, state: StateLayout, evidence: Evidence) -> "ErrorBudget":
@@ -77,11 +80,17 @@ class _PhaseErrors:
 
     fresh: Tensor  # of noise and of the scene's dense multipath
     multipath: Tensor  # of echoes and clutter
-    clutter_share: Tensor  # of `multipath`
+    clutter_share: Tensor  # the share of clutter in `multipath`
 
     @classmethod
     def of(cls, state: StateLayout, evidence: Evidence) -> "_PhaseErrors":
-        """Clutter is what a phase's variance holds beyond the site's errors and the thermal noise."""
+        """The parts of the evidence's phase variances, without the `site_variance` from the scene's tolerance.
+
+        The evidence's `thermal_variance` is 1 / (2 SNR), without clutter. Its `variance` has clutter in it, so clutter
+        is what that holds beyond the thermal part and the site's. Its `multipath_variance` is what stays while the UE
+        does, and to that comes a weak echo, no stronger than the noise that hides it. The rest of the whole variance,
+        the diagonal of `phase_covariance`, is fresh.
+        """
         thermal = evidence.thermal_variance
         multipath = evidence.multipath_variance + thermal.clamp_max(_WEAK_ECHO_STD**2)
         clutter = (evidence.variance - state.site_variance - thermal).clamp_min(0)
@@ -91,7 +100,10 @@ class _PhaseErrors:
 
 
 def _phase_budget(state: StateLayout, phases: _PhaseErrors) -> Tensor:
-    """Each kind's variance [B, kinds, N] rad² in the phases."""
+    """Each kind's variance [B, kinds, N] rad² in the phases.
+
+    The scene's dense multipath has the `dense_share` of the fresh variance. What a bias cannot hold counts as noise.
+    """
     multipath = phases.multipath.clamp_max(_MOST_BIAS_VARIANCE)
     dense = (phases.fresh * state.dense_share).clamp_max(_MOST_BIAS_VARIANCE)
     jitter = state.tolerance.stripe_phase_rad**2  # a declared tolerance may be jitter as well as a bias
@@ -102,15 +114,20 @@ def _phase_budget(state: StateLayout, phases: _PhaseErrors) -> Tensor:
 
 
 def _float_budget(state: StateLayout, evidence: Evidence, phases: _PhaseErrors) -> Tensor:
-    """Each kind's covariance [B, kinds, D, D] m² in the float solution, by the clear phases' mean shares."""
+    """Each kind's covariance [B, kinds, D, D] m² in the float solution, by the clear phases' mean shares.
+
+    The site's covariance is given, and the rest of the float solution's is divided. Where no phase is clear, nearly all
+    of it counts as clutter. The clutter's part is then scaled up, as far as the evidence is `unverified`: the
+    probability that the echoes are not as the scene predicts.
+    """
     weight = evidence.line_of_sight / evidence.line_of_sight.sum(-1, keepdim=True).clamp_min(1e-3)
     shares_by_phase = torch.stack([phases.multipath / (phases.multipath + phases.fresh), phases.clutter_share])
     multipath, clutter_in_multipath = (shares_by_phase * weight).sum(-1)
-    without_phases = 1 - weight.sum(-1)
+    without_phases = 1 - weight.sum(-1)  # 1 where no phase is clear, and else 0
     multipath = multipath + _MULTIPATH_WITHOUT_PHASES * without_phases
     clutter = multipath * (clutter_in_multipath + without_phases)
     dense = (1 - multipath) * state.dense_share
-    clutter_factor = 1 + (_CLUTTER_FACTOR - 1) * evidence.unverified  # echoes that are as predicted rule clutter out
+    clutter_factor = 1 + (_CLUTTER_FACTOR - 1) * evidence.unverified
 
     shares = torch.stack([1 - multipath - dense, dense, multipath - clutter, clutter_factor * clutter], 1)
     site = evidence.site_covariance[:, None]

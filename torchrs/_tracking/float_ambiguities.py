@@ -25,7 +25,9 @@ def open_cycles(covariance: Tensor, evidence: Evidence) -> Tensor:
 
     D differences among D + 1 phases place the UE. With their Jacobian H [D, D], their Gaussian fills the volume
     √det(2π e H P Hᵀ), and one cycle fills (2π)^D. By Cauchy and Binet, the mean of det(H)² over all choices among the
-    N phases is det(G) N^(D + 1) / (N choose D + 1), where G is the covariance of the N phases' Jacobians.
+    N phases is det(G) N^(D + 1) / (N choose D + 1), where G is the covariance of the N phases' Jacobians. So
+
+        cycles = √(det(G P e / 2π) · N^(D + 1) / (N choose D + 1))
     """
     _, count, axes = evidence.jacobian.shape
     count = max(count, axes + 1)
@@ -40,11 +42,14 @@ def open_cycles(covariance: Tensor, evidence: Evidence) -> Tensor:
 
 
 def fix_ambiguities(state: StateLayout, belief: Mixture, evidence: Evidence) -> Children:
-    """The filters at whole cycles, from those of a `belief` that holds the phases ψ as they arrive.
+    """The filters at whole cycles, from a `belief` that holds the phases ψ as they arrive in place of the stripes' θ.
 
-    `evidence` gives the rays and the lines of sight. With the θ that the scene gives, each stripe adds the equation
+    `evidence` gives the rays and the lines of sight. With the wavenumber k, the range r from the UE's position p, and
+    the θ that the scene gives, each stripe adds the equation
 
         k r(p) + ψ − θ = 2π · integer
+
+    The bank takes those as it takes a snapshot's phases, branching over the integers, and ψ is then dropped.
     """
     # ψ moves to further columns, and θ takes its place and starts from its prior.
     columns = torch.arange(state.size + state.stripes, device=belief.mean.device)

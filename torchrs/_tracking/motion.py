@@ -2,6 +2,15 @@
 
 A walker's acceleration holds for a while and then fades (Singer, 1970). A little white acceleration comes on top, and
 much in the height, since a hand bobs with each step.
+
+A belief is a Gaussian sum of filters over a state of X numbers, the heaviest first. That state holds the position p,
+the velocity v, the acceleration, biases, and the stripes' phases θ. A birth is a wider copy of a filter, whose weight
+is the probability of its event:
+
+    jump      the UE may be anywhere in the region
+    slip      it is about a wavelength off, at another carrier cycle
+    turn      its velocity has changed at once
+    relock    the stripes' phases are unknown again
 """
 
 import torch
@@ -18,7 +27,8 @@ _LONGEST_INTERVAL = 1e3  # s: after this a UE is anywhere, so a longer gap chang
 # These describe a person who walks. They are chosen, and `benchmarks/tracking.py` measures the tracks that they give.
 _SPEED = 1.5  # m/s on each axis: of a UE that is new, and of the change in a sharp turn
 _MANOEUVRE_TIME = 0.7  # s: Singer's τ, for about which an acceleration keeps its direction
-_JERK_TIMES = (0.004, 0.004, 0.1)  # s on each axis: the white acceleration's density over the squared acceleration
+# s, in x, y and z. Times the squared typical acceleration, each is the spectral density q of the white acceleration.
+_JERK_TIMES = (0.004, 0.004, 0.1)
 # Events a second. A walker turns every few seconds. The others are as rare as still lets a few snapshots reveal them.
 _TURN_RATE = 0.3  # 1/s
 _JUMP_RATE = 0.05  # 1/s
@@ -33,12 +43,13 @@ class Motion:
     def __init__(self, state: StateLayout, acceleration: float) -> None:
         self.state = state
         white_density = acceleration**2 * state.box.new_tensor(_JERK_TIMES[: state.axes])  # q [D] m²/s³
-        # m²/s³: the white acceleration under which a UE strays as far within τ as under the whole model.
+        # [D] m²/s³: the white acceleration under which a UE strays about as far within τ as under the whole model.
         self.equivalent_density = white_density + acceleration**2 / 3 * _MANOEUVRE_TIME / 2
         # s: in a longer gap a UE can stray by a t² / 2 = 2 λ, so that a neighbouring snapshot cannot tell its cycle.
         self.longest_gap = (4 * state.wavelength / acceleration) ** 0.5
 
-        # Covariances [X, X] of the state, for the prior and for each kind of birth.
+        # Covariances [X, X] of the state, for the prior and for each kind of birth. The region's variance is twice the
+        # side² / 12 of a uniform position. `of_site` is θ's prior.
         self.of_acceleration = self._diagonal(state.acceleration, acceleration**2 / 3)
         self.of_turn = self._diagonal(state.velocity, _SPEED**2) + self.of_acceleration
         self.of_slip = self._diagonal(state.position, state.wavelength**2)
@@ -51,7 +62,7 @@ class Motion:
         """Keep the matrices of which F and Q in `advance` are sums, each times a function of the interval."""
         state = self.state
         identity = torch.eye(state.size, dtype=state.box.dtype, device=state.box.device)
-        p = identity[state.position]
+        p = identity[state.position]  # [D, X]: picks the position from the state
         v = identity[state.velocity]
         a = identity[state.acceleration]
         self.transition_terms = torch.stack([identity, p.T @ v, v.T @ a, p.T @ a, a.T @ a]).flatten(1)
@@ -78,9 +89,11 @@ class Motion:
         )
 
     def predict(self, belief: Mixture, interval: Tensor, pruned: Tensor, independence: Tensor) -> Mixture:
-        """The belief after `interval` [U] s, led by the births. The mass `pruned` [U] returns as a slipped cycle.
+        """The belief after `interval` [U] s, led by the four births. The mass `pruned` [U] returns as a slipped cycle.
 
-        A snapshot with little `independence` [U] of the last one cannot show a slip either.
+        A birth's probability is its rate times the interval. A slip's is also times the `independence` [U], the share
+        of an independent snapshot that the last one was worth, since one that repeats old errors cannot show a slip.
+        The slip keeps only the motion of all filters together, and the turn and the relock copy the heaviest filter.
         """
         state = self.state
         seconds = interval[:, None].abs()
@@ -105,7 +118,9 @@ class Motion:
     def expected(self, belief: Mixture, interval: Tensor) -> tuple[Tensor, Tensor]:
         """The position [U, D] m after `interval` t [U] s, and its standard deviations, from the heaviest filters.
 
-        p + t v,    var p + 2 t cov(p, v) + t² var v + q t³ / 3
+            mean = p + t v,    variance = var p + 2 t cov(p, v) + t² var v + q t³ / 3
+
+        Here q is the `equivalent_density`.
         """
         p = self.state.position
         v = self.state.velocity
@@ -118,7 +133,10 @@ class Motion:
         return mean[:, p] + t * mean[:, v], variance.sqrt()
 
     def with_slip(self, belief: Mixture, probability: Tensor | float) -> Mixture:
-        """A `belief` over the motion with one more filter, for the `probability` [U, 1] of a slip or a turn."""
+        """A `belief` over p and v with one more filter, for the `probability` [U, 1] of a slip or a turn.
+
+        That filter is the whole belief as one Gaussian, widened for both events.
+        """
         collapsed = belief.collapsed()
         added = (self.of_slip + self.of_turn)[self.state.motion, self.state.motion]
         log_odds = (torch.zeros_like(collapsed.log_weight) + probability).logit(1e-9)
@@ -132,11 +150,12 @@ class Motion:
 
             F = [[1, t, τ |t − s|], [0, 1, s], [0, 0, ρ]],    s = τ (1 − ρ) sign t
 
-        Q is q [[|t|³/3, t|t|/2], [t|t|/2, |t|]], and a random walk of each stripe's phase. The acceleration is renewed
-        by its variance times 2 |t| / τ beforehand, so that a long gap widens the position too.
+        acts on p, v and the acceleration. Q is q [[|t|³/3, t|t|/2], [t|t|/2, |t|]] on p and v, and a random walk of
+        each stripe's phase. The acceleration gains its steady variance times min(1, 2 |t| / τ) before F is applied, so
+        that a long gap widens the position too.
         """
         state = self.state
-        if state.learns_phases:  # it is θ that stays as the UE moves
+        if state.learns_phases:  # the state then holds θ − k r(p), but only θ stays as the UE moves
             belief = state.with_stripe_phases(belief)
         t = interval.clamp(-_LONGEST_INTERVAL, _LONGEST_INTERVAL)[:, None]
         seconds = t.abs()

@@ -1,6 +1,7 @@
 """How well a snapshot's phases fit at its track's position, under each fault of the scene: a likelihood-ratio test.
 
-What a small move of the UE and a common offset explain is first fitted out of the phases' residuals e. Then
+e are the phases' residuals at that position, and R their stated variances. What a small move of the UE and an offset
+that all stripes share explain is first fitted out of e. With Student's t, the four hypotheses are
 
     sound      e ~ t(0, R)
     height     e + h · ∂e/∂z ~ t(0, R), for a height h that is N(0, σ²) off
@@ -24,8 +25,10 @@ from torchrs._tracking.state import StateLayout
 CARRIED_STD = 0.05  # m: σ, of the height of a UE that is carried
 _HEIGHTS = 21  # trials within ±2.5 σ. The count is odd, so that the middle one is the scene's height.
 _SCATTER_STDS = (0.15, 0.3, 0.6)  # rad: s, from what multipath does anyway to where the phases wrap
-_AGREEING_SHARE = 0.3  # of stripes with wrong phases still agree, at the position that fits them best
-_MOST_LOG_RATIO = 8.0  # nats from one spot, since its multipath may be anything
+# Of the stripes: so many still agree at the position that fits them best, even if their phases are wrong.
+_AGREEING_SHARE = 0.3
+# Nats by which one snapshot may put a hypothesis below the best, since the multipath at one position may be anything.
+_MOST_LOG_RATIO = 8.0
 # Among furniture a weak snapshot's odds may be so many times too high, alike for many steps in a row. In the traced lab
 # under added noise, tracks fix alike from 4 to 10, and up to 0.22 fewer at 1.
 _OVERSTATED_ODDS = 4.0
@@ -47,10 +50,11 @@ class PhaseFitTest:
         self.trial_variances = pad(state.box.new_tensor(_SCATTER_STDS).square(), (_HEIGHTS, 0))[:, None, None]
 
     def __call__(self, evidence: Evidence, position: Tensor, variance: Tensor, phases: Tensor | float) -> Tensor:
-        """The four hypotheses' log-likelihoods [B, 4] against sound, at a `position` [B, D] m with the `phases` θ.
+        """The four hypotheses' log-likelihoods [B, 4] against sound, at a `position` [B, D] m.
 
-        They count as far as that position's `variance` [B, D] m² leaves it one cycle: times exp(−k² σ²), with σ² from
-        its surest axis.
+        `phases` [B, N] rad are the stripes' own, or 0 where the scene gives them. The results count as far as the
+        position's `variance` [B, D] m² leaves it one cycle: times exp(−k² v), for the wavenumber k and the variance v
+        of its surest axis.
         """
         if not self.state.stripes:
             return position.new_zeros(len(position), 4)
@@ -62,7 +66,11 @@ class PhaseFitTest:
         return (ratios - ratios[:, :1]) * coherence
 
     def _log_likelihoods(self, evidence: Evidence, residual: Tensor) -> Tensor:
-        """Each hypothesis's log-likelihood [B, 4] of the phases' `residual` [B, N] rad, against uniform phases."""
+        """Each hypothesis's log-likelihood [B, 4] of the phases' `residual` [B, N] rad, against uniform phases.
+
+        That of the height is the mean over the trial heights by their prior. That of scatter is the plain mean over the
+        three s and the two patterns. For wrong phases, each stripe's probability of a line of sight is scaled down.
+        """
         variance = diagonal(evidence.phase_covariance)
         line_of_sight = with_cautious_odds(evidence.line_of_sight)
         dof = evidence.dof[:, None]
@@ -73,22 +81,25 @@ class PhaseFitTest:
 
         weight = line_of_sight / variance * student_weight(residual.square() / variance, dof).clamp_max(1)
         columns = self._without_move_and_offset(evidence, residual, weight)
-        trials = log_likelihood(columns[..., 0] + self.trial_heights * columns[..., 1], self.trial_variances)
+        errors = columns[..., 0]
+        by_height = columns[..., 1]
+        trials = log_likelihood(errors + self.trial_heights * by_height, self.trial_variances)  # [trials, B]
         without_patterns, occam_penalty = _without_patterns(columns, line_of_sight / variance)
         of_scatters = torch.cat([trials[_HEIGHTS:], log_likelihood(without_patterns) - occam_penalty])
 
         sound = trials[_HEIGHTS // 2]
         height = (trials[:_HEIGHTS] + self.log_prior_of_heights).logsumexp(0)
         scatter = of_scatters.logsumexp(0) - math.log(len(of_scatters))
-        wrong_phases = log_likelihood(columns[..., 0], share=_AGREEING_SHARE)
+        wrong_phases = log_likelihood(errors, share=_AGREEING_SHARE)
         return torch.stack([sound, height, scatter, wrong_phases], -1)
 
     def _without_move_and_offset(self, evidence: Evidence, residual: Tensor, weight: Tensor) -> Tensor:
         """Six columns [B, N, 6], less what a move and an offset explain of each.
 
-        They are the residual, its derivative by the height, and the cosines and the sines of two patterns. One pattern
-        has two lobes round the UE's antenna: a single lobe would look like a move. The other follows the phase step
-        along each array, as it does where ports leak into each other. In a long room either looks like a height.
+        They are the residual, its derivative by the height, the cosines of two angles, and their sines. A pattern is a
+        sum of one angle's cosine and sine. The first angle is twice the ray's azimuth, for two lobes round the UE's
+        antenna: a single lobe would look like a move. The second is the phase step between two antennas λ/2 apart, for
+        ports that leak into each other. In a long room either pattern looks like a wrong height.
         """
         state = self.state
         direction = evidence.ray / evidence.distance[..., None]
@@ -106,7 +117,9 @@ class PhaseFitTest:
 def _without_patterns(columns: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The residuals [2, B, N] once each pattern is fitted, and Occam's penalty [2, B] in nats for its two coefficients.
 
-    The coefficients c have the widest scatter as their prior, and are marginalised by Laplace's approximation.
+    `columns` are those of `_without_move_and_offset`, and `weight` [B, N] is in 1/rad². The coefficients c have the
+    widest scatter s as their prior, and are marginalised by Laplace's approximation. With the normal matrix A, that
+    costs (‖c‖² / s² + log det(s² A)) / 2.
     """
     residual = columns[..., :1]
     patterns = columns[..., 2:].unflatten(-1, (2, 2)).movedim(-1, 0)

@@ -19,7 +19,7 @@ _SOUND_DESPITE_MISFIT = 0.1  # the probability that a snapshot which the model d
 _FOLLOWABLE = 0.25  # of a beam's width: a prediction that is this sure lies within the fit's main lobe
 _LEAST_PRIOR_STD = 0.03  # m: however sure a prediction is, the fit may move this far from it
 
-Parts = list[tuple[Located, Tensor]]  # valid snapshots, each part with its rows
+Parts = list[tuple[Located, Tensor]]  # batches of valid snapshots as they were read, each with its rows' numbers
 
 
 class SnapshotSource:
@@ -29,8 +29,9 @@ class SnapshotSource:
         self.pipeline = pipeline
         self.y = y
         self.pilots = pilots
-        self.beam = beam_size(pipeline.model)  # m
-        self.linear_range = _FOLLOWABLE / 2 * self.beam  # m: a float solution's phases hold only this near to it
+        self.beam = beam_size(pipeline.model)  # m: a beam's width at a typical range
+        # m: the phases are linearised at the float solution, and that holds only this near to it
+        self.linear_range = _FOLLOWABLE / 2 * self.beam
 
     def searched(self, rows: Tensor, **options: Any) -> Parts:
         """The valid ones of these `rows`, each searched for in the whole room."""
@@ -40,6 +41,7 @@ class SnapshotSource:
         """The valid ones of these `rows`, each read near its predicted `position` [len(rows), D] m with that `std`."""
         if not len(rows):
             return []
+        # [B, 2, 3] m: a position and its standard deviations. The region's low corner fills in a known height.
         near = self.pipeline.model.ue_region[0].repeat(len(self.y), 2, 1)
         near[rows, :, : position.shape[1]] = torch.stack([position, (std.square() + _LEAST_PRIOR_STD**2).sqrt()], 1)
         return self.searched(rows, request=Request(near=near))
@@ -63,7 +65,11 @@ class TrackInput(Batch):
 
     @classmethod
     def of(cls, located: Located) -> "TrackInput":
-        """A snapshot that contradicts the scene is most likely an outlier."""
+        """The input of snapshots that were read, with their modes' probabilities scaled down for an outlier.
+
+        The modes are the positions at which a snapshot may put its UE. One that contradicts the scene is most likely an
+        outlier.
+        """
         modes = located.evidence.modes
         is_misfit = located.estimate.status == int(Status.MODEL_MISFIT)
         sound_probability = torch.where(is_misfit, _SOUND_DESPITE_MISFIT, 1 - OUTLIER_PROBABILITY)[:, None]

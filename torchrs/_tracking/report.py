@@ -2,6 +2,10 @@
 
 The candidates are the track's position and the snapshot's own. The loss is 0 for a fix and 1 otherwise, so the one with
 the higher confidence wins (Van Trees, 1968). `confidence` gives both, as means over the hypotheses of `faults`.
+
+`tracked.faults` [B, 6] holds those hypotheses' probabilities. Under `SOUND` the filters' model holds. Under `HEIGHT`
+the UE is at another height, under `SCATTER` the phases are worse than they claim, and under `PHASES` they are wrong. A
+track is astray if it has slipped a cycle or follows another antenna.
 """
 
 import warnings
@@ -22,7 +26,9 @@ from torchrs._tracking.confidence import Confidences, over_all_faults
 from torchrs._tracking.faults import HEIGHT, PHASES, SCATTER, SOUND
 from torchrs._tracking.rows import TrackedRows
 
-_LOST = 1e-3  # a chosen confidence, below which a track may be anywhere and any snapshot's own position is better
+# A confidence, chosen small. A track below it may be anywhere, so the position of any snapshot that was searched is
+# better.
+_LOST = 1e-3
 _UNTRUE_HEIGHT = (
     "The UE does not seem to stay at the scene's 'ue_height_m', so its confidence is low. For a UE that is carried, "
     "declare 'tolerance: {ue_height_m: 0.05}'."
@@ -60,7 +66,7 @@ def _estimate_at_track(locator: Locator, tracked: TrackedRows) -> Estimate:
     if locator.model.scene.sync == "phase" and located.evidence.phase.shape[1]:
         solution = locator.solution_at(located.evidence, position, track.covariance, track.confidence)
     else:  # without phases to move along, the snapshot's own offsets stay
-        fixed_axes = (0, 3 - axes)
+        fixed_axes = (0, 3 - axes)  # pads a known height with zeros
         move = pad(position - located.estimate.position[:, :axes], fixed_axes)
         covariance = pad(track.covariance, fixed_axes * 2)
         solution = replace(located.solution, position=located.estimate.position + move, covariance=covariance)
@@ -78,8 +84,9 @@ def _estimate_at_track(locator: Locator, tracked: TrackedRows) -> Estimate:
 def _track_candidate(locator: Locator, tracked: TrackedRows, at_track: Estimate, confidences: Confidences) -> Estimate:
     """The track's row, with a covariance and an error radius that allow for the faults.
 
-    If the filters' model holds, a wrong cycle lies within their deviations over all cycles. Under a fault the track's
-    errors do not average out, and stay as large as the snapshot's.
+    Under a fault the track's errors do not average out. So the snapshot's covariance is added, times the probability of
+    a fault. The exceedance is a mixture of two. If the filters' model holds, a wrong cycle lies within their deviations
+    over all cycles. Else the error is the snapshot's own, and at least that seen from the track's position.
     """
     fault_probability = ((1 - tracked.faults[:, SOUND]) * confidences.has_estimate)[:, None, None]
     snapshot_covariance = tracked.snapshot_estimate.position_covariance.nan_to_num(0, 0, 0)
@@ -98,9 +105,11 @@ def _track_candidate(locator: Locator, tracked: TrackedRows, at_track: Estimate,
 def _snapshot_candidate(
     snapshot: Estimate, confidence: Tensor, by_track: Estimate, distance: Tensor, fix_radius: float
 ) -> Estimate:
-    """The snapshot's own row with its new `confidence`. Where the track contests it, the radius holds both.
+    """The snapshot's own row with its new `confidence` [B], at a `distance` [B] m from the track's position.
 
-    `OUTSIDE` is the probability of 0.01 that an error radius leaves out, so any less does not contest it.
+    An error radius leaves out the probability `OUTSIDE`, which is 0.01. A row whose confidence is higher than the rest
+    has a radius of at most the `fix_radius`. Any other is contested if the track has taken more than `OUTSIDE` of its
+    confidence, or has more than that itself. Its radius then holds both positions.
     """
     assert snapshot.error_radius is not None
     holding_both = torch.maximum(snapshot.error_radius, distance + fix_radius)
@@ -128,7 +137,10 @@ def _as_misfit(locator: Locator, row: Estimate) -> Estimate:
 
 
 def warn_of_faults(faults: Tensor, ues: NDArray) -> None:
-    """Warn of a UE that is surely at another height. One whose phases surely scatter somewhere may only seem to be."""
+    """Warn if some UE is surely at another height, by the `faults` [B, 6] of rows with these `ues` [B].
+
+    A UE whose phases surely scatter at some row may only seem to be, and does not count.
+    """
     is_sure = (faults > 1 - OUTSIDE).numpy(force=True)
     if set(ues[is_sure[:, HEIGHT]]) - set(ues[is_sure[:, SCATTER]]):
         warnings.warn(_UNTRUE_HEIGHT, stacklevel=2)

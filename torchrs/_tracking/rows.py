@@ -20,9 +20,9 @@ class MotionPosterior(Batch):
     belief: Mixture  # over the position and the velocity
     pruned: Tensor  # [B]: the mass that was dropped from `belief`, over the mass that was kept
     bias_share: Tensor  # [B]: the share of the position's variance that comes from errors which last
-    is_locked: Tensor  # [B]: all but the first two components are unused
-    novelty: Novelty
-    phases: LearnedPhases | None
+    is_locked: Tensor  # [B]: the cycle is settled, so all but the first two components are unused
+    novelty: Novelty  # how much the row's snapshot added to the ones before it
+    phases: LearnedPhases | None  # the stripes' phases, where the scene does not give them
 
     @property
     def axes(self) -> int:
@@ -36,7 +36,7 @@ class TrackPoint(Batch):
     motion: Tensor  # [B, 2 D]: the position in m, and the velocity in m/s
     covariance: Tensor  # [B, D, D] m²: of the position, given the carrier cycle
     overall_std: Tensor  # [B, D] m: the position's standard deviations over all cycles
-    confidence: Tensor  # [B], if the track is sound
+    confidence: Tensor  # [B]: the probability of a fix, if the filters' model holds
     is_locked: Tensor  # [B]: the snapshot fits a track whose cycle is settled
     novelty: Novelty
     phases: LearnedPhases | None  # as the snapshots up to this one give them
@@ -58,18 +58,24 @@ class TrackedRows(Batch):
     located: Located  # as the filters took them
     track: TrackPoint
     snapshot_estimate: Estimate  # each snapshot's estimate by itself, where it `is_searched`
-    is_searched: Tensor  # [B]
+    is_searched: Tensor  # [B]: true where the snapshot was located alone, by a search of the room and of its cycles
     is_isolated: Tensor  # [B]: true where no neighbour in time can tell the cycle
-    faults: Tensor  # [B, 6]: the fault model's weights
+    faults: Tensor  # [B, 6]: the probabilities of the hypotheses of `faults`, of which the first is that all is sound
 
     def phase_fit(self, model: FaultModel) -> Tensor:
-        """The log-likelihoods [B, 4] of the scene's faults, by the phases at the track's positions."""
+        """The log-likelihoods [B, 4] of the phases at the track's positions, against those of a sound scene.
+
+        The four hypotheses are a sound scene, a wrong height, phases that scatter, and wrong phases.
+        """
         phases = 0.0 if self.track.phases is None else self.track.phases.mean
         variance = self.track.covariance.diagonal(dim1=1, dim2=2)
         return model.phase_fit(self.located.evidence, self.track.position, variance, phases)
 
     def fault_steps(self, model: FaultModel, phase_fit: Tensor) -> FaultSteps:
-        """The fault chain's terms. A snapshot that was not searched has passed the innovation tests, and so agrees."""
+        """The terms of the faults' Markov chain, from the `phase_fit` and from whether snapshot and track agree.
+
+        They agree within λ/4. A snapshot that was not searched has passed the innovation tests, and so agrees.
+        """
         track = self.track
         distance = (self.snapshot_estimate.position[:, : model.state.axes] - track.position).norm(dim=-1)
         do_agree = (distance < model.state.fix_radius) | ~self.is_searched

@@ -1,8 +1,9 @@
 """The live tracks as a stored format: tensors and plain values, which `torch.load` reads without unpickling.
 
 Version 3 has the keys `version`, `kind`, `scene`, `tracks`, `slots` and `clock`. `tracks` holds a tensor for each
-name, with a row for each track. Version 2 lacks the tensor `wait`, since all its ambiguities are whole. Version 1 also
-has no scene, and lists its `tensors` by position.
+name, with a row for each track. `slots` lists each UE's `TrackEntry`s, and `clock` the times of the last calls. `kind`
+says whether the input was snapshots or measurements. Version 2 lacks the tensor `wait`, since all its ambiguities are
+whole. Version 1 also has no scene, and lists its `tensors` by position.
 """
 
 from dataclasses import replace

@@ -14,22 +14,26 @@ class Schedule:
     def __init__(self, times: NDArray, ues: NDArray, device: torch.device) -> None:
         self.times = times
         self.device = device
-        self.order = np.lexsort((times, ues))
+        self.order = np.lexsort((times, ues))  # [B]: the rows by UE, and then by time
         _, first, counts = np.unique(ues[self.order], return_index=True, return_counts=True)
         longest = np.argsort(-counts, kind="stable")
-        self.first = first[longest]
-        self.counts = counts[longest]
-        self.ues = len(counts)
+        self.first = first[longest]  # [U]: where each UE's rows begin in `order`
+        self.counts = counts[longest]  # [U]: how many rows it has
+        self.ues = len(counts)  # U
 
     def steps(self, backwards: bool = False) -> Iterator[NDArray]:
-        """The rows of each step. UEs keep their order, and drop off the end."""
+        """The rows of each step, from each UE's start or else from its end. A UE without further rows drops off."""
         for step in range(self.counts.max(initial=0)):
             active = np.searchsorted(-self.counts, -step)  # so many UEs have a snapshot in this step
             number = self.counts[:active] - 1 - step if backwards else step
             yield self.order[self.first[:active] + number]
 
     def both_ways(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each UE's row forwards and backwards in turn, and the seconds since that direction's last."""
+        """For each step, its rows [2 U] and the seconds [2 U] since the row before in the same direction.
+
+        Entry 2 i is UE i's next row from its start, and entry 2 i + 1 its next from its end. The backward intervals are
+        negative. In the first step all intervals are +∞.
+        """
         last = None
         for pair in zip(self.steps(), self.steps(backwards=True), strict=True):
             rows = np.stack(pair, 1).ravel()

@@ -1,4 +1,9 @@
-"""With `sync: frequency`, the phases that some UEs have learned fix the others, as a reference station does."""
+"""With `sync: frequency`, the phases that some UEs have learned fix the others, as a reference station does.
+
+Such stripes keep their phases θ, but nobody knows them, and a UE's filters learn them only as it moves. A report is
+what one UE's filters knew of θ at one time, and that UE is a donor. The pool of a row is the mean of the other UEs'
+latest reports. With it, the row's snapshot can resolve its cycle as if θ were given.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -39,13 +44,17 @@ class PhaseReports:
 class _PooledPhases(Batch):
     """The weighted circular mean of the other UEs' reports, at each of B rows."""
 
-    total: Tensor  # [B, N]: Σ w exp(jθ), with w the inverse variance
+    total: Tensor  # [B, N]: Σ w exp(jθ)
     weight: Tensor  # [B, N]: Σ w
     age: Tensor  # [B] s: of the freshest useful report
 
     def add(self, phases: LearnedPhases, variance: Tensor, age: Tensor) -> None:
-        """Add one donor's reports in place, rotated to the phase that the pool's stripes share."""
-        weight = (-variance / 2).exp() / variance  # a phase that may be off by radians has wrapped
+        """Add one donor's reports in place, which have a `variance` v [B, N] rad² and an `age` [B] s.
+
+        Each has the weight w = exp(−v / 2) / v, since a phase that may be off by radians has wrapped. A report's θ has
+        an arbitrary common part, so it is first rotated to fit the pool.
+        """
+        weight = (-variance / 2).exp() / variance
         terms = weight * phasor(phases.mean)
         self.total += terms * phasor((self.total * terms.conj()).sum(-1, keepdim=True).angle())
         self.weight += weight
@@ -77,7 +86,11 @@ def helped_by_other_ues(
 def _at_likeliest_cycle(
     state: StateLayout, track: TrackPoint, evidence: Evidence, pool: _PooledPhases, variance: Tensor
 ) -> TrackPoint:
-    """The track after a single snapshot's cycle search, with the track as its float solution and the pool's phases."""
+    """The track after a single snapshot's cycle search, with the track as its float solution and the pool's phases.
+
+    The float solution's covariance spans all of the track's cycles. The pool's `variance` [B, N] rad² is added to the
+    phases'. The confidence also needs that no stripe has relocked since the pool's freshest report.
+    """
     between_cycles = (track.overall_std.square() - track.covariance.diagonal(dim1=1, dim2=2)).clamp_min(0).diag_embed()
     evidence = evidence.around(track.position, track.covariance + between_cycles)
     evidence = replace(evidence, phase=wrap(evidence.phase - pool.total.angle())).with_noise(variance)
@@ -96,7 +109,9 @@ def _pooled(state: StateLayout, all_reports: list[PhaseReports], times: NDArray,
     """For each row, the mean of each other UE's latest report. A report's variance grows with its age."""
     weight = state.box.new_zeros(len(times), state.stripes)
     pool = _PooledPhases(total=weight + 0j, weight=weight, age=weight[:, 0] + torch.inf)
-    growth = state.tolerance.stripe_phase_drift_rad**2 + 2 * RELOCK_RATE  # rad² a second, by drift and by relocks
+    # In rad² a second, by drift and by relocks. Those shorten a mean phasor by exp(−rate · t), as a variance of 2 ·
+    # rate · t does.
+    growth = state.tolerance.stripe_phase_drift_rad**2 + 2 * RELOCK_RATE
     for reports in all_reports:
         for donor in _best_donors(reports):
             numbers, seconds = _latest_reports(reports, donor, times, ues)

@@ -4,6 +4,10 @@
 2. run the filters in both directions, and multiply them                `two_filters`
 3. where the directions disagree, let the single snapshots decide
 4. weigh the faults along each track                                    `faults`
+
+A direction is the filters' posterior from the snapshots before a row, or from those after it. A row `is_searched` once
+its snapshot has an estimate of its own, with its cycle resolved. That costs time, so it is done only where it is
+needed. The faults' weights are the probabilities of six hypotheses on whether the track is sound.
 """
 
 from collections.abc import Callable
@@ -52,7 +56,10 @@ class Smoother:
     def run(
         self, source: SnapshotSource, times: NDArray, ues: NDArray, tick: Callable[[int], None]
     ) -> tuple[TrackedRows | None, list[PhaseReports]]:
-        """The valid rows, and what the filters learned of the stripes' phases. `tick` hears counts that add up to B."""
+        """The valid rows, or None without any, and what the filters learned of the stripes' phases.
+
+        The source's B rows have these `times` [B] s and `ues` [B]. `tick` is called with counts that add up to B.
+        """
         if not len(times):
             return None, []
         device = self.bank.state.box.device
@@ -102,12 +109,14 @@ class Smoother:
     def _read_again_where_far(self, walks: _Walks, rows: Tensor, tick: Callable[[], None]) -> Located:
         """The readings, with those read again whose float solution lies far from the smoothed float solutions.
 
-        A reading's phases are linearised at its own float solution, and hold only within an eighth of a beam of it.
+        A reading's phases are linearised at its own float solution, and hold only within the `linear_range` r of it. An
+        error with the total variance v stays within that with the probability 1 − exp(−r² / v), by Rayleigh's law.
+        Where nearly all do, nothing is read again. Else filters without phases give the smoothed positions.
         """
         source = walks.source
         snapshots = TrackInput.of(walks.searched)
         variance = snapshots.evidence.covariance.diagonal(dim1=1, dim2=2).sum(-1)
-        within_range = -(-(source.linear_range**2) / variance).expm1()  # by Rayleigh's law
+        within_range = -(-(source.linear_range**2) / variance).expm1()
         usable_share = (snapshots.evidence.modes.probability[:, 0] * within_range).mean()
         if not source.pipeline.stripe_phases or usable_share > 1 - _FEW_FAR:
             return walks.searched
@@ -122,7 +131,8 @@ class Smoother:
     ) -> TrackedRows:
         """The rows, where at the `conflicts` each direction has slipped as probably as the single snapshots say.
 
-        Those snapshots have misled one of the directions, so their verdict is never sure.
+        One of the two has slipped, so the forward one's probability is its odds over the sum of both. Those snapshots
+        have misled one of the directions, so their verdict is never sure.
         """
         forward_odds = self._odds_of_slip(walks, tracked, directions.forwards)
         backward_odds = self._odds_of_slip(walks, tracked, directions.backwards)
@@ -137,7 +147,7 @@ class Smoother:
     def _odds_of_slip(self, walks: _Walks, tracked: TrackedRows, direction: MotionPosterior) -> Tensor:
         """The fault model's odds [B] that one `direction` has slipped a cycle, by the snapshots' own estimates."""
         one_way = replace(tracked, track=track_point(direction, self.radius))
-        no_phase_fit = one_way.track.motion.new_zeros(len(one_way), SLIPPED)
+        no_phase_fit = one_way.track.motion.new_zeros(len(one_way), SLIPPED)  # for the four hypotheses before that one
         weights = smoothed(one_way.fault_steps(self.bank.faults, no_phase_fit), walks.schedule)
         return weights[:, ASTRAY].sum(-1).logit(1e-9).exp()
 

@@ -4,7 +4,10 @@
          acceleration (D)]
 
 A stripe's phase θ includes the UE's own offset, which is new in every snapshot and the same for all stripes.
-With several carriers, N counts each stripe once for each.
+With several carriers, N counts each stripe once for each. A phase arrives as ψ = θ − k r(p), for the wavenumber k and
+the range r. Where the scene does not give θ, the filters learn it, and hold ψ in its columns.
+
+A belief is a sum of H Gaussians over x for each of U tracks, with means [U, H, X] and covariances [U, H, X, X].
 """
 
 from dataclasses import dataclass, replace
@@ -19,15 +22,15 @@ from torchrs._positioning.mixture import Mixture
 from torchrs._scene import extents
 
 _LEAST_LEARNED_VARIANCE = 0.01  # rad²: chosen for the 0.1 rad of multipath that a stretch of a walk leaves in θ
-# A misplaced stripe errs in phase, delay and angle at once, and smoothly along the walk. The filters take those for
-# independent, and so overrate the odds of a cycle where the placement's variance is over about this many rad². It was
-# set together with `confidence._MISPLACED_DISCOUNT`.
+# rad²: the variance of the stripes' misplacement, as a phase, at which `misplacement` is ½. A misplaced stripe errs in
+# phase, delay and angle at once, and smoothly along the walk. The filters take those errors for independent, and so
+# from about here on overrate the odds of a cycle. It was set together with `confidence._MISPLACED_DISCOUNT`.
 _MISPLACED_VARIANCE = 0.15
 
 
 @dataclass(kw_only=True)
 class LearnedPhases(Batch):
-    """The stripes' phases θ, but for one that they share."""
+    """What a filter knows of the stripes' phases θ. Only their differences have a meaning."""
 
     mean: Tensor  # [B, N] rad
     variance: Tensor  # [B, N] rad²
@@ -67,7 +70,7 @@ class StateLayout:
         self.acceleration = slice(self.phases.stop, None)
         self.size = self.phases.stop + axes
         columns = torch.eye(self.size, dtype=self.box.dtype, device=self.box.device)
-        self.identity = columns[:axes, :axes]
+        self.identity = columns[:axes, :axes]  # [D, D]
         self.phase_terms = columns[self.phase_bias] + columns[self.phases]  # [N, X]: picks each phase's bias + θ
 
     def _tabulate_stripes(self, pipeline: Pipeline) -> None:
@@ -78,13 +81,13 @@ class StateLayout:
         self.wavenumbers = pipeline.locator.wavenumbers.repeat_interleave(count)  # [N] rad/m
         self.centres = geometry.centres[:count].repeat(carriers, 1)  # [N, 3] m
         self.array_axes = geometry.axes[:count, 0].repeat(carriers, 1)  # [N, 3]: along each stripe's row
-        self.same_carrier = (self.wavenumbers[:, None] == self.wavenumbers).double()  # [N, N]: who shares an offset
+        self.same_carrier = (self.wavenumbers[:, None] == self.wavenumbers).double()  # [N, N]: 1 on one carrier
 
     def _set_priors(self, pipeline: Pipeline) -> None:
         """Take the phases' variances, in rad², from the scene's tolerance."""
         self.tolerance = pipeline.unknowns.tolerance
-        self.dense_share = pipeline.dense_share()
-        self.site_variance = pipeline.unknowns.phase_variance()
+        self.dense_share = pipeline.dense_share()  # of the scene's dense multipath, in the variance of it and the noise
+        self.site_variance = pipeline.unknowns.phase_variance()  # all that the tolerance adds to a phase
         # A phase this uncertain is free: its deviation is ten times the most that any position in the room can give.
         self.free_variance = 100 * (self.wavenumber * extents.diagonal(pipeline.scene)) ** 2
         # A misplaced stripe's phase error changes as the ray turns, so it is a bias. The rest of the site's is θ's.
@@ -106,7 +109,10 @@ class StateLayout:
         return self._less_path_phases(belief, -1)
 
     def _less_path_phases(self, belief: Mixture, sign: int) -> Mixture:
-        """The belief after phases ← phases − sign · k r(p), linearised at each filter's position."""
+        """The belief after phases ← phases − sign · k r(p), linearised at each filter's position.
+
+        The covariance becomes T P Tᵀ, where T is the identity but for the phases' derivative by p.
+        """
         position = belief.mean[..., self.position]
         height = self.height.expand(*position.shape[:2], 3 - self.axes)
         ray = torch.cat([position, height], -1)[:, :, None] - self.centres
@@ -120,7 +126,11 @@ class StateLayout:
         return replace(belief, mean=mean, covariance=covariance)
 
     def as_measured(self, evidence: Evidence) -> Evidence:
-        """The evidence with its phases in the form that the state holds them: as they arrive, if they are learned."""
+        """The evidence with its phases in the form that the state holds them: as they arrive, if they are learned.
+
+        An arriving phase is not rotated back by its path. So the path's part leaves the Jacobian, and a wavenumber of
+        zero takes out the wavefront's curvature.
+        """
         if not self.learns_phases:
             return evidence
         return replace(
@@ -131,7 +141,10 @@ class StateLayout:
         )
 
     def learned_phases(self, belief: Mixture) -> LearnedPhases | None:
-        """What the likeliest filter knows of unknown phases, each against a typical other stripe's."""
+        """What the likeliest filter knows of unknown phases θ, or None if the scene gives them.
+
+        A stripe's variance is the median, over the stripes, of the variance of its difference from each.
+        """
         if not self.learns_phases:
             return None
         best = self.with_stripe_phases(belief.components(slice(1))).marginal(self.phases)

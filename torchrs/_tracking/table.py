@@ -1,7 +1,8 @@
-"""The tracks that a live tracker knows, and which of them a new stamp joins.
+"""The tracks that a live tracker knows, and which of them a new time stamp joins.
 
-A stamp out of line starts a second track for its UE, and the first is kept. Later stamps show which one goes on. So a
-late packet or a stamp an hour ahead costs one row, and a clock that is set back costs a new start.
+A stamp before its UE's last, or long after it, starts a second track for that UE, and the first is kept. Later stamps
+show which one goes on. So a late packet or a stamp an hour ahead costs one row, and a clock that is set back costs a
+new start.
 """
 
 import math
@@ -16,8 +17,10 @@ from torchrs._tracking.timing import REPEAT, check_steps
 Label = int | str
 # These are chosen, and docs/tracking.md states what follows from them.
 FORGOTTEN = 60.0  # s: a UE that has been silent this long is dropped
-_JUDGED_STEPS = 20  # are checked together, so that a burst of repeats or one long pause passes
-_PATIENCE = 8  # so many stamps in a row must agree before a second track is dropped, or the time has moved on
+_JUDGED_STEPS = 20  # intervals between calls that are checked together, so that a burst of repeats or one pause passes
+# Stamps in a row that may go to a UE's other track before the idle one is dropped. The present time is also taken from
+# so many calls.
+_PATIENCE = 8
 
 
 class TrackEntry(NamedTuple):
@@ -43,7 +46,7 @@ class TrackTable:
     longest_gap: float  # s over which a track keeps its cycle
     entries: dict[Label, list[TrackEntry]] = field(default_factory=dict)
     clock: list[float] = field(default_factory=list)  # s: the earliest stamps of the last calls
-    steps: list[float] = field(default_factory=list)  # s: a typical UE's, since they were last checked
+    steps: list[float] = field(default_factory=list)  # s: each call's median time since its UEs' last, until checked
 
     def copy(self) -> "TrackTable":
         return replace(self, entries=dict(self.entries), clock=list(self.clock), steps=list(self.steps))
@@ -54,7 +57,10 @@ class TrackTable:
         return float(np.median(self.clock)) if self.clock else None
 
     def joining(self, ue: Label, time: float) -> Joining:
-        """The UE's track that ends nearest before this time."""
+        """The UE's track that ends nearest before this `time` in s, if one ends within `FORGOTTEN` of it.
+
+        A stamp that repeats its track's last is taken to be `REPEAT` later.
+        """
         entries = self.entries.get(ue, [])
         earlier = [entry for entry in entries if 0 <= time - entry.time < FORGOTTEN]
         if not earlier:
@@ -63,7 +69,11 @@ class TrackTable:
         return Joining(latest, max(time - latest.time, REPEAT), is_stray=False)
 
     def record(self, ue: Label, joined: Joining, row: int, time: float) -> None:
-        """Note that the track which a snapshot joined is now in this `row`. After a long gap its former state stays."""
+        """Note that the track which a snapshot `joined` is now in this `row`, and ends at this `time` in s.
+
+        A UE keeps at most one other track. After a long gap that is the joined track's former state, in case the stamp
+        was wrong.
+        """
         keeps_former = joined.gap > self.longest_gap
         others = [entry for entry in self.entries.get(ue, []) if entry != joined.entry or keeps_former]
         waiting = [entry._replace(idle=entry.idle + 1) for entry in others if entry.idle < _PATIENCE]

@@ -1,4 +1,4 @@
-"""Checking the times and labels of a walk's snapshots."""
+"""Checking the times and labels of a walk's snapshots. Here a label names a UE, and a stamp is a time as given."""
 
 import warnings
 from dataclasses import dataclass
@@ -14,8 +14,12 @@ from torchrs._frontends.channel_estimation.slots import Slots
 from torchrs._model.arguments import Values
 
 REPEAT = 1e-5  # s by which a repeated stamp is taken to be later: a hundredth of a millimetre of walking
-_MOST_REPEATS = 0.45  # of the steps. Two UEs under one label, or a clock at half the packets' rate, give a half.
-_SLOWEST = 1.0  # s: no walk is followed at this step, and milliseconds taken for seconds give no less
+# The share of a UE's stamps that may repeat the one before. Two UEs under one label give a half, and so does a clock
+# that ticks at half the packets' rate.
+_MOST_REPEATS = 0.45
+# s between a UE's snapshots, from which they get a warning. No walk can be followed at this interval, and whole
+# milliseconds that are taken for seconds give no less.
+_SLOWEST = 1.0
 _NO_TIME = "Tracking needs each snapshot's time. Add 'time' [B] in seconds, or give the interval (--interval S)."
 
 
@@ -96,7 +100,7 @@ def _column(name: str, values: Values, count: int, meaning: str) -> NDArray:
 
 
 def _rank_within(groups: NDArray, order: NDArray) -> NDArray:
-    """Each row's number in its group, for an `order` in which the groups rise."""
+    """Each row's number [B] within its group, from 0, for an `order` [B] of the rows in which the `groups` rise."""
     rank = np.empty(len(groups))
     rank[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
     return rank

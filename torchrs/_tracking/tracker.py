@@ -88,7 +88,7 @@ class Tracker(Tables):
             raise InputError("A track has no gradient. Use an Estimator or `locate`.")
         self._options = options | {"calibration": calibration}
         self._pipelines = torch.nn.ModuleDict()
-        self._by_default = options.get("init", "auto") == "auto"
+        self._by_default = options.get("init", "auto") == "auto"  # read by `accept_earlier_state`
         self._model = SignalModel(self.scene)
         if calibration is None or calibration.measurements is None:
             self._for_snapshots()
@@ -187,7 +187,7 @@ class Tracker(Tables):
                 self.reset()
                 return
             check_saved(state, self.scene)
-            carriers = tuple(float(word) for word in state["kind"].split()[1:])
+            carriers = tuple(float(word) for word in state["kind"].split()[1:])  # in Hz, after the word "measurements"
             if carriers:
                 self._for_measurements(carriers)
             else:
@@ -209,7 +209,10 @@ class Tracker(Tables):
         return cast(Pipeline, self._pipelines[self._kind])
 
     def _for_snapshots(self) -> SnapshotPipeline:
-        """Switch to the pipeline for snapshots. After the paper's grid, the default refinement gives the evidence."""
+        """Switch to the pipeline for snapshots.
+
+        With the paper's `init="rml"`, the refinement is by default the joint fit, since the filters need its evidence.
+        """
         self._kind = "snapshots"
         if self._kind not in self._pipelines:
             options = dict(self._options)

@@ -1,4 +1,8 @@
-"""What the filters remember of each UE from one snapshot to the next."""
+"""What the filters remember of each UE from one snapshot to the next.
+
+Clutter is the multipath that the scene does not give. The present multipath is what stays while the UE moves by less
+than a few decimetres.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -17,10 +21,11 @@ class Novelty(Batch):
     travelled: Tensor  # m since the track began
     is_isolated: Tensor  # true if the snapshot before is too long ago to tell the cycle
     signal_probability: Tensor  # that the snapshot held a signal at all
-    clutter_share: Tensor  # of its error, which is the correlation ρ of two snapshots at one spot; 0 without cycles
-    new_share: Tensor  # of its error, that earlier snapshots did not have
-    guessed_share: Tensor  # of the biases, whose size the scene does not give
-    unverified: Tensor  # the mean of `Evidence.unverified` over the present multipath
+    clutter_share: Tensor  # of clutter in its float solution's variance; 0 for filters that resolve no cycles
+    new_share: Tensor  # the share of its error that earlier snapshots did not have
+    guessed_share: Tensor  # the share of the biases' variance whose size the scene does not give
+    # The probability that the echoes are not as the scene predicts them, averaged over the present multipath.
+    unverified: Tensor
 
     @classmethod
     def before_first(cls, zeros: Tensor) -> "Novelty":
@@ -33,17 +38,15 @@ class Novelty(Batch):
 class Tracks(Batch):
     """The filters of U UEs."""
 
-    belief: Mixture  # the heaviest filter first
+    belief: Mixture  # a Gaussian over the state for each filter, the heaviest first
     is_locked: Tensor  # [U]: only the first filter counts
-    pruned: Tensor  # [U]: the share of the mass that the last update dropped
-    float_steps: (
-        Tensor  # [U]: for at most so many more snapshots the ambiguities are real numbers. At 0 they are whole.
-    )
-    bias_variance: Tensor  # [U, D + N]: the biases' variance a priori
-    backlash: Tensor  # [U, D] m: the move that has not yet counted as travel
+    pruned: Tensor  # [U]: the share of the mass that the last update dropped, times its `independence`
+    float_steps: Tensor  # [U]: the most snapshots for which the ambiguities stay real numbers. At 0 they are whole.
+    bias_variance: Tensor  # [U, D + N]: a priori, of the float solution's bias in m² and of each phase's in rad²
+    backlash: Tensor  # [U, D] m: the move that has not yet counted as travel, since it may be the velocity's noise
     repeats: Tensor  # [U]: n, how many snapshots have had the present multipath
     independence: Tensor  # [U]: the share of an independent snapshot that the last one was worth
-    usual_snr: Tensor  # [U]
+    usual_snr: Tensor  # [U]: a running mean over the last seconds, as a ratio
     novelty: Novelty
 
     def best(self) -> "Tracks":

@@ -1,6 +1,10 @@
-"""The two-filter smoother (Fraser and Potter, 1969): a bank runs forwards and one backwards, and each row gets
+"""The two-filter smoother (Fraser and Potter, 1969), in which one bank of filters runs forwards and one backwards.
 
-p(motion | all snapshots) ∝ p(motion | this snapshot and those before) · p(motion | those after)
+    p(motion | all snapshots) ∝ p(motion | this snapshot and those before) · p(motion | those after)
+
+The motion is the position and the velocity, and each factor is a sum of Gaussians, called a direction. The backward one
+is its bank's prediction, which begins with `BIRTHS` wider copies for rare events such as a slipped cycle. A posterior's
+`pruned` is the mass of the components that were dropped, over that of the others.
 """
 
 from collections.abc import Callable
@@ -24,7 +28,8 @@ _STORED_COMPONENTS = 12  # of each direction at each snapshot
 _PRODUCT_TERMS = 8  # of the two directions' product
 _PENDING_ROWS = 4096  # of locked tracks, which are stored together
 _UNNOTICED_SLIP = 5e-4  # the chosen probability that a locked UE slips or turns unnoticed in a step
-_CONFLICT = 3  # standard deviations by which two directions lie further apart than one fix's radius
+# Standard deviations of their difference, by which two directions must lie further apart than λ/4 to be in conflict.
+_CONFLICT = 3
 _FORWARDS, _BACKWARDS = range(2)  # track 2 i is UE i's forwards, and track 2 i + 1 its backwards
 
 
@@ -59,7 +64,7 @@ def _forwards_at_whole_cycles(bank: Bank, group: Stepped, snapshots: TrackInput)
 
 
 class _DirectionStore:
-    """It collects both directions' posteriors at each of `count` rows."""
+    """Both directions' posteriors at each of `count` rows, as they are collected step by step."""
 
     def __init__(self, bank: Bank, count: int) -> None:
         self.bank = bank
@@ -93,7 +98,10 @@ class _DirectionStore:
         self._store_direction(_BACKWARDS, group, rows, group.predicted, self.components + BIRTHS)
 
     def _store_direction(self, direction: int, group: Stepped, rows: Tensor, belief: Mixture, components: int) -> None:
-        """Write one direction's `belief` into its table, with so many `components`."""
+        """Write one direction's `belief` into its table, with so many `components`.
+
+        `group` has both directions' tracks, which are at the `rows`. A locked track gets a second component for a slip.
+        """
         state = self.bank.state
         was_locked = group.predicted.count == 1
         tracks = rows_where(group.rows % 2 == direction)
@@ -124,14 +132,19 @@ def combined(directions: Directions, radius: float) -> TrackPoint:
             continue
         first = replace(forwards, belief=forwards.belief.components(slice(components)))
         second = replace(backwards, belief=backwards.belief.components(slice(components)))
-        for part in slices(len(rows), 8 * forwards.axes * components**2, rows.device):
+        numbers_per_row = 8 * forwards.axes * components**2  # a few copies of the motion for each pair of components
+        for part in slices(len(rows), numbers_per_row, rows.device):
             parts.append(track_point(_product(take(first, rows[part]), take(second, rows[part])), radius))
             rows_of_parts.append(rows[part])
     return join(parts, rows_of_parts)
 
 
 def _product(forwards: MotionPosterior, backwards: MotionPosterior) -> MotionPosterior:
-    """The posterior given both directions. Both have met the same biases, which `confidence` allows for."""
+    """The posterior given both directions: the heaviest terms of their product.
+
+    Both have met the same biases, so their weights are discounted and the product's covariances widened. Their errors'
+    correlation is the geometric mean of the shares that the biases have in each.
+    """
     travelled = forwards.novelty.travelled + backwards.novelty.travelled
     first = discounted_for_overlap(forwards.belief, travelled)
     second = discounted_for_overlap(backwards.belief, travelled)

@@ -3,6 +3,10 @@
 For the position p, the biases b and the stripes' phases θ:
 
     the float solution = p + b + noise,    each phase(p) − b − θ = 2π · integer + noise
+
+phase(p) is a measured phase, rotated back by its path to p. θ includes the offset φ that the UE adds to all stripes of
+one carrier, which is new in every snapshot. A belief is a Gaussian sum of H filters for each of U tracks. In formulas,
+P is a filter's covariance, and H the measurement's Jacobian by the state.
 """
 
 import math
@@ -46,7 +50,7 @@ class PhaseModel:
 
     terms: Tensor  # [N, X]: picks the states that each phase holds besides its path, such as b + θ
     multipath_share: Tensor  # [U, N]: the probability that an outlier in a phase will stay
-    independence: Tensor  # [U]: each likelihood is raised to this power
+    independence: Tensor  # [U]: the share of an independent snapshot that this one is worth
 
 
 def with_position(
@@ -54,7 +58,8 @@ def with_position(
 ) -> Children:
     """The `count` heaviest children after the float solution, whose error is t(0, `noise` [U, D, D]) with `dof` [U].
 
-    A filter has a child for each of the C modes, and one more that takes the snapshot for an outlier.
+    The `modes` are the C positions at which the snapshot may put the UE. A filter has a child for each, and one more
+    that takes the snapshot for an outlier.
     """
     p = state.position
     b = state.float_bias
@@ -91,7 +96,8 @@ def _float_likelihood(
 ) -> Tensor:
     """Each branch's density [U, H, C + 1]: Student's t for a mode, and uniform over the region for an outlier.
 
-    `root` is the Cholesky factor of the innovation's covariance.
+    Each is times its prior probability. `root` [U, H, D, D] is the Cholesky factor of the innovation's covariance S,
+    and `squared_innovation` [U, H, C] is eᵀ S⁻¹ e for the innovation e.
     """
     volume = (root.diagonal(dim1=-2, dim2=-1) * math.sqrt(2 * math.pi)).prod(-1, keepdim=True)
     of_modes = modes.probability[:, None] * (-student_cost(squared_innovation, dof, state.axes)).exp() / volume
@@ -101,14 +107,23 @@ def _float_likelihood(
 
 
 def _phase_innovations(state: StateLayout, belief: Mixture, evidence: Evidence, terms: Tensor) -> tuple[Tensor, Tensor]:
-    """The innovations [U, H, P] before they are wrapped, and H [U, H, P, X]. `terms` [U or 1, P, X] picks b + θ."""
+    """The innovations b + θ − phase(p) of P phases, [U, H, P] rad and not wrapped, and their Jacobian [U, H, P, X].
+
+    The Jacobian is that of phase(p) − b − θ, whose measured value is 0. `terms` [U or 1, P, X] picks b + θ from the
+    state.
+    """
     move = evidence.move_to(belief.mean[..., state.position])
     by_position = pad(evidence.jacobian_at(move).movedim(-1, 1), (0, terms.shape[-1] - state.axes))
     return belief.mean @ terms.mT - evidence.phases_at(move).mT, by_position - terms[:, None]
 
 
 def with_phases(state: StateLayout, children: Children, evidence: Evidence, model: PhaseModel) -> Children:
-    """The children after each stripe's phase in turn, the surest first. `evidence.variance` is the phases' noise."""
+    """The children after a scalar update by each stripe's phase in turn, the surest first.
+
+    `evidence.variance` is the phases' noise. A filter branches over whole cycles, and over whether the stripe is
+    blocked. The first phase on a carrier sets φ, and D more place the UE, so those try more cycles than the rest. Each
+    filter's likelihood, the sum over its branches, is raised to the power `model.independence`.
+    """
     belief = children.belief
     uses_snapshot = children.uses_snapshot
     pruned = children.pruned
@@ -139,7 +154,11 @@ def with_phases(state: StateLayout, children: Children, evidence: Evidence, mode
 
 
 def _staying_share(branches: Branches, multipath_share: Tensor) -> Tensor:
-    """The share [U, H] of a squared innovation that the update left and that will stay: a blockage, or multipath."""
+    """The share [U, H] of a squared innovation that the update has left, and that later snapshots will repeat.
+
+    Multipath, which is the `multipath_share` [U, 1] of the error, repeats all that was left unexplained. Else only a
+    blockage repeats. The share is 0 for a filter that still has several cycles.
+    """
     assert branches.unexplained is not None
     assert branches.blocked is not None
     return torch.lerp(branches.blocked.double(), branches.unexplained.double(), multipath_share)
@@ -154,8 +173,11 @@ def _widen_phase_biases(state: StateLayout, belief: Mixture, added: Tensor) -> N
 def with_locked_phases(state: StateLayout, belief: Mixture, evidence: Evidence) -> Tensor:
     """Update one filter for each UE in place, by all phases at their nearest cycles, as RTKLIB does once it has a fix.
 
-    A phase with Student's weight w has 1 / w times its predicted variance, and a blocked one counts for nothing.
-    Returns whether [U] the phases pass the innovation test.
+    A phase's noise is raised until its innovation has 1 / w times its predicted variance. w is Student's weight times
+    the probability of a line of sight, so a blocked phase counts for nothing. A large variance that all phases of a
+    carrier share leaves φ free.
+
+    Returns whether [U] the phases pass the innovation test: their likelihood must be well above that of uniform ones.
     """
     innovation, jacobian = _phase_innovations(state, belief, evidence, state.phase_terms[None])
     innovation = innovation[:, 0]
@@ -176,7 +198,7 @@ def with_locked_phases(state: StateLayout, belief: Mixture, evidence: Evidence) 
     innovation_covariance = torch.baddbmm(noise, cross_covariance, jacobian.mT)
     kalman_update(belief.mean[:, 0], covariance, cross_covariance, innovation_covariance, innovation)
 
-    # Fitting an offset of the precision λ gains √(2π λ) by itself (Occam's factor).
+    # Fitting an offset with the precision I raises the likelihood by √(2π I) by itself, which is Occam's factor.
     offset_precision = (weight / variance)[:, None] @ evidence.carrier
     occam_penalty = (2 * math.pi * offset_precision).clamp_min(1).log().sum((1, 2)) / 2
     return likelihood.log().sum(-1) - occam_penalty > math.log(_LEAST_ODDS)
