@@ -59,7 +59,6 @@ _ECHO_LOTTERY_EXPONENT = 4  # of a uniform factor on each echo's power, so that 
 _LEAST_STRAY_DELAY_STD = 0.2  # cells, for a guess that points at nothing
 _STRAY_COSINE_STD = 2  # cells, for such a guess
 _LOG_FINE_STD = (math.log(0.01), math.log(0.12))  # log of cells
-_MOST_FINE_NOISE_STD = 0.2  # cells: the most that a weak signal adds to that
 
 # The labels.
 _CLEAR_DB = 6.0  # the loss behind a knife edge that just touches the ray. Up to there, the phase is of use.
@@ -203,12 +202,13 @@ def _coarse_guess(draws: LinkDraws, paths: LinkPaths, delays: Tensor, cosines: T
     return error + torch.where(kind < _WRONG_GUESS / 2, echo, anywhere * (kind < _WRONG_GUESS))
 
 
-def _fine_guess(draws: LinkDraws, snr: Tensor) -> Tensor:
+def _fine_guess(draws: LinkDraws, energy_over_noise: Tensor) -> Tensor:
     """A delay and a cosine [2] in cells, near the line of sight.
 
-    Its error has a drawn deviation, and one of 1 / √`snr` besides. That is several times what the link can measure, so
-    the network gains nothing by trusting the guess.
+    It errs by several times what a strong link can measure, so that the network gains nothing by trusting it. Its
+    variance is a drawn one plus 1 / `energy_over_noise`, the snapshot's energy over one sample's noise power. That
+    energy holds the noise of all 16 × 24 samples, so the second term is at most about (0.05 cells)².
     """
-    noise_std = snr.rsqrt()[..., None].clamp_max(_MOST_FINE_NOISE_STD)
+    noise_std = energy_over_noise.rsqrt()[..., None]
     std = draws.per_link(*_LOG_FINE_STD, 2).exp().hypot(noise_std)
     return draws.normal(2) * std

@@ -40,8 +40,7 @@ _PERMITTIVITY = (2.5, 9)  # of the walls, relative to the vacuum's
 # Objects.
 _OBJECTS = 10  # a count for each link
 _TABLE_HEIGHT_M = 0.75  # the last object is a table top
-_LEAST_UE_OVER_TABLE_M = 0.05  # keeps the table's mirror point between the ray's ends
-_LEAST_STRIPE_OVER_TABLE_M = 0.1  # likewise
+_LEAST_UE_OVER_TABLE_M = 0.05  # for a UE below the table, this keeps the mirror point between the ray's ends
 _NEAREST_OBJECT_M = 0.3  # to either end of the ray: keeps its amplitude finite
 _SPHERE_SIZE_M = (0.03, 0.15)  # half of a sphere's radius
 _SPHERES = (-0.5, 3)  # how many of the objects scatter as spheres, rounded up
@@ -111,7 +110,7 @@ def objects(draws: LinkDraws, rooms: RandomRooms) -> EchoSources:
     """Points that scatter as spheres or reflect as flat faces. The last is where a table top mirrors the ray."""
     points = rooms.size[..., None, :] * draws.per_link(0, 1, _OBJECTS, 3)
     ue_over_table = (rooms.ue[..., 2:] - _TABLE_HEIGHT_M).clamp_min(_LEAST_UE_OVER_TABLE_M)
-    stripe_over_table = (rooms.stripe[..., 2:] - _TABLE_HEIGHT_M).clamp_min(_LEAST_STRIPE_OVER_TABLE_M)
+    stripe_over_table = rooms.stripe[..., 2:] - _TABLE_HEIGHT_M  # positive, since no stripe hangs below 1 m
     points[..., -1, :] = torch.lerp(rooms.ue, rooms.stripe, ue_over_table / (ue_over_table + stripe_over_table))
     points[..., -1, 2] = _TABLE_HEIGHT_M
     ray = points - rooms.stripe[..., None, :]
