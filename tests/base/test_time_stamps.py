@@ -27,3 +27,8 @@ def test_wide_numbers_are_a_counter_only_where_they_wrap(dtype):
 def test_a_counter_that_wraps_in_each_ues_rows():
     ticks = np.tile(50_000 + 20 * np.arange(1000), 2)
     np.testing.assert_allclose(seconds(ticks.astype(np.uint16), "ms"), ticks / 1e3)
+
+
+def test_a_counters_rows_in_no_order_are_left_as_they_are():
+    ticks = np.random.default_rng(0).permutation(np.arange(0, 65_000, 500))
+    np.testing.assert_allclose(seconds(ticks.astype(np.uint16), "ms"), ticks / 1e3)

@@ -8,7 +8,7 @@ import torch
 from small_room import ROOM
 
 import torchrs
-from torchrs._files.calibration import absorbs_multipath, multipath_map
+from torchrs._files.calibration import absorbs_multipath, multipath_map, usual_misfit
 
 ZEROS = torch.zeros(5, 4, dtype=torch.float64)
 VALUES = torch.polar(torch.linspace(0.5, 2, 19, dtype=torch.float64), torch.arange(19, dtype=torch.float64))
@@ -36,6 +36,8 @@ def test_complex_tables_come_back_as_they_were_saved(tmp_path, name):
     [
         ({"residuals": ZEROS.tolist()}, "residuals must be positive"),
         ({"map_points": [[0, 0, 0]]}, "the multipath map has the wrong shape"),
+        ({"map_points": [[0, 0, 0]] * 1025, "map_residuals": [[[0, 0]] * 5] * 1025}, "map has the wrong shape"),
+        ({"map_nugget": 0}, "the multipath map has the wrong shape"),
         ({"map_points": [[0, 0, 0], [1, 1, float("nan")]]}, "the multipath map is not finite"),
         ({"pattern": [[1, 0]]}, r"pattern must be finite, of shape \[19, 2\]"),
         ({"band_response": [[0, 0]] * 12}, "band_response must not hold a zero"),
@@ -63,3 +65,8 @@ def test_a_map_of_the_stripes_is_not_used_for_the_antennas():
 def test_a_calibration_that_does_not_count_its_spots_had_enough_if_some_were_held_out():
     assert absorbs_multipath(replace(CALIBRATION, snapshots=3))
     assert not absorbs_multipath(replace(CALIBRATION, snapshots=3, held_out_median=0.01))
+
+
+def test_a_calibration_that_explains_nothing_leaves_room_for_a_misfit():
+    calibration = replace(CALIBRATION, residuals=ZEROS + 1, unexplained=1.0, held_out_median=0.01)
+    assert usual_misfit(calibration, has_arrays=True) == 0.9

@@ -12,6 +12,8 @@ import torch
 from foreign_files import SCENE, SNAPSHOTS, Y, write
 
 import torchrs
+from torchrs._files import hdf5_reader
+from torchrs._files.containers import open_container
 
 TRUTH = SNAPSHOTS.position.numpy()
 
@@ -118,3 +120,22 @@ def test_raw_files_lie_beside_their_hdf5_file(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("y", Y.shape, Y.dtype, external=[("raw.bin", 0, Y.nbytes)])
     np.testing.assert_array_equal(torchrs.load_snapshots(tmp_path / "a.h5", SCENE).y, Y)
+
+
+def test_groups_that_are_linked_twice_do_not_multiply_the_listing(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        group = file
+        for _ in range(8):
+            group["b"] = group.create_group("a")
+            group = group["a"]
+        group["y"] = Y
+    with open_container(tmp_path / "a.h5") as container:
+        assert list(container.arrays) == ["a/" * 8 + "y"]
+
+
+def test_a_listing_ends_at_its_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(hdf5_reader, "_MOST_ARRAYS", 2)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update({"a": 0, "b": 0, "c": 0})
+    with open_container(tmp_path / "a.h5") as container:
+        assert list(container.arrays) == ["a", "b"]

@@ -41,3 +41,10 @@ def test_the_recipe_in_the_docs():
     assert names["estimate"].clock_offset.abs().max() < 1e-9
     with pytest.warns(UserWarning, match="normalize_delays=False"):
         torchrs.from_sionna(names["scene"], names["paths"].cfr(names["frequencies"]), names["frequencies"])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_zero_delays_do_not_warn_where_a_range_could_wrap_to_zero(paper):
+    scene = paper.replace(subcarriers={"count": 4, "spacing_hz": 1e8, "first_index": -2})
+    y = torch.ones(1, *scene.shape, dtype=torch.complex64)
+    assert torch.equal(torchrs.from_sionna(scene, as_sionna(y), np.arange(-2, 2) * 1e8), y)

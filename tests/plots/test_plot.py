@@ -10,7 +10,9 @@ from helpers import errors
 from matplotlib.figure import Figure
 
 import torchrs
+from torchrs._plots.estimates import _lines_of_sight
 from torchrs._plots.heat_maps import colour_bar, heat_map
+from torchrs._plots.room import plan_size
 
 
 @pytest.fixture(scope="module")
@@ -138,3 +140,27 @@ def test_a_colour_scale_of_many_decades_has_a_tick_for_each(paper, ax):
     colour_bar(image, [ax], "mm")
     low, high = image.get_clim()
     assert [tick for tick in image.colorbar.get_ticks() if low < tick < high] == [1, 10, 100, 1000, 10000]
+
+
+def test_an_even_map_keeps_a_scale_of_some_width(paper, ax):
+    values = torch.full((2, 2), 2.0)
+    assert heat_map(ax, paper, values, values).get_clim() == (2, 3)
+
+
+@pytest.mark.parametrize(("depth", "inches"), [(0.5, 3.54), (500, 8.02)])
+def test_a_corridors_picture_is_neither_flat_nor_endless(paper, depth, inches):
+    corridor = paper.replace(region={"x": [0, 5], "y": [0, depth], "z": [0, 3]})
+    assert plan_size(corridor)[1] == pytest.approx(inches)
+
+
+def test_the_number_of_a_stripe_that_faces_down_stands_beside_it(paper, ax):
+    scene = paper.replace(array={"antennas": 1}, stripes=[{"position": [1, 1, 3], "tilt_deg": 90}])
+    torchrs.plot.plan(scene, ax=ax)
+    assert ax.texts[0].get_position()[1] < 0.9
+
+
+@pytest.mark.parametrize(("count", "texts"), [(16, 16), (17, 0)])
+def test_many_lines_of_sight_get_no_text(paper, ax, count, texts):
+    scene = paper.replace(stripes=[{"position": [x / 4, 0, 2], "azimuth_deg": 0} for x in range(count)])
+    _lines_of_sight(ax, scene, torch.ones(2), torch.ones(count))
+    assert len(ax.texts) == texts

@@ -26,7 +26,9 @@ FEWEST_SPOTS = 8  # with this many spots, a quarter of them can be held out, and
 # The share of an array's signal that a room's echoes may leave unexplained. A calibration that leaves more may have had
 # wrong positions, so its share counts as usual only if it has located spots that were held out.
 _UNEXPLAINED_BY_ROOM = 0.25
-_MOST_USUAL_MISFIT = 0.9  # a share of the signal: nearer to 1, no snapshot could ever count as a misfit
+# A share of the signal. If a calibration that leaves nearly all of it set the usual share, no snapshot could be a
+# misfit.
+_MOST_USUAL_MISFIT = 0.9
 _SAME_CARRIER = 1e-6  # a relative difference of frequencies, above the rounding of float32
 POOR = (
     "The calibration is poor: its known positions do not fit their snapshots. Check the positions, their order and "

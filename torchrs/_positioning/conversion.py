@@ -29,7 +29,9 @@ USUAL_STD = {"delay": 1e-9, "cosines": 0.05, "phase": 0.3}
 _USUAL_LINE_OF_SIGHT = 0.95  # the probability that a stripe has one
 _USUAL_NOISE_SHARE = 0.5  # the share of a phase's standard deviation that is new in every row
 _DOF_OF_STATED = 8.0  # for a radio that states its deviations: between `ROBUST_DOF` (4) and that of noise alone (25)
-_MOST_DOF = 1e4  # Student's t is Gaussian by then, and its gamma functions are still precise
+_MOST_DOF = (
+    1e4  # for a caller who gives infinity. Student's t is Gaussian by then, and its gamma functions are precise.
+)
 _KNOWN_CLOCK = 1e-10  # m²: the variance of a clock that is known, which holds it to 0.01 mm
 
 

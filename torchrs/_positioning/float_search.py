@@ -28,7 +28,7 @@ from torchrs._scene import extents
 _POINTS_PER_STRIPE = 24  # at each height
 _FEWEST_STRIPES = 8  # a scene with fewer stripes gets as many points as one with these
 _HEIGHTS = 3  # where the height is free
-_MOST_CELLS = 1024  # along one side of the floor
+_MOST_CELLS = 1024  # along one side of the floor. It acts only in a long, narrow region, such as a rail.
 _NEIGHBOURS = 1.5  # grid steps, within which two points are one start. The diagonal neighbour is √2 away.
 _STEPS = 6  # of Gauss-Newton. Each halves the cell's error, and the last has none.
 

@@ -48,6 +48,7 @@ def as_one_band(observables: Observables, wavenumbers: Tensor, diagonal: float, 
     start = _best_line_on_grid(difference, precision, offsets, diagonal)
     line, variance = _fitted_line(difference, precision, offsets, start)
     thermal_share = (precision * observables.thermal_variance).sum(-1) / (precision > 0).sum(-1).clamp_min(1)
+    # The limits act for a stripe that has no phase on any tone, which then counts as not measured.
     one_phase = replace(
         observables,
         phase=wrap(line[..., 0])[..., None],

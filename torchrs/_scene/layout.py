@@ -199,6 +199,7 @@ def _facing_of_antennas(scene: Scene, antennas: Vectors) -> Vectors | None:
     """
     centre = antennas.mean(0)
     _, extents, principal_axes = np.linalg.svd(antennas - centre)
+    # `ONE_PLACE` is the larger limit for an array of a few millimetres, whose listed positions may be rounded.
     dimensions = int((extents > max(ONE_PLACE, _FLAT * extents[0])).sum())
     inwards = _inwards(scene, centre)
     is_upright = abs(principal_axes[0, 2]) >= _VERTICAL
