@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import pytest
 import torch
 
 import torchrs
@@ -30,10 +31,25 @@ def test_the_grid_along_a_rail_has_a_limited_length(paper):
     assert len(search.points) == 1024
 
 
-def test_a_stripe_without_tones_stays_unmeasured_and_keeps_its_delay():
+@pytest.mark.parametrize("tones", [0, 1])
+def test_a_stripe_with_too_few_tones_has_no_phase(tones):
+    band = one_band(tones)
+    assert band.phase_variance[0, 2, 0] == UNKNOWN_PHASE
+    assert band.thermal_variance[0, 2, 0] <= UNKNOWN_PHASE
+
+
+def test_a_stripe_without_tones_keeps_its_delay():
+    band = one_band(0)
+    assert band.value[0, 2, 0] == 7
+    assert band.variance[0, 2, 0] == 1
+    assert band.variance[0, 1, 0] < 1
+
+
+def one_band(tones):
+    """Three stripes on eight tones, of which the last stripe measures only so many."""
     nothing = Observables.missing(1, 3, 1, torch.device("cpu"))
     phase_variance = torch.full((1, 3, 8), 0.01, dtype=torch.float64)
-    phase_variance[0, 2] = UNKNOWN_PHASE
+    phase_variance[0, 2, tones:] = UNKNOWN_PHASE
     observables = replace(
         nothing,
         value=nothing.value + torch.tensor([[[1.0], [2.0], [7.0]]]),
@@ -43,8 +59,4 @@ def test_a_stripe_without_tones_stays_unmeasured_and_keeps_its_delay():
         thermal_variance=phase_variance,
         line_of_sight=torch.ones_like(nothing.line_of_sight),
     )
-    band = as_one_band(observables, 50 + 0.1 * torch.arange(8, dtype=torch.float64), 10, uses_ranges=True)
-    assert band.phase_variance[0, 2, 0] == UNKNOWN_PHASE
-    assert band.value[0, 2, 0] == 7
-    assert band.variance[0, 2, 0] == 1
-    assert band.variance[0, 1, 0] < 1
+    return as_one_band(observables, 50 + 0.1 * torch.arange(8, dtype=torch.float64), 10, uses_ranges=True)

@@ -48,7 +48,7 @@ def as_one_band(observables: Observables, wavenumbers: Tensor, diagonal: float, 
     start = _best_line_on_grid(difference, precision, offsets, diagonal)
     line, variance = _fitted_line(difference, precision, offsets, start)
     thermal_share = (precision * observables.thermal_variance).sum(-1) / (precision > 0).sum(-1).clamp_min(1)
-    # The limits act for a stripe that has no phase on any tone, which then counts as not measured.
+    # The limits act for a stripe with too few tones to fit a line. Its phase then counts as not measured.
     one_phase = replace(
         observables,
         phase=wrap(line[..., 0])[..., None],
@@ -58,7 +58,7 @@ def as_one_band(observables: Observables, wavenumbers: Tensor, diagonal: float, 
     )
     if not uses_ranges:
         return one_phase
-    return _with_ranges(one_phase, line[..., 1], variance[..., 1].clamp_max(UNKNOWN_VALUE))
+    return _with_ranges(one_phase, line[..., 1], variance[..., 1])
 
 
 def _best_line_on_grid(phases: Tensor, precision: Tensor, offsets: Tensor, diagonal: float) -> Tensor:
