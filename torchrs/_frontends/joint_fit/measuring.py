@@ -105,7 +105,7 @@ def weigh(band: Band, state: JointState, diagnostics: Diagnostics) -> JointFitOu
     phases = _phases(band, minimum)
     phase_at_value = phases.phase + (steps.phase_jacobian * (value - band.unknowns.predicted(minimum.x))).sum(-1)
     # A phase's variance is that of a clear stripe, since positioning treats blockage itself.
-    phase_variance = (phases.variance / (trust.blockage_factor * snr_bias[:, None])).clamp_max(UNKNOWN_PHASE)
+    phase_variance = phases.variance / (trust.blockage_factor * snr_bias[:, None])
     thermal_variance = phase_variance * dense.passed_share
     observables = Observables(
         value=value,
