@@ -40,8 +40,7 @@ class Displacement:
 
 
 def displacement_jacobians(geometry: Geometry, rays: Rays, jacobian: Tensor, surfaces: int) -> tuple[Tensor, Tensor]:
-    """The paths' Jacobians by their stripe's rotation and move, [B, N, T, P, 1 + 3], and by the shifts,
-    [B, N, T, P, S].
+    """The paths' Jacobians by their stripe's rotation and move [B, N, T, P, 4], and by the shifts [B, N, T, P, S].
 
     `jacobian` [B, N, T, P, ·] is that of `Geometry.rays_and_jacobian`, whose T quantities are a path's length, cosines
     and curvature. It gives their gradient g by the path's source, which is the UE or a scatterer. To move or rotate an

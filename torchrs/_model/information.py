@@ -74,8 +74,7 @@ class Information:
     def of_stripes(
         self, position: Tensor, sdnr_db: Tensor, scatterers: Tensor, radii: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The stripes' Fisher matrices [B, N, X, X], for UEs at [B, 3] m and scatterers [B, J, 3] m of `radii` [B, J]
-        m.
+        """The stripes' Fisher matrices [B, N, X, X], for UEs [B, 3] m and scatterers [B, J, 3] m of `radii` [B, J] m.
 
         Returns also their diagonals [B, N, X] from before the nuisance was eliminated, and the Jacobian [B, 1 or N, X]
         of the carrier's phase −k · length in each arriving phase.
@@ -113,8 +112,7 @@ class Information:
         return *_without_nuisance(fisher, prior), carrier_jacobian
 
     def _gram(self, rays: Rays, is_visible: Tensor) -> Tensor:
-        """G [B, N, (1 + T) P, (1 + T) P], of the whitened responses and their derivatives by delay, cosines and
-        curvature.
+        """G [B, N, (1 + T) P, (1 + T) P], of the whitened responses and their derivatives by the T quantities.
 
         Each is a steering vector times a spectrum, so G is the elementwise product of their two Gram matrices. Delays
         count from the line of sight's.
@@ -164,8 +162,7 @@ class Information:
         return torch.cat([1j * of_phase[:, :, None], of_quantities], 2), of_carrier
 
     def _gain_variances(self, position: Tensor, scatterers: Tensor, direct: Tensor) -> Tensor:
-        """The prior variance [B, N, P − 1] of each echo's gain: its expected power over the line of sight's, times
-        |γ₀|².
+        """The prior variance [B, N, P − 1] of each echo's gain: its expected power relative to γ₀'s, times |γ₀|².
 
         `direct` [B, N, 1] is the line of sight's gain γ₀. The estimator also allows for walls that reflect more than
         the scene says. A bound takes the scene at its word, and so has `least=0`.
@@ -192,8 +189,7 @@ class Information:
         return pad(1 / (variance * power(gains[..., :fixed])).clamp_min(1e-100), (0, gains.shape[-1] - fixed))
 
     def _site_errors(self, position: Tensor, wanted: Tensor, direct: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """What the scene's tolerance changes. It gives each line of sight 2 + A errors: in its phase, delay and
-        cosines.
+        """The effect of the scene's tolerance, which gives each line of sight errors in phase, delay and cosines.
 
         Returns the coefficients `wanted` [B, N, 1 + T, P, X] under that tolerance, the errors' coefficients
         [B, N, (1 + T) P, 2 + A], and their prior information [B, N, 2 + A]. `direct` [B, N] is the line of sight's gain

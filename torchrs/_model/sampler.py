@@ -51,8 +51,7 @@ class Sampler(Draws):
         self._cells = dict[float, Tensor]()
 
     def points(self, region: Tensor, margin: float, *shape: int) -> Tensor:
-        """Uniform points [*shape, 3] m, `margin` metres inside the room and the `region` [2, 3] m, which is two
-        corners.
+        """Uniform points [*shape, 3] m, `margin` metres inside the room and the box `region` [2, 3] m.
 
         Along an axis the margin takes at most a quarter of the region. In a room with an outline, a cell of the floor
         is drawn, and then a point in it.

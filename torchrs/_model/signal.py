@@ -93,8 +93,7 @@ class SignalModel(Tables):
         return shares / shares.sum((1, 2), keepdim=True)
 
     def scattered_shares(self, position: Tensor, points: Tensor) -> Tensor:
-        """The power [B, N, J] of typical scatterers at `points` [B, J, 3] m over the line of sight's, for UEs at [B, 3]
-        m.
+        """The power [B, N, J] of typical scatterers at `points` [B, J, 3] m, over that of the line of sight.
 
         By the bistatic radar equation and Friis's law it is cross section / (4π) · (direct / (first hop · last hop))².
         """

@@ -105,9 +105,7 @@ def shared_names(data: Snapshots) -> set[str]:
 
 
 def _of_slots(values: Any, index: Any, slots: int) -> Any:
-    """The rows of `values` for the slots that `index` picks. It has a row for each of the `slots`, or for each UE in
-    one.
-    """
+    """The rows for the slots at `index`, from `values` with a row for each of the `slots` or for each of its UEs."""
     rows_by_slot = torch.arange(len(values)).view(slots, len(values) // max(slots, 1))
     rows = rows_by_slot[index.cpu() if isinstance(index, Tensor) else index]
     return pick(values, rows.flatten())

@@ -92,8 +92,7 @@ class Unknowns(Tables):
         return self.model.geometry.rays(x[:, POSITION], self.scatterers(x), self._poses(x))
 
     def rays_and_jacobian(self, x: Tensor, dtype: torch.dtype) -> tuple[Rays, Tensor]:
-        """The paths, and the Jacobian [B, N, T, P, 5 + 3 J + E + S] of their T quantities: delay, cosines and
-        curvature.
+        """The paths, and the Jacobian [B, N, T, P, 5 + 3 J + E + S] of their T delays, cosines and curvatures.
 
         Each stripe's is by those unknowns that it depends on, in the order that `columns` gives.
         """

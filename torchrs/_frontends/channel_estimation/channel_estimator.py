@@ -31,7 +31,9 @@ _SAMPLES_AT_ONCE = 2**22  # samples on a CPU: fewer leave the operations' overhe
 # The fewest columns that are resampled. A UE with fewer is invalid where it has to be. It is a design choice: fewer
 # taps cannot hold both a window and the noise's level.
 _FEWEST_COLUMNS = 8
-_CACHED_PLANS = 128  # a count of patterns of columns: NR's hopping over 17 bands on 4 combs needs 68
+# A count of patterns of columns: NR's hopping over 17 bands on 4 combs needs 68. Dropped packets give new patterns
+# without end, and then the cache starts again.
+_CACHED_PLANS = 128
 
 
 @dataclass(kw_only=True)

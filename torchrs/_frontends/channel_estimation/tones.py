@@ -24,7 +24,9 @@ _FEWEST_TONES = 41  # a count. The band's edges lose one tone's width, which is 
 _WORTH_RESAMPLING = 3  # columns for each tone: with fewer, resampling costs more time than it saves
 _SUBDIVISIONS = 16  # steps of the tones' spacing, which centre the tones on any band to within 1/32 of that spacing
 _LARGEST_INDEX = 60_000  # the largest subcarrier index that tones get, which is within the limit of a scene
-_HIGHEST_DNR_DB = 60.0  # dB: a scene's limit on the power of its dense multipath over the noise
+# dB: a scene's limit on the power of its dense multipath over the noise. A wide band with strong multipath passes it
+# on its few tones.
+_HIGHEST_DNR_DB = 60.0
 
 
 def whole_band(scene: Scene) -> tuple[int, int]:

@@ -32,7 +32,8 @@ _NEAREST_STRIPE = 0.25  # as a share of the spread of the lines of sight
 _LEAST_DISTANCE = 0.1  # taps, for stripes that have no spread
 _PEAK_RADIUS = 0.3  # a share of the shifts' spacing: timing advance keeps two UEs further apart than this
 # The share of that spacing by which a large room may move a zone towards later delays. The zone then still holds a UE
-# that is early by 1/2 − 1/6, which is the third that docs/slots.md allows.
+# that is early by 1/2 − 1/6, which is the third that docs/slots.md allows. It acts where the lines of sight spread over
+# more than a third of the spacing.
 _LATEST_CENTRE = 1 / 6
 _GAPS_AN_OCTAVE = 4  # steps that gaps are rounded down to. More need more filters, and fewer waste more of a gap.
 
@@ -117,9 +118,7 @@ class WindowSearch:
         return torch.where(has_rival & is_rival_on_time, rival, loudest), has_rival
 
     def _other_ues(self, anchor: Tensor) -> Tensor:
-        """Which taps [R, L] are other UEs: significant peaks outside the window at `anchor` [R], too loud for its
-        echoes.
-        """
+        """Which taps [R, L] are other UEs: significant peaks outside the `anchor`'s window, too loud for its echoes."""
         excess_delay = wrapped(self.taps - anchor[:, None], self.length)
         is_in_window = self.is_in_zone & (excess_delay >= -self.span.lead) & (excess_delay <= self.span.tail)
         is_too_loud_for_echo = self.snr > ANOTHER_UE * _at(self.snr, anchor)[:, None]

@@ -16,7 +16,8 @@ from torchrs._model.responses import delay_response, phasor, power, wrap
 from torchrs._scene import SPEED_OF_LIGHT
 
 _OVERSAMPLING = 8  # count of delays to a resolution cell, at least. A design choice between accuracy and the FFT's size
-# Standard deviations that a stripe's delay may lie from the others'. A design choice: a peak beyond is echo or noise.
+# Standard deviations that a stripe's delay may lie from the others'. A Gaussian has 6e-5 beyond, so a peak there is an
+# echo or noise.
 _MOST_DELAY_STDS = 4
 
 

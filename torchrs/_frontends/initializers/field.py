@@ -24,11 +24,15 @@ from torchrs._model.tables import Tables
 from torchrs._model.unknowns import Unknowns
 from torchrs._scene import extents, layout
 
-_NEAREST_RANGE = 0.2  # m, where the inverse-distance law ends. A design choice: else one antenna could outweigh all
+# In metres, where the inverse-distance law ends. A design choice: else an antenna with a position of the grid right
+# beside it would outweigh all others.
+_NEAREST_RANGE = 0.2
 # Share of the energy: no site follows the line of sight more closely. A design choice: a smaller one makes the peaks
 # too sharp for the grid, and the confidence too high.
 _MODEL_ERROR = 0.003
-_MOST_PHASE_VARIANCE = 0.5  # rad², the most of a scene's tolerance that counts. A design choice: more flattens L
+# In rad²: the most of a scene's tolerance on the phases that adds to that error, which a tolerance of 0.7 rad reaches.
+# A design choice: more would flatten all peaks.
+_MOST_PHASE_VARIANCE = 0.5
 _DELAY_BINS = 129  # count, and odd so that one lies at the anchor. A design choice between accuracy and time
 
 

@@ -24,7 +24,7 @@ from torchrs._scene.layout import mounts
 _WEAKEST_FIRST_PEAK = 0.06  # share of the strongest peak's power: just above a sinc's first sidelobe, 0.047
 _OVERSAMPLING = 4  # count of delays and of beams to a resolution cell. A design choice between accuracy and time
 _ROUNDING_STD = 1 / (_OVERSAMPLING * 12**0.5)  # resolution cells: a uniform error over one such step
-_MOST_BEAMS = 4096  # count. A design choice, which bounds the time for very large arrays
+_MOST_BEAMS = 4096  # count, roughly. A design choice, which bounds the time for panels over 8 wavelengths a side
 # Share of a peak's power that it loses a whole period away: more than rounding, and less than any real difference.
 _REPEAT_PENALTY = 1e-3
 _STRONG_SNR = 25.0  # of a first path: noise reaches it with the probability exp(−25), about once in 10¹¹ cells
@@ -57,6 +57,7 @@ class FirstPaths(Tables):
         apertures = torch.tensor([mount.aperture[:axes].tolist() for mount in mounts(scene)]) / scene.wavelength
         cosines = _cosine_lattice(apertures.amax(0))
         cells = torch.cat([torch.full_like(apertures[:, :1], extents.resolution(scene)), 1 / apertures], 1)
+        # An array with no length along an axis has an infinite cell there, and gets the variance of an unknown value.
         self.keep(
             cosines=cosines,
             beams=model.responses.steering(cosines.expand(arrays, -1, -1), None, torch.complex64),

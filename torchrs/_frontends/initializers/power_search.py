@@ -31,13 +31,13 @@ _POINTS_PER_CELL = 3  # to a resolution cell of delay
 _BINS_PER_CELL = 4  # of a map's delays, to a resolution cell
 _BEAM_OVERSAMPLING = 6  # of a map's beams, to a beamwidth
 _MOST_LOOKUPS = 2**23  # count per snapshot; a grid that would need more is made coarser. A design choice, for time
-_FEWEST_POINTS = 64  # count that such a grid still has
+_FEWEST_POINTS = 64  # count that such a grid may still have, where stripes times clock offsets exceed 2¹⁷
 # The anchor lies among the lines of sight, or somewhat behind them where echoes pull it. It may lie before the first
 # by the lead, cell / `_CELL_TO_LEAD`, and behind the last by the lag, lead + diagonal / `_DIAGONAL_TO_LAG`. Design
 # choices: a narrower span can miss the true clock offset, and a wider one costs lookups.
 _CELL_TO_LEAD = 10  # ratio
 _DIAGONAL_TO_LAG = 4  # ratio
-_SEPARATION_STEPS = 2.1  # grid steps between two guesses. A design choice: nearer ones would reach the same minimum
+_SEPARATION_STEPS = 2.1  # grid steps between two guesses, so just over 2: nearer ones would reach the same minimum
 # A guess's weight is its score over the best one's, to this power. The joint fit refines weights over 0.02, and so
 # scores over 0.02^(1/16) = 0.78 of the best. A design choice between time and lost fixes.
 _WEIGHT_EXPONENT = 16

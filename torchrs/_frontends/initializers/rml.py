@@ -33,7 +33,7 @@ from torchrs._scene import SPEED_OF_LIGHT, SceneLike, extents
 
 _POINTS_PER_DIP = 12  # count of the lowest points kept for each dip. A design choice: with too few, all lie in one dip
 _SUBSPACE_TOLERANCE = 4e-3  # share of a response's amplitude: far less than a grid step changes it
-_RIDGE_SHARE = 2e-6  # of a response's energy: just enough to factorise coinciding paths in single precision
+_RIDGE_SHARE = 2e-6  # of a response's energy: 17 float32 epsilons, just enough to factorise coinciding paths
 
 
 class _Dictionary(NamedTuple):

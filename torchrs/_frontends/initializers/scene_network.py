@@ -22,7 +22,7 @@ from torchrs._scene.layout import mounts
 # Limits on a new network's size, each a count. Design choices: a larger network takes longer to train and to run.
 _MOST_ENCODER_WEIGHTS = 170_000  # in the stripes' two layers
 _MOST_JOINT_WEIGHTS = 110_000  # in the layer that joins the stripes
-_MOST_FEATURES = 2048  # of a stripe
+_MOST_FEATURES = 2048  # of a stripe. Large arrays in a wide band get fewer delays for it.
 _BEAM_COUNTS = (4, 96)  # the fewest and the most beams of a stripe
 _ENCODER_WIDTHS = range(128, 0, -8)  # that are tried, until one is within those limits
 # Counts of beams for each beamwidth. Design choices: a panel has fewer along each side, since their number is squared.
@@ -33,7 +33,7 @@ _DIAGONALS_OF_DELAY = 0.8  # of the region
 _CELLS_OF_DELAY = 1 / 8  # resolution cells
 # The outputs' units and limits. Design choices, which stored networks were trained with.
 _UNITS_PER_SIDE = 4  # count: an output of ±2 reaches the region's edge
-_MOST_LOG_STD = 4  # log of such units
+_MOST_LOG_STD = 4  # log of such units, or 14 diagonals. It keeps the deviation finite if training diverges.
 _LEAST_STD = 1e-3  # such units
 
 

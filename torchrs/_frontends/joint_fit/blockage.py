@@ -104,8 +104,7 @@ def _density(measured: Tensor, predicted: Tensor, noise: Tensor, std_db: Tensor 
 
 
 def _hidden_clutter(model: SignalModel, clutter: Tensor, snr: Tensor) -> Tensor:
-    """The share [B] that the clutter may have where noise hides it: its estimate and two standard deviations, in
-    quadrature.
+    """The share [B] that the clutter may have where noise hides it: √(estimate² + (2 standard deviations)²).
 
     Dense multipath lies in about two delay cells of each antenna. The energy of the noise in C cells has the standard
     deviation √C, in the units in which the signal's energy is the `snr`. A scene that gives its dense multipath hides

@@ -27,7 +27,7 @@ from torchrs._model.responses import energy
 # The effort of the two fits. Design choices: later stages iterate on, so these only have to rank the candidates.
 ITERATIONS = 8  # count
 _ROUGH_ITERATIONS = ITERATIONS // 2  # count
-_TOLERANCE = 2.0  # nats: a step that promises less lands close enough, since measuring linearises once more
+_TOLERANCE = 2.0  # nats, or two standard deviations: a shorter step lands close enough, as measuring linearises again
 _ROUGH_TOLERANCE_SHARES = (0.01, 0.1)  # of the signal: the rough fit's least tolerance, and its greatest in noise
 _LEAST_ROUGH_TOLERANCE = 0.5  # nats, which is one standard deviation
 # A candidate goes on if it leaves no more than the best one, plus a margin of noise, plus a share of the signal. Design
@@ -123,8 +123,7 @@ def _is_promising_unrefined(band: Band, hypotheses: Hypotheses, problem: Problem
 
 
 def _explains_enough(hypotheses: Hypotheses, problem: Problem, explained: Tensor, share: float) -> Tensor:
-    """Which rows [R] explain as much as their snapshot's best, less the noise margin and a `share` of what they
-    explain.
+    """Which rows [R] explain as much as their snapshot's best, less the noise margin and a `share` of their own.
 
     `explained` [R] is an energy. Each row has its own frame, and one whose delays are slightly late has its line of
     sight whitened less. So each row's residual is compared as a share of its own total energy.
@@ -136,8 +135,7 @@ def _explains_enough(hypotheses: Hypotheses, problem: Problem, explained: Tensor
 
 
 def _rough_tolerance(problem: Problem) -> Tensor:
-    """The rough fit's tolerance [R] in nats: the noise's energy inside the frame, kept between two shares of the
-    signal's.
+    """The rough fit's tolerance [R] in nats: the noise's energy in the frame, within two shares of the signal's.
 
     Both are in units of the problem's noise level. The noise inside is judged by the energy of each dimension outside
     the frame.

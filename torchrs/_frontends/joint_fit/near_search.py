@@ -25,7 +25,7 @@ from torchrs._scene import extents
 _RADII = (1.0, 0.7, 0.5, 0.35, 0.25, 0.17)  # shares of the near field's radius, in steps of about √2
 _ELEVATIONS = (0.0, -0.45, 0.45, -0.95, 0.95)  # rad
 _AZIMUTHS_PER_BEAM = 3  # count, to a beamwidth
-_MOST_AZIMUTHS = 160  # count
+_MOST_AZIMUTHS = 160  # count, which an array of 160 / (3 · 2π) = 8.5 wavelengths reaches
 _GUESSES = 4  # count, as many as the room's grid gives
 # Share of the loudest stripe's energy: a fit that leaves less is in its main lobe. A design choice: a smaller one
 # searches more snapshots for nothing.

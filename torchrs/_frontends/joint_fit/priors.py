@@ -25,6 +25,7 @@ _FIRST_RESIDUAL_SHARE = 0.01
 # The least noise level in each precision, as a share of the energy. Design choices: below it a fit chases rounding.
 _LEAST_NOISE_SHARE = {torch.complex64: 1e-9, torch.complex128: 1e-13}
 # The least ridge in each precision, as a share of a response's energy: just enough to factorise coinciding paths.
+# In single precision it is about 30 times the format's epsilon.
 _LEAST_RIDGE_SHARE = {torch.complex64: 4e-6, torch.complex128: 1e-11}
 DIRECT_RIDGE_RATIO = 1e-3  # of the line of sight's least ridge to the other paths', so that its gain is hardly biased
 

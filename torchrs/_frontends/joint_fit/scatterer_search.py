@@ -51,7 +51,7 @@ _POINTS_PER_CELL = 5  # to a resolution cell of delay
 _HEIGHTS_PER_CELL = 4  # count, at least
 _STEPS_PER_HEIGHT = 3  # count of steps on the floor that a step in height may span
 _OVERSAMPLING = 4  # count of a map's beams to a beamwidth, and of its delays to a resolution cell
-_MOST_BINS_PER_DIAGONAL = 256  # count of a map's delays to one diagonal of the region
+_MOST_BINS_PER_DIAGONAL = 256  # count of a map's delays to the region's diagonal, reached at 64 resolution cells
 _MOST_LOOKUPS = 2**17  # count per snapshot
 # Grid steps on the floor, within which a dip is the deepest. A design choice: with fewer, ripples on a flank count as
 # dips, and with more, two near scatterers merge.

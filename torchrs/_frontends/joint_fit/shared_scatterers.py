@@ -92,8 +92,7 @@ class LocatedSnapshots:
         return cls(band, state, without_scatterers.problem(band, x), x, probe_ridge * probe_share, weight)
 
     def votes_for_one_more(self, search: ScattererSearch, known: Tensor, size: float) -> Tensor:
-        """The summed votes [G] for one more scatterer of a `size` at each of the search's points, beside the `known`
-        [J, 4].
+        """The summed votes [G] for one more scatterer of a `size` at each grid point, beside the `known` [J, 4].
 
         A snapshot's vote is its log-likelihood ratio ℓ up to `VOTE`, and VOTE (1 + log(ℓ / VOTE)) beyond. So a loud
         snapshot counts little more than another, but still tells one point from the next.
@@ -146,8 +145,7 @@ class LocatedSnapshots:
         return information
 
     def _information_from_powers(self, scatterers: Tensor, problem: Problem, fit: JointQuadratic) -> Tensor:
-        """Fisher's information [4 J, 4 J] from the echoes' powers: Σ v vᵀ over snapshots and stripes, for each
-        scatterer.
+        """Fisher's information [4 J, 4 J] from each scatterer's echo powers: Σ v vᵀ over snapshots and stripes.
 
         An echo with the expected SNR ρ has an exponential power with the mean 1 + ρ, so v = ∇ρ / (1 + ρ). ρ is
         proportional to the size, and falls with the square of both hops: from the UE, and to the stripe.

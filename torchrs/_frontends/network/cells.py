@@ -81,8 +81,7 @@ class CellLayout(Tables):
         )
 
     def taps(self, channel: Tensor, predicted: PredictedValues) -> Tensor:
-        """The antennas' gains [B × S, N, M, 10] at the ten delays around each of S predictions, for channels
-        [B, N, M, K].
+        """The antennas' gains [B × S, N, M, 10] at ten delays around S predictions, for channels [B, N, M, K].
 
         Each is a matched filter's output, times the conjugate steering vector. So a line of sight at the prediction has
         the same phase at all antennas.

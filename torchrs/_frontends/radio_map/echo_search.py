@@ -84,6 +84,7 @@ class EchoSearch(Tables):
         super().__init__()
         self.echo_model = echo_model
         spacing = _GRID_STEP * echo_model.model.scene.wavelength
+        # Dense labels or a low carrier give a radius of a few steps, and the grid must still hold `_PEAKS` peaks.
         count = max(math.ceil(radius / spacing), _PEAKS // 2)
         self.keep(axis=spacing * torch.arange(-count, count + 1, dtype=torch.float32, device=echo_model.model.device))
 

@@ -33,7 +33,9 @@ from torchrs._model.tables import table_like
 LADDER = (0.7, 1.4, 3.0, 7.0, 20.0)
 # A log-likelihood ratio under this is limited by noise, and is then not overstated. Measured in two traced halls.
 _NOISE_LIMITED_RATIO = 30.0
-_FEATURE_FLOOR = 1e-3  # the least value of which a feature takes the logarithm or the logit, so that it stays finite
+# The least value of which a feature takes the logarithm or the logit. It keeps the features finite for a snapshot that
+# equals a label, or has no contrast, and for a prior that lies all inside or outside the search.
+_FEATURE_FLOOR = 1e-3
 # The fields of `ErrorModel` that have another name in a checkpoint.
 _STORED_NAMES = {"inlier_share": "sound_share", "outlier_std_m": "astray_std_m", "wrong_peak_floor": "echo_doubt"}
 

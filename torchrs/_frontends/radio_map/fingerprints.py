@@ -82,8 +82,7 @@ class Fingerprints(Tables):
 
 
 def _correlations(magnitude: Tensor, is_live: Tensor, label_maps: Tensor) -> Tensor:
-    """The correlation coefficients [B, L] of the snapshots' `magnitude` with `label_maps`
-    [B or none, L, N, delays, beams].
+    """The snapshots' correlation coefficients [B, L] with `label_maps` [B or none, L, N, delays, beams].
 
     Each is taken over all live stripes together, at the best shift in delay. Each stripe's mean is taken off first.
     """

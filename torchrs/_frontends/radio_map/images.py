@@ -41,7 +41,7 @@ COMPLEX = torch.complex64
 # the true images that lie close to a patch.
 SHORTEST_PATH = 1.0  # m: a shorter path gets the curvature of this length
 _LEAST_DISTANCE_RATIO = 0.2  # the least s
-_LOG_GAIN_RANGE = (-3.0, 1.5)  # nepers, or −26 to 13 dB: the range of γ·δ
+_LOG_GAIN_RANGE = (-3.0, 1.5)  # nepers, or −26 to 13 dB: the range of γ·δ, for a steep γ far from a patch's centre
 
 
 @dataclass(kw_only=True)

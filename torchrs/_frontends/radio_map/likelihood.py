@@ -46,9 +46,7 @@ def likeliest_clock(echo_model: EchoModel, beams: Tensor, expected_power: Tensor
 
 
 def cell_precision(residual: Tensor, variance: Tensor) -> Tensor:
-    """The weight (ν + 2) / ((ν + q) v) [..., N, M, T] with which least squares fits Student's law, at this `residual`
-    e.
-    """
+    """The weight (ν + 2) / ((ν + q) v) [..., N, M, T] with which least squares fits Student's law at a `residual`."""
     return student_weight(2 * power(residual) / variance, _DOF, 2) / variance
 
 

@@ -20,9 +20,9 @@ from torchrs._scene.layout import mounts
 
 # The network's sizes are design choices: larger ones train more slowly, and smaller ones resolve less.
 _ENCODER_WIDTH = 96  # the count of outputs of each stripe's encoder
-_MOST_BEAMS = 96  # a count
-_MOST_FINE_DELAYS = 65  # bins. A larger site gets fewer than two for each resolution cell, down to one.
-_MOST_DELAYS = 1024  # bins, for any site
+_MOST_BEAMS = 96  # a count, which a line of 48 antennas or a panel of 96 reaches
+_MOST_FINE_DELAYS = 65  # bins. A span of over 32 resolution cells gets fewer than two for each, down to one.
+_MOST_DELAYS = 1024  # bins: the most that an `Architecture` allows, for a site of over a thousand cells
 _MARGIN_CELLS = 2  # resolution cells beyond the site's delays, on each side
 # The answer is the mean within so many lattice steps of the likeliest cell. It is a design choice: a smaller radius
 # draws the answer to the lattice, and a larger one averages over distant modes.

@@ -104,8 +104,7 @@ class RadioMapStage(Tables):
     def _by_lines_of_sight(
         self, prior: Prior, reading: Reading, solution: Solution, inlier_probability: Tensor
     ) -> MapAnswer:
-        """The answer of the lines of sight, which holds with the `inlier_probability` [B]. Otherwise the UE follows the
-        prior.
+        """The answer of the lines of sight, which holds with the `inlier_probability` [B]. Otherwise the prior does.
 
         That probability replaces the one that the float solution had of being in the right basin.
         """
@@ -161,7 +160,8 @@ class RadioMapStage(Tables):
         echoes = self.radio_map.echoes
         if echoes is None or not self.has_steady_phases:
             return answer
-        is_unsure = answer.line_of_sight_confidence(self.locator.fix_radius) <= 1 - OUTSIDE  # 99%
+        # Lines of sight that are over 99% sure, as in a bare part of the site, spare the time of the echoes' search.
+        is_unsure = answer.line_of_sight_confidence(self.locator.fix_radius) <= 1 - OUTSIDE
         rows = rows_where(is_unsure & self.radio_map.has_echoes_for(prior))
         if not len(rows):
             return answer

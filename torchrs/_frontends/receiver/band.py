@@ -280,11 +280,10 @@ def frame_at(band: Band, observation: Observation, x: Tensor, owners: Tensor | N
 
 
 def _noise_passed(whitening: Tensor, basis: Tensor) -> Tensor:
-    """The power of white noise outside the frame after a `whitening` W [G, K, K], over its power without dense
-    multipath.
+    """The power of white noise outside the frame after a `whitening` W [G, K, K], over that for W = √K I.
 
-    Outside the `basis` U [G, K, Q] lies the energy ‖W‖² − ‖Uᴴ W‖², in K − Q dimensions. The result is the least over
-    the G patterns.
+    That W is the whitening of a scene without dense multipath. Outside the `basis` U [G, K, Q] lies the energy ‖W‖² −
+    ‖Uᴴ W‖², in K − Q dimensions. The result is the least over the G patterns.
     """
     columns, size = basis.shape[-2:]
     outside = energy(whitening, 2) - energy(basis.mH @ whitening, 2)

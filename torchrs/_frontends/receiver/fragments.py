@@ -13,7 +13,8 @@ _LEAST_LOST_SHARE = 0.02
 # 6 stripes.
 _STRIPE_WORTH = 2.0
 _MOST_LOST_SHARE = 0.5  # of the columns. A design choice: a stripe that lacks more would cost all others most of theirs
-# Share of the samples. Where less would remain, nothing is left out. A design choice between bias and noise.
+# Share of the samples. Where less would remain, as when each stripe lacks another part of the band, nothing is left
+# out. A design choice between bias and noise.
 _LEAST_KEPT_SHARE = 1 / 3
 
 

@@ -33,8 +33,8 @@ from torchrs._positioning.report import Diagnostics
 # The contradicted share of the signal from which a snapshot gets status 2. A design choice: a smaller one flags
 # furnished rooms, and a larger one lets faults pass.
 _MISFIT_SHARE = 0.25
-# Standard deviations by which the residual's energy must stand above the noise's. A design choice: with fewer, noise
-# contradicts the scene at a low SDNR.
+# Standard deviations by which the residual's energy must stand above the noise's. A Gaussian exceeds them with the
+# probability 3e-5. With fewer, noise contradicts the scene at a low SDNR.
 _NOISE_STDS = 4.0
 # Share of a scene's given dense multipath that counts as noise. Its whitening starts at the fitted delays, which are
 # poor at a low SDNR, and then misses so much of it.
@@ -218,8 +218,7 @@ def _dense_share(observation: Observation, leftover: FitResidual, total: Tensor,
 
 
 def _noise_floor(frame: Frame, covariance: Tensor, dense: DenseEstimate) -> Tensor:
-    """The variance σ² [B, N] of a sample's noise: the lesser of that in `dense`, and one from the residual's
-    `covariance`.
+    """The variance σ² [B, N] of a sample's noise: the lesser of that in `dense`, and one from the `covariance`.
 
     Unknown cables or shuffled columns spread a path over all delays, where it passes for noise. But over the antennas
     it still has rank one. So σ² is also measured without the largest eigenvalue λ of that covariance R [B, N, M, M],

@@ -1,5 +1,4 @@
-"""The way from a caller's snapshots to what the stages work on: an `Observation` of them, and a `Band` that compresses
-it.
+"""From a caller's snapshots to what the stages work on: an `Observation`, and a `Band` that compresses it.
 
 A band depends on the pilots. The common pilots are those given for all snapshots, or else constant ones. A snapshot
 with other pilots, or with missing columns, has a pattern: its own row of pilots, with zeros for what is missing.

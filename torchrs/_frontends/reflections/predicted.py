@@ -115,8 +115,7 @@ class PredictedReflections(Tables):
         return _winner(free, _solve_at_peaks(band, locator, free, echoes, peaks), locator.fix_radius)
 
     def _samples(self, free: _FreeResult, radius: float) -> Tensor:
-        """Positions [B, samples, D] m around the likeliest cycles that lie `radius` metres apart, or the float
-        solution.
+        """Positions [B, samples, D] m around the likeliest cycles, `radius` metres apart, or the float solution.
 
         The first sample is the likeliest cycle itself, or the float solution.
         """
