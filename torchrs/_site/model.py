@@ -37,7 +37,9 @@ from torchrs._scene.moving import rotation
 from torchrs._site.least_squares import Array, Factor
 
 SCALAR = None  # the width of a block that has one number for each snapshot or stripe, and no axis for it
-SHORTEST_RAY = 1e-3  # m: a guard against dividing by zero, for a UE that sits on a stripe
+# m: a guard against dividing by zero, for a UE that sits on a stripe. With `wavefront: azimuth` it also acts right
+# below one.
+SHORTEST_RAY = 1e-3
 
 
 class SiteBlock(enum.Enum):

@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 
 from torchrs._site.least_squares import Array
 
-_SPOT_RADIUS = 1 / 16  # wavelengths, over which a path's phase changes by π / 8 at most
+# Wavelengths, over which a path's phase changes by π / 8 at most. It exceeds `_JITTER` below 750 MHz.
+_SPOT_RADIUS = 1 / 16
 _JITTER = 0.025  # m: so near lie most positions that a reference system gives for a UE at rest
 # Rows near each other that show a UE at rest. Chosen: fewer would merge the points of a fine raster.
 _FEWEST_AT_REST = 5

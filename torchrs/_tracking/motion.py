@@ -22,7 +22,7 @@ from torchrs._tracking.state import StateLayout
 BIRTHS = 4  # filters that a prediction puts at its front: for a jump, a slip, a sharp turn and a relock
 RESTARTS = 2  # the first two of those, which draw their biases afresh
 _LEADING = 8  # the heaviest filters, which say where to read the next snapshot. The count is chosen for speed.
-_LONGEST_INTERVAL = 1e3  # s: after this a UE is anywhere, so a longer gap changes nothing
+_LONGEST_INTERVAL = 1e3  # s, forwards or backwards: after this a UE is anywhere, so a longer gap changes nothing.
 
 # These describe a person who walks. They are chosen, and `benchmarks/tracking.py` measures the tracks that they give.
 _SPEED = 1.5  # m/s on each axis: of a UE that is new, and of the change in a sharp turn

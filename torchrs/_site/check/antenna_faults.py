@@ -24,17 +24,19 @@ _EQUAL_BASELINES = 1 / 50  # wavelengths by which they may differ. Their phases 
 # or the noise's.
 _CLEAN = 0.6
 _JUMPED = 1.1  # rad from the usual bend. Chosen as most of π / 2, so that noise seldom reaches it.
-# Jumps, and their share of the snapshots. Chosen: fewer may be wild rows, and harm little.
-_FEWEST_JUMPS = 5
-_LEAST_JUMP_SHARE = 0.03  # of the snapshots
-_ON_QUARTERS = 0.55  # the mean of cos(4 · bend): 0 for any other cause, and this for 0.27 rad of noise
+_FEWEST_JUMPS = 5  # snapshots. Chosen: fewer may be wild rows, and harm little.
+# The least mean of cos(4 · bend). It is 0 for any other cause than jumps, and exp(−8 σ²) for jumps with noise of σ,
+# which is this at σ = 0.27 rad.
+_ON_QUARTERS = 0.55
 _SIGNIFICANT_QUARTERS = 3.8  # standard deviations of that mean. Chosen high, as every bend of a site is tested.
 
 # Squares of λ/2 that must hold a confident estimate. Chosen higher than for arrays, since a single antenna cannot tell
 # its line of sight from the multipath.
 _FEWEST_CELLS = 3 * FEWEST_PLACES
 _MATERIAL_ANTENNA_PHASE = 4 * MATERIAL_PHASE  # rad. Chosen wider than an array's, for the same reason.
-_SIGNIFICANT_PHASE = 5  # standard errors. Chosen high, as every antenna is tested.
+# Standard errors, which is the higher limit for an antenna with an SNR of about 0 dB or less. Chosen high, as every
+# antenna is tested.
+_SIGNIFICANT_PHASE = 5
 
 
 def phase_jumps(model: SignalModel, y: Tensor) -> list[Fault]:
@@ -82,7 +84,7 @@ def _jump_share(phasors: Tensor) -> float:
     on_axes = phasors * phasors.pow(4).sum().pow(-0.25).sgn()
     usual = max((1, 1j, -1, -1j), key=lambda axis: float((on_axes / axis).real.sum()))
     jumped = on_axes[(on_axes / usual).angle().abs() > _JUMPED]
-    if len(jumped) < max(_FEWEST_JUMPS, _LEAST_JUMP_SHARE * len(phasors)):
+    if len(jumped) < _FEWEST_JUMPS:
         return 0.0
     # The mean of n random cosines has the standard deviation 1 / √(2 n).
     least = max(_ON_QUARTERS, _SIGNIFICANT_QUARTERS / (2 * len(jumped)) ** 0.5)

@@ -12,7 +12,9 @@ from torchrs._site.check.findings import Fault
 
 SEVERE_SHARE = 0.05  # of all samples are clipped: from here on, the distortion can pass for other faults
 _CLIPPED_SHARE = 0.002  # of all samples. Fewer distort less than a receiver's noise.
-_CLIPPED_STRIPE_SHARE = 0.01  # of one stripe's. Chosen higher, since the worst of several stripes is taken.
+# Of one stripe's samples. It names one clipped stripe among so many sound ones that the share of all stays low. Chosen
+# higher than that share, since the worst of several stripes is taken.
+_CLIPPED_STRIPE_SHARE = 0.01
 # Of the peak: values that differ by less count as equal. It is 17 times float32's step, which allows for a scaling or
 # two.
 _EQUAL = 2e-6

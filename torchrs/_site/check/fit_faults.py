@@ -26,7 +26,9 @@ _SOLE_CAUSES = ("carrier", "ue_antenna", "uncalibrated")  # each makes sound str
 # this.
 _IN_PLACE = 0.4
 _SECOND_UE_SHARE = 0.25  # of the snapshots. Furniture passes for a second UE in about a hundredth.
-_FALSE_DETECTIONS = 0.03  # of the snapshots: pure noise gives under 0.02
+# Of the snapshots: a file with fewer detected signals holds only noise, which gives under 0.02. This catches noise on
+# too few subcarriers for `receiver_faults` to tell it.
+_FALSE_DETECTIONS = 0.03
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,9 @@ _TRIAL_ROWS = 32  # that each repair is tried on. Chosen: each of many trials co
 _FEWEST_TRIAL_ROWS = 3  # that give a gain's standard error
 _LEAST_GAIN = 1.0  # of a row's mean log-likelihood. Chosen: a smaller gain may be sure, and still only a bias.
 _MOST_CONTRADICTING = 0.25  # of the rows. Chosen: so many may be blocked in a sound file.
-_MOST_MEDIAN_RESIDUAL = 2.5  # standard deviations, of any field. Noise gives under 0.7.
+# Standard deviations, for the pseudo-ranges and for each cosine. Noise gives under 0.7. It catches a field that is a
+# little off throughout, with too few outliers for any row to contradict the scene.
+_MOST_MEDIAN_RESIDUAL = 2.5
 
 # The offsets that a fit starts out to expect. Chosen for an uncalibrated radio: less takes the stripes that are
 # furthest off for outliers.

@@ -36,7 +36,8 @@ _HEIGHT_STEPS_PER_WAVELENGTH = 3  # Chosen: a step changes the phases between th
 _CARRIER_STEP = 0.5  # rad that a step of the carrier's scan changes the phases by, root mean square. Chosen likewise.
 # Of the carrier. The scan spans this or the whole bandwidth, whichever is wider. Chosen to cover the next channel.
 _WIDEST_DETUNING = 0.03
-_MOST_CARRIER_STEPS = 48  # on each side. It only bounds the time.
+# On each side. It bounds the time on a wide band or in a hall, where the scan then spans less.
+_MOST_CARRIER_STEPS = 48
 _INDEX_MATCH = 0.1  # of the carrier's offset, within which a `first_index` explains it. Chosen over the fit's error.
 
 # rad: the amplitudes that are tried of a phase round the UE's antenna. The estimator allows for the first, so only the
@@ -139,7 +140,7 @@ def jitter(test: PhaseTest) -> Iterator[Explanation]:
     """Phases that change from snapshot to snapshot by far more than noise and clutter explain.
 
     A jitter adds its variance to every phase. Ever larger ones are tried, until the score falls below the best one's,
-    or more than 1 below the score without a fault.
+    or more than 1 below the score without a fault. A best jitter under `MATERIAL_PHASE` explains without a fault.
     """
     usual_variance = float(test.evidence.variance[test.is_clear].median())
     if not usual_variance < _MOST_USUAL_VARIANCE:

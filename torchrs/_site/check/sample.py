@@ -23,7 +23,9 @@ from torchrs._scene import Scene
 from torchrs._site.check.findings import FEWEST_PLACES
 from torchrs._site.thinning import sampled_rows
 
-MOST_SAMPLES = 2**23  # complex ones, which are 64 MiB. A very large scene gets fewer snapshots.
+# Complex ones, which are 64 MiB. A very large scene gets fewer snapshots, but still `FEWEST_PLACES` where each has over
+# 2²⁰ samples.
+MOST_SAMPLES = 2**23
 _MOST_SNAPSHOTS = 128  # Chosen: every `estimate` of a file pays for their check, and fewer miss small faults.
 
 

@@ -47,7 +47,8 @@ from torchrs._site.thinning import sampled_rows
 from torchrs._tracking.timing import slot_labels, time_column, ue_column
 
 _MOST_ROWS = 256  # that are looked at. Chosen: the time grows with their square, and fewer miss small faults.
-_FEWEST_ROWS = 4 * FEWEST_PLACES  # that are looked at, however large the scene is
+# Rows that are looked at even where they exceed `MOST_SAMPLES`, as snapshots of over 2¹⁸ samples do.
+_FEWEST_ROWS = 4 * FEWEST_PLACES
 _FEWEST_SPOTS = 4  # Chosen: fewer fit almost any order of their labels.
 _OTHER_CANDIDATES = _MOST_ROWS // 2  # positions anywhere in the region, beside the labels' own
 

@@ -7,7 +7,9 @@ from torchrs._scene import Scene, extents
 
 # m outside the region, or from the other labels' heights. Chosen: a real label may be off by a tape's error, or so.
 _ELSEWHERE = 0.25
-_FAR_OUTSIDE = 4.0  # m outside the region, or twice its diagonal if that is more. Chosen beyond any real label.
+# m outside the region, or twice its diagonal if that is more. Chosen beyond any real label, even of a region under 2 m
+# across, such as a table.
+_FAR_OUTSIDE = 4.0
 _FEWEST_ARRIVALS = 3  # at the origin. Chosen: a real walk may start and end there.
 
 

@@ -26,7 +26,9 @@ _COARSE_STEP = 0.2  # m
 _COARSE_RANGE = 1.0  # m, unless the labels fit so poorly that they may be any time off
 _FINE_STEP = 1 / 8  # wavelengths
 _FINE_RANGE = 0.3  # m
-_MOST_STEPS = 200  # of a scan, on each side. It only bounds the time.
+# Of a scan, on each side. It bounds the time of a coarse scan of a whole walk over 80 m long, and of a fine one above
+# 25 GHz.
+_MOST_STEPS = 200
 _REFINEMENT = 50  # parts of a step to which the best offset is refined. Chosen far below its error.
 _MATERIAL = 1 / 12  # wavelengths: labels that are less off cost no fix
 # The carrier phases' agreement at any two rows, as a share of that at near rows, shows how well the stripes are placed.

@@ -27,8 +27,8 @@ from torchrs._model.responses import energy, phasor, power
 from torchrs._scene import extents
 
 _OVERSAMPLING = 4  # table cells for each resolution cell in angle and delay. A path is then 1/8 cell off at most.
-_MOST_COSINES = 129  # of that table. It only bounds the memory.
-_MOST_DELAYS = 256  # likewise
+_MOST_COSINES = 129  # Of that table. It bounds the memory for an array over 16 λ long, whose cells are then coarser.
+_MOST_DELAYS = 256  # Likewise, for a room over 32 resolution cells across. Longer paths then share the last cell.
 # Resolution cells that a link's clutter is taken to crowd into. Chosen: more would take it for weaker in each.
 _CLUTTER_CELLS = 24.0
 _LEAST_CLUTTER = 1e-3  # of the line of sight's power, in a cell. Chosen so that no link outweighs all others.

@@ -37,7 +37,8 @@ _UPRIGHT_NORMAL = 1e-6  # the largest |n_z| of a vertical plane: a margin for ro
 _COARSE_ROTATION = math.radians(1.5)  # rad
 _COARSE_SHIFT = 0.12  # m
 _COARSE_STRETCH = 12.0  # wavelengths
-_MOST_COARSE_SHIFTS = 60  # on each side of the region's middle. It bounds the time in a hall.
+# On each side of the region's middle. It widens the step in a hall over 14 m across, to bound the time.
+_MOST_COARSE_SHIFTS = 60
 _BEYOND_REGION = 0.4  # m outside the region that a wall is looked for. Chosen: a region may keep clear of its walls.
 # Grid steps within which a candidate must be the best. Chosen: nearer ones refine to the same plane.
 _SUMMIT_RADIUS = 2

@@ -29,7 +29,6 @@ _STEP_IN_RADII = 0.65  # as a share of the usual radius
 _LEAST_STEP = 6.0  # wavelengths
 # A grid of directions must not miss the main lobe, which is about λ / radius wide. A finer one costs time.
 _DIRECTIONS_PER_LOBE = 2.8  # a count
-_FEWEST_DIRECTIONS = 4  # a count, to each side of zero
 _SAMPLED_APERTURES = 512  # a count, on which the usual radius is measured. More cost time.
 
 
@@ -61,8 +60,11 @@ class Apertures(Batch):
 
 
 def direction_grid(radius: float, wavelength: float, longest: float = 1.0) -> Tensor:
-    """The directions w [G, 2] up to the length `longest`, as densely as an aperture of that `radius` m needs them."""
-    count = max(round(_DIRECTIONS_PER_LOBE * longest * radius / wavelength), _FEWEST_DIRECTIONS)
+    """The directions w [G, 2] up to the length `longest`, as densely as an aperture of that `radius` m needs them.
+
+    The labels are thinned to about a wavelength apart, so a radius is always some wavelengths.
+    """
+    count = round(_DIRECTIONS_PER_LOBE * longest * radius / wavelength)  # to each side of zero
     axis = torch.linspace(-longest, longest, 2 * count + 1, dtype=torch.float32, device="cpu")
     grid = torch.cartesian_prod(axis, axis)
     return grid[grid.norm(dim=1) < longest * (1 + 0.5 / count)]  # half a step beyond the circle

@@ -33,7 +33,7 @@ from torchrs._site.radio_map.labels import Labels, one_in_each_square
 # that are searched has about ln G, which is 8.
 _LEAST_SIGNIFICANCE = 10.0
 # The least residual power in a cell, over a label's mean power. That is −40 dB, which is about what the images'
-# equations are good to.
+# equations are good to. Only labels with hardly any noise leave less.
 _LEAST_RESIDUAL_POWER = 1e-4
 
 # These are design choices, each with the trade-off that it settles.

@@ -59,7 +59,8 @@ _LONGEST_STEP = 0.3  # m, of a UE in one iteration. Chosen: over more, its rays'
 _WARM_UP_PHASE_STD = 0.25  # rad, added to each phase while a stage starts: what a position 3 mm off leaves at 4 GHz
 _PHASE_SWEEPS = 3  # of φ and then θ, after their start. Chosen: the fit that follows does the rest.
 _KNOWN_STD = 1e-4  # m, of a known position or height. Chosen far below a survey's errors.
-_LEAST_STD = 1e-6  # m or rad: a guard against a tolerance of zero
+# m or rad: a stripe's prior where its tolerance is smaller still, so that its precision stays finite.
+_LEAST_STD = 1e-6
 # m/s² in x, y and z. Chosen for a person who walks: less would cut the corners, and more would not bridge a blockage.
 _ACCELERATION_STD = 2.0 * np.array([1, 1, 0.3])
 # Times the height's tolerance, once reflections measure the height. A hand keeps its height for seconds, so some

@@ -30,6 +30,7 @@ def with_map(calibration: Calibration, walk: Walk, position: Array) -> Calibrati
     scene = calibration.scene.replace(tolerance=None, reflections="free")
     spot, first_rows = np.unique(spot_numbers(position, scene.wavelength), return_index=True)
     rows = np.sort(first_rows[spot >= 0])
+    # A walk with more spots than a map may hold is thinned evenly.
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_POINTS)).round().astype(int)]
     if scene.sync != "phase" or len(rows) < 2:
         return calibration
