@@ -86,7 +86,8 @@ def _track_candidate(locator: Locator, tracked: TrackedRows, at_track: Estimate,
 
     Under a fault the track's errors do not average out. So the snapshot's covariance is added, times the probability of
     a fault. The exceedance is a mixture of two. If the filters' model holds, a wrong cycle lies within their deviations
-    over all cycles. Else the error is the snapshot's own, and at least that seen from the track's position.
+    over all cycles. Under a fault it is the larger of the snapshot's own exceedance, and that of the snapshot's
+    covariance offset by the distance between the two positions.
     """
     fault_probability = ((1 - tracked.faults[:, SOUND]) * confidences.has_estimate)[:, None, None]
     snapshot_covariance = tracked.snapshot_estimate.position_covariance.nan_to_num(0, 0, 0)
@@ -107,9 +108,9 @@ def _snapshot_candidate(
 ) -> Estimate:
     """The snapshot's own row with its new `confidence` [B], at a `distance` [B] m from the track's position.
 
-    An error radius leaves out the probability `OUTSIDE`, which is 0.01. A row whose confidence is higher than the rest
-    has a radius of at most the `fix_radius`. Any other is contested if the track has taken more than `OUTSIDE` of its
-    confidence, or has more than that itself. Its radius then holds both positions.
+    An error radius leaves out the probability `OUTSIDE`, which is 0.01. So a row with a confidence over 0.99 has a
+    radius of at most the `fix_radius`. Any other row is contested if the track has lowered its confidence by over 0.01,
+    or has a confidence over 0.01 itself. Its radius then holds both positions.
     """
     assert snapshot.error_radius is not None
     holding_both = torch.maximum(snapshot.error_radius, distance + fix_radius)

@@ -121,8 +121,8 @@ def with_phases(state: StateLayout, children: Children, evidence: Evidence, mode
     """The children after a scalar update by each stripe's phase in turn, the surest first.
 
     `evidence.variance` is the phases' noise. A filter branches over whole cycles, and over whether the stripe is
-    blocked. The first phase on a carrier sets φ, and D more place the UE, so those try more cycles than the rest. Each
-    filter's likelihood, the sum over its branches, is raised to the power `model.independence`.
+    blocked. It takes one phase for each carrier's φ and D more to place the UE, and until then more cycles are tried.
+    Each filter's likelihood, the sum over its branches, is raised to the power `model.independence`.
     """
     belief = children.belief
     uses_snapshot = children.uses_snapshot
