@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchrs._files.estimates import load_estimate, save_estimate
     from torchrs._files.measurements import load_measurements, save_measurements
     from torchrs._files.positions import load_positions
+    from torchrs._files.reader import open_snapshots
     from torchrs._files.sionna import from_sionna
     from torchrs._files.snapshots import load_snapshots, save_snapshots
     from torchrs._frontends.initializers.grid import GridInitializer
@@ -49,6 +50,7 @@ _HOMES = {
     "_files.estimates": ["load_estimate", "save_estimate"],
     "_files.measurements": ["load_measurements", "save_measurements"],
     "_files.positions": ["load_positions"],
+    "_files.reader": ["open_snapshots"],
     "_files.sionna": ["from_sionna"],
     "_files.snapshots": ["load_snapshots", "save_snapshots"],
     "_frontends.initializers.grid": ["GridInitializer"],
@@ -112,6 +114,7 @@ __all__ = [
     "load_snapshots",
     "locate",
     "ncp_loss",
+    "open_snapshots",
     "place_stripes",
     "rml_loss",
     "save_estimate",

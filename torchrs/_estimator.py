@@ -6,9 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchrs._base.batch import Rows
 from torchrs._base.paths import PathLike
 from torchrs._files.calibration import Calibration
-from torchrs._frontends.channel_estimation.slots import Slots, received
+from torchrs._frontends.channel_estimation.slots import streamed
 from torchrs._frontends.front_end import Request
 from torchrs._frontends.initializers.earlier_weights import accept_earlier_state
 from torchrs._frontends.initializers.start import Initializer, Start, check_start
@@ -123,6 +124,7 @@ class Estimator(Tables):
             y: Complex [B, N, M, K] in any scale. [N, M, K] is a batch of one. An antenna, a stripe or a
                 column that is all zero or NaN is missing, and the estimate uses the rest.
                 [B, S, N, M, K] holds S repeats of each symbol, which a frequency offset may turn.
+                A file from `open_snapshots` is read a chunk at a time, and brings its own pilots.
             covariance: The K × K factor of each stripe's disturbance covariance, [N, K, K] or
                 [B, N, K, K], in any scale. By default the scene's, placed by the estimated delays.
             pilots: Complex [K] or [B, K]. Constant by default. A zero marks a missing column.
@@ -140,14 +142,21 @@ class Estimator(Tables):
         others = {name: values for name, values in vars(estimate).items() if name not in _WITH_GRADIENT}
         return replace(estimate, **{name: values.detach() for name, values in others.items() if values.requires_grad})
 
-    def measure(self, y: Values, covariance: Values | None = None, pilots: Values | None = None) -> Measurements:
+    def measure(
+        self,
+        y: Values,
+        covariance: Values | None = None,
+        pilots: Values | None = None,
+        *,
+        progress: Callable[[int], None] | None = None,
+    ) -> Measurements:
         """What each stripe measures of its line of sight, after the calibration. `torchrs.locate` takes it on.
 
         The arguments are as for a call. The phases [B, N] are at the scene's carrier. An invalid snapshot gives NaN,
         and one that holds only noise or contradicts the scene has no line of sight.
         """
         y, pilots, covariance = self._checked(y, pilots, covariance)
-        return self._pipeline.measure(y, pilots, covariance=covariance)
+        return self._pipeline.measure(y, pilots, covariance=covariance, progress=progress)
 
     def map(
         self, y: Values, pilots: Values | None = None, *, progress: Callable[[int], None] | None = None
@@ -170,9 +179,9 @@ class Estimator(Tables):
 
     def _checked(
         self, y: Values, pilots: Values | None, covariance: Values | None
-    ) -> tuple[Tensor | Slots, Tensor | None, Tensor | None]:
-        """The arguments of a call as tensors or slots, with a covariance for each row if one is given."""
-        y, pilots = received(self.scene, y, pilots)
+    ) -> tuple[Rows, Tensor | None, Tensor | None]:
+        """The arguments of a call as rows to read and tensors, with a covariance for each row if one is given."""
+        y, pilots = streamed(self.scene, y, pilots)
         if covariance is not None:
             covariance = arguments.covariances(self.scene, covariance, len(y)).expand(len(y), -1, -1, -1)
         return y, pilots, covariance

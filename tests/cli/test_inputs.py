@@ -126,7 +126,7 @@ def test_the_summary_counts_fallbacks_and_excuses_a_rare_misfit(run, monkeypatch
     estimate = torchrs.Estimator("paper")(DATA.y)[[0] * 100]
     estimate.fallback[:3] = True
     estimate.status[0] = torchrs.Status.MODEL_MISFIT
-    monkeypatch.setattr("torchrs._cli.streaming.estimate_file", lambda *_: estimate)
+    monkeypatch.setattr("torchrs.Estimator.forward", lambda *_, **__: estimate)
     _, out, err = run("estimate paper snapshots.npz -o a.npz --no-check --ignore-truth")
     assert "fell back to grid 3 snapshots" in " ".join(out.split())
     assert "1 of 100 snapshots" in err

@@ -90,7 +90,9 @@ def test_the_program_is_real_and_runs_without_torchrs_and_on_a_fake_gpu(tmp_path
     torch.testing.assert_close(found["position"], expected.position, atol=1e-5, rtol=0, equal_nan=True)
 
 
-@pytest.mark.parametrize(("options", "reason"), [({"init": "grid"}, "solver"), ({"init": "general"}, "scatterers=0")])
+@pytest.mark.parametrize(
+    ("options", "reason"), [({"init": "grid"}, "joint fit"), ({"init": "general"}, "scatterers=0")]
+)
 def test_a_path_without_fixed_shapes_is_not_exported(options, reason):
     with pytest.raises(torchrs.InputError, match=reason):
         torchrs.Estimator(LAB, **options).export(4)

@@ -10,21 +10,17 @@ from torchrs._cli import inputs
 from torchrs._cli.printing import note
 from torchrs._files.reader import SnapshotReader
 from torchrs._pipeline.options import for_any_scene
-from torchrs._site.check.check import Report, examine
+from torchrs._site.check.check import Report, examine, sample_of
 from torchrs._site.check.findings import Finding
-from torchrs._site.check.sample import Sample
 
 _MOST_WARNINGS = 8  # a count of findings: more would push a command's own summary off the screen
 
 
 def check_file(options: Namespace, reader: SnapshotReader, position: Tensor | None, device: torch.device) -> Report:
-    """What `torchrs.check` finds in a sample that is read from the file, with each stripe's residuals."""
-    y, pilots = reader.by_ue()
+    """What `torchrs.check` finds in the file, and beside it each stripe's residuals for --plot."""
     labels = inputs.optional_labels(options, reader)
-    sample = Sample.drawn(reader.scene, y, pilots, position, labels.time, labels.ue)
-    front_end = {"init": "auto"}
-    if options.command == "check":
-        front_end = for_any_scene(reader.scene, options.init, options.checkpoint)
+    sample = sample_of(reader.scene, reader, None, position, labels.time, labels.ue)
+    front_end = for_any_scene(reader.scene, options.init, options.checkpoint)
     report = examine(reader.scene, sample, options.calibration, not options.noncoherent, device, front_end)
     _fit_advice_to_flags(options, report.findings)
     return report
@@ -42,9 +38,22 @@ def warn_of_file(options: Namespace, reader: SnapshotReader, position: Tensor | 
     if options.no_check:
         return
     try:
-        _warn(check_file(options, reader, position, device).findings)
+        labels = inputs.optional_labels(options, reader)
+        findings = check(
+            reader.scene,
+            reader,
+            position=position,
+            calibration=options.calibration,
+            coherent=not options.noncoherent,
+            device=device,
+            time=labels.time,
+            ue=labels.ue,
+        )
     except InputError as error:
         note(f"warning: {error}")
+        return
+    _fit_advice_to_flags(options, findings)
+    _warn(findings)
 
 
 def warn_of_measurements(options: Namespace, scene: Scene, measurements: Measurements) -> None:

@@ -22,20 +22,20 @@ def run(options: Namespace) -> None:
     scene = Scene.load(options.scene)
     link = {name: getattr(options, name) for name in _LINK_FLAGS}
     limits.check_count("--trials", options.trials, 0, MOST_TRIALS)
-    layouts = [CoveredScene("before" if options.place else "", scene, _predict(scene, link))]
+    coverage(scene, default_positions(scene)[0], **link)  # refuses a bad scene or link before the folder is made
     folder = make_folder(options.output)
     names = ["coverage.png", "coverage.csv"]
     if options.place:
         names.append("scene.yaml")
     for name in names:
         check_output(folder / name, inputs=[options.scene])
+    scenes = {"": scene}
     if options.place:
         with progress_bar("Placing", MOVES) as advance:
             placed = place_stripes(scene, **link, seed=options.seed, progress=advance)
         placed.save(folder / "scene.yaml")
-        layouts.append(CoveredScene("after", placed, _predict(placed, link)))
-    if options.trials:
-        layouts = _with_trials(options, layouts, link)
+        scenes = {"before": scene, "after": placed}
+    layouts = [CoveredScene(name, layout, _coverage(options, layout, link)) for name, layout in scenes.items()]
 
     write_table(folder / "coverage.csv", _columns(layouts))
     draw_coverage(folder / "coverage.png", layouts, _COVERED)
@@ -46,23 +46,12 @@ def run(options: Namespace) -> None:
     print_pairs(lines | {"wrote": f"{', '.join(names)} in {folder}"})
 
 
-def _predict(scene: Scene, link: dict[str, Any]) -> Coverage:
-    """The predicted coverage on the CPU."""
+def _coverage(options: Namespace, scene: Scene, link: dict[str, Any]) -> Coverage:
+    """The predicted coverage on the CPU, with the simulated fix rates of any --trials."""
     positions = default_positions(scene)
-    with progress_bar("Predicting", len(positions)) as advance:
-        return coverage(scene, positions, **link, progress=advance).to("cpu")
-
-
-def _with_trials(options: Namespace, layouts: list[CoveredScene], link: dict[str, Any]) -> list[CoveredScene]:
-    """The layouts with their simulated fix rates. This is the slow part, so it comes after everything that can fail."""
-    simulated = []
-    with progress_bar("Simulating", options.trials * len(layouts[0].coverage) * len(layouts)) as advance:
-        for name, scene, predicted in layouts:
-            result = coverage(
-                scene, predicted.position, **link, trials=options.trials, seed=options.seed, progress=advance
-            )
-            simulated.append(CoveredScene(name, scene, result.to("cpu")))
-    return simulated
+    activity = "Simulating" if options.trials else "Predicting"
+    with progress_bar(activity, len(positions) * max(options.trials, 1)) as advance:
+        return coverage(scene, positions, **link, trials=options.trials, seed=options.seed, progress=advance).to("cpu")
 
 
 def _columns(layouts: list[CoveredScene]) -> Columns:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrs import Estimate, Estimator, InputError, Measurements, ScattererMap, Scene, locate
 from torchrs._base.paths import check_output
 from torchrs._base.progress import progress_bar
-from torchrs._cli import checking, inputs, outputs, streaming
+from torchrs._cli import checking, inputs, outputs
 from torchrs._cli.distributed import Team
 from torchrs._cli.printing import print_pairs
 from torchrs._cli.summary import summarise, warn_of_misfit
@@ -42,20 +42,20 @@ def _from_snapshots(options: Namespace, scene: Scene, reader: SnapshotReader, te
     if team.is_first:
         outputs.check_trajectories(options, labels.time, labels.ue)
     estimator = Estimator(scene, **inputs.estimator_options(options)).to(team.device)
-    if options.map:
-        streaming.refuse_unmappable(estimator)
+    if options.map:  # a map of no snapshots costs nothing, and refuses now a scene that can give none
+        estimator.map(reader.part(range(0)))
 
     started = time.perf_counter()
-    rows = team.share(reader.count)
-    with progress_bar("Estimating", len(rows)) as advance:
-        rank_estimate = streaming.estimate_file(estimator, reader, rows, advance)
+    share = reader.part(team.share(len(reader)))
+    with progress_bar("Estimating", len(share) * reader.ues) as advance:
+        rank_estimate = estimator(share, progress=advance).to("cpu")
     estimate = team.gather(rank_estimate)
     if estimate is None:
         return
     estimate = labelled(estimate, labels.time, labels.ue)
     summary = summarise(scene, estimate, truth, time.perf_counter() - started)
 
-    outputs.save_and_print(options, estimate, streaming.init_line(estimator) | summary)
+    outputs.save_and_print(options, estimate, inputs.init_line(options, scene) | summary)
     warn_of_misfit(estimate, is_from_measurements=False)
     checking.warn_of_file(options, reader, truth.get("position"), team.device)
     scatterer_map = _save_map(options, estimator, reader) if options.map else None
@@ -69,8 +69,8 @@ def _from_measurements(options: Namespace, scene: Scene, measurements: Measureme
     started = time.perf_counter()
     on_device = measurements.to(team.device)
     with progress_bar("Estimating", len(measurements)) as advance:
-        estimate = locate(scene, on_device, options.calibration, coherent=not options.noncoherent).to("cpu")
-        advance(len(measurements))
+        estimate = locate(scene, on_device, options.calibration, coherent=not options.noncoherent, progress=advance)
+    estimate = estimate.to("cpu")
     outputs.save_and_print(options, estimate, summarise(scene, estimate, truth, time.perf_counter() - started))
     warn_of_misfit(estimate, is_from_measurements=True)
     checking.warn_of_measurements(options, scene, measurements)
@@ -80,7 +80,7 @@ def _from_measurements(options: Namespace, scene: Scene, measurements: Measureme
 def _save_map(options: Namespace, estimator: Estimator, reader: SnapshotReader) -> ScattererMap:
     """Find the scatterers that the snapshots share, write them to --map, and return them."""
     with progress_bar("Mapping", reader.count) as advance:
-        scatterer_map = streaming.map_file(estimator, reader, advance)
+        scatterer_map = estimator.map(reader, progress=advance).to("cpu")
     save_map(options.map, vars(scatterer_map))
     print_pairs({"map": f"{len(scatterer_map)} scatterers that the snapshots share, in {options.map}"})
     return scatterer_map

@@ -1,20 +1,20 @@
 """From the flags that several commands share to snapshots, measurements, their labels, and an estimator's arguments."""
 
 from argparse import Namespace
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrs import InputError, Measurements, Scene, Snapshots, load_measurements, load_positions
+from torchrs import InputError, Measurements, Scene, Snapshots, load_measurements, load_positions, open_snapshots
 from torchrs._base import limits
 from torchrs._base.labels import as_array, as_column
 from torchrs._base.paths import PathLike
 from torchrs._files.measurements import holds_measurements
-from torchrs._files.reader import SnapshotReader, open_snapshots
+from torchrs._files.reader import SnapshotReader
 from torchrs._pipeline.measurements import refuse_snapshot_options
+from torchrs._pipeline.options import Options
 from torchrs._positioning.measurements import conjugated
 from torchrs._tracking.timing import timing
 
@@ -35,9 +35,9 @@ def paths(options: Namespace) -> list[str | None]:
     return [*named, *(options.files or [])]
 
 
-def snapshot_reader(options: Namespace, scene: Scene) -> AbstractContextManager[SnapshotReader]:
+def snapshot_reader(options: Namespace, scene: Scene) -> SnapshotReader:
     """Open the command's files as one run of snapshots. Nothing is read yet."""
-    return open_snapshots(options.files, scene, options.key, options.axes, options.conjugate)
+    return open_snapshots(options.files, scene, key=options.key, axes=options.axes, conjugate=options.conjugate)
 
 
 def all_snapshots(options: Namespace, reader: SnapshotReader) -> Snapshots:
@@ -158,3 +158,9 @@ def estimator_options(options: Namespace) -> dict[str, Any]:
         "memory_bytes": memory_bytes,
         "compile": options.compile,
     }
+
+
+def init_line(options: Namespace, scene: Scene) -> dict[str, str]:
+    """The summary's line on what `--init auto` picks for snapshots, and why. It is empty for any other `--init`."""
+    choice = Options(**estimator_options(options)).choice(scene)
+    return {"init": f"{choice.init}, because {choice.reason}"} if choice.reason else {}

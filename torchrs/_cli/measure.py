@@ -8,7 +8,7 @@ from torchrs import Estimator, Scene, save_measurements
 from torchrs._base.labels import as_column
 from torchrs._base.paths import check_output
 from torchrs._base.progress import progress_bar
-from torchrs._cli import inputs, streaming
+from torchrs._cli import inputs
 from torchrs._cli.printing import print_pairs, scaled
 from torchrs._files.measurements import SUFFIXES
 from torchrs._model.tables import check_device
@@ -24,7 +24,7 @@ def run(options: Namespace) -> None:
         labels = inputs.optional_labels(options, reader)
         started = time.perf_counter()
         with progress_bar("Measuring", reader.count) as advance:
-            measurements = streaming.measure_file(estimator, reader, advance)
+            measurements = estimator.measure(reader, progress=advance).to("cpu")
     times = None if labels.time is None else as_column(labels.time)
     ues = None if labels.ue is None else as_column(labels.ue)
     save_measurements(options.output, replace(measurements, time=times, ue=ues, position=position))
@@ -34,7 +34,7 @@ def run(options: Namespace) -> None:
     print_pairs(
         {
             "snapshots": f"{reader.count} in {scaled(time.perf_counter() - started, 's')}",
-            **streaming.init_line(estimator),
+            **inputs.init_line(options, scene),
             "lines of sight": f"{clear_stripes:.1f} of {len(scene.stripes)} on average",
             "wrote": options.output,
         }

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from torchrs import Estimate, Measurements, Scene, Tracker
 from torchrs._base.progress import progress_bar
-from torchrs._cli import checking, inputs, outputs, streaming
+from torchrs._cli import checking, inputs, outputs
 from torchrs._cli.printing import note
 from torchrs._cli.summary import summarise, warn_of_misfit
 from torchrs._files.reader import SnapshotReader
 from torchrs._model.tables import check_device
-from torchrs._positioning.estimate import labelled
 from torchrs._tracking.timing import WalkTimes, timing
 
 
@@ -35,7 +34,6 @@ def _from_snapshots(options: Namespace, tracker: Tracker, reader: SnapshotReader
     """Track the file a chunk at a time, then save, print, check and draw."""
     labels = inputs.walk_labels(options, reader)
     truth = inputs.truth(options, reader)
-    init_line = streaming.init_line(tracker)
     walks = timing(reader.count, **labels)
     ue = None if labels["ue"] is None else walks.names
     # `timing` falls back to the interval only where the file's times are of no use.
@@ -45,11 +43,10 @@ def _from_snapshots(options: Namespace, tracker: Tracker, reader: SnapshotReader
 
     started = time.perf_counter()
     with progress_bar("Tracking", reader.count) as advance:
-        estimate = streaming.track_file(tracker, reader, walks, options.causal, advance)
-    estimate = labelled(estimate, walks.stamps, ue)
+        estimate = tracker(reader, **labels, causal=options.causal, progress=advance).to("cpu")
     summary = summarise(tracker.scene, estimate, truth, time.perf_counter() - started)
 
-    outputs.save_and_print(options, estimate, init_line | summary)
+    outputs.save_and_print(options, estimate, inputs.init_line(options, tracker.scene) | summary)
     warn_of_misfit(estimate, is_from_measurements=False)
     checking.warn_of_file(options, reader, truth.get("position"), device)
     _draw(options, tracker.scene, estimate, walks, truth.get("position"))

@@ -7,8 +7,9 @@ are its `time` and `ue`.
 import itertools
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
-from typing import Any
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -20,15 +21,16 @@ from torchrs._base.errors import InputError
 from torchrs._base.labels import as_column, ue_labels
 from torchrs._base.paths import PathLike, as_list
 from torchrs._base.time_stamps import seconds
-from torchrs._files.axes import AxisNames
 from torchrs._files.containers import open_container
 from torchrs._files.pilots import join_pilots, ues_per_slot
 from torchrs._files.snapshot_file import ReadOptions, SnapshotFile
 from torchrs._frontends.channel_estimation.slots import Slots
-from torchrs._scene import Scene
+from torchrs._model.arguments import SnapshotsOnDisk
+from torchrs._model.tables import on_cpu
+from torchrs._scene import Scene, SceneLike
 
 
-class SnapshotReader:
+class SnapshotReader(SnapshotsOnDisk):
     """Files one after another, as one run of snapshots. Only one is open at a time.
 
     Its length counts the snapshots or slots, B.
@@ -75,6 +77,12 @@ class SnapshotReader:
     def __len__(self) -> int:
         return int(self._ends[-1])
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
     def close(self) -> None:
         """Close the file that is open. A later read opens it again."""
         self._open_files.close()
@@ -118,9 +126,11 @@ class SnapshotReader:
 
     def by_ue(self) -> tuple[Rows, Tensor | None]:
         """The snapshots and their pilots, with a row for each UE. Nothing is read yet."""
-        if self.ues == 1:
-            return self, self.pilots
-        return Slots.of(self, self.pilots, self.scene.shape[2]), None
+        return _by_ue(self, self.pilots, self.scene)
+
+    def part(self, snapshots: range) -> "FilePart":
+        """A run of the snapshots or slots, which an estimator takes as it takes the whole. Nothing is read yet."""
+        return FilePart(self.scene, self, snapshots)
 
     def truth(self, positions: bool = True) -> dict[str, Tensor]:
         """Those arrays [B·U, ...] of the truth that all files hold alike. A file without positions gets NaN."""
@@ -165,11 +175,56 @@ class SnapshotReader:
         return np.concatenate(present)
 
 
-@contextmanager
+@dataclass
+class FilePart(SnapshotsOnDisk):
+    """A run of a reader's snapshots or slots, numbered from 0."""
+
+    scene: Scene
+    reader: SnapshotReader
+    snapshots: range  # their numbers in the reader
+
+    def __len__(self) -> int:
+        return len(self.snapshots)
+
+    def __getitem__(self, rows: slice | Tensor) -> Tensor:
+        if isinstance(rows, Tensor):
+            return self.reader[rows + self.snapshots.start]
+        numbers = self.snapshots[rows]
+        return self.reader[numbers.start : numbers.stop]
+
+    def by_ue(self) -> tuple[Rows, Tensor | None]:
+        """The run and its pilots, with a row for each UE."""
+        pilots = self.reader.pilots
+        if pilots is not None and pilots.ndim > 1 and len(pilots) > 1:  # each snapshot has its own
+            pilots = pilots[self.snapshots.start : self.snapshots.stop]
+        return _by_ue(self, pilots, self.scene)
+
+
+def _by_ue(snapshots: Rows, pilots: Tensor | None, scene: Scene) -> tuple[Rows, Tensor | None]:
+    """Snapshots of one UE each with their pilots, or else `Slots`, which hold theirs."""
+    if ues_per_slot(pilots) == 1:
+        return snapshots, pilots
+    return Slots.of(snapshots, pilots, scene.shape[2]), None
+
+
+@on_cpu
 def open_snapshots(
-    paths: PathLike | Sequence[PathLike], scene: Scene, key: str | None, axes: AxisNames, conjugate: bool
-) -> Iterator[SnapshotReader]:
-    """Yield a reader of one file or several, and close it afterwards. `load_snapshots` explains the arguments."""
-    reader = SnapshotReader(as_list(paths), scene, ReadOptions(key, axes, conjugate))
-    with closing(reader):
-        yield reader
+    path: PathLike | Sequence[PathLike],
+    scene: SceneLike,
+    *,
+    key: str | None = None,
+    axes: str | Sequence[str] | None = None,
+    conjugate: bool = False,
+) -> SnapshotReader:
+    """Open snapshot files that may be larger than the memory. The arguments are those of `load_snapshots`.
+
+    Use it in a `with` statement. An `Estimator`, its `measure` and `map`, a `Tracker` and `check` take the result in
+    place of `y`, with its own pilots, and read a chunk at a time. Only .npy, HDF5 and MATLAB v7.3 files stay on the
+    disk: other formats are held whole, one file at a time.
+
+    Returns:
+        An open file. `len(file)` is its B snapshots or slots, and `file[a:b]` reads some as complex [b − a, N, M, K].
+        `file.labels()` gives a dict of any `time` in seconds and `ue`, and `file.truth()` one of the true arrays, such
+        as `position` in metres. Those have a row for each UE of each slot.
+    """
+    return SnapshotReader(as_list(path), Scene.load(scene), ReadOptions(key, axes, conjugate))

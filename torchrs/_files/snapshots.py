@@ -14,7 +14,7 @@ from torchrs._files.hdf5_writer import HDF5_SUFFIXES, for_hdf5, new_hdf5
 from torchrs._files.reader import open_snapshots
 from torchrs._model.snapshots import Snapshots, arrays_of, as_batch, join_snapshots, shared_names
 from torchrs._model.tables import on_cpu
-from torchrs._scene import Scene, SceneLike
+from torchrs._scene import SceneLike
 
 SUFFIXES = (".npz", ".h5", ".hdf5", ".mat", ".npy")
 STREAMED = (".h5", ".hdf5", ".npy")  # written a piece at a time, so they may be larger than the memory
@@ -45,7 +45,7 @@ def load_snapshots(
         time_unit: Of the file's `time`, if that holds numbers: "s" (the default), "ms", "us" or "ns".
     """
     check_time_unit(time_unit)
-    with open_snapshots(path, Scene.load(scene), key, axes, conjugate) as reader:
+    with open_snapshots(path, scene, key=key, axes=axes, conjugate=conjugate) as reader:
         labels = reader.labels(time_unit=time_unit)
         if reader.ues > 1:
             labels = {name: _label_of_slots(name, values, reader.ues) for name, values in labels.items()}

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base import limits
+from torchrs._base.batch import Rows
 from torchrs._base.errors import InputError
 from torchrs._model.tables import check_device
 from torchrs._scene import Scene
@@ -17,6 +18,16 @@ ONE_UE_ONLY = (
     "This takes one UE in each snapshot, with pilots [K] or [B, K]. Several UEs in a slot go to an Estimator, "
     "a Tracker, `check`, `calibrate`, `survey`, `compare` or a radio map."
 )
+
+
+class SnapshotsOnDisk:
+    """Snapshots that stay in their files until some rows are asked for, as `torchrs.open_snapshots` gives them."""
+
+    scene: Scene
+
+    def by_ue(self) -> tuple[Rows, Tensor | None]:
+        """The snapshots and their pilots, with a row for each UE. Nothing is read yet."""
+        raise NotImplementedError
 
 
 def as_tensor(name: str, values: Values) -> Tensor:
@@ -115,6 +126,11 @@ def snapshots(scene: Scene, y: Values, symbols: bool = False) -> Tensor:
     """`y` as complex [B, N, M, K], on the device that it has. With `symbols` it may hold S of them: [B, S, N, M, K]."""
     if hasattr(y, "cosines"):
         raise InputError("This needs snapshots. Measurements go to `torchrs.locate`, a Tracker or `torchrs.calibrate`.")
+    if isinstance(y, SnapshotsOnDisk):
+        raise InputError(
+            "This needs the snapshots in memory, from `load_snapshots`. An open file goes to an Estimator, a Tracker "
+            "or `check`."
+        )
     y = as_tensor("y", y)
     if y.ndim == 3 and y.shape != scene.shape and y.shape[1:] == (sum(scene.antenna_counts), scene.shape[2]):
         y = padded(scene, y)

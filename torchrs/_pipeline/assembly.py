@@ -36,7 +36,7 @@ from torchrs._model.signal import SignalModel
 from torchrs._pipeline import readers, steps
 from torchrs._pipeline.graphs import GraphRunner
 from torchrs._pipeline.options import Options
-from torchrs._pipeline.stages import FixedShapeStages, Stages
+from torchrs._pipeline.stages import FixedShapeStages, OptionalSteps, Stages
 from torchrs._positioning.locator import Locator
 from torchrs._scene import Scene
 
@@ -55,7 +55,7 @@ class Design:
     @classmethod
     def of(cls, scene: Scene, options: Options) -> "Design":
         """The design, or an InputError if the options do not go with the scene."""
-        if not (options.coherent and scene.sync == "phase") and (options.is_rml or options.paper):
+        if not options.shares_phase(scene) and (options.is_rml or options.paper):
             raise InputError("The paper's algorithm needs stripes that share a phase. Use the grid or learned init.")
         calibration = as_calibration(options.calibration, scene)
         asked = options.initializer(scene)
@@ -69,7 +69,7 @@ class Design:
 
     @property
     def shares_phase(self) -> bool:
-        return self.options.coherent and self.scene.sync == "phase"
+        return self.options.shares_phase(self.scene)
 
     @property
     def general_network(self) -> LearnedInitializer | None:
@@ -133,28 +133,31 @@ def stages_for(design: Design, locator: Locator, steady_phases: bool) -> Stages 
     """All stages after the receiver, with the optional steps in the order in which they run."""
     if design.uses_coherent_grid:
         return _coherent_grid(design, locator)
-    predicts_reflections = design.scene.reflections == "predicted"
-    has_steps = predicts_reflections or design.radio_map is not None or locator.multipath is not None
+    optional = _optional_steps(design, locator, steady_phases)
     graphs = GraphRunner()
-    reader = _reader(design, locator, graphs, has_steps)
-    kind = Stages if has_steps or reader.joint_fit is not None else FixedShapeStages
-    stages = kind(locator, design.initializer, reader, graphs)
-
-    if locator.multipath is not None:
-        stages.corrections.append(partial(steps.without_mapped_multipath, locator))
+    reader = _reader(design, locator, graphs, bool(optional))
     if reader.joint_fit is not None:
-        stages.refinements.append(partial(steps.polished, reader.joint_fit, locator))
-    if predicts_reflections:
+        optional.refinements.insert(0, partial(steps.polished, reader.joint_fit, locator))
+    kind = Stages if optional else FixedShapeStages
+    return kind(locator, design.initializer, reader, graphs, optional)
+
+
+def _optional_steps(design: Design, locator: Locator, steady_phases: bool) -> OptionalSteps:
+    """The steps that a calibration, the scene or a radio map calls for."""
+    optional = OptionalSteps()
+    if locator.multipath is not None:
+        optional.corrections.append(partial(steps.without_mapped_multipath, locator))
+    if design.scene.reflections == "predicted":
         reflections = PredictedReflections(locator.unknowns.axes)
-        stages.add_module("reflections", reflections)
-        stages.refinements.append(partial(steps.with_predicted_reflections, reflections, locator))
+        optional.modules["reflections"] = reflections
+        optional.refinements.append(partial(steps.with_predicted_reflections, reflections, locator))
     if design.radio_map is not None:
         radio_map = RadioMapStage(design.radio_map, locator, steady_phases)
-        stages.add_module("radio_map", radio_map)
-        stages.preparations.append(partial(steps.with_map_prior, radio_map))
-        stages.corrections.append(steps.narrowed_by_map_prior)
-        stages.refinements.append(partial(steps.with_map_echoes, radio_map))
-    return stages
+        optional.modules["radio_map"] = radio_map
+        optional.preparations.append(partial(steps.with_map_prior, radio_map))
+        optional.corrections.append(steps.narrowed_by_map_prior)
+        optional.refinements.append(partial(steps.with_map_echoes, radio_map))
+    return optional
 
 
 def _coherent_grid(design: Design, locator: Locator) -> CoherentFrontEnd:

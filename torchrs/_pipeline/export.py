@@ -17,7 +17,7 @@ from torchrs._pipeline.graphs import GraphRunner
 from torchrs._pipeline.readers import NetworkAlone
 from torchrs._pipeline.real_graph import RealGraph
 from torchrs._pipeline.snapshots import SnapshotPipeline
-from torchrs._pipeline.stages import Stages
+from torchrs._pipeline.stages import OptionalSteps, Stages
 from torchrs._positioning.estimate import invalid_estimate
 
 
@@ -40,7 +40,7 @@ class _FixedShapes(torch.nn.Module):
         network = copy.copy(pipeline.network)
         network.fixed = True
         reader = NetworkAlone(pipeline.locator, network, None)
-        self.stages = Stages(pipeline.locator, pipeline.initializer, reader, GraphRunner())
+        self.stages = Stages(pipeline.locator, pipeline.initializer, reader, GraphRunner(), OptionalSteps())
 
     def forward(self, y: Tensor) -> dict[str, Tensor]:
         """The estimate's tensors by name, for snapshots [B, N, M, K]."""
@@ -84,7 +84,7 @@ def _without_fixed_shapes(pipeline: SnapshotPipeline) -> str | None:
     if pipeline.scene.reflections == "predicted":
         return "'reflections: predicted' iterates until it converges. Give 'reflections: free'"
     if pipeline.network is None:
-        return 'the solver iterates until it converges. Give init="general", in a scene that the network is trained for'
+        return 'the joint fit iterates until it converges. Give init="general", in a scene that its network suits'
     if pipeline.most_scatterers:
         return "the search for scatterers takes as many rounds as it finds. Give scatterers=0"
     if pipeline.locator.multipath is not None:

@@ -21,6 +21,7 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import on_cpu
 from torchrs._model.unknowns import Unknowns
 from torchrs._pipeline.base import Pipeline
+from torchrs._pipeline.dead_stripes import without_dead_zeros, without_placeholders
 from torchrs._pipeline.measurement_rows import EquationCounts, narrowed_by_phases, searched
 from torchrs._pipeline.options import Options
 from torchrs._positioning import tones
@@ -35,8 +36,6 @@ from torchrs._positioning.measurements import (
     Measurements,
     arrays_of,
     checked,
-    common_number,
-    without_stripes,
 )
 from torchrs._positioning.observables import Observables
 from torchrs._positioning.report import Diagnostics
@@ -47,7 +46,6 @@ from torchrs._scene.layout import array_axes, mirror_plane
 _CHUNK = 2048  # rows at once. It changes only the speed and the memory.
 _ROUNDS = 8  # of reweighting. A gradient holds only at a minimum, and the tests hold it against central differences.
 _OUTLIER = 5.0  # standard deviations. Student's law for a radio that states its deviations has 0.1% beyond them.
-_TRIAL_ROWS = 32  # on which a stripe that writes zeros is tested. A share of them is then known to 0.09.
 _TOO_LARGE = (
     "Phases alone need a grid of an eighth of a wavelength, and the scene's region is too large for that. "
     "Give 'ue_height_m', shrink 'region', or add delays or angles."
@@ -61,6 +59,7 @@ def locate(
     stripe_positions: Values | None = None,
     *,
     coherent: bool = True,
+    progress: Callable[[int], None] | None = None,
 ) -> Estimate:
     """Find each row's UE from what the stripes measure of their lines of sight.
 
@@ -74,11 +73,12 @@ def locate(
         calibration: A Calibration or its file, made from measurements: the stripes' offsets and deviations.
         stripe_positions: [N, 3] m, in place of the scene's.
         coherent: False leaves the phases out.
+        progress: Called after each chunk with the number of rows in it.
     """
     pipeline = MeasurementPipeline.of(Scene.load(scene), measurements, calibration, coherent, stripe_positions)
     inputs = [*vars(measurements).values(), stripe_positions]
     pipeline.differentiable = any(isinstance(values, Tensor) and values.requires_grad for values in inputs)
-    return pipeline.locate(measurements)
+    return pipeline.locate(measurements, progress)
 
 
 class MeasurementPipeline(Pipeline):
@@ -95,7 +95,7 @@ class MeasurementPipeline(Pipeline):
         locator = Locator(Unknowns(SignalModel(scene)), coherent and scene.sync == "phase", None, wavenumbers, _ROUNDS)
         super().__init__(locator, coherent)
         self.band = band
-        self.has_angles = True  # whether the measurements that were converted last hold cosines
+        self.has_angles = True  # whether the measurements hold cosines, which can tell a UE from its mirror image
         self.carriers = carriers
         self.calibration = as_calibration(calibration, scene)
         self.search = FloatSearch(Triangulation(self.unknowns))
@@ -115,6 +115,7 @@ class MeasurementPipeline(Pipeline):
     ) -> "MeasurementPipeline":
         """The pipeline for the measurements' carriers, on their device."""
         pipeline = cls(scene, carriers_of(scene, measurements), calibration, coherent)
+        pipeline.has_angles = measurements.cosines is not None
         pipeline.to(arguments.device_of(*(getattr(measurements, name) for name in VALUES)))
         if stripe_positions is not None:
             pipeline.model.geometry.move_stripes(stripe_positions)
@@ -130,7 +131,7 @@ class MeasurementPipeline(Pipeline):
 
     def observables(self, measurements: Measurements) -> Observables:
         """The calibrated observables, without the zeros that a dead stripe writes."""
-        return self._converted(self._without_dead_zeros(self._checked(measurements)))
+        return self._converted(without_dead_zeros(self._checked(measurements), self._fits_only_when_mended))
 
     def observables_as_given(self, measurements: Measurements) -> Observables:
         """The calibrated observables, with any zeros taken at their word."""
@@ -143,31 +144,13 @@ class MeasurementPipeline(Pipeline):
         """The calibrated observables of checked measurements, with a band's tones as one phase."""
         carriers = () if measurements.phase is None else self.carriers
         usual = measurement_errors(self.calibration, self.scene, carriers)
-        observables = to_observables(measurements, self.model.geometry.array_axes, usual, self.scene.sync != "none")
-        self.has_angles = measurements.cosines is not None
+        alive = without_placeholders(measurements)
+        observables = to_observables(alive, self.model.geometry.array_axes, usual, self.scene.sync != "none")
         if self.band is None:
             return observables
         wavenumbers = observables.phase.new_tensor(self.band)
         # Without a shared phase, the stripes' own phases would tilt each slope, so it gives no range.
         return tones.as_one_band(observables, wavenumbers, extents.diagonal(self.scene), uses_ranges=self.coherent)
-
-    def _without_dead_zeros(self, measurements: Measurements) -> Measurements:
-        """Checked measurements, with NaN for each stripe's zeros if the other stripes fit only without them.
-
-        A reference has zeros too, when the others are given against it. But those zeros fit the other stripes.
-        """
-        is_zero = common_number(measurements) == 0
-        stripes = torch.arange(is_zero.shape[1], device=is_zero.device)
-        suspects = [is_zero & (stripes == stripe) for stripe in rows_where(is_zero.any(0))]
-        if len(suspects) > 1:  # several stripes may be dead at once
-            suspects.append(is_zero)
-        for is_suspect in suspects:
-            mended = without_stripes(measurements, is_suspect)
-            rows = rows_where(is_suspect.any(1))
-            rows = rows[:: math.ceil(len(rows) / _TRIAL_ROWS)]
-            if self._fits_only_when_mended(measurements[rows], mended[rows]):
-                measurements = mended
-        return measurements
 
     @torch.no_grad()
     def _fits_only_when_mended(self, given: Measurements, mended: Measurements) -> bool:

@@ -77,6 +77,10 @@ class Options:
             return not self.paper
         return self.nonnegative
 
+    def shares_phase(self, scene: Scene) -> bool:
+        """Whether the stripes share a carrier phase, and the caller lets it be used."""
+        return self.coherent and scene.sync == "phase"
+
     def choice(self, scene: Scene) -> Choice:
         """The initializer. The default is the network, unless the scene or an option needs the joint fit everywhere."""
         if self.init != "auto":
@@ -89,14 +93,14 @@ class Options:
         }
         for option, is_given in joint_fit_options.items():
             if is_given:
-                return Choice("grid", f"only the solver has {option}")
+                return Choice("grid", f"only the joint fit has {option}")
         trained_for = outside_scope(scene)
         if trained_for:
             return Choice("grid", f"the general network is trained for {trained_for}")
         if scene.sync == "none":  # on measured angles without delays, its deviations are too small
             return Choice("grid", "the general network is trained for stripes that share a clock")
         if scene.dense_multipath is not None:
-            return Choice("grid", "the scene gives its dense multipath, so the solver's model is complete")
+            return Choice("grid", "the scene gives its dense multipath, so the joint fit's model is complete")
         return Choice("general", "the scene leaves its clutter open; the joint fit follows where a snapshot has none")
 
     def beside_radio_map(self) -> "Options":

@@ -1,6 +1,7 @@
 """A snapshot's whole way, from the receiver to its estimate: the diagram of docs/architecture.md."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -15,32 +16,47 @@ from torchrs._pipeline.readers import ChunkReader
 from torchrs._positioning.locator import Locator, Reading
 
 
-class Stages(Tables):
-    """The stages of one estimator. `assembly` chooses them once, and fills the three lists of optional `steps`."""
+@dataclass
+class OptionalSteps:
+    """Functions of `steps.py`, each list in the order in which it runs. It is false if there are none."""
 
-    def __init__(self, locator: Locator, initializer: Initializer, reader: ChunkReader, graphs: GraphRunner) -> None:
+    preparations: list[Callable[[Chunk], Chunk]] = field(default_factory=list)
+    corrections: list[Callable[[Chunk, Reading], Reading]] = field(default_factory=list)
+    refinements: list[Callable[[Chunk, Answer], Answer]] = field(default_factory=list)
+    modules: dict[str, Tables] = field(default_factory=dict)  # the steps' tables, which must follow `.to(device)`
+
+    def __bool__(self) -> bool:
+        return bool(self.preparations or self.corrections or self.refinements)
+
+
+class Stages(Tables):
+    """The stages of one estimator, which `assembly` chooses once."""
+
+    def __init__(
+        self, locator: Locator, initializer: Initializer, reader: ChunkReader, graphs: GraphRunner, steps: OptionalSteps
+    ) -> None:
         super().__init__()
         self.locator = locator
         self.initializer = initializer
         self.reader = reader
         self.graphs = graphs
-        self.preparations: list[Callable[[Chunk], Chunk]] = []
-        self.corrections: list[Callable[[Chunk, Reading], Reading]] = []
-        self.refinements: list[Callable[[Chunk, Answer], Answer]] = []
+        self.steps = steps
+        for name, module in steps.modules.items():
+            self.add_module(name, module)
 
     def locate(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
         """Each snapshot's estimate. Without `resolve`, or without a shared phase, that is the float solution."""
         chunk = Chunk(band, observation, request, resolves=resolve and request.near is None)
-        for prepare in self.preparations:  # a radio map's prior
+        for prepare in self.steps.preparations:  # a radio map's prior
             chunk = prepare(chunk)
 
         reading, joint = self.reader(chunk)  # first guesses → network → joint fit → evidence
-        for correct in self.corrections:  # a survey's multipath, and the prior
+        for correct in self.steps.corrections:  # a survey's multipath, and the prior
             reading = correct(chunk, reading)
 
         cycle = self.locator.cycle(reading.evidence) if chunk.resolves and self.locator.coherent else None
         answer = Answer(reading, cycle, self.locator.solution(reading.evidence, cycle), joint)
-        for refine in self.refinements:  # the polish, predicted reflections, and a radio map's echoes
+        for refine in self.steps.refinements:  # the polish, predicted reflections, and a radio map's echoes
             answer = refine(chunk, answer)
 
         estimate = self.locator.report(answer.solution, answer.reading.diagnostics)

@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 
 from torchrs._model.responses import wrap
 from torchrs._positioning.likelihood import ROBUST_DOF
-from torchrs._positioning.measurements import VALUES, Measurements, without_placeholders
+from torchrs._positioning.measurements import VALUES, Measurements
 from torchrs._positioning.observables import UNKNOWN_PHASE, UNKNOWN_VALUE, Observables
 from torchrs._scene import SPEED_OF_LIGHT
 
@@ -42,7 +42,6 @@ def to_observables(measurements: Measurements, axes: int, usual: Measurements | 
     its deviations stand in for any that are not given. `has_delays` is false for stripes that share no clock. Their
     delays then count as not measured.
     """
-    measurements = without_placeholders(measurements)
     carriers = 1 if measurements.phase is None else measurements.phase.shape[2]
     delay, delay_std = _value_and_std(measurements, usual, "delay", 1)
     cosines, cosines_std = _value_and_std(measurements, usual, "cosines", axes)

@@ -131,40 +131,6 @@ def conjugated(measurements: Measurements) -> Measurements:
     return dataclasses.replace(measurements, **negated)
 
 
-def without_placeholders(measurements: Measurements) -> Measurements:
-    """`checked` measurements, with NaN for a stripe whose values are only a placeholder for "nothing measured".
-
-    A placeholder is one number, such as −1, in all of a stripe's values, where at least two kinds of value are given.
-    A zero may be real: a reference stripe has zeros if the others' delays and phases are given against it. So zeros
-    count as a placeholder only if the cosines are among them, or if the delay is a two-way range, which cannot be 0.
-    """
-    number = common_number(measurements)
-    is_zero = number == 0
-    has_several_fields = sum(getattr(measurements, name) is not None for name in VALUES) > 1
-    is_placeholder = number.isfinite() & ~is_zero & has_several_fields
-    if measurements.cosines is not None and has_several_fields:
-        is_placeholder |= is_zero
-    if measurements.delay is not None and measurements.clock_offset_std is not None:
-        is_placeholder |= is_zero & (measurements.clock_offset_std == 0)[:, None]
-    return without_stripes(measurements, is_placeholder)
-
-
-def common_number(measurements: Measurements) -> Tensor:
-    """The number [B, N] that a stripe has in all values of `checked` measurements, and NaN where those differ."""
-    fields = [getattr(measurements, name) for name in VALUES]
-    values = torch.cat([torch.atleast_3d(field.detach()) for field in fields if field is not None], -1)
-    return values[..., 0].where((values == values[..., :1]).all(-1), math.nan)
-
-
-def without_stripes(measurements: Measurements, is_left_out: Tensor) -> Measurements:
-    """`checked` measurements, with NaN for the stripes that a mask [B, N] marks."""
-    changed = {}
-    for name, values in arrays_of(measurements).items():
-        if name in VALUES:
-            changed[name] = values.masked_fill(is_left_out if values.ndim == 2 else is_left_out[..., None], math.nan)
-    return dataclasses.replace(measurements, **changed)
-
-
 def _collated(rows: list[Measurements], **_: Any) -> Measurements:
     """What a DataLoader makes of single rows."""
     arrays = stacked_rows([arrays_of(row) for row in rows])

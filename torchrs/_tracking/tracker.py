@@ -15,7 +15,7 @@ from torchrs._base.batch import Rows
 from torchrs._base.errors import InputError
 from torchrs._base.labels import as_array
 from torchrs._files.calibration import as_calibration
-from torchrs._frontends.channel_estimation.slots import Slots, received
+from torchrs._frontends.channel_estimation.slots import Slots, streamed
 from torchrs._frontends.initializers.earlier_weights import accept_earlier_state
 from torchrs._frontends.initializers.rml import RMLInitializer
 from torchrs._model.arguments import Values
@@ -133,7 +133,10 @@ class Tracker(Tables):
             y, pilots = self._rows(y, pilots, is_whole_walk=True)
             time, ue = slot_labels(y, time, ue)
             walk = timing(len(y), time, ue, interval, time_unit)
-            estimate = self._track(y, walk.times, walk.ues, pilots, causal, progress)
+            is_causal = self._causal if causal is None else causal
+            filters = CausalFilter(self._bank(), is_live=False) if is_causal else Smoother(self._bank())
+            source = SnapshotSource(self._pipeline, y, pilots)
+            estimate = tracked_estimate(filters, source, walk.times, walk.ues, progress)
         return labelled(estimate, walk.stamps, None if ue is None else walk.names)
 
     def step(
@@ -239,29 +242,16 @@ class Tracker(Tables):
         """
         if not isinstance(y, Measurements):
             self._for_snapshots()
-            return received(self.scene, y, pilots)
+            return streamed(self.scene, y, pilots)
         if pilots is not None:
             raise InputError("pilots go with snapshots. Measurements need none.")
         pipeline = self._for_measurements(carriers_of(self.scene, y))
+        pipeline.has_angles = y.cosines is not None
         with torch.no_grad():
             observables = pipeline.observables(y)
         if is_whole_walk:
             pipeline.check_locatable(observables)
         return observables, None
-
-    def _track(
-        self,
-        y: Rows,
-        times: NDArray,
-        ues: NDArray,
-        pilots: Tensor | None,
-        causal: bool | None,
-        progress: Callable[[int], None] | None,
-    ) -> Estimate:
-        """The estimate of whole walks, from checked rows, times and UEs."""
-        is_causal = self._causal if causal is None else causal
-        filters = CausalFilter(self._bank(), is_live=False) if is_causal else Smoother(self._bank())
-        return tracked_estimate(filters, SnapshotSource(self._pipeline, y, pilots), times, ues, progress)
 
     def _bank(self) -> Bank:
         """The filters' model for the present kind of input, on the present device."""

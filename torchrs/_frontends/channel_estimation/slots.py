@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import Rows
+from torchrs._base.errors import InputError
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._scene import Scene
@@ -98,3 +99,16 @@ def received(scene: Scene, y: Values, pilots: Values | None) -> tuple[Tensor | S
     if has_symbol_axis or has_ue_axis:
         return Slots.of(y, pilots, scene.shape[2]), None
     return y, pilots
+
+
+def streamed(scene: Scene, y: Values, pilots: Values | None) -> tuple[Rows, Tensor | None]:
+    """What `received` gives, for a job that works a chunk at a time. `y` may be an open file, and is not read yet."""
+    if not isinstance(y, arguments.SnapshotsOnDisk):
+        return received(scene, y, pilots)
+    if pilots is not None:
+        raise InputError("An open file brings its own pilots. Store them in it, or read it with `load_snapshots`.")
+    if y.scene.shape != scene.shape:
+        raise InputError(
+            f"The file was opened for the shape {list(y.scene.shape)}, but this scene's is {list(scene.shape)}."
+        )
+    return y.by_ue()

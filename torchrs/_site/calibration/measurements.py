@@ -13,10 +13,11 @@ from torch import Tensor
 
 from torchrs._base.errors import InputError
 from torchrs._files.calibration import FEWEST_SPOTS, Calibration
+from torchrs._pipeline.dead_stripes import without_placeholders
 from torchrs._pipeline.measurements import MeasurementPipeline
 from torchrs._positioning.conversion import USUAL_STD
 from torchrs._positioning.estimate import Estimate
-from torchrs._positioning.measurements import Measurements, without_placeholders
+from torchrs._positioning.measurements import Measurements
 from torchrs._scene import Scene
 from torchrs._site.calibration.measurement_offsets import learn_offsets
 from torchrs._site.calibration.quality import concern, with_held_out_errors

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrs._base.errors import InputError
 from torchrs._base.paths import PathLike
 from torchrs._files.calibration import Calibration, as_calibration
-from torchrs._frontends.channel_estimation.slots import received
+from torchrs._frontends.channel_estimation.slots import streamed
 from torchrs._model import arguments
 from torchrs._model.arguments import Values
 from torchrs._model.tables import check_device, on_cpu
@@ -56,7 +56,8 @@ def check(
 
     Args:
         scene: A Scene, a preset's name or a path.
-        y: Complex [B, N, M, K], or Measurements. Those hold their own `position`, `time` and `ue`.
+        y: Complex [B, N, M, K], or a file from `open_snapshots`. Or Measurements, which hold their own `position`,
+            `time` and `ue`.
         pilots: Complex [K] or [B, K]. Constant by default. With [B or 1, U, K], `position` has B·U rows.
         position: Known positions [B, 3] m, with NaN for unknown ones. They are tested against the snapshots.
         calibration: A Calibration or its file.
@@ -80,14 +81,21 @@ def check(
         labels = {"position": position, "time": time, "ue": ue}
         given = {name: values for name, values in labels.items() if values is not None}
         return measurement_findings(scene, replace(y, **given), calibration, coherent)
-    y, pilots = received(scene, y, pilots)
+    sample = sample_of(scene, y, pilots, position, time, ue)
+    return examine(scene, sample, calibration, coherent, device, for_any_scene(scene, init, checkpoint)).findings
+
+
+def sample_of(
+    scene: Scene, y: Values, pilots: Values | None, position: Values | None, time: Values | None, ue: Values | None
+) -> Sample:
+    """The snapshots that `check` looks at, drawn from its arguments of the same names."""
+    y, pilots = streamed(scene, y, pilots)
     time, _ = slot_labels(y, time, None)
     if position is not None:
         position = arguments.per_item("position", position, (3,), torch.device("cpu"))
         (position,) = arguments.same_batch(len(y), position=position)
     seconds = None if time is None else time_column(time, len(y), None)
-    sample = Sample.drawn(scene, y, pilots, position, seconds, ue)
-    return examine(scene, sample, calibration, coherent, device, for_any_scene(scene, init, checkpoint)).findings
+    return Sample.drawn(scene, y, pilots, position, seconds, ue)
 
 
 def examine(

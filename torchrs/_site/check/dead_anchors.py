@@ -1,8 +1,8 @@
 """Stripes whose measurements are none: they are always missing, or repeat one number such as 0 or −1.
 
 A reference's delay and phase are zero too, when the others are given against it. But those zeros fit the other stripes.
-The pipeline already leaves out a stripe that writes one number into all its fields. This names such a stripe, and also
-one that repeats a number in only some fields.
+`_pipeline/dead_stripes.py` leaves out a stripe that writes one number into all its fields. This names such a stripe,
+and also one that repeats a number in only some fields.
 """
 
 import functools
@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from torchrs._base.batch import rows_where
+from torchrs._pipeline.dead_stripes import common_number
 from torchrs._pipeline.measurements import MeasurementPipeline
-from torchrs._positioning.measurements import VALUES, Measurements, common_number
+from torchrs._positioning.measurements import VALUES, Measurements
 from torchrs._positioning.observables import UNKNOWN_VALUE
 from torchrs._scene import SPEED_OF_LIGHT
 from torchrs._site.check import causes
