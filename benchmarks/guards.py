@@ -29,7 +29,7 @@ import torch
 ROOT = Path(__file__).resolve().parent.parent
 SOURCE_FOLDERS = (ROOT / "torchrs", ROOT / "train")
 CONSTANT_NAME = re.compile(r"_?[A-Z][A-Z0-9_]+")
-LIMITING_CALL = re.compile(r"clamp(_min|_max)?_?|clip|min|max|minimum|maximum")
+LIMITING_METHOD = re.compile(r"clamp(_min|_max)?_?|clip|minimum|maximum")
 INEQUALITIES = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
@@ -83,6 +83,16 @@ def names_constant(node: ast.AST) -> bool:
     return any(map(CONSTANT_NAME.fullmatch, names))
 
 
+def limiting_arguments(call: ast.Call) -> list[ast.expr]:
+    """The arguments of which the result is one. Other calls have none, and a `*pair` is not looked into."""
+    if isinstance(call.func, ast.Attribute):
+        is_limiting = bool(LIMITING_METHOD.fullmatch(call.func.attr))
+    else:
+        is_limiting = ast.unparse(call.func) in ("min", "max") and len(call.args) > 1
+    arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
+    return [argument for argument in arguments if is_limiting and not isinstance(argument, ast.Starred)]
+
+
 def wrapped(function: str, index: int, node: ast.expr) -> ast.expr:
     return ast.Call(ast.Name(function, ast.Load()), [ast.Constant(index), node], [])
 
@@ -105,19 +115,13 @@ class Instrument(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name = getattr(node.func, "id", None) or getattr(node.func, "attr", "")
-        is_reduction = name in ("min", "max") and (len(node.args) < 2 or isinstance(node.func, ast.Attribute))
-        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
-        limits = [argument for argument in arguments if names_constant(argument)]
-        if is_reduction or not LIMITING_CALL.fullmatch(name):
-            limits = []
+        limits = list(filter(names_constant, limiting_arguments(node)))
         indices = {id(limit): self.add("limit", limit, f"{name}: {ast.unparse(limit)}") for limit in limits}
 
         def remembered(argument: ast.expr) -> ast.expr:
             index = indices.get(id(argument))
             visited = self.visit(argument)
-            if index is None or isinstance(argument, ast.Starred):
-                return visited
-            return wrapped("_remember", index, visited)
+            return visited if index is None else wrapped("_remember", index, visited)
 
         node.func = self.visit(node.func)
         node.args = list(map(remembered, node.args))

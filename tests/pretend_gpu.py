@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _device
 from torch.utils._pytree import tree_leaves
 
-from torchrs._model import signal
+from torchrs._model import signal, tables
 
 GPU = torch.device("cuda", 0)
 CPU = torch.device("cpu")
@@ -118,6 +118,9 @@ def pretend_gpu():
     with (
         mock.patch("torch.Generator", _Generator),
         mock.patch.object(signal, "_shared_model", functools.cache(_model_in_this_thread)),
+        mock.patch.object(
+            tables, "_constant", functools.cache(tables._constant.__wrapped__)
+        ),  # a real GPU's stay apart
         mock.patch("torch.cuda.mem_get_info", lambda device: (80 * 2**30, 80 * 2**30)),
         mock.patch("torch.cuda.current_device", lambda: 0),
         mock.patch("torch.cuda.get_device_name", lambda device: "a pretended GPU"),

@@ -31,6 +31,9 @@ def test_a_memory_cap_names_the_option(tmp_path):
     torchrs.save_snapshots(tmp_path / "in.npy", torchrs.simulate("paper", 4096, seed=0))
     script = """if True:
         import resource, sys, torchrs._cli, torchrs._cli.estimate
+        import numpy, scipy.linalg
+        for solve in (numpy.linalg.solve, scipy.linalg.solve):  # OpenBLAS exits if its first buffer is refused
+            solve(numpy.eye(300) + 1, numpy.eye(300))
         used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + 10**8, used + 10**8))
         sys.exit(torchrs._cli.main("estimate paper in.npy -o out.npz".split()))

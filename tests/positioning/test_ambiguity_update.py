@@ -20,7 +20,7 @@ def test_branches_in_single_precision_give_kalmans_update_in_double(offset_varia
         mean=torch.zeros(1, 1, 2).double(), covariance=torch.tensor(p)[None, None], log_weight=torch.zeros(1, 1)
     )
     given = (torch.tensor(np.array([[value]])) for value in (h, miss, noise, 1.0))
-    branches = AmbiguityUpdate(torch.tensor([9.0]), 1e6, 0.05)(belief, *given)
+    branches = AmbiguityUpdate.of(torch.tensor([9.0]), 1e6, 0.05)(belief, *given)
     child = branches.children(belief, 2)[0]
     assert np.allclose(child.mean[0, 0], p @ h * miss / total, rtol=1e-6)
     assert h @ child.covariance[0, 0].numpy() @ h == pytest.approx(noise * (1 - noise / total), rel=1e-5)

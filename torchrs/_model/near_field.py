@@ -41,8 +41,8 @@ class NearField(Tables):
         self.is_reachable = bool((least_range < reach).any())
 
         centred = [mount.offsets - mount.offsets.mean(0) for mount in arrays]
-        second = torch.tensor(np.array([(offsets**2).mean(0) for offsets in centred]))  # the antennas' moments
-        fourth = torch.tensor(np.array([(offsets**4).mean(0) for offsets in centred]))
+        second = ue_box.new_tensor(np.array([(offsets**2).mean(0) for offsets in centred]))  # the antennas' moments
+        fourth = ue_box.new_tensor(np.array([(offsets**4).mean(0) for offsets in centred]))
         spherical = geometry.spherical[:, 0]
         self.keep(
             reach=reach,

@@ -9,7 +9,6 @@ P is a filter's covariance, h the phase's Jacobian by the state, S the innovatio
 A filter is locked if its prediction of the phase is so sharp that only one cycle is possible.
 """
 
-import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -68,21 +67,43 @@ class Branches:
         return child, parent, pruned.double()
 
 
+def _cycle_tables(like: Tensor, each_side: int) -> tuple[Tensor, Tensor]:
+    """`cycle_phases` and `is_nearest` for so many cycles to each side of the nearest, in the dtype of `like`."""
+    cycles = range(-each_side, each_side + 1)
+    phases = [2 * math.pi * cycle for cycle in cycles]
+    is_nearest = [float(cycle == 0) for cycle in cycles]
+    return table_like(like, phases), table_like(like, [*is_nearest, 0.0])
+
+
+@dataclass(frozen=True)
 class AmbiguityUpdate:
-    """The update by one phase whose error follows Student's law with `dof` [U]. A new one tries only the nearest cycle.
+    """The update by one phase whose error follows Student's law with `dof` [U].
 
     `free_variance` in rad² is the prior variance of a phase offset that is unknown. A filter whose prediction has a
     variance of that order is free: it says nothing of the phase. A filter whose prediction has less than the
     `locked_variance` in rad² is locked, and its children are pooled into one.
     """
 
-    def __init__(self, dof: Tensor, free_variance: float, locked_variance: float) -> None:
-        self.dof = dof.float()[:, None, None]
-        self.free_variance = free_variance
-        self.locked_variance = locked_variance
-        self.density = PhaseDensity(self.dof)
-        self.dof_plus_one = self.dof + 1
-        self._list_cycles(0)
+    dof: Tensor  # [U, 1, 1]
+    dof_plus_one: Tensor
+    density: PhaseDensity
+    free_variance: float
+    locked_variance: float
+    cycle_phases: Tensor  # [C] rad: the cycles that are tried
+    is_nearest: Tensor  # [C + 1]: 1 for the nearest cycle's branch, and 0 for the others and for the blocked one
+
+    @staticmethod
+    def of(dof: Tensor, free_variance: float, locked_variance: float) -> "AmbiguityUpdate":
+        """The update that tries only the nearest cycle."""
+        dof = dof.float()[:, None, None]
+        cycle_phases, is_nearest = _cycle_tables(dof, 0)
+        return AmbiguityUpdate(
+            dof, dof + 1, PhaseDensity(dof), free_variance, locked_variance, cycle_phases, is_nearest
+        )
+
+    @property
+    def cycle_count(self) -> int:
+        return len(self.cycle_phases)
 
     def in_sequence(self, count: int, placing: int, while_placing: int, afterwards: int) -> list["AmbiguityUpdate"]:
         """The updates for a snapshot's `count` phases, of which the first `placing` determine the position.
@@ -96,16 +117,8 @@ class AmbiguityUpdate:
 
     def _with_cycles(self, each_side: int) -> "AmbiguityUpdate":
         """A copy that tries more cycles. The two share their Student's law."""
-        other = copy.copy(self)
-        other._list_cycles(each_side)
-        return other
-
-    def _list_cycles(self, each_side: int) -> None:
-        """Tabulate the cycles in radians, and a mask over the branches that marks the nearest cycle."""
-        cycles = range(-each_side, each_side + 1)
-        self.cycle_count = len(cycles)
-        self.cycle_phases = table_like(self.dof, [2 * math.pi * cycle for cycle in cycles])
-        self.is_nearest = table_like(self.dof, [*(float(cycle == 0) for cycle in cycles), 0.0])
+        cycle_phases, is_nearest = _cycle_tables(self.dof, each_side)
+        return replace(self, cycle_phases=cycle_phases, is_nearest=is_nearest)
 
     def __call__(
         self,

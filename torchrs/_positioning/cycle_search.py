@@ -40,7 +40,7 @@ def search_cycles(equation: PhaseEquation) -> tuple[Mixture, Tensor]:
     # Phases are ranked by their variance in rad² plus the probability that their stripe is blocked.
     surest_first = (evidence.variance + 1 - evidence.line_of_sight).argsort()[:, : placing + _CHECKS]
     jacobians = equation.jacobian.take_along_dim(surest_first[..., None], 1).split(1, 1)
-    update = AmbiguityUpdate(evidence.dof, OFFSET_VARIANCE, _LOCKED_VARIANCE)
+    update = AmbiguityUpdate.of(evidence.dof, OFFSET_VARIANCE, _LOCKED_VARIANCE)
     updates = update.in_sequence(len(jacobians), placing, _CYCLES_WHILE_PLACING, _CYCLES_AFTERWARDS)
 
     belief = _prior_hypotheses(equation)

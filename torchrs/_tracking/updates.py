@@ -135,7 +135,7 @@ def with_phases(state: StateLayout, children: Children, evidence: Evidence, mode
     stripe_masks = torch.eye(state.stripes, dtype=model.independence.dtype, device=order.device)[order][:, None]
     damping = model.independence[:, None, None] - 1
     placing = state.axes + evidence.carrier.shape[-1]
-    update = AmbiguityUpdate(evidence.dof, state.free_variance, _LOCKED_VARIANCE)
+    update = AmbiguityUpdate.of(evidence.dof, state.free_variance, _LOCKED_VARIANCE)
     updates = update.in_sequence(state.stripes, placing, _CYCLES_WHILE_PLACING, _CYCLES_AFTERWARDS)
 
     for n, phase in enumerate(evidence.one_by_one(order)):
