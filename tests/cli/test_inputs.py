@@ -95,10 +95,10 @@ def test_a_needless_conjugate_is_advised_against(run):
 
 
 def test_the_check_after_an_estimate_only_warns_and_is_brief(run, monkeypatch):
-    def refuse(*_):
+    def refuse(*_, **__):
         raise torchrs.InputError("Too few snapshots.")
 
-    monkeypatch.setattr(checking, "examine", refuse)
+    monkeypatch.setattr(checking, "check", refuse)
     code, _, err = run("estimate paper snapshots.npz -o a.npz")
     assert code == 0
     assert "warning: Too few snapshots." in err

@@ -96,7 +96,7 @@ def test_the_command(cli, monkeypatch, tmp_path):
     assert f"{(table['fix_chance'] > 0.99).mean():.1%}" in out
     assert "fix_rate_before" in table.dtype.names
     assert torchrs.Scene.load(tmp_path / "plan" / "scene.yaml").shape == PAPER.shape
-    assert "Predicting: 100%" in err
+    assert err.count("Simulating: 100%") == 2  # once for each layout
 
 
 @pytest.mark.parametrize(
