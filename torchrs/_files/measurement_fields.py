@@ -86,6 +86,7 @@ def _entry_of(column_name: str) -> _FieldEntry | None:
 
 
 def _header_score(header: list[Heading]) -> int:
+    """How many of a line's cells name a field. The line with the most is taken for the table's header."""
     return sum(_entry_of(heading.name) is not None for heading in header)
 
 
@@ -99,7 +100,7 @@ def fields_of_table(path: Path, time_unit: str | None) -> Fields:
         assert entry is not None
         entries.setdefault(entry.field, {})[entry.indices] = _read_column(table, column, entry.field, time_unit)
     if entries.keys().isdisjoint(VALUES):
-        advice = nearest("", _FIELD_NAMES[:3])
+        advice = nearest("", _FIELD_NAMES[:3])  # no name is near an empty word, so this lists those three
         raise InputError(f"{path} has no columns such as delay_0, cosines_0_0 or phase_0. {advice}")
     if not table.rows:
         raise InputError(f"{path} has a header and no rows.")

@@ -1,4 +1,8 @@
-"""The arrays of .npy and .npz files. Only their headers are read until an array is asked for."""
+"""The arrays of .npy and .npz files. Only their headers are read until an array is asked for.
+
+On reading, `as_complex` turns records of a real and an imaginary part into complex numbers, and leaves any other array
+as it is. `dtype_as_read` is the type that results.
+"""
 
 import functools
 import math
@@ -48,7 +52,7 @@ def _npz_array(path: Path, archive: zipfile.ZipFile, name: str) -> StoredArray:
 
     @functools.cache
     def read_all() -> NDArray[Any]:
-        check_size(path, name, shape, dtype)
+        check_size(path, name, shape, dtype)  # refuses an array that is too large for the memory
         with archive.open(member) as file:
             return as_complex(np.lib.format.read_array(file, allow_pickle=False))
 

@@ -2,6 +2,8 @@
 
 Beside the snapshots a file may hold `pilots`, the labels `time` and `ue`, and the truth: arrays of true values, such as
 `position`. A slot is a snapshot that several UEs share.
+
+A stored array's `problem` says why it cannot be read. One that `is_alias` is a link to another of the file's arrays.
 """
 
 import math
@@ -45,6 +47,9 @@ class SnapshotFile:
         count: How many snapshots it holds, B.
         symbols: How many OFDM symbols each has, S.
         ues: How many UEs share each, U.
+        layout: The meaning of the array's axes. Its `arrange` brings one symbol's values to [B, N, M, K].
+        pilots: Either `of_snapshots`, [K], [B, K] or [B or 1, U, K], or `of_symbols`, [B or 1, S, K], where they
+            differ between a snapshot's symbols. Both are None if the file has none.
         warning: What had to be guessed, if anything.
     """
 
@@ -86,7 +91,8 @@ class SnapshotFile:
     def read(self, rows: slice) -> Tensor:
         """Complex snapshots [B, N, M, K], each the mean of its symbols once those are aligned in phase.
 
-        Slots of several UEs and several symbols stay [B, S, N, M, K].
+        With pilots s that differ between the symbols y, that mean is the channel Σ y s* / Σ |s|². Slots of several UEs
+        and several symbols stay [B, S, N, M, K].
         """
         y = self._read_symbols(rows)
         if self.ues > 1 and self.symbols > 1:  # each UE's phase moves by itself, so the UEs must be parted first
@@ -108,7 +114,7 @@ class SnapshotFile:
         symbols = [values] if symbol_axis is None else list(np.moveaxis(values, symbol_axis, 0))
         dtype = np.complex64 if values.itemsize == 8 else np.complex128
         y = torch.from_numpy(np.stack([self.layout.arrange(symbol) for symbol in symbols], 1, dtype=dtype))
-        if y.shape[2:] != self.scene.shape:  # arrays of different sizes were stored as one stripe
+        if y.shape[2:] != self.scene.shape:  # arrays of different sizes were stored as one stripe. Zeros fill them up.
             y = arguments.padded(self.scene, y.flatten(0, 2)).unflatten(0, y.shape[:2])
         return y
 

@@ -78,6 +78,7 @@ class Descent(Generic[P, Q]):
 
         A row stops once its step promises no more than `tolerance`, and takes that step without evaluating the cost
         there. It gives up once its cost cannot fall from the start's by what is `wanted`. Both are a number or [B].
+        A row that gives up or runs out of iterations also takes its untried step, if that promises no more than 1.
         """
         state = self._proposal(start, torch.full_like(start.cost, _FIRST_DAMPING))
         tolerance = tolerance + torch.zeros_like(start.cost)
@@ -85,7 +86,7 @@ class Descent(Generic[P, Q]):
         for _ in range(iterations):
             is_hopeless = state.fit.cost - _ATTAINABLE * state.decrease > goal
             goes_on = (state.decrease > tolerance) & ~is_hopeless
-            if not batch.drops_finished(goes_on.device):
+            if not batch.drops_finished(goes_on.device):  # an accelerator iterates all rows, so the host never waits
                 state = choose(goes_on, self._iterate(problem, state), state)
                 continue
             rows = rows_where(goes_on)

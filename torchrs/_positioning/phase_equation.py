@@ -5,6 +5,9 @@
 `phase`, `jacobian`, `curvature` and `variance` are the `Evidence`'s, and t is Student's law. c is the clock's error in
 its own standard deviations. Each phase was fitted at that clock, so c shifts them all, each by its coupling in rad.
 With c in the state the phases' errors are independent, so they can be taken one at a time.
+
+The evidence's `carrier` [B, P, F] is 1 where a phase shares that carrier's φ. Its `line_of_sight` is the probability
+that a phase is clear, and the equation holds only for such a phase.
 """
 
 from dataclasses import dataclass

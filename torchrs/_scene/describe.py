@@ -159,7 +159,8 @@ def _stripe_concerns(scene: Scene) -> Iterator[str]:
             yield f"stripes[{i}] and stripes[{j}] have the same position."
     for i, position in enumerate(positions):
         from_region = math.dist(position, scene.region.middle)
-        from_room = math.dist(position, inside_room(scene, position))
+        nearest_in_room = inside_room(scene, position)
+        from_room = math.dist(position, nearest_in_room)
         if from_region > _FAR_FROM_REGION * extents.diagonal(scene):
             yield f"stripes[{i}] is {from_region:.0f} m from the region. Are its units metres?"
         elif from_room > _OUTSIDE_ROOM:

@@ -33,6 +33,10 @@ within λ/4 of the scene's height, and q that the track is a fix if the snapshot
 
 The errors' persistence is the square of the clutter's share in them: 0 if they are new in each snapshot, and 1 if all
 last.
+
+`Novelty` gives that `clutter_share`, and the `seconds` and the `distance` in metres since the UE's snapshot before. A
+snapshot `is_isolated` if that one is too long ago to tell the cycle. Multipath is taken as independent from
+`INDEPENDENT_LENGTH` metres on.
 """
 
 import math
@@ -84,7 +88,8 @@ class FaultModel:
     def __init__(self, state: StateLayout) -> None:
         self.state = state
         self.phase_fit = PhaseFitTest(state)
-        # A fault that the scene rules out, or that cannot be told, has no prior.
+        # A fault that the scene rules out, or that cannot be told, has no prior. Any other fault of the scene has
+        # `INCOHERENT`, a snapshot's prior probability that its phases agree nowhere.
         has_fixed_height = state.axes == 2 and state.stripes > 0
         has_known_phases = state.stripes > 0 and not state.learns_phases
         faults = [
@@ -133,6 +138,7 @@ class FaultModel:
         if_slipped = if_slipped * (phase_fit[:, PHASES].clamp_min(0) * is_contradicted).exp()
         of_track_faults = torch.stack([if_slipped, (1 + if_slipped) / 2], -1).log() * novelty.new_share[:, None]
 
+        # Of the first four hypotheses, only wrong phases change how often the two estimates agree.
         by_agreement = pad((novelty.new_share * if_wrong_phases.log())[:, None], (PHASES, 0))
         of_scene_faults = self._new_share_of_phases(novelty) * phase_fit + by_agreement
         return (torch.cat([of_scene_faults, of_track_faults], -1) * novelty.signal_probability[:, None]).exp()
@@ -184,7 +190,8 @@ def credibility(confidence: Tensor, evidence: Evidence, travelled: Tensor) -> Te
 
     A path through wood can pass for a line of sight over a whole stretch of a walk, and all those snapshots then agree
     on a wrong cycle. So c has lower odds than the confidence, and is multiplied by the probability that every stripe
-    was rightly judged clear or blocked. A stripe counts in that by exp(−its phase's variance).
+    was rightly judged clear or blocked. A stripe counts in that by exp(−its phase's variance). The odds are
+    lower by the fixed factor of `with_cautious_odds`.
 
     A young track was misled alike, so against it the confidence counts in full. c goes from the one to the other as the
     track has `travelled` [B] m from one `_YOUNG_LENGTH` to two.

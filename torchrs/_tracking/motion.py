@@ -49,7 +49,8 @@ class Motion:
         self.longest_gap = (4 * state.wavelength / acceleration) ** 0.5
 
         # Covariances [X, X] of the state, for the prior and for each kind of birth. The region's variance is twice the
-        # side² / 12 of a uniform position. `of_site` is θ's prior.
+        # side² / 12 of a uniform position. `state.box` holds the region's two corners. `of_site` is θ's prior, and
+        # `free_variance` is so large that a phase is unknown.
         self.of_acceleration = self._diagonal(state.acceleration, acceleration**2 / 3)
         self.of_turn = self._diagonal(state.velocity, _SPEED**2) + self.of_acceleration
         self.of_slip = self._diagonal(state.position, state.wavelength**2)
@@ -153,9 +154,12 @@ class Motion:
         acts on p, v and the acceleration. Q is q [[|t|³/3, t|t|/2], [t|t|/2, |t|]] on p and v, and a random walk of
         each stripe's phase. The acceleration gains its steady variance times min(1, 2 |t| / τ) before F is applied, so
         that a long gap widens the position too.
+
+        Where the filters learn θ, the state holds the arriving phases θ − k r(p), for the wavenumber k and each
+        stripe's range r. Only θ stays as the UE moves, so the step is taken on θ.
         """
         state = self.state
-        if state.learns_phases:  # the state then holds θ − k r(p), but only θ stays as the UE moves
+        if state.learns_phases:
             belief = state.with_stripe_phases(belief)
         t = interval.clamp(-_LONGEST_INTERVAL, _LONGEST_INTERVAL)[:, None]
         seconds = t.abs()

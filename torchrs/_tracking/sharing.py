@@ -70,7 +70,10 @@ class _PooledPhases(Batch):
 def helped_by_other_ues(
     state: StateLayout, tracked: TrackedRows, reports: list[PhaseReports], times: NDArray, ues: NDArray
 ) -> TrackedRows:
-    """The rows, where each unsure one takes the cycle that the other UEs' phases give it, if that makes it surer."""
+    """The rows, where each unsure one takes the cycle that the other UEs' phases give it, if that makes it surer.
+
+    A row is tried only if the pool knows more of the phases well than the UE has free axes.
+    """
     pool = _pooled(state, reports, times, ues)
     variance = pool.variance()
     has_spare_phases = (variance < _USEFUL_VARIANCE).sum(-1) > state.axes
@@ -88,8 +91,10 @@ def _at_likeliest_cycle(
 ) -> TrackPoint:
     """The track after a single snapshot's cycle search, with the track as its float solution and the pool's phases.
 
-    The float solution's covariance spans all of the track's cycles. The pool's `variance` [B, N] rad² is added to the
-    phases'. The confidence also needs that no stripe has relocked since the pool's freshest report.
+    The float solution's covariance spans all of the track's cycles: `covariance` holds within one, and `overall_std`
+    over all. The pool's `variance` [B, N] rad² is added to the phases'. The position moves, and the velocity stays.
+
+        confidence = P(the cycle) · P(no relock since the pool's freshest report) · P(‖error‖ < λ/4 | the cycle)
     """
     between_cycles = (track.overall_std.square() - track.covariance.diagonal(dim1=1, dim2=2)).clamp_min(0).diag_embed()
     evidence = evidence.around(track.position, track.covariance + between_cycles)

@@ -90,7 +90,11 @@ class TrackTable:
         return former_rows
 
     def note_stamps(self, ues: NDArray, times: NDArray, unit: str | None) -> None:
-        """Take note of a call's stamps, and check the steps between calls once there are enough."""
+        """Take note of a call's stamps, and check the steps between calls once there are enough.
+
+        The check refuses steps that are mostly zero. Where no `unit` is given, it warns if they are too long to be
+        seconds.
+        """
         if len(times):
             self.clock = [*self.clock[1 - _PATIENCE :], float(times.min())]
         stamps = zip(ues.tolist(), times, strict=True)

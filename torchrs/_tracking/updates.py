@@ -7,6 +7,9 @@ For the position p, the biases b and the stripes' phases θ:
 phase(p) is a measured phase, rotated back by its path to p. θ includes the offset φ that the UE adds to all stripes of
 one carrier, which is new in every snapshot. A belief is a Gaussian sum of H filters for each of U tracks. In formulas,
 P is a filter's covariance, and H the measurement's Jacobian by the state.
+
+The evidence's `line_of_sight` is each phase's prior probability of one. Its `carrier` [U, P, F] marks the one of F
+carriers that a phase is on, and the state's `same_carrier` [N, N] is 1 for two phases on the same.
 """
 
 import math
@@ -97,12 +100,14 @@ def _float_likelihood(
     """Each branch's density [U, H, C + 1]: Student's t for a mode, and uniform over the region for an outlier.
 
     Each is times its prior probability. `root` [U, H, D, D] is the Cholesky factor of the innovation's covariance S,
-    and `squared_innovation` [U, H, C] is eᵀ S⁻¹ e for the innovation e.
+    and `squared_innovation` [U, H, C] is eᵀ S⁻¹ e for the innovation e. Student's density is exp(−`student_cost`)
+    / √det(2π S).
     """
     volume = (root.diagonal(dim1=-2, dim2=-1) * math.sqrt(2 * math.pi)).prod(-1, keepdim=True)
     of_modes = modes.probability[:, None] * (-student_cost(squared_innovation, dof, state.axes)).exp() / volume
     outlier_probability = (1 - modes.probability.sum(-1)).clamp_min(OUTLIER_PROBABILITY)
-    of_outlier = outlier_probability / (state.box[1] - state.box[0]).prod()
+    low, high = state.box
+    of_outlier = outlier_probability / (high - low).prod()
     return torch.cat([of_modes, of_outlier.view(-1, 1, 1).expand_as(volume)], -1)
 
 
@@ -122,13 +127,16 @@ def with_phases(state: StateLayout, children: Children, evidence: Evidence, mode
 
     `evidence.variance` is the phases' noise. A filter branches over whole cycles, and over whether the stripe is
     blocked. It takes one phase for each carrier's φ and D more to place the UE, and until then more cycles are tried.
-    Each filter's likelihood, the sum over its branches, is raised to the power `model.independence`.
+    Each filter's likelihood, the sum over its branches, is raised to the power `model.independence`. The part of
+    each squared innovation that later snapshots will repeat is added to the variance of that phase's bias.
     """
     belief = children.belief
     uses_snapshot = children.uses_snapshot
     pruned = children.pruned
-    belief.covariance[..., state.phases, state.phases] += state.free_variance * state.same_carrier  # a new offset φ
+    # Each carrier gets a new offset φ, with a variance so large that it says nothing.
+    belief.covariance[..., state.phases, state.phases] += state.free_variance * state.same_carrier
 
+    # In this order, the probability that a stripe is blocked counts as so many rad².
     order = (evidence.variance + evidence.multipath_variance + 1 - evidence.line_of_sight).argsort()
     terms = model.terms[order]
     multipath_share = model.multipath_share.gather(1, order)
@@ -158,6 +166,9 @@ def _staying_share(branches: Branches, multipath_share: Tensor) -> Tensor:
 
     Multipath, which is the `multipath_share` [U, 1] of the error, repeats all that was left unexplained. Else only a
     blockage repeats. The share is 0 for a filter that still has several cycles.
+
+    `unexplained` is the mean, over a filter's branches, of the squared share of the measurement that each ignores.
+    `blocked` is the posterior probability that the stripe is blocked.
     """
     assert branches.unexplained is not None
     assert branches.blocked is not None
@@ -190,6 +201,7 @@ def with_locked_phases(state: StateLayout, belief: Mixture, evidence: Evidence) 
     innovation = wrap(innovation - (averaging * phasor(innovation)[:, None]).sum(-1).angle())
     centred_jacobian = jacobian - averaging @ jacobian
     variance = (centred_jacobian @ covariance * centred_jacobian).sum(-1) + evidence.variance
+    # The likelihood is over that of a uniform phase, and the probability of a line of sight is the posterior one.
     likelihood, line_of_sight = phase_likelihood(innovation, variance, dof, evidence.line_of_sight)
     weight = (line_of_sight * student_weight(innovation.square() / variance, dof).clamp_max(1)).clamp_min(1e-9)
 

@@ -30,7 +30,7 @@ class Recording:
     pilots: Tensor  # [K′] or [R, K′], real
     delay: Tensor  # [R] m: the middle of each UE's window of delays. NaN where it kept the scene's columns.
     period: Tensor  # [R] m, after which the delays repeat on the columns that it was sent on
-    has_rival: Tensor  # [R]: true where another UE was heard beside it
+    has_rival: Tensor  # [R]: true where its window of delays holds a second UE
 
     @classmethod
     def of(cls, estimator: ChannelEstimator, slots: Slots) -> "Recording":
@@ -53,8 +53,8 @@ class Recording:
             arrival = channels.arrival
             if arrival is not None:
                 y[rows] *= arrival.is_heard[:, None, None, None]
-                delay[rows] = arrival.delay[:, 0]
-                period[rows] = arrival.comb[:, 0]
+                delay[rows] = arrival.delay[:, 0]  # all stripes have the same window
+                period[rows] = arrival.comb[:, 0]  # a comb is given by its period and its first wavenumber
                 has_rival[rows] = arrival.has_rival
         are_common = len(pilots) > 0 and bool((pilots == pilots[0]).all() & pilots.any())
         return cls(scene, y, pilots[0] if are_common else pilots, delay, period, has_rival)
@@ -97,7 +97,8 @@ def needs_channel_estimation(scene: Scene, slots: Slots) -> bool:
         return False
     if slots.ues > 1:
         return True
-    symbols = slots.read([0]).shape[1]
+    first_slot = slots.read([0])  # [1, S, N, M, K], for S symbols
+    symbols = first_slot.shape[1]
     return symbols > 1 or common_subcarriers(scene, slots) != scene.subcarriers
 
 
@@ -114,9 +115,8 @@ def estimator_for(scene: Scene, slots: Slots, correction: Tensor | None, finds_c
         cable_spread = measured_cable_spread(model, slots, correction)
     if cable_spread:
         subcarriers = common_subcarriers(scene, slots, cable_spread)
-    return ChannelEstimator(
-        scene, model.responses.fitted, correction, subcarriers=subcarriers, cable_spread=cable_spread
-    )
+    has_antenna = model.responses.fitted  # [N, M]: false for the padding of a smaller array
+    return ChannelEstimator(scene, has_antenna, correction, subcarriers=subcarriers, cable_spread=cable_spread)
 
 
 def is_shared(pilots: Tensor) -> bool:

@@ -23,7 +23,8 @@ def suited_subcarriers(
     """The subcarriers that the table above gives a UE on these subcarrier `indices`.
 
     `is_shared` says whether other UEs send on them too, and `trims` allows the table's second row. `cable_spread` is
-    how many metres the cables may differ by.
+    how many metres the cables may differ by. A UE that is alone on its columns gets tones only if those columns are
+    free of aliases.
     """
     scene_indices = np.array(scene.subcarrier_indices)
     # Single antennas keep the whole band, since a narrower one might need another search than the scene's.
@@ -54,6 +55,7 @@ def _is_free_of_aliases(scene: Scene, indices: NDArray[np.int64], cable_spread: 
     """Whether these columns show a UE in one window of delays, and leave as many delays to measure the noise on.
 
     So their period must be twice the span of the UE's paths, and their gaps must copy no path to another delay.
+    That span reaches from a `lead` before the loudest path to a `tail` behind it, both in metres.
     """
     step = comb_step(indices)
     period = SPEED_OF_LIGHT / (step * scene.subcarriers.spacing_hz)

@@ -59,6 +59,9 @@ def few_tones(scene: Scene, band: tuple[int, int], cable_spread: float = 0.0) ->
     """An odd number of evenly spaced tones that hold the scene's paths, centred on a `band`.
 
     The outermost lie one spacing inside the band's edges. Nearer to those, interpolation would amplify the noise.
+
+    The paths span the cells from a `lead` before the loudest to a `tail` behind it. Both include the `cable_spread`,
+    the metres by which the cables' delays may differ.
     """
     lowest, highest = band
     column_spacing = scene.subcarriers.spacing_hz
@@ -87,7 +90,10 @@ def _tones_around(centre: float, tones_per_side: int, spacing_hz: float) -> Subc
 
 
 def is_worth_resampling(scene: Scene, band: tuple[int, int], columns: int, cable_spread: float = 0.0) -> bool:
-    """Whether so many `columns` in a `band` are far more than the room needs."""
+    """Whether so many `columns` in a `band` are far more than the room needs.
+
+    It is false where angles and delays cannot place the UE without the carrier's phase.
+    """
     if columns < _WORTH_RESAMPLING * _FEWEST_TONES or not extents.gives_float_solution(scene):
         return False
     return columns >= _WORTH_RESAMPLING * len(few_tones(scene, band, cable_spread).index_list)

@@ -45,6 +45,7 @@ class DelayProfile(Tables):
         self.responses = model.responses
         self.period = extents.period(scene)  # m
         indices = torch.tensor(scene.subcarrier_indices)
+        # The clock's period is 1 / the teeth's spacing in Hz, so this is their spacing in subcarrier indices.
         comb_step = round(1 / (scene.clock_period * scene.subcarriers.spacing_hz))
         teeth = (indices - indices.min()) // comb_step
         self.span = int(teeth.max()) + 1
@@ -80,6 +81,7 @@ class DelayProfile(Tables):
     def per_delay(self, y: Tensor, pilots: Tensor, parts: int | None = None) -> Tensor:
         """Each stripe's profile P [B, N, D], at D evenly spaced delays that span one period."""
         coefficients = self._autocorrelation(matched(y, pilots).flatten(0, 1), parts)
+        # The coefficients hold the FFT's size as a factor, and this inverse FFT divides by twice that size.
         return 2 * torch.fft.irfft(coefficients, 2 * self.fft_size).unflatten(0, y.shape[:2])
 
     def per_stripe(self, y: Tensor, pilots: Tensor) -> Tensor:
@@ -90,7 +92,10 @@ class DelayProfile(Tables):
         return (mean_angle + wrap(angle - mean_angle)) * (self.period / (2 * math.pi))
 
     def transform(self, y: Tensor, pilots: Tensor, anchor: Tensor, bins: Tensor) -> Tensor:
-        """Each antenna's complex gain [B, N, M, D] at the delays `bins` [D] m behind `anchor` [B] or [B, N or 1] m."""
+        """Each antenna's complex gain [B, N, M, D] at the delays `bins` [D] m behind `anchor` [B] or [B, N or 1] m.
+
+        It is Σₖ yₖ pilotₖ* exp(j κₖ (anchor + bin)), with the wavenumbers κ counted from the band's centre.
+        """
         wavenumbers = self.responses.centred
         derotation = (delay_response(-anchor, wavenumbers, pilots.dtype) * pilots.conj()).to(y.dtype)
         at_anchor = y * derotation.view(len(y), -1, 1, y.shape[-1])

@@ -28,7 +28,10 @@ def evaluating(network: nn.Module) -> Iterator[nn.Module]:
 
 
 def guesses_of(network: nn.Module, y: Tensor) -> Start:
-    """What a network returns for snapshots [B, N, M, K] at a unit peak, as a Start in float64."""
+    """What a network returns for snapshots [B, N, M, K] at a unit peak, as a Start in float64.
+
+    A Start holds S first guesses [B, S, 3] m for each snapshot. Plain positions [B, 3] m become one guess each.
+    """
     is_double = any(weight.dtype in (torch.float64, torch.complex128) for weight in network.parameters())
     output = network(y.to(torch.complex128) if is_double else y)
     if isinstance(output, Start):

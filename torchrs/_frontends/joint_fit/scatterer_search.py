@@ -10,6 +10,8 @@ a matched filter. The numerator and the denominator are computed once, as maps o
 grid's G points then looks its values up, at its direction from each stripe and at the delay of the path by way of it.
 
 x is the fit's parameter vector, as in `_model/unknowns`. Large results come a few of the B rows at a time.
+`free_fit` fits a free complex gain to each of the paths at x, and so gives r and Π. The grid's `local` points are
+counted from the region's low corner.
 """
 
 import functools
@@ -76,7 +78,11 @@ class _Maps(NamedTuple):
 
 
 class ScattererSearch(Tables):
-    """A grid over the region. `fineness` divides its steps."""
+    """A grid over the region. `fineness` divides its steps.
+
+    The steps follow the resolution in delay, and `beam_size`, a beam's width in metres at a typical range. They grow
+    where the grid would have too many points.
+    """
 
     bins: Tensor  # [D] m behind the line of sight
     beam_numbers: Tensor  # [N, G]: the beam in which each stripe sees each point
@@ -103,7 +109,7 @@ class ScattererSearch(Tables):
             outside=~model.geometry.plan.contains(points),
             range_bins=(self.grid.ranges.T / self.bin_width).float().contiguous(),
         )
-        self.threshold = noise_peak(scene, _FALSE_ALARMS)  # of the SNR
+        self.threshold = noise_peak(scene, _FALSE_ALARMS)  # the summed SNR that noise exceeds so seldom
 
     def dips(self, band: Band, problem: Problem, x: Tensor, count: int, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """The `count` deepest dips [B, count, 3] m for a path with a `ridge` [B, N], and their SNRs [B, count]."""
@@ -135,7 +141,7 @@ class ScattererSearch(Tables):
 
     def strongest_path(self, band: Band, frame: Frame, residual: Tensor, x: Tensor, noise: Tensor) -> Tensor:
         """The highest SNR [B] that a matched filter finds in a `residual` [B, N, M, Q] with the `noise` level [B]."""
-        return torch.cat([snr.amax(1) for snr in self._snrs(band, frame, residual, x, noise, None)])
+        return torch.cat([snr.amax(1) for snr in self._snrs(band, frame, residual, x, noise, null_space=None)])
 
     def log_ratios(
         self, band: Band, problem: Problem, x: Tensor, direct_ridge: Tensor, size: float
@@ -166,7 +172,10 @@ class ScattererSearch(Tables):
     def _snrs(
         self, band: Band, frame: Frame, residual: Tensor, x: Tensor, noise: Tensor, null_space: _NullSpace | None
     ) -> Iterator[Tensor]:
-        """The stripes' combined SNR [·, G] of a path by way of each point, for a few rows at a time."""
+        """The stripes' combined SNR [·, G] of a path by way of each point, for a few rows at a time.
+
+        A frame has a `scale` where it was whitened for estimated dense multipath. Its room then counts as reverberant.
+        """
         for rows, correlation, energy in self._maps(band, frame, residual, null_space):
             snr_map = correlation.div_(energy).div_(noise[rows, None, None, None].float()).nan_to_num_(0)
             (snr,) = self._at_points(band, x[rows], frame.reference[rows], snr_map)
@@ -228,7 +237,10 @@ def combined_snr(snr: Tensor, is_reverberant: bool) -> Tensor:
 
 
 def _trial_ridge(band: Band, problem: Problem) -> Tensor:
-    """The ridge [B, N] of a trial path that is expected to hold `_TRIAL_SHARE` of a stripe's mean energy."""
+    """The ridge [B, N] of a trial path that is expected to hold `_TRIAL_SHARE` of a stripe's mean energy.
+
+    It is the noise level over that share of the frame's energy, times the energy of a line of sight with a gain of 1.
+    """
     noise_to_path = problem.noise / (_TRIAL_SHARE * problem.frame.inside_energy.mean(-1))
     return noise_to_path[:, None].to(band.nodes.dtype) * band.response_energy(problem.frame)[..., 0]
 
@@ -246,7 +258,7 @@ def _spanned_energy(fit: Projection, beams: Tensor, weight: Tensor, spectra: Ten
     """
     by_beam = fit.steering * weight[:, :, None] @ beams.mH
     by_delay = torch.einsum("...pq,...dq->...pd", fit.spectra * scale, spectra.conj())
-    inverse_gram = (fit.unmix.mH @ fit.unmix)[..., None]
+    inverse_gram = (fit.unmix.mH @ fit.unmix)[..., None]  # `unmix` is the inverse of G's Cholesky factor
     delay_pairs = _pair_products(by_delay)
     delay_pairs = (delay_pairs.transpose(2, 3) * inverse_gram.real).addcmul_(delay_pairs, inverse_gram.imag)
     return delay_pairs.flatten(2, 3).mT @ _pair_products(by_beam).flatten(2, 3)

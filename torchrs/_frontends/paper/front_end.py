@@ -32,7 +32,9 @@ from torchrs._positioning.report import Diagnostics, Solution
 class PaperFrontEnd(JointFitFrontEnd):
     """The joint fit, with the paper's three steps in place of its polish.
 
-    The paper takes the number of scatterers as known and gives no confidence. The joint fit supplies both.
+    The paper takes the number of scatterers as known and gives no confidence. The joint fit supplies both. Its
+    `mapper` is None where no scatterers are wanted, and `nonnegative` keeps the LoS amplitudes at or above zero. The
+    `misfit` test and the `fallback`'s second guesses serve the joint fit alone.
     """
 
     keeps_order = False  # the scatterers are searched for anew, and so come in another order than the joint fit's
@@ -44,7 +46,7 @@ class PaperFrontEnd(JointFitFrontEnd):
         self.fine_search = None if mapper is None else ScattererSearch(misfit.model, stages.FINENESS)
 
     def float_solution(self, band: Band, observation: Observation, request: Request) -> tuple[JointState, Tensor]:
-        """The joint fit's float solution from the first guess alone.
+        """The joint fit's float solution from the first guess alone, and whether [B] it had to try the fallback.
 
         The RML grid's other guesses are neighbouring carrier cycles, which would lead to the same float solution.
         """
@@ -64,7 +66,9 @@ class PaperFrontEnd(JointFitFrontEnd):
     ) -> tuple[Solution, Diagnostics]:
         """The solution and the diagnostics after the paper's stages, which start from the initializer's guesses.
 
-        They ignore the cycle that the search has chosen. Rows with equally many scatterers run together.
+        They ignore the search's `cycle` and the phases' known `bias`. `measured` is the joint fit's output, which gives
+        the number of scatterers, and `fixed` is the solution at that cycle, which is moved to the stages' minimum.
+        Rows with equally many scatterers run together.
         """
         assert request.start is not None
         starts = band.unknowns.vector(request.start.position.double(), clocks_of(band, observation, request.start))

@@ -66,7 +66,11 @@ class Receiver(Tables):
     def forward(
         self, y: Tensor, pilots: Tensor | None = None, covariance: Tensor | None = None
     ) -> tuple[Band, Observation, Tensor]:
-        """One band for all valid snapshots, their observation, and their row numbers."""
+        """One band for all valid snapshots, their observation, and their row numbers.
+
+        `y` is [B, N, M, K], and `pilots` are [K] or [B, K]. A `covariance` [B, N, K, K] is that of each stripe's
+        disturbance. The observation holds the calibrated samples, the antennas' weights and the live columns.
+        """
         return next(self.parts(y, pilots, covariance, split=False))
 
     def parts(
@@ -77,6 +81,7 @@ class Receiver(Tables):
         The first part has the common pilots, and the second other pilots or missing columns. So a snapshot of the
         second kind changes no result of the first. Without `split`, one such snapshot puts all in the second part.
         """
+        # The `row_pilots` are [B, K], with zeros for missing columns.
         observation, row_pilots, is_valid = observe(
             self.model, y, pilots, self.precision, covariance, self.correction, self.weights
         )
@@ -96,7 +101,7 @@ class Receiver(Tables):
             if band is None or not is_cached:
                 band = self.band(common_pilots)
                 self._common_band = band
-            rows = first_rows(is_common, common_count)
+            rows = first_rows(is_common, common_count)  # the numbers of all true rows, whose count is known
             yield band, take(observation, rows) if common_count < len(is_valid) else observation, rows
         if common_count < valid_count:
             rows = first_rows(is_valid & ~is_common, valid_count - common_count)
@@ -117,7 +122,9 @@ class Receiver(Tables):
         """A new band for unit-norm `pilots` [K], or for the `patterns` [G, K] that snapshots have instead."""
         band = Band(self.unknowns, self.subspace, pilots, self.precision, self.compiled, patterns)
         if self.network_subspace is not None:
-            band.network_band = Band(self.unknowns, self.network_subspace, pilots, self.precision, False, patterns)
+            band.network_band = Band(
+                self.unknowns, self.network_subspace, pilots, self.precision, compiled=False, patterns=patterns
+            )
         return band
 
 

@@ -41,7 +41,8 @@ _PLACE_SIZE = 3
 def likeliest_phase_faults(test: PhaseTest) -> list[Fault]:
     """The faults of the explanation with the best score, if any explanation gains enough to raise an alarm.
 
-    A UE's position and phase absorb as many phases as it has axes, and one more. The test needs a further stripe.
+    A UE's position and phase absorb as many phases as it has axes, and one more. The test needs a further stripe,
+    and positions in at least `FEWEST_PLACES` different cells. Without those, no fault is reported.
     """
     cells = (test.evidence.position / (_PLACE_SIZE * test.scene.wavelength)).round().unique(dim=0)
     if len(cells) < FEWEST_PLACES or test.stripes < test.axes + 2:

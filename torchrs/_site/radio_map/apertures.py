@@ -82,7 +82,8 @@ def patch_centres(positions: Tensor, wavelength: float) -> tuple[Tensor, float]:
     usual_radius = float(Apertures.around(sample, positions).radius.median())
     step = max(_STEP_IN_RADII * min(usual_radius, largest_radius), _LEAST_STEP * wavelength)
     half_diagonal = step / 2**0.5  # every label has a point of the lattice this near
-    apertures = Apertures.around(lattice_around(positions, step, half_diagonal), positions)
+    points_near_labels = lattice_around(positions, step, radius=half_diagonal)
+    apertures = Apertures.around(points_near_labels, positions)
 
     dense = rows_where(apertures.radius < largest_radius).tolist()
     if not dense:
@@ -103,7 +104,7 @@ def _highest_sidelobe(apertures: Apertures, row: int, wavelength: float) -> floa
     offsets = apertures.offsets[row]
     taper = apertures.taper[row]
     radius = float(offsets[-1].norm())
-    differences = direction_grid(radius, wavelength, 2.0).to(offsets.device)
+    differences = direction_grid(radius, wavelength, longest=2.0).to(offsets.device)
     is_sidelobe = (differences.norm(dim=1) > wavelength / radius) & (differences[:, 0] >= 0)
     phases = (2 * torch.pi / wavelength) * differences[is_sidelobe] @ offsets.T
     return float((phasor(phases) * taper).sum(1).abs().max() / taper.sum())

@@ -6,6 +6,10 @@ the offset d of n · p + d = 0, so `planes[:, 2]` is n_z. Its reflection may hav
 For each stripe and snapshot, a reflection's matched term is its predicted SNR times its measured gain over the
 predicted one. A surface's `predictability` κ = Re Σ terms / Σ SNR is the regression of those gains on their
 predictions. A surface is confirmed if its κ is high enough.
+
+`Reflections` holds that `snr` and that `ratio` of gains, each [B, N, S]. The surveyor's `given` scene is the user's,
+and its `scene` is the site as corrected so far. `mountings` give the prior that a wall lies close behind the stripes
+that hang on it, and `floor_height` the prior that the floor lies near the given scene's.
 """
 
 from dataclasses import replace
@@ -49,7 +53,8 @@ _REREAD_WARM_UP = 3  # of those iterations
 def map_room(surveyor: Surveyor, fit: SurveyFit) -> SurveyFit:
     """The fit with the room's surfaces, which the surveyor's scene then lists.
 
-    Weak surfaces show only once the strong ones have sharpened the walk, so it searches twice.
+    Weak surfaces show only once the strong ones have sharpened the walk, so it searches twice. After a search,
+    the fit's corrections go into the site, and the snapshots are read again near the fitted positions and fitted anew.
     """
     stage = fit.stage
     for is_first_search in (True, False):
@@ -79,14 +84,15 @@ def _with_searched_surfaces(walk: LocatedWalk, is_first_search: bool) -> Scene:
     """The walk's scene with the surfaces that a search finds beside its own: first level ones, then upright ones.
 
     The first search also moves the scene's own surfaces to where they reflect. The second adds up the stripes' echoes
-    of a level surface in phase, since the stripes' positions are sharp by then.
+    of a level surface in phase, since the stripes' positions are sharp by then. `walk.aperture(scene)` is the
+    walk's snapshots with the paths that this scene knows taken out.
     """
     given = walk.surveyor.given
     scene = without_unconfirmed(walk.scene, given)
     if is_first_search and layout.surfaces(scene):
         bare = scene.replace(walls=[], room=None, region=scene.region)
         planes = surfaces.corrected_planes(walk.aperture(bare), scene.replace(tolerance=given.tolerance))
-        scene = with_planes(scene, planes, [0.0] * len(planes))
+        scene = with_planes(scene, planes, predictability=[0.0] * len(planes))
     scene = _with_walls(scene, surfaces.level_surfaces(walk.aperture(scene), is_in_phase=not is_first_search))
     return _with_walls(scene, surfaces.upright_surfaces(walk.aperture(scene)))
 
@@ -136,7 +142,10 @@ def _with_state(fit: SurveyFit, **changes: Array) -> SurveyFit:
 
 
 def _with_echoes(fit: SurveyFit, echoes: MeasuredEchoes, direct_phase: Array) -> SurveyFit:
-    """The fit with the reflections among its measurements, and the `direct_phase` [B, N] rad corrected for them."""
+    """The fit with the reflections among its measurements, and the lines of sight's phases corrected for them.
+
+    Those are the `direct_phase` [B, N] rad, and `phase_bias` is the correction that the reflections imply.
+    """
     sightings = replace(fit.adjustment.sightings, phase=direct_phase + echoes.phase_bias)
     return replace(fit, adjustment=replace(fit.adjustment, sightings=sightings, reflections=echoes.reflections))
 
@@ -158,7 +167,8 @@ def _at_best_cycles(
 ) -> tuple[SurveyFit, Reflections]:
     """The fit with ψ = 0 and each surface at the move that scores best, and the reflections to go with it.
 
-    A surface that does not show even there stays where it was, and its reflections get an SNR of 0.
+    A move is a shift, and a rotation about the vertical through the `pivot`, the stripes' mean. A surface that does not
+    show even there stays where it was, and its reflections get an SNR of 0.
     """
     scores = surface_scores(fit.adjustment, fit.state, reflections, mountings, floor_height)
     moves = np.array([surface.best_move() for surface in scores])
@@ -178,7 +188,7 @@ def _predictabilities(fit: SurveyFit, reflections: Reflections, is_opposite: Arr
 
 def _regression(fit: SurveyFit, reflections: Reflections, has_free_phases: bool) -> Array:
     """κ [S] = Re Σ terms / Σ SNR, or 0 where it is too weak to tell. With free phases, each stripe's |Σ| counts."""
-    excess = fit.adjustment.image_rays(fit.state).excess
+    excess = fit.adjustment.image_rays(fit.state).excess  # [B, N, S] m: each echo's path less the line of sight's
     by_stripe = reflections.matched_terms(excess, fit.adjustment.wavenumber).sum(0)
     total = (abs(by_stripe) if has_free_phases else by_stripe.real).sum(0)
     regression = total / (reflections.snr.sum((0, 1)) + 1e-9)

@@ -45,12 +45,16 @@ Agreement on those four figures is therefore calibration, not proof.
 
 
 def reproduce(figures: Sequence[str], folder: PathLike, effort: Effort, seed: int = 0) -> list[Path]:
-    """Write the named or numbered figures, or all, and return the files' paths."""
+    """Write the named or numbered figures, or all, and return the files' paths.
+
+    `effort` sets the number of trials, and how fine the grids and the curves are.
+    """
     names_by_number = {str(number): name for number, name in enumerate(FIGURES, 1)}
     chosen = [names_by_number.get(figure, figure) for figure in figures or FIGURES]
     for name in chosen:
         check_choice("FIGURE", name, FIGURES)
-    run = Reproduction(effort, check_count("--seed", seed, 0, SEED // 2))
+    # The trials add offsets to the seed, so it must stay well under the largest.
+    run = Reproduction(effort, check_count("--seed", seed, low=0, high=SEED // 2))
     folder = make_folder(folder)
     report = [_INTRODUCTION.format(seed=seed, effort=effort)]
     paths = []
