@@ -112,7 +112,7 @@ def cost(
         clock_offset: s. By default the estimate's.
         kind: "coherent" for `rml_loss`, or "noncoherent" for `ncp_loss`. By default what the scene's `sync` allows.
         reach: Metres to each side.
-        points: On each side.
+        points: How many along each edge of the picture.
         pilots: Complex [K]. Constant by default.
         ax: Where to draw.
     """

@@ -133,6 +133,7 @@ def knife_edges(draws: LinkDraws, rooms: RandomRooms, is_blocked: Tensor, wavele
     An edge at the offset h from a ray of length d, a share a of the way along it, makes the path longer by
     Δ = h² / (2 d a (1 − a)). Its Fresnel clearance is ν = √(4 Δ / λ). It adds about 1 / (2 + 4 ν) of the free field to
     a blocked ray, and takes that from a clear one, at the phase −π ν² / 2 − (π / 4) tanh ν.
+    The first term is the carrier's phase over Δ, since a path's length later sets only its delay and its loss.
     """
     ray = (rooms.ue - rooms.stripe)[..., None, :]
     along = draws.per_link(*_EDGE_ALONG_RAY, _EDGES)

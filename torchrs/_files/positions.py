@@ -45,7 +45,7 @@ def load_positions(
     if known.ue is not None:
         known.ue = as_names(known.ue)
     if known.ue is not None and ues is not None:
-        known.ue = matched_names(path, known.ue, ues)
+        known.ue = matched_names(path, known.ue, ues)  # as the snapshots name those UEs
 
     # The rows are matched by their times if both sides have usable ones, and else by their order.
     if known.time is not None and times is not None:
@@ -54,7 +54,7 @@ def load_positions(
         except InputError as error:
             known.time_error = InputError(f"{path}: {error}")
     position = arrange_positions(known.position, count, scene, known.has_named_axes)
-    if position is None:
+    if position is None:  # the file has no row, or column, for each snapshot
         raise known.time_error or _wrong_count_error(path, known, count, times is not None)
     if known.ue is not None and ues is not None and len(known.ue) == count:
         position = position[rows_of_same_ue(path, known.ue, ues)]

@@ -108,7 +108,10 @@ class Unknowns(Tables):
         return rays, torch.cat([jacobian, by_offset[..., : self.offset_count], by_shift], -1)
 
     def _poses(self, x: Tensor) -> Tensor | None:
-        """`Geometry.poses` of the site as x has it, or None where that is the scene's."""
+        """The centre in m and the three unit axes of each stripe and each of its mirror images, as x displaces them.
+
+        They are [4, 3, N, L, B], as in `Geometry.poses`, or None where they are the scene's.
+        """
         if not self.is_displaced:
             return None
         offsets = pad(self.offsets(x), (0, 5 - self.offset_count))
@@ -137,7 +140,7 @@ class Unknowns(Tables):
         """The Gaussian prior [B, 2, X] on x [B, X]. Row 0 is its mean, and row 1 is 1 / (2 variance), or 0 for none.
 
         It holds the scene's tolerance, and a prior that is `given` in the same form: [B, 2, 3] on the position, or
-        [B, 2, 3 + 3 J] on the scatterers too.
+        [B, 2, 3 + 3 J] on the scatterers too. A tolerance of the UE's height replaces the given prior on z.
         """
         prior = x.new_zeros(len(x), 2, x.shape[1])
         if given is not None:

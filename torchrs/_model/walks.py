@@ -28,6 +28,7 @@ def draw_walks(
 ) -> dict[str, Tensor]:
     """The truth of `walks` × `steps` snapshots, in order of time. Each walk has its own fixed scatterers."""
     limits.check_count("The number of walks", walks, 1, 10**6)
+    # The limit allows 100 bytes for each snapshot's truth.
     limits.check_count("The number of steps", steps, 1, limits.MEMORY_BYTES // (100 * walks))
     limits.check_count("scatterers", scatterers, 0, limits.SCATTERERS)
     if not (0 < interval <= 60 and 0 <= speed <= 100):
@@ -98,7 +99,7 @@ def _push(model: SignalModel, position: Tensor) -> Tensor:
         return push
     plan = model.geometry.plan
     from_wall = position[:, :2] - plan.nearest_wall(position)
-    depth = plan.depth(position)[:, None]
+    depth = plan.depth(position)[:, None]  # m from that wall, and negative outside the room
     return push + from_wall / depth.abs().clamp_min(1e-9) * depth.sign() * force(depth)
 
 

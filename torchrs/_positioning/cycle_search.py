@@ -48,6 +48,7 @@ def search_cycles(equation: PhaseEquation) -> tuple[Mixture, Tensor]:
     for n, phase in enumerate(evidence.one_by_one(surest_first)):
         residual = residuals_at(phase, jacobians[n], belief.mean.mT)[:, 0]
         jacobian = jacobian_at(phase, jacobians[n], belief.mean.mT)[:, :, 0]
+        # The residual should be 0, so the innovation is its negative. `pool` merges a locked hypothesis's branches.
         branches = updates[n](belief, jacobian, -residual, phase.variance, phase.line_of_sight, pool=n >= placing)
         belief, _, pruned_share = branches.children(belief, _SURVIVORS[evidence.axes])
         # The pruned mass is the survivors' mass times s / (1 − s), for the pruned share s.

@@ -79,9 +79,10 @@ def variance_factor(
     `squared_residual` [B, N, W] is each measurement's q, and `counted` says how far each counts, from 0 to 1. The
     factor f has an inverse gamma prior with `prior_dof` ν₀. With r more measurements than `unknowns`,
 
-        −log p(f) = Σ student_cost(q / f) + (r + ν₀)/2 · log f + ν₀ / (2 f)
+        −log p(log f) = Σ counted · student_cost(q / f) + (r + ν₀)/2 · log f + ν₀ / (2 f)
 
-    `dof` [B, N or 1, 1] is the measurements' ν. The result is the posterior mean over f = 1, 4, 16 and 64.
+    `dof` [B, N or 1, 1] is the measurements' ν. The result is the posterior mean over f = 1, 4, 16 and 64, which
+    are evenly spaced in log f.
     """
     factors = 4.0 ** torch.arange(4, dtype=squared_residual.dtype, device=squared_residual.device)
     redundancy = (counted.sum((1, 2))[:, None] - unknowns).clamp_min(0)

@@ -26,6 +26,12 @@ def evidence_of(unknowns: Unknowns, wavenumbers: Tensor, observables: Observable
 
     Each phase is rotated back by k r, for its wavenumber k and the range r to the float solution. Its variance is the
     measured one plus what the scene's tolerance adds, through the fit and directly. `unknowns` holds the scene.
+    A phase that was not measured has the variance `UNKNOWN_PHASE`, and counts as blocked. The multipath's part of the
+    variance is what is not thermal, plus the `echo_variance`, the part of the thermal one that leaks in from the walls.
+
+    The one mode is the float solution without the prior that its fit was given. `clock` holds the clock offset and its
+    derivative by the move. `clock_covariance` holds its variance given the position, and its covariance with each
+    phase.
     """
     axes = unknowns.axes
     position = fit.parameters[:, :3]
@@ -64,7 +70,7 @@ def evidence_of(unknowns: Unknowns, wavenumbers: Tensor, observables: Observable
         phase_covariance=variance.diag_embed() + by_unknowns @ conditional_covariance @ by_unknowns.mT,
         line_of_sight=observables.line_of_sight.repeat(1, len(wavenumbers)) * (measured_variance < UNKNOWN_PHASE),
         dof=_pooled_dof(observables),
-        unverified=torch.ones_like(fit.probability),
+        unverified=torch.ones_like(fit.probability),  # no echo has been tested against the scene's prediction
         wavenumber=wavenumber,
         carrier=_by_carrier(carriers.expand(*fit.phase.shape, -1)),
         jacobian=by_unknowns @ by_move + (wavenumber / distance)[..., None] * ray[..., :axes],

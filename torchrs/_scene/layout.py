@@ -87,7 +87,10 @@ def mounts(scene: Scene) -> tuple[Mount, ...]:
 
 
 def array_axes(scene: Scene) -> int:
-    """How many of their axes the arrays span, A: 1 for lines and single antennas, 2 for panels, and else 3."""
+    """The number A of the arrays' own axes, up to the last one that any array spans.
+
+    It is 1 for single antennas and lines along the first axis, 2 for panels and lines along the second, and else 3.
+    """
     last_axis = 0
     for mount in mounts(scene):
         spanned_axes = np.flatnonzero(mount.offsets.any(0))
@@ -268,7 +271,10 @@ def walls_inside_region(scene: Scene) -> Vectors:
 
 
 def inside_room(scene: Scene, point: Vectors) -> Vectors:
-    """The point [3] itself or, if it is on or behind a wall of the room, its place just in front of that wall."""
+    """The point [3] itself or, if it is on or behind a wall of the room, its place just in front of that wall.
+
+    It moves along the nearest wall's normal only, so in a corner it may stay on the other wall.
+    """
     if scene.room is None:
         return point
     coordinates = tuple(point)

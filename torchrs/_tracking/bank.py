@@ -137,7 +137,9 @@ class Bank:
                 groups.append(replace(group, tracks=self._fixed_where_ready(group.tracks, take(snapshots, rows))))
                 done = torch.cat([done, rows])
         if len(done) < count:
-            groups.append(self._run(Bank.open_step, tracks, snapshots, interval, rows_except(done, count), True))
+            groups.append(
+                self._run(Bank.open_step, tracks, snapshots, interval, rows_except(done, count), may_compile=True)
+            )
 
         for group in groups:
             # Copy the group into its rows of `tracks`. A locked group has only the first filter to write.
@@ -151,9 +153,9 @@ class Bank:
         Those that fail an innovation test come out unlocked.
         """
         predicted = self.motion.advance(tracks.belief, interval)
-        tracks, measurement = self._predict_biases(tracks, predicted, snapshots, interval, 0)
+        tracks, measurement = self._predict_biases(tracks, predicted, snapshots, interval, restarts=0)
         evidence = measurement.evidence
-        child = with_position(self.state, predicted, evidence.modes, measurement.float_noise, evidence.dof, 1)
+        child = with_position(self.state, predicted, evidence.modes, measurement.float_noise, evidence.dof, count=1)
         belief = replace(child.belief, log_weight=torch.zeros_like(child.belief.log_weight))
         is_locked = with_locked_phases(self.state, belief, evidence) & child.uses_snapshot[:, 0]
         is_locked &= belief.mean[:, 0].isfinite().all(-1)
@@ -171,6 +173,8 @@ class Bank:
         modes = self._with_odds_by_travel(evidence.modes, tracks.novelty.distance)
         children = with_position(state, predicted, modes, measurement.float_noise, evidence.dof, self.size)
         if state.stripes:
+            # `phase_terms` picks each phase's bias + θ from the state. Where θ is learned, `as_measured` gives the
+            # phases as they arrive, and not rotated back by their paths.
             model = PhaseModel(state.phase_terms, measurement.multipath_share, tracks.independence)
             children = with_phases(state, children, state.as_measured(evidence), model)
         return self._with_children(tracks, children), predicted
@@ -203,7 +207,7 @@ class Bank:
             tracks, predicted = method(self, take(tracks, rows), take(snapshots, rows), interval[rows])
         else:
             compiles = may_compile and bool(self.pipeline.fuses) and self.compiled_size.takes(len(rows))
-            tracks, predicted = fused(method, compiles, False)(self, tracks, snapshots, interval)
+            tracks, predicted = fused(method, compiles, dynamic=False)(self, tracks, snapshots, interval)
         return Stepped(rows=rows, tracks=tracks, predicted=predicted)
 
     def _still_locked(self, tracks: Tracks, snapshots: TrackInput, interval: Tensor, rows: Tensor) -> Stepped:
@@ -212,7 +216,7 @@ class Bank:
         The others are left for a step of their whole bank. Their `pruned` mass is set to the probability of a slip, in
         place, so that the bank starts with a birth for it.
         """
-        group = self._run(Bank.locked_step, tracks.best(), snapshots, interval, rows, True)
+        group = self._run(Bank.locked_step, tracks.best(), snapshots, interval, rows, may_compile=True)
         passed = rows_where(group.tracks.is_locked)
         if len(passed) == len(rows):
             return group
@@ -225,14 +229,15 @@ class Bank:
         """The rows that have float ambiguities. A track gets them, in place, if it starts with many cycles open.
 
         A track also starts anew after a long gap. Its open cycles are counted for that part of the float solution's
-        covariance which later snapshots will average out. Its θ then gets a free variance.
+        covariance which later snapshots will average out. Its θ then gets so large a variance that it is free.
         """
         is_new = (interval.abs() > self.motion.longest_gap).index_fill(0, locked_rows, False)
         rows = rows_where(is_new | (tracks.float_steps > 0))
         if not len(rows):
             return rows
         evidence = snapshots.evidence
-        noise = evidence.modes.covariance[:, 0] * ErrorBudget.of(self.state, evidence).fresh_share[:, None, None]
+        float_covariance = evidence.modes.covariance[:, 0]  # of the first mode
+        noise = float_covariance * ErrorBudget.of(self.state, evidence).fresh_share[:, None, None]
         starts_floating = is_new & (open_cycles(noise, evidence) > _FEW_CYCLES)
         tracks.float_steps.masked_fill_(starts_floating, _MOST_FLOAT_STEPS)
         tracks.belief.variance[..., self.state.phases] += self.state.free_variance * starts_floating[:, None, None]
@@ -259,7 +264,8 @@ class Bank:
         """The tracks whose filters are these children, normalised and with alike ones merged.
 
         A track is locked if its other cycles and its pruned mass together have little weight. Only its first filter
-        then stays.
+        then stays. The pruned mass counts times the `independence`, the share of an independent snapshot that this one
+        is worth.
         """
         belief = replace(children.belief, log_weight=children.belief.log_weight.log_softmax(1).clamp_min(NEVER))
         belief = belief.merged(self.state.motion, self.state.phases)
@@ -287,14 +293,16 @@ class Bank:
     ) -> tuple[Tracks, _Measurement]:
         """Take the Gauss-Markov step of `predicted`, in place. The first `restarts` filters draw their biases afresh.
 
-        Returns the tracks with all but their filters brought up to date, and the snapshot as the updates take it.
+        Returns the tracks with all but their filters brought up to date, and the snapshot as the updates take it. There
+        each mode's probability is multiplied by the probability that the snapshot holds a signal at all.
         """
         state = self.state
         evidence = snapshots.evidence
         seconds = interval.abs()
-        travelled, backlash = travel(state, tracks.belief, tracks.backlash, interval)  # m, without a still UE's noise
+        # Both are in m. The backlash is the move that does not yet count as travel, since it may be a still UE's noise.
+        travelled, backlash = travel(state, tracks.belief, tracks.backlash, interval)
         # In a long gap t a UE can also move unnoticed: by the deviation √(q t³ / 3) of its prediction under a white
-        # acceleration of the density q, as far as that exceeds λ/4.
+        # acceleration of the density q along x, as far as that exceeds λ/4.
         unnoticed = (self.motion.equivalent_density[0] * seconds**3 / 3).sqrt() - state.fix_radius
         distance = travelled + unnoticed.clamp_min(0)
 
@@ -339,6 +347,10 @@ class Bank:
 
         The new share of its error is 1 − m, and at least the independence times the square of the share that is noise
         or dense multipath.
+
+        The novelty's `clutter_share` is 0 in a bank that resolves no cycles. Its `guessed_share` is the part of the
+        biases whose size the scene does not give. `unverified`, the probability that the echoes are not as the scene
+        predicts, is a running mean over the n snapshots.
         """
         same_multipath = (-distance / CLUTTER_LENGTH).exp()
         repeats = tracks.repeats * same_multipath + 1

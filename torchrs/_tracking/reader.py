@@ -34,7 +34,7 @@ class SnapshotSource:
         self.linear_range = _FOLLOWABLE / 2 * self.beam
 
     def searched(self, rows: Tensor, **options: Any) -> Parts:
-        """The valid ones of these `rows`, each searched for in the whole room."""
+        """The valid ones of these `rows`, each searched for in the whole room, unless a `request` says where it is."""
         return list(self.pipeline.chunks(self.y, self.pilots, rows, **options))
 
     def followed(self, rows: Tensor, position: Tensor, std: Tensor) -> Parts:
@@ -47,7 +47,10 @@ class SnapshotSource:
         return self.searched(rows, request=Request(near=near))
 
     def is_followable(self, std: Tensor) -> Tensor:
-        """Which predictions [U], with these deviations [U, D] m, are sure enough to read a snapshot near them."""
+        """Which predictions [U], with these deviations [U, D] m, are sure enough to read a snapshot near them.
+
+        No prediction is followed where the evidence holds no phases of stripes, as on the coherent grid.
+        """
         return (std.amax(-1) < _FOLLOWABLE * self.beam) & (self.pipeline.stripe_phases > 0)
 
     def is_far(self, located: Located, position: Tensor) -> Tensor:

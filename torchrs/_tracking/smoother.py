@@ -111,7 +111,9 @@ class Smoother:
 
         A reading's phases are linearised at its own float solution, and hold only within the `linear_range` r of it. An
         error with the total variance v stays within that with the probability 1 − exp(−r² / v), by Rayleigh's law.
-        Where nearly all do, nothing is read again. Else filters without phases give the smoothed positions.
+        That is multiplied by the probability that the float solution is the UE's at all. Where nearly all are usable,
+        or the readings hold no phases, nothing is read again. Else filters without phases give the smoothed positions.
+        A reading over r from its smoothed position is read again there, if that position is sure to well within a beam.
         """
         source = walks.source
         snapshots = TrackInput.of(walks.searched)
@@ -121,7 +123,8 @@ class Smoother:
         if not source.pipeline.stripe_phases or usable_share > 1 - _FEW_FAR:
             return walks.searched
 
-        coarse = combined(both_directions(self.bank.without_phases(), snapshots, walks.schedule, tick), source.beam)
+        directions = both_directions(self.bank.without_phases(), snapshots, walks.schedule, tick)
+        coarse = combined(directions, radius=source.beam)  # a beam's width in m
         far = rows_where(source.is_far(walks.searched, coarse.position) & source.is_followable(coarse.overall_std))
         parts = source.followed(rows[far], coarse.position[far], coarse.overall_std[far])
         return put(walks.searched, far, in_order(parts)[0]) if parts else walks.searched
@@ -145,9 +148,13 @@ class Smoother:
         return replace(tracked, track=put(tracked.track, conflicts, combined(with_slips, self.radius)))
 
     def _odds_of_slip(self, walks: _Walks, tracked: TrackedRows, direction: MotionPosterior) -> Tensor:
-        """The fault model's odds [B] that one `direction` has slipped a cycle, by the snapshots' own estimates."""
+        """The fault model's odds [B] that one `direction` has slipped a cycle, by the snapshots' own estimates.
+
+        The phases' fit is left out. The odds are p / (1 − p), where p sums the hypotheses that are `ASTRAY`: a slipped
+        cycle, and a UE that sends from two antennas by turns.
+        """
         one_way = replace(tracked, track=track_point(direction, self.radius))
-        no_phase_fit = one_way.track.motion.new_zeros(len(one_way), SLIPPED)  # for the four hypotheses before that one
+        no_phase_fit = one_way.track.motion.new_zeros(len(one_way), SLIPPED)  # log-likelihoods [B, 4]
         weights = smoothed(one_way.fault_steps(self.bank.faults, no_phase_fit), walks.schedule)
         return weights[:, ASTRAY].sum(-1).logit(1e-9).exp()
 
@@ -157,7 +164,11 @@ class Smoother:
         return replace(direction, belief=belief, is_locked=torch.zeros_like(direction.is_locked))
 
     def _with_fault_weights(self, walks: _Walks, tracked: TrackedRows, needs_cycle: Tensor) -> TrackedRows:
-        """The rows with the faults' weights. They are weighed once more if a suspect row's cycle was not resolved."""
+        """The rows with the faults' weights. They are weighed once more if a suspect row's cycle was not resolved.
+
+        The weights are a hidden Markov chain's posterior along each track. It observes how well the phases fit at the
+        track's position, and whether the snapshot's own estimate agrees with the track.
+        """
         phase_fit = tracked.phase_fit(self.bank.faults)
         for _ in range(2):
             tracked = _with_cycles(walks, tracked, needs_cycle)

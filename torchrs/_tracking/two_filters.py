@@ -120,7 +120,11 @@ class _DirectionStore:
 
 
 def combined(directions: Directions, radius: float) -> TrackPoint:
-    """The product of the two directions at each row, in slices that fit in memory."""
+    """Where the product of the two directions puts the UE at each row. It works in slices that fit in memory.
+
+    That is the position with the most probability within `radius` metres, with its velocity and its covariance, and
+    with that probability as its confidence.
+    """
     forwards = directions.forwards
     backwards = directions.backwards
     is_locked = forwards.is_locked & backwards.is_locked
@@ -143,7 +147,13 @@ def _product(forwards: MotionPosterior, backwards: MotionPosterior) -> MotionPos
     """The posterior given both directions: the heaviest terms of their product.
 
     Both have met the same biases, so their weights are discounted and the product's covariances widened. Their errors'
-    correlation is the geometric mean of the shares that the biases have in each.
+    correlation is the geometric mean of the shares that the biases have in each. The log-weights are multiplied by
+    n / (n + 1), for the n independent draws of the biases in the metres that both directions have `travelled` together.
+    The widening grows with the correlation. As far as the error is clutter, the multipath that the scene does not give,
+    it also grows with the `whitened` difference of the two directions' means.
+
+    The result keeps the more cautious of the two directions' probabilities that the snapshot held a signal, and that
+    its echoes are `unverified`, which is to say not as the scene predicts.
     """
     travelled = forwards.novelty.travelled + backwards.novelty.travelled
     first = discounted_for_overlap(forwards.belief, travelled)

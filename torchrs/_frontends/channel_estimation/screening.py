@@ -31,7 +31,8 @@ class ScreenedCombs(NamedTuple):
 def screened(y: Tensor, fitted: Tensor, dtype: torch.dtype) -> ScreenedCombs:
     """The combs `y` [J, S, N, M, C] on the `fitted` antennas [N, M], with what is missing marked and set to zero.
 
-    They are scaled, by `screen`, only if some are not finite or would leave the range of single precision.
+    `fitted` is false for an antenna that is not in use. Only if some combs are not finite, or would leave the range of
+    single precision, does `screen` scale each to a peak of 1. It also sets an invalid one to zero.
     """
     checksums = _checksums(y.detach(), fitted)
     loudest = checksums.amax((1, 2))
@@ -39,7 +40,7 @@ def screened(y: Tensor, fitted: Tensor, dtype: torch.dtype) -> ScreenedCombs:
     is_safe = (loudest > least_safe) & (loudest < most_safe)  # false for a NaN too
     if not bool(is_safe.all()):
         is_sent = torch.ones(1, y.shape[-1], dtype=torch.bool, device=y.device)
-        y = screen(y.flatten(1, 2), fitted.repeat(y.shape[1], 1), is_sent, dtype)[0].view(y.shape)
+        y = screen(y.flatten(1, 2), fitted.repeat(y.shape[1], 1), is_sent, dtype).y.view(y.shape)
         checksums = _checksums(y.detach(), fitted)
     y = y.to(dtype)
 

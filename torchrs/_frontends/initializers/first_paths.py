@@ -27,7 +27,9 @@ _ROUNDING_STD = 1 / (_OVERSAMPLING * 12**0.5)  # resolution cells: a uniform err
 _MOST_BEAMS = 4096  # count, roughly. A design choice, which bounds the time for panels over 8 wavelengths a side
 # Share of a peak's power that it loses a whole period away: more than rounding, and less than any real difference.
 _REPEAT_PENALTY = 1e-3
-_STRONG_SNR = 25.0  # of a first path: noise reaches it with the probability exp(−25), about once in 10¹¹ cells
+# Of a first path, over the profile's lower quartile. Noise reaches 25 times its mean with the probability exp(−25). The
+# quartile lies under that mean, so noise passes more often, most of all with few antennas.
+_STRONG_SNR = 25.0
 _MOST_CLEAR = 0.9  # probability of a line of sight. A design choice: the search must be able to drop any stripe
 
 

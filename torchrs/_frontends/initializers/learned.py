@@ -80,7 +80,11 @@ class LearnedInitializer(Initializer):
         return None if self._network is None else self._grid
 
     def search(self, y: Tensor, pilots: Tensor) -> Start:
-        """Guess from finite complex snapshots [B, N, M, K] with a peak of 1 and unit-norm pilots [K]."""
+        """Guess from finite complex snapshots [B, N, M, K] with a peak of 1 and unit-norm pilots [K].
+
+        The network for any room refines the grid's guesses and weighs them anew. Outside its scope they stay as they
+        are. Any other network guesses by itself.
+        """
         if self._acquisition is not None:
             band = self._receiver.band(pilots)
             return self._acquisition.start(band, Observation.complete(y), self._grid.search(y, pilots))

@@ -28,7 +28,12 @@ def follows_any_tones(initializer: Initializer) -> bool:
 
 
 def for_tones(initializer: Initializer, scene: Scene) -> Initializer:
-    """An initializer of the same kind for a `scene` with other subcarriers. A network is shared, and not copied."""
+    """An initializer for a `scene` with other subcarriers. A network is shared, and not copied.
+
+    The grid and the network for any room, which is held in `_acquisition`, are set up anew. So is a radio map, which
+    is a `_network` and converts the channels to its own tones. A learned initializer with neither attribute is outside
+    the general network's scope, and becomes the grid that it already uses. Any other gets resampled channels.
+    """
     if type(initializer) is GridInitializer:
         return GridInitializer(scene, initializer._starts)
     if type(initializer) is LearnedInitializer:

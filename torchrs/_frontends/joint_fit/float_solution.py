@@ -66,7 +66,11 @@ def float_solution_at(band: Band, observation: Observation, near: Tensor) -> Joi
 
 
 def _from_guesses(band: Band, observation: Observation, start: Start) -> JointState:
-    """The likeliest of the guesses, which have their clock offsets, after they are thinned out and refined."""
+    """The likeliest of the guesses, which have their clock offsets, after they are thinned out and refined.
+
+    A snapshot's guesses share the least of their noise levels. Thinning fits them roughly, and drops those that explain
+    far less than the best one or end in its basin.
+    """
     prior = _prior_around(band, start)
     hypotheses, x = _guesses_worth_refining(band, _with_mirror_images(band, start))
     if extents.has_stripe_delays(band.model.scene):
@@ -78,6 +82,8 @@ def _from_guesses(band: Band, observation: Observation, start: Start) -> JointSt
         problem = priors.pose(band, frame, x, candidates.noise, prior=prior[hypotheses.snapshot_numbers])
         candidates, most_residual = thinned_out(band, hypotheses, problem, x)
         frame = frame_at(band, observation, candidates.x, candidates.hypotheses.snapshot_numbers)
+        # A rival's fit gives up once it cannot get under `most_residual`: the best rough fit's residual energy plus a
+        # margin for noise. The fit sees only the frame, so the energy outside the frame is taken off that limit.
         candidates.ceiling = most_residual - frame.outside_energy
     return likeliest(band, candidates, frame, prior, ITERATIONS)
 

@@ -1,8 +1,8 @@
 """From a float solution to measurements: weigh each stripe by what it leaves, and fit once more.
 
 A stripe's noise level in that last fit is its disturbance, raised where it is probably blocked, and raised again by how
-far the stripes' delays and angles disagree. The disturbance is the level of white noise that would disturb the line of
-sight as much as the noise and the dense multipath do.
+far the stripes' delays and angles disagree and by how far the fit overrates the SNR. The disturbance is the level of
+white noise that would disturb the line of sight as much as the noise and the dense multipath do.
 
 x is a parameter vector, as in `_model/unknowns`. g is a line of sight's fitted gain, rotated back by the carrier's
 phase along its range. r is a stripe's residual, J the signal's Jacobian, and Π the projection that removes the fitted
@@ -206,12 +206,15 @@ def _disagreement(band: Band, x: Tensor, steps: _StripeSteps, trust: _Trust) -> 
     It is geodesy's variance factor for the squared steps over their variances. A step counts by the probability of its
     line of sight. Where the site has errors, the stripe's fitted offset has taken up a part of the step, so it counts
     less: by variance / (variance + the site's variance).
+
+    The steps follow Student's law with noise's degrees of freedom. The factor has an inverse gamma prior with those of
+    the `trust`, so multipath makes a large one likelier. The result is its posterior mean, which is at least 1.
     """
     squared_residual = steps.step.square() / steps.variance
     with_site = 1 + band.unknowns.site_variance(x) / steps.variance
     counts = trust.line_of_sight[..., None] * (steps.variance < UNKNOWN_VALUE) / with_site
     noise_dof = x.new_full((), NOISE_DOF)
-    return variance_factor(squared_residual, counts, band.unknowns.shared, noise_dof, trust.dof[:, None])
+    return variance_factor(squared_residual, counts, band.unknowns.shared, dof=noise_dof, prior_dof=trust.dof[:, None])
 
 
 def _at_more_noise(fit: JointQuadratic, factor: Tensor) -> JointQuadratic:

@@ -33,7 +33,9 @@ _RUNNER_UP_LAYERS = 3  # of height, at the runner-up
 _STEPS = 2  # of Gauss-Newton, within each layer
 _REWEIGHTINGS = 3  # of the terms, for the ellipsoid
 _OUTSIDE_PROBABILITY = 0.01  # that may lie outside the ellipsoid: the manual's 99%
-_EDGE_COST = 11.34 / 2  # nats: half of χ²₃ at 99%. A term with this mean squared Mahalanobis distance lies inside
+# Half of χ²₃ at 99%, which is the squared Mahalanobis distance of the ellipsoid's edge. A term counts as inside if its
+# mean squared distance is no more than this half.
+_EDGE_COST = 11.34 / 2
 _LAYER_STD = 0.6  # of a layer's thickness: the layers' Gaussians add up to a constant, within 2 exp(−2π² 0.6²) = 0.2%
 _LONGEST_STEP = 1.0  # m. A design choice: the valley is curved, so a longer step would leave it
 _MOST_PROMISED = 1.0  # nats that a layer is credited for its next step. A design choice: that step is never tried

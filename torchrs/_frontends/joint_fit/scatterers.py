@@ -64,9 +64,10 @@ class ScattererMapper(Tables):
                 return result
             result = replace(result, x=torch.cat([result.x, middle.expand(len(result), -1)], 1))
             rows = rows[growth.rows]
-            growing = with_dense_multipath(band, growth.grown, growth.grown.is_whitened)
+            growing = with_dense_multipath(band, growth.grown, whiten=growth.grown.is_whitened)
             if count and growing.leftover is not None and growth.grown.leftover is not None:
                 # The misfit is judged with only the first scatterer, since enough of them would explain any snapshot.
+                # It reads the `leftover`, which is what the paths leave of the snapshot.
                 growing.leftover.residual = growth.grown.leftover.residual
         return put(result, rows, growing)
 
@@ -96,10 +97,14 @@ class ScattererMapper(Tables):
         A counted scatterer must pass three tests. On the grid it has `GRID_SHARE` of the threshold. Once it is fitted,
         all stripes hear it. And the residual falls by more than the threshold, beyond what a taper of the lines of
         sight explains. The second best point is kept as the runner-up, if it has nearly the best one's SNR.
+
+        On the grid it must also explain more than rounding leaves. Its fit gives up once it cannot gain half of the
+        threshold. Before the third test it may replace the least useful older scatterer, and the fall counts from
+        there.
         """
         problem = state.problem(band)
         threshold = self.search.threshold
-        points, snr = self.search.best_points(band, problem, state.x, 2)
+        points, snr = self.search.best_points(band, problem, state.x, count=2)
         runner_up = points[:, 1].masked_fill(snr[:, 1:] < GRID_SHARE * snr[:, :1], torch.nan)
         x = torch.cat([state.x, points[:, 0]], 1)
         if not self.is_counted:

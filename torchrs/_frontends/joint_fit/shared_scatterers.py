@@ -8,6 +8,8 @@ last among the paths, and add to that stripe's log-likelihood
 
 A scatterer has four parameters: its position in metres, and the log of its size, which is its cross section over the
 typical one. A snapshot's own parameters are x, as in `_model/unknowns`. Each snapshot counts by its `weight`.
+A scatterer's share is the power that the radar equation expects of it, over the line of sight's. The joint fit's
+`hessian` is half of Fisher's information.
 """
 
 from dataclasses import dataclass, replace
@@ -75,6 +77,7 @@ class LocatedSnapshots:
         A fit that lacks a loud scatterer takes it for noise, and bends towards it.
         """
         points = scatterers[:, :3].flatten().expand(len(self.x), -1)
+        # A prior holds a mean and 1 / (2 variance). This one keeps the scatterers at their points.
         fixing_prior = torch.stack([points, torch.full_like(points, FIXED_PRECISION)], 1)
         state = replace(self.state, prior=torch.cat([self.state.prior[..., POSITION], fixing_prior], -1))
         state = refit(self.band, state, torch.cat([self.x, points], 1))
@@ -98,7 +101,7 @@ class LocatedSnapshots:
         snapshot counts little more than another, but still tells one point from the next.
         """
         problem, x = self._problem_with(known)
-        total = 0 * search.outside.double()
+        total = 0 * search.outside.double()  # zeros [G]
         first_row = 0
         for log_ratios in search.log_ratios(self.band, problem, x, self.direct_ridge, size):
             votes = torch.minimum(log_ratios, VOTE + VOTE * (log_ratios / VOTE).clamp_min(1).log())
@@ -178,6 +181,7 @@ class LocatedSnapshots:
         position_coupling = 2 * fit.hessian[:, first:, :first].nan_to_num(0, 0, 0).unflatten(1, (-1, 3))
         coupling = pad(position_coupling, (0, 0, 0, 1)).flatten(1, 2)  # Iₛₓ, in which a size has zeros
         regression = self.weight[:, None, None] * (coupling @ covariance)
+        # `site_prior` holds the variances of the site's errors, so Λ θ is 1 / σ for an error of one deviation σ.
         return Nuisance(
             lost_information=(regression @ coupling.mT).sum(0),
             site_gradient=regression[..., unknowns.site].sum(0) / unknowns.site_prior.sqrt(),
@@ -189,7 +193,11 @@ class LocatedSnapshots:
         return slice(self.problem.ridge.shape[-1], None)
 
     def _problem_with(self, scatterers: Tensor) -> tuple[Problem, Tensor]:
-        """The problem, without its prior, and the parameters x with `scatterers` [J, 4] or [B, J, 4]."""
+        """The problem, without its prior, and the parameters x with `scatterers` [J, 4] or [B, J, 4].
+
+        A scatterer's ridge is `direct_ridge` / (its share at the typical size × its size), plus the least ridge that
+        lets coinciding paths be factorised. The line of sight's own ridge is `DIRECT_RIDGE_RATIO` times that least one.
+        """
         if scatterers.ndim == 2:
             scatterers = scatterers.expand(len(self.x), -1, -1)
         points = scatterers[..., :3]

@@ -127,6 +127,9 @@ def with_dense_multipath(band: Band, state: JointState, whiten: bool) -> JointSt
 
     With `whiten`, the frame is whitened by that estimate, and the paths are fitted again. Without, the estimate only
     tells how far each stripe can be trusted.
+
+    The leftover's SNR is the lines of sight's over the thermal noise alone, summed over the stripes. Whitening lets
+    through only the `passed_share` of a line of sight's energy, so the noise is then scaled down by that share too.
     """
     state = _at_residual_noise(band, state)
     plain_frame = state.frame if state.leftover is None else state.leftover.frame

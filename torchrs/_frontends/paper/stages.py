@@ -52,7 +52,7 @@ def dips(band: Band, search: ScattererSearch, observation: Observation, x: Tenso
 
 
 def refine_jml(band: Band, observation: Observation, x: Tensor, nonnegative: bool) -> Minimum[JointQuadratic]:
-    """The minimum of the JML cost that is reached from the parameters x [B, X]."""
+    """The minimum of the JML cost that is reached from the parameters x [B, X], with no extra damping of scatterers."""
     problem = _least_squares(band, observation, x)
     return solve(
         band, problem, x, _ITERATIONS, _TOLERANCE, phase=Phase.COHERENT, nonnegative=nonnegative, scatterer_damping=0
@@ -62,15 +62,16 @@ def refine_jml(band: Band, observation: Observation, x: Tensor, nonnegative: boo
 def _least_squares(band: Band, observation: Observation, x: Tensor, owners: Tensor | None = None) -> Problem:
     """The problem of plain least squares near x, whose row i is snapshot `owners[i]`.
 
-    Its noise level is what the paths at x leave, and only scales the cost.
+    Its noise level is what the paths at x leave, and only scales the cost. But where the scene has errors of the site
+    or of the height, those get their priors, and the noise level weighs the data against them.
     """
     unknowns = band.unknowns
     frame = frame_at(band, observation, x, owners)
     # The gains' fit reads no noise level, so any value serves until the residual gives one.
     problem = Problem(frame=frame, noise=frame.outside_energy, ridge=priors.flat_ridge(band, frame, x))
     if unknowns.has_site_errors or unknowns.tolerance.ue_height_m:
-        problem.prior = unknowns.prior(x, None)
-    residual = energy(free_fit(band, problem, x).residual(frame.data), 3)
+        problem.prior = unknowns.prior(x, given=None)
+    residual = energy(free_fit(band, problem, x).residual(frame.data), axes=3)
     paths = band.model.geometry.fixed_paths + unknowns.scatterers(x).shape[1]
     problem.noise = priors.noise_level(band, frame, residual, paths)
     return problem

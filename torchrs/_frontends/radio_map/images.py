@@ -10,13 +10,13 @@ where s is the UE's distance from the image over the centre's. The path reaches 
 
     u(δ) = (u₀ + U δ) / s                                                                       (2)
 
-where U is κ times the image's array axis. The channel at antenna m and subcarrier k is then
+where U is κ times the image's array axis. The channel at antenna m and wavenumber k is then
 
     H(δ) = Σ g · exp(γ·δ + j k₀ ℓ) · a_m(u) · exp(−j k (L − ℓ))                                 (3)
 
 with the gain g, the length L, the steering vector a, the wavenumber k₀ at the band's centre, and k counted from there.
 The gradient γ stands for the element pattern and for edges that shade the image. For a mirror κ = 1/L. For a diffracted
-path it is larger.
+path it is larger. At a stripe whose wavefront is spherical, a also has the curvature 1/L, whatever δ is.
 
 C counts the patches, J the offsets δ in each, P the images of a stripe, and A the axes that the arrays span.
 """
@@ -146,7 +146,8 @@ class EchoModel(Tables):
         curvature_at_array = None
         if geometry.wavefront == "spherical":
             length = images.length[:, None].clamp_min(SHORTEST_PATH).expand_as(lead)
-            curvature_at_array = geometry.spherical[..., 0] / length
+            is_spherical = geometry.spherical[..., 0]  # [N, 1]: 1 or 0 for each stripe
+            curvature_at_array = is_spherical / length
         steering = self.model.responses.steering(images.cosines_at(offsets, lead), curvature_at_array, COMPLEX)
         spectra = delay_response(images.length[:, None] - lead, self.wavenumbers, COMPLEX)
         return steering * self._gain_change(images, offsets, lead)[..., None], spectra
@@ -165,7 +166,10 @@ class EchoModel(Tables):
         return at_antennas @ self.beams.squeeze(0).mT, spectra[:, 0] * presence.has_column[:, None, None]
 
     def recentred(self, images: MirrorImages, offset: Tensor) -> MirrorImages:
-        """The `images` for patches whose centres have moved by `offset` [C, 2] m. The channel stays the same."""
+        """The `images` for patches whose centres have moved by `offset` [C, 2] m.
+
+        The channel stays the same, but for the steering vector's curvature, which follows the new L.
+        """
         offsets = offset[:, None].float()
         lead = images.lead(offsets)
         distance_ratio = images.distance_ratio(lead)[:, 0]

@@ -130,7 +130,7 @@ class RadioMapStage(Tables):
         """The answer at the prior's mean. Its clock offset is good to a resolution cell, and its phase is unknown.
 
         Its exceedance allows that the `direct` answer, of the lines of sight, is right after all with the
-        `inlier_probability` [B].
+        `inlier_probability` [B]. Its horizontal variance is the mean of the rungs' variances, without the uniform rest.
         """
         position, variance = self.radio_map.position(prior)
         if band.model.scene.sync == "none":  # the clock offset is then the first stripe's
@@ -149,7 +149,7 @@ class RadioMapStage(Tables):
             offset_covariance=torch.stack([clock_variance, phase_variance], 1).diag_embed(),
             incoherent=torch.zeros_like(direct.solution.incoherent),
         )
-        # A track takes Student's law, whose scale is the typical error.
+        # A track takes Student's law, whose scale is the typical variance: the geometric mean of the rungs'.
         typical_variance = variance * (prior.typical_variance / prior.mean_variance)[:, None]
         for_track = replace(solution, covariance=typical_variance.diag_embed())
         reading = reading_from_map(direct.reading, for_track, Source.RADIO_MAP_NETWORK)

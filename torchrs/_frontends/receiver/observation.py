@@ -49,7 +49,8 @@ def screen(y: Tensor, fitted: Tensor, sent: Tensor, dtype: torch.dtype) -> Scree
     """Scale snapshots [B, N, M, K] so that their largest real or imaginary part is 1, and mark what is missing.
 
     An antenna or a column is missing if it holds only zeros and NaN, or is not `fitted` [N, M] or `sent`
-    [B or 1, K]. Any other NaN, any infinity, or nothing left makes a snapshot invalid. It becomes zeros.
+    [B or 1, K]. A NaN or an infinity in what is not missing, or nothing left, makes a snapshot invalid. It becomes
+    zeros.
     """
     components = torch.view_as_real(y.resolve_conj())
     magnitude = torch.maximum(*components.detach().abs().unbind(-1))
@@ -110,7 +111,7 @@ def observe(
 def channels(model: SignalModel, y: Tensor, pilots: Tensor | None) -> tuple[Tensor, Tensor]:
     """The channels H = y / s [B, N, M, K] for the pilots s, and which [B] are valid, both on the CPU.
 
-    H is scaled as in `screen`, and is zero where missing or invalid.
+    y is scaled as in `screen`, and s to a norm of 1. H is zero where missing or invalid.
     """
     observation, unit_pilots, is_valid = observe(model, y.detach(), pilots, torch.complex64)
     inverse_pilots = torch.where(unit_pilots != 0, 1 / unit_pilots, 0).to(torch.complex64)

@@ -26,8 +26,8 @@ _NETWORK_TOLERANCE = 1e-3  # −60 dB, below the model error that the network's 
 _DELAYS_PER_CELL = 4
 _EXTRA_DELAYS = 48  # count
 # The margin for a first guess's error in delay is a resolution cell over the first of these ratios, plus the room's
-# diagonal over the second. In a hall it is the latest delay over the third. Design choices: a narrower margin cuts off
-# a line of sight that was guessed late, and a wider one takes more nodes.
+# diagonal over the second. Where a hall's far echoes are dropped, it is the latest delay over the third. Design
+# choices: a narrower margin cuts off a line of sight that was guessed late, and a wider one takes more nodes.
 _CELL_TO_MARGIN = 10
 _DIAGONAL_TO_MARGIN = 8  # ratio
 _HALL_SPAN_TO_MARGIN = 6  # ratio
@@ -85,7 +85,7 @@ class Subspace(Tables):
 
 
 def _spanning_columns(responses: Tensor, tolerance: float) -> Tensor:
-    """The numbers [Q] of the columns of `responses` [D, K] that span all others, to a relative `tolerance`."""
+    """The numbers [Q] of the columns of `responses` [delays, K] that span all others, to a relative `tolerance`."""
     upper, order = scipy.linalg.qr(responses.numpy(), mode="r", pivoting=True)
     rank = int((abs(upper.diagonal()) > tolerance * abs(upper[0, 0])).sum())
     return torch.from_numpy(order[:rank]).long()

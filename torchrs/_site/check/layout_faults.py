@@ -83,7 +83,7 @@ def _column_orders(scene: Scene) -> Iterator[Repair[Tensor]]:
         "fftshift": np.fft.fftshift(columns),
         "ifftshift": np.fft.ifftshift(columns),
         "reverse": columns[::-1],
-        "sort": np.argsort(np.argsort(scene.subcarrier_indices)),
+        "sort": np.argsort(np.argsort(scene.subcarrier_indices)),  # for columns that came in rising frequency
     }
     tried = {tuple(columns)}
     for remedy, order in orders.items():

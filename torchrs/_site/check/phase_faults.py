@@ -7,6 +7,10 @@ scored: the phases' log-evidence against uniform ones, less a penalty for each p
 
 A phase is φ − k r, for the wavenumber k and the range r. With u the direction from a stripe to the UE, a stripe that is
 really d away from its given position adds k u · d, and `test.by_shift` is k u. The bearing is u's azimuth.
+
+`test.material_phase` is the least phase error worth reporting, with a margin for the scene's tolerance. `test.blaming`
+calls a function with the fitted model and the stripes whose phases it changes by more than that, the largest first. If
+the phases still scatter after the model, it reports them as unexplained instead.
 """
 
 import math
@@ -114,7 +118,7 @@ def coupled_ports(test: PhaseTest) -> Iterator[PhaseFaultModel]:
     level_distance = test.evidence.ray[..., :2].norm(dim=-1)
     step = math.pi * (test.bearing - azimuth).cos() * level_distance / test.evidence.distance
     design = torch.stack([step.cos(), step.sin(), (2 * step).cos()], -1)
-    yield PhaseFaultModel(design, design.new_zeros(3), 1.0, lambda _: [causes.coupled_ports()])
+    yield PhaseFaultModel(design, design.new_zeros(3), prior_std=1.0, describe=lambda _: [causes.coupled_ports()])
 
 
 def lobed_antenna(test: PhaseTest) -> Iterator[Explanation]:
@@ -221,7 +225,11 @@ def _proposals(test: PhaseTest, stripe: int) -> list[_Proposal]:
     sums = (phasors.to(torch.complex64) @ phasor((-test.by_shift[:, stripe] @ shifts.T).float())).real
     shift_design = is_stripe[:, None] * test.by_shift
     shift = PhaseFaultModel(
-        shift_design, shifts[sums.argmax()], 1.0, test.blaming(describe_shift), largest=_RUNAWAY * widest
+        shift_design,
+        shifts[sums.argmax()],
+        prior_std=1.0,
+        describe=test.blaming(describe_shift),
+        largest=_RUNAWAY * widest,
     )
     return [_Proposal(float(total.abs() - total.real), phase), _Proposal(float(sums.max() - total.real), shift)]
 

@@ -29,7 +29,9 @@ _HEIGHT_STEP = 1.5 * _WIDEST_SHIFT  # m between the heights that are refined, so
 # m above the region and the stripes that a ceiling may lie, and half of it below the region for a floor. Chosen for
 # ordinary rooms: a wider range costs time and adds ghosts.
 _HIGHEST = 1.5
-_HEADROOM = 0.3  # m from the UE or a stripe. Chosen: a nearer surface's echo cannot be told from the line of sight.
+# m from the UE, and from the highest stripe for a floor or the lowest for a ceiling. Chosen: a nearer surface's echo
+# cannot be told from the line of sight.
+_HEADROOM = 0.3
 _SAME_WALL = 0.5  # m: a candidate this near to a known surface is its sidelobe, or its echo by way of the floor
 _RIVAL_SHARE = 0.25  # of the best SNR, which no sidelobe reaches
 _SAME_HEIGHT = 0.06  # m: the error of a first height
@@ -100,7 +102,11 @@ def _trial_heights(aperture: Aperture, up: int) -> np.ndarray:
 
 
 def _level_candidate(aperture: Aperture, up: int, height: float, is_in_phase: bool) -> _LevelCandidate:
-    """The best floor or ceiling near a `height` in m."""
+    """The best floor or ceiling near a `height` in m.
+
+    Its SNR is the sum of each stripe's own, without the best stripe's. With `is_in_phase` it is
+    2 (Re Σ terms)² / Σ information over all links, or 0 where that real part is negative.
+    """
     plane = aperture.position.new_tensor([0, 0, up, -up * height])
     mirror = refined_mirror(aperture, plane, Material(), _WIDEST_SHIFT, is_in_phase)
     snr = mirror.snr_in_phase(Material()) if is_in_phase else mirror.snr(Material())

@@ -82,7 +82,11 @@ class LocatedWalk:
         return Aperture(*self._received(self._receiver(scene), rows))
 
     def echoes(self) -> MeasuredEchoes:
-        """Each surface's reflection on every link, against its prediction."""
+        """Each surface's reflection on every link, against its prediction.
+
+        Its SNR is multiplied by the link's weight, which falls from 1 for a clear link to 0 for a blocked one. The
+        `excess` is its path's length less the line of sight's, in metres.
+        """
         receiver = self._receiver(self.scene)
         count = len(self.position)
         ratios = []
@@ -100,7 +104,7 @@ class LocatedWalk:
             is_of_surface = torch.nn.functional.one_hot(surface_numbers, len(self.fit.state.planes) + 1)[..., 1:]
             ratios.append(torch.einsum("bnl,nls->bns", ratio, is_of_surface.to(ratio.dtype)))
             snrs.append(torch.einsum("bnl,nls->bns", snr, is_of_surface.to(snr.dtype)))
-            biases.append((terms.probability * terms.bias)[..., 0])
+            biases.append((terms.probability * terms.bias)[..., 0])  # the last axis holds that one position
         adjustment = self.fit.adjustment
         reflections = Reflections(
             ratio=torch.cat(ratios).numpy(),
@@ -113,13 +117,13 @@ class LocatedWalk:
         """A calibrated receiver on the CPU, for a model that predicts the scene's reflections."""
         reflections = "predicted" if layout.surfaces(scene) else "free"
         model = SignalModel(scene.replace(tolerance=None, reflections=reflections))
-        return Receiver(model, torch.complex64, *correction_and_weights(self.calibration, scene, False))
+        return Receiver(model, torch.complex64, *correction_and_weights(self.calibration, scene, across_stripes=False))
 
     def _received(self, receiver: Receiver, rows: NDArray[np.int64]) -> _Received:
         """The snapshots of some of the adjusted `rows`."""
         band, observation, _ = receiver(*self.surveyor.walk.snapshots(self.surveyor.rows[rows]))
         x = band.unknowns.vector(self.position[rows], self.clock[rows])
-        if self.scene.sync == "none":
+        if self.scene.sync == "none":  # each stripe's own clock is set by the peak of its delay profile
             x = with_stripe_delays(band, observation, x)
         return _Received(band, observation, x, self.line_of_sight[rows])
 

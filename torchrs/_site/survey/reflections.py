@@ -87,6 +87,7 @@ def reflection_factor(
     """The reflections' phases in the snapshots of a mask [B], linearised at a state whose `rays` these are.
 
     A matched term t with the phase error e costs 2 |t| (1 − cos e). So its residual is sin e, at the precision 2 |t|.
+    There |t| counts up to `_LOUDEST` times the predicted SNR.
     """
     is_used = (reflections.snr > _LEAST_SNR) & is_fitted[:, None, None]
     terms = (reflections.matched_terms(rays.excess, wavenumber) * np.exp(-1j * state.reflection_phases))[is_used]

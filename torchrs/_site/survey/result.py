@@ -50,7 +50,11 @@ class SurveyResult:
 def result_of(
     surveyor: Surveyor, fit: SurveyFit, modes: ErrorModes, variances: Array, held_out_errors: Array
 ) -> SurveyResult:
-    """The site of a final fit, whose stripes' unknowns have these `variances` [N, 6]."""
+    """The site of a final fit, whose stripes' unknowns have these `variances` [N, 6].
+
+    Its tolerance is what remains of the site's errors, to two digits. The given scene's tolerances of the UE's height
+    and of the phases' drift stay, since those errors are changing ones, which no survey removes.
+    """
     stds = np.sqrt(variances[:, POSE])
     scene, calibration = surveyor.corrected(fit.state)
     remaining = {

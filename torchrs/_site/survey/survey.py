@@ -91,6 +91,8 @@ def survey(
     ues = None if when is None else when.ues
     known = _known_positions(scene, len(y), position, has_times=when is not None)
     calibration = as_calibration(calibration, scene)
+    # The known positions are tested against the snapshots. The survey uses the verdict's, which are mended as far as a
+    # mend is known, and NaN for placeholders.
     verdict = examine_snapshots(scene, y, pilots, known, times, ue, calibration)
     verdict.warn()
 
@@ -146,6 +148,10 @@ def _surveyed_on_any_band(
 
     `walk_of` makes the `Walk` from the scene, the snapshots and the pilots of the band that is surveyed. `tick` is
     called with the steps of progress.
+
+    The tones are formed with the calibration applied. On a wide band that gains the response over frequency that all
+    antennas share, if it lacks one. The survey on the tones then gets a calibration that corrects nothing more. Tones
+    give a clock offset only within their period, so the whole periods are put back into the walk's clocks at the end.
     """
     applied = with_band_response(scene, y, pilots, calibration)  # the calibration that goes into the tones
     recording = resampled_recording(scene, y, pilots, applied)

@@ -68,6 +68,7 @@ class Surveyor:
     def __init__(self, scene: Scene, walk: Walk, calibration: Calibration | None) -> None:
         self.given = scene
         self.walk = walk
+        # How wrong the given scene may be. The phases get no tolerance, since the survey fits θ.
         self.tolerance = prior_tolerance(scene).model_copy(update={"stripe_phase_rad": 0.0})
         tolerances = self.tolerance.model_dump()
         self.changing_tolerance = {key: tolerances[key] for key in _CHANGING_TOLERANCES if tolerances[key]}
@@ -127,7 +128,11 @@ class Surveyor:
         return SurveyFit(adjustment, stage, start)
 
     def held_out_scores(self, fit: SurveyFit, reflections: tuple[str, ...] = ("free",)) -> list[HeldOutScore]:
-        """Fit the site without two stretches of the walk, and locate those with each setting of `reflections`."""
+        """Fit the site without two stretches of the walk, and locate those with each setting of `reflections`.
+
+        The stretches are two opposite wedges of the floor, seen from the walk's middle. The trial always fits θ, even
+        if the fit's stage does not.
+        """
 
         def refit(is_fitted: Array) -> SurveyState:
             return fit.without(~is_fitted).solved(_TRIAL_ITERATIONS).with_stripe_phases().state
@@ -144,12 +149,13 @@ class Surveyor:
         frame_shift = np.median(trial.fit.position - position, 0)  # the trial's frame may differ a little
         expected = (position + frame_shift)[trial.tested_rows[valid_rows.numpy()]]
         errors = np.linalg.norm(located.estimate.position.numpy() - expected, axis=1)
-        # Phases that agree nowhere fix no cycle, however near the angles and delays have come.
+        # Phases that agree nowhere fix no cycle, however near the angles and delays have come. Where the solution
+        # is so `incoherent`, the error counts as a wavelength at least.
         errors = np.maximum(errors, scene.wavelength * located.solution.incoherent.numpy())
         return HeldOutScore(float(likeliest_cycle(located.evidence).log_odds.mean()), errors)
 
 
 def _without_outliers(position: Array, ues: Array) -> Array:
-    """A running median of each UE's positions [B, 3] m."""
+    """A running median of each UE's positions [B, 3] m, whose rows are in order of UE and time."""
     walks = [position[ues == ue] for ue in np.unique(ues)]
     return np.concatenate([scipy.ndimage.median_filter(walk, (_MEDIAN_WINDOW, 1), mode="nearest") for walk in walks])

@@ -1,8 +1,8 @@
 """Judging a survey's result, and making the `Site` of it.
 
 A concern is a message that says why not to trust the result. A site that has one gets so wide a tolerance that no
-estimate in it is confident. `needs_coherent_search` holds for a scene of single antennas, whose angles and delays give
-no position. The tape's tolerance is the error that the given scene was taken to have.
+estimate in it is confident, unless it has single antennas. `needs_coherent_search` holds for a scene of those, whose
+angles and delays give no position. The tape's tolerance is the error that the given scene was taken to have.
 """
 
 import math
@@ -43,10 +43,11 @@ def unmendable_faults(scene: Scene, walk: Walk, calibration: Calibration | None)
     """
     if needs_coherent_search(scene):
         return []
-    sample = Sample.drawn(scene, walk.y, walk.pilots, None, walk.times)
+    sample = Sample.drawn(scene, walk.y, walk.pilots, position=None, time=walk.times)
     sample = sample.only(torch.arange(0, len(sample.rows), 2))  # such faults are plain, so half of it will do
-    findings = examine(scene.replace(tolerance=None), sample, calibration, True, walk.device, walk.front_end).findings
-    unmendable = [finding for finding in findings if finding["kind"] in _UNMENDABLE_KINDS]
+    exact = scene.replace(tolerance=None)
+    report = examine(exact, sample, calibration, coherent=True, device=walk.device, front_end=walk.front_end)
+    unmendable = [finding for finding in report.findings if finding["kind"] in _UNMENDABLE_KINDS]
     return [f"A survey cannot mend this: {finding['message']}" for finding in unmendable]
 
 
@@ -90,7 +91,8 @@ def judged_site(given: Scene, walk: Walk, result: SurveyResult) -> Site:
 def distrusted(site: Site, given: Scene, concerns: list[str]) -> Site:
     """The site with a wide tolerance, a poor calibration and no confidence in its walk, and with further `concerns`.
 
-    It is for known positions that contradict the snapshots, even if they were mended.
+    It is for known positions that contradict the snapshots, even if they were mended. Single antennas keep their
+    tolerance.
     """
     scene = _with_wide_tolerance(site.scene, given)
     return replace(
