@@ -39,7 +39,10 @@ def _write_rows(file: TextIO, columns: Columns, digits: int | None) -> None:
 
 
 def _as_cells(values: NDArray[Any] | Sequence[Any], digits: int | None) -> list[Any]:
-    """A column's values for `csv.writer`: text marked as such, and floats rounded to so many significant digits."""
+    """A column's values for `csv.writer`, with floats rounded to so many significant `digits`.
+
+    Text that a spreadsheet would take for something else gets an apostrophe in front.
+    """
     cells = values.tolist() if isinstance(values, np.ndarray) else values
     cells = [marked_as_text(cell) if isinstance(cell, str) else cell for cell in cells]
     if digits is None:

@@ -125,10 +125,11 @@ def _bounds(information: Information, position: Tensor, sdnr_db: Tensor, scatter
         x′ = (I + S) x,    x = (I − S) x′
 
     So the variances are those of the rows of I − S, and the reported matrix is (I + S)ᵀ J (I + S), with clocks in
-    seconds.
+    seconds. `diagonals` [B, N, X] are those of the stripes' matrices before the gains were eliminated. The hybrid bound
+    adds 1 / tolerance² to J for a height that the scene gives within a tolerance.
     """
     by_stripe, diagonals, carrier_jacobian = information.of_stripes(position, sdnr_db, scatterers, radii)
-    height_information = information.on_height(diagonals[0, 0])
+    height_information = information.on_height(like=diagonals[0, 0])
     clocks = information.clocks
     phases = information.phases
     fisher = by_stripe.sum(1) + height_information.diag()
@@ -176,6 +177,8 @@ def bandwidth_regimes(scene: SceneLike, position: Values) -> tuple[Tensor, Tenso
     x of a stripe's antennas from their centre,
 
         B_low = K acos(√2 − 1) / (2π (K − 1) |τᵣ − τ|),    B_high = K √(Σ x² / Σ k²) / (λ τ)
+
+    Σ x² is averaged over the stripes, and τᵣ over the reflections that reach the UE.
     """
     scene = Scene.load(scene)
     device = arguments.device_of(position)
@@ -190,7 +193,7 @@ def bandwidth_regimes(scene: SceneLike, position: Values) -> tuple[Tensor, Tenso
     moments = [len(mount.offsets) * float(mount.offsets.var(0).sum()) for mount in mounts(scene)]
     squared_indices = (2 * k**3 - 3 * k**2 + k) / 6  # Σ k² from 0 to K − 1
     high = k / scene.wavelength * math.sqrt(sum(moments) / len(moments) / squared_indices) / direct
-    if geometry.fixed_paths == 1:
+    if geometry.fixed_paths == 1:  # a stripe has no path but its line of sight
         return torch.zeros_like(high), high
     present = geometry.visible(position)[..., 1:]
     reflected = (length[..., 1:] * present).sum((1, 2)) / present.sum((1, 2)).clamp_min(1) / SPEED_OF_LIGHT

@@ -98,6 +98,7 @@ class Simulator:
     def _with_errors_in_time(self, tolerance: Tolerance, given: dict[str, Tensor]) -> dict[str, Tensor]:
         """The `given` truth, with a walker's height swaying and with the stripes' phases drifting as random walks.
 
+        The tolerance scales a smooth sway of unit variance, and walks whose variance grows by 1 a second from time 0.
         Snapshots without a `time` all have the drift that builds up in `DRIFT_TIME` seconds.
         """
         sampler = self.sampler
@@ -121,8 +122,9 @@ class Simulator:
             gains, is_blocked = self._gains(truth, rays, given, pilots)
             clock = truth.clock_offset * SPEED_OF_LIGHT
             y = model.signal(rays, gains, clock, truth.phase_offset, pilots, self.dtype)
-            if self.noise:
+            if self.noise:  # the dense multipath follows each line of sight, which is path 0
                 y = y + self.sampler.disturbance(rays.length[..., 0] + clock, pilots, self.dtype)
+        has_blocking_walls = len(model.geometry.plan.inner) > 0
         return Snapshots(
             y=y if self.hardware is None else y * self.hardware.to(y.dtype),
             pilots=pilots,
@@ -132,7 +134,7 @@ class Simulator:
             stripe_phase_offsets=truth.phase_offset if truth.phase_offset.shape[1] > 1 else None,
             scatterers=truth.scatterers,
             stripe_clock_offsets=truth.clock_offset if clock.shape[1] > 1 else None,
-            blocked=is_blocked if self.blocked or len(model.geometry.plan.inner) else None,
+            blocked=is_blocked if self.blocked or has_blocking_walls else None,
             time=given.get("time"),
             ue=given.get("ue"),
         )
@@ -163,7 +165,11 @@ class Simulator:
         )
 
     def _gains(self, truth: _Truth, rays: Rays, given: dict[str, Tensor], pilots: Tensor) -> tuple[Tensor, Tensor]:
-        """The paths' gains [B, N, P] at the given SDNR, and which lines of sight [B, N] are blocked."""
+        """The paths' gains [B, N, P] at the given SDNR, and which lines of sight [B, N] are blocked.
+
+        Random `path_phases` give a uniform phase to every path but the line of sight and predicted reflections. A path
+        that a wall hides has no gain. A line of sight that is `blocked` by chance is weakened and rotated at random.
+        """
         model = self.sampler.model
         is_visible = model.geometry.visible(truth.position, truth.scatterers)
         gains = model.gains.at_unit_power(truth.position, rays, given["scatterer_radii"])

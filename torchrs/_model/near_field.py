@@ -36,6 +36,7 @@ class NearField(Tables):
         geometry = model.geometry
         self.geometry = geometry
         arrays = mounts(model.scene)
+        # `mount.aperture` [3] m is an array's length along each of its axes, so its norm is the diagonal.
         reach = _REACH * ue_box.new_tensor([float(np.linalg.norm(mount.aperture)) for mount in arrays])
         least_range = (geometry.centres.clamp(*ue_box) - geometry.centres).norm(dim=-1)
         self.is_reachable = bool((least_range < reach).any())
@@ -43,7 +44,7 @@ class NearField(Tables):
         centred = [mount.offsets - mount.offsets.mean(0) for mount in arrays]
         second = ue_box.new_tensor(np.array([(offsets**2).mean(0) for offsets in centred]))  # the antennas' moments
         fourth = ue_box.new_tensor(np.array([(offsets**4).mean(0) for offsets in centred]))
-        spherical = geometry.spherical[:, 0]
+        spherical = geometry.spherical[:, 0]  # [N, 1]: 1 where a stripe's wavefront is spherical, and else 0
         self.keep(
             reach=reach,
             phase_by_curvature=(spherical * model.responses.carrier * second / 2).sum(-1),

@@ -96,6 +96,7 @@ class FloatSearch(Tables):
             zeros = torch.zeros_like(value[:, 0, :1])
             near = torch.stack([zeros, torch.full_like(zeros, math.inf)], 1).expand(-1, -1, 4)
         rows = _SearchInput(value=value, variance=variance, line_of_sight=line_of_sight, near=near)
+        # A few rows are scored at a time, to bound the memory. Each is taken to need four arrays [G, N, W].
         parts = slices(len(value), 4 * self.predicted.numel(), value.device)
         starts = [self._starts(take(rows, part), count) for part in parts]
         numbers = torch.cat([numbers for numbers, _ in starts])
@@ -115,7 +116,7 @@ class FloatSearch(Tables):
         variance = (rows.variance[:, None] + self.cell_variance + site_variance).float()
         delay = residual[..., :1]
 
-        weight = rows.line_of_sight * (rows.variance[..., 0] < UNKNOWN_VALUE)
+        weight = rows.line_of_sight * (rows.variance[..., 0] < UNKNOWN_VALUE)  # 0 where no pseudo-range was measured
         clocks = _weighted_quantiles(delay[..., 0], weight[:, None], _CLOCK_QUANTILES)
         clock_mean, clock_std = rows.near[:, :, 3, None, None].float().unbind(1)
         clocks = clocks.clamp(clock_mean - 2 * clock_std, clock_mean + 2 * clock_std)
@@ -167,7 +168,7 @@ class FloatSearch(Tables):
         dof = residual.new_full((), ROBUST_DOF)
         # The peak of a Gaussian density over the uniform one, squared. `student_cost` is counted from that peak.
         squared_peak = self.wild_range.to(residual.dtype).square() / (2 * math.pi * variance)
-        log_ratio = squared_peak.log() / 2 - student_cost(residual.square() / variance, dof, 1)
+        log_ratio = squared_peak.log() / 2 - student_cost(residual.square() / variance, dof, dimensions=1)
         log_ratio = log_ratio * (squared_peak > 1)  # a value that is missing, or no better than wild, does not count
         if_clear = line_of_sight * log_ratio.sum(-1).exp()
         is_early = (residual[..., 0] < 0) & (residual[..., 0].square() > _EARLY**2 * variance[..., 0])

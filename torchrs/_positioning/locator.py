@@ -3,6 +3,9 @@
 A move is the UE's displacement from the float solution, along the D free axes. The evidence has P = F × N phases, for
 F carriers. `evidence.modes.probability[:, 0]` is the probability that the float solution is the UE's at all, and not
 another basin of the fit or noise. R counts the radii at which an exceedance is tabulated.
+
+For C positions or moves in each row, `evidence.move_to` gives the moves [B, D, C], and `evidence.phases_at` the phases
+[B, P, C] less the change of their paths. At the true move, those are one offset for each carrier. Here C is 1.
 """
 
 from dataclasses import dataclass, replace
@@ -115,7 +118,8 @@ class Locator(Tables):
         assert observables is not None
         position = evidence.position + pad(likeliest_cycle(evidence).move, (0, 3 - evidence.axes))
         carrier = phasor(self.wavenumbers * self.model.geometry.ranges(position))
-        bias = (1 + self.multipath(position)[0] * carrier).angle()
+        echoes, _ = self.multipath(position)
+        bias = (1 + echoes * carrier).angle()
         return replace(
             reading,
             observables=replace(observables, phase=observables.phase - bias[..., None]),
@@ -150,8 +154,8 @@ class Locator(Tables):
         """
         move = evidence.move_to(position[:, None])
         phases = evidence.phases_at(move)[..., 0]
-        offsets = evidence.offsets(phases)
-        residual = wrap(phases - (evidence.carrier @ offsets[..., None])[..., 0])
+        offsets = evidence.offsets(phases)  # [B, F] rad: each carrier's circular mean, by the `weight` below
+        residual = wrap(phases - (evidence.carrier @ offsets[..., None])[..., 0])  # each less its own carrier's offset
         variance = 2 * evidence.variance  # the offsets have errors too, about as large as a stripe's
         _, line_of_sight = phase_likelihood(residual, variance, evidence.dof[:, None], evidence.line_of_sight)
         weight = evidence.line_of_sight / variance.sqrt()
@@ -183,6 +187,8 @@ class Locator(Tables):
 
         `report` moves every phase to the carrier by adding `_centre` times that clock. Each stripe's phase needs its
         own clock there, so `_centre` times the difference of the two clocks is added now.
+        A stripe's clock is the shared one plus its `extra_delay` [B, N] m. `evidence.clock` [B, 1 + D] holds the shared
+        one, and then its derivative by the move.
         """
         first_delay = evidence.extra_delay[:, :1]
         rotation = (self._centre * (evidence.extra_delay - first_delay)).repeat(1, len(self.wavenumbers))
@@ -222,6 +228,7 @@ class Locator(Tables):
 
         With the probability `of_cycle` [B] the UE is at this cycle, and errs by the `covariance`. Otherwise it is at
         another cycle of the float solution, with that solution's covariance and offset, or anywhere in the region.
+        Each term is Student's law. Its size is the Frobenius norm of the error's second moment.
         """
         of_basin = evidence.modes.probability[:, 0]
         probability = torch.stack([of_cycle, (of_basin - of_cycle).clamp_min(0), 1 - of_basin], 1).detach()

@@ -59,8 +59,9 @@ class Triangulation(Tables):
     def __init__(self, unknowns: Unknowns) -> None:
         super().__init__()
         self.unknowns = unknowns
+        limits = torch.stack(unknowns.box(size=unknowns.first_scatterer))  # of all unknowns but the scatterers
         self.keep(
-            box=torch.stack(unknowns.box(unknowns.first_scatterer))[:, :4],  # the position and the clock come first
+            box=limits[:, :4],  # the position and the clock come first
             prior=_scene_prior(unknowns),
             by_clock=torch.eye(1 + unknowns.model.geometry.array_axes, dtype=torch.float64)[0],
         )
@@ -144,7 +145,8 @@ def _scene_prior(unknowns: Unknowns) -> Tensor:
     gives is held, or has the scene's tolerance. The clock has just enough information to keep the matrix invertible.
     """
     model = unknowns.model
-    prior = unknowns.prior(model.region.new_zeros(1, unknowns.first_scatterer), None)[0, :, :4]
+    x = model.region.new_zeros(1, unknowns.first_scatterer)  # one row of unknowns, of which only the shape matters
+    prior = unknowns.prior(x, given=None)[0, :, :4]  # among these four, it holds only a height's tolerance
     in_the_room = extents.diagonal(model.scene) ** -2 * torch.tensor([1, 1, 1, 0])
     prior[1] = 2 * prior[1] + in_the_room + 1e-9  # `Unknowns.prior` gives half of the information
     prior[0, :3] = model.ue_region.mean(0)

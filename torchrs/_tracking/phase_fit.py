@@ -7,6 +7,9 @@ that all stripes share explain is first fitted out of e. With Student's t, the f
     height     e + h · ∂e/∂z ~ t(0, R), for a height h that is N(0, σ²) off
     scatter    e ~ t(0, R + s²) for one of three s, or e less an antenna's pattern ~ t(0, R)
     phases     as sound, but most phases are uniform
+
+`evidence.phases_at` gives the phases less their paths to a position. `evidence.carrier` [B, N, F] marks which of F
+carriers each phase is on, and `evidence.offsets` [B, F] is each carrier's weighted circular mean of them.
 """
 
 import math
@@ -70,6 +73,7 @@ class PhaseFitTest:
 
         That of the height is the mean over the trial heights by their prior. That of scatter is the plain mean over the
         three s and the two patterns. For wrong phases, each stripe's probability of a line of sight is scaled down.
+        All hypotheses take that probability `with_cautious_odds`.
         """
         variance = diagonal(evidence.phase_covariance)
         line_of_sight = with_cautious_odds(evidence.line_of_sight)
@@ -100,17 +104,20 @@ class PhaseFitTest:
         sum of one angle's cosine and sine. The first angle is twice the ray's azimuth, for two lobes round the UE's
         antenna: a single lobe would look like a move. The second is the phase step between two antennas λ/2 apart, for
         ports that leak into each other. In a long room either pattern looks like a wrong height.
+
+        The fit is by least squares with the `weight` [B, N] in 1/rad². Its unknowns are in radians: the move times the
+        wavenumber, and each carrier's offset. `evidence.jacobian` [B, N, D] is the phases' derivative by the move.
         """
         state = self.state
         direction = evidence.ray / evidence.distance[..., None]
         twice_azimuth = 2 * torch.atan2(direction[..., 1], direction[..., 0])
-        phase_step = math.pi * (direction * state.array_axes).sum(-1)
+        phase_step = math.pi * (direction * state.array_axes).sum(-1)  # the axes run along each stripe's row
         angles = torch.stack([twice_azimuth, phase_step], -1)
         by_height = state.wavenumbers[:, None] * direction[..., 2:]
         columns = torch.cat([residual[..., None], by_height, angles.cos(), angles.sin()], -1)
 
         design = torch.cat([evidence.jacobian / state.wavenumber, evidence.carrier], -1)
-        coefficients, _ = _ridge_fit(design, columns, weight, 1e-3)
+        coefficients, _ = _ridge_fit(design, columns, weight, prior_information=1e-3)
         return columns - design @ coefficients
 
 

@@ -36,6 +36,8 @@ class DelaySpan:
         """The span for a band with that `resolution` in metres, and cables that differ by `cable_spread` metres.
 
         The loudest path may be the last line of sight, or the first. So both the lead and the tail hold `direct`.
+        `extents.diagonal` is the region's longest line, and `room_diagonal` that of its part in front of the walls.
+        `wall_excess` is the most by which a reflection can be longer than its line of sight.
         """
         direct = _direct_spread(scene) + cable_spread
         margin = MARGIN_CELLS * resolution
@@ -66,7 +68,10 @@ def _reverberation(scene: Scene) -> float:
 
 
 def _direct_spread(scene: Scene) -> float:
-    """The most by which two lines of sight differ, in metres, with the tolerance of the stripes' hardware delays."""
+    """The most by which two lines of sight differ, in metres: the longest distance between two stripes.
+
+    Where the stripes share a clock, the tolerance of their hardware delays is added.
+    """
     delay_std = 0.0
     if scene.tolerance and scene.sync != "none":
         delay_std = SPEED_OF_LIGHT * scene.tolerance.stripe_delay_s

@@ -39,7 +39,7 @@ def clock_towards(band: Band, observation: Observation, position: Tensor) -> Ten
 
 
 def clocks_of(band: Band, observation: Observation, start: Start) -> Tensor:
-    """The guesses' clock offsets [B, S] m: as given, or else those that the snapshots show at their positions."""
+    """The clock offsets [B, S] m of S guesses: as given, or else those that the snapshots show at their positions."""
     if start.clock_offset is not None:
         return start.clock_offset.double() * SPEED_OF_LIGHT
     # A user's guess may be anything, so it is moved into the region.
@@ -65,17 +65,21 @@ def with_stripe_delays(band: Band, observation: Observation, x: Tensor) -> Tenso
 
 
 def _clock_profiles(band: Band, observation: Observation, position: Tensor) -> Tensor:
-    """Each stripe's power [B, N, D] from positions [B, 3] m, over D clock offsets τ that span one period.
+    """Each stripe's power [B, N, T] from positions [B, 3] m, over T clock offsets τ = 0, period / T, and so on.
 
-    For the snapshot Y, the steering vector a, the range r, the pilots s and the subcarriers' wavenumbers κ, it is |Σₖ
-    (aᴴ Y)ₖ sₖ* exp(j κₖ (r + τ))|², by an IFFT. It is divided by the antennas' summed squared weights, so that all
-    stripes have the same noise.
+    For the snapshot Y, its pilots s, the subcarriers' wavenumbers κ, and the line of sight's steering vector a and
+    range r, an IFFT gives
+
+        |Σₖ (aᴴ Y)ₖ sₖ* exp(j κₖ (r + τ))|² / T²
+
+    That is divided by the antennas' summed squared weights, so that all stripes have the same noise.
     """
     responses = band.model.responses
-    y, pilots = band.for_search(observation)
-    rays = band.model.geometry.rays(position)
+    y, pilots = band.for_search(observation)  # the snapshots, brought to one row of pilots [K]
+    rays = band.model.geometry.rays(position)  # each stripe's path 0 is its line of sight
     curvature = None if rays.curvature is None else rays.curvature[..., :1]
     beam = responses.steering(rays.cosines[:, :, :1], curvature, y.dtype).conj()
+    # The `centred` wavenumbers count from the band's centre. Their origin does not change the power.
     derotation = delay_response(-rays.length[..., 0], responses.centred, y.dtype) * pilots.conj().to(y.dtype)
     spectrum = (beam @ y)[:, :, 0] * derotation
 

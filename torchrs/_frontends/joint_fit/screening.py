@@ -29,7 +29,8 @@ class JointFitScreen(Tables):
     def forward(self, band: Band, measured: NetworkOutput, wants_scatterers: bool) -> Tensor:
         """The numbers of the rows that the scene's paths explain, or in which the network may have gone astray.
 
-        If the caller `wants_scatterers`, the rows in which one more path stands out are among them.
+        If the caller `wants_scatterers`, the rows in which one more path stands out are among them. That path is
+        searched for in `band.for_network`, since the network's residual is in that band's frame.
         """
         diagnostics = measured.diagnostics
         is_chosen = diagnostics.explained | (diagnostics.dense_share > _ASTRAY_SHARE)

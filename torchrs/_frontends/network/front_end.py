@@ -5,6 +5,10 @@ network's refinement corrects and weighs that fit. Each step works near `Predict
 as `parameters` [B, 4] m, with the pseudo-range and the cosines that they give at each stripe as `value`.
 
 With `fixed`, no shape depends on the data, and the host never waits for an accelerator.
+
+A `Request` may give a position and its standard deviations as `near` [B, 2, 3] m, which replace the search. It may also
+give its own guesses as `start`, and a position and a clock offset to try before the guesses as `leading` [B, 4] m.
+`led_by` puts such a guess in front, and takes the weight from those within the `separation` of it.
 """
 
 from dataclasses import dataclass, replace
@@ -101,7 +105,10 @@ class NetworkFrontEnd(Tables):
         return search_floats + _FLOATS_PER_STRIPE * self.misfit.model.shape[0]
 
     def forward(self, band: Band, observation: Observation, request: Request) -> NetworkOutput:
-        """Each stripe's measurements of its line of sight, and the float solution that they give."""
+        """Each stripe's measurements of its line of sight, and the float solution that they give.
+
+        Its probability is 1 / (1 + the best rival's odds + the odds of pure noise), or 1 if `near` is given.
+        """
         band = band.for_network
         with torch.no_grad():
             start, predicted, rival_odds = self._acquire(band, observation, request)
@@ -110,8 +117,9 @@ class NetworkFrontEnd(Tables):
         for _ in range(passes):
             observables, leftover = self.refine(band, observation, predicted)
             fit, predicted = float_fit(self.acquisition.triangulate, observables, predicted, ROUNDS, request.near)
+        parts = 1 if self.fixed else None  # the misfit test's slices of the batch. With None, the memory decides.
         with torch.no_grad():
-            diagnostics = self.misfit(band, observation, leftover, 1 if self.fixed else None).given_by(Source.NETWORK)
+            diagnostics = self.misfit(band, observation, leftover, parts).given_by(Source.NETWORK)
         if request.near is None:
             rival_odds = rival_odds + self.misfit.detector.odds_of_noise(leftover.snr)
         if start is not None:
@@ -140,7 +148,7 @@ class NetworkFrontEnd(Tables):
             start = request.start
             candidates = start
         if request.leading is not None:
-            candidates = led_by(request.leading, candidates, 0.0)
+            candidates = led_by(request.leading, candidates, separation=0.0)
 
         channel = matched(y, pilots).to(torch.complex64)
         predicted = self.acquisition.predict_guesses(band, observation, candidates)
@@ -165,7 +173,8 @@ class NetworkFrontEnd(Tables):
 
         The line of sight is fitted twice. The first fit's residual gives the noise and the dense multipath. The second
         is whitened by those, if the network was trained so, and the network corrects and weighs it. A line of sight's
-        SNR counts only the energy that the echoes could not stand in for.
+        SNR counts only the energy that the echoes could not stand in for. That is its fitted `energy` times
+        1 − `overlap`, over the noise times the share that whitening lets through. It is summed over the live stripes.
         """
         network = self.acquisition.network
         layout = self.acquisition.layout
@@ -177,7 +186,7 @@ class NetworkFrontEnd(Tables):
         # Until the noise is known, all of a stripe's energy counts as noise.
         first_noise = (frame.inside_energy + frame.stripe_outside_energy) / frame.samples.clamp_min(1)
         residual = fit_direct_path(data, steering, spectra, shares, first_noise).residual.to(band.dtype)
-        estimated_dense = band.dense_multipath(frame, residual, shares.shape[-1])
+        estimated_dense = band.dense_multipath(frame, residual, paths=shares.shape[-1])
         if band.estimates_dense(observation) and network.architecture.fits == "whitened":
             dense = estimated_dense
             data = dense.whiten(data)
@@ -189,7 +198,7 @@ class NetworkFrontEnd(Tables):
 
         direct = steering[:, :, 0]
         taps = unit_rows(taps).to(torch.complex64)
-        links = layout.links(predicted)
+        links = layout.links(predicted)  # what the scene says of each ray, such as its length and expected power
         refinement = network.refine(path, direct.to(torch.complex64), taps, dense, frame.inside_energy.float(), links)
         if not self.corrects:
             refinement.bias = torch.zeros_like(refinement.bias)
@@ -210,6 +219,7 @@ class NetworkFrontEnd(Tables):
         direct_steering = steering[:, :, :1]
         direct_spectrum = spectra[:, :, :1]
         by_delay = band.direct_spectrum_derivative(frame).expand_as(direct_spectrum) * band.resolution
+        # `antenna_phase` [N, A, M] is each antenna's phase against the array's centre, in rad for a cell of cosine.
         by_cosines = direct_steering * 1j * self.acquisition.layout.antenna_phase
         return _StripeResponses(
             steering=torch.cat([steering, direct_steering, by_cosines], 2),
@@ -235,6 +245,11 @@ class NetworkFrontEnd(Tables):
         The clutter share is the part of a value's variance that is not thermal noise. ∂ phase / ∂ value is the fit's
         drift, less the phase from the array's reference point to its centre. The `phase_jacobian` that is returned
         also has the network's own term, for clutter, converted from rad a cell to rad a metre or a unit of cosine.
+
+        The network answers once for each of an array's A axes. Its `bias` and `scale` [B, N, A, 3] are of the delay and
+        that axis's cosine, in cells, and then of the phase. Each axis gives its own cosine, and the longest gives all
+        else. `layout.cells` [N, W] is a cell's size. `path.variance` [B, N, W + 1] is the fit's at a noise level of 1:
+        of the W values in cells, and then of the phase.
         """
         layout = self.acquisition.layout
         phase_bias = layout.along_longest_axis(refinement.bias)[..., 2]

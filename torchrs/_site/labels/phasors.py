@@ -102,7 +102,7 @@ def of_channels(scene: Scene, channel: Tensor) -> RowPhasors:
     The delays themselves are used only where the stripes share a clock, and the band resolves less than the room.
     """
     model = SignalModel(scene)
-    delay = DelayProfile(model).per_stripe(channel, torch.ones(scene.shape[2], dtype=_COMPLEX))
+    delay = DelayProfile(model).per_stripe(channel, pilots=torch.ones(scene.shape[2], dtype=_COMPLEX))
     spectrum = delay_response(delay, model.responses.centred, _COMPLEX)
     gain = (channel * spectrum.conj()[:, :, None]).sum(-1).sgn()
 
@@ -121,7 +121,11 @@ def of_channels(scene: Scene, channel: Tensor) -> RowPhasors:
 
 
 def of_measurements(scene: Scene, measurements: Measurements, carriers: tuple[float, ...]) -> RowPhasors:
-    """The phasors of `checked` measurements on the CPU, whose phases are on the `carriers` in Hz."""
+    """The phasors of `checked` measurements on the CPU, whose phases are on the `carriers` in Hz.
+
+    A phasor turns by one radian for `_STDS_PER_RADIAN` of the stated deviations. Those count as at least the default
+    deviation `USUAL_STD` for a cosine, and half of it for a delay.
+    """
     geometry = Geometry(scene)
     coarse = []
     if measurements.cosines is not None:
@@ -171,7 +175,9 @@ def _of_pseudo_ranges(geometry: Geometry, pseudo_range: Tensor, wavenumber: floa
         return _unit(-wavenumber * lengths[:, None])
 
     weight = pseudo_range.shape[1] / 2
-    return Phasors(phasors(pseudo_range), lambda position: phasors(geometry.ranges(position)), 2, weight)
+    return Phasors(
+        phasors(pseudo_range), lambda position: phasors(geometry.ranges(position)), stripe_axis=2, weight=weight
+    )
 
 
 def _of_carrier_phases(geometry: Geometry, phase: Tensor, carriers: tuple[float, ...]) -> Phasors:

@@ -104,7 +104,10 @@ def place_rows(kinds: list[Phasors], position: Tensor, candidates: Tensor) -> Pl
 
 
 def _hardware_at(kinds: list[Phasors], position: Tensor) -> list[Tensor]:
-    """t [G, A] for each kind, from its residuals with the rows at `position` [B, 3] m."""
+    """t [G, A] for each kind, from its residuals with the rows at `position` [B, 3] m.
+
+    A group's residuals x · h* form a matrix [B, A]. t has the phases of the row vector in its best fit of rank one.
+    """
     by_group = [kind.residual(position).transpose(0, 1) for kind in kinds]
     return [start_phases(residual, with_self_products=True).stripes.sgn() for residual in by_group]
 

@@ -3,6 +3,9 @@
 The labels are the known positions [R, 3] m of a file's R rows. An order is judged by the agreement of pairs of rows:
 how alike their angles and delays are, once those that their labels predict are taken out. It is 1 for right labels, and
 0 for random ones. `agreement_of_file` gives it for each pair, with the pairs in order of their first row.
+
+`test.coarse` pairs each of the tested `rows` with a few random others. Labels form a walk if a UE's next position lies
+much nearer than a random one, and their `interval` is the median time from one row of a moving UE to its next.
 """
 
 import itertools
@@ -33,7 +36,10 @@ class Relabelling:
 
 
 def likelier_orders(test: LabelTest, labels: Trajectory) -> Iterator[Relabelling]:
-    """The orders that surely fit far better. Where the labels form a walk, `time_offset` tries shifts instead."""
+    """The orders that surely fit far better. Where the labels form a walk, `time_offset` tries shifts instead.
+
+    Such an order has `BETTER` times the mean agreement, and its gain passes Student's test over the tested rows.
+    """
     before = test.coarse.agreement_of_file(labels.position)
     trials = [*_other_axes(test.scene, labels.position), *_other_sortings(labels.position)]
     if not labels.is_walk:
@@ -41,7 +47,7 @@ def likelier_orders(test: LabelTest, labels: Trajectory) -> Iterator[Relabelling
     for trial in trials:
         after = test.coarse.agreement_of_file(trial.position)
         is_far_better = mean_agreement(after) > BETTER * mean_agreement(before)
-        if is_far_better and is_significant(after - before, len(test.rows), _USUAL_TRIALS):
+        if is_far_better and is_significant(after - before, stretches=len(test.rows), trials=_USUAL_TRIALS):
             yield trial
 
 
@@ -53,7 +59,7 @@ def shifted_rows(pairs: RowPairs, labels: Trajectory) -> Iterator[Relabelling]:
     """
     before = pairs.agreement_of_file(labels.position)
     for count in (*range(-_MOST_SHIFT, 0), *range(1, _MOST_SHIFT + 1)):
-        shifted = labels.shifted(count)
+        shifted = labels.shifted(count)  # each row gets the label that stands `count` rows after it
         gain_by_row = (pairs.agreement_of_file(shifted) - before).view(len(pairs.rows), -1).nansum(1)
         gain_of_last_rows = gain_by_row.flip(0).cumsum(0)
         first = len(gain_by_row) - 1 - int(gain_of_last_rows.argmax())
@@ -82,7 +88,10 @@ def _other_sortings(position: Tensor) -> Iterator[Relabelling]:
 
 
 def _other_axes(scene: Scene, position: Tensor) -> Iterator[Relabelling]:
-    """Every order of x, y and z, each of them mirrored or not, that puts the labels [R, 3] m into the region."""
+    """Every order of x, y and z, each of them mirrored or not, that puts the labels [R, 3] m into the region.
+
+    Each axis may be mirrored about zero, and x and y also about the region's middle.
+    """
     low, high = position.new_tensor([scene.region.low, scene.region.high])
     if scene.ue_height_m is not None:
         low[2] = scene.ue_height_m

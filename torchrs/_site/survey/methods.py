@@ -75,7 +75,8 @@ def survey_single_antennas(scene: Scene, walk: Walk, tick: Callable[[int], None]
     """Calibrate the antennas and learn the multipath map. `tick` hears of 9 steps.
 
     No angle or delay locates such antennas, so they stay where the scene puts them, and the map absorbs their errors.
-    The held-out errors come from calibrating on each half of the area, and locating the other half.
+    The held-out errors come from calibrating on each half of the area, and locating the other half. The stripes'
+    corrections are zero, and their deviations are the scene's tolerance.
     """
     spots = count_spots(walk.known, scene.wavelength)
     if spots < FEWEST_SPOTS:
@@ -93,6 +94,7 @@ def survey_single_antennas(scene: Scene, walk: Walk, tick: Callable[[int], None]
         return position_errors(trial, *walk.snapshots(rows), known[rows])
 
     errors = held_out_errors(hold_out(halves(walk.known, scene.wavelength), learn, _MOST_TESTED), errors_at)
+    # The verdict, `poor`, comes from a trial that is learned without every fourth spot and locates those.
     calibration = judged_calibration(learn(walk.is_known), walk.y, walk.pilots, known)
     tick(5)
     tolerance = scene.tolerance or Tolerance()
@@ -100,4 +102,5 @@ def survey_single_antennas(scene: Scene, walk: Walk, tick: Callable[[int], None]
     stds = np.full_like(corrections, tolerance.stripe_position_m)
     stds[:, ROTATION] = math.radians(tolerance.stripe_azimuth_deg)
     tick(4)
-    return SurveyResult(scene, calibration, walk.known, corrections, stds, errors, [POOR] if calibration.poor else [])
+    concerns = [POOR] if calibration.poor else []
+    return SurveyResult(scene, calibration, walk.known, corrections, stds, held_out_errors=errors, concerns=concerns)

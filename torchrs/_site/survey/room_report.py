@@ -2,7 +2,8 @@
 
 A plane [4] holds the unit normal n and the offset d of n · p + d = 0. The scene's walls are the given ones, followed by
 those that a search has added. A surface's `predictability` says how well its echoes follow their prediction, from 0 to
-1. A surface has slipped if it lies a whole cycle of its echo's phase away from the true one.
+1. A surface has slipped if it lies a whole cycle of its echo's phase away from the true one. Its
+`edge` holds the two ends of a finite wall, and is None for any other surface.
 """
 
 import math
@@ -63,7 +64,11 @@ def report_room(surveyor: Surveyor, fit: SurveyFit, plane_errors: Array, stripe_
 
 
 def _slip_stds(walk: LocatedWalk) -> list[float]:
-    """Each adjusted surface's standard deviation in metres, from the cycles that it may have slipped."""
+    """Each adjusted surface's standard deviation in metres, from the cycles that it may have slipped.
+
+    It is the root mean square of a grid of moves, weighted by their likelihoods. Each log-likelihood is discounted by
+    the surface's `predictability`, and by `CORRELATED_SHARE`, since a walk's measurements are not independent.
+    """
     adjustment = walk.fit.adjustment
     if adjustment.reflections is None:
         return []
@@ -84,7 +89,10 @@ def _without_slipped(scene: Scene, searched: range, slip_stds: list[float]) -> S
 
 
 def _confirmed_numbers(scene: Scene, searched: range) -> list[int]:
-    """The numbers of the scene's surfaces whose reflections follow their prediction."""
+    """The numbers of the scene's surfaces whose reflections follow their prediction.
+
+    A finite wall that was `searched` for needs a predictability over `LEAST_WALL_PREDICTABILITY`, and the rest over 0.
+    """
     numbers = []
     for number, surface in enumerate(layout.surfaces(scene)):
         least = LEAST_WALL_PREDICTABILITY if number in searched and surface.edge is not None else 0
@@ -104,6 +112,7 @@ def _walls(
     listed = layout.surfaces(scene)
     level_walls = [surface.wall for surface in listed if abs(surface.wall.unit_normal[2]) > LEVEL_NORMAL]
     # Only the floor's and the ceiling's echoes are taken out of the snapshots, so that the walls' remain.
+    # The walk's positions then serve as one synthetic aperture.
     aperture = walk.aperture(scene.replace(walls=level_walls, room=None, region=scene.region))
     walls = []
     for number in confirmed:

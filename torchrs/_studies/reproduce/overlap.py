@@ -75,8 +75,10 @@ def _delay_overlap(model: SignalModel, bandwidth: Tensor) -> tuple[Tensor, Tenso
 
 
 def _angle_coupling(model: SignalModel, angle: Tensor) -> Tensor:
-    """Re (∂a(θ)/∂θ)ᴴ a(0) at each `angle` θ in rad, for the steering vector a, scaled to a peak of 1."""
-    _, derivative = model.responses.steering_and_derivatives(angle.sin().view(1, -1, 1), None, torch.complex128)
+    """Re (∂a(θ)/∂θ)ᴴ a(0) at each `angle` θ in rad, for a plane wave's steering vector a, scaled to a peak of 1."""
+    cosines = angle.sin().view(1, -1, 1)
+    _, derivatives = model.responses.steering_and_derivatives(cosines, curvature=None, dtype=torch.complex128)
+    of_first_stripe = derivatives[0]  # [angles, M]
     # a(0) is all ones, so the product is a sum over the antennas. The derivative is by sin θ, hence the cosine.
-    coupling = derivative[0].conj().sum(-1).real * angle.cos()
+    coupling = of_first_stripe.conj().sum(-1).real * angle.cos()
     return coupling / coupling.abs().max()
