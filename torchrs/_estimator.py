@@ -1,4 +1,8 @@
-"""The estimator: checks its input, and collects each snapshot's estimate."""
+"""`Estimator`, the public way from snapshots to estimates.
+
+It checks a call's arguments, and hands them to a `SnapshotPipeline`, which does the work a chunk of rows at a time. The
+axes are B snapshots, N stripes, M antennas and K subcarriers.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,7 +27,7 @@ from torchrs._positioning.estimate import Estimate
 from torchrs._positioning.measurements import Measurements
 from torchrs._scene import SceneLike
 
-_WITH_GRADIENT = ("position", "clock_offset", "phase_offset")
+_WITH_GRADIENT = ("position", "clock_offset", "phase_offset")  # an estimate's other fields are detached
 
 
 class Estimator(Tables):
@@ -33,18 +37,18 @@ class Estimator(Tables):
 
     Args:
         scene: A Scene, a preset's name or a path.
-        init: "grid", "general" (the network for any room), "learned", "rml", or an Initializer. "auto" picks "grid" or
-            "general" from the scene, and "grid" with `refinement`, `nonnegative`, a count of `scatterers` or double
-            `precision`.
+        init: "grid", "general" (the network for any room), "learned" (a network for this scene), "rml" (the paper's
+            relaxed maximum likelihood), or an Initializer. "auto" picks "grid" or "general" from the scene, and "grid"
+            with `refinement`, `nonnegative`, a count of `scatterers` or double `precision`.
         scatterers: "auto" counts them in each snapshot. A number fits exactly that many.
         max_scatterers: The most that "auto" finds.
         coherent: False for stripes that share a clock but no phase. The scene's `sync` can say so too.
         checkpoint: Weights for "learned" or "general". By default a preset's own, or the shipped general network's.
             With "learned" it may be a radio map, whose prior and echoes then join the default's stages.
         calibration: A Calibration or its file.
-        refinement: "default", or "paper" for RML refinement, null-space dips and JML refinement without
-            priors. By default "paper" after the "rml" initializer.
-        nonnegative: Keep the LoS amplitudes at or above zero. By default true, but for "paper".
+        refinement: "default", or "paper" for the paper's three stages without priors: RML refinement, the null-space
+            search for scatterers, and joint maximum likelihood (JML). By default "paper" after the "rml" initializer.
+        nonnegative: Keep the LoS amplitudes at or above zero. By default true, except with the "paper" refinement.
         grid_step: The step of the "rml" grid, in metres.
         precision: "single" works in complex64 with float64 geometry and phases; "double" in complex128.
         memory_bytes: The budget for a chunk's work arrays. By default 512 MiB on a CPU and a quarter of
@@ -100,6 +104,7 @@ class Estimator(Tables):
         )
         self.scene = self._pipeline.scene
         self.initializer = self._pipeline.initializer
+        # The hook lets `load_state_dict` take an earlier release's keys. It reads `_by_default`.
         self._by_default = init == "auto"
         self.register_load_state_dict_pre_hook(accept_earlier_state)
         chosen = self._pipeline.choice.init
@@ -123,7 +128,7 @@ class Estimator(Tables):
         Args:
             y: Complex [B, N, M, K] in any scale. [N, M, K] is a batch of one. An antenna, a stripe or a
                 column that is all zero or NaN is missing, and the estimate uses the rest.
-                [B, S, N, M, K] holds S repeats of each symbol, which a frequency offset may turn.
+                [B, S, N, M, K] holds S repeats of each symbol, which a frequency offset may rotate.
                 A file from `open_snapshots` is read a chunk at a time, and brings its own pilots.
             covariance: The K × K factor of each stripe's disturbance covariance, [N, K, K] or
                 [B, N, K, K], in any scale. By default the scene's, placed by the estimated delays.
@@ -150,7 +155,7 @@ class Estimator(Tables):
         *,
         progress: Callable[[int], None] | None = None,
     ) -> Measurements:
-        """What each stripe measures of its line of sight, after the calibration. `torchrs.locate` takes it on.
+        """What each stripe measures of its line of sight, after the calibration. `torchrs.locate` takes the result.
 
         The arguments are as for a call. The phases [B, N] are at the scene's carrier. An invalid snapshot gives NaN,
         and one that holds only noise or contradicts the scene has no line of sight.

@@ -1,4 +1,12 @@
-"""Choosing an estimator's stages, once, from its scene and its options."""
+"""Choosing an estimator's stages, once, from its scene and its options.
+
+A `Design` settles the initializer and the calibration. From it come, in this order, the receiver (`receiver_for`), the
+positioning (`locator_for`), and the stages between them (`stages_for`).
+
+A `LearnedInitializer` holds at most one of two networks. Its `_acquisition` is set if it runs the general network,
+which suits any room. Its `_network` is one that was trained for this scene alone, such as a radio map. `options.paper`
+means that the paper's algorithm replaces the joint fit.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -46,7 +54,7 @@ class Design:
     """What a scene and the caller's options call for."""
 
     scene: Scene
-    options: Options  # those of the lines of sight: beside a radio map, they are the default's
+    options: Options  # the caller's. With a radio map, `init`, `checkpoint` and `refinement` are the defaults.
     calibration: Calibration | None
     asked_initializer: Initializer  # the one that the caller named, which may hold a radio map
     initializer: Initializer  # the one that gives the first guesses
@@ -91,7 +99,10 @@ class Design:
         return is_on_grid and self.shares_phase and not self.options.paper and needs_coherent_search(self.scene)
 
     def _check_refinable(self) -> None:
-        """The paper's algorithm and the coherent grid give no gradient, and predict no reflections."""
+        """Refuse a gradient or predicted reflections with the paper's algorithm or the coherent grid.
+
+        Neither offers them. Predicted reflections give no gradient either.
+        """
         lacks_default_refinement = self.options.paper or self.uses_coherent_grid
         predicts_reflections = self.scene.reflections == "predicted"
         if self.options.differentiable and (lacks_default_refinement or predicts_reflections):
@@ -113,13 +124,18 @@ def radio_map_of(initializer: Initializer) -> RadioMap | None:
 
 
 def receiver_for(design: Design) -> Receiver:
-    """The receiver. The paper's stages work in double precision, and keep even a hall's far echoes."""
+    """The receiver, which applies the calibration's correction and its weight for each antenna.
+
+    For the paper's stages it works in double precision, and keeps even a hall's far echoes.
+    """
     options = design.options
     dtype = torch.complex64 if options.precision == "single" and not options.paper else torch.complex128
     correction, weights = correction_and_weights(design.calibration, design.scene, design.uses_coherent_grid)
-    margin_in_cells = max(PATCH_OFFSETS) if design.general_network else 0.0  # the network also looks beside each delay
+    # The network also reads up to so many resolution cells beside each path's delay, so the frames must hold those.
+    margin_in_cells = max(PATCH_OFFSETS) if design.general_network else 0.0
+    drops_far_echoes = not options.paper
     model = SignalModel(design.scene)
-    return Receiver(model, dtype, correction, weights, options.compile, margin_in_cells, not options.paper)
+    return Receiver(model, dtype, correction, weights, options.compile, margin_in_cells, drops_far_echoes)
 
 
 def locator_for(design: Design, receiver: Receiver) -> Locator:
@@ -130,7 +146,10 @@ def locator_for(design: Design, receiver: Receiver) -> Locator:
 
 
 def stages_for(design: Design, locator: Locator, steady_phases: bool) -> Stages | CoherentFrontEnd:
-    """All stages after the receiver, with the optional steps in the order in which they run."""
+    """All stages after the receiver, with the optional steps in the order in which they run.
+
+    `steady_phases` says whether each stripe's phase offset holds from one snapshot to the next.
+    """
     if design.uses_coherent_grid:
         return _coherent_grid(design, locator)
     optional = _optional_steps(design, locator, steady_phases)
@@ -165,20 +184,27 @@ def _coherent_grid(design: Design, locator: Locator) -> CoherentFrontEnd:
     calibration = design.calibration
     multipath = multipath_map(calibration, sum(design.scene.antenna_counts))
     search = CoherentSearch(Field(locator.unknowns, multipath, shared_pattern(calibration)))
-    return CoherentFrontEnd(locator, search, usual_misfit(calibration, False), design.options.most_scatterers)
+    usual_unexplained = usual_misfit(calibration, has_arrays=False)  # a share of the signal
+    return CoherentFrontEnd(locator, search, usual_unexplained, design.options.most_scatterers)
 
 
 def _reader(design: Design, locator: Locator, graphs: GraphRunner, has_steps: bool) -> readers.ChunkReader:
-    """The network, the joint fit, or one of their combinations."""
+    """The network, the joint fit, or one of the combinations that `readers.py` lists.
+
+    With `has_steps`, optional steps keep the stages from being one compiled graph, so the network gets its own.
+    """
     options = design.options
     most_scatterers = options.most_scatterers
-    misfit = MisfitTest(locator.model, usual_misfit(design.calibration, True) or 0.0, most_scatterers)
+    usual_unexplained = usual_misfit(design.calibration, has_arrays=True) or 0.0  # a share of the signal
+    misfit = MisfitTest(locator.model, usual_unexplained, most_scatterers)
     if design.general_network is None:
         return readers.JointFitAlone(locator, design.initializer.search, _joint_fit(design, misfit))
 
     # The network would correct for echoes that some calibrations have already taken out.
     network = NetworkFrontEnd(design.general_network, misfit, not absorbs_multipath(design.calibration))
     is_alone = options.init != "auto" and not most_scatterers  # it was asked for by name, and without scatterers
+    # Whether the network keeps every shape fixed, as compiling needs. In a hall that is costly, because the grid of
+    # first guesses then runs for every snapshot, and not only for the weak ones.
     network.fixed = bool(options.compile or (is_alone and not suits_first_paths(design.scene)))
     if is_alone:
         return readers.NetworkAlone(locator, network, graphs if has_steps else None)
@@ -187,13 +213,16 @@ def _reader(design: Design, locator: Locator, graphs: GraphRunner, has_steps: bo
     if most_scatterers and options.scatterers != "auto":  # a given number of scatterers is fitted in every row
         return readers.NetworkThenJointFit(locator, network, graphs, joint_fit)
     screen = JointFitScreen(locator.model, most_scatterers > 0)
-    has_misplaced_stripes = locator.unknowns.width > 1
+    has_misplaced_stripes = locator.unknowns.width > 1  # the tolerance lets a stripe's angles be off, and its delay
     kind = readers.ScreenedScatterers if has_misplaced_stripes else readers.ScreenedJointFit
     return kind(locator, network, graphs, joint_fit, screen)
 
 
 def _joint_fit(design: Design, misfit: MisfitTest) -> JointFitFrontEnd:
-    """The joint fit or the paper's stages, with the search for scatterers and a learned start's fallback."""
+    """The joint fit or the paper's stages, with the search for scatterers.
+
+    A learned initializer brings a fallback: the grid search, for the snapshots that its own guesses fit poorly.
+    """
     options = design.options
     fallback = design.initializer._fallback if isinstance(design.initializer, LearnedInitializer) else None
     most_scatterers = options.most_scatterers

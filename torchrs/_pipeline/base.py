@@ -1,4 +1,9 @@
-"""What the pipelines for snapshots and for measurements share: taking any number of rows a chunk at a time."""
+"""What the pipelines for snapshots and for measurements share: taking any number of rows a chunk at a time.
+
+A row is one snapshot, or one set of measurements. A row is valid if it can be located at all: one with only zeros, for
+example, cannot. A subclass gives the `chunk_size`, and locates one chunk in `_located`. Its result, `Located`, holds
+each row's evidence, diagnostics, solution and `Estimate`.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
@@ -22,11 +27,11 @@ class Pipeline(Tables):
     Without `uses_phases`, stripes are taken to share no phase whatever the scene says.
     """
 
-    most_scatterers = 0
-    counts_scatterers = False
+    most_scatterers = 0  # that one row may get
+    counts_scatterers = False  # whether each row's number of scatterers is estimated, and not given
     differentiable = False
     has_radio_map = False
-    fuses: bool | str = False  # a chunk is one compiled graph
+    fuses: bool | str = False  # whether the network's path is compiled, or torch's mode for that
 
     def __init__(self, locator: Locator, uses_phases: bool) -> None:
         super().__init__()
@@ -35,12 +40,14 @@ class Pipeline(Tables):
         self.model = locator.model
         self.scene = self.model.scene
         self.coherent = locator.coherent
+        # Whether each stripe's phase offset, known or not, holds from one row to the next.
         self.steady_phases = uses_phases and extents.has_steady_phases(self.scene)
-        self.wavenumber = float(locator.wavenumbers[0])
-        self.stripe_phases = len(locator.wavenumbers) * len(self.scene.stripes)  # the evidence's P
+        self.wavenumber = float(locator.wavenumbers[0])  # rad/m, of the first carrier
+        # P, the number of phases in a row's evidence: one for each stripe on each carrier.
+        self.stripe_phases = len(locator.wavenumbers) * len(self.scene.stripes)
 
     def chunk_size(self, has_covariance: bool = False) -> int:
-        """The rows that are worked on at once."""
+        """How many rows are worked on at once. A row that comes with a covariance of its own needs more memory."""
         raise NotImplementedError
 
     def dense_share(self) -> float:
@@ -50,7 +57,7 @@ class Pipeline(Tables):
     def _located(
         self, y: Any, pilots: Tensor | None, covariance: Tensor | None, request: Request, resolve: bool
     ) -> tuple[Located | None, Tensor]:
-        """One chunk's valid rows, and their numbers in it."""
+        """One chunk's valid rows, located, or None if it has none. Returns also their indices [R] in the chunk."""
         raise NotImplementedError
 
     def chunks(
@@ -64,10 +71,16 @@ class Pipeline(Tables):
         resolve: bool = True,
         progress: Callable[[int], None] | None = None,
     ) -> Iterator[tuple[Located, Tensor]]:
-        """The valid rows, each located alone, and their numbers: a chunk at a time, for `rows` of `y` or for all.
+        """Yield each chunk's valid rows, located one by one, with their indices [R] in `y`.
 
-        `covariance` and `request` have a row for each of `y`'s, and so may `pilots`. Without `resolve` an estimate may
-        end at the float solution.
+        Args:
+            y: Snapshots, slots or observables, or a file of them. It need only have a length and take an index.
+            pilots: Complex [K], or [B, K] with a row for each of `y`'s.
+            rows: The indices of the rows to work on. By default all.
+            covariance: Of each stripe's disturbance over the subcarriers, [B, N, K, K].
+            request: What is known beforehand about each of `y`'s rows, such as first guesses.
+            resolve: False lets an estimate end at the float solution.
+            progress: Called after each chunk with the number of rows in it.
         """
         device = self.model.device
         size = self.chunk_size(covariance is not None)
@@ -100,14 +113,18 @@ class Pipeline(Tables):
         return self.completed([estimate for estimate, _ in parts], [rows for _, rows in parts], len(y))
 
     def completed(self, parts: list[Estimate], rows: list[Tensor], count: int) -> Estimate:
-        """An estimate of `count` rows, with status 3 for those that are in none of the parts' `rows`."""
+        """The `parts` joined into an estimate of `count` rows, each part at its indices in `rows`.
+
+        A row that is in no part gets NaN and status 3, which means invalid. Where the scatterers are counted, their
+        axis is cut to the largest count.
+        """
         device = self.model.device
         if sum(map(len, parts)) < count or not parts:
             no_rows = torch.zeros(0, dtype=torch.long, device=device)
             invalid_rows = rows_except(torch.cat([no_rows, *rows]), count)
             invalid = invalid_estimate(len(invalid_rows), len(self.scene.stripes), self.most_scatterers, device)
             if parts and parts[0].velocity is not None:
-                invalid.velocity = invalid.position.clone()
+                invalid.velocity = invalid.position.clone()  # NaN
             parts = [*parts, invalid]
             rows = [*rows, invalid_rows]
         estimate = join_estimates(parts, rows)

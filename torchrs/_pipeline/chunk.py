@@ -18,16 +18,16 @@ from torchrs._positioning.report import Solution
 class Chunk:
     """B snapshots as the receiver gives them, with all that is known of them beforehand."""
 
-    band: Band
-    observation: Observation
-    request: Request
-    resolves: bool  # false ends at the float solution
-    prior: Prior | None = None  # a radio map's
+    band: Band  # the pilots and the subcarriers that the snapshots share
+    observation: Observation  # the scaled and calibrated snapshots [B, N, M, K]
+    request: Request  # first guesses or a predicted position, if there are any
+    resolves: bool  # whether the carrier cycle is searched. If not, the answer is the float solution.
+    prior: Prior | None = None  # a radio map's, on each UE's position
 
 
 @dataclass
 class JointRows:
-    """The rows of a chunk that the joint fit has read, as its polish needs them."""
+    """The R rows of a chunk that the joint fit has read, as its final fit of the coherent cost needs them."""
 
     rows: Tensor  # [R]: their numbers in the chunk
     output: JointFitOutput  # the joint fit's, for those R rows
@@ -38,7 +38,7 @@ class JointRows:
 class Answer:
     """A chunk's reading, and where positioning puts its UEs."""
 
-    reading: Reading
-    cycle: Cycle | None  # None where the solution is the float one
-    solution: Solution
-    joint: JointRows | None
+    reading: Reading  # the observables, the evidence and the diagnostics
+    cycle: Cycle | None  # the likeliest one. None where the solution is the float one.
+    solution: Solution  # the position, the clock and the phase offsets, with their covariances
+    joint: JointRows | None  # None where no row is to be polished

@@ -4,7 +4,7 @@ The fields are its delay, its direction cosines and its phases. A reference stri
 delays and phases are given against it. So there are two rules:
 
     without_placeholders    the numbers alone show that the stripe is dead, and each row is judged by itself
-    without_dead_zeros      the zeros might be a reference's, and go only if the other stripes fit only without them
+    without_dead_zeros      the zeros might be a reference's, so they go only if the other stripes contradict them
 
 All measurements here have passed `checked`, so each field has its full shape [B, N, ...].
 """
@@ -19,7 +19,9 @@ from torch import Tensor
 from torchrs._base.batch import rows_where
 from torchrs._positioning.measurements import VALUES, Measurements, arrays_of
 
-_TRIAL_ROWS = 32  # on which a stripe that writes zeros is tested. A share of them is then known to 0.5 / √32 = 0.09.
+# The most rows on which a stripe that writes zeros is tested. The share of them that misfit then has a standard error
+# of at most 0.5 / √32 = 0.09.
+_TRIAL_ROWS = 32
 
 
 def without_placeholders(measurements: Measurements) -> Measurements:
@@ -54,7 +56,7 @@ def without_dead_zeros(
     for is_suspect in suspects:
         mended = _without_stripes(measurements, is_suspect)
         rows = rows_where(is_suspect.any(1))
-        rows = rows[:: math.ceil(len(rows) / _TRIAL_ROWS)]
+        rows = rows[:: math.ceil(len(rows) / _TRIAL_ROWS)]  # evenly spaced
         if fits_only_when_mended(measurements[rows], mended[rows]):
             measurements = mended
     return measurements

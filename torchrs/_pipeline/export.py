@@ -1,4 +1,8 @@
-"""The general network's path as a `torch.export` program, which runs without torchrs."""
+"""The general network's path as a `torch.export` program, which runs without torchrs.
+
+An exported program may have no shape and no branch that depends on the data. `_FixedShapes` is the path in that form,
+and `RealGraph` traces it into real arithmetic, which torch can compile ahead of time.
+"""
 
 import copy
 from dataclasses import fields, replace
@@ -33,12 +37,13 @@ class _FixedShapes(torch.nn.Module):
         super().__init__()
         pilots = arguments.unit_pilots(pipeline.scene, None, pipeline.model.device)
         self.pipeline = pipeline
+        # [K]: true for the DC column, the one at the carrier, unless it is the only one.
         self.is_dc = (pipeline.model.responses.wavenumbers == 0) & (len(pilots) > 1)
         self.has_dc = bool(self.is_dc.any())
         self.band = pipeline.receiver.band(pilots, torch.stack([pilots, pilots * ~self.is_dc]) if self.has_dc else None)
         assert pipeline.network is not None
         network = copy.copy(pipeline.network)
-        network.fixed = True
+        network.fixed = True  # it then issues the same operations for any snapshot
         reader = NetworkAlone(pipeline.locator, network, None)
         self.stages = Stages(pipeline.locator, pipeline.initializer, reader, GraphRunner(), OptionalSteps())
 
@@ -49,11 +54,12 @@ class _FixedShapes(torch.nn.Module):
         observation, _, is_valid = observe(
             model, y, None, receiver.precision, None, receiver.correction, receiver.weights
         )
-        is_valid = is_valid & (observation.columns | self.is_dc).all(-1)
-        observation = choose(is_valid, observation, Observation.complete(torch.ones_like(observation.y)))
-        if self.has_dc:
+        is_valid = is_valid & (observation.columns | self.is_dc).all(-1)  # no column but the DC one may be missing
+        stand_in = Observation.complete(torch.ones_like(observation.y))
+        observation = choose(is_valid, observation, stand_in)
+        if self.has_dc:  # pattern 1 is the one without the DC column
             observation = replace(observation, pattern=(~observation.columns.all(-1)).long())
-        estimate = self.stages.locate(self.band, observation, Request(), True).estimate
+        estimate = self.stages.locate(self.band, observation, Request(), resolve=True).estimate
         estimate = choose(is_valid, estimate, invalid_estimate(len(y), model.shape[0], 0, y.device))
         arrays = {field.name: getattr(estimate, field.name) for field in fields(estimate)}
         return {name: values for name, values in arrays.items() if values is not None}

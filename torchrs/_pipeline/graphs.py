@@ -10,15 +10,16 @@ from torchrs._pipeline.chunk import Chunk
 
 
 class GraphRunner:
-    """Each batch size takes minutes to compile, so few sizes are.
+    """Calls a stage compiled or eagerly. Each batch size takes minutes to compile, so only a few sizes are compiled.
 
-    A batch that is searched is padded to a power of two, up to `most_rows`. Of batches that are read near a prediction,
-    as a tracker's are, only the first size that comes is compiled.
+    An ordinary batch of 2 to `most_rows` rows is padded to a power of two. A tracker's batches come with predicted
+    positions (`request.near`), and of those only the first size that comes is compiled. Any other batch runs eagerly,
+    and so does one that needs a gradient.
     """
 
     def __init__(self) -> None:
         self.most_rows = 0  # the pipeline sets this from the device's memory
-        self.predicted_size = OneSize()
+        self.predicted_size = OneSize()  # its `takes` is true for the first size that it is asked about
 
     def __call__(self, method: Callable[..., T], owner: nn.Module, chunk: Chunk, *more: bool) -> T:
         """The result of `method(owner, band, observation, request, *more)`, compiled if the band asks for that."""

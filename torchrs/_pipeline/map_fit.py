@@ -1,14 +1,20 @@
 """The fit of scatterers that many snapshots share: the paper's null-space search, summed over the snapshots.
 
-A scatterer is s = [x, y, z, log of its cross section over the typical one]. The fit minimises
+A scatterer is [x, y, z, log of its cross section over the typical one], and s [4 J] holds all J of them. The snapshots
+are read once, a block at a time. For each block the fit minimises, in nats,
 
     cost(s) = (s − m)ᵀ Λ (s − m) / 2 − Σ over the block's snapshots of their log-likelihood ratio of s against none
 
-The snapshots are read once, a block at a time. Earlier blocks remain as the Gaussian N(m, Λ⁻¹), and as their votes on
-the search's grid. In each block scatterers are added one by one, and each time all are fitted again.
+Earlier blocks remain as the Gaussian prior N(m, Λ⁻¹), and as their votes at the G points of the search's grid. In each
+block scatterers are added one by one, and each time all are fitted again.
 
-A vote is a snapshot's log-likelihood ratio of one more scatterer. So that no loud snapshot decides alone, beyond `VOTE`
-nats it grows only by its logarithm on the grid, and is capped in `_is_shared`.
+A vote is a snapshot's log-likelihood ratio of one more scatterer. No loud snapshot may decide alone. So beyond `VOTE`
+nats a vote on the grid grows only by its logarithm, and in `_is_shared` it is capped. A ghost is a scatterer that is
+reported but does not exist.
+
+`LocatedSnapshots` holds snapshots with their UEs' fits, and gives their ratios, gradients and Fisher information. Each
+snapshot's other unknowns, such as its UE's position and clock, are a `Nuisance`. `search.separation` is half a beam's
+width in metres, within which two scatterers cannot be told apart.
 """
 
 import functools
@@ -33,11 +39,15 @@ from torchrs._scene import Scene
 
 # These values are chosen. `benchmarks/mapping.py` counts the scatterers that are found with them, and the ghosts.
 _MOST_SCATTERERS = 12  # a count, which bounds the time
-_SIZES = (0.1, 100.0)  # of the typical cross section. Without a least one, any faint misfit would add up to a ghost.
-_THRESHOLD = 20.0  # nats of a scatterer's log-likelihood ratio. Noise reaches it with at most e⁻²⁰.
+# The least and the greatest cross section, over the typical one. Without a least, faint misfits would add up to a
+# ghost.
+_SIZES = (0.1, 100.0)
+# The log-likelihood ratio in nats that a scatterer needs. Under noise a likelihood ratio has the mean 1, so by Markov's
+# inequality noise reaches this at a given point with a probability of at most e⁻²⁰.
+_THRESHOLD = 20.0
 _HOPELESS = 10.0  # nats: the fit of a mirror image that stays so far behind is given up
-_BETTER = 3.0  # nats: two fits of one minimum differ by less
-_FINENESS = 0.6  # of the matched filter's grid. The fit takes each start the rest of the way.
+_BETTER = 3.0  # nats by which a new start must win. Two fits of one minimum differ by less.
+_FINENESS = 0.6  # the grid's points per metre, over those of one snapshot's search. The fit refines each start.
 _STARTS = 3  # on the grid, for each scatterer: the beams to two near ones also cross at wrong positions
 _ITERATIONS = 12  # of Levenberg-Marquardt, at most
 _TOLERANCE = 0.5  # nats: a step that promises less is within one standard deviation of the minimum
@@ -51,10 +61,11 @@ Block = list[LocatedSnapshots]  # some snapshots, in one part for each band
 class _BlockFit(Quadratic):
     """The cost's quadratic model at x [1, 4 J]. As in every `Quadratic`, the gradient and the Hessian are halved."""
 
-    score_products: Tensor  # [1, X, X]: the sum of the outer products of the snapshots' gradients
+    score_products: Tensor  # [1, 4 J, 4 J]: Σ g gᵀ over all snapshots so far, for the gradient g of each one's ratio
 
     @property
     def scatterers(self) -> Tensor:
+        """x as [J, 4]."""
         return self.x.view(-1, 4)
 
 
@@ -64,18 +75,24 @@ class MapFit:
     def __init__(self, unknowns: Unknowns) -> None:
         model = unknowns.model
         self.search = _search_for(model.scene).to(model.device)
-        self.box = torch.cat([model.region, model.region.new_tensor(_SIZES).log()[:, None]], 1)  # [2, 4]
+        self.box = torch.cat([model.region, model.region.new_tensor(_SIZES).log()[:, None]], 1)  # [2, 4]: the limits
         self.stripe_height = model.geometry.centres[:, 2].mean()
         self.scatterers = self.box[:0]  # [J, 4]: the prior's mean m
         self.information = self.box[:0, :0]  # [4 J, 4 J]: Λ
-        self.score_products = self.box[:0, :0]  # [4 J, 4 J]
+        self.score_products = self.box[:0, :0]  # [4 J, 4 J]: Σ g gᵀ
         self.ratios = self.box[:0, 0]  # [J]: each one's log-likelihood ratio, given the others
-        self.site_gradient = self.box.new_zeros(0, len(unknowns.site_prior))  # [4 J, ·], by each of the site's errors
+        # [4 J, S]: what one standard deviation of each of the site's S errors, such as a misplaced stripe, adds to the
+        # cost's gradient.
+        self.site_gradient = self.box.new_zeros(0, len(unknowns.site_prior))
         self.mirror_covariance = self.box.new_zeros(0, 3, 3)  # [J, 3, 3] m²: what each one's mirror images add
         self.votes = 0 * self.search.outside.double()  # [G]: on the grid, for one more scatterer
 
     def take_in(self, block: Block) -> None:
-        """Fit the known scatterers to a further block, and add those that it reveals."""
+        """Fit the known scatterers to a further block, and add those that it reveals.
+
+        Each new one is then tested three ways: whether the others can do without it, whether a fresh start fits better,
+        and whether its mirror images do.
+        """
         known = len(self.scatterers)
         fit = self._settled(block, self.scatterers) if known else None
         grown = self._with_one_more(block, fit)
@@ -90,20 +107,25 @@ class MapFit:
         for number in range(known, len(fit.scatterers) - 1):
             fit = self._placed_anew(block, fit, number)
         for number in range(known, len(fit.scatterers)):
-            mirror_heights = [self.stripe_height, block[0].x[:, 2].mean()]  # the stripes', and the UEs'
+            ue_height = block[0].x[:, 2].mean()
+            mirror_heights = [self.stripe_height, ue_height]
             fit, covariance = self._with_mirror_images(block, fit, number, mirror_heights)
             self.mirror_covariance = torch.cat([self.mirror_covariance, covariance[None]])
         self._remember(block, fit)
 
     def surest_first(self) -> Tensor:
-        """The numbers of the scatterers that pass the threshold, by falling log-likelihood ratio."""
+        """The indices of the scatterers that pass the threshold, by falling log-likelihood ratio.
+
+        One that passed when it was added falls below if later blocks do not hear it.
+        """
         return self.ratios.argsort(descending=True)[: int((self.ratios > _THRESHOLD).sum())]
 
     def position_covariance(self) -> Tensor:
         """Each scatterer's covariance [J, 3, 3] m²: that of the fit, of the site's errors and of its mirror images.
 
-        Where the snapshots disagree more than the model allows, White's (1982) sandwich Λ⁻¹ (Σ g gᵀ) Λ⁻¹ is larger than
-        Λ⁻¹, and the fit's covariance is widened to its size.
+        The fit's is the scatterer's block C of Λ⁻¹. Where the snapshots disagree more than the model allows, its block
+        S of White's (1982) sandwich Λ⁻¹ (Σ g gᵀ) Λ⁻¹ is larger. So C is multiplied by max(tr(C⁻¹ S) / 3, 1). The site's
+        errors move the scatterers by the columns of Λ⁻¹ `site_gradient`.
         """
         inverse = torch.linalg.inv(self.information)
         by_model = _position_blocks(inverse)
@@ -123,11 +145,15 @@ class MapFit:
         self.ratios = self.ratios + sum(part.log_ratios(self.scatterers).sum(0) for part in block)
 
     def _settled(self, block: Block, scatterers: Tensor) -> _BlockFit:
-        """The fit once the snapshots and the scatterers have been fitted by turns. This changes the `block`.
+        """The fit once the snapshots and the `scatterers` [J, 4] have been fitted by turns. This changes the `block`.
 
-        The snapshots follow the scatterers, so one alternation goes only a part of the way. Newton's step with the
-        snapshots marginalised goes all of it, and is taken as far as the search's resolution. Marginalising them takes
-        their `lost_information` from the Hessian.
+        The snapshots' own unknowns follow the scatterers, so a fit with those held makes a move Δ that falls short. For
+        that fit's Hessian H, the gradient at the start is −H Δ. Marginalising the snapshots takes their
+        `lost_information` from H, so Newton's whole step is
+
+            step = (H − lost_information)⁻¹ H Δ
+
+        Only the positions take it, and by at most `search.separation` beyond Δ.
         """
         for _ in range(_ALTERNATIONS):
             block[:] = [part.refitted_beside(scatterers) for part in block]
@@ -143,7 +169,10 @@ class MapFit:
         return fit
 
     def _with_one_more(self, block: Block, fit: _BlockFit | None) -> _BlockFit | None:
-        """The fit with a further scatterer from the grid's best point, or None if the snapshots ask for none."""
+        """The fit with a further scatterer from the grid's best points, or None if the snapshots ask for none.
+
+        It updates `votes` and `ratios`. A new scatterer's ratio starts from the earlier votes at its grid point.
+        """
         known = self.scatterers if fit is None else fit.scatterers
         earlier_votes = self.votes
         self.votes = earlier_votes + self._votes(block, known)
@@ -157,7 +186,10 @@ class MapFit:
         return self._with_mirror_images(block, grown, len(known), [self.stripe_height])[0]
 
     def _pruned(self, block: Block, fit: _BlockFit, number: int) -> _BlockFit:
-        """The fit without that scatterer, if the others can do its work. Two may have come to share one echo."""
+        """The fit without scatterer `number`, if that one adds less than `_THRESHOLD` once the others are refitted.
+
+        Two scatterers may have come to share one echo. What it gained from earlier votes counts in its favour.
+        """
         if len(fit.scatterers) == 1:
             return fit
         ceiling = fit.cost + _THRESHOLD - self.ratios[number]
@@ -168,7 +200,10 @@ class MapFit:
         return self._settled(block, fewer.scatterers)
 
     def _placed_anew(self, block: Block, fit: _BlockFit, number: int) -> _BlockFit:
-        """The fit with that scatterer sought again, beside all others. One that came early stood in for later ones."""
+        """The fit with scatterer `number` searched for again beside all others, if that lowers the cost by `_BETTER`.
+
+        One that was found early may have been drawn aside by the echoes of those that were found later.
+        """
         others = _without(fit.scatterers, number)
         again, _ = self._from_best_points(block, self._votes(block, others), others, number)
         return self._settled(block, again.scatterers) if again.cost < fit.cost - _BETTER else fit
@@ -178,7 +213,10 @@ class MapFit:
         return torch.stack([part.votes_for_one_more(self.search, known, _SIZES[0]) for part in block]).sum(0)
 
     def _from_best_points(self, block: Block, votes: Tensor, known: Tensor, number: int) -> tuple[_BlockFit, int]:
-        """The best fit with one more scatterer as the `number` among those `known`, and the grid point of its start."""
+        """The best fit with one more scatterer, and the grid point from which that one started.
+
+        It is inserted at the index `number` among those `known` [J, 4], and tried at the peaks of the `votes` [G].
+        """
         grid = self.search.grid
         fits = {}
         for point in separated_peaks(votes[None], grid.local[:, :2], _STARTS, self.search.separation)[0].tolist():
@@ -188,10 +226,12 @@ class MapFit:
         return fits[best], best
 
     def _is_shared(self, block: Block, scatterers: Tensor, earlier_votes: Tensor) -> bool:
-        """Whether many snapshots hear the last scatterer, and hear it there and not at four points beside it.
+        """Whether many snapshots hear the last scatterer, and more at its position than at four points beside it.
 
-        Scatterers that move, and echoes from furniture, are loud in a few snapshots and lie all over the room. So a
-        snapshot has one vote, which goes to the point where it hears the most, and in proportion to the others.
+        Scatterers that move, and echoes from furniture, are loud in a few snapshots and lie all over the room. So each
+        snapshot's positive ratios at the five points are scaled down until the largest is at most `VOTE`. Their sum at
+        the scatterer must lead the mean of the four others, and its plain ratio must pass `_THRESHOLD`. Both count the
+        `earlier_votes` at its grid point.
         """
         sideways = 2 * self.search.separation * table_like(scatterers, [[1, 0, 0, 0], [0, 1, 0, 0]])
         ratios_by_point = []
@@ -209,10 +249,11 @@ class MapFit:
     def _with_mirror_images(
         self, block: Block, fit: _BlockFit, number: int, heights: list[Tensor]
     ) -> tuple[_BlockFit, Tensor]:
-        """The best fit once that scatterer is also tried mirrored in these `heights`, and the others' covariance.
+        """The best fit once scatterer `number` is also tried mirrored in the level planes at these `heights` in metres.
 
-        Level rows of antennas cannot tell above from below, and neither can UEs at one height. The covariance [3, 3] m²
-        is that of the fits about the best one, each by its posterior probability.
+        Level rows of antennas cannot tell above from below, and neither can UEs at one height. Returns also the
+        covariance [3, 3] m² that the rival fits add: Σ p d dᵀ, where d is a fit's distance from the best one, and its
+        probability p is in proportion to exp(−cost).
         """
         fits = [fit]
         for height in heights:
@@ -231,6 +272,7 @@ class MapFit:
         """
         new = len(start) - len(self.scatterers)
         low, high = self.box
+        # A uniform law over the length L has the variance L² / 12.
         prior_mean = torch.cat([self.scatterers.flatten(), ((low + high) / 2).repeat(new)])
         prior_information = torch.block_diag(self.information, (12 / (high - low).square()).repeat(new).diag())
 
@@ -251,9 +293,9 @@ class MapFit:
             )
 
         no_rows = Request()  # the block is one problem, so there are no rows of data to hand round
-        descent = Descent(linearise, (low.repeat(len(start)), high.repeat(len(start))), 0 * prior_mean)
+        descent = Descent(linearise, (low.repeat(len(start)), high.repeat(len(start))), floor=0 * prior_mean)
         first = linearise(no_rows, start.flatten()[None])
-        minimum = descent.minimum(no_rows, first, _ITERATIONS, _TOLERANCE, first.cost - ceiling)
+        minimum = descent.minimum(no_rows, first, _ITERATIONS, _TOLERANCE, wanted=first.cost - ceiling)
         return replace(minimum.fit, x=minimum.x)
 
 
@@ -267,10 +309,11 @@ def _without(values: Tensor, number: int) -> Tensor:
 
 
 def _nuisance(block: Block, scatterers: Tensor) -> Nuisance:
+    """What all the block's other unknowns take from the information on `scatterers` [J, 4], and add to the gradient."""
     return functools.reduce(operator.add, (part.nuisance(scatterers) for part in block))
 
 
 def _position_blocks(covariance: Tensor) -> Tensor:
-    """Each scatterer's block [J, 3, 3] of a `covariance` [4 J, 4 J]."""
+    """Each scatterer's diagonal block [J, 3, 3] of a `covariance` [4 J, 4 J], without its cross section."""
     count = len(covariance) // 4
     return covariance.reshape(count, 4, count, 4).diagonal(dim1=0, dim2=2).movedim(-1, 0)[:, :3, :3]

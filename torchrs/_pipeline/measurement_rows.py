@@ -1,4 +1,10 @@
-"""From rows of observables to their evidence, with no first guess: the front end of a radio's own measurements."""
+"""From rows of observables to their evidence, with no first guess: the front end of a radio's own measurements.
+
+The observables' `value` [B, N, W] holds each stripe's pseudo-range in metres, and then its direction cosines. Two
+fields are optional, both [B] m². `clock_variance` is that of a clock offset that is known to be near zero, as in
+two-way ranging. `shift_variance` is that of an error which all of a row's pseudo-ranges share. A fit's `parameters` [B,
+4] are the position and the clock offset in metres. A basin is a local minimum of the float solution's cost.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -30,7 +36,7 @@ class EquationCounts:
 
     @classmethod
     def of(cls, observables: Observables, uses_phases: bool) -> "EquationCounts":
-        """A free clock takes one delay, and each carrier's offset one phase."""
+        """The counts of each row. An unknown clock offset uses up one delay, and each carrier's offset one phase."""
         has_value = observables.has_value
         has_phase = observables.has_phase & uses_phases
         free_clocks = 1 if observables.clock_variance is None else observables.clock_variance.isinf().long()
@@ -51,13 +57,18 @@ class SearchedRows:
 
     evidence: Evidence
     residuals: Tensor  # [B, N, W], in standard deviations. NaN is not measured, or is likely blocked.
-    log_likelihood: Tensor  # [B]: of the delays and the angles, against outliers
+    log_likelihood: Tensor  # [B]: of the delays and the angles, against their all being outliers
 
 
 def searched(search: FloatSearch, locator: Locator, observables: Observables) -> SearchedRows:
     """Search the region for each row's float solution, and fit the best one.
 
-    A counter's stamps may lie seconds from zero, so the row's median delay is taken out meanwhile.
+    The best of `_BASINS` solutions starts a robust fit. Its probability is
+
+        P(any stripe has a line of sight) / (1 + the odds of the best rival basin)
+
+    Delays that are read off a free-running counter may lie seconds from zero. So each row's median delay is taken out
+    for the search and the fit, and is added to the clock offset afterwards.
     """
     line_of_sight = observables.line_of_sight
     has_value = observables.has_value
@@ -69,7 +80,9 @@ def searched(search: FloatSearch, locator: Locator, observables: Observables) ->
 
     with torch.no_grad():
         basins, scores = search(centred.value, centred.variance, line_of_sight, _BASINS, prior)
-        start, rival_odds = likeliest(basins, scores, 0.0)
+        start, rival_odds = likeliest(basins, scores, apart=0.0)
+        # The `offsets` are the stripes' errors within the scene's tolerance. They stay in the residuals, and their
+        # variance is added to the measurements'.
         std = (observables.variance + locator.unknowns.site_variance(start.parameters)).sqrt()
         residuals = (centred.value - start.value + start.offsets) / std
         residuals = residuals.where(has_value & (line_of_sight > 0.5)[..., None], torch.nan)
@@ -77,18 +90,23 @@ def searched(search: FloatSearch, locator: Locator, observables: Observables) ->
     predicted = search.triangulate.predict(start.parameters, start.offsets)
     fit, _ = float_fit(search.triangulate, centred, predicted, locator.rounds, prior)
     any_line_of_sight = 1 - (1 - line_of_sight).prod(-1)
-    parameters = fit.parameters + pad(median_delay[:, None], (3, 0))
+    parameters = fit.parameters + pad(median_delay[:, None], (3, 0))  # to the clock offset
     fit = replace(fit, parameters=parameters, probability=any_line_of_sight / (1 + rival_odds))
 
     # A free clock takes up an error that all pseudo-ranges share, so the fit has not counted it yet.
     evidence = locator.evidence(centred, fit)
     uncounted = torch.where(clock_variance.isinf(), shift_variance, 0)[:, None]
+    # The first column is the clock's variance, and the others are its covariances with the phases.
     evidence.clock_covariance = evidence.clock_covariance + pad(uncounted, (0, evidence.phase.shape[1]))
     return SearchedRows(evidence, residuals, scores.amax(1))
 
 
 def _centred_and_weighed(observables: Observables, median_delay: Tensor) -> Observables:
-    """The observables less each row's `median_delay` [B] m, and with less weight on stripes that may be blocked."""
+    """The observables less each row's `median_delay` [B] m, and with less weight on stripes that may be blocked.
+
+    Each variance is divided by p + `BLOCKED_WEIGHT` (1 − p), for the probability p of a line of sight. It is at most
+    `UNKNOWN_VALUE`, which marks a value that was not measured.
+    """
     line_of_sight = observables.line_of_sight
     weight = line_of_sight + BLOCKED_WEIGHT * (1 - line_of_sight)
     shift = median_delay[:, None, None] * observables.has_value[..., :1]
@@ -100,9 +118,11 @@ def _centred_and_weighed(observables: Observables, median_delay: Tensor) -> Obse
 
 
 def _prior(model: SignalModel, clock: Tensor, clock_std: Tensor) -> Tensor:
-    """The mean and the standard deviations [B, 2, 4] m of the position and the clock.
+    """The prior's mean and standard deviations [B, 2, 4] m, of the position and of the `clock` offset [B].
 
-    Stripes at one height hardly see an unknown one, so it is uniform over the region. The other axes are free.
+    Stripes at one height hardly observe the UE's. So an unknown height gets the moments of a uniform law over the
+    region, with the deviation L / √12 for the extent L. The other axes are free: dividing by zero makes theirs
+    infinite.
     """
     low, high = model.region
     is_held = high.new_tensor([0, 0, model.dimensions == 3])
@@ -112,9 +132,11 @@ def _prior(model: SignalModel, clock: Tensor, clock_std: Tensor) -> Tensor:
 
 
 def narrowed_by_phases(evidence: Evidence, has_float_solution: Tensor, resolves: bool) -> tuple[Evidence, Tensor]:
-    """The evidence in which a grid over the phases has replaced each float solution that is missing or too wide.
+    """The evidence in which the best peak of a grid over the phases replaces some rows' float solutions.
 
-    Also returns which rows [B] now have a position. Without a float solution the grid may be too large for that.
+    Those are the rows without `has_float_solution` [B]. If the caller `resolves` the cycle, they include the rows whose
+    float solution is too wide for the cycle search. Returns also which rows [B] now have a position. One without a
+    float solution has none if its grid would be too large.
     """
     needs_grid = ~has_float_solution | (phase_grid.is_wide(evidence) & resolves)
     grid = phase_grid.PhaseGrid()

@@ -1,4 +1,11 @@
-"""Positioning from a caller's own measurements: a network's, or a radio's report."""
+"""Positioning from a caller's own measurements: a network's, or a radio's report.
+
+    Measurements ─ leave out dead stripes ─ calibrate ─ observables ─ float solution ─ cycle search ─ Estimate
+
+Measurements hold delays, direction cosines and phases, in the caller's units. Observables are the same in metres, with
+their variances. A row's spare equations are its delays and cosines beyond those that the clock offset and the D free
+axes use up. Only they can show that a value is wrong.
+"""
 
 import math
 import statistics
@@ -44,8 +51,12 @@ from torchrs._scene import SPEED_OF_LIGHT, Scene, SceneLike, extents
 from torchrs._scene.layout import array_axes, mirror_plane
 
 _CHUNK = 2048  # rows at once. It changes only the speed and the memory.
-_ROUNDS = 8  # of reweighting. A gradient holds only at a minimum, and the tests hold it against central differences.
-_OUTLIER = 5.0  # standard deviations. Student's law for a radio that states its deviations has 0.1% beyond them.
+# Rounds of reweighted least squares. The gradient is right only at the minimum, and with so many it matches central
+# differences in the tests.
+_ROUNDS = 8
+# Standard deviations beyond which a residual is an outlier. The Student's law that is taken for a radio which states
+# its deviations has 0.1% of its mass there.
+_OUTLIER = 5.0
 _TOO_LARGE = (
     "Phases alone need a grid of an eighth of a wavelength, and the scene's region is too large for that. "
     "Give 'ue_height_m', shrink 'region', or add delays or angles."
@@ -82,7 +93,11 @@ def locate(
 
 
 class MeasurementPipeline(Pipeline):
-    """The pipeline for measurements whose phases are on the `carriers` in Hz."""
+    """The pipeline for measurements whose phases are on the `carriers` in Hz.
+
+    Carriers that lie close enough for their phases' slope to give a range form a `band`, and are merged into one phase
+    at their mean. Any others each keep a phase and an offset of their own.
+    """
 
     @on_cpu
     def __init__(
@@ -94,7 +109,7 @@ class MeasurementPipeline(Pipeline):
             wavenumbers = [statistics.fmean(band)]
         locator = Locator(Unknowns(SignalModel(scene)), coherent and scene.sync == "phase", None, wavenumbers, _ROUNDS)
         super().__init__(locator, coherent)
-        self.band = band
+        self.band = band  # its tones' wavenumbers in rad/m, or None
         self.has_angles = True  # whether the measurements hold cosines, which can tell a UE from its mirror image
         self.carriers = carriers
         self.calibration = as_calibration(calibration, scene)
@@ -119,7 +134,7 @@ class MeasurementPipeline(Pipeline):
         pipeline.to(arguments.device_of(*(getattr(measurements, name) for name in VALUES)))
         if stripe_positions is not None:
             pipeline.model.geometry.move_stripes(stripe_positions)
-            pipeline.search.tabulate()
+            pipeline.search.tabulate()  # its tables depend on the stripes' positions
         return pipeline
 
     def locate(self, measurements: Measurements, progress: Callable[[int], None] | None = None) -> Estimate:
@@ -143,18 +158,21 @@ class MeasurementPipeline(Pipeline):
     def _converted(self, measurements: Measurements) -> Observables:
         """The calibrated observables of checked measurements, with a band's tones as one phase."""
         carriers = () if measurements.phase is None else self.carriers
-        usual = measurement_errors(self.calibration, self.scene, carriers)
+        usual = measurement_errors(self.calibration, self.scene, carriers)  # each stripe's offsets and deviations
         alive = without_placeholders(measurements)
         observables = to_observables(alive, self.model.geometry.array_axes, usual, self.scene.sync != "none")
         if self.band is None:
             return observables
         wavenumbers = observables.phase.new_tensor(self.band)
-        # Without a shared phase, the stripes' own phases would tilt each slope, so it gives no range.
+        # The slope of the phases over the band gives a range only if the stripes share each tone's phase offset.
         return tones.as_one_band(observables, wavenumbers, extents.diagonal(self.scene), uses_ranges=self.coherent)
 
     @torch.no_grad()
     def _fits_only_when_mended(self, given: Measurements, mended: Measurements) -> bool:
-        """Whether most `given` rows have an outlier, and under half as many `mended` ones. Only spare values tell."""
+        """Whether most `given` rows have an outlier, and under half as many of the same rows once they are `mended`.
+
+        Only the rows that still have a spare equation after mending are counted.
+        """
         mended_observables = self._converted(mended)
         rows = rows_where(self._spare_equations(mended_observables) > 0)
         if not len(rows):
@@ -204,7 +222,11 @@ class MeasurementPipeline(Pipeline):
     def _located(
         self, y: Observables, pilots: Tensor | None, covariance: Tensor | None, request: Request, resolve: bool
     ) -> tuple[Located | None, Tensor]:
-        """The valid rows, located. Each is searched for even where its UE is expected, since that costs little."""
+        """The rows that have a position, located, or None if there are none. Returns also their indices in `y`.
+
+        The whole region is searched even where `request.near` predicts a position, since that costs little. Such a
+        request only ends the row at its float solution.
+        """
         valid = rows_where(self._is_locatable(y))
         if not len(valid):
             return None, valid
@@ -217,7 +239,8 @@ class MeasurementPipeline(Pipeline):
 
         diagnostics = Diagnostics.blank(observables.line_of_sight, Source.MEASUREMENTS)
         diagnostics.misfit = self.contradicts(observables, rows.residuals)
-        # A track narrows a wide float solution by itself, and must not be handed one that used the phases.
+        # A tracker applies the phases itself, and would count them twice in `narrow`. So the reading keeps the plain
+        # float solution wherever there is one.
         evidence = choose(has_float_solution, rows.evidence, narrow)
         reading = Reading(observables=observables, evidence=evidence, diagnostics=diagnostics)
         located = Located.of(reading, solution, self.locator.report(solution, diagnostics))
@@ -231,9 +254,11 @@ class MeasurementPipeline(Pipeline):
         return estimate if plane is None else self._with_mirror_image(estimate, plane)
 
     def _with_mirror_image(self, estimate: Estimate, plane: list[float]) -> Estimate:
-        """The estimate where stripes in one `plane` [normal, offset] measure the same of a UE and of its image.
+        """The estimate where stripes in one `plane` measure the same of a UE and of its mirror image.
 
-        If that image lies in the region too, neither is likelier than a half, and the error radius holds both.
+        The plane is [n, offset], and a position p lies at the depth d = n · p + offset. Its image is p − 2 d n. That is
+        a rival if it lies in the region and the room, and further from p than a fix's λ/4. The confidence is then at
+        most a half, and the error radius grows by 2 |d|.
         """
         normal = estimate.position.new_tensor(plane[:3])
         depth = estimate.position.detach() @ normal + plane[3]
@@ -251,6 +276,7 @@ class MeasurementPipeline(Pipeline):
         )
 
     def evidence(self, observables: Observables) -> Evidence:
+        """Each row's float solution and linearised phases, before any cycle search."""
         return searched(self.search, self.locator, observables).evidence
 
     def residuals(self, observables: Observables) -> Tensor:
@@ -258,19 +284,25 @@ class MeasurementPipeline(Pipeline):
         return searched(self.search, self.locator, observables).residuals
 
     def log_likelihood(self, observables: Observables) -> Tensor:
-        """Each row's log-likelihood [B] against wild values and uniform phases. It is 0 without a float solution."""
+        """Each row's log-likelihood ratio [B] of the model, against outliers in all values and uniform phases.
+
+        It is 0 for a row without a float solution.
+        """
         rows = searched(self.search, self.locator, observables)
         of_phases = self.locator.cycle(rows.evidence).log_odds if self.coherent else 0
         return torch.where(self.has_float_solution(observables), rows.log_likelihood + of_phases, 0).nan_to_num(0, 0, 0)
 
     def contradicts(self, observables: Observables, residuals: Tensor) -> Tensor:
-        """Which rows [B] have most of their spare delays and angles far off. A few may be echoes."""
+        """Which rows [B] have more outliers than half their spare equations. Fewer may be echoes.
+
+        The `residuals` [B, N, W] are in standard deviations.
+        """
         spare = self._spare_equations(observables)
         return (spare > 0) & (2 * (residuals.abs() > _OUTLIER).sum((1, 2)) > spare)
 
 
 def refuse_snapshot_options(options: Mapping[str, Any]) -> None:
-    """Refuse those of `Estimator`'s arguments that concern a front end, which measurements do not pass."""
+    """Refuse those of `Estimator`'s arguments that concern a front end, unless they are at their defaults."""
     for name, value in options.items():
         is_harmless = name in ("calibration", "coherent", "memory_bytes") or (name, value) == ("scatterers", 0)
         if not is_harmless and value != getattr(Options, name):

@@ -1,4 +1,8 @@
-"""From snapshots on one set of subcarriers to estimates: receive a chunk that fits in memory, and run its stages."""
+"""From snapshots on one set of subcarriers to estimates: receive a chunk that fits in memory, and run its stages.
+
+The receiver scales and calibrates the snapshots, and drops the invalid ones. The stages locate the rest. They are a
+`Stages`, or the coherent grid for single antennas in a narrow band. `assembly` chooses both.
+"""
 
 import warnings
 from dataclasses import replace
@@ -34,7 +38,7 @@ from torchrs._scene import Scene, SceneLike, extents
 # The size of a chunk changes only the speed and the memory.
 _CPU_MEMORY = 2**29  # bytes: the default of `memory_bytes` on a CPU
 _CPU_CHUNK = 4096  # rows at most, on a CPU
-_CPU_NETWORK_CHUNK = 512  # rows. The network's path slices little, so more would fall out of the cache.
+_CPU_NETWORK_CHUNK = 512  # rows. The network takes a chunk whole, so more would fall out of the cache.
 _PAPER_STARTS = 4  # guesses that the paper's stages refine at once
 _GUESSES = 8  # for each snapshot, at most, from the built-in initializers
 
@@ -51,7 +55,7 @@ class OneBandPipeline(Pipeline):
         super().__init__(assembly.locator_for(design, receiver), options.coherent)
 
         self.asked_options = options
-        self.options = design.options
+        self.options = design.options  # the same, unless a radio map leaves the lines of sight to the default stages
         self.choice = options.choice(scene)
         self.initializer = design.asked_initializer
         self.calibration = design.calibration
@@ -60,7 +64,7 @@ class OneBandPipeline(Pipeline):
         self.counts_scatterers = options.scatterers == "auto"
         self.fuses = design.general_network is not None and options.compile
         self.differentiable = options.differentiable
-        if design.uses_coherent_grid:  # its peaks already hold the phases
+        if design.uses_coherent_grid:  # it uses the phases itself, so its evidence holds none
             self.stripe_phases = 0
         self.receiver = receiver
         self.stages = assembly.stages_for(design, self.locator, self.steady_phases)
@@ -75,9 +79,11 @@ class OneBandPipeline(Pipeline):
         return assembly.radio_map_of(self.initializer) if self.has_radio_map else None
 
     def continue_from(self, wide: "OneBandPipeline") -> None:
-        """Prepare for channels that were picked from all delays of a `wide` band, where noise had more tries to pass.
+        """Set this pipeline up for the few tones that the snapshots of a `wide` band's pipeline are resampled to.
 
-        The general network becomes that pipeline's too, with any weights that were loaded into it.
+        Those tones hold the best window among all of the wide band's delays. Noise has had that many more tries to pass
+        for a signal, so detection takes its threshold from the wide band's period. This pipeline also takes over the
+        wide one's general network, with any weights that were loaded into it.
         """
         detector = Detector(self.scene, extents.period(wide.scene))
         for module in self.modules():
@@ -94,7 +100,11 @@ class OneBandPipeline(Pipeline):
     def _through_stages(
         self, parts: list[tuple[Band, Observation, Tensor]], request: Request, resolve: bool
     ) -> tuple[Located | None, Tensor]:
-        """The receiver's `parts`, each with its own band and rows, located and put back in order, and their rows."""
+        """The located rows of all `parts` in their first order, or None if there are none, and their indices.
+
+        A part is a band, its snapshots, and their indices. The receiver makes up to two: the snapshots with the common
+        pilots, and those with other pilots or missing columns.
+        """
         _, first_observation, first_rows = parts[0]
         if isinstance(self.stages, Stages):
             has_covariance = first_observation.whitening is not None
@@ -116,9 +126,9 @@ class OneBandPipeline(Pipeline):
                 "Single antennas in a narrow band measure no delay and no angle, and their lines of sight drown in "
                 "multipath. Estimate from their snapshots instead."
             )
-        width = 1 + self.model.geometry.array_axes
+        width = 1 + self.model.geometry.array_axes  # W: the pseudo-range, and a cosine for each axis
         observables = Observables.missing(len(y), self.model.shape[0], width, self.model.device)
-        request = Request(unmapped=torch.ones(len(y), dtype=torch.bool))
+        request = Request(unmapped=torch.ones(len(y), dtype=torch.bool))  # only the lines of sight are wanted
         for located, rows in self.chunks(y, pilots, resolve=False, request=request, **options):
             observables = put(observables, rows, self._as_measured(located))
         return to_measurements(observables, self.model.responses.centre, self.scene.carrier_hz)
@@ -126,7 +136,12 @@ class OneBandPipeline(Pipeline):
     def _as_measured(self, located: Located) -> Observables:
         """A reading's observables in float64, with their delays in the period that an estimate's clock offset has.
 
-        Lines of sight are only as likely as the float solution that they were measured at.
+        Columns on a comb give a delay only modulo a period. The whole periods s that are nearest to the clock offset
+        are taken out of each pseudo-range. That changes a phase at the band's centre by (κ_centre − κ_first) s, where κ
+        is a wavenumber from the carrier, and "first" is the comb's first column.
+
+        The probability of each line of sight is multiplied by that of the float solution at which it was measured. It
+        is 0 in a snapshot that contradicts the scene.
         """
         observables = located.observables
         assert observables is not None
@@ -165,7 +180,7 @@ class OneBandPipeline(Pipeline):
         return self._chunk_size_for(self.scene.shape[2], has_covariance)
 
     def _chunk_size_for(self, subcarriers: int, has_covariance: bool) -> int:
-        """The rows of a chunk. Where the joint fit follows the network, it collects rows from several of its slices."""
+        """How many rows a chunk has. A network that is followed by the joint fit takes it in smaller slices."""
         if isinstance(self.stages, Stages) and self.stages.reader.joint_fit is None:
             return self._network_chunk(subcarriers, has_covariance)
         return self._rows_in_memory(subcarriers, has_covariance, 0)
@@ -181,22 +196,29 @@ class OneBandPipeline(Pipeline):
         return 1 << (size.bit_length() - 1) if self.fuses else size
 
     def _rows_in_memory(self, subcarriers: int, has_covariance: bool, further_floats: int) -> int:
-        """How many snapshots' work arrays fit in the budget. The joint fit and the searches slice their own work."""
+        """How many snapshots' work arrays fit in the memory budget.
+
+        `further_floats` is what the network needs for each snapshot. The joint fit and the searches are not counted,
+        since they slice their own work. On a GPU, one batch of factorisations must hold all guesses at all stripes.
+        """
         stripes, antennas, _ = self.scene.shape
         paths = self.model.geometry.fixed_paths + self.most_scatterers
-        compressed = len(self.receiver.subspace.nodes)
+        compressed = len(self.receiver.subspace.nodes)  # Q, a frame's dimensions
         # Complex numbers for each stripe: four copies of its snapshot, and eight of its frame and its projection.
         numbers = 4 * antennas * subcarriers + 8 * (antennas * compressed + paths * (paths + antennas + compressed))
         if has_covariance:
-            numbers += 12 * subcarriers**2
+            numbers += 12 * subcarriers**2  # twelve K × K matrices are allowed for the whitening
         if self.options.paper:
             numbers *= _PAPER_STARTS
-        numbers += further_floats // (2 * stripes)
+        numbers += further_floats // (2 * stripes)  # two floats take the room of a complex number
         size = max(1, self._memory_budget() // (stripes * numbers * self.receiver.precision.itemsize))
         return min(size, _CPU_CHUNK if self.model.device.type == "cpu" else FACTORISATION_BATCH // (_GUESSES * stripes))
 
     def _memory_budget(self) -> int:
-        """The bytes for a chunk. A GPU's free memory is asked for once, so that every call has the same chunks."""
+        """The bytes for a chunk: the caller's, or else a quarter of a GPU's free memory, or `_CPU_MEMORY`.
+
+        The free memory is asked for once, so that every call has the same chunks.
+        """
         device = self.model.device
         if device not in self._budgets:
             self._budgets[device] = torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _CPU_MEMORY

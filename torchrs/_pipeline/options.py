@@ -1,4 +1,9 @@
-"""The caller's options, and what a scene gets for them."""
+"""The caller's options, and what a scene gets for them.
+
+The initializer gives the first guesses. "grid" searches a grid, "general" is the network for any room, and "learned" is
+a network for one scene. "rml" is the paper's relaxed maximum likelihood on a grid. In a `LearnedInitializer`,
+`_network` is set for a network of one scene, and `_acquisition` for the general network.
+"""
 
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
@@ -23,7 +28,7 @@ class Choice:
     """The initializer that an estimator uses."""
 
     init: str | Initializer
-    reason: str | None = None  # where "auto" made the choice
+    reason: str | None = None  # why "auto" chose it. None if the caller did.
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,7 @@ class Options:
 
     @property
     def paper(self) -> bool:
-        """Whether the paper's stages refine."""
+        """Whether the paper's algorithm refines the guesses, in place of the joint fit. By default it follows "rml"."""
         return self.refinement == "paper" if self.refinement else self.is_rml
 
     @property
@@ -97,14 +102,14 @@ class Options:
         trained_for = outside_scope(scene)
         if trained_for:
             return Choice("grid", f"the general network is trained for {trained_for}")
-        if scene.sync == "none":  # on measured angles without delays, its deviations are too small
+        if scene.sync == "none":  # on measured data with angles alone, the network understates its errors
             return Choice("grid", "the general network is trained for stripes that share a clock")
         if scene.dense_multipath is not None:
             return Choice("grid", "the scene gives its dense multipath, so the joint fit's model is complete")
         return Choice("general", "the scene leaves its clutter open; the joint fit follows where a snapshot has none")
 
     def beside_radio_map(self) -> "Options":
-        """The options for the lines of sight, which are read as they would be without a radio map."""
+        """The options with the default initializer and refinement, which read the lines of sight beside a radio map."""
         if self.differentiable:
             raise InputError("A radio map gives no gradient. Leave out differentiable=True, or the map.")
         return replace(self, init="auto", checkpoint=None, refinement=None)
@@ -131,7 +136,11 @@ class Options:
 
 
 def for_any_scene(scene: Scene, init: str, checkpoint: PathLike | None) -> dict[str, Any]:
-    """`Pipeline`'s arguments for a job that changes the scene as it goes, which no scene's own network can follow."""
+    """The `init` and `checkpoint` arguments for a job that changes the scene as it goes, such as a survey.
+
+    A network that was trained for one scene cannot follow, and is refused. Where the general network does not suit the
+    scene, the grid is used.
+    """
     check_choice("init", init, ["auto", "grid", "learned", "general"])
     if Options(init, checkpoint=checkpoint).choice(scene).init == "grid":
         return {"init": "grid"}

@@ -4,9 +4,14 @@ reader                  the network reads    the joint fit takes         and giv
 NetworkAlone            every row            no row
 JointFitAlone           no row               every row                   the reading
 NetworkThenJointFit     every row            every row                   the reading
-ScreenedJointFit        every row            the rows that it suits      the reading, where it explains the snapshot
+ScreenedJointFit        every row            the screened rows           the reading, where it explains the snapshot
                                                                          or finds a scatterer
-ScreenedScatterers      every row            the rows that it suits      only the scatterers
+ScreenedScatterers      every row            the screened rows           only the scatterers
+
+A `Reading` holds what each stripe sees of its line of sight, the evidence for positioning, and diagnostics. A row
+passes the screen if the scene's paths explain it, if one more path stands out, or if the network's fit leaves over half
+of its signal. A chunk's `request` holds what is known beforehand: first guesses (`start`), one guess to try before
+those (`leading`), or a predicted position (`near`). Its `unmapped` is set where no scatterers are wanted.
 """
 
 from collections.abc import Callable
@@ -28,7 +33,7 @@ from torchrs._positioning.locator import Locator, Reading
 
 
 class ChunkReader(Tables):
-    """What all readers offer. A part that a reader lacks is None."""
+    """What all readers offer. `network` or `joint_fit` is None in a reader that does not use it."""
 
     def __init__(self, locator: Locator, network: NetworkFrontEnd | None, joint_fit: JointFitFrontEnd | None) -> None:
         super().__init__()
@@ -37,7 +42,7 @@ class ChunkReader(Tables):
         self.joint_fit = joint_fit
 
     def forward(self, chunk: Chunk) -> tuple[Reading, JointRows | None]:
-        """The reading of all rows, and those of them that are the joint fit's."""
+        """The reading of all rows, and the joint fit's output for the rows that it is to polish, if there are any."""
         raise NotImplementedError
 
     def residual_shares(self, chunk: Chunk) -> Tensor:
@@ -80,7 +85,7 @@ class JointFitAlone(ChunkReader):
                 start = self.search(*chunk.band.for_search(chunk.observation))
             check_start(start, len(chunk.observation))
         if request.leading is not None:
-            start = led_by(request.leading, start, 0.0)
+            start = led_by(request.leading, start, separation=0.0)
         return replace(request, start=start)
 
 
@@ -128,7 +133,7 @@ class NetworkThenJointFit(NetworkAlone):
 
 
 class ScreenedJointFit(NetworkAlone):
-    """The network reads every row, and a `screen` hands the joint fit those that it suits."""
+    """The network reads every row, and the joint fit takes those that pass the `screen`."""
 
     joint_fit: JointFitFrontEnd
 

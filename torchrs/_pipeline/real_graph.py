@@ -1,7 +1,13 @@
 """A function of complex tensors as a graph in real arithmetic.
 
-Inductor makes no code for complex operators, and ahead of time it cannot call most of them either. So each complex
-tensor becomes its real and imaginary parts, which it fuses as any others. Only the FFTs stay complex.
+Inductor, torch's compiler, makes no code for complex operators, and ahead of time it cannot call most of them either.
+So each complex tensor becomes its real and imaginary parts, which Inductor fuses like any real tensors. Only the FFTs
+stay complex.
+
+`RealGraph` traces the function into a list of nodes, each a call of one of torch's basic (ATen) operators. It works out
+the constant nodes once. On each call it replays the others, and `_run` picks each one's rule from the tables below.
+
+Several rules guard against autocast, torch's mixed precision, which would round a matrix product to 16 bits.
 """
 
 import operator
@@ -15,7 +21,8 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.node import map_aggregate, map_arg
 
 aten = torch.ops.aten
-# Numbers. A constant that an operator would make larger than this is not stored. It is chosen to keep the file small.
+# A count of elements. A constant result that is larger than this and than its inputs, such as a broadcast table, is
+# computed on each call and not stored. It is chosen to keep the exported file small.
 _FOLDED = 2**12
 
 
@@ -91,7 +98,10 @@ def _matrix_product(a: _Parts, b: _Parts) -> _Parts:
 
 
 def _as_real_matrix(a: _Parts) -> Tensor:
-    """Each entry as [[re, −im], [im, re]]. That keeps products, and a triangular matrix with a real diagonal."""
+    """A complex matrix [..., n, n] as a real one [..., 2 n, 2 n], with each entry as [[re, −im], [im, re]].
+
+    The map preserves products. It also keeps a triangular matrix triangular, if its diagonal is real.
+    """
     rows = [torch.stack(pair, -1).flatten(-2) for pair in ((a.re, -a.im), (a.im, a.re))]
     return torch.stack(rows, -2).flatten(-3, -2)
 
@@ -150,7 +160,8 @@ _RULES: dict[Any, Callable[..., Any]] = {
     aten.new_ones: lambda a, size, **_: _Parts(a.re.new_ones(size), a.re.new_zeros(size)),
     aten.ones_like: lambda a, **_: _Parts(torch.ones_like(a.re), torch.zeros_like(a.re)),
 }
-# Where these have complex arguments, each part goes through alone. The last ones take values as the numbered arguments.
+# The operators that act on the real and the imaginary part alike, and so are called once for each. The tuple gives the
+# positions of the arguments in which a real value may stand for a complex one, such as the two branches of `where`.
 _PARTWISE: dict[Any, tuple[int, ...]] = {
     getattr(aten, name): ()
     for name in """alias cat clone constant_pad_nd detach diagonal expand flip gather index index_copy index_select
@@ -177,15 +188,18 @@ _REAL_RULES: dict[Any, Callable[..., Any]] = {
 
 
 class RealGraph(torch.nn.Module):
-    """What `function` does to one tensor like the `example`. It must have fixed shapes, and look at no value."""
+    """What `function` does to one complex tensor of the `example`'s shape, in real arithmetic.
+
+    The function must have fixed shapes, and must not branch on a tensor's values.
+    """
 
     def __init__(self, function: Callable[[Tensor], dict[str, Tensor]], example: Tensor) -> None:
         super().__init__()
         self.names = list(function(example[:1]))  # this also makes the tables that wait for their first use
         traced = make_fx(torch.func.functionalize(lambda y: tuple(function(y).values())))(example)
         traced.graph.eliminate_dead_code()
-        self.steps = list[fx.Node]()
-        self.constants = dict[fx.Node, str]()
+        self.steps = list[fx.Node]()  # the input, then the operators in their order, and last the output
+        self.constants = dict[fx.Node, str]()  # the name of each constant's buffer
         self._keep_constants(self._fold_constants(traced))
 
     def _fold_constants(self, traced: fx.GraphModule) -> dict[fx.Node, Any]:
@@ -239,13 +253,14 @@ def _is_complex(node: fx.Node) -> bool:
 
 
 def _split(value: Any) -> Any:
+    """A tensor as its `_Parts` if it is complex, and else as it is."""
     return _Parts(*torch.view_as_real(value).unbind(-1)) if value.is_complex() else value
 
 
 def _run(node: fx.Node, arguments: Any, options: Any) -> Any:
     """One node's result in real arithmetic, by the rule for its operator."""
     target: Any = node.target
-    packet = getattr(target, "overloadpacket", None)
+    packet = getattr(target, "overloadpacket", None)  # the operator whatever its overload, or None for Python's own
     has_parts = list[bool]()
     map_aggregate(arguments, lambda value: has_parts.append(isinstance(value, _Parts)))
     call = _REAL_RULES.get(packet, target)
@@ -268,7 +283,10 @@ def _run(node: fx.Node, arguments: Any, options: Any) -> Any:
 
 
 def _part(packet: Any, arguments: tuple[Any, ...], name: str) -> tuple[Any, ...]:
-    """The arguments for one part. Real values that stand for complex ones have a zero imaginary part."""
+    """An operator's arguments with each complex value replaced by its part `name`, which is "re" or "im".
+
+    A real value that stands for a complex one has an imaginary part of zero.
+    """
     given = list(arguments)
     if packet in (aten.cat, aten.stack):
         given[0] = [_Parts.of(value).filled() for value in given[0]]

@@ -1,4 +1,8 @@
-"""One map of scatterers from many UEs: locate the snapshots a block at a time, and hand each to the map's fit."""
+"""One map of scatterers from many UEs: locate the snapshots a block at a time, and hand each to the map's fit.
+
+Each snapshot's UE is located alone, or its position is known. That position then is a Gaussian prior, while `MapFit`
+fits the scatterers to the echoes. A scatterer in `MapFit` is [x, y, z, log(cross section / `CROSS_SECTION`)].
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -21,7 +25,7 @@ from torchrs._pipeline.one_band import OneBandPipeline
 from torchrs._pipeline.snapshots import SnapshotPipeline
 
 _BLOCK = 1024  # snapshots that are fitted together. The count is chosen to bound the memory.
-_LEAST_STD = 1e-3  # m: a UE is held no more firmly than the millimetre that a fix reaches
+_LEAST_STD = 1e-3  # m: the least standard deviation of that prior, which is about what a fix reaches
 
 
 @dataclass(kw_only=True, repr=False)
@@ -49,6 +53,7 @@ class ScattererMap(Brief):
 
 
 def check_mappable(pipeline: SnapshotPipeline) -> None:
+    """Refuse a pipeline that uses the coherent grid, whose evidence holds no phase for each stripe."""
     if not pipeline.stripe_phases:
         raise InputError(
             "Single antennas in a narrow band resolve no echo, so they give no map. `survey` learns their multipath."
@@ -71,7 +76,9 @@ def shared_scatterers(
         for number in range(blocks):
             rows = slice(len(y) * number // blocks, len(y) * (number + 1) // blocks)
             known = None if position is None else position[rows]
-            block = list(_witnesses(on_band, y[rows].detach(), arguments.pilots_of(pilots, rows), known, len(y)))
+            block = list(
+                _located_snapshots(on_band, y[rows].detach(), arguments.pilots_of(pilots, rows), known, len(y))
+            )
             if block:
                 fit.take_in(block)
             if progress:
@@ -85,12 +92,16 @@ def shared_scatterers(
         )
 
 
-def _witnesses(
+def _located_snapshots(
     pipeline: OneBandPipeline, y: Tensor, pilots: Tensor | None, known: Tensor | None, total: int
 ) -> Iterator[LocatedSnapshots]:
-    """A block's snapshots at their UEs' positions, for each band. Those of noise and those that misfit are left out.
+    """A block's snapshots, each fitted under a prior on its UE's position, in the parts that the receiver makes.
 
-    A site's errors move all of the `total` UEs alike. Those positions must then count once, and not once for each UE.
+    The prior's mean is the `known` position [B, 3] m where that is finite, and else the estimate. A snapshot's weight
+    is the probability of its float solution. It is left out if it holds only noise, or contradicts the scene.
+
+    The errors within a scene's `tolerance` move all `total` UEs of the file alike, so they do not average out. Without
+    `known` positions each variance is then multiplied by `total`, so that together the UEs count as one.
     """
     device = pipeline.model.device
     near = torch.full((len(y), 2, 3), _LEAST_STD, dtype=torch.float64, device=device)  # position and deviations
@@ -113,9 +124,10 @@ def _witnesses(
 
 
 def _position_variance(located: Located) -> Tensor:
-    """The variance [B, 3] m² of each UE's position over all cycles.
+    """The variance [B, 3] m² of each UE's position over all cycles: the fix's, plus (1 − confidence) × the float one's.
 
-    A wrong cycle is far less than a beam or a delay cell, so it only widens the position to the float solution's.
+    A wrong cycle lies within the float solution's error. That is far less than a beam or a delay cell, so one Gaussian
+    serves for the echoes.
     """
     estimate = located.estimate
     of_fix = estimate.position_covariance.diagonal(dim1=1, dim2=2)

@@ -1,6 +1,15 @@
 """Results that were obtained on other subcarriers, in the units of the scene's own band.
 
-Two things differ. The inner phases refer to the centre of a band, and few tones give a delay only modulo their period.
+A slot or a wide band is resampled to a few tones, and located on those. Three things are then put right:
+
+1. The tones give a delay only modulo their period. The channel estimator knows the window of delays in which the UE
+   arrived (`CombArrival`), and so the whole periods that are missing.
+2. Other UEs on the same comb may have been taken for this one.
+3. Inner phases refer to the centre of a band, and the two bands' centres differ.
+
+Delays and clock offsets are in metres. A delay d rotates the tone at the wavenumber κ by −κ d. In `model.responses`,
+`centre` is κ of the band's centre from the carrier, and `centred` [K] is κ of each tone from that centre. The
+evidence's `clock` [B, 1 + D] holds the clock offset, and then its derivative by the UE's move.
 """
 
 from dataclasses import replace
@@ -20,16 +29,20 @@ from torchrs._positioning.observables import Observables
 from torchrs._positioning.report import Solution
 from torchrs._scene import extents
 
-# Of the cyclic shifts' spacing. A UE with a larger clock offset may be its neighbour. From a half on it would be taken
-# for that one, and this is chosen to leave a margin.
+# The largest clock offset that is trusted, as a share of the delay between two UEs' cyclic shifts. At a half, a UE
+# would be taken for its neighbour. A third is chosen to leave a margin.
 _ON_TIME = 1 / 3
-# Of the signal's power. A UE that is 12 dB weaker leaves 0.01 or more, once the fit has taken in a part.
+# The share of the signal's power that a fit may leave before a second UE is suspected. One that is 12 dB weaker leaves
+# 0.01 or more, after the fit has absorbed a part of it.
 _SECOND_SIGNAL = 0.005
 _NOISE_MARGIN = 2.5  # standard deviations of the noise's energy, which noise alone exceeds in 0.6% of snapshots
 
 
 def in_scene_band(located: Located, arrival: CombArrival | None, model: SignalModel, locator: Locator) -> Located:
-    """What was `located` with a `model` on other subcarriers, for the scene's own `locator`."""
+    """What was `located` with a `model` on other subcarriers, with its estimate made anew by the scene's `locator`.
+
+    `arrival` is None where the subcarriers were only cut, and not resampled.
+    """
     if arrival is not None:
         located = _delayed(located, _skipped_periods(located, arrival, model), model)
         located = _with_other_ues(located, arrival, model)
@@ -44,7 +57,10 @@ def in_scene_band(located: Located, arrival: CombArrival | None, model: SignalMo
 
 
 def _skipped_periods(located: Located, arrival: CombArrival, model: SignalModel) -> Tensor:
-    """The whole periods [B, N] m of the tones that bring each line of sight into the UE's window of delays."""
+    """The whole periods of the tones, [B, N] m, that bring each pseudo-range nearest to the middle of the UE's window.
+
+    Stripes that share a clock are judged by their mean pseudo-range.
+    """
     evidence = located.evidence
     pseudo_range = model.geometry.ranges(evidence.position) + evidence.clock[:, :1]
     if model.scene.sync == "none":
@@ -56,7 +72,11 @@ def _skipped_periods(located: Located, arrival: CombArrival, model: SignalModel)
 
 
 def _delayed(located: Located, skipped: Tensor, model: SignalModel) -> Located:
-    """The result with `skipped` [B, N] m more in each delay. Whole periods rotate all tones alike, by a known phase."""
+    """The result with `skipped` [B, N] m added to each stripe's delay, and with phases that describe the same snapshot.
+
+    A whole number of periods s rotates all tones alike, by −κ₀ s for the first tone's κ₀ from the centre. So each phase
+    gains κ₀ s. The clock offset takes the first stripe's s, and what another stripe has beyond it is its extra delay.
+    """
     rotation = model.responses.centred[0] * skipped
     first = skipped[:, :1]
     beyond_first = skipped - first
@@ -76,16 +96,20 @@ def _delayed(located: Located, skipped: Tensor, model: SignalModel) -> Located:
     )
 
     solution = located.solution
-    each_stripe = rotation + model.responses.centre * beyond_first  # a stripe's phase offset goes with its own clock
+    # `phases` [B, 1 + N] holds the offset that the stripes share, and then each one's own. All go to the carrier by the
+    # one clock offset, so a stripe's own must also make up for its extra delay.
+    each_stripe = rotation + model.responses.centre * beyond_first
     phases = solution.phases + torch.cat([rotation[:, :1], each_stripe], 1)
     solution = replace(solution, clock=solution.clock + first[:, 0], phases=phases)
     return replace(located, observables=observables, evidence=evidence, solution=solution)
 
 
 def _with_other_ues(located: Located, arrival: CombArrival, model: SignalModel) -> Located:
-    """The result, allowing for the slot's other UEs.
+    """The result, with its probabilities and diagnostics allowing for the slot's other UEs.
 
-    A UE that was not heard is anywhere. One that may be taken for another counts as having a second UE beside it.
+    A UE whose window holds only what spills over from its neighbours is not heard, and its position gets the
+    probability 0. `second_ue`, which halves the confidence, is set for it too. It is also set if the window holds two
+    UEs, if the clock offset is beyond `_ON_TIME`, or if a neighbour is missing and the fit leaves a signal.
     """
     diagnostics = located.diagnostics
     is_heard = arrival.is_heard
@@ -107,7 +131,14 @@ def _with_other_ues(located: Located, arrival: CombArrival, model: SignalModel) 
 
 
 def _leaves_a_signal(residual_share: Tensor, arrival: CombArrival, model: SignalModel) -> Tensor:
-    """Whether [B] the shares [B, N] that a fit leaves are more than the noise that was measured beside the window."""
+    """Which rows [B] have more energy left after the fit than noise explains.
+
+    With each stripe's energy E over that of its noise, the `residual_share` ρ [B, N], and n samples in a snapshot:
+
+        mean(ρ E − 1) > _NOISE_MARGIN / √n + _SECOND_SIGNAL · mean(E − 1)
+
+    The means are over the stripes. The energy of n samples of complex noise has the relative deviation 1 / √n.
+    """
     samples = sum(model.scene.antenna_counts) * model.shape[2]
     beyond_noise = (residual_share * arrival.energy_over_noise - 1).nanmean(1)
     signal = (arrival.energy_over_noise - 1).nanmean(1)
@@ -127,7 +158,11 @@ def _observables_at(observables: Observables, step: float) -> Observables:
 def _evidence_at(evidence: Evidence, step: float) -> Evidence:
     """The evidence at a centre that is `step` rad/m higher.
 
-    The phase that all stripes share is lower by `step` times the clock offset, and takes on that offset's error.
+    Each phase ϑᵢ becomes ϑᵢ − `step` · c for the clock offset c, and so takes on that offset's error:
+
+        cov(ϑᵢ, ϑⱼ) += step² var(c) − step (cov(c, ϑᵢ) + cov(c, ϑⱼ)),    cov(c, ϑᵢ) −= step var(c)
+
+    `clock_covariance` [B, 1 + P] holds var(c), and then each cov(c, ϑᵢ).
     """
     clock_variance = evidence.clock_covariance[:, :1]
     with_clock = evidence.clock_covariance[:, 1:]
@@ -142,7 +177,10 @@ def _evidence_at(evidence: Evidence, step: float) -> Evidence:
 
 
 def _solution_at(solution: Solution, step: float) -> Solution:
-    """The solution at a centre that is `step` rad/m higher: φ ← φ − `step` · clock, with its covariance."""
+    """The solution at a centre that is `step` rad/m higher: φ ← φ − `step` · clock.
+
+    The covariance of [clock, φ] follows by that map's Jacobian.
+    """
     jacobian = solution.offset_covariance.new_tensor([[1, 0], [-step, 1]])
     return replace(
         solution,

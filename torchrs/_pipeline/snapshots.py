@@ -2,6 +2,10 @@
 
 The stages work on one set of subcarriers. So where a UE's channel is better taken on others than the scene's, a second
 pipeline is built for those, and its results are brought back to the scene's band.
+
+That happens in three cases. `Slots`, which several UEs share, are split into a channel for each UE. A wide band is
+resampled to a few tones. A band with guards, which are empty columns at its edges, is trimmed for the network. The
+`ChannelEstimator` does all three.
 """
 
 from collections.abc import Iterator
@@ -29,7 +33,7 @@ from torchrs._pipeline.scene_band import in_scene_band
 from torchrs._scene import SceneLike
 from torchrs._scene.sections import Subcarriers
 
-_CACHED_BANDS = 32  # pipelines for other subcarriers that are kept. NR's hopping goes over 17 bands at most.
+_CACHED_BANDS = 32  # pipelines for other subcarriers that are kept. 5G NR's pilots hop over 17 bands at most.
 
 
 class SnapshotPipeline(OneBandPipeline):
@@ -37,8 +41,9 @@ class SnapshotPipeline(OneBandPipeline):
 
     def __init__(self, scene: SceneLike, *arguments: Any, **keywords: Any) -> None:
         super().__init__(scene, *arguments, **keywords)
-        weights = self.receiver.weights
-        fitted = self.model.responses.fitted
+        weights = self.receiver.weights  # [N, M]: a calibration's, with 0 for a dead antenna
+        fitted = self.model.responses.fitted  # [N, M]: false for the padding of a smaller array
+        # A radio map works only on the subcarriers that it was learned on: these tones, or else all columns.
         self.map_tones = None if self.radio_map is None else self.radio_map.tones
         has_map_on_all_columns = self.has_radio_map and not self.map_tones
         self.channel_estimator = ChannelEstimator(
@@ -84,10 +89,11 @@ class SnapshotPipeline(OneBandPipeline):
 
     @property
     def _usual_tones(self) -> Subcarriers:
+        """The tones that a UE which sends on the whole band is resampled to."""
         return self.map_tones or few_tones(self.scene, whole_band(self.scene))
 
     def dense_share(self) -> float:
-        """As `Pipeline.dense_share`, on the tones that a wide band is resampled to."""
+        """The share of a line of sight's variance that is the scene's dense multipath, on the tones that are used."""
         if not self.resamples:
             return super().dense_share()
         scene = on_tones(self.scene, self._usual_tones)
@@ -121,7 +127,7 @@ class SnapshotPipeline(OneBandPipeline):
         return join(parts, rows), torch.cat(rows).sort().values
 
     def _trims(self, has_guards: bool) -> bool:
-        """Whether empty edges are cut off. A radio map has learned on all columns."""
+        """Whether empty edges are cut off. They are for the network, unless a radio map needs all columns."""
         return has_guards and self.network is not None and not self.has_radio_map
 
     def by_band(self, slots: Slots) -> Iterator[tuple[OneBandPipeline, Channels]]:
@@ -134,7 +140,10 @@ class SnapshotPipeline(OneBandPipeline):
                 yield pipeline, take(channels, slice(first, first + size))
 
     def on_subcarriers(self, subcarriers: Subcarriers) -> OneBandPipeline:
-        """The pipeline for calibrated channels on other subcarriers, with the same options and networks."""
+        """The pipeline for calibrated channels on other subcarriers, with the same options and networks.
+
+        The last `_CACHED_BANDS` that were built on this device are kept.
+        """
         device = self.model.device
         if (subcarriers, device) not in self._other_bands:
             on_device = [(key, pipeline) for key, pipeline in self._other_bands.items() if key[1] == device]
@@ -170,7 +179,11 @@ class SnapshotPipeline(OneBandPipeline):
             return pipeline.to(self.model.device)
 
     def residual_shares(self, y: Tensor) -> Tensor:
-        """As in the base class. What lies outside a UE's window of delays counts as residual."""
+        """The share [B, N] of each stripe's energy that a fit leaves, on the CPU. NaN if it is missing or invalid.
+
+        If the tones hold the share w of the energy, and the fit leaves the share ρ of that, the result is 1 − w (1 −
+        ρ).
+        """
         outermost_columns = self.model.responses.wavenumbers.cpu().argsort()[[0, -1]]
         has_guards = not bool(y[..., outermost_columns].any((1, 2)).all())
         if not self.resamples and not self._trims(has_guards):

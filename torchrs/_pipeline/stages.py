@@ -1,4 +1,8 @@
-"""A snapshot's whole way, from the receiver to its estimate: the diagram of docs/architecture.md."""
+"""A snapshot's whole way, from the receiver to its estimate: the diagram of docs/architecture.md.
+
+Every stage works on a `Chunk` of B received snapshots. A reader turns it into a `Reading`: the float solution and the
+lines of sight's phases. The `Locator` resolves the carrier cycle from that, and reports the estimate.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -18,7 +22,10 @@ from torchrs._positioning.locator import Locator, Reading
 
 @dataclass
 class OptionalSteps:
-    """Functions of `steps.py`, each list in the order in which it runs. It is false if there are none."""
+    """The functions of `steps.py` that run before reading, after reading, and after the cycle search.
+
+    Each list is in the order in which it runs. As a truth value, it says whether there is any step.
+    """
 
     preparations: list[Callable[[Chunk], Chunk]] = field(default_factory=list)
     corrections: list[Callable[[Chunk, Reading], Reading]] = field(default_factory=list)
@@ -30,7 +37,10 @@ class OptionalSteps:
 
 
 class Stages(Tables):
-    """The stages of one estimator, which `assembly` chooses once."""
+    """The stages of one estimator, which `assembly` chooses once.
+
+    The `initializer` is the one that gives the reader its first guesses. `graphs` runs the compiled parts.
+    """
 
     def __init__(
         self, locator: Locator, initializer: Initializer, reader: ChunkReader, graphs: GraphRunner, steps: OptionalSteps
@@ -45,7 +55,15 @@ class Stages(Tables):
             self.add_module(name, module)
 
     def locate(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
-        """Each snapshot's estimate. Without `resolve`, or without a shared phase, that is the float solution."""
+        """Each snapshot's reading, solution and estimate.
+
+        Args:
+            band: The pilots and the subcarriers that the snapshots share.
+            observation: The scaled and calibrated snapshots [B, N, M, K].
+            request: What is known beforehand, such as first guesses. Its `near` is a predicted position.
+            resolve: Whether to search for the carrier cycle. The result is the float solution without it, near a
+                predicted position, and where the stripes share no phase.
+        """
         chunk = Chunk(band, observation, request, resolves=resolve and request.near is None)
         for prepare in self.steps.preparations:  # a radio map's prior
             chunk = prepare(chunk)
@@ -71,7 +89,10 @@ class Stages(Tables):
 
 
 class FixedShapeStages(Stages):
-    """The network alone, with no optional step. Compiled, its shapes are fixed, and the whole way is one graph."""
+    """The stages where the network runs alone, with no optional step.
+
+    No shape then depends on the data, so all of `locate` can be compiled as one graph.
+    """
 
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
         return self.graphs(Stages.locate, self, Chunk(band, observation, request, resolve), resolve)

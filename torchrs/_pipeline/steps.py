@@ -1,7 +1,11 @@
 """The optional steps around the cycle search. `assembly` picks those that a scene and its options call for.
 
-A preparation changes the chunk before it is read. A correction changes the reading before its cycle is searched. A
-refinement changes the answer afterwards. Each function takes its part first, so that `functools.partial` binds it.
+    preparation    (chunk) → chunk               before the chunk is read
+    correction     (chunk, reading) → reading    before the cycle is searched
+    refinement     (chunk, answer) → answer      after the search
+
+A step that needs a module, such as the radio map, takes it as its first argument, and `functools.partial` binds that. A
+reading holds the evidence: the float solution and the phases. An answer adds the likeliest cycle and the solution.
 """
 
 from dataclasses import replace
@@ -20,9 +24,9 @@ from torchrs._positioning.report import Solution
 
 
 def with_map_prior(radio_map: RadioMapStage, chunk: Chunk) -> Chunk:
-    """The chunk with a radio map's prior, whose position leads the first guesses.
+    """The chunk with a radio map's prior on each position, whose best guess is tried before the initializer's.
 
-    Where only the lines of sight are asked for they must speak for themselves, so the prior is only a guess.
+    A request with `unmapped` asks for what the lines of sight alone measure. It gets the guess, but not the prior.
     """
     prior = radio_map.prior(chunk.band, chunk.observation)
     request = replace(chunk.request, leading=radio_map.first_guess(chunk.band, chunk.observation, prior))
@@ -40,7 +44,11 @@ def narrowed_by_map_prior(chunk: Chunk, reading: Reading) -> Reading:
 
 
 def polished(joint_fit: JointFitFrontEnd, locator: Locator, chunk: Chunk, answer: Answer) -> Answer:
-    """The answer in which the joint fit's rows have gone on to the minimum of the paper's coherent cost (JML)."""
+    """The answer in which the joint fit's rows have gone on to the minimum of the paper's coherent cost (JML).
+
+    The descent starts from the `fixed` solution, which is the cycle search's. The probability of the cycle is then
+    taken at the polished position.
+    """
     joint = answer.joint
     if joint is None or answer.cycle is None:
         return answer
@@ -49,8 +57,10 @@ def polished(joint_fit: JointFitFrontEnd, locator: Locator, chunk: Chunk, answer
     cycle = take(answer.cycle, rows)
     fixed = take(answer.solution, rows)
     with torch.no_grad():
-        # A radio map's prior may have moved the float solution. The polish counts its move from the joint fit's own.
-        shift = (evidence.position - joint.output.fit.parameters[:, :3])[:, : evidence.axes]
+        # A cycle's `move` counts from the evidence's float solution, which a radio map's prior may have shifted. The
+        # polish needs it from the joint fit's float solution.
+        joint_fit_position = joint.output.fit.parameters[:, :3]
+        shift = (evidence.position - joint_fit_position)[:, : evidence.axes]
         from_joint_fit = replace(cycle, move=cycle.move + shift)
         solution, diagnostics = joint_fit.polish(
             chunk.band,
@@ -68,13 +78,17 @@ def polished(joint_fit: JointFitFrontEnd, locator: Locator, chunk: Chunk, answer
 
 
 def _mapped_phase_bias(joint: JointRows, reading: Reading) -> Tensor:
-    """What the corrections have taken out of the joint fit's phases, [R, N] rad."""
+    """What the corrections have taken out of the phases on the one carrier, [R, N] rad, in the joint fit's R rows."""
     assert reading.observables is not None
     return wrap(joint.output.observables.phase - reading.observables.phase[joint.rows])[..., 0].double()
 
 
 def _with_gradient(solution: Solution, fixed: Solution) -> Solution:
-    """The polished `solution` with the gradient of the `fixed` one, which it has left by far less than its error."""
+    """The values of the polished `solution`, with the gradient of the cycle search's `fixed` one.
+
+    The polish has no gradient of its own, and moves the solution by far less than its error. Each x − x.detach() is
+    zero, but carries the gradient of x.
+    """
     if not fixed.position.requires_grad:
         return solution
     return replace(
