@@ -1,1 +1,1 @@
-"""Learning the antennas' phases, delays and gains from snapshots at known positions."""
+"""Learning the antennas' phases, delays and gains, or the stripes' offsets in measurements, at known positions."""

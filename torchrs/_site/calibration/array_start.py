@@ -1,4 +1,13 @@
-"""First values of the arrays' offsets, from the lines of sight alone: delay-profile peaks, then their phases."""
+"""First values of the arrays' offsets, from the lines of sight alone: delay-profile peaks, then their phases.
+
+In snapshot b, the line of sight reaches antenna m of stripe n with the delay range + clock_b + cable_nm, in metres.
+Beyond the phase of its path it has the phase φ_b + θ_nm. The ranges are known, so:
+
+1. The peak of each stripe's delay profile, less the range, is clock + cable. Medians split that in two.
+2. An antenna gets a cable of its own if it is plainly stronger at another delay than at its stripe's.
+3. At those delays each antenna's gain is about e^(j (φ_b + θ_nm)). `start_phases` splits that matrix of rank one by
+   its leading eigenvector.
+"""
 
 import math
 
@@ -12,8 +21,8 @@ from torchrs._model.responses import delay_response, energy, phasor, power, wrap
 from torchrs._site.calibration.offsets import AntennaOffsets
 from torchrs._site.offset_start import DelayStart, start_phases
 
-# Times the power at its stripe's delay that an antenna must have at another, to get that one. Chosen: at less, an
-# antenna would follow noise or an echo, and at more, a cable that really differs would start too far off.
+# An antenna starts from its own delay only if its power there is so many times that at its stripe's delay. Chosen: at
+# less, an antenna would follow noise or an echo, and at more, a cable that really differs would start too far off.
 _PLAINLY_STRONGER = 1.5
 
 
@@ -22,7 +31,7 @@ def start_array_offsets(band: Band, observation: Observation, position: Tensor) 
     model = band.model
     y, pilots = band.for_search(observation)
     rays = model.geometry.rays(position)
-    ranges = rays.length[..., 0]
+    ranges = rays.length[..., 0]  # [B, N] m: path 0 is the line of sight
     profile = DelayProfile(model)
     is_missing = observation.weight.sum(-1) == 0
     excess = (profile.per_stripe(y, pilots) - ranges).masked_fill(is_missing, math.nan)
@@ -35,21 +44,25 @@ def start_array_offsets(band: Band, observation: Observation, position: Tensor) 
         return matched(y, pilots) * delay_response(delay, model.responses.centred, y.dtype)
 
     def direct_power(cables: Tensor) -> Tensor:
+        """Each antenna's power [N, M] at that zero delay, summed over the snapshots."""
         return power(aligned(cables).sum(-1)).sum(0)
 
     shared_cables = stripe_cables.T.repeat(1, y.shape[2])
+    # With the snapshots on the antennas' axis, the profile sums their powers, and so gives a peak for each antenna.
     by_antenna = aligned(shared_cables).flatten(1, 2).transpose(0, 1)[:, None]  # [N M, 1, B, K]
     single_cables = shared_cables + profile.per_stripe(by_antenna, torch.ones_like(pilots)).view_as(shared_cables)
     differs = direct_power(single_cables) > _PLAINLY_STRONGER * direct_power(shared_cables)
     cables = torch.where(differs, single_cables, shared_cables)
 
     line_of_sight = model.steering(rays, y.dtype)[:, :, 0] * phasor(-band.wavenumber * ranges)[..., None]
-    gains = aligned(cables).sum(-1) * line_of_sight.conj()
-    gains = gains / (energy(gains, 1)[..., None] + 1e-30) ** 0.25  # so that a near UE does not outweigh all others
+    gains = aligned(cables).sum(-1) * line_of_sight.conj()  # [B, N, M]
+    # Each link's gains are divided by the root of their norm, so that a near UE does not outweigh all others.
+    gains = gains / (energy(gains, 1)[..., None] + 1e-30) ** 0.25
+    # The antennas that share a φ: all of them, [1, B, N M], or each stripe's, [N, B, M].
     coherent_groups = gains.flatten(1)[None] if model.scene.sync == "phase" else gains.transpose(0, 1)
     start = start_phases(coherent_groups, with_self_products=True)
     return AntennaOffsets(
-        phases=start.stripes.angle().view_as(cables),
+        phases=start.stripes.angle().view_as(cables),  # its "stripes" are the antennas here
         cables=cables,
         ue_phases=start.snapshots.angle().T.contiguous(),
         clocks=clocks,

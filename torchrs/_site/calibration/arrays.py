@@ -1,13 +1,17 @@
 """Calibrating arrays by maximum likelihood: the paper's coherent cost at known positions, with the scene's walls.
 
+The unknowns are the `AntennaOffsets`: the phase θ and the cable of antenna m at stripe n, and the phase φ and the clock
+offset of snapshot b. Cables and clock offsets are delays in metres.
+
     cost = Σ_b Σ_n (‖y‖² − ‖P y‖² + Im(g)² + min(Re g, 0)²) / σ_b²  +  Σ_nm log(1 + (cable_nm − mean_n)² / s²)
 
-Here y is a stripe's whitened snapshot with the `AntennaOffsets` taken out, P projects it onto the scene's paths, and
-σ² is the noise level. g is the line of sight's normalised gain, turned back by its path and φ, so it must be real and
-positive. The second sum is a Cauchy prior that keeps a stripe's cables together.
+Here y is a stripe's whitened snapshot with the offsets taken out, P projects it onto the scene's paths, and σ² is the
+noise level. g is the line of sight's gain, scaled so that its error has the variance σ². It is rotated back by its path
+and by φ, so it should be real and positive. The second sum is a Cauchy prior of the width s = `_CABLE_STD`, which keeps
+each cable near the mean of its stripe's.
 
 This cost is of the samples themselves and not of measured delays and phases, so it is minimised by L-BFGS with
-automatic gradients. The antennas' amplitudes are fitted by turns with it.
+automatic gradients. The antennas' amplitudes, which a `Calibration` calls `gains`, are fitted by turns with it.
 """
 
 import math
@@ -28,10 +32,13 @@ from torchrs._site.calibration.array_start import start_array_offsets
 from torchrs._site.calibration.band_response import MOST_GAIN
 from torchrs._site.calibration.offsets import AntennaOffsets, LearnedAntennas
 
-_GAIN_ROUNDS = 4  # of the offsets and then the amplitudes. Chosen: each costs a whole fit, and betters the noise level.
+# Rounds of fitting the offsets and then the amplitudes. Chosen: each costs a whole fit, and improves the noise level.
+_GAIN_ROUNDS = 4
 _LOG_GAIN_STD = 0.3  # nepers, or 2.6 dB. Chosen: a wider prior follows multipath, and a narrower one hides real gains.
 _CABLE_STD = 1.0  # m, s above. Chosen wide: it only holds cables together of which the data say nothing.
-_PRIOR_SAMPLES = 50  # at the noise level, so that noise alone moves an antenna's weight by under a tenth
+# Each antenna's residual power starts from the noise level, with the weight of so many samples. Noise alone then moves
+# that power by at most 1 / (2 √50) = 7%, as a standard deviation.
+_PRIOR_SAMPLES = 50
 # In log-likelihood. A step that gains less has moved all unknowns together by a fifth of a standard deviation.
 _CONVERGED = 0.02
 _MOST_ITERATIONS = 150  # of L-BFGS. Chosen: it only bounds the time of a fit that does not converge.
@@ -71,28 +78,37 @@ class _CoherentCost:
         self.energy = energy(observation.y, 2)
         frame = self._frame(start)
         x = band.unknowns.vector(position, start.clocks[:, 0])
-        if band.unknowns.width:
+        if band.unknowns.width:  # x holds a delay for each stripe, which takes its clock beyond the first stripe's
             band.unknowns.offsets(x)[..., 0] = start.clocks - start.clocks[:, :1]
-        shares = priors.expected_shares(band, position)
+        shares = priors.expected_shares(band, position)  # of the energy in each path, which give the gains' priors
         residual_energy = _FIRST_RESIDUAL_SHARE * frame.inside_energy.sum(-1)
         for _ in range(2):  # the noise level sets the paths' ridges, and what the paths leave sets the noise level
             self.noise = priors.noise_level(band, frame, residual_energy, band.model.geometry.fixed_paths)
-            self.paths: Projection = free_fit(band, priors.pose(band, frame, x, self.noise, shares), x)
+            problem = priors.pose(band, frame, x, self.noise, shares)
+            self.paths: Projection = free_fit(band, problem, x)  # the paths' gains, with every phase free
             residual_energy = energy(self.paths.residual(frame.data), 3)
-        self.spectra = self.paths.spectra @ band.basis(observation, self.ranges)[0].mT  # [B, N, P, K]: uncompressed
+        # [B, N, P, K]: the paths' spectra, brought back from a frame's Q dimensions to the subcarriers.
+        self.spectra = self.paths.spectra @ band.basis(observation, self.ranges)[0].mT
 
     def _corrected(self, offsets: AntennaOffsets) -> Observation:
         """The snapshots without the antennas' phases and cables."""
-        phase = offsets.cables[..., None] * self.band.model.responses.centred - offsets.phases[..., None]
+        wavenumbers = self.band.model.responses.centred  # [K] rad/m, from the band's centre
+        phase = offsets.cables[..., None] * wavenumbers - offsets.phases[..., None]
         return replace(self.observation, y=self.observation.y * phasor(phase))
 
     def _frame(self, offsets: AntennaOffsets) -> Frame:
+        """The corrected snapshots, rotated back by their lines of sight's delays, whitened and compressed."""
         return self.band.frame(self._corrected(offsets), self.ranges + offsets.clocks)
 
     def _link_costs(self, offsets: AntennaOffsets) -> _LinkCosts:
-        """The energy that a coherent fit leaves of each link, and its line of sight's gain."""
+        """The energy that a coherent fit leaves of each link, and its line of sight's gain g.
+
+        With the paths' responses C and their Gram matrix G = L Lᴴ, which includes the ridges:
+
+            ‖P y‖² = ‖L⁻¹ Cᴴ y‖²,    g = [G⁻¹ Cᴴ y]₀ / √[G⁻¹]₀₀ · exp(j (k · range − φ))
+        """
         white = self.band.whiten(self._corrected(offsets), self.ranges + offsets.clocks)
-        # `unmix` is the inverse Cholesky factor of the paths' Gram matrix, so these coordinates are orthonormal.
+        # `unmix` is L⁻¹, and `correlate` gives Cᴴ y.
         coordinates = self.paths.unmix @ correlate(white, self.paths.steering, self.spectra)
         direct = self.paths.unmix[..., :1]
         gain = (direct.mH @ coordinates)[..., 0, 0] / energy(direct, 2).sqrt()
@@ -111,7 +127,8 @@ class _CoherentCost:
     def _conditional_stds(self, offsets: AntennaOffsets) -> AntennaOffsets:
         """Each unknown's standard deviation if all others were known.
 
-        A phase has the variance 1 / (2 SNR), and a delay that over the band's mean square wavenumber.
+        A phase has the variance 1 / (2 SNR), for the SNR of all samples that it rotates. A delay has that variance over
+        the band's mean square wavenumber. An information of 1 rad⁻² is added, for a phase that no sample shows.
         """
         fitted = (self.paths.steering * self.paths.gains()).mT @ self.paths.spectra
         information = 2 * energy(fitted, 1) / self.noise[:, None, None]  # [B, N, M] rad⁻²
@@ -159,13 +176,20 @@ class _CoherentCost:
     def residual_powers(self, offsets: AntennaOffsets) -> Tensor:
         """The power [N, M] that each antenna leaves, over the noise level. It is infinite for one without samples."""
         frame = self._frame(offsets)
-        sample_count = (frame.weight > 0).sum(0) * self.band.size
+        sample_count = (frame.weight > 0).sum(0) * self.band.size  # the snapshots that it is in, times Q
         residual_energy = (energy(self._residual(frame), 1) / self.noise[:, None, None]).sum(0)
         mean_power = (residual_energy + _PRIOR_SAMPLES) / (sample_count + _PRIOR_SAMPLES)
         return mean_power.masked_fill(sample_count == 0, math.inf)
 
     def improved_gains(self, offsets: AntennaOffsets, applied: Tensor) -> Tensor:
-        """The amplitudes [N, M], one Gauss-Newton step in their logarithm on from those that are already `applied`."""
+        """The amplitudes a [N, M] after one Gauss-Newton step in log a, from those that are already `applied`.
+
+        For an antenna's fitted signal f, its residual r, and the prior's deviation τ = `_LOG_GAIN_STD`:
+
+            step = (Σ 2 Re(fᴴ r) / σ² − log a / τ²) / (Σ 2 ‖f‖² / σ² + 1 / τ²),    a ← a (1 + step)
+
+        The sums are over the snapshots. A dead antenna, or one that is far louder than the rest, stops at `MOST_GAIN`.
+        """
         frame = self._frame(offsets)
         residual = self._residual(frame)
         fitted = frame.data - residual
@@ -175,7 +199,11 @@ class _CoherentCost:
         return (applied * (1 + gradient / information)).clamp(1 / MOST_GAIN, MOST_GAIN)
 
     def quality(self, offsets: AntennaOffsets) -> dict[str, Any]:
-        """A `Calibration`'s `unexplained` and `phase_residual`. It is `poor` if most snapshots contradict the scene."""
+        """A `Calibration`'s fields that say how well the offsets fit.
+
+        `unexplained` is the mean share of the signal that the paths leave. `poor` says that most snapshots contradict
+        the scene. `phase_residual` is the root mean square of g's angle in radians, weighted by |g|².
+        """
         gain = self._link_costs(offsets).direct_gain
         frame = self._frame(offsets)
         residual = self._residual(frame)

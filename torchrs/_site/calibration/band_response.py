@@ -1,11 +1,12 @@
-"""A gain g_k over the subcarriers that all antennas share, estimated with no model and no positions.
+"""A gain g_k over the subcarriers k that all antennas share, estimated with no model and no positions.
 
-Paths correlate two neighbouring columns alike all over the band, but for the phase step that their delay makes. With
-that step taken out of the channels H,
+H is a link's channel: its snapshot with the pilots taken out. The paths correlate two neighbouring columns of it alike
+all over the band, apart from the phase step that their delay makes. With that step taken out, and over all links,
 
     mean(H_{k+1} H_k*) = g_{k+1} g_k* · constant
 
-So g's phase is the running sum of those means' angles, and its power follows their sizes.
+So g's phase is the running sum of those means' angles, and its power follows their sizes. A path that is fitted without
+g loses the share mean |g − mean(g)|² of its energy, for g at unit power. That is the response's loss.
 """
 
 from typing import NamedTuple
@@ -22,14 +23,19 @@ from torchrs._model.signal import SignalModel
 from torchrs._scene import Scene
 from torchrs._site.thinning import fitting_rows
 
-MOST_GAIN = 2.5  # in amplitude, or 8 dB. Chosen: a dead antenna's or column's noise must not be amplified without end.
-# Of a path's energy. Chosen: a response that costs less is left alone, as its estimate would mostly add multipath.
+# The largest factor on an amplitude, up or down: 8 dB. Chosen: the noise of a dead antenna or of a column in a notch
+# must not be amplified without end, nor a column with a spur silenced.
+MOST_GAIN = 2.5
+# A share of a path's energy. Chosen: a smaller loss is left alone, since the estimate would mostly add multipath.
 _LEAST_LOSS = 0.003
-_FEWEST_COLUMNS = 4  # of three, a delay and a phase leave one number
-_WIDEST_STEP = 4  # usual steps between columns. Chosen: across a wider gap, multipath no longer correlates.
+_FEWEST_COLUMNS = 4  # three columns' phases hold only one number beyond a delay and a common phase
+# The widest gap in the band across which the phase is followed, in usual steps between columns. Chosen: across a wider
+# one, as between two carriers' blocks, multipath no longer correlates.
+_WIDEST_STEP = 4
 _SIGNIFICANT = 5.0  # standard errors. Chosen: at fewer, a room's multipath passes for a response.
-_DELAY_CELLS = 2  # that are searched on each side, for the delay that is left in g. Each is a cycle across the band.
-_DELAY_TRIALS = 513  # on that grid. Half a step is then 0.012 rad at the band's edges.
+# Resolution cells that are searched on each side of zero, for a delay that is left in g. Each is 2π across the band.
+_DELAY_CELLS = 2
+_DELAY_TRIALS = 513  # delays that are tried in that range. Half a step is then 0.012 rad at the band's edges.
 
 
 class BandResponse(NamedTuple):
@@ -48,9 +54,10 @@ def shared_response(model: SignalModel, y: Tensor, pilots: Tensor | None) -> Ten
 
 
 def band_response(scene: Scene, channel: Tensor, least_loss: float) -> BandResponse | None:
-    """The response in channels [B, N, M, K], or None unless it surely costs more than `least_loss`.
+    """The response in channels [B, N, M, K], or None unless its loss is surely above `least_loss`.
 
-    The loss is the covariance over the band of two estimates from alternate stripes, since their multipath differs.
+    The even and the odd stripes each give an estimate of g, with different multipath. So their covariance over the band
+    is the loss, free of that multipath. Its standard error is taken as mean |g₁ − g₂|² / √K.
     """
     indices = np.array(scene.subcarrier_indices)
     columns = np.argsort(indices)
@@ -75,9 +82,10 @@ def band_response(scene: Scene, channel: Tensor, least_loss: float) -> BandRespo
 
 
 def _neighbour_products(channel: Tensor, steps: Tensor) -> Tensor:
-    """Σ_m H_{k+1} H_k* [B, N, K − 1] at unit power, without each link's delay, and NaN for what is missing.
+    """Σ_m H_{k+1} H_k* [B, N, K − 1], summed over the antennas m and divided by the link's power. NaN is missing.
 
-    `steps` [K − 1] are the distances between the columns, in subcarriers.
+    `steps` [K − 1] are the distances between the columns, in subcarriers. Each link's delay is taken out: it is the
+    angle of the sum of its products at the usual step, which is the median one.
     """
     products = (channel[..., 1:] * channel[..., :-1].conj()).sum(2).to(torch.complex128)
     usual_step = steps.median()
@@ -88,7 +96,11 @@ def _neighbour_products(channel: Tensor, steps: Tensor) -> Tensor:
 
 
 def _chained(products: Tensor, frequencies: Tensor) -> Tensor:
-    """g [K] at unit power, from the `products` [links, K − 1] of columns at rising subcarrier indices [K]."""
+    """g [K] at unit power, from the `products` [links, K − 1] of columns at the rising subcarrier indices [K].
+
+    The phase stays level across a gap that is too wide. It also does across one that is no multiple of the usual step,
+    where the delay's phase is ambiguous.
+    """
     mean = products.nan_to_num(0).sum(0) / products.isfinite().sum(0).clamp_min(1)
     steps = frequencies.diff()
     usual_step = steps.median()

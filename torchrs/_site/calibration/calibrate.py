@@ -1,4 +1,9 @@
-"""`calibrate`: test the known positions, learn from snapshots or from measurements, and warn of a poor result."""
+"""`calibrate`: test the known positions, learn from snapshots or from measurements, and warn of a poor result.
+
+The known positions are tested first, since a wrong order or a time shift would spoil the fit. The test's `Verdict`
+holds the faults that it found, and the positions with those faults mended. The calibration is learned from the mended
+ones. It is then judged at spots that a trial calibration was learned without.
+"""
 
 import math
 import warnings
@@ -29,9 +34,10 @@ from torchrs._site.resampled import (
 )
 
 _LENGTH_UNITS = {"inches": 0.0254, "centimetres": 0.01, "millimetres": 0.001}  # in m, the longest first
-# m outside the region, or its diagonal if that is longer. Chosen: nearer positions may only have a tight region.
+# m. Positions are refused if they lie further outside the region than both this and the region's diagonal. So this acts
+# for a table-top region. Chosen: nearer positions may be right, with the region drawn too tightly.
 _FAR_OUTSIDE = 2.0
-_NEARLY_INSIDE = 0.1  # m outside the region, where a unit fits. Chosen as a margin for a tape's error.
+_NEARLY_INSIDE = 0.1  # m outside the region, within which another unit is said to fit. Chosen for a tape's error.
 
 
 @on_cpu
@@ -96,7 +102,12 @@ def _from_measurements(scene: Scene, measurements: Measurements, position: Value
 
 
 def _from_snapshots(scene: Scene, y: Tensor | Slots, pilots: Tensor | None, known: dict[str, Tensor]) -> Calibration:
-    """A calibration with its verdict. Slots and wide bands are calibrated on their tones."""
+    """A calibration from snapshots, with its hold-out test. `known` holds the result of `known_values`.
+
+    Slots and wide bands are first resampled to a `recording` on a few tones, with any shared response over the band
+    `applied`. What is learned on the tones is then brought back to the scene's columns. Where clock offsets are known,
+    the delay that all antennas share gets the whole periods that the tones cannot show.
+    """
     applied = with_band_response(scene, y, pilots, None)
     recording = resampled_recording(scene, y, pilots, applied)
     if recording is None:
@@ -113,7 +124,7 @@ def _learned_and_judged(scene: Scene, y: Tensor, pilots: Tensor | None, known: d
 def _with_warning(calibration: Calibration, verdict: Verdict) -> Calibration:
     """The calibration, after a warning if it should not be used.
 
-    It is poor if its positions were wrong. It was learned from the mended ones, but a mend is only a guess.
+    It is marked as poor if the given positions were wrong, since the mended ones are only a guess.
     """
     if verdict.is_wrong:
         calibration = replace(calibration, poor=True)
@@ -135,7 +146,7 @@ def known_values(scene: Scene, count: int, position: Values, **offsets: Values |
 
 
 def check_units(scene: Scene, position: Tensor) -> None:
-    """Refuse known positions [B, 3] that lie far outside the region, and name the unit that would fit."""
+    """Refuse known positions [B, 3] whose median lies far outside the region, and name the unit that would fit."""
     position = position[position.isfinite().all(-1)]
     low, high = position.new_tensor([scene.region.low, scene.region.high])
 

@@ -1,14 +1,13 @@
 """Each stripe's offsets in measurements at known positions, and the standard deviations of what is left.
 
-The residuals e of `_site/model` hold a snapshot's clock or phase offset, which drops out of the difference of two
-stripes. So the offsets come from those differences, and the variances from the three-cornered hat of time metrology
-(Gray and Allan, 1974):
+Let eᵢ be stripe i's measurement less what the known position predicts, by the equations of `_site/model`. In a delay or
+a phase it holds the row's clock or phase offset, which drops out of the difference of two stripes. So the offsets come
+from those differences, and the variances from the three-cornered hat of time metrology (Gray and Allan, 1974):
 
     mean(eᵢ − eⱼ) = offsetᵢ − offsetⱼ,    var(eᵢ − eⱼ) = σᵢ² + σⱼ²
 
-Cosines and two-way delays hold no such offset, and take each stripe's own median.
-Both are solved by least squares over all pairs. Medians stand in for means throughout, because real measurements have
-wild outliers.
+Both equations are solved by least squares over all pairs. Cosines and two-way delays have no offset in each row, so
+they need no differences. Medians stand in for means throughout, because real measurements have wild outliers.
 """
 
 import math
@@ -35,34 +34,41 @@ from torchrs._site.model import SiteModel
 from torchrs._site.offset_start import phasors_from_pairs
 from torchrs._site.spots import count_spots
 
-_MEDIAN_ERROR = float(scipy.stats.t.ppf(0.75, ROBUST_DOF))  # of |e|, for Student's law at a scale of 1
+_MEDIAN_ERROR = float(scipy.stats.t.ppf(0.75, ROBUST_DOF))  # the median of |e| under Student's law of scale 1
 # m: the bias of a delay or an angle is taken to be the same over such a distance. Chosen: a shorter one counts more
 # independent samples, and so trusts the deviations more.
 _BIAS_LENGTH = 2.0
-# Of the variance of a stripe's best pair. Chosen as half of an even split: the hat is a small difference of large
-# numbers, and may come out near zero.
+# A stripe's variance is at least this share of the least σᵢ² + σⱼ² among its pairs. Chosen as half of an even split:
+# the three-cornered hat is a small difference of large numbers, and may come out near zero.
 _LEAST_VARIANCE_SHARE = 0.25
 # Of the largest eigenvalue of the pairs' normal equations. It lies far above rounding, and far below the (π / 2N)²
 # that a chain of N stripes has.
 _RANK_TOLERANCE = 1e-10
-_LEAST_STD = 1e-6  # of the usual one: a guard against a variance of zero
+# A share of the usual standard deviation. It keeps exact or coarsely rounded measurements from a variance of zero.
+_LEAST_STD = 1e-6
 
 
 class _ErrorLaw(NamedTuple):
     """Student's law of some errors. Both fields are NaN for what was never measured."""
 
-    offset: Tensor
-    std: Tensor
+    offset: Tensor  # its centre
+    std: Tensor  # its scale, which stands for the standard deviation
 
 
 def learn_offsets(scene: Scene, known: Measurements) -> Calibration:
-    """A calibration from `checked` measurements on the CPU, which all have a known position."""
+    """A calibration from `checked` measurements on the CPU, which all have a known position.
+
+    Its `measurements` are one row, in which each field holds the stripes' offsets, and each `_std` their deviations. A
+    phase's multipath is new at each spot. That of a delay or an angle is new only in each cube of `_BIAS_LENGTH`, so
+    those have fewer independent samples, which are counted as `areas`.
+    """
     assert known.position is not None
     spots = count_spots(known.position.numpy(), scene.wavelength)
     cells = len((known.position / _BIAS_LENGTH).floor().unique(dim=0))
     areas = min(spots, max(cells, FEWEST_SPOTS))
     carriers = carriers_of(scene, known)
     is_two_way = known.clock_offset_std is not None and bool((known.clock_offset_std == 0).all())
+    # Whether a field has an unknown offset in each row. A two-way delay holds no clock offset.
     has_row_offset = {"delay": not is_two_way, "cosines": False, "phase": True}
 
     learned: dict[str, Tensor] = {}
@@ -115,7 +121,10 @@ def _residuals(scene: Scene, known: Measurements, carriers: tuple[float, ...]) -
 
 
 def _robust_law(errors: Tensor, is_phase: bool) -> _ErrorLaw:
-    """The median [...] of errors [B, ...], and the scale that their median distance from it implies."""
+    """The median [...] of errors [B, ...], and the scale that their median distance from it implies.
+
+    Phases are unwrapped about their circular mean first.
+    """
     if is_phase:
         circular_mean = torch.where(errors.isnan(), 0, phasor(errors)).sum(0).angle()
         centre = circular_mean + wrap(errors - circular_mean).nanmedian(0).values
@@ -133,7 +142,7 @@ def _from_differences(errors: Tensor, is_phase: bool) -> _ErrorLaw:
     is_paired = pairs.offset.isfinite() & ~torch.eye(stripes, dtype=torch.bool)
     first, second = torch.eye(stripes, dtype=torch.float64)[is_paired.nonzero().T]  # [pairs, N]: one-hot
     differences = first - second
-    if is_phase:
+    if is_phase:  # an eigenvector settles the whole cycles, and least squares fits what it leaves
         start = phasors_from_pairs(torch.where(is_paired, phasor(pairs.offset), 0)).angle()
         offset = wrap(start + _shortest_solution(differences, wrap(pairs.offset[is_paired] - differences @ start)))
     else:
@@ -152,10 +161,15 @@ def _shortest_solution(design: Tensor, values: Tensor) -> Tensor:
 
 
 def _at_new_spots(std: Tensor, spots: int, usual_std: float) -> Tensor:
-    """Standard deviations [N, ·] as they will be elsewhere. Multipath stays at a spot, so only spots are samples.
+    """Standard deviations [N, ·] as they will be at other positions, from those measured at S `spots`.
 
-    Each stripe's variance is drawn towards the mean of all, as if by `FEWEST_SPOTS` more. At S spots the offsets absorb
-    1 / S of the variance, and add as much elsewhere. One spot says nothing of its multipath, so it keeps `usual_std`.
+    Multipath stays the same at a spot, so only spots count as samples. Each stripe's variance is first drawn towards
+    the mean of all stripes', with the weight of F = `FEWEST_SPOTS` samples. The fitted offsets absorb 1 / S of the
+    variance at these spots, and add as much elsewhere:
+
+        σ′² = (S σ² + F mean(σ²)) / (S + F) · (S + 1) / (S − 1)
+
+    One spot says nothing of its multipath, so its result is at least `usual_std`, the default of a radio.
     """
     if spots < 2:
         return std.clamp_min(usual_std)

@@ -2,6 +2,9 @@
 
 A radio's bias in delay and angle changes with the position. So a hold-out of half the area decides whether those
 offsets are kept, and how wide their deviations must be. A hold-out of every fourth spot then judges the result.
+
+A trial is a calibration that is learned from some of the rows, and locates the others. A calibration's `measurements`
+are one row, in which each field holds the stripes' offsets, and each `_std` their deviations.
 """
 
 import math
@@ -35,8 +38,8 @@ _MOST_TESTED = 200  # rows that a trial locates. Chosen: more cost time, and few
 class _BiasTreatment:
     """What makes a calibration of delays and angles hold at other positions. The default changes nothing."""
 
-    keeps_offsets: bool = True  # without them, all stripes get the root mean square of their errors as a deviation
-    std_factor: float = 1.0
+    keeps_offsets: bool = True  # if not, they become 0, and every deviation becomes √mean(offset² + std²)
+    std_factor: float = 1.0  # by which the deviations are widened
 
     def applied_to(self, calibration: Calibration) -> Calibration:
         """The calibration with its `delay` and `cosines` treated so. The phases stay."""
@@ -56,7 +59,11 @@ class _BiasTreatment:
 
 
 def calibrate_measurements(scene: Scene, measurements: Measurements) -> Calibration:
-    """A calibration with its verdict, from `checked` measurements on the CPU with the known positions in them."""
+    """A calibration with its verdict, from `checked` measurements on the CPU with the known positions in them.
+
+    With under `FEWEST_SPOTS` spots there is no hold-out. Measurements without phases whose offsets locate worse than
+    none get a calibration with no offsets.
+    """
     assert measurements.position is not None
     known = without_placeholders(measurements)[measurements.position.isfinite().all(-1)]
     if not len(known):
@@ -64,7 +71,7 @@ def calibrate_measurements(scene: Scene, measurements: Measurements) -> Calibrat
     calibration = learn_offsets(scene, known)
     position = _position(known).numpy()
     spot = spot_numbers(position, scene.wavelength)
-    if spot.max() + 1 < FEWEST_SPOTS:
+    if spot.max() + 1 < FEWEST_SPOTS:  # the spots are numbered from 0
         return calibration
 
     def distances(trial: Calibration, rows: Array) -> Array:
@@ -85,14 +92,16 @@ def calibrate_measurements(scene: Scene, measurements: Measurements) -> Calibrat
 def _trial_calibrations(
     scene: Scene, known: Measurements, splits: list[Split], most_tested: int
 ) -> list[TrialFit[Calibration]]:
+    """A calibration from each split's fitted rows, each with up to `most_tested` of its held-out rows."""
     return hold_out(splits, lambda is_fitted: learn_offsets(scene, known[torch.tensor(is_fitted)]), most_tested)
 
 
 def _bias_treatment(scene: Scene, known: Measurements) -> _BiasTreatment:
-    """Test each half of the area on the other, without the phases.
+    """The treatment that holds when each half of the area is located, without phases, by the other half's offsets.
 
-    The offsets are kept if they raise neither the median error nor the horizontal one. The deviations are widened until
-    the squared Mahalanobis distances follow χ² at the quantile `_COVERAGE`.
+    The offsets are kept if they raise neither the median error nor the median horizontal error. The variances are
+    multiplied by a factor of at least 1, which brings the `_COVERAGE` quantile of the squared Mahalanobis distances to
+    that of χ² with D degrees of freedom.
     """
     splits = halves(_position(known).numpy(), scene.wavelength)
     has_delays = known.delay is not None and scene.sync != "none"
@@ -117,7 +126,10 @@ def _bias_treatment(scene: Scene, known: Measurements) -> _BiasTreatment:
 
 
 def _error_measures(tested: Measurements, calibration: Calibration, axes: int) -> Array:
-    """[B, 3]: each row's error in metres along the free `axes`, its horizontal error, and eᵀ Σ⁻¹ e."""
+    """Each row's |e| in metres, its horizontal part, and eᵀ Σ⁻¹ e, as [B, 3].
+
+    e is the position's error along the free `axes`, and Σ is the covariance that the estimate states.
+    """
     estimate = _located(tested, calibration)
     error = (estimate.position - _position(tested))[:, :axes, None]
     mahalanobis = error.mT @ torch.linalg.solve_ex(estimate.position_covariance[:, :axes, :axes], error)[0]

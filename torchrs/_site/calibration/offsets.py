@@ -53,7 +53,17 @@ def blank_calibration(scene: Scene) -> Calibration:
 
 
 def at_carrier(offsets: AntennaOffsets, model: SignalModel, true_clocks: Tensor, true_phases: Tensor) -> CarrierOffsets:
-    """The antennas' offsets, with the constants that the UEs' true clocks [B] m and phases [B] rad give, or NaN."""
+    """The antennas' phases at the carrier, and their cables, with the two shared constants settled.
+
+    The UEs' `true_clocks` [B] m and `true_phases` [B] rad at the carrier are NaN where they are unknown. With κ_c the
+    wavenumber from the carrier to the band's centre:
+
+        shared cable = median(fitted clock − true clock), modulo the delays' period
+        shared phase = circular mean of φ − (true phase − κ_c · true clock)
+        phase at the carrier = θ + κ_c · cable + shared phase
+
+    Stripes that share no clock each have cables with a mean of zero.
+    """
     centre = model.responses.centre
     radians_per_metre = 2 * math.pi / extents.period(model.scene)  # of a delay, on the circle of its period
     clock_errors = offsets.clocks[:, 0] - true_clocks
@@ -66,7 +76,8 @@ def at_carrier(offsets: AntennaOffsets, model: SignalModel, true_clocks: Tensor,
         cables = offsets.cables - offsets.cables.mean()
     phases = offsets.phases + centre * cables
 
-    # A clock that is a whole period off gives the same snapshot, but for a phase.
+    # A clock that is off by whole periods s gives the same snapshot, but with κ₀ s more in φ. κ₀ is the first column's
+    # wavenumber from the centre.
     periods = (offsets.clocks[:, 0] - shared_cable - true_clocks).mul(radians_per_metre / (2 * math.pi)).round()
     skipped_length = periods * (2 * math.pi / radians_per_metre)
     skipped_phase = model.responses.centred[0] * skipped_length

@@ -6,13 +6,17 @@ from torchrs._files.calibration import POOR, Calibration
 from torchrs._site.held_out import is_poor, median_error
 from torchrs._site.least_squares import Array
 
-_AS_GOOD = 1.1  # times the error. Chosen: the medians of a few dozen snapshots differ by so much at random.
+# A calibration counts as no worse than none up to this ratio of their median errors. Chosen: the medians of a few dozen
+# snapshots differ by so much at random.
+_AS_GOOD = 1.1
 
 
 def with_held_out_errors(calibration: Calibration, errors: Array, uncalibrated: Array, position: Array) -> Calibration:
-    """The calibration with its verdict, from the `errors` m of a trial at held-out spots, and those without any.
+    """The calibration with its held-out medians, and with whether it is `poor`.
 
-    `position` [B, 3] m holds all known positions.
+    `errors` are the position errors in metres at spots that a trial calibration was learned without. `uncalibrated` are
+    those of the same rows with no calibration. It is poor if it does little better than to guess the middle of all
+    known positions, `position` [B, 3] m.
     """
     return replace(
         calibration,

@@ -1,9 +1,12 @@
-"""Calibrating a site that has no float solution. Each of its A antennas gives one sample z in a snapshot.
+"""Calibrating a site that has no float solution, such as single antennas in a narrow band.
 
-    z = g · α · h(p) + e
+Each of its A antennas gives one complex sample z in a snapshot. For a UE at the known position p,
 
-This is the phase equation of `_site/model` with amplitudes: α = e^(jφ) is the snapshot's, and the complex gain g is the
-antenna's. `Field` gives the line of sight h, and the law v(p) that the variance of e follows.
+    z = g · α · h(p) + e,    var(e) = σ² v(p)
+
+The complex gain g and the variance σ² are the antenna's, and α = e^(jφ) is the snapshot's. `Field.direct` gives h and
+v: at the distance r, h is exp(−j k r) / r times the antenna's pattern, and v = 1 / r. This is the phase equation of
+`_site/model`, with amplitudes.
 """
 
 from dataclasses import dataclass
@@ -34,8 +37,8 @@ _CONVERGED = 1e-4  # rad, of the largest step in φ. Chosen far below any phase'
 # that fits a few snapshots by luck outweighs the rest, and with more, a bad antenna shows later.
 _PRIOR_SNAPSHOTS = 3.0
 _LEAST_VARIANCE = 1e-6  # of the samples' power: a guard against dividing by zero, for a fit that leaves nothing
-# The prior of each of the pattern's coefficients. Chosen: multipath that neighbouring spots share passes for a
-# pattern, so a wider one extrapolates badly.
+# The prior's standard deviation of each of the pattern's coefficients, as a share of the amplitude. Chosen: multipath
+# that neighbouring spots share passes for a pattern, so a wider prior extrapolates badly.
 _PATTERN_STD = 0.08
 _PATTERN_ROUNDS = 4  # of the gains and then the pattern. Chosen: each costs a whole fit of the gains.
 _FEWEST_PATTERN_SPOTS = 16  # Chosen: from fewer, the pattern cannot be told from the antennas' gains.
@@ -47,7 +50,7 @@ class AntennaFit:
 
     position: Tensor  # [B, 3] m
     gain: Tensor  # g, complex [A]; NaN for an antenna that never reported
-    variance: Tensor  # [A]: of e / (g α), over v
+    variance: Tensor  # [A]: σ² / |g|²
     residual: Tensor  # [B, A]: e / (g α √v), zero where missing
     ue_phasor: Tensor  # α, [B]
     unexplained: float  # the share of the weighted energy that is left
@@ -61,7 +64,7 @@ def learn_single_antennas(band: Band, observation: Observation, position: Tensor
     samples = field.samples(y, pilots, observation.weight)
     field.pattern = _learn_pattern(field, samples, position)
     fit = fit_antennas(field, samples, position)
-    excess = samples.delay - field.distances(position) * field.has_delays
+    excess = samples.delay - field.distances(position) * field.has_delays  # [B, A] m: clock + cable, or 0 on one tone
     clocks, cables = start_delays(excess.masked_fill(samples.weight == 0, torch.nan))
 
     def by_stripe(values: Tensor, otherwise: float) -> Tensor:
@@ -89,7 +92,10 @@ def learn_single_antennas(band: Band, observation: Observation, position: Tensor
 def refit_antennas(
     scene: Scene, calibration: Calibration | None, y: Tensor, pilots: Tensor | None, position: Tensor
 ) -> AntennaFit:
-    """What a calibration leaves in the valid ones of the snapshots at `position` [B, 3] m. It runs on the CPU."""
+    """The gains and residuals that remain after a calibration, for snapshots at `position` [B, 3] m.
+
+    Invalid snapshots are left out. It runs on the CPU.
+    """
     receiver = Receiver(SignalModel(scene), torch.complex128, *correction_and_weights(calibration, scene, True))
     band, observation, rows = receiver(y.cpu(), pilots)
     field = Field(band.unknowns, pattern=shared_pattern(calibration))
@@ -101,7 +107,11 @@ def refit_antennas(
 
 
 def fit_antennas(field: Field, samples: Samples, position: Tensor) -> AntennaFit:
-    """Weighted least squares for the antennas' gains and the snapshots' phases, with each antenna's variance."""
+    """The antennas' gains g and variances σ², and the snapshots' α, at the known `position` [B, 3] m.
+
+    Gauss-Newton steps in φ minimise Σ |z − g α h|² / (σ² v), and g and σ² follow in closed form at each. The start is
+    the leading eigenvector of the phases of z h*.
+    """
     problem = _GainProblem(field, samples, position)
     z = problem.z
     h = problem.h
@@ -130,7 +140,7 @@ class _AntennaGains(NamedTuple):
     """Of each antenna, [A]."""
 
     gain: Tensor  # g
-    variance: Tensor  # of e, over v
+    variance: Tensor  # σ²
 
 
 class _GainProblem:
@@ -155,7 +165,11 @@ class _GainProblem:
         }
 
     def best_gains(self, ue_phasor: Tensor) -> _AntennaGains:
-        """g = Σ z (α h)* / Σ |h|², and the variance of what that leaves."""
+        """g = Σ z (α h)* / Σ |h|² over the snapshots, and the variance σ² of what that leaves.
+
+        σ² is the residual energy over its n − 1 degrees of freedom, for an antenna with n samples. It is drawn towards
+        the variance of the whole site, with the weight of `_PRIOR_SNAPSHOTS` samples.
+        """
         response = ue_phasor[:, None] * self.h
         gain = (self.z * response.conj()).sum(0) / power(response).sum(0).clamp_min(1e-30)
         residual_energy = power(self.z - gain * response).sum(0)
@@ -164,7 +178,11 @@ class _GainProblem:
         return _AntennaGains(gain, (residual_energy + _PRIOR_SNAPSHOTS * site_variance) / (dof + _PRIOR_SNAPSHOTS))
 
     def factors(self, ue_phasor: Tensor, _: int) -> list[Factor]:
-        """The samples, and a wide prior. That settles the phase which all gains could trade with all snapshots."""
+        """The linearised problem at α: the samples' equations, and a wide prior on the step.
+
+        A phase could pass between all gains and all snapshots, and the prior settles it. A gain has two unknowns, its
+        real and imaginary parts. Each part of a sample has the variance σ² / 2.
+        """
         gain, variance = self.best_gains(ue_phasor)
         response = ue_phasor[:, None] * self.h
         residual = _parts(self.z - gain * response)
@@ -183,14 +201,18 @@ class _GainProblem:
 
 
 def _parts(values: Tensor) -> Array:
+    """Complex values [...] as their real and imaginary parts [..., 2]."""
     return torch.view_as_real(values).numpy()
 
 
 def _learn_pattern(field: Field, samples: Samples, position: Tensor) -> Tensor | None:
     """The coefficients c of the pattern that all antennas share, or None from too few spots. It sets `field.pattern`.
 
-    With the monomials m(u) of the direction, h becomes h · (1 + m(u) · c). So what the gains leave is linear in a step
-    of c, which is fitted by ridge regression, by turns with the gains.
+    With the monomials m(u) of the direction u to the UE, h becomes h · (1 + m(u) · c). So the residual r of the gains'
+    fit is linear in a step of c. Its Jacobian J is h m(u), less what each antenna's gain and each snapshot's factor
+    would absorb. With r and J whitened, and τ = `_PATTERN_STD`, each round fits the gains and then takes the step
+
+        c ← c + (Jᴴ J + I / τ²)⁻¹ (Jᴴ r − c / τ²)
     """
     spots = count_spots(position.numpy(), field.model.scene.wavelength)
     if spots < _FEWEST_PATTERN_SPOTS:
@@ -214,6 +236,10 @@ def _learn_pattern(field: Field, samples: Samples, position: Tensor) -> Tensor |
 
 
 def _without_free_factor(jacobian: Tensor, response: Tensor, axis: int) -> Tensor:
-    """A `jacobian` [B, A, P] less what a free factor on the `response` [B, A] absorbs, on each line along `axis`."""
+    """A `jacobian` [B, A, terms] with the `response` [B, A] projected out of it along `axis`.
+
+    That removes what a free complex factor on the response would absorb: each antenna's for axis 0, and each snapshot's
+    for axis 1.
+    """
     unit = torch.nn.functional.normalize(response, dim=axis)[..., None]
     return jacobian - unit * (unit.conj() * jacobian).sum(axis, keepdim=True)

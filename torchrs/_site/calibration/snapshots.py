@@ -1,4 +1,9 @@
-"""Learning a calibration from snapshots on one narrow band, and testing it at spots that a trial leaves out."""
+"""Learning a calibration from snapshots on one narrow band, and testing it at spots that a trial leaves out.
+
+First any response over the band that all antennas share is taken out. Then `arrays.py` or `single_antennas.py` fits the
+antennas' offsets. A trial is such a calibration from only some of the spots, and its errors at the others judge the
+whole. The scene's `tolerance` is dropped throughout, so the stripes are taken to be where the scene says.
+"""
 
 import math
 from dataclasses import replace
@@ -28,10 +33,11 @@ from torchrs._site.least_squares import Array
 from torchrs._site.spots import count_spots, spot_numbers
 from torchrs._site.thinning import evenly_spaced, fitting_rows
 
-# Snapshots that a trial locates, and that one of arrays is learned from. Chosen: more cost time, and fewer make the
-# verdict noisy.
+# The most snapshots that a trial locates. A trial for arrays is also learned from at most so many. Chosen: more cost
+# time, and fewer make the verdict noisy.
 _TRIAL_SNAPSHOTS = 64
-# rad of residual phase, where no spot can be held out. Chosen: at less, multipath would make sound fits poor.
+# rad. Where no spot can be held out, arrays whose phases have a larger root-mean-square residual are poorly calibrated.
+# Chosen: at less, multipath would make sound fits poor.
 _POOR_PHASES = 0.4
 _ABOVE_NOISE = 3  # times the share 1 / B that a fit explains of B random snapshots. Chosen as a margin for luck.
 _CHUNK = 1024  # snapshots that are checked at a time. It only bounds the memory.
@@ -49,7 +55,7 @@ def learn_calibration(
 
     The UEs' `clock_offset` [B] s and `phase_offset` [B] rad fix what all antennas share. Unknown values are NaN.
     """
-    rows = fitting_rows(scene, position.isfinite().all(-1))
+    rows = fitting_rows(scene, position.isfinite().all(-1))  # of very many, an evenly spaced subset
     y = y[rows].detach().cpu()
     pilots = arguments.pilots_of(pilots, rows)
     model = SignalModel(scene.replace(tolerance=None))
@@ -77,11 +83,15 @@ def learn_calibration(
 
 
 def _at_rows(known: Tensor | None, rows: Tensor) -> Tensor:
+    """The `known` values at these `rows`, or NaN if none are known."""
     return torch.full((len(rows),), math.nan, dtype=torch.float64) if known is None else known.detach()[rows]
 
 
 def judged_calibration(calibration: Calibration, y: Tensor, pilots: Tensor | None, position: Tensor) -> Calibration:
-    """The calibration with its verdict: a trial is learned without every fourth spot, and locates those."""
+    """The calibration with its verdict: a trial is learned without every fourth spot, and locates those.
+
+    With too few spots, or a scene that cannot locate, the fit's own residuals give the verdict.
+    """
     scene = calibration.scene.replace(tolerance=None)
     is_valid = torch.cat([channels(SignalModel(scene), chunk, None)[1] for chunk in y.split(_CHUNK)])
     valid_position = position.masked_fill(~is_valid[:, None], math.nan).numpy()
@@ -107,10 +117,10 @@ def judged_calibration(calibration: Calibration, y: Tensor, pilots: Tensor | Non
 
 
 def _fits_poorly(calibration: Calibration, has_single_antennas: bool) -> bool:
-    """The verdict of the fit's residuals, where no spot can be held out.
+    """Whether the fit's own residuals call the calibration poor.
 
-    Single antennas hear all the multipath, so their fit is poor only if it explains little more than it would of noise.
-    A handful of snapshots cannot show that.
+    Single antennas hear all the multipath, so much is always unexplained. Their fit is poor only if the share that it
+    explains is under `_ABOVE_NOISE` / B, for B snapshots. That is judged only where this limit is under a half.
     """
     if has_single_antennas:
         return 1 - calibration.unexplained < _ABOVE_NOISE / calibration.snapshots < 0.5
@@ -119,6 +129,6 @@ def _fits_poorly(calibration: Calibration, has_single_antennas: bool) -> bool:
 
 def position_errors(calibration: Calibration, y: Tensor, pilots: Tensor | None, position: Tensor) -> Array:
     """How far in metres the valid snapshots are located from their known positions [B, 3] m."""
-    trial = replace(calibration, poor=False)  # which is what these errors decide
+    trial = replace(calibration, poor=False)  # these errors are to decide whether it is
     located, rows = SnapshotPipeline(trial.scene, scatterers=0, calibration=trial).read(y, pilots)
     return (located.estimate.position - position[rows]).norm(dim=-1).numpy()

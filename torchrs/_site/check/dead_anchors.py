@@ -1,8 +1,11 @@
-"""Stripes whose measurements are none: they are always missing, or repeat one number such as 0 or −1.
+"""Finding dead stripes in measurements: their values are always missing, or repeat one number such as 0 or −1.
 
-A reference's delay and phase are zero too, when the others are given against it. But those zeros fit the other stripes.
-`_pipeline/dead_stripes.py` leaves out a stripe that writes one number into all its fields. This names such a stripe,
-and also one that repeats a number in only some fields.
+A reference stripe's delay and phase are zero too, when the others are given against it. But those zeros fit the other
+stripes. In positioning, `_pipeline/dead_stripes.py` leaves out a stripe that writes one number into all its fields.
+This module reports such a stripe, and also one that repeats a number in only some fields.
+
+The `sample` is B rows of the file. Under `FEWEST_PLACES` rows are too few to judge. A `Repair` is a function that mends
+the sample, with the `Fault` that it reports. `observables_as_given` converts the sample without dropping its zeros.
 """
 
 import functools
@@ -23,18 +26,27 @@ from torchrs._site.check import causes
 from torchrs._site.check.findings import FEWEST_PLACES, Fault
 from torchrs._site.check.repairs import Repair
 
-# Rows that hold the same number, as a share and as a count. Chosen: fewer may be equal by rounding.
+# A number is repeated if it is in both this share and this count of the rows. Chosen: fewer may be equal by rounding.
 _LEAST_REPEATED_SHARE = 0.1
 _FEWEST_REPEATS = 3  # rows
-_WILD = 4.0  # times the other stripes' median residual, or the standard deviation. Chosen: noise seldom reaches it.
-_MOSTLY = 0.4  # of the rows with that number must contradict the other stripes. Chosen: the rest can fit by luck.
-_INCOHERENT = 0.3  # of `_phase_coherence`, which is 0 ± 0.1 for unrelated phases
-_COHERENT = 0.6  # which the other stripes must reach. Chosen: below it, no stripe's phase can be judged.
+# A residual is wild beyond so many times the other stripes' median one, and so many standard deviations. Chosen: noise
+# seldom reaches it.
+_WILD = 4.0
+# The share of the rows with a repeated number that must be wild, or of all rows that must have rival zeros. Chosen: the
+# rest can fit by luck.
+_MOSTLY = 0.4
+_INCOHERENT = 0.3  # a `_phase_coherence` under which a phase is frozen. Unrelated phases give 0 ± 0.1.
+# The coherence that the other stripes must reach. Chosen: below it, as when all phases are noise, none can be judged.
+_COHERENT = 0.6
 _OBSERVABLE_COLUMNS = {"delay": slice(0, 1), "cosines": slice(1, None)}  # of each field among the observables
 
 
 def dead_stripes(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[Repair[Measurements]]:
-    """Stripes without any value, and those that repeat a delay or a cosine which does not fit the other stripes."""
+    """A repair for each stripe that has no value at all, or repeats a delay or a cosine that does not fit the others.
+
+    A repeated number does not fit in a row where its residual is wild, or where positioning has already left it out,
+    and so given it the variance `UNKNOWN_VALUE`.
+    """
     if len(sample) < FEWEST_PLACES:
         return
     observables = pipeline.observables_as_given(sample)
@@ -57,9 +69,10 @@ def dead_stripes(pipeline: MeasurementPipeline, sample: Measurements) -> Iterato
 
 
 def frozen_phases(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[Repair[Measurements]]:
-    """Stripes whose phase repeats one number, and does not follow their range as the other stripes' phases do.
+    """A repair for each stripe whose phase repeats one number, while the other stripes' phases follow their ranges.
 
-    One whose delay repeats too is judged by that, in `dead_stripes`.
+    The rows are located without that phase. Each stripe is then judged by its best coherence with any other. One whose
+    delay or cosine repeats too is left to `dead_stripes`.
     """
     if sample.phase is None or not pipeline.coherent or len(sample) < FEWEST_PLACES:
         return
@@ -77,7 +90,10 @@ def frozen_phases(pipeline: MeasurementPipeline, sample: Measurements) -> Iterat
 
 
 def rival_references(sample: Measurements) -> list[Fault]:
-    """Stripes that give zeros in the same rows. Only one is the reference, and few stripes cannot tell which."""
+    """A fault that names the stripes which give only zeros in the same rows, if there are several.
+
+    Only one of them can be the reference, and with few stripes the fit cannot tell which.
+    """
     if sample.delay is None:
         return []
     is_zero = common_number(sample) == 0
@@ -87,9 +103,11 @@ def rival_references(sample: Measurements) -> list[Fault]:
 
 
 def _phase_coherence(pipeline: MeasurementPipeline, phase: Tensor, position: Tensor) -> Tensor:
-    """The mean of cos(d_m − d_n) [N, N], where d is how a phase's residual changes from a row to its nearest one.
+    """How well each two stripes' phases [B, N] follow their ranges to `position` [B, 3] m: from −1 to 1, as [N, N].
 
-    A constant offset, a misplaced stripe and a wrong carrier hardly lower it. The diagonal is 0.
+    A phase's residual is phase + k · range. Let d be its change from a row to the row at the nearest position. The
+    result is the mean of cos(d_m − d_n) over the rows, in which each row's phase offset cancels. A stripe's constant
+    offset cancels in d, and a misplaced stripe or a wrong carrier hardly changes it. The diagonal is set to 0.
     """
     wavenumber = 2 * math.pi * pipeline.carriers[0] / SPEED_OF_LIGHT
     residual = phase + wavenumber * pipeline.model.geometry.ranges(position)
@@ -116,9 +134,10 @@ def _repeated_numbers(fields: dict[str, Tensor]) -> dict[str, float]:
 
 
 def _is_wild(residuals: Tensor, stripe: int, may_be_reference: bool) -> Tensor:
-    """Which [B, ·] of a stripe's `residuals` [B, N, ·], in standard deviations, lie far beyond the other stripes'.
+    """Which of a stripe's `residuals` [B, N, ·], in standard deviations, lie far beyond the other stripes': [B, ·].
 
-    A reference that is not calibrated is off too, but alike in all rows. So only its change counts.
+    An uncalibrated reference stripe has a residual too, but the same one in all rows. So for a stripe that
+    `may_be_reference`, each stripe's median over the rows is taken out first.
     """
     if may_be_reference:
         residuals = residuals - residuals.nanmedian(0).values

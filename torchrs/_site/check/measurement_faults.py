@@ -1,6 +1,11 @@
 """The order in which measurements are tested: units and dead stripes, then order and sign by trial, then the phases.
 
-A unit or an order is named only if the delays and angles fit once it is mended.
+The tests run on a `sample` of the rows. A `Repair` is a function that mends the sample, with the `Fault` that the
+sample has if that helps. `Repaired` holds the sample and its repairs so far. Its `after` applies more of them, and its
+`after_best` those that a given function picks. So each test sees the sample as the earlier ones have mended it.
+
+A unit or an order is reported only if the delays and angles fit once it is mended. `worded` turns faults into the
+findings that a user reads.
 """
 
 import functools
@@ -36,14 +41,16 @@ from torchrs._site.check.repairs import SUSPECTS, Repair, Repaired, stripe_swaps
 from torchrs._site.labels.faults import examine_measurements, row_stamps
 from torchrs._site.thinning import sampled_rows
 
-_MOST_ROWS = 128  # that are looked at. Chosen: every `estimate` of a file pays for them, and fewer miss small faults.
-_MOST_STRIPES_FOR_ALL_SWAPS = 8  # which have 28. Chosen to bound the time: of more, only the suspects are swapped.
+_MOST_ROWS = 128  # in the sample. Chosen: every `estimate` of a file pays for them, and fewer miss small faults.
+# Up to so many stripes every pair is swapped, which makes 28 trials. Of more, only the `SUSPECTS` that fit worst are.
+# Chosen to bound the time.
+_MOST_STRIPES_FOR_ALL_SWAPS = 8
 
 
 def measurement_findings(
     scene: Scene, measurements: Measurements, calibration: Calibration | PathLike | None, coherent: bool
 ) -> list[Finding]:
-    """What `check` reports of measurements."""
+    """What `check` reports of measurements. Without times, the rows' numbers stand in for them."""
     measurements = checked(measurements, len(scene.stripes), layout.array_axes(scene)).to("cpu")
     if not len(measurements):
         raise InputError("The measurements hold no row.")
@@ -59,7 +66,11 @@ def measurement_findings(
 
 
 def _faults(pipeline: MeasurementPipeline, measurements: Measurements, rows: Tensor, time: Tensor) -> list[Fault]:
-    """The faults that show in some `rows` [B] at their `time` [B], and those of all rows' labels."""
+    """The faults that show in some `rows` [B] at their `time` [B], and those of all rows' known positions.
+
+    It stops early if a field is unusable or no row can be located. The phases are tested only if the delays and angles
+    fit.
+    """
     unusable = unusable_fields(measurements[rows])
     if unusable:
         return unusable
@@ -105,9 +116,10 @@ def _without_position(pipeline: MeasurementPipeline, sample: Measurements) -> li
 def _rearranged(
     pipeline: MeasurementPipeline, given: Repaired[Measurements]
 ) -> tuple[Repaired[Measurements], list[Fault]]:
-    """The fewest further repairs under which the delays and angles fit, and what is then still wrong with those.
+    """The sample after the best `_rearrangements`, and what is then still wrong with its delays and angles.
 
-    If nothing makes them fit, only the dead stripes are proven, and the other repairs are taken back.
+    If they fit only once each stripe has a constant offset, that is the fault, and the sample as `given` is preferred.
+    If nothing makes them fit, only the dead stripes are proven, and the other repairs are not reported.
     """
     rearranged = given.after_best(lambda sample: best_repair(pipeline, sample, list(_rearrangements(pipeline, sample))))
     if fits(pipeline, with_float_solution(pipeline, rearranged.sample)):
@@ -121,7 +133,10 @@ def _rearranged(
 
 
 def _rearrangements(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[Repair[Measurements]]:
-    """The other sign of the phases, swaps of two stripes, and angles that are mirrored at all stripes or at one."""
+    """The repairs to try: the other sign of the phases, swaps of two stripes, and mirrored angles.
+
+    Angles are mirrored at all stripes, or at one suspect. The suspects are the stripes with the largest mean residual.
+    """
     if sample.phase is not None and pipeline.coherent:
         yield Repair(conjugated, [causes.rising_phases()])
     all_stripes = list(range(len(pipeline.scene.stripes)))
@@ -139,6 +154,7 @@ def _rearrangements(pipeline: MeasurementPipeline, sample: Measurements) -> Iter
 
 def _reordered(sample: Measurements, order: list[int]) -> Measurements:
     """The sample with its stripes in another `order`."""
+    # `SHAPES` names the axes of each field after the rows' one.
     by_stripe = {name: values for name, values in arrays_of(sample).items() if SHAPES.get(name, "").startswith("N")}
     return replace(sample, **{name: values[:, order] for name, values in by_stripe.items()})
 
@@ -160,7 +176,11 @@ def _phase_faults(pipeline: MeasurementPipeline, sample: Measurements, time: Ten
 
 
 def _modelled_phase_faults(pipeline: MeasurementPipeline, sample: Measurements, time: Tensor) -> list[Fault]:
-    """The likeliest fault of the phases on the first carrier. It needs float solutions that are no mirror images."""
+    """The likeliest fault of the phases on the first carrier, by the models that test snapshots' phases.
+
+    The evidence is made anew in a scene of one tone at that carrier. Nothing is reported without float solutions, or
+    where stripes in one plane cannot tell those from their mirror images.
+    """
     observables = pipeline.observables_as_given(sample)
     rows = rows_where(pipeline.has_float_solution(observables))
     if not len(rows) or not pipeline.coherent or sample.phase is None:
@@ -172,7 +192,7 @@ def _modelled_phase_faults(pipeline: MeasurementPipeline, sample: Measurements, 
     scene = pipeline.scene.replace(carrier_hz=carrier, subcarriers=one_tone, dense_multipath=None)
     evidence = MeasurementPipeline(scene, (carrier,), None, True).evidence(take(observables, rows).on_first_carrier())
     faults = likeliest_phase_faults(PhaseTest(scene, evidence, time[rows], pipeline.unknowns.phase_variance()))
-    # Measurements have no columns, so a shifted band is a wrong carrier.
+    # For snapshots the fault "carrier" may be a shift of the columns. Measurements have none, so it is worded anew.
     return [
         causes.wrong_carrier(offset_hz=fault.values["offset_hz"]) if fault.kind == "carrier" else fault
         for fault in faults
