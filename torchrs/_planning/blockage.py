@@ -1,7 +1,8 @@
-"""A few patterns of blocked stripes, whose weighted mean stands for the mean over all 2ᴺ.
+"""A few patterns of blocked stripes, whose weighted mean stands for the mean over all 2ᴺ. This is stratified sampling.
 
-Of N stripes, k are blocked with the binomial probability C(N, k) pᵏ (1 − p)ᴺ⁻ᵏ. Each k is a stratum with that
-weight, so a rare blockage counts as much as it should. A stratum holds all its patterns, or an even sample of them.
+Each of N stripes is blocked with the probability p, so k of them are with C(N, k) pᵏ (1 − p)ᴺ⁻ᵏ. Each k is a stratum
+with that weight, so a rare blockage counts as much as it should. A stratum holds all its patterns, or an even sample of
+them.
 """
 
 import itertools
@@ -17,7 +18,7 @@ _PATTERNS = 32
 
 
 def blockage_patterns(stripes: int, blocked: float) -> tuple[Tensor, Tensor]:
-    """Patterns [S, N] with 1 for a clear line of sight, and their weights [S]. All positions share them."""
+    """S patterns [S, N] with 1 for a clear line of sight, and their weights [S], which sum to 1. `blocked` is p."""
     p = float(blocked)
     probability = np.array([math.comb(stripes, k) * p**k * (1 - p) ** (stripes - k) for k in range(stripes + 1)])
     sizes = _stratum_sizes(probability)
@@ -33,9 +34,10 @@ def blockage_patterns(stripes: int, blocked: float) -> tuple[Tensor, Tensor]:
 
 
 def _stratum_sizes(probability: NDArray[np.float64]) -> NDArray[np.int64]:
-    """How many patterns [N + 1] each stratum gets, handed out one by one as in Sainte-Laguë's method.
+    """How many patterns [N + 1] each stratum gets, in proportion to the root of its `probability` [N + 1].
 
-    They go in proportion to the root of its probability, since the rarer strata hold most of the failures.
+    The root favours the rarer strata, which hold most of the failures. As in Sainte-Laguë's method for seats, each next
+    pattern goes to the stratum with the largest √probability / (size + ½), unless it has all its patterns.
     """
     stripes = len(probability) - 1
     available = np.array([min(math.comb(stripes, count), _PATTERNS) for count in range(stripes + 1)])

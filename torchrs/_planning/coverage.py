@@ -1,4 +1,8 @@
-"""Coverage: the probability of a fix and its error at each position, predicted and if asked for also simulated."""
+"""Coverage: the probability of a fix and its error at each position, predicted and if asked for also simulated.
+
+A fix is an estimate within λ/4 of the truth. `prediction.py` gives its probability from the Fisher information. The
+hybrid bound is the Cramér-Rao bound with the estimator's priors. P counts the positions here.
+"""
 
 import math
 from collections.abc import Callable
@@ -27,7 +31,7 @@ from torchrs._planning.prediction import CHUNK_ENTRIES, MAP_POSITIONS, floor_gri
 from torchrs._scene import Scene, SceneLike
 
 MOST_TRIALS = 10**6  # a count that only refuses a mistake
-_TRIAL_SAMPLES = 2**24  # a count of complex samples that are simulated at once: 128 MiB
+_TRIAL_SAMPLES = 2**24  # a count of complex64 samples that are simulated at once: 128 MiB
 
 
 @dataclass(kw_only=True, repr=False)
@@ -79,7 +83,7 @@ def coverage(
         noise_figure_db: The stripes', for `power_dbm`.
         blocked: The chance that furniture blocks a line of sight, as for `simulate`.
         trials: Snapshots to simulate and estimate at each place, for `fix_rate`.
-        seed: Of those.
+        seed: Of the simulation.
         device: Where to work. By default the device of `position`.
         progress: Called with counts that add up to P × `trials`, or to P without trials.
     """
@@ -107,6 +111,7 @@ def _checked_positions(model: SignalModel, position: Values) -> Tensor:
     if not len(position):
         raise InputError("position is empty.")
     is_outside_region = (position != position.clamp(*model.region)).any(-1)
+    # The depth is the distance inside the room's outline. A nanometre allows for rounding on a wall.
     is_outside = is_outside_region | (model.geometry.plan.depth(position) < -1e-9)
     if is_outside.any():
         row = int(is_outside.byte().argmax())

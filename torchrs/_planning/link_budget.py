@@ -39,8 +39,8 @@ class LinkBudget:
     def sdnr_at(self, scene: Scene, position: Tensor) -> Tensor:
         """The SDNR [P] dB at each `position` [P, 3] m.
 
-        From a power it is P / (k T B F), over what that ratio must be for 0 dB there. B is the width of the subcarriers
-        in use, and F the noise figure.
+        From the UE's power it is (power / k T B F) / ρ₀. B is the width of the subcarriers in use, and F the noise
+        figure. `transmit_power` gives ρ₀, the ratio of transmit power to noise power that makes the SDNR 0 dB there.
         """
         if self.power_dbm is None:
             sdnr_db = arguments.decibels(self.sdnr_db, position.device)
@@ -48,4 +48,4 @@ class LinkBudget:
         thermal_noise_w = scipy.constants.k * _TEMPERATURE * scene.shape[2] * scene.subcarriers.spacing_hz
         power_dbw = self.power_dbm - 30
         power_over_noise_db = power_dbw - 10 * math.log10(thermal_noise_w) - self.noise_figure_db
-        return power_over_noise_db - 10 * transmit_power(scene, position, 0.0).log10()
+        return power_over_noise_db - 10 * transmit_power(scene, position, sdnr_db=0.0).log10()

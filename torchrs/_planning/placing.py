@@ -2,6 +2,9 @@
 
 The stripes take turns to try a move, which stays if it raises the mean probability of a fix. The moves grow smaller as
 the search goes on.
+
+A `Mount` describes one stripe's array. Its `axes`, and the lengths in its `aperture`, are along its rows, up its
+columns, and the way it faces. A wall is its two ends on the floor plan, with the room to its left.
 """
 
 import math
@@ -29,7 +32,9 @@ from torchrs._scene.outline import distance
 MOVES = 400  # a count of the moves that are tried: fewer may stop short of the best layout
 _JUDGED_POSITIONS = 100  # a count on which each move is judged: fewer would fit the layout to those positions
 _LEAST_GAP = 0.5  # m between two stripes' ends: nearer ones would share their blockage and their multipath
-_CORNER_MARGIN = 0.3  # m from a stripe's end to its wall's, where echoes would arrive with the line of sight
+# m from a stripe's end to the end of its wall, or from a free stripe's centre to any wall. Nearer than that, echoes
+# would arrive with the line of sight.
+_CORNER_MARGIN = 0.3
 _JUMPS = 0.4  # the probability at first that a move goes anywhere, which lets the search leave a local best
 _LAST_STEP = 0.02  # a slide's standard deviation at the end, as a share of the region's diagonal
 _FIRST_STEP_EXTRA = 0.15  # what the first slides add to that
@@ -121,12 +126,16 @@ def _with_one_moved(
 
 
 def _supporting_wall(segments: Vectors, mount: Mount) -> Vectors | None:
-    """The ends [2, 2] m of the wall that a stripe hangs on, if any. In a corner, it is the one behind it."""
+    """The ends [2, 2] m of the wall that a stripe hangs on, if any, among the walls' `segments` [W, 2, 2] m.
+
+    In a corner it is the wall behind the stripe, whose inward normal is nearest to the way that the stripe faces.
+    """
     near_walls = [ends for ends in segments if distance(ends, tuple(mount.centre[:2])) <= MOUNTING_DISTANCE]
 
     def cosine_to_inward_normal(ends: Vectors) -> float:
         start, end = ends
-        return np.cross([*(end - start), 0], mount.axes[2])[2] / math.dist(start, end)
+        facing = mount.axes[2]
+        return np.cross([*(end - start), 0], facing)[2] / math.dist(start, end)
 
     return max(near_walls, key=cosine_to_inward_normal, default=None)
 
@@ -136,7 +145,8 @@ def _move_along_walls(
 ) -> _StripeMove:
     """A `slide` of so many metres along the walls, or with None a jump to anywhere on them.
 
-    The stripe keeps its distance from the wall and its angle to it.
+    A `Rail` names each point of the walls by an arc length. The stripe's foot is the point of its wall that is nearest
+    to it. The stripe moves with its foot, and so keeps its distance from the wall and its angle to it.
     """
     centre = mount.centre[:2]
     present_wall = Rail.along(wall[None], 0)
@@ -152,7 +162,10 @@ def _move_along_walls(
 def _move_over_floor(
     room: SignalModel, mount: Mount, step: Vectors | None, random: np.random.Generator
 ) -> _StripeMove | None:
-    """A `step` [2] m of a stripe that hangs on no wall, or with None a jump. Returns None if it leaves the room."""
+    """A `step` [2] m of a stripe that hangs on no wall, or with None a jump to anywhere in the region.
+
+    Returns None if that leaves the region, leaves the room's outline, or comes within `_CORNER_MARGIN` of a wall.
+    """
     low, high = room.region[:, :2].numpy()
     centre = low + (high - low) * random.random(2) if step is None else mount.centre[:2] + step
     is_outside_region = (centre != centre.clip(low, high)).any()
@@ -162,12 +175,15 @@ def _move_over_floor(
 
 
 def _is_crowded(scene: Scene, stripe: int, centre: Vectors) -> bool:
-    """Whether that stripe, with this `centre` [2] m, would come too near another."""
+    """Whether that stripe, with this `centre` [2] m, would come within `_LEAST_GAP` of another.
+
+    On the floor plan, each stripe is taken as a disc of its half length.
+    """
     half_lengths = np.array([_half_length(mount) for mount in mounts(scene)])
     gaps = np.linalg.norm(centres(scene)[:, :2] - centre, axis=-1) - half_lengths - half_lengths[stripe]
     return bool((np.delete(gaps, stripe) < _LEAST_GAP).any())
 
 
 def _half_length(mount: Mount) -> float:
-    """Half of the array's larger extent in metres, along it or ahead."""
+    """Half of the array's length in metres: the larger of that along its rows and that along the way it faces."""
     return mount.aperture[::2].max() / 2

@@ -1,8 +1,12 @@
-"""The probability of a fix at each position, from the hybrid bound's Fisher information.
+"""The probability of a fix at each position, from the Fisher information with the estimator's priors.
 
-Each stripe is given a phase of its own. The inverse of the information is then the covariance of the float solution
-and of those phases, whose differences in cycles are the ambiguities. `success.py` turns that into a probability, which
-is averaged over the patterns of `blockage.py`.
+Each stripe is given a phase of its own. The inverse of the information is then the covariance of the float solution and
+of those phases, whose differences in cycles are the ambiguities. `success.py` turns that into a probability, which is
+averaged over the patterns of blocked stripes from `blockage.py`.
+
+The axes are P positions, S patterns and C ambiguities. The unknowns are the X that all stripes share, which are the
+UE's D coordinates and the clocks, and then the N stripes' phases. So `information.phases.start` is X. A stripe's phase
+here is the one that arrives on its line of sight: its offset φ, less k times the range.
 """
 
 import math
@@ -25,7 +29,7 @@ from torchrs._scene import extents
 
 MAP_POSITIONS = 1000  # a count over the floor. A design choice: more are finer, and take longer in proportion.
 CHUNK_ENTRIES = 2**21  # a count of the covariances' entries that are worked on at once: 16 MiB for each array
-_UNKNOWN_PHASE_VARIANCE = (2 * math.pi) ** 2  # rad²: a phase with a deviation of a whole cycle tells none
+_UNKNOWN_PHASE_VARIANCE = (2 * math.pi) ** 2  # rad²: with a deviation of a whole cycle, a phase says nothing
 
 
 def floor_grid(model: SignalModel, count: int) -> Tensor:
@@ -33,6 +37,7 @@ def floor_grid(model: SignalModel, count: int) -> Tensor:
     region = model.ue_region.cpu()
     floor_area = float((region[1] - region[0])[:2].prod())
     step = math.sqrt(floor_area / count)
+    # The infinite step gives one layer. The limit of twice the count leaves room for rounding each side up.
     centres = cell_centres(region, [step, step, math.inf], 2 * count)[0].to(model.device)
     inside = centres[model.geometry.plan.contains(centres)]
     if not len(inside):
@@ -49,7 +54,8 @@ def predict_fixes(model: SignalModel, position: Tensor, sdnr_db: Tensor, blocked
     is_clear, weights = blockage_patterns(stripes, blocked)
     is_clear = is_clear.to(model.device)
     entries_per_position = len(is_clear) * (information.phases.start + stripes) ** 2
-    chunk_size = min(information.chunk_size(0), max(1, CHUNK_ENTRIES // entries_per_position))
+    # The paths' responses limit a chunk. With many stripes that may be blocked, the covariances limit it first.
+    chunk_size = min(information.chunk_size(scatterers=0), max(1, CHUNK_ENTRIES // entries_per_position))
     chunks = []
     with full_precision(model.device):
         for chunk_position, chunk_sdnr_db in zip(position.split(chunk_size), sdnr_db.split(chunk_size), strict=True):
@@ -62,15 +68,16 @@ def predict_fixes(model: SignalModel, position: Tensor, sdnr_db: Tensor, blocked
 def _float_covariance(information: Information, position: Tensor, sdnr_db: Tensor, is_clear: Tensor) -> Tensor:
     """The covariance [P, S, D + C, D + C] of the position in m and C ambiguities, for each row of `is_clear` [S, N].
 
-    It is T (J + J₀)⁻¹ Tᵀ, with the information J, the prior's J₀, and the Jacobian T of the wanted quantities.
-    A blocked stripe's delay and angles count as little as they do in the estimator, and its phase not at all.
+    It is T (J + J₀)⁻¹ Tᵀ, with the information J, the prior's J₀, and the Jacobian T of the wanted quantities. A
+    blocked stripe's information is multiplied by `BLOCKED_WEIGHT`, as in the estimator. Its phase says nothing, and so
+    gains `_UNKNOWN_PHASE_VARIANCE`.
     """
     phases = slice(information.phases.start, None)
     no_radii = position[:, :0]
     no_scatterers = no_radii[..., None].expand(-1, 0, 3)
     stripe_fisher, _, path_phase_jacobian = information.of_stripes(position, sdnr_db, no_scatterers, no_radii)
     fisher = _summed_over_stripes(stripe_fisher, is_clear + BLOCKED_WEIGHT * (1 - is_clear))
-    prior = _prior_information(information, fisher[0, 0, 0])
+    prior = _prior_information(information, template=fisher[0, 0, 0])
     covariance = torch.linalg.inv_ex(fisher + prior.diag())[0]
     covariance.diagonal(dim1=2, dim2=3)[..., phases] += _UNKNOWN_PHASE_VARIANCE * (1 - is_clear)
     jacobian = _position_and_ambiguities(information, path_phase_jacobian)[:, None]
@@ -92,9 +99,10 @@ def _summed_over_stripes(stripe_fisher: Tensor, weights: Tensor) -> Tensor:
 
 
 def _prior_information(information: Information, template: Tensor) -> Tensor:
-    """The diagonal [X + N] of a prior that keeps what nothing observes within the region, a period or a cycle.
+    """The diagonal [X + N] of a weak prior's information, which keeps the matrix invertible. `template` lends its type.
 
-    A coordinate that is uniform over the length L has the variance L² / 12.
+    A coordinate is uniform over the region's length L, and so has the variance L² / 12. A clock has the deviation of
+    the delays' period, and a phase that of a cycle. A height that the scene gives within a tolerance adds its own.
     """
     model = information.model
     axes = information.dimensions
@@ -105,12 +113,13 @@ def _prior_information(information: Information, template: Tensor) -> Tensor:
 
 
 def _position_and_ambiguities(information: Information, path_phase_jacobian: Tensor) -> Tensor:
-    """The Jacobian [P, D + C, X + N] of the position and of the C = N − 1 differences of phase offsets in cycles.
+    """The Jacobian T [P, D + C, X + N] of the position and of the C = N − 1 ambiguities, by the unknowns.
 
-    A stripe's phase offset is the phase that arrives, less that of its path. Stripes that share no phase have C = 0.
+    Stripe n's phase offset φₙ is the phase that arrives, less its path's phase −k rₙ. That one's Jacobian is
+    `path_phase_jacobian` [P, N, X + 1]. Ambiguity n is (φₙ − φ₀) / 2π. Stripes that share no phase have C = 0.
     """
     model = information.model
-    # The Jacobian of each path's carrier phase comes with one phase's column, and gets one for each stripe.
+    # Its last column is for a single phase. Padding gives it a column for each stripe's.
     path_phase_jacobian = pad(path_phase_jacobian, (0, model.shape[0] - 1))
     count, _, unknowns = path_phase_jacobian.shape
     identity = torch.eye(unknowns).to(path_phase_jacobian)

@@ -11,7 +11,7 @@ from torchrs._scene.layout import Vectors
 class Rail:
     """W walls on the floor plan, each with the room to its left. A point on them is an arc length in metres."""
 
-    starts: Vectors  # [W, 2] m
+    starts: Vectors  # [W, 2] m: where the usable part of each wall begins
     directions: Vectors  # [W, 2], of unit length
     ends: Vectors  # [W] m: the arc length at each wall's end
 
@@ -34,7 +34,10 @@ class Rail:
         return self.starts[wall] + (arc_length - wall_start) * self.directions[wall], self.directions[wall]
 
     def nearest(self, point: Vectors) -> float:
-        """The arc length at which the rail comes nearest to a `point` [2] m. It lies strictly within one wall."""
+        """The arc length at which the rail comes nearest to a `point` [2] m.
+
+        It is kept just inside one wall's ends, so that `at` cannot take it for a point of the next wall.
+        """
         lengths = np.diff(self.ends, prepend=0)
         along = ((point - self.starts) * self.directions).sum(-1).clip(1e-10, lengths - 1e-10)
         feet = self.starts + along[:, None] * self.directions

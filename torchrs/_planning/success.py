@@ -1,9 +1,12 @@
 """The probability of a fix in closed form, from the covariance of a float solution and of its phases' whole cycles.
 
-Cycles that are rounded one after another are all right with the probability Π erf(1 / (2√2 σᵢ)), over their
-conditional deviations σᵢ (Teunissen, 1998). That is near the best search's once the cycles are decorrelated. A fix also
-needs an error under λ/4 at the right cycles. Cycles that hardly move the UE may stay open, as in partial ambiguity
-resolution.
+Cycles that are rounded one after another (integer bootstrapping) are all correct with the probability
+
+    Π P(|errorᵢ| < ½) = Π erf(1 / (2√2 σᵢ))
+
+where σᵢ is cycle i's standard deviation given those before it (Teunissen, 1998). That is close to the success rate of a
+full integer search, once the cycles are decorrelated. A fix also needs a position error under λ/4 at the right cycles.
+Cycles that hardly move the UE may stay unrounded, as in partial ambiguity resolution.
 """
 
 import math
@@ -23,6 +26,8 @@ def fix_probability(covariance: Tensor, axes: int, radius: float) -> Tensor:
     """The probability [B] of an error within `radius` metres, with the best choice of cycles to round.
 
     The `covariance` [B, D + C, D + C] is of D = `axes` coordinates in metres, and then of C ambiguities in cycles.
+
+    Each sweep sorts the cycles, takes the probability, and decorrelates them further. The best sweep counts.
     """
     probability = probability_within(covariance[:, :axes, :axes], radius)
     if covariance.shape[-1] == axes:
@@ -45,14 +50,15 @@ def fix_probability(covariance: Tensor, axes: int, radius: float) -> Tensor:
 
 
 def _factorised(covariance: Tensor, axes: int) -> tuple[Tensor, Tensor]:
-    """Cholesky's method over the cycles, with the surest one next: their order [B, C], and the factor G [B, C, D + C].
+    """Cholesky's method over the cycles, always taking next the one of least conditional variance.
 
-    Once the first i cycles of that order are known, the covariance has fallen by G[:i]ᵀ G[:i].
+    Returns their order [B, C], as indices into the covariance, and the factor G [B, C, D + C]. Once the first i cycles
+    of that order are known, the covariance has fallen by G[:i]ᵀ G[:i]. Row i of G has σᵢ at its own cycle's index.
     """
     count, size = covariance.shape[:2]
     rows = torch.arange(count, device=covariance.device)
     variances = covariance.diagonal(dim1=1, dim2=2).clone()
-    variances[:, :axes] = math.inf
+    variances[:, :axes] = math.inf  # so that no coordinate is picked. A cycle that was picked is marked likewise.
     order = []
     factor = covariance.new_zeros(count, size - axes, size)
     for step in range(size - axes):
@@ -66,7 +72,11 @@ def _factorised(covariance: Tensor, axes: int) -> tuple[Tensor, Tensor]:
 
 
 def _probability_by_rounding(position_covariance: Tensor, factor: Tensor, order: Tensor, radius: float) -> Tensor:
-    """The largest over i of P(the first i cycles round correctly) × P(an error within `radius` given them), [B]."""
+    """The largest over i of P(the first i cycles round correctly) × P(an error within `radius` given them), [B].
+
+    `factor` and `order` are from `_factorised`. Given i cycles, the `position_covariance` [B, D, D] m² has fallen by Σ
+    g gᵀ, where g is the position's part of each of the factor's first i rows.
+    """
     std = factor.gather(2, order[..., None])[..., 0].abs()
     all_correct = torch.erf(1 / (2 * math.sqrt(2) * std)).cumprod(1)
     gain = factor[..., : position_covariance.shape[-1]]
