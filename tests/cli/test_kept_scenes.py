@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 
 import torchrs
+from torchrs._base import limits
 from torchrs._cli import survey
-from torchrs._cli.kept_scenes import SITE_FILES
+from torchrs._cli.kept_scenes import SITE_FILES, _holds_scene
 from torchrs._planning import coverage, placing
 
 PAPER = torchrs.Scene.load("paper")
@@ -73,3 +74,11 @@ def test_surveying_again_keeps_the_whole_earlier_site(cli, monkeypatch):
     assert not Path("site/earlier-3").exists()
     for folder, walk in (("site/earlier-1", "first"), ("site/earlier-2", "second"), ("site", "third")):
         assert {Path(folder, name).read_text() for name in SITE_FILES} == {walk}
+
+
+def test_a_file_too_large_to_load_is_no_scene(tmp_path):
+    path = tmp_path / "notes.txt"
+    path.write_text("stripes: []\n")
+    assert _holds_scene(path)
+    path.write_text("stripes: []\n" + " " * limits.TEXT_BYTES)
+    assert not _holds_scene(path)

@@ -1,4 +1,8 @@
-"""The command line. A command's module, and torch with it, loads only when that command runs."""
+"""The command line. A command's module, and torch with it, loads only when that command runs.
+
+`parser.py` defines every command's flags, and `options` is their parsed `Namespace` throughout. The command NAME is
+`run(options)` in the module NAME.py, which returns its exit code, or None for 0.
+"""
 
 import functools
 import importlib

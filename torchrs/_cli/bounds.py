@@ -1,4 +1,8 @@
-"""torchrs bounds"""
+"""`torchrs bounds`: the Cramér-Rao bounds at a position, or the position's bound as a map over the floor.
+
+There are two kinds. The paper's takes the unknowns as deterministic, and the hybrid one adds the estimator's priors.
+`options` holds the flags that `parser.py` defines.
+"""
 
 import json
 import math
@@ -36,7 +40,7 @@ def run(options: Namespace) -> None:
 
 def _arguments(options: Namespace) -> dict[str, Any]:
     """The arguments of `bounds` that the flags give."""
-    scatterers = torch.tensor(options.scatterer, dtype=torch.float64).view(-1, 4)
+    scatterers = torch.tensor(options.scatterer, dtype=torch.float64).view(-1, 4)  # x, y, z and the radius, in metres
     return {
         "sdnr_db": options.sdnr_db,
         "scatterers": scatterers[:, :3],
@@ -56,7 +60,10 @@ def _print_json(result: Bounds) -> None:
 
 
 def _print_both(scene: Scene, options: Namespace) -> None:
-    """Print the kind of bound that was asked for, the other kind beside it, and the bandwidth's regimes."""
+    """Print the kind of bound that was asked for, the other kind beside it, and the paper's two bandwidths.
+
+    Below B_low the walls' echoes overlap the line of sight in delay. Above B_high delays say more than angles do.
+    """
     asked = _column(scene, options, options.hybrid)
     other = _column(scene, options, not options.hybrid)
     width = max(map(len, asked.values()))

@@ -1,4 +1,7 @@
-"""torchrs calibrate"""
+"""`torchrs calibrate`: learn a calibration from a file with known positions, save it, and print what was learned.
+
+`options` holds the flags that `parser.py` defines. `inputs.measurements` gives None if the files hold snapshots.
+"""
 
 from argparse import Namespace
 
@@ -74,6 +77,7 @@ def _held_out(calibration: Calibration) -> str:
 
 
 def _hardware_lines(calibration: Calibration) -> dict[str, str]:
+    """What was learned from snapshots. A stripe's delay is the mean over its antennas."""
     return {
         "unexplained signal": f"{calibration.unexplained:.1%}",
         "phase residual": f"{calibration.phase_residual:.3f} rad",

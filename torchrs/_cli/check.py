@@ -1,4 +1,8 @@
-"""torchrs check"""
+"""`torchrs check`: print what is wrong with a file of snapshots or measurements, or with its scene.
+
+A finding is a dict with a `kind` and a `message`, and with a `stripe` if it concerns one. `options` holds the flags
+that `parser.py` defines. `inputs.measurements` gives None if the files hold snapshots.
+"""
 
 import json
 from argparse import Namespace

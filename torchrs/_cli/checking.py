@@ -1,4 +1,8 @@
-"""The check of a command's input: as `torchrs check` prints it, and as other commands warn of it afterwards."""
+"""The check of a command's input: as `torchrs check` prints it, and as other commands warn of it afterwards.
+
+A finding is a dict with a `kind` and a `message`, and a list of them has the likeliest first. `position` [B, 3] m holds
+the file's true positions, if it has any.
+"""
 
 from argparse import Namespace
 
@@ -17,10 +21,10 @@ _MOST_WARNINGS = 8  # a count of findings: more would push a command's own summa
 
 
 def check_file(options: Namespace, reader: SnapshotReader, position: Tensor | None, device: torch.device) -> Report:
-    """What `torchrs.check` finds in the file, and beside it each stripe's residuals for --plot."""
+    """What `torchrs.check` finds in a sample of the file's rows, and beside it each stripe's residuals for --plot."""
     labels = inputs.optional_labels(options, reader)
     sample = sample_of(reader.scene, reader, None, position, labels.time, labels.ue)
-    front_end = for_any_scene(reader.scene, options.init, options.checkpoint)
+    front_end = for_any_scene(reader.scene, options.init, options.checkpoint)  # the estimator's `init` and `checkpoint`
     report = examine(reader.scene, sample, options.calibration, not options.noncoherent, device, front_end)
     _fit_advice_to_flags(options, report.findings)
     return report

@@ -1,4 +1,9 @@
-"""torchrs compare"""
+"""`torchrs compare`: run several initializers on the same snapshots, and tabulate their errors and their times.
+
+The initializers are "general" (the network for any room), "learned" (a network for one scene), "grid", and the paper's
+"rml". All are followed by the same default refinement, except that "auto" is run as a user gets it. In the table,
+"start" is the initializer's error before that refinement. `options` holds the flags that `parser.py` defines.
+"""
 
 from argparse import Namespace
 from pathlib import Path
@@ -49,7 +54,7 @@ def run(options: Namespace) -> None:
     device = check_device(options.device)
     estimators = _estimators(scene, options)
     data = _from_file(scene, options) if options.files else None
-    count = _count(options, estimators) if data is None else 1
+    count = _count(options, estimators) if data is None else 1  # with a file it is not used
     limits.check_count("--seed", options.seed, 0, limits.SEED)
     arguments.decibels(options.sdnr_db, torch.device("cpu"))  # refuses bad levels before the folder is made
     folder = make_folder(options.out)
@@ -87,7 +92,11 @@ def _cells(row: dict[str, Any]) -> list[str]:
 
 
 def _default_inits(scene: Scene, has_checkpoints: bool) -> list[str]:
-    """All that can run. With no weights of the scene's own, "learned" would be the general network again."""
+    """The initializers that are compared without --init.
+
+    "general" needs a scene within the range that it was trained for. "learned" needs a checkpoint, or weights that are
+    shipped for this scene. Without either it would load `shipped(None)`, the general network, again.
+    """
     inits = []
     if not outside_scope(scene):
         inits.append("general")
@@ -97,7 +106,10 @@ def _default_inits(scene: Scene, has_checkpoints: bool) -> list[str]:
 
 
 def _checkpoint_names(paths: list[str], init: str, inits: list[str]) -> list[str]:
-    """One checkpoint is named by its `init`. Several go by their files' stems, or where those clash by their paths."""
+    """The table's name for each checkpoint. One alone is named by the `init` that loads it.
+
+    Several go by their files' stems. If two stems are the same, or one is among the `inits`, all go by their paths.
+    """
     if len(paths) == 1:
         return [init]
     stems = [Path(path).stem for path in paths]
@@ -106,7 +118,11 @@ def _checkpoint_names(paths: list[str], init: str, inits: list[str]) -> list[str
 
 
 def _candidates(scene: Scene, options: Namespace) -> list[_ComparedInit]:
-    """The estimators in the table's order. Checkpoints replace the `init` that loads them, or else come first."""
+    """The estimators in the table's order.
+
+    Checkpoints are loaded as "learned", or as "general" if only that is compared. They take that initializer's place in
+    the order, and come first if it has none.
+    """
     paths = options.checkpoint
     inits = options.init or _default_inits(scene, bool(paths))
     loading_init = "general" if "general" in inits and "learned" not in inits else "learned"
@@ -122,7 +138,10 @@ def _candidates(scene: Scene, options: Namespace) -> list[_ComparedInit]:
 
 
 def _estimators(scene: Scene, options: Namespace) -> dict[str, Estimator]:
-    """An estimator for each candidate. A default one that this scene cannot use is left out with a warning."""
+    """An estimator for each candidate, by its name.
+
+    Without --init, "rml" and "general" are left out with a warning if the scene does not suit them.
+    """
     estimators = {}
     for name, init, checkpoint in _candidates(scene, options):
         try:

@@ -1,4 +1,8 @@
-"""torchrs coverage"""
+"""`torchrs coverage`: map the probability of a fix over the floor, and with --place move the stripes to raise it.
+
+A layout is a scene with its name and its `Coverage`. `link` holds the arguments that `coverage` and `place_stripes`
+share. `options` holds the flags that `parser.py` defines.
+"""
 
 from argparse import Namespace
 from typing import Any

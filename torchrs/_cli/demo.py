@@ -1,4 +1,8 @@
-"""torchrs demo"""
+"""`torchrs demo`: three simulated examples, each with a summary and pictures.
+
+They are single snapshots in the paper's room, a walk there with a weak signal, and the survey of a `TapedRoom`. That
+room has a `true_scene`, and a `taped_scene` whose stripes are only where a tape measure would put them.
+"""
 
 import time
 from argparse import Namespace
@@ -77,7 +81,8 @@ def _new_site(folder: Path) -> dict[str, str]:
     write_site(site_folder, room.taped_scene, site)
     track = Tracker(site.scene, calibration=site.calibration, scatterers=0)(later.y, later.time)
 
-    # The survey's frame is the tape's. Errors are taken after the rigid move that lays its walk on the true one.
+    # A survey without known positions may be shifted and rotated as a whole. So errors are taken after `align`, the
+    # rigid move that lays its walk on the true one.
     assert walk.position is not None
     assert later.position is not None
     align = metrics.Alignment(site.walk.position, walk.position)

@@ -43,7 +43,7 @@ class Team:
         return self.rank == 0
 
     def share(self, count: int) -> range:
-        """This rank's run of snapshots. It may be empty."""
+        """This rank's consecutive part of `count` snapshots. It may be empty."""
         first = math.ceil(count * self.rank / self.size)
         end = math.ceil(count * (self.rank + 1) / self.size)
         return range(first, end)

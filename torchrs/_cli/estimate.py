@@ -1,4 +1,8 @@
-"""torchrs estimate"""
+"""`torchrs estimate`: locate each row of a file of snapshots or measurements, and save the estimates.
+
+Under `torchrun` each process, or rank, of the `Team` takes a share of the snapshots. `options` holds the flags that
+`parser.py` defines. `truth` holds the file's true arrays by name, which only the summary, the check and the plot use.
+"""
 
 import time
 from argparse import Namespace
@@ -47,10 +51,10 @@ def _from_snapshots(options: Namespace, scene: Scene, reader: SnapshotReader, te
 
     started = time.perf_counter()
     share = reader.part(team.share(len(reader)))
-    with progress_bar("Estimating", len(share) * reader.ues) as advance:
+    with progress_bar("Estimating", len(share) * reader.ues) as advance:  # a slot gives a row for each of its UEs
         rank_estimate = estimator(share, progress=advance).to("cpu")
     estimate = team.gather(rank_estimate)
-    if estimate is None:
+    if estimate is None:  # on every rank but the first
         return
     estimate = labelled(estimate, labels.time, labels.ue)
     summary = summarise(scene, estimate, truth, time.perf_counter() - started)

@@ -1,4 +1,7 @@
-"""Flags that cannot apply beside the others. They are refused, so that none is ignored in silence."""
+"""Flags that would do nothing beside the others. They are refused, so that none is ignored in silence.
+
+`options` is the parsed command line, and `options.argv` its words as they were typed.
+"""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -14,8 +17,8 @@ _SNAPSHOT_FILES = (".npz", ".npy", ".pt", ".mat", ".h5", ".hdf5")
 class _Rule(NamedTuple):
     """Flags that are idle under some condition."""
 
-    applies: bool
-    flags: str  # parted by spaces
+    applies: bool  # whether this command line meets the condition
+    flags: str  # separated by spaces
     reason: str  # follows the flag's name in the message
 
 

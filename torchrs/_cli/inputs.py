@@ -1,4 +1,9 @@
-"""From the flags that several commands share to snapshots, measurements, their labels, and an estimator's arguments."""
+"""From the flags that several commands share to snapshots, measurements, their labels, and an estimator's arguments.
+
+`options` holds the flags of `shared_flags.py`. A `SnapshotReader` reads the files on demand. Its `ues` is the number of
+UEs in each snapshot, and its `count` the number of rows B: one for each UE in each snapshot. `timing` checks the rows'
+times, or makes them from --interval, and its `stamps` are the result in seconds.
+"""
 
 from argparse import Namespace
 from typing import Any, NamedTuple
@@ -19,7 +24,7 @@ from torchrs._positioning.measurements import conjugated
 from torchrs._tracking.timing import timing
 
 _INPUT_FLAGS = ("scene", "checkpoint", "calibration", "positions", "config")
-_MOST_MEMORY_MB = 2**30  # only refuses a mistake
+_MOST_MEMORY_MB = 2**30  # MiB, which is the 2⁵⁰ bytes that an estimator accepts. It only refuses a mistake.
 
 
 class RowLabels(NamedTuple):
@@ -118,7 +123,7 @@ def optional_labels(options: Namespace, reader: SnapshotReader) -> RowLabels:
 
 
 def walk_labels(options: Namespace, reader: SnapshotReader) -> dict[str, Any]:
-    """The arguments `time`, `ue`, `interval` and `time_unit`, for a call that follows UEs."""
+    """The arguments `time`, `ue`, `interval` and `time_unit`, for a call that follows UEs and so needs sound labels."""
     labels = _file_labels(reader, True, options.time_unit)
     return {
         "time": labels.get("time"),
@@ -129,12 +134,19 @@ def walk_labels(options: Namespace, reader: SnapshotReader) -> dict[str, Any]:
 
 
 def loaded_time_unit(options: Namespace) -> str | None:
-    """The unit to state for times that are loaded, and so in seconds. With None a call judges whether they look so."""
+    """The `time_unit` to pass on with times that were loaded, and so are already in seconds.
+
+    It is "s" if --time-unit was given. Otherwise it is None, and the callee checks that the times look like seconds.
+    """
     return None if options.time_unit is None else "s"
 
 
 def _file_labels(reader: SnapshotReader, is_strict: bool, time_unit: str | None) -> dict[str, Any]:
-    """The file's `time` in seconds and its `ue`, where it has them. A slot's UEs without labels are numbered from 0."""
+    """The file's `time` in seconds and its `ue`, where it has them. A slot's UEs without labels are numbered from 0.
+
+    A label that does not fit the rows is refused if `is_strict`, or with several UEs in a slot. Otherwise it is
+    dropped.
+    """
     labels = reader.labels(is_strict, time_unit)
     if reader.ues > 1 and "ue" not in labels:
         return labels | {"ue": torch.arange(reader.count) % reader.ues}

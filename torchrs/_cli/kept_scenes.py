@@ -1,4 +1,9 @@
-"""No command loses a scene: it refuses to replace one, or first keeps a copy of what its own earlier run wrote."""
+"""Keeping a command from overwriting a scene file, which may hold a user's edits or a survey's result.
+
+An output file that is a scene is refused. `survey`, `demo` and `coverage --place` write a scene.yaml into a folder.
+They may replace the one from an earlier run of the same command, and its files are then first copied to a folder beside
+it. `options` is the parsed command line.
+"""
 
 import filecmp
 import itertools
@@ -42,7 +47,11 @@ def keeping_scenes(options: Namespace) -> Iterator[None]:
 
 
 def _holds_scene(path: Path) -> bool:
-    """Whether the file is a scene, even one with mistakes. A calibration, with its scene one level down, is none."""
+    """Whether the file is a scene, even one with mistakes: text with the key `stripes`.
+
+    In JSON the key must be at the top level, since a calibration holds its scene one level down. A file that is too
+    large to load as a scene, such as one of snapshots, is not read.
+    """
     try:
         if not path.is_file() or path.stat().st_size > limits.TEXT_BYTES:
             return False
@@ -53,12 +62,15 @@ def _holds_scene(path: Path) -> bool:
         return False
     try:
         return "stripes" in json.loads(text)
-    except (ValueError, RecursionError):
+    except (ValueError, RecursionError):  # it is no JSON, and so is taken for YAML
         return True
 
 
 def _replaced_files(options: Namespace) -> list[Path]:
-    """A scene.yaml that this run will replace, and the files that go with it. It must be the command's own."""
+    """A scene.yaml that this run will replace, and the files that go with it. It is empty if there is none.
+
+    It raises unless the files beside that scene show that the same command wrote it.
+    """
     names: tuple[str, ...]
     if options.command == "survey":
         folder = Path(options.output)
@@ -85,7 +97,7 @@ def _replaced_files(options: Namespace) -> list[Path]:
 
 
 def _is_placed(table: Path) -> bool:
-    """Whether `coverage --place` wrote this table."""
+    """Whether `coverage --place` wrote this table. Only that has columns for the layout before the move."""
     try:
         return b"fix_chance_before" in table.read_bytes()
     except OSError:

@@ -1,4 +1,7 @@
-"""torchrs measure"""
+"""`torchrs measure`: turn snapshots into measurements, which are each stripe's delay, angles and phase.
+
+`options` holds the flags that `parser.py` defines.
+"""
 
 import time
 from argparse import Namespace
@@ -30,7 +33,7 @@ def run(options: Namespace) -> None:
     save_measurements(options.output, replace(measurements, time=times, ue=ues, position=position))
 
     assert measurements.line_of_sight is not None
-    clear_stripes = measurements.line_of_sight.sum(-1).nanmean()
+    clear_stripes = measurements.line_of_sight.sum(-1).nanmean()  # a sum of probabilities, so the expected count
     print_pairs(
         {
             "snapshots": f"{reader.count} in {scaled(time.perf_counter() - started, 's')}",

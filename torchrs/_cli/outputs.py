@@ -1,4 +1,8 @@
-"""The files that `estimate` and `track` write. They are checked before the work is done, so that none of it is lost."""
+"""The files that `estimate` and `track` write. They are checked before the work is done, so that none of it is lost.
+
+A .tum file is a trajectory in the text format of the TUM RGB-D benchmark, with a time on each line. Each UE gets a file
+of its own. `time` and `ue` are the rows' labels [B], or None.
+"""
 
 from argparse import Namespace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""torchrs reproduce"""
+"""`torchrs reproduce`: draw the paper's result figures. --quick takes fewer trials and coarser maps."""
 
 from argparse import Namespace
 

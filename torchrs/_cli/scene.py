@@ -1,4 +1,4 @@
-"""torchrs scene"""
+"""`torchrs scene`: summarise a scene and warn of likely mistakes. It can also draw it, or write it with comments."""
 
 from argparse import Namespace
 

@@ -1,4 +1,8 @@
-"""torchrs selftest"""
+"""`torchrs selftest`: check a device against stored results, and time it.
+
+Each of the `CASES` is run on stored snapshots. A result has the share of its positions that agree with the stored ones,
+and with --compile also the share that agree with an uncompiled (eager) run.
+"""
 
 from argparse import Namespace
 

@@ -1,4 +1,7 @@
-"""torchrs simulate"""
+"""`torchrs simulate`: write simulated snapshots with their truth, of UEs at random positions or on walks.
+
+The `Sampler` holds the seeded random draws. `options` holds the flags that `parser.py` defines.
+"""
 
 import math
 from argparse import Namespace
@@ -20,7 +23,8 @@ from torchrs._model.walks import draw_walks
 
 _SAMPLE_BYTES = 8  # of a complex64 number
 _MOST_UES = 10**6  # a count that only refuses a mistake
-# For a format that is written whole. A design choice: joining the pieces and writing them takes several copies.
+# The largest file in a format that is written whole. A quarter is a design choice: joining the pieces and writing them
+# takes several copies in memory.
 _MOST_UNSTREAMED_BYTES = limits.MEMORY_BYTES // 4
 
 
@@ -49,7 +53,10 @@ def run(options: Namespace) -> None:
 
 
 def _walks(options: Namespace, sampler: Sampler) -> dict[str, Tensor]:
-    """The truth of --count snapshots, which the UEs share out step by step. The last step may lack some UEs."""
+    """The true arrays of --count snapshots on walks, with one snapshot for each UE at each step.
+
+    The last step may lack some UEs.
+    """
     count = limits.check_count("--count", options.count, 1, limits.SNAPSHOTS)
     ues = limits.check_count("--ues", options.ues, 1, _MOST_UES)
     walks = draw_walks(sampler, ues, math.ceil(count / ues), options.interval, options.speed, options.scatterers)

@@ -9,14 +9,18 @@ from torchrs import Estimate, Scene, Source, Status
 from torchrs._cli.printing import note, scaled
 from torchrs._studies import metrics
 
-_STATUS_NAMES = ["ok", "not converged or no signal", "model does not fit", "invalid input"]
+_STATUS_NAMES = ["ok", "not converged or no signal", "model does not fit", "invalid input"]  # for statuses 0 to 3
 # Up to this share of snapshots that the model does not fit, the scene is not blamed. A design choice: it only picks
 # which advice is printed.
 _FEW_MISFITS = 0.02
 
 
 def summarise(scene: Scene, estimate: Estimate, truth: Mapping[str, Tensor], seconds: float) -> dict[str, str]:
-    """The estimate's statuses and own figures, and its errors against whichever true arrays there are."""
+    """The lines of a summary: the statuses, what the estimate says of itself, and its errors.
+
+    `truth` holds whichever of the true `position`, `clock_offset` and `phase_offset` there are. `seconds` is the time
+    that the run took.
+    """
     counts = torch.bincount(estimate.status, minlength=len(_STATUS_NAMES)).tolist()
     lines = {
         "snapshots": f"{len(estimate)} in {scaled(seconds, 's')}",
@@ -72,7 +76,7 @@ def _diagnostic_lines(estimate: Estimate, is_valid: Tensor) -> dict[str, str]:
 
 
 def _radio_map_counts(source: Tensor) -> str:
-    """How many rows each stage of a radio map has given. It is empty if there are none."""
+    """How many rows each stage of a radio map has given, from each row's `Source` [B]. It is empty for none."""
     stages = {"echoes": Source.RADIO_MAP_ECHOES, "network": Source.RADIO_MAP_NETWORK}
     counts = {name: int((source == int(stage)).sum()) for name, stage in stages.items()}
     return ", ".join(f"{count} by its {name}" for name, count in counts.items() if count)

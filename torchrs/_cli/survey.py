@@ -1,4 +1,9 @@
-"""torchrs survey"""
+"""`torchrs survey`: learn a site from a walk, write its files into a folder, and print how good the survey is.
+
+The result is a `Site`. Its `shifts` [N, 3] m and `turns` [N] rad say how far each stripe was moved, and rotated about
+the vertical, from the given scene. Its `frame_std` is how far in metres the whole site may be off, where no known
+position pins it. `options` holds the flags that `parser.py` defines.
+"""
 
 import json
 import math

@@ -1,4 +1,8 @@
-"""torchrs track"""
+"""`torchrs track`: follow the UEs of a file of snapshots or measurements over time, and save their tracks.
+
+`timing` checks the rows' times, or makes them from --interval, and gives them as `WalkTimes`. `options` holds the flags
+that `parser.py` defines.
+"""
 
 import time
 from argparse import Namespace
@@ -35,8 +39,8 @@ def _from_snapshots(options: Namespace, tracker: Tracker, reader: SnapshotReader
     labels = inputs.walk_labels(options, reader)
     truth = inputs.truth(options, reader)
     walks = timing(reader.count, **labels)
-    ue = None if labels["ue"] is None else walks.names
-    # `timing` falls back to the interval only where the file's times are of no use.
+    ue = None if labels["ue"] is None else walks.names  # each row's UE, as the file labels it
+    # `timing` uses the interval only where the file's times are of no use. Unchanged times show that it did not.
     if options.interval and labels["time"] is not None and (labels["time"].numpy() == walks.stamps).all():
         note("warning: the file has 'time', so --interval is not used.")
     outputs.check_trajectories(options, walks.stamps, ue)

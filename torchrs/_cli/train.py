@@ -1,4 +1,8 @@
-"""torchrs train"""
+"""`torchrs train`: train a network or a radio map, save its checkpoint, and print its validation metrics.
+
+A label is a snapshot with its known position. A radio map learns the echoes of each patch of the floor from those, and
+is judged on labels that it was not given. `options` holds the flags that `parser.py` defines.
+"""
 
 import shlex
 from argparse import Namespace
@@ -85,11 +89,12 @@ def _verdict_on_echoes(scene: Scene, patches: int, fix_rate: float) -> str:
         return "none, for the reason above"
     if fix_rate > _GOOD_FIX_RATE:
         return f"{patches} patches: the labels are exact enough"
-    accuracy = scaled(LABEL_ACCURACY * scene.wavelength, "m")
+    accuracy = scaled(LABEL_ACCURACY * scene.wavelength, "m")  # what a label's position needs, from wavelengths
     return f"{patches} patches, but most labels are not fixed: label more densely, or to within {accuracy}"
 
 
 def _tensorboard(output: str) -> TensorBoardLogger:
+    """A logger that writes into the run's folder, beside the checkpoint `output`."""
     try:
         return TensorBoardLogger(f"{output}.run", name="tensorboard", version=0)
     except ModuleNotFoundError:
