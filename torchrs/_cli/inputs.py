@@ -144,8 +144,7 @@ def loaded_time_unit(options: Namespace) -> str | None:
 def _file_labels(reader: SnapshotReader, is_strict: bool, time_unit: str | None) -> dict[str, Any]:
     """The file's `time` in seconds and its `ue`, where it has them. A slot's UEs without labels are numbered from 0.
 
-    A label that does not fit the rows is refused if `is_strict`, or with several UEs in a slot. Otherwise it is
-    dropped.
+    A label that does not fit the rows is refused if `is_strict`, or with several UEs in a slot, and else dropped.
     """
     labels = reader.labels(is_strict, time_unit)
     if reader.ues > 1 and "ue" not in labels:

@@ -39,8 +39,7 @@ from torchrs._scene import Scene
 
 # These values are chosen. `benchmarks/mapping.py` counts the scatterers that are found with them, and the ghosts.
 _MOST_SCATTERERS = 12  # a count, which bounds the time
-# The least and the greatest cross section, over the typical one. Without a least, faint misfits would add up to a
-# ghost.
+# The least and the greatest cross section, over the typical one. Without a least, faint misfits make ghosts.
 _SIZES = (0.1, 100.0)
 # The log-likelihood ratio in nats that a scatterer needs. Under noise a likelihood ratio has the mean 1, so by Markov's
 # inequality noise reaches this at a given point with a probability of at most e⁻²⁰.
