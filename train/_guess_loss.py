@@ -85,7 +85,7 @@ def _mixture_loss(errors: Tensor, std: Tensor, log_probability: Tensor) -> Tenso
 
 
 def _of_likeliest(loss: Tensor, position_error: Tensor, clock_error: Tensor, log_probability: Tensor) -> GuessErrors:
-    """The loss, with the likeliest guess's errors out of `position_error` [B, H, D] and `clock_error` [B, H]."""
+    """The loss, with the likeliest guess's errors out of `position_error` [B, H, D or 3] and `clock_error` [B, H]."""
     likeliest = log_probability.argmax(-1, keepdim=True)
     distance = position_error.detach().norm(dim=-1).gather(1, likeliest)
     clock = clock_error.detach().abs().gather(1, likeliest)

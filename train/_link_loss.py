@@ -8,6 +8,10 @@ step from it is that step's error.
 Each stage states an error scale s for each of its answers, so an error e costs −log t(e / s) + log s under Student's
 law. Whether there is a line of sight costs a cross-entropy. Arrays have the leading axes [B, N]. The network answers
 for each axis of an array, and a link has only one, so `[..., 0, :]` drops that axis from its answers.
+
+The batch's `steering` and `delays` list the paths, with the line of sight first. Its `cells` are the sizes of a cell in
+delay, in metres, and in the cosine. A link `is_clear` if its line of sight is so little shaded that its phase is of
+use. It `is_usable` if that path still gives an angle and a delay, and the coarse guess lies within one cell of it.
 """
 
 import functools
@@ -88,23 +92,25 @@ def _steering_at(batch: TrainingBatch, guess: Tensor) -> Tensor:
 
 
 def _error_cost(error: Tensor, scale: Tensor, dof: Tensor) -> Tensor:
-    return student_cost((error / scale).square(), dof, 1) + scale.log()
+    return student_cost((error / scale).square(), dof, dimensions=1) + scale.log()
 
 
 def _detection_cost(log_odds: Tensor, is_true: Tensor) -> Tensor:
+    """The weighted cross-entropy [B, N] of the `log_odds` [B, N, 1], whose last axis is the array's only one."""
     return _DETECTION_WEIGHT * binary_cross_entropy_with_logits(log_odds[..., 0], is_true, reduction="none")
 
 
 def _acquisition_loss(network: GeneralNetwork, batch: TrainingBatch, links: RayContext) -> Tensor:
     """The loss of the step from the coarse guess to the line of sight, and of saying whether there is one near it.
 
-    The network sees each antenna's matched filter at a few delays around the guess, steered towards the guess.
+    The network sees each antenna's matched filter at a few delays around the guess, steered towards the guess. It also
+    sees a few earlier ones, where nothing should arrive before a line of sight.
     """
     y = batch["y"]
     guess = batch["coarse_guess"]
     is_usable = batch["is_usable"].float()
     taps = y @ delay_spectra(guess[..., :1] + table_like(guess, PATCH_OFFSETS + EARLIER_DELAYS)).mH
-    correction = network.acquire(taps * _steering_at(batch, guess).conj()[..., None], energy(y, 2), links)
+    correction = network.acquire(taps * _steering_at(batch, guess).conj()[..., None], energy(y, axes=2), links)
     error = correction.step[..., 0, :] + guess
     cost = _error_cost(error, correction.scale[..., 0, :], guess.new_full((), ACQUISITION_DOF)).sum(-1)
     return is_usable * cost * _ACQUISITION_WEIGHT + _detection_cost(correction.log_odds, is_usable)
@@ -127,7 +133,8 @@ def _refinement_loss(network: GeneralNetwork, batch: TrainingBatch, links: RayCo
     samples = antennas * SUBCARRIERS
 
     # As the estimator does: fit the paths, fit the dense multipath to their residual, and fit again after whitening.
-    first_fit = fit_direct_path(y, steering, spectra, batch["expected_power"], energy(y, 2) / samples.clamp_min(1))
+    mean_power = energy(y, axes=2) / samples.clamp_min(1)  # stands for the noise's variance, which is not yet known
+    first_fit = fit_direct_path(y, steering, spectra, batch["expected_power"], thermal=mean_power)
     residual_dof = (samples - SPECULAR).clamp_min(0)  # the samples less the paths that were fitted
     outside_energy = 0 * is_clear  # a link keeps all its subcarriers, so no energy lies outside its frame
     dense = fit_dense_multipath(
@@ -139,7 +146,7 @@ def _refinement_loss(network: GeneralNetwork, batch: TrainingBatch, links: RayCo
     white_y = dense.whiten(y)
     fit = fit_direct_path(white_y, steering, dense.whiten(spectra), batch["expected_power"], dense.noise.float())
     taps = dense.whiten(delay_spectra(table_like(guess, PATCH_OFFSETS)).expand(*is_clear.shape, -1, -1))
-    refinement = network.refine(fit, direct_steering, unit_rows(taps), dense, energy(y, 2), links)
+    refinement = network.refine(fit, direct_steering, unit_rows(taps), dense, energy(y, axes=2), links)
 
     bias = refinement.bias[..., 0, :]
     scale = refinement.scale[..., 0, :]

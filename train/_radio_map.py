@@ -1,11 +1,12 @@
 """Training a radio map's network on labelled snapshots.
 
 The network gives a probability to each cell of a square lattice over the floor. It reads each stripe's map of F
-features: magnitudes over delay and beam, and then two logarithms of that map's power, its levels. A map's delays are
-counted from an anchor in the midst of the paths, so the clock offset drops out.
+features: magnitudes over delay and beam less the constant `MEAN_MAGNITUDE`, and then two logarithms of that map's
+power, its levels. A map's delays are counted from an anchor in the midst of the paths, so the clock offset drops out.
 
-`layout` says how densely the labels lie, and which are held out: whole squares of the floor, with the side `block`. Its
-tested rows are those held-out labels that have no near copy among the others.
+`layout` gives the `spacing`, a label's typical distance to the nearest other, and says which labels are held out: whole
+squares of the floor, with the side `block`. Its tested rows are those held-out labels that have no near copy among the
+others.
 """
 
 import copy
@@ -81,7 +82,7 @@ class RadioMapModule(ScheduledModule):
         self.model = SignalModel(scene)
         self.layout = lay_out(self.model, labels.floor_position, config.seed)
         step = _lattice_step(labels.floor_position, self.layout.block)
-        cells = lattice_around(labels.floor_position, step, _LATTICE_MARGIN * step + self.layout.spacing)
+        cells = lattice_around(labels.floor_position, step, radius=_LATTICE_MARGIN * step + self.layout.spacing)
         architecture = architecture_for(scene, config.width, config.depth)
         self.network = FloorNetwork(self.model, architecture, cells, step, config.seed)
         self.trial = copy.deepcopy(self.network).requires_grad_(False)
@@ -136,8 +137,8 @@ class RadioMapModule(ScheduledModule):
         log_probability = network(network.maps(channel, self.anchors[rows]), live_stripes(channel))
         error = (network.guess(log_probability).position - position).norm(dim=1)
         if self._baseline_median is None:
-            grid = GridInitializer(self.model.scene, 1).to(self.device)
-            guess = grid(channel).position[:, 0, :2]
+            grid = GridInitializer(self.model.scene, starts=1).to(self.device)
+            guess = grid(channel).position[:, 0, :2]  # x and y of its one guess
             self._baseline_median = (guess - position).norm(dim=1).nanmedian()
         metrics = {
             "val_loss": self._cross_entropy(log_probability, position).mean(),
@@ -172,7 +173,8 @@ class RadioMapModule(ScheduledModule):
         channel = self._moved(self.channel[rows], self.position[rows], move)
         noisy_count = round(_NOISY * count)
         channel[:noisy_count] = with_noise(channel[:noisy_count], _ADDED_NOISE_DB, draws)
-        jitter = _ANCHOR_JITTER * self.network.architecture.first_delay_m * draws.normal(count, self.anchors.shape[1])
+        first_delay = self.network.architecture.first_delay_m  # m from the anchor: minus half of the maps' span
+        jitter = _ANCHOR_JITTER * first_delay * draws.normal(count, self.anchors.shape[1])
         maps = self._faded(self.network.maps(channel, self.anchors[rows] + jitter), draws)
         is_live = live_stripes(channel) & (draws.uniform(0, 1, *channel.shape[:2]) > _DROPPED)
         return _MapBatch(maps, is_live, self.position[rows, :2] + move)
@@ -185,7 +187,8 @@ class RadioMapModule(ScheduledModule):
         responses = self.model.responses
         jacobian = self.model.geometry.direct(position)[1][..., :2]  # of each stripe's range and cosines
         change = (jacobian @ move[:, None, :, None])[..., 0]
-        steering = responses.steering(change[..., None, 1:], None, channel.dtype).mT
+        steering = responses.steering(change[..., None, 1:], curvature=None, dtype=channel.dtype).mT
+        # exp(−j k Δrange), with each subcarrier's k counted from the band's centre, so that the phase there stays.
         spectrum = delay_response(change[..., :1].float(), responses.centred.float(), channel.dtype)
         return channel * steering * spectrum
 

@@ -30,7 +30,7 @@ class SiteLoss:
     """The estimator's own front end, with the `network` that is being trained in it."""
 
     def __init__(self, scene: Scene, network: GeneralNetwork) -> None:
-        self.pipeline = SnapshotPipeline(scene.replace(reflections="free"), "general", 0)
+        self.pipeline = SnapshotPipeline(scene.replace(reflections="free"), init="general", scatterers=0)
         assert self.pipeline.network is not None
         self.front_end = self.pipeline.network
         self.front_end.acquisition.network = network
@@ -40,12 +40,12 @@ class SiteLoss:
         pipeline = self.pipeline.to(batch["site_y"].device)
         observables, position = self._observed(batch)
         geometric = pipeline.model.geometry.direct(position)[0]  # [B, N, W]: the range in metres, then the cosines
-        variance = observables.variance + pipeline.unknowns.site_variance(position)
+        variance = observables.variance + pipeline.unknowns.site_variance(position)  # adds the scene's `tolerance`
         clock = _mean_clock(observables, geometric, variance)
         truth = torch.cat([geometric[..., :1] + clock[..., None], geometric[..., 1:]], -1)
 
         squared_error = (observables.value - truth).square() / variance
-        cost = student_cost(squared_error, observables.dof[..., None], 1) + variance.log() / 2
+        cost = student_cost(squared_error, observables.dof[..., None], dimensions=1) + variance.log() / 2
         is_measured = observables.has_value
         loss = (cost * is_measured).sum(-1) / 2
         if pipeline.coherent:
@@ -60,21 +60,27 @@ class SiteLoss:
         clock = batch["site_clock_offset"][rows] * SPEED_OF_LIGHT
         start = position + _START_ERROR_STD_M * batch["site_start_error"][rows]
         prediction = self.front_end.acquisition.predicted(band, observation, start, clock)
-        return self.front_end.refine(band, observation, prediction)[0], position
+        observables, _ = self.front_end.refine(band, observation, prediction)
+        return observables, position
 
     def _phase_log_likelihood(self, observables: Observables, truth: Tensor, clock: Tensor) -> Tensor:
         """The log-likelihood [B, N] of each link's phase, once its true path and the shared phase are taken out.
 
         `truth` [B, N, W] holds the true values, whose pseudo-range has the `clock` [B, 1] m in it. The shared phase is
         the weighted circular mean of the other stripes alone. With a stripe's own phase in it, the surest stripe would
-        prove itself right.
+        prove itself right. For the residual e, its variance v and the probability c of a line of sight,
+
+            likelihood = c (2π t(e / √v) / √v + P(the error wraps)) + 1 − c
         """
-        phases = observables.phase_given(truth)[..., 0] + self.pipeline.wavenumber * (truth[..., 0] - clock)
-        variance = observables.phase_variance[..., 0] + self.pipeline.unknowns.phase_variance()
+        # A fitted phase follows the errors of its values, and this takes that part out. There is only one carrier.
+        phases_at_truth = observables.phase_given(truth)[..., 0]
+        phases = phases_at_truth + self.pipeline.wavenumber * (truth[..., 0] - clock)
+        variance = observables.phase_variance[..., 0] + self.pipeline.unknowns.phase_variance()  # adds the `tolerance`
         phasors = (observables.line_of_sight / variance * phasor(phases)).detach()
         shared_phase = (phasors.sum(1, keepdim=True) - phasors).angle()
         residual = wrap(phases - shared_phase)
-        return phase_likelihood(residual, variance, observables.dof, observables.line_of_sight)[0].log()
+        likelihood, _ = phase_likelihood(residual, variance, observables.dof, observables.line_of_sight)
+        return likelihood.log()
 
 
 def _mean_clock(observables: Observables, geometric: Tensor, variance: Tensor) -> Tensor:

@@ -102,7 +102,8 @@ def _load_arrays(path: Path) -> Estimate:
 
 def _load_csv(path: Path) -> Estimate:
     """The estimate in a table with a row for each snapshot."""
-    table = read_table(path, lambda header: sum(_is_estimate_column(heading.name) for heading in header))
+    # The header is the line that names the most columns of an estimate.
+    table = read_table(path, header_score=lambda header: sum(_is_estimate_column(heading.name) for heading in header))
     columns = table.columns(_is_estimate_column)
     fields = {}
     for name, row_shape in _row_shapes(list(columns)).items():

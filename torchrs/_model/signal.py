@@ -88,7 +88,8 @@ class SignalModel(Tables):
         """
         shares = (power(self.gains.reflection(position, rays)) + least) / rays.length.clamp_min(_NEAREST).square()
         element_gain = self.gains.pattern(rays).square().clamp_min(_BACK_LOBE)
-        shares = shares * (element_gain * self.responses.fitted.sum(-1)[:, None])
+        antennas = self.responses.fitted.sum(-1)  # [N]: how many each stripe has
+        shares = shares * (element_gain * antennas[:, None])
         shares[..., 1:] *= visible[..., 1:]
         return shares / shares.sum((1, 2), keepdim=True)
 
@@ -109,10 +110,12 @@ class SignalModel(Tables):
         the disturbance's covariance, which is I / K for noise alone.
         """
         stripes = self.shape[0]
-        antennas = self.responses.fitted.sum(-1)
-        whitening = self.disturbance.whitening(pilots)
+        antennas = self.responses.fitted.sum(-1)  # [N]: M, how many each stripe has
+        whitening = self.disturbance.whitening(pilots)  # W, with Wᴴ W = R⁻¹ / K. It is None for noise alone.
         white_pilots = pilots if whitening is None else (whitening @ pilots[..., None])[..., 0]
-        return 10 ** (sdnr_db / 10) * stripes / (energy(white_pilots, 1) * (antennas * power(gains[..., 0])).sum(-1))
+        return (
+            10 ** (sdnr_db / 10) * stripes / (energy(white_pilots, axes=1) * (antennas * power(gains[..., 0])).sum(-1))
+        )
 
 
 def shared_model(scene: Scene, device: torch.device) -> SignalModel:

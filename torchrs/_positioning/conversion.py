@@ -130,6 +130,8 @@ def to_measurements(observables: Observables, centre: float, carrier_hz: float) 
 
     A phase at the carrier is larger by `centre` times its pseudo-range, so its Jacobian J by that value grows by
     `centre`. The module's equations, solved the other way, then give σ² = variance + Σ (J s)² and ρ = J s / σ.
+
+    The observables have one carrier, so the index 0 drops the phases' axis F. Among the values it is the pseudo-range.
     """
     by_pseudo_range = pad(torch.full_like(observables.value[..., :1], centre), (0, observables.value.shape[2] - 1))
     jacobian = observables.phase_jacobian[:, :, 0] + by_pseudo_range

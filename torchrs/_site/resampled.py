@@ -2,7 +2,8 @@
 
 A column is one of the scene's K subcarriers. On tones that are Δf apart, a delay repeats with the period c / Δf in
 metres, which is shorter than on the columns. So a fit on tones lacks whole periods. The channel estimator has found a
-window of delays for each UE on the columns, and that window gives them back.
+window of delays for each UE on the columns, and that window gives them back: a recording's `skipped_periods` is the
+multiple of the period, in metres, that brings a row's pseudo-range nearest to the middle of its window.
 """
 
 from dataclasses import replace

@@ -50,7 +50,7 @@ class Outcome:
     def row(self) -> dict[str, Any]:
         """The outcome's row of compare.csv."""
         count = len(self.errors)
-        fixes = metrics.fix_rate(self.scene, self.errors)
+        fixes = metrics.fix_rate(self.scene, self.errors)  # the share within λ/4, and its 95% Wilson interval
         return {
             "sdnr_db": self.sdnr_db,
             "init": self.init,
@@ -90,7 +90,7 @@ def measure_outcomes(estimators: Mapping[str, Estimator], data: Snapshots, sdnr_
             scene=scene,
             init=name,
             sdnr_db=sdnr_db,
-            initial_errors=(start.position[:, 0] - data.position).norm(dim=-1),
+            initial_errors=(start.position[:, 0] - data.position).norm(dim=-1),  # the likeliest guess comes first
             errors=(estimate.position - data.position).norm(dim=-1),
             confidence=estimate.confidence,
             fallback=estimate.fallback,

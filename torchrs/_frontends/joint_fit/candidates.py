@@ -2,8 +2,14 @@
 
 The candidates of B snapshots are the R rows of one batch, and `Hypotheses` says which snapshot each row belongs to. Its
 `least` gives each row the least value among its snapshot's rows, and its `best` gives each snapshot the row with the
-least cost. x is a parameter vector, as in `_model/unknowns`. A basin is the surroundings of one minimum of the
-noncoherent cost.
+least cost. Its `table` arranges the rows' values by snapshot. Its `keeping` gives the hypotheses where a mask is true,
+and their rows. On an accelerator the others stay as idle rows, unless it is told to `wait` for the device.
+
+x is a parameter vector, as in `_model/unknowns`. A basin is the surroundings of one minimum of the noncoherent cost,
+
+    cost = Σₙ (‖y − C γ‖² + Σₚ ridgeₚ |γₚ|²) / noise + prior,    minimised over the gains γ
+
+where y is stripe n's data in its frame, and C holds the responses of its paths p at x.
 """
 
 from dataclasses import dataclass, replace
@@ -49,8 +55,11 @@ class Candidates:
 
 
 def explained_energy(band: Band, problem: Problem, x: Tensor) -> Tensor:
-    """The energy [R] that the paths take up at x, before any refinement."""
-    return energy(free_fit(band, problem, x).coordinates, 3).nan_to_num(0).double()
+    """The energy [R] that the paths take up at x, before any refinement.
+
+    It is Σₙ ‖L⁻¹ Cᴴ y‖², for the Cholesky factor L of Cᴴ C plus the ridges.
+    """
+    return energy(free_fit(band, problem, x).coordinates, axes=3).nan_to_num(0).double()
 
 
 def thinned_out(band: Band, hypotheses: Hypotheses, problem: Problem, x: Tensor) -> tuple[Candidates, Tensor]:
@@ -69,8 +78,9 @@ def thinned_out(band: Band, hypotheses: Hypotheses, problem: Problem, x: Tensor)
 
     frame = problem.frame
     minimum = solve(band, problem, x, _ROUGH_ITERATIONS, _rough_tolerance(problem))
-    residual = residual_at(problem, minimum)
-    noise = hypotheses.least(priors.noise_level(band, frame, residual, band.model.geometry.fixed_paths))
+    residual = residual_at(problem, minimum)  # [R]: the energy that is left in the frame
+    # The variance of a sample, from the row that leaves the least for each sample that the paths have not taken.
+    noise = hypotheses.least(priors.noise_level(band, frame, residual, paths=band.model.geometry.fixed_paths))
     total_residual = residual + frame.outside_energy
     least_residual = hypotheses.least(total_residual)
     most_residual = torch.where(total_residual > least_residual, least_residual + NOISE_MARGIN * noise, torch.inf)
@@ -95,7 +105,7 @@ def likeliest(band: Band, candidates: Candidates, frame: Frame, prior: Tensor, i
     """
     hypotheses = candidates.hypotheses
     x = candidates.x
-    shares = priors.expected_shares(band, x[:, POSITION])
+    shares = priors.expected_shares(band, x[:, POSITION])  # [R, N, L]: of the energy, which set the echoes' ridges
     prior = prior[hypotheses.snapshot_numbers]
     problem = priors.pose(band, frame, x, candidates.noise, shares, prior)
     minimum = solve(band, problem, x, iterations, _TOLERANCE if iterations else torch.inf, candidates.ceiling)
@@ -115,7 +125,7 @@ def likeliest(band: Band, candidates: Candidates, frame: Frame, prior: Tensor, i
 
 def _is_promising_unrefined(band: Band, hypotheses: Hypotheses, problem: Problem, x: Tensor) -> Tensor:
     """Which guesses [R] explain enough as they are. One that has no rival is not evaluated."""
-    guesses_per_snapshot = hypotheses.table(torch.ones_like(problem.noise), 0).sum(1)
+    guesses_per_snapshot = hypotheses.table(torch.ones_like(problem.noise), otherwise=0).sum(1)
     _, contested = hypotheses.keeping(guesses_per_snapshot[hypotheses.snapshot_numbers] > 1)
     explained = torch.zeros_like(problem.noise)
     explained[contested] = explained_energy(band, take(problem, contested), x[contested])

@@ -33,15 +33,17 @@ _SAME_DIP_STEPS = 0.3
 def best_height(band: Band, state: JointState) -> JointState:
     """The likeliest of the `state`'s own solution and of those at the other dips, after all are refined.
 
-    A candidate gives up once it cannot come within the noise margin of the present residual.
+    A candidate gives up once it cannot come within the noise margin of the present residual. The `rival_odds`, the
+    likelihood of the best solution in another basin over the winner's, are the larger of the old and the new ones.
     """
     swept = _at_even_heights(band, state.x)
     is_candidate = pad(_is_other_dip(band, state, swept), (1, 0), value=True)  # the present solution comes first
-    hypotheses = Hypotheses(rows_where(is_candidate.flatten()), *is_candidate.shape)
+    cells = rows_where(is_candidate.flatten())  # [R]: the candidates' indices in the flattened table [B, 1 + H]
+    hypotheses = Hypotheses(cells, *is_candidate.shape)
     repeated = take(state, hypotheses.snapshot_numbers)
     candidates = Candidates(
         hypotheses=hypotheses,
-        x=torch.cat([state.x[:, None], swept], 1).flatten(0, 1)[hypotheses.cells],
+        x=torch.cat([state.x[:, None], swept], 1).flatten(0, 1)[cells],
         noise=repeated.noise,
         ceiling=repeated.residual + NOISE_MARGIN * repeated.noise,
     )

@@ -49,16 +49,18 @@ def _parameters_at(measured: JointFitOutput, cycle: Cycle) -> Tensor:
         x + Σₓₚ Σₚₚ⁻¹ d − (Σₓₓ − Σₓₚ Σₚₚ⁻¹ Σₚₓ) Hᵀ W e
 
     Σ is the float solution's covariance, and H the Jacobian of the phases by x, without the carrier's part. So the
-    other parameters first follow the position, and then get a Kalman update from the phases at that position.
+    other parameters first follow the position, and then get a Kalman update from the phases at that position. The
+    shared phase φ alone is taken from the cycle.
     """
     joint = measured.fit.covariance
     axes = cycle.move.shape[1]
     weighted_residual = (cycle.weight * cycle.residual)[..., None]
-    by_phases = joint @ measured.fit.phase_jacobian[:, :, 0].mT @ weighted_residual
+    phase_jacobian = measured.fit.phase_jacobian[:, :, 0]  # [B, N, X]: H, on a snapshot's only carrier
+    by_phases = joint @ phase_jacobian.mT @ weighted_residual
     normalised_move, _ = torch.linalg.solve_ex(joint[:, :axes, :axes], cycle.move[..., None] + by_phases[:, :axes])
     by_move = joint[:, :, :axes] @ normalised_move
     x = measured.x + (by_move - by_phases)[..., 0]
-    x[:, PHASE] = cycle.shared_phase[:, 0]
+    x[:, PHASE] = cycle.shared_phase[:, 0]  # on that carrier
     return x
 
 
@@ -78,7 +80,11 @@ def widened_covariance(band: Band, fit: JointQuadratic, spare_samples: Tensor | 
 
 
 def solution_at(band: Band, minimum: Minimum[JointQuadratic], solution: Solution, joint: Tensor) -> Solution:
-    """A solution with the position, clock and phases of a minimum of the coherent cost, whose covariance is `joint`."""
+    """A solution with the position, clock and phases of a minimum of the coherent cost, whose covariance is `joint`.
+
+    The phases are the shared one and then each stripe's. That is the angle of its line of sight's free gain, which is
+    rotated back by k times its range, for the wavenumber k at the band's centre.
+    """
     geometry = band.model.geometry
     x = minimum.x
     fit = minimum.fit

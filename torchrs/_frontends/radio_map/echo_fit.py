@@ -8,7 +8,8 @@ M beams by T delay taps, once the clock offset τ is taken out:
 
 v is the variance that the patch's labels left in each cell. In a steady candidate the stripes have kept the phases that
 they had for the labels. In a restarted one, each has a phase of its own instead. The method is Levenberg and
-Marquardt's. B counts the snapshots, C the candidates of each, and V all candidates together.
+Marquardt's. B counts the snapshots, C the candidates of each, and V all candidates together. P counts a stripe's paths,
+each of which comes from one mirror image.
 """
 
 from dataclasses import dataclass, replace
@@ -118,12 +119,17 @@ class EchoFit(Tables):
     def _linearised(self, candidates: _EchoCandidates, x: Tensor) -> _EchoQuadratic:
         """The cost at the clock offset and the δ of x [V, 5]. α is linear in the model, so it is fitted anew.
 
-        The variances v are scaled to the residual's level. The gradient and the Hessian are those of least squares,
-        with Student's weights.
+        For the residual e = y / α − H and Student's ν degrees of freedom, it is a sum over the live stripes' cells:
+
+            cost = Σ ((ν + 2) / 2 · log(1 + 2 |e|² / (ν v)) + log v + log |α|²)
+
+        Here v is first scaled to the residual's level, by the geometric mean of |e|² / v as `variance_scale` corrects
+        it. The gradient and the Hessian are those of least squares, with Student's weights.
         """
         snapshots = candidates.snapshots
         is_live = snapshots.is_live
-        y = self.echo_model.synchronised(snapshots.beams, x[:, _CLOCK]) @ self.echo_model.taps
+        without_clock = self.echo_model.synchronised(snapshots.beams, x[:, _CLOCK])  # [V, N, M, K]
+        y = without_clock @ self.echo_model.taps  # [V, N, M, T]
         terms = self._model_and_derivatives(snapshots, x[:, _OFFSET])
         model = terms[:, :, 0]
         gain, stripe_gains = _fitted_gains(candidates, model, y)
@@ -154,8 +160,11 @@ class EchoFit(Tables):
         """
         echo_model = self.echo_model
         images = snapshots.images
+        # A path is the outer product of these, [V, N, P, M] and [V, N, P, K]. Missing samples receive nothing.
         path_beams, spectra = echo_model.received(images, offset, snapshots.presence)
-        direction = images.direction_at(offset[:, None], images.lead(offset[:, None]))[:, 0]
+        one_offset = offset[:, None]  # the images take a list of offsets
+        shortening = images.lead(one_offset)  # m: of each path, by the move δ
+        direction = images.direction_at(one_offset, shortening)[:, 0]  # [V, N, P, 2]: w
         path_derivatives = (1j * echo_model.carrier * direction)[..., None] * path_beams[..., None, :]
         summed_paths = torch.cat([path_beams, path_derivatives.flatten(-2)], -1).mT @ spectra
         model, by_x, by_y = summed_paths.unflatten(2, (3, -1)).unbind(2)
@@ -214,8 +223,8 @@ def _as_peaks(
 ) -> EchoPeaks:
     """The V fits as [B, C] peaks around each `guess` [B, 2] m, which are not yet sorted or compared with each other.
 
-    The covariance is the inverse of twice the Hessian. A peak's log-ratio is its snapshot's `incoherent_cost` [B], that
-    of echoes with unknown phases, less its own cost.
+    The covariance is the inverse of twice the Hessian plus `_LEAST_INFORMATION`. A peak's log-ratio is its snapshot's
+    `incoherent_cost` [B], that of echoes with unknown phases, less its own cost.
     """
     x = minimum.x.double()
     floor = table_like(minimum.x, [_LEAST_INFORMATION] * _UNKNOWNS)

@@ -6,7 +6,8 @@ fault does otherwise. A wrong sign or order leaves a whole plane wave, and uncal
 So the test takes the share of the signal that the fit leaves beyond noise, the unexplained share. Where the lines of
 sight do form beams, only the part of it that is a plane wave counts. What remains is the contradicted share.
 
-A tail is dense multipath, and `given_tail` is its power over the noise's as the scene gives it, or 0.
+A tail is dense multipath, and `given_tail` is its power over the noise's as the scene gives it, or 0. A frame's
+`antennas` and `samples` [B, N] count each stripe's live antennas, M, and their samples on its live columns, M K.
 """
 
 import math
@@ -94,6 +95,7 @@ class MisfitTest(Tables):
         self.detector = Detector(model.scene)
         self.second_ue = SecondUeTest(model)
         self.misfit_threshold = usual_share + _MISFIT_SHARE * (1 - usual_share)
+        # `_beam_evidence` of random phases is distributed as N paths' summed SNR in noise, so it takes that threshold.
         self.beam_threshold = noise_peak(model.scene, _FALSE_BEAM_PROBABILITY)
         # In pure noise, twice the tails' log-likelihood ratio is at most χ² with N degrees of freedom.
         self.tail_threshold = float(scipy.special.gammainccinv(model.shape[0] / 2, _FALSE_TAIL_PROBABILITY))
@@ -163,6 +165,7 @@ class MisfitTest(Tables):
         """The energy [B, N] of the strongest plane wave in a residual with the `covariance` R [B, N, M, M].
 
         Any beam a of unit norm holds the share 1 / M of diffuse energy, so the wave's is (M aᴴ R a − tr R) / (M − 1).
+        a is the strongest of the `beams`, each multiplied by the frame's `weight` on the antennas and then normalised.
         """
         weight = frame.weight.float()
         weighted = covariance * (weight[..., None] * weight[..., None, :])
@@ -184,7 +187,7 @@ def _stripe_energies(leftover: FitResidual, covariance: Tensor, given_tail: floa
     floor = _noise_floor(frame, covariance, leftover.dense)
     margin = 1 + _NOISE_STDS * frame.samples.sum(-1, keepdim=True).rsqrt()
     most_noise = floor * margin * (1 + _UNWHITENED_SHARE * given_tail) * frame.samples
-    residual = energy(leftover.residual, 2) + frame.stripe_outside_energy
+    residual = energy(leftover.residual, axes=2) + frame.stripe_outside_energy
     total = frame.inside_energy + frame.stripe_outside_energy
     return _StripeEnergies(total=total, residual=residual, signal=total - most_noise, unexplained=residual - most_noise)
 
@@ -213,7 +216,7 @@ def _dense_share(observation: Observation, leftover: FitResidual, total: Tensor,
     tail = leftover.dense.energy
     if given_tail:  # whitening has then taken the tail out of the frame, and left the noise as it was
         tail = given_tail * noise * samples
-        total = energy(observation.y, 2)
+        total = energy(observation.y, axes=2)
     return _share(tail, (total - noise * samples).maximum(tail))
 
 
@@ -240,7 +243,7 @@ def _largest_eigenvalue(matrix: Tensor) -> Tensor:
     """A lower bound [...] on the largest eigenvalue of A, tr A⁵ / tr A⁴. An eigensolver would make the host wait."""
     scaled = matrix / (_trace(matrix).abs() + 1e-30)[..., None, None]
     square = scaled @ scaled
-    return ((square @ matrix) * square.conj()).real.sum((-2, -1)) / (energy(square, 2) + 1e-30)
+    return ((square @ matrix) * square.conj()).real.sum((-2, -1)) / (energy(square, axes=2) + 1e-30)
 
 
 def _beam_evidence(band: Band, leftover: FitResidual) -> Tensor:
@@ -254,9 +257,12 @@ def _beam_evidence(band: Band, leftover: FitResidual) -> Tensor:
     dense = leftover.dense
     steering = leftover.direct_steering
     spectrum = dense.whiten(band.direct_spectrum(frame).expand(*steering.shape[:2], -1, -1))
+    # Whitening is (rows @ rotation) · scale, so this [B, N, Q, 1] whitens the data and correlates it with the spectrum.
     delay_filter = dense.rotation @ (spectrum * dense.scale).mH
     arrival = (frame.data @ delay_filter)[..., 0]
-    beam_share = power((steering.conj() * arrival).sum(-1)) / (energy(steering, 1) * energy(arrival, 1) + 1e-30)
+    beam_share = power((steering.conj() * arrival).sum(-1)) / (
+        energy(steering, axes=1) * energy(arrival, axes=1) + 1e-30
+    )
     return -((frame.antennas - 1).clamp_min(0) * (1 - beam_share).clamp_min(1e-6).log()).sum(-1)
 
 

@@ -40,7 +40,11 @@ class RowPairs:
     pairs: Tensor  # [P, 2]: of the B rows, in order of the first
 
     def agreement(self, position: Tensor) -> Tensor:
-        """Each pair's agreement [P] for the rows' labels [B, 3] m. It is NaN where they have nothing to compare."""
+        """Each pair's agreement [P] for the rows' labels [B, 3] m. It is NaN where they have nothing to compare.
+
+        For the sum S of a group's n products it is (|S|² − n) / (n (n − 1)). The groups with n > 1 are averaged, each
+        with its kind's `weight`.
+        """
         first, second = self.pairs.T
         sums = []
         for kind in self.kinds:

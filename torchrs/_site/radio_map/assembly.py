@@ -83,7 +83,7 @@ def assemble(
     return Assembled(
         radio_map=RadioMap(network, _fingerprints(network, labels), table, trial_map.errors),
         truth=tested_labels.position.cpu(),
-        network_position=trial_map(tested_labels.channel).mean.cpu(),
+        network_position=trial_map(tested_labels.channel).mean.cpu(),  # a call gives the network's posterior
         estimate=_pipeline(trial_map).estimate(tested_labels.channel).to("cpu"),
         no_echoes_reason=no_echoes_reason,
     )
@@ -115,7 +115,7 @@ def _pipeline(radio_map: RadioMap) -> SnapshotPipeline:
     scene = radio_map.model.scene
     device = radio_map.model.device
     with torch.device("cpu"):
-        return SnapshotPipeline(scene, LearnedInitializer(scene, network=radio_map), 0).to(device)
+        return SnapshotPipeline(scene, LearnedInitializer(scene, network=radio_map), scatterers=0).to(device)
 
 
 def _map_without_echoes(
@@ -123,9 +123,9 @@ def _map_without_echoes(
 ) -> RadioMap:
     """A map that knows its network's errors, and how far the lines of sight can be trusted at this site."""
     errors = fit_network_errors(network.model, validation, answers)
-    pipeline = _pipeline(RadioMap(network, fingerprints, None, errors))
+    pipeline = _pipeline(RadioMap(network, fingerprints, patches=None, errors=errors))
     errors = fit_line_of_sight_errors(pipeline, errors, validation)
-    return RadioMap(network, fingerprints, None, errors)
+    return RadioMap(network, fingerprints, patches=None, errors=errors)
 
 
 def _with_validated_echoes(

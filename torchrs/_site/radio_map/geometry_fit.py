@@ -69,7 +69,9 @@ class _ImageRegression:
     """Weighted regressions of the labels' errors, one for each image.
 
     An image with the gain g and the response a should be g a (1 + ε) at a label. The residual r then gives
-    ε = aᴴ r / (g ‖a‖²), whose real part is in nepers and whose imaginary part is in radians.
+    ε = aᴴ r / (g ‖a‖²), whose real part is in nepers and whose imaginary part is in radians. Its precision is
+    2 × the label's weight × |g|² ‖a‖² / `disturbance`. That last is the weighted mean of |aᴴ r|² / ‖a‖² over the
+    labels, times the sum of their squared weights.
     """
 
     def __init__(self, fit: ImageFit, labels: PatchLabels) -> None:
@@ -146,8 +148,9 @@ def _length_step(echo_model: EchoModel, fit: ImageFit, regression: _ImageRegress
 def _cosine_step(echo_model: EchoModel, fit: ImageFit, regression: _ImageRegression) -> tuple[Tensor, Tensor]:
     """The steps of u₀ [C, N, P, A] and of U [C, N, P, A, 2], from the phases' errors along each axis of the arrays.
 
-    A phase's derivative by u is k₀ times the antenna's coordinate. The residual is correlated with the image times that
-    ramp over its rms, which gives the error rms · (Δu₀ + ΔU δ). The prior draws U to 0.
+    A phase's derivative by u is the carrier's wavenumber times the antenna's coordinate. The residual is correlated
+    with the image times that ramp, centred and over its rms, which gives the error rms · (Δu₀ + ΔU δ). The prior draws
+    U to 0.
     """
     responses = echo_model.model.responses
     # U is a unit vector in an unknown direction, over L. So each of its two parts has the variance 1 / (2 L²).
@@ -169,7 +172,10 @@ def _cosine_step(echo_model: EchoModel, fit: ImageFit, regression: _ImageRegress
 
 
 def _centred_ramp(values: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
-    """The `values` [N, M] less their mean over each stripe's `fitted` antennas, and the rms [N, 1] of that."""
+    """The `values` [N, M] less their mean over each stripe's antennas, and the rms [N, 1] of that.
+
+    `fitted` [N, M] is 1 for an antenna that the stripe has, and 0 for the padding of a smaller array.
+    """
     count = fitted.sum(-1, keepdim=True)
     mean = (values * fitted).sum(-1, keepdim=True) / count
     ramp = (values - mean) * fitted

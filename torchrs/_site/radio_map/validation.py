@@ -91,7 +91,10 @@ class NetworkAnswers(Batch):
 def network_answers(
     network: FloorNetwork, fingerprints: Fingerprints, validation: ValidationSet, layout: Layout, seed: int
 ) -> NetworkAnswers:
-    """Both answers to every snapshot. Those from a hole are weighted by the odds that a UE is on uncovered floor."""
+    """Both answers to every snapshot. Those from a hole are weighted by the odds that a UE is on uncovered floor.
+
+    A label covers the floor within `layout.block` metres of it, so no hole has a smaller radius.
+    """
     device = validation.channel.device
     draws = Draws(device, seed)
     uncovered_odds = _UNCOVERED_DENSITY * (1 - layout.covered_share) / max(layout.covered_share, 1e-6)
