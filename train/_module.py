@@ -99,11 +99,14 @@ class InitializerModule(ScheduledModule):
         self.log_dict(self._task.validation_metrics())
 
     def export(self, path: PathLike, command: str = "torchrs.train") -> None:
-        """Write the weights as a checkpoint that `Estimator(checkpoint=)` reads, noting what made them."""
+        """Write the weights as a checkpoint that `Estimator(checkpoint=)` reads, noting what made them.
+
+        It names the scene that the weights are valid for, unless they serve any.
+        """
         training = self.config.model_dump(mode="json")
         training["steps_taken"] = self.global_step
         training["start_from"] = self.hparams["start_from"]
-        save_checkpoint(path, self._network, command, self.config.seed, training, self._task.fixed_scene)
+        save_checkpoint(path, self._network, command, self.config.seed, training, scene=self._task.fixed_scene)
 
 
 def _as_scene(scene: SceneLike | dict[str, Any] | None) -> Scene | None:
@@ -124,7 +127,7 @@ def _network_to_train(
     if user_network is not None:
         return user_network
     if model is None:
-        config = config._for_general()
+        config = config._for_general()  # the keys that were not set take the general network's defaults
         return GeneralNetwork(GeneralArchitecture(width=config.width, depth=config.depth, fits="whitened"), config.seed)
     check_learnable(model.scene)
     architecture = Architecture.for_scene(model.scene, config.width, config.depth, config.hypotheses)
@@ -133,8 +136,8 @@ def _network_to_train(
 
 def _loaded_network(checkpoint: PathLike, model: SignalModel | None, user_network: nn.Module | None) -> nn.Module:
     """The checkpoint's network, ready to train. A user's network takes its weights, and keeps any frozen layers."""
-    path = shipped(None) if checkpoint == "general" else checkpoint
-    network = load_checkpoint(path, model, user_network)[0]
+    path = shipped(scene=None) if checkpoint == "general" else checkpoint
+    network, _ = load_checkpoint(path, model, user_network)
     if isinstance(network, RadioMap):
         raise InputError(f"{checkpoint} is a radio map, which is always trained anew. Leave --from out.")
     if isinstance(network, GeneralNetwork):

@@ -9,7 +9,8 @@ def interpolate_linearly(stamps: NDArray, positions: NDArray, times: NDArray, lo
 
         p(t) = p_i + w (p_i+1 − p_i),    w = (t − t_i) / (t_i+1 − t_i)
 
-    A position is NaN outside the stamps' span, and between two stamps that lie over `longest_gap` apart.
+    A position is NaN outside the stamps' span, and between two stamps that lie over `longest_gap` apart. Such a
+    gap includes the stamp that ends it.
     """
     before = (np.searchsorted(stamps, times) - 1).clip(0, len(stamps) - 2)
     interval = stamps[before + 1] - stamps[before]

@@ -76,7 +76,10 @@ def _struct_fields(struct: NDArray[Any]) -> dict[str, Any]:
 
 
 def _arrays_in_cells(name: str, cells: NDArray[Any]) -> dict[str, StoredArray]:
-    """A cell array as one stacked array or, if its cells are structs, as one for each field."""
+    """A cell array as one stacked array or, if its cells are structs, as one for each field.
+
+    An array is left out unless its cells hold only numbers, or one text each. Among numbers, an empty cell is NaN.
+    """
     contents = [_arrays_in(name, cell) for cell in cells.flat]
     inner_names = dict.fromkeys(itertools.chain.from_iterable(contents))
     arrays = {}

@@ -45,7 +45,12 @@ def ues_per_slot(pilots: Tensor | None) -> int:
 
 
 def interpret_pilots(values: NDArray[Any], scene: Scene, sizes: FileSizes) -> StoredPilots:
-    """The role of a file's complex `pilots`, from their shape and the `sizes` of its other arrays."""
+    """The role of a file's complex `pilots`, from their shape and the `sizes` of its other arrays.
+
+    They are those of slots if their middle axis counts UEs. Otherwise they are those of symbols if they are [B, S, K],
+    or [S, K] with S ≠ B, for several symbols. Any others are those of snapshots, which `slot_pilots` checks and returns
+    as a tensor.
+    """
     count = sizes.snapshots
     symbols = sizes.symbols
     columns = scene.shape[2]

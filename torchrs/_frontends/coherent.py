@@ -63,7 +63,7 @@ class CoherentFrontEnd(Tables):
             unexplained=unexplained,
             dense_share=unexplained,
             residual_share=unexplained[:, None].expand_as(solution.line_of_sight),
-            comb=band.comb(observation),
+            comb=band.comb(observation),  # the columns' period in delay, and the first one's wavenumber offset
         )
         return Located(
             observables=None,
@@ -75,7 +75,7 @@ class CoherentFrontEnd(Tables):
 
     def residual_shares(self, band: Band, observation: Observation) -> Tensor:
         """The share [B, N] of the energy that the best peak leaves, which is the same for all stripes."""
-        return self(band, observation, Request(), True).diagnostics.residual_share
+        return self(band, observation, Request(), resolve=True).diagnostics.residual_share
 
     def _peak_near_guesses(self, samples: Samples, peaks: Peaks, start: Start) -> Peaks:
         """The best maximum [B, 1] near any of the guesses in `start`.
@@ -99,6 +99,7 @@ class CoherentFrontEnd(Tables):
     def _stripe_correlations(self, samples: Samples, position: Tensor) -> Tensor:
         """Each stripe's part [B, N] of the correlation c = Σ z h* / v at positions [B, 3] m."""
         field = self.search.field
+        # z is `value` times `weight`, and the `matched_filter` is h* / v. `slots` places each antenna among the N × M.
         by_antenna = samples.value * samples.weight * field.predict(position).matched_filter
         stripes, antennas, _ = field.model.shape
         padded = by_antenna.new_zeros(len(by_antenna), stripes * antennas).index_copy(1, field.slots, by_antenna)
@@ -108,7 +109,8 @@ class CoherentFrontEnd(Tables):
         """The solution at the first peak.
 
         Its error is that peak's Gaussian with the peak's probability, and otherwise that of a UE anywhere in the
-        region. The shared phase is ∠c, and each stripe's phase is the angle of its part of c.
+        region. The shared phase is ∠c, and each stripe's phase is the angle of its part of c. A stripe has a line of
+        sight if that part is not 0 and nothing in the scene blocks path 0, the direct one.
         """
         geometry = self.search.field.model.geometry
         errors = self.locator.error_radius

@@ -76,6 +76,8 @@ class Information:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The stripes' Fisher matrices [B, N, X, X], for UEs [B, 3] m and scatterers [B, J, 3] m of `radii` [B, J] m.
 
+        The transmit power is the one that gives `sdnr_db` [B] if nothing blocks a path. A blocked path has the gain 0.
+
         Returns also their diagonals [B, N, X] from before the nuisance was eliminated, and the Jacobian [B, 1 or N, X]
         of the carrier's phase −k · length in each arriving phase.
         """
@@ -151,6 +153,7 @@ class Information:
         by_position = path_jacobian[..., : self.dimensions]
         of_quantities = torch.cat([by_position, by_clocks, by_phases, path_jacobian[..., SCATTERERS]], -1)
 
+        # Quantity 0 is a path's length plus the clock offset, and path 0 is the line of sight.
         of_phase = -model.responses.carrier * of_quantities[:, :, 0]
         of_phase[..., self.clocks] = 0
         of_carrier = of_phase[:, :, 0] if self.phase_per_stripe else of_phase[:, : len(phase_of_stripe), 0]
@@ -165,7 +168,8 @@ class Information:
         """The prior variance [B, N, P − 1] of each echo's gain: its expected power relative to γ₀'s, times |γ₀|².
 
         `direct` [B, N, 1] is the line of sight's gain γ₀. The estimator also allows for walls that reflect more than
-        the scene says. A bound takes the scene at its word, and so has `least=0`.
+        the scene says, by adding `least` to each squared reflection coefficient. A bound takes the scene at its word,
+        and so adds 0.
         """
         model = self.model
         is_visible = model.geometry.visible(position)
@@ -196,7 +200,7 @@ class Information:
         as it arrives.
         """
         assert self.priors is not None
-        site = self.priors.site_variance(position)
+        site = self.priors.site_variance(position)  # [B, N, 1 + A]: of each line of sight's delay and cosines
         quantities, paths = wanted.shape[2:4]
         variance = pad(site, (1, 0), value=self.priors.phase_variance())
         by_error = torch.eye(quantities, variance.shape[-1], dtype=wanted.dtype, device=wanted.device)
@@ -204,7 +208,8 @@ class Information:
         # band's centre alone, so it also gets j times the wavenumber from the carrier to that centre.
         by_error[0, :2] = 1j * by_error.new_tensor([1, self.model.responses.centre])
         offsets = pad((by_error * direct[..., None, None])[:, :, :, None], (0, 0, 0, paths - 1)).flatten(2, 3)
-        if self.priors.width:  # errors in delay or angle: each echo has its own, and so says nothing about the UE
+        has_delay_or_angle_errors = self.priors.width > 0
+        if has_delay_or_angle_errors:  # each echo has its own, and so says nothing about the UE
             is_echo = torch.arange(paths, device=wanted.device)[:, None] > 0
             is_of_ue = torch.arange(wanted.shape[-1], device=wanted.device) < self.phases.stop
             wanted = wanted * ~(is_echo & is_of_ue)

@@ -45,7 +45,7 @@ class Cycle(Batch):
     line_of_sight: Tensor  # [B, P]: its probability, given the phases
     likelihood: Tensor  # [B]: of the phases over all cycles, against uniform ones
     hypothesis_moves: Tensor  # [B, H, D] m: of all hypotheses that survived the search
-    hypothesis_probabilities: Tensor  # [B, H]
+    hypothesis_probabilities: Tensor  # [B, H]: each one's mass over `likelihood` + INCOHERENT
 
     def probability_near(self, move: Tensor, radius: float) -> Tensor:
         """The probability [B] that the true cycle lies within `radius` of a move [B, D].
@@ -74,7 +74,11 @@ class Cycle(Batch):
 
 
 def likeliest_cycle(evidence: Evidence, rounds: int = ROUNDS) -> Cycle:
-    """Search the cycles, choose the likeliest, and fit all phases at it with so many `rounds` of reweighting."""
+    """Search the cycles, choose the likeliest, and fit all phases at it with so many `rounds` of reweighting.
+
+    A hypothesis's mass is its prior times its likelihood against uniform phases. The phases' likelihood is the sum of
+    all masses, including those that the search has pruned.
+    """
     equation = PhaseEquation.of(evidence)
     axes = evidence.axes
     with torch.no_grad():
@@ -142,7 +146,8 @@ class _PhaseFit(Batch):
 def _mean_over_tau(equation: PhaseEquation, start: Tensor, rounds: int) -> _PhaseFit:
     """The posterior mean of the fits over τ, without the axis T, from a `start` [B, 1, X].
 
-    The prior of τ > 0 is the multipath's share of the error plus `INCOHERENT`, split evenly over the values above 0.
+    The prior of τ > 0 is the multipath's share of the error plus `INCOHERENT`, and at most `_MOST_PRIOR_OF_TAU`. It is
+    split evenly over the values above 0.
     """
     fits = _fit_phases(equation, start, table_like(start, [[tau**2 for tau in _TAUS]]), rounds)
     is_zero = table_like(start, _TAUS) == 0

@@ -2,7 +2,7 @@
 
 This is the ambiguity function method (Counselman and Gourevitch, 1981). It only proposes positions. The cycle search
 then weighs each, so the confidence comes from the one likelihood. G counts the grid's points, and a move is a
-displacement from the float solution.
+displacement from the float solution. `Evidence.carrier` [B, P, F] is 1 where a phase lies on that one of F carriers.
 """
 
 import math
@@ -71,6 +71,7 @@ class PhaseGrid:
     def _grid_moves(self, evidence: Evidence, wavelength: float) -> Tensor | None:
         """The moves [G, D] m from the float solution to the grid's points, or None if there would be too many.
 
+        The grid spans `_WINDOW` standard deviations to each side of the float solution, as far as the region reaches.
         It also sets `phasors` [P, G] to exp(j k r), for each phase's wavenumber k and its stripe's range r to a point.
         """
         half_width = _WINDOW * evidence.covariance[0].diagonal().sqrt()
@@ -85,7 +86,7 @@ class PhaseGrid:
             cells = torch.cartesian_prod(*(torch.arange(count, device=window.device) for count in counts))
             self.points = (cells + 0.5).float() * (_STEP * wavelength)
             fixed_axes = (0, 3 - evidence.axes)
-            rays_to_corner = pad(window[0], fixed_axes) + evidence.ray[0]
+            rays_to_corner = pad(window[0], fixed_axes) + evidence.ray[0]  # [P, 3] m, from each phase's stripe
             ranges = (pad(self.points, fixed_axes) + rays_to_corner.float()[:, None]).norm(dim=-1)
             self.phasors = phasor(evidence.wavenumber[0, :, None].float() * ranges)
         return self.points + window[0].float()

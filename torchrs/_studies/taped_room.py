@@ -58,7 +58,14 @@ class TapedRoom:
     def walk(self, steps: int, seed: int) -> Snapshots:
         """One UE's walk with its truth, as the stripes receive it through their unknown phases."""
         walk = simulate_walks(
-            self.true_scene, 1, steps, _SDNR_DB, seed, interval=_INTERVAL, scatterers=0, draw_tolerance=True
+            self.true_scene,
+            walks=1,
+            steps=steps,
+            sdnr_db=_SDNR_DB,
+            seed=seed,
+            interval=_INTERVAL,
+            scatterers=0,
+            draw_tolerance=True,
         )
         return replace(walk, y=walk.y * self._phasors)
 

@@ -22,7 +22,11 @@ def tracked_estimate(
     ues: NDArray,
     progress: Callable[[int], None] | None = None,
 ) -> Estimate:
-    """The estimate of all B rows, whose `times` [B] s rise for each of their `ues` [B]. Invalid rows get status 3."""
+    """The estimate of all B rows, whose `times` [B] s rise for each of their `ues` [B]. Invalid rows get status 3.
+
+    The `filters` give the valid rows' tracks, or None without any, and what they have learned of the stripes' phases.
+    An unsure row then takes the cycle that the other UEs' phases give it, if that makes it surer.
+    """
     pipeline = source.pipeline
     with torch.inference_mode(), full_precision(pipeline.model.device):
         tracked, phase_reports = filters.run(source, times, ues, progress or _no_progress)
@@ -34,9 +38,9 @@ def tracked_estimate(
             estimate = report(pipeline.locator, tracked)
 
     if tracked is None:
-        invalid = pipeline.completed([], [], len(times))
+        invalid = pipeline.completed(parts=[], rows=[], count=len(times))
         return replace(invalid, velocity=invalid.position.clone())
-    return pipeline.completed([estimate], [tracked.rows], len(times))
+    return pipeline.completed(parts=[estimate], rows=[tracked.rows], count=len(times))
 
 
 def _no_progress(count: int) -> None:

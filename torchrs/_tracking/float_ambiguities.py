@@ -44,8 +44,9 @@ def open_cycles(covariance: Tensor, evidence: Evidence) -> Tensor:
 def fix_ambiguities(state: StateLayout, belief: Mixture, evidence: Evidence) -> Children:
     """The filters at whole cycles, from a `belief` that holds the phases ψ as they arrive in place of the stripes' θ.
 
-    `evidence` gives the rays and the lines of sight. With the wavenumber k, the range r from the UE's position p, and
-    the θ that the scene gives, each stripe adds the equation
+    θ is a stripe's own phase plus the UE's offset. The scene gives it within the variance `state.phase_variance`, and
+    the state holds it in the columns `state.phases`. `evidence` gives the rays and the lines of sight. With the
+    wavenumber k and the range r from the UE's position p, each stripe adds the equation
 
         k r(p) + ψ − θ = 2π · integer
 
@@ -66,6 +67,7 @@ def fix_ambiguities(state: StateLayout, belief: Mixture, evidence: Evidence) -> 
         uses_snapshot=torch.ones_like(belief.log_weight, dtype=torch.bool),
         pruned=torch.zeros_like(evidence.dof),
     )
+    # Each phase k r(p) measures θ − ψ. No error of it lasts, and it counts as a whole independent snapshot.
     model = PhaseModel(
         terms=identity[theta_columns] - identity[psi_columns],
         multipath_share=torch.zeros_like(evidence.variance),
@@ -76,7 +78,7 @@ def fix_ambiguities(state: StateLayout, belief: Mixture, evidence: Evidence) -> 
 
 
 def _ranges(evidence: Evidence) -> Evidence:
-    """The evidence whose phases are k r(p), without noise."""
+    """The evidence whose phases are k r(p) at the float solution p, with their Jacobian by p and without noise."""
     return replace(
         evidence,
         phase=evidence.wavenumber * evidence.distance,

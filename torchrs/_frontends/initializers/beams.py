@@ -45,7 +45,7 @@ def cell_centres(region: Tensor, steps: list[float], most: int) -> tuple[Tensor,
 
 
 def beam_size(model: SignalModel) -> float:
-    """A beam's width in metres, at a typical range: half of the floor's diagonal."""
+    """A beam's width in metres: its angle, at most `_WIDEST_BEAM`, times half of the floor's diagonal."""
     region = model.scene.region
     typical_range = math.dist(region.low[:2], region.high[:2]) / 2
     return typical_range * min(extents.beamwidth(model.scene), _WIDEST_BEAM)
@@ -81,7 +81,7 @@ class BeamGrid(Tables):
     def __init__(self, model: SignalModel, points: Tensor, oversampling: int) -> None:
         super().__init__()
         ranges, cosines = _lines_of_sight(model, points)
-        arrays = len(model.responses.antennas)
+        arrays = len(model.responses.antennas)  # N, or 1 where all stripes have the same array
         beam_numbers = []
         directions = []
         for mount, array_cosines, array_ranges in zip(
@@ -112,7 +112,7 @@ def _lines_of_sight(model: SignalModel, points: Tensor) -> tuple[Tensor, Tensor]
     """The ranges [G, N] m and the direction cosines [G, N, A] from the stripes to `points` [G, 3] m."""
     pieces = []
     for some_points in points.split(max(1, _RAYS_AT_ONCE // model.geometry.present.numel())):
-        rays = model.geometry.rays(some_points)
+        rays = model.geometry.rays(some_points)  # over [points, N, paths], and path 0 is the line of sight
         pieces.append(torch.cat([rays.length[..., :1], rays.cosines[:, :, 0]], -1))
     values = torch.cat(pieces)
     return values[..., 0], values[..., 1:]

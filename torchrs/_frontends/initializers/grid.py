@@ -57,7 +57,7 @@ class _CoherentGuesses(Tables):
         if self.search is None:
             with torch.inference_mode(False), torch.device("cpu"):
                 self.search = CoherentSearch(Field(Unknowns(SignalModel(self.scene)))).to(y.device)
-        samples = self.search.field.samples(y, pilots, (y != 0).any(-1))
+        samples = self.search.field.samples(y, pilots, weight=(y != 0).any(-1))  # 0 for a missing antenna
         peaks = self.search(samples)._map(lambda values: values[:, : self.starts])
         clocks = self.search.clocks(samples, peaks.position)
         return Start(position=peaks.position, clock_offset=clocks / SPEED_OF_LIGHT, weight=peaks.probability)

@@ -56,12 +56,16 @@ class JointFitFrontEnd(Tables):
 
         Where the request gives the position as `near`, nothing is searched for: neither the UE nor a scatterer. Where
         the UE is searched for, the odds that the search has found only noise join those of the float solution's rivals.
+
+        `weigh` gives each stripe's pseudo-range, cosines and phase with their variances, and fits the float solution
+        again with each stripe's own noise level. Where the snapshots require a gradient, that solution and the phases
+        are made differentiable by them.
         """
         is_searched = request.near is None
         mapper = self.mapper if is_searched else None
         with torch.no_grad():
             state, has_fallen_back = self.float_solution(band, observation, request)
-            state = with_dense_multipath(band, state, band.estimates_dense(observation))
+            state = with_dense_multipath(band, state, whiten=band.estimates_dense(observation))
             if mapper is not None:
                 state = mapper(band, state)
             diagnostics = self.misfit(band, observation, state.leftover).given_by(Source.JOINT_FIT)
@@ -81,7 +85,7 @@ class JointFitFrontEnd(Tables):
         Two kinds of row are fitted a second time, and keep the better fit: those whose UE seems to be beside a stripe,
         from a polar grid about it, and those that the fit explains poorly, from the fallback's guesses.
         """
-        is_poor = torch.zeros_like(observation.columns[:, 0])
+        is_poor = torch.zeros_like(observation.columns[:, 0])  # [B], all false
         if request.near is not None:
             return float_solution_at(band, observation, request.near), is_poor
         assert request.start is not None
@@ -98,7 +102,8 @@ class JointFitFrontEnd(Tables):
             rows = rows_where(is_poor)
             if len(rows):
                 snapshots = take(observation, rows)
-                start = self.fallback.search(*band.for_search(snapshots))
+                y, pilots = band.for_search(snapshots)
+                start = self.fallback.search(y, pilots)
                 state = _with_second_try(band, snapshots, start, state, rows)
         return state, is_poor
 
@@ -122,7 +127,10 @@ class JointFitFrontEnd(Tables):
     def _results_at(
         self, band: Band, minimum: Minimum[JointQuadratic], measured: JointFitOutput, fixed: Solution
     ) -> tuple[Solution, Diagnostics]:
-        """The solution and the diagnostics at a minimum of the coherent cost."""
+        """The solution and the diagnostics at a minimum of the coherent cost.
+
+        The covariance is the fit's, widened to Student's law if the dense multipath was estimated from `spare_samples`.
+        """
         covariance = widened_covariance(band, minimum.fit, measured.spare_samples)
         diagnostics = with_scatterers(band, measured.diagnostics, minimum.x, measured.scatterers, self.keeps_order)
         return solution_at(band, minimum, fixed, covariance), replace(diagnostics, converged=minimum.converged)

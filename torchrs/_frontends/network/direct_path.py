@@ -10,7 +10,7 @@ level, one Gauss-Newton step gives
     δ = H⁻¹ 2 Re(g* Dᴴ Π y) / σ²,    H = 2 |g|² Re(Dᴴ Π D) / σ²
 
 The `Projection` holds these products: `remaining` is Dᴴ Π [D, y], and `spanned` holds the coordinates of [D, y] along
-the orthonormalised paths.
+the orthonormalised paths. Its last column, that of y, is `coordinates`.
 """
 
 from dataclasses import dataclass, replace
@@ -49,6 +49,8 @@ class DirectPath:
 def fit_direct_path(data: Tensor, steering: Tensor, spectra: Tensor, shares: Tensor, thermal: Tensor) -> DirectPath:
     """Fit each stripe's `data` [B, N, M, Q], in single precision.
 
+    The noise level σ² is `thermal` plus `_MODEL_ERROR` times the stripe's energy.
+
     Args:
         steering: The steering vectors [B, N, L + W, M] of a, of the L − 1 echoes, and then of the Dⱼ.
         spectra: Their spectra, [B, N, L + W, Q].
@@ -65,8 +67,8 @@ def fit_direct_path(data: Tensor, steering: Tensor, spectra: Tensor, shares: Ten
     noise = thermal.float() + _MODEL_ERROR * total
     fit = project(data, steering, spectra, _ridge(shares.float(), noise * direct_energy / total))
 
-    direct_gains = fit.direct_gains()
-    gain_precision = fit.direct_weight()
+    direct_gains = fit.direct_gains()  # [B, N, W + 1]: the gain of a in the fit of each Dⱼ, and last in that of y
+    gain_precision = fit.direct_weight()  # σ² over the variance of g, with the echoes fitted too
     gain = direct_gains[..., -1]
     gain_power = power(gain) + 1e-20
     step, covariance = _gauss_newton_step(fit, gain, gain_power, noise, response_energies[..., paths:])

@@ -37,4 +37,4 @@ def outlier_density(squared_distance: Tensor, variance: Tensor) -> Tensor:
     For the `squared_distance` r² and the squared scale `variance` σ², it is (1 + r² / (ν σ²))^(−(ν + 2) / 2) / 2πσ².
     """
     dof = squared_distance.new_full((), _OUTLIER_DOF)
-    return (-student_cost(squared_distance / variance, dof, 2)).exp() / (2 * torch.pi * variance)
+    return (-student_cost(squared_distance / variance, dof, dimensions=2)).exp() / (2 * torch.pi * variance)

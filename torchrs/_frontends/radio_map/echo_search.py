@@ -110,7 +110,8 @@ class EchoSearch(Tables):
         """The snapshots, scaled to their patches' level and with their clock offsets, and their whitened cells.
 
         The clock offset is the one at which the cells' powers best match those that the paths give, which needs no
-        carrier phase. Student's cost of the cells at those powers is the `incoherent_cost`.
+        carrier phase. A cell's expected power is v + Σ |path|². The `incoherent_cost` is Student's cost of the cells at
+        those powers, once they are scaled by one factor that is fitted to the snapshot.
         """
         echo_model = self.echo_model
         presence = Presence.of(channel)
@@ -120,6 +121,7 @@ class EchoSearch(Tables):
         beams = beams * scale
 
         no_offset = images.length.new_zeros(len(images), 2)
+        # Each path at the guess: with its gain over the beams [V, N, P, M], and over the subcarriers [V, N, P, K].
         path_beams, spectra = echo_model.received(images, no_offset, presence)
         path_taps = spectra @ echo_model.taps
         expected_power = expected_cell_power(variance, path_beams, path_taps)

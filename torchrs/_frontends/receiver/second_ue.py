@@ -63,6 +63,9 @@ class SecondUeTest(Tables):
         for diffuse multipath and for an echo. It also does if its late peak is too high both for an echo and for noise.
         For the residual's covariance R, the wave in a unit beam a has the energy (M aᴴ R a − tr R) / (M − 1).
 
+        M counts a stripe's live antennas, and a yes needs `_FEWEST_ANTENNAS` of them. At least half of the live stripes
+        must vote yes. Fewer than `_FEWEST_VOTERS` live stripes count as that many.
+
         Args:
             direct: The line of sight's steering vector with an energy of 1, [B, N, M, 1].
             fitted: The fitted paths' energy, [B, N].
@@ -80,7 +83,9 @@ class SecondUeTest(Tables):
         if remainder.late_peak is not None and remainder.late_level is not None:
             late_echo = torch.clamp(_LATE_ECHO_SHARE * other_wave, _PATH_LEAKAGE * fitted, _LOUDEST_LATE_ECHO * fitted)
             noise_peak = remainder.late_level * self._noise_peak_ratio(other_beams, _late_cells(band))
-            if band.noise_passed is not None:  # a declared tail may be absent, and its whitening then colours the noise
+            # A declared tail may be absent, and its whitening then colours the noise. `noise_passed` is the share of
+            # white noise's power that this whitening leaves outside the frame.
+            if band.noise_passed is not None:
                 noise_peak = noise_peak / band.noise_passed
             has_path = has_path | (remainder.late_peak > torch.maximum(remainder.late_level + late_echo, noise_peak))
 
@@ -95,6 +100,7 @@ class SecondUeTest(Tables):
         `direct` [B, N, M, 1] is the line of sight's steering vector with an energy of 1. With `parts`, the batch is
         cut into just so many slices. The late peak is the highest of the delay profile outside the frame and beside the
         direct beam, and the late level is the energy there without that peak, over the K − Q − 1 other cells.
+        Both are None where the room's echoes reach beyond the frame, or where too few cells lie outside it.
         """
         outside = band.outside_frame(observation, frame).to(torch.complex64)
         covariance = outside @ outside.mH + (residual @ residual.mH).to(torch.complex64)
@@ -103,6 +109,7 @@ class SecondUeTest(Tables):
             return Remainder(covariance=covariance)
         beside_direct = replace(observation, y=outside - direct * (direct.mH @ outside))
         peak = self.profile.per_delay(*band.for_search(beside_direct), parts).amax(-1)
+        # A stripe has M K live `samples`, and its frame holds M Q of their `dimensions`.
         other_cells = ((frame.samples - frame.dimensions) / frame.antennas - 1).clamp_min(1)
         level = (energy(beside_direct.y, 2) - peak) / other_cells
         return Remainder(covariance=covariance, late_peak=peak, late_level=level)

@@ -4,6 +4,10 @@
 It has many narrow peaks. So it is sampled around the likeliest carrier cycles, and each of its T best peaks gives an
 evidence. These compete with the front end's own evidence, which has free reflections, and so stands for a prediction
 that fails. A hypothesis's mass is its likelihood, integrated over the position.
+
+At a position, `Echoes` gives these terms for each stripe: the `log_ratio` of the two likelihoods, the `probability`
+that the stripe follows the prediction, and what the prediction does to its line of sight's gain. It adds `bias` to
+that gain's phase, and multiplies its variance by `variance_ratio`.
 """
 
 import math
@@ -133,7 +137,10 @@ class PredictedReflections(Tables):
 
 
 def _parameters_at(band: Band, observation: Observation, evidence: Evidence, position: Tensor) -> Tensor:
-    """The joint fit's parameters x at the free coordinates `position` [B, D] m, with the evidence's clock there."""
+    """The joint fit's parameters x at the free coordinates `position` [B, D] m, with the evidence's clock there.
+
+    Where the stripes' clocks differ, the clock and each stripe's delay come from the peaks of their delay profiles.
+    """
     in_space = torch.cat([position, evidence.position[:, evidence.axes :]], 1)
     clock = evidence.clock_at(position - evidence.position[:, : evidence.axes])
     x = band.unknowns.vector(in_space, clock).nan_to_num(0, 0, 0)
@@ -158,7 +165,7 @@ def _best_samples(locator: Locator, evidence: Evidence, echoes: Echoes, samples:
         shared_phase = (clear / variance * phasor(phases)).sum(1, keepdim=True).angle()
         residual = wrap(phases - shared_phase)
         dof = evidence.dof[:, None, None]
-        likelihood = phase_likelihood(residual, _SAMPLE_VARIANCE_RATIO * variance, dof, clear)[0]
+        likelihood, _ = phase_likelihood(residual, _SAMPLE_VARIANCE_RATIO * variance, dof, clear)
         score += likelihood.log().sum(1)
     best = separated_peaks(score.nan_to_num(-1e30), samples, _PEAKS, locator.fix_radius)
     return samples.take_along_dim(best[..., None], 1)
@@ -192,7 +199,8 @@ def _winner(free: _FreeResult, peaks: _PeakResults, radius: float) -> tuple[Evid
 
     A hypothesis's probability follows from the masses, with the prior odds of a failure on the free result. Times its
     confidence, that is its probability of a fix within `radius` metres. A peak's evidence is handed on only if the
-    hypotheses near it are together likelier than not.
+    hypotheses near it are together likelier than not. Its `unverified`, the probability that the prediction fails, is
+    one less the probability of the peaks near it.
     """
     count = len(free)
     free_log_mass = torch.zeros_like(free.evidence.dof) if free.cycle is None else free.cycle.log_odds
@@ -221,10 +229,13 @@ def _evidence_at(band: Band, free: Evidence, echoes: Echoes, peaks: Tensor) -> t
     """The float solution times the echoes' likelihood L, as a Gaussian near each of the `peaks` [B, T, D] m.
 
     Returns that evidence [B × T], and the log of the product's mass by Laplace's method. Let I be the float solution's
-    information, e the peak's offset from it, and cost(e) Student's. With the gradient g of log L and the Hessian H of
-    −log L, each times its tempering,
+    information, e the peak's offset from it, cost(e) Student's, and w Student's weight of e, at most 1. With log L, its
+    gradient g and the Hessian H of −log L, each times its tempering,
 
-        Σ = (I + H)⁻¹,    step = Σ (g − I e),    log mass = log L − cost(e) + ((g − I e) · step + log det Σ I) / 2
+        Σ = (w I + H)⁻¹,    step = Σ (g − w I e),    log mass = log L − cost(e) + ((g − w I e) · step + log det Σ I) / 2
+
+    The float solution is taken as the first of the `modes`, which is without any prior that its fit was given. Its
+    error from the scene's tolerance, `site_covariance`, passes to the result through the matrix Σ w I.
     """
     terms = echoes.terms(peaks, with_derivatives=True)._map(lambda values: values.transpose(1, 2).flatten(0, 1))
     assert terms.gradient is not None
@@ -261,7 +272,8 @@ def _with_corrected_phases(band: Band, evidence: Evidence, terms: EchoTerms, ste
     assert terms.bias_jacobian is not None
     bias_jacobian = terms.probability[..., None] * terms.bias_jacobian
     variance_ratio = 1 - (1 - _CLUTTER_SHARE) * terms.probability * (1 - terms.variance_ratio.clamp_max(1))
-    variance_change = (variance_ratio - 1) * (evidence.variance - band.unknowns.phase_variance())
+    tolerance_variance = band.unknowns.phase_variance()
+    variance_change = (variance_ratio - 1) * (evidence.variance - tolerance_variance)
     return replace(
         evidence.with_noise(variance_change),
         phase=wrap(evidence.phase + terms.probability * terms.bias + (bias_jacobian @ step)[..., 0]),

@@ -78,7 +78,8 @@ class Aperture:
         """The scene's paths are fitted at the joint fit's parameters `x` [B, X], which begin with the positions.
 
         `line_of_sight` [B, N] is each link's probability of one. A link's clutter is its residual's energy over its
-        line of sight's, shared among `_CLUTTER_CELLS` cells. That is the variance of a gain z.
+        line of sight's, shared among `_CLUTTER_CELLS` cells. That plus `_LEAST_CLUTTER` is the variance of a gain z.
+        The link's weight is its probability to the power `_CLEAR_EXPONENT`, over that variance.
         """
         self.band = band
         self.model = band.model
@@ -95,7 +96,7 @@ class Aperture:
         clutter = energy(residual, 2) / direct_energy / _CLUTTER_CELLS
         weight = line_of_sight.float() ** _CLEAR_EXPONENT / (clutter + _LEAST_CLUTTER)
         self.weight = weight.nan_to_num(0, 0, 0)  # [B, N]: 1 / variance
-        self.direct = self.model.geometry.direct(self.position)[0]  # [B, N, 1 + A]: ranges and cosines
+        self.direct, _ = self.model.geometry.direct(self.position)  # [B, N, 1 + A]: ranges and cosines
         self.ranges = self.direct[..., 0]
         self.direct_amplitude = self.model.gains.towards(self.position) / self.ranges  # [B, N]: element gain / range
 
@@ -105,8 +106,10 @@ class Aperture:
         The fit of the known paths has absorbed the part of a path's response that lies in their span. Only the visible
         share v of its energy is left in the residual. So its gain is divided by v, and its weight multiplied by v.
         """
-        cosines = self.model.geometry.direct(paths.source)[0][..., None, 1:]
-        steering = self.model.responses.steering(cosines, None, self.band.dtype) * self.frame.weight[:, :, None]
+        ranges_and_cosines, _ = self.model.geometry.direct(paths.source)
+        cosines = ranges_and_cosines[..., None, 1:]
+        steering = self.model.responses.steering(cosines, curvature=None, dtype=self.band.dtype)
+        steering = steering * self.frame.weight[:, :, None]  # the factors that even out the antennas' noise
         spectra = self.band.spectra(paths.excess[..., None], self.frame)
         correlation = (steering.conj() @ self.residual @ spectra.mH)[..., 0, 0]
         known = self.known_paths
@@ -132,7 +135,8 @@ class Aperture:
 
         Each link's w z comes from the nearest cell of a table, and m is taken as 1. The terms add up in phase over
         stretches of so many `wavelengths`. Each stretch of each stripe scores log((1 + SNR) / 2) where that is
-        positive, which is above noise's SNR of 1. The logarithm keeps one loud stretch from carrying a path.
+        positive, which is above noise's SNR of 1. The logarithm keeps one loud stretch from carrying a path. A
+        path's score is the sum over the stretches, and over all stripes but its best.
         """
         table = self._gain_table()
         cosines, delays = table.shape[2:]
@@ -140,7 +144,7 @@ class Aperture:
         # [B, N]: where each link's cells begin in the flattened table
         first_cells = torch.arange(self.weight.numel(), device=table.device).view_as(self.weight) * (cosines * delays)
         centres = self.model.geometry.centres.float()
-        axes = self.model.geometry.axes[:, 0].float()
+        axes = self.model.geometry.axes[:, 0].float()  # [N, 3]: each array's first axis
         scores = []
         for chunk in slices(count, _NUMBERS_PER_LINK * self.weight.numel(), table.device):
             paths = paths_of(chunk)
@@ -160,7 +164,8 @@ class Aperture:
         """w z without its factor exp(j k ℓ), as [B, N, cosines, delays].
 
         The cosines to the arrays' first axis run evenly from −1 to 1, and the excess lengths from 0 in steps of the
-        resolution over `_OVERSAMPLING`. No visible share is allowed for.
+        resolution over `_OVERSAMPLING`. The cosine to a second axis is `_ECHO_ELEVATION` times the line of sight's. No
+        visible share is allowed for.
         """
         scene = self.model.scene
         responses = self.model.responses
@@ -169,8 +174,9 @@ class Aperture:
         longest = 2 * extents.room_diagonal(scene)
         delays = min(math.ceil(longest * _OVERSAMPLING / self.band.resolution) + 1, _MOST_DELAYS)
         elevation = torch.nn.functional.pad(_ECHO_ELEVATION * self.direct[..., None, 2:], (1, 0))
-        elevation_steering = responses.steering(elevation, None, self.band.dtype)[:, :, 0] * self.frame.weight
-        antenna_phases = responses.carrier * responses.antennas[:, None, :, 0]
+        elevation_steering = responses.steering(elevation, curvature=None, dtype=self.band.dtype)[:, :, 0]
+        elevation_steering = elevation_steering * self.frame.weight
+        antenna_phases = responses.carrier * responses.antennas[:, None, :, 0]  # k times the first coordinate
         beams = phasor(-torch.linspace(-1, 1, cosines, device=device)[:, None] * antenna_phases, self.band.dtype)
         lengths = torch.arange(delays, device=device) * (self.band.resolution / _OVERSAMPLING)
         spectra = self.band.spectra(lengths, self.frame)

@@ -110,7 +110,7 @@ class _EchoLearner:
         self.neighbours = _neighbouring_patches(centres)
         self.scene_paths = model.geometry.fixed_paths  # the count of each stripe's first images, which the scene gives
         self.offsets = label_offsets.by_lines_of_sight(self.echo_model, labels)
-        self.label_weights = self._label_weights(self.apertures, 1.0)
+        self.label_weights = self._label_weights(self.apertures, relative_residual=1.0)
         images = proposals.of_scene(self.echo_model, centres)
         self.patches = Patches(centre=centres, images=images, residual_power=centres.new_zeros(len(centres)))
 
@@ -120,7 +120,7 @@ class _EchoLearner:
         A label's normal equations are summed over all patches that use it, each times the square of its taper there.
         """
         channel = self.offsets.removed_from(self.echo_model, self.labels.channel)
-        # [L, 3, 4]: each label's normal matrix, with the right side as a last column
+        # [L, 3, 4]: each label's normal matrix for log |α|, ∠α and its clock, with the right side as a last column
         system = self.offsets.phase.new_zeros(len(channel), label_offsets.UNKNOWNS, label_offsets.UNKNOWNS + 1)
         patches = []
         label_weights = []
@@ -155,7 +155,8 @@ class _EchoLearner:
     def _fitted_images(self, rows: slice, labels: PatchLabels, learning_pass: LearningPass) -> ImageFit:
         """The images of the patches in these `rows` after a pass.
 
-        New ones are first borrowed from the neighbouring patches, and then searched for in the residual.
+        `refined` takes one Gauss-Newton step, in which the scene's paths keep their geometry, and fits the gains again.
+        New images are first borrowed from the neighbouring patches, and then searched for in the residual.
         """
         most_images = learning_pass.most_images
         fit = self._with_gains(take(self.patches.images, rows), labels)
@@ -213,8 +214,9 @@ class _EchoLearner:
         )
 
     def _label_weights(self, apertures: Apertures, relative_residual: Tensor | float) -> Tensor:
-        """The weights [C, J, N] of the labels: their taper over their `relative_residual` power, which is usually 1.
+        """The weights [C, J, N] of the labels: taper / (`relative_residual` + `_RESIDUAL_FLOOR`), scaled to a sum of 1.
 
+        The relative residual is a label's residual power over that of its patch, and is usually 1.
         A stripe that half of a patch's labels lack gets no weight there, since a few labels would fit any images.
         """
         is_live = (self.labels.channel != 0).flatten(2).any(2)[apertures.label_rows]

@@ -33,9 +33,10 @@ _CELL_SEPARATION = 1.05 * _LEAST_SEPARATION
 def of_scene(echo_model: EchoModel, centre: Tensor) -> MirrorImages:
     """The images of the line of sight and of the scene's reflections, at patches' centres [C, 2] m, without gains."""
     model = echo_model.model
+    # A pose is an image's centre and its array's three axes. The last axis of `poses` has the length 1.
     image_position, *image_axes = model.geometry.poses[..., 0].movedim(1, -1)  # each [N, P, 3]
     array_axes = torch.stack(image_axes[: model.geometry.array_axes], -2)
-    height = model.ue_region[0, 2].expand(len(centre), 1)
+    height = model.ue_region[0, 2].expand(len(centre), 1)  # the UE's, which is known
     ray = image_position - torch.cat([centre, height], 1)[:, None, None]
     length = ray.norm(dim=-1, keepdim=True).clamp_min(1e-3)
     return MirrorImages(
@@ -72,7 +73,7 @@ class ResidualSearch(Tables):
         cell_delays = (delays / extents.resolution(model.scene)).repeat(cosines.shape[1])
         self.keep(
             cosines=cosines.float().expand(model.shape[0], -1, -1),
-            beams=model.responses.steering(cosines, None, COMPLEX).conj_physical(),
+            beams=model.responses.steering(cosines, curvature=None, dtype=COMPLEX).conj_physical(),
             delays=delays,
             cell_coordinates=torch.cat([cell_cosines, cell_delays[:, None]], 1),
             directions=directions,
@@ -80,7 +81,7 @@ class ResidualSearch(Tables):
 
     def forward(self, residual: Tensor, labels: PatchLabels, draws: Draws) -> MirrorImages:
         """New images, without gains, for the `residual` [C, J, N, M, K] of the `labels`."""
-        cells = (self.beams @ (residual @ self.echo_model.half_taps)).flatten(3)
+        cells = (self.beams @ (residual @ self.echo_model.half_taps)).flatten(3)  # [C, J, N, U × 2 T]
         chosen = self._loud_cells(labels.mean(power(cells)), draws)
         weighted_samples = cells.take_along_dim(chosen[:, None], 3) * labels.weight[..., None]  # [C, J, N, P]
         beam = chosen // len(self.delays)
@@ -131,13 +132,14 @@ class ResidualSearch(Tables):
 def most_coherent(echo_model: EchoModel, offered: MirrorImages, residual: Tensor, labels: PatchLabels) -> MirrorImages:
     """A few distinct ones of the `offered` images, whose phases the `residual` [C, J, N, M, K] follows best.
 
-    With z the residual's correlation with an image at each label, the coherence is |mean z|² / mean |z|².
+    With z the residual's correlation with an image at each label, the coherence is |mean z|² / mean |z|². The means
+    take the labels' weights. An image without a gain is unused, and gets the coherence 0.
     """
     scene = echo_model.model.scene
-    correlation = correlate(residual, *label_responses(echo_model, offered, labels))[..., 0]
+    correlation = correlate(residual, *label_responses(echo_model, offered, labels))[..., 0]  # [C, J, N, P]: z
     coherence = power(labels.mean(correlation)) / labels.mean(power(correlation)).clamp_min(1e-30)
     coherence = coherence * (offered.gain != 0)
-    aperture_radius = labels.offsets[:, -1].norm(dim=-1).view(-1, 1, 1, 1)
+    aperture_radius = labels.offsets[:, -1].norm(dim=-1).view(-1, 1, 1, 1)  # the last label is the farthest
     main_lobe = scene.wavelength / aperture_radius
     in_resolution_cells = [
         offered.direction / main_lobe,

@@ -46,7 +46,7 @@ def figure(run: Reproduction, path: Path) -> Section:
     rows = []
     with (
         progress_bar("Bounds against bandwidth", len(setups)) as advance,
-        picture(path, (11, 7), 2, 3, sharex=True, sharey="row") as panels,
+        picture(path, size=(11, 7), rows=2, columns=3, sharex=True, sharey="row") as panels,
     ):
         for panel, (coherent, antennas) in zip(panels, setups, strict=True):
             rows += _draw_setup(panel, coherent, antennas, bandwidths)
@@ -68,7 +68,8 @@ def mark_regime(panel: Axes, name: str, hertz: float) -> None:
 
 def _bound(case: str, coherent: bool, bandwidth: float, antennas: int = _TABLE_ANTENNAS) -> float:
     """The position bound in metres at 0 dB."""
-    return float(bounds(table_scene(bandwidth, antennas), TABLE_UE, 0, coherent=coherent, **CASES[case]).position)
+    scene = table_scene(bandwidth, antennas)
+    return float(bounds(scene, TABLE_UE, sdnr_db=0, coherent=coherent, **CASES[case]).position)
 
 
 def _draw_setup(panel: Axes, coherent: bool, antennas: int, bandwidths: list[float]) -> list[dict[str, Any]]:
@@ -97,10 +98,11 @@ def _table() -> str:
     """The paper's thresholds and statements, each beside what is computed here."""
     direct_only, _, all_paths, known_phases = CASES
     low, high = regimes(_TABLE_ANTENNAS)
-    noncoherent = {case: _bound(case, False, _NARROW_HZ) for case in CASES}
-    coherent = {case: _bound(case, True, _NARROW_HZ) for case in CASES}
+    noncoherent = {case: _bound(case, coherent=False, bandwidth=_NARROW_HZ) for case in CASES}
+    coherent = {case: _bound(case, coherent=True, bandwidth=_NARROW_HZ) for case in CASES}
     scales = f"{noncoherent[all_paths] * 100:.1f} cm against {coherent[all_paths] * 1e3:.1f} mm"
-    flatness = _bound(direct_only, False, 1e6) / _bound(direct_only, False, high / 4)
+    at_one_megahertz = _bound(direct_only, coherent=False, bandwidth=1e6)
+    flatness = at_one_megahertz / _bound(direct_only, coherent=False, bandwidth=high / 4)
     noncoherent_loss = noncoherent[all_paths] / noncoherent[direct_only]
     coherent_loss = coherent[all_paths] / coherent[direct_only]
     noncoherent_gain = noncoherent[all_paths] / noncoherent[known_phases]

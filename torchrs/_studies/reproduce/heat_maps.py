@@ -28,21 +28,21 @@ _REMARKS = (
 
 def figure(run: Reproduction, path: Path) -> Section:
     """The maps at 0 dB and at the height of Table I's UE."""
-    side = run.effort.map_side
+    side = run.effort.map_side  # points along each side of a map
     scene = table_scene()
     options = {"sdnr_db": 0, "coherent": False, **TABLE_SCATTERERS}
     with progress_bar("Heat maps", len(_CLAIMS) * side**2) as advance:
         maps = [bound_map(table_scene(hertz), side, TABLE_UE[2], advance, **options) for hertz in _CLAIMS]
-    with picture(path, (12, 4.6), 1, 3, sharey=True) as panels:
+    with picture(path, size=(12, 4.6), rows=1, columns=3, sharey=True) as panels:
         for panel, hertz, metres in zip(panels, _CLAIMS, maps, strict=True):
-            image = heat_map(panel, scene, metres * 100, torch.stack(maps) * 100)
+            image = heat_map(panel, scene, metres * 100, scale_values=torch.stack(maps) * 100)
             floor_plan(panel, scene, numbered=False)
             mark_scatterers(panel, torch.tensor(TABLE_SCATTERERS["scatterers"]))
             panel.set_title(f"{hertz / 1e6:g} MHz")
             panel.label_outer()
         colour_bar(image, panels, "Noncoherent position bound (cm)")
 
-    cells = torch.cat([floor_points(scene, side, 0)[..., :2], torch.stack(maps, -1)], -1).flatten(0, 1)
+    cells = torch.cat([floor_points(scene, side, height=0)[..., :2], torch.stack(maps, -1)], -1).flatten(0, 1)
     names = ["x_m", "y_m", *(f"position_bound_{hertz / 1e6:g}mhz_m" for hertz in _CLAIMS)]
     rows = [dict(zip(names, cell, strict=True)) for cell in cells.tolist()]
     comparisons = [
