@@ -102,7 +102,7 @@ class SimulatedData(lightning.LightningDataModule):
         total = self.config.validation_size
         size = self.config.batch_size
         sizes = [min(size, total - first) for first in range(0, total, size)]
-        source = _BatchSource(self.scene, self._is_general, self.config, None)
+        source = _BatchSource(self.scene, self._is_general, self.config, measured=None)
         return _loader(_BatchStream(source, device, sizes, (_VALIDATION,)))
 
     def _training_loader(self, device: torch.device, key: tuple[int, ...]) -> "_StreamLoader":
@@ -123,7 +123,7 @@ class _BatchSource:
     measured: TrainingBatch | None  # all of a site's measured snapshots, from which each batch draws some
 
     def batches(self, device: torch.device, seed: int, sizes: list[int]) -> Iterator[TrainingBatch]:
-        """A batch of each of the `sizes`, from one random stream."""
+        """A batch of each of the `sizes`, from one random stream. Its number picks a random room's count of stripes."""
         if self.scene is None:
             draws = Draws(device, seed)
             return (draw_links(draws, self.config, size, number) for number, size in enumerate(sizes))

@@ -46,7 +46,7 @@ def draw_snapshots(sampler: Sampler, config: TrainingConfig, count: int) -> Trai
     """
     model = sampler.model
     stripes = model.shape[0]
-    pilots = arguments.unit_pilots(model.scene, None, model.device)
+    pilots = arguments.unit_pilots(model.scene, pilots=None, device=model.device)
     position = sampler.points(model.ue_region, config.margin_m, count)
     scatterers, radii = _draw_scatterers(sampler, config, count)
     position, rays, stripe_delays = _within_tolerance(sampler, position, scatterers)
@@ -56,13 +56,16 @@ def draw_snapshots(sampler: Sampler, config: TrainingConfig, count: int) -> Trai
     transmit_power = model.transmit_power(gains, sampler.uniform(*config.sdnr_db, count), pilots)
     gains = gains * transmit_power.sqrt()[:, None, None]
     is_blocked = is_imperfect & (sampler.uniform(0, 1, count, stripes) < _BLOCKED)
-    gains = sampler.blockage(sampler.path_phases(gains), is_blocked) * model.geometry.visible(position, scatterers)
+    gains = sampler.path_phases(gains)  # uniform phases, but for the lines of sight and predicted reflections
+    gains = sampler.blockage(gains, is_blocked)  # a blocked line of sight is weakened, and gets a uniform phase
+    gains = gains * model.geometry.visible(position, scatterers)  # 0 for a path that the walls rule out
 
     clock_offset = sampler.clocks(count, stripes if model.scene.sync == "none" else 1)
     clock = clock_offset * SPEED_OF_LIGHT + stripe_delays
     phase_offset = sampler.angles(count, 1 if model.scene.sync == "phase" else stripes)
     y = model.signal(rays, gains, clock, phase_offset, pilots, torch.complex64)
-    y += sampler.disturbance(rays.length[..., 0] + clock, pilots, torch.complex64)
+    line_of_sight_delay = rays.length[..., 0] + clock
+    y += sampler.disturbance(line_of_sight_delay, pilots, torch.complex64)  # noise, and dense multipath behind it
     return {"y": at_unit_peak(y), "position": position, "clock_offset": clock_offset[:, 0]}
 
 
@@ -99,7 +102,7 @@ def _within_tolerance(sampler: Sampler, position: Tensor, scatterers: Tensor) ->
 def _gain_errors(sampler: Sampler, rays: Rays, is_imperfect: Tensor) -> Tensor:
     """Factors [B, N, P] on the gains: an element pattern, uneven stripes and paths, and dead stripes."""
     count, stripes, paths = rays.length.shape
-    off_broadside = rays.cosines[..., 0].clamp(-1, 1).asin()
+    off_broadside = rays.cosines[..., 0].clamp(-1, 1).asin()  # rad, along the array's first axis
     pattern_loss = sampler.uniform(*_PATTERN_NEPERS, count, 1, 1) * off_broadside.square()
     stripe_error = _STRIPE_GAIN_STD * sampler.normal(count, stripes, 1)
     path_error = _PATH_GAIN_STD * sampler.normal(count, stripes, paths)

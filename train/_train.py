@@ -129,7 +129,7 @@ def _train_initializer(run: TrainingRun, output: Path, module: InitializerModule
                 "Adapting the general network to a scene needs measured snapshots (--data). Or leave the scene out."
             )
         config._warn_if_set(["measured_share"], "A run without measured data")
-    _check_batch_size(config, task.fixed_scene)
+    _check_batch_size(config, task.fixed_scene)  # None for the general network, which serves any scene
     calibration = as_calibration(data.calibration, scene)
     is_general = isinstance(task, GeneralTask)
     batches = SimulatedData(scene, config, data.snapshots, calibration, general=is_general, check=data.should_check)
@@ -154,7 +154,7 @@ def _train_radio_map(run: TrainingRun, output: Path, module: RadioMapModule, sce
     identity = _run_identity(scene, module.config)
     identity["network"] = ["RadioMap", None]
     identity["data"] = _digest(module.position, module.channel)
-    metrics = run.fit(module, None, identity)
+    metrics = run.fit(module, batches=None, identity=identity)
     if metrics is None:
         return {}
     metrics |= finish_radio_map(module.to(run.device), scene, output, run.folder, run.command)

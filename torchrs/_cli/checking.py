@@ -23,7 +23,7 @@ _MOST_WARNINGS = 8  # a count of findings: more would push a command's own summa
 def check_file(options: Namespace, reader: SnapshotReader, position: Tensor | None, device: torch.device) -> Report:
     """What `torchrs.check` finds in a sample of the file's rows, and beside it each stripe's residuals for --plot."""
     labels = inputs.optional_labels(options, reader)
-    sample = sample_of(reader.scene, reader, None, position, labels.time, labels.ue)
+    sample = sample_of(reader.scene, reader, pilots=None, position=position, time=labels.time, ue=labels.ue)
     front_end = for_any_scene(reader.scene, options.init, options.checkpoint)  # the estimator's `init` and `checkpoint`
     report = examine(reader.scene, sample, options.calibration, not options.noncoherent, device, front_end)
     _fit_advice_to_flags(options, report.findings)

@@ -150,12 +150,17 @@ def simulate_pieces(
         **(walks or {}),
     }
     phases = "physical" if walks else "random"
-    simulator = Simulator(sampler, arguments.unit_pilots(scene, None, device), coherent, phases, blocked=blocked)
+    constant_pilots = arguments.unit_pilots(scene, pilots=None, device=device)
+    simulator = Simulator(sampler, constant_pilots, coherent, phases, blocked=blocked)
     return simulator.pieces(given, draw_tolerance)
 
 
 def transmit_power(scene: SceneLike, position: Values, sdnr_db: Values, *, pilots: Values | None = None) -> Tensor:
-    """The transmit power [B], in units of the noise power, that gives UEs at [B, 3] m an SDNR in dB."""
+    """The transmit power [B], in units of the noise power, that gives UEs at [B, 3] m an SDNR in dB.
+
+    The SDNR is the mean over the stripes of power · M |γ₀|² · sᴴ R⁻¹ s / K. γ₀ is the line of sight's gain at unit
+    power, s holds the pilots at unit norm, and R is the covariance of noise and dense multipath.
+    """
     scene = Scene.load(scene)
     device = arguments.device_of(position)
     model = shared_model(scene, device)
@@ -163,7 +168,8 @@ def transmit_power(scene: SceneLike, position: Values, sdnr_db: Values, *, pilot
         position=arguments.per_item("position", position, (3,), device),
         sdnr_db=arguments.decibels(sdnr_db, device),
     )
-    gains = model.gains.at_unit_power(position, model.geometry.rays(position), position[:, :0])
+    no_scatterer_radii = position[:, :0]
+    gains = model.gains.at_unit_power(position, model.geometry.rays(position), no_scatterer_radii)
     return model.transmit_power(gains, sdnr, arguments.unit_pilots(scene, pilots, device))
 
 

@@ -35,7 +35,7 @@ class _FixedShapes(torch.nn.Module):
 
     def __init__(self, pipeline: SnapshotPipeline) -> None:
         super().__init__()
-        pilots = arguments.unit_pilots(pipeline.scene, None, pipeline.model.device)
+        pilots = arguments.unit_pilots(pipeline.scene, pilots=None, device=pipeline.model.device)
         self.pipeline = pipeline
         # [K]: true for the DC column, the one at the carrier, unless it is the only one.
         self.is_dc = (pipeline.model.responses.wavenumbers == 0) & (len(pilots) > 1)
@@ -44,7 +44,7 @@ class _FixedShapes(torch.nn.Module):
         assert pipeline.network is not None
         network = copy.copy(pipeline.network)
         network.fixed = True  # it then issues the same operations for any snapshot
-        reader = NetworkAlone(pipeline.locator, network, None)
+        reader = NetworkAlone(pipeline.locator, network, graphs=None)
         self.stages = Stages(pipeline.locator, pipeline.initializer, reader, GraphRunner(), OptionalSteps())
 
     def forward(self, y: Tensor) -> dict[str, Tensor]:
@@ -52,7 +52,7 @@ class _FixedShapes(torch.nn.Module):
         receiver = self.pipeline.receiver
         model = self.pipeline.model
         observation, _, is_valid = observe(
-            model, y, None, receiver.precision, None, receiver.correction, receiver.weights
+            model, y, pilots=None, dtype=receiver.precision, correction=receiver.correction, weights=receiver.weights
         )
         is_valid = is_valid & (observation.columns | self.is_dc).all(-1)  # no column but the DC one may be missing
         stand_in = Observation.complete(torch.ones_like(observation.y))
@@ -60,7 +60,7 @@ class _FixedShapes(torch.nn.Module):
         if self.has_dc:  # pattern 1 is the one without the DC column
             observation = replace(observation, pattern=(~observation.columns.all(-1)).long())
         estimate = self.stages.locate(self.band, observation, Request(), resolve=True).estimate
-        estimate = choose(is_valid, estimate, invalid_estimate(len(y), model.shape[0], 0, y.device))
+        estimate = choose(is_valid, estimate, invalid_estimate(len(y), model.shape[0], scatterers=0, device=y.device))
         arrays = {field.name: getattr(estimate, field.name) for field in fields(estimate)}
         return {name: values for name, values in arrays.items() if values is not None}
 

@@ -209,7 +209,10 @@ class FreeBlocks:
         return numbers[:, None] if block in self._local_blocks else numbers
 
     def factor(self, equation: Equation, precision: Array, dof: float | None = None, share: float = 1.0) -> Factor:
-        """An equation as the solver takes it. The other arguments are those of `Factor`."""
+        """An equation as the solver takes it, with the `precision` 1 / variance of each measurement.
+
+        The errors follow Student's t with `dof`, or are Gaussian for None. `share` multiplies their cost.
+        """
         return Factor(equation.residual, self.jacobian(equation.derivatives), precision, dof, share)
 
     def prior(

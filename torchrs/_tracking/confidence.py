@@ -59,7 +59,7 @@ def motion_posterior(state: StateLayout, tracks: Tracks, belief: Mixture | None 
     `misplacement`, which is from 0 to 1. The share of the position p's variance that comes from the biases b is
     tr(P_pb P_bb⁻¹ P_bp) / tr(P_pp), in the likeliest filter.
     """
-    covariance = tracks.belief.covariance[:, 0]
+    covariance = tracks.belief.covariance[:, 0]  # the filters come with the likeliest first
     p = state.position
     b = state.biases
     by_biases = covariance[:, p, b] @ solve_positive(covariance[:, b, b], covariance[:, b, p])
@@ -100,8 +100,9 @@ def product_widening(
     b)², which is less than the exact 2 √(a b) / (a + b).
 
     The two positions' difference should have the variance a + b − 2 ρ √(a b). `whitened` [B, H, 2 D] is the difference
-    of the positions and then of the velocities, for ρ = 0. w is Student's weight of the positions' part. A weight under
-    1 shows that the clutter is stronger than was guessed.
+    of the positions and then of the velocities, for ρ = 0. w = (ν + D) / (ν + d²) is Student's weight, where ν is
+    `MULTIPATH_DOF` and d² is the positions' squared difference over its variance. A weight under 1 shows that the
+    clutter is stronger than was guessed. `clutter_share` [B] is the clutter's share of the float solution's variance.
     """
     axes = terms.mean.shape[-1] // 2  # the state is the position and the velocity
     heaviest = terms.log_weight.argmax(1, keepdim=True)
@@ -139,6 +140,7 @@ def track_point(posterior: MotionPosterior, radius: float) -> TrackPoint:
     weight = posterior.belief.log_weight.softmax(1) / (1 + posterior.pruned[:, None])
     chosen, confidence = _likeliest_cluster(posterior.belief, weight * _fix_probability(posterior, radius), radius)
     # The share of the covariance that comes from unverified clutter is only a guess, and is reported at twice its size.
+    # It is the biases' share, times the clutter's share of the float solution's variance, times u.
     by_clutter = posterior.bias_share * novelty.clutter_share * novelty.unverified
     return TrackPoint(
         motion=chosen.mean[:, 0],
@@ -186,6 +188,9 @@ def over_all_faults(tracked: TrackedRows, distance: Tensor, radius: float, has_c
 
     A sound track has taken in all of its snapshot but the choice of the cycle. So c enters t′ only if the stripes'
     phases are used, which `has_cycles` says.
+
+    The snapshot's confidence is P(sound) c′ + P(astray) c. Where the two lie near, c′ = c. Where they lie apart,
+    c′ = c (1 − t) / (1 − t c), or 0 without `has_cycles`.
     """
     snapshot = tracked.snapshot_estimate
     has_estimate = tracked.is_searched * tracked.track.novelty.signal_probability
@@ -200,7 +205,7 @@ def over_all_faults(tracked: TrackedRows, distance: Tensor, radius: float, has_c
     track_if_sound = torch.where(is_near, torch.maximum(of_track, rival * both_fixed), against_rival(of_track, rival))
     snapshot_if_sound = torch.where(is_near, of_snapshot, against_rival(rival, of_track))
     sound = _sound_probability(tracked, radius)
-    astray = tracked.faults[:, ASTRAY].sum(-1)
+    astray = tracked.faults[:, ASTRAY].sum(-1)  # of the two hypotheses: a slipped cycle, and another antenna
     return Confidences(
         of_track=sound * track_if_sound + astray * of_snapshot * both_fixed,
         of_snapshot=sound * snapshot_if_sound + astray * of_snapshot,

@@ -70,6 +70,7 @@ class CombReader:
             comb = members[0].comb
             y = selected(y, 0, [member.slot for member in members])
             y = selected(y, -1, comb.columns).contiguous()
+            # Missing samples and invalid combs become zero. `has_column` [J, C] is false where a comb lacks a column.
             y, is_live, has_column = screened(y, self.fitted, self.dtype)
             for live_columns, numbers in _groups_by_live_columns(has_column.numpy(force=True)):
                 columns = comb.columns[live_columns]
@@ -111,7 +112,11 @@ class CombReader:
             raise InputError(f"Slot {slot}: {error}" if len(pilots) > 1 else str(error)) from None
 
     def _matched(self, y: Tensor, live_columns: NDArray[np.int64], members: list[CombInSlot]) -> Tensor:
-        """The combs `y` [J, S, N, M, C], matched and calibrated. `live_columns` [C] counts within each comb."""
+        """The combs `y` [J, S, N, M, C], matched and calibrated. `live_columns` [C] counts within each comb.
+
+        `matched_filter` is p* times the comb's highest `power`, for its pilots p at a peak of 1. So y is multiplied by
+        p*, and then by any `correction`.
+        """
         comb = members[0].comb
         matched_filter = np.stack([member.comb.matched_filter[live_columns] for member in members]) / comb.power.max()
         if (matched_filter != 1).any():

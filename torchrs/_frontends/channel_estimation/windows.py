@@ -118,7 +118,11 @@ class WindowSearch:
         return torch.where(has_rival & is_rival_on_time, rival, loudest), has_rival
 
     def _other_ues(self, anchor: Tensor) -> Tensor:
-        """Which taps [R, L] are other UEs: significant peaks outside the `anchor`'s window, too loud for its echoes."""
+        """Which taps [R, L] are other UEs: significant peaks outside the `anchor`'s window, too loud for its echoes.
+
+        A peak is significant if noise would not reach it. It is too loud above the share `ANOTHER_UE` of the anchor's
+        SNR.
+        """
         excess_delay = wrapped(self.taps - anchor[:, None], self.length)
         is_in_window = self.is_in_zone & (excess_delay >= -self.span.lead) & (excess_delay <= self.span.tail)
         is_too_loud_for_echo = self.snr > ANOTHER_UE * _at(self.snr, anchor)[:, None]
@@ -148,7 +152,11 @@ class WindowSearch:
         return (self.comb[:, None] == self.comb) & (distance > self.spacing / 2) & (distance < 1.5 * self.spacing)
 
     def _rounded_gap(self, gap: Tensor) -> Tensor:
-        """The `gap` [R] to a neighbour, rounded down on a logarithmic scale, and capped where it does not matter."""
+        """The `gap` [R] to a neighbour, rounded down on a logarithmic scale, and capped where it does not matter.
+
+        That is where it holds a whole window with the filter's widest guard, `GUARD_TAPS`, and where the share
+        `TAIL_SHARE` of it, which a UE's echoes may fill, holds the whole tail.
+        """
         span = self.span
         widest = max(span.lead + span.tail + GUARD_TAPS, span.tail / TAIL_SHARE)
         steps = ((gap.double() / widest).log2().clamp_max(0) * _GAPS_AN_OCTAVE).floor()

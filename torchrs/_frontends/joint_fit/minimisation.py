@@ -48,12 +48,13 @@ def solve(
         iterations: The most that are made.
         tolerance: A row stops once its next step promises a smaller fall in cost. A number, or [B].
         ceiling: A row gives up once it cannot bring its residual energy below this. A number, or [B].
-        phase: What the phases are tied to.
-        nonnegative: Whether tied LoS amplitudes stay at or above zero.
+        phase: What the LoS phases are tied to: nothing in the noncoherent cost, or the position and a shared phase.
+        nonnegative: Whether the real amplitude of a LoS with a tied phase stays at or above zero.
         scatterer_damping: In 1/m². It shortens the scatterers' steps, and moves no minimum.
     """
     x = start.x if isinstance(start, JointQuadratic) else start
     box = band.unknowns.box(x.shape[1])
+    # `box` is the least and the greatest x. The `floor` [X] is added to H's diagonal for the steps alone.
     floor = torch.full_like(box[0], _least_information(band.unknowns))
     floor[band.unknowns.first_scatterer :] += scatterer_damping
     descent = Descent(partial(linearise, band, phase=phase, nonnegative=nonnegative), box, floor)
@@ -78,8 +79,8 @@ def inverse_information(unknowns: Unknowns, fit: Quadratic) -> Tensor:
 
     The floor is a small diagonal, which keeps the result finite for a parameter that the snapshot says nothing about.
     """
-    is_height_known = unknowns.axes == 2
-    floor = _least_information(unknowns) + _HESSIAN_ROUNDING * fit.scale
+    is_height_known = unknowns.axes == 2  # the height is x's entry 2
+    floor = _least_information(unknowns) + _HESSIAN_ROUNDING * fit.scale  # `scale` is about H's diagonal
     floor[:, PHASE] = _PHASE_INFORMATION
     if is_height_known:
         floor[:, 2] = 1e60  # as good as infinite, so that the others' covariance is that at a fixed height

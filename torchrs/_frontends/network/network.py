@@ -157,10 +157,12 @@ class GeneralNetwork(nn.Module):
         The fit's step is no input. So the refinement cannot repeat the guess, which came from the same snapshot.
 
         Args:
-            path: The fit, which is whitened as far as `dense` says.
+            path: The fit, which is whitened as far as `dense` says. Its `drift` is its phase's change for a cell in
+                delay and in each cosine. Its `overlap` is the share of its `energy` that the echoes could stand in for.
             steering: The line of sight's steering vector, [B, N, M].
             taps: Its spectra [..., 7, Q] at `PATCH_OFFSETS`, whitened like the fit, with an energy of 1.
-            dense: The noise and the dense multipath.
+            dense: The `noise` level and the dense multipath's `energy`. Its `passed_share` is how much of a line of
+                sight's energy the whitening lets through.
             total: The stripes' energies, [B, N].
             links: The rays to the guess.
         """
@@ -208,10 +210,11 @@ def _rough_std(path: DirectPath, steering: Tensor, thermal: Tensor, residual_pat
 
     That noise's level is the `thermal` one [B, N] plus the clutter's: the residual's energy beyond noise over
     `_CLUTTER_CELLS`, but no more than the mean power in the residual's patch. The deviations are the unit of the
-    refinement's answers, and at most 1 cell or radian.
+    refinement's answers, and at most 1 cell or radian. `path.variance` [B, N, 1 + A + 1] holds the variances at a level
+    of 1: of the delay, each cosine and the phase.
     """
     noise_energy = thermal * path.residual.shape[-1] * (steering != 0).sum(-1)
-    clutter_energy = (energy(path.residual, 2) - noise_energy).clamp_min(0)
+    clutter_energy = (energy(path.residual, axes=2) - noise_energy).clamp_min(0)
     # `residual_patch_power` is the mean over real and imaginary parts, so a complex value has twice as much.
     level = thermal + torch.minimum(clutter_energy / _CLUTTER_CELLS, 2 * residual_patch_power.mean(-1))
     variance = _by_axis(path.variance[..., :-1], path.variance[..., -1:]) * level[..., None, None]

@@ -65,12 +65,13 @@ def _as_evidence(solution: Solution, evidence: Evidence) -> Evidence:
     modes = Modes(
         position=position[:, None], covariance=covariance[:, None], probability=solution.cycle_probability[:, None]
     )
+    clock_variance = solution.offset_covariance[:, :1, 0]
     return replace(
-        evidence.around(position, covariance),
+        evidence.around(position, covariance),  # linearised at the solution
         modes=modes,
         site_covariance=torch.zeros_like(covariance),
         line_of_sight=torch.zeros_like(evidence.line_of_sight),
         dof=torch.full_like(evidence.dof, ROBUST_DOF),
-        clock=pad(solution.clock[:, None], (0, axes)),
-        clock_covariance=pad(solution.offset_covariance[:, :1, 0], (0, evidence.phase.shape[1])),
+        clock=pad(solution.clock[:, None], (0, axes)),  # [B, 1 + D]: then its derivative by the move
+        clock_covariance=pad(clock_variance, (0, evidence.phase.shape[1])),  # [B, 1 + P]: then with each phase
     )

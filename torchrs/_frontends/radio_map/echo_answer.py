@@ -33,7 +33,12 @@ _REFERENCE_PHASE_STD = 0.07
 def echo_solution(
     radio_map: RadioMap, locator: Locator, prior: Prior, peaks: EchoPeaks, fallback: Solution
 ) -> Solution:
-    """The solution at the likeliest of the `peaks`. If none of them is right, the UE is where the `fallback` has it."""
+    """The solution at the likeliest of the `peaks`. If none of them is right, the UE is where the `fallback` has it.
+
+    The height is the `prior`'s, with no variance. `cycle_probability` is that of the chosen position.
+    `offset_covariance` [B, 2, 2] is that of the clock and the shared phase. An exceedance is the probability that the
+    error is longer than each of a grid of radii, for an error law whose centre lies at an offset from the answer.
+    """
     error_radius = locator.error_radius
     variance_factor = radio_map.errors.echo_variance_factor
     peak_probability = _peak_probabilities(radio_map, prior, peaks)
@@ -47,6 +52,7 @@ def echo_solution(
 
     # The error's exceedance is a mixture: the UE is at one of the peaks, or at none.
     if_at_peak = error_radius.exceedance(covariance, peaks.position - position[:, None, :2], ROBUST_DOF)
+    # At none it is the fallback's own, or that of a UE at the fallback's position if that is greater.
     if_at_fallback = error_radius.exceedance(fallback.covariance, fallback.position - position)
     if_at_none = torch.maximum(fallback.exceedance, if_at_fallback)
     none_probability = 1 - peak_probability.sum(1, keepdim=True)

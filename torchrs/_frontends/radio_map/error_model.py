@@ -116,8 +116,8 @@ def ladder_features(guess: NetworkGuess, resemblance: Resemblance, usual_std: fl
     """The features [B, C + 1, 4 (C + 1)] of each rung, and last of "anywhere".
 
     The four predictors are a constant and three logarithms: of 1 − the correlation with the most similar label, of the
-    snapshot's contrast, and of the network's own standard deviation over its usual one. Each hypothesis has separate
-    weights for them, so the features are block diagonal.
+    snapshot's contrast, and of the network's own standard deviation over its usual one. The contrast is the
+    variance of the snapshot's magnitudes. Each hypothesis has separate weights, so the features are block diagonal.
     """
     log_dissimilarity = (1 - resemblance.correlation.double()).clamp_min(_FEATURE_FLOOR).log()
     log_contrast = resemblance.contrast.double().clamp_min(_FEATURE_FLOOR).log()
@@ -130,8 +130,12 @@ def ladder_features(guess: NetworkGuess, resemblance: Resemblance, usual_std: fl
 def echo_features(peaks: EchoPeaks, prior: Prior, search_radius: float) -> tuple[Tensor, Tensor]:
     """The features [B, C + 1, F] of each candidate and last of "none is right", and which are possible [B, C + 1].
 
-    An echo's errors spread over neighbouring cells, so a log-likelihood ratio Λ overstates the evidence. The excess is
-    a sum of many errors, which grows as √Λ. So with the best candidate's Λ₀, a candidate has
+    The candidates come with the best fit first. One is possible if it `is_distinct`: its fit has not failed, and no
+    better one of its kind, restarted or not, lies within λ/4.
+
+    Λ is the log of a candidate's likelihood over that of echoes with unknown phases. An echo's errors spread over
+    neighbouring cells, so Λ overstates the evidence. The excess is a sum of many errors, which grows as √Λ. So with the
+    best candidate's Λ₀, a candidate has
 
         score = Λ / √(`_NOISE_LIMITED_RATIO` + |Λ₀|)
 

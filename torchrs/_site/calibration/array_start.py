@@ -7,6 +7,9 @@ Beyond the phase of its path it has the phase φ_b + θ_nm. The ranges are known
 2. An antenna gets a cable of its own if it is plainly stronger at another delay than at its stripe's.
 3. At those delays each antenna's gain is about e^(j (φ_b + θ_nm)). `start_phases` splits that matrix of rank one by
    its leading eigenvector.
+
+An antenna's gain at a delay is Σ y s* exp(j κ delay) over the columns, for the pilots s and the wavenumbers κ from the
+band's centre. Step 3 first takes the path's phase and the array's steering vector out of it.
 """
 
 import math
@@ -29,13 +32,13 @@ _PLAINLY_STRONGER = 1.5
 def start_array_offsets(band: Band, observation: Observation, position: Tensor) -> AntennaOffsets:
     """The offsets from which a calibration starts, for snapshots at the known `position` [B, 3] m."""
     model = band.model
-    y, pilots = band.for_search(observation)
+    y, pilots = band.for_search(observation)  # [B, N, M, K], and one row of pilots [K] that serves all snapshots
     rays = model.geometry.rays(position)
     ranges = rays.length[..., 0]  # [B, N] m: path 0 is the line of sight
     profile = DelayProfile(model)
-    is_missing = observation.weight.sum(-1) == 0
+    is_missing = observation.weight.sum(-1) == 0  # [B, N]: a missing antenna has the weight 0
     excess = (profile.per_stripe(y, pilots) - ranges).masked_fill(is_missing, math.nan)
-    loudest_stripe = energy(y, 2).sum(0).argmax()
+    loudest_stripe = energy(y, axes=2).sum(0).argmax()
     clocks, stripe_cables = _periodic_delays(excess, profile.period, loudest_stripe, model.scene.sync != "none")
 
     def aligned(cables: Tensor) -> Tensor:
@@ -54,10 +57,11 @@ def start_array_offsets(band: Band, observation: Observation, position: Tensor) 
     differs = direct_power(single_cables) > _PLAINLY_STRONGER * direct_power(shared_cables)
     cables = torch.where(differs, single_cables, shared_cables)
 
+    # [B, N, M]: the steering vector of path 0, times exp(−j k range) at the band's centre
     line_of_sight = model.steering(rays, y.dtype)[:, :, 0] * phasor(-band.wavenumber * ranges)[..., None]
     gains = aligned(cables).sum(-1) * line_of_sight.conj()  # [B, N, M]
     # Each link's gains are divided by the root of their norm, so that a near UE does not outweigh all others.
-    gains = gains / (energy(gains, 1)[..., None] + 1e-30) ** 0.25
+    gains = gains / (energy(gains, axes=1)[..., None] + 1e-30) ** 0.25
     # The antennas that share a φ: all of them, [1, B, N M], or each stripe's, [N, B, M].
     coherent_groups = gains.flatten(1)[None] if model.scene.sync == "phase" else gains.transpose(0, 1)
     start = start_phases(coherent_groups, with_self_products=True)

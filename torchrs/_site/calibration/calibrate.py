@@ -82,7 +82,7 @@ def calibrate(
         if not (pilots is None and clock_offset is None and phase_offset is None):
             raise InputError("pilots, clock_offset and phase_offset go with snapshots. Measurements need none.")
         return _from_measurements(scene, y, position)
-    y, pilots = received(scene, y, pilots)
+    y, pilots = received(scene, y, pilots)  # checked. Slots become a `Slots` with a row for each UE.
     known = known_values(scene, len(y), position, clock_offset=clock_offset, phase_offset=phase_offset)
     verdict = examine_snapshots(scene, y, pilots, known["position"], time, ue)
     verdict.warn()
@@ -104,13 +104,14 @@ def _from_measurements(scene: Scene, measurements: Measurements, position: Value
 def _from_snapshots(scene: Scene, y: Tensor | Slots, pilots: Tensor | None, known: dict[str, Tensor]) -> Calibration:
     """A calibration from snapshots, with its hold-out test. `known` holds the result of `known_values`.
 
-    Slots and wide bands are first resampled to a `recording` on a few tones, with any shared response over the band
-    `applied`. What is learned on the tones is then brought back to the scene's columns. Where clock offsets are known,
-    the delay that all antennas share gets the whole periods that the tones cannot show.
+    Slots and wide bands are first resampled to a `recording` on a few tones. `applied` is a calibration that first
+    takes out a wide band's shared response, or None. What is learned on the tones is then brought back to the scene's
+    columns. Where clock offsets are known, the delay that all antennas share gets the whole periods that the tones
+    cannot show.
     """
-    applied = with_band_response(scene, y, pilots, None)
+    applied = with_band_response(scene, y, pilots, given=None)
     recording = resampled_recording(scene, y, pilots, applied)
-    if recording is None:
+    if recording is None:  # single snapshots that need no resampling
         return _learned_and_judged(scene, cast(Tensor, y), pilots, known)
     learned = _learned_and_judged(recording.scene, recording.y, recording.pilots, known)
     learned = with_whole_delay(learned, recording, known["position"].detach(), known["clock_offset"].detach())

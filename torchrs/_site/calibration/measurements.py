@@ -65,6 +65,7 @@ def calibrate_measurements(scene: Scene, measurements: Measurements) -> Calibrat
     none get a calibration with no offsets.
     """
     assert measurements.position is not None
+    # A placeholder is one number that a dead stripe writes into several fields. It becomes NaN.
     known = without_placeholders(measurements)[measurements.position.isfinite().all(-1)]
     if not len(known):
         raise InputError("Calibration needs a row with a finite position.")
@@ -83,6 +84,7 @@ def calibrate_measurements(scene: Scene, measurements: Measurements) -> Calibrat
     errors = held_out_errors(trials, lambda trial, rows: distances(treatment.applied_to(trial), rows))
     uncalibrated = held_out_errors(trials, lambda trial, rows: distances(_without_offsets(trial), rows))
     judged = with_held_out_errors(treatment.applied_to(calibration), errors, uncalibrated, position)
+    # `concern` gives a message for a calibration that is poor, or whose median error is clearly above that of none.
     is_worse_than_none = not judged.poor and concern(judged) is not None
     if known.phase is None and is_worse_than_none:
         return with_held_out_errors(_without_offsets(calibration), uncalibrated, uncalibrated, position)
@@ -138,7 +140,7 @@ def _error_measures(tested: Measurements, calibration: Calibration, axes: int) -
 
 def _located(measurements: Measurements, calibration: Calibration) -> Estimate:
     """The estimates of measurements in the calibration's scene."""
-    pipeline = MeasurementPipeline.of(calibration.scene, measurements, calibration, True)
+    pipeline = MeasurementPipeline.of(calibration.scene, measurements, calibration, coherent=True)
     return pipeline.estimate(pipeline.observables(measurements))
 
 

@@ -61,7 +61,7 @@ def learn_calibration(
     model = SignalModel(scene.replace(tolerance=None))
     with torch.inference_mode(False), full_precision(model.device):
         response = shared_response(model, y, pilots)
-        receiver = Receiver(model, torch.complex128, None if response is None else 1 / response)
+        receiver = Receiver(model, torch.complex128, correction=None if response is None else 1 / response)
         band, observation, valid_rows = receiver(y, pilots)
         if not len(valid_rows):
             raise InputError("Calibration needs a snapshot with finite, non-zero values and a finite position.")
@@ -70,6 +70,7 @@ def learn_calibration(
         learn = learn_single_antennas if needs_coherent_search(scene) else learn_arrays
         learned = learn(band, observation, position)
     true_clocks = _at_rows(clock_offset, rows) * SPEED_OF_LIGHT
+    # The fit's phases [N, M] refer to the band's centre. These refer to the carrier, and the cables are in metres.
     phases, cables = at_carrier(learned.offsets, model, true_clocks, _at_rows(phase_offset, rows))
     return Calibration(
         scene=scene,
@@ -78,7 +79,7 @@ def learn_calibration(
         snapshots=len(position),
         spots=count_spots(position.numpy(), scene.wavelength),
         band_response=response,
-        **learned.attributes,
+        **learned.attributes,  # the fit's further fields, such as the gains
     )
 
 
@@ -93,7 +94,8 @@ def judged_calibration(calibration: Calibration, y: Tensor, pilots: Tensor | Non
     With too few spots, or a scene that cannot locate, the fit's own residuals give the verdict.
     """
     scene = calibration.scene.replace(tolerance=None)
-    is_valid = torch.cat([channels(SignalModel(scene), chunk, None)[1] for chunk in y.split(_CHUNK)])
+    checked_chunks = (channels(SignalModel(scene), chunk, pilots=None) for chunk in y.split(_CHUNK))
+    is_valid = torch.cat([is_valid_row for _, is_valid_row in checked_chunks])
     valid_position = position.masked_fill(~is_valid[:, None], math.nan).numpy()
     spot = spot_numbers(valid_position, scene.wavelength)
     has_single_antennas = needs_coherent_search(scene)

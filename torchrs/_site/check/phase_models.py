@@ -85,7 +85,10 @@ def phase_residuals(evidence: Evidence) -> Tensor:
 
 
 def _at_likeliest_cycle(evidence: Evidence) -> tuple[Tensor, Tensor]:
-    """Each UE's move [B, D] m from its float solution, and the `phase_residuals` there."""
+    """Each UE's move [B, D] m from its float solution, and the `phase_residuals` there.
+
+    `phases_at` gives the phases less those of the paths to a moved UE. Its last axis counts moves, here one.
+    """
     best = likeliest_cycle(evidence)
     return best.move, wrap(evidence.phases_at(best.move[..., None])[..., 0] - best.shared_phase)
 
@@ -163,8 +166,9 @@ class PhaseTest:
     def scanned_model(self, design: Tensor, values: Tensor, describe: Callable[[float], Fault]) -> PhaseFaultModel:
         """A model of one parameter with the `design` [B, N], which starts from the best of some `values`.
 
-        In the scan, a snapshot whose phases are less likely than uniform ones counts as 0. The parameter's prior has
-        the standard deviation 1, and `describe` makes the fault from its fitted value.
+        The scan sums the snapshots' log-evidence, `given` that exactly the clear stripes have a line of sight. A
+        snapshot whose phases are less likely than uniform ones counts as 0. The parameter's prior has the standard
+        deviation 1, and `describe` makes the fault from its fitted value.
         """
         values = values.double()
         scores = []
@@ -230,8 +234,8 @@ class PhaseTest:
             move, residual = _at_likeliest_cycle(evidence)
             precision = (self.is_clear / evidence.phase_covariance.diagonal(dim1=1, dim2=2)).nan_to_num(0)
             return [
-                Factor(residual.numpy(), phase_jacobian, precision.numpy(), _DOF),
-                Factor(-(root @ move[..., None]).numpy(), float_jacobian, np.ones(move.shape), _DOF),
+                Factor(residual.numpy(), phase_jacobian, precision.numpy(), dof=_DOF),
+                Factor(-(root @ move[..., None]).numpy(), float_jacobian, precision=np.ones(move.shape), dof=_DOF),
                 free.prior(
                     {SiteBlock.FAULT: -model.parameters.numpy()}, {SiteBlock.FAULT: model.prior_std}, _SNAPSHOT_STD
                 ),

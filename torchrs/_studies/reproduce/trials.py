@@ -2,7 +2,8 @@
 
 "RML" is the best grid point of the paper's relaxed maximum-likelihood cost, and "refined RML" the lowest minimum of
 that cost near the grid's deepest dips. "JML" is the joint maximum-likelihood fit with a scatterer, which starts there.
-A level is an SDNR in dB.
+A level is an SDNR in dB. `EXPERIMENT` holds the truth of every trial: the UE's position, its clock and phase offsets,
+and one scatterer.
 """
 
 from collections.abc import Sequence
@@ -79,13 +80,18 @@ def _paper_stages(scene: Scene, y: Tensor, grid_point: paper.Stage, covariance: 
     assert grid_point.dips is not None
     rml = paper.refine_rml(scene, y, grid_point.dips.position, grid_point.dips.clock_offset, covariance)
     for stage in (grid_point, rml):
-        stage.scatterers = paper.find_scatterers(scene, y, stage.position, stage.clock_offset, 1, covariance)
+        stage.scatterers = paper.find_scatterers(
+            scene, y, stage.position, stage.clock_offset, count=1, covariance=covariance
+        )
     jml = paper.refine_jml(scene, y, rml.position, rml.clock_offset, rml.phase_offset, rml.scatterers, covariance)
     return {"RML": grid_point, "refined RML": rml, "JML": jml}
 
 
 def _errors(scene: Scene, result: Any, truth: Snapshots) -> dict[str, Tensor]:
-    """The errors [B] m of a `paper.Stage` or an `Estimate`, by quantity."""
+    """The errors [B] m of a `paper.Stage` or an `Estimate`, by quantity.
+
+    The scatterer's is the distance from the one true scatterer to the nearest estimated one.
+    """
     assert truth.clock_offset is not None
     assert truth.scatterers is not None
     return {
