@@ -85,7 +85,10 @@ class Task(ABC):
 
 
 class GeneralTask(Task):
-    """The network for any room. It learns to correct each stripe's fit, from UE-stripe pairs in random rooms."""
+    """The network for any room. It learns to correct each stripe's fit, from UE-stripe pairs in random rooms.
+
+    Its loss is the negative log-likelihood of the true line of sight under the network's answers, as in `_link_loss`.
+    """
 
     unused_settings = ("hypotheses", "scatterers", "scatterer_radius_m", "margin_m", "imperfect_share")
 
@@ -145,7 +148,10 @@ class SiteAdaptationTask(GeneralTask):
 
 
 class GuessingTask(Task):
-    """A network that guesses the UE's position in one scene. Its baseline is the grid's best guess."""
+    """A network that guesses the UE's position in one scene. Its baseline is the grid's best guess.
+
+    Its loss is the negative log-likelihood of the truth under the mixture of its guesses, as in `_guess_loss`.
+    """
 
     def __init__(self, model: SignalModel, config: TrainingConfig) -> None:
         self.model = model
@@ -177,8 +183,8 @@ class GuessingTask(Task):
         """Run the grid on each batch once. The validation set never changes, so later epochs reuse its errors."""
         if batch_index != len(self._baseline_errors):
             return
-        grid = GridInitializer(self.model.scene, 1).to(self.model.device)
-        guess = grid(batch["y"]).position[:, 0]
+        grid = GridInitializer(self.model.scene, starts=1).to(self.model.device)
+        guess = grid(batch["y"]).position[:, 0]  # the one start
         self._baseline_errors.append((guess - batch["position"]).norm(dim=-1))
 
     def validation_metrics(self) -> dict[str, Tensor]:
@@ -210,7 +216,7 @@ class SceneNetworkTask(GuessingTask):
         return hypothesis_errors(self.model, self.network(batch["y"], self._pilots()), batch)
 
     def _pilots(self) -> Tensor:
-        return arguments.unit_pilots(self.model.scene, None, self.model.device)
+        return arguments.unit_pilots(self.model.scene, pilots=None, device=self.model.device)
 
 
 class UserNetworkTask(GuessingTask):

@@ -61,11 +61,11 @@ def _single_snapshots(scene: Scene, folder: Path) -> dict[str, str]:
 def _weak_walk(scene: Scene, folder: Path) -> dict[str, str]:
     """Estimate one walk snapshot by snapshot and as a track, draw both, and return their accuracies."""
     print(f"\nOne UE walks for {_STEPS} steps of 20 ms at {_WALK_DB} dB SDNR")
-    walk = simulate_walks(scene, 1, _STEPS, _WALK_DB, seed=0)
+    walk = simulate_walks(scene, walks=1, steps=_STEPS, sdnr_db=_WALK_DB, seed=0)
     estimates = {"single snapshots": Estimator(scene)(walk.y), "tracked": Tracker(scene)(walk.y, walk.time)}
     lines = {name: _accuracy(scene, estimate.position - walk.position) for name, estimate in estimates.items()}
     panels = {f"{name.capitalize()} at {_WALK_DB} dB: {lines[name]}": estimates[name] for name in estimates}
-    draw_tracks(folder / "walk.png", scene, panels, as_array(walk.time), np.zeros(_STEPS), walk.position)
+    draw_tracks(folder / "walk.png", scene, panels, as_array(walk.time), ues=np.zeros(_STEPS), truth=walk.position)
     return lines
 
 
@@ -82,7 +82,7 @@ def _new_site(folder: Path) -> dict[str, str]:
     track = Tracker(site.scene, calibration=site.calibration, scatterers=0)(later.y, later.time)
 
     # A survey without known positions may be shifted and rotated as a whole. So errors are taken after `align`, the
-    # rigid move that lays its walk on the true one.
+    # rigid move that lays its walk on the true one. The stripes' error is their median distance from the true ones.
     assert walk.position is not None
     assert later.position is not None
     align = metrics.Alignment(site.walk.position, walk.position)
@@ -91,7 +91,9 @@ def _new_site(folder: Path) -> dict[str, str]:
     accuracy = f"{_accuracy(room.true_scene, align(track.position) - later.position)} in 3D"
     panels = {f"A later walk, tracked: {accuracy}": track}
     truth = align.undo(later.position)
-    draw_tracks(folder / "tracked.png", site.scene, panels, as_array(later.time), np.zeros(_LATER_STEPS), truth)
+    draw_tracks(
+        folder / "tracked.png", site.scene, panels, as_array(later.time), ues=np.zeros(_LATER_STEPS), truth=truth
+    )
     return {
         "stripes' error": f"{taped_error} taped, {surveyed_error} surveyed",
         "mapped": describe_room(site),

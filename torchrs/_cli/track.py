@@ -1,7 +1,11 @@
 """`torchrs track`: follow the UEs of a file of snapshots or measurements over time, and save their tracks.
 
-`timing` checks the rows' times, or makes them from --interval, and gives them as `WalkTimes`. `options` holds the flags
-that `parser.py` defines.
+`timing` checks the rows' times, or makes them from --interval, and gives them as `WalkTimes`. Its `stamps` and `names`
+are the times and the UEs' labels as given. Its `times` rise strictly for each UE, and its `ues` number the labels.
+`options` holds the flags that `parser.py` defines.
+
+`check_trajectories` refuses output files that cannot be written, of which a TUM output has one for each UE. `init_line`
+says what `--init auto` picks. `checking` runs `torchrs.check` on the input, and prints its findings as warnings.
 """
 
 import time

@@ -5,7 +5,8 @@ maximum likelihood (JML, RML) tie each line of sight's free gain g to a phase of
 
     cost = NCP + Σₙ wₙ |gₙ − αₙ e^(jφ)|²,    αₙ = Re(gₙ e^(−jφ))
 
-for wₙ = 1 / the variance of gₙ. JML is given φ, and RML takes the closed form φ = ∠ Σₙ gₙ.
+for wₙ = 1 / the variance of gₙ. JML is given φ, and RML takes the closed form φ = ∠ Σₙ gₙ. With `nonnegative`, a
+negative αₙ becomes 0.
 """
 
 import math
@@ -69,7 +70,7 @@ def _free_fit(
         scatterers=arguments.scatterer_points(scatterers, device),
     )
     pilots = arguments.unit_pilots(scene, pilots, device)
-    rays, steering = _paths(model, position, scatterers)
+    rays, steering = _paths(model, position, scatterers)  # path 0 is the line of sight
 
     antennas = y.shape[-2]
     rows = torch.cat([y, model.spectra(rays, clock, pilots, torch.complex128)], -2)  # whitened together
@@ -81,12 +82,14 @@ def _free_fit(
     y = rows[..., :antennas, :]
     spectra = rows[..., antennas:, :]
 
-    path_energy = (energy(steering, 1) * energy(spectra, 1)).detach()
+    path_energy = (energy(steering, axes=1) * energy(spectra, axes=1)).detach()
     ridge = _JITTER * path_energy + (path_energy == 0)  # an absent path gets 1, so that its gain comes out as 0
     fit = project(y, steering, spectra, ridge)
+    direct_gain = fit.direct_gains()[..., -1]  # the last entry is the line of sight's gain in the fit of y
+    carrier_wavenumber = model.responses.carrier
     return _FreeGainFit(
         cost=power(fit.residual(y)).sum((1, 2, 3)),
-        gain=fit.direct_gains()[..., -1] * phasor(model.responses.carrier * rays.length[..., 0]),
+        gain=direct_gain * phasor(carrier_wavenumber * rays.length[..., 0]),
         weight=fit.direct_weight(),
         real=real,
     )
@@ -109,7 +112,8 @@ def _paths(model: SignalModel, position: Tensor, scatterers: Tensor) -> tuple[Ra
 def _whitened_by_scene(model: SignalModel, rows: Tensor, delay: Tensor, pilots: Tensor) -> Tensor:
     """The `rows` [B, N, ·, K] whitened by the scene's disturbance, which sets in behind a `delay` [B, N, 1] m.
 
-    The noise has the variance 1 / K on each subcarrier, and the factor √K brings that to 1.
+    The noise has the variance 1 / K on each subcarrier, and the factor √K brings that to 1. Unless the disturbance is
+    white, the rows are also rotated back by the `delay`, since the whitening is for an onset at zero.
     """
     rows = rows * math.sqrt(len(pilots))
     whitening = model.disturbance.whitening(pilots)

@@ -69,7 +69,7 @@ def shared_scatterers(
 ) -> ScattererMap:
     """The scatterers that all snapshots share. Each UE is located first, unless its `position` [B, 3] m is known."""
     check_mappable(pipeline)
-    on_band, y, pilots = pipeline.on_common_band(y, pilots)
+    on_band, y, pilots = pipeline.on_common_band(y, pilots)  # all rows on one set of subcarriers, and its pipeline
     with torch.inference_mode(False), torch.no_grad(), full_precision(on_band.model.device):
         fit = MapFit(on_band.unknowns)
         blocks = math.ceil(len(y) / min(_BLOCK, on_band.chunk_size()))
@@ -97,8 +97,9 @@ def _located_snapshots(
 ) -> Iterator[LocatedSnapshots]:
     """A block's snapshots, each fitted under a prior on its UE's position, in the parts that the receiver makes.
 
-    The prior's mean is the `known` position [B, 3] m where that is finite, and else the estimate. A snapshot's weight
-    is the probability of its float solution. It is left out if it holds only noise, or contradicts the scene.
+    The prior's mean is the `known` position [B, 3] m where that is finite, and else the estimate. Its variance is the
+    estimate's in both cases. A snapshot's weight is the probability that its float solution, which is mode 0, is the
+    UE's. It is left out if it holds only noise, or contradicts the scene.
 
     The errors within a scene's `tolerance` move all `total` UEs of the file alike, so they do not average out. Without
     `known` positions each variance is then multiplied by `total`, so that together the UEs count as one.
@@ -106,7 +107,8 @@ def _located_snapshots(
     device = pipeline.model.device
     near = torch.full((len(y), 2, 3), _LEAST_STD, dtype=torch.float64, device=device)  # position and deviations
     weight = torch.zeros_like(near[:, 0, 0])
-    for located, rows in pipeline.chunks(y, pilots, request=Request(unmapped=torch.ones(len(y), dtype=torch.bool))):
+    lines_of_sight_only = Request(unmapped=torch.ones(len(y), dtype=torch.bool))
+    for located, rows in pipeline.chunks(y, pilots, request=lines_of_sight_only):
         variance = _position_variance(located)
         if known is None and pipeline.scene.tolerance is not None:
             variance = variance * total
@@ -117,7 +119,7 @@ def _located_snapshots(
         known = known.to(device)
         near[:, 0] = torch.where(known.isfinite(), known, near[:, 0])
 
-    for band, observation, rows in pipeline.receiver.parts(y, pilots, None):
+    for band, observation, rows in pipeline.receiver.parts(y, pilots, covariance=None):
         used = rows_where(weight[rows] > 0)
         if len(used):
             yield LocatedSnapshots.at(band, take(observation, used), near[rows[used]], weight[rows[used]])

@@ -171,7 +171,14 @@ def product(first: Mixture, second: Mixture, count: int) -> tuple[Mixture, Tenso
 
     difference = factors.mean - terms.mean
     summed_covariance = terms.covariance + factors.covariance
-    root = kalman_update(terms.mean, terms.covariance, terms.covariance, summed_covariance, difference)
+    # This updates the terms' means and covariances in place, and returns the Cholesky factor of P₁ + P₂.
+    root = kalman_update(
+        terms.mean,
+        terms.covariance,
+        cross_covariance=terms.covariance,
+        innovation_covariance=summed_covariance,
+        innovation=difference,
+    )
     whitened = torch.linalg.solve_triangular(root, difference[..., None], upper=False)[..., 0]
     log_volume = root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     log_weight = terms.log_weight + factors.log_weight - whitened.square().sum(-1) / 2 - log_volume

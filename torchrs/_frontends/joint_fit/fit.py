@@ -27,7 +27,9 @@ def free_fit(band: Band, problem: Problem, x: Tensor) -> Projection:
 def free_fit_with_derivatives(band: Band, problem: Problem, x: Tensor, rays: Rays) -> Projection:
     """The fit of the gains of x's `rays`, with the responses' derivatives D as its further responses.
 
-    D lists all P paths' derivatives by the delay, then by each cosine, and then by the curvature if there is one.
+    D lists all P paths' derivatives by the delay, then by each cosine, and then by the curvature if there is one. Only
+    the first P responses, which have ridges, get gains. Of D the result holds the products with the paths, and Dᴴ D and
+    Dᴴ y less what the paths span.
     """
     frame = problem.frame
     rays = _behind_reference(band, frame, x, rays)

@@ -1,4 +1,7 @@
-"""The scenes that the network is trained for."""
+"""The scenes that the network is trained for.
+
+A patch is what the network sees: a few delays by a few beams around a predicted line of sight.
+"""
 
 from torchrs._scene import Scene
 from torchrs._scene.layout import mounts

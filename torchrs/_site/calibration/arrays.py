@@ -12,6 +12,8 @@ each cable near the mean of its stripe's.
 
 This cost is of the samples themselves and not of measured delays and phases, so it is minimised by L-BFGS with
 automatic gradients. The antennas' amplitudes, which a `Calibration` calls `gains`, are fitted by turns with it.
+
+`energy(values, n)` sums |values|² over the last n axes. Path 0 is the line of sight.
 """
 
 import math
@@ -81,14 +83,15 @@ class _CoherentCost:
         if band.unknowns.width:  # x holds a delay for each stripe, which takes its clock beyond the first stripe's
             band.unknowns.offsets(x)[..., 0] = start.clocks - start.clocks[:, :1]
         shares = priors.expected_shares(band, position)  # of the energy in each path, which give the gains' priors
-        residual_energy = _FIRST_RESIDUAL_SHARE * frame.inside_energy.sum(-1)
+        residual_energy = _FIRST_RESIDUAL_SHARE * frame.inside_energy.sum(-1)  # of the energy of `frame.data`
         for _ in range(2):  # the noise level sets the paths' ridges, and what the paths leave sets the noise level
             self.noise = priors.noise_level(band, frame, residual_energy, band.model.geometry.fixed_paths)
             problem = priors.pose(band, frame, x, self.noise, shares)
             self.paths: Projection = free_fit(band, problem, x)  # the paths' gains, with every phase free
             residual_energy = energy(self.paths.residual(frame.data), 3)
+        basis, _mixing = band.basis(observation, self.ranges)
         # [B, N, P, K]: the paths' spectra, brought back from a frame's Q dimensions to the subcarriers.
-        self.spectra = self.paths.spectra @ band.basis(observation, self.ranges)[0].mT
+        self.spectra = self.paths.spectra @ basis.mT
 
     def _corrected(self, offsets: AntennaOffsets) -> Observation:
         """The snapshots without the antennas' phases and cables."""
@@ -211,7 +214,7 @@ class _CoherentCost:
             frame=frame,
             residual=residual,
             direct_steering=self.paths.steering[:, :, 0],
-            dense=self.band.dense_multipath(frame, residual, self.paths.steering.shape[2]),
+            dense=self.band.dense_multipath(frame, residual, paths=self.paths.steering.shape[2]),
             snr=power(gain).sum(-1) / self.noise,
         )
         misfit_test = MisfitTest(self.band.model)(self.band, self._corrected(offsets), leftover)

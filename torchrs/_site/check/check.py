@@ -64,7 +64,7 @@ def check(
         coherent: False for stripes that share no phase.
         device: Where the snapshots are fitted.
         init: "auto", "grid", "general" or "learned": what reads the snapshots.
-        checkpoint: A general network's weights, for "learned".
+        checkpoint: A general network's weights, for "general" or "learned".
         time: [B] s, or dates. Without it the rows are taken as in order.
         ue: [B], integers or text, where the positions are of several walks.
 
@@ -82,7 +82,8 @@ def check(
         given = {name: values for name, values in labels.items() if values is not None}
         return measurement_findings(scene, replace(y, **given), calibration, coherent)
     sample = sample_of(scene, y, pilots, position, time, ue)
-    return examine(scene, sample, calibration, coherent, device, for_any_scene(scene, init, checkpoint)).findings
+    front_end = for_any_scene(scene, init, checkpoint)  # refuses a network for one scene, since a check varies it
+    return examine(scene, sample, calibration, coherent, device, front_end).findings
 
 
 def sample_of(
@@ -90,11 +91,11 @@ def sample_of(
 ) -> Sample:
     """The snapshots that `check` looks at, drawn from its arguments of the same names."""
     y, pilots = streamed(scene, y, pilots)
-    time, _ = slot_labels(y, time, None)
+    time, _ = slot_labels(y, time, ue=None)  # a time for each row, since a slot's UEs share one
     if position is not None:
         position = arguments.per_item("position", position, (3,), torch.device("cpu"))
         (position,) = arguments.same_batch(len(y), position=position)
-    seconds = None if time is None else time_column(time, len(y), None)
+    seconds = None if time is None else time_column(time, len(y), unit=None)
     return Sample.drawn(scene, y, pilots, position, seconds, ue)
 
 
@@ -111,11 +112,13 @@ def examine(
     Samples that lost their sign or are severely clipped end the check, since they would pass for other faults. The test
     of the labels hands on repaired positions, or none if they are wrong. `front_end` holds the options of `Estimator`
     that choose what reads the snapshots.
+
+    The labels are the known positions. Their fault `unexplained` says that they do not fit, and no repair mends that.
     """
     calibration = as_calibration(calibration, scene)
     if sample.position is not None:
         check_units(scene, sample.position)  # raises if the positions seem not to be in metres
-    raw_samples = sample.as_received(scene.shape[2])
+    raw_samples = sample.as_received(columns=scene.shape[2])
     clipping_faults, clipped_share = converter_faults.clipping(raw_samples)
     sign_faults = converter_faults.lost_sign(raw_samples)
     if sign_faults or clipped_share > converter_faults.SEVERE_SHARE:

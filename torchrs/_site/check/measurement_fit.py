@@ -3,6 +3,8 @@
 `Observables.value` [B, N, W] holds each stripe's pseudo-range in metres at index 0, and then its direction cosines. The
 offset of a pseudo-range is the stripe's cable. A repair is a change of the measurements that would undo some fault,
 such as a wrong unit. The equations are those of `_site/model`.
+
+`observables_as_given` calibrates measurements, and keeps any zeros that a dead stripe may have written.
 """
 
 import math
@@ -70,8 +72,9 @@ def with_float_solution(pipeline: MeasurementPipeline, sample: Measurements) -> 
 def fits(pipeline: MeasurementPipeline, observables: Observables) -> bool:
     """Whether the delays and angles agree within their standard deviations.
 
-    The residuals at the float solutions are in standard deviations. Few rows may have many outliers among them, and the
-    median size must be small for the pseudo-ranges and for each cosine.
+    The residuals at the float solutions are in standard deviations. A row contradicts the scene if it has more outliers
+    than half its spare equations, and at most the share `_MOST_CONTRADICTING` may. The residuals' median size must not
+    exceed `_MOST_MEDIAN_RESIDUAL`, for the pseudo-ranges and for each cosine.
     """
     if not len(observables):
         return True
@@ -112,7 +115,10 @@ def fitted_offsets(pipeline: MeasurementPipeline, observables: Observables) -> T
 
 
 def _first_offsets(observables: Observables, longest_range: float) -> Tensor:
-    """Offsets [N, W] that are zero, but for cables that are longer than any difference of ranges could be."""
+    """Offsets [N, W] that are zero, but for cables that are longer than any difference of ranges could be.
+
+    A stripe's cable is taken as the median over the rows of its pseudo-range less the row's median one.
+    """
     is_measured = observables.has_value[..., 0]
     cables = start_delays(observables.value[..., 0].where(is_measured, math.nan)).cables
     offsets = torch.zeros_like(observables.value[0])
@@ -124,7 +130,7 @@ def _factors(pipeline: MeasurementPipeline, observables: Observables, free: Free
     """The equations of the delays and the cosines, linearised at the rows' float solutions.
 
     Each row's clock is the median of its pseudo-ranges less their ranges. A residual of e standard deviations gets
-    Cauchy's weight 1 / (1 + e² / `dof`).
+    Cauchy's weight 1 / (1 + e² / `dof`). Its precision is the probability of its line of sight over its variance.
     """
     position = pipeline.evidence(observables).position
     is_usable = observables.has_value & position.isfinite().all(-1)[:, None, None]

@@ -27,7 +27,8 @@ def time_domain(pipeline: SnapshotPipeline, y: Tensor) -> list[Fault]:
     """A fault if the columns of channels [B, N, M, K] are delay taps.
 
     Taps crowd a path's energy into fewer columns than their Fourier transform does. Only then is the transform tried.
-    A spur crowds the energy too, so zeroing the loudest column is tried as a rival, which names no fault.
+    A spur crowds the energy too, so zeroing the loudest column is tried as a rival, which names no fault. The
+    faults are those of the repair that surely lowers the residual share by the most, if any does.
     """
     if y.shape[-1] < _FEWEST_TAPS or _occupied_columns(y) > _occupied_columns(torch.fft.fft(y)):
         return []
@@ -50,7 +51,8 @@ def outside_region(pipeline: SnapshotPipeline, y: Tensor) -> list[Fault]:
     """A fault if many UEs lie outside the scene's region, with the box in x and y that would hold them.
 
     The snapshots are located again with the whole room as the region. A UE counts if its float solution lies outside by
-    a wavelength more than its error allows, and leaves a smaller residual share than the fit inside does.
+    a wavelength more than its error allows, and leaves a smaller residual share than the fit inside does. A snapshot
+    that holds only noise, or that contradicts the scene there too, does not count.
     """
     scene = pipeline.scene
     region = pipeline.model.ue_region[:, :2].cpu()
@@ -59,9 +61,9 @@ def outside_region(pipeline: SnapshotPipeline, y: Tensor) -> list[Fault]:
         return []
     whole_room = scene.replace(region={"x": room[:, 0].tolist(), "y": room[:, 1].tolist(), "z": list(scene.region.z)})
     anywhere = SnapshotPipeline(whole_room, scatterers=0, calibration=pipeline.calibration)
-    located, rows = anywhere.to(pipeline.model.device).read(y, resolve=False)
+    located, rows = anywhere.to(pipeline.model.device).read(y, resolve=False)  # the valid rows, and their numbers
     position = located.evidence.position[:, :2]
-    std = located.evidence.covariance.diagonal(0, 1, 2).sum(-1).sqrt()
+    std = located.evidence.covariance.diagonal(dim1=1, dim2=2).sum(-1).sqrt()
     is_outside = (position - position.clamp(*region)).norm(dim=-1) > _SIGNIFICANT * std + scene.wavelength
     is_outside &= located.diagnostics.detected & ~located.diagnostics.misfit
     if is_outside.any():

@@ -71,13 +71,14 @@ def snapshot_faults(
             return Diagnosis([causes.no_valid_snapshot()])
         sample = sample.only(is_valid)
         y, is_cut = _on_common_columns(y[is_valid])
-        slots = sample.slots(scene.shape[2])
+        slots = sample.slots(columns=scene.shape[2])
         correction = None if calibration is None else calibration.correction(scene).cpu()
         if not needs_channel_estimation(scene, slots):
             return _on_one_band(pipelines, sample, y, is_cut)
 
-        columns = column_faults.wide_band_faults(pipelines.for_trials, y, is_shared(slots.pilots))
-        if columns.correction is None:
+        ues_share_columns = is_shared(slots.pilots)
+        columns = column_faults.wide_band_faults(pipelines.for_trials, y, ues_share_columns)
+        if columns.correction is None:  # no factor on each column mends the fault, as with delay taps
             return Diagnosis(columns.faults)
         sample = _on_tones(scene, sample, columns.correction, correction)
         diagnosis = _after_resampling(sample, calibration, settings, is_cut)
@@ -104,7 +105,7 @@ def _on_tones(scene: Scene, sample: Sample, column_correction: Tensor, calibrati
     `column_correction` [K] undoes the columns' faults, and a column with a 0 is left out. The calibration's is
     [N, M, K].
     """
-    slots = sample.slots(scene.shape[2])
+    slots = sample.slots(columns=scene.shape[2])
     is_good = column_correction != 0
     if not is_good.all():
         slots = replace(slots, pilots=slots.pilots.cpu() * is_good)
@@ -119,7 +120,7 @@ def _after_resampling(
 ) -> Diagnosis:
     """The faults of a sample on its tones, whose channels are already calibrated."""
     recording = sample.recording()
-    faults = second_ue(recording.has_rival)
+    faults = second_ue(has_second_ue=recording.has_rival)
     if faults:
         return Diagnosis(faults)
     if calibration is not None:
@@ -163,7 +164,11 @@ def _on_one_band(pipelines: _Pipelines, sample: Sample, y: Tensor, is_cut: Tenso
 
 
 def _wiring_faults(pipeline: SnapshotPipeline, y: Tensor, is_cut: Tensor) -> tuple[Tensor, list[Fault]]:
-    """The mended channels, and their dead, copied and misordered receivers and columns."""
+    """The mended channels, and their dead, copied and misordered receivers and columns.
+
+    Stripes that repeat the row before, wrong pilots and jumps of the antennas' phases are named too. Jumps end the
+    search. Else the best rearrangement is applied, and a gain over frequency that all antennas share is divided out.
+    """
     weights = pipeline.receiver.weights
     is_expected = pipeline.model.responses.fitted  # [N, M]: the antennas that exist
     if weights is not None:  # a calibration gives no weight to an antenna that it knows to be dead

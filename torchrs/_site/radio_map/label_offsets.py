@@ -77,11 +77,12 @@ def by_lines_of_sight(echo_model: EchoModel, labels: Labels) -> LabelOffsets:
 def _line_of_sight_gains(echo_model: EchoModel, labels: Labels) -> Tensor:
     """Each label's correlation [L, N] with its lines of sight, without the carrier phase of their length."""
     model = echo_model.model
-    distance_and_cosines = model.geometry.direct(labels.position)[0]
+    distance_and_cosines, _gradients = model.geometry.direct(labels.position)
     distance = distance_and_cosines[..., 0]
-    steering = model.responses.steering(distance_and_cosines[..., None, 1:], None, COMPLEX)
+    steering = model.responses.steering(distance_and_cosines[..., None, 1:], curvature=None, dtype=COMPLEX)
     spectra = delay_response(distance[..., None] + labels.clock[:, None, None], model.responses.centred, COMPLEX)
-    return correlate(labels.channel, steering, spectra)[..., 0, 0] * phasor(echo_model.carrier * distance, COMPLEX)
+    correlation = correlate(labels.channel, steering, spectra)[..., 0, 0]  # from [L, N, 1, 1], for the one path
+    return correlation * phasor(echo_model.carrier * distance, COMPLEX)
 
 
 def equations(echo_model: EchoModel, labels: PatchLabels, residual: Tensor, residual_power: Tensor) -> Tensor:
@@ -96,7 +97,7 @@ def equations(echo_model: EchoModel, labels: PatchLabels, residual: Tensor, resi
     error = echo_model.cells(residual)
     variance = (residual_power + labels.mean(power(predicted)))[:, None]
     by_clock = echo_model.cells(echo_model.clock_derivative(predicted_channel))
-    terms = torch.stack([predicted, by_clock], -3)
+    terms = torch.stack([predicted, by_clock], -3)  # H and −j k H. `normal_equations` puts j H between them.
     matrix, right_side = normal_equations(error, terms, cell_precision(error, variance))
     return torch.cat([matrix, right_side[..., None]], -1).sum(2)
 
@@ -123,6 +124,7 @@ def reacquired(echo_model: EchoModel, labels: Labels, offsets: LabelOffsets, pat
     """
     patch = take(patches, torch.cdist(labels.floor_position, patches.centre).argmin(1))
     from_centre = (labels.floor_position - patch.centre).float()
+    # Each of the patch's paths over the beams, with its gain, and over the subcarriers. Missing samples get none of it.
     path_beams, spectra = echo_model.received(patch.images, from_centre, Presence.of(labels.channel))
     path_taps = spectra @ echo_model.taps
     expected_power = expected_cell_power(patch.residual_power, path_beams, path_taps)
@@ -131,7 +133,7 @@ def reacquired(echo_model: EchoModel, labels: Labels, offsets: LabelOffsets, pat
     y = echo_model.cells(echo_model.synchronised(labels.channel, clock))
     predicted = path_beams.mT @ path_taps
     phase = (predicted.conj() * y / expected_power).sum((1, 2, 3)).angle()
-    period = echo_model.period
+    period = echo_model.period  # m, after which delays repeat
     clock_change = (clock - offsets.clock + period / 2) % period - period / 2
     is_lost = clock_change.abs() > _longest_clock_step(echo_model)
     return choose(is_lost, replace(offsets, clock=clock, phase=phase), offsets)

@@ -15,7 +15,12 @@ the two. A stage says which lags a fit uses, and whether it uses the phases them
 `reflections` adds the echoes of S surfaces, each with a phase ψ for each stripe.
 
 A state's `walk` [B, 5] holds each snapshot's position, clock and φ, and its `stripes` [N, 6] each stripe's shift,
-rotation, cable and θ. A `Factor` is a set of residuals with their Jacobian and precisions.
+rotation, cable and θ. The sightings' `value` [B, N, W] holds the pseudo-range at index 0, and then the cosines. Their
+`link_weight` [B, N] runs from 1 for a line of sight that is surely clear to 0 for a blocked one. Their `pairs` are the
+snapshots that stand a lag apart in one UE's walk, with no pause between.
+
+A `Factor` is a set of residuals e, measured less predicted, with their Jacobian and precisions. It costs
+share · Σ ν log(1 + precision · e² / ν) / 2 with Student's ν, and Σ precision · e² / 2 in the Gaussian prior.
 """
 
 import functools
@@ -108,13 +113,14 @@ class Adjustment:
         Each clock is the mean of its pseudo-ranges less their ranges, weighted by their precision. φ is zero.
         """
         excess = self.model.lines_of_sight(position).delay_equation(self.sightings.value[..., 0]).residual
-        clock = np.average(excess, 1, self.sightings.precision[..., 0] + 1e-12)
+        clock = np.average(excess, axis=1, weights=self.sightings.precision[..., 0] + 1e-12)
         return SurveyState(np.c_[position, clock, 0 * clock], np.zeros((excess.shape[1], STRIPE_UNKNOWNS)))
 
     def solve(self, state: SurveyState, stage: SurveyStage, iterations: int, warm_up: int = 0) -> SurveyState:
         """The state after up to so many `iterations`.
 
         A new stage needs some of them to `warm_up`. In those the phases count less, and φ and θ start anew each time.
+        After those it stops once a step moves each stripe and the median UE by less than `_CONVERGED`.
         """
         free = state.free_blocks()
 
@@ -184,7 +190,7 @@ class Adjustment:
                 walk[:, UE_PHASE] = np.angle(phasors @ np.exp(-1j * stripes[:, STRIPE_PHASE]))
                 stripes[:, STRIPE_PHASE] = np.angle(np.exp(-1j * walk[:, UE_PHASE]) @ fitted_phasors)
         elif stage.lags:
-            earlier, later = sightings.pairs(np.flatnonzero(self._row_weights), 1)
+            earlier, later = sightings.pairs(np.flatnonzero(self._row_weights), lag=1)
             changes = np.zeros(len(walk))
             changes[later] = np.angle((phasors[later] * phasors[earlier].conj()).sum(1))
             walk[:, UE_PHASE] = changes.cumsum()
@@ -285,11 +291,14 @@ class Adjustment:
         weights = np.stack([1 / before, -1 / before - 1 / after, 1 / after]) * 2 / (before + after)
         columns = [free.columns[SiteBlock.POSITION][middle + step] for step in (-1, 0, 1)]
         jacobian = sparse_rows(free.size, columns, list(weights))
-        residual = -jacobian[:, : free.local_count] @ state.walk.ravel()
+        residual = -jacobian[:, : free.local_count] @ state.walk.ravel()  # the first columns are the walk's unknowns
         yield Factor(residual, jacobian, np.tile(_ACCELERATION_STD**-2.0, len(middle)), _DOF)
 
     def _prior(self, state: SurveyState, stage: SurveyStage, free: FreeBlocks) -> Factor:
-        """The priors: the known positions and height, the given scene within its tolerance, and ψ about zero."""
+        """The priors: the known positions and height, the given scene within its tolerance, and ψ about zero.
+
+        The clocks, φ, θ and the surfaces have their mean where they are now, so their prior only keeps a step short.
+        """
         position_std = np.full(state.position.shape, FREE_STD)
         position_mean = state.position.copy()
         if self.scene.ue_height_m is not None:
@@ -314,7 +323,7 @@ class Adjustment:
             SiteBlock.SURFACE: _SURFACE_STEP,
             SiteBlock.REFLECTION_PHASE: stage.reflection_phase_std,
         }
-        return free.prior(residuals, stds, FREE_STD)
+        return free.prior(residuals, stds, default_std=FREE_STD)
 
 
 @dataclass(frozen=True)
