@@ -5,7 +5,8 @@ gain times its length, so a clear line of sight has 1. A room's furnishing runs 
 fullest. A room that is as modelled has only the paths of the paper's model: single bounces and spheres.
 
 The constants are design choices that span more than any one site does. A pair is the range of a uniform draw. The draw
-`per_snapshot_or_zero` turns negative values into zero, so that a share of the snapshots lacks that effect.
+`per_snapshot_or_zero` turns negative values into zero, so that a share of the snapshots lacks that effect. A
+number after the range of `per_link`, or given to `normal`, is the length of one more axis.
 """
 
 import math
@@ -72,7 +73,15 @@ class LinkPaths:
 
 
 def draw_paths(draws: LinkDraws, wavelength: Tensor) -> LinkPaths:
-    """The paths of a new random room for each link: gain = amplitude × element pattern / length."""
+    """The paths of a new random room for each link: gain = amplitude × element pattern / length.
+
+    A source's `position` is from the stripe, and its `first_leg` is the way from the UE that this leaves out. The first
+    `SPECULAR` paths are the line of sight and the five single bounces. Of each that it lists, a scene expects the power
+
+        (the image's amplitude² + `_LEAST_EXPECTED_REFLECTION`) · (pattern / length)²
+
+    with a pattern of 1 where it does not know the elements'.
+    """
     rooms = draw_rooms(draws)
     images = mirror_images(draws, rooms)
     furniture = objects(draws, rooms)

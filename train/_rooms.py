@@ -91,8 +91,8 @@ def _floor_sides(draws: LinkDraws, span: Tensor, is_corridor: Tensor) -> tuple[T
 
 def _ue_position(draws: LinkDraws, size: Tensor, stripe: Tensor) -> Tensor:
     """The UE's position [3]: anywhere over the floor, or within a step of the snapshot's first stripe."""
-    anywhere = draws.per_link(_UE_MARGIN_M, size[..., :2] - _UE_MARGIN_M, 2)
-    height = draws.per_link(*_UE_HEIGHT_M, 1)
+    anywhere = draws.per_link(_UE_MARGIN_M, size[..., :2] - _UE_MARGIN_M, 2)  # [2]: x and y
+    height = draws.per_link(*_UE_HEIGHT_M, 1)  # [1]
     beside_x = (stripe[..., 0] + _BESIDE_ALONG_STD_M * draws.normal()).clamp_min(_BESIDE_MARGIN_M)
     beside_y = draws.per_link(*_BESIDE_DISTANCE_M)
     beside = torch.stack([beside_x, beside_y], -1).minimum(size[..., :2] - _BESIDE_MARGIN_M)

@@ -1,4 +1,8 @@
-"""Finding the table in a CSV file, as people and spreadsheets save it: its separator, header, units and rows."""
+"""Finding the table in a CSV file, as people and spreadsheets save it: its separator, header, units and rows.
+
+A row's `width` counts its cells up to the last that is filled. `bare` gives a cell without its spaces and quotes, and
+`parse_unit` the unit's symbol that it spells, which is empty for a dash.
+"""
 
 import csv
 import io

@@ -57,7 +57,8 @@ def check_size(path: Path, name: str, shape: Sequence[int], dtype: np.dtype[Any]
 def stacked_cells(name: str, shape: Sequence[int], cells: Sequence[StoredArray | None]) -> StoredArray | None:
     """MATLAB's cells, or a struct array's field, as one array whose first axes are the cells' `shape`.
 
-    An empty cell becomes NaN. The result is None unless the cells hold only numbers, or one text each.
+    The result is None unless the cells hold only numbers, or one text each. For numbers, `shape` loses its axes of
+    length 1 but keeps one at least, and an empty cell becomes NaN.
     """
     cells = [None if cell is None or 0 in cell.shape else cell for cell in cells]
     filled = [cell for cell in cells if cell is not None]

@@ -108,6 +108,7 @@ class OneBandPipeline(Pipeline):
         _, first_observation, first_rows = parts[0]
         if isinstance(self.stages, Stages):
             has_covariance = first_observation.whitening is not None
+            # The network's compiled graphs take at most so many rows at once.
             self.stages.graphs.most_rows = self._network_chunk(self.scene.shape[2], has_covariance)
         located = [
             self.stages(band, observation, take(request, rows), resolve)
@@ -145,8 +146,9 @@ class OneBandPipeline(Pipeline):
         """
         observables = located.observables
         assert observables is not None
+        # No cycle is resolved here, so the solution's probability is that of the float solution.
         probability = located.solution.cycle_probability * ~located.diagnostics.misfit
-        skipped_metres, rotation = repeats(located.solution.clock, located.diagnostics.comb)
+        skipped_metres, rotation = repeats(located.solution.clock, located.diagnostics.comb)  # s and κ_first s
         cosines = observables.value.shape[-1] - 1
         observables = replace(
             observables,
@@ -183,7 +185,7 @@ class OneBandPipeline(Pipeline):
         """How many rows a chunk has. A network that is followed by the joint fit takes it in smaller slices."""
         if isinstance(self.stages, Stages) and self.stages.reader.joint_fit is None:
             return self._network_chunk(subcarriers, has_covariance)
-        return self._rows_in_memory(subcarriers, has_covariance, 0)
+        return self._rows_in_memory(subcarriers, has_covariance, further_floats=0)
 
     def _network_chunk(self, subcarriers: int, has_covariance: bool) -> int:
         """The rows that the network takes at once.

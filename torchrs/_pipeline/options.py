@@ -2,7 +2,8 @@
 
 The initializer gives the first guesses. "grid" searches a grid, "general" is the network for any room, and "learned" is
 a network for one scene. "rml" is the paper's relaxed maximum likelihood on a grid. In a `LearnedInitializer`,
-`_network` is set for a network of one scene, and `_acquisition` for the general network.
+`_network` is set for a network of one scene, and `_acquisition` for the general network if the scene is in its scope.
+Without a checkpoint it takes a preset's own network, or else the general one, whose file is `shipped(scene=None)`.
 """
 
 from dataclasses import KW_ONLY, dataclass, replace
@@ -129,7 +130,7 @@ class Options:
             return RMLInitializer(scene, self.grid_step, starts=1)
         if init == "grid":
             return GridInitializer(scene)
-        learned = LearnedInitializer(scene, self.checkpoint or (shipped(None) if init == "general" else None))
+        learned = LearnedInitializer(scene, self.checkpoint or (shipped(scene=None) if init == "general" else None))
         if init == "general" and learned._network is not None:
             raise InputError(f"{self.checkpoint} holds for one scene only. Use it with --init learned.")
         return learned
@@ -146,7 +147,7 @@ def for_any_scene(scene: Scene, init: str, checkpoint: PathLike | None) -> dict[
         return {"init": "grid"}
     if init == "auto":
         return {"init": init}
-    learned = LearnedInitializer(scene, checkpoint or shipped(None))
+    learned = LearnedInitializer(scene, checkpoint or shipped(scene=None))
     if learned._network is not None:
         raise InputError(f"{checkpoint} holds for one scene only, and this job varies the scene. Use --init general.")
     return {"init": "general", "checkpoint": checkpoint} if learned._acquisition else {"init": "grid"}

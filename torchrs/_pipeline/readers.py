@@ -11,7 +11,8 @@ ScreenedScatterers      every row            the screened rows           only th
 A `Reading` holds what each stripe sees of its line of sight, the evidence for positioning, and diagnostics. A row
 passes the screen if the scene's paths explain it, if one more path stands out, or if the network's fit leaves over half
 of its signal. A chunk's `request` holds what is known beforehand: first guesses (`start`), one guess to try before
-those (`leading`), or a predicted position (`near`). Its `unmapped` is set where no scatterers are wanted.
+those (`leading`), or a predicted position (`near`). Its `unmapped` is set where no scatterers are wanted. With that or
+with `near`, the screen does not look for one more path.
 """
 
 from collections.abc import Callable

@@ -142,7 +142,8 @@ def _simulated_fix_rate(
 ) -> Tensor:
     """The default estimator's share of fixes [P] at the positions and SDNRs of a prediction.
 
-    Each trial is a snapshot at every position, with no scatterer. A scene with a `tolerance` is drawn anew for each.
+    Each trial is a snapshot at every position, with no scatterer. A scene with a `tolerance` is drawn anew for each,
+    and so is the UE's height.
     """
     device = predicted.position.device
     count = len(predicted)
@@ -158,7 +159,7 @@ def _simulated_fix_rate(
         data = simulate(
             scene,
             sdnr_db=predicted.sdnr_db.repeat(repeats),
-            seed=int(draws.uniform(0, limits.SEED / 2, 1)),
+            seed=int(draws.uniform(0, limits.SEED / 2, 1)),  # one draw from that range
             scatterers=0,
             position=position,
             path_phases="random",

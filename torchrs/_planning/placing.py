@@ -149,10 +149,11 @@ def _move_along_walls(
     to it. The stripe moves with its foot, and so keeps its distance from the wall and its angle to it.
     """
     centre = mount.centre[:2]
-    present_wall = Rail.along(wall[None], 0)
+    present_wall = Rail.along(wall[None], margin=0)
     old_foot, old_direction = present_wall.at(present_wall.nearest(centre))
-    rail = Rail.along(segments, _CORNER_MARGIN + _half_length(mount))
-    arc_length = random.uniform(0, rail.ends[-1]) if slide is None else rail.nearest(centre) + slide
+    rail = Rail.along(segments, margin=_CORNER_MARGIN + _half_length(mount))  # from each corner
+    rail_length = rail.ends[-1]
+    arc_length = random.uniform(0, rail_length) if slide is None else rail.nearest(centre) + slide
     new_foot, new_direction = rail.at(arc_length)
     sine = old_direction[0] * new_direction[1] - old_direction[1] * new_direction[0]
     angle = math.atan2(sine, old_direction @ new_direction)

@@ -44,6 +44,9 @@ def float_fit(
     It takes one Gauss-Newton step from a `start` that is near enough, with so many `rounds` of reweighting. It then
     scales the variances by the `variance_factor` of the residuals, and takes one more step. `near` [B, 2, 3 or 4] m is
     a prior's mean and standard deviations, of the position and perhaps of the clock.
+
+    The factor [B], from 1 to 64, says how much worse the measurements are than they claim. Its prior has `NOISE_DOF`
+    degrees of freedom.
     """
     dof = observables.dof[..., None]
     unknowns = triangulate.unknowns
@@ -52,7 +55,7 @@ def float_fit(
     # A residual counts as far as its stripe is clear, and as far as its variance is the measurement's and not the
     # site's. `unknowns.shared` is the number of unknowns that are fitted: the free axes and any shared clock.
     counted = observables.line_of_sight[..., None] * observables.has_value * (1 - first.site_share)
-    factor = variance_factor(first.squared_residual, counted, unknowns.shared, dof, NOISE_DOF)
+    factor = variance_factor(first.squared_residual, counted, unknowns.shared, dof, prior_dof=NOISE_DOF)
     variance = observables.variance * factor[:, None, None]
     solution = triangulate(first.predicted, observables.value, variance, dof, rounds, near)
     return _with_phases(solution, observables, unknowns.axes, near), solution.predicted
@@ -85,7 +88,7 @@ def _with_phases(solution: FloatSolution, observables: Observables, axes: int, n
         prior=prior,
         probability=ones,
         snr_bias=ones,
-        extra_delay=predicted.offsets[..., 0],
+        extra_delay=predicted.offsets[..., 0],  # the pseudo-ranges' own offsets
         phase=observables.phase_given(predicted.value),
         phase_jacobian=(by_value[..., None] * predicted.jacobian[:, :, None]).sum(-2),
         site_variance=site_variance.sum(-1).clamp_max(UNKNOWN_PHASE),

@@ -90,11 +90,16 @@ class Initializer(Tables):
         raise NotImplementedError(f"{type(self).__name__} must define search(y, pilots).")
 
     def forward(self, y: Values, pilots: Values | None = None) -> Start:
-        """Guess from snapshots [B, N, M, K] in any scale, and pilots [K] or [B, K]. An invalid snapshot gets NaN."""
+        """Guess from snapshots [B, N, M, K] in any scale, and pilots [K] or [B, K]. An invalid snapshot gets NaN.
+
+        Pilots that change between snapshots are taken out of them first. `search` then gets each snapshot scaled to a
+        peak of 1, with zeros for missing antennas and columns.
+        """
         device = self._model.device
         y = arguments.snapshots(self.scene, y).to(device)
         y, pilots = arguments.strip_pilots(self.scene, y, pilots)
-        screened = screen(y, self._model.responses.fitted, pilots[None] != 0, torch.complex64)
+        has_antenna = self._model.responses.fitted  # [N, M]
+        screened = screen(y, has_antenna, sent=pilots[None] != 0, dtype=torch.complex64)
         with torch.no_grad(), full_precision(device):
             start = self.search(screened.y, pilots)
         return choose(screened.is_valid, start, start._map(lambda value: value * torch.nan))

@@ -157,7 +157,7 @@ def _from_differences(errors: Tensor, is_phase: bool) -> _ErrorLaw:
 def _shortest_solution(design: Tensor, values: Tensor) -> Tensor:
     """The shortest x [N] that minimises ‖`design` x − `values`‖. So offsets from differences have a mean of zero."""
     factor = Factor(values.numpy(), sparse.csr_array(design.numpy()), np.ones(len(values)))
-    return torch.from_numpy(gauss_newton_step([factor], 0, _RANK_TOLERANCE))
+    return torch.from_numpy(gauss_newton_step([factor], local_count=0, rank_tolerance=_RANK_TOLERANCE))
 
 
 def _at_new_spots(std: Tensor, spots: int, usual_std: float) -> Tensor:

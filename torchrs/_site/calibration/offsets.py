@@ -59,10 +59,13 @@ def at_carrier(offsets: AntennaOffsets, model: SignalModel, true_clocks: Tensor,
     wavenumber from the carrier to the band's centre:
 
         shared cable = median(fitted clock − true clock), modulo the delays' period
-        shared phase = circular mean of φ − (true phase − κ_c · true clock)
+        cable = fitted cable + shared cable
+        shared phase = circular mean of φ − κ₀ s − (true phase − κ_c · true clock)
         phase at the carrier = θ + κ_c · cable + shared phase
 
-    Stripes that share no clock each have cables with a mean of zero.
+    A clock that is off by whole periods s gives the same snapshot, but with κ₀ s more in φ. κ₀ is the first column's
+    wavenumber from the centre. Where each stripe has a clock or a φ of its own, the first stripe's is taken. Stripes
+    that share no clock each have cables with a mean of zero.
     """
     centre = model.responses.centre
     radians_per_metre = 2 * math.pi / extents.period(model.scene)  # of a delay, on the circle of its period
@@ -76,11 +79,9 @@ def at_carrier(offsets: AntennaOffsets, model: SignalModel, true_clocks: Tensor,
         cables = offsets.cables - offsets.cables.mean()
     phases = offsets.phases + centre * cables
 
-    # A clock that is off by whole periods s gives the same snapshot, but with κ₀ s more in φ. κ₀ is the first column's
-    # wavenumber from the centre.
     periods = (offsets.clocks[:, 0] - shared_cable - true_clocks).mul(radians_per_metre / (2 * math.pi)).round()
     skipped_length = periods * (2 * math.pi / radians_per_metre)
-    skipped_phase = model.responses.centred[0] * skipped_length
+    skipped_phase = model.responses.centred[0] * skipped_length  # κ₀ s
     phase_errors = offsets.ue_phases[:, 0] + centre * true_clocks - skipped_phase - true_phases
     is_known = phase_errors.isfinite()
     shared_phase = phasor(phase_errors[is_known]).sum().angle() if is_known.any() else -phasor(phases).sum().angle()

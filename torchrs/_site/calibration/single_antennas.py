@@ -54,7 +54,7 @@ class AntennaFit:
     residual: Tensor  # [B, A]: e / (g α √v), zero where missing
     ue_phasor: Tensor  # α, [B]
     unexplained: float  # the share of the weighted energy that is left
-    phase_residual: float  # rad, root mean square
+    phase_residual: float  # rad: the root mean square, weighted by each sample's SNR
 
 
 def learn_single_antennas(band: Band, observation: Observation, position: Tensor) -> LearnedAntennas:
@@ -69,6 +69,7 @@ def learn_single_antennas(band: Band, observation: Observation, position: Tensor
 
     def by_stripe(values: Tensor, otherwise: float) -> Tensor:
         """Values [A] as [N, M], with `otherwise` for antennas that are absent or never reported."""
+        # `field.slots` [A] holds each antenna's index among the N × M.
         table = values.new_full(band.model.shape[:2], otherwise)
         reported = torch.where(fit.gain.isnan(), otherwise, values)
         return table.flatten().index_copy(0, field.slots, reported).view_as(table)
@@ -96,7 +97,8 @@ def refit_antennas(
 
     Invalid snapshots are left out. It runs on the CPU.
     """
-    receiver = Receiver(SignalModel(scene), torch.complex128, *correction_and_weights(calibration, scene, True))
+    correction, weights = correction_and_weights(calibration, scene, across_stripes=True)
+    receiver = Receiver(SignalModel(scene), torch.complex128, correction, weights)
     band, observation, rows = receiver(y.cpu(), pilots)
     field = Field(band.unknowns, pattern=shared_pattern(calibration))
     y, pilots = band.for_search(observation)
@@ -109,8 +111,8 @@ def refit_antennas(
 def fit_antennas(field: Field, samples: Samples, position: Tensor) -> AntennaFit:
     """The antennas' gains g and variances σ², and the snapshots' α, at the known `position` [B, 3] m.
 
-    Gauss-Newton steps in φ minimise Σ |z − g α h|² / (σ² v), and g and σ² follow in closed form at each. The start is
-    the leading eigenvector of the phases of z h*.
+    Gauss-Newton steps in φ minimise Σ |z − g α h|² / (σ² v), and g and σ² follow in closed form at each. The start of
+    α is the leading left singular vector [B] of the unit phasors of z h* [B, A].
     """
     problem = _GainProblem(field, samples, position)
     z = problem.z
@@ -155,6 +157,7 @@ class _GainProblem:
         z = samples.value / variance_law.sqrt()
         self.z = z * (power(self.h).sum(-1) / power(z).sum(-1)).sqrt()[:, None]
         snapshots, antennas = z.shape
+        # The unknowns are one φ for each snapshot, which are the local ones, and two parts of each antenna's gain.
         self.free = FreeBlocks(
             BlockGroup(snapshots, {SiteBlock.UE_PHASE: SCALAR}), BlockGroup(antennas, {SiteBlock.GAIN: 2})
         )
@@ -192,7 +195,7 @@ class _GainProblem:
         }
         precision = np.broadcast_to(2 / variance.numpy()[:, None], residual.shape)
         samples = Factor(residual, self.free.jacobian(derivatives, self._members), precision)
-        return [samples, self.free.prior({}, {}, default_std=np.pi)]
+        return [samples, self.free.prior(residuals={}, stds={}, default_std=np.pi)]
 
     def advance(self, ue_phasor: Tensor, _: int, step: Array) -> tuple[Tensor, bool]:
         """α after a step, and whether the fit has converged."""

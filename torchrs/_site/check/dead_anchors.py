@@ -72,7 +72,7 @@ def frozen_phases(pipeline: MeasurementPipeline, sample: Measurements) -> Iterat
     """A repair for each stripe whose phase repeats one number, while the other stripes' phases follow their ranges.
 
     The rows are located without that phase. Each stripe is then judged by its best coherence with any other. One whose
-    delay or cosine repeats too is left to `dead_stripes`.
+    delay or cosine repeats too is left to `dead_stripes`. Only the first carrier's phases are judged.
     """
     if sample.phase is None or not pipeline.coherent or len(sample) < FEWEST_PLACES:
         return
@@ -96,7 +96,7 @@ def rival_references(sample: Measurements) -> list[Fault]:
     """
     if sample.delay is None:
         return []
-    is_zero = common_number(sample) == 0
+    is_zero = common_number(sample) == 0  # [B, N]: all of that stripe's fields hold 0
     has_rival = is_zero & (is_zero.sum(1, keepdim=True) > 1)
     stripes = rows_where(has_rival.double().mean(0) > _MOSTLY).tolist()
     return [causes.rival_references(stripes=stripes)] if len(stripes) > 1 else []
@@ -105,9 +105,10 @@ def rival_references(sample: Measurements) -> list[Fault]:
 def _phase_coherence(pipeline: MeasurementPipeline, phase: Tensor, position: Tensor) -> Tensor:
     """How well each two stripes' phases [B, N] follow their ranges to `position` [B, 3] m: from −1 to 1, as [N, N].
 
-    A phase's residual is phase + k · range. Let d be its change from a row to the row at the nearest position. The
-    result is the mean of cos(d_m − d_n) over the rows, in which each row's phase offset cancels. A stripe's constant
-    offset cancels in d, and a misplaced stripe or a wrong carrier hardly changes it. The diagonal is set to 0.
+    A phase's residual is phase + k · range, for the first carrier's wavenumber k. Let d be its change from a row to the
+    row at the nearest position. The result is the mean of cos(d_m − d_n) over the rows, in which each row's phase
+    offset cancels. A stripe's constant offset cancels in d, and a misplaced stripe or a wrong carrier hardly changes
+    it. The diagonal is set to 0.
     """
     wavenumber = 2 * math.pi * pipeline.carriers[0] / SPEED_OF_LIGHT
     residual = phase + wavenumber * pipeline.model.geometry.ranges(position)

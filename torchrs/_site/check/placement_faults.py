@@ -1,7 +1,8 @@
 """Stripes, heights and whole scenes that are far off, as angles, delays and labels show. Phases find smaller errors.
 
 A stripe's pose is its shift from the scene in x, y and z in metres, and its rotation about the vertical in radians. An
-error is material if it is large enough to report, and significant if it is many standard errors.
+error is material if it is large enough to report, and significant if it is many standard errors. A scene's
+declared tolerance raises the least material error by `TOLERANCE_MARGIN` of its standard deviations.
 """
 
 import math
@@ -55,7 +56,7 @@ def misplaced_stripes(scene: Scene, located: Located, stripes_in_place: list[int
     if (abs(errors) < material).all() and abs(height_error) < _MATERIAL_SHIFT:
         return []
 
-    stds = np.sqrt(error_modes(fit).stripe_variances())[:, POSE]
+    stds = np.sqrt(error_modes(fit).stripe_variances())[:, POSE]  # [N, 4]: the poses' standard errors
     faults = []
     material_height_error = _MATERIAL_SHIFT + TOLERANCE_MARGIN * declared.ue_height_m
     least_height_error = max(material_height_error, _SIGNIFICANT * np.median(stds[:, 2]))
@@ -88,7 +89,11 @@ def _material_errors(declared: Tolerance) -> Array:
 
 
 def offset_from_labels(scene: Scene, estimate: Estimate, labels: Tensor) -> list[Fault]:
-    """A scene that is off as a whole: median(label − estimate) over the confident estimates passes λ/4."""
+    """A scene that is off as a whole: median(label − estimate) over the confident estimates passes a limit.
+
+    The limit is λ/4 plus `_LABEL_MARGIN` times the declared tolerance. If the vertical part alone passes it, the fault
+    is the UE's height, where the scene gives one.
+    """
     is_compared = (estimate.confidence > _CONFIDENT) & labels.isfinite().all(-1)
     errors = (labels - estimate.position)[is_compared]
     if len(errors) < FEWEST_PLACES:

@@ -99,7 +99,7 @@ def examine_snapshots(
     slots = y if isinstance(y, Slots) else Slots.of(y, pilots, scene.shape[2])
 
     def phasors_of(rows: Tensor) -> RowPhasors:
-        recording = resampled_recording(scene, slots[rows], None, calibration)
+        recording = resampled_recording(scene, slots[rows], pilots=None, calibration=calibration)
         assert recording is not None  # slots always give one
         channel, _ = channels(SignalModel(recording.scene), recording.y, recording.pilots)
         return of_channels(recording.scene, channel)
@@ -122,12 +122,12 @@ def examine_measurements(scene: Scene, measurements: Measurements) -> Verdict:
 
 def row_stamps(y: Rows, time: Values | None, ue: Values | None) -> RowStamps:
     """The rows' times and UEs. Times that are unreadable or mostly repeat are left out, as the order serves too."""
-    time, ue = slot_labels(y, time, ue)
+    time, ue = slot_labels(y, time, ue)  # from one for each slot to one for each row
     ue_numbers = torch.from_numpy(np.unique(ue_column(ue, len(y)), return_inverse=True)[1])
     if time is None:
         return RowStamps(None, ue_numbers)
     try:
-        seconds = time_column(time, len(y), None)
+        seconds = time_column(time, len(y), unit=None)
     except InputError:
         if label_columns.as_array(time).size != len(y):
             raise
@@ -163,8 +163,9 @@ def _examine(
 def _mends(test: LabelTest, position: Tensor, stamps: RowStamps) -> list[Relabelling]:
     """What mends the labels [R, 3] m, each on top of the one before. It is empty for labels that seem right.
 
-    The best of the other orders and of an offset in time is taken, and may have a further offset on top. Its fault is
-    named only if the labels then hold. Else labels that are contradicted come back as they are, with that fault.
+    The proposals are other orders of the labels' rows or axes, and an offset in time. The one that gains the most
+    agreement is taken, and may have a further offset on top. Its fault is named only if the labels then hold. Else
+    labels that are contradicted come back as they are, with that fault.
     """
     labels = Trajectory(position, *stamps)
     placing = _placed(test, position)
@@ -216,7 +217,8 @@ def _has_opposite_sign(test: LabelTest, given: Tensor, mended: Tensor, can_place
     """Whether the `given` labels [R, 3] m are right, and some kinds of phasors only have the opposite sign.
 
     Conjugated data or reversed arrays do that, and can look like mirrored labels. With each kind at its better sign,
-    the given labels must agree better than the `mended` ones do with the signs as they are, and must hold.
+    the given labels must hold. Their agreement must also pass that of the `mended` ones with the signs as they are, and
+    `BETTER` times their own with those signs.
     """
 
     def score(kinds: list[Phasors], position: Tensor) -> float:
@@ -227,13 +229,14 @@ def _has_opposite_sign(test: LabelTest, given: Tensor, mended: Tensor, can_place
     is_better = score(best_signs, given) > max(score(as_given, mended), BETTER * score(as_given, given))
     if not is_better:
         return False
-    return _labels_hold(LabelTest(test.scene, RowPhasors(best_signs, []), test.rows), given, can_place_rows)
+    return _labels_hold(LabelTest(test.scene, RowPhasors(coarse=best_signs, fine=[]), test.rows), given, can_place_rows)
 
 
 def _contradiction(test: LabelTest, position: Tensor, placing: Placing | None) -> Fault | None:
     """The fault of labels [R, 3] m that the rows contradict and no known mend explains, or None.
 
     They are misfiled if some rows were taken elsewhere, and unrelated if rows that are alike have labels far apart.
+    Else they are unexplained, if the rows fit their best candidates better than echoes alone would.
     """
     labels = position[test.rows]
     kinds = test.phasors.coarse

@@ -123,7 +123,11 @@ def mirrored_paths(aperture: Aperture, planes: Tensor) -> SupposedPaths:
 
 
 def upright_candidates(aperture: Aperture, count: int) -> Tensor:
-    """The best vertical planes [count, 4] of a coarse search over all azimuths and offsets."""
+    """The best vertical planes [count, 4] of a coarse search over all azimuths and offsets.
+
+    They are the highest local maxima of Σ max(0, log((1 + SNR) / 2)), over the walk's stretches and all stripes but the
+    best, with m = 1.
+    """
     region = aperture.model.region
     device = aperture.position.device
     azimuth = torch.arange(0, math.pi, _COARSE_ROTATION, dtype=region.dtype, device=device)
@@ -148,7 +152,7 @@ def _is_summit(score: Tensor) -> Tensor:
     """The local maxima of a `score` [azimuths, offsets]. After 180°, a plane repeats with the opposite offset."""
     radius = _SUMMIT_RADIUS
     continued = torch.cat([score[-radius:].flip(1), score, score[:radius].flip(1)])
-    return score >= torch.nn.functional.max_pool2d(continued[None], 2 * radius + 1, 1, (0, radius))[0]
+    return score >= torch.nn.functional.max_pool2d(continued[None], 2 * radius + 1, stride=1, padding=(0, radius))[0]
 
 
 @dataclass
@@ -165,7 +169,10 @@ class Mirror:
 
     @classmethod
     def of(cls, aperture: Aperture, plane: Tensor) -> "Mirror":
-        """What an aperture hears from a plane."""
+        """What an aperture hears from a plane.
+
+        The amplitude is the element gain towards the UE's image, over r′ and over the line of sight's amplitude.
+        """
         paths = mirrored_paths(aperture, plane[None])
         centres = aperture.model.geometry.centres
         ray = paths.source[0, :, None] - centres

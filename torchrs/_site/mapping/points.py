@@ -53,13 +53,16 @@ class _ScoredPoint(NamedTuple):
 def fixed_scatterers(aperture: Aperture, stripe_std: float) -> FixedScatterers:
     """The scatterers that an aperture shows.
 
+    The coarse search scores a point by Σ max(0, log((1 + SNR) / 2)) over the walk's stretches and all stripes but the
+    best, with m = 1. Its highest peaks are refined, and those that pass `_LEAST_SNR` are kept.
+
     To each covariance are added the variance of the stripes' positions, whose standard deviation is `stripe_std` m, and
     the square of the finest grid's step.
     """
     model = aperture.model
     grid, growth = cell_centres(model.region, [_GRID_STEP, _GRID_STEP, 2 * _GRID_STEP], _MOST_POINTS)
-    grid = in_room(model, grid, 0.0)
-    step = _GRID_STEP * growth
+    grid = in_room(model, grid, slack=0.0)
+    step = _GRID_STEP * growth  # widened to keep within `_MOST_POINTS`
     score = aperture.search(len(grid), lambda chunk: _by_way_of(aperture, grid[chunk].float()), _STRETCHES[0] / growth)
     starts = grid[separated_peaks(score[None], grid[:, :2], _CANDIDATES, _SEPARATION * growth)[0]]
     candidates = [_refined(aperture, start, step) for start in starts]
@@ -102,8 +105,9 @@ def _matched(aperture: Aperture, point: Tensor) -> MatchedFilter:
 def _refined(aperture: Aperture, point: Tensor, step: float) -> _ScoredPoint:
     """The best point near one of the grid, by ever longer stretches and finer steps, with its SNR over the walk.
 
-    The first grid reaches `step` m to each side. Each pass takes the point with the largest Σ √SNR over the stripes.
-    The SNR that is returned leaves out the best stripe, and is 0 for an echo that moves.
+    The first grid reaches `step` m to each side. Each pass takes the point with the largest Σ √SNR over the stripes,
+    where a stripe's SNR is the sum of its stretches'. The SNR that is returned leaves out the best stripe, and is 0 for
+    an echo that moves.
     """
     axis = torch.linspace(-1, 1, _REFINEMENT_POINTS, dtype=point.dtype)
     offsets = torch.cartesian_prod(axis, axis, axis) * point.new_tensor([1, 1, 2])
@@ -151,6 +155,9 @@ def _covariance(aperture: Aperture, point: Tensor) -> Tensor:
 
     u are the directions from the walk, and their mean ū goes with each stripe's free phase. The point's mirror image
     fits those equally well, so the height also gets that gap's square, times the image's probability.
+
+    A link's SNR is its information times |Σ terms / Σ information|² of its stripe. The prior's standard deviation is
+    `_SEPARATION`.
     """
     terms, information = _matched(aperture, point)
     stripe_gain = terms.sum(0) / information.sum(0).clamp_min(1e-9)

@@ -5,7 +5,9 @@
     the echoes            give a few peaks, of which one is the UE's position, or none
 
 The first and the last are multinomial logits: a hypothesis h with the features f has P(h) ∝ exp(θ · f). A case is a
-held-out label or an impaired copy of one, and the original cases are the labels as they are.
+held-out label or an impaired copy of one, and the original cases are the labels as they are. The network answers
+each case twice: as it does, and as it might if no label had been near. An answer's `row` is its case, and its `weight`
+says how often such a case is expected.
 """
 
 import math
@@ -48,7 +50,8 @@ def fit_network_errors(model: SignalModel, validation: ValidationSet, answers: N
     """A new error model, with the network's usual error, the ladder's weights θ, and the labels' heights.
 
     The usual error is the standard deviation on each axis that gives the original cases' median distance. The rungs'
-    standard deviations are that times `LADDER`.
+    standard deviations are that times `LADDER`. The features are the snapshot's correlation with the most similar
+    label, its contrast, and the network's own standard deviation.
     """
     distance = (answers.guess.position - validation.floor_position[answers.row]).norm(dim=1)
     median_distance = float(distance[answers.is_original].median())
@@ -73,11 +76,13 @@ def fit_line_of_sight_errors(pipeline: SnapshotPipeline, errors: ErrorModel, val
     original cases of
 
         b (s · Gaussian(error) + (1 − s) · Student(error; scale)) + (1 − b) / floor area
+
+    The Gaussian has the float solution's covariance plus a label's, and is 0 where the snapshot contradicts the scene.
     """
     labels = take(validation, rows_where(validation.is_original))
     lines_of_sight_only = Request(unmapped=torch.ones(len(labels), dtype=torch.bool))
     located, rows = pipeline.read(labels.channel, resolve=False, request=lines_of_sight_only)
-    modes = located.evidence.modes
+    modes = located.evidence.modes  # a Gaussian sum, whose first term is taken as the float solution
     error = modes.position[:, 0, :2] - labels.floor_position.cpu()[rows]
     identity = torch.eye(2, dtype=error.dtype, device=error.device)
     label_covariance = (_LABEL_STD * pipeline.scene.wavelength) ** 2 * identity
@@ -125,6 +130,7 @@ def fit_echo_errors(radio_map: RadioMap, validation: ValidationSet, answers: Net
     is_right = (error.norm(dim=-1) < echoes.fix_radius) & peaks.is_distinct
     is_none_right = ~is_right.any(1, keepdim=True)
     likelihood = torch.cat([is_right, is_none_right], 1).double()
+    # The hypotheses are the peaks and then "none". A peak that repeats a better one is not possible.
     features, is_possible = echo_features(peaks, prior, echoes.search_radius)
     is_fix = is_right[:, 0]
     fixes = int((is_fix & answers.is_original).sum())

@@ -77,11 +77,11 @@ def adjust_geometry(
     tick(1)
 
     fit = _in_given_frame(best.fit)
-    modes = error_modes(fit)
+    modes = error_modes(fit)  # vectors whose outer products add up to the covariance of the stripes and the planes
     variances = modes.stripe_variances() + _slip_variances(fit, solutions)
     fit = with_likeliest_tolerance(fit, variances)
     if extents.has_steady_phases(scene):
-        fit = fit.with_stripe_phases()
+        fit = fit.with_stripe_phases()  # found now, unless its stage has fitted them
 
     result = result_of(surveyor, fit, modes, variances, best.score.errors)
     if maps_room:
@@ -110,7 +110,10 @@ def _stages(scene: Scene, walk: Walk) -> tuple[SurveyStage, ...]:
 
 
 def _first_reading(surveyor: Surveyor) -> SurveyFit:
-    """Read the snapshots in the given scene, allowing for the tape's errors and for unknown cables."""
+    """Read the snapshots in the given scene, allowing for the tape's errors and for unknown cables.
+
+    If all positions are known, each snapshot is read near its own. Else each is searched for.
+    """
     tolerance = surveyor.tolerance.model_dump() | {"stripe_delay_s": max(surveyor.tolerance.stripe_delay_s, _CABLE_STD)}
     known = surveyor.walk.known[surveyor.rows]
     return surveyor.read(ANGLES_AND_DELAYS, known if np.isfinite(known).all() else None, tolerance)
@@ -141,7 +144,10 @@ def _reread(surveyor: Surveyor, fit: SurveyFit, stage: SurveyStage) -> SurveyFit
 
 
 def _solve_in_stages(surveyor: Surveyor, fit: SurveyFit, stages: tuple[SurveyStage, ...]) -> list[_TestedFit]:
-    """Each stage's solution, started from the one before."""
+    """Each stage's solution, started from the one before.
+
+    A stage with whole phases is solved both with and without a warm-up, and the lower cost is kept.
+    """
     solutions = []
     for stage in stages:
         fit = replace(fit, stage=stage).best_solved(_ITERATIONS, _WARM_UP)

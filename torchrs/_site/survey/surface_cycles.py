@@ -8,6 +8,9 @@ which are the stripes in all snapshots. For the wavenumber k, a link's term is
 and the real part of the sum peaks where the surface really is. A plane [4] holds n and d of n · p + d = 0. A shift adds
 to d, and so lengthens an echo by 2 cos(incidence) times as much. A rotation is about the vertical through the pivot,
 the stripes' mean. It shifts a point of a wall in proportion to that point's distance `along` the wall.
+
+The rays and the reflections are [B, N, planes]. A ray's `excess` is its length beyond the line of sight's, its
+`by_plane_shift` is 2 cos(incidence), and its `point` is where it reflects, from the pivot.
 """
 
 from dataclasses import dataclass
