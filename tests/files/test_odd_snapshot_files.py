@@ -166,3 +166,9 @@ def test_a_broken_link_on_the_way_to_the_key_is_named(tmp_path, link, message):
         file["run"] = link
     with pytest.raises(torchrs.InputError, match=message):
         torchrs.load_snapshots(tmp_path / "a.h5", ROOM, key="run/y")
+
+
+def test_a_npy_file_of_real_and_imaginary_records(tmp_path):
+    y = torchrs.simulate("paper", 2, seed=0).y
+    np.save(tmp_path / "y.npy", y.numpy().view([("real", "f4"), ("imag", "f4")]))
+    assert torch.equal(torchrs.load_snapshots(tmp_path / "y.npy", "paper").y, y)

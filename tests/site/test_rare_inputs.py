@@ -25,6 +25,7 @@ from torchrs._site.check.measurement_units import _angle_units, _phase_units
 from torchrs._site.check.repairs import swapped
 from torchrs._site.check.sample import Sample
 from torchrs._site.labels.placeholders import find_placeholders
+from torchrs._site.mapping import surfaces
 from torchrs._site.model import SiteBlock, SiteModel
 from torchrs._site.radio_map import label_offsets
 from torchrs._site.radio_map.echo_learning import _EchoLearner, _with_floor
@@ -176,3 +177,9 @@ def test_a_labels_gain_can_neither_fade_out_nor_run_away():
     system[:, 0, 3] = torch.tensor([-0.99, 10])
     stepped = label_offsets.stepped(SimpleNamespace(model=SignalModel(ROOM)), offsets, system)
     np.testing.assert_allclose(stepped.gain, [0.3, 3.0])
+
+
+@pytest.mark.parametrize("normal", [[0, 0, 1], [0, 0, -1]])
+def test_the_floors_height_does_not_depend_on_its_normals_sign(normal):
+    scene = torchrs.Scene.load("paper").replace(walls=[{"point": [0, 0, -0.3], "normal": normal}])
+    assert surfaces.floor_height(scene, 1.0) == pytest.approx(-0.3)

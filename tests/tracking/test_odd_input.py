@@ -95,3 +95,11 @@ def test_one_ue_with_repeated_symbols_is_tracked_by_its_own_labels():
     track = tracker()(torch.stack([walk.y, walk.y], 1), walk.time, ["walker"] * 6)
     assert fix_rate(SCENE, track, walk) == 1
     assert track.ue.tolist() == ["walker"] * 6
+
+
+def test_a_ue_at_the_height_zero_is_followed():
+    scene = torchrs.Scene.load("paper").replace(ue_height_m=0.0)
+    walk = torchrs.simulate_walks(scene, 1, 12, 25, seed=0, scatterers=0)
+    tracker = torchrs.Tracker(scene, init="general", scatterers=0)
+    position = torch.cat([tracker.step(y, time).position for y, time in zip(walk.y, walk.time, strict=True)])
+    assert (position - walk.position).norm(dim=-1).max() < 0.01

@@ -32,7 +32,7 @@ def npy_arrays(path: Path) -> dict[str, StoredArray]:
         mapped = np.load(path, mmap_mode="r")
         return as_complex(np.array(mapped[index]))
 
-    return {"y": StoredArray(shape, dtype, fetch)}
+    return {"y": StoredArray(shape, dtype_as_read(dtype), fetch)}
 
 
 def npz_arrays(path: Path, archive: zipfile.ZipFile) -> dict[str, StoredArray]:

@@ -41,8 +41,9 @@ class SnapshotSource:
         """The valid ones of these `rows`, each read near its predicted `position` [len(rows), D] m with that `std`."""
         if not len(rows):
             return []
-        # [B, 2, 3] m: a position and its standard deviations. The region's low corner fills in a known height.
+        # [B, 2, 3] m: a position and its standard deviations. A known height is that of the region's corner.
         near = self.pipeline.model.ue_region[0].repeat(len(self.y), 2, 1)
+        near[:, 1] = _LEAST_PRIOR_STD
         near[rows, :, : position.shape[1]] = torch.stack([position, (std.square() + _LEAST_PRIOR_STD**2).sqrt()], 1)
         return self.searched(rows, request=Request(near=near))
 

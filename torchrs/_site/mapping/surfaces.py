@@ -62,7 +62,10 @@ def level_surface_number(scene: Scene, up: int, ue_height: float) -> int | None:
 def floor_height(scene: Scene, ue_height: float) -> float | None:
     """The z in m of the scene's floor below a UE at that height, if it has one."""
     number = level_surface_number(scene, 1, ue_height)
-    return None if number is None else -planes_of(scene)[number, 3]
+    if number is None:
+        return None
+    *_, normal_z, offset = planes_of(scene)[number]
+    return -offset if normal_z > 0 else offset
 
 
 def level_surfaces(aperture: Aperture, is_in_phase: bool) -> list[dict[str, Any]]:
