@@ -76,7 +76,7 @@ def read_position_arrays(path: Path) -> KnownPositions:
             raise InputError(f"{path} has no real 'position'. It holds {container.listing()}.")
         position = np.atleast_1d(np.array(container.read(name), np.float64))
         if "confidence" in container.arrays and container.arrays["confidence"].shape[:1] == position.shape[:1]:
-            confidence = container.read("confidence").reshape(len(position), -1)[:, 0]
+            confidence = container.read("confidence").reshape(len(position), -1)[:, 0]  # from [B] or [B, 1]
             is_trusted = confidence > _TRUSTED
             position[~is_trusted] = math.nan
         time = _read_label(container, ("time", "timestamp", "t"), position.shape)

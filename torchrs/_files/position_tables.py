@@ -143,7 +143,10 @@ def _is_running_number(cells: list[str]) -> bool:
 
 
 def _refuse_unknown_header(table: Table, filled_columns: list[int]) -> None:
-    """Refuse a title that has a cell for each column. It is a header, and may give an order or a unit."""
+    """Refuse a title that has a cell for each column. It is a header, and may give an order or a unit.
+
+    A title is a row above the numbers. One that is a comment is refused only if it holds a known name or a unit.
+    """
     for row in table.titles:
         has_known_name = any(_is_known(heading) or heading.unit for heading in row.headings())
         ends_with_the_data = row.width == filled_columns[-1] + 1

@@ -133,7 +133,10 @@ class SnapshotReader(SnapshotsOnDisk):
         return FilePart(self.scene, self, snapshots)
 
     def truth(self, positions: bool = True) -> dict[str, Tensor]:
-        """Those arrays [B·U, ...] of the truth that all files hold alike. A file without positions gets NaN."""
+        """Those arrays [B·U, ...] of the truth that all files hold alike. A file without positions gets NaN.
+
+        If `positions` is false, `position` is left unread.
+        """
         of_files = [file.truth(positions) for file in self._files()]
         if any("position" in truth for truth in of_files):
             for truth, count in zip(of_files, self._counts, strict=True):

@@ -48,7 +48,7 @@ def wrap(angle: Tensor) -> Tensor:
 
 
 class Responses(Tables):
-    """Steering vectors and delay responses of a scene."""
+    """Steering vectors and delay responses of a scene. The antennas' offsets are kept along A = `axes` axes."""
 
     antennas: Tensor  # [N, M, A] m, along the arrays' axes; [1, M, A] where all stripes have the same array
     fitted: Tensor  # [N, M]: whether the stripe has that antenna. It is false for the padding of a smaller array.
@@ -75,11 +75,11 @@ class Responses(Tables):
 
     def steering(self, cosines: Tensor, curvature: Tensor | None, dtype: torch.dtype) -> Tensor:
         """Steering vectors [..., N, P, M] for direction cosines [..., N, P, A] and curvatures [..., N, P]."""
-        return self._steering(cosines, curvature, dtype, False)[0]
+        return self._steering(cosines, curvature, dtype, with_derivatives=False)[0]
 
     def steering_and_derivatives(self, cosines: Tensor, curvature: Tensor | None, dtype: torch.dtype) -> list[Tensor]:
         """The steering vectors, their derivative by each cosine and, if there is one, by the curvature."""
-        steering, lead_derivatives = self._steering(cosines, curvature, dtype, True)
+        steering, lead_derivatives = self._steering(cosines, curvature, dtype, with_derivatives=True)
         return [steering, *(steering * (1j * self.carrier * derivative) for derivative in lead_derivatives)]
 
     def _steering(

@@ -69,7 +69,10 @@ class Sampler(Draws):
         return points
 
     def _cells_inside(self, low: Tensor, high: Tensor, margin: float) -> Tensor:
-        """The low corners [C, 2] of the cells that keep the margin, or half of what a narrow room allows."""
+        """The low corners [C, 2] of the cells that keep the margin, or half of what a narrow room allows.
+
+        `plan.depth` is a point's distance from the nearest wall, and is negative outside the room.
+        """
         steps = torch.arange(_CELLS, device=low.device)
         cell = (high - low) / _CELLS
         corners = low + torch.cartesian_prod(steps, steps) * cell
@@ -114,7 +117,9 @@ class Sampler(Draws):
     def disturbance(self, delay: Tensor, pilots: Tensor, dtype: torch.dtype) -> Tensor:
         """Noise and dense multipath [B, N, M, K] behind lines of sight at `delay` [B, N] m, for unit-norm `pilots`.
 
-        White noise of the variance 1 / K is coloured as at delay zero, and then delayed.
+        White noise of the variance 1 / K is coloured as at delay zero, and then delayed. `colouring` is the Cholesky
+        factor of K times the covariance, or None without dense multipath. The antennas that only pad a smaller array
+        are not `fitted`, and get 0.
         """
         model = self.model
         noise = self.normal(len(delay), *model.shape, dtype=dtype) / math.sqrt(pilots.shape[-1])

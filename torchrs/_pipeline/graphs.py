@@ -30,7 +30,7 @@ class GraphRunner:
             return method(owner, chunk.band, chunk.observation, chunk.request, *more)
 
         padded_size = size if is_predicted else 1 << (size - 1).bit_length()
-        graph = fused(method, chunk.band.compiled, False)
+        graph = fused(method, chunk.band.compiled, dynamic=False)
         observation = padded(chunk.observation, padded_size)
         result = graph(owner, chunk.band, observation, padded(chunk.request, padded_size), *more)
         return result._map(lambda values: values[:size].clone())  # a CUDA graph reuses its outputs

@@ -84,7 +84,7 @@ class MapFit:
         # cost's gradient.
         self.site_gradient = self.box.new_zeros(0, len(unknowns.site_prior))
         self.mirror_covariance = self.box.new_zeros(0, 3, 3)  # [J, 3, 3] m²: what each one's mirror images add
-        self.votes = 0 * self.search.outside.double()  # [G]: on the grid, for one more scatterer
+        self.votes = 0 * self.search.outside.double()  # [G]: on the grid, for one more scatterer; zeros at first
 
     def take_in(self, block: Block) -> None:
         """Fit the known scatterers to a further block, and add those that it reveals.
@@ -208,7 +208,7 @@ class MapFit:
         return self._settled(block, again.scatterers) if again.cost < fit.cost - _BETTER else fit
 
     def _votes(self, block: Block, known: Tensor) -> Tensor:
-        """The block's votes on the grid [G], for one more scatterer beside those `known` [J, 4]."""
+        """The block's votes on the grid [G], for one more scatterer of the least size beside those `known` [J, 4]."""
         return torch.stack([part.votes_for_one_more(self.search, known, _SIZES[0]) for part in block]).sum(0)
 
     def _from_best_points(self, block: Block, votes: Tensor, known: Tensor, number: int) -> tuple[_BlockFit, int]:
@@ -217,8 +217,9 @@ class MapFit:
         It is inserted at the index `number` among those `known` [J, 4], and tried at the peaks of the `votes` [G].
         """
         grid = self.search.grid
+        on_floor = grid.local[:, :2]  # [G, 2] m: each point's x and y from the region's low corner
         fits = {}
-        for point in separated_peaks(votes[None], grid.local[:, :2], _STARTS, self.search.separation)[0].tolist():
+        for point in separated_peaks(votes[None], on_floor, _STARTS, self.search.separation)[0].tolist():
             of_typical_size = pad(grid.points[point], (0, 1))[None]
             fits[point] = self._fitted(block, torch.cat([known[:number], of_typical_size, known[number:]]))
         best = min(fits, key=lambda point: float(fits[point].cost))
@@ -229,8 +230,8 @@ class MapFit:
 
         Scatterers that move, and echoes from furniture, are loud in a few snapshots and lie all over the room. So each
         snapshot's positive ratios at the five points are scaled down until the largest is at most `VOTE`. Their sum at
-        the scatterer must lead the mean of the four others, and its plain ratio must pass `_THRESHOLD`. Both count the
-        `earlier_votes` at its grid point.
+        the scatterer must lead both 0 and the mean of the four others by `_THRESHOLD`, or by less in a small block. Its
+        plain ratio must pass `_THRESHOLD`. Both tests count the `earlier_votes` at its grid point.
         """
         sideways = 2 * self.search.separation * table_like(scatterers, [[1, 0, 0, 0], [0, 1, 0, 0]])
         ratios_by_point = []
@@ -294,7 +295,8 @@ class MapFit:
         no_rows = Request()  # the block is one problem, so there are no rows of data to hand round
         descent = Descent(linearise, (low.repeat(len(start)), high.repeat(len(start))), floor=0 * prior_mean)
         first = linearise(no_rows, start.flatten()[None])
-        minimum = descent.minimum(no_rows, first, _ITERATIONS, _TOLERANCE, wanted=first.cost - ceiling)
+        needed_decrease = first.cost - ceiling
+        minimum = descent.minimum(no_rows, first, _ITERATIONS, _TOLERANCE, wanted=needed_decrease)
         return replace(minimum.fit, x=minimum.x)
 
 

@@ -71,7 +71,7 @@ def polished(joint_fit: JointFitFrontEnd, locator: Locator, chunk: Chunk, answer
             _mapped_phase_bias(joint, answer.reading),
             fixed,
         )
-        move = evidence.move_to(solution.position[:, None])[..., 0]
+        move = evidence.move_to(solution.position[:, None])[..., 0]  # [R, D] m: to each row's one position
         solution.cycle_probability = locator.cycle_probability(evidence, cycle, move)
     reading = replace(answer.reading, diagnostics=put(answer.reading.diagnostics, joint.rows, diagnostics))
     return replace(answer, reading=reading, solution=put(answer.solution, joint.rows, _with_gradient(solution, fixed)))
@@ -102,7 +102,10 @@ def _with_gradient(solution: Solution, fixed: Solution) -> Solution:
 def with_predicted_reflections(
     reflections: PredictedReflections, locator: Locator, chunk: Chunk, answer: Answer
 ) -> Answer:
-    """The answer whose evidence and solution are sharpened by the walls' predicted echoes."""
+    """The answer whose evidence and solution are sharpened by the walls' predicted echoes.
+
+    `chunk.resolves` is false where the cycle is not searched, and the answer is the float solution.
+    """
     evidence, solution = reflections(
         chunk.band, chunk.observation, locator, answer.reading.evidence, answer.cycle, answer.solution, chunk.resolves
     )

@@ -44,7 +44,8 @@ class LinkBudget:
         """
         if self.power_dbm is None:
             sdnr_db = arguments.decibels(self.sdnr_db, position.device)
-            return arguments.same_batch(len(position), sdnr_db=sdnr_db)[0]
+            (at_each_position,) = arguments.same_batch(len(position), sdnr_db=sdnr_db)
+            return at_each_position
         thermal_noise_w = scipy.constants.k * _TEMPERATURE * scene.shape[2] * scene.subcarriers.spacing_hz
         power_dbw = self.power_dbm - 30
         power_over_noise_db = power_dbw - 10 * math.log10(thermal_noise_w) - self.noise_figure_db

@@ -53,9 +53,8 @@ class Diagnostics(Batch):
     scatterers: Tensor  # [B, J, 3] m, padded with NaN to the most that a snapshot may have
     scatterer_covariance: Tensor  # [B, J, 3, 3] m², padded alike
     residual_share: Tensor  # [B, N]: the share of each stripe's energy that the fit leaves
-    comb: (
-        Tensor  # [B, 2]: the delay in m after which the snapshot's columns repeat, and the first one's offset in rad/m
-    )
+    # [B, 2]: the delay in m after which the snapshot's columns repeat, and the first one's offset in rad/m.
+    comb: Tensor
 
     @classmethod
     def blank(cls, like: Tensor, source: Source, scatterers: int = 0) -> "Diagnostics":

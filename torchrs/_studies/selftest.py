@@ -33,10 +33,10 @@ class SelftestCase(NamedTuple):
 
 
 CASES = {
-    "estimate paper, grid": SelftestCase("paper", "grid", False),
-    "estimate paper, general": SelftestCase("paper", "general", False),
-    "estimate wideband, learned": SelftestCase("wideband", "learned", False),
-    "track paper": SelftestCase("paper", "grid", True),
+    "estimate paper, grid": SelftestCase("paper", "grid", is_tracked=False),
+    "estimate paper, general": SelftestCase("paper", "general", is_tracked=False),
+    "estimate wideband, learned": SelftestCase("wideband", "learned", is_tracked=False),
+    "track paper": SelftestCase("paper", "grid", is_tracked=True),
 }
 
 

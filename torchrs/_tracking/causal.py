@@ -10,6 +10,10 @@ Each step is one cycle of a multi-target tracker (Blackman and Popoli, 1999), wi
 A stamp is a snapshot's time. A step holds at most one snapshot of each UE. A snapshot is read either near its track's
 prediction, or by a search of the whole room, which also gives it an estimate of its own. The faults' weights are the
 probabilities of six hypotheses on whether a track is sound, and follow a hidden Markov chain.
+
+A track holds several filters until it locks. `Tracks.best` keeps only the heaviest, and `in_use` does so if all tracks
+are locked. `Parts` are batches of snapshots as they were read, each with its rows' numbers. `in_order` joins them into
+one such pair.
 """
 
 import copy
@@ -117,7 +121,7 @@ class CausalFilter:
         """The valid rows, with each step as a block of its own, so that it can be read near its prediction."""
         parts = []
         for step in steps:
-            rows = self._block(source, [step], times, ues, None)
+            rows = self._block(source, [step], times, ues, searched_ahead=None)
             if rows is not None:
                 parts.append(rows)
             tick(len(step))
@@ -127,7 +131,7 @@ class CausalFilter:
         self, source: SnapshotSource, steps: list[NDArray], times: NDArray, ues: NDArray, searched_ahead: Parts | None
     ) -> TrackedRows | None:
         """The valid rows of these `steps`, each of which has no UE twice."""
-        block = _Block(searched_ahead, [], [])
+        block = _Block(searched_ahead, steps=[], previous_rows=[])
         for step in steps:
             rows = torch.from_numpy(step).to(self.bank.state.box.device)
             self._step(source, block, rows, times[step].tolist(), ues[step].tolist())
@@ -169,7 +173,12 @@ class CausalFilter:
     def _read(
         self, source: SnapshotSource, rows: Tensor, live: LiveTracks, gap: Tensor, searched_ahead: Parts | None
     ) -> StepReading | None:
-        """The valid snapshots among the `rows`, each `gap` [U] s after its track's last."""
+        """The valid snapshots among the `rows`, each `gap` [U] s after its track's last.
+
+        Unless they were `searched_ahead`, those of locked tracks that are not suspect are read near the prediction. The
+        others are searched, and so is one whose SNR there is far below its track's usual one. The result's `numbers`
+        say which of the `rows` are valid.
+        """
         position, std = self.bank.motion.expected(live.tracks.in_use().belief, gap)
         acquisition = StepAcquisition(source, rows, position, std)
         if searched_ahead is None:
@@ -181,7 +190,7 @@ class CausalFilter:
     def _update(self, tracks: Tracks, snapshots: TrackInput, gap: Tensor) -> TrackPoint:
         """Update the `tracks` in place by snapshots `gap` [U] s after their last, and return where they put their UEs.
 
-        For that answer, float ambiguities are fixed in a copy. The tracks keep theirs.
+        For that answer, float ambiguities are fixed in a copy. The tracks keep theirs while `float_steps` is above 0.
         """
         self.bank.step(tracks, snapshots, gap)
         if tracks.is_locked.all():
@@ -238,6 +247,7 @@ def _search_where_unlocked(source: SnapshotSource, reading: StepReading, rows: T
 
 
 def _tracked_rows(rows: Tensor, reading: StepReading, track: TrackPoint, faults: Tensor) -> TrackedRows:
+    """A step's rows. One is isolated if it was searched, and its UE's last snapshot is too old to tell the cycle."""
     return TrackedRows(
         rows=rows,
         located=reading.located,

@@ -64,7 +64,11 @@ class CombArrival(Batch):
 class Resampler:
     """Takes columns with these rising subcarrier `indices` [C] and pilot `power` [C] to the `tones`.
 
+    `cable_spread` is how many metres the cables' delays differ by.
+
     Attributes:
+        span: The taps that hold a UE's paths, from `lead` before its loudest to `tail` behind it. Two lines of sight
+            differ by at most `direct` taps.
         pilots: [K′], the real pilots of the result, at a peak of 1.
     """
 
@@ -94,7 +98,7 @@ class Resampler:
         span = DelaySpan.of(scene, self.tap_length, cable_spread)
         tone_period = 2 * math.pi / np.diff(np.sort(self.wavenumbers)).min()
         shrinkage = max(1.0, (span.lead + span.tail) / (_LONGEST_WINDOW * tone_period))
-        return span.in_units_of(shrinkage)
+        return span.in_units_of(shrinkage)  # each of its lengths over the shrinkage
 
     def __call__(
         self, matched: Tensor, is_live: Tensor, ues: CyclicShifts, spacing: float
@@ -131,7 +135,10 @@ class Resampler:
         return y.reshape(-1, stripes, *y.shape[2:]), arrival
 
     def _windows(self, taps: Tensor, is_live: Tensor, ues: CyclicShifts, spacing: float) -> tuple[TapProfile, Windows]:
-        """The delay profile of the `taps` [J, S, N, M, L], and each UE's window in it."""
+        """The delay profile of the `taps` [J, S, N, M, L], and each UE's window in it.
+
+        A peak of the profile counts as a UE's only if the taps of its `peak_window` hold nothing louder.
+        """
         taps = _symbols_as_antennas(taps)
         is_live = _symbols_as_antennas(is_live)
         spacing_in_taps = min(spacing, self.period) / self.tap_length
@@ -156,7 +163,11 @@ class Resampler:
         return y + (white_noise.flatten(1, 2) @ noise_fill).view_as(y)
 
     def _filters(self, neighbourhoods: Tensor, taps: Tensor) -> tuple[Tensor, Tensor]:
-        """Each UE's weights [R, T, K′] and noise fill [R, K′, K′], in the dtype and on the device of the `taps`."""
+        """Each UE's weights [R, T, K′] and noise fill [R, K′, K′], in the dtype and on the device of the `taps`.
+
+        A row of `neighbourhoods` [R, 4] holds the taps to the UEs before and after, and log₁₀ of the UE's own SNR and
+        of the loudest other's. White noise times the fill has the covariance that the weights take out of the noise.
+        """
         distinct, filter_of_ue = np.unique(neighbourhoods.numpy(force=True), axis=0, return_inverse=True)
         filters = []
         for gap_before, gap_after, signal_decade, interference_decade in distinct.tolist():

@@ -66,7 +66,7 @@ class _BestCells(Batch):
 
 @dataclass(kw_only=True)
 class _FieldQuadratic(Quadratic):
-    """−log L near a position."""
+    """−log L near a position. As in every `Quadratic`, the gradient and the Hessian are half of its derivatives."""
 
     unexplained: Tensor  # [B]: the share of the energy that the field leaves
 
@@ -96,7 +96,7 @@ class CoherentSearch(Tables):
         self.wavelength = field.model.scene.wavelength
         most_points = _MOST_CELLS // len(field.antennas)
         points, growth = cell_centres(field.unknowns.ue_box, [_GRID_STEP * self.wavelength] * 3, most_points)
-        self.step = _GRID_STEP * self.wavelength * growth  # m
+        self.step = _GRID_STEP * self.wavelength * growth  # m. `growth` exceeds 1 where `most_points` coarsens it
         points = points[field.model.geometry.plan.contains(points)]
         terms = join([_in_single_precision(field.predict(some)) for some in points.split(_POINTS_AT_ONCE)])
         stencil, to_derivatives = _finite_differences(self.axes, self.wavelength / _STENCIL_STEPS)
@@ -111,11 +111,11 @@ class CoherentSearch(Tables):
         return join([self._peaks(take(samples, rows), take(cells, rows)) for rows in on_stencil])
 
     def refine(self, samples: Samples, position: Tensor) -> Maxima:
-        """The nearest maxima to positions [B, T, 3] m."""
+        """The nearest maxima to positions [B, T, 3] m. Each one's covariance is the inverse Hessian of −log L."""
         count, starts = position.shape[:2]
         repeated = take(samples, torch.arange(count * starts, device=position.device) // starts)
         low, high = self.field.unknowns.ue_box[:, : self.axes]
-        descent = Descent(self._linearise, (low, high), torch.zeros_like(low))
+        descent = Descent(self._linearise, box=(low, high), floor=torch.zeros_like(low))
         first = self._linearise(repeated, position.flatten(0, 1)[:, : self.axes])
         minimum = descent.minimum(repeated, first, _NEWTON_STEPS, _TOLERANCE)
         maxima = Maxima(

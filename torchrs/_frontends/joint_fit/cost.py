@@ -3,7 +3,8 @@
     cost = Σₙ (‖y − C γ‖² + Σₚ ridgeₚ |γₚ|²) / noise + prior,    minimised over the gains γ
 
 y is stripe n's data, and C holds the responses of its paths at x, as in `_model/projection`. x has the columns of
-`_model/unknowns`. That is the noncoherent cost, in which every gain is free.
+`_model/unknowns`. The noise is each stripe's `problem.levels`, and a `Projection` gives γ as a column [B, N, P, 1].
+That is the noncoherent cost, in which every gain is free.
 
 Let g be a line of sight's free gain, rotated back by the carrier's phase along its range, and w = 1 / the variance of
 g. The coherent cost ties each g to one phase φ, as `jml_loss` does. It adds
@@ -75,7 +76,10 @@ class _PhaseTie(NamedTuple):
 
 
 def linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegative: bool = True) -> JointQuadratic:
-    """The cost near the parameters x [B, X], with its prior. `nonnegative` holds for the tied LoS amplitudes.
+    """The cost near the parameters x [B, X], with its prior.
+
+    A `phase` that is FREE gives the noncoherent cost. COHERENT ties the gains to x's φ, and CLOSED_FORM to φ = ∠ Σ g.
+    With `nonnegative`, a tied amplitude α is at least 0.
 
     On a CPU, rows that have fewer scatterers than x holds are taken without the absent ones, which is faster.
     """
@@ -154,7 +158,7 @@ def _linearise(band: Band, problem: Problem, x: Tensor, phase: Phase, nonnegativ
     projection = free_fit_with_derivatives(band, problem, x, rays)
     carrier = phasor(band.wavenumber * ranges)
     gains = projection.gains()
-    direct_gains = projection.direct_gains()
+    direct_gains = projection.direct_gains()  # the LoS's gain in the fit of each derivative, and last in that of y
     gain = direct_gains[..., -1] * carrier
     gain_weight = projection.direct_weight() / problem.levels
     residual_energy, cost = _residual_and_cost(problem, projection, gains)
@@ -240,7 +244,10 @@ def _add_carrier_terms(fit: JointQuadratic, tie: _PhaseTie, phase_jacobian: Tens
 
 
 def _linearise_by_path(band: Band, problem: Problem, x: Tensor, path: Tensor) -> PathQuadratic:
-    """`linearise_by_path` for one slice. The further unknowns are W more columns of each stripe's Jacobian."""
+    """`linearise_by_path` for one slice. The further unknowns are W more columns of each stripe's Jacobian.
+
+    A path's `quantities` are its delay, its cosines and any curvature. Column w is 1 at the `path`'s quantity w.
+    """
     rays, ray_jacobian = band.unknowns.rays_and_jacobian(x, band.nodes.dtype)
     projection = free_fit_with_derivatives(band, problem, x, rays)
     gains = projection.gains()

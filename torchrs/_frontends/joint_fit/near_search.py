@@ -65,7 +65,7 @@ def _best_points(band: Band, state: JointState, stripes: Tensor, grid: Tensor) -
     """The loudest points [B, S, 3] m about each row's stripe [B], and whether [B] the first is louder than the fit's.
 
     The points are the `grid` [G, 3], scaled to the radius of the stripe's near field. A point's power is Σ |aᴴ y|² over
-    the frame's Q columns y, for its steering vector a. So delays play no part.
+    the frame's Q columns y, for its steering vector a times the antennas' weights. So delays play no part.
     """
     model = band.model
     rows = torch.arange(len(stripes), device=stripes.device)
@@ -73,15 +73,17 @@ def _best_points(band: Band, state: JointState, stripes: Tensor, grid: Tensor) -
     points = (model.geometry.centres[stripes, None] + radius * grid).clamp(*band.unknowns.ue_box)
 
     fit_and_points = torch.cat([state.x[:, None, POSITION], points], 1)
-    range_and_cosines = model.geometry.direct(fit_and_points)[0].transpose(1, 2)
-    curvature = model.geometry.spherical[..., 0] / range_and_cosines[..., 0]
+    range_and_cosines, _ = model.geometry.direct(fit_and_points)
+    range_and_cosines = range_and_cosines.transpose(1, 2)  # [B, N, 1 + G, 1 + A]
+    is_spherical = model.geometry.spherical[..., 0]  # [N, 1]: 0 where a stripe's wavefront is taken as plane
+    curvature = is_spherical / range_and_cosines[..., 0]
     steering = model.responses.steering(range_and_cosines[..., 1:], curvature, band.dtype)[rows, stripes]
     signals = state.frame.data[rows, stripes] * state.frame.weight[rows, stripes, :, None]
     power = beam_power(steering, signals.mT).sum(-1)
     power_at_fit = power[:, 0]
     power_at_points = power[:, 1:]
 
-    best = separated_peaks(power_at_points, points / radius, _GUESSES, min(_RADII))
+    best = separated_peaks(power_at_points, points / radius, count=_GUESSES, radius=min(_RADII))
     return points.take_along_dim(best[..., None], 1), power_at_points.amax(1) > power_at_fit
 
 

@@ -44,7 +44,7 @@ class Acquisition(Tables):
 
     def start(self, band: Band, observation: Observation, coarse: Start) -> Start:
         """The `coarse` guesses after two looks, as an initializer gives them: the likeliest first."""
-        channel = matched(*band.for_search(observation)).to(torch.complex64)
+        channel = matched(*band.for_search(observation)).to(torch.complex64)  # y times the conjugate pilots
         first_look, _ = self.look(channel, self.predict_guesses(band, observation, coarse))
         solution, log_likelihood = self.look(channel, first_look.predicted)
         weight, order = log_likelihood.softmax(-1).sort(descending=True)
@@ -72,8 +72,9 @@ class Acquisition(Tables):
         if not self.has_stripe_delays:
             return self.triangulate.predict(parameters)
         x = with_stripe_delays(band, observation, band.unknowns.vector(parameters[:, :3], parameters[:, 3]))
-        stripe_delays = band.unknowns.offsets(x)[..., :1]
-        return self.triangulate.predict(x[:, :4], stripe_delays * self.triangulate.by_clock)
+        stripe_delays = band.unknowns.offsets(x)[..., :1]  # a stripe's first offset is its own delay
+        value_offsets = stripe_delays * self.triangulate.by_clock  # [B, N, 1 + A]: 0 for the cosines
+        return self.triangulate.predict(x[:, :4], value_offsets)
 
     def predict_guesses(self, band: Band, observation: Observation, start: Start) -> PredictedValues:
         """The stripes' delays and cosines for each of S guesses, with B × S rows."""
@@ -87,9 +88,10 @@ class Acquisition(Tables):
         """Let the network correct S predictions for each `channel` [B, N, M, K], and triangulate from its answers.
 
         The network sees each stripe's `taps`, which are its antennas' channels, steered to the prediction, at ten
-        delays around it. It also sees the stripe's total energy, and the `links`, which describe the predicted rays. A
-        stripe's measurement is the prediction plus the network's step. Its variance is the network's, divided by the
-        probability of a line of sight.
+        delays around it. It also sees the stripe's total energy times K, and the `links`, which describe the predicted
+        rays. It answers for each axis of an array, in resolution cells, and the longest axis gives the delay and the
+        log-odds of a line of sight. A stripe's measurement is the prediction plus the network's step. Its variance is
+        the network's, divided by the probability of a line of sight.
 
         Returns the B × S solutions, and their log-likelihoods [B, S].
         """
@@ -110,12 +112,12 @@ class Acquisition(Tables):
 
         A stripe either shows a line of sight where the solution puts it, or is too weak to tell. So with Student's cost
         t of its measurements' residuals, each live stripe adds log(exp(log-odds − t) + `_WEAK_STRIPE_ODDS`) to the log
-        prior.
+        prior. Where an inner wall hides the stripe from the solution, its log-odds gain `THROUGH_WALL_LOG_ODDS`.
         """
         geometry = self.model.geometry
         parameters = solution.predicted.parameters
         dof = log_odds.new_full((), ACQUISITION_DOF)
-        log_odds = log_odds - student_cost(solution.squared_residual, dof, 1).sum(-1)
+        log_odds = log_odds - student_cost(solution.squared_residual, dof, dimensions=1).sum(-1)
         if len(geometry.plan.inner):
             is_behind_wall = ~geometry.plan.clear(parameters[:, None], geometry.anchors)
             log_odds = log_odds + THROUGH_WALL_LOG_ODDS * is_behind_wall

@@ -103,12 +103,14 @@ class Band:
         self.has_guards = _leaves_edges_empty(model, self.patterns != 0)
         self._to_common_pilots = None if patterns is None else (patterns / pilots).conj().nan_to_num(0, 0, 0).to(dtype)
 
+        # [K, Q]: from a response's values at the nodes to those at all subcarriers.
         self._interpolation = subspace.interpolation * math.sqrt(len(pilots))  # √K gives flat pilots the magnitude 1
         whitening = model.disturbance.whitening(self.patterns)
         self._whitening = None if whitening is None else whitening.to(dtype)
         self._basis, self._mixing = self._orthonormalise(self.patterns[..., None] * self._interpolation, whitening)
         self.noise_passed = None if self._whitening is None else _noise_passed(self._whitening, self._basis)
 
+        # The covariances, in the frame, of the tails that the fit of dense multipath tries.
         tail_cells = min(subspace.latest_delay, self.period) / self.resolution + _EDGE_CELLS
         to_frame = (self.patterns[..., None] * self._basis.conj()).to(dtype)
         self._tail_bases = TailBases.of(model.responses.centred * self.resolution, to_frame, tail_cells)
@@ -230,7 +232,10 @@ class Band:
         return replace(frame, data=data, inside_energy=energy(data, 2).double(), mixing=mixing, scale=dense.scale)
 
     def spectra(self, delay: Tensor, frame: Frame | None) -> Tensor:
-        """Compressed responses [B, N, P, Q] at delays [B, N, P] m behind the frame's reference."""
+        """Compressed responses [B, N, P, Q] at delays [B, N, P] m behind the frame's reference.
+
+        Without a `frame` they are for the first pattern, and no estimated dense multipath is whitened.
+        """
         return self._in_frame(self._at_nodes(delay), frame)
 
     def spectra_and_derivatives(self, delay: Tensor, frame: Frame) -> tuple[Tensor, ...]:

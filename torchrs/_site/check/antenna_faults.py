@@ -120,13 +120,14 @@ def antenna_phases(scene: Scene, calibration: Calibration | None, y: Tensor, est
 
     Each antenna's complex gain is fitted to the channels `y` [B, N, M, K] at those positions, and its phase is taken
     against that of all gains' sum. Over n snapshots it has the standard error 1 / √(2 n SNR). At the range r the line
-    of sight has the power 1 / r², and the fit's residual `fit.variance` / r, so 1 / SNR = `fit.variance` · r.
+    of sight has the power 1 / r², and the fit's residual `fit.variance` / r, so 1 / SNR = `fit.variance` · r. That r is
+    taken to the mean of the positions.
     """
     is_confident = estimate.confidence > 0.5
     position = estimate.position[is_confident]
     if len((position / (scene.wavelength / 2)).round().unique(dim=0)) < _FEWEST_CELLS:
         return []
-    fit = refit_antennas(scene, calibration, y[is_confident], None, position)
+    fit = refit_antennas(scene, calibration, y[is_confident], pilots=None, position=position)
     phases = wrap(fit.gain.angle() - fit.gain.nan_to_num(0).sum().angle())
     antenna_positions = torch.tensor(np.concatenate([mount.antennas for mount in layout.mounts(scene)]))
     distance = (antenna_positions - position.mean(0)).norm(dim=-1)

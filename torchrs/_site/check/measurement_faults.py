@@ -50,7 +50,10 @@ _MOST_STRIPES_FOR_ALL_SWAPS = 8
 def measurement_findings(
     scene: Scene, measurements: Measurements, calibration: Calibration | PathLike | None, coherent: bool
 ) -> list[Finding]:
-    """What `check` reports of measurements. Without times, the rows' numbers stand in for them."""
+    """What `check` reports of measurements. Without times, the rows' numbers stand in for them.
+
+    `coherent` is false for stripes that share no phase.
+    """
     measurements = checked(measurements, len(scene.stripes), layout.array_axes(scene)).to("cpu")
     if not len(measurements):
         raise InputError("The measurements hold no row.")
@@ -190,7 +193,8 @@ def _modelled_phase_faults(pipeline: MeasurementPipeline, sample: Measurements, 
     carrier = pipeline.wavenumber * SPEED_OF_LIGHT / (2 * math.pi)
     one_tone = {"count": 1, "spacing_hz": pipeline.scene.subcarriers.spacing_hz}
     scene = pipeline.scene.replace(carrier_hz=carrier, subcarriers=one_tone, dense_multipath=None)
-    evidence = MeasurementPipeline(scene, (carrier,), None, True).evidence(take(observables, rows).on_first_carrier())
+    on_one_tone = MeasurementPipeline(scene, (carrier,), calibration=None, coherent=True)
+    evidence = on_one_tone.evidence(take(observables, rows).on_first_carrier())
     faults = likeliest_phase_faults(PhaseTest(scene, evidence, time[rows], pipeline.unknowns.phase_variance()))
     # For snapshots the fault "carrier" may be a shift of the columns. Measurements have none, so it is worded anew.
     return [

@@ -39,7 +39,8 @@ class Sightings:
         """The sightings of snapshots that a pipeline has read, without their times.
 
         A link's weight is its probability of a line of sight, raised to the power that gives ½ at
-        `_HALF_WEIGHT_PROBABILITY`. Where the stripes share no clock, the pseudo-ranges get no precision.
+        `_HALF_WEIGHT_PROBABILITY`. It is 0 in a snapshot where no signal was detected. Where the stripes share no
+        clock, the pseudo-ranges get no precision.
         """
         observables = located.observables
         assert observables is not None
@@ -53,7 +54,7 @@ class Sightings:
             value=observables.value.numpy(),
             precision=precision,
             phase=located.evidence.arriving.numpy(),
-            phase_variance=observables.phase_variance[..., 0].numpy(),
+            phase_variance=observables.phase_variance[..., 0].numpy(),  # on a snapshot's one carrier
             line_of_sight=line_of_sight,
             link_weight=link_weight,
             known=known,
