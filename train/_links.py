@@ -5,6 +5,9 @@ link's paths. Delays and direction cosines are in cells of the link's resolution
 So one size of band and of array stands for all. Only the array's first axis is looked at. The coarse guess is where
 acquisition starts, and the fine guess is where refinement starts.
 
+`draws.per_link(low, high)` is uniform, and `draws.normal()` is standard normal. Both are [B, N], and any further
+numbers add axes of those sizes. `draws.per_snapshot` is also uniform and [B, N], but a snapshot's links share a value.
+
 The constants are design choices that span more than any one site does. A pair is the range of a uniform draw. Where a
 standard deviation's range starts below zero, the negative draws stand for snapshots without that error.
 """
@@ -113,7 +116,7 @@ def draw_links(source: Draws, config: TrainingConfig, count: int, batch_number: 
         "is_pattern_known": paths.is_pattern_known.float(),
         # The guesses [2] for acquisition and for refinement, and what each stage should say of the line of sight.
         "coarse_guess": coarse_guess,
-        "fine_guess": _fine_guess(draws, energy(y, 2) / noise_power),
+        "fine_guess": _fine_guess(draws, energy(y, axes=2) / noise_power),
         "is_usable": is_guess_right & (paths.loss_db < _USABLE_DB),
         "is_clear": paths.loss_db < _CLEAR_DB,
     }
@@ -164,7 +167,7 @@ def _direction_cosines(draws: LinkDraws, arrays: _LinkArrays, paths: LinkPaths) 
     """Each path's cosines [P, 2] along the array's two axes. An upright array has the vertical one first."""
     has_rows = arrays.antennas[..., 1].any(-1)
     is_upright = draws.per_link(0, 1) < torch.where(has_rows, _UPRIGHT_PANEL, _UPRIGHT_LINE)
-    cosines = paths.bearing[..., :2]
+    cosines = paths.bearing[..., :2]  # along the array and across it, without the way it faces
     return torch.where(is_upright[..., None, None], cosines.flip(-1), cosines)
 
 
@@ -182,7 +185,7 @@ def _received(
     antenna_error_std = draws.per_snapshot_or_zero(*_ANTENNA_ERROR_STD)[..., None]
     antenna_error = antenna_error_std * draws.normal(_ANTENNAS, dtype=torch.complex64)
     sdnr = 10 ** (draws.per_snapshot(*config.sdnr_db) / 10)
-    noise_power = energy(signal, 2).mean(-1, keepdim=True) / (sdnr * SUBCARRIERS) + 1e-15
+    noise_power = energy(signal, axes=2).mean(-1, keepdim=True) / (sdnr * SUBCARRIERS) + 1e-15
     noise = noise_power.sqrt()[..., None, None] * draws.normal(*signal.shape[2:], dtype=torch.complex64)
     gain_std = draws.per_snapshot(*_GAIN_CONTROL_STD).clamp_min(_LEAST_GAIN_STD)
     receiver_gain = (gain_std * draws.normal()).exp()

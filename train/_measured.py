@@ -45,7 +45,7 @@ _DROPPED = 0.08  # the probability that a stripe is zeroed
 def prepare(scene: Scene, data: Snapshots, calibration: Calibration | PathLike | None) -> TrainingBatch:
     """The valid snapshots with a position, calibrated and at unit power, with the clock offset in s that each shows."""
     band, observation, position = _received(scene, data, calibration)
-    y, pilots = band.for_search(observation)
+    y, pilots = band.for_search(observation)  # as if all rows had these same pilots [K]
     y = y * pilots.sgn().conj().to(y.dtype)  # without the pilots' phases, as simulated snapshots have constant pilots
     mean_power = y.abs().square().mean((1, 2, 3), keepdim=True)
     return {
@@ -80,8 +80,8 @@ def labels(scene: Scene, data: Snapshots, calibration: Calibration | PathLike | 
     """A radio map's labels: the valid channels with a position, calibrated and at unit power, with clocks in m."""
     band, observation, position = _received(scene, data, calibration)
     _warn_of_other_height(scene, position)
-    channel = band.channel(observation)
-    mean_power = energy(channel, 3) / (channel != 0).sum((1, 2, 3))
+    channel = band.channel(observation)  # the samples over their pilots, and zero where missing
+    mean_power = energy(channel, axes=3) / (channel != 0).sum((1, 2, 3))
     chunks = slices(len(position), channel[0].numel(), channel.device)
     return Labels(
         channel=channel * mean_power.rsqrt()[:, None, None, None],
@@ -133,7 +133,8 @@ def _received(
     y = arguments.snapshots(scene, data.y).detach().cpu()
     position = _positions(scene, data, len(y))
     calibration = as_calibration(calibration, scene)
-    receiver = Receiver(SignalModel(scene), torch.complex64, *correction_and_weights(calibration, scene, False))
+    correction, weights = correction_and_weights(calibration, scene, across_stripes=False)
+    receiver = Receiver(SignalModel(scene), torch.complex64, correction, weights)
     is_known = position.isfinite().all(-1)
     if is_known.any():
         pilots = arguments.any_pilots(scene, data.pilots, len(y))
@@ -144,7 +145,10 @@ def _received(
 
 
 def draw(sampler: Sampler, measured: TrainingBatch, count: int) -> TrainingBatch:
-    """Random rows, with fresh noise, gains and dropped stripes, so that the network cannot learn them by heart."""
+    """Random rows, with fresh noise, gains and dropped stripes, so that the network cannot learn them by heart.
+
+    Each row is then scaled to a peak of 1.
+    """
     rows = sampler.uniform(0, len(measured["y"]), count).long()
     batch = {name: values[rows.to(values.device)].to(rows.device) for name, values in measured.items()}
     y = batch["y"]

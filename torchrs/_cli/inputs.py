@@ -62,7 +62,7 @@ def measurements(options: Namespace, scene: Scene) -> Measurements | None:
             raise InputError("--conjugate turns the phases' sign, and these measurements have none. Leave it out.")
         rows = conjugated(rows)
     if options.interval is not None:
-        rows.time = as_column(timing(len(rows), rows.time, rows.ue, options.interval, "s").stamps)
+        rows.time = as_column(timing(len(rows), rows.time, rows.ue, options.interval, time_unit="s").stamps)
     if options.positions:
         time_or_count = len(rows) if rows.time is None else rows.time
         rows.position = load_positions(options.positions, scene, time_or_count, rows.ue, time_unit=options.time_unit)
@@ -112,10 +112,10 @@ def positions(options: Namespace, reader: SnapshotReader, path: PathLike) -> Ten
 
 def optional_labels(options: Namespace, reader: SnapshotReader) -> RowLabels:
     """The snapshots' times and UEs, for a command that needs neither. Labels that are of no use become None."""
-    labels = _file_labels(reader, False, options.time_unit)
+    labels = _file_labels(reader, is_strict=False, time_unit=options.time_unit)
     ue = as_array(labels["ue"]) if "ue" in labels else None
     try:
-        return RowLabels(timing(reader.count, labels.get("time"), ue, options.interval, "s").stamps, ue)
+        return RowLabels(timing(reader.count, labels.get("time"), ue, options.interval, time_unit="s").stamps, ue)
     except InputError:
         if options.interval is not None:
             raise
@@ -124,7 +124,7 @@ def optional_labels(options: Namespace, reader: SnapshotReader) -> RowLabels:
 
 def walk_labels(options: Namespace, reader: SnapshotReader) -> dict[str, Any]:
     """The arguments `time`, `ue`, `interval` and `time_unit`, for a call that follows UEs and so needs sound labels."""
-    labels = _file_labels(reader, True, options.time_unit)
+    labels = _file_labels(reader, is_strict=True, time_unit=options.time_unit)
     return {
         "time": labels.get("time"),
         "ue": labels.get("ue"),

@@ -1,7 +1,8 @@
 """`torchrs selftest`: check a device against stored results, and time it.
 
 Each of the `CASES` is run on stored snapshots. A result has the share of its positions that agree with the stored ones,
-and with --compile also the share that agree with an uncompiled (eager) run.
+and with --compile also the share that agree with an uncompiled (eager) run. The least --count is `STEPS`, the
+snapshots of one stored walk.
 """
 
 from argparse import Namespace

@@ -135,7 +135,10 @@ class Table:
         return np.array(labels, np.int64)
 
     def times(self, column: int) -> tuple[NDArray[np.float64], str | None]:
-        """A column's time stamps [rows], and their unit for `seconds`. That is None where the table names none."""
+        """A column's time stamps [rows] and their unit, which is None where the table names none.
+
+        Dates become seconds since 1970. Numbers in s, ms, us or ns keep their unit, and other units become seconds.
+        """
         sample = [row.cell(column) for row in self.rows[:SAMPLED_ROWS]]
         date_count = sum(parse_date(cell) is not None for cell in sample)
         if date_count and date_count >= sum(map(holds_finite_number, sample)):

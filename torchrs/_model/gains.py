@@ -155,7 +155,7 @@ class Gains(Tables):
         """Complex gains [B, N, P] without the carrier's phase, for scatterers of radii [B, J] m. Nothing blocks.
 
         A specular path has λ Γ / (4π length). A sphere of the radius a has the cross section π a², and so by the
-        bistatic radar equation λ a / (8π · first hop · last hop).
+        bistatic radar equation λ a / (8π · first hop · last hop). Each is multiplied by the elements' `pattern`.
         """
         fixed = self.geometry.fixed_paths
         specular = self.reflection(position, rays) / rays.length[..., :fixed]

@@ -123,7 +123,10 @@ class Geometry(Tables):
         )
 
     def move_stripes(self, positions: Values) -> None:
-        """Put the stripes at `positions` [N, 3] m, and their images with them. A gradient passes through."""
+        """Put the stripes at `positions` [N, 3] m, and their images with them. A gradient passes through.
+
+        The `anchors`, and which walls reflect into each stripe, stay as the scene gave them.
+        """
         centres = arguments.as_tensor("stripe_positions", positions)
         if centres.shape != self.centres.shape or centres.is_complex():
             raise InputError(f"stripe_positions must be real {list(self.centres.shape)}, not {list(centres.shape)}.")

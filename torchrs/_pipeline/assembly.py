@@ -126,11 +126,14 @@ def radio_map_of(initializer: Initializer) -> RadioMap | None:
 def receiver_for(design: Design) -> Receiver:
     """The receiver, which applies the calibration's correction and its weight for each antenna.
 
-    For the paper's stages it works in double precision, and keeps even a hall's far echoes.
+    The weights even out the antennas' noise within each stripe, or for the coherent grid across all stripes. For the
+    paper's stages it works in double precision, and keeps even a hall's far echoes.
     """
     options = design.options
     dtype = torch.complex64 if options.precision == "single" and not options.paper else torch.complex128
-    correction, weights = correction_and_weights(design.calibration, design.scene, design.uses_coherent_grid)
+    correction, weights = correction_and_weights(
+        design.calibration, design.scene, across_stripes=design.uses_coherent_grid
+    )
     # The network also reads up to so many resolution cells beside each path's delay, so the frames must hold those.
     margin_in_cells = max(PATCH_OFFSETS) if design.general_network else 0.0
     drops_far_echoes = not options.paper
@@ -201,7 +204,7 @@ def _reader(design: Design, locator: Locator, graphs: GraphRunner, has_steps: bo
         return readers.JointFitAlone(locator, design.initializer.search, _joint_fit(design, misfit))
 
     # The network would correct for echoes that some calibrations have already taken out.
-    network = NetworkFrontEnd(design.general_network, misfit, not absorbs_multipath(design.calibration))
+    network = NetworkFrontEnd(design.general_network, misfit, corrects=not absorbs_multipath(design.calibration))
     is_alone = options.init != "auto" and not most_scatterers  # it was asked for by name, and without scatterers
     # Whether the network keeps every shape fixed, as compiling needs. In a hall that is costly, because the grid of
     # first guesses then runs for every snapshot, and not only for the weak ones.
@@ -212,7 +215,7 @@ def _reader(design: Design, locator: Locator, graphs: GraphRunner, has_steps: bo
     joint_fit = _joint_fit(design, misfit)
     if most_scatterers and options.scatterers != "auto":  # a given number of scatterers is fitted in every row
         return readers.NetworkThenJointFit(locator, network, graphs, joint_fit)
-    screen = JointFitScreen(locator.model, most_scatterers > 0)
+    screen = JointFitScreen(locator.model, maps=most_scatterers > 0)  # if it `maps`, it looks for one more path too
     has_misplaced_stripes = locator.unknowns.width > 1  # the tolerance lets a stripe's angles be off, and its delay
     kind = readers.ScreenedScatterers if has_misplaced_stripes else readers.ScreenedJointFit
     return kind(locator, network, graphs, joint_fit, screen)
@@ -226,6 +229,7 @@ def _joint_fit(design: Design, misfit: MisfitTest) -> JointFitFrontEnd:
     options = design.options
     fallback = design.initializer._fallback if isinstance(design.initializer, LearnedInitializer) else None
     most_scatterers = options.most_scatterers
-    mapper = ScattererMapper(misfit.model, most_scatterers, options.scatterers == "auto") if most_scatterers else None
+    finds_count = options.scatterers == "auto"  # the data says how many scatterers there are
+    mapper = ScattererMapper(misfit.model, most_scatterers, finds_count) if most_scatterers else None
     kind = PaperFrontEnd if options.paper else JointFitFrontEnd
     return kind(misfit, mapper, fallback, options.amplitudes_nonnegative)

@@ -67,6 +67,9 @@ def searched(search: FloatSearch, locator: Locator, observables: Observables) ->
 
         P(any stripe has a line of sight) / (1 + the odds of the best rival basin)
 
+    The basins' `scores` are their log-posteriors. A rival lies further from the best than twice its own
+    root-mean-square error.
+
     Delays that are read off a free-running counter may lie seconds from zero. So each row's median delay is taken out
     for the search and the fit, and is added to the clock offset afterwards.
     """
@@ -136,7 +139,8 @@ def narrowed_by_phases(evidence: Evidence, has_float_solution: Tensor, resolves:
 
     Those are the rows without `has_float_solution` [B]. If the caller `resolves` the cycle, they include the rows whose
     float solution is too wide for the cycle search. Returns also which rows [B] now have a position. One without a
-    float solution has none if its grid would be too large.
+    float solution has none if its grid would be too large. A peak's probability is multiplied by that of the float
+    solution which it replaces, if there is one.
     """
     needs_grid = ~has_float_solution | (phase_grid.is_wide(evidence) & resolves)
     grid = phase_grid.PhaseGrid()
@@ -151,6 +155,7 @@ def narrowed_by_phases(evidence: Evidence, has_float_solution: Tensor, resolves:
 
     rows = torch.tensor(list(peaks), device=needs_grid.device)
     peak = join(list(peaks.values()))
+    # Here the evidence has one mode, which is the float solution.
     basin_probability = torch.where(has_float_solution[rows], evidence.modes.probability[rows, 0], 1)
     peak = replace(peak, probability=peak.probability * basin_probability)
     narrow = phase_grid.narrowed(take(evidence, rows), peak)

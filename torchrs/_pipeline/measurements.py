@@ -107,7 +107,8 @@ class MeasurementPipeline(Pipeline):
         band = wavenumbers if tones.is_band(wavenumbers, extents.diagonal(scene)) else None
         if band:  # its tones become one phase
             wavenumbers = [statistics.fmean(band)]
-        locator = Locator(Unknowns(SignalModel(scene)), coherent and scene.sync == "phase", None, wavenumbers, _ROUNDS)
+        uses_phases = coherent and scene.sync == "phase"
+        locator = Locator(Unknowns(SignalModel(scene)), uses_phases, wavenumbers=wavenumbers, rounds=_ROUNDS)
         super().__init__(locator, coherent)
         self.band = band  # its tones' wavenumbers in rad/m, or None
         self.has_angles = True  # whether the measurements hold cosines, which can tell a UE from its mirror image
@@ -159,8 +160,8 @@ class MeasurementPipeline(Pipeline):
         """The calibrated observables of checked measurements, with a band's tones as one phase."""
         carriers = () if measurements.phase is None else self.carriers
         usual = measurement_errors(self.calibration, self.scene, carriers)  # each stripe's offsets and deviations
-        alive = without_placeholders(measurements)
-        observables = to_observables(alive, self.model.geometry.array_axes, usual, self.scene.sync != "none")
+        alive = without_placeholders(measurements)  # NaN for a stripe that writes one number into several fields
+        observables = to_observables(alive, self.model.geometry.array_axes, usual, has_delays=self.scene.sync != "none")
         if self.band is None:
             return observables
         wavenumbers = observables.phase.new_tensor(self.band)

@@ -85,7 +85,7 @@ class SnapshotPipeline(OneBandPipeline):
         """The rows that are worked on at once. On a wide band, that depends on the tones that it is resampled to."""
         if has_covariance or not self.resamples:
             return super().chunk_size(has_covariance)
-        return self._chunk_size_for(len(self._usual_tones.index_list), False)
+        return self._chunk_size_for(len(self._usual_tones.index_list), has_covariance=False)
 
     @property
     def _usual_tones(self) -> Subcarriers:
@@ -117,7 +117,9 @@ class SnapshotPipeline(OneBandPipeline):
         rows = []
         for pipeline, channels in self.by_band(slots):
             band_request = take(request, channels.rows)
-            located, valid = pipeline._located(channels.y, channels.common_pilots, None, band_request, resolve)
+            located, valid = pipeline._located(
+                channels.y, channels.common_pilots, covariance=None, request=band_request, resolve=resolve
+            )
             if located is not None:
                 arrival = None if channels.arrival is None else take(channels.arrival, valid)
                 parts.append(in_scene_band(located, arrival, pipeline.model, self.locator))
@@ -132,7 +134,7 @@ class SnapshotPipeline(OneBandPipeline):
 
     def by_band(self, slots: Slots) -> Iterator[tuple[OneBandPipeline, Channels]]:
         """The valid rows' channels, each part with the pipeline for its subcarriers and no larger than its chunks."""
-        most_slots = self._rows_in_memory(self.scene.shape[2], False, 0)
+        most_slots = self._rows_in_memory(self.scene.shape[2], has_covariance=False, further_floats=0)
         for subcarriers, channels in self.channel_estimator(slots, most_slots).items():
             pipeline = self.on_subcarriers(subcarriers)
             size = pipeline.chunk_size()
@@ -175,7 +177,7 @@ class SnapshotPipeline(OneBandPipeline):
                 refinement="paper" if options.paper else options.refinement,
             )
             pipeline = OneBandPipeline(scene, **{field.name: getattr(options, field.name) for field in fields(options)})
-            pipeline.continue_from(self)
+            pipeline.continue_from(self)  # takes over the general network, and the wide band's detection threshold
             return pipeline.to(self.model.device)
 
     def residual_shares(self, y: Tensor) -> Tensor:
@@ -190,7 +192,7 @@ class SnapshotPipeline(OneBandPipeline):
             return super().residual_shares(y)
         shares = torch.full(y.shape[:2], torch.nan, dtype=torch.float64)
         with torch.inference_mode(), full_precision(self.model.device):
-            for pipeline, channels in self.by_band(Slots.of(y, None, self.scene.shape[2])):
+            for pipeline, channels in self.by_band(Slots.of(y, pilots=None, columns=self.scene.shape[2])):
                 in_window = 1.0 if channels.arrival is None else channels.arrival.energy_share.cpu()
                 shares[channels.rows.cpu()] = 1 - in_window * (1 - pipeline.residual_shares(channels.y))
         return shares

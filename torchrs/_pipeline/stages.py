@@ -68,6 +68,7 @@ class Stages(Tables):
         for prepare in self.steps.preparations:  # a radio map's prior
             chunk = prepare(chunk)
 
+        # `joint` holds the joint fit's rows and output for the polish, or is None where there is nothing to polish.
         reading, joint = self.reader(chunk)  # first guesses → network → joint fit → evidence
         for correct in self.steps.corrections:  # a survey's multipath, and the prior
             reading = correct(chunk, reading)
@@ -95,4 +96,5 @@ class FixedShapeStages(Stages):
     """
 
     def forward(self, band: Band, observation: Observation, request: Request, resolve: bool) -> Located:
+        """`locate`, compiled if the band asks for that. `graphs` unpacks the chunk into its first three arguments."""
         return self.graphs(Stages.locate, self, Chunk(band, observation, request, resolve), resolve)

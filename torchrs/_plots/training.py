@@ -19,7 +19,7 @@ def draw_training(
         return [row.get(name, math.nan) for row in rows]
 
     steps = column("step")
-    with picture(path, (9, 4), 1, 2) as (loss_panel, error_panel):
+    with picture(path, size=(9, 4), rows=1, columns=2) as (loss_panel, error_panel):
         loss_panel.plot(steps, column("train_loss"), "o-", color=BLUE, label="Training")
         loss_panel.plot(steps, column("val_loss"), "s-", color=ORANGE, label="Validation")
         loss_panel.set(xlabel="Step", ylabel="Loss")

@@ -53,7 +53,7 @@ class Factor:
         weight = self.precision.ravel()
         if self.dof is not None:
             square = weight * np.nan_to_num(self.residual.ravel()) ** 2
-            weight = weight * student_weight(square, self.dof, 0)
+            weight = weight * student_weight(square, self.dof, dimensions=0)
         return self.share * weight
 
 

@@ -193,11 +193,12 @@ def _valid_snapshots(scene: Scene, data: Snapshots) -> Snapshots:
     check_units(scene, data.position)
     y, pilots = received(scene, data.y.detach(), data.pilots)
     if isinstance(y, Slots):
-        recording = Recording.of(estimator_for(scene, y, None, finds_cables=False), y)
+        recording = Recording.of(estimator_for(scene, y, correction=None, finds_cables=False), y)
         is_valid = recording.y.flatten(1).any(1)  # channel estimation leaves only zeros for a UE that is invalid
     else:
         y, pilots = arguments.strip_pilots(scene, y, pilots)
-        y, _, _, is_valid = screen(y, Responses(scene).fitted, pilots[None] != 0, torch.complex64)
+        # This scales each snapshot to a peak of 1. One that is empty, or has a stray NaN or infinity, is invalid.
+        y, _, _, is_valid = screen(y, Responses(scene).fitted, sent=pilots[None] != 0, dtype=torch.complex64)
     if len(data.position) != len(y):
         raise InputError(f"'position' has {len(data.position)} rows, where {len(y)} are expected: one for each UE.")
     is_valid &= data.position.isfinite().all(-1)

@@ -3,9 +3,10 @@
     tracking       A locked UE is read at its prediction, which is fast.
     acquisition    Any other UE is searched for in the whole room, and so is one whose signal has faded.
 
-A search that ends far from a sure prediction is checked by a reading there. Of two readings the one with the higher SNR
-counts. To follow a UE is to read it at its prediction, which must be followable: sure enough to lie in the fit's main
-lobe. `Parts` are lists of valid readings, each with the numbers of its rows.
+A search that ends far from a sure prediction is checked by a reading there. It is far if its phases do not hold at the
+prediction. Of two readings the search counts as the stronger only if its SNR is higher by over `_SEARCH_MARGIN`. To
+follow a UE is to read it at its prediction, which must be followable: sure enough to lie in the fit's main lobe.
+`Parts` are lists of valid readings, each with the numbers of its rows.
 """
 
 import math
@@ -21,7 +22,8 @@ from torchrs._tracking.reader import Parts, SnapshotSource
 
 # These are chosen. `benchmarks/tracking.py` measures the causal tracks that they give.
 _FADED = 0.25  # of a UE's usual SNR, or 6 dB: below this at its prediction, it is searched for too
-# The SNR, as a ratio, by which a search must beat the prediction. The best of e¹⁰ peaks of noise has about so much.
+# What a search's SNR must have above the prediction's, as a difference of linear SNRs. The best of e¹⁰ peaks of noise
+# has about so much.
 _SEARCH_MARGIN = 10.0
 
 

@@ -4,8 +4,11 @@ The candidates are the track's position and the snapshot's own. The loss is 0 fo
 the higher confidence wins (Van Trees, 1968). `confidence` gives both, as means over the hypotheses of `faults`.
 
 `tracked.faults` [B, 6] holds those hypotheses' probabilities. Under `SOUND` the filters' model holds. Under `HEIGHT`
-the UE is at another height, under `SCATTER` the phases are worse than they claim, and under `PHASES` they are wrong. A
-track is astray if it has slipped a cycle or follows another antenna.
+the UE is at another height, under `SCATTER` the phases are worse than they claim, and under `PHASES` they are wrong.
+Under the other two the track is astray: it has slipped a cycle, or follows another antenna.
+
+`Confidences` also holds three probabilities. `has_estimate` is that the snapshot was searched and held a signal.
+`sound` is that the filters' model holds, or that its fault moves the UE by under λ/4. `astray` is that the track is.
 """
 
 import warnings
@@ -71,7 +74,7 @@ def _estimate_at_track(locator: Locator, tracked: TrackedRows) -> Estimate:
         covariance = pad(track.covariance, fixed_axes * 2)
         solution = replace(located.solution, position=located.estimate.position + move, covariance=covariance)
     solution = with_confidence(solution, track.confidence, locator.fix_radius)
-    solution = replace(solution, incoherent=located.solution.incoherent)
+    solution = replace(solution, incoherent=located.solution.incoherent)  # true where the phases agree nowhere
 
     # The neighbours vouch for a snapshot that is too weak by itself, but not for one that holds no signal.
     is_vouched = track.confidence * track.novelty.signal_probability > 0.5
@@ -85,9 +88,10 @@ def _track_candidate(locator: Locator, tracked: TrackedRows, at_track: Estimate,
     """The track's row, with a covariance and an error radius that allow for the faults.
 
     Under a fault the track's errors do not average out. So the snapshot's covariance is added, times the probability of
-    a fault. The exceedance is a mixture of two. If the filters' model holds, a wrong cycle lies within their deviations
-    over all cycles. Under a fault it is the larger of the snapshot's own exceedance, and that of the snapshot's
-    covariance offset by the distance between the two positions.
+    a fault and `has_estimate`. The exceedance is a mixture of two, with the weights `sound` and 1 − `sound`. If the
+    filters' model holds, a wrong cycle lies within their deviations over all cycles, which are taken as at least λ/4.
+    Under a fault it is the larger of the snapshot's own exceedance, and that of the snapshot's covariance offset by the
+    distance between the two positions. The radius follows the covariance up to λ/4, and this exceedance beyond.
     """
     fault_probability = ((1 - tracked.faults[:, SOUND]) * confidences.has_estimate)[:, None, None]
     snapshot_covariance = tracked.snapshot_estimate.position_covariance.nan_to_num(0, 0, 0)

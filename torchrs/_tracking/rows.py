@@ -74,7 +74,9 @@ class TrackedRows(Batch):
     def fault_steps(self, model: FaultModel, phase_fit: Tensor) -> FaultSteps:
         """The terms of the faults' Markov chain, from the `phase_fit` and from whether snapshot and track agree.
 
-        They agree within λ/4. A snapshot that was not searched has passed the innovation tests, and so agrees.
+        They agree within λ/4. A snapshot that was not searched has passed the innovation tests, and so agrees. A
+        snapshot's `credibility` is how much its own estimate counts for or against the track. It starts as the
+        snapshot's confidence, and is more cautious once the track has `travelled` some way.
         """
         track = self.track
         distance = (self.snapshot_estimate.position[:, : model.state.axes] - track.position).norm(dim=-1)

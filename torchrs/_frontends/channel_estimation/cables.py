@@ -23,9 +23,9 @@ _FALSE_ALARM = 1e-7
 def measured_cable_spread(model: SignalModel, slots: Slots, correction: Tensor | None) -> float:
     """How many metres more the receivers' delays differ than the room allows, after the `correction` [N, M, K].
 
-    In each of a few slots, one UE's power delay profile is taken at every antenna, and the spread of their peaks is
-    measured. The room allows the longest distance between two stripes, which is taken off a high quantile of those
-    spreads.
+    In each of a few slots, one UE's power delay profile is taken at every antenna from the loudest symbol, and the
+    spread of their peaks is measured. The room allows the longest distance between two stripes, which is taken off a
+    high quantile of those spreads.
     """
     find_combs = CombFinder(model.scene)
     profile = DelayProfile(model)
@@ -36,13 +36,14 @@ def measured_cable_spread(model: SignalModel, slots: Slots, correction: Tensor |
         if not combs:
             continue
         comb = combs[0]
-        y = symbol * model.responses.fitted[..., None]
+        y = symbol * model.responses.fitted[..., None]  # zero for the padding of a smaller array
         if correction is not None:
             y = y * correction
         y = at_unit_peak(y[None]).to(torch.complex64)
         ue_pilots = pilots[comb.ues[0]] / pilots[comb.ues[0]].norm()
         antennas_as_stripes = y.flatten(1, 2)[:, :, None]  # so that each antenna gets a profile of its own
-        power = profile.per_delay(antennas_as_stripes, ue_pilots)[0].unflatten(0, y.shape[1:3])
+        profiles = profile.per_delay(antennas_as_stripes, ue_pilots)  # [1, N × M, D], at D delays
+        power = profiles[0].unflatten(0, y.shape[1:3])
         zone = find_combs.shift_spacing(comb.columns, comb.shifts)  # m: from one UE's cyclic shift to the next
         delay_spreads.append(_delay_spread(power, profile.period, zone))
     if not delay_spreads:
@@ -58,11 +59,12 @@ def _delay_spread(power: Tensor, period: float, zone: float) -> float:
     count = power.shape[-1]
     delays = wrapped(torch.arange(count, dtype=torch.float64) * (period / count), period)
     is_in_zone = delays.abs() <= zone / 2
-    antenna_peaks = _significant_peaks(power.flatten(0, 1), 1, is_in_zone)
-    stripe_peaks = _significant_peaks(power.sum(1), power.shape[1], is_in_zone)
+    antenna_peaks = _significant_peaks(power.flatten(0, 1), antennas=1, is_in_zone=is_in_zone)
+    stripe_peaks = _significant_peaks(power.sum(1), antennas=power.shape[1], is_in_zone=is_in_zone)
     peak_delays = delays[torch.cat([antenna_peaks, stripe_peaks])]
     if not len(peak_delays):
         return 0.0
+    # The peaks may wrap round the zone's ends, so they are counted from one of them.
     relative_delays = wrapped(peak_delays - peak_delays[-1], zone)
     return float(relative_delays.max() - relative_delays.min())
 

@@ -4,6 +4,10 @@
                                               └─ resampling to a few tones ───────┘
 
 Each step is a module of this folder. R counts the UEs, and K′ the subcarriers that they get.
+
+A `CombBatch` holds J combs, its `members`, on the same C `columns`, in which the pilots have a `power` [C]. `matched`
+[J, S, N, M, C] is the samples of their S symbols, and `is_live` [J, S, N, M] is false for a missing antenna. The batch
+`is_shared` if each comb carries several UEs.
 """
 
 import math
@@ -153,7 +157,8 @@ def _on_scene_columns(scene: Scene, picked_columns: NDArray[np.int64], combs: Co
     """The `combs` of single UEs as snapshots with real pilots, on the scene's `picked_columns` [K′].
 
     A comb's samples have been multiplied by the conjugate pilots. Dividing by the pilots' amplitude makes the noise
-    white again, and leaves the channel times that amplitude.
+    white again, and leaves the channel times that amplitude. The symbols are rotated to one phase and averaged. Where
+    the stripes' phases do not hold, each stripe is rotated by itself.
     """
     device = combs.matched.device
     column_count = scene.shape[2]

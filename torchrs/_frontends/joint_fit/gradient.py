@@ -23,12 +23,16 @@ def with_gradient(band: Band, observation: Observation, measured: JointFitOutput
     """The joint fit's output, with the float solution and the phases as differentiable functions of the snapshots.
 
     A phase follows them in two ways: through its line of sight's gain γ at fixed x, by Im(dγ γ*) / |γ|², and through x.
+    The cost is the noncoherent one, in which each phase is free. `extra_delay` is each stripe's clock offset less the
+    shared one.
     """
     problem = measured.problem
     data = band.frame(observation, problem.frame.reference).data
-    if problem.frame.scale is not None:
+    if problem.frame.scale is not None:  # the fit whitened its frame by the estimated dense multipath
         data = measured.dense.whiten(data)
     quadratic = linearise(band, replace(problem, frame=replace(problem.frame, data=data)), measured.x, Phase.FREE)
+    # `quadratic` holds half of the cost's derivatives as g and H. Its inverse information is (2 H)⁻¹, which the step's
+    # factor 2 makes H⁻¹.
     with torch.no_grad():
         half_inverse_hessian = inverse_information(band.unknowns, quadratic)
 

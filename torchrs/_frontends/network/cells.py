@@ -6,6 +6,10 @@ of an array's A axes in turn, and answers for each with a delay and that axis's 
 
 A prediction has the `parameters` [·, 4] m, a position and a clock offset. Its `value` [·, N, 1 + A] is each stripe's
 pseudo-range and cosines, and its `jacobian` their derivative by the parameters.
+
+In the model's `responses`, `carrier` is the carrier's wavenumber, and `centred` [K] each column's, counted from the
+band's centre. `antennas` [N or 1, M, A] m lie along the arrays' axes, and `fitted` [N, M] is false for the padding of a
+smaller array. The `delay_response` to a length is exp(−j wavenumber · length).
 """
 
 import torch
@@ -67,7 +71,10 @@ class CellLayout(Tables):
         )
 
     def links(self, predicted: PredictedValues) -> RayContext:
-        """What the scene says of the rays to the predicted positions."""
+        """What the scene says of the rays to the predicted positions.
+
+        `expected` is the power that range and element pattern give, but for a factor that all stripes share.
+        """
         distance = predicted.distance.float().clamp_min(_NEAREST_RANGE)
         element_gain = self.model.gains.towards(predicted.parameters[:, :3]).float()
         return RayContext(
@@ -91,8 +98,9 @@ class CellLayout(Tables):
         derotations = delay_response(-predicted.value[..., :1].float(), responses.centred.float(), channel.dtype)
         curvature = None
         if geometry.wavefront == "spherical":
-            curvature = geometry.spherical[..., 0] / predicted.distance[..., None]
-        steering = responses.steering(predicted.value[..., None, 1:], curvature, channel.dtype)
+            is_spherical = geometry.spherical[..., 0]  # [N, 1], as 0 or 1
+            curvature = is_spherical / predicted.distance[..., None]
+        steering = responses.steering(predicted.value[..., None, 1:], curvature, channel.dtype)  # [B × S, N, 1, M]
         # A guess at a time stays in the cache, and with the delays first, the steering vectors multiply whole rows.
         by_guess = []
         for derotation in derotations.unflatten(0, (len(channel), -1)).unbind(1):

@@ -32,7 +32,10 @@ class Clipping(NamedTuple):
 
 
 def lost_sign(y: Tensor) -> list[Fault]:
-    """A fault if samples [B, N, M, K] never change their sign. A channel takes every phase, so its parts take both."""
+    """A fault if samples [B, N, M, K] never change their sign. A channel takes every phase, so its parts take both.
+
+    Samples that are few, all equal or all real give no fault.
+    """
     samples = y[y.isfinite() & (y != 0)]
     if len(samples) < _FEWEST_SIGNS or (samples == samples[0]).all() or not samples.imag.any():
         return []

@@ -107,10 +107,10 @@ def _tested_rows(positions: Tensor, is_held_out: Tensor, copy_distance: float, r
 
 def _floor_points(model: SignalModel, block: float) -> Tensor:
     """Points [G, 2] m that lie evenly over the part of the region that is in the room."""
-    floor = model.region.clone()
-    floor[1, 2] = floor[0, 2]
-    points = cell_centres(floor, [block / _FLOOR_POINTS_PER_BLOCK] * 3, _MOST_FLOOR_POINTS)[0]
-    return in_room(model, points, 0.0)[:, :2]
+    floor = model.region.clone()  # [2, 3] m: the lowest and the highest corner
+    floor[1, 2] = floor[0, 2]  # a box without height
+    points, _ = cell_centres(floor, [block / _FLOOR_POINTS_PER_BLOCK] * 3, _MOST_FLOOR_POINTS)
+    return in_room(model, points, slack=0.0)[:, :2]
 
 
 def with_noise(channel: Tensor, decibels: tuple[float, float], draws: Draws) -> Tensor:
