@@ -79,9 +79,10 @@ class Stage(Batch):
 @on_cpu
 def pseudo_delays(scene: SceneLike, y: Values, pilots: Values | None = None) -> Tensor:
     """Each stripe's delay plus the clock offset, [B, N] s: the peak of a zero-padded IFFT."""
-    with _prepared(scene, y, None, pilots) as (band, observation):
+    with _prepared(scene, y, covariance=None, pilots=pilots) as (band, observation):
         profile = DelayProfile(SignalModel(band.model.scene)).to(band.model.device)
-        return profile.per_stripe(*band.for_search(observation)) / SPEED_OF_LIGHT
+        y, pilots = band.for_search(observation)  # the snapshots, as if all had one row of pilots [K]
+        return profile.per_stripe(y, pilots) / SPEED_OF_LIGHT
 
 
 def coarse_clock_offset(scene: SceneLike, y: Values, position: Values, pilots: Values | None = None) -> Tensor:
@@ -98,17 +99,17 @@ def grid_search(
     scene: SceneLike, y: Values, step: float = 0.01, pilots: Values | None = None, nonnegative: bool = False
 ) -> Stage:
     """The best point of a grid with `step` metres, by `rml_loss` at the coarse clock: the paper's "RML"."""
-    with _prepared(scene, y, None, pilots) as (band, observation):
+    with _prepared(scene, y, covariance=None, pilots=pilots) as (band, observation):
         scene = band.model.scene
         y, pilots = band.for_search(observation)
         initializer = RMLInitializer(scene, step, nonnegative).to(band.model.device)
         start = initializer.search(y, pilots)
-        position = start.position[:, 0]
+        position = start.position[:, 0]  # the deepest of the S dips
         clock_offset = clocks_of(band, observation, start)[:, 0] / SPEED_OF_LIGHT
         return Stage(
             position=position,
             clock_offset=clock_offset,
-            phase_offset=closed_form_phase_offset(scene, y, position, clock_offset, None, pilots),
+            phase_offset=closed_form_phase_offset(scene, y, position, clock_offset, pilots=pilots),
             scatterers=position.new_zeros(len(position), 0, 3),
             converged=torch.ones_like(clock_offset, dtype=torch.bool),
             dips=start,
@@ -134,7 +135,8 @@ def refine_rml(
         if position.ndim == 3:
             start = Start(position=position, clock_offset=arguments.as_tensor("clock_offset", clock_offset))
             check_start(start, len(observation))
-            x = band.unknowns.vector(position.double(), clocks_of(band, observation, start)).to(band.model.device)
+            clocks = clocks_of(band, observation, start)  # [B, S]: the given offsets, in metres
+            x = band.unknowns.vector(position.double(), clocks).to(band.model.device)
         else:
             x = _parameters(band, observation, position, clock_offset)[:, None]
         return _as_stage(band, stages.refine_rml(band, observation, x, nonnegative))
@@ -150,7 +152,10 @@ def find_scatterers(
     covariance: Values | None = None,
     pilots: Values | None = None,
 ) -> Tensor:
-    """The `count` deepest dips [B, count, 3] m of the null-space cost, for UEs at [B, 3] m and clocks [B] s."""
+    """The `count` deepest dips [B, count, 3] m of the null-space cost, for UEs at [B, 3] m and clocks [B] s.
+
+    They are the points at which one more path would explain the most, beside the lines of sight and the reflections.
+    """
     count = limits.check_count("count", count, 0, limits.SCATTERERS)
     with _prepared(scene, y, covariance, pilots) as (band, observation):
         search = ScattererSearch(SignalModel(band.model.scene), stages.FINENESS).to(band.model.device)
@@ -216,7 +221,10 @@ def _parameters(band: Band, observation: Observation, position: Values, clock_of
 
 
 def _as_stage(band: Band, minimum: Minimum[JointQuadratic]) -> Stage:
-    """A minimum in the public units: the clock offset in seconds, and the phase offset at the carrier."""
+    """A minimum in the public units: the clock offset in seconds, and the phase offset at the carrier.
+
+    The clock offset repeats with the period of the pilots' comb, and is given as the repeat that is nearest to zero.
+    """
     clock_offset, phase_offset = to_offsets(band.model, minimum.x[:, CLOCK], minimum.x[:, PHASE], band.combs)
     return Stage(
         position=minimum.x[:, POSITION],

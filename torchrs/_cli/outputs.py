@@ -17,7 +17,7 @@ from torchrs._files import estimates, tum
 
 
 def check_names(options: Namespace) -> None:
-    """Refuse an --output or a --plot that cannot be written."""
+    """Refuse an --output or a --plot that cannot be written, or that would replace a file which the command reads."""
     check_output(options.output, estimates.SUFFIXES, inputs.paths(options))
     if options.plot:
         check_output(options.plot, PICTURES, inputs.paths(options))

@@ -75,7 +75,7 @@ def _check_frequencies(scene: Scene, frequencies: Values) -> None:
 def _warn_if_normalised(scene: Scene, y: Tensor) -> None:
     """Warn if most stripes' delays are about zero. Sionna's default puts each first path there, and no UE can."""
     model = SignalModel(scene)
-    pseudo_ranges = DelayProfile(model).per_stripe(y, arguments.unit_pilots(scene, None, y.device))
+    pseudo_ranges = DelayProfile(model).per_stripe(y, arguments.unit_pilots(scene, pilots=None, device=y.device))
     typical_range = float(model.geometry.ranges(model.ue_region.mean(0)).median())
     can_tell = typical_range < extents.period(scene) * _LONGEST_RANGE
     if can_tell and float(pseudo_ranges.abs().median()) < typical_range * _ABOUT_ZERO:

@@ -33,12 +33,16 @@ _UNKNOWN_PHASE_VARIANCE = (2 * math.pi) ** 2  # rad²: with a deviation of a who
 
 
 def floor_grid(model: SignalModel, count: int) -> Tensor:
-    """The centres [P, 3] m of about `count` square cells over the region, less those outside the room."""
+    """The centres [P, 3] m of about `count` square cells over the region, less those outside the room.
+
+    They lie at the UE's height, or halfway up the region if that is unknown.
+    """
     region = model.ue_region.cpu()
     floor_area = float((region[1] - region[0])[:2].prod())
     step = math.sqrt(floor_area / count)
     # The infinite step gives one layer. The limit of twice the count leaves room for rounding each side up.
-    centres = cell_centres(region, [step, step, math.inf], 2 * count)[0].to(model.device)
+    centres, _step_growth = cell_centres(region, [step, step, math.inf], most=2 * count)
+    centres = centres.to(model.device)
     inside = centres[model.geometry.plan.contains(centres)]
     if not len(inside):
         raise InputError("No part of 'region' lies inside 'room.outline'.")
@@ -46,10 +50,13 @@ def floor_grid(model: SignalModel, count: int) -> Tensor:
 
 
 def predict_fixes(model: SignalModel, position: Tensor, sdnr_db: Tensor, blocked: float) -> Tensor:
-    """The probability [P] of a fix at each `position` [P, 3] m, where a line of sight is `blocked` that often."""
+    """The probability [P] of a fix at each `position` [P, 3] m, where a line of sight is `blocked` that often.
+
+    `sdnr_db` [P] is the SDNR that each position would have if nothing blocked a path.
+    """
     unknowns = Unknowns(model)
     stripes = model.shape[0]
-    pilots = arguments.unit_pilots(model.scene, None, model.device)
+    pilots = arguments.unit_pilots(model.scene, pilots=None, device=model.device)
     information = Information(model, pilots, unknowns.axes, coherent=True, priors=unknowns, phase_per_stripe=True)
     is_clear, weights = blockage_patterns(stripes, blocked)
     is_clear = is_clear.to(model.device)
@@ -73,7 +80,7 @@ def _float_covariance(information: Information, position: Tensor, sdnr_db: Tenso
     gains `_UNKNOWN_PHASE_VARIANCE`.
     """
     phases = slice(information.phases.start, None)
-    no_radii = position[:, :0]
+    no_radii = position[:, :0]  # [P, 0]: the prediction has no scatterers, and so none of their radii
     no_scatterers = no_radii[..., None].expand(-1, 0, 3)
     stripe_fisher, _, path_phase_jacobian = information.of_stripes(position, sdnr_db, no_scatterers, no_radii)
     fisher = _summed_over_stripes(stripe_fisher, is_clear + BLOCKED_WEIGHT * (1 - is_clear))

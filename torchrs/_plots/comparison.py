@@ -49,7 +49,7 @@ def draw_comparison(folder: Path, scene: Scene, outcomes: Sequence["Outcome"], s
     paths = []
     if levels != [None]:
         path = folder / f"error_vs_sdnr.{suffix}"
-        with picture(path, (10, 7.4), 2, 2, legend=5) as panels:
+        with picture(path, (10, 7.4), rows=2, columns=2, legend=5) as panels:  # the legend has five columns
             for panel, sweep in zip(panels, _SWEEPS.values(), strict=True):
                 _against_sdnr(panel, outcomes, sweep)
         paths.append(path)
@@ -57,7 +57,8 @@ def draw_comparison(folder: Path, scene: Scene, outcomes: Sequence["Outcome"], s
     shown_levels = list(dict.fromkeys(quartiles))
     for kind in _AT_ONE_LEVEL:
         path = folder / f"{kind}.{suffix}"
-        with picture(path, (max(8, 3.8 * len(shown_levels)), 4.6), 1, len(shown_levels), sharey=True) as panels:
+        size = (max(8, 3.8 * len(shown_levels)), 4.6)  # inches
+        with picture(path, size, columns=len(shown_levels), sharey=True) as panels:
             for panel, level in zip(panels, shown_levels, strict=True):
                 draw_panel(panel, scene, outcomes, kind, level)
                 panel.label_outer()

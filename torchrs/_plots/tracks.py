@@ -21,12 +21,12 @@ def draw_tracks(
     """Save a floor plan for each title in `estimates`, with its positions coloured by their confidence.
 
     `ues` [B] numbers each row's UE. A line joins each UE's rows in the order of `times` [B], through the `truth`
-    [B, 3] m if it is known, or else through the estimates.
+    [B, 3] m if it is known, or else through the estimates. Of many positions, only evenly spaced rows get a dot.
     """
     width, height = plan_size(scene)
     size = (width + 1, height) if len(estimates) == 1 else (0.7 * width * len(estimates) + 1, 0.8 * height)
     walks = _rows_of_walks(times, ues)[:_MOST_WALKS]
-    with picture(path, size, 1, len(estimates), legend=5) as panels:
+    with picture(path, size, columns=len(estimates), legend=5) as panels:  # the legend has five columns
         for panel, (title, estimate) in zip(panels, estimates.items(), strict=True):
             floor_plan(panel, scene)
             line = estimate.position if truth is None else truth
@@ -35,7 +35,7 @@ def draw_tracks(
                 panel.plot(*line[rows, :2].T.numpy(), color=GREY, linewidth=0.6, label=label)
             x, y = thinned(estimate.position)[:, :2].T.numpy()
             confidence = thinned(estimate.confidence).numpy()
-            dots = panel.scatter(x, y, 9, confidence, cmap=COLOUR_MAP, vmin=0, vmax=1, linewidths=0, zorder=3)
+            dots = panel.scatter(x, y, s=9, c=confidence, cmap=COLOUR_MAP, vmin=0, vmax=1, linewidths=0, zorder=3)
             panel.set_title(title)
         panels[0].figure.colorbar(dots, ax=panels, label="Confidence", shrink=0.8)
 

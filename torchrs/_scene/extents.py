@@ -102,7 +102,7 @@ def is_hall(scene: Scene) -> bool:
 
 
 def gives_angles(scene: Scene) -> bool:
-    """Whether some stripe has an array that is dense enough to measure an angle."""
+    """Whether some stripe has an array that is dense enough to measure an angle. A single antenna is not."""
     return any(mount.spacing <= _SPARSEST_ARRAY * scene.wavelength for mount in mounts(scene))
 
 

@@ -62,7 +62,7 @@ class Field(Tables):
 
     antennas: Tensor  # [A, 3] m
     slots: Tensor  # [A]: their indices in a snapshot's N × M antennas, which include the padding of smaller arrays
-    bins: Tensor  # [D] m behind the anchor
+    bins: Tensor  # [`_DELAY_BINS`] m behind the anchor, which is a delay in the midst of a snapshot's paths
     pattern: Tensor | None  # a calibration's coefficients of the antennas' gain
 
     def __init__(
@@ -77,16 +77,21 @@ class Field(Tables):
         self.multipath = multipath
         self.profile = DelayProfile(model)
         self.has_delays = model.shape[2] > 1
-        self.wavenumber = model.responses.carrier + model.responses.centre  # rad/m
+        self.wavenumber = model.responses.carrier + model.responses.centre  # rad/m: k, at the band's centre
+        # The bins span the region's diagonal plus the longest distance between stripes, or one period if that is less.
         latest = min(extents.diagonal(scene) + extents.stripe_spread(scene), extents.period(scene)) / 2
+        has_antenna = model.responses.fitted  # [N, M]
         self.keep(
             antennas=torch.tensor(np.concatenate([mount.antennas for mount in layout.mounts(scene)])),
-            slots=model.responses.fitted.flatten().nonzero()[:, 0],
+            slots=has_antenna.flatten().nonzero()[:, 0],
             bins=torch.linspace(-latest, latest, _DELAY_BINS, dtype=torch.float64),
         )
 
     def samples(self, y: Tensor, pilots: Tensor, weight: Tensor) -> Samples:
-        """Each antenna's gain at the band's centre, at the delay where it is strongest. `weight` is [B, N, M]."""
+        """Each antenna's gain at the band's centre, at the delay where it is strongest.
+
+        The snapshots `y` [B, N, M, K] come multiplied by the antennas' `weight` [B, N, M]. The `pilots` are [K].
+        """
         weight = weight.flatten(1)[:, self.slots].double()
         if not self.has_delays:
             value = (y * pilots.conj()).flatten(1)[:, self.slots]
@@ -134,7 +139,8 @@ class Field(Tables):
             field = field + multipath_mean * variance.sqrt()
             variance = variance * unmapped_share[..., None]
         height_std = self.unknowns.tolerance.ue_height_m or torch.inf
-        height_error = position[..., 2] - self.model.ue_region[0, 2]
+        given_height = self.model.ue_region[0, 2]  # the region is flat where the scene gives the height
+        height_error = position[..., 2] - given_height
         return FieldTerms(
             matched_filter=field.conj() / variance,
             precision=1 / variance,
@@ -148,8 +154,9 @@ class Field(Tables):
         """log L [B, G], and the share [B, G] of the energy E that the field leaves.
 
         Three things are added to the module's equation. The residual E − |c|² / H gets a share of E for the model's
-        errors. The height has its prior. And a band of several subcarriers adds −(A − 1) / 2 · log of
-        `_delay_variance`.
+        errors: `_MODEL_ERROR`, plus half the variance that the scene's tolerance gives a phase. The height has its
+        prior. And a band of several subcarriers adds −(A − 1) / 2 · log of `_delay_variance`. A counts only the
+        antennas that are not missing.
 
         The `terms` are [G, A], or [B, G, A] where each snapshot has its own positions. The work is in place, since G
         may be a whole grid.

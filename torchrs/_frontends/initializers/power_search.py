@@ -71,6 +71,7 @@ class PowerSearch(Tables):
         self._keep_lookups(model)
 
         antennas = torch.tensor(scene.antenna_counts)
+        # A steering vector's norm is the root of its array's antenna count. All are scaled to the largest.
         to_one_norm = (antennas.max() / antennas[: len(self._grid.beams)]).sqrt()
         # A point with a higher neighbour lies on a peak's flank. With an unknown height, peaks hide between the points,
         # so there each point is compared with itself alone.
@@ -88,8 +89,10 @@ class PowerSearch(Tables):
         height_step = min(2 * step, delay_step)
         clock_offsets = math.ceil((extents.stripe_spread(scene) + self._lead + self._lag) / self._bin_width + 1)
         most_points = max(_MOST_LOOKUPS // (len(scene.stripes) * clock_offsets), _FEWEST_POINTS)
+        # The steps grow by the factor `growth` if there would be too many points. Those over half a step outside the
+        # room are dropped.
         points, growth = cell_centres(model.ue_region, [step, step, height_step], most_points)
-        grid = BeamGrid(model, in_room(model, points, step * growth / 2), _BEAM_OVERSAMPLING)
+        grid = BeamGrid(model, in_room(model, points, slack=step * growth / 2), _BEAM_OVERSAMPLING)
         return grid, _SEPARATION_STEPS * step * growth
 
     def _keep_lookups(self, model: SignalModel) -> None:
@@ -126,7 +129,11 @@ class PowerSearch(Tables):
 
     @property
     def floats(self) -> int:
-        """The number of floats that a snapshot needs in a search with fixed shapes."""
+        """The number of floats that a snapshot needs in a search with fixed shapes.
+
+        It counts twice the complex maps and the sums for each point and clock offset, which exist for only one part of
+        a chunk at a time. To those it adds four floats for each point.
+        """
         return 2 * (2 * self._map_size + len(self._lookups)) // _FIXED_PARTS + 4 * len(self._clocks)
 
     def forward(self, y: Tensor, pilots: Tensor, fixed_shapes: bool = False) -> Start:
@@ -149,7 +156,8 @@ class PowerSearch(Tables):
         gains = self._profile.transform(y, pilots, anchor, self._bins)
         pieces = slices(len(y), max(2 * self._map_size, len(self._lookups)), y.device, parts=map_parts)
         score = torch.cat([self._scores(gains[rows]).T for rows in pieces])
-        peaks = separated_peaks(score, self._grid.local, self._starts, self._separation)
+        points = self._grid.local  # [G, 3] m from the region's low corner
+        peaks = separated_peaks(score, points, self._starts, self._separation)
         peak_score = score.gather(1, peaks)
         clock_numbers = self._best_clocks(gains, peaks)
 

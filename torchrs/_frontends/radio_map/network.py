@@ -33,7 +33,7 @@ def beam_count(scene: Scene) -> int:
     """The number of beams: two for each antenna of a line, or one for each of a panel, on the largest stripe."""
     counts = []
     for mount in mounts(scene):
-        is_panel = mount.aperture[:2].all()
+        is_panel = mount.aperture[:2].all()  # it has a length both along its rows and up its columns
         counts.append(len(mount.offsets) * (1 if is_panel else 2))
     return min(max(counts), _MOST_BEAMS)
 
@@ -89,11 +89,17 @@ class FloorNetwork(StripeLayers):
         )
 
     def maps(self, channel: Tensor, anchors: Tensor) -> Tensor:
-        """The features [B, N, F] of channels [B, N, M, K], at delays that are counted from their `anchors`."""
+        """The features [B, N, F] of channels [B, N, M, K], at delays that are counted from their `anchors`.
+
+        A stripe's features are its normalised magnitudes over beams and delays, and two logarithms of its level.
+        """
         return self.features.behind(channel, self._flat_pilots(channel), anchors)
 
     def forward(self, maps: Tensor, is_live: Tensor) -> Tensor:
-        """Each cell's log-probability [B, G]. The live stripes [B, N] are scaled up to make up for the others."""
+        """Each cell's log-probability [B, G], as the softmax of the layers' outputs for the features `maps` [B, N, F].
+
+        The encodings of the live stripes [B, N] are scaled up to make up for the others, which are set to zero.
+        """
         weight = is_live / is_live.float().mean(1, keepdim=True).clamp_min(1e-6)
         return self.outputs(maps, weight).log_softmax(1)
 
@@ -113,9 +119,9 @@ class FloorNetwork(StripeLayers):
         return NetworkGuess(position=position, std=(variance_over_cells + variance_in_cell).sqrt())
 
     def _flat_pilots(self, channel: Tensor) -> Tensor:
-        return arguments.unit_pilots(self.model.scene, None, channel.device)
+        return arguments.unit_pilots(self.model.scene, pilots=None, device=channel.device)
 
 
 def live_stripes(channel: Tensor) -> Tensor:
     """Which stripes [B, N] of channels [B, N, M, K] are not missing."""
-    return energy(channel, 2) > 0
+    return energy(channel, axes=2) > 0

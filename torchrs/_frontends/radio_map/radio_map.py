@@ -80,7 +80,8 @@ class RadioMap(Tables):
 
     def forward(self, channel: Tensor) -> Prior:
         """The network's calibrated posterior, for channels [B, N, M, K] with zeros for what is missing."""
-        numbers_per_row = max(channel[0].numel(), _FINGERPRINTS_HELD * self.fingerprints.levels[0].numel())
+        fingerprint_size = self.fingerprints.levels[0].numel()  # one label's magnitudes
+        numbers_per_row = max(channel[0].numel(), _FINGERPRINTS_HELD * fingerprint_size)
         priors = []
         for rows in slices(len(channel), numbers_per_row, channel.device):
             guess, resemblance = guess_and_resemblance(self.network, self.fingerprints, channel[rows])
@@ -88,7 +89,11 @@ class RadioMap(Tables):
         return join(priors)
 
     def prior(self, guess: NetworkGuess, resemblance: Resemblance) -> Prior:
-        """The ladder of Gaussians about the network's `guess`, with the probabilities that the error model gives."""
+        """The ladder of Gaussians about the network's `guess`, with the probabilities that the error model gives.
+
+        A rung's deviation is its factor in `LADDER` times the network's usual error. The probabilities are a softmax of
+        the weighted features, with one entry for each rung, and a last one for the uniform rest.
+        """
         features = ladder_features(guess, resemblance, self.errors.usual_std_m)
         probability = log_probabilities(features, self.errors.ladder_weights).exp().clamp_min(1e-12)
         variance = (self.errors.usual_std_m * table_like(probability, LADDER)).square()
@@ -109,7 +114,9 @@ class RadioMap(Tables):
     def position(self, prior: Prior) -> tuple[Tensor, Tensor]:
         """The prior's position [B, 3] m and its variances [B, 3] m².
 
-        An unknown height is the labels' mean. Its variance is that of their heights, plus the horizontal one.
+        The horizontal variance is the mean of the Gaussians', weighted by their probabilities. An unknown height is the
+        labels' mean. Its variance is that of their heights, plus the horizontal one. A known height is the scene's,
+        with the variance of its tolerance.
         """
         region = self.model.ue_region
         tolerance = self.model.scene.tolerance
@@ -127,7 +134,7 @@ def guess_and_resemblance(
     network: FloorNetwork, fingerprints: Fingerprints, channel: Tensor
 ) -> tuple[NetworkGuess, Resemblance]:
     """The network's answer for channels [B, N, M, K], and how much they resemble the labels there."""
-    channel = channel * fingerprints.has_stripe[:, None, None]
+    channel = channel * fingerprints.has_stripe[:, None, None]  # a stripe that no label had counts as missing
     is_live = live_stripes(channel)
     maps = network.maps(channel, network.anchors(channel))
     guess = network.guess(network(maps, is_live))

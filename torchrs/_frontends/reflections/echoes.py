@@ -95,14 +95,16 @@ class Echoes(Batch):
     def at(cls, band: Band, observation: Observation, x: Tensor, line_of_sight: Tensor) -> "Echoes":
         """The likelihood near the parameters x, within centimetres of which only the carrier's phases change.
 
-        `line_of_sight` [B, N] is the probability that each stripe is clear.
+        `line_of_sight` [B, N] is the probability that each stripe is clear. R holds ε and white noise. ε is scaled by
+        the α of a fit with free reflections. The noise is `_CLUTTER_RATIO` times the level that would disturb a line of
+        sight as much as the noise and the dense multipath that this fit leaves.
         """
         position = x[:, POSITION]
         frame, fit = fit_of_scene(band, observation, x)
-        gains = fit.gains()
+        direct_gain = fit.gains()[:, :, 0]  # α, [B, N, 1]
         dense = band.dense_multipath(frame, fit.residual(frame.data), band.model.geometry.fixed_paths)
         room = _predict(band, position)
-        variances = room.variances * power(gains[:, :, 0]).double()
+        variances = room.variances * power(direct_gain).double()
         equations, constants = _marginalised(frame.data, fit, _CLUTTER_RATIO * dense.level, variances)
         predicted_equations, free_equations = equations
         # With free reflections μ is 1 for the line of sight, and else 0.
@@ -194,7 +196,10 @@ class Echoes(Batch):
 
 
 def fit_of_scene(band: Band, observation: Observation, x: Tensor) -> tuple[Frame, Projection]:
-    """The frame at the parameters x, and the fit of the scene's paths in it, with free reflections."""
+    """The frame at the parameters x, and the fit of the scene's paths in it, with free reflections.
+
+    Each reflection's gain has a ridge, from its expected energy and the noise level that is assumed before any fit.
+    """
     frame = frame_at(band, observation, x)
     problem = priors.pose(band, frame, x, priors.first_noise(band, frame))
     return frame, free_fit(band, problem, x)
@@ -204,7 +209,9 @@ def _predict(band: Band, position: Tensor) -> _RoomPrediction:
     """What the room predicts of the paths, relative to the line of sight, for UEs at `position` [B, 3] m.
 
     A perfect mirror would give the amplitude of the element's pattern over the path's length r. With Fresnel's
-    reflection coefficient Γ, m is that amplitude over the line of sight's, times Γ exp(−j k (r − r₀)).
+    reflection coefficient Γ, m is that amplitude over the line of sight's, times Γ exp(−j k (r − r₀)). It is 0 for a
+    reflection that does not reach the stripe. ε's variance is (1 − κ²) |m|², plus `_LEAST_VARIANCE` of a perfect
+    mirror's power. That of the line of sight, which is path 0, is `_DIRECT_VARIANCE`.
     """
     model = band.model
     rays = model.geometry.rays(position)
@@ -220,13 +227,17 @@ def _predict(band: Band, position: Tensor) -> _RoomPrediction:
     variances = variances + _LEAST_VARIANCE * mirror_amplitude.square()
     variances[..., 0] = _DIRECT_VARIANCE
 
+    # u, [B, N, L, 3]. A ray's offset is [3, N, L, B], from the stripe or its image to the UE.
     direction = rays.offset.permute(3, 1, 2, 0) / rays.length[..., None]
     phase_jacobian = -band.wavenumber * (direction - direction[:, :, :1])[..., : band.unknowns.axes]
     return _RoomPrediction(gains, correlation, variances, phase_jacobian)
 
 
 def _correlation(band: Band, rays: Rays) -> Tensor:
-    """κ [B, N, L]: each surface's, times exp(−σ² / 2) for the variance σ² that the tolerance puts on a path's phase."""
+    """κ [B, N, L]: each surface's, times exp(−σ² / 2) for the variance σ² that the tolerance puts on a path's phase.
+
+    A surface's own κ is its `predictability` in the scene, or else the default for a level surface or for a wall.
+    """
     gains = band.model.gains
     tolerance = band.unknowns.tolerance
     is_level = band.model.geometry.normals[..., 2].abs() > _LEVEL_NORMAL
@@ -247,6 +258,8 @@ def _marginalised(data: Tensor, fit: Projection, level: Tensor, variance: Tensor
     spectra = fit.spectra.to(torch.complex128).repeat(1, 1, 2, 1)
     ridge = level[..., None] / variance.clamp_min(1e-200)
     deviations = project(data.to(torch.complex128), steering, spectra, ridge)
+    # With Cᴴ C + ridge = T Tᴴ for a lower triangular T, `unmix` is T⁻¹ and `coordinates` is T⁻¹ Cᴴ y. The factor is
+    # det ridge / det (Cᴴ C + ridge).
     log_occam_factor = (deviations.unmix.diagonal(dim1=-2, dim2=-1).real.square() * ridge).log().sum(-1)
-    constant = energy(deviations.coordinates, 2) / level + log_occam_factor
+    constant = energy(deviations.coordinates, axes=2) / level + log_occam_factor
     return deviations.remaining / level[..., None, None], constant

@@ -47,8 +47,9 @@ class BandResponse(NamedTuple):
 
 def shared_response(model: SignalModel, y: Tensor, pilots: Tensor | None) -> Tensor | None:
     """The band response g [K] of snapshots [B, N, M, K], if they have one that is worth correcting."""
-    rows = fitting_rows(model.scene, torch.ones(len(y), dtype=torch.bool))
-    channel, _ = channels(model, y[rows], arguments.pilots_of(pilots, rows))
+    # Evenly spaced rows, as many as a calibration takes.
+    rows = fitting_rows(model.scene, is_usable=torch.ones(len(y), dtype=torch.bool))
+    channel, _is_valid = channels(model, y[rows], arguments.pilots_of(pilots, rows))
     response = band_response(model.scene, channel, _LEAST_LOSS)
     return None if response is None else response.gain
 

@@ -49,7 +49,7 @@ class ColumnFaults:
 
 
 class _LiveColumns(NamedTuple):
-    """The L columns that mostly hold samples, in order of frequency."""
+    """The L columns that hold samples in over half of the snapshots, in order of frequency."""
 
     numbers: np.ndarray  # [L]
     correlation: Tensor  # [B, L − 1]: the complex correlation coefficient of each with the one below, over all antennas
@@ -60,7 +60,7 @@ class _LiveColumns(NamedTuple):
         numbers = np.argsort(scene.subcarrier_indices)
         live_share = (y != 0).any(1).any(1).double().mean(0).numpy()
         numbers = numbers[live_share[numbers] > MOSTLY]
-        columns = unit_norm(y.flatten(1, 2)[..., numbers], 1)
+        columns = unit_norm(y.flatten(1, 2)[..., numbers], axes=1)
         return cls(numbers, (columns[..., 1:] * columns[..., :-1].conj()).sum(1))
 
 
@@ -68,13 +68,14 @@ def spurs(scene: Scene, y: Tensor, by_power_alone: bool = False) -> list[Fault]:
     """Columns that are far louder than their neighbours or unrelated to them, the loudest first.
 
     A column's loudness is its median share of a snapshot's power, over the median of that among its neighbours. Its
-    likeness to a neighbour is their mean squared correlation, which noise puts at 1 / (N M). Columns that several UEs
-    share may well be unrelated, and are judged `by_power_alone`.
+    likeness to a neighbour is their mean squared correlation, which noise puts at 1 / (N M). Likeness is judged
+    only if its median exceeds `_RELATED` times that, over the root of the number of snapshots that count. Columns that
+    several UEs share may well be unrelated, and are judged `by_power_alone`.
     """
     numbers, correlation = _LiveColumns.of(scene, y)
     if len(numbers) < _FEWEST_FOR_SPURS:
         return []
-    column_power = power(unit_norm(y, (1, 2, 3))).sum((1, 2)).median(0).values.numpy()[numbers]
+    column_power = power(unit_norm(y, axes=(1, 2, 3))).sum((1, 2)).median(0).values.numpy()[numbers]
     loudness = column_power / scipy.ndimage.median_filter(column_power, _NEIGHBOURHOOD, mode="mirror")
     likeness = power(correlation).mean(0).numpy()
     to_likest_neighbour = np.maximum(np.r_[0, likeness], np.r_[likeness, 0])
@@ -134,6 +135,9 @@ def response_fault(response: BandResponse) -> Fault:
 def wide_band_faults(pipeline: SnapshotPipeline, y: Tensor, is_shared: bool) -> ColumnFaults:
     """The faults of a wide band's own columns, which its tones would blur.
 
+    The tests are for columns that are really delay taps, spurs, a wrong order or sign of all columns, a wrong pilot and
+    a band response. Delay taps, or a wrong order or sign, end them and leave no correction.
+
     With `is_shared`, several UEs send on the same columns. Each row then holds the other UEs of its comb too, so only
     the columns' power, order and sign are tested.
     """
@@ -141,6 +145,7 @@ def wide_band_faults(pipeline: SnapshotPipeline, y: Tensor, is_shared: bool) -> 
     if delay_taps:
         return ColumnFaults(delay_taps, None)
     faults = _spurs_of_each_comb(pipeline.scene, y, is_shared)
+    # The change of a sign or an order that surely fits best, if any does. Its first fault says which change it is.
     rearrangement = layout_faults.best_rearrangement(pipeline, y)
     if rearrangement is not None and _is_of_all_columns(rearrangement.faults[0]):
         return ColumnFaults(faults + rearrangement.faults, None)

@@ -30,14 +30,15 @@ class _Lag(NamedTuple):
     score: float  # the matches that the lag gains, summed over the run
     stripe: int
     lag: int  # rows
-    first_row: int  # of the file
+    first_row: int  # of the file, where a slot counts once, although the sample has a row for each of its UEs
 
 
 def lagging_stripes(pipeline: SnapshotPipeline, sample: Sample, y: Tensor, estimate: Estimate) -> list[Fault]:
     """The stripes that lag from some row on, the plainest first.
 
     The channels `y` [B, N, M, K] and the `estimate` have the sample's rows. The matches are judged by their magnitudes,
-    and also by their real parts against the phase of the other stripes' sum.
+    and in a coherent pipeline also by their real parts against the phase of the other stripes' sum. The test needs
+    three stripes and a shared clock.
     """
     if pipeline.scene.sync == "none" or y.shape[1] < 3:
         return []
@@ -45,12 +46,13 @@ def lagging_stripes(pipeline: SnapshotPipeline, sample: Sample, y: Tensor, estim
 
     def correlation(channel: Tensor) -> Tensor:
         channel = pipeline.calibrated(channel)
-        return ((channel * expected.conj()).sum((2, 3)) / energy(channel, 2).sqrt()).nan_to_num(0)
+        return ((channel * expected.conj()).sum((2, 3)) / energy(channel, axes=2).sqrt()).nan_to_num(0)
 
     in_row = correlation(y)
     usual = in_row.abs().quantile(0.75)  # noise and echoes keep it under 1
     in_row = in_row / usual
-    at_lags = torch.stack([correlation(sample.channels(pipeline.model, lag)[0]) for lag in _LAGS]) / usual
+    lagged = (sample.channels(pipeline.model, lag) for lag in _LAGS)  # the same UEs' channels, `lag` slots later
+    at_lags = torch.stack([correlation(channel) for channel, _is_valid in lagged]) / usual
     lags = _best_lags(sample, in_row.abs(), at_lags.abs())
     if pipeline.coherent:  # the phase against the other stripes' also shows a lag over which the UE hardly moves
         reference = (in_row.sum(-1, keepdim=True) - in_row).sgn().conj()
@@ -80,7 +82,7 @@ def _lines_of_sight(pipeline: SnapshotPipeline, estimate: Estimate) -> Tensor:
     steering = steering * phasor(-model.responses.carrier * ranges, steering.dtype)[..., None]
     spectra = delay_response(pseudo_ranges, model.responses.wavenumbers, steering.dtype)
     response = steering[..., None] * spectra[:, :, None]
-    return (response / energy(response, 2).sqrt()[..., None, None]).cpu()
+    return (response / energy(response, axes=2).sqrt()[..., None, None]).cpu()
 
 
 def _best_lags(sample: Sample, in_row: Tensor, at_lags: Tensor) -> list[_Lag]:

@@ -3,6 +3,8 @@
 Each public function proposes explanations of a `PhaseTest`, which holds the carrier phases of B snapshots at N stripes.
 A `PhaseFaultModel` adds Φ β to the phases, with a design Φ [B, N, parameters], and is fitted from the β that it is
 given. An `Explanation` is already scored: the phases' log-evidence, less a penalty for each parameter.
+
+In `design_for_each_stripe(shapes)`, a stripe's phase is the sum of the shapes [B, ·], with coefficients of its own.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -45,7 +47,7 @@ def wandering(test: PhaseTest) -> Iterator[PhaseFaultModel]:
     """Two models of each stripe's phase over time: a steady drift of any size, and straight lines between knots.
 
     Both start from a least-squares fit to the phases that a phase-locked loop has followed, so they may span many
-    cycles.
+    cycles. The second pays the penalty of `_KNOTS` − 1 more parameters than it has.
     """
     if not _spans_time(test):
         return
@@ -73,8 +75,9 @@ def behind_furniture(test: PhaseTest) -> Iterator[Explanation]:
 
     The obstacle's edges cast shadows, in which the line of sight fades. So a stripe that fits on some stretch of a walk
     may have a phase of its own on each other stretch between two shadows. That phase is the angle of the stretch's
-    summed residual phasors, where the other stripes locate the UE. It is kept if it gains more than a parameter's
-    penalty.
+    summed residual phasors, where the other stripes locate the UE. It is kept if the log-evidence, with it taken
+    out, gains more than a parameter's penalty. A stretch fits if the real part of its sum exceeds `FEWEST_PLACES`, and
+    its phase is too small to report: under `material_phase`.
     """
     order = test.time.argsort()
     is_lit = test.evidence.line_of_sight[order] > _SHADOWED
@@ -115,13 +118,22 @@ def _jumps(test: PhaseTest, propose: Callable[[PhaseTest], Iterable[PhaseFaultMo
 def _change(test: PhaseTest, design: Tensor, start: Tensor, hidden_parameters: int = 0) -> PhaseFaultModel:
     """The model of a `design` Φ that starts from β = `start`, and reports the stripes whose phases it changes.
 
-    `hidden_parameters` are penalised like those of β, for what was chosen from the data beforehand.
+    `hidden_parameters` are penalised like those of β, for what was chosen from the data beforehand. β's prior is wider
+    than a cycle. `blaming` names the stripes on which the change of the fitted Φ β over the file is large enough to
+    report, and the fault gives the largest root mean square of that change.
     """
 
     def describe(model: PhaseFaultModel, stripes: list[int]) -> list[Fault]:
         return [causes.changing_phases(stripes=sorted(stripes), rms=float(test.effect_sizes(model).max()))]
 
-    return PhaseFaultModel(design, start, FREE_PHASE_STD, test.blaming(describe), hidden_parameters, is_change=True)
+    return PhaseFaultModel(
+        design,
+        start,
+        prior_std=FREE_PHASE_STD,
+        describe=test.blaming(describe),
+        hidden_parameters=hidden_parameters,
+        is_change=True,
+    )
 
 
 def _spans_time(test: PhaseTest) -> bool:
@@ -138,6 +150,7 @@ def _followed_phases(test: PhaseTest) -> Tensor:
     """Each stripe's unwrapped phase error [B, N] rad, by a first-order phase-locked loop that starts from zero.
 
     It takes a few snapshots at a time, locates them with the error so far taken out, and adds their mean sin(residual).
+    Only the stripes that are taken as clear count as having a line of sight, and the others add 0.
     """
     followed = torch.zeros_like(test.evidence.phase)
     phase = torch.zeros(test.stripes, dtype=torch.float64)

@@ -4,6 +4,9 @@ The labels are the walk's known positions. They are interpolated at each of many
 agreement of pairs of rows: how alike their measurements are, once what their labels predict is taken out. It is 1 for
 right labels, and 0 for random ones. The coarse scan compares angles and delays, and the fine one carrier phases.
 Stripes are called taped if their positions are only as good as a tape measure's.
+
+A `LabelTest` holds the measurements of some of the file's rows. Its `coarse` are random pairs of those rows, compared
+by angles and delays. Its `phasors.fine` are the carrier phases, and are empty unless the stripes keep those.
 """
 
 import math
@@ -126,9 +129,10 @@ def _stripe_error(test: LabelTest) -> float:
 def _fine_scan(test: LabelTest, labels: Trajectory, coarse_offset: float) -> _OffsetScan:
     """The scan of the carrier phases that suits how well the stripes are placed.
 
-    With taped stripes only near rows are compared. If the stripes are nearly exact and an offset is plain, any two rows
-    show it more sharply, and a smaller one is a fault. The stripes' error is then read off the share of the near rows'
-    agreement that any two rows keep, linearly from the whole at `_TAPED_SHARE` to none at `_EXACT_SHARE`.
+    With taped stripes only near rows are compared. If the stripes are nearly exact and an offset raises the agreement
+    by the factor `BETTER`, any two rows show it more sharply, and a smaller one is a fault. The stripes' error is then
+    read off the share of the near rows' agreement that any two rows keep, linearly from the whole at `_TAPED_SHARE` to
+    none at `_EXACT_SHARE`.
 
     A short walk, or too few stripes, cannot show that share. An offset is then much like a shift of the stripes, and
     must be larger to count.
@@ -137,9 +141,11 @@ def _fine_scan(test: LabelTest, labels: Trajectory, coarse_offset: float) -> _Of
     stripe_error = _stripe_error(test)
     wavelength = test.scene.wavelength
     near = _OffsetScan(labels, test.near_phases(position), _MIMICKED_IN_PHASES * stripe_error)
-    is_short = position[test.coarse.pairs].diff(dim=1).norm(dim=-1).nanmean() < _SHORT_WALK
+    random_pairs = test.coarse.pairs  # [P, 2]: the numbers of each pair's two rows
+    is_short = position[random_pairs].diff(dim=1).norm(dim=-1).nanmean() < _SHORT_WALK
     if is_short or len(test.scene.stripes) < _FEWEST_STRIPES:
         return replace(near, least_move=_MIMICKED_IN_ANGLES * stripe_error)
+    # The same scan on the random pairs, now compared by their carrier phases.
     anywhere = replace(near, pairs=replace(test.coarse, kinds=test.phasors.fine))
     offset = anywhere.best_offset(coarse_offset, _FINE_RANGE, _FINE_STEP * wavelength)
     share = anywhere.score(offset) / max(near.score(offset), 1e-9)
@@ -150,11 +156,15 @@ def _fine_scan(test: LabelTest, labels: Trajectory, coarse_offset: float) -> _Of
 
 
 def _after_lost_row(fine: _OffsetScan, all_late: Relabelling | None) -> Relabelling | None:
-    """A shift of only the later part of a walk, if that fits better than the labels as they are or as `all_late`."""
+    """A shift of only the later part of a walk, if that fits better than the labels as they are or as `all_late`.
+
+    `shifted_rows` proposes shifts by a few rows, each from the row at which it gains most, and the best is tested. None
+    is tried if one row's step along the walk is too short to be a fault.
+    """
     if fine.labels.step < fine.least_move:
         return None
-    agreement = fine.pairs.agreement_of_file
+    agreement = fine.pairs.agreement_of_file  # each pair's, for labels of all the file's rows
     best = max(shifted_rows(fine.pairs, fine.labels), key=lambda trial: mean_agreement(agreement(trial.position)))
     rival = fine.labels.position if all_late is None else all_late.position
     gain = agreement(best.position) - agreement(rival)
-    return best if is_significant(gain, _STRETCHES, len(fine.pairs.rows)) else None
+    return best if is_significant(gain, _STRETCHES, trials=len(fine.pairs.rows)) else None
