@@ -139,7 +139,7 @@ def refine_rml(
             x = band.unknowns.vector(position.double(), clocks).to(band.model.device)
         else:
             x = _parameters(band, observation, position, clock_offset)[:, None]
-        return _as_stage(band, stages.refine_rml(band, observation, x, nonnegative))
+        return _as_stage(band, observation, stages.refine_rml(band, observation, x, nonnegative))
 
 
 @on_cpu
@@ -185,7 +185,7 @@ def refine_jml(
         )
         x[:, PHASE] = to_centre_phase(band.model, x[:, CLOCK], phase)
         x = torch.cat([x, points.flatten(1)], 1)
-        return _as_stage(band, stages.refine_jml(band, observation, x, nonnegative))
+        return _as_stage(band, observation, stages.refine_jml(band, observation, x, nonnegative))
 
 
 @contextmanager
@@ -220,12 +220,13 @@ def _parameters(band: Band, observation: Observation, position: Values, clock_of
     return arguments.finite("position and clock_offset", x)
 
 
-def _as_stage(band: Band, minimum: Minimum[JointQuadratic]) -> Stage:
+def _as_stage(band: Band, observation: Observation, minimum: Minimum[JointQuadratic]) -> Stage:
     """A minimum in the public units: the clock offset in seconds, and the phase offset at the carrier.
 
     The clock offset repeats with the period of the pilots' comb, and is given as the repeat that is nearest to zero.
     """
-    clock_offset, phase_offset = to_offsets(band.model, minimum.x[:, CLOCK], minimum.x[:, PHASE], band.combs)
+    comb = band.comb(observation)
+    clock_offset, phase_offset = to_offsets(band.model, minimum.x[:, CLOCK], minimum.x[:, PHASE], comb)
     return Stage(
         position=minimum.x[:, POSITION],
         clock_offset=clock_offset,

@@ -43,7 +43,7 @@ def test_initializers_and_the_solver_run_on_meta(name, phase):
     band = estimator._pipeline.receiver.band(data.pilots)
     x = torch.cat([data.position, data.position[:, :2], data.scatterers[:, 0]], 1)
     frame = frame_at(band, Observation.complete(data.y), x)
-    problem = priors.pose(band, frame, x, frame.outside_energy, priors.expected_shares(band, data.position))
+    problem = priors.problem_at(band, frame, x, frame.outside_energy, priors.expected_shares(band, data.position))
     assert minimisation.solve(band, problem, x, 1, 0.1, phase=phase).x.is_meta
     assert estimator._pipeline.stages.reader.joint_fit.mapper.search.dips(band, problem, x, 2, problem.ridge[..., 0])[
         0

@@ -115,7 +115,7 @@ def test_the_solvers_derivatives(wavefront, phase):
         levels = torch.full((17,), noise, dtype=torch.float64)
         fit = linearise(
             band,
-            priors.pose(band, frame, truth.expand(17, -1), levels, priors.expected_shares(band, data.position)),
+            priors.problem_at(band, frame, truth.expand(17, -1), levels, priors.expected_shares(band, data.position)),
             probes,
             phase,
         )
@@ -144,3 +144,14 @@ def test_both_ways_to_the_autocorrelation_agree():
     profile = DelayProfile(SignalModel(random_scene(0)))
     channel = torchrs.simulate(random_scene(0), 3, seed=0, dtype=torch.complex128).y.flatten(1, 2)
     torch.testing.assert_close(profile._by_products(channel), profile._by_fft(channel))
+
+
+def test_the_stages_take_snapshots_with_different_empty_columns(paper):
+    data = torchrs.simulate(paper, 3, 40, seed=0, scatterers=0)
+    pilots = torch.ones(3, paper.shape[2])
+    pilots[0, 3] = 0
+    stage = torchrs.paper.refine_rml(
+        paper, data.y * pilots[:, None, None], data.position, data.clock_offset, pilots=pilots
+    )
+    assert (stage.position - data.position).norm(dim=-1).max() < 0.01
+    assert (stage.clock_offset - data.clock_offset).abs().max() < 1e-8

@@ -42,7 +42,7 @@ def test_noise_and_unscheduled_slots_show_no_cables():
 @pytest.mark.parametrize("columns", [np.s_[-150:], np.s_[1:12:2]], ids=["far from them", "on six columns"])
 def test_a_ue_that_says_nothing_of_the_tones_gives_no_channel(columns):
     tones = WIDE.replace(subcarriers={"count": 12, "spacing_hz": 1.2e6, "first_index": -28}).subcarriers
-    estimator = ChannelEstimator(WIDE, SignalModel(WIDE).responses.fitted, subcarriers=tones)
+    estimator = ChannelEstimator(WIDE, SignalModel(WIDE).responses.has_antenna, subcarriers=tones)
     pilots = torch.zeros(2, 576, dtype=torch.complex64)
     pilots[0, :150:2] = 1
     pilots[1, columns] = 1

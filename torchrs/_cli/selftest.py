@@ -24,7 +24,7 @@ def run(options: Namespace) -> int:
     """Print a row for each case, and return the exit code: 1 if any has failed."""
     device = check_device(options.device)
     default_count = _CPU_COUNT if device.type == "cpu" else _ACCELERATOR_COUNT
-    count = limits.check_count("--count", options.count or default_count, STEPS, _MOST_COUNT)
+    count = limits.check_count("--count", default_count if options.count is None else options.count, STEPS, _MOST_COUNT)
     results = {name: run_case(name, count, device, options.compile) for name in CASES}
 
     device_name = torch.cuda.get_device_name(device) if device.type == "cuda" else device

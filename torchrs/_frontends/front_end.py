@@ -18,7 +18,7 @@ class Request(Batch):
     start: Start | None = None  # guesses, in place of the initializer's
     leading: Tensor | None = None  # [B, 4] m: a position and a clock offset to try before those guesses
     near: Tensor | None = None  # [B, 2, 3] m: a position and its standard deviations. They replace the search.
-    unmapped: Tensor | None = None  # [B]: given, with any values, where only the lines of sight are of interest
+    lines_of_sight_only: Tensor | None = None  # [B], a flag: with any values, no scatterers are wanted
 
 
 @dataclass(kw_only=True)

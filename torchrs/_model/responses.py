@@ -51,7 +51,7 @@ class Responses(Tables):
     """Steering vectors and delay responses of a scene. The antennas' offsets are kept along A = `axes` axes."""
 
     antennas: Tensor  # [N, M, A] m, along the arrays' axes; [1, M, A] where all stripes have the same array
-    fitted: Tensor  # [N, M]: whether the stripe has that antenna. It is false for the padding of a smaller array.
+    has_antenna: Tensor  # [N, M]: whether the stripe has that antenna. It is false for the padding of a smaller array.
     wavenumbers: Tensor  # [K] rad/m, of each column's offset from the carrier
     centred: Tensor  # [K] rad/m, of its offset from the band's centre
 
@@ -68,7 +68,7 @@ class Responses(Tables):
         self.centre = float(wavenumbers.mean())  # rad/m, from the carrier to the band's centre
         self.keep(
             antennas=antennas[:1] if are_alike else antennas,
-            fitted=torch.arange(scene.shape[1]) < torch.tensor(scene.antenna_counts)[:, None],
+            has_antenna=torch.arange(scene.shape[1]) < torch.tensor(scene.antenna_counts)[:, None],
             wavenumbers=wavenumbers,
             centred=wavenumbers - self.centre,
         )
@@ -95,7 +95,7 @@ class Responses(Tables):
         )
         steering = phasor(self.carrier * lead)
         if self.padded:
-            steering = steering * self.fitted[:, None]
+            steering = steering * self.has_antenna[:, None]
         return steering, derivatives
 
 

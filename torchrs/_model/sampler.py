@@ -119,7 +119,7 @@ class Sampler(Draws):
 
         White noise of the variance 1 / K is coloured as at delay zero, and then delayed. `colouring` is the Cholesky
         factor of K times the covariance, or None without dense multipath. The antennas that only pad a smaller array
-        are not `fitted`, and get 0.
+        get 0.
         """
         model = self.model
         noise = self.normal(len(delay), *model.shape, dtype=dtype) / math.sqrt(pilots.shape[-1])
@@ -127,4 +127,4 @@ class Sampler(Draws):
         if root is not None:
             at_zero_delay = noise @ root.mT.to(dtype)[..., None, :, :]
             noise = at_zero_delay * delay_response(delay, model.responses.wavenumbers, dtype)[:, :, None]
-        return noise * model.responses.fitted[..., None] if model.responses.padded else noise
+        return noise * model.responses.has_antenna[..., None] if model.responses.padded else noise

@@ -88,7 +88,7 @@ class SignalModel(Tables):
         """
         shares = (power(self.gains.reflection(position, rays)) + least) / rays.length.clamp_min(_NEAREST).square()
         element_gain = self.gains.pattern(rays).square().clamp_min(_BACK_LOBE)
-        antennas = self.responses.fitted.sum(-1)  # [N]: how many each stripe has
+        antennas = self.responses.has_antenna.sum(-1)  # [N]: how many each stripe has
         shares = shares * (element_gain * antennas[:, None])
         shares[..., 1:] *= visible[..., 1:]
         return shares / shares.sum((1, 2), keepdim=True)
@@ -110,7 +110,7 @@ class SignalModel(Tables):
         the disturbance's covariance, which is I / K for noise alone.
         """
         stripes = self.shape[0]
-        antennas = self.responses.fitted.sum(-1)  # [N]: M, how many each stripe has
+        antennas = self.responses.has_antenna.sum(-1)  # [N]: M, how many each stripe has
         whitening = self.disturbance.whitening(pilots)  # W, with Wᴴ W = R⁻¹ / K. It is None for noise alone.
         white_pilots = pilots if whitening is None else (whitening @ pilots[..., None])[..., 0]
         return (

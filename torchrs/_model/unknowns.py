@@ -41,7 +41,9 @@ class Unknowns(Tables):
         self.stripes = len(scene.stripes)
         self.tolerance = scene.tolerance or Tolerance()
         self.axes = 3 if self.tolerance.ue_height_m else model.dimensions  # D: an uncertain height is free too
-        self.shared = self.axes + (scene.sync != "none")  # the number of those axes, plus 1 if the clock is shared
+        self.shared_count = self.axes + (
+            scene.sync != "none"
+        )  # the number of those axes, plus 1 if the clock is shared
         site_stds = self._count_site_errors()
         self.has_site_errors = bool(site_stds)
         self.first_scatterer = SCATTERERS.start + len(site_stds)

@@ -44,7 +44,7 @@ class Pipeline(Tables):
         self.steady_phases = uses_phases and extents.has_steady_phases(self.scene)
         self.wavenumber = float(locator.wavenumbers[0])  # rad/m, of the first carrier
         # P, the number of phases in a row's evidence: one for each stripe on each carrier.
-        self.stripe_phases = len(locator.wavenumbers) * len(self.scene.stripes)
+        self.phase_count = len(locator.wavenumbers) * len(self.scene.stripes)
 
     def chunk_size(self, has_covariance: bool = False) -> int:
         """How many rows are worked on at once. A row that comes with a covariance of its own needs more memory."""

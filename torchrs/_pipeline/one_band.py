@@ -65,7 +65,7 @@ class OneBandPipeline(Pipeline):
         self.fuses = design.general_network is not None and options.compile
         self.differentiable = options.differentiable
         if design.uses_coherent_grid:  # it uses the phases itself, so its evidence holds none
-            self.stripe_phases = 0
+            self.phase_count = 0
         self.receiver = receiver
         self.stages = assembly.stages_for(design, self.locator, self.steady_phases)
         self._budgets: dict[torch.device, int] = {}
@@ -122,14 +122,14 @@ class OneBandPipeline(Pipeline):
 
     def measure(self, y: Rows, pilots: Tensor | None = None, **options: Any) -> Measurements:
         """What each stripe measures of its line of sight in all `chunks`, with NaN for invalid snapshots."""
-        if not self.stripe_phases:
+        if not self.phase_count:
             raise InputError(
                 "Single antennas in a narrow band measure no delay and no angle, and their lines of sight drown in "
                 "multipath. Estimate from their snapshots instead."
             )
         width = 1 + self.model.geometry.array_axes  # W: the pseudo-range, and a cosine for each axis
         observables = Observables.missing(len(y), self.model.shape[0], width, self.model.device)
-        request = Request(unmapped=torch.ones(len(y), dtype=torch.bool))  # only the lines of sight are wanted
+        request = Request(lines_of_sight_only=torch.ones(len(y), dtype=torch.bool))
         for located, rows in self.chunks(y, pilots, resolve=False, request=request, **options):
             observables = put(observables, rows, self._as_measured(located))
         return to_measurements(observables, self.model.responses.centre, self.scene.carrier_hz)

@@ -11,8 +11,8 @@ ScreenedScatterers      every row            the screened rows           only th
 A `Reading` holds what each stripe sees of its line of sight, the evidence for positioning, and diagnostics. A row
 passes the screen if the scene's paths explain it, if one more path stands out, or if the network's fit leaves over half
 of its signal. A chunk's `request` holds what is known beforehand: first guesses (`start`), one guess to try before
-those (`leading`), or a predicted position (`near`). Its `unmapped` is set where no scatterers are wanted. With that or
-with `near`, the screen does not look for one more path.
+those (`leading`), or a predicted position (`near`). With `near`, or if it asks for `lines_of_sight_only`, the
+screen does not look for one more path.
 """
 
 from collections.abc import Callable
@@ -154,7 +154,7 @@ class ScreenedJointFit(NetworkAlone):
         by_network = self._by_network(chunk)
         reading = self.locator.reading(by_network)
         request = replace(chunk.request, start=by_network.start)
-        maps_scatterers = request.near is None and request.unmapped is None
+        maps_scatterers = request.near is None and request.lines_of_sight_only is None
         rows = self.screen(chunk.band, by_network, maps_scatterers)
         if not len(rows):
             return reading, None

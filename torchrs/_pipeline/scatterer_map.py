@@ -54,7 +54,7 @@ class ScattererMap(Brief):
 
 def check_mappable(pipeline: SnapshotPipeline) -> None:
     """Refuse a pipeline that uses the coherent grid, whose evidence holds no phase for each stripe."""
-    if not pipeline.stripe_phases:
+    if not pipeline.phase_count:
         raise InputError(
             "Single antennas in a narrow band resolve no echo, so they give no map. `survey` learns their multipath."
         )
@@ -107,8 +107,8 @@ def _located_snapshots(
     device = pipeline.model.device
     near = torch.full((len(y), 2, 3), _LEAST_STD, dtype=torch.float64, device=device)  # position and deviations
     weight = torch.zeros_like(near[:, 0, 0])
-    lines_of_sight_only = Request(unmapped=torch.ones(len(y), dtype=torch.bool))
-    for located, rows in pipeline.chunks(y, pilots, request=lines_of_sight_only):
+    request = Request(lines_of_sight_only=torch.ones(len(y), dtype=torch.bool))
+    for located, rows in pipeline.chunks(y, pilots, request=request):
         variance = _position_variance(located)
         if known is None and pipeline.scene.tolerance is not None:
             variance = variance * total

@@ -42,13 +42,13 @@ class SnapshotPipeline(OneBandPipeline):
     def __init__(self, scene: SceneLike, *arguments: Any, **keywords: Any) -> None:
         super().__init__(scene, *arguments, **keywords)
         weights = self.receiver.weights  # [N, M]: a calibration's, with 0 for a dead antenna
-        fitted = self.model.responses.fitted  # [N, M]: false for the padding of a smaller array
+        has_antenna = self.model.responses.has_antenna  # [N, M]: false for the padding of a smaller array
         # A radio map works only on the subcarriers that it was learned on: these tones, or else all columns.
         self.map_tones = None if self.radio_map is None else self.radio_map.tones
         has_map_on_all_columns = self.has_radio_map and not self.map_tones
         self.channel_estimator = ChannelEstimator(
             self.scene,
-            fitted if weights is None else fitted & (weights > 0),
+            has_antenna if weights is None else has_antenna & (weights > 0),
             self.receiver.correction,
             dtype=self.receiver.precision,
             subcarriers=self.scene.subcarriers if has_map_on_all_columns else self.map_tones,

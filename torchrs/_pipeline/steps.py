@@ -26,11 +26,11 @@ from torchrs._positioning.report import Solution
 def with_map_prior(radio_map: RadioMapStage, chunk: Chunk) -> Chunk:
     """The chunk with a radio map's prior on each position, whose best guess is tried before the initializer's.
 
-    A request with `unmapped` asks for what the lines of sight alone measure. It gets the guess, but not the prior.
+    A request for `lines_of_sight_only` gets the guess but not the prior, so that they speak for themselves.
     """
     prior = radio_map.prior(chunk.band, chunk.observation)
     request = replace(chunk.request, leading=radio_map.first_guess(chunk.band, chunk.observation, prior))
-    return replace(chunk, request=request, prior=prior if request.unmapped is None else None)
+    return replace(chunk, request=request, prior=prior if request.lines_of_sight_only is None else None)
 
 
 def without_mapped_multipath(locator: Locator, chunk: Chunk, reading: Reading) -> Reading:

@@ -53,9 +53,9 @@ def float_fit(
     first = triangulate(start, observables.value, observables.variance, dof, rounds, near)
 
     # A residual counts as far as its stripe is clear, and as far as its variance is the measurement's and not the
-    # site's. `unknowns.shared` is the number of unknowns that are fitted: the free axes and any shared clock.
+    # site's. `unknowns.shared_count` is the number of unknowns that are fitted: the free axes and any shared clock.
     counted = observables.line_of_sight[..., None] * observables.has_value * (1 - first.site_share)
-    factor = variance_factor(first.squared_residual, counted, unknowns.shared, dof, prior_dof=NOISE_DOF)
+    factor = variance_factor(first.squared_residual, counted, unknowns.shared_count, dof, prior_dof=NOISE_DOF)
     variance = observables.variance * factor[:, None, None]
     solution = triangulate(first.predicted, observables.value, variance, dof, rounds, near)
     return _with_phases(solution, observables, unknowns.axes, near), solution.predicted

@@ -198,7 +198,7 @@ def _valid_snapshots(scene: Scene, data: Snapshots) -> Snapshots:
     else:
         y, pilots = arguments.strip_pilots(scene, y, pilots)
         # This scales each snapshot to a peak of 1. One that is empty, or has a stray NaN or infinity, is invalid.
-        y, _, _, is_valid = screen(y, Responses(scene).fitted, sent=pilots[None] != 0, dtype=torch.complex64)
+        y, _, _, is_valid = screen(y, Responses(scene).has_antenna, sent=pilots[None] != 0, dtype=torch.complex64)
     if len(data.position) != len(y):
         raise InputError(f"'position' has {len(data.position)} rows, where {len(y)} are expected: one for each UE.")
     is_valid &= data.position.isfinite().all(-1)

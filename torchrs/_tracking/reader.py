@@ -52,7 +52,7 @@ class SnapshotSource:
 
         No prediction is followed where the evidence holds no phases of stripes, as on the coherent grid.
         """
-        return (std.amax(-1) < _FOLLOWABLE * self.beam) & (self.pipeline.stripe_phases > 0)
+        return (std.amax(-1) < _FOLLOWABLE * self.beam) & (self.pipeline.phase_count > 0)
 
     def is_far(self, located: Located, position: Tensor) -> Tensor:
         """Which float solutions [B] lie so far from a `position` [B, D] m that their phases do not hold there."""

@@ -120,7 +120,7 @@ class Smoother:
         variance = snapshots.evidence.covariance.diagonal(dim1=1, dim2=2).sum(-1)
         within_range = -(-(source.linear_range**2) / variance).expm1()
         usable_share = (snapshots.evidence.modes.probability[:, 0] * within_range).mean()
-        if not source.pipeline.stripe_phases or usable_share > 1 - _FEW_FAR:
+        if not source.pipeline.phase_count or usable_share > 1 - _FEW_FAR:
             return walks.searched
 
         directions = both_directions(self.bank.without_phases(), snapshots, walks.schedule, tick)
@@ -197,7 +197,7 @@ def _with_cycles(walks: _Walks, tracked: TrackedRows, needs_cycle: Tensor) -> Tr
     rows = rows_where(needs_cycle & ~tracked.is_searched)
     pipeline = walks.source.pipeline
     estimate = tracked.snapshot_estimate
-    if len(rows) and pipeline.coherent and pipeline.stripe_phases:
+    if len(rows) and pipeline.coherent and pipeline.phase_count:
         parts = [_fixed_estimate(walks, chunk) for chunk in torch.split(rows, pipeline.chunk_size())]
         estimate = put(estimate, rows, join(parts))
     return replace(tracked, snapshot_estimate=estimate, is_searched=tracked.is_searched | needs_cycle)

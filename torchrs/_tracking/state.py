@@ -45,7 +45,7 @@ class StateLayout:
     def __init__(self, pipeline: Pipeline, uses_phases: bool, float_ambiguities: bool = False) -> None:
         unknowns = pipeline.unknowns
         self.axes = unknowns.axes
-        self.stripes = pipeline.stripe_phases if uses_phases else 0
+        self.stripes = pipeline.phase_count if uses_phases else 0
         self.box = unknowns.ue_box[:, : self.axes]  # [2, D] m: the least and the greatest position
         self.height = unknowns.ue_box[0, 2]  # m, where it is known
         self.wavenumber = pipeline.wavenumber

@@ -36,7 +36,7 @@ def measured_cable_spread(model: SignalModel, slots: Slots, correction: Tensor |
         if not combs:
             continue
         comb = combs[0]
-        y = symbol * model.responses.fitted[..., None]  # zero for the padding of a smaller array
+        y = symbol * model.responses.has_antenna[..., None]  # zero for the padding of a smaller array
         if correction is not None:
             y = y * correction
         y = at_unit_peak(y[None]).to(torch.complex64)

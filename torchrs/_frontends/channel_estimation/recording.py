@@ -115,7 +115,7 @@ def estimator_for(scene: Scene, slots: Slots, correction: Tensor | None, finds_c
         cable_spread = measured_cable_spread(model, slots, correction)
     if cable_spread:
         subcarriers = common_subcarriers(scene, slots, cable_spread)
-    has_antenna = model.responses.fitted  # [N, M]: false for the padding of a smaller array
+    has_antenna = model.responses.has_antenna  # [N, M]: false for the padding of a smaller array
     return ChannelEstimator(scene, has_antenna, correction, subcarriers=subcarriers, cable_spread=cable_spread)
 
 

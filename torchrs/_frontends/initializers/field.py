@@ -80,7 +80,7 @@ class Field(Tables):
         self.wavenumber = model.responses.carrier + model.responses.centre  # rad/m: k, at the band's centre
         # The bins span the region's diagonal plus the longest distance between stripes, or one period if that is less.
         latest = min(extents.diagonal(scene) + extents.stripe_spread(scene), extents.period(scene)) / 2
-        has_antenna = model.responses.fitted  # [N, M]
+        has_antenna = model.responses.has_antenna  # [N, M]
         self.keep(
             antennas=torch.tensor(np.concatenate([mount.antennas for mount in layout.mounts(scene)])),
             slots=has_antenna.flatten().nonzero()[:, 0],

@@ -65,7 +65,7 @@ class LearnedInitializer(Initializer):
         self._acquisition = None
         self._to_tones = None
         if isinstance(network, RadioMap) and network.tones not in (None, self.scene.subcarriers):
-            self._to_tones = ChannelEstimator(self.scene, self._model.responses.fitted, subcarriers=network.tones)
+            self._to_tones = ChannelEstimator(self.scene, self._model.responses.has_antenna, subcarriers=network.tones)
         if isinstance(network, GeneralNetwork):
             scope = outside_scope(self.scene)
             if scope is not None:

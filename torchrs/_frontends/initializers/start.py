@@ -98,7 +98,7 @@ class Initializer(Tables):
         device = self._model.device
         y = arguments.snapshots(self.scene, y).to(device)
         y, pilots = arguments.strip_pilots(self.scene, y, pilots)
-        has_antenna = self._model.responses.fitted  # [N, M]
+        has_antenna = self._model.responses.has_antenna  # [N, M]
         screened = screen(y, has_antenna, sent=pilots[None] != 0, dtype=torch.complex64)
         with torch.no_grad(), full_precision(device):
             start = self.search(screened.y, pilots)

@@ -107,7 +107,7 @@ def likeliest(band: Band, candidates: Candidates, frame: Frame, prior: Tensor, i
     x = candidates.x
     shares = priors.expected_shares(band, x[:, POSITION])  # [R, N, L]: of the energy, which set the echoes' ridges
     prior = prior[hypotheses.snapshot_numbers]
-    problem = priors.pose(band, frame, x, candidates.noise, shares, prior)
+    problem = priors.problem_at(band, frame, x, candidates.noise, shares, prior)
     minimum = solve(band, problem, x, iterations, _TOLERANCE if iterations else torch.inf, candidates.ceiling)
     result = fit_result(band, problem, minimum)
     state = JointState(frame=frame, shares=shares, prior=prior, rival_odds=0 * candidates.noise, **vars(result))

@@ -79,7 +79,7 @@ def _from_guesses(band: Band, observation: Observation, start: Start) -> JointSt
     candidates = Candidates(hypotheses, x, hypotheses.least(priors.first_noise(band, frame)))
     # A single guess that has a standard deviation comes from a network, and is as good as a rough fit already.
     if start.position_std is None or hypotheses.entries > 1:
-        problem = priors.pose(band, frame, x, candidates.noise, prior=prior[hypotheses.snapshot_numbers])
+        problem = priors.problem_at(band, frame, x, candidates.noise, prior=prior[hypotheses.snapshot_numbers])
         candidates, most_residual = thinned_out(band, hypotheses, problem, x)
         frame = frame_at(band, observation, candidates.x, candidates.hypotheses.snapshot_numbers)
         # A rival's fit gives up once it cannot get under `most_residual`: the best rough fit's residual energy plus a

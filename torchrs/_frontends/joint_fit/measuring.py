@@ -195,7 +195,7 @@ def _snr_bias(band: Band, state: JointState, snr: Tensor) -> Tensor:
 
     Noise adds 1 to that SNR for each stripe's complex gain, and 1/2 for each coordinate or clock that no prior holds.
     """
-    free_unknowns = band.unknowns.shared - (state.prior[:, 1] > 0).sum(-1)
+    free_unknowns = band.unknowns.shared_count - (state.prior[:, 1] > 0).sum(-1)
     from_noise = (state.gain_power > 0).sum(-1) + free_unknowns / 2
     return (snr / (snr - from_noise).clamp_min(1)).clamp_min(1)
 
@@ -214,7 +214,9 @@ def _disagreement(band: Band, x: Tensor, steps: _StripeSteps, trust: _Trust) -> 
     with_site = 1 + band.unknowns.site_variance(x) / steps.variance
     counts = trust.line_of_sight[..., None] * (steps.variance < UNKNOWN_VALUE) / with_site
     noise_dof = x.new_full((), NOISE_DOF)
-    return variance_factor(squared_residual, counts, band.unknowns.shared, dof=noise_dof, prior_dof=trust.dof[:, None])
+    return variance_factor(
+        squared_residual, counts, band.unknowns.shared_count, dof=noise_dof, prior_dof=trust.dof[:, None]
+    )
 
 
 def _at_more_noise(fit: JointQuadratic, factor: Tensor) -> JointQuadratic:

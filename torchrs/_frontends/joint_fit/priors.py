@@ -62,7 +62,7 @@ def expected_shares(band: Band, position: Tensor) -> Tensor:
     return band.model.expected_shares(position, geometry.rays(position), geometry.visible(position))
 
 
-def pose(
+def problem_at(
     band: Band,
     frame: Frame,
     x: Tensor,

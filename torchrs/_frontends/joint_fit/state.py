@@ -80,8 +80,8 @@ class JointState(FitResult):
         if noise is None:
             noise = self.residual_noise(band)
         if x is None:
-            return priors.pose(band, self.frame, self.x, noise, self.shares, self.prior, self.scatterer_count)
-        return priors.pose(band, self.frame, x, noise, self.shares, self.prior)
+            return priors.problem_at(band, self.frame, self.x, noise, self.shares, self.prior, self.scatterer_count)
+        return priors.problem_at(band, self.frame, x, noise, self.shares, self.prior)
 
     def residual_noise(self, band: Band) -> Tensor:
         """The noise level [B] that the residual shows."""

@@ -51,7 +51,7 @@ class CellLayout(Tables):
         axes = model.geometry.array_axes
         apertures = torch.tensor([mount.aperture[:axes].tolist() for mount in mounts(scene)], dtype=torch.float64)
         cosine_cells = (scene.wavelength / apertures).clamp_max(_WIDEST_CELL)
-        is_fitted = responses.fitted[:, None]
+        is_fitted = responses.has_antenna[:, None]
         phase_per_cosine = responses.carrier * responses.antennas.mT * is_fitted
         centre_phase = phase_per_cosine.sum(-1) / is_fitted.sum(-1)
         antenna_phase = (phase_per_cosine - centre_phase[..., None]) * is_fitted * cosine_cells[..., None]
@@ -59,7 +59,7 @@ class CellLayout(Tables):
         delays = torch.tensor(PATCH_OFFSETS + EARLIER_DELAYS, dtype=torch.float64) * extents.resolution(scene)
         self.keep(
             cells=pad(cosine_cells, (1, 0), value=extents.resolution(scene)),
-            antennas=responses.fitted.sum(-1).float(),
+            antennas=responses.has_antenna.sum(-1).float(),
             is_directive=(model.gains.elements[1, :, 0] > 0).float(),  # it then has a front-to-back ratio
             centre_phase=centre_phase,
             antenna_phase=antenna_phase.float(),

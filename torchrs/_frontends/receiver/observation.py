@@ -88,7 +88,7 @@ def observe(
     """
     y = y.to(model.device)
     pilots, derotation = _unit_pilots(model, pilots)
-    fitted = model.responses.fitted if weights is None else model.responses.fitted & (weights > 0)
+    fitted = model.responses.has_antenna if weights is None else model.responses.has_antenna & (weights > 0)
     y, is_live_antenna, is_live_column, is_valid = screen(y, fitted, pilots != 0, dtype)
     weight = is_live_antenna.to(dtype.to_real())
     if correction is not None:

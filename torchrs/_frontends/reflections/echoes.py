@@ -201,7 +201,7 @@ def fit_of_scene(band: Band, observation: Observation, x: Tensor) -> tuple[Frame
     Each reflection's gain has a ridge, from its expected energy and the noise level that is assumed before any fit.
     """
     frame = frame_at(band, observation, x)
-    problem = priors.pose(band, frame, x, priors.first_noise(band, frame))
+    problem = priors.problem_at(band, frame, x, priors.first_noise(band, frame))
     return frame, free_fit(band, problem, x)
 
 

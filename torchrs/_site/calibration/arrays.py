@@ -86,7 +86,7 @@ class _CoherentCost:
         residual_energy = _FIRST_RESIDUAL_SHARE * frame.inside_energy.sum(-1)  # of the energy of `frame.data`
         for _ in range(2):  # the noise level sets the paths' ridges, and what the paths leave sets the noise level
             self.noise = priors.noise_level(band, frame, residual_energy, band.model.geometry.fixed_paths)
-            problem = priors.pose(band, frame, x, self.noise, shares)
+            problem = priors.problem_at(band, frame, x, self.noise, shares)
             self.paths: Projection = free_fit(band, problem, x)  # the paths' gains, with every phase free
             residual_energy = energy(self.paths.residual(frame.data), 3)
         basis, _mixing = band.basis(observation, self.ranges)

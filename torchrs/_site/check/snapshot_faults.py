@@ -170,7 +170,7 @@ def _wiring_faults(pipeline: SnapshotPipeline, y: Tensor, is_cut: Tensor) -> tup
     search. Else the best rearrangement is applied, and a gain over frequency that all antennas share is divided out.
     """
     weights = pipeline.receiver.weights
-    is_expected = pipeline.model.responses.fitted  # [N, M]: the antennas that exist
+    is_expected = pipeline.model.responses.has_antenna  # [N, M]: the antennas that exist
     if weights is not None:  # a calibration gives no weight to an antenna that it knows to be dead
         is_expected = is_expected & (weights > 0)
     is_expected = is_expected.cpu() & ~is_cut[:, None]

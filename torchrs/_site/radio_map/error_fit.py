@@ -80,8 +80,8 @@ def fit_line_of_sight_errors(pipeline: SnapshotPipeline, errors: ErrorModel, val
     The Gaussian has the float solution's covariance plus a label's, and is 0 where the snapshot contradicts the scene.
     """
     labels = take(validation, rows_where(validation.is_original))
-    lines_of_sight_only = Request(unmapped=torch.ones(len(labels), dtype=torch.bool))
-    located, rows = pipeline.read(labels.channel, resolve=False, request=lines_of_sight_only)
+    request = Request(lines_of_sight_only=torch.ones(len(labels), dtype=torch.bool))
+    located, rows = pipeline.read(labels.channel, resolve=False, request=request)
     modes = located.evidence.modes  # a Gaussian sum, whose first term is taken as the float solution
     error = modes.position[:, 0, :2] - labels.floor_position.cpu()[rows]
     identity = torch.eye(2, dtype=error.dtype, device=error.device)

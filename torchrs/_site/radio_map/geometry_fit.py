@@ -157,7 +157,7 @@ def _cosine_step(echo_model: EchoModel, fit: ImageFit, regression: _ImageRegress
     gradient_std = 1 / (2**0.5 * fit.images.length.clamp_min(SHORTEST_PATH))
     steps = []
     for axis, phase_per_cosine in enumerate((responses.carrier * responses.antennas).float().unbind(-1)):
-        ramp, rms = _centred_ramp(phase_per_cosine, responses.fitted.float())
+        ramp, rms = _centred_ramp(phase_per_cosine, responses.has_antenna.float())
         correlation = (fit.antenna_correlation * (ramp / rms)[:, None]).sum(-1)
         error = (correlation * regression.error_per_correlation).imag
         step_to_zero = -fit.images.cosine_gradient[..., axis, :]
