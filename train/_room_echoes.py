@@ -6,7 +6,9 @@ clear line of sight has 1. A room's span is its typical side, and its furnishing
 the fullest. A room that is as modelled has only the paths of the paper's model: single bounces and spheres.
 
 The constants are design choices that span more than any one site does. A pair is the range of a uniform draw. The draw
-`per_snapshot_or_zero` turns negative values into zero, so that a share of the snapshots lacks that effect.
+`per_snapshot_or_zero` turns negative values into zero, so that a share of the snapshots lacks that effect. The links of
+a snapshot share a `per_snapshot(low, high)`. Each link has its own uniform `per_link(low, high, *more_axes)` and its
+own standard normal `normal(*more_axes)`.
 """
 
 import itertools

@@ -53,9 +53,13 @@ class SiteLoss:
         return loss.mean().float()
 
     def _observed(self, batch: TrainingBatch) -> tuple[Observables, Tensor]:
-        """What the front end measures of the valid snapshots from near the truth, and their positions [B, 3] m."""
+        """What the front end measures of the valid snapshots from near the truth, and their positions [B, 3] m.
+
+        `site_clock_offset` [B] s was estimated from each snapshot at its known position, and serves only as a start.
+        `site_start_error` [B, 3] is standard normal.
+        """
         band, observation, rows = self.pipeline.receiver(batch["site_y"])
-        band = band.for_network
+        band = band.for_network  # its frames keep the dimensions that the network reads
         position = batch["site_position"][rows]
         clock = batch["site_clock_offset"][rows] * SPEED_OF_LIGHT
         start = position + _START_ERROR_STD_M * batch["site_start_error"][rows]

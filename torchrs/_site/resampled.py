@@ -45,8 +45,9 @@ def with_band_response(
 ) -> Calibration | None:
     """The `given` calibration, with the gain over frequency that all antennas share in the snapshots `y`.
 
-    It stays as it is for slots, on a narrow band, or if it has such a response already. A response with steps smears
-    each path over all delays, so it must be taken out before the tones are formed.
+    It stays as it is for slots, on a narrow band, if it has such a response already, or if the snapshots show none that
+    is worth correcting. A response with steps smears each path over all delays, so it must be taken out before the
+    tones are formed.
     """
     has_response = given is not None and given.band_response is not None
     if isinstance(y, Slots) or not is_wide(scene) or has_response:

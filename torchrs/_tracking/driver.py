@@ -25,7 +25,8 @@ def tracked_estimate(
     """The estimate of all B rows, whose `times` [B] s rise for each of their `ues` [B]. Invalid rows get status 3.
 
     The `filters` give the valid rows' tracks, or None without any, and what they have learned of the stripes' phases.
-    An unsure row then takes the cycle that the other UEs' phases give it, if that makes it surer.
+    An unsure row then takes the cycle that the other UEs' phases give it, if that makes it surer. It warns if the
+    `faults`, each row's probabilities of what may be wrong with its track, put a UE surely at another height.
     """
     pipeline = source.pipeline
     with torch.inference_mode(), full_precision(pipeline.model.device):
@@ -37,9 +38,10 @@ def tracked_estimate(
             warn_of_faults(tracked.faults, ues[valid])
             estimate = report(pipeline.locator, tracked)
 
+    # `completed` puts each part at its rows, and fills the other rows with NaN.
     if tracked is None:
         invalid = pipeline.completed(parts=[], rows=[], count=len(times))
-        return replace(invalid, velocity=invalid.position.clone())
+        return replace(invalid, velocity=invalid.position.clone())  # NaN
     return pipeline.completed(parts=[estimate], rows=[tracked.rows], count=len(times))
 
 

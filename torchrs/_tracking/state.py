@@ -102,11 +102,11 @@ class StateLayout:
         Unknown phases are updated as ψ, in which the measurement is linear. As θ, each new linearisation would look
         like a new geometry, and a UE that stands still would seem to reveal its position.
         """
-        return self._less_path_phases(belief, 1)
+        return self._less_path_phases(belief, sign=1)
 
     def with_stripe_phases(self, belief: Mixture) -> Mixture:
         """The belief with θ = ψ + k r(p) in place of ψ."""
-        return self._less_path_phases(belief, -1)
+        return self._less_path_phases(belief, sign=-1)
 
     def _less_path_phases(self, belief: Mixture, sign: int) -> Mixture:
         """The belief after phases ← phases − sign · k r(p), linearised at each filter's position.
@@ -143,7 +143,8 @@ class StateLayout:
     def learned_phases(self, belief: Mixture) -> LearnedPhases | None:
         """What the likeliest filter knows of unknown phases θ, or None if the scene gives them.
 
-        A stripe's variance is the median, over the stripes, of the variance of its difference from each.
+        A stripe's variance is the median, over the stripes, of the variance of its difference from each, plus
+        `_LEAST_LEARNED_VARIANCE`.
         """
         if not self.learns_phases:
             return None

@@ -76,7 +76,11 @@ def ue_column(ue: Values | None, count: int) -> NDArray:
 
 
 def time_column(time: Values | None, count: int, unit: str | None, near: float | None = None) -> NDArray:
-    """The stamps [B] in seconds. A counter that wraps is taken to be `near` that many seconds."""
+    """The stamps [B] in seconds.
+
+    `near` is the time in seconds that a stream has reached. A counter that wraps gets the whole periods that make it
+    carry on from there.
+    """
     if time is None:
         raise InputError(_NO_TIME)
     stamps = seconds(_column("time", time, count, "its time"), unit, near)
@@ -118,7 +122,7 @@ def _rising(stamps: NDArray, ues: NDArray, unit: str | None) -> NDArray:
 
 
 def check_steps(steps: NDArray, unit: str | None) -> None:
-    """Refuse the seconds between a UE's snapshots if they are mostly zero. Warn if they look like another unit."""
+    """Refuse the seconds between a UE's snapshots if too many are zero. Warn if they look like another unit."""
     if not len(steps):
         return
     repeats = (steps == 0).mean()

@@ -137,9 +137,13 @@ class ChannelEstimator(Tables):
         return plans[key]
 
     def _new_plan(self, combs: CombBatch) -> _SubcarrierPlan | None:
-        """The plan for these combs, or None where their columns give nothing on the required subcarriers."""
+        """The plan for these combs, or None where their columns give nothing on the required subcarriers.
+
+        The scene's columns are picked if the subcarriers are a stretch of them and no comb is shared. Otherwise the
+        combs are resampled, which needs `_FEWEST_COLUMNS`.
+        """
         scene = self.scene
-        scene_indices = self.find_combs.indices
+        scene_indices = self.find_combs.indices  # [K]: each column's subcarrier index
         indices = scene_indices[combs.columns]
         subcarriers = self.subcarriers
         if subcarriers is None:
@@ -176,7 +180,10 @@ def _on_scene_columns(scene: Scene, picked_columns: NDArray[np.int64], combs: Co
 
 
 def _resampled(resampler: Resampler, combs: CombBatch, spacing: float) -> Channels:
-    """The selected UEs of the combs on the resampler's tones. Their cyclic shifts are `spacing` metres apart."""
+    """The selected UEs of the combs on the resampler's tones. Their cyclic shifts are `spacing` metres apart.
+
+    A UE's pilots differ from its comb's by a delay in metres, its `shift`, and by a constant unit phasor, its `gain`.
+    """
     device = combs.matched.device
     members = combs.members
     rows = combs.rows

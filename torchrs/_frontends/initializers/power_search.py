@@ -6,6 +6,9 @@ Y is a stripe's snapshot, a its steering vector, b a delay response and r a rang
 as a map over U beams and D delays. Those lie around the snapshot's anchor, a delay in the midst of all its paths. Each
 of the G points and C clock offsets then looks its N values up. Stripes that share no clock each have an anchor, and
 each take their own best delay.
+
+The grid has `count` = U beams for each stripe. Its `beam_numbers` [G, N] say in which a stripe sees each point.
+`beam_power` gives |aᴴ s|² as [..., U, D], for beams a [..., U, M] and signals s [..., D, M].
 """
 
 import math
@@ -85,7 +88,8 @@ class PowerSearch(Tables):
         """The grid over the UE's region, and the least distance in metres between two guesses on it."""
         scene = model.scene
         delay_step = extents.resolution(scene) / _POINTS_PER_CELL
-        step = min(beam_size(model) / _POINTS_PER_BEAM, delay_step)
+        beam_width = beam_size(model)  # m, at a range of half the region's horizontal diagonal
+        step = min(beam_width / _POINTS_PER_BEAM, delay_step)
         height_step = min(2 * step, delay_step)
         clock_offsets = math.ceil((extents.stripe_spread(scene) + self._lead + self._lag) / self._bin_width + 1)
         most_points = max(_MOST_LOOKUPS // (len(scene.stripes) * clock_offsets), _FEWEST_POINTS)
@@ -175,7 +179,8 @@ class PowerSearch(Tables):
     def _scores(self, gains: Tensor) -> Tensor:
         """Each point's score [G, B], from the antennas' `gains` [B, N, M, D] by delay."""
         count = len(gains)
-        maps = beam_power(self._beams, gains.permute(1, 3, 0, 2).flatten(1, 2)).unflatten(-1, (-1, count))
+        signals = gains.permute(1, 3, 0, 2).flatten(1, 2)  # [N, D × B, M]
+        maps = beam_power(self._beams, signals).unflatten(-1, (-1, count))  # [N, U, D, B]
         if self._has_stripe_delays:
             maps = maps.amax(2)
         # `embedding_bag` looks rows up and sums them in one pass.
@@ -188,6 +193,6 @@ class PowerSearch(Tables):
             return torch.zeros_like(point_numbers)
         arrays = torch.arange(len(self._beams), device=point_numbers.device)[:, None]
         beams = self._beams[arrays, self._grid.beam_numbers[point_numbers].mT.contiguous()]
-        profiles = beam_power(beams, gains.mT)
+        profiles = beam_power(beams, gains.mT)  # [B, N, S, D]
         by_clock = profiles.gather(3, self._bin_numbers[point_numbers].movedim(3, 1)).sum(1)
         return by_clock.argmax(-1)

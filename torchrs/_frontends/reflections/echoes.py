@@ -179,7 +179,8 @@ class Echoes(Batch):
 
             gradient = 2 w Re (α J)ᴴ (b − α Λ μ),    Hessian = 2 w |α|² Re (Jᴴ Λ J − Jᴴ Λ μ μᴴ Λ J / μᴴ Λ μ)
 
-        α's phase changes by −Im (μᴴ Λ J / μᴴ Λ μ).
+        Both leave out the term −log μᴴ Λ μ of log L. α's phase changes by −Im (μᴴ Λ J / μᴴ Λ μ), where b is taken to
+        equal its fit α Λ μ.
         """
         gain = (fit.correlation / fit.precision)[..., None]
         probability = terms.probability[..., None]
@@ -237,6 +238,7 @@ def _correlation(band: Band, rays: Rays) -> Tensor:
     """κ [B, N, L]: each surface's, times exp(−σ² / 2) for the variance σ² that the tolerance puts on a path's phase.
 
     A surface's own κ is its `predictability` in the scene, or else the default for a level surface or for a wall.
+    The line of sight's is 1.
     """
     gains = band.model.gains
     tolerance = band.unknowns.tolerance

@@ -56,11 +56,12 @@ class _ErrorLaw(NamedTuple):
 
 
 def learn_offsets(scene: Scene, known: Measurements) -> Calibration:
-    """A calibration from `checked` measurements on the CPU, which all have a known position.
+    """A calibration from float64 measurements on the CPU, in their full shapes, which all have a known position.
 
     Its `measurements` are one row, in which each field holds the stripes' offsets, and each `_std` their deviations. A
     phase's multipath is new at each spot. That of a delay or an angle is new only in each cube of `_BIAS_LENGTH`, so
-    those have fewer independent samples, which are counted as `areas`.
+    those have fewer independent samples, which are counted as `areas`: the cubes that hold a position, but at
+    least `FEWEST_SPOTS`, and never more than the spots.
     """
     assert known.position is not None
     spots = count_spots(known.position.numpy(), scene.wavelength)

@@ -1,7 +1,8 @@
 """The two ways to survey a site: arrays are adjusted, and single antennas in a narrow band are only calibrated.
 
 A spot is a group of rows with nearly one known position. The multipath map holds what the model leaves at surveyed
-positions, so that later estimates can take it out. `tick` is called with the steps of progress.
+positions, so that later estimates can take it out. `tick` is called with the steps of progress. A walk's `known`
+[B, 3] m holds its known positions, with NaN in the other rows.
 """
 
 import math
@@ -36,7 +37,10 @@ _AGREEING_ANTENNAS = 0.7
 def survey_arrays(
     scene: Scene, walk: Walk, calibration: Calibration | None, tick: Callable[[int], None]
 ) -> SurveyResult:
-    """Calibrate the antennas if enough positions are known, adjust the geometry, and learn the multipath map."""
+    """Calibrate the antennas if enough positions are known, adjust the geometry, and learn the multipath map.
+
+    A given `calibration` takes the place of the first step.
+    """
     spots = count_spots(walk.known, scene.wavelength)
     if spots < FEWEST_SPOTS and (walk.times is None or len(walk.y) < _FEWEST_SNAPSHOTS):
         raise InputError(
@@ -61,7 +65,7 @@ def _without_phase_ramps(calibration: Calibration) -> Calibration:
     Such a ramp comes from a rotation of the stripe, which the adjustment should find instead.
     """
     phases = calibration.phases.clone()
-    antennas = Responses(calibration.scene).antennas.expand(*phases.shape, 3)
+    antennas = Responses(calibration.scene).antennas.expand(*phases.shape, 3)  # m: their places in each array
     for stripe, count in enumerate(calibration.scene.antenna_counts):
         mean_phasor = torch.exp(1j * phases[stripe, :count]).mean()
         if mean_phasor.abs() > _AGREEING_ANTENNAS:
