@@ -60,7 +60,7 @@ def plan(
     if estimate is None:
         floor_plan(ax, scene)
         if truth is not None:
-            mark_truth(ax, _positions(truth, None))
+            mark_truth(ax, _positions(truth, count=None))
     else:
         estimate = _detached_on_cpu(estimate)
         true_arrays = {} if truth is None else {"position": _positions(truth, len(estimate))}
@@ -126,7 +126,7 @@ def cost(
         estimate = Estimator(scene, scatterers=0)(y, pilots=pilots)
         position = estimate.position if position is None else position
         clock_offset = estimate.clock_offset if clock_offset is None else clock_offset
-    centre = arguments.finite("position", _positions(position, 1)[0])
+    centre = arguments.finite("position", _positions(position, count=1)[0])
     steps = torch.linspace(-reach, reach, points, dtype=torch.float64)
     loss = rml_loss if kind == "coherent" else ncp_loss
     grid = centre + torch.cartesian_prod(steps, steps, steps.new_zeros(1))
@@ -172,9 +172,10 @@ def _detached_on_cpu(estimate: Estimate) -> Estimate:
 
 
 def _positions(truth: Truth, count: int | None) -> torch.Tensor:
-    """The true positions [B, 3] m on the CPU. With a `count`, they must have that many rows, or one for all."""
+    """The true positions [B, 3] m on the CPU. With a `count`, they have that many rows, or one is repeated."""
     position = truth.position if isinstance(truth, Snapshots | Measurements) else truth
     if position is None and truth is not None:
         raise InputError("truth has no 'position'.")
     position = arguments.per_item("truth", position, (3,), torch.device("cpu"))
-    return arguments.same_batch(count, truth=position)[0].detach()
+    (position,) = arguments.same_batch(count, truth=position)
+    return position.detach()

@@ -39,7 +39,7 @@ def run(options: Namespace) -> None:
             progress=advance,
             init=options.init,
             checkpoint=options.checkpoint,
-            **inputs.walk_labels(options, reader),
+            **inputs.walk_labels(options, reader),  # `time`, `ue`, `interval` and `time_unit`
         )
     write_site(make_folder(folder), scene, site)
     print_table(_HEADER, [_stripe_cells(site, stripe) for stripe in range(len(site.shifts))])

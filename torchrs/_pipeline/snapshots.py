@@ -77,7 +77,10 @@ class SnapshotPipeline(OneBandPipeline):
     def chunks(
         self, y: Rows, pilots: Tensor | None = None, rows: Tensor | None = None, **options: Any
     ) -> Iterator[tuple[Located, Tensor]]:
-        """As `Pipeline.chunks`, once a wide band's snapshots have become slots."""
+        """Yield each chunk's valid rows, located, with their indices in `y`. `rows` picks some, and by default all.
+
+        This is `Pipeline.chunks`, once a wide band's snapshots have become slots.
+        """
         y, pilots = self.rows(y, pilots, options.get("covariance") is not None)
         return super().chunks(y, pilots, rows, **options)
 
@@ -103,8 +106,13 @@ class SnapshotPipeline(OneBandPipeline):
     def _located(
         self, y: Tensor | Slots, pilots: Tensor | None, covariance: Tensor | None, request: Request, resolve: bool
     ) -> tuple[Located | None, Tensor]:
-        """Snapshots go straight through the stages. Slots, and snapshots with empty edges, change their band first."""
+        """The valid rows located, or None if there are none, and their indices in `y`.
+
+        Snapshots go straight through the stages. Slots, and snapshots with empty edges, change their band first. The
+        `request` is what is known of each row beforehand. Without `resolve`, an estimate may end at the float solution.
+        """
         if not isinstance(y, Slots):
+            # A part is a band, the valid snapshots that it serves, and their indices.
             parts = list(self.receiver.parts(y, pilots, covariance))
             if covariance is not None or not self._trims(any(band.has_guards for band, _, _ in parts)):
                 return self._through_stages(parts, request, resolve)
@@ -112,7 +120,10 @@ class SnapshotPipeline(OneBandPipeline):
         return self._located_by_band(y, request, resolve)
 
     def _located_by_band(self, slots: Slots, request: Request, resolve: bool) -> tuple[Located | None, Tensor]:
-        """The valid rows, each located on its UE's own subcarriers and brought back to the scene's band."""
+        """The valid rows, each located on its UE's own subcarriers and brought back to the scene's band.
+
+        A resampled channel's `arrival` holds what its tones no longer show, such as its delay beyond their period.
+        """
         parts = []
         rows = []
         for pipeline, channels in self.by_band(slots):
@@ -165,7 +176,11 @@ class SnapshotPipeline(OneBandPipeline):
         return self.on_subcarriers(subcarriers), recording.y, recording.pilots
 
     def _built_for(self, subcarriers: Subcarriers) -> OneBandPipeline:
-        """A new pipeline for these subcarriers. Its tables must outlive any inference mode that the caller is in."""
+        """A new pipeline for these subcarriers. Its tables must outlive any inference mode that the caller is in.
+
+        It has the caller's options, with the initializer set up for these subcarriers. The channels are corrected
+        already, so its calibration corrects nothing, but keeps the antennas' weights, the map and the usual misfit.
+        """
         scene = on_tones(self.scene, subcarriers)
         options = self.asked_options
         with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):

@@ -131,7 +131,9 @@ class Tracker(Tables):
         time, ue = _labels(y, time, ue)
         with self._threads.lock:
             y, pilots = self._rows(y, pilots, is_whole_walk=True)
-            time, ue = slot_labels(y, time, ue)
+            time, ue = slot_labels(y, time, ue)  # for each row, where a slot gives several
+            # The filters take `times`, which rise strictly for each UE, and `ues`, which are whole numbers. The result
+            # gets the `stamps` in seconds and the `names` that were given.
             walk = timing(len(y), time, ue, interval, time_unit)
             is_causal = self._causal if causal is None else causal
             filters = CausalFilter(self._bank(), is_live=False) if is_causal else Smoother(self._bank())
@@ -167,7 +169,7 @@ class Tracker(Tables):
             time, ue = slot_labels(y, time, ue)
             live = self._copy_of_live()
             times, ues = _step_labels(y, time, ue, time_unit, live.table)
-            live.table.note_stamps(ues, times, time_unit)
+            live.table.note_stamps(ues, times, time_unit)  # updates its clock, and refuses times that stand still
             estimate = tracked_estimate(live, SnapshotSource(self._pipeline, y, pilots), times, ues)
             self._live = live
             self._live_kind = self._kind
@@ -238,7 +240,9 @@ class Tracker(Tables):
     def _rows(self, y: Values | Measurements, pilots: Values | None, is_whole_walk: bool) -> tuple[Any, Tensor | None]:
         """The input as snapshots or observables, and any pilots. The pipeline for them becomes the present one.
 
-        A whole walk of measurements is refused if no row gives a position. One live step may hold such rows alone.
+        Snapshots with an axis of UEs or of symbols become `Slots`, which hold their own pilots. An open file is not
+        read yet. A whole walk of measurements is refused if no row gives a position. One live step may hold such rows
+        alone.
         """
         if not isinstance(y, Measurements):
             self._for_snapshots()
@@ -271,7 +275,10 @@ def _labels(y: Values | Measurements, time: Values | None, ue: Values | None) ->
 def _step_labels(
     y: Rows, time: Values | None, ue: Values | None, time_unit: str | None, table: TrackTable
 ) -> tuple[NDArray, NDArray]:
-    """The checked times [B] s and UEs [B] of a live step, which must go with the tracks in the `table`."""
+    """The checked times [B] s and UEs [B] of a live step, which must go with the tracks in the `table`.
+
+    A counter that wraps is unwrapped near the time of the last steps, `table.now`.
+    """
     if time is not None and as_array(time).ndim == 0:
         time = as_array(time).repeat(len(y))
     times = time_column(time, len(y), time_unit, table.now)

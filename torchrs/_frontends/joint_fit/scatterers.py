@@ -136,7 +136,8 @@ def with_scatterers(
 ) -> Diagnostics:
     """The diagnostics with the scatterers of the parameters x, and their covariances from the `ellipsoids`.
 
-    Unless x `is_in_order` with the ellipsoids, each scatterer takes the nearest one.
+    A scatterer's covariance is its ellipsoid's plus b bᵀ, for its offset b from that ellipsoid's centre. Unless x
+    `is_in_order` with the ellipsoids, each scatterer takes the nearest one.
     """
     points = band.unknowns.scatterers(x)
     if ellipsoids is None or not points.shape[1]:
@@ -183,13 +184,14 @@ def _residual_beyond_taper(band: Band, state: JointState) -> Tensor:
     if model.geometry.wavefront != "spherical":
         return state.residual
     problem = state.problem(band, noise=state.noise)
-    fit = free_fit(band, problem, state.x)
+    fit = free_fit(band, problem, state.x)  # of the paths' complex gains. Path 0 is the line of sight.
     along_array = model.responses.antennas[:, None, :, 0]
     from_centre = (along_array - along_array.mean(-1, keepdim=True)).to(band.dtype)
     tapered = fit.steering[:, :, :1] * fit.gains()[:, :, :1] * from_centre
     steering = torch.cat([fit.steering, tapered], 2)
     spectra = torch.cat([fit.spectra, fit.spectra[:, :, :1]], 2)
     with_taper = project(state.frame.data, steering, spectra, problem.ridge)
+    # d is the only response beyond the fitted paths, and its row of `remaining` is [dᴴ Π d, dᴴ r].
     taper_energy, correlation = with_taper.remaining[:, :, 0].real.unbind(-1)
     steepest = _STEEPEST_TAPER / model.geometry.ranges(state.x[:, POSITION])
     taper = (correlation / taper_energy.clamp_min(1e-30)).double().clamp(-steepest, steepest)
@@ -203,7 +205,9 @@ def _with_weakest_replaced(band: Band, state: JointState, grown: JointState) -> 
     """
     fit = free_fit(band, grown.problem(band, noise=grown.noise), grown.x)
     # Without path p, the residual would rise by |γₚ|² / G⁻¹ₚₚ, for its gain γ and the paths' Gram matrix G.
-    usefulness = (power(fit.gains()[..., 0]) / power(fit.unmix).sum(-2)).sum(1)
+    gains = fit.gains()[..., 0]  # γ, [B, N, P]
+    inverse_gram_diagonal = power(fit.unmix).sum(-2)  # `unmix` is L⁻¹, where G = L Lᴴ includes the ridge
+    usefulness = (power(gains) / inverse_gram_diagonal).sum(1)
     weakest = usefulness[:, band.model.geometry.fixed_paths : -1].argmin(1)
     points = band.unknowns.scatterers(grown.x)
     points = points[:, :-1].scatter(1, weakest[:, None, None].expand(-1, 1, 3), points[:, -1:])

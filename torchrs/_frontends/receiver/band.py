@@ -185,8 +185,8 @@ class Band:
         return Frame(
             data=data,
             reference=reference,
-            inside_energy=energy(data, 2).double(),
-            stripe_outside_energy=energy((data @ basis.mT).sub_(whitened), 2).double(),
+            inside_energy=energy(data, axes=2).double(),
+            stripe_outside_energy=energy((data @ basis.mT).sub_(whitened), axes=2).double(),
             mixing=mixing,
             pattern=observation.pattern if observation.whitening is None else None,
             weight=observation.weight,
@@ -229,7 +229,7 @@ class Band:
         """
         data = dense.whiten(frame.data)
         mixing = self._mixing_of(frame) @ dense.rotation
-        return replace(frame, data=data, inside_energy=energy(data, 2).double(), mixing=mixing, scale=dense.scale)
+        return replace(frame, data=data, inside_energy=energy(data, axes=2).double(), mixing=mixing, scale=dense.scale)
 
     def spectra(self, delay: Tensor, frame: Frame | None) -> Tensor:
         """Compressed responses [B, N, P, Q] at delays [B, N, P] m behind the frame's reference.
@@ -254,7 +254,7 @@ class Band:
 
     def response_energy(self, frame: Frame) -> Tensor:
         """The energy [B, N, 1] of a line of sight with a gain of 1. A missing stripe counts as one antenna."""
-        return energy(self.direct_spectrum(frame), 1) * frame.weight.square().sum(-1, keepdim=True).clamp_min(1)
+        return energy(self.direct_spectrum(frame), axes=1) * frame.weight.square().sum(-1, keepdim=True).clamp_min(1)
 
     def _at_nodes(self, delay: Tensor) -> Tensor:
         """exp(−j k τ) [..., Q] at the nodes k, for delays τ [...] m. It is zero beyond a truncated subspace."""
@@ -291,7 +291,7 @@ def _noise_passed(whitening: Tensor, basis: Tensor) -> Tensor:
     ‖Uᴴ W‖², in K − Q dimensions. The result is the least over the G patterns.
     """
     columns, size = basis.shape[-2:]
-    outside = energy(whitening, 2) - energy(basis.mH @ whitening, 2)
+    outside = energy(whitening, axes=2) - energy(basis.mH @ whitening, axes=2)
     return outside.amin() / (columns * max(columns - size, 1))
 
 

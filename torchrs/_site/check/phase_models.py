@@ -146,7 +146,7 @@ class PhaseTest:
         return phase_residuals(self.evidence).masked_fill(~self.is_clear, math.nan)
 
     def coherence(self) -> Tensor:
-        """The mean cosine [N] of each stripe's phase residuals, weighted by their precision."""
+        """The mean cosine [N] of each stripe's phase residuals, weighted by P(line of sight) / variance."""
         weight = self.evidence.line_of_sight / self.evidence.variance
         return (weight * phase_residuals(self.evidence).cos()).sum(0) / weight.sum(0)
 
@@ -215,7 +215,12 @@ class PhaseTest:
 
         d is the UE's move from its float solution. Gauss-Newton gets three factors: the clear phases, the float
         solution with the information Rᵀ R as the measurement R d = 0, and the prior of β. Each iteration searches the
-        snapshots' cycles anew, which also gives d and φ, so only β's part of a step is kept.
+        snapshots' cycles anew, which also gives d and φ, so only β's part of a step is kept. That part
+        follows the snapshots' `local_count` unknowns.
+
+        A `Factor` is a residual, measured less predicted, with the prediction's Jacobian and a precision. The first two
+        have Student's errors. A phase's prediction has the derivatives −H by d, 1 by φ and Φ by β, where H is the
+        evidence's Jacobian. Its variance grows by the square of the iteration's `_ANNEALING`.
         """
         first_iteration = _WARM_START if model.parameters.any() else 0
         free = FreeBlocks(
@@ -242,6 +247,7 @@ class PhaseTest:
             ]
 
         def advance(model: PhaseFaultModel, iteration: int, step: Array) -> tuple[PhaseFaultModel, bool]:
+            """The model after a `step`, and whether to give up the fit."""
             model = replace(model, parameters=model.parameters + torch.from_numpy(step[free.local_count :]))
             if first_iteration + iteration != _GIVE_UP:
                 return model, False

@@ -121,10 +121,10 @@ def of_channels(scene: Scene, channel: Tensor) -> RowPhasors:
 
 
 def of_measurements(scene: Scene, measurements: Measurements, carriers: tuple[float, ...]) -> RowPhasors:
-    """The phasors of `checked` measurements on the CPU, whose phases are on the `carriers` in Hz.
+    """The phasors of measurements on the CPU, in float64 and with all their axes, on the `carriers` in Hz.
 
-    A phasor turns by one radian for `_STDS_PER_RADIAN` of the stated deviations. Those count as at least the default
-    deviation `USUAL_STD` for a cosine, and half of it for a delay.
+    A phasor turns by one radian for `_STDS_PER_RADIAN` times the median stated deviation. That counts as at least the
+    default deviation `USUAL_STD` for a cosine, and half of it for a delay.
     """
     geometry = Geometry(scene)
     coarse = []
@@ -142,7 +142,7 @@ def of_measurements(scene: Scene, measurements: Measurements, carriers: tuple[fl
 
 def _steering(model: SignalModel, position: Tensor) -> Tensor:
     """The arrays' responses [P, N, M] to lines of sight from positions [P, 3] m."""
-    direct = model.geometry.direct(position)[0]  # [P, N, W]: the range, and then the cosines
+    direct, _gradients = model.geometry.direct(position)  # [P, N, W]: the range, and then the cosines
     curvature = 1 / direct[..., :1] if model.geometry.wavefront == "spherical" else None
     return model.responses.steering(direct[..., None, 1:], curvature, _COMPLEX)[:, :, 0]
 
@@ -162,7 +162,11 @@ def _of_cosines(geometry: Geometry, cosines: Tensor, scale: float) -> Phasors:
     def phasors(values: Tensor) -> Tensor:
         return _unit(torch.nn.functional.pad(scale * values, (1, 0)))
 
-    return Phasors(phasors(cosines), lambda position: phasors(geometry.direct(position)[0][..., 1:]), stripe_axis=1)
+    def response(position: Tensor) -> Tensor:
+        direct, _gradients = geometry.direct(position)  # [P, N, W]: the range, and then the cosines
+        return phasors(direct[..., 1:])
+
+    return Phasors(phasors(cosines), response, stripe_axis=1)
 
 
 def _of_pseudo_ranges(geometry: Geometry, pseudo_range: Tensor, wavenumber: float) -> Phasors:
@@ -191,7 +195,7 @@ def _of_carrier_phases(geometry: Geometry, phase: Tensor, carriers: tuple[float,
 
 
 def _radians_per_unit(std: Tensor | None, least_std: float) -> float:
-    """The radians for one unit of a measurement with the standard deviations `std`, or with `least_std` if larger."""
+    """The radians for one unit of a measurement, from its median deviation `std`, or `least_std` if larger."""
     stated = 0.0 if std is None else float(std.nanmedian().nan_to_num(0))
     return 1 / (_STDS_PER_RADIAN * max(stated, least_std))
 

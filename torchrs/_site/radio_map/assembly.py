@@ -61,8 +61,9 @@ def assemble(
 ) -> Assembled:
     """The radio map of the final `network`, with the errors of the `trial_network`.
 
-    The trial network was trained without the labels that the `layout` holds out. `tick` is called after each pass over
-    the site.
+    The trial network was trained without the labels that the `layout` holds out. It is tested on those of them that are
+    no near copy of a trained label or of each other. Its errors are fitted to a `ValidationSet`, which adds impaired
+    copies of those. `tick` is called after each pass over the site.
     """
     device = labels.channel.device
     training_labels = take(labels, rows_where(~layout.is_held_out.to(device)))
@@ -92,7 +93,9 @@ def assemble(
 def _fingerprints(network: FloorNetwork, labels: Labels) -> Fingerprints:
     """The fingerprints of one label in each square of the floor, with squares so large that they fit in the checkpoint.
 
-    The squares' side is at least `GAP` wavelengths, since nearer labels have much the same multipath.
+    The squares' side is at least `GAP` wavelengths, since nearer labels have much the same multipath. A label's
+    fingerprint is the network's features of it: each stripe's normalised magnitudes over beams and delays. The delays
+    count from an anchor amid the label's paths, so the clock offset drops out.
     """
     architecture = network.architecture
     model = network.model

@@ -89,7 +89,7 @@ def _losses(seed: int) -> dict[str, Callable[[Tensor], Tensor]]:
     clock = EXPERIMENT["clock_offset"]
     phase = EXPERIMENT["phase_offset"]
     scatterers = EXPERIMENT["scatterers"]
-    y = simulate(scene, 1, _SDNR_DB, seed, dtype=torch.complex128, **EXPERIMENT).y
+    y = simulate(scene, count=1, sdnr_db=_SDNR_DB, seed=seed, dtype=torch.complex128, **EXPERIMENT).y
     covariance = disturbance_covariance(scene, EXPERIMENT["position"], clock)
     return {
         "noncoherent": lambda position: ncp_loss(scene, y, position, clock, covariance),
@@ -102,7 +102,7 @@ def _draw(path: Path, surface: _SampledCosts, side: int, cut: _SampledCosts) -> 
     """Save two of the surfaces, of `side` × `side` points, and beside them all three costs on the cut."""
     ue = EXPERIMENT["position"]
     unit = "Cost (noise units)"
-    with picture(path, (14, 4.6), 1, 3, legend=5, width_ratios=[1, 1, 1.25]) as (*surface_panels, cut_panel):
+    with picture(path, size=(14, 4.6), columns=3, legend=5, width_ratios=[1, 1, 1.25]) as (*surface_panels, cut_panel):
         for panel, name in zip(surface_panels, ("noncoherent", "coherent"), strict=True):
             cost_surface(panel, surface.costs[name].view(side, side), ue, _HALF_WIDTH_M, name.capitalize(), unit)
             panel.axhline(ue[1], color="white", linestyle="--", linewidth=0.8)
