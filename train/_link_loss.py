@@ -12,6 +12,10 @@ for each axis of an array, and a link has only one, so `[..., 0, :]` drops that 
 The batch's `steering` and `delays` list the paths, with the line of sight first. Its `cells` are the sizes of a cell in
 delay, in metres, and in the cosine. A link `is_clear` if its line of sight is so little shaded that its phase is of
 use. It `is_usable` if that path still gives an angle and a delay, and the coarse guess lies within one cell of it.
+Its `expected_power` is what a scene would expect of each path, and sets the priors of the echoes' gains.
+
+`subcarrier_phases` ω [K] are the radians by which a delay of one cell rotates each subcarrier, against the band's
+centre. `delay_spectra` gives exp(−j ω τ) / √K for delays τ in cells.
 """
 
 import functools
@@ -70,10 +74,11 @@ def _scene_knowledge(batch: TrainingBatch) -> RayContext:
     """What an estimator's scene would tell the network of each link.
 
     The beams point at `PATCH_OFFSETS` cells beside the ray. `phase_per_cell` [M] is each antenna's phase in rad for one
-    cell of the cosine.
+    cell of the cosine. `cosines` [1] is the ray's direction cosine along the array. `expected_direct_power` is what
+    range and element pattern give the line of sight.
     """
     offsets = table_like(batch["phase_per_cell"], PATCH_OFFSETS)
-    is_live = batch["steering"][..., :1, :].abs()
+    is_live = batch["steering"][..., :1, :].abs()  # 1 for an antenna that is there, and else 0
     beams = phasor(-offsets[:, None] * batch["phase_per_cell"][..., None, :]) * is_live
     return RayContext(
         cells=batch["cells"],

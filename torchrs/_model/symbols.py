@@ -12,6 +12,7 @@ def combined(symbols: Tensor, each_stripe: bool, pilots: Tensor | None = None) -
     A carrier frequency offset rotates each symbol as a whole or, with `each_stripe`, at each stripe by another angle.
     So each is first rotated onto the sum of those before it. With `pilots` s [B or 1, S, K] that differ between the
     symbols y, the result is the least-squares channel Σ y s* / Σ |s|². A zero or a NaN is left out of the mean.
+    Where that leaves nothing, the result is the first symbol's value.
     """
     if symbols.shape[1] == 1 and pilots is None:
         return symbols[:, 0]

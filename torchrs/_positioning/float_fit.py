@@ -66,9 +66,12 @@ def _with_phases(solution: FloatSolution, observables: Observables, axes: int, n
 
     A phase follows its stripe's values by its Jacobian G. A share s of each value's variance is the site's. That share
     of a residual goes to the stripe's own offset, and the rest to the unknowns. For the values' Jacobian J, their
-    weights W in the fit, and the fit's covariance Σ,
+    weights w in the fit, and the fit's covariance Σ,
 
-        phase_jacobian = G (1 − s) J,    site_variance = G² · (s variance),    site_covariance = Σ Jᵀ W s J Σ
+        phase = measured phase + G (predicted values − measured values)
+        phase_jacobian = G (1 − s) J,    site_variance = G² · (s variance),    site_covariance = Σ Jᵀ w s J Σ
+
+    `site_variance` is at most `UNKNOWN_PHASE`, the variance of a phase that was not measured.
     """
     predicted = solution.predicted
     site_share = solution.site_share

@@ -29,9 +29,12 @@ def evidence_of(unknowns: Unknowns, wavenumbers: Tensor, observables: Observable
     A phase that was not measured has the variance `UNKNOWN_PHASE`, and counts as blocked. The multipath's part of the
     variance is what is not thermal, plus the `echo_variance`, the part of the thermal one that leaks in from the walls.
 
-    The one mode is the float solution without the prior that its fit was given. `clock` holds the clock offset and its
-    derivative by the move. `clock_covariance` holds its variance given the position, and its covariance with each
-    phase.
+    The one mode is the float solution without the prior that its fit was given, and has the fit's `probability`. Where
+    there was a prior, the mode's covariance is multiplied by `snr_bias`, the fitted SNR over the true one.
+
+    `clock` holds the clock offset and its derivative by the move. `clock_covariance` holds its variance given the
+    position, and its covariance with each phase. `carrier` [B, P, F] is 1 at each phase's carrier. `move_limits`
+    [B, 2, D] are the least and the greatest move that keep the UE in the region.
     """
     axes = unknowns.axes
     position = fit.parameters[:, :3]
@@ -50,7 +53,8 @@ def evidence_of(unknowns: Unknowns, wavenumbers: Tensor, observables: Observable
 
     if unknowns.model.scene.sync == "none":  # the clock that is reported is the first pseudo-range less its range
         clock_jacobian = -ray[:, 0, :axes] / distance[:, :1]
-        clock_covariance = pad(observables.variance[:, 0, :1].double(), (0, distance.shape[1]))
+        pseudo_range_variance = observables.variance[:, 0, :1].double()
+        clock_covariance = pad(pseudo_range_variance, (0, distance.shape[1]))
     else:
         clock_jacobian = by_move[:, CLOCK]
         with_clock = conditional_covariance[..., CLOCK : CLOCK + 1]

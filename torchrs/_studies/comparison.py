@@ -46,7 +46,9 @@ class Comparison:
     Attributes:
         rows: A dict for each initializer and SDNR, as in compare.csv. `init` holds the name that was given. Errors are
             in metres. `bound_m` is the median of the UEs' hybrid bounds, and `bound_median_m` and `bound_rmse_m`
-            are the median error and the RMSE of an estimator that attains them.
+            are the median error and the RMSE of an estimator that attains them. A hybrid bound is a Cramér-Rao bound
+            with priors on the echoes' gains and the site's errors. `fallback_share` is the share of the snapshots in
+            which a learned start fitted poorly, so that the grid search was run.
     """
 
     def __init__(self, scene: Scene, outcomes: list[Outcome]) -> None:
@@ -185,7 +187,11 @@ def _simulated_sweep(
 
 @on_cpu
 def _valid_snapshots(scene: Scene, data: Snapshots) -> Snapshots:
-    """The snapshots that can be estimated and have a finite position, with a row for each UE."""
+    """The snapshots that can be estimated and have a finite position, with a row for each UE.
+
+    Pilots that change between snapshots are taken out of them. Snapshots with an axis for symbols or UEs stay `Slots`,
+    which hold their own pilots. Positions that lie far outside the region, as in a wrong unit, are refused.
+    """
     if not isinstance(data, Snapshots) or data.position is None:
         raise InputError("A comparison needs snapshots with their true 'position'.")
     data = as_batch(data).to("cpu")

@@ -28,6 +28,8 @@ def open_cycles(covariance: Tensor, evidence: Evidence) -> Tensor:
     N phases is det(G) N^(D + 1) / (N choose D + 1), where G is the covariance of the N phases' Jacobians. So
 
         cycles = √(det(G P e / 2π) · N^(D + 1) / (N choose D + 1))
+
+    G weighs each phase by its probability of a line of sight, and N counts as at least D + 1.
     """
     _, count, axes = evidence.jacobian.shape
     count = max(count, axes + 1)

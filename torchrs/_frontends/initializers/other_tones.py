@@ -35,7 +35,7 @@ def for_tones(initializer: Initializer, scene: Scene) -> Initializer:
     the general network's scope, and becomes the grid that it already uses. Any other gets resampled channels.
     """
     if type(initializer) is GridInitializer:
-        return GridInitializer(scene, initializer._starts)
+        return GridInitializer(scene, starts=initializer._starts)
     if type(initializer) is LearnedInitializer:
         if initializer._acquisition is not None:
             return LearnedInitializer(scene, network=initializer._acquisition.network)
@@ -50,6 +50,8 @@ class _ResamplingInitializer(Initializer):
     """Resamples channels from the J tones of `scene` to the K columns that another `initializer` expects.
 
     It transforms them to D delays, which span one period around each channel's paths, and from those to the columns.
+    The period is the path length after which the tones' delays repeat. The `delay_response` of a length τ is
+    exp(−j k τ), for the subcarriers' wavenumbers k.
     """
 
     _to_delays: Tensor  # [J, D]
@@ -61,7 +63,7 @@ class _ResamplingInitializer(Initializer):
         self._profile = DelayProfile(self._model)
         self._column_responses = Responses(initializer.scene)
         period = extents.period(scene)
-        count = math.ceil(period / extents.resolution(scene) - 0.5)
+        count = math.ceil(period / extents.resolution(scene) - 0.5)  # D: the period in resolution cells, rounded
         delays = (torch.arange(count, dtype=torch.float64) - count // 2) * (period / count)
         self.keep(
             _to_delays=delay_response(-delays, self._model.responses.wavenumbers, torch.complex64).T,

@@ -34,7 +34,8 @@ def noise_level(band: Band, frame: Frame, residual: Tensor, paths: Tensor | int)
     """The variance [B] of a sample, from the `residual` energy [B] that a fit of so many `paths` leaves in a frame.
 
     It is the larger of two means: over all samples, and over the frame's dimensions alone, where paths that the model
-    lacks count as noise. Each path takes one sample of each stripe.
+    lacks count as noise. Each path takes one sample of each stripe. The first mean includes the `outside_energy`, which
+    the frame's compression left out. The level is at least `_LEAST_NOISE_SHARE` of the frame's energy.
     """
     overall = (residual + frame.outside_energy) / (frame.samples - paths).clamp_min(0).sum(-1).clamp_min(1)
     inside = residual / (frame.dimensions - paths).clamp_min(0).sum(-1).clamp_min(1)
@@ -57,7 +58,10 @@ def flat_ridge(band: Band, frame: Frame, x: Tensor) -> Tensor:
 
 
 def expected_shares(band: Band, position: Tensor) -> Tensor:
-    """The expected shares [B, N, L] of the energy in the lines of sight and the walls' echoes, for UEs at [B, 3] m."""
+    """The expected shares [B, N, L] of the energy in the lines of sight and the walls' echoes, for UEs at [B, 3] m.
+
+    They follow Friis's law, and add up to 1 over all paths of all stripes.
+    """
     geometry = band.model.geometry
     return band.model.expected_shares(position, geometry.rays(position), geometry.visible(position))
 
@@ -72,6 +76,10 @@ def problem_at(
     scatterer_count: Tensor | None = None,
 ) -> Problem:
     """The `Problem` for a UE near x [B, X], with the module's ridges. The line of sight's gain has no prior.
+
+    A scatterer is expected to have the line of sight's energy times its `scattered_shares`, which come from the
+    bistatic radar equation. The problem's prior on x adds the scene's tolerance to the given `prior`, and a Gaussian
+    over the region for each scatterer.
 
     Args:
         noise: The noise level, [B].

@@ -102,7 +102,9 @@ class PredictedReflections(Tables):
             free.solution = locator.solution(evidence, free.cycle)
         evidences = []
         solutions = []
-        for rows in slices(len(evidence), 4 * _SAMPLES * band.model.geometry.present.numel(), band.model.device):
+        paths = band.model.geometry.present.numel()  # N × L
+        numbers_per_row = 4 * _SAMPLES * paths  # `Echoes` holds two complex numbers for each sample and path
+        for rows in slices(len(evidence), numbers_per_row, band.model.device):
             some_evidence, some_solution = self._sharpened(band, take(observation, rows), locator, take(free, rows))
             evidences.append(some_evidence)
             solutions.append(some_solution)
@@ -151,11 +153,12 @@ def _best_samples(locator: Locator, evidence: Evidence, echoes: Echoes, samples:
     """The likeliest of the `samples` [B, ·, D] m that lie λ/4 apart, [B, T, D] m.
 
     A sample's score is the sum of three log-likelihoods: of the echoes, tempered, of the float solution, and of the
-    lines of sight's carrier phases. Those phases are corrected for the echoes' bias, and taken about their weighted
-    mean.
+    lines of sight's carrier phases. Those phases are corrected for the echoes' bias, and taken about their circular
+    mean, weighted by P(line of sight) / variance. Each is uniform if its stripe is blocked, and else follows Student's
+    law with `_SAMPLE_VARIANCE_RATIO` times its variance.
     """
-    terms = echoes.terms(samples)
-    move = evidence.move_to(samples)
+    terms = echoes.terms(samples)  # each [B, N, samples]
+    move = evidence.move_to(samples)  # [B, D, samples]
     squared_distance = (move * (evidence.information @ move)).sum(1)
     score = _TEMPERING * terms.log_ratio.sum(1) - student_cost(squared_distance, evidence.dof[:, None], evidence.axes)
     if locator.coherent:
@@ -174,7 +177,8 @@ def _best_samples(locator: Locator, evidence: Evidence, echoes: Echoes, samples:
 def _solve_at_peaks(band: Band, locator: Locator, free: _FreeResult, echoes: Echoes, peaks: Tensor) -> _PeakResults:
     """Positioning's results on the evidence that the echoes give at each of the `peaks` [B, T, D] m.
 
-    Each peak moves to its solution, and is linearised again. Its mass includes the likelihood of the carrier phases.
+    Each peak moves to its solution, and is linearised again. Its mass includes the likelihood of the carrier phases
+    against uniform ones, whose log is the cycle's `log_odds`.
     """
     count = len(peaks)
     repeated = take(free.evidence, torch.arange(count * _PEAKS, device=peaks.device) // _PEAKS)
@@ -200,7 +204,8 @@ def _winner(free: _FreeResult, peaks: _PeakResults, radius: float) -> tuple[Evid
     A hypothesis's probability follows from the masses, with the prior odds of a failure on the free result. Times its
     confidence, that is its probability of a fix within `radius` metres. A peak's evidence is handed on only if the
     hypotheses near it are together likelier than not. Its `unverified`, the probability that the prediction fails, is
-    one less the probability of the peaks near it.
+    one less the probability of the peaks near it. The flag `incoherent`, that the phases agree nowhere, is always the
+    free result's.
     """
     count = len(free)
     free_log_mass = torch.zeros_like(free.evidence.dof) if free.cycle is None else free.cycle.log_odds
@@ -229,14 +234,16 @@ def _evidence_at(band: Band, free: Evidence, echoes: Echoes, peaks: Tensor) -> t
     """The float solution times the echoes' likelihood L, as a Gaussian near each of the `peaks` [B, T, D] m.
 
     Returns that evidence [B × T], and the log of the product's mass by Laplace's method. Let I be the float solution's
-    information, e the peak's offset from it, cost(e) Student's, and w Student's weight of e, at most 1. With log L, its
-    gradient g and the Hessian H of −log L, each times its tempering,
+    information, e the peak's offset from it, cost(e) Student's, and w Student's weight of e, at most 1. With log L
+    times `_TEMPERING`, and with its gradient g and the Hessian H of −log L both times `_PEAK_TEMPERING`,
 
         Σ = (w I + H)⁻¹,    step = Σ (g − w I e),    log mass = log L − cost(e) + ((g − w I e) · step + log det Σ I) / 2
 
-    The float solution is taken as the first of the `modes`, which is without any prior that its fit was given. Its
-    error from the scene's tolerance, `site_covariance`, passes to the result through the matrix Σ w I.
+    The result lies at peak + step with the covariance Σ, and its phases are linearised there. The given float solution
+    is taken as the first of the `modes`, which is without any prior that its fit was given. Its error from the scene's
+    tolerance, `site_covariance`, passes to the result through the matrix Σ w I.
     """
+    # Each term goes from [B, N, T, ...] to [B × T, N, ...].
     terms = echoes.terms(peaks, with_derivatives=True)._map(lambda values: values.transpose(1, 2).flatten(0, 1))
     assert terms.gradient is not None
     assert terms.hessian is not None

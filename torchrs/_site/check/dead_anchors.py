@@ -45,7 +45,8 @@ def dead_stripes(pipeline: MeasurementPipeline, sample: Measurements) -> Iterato
     """A repair for each stripe that has no value at all, or repeats a delay or a cosine that does not fit the others.
 
     A repeated number does not fit in a row where its residual is wild, or where positioning has already left it out,
-    and so given it the variance `UNKNOWN_VALUE`.
+    and so given it the variance `UNKNOWN_VALUE`. The stripe is dead if that holds in more than the share `_MOSTLY` of
+    the rows with that number. Delays are judged only where the stripes share a clock.
     """
     if len(sample) < FEWEST_PLACES:
         return

@@ -41,7 +41,7 @@ def misplaced_stripes(scene: Scene, located: Located, stripes_in_place: list[int
     """Adjust the stripes to the angles and delays, as a survey does, and name those that move surely and far.
 
     If all stripes seem lower by h, the UE is higher by h than the scene says. `stripes_in_place` are known not to be
-    shifted.
+    shifted. A stripe that seems both shifted and rotated is judged by its shift alone.
     """
     count, stripes = located.evidence.phase.shape
     if count < _FEWEST_SNAPSHOTS or stripes < _FEWEST_STRIPES or not extents.gives_angles(scene):
@@ -51,7 +51,8 @@ def misplaced_stripes(scene: Scene, located: Located, stripes_in_place: list[int
     # Without known positions the site may move as a whole, so each pose [N, 4] is taken against the stripes' median.
     shared = np.median(fit.state.stripes, 0)
     errors = (fit.state.stripes - shared)[:, POSE]
-    height_error = 0.0 if scene.ue_height_m is None else -float(shared[SHIFT][2])
+    _, _, shared_rise = shared[SHIFT]
+    height_error = 0.0 if scene.ue_height_m is None else -float(shared_rise)
     material = _material_errors(declared)
     if (abs(errors) < material).all() and abs(height_error) < _MATERIAL_SHIFT:
         return []
@@ -59,7 +60,8 @@ def misplaced_stripes(scene: Scene, located: Located, stripes_in_place: list[int
     stds = np.sqrt(error_modes(fit).stripe_variances())[:, POSE]  # [N, 4]: the poses' standard errors
     faults = []
     material_height_error = _MATERIAL_SHIFT + TOLERANCE_MARGIN * declared.ue_height_m
-    least_height_error = max(material_height_error, _SIGNIFICANT * np.median(stds[:, 2]))
+    height_std = np.median(stds[:, 2])
+    least_height_error = max(material_height_error, _SIGNIFICANT * height_std)
     if scene.ue_height_m is not None and abs(height_error) > least_height_error:
         faults.append(causes.wrong_height(height=scene.ue_height_m + height_error, given=scene.ue_height_m))
     significance = abs(errors) / stds * (abs(errors) > material)
@@ -91,8 +93,9 @@ def _material_errors(declared: Tolerance) -> Array:
 def offset_from_labels(scene: Scene, estimate: Estimate, labels: Tensor) -> list[Fault]:
     """A scene that is off as a whole: median(label − estimate) over the confident estimates passes a limit.
 
-    The limit is λ/4 plus `_LABEL_MARGIN` times the declared tolerance. If the vertical part alone passes it, the fault
-    is the UE's height, where the scene gives one.
+    The limit is λ/4 plus `_LABEL_MARGIN` times the larger declared tolerance, of the stripes' positions or of the UE's
+    height. If the vertical part alone passes it, the fault is the UE's height, where the scene gives one. The labels'
+    median z is then named as the right height.
     """
     is_compared = (estimate.confidence > _CONFIDENT) & labels.isfinite().all(-1)
     errors = (labels - estimate.position)[is_compared]

@@ -5,7 +5,11 @@ n_z of a level surface whose normal points towards the UE: 1 for a floor, and �
 
 A link is one stripe in one snapshot. A `Mirror` holds a plane's echo on every link: its gain z relative to the line of
 sight, and a weight w. For the gain m that a material predicts, its matched filter has the terms w z m* and the
-information w |m|², and SNR = |Σ terms|² / Σ information. A ghost is a peak of that SNR where no surface is.
+information w |m|². A stripe's SNR is |Σ terms|² / Σ information, and the mirror's `snr` is the sum of those without
+the best stripe's. A ghost is a peak of that SNR where no surface is.
+
+`refined_mirror` gives the best mirror within a given shift of a plane. A mirror's `along` is where each link reflects,
+in metres from the walk's centre in the direction `sideways`, which is ẑ × n.
 """
 
 from dataclasses import replace
@@ -61,7 +65,7 @@ def level_surface_number(scene: Scene, up: int, ue_height: float) -> int | None:
 
 def floor_height(scene: Scene, ue_height: float) -> float | None:
     """The z in m of the scene's floor below a UE at that height, if it has one."""
-    number = level_surface_number(scene, 1, ue_height)
+    number = level_surface_number(scene, up=1, ue_height=ue_height)
     if number is None:
         return None
     *_, normal_z, offset = planes_of(scene)[number]
@@ -123,7 +127,8 @@ def _without_twins(
 
     Between level stripes and a level walk, a floor at z and a ceiling at (stripes' + UE's height) − z give the very
     same paths, and are called twins. The region then decides. The floor is the strong candidate nearest to its bottom.
-    The twin of a known `floor` height in m is the ceiling only if it lies at the region's top.
+    The twin of a known `floor` height in m is the ceiling only if it lies at the region's top. All candidates
+    stay if the stripes' or the UE's heights have a standard deviation of λ/4 or more.
     """
     scene = aperture.model.scene
     ue_heights = aperture.position[:, 2]
@@ -164,6 +169,7 @@ def upright_surfaces(aperture: Aperture) -> list[dict[str, Any]]:
     """Vertical surfaces that the scene lacks, as its `walls`, the strongest first.
 
     A finite wall is weaker as a whole plane than over its own stretch. So a candidate needs only half the SNR at first.
+    It is dropped if both its ends lie within `_SAME_WALL` of a scene's wall, or of a stronger one that was found.
     """
     scene_planes = aperture.position.new_tensor(planes_of(aperture.model.scene))
     known_planes = [plane for plane in scene_planes if plane[2] == 0]
