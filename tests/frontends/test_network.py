@@ -114,7 +114,7 @@ def test_a_chunk_is_one_graph(monkeypatch):
     graphs = []
 
     @functools.cache
-    def traced(function, *_):
+    def traced(function, compiled, dynamic=True):
         return torch.compile(
             function, backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True, dynamic=False
         )

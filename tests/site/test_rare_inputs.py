@@ -44,7 +44,7 @@ def test_a_noisy_antennas_phase_is_no_fault(monkeypatch, variance, fault_count):
     gain = torch.ones(sum(scene.antenna_counts), dtype=torch.complex128)
     gain[0] = 1j
     fit = SimpleNamespace(gain=gain, variance=torch.full(gain.shape, variance))
-    monkeypatch.setattr(antenna_faults, "refit_antennas", lambda *_: fit)
+    monkeypatch.setattr(antenna_faults, "refit_antennas", lambda *_, **__: fit)
     estimate = SimpleNamespace(confidence=torch.ones(30), position=normal(30, 3))
     assert len(antenna_faults.antenna_phases(scene, None, torch.zeros(30), estimate)) == fault_count
 

@@ -53,7 +53,7 @@ def test_compiled_filters_give_the_eager_track(monkeypatch):
     graphs = []
 
     @functools.cache
-    def traced(function, compiled, _):
+    def traced(function, compiled, dynamic):
         backend = lambda graph, _: graphs.append(function) or graph  # noqa: E731
         return torch.compile(function, backend=backend, fullgraph=True, dynamic=False) if compiled else function
 
