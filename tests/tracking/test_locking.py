@@ -53,12 +53,12 @@ def test_compiled_filters_give_the_eager_track(monkeypatch):
     graphs = []
 
     @functools.cache
-    def traced(function, compiled, dynamic):
+    def traced(function, compiled, dynamic=True):
         backend = lambda graph, _: graphs.append(function) or graph  # noqa: E731
         return torch.compile(function, backend=backend, fullgraph=True, dynamic=False) if compiled else function
 
     monkeypatch.setattr(filters, "fused", traced)
-    monkeypatch.setattr(stage_graphs, "fused", lambda function, *_: function)  # test_network.py traces that
+    monkeypatch.setattr(stage_graphs, "fused", lambda function, *_, **__: function)  # test_network.py traces that
     walk = torchrs.simulate_walks(SCENE, 1, 12, 25, seed=0, scatterers=0)
     eager = stepped(torchrs.Tracker(SCENE, init="general", scatterers=0, compile=False), walk)
     compiled = stepped(torchrs.Tracker(SCENE, init="general", scatterers=0, compile=True), walk)
