@@ -2,7 +2,8 @@
 
 A link is the channel from a snapshot's UE to one stripe. Arrays have the leading axes [B, N]. An amplitude is a path's
 gain times its length, so a clear line of sight has 1. A room's furnishing runs from 0 for an empty room to 1 for the
-fullest. A room that is as modelled has only the paths of the paper's model: single bounces and spheres.
+fullest. A room that is as modelled has only the paths of the paper's model: single bounces and spheres. The
+exception is its rare blocked link, which has a shadow and its edges as in any empty room.
 
 The constants are design choices that span more than any one site does. A pair is the range of a uniform draw. The draw
 `per_snapshot_or_zero` turns negative values into zero, so that a share of the snapshots lacks that effect. A

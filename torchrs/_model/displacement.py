@@ -50,6 +50,7 @@ def displacement_jacobians(geometry: Geometry, rays: Rays, jacobian: Tensor, sur
         by the move: −(g − 2 (g · n) n),    by the rotation: g · (r × ω),    by the surface's shift: −2 g · n
     """
     scatterers = rays.length.shape[-1] - geometry.fixed_paths
+    # A scatterer's path also has the hop from the UE. Its gradients by its two ends cancel in this sum.
     by_source = jacobian[..., POSITION] + jacobian[..., SCATTERERS].unflatten(-1, (scatterers, 3)).sum(-2)
     normals = pad(geometry.normals, (0, 0, 0, scatterers)).to(jacobian.dtype)[:, None]
     along_normal = (by_source * normals).sum(-1, keepdim=True)

@@ -113,7 +113,11 @@ def with_predicted_reflections(
 
 
 def with_map_echoes(radio_map: RadioMapStage, chunk: Chunk, answer: Answer) -> Answer:
-    """The best of three answers: that of the lines of sight, of the radio map's network, and of its learned echoes."""
+    """The best of three answers: that of the lines of sight, of the radio map's network, and of its learned echoes.
+
+    The network's replaces the first where it knows the position and the float solution is probably not the UE's. The
+    echoes' replaces either where it has the higher confidence.
+    """
     if chunk.prior is None:
         return answer
     reading, solution = radio_map(

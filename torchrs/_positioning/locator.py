@@ -93,7 +93,11 @@ class Locator(Tables):
         return self.model.responses.centre if self._is_at_band_centre else 0.0
 
     def reading(self, output: FrontEndOutput) -> Reading:
-        """A front end's output with its evidence. Beside a stripe, the network's error of curvature is allowed for."""
+        """A front end's output with its evidence.
+
+        The network takes a wavefront's curvature from its first guess's range. Beside a stripe an error of that range
+        shifts the phase and the cosines, so the network's rows get larger variances there.
+        """
         observables = output.observables
         fit = output.fit
         if self.unknowns.near_field.is_reachable:
@@ -163,7 +167,11 @@ class Locator(Tables):
         return replace(solution, line_of_sight=self._by_stripe(line_of_sight))
 
     def report(self, solution: Solution, diagnostics: Diagnostics) -> Estimate:
-        """The estimate, with its clock in seconds, its phases at the carrier, and its position inside the room."""
+        """The estimate, with its clock in seconds, its phases at the carrier, and its position inside the room.
+
+        For phases at the band's centre, the clock is brought nearest to zero by whole periods of `diagnostics.comb`.
+        A period is the delay after which the snapshot's columns repeat.
+        """
         if self._is_at_band_centre:
             clock_offset, phases = to_offsets(self.model, solution.clock, solution.phases, diagnostics.comb)
         else:
@@ -206,7 +214,8 @@ class Locator(Tables):
     ) -> Solution:
         """The solution after a `move` [B, D] m, with its `covariance` [B, D, D] m² and its cycle's `probability` [B].
 
-        `shared_phase` [B, 1] rad is the phases' mean by `weight` [B, P]. The weights only serve for its variance.
+        `shared_phase` [B, 1] rad is the phases' mean by `weight` [B, P]. The weights only serve for
+        `offset_covariance` [B, 2, 2], which is that of the clock and the shared phase.
         """
         fixed_axes = (0, 3 - evidence.axes)
         position = evidence.position + pad(move, fixed_axes)

@@ -150,7 +150,9 @@ class Bank:
     def locked_step(self, tracks: Tracks, snapshots: TrackInput, interval: Tensor) -> tuple[Tracks, Mixture]:
         """The tracks of UEs with one filter each after a snapshot, and their prediction before it.
 
-        Those that fail an innovation test come out unlocked.
+        Those that fail an innovation test come out unlocked. The float solution fails if the filter takes it for an
+        outlier, so that `uses_snapshot` is false. `with_locked_phases` updates in place, and returns whether the phases
+        pass.
         """
         predicted = self.motion.advance(tracks.belief, interval)
         tracks, measurement = self._predict_biases(tracks, predicted, snapshots, interval, restarts=0)

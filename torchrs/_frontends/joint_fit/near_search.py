@@ -65,7 +65,8 @@ def _best_points(band: Band, state: JointState, stripes: Tensor, grid: Tensor) -
     """The loudest points [B, S, 3] m about each row's stripe [B], and whether [B] the first is louder than the fit's.
 
     The points are the `grid` [G, 3], scaled to the radius of the stripe's near field. A point's power is Σ |aᴴ y|² over
-    the frame's Q columns y, for its steering vector a times the antennas' weights. So delays play no part.
+    the frame's Q columns y, for its steering vector a times the antennas' weights. So delays play no part. S is
+    `_GUESSES`.
     """
     model = band.model
     rows = torch.arange(len(stripes), device=stripes.device)

@@ -15,7 +15,8 @@ from torchrs._model.signal import SignalModel
 from torchrs._model.tables import Tables
 
 _ASTRAY_SHARE = 0.5  # of the signal: a fit that leaves more than it explains may be at the wrong position
-_FINENESS = 0.7  # ratio, of the matched filter's grid: 4 × 0.7² gives two beams and two delays to a cell
+# A ratio, of the matched filter's grid. The search takes 4 × fineness² beams and delays to a cell, so two of each here.
+_FINENESS = 0.7
 
 
 class JointFitScreen(Tables):

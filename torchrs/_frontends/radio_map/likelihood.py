@@ -34,7 +34,8 @@ def likeliest_clock(echo_model: EchoModel, beams: Tensor, expected_power: Tensor
     """The clock offset τ [...] m of channels over the `beams` [..., N, M, K], within half a period of zero.
 
     It minimises Σ |y(τ)|² / `expected_power` over the cells [..., N, M, T]. That is a circular correlation over the
-    delays, which an FFT computes and interpolates. A power has twice its signal's bandwidth, so it takes half taps.
+    delays, which an FFT computes and interpolates. A power has twice its signal's bandwidth, so it is sampled twice for
+    each tap: `half_taps` [K, 2 T] transforms the subcarriers to 2 T even delays over one `period` of the response.
     """
     received_power = power(beams @ echo_model.half_taps)
     weight = torch.stack([1 / expected_power, torch.zeros_like(expected_power)], -1).flatten(-2)  # 0 between the taps

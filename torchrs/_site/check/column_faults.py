@@ -180,7 +180,11 @@ def _is_of_all_columns(fault: Fault) -> bool:
 
 
 def on_scene_columns(fault: Fault, tones: Subcarriers, scene: Scene) -> Fault:
-    """A fault that showed on the `tones`, in terms of the scene's columns. A bad tone becomes the nearest column."""
+    """A fault that showed on the `tones`, in terms of the scene's columns.
+
+    A bad tone becomes the nearest column. A wrong carrier keeps its offset, and its remedy is worked out anew from the
+    scene's subcarrier indices.
+    """
     if fault.kind == "carrier":
         return shifted_band(scene, fault.values["offset_hz"])
     if "column" not in fault.values:

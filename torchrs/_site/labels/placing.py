@@ -6,9 +6,13 @@ array's antennas. With the UE at p they are
     x = t · h(p) · exp(jφ) + error
 
 for the line of sight h, the hardware t that never changes, and a free φ in each row and group. t is learned by turns
-with the rows' positions. The agreement of x with other phasors is the mean cosine of the angles between their ratios
-within a group: 1 for a perfect fit, and 0 for none. Scrambled rows have each stripe's rows shuffled separately. No
-position explains them, so they show what luck and echoes give.
+with the rows' positions. The agreement of x with other phasors u is the mean cosine of the angles between the ratios
+x / u within a group: 1 for a perfect fit, and 0 for none. For a group's n phasors that are not missing it is
+
+    (|Σ x u*|² − n) / (n (n − 1))
+
+The groups of all kinds are then averaged, each with its kind's `weight`. Scrambled rows have each stripe's rows
+shuffled separately. No position explains them, so they show what luck and echoes give.
 """
 
 import math

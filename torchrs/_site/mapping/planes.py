@@ -108,7 +108,10 @@ def move_scores(
 
 
 def mirrored_paths(aperture: Aperture, planes: Tensor) -> SupposedPaths:
-    """The paths from the UE's image in each of the planes [C, 4]. They exist for stripes on the UE's side."""
+    """The paths from the UE's image in each of the planes [C, 4].
+
+    One exists where the stripe and the UE are on the same side of the plane, and neither is close to it.
+    """
     position = aperture.position.to(planes.dtype)
     centres = aperture.model.geometry.centres.to(planes.dtype)
     ranges = aperture.ranges.to(planes.dtype)
@@ -199,8 +202,8 @@ class Mirror:
         upright antenna's image in a metal floor has the antenna's sign.
         """
         impedance = self.gain.new_tensor(impedance_of(material, self.carrier_hz))
-        refraction = self.amplitude.new_tensor(material.permittivity * material.permeability)
-        parallel, orthogonal = fresnel(self.incidence.abs().clamp(1e-6, 1), impedance, refraction)
+        squared_index = self.amplitude.new_tensor(material.permittivity * material.permeability)
+        parallel, orthogonal = fresnel(self.incidence.abs().clamp(1e-6, 1), impedance, squared_index)
         predicted = self.amplitude * (-parallel if self.plane[2].abs() > NEARLY_LEVEL_NORMAL else orthogonal)
         return MatchedFilter(self.weight * self.gain * predicted.conj(), self.weight * power(predicted))
 

@@ -50,8 +50,8 @@ def fit_network_errors(model: SignalModel, validation: ValidationSet, answers: N
     """A new error model, with the network's usual error, the ladder's weights θ, and the labels' heights.
 
     The usual error is the standard deviation on each axis that gives the original cases' median distance. The rungs'
-    standard deviations are that times `LADDER`. The features are the snapshot's correlation with the most similar
-    label, its contrast, and the network's own standard deviation.
+    standard deviations are that times `LADDER`. The features come from the snapshot's correlation with the most similar
+    label, its contrast (the variance of its magnitudes), and the network's own standard deviation.
     """
     distance = (answers.guess.position - validation.floor_position[answers.row]).norm(dim=1)
     median_distance = float(distance[answers.is_original].median())
@@ -114,6 +114,10 @@ def fit_echo_errors(radio_map: RadioMap, validation: ValidationSet, answers: Net
 
     The echoes are searched around the mean of the network's prior. A peak is right if it lies within λ/4 of the label,
     and repeats no better peak. A case is a fix if its first peak, the best, is right.
+
+    A peak's features come from its likelihood against the best peak's, the prior's density there, and whether it needs
+    the stripes to have restarted. Those of "none" come from the best peak's likelihood, its margin over other
+    positions, the count of peaks at its position, and the prior's odds that the UE lies beyond the search.
     """
     echoes = radio_map.echoes
     assert echoes is not None

@@ -39,7 +39,7 @@ class MeasuredEchoes(NamedTuple):
     """The echoes of a site's surfaces along a walk."""
 
     reflections: Reflections  # [B, N, S]: each echo's complex gain over its prediction, and the predicted SNR
-    phase_bias: Array  # [B, N] rad: the correction that they imply of each line of sight's phase
+    phase_bias: Array  # [B, N] rad: the correction that they imply, to be added to each line of sight's phase
 
 
 class _Received(NamedTuple):
@@ -114,7 +114,10 @@ class LocatedWalk:
         return MeasuredEchoes(reflections, torch.cat(biases).numpy())
 
     def _receiver(self, scene: Scene) -> Receiver:
-        """A calibrated receiver on the CPU, for a model that predicts the scene's reflections."""
+        """A calibrated receiver on the CPU, for a model that predicts the scene's reflections.
+
+        The antennas' weights make the noise equally strong within each stripe, and not across the stripes.
+        """
         reflections = "predicted" if layout.surfaces(scene) else "free"
         model = SignalModel(scene.replace(tolerance=None, reflections=reflections))
         return Receiver(model, torch.complex64, *correction_and_weights(self.calibration, scene, across_stripes=False))

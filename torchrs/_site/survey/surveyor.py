@@ -108,6 +108,7 @@ class Surveyor:
 
         Each is read near its `position` [rows, 3] m. Without positions each is searched for, and the fit starts from a
         running median of the float solutions. `tolerance` has keys of a scene's, and says how wrong the site may be.
+        `stage` says which phases the fit will use beside the angles and delays. Its prior is about the given scene.
         """
         walk = self.walk
         scene = self.scene.replace(tolerance=self.changing_tolerance | (tolerance or {}) or None)
