@@ -172,7 +172,8 @@ class MeasurementPipeline(Pipeline):
     def _fits_only_when_mended(self, given: Measurements, mended: Measurements) -> bool:
         """Whether most `given` rows have an outlier, and under half as many of the same rows once they are `mended`.
 
-        Only the rows that still have a spare equation after mending are counted.
+        The mended rows have NaN for the zeros of stripes that may be dead. Only the rows that still have a spare
+        equation after mending are counted.
         """
         mended_observables = self._converted(mended)
         rows = rows_where(self._spare_equations(mended_observables) > 0)
@@ -235,6 +236,8 @@ class MeasurementPipeline(Pipeline):
         resolves = resolve and request.near is None and self.coherent
         rows = searched(self.search, self.locator, observables)
         has_float_solution = self.has_float_solution(observables)
+        # Where the float solution is missing, or too wide for the cycle search, the best peak of a grid over the phases
+        # replaces it. A row that has neither a float solution nor such a peak has no position.
         narrow, has_position = narrowed_by_phases(rows.evidence, has_float_solution, resolves)
         solution = self.locator.solution(narrow, self.locator.cycle(narrow) if resolves else None)
 
@@ -249,7 +252,10 @@ class MeasurementPipeline(Pipeline):
         return (take(located, placed) if len(placed) else None), valid[placed]
 
     def completed(self, parts: list[Estimate], rows: list[Tensor], count: int) -> Estimate:
-        """As `Pipeline.completed`, allowing for each UE's mirror image where the stripes lie in one plane."""
+        """The `parts` joined into an estimate of `count` rows, each at its indices in `rows`. Other rows are invalid.
+
+        Where the stripes lie in one plane, the result allows for each UE's mirror image.
+        """
         estimate = super().completed(parts, rows, count)
         plane = mirror_plane(self.scene, self.has_angles)
         return estimate if plane is None else self._with_mirror_image(estimate, plane)

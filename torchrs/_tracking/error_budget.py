@@ -103,6 +103,8 @@ def _phase_budget(state: StateLayout, phases: _PhaseErrors) -> Tensor:
     """Each kind's variance [B, kinds, N] rad² in the phases.
 
     The scene's dense multipath has the `dense_share` of the fresh variance. What a bias cannot hold counts as noise.
+    The site's kind is only the `placement_variance`, (k σ)² for the tolerance σ of a stripe's position. The rest of the
+    `site_variance` belongs to the filter's states for the stripes' own phases. N is P, or 0 if it uses no phases.
     """
     multipath = phases.multipath.clamp_max(_MOST_BIAS_VARIANCE)
     dense = (phases.fresh * state.dense_share).clamp_max(_MOST_BIAS_VARIANCE)

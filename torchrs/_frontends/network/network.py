@@ -154,7 +154,8 @@ class GeneralNetwork(nn.Module):
     ) -> Refinement:
         """The bias and the errors of a fitted line of sight, from the patches of its residual and of its echoes.
 
-        The fit's step is no input. So the refinement cannot repeat the guess, which came from the same snapshot.
+        The echoes are the room's known reflections, which were fitted beside it. The fit's step is no input. So the
+        refinement cannot repeat the guess, which came from the same snapshot.
 
         Args:
             path: The fit, which is whitened as far as `dense` says. Its `drift` is its phase's change for a cell in
@@ -198,8 +199,8 @@ def _patches_of_fit(path: DirectPath, steering: Tensor, taps: Tensor, links: Ray
 
     The last axis holds the real and imaginary parts at 7 beams by 7 delays. The arguments are those of `refine`.
     """
-    derotation = (steering * path.gain[..., None]).conj().sgn()[..., None]
-    echoes = path.echo_steering.mT @ path.echo_spectra
+    derotation = (steering * path.gain[..., None]).conj().sgn()[..., None]  # it also steers the antennas to the guess
+    echoes = path.echo_steering.mT @ path.echo_spectra  # [B, N, M, Q], like the residual: their sum at the fitted gains
     patches = [_beamform(links.beams, (signal @ taps.mH) * derotation) for signal in (path.residual, echoes)]
     by_axis = torch.view_as_real(torch.stack(patches, -2)).unflatten(-4, (-1, _SIDE))
     return by_axis.transpose(-4, -3).flatten(-3)

@@ -109,7 +109,7 @@ class Sample:
         """The channels [B, N, M, K], and which [B] are valid. With a `lag`, those of the same UEs so many slots later.
 
         Without `to_tones` they stay on the scene's columns, and still hold any other UEs that share those. A source of
-        slots then ignores the lag.
+        slots then ignores the lag. Any other divides a lagged snapshot by the pilots of the sample's own row.
         """
         if self.to_tones is not None:
             recording = self.recording(lag)

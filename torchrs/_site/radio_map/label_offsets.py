@@ -58,7 +58,7 @@ class LabelOffsets(Batch):
 
 
 def by_lines_of_sight(echo_model: EchoModel, labels: Labels) -> LabelOffsets:
-    """A first estimate of the offsets, from the gains of the lines of sight.
+    """A first estimate of the offsets: |α| = 1, each label's own `clock`, and a phase from its lines of sight's gains.
 
     Such a gain has the phase of its label plus that of its stripe. The stripes' phases need not be known: they are
     those of the leading eigenvector of the gains' covariance, with their mean taken as zero.
@@ -91,6 +91,7 @@ def equations(echo_model: EchoModel, labels: PatchLabels, residual: Tensor, resi
     They are Re Dᴴ W [D, e], summed over the stripes. The derivatives D by log |α|, its phase and τ are H, j H and
     −j k H. e is the `residual` [C, J, N, M, K], and W holds Student's weights over the variances. A cell's variance is
     its `residual_power` [C, N, M, T] plus its mean predicted power, so that no cell has an SNR above 0 dB.
+    The labels' channels have their present clock and phase offsets taken out, so the unknowns are steps from those.
     """
     predicted_channel = labels.channel - residual
     predicted = echo_model.cells(predicted_channel)

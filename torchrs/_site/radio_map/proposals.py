@@ -2,7 +2,8 @@
 
 As in `_frontends/radio_map/images.py`, each of C patches has P images for each stripe, and J labels at the offsets δ
 from its centre. An image has a horizontal direction w from that centre, a length L and a curvature of 1 / L for a
-mirror. It also has direction cosines at the array, with their gradient by δ. k₀ is the wavenumber at the band's centre.
+mirror. From δ its path is shorter by the lead ℓ, and reaches the array with the direction cosines
+(`cosines` + `cosine_gradient` δ) / (1 − curvature · ℓ). k₀ is the wavenumber at the band's centre.
 """
 
 import torch

@@ -149,9 +149,10 @@ def _surveyed_on_any_band(
     `walk_of` makes the `Walk` from the scene, the snapshots and the pilots of the band that is surveyed. `tick` is
     called with the steps of progress.
 
-    The tones are formed with the calibration applied. On a wide band that gains the response over frequency that all
-    antennas share, if it lacks one. The survey on the tones then gets a calibration that corrects nothing more. Tones
-    give a clock offset only within their period, so the whole periods are put back into the walk's clocks at the end.
+    The tones are formed with the calibration applied. On a wide band, the response over frequency that all antennas
+    share is first added to a calibration that lacks one. The survey on the tones then gets a calibration that corrects
+    nothing more. Tones give a clock offset only within their period, so the whole periods are put back into the walk's
+    clocks at the end.
     """
     applied = with_band_response(scene, y, pilots, calibration)  # the calibration that goes into the tones
     recording = resampled_recording(scene, y, pilots, applied)
