@@ -134,7 +134,7 @@ class Estimator(Tables):
                 [B, N, K, K], in any scale. By default the scene's, placed by the estimated delays.
             pilots: Complex [K] or [B, K]. Constant by default. A zero marks a missing column.
                 With [B, U, K] or [1, U, K], U UEs share each snapshot, and the result has B·U rows, slot by slot.
-                A row of zeros is a UE that is not scheduled, and gets status 3.
+                A row of zeros is a UE that is not scheduled, and gets status 3, that of invalid input.
             start: Guesses to refine in place of the initializer's, such as a tracker's.
             progress: Called after each chunk with the number of snapshots in it.
         """

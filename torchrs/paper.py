@@ -8,9 +8,10 @@
 JML is the joint maximum-likelihood cost, `torchrs.jml_loss`. RML is its relaxation without scatterers,
 `torchrs.rml_loss`. A dip is a local minimum of a cost on a grid.
 
-Every stage takes complex snapshots `y` [B, N, M, K] and works on their device. `covariance`, `pilots`
-and `nonnegative` are as for `torchrs.jml_loss`. As in the paper, a LoS amplitude may by default take
-either sign, so a phase offset can come out π off.
+Every stage takes complex snapshots `y` [B, N, M, K] and works on their device. `covariance` is that of each
+stripe's disturbance over the subcarriers, [N, K, K] or [B, N, K, K]. It, `pilots` and `nonnegative` are as for
+`torchrs.jml_loss`. As in the paper, a LoS amplitude may by default take either sign, so a phase offset can come out
+π off.
 """
 
 from collections.abc import Iterator

@@ -133,6 +133,7 @@ def _received(
     y = arguments.snapshots(scene, data.y).detach().cpu()
     position = _positions(scene, data, len(y))
     calibration = as_calibration(calibration, scene)
+    # The weights make the antennas' noise equally strong within each stripe, and not across the stripes.
     correction, weights = correction_and_weights(calibration, scene, across_stripes=False)
     receiver = Receiver(SignalModel(scene), torch.complex64, correction, weights)
     is_known = position.isfinite().all(-1)
@@ -161,9 +162,10 @@ def draw(sampler: Sampler, measured: TrainingBatch, count: int) -> TrainingBatch
 
 
 def draw_for_links(sampler: Sampler, measured: TrainingBatch, count: int) -> TrainingBatch:
-    """Random rows for `SiteLoss`, each with a standard normal error [3] for its start.
+    """Random rows for `SiteLoss`, which adapts the general network to measured snapshots.
 
-    Their keys begin with `site_`, so that they can go beside a batch of the general network's links.
+    Each has a standard normal error [3], which that loss scales and adds to the position to make a first guess. Their
+    keys begin with `site_`, so that they can go beside a batch of the general network's links.
     """
     batch = draw(sampler, measured, count)
     batch["start_error"] = sampler.normal(count, 3)

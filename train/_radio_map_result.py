@@ -27,7 +27,8 @@ def finish_radio_map(
 ) -> dict[str, float]:
     """Learn the echoes, and write the checkpoint and the picture. Returns the held-out figures that `train` describes.
 
-    The `scene` is the caller's, which may have more subcarriers than the map.
+    The `scene` is the caller's, which may have more subcarriers than the map. `covered_share` is the share of the floor
+    that has a label nearby: within the side of the squares in which labels are held out.
     """
     config = module.config
     layout = module.layout

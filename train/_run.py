@@ -155,7 +155,7 @@ def _state_to_resume(folder: Path, identity: dict[str, Any], devices: int) -> Pa
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Silence Lightning's tips and its advice on workers and logging, which do not apply to simulated data."""
+    """Silence Lightning's tips and all its warnings. Its advice on workers and logging does not suit simulated data."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:

@@ -23,6 +23,7 @@ def progress_bar(description: str, total: int) -> Iterator[Callable[..., None]]:
     """Yield a function `advance(count, state="")`, which moves the bar on and may say how things stand.
 
     Only rank 0 shows anything. A log file or a notebook cannot be redrawn, so it gets a few lines in place of a bar.
+    `advance` raises KeyboardInterrupt if a stop has been requested.
     """
     is_notebook = "ipykernel" in sys.modules
     console = Console(stderr=True, force_jupyter=False, force_terminal=False if is_notebook else None)

@@ -48,7 +48,7 @@ def seconds(stamps: NDArray[Any], unit: str | None = None, near: float | None = 
 
 
 def _parsed(stamps: NDArray[Any]) -> NDArray[Any]:
-    """Text or Python objects as numbers if all are plain decimals, and else as dates."""
+    """Text as numbers if all of it is plain decimals. Other text and all Python objects are read as dates."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # NumPy applies a time zone, and warns that it keeps none

@@ -51,7 +51,7 @@ def run(options: Namespace) -> None:
 
 
 def _coverage(options: Namespace, scene: Scene, link: dict[str, Any]) -> Coverage:
-    """The predicted coverage on the CPU, with the simulated fix rates of any --trials."""
+    """The predicted coverage, with the simulated fix rates of any --trials. The result is moved to the CPU."""
     positions = default_positions(scene)
     activity = "Simulating" if options.trials else "Predicting"
     with progress_bar(activity, len(positions) * max(options.trials, 1)) as advance:
@@ -69,7 +69,7 @@ def _columns(layouts: list[CoveredScene]) -> Columns:
 
 
 def _summary(result: Coverage) -> dict[str, str]:
-    """The lines that are printed for one layout."""
+    """The lines that are printed for one layout. A fix's error is its predicted standard deviation."""
     probability = result.fix_chance
     worst = int(probability.argmin())
     x, y, _ = result.position[worst].tolist()

@@ -49,7 +49,7 @@ class Hdf5Reader:
         self._listed: set[Any] = set()  # groups and datasets
 
     def arrays(self) -> dict[str, StoredArray]:
-        """Every array under each of its names, from a breadth-first walk.
+        """Every array under each of its names, from a breadth-first walk that stops at `_MOST_ARRAYS` names.
 
         Soft and external links wait until no hard link is left. So an array is first met under the name that it was
         written with, and any later name is an alias.
@@ -125,7 +125,10 @@ class Hdf5Reader:
         return target
 
     def _as_array(self, name: str, item: Any, is_cell: bool = False) -> StoredArray | None:
-        """A dataset as the array that its writer meant, or None if the item holds none."""
+        """A dataset as the array that its writer meant, or None if the item holds none.
+
+        Records of a real and an imaginary part become complex, and all other numbers keep their type.
+        """
         if not isinstance(item, h5py.Dataset) or item.shape is None:
             return None
         dtype = dtype_as_read(item.dtype)

@@ -28,8 +28,8 @@ class Disturbance(Tables):
         self.responses = responses
         self.dense = scene.dense_multipath
         self.white = self.dense is None
-        # The dense multipath's power over the noise's. `dnr_db` is that ratio at the profile's peak, so the whole
-        # profile has it times the decay in resolution cells.
+        # The dense multipath's power over the noise's. `dnr_db` is the power of one resolution cell at the profile's
+        # peak over the noise's total power, so the whole profile has it times the decay in resolution cells.
         self.strength = 0.0
         if self.dense is not None:
             resolution = SPEED_OF_LIGHT / (scene.shape[2] * scene.subcarriers.spacing_hz)

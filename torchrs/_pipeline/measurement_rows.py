@@ -57,7 +57,7 @@ class SearchedRows:
 
     evidence: Evidence
     residuals: Tensor  # [B, N, W], in standard deviations. NaN is not measured, or is likely blocked.
-    log_likelihood: Tensor  # [B]: of the delays and the angles, against their all being outliers
+    log_likelihood: Tensor  # [B]: of the delays and the angles, against their all being outliers, plus the log-prior
 
 
 def searched(search: FloatSearch, locator: Locator, observables: Observables) -> SearchedRows:
@@ -67,8 +67,8 @@ def searched(search: FloatSearch, locator: Locator, observables: Observables) ->
 
         P(any stripe has a line of sight) / (1 + the odds of the best rival basin)
 
-    The basins' `scores` are their log-posteriors. A rival lies further from the best than twice its own
-    root-mean-square error.
+    A basin's score is its log-likelihood against all measurements being outliers, plus its log-prior. A basin is a
+    rival if its distance from the best is at least twice that basin's root-mean-square error.
 
     Delays that are read off a free-running counter may lie seconds from zero. So each row's median delay is taken out
     for the search and the fit, and is added to the clock offset afterwards.
@@ -83,7 +83,7 @@ def searched(search: FloatSearch, locator: Locator, observables: Observables) ->
 
     with torch.no_grad():
         basins, scores = search(centred.value, centred.variance, line_of_sight, _BASINS, prior)
-        start, rival_odds = likeliest(basins, scores, apart=0.0)
+        start, rival_odds = likeliest(basins, scores, apart=0.0)  # no metres are added to that distance
         # The `offsets` are the stripes' errors within the scene's tolerance. They stay in the residuals, and their
         # variance is added to the measurements'.
         std = (observables.variance + locator.unknowns.site_variance(start.parameters)).sqrt()

@@ -56,7 +56,7 @@ class OneBandPipeline(Pipeline):
 
         self.asked_options = options
         self.options = design.options  # the same, unless a radio map leaves the lines of sight to the default stages
-        self.choice = options.choice(scene)
+        self.choice = options.choice(scene)  # which initializer is used, and why
         self.initializer = design.asked_initializer
         self.calibration = design.calibration
         self.has_radio_map = design.radio_map is not None
@@ -67,6 +67,7 @@ class OneBandPipeline(Pipeline):
         if design.uses_coherent_grid:  # it uses the phases itself, so its evidence holds none
             self.phase_count = 0
         self.receiver = receiver
+        # `steady_phases` says whether each stripe's phase offset is used, and holds from one snapshot to the next.
         self.stages = assembly.stages_for(design, self.locator, self.steady_phases)
         self._budgets: dict[torch.device, int] = {}
 
@@ -95,6 +96,11 @@ class OneBandPipeline(Pipeline):
     def _located(
         self, y: Tensor, pilots: Tensor | None, covariance: Tensor | None, request: Request, resolve: bool
     ) -> tuple[Located | None, Tensor]:
+        """The valid snapshots of `y` [B, N, M, K] once located, or None if there are none, and their indices.
+
+        `covariance` [B, N, K, K] is that of each stripe's disturbance over the subcarriers. `_through_stages` explains
+        `request` and `resolve`.
+        """
         return self._through_stages(list(self.receiver.parts(y, pilots, covariance)), request, resolve)
 
     def _through_stages(
@@ -104,6 +110,9 @@ class OneBandPipeline(Pipeline):
 
         A part is a band, its snapshots, and their indices. The receiver makes up to two: the snapshots with the common
         pilots, and those with other pilots or missing columns.
+
+        The `request` holds what is known of each row beforehand, such as first guesses. Without `resolve`, an estimate
+        may end at the float solution, with no search for the carrier cycle.
         """
         _, first_observation, first_rows = parts[0]
         if isinstance(self.stages, Stages):

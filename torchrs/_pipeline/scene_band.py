@@ -110,6 +110,8 @@ def _with_other_ues(located: Located, arrival: CombArrival, model: SignalModel) 
     A UE whose window holds only what spills over from its neighbours is not heard, and its position gets the
     probability 0. `second_ue`, which halves the confidence, is set for it too. It is also set if the window holds two
     UEs, if the clock offset is beyond `_ON_TIME`, or if a neighbour is missing and the fit leaves a signal.
+
+    The diagnostics' `comb` becomes that of the columns that the UE sent on: their period, and the first's wavenumber.
     """
     diagnostics = located.diagnostics
     is_heard = arrival.is_heard

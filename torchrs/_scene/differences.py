@@ -57,7 +57,7 @@ def _canonical(scene: Scene) -> dict[str, Any]:
         "array.wavefront": _shared([mount.wavefront for mount in arrays]),
         "array.phase_reference": _shared(references),
         "array.element": [_element_numbers(mount) for mount in arrays],
-        "stripes": [mount.antennas.tolist() for mount in arrays],
+        "stripes": [mount.antennas.tolist() for mount in arrays],  # each antenna's position in the room
         "walls": _sorted([_wall_numbers(wall) for wall in scene.walls]),
         "room": _sorted([_surface_numbers(surface) for surface in room_surfaces]),
         "sync": "clock" if scene.sync == "frequency" else scene.sync,  # one snapshot cannot tell them apart

@@ -60,7 +60,9 @@ class TrackedRows(Batch):
     snapshot_estimate: Estimate  # each snapshot's estimate by itself, where it `is_searched`
     is_searched: Tensor  # [B]: true where the snapshot was located alone, by a search of the room and of its cycles
     is_isolated: Tensor  # [B]: true where no neighbour in time can tell the cycle
-    faults: Tensor  # [B, 6]: the probabilities of the hypotheses of `faults`, of which the first is that all is sound
+    # [B, 6]: the probabilities of the four hypotheses of `phase_fit`, of a slipped cycle, and of a UE that sends from
+    # two antennas by turns. These are the states of the faults' Markov chain.
+    faults: Tensor
 
     def phase_fit(self, model: FaultModel) -> Tensor:
         """The log-likelihoods [B, 4] of the phases at the track's positions, against those of a sound scene.
@@ -74,8 +76,11 @@ class TrackedRows(Batch):
     def fault_steps(self, model: FaultModel, phase_fit: Tensor) -> FaultSteps:
         """The terms of the faults' Markov chain, from the `phase_fit` and from whether snapshot and track agree.
 
-        They agree within λ/4. A snapshot that was not searched has passed the innovation tests, and so agrees. A
-        snapshot's `credibility` is how much its own estimate counts for or against the track. It starts as the
+        The terms are the probability r [B, 1] that a step renews the state, the prior π [B, 6], and the likelihood L
+        [B, 6]. The states' weights then follow w ∝ ((1 − r) w + r π) · L.
+
+        The two agree within λ/4. A snapshot that was not searched has passed the innovation tests, and so agrees.
+        A snapshot's `credibility` is how much its own estimate counts for or against the track. It starts as the
         snapshot's confidence, and is more cautious once the track has `travelled` some way.
         """
         track = self.track

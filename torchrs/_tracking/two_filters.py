@@ -5,6 +5,10 @@
 The motion is the position and the velocity, and each factor is a sum of Gaussians, called a direction. The backward one
 is its bank's prediction, which begins with `BIRTHS` wider copies for rare events such as a slipped cycle. A posterior's
 `pruned` is the mass of the components that were dropped, over that of the others.
+
+A row is a snapshot. A bank's step yields its tracks in groups, of locked ones or of open ones. A group's own `rows` are
+its tracks' numbers. `predicted` is their belief before the snapshot, and `tracks.belief` that after it. A locked track
+has one filter, so its belief has a `count` of 1.
 """
 
 from collections.abc import Callable

@@ -149,7 +149,9 @@ class Resampler:
     def _filtered(self, taps: Tensor, noise: Tensor, comb: Tensor, windows: Windows) -> Tensor:
         """The tones [R, N, M, K′] of the UEs on each `comb` [R] of the `taps` [J, S, N, M, L].
 
-        Their delays count from each anchor, and their noise is white with the power `noise` [R, N, M].
+        Their delays count from each anchor, and their noise is white with the power `noise` [R, N, M]. The symbols are
+        rotated to one phase and averaged. Each stripe has its own rotation, unless the stripes' phases are steady: they
+        hold from one snapshot to the next.
         """
         weights, noise_fill = self._filters(windows.neighbourhood, taps)
         offsets = torch.from_numpy(self.interpolator.offsets).to(taps.device)

@@ -33,6 +33,8 @@ def screened(y: Tensor, fitted: Tensor, dtype: torch.dtype) -> ScreenedCombs:
 
     `fitted` is false for an antenna that is not in use. Only if some combs are not finite, or would leave the range of
     single precision, does `screen` scale each to a peak of 1. It also sets an invalid one to zero.
+
+    A column that is dropped because only some stripes have it is marked, but keeps their samples.
     """
     checksums = _checksums(y.detach(), fitted)
     loudest = checksums.amax((1, 2))

@@ -30,8 +30,8 @@ _NEAREST_RANGE = 0.2
 # Share of the energy: no site follows the line of sight more closely. A design choice: a smaller one makes the peaks
 # too sharp for the grid, and the confidence too high.
 _MODEL_ERROR = 0.003
-# In rad²: the most of a scene's tolerance on the phases that adds to that error, which a tolerance of 0.7 rad reaches.
-# A design choice: more would flatten all peaks.
+# In rad²: the cap on the phases' variance from a scene's tolerance, half of which adds to that error. A tolerance of
+# 0.7 rad reaches it. A design choice: more would flatten all peaks.
 _MOST_PHASE_VARIANCE = 0.5
 _DELAY_BINS = 129  # count, and odd so that one lies at the anchor. A design choice between accuracy and time
 
@@ -151,12 +151,12 @@ class Field(Tables):
         )
 
     def log_likelihood(self, samples: Samples, terms: FieldTerms) -> tuple[Tensor, Tensor]:
-        """log L [B, G], and the share [B, G] of the energy E that the field leaves.
+        """log L [B, G], and the share [B, G] of the energy E that the field leaves, with the model's errors added.
 
         Three things are added to the module's equation. The residual E − |c|² / H gets a share of E for the model's
-        errors: `_MODEL_ERROR`, plus half the variance that the scene's tolerance gives a phase. The height has its
-        prior. And a band of several subcarriers adds −(A − 1) / 2 · log of `_delay_variance`. A counts only the
-        antennas that are not missing.
+        errors: `_MODEL_ERROR`, plus half the variance that the scene's tolerance gives a phase. That variance counts up
+        to `_MOST_PHASE_VARIANCE`. The height has its prior. And a band of several subcarriers adds −(A − 1) / 2 · log
+        of `_delay_variance`. A counts only the antennas that are not missing.
 
         The `terms` are [G, A], or [B, G, A] where each snapshot has its own positions. The work is in place, since G
         may be a whole grid.

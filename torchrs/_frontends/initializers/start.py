@@ -54,7 +54,8 @@ def weights_of(start: Start) -> Tensor:
 def led_by(leading: Tensor, start: Start, separation: float) -> Start:
     """The guesses with one more in front: the position and the clock offset `leading` [B, 4] m.
 
-    It has the weight of the first guess. Guesses within `separation` metres of it get the weight 0.
+    It has the weight of the first guess. Guesses within `separation` metres of it get the weight 0. Its clock
+    offset is used only if the others have one. The result has no standard deviations.
     """
     position = leading[:, None, :3]
     weight = weights_of(start)

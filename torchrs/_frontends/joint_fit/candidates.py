@@ -161,7 +161,8 @@ def _rough_tolerance(problem: Problem) -> Tensor:
 def _is_in_another_basin(band: Band, minimum: Minimum[JointQuadratic], leader: Tensor) -> Tensor:
     """Whether each row [R] lies beyond what the cycle search covers around the row `leader` [R], and beyond λ/4.
 
-    At s standard deviations from the leader, the quadratic cost has risen by s² / 2.
+    At s standard deviations from the leader, the quadratic cost has risen by s² / 2. The `hessian` is half of the
+    cost's, so that rise is dᵀ `hessian` d for the difference d.
     """
     difference = minimum.x - minimum.x[leader]
     cost_rise = (difference[:, None] @ minimum.fit.hessian[leader] @ difference[..., None]).flatten()

@@ -40,7 +40,8 @@ def stripe_derivatives(
 
     Args:
         gains: The fit's γ, [B, N, P, 1].
-        direct_gains: The line of sight's gain in the free fit of each of D and of the data, [B, N, T P + 1].
+        direct_gains: The line of sight's gain in the free fit of each of D and of the data, [B, N, T P + 1]. A free fit
+            does not tie that gain's phase to the other stripes'.
         ray_jacobian: S, [B, N, T, P, Xₙ].
     """
     count, stripes, quantities, paths = ray_jacobian.shape[:4]

@@ -9,7 +9,7 @@ last among the paths, and add to that stripe's log-likelihood
 A scatterer has four parameters: its position in metres, and the log of its size, which is its cross section over the
 typical one. A snapshot's own parameters are x, as in `_model/unknowns`. Each snapshot counts by its `weight`.
 A scatterer's share is the power that the radar equation expects of it, over the line of sight's. The joint fit's
-`hessian` is half of Fisher's information.
+`hessian` is half of Fisher's information. A fit's `unmix` is L⁻¹, and its `coordinates` are L⁻¹ Cᴴ y.
 """
 
 from dataclasses import dataclass, replace
@@ -88,20 +88,20 @@ class LocatedSnapshots:
         """The snapshots of a state, with its scatterers taken out of the problem."""
         x = state.x[:, : band.unknowns.first_scatterer]
         without_scatterers = replace(state, prior=state.prior[..., POSITION])
-        # A scatterer's ridge is the line of sight's over its share, so one at any point gives the line of sight's.
+        # A scatterer's ridge is `direct_ridge` over its share, so one at any point gives `direct_ridge`.
         probe = band.model.region.mean(0).expand(len(x), 3)
         probe_ridge = without_scatterers.problem(band, torch.cat([x, probe], 1)).ridge[..., -1]
         probe_share = band.model.scattered_shares(x[:, POSITION], probe[:, None])[..., 0]
         return cls(band, state, without_scatterers.problem(band, x), x, probe_ridge * probe_share, weight)
 
     def votes_for_one_more(self, search: ScattererSearch, known: Tensor, size: float) -> Tensor:
-        """The summed votes [G] for one more scatterer of a `size` at each grid point, beside the `known` [J, 4].
+        """The summed votes for one more scatterer of a `size`, one for each grid point, beside the `known` [J, 4].
 
         A snapshot's vote is its log-likelihood ratio ℓ up to `VOTE`, and VOTE (1 + log(ℓ / VOTE)) beyond. So a loud
         snapshot counts little more than another, but still tells one point from the next.
         """
         problem, x = self._problem_with(known)
-        total = 0 * search.outside.double()  # zeros [G]
+        total = 0 * search.outside.double()  # a zero for each grid point
         first_row = 0
         for log_ratios in search.log_ratios(self.band, problem, x, self.direct_ridge, size):
             votes = torch.minimum(log_ratios, VOTE + VOTE * (log_ratios / VOTE).clamp_min(1).log())

@@ -77,7 +77,10 @@ class Acquisition(Tables):
         return self.triangulate.predict(x[:, :4], value_offsets)
 
     def predict_guesses(self, band: Band, observation: Observation, start: Start) -> PredictedValues:
-        """The stripes' delays and cosines for each of S guesses, with B × S rows."""
+        """The stripes' delays and cosines for each of S guesses, with B × S rows.
+
+        A guess without a clock offset takes the one that the snapshot shows at its position.
+        """
         count, guesses = start.position.shape[:2]
         clock = clocks_of(band, observation, start).flatten()
         if self.has_stripe_delays:
@@ -112,7 +115,8 @@ class Acquisition(Tables):
 
         A stripe either shows a line of sight where the solution puts it, or is too weak to tell. So with Student's cost
         t of its measurements' residuals, each live stripe adds log(exp(log-odds − t) + `_WEAK_STRIPE_ODDS`) to the log
-        prior. Where an inner wall hides the stripe from the solution, its log-odds gain `THROUGH_WALL_LOG_ODDS`.
+        prior, which only counts against a position above all stripes. Where an inner wall hides the stripe from the
+        solution, its log-odds gain `THROUGH_WALL_LOG_ODDS`.
         """
         geometry = self.model.geometry
         parameters = solution.predicted.parameters

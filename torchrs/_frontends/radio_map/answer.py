@@ -58,6 +58,8 @@ def _as_evidence(solution: Solution, evidence: Evidence) -> Evidence:
     """The `solution` as a float solution without phases, in the shapes of this `evidence`.
 
     No stripe has a line of sight in it, so no phase counts. Its clock does not follow a move, nor covary with a phase.
+    The `modes` are the Gaussians in which the UE may be. The solution is the only one, with the map's probability that
+    it is the right one. Otherwise the UE may be anywhere.
     """
     axes = evidence.axes
     position = solution.position[:, :axes]

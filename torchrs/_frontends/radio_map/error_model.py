@@ -7,7 +7,8 @@
 | The echoes | One of the candidates is the UE's position, or none is. |
 
 The ladder is a fixed set of standard deviations, its rungs, and the network's error is a mixture over them. C counts
-the rungs, or else the echoes' candidates.
+the rungs, or else the echoes' candidates. A candidate is fitted with the stripes' phases as the map has learned them,
+or as restarted: with a free phase for each stripe.
 
 The first and the last model are multinomial logits: each hypothesis h has features f, and P(h) ∝ exp(θ · f).
 """

@@ -209,7 +209,7 @@ def _pooled_noise(noise: Tensor, samples: Tensor) -> Tensor:
     ratio = noise / mean
     log_ratio = ratio.log()
     stripes = (samples > 0).sum(-1, keepdim=True)
-    # The deviance of equal levels follows χ², with the mean N and the variance 2 N. What exceeds that gives v.
+    # The deviance of equal levels follows χ², with a mean of about N and a variance of about 2 N. The excess gives v.
     deviance = 2 * (samples * (ratio - 1 - log_ratio)).sum(-1, keepdim=True)
     variance = (deviance - stripes - _POOLING_STDS * (2 * stripes).sqrt()).clamp_min(0) / total_samples
     return mean * (log_ratio * variance * samples / (1 + variance * samples)).exp()

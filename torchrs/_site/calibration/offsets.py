@@ -65,7 +65,8 @@ def at_carrier(offsets: AntennaOffsets, model: SignalModel, true_clocks: Tensor,
 
     A clock that is off by whole periods s gives the same snapshot, but with κ₀ s more in φ. κ₀ is the first column's
     wavenumber from the centre. Where each stripe has a clock or a φ of its own, the first stripe's is taken. Stripes
-    that share no clock each have cables with a mean of zero.
+    that share no clock each have cables with a mean of zero. A true phase counts only where the true clock is known
+    too. Without a true clock the cables' mean is zero, and without a true phase so is the phases' circular mean.
     """
     centre = model.responses.centre
     radians_per_metre = 2 * math.pi / extents.period(model.scene)  # of a delay, on the circle of its period

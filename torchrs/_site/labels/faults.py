@@ -140,7 +140,11 @@ def row_stamps(y: Rows, time: Values | None, ue: Values | None) -> RowStamps:
 def _examine(
     scene: Scene, phasors_of: Callable[[Tensor], RowPhasors], most_rows: int, position: Tensor, stamps: RowStamps
 ) -> Verdict:
-    """Leave out the placeholders, and test a sample of the other labels. `phasors_of` reads rows by their numbers."""
+    """Leave out the placeholders, and test a sample of the other labels. `phasors_of` reads rows by their numbers.
+
+    A placeholder stands for an unknown position. It lies far from the site, or has one whole number for both x and y,
+    such as −1, and is implausible as a real position.
+    """
     position = position.detach().cpu()
     position = position.where(position.isfinite().all(-1, keepdim=True), math.nan)
     is_placeholder = find_placeholders(scene, position)
@@ -166,6 +170,9 @@ def _mends(test: LabelTest, position: Tensor, stamps: RowStamps) -> list[Relabel
     The proposals are other orders of the labels' rows or axes, and an offset in time. The one that gains the most
     agreement is taken, and may have a further offset on top. Its fault is named only if the labels then hold. Else
     labels that are contradicted come back as they are, with that fault.
+
+    Unless placing the rows confirms the labels, the offset `may_be_far`: up to half of the walk's duration. Else it is
+    only looked for nearby.
     """
     labels = Trajectory(position, *stamps)
     placing = _placed(test, position)
@@ -204,7 +211,11 @@ def _placed(test: LabelTest, position: Tensor) -> Placing | None:
 
 
 def _labels_hold(test: LabelTest, position: Tensor, can_place_rows: bool) -> bool:
-    """Whether labels [R, 3] m show the lines of sight and, where rows can be located singly, few fit elsewhere."""
+    """Whether labels [R, 3] m show the lines of sight and, where rows can be located singly, few fit elsewhere.
+
+    They show them if the coarse or the fine phasors agree far better at the labels than at rotations of the labels
+    about their middle.
+    """
     if not test.shows_lines_of_sight(position[test.rows]):
         return False
     if not can_place_rows:

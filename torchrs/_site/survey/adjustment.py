@@ -174,9 +174,10 @@ class Adjustment:
     def with_fresh_phases(self, state: SurveyState, stage: SurveyStage) -> SurveyState:
         """The state with those of φ and θ that a stage uses, estimated anew at its positions.
 
-        Each phase + k r, which is φ_b + θ_n, becomes a weighted phasor z_bn. For whole phases θ starts from an
-        eigenvector, and φ_b = arg Σₙ z_bn e^(−jθ_n) then alternates with θ_n = arg Σ_b z_bn e^(−jφ_b). For changes of
-        phase alone, φ advances by arg Σₙ z_later z*_earlier from each snapshot to the next.
+        Each phase + k r, which is φ_b + θ_n, becomes a weighted phasor z_bn. For whole phases θ starts from the
+        leading eigenvector of Zᵀ Z* without its diagonal. φ_b = arg Σₙ z_bn e^(−jθ_n) then alternates with
+        θ_n = arg Σ_b z_bn e^(−jφ_b). For changes of phase alone, φ advances by arg Σₙ z_later z*_earlier from each
+        snapshot to the next.
         """
         sightings = self.sightings
         offsets = self.lines_of_sight(state).phase_equation(sightings.phase, self.wavenumber).residual

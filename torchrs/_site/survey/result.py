@@ -41,7 +41,9 @@ class SurveyResult:
     position: Array  # [B, 3] m, NaN for a snapshot that was not used
     corrections: Array  # [N, 4]: each stripe's shift in m and rotation in rad
     stds: Array  # [N, 4]: of those
-    held_out_errors: Array  # m
+    # m, for each tested snapshot: how far a site that was fitted without it locates it from its known position, or else
+    # from its position in the whole walk's fit.
+    held_out_errors: Array
     concerns: list[str] = field(default_factory=list)
     surfaces: dict[str, Any] = field(default_factory=no_surfaces)
     scatterers: FixedScatterers | None = None  # None where the UEs form no walk

@@ -68,8 +68,9 @@ def surface_scores(
 ) -> list[SurfaceScores]:
     """The scores of each of the state's planes, over a grid of shifts and, for an upright one, of rotations.
 
-    The prior keeps a wall close behind the stripes that hang on it, by their `mountings`. It also keeps a floor near
-    the `floor_height` m of the given scene, if that has one.
+    The `mountings` say where the stripes hang and which way they face. The prior's factor is 0 for a wall in front of a
+    stripe that hangs on it, and else falls from 1 to ½ with the wall's depth behind them. A floor's factor is a
+    Gaussian bell about the `floor_height` m of the given scene, if that has one.
     """
     rays = adjustment.image_rays(state)
     terms = torch.tensor(reflections.matched_terms(rays.excess, adjustment.wavenumber))
