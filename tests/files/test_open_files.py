@@ -85,9 +85,18 @@ def test_a_part_keeps_each_snapshots_pilots(tmp_path, ues):
         (lambda file: torchrs.calibrate(PAPER, file, WALK.position), "in memory, from `load_snapshots`"),
         (lambda file: torchrs.GridInitializer(PAPER)(file), "in memory, from `load_snapshots`"),
         (lambda file: torchrs.Estimator(PAPER)(file, pilots=torch.ones(20)), "its own pilots"),
+        (lambda file: file[3], "takes a slice"),
         (lambda file: torchrs.Estimator("wideband")(file), "opened for the shape"),
     ],
 )
 def test_what_cannot_take_it_says_so(file, call, message):
     with pytest.raises(torchrs.InputError, match=message):
         call(file)
+
+
+@pytest.mark.parametrize("files", [1, 2])
+@pytest.mark.parametrize("rows", [slice(2, 2), slice(1, 20, 3), slice(-2, None)])
+def test_slices_are_a_tensors(tmp_path, files, rows):
+    torchrs.save_snapshots(tmp_path / "walk.h5", WALK)
+    with torchrs.open_snapshots([tmp_path / "walk.h5"] * files, PAPER) as file:
+        assert torch.equal(file[rows], torch.cat([WALK.y] * files)[rows])

@@ -103,9 +103,13 @@ class SnapshotReader(SnapshotsOnDisk):
 
     def read(self, rows: slice | Tensor) -> Tensor:
         """Complex [B, N, M, K], for a slice or for row numbers. Slots of several UEs keep their symbols."""
+        if not isinstance(rows, slice | Tensor):
+            raise InputError(f"An open file takes a slice, such as file[3:4], and not {rows!r}.")
         if isinstance(rows, slice) and len(self.paths) == 1:  # so that a file too large is refused at once
             return self._file(0).read(rows)
         row_numbers = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows.numpy()
+        if not len(row_numbers):
+            return self._file(0).read(slice(0))
         blocks = [self._file(number).read(block_rows) for number, block_rows in self._blocks(row_numbers)]
         if len({block.shape[1:] for block in blocks}) > 1:
             raise InputError("The files' slots hold different numbers of symbols. Estimate from each file by itself.")
@@ -193,7 +197,7 @@ class FilePart(SnapshotsOnDisk):
         if isinstance(rows, Tensor):
             return self.reader[rows + self.snapshots.start]
         numbers = self.snapshots[rows]
-        return self.reader[numbers.start : numbers.stop]
+        return self.reader[numbers.start : numbers.stop : numbers.step]
 
     def by_ue(self) -> tuple[Rows, Tensor | None]:
         """The run and its pilots, with a row for each UE."""
