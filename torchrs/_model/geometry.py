@@ -213,7 +213,10 @@ class Geometry(Tables):
         return (rays.offset * axes).sum(1).permute(3, 1, 2, 0) / rays.distance[..., None]
 
     def rays(self, position: Tensor, scatterers: Tensor | None = None, poses: Tensor | None = None) -> Rays:
-        """The paths from UEs [B, 3], also by way of scatterers [B, J, 3]. Each row may have `poses` of its own."""
+        """The paths from UEs [B, 3], also by way of scatterers [B, J, 3].
+
+        `poses` [4, 3, N, L, B] gives each row stripes and images of its own, in place of `self.poses`.
+        """
         return self._traced(position, scatterers, poses).rays
 
     def rays_and_jacobian(
@@ -223,7 +226,7 @@ class Geometry(Tables):
 
         The T quantities are the length plus the clock offset, the A cosines and, if the wavefront has one, the
         curvature. A fixed path has its source's gradients in the columns of the position, and a scatterer's path in
-        those of that scatterer.
+        those of that scatterer. `poses` is as in `rays`.
         """
         traced = self._traced(position, scatterers, poses)
         by_source = traced.sources.gradients()

@@ -64,8 +64,8 @@ class TrackInput(Batch):
     """What the filters take of a snapshot."""
 
     evidence: Evidence  # whose modes allow for an outlier
-    snr: Tensor  # [B]
-    detected: Tensor  # [B]
+    snr: Tensor  # [B]: of the lines of sight together, over the thermal noise
+    detected: Tensor  # [B]: true where that SNR stands above what a search finds in noise
 
     @classmethod
     def of(cls, located: Located) -> "TrackInput":

@@ -48,9 +48,10 @@ def _parameters_at(measured: JointFitOutput, cycle: Cycle) -> Tensor:
 
         x + Σₓₚ Σₚₚ⁻¹ d − (Σₓₓ − Σₓₚ Σₚₚ⁻¹ Σₚₓ) Hᵀ W e
 
-    Σ is the float solution's covariance, and H the Jacobian of the phases by x, without the carrier's part. So the
-    other parameters first follow the position, and then get a Kalman update from the phases at that position. The
-    shared phase φ alone is taken from the cycle.
+    Σ is the float solution's covariance, and H the Jacobian of the phases by x, without the carrier's part. e is each
+    stripe's phase at the cycle less the shared phase φ. It should be 0, so the innovation is −e. The other parameters
+    first follow the position, and then get a Kalman update from the phases at that position. φ alone is taken from the
+    cycle.
     """
     joint = measured.fit.covariance
     axes = cycle.move.shape[1]

@@ -150,7 +150,7 @@ def _path_cost(band: Band, problem: Problem, x: Tensor, numbers: Tensor, point: 
     unknowns.scatterers(prior[:, 1])[rows, numbers] = FIXED_PRECISION
     fit = linearise_by_path(band, replace(problem, prior=prior), x, geometry.fixed_paths + numbers)
 
-    inverse_hessian = 2 * inverse_information(unknowns, fit)
+    inverse_hessian = 2 * inverse_information(unknowns, fit)  # H is half of the information
     regression = fit.coupling @ inverse_hessian
     gradient = fit.gradient[..., None]
     share = _secant_share(fit.path_snr).repeat_interleave(1 + geometry.array_axes, 1)

@@ -133,7 +133,7 @@ def with_dense_multipath(band: Band, state: JointState, whiten: bool) -> JointSt
     """
     state = _at_residual_noise(band, state)
     plain_frame = state.frame if state.leftover is None else state.leftover.frame
-    fit = free_fit(band, state.problem(band, noise=state.noise), state.x)
+    fit = free_fit(band, state.problem(band, noise=state.noise), state.x)  # all paths' gains, with no phase tied
     state = replace(state, spare_samples=_spare_samples(fit) if whiten else None)
     if state.is_whitened:  # the gains stay, and the residual is taken before the whitening
         fit.spectra = spectra_at(band, plain_frame, state.x)
@@ -182,7 +182,8 @@ def _spare_samples(fit: Projection) -> Tensor:
     """The number [B] of samples at the lines of sight's delays that the paths leave free: Σₙ M − tr Π (I ⊗ b bᴴ).
 
     Each of a stripe's M live antennas has one sample there. b is the line of sight's spectrum with an energy of 1, and
-    Π projects on the fitted paths.
+    Π = C (Cᴴ C + ridge)⁻¹ Cᴴ projects on the fitted paths' responses C. `unmix` is L⁻¹ for Cᴴ C + ridge = L Lᴴ, so the
+    trace is ‖L⁻¹ Cᴴ (I ⊗ b)‖².
     """
     overlap = (fit.spectra.conj() * unit_rows(fit.spectra[:, :, :1])).sum(-1, keepdim=True)
     antennas = (fit.steering[:, :, 0] != 0).sum((1, 2))

@@ -4,7 +4,7 @@ A patch is a piece of the floor with its own learned echoes, which give the chan
 That centre is first moved to the guess. The cost is that of `likelihood`. It compares the snapshot y with H in cells of
 M beams by T delay taps, once the clock offset τ is taken out:
 
-    y = α H(δ) + e,    e ~ t(0, v),    with one complex gain α for all stripes
+    y = α (H(δ) + e),    e ~ t(0, v),    with one complex gain α for all stripes
 
 v is the variance that the patch's labels left in each cell. In a steady candidate the stripes have kept the phases that
 they had for the labels. In a restarted one, each has a phase of its own instead. The method is Levenberg and
@@ -124,7 +124,8 @@ class EchoFit(Tables):
             cost = Σ ((ν + 2) / 2 · log(1 + 2 |e|² / (ν v)) + log v + log |α|²)
 
         Here v is first scaled to the residual's level, by the geometric mean of |e|² / v as `variance_scale` corrects
-        it. The gradient and the Hessian are those of least squares, with Student's weights.
+        it. With Student's weights W, the gradient is −Re Jᴴ W e and the Hessian Re Jᴴ W J, which stand for half of the
+        cost's derivatives. J's columns are H for log |α|, j H for α's phase, and H's derivatives by τ and δ.
         """
         snapshots = candidates.snapshots
         is_live = snapshots.is_live
@@ -223,8 +224,8 @@ def _as_peaks(
 ) -> EchoPeaks:
     """The V fits as [B, C] peaks around each `guess` [B, 2] m, which are not yet sorted or compared with each other.
 
-    The covariance is the inverse of twice the Hessian plus `_LEAST_INFORMATION`. A peak's log-ratio is its snapshot's
-    `incoherent_cost` [B], that of echoes with unknown phases, less its own cost.
+    The fit's Hessian is half of the cost's, so the covariance is (2 Hessian + `_LEAST_INFORMATION` · I)⁻¹. A peak's
+    log-ratio is its snapshot's `incoherent_cost` [B], that of echoes with unknown phases, less its own cost.
     """
     x = minimum.x.double()
     floor = table_like(minimum.x, [_LEAST_INFORMATION] * _UNKNOWNS)

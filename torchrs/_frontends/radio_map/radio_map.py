@@ -133,7 +133,11 @@ class RadioMap(Tables):
 def guess_and_resemblance(
     network: FloorNetwork, fingerprints: Fingerprints, channel: Tensor
 ) -> tuple[NetworkGuess, Resemblance]:
-    """The network's answer for channels [B, N, M, K], and how much they resemble the labels there."""
+    """The network's answer for channels [B, N, M, K], and how much they resemble the labels there.
+
+    Both come from the `maps`: each stripe's magnitudes over beams and delays, and its level. The delays count from an
+    anchor amid the paths, which takes out the clock offset. A label's magnitudes are its fingerprint.
+    """
     channel = channel * fingerprints.has_stripe[:, None, None]  # a stripe that no label had counts as missing
     is_live = live_stripes(channel)
     maps = network.maps(channel, network.anchors(channel))

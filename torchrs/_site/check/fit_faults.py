@@ -127,7 +127,9 @@ def _beyond_misplacement(delays: list[Fault], cables: Tensor, geometry_faults: l
 def _residuals(pipeline: SnapshotPipeline, located: Located, time: Tensor) -> dict[str, Tensor]:
     """Each link's residuals [B, N] for the picture, under their axis labels.
 
-    The angle's is that of the first direction cosine, which equals the angle in radians near broadside.
+    The angle's is that of the first direction cosine, which equals the angle in radians near broadside. The phase's
+    and the angle's are NaN where the line of sight is taken to be blocked. The last is the share of each stripe's
+    energy that the fit leaves.
     """
     assert located.observables is not None
     residuals = {}
