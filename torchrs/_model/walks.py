@@ -1,4 +1,7 @@
-"""Smooth random walks that stay in the room."""
+"""Smooth random walks that stay in the room.
+
+The margin, `MARGIN`, is the distance in metres that random UEs and scatterers keep from the region's sides.
+"""
 
 import math
 

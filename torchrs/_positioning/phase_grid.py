@@ -3,6 +3,8 @@
 This is the ambiguity function method (Counselman and Gourevitch, 1981). It only proposes positions. The cycle search
 then weighs each, so the confidence comes from the one likelihood. G counts the grid's points, and a move is a
 displacement from the float solution. `Evidence.carrier` [B, P, F] is 1 where a phase lies on that one of F carriers.
+Its `information` is the inverse of the float solution's covariance, and `around` linearises the same phases at another
+float solution.
 """
 
 import math
@@ -62,7 +64,7 @@ class PhaseGrid:
         moves = self._grid_moves(evidence, wavelength)
         if moves is None:
             return None
-        # Only the best points are searched for peaks: as many as a square or cube of one wavelength holds, for each.
+        # Only the best points are searched: for each peak, as many as a square or cube of one wavelength holds.
         score, best = self._scores(evidence, moves).topk(min(len(moves), _PEAKS * round(1 / _STEP) ** evidence.axes))
         moves = moves[best].double()
         peaks = moves[separated_peaks(score[None], moves, _PEAKS, wavelength / 2)[0]]
@@ -110,7 +112,7 @@ def _likeliest_peak(evidence: Evidence, moves: Tensor, wavelength: float) -> Gri
 
     A peak's mass is its likelihood against uniform phases, times the float solution's probability near it. That is the
     density at the peak times the volume √det(2π C) of the peak's own Gaussian N(0, C). All other positions together
-    have the mass 1, as if the phases were uniform there.
+    have the mass 1, as if the phases were uniform there. The result's probability is its share of all this mass.
     """
     copies = take(evidence, torch.zeros(_PEAKS, dtype=torch.long, device=moves.device))
     position = copies.position[:, : copies.axes] + moves

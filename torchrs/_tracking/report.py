@@ -9,6 +9,10 @@ Under the other two the track is astray: it has slipped a cycle, or follows anot
 
 `Confidences` also holds three probabilities. `has_estimate` is that the snapshot was searched and held a signal.
 `sound` is that the filters' model holds, or that its fault moves the UE by under λ/4. `astray` is that the track is.
+
+`track.confidence` is the probability of a fix if the filters' model holds, and `of_track` is that over all faults.
+`snapshot_estimate` is from the snapshot's own search, where there was one. `located` is the reading that the filters
+took, which may instead have been made at the track's prediction.
 """
 
 import warnings
@@ -89,9 +93,10 @@ def _track_candidate(locator: Locator, tracked: TrackedRows, at_track: Estimate,
 
     Under a fault the track's errors do not average out. So the snapshot's covariance is added, times the probability of
     a fault and `has_estimate`. The exceedance is a mixture of two, with the weights `sound` and 1 − `sound`. If the
-    filters' model holds, a wrong cycle lies within their deviations over all cycles, which are taken as at least λ/4.
-    Under a fault it is the larger of the snapshot's own exceedance, and that of the snapshot's covariance offset by the
-    distance between the two positions. The radius follows the covariance up to λ/4, and this exceedance beyond.
+    filters' model holds, it is 1 − `track.confidence` times that of a wrong cycle, which follows Student's t with their
+    deviations over all cycles, taken as at least λ/4. Under a fault it is the larger of `located`'s own exceedance, and
+    that of its covariance offset by the distance between the two positions. The radius follows the covariance up to
+    λ/4, and this exceedance beyond.
     """
     fault_probability = ((1 - tracked.faults[:, SOUND]) * confidences.has_estimate)[:, None, None]
     snapshot_covariance = tracked.snapshot_estimate.position_covariance.nan_to_num(0, 0, 0)

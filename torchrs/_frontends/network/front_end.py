@@ -242,7 +242,7 @@ class NetworkFrontEnd(Tables):
         value = predicted + step,    step = the fit's step + clutter share · the network's bias
         phase = ∠ gain + the network's phase bias + (∂ phase / ∂ value) · step
 
-        The clutter share is the part of a value's variance that is not thermal noise. ∂ phase / ∂ value is the fit's
+        The clutter share is 1 − the fit's variance at the noise level / the network's. ∂ phase / ∂ value is the fit's
         drift, less the phase from the array's reference point to its centre. The `phase_jacobian` that is returned
         also has the network's own term, for clutter, converted from rad a cell to rad a metre or a unit of cosine.
 
@@ -250,6 +250,10 @@ class NetworkFrontEnd(Tables):
         that axis's cosine, in cells, and then of the phase. Each axis gives its own cosine, and the longest gives all
         else. `layout.cells` [N, W] is a cell's size. `path.variance` [B, N, W + 1] is the fit's at a noise level of 1:
         of the W values in cells, and then of the phase.
+
+        A value's variance is (`scale` · its cell)², and the phase's is `scale`². Both are huge where nothing is
+        measured. The fit's variance at the noise level holds any dense multipath that was whitened. So the
+        `thermal_variance` is the phase's times `passed_share`, the thermal noise's share of that disturbance.
         """
         layout = self.acquisition.layout
         phase_bias = layout.along_longest_axis(refinement.bias)[..., 2]

@@ -109,6 +109,9 @@ class MisfitTest(Tables):
 
         A snapshot is `explained` if it shows no tail, or one so weak that the network's own error could be it. The
         fields that only a front end knows, such as the source and the scatterers, are left blank.
+
+        `observation.whitening` is set where the caller gave a covariance. That replaces the scene's tail, and the dense
+        share is then NaN.
         """
         frame = leftover.frame
         direct = unit_rows(leftover.direct_steering).to(torch.complex64)[..., None]
@@ -143,7 +146,7 @@ class MisfitTest(Tables):
             unexplained=torch.where(has_columns, unexplained, _share(energies.residual, energies.total)),
             dense_share=dense_share if observation.whitening is None else dense_share * math.nan,
             residual_share=energies.residual / energies.total,
-            comb=band.comb(observation),
+            comb=band.comb(observation),  # [B, 2]: the columns' period in m, and the first one's wavenumber offset
         )
 
     def _remainder(

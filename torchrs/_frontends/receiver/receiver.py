@@ -2,6 +2,9 @@
 
 A band depends on the pilots. The common pilots are those given for all snapshots, or else constant ones. A snapshot
 with other pilots, or with missing columns, has a pattern: its own row of pilots, with zeros for what is missing.
+
+An antenna or a column is missing if it holds only zeros and NaN. A snapshot is valid if something is left, and all of
+that is finite.
 """
 
 from collections.abc import Iterator

@@ -71,8 +71,8 @@ def measurement_findings(
 def _faults(pipeline: MeasurementPipeline, measurements: Measurements, rows: Tensor, time: Tensor) -> list[Fault]:
     """The faults that show in some `rows` [B] at their `time` [B], and those of all rows' known positions.
 
-    It stops early if a field is unusable or no row can be located. The phases are tested only if the delays and angles
-    fit.
+    It stops early if a field is unusable or no row can be located. It also stops at `rival_references`: several stripes
+    that give only zeros, as just one reference stripe may. The phases are tested only if the delays and angles fit.
     """
     unusable = unusable_fields(measurements[rows])
     if unusable:
@@ -195,6 +195,7 @@ def _modelled_phase_faults(pipeline: MeasurementPipeline, sample: Measurements, 
     scene = pipeline.scene.replace(carrier_hz=carrier, subcarriers=one_tone, dense_multipath=None)
     on_one_tone = MeasurementPipeline(scene, (carrier,), calibration=None, coherent=True)
     evidence = on_one_tone.evidence(take(observables, rows).on_first_carrier())
+    # `phase_variance` rad² is what the scene's tolerance allows of a phase.
     faults = likeliest_phase_faults(PhaseTest(scene, evidence, time[rows], pipeline.unknowns.phase_variance()))
     # For snapshots the fault "carrier" may be a shift of the columns. Measurements have none, so it is worded anew.
     return [
