@@ -60,6 +60,7 @@ class SimulatedData(lightning.LightningDataModule):
         self.scene = None if scene is None else Scene.load(scene)
         self._is_general = general or scene is None
         self._measured = None
+        # For the general network, the keys that the caller did not set take that network's defaults.
         self.config = config._for_general() if self._is_general else config
         if data is not None:
             if self.scene is None:
@@ -123,7 +124,10 @@ class _BatchSource:
     measured: TrainingBatch | None  # all of a site's measured snapshots, from which each batch draws some
 
     def batches(self, device: torch.device, seed: int, sizes: list[int]) -> Iterator[TrainingBatch]:
-        """A batch of each of the `sizes`, from one random stream. Its number picks a random room's count of stripes."""
+        """A batch of each of the `sizes`, from one random stream.
+
+        Without a scene, a batch's number in the stream picks how many stripes its snapshots have.
+        """
         if self.scene is None:
             draws = Draws(device, seed)
             return (draw_links(draws, self.config, size, number) for number, size in enumerate(sizes))

@@ -151,7 +151,9 @@ def locator_for(design: Design, receiver: Receiver) -> Locator:
 def stages_for(design: Design, locator: Locator, steady_phases: bool) -> Stages | CoherentFrontEnd:
     """All stages after the receiver, with the optional steps in the order in which they run.
 
-    `steady_phases` says whether each stripe's phase offset holds from one snapshot to the next.
+    `steady_phases` says whether each stripe's phase offset holds from one snapshot to the next. A joint fit adds a
+    step of its own, the polish on the coherent cost. Without any step no shape depends on the data, so a `GraphRunner`
+    can run all stages as one compiled graph.
     """
     if design.uses_coherent_grid:
         return _coherent_grid(design, locator)
@@ -165,7 +167,10 @@ def stages_for(design: Design, locator: Locator, steady_phases: bool) -> Stages 
 
 
 def _optional_steps(design: Design, locator: Locator, steady_phases: bool) -> OptionalSteps:
-    """The steps that a calibration, the scene or a radio map calls for."""
+    """The steps that a calibration, the scene or a radio map calls for.
+
+    Preparations run before a snapshot is read, corrections on its reading, and refinements after the cycle search.
+    """
     optional = OptionalSteps()
     if locator.multipath is not None:
         optional.corrections.append(partial(steps.without_mapped_multipath, locator))

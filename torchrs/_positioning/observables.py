@@ -11,7 +11,7 @@ from torch import Tensor
 from torchrs._base.batch import Batch
 
 UNKNOWN_PHASE = 1e4  # rad²: the variance of a phase that was not measured. Its deviation is 16 whole cycles.
-UNKNOWN_VALUE = 1e6  # m², or 1 for a cosine: the variance of a value that was not measured. No site is 1 km wide.
+UNKNOWN_VALUE = 1e6  # the variance of a value that was not measured, in m² for a range. No site is 1 km wide.
 # The share of its precision that a blocked stripe's delay and cosines keep. It is chosen above zero, since a wave that
 # is diffracted round an edge has nearly the line of sight's delay and direction.
 BLOCKED_WEIGHT = 0.05
@@ -41,7 +41,7 @@ class Observables(Batch):
 
     @classmethod
     def missing(cls, count: int, stripes: int, width: int, device: torch.device) -> "Observables":
-        """`count` rows on one carrier, in which nothing is measured."""
+        """`count` rows on one carrier, in which nothing is measured. Their `dof` and `line_of_sight` are NaN."""
         zeros = torch.zeros(count, stripes, width, dtype=torch.float64, device=device)
         return cls(
             value=zeros,

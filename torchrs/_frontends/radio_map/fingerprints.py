@@ -77,14 +77,18 @@ class Fingerprints(Tables):
         return Resemblance(correlation=correlation, contrast=contrast)
 
     def correlations(self, magnitude: Tensor, is_live: Tensor) -> Tensor:
-        """The correlation [B, L] of snapshots' `magnitudes` with every label."""
+        """The correlation [B, L] of snapshots' `magnitudes` with every label.
+
+        Unlike in `forward`, a label keeps the stripes that are not live [B, N] in its norm, which lowers the result.
+        """
         return _correlations(magnitude, is_live, _without_mean(self.levels.float()))
 
 
 def _correlations(magnitude: Tensor, is_live: Tensor, label_maps: Tensor) -> Tensor:
     """The snapshots' correlation coefficients [B, L] with `label_maps` [B or none, L, N, delays, beams].
 
-    Each is taken over all live stripes together, at the best shift in delay. Each stripe's mean is taken off first.
+    Each is taken over all stripes together, at the best shift in delay. A snapshot first loses each stripe's mean, and
+    is zeroed where a stripe is not live. The `label_maps` must come without their means, and are not zeroed here.
     """
     maps = _without_mean(magnitude) * is_live[..., None, None]
     delays = maps.shape[2]

@@ -82,6 +82,11 @@ class RadioMapStage(Tables):
         | an inlier | as near to the prior as both their covariances allow | agree |
         | an outlier, which an echo has led astray | somewhere near the prior | are uniform |
         | in another basin than the UE | anywhere | agree |
+
+        With the probability b of the right basin, and the site's share s of inliers, which is 0 for a misfit, their
+        masses are b s ℓ f_in, b (1 − s) f_out and (1 − b) ℓ / floor area. ℓ is the phases' likelihood over that of
+        uniform ones. Each f is the density of the float solution's x and y, summed over the prior's mixture. For a
+        rung, f_in is Gaussian, and f_out is Student's, with `outlier_std_m`² plus the rung's variance as its scale².
         """
         errors = self.radio_map.errors
         modes = reading.evidence.modes

@@ -34,8 +34,8 @@ _SIGNIFICANT_QUARTERS = 3.8  # standard deviations of that mean. Chosen high, as
 # its line of sight from the multipath.
 _FEWEST_CELLS = 3 * FEWEST_PLACES
 _MATERIAL_ANTENNA_PHASE = 4 * MATERIAL_PHASE  # rad. Chosen wider than an array's, for the same reason.
-# Standard errors, which is the higher limit for an antenna with an SNR of about 0 dB or less. Chosen high, as every
-# antenna is tested.
+# Standard errors, which a phase must exceed too. That is the stricter of the two limits at an SNR of about 0 dB or
+# less. Chosen high, as every antenna is tested.
 _SIGNIFICANT_PHASE = 5
 
 
@@ -99,6 +99,7 @@ def _jumping_antenna(jump_shares: dict[_Bend, float]) -> int | None:
 
     `jump_shares` has each bend's share of jumps, which is 0 for a quiet one. An outer antenna belongs to only one of
     the bend's two baselines. One that belongs to both counts twice, so its jump by π leaves that bend as it is.
+    Where several antennas qualify, only those count that are an outer one of some bend that jumps.
     """
 
     def antennas(bend: _Bend) -> set[int]:

@@ -1,7 +1,8 @@
 """The order in which a sample's channels are tested: columns, receivers and wiring, and then the model's fit.
 
 Each fault is mended in the sample before the next is looked for. One that cannot be mended ends the search, since it
-would spoil every later test.
+would spoil every later test. A `Sample` is B rows from all over a file. A `Diagnosis` holds its faults, and the fit's
+residuals [B, N] for a plot.
 
 The channels `y` [B, N, M, K] are the snapshots divided by their pilots, with zeros for what is missing. A column is one
 of the K subcarriers. A wide band or a slot is first resampled to a few tones, as for an estimate.

@@ -29,7 +29,7 @@ def with_map(calibration: Calibration, walk: Walk, position: Array) -> Calibrati
     """
     scene = calibration.scene.replace(tolerance=None, reflections="free")
     spot, first_rows = np.unique(spot_numbers(position, scene.wavelength), return_index=True)
-    rows = np.sort(first_rows[spot >= 0])
+    rows = np.sort(first_rows[spot >= 0])  # rows without a position have the number −1
     # A walk with more spots than a map may hold is thinned evenly.
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_POINTS)).round().astype(int)]
     if scene.sync != "phase" or len(rows) < 2:
@@ -38,7 +38,7 @@ def with_map(calibration: Calibration, walk: Walk, position: Array) -> Calibrati
     points = torch.tensor(position[rows])
     if needs_coherent_search(scene):  # single antennas, whose map has a residual for each
         fit = refit_antennas(scene, calibration, y, pilots, points)
-        points = fit.position
+        points = fit.position  # those of the valid snapshots
         residuals = fit.residual
     else:
         points, residuals = _stripe_residuals(walk.pipeline(scene, calibration), y, pilots, points)
