@@ -58,7 +58,7 @@ class Hypotheses:
         return self.table(values).amin(1)[self.snapshot_numbers]
 
     def best(self, cost: Tensor) -> Tensor:
-        """For each snapshot, the number [B] of its row with the least finite `cost` [R]."""
+        """For each snapshot, the number [B] of its row with the least `cost` [R], which must be finite."""
         first_cell = torch.arange(self.count, device=cost.device) * self.entries
         best_cell = first_cell + self.table(cost).argmin(1)
         return torch.searchsorted(self.cells, best_cell)

@@ -169,7 +169,8 @@ def _evidence(band: Band, peaks: Peaks) -> Evidence:
     """The evidence whose modes are the `peaks`, so that a tracker can weigh each of them.
 
     The peaks already hold what the carrier phases say. So the evidence has P = 0 phases, and every field that has that
-    axis is empty.
+    axis is empty. No echo is tested against the scene's prediction, which makes `unverified` 1. The evidence carries
+    no clock offset, so its `clock` is 0.
     """
     position = peaks.position[:, 0]
     covariance = peaks.covariance[:, 0]

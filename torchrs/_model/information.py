@@ -42,7 +42,7 @@ class Information:
     pilots: Tensor  # [K], of unit norm
     dimensions: int  # how many of the UE's coordinates are unknown: 2 or 3
     coherent: bool  # whether the stripes share one phase
-    known_wall_phases: bool = False
+    known_wall_phases: bool = False  # whether the phase that each reflection adds is known, and so is no nuisance
     priors: Unknowns | None = None  # given for the hybrid bound
     phase_per_stripe: bool = False  # with `coherent`: each stripe's matrix has the phase that arrives at that stripe
 
@@ -121,8 +121,8 @@ class Information:
         """
         model = self.model
         paths = is_visible.shape[-1]
-        wavenumbers = model.responses.wavenumbers
-        sent = self.pilots * math.sqrt(len(self.pilots))
+        wavenumbers = model.responses.wavenumbers  # [K] rad/m, counted from the carrier's
+        sent = self.pilots * math.sqrt(len(self.pilots))  # noise alone has R = I / K, which √K whitens
         spectra = delay_response(rays.length - rays.length[..., :1], wavenumbers, torch.complex128) * sent
         spectra = torch.cat([spectra, spectra * (-1j * wavenumbers)], -2)
         whitening = model.disturbance.whitening(self.pilots)

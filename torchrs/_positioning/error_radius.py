@@ -58,7 +58,7 @@ class ErrorRadius(Tables):
     def of_size(self, size: Tensor, dof: Tensor | float) -> Tensor:
         """S [..., R] of Student's law whose second moment has the `moment_size` ‖Q‖ [...] m².
 
-        For a round law in a plane, with the variance σ² on each axis, S(r) = (1 + r² / (ν σ²))^(−ν/2). Any other law
+        For a round law in a plane, with the scale σ on each axis, S(r) = (1 + r² / (ν σ²))^(−ν/2). Any other law
         gets σ² = ‖Q‖ / √2. For a Gaussian of any shape in one to three dimensions, that gives the 99% radius within 4%.
         """
         dof = dof.detach()[..., None] if isinstance(dof, Tensor) else dof

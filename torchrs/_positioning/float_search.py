@@ -5,7 +5,8 @@ while that error is taken away (graduated non-convexity: Blake and Zisserman, 19
 points for each stripe, so the work does not grow with the floor's area.
 
 A stripe's values are its pseudo-range in metres and then its direction cosines. Without a line of sight they are wild:
-uniform over all that they could be. G counts the grid's points, and a cell is the box around one of them.
+uniform over all that they could be. G counts the grid's points, and a cell is the box around one of them. The
+`site_variance` is what the scene's tolerance adds to each value's variance.
 """
 
 import math
@@ -150,7 +151,10 @@ class FloatSearch(Tables):
         return solution
 
     def _log_posterior(self, rows: _SearchInput, predicted: PredictedValues) -> Tensor:
-        """The log-likelihood [B] of the measurements at a solution, plus the log-priors of that solution."""
+        """The log-likelihood [B] of the measurements at a solution, plus the log-priors of that solution.
+
+        One prior is the Gaussian of `near`. The other, `log_prior`, counts against a UE above the highest stripe.
+        """
         variance = rows.variance + self.triangulate.unknowns.site_variance(predicted.parameters)
         residual = rows.value - predicted.value + predicted.offsets  # the stripes' offsets are in the variance instead
         log_likelihood, _ = self._likelihood(residual, variance, rows.line_of_sight)
@@ -177,8 +181,7 @@ class FloatSearch(Tables):
 
 
 def likeliest(solutions: FloatSolution, log_likelihood: Tensor, apart: float) -> tuple[PredictedValues, Tensor]:
-    """The best of each row's S `solutions` [B × S] by their `log_likelihood` [B, S], and the odds [B] of its best
-    rival.
+    """Each row's best of S `solutions` [B × S] by `log_likelihood` [B, S], and the odds [B] of its best rival.
 
     A rival is a solution whose distance from the best exceeds `apart` metres plus twice its own root-mean-square error.
     """

@@ -69,8 +69,8 @@ class FirstPaths(Tables):
     def forward(self, y: Tensor, pilots: Tensor) -> tuple[Start, Tensor]:
         """The guesses, and whether [B] enough stripes show a first path above the noise for them to hold.
 
-        `y` is [B, N, M, K], with unit-norm `pilots` [K]. A first path's energy is its beam's power over the live
-        antennas.
+        `y` is [B, N, M, K], with unit-norm `pilots` [K]. A first path's energy is its beam's power divided by the
+        number of live antennas.
         """
         delay, noise = self._first_delays(y, pilots)
         derotation = delay_response(-delay, self.profile.responses.centred, y.dtype) * pilots.conj().to(y.dtype)

@@ -12,7 +12,8 @@ g. The coherent cost ties each g to one phase φ, as `jml_loss` does. It adds
     Σₙ coherence · w |misfit|²,    misfit = g − α e^(jφ),    α = Re(g e^(−jφ))
 
 The coherence, from 0 to 1, is how firmly a stripe is tied. As in `Quadratic`, the gradient and the Hessian are half of
-the cost's derivatives. The module `derivatives` has their equations.
+the cost's derivatives. The module `derivatives` has their equations. A fit's `scale` is what a Levenberg-Marquardt
+damping of 1 adds to the Hessian's diagonal.
 """
 
 from collections.abc import Iterator
@@ -53,7 +54,8 @@ class JointQuadratic(Quadratic):
     gain: Tensor  # [B, N]: g
     gain_weight: Tensor  # [B, N]: w, what a unit change of g costs
     gain_jacobian: Tensor  # [B, N, X]: g's derivative, without the carrier's part
-    direct_terms: Tensor  # [B, N, 3, W]: gradient, curvature and ∂∠g by the LoS's own delay and cosines, unscaled
+    # [B, N, 3, W]: by the LoS's own delay and cosines, −noise · gradient, noise · the Hessian's diagonal, and ∂∠g.
+    direct_terms: Tensor
 
 
 @dataclass(kw_only=True)

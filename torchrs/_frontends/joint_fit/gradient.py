@@ -44,6 +44,7 @@ def with_gradient(band: Band, observation: Observation, measured: JointFitOutput
     fit = measured.fit
     gain = quadratic.gain.detach()
     phase_change = ((quadratic.gain - gain) * gain.conj()).imag / power(gain).clamp_min(1e-30)
+    # `phase` is [B, N, F] for F carriers, and `phase_jacobian` [B, N, F, X] is its derivative by x.
     phase = fit.phase + phase_change[..., None] + (fit.phase_jacobian @ step[:, None, :, None])[..., 0]
     extra_delay = fit.extra_delay + (band.unknowns.clocks(step) - step[:, CLOCK : CLOCK + 1])
     parameters = fit.parameters + step[:, : CLOCK + 1]  # the position and the clock

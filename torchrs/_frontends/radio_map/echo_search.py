@@ -89,7 +89,10 @@ class EchoSearch(Tables):
         self.keep(axis=spacing * torch.arange(-count, count + 1, dtype=torch.float32, device=echo_model.model.device))
 
     def forward(self, channel: Tensor, images: MirrorImages, residual_power: Tensor) -> GridPeaks:
-        """The peaks for channels [V, N, M, K], each with a patch's `images` and `residual_power` [V, N, M, T]."""
+        """The peaks for channels [V, N, M, K], each with a patch's `images` and `residual_power` [V, N, M, T].
+
+        That is the power which the images leave of the patch's labels in each cell, noise included.
+        """
         snapshots, whitened = self._prepared(channel, images, residual_power)
         correlation = (whitened.paths.conj() @ whitened.y[..., None])[..., 0]  # [V, N, P]: z
         offsets = self._peak_offsets(images, correlation)

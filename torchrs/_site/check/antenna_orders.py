@@ -5,7 +5,8 @@ all of it. For the path's unit phasors x [M] and the beams' steering vectors a, 
 
     residual share = 1 − mean over the links of max |aᴴ x|² / M²
 
-In an order, entry m is the antenna of the data that belongs at the array's position m.
+M counts a link's live antennas. In an order, entry m is the antenna of the data that belongs at the array's
+position m.
 """
 
 import itertools

@@ -69,13 +69,18 @@ def time_offset(test: LabelTest, labels: Trajectory, may_be_far: bool) -> Relabe
 
 @dataclass(frozen=True)
 class _OffsetScan:
-    """How well pairs of a walk's rows agree, when their labels are read an offset in seconds later."""
+    """How well pairs of a walk's rows agree, when their labels are read an offset in seconds later.
+
+    The scan reads the labels by plain interpolation. That lowers their noise most between two rows, and so favours such
+    offsets. The tests use `smoothed_at` instead: the mean of the labels half a row's interval earlier and later.
+    """
 
     labels: Trajectory
     pairs: RowPairs
     least_move: float  # m: an offset that moves the labels by less is no fault
 
     def agreement(self, offset: float) -> Tensor:
+        """Each pair's agreement [P] at an `offset` in s. It is NaN where a pair has nothing to compare."""
         return self.pairs.agreement(self.labels.at(self.pairs.rows, offset))
 
     def score(self, offset: float) -> float:
