@@ -8,7 +8,7 @@ def separated_peaks(score: Tensor, points: Tensor, count: int, radius: float) ->
     """The indices [B, count] of the highest of `score` [B, G], of which no two lie within `radius` of each other.
 
     This is non-maximum suppression: take the highest score, rule out the points around it, and repeat. The `points`
-    are [G, D], or [B, G, D] where each row has its own.
+    are [G, D], or [B, G, D] where each row has its own. Once a row has no point left, its indices are 0.
     """
     peaks = [score.argmax(1, keepdim=True)]
     points_of_rows = points.expand(len(score), -1, -1)

@@ -38,7 +38,10 @@ _LESS_MEMORY = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit code: 0, 1 for a finding, 2 for bad input, or 130 if interrupted."""
+    """Run a command and return its exit code: 0, 1 for a finding, 2 for bad input, or 130 if interrupted.
+
+    Within `stoppable`, SIGTERM interrupts as Ctrl-C does. A flag that would do nothing is idle, and is bad input.
+    """
     _escape_unprintable_letters()
     argv = list(sys.argv[1:] if argv is None else argv)
     parser = build_parser()
@@ -50,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with stoppable(), warnings.catch_warnings():
             warnings.showwarning = functools.partial(_show_warning, set())
-            separate_files_from_checkpoints(options)
+            separate_files_from_checkpoints(options)  # argparse takes all files after --checkpoint for checkpoints
             refuse_idle_flags(options)
             return _run(options)
     except InputError as error:
@@ -74,7 +77,10 @@ def _escape_unprintable_letters() -> None:
 
 
 def _run(options: Namespace) -> int:
-    """Call `run` in the command's module, and return its exit code."""
+    """Call `run` in the command's module, and return its exit code.
+
+    `keeping_scenes` refuses an output file that is a scene, and keeps a copy of a scene that the command replaces.
+    """
     from torchrs._cli.kept_scenes import keeping_scenes  # it loads pydantic, which --help does not need
 
     with keeping_scenes(options):

@@ -2,7 +2,8 @@
 
 The initializers are "general" (the network for any room), "learned" (a network for one scene), "grid", and the paper's
 "rml". All are followed by the same default refinement, except that "auto" is run as a user gets it. In the table,
-"start" is the initializer's error before that refinement. `options` holds the flags that `parser.py` defines.
+"start" is the initializer's error before that refinement, and "fallback" is the share of the snapshots in which a
+learned start fitted poorly, so that the grid was searched too. `options` holds the flags that `parser.py` defines.
 """
 
 from argparse import Namespace
@@ -155,6 +156,7 @@ def _estimators(scene: Scene, options: Namespace) -> dict[str, Estimator]:
                 grid_step=options.grid_step,
             )
         except InputError as error:
+            # A bad --grid-step is the user's mistake and not the scene's, so it is raised too.
             if name != "rml" or options.init or not options.grid_step > 0:
                 raise
             note(f"warning: {name} is left out. {error}")

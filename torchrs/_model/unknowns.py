@@ -8,6 +8,9 @@ uncertain. The offsets and the shifts are the site's errors. E and S are 0 in a 
 
 V, the attribute `width`, counts how many of a line of sight's delay and cosines the offsets change: none, the delay
 alone, or all 1 + A.
+
+`POSITION`, `CLOCK`, `PHASE` and `SCATTERERS` index an x without site errors. So `SCATTERERS.start`, which is 5, is
+where those errors begin, and the scatterers begin at `first_scatterer`.
 """
 
 import math
@@ -41,9 +44,8 @@ class Unknowns(Tables):
         self.stripes = len(scene.stripes)
         self.tolerance = scene.tolerance or Tolerance()
         self.axes = 3 if self.tolerance.ue_height_m else model.dimensions  # D: an uncertain height is free too
-        self.shared_count = self.axes + (
-            scene.sync != "none"
-        )  # the number of those axes, plus 1 if the clock is shared
+        # The number of those axes, plus 1 if the clock is shared.
+        self.shared_count = self.axes + (scene.sync != "none")
         site_stds = self._count_site_errors()
         self.has_site_errors = bool(site_stds)
         self.first_scatterer = SCATTERERS.start + len(site_stds)
@@ -94,9 +96,10 @@ class Unknowns(Tables):
         return self.model.geometry.rays(x[:, POSITION], self.scatterers(x), self._poses(x))
 
     def rays_and_jacobian(self, x: Tensor, dtype: torch.dtype) -> tuple[Rays, Tensor]:
-        """The paths, and the Jacobian [B, N, T, P, 5 + 3 J + E + S] of their T delays, cosines and curvatures.
+        """The paths, and the Jacobian [B, N, T, P, 5 + 3 J + E + S] of T quantities of each.
 
-        Each stripe's is by those unknowns that it depends on, in the order that `columns` gives.
+        These are its pseudo-range, its A cosines and, if the wavefront has one, its curvature. Each stripe's Jacobian
+        is by those unknowns that it depends on, in the order that `columns` gives.
         """
         geometry = self.model.geometry
         rays, jacobian = geometry.rays_and_jacobian(x[:, POSITION], self.scatterers(x), dtype, self._poses(x))

@@ -18,9 +18,8 @@ NEAR_CELLS = 18
 # The next three are design choices. Past each, a search would take an alias or a wrong minimum for the UE too often.
 _SPARSEST_ARRAY = 2  # wavelengths between antennas: a beam then has 2 d / λ = 4 aliases
 _CELLS_FOR_DELAYS = 3  # resolution cells across the region, from which delays alone say where in it the UE is
-_TIED_CLOCKS = (
-    1 / 4
-)  # of a resolution cell: up to here, two deviations of a stripe's delay still allow one shared clock
+# Of a resolution cell: up to here, two deviations of a stripe's delay still allow one shared clock.
+_TIED_CLOCKS = 1 / 4
 
 
 def resolution(scene: Scene) -> float:

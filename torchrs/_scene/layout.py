@@ -45,7 +45,10 @@ class Mount:
 
     @functools.cached_property
     def aperture(self) -> Vectors:
-        """The array's length along each of its axes [3], with one more spacing: M d for a uniform line."""
+        """The array's length along each of its axes [3], with one more spacing: M d for a uniform line.
+
+        Antennas within `ONE_PLACE` metres of each other along an axis count as one there.
+        """
         gaps = np.diff(np.sort(self.offsets, axis=0), axis=0)
         gap_counts = (gaps > ONE_PLACE).sum(0)
         one_more_gap = np.where(gap_counts > 0, (gap_counts + 1) / np.maximum(gap_counts, 1), 0)

@@ -28,8 +28,8 @@ all. It is no state of the chain, since the filters need it beforehand.
     antenna      as sound or as slipped, by turns          their mean         q s, s
 
 t is the track's confidence, s the snapshot's, and c the snapshot's `credibility`. ε is the probability that a snapshot
-repeats the track's slip. The last column is applied in `confidence`. There h is the probability that a carried UE is
-within λ/4 of the scene's height, and q that the track is a fix if the snapshot is.
+repeats the track's slip. The last column is applied in `confidence.py`. There h is the probability that a carried UE
+is within λ/4 of the scene's height, and q that the track is a fix if the snapshot is.
 
 The errors' persistence is the square of the clutter's share in them: 0 if they are new in each snapshot, and 1 if all
 last.

@@ -68,6 +68,7 @@ class Motion:
         a = identity[state.acceleration]
         self.transition_terms = torch.stack([identity, p.T @ v, v.T @ a, p.T @ a, a.T @ a]).flatten(1)
 
+        # The tolerance is the drift in one second, so its square is in rad²/s.
         phase_drift = self._diagonal(state.phases, state.tolerance.stripe_phase_drift_rad**2)
         of_velocity = v.T * white_density @ v + phase_drift
         of_both = p.T * white_density @ v

@@ -1,4 +1,4 @@
-"""Networks as safetensors files. Loading one never unpickles.
+"""Networks as safetensors files. Loading one never runs code from the file.
 
 A file holds the weights, and as text its format's version, the scene, the architecture, a record of the training and a
 checksum. It holds one of four kinds: a `Network` for one scene, the `GeneralNetwork` for any room, a `RadioMap`, or the
@@ -171,7 +171,7 @@ def _fits(name: str, expected: Any, stored: Any) -> bool:
 
 
 def _read_extra_state(name: str, saved: Tensor) -> Any:
-    """The value whose `torch.save` gave the bytes `saved`. What would need unpickling raises an InputError."""
+    """The value whose `torch.save` gave the bytes `saved`. What is more than plain data raises an InputError."""
     try:
         return torch.load(io.BytesIO(saved.numpy().tobytes()), map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:

@@ -55,7 +55,7 @@ def shared_response(model: SignalModel, y: Tensor, pilots: Tensor | None) -> Ten
 
 
 def band_response(scene: Scene, channel: Tensor, least_loss: float) -> BandResponse | None:
-    """The response in channels [B, N, M, K], or None unless its loss is surely above `least_loss`.
+    """The response in channels [B, N, M, K], or None unless its loss is significant and above `least_loss`.
 
     The even and the odd stripes each give an estimate of g, with different multipath. So their covariance over the band
     is the loss, free of that multipath. Its standard error is taken as mean |g₁ − g₂|² / √K.

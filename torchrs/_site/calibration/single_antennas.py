@@ -7,6 +7,10 @@ Each of its A antennas gives one complex sample z in a snapshot. For a UE at the
 The complex gain g and the variance σ² are the antenna's, and α = e^(jφ) is the snapshot's. `Field.direct` gives h and
 v: at the distance r, h is exp(−j k r) / r times the antenna's pattern, and v = 1 / r. This is the phase equation of
 `_site/model`, with amplitudes.
+
+`Field.samples` takes each antenna's z at the delay where it is strongest, from the snapshots and the one row of pilots
+that `Band.for_search` gives. The `Samples` hold that `delay` in metres, a `weight` that evens out the antennas' noise
+and is 0 for a missing sample, and the `value`, which is z times the weight.
 """
 
 from dataclasses import dataclass
@@ -97,13 +101,14 @@ def refit_antennas(
 
     Invalid snapshots are left out. It runs on the CPU.
     """
+    # The weights even out the noise over all of the site's antennas, and not only within each stripe.
     correction, weights = correction_and_weights(calibration, scene, across_stripes=True)
     receiver = Receiver(SignalModel(scene), torch.complex128, correction, weights)
     band, observation, rows = receiver(y.cpu(), pilots)
     field = Field(band.unknowns, pattern=shared_pattern(calibration))
     y, pilots = band.for_search(observation)
     samples = field.samples(y, pilots, observation.weight)
-    # The samples come multiplied by their weights, which the fit applies by itself.
+    # The samples come multiplied by their weights, but the fit needs z and estimates its own variances.
     samples.value = torch.where(samples.weight > 0, samples.value / samples.weight, 0)
     return fit_antennas(field, samples, position[rows])
 

@@ -50,7 +50,7 @@ class CableFaults(NamedTuple):
     """What is wrong with the delays."""
 
     faults: list[Fault]
-    cables: Tensor  # [N] m, which mend the faults that name a stripe
+    cables: Tensor  # [N] m, which mend the faults that name a stripe. It may be empty if there is no fault.
 
 
 def cable_faults(pipeline: SnapshotPipeline, y: Tensor, located: Located) -> CableFaults:
@@ -112,7 +112,7 @@ def _delay_variance(located: Located) -> Tensor:
 
 
 def _material_delay(scene: Scene) -> float:
-    """The least cable in m that is a fault. In a narrow band, the room's diagonal stands in for the resolution."""
+    """The least cable in m that is a fault. In a narrow band, the region's diagonal stands in for the resolution."""
     declared = SPEED_OF_LIGHT * scene.tolerance.stripe_delay_s if scene.tolerance else 0.0
     return _MATERIAL_DELAY * min(extents.resolution(scene), extents.diagonal(scene)) + TOLERANCE_MARGIN * declared
 

@@ -5,6 +5,9 @@ function proposes `PhaseFaultModel`s or `Explanation`s. A model adds Φ β to th
 [B, N, parameters], a start of β and its prior's standard deviation, and is fitted later. An explanation is already
 scored: the phases' log-evidence against uniform ones, less a penalty for each parameter.
 
+`test.scanned_model(design, values, describe)` is a model of one parameter, which starts from that of the `values` with
+the highest log-evidence. `describe` makes the fault from the fitted value.
+
 A phase is φ − k r, for the wavenumber k and the range r. With u the direction from a stripe to the UE, a stripe that is
 really d away from its given position adds k u · d, and `test.by_shift` is k u. The bearing is u's azimuth.
 
@@ -124,8 +127,8 @@ def coupled_ports(test: PhaseTest) -> Iterator[PhaseFaultModel]:
 def lobed_antenna(test: PhaseTest) -> Iterator[Explanation]:
     """A UE's antenna with two lobes adds a cos(2 · bearing − ψ). There is one explanation for each amplitude a.
 
-    The UE rotates, so its facing ψ is unknown, and the likelihood is averaged over `_FACINGS` values. ψ is either new
-    in each snapshot or holds for a run of `STEADY_ROWS`, whichever scores better.
+    ψ is twice the azimuth that the UE faces. The UE rotates, so the likelihood is averaged over `_FACINGS` values of ψ.
+    It is either new in each snapshot or holds for a run of `STEADY_ROWS`, whichever scores better.
     """
     facings = torch.arange(_FACINGS) * 2 * math.pi / _FACINGS
     order = test.time.argsort()

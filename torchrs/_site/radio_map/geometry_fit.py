@@ -6,8 +6,8 @@ For a UE at δ from that centre, its path is shorter by the lead ℓ(δ; w, κ),
     g · exp(γ·δ + j k₀ ℓ) · a(u) · exp(−j k (L − ℓ)),    u ≈ u₀ + U δ
 
 g is its gain, γ the gradient of its log-gain, L its length, and a the steering vector at the cosines u. k₀ is the
-wavenumber at the band's centre, and k each subcarrier's from there. C counts the patches, J the labels and P the
-images.
+wavenumber at the band's centre, `echo_model.carrier`, and k each subcarrier's from there. C counts the patches, J the
+labels and P the images.
 
 Each image is stepped by itself on the residual of all, as in the SAGE algorithm (Fleury et al., 1999). The residual's
 correlation with an image gives, for each label, an error of its phase, its amplitude, its delay and its cosines. A
@@ -71,7 +71,9 @@ class _ImageRegression:
     An image with the gain g and the response a should be g a (1 + ε) at a label. The residual r then gives
     ε = aᴴ r / (g ‖a‖²), whose real part is in nepers and whose imaginary part is in radians. Its precision is
     2 × the label's weight × |g|² ‖a‖² / `disturbance`. That last is the weighted mean of |aᴴ r|² / ‖a‖² over the
-    labels, times the sum of their squared weights.
+    labels, times the sum of their squared weights. The weights sum to 1 for each patch and stripe.
+
+    `fit.antenna_correlation` [C, J, N, P, M] is aᴴ r before the sum over the antennas, and `fit.image_energy` is ‖a‖².
     """
 
     def __init__(self, fit: ImageFit, labels: PatchLabels) -> None:

@@ -36,7 +36,7 @@ class RoomReport:
     """The room as a walk shows it."""
 
     scene: Scene  # without the surfaces that the search gave and the fit did not confirm
-    surfaces: dict[str, Any]  # as `Site.surfaces`
+    surfaces: dict[str, Any]  # as `Site.surfaces`: "floor_m" and "ceiling_m", each a height or None, and "walls"
     scatterers: FixedScatterers | None  # None where the UEs form no walk
 
 
@@ -44,6 +44,9 @@ def report_room(surveyor: Surveyor, fit: SurveyFit, plane_errors: Array, stripe_
     """The room of a final fit, whose stripes' positions have the standard deviation `stripe_std` m.
 
     `plane_errors` [E, S, 4] are E error vectors of the S planes, whose outer products add up to their covariance.
+
+    Only confirmed surfaces are reported. The floor and the ceiling are the nearest level ones below and above the UEs'
+    median height. Scatterers are searched for with the walk as a synthetic aperture, less the paths of the scene.
     """
     walk = LocatedWalk.of(surveyor, fit)
     slip_stds = _slip_stds(walk)
