@@ -2,6 +2,10 @@
 
 Path 0 is the line of sight, and a reflection is the line of sight to the stripe's mirror image. Those are the L =
 `fixed_paths` specular paths, and the scatterers' paths follow them. A `position` is the UEs', [B, 3] m.
+
+The `rays` are those paths. A ray's `offset` [3, N, P, B] m runs from the stripe or its image to the UE or the
+scatterer, and its `distance` is that vector's norm. Its `length` is the whole path's, so the two differ only for a
+scatterer.
 """
 
 import cmath

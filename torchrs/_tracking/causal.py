@@ -95,7 +95,8 @@ class CausalFilter:
     ) -> tuple[TrackedRows | None, list[PhaseReports]]:
         """The valid rows, or None without any, and what the filters knew of the stripes' phases.
 
-        The source's B rows have these `times` [B] s and `ues` [B]. `tick` is called with counts that add up to B.
+        The source's B rows have these `times` [B] s and `ues` [B]. `tick` is called with counts that add up to B. A
+        row is valid if it can be located at all, which one with only zeros cannot.
         """
         order = np.arange(len(times)) if self.is_live else times
         steps = list(Schedule(order, ues, self.bank.state.box.device).steps())
@@ -210,7 +211,11 @@ class CausalFilter:
             self.live = take(join([self.live, updated]), index)
 
     def _with_fault_weights(self, block: _Block) -> TrackedRows:
-        """The block's rows with the fault model's weights, by the forward algorithm along each track."""
+        """The block's rows with the fault model's weights, by the forward algorithm along each track.
+
+        The chain observes how well the phases fit at the track's position, and whether the snapshot's own estimate
+        agrees with the track.
+        """
         tracked = join(block.steps)
         steps = tracked.fault_steps(self.bank.faults, tracked.phase_fit(self.bank.faults))
         weights = tracked.faults

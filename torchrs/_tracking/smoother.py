@@ -58,7 +58,8 @@ class Smoother:
     ) -> tuple[TrackedRows | None, list[PhaseReports]]:
         """The valid rows, or None without any, and what the filters learned of the stripes' phases.
 
-        The source's B rows have these `times` [B] s and `ues` [B]. `tick` is called with counts that add up to B.
+        The source's B rows have these `times` [B] s and `ues` [B]. `tick` is called with counts that add up to B. A
+        row is valid if it can be located at all, which one with only zeros cannot.
         """
         if not len(times):
             return None, []
@@ -154,12 +155,16 @@ class Smoother:
         cycle, and a UE that sends from two antennas by turns.
         """
         one_way = replace(tracked, track=track_point(direction, self.radius))
-        no_phase_fit = one_way.track.motion.new_zeros(len(one_way), SLIPPED)  # log-likelihoods [B, 4]
+        # These are the log-likelihoods [B, 4] of the hypotheses that are numbered before `SLIPPED`.
+        no_phase_fit = one_way.track.motion.new_zeros(len(one_way), SLIPPED)
         weights = smoothed(one_way.fault_steps(self.bank.faults, no_phase_fit), walks.schedule)
         return weights[:, ASTRAY].sum(-1).logit(1e-9).exp()
 
     def _with_slip(self, direction: MotionPosterior, probability: Tensor) -> MotionPosterior:
-        """One direction, unlocked, with this `probability` [B, 1] that it has slipped."""
+        """One direction, unlocked, with this `probability` [B, 1] that it has slipped.
+
+        Its belief gains one filter of that weight: the whole belief as one Gaussian, widened for a slip or a turn.
+        """
         belief = self.bank.motion.with_slip(direction.belief, probability)
         return replace(direction, belief=belief, is_locked=torch.zeros_like(direction.is_locked))
 

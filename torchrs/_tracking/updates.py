@@ -52,7 +52,7 @@ class PhaseModel:
     """How a snapshot's phases depend on the state, and on the snapshots before."""
 
     terms: Tensor  # [N, X]: picks the states that each phase holds besides its path, such as b + θ
-    multipath_share: Tensor  # [U, N]: the probability that an outlier in a phase will stay
+    multipath_share: Tensor  # [U, N]: of each phase's variance, taken as the probability that its outlier will stay
     independence: Tensor  # [U]: the share of an independent snapshot that this one is worth
 
 

@@ -220,7 +220,7 @@ def _disagreement(band: Band, x: Tensor, steps: _StripeSteps, trust: _Trust) -> 
 
 
 def _at_more_noise(fit: JointQuadratic, factor: Tensor) -> JointQuadratic:
-    """A cost without its prior, at `factor` [B, 1] times the noise level."""
+    """A cost without its prior, at `factor` [B, 1] times the noise level. `scale` is the solver's unit of damping."""
     return replace(
         fit,
         cost=fit.cost / factor[:, 0],
@@ -235,6 +235,7 @@ def _phases(band: Band, minimum: Minimum[JointQuadratic]) -> _Phases:
     """The phases ∠g − k · range at a minimum, for the wavenumber k, carried along its last, untried step.
 
     Their Jacobian is Im(∂g g*) / |g|². Below an SNR of `_NOISE_SNR` it fades, since the gain's phase is noise there.
+    The SNR is |g|² times the `gain_weight`, which is the inverse of g's variance.
     """
     fit = minimum.fit
     snr = (fit.gain_weight * power(fit.gain)).nan_to_num(0, 0, 0)  # ∞ · 0 at a missing stripe
@@ -250,7 +251,8 @@ def _phases(band: Band, minimum: Minimum[JointQuadratic]) -> _Phases:
 def _echo_share(problem: Problem, fit: JointQuadratic) -> Tensor:
     """The share [B, N] of each LoS gain's variance that leaks in from the other paths: Σ ridgeₚ |G⁻¹ₚ₀|² / G⁻¹₀₀.
 
-    G is the paths' Gram matrix plus their ridges, and path 0 is the line of sight.
+    G is the paths' Gram matrix plus their ridges, and path 0 is the line of sight. The fit's `unmix` is L⁻¹, for
+    G = L Lᴴ.
     """
     first_column = (fit.unmix.conj() * fit.unmix[..., :1]).sum(-2)
     return ((problem.ridge * power(first_column)).sum(-1) / first_column[..., 0].real).nan_to_num(0).clamp(0, 1)
@@ -268,6 +270,9 @@ def _float_fit(
 
     The priors on the site and on a height, with the precision Λ, contribute Σ Λ Σ to that, which does not average out
     along a track. The solution's probability is 1 / (1 + the odds of a rival + those of a false site).
+
+    `extra_delay` is each stripe's clock offset less the shared one. `site_variance` is what unknowns outside Σ add to
+    the phases, and here there are none.
     """
     unknowns = band.unknowns
     x = minimum.x

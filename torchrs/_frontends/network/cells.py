@@ -8,8 +8,8 @@ A prediction has the `parameters` [·, 4] m, a position and a clock offset. Its 
 pseudo-range and cosines, and its `jacobian` their derivative by the parameters.
 
 In the model's `responses`, `carrier` is the carrier's wavenumber, and `centred` [K] each column's, counted from the
-band's centre. `antennas` [N or 1, M, A] m lie along the arrays' axes, and `fitted` [N, M] is false for the padding of a
-smaller array. The `delay_response` to a length is exp(−j wavenumber · length).
+band's centre. `antennas` [N or 1, M, A] m lie along the arrays' axes, and `has_antenna` [N, M] is false for the padding
+of a smaller array. The `delay_response` to a length is exp(−j wavenumber · length).
 """
 
 import torch
@@ -51,11 +51,11 @@ class CellLayout(Tables):
         axes = model.geometry.array_axes
         apertures = torch.tensor([mount.aperture[:axes].tolist() for mount in mounts(scene)], dtype=torch.float64)
         cosine_cells = (scene.wavelength / apertures).clamp_max(_WIDEST_CELL)
-        is_fitted = responses.has_antenna[:, None]
-        phase_per_cosine = responses.carrier * responses.antennas.mT * is_fitted
-        centre_phase = phase_per_cosine.sum(-1) / is_fitted.sum(-1)
-        antenna_phase = (phase_per_cosine - centre_phase[..., None]) * is_fitted * cosine_cells[..., None]
-        beams = phasor(-torch.tensor(PATCH_OFFSETS)[:, None] * antenna_phase[:, :, None]).flatten(1, 2) * is_fitted
+        has_antenna = responses.has_antenna[:, None]
+        phase_per_cosine = responses.carrier * responses.antennas.mT * has_antenna
+        centre_phase = phase_per_cosine.sum(-1) / has_antenna.sum(-1)
+        antenna_phase = (phase_per_cosine - centre_phase[..., None]) * has_antenna * cosine_cells[..., None]
+        beams = phasor(-torch.tensor(PATCH_OFFSETS)[:, None] * antenna_phase[:, :, None]).flatten(1, 2) * has_antenna
         delays = torch.tensor(PATCH_OFFSETS + EARLIER_DELAYS, dtype=torch.float64) * extents.resolution(scene)
         self.keep(
             cells=pad(cosine_cells, (1, 0), value=extents.resolution(scene)),
@@ -73,7 +73,8 @@ class CellLayout(Tables):
     def links(self, predicted: PredictedValues) -> RayContext:
         """What the scene says of the rays to the predicted positions.
 
-        `expected` is the power that range and element pattern give, but for a factor that all stripes share.
+        `expected` is the power that range and element pattern give, summed over a stripe's antennas, but for a factor
+        that all stripes share.
         """
         distance = predicted.distance.float().clamp_min(_NEAREST_RANGE)
         element_gain = self.model.gains.towards(predicted.parameters[:, :3]).float()

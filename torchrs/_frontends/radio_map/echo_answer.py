@@ -70,7 +70,7 @@ def echo_solution(
         clock=peaks.clock[best],
         phases=peaks.phases[best] if locator.coherent else fallback.phases,
         offset_covariance=variance_factor * peaks.offset_covariance[best] + reference_covariance,
-        incoherent=torch.zeros_like(fallback.incoherent),
+        incoherent=torch.zeros_like(fallback.incoherent),  # true would say that the phases agree nowhere
     )
 
 
@@ -90,8 +90,11 @@ def _peak_probabilities(radio_map: RadioMap, prior: Prior, peaks: EchoPeaks) -> 
 def surer_answer(locator: Locator, echo: Solution, other: MapAnswer) -> MapAnswer:
     """The `echo` solution or the `other` answer, whichever has the higher confidence.
 
+    The echoes' must also exceed `_LEAST_CONFIDENCE`. The other's counts as 0 where its lines of sight contradict the
+    scene, or where it is the network's answer, which is already the echoes' prior.
+
     Where they lie more than λ/4 apart, each one's confidence lowers the other's. A track gets the echoes' evidence only
-    where they are likelier right than not.
+    where they are likelier right than not, and then the signal also counts as `detected` above the noise.
     """
     fix_radius = locator.fix_radius
     echo_confidence = confidence(echo, fix_radius)

@@ -58,12 +58,12 @@ class MirrorImages(Batch):
 
     def lead(self, offsets: Tensor) -> Tensor:
         """The lead ℓ [C, J, N, P] m of equation (1), at `offsets` [C, J, 2] m from each patch's centre."""
-        lead, _ = lead_and_derivatives(*self._as_array(offsets), False)
+        lead, _ = lead_and_derivatives(*self._as_array(offsets), with_derivatives=False)
         return lead
 
     def lead_derivatives(self, offsets: Tensor) -> list[Tensor]:
         """The derivatives [C, J, N, P] of the lead at `offsets` [C, J, 2] m: by w's two parts, and then by κ."""
-        _, derivatives = lead_and_derivatives(*self._as_array(offsets), True)
+        _, derivatives = lead_and_derivatives(*self._as_array(offsets), with_derivatives=True)
         return derivatives
 
     def _as_array(self, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:

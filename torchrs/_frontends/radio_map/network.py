@@ -81,7 +81,8 @@ class FloorNetwork(StripeLayers):
     def anchors(self, channel: Tensor) -> Tensor:
         """A delay [B, N or 1] m in the midst of the paths of channels [B, N, M, K]. It follows the clock offset.
 
-        All stripes count alike, so that it does not jump to whichever is loudest.
+        It is the peak of the blurred power delay profile. All stripes count alike in that, so that it does not jump to
+        whichever is loudest. Stripes that share no clock get an anchor each.
         """
         at_equal_power = unit_rows(channel.flatten(2)).view_as(channel)
         return self.features.profile.anchors(
@@ -91,7 +92,8 @@ class FloorNetwork(StripeLayers):
     def maps(self, channel: Tensor, anchors: Tensor) -> Tensor:
         """The features [B, N, F] of channels [B, N, M, K], at delays that are counted from their `anchors`.
 
-        A stripe's features are its normalised magnitudes over beams and delays, and two logarithms of its level.
+        A stripe's features are its magnitudes over beams and delays, normalised by their mean power. Two logarithms
+        follow: of that power over its mean across the stripes, and over the stripe's power on one subcarrier.
         """
         return self.features.behind(channel, self._flat_pilots(channel), anchors)
 

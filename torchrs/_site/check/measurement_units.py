@@ -96,7 +96,7 @@ def std_units(pipeline: MeasurementPipeline, sample: Measurements) -> Iterator[R
 
 
 def _coarse_dtypes(sample: Measurements) -> Iterator[Fault]:
-    """Fields that were stored in a dtype whose rounding step is coarser than their deviation.
+    """Fields that were stored in a dtype whose rounding step exceeds `_COARSE_STEP` times their deviation.
 
     The stored dtype is taken to be the narrowest that holds all values exactly. Its step is eps times the largest
     value.

@@ -75,14 +75,14 @@ def learn_echoes(model: SignalModel, labels: Labels, seed: int, tick: Callable[[
     _check_scene(model)
     wavelength = model.scene.wavelength
     labels = take(labels, one_in_each_square(labels.floor_position, _LEAST_LABEL_SPACING * wavelength))
-    centres, step = patch_centres(labels.floor_position, wavelength)
+    centres, lattice_step = patch_centres(labels.floor_position, wavelength)
     learner = _EchoLearner(model, labels, centres, seed)
     for learning_pass in PASSES:
         learner.run(learning_pass)
         if learning_pass.adds_images:
             learner.reacquire_offsets()
         tick()
-    return PatchTable(_referred_to_lines_of_sight(learner.patches, learner.echo_model.carrier), step)
+    return PatchTable(_referred_to_lines_of_sight(learner.patches, learner.echo_model.carrier), lattice_step)
 
 
 def _check_scene(model: SignalModel) -> None:
@@ -202,7 +202,11 @@ class _EchoLearner:
         return proposals.concatenated(*offered)
 
     def _patch_labels(self, channel: Tensor, apertures: Apertures, weight: Tensor) -> PatchLabels:
-        """The labels of these `apertures`, from all labels' `channel` [L, N, M, K] without their offsets."""
+        """The labels of these `apertures`, from all labels' `channel` [L, N, M, K] without their clock offsets and ∠α.
+
+        The channel still holds |α|, which `antenna_gain` gives. The result's `offsets` are the labels' positions from
+        their patch's centre.
+        """
         label_channel = channel[apertures.label_rows]
         has_sample = label_channel != 0
         return PatchLabels(
