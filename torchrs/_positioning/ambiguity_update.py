@@ -75,7 +75,7 @@ def _cycle_tables(like: Tensor, each_side: int) -> tuple[Tensor, Tensor]:
     return table_like(like, phases), table_like(like, [*is_nearest, 0.0])
 
 
-@dataclass(frozen=True)
+@dataclass  # not frozen: torch 2.10 cannot compile a call of a frozen one
 class AmbiguityUpdate:
     """The update by one phase whose error follows Student's law with `dof` [U].
 
