@@ -73,9 +73,9 @@ def link_errors(network: GeneralNetwork, batch: TrainingBatch) -> LinkErrors:
 def _scene_knowledge(batch: TrainingBatch) -> RayContext:
     """What an estimator's scene would tell the network of each link.
 
-    The beams point at `PATCH_OFFSETS` cells beside the ray. `phase_per_cell` [M] is each antenna's phase in rad for one
-    cell of the cosine. `cosines` [1] is the ray's direction cosine along the array. `expected_direct_power` is what
-    range and element pattern give the line of sight.
+    The beams are conjugate steering vectors, relative to the ray's, that point at `PATCH_OFFSETS` cells beside it.
+    `phase_per_cell` [M] is each antenna's phase in rad for one cell of the cosine. `cosines` [1] is the ray's direction
+    cosine along the array. `expected_direct_power` is what range and element pattern give the line of sight.
     """
     offsets = table_like(batch["phase_per_cell"], PATCH_OFFSETS)
     is_live = batch["steering"][..., :1, :].abs()  # 1 for an antenna that is there, and else 0

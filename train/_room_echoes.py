@@ -173,7 +173,8 @@ def reverberation(draws: LinkDraws, rooms: RandomRooms, is_blocked: Tensor) -> E
     scatter = draws.normal(_COMPANIONS, 3)
     companion_direction = towards_ue + scatter * draws.per_snapshot(*_COMPANION_ANGLE_STD)[..., None, None]
     against_tail = (draws.per_snapshot(*_COMPANION_NEPERS) + _COMPANION_NEPERS_STD * draws.normal()).exp()
-    # Together the companions have `against_tail` times the whole tail's gain. Times their length, that is an amplitude.
+    # Together the companions have `against_tail` times the whole tail's gain. Times the line of sight's length, which
+    # stands for theirs, that is an amplitude.
     companion_std = against_tail * ray_gain * distance[..., 0] * math.sqrt(_TAIL_RAYS / _COMPANIONS)
     companions = companion_std[..., None] * draws.normal(_COMPANIONS, dtype=torch.complex64)
 

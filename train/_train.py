@@ -87,6 +87,9 @@ def train(
         The last validation metrics, each with its unit in its name. Empty on all ranks but the first. A radio map
         adds `held_out_labels`, `held_out_median_m`, `held_out_90_m`, `held_out_fix_rate`, `network_median_m`,
         `network_90_m`, `covered_share` of the floor, and `echo_patches`, which is 0 for a map without echoes.
+        The errors are those of a trial map at the labels that it was made without: `held_out_` of its final answer,
+        and `network_` of its network alone, in x and y. The floor is covered where it has a label nearby: within the
+        side of the squares in which labels are held out.
     """
     scene = None if scene is None else Scene.load(scene)
     output = check_output(output)
@@ -168,7 +171,7 @@ def _run_identity(scene: Scene | None, config: TrainingConfig) -> dict[str, Any]
 
 
 def _digest(*tensors: torch.Tensor) -> str:
-    """A hash of the tensors' values, by which a resumed run tells that its data are the same."""
+    """A hash of the tensors' values, by which a resumed run tells that these are the same."""
     return hashlib.sha256(b"".join(values.numpy().tobytes() for values in tensors)).hexdigest()
 
 

@@ -145,7 +145,10 @@ def as_calibration(calibration: Calibration | PathLike | None, scene: Scene | No
 def measurement_errors(
     calibration: Calibration | None, scene: Scene, carriers: tuple[float, ...]
 ) -> Measurements | None:
-    """One row of each stripe's offsets and deviations, with the phases' in the order of the `carriers` in Hz."""
+    """One row of each stripe's offsets and deviations, with the phases' in the order of the `carriers` in Hz.
+
+    The row's `carrier_hz` stays the calibration's, in its own order.
+    """
     if calibration is None:
         return None
     calibration._check(scene, "The calibration")
@@ -207,8 +210,9 @@ def already_applied(calibration: Calibration, scene: Scene) -> Calibration:
 def usual_misfit(calibration: Calibration | None, has_arrays: bool) -> float | None:
     """The share of the signal that the model normally leaves at the site, against which a snapshot's misfit is judged.
 
-    It is the calibration's `unexplained`. It is None without a sound calibration. It is also None if the scene
-    `has_arrays`, the share is larger than a room's echoes explain, and no held-out spot has tested the calibration.
+    It is the calibration's `unexplained`, and at most `_MOST_USUAL_MISFIT`. It is None without a calibration, and for
+    one that is poor or has no `residuals`. It is also None if the scene `has_arrays`, the share is larger than a room's
+    echoes explain, and no held-out spot has tested the calibration.
     """
     if calibration is None or calibration.residuals is None or calibration.poor:
         return None

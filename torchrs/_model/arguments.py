@@ -216,7 +216,8 @@ def pilots_of(pilots: Tensor | None, rows: Tensor | slice) -> Tensor | None:
 def strip_pilots(scene: Scene, y: Tensor, pilots: Values | None) -> tuple[Tensor, Tensor]:
     """The snapshots `y` [B, N, M, K] and one row of unit-norm pilots [K] for all of them.
 
-    Where the pilots s change between snapshots, each is multiplied by its s*, and the row is constant.
+    Where the pilots s change between snapshots, each is multiplied by its s*, and the row is constant. That
+    leaves the channel times |s|², so it takes the pilots out only if they have one magnitude on all columns.
     """
     given = any_pilots(scene, pilots, len(y))
     if given is None or given.ndim == 1:
@@ -237,7 +238,7 @@ def covariances(scene: Scene, covariance: Values, count: int) -> Tensor:
 
 
 def covariance_root(covariance: Tensor, device: torch.device) -> Tensor:
-    """The lower Cholesky factor, complex128."""
+    """The lower Cholesky factor, complex128. Only the lower triangle is read, so the matrix is taken as Hermitian."""
     root, failed = torch.linalg.cholesky_ex(covariance.to(device, torch.complex128))
     if device.type != "meta" and bool(failed.any()):
         raise InputError("covariance must be finite, Hermitian and positive definite.")

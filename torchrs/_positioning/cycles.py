@@ -147,7 +147,7 @@ def _mean_over_tau(equation: PhaseEquation, start: Tensor, rounds: int) -> _Phas
     """The posterior mean of the fits over τ, without the axis T, from a `start` [B, 1, X].
 
     The prior of τ > 0 is the multipath's share of the error plus `INCOHERENT`, and at most `_MOST_PRIOR_OF_TAU`. It is
-    split evenly over the values above 0.
+    split evenly over the values above 0. The covariance is the mean of the fits' own, without the spread between them.
     """
     fits = _fit_phases(equation, start, table_like(start, [[tau**2 for tau in _TAUS]]), rounds)
     is_zero = table_like(start, _TAUS) == 0

@@ -115,7 +115,10 @@ def wall_segments(scene: Scene) -> Vectors:
 
 
 def _segment(surface: Surface, region: Region) -> Vectors | None:
-    """An upright wall's ends [2, 2] m, with the room to its left. None for an infinite wall that misses the region."""
+    """An upright wall's ends [2, 2] m, with the room to its left. None for an infinite wall that misses the region.
+
+    A wall that is parallel to x or y gets its ends even if it lies outside.
+    """
     box = np.array([region.low, region.high])[:, :2]
     middle = box.mean(0)
     middle_distance = surface.wall.distance((*middle, 0))

@@ -253,7 +253,7 @@ def _look_like_radians(azimuths: list[float]) -> bool:
     """Whether azimuths that should be degrees are probably radians.
 
     All must lie within 2π of zero. Then one must be a nonzero multiple of π/4, as along a wall or across a corner.
-    Or they must have more decimals than degrees are typed with, and differ by about π, as opposite walls do.
+    Or they must have more decimals than degrees are typed with, and differ by about π or more, as opposite walls do.
     """
     eighth_turns = [abs(azimuth) / (math.pi / 4) for azimuth in azimuths]
     if max(eighth_turns) >= 8 + _FULL_TURN_MARGIN:

@@ -30,6 +30,7 @@ def sampled_rows(count: int, most: int) -> Tensor:
     """At `most` so many of `count` rows, rising: one from each of as many equal parts of the file.
 
     The row within a part is random, with a fixed seed. A fixed stride could skip one of several UEs that take turns.
+    `count` and `most` must be at least 1.
     """
     size = min(count, most)
     edges = torch.arange(size + 1) * count // size

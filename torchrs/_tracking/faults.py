@@ -24,12 +24,13 @@ all. It is no state of the chain, since the filters need it beforehand.
     height       fit at another height                     c t                h t, h s
     scatter      fit worse, or by an antenna's pattern     c t                h t, h s
     phases       fit only by accident                      c t / 2            0, 0
-    slipped      need not fit, if c is over a half         ε c t              q s, s
+    slipped      need not fit, if contradicted             ε c t              q s, s
     antenna      as sound or as slipped, by turns          their mean         q s, s
 
-t is the track's confidence, s the snapshot's, and c the snapshot's `credibility`. ε is the probability that a snapshot
-repeats the track's slip. The last column is applied in `confidence.py`. There h is the probability that a carried UE
-is within λ/4 of the scene's height, and q that the track is a fix if the snapshot is.
+t is the track's confidence, s the snapshot's, and c the snapshot's `credibility`. A track is contradicted if the two
+disagree and c is over a half. ε is the probability that a snapshot repeats the track's slip. The last column is applied
+in `confidence.py`. There h is the probability that a carried UE is within λ/4 of the scene's height, and q that the
+track is a fix if the snapshot is.
 
 The errors' persistence is the square of the clutter's share in them: 0 if they are new in each snapshot, and 1 if all
 last.
@@ -64,7 +65,7 @@ _RARE_FAULT = 0.003  # the prior probability of a slipped cycle, and of a second
 # The prior probability of a slipped cycle in a new or unsure track, at a persistence of 1. Its snapshots then err
 # alike.
 _UNPROVEN_SLIP = 0.9
-_REPEATED_SLIP = 0.5  # ε at a persistence of 1
+_REPEATED_SLIP = 0.5  # ε is this times the persistence, plus 1 − `_MOST_AGREEMENT`
 _MOST_AGREEMENT = 0.995  # the probability that two sure estimates agree
 _SUSPECT = 0.02  # the probability of a fault from which a locked track's snapshots are searched too
 _MEMORY_LENGTH = 10.0  # m of travel, after which a fault has come or gone

@@ -32,7 +32,7 @@ class Schedule:
         """For each step, its rows [2 U] and the seconds [2 U] since the row before in the same direction.
 
         Entry 2 i is UE i's next row from its start, and entry 2 i + 1 its next from its end. The backward intervals are
-        negative. In the first step all intervals are +∞.
+        negative. In the first step all intervals are +∞. Here U counts only the UEs that have a row in the step.
         """
         last = None
         for pair in zip(self.steps(), self.steps(backwards=True), strict=True):

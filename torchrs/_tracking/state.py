@@ -4,8 +4,9 @@
          acceleration (D)]
 
 A stripe's phase θ includes the UE's own offset, which is new in every snapshot and the same for all stripes.
-With several carriers, N counts each stripe once for each. A phase arrives as ψ = θ − k r(p), for the wavenumber k and
-the range r. Where the scene does not give θ, the filters learn it, and hold ψ in its columns.
+With several carriers, each has its own offset, and N counts each stripe once for each. A phase arrives as
+ψ = θ − k r(p), for the wavenumber k and the range r. Where the scene does not give θ, the filters learn it, and hold ψ
+in its columns.
 
 A belief is a sum of H Gaussians over x for each of U tracks, with means [U, H, X] and covariances [U, H, X, X].
 """

@@ -71,8 +71,8 @@ class TrackTable:
     def record(self, ue: Label, joined: Joining, row: int, time: float) -> None:
         """Note that the track which a snapshot `joined` is now in this `row`, and ends at this `time` in s.
 
-        A UE keeps at most one other track. After a long gap that is the joined track's former state, in case the stamp
-        was wrong.
+        A UE keeps at most one other track: of those that have not run out of `_PATIENCE`, the one that was used least
+        recently. After a long gap the joined track's former state is among them, in case the stamp was wrong.
         """
         keeps_former = joined.gap > self.longest_gap
         others = [entry for entry in self.entries.get(ue, []) if entry != joined.entry or keeps_former]

@@ -2,6 +2,10 @@
 
 x is a parameter vector, as in `_model/unknowns`. A prior [B, 2, 3] on the position is a Gaussian's mean and 1 / (2
 variance), where 0 leaves a coordinate free.
+
+A scene `has_stripe_delays` if its stripes' clocks differ so much that each needs an unknown delay of its own.
+`with_stripe_delays` takes those from the snapshot: each is where its stripe hears the most from x's position. Their
+mean replaces the clock offset in x, and the rest goes into the stripes' own offsets.
 """
 
 from dataclasses import replace
@@ -50,7 +54,8 @@ def float_solution(band: Band, observation: Observation, start: Start) -> JointS
 def float_solution_at(band: Band, observation: Observation, near: Tensor) -> JointState:
     """The fit at positions that are good enough to need no search, and no iteration.
 
-    `near` [B, 2, 3] m holds those positions and their standard deviations, which become the prior.
+    `near` [B, 2, 3] m holds those positions and their standard deviations, which become the prior. The clock offset is
+    the one at which the stripes hear the most from there.
     """
     prior = torch.stack([near[:, 0], 0.5 / near[:, 1].square()], 1)
     prior[:, 1, band.model.dimensions :] = 0  # a height that the scene gives has the scene's prior
@@ -69,7 +74,7 @@ def _from_guesses(band: Band, observation: Observation, start: Start) -> JointSt
     """The likeliest of the guesses, which have their clock offsets, after they are thinned out and refined.
 
     A snapshot's guesses share the least of their noise levels. Thinning fits them roughly, and drops those that explain
-    far less than the best one or end in its basin.
+    far less than the best one or end in its basin. The prior is that of the guesses without their mirror images.
     """
     prior = _prior_around(band, start)
     hypotheses, x = _guesses_worth_refining(band, _with_mirror_images(band, start))
@@ -110,7 +115,7 @@ def _with_mirror_images(band: Band, start: Start) -> Start:
     """The S guesses, followed by S copies that are mirrored in any wall that they lie behind.
 
     Where the region reaches behind a wall, a guess there may be the UE's image. A copy that no wall has changed gets
-    the weight 0.
+    the weight 0, unless the guess is NaN.
     """
     walls = band.model.geometry.inside_walls
     if not len(walls):

@@ -129,7 +129,9 @@ class JointFitFrontEnd(Tables):
     ) -> tuple[Solution, Diagnostics]:
         """The solution and the diagnostics at a minimum of the coherent cost.
 
-        The covariance is the fit's, widened to Student's law if the dense multipath was estimated from `spare_samples`.
+        The covariance is the fit's. If the dense multipath was estimated, `spare_samples` [B] counts the samples at the
+        lines of sight's delays that the fitted paths left free for that, and else it is None. The covariance then grows
+        until its 99% ellipse is that of Student's law with so many degrees of freedom.
         """
         covariance = widened_covariance(band, minimum.fit, measured.spare_samples)
         diagnostics = with_scatterers(band, measured.diagnostics, minimum.x, measured.scatterers, self.keeps_order)

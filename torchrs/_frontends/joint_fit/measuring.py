@@ -86,7 +86,8 @@ def weigh(band: Band, state: JointState, diagnostics: Diagnostics) -> JointFitOu
 
     A stripe's value, its pseudo-range and cosines, is what the state's x predicts plus that stripe's own step. Its
     phase is the one at the last fit's minimum, carried to that value along ∂∠g. Of the phase's variance, the thermal
-    part is the `passed_share`: the thermal noise's share of the disturbance.
+    part is the `passed_share`: the thermal noise's share of the disturbance. `echo_variance` is the part of that
+    which leaks in from the other paths, and positioning counts it as multipath.
     """
     assert state.leftover is not None
     dense = state.leftover.dense
@@ -154,7 +155,8 @@ def _trust(band: Band, state: JointState, leftover: FitResidual) -> _Trust:
 def _clutter_share(leftover: FitResidual) -> Tensor:
     """The dense multipath's share [B] of the signal: the mean over the stripes, weighted by their shares of signal.
 
-    Each energy is taken as a share of its stripe's own, so that a loud stripe counts no more than another.
+    Each energy is taken as a share of its stripe's own, so that a loud stripe counts no more than another. The weights'
+    sum counts as at least 1, so at a low SNR the result falls towards 0.
     """
     total = leftover.frame.inside_energy + 1e-30
     signal_share = (1 - leftover.dense.noise * leftover.frame.dimensions / total).clamp_min(0)
@@ -166,7 +168,8 @@ def _dof(band: Band, phase_variance: Tensor, noise_share: Tensor, clear: Tensor)
     """Student's degrees of freedom ν [B]: 1 / ν = 1 / ν_noise + m² / ν_multipath.
 
     m is the multipath's share of a phase's variance, as the mean over the `clear` stripes [B, N]. That variance is
-    `phase_variance` [B, N], of which the `noise_share` is thermal, plus the scene's tolerance.
+    `phase_variance` [B, N], of which the `noise_share` is thermal, plus the scene's tolerance. `clear` holds
+    probabilities, whose sum counts as at least 1.
     """
     with_tolerance = 1 + band.unknowns.phase_variance() / phase_variance
     multipath_share = torch.where(clear > 0, clear * (1 - noise_share) / with_tolerance, 0)

@@ -113,6 +113,8 @@ class Acquisition(Tables):
     def _log_likelihood(self, solution: FloatSolution, log_odds: Tensor, is_live: Tensor) -> Tensor:
         """The log-likelihood [B] of each solution, from the network's `log_odds` [B, N] of a line of sight.
 
+        Here B counts the solutions: one for each guess of each snapshot.
+
         A stripe either shows a line of sight where the solution puts it, or is too weak to tell. So with Student's cost
         t of its measurements' residuals, each live stripe adds log(exp(log-odds − t) + `_WEAK_STRIPE_ODDS`) to the log
         prior, which only counts against a position above all stripes. Where an inner wall hides the stripe from the

@@ -38,6 +38,9 @@ def echo_solution(
     The height is the `prior`'s, with no variance. `cycle_probability` is that of the chosen position.
     `offset_covariance` [B, 2, 2] is that of the clock and the shared phase. An exceedance is the probability that the
     error is longer than each of a grid of radii, for an error law whose centre lies at an offset from the answer.
+
+    The peaks' covariances are multiplied by `echo_variance_factor`. That is the factor, from 1 up, with which the 99%
+    ellipses held 99% of the errors of the fixes among the map's held-out labels.
     """
     error_radius = locator.error_radius
     variance_factor = radio_map.errors.echo_variance_factor
@@ -93,8 +96,9 @@ def surer_answer(locator: Locator, echo: Solution, other: MapAnswer) -> MapAnswe
     The echoes' must also exceed `_LEAST_CONFIDENCE`. The other's counts as 0 where its lines of sight contradict the
     scene, or where it is the network's answer, which is already the echoes' prior.
 
-    Where they lie more than λ/4 apart, each one's confidence lowers the other's. A track gets the echoes' evidence only
-    where they are likelier right than not, and then the signal also counts as `detected` above the noise.
+    Where they lie more than λ/4 apart, each one's confidence lowers the other's. Every choice here is made by the
+    confidences before that. A track gets the echoes' evidence only where theirs is over a half, and then the signal
+    also counts as `detected` above the noise.
     """
     fix_radius = locator.fix_radius
     echo_confidence = confidence(echo, fix_radius)

@@ -1,6 +1,6 @@
 """A radio map among an estimator's stages. Its network comes first, and its echoes last.
 
-    snapshot ─ network ─ prior ─┬─ the lines of sight, as without a map ─┬─ the likeliest of the three positions
+    snapshot ─ network ─ prior ─┬─ the lines of sight, as without a map ─┬─ the surest of the three positions
                                 └─ the echoes of the patches there ──────┘
 
 The prior leads the first guesses, narrows the float solution for the cycle search, and says how likely it is that the
@@ -111,7 +111,8 @@ class RadioMapStage(Tables):
     ) -> MapAnswer:
         """The answer of the lines of sight, which holds with the `inlier_probability` [B]. Otherwise the prior does.
 
-        That probability replaces the one that the float solution had of being in the right basin.
+        That probability replaces the one that the float solution had of being in the right basin. The float solution
+        is taken to be the evidence's only mode.
         """
         evidence = reading.evidence
         error_radius = self.locator.error_radius
@@ -136,6 +137,10 @@ class RadioMapStage(Tables):
 
         Its exceedance allows that the `direct` answer, of the lines of sight, is right after all with the
         `inlier_probability` [B]. Its horizontal variance is the mean of the rungs' variances, without the uniform rest.
+
+        `cycle_probability` is the probability that a solution's covariance holds. Here that is the rungs' total: that
+        the network knows the position at all. `incoherent`, which says that the phases agree nowhere, is cleared. The
+        reading has this answer as its float solution, and drops the lines of sight's phases, scatterers and misfit.
         """
         position, variance = self.radio_map.position(prior)
         if band.model.scene.sync == "none":  # the clock offset is then the first stripe's
@@ -161,7 +166,12 @@ class RadioMapStage(Tables):
         return MapAnswer(reading=reading, solution=solution)
 
     def _with_echoes(self, band: Band, observation: Observation, prior: Prior, answer: MapAnswer) -> MapAnswer:
-        """The `answer`, once the echoes have been tried wherever there are any and the lines of sight are not sure."""
+        """The `answer`, once the echoes have been tried wherever there are any and the lines of sight are not sure.
+
+        The `peaks` are the positions near the prior at which the snapshot's phases agree with the echoes. The likeliest
+        replaces the answer if its confidence is the higher one and exceeds a least value. The network's answer, and
+        lines of sight that contradict the scene, count there with a confidence of 0.
+        """
         echoes = self.radio_map.echoes
         if echoes is None or not self.has_steady_phases:
             return answer

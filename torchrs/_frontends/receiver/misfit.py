@@ -7,7 +7,9 @@ So the test takes the share of the signal that the fit leaves beyond noise, the 
 sight do form beams, only the part of it that is a plane wave counts. What remains is the contradicted share.
 
 A tail is dense multipath, and `given_tail` is its power over the noise's as the scene gives it, or 0. A frame's
-`antennas` and `samples` [B, N] count each stripe's live antennas, M, and their samples on its live columns, M K.
+`antennas` and `samples` [B, N] count each stripe's live antennas, M, and their samples on its live columns, M K. Its
+`weight` is the factor on each antenna that evens out their noise, and is 0 for a missing one. A residual's `covariance`
+over the antennas is summed over the columns, so its trace is the residual's energy.
 """
 
 import math

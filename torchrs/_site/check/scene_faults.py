@@ -52,7 +52,8 @@ def outside_region(pipeline: SnapshotPipeline, y: Tensor) -> list[Fault]:
 
     The snapshots are located again with the whole room as the region. A UE counts if its float solution lies outside by
     a wavelength more than its error allows, and leaves a smaller residual share than the fit inside does. A snapshot
-    that holds only noise, or that contradicts the scene there too, does not count.
+    that holds only noise, or that contradicts the scene there too, does not count. The share that makes a fault is
+    of all rows, and the share that the fault reports is of the valid ones.
     """
     scene = pipeline.scene
     region = pipeline.model.ue_region[:, :2].cpu()

@@ -157,7 +157,8 @@ def _on_one_band(pipelines: _Pipelines, sample: Sample, y: Tensor, is_cut: Tenso
 
     if any(fault.kind == "uncalibrated" for fault in diagnosis.faults):
         wiring = [fault for fault in wiring if fault.kind not in _MIMICKED_WITHOUT_CALIBRATION]
-    # Swapping I and Q conjugates a stripe, and also adds π / 2 to its phase. That is no second fault.
+    # Swapping I and Q conjugates a stripe, and also adds π / 2 to its phase. That is no second fault, so none of
+    # the fit's faults at such a stripe is reported.
     conjugated_stripes = {fault.stripe for fault in wiring if fault.kind == "conjugated"} - {None}
     of_the_fit = [fault for fault in diagnosis.faults if fault.stripe not in conjugated_stripes]
     of_calibration = [causes.poor_calibration()] if calibration is not None and calibration.poor else []

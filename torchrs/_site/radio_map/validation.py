@@ -125,7 +125,8 @@ def _best_label_beyond_hole(
     """The position [B, 2] m and the correlation [B] of the most similar label beyond a hole of a random radius.
 
     That stands for the network's answer far from any label, which only a network trained for each hole could give. The
-    radius lies between `least_radius` metres and half of the way across the labels, evenly in its logarithm.
+    radius lies between `least_radius` metres and half of the way across the labels, evenly in its logarithm. If no
+    label lies beyond it, the position is any label's and the correlation is −1.
     """
     channel = validation.channel
     maps = network.maps(channel, network.anchors(channel))  # over angle and delay, as the network sees them

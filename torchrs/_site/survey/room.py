@@ -55,6 +55,9 @@ def map_room(surveyor: Surveyor, fit: SurveyFit) -> SurveyFit:
 
     Weak surfaces show only once the strong ones have sharpened the walk, so it searches twice. After a search,
     the fit's corrections go into the site, and the snapshots are read again near the fitted positions and fitted anew.
+
+    A fit's `stage` says which phases it uses, and holds the prior of ψ. `best_solved` warms up with iterations in which
+    the phases count less. With whole phases it also solves without those, and keeps the solution that costs less.
     """
     stage = fit.stage
     for is_first_search in (True, False):
@@ -108,6 +111,10 @@ def _adjusted_with_surfaces(surveyor: Surveyor, fit: SurveyFit) -> SurveyFit:
 
     It first gives each stripe and surface a free phase ψ, which needs no whole cycles. Then come rounds in which ψ is
     held near zero. Each measures the reflections anew, searches for each surface's sign and cycle, and adjusts all.
+    With an unknown height, a round also rotates the walk and the stripes by the tilt that the echoes of the floor and
+    the ceiling show, so that those become level.
+
+    The adjusted planes are in the fit's state alone. The surveyor's scene keeps them where they were.
     """
     planes = planes_of(surveyor.scene)
     direct_phase = fit.adjustment.sightings.phase
@@ -187,7 +194,11 @@ def _predictabilities(fit: SurveyFit, reflections: Reflections, is_opposite: Arr
 
 
 def _regression(fit: SurveyFit, reflections: Reflections, has_free_phases: bool) -> Array:
-    """κ [S] = Re Σ terms / Σ SNR, or 0 where it is too weak to tell. With free phases, each stripe's |Σ| counts."""
+    """κ [S] = Re Σ terms / Σ SNR, or 0 where it is too weak to tell. With free phases, each stripe's |Σ| counts.
+
+    Each term is multiplied by exp(j k Δ), for the wavenumber k and the growth Δ of its echo's excess path from where it
+    was measured to the fit's state. ψ is left out.
+    """
     excess = fit.adjustment.image_rays(fit.state).excess  # [B, N, S] m: each echo's path less the line of sight's
     by_stripe = reflections.matched_terms(excess, fit.adjustment.wavenumber).sum(0)
     total = (abs(by_stripe) if has_free_phases else by_stripe.real).sum(0)

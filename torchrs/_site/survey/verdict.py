@@ -52,7 +52,12 @@ def unmendable_faults(scene: Scene, walk: Walk, calibration: Calibration | None)
 
 
 def judged_site(given: Scene, walk: Walk, result: SurveyResult) -> Site:
-    """The site of a result, with the verdict of its held-out snapshots and with the walk located in it."""
+    """The site of a result, with the verdict of its held-out snapshots and with the walk located in it.
+
+    A held-out error is how far a site that was fitted without a snapshot locates it from its known position, or else
+    from its position in the whole walk's fit. `is_poor` holds if there is no such error, or if their median exceeds
+    both 0.3 m and half the median error of always guessing the middle of the walk.
+    """
     scene = result.scene
     errors = result.held_out_errors[np.isfinite(result.held_out_errors)]
     fix_rate = float((errors < scene.wavelength / 4).mean()) if len(errors) else math.nan
