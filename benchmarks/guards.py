@@ -86,7 +86,8 @@ def names_constant(node: ast.AST) -> bool:
 def limiting_arguments(call: ast.Call) -> list[ast.expr]:
     """The arguments of which the result is one. Other calls have none, and a `*pair` is not looked into."""
     if isinstance(call.func, ast.Attribute):
-        is_limiting = bool(LIMITING_METHOD.fullmatch(call.func.attr))
+        is_descent = call.func.attr == "minimum" and len(call.args) + len(call.keywords) > 2  # `Descent.minimum`
+        is_limiting = bool(LIMITING_METHOD.fullmatch(call.func.attr)) and not is_descent
     else:
         is_limiting = ast.unparse(call.func) in ("min", "max") and len(call.args) > 1
     arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
