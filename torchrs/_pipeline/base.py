@@ -109,25 +109,31 @@ class Pipeline(Tables):
 
     def estimate(self, y: Rows, pilots: Tensor | None = None, **options: Any) -> Estimate:
         """The estimates of all `chunks`, with a row for each of `y`'s."""
-        parts = [(located.estimate, rows) for located, rows in self.chunks(y, pilots, **options)]
+        parts = [(self.trimmed(located.estimate), rows) for located, rows in self.chunks(y, pilots, **options)]
         return self.completed([estimate for estimate, _ in parts], [rows for _, rows in parts], len(y))
+
+    def trimmed(self, estimate: Estimate) -> Estimate:
+        """The estimate with its axis of scatterers cut to the largest count, where they are counted.
+
+        Each chunk is cut by itself, since the empty places would take most of a long file's memory.
+        """
+        if not (self.counts_scatterers and self.most_scatterers):
+            return estimate
+        return with_scatterers(estimate, int(estimate.scatterer_count.max()))
 
     def completed(self, parts: list[Estimate], rows: list[Tensor], count: int) -> Estimate:
         """The `parts` joined into an estimate of `count` rows, each part at its indices in `rows`.
 
-        A row that is in no part gets NaN and status 3, which means invalid. Where the scatterers are counted, their
-        axis is cut to the largest count.
+        A row that is in no part gets NaN and status 3, which means invalid.
         """
         device = self.model.device
         if sum(map(len, parts)) < count or not parts:
             no_rows = torch.zeros(0, dtype=torch.long, device=device)
             invalid_rows = rows_except(torch.cat([no_rows, *rows]), count)
-            invalid = invalid_estimate(len(invalid_rows), len(self.scene.stripes), self.most_scatterers, device)
+            scatterers = 0 if self.counts_scatterers else self.most_scatterers
+            invalid = invalid_estimate(len(invalid_rows), len(self.scene.stripes), scatterers, device)
             if parts and parts[0].velocity is not None:
                 invalid.velocity = invalid.position.clone()  # NaN
             parts = [*parts, invalid]
             rows = [*rows, invalid_rows]
-        estimate = join_estimates(parts, rows)
-        if self.counts_scatterers and self.most_scatterers:
-            estimate = with_scatterers(estimate, int(estimate.scatterer_count.max()) if count else 0)
-        return estimate
+        return join_estimates(parts, rows)

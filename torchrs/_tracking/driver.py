@@ -42,7 +42,7 @@ def tracked_estimate(
     if tracked is None:
         invalid = pipeline.completed(parts=[], rows=[], count=len(times))
         return replace(invalid, velocity=invalid.position.clone())  # NaN
-    return pipeline.completed(parts=[estimate], rows=[tracked.rows], count=len(times))
+    return pipeline.completed(parts=[pipeline.trimmed(estimate)], rows=[tracked.rows], count=len(times))
 
 
 def _no_progress(count: int) -> None:
